@@ -1,0 +1,1 @@
+"""Hydra configs: one for each experiment, and the groups ``problem`` and ``basis``."""

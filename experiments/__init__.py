@@ -1,0 +1,1 @@
+"""One Hydra script for each command: compute, write the data, draw from the data."""

@@ -1,0 +1,66 @@
+"""Small linear algebra on stacks of vectors and matrices.
+
+States have the shape ``(..., samples, n)``, but we store them with the samples adjacent in
+memory: n is small, and NumPy is fast only when its inner loop is long.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+def frozen(array: Array) -> Array:
+    """Make ``array`` read-only, and return it."""
+    array.setflags(write=False)
+    return array
+
+
+def empty_states(*shape: int) -> Array:
+    """An array of the shape ``(..., samples, n)`` whose samples are adjacent in memory."""
+    return np.empty((*shape[:-2], shape[-1], shape[-2])).swapaxes(-1, -2)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """aᵀb for stacks of vectors ``(..., n)``."""
+    if a.shape[-1] == 1:
+        return a[..., 0] * b[..., 0]
+    product: Array = np.einsum("...i,...i->...", a, b)
+    return product
+
+
+def transform(matrix: Array, x: Array) -> Array:
+    """Apply one ``(..., p, n)`` matrix to all the samples of ``(..., samples, n)``."""
+    if x.ndim == 1:
+        return matrix @ x
+    if matrix.shape[-2:] == (1, 1):
+        return matrix * x
+    return (matrix @ x.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+def matvec(matrix: Array, x: Array) -> Array:
+    """Mx for vectors ``(..., n)``, with one matrix ``(p, n)`` or one for each vector."""
+    if matrix.ndim == 2:
+        return transform(matrix, x)
+    product: Array = np.einsum("...ij,...j->...i", matrix, x)
+    return product
+
+
+def quadratic_form(matrix: Array, x: Array) -> Array:
+    """xᵀMx, with the shapes of `matvec`."""
+    return dot(x, matvec(matrix, x))
+
+
+def lattice(axes: list[Array]) -> Array:
+    """Every combination of the points on ``axes``, with the shape ``(*lengths, len(axes))``."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+
+
+def spread_points(count: int, dim: int) -> Array:
+    """``count`` evenly spread points in [-1, 1]^dim: multiples of an irrational vector, mod 1."""
+    ratio = 2.0
+    for _ in range(60):  # converges to the root of r^(dim+1) = r + 1, the golden ratio in 1-D
+        ratio = (1 + ratio) ** (1 / (dim + 1))
+    stride = ratio ** -np.arange(1.0, dim + 1)
+    points: Array = 2 * ((0.5 + np.arange(count)[:, None] * stride) % 1) - 1
+    return points

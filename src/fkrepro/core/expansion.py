@@ -1,0 +1,101 @@
+"""Fitted functions Ṽ(x) = Σₖ cₖφₖ(z) and their derivatives, for a batch of fits at once.
+
+Coefficients are few and samples are many. So every constant linear map (differentiation, the
+frame, Σ) acts on the coefficients, and one matrix product then gives all the samples.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from fkrepro.core.arrays import Array, matvec, transform
+from fkrepro.core.space import Features, Frame, Space
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """One function for each trial and basis size: ``coefficients`` is ``(trials, sizes, K)``.
+
+    Points have the shape ``(..., trials, 1 or sizes, samples, n)``, and results begin with
+    ``(..., trials, sizes, samples)``. ``sigma`` is ``(n, n)``, or one matrix for each point.
+    """
+
+    space: Space
+    frame: Frame
+    coefficients: Array
+
+    def at(self, x: Array) -> Features:
+        """The basis at the states ``x``, for the methods below."""
+        return Features(self.space, self.frame.local(x))
+
+    def value(self, at: Features) -> Array:
+        """Ṽ."""
+        return _combine(self.coefficients[:, :, None], at.table)[..., 0, :]
+
+    def gradient(self, at: Features, sigma: Array | None = None) -> Array:
+        """∇Ṽ, or Σᵀ∇Ṽ."""
+        if sigma is not None and sigma.ndim > 2:
+            return matvec(sigma.swapaxes(-1, -2), self.gradient(at))
+        chain = self._chain(sigma)
+        operator = self.space.first_derivatives
+        if operator is None:
+            local = [self._partial(at, (j,)) for j in range(self.space.dim)]
+            return transform(chain, np.stack(local, axis=-2).swapaxes(-1, -2))
+        return self._evaluate(chain @ self._apply(operator), at)
+
+    def hessian(self, at: Features, sigma: Array | None = None) -> Array:
+        """∇²Ṽ, or Σᵀ∇²Ṽ Σ."""
+        if sigma is not None and sigma.ndim > 2:
+            return sigma.swapaxes(-1, -2) @ self.hessian(at) @ sigma
+        chain, n = self._chain(sigma), self.space.dim
+        operator = self.space.second_derivatives
+        if operator is None:
+            pairs = combinations_with_replacement(range(n), 2)
+            upper = {pair: self._partial(at, pair) for pair in pairs}
+            rows = [upper[min(j, k), max(j, k)] for j in range(n) for k in range(n)]
+            flat = _sandwich(chain, np.stack(rows, axis=-2)).swapaxes(-1, -2)
+        else:
+            flat = self._evaluate(_sandwich(chain, self._apply(operator)), at)
+        return flat.reshape(*flat.shape[:-1], n, n)
+
+    def _chain(self, sigma: Array | None) -> Array:
+        """The matrix that turns a gradient in z into ∇Ṽ, or into Σᵀ∇Ṽ."""
+        matrix = self.frame.matrix
+        return (matrix if sigma is None else matrix @ sigma).swapaxes(-1, -2)
+
+    def _apply(self, operator: Array) -> Array:
+        """The coefficients of derivatives, as ``(trials, sizes, derivatives, K')``."""
+        flat = self.coefficients @ operator.reshape(len(operator), -1)
+        return flat.reshape(*flat.shape[:2], -1, operator.shape[-1])
+
+    def _partial(self, at: Features, axes: tuple[int, ...]) -> Array:
+        table = self.space.tabulate(at.z, axes)
+        return _combine(self.coefficients[:, :, None], table)[..., 0, :]
+
+    def _evaluate(self, rows: Array, at: Features) -> Array:
+        """Expansions ``(trials, sizes, R, K')`` at every point, as ``(..., samples, R)``."""
+        if rows.shape[-1] == 1 and self.space.starts_with_one:
+            # The Hessian of a quadratic: one matrix, seen from every sample without a copy.
+            shape = (*at.z.shape[:-4], *rows.shape[:2], at.z.shape[-2], rows.shape[2])
+            return np.broadcast_to(rows.swapaxes(-1, -2), shape)
+        return _combine(rows, at.table[..., : rows.shape[-1], :]).swapaxes(-1, -2)
+
+
+def _combine(rows: Array, table: Array) -> Array:
+    """``(trials, sizes, R, K) @ (..., trials, 1 or sizes, K, samples)``."""
+    if table.shape[-3] != 1:
+        return rows @ table
+    trials, sizes, count, length = rows.shape
+    # All sizes share the table, so they go through one large product instead of many small ones.
+    product = rows.reshape(trials, 1, sizes * count, length) @ table
+    return product.reshape(*product.shape[:-3], sizes, count, -1)
+
+
+def _sandwich(chain: Array, flat: Array) -> Array:
+    """chain·H·chainᵀ for matrices H that are flattened into the rows of ``(..., n², P)``."""
+    n, leading = chain.shape[-1], flat.shape[:-2]
+    if n == 1:
+        return chain * chain * flat
+    left = (chain @ flat.reshape(*leading, n, -1)).reshape(*leading, n, n, -1)
+    return (chain[:, :, None] @ left).reshape(flat.shape)

@@ -1,0 +1,46 @@
+"""What the core asks of policies, sampling drifts, bases and ground truths."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrepro.core.arrays import Array
+
+Policy = Callable[[int, Array], ArrayLike]
+"""``(i, x) -> u``."""
+
+SamplingDrift = Callable[[float, Array, np.random.Generator], ArrayLike]
+"""``(t, x, rng) -> rate``, so that K = rate·Δt."""
+
+
+class Basis(Protocol):
+    """Functions φ₁…φ_K of a point z. The core scales the samples of each step into [-1, 1]ⁿ.
+
+    Two attributes are optional, and make a basis faster:
+
+    - ``differentiation(dim)`` gives matrices ``(dim, K, K')`` with ∂φₖ/∂zⱼ = Σₗ [j, k, l]·φₗ,
+      for a basis that is closed under differentiation. The core then never calls `derivative`.
+    - ``nested = True`` says that the functions of a lower ``degree`` come first, in order,
+      so that all degrees can share one factorisation.
+    """
+
+    def size(self, dim: int) -> int:
+        """K, in ``dim`` dimensions."""
+
+    def features(self, z: Array) -> Array:
+        """φ(z): ``(..., n) -> (..., K)``."""
+
+    def derivative(self, z: Array, axes: tuple[int, ...]) -> Array:
+        """∂φ/∂zⱼ for ``axes=(j,)`` and ∂²φ/∂zⱼ∂zₖ for ``axes=(j, k)``, as ``(..., K)``."""
+
+
+class GroundTruth(Protocol):
+    """The optimal value V* and policy π* of a problem."""
+
+    def value(self, i: int, x: ArrayLike) -> Array:
+        """V*ᵢ(x) for i in 0…N: ``(..., n) -> (...)``."""
+
+    def policy(self, i: int, x: ArrayLike) -> Array:
+        """π*ᵢ(x) for i in 0…N-1: ``(..., n) -> (..., m)``."""

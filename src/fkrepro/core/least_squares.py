@@ -1,0 +1,76 @@
+"""Batched least squares, with one factorisation for many targets and for nested bases.
+
+We orthogonalise the design by Cholesky QR, twice. That takes only matrix products, and is as
+accurate as Householder QR when the first round comes out nearly orthogonal, which we check. A
+design that fails the check gets Householder QR and a rank-revealing solve. There is no ridge.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from fkrepro.core.arrays import Array, frozen
+
+# Keeps the first Cholesky factor defined for any design. That factor only preconditions, so the
+# shift does not reach the solution.
+_SHIFT = 1e-12
+# How far from the identity, in the Frobenius norm, the second Gram matrix may be.
+_NEARLY_ORTHOGONAL = 0.5
+_EPSILON = float(np.finfo(float).eps)
+
+
+class LeastSquares:
+    """Fits targets with the first ``sizes[s]`` rows of ``design``, for every s at once.
+
+    Args:
+        design: ``(trials, K, samples)``, finite. A row of zeros gets the coefficient zero.
+        sizes: The nested basis sizes, each at most K.
+    """
+
+    def __init__(self, design: Array, sizes: tuple[int, ...]) -> None:
+        self._sizes = sizes
+        self._mask = _prefix_mask(sizes, design.shape[1])
+        identity = np.eye(design.shape[1])
+        gram = _gram(design)
+        unused = identity * (gram == 0)
+        first = _inverse_cholesky(gram * (1 + _SHIFT * identity) + unused)
+        self._rows = first.swapaxes(1, 2) @ design
+        gram = _gram(self._rows) + unused
+        hard = np.flatnonzero(((gram - identity) ** 2).sum(axis=(1, 2)) > _NEARLY_ORTHOGONAL**2)
+        gram[hard] = identity
+        self._second = _inverse_cholesky(gram)
+        self._to_coefficients = (first @ self._second).swapaxes(1, 2)
+        self._triangles = {}
+        for trial in hard:
+            orthogonal, self._triangles[trial] = np.linalg.qr(design[trial].T)
+            self._rows[trial] = orthogonal.T
+
+    def solve(self, targets: Array) -> Array:
+        """``(trials, len(sizes), samples) -> (trials, len(sizes), K)``, padded with zeros.
+
+        Targets that are not finite spoil their own coefficients and no others.
+        """
+        projected = (targets @ self._rows.swapaxes(1, 2)) @ self._second
+        coefficients: Array = (projected * self._mask) @ self._to_coefficients
+        for trial, triangle in self._triangles.items():
+            for s, size in enumerate(self._sizes):
+                right = projected[trial, s, :size]
+                if np.isfinite(right).all():
+                    cutoff = _EPSILON * self._rows.shape[2]
+                    solution = np.linalg.lstsq(triangle[:size, :size], right, rcond=cutoff)[0]
+                    coefficients[trial, s, :size] = solution
+        return coefficients
+
+
+def _gram(rows: Array) -> Array:
+    return rows @ rows.swapaxes(1, 2)
+
+
+def _inverse_cholesky(gram: Array) -> Array:
+    """U = R⁻¹ with RᵀR = gram. U is upper triangular, so its leading blocks serve nested bases."""
+    return np.linalg.inv(np.linalg.cholesky(gram).swapaxes(1, 2)).astype(float, copy=False)
+
+
+@cache
+def _prefix_mask(sizes: tuple[int, ...], length: int) -> Array:
+    return frozen((np.arange(length) < np.array(sizes)[:, None]).astype(float))

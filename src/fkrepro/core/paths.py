@@ -1,0 +1,205 @@
+"""The forward pass: paths under a policy, or under any other drift."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fkrepro.core import checks, seeds
+from fkrepro.core.arrays import Array, dot, empty_states, frozen, matvec
+from fkrepro.core.interfaces import Policy, SamplingDrift
+from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.transition import Transition
+from fkrepro.errors import FkreproError, unknown_name
+
+# Far beyond any real state, and small enough that the next step does not overflow unnoticed.
+_ESCAPED = 1e50
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PathBatch:
+    """Independent trials side by side. Its arrays have the shape ``(trials, 1, samples, ...)``.
+
+    The axis of length 1 is where the backward pass puts its basis sizes.
+    """
+
+    problem: Problem
+    transitions: tuple[Transition, ...]
+
+
+class Paths:
+    """Sampled paths, as `sample_paths` returns them."""
+
+    def __init__(self, batch: PathBatch) -> None:
+        self._batch = batch
+
+    @property
+    def states(self) -> Array:
+        """X₀…X_N, with the shape ``(N + 1, samples, n)``."""
+        steps = self._batch.transitions
+        return np.stack([steps[0].x[0, 0], *(step.x_next[0, 0] for step in steps)])
+
+    @property
+    def noise(self) -> Array:
+        """W₀…W_{N-1}, with the shape ``(N, samples, n)``."""
+        return np.stack([step.noise[0, 0] for step in self._batch.transitions])
+
+    @property
+    def corrections(self) -> Array:
+        """D₀…D_{N-1}, with the shape ``(N, samples, n)``."""
+        return np.stack([step.correction[0, 0] for step in self._batch.transitions])
+
+    @property
+    def costs(self) -> Array:
+        """The policy's costs L₀…L_{N-1} and then g(X_N), with the shape ``(N + 1, samples)``."""
+        final = terminal_costs(self._batch)[0, 0]
+        return np.stack([*(step.cost[0, 0] for step in self._batch.transitions), final])
+
+    def girsanov_weights(self, *, log: bool = False) -> Array:
+        """Θᵢ = exp Σ_{j<i} (DⱼᵀWⱼ - ½‖Dⱼ‖²) of Lemma 3.1, with the shape ``(N + 1, samples)``.
+
+        The mean of Θᵢ·h(X₀…Xᵢ) over these paths estimates the on-policy mean of h. Far
+        off-policy the weights underflow to zero; ``log=True`` gives their logarithms.
+        """
+        corrections = self.corrections
+        increments = dot(corrections, self.noise - corrections / 2)
+        logarithms = np.concatenate([np.zeros_like(increments[:1]), increments.cumsum(axis=0)])
+        return logarithms if log else np.exp(logarithms)
+
+
+def sample_paths(
+    problem: Problem,
+    policy: Policy,
+    *,
+    drift: str | SamplingDrift | None = None,
+    samples: int = 1024,
+    seed: int = 0,
+) -> Paths:
+    """Sample X_{i+1} = Xᵢ + Kᵢ + ΣᵢWᵢ from x₀, and record what ``policy`` would do along the way.
+
+    Args:
+        problem: The dynamics and costs.
+        policy: ``(i, x) -> u``, the policy whose value a backward pass will estimate.
+        drift: ``None`` for on-policy paths (K = F), the name of one of the problem's
+            ``sampling_drifts``, or ``(t, x, rng) -> rate`` for K = rate·Δt.
+        samples: The number of paths.
+        seed: Fixes the noise W, which is the same under every drift, and ``rng``.
+    """
+    require_problem(problem)
+    samples = checks.count("samples", samples)
+    checks.require_memory(
+        path_bytes(problem, samples),
+        f"samples={samples} over steps={problem.steps}",
+        "Use fewer samples or steps.",
+    )
+    return Paths(sample_batch(problem, policy, drift, samples, [seed]))
+
+
+def sample_batch(
+    problem: Problem,
+    policy: Policy,
+    drift: str | SamplingDrift | None,
+    samples: int,
+    trial_seeds: Sequence[int],
+) -> PathBatch:
+    """One trial for each seed. A trial's paths do not depend on the other trials."""
+    return PathBatch(problem, tuple(walk(problem, policy, drift, samples, trial_seeds)))
+
+
+def batch_of(paths: Paths) -> PathBatch:
+    """The batch of one trial that ``paths`` holds."""
+    if not isinstance(paths, Paths):
+        raise FkreproError(f"paths={paths!r} is not valid. Use the result of sample_paths.")
+    return paths._batch
+
+
+def terminal_costs(batch: PathBatch) -> Array:
+    """g(X_N)."""
+    problem, x = batch.problem, batch.transitions[-1].x_next
+    with np.errstate(all="ignore"):
+        costs = problem.final_cost(x[:, 0])[:, None]
+    return checks.require_finite("terminal_cost", problem.steps, costs, x)
+
+
+def path_bytes(problem: Problem, samples: int) -> int:
+    """The memory of stored paths: X, W, F, K and L, and Σ if it varies, at each step."""
+    n = problem.state_dim
+    return 8 * samples * (problem.steps + 1) * (4 * n + 1 + n * n * callable(problem.diffusion))
+
+
+def walk(
+    problem: Problem,
+    policy: Policy,
+    drift: str | SamplingDrift | None,
+    samples: int,
+    trial_seeds: Sequence[int],
+) -> Iterator[Transition]:
+    """The steps of `sample_batch` one at a time, for callers that need not keep them."""
+    checks.function("policy", policy, "(i, x) -> u, such as ground_truth(problem).policy")
+    rate = _resolve_drift(problem, drift)
+    noise_streams = [seeds.generator(seed, "noise") for seed in trial_seeds]
+    drift_streams = [seeds.generator(seed, "drift") for seed in trial_seeds]
+    x = empty_states(len(trial_seeds), samples, problem.state_dim)
+    x[...] = problem.x0
+    for i in range(problem.steps):
+        noise = np.empty_like(frozen(x))
+        for stream, trial in zip(noise_streams, noise, strict=True):
+            stream.standard_normal(out=trial.T)
+        with np.errstate(all="ignore"):
+            sampling_drift = None if rate is None else _drift(problem, rate, i, x, drift_streams)
+            step = _advance(problem, policy, i, x, sampling_drift, noise)
+        yield step
+        x = step.x_next[:, 0]
+
+
+def _advance(
+    problem: Problem, policy: Policy, i: int, x: Array, sampling_drift: Array | None, noise: Array
+) -> Transition:
+    def finite(name: str, result: Array) -> Array:
+        return checks.require_finite(name, i, result, x)
+
+    shape = (*x.shape[:-1], problem.control_dim)
+    u = finite("policy", checks.call("policy", i, shape, 1, policy, i, x))
+    policy_drift = finite("drift", problem.displacement(i, x, u))
+    cost = finite("running_cost", problem.step_cost(i, x, u))
+    sigma = problem.noise_matrix(i, x)
+    if not np.isfinite(sigma).all():
+        finite("diffusion", np.broadcast_to(sigma, (*x.shape, problem.state_dim)))
+    moved = policy_drift if sampling_drift is None else sampling_drift
+    x_next = np.add(x, moved, out=np.empty_like(x))
+    x_next += matvec(sigma, noise)
+    if not np.abs(x_next).max() < _ESCAPED:
+        raise FkreproError(
+            f"The paths escape to infinity: a state passes {_ESCAPED:g} at step {i + 1}. Sample "
+            "with a policy or drift that holds them, or use more steps or a shorter horizon."
+        )
+    return Transition(
+        index=i,
+        x=frozen(x[:, None]),
+        x_next=frozen(x_next[:, None]),
+        policy_drift=frozen(policy_drift[:, None]),
+        sampling_drift=frozen(moved[:, None]),
+        sigma=sigma if sigma.ndim == 2 else sigma[:, None],
+        noise=frozen(noise[:, None]),
+        cost=frozen(cost[:, None]),
+        on_policy=sampling_drift is None,
+    )
+
+
+def _drift(
+    problem: Problem, rate: SamplingDrift, i: int, x: Array, streams: list[np.random.Generator]
+) -> Array:
+    name, t = "The sampling drift", i * problem.dt
+    rates = np.empty_like(x)
+    for trial, stream in enumerate(streams):
+        rates[trial] = checks.call(name, i, x.shape[1:], 1, rate, t, x[trial], stream)
+    return checks.require_finite(name, i, rates, x) * problem.dt
+
+
+def _resolve_drift(problem: Problem, drift: str | SamplingDrift | None) -> SamplingDrift | None:
+    if drift is None or callable(drift):
+        return drift
+    if not isinstance(drift, str) or drift not in problem.sampling_drifts:
+        hint = "Use drift=None for on-policy paths, or pass a function (t, x, rng) -> rate."
+        raise unknown_name("sampling drift", drift, problem.sampling_drifts, hint)
+    return problem.sampling_drifts[drift]

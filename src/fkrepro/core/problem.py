@@ -1,0 +1,149 @@
+"""A stochastic optimal control problem, and its discretisation in time."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrepro.core import checks
+from fkrepro.core.arrays import Array, frozen
+from fkrepro.core.interfaces import SamplingDrift
+from fkrepro.errors import FkreproError, unknown_name
+
+ON_POLICY = "optimal"
+"""What result tables call the drift of paths that follow the optimal policy."""
+
+
+class Problem:
+    """Minimise E[∫ ℓ(t, X, u) dt + g(X_T)] subject to dX = f(t, X, u) dt + σ(t, X) dW.
+
+    States are ``(..., n)``, controls ``(..., m)`` and costs ``(...)``. With Δt = horizon/steps,
+    one step is X' = X + F + ΣW at the cost L, where L = ℓΔt, Σ = σ√Δt and W is standard normal.
+
+    Args:
+        x0: The initial state, of length n.
+        horizon: T.
+        steps: N.
+        drift: ``f(t, x, u) -> (..., n)``.
+        diffusion: σ, as an n × n matrix or as ``sigma(t, x) -> (..., n, n)``.
+        running_cost: ``l(t, x, u) -> (...)``.
+        terminal_cost: ``g(x) -> (...)``.
+        control_bounds: ``(low, high)``, each of length m. They may be infinite.
+        domain: ``(low, high)``, each of length n: the box on which a grid solver works.
+        sampling_drifts: Named drifts ``(t, x, rng) -> rate`` for off-policy sampling.
+        integrator: ``"euler"`` for the paper's F = fΔt, or ``"rk4"`` for the flow of f over
+            the step with the control held.
+        substeps: How many steps of the integrator make up F.
+    """
+
+    def __init__(
+        self,
+        *,
+        x0: ArrayLike,
+        horizon: float,
+        steps: int,
+        drift: Callable[[float, Array, Array], ArrayLike],
+        diffusion: ArrayLike | Callable[[float, Array], ArrayLike],
+        running_cost: Callable[[float, Array, Array], ArrayLike],
+        terminal_cost: Callable[[Array], ArrayLike],
+        control_bounds: tuple[ArrayLike, ArrayLike],
+        domain: tuple[ArrayLike, ArrayLike] | None = None,
+        sampling_drifts: Mapping[str, SamplingDrift] | None = None,
+        integrator: str = "euler",
+        substeps: int = 1,
+    ) -> None:
+        self.x0 = checks.array("x0", x0, (None,))
+        self.state_dim = n = len(self.x0)
+        self.horizon = checks.positive("horizon", horizon)
+        self.steps = checks.count("steps", steps)
+        self.dt = self.horizon / self.steps
+        self.drift = checks.function("drift", drift, "f(t, x, u)")
+        self.diffusion = (
+            diffusion if callable(diffusion) else checks.array("diffusion", diffusion, (n, n))
+        )
+        self.running_cost = checks.function("running_cost", running_cost, "l(t, x, u)")
+        self.terminal_cost = checks.function("terminal_cost", terminal_cost, "g(x)")
+        self.control_bounds = checks.box("control_bounds", control_bounds, None, finite=False)
+        self.control_dim = len(self.control_bounds[0])
+        self.domain = None if domain is None else checks.box("domain", domain, n, finite=True)
+        self.sampling_drifts = _checked_drifts(sampling_drifts or {})
+        if integrator not in ("euler", "rk4"):
+            raise unknown_name("integrator", integrator, ("euler", "rk4"))
+        self.integrator = integrator
+        self.substeps = checks.count("substeps", substeps)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {self.state_dim} states, {self.control_dim} controls, "
+            f"{self.steps} steps to T={self.horizon:g}>"
+        )
+
+    def displacement(self, i: int, x: Array, u: Array) -> Array:
+        """Fᵢ(x, u): how far the state moves in one step without noise."""
+        x, u = _share_leading_axes(x, u)
+        h = self.dt / self.substeps
+        moved = self._substep(i, i * self.dt, h, x, u)
+        for k in range(1, self.substeps):
+            moved = moved + self._substep(i, i * self.dt + k * h, h, x + moved, u)
+        return moved
+
+    def noise_matrix(self, i: int, x: Array) -> Array:
+        """Σᵢ(x): ``(n, n)`` if it is the same for all states, and ``(..., n, n)`` otherwise."""
+        if not callable(self.diffusion):
+            return frozen(self.diffusion * self.dt**0.5)
+        shape = (*x.shape, self.state_dim)
+        sigma = checks.call("diffusion", i, shape, 2, self.diffusion, i * self.dt, x)
+        if sigma.size and not any(sigma.strides[:-2]):
+            sigma = sigma[(0,) * (sigma.ndim - 2)]
+        return frozen(sigma * self.dt**0.5)
+
+    def step_cost(self, i: int, x: Array, u: Array) -> Array:
+        """Lᵢ(x, u)."""
+        x, u = _share_leading_axes(x, u)
+        rate = checks.call("running_cost", i, x.shape[:-1], 0, self.running_cost, i * self.dt, x, u)
+        return rate * self.dt
+
+    def final_cost(self, x: Array) -> Array:
+        """g(x)."""
+        return checks.call("terminal_cost", self.steps, x.shape[:-1], 0, self.terminal_cost, x)
+
+    def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
+        def rate(t: float, x: Array) -> Array:
+            return checks.call("drift", i, x.shape, 1, self.drift, t, x, u)
+
+        k1 = rate(t, x)
+        if self.integrator == "euler":
+            return h * k1
+        k2 = rate(t + h / 2, x + h / 2 * k1)
+        k3 = rate(t + h / 2, x + h / 2 * k2)
+        k4 = rate(t + h, x + h * k3)
+        return h / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+
+def require_problem(problem: object) -> None:
+    """Refuse anything but a `Problem`, such as a problem's name."""
+    if not isinstance(problem, Problem):
+        raise FkreproError(
+            f"problem={problem!r} is not a Problem. Build one with fkrepro.make_problem(name), "
+            "fkrepro.Problem or fkrepro.LinearQuadratic."
+        )
+
+
+def _checked_drifts(drifts: Mapping[str, SamplingDrift]) -> dict[str, SamplingDrift]:
+    if ON_POLICY in drifts:
+        raise FkreproError(
+            f"sampling_drifts has the name {ON_POLICY!r}, which stands for on-policy sampling. "
+            "Choose another name."
+        )
+    return {
+        name: checks.function(f"sampling_drifts[{name!r}]", drift, "(t, x, rng) -> rate")
+        for name, drift in drifts.items()
+    }
+
+
+def _share_leading_axes(x: Array, u: Array) -> tuple[Array, Array]:
+    """Broadcast here, so that a user's function can stack columns of x and u."""
+    if x.shape[:-1] == u.shape[:-1]:
+        return x, u
+    leading = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
+    return np.broadcast_to(x, (*leading, x.shape[-1])), np.broadcast_to(u, (*leading, u.shape[-1]))

@@ -1,0 +1,46 @@
+"""The regression of one step: a basis scaled to the samples, ready to fit any targets."""
+
+import numpy as np
+
+from fkrepro.core.arrays import Array
+from fkrepro.core.expansion import Expansion
+from fkrepro.core.least_squares import LeastSquares
+from fkrepro.core.space import Features, Frame, Space
+from fkrepro.errors import FkreproError
+
+# Samples that differ by less than this, relative to their size, differ by round-off alone.
+_COINCIDE = 1e-14
+
+
+class Regression:
+    """Plain least squares on the states ``x`` of step ``i``, shaped ``(trials, 1, samples, n)``.
+
+    Along an axis where the samples coincide, as all do at step 0, they say nothing about the
+    slope. The functions that only vary there are left out, so the fit is flat along that axis.
+    """
+
+    def __init__(self, space: Space, i: int, x: Array) -> None:
+        low, high = x.min(axis=-2, keepdims=True), x.max(axis=-2, keepdims=True)
+        center, radius = (high + low) / 2, (high - low) / 2
+        spread = radius > _COINCIDE * np.abs(center)
+        scale = np.divide(1, radius, out=np.zeros_like(radius), where=spread)
+        self.frame = Frame(center, scale * np.eye(space.dim))
+        self.features = Features(space, self.frame.local(x))
+        design = self.features.table[:, 0]
+        if not np.isfinite(design).all():
+            raise FkreproError(
+                f"{type(space.basis).__name__}.features returned NaN or infinity at step {i}. "
+                "Make it finite on [-1, 1]ⁿ, edges included."
+            )
+        self._solver = LeastSquares(design if spread.all() else _one_constant(design), space.sizes)
+
+    def fit(self, targets: Array) -> Expansion:
+        """The least-squares fit of targets ``(trials, sizes, samples)``."""
+        return Expansion(self.features.space, self.frame, self._solver.solve(targets))
+
+
+def _one_constant(design: Array) -> Array:
+    """Zero every function that is constant on the samples, except the first that is not zero."""
+    constant = (np.ptp(design, axis=-1) == 0) & (design[..., 0] != 0)
+    repeated = constant & (constant.cumsum(axis=-1) > 1)
+    return np.where(repeated[..., None], 0.0, design)

@@ -1,0 +1,108 @@
+"""A basis in a given dimension, and its values at given points."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fkrepro.core import checks
+from fkrepro.core.arrays import Array, transform
+from fkrepro.core.interfaces import Basis
+from fkrepro.errors import FkreproError, describe
+
+
+class Space:
+    """The span of ``basis`` in ``dim`` dimensions or, with ``sizes``, of its leading functions."""
+
+    def __init__(self, basis: Basis, dim: int, sizes: tuple[int, ...] | None = None) -> None:
+        self.size = basis_size(basis, dim)
+        self.basis = basis
+        self.dim = dim
+        self.sizes = sizes or (self.size,)
+
+    @cached_property
+    def first_derivatives(self) -> Array | None:
+        """``(K, n, K')``: each ∂φₖ/∂zⱼ in the first K' functions, if the basis can say."""
+        if not hasattr(self.basis, "differentiation"):
+            return None
+        matrices = np.asarray(self.basis.differentiation(self.dim), dtype=float)
+        return _trim(matrices.swapaxes(0, 1))
+
+    @cached_property
+    def second_derivatives(self) -> Array | None:
+        """``(K, n, n, K'')``, like `first_derivatives`. For quadratics K'' is 1."""
+        first = self.first_derivatives
+        if first is None:
+            return None
+        return _trim(np.tensordot(first, _trim(first[: first.shape[-1]]), axes=1))
+
+    @cached_property
+    def starts_with_one(self) -> bool:
+        """Whether φ₁ ≡ 1, for a basis that has `first_derivatives`."""
+        first = self.first_derivatives
+        if first is None or first[0].any():
+            return False
+        return bool(self.tabulate(np.zeros((1, self.dim)))[0, 0] == 1)
+
+    def tabulate(self, z: Array, axes: tuple[int, ...] = ()) -> Array:
+        """φ, or its derivative along ``axes``: ``(..., samples, n) -> (..., K, samples)``."""
+        name = f"{type(self.basis).__name__}.{'derivative' if axes else 'features'}"
+        try:
+            table = np.asarray(self.basis.derivative(z, axes) if axes else self.basis.features(z))
+        except Exception as error:
+            raise FkreproError(
+                f"{name} failed with {describe(error)}. Run fkrepro.testing.check_basis on it."
+            ) from error
+        if table.shape != (*z.shape[:-1], self.size):
+            raise FkreproError(
+                f"{name} returned the shape {table.shape} for z of the shape {z.shape}. "
+                f"Make it return {(*z.shape[:-1], self.size)}: one entry for each function."
+            )
+        return table.astype(float, copy=False).swapaxes(-1, -2)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Local coordinates z = matrix·(x - center), one set for each trial.
+
+    ``center`` is ``(trials, 1, 1, n)`` and ``matrix`` is ``(trials, 1, n, n)``.
+    """
+
+    center: Array
+    matrix: Array
+
+    def local(self, x: Array) -> Array:
+        """z for states ``(..., trials, 1 or sizes, samples, n)``."""
+        return transform(self.matrix, x - self.center)
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """A basis at the local points ``z``. Every function of one frame can share it."""
+
+    space: Space
+    z: Array
+
+    @cached_property
+    def table(self) -> Array:
+        """φ(z), with the shape ``(..., trials, 1 or sizes, K, samples)``."""
+        return self.space.tabulate(self.z)
+
+
+def basis_size(basis: Any, dim: int) -> int:
+    """The number of functions of ``basis``, after a check that it is one."""
+    if isinstance(basis, type) or not all(
+        callable(getattr(basis, method, None)) for method in ("size", "features")
+    ):
+        raise FkreproError(
+            f"basis={basis!r} is not a basis. Use make_basis(name), or an object with the "
+            "methods size(dim), features(z) and derivative(z, axes)."
+        )
+    return checks.count(f"{type(basis).__name__}.size({dim})", basis.size(dim))
+
+
+def _trim(expansions: Array) -> Array:
+    """Drop the trailing functions that no expansion uses."""
+    used = np.flatnonzero(expansions.reshape(-1, expansions.shape[-1]).any(axis=0))
+    return np.ascontiguousarray(expansions[..., : used[-1] + 1 if used.size else 1])

@@ -1,0 +1,40 @@
+"""The result of a backward pass."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrepro.core import checks
+from fkrepro.core.arrays import Array
+from fkrepro.core.expansion import Expansion
+from fkrepro.core.space import Features
+
+
+class ValueFunction:
+    """The fitted values Ṽ₀…Ṽ_N. At step 0 all samples sit on x₀, so only Ṽ₀(x₀) is known."""
+
+    def __init__(self, fits: Sequence[Expansion]) -> None:
+        self._fits = tuple(fits)
+
+    def __call__(self, i: int, x: ArrayLike) -> Array:
+        """Ṽᵢ(x): ``(..., n) -> (...)``."""
+        return self._evaluate(Expansion.value, i, x)
+
+    def gradient(self, i: int, x: ArrayLike) -> Array:
+        """∇Ṽᵢ(x): ``(..., n) -> (..., n)``."""
+        return self._evaluate(Expansion.gradient, i, x)
+
+    def hessian(self, i: int, x: ArrayLike) -> Array:
+        """∇²Ṽᵢ(x): ``(..., n) -> (..., n, n)``."""
+        return self._evaluate(Expansion.hessian, i, x)
+
+    def _evaluate(
+        self, method: Callable[[Expansion, Features], Array], i: int, x: ArrayLike
+    ) -> Array:
+        fit = self._fits[checks.step_index(i, len(self._fits) - 1)]
+        points = checks.states(x, fit.space.dim)
+        with np.errstate(all="ignore"):  # a diverged fit is still a result
+            result = method(fit, fit.at(points.reshape(1, 1, -1, fit.space.dim)))
+        shaped: Array = np.array(result).reshape(points.shape[:-1] + result.shape[3:])[()]
+        return shaped

@@ -1,0 +1,23 @@
+"""The error that bad input raises, and the wording that its messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class FkreproError(ValueError):
+    """Input that fkrepro cannot use. The message names the cause and the remedy."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str], hint: str = "") -> FkreproError:
+    """The error for a name that is not among ``known``, with the nearest one that is."""
+    choices = sorted(known)
+    parts = [f"Unknown {kind} {name!r}."]
+    if nearest := difflib.get_close_matches(str(name), choices, n=1):
+        parts.append(f"Did you mean {nearest[0]!r}?")
+    parts.append(f"Choose from: {', '.join(choices)}." if choices else "There are none.")
+    return FkreproError(" ".join([*parts, hint]).strip())
+
+
+def describe(error: BaseException) -> str:
+    """One line for an exception from someone else's code."""
+    return str(error) if isinstance(error, FkreproError) else f"{type(error).__name__}: {error}"

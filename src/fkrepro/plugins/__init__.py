@@ -1,0 +1,1 @@
+"""The built-in estimators, bases, problems and ground truths."""

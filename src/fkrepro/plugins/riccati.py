@@ -1,0 +1,68 @@
+"""The ground truth of linear-quadratic problems."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrepro.core import checks
+from fkrepro.core.arrays import Array, frozen, quadratic_form, transform
+from fkrepro.core.linear_quadratic import LinearQuadratic
+from fkrepro.core.problem import Problem
+from fkrepro.errors import FkreproError
+from fkrepro.hookspecs import hookimpl
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RiccatiSolution:
+    """V*ᵢ(x) = xᵀPᵢx + cᵢ and π*ᵢ(x) = -Gᵢx, with P in ``curvatures`` and c in ``offsets``."""
+
+    curvatures: Array
+    offsets: Array
+    gains: Array
+
+    def value(self, i: int, x: ArrayLike) -> Array:
+        i = checks.step_index(i, len(self.gains))
+        points = checks.states(x, self.gains.shape[-1])
+        value: Array = quadratic_form(self.curvatures[i], points) + self.offsets[i]
+        return value
+
+    def policy(self, i: int, x: ArrayLike) -> Array:
+        i = checks.step_index(i, len(self.gains) - 1)
+        return transform(-self.gains[i], checks.states(x, self.gains.shape[-1]))
+
+
+def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
+    """The discrete Riccati recursion, in Joseph form.
+
+    The textbook update Q + AᵀPA - … cancels large terms, and loses 8 digits on the cart-pole.
+    The Joseph form adds positive semidefinite terms only.
+    """
+    a, b = problem.discrete_dynamics()
+    q, r = problem.Q * problem.dt, problem.R * problem.dt
+    covariance = problem.sigma @ problem.sigma.T * problem.dt
+    curvatures, offsets, gains = [problem.Qf], [0.0], []
+    for i in reversed(range(problem.steps)):
+        later = curvatures[-1]
+        with np.errstate(all="ignore"):
+            gain = np.linalg.solve(r + b.T @ later @ b, b.T @ later @ a)
+            closed_loop = a - b @ gain
+            curvature = q + gain.T @ r @ gain + closed_loop.T @ later @ closed_loop
+        if not np.abs(curvature).max() < 1e150:
+            raise FkreproError(
+                f"The optimal value blows up at step {i}: B cannot hold an unstable mode of A. "
+                "Check A and B, or use more steps or a shorter horizon."
+            )
+        curvatures.append((curvature + curvature.T) / 2)
+        offsets.append(offsets[-1] + float(np.sum(later * covariance)))
+        gains.append(gain)
+    return RiccatiSolution(
+        frozen(np.array(curvatures[::-1])),
+        frozen(np.array(offsets[::-1])),
+        frozen(np.array(gains[::-1])),
+    )
+
+
+@hookimpl
+def fkrepro_ground_truth(problem: Problem) -> RiccatiSolution | None:
+    return solve_riccati(problem) if isinstance(problem, LinearQuadratic) else None

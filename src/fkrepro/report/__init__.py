@@ -1,0 +1,1 @@
+"""Plots, tables and result folders. They take tables."""

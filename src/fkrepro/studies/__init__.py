@@ -1,0 +1,1 @@
+"""Sweeps, claims and comparisons. They return tables."""
