@@ -1,0 +1,129 @@
+"""Piecewise cubic functions on a uniform grid, and their means under Gaussian noise."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from fkrepro.core.arrays import Array, lattice
+
+# Maps the values at the nodes -1, 0, 1 and 2 to the coefficients of the cubic through them.
+_TO_POWERS = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
+# Extrapolation takes its curvature over this share of the grid; a few cells would amplify noise.
+_BASELINE = 0.02
+# Standard deviations that the smoothing covers. The Gaussian's mass beyond is below 1e-11.
+_REACH = 7.0
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """``points`` nodes along each axis of the box [low, high]."""
+
+    low: Array
+    high: Array
+    points: int
+
+    @cached_property
+    def spacing(self) -> Array:
+        return (self.high - self.low) / (self.points - 1)
+
+    @cached_property
+    def nodes(self) -> Array:
+        """All nodes, as ``(points**n, n)``."""
+        axes = [np.linspace(a, b, self.points) for a, b in zip(self.low, self.high, strict=True)]
+        return np.asfortranarray(lattice(axes).reshape(-1, len(axes)))
+
+    def cells(self, x: Array) -> Array:
+        """States ``(..., n)`` in units of the spacing, as ``(n, points)``."""
+        return ((x - self.low) / self.spacing).reshape(-1, len(self.low)).T
+
+
+class Cubic:
+    """The function through ``values`` at the nodes of ``grid``.
+
+    Past the edges it goes on as a parabola that does not curve down. Clamping instead would
+    make everything beyond the edge look as cheap as the edge, and draw the policy out there.
+    """
+
+    def __init__(self, grid: Grid, values: Array) -> None:
+        self._grid = grid
+        powers = values.reshape((grid.points,) * len(grid.low))
+        for _ in grid.low:
+            windows = sliding_window_view(powers, 4, axis=-1)
+            powers = np.moveaxis(windows @ _TO_POWERS.T, (-1, -2), (0, -len(grid.low)))
+        self._powers = np.ascontiguousarray(powers).reshape(*powers.shape[: len(grid.low)], -1)
+
+    def __call__(self, x: Array) -> Array:
+        return self._anywhere(self._grid.cells(x)).reshape(x.shape[:-1])
+
+    def smoothed(self, sigma: Array) -> Array:
+        """E f(x + ΣW) at every node x."""
+        grid = self._grid
+        kernel = _kernel(tuple(map(tuple, sigma / grid.spacing[:, None])))
+        margins = [length // 2 for length in kernel.shape]
+        cells = lattice([np.arange(-m, grid.points + m, dtype=float) for m in margins])
+        padded = self._anywhere(cells.reshape(-1, len(margins)).T).reshape(cells.shape[:-1])
+        if kernel.ndim == 1:
+            return np.correlate(padded, kernel, mode="valid")
+        windows = sliding_window_view(padded, kernel.shape)
+        mean: Array = np.einsum("ijkl,kl->ij", windows, kernel).ravel()
+        return mean
+
+    def _anywhere(self, z: Array) -> Array:
+        edge = np.fmin(np.fmax(z, 0), self._grid.points - 1)
+        values = self._inside(edge)
+        outside = np.flatnonzero((edge != z).any(axis=0))
+        if outside.size:
+            edge, at_edge = edge[:, outside], values[outside]
+            away = z[:, outside] - edge
+            distance = np.abs(away).max(axis=0) / (_BASELINE * (self._grid.points - 1))
+            back = np.nan_to_num(away / distance, nan=0.0, posinf=0.0, neginf=0.0)
+            one, two = self._inside(np.hstack([edge - back, edge - 2 * back])).reshape(2, -1)
+            curvature = np.maximum(at_edge - 2 * one + two, 0)
+            values[outside] += distance * (at_edge - one + curvature * (distance + 1) / 2)
+        return values
+
+    def _inside(self, z: Array) -> Array:
+        cells_per_axis = self._grid.points - 3
+        second_node = np.minimum(np.maximum(np.floor(z), 1), cells_per_axis)
+        cell = second_node[0] - 1
+        for along in second_node[1:]:
+            cell = cell * cells_per_axis + (along - 1)
+        return _horner(self._powers, cell.astype(np.intp), z - second_node)
+
+
+def _horner(powers: Array, cell: NDArray[np.intp], offsets: Array) -> Array:
+    if powers.ndim == 1:
+        return powers.take(cell)
+    total = _horner(powers[3], cell, offsets[1:])
+    for power in powers[2::-1]:
+        total *= offsets[0]
+        total += _horner(power, cell, offsets[1:])
+    return total
+
+
+@lru_cache(maxsize=1)
+def _kernel(sigma_in_cells: tuple[tuple[float, ...], ...]) -> Array:
+    """The weight of each nearby node in the Gaussian mean of the interpolant.
+
+    Sampling the Gaussian at the nodes would fail for noise smaller than a cell. So we sample W
+    finely, and share each sample among its nodes with the interpolation weights.
+    """
+    sigma = np.array(sigma_in_cells)
+    dim = len(sigma)
+    per_side = [math.ceil(_REACH * max(4.0, 4 * np.abs(column).max())) for column in sigma.T]
+    w = lattice([np.linspace(-_REACH, _REACH, 2 * k + 1) for k in per_side]).reshape(-1, dim)
+    density = np.exp(-(w**2).sum(axis=1) / 2)
+    offsets = w @ sigma.T
+    base = np.floor(offsets)
+    shares = (offsets - base)[..., None] ** np.arange(4) @ _TO_POWERS
+    margins = np.abs(base).max(axis=0).astype(int) + 2
+    kernel = np.zeros(2 * margins + 1)
+    for corner in np.ndindex((4,) * dim):
+        nodes = base.astype(int) + margins + corner - 1
+        np.add.at(kernel, tuple(nodes.T), density * shares[:, range(dim), corner].prod(axis=1))
+    normalised: Array = kernel / density.sum()
+    return normalised
