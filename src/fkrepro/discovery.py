@@ -18,7 +18,7 @@ from fkrepro import hookspecs
 from fkrepro.errors import FkreproError, describe, unknown_name
 
 # pluggy asks the last plugin first, so the grid is the last resort for a ground truth.
-_BUILT_IN = ("grid", "riccati", "estimators", "chebyshev", "radial", "problems")
+_BUILT_IN = ("grid", "riccati", "estimators", "chebyshev", "radial", "problems", "min_fuel")
 _HOOKS = [name for name in vars(hookspecs) if name.startswith("fkrepro_")]
 
 

@@ -55,6 +55,7 @@ class LinearQuadratic(Problem):
             sampling_drifts=sampling_drifts,
             integrator=integrator,
             substeps=substeps,
+            control_affine=True,
         )
 
     def discrete_dynamics(self) -> tuple[Array, Array]:

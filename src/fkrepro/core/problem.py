@@ -34,6 +34,9 @@ class Problem:
         integrator: ``"euler"`` for the paper's F = fΔt, or ``"rk4"`` for the flow of f over
             the step with the control held.
         substeps: How many steps of the integrator make up F.
+        control_affine: Declares that f is affine in u, and that ℓ is a quadratic in u plus
+            multiples of |uⱼ|. Any coefficient may depend on t and x. Policy improvement can
+            then minimise over u in closed form.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class Problem:
         sampling_drifts: Mapping[str, SamplingDrift] | None = None,
         integrator: str = "euler",
         substeps: int = 1,
+        control_affine: bool = False,
     ) -> None:
         self.x0 = checks.array("x0", x0, (None,))
         self.state_dim = n = len(self.x0)
@@ -71,6 +75,11 @@ class Problem:
             raise unknown_name("integrator", integrator, ("euler", "rk4"))
         self.integrator = integrator
         self.substeps = checks.count("substeps", substeps)
+        if not isinstance(control_affine, bool):
+            raise FkreproError(
+                f"control_affine={control_affine!r} is not valid. Use True or False."
+            )
+        self.control_affine = control_affine
 
     def __repr__(self) -> str:
         return (

@@ -39,6 +39,7 @@ def scalar_nonlinear(
         control_bounds=([-limit], [limit]),
         domain=([low], [high]),
         sampling_drifts={"suboptimal": lambda t, x, rng: rate * x},
+        control_affine=True,
     )
 
 
