@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fkrepro.control.improvement import hamiltonian_policy, taylor_q_policy
     from fkrepro.core.accuracy import confidence_region
     from fkrepro.core.backward import backward_pass
     from fkrepro.core.linear_quadratic import LinearQuadratic
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from fkrepro.errors import FkreproError
     from fkrepro.hookspecs import hookimpl
     from fkrepro.registry import ground_truth, make_basis, make_estimator, make_problem
+    from fkrepro.solving import load_solution, solve
 
 __all__ = [
     "FkreproError",
@@ -25,11 +27,15 @@ __all__ = [
     "backward_pass",
     "confidence_region",
     "ground_truth",
+    "hamiltonian_policy",
     "hookimpl",
+    "load_solution",
     "make_basis",
     "make_estimator",
     "make_problem",
     "sample_paths",
+    "solve",
+    "taylor_q_policy",
 ]
 
 # Names load on first use, so that `fkrepro --help` does not wait for NumPy.
@@ -41,11 +47,15 @@ _HOMES = {
     "backward_pass": "core.backward",
     "confidence_region": "core.accuracy",
     "ground_truth": "registry",
+    "hamiltonian_policy": "control.improvement",
     "hookimpl": "hookspecs",
+    "load_solution": "solving",
     "make_basis": "registry",
     "make_estimator": "registry",
     "make_problem": "registry",
     "sample_paths": "core.paths",
+    "solve": "solving",
+    "taylor_q_policy": "control.improvement",
 }
 
 

@@ -96,6 +96,11 @@ class Problem:
             moved = moved + self._substep(i, i * self.dt + k * h, h, x + moved, u)
         return moved
 
+    def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
+        """f(tᵢ, x, u)Δt under any integrator. It is affine in u whenever f is; F need not be."""
+        x, u = _share_leading_axes(x, u)
+        return checks.call("drift", i, x.shape, 1, self.drift, i * self.dt, x, u) * self.dt
+
     def noise_matrix(self, i: int, x: Array) -> Array:
         """Σᵢ(x): ``(n, n)`` if it is the same for all states, and ``(..., n, n)`` otherwise."""
         if not callable(self.diffusion):

@@ -1,0 +1,1 @@
+"""Policy improvement (Section 4 of the paper), and the solvers that iterate it."""

@@ -1,0 +1,53 @@
+"""Recognises a problem or a basis by what it computes, since functions cannot be stored."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from fkrepro.core.arrays import Array
+from fkrepro.core.problem import Problem
+from fkrepro.core.space import Space
+
+# Wide enough for another processor's round-off.
+_TOLERANCE = 1e-9
+
+
+def problem_fingerprint(problem: Problem, x: Array, u: Array) -> dict[str, Array]:
+    """The constants, and the functions at ``x (N + 1, P, n)`` and ``u (N, P, m)``."""
+    steps, shape = range(problem.steps), (*x.shape[1:], problem.state_dim)
+    with np.errstate(all="ignore"):
+        return {
+            "x0": problem.x0,
+            "horizon": np.array(problem.horizon),
+            "control_bounds": np.array(problem.control_bounds),
+            "drift": np.array([problem.displacement(i, x[i], u[i]) for i in steps]),
+            "diffusion": np.array(
+                [np.broadcast_to(problem.noise_matrix(i, x[i]), shape) for i in steps]
+            ),
+            "running_cost": np.array([problem.step_cost(i, x[i], u[i]) for i in steps]),
+            "terminal_cost": problem.final_cost(x[-1]),
+        }
+
+
+def problem_difference(problem: Problem, x: Array, u: Array, stored: Mapping[str, Array]) -> str:
+    """How ``problem`` differs from the one with the fingerprint ``stored``, if it does."""
+    sizes = {"steps": len(u), "state_dim": x.shape[-1], "control_dim": u.shape[-1]}
+    for name, size in sizes.items():
+        if getattr(problem, name) != size:
+            return f"it has {name}={size}, not {getattr(problem, name)}"
+    found = problem_fingerprint(problem, x, u)
+    different = [name for name in found if not agree(found[name], stored[name])]
+    return f"they differ in {', '.join(different)}" if different else ""
+
+
+def basis_fingerprint(space: Space, z: Array) -> Array:
+    """The basis at the local points ``z (P, n)``."""
+    return space.tabulate(z).T
+
+
+def agree(found: Array, stored: Array) -> bool:
+    """Whether two parts of a fingerprint are equal, up to round-off."""
+    size = np.abs(stored).max(initial=0.0, where=np.isfinite(stored))
+    return found.shape == stored.shape and np.allclose(
+        found, stored, rtol=_TOLERANCE, atol=1e-4 * _TOLERANCE * size, equal_nan=True
+    )

@@ -1,0 +1,135 @@
+"""A fitted value that is trusted only where it has samples."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fkrepro.core.arrays import Array
+from fkrepro.core.expansion import Expansion
+from fkrepro.core.least_squares import LeastSquares
+from fkrepro.core.regression import Regression
+from fkrepro.core.space import Features, Frame, Space
+
+_INSIDE = 0.95
+_WEIGHT_FLOOR = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class GuardedFit(Expansion):
+    """An expansion inside the unit ball of its frame, continued outside by a convex quadratic.
+
+    With p the nearest point of the ball and d = z - p, the value is
+    Ṽ(p) + ∇Ṽ(p)ᵀd + ½dᵀ(curvature + wall·I)d. ``slope`` and ``curvature`` are the mean gradient
+    and Hessian in z. For a convex quadratic Ṽ and no wall, the continuation is Ṽ itself.
+    """
+
+    slope: Array
+    curvature: Array
+    wall: float
+
+    def local(self, x: Array) -> Array:
+        """z for states, both ``(n, count)``."""
+        z: Array = self.frame.matrix[0, 0] @ (x - self.frame.center[0, 0].T)
+        return z
+
+    def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
+        """``(count,)`` and ``(n, count)`` at local points ``(n, count)``."""
+        inside = nearest_inside(z)
+        beyond = z - inside
+        table = self.space.tabulate(inside.T)
+        if self._rows is None:
+            value = self.coefficients[0, 0] @ table
+            slopes = [self.space.tabulate(inside.T, (j,)) for j in range(len(z))]
+            gradient = np.array([self.coefficients[0, 0] @ slope for slope in slopes])
+        else:
+            both = self._rows @ table
+            value, gradient = both[0], both[1:]
+        least = self.slope[:, None] + self.curvature @ inside
+        lacking = np.maximum(((least - gradient) * inside).sum(axis=0), 0)
+        gradient = gradient + inside * (lacking * beyond.any(axis=0))
+        rise = self._outer_curvature @ beyond
+        return value + ((gradient + rise / 2) * beyond).sum(axis=0), gradient + rise
+
+    @cached_property
+    def _outer_curvature(self) -> Array:
+        return self.curvature + self.wall * np.eye(len(self.slope))
+
+    @cached_property
+    def _rows(self) -> Array | None:
+        """The coefficients of Ṽ and its gradient, if the basis is closed under differentiation."""
+        operator, coefficients = self.space.first_derivatives, self.coefficients[0, 0]
+        if operator is None:
+            return None
+        rows = np.zeros((1 + self.space.dim, self.space.size))
+        rows[0], rows[1:, : operator.shape[-1]] = (
+            coefficients,
+            np.tensordot(coefficients, operator, 1),
+        )
+        return rows
+
+
+def nearest_inside(z: Array) -> Array:
+    """The points of the unit ball that are nearest to ``z (n, count)``."""
+    inside: Array = z / np.sqrt(np.maximum((z * z).sum(axis=0), 1.0))
+    return inside
+
+
+class GuardedRegression(Regression):
+    """Least squares on whitened samples, weighted toward low values.
+
+    ``focus`` is the power of the weights, and ``wall`` the steepness of the continuation.
+    """
+
+    def __init__(self, space: Space, i: int, x: Array, *, focus: float, wall: float) -> None:
+        self.frame = whitening(x[0, 0])
+        self._z = self.frame.local(x)[0, 0].T
+        self.features = Features(space, nearest_inside(self._z).T[None, None])
+        self._focus, self._wall = focus, wall
+
+    def fit(self, targets: Array) -> GuardedFit:
+        space, z = self.features.space, self._z
+        usable = np.isfinite(targets[0, 0]) & ((z * z).sum(axis=0) <= 1)
+        if not usable.any():
+            raise FloatingPointError("no sample has a finite target")
+        lowest = targets[0, 0, usable].min()
+        excess = np.where(usable, targets[0, 0] - lowest, 0)
+        typical = float(np.median(excess[usable])) or 1.0
+        roots = usable * (_WEIGHT_FLOOR + excess / typical) ** (-self._focus / 2)
+        solver = LeastSquares(self.features.table[:, 0] * roots, space.sizes)
+        coefficients = solver.solve((excess * roots)[None, None])
+        for _ in range(1):
+            fitted = coefficients[0, 0] @ self.features.table[0, 0]
+            roots = usable * (_WEIGHT_FLOOR + np.clip(fitted, 0, excess) / typical) ** (
+                -self._focus / 2
+            )
+            solver = LeastSquares(self.features.table[:, 0] * roots, space.sizes)
+            coefficients = solver.solve((excess * roots)[None, None])
+        few = Features(space, self.features.z[:, :, :128])
+        unit = Expansion(
+            space, Frame(0 * self.frame.center, np.eye(space.dim)[None, None]), coefficients
+        )
+        weights = roots[:128] ** 2 / (roots[:128] ** 2).sum()
+        hessian = np.tensordot(weights, unit.hessian(few)[0, 0], 1)
+        curvatures, axes = np.linalg.eigh(hessian)
+        curvature = (axes * np.abs(curvatures)) @ axes.T
+        slope = weights @ (unit.gradient(few)[0, 0] - few.z[0, 0] @ curvature)
+        return GuardedFit(space, self.frame, coefficients, slope, curvature, self._wall * typical)
+
+
+def whitening(x: Array) -> Frame:
+    """The frame in which samples ``(count, n)`` are uncorrelated, and nearly all in the ball."""
+    near = np.ones(len(x), dtype=bool)
+    for _ in range(2):  # the second round leaves out the outliers that the first one finds
+        center = x[near].mean(axis=0)
+        offsets = (x - center).T
+        covariance = (offsets * near) @ offsets.T / near.sum()
+        spread = np.sqrt(covariance.diagonal())
+        scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+        correlation = covariance * scale * scale[:, None] + 1e-10 * np.eye(len(scale))
+        matrix = np.linalg.inv(np.linalg.cholesky(correlation)) * scale
+        squares = np.square(matrix @ offsets).sum(axis=0)
+        rank = int(_INSIDE * (len(x) - 1))
+        limit = float(np.partition(squares, rank)[rank]) or 1.0
+        near = squares <= limit
+    return Frame(center[None, None, None], matrix[None, None] / limit**0.5)

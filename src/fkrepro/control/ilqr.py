@@ -1,0 +1,168 @@
+"""Iterative LQR on the problem without its noise, for many starts side by side."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkrepro.control.differences import gradient_and_hessian, jacobian
+from fkrepro.control.quadratic import Quadratic, solve_definite
+from fkrepro.control.structure import Probes
+from fkrepro.core.arrays import Array, empty_states, matvec
+
+_STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0.03, 0.005])
+_SLOPE_STEP = 1e-6
+_CONTROL_STEP = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Plans:
+    """``states (N + 1, starts, n)``, ``controls (N, starts, m)`` and ``costs (starts,)``."""
+
+    states: Array
+    controls: Array
+    costs: Array
+
+    def __getitem__(self, chosen: NDArray[np.intp]) -> "Plans":
+        return Plans(self.states[:, chosen], self.controls[:, chosen], self.costs[chosen])
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """A change of the controls ``(N, starts, m)``, and feedback ``(N, starts, m, n)``."""
+
+    shifts: Array
+    gains: Array
+
+
+class Optimiser:
+    """Improves plans for a smoothed cost, in which each |uⱼ| is a parabola.
+
+    The exact cost would give plans that sit on the bounds, with no room to answer the noise.
+    """
+
+    def __init__(self, probes: Probes) -> None:
+        self.probes = probes
+        self.problem = problem = probes.problem
+        self._kinks = probes.kinks(problem.x0)
+        sigma = problem.noise_matrix(0, problem.x0)
+        self._wander = np.sqrt(problem.steps * np.square(sigma).sum(axis=-1))
+
+    def follow(
+        self, controls: Array, around: Array | None = None, gains: Array | None = None
+    ) -> Plans:
+        """The plans that ``controls (N, ..., m)`` give, with feedback ``around`` other states."""
+        problem, batch = self.problem, controls.shape[1:-1]
+        states = empty_states(problem.steps + 1, *batch, problem.state_dim)
+        states[0] = problem.x0
+        applied, costs = np.empty_like(controls), np.zeros(batch)
+        for i, u in enumerate(controls):
+            x = states[i]
+            if around is not None and gains is not None:
+                u = u + matvec(gains[i], x - around[i])
+            applied[i] = u = np.clip(u, *problem.control_bounds)
+            costs += self._cost(i, x, u)
+            states[i + 1] = x + problem.displacement(i, x, u)
+            escaped = ~np.isfinite(states[i + 1].sum(axis=-1))
+            states[i + 1][escaped], costs[escaped] = problem.x0, np.inf
+        costs += problem.final_cost(states[-1])
+        return Plans(states, applied, np.where(np.isfinite(costs), costs, np.inf))
+
+    def search(self, plans: Plans, update: Update) -> tuple[Plans, Array]:
+        """The best plan along each update, and its step length."""
+        controls = plans.controls[:, None] + _STEP_LENGTHS[:, None, None] * update.shifts[:, None]
+        tried = self.follow(controls, plans.states, update.gains)
+        best, starts = tried.costs.argmin(axis=0), np.arange(len(plans.costs))
+        found = Plans(
+            tried.states[:, best, starts],
+            tried.controls[:, best, starts],
+            tried.costs[best, starts],
+        )
+        return found, _STEP_LENGTHS[best]
+
+    def update(self, plans: Plans, damping: Array, blur: float) -> Update:
+        """One Riccati sweep around ``plans``. Those of infinite cost need not obey the dynamics.
+
+        Costs are differenced over the share ``blur`` of the range of each state.
+        """
+        problem, n = self.problem, self.problem.state_dim
+        extent = np.ptp(plans.states, axis=0) + self._wander + 1e-4 * np.abs(problem.x0)
+        extent = np.where(extent > 0, extent, 1.0)
+        scales = np.hstack([extent, np.tile(self.probes.width, (len(extent), 1))])
+        slope, bend = gradient_and_hessian(problem.final_cost, plans.states[-1], blur * extent)
+        slope, bend = _finite(slope), _convex(bend, extent)
+        shifts, gains = np.empty_like(plans.controls), np.empty((*plans.controls.shape, n))
+        for i in reversed(range(problem.steps)):
+            x, u = plans.states[i], plans.controls[i]
+            flow, cost_slope, cost_bend = self._expand(i, x, u, scales, blur)
+            if not np.isfinite(plans.costs).all():
+                defect = x + problem.displacement(i, x, u) - plans.states[i + 1]
+                slope = slope + matvec(bend, defect)
+            q_slope = _finite(cost_slope + matvec(flow.swapaxes(1, 2), slope))
+            q_bend = _finite(cost_bend + flow.swapaxes(1, 2) @ bend @ flow)
+            shifts[i], gains[i] = self._best_response(u, q_slope[:, n:], q_bend[:, n:], damping)
+            closed = np.concatenate([np.broadcast_to(np.eye(n), bend.shape), gains[i]], axis=1)
+            slope = matvec(closed.swapaxes(1, 2), q_slope + matvec(q_bend[..., n:], shifts[i]))
+            bend = closed.swapaxes(1, 2) @ q_bend @ closed
+            bend = (bend + bend.swapaxes(1, 2)) / 2
+        return Update(shifts, gains)
+
+    def _cost(self, i: int, x: Array, u: Array) -> Array:
+        cost = self.problem.step_cost(i, x, u)
+        if self._kinks[i].any():
+            cost = cost + (2 * u * u / self.probes.width - np.abs(u)) @ self._kinks[i]
+        return cost
+
+    def _expand(
+        self, i: int, x: Array, u: Array, scales: Array, blur: float
+    ) -> tuple[Array, Array, Array]:
+        """The Jacobian of x + F, and the gradient and convex Hessian of the cost, in (x, u)."""
+        problem, n = self.problem, self.problem.state_dim
+        low, high = problem.control_bounds
+        steps = scales * np.repeat([blur, _CONTROL_STEP], [n, len(low)])
+        # A user's functions need not be defined outside the control box.
+        inner = np.hstack([x, np.clip(u, low + steps[:, n:], high - steps[:, n:])])
+        slope, bend = gradient_and_hessian(
+            lambda z: self._cost(i, z[..., :n], np.clip(z[..., n:], low, high)), inner, steps
+        )
+        point = np.hstack([x, u])
+        flow = jacobian(
+            lambda z: problem.displacement(i, z[..., :n], np.clip(z[..., n:], low, high)),
+            np.hstack([x, np.clip(u, low + 1e-4 * steps[:, n:], high - 1e-4 * steps[:, n:])]),
+            _SLOPE_STEP * scales,
+        )
+        flow[..., :n] += np.eye(n)
+        return _finite(flow), _finite(slope + matvec(bend, point - inner)), _convex(bend, scales)
+
+    def _best_response(
+        self, u: Array, slope: Array, rows: Array, damping: Array
+    ) -> tuple[Array, Array]:
+        """The change of u that minimises the model of Q, and the gain of the controls left free."""
+        n, (low, high) = self.problem.state_dim, self.problem.control_bounds
+        identity = np.eye(len(low))
+        size = np.einsum("sjj->sj", rows[..., n:]).clip(min=0) + np.abs(slope) / self.probes.width
+        bend = rows[..., n:] + identity * np.where(size > 0, damping[:, None] * size, 1)[:, None]
+        model = Quadratic((slope - matvec(bend, u)).T, bend.T, np.zeros_like(u.T))
+        best = model.convex_minimum(low, high, u.T).T
+        free = ((best > low) & (best < high))[..., None]
+        gain = solve_definite(
+            np.where(free & free.swapaxes(1, 2), bend, identity).T, (-rows[..., :n] * free).T
+        )
+        return _finite(best - u), _finite(gain.T)
+
+
+def _finite(array: Array) -> Array:
+    return np.where(np.abs(array) < 1e100, array, 0.0)
+
+
+def _convex(hessians: Array, scales: Array) -> Array:
+    """The Hessians without their negative curvature, measured in the units ``scales``."""
+    units = scales[:, None] * scales[..., None]
+    scaled = _finite(hessians * units)
+    # Gershgorin's test spares most problems the eigenvalues.
+    margins = 2 * np.einsum("sjj->sj", scaled) - np.abs(scaled).sum(axis=-1)
+    if (margins >= -1e-8 * np.abs(scaled).max(axis=(1, 2))[:, None]).all():
+        return scaled / units
+    curvatures, axes = np.linalg.eigh(scaled)
+    convex: Array = (axes * curvatures.clip(min=0)[:, None]) @ axes.swapaxes(1, 2) / units
+    return convex

@@ -1,0 +1,174 @@
+"""The two policy updates of Section 4."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrepro.control.quadratic import Quadratic, solve_definite, times
+from fkrepro.control.structure import Probes
+from fkrepro.core import checks
+from fkrepro.core.arrays import Array, dot
+from fkrepro.core.line_search import Indices
+from fkrepro.core.minimise import minimise_partial
+from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.value import ValueFunction
+from fkrepro.errors import FkreproError
+
+_NEGLIGIBLE = 1e-11
+
+
+class Value(Protocol):
+    """Ṽᵢ and its derivatives at states ``(..., n)``."""
+
+    def __call__(self, i: int, x: Array) -> Array: ...
+    def gradient(self, i: int, x: Array) -> Array: ...
+    def hessian(self, i: int, x: Array) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CheckedPolicy:
+    """A policy for any states ``(..., n)``, from a rule for arrays ``(count, n)``."""
+
+    problem: Problem
+    rule: Callable[[int, Array], Array]
+
+    def __call__(self, i: int, x: ArrayLike) -> Array:
+        i = checks.step_index(i, self.problem.steps - 1)
+        points = checks.states(x, self.problem.state_dim)
+        shape = (*points.shape[:-1], self.problem.control_dim)
+        if not points.size:
+            return np.empty(shape)
+        with np.errstate(all="ignore"):
+            return self.rule(i, points.reshape(-1, points.shape[-1])).reshape(shape)
+
+
+def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
+    """The policy ``(i, x) -> argmin ℓ(tᵢ, x, u) + f(tᵢ, x, u)ᵀ∇Ṽᵢ(x)`` over the control box.
+
+    A backward pass knows no slope at step 0, where its samples coincide, so there the policy
+    takes the slope of Ṽ₁.
+    """
+    _check_arguments(problem, value)
+    first = 1 if isinstance(value, ValueFunction) else 0
+
+    def rule(i: int, x: Array) -> Array:
+        slope = np.broadcast_to(value.gradient(max(i, first), x), x.shape)
+        if problem.control_affine:
+            probes = _probes(problem, x)
+            effect = probes.linearise(problem.euler_displacement, i, x)[1]
+            return _minimum(problem, probes.cost(i, x).plus(times(effect.swapaxes(0, 1), slope.T)))
+
+        def hamiltonian(u: Array, which: Indices) -> Array:
+            move = problem.euler_displacement(i, x[which], u)
+            return problem.step_cost(i, x[which], u) + dot(move, slope[which])
+
+        return minimise_partial(hamiltonian, *problem.control_bounds, len(x))[0]
+
+    return CheckedPolicy(problem, rule)
+
+
+def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
+    """The policy ``(i, x) -> argmin Q̃ᵢ(x, u)`` over the control box, for the Q̃ of `taylor_q`.
+
+    With the exact value of a linear-quadratic problem, this is the optimal policy.
+    """
+    _check_arguments(problem, value)
+
+    def rule(i: int, x: Array) -> Array:
+        quadratic = _quadratic_q(problem, value, i, x) if problem.control_affine else None
+        if quadratic is not None:
+            return _minimum(problem, quadratic)
+
+        def q(u: Array, which: Indices) -> Array:
+            return taylor_q(problem, value, i, x[which], u)
+
+        return minimise_partial(q, *problem.control_bounds, len(x))[0]
+
+    return CheckedPolicy(problem, rule)
+
+
+def taylor_q(problem: Problem, value: Value, i: int, x: Array, u: Array) -> Array:
+    """Q̃ᵢ(x, u) = L + Ṽᵢ₊₁(X̄) + ½tr(Σᵀ∇²Ṽᵢ₊₁(X̄)Σ) at X̄ = x + F. ``x`` and ``u`` broadcast."""
+    mean = x + problem.displacement(i, x, u)
+    spread = noise_term(problem.noise_matrix(i, x), value.hessian(i + 1, mean))
+    return problem.step_cost(i, x, u) + value(i + 1, mean) + spread
+
+
+def noise_term(sigma: Array, hessian: Array) -> Array:
+    """½tr(ΣᵀHΣ): what the noise of one step adds to a value with the Hessian H."""
+    trace: Array = np.einsum("...jk,...jk->...", sigma @ sigma.swapaxes(-1, -2), hessian)
+    return trace / 2
+
+
+def _check_arguments(problem: Problem, value: Value) -> None:
+    require_problem(problem)
+    if not (callable(value) and hasattr(value, "gradient") and hasattr(value, "hessian")):
+        raise FkreproError(
+            f"value={value!r} is not a value function. Use the result of backward_pass, or an "
+            "object with value(i, x), value.gradient(i, x) and value.hessian(i, x)."
+        )
+    start = problem.x0[None]
+    if problem.control_affine and not _probes(problem, start).is_control_affine(0, start):
+        raise FkreproError(
+            "control_affine=True does not hold at x0: the drift is not affine in u, or the "
+            "running cost is not quadratic plus L1 in u. Use control_affine=False."
+        )
+
+
+def _probes(problem: Problem, x: Array) -> Probes:
+    """Probes as large as the states, so that the part of L without u does not drown the rest."""
+    size = np.abs(x).max(initial=1.0, where=np.isfinite(x))
+    return Probes(problem, np.full(problem.control_dim, size))
+
+
+def _quadratic_q(problem: Problem, value: Value, i: int, x: Array) -> Quadratic | None:
+    """Q̃ as a function of u, if F is affine in u and Ṽ is quadratic where u can lead."""
+    probes = _probes(problem, x)
+    euler = problem.integrator == "euler" and problem.substeps == 1
+    if not (euler or probes.is_affine(problem.displacement, i, x)):
+        return None
+    offset, effect = probes.linearise(problem.displacement, i, x)
+    drifted = x + offset.T
+    hessian = np.broadcast_to(value.hessian(i + 1, drifted), (*x.shape, x.shape[-1]))
+    across = effect.swapaxes(0, 1)
+    slope = times(across, np.broadcast_to(value.gradient(i + 1, drifted), x.shape).T)
+    curvature = np.einsum("jap,pab,bkp->jkp", across, hessian, effect)
+    ends = np.array([probes.low, probes.high, *probes.scattered(1)])
+    elsewhere = value.hessian(i + 1, drifted + times(effect, ends[..., None]).swapaxes(1, 2))
+    if (np.abs(elsewhere - hessian) > _NEGLIGIBLE * np.abs(hessian)).any():
+        return None
+    return probes.cost(i, x).plus(slope, curvature)
+
+
+def _minimum(problem: Problem, q: Quadratic) -> Array:
+    """In closed form, unless the controls are coupled and a bound or a kink is in play."""
+    low, high = problem.control_bounds
+    bend = np.abs(np.einsum("jjp->jp", q.curvature))
+    size = np.abs(q.slope) + np.abs(q.kink) + bend
+    # Probing leaves round-off where a coefficient is zero.
+    curvature = np.where(
+        np.abs(q.curvature) < 1e-14 * np.minimum(size, size[:, None]), 0, q.curvature
+    )
+    q = Quadratic(q.slope, curvature, q.kink)
+    coupling = np.abs(curvature) * (1 - np.eye(len(low)))[..., None]
+    if not (coupling > _NEGLIGIBLE * np.sqrt(bend * bend[:, None])).any():
+        return q.separate_minimum(low, high).T
+    smooth = (np.abs(q.kink) <= _NEGLIGIBLE * size).all()
+    if smooth and np.isfinite(curvature).all() and _definite(curvature.T):
+        u = solve_definite(curvature, -q.slope).T
+        if ((low <= u) & (u <= high)).all():
+            return u
+
+    def objective(u: Array, which: Indices) -> Array:
+        part = Quadratic(q.slope[:, which], curvature[..., which], q.kink[:, which])
+        return part(u.swapaxes(-1, -2))
+
+    return minimise_partial(objective, low, high, size.shape[1])[0]
+
+
+def _definite(matrices: Array) -> bool:
+    eigenvalues = np.linalg.eigvalsh(matrices)
+    return bool((eigenvalues[:, 0] > 1e-14 * eigenvalues[:, -1]).all())

@@ -1,0 +1,59 @@
+"""Runs one of the three methods from the first plan to the reported cost."""
+
+import warnings
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from tqdm import tqdm
+
+from fkrepro.control.encoding import space_of
+from fkrepro.control.guarded import guarded
+from fkrepro.control.improvement import CheckedPolicy
+from fkrepro.control.plain import plain
+from fkrepro.control.rollout import roll_out
+from fkrepro.control.search import Rule, Search, Task
+from fkrepro.control.solution import BasisLabel, Provenance, Solution
+from fkrepro.control.two_phase import two_phase
+from fkrepro.core import seeds
+from fkrepro.core.interfaces import Basis
+from fkrepro.core.threads import one_blas_thread
+
+METHODS: dict[str, Callable[[Search], Iterator[Rule | None]]] = {
+    "plain": plain,
+    "two_phase": two_phase,
+    "guarded": guarded,
+}
+
+_RECORDED = 4
+
+
+def run_method(
+    method: str, task: Task, rollouts: int, progress: bool, label: Callable[[Basis], BasisLabel]
+) -> Solution:
+    """Search, and then measure the best policy on ``rollouts`` fresh paths."""
+    hidden = None if progress else True  # None hides the bar when stderr is not a terminal
+    with one_blas_thread(), np.errstate(all="ignore"):
+        with tqdm(total=task.iterations, desc=method, leave=False, disable=hidden) as bar:
+            search = Search(task)
+            search.run(METHODS[method](search), bar)
+        if search.interrupted:
+            warnings.warn(
+                f"Interrupted after {len(search.history)} iterations. The solution holds the best "
+                "policy so far.",
+                stacklevel=3,
+            )
+        rule, seed = search.best.rule, seeds.derive_seed(task.seed, "report")
+        fresh = roll_out(task.problem, rule, rollouts, seed, keep=_RECORDED)
+    space = space_of(rule)
+    states = np.where(np.isnan(fresh.states), task.problem.x0, fresh.states)
+    controls = np.resize(search.probes.scattered(_RECORDED), fresh.controls.shape)
+    return Solution(
+        policy=CheckedPolicy(task.problem, rule),
+        cost=fresh.mean,
+        standard_error=fresh.standard_error,
+        history=tuple(search.history),
+        initial_cost=search.first.mean,
+        method=method,
+        interrupted=search.interrupted,
+        _provenance=Provenance(None if space is None else label(space.basis), states, controls),
+    )

@@ -1,0 +1,97 @@
+"""Quadratics with an L1 term, minimised over a box, for many samples at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fkrepro.core.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """q(u) = slopeᵀu + ½uᵀ·curvature·u + kinkᵀ|u|, with the samples on the last axis.
+
+    ``slope``, ``kink`` and controls are ``(m, count)``, and ``curvature`` is ``(m, m, count)``.
+    """
+
+    slope: Array
+    curvature: Array
+    kink: Array
+
+    def __call__(self, u: Array) -> Array:
+        """q at controls ``(..., m, count)``."""
+        terms = u * (self.slope + times(self.curvature, u) / 2) + self.kink * np.abs(u)
+        total: Array = terms.sum(axis=-2)
+        return total
+
+    def plus(self, slope: Array, curvature: Array | float = 0.0) -> "Quadratic":
+        """This function with a smooth quadratic added."""
+        return Quadratic(self.slope + slope, self.curvature + curvature, self.kink)
+
+    def separate_minimum(self, low: Array, high: Array) -> Array:
+        """The exact minimiser if the curvature is diagonal, convex or not.
+
+        Each control is best at a bound, at zero, or where one of its two parabolas is level.
+        It is infinite where q has no lower bound.
+        """
+        bend = np.einsum("jjp->jp", self.curvature)
+        level = [-(self.slope + sign * self.kink) / bend for sign in (1, -1)]
+        corners = np.broadcast_arrays(0.0, *level, low[:, None], high[:, None])
+        u = np.clip(corners, low[:, None], high[:, None])
+        rise = np.where(bend == 0, 0, bend * np.abs(u) / 2) + self.slope * np.sign(u) + self.kink
+        values = np.fmin(np.abs(u) * rise, np.inf)
+        best: Array = np.take_along_axis(u, values.argmin(axis=0)[None], axis=0)[0]
+        return best
+
+    def descend(self, low: Array, high: Array, start: Array, sweeps: int) -> Array:
+        """Exact minimisation over each control in turn. The diagonal must be positive."""
+        u = start.copy()
+        for j in list(range(len(u))) * sweeps:
+            u[j] = 0
+            slope = self.slope[j]
+            if len(u) > 1:
+                slope = slope + (self.curvature[j] * u).sum(axis=0)
+            excess = np.minimum(np.maximum(slope, -self.kink[j]), self.kink[j]) - slope
+            u[j] = np.minimum(np.maximum(excess / self.curvature[j, j], low[j]), high[j])
+        return u
+
+    def convex_minimum(self, low: Array, high: Array, start: Array) -> Array:
+        """A fast minimiser for a positive definite curvature, exact for one control.
+
+        With several, descent finds the controls that rest on a bound or a kink, and a Newton
+        step moves the others together.
+        """
+        u = self.descend(low, high, start, 1)
+        for _ in range(2 if len(u) > 1 else 0):
+            moved = self.descend(low, high, self._newton(u, low, high), 1)
+            u = self.descend(low, high, u, 1)
+            u = np.where(self(moved) <= self(u), moved, u)
+        return u
+
+    def _newton(self, u: Array, low: Array, high: Array) -> Array:
+        free = (u > low[:, None]) & (u < high[:, None]) & ((u != 0) | (self.kink == 0))
+        gradient = (self.slope + times(self.curvature, u) + self.kink * np.sign(u)) * free
+        matrix = np.where(free & free[:, None], self.curvature, np.eye(len(u))[..., None])
+        return np.clip(u - solve_definite(matrix, gradient), low[:, None], high[:, None])
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """``(p, m, count)`` times ``(..., m, count)``, sample by sample."""
+    if matrix.shape[1] == 1:
+        return matrix[:, 0] * vector
+    product: Array = np.einsum("jkp,...kp->...jp", matrix, vector)
+    return product
+
+
+def solve_definite(matrix: Array, right: Array) -> Array:
+    """The inverse of `times`, for positive definite matrices. A singular one gives NaN.
+
+    Gauss-Jordan elimination takes all samples at once, where LAPACK would visit each in turn.
+    """
+    for j in range(len(matrix) if len(matrix) > 1 else 0):
+        factors = matrix[:, j] / matrix[j, j]
+        factors[j] = 0
+        right = right - factors * right[..., j, None, :]
+        matrix = matrix - factors[:, None] * matrix[j]
+    solution: Array = right / np.einsum("jjp->jp", matrix)
+    return solution

@@ -1,0 +1,67 @@
+"""Closed-loop simulation, in which a path may escape without stopping the others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fkrepro.core import checks, seeds
+from fkrepro.core.arrays import Array, empty_states, matvec
+from fkrepro.core.interfaces import Policy
+from fkrepro.core.problem import Problem
+
+_ESCAPED = 1e50
+
+
+@dataclass(frozen=True, eq=False)
+class Rollouts:
+    """``costs`` is ``(count,)``, and infinite for a path that escaped.
+
+    ``states`` is ``(N + 1, kept, n)`` and ``controls`` is ``(N, kept, m)``, for the first paths.
+    Both are NaN from where a path escapes.
+    """
+
+    costs: Array
+    states: Array
+    controls: Array
+
+    @property
+    def mean(self) -> float:
+        """The mean cost: infinite if any path escaped."""
+        return float(self.costs.mean())
+
+    @property
+    def standard_error(self) -> float:
+        """The standard error of `mean`."""
+        if not np.isfinite(self.mean):
+            return np.inf
+        return float(self.costs.std(ddof=1) / np.sqrt(len(self.costs)))
+
+
+def roll_out(
+    problem: Problem, policy: Policy, count: int, seed: int, *, keep: int = 0, noise: float = 1.0
+) -> Rollouts:
+    """Follow ``policy`` from x₀. All policies meet the same noise for one ``count`` and ``seed``.
+
+    ``keep`` is the number of paths to record, and ``noise`` multiplies Σ.
+    """
+    n, m, keep = problem.state_dim, problem.control_dim, min(keep, count)
+    stream = seeds.generator(seed, "rollout")
+    states = empty_states(problem.steps + 1, keep, n)
+    controls = empty_states(problem.steps, keep, m)
+    x, costs = empty_states(count, n), np.zeros(count)
+    x[:] = states[0] = problem.x0
+    with np.errstate(all="ignore"):
+        for i in range(problem.steps):
+            u = checks.call("policy", i, (count, m), 1, policy, i, x)
+            costs += problem.step_cost(i, x, u)
+            kick = matvec(noise * problem.noise_matrix(i, x), stream.standard_normal((n, count)).T)
+            x = np.add(x, problem.displacement(i, x, u), out=np.empty_like(x))
+            x += kick
+            states[i + 1], controls[i] = x[:keep], u[:keep]
+            escaped = ~((np.abs(x).max(axis=1) < _ESCAPED) & np.isfinite(costs))
+            if escaped.any():
+                # They go on from x₀, so that no function ever meets a state that is not finite.
+                x[escaped], costs[escaped] = problem.x0, np.inf
+                states[i + 1, escaped[:keep]] = controls[i, escaped[:keep]] = np.nan
+        costs += problem.final_cost(x)
+        return Rollouts(np.where(np.abs(costs) < _ESCAPED**2, costs, np.inf), states, controls)

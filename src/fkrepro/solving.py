@@ -1,0 +1,113 @@
+"""`solve` and `load_solution`: the solvers of `fkrepro.control`, with bases chosen by name."""
+
+from typing import Any
+
+from fkrepro.control import solution
+from fkrepro.control.archive import PathLike
+from fkrepro.control.methods import METHODS, run_method
+from fkrepro.control.search import Task
+from fkrepro.control.solution import BasisLabel, Solution
+from fkrepro.core import checks
+from fkrepro.core.interfaces import Basis
+from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.space import Space
+from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.registry import Registry, default_registry
+
+DEFAULT_ITERATIONS = 40
+
+_DEGREES = (2, 3, 4, 6, 8)
+_PAPER_DEGREES = (2, 4)
+_MOST_FUNCTIONS = 100
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: str = "guarded",
+    seed: int = 0,
+    iterations: int | None = None,
+    basis: Basis | str | None = None,
+    rollouts: int = 20_000,
+    progress: bool = True,
+    registry: Registry | None = None,
+) -> Solution:
+    """Search for the policy of least expected cost. Ctrl-C keeps the best one so far.
+
+    Args:
+        problem: The dynamics and costs.
+        method: ``"guarded"``, or the paper's ``"plain"`` iteration or ``"two_phase"`` proposal.
+        seed: Fixes the result.
+        iterations: The most candidates to try, 40 by default. The search stops sooner when
+            they no longer gain.
+        basis: A registered name, whose degree the solver chooses, or a basis to use as it is.
+            The default is ``"chebyshev"``.
+        rollouts: How many fresh paths measure the reported cost.
+        progress: Whether to show a progress bar on a terminal.
+        registry: Where names are looked up, for commands that load plugins from files.
+    """
+    require_problem(problem)
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    seed = checks.count("seed", seed, minimum=0)
+    budget = DEFAULT_ITERATIONS if iterations is None else checks.count("iterations", iterations)
+    rollouts = checks.count("rollouts", rollouts, minimum=2)
+    names = registry or default_registry()
+    basis = "chebyshev" if basis is None else basis
+    if isinstance(basis, str):
+        labelled = _ladder(names, basis, problem.state_dim, method)
+    else:
+        labelled = [(basis, _label_of(names, basis))]
+    spaces = [Space(rung, problem.state_dim) for rung, _ in labelled]
+    task = Task(problem, spaces, names.make("estimator", "taylor_noiseless", {}), seed, budget)
+    labels = {id(rung): label for rung, label in labelled}
+    return run_method(method, task, rollouts, progress, lambda rung: labels[id(rung)])
+
+
+def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = None) -> Solution:
+    """The solution of ``problem`` that ``solution.save(path)`` wrote, with the same controls.
+
+    A file holds no code. So if the solver's basis is not from an installed plugin, pass it again.
+    """
+    require_problem(problem)
+
+    def find_basis(label: BasisLabel) -> Basis:
+        if basis is not None:
+            return basis
+        names = default_registry()
+        if not any(e.kind == "basis" and e.name == label["name"] for e in names.entries):
+            raise FkreproError(
+                f"path={str(path)!r} was solved with the basis {label['class']}, which no "
+                "installed plugin provides. Pass it again: load_solution(path, problem, basis=...)."
+            )
+        found: Basis = names.make("basis", label["name"], label["options"])
+        return found
+
+    return solution.load(path, problem, find_basis)
+
+
+def _ladder(names: Registry, name: str, dim: int, method: str) -> list[tuple[Basis, BasisLabel]]:
+    """The sizes of a basis that a method uses, smallest first. The paper's methods use one."""
+    entry = names.find("basis", name)
+    degrees = _DEGREES if method == "guarded" else _PAPER_DEGREES
+    rungs: list[tuple[Basis, BasisLabel]] = []
+    for options in [{"degree": d} for d in degrees] if "degree" in entry.options else [{}]:
+        rung = entry.build(options)
+        if rungs and Space(rung, dim).size > _MOST_FUNCTIONS:
+            break
+        rungs.append((rung, _label(rung, name, options)))
+    return rungs if method == "guarded" else rungs[-1:]
+
+
+def _label_of(names: Registry, basis: Basis) -> BasisLabel:
+    """A name and options that rebuild ``basis``, if its attributes give its options away."""
+    for entry in names.entries:
+        if entry.kind == "basis" and entry.factory is type(basis):
+            options = {key: getattr(basis, key, None) for key in entry.options}
+            if all(isinstance(value, int | float | str) for value in options.values()):
+                return _label(basis, entry.name, options)
+    return _label(basis, None, {})
+
+
+def _label(basis: Basis, name: str | None, options: dict[str, Any]) -> BasisLabel:
+    return {"name": name, "options": options, "class": type(basis).__name__}
