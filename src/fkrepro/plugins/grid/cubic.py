@@ -10,8 +10,21 @@ from numpy.typing import NDArray
 
 from fkrepro.core.arrays import Array, lattice
 
-# Maps the values at the nodes -1, 0, 1 and 2 to the coefficients of the cubic through them.
-_TO_POWERS = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
+# Maps the values at the nodes -2…3 to the coefficients of 1, t, t² and t³ on the cell [0, 1]:
+# Hermite's cubic, with slopes from five-point differences. It is as accurate as a spline, nine
+# times more so than the cubic through four nodes, and local, so huge values cannot ring far.
+_TO_POWERS = (
+    np.array(
+        [
+            [0, 0, 12, 0, 0, 0],
+            [1, -8, 0, 8, -1, 0],
+            [-2, 15, -28, 20, -6, 1],
+            [1, -7, 16, -16, 7, -1],
+        ]
+    )
+    / 12
+)
+_NODES, _BEFORE = 6, 2
 # Extrapolation takes its curvature over this share of the grid; a few cells would amplify noise.
 _BASELINE = 0.02
 # Standard deviations that the smoothing covers. The Gaussian's mass beyond is below 1e-11.
@@ -52,7 +65,7 @@ class Cubic:
         self._grid = grid
         powers = values.reshape((grid.points,) * len(grid.low))
         for _ in grid.low:
-            windows = sliding_window_view(powers, 4, axis=-1)
+            windows = sliding_window_view(_extended(powers), _NODES, axis=-1)
             powers = np.moveaxis(windows @ _TO_POWERS.T, (-1, -2), (0, -len(grid.low)))
         self._powers = np.ascontiguousarray(powers).reshape(*powers.shape[: len(grid.low)], -1)
 
@@ -87,17 +100,25 @@ class Cubic:
         return values
 
     def _inside(self, z: Array) -> Array:
-        cells_per_axis = self._grid.points - 3
-        second_node = np.minimum(np.maximum(np.floor(z), 1), cells_per_axis)
-        cell = second_node[0] - 1
-        for along in second_node[1:]:
-            cell = cell * cells_per_axis + (along - 1)
-        return _horner(self._powers, cell.astype(np.intp), z - second_node)
+        cells_per_axis = self._grid.points - 1
+        corner = np.floor(z).clip(0, cells_per_axis - 1)
+        cell = corner[0]
+        for along in corner[1:]:
+            cell = cell * cells_per_axis + along
+        return _horner(self._powers, cell.astype(np.intp), z - corner)
+
+
+def _extended(values: Array) -> Array:
+    """Two more nodes at each end of the last axis, on the parabola through the last three."""
+    beyond = np.array([[6.0, 3.0], [-8.0, -3.0], [3.0, 1.0]])
+    return np.concatenate(
+        [values[..., :3] @ beyond, values, values[..., -3:] @ beyond[::-1, ::-1]], axis=-1
+    )
 
 
 def _horner(powers: Array, cell: NDArray[np.intp], offsets: Array) -> Array:
     if powers.ndim == 1:
-        return powers.take(cell)
+        return powers.take(cell, mode="clip")  # no bounds check
     total = _horner(powers[3], cell, offsets[1:])
     for power in powers[2::-1]:
         total *= offsets[0]
@@ -120,10 +141,10 @@ def _kernel(sigma_in_cells: tuple[tuple[float, ...], ...]) -> Array:
     offsets = w @ sigma.T
     base = np.floor(offsets)
     shares = (offsets - base)[..., None] ** np.arange(4) @ _TO_POWERS
-    margins = np.abs(base).max(axis=0).astype(int) + 2
+    margins = np.abs(base).max(axis=0).astype(int) + _BEFORE + 1
     kernel = np.zeros(2 * margins + 1)
-    for corner in np.ndindex((4,) * dim):
-        nodes = base.astype(int) + margins + corner - 1
+    for corner in np.ndindex((_NODES,) * dim):
+        nodes = base.astype(int) + margins + corner - _BEFORE
         np.add.at(kernel, tuple(nodes.T), density * shares[:, range(dim), corner].prod(axis=1))
     normalised: Array = kernel / density.sum()
     return normalised
