@@ -1,6 +1,6 @@
 """The relative absolute error (RAE) of a fitted value, on the paper's confidence region."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,6 @@ from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.threads import one_blas_thread
-from fkrepro.core.value import ValueFunction
 from fkrepro.errors import FkreproError
 
 _POINTS_PER_AXIS = {1: 101, 2: 31, 3: 13, 4: 7}
@@ -35,7 +34,7 @@ class ConfidenceRegion:
         points: Array = self._centers[i - 1] + self._radii[i - 1] * self._unit_points
         return points
 
-    def rae(self, value: ValueFunction) -> Array:
+    def rae(self, value: Callable[[int, Array], Array]) -> Array:
         """Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ| for i = 1…N. It is infinite where Ṽ has overflowed."""
         steps = range(1, len(self._values) + 1)
         with np.errstate(all="ignore"):

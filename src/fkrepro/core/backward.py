@@ -15,6 +15,7 @@ from fkrepro.core.regression import Regression
 from fkrepro.core.space import Space
 from fkrepro.core.step import Estimator, Step
 from fkrepro.core.threads import one_blas_thread
+from fkrepro.core.tuning import keep_freed_memory, short_buffers
 from fkrepro.core.value import ValueFunction
 from fkrepro.errors import FkreproError, describe
 
@@ -55,6 +56,7 @@ def backward_steps(
     """
     for estimator in estimators.values():
         require_estimator(estimator)
+    keep_freed_memory()
     x = batch.transitions[-1].x_next
     shape = (x.shape[0], len(space.sizes), x.shape[2])
     regression = regress(space, batch.problem.steps, x)
@@ -64,7 +66,7 @@ def backward_steps(
         transition = replace(stored)  # a copy, so that what it caches is freed after this step
         at_next, at_mean = regression.features, fits[0].at(transition.x_mean)
         regression = regress(space, transition.index, transition.x)
-        with np.errstate(all="ignore"):  # divergence is a result
+        with np.errstate(all="ignore"), short_buffers():  # divergence is a result
             fits = [
                 _refit(name, estimator, Step(transition, fit, at_next, at_mean), fit, regression)
                 for (name, estimator), fit in zip(estimators.items(), fits, strict=True)

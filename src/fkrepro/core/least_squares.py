@@ -16,6 +16,7 @@ from fkrepro.core.arrays import Array, frozen
 _SHIFT = 1e-12
 # How far from the identity, in the Frobenius norm, the second Gram matrix may be.
 _NEARLY_ORTHOGONAL = 0.5
+_FEW_ROWS = 15
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -63,7 +64,14 @@ class LeastSquares:
 
 
 def _gram(rows: Array) -> Array:
-    return rows @ rows.swapaxes(1, 2)
+    """NumPy gives a product with its own transpose to syrk, which is slow for a few long rows."""
+    if not 1 < rows.shape[1] <= _FEW_ROWS:
+        return rows @ rows.swapaxes(1, 2)
+    gram = np.empty((len(rows), rows.shape[1], rows.shape[1]))
+    gram[:, 1:] = rows[:, 1:] @ rows.swapaxes(1, 2)
+    gram[:, 0, 1:] = gram[:, 1:, 0]
+    gram[:, :1, :1] = rows[:, :1] @ rows[:, :1].swapaxes(1, 2)
+    return gram
 
 
 def _inverse_cholesky(gram: Array) -> Array:

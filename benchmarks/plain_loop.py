@@ -1,0 +1,47 @@
+"""Figure 2 the plain way: one fit at a time, with numpy.polynomial and lstsq.
+
+It shares no code with the batched pass, so it is both the speed baseline and a test's reference.
+"""
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+from numpy.polynomial.chebyshev import chebvander
+
+
+def fit(x, y, size):
+    domain = [x.min(), x.max()]
+    design = chebvander((2 * x - domain[0] - domain[1]) / (domain[1] - domain[0]), size - 1)
+    return Chebyshev(np.linalg.lstsq(design, y, rcond=None)[0], domain)
+
+
+def targets(estimator, value, step):
+    x, x_next, w = step.x.ravel(), step.x_next.ravel(), step.noise.ravel()
+    f, k, cost = step.policy_drift.ravel(), step.sampling_drift.ravel(), step.cost.ravel()
+    sigma = step.sigma.item()
+    d = (f - k) / sigma
+    if estimator.startswith("em"):
+        z = sigma * value.deriv()(x_next)
+        return value(x_next) + cost + z * (d if estimator == "em_noiseless" else d - w)
+    z, m = sigma * value.deriv()(x + k), sigma**2 * value.deriv(2)(x + k)
+    if estimator == "taylor_noiseless":
+        return cost + value(x + k) + z * d + m * (1 + d**2) / 2
+    return value(x_next) + cost - z * w + z * d + m * (1 + d**2 - w**2) / 2
+
+
+def mean_rae(batch, estimator, size, points, true_values):
+    """One cell of one trial. `points` and `true_values` hold the region of steps 1 to N."""
+    x = batch.transitions[-1].x_next[0, 0]
+    value, errors = fit(x[:, 0], batch.problem.final_cost(x), size), []
+    for step in reversed(batch.transitions):
+        true = true_values[step.index]
+        errors.append(abs(value(points[step.index]) - true).sum() / abs(true - true.mean()).sum())
+        if step.index > 0:
+            value = fit(step.x.ravel(), targets(estimator, value, step), size)
+    return np.mean(errors)
+
+
+def region_arrays(problem, truth, region):
+    """The last two arguments of `mean_rae`."""
+    steps = range(1, problem.steps + 1)
+    points = [region.points(i)[:, 0] for i in steps]
+    return points, [truth.value(i, region.points(i)) for i in steps]
