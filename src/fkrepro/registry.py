@@ -35,6 +35,11 @@ class Entry:
         named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
         return {p.name: p.default for p in self._parameters() if p.kind in named}
 
+    @property
+    def required(self) -> list[str]:
+        """The options that have no default."""
+        return [key for key, default in self.options.items() if default is inspect.Parameter.empty]
+
     def build(self, options: Mapping[str, Any]) -> Any:
         """Call the factory, after a check of the options' names and types."""
         self._check(options)
@@ -57,8 +62,7 @@ class Entry:
         for key in given:
             if key not in known and not takes_any:
                 raise unknown_name(f"option of the {self.kind} {self.name}:", key, known)
-        missing = [k for k, v in known.items() if v is inspect.Parameter.empty and k not in given]
-        if missing:
+        if missing := [key for key in self.required if key not in given]:
             raise FkreproError(
                 f"The {self.kind} {self.name!r} lacks options. Give it: {', '.join(missing)}."
             )

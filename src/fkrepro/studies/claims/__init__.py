@@ -1,0 +1,19 @@
+"""The paper's claims, each measured by one small function. See `verdicts.claim` to add one."""
+
+from functools import partial
+from importlib import import_module
+
+from fkrepro.studies.claims.verdicts import CLAIMS, Evidence, judge
+from fkrepro.studies.parallel import Engine
+from fkrepro.table import Table
+
+# In the order of the paper. Importing a module registers its claims.
+_MODULES = ("continuous", "on_policy", "off_policy", "experiments", "choices")
+
+
+def claims_table(evidence: Evidence, engine: Engine) -> Table:
+    """One row for each claim."""
+    modules = [import_module(f"{__name__}.{name}").__name__ for name in _MODULES]
+    claims = sorted(CLAIMS, key=lambda claim: modules.index(claim.measure.__module__))
+    rows = engine.map(partial(judge, evidence), claims, "claims")
+    return Table(("id", "statement", "measured", "criterion", "verdict"), rows)

@@ -1,0 +1,25 @@
+"""Means over trials, with their sampling error."""
+
+import numpy as np
+
+from fkrepro.core.arrays import Array
+
+# Overflowed errors enter logarithms at this size, so that they rank last and are not dropped.
+_LARGEST = 1e300
+
+
+def log_errors(errors: Array) -> Array:
+    """Natural logarithms that are finite for any RAE."""
+    logarithms: Array = np.log(np.clip(errors, 1 / _LARGEST, _LARGEST))
+    return logarithms
+
+
+def mean_interval(samples: Array, confidence: float = 0.95) -> tuple[Array, Array]:
+    """The mean over the last axis, and the half-width of Student's interval around it."""
+    from scipy.special import stdtrit  # slow to import, and most commands never need it
+
+    count, mean = samples.shape[-1], samples.mean(axis=-1)
+    if count < 2:
+        return mean, np.full_like(mean, np.inf)
+    quantile = stdtrit(count - 1, (1 + confidence) / 2)
+    return mean, quantile * samples.std(axis=-1, ddof=1) / count**0.5

@@ -1,0 +1,184 @@
+"""The error of estimators over drifts, basis sizes, sample counts and trials, on shared paths."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from fkrepro.core import checks, seeds
+from fkrepro.core.accuracy import ConfidenceRegion, batch_rae
+from fkrepro.core.arrays import Array
+from fkrepro.core.backward import (
+    backward_steps,
+    require_enough_samples,
+    require_estimator,
+    working_bytes,
+)
+from fkrepro.core.interfaces import Basis, Policy
+from fkrepro.core.paths import PathBatch, path_bytes, sample_batch
+from fkrepro.core.problem import ON_POLICY, Problem
+from fkrepro.core.space import Space, basis_size
+from fkrepro.core.step import Estimator
+from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.studies.checkpoints import Checkpoints
+from fkrepro.studies.parallel import Engine
+from fkrepro.table import Table
+
+# Trials are batched up to this many states per step: enough to hide Python's overhead, and few
+# enough to stay in the cache. Long paths lower that, so that memory does not grow with trials.
+_BATCH_STATES = 8192
+_BATCH_BYTES = 2**27
+_ROW_BYTES = 600
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The trials of one drift and sample count that are computed together."""
+
+    drift: str
+    samples: int
+    trials: range
+
+    def __str__(self) -> str:
+        first, last = self.trials[0], self.trials[-1]
+        trials = f"trial={first}" if first == last else f"trial={first}..{last}"
+        return f"the cell drift={self.drift}, samples={self.samples}, {trials}"
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """What to compare. With ``by_step``, errors are kept for each step and not averaged.
+
+    ``bases`` are one kind of basis at several sizes.
+    """
+
+    problem: Problem
+    estimators: Mapping[str, Estimator]
+    bases: tuple[Basis, ...]
+    drifts: tuple[str, ...]
+    samples: tuple[int, ...]
+    trials: int
+    seed: int
+    by_step: bool = False
+
+    def __post_init__(self) -> None:
+        for estimator in self.estimators.values():
+            require_estimator(estimator)
+        offered = [ON_POLICY, *self.problem.sampling_drifts]
+        for drift in self.drifts:
+            if drift not in offered:
+                raise unknown_name("drift", drift, offered)
+        if len(set(self.sizes)) < len(self.sizes):
+            raise FkreproError(
+                f"The degrees give the basis sizes {self.sizes}. Use degrees whose sizes differ."
+            )
+        require_enough_samples(min(self.samples), max(self.sizes))
+
+    @property
+    def sizes(self) -> list[int]:
+        """The number of functions of each basis."""
+        return [basis_size(basis, self.problem.state_dim) for basis in self.bases]
+
+    def spaces(self) -> list[Space]:
+        """One space for all sizes if they are nested, and otherwise one for each."""
+        dim, sizes = self.problem.state_dim, self.sizes
+        if all(getattr(basis, "nested", False) for basis in self.bases):
+            return [Space(self.bases[sizes.index(max(sizes))], dim, tuple(sizes))]
+        return [Space(basis, dim) for basis in self.bases]
+
+    def pieces(self) -> Iterator[Piece]:
+        """Largest first, so that the workers finish together."""
+        for samples, drift in product(sorted(self.samples, reverse=True), self.drifts):
+            batch = self._trials_per_piece(samples)
+            for first in range(0, self.trials, batch):
+                yield Piece(drift, samples, range(first, min(first + batch, self.trials)))
+
+    def paths(self, policy: Policy, piece: Piece) -> PathBatch:
+        """A trial's paths depend on the seed, the drift, the sample count and its number alone."""
+        labels = [seeds.derive_seed(self.seed, piece.drift, piece.samples, t) for t in piece.trials]
+        drift = None if piece.drift == ON_POLICY else piece.drift
+        return sample_batch(self.problem, policy, drift, piece.samples, labels)
+
+    def require_memory(self, workers: int) -> None:
+        """Refuse a sweep that cannot fit."""
+        per_worker = max(self._trial_bytes(m) * self._trials_per_piece(m) for m in self.samples)
+        cells = len(self.drifts) * len(self.samples) * self.trials
+        rows = cells * len(self.estimators) * len(self.bases) * self.errors_per_trial
+        workers = min(workers, cells)
+        checks.require_memory(
+            workers * per_worker + rows * _ROW_BYTES,
+            f"A sweep with samples={max(self.samples)}, steps={self.problem.steps}, "
+            f"trials={self.trials}, {max(self.sizes)} basis functions and workers={workers}",
+            "Use fewer of one of these.",
+        )
+
+    @property
+    def errors_per_trial(self) -> int:
+        """How many numbers one backward pass leaves in the table."""
+        return self.problem.steps if self.by_step else 1
+
+    def _trial_bytes(self, samples: int) -> int:
+        working = max(working_bytes(space, samples) for space in self.spaces())
+        return path_bytes(self.problem, samples) + working
+
+    def _trials_per_piece(self, samples: int) -> int:
+        by_cache = _BATCH_STATES // (samples * self.problem.state_dim)
+        return max(1, min(self.trials, by_cache, _BATCH_BYTES // self._trial_bytes(samples)))
+
+
+def run_sweep(
+    sweep: Sweep,
+    policy: Policy,
+    region: ConfidenceRegion,
+    engine: Engine,
+    checkpoints: Checkpoints | None = None,
+) -> Table:
+    """The RAE of every cell: its mean over steps 1…N or, with ``by_step``, each step's."""
+    pieces = list(sweep.pieces())
+    stored = {piece: checkpoints.load(str(piece)) for piece in pieces} if checkpoints else {}
+    done = {piece: errors for piece, errors in stored.items() if errors is not None}
+    pending = [piece for piece in pieces if piece not in done]
+    if checkpoints and checkpoints.resume:
+        print(f"Resuming: {len(done)} of {len(pieces)} pieces are finished.", flush=True)
+    for piece, errors in engine.run(partial(_errors, sweep, policy, region), pending, "sweep"):
+        done[piece] = errors
+        if checkpoints:
+            checkpoints.save(str(piece), errors)
+    return _tabulate(sweep, done)
+
+
+def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece) -> Array:
+    """``(estimators, trials, sizes, errors_per_trial)``."""
+    paths, steps = sweep.paths(policy, piece), sweep.problem.steps
+    errors = []
+    for space in sweep.spaces():
+        shape = (len(sweep.estimators), len(piece.trials), len(space.sizes))
+        errors.append(np.zeros((*shape, sweep.errors_per_trial)))
+        for i, fits in backward_steps(paths, sweep.estimators, space):
+            if i > 0 and sweep.by_step:
+                errors[-1][..., i - 1] = batch_rae(region, i, fits)
+            elif i > 0:
+                errors[-1][..., 0] += batch_rae(region, i, fits) / steps
+    return np.concatenate(errors, axis=2)
+
+
+def _tabulate(sweep: Sweep, done: Mapping[Piece, Array]) -> Table:
+    axes = {
+        "drift": sweep.drifts,
+        "estimator": list(sweep.estimators),
+        "basis_size": sweep.sizes,
+        "samples": sweep.samples,
+        "trial": range(sweep.trials),
+        "step": range(1, sweep.errors_per_trial + 1),
+    }
+    cube = np.empty([len(levels) for levels in axes.values()])
+    for piece, errors in done.items():
+        drift, samples = sweep.drifts.index(piece.drift), sweep.samples.index(piece.samples)
+        shaped = errors.reshape(len(sweep.estimators), len(piece.trials), len(sweep.bases), -1)
+        cube[drift, :, :, samples, piece.trials.start : piece.trials.stop] = shaped.swapaxes(1, 2)
+    for unused in ("basis_size", "samples") if sweep.by_step else ("step",):
+        del axes[unused]
+    cells = zip(product(*axes.values()), cube.ravel().tolist(), strict=True)
+    return Table((*axes, "rae"), [(*labels, rae) for labels, rae in cells])
