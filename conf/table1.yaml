@@ -1,0 +1,1 @@
+estimators: null # null is every registered estimator

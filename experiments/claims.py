@@ -1,0 +1,33 @@
+"""Measure each claim of the paper, and give a verdict."""
+
+from functools import partial
+
+from fkrepro.app import sweeps
+from fkrepro.app.configs import ClaimsConfig
+from fkrepro.app.job import Job
+from fkrepro.app.launch import launch
+from fkrepro.report.claim_figures import draw_bias_variance
+from fkrepro.report.text import aligned
+from fkrepro.studies.claims import claims_table
+from fkrepro.studies.claims.choices import sensitivity_table
+from fkrepro.studies.claims.off_policy import bias_variance_table
+from fkrepro.studies.claims.verdicts import EULER_MARUYAMA, TAYLOR, Evidence
+
+
+def run(config: ClaimsConfig, job: Job) -> None:
+    for name, (sweep, settings) in sweeps.plan_evidence(config, job).items():
+        if name not in job.tables:
+            job.data(name, partial(sweeps.errors, sweep, settings, job))
+    estimators = {n: job.registry.make("estimator", n, {}) for n in TAYLOR + EULER_MARUYAMA}
+    evidence = Evidence(job.seed, estimators, job.tables)
+    moments = job.data("bias_variance", partial(bias_variance_table, estimators, job.seed))
+    job.figure("bias_variance", partial(draw_bias_variance, moments, sweeps.labels_of(estimators)))
+    job.data("sensitivity", partial(sensitivity_table, evidence, job.engine))
+    claims = job.data("claims", partial(claims_table, evidence, job.engine))
+    print(aligned(list(zip(claims["verdict"], claims["id"], strict=True))))
+
+
+main = partial(launch, "claims", ClaimsConfig, run)
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,93 @@
+"""Runs an experiment under Hydra."""
+
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from fkrepro.app.composition import PRIMARY, Composition
+from fkrepro.app.configs import CommonConfig
+from fkrepro.app.job import Job
+from fkrepro.app.schema import Config, fill, keys_of
+from fkrepro.commands import COMMANDS, exit_cleanly
+from fkrepro.errors import FkreproError, unknown_name
+
+
+def launch(
+    command: str,
+    schema: type[Config],
+    run: Callable[[Config, Job], None],
+    arguments: list[str] | None = None,
+) -> None:
+    """Compose the config of ``command`` from the command line, and call ``run`` for each job."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    with exit_cleanly():
+        composition = Composition(command, keys_of(CommonConfig) + keys_of(schema), arguments)
+        # Only the paper's own settings may replace the committed results unasked.
+        plain = not arguments and COMMANDS[command].from_paper
+        default_out = "figures" if plain else f"results/{command}"
+
+        def task(composed: DictConfig) -> None:
+            _run_job(command, schema, run, composed)
+
+        try:
+            _run_hydra(task, command, default_out, composition.arguments)
+        except (FkreproError, HydraException, OmegaConfBaseException) as error:
+            read = ", ".join(str(path) for path in composition.files if str(path) not in str(error))
+            raise FkreproError(_explain(error) + (f" (Read {read}.)" if read else "")) from error
+
+
+def _run_hydra(
+    task: Callable[[DictConfig], None], command: str, default_out: str, arguments: list[str]
+) -> None:
+    ConfigStore.instance().store(
+        "invocation",
+        {
+            "out": default_out,
+            "hydra": {"help": {"app_name": command, "header": COMMANDS[command].summary}},
+        },
+    )
+    main = hydra.main("pkg://fkrepro.conf", PRIMARY, version_base="1.3")(task)
+    # Hydra reads both from the process. With the variable set it raises, and does not print.
+    with (
+        patch.object(sys, "argv", [f"fkrepro {command}", *arguments]),
+        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+    ):
+        main()
+
+
+def _run_job(
+    command: str, schema: type[Config], run: Callable[[Config, Job], None], composed: DictConfig
+) -> None:
+    values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    shared = keys_of(CommonConfig)
+    for key in values:
+        if key not in (known := shared + keys_of(schema)):
+            raise unknown_name(f"key of {command}:", key, known)
+    common = fill(CommonConfig, {key: values.get(key) for key in shared})
+    own = {key: value for key, value in values.items() if key not in shared}
+    config = fill(schema, own)
+    out = Path(common.out).expanduser()
+    if HydraConfig.get().mode == RunMode.MULTIRUN:
+        out /= str(HydraConfig.get().job.num)
+    job = Job(command, common, own, out)
+    run(config, job)
+    job.finish()
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, FkreproError):
+        return str(error)
+    lines = f"{error}\n{error.__cause__ or ''}".split("Config search path")[0].splitlines()
+    cause = " ".join(line.strip() for line in lines if line.strip() and "http" not in line)
+    return f"The settings cannot be read: {cause}. Write key=value, and lists as key=[a,b]."

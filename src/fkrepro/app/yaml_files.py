@@ -1,0 +1,90 @@
+"""Reads a user's YAML file as the user means it, or says what stands in the way."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from fkrepro.errors import FkreproError
+from fkrepro.files import UNREADABLE, decode, read_bytes
+
+_TAG = "tag:yaml.org,2002:"
+_DIGITS = r"\d+(?:_\d+)*"
+_INTEGER = re.compile(rf"[-+]?{_DIGITS}$")
+_FLOAT = re.compile(
+    rf"[-+]?(?:(?:{_DIGITS}\.?\d*|\.\d+)(?:e[-+]?\d+)?|\.inf|\.nan)$", flags=re.IGNORECASE
+)
+_PACKAGE = re.compile(r"(?:\s*#.*\n)*?\s*#\s*@package\s+(\S+)")
+
+
+class _Loader(yaml.SafeLoader):
+    """Numbers are decimal, as in YAML 1.2. PyYAML reads 1e3 and -.5 as text, and 010 as 8."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+        keys = [key.value for key, _ in node.value]
+        for position, (key, _) in enumerate(node.value):
+            if key.value in keys[:position]:
+                problem = f"the key {key.value!r} appears twice; keep one"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.yaml_implicit_resolvers = {
+    first: [r for r in resolvers if r[0].removeprefix(_TAG) in ("bool", "null", "merge")]
+    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+for _first in "+-.0123456789":
+    _Loader.yaml_implicit_resolvers[_first] = [(f"{_TAG}int", _INTEGER), (f"{_TAG}float", _FLOAT)]
+_Loader.add_constructor(f"{_TAG}int", lambda _, node: int(node.value))
+
+
+@dataclass(frozen=True)
+class ConfigFile:
+    """The keys of a file, and the package that its ``# @package`` header names."""
+
+    content: dict[str, Any]
+    package: str | None
+
+
+def read_config(path: Path) -> ConfigFile:
+    """Parse a config file in any Unicode encoding, or in a code page if only comments need it."""
+    text = "\n".join(decode(read_bytes(path)).replace("\N{NO-BREAK SPACE}", " ").splitlines())
+    try:
+        content = yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        cause = " ".join(filter(None, [error.context, error.problem]))
+        raise FkreproError(
+            f"{path}{line} is not valid YAML: {cause}. Write one document, indent it with spaces, "
+            "and close every bracket and quote."
+        ) from error
+    except (yaml.YAMLError, ValueError) as error:
+        raise FkreproError(f"{path} is not YAML text. Save it as plain text, in UTF-8.") from error
+    if not isinstance(content, dict):
+        raise FkreproError(f"{path} holds no settings. Write them as lines of 'key: value'.")
+    _check(path, "", content)
+    header = _PACKAGE.match(text)
+    return ConfigFile(content, header[1] if header else None)
+
+
+def _check(path: Path, key: str, node: Any) -> None:
+    if isinstance(node, dict):
+        if "_target_" in node:
+            raise FkreproError(
+                f"{path} has the key _target_, but configs cannot import code. Register the "
+                "class as a plugin, and choose it by its name."
+            )
+        for name, value in node.items():
+            _check(path, key, name)
+            _check(path, f"{key}.{name}".lstrip("."), value)
+    elif isinstance(node, list):
+        for item in node:
+            _check(path, key, item)
+    elif isinstance(node, str) and UNREADABLE in node:
+        raise FkreproError(
+            f"{path} is saved in a legacy code page, so {key}={node!r} is ambiguous. "
+            "Save the file as UTF-8."
+        )

@@ -1,0 +1,130 @@
+"""Figure 2: the mean error by basis size and sample count."""
+
+import math
+from collections.abc import Mapping
+from functools import cache
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PathCollection
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.path import Path
+from matplotlib.textpath import TextPath
+from matplotlib.transforms import Affine2D
+
+from fkrepro.core.arrays import Array
+from fkrepro.report import style
+from fkrepro.table import DIVERGED, Table
+
+# Inches. The layout is explicit, so that cells keep their size for any number of estimators.
+_CELL_WIDTH, _CELL_HEIGHT = 0.345, 0.185
+_LEFT, _BOTTOM, _TOP, _GAP_ACROSS, _GAP_DOWN = 0.95, 1.05, 0.3, 0.12, 0.1
+_DIVERGED_COLOUR = "#DDDDDD"
+_FONT_SIZE = 6.5
+
+
+def draw_heatmaps(errors: Table, labels: Mapping[str, str]) -> Figure:
+    """One row of panels for each estimator and one column for each drift, on one log scale."""
+    errors = Table(errors.columns, sorted(errors.rows, key=lambda row: row[2:4]))
+    drifts, names = errors.levels("drift"), errors.levels("estimator")
+    sizes, samples = errors.levels("basis_size"), errors.levels("samples")
+    with np.errstate(over="ignore"):
+        means = errors.cube("rae", "estimator", "drift", "basis_size", "samples", "trial").mean(-1)
+    width, height = max(len(samples) * _CELL_WIDTH, 2.0), max(len(sizes) * _CELL_HEIGHT, 1.2)
+    figure = Figure(
+        figsize=(
+            _LEFT + len(drifts) * (width + _GAP_ACROSS) + 2.0 * (len(drifts) == 1) * (width < 3),
+            _BOTTOM + len(names) * (height + _GAP_DOWN) + _TOP,
+        )
+    )
+    scale = _colour_scale(means)
+    for row, column in np.ndindex(len(names), len(drifts)):
+        left = _LEFT + column * (width + _GAP_ACROSS)
+        bottom = _BOTTOM + (len(names) - 1 - row) * (height + _GAP_DOWN)
+        axes = _axes_at(figure, left, bottom, width, height)
+        _panel(axes, means[row, column], scale)
+        first, last = column == 0, row == len(names) - 1
+        axes.set_yticks(range(len(sizes) * first), map(str, sizes * first))
+        axes.set_xticks(range(len(samples) * last), map(str, samples * last))
+        if first:
+            axes.set_ylabel("basis functions")
+            title = style.plain(labels.get(names[row], names[row]), 20)
+            axes.annotate(
+                title, (0, 0.5), (-46, 0), xycoords="axes fraction", textcoords="offset points"
+            ).set(rotation=90, ha="center", va="center", weight="bold")
+        if last:
+            axes.set_xlabel("samples")
+        if row == 0:
+            title = f"({chr(97 + column)}) {style.drift_title(drifts[column])}"
+            axes.set_title(title, weight="bold", y=1)
+    _colour_bar(figure, scale, len(errors.levels("trial")))
+    return figure
+
+
+def _axes_at(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
+    across, up = figure.get_size_inches()
+    return figure.add_axes((left / across, bottom / up, width / across, height / up))
+
+
+def _colour_scale(means: Array) -> ScalarMappable:
+    lowest = np.clip(means.min(), 1e-16, 1.0)
+    norm = LogNorm(10.0 ** math.floor(math.log10(lowest)), DIVERGED)
+    return ScalarMappable(norm, colormaps["viridis_r"].with_extremes(over=_DIVERGED_COLOUR))
+
+
+def _panel(axes: Axes, means: Array, scale: ScalarMappable) -> None:
+    rows, columns = np.indices(means.shape)
+    colours = scale.to_rgba(np.clip(means, 1e-16, 10 * DIVERGED))
+    edges = [np.arange(length + 1) - 0.5 for length in means.shape[::-1]]
+    axes.pcolormesh(*edges, colours, edgecolors="white", linewidth=0.3)
+    dark = colours[..., :3] @ [0.299, 0.587, 0.114] < 0.5
+    # One collection of outlines draws many times faster than hundreds of Text objects.
+    values = PathCollection(
+        [_outline(_cell_text(mean)) for mean in means.ravel()],
+        offsets=np.column_stack([columns.ravel(), rows.ravel()]),
+        offset_transform=axes.transData,
+        transform=Affine2D().scale(1 / 72) + axes.figure.dpi_scale_trans,
+        facecolors=["white" if is_dark else "black" for is_dark in dark.ravel()],
+        linewidths=0,
+    )
+    axes.add_collection(values, autolim=False)
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+
+
+def _cell_text(mean: float) -> str:
+    if mean > DIVERGED:
+        return "×"
+    if mean < 1e-3:
+        return f"{mean:.0e}".replace("e-0", "e-")
+    return f"{mean:.0f}" if mean >= 9.95 else f"{mean:#.2g}".removeprefix("0")
+
+
+@cache
+def _glyph(character: str) -> Path:
+    return TextPath((0, 0), character, size=_FONT_SIZE)
+
+
+def _outline(text: str) -> Path:
+    """``text`` centred on the origin, in points."""
+    advances = [_FONT_SIZE * {".": 0.32, "-": 0.36, "×": 0.84}.get(c, 0.636) for c in text]
+    starts = np.cumsum([0, *advances]) - sum(advances) / 2
+    glyphs = [_glyph(character) for character in text]
+    points = [
+        g.vertices + np.array([x, -0.36 * _FONT_SIZE]) for g, x in zip(glyphs, starts, strict=False)
+    ]
+    return Path(np.concatenate(points), np.concatenate([np.asarray(g.codes) for g in glyphs]))
+
+
+def _colour_bar(figure: Figure, scale: ScalarMappable, trials: int) -> None:
+    width = min(figure.get_size_inches()[0] - 0.8, 4.5)
+    axes = _axes_at(figure, (figure.get_size_inches()[0] - width) / 2 + 0.2, 0.45, width, 0.1)
+    bar = figure.colorbar(scale, axes, orientation="horizontal", extend="max")
+    bar.minorticks_off()
+    low = round(math.log10(axes.get_xlim()[0]))
+    powers = range(3, low - 1, -1 - (3 - low) // 9)
+    bar.set_ticks([10.0**p for p in powers], labels=[f"{10.0**p:g}" for p in powers])
+    bar.set_label(f"RAE, mean over steps and {trials} trials (×: diverged, above {DIVERGED:g})")

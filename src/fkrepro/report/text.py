@@ -1,0 +1,81 @@
+"""Tables as Markdown, LaTeX and terminal text. A user's text stays text in each."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from fkrepro.table import DIVERGED, Table
+
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+} | {character: f"\\{character}" for character in "&%$#_{}"}
+
+
+def markdown_text(text: str) -> str:
+    """``text`` on one line, with nothing that Markdown or HTML would act on."""
+    escaped = re.sub(r"([\\`*_\[\]|$~])", r"\\\1", " ".join(text.split()))
+    return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """A table of cells that are Markdown already."""
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+
+
+def formulas_as_markdown(formulas: Mapping[str, str | None]) -> str:
+    """Table 1, from each label's formula in LaTeX."""
+
+    def cell(formula: str | None) -> str:
+        if formula is None:
+            return "not given"
+        safe = " ".join(formula.split()).replace(r"\|", r"\Vert ").replace("|", r"\vert ")
+        return f"$`{safe.replace('`', '')}`$"
+
+    rows = [(markdown_text(label), cell(formula)) for label, formula in formulas.items()]
+    return markdown_table(("Estimator", r"Target $`\hat{Y}_i`$"), rows)
+
+
+def formulas_as_latex(formulas: Mapping[str, str | None]) -> str:
+    """Table 1 as a tabular that needs no package."""
+    rows = [
+        "".join(_LATEX.get(character, character) for character in " ".join(label.split()))
+        + (r" & not given \\" if formula is None else rf" & ${formula}$ \\")
+        for label, formula in formulas.items()
+    ]
+    head = [r"\begin{tabular}{ll}", r"\hline", r"Estimator & Target $\hat{Y}_i$ \\", r"\hline"]
+    return "\n".join([*head, *rows, r"\hline", r"\end{tabular}", ""])
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Columns for a terminal."""
+    rows = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def ranking_as_text(
+    ranking: Table, labels: Mapping[str, str], seconds: Mapping[str, float], trials: int
+) -> str:
+    """One block for each cell of a comparison, and then the times."""
+    blocks: dict[str, list[Sequence[str]]] = {}
+    for drift, size, samples, rank, name, mean, low, high, diverged in ranking.rows:
+        title = f"drift={drift}, {size} basis functions, {samples} samples"
+        header = ("rank", "estimator", "label", "RAE", "95% interval", "diverged")
+        interval = f"{low:.3g} to {high:.3g}" if trials > 1 and mean <= DIVERGED else "-"
+        shown = f"{mean:.3g}" if mean < 1e299 else "inf"
+        row = (str(rank), name, labels.get(name, name), shown, interval, f"{diverged}/{trials}")
+        blocks.setdefault(title, [header]).append(row)
+    if seconds:
+        times = [(name, f"{time:.3g} s") for name, time in seconds.items()]
+        blocks["time of one backward pass in the largest cell"] = [*times]
+    note = (
+        "RAE is the geometric mean over trials. Estimators share a rank when a paired test\n"
+        f"on the shared paths cannot tell them apart. Diverged means an RAE above {DIVERGED:g}."
+    )
+    return "\n\n".join([*(f"{title}\n{aligned(rows)}" for title, rows in blocks.items()), note])

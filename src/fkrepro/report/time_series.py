@@ -1,0 +1,73 @@
+"""Figure 3: the states under each drift, and each estimator's error over time."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.lines import Line2D
+
+from fkrepro.report import style
+from fkrepro.table import DIVERGED, Table
+
+CARTPOLE_STATES = ("cart position (m)", "cart speed (m/s)", "pole angle (rad)", "pole rate (rad/s)")
+_FLOOR, _CEILING = 1e-17, 1e8
+
+
+def draw_time_series(
+    paths: Table, errors: Table, labels: Mapping[str, str], states: Sequence[str] = ()
+) -> Figure:
+    """(a) one panel for each state; (b) one for each drift, with the median and range of trials."""
+    columns = [column for column in paths.columns if column.startswith("x")]
+    rows = math.ceil(len(columns) / 4)
+    figure = Figure(figsize=(style.PAGE_WIDTH, 3.3 + 2.0 * rows), layout="constrained")
+    parts = figure.add_gridspec(2, 1, height_ratios=[2.0 * rows, 3.3])
+    top, bottom = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
+    _states(top, paths, columns, states or [f"$x_{{{k + 1}}}$" for k in range(len(columns))])
+    _errors(bottom, errors, labels, np.unique(paths["time"])[1:])
+    return figure
+
+
+def panels(figure: Figure | SubFigure, count: int, across: int = 4) -> list[Axes]:
+    """``count`` panels in rows of at most ``across``."""
+    across = min(count, across)
+    return [figure.add_subplot(math.ceil(count / across), across, k + 1) for k in range(count)]
+
+
+def _states(figure: SubFigure, paths: Table, columns: list[str], titles: Sequence[str]) -> None:
+    figure.suptitle("(a) sampled paths", x=0.01, ha="left", weight="bold", size=8)
+    drifts = paths.levels("drift")
+    for axes, column, title in zip(panels(figure, len(columns)), columns, titles, strict=True):
+        for index, drift in enumerate(drifts):
+            rows = paths.where(drift=drift)
+            lines = [rows.cube(name, "step", "path") for name in ("time", column)]
+            axes.plot(*lines, color=style.drift_colour(index), linewidth=0.4, zorder=9 - index)
+        axes.set(xlabel="time $t$", title=title)
+    handles = [Line2D([], [], color=style.drift_colour(index)) for index in range(len(drifts))]
+    style.legend_below(figure, handles, [style.drift_title(drift) for drift in drifts])
+
+
+def _errors(figure: SubFigure, errors: Table, labels: Mapping[str, str], times: np.ndarray) -> None:
+    drifts, names = errors.levels("drift"), errors.levels("estimator")
+    cube = errors.cube("rae", "drift", "estimator", "trial", "step").clip(_FLOOR, 1e300)
+    title = f"(b) error of the fitted value: median and range of {cube.shape[2]} trials"
+    figure.suptitle(title, x=0.01, ha="left", weight="bold", size=8)
+    top = min(10 * cube.max(), _CEILING)
+    grid = figure.subplots(1, len(drifts), sharey=True, squeeze=False)[0]
+    for axes, drift, by_estimator in zip(grid, drifts, cube, strict=True):
+        axes.set(yscale="log", ylim=(cube.min() / 10, top), xlim=(0, times[-1]))
+        axes.set(xlabel="time $t$", title=style.drift_title(drift))
+        axes.grid(axis="y")
+        for index, trials in enumerate(by_estimator):
+            low, median, high = np.quantile(trials, [0, 0.5, 1], axis=0)
+            look = style.series(index)
+            axes.fill_between(times, low, high, color=look["color"], alpha=0.18, linewidth=0)
+            axes.plot(times, median, **look)
+        if top > DIVERGED and (worst := np.median(by_estimator, axis=1).max()) > top:
+            reach = f"to $10^{{{math.log10(worst):.0f}}}$" if worst < 1e300 else "and overflows"
+            axes.text(0.02, 0.97, f"↑ diverges off the scale, {reach}", va="top", size=7).set(
+                transform=axes.transAxes
+            )
+    grid[0].set_ylabel("relative absolute error")
+    style.legend_below(figure, grid[0].lines, [style.plain(labels.get(n, n)) for n in names])
