@@ -1,0 +1,97 @@
+"""`check_basis`."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from fkrepro.core import seeds
+from fkrepro.core.arrays import Array
+from fkrepro.core.interfaces import Basis
+from fkrepro.core.space import basis_size
+from fkrepro.testing._shared import (
+    check_function,
+    check_travels,
+    close,
+    failing_as_assertion,
+    require,
+)
+
+_STEP = 1e-6
+
+
+def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
+    """Check shapes, batching, determinism, untouched inputs and derivatives, in each of ``dims``.
+
+    It also checks what the basis declares: ``exact_degree`` (it spans the polynomials of that
+    total degree), ``nested`` and ``differentiation``.
+    """
+    name = type(basis).__name__
+    with failing_as_assertion(name):
+        for dim in dims:
+            size = basis_size(basis, dim)
+            rng = seeds.generator(0, "check_basis", dim)
+            # Estimators also ask a little outside [-1, 1], where the samples are.
+            z = rng.uniform(-1.2, 1.2, (4, 5, dim))
+            corners = np.outer([-1.0, 0.0, 1.0], np.ones(dim))
+            check_function(f"{name}.features", basis.features, [corners], (size,))
+            check_function(f"{name}.features", basis.features, [z], (size,))
+            _check_derivatives(name, basis, z, size)
+            if getattr(basis, "nested", False):
+                _check_nested(name, basis, z)
+            if hasattr(basis, "exact_degree"):
+                _check_span(name, basis, basis.exact_degree, rng.uniform(-1, 1, (20 * size, dim)))
+    check_travels(name, basis)
+
+
+def _check_derivatives(name: str, basis: Basis, z: Array, size: int) -> None:
+    def table(axes: tuple[int, ...], z: Array) -> Array:
+        return np.asarray(basis.derivative(z, axes) if axes else basis.features(z))
+
+    dim = z.shape[-1]
+    for axes in (*product(range(dim)), *product(range(dim), repeat=2)):
+        label = f"{name}.derivative(z, {axes})"
+        found = check_function(label, partial(table, axes), [z], (size,))
+        require(
+            close(found, _difference(partial(table, axes[:-1]), z, axes[-1]), 1e-5),
+            f"{label} disagrees with finite differences in {dim}-D. Differentiate with respect "
+            "to z: fkrepro applies the scaling from x itself.",
+        )
+        if len(axes) == 1 and hasattr(basis, "differentiation"):
+            matrix = np.asarray(basis.differentiation(dim))[axes[0]]
+            require(
+                close(table((), z)[..., : matrix.shape[1]] @ matrix.T, found, 1e-9),
+                f"{name}.differentiation({dim}) disagrees with {label}. Entry [j, k, l] is the "
+                "coefficient of function l in the derivative of function k along axis j.",
+            )
+
+
+def _difference(function: Callable[[Array], Array], z: Array, axis: int) -> Array:
+    shift = _STEP * np.eye(z.shape[-1])[axis]
+    return (function(z + shift) - function(z - shift)) / (2 * _STEP)
+
+
+def _check_nested(name: str, basis: Any, z: Array) -> None:
+    """Only a basis whose class takes ``degree`` alone can be built again at another degree."""
+    try:
+        larger = type(basis)(degree=basis.degree + 1).features(z)
+        smaller = type(basis)(degree=basis.degree).features(z)
+    except (TypeError, AttributeError):
+        return
+    require(
+        close(larger[..., : smaller.shape[-1]], smaller, 1e-12),
+        f"{name} declares nested, but the functions of one degree are not the first ones of the "
+        "next. Order them by degree, or remove the declaration.",
+    )
+
+
+def _check_span(name: str, basis: Basis, degree: int, z: Array) -> None:
+    polynomial = (0.3 + z @ np.linspace(0.5, 1, z.shape[-1])) ** degree
+    design = basis.features(z)
+    require(
+        close(design @ np.linalg.lstsq(design, polynomial, rcond=None)[0], polynomial, 1e-8),
+        f"{name} declares exact_degree={degree}, but cannot fit a polynomial of that degree in "
+        f"{z.shape[-1]}-D. Add the missing functions, or lower the declaration.",
+    )

@@ -1,0 +1,81 @@
+"""`check_problem`."""
+
+from functools import partial
+
+import numpy as np
+
+from fkrepro.core import seeds
+from fkrepro.core.arrays import Array
+from fkrepro.core.interfaces import GroundTruth, SamplingDrift
+from fkrepro.core.paths import sample_paths
+from fkrepro.core.problem import Problem, require_problem
+from fkrepro.testing._shared import (
+    check_function,
+    check_travels,
+    close,
+    failing_as_assertion,
+    require,
+)
+
+_ROLLOUTS = 4000
+
+
+def check_problem(
+    problem: Problem, truth: GroundTruth | None = None, *, tolerance: float = 0.02
+) -> None:
+    """Check the shapes, batching, determinism and untouched inputs of the problem's functions.
+
+    Args:
+        problem: The problem.
+        truth: Its ground truth, if that is to be checked too: V_N must be g, and rollouts of
+            the policy must cost V₀(x₀).
+        tolerance: The relative gap allowed beyond sampling error. A value that is exact only
+            in continuous time leaves one of order Δt.
+    """
+    with failing_as_assertion("The problem"):
+        require_problem(problem)
+        n, rng = problem.state_dim, seeds.generator(0, "check_problem")
+        # Close to x₀ and on its side of zero, since a function need not be defined far away.
+        x = problem.x0 + np.where(problem.x0, problem.x0, 0.1) * rng.uniform(-0.2, 0.2, (5, 7, n))
+        u = np.clip(rng.normal(size=(5, 7, problem.control_dim)), *problem.control_bounds)
+        for t in (0.0, problem.horizon - problem.dt):
+            check_function("drift", partial(problem.drift, t), [x, u], (n,))
+            check_function("running_cost", partial(problem.running_cost, t), [x, u], ())
+            if callable(problem.diffusion):
+                check_function("diffusion", partial(problem.diffusion, t), [x], (n, n))
+        check_function("terminal_cost", problem.terminal_cost, [x], ())
+        for name, drift in problem.sampling_drifts.items():
+            _check_sampling_drift(name, drift, x[0])
+        if truth is not None:
+            _check_truth(problem, truth, x, tolerance)
+    check_travels("The problem", problem)
+
+
+def _check_sampling_drift(name: str, drift: SamplingDrift, x: Array) -> None:
+    x.setflags(write=False)
+    with failing_as_assertion(f"The sampling drift {name!r}"):
+        first, second = (np.asarray(drift(0.0, x, seeds.generator(0))) for _ in range(2))
+    require(
+        first.shape in (x.shape, x.shape[-1:]) and np.isfinite(first).all(),
+        f"The sampling drift {name!r} must return finite rates of the shape of x.",
+    )
+    require(
+        np.array_equal(first, second),
+        f"The sampling drift {name!r} is not deterministic. Draw only from its argument rng.",
+    )
+
+
+def _check_truth(problem: Problem, truth: GroundTruth, x: Array, tolerance: float) -> None:
+    check_function("truth.policy", partial(truth.policy, 0), [x[:2, :2]], (problem.control_dim,))
+    final = check_function("truth.value", partial(truth.value, problem.steps), [x], ())
+    require(
+        close(final, problem.final_cost(x), 1e-6),
+        "truth.value(N, x) is not the terminal cost. Its first argument is a step, not a time.",
+    )
+    costs = sample_paths(problem, truth.policy, samples=_ROLLOUTS).costs.sum(axis=0)
+    value = float(truth.value(0, problem.x0))
+    require(
+        abs(costs.mean() - value) <= 5 * costs.std() / _ROLLOUTS**0.5 + tolerance * abs(value),
+        f"truth.value(0, x0) is {value:.6g}, but rollouts of truth.policy cost "
+        f"{costs.mean():.6g}. Check both against the problem, or raise tolerance if Δt is coarse.",
+    )
