@@ -1,0 +1,110 @@
+"""The project's tasks. Each runs in its own environment, pinned by constraints.txt."""
+
+import shutil
+import tempfile
+import tomllib
+from pathlib import Path
+
+import nox
+
+nox.options.sessions = ["tests", "lint", "types"]
+nox.options.reuse_venv = "yes"
+
+ROOT = Path(__file__).parent.resolve()
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+GROUPS = PROJECT["dependency-groups"]
+WITH_EXTRAS = ".[dask,launchers]"
+
+
+def install(session: nox.Session, *requirements: str) -> None:
+    session.install("--constraint", "constraints.txt", *requirements)
+
+
+def run_tests(session: nox.Session) -> None:
+    session.run("pytest", "--numprocesses=auto", "--maxprocesses=4", *session.posargs)
+
+
+@nox.session
+def reproduce(session: nox.Session) -> None:
+    """Rebuild figures/ from scratch. Overrides follow --, as in: -- seed=1 out=mine"""
+    install(session, "--editable", ".")
+    session.run("fkrepro", "reproduce", *session.posargs)
+
+
+@nox.session
+def regression(session: nox.Session) -> None:
+    """Recompute everything at full size, and fail if a result differs from figures/."""
+    install(session, "--editable", ".")
+    out = Path(session.create_tmp()) / "figures"
+    shutil.rmtree(out, ignore_errors=True)
+    session.run("fkrepro", "reproduce", f"out={out}")
+    session.run("fkrepro", "check", str(out), "figures")
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """Run the tests. Choose another Python with --force-python 3.13."""
+    install(session, "--editable", WITH_EXTRAS, *GROUPS["tests"])
+    run_tests(session)
+
+
+@nox.session
+def lowest(session: nox.Session) -> None:
+    """Run the tests with the lowest version of each dependency that the package declares."""
+    project = PROJECT["project"]
+    extras = [item for extra in project["optional-dependencies"].values() for item in extra]
+    floors = [r.partition(",")[0].replace(">=", "==") for r in project["dependencies"] + extras]
+    session.install("--editable", WITH_EXTRAS, *floors, *GROUPS["tests"])
+    run_tests(session)
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Check the style, and that imports point one way."""
+    install(session, "--editable", ".", *GROUPS["lint"])
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+    session.run("lint-imports")
+
+
+@nox.session
+def types(session: nox.Session) -> None:
+    """Check the source with strict mypy."""
+    install(session, "--editable", ".", *GROUPS["types"])
+    session.run("mypy")
+
+
+@nox.session(reuse_venv=False)
+def package(session: nox.Session) -> None:
+    """Build the wheel through the sdist, and use it and the example plugin outside the checkout."""
+    install(session, *GROUPS["package"])
+    with tempfile.TemporaryDirectory() as folder:
+        example = shutil.copytree(ROOT / "examples" / "sigma_point", Path(folder) / "example")
+        session.run("python", "-m", "build", "--outdir", folder, silent=True)
+        install(session, str(next(Path(folder).glob("*.whl"))), str(example))
+        with session.chdir(folder):
+            session.run("fkrepro", "list")
+            session.run("fkrepro", "fig2", "samples=[32,64]", "basis_sizes=[3,4]", "trials=2")
+            estimators = "estimators=[sigma_point,taylor_noiseless]"
+            session.run("fkrepro", "compare", "problem=double_well", estimators, "workers=2")
+            session.run("pytest", "--quiet", str(example))
+
+
+@nox.session
+def benchmarks(session: nox.Session) -> None:
+    """Measure speed and the solver. Choose one with -- speed or -- solver, then its arguments."""
+    install(session, "--editable", ".", *GROUPS["benchmarks"])
+    for script in session.posargs[:1] or ["speed", "solver"]:
+        session.run("python", f"benchmarks/{script}.py", *session.posargs[1:])
+
+
+@nox.session
+def pin(session: nox.Session) -> None:
+    """Write constraints.txt again from pyproject.toml. Pass -- --upgrade for newer versions."""
+    session.install("uv")
+    groups = [f"--group={name}" for name in GROUPS]
+    options = ["--universal", "--no-header", "--no-annotate", "--all-extras", "--quiet"]
+    output = ["--python-version=3.11", "--output-file=constraints.txt"]
+    session.run(
+        "uv", "pip", "compile", "pyproject.toml", *options, *output, *groups, *session.posargs
+    )
