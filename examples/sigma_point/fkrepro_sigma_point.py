@@ -24,7 +24,8 @@ class SigmaPoint:
         mean = step.x + step.policy_drift
         kicks = (n**0.5 * step.diffusion[..., :, j] for j in range(n))
         total = sum(step.value(mean + kick) + step.value(mean - kick) for kick in kicks)
-        return step.cost + total / (2 * n)
+        targets: Array = step.cost + total / (2 * n)
+        return targets
 
 
 class DoubleWell(fk.Problem):
@@ -65,7 +66,8 @@ class ClosedForm:
 
     def policy(self, i: int, x: ArrayLike) -> Array:
         p, variance, x = self.problem, self._variance(i), np.asarray(x, float)
-        return p.sigma**2 * (p.well * np.tanh(p.well * x / variance) - x) / variance
+        u: Array = p.sigma**2 * (p.well * np.tanh(p.well * x / variance) - x) / variance
+        return u
 
     def _variance(self, i: int) -> float:
         p = self.problem

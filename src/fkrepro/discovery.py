@@ -68,7 +68,6 @@ def register(manager: pluggy.PluginManager, source: Source) -> None:
     try:
         manager.register(plugin, source.name)
     except pluggy.PluginValidationError as error:
-        manager.unregister(plugin)
         raise FkreproError(f"a hook has the wrong arguments. {error}") from error
 
 

@@ -37,11 +37,19 @@ def launch(
         plain = not arguments and COMMANDS[command].from_paper
         default_out = "figures" if plain else f"results/{command}"
 
+        single: list[Any] = []
+
         def task(composed: DictConfig) -> None:
-            _run_job(command, schema, run, composed)
+            values = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                _run_job(command, schema, run, values, str(HydraConfig.get().job.num))
+            else:  # it runs once Hydra has returned, which would add a line to any error
+                single.append(values)
 
         try:
             _run_hydra(task, command, default_out, composition.arguments)
+            for values in single:
+                _run_job(command, schema, run, values, "")
         except (FkreproError, HydraException, OmegaConfBaseException) as error:
             read = ", ".join(str(path) for path in composition.files if str(path) not in str(error))
             raise FkreproError(_explain(error) + (f" (Read {read}.)" if read else "")) from error
@@ -67,9 +75,12 @@ def _run_hydra(
 
 
 def _run_job(
-    command: str, schema: type[Config], run: Callable[[Config, Job], None], composed: DictConfig
+    command: str,
+    schema: type[Config],
+    run: Callable[[Config, Job], None],
+    values: Any,
+    subfolder: str,
 ) -> None:
-    values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     shared = keys_of(CommonConfig)
     for key in values:
         if key not in (known := shared + keys_of(schema)):
@@ -77,10 +88,7 @@ def _run_job(
     common = fill(CommonConfig, {key: values.get(key) for key in shared})
     own = {key: value for key, value in values.items() if key not in shared}
     config = fill(schema, own)
-    out = Path(common.out).expanduser()
-    if HydraConfig.get().mode == RunMode.MULTIRUN:
-        out /= str(HydraConfig.get().job.num)
-    job = Job(command, common, own, out)
+    job = Job(command, common, own, Path(common.out).expanduser() / subfolder)
     run(config, job)
     job.finish()
 

@@ -6,28 +6,22 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fkrepro.report import style
-from fkrepro.table import ROUND_OFF, Table
+from fkrepro.table import Table
 
 
 def draw_bias_variance(table: Table, labels: Mapping[str, str]) -> Figure:
     """Each target's bias and variance against ‖D‖, with the bound of Proposition 3.3."""
     figure = Figure(figsize=(style.PAGE_WIDTH, 3.0), layout="constrained")
     bias, variance = figure.subplots(1, 2, sharex=True)
-    zero = []
     for index, name in enumerate(table.levels("estimator")):
         rows, look = table.where(estimator=name), style.series(index)
         label = style.plain(labels[name])
         bias.plot(rows["distance"], np.abs(rows["bias"]), label=label, **look)
-        if rows["variance"].max() > ROUND_OFF:
-            variance.plot(rows["distance"], rows["variance"], **look)
-        else:
-            zero.append(label)
+        variance.plot(rows["distance"], rows["variance"], **look)
     bias.plot(rows["distance"], rows["bound"], color="black", lw=0.8, label="bound of Prop. 3.3")
-    if zero:
-        note = f"{', '.join(zero)}: zero variance"
-        variance.text(0.98, 0.2, note, ha="right", size=7, transform=variance.transAxes)
+    bias.set_yscale("log")
     for axes, title in ((bias, "(a) size of the bias"), (variance, "(b) variance")):
-        axes.set(yscale="log", xlabel=r"distance from the policy, $\|D\|$", title=title)
+        axes.set(xlabel=r"distance from the policy, $\|D\|$", title=title)
         axes.margins(x=0)
     style.legend_below(figure, *bias.get_legend_handles_labels())
     return figure

@@ -13,7 +13,7 @@ from fkrepro.table import Table
 def draw_surface(surface: Table, paths: Table) -> Figure:
     """V*(t, x) in yellow, and (t, X, V*(t, X)) along each path."""
     figure = Figure(figsize=(5.2, 4.0))
-    axes: Any = figure.add_axes((0.04, 0.02, 1.0, 1.04), projection="3d", computed_zorder=False)
+    axes: Any = figure.add_axes((0.04, 0.0, 1.0, 1.0), projection="3d", computed_zorder=False)
     t, x, value = (surface.cube(column, "step", "node") for column in ("time", "x1", "value"))
     look = {"color": style.YELLOW, "shade": False, "edgecolor": "#8A8000", "linewidth": 0.15}
     axes.plot_surface(t, x, value, rstride=1, cstride=1, **look)
@@ -28,7 +28,8 @@ def draw_surface(surface: Table, paths: Table) -> Figure:
         labels.append(style.drift_title(drift))
     axes.set(xlabel="time $t$", ylabel="state $x$", zlabel="$V^*(t, x)$")
     axes.set(xlim=(t.min(), t.max()), ylim=(x.min(), x.max()))
-    axes.locator_params(nbins=5)
+    axes.locator_params(nbins=6, integer=True)
+    axes.tick_params(pad=0)
     axes.view_init(elev=36, azim=-118)
     axes.set_box_aspect((1.25, 1.1, 0.7))
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):

@@ -1,5 +1,7 @@
 """Section 5, sentence by sentence, on the data of Figures 2 and 3."""
 
+from typing import SupportsFloat
+
 import numpy as np
 
 from fkrepro.core.arrays import Array
@@ -38,7 +40,7 @@ def taylor_never_worse(evidence: Evidence) -> Finding:
     "does so by a factor of 2 or more. Each Taylor estimator is one part.",
 )
 def taylor_mostly_better(evidence: Evidence) -> Finding:
-    measured: dict[str, float] = {}
+    measured: dict[str, SupportsFloat] = {}
     parts = []
     for name in TAYLOR:
         _, ratio, high = _against_better_em(evidence.tables["fig2"], name)

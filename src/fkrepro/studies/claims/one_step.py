@@ -22,7 +22,7 @@ from fkrepro.plugins.chebyshev import Chebyshev
 # Not symmetric, so that confusing Σ with Σᵀ shows.
 _SIGMA = np.array([[0.3, 0.2], [-0.05, 0.25]])
 _X, _SAMPLING_DRIFT, _COST = np.array([0.4, -0.3]), np.array([0.1, 0.05]), 0.7
-_DIRECTION = np.array([0.6, -0.8])
+_DIRECTION: Array = np.array([0.6, -0.8])
 NOISE, _WEIGHTS = gauss_hermite(2, 40)
 
 
@@ -52,7 +52,7 @@ class OneStep:
     @property
     def correction(self) -> Array:
         """D."""
-        return np.multiply(self.distance, _DIRECTION, dtype=np.float64)
+        return self.distance * _DIRECTION
 
     @cached_property
     def expansion(self) -> tuple[float, Array, Array]:

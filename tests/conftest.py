@@ -1,0 +1,44 @@
+import pytest
+from hypothesis import settings
+
+import fkrepro as fk
+from fkrepro.cli import main
+from fkrepro.core.threads import one_blas_thread
+
+settings.register_profile("quick", max_examples=20, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_thread():
+    """Test processes run side by side, and idle BLAS threads would spin against each other."""
+    with one_blas_thread():
+        yield
+
+
+@pytest.fixture(scope="session")
+def scalar():
+    problem = fk.make_problem("scalar_nonlinear")
+    return problem, fk.ground_truth(problem)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs `fkrepro ...` in this process and an empty folder. Returns (status, stdout, stderr)."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        status = 0
+        try:
+            main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code or 0
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes most of a small run's time, and most tests look only at the data."""
+    monkeypatch.setattr("fkrepro.app.job.Job.figure", lambda *_: None)

@@ -1,0 +1,90 @@
+import shutil
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+ERRORS = """\
+drift,estimator,basis_size,samples,trial,rae
+optimal,a,5,64,0,0.0078
+optimal,a,5,64,1,2e-14
+optimal,a,5,64,2,3e+40
+optimal,a,5,64,3,inf
+"""
+CLAIMS = "id,statement,measured,criterion,verdict\nfirst,S,order = 1.007; gap = 3e-14,C,partly\n"
+HISTORY = "problem,method,iteration,cost,best\np,m,0,9.0,9.0\np,m,1,5.0,5.0\n"
+FILES = {"fig2": ERRORS, "claims": CLAIMS, "policy_study": HISTORY}
+
+
+@pytest.fixture
+def check(cli):
+    def run(before="", after="", encoding="utf-8"):
+        for folder in ("new", "old"):
+            Path(folder, "data").mkdir(parents=True, exist_ok=True)
+        for name, text in FILES.items():
+            Path(f"old/data/{name}.csv").write_text(text)
+            Path(f"new/data/{name}.csv").write_bytes(text.replace(before, after).encode(encoding))
+        return cli("check", "new", "old")
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        ("0.0078", "0.00780001"),
+        ("2e-14", "7e-11"),
+        ("3e+40", "8e+40"),
+        ("inf", "1e+290"),
+        ("3e-14", "0"),
+        ("1.007", "1.008"),
+        ("p,m,1,5.0,5.0", "p,m,1,7.0,7.0\np,m,2,5.1,5.1"),
+        ("\n", "\r\n", "utf-8-sig"),
+        ("\n", "\r\n", "utf-16"),
+    ],
+)
+def test_round_off_and_resaving_pass(check, change):
+    assert check(*change)[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "message"),
+    [
+        ("0.0078", "0.007878", "trial=0: rae moved from 0.0078 to 0.007878 (+1.00%)"),
+        ("2e-14", "1e-6", "trial=1: rae moved"),
+        ("3e+40", "3e+43", "trial=2: rae moved"),
+        ("inf", "0.5", "trial=3: rae moved"),
+        ("0.0078", "nan", "trial=0: rae moved"),
+        ("64,3,", "64,4,", "missing row drift=optimal estimator=a basis_size=5 samples=64 trial=3"),
+        ("inf\n", "inf\noptimal,a,5,64,3,inf\n", "extra row"),
+        ("partly", "refuted", "id=first: verdict moved from 'partly' to 'refuted'"),
+        ("1.007", "1.02", "id=first: measured moved"),
+        ("5.0,5.0", "6.0,6.0", "method=m: best moved"),
+        (",rae", ",error", "the columns changed"),
+    ],
+)
+def test_a_move_fails_and_is_named(check, before, after, message):
+    status, out, _ = check(before, after)
+    assert status == 1
+    assert message in out
+
+
+def test_missing_files_and_unusable_folders(check, cli):
+    check()
+    Path("new/data/claims.csv").unlink()
+    assert "data/claims.csv: missing" in cli("check", "new", "old")[1]
+    assert "data/claims.csv: extra" in cli("check", "old", "new")[1]
+    Path("empty").mkdir()
+    assert cli("check", "empty", "empty")[0] == cli("check", "gone", "old")[0] == 2
+    Path("new/provenance.json").write_text('{"format_version": 99}')
+    assert "Upgrade fkrepro" in cli("check", "new", "old")[2]
+
+
+def test_the_committed_results_can_be_read(cli):
+    shutil.copytree(ROOT / "figures" / "data", "new/data")
+    status, out, _ = cli("check", "new", ROOT / "figures")
+    assert status == 1
+    assert out.splitlines()[:-1] == [
+        "table1_estimators.md: missing",
+        "table1_estimators.tex: missing",
+    ]

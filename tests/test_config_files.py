@@ -1,0 +1,101 @@
+from pathlib import Path
+
+import pytest
+from support import contents
+
+PROBLEM = """\
+# Ressort amorti, à deux états
+name: linear_quadratic
+x0: [1.0, -0.5]
+horizon: 1.0
+steps: 10
+A: [[0, 1], [-1, -0.1]]
+B: [[0], [1]]
+sigma: [[0.2, 0], [0.1, 0.3]]
+Q: [[1, 0], [0, 1]]
+R: [[0.1]]
+Qf: [[1, 0], [0, 1]]
+"""
+NESTED = "problem:\n" + "".join(f"  {line}\n" for line in PROBLEM.splitlines())
+QUICK = ["samples=20", "trials=2", "region_paths=50", "workers=1", "estimators=em_noisy"]
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
+
+@pytest.fixture
+def result(cli):
+    def run(files, *arguments):
+        for name, content in files.items():
+            Path(name).parent.mkdir(parents=True, exist_ok=True)
+            Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        status, _, error = cli("compare", *arguments, *QUICK, "out=résultats (1)")
+        return error if status else contents("résultats (1)")
+
+    return run
+
+
+@pytest.fixture
+def clean(result):
+    files = result({"clean.yaml": PROBLEM}, "problem=clean.yaml")
+    assert "data/compare.csv" in files
+    return files
+
+
+def test_a_file_saved_any_way_gives_the_same_result(result, clean):
+    for content in (
+        PROBLEM.encode("utf-8-sig"),
+        PROBLEM.encode("utf-16"),
+        PROBLEM.encode("utf-16-be"),
+        PROBLEM.encode("cp1252"),
+        PROBLEM.replace("\n", "\r\n"),
+        PROBLEM.replace("-0.5", "-.5").replace("steps: 10", "steps: 1e1"),
+        PROBLEM.replace("steps: 10", "steps: 010").replace("name: linear_quadratic", ""),
+        f"# @package _global_\n{NESTED}".encode("utf-8-sig"),
+    ):
+        assert result({"mes données/é 1.yml": content}, "problem=mes données/é 1.yml") == clean
+
+
+@pytest.mark.parametrize(
+    ("files", "arguments"),
+    [
+        ({"c/problem/mine.yaml": PROBLEM}, ["--config-dir", "c", "problem=mine"]),
+        ({"c/problem/cartpole_lqr.yaml": PROBLEM}, ["--config-dir=c", "problem=cartpole_lqr"]),
+        ({"c/compare.yaml": NESTED}, ["--config-dir", "c"]),
+        ({"c/run.yaml": NESTED}, ["--config-path", "c", "--config-name", "run"]),
+        ({"run.yaml": "problem: p.yaml", "p.yaml": PROBLEM}, ["--config-name", "run.yaml"]),
+        ({"run.yaml": "problem: cartpole_lqr"}, ["-cn", "run", "problem=clean.yaml"]),
+        ({"c/study/a.yaml": f"# @package _global_\n{NESTED}"}, ["-cd", "c", "+study=a"]),
+        (
+            {
+                "c/run.yaml": "defaults: [compare, {override problem: mine}, _self_]",
+                "c/problem/mine.yaml": PROBLEM,
+            },
+            ["-cd", "c", "-cn", "run"],
+        ),
+    ],
+)
+def test_every_way_to_name_a_file_finds_it(result, clean, files, arguments):
+    assert result(files, *arguments) == clean
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (f"{PROBLEM}steps: 20\n", "line 12 is not valid YAML: the key 'steps' appears twice"),
+        (f"{PROBLEM}stepz: 20\n", "Did you mean 'steps'"),
+        (f"{PROBLEM}_target_: os.getcwd\n", "configs cannot import code"),
+        (PROBLEM.replace("linear_", "linéar_").encode("cp1252"), "legacy code page"),
+        (PROBLEM.replace("horizon: 1.0", "horizon: 1,5"), "horizon='1,5'"),
+        (PROBLEM.replace("horizon", "\thorizon"), "line 4"),
+        (PROBLEM.replace("[[0.1]]", "[[.nan]]"), "R=[[nan]]"),
+        ("", "holds no settings"),
+    ],
+)
+def test_an_unclear_file_is_named_with_the_cause(result, content, message):
+    error = result({"mine.yaml": content}, "problem=mine.yaml")
+    assert message in error
+    assert "mine.yaml" in error
+
+
+def test_nothing_is_silently_ignored(result):
+    assert "Did you mean 'trials'" in result({"run.yaml": "trails: 3"}, "-cn", "run")
+    assert "No file in --config-dir" in result({"c/problem/mine.yaml": PROBLEM}, "-cd", "c")

@@ -1,0 +1,104 @@
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from support import random_lq, simple_problem
+
+import fkrepro as fk
+from fkrepro.core.minimise import minimise
+from fkrepro.plugins.grid import verify
+
+
+def test_cartpole_value_matches_a_60_digit_recursion():
+    problem = fk.make_problem("cartpole_lqr")
+    assert fk.ground_truth(problem).value(0, problem.x0) == pytest.approx(20.601524169481183, 1e-12)
+    assert problem.A[3, 3] == pytest.approx(Fraction(-35, 66))
+
+
+def test_scalar_value_matches_the_reference_and_its_own_rollouts(scalar):
+    problem, truth = scalar
+    assert truth.value(0, [7]) == pytest.approx(402.1748, rel=1e-5)
+    assert truth.policy(0, [7]) == pytest.approx([-16.4236], rel=1e-4)
+    paths = fk.sample_paths(problem, truth.policy, samples=10_000)
+    costs = paths.costs.sum(axis=0)
+    assert abs(costs.mean() - truth.value(0, [7])) < 4 * costs.std() / 100
+    assert paths.states[100].mean() == pytest.approx(5.27, abs=0.03)
+
+
+def as_functions(lq, **changes):
+    names = ("x0", "horizon", "steps", "drift", "diffusion", "running_cost", "terminal_cost")
+    arguments = {name: getattr(lq, name) for name in names}
+    return fk.Problem(**arguments, control_bounds=lq.control_bounds, **changes)
+
+
+@pytest.mark.parametrize(
+    ("n", "m", "domain"), [(1, 1, None), (1, 2, ([-9], [9])), (2, 1, ([-7, -8], [7, 9]))]
+)
+def test_the_grid_agrees_with_riccati(n, m, domain, monkeypatch):
+    monkeypatch.setattr(verify, "_POINTS", {1: 301, 2: 41})
+    lq = random_lq(5, n, m, steps=4)
+    exact, grid = fk.ground_truth(lq), fk.ground_truth(as_functions(lq, domain=domain))
+    x = lq.x0 + np.random.default_rng(0).normal(size=(20, n)) / 2
+    for i in (0, 3):
+        assert_allclose(grid.value(i, x), exact.value(i, x), rtol=1e-5)
+        assert_allclose(grid.policy(i, x), exact.policy(i, x), atol=2e-3)
+
+
+def test_the_grid_handles_state_dependent_noise(monkeypatch):
+    monkeypatch.setattr(verify, "_POINTS", {1: 201})
+    problem = simple_problem(diffusion=lambda t, x: 0.3 * x[..., None], domain=([-4], [4]))
+    p, dt = 1.0, problem.dt
+    for _ in range(problem.steps):
+        p = dt + p * (1 - dt) ** 2 / (1 + p * dt) + 0.09 * dt * p
+    assert fk.ground_truth(problem).value(0, [1]) == pytest.approx(p, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"domain": [4, 9]}, "paths leave the grid"),
+        ({"domain": [8, 9]}, "start outside"),
+        ({"control_limit": 5}, "blows up"),
+    ],
+)
+def test_the_grid_says_when_it_cannot_be_trusted(options, message, monkeypatch):
+    monkeypatch.setattr(verify, "_POINTS", {1: 301})
+    with pytest.raises(fk.FkreproError, match=message):
+        fk.ground_truth(fk.make_problem("scalar_nonlinear", steps=50, **options))
+
+
+def test_no_ground_truth_in_three_dimensions():
+    with pytest.raises(fk.FkreproError, match="fkrepro_ground_truth"):
+        fk.ground_truth(as_functions(random_lq(0, 3)))
+
+
+@given(st.integers(0, 10**6), st.integers(1, 3), st.sampled_from([1.0, np.inf]))
+def test_the_minimiser_matches_a_convex_solver(seed, m, limit):
+    rng = np.random.default_rng(seed)
+    root, slopes = rng.normal(size=(m, m)), 2 * rng.normal(size=(4, m))
+    curvature = root @ root.T + 0.05 * np.eye(m)
+
+    def objective(u, slope=slopes):
+        return ((u @ curvature + slope) * u + 0.5 * abs(u)).sum(axis=-1)
+
+    _, values = minimise(objective, np.full(m, -limit), np.full(m, limit), 4)
+    for slope, value in zip(slopes, values, strict=True):
+
+        def smooth(z, slope=slope):  # u = z₊ - z₋ removes the kink
+            u = z[:m] - z[m:]
+            return (u @ curvature + slope) @ u + 0.5 * z.sum()
+
+        best = minimize(smooth, np.zeros(2 * m), bounds=[(0, limit)] * 2 * m, tol=1e-14).fun
+        assert value <= best + 1e-7
+
+
+def test_the_minimiser_finds_the_deeper_of_two_wells():
+    tilt = np.array([-0.2, 0.2])
+    u, _ = minimise(
+        lambda u: (u[..., 0] ** 2 - 1) ** 2 + tilt * u[..., 0], *np.array([[-2], [2]]), 2
+    )
+    assert u[:, 0] == pytest.approx([1.0241, -1.0241], abs=1e-4)

@@ -1,0 +1,163 @@
+"""Resuming, crashes, clusters and multiruns, with real processes."""
+
+import importlib.util
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from support import EXAMPLE, SMALL, contents, rows
+
+PLUGIN = """
+import os, pathlib, time
+import fkrepro as fk
+
+class Trouble:
+    '''Makes the trouble that the file `trouble` names, in the cells of 32 samples.'''
+
+    def __init__(self):
+        self.switch = pathlib.Path("trouble").resolve()
+
+    def targets(self, step):
+        if step.x.shape[-2] == 32 and self.switch.exists():
+            kind = self.switch.read_text()
+            if kind == "raise":
+                raise RuntimeError("out of luck")
+            if kind == "die":
+                os._exit(7)
+            self.switch.write_text("stalled")
+            time.sleep(60)
+        return step.y_next + step.cost
+
+@fk.hookimpl
+def fkrepro_estimators():
+    return {"trouble": Trouble}
+"""
+RUN = ["compare", *SMALL, "samples=[32,48]", "plugins=[trouble.py]", "estimators=[trouble]"]
+
+
+@pytest.fixture
+def trouble(cli, tmp_path):
+    (tmp_path / "trouble.py").write_text(PLUGIN)
+    return tmp_path / "trouble"
+
+
+@pytest.fixture
+def start():
+    """Starts Python modules, and ends them after the test."""
+    started = []
+
+    def start(*arguments):
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        started.append(subprocess.Popen([sys.executable, "-m", *arguments], **quiet))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.wait()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def needs(module):
+    return pytest.mark.skipif(not importlib.util.find_spec(module), reason=f"needs {module}")
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_killed_run_resumes_from_the_pieces_that_it_can_trust(cli, trouble, start):
+    cli(*RUN, "out=unbroken")
+    trouble.write_text("stall")
+    process = start("fkrepro", *RUN, "out=r")
+    wait_for(lambda: trouble.read_text() == "stalled")
+    process.kill()
+    process.wait()
+    trouble.unlink()
+    pieces = {path: path.read_bytes() for path in Path("r/.compare-pieces").iterdir()}
+
+    def resume(*arguments, damage=lambda data: data):
+        for number, (path, data) in enumerate(pieces.items()):
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(damage(data) if number == 0 else data)
+        return cli(*RUN, "out=r", "resume=true", *arguments)[1]
+
+    assert "2 of 4 pieces" in resume()
+    assert contents("r") == contents("unbroken")
+    for damage in (lambda data: data[:-8], lambda data: data[:-1] + b"?", lambda data: b""):
+        assert "1 of 4 pieces" in resume(damage=damage)
+        assert contents("r") == contents("unbroken")
+    assert "0 of 4 pieces" in resume("seed=1")
+    assert "0 of 4 pieces" in resume("problem.gravity=9.7")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("importlib.metadata.version", lambda name: "99")
+        assert "0 of 4 pieces" in resume()
+    Path("trouble.py").write_text(PLUGIN + "# edited\n")
+    assert "0 of 4 pieces" in resume()
+
+
+@pytest.mark.parametrize(("kind", "cause"), [("raise", "out of luck"), ("die", "worker died")])
+def test_trouble_in_a_worker_ends_the_run_and_names_the_cell(cli, trouble, kind, cause):
+    trouble.write_text(kind)
+    status, _, error = cli(*RUN, "workers=2", "out=r")
+    assert status == 2
+    assert cause in error
+    assert "samples=32, trial=0..1" in error
+    assert not Path("r/data").exists()
+
+
+@needs("distributed")
+@pytest.mark.usefixtures("no_pictures")
+def test_a_dask_cluster_gives_the_local_result_and_its_loss_is_an_error(
+    cli, trouble, start, monkeypatch
+):
+    local_only = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    local_only += ["--scheduler-file", "scheduler.json"]
+    start("distributed.cli.dask_scheduler", *local_only, "--port", "0")
+    for _ in range(2):
+        start("distributed.cli.dask_worker", *local_only, "--nthreads", "1", "--no-nanny")
+    run = [*RUN, f"plugins=[{EXAMPLE}]", "estimators=[sigma_point,em_noisy]"]
+    cli(*run, "out=local")
+    file = Path("scheduler.json")
+    wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
+    address = json.loads(file.read_text())["address"]
+    assert address.startswith("tcp://127.0.0.1:")
+    assert cli(*run, f"scheduler={address}", "out=cluster")[0] == 0
+    assert contents("cluster") == contents("local")
+    assert "127.0.0.1" not in Path("cluster/provenance.json").read_text()
+
+    monkeypatch.setattr("fkrepro.studies.cluster._PATIENCE", 1.0)
+    trouble.write_text("die")
+    status, _, error = cli(*RUN, f"scheduler={address}", "out=lost")
+    assert status == 2
+    assert "worker died" in error
+    assert "samples=32" in error
+
+
+@pytest.mark.parametrize(
+    "launcher",
+    [
+        "basic",
+        pytest.param("joblib", marks=needs("hydra_plugins")),
+        pytest.param("submitit_local", marks=needs("submitit")),
+    ],
+)
+def test_each_job_of_a_multirun_has_its_own_folder(cli, tmp_path, launcher):
+    (tmp_path / "mine.yaml").write_text(f"plugins: ['{EXAMPLE}']")
+    run = ["table1", "-cn", "mine", "--multirun", f"hydra/launcher={launcher}", "out=r"]
+    assert cli(*run, "estimators=sigma_point,em_noisy")[0] == 0
+    assert "Sigma point" in Path("r/0/table1_estimators.md").read_text()
+    assert "EM noisy" in Path("r/1/table1_estimators.md").read_text()
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_multirun_can_sweep_over_plugins(cli):
+    run = ["compare", "-m", *SMALL, "samples=80", "basis=chebyshev,radial", "out=r"]
+    assert cli(*run)[0] == 0
+    assert rows("r/0/data/compare.csv") != rows("r/1/data/compare.csv")
