@@ -6,10 +6,11 @@ from fkrepro.app import sweeps
 from fkrepro.app.configs import ClaimsConfig
 from fkrepro.app.job import Job
 from fkrepro.app.launch import launch
-from fkrepro.report.claim_figures import draw_bias_variance
+from fkrepro.report.claim_figures import draw_bias_variance, draw_policy_gaps
 from fkrepro.report.text import aligned
 from fkrepro.studies.claims import claims_table
 from fkrepro.studies.claims.choices import sensitivity_table
+from fkrepro.studies.claims.improvement import policy_gaps_table
 from fkrepro.studies.claims.off_policy import bias_variance_table
 from fkrepro.studies.claims.verdicts import EULER_MARUYAMA, TAYLOR, Evidence
 
@@ -22,6 +23,8 @@ def run(config: ClaimsConfig, job: Job) -> None:
     evidence = Evidence(job.seed, estimators, job.tables)
     moments = job.data("bias_variance", partial(bias_variance_table, estimators, job.seed))
     job.figure("bias_variance", partial(draw_bias_variance, moments, sweeps.labels_of(estimators)))
+    gaps = job.data("policy_gaps", partial(policy_gaps_table, evidence))
+    job.figure("policy_gaps", partial(draw_policy_gaps, gaps))
     job.data("sensitivity", partial(sensitivity_table, evidence, job.engine))
     claims = job.data("claims", partial(claims_table, evidence, job.engine))
     print(aligned(list(zip(claims["verdict"], claims["id"], strict=True))))

@@ -88,6 +88,10 @@ class Job:
         """Add any other file."""
         self._files[name] = content.encode() if isinstance(content, str) else content
 
+    def text(self, name: str) -> str:
+        """A text file that was added earlier."""
+        return self._files[name].decode()
+
     def finish(self) -> None:
         """Write every file and the provenance."""
         record = provenance.record(self.command, self._settings, self._plugins, self._files)

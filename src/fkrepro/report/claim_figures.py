@@ -25,3 +25,20 @@ def draw_bias_variance(table: Table, labels: Mapping[str, str]) -> Figure:
         axes.margins(x=0)
     style.legend_below(figure, *bias.get_legend_handles_labels())
     return figure
+
+
+def draw_policy_gaps(table: Table) -> Figure:
+    """How far above the optimum each policy update lands, against Δt."""
+    figure = Figure(figsize=(style.PAGE_WIDTH / 2 + 0.6, 3.0), layout="constrained")
+    axes = figure.subplots()
+    names = {"taylor_q": "Taylor Q-function policy", "hamiltonian": "Hamiltonian policy"}
+    for index, policy in enumerate(table.levels("policy")):
+        rows, look = table.where(policy=policy), style.series(2 * index)
+        gaps = np.maximum(np.abs(rows["gap"]), np.finfo(float).eps)
+        axes.loglog(rows["dt"], gaps, marker=style.marker(index), label=names[policy], **look)
+    axes.set_xticks(table.levels("dt"), [f"{dt:g}" for dt in table.levels("dt")])
+    axes.minorticks_off()
+    axes.grid(axis="y")
+    axes.set(xlabel=r"time step $\Delta t$", ylabel="relative gap to the optimal cost")
+    axes.legend(loc="center right", frameon=True, edgecolor="none", framealpha=1)
+    return figure

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure, SubFigure
 
 from fkrepro.core.problem import ON_POLICY
 
+AnyFigure = Figure | SubFigure
+
 PAGE_WIDTH = 7.2
 """Inches across two columns of a journal."""
 
@@ -82,9 +84,7 @@ def drift_title(drift: str) -> str:
     return f"{plain(drift)} drift ({'on' if drift == ON_POLICY else 'off'}-policy)"
 
 
-def legend_below(
-    figure: Figure | SubFigure, handles: Sequence[Artist], labels: Sequence[str]
-) -> None:
+def legend_below(figure: AnyFigure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
     """One legend for all panels of a figure with a constrained layout."""
     figure.legend(
         handles, labels, loc="outside lower center", ncols=len(labels) if len(labels) <= 5 else 4

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
+from fkrepro.core.arrays import Array
 from fkrepro.report import style
 from fkrepro.table import DIVERGED, Table
 
@@ -29,10 +30,10 @@ def draw_time_series(
     return figure
 
 
-def panels(figure: Figure | SubFigure, count: int, across: int = 4) -> list[Axes]:
-    """``count`` panels in rows of at most ``across``."""
-    across = min(count, across)
-    return [figure.add_subplot(math.ceil(count / across), across, k + 1) for k in range(count)]
+def panels(figure: style.AnyFigure, count: int) -> list[Axes]:
+    """``count`` panels in even rows of at most four."""
+    rows = math.ceil(count / 4)
+    return [figure.add_subplot(rows, math.ceil(count / rows), k + 1) for k in range(count)]
 
 
 def _states(figure: SubFigure, paths: Table, columns: list[str], titles: Sequence[str]) -> None:
@@ -48,7 +49,7 @@ def _states(figure: SubFigure, paths: Table, columns: list[str], titles: Sequenc
     style.legend_below(figure, handles, [style.drift_title(drift) for drift in drifts])
 
 
-def _errors(figure: SubFigure, errors: Table, labels: Mapping[str, str], times: np.ndarray) -> None:
+def _errors(figure: SubFigure, errors: Table, labels: Mapping[str, str], times: Array) -> None:
     drifts, names = errors.levels("drift"), errors.levels("estimator")
     cube = errors.cube("rae", "drift", "estimator", "trial", "step").clip(_FLOOR, 1e300)
     title = f"(b) error of the fitted value: median and range of {cube.shape[2]} trials"

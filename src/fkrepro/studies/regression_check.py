@@ -25,7 +25,11 @@ _LABELS = frozenset(
 )
 _STATE = re.compile(r"[xu]\d+")
 _MEASUREMENT = re.compile(r"(?<== )([^;]+)")
-_SOLVER_HISTORIES = ("policy_study.csv", "solve_history.csv")
+_SOLVER_OUTCOMES = {
+    "data/policy_study.csv": "best",
+    "data/policy_study_final.csv": "cost",
+    "data/solve_history.csv": "best",
+}
 
 
 def changes(new: Mapping[str, Table], old: Mapping[str, Table]) -> list[str]:
@@ -42,8 +46,8 @@ def _table_changes(name: str, new: Table, old: Table) -> Iterator[str]:
         yield f"the columns changed from {','.join(old.columns)} to {','.join(new.columns)}"
         return
     relative = _RELATIVE
-    if name.endswith(_SOLVER_HISTORIES):
-        new, old, relative = _final_costs(new), _final_costs(old), _SOLVER_BAND
+    if outcome := _SOLVER_OUTCOMES.get(name):
+        new, old, relative = _final(new, outcome), _final(old, outcome), _SOLVER_BAND
     labels = [column for column in old.columns if column in _LABELS]
     floors = {column: _floor(old, column) for column in old.columns if column not in labels}
     now, before = _by_label(new, labels), _by_label(old, labels)
@@ -68,12 +72,12 @@ def _by_label(table: Table, labels: list[str]) -> dict[str, dict[str, Any]]:
     return rows
 
 
-def _final_costs(history: Table) -> Table:
+def _final(history: Table, outcome: str) -> Table:
     """Round-off can flip a solver's choice between two candidates, and so all later iterations."""
     labels = [column for column in history.columns if column in ("problem", "method")]
     rows = [dict(zip(history.columns, row, strict=True)) for row in history.rows]
-    last = {tuple(row[label] for label in labels): row.get("best") for row in rows}
-    return Table((*labels, "best"), [(*label, best) for label, best in last.items()])
+    last = {tuple(row[label] for label in labels): row.get(outcome) for row in rows}
+    return Table((*labels, outcome), [(*label, cost) for label, cost in last.items()])
 
 
 def _floor(table: Table, column: str) -> float:

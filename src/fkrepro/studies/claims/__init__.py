@@ -8,7 +8,7 @@ from fkrepro.studies.parallel import Engine
 from fkrepro.table import Table
 
 # In the order of the paper. Importing a module registers its claims.
-_MODULES = ("continuous", "on_policy", "off_policy", "experiments", "choices")
+_MODULES = ("continuous", "on_policy", "off_policy", "improvement", "experiments", "choices")
 
 
 def claims_table(evidence: Evidence, engine: Engine) -> Table:

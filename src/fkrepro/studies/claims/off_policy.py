@@ -1,4 +1,4 @@
-"""Sections 3.4 and 3.5: the estimators when the paths follow another drift."""
+"""Section 3.5: the estimators when the paths follow another drift."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""Sections 3.1 to 3.3: the estimators when the paths follow the policy."""
+"""Sections 3.3 and 3.4: the estimators when the paths follow the policy."""
 
 import numpy as np
 

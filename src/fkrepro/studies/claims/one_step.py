@@ -12,6 +12,8 @@ from numpy.polynomial.polynomial import polyder, polyval2d
 
 from fkrepro.core import seeds
 from fkrepro.core.arrays import Array
+from fkrepro.core.expansion import Expansion
+from fkrepro.core.problem import Problem
 from fkrepro.core.quadrature import gauss_hermite
 from fkrepro.core.regression import Regression
 from fkrepro.core.space import Space
@@ -108,9 +110,29 @@ class OneStep:
         estimated = self.fitted_next(NOISE) - self.targets(estimator)
         return self.true_next(NOISE) - self.true_value - estimated
 
+    def as_problem(self) -> tuple[Problem, Array]:
+        """A problem with this one step, and the control that takes it."""
+        problem = Problem(
+            x0=_X,
+            horizon=1,
+            steps=1,
+            drift=lambda t, x, u: u,
+            diffusion=_SIGMA,
+            running_cost=lambda t, x, u: _COST,
+            terminal_cost=lambda x: 0.0,
+            control_bounds=([-np.inf] * 2, [np.inf] * 2),
+        )
+        return problem, self.step.policy_drift[0, 0, 0]
+
+    @cached_property
+    def fit(self) -> Expansion:
+        """Ṽ, as the regression of the backward pass recovers it from the nodes."""
+        regression = Regression(Space(Chebyshev(self.degree), 2), 1, _next_state(NOISE)[None, None])
+        return regression.fit(self.fitted_next(NOISE)[None, None])
+
     @cached_property
     def step(self) -> Step:
-        """What an estimator sees, with Ṽ fitted by the regression of the backward pass."""
+        """What an estimator sees."""
 
         def batched(values: Array) -> Array:
             return np.broadcast_to(values, (1, 1, *NOISE.shape))
@@ -126,9 +148,8 @@ class OneStep:
             cost=np.full((1, 1, len(NOISE)), _COST),
             on_policy=self.distance == 0,
         )
-        regression = Regression(Space(Chebyshev(self.degree), 2), 1, transition.x_next)
-        fit = regression.fit(self.fitted_next(NOISE)[None, None])
-        return Step(transition, fit, regression.features, fit.at(transition.x_mean))
+        fit = self.fit
+        return Step(transition, fit, fit.at(transition.x_next), fit.at(transition.x_mean))
 
     @cached_property
     def _powers(self) -> Array:

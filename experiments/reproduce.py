@@ -1,0 +1,48 @@
+"""Every table, figure and claim of the paper, the policy study, and a report on them."""
+
+from functools import partial
+
+from fkrepro.app import sweeps
+from fkrepro.app.configs import PolicyStudyConfig, ReproduceConfig
+from fkrepro.app.job import Job
+from fkrepro.app.launch import launch
+from fkrepro.commands import experiment
+from fkrepro.control.methods import METHODS
+from fkrepro.core.problem import Problem
+from fkrepro.errors import unknown_name
+from fkrepro.report.policies import draw_policy_study
+from fkrepro.report.readme import report
+from fkrepro.studies.claims.choices import variant_options
+from fkrepro.studies.policies import OPTIMUM, policy_study
+
+
+def run(config: ReproduceConfig, job: Job) -> None:
+    sweeps.plan_evidence(config, job)  # refuses bad settings before any long work
+    problems = _study_problems(config.policy_study, job)
+    for name in ("table1", "fig1", "fig2", "fig3", "claims"):
+        print(f"Computing {name}", flush=True)
+        experiment(name).run(getattr(config, name, config), job)
+    print("Computing the policy study", flush=True)
+    _policy_study(problems, config.policy_study, job)
+    job.file("README.md", report(job.tables, job.text("table1_estimators.md"), variant_options()))
+
+
+def _study_problems(config: PolicyStudyConfig, job: Job) -> dict[str, Problem]:
+    for method in config.methods:
+        if method not in METHODS:
+            raise unknown_name("method", method, METHODS)
+    return {name: job.registry.make("problem", name, {}) for name in config.problems}
+
+
+def _policy_study(problems: dict[str, Problem], config: PolicyStudyConfig, job: Job) -> None:
+    tables = policy_study(problems, config.methods, config.iterations, job.seed, job.engine)
+    history = job.data("policy_study", lambda: tables[0])
+    optimal = job.data("policy_study_final", lambda: tables[1]).where(method=OPTIMUM)
+    optima = dict(zip(optimal["problem"], optimal["cost"], strict=True))
+    job.figure("policy_study", partial(draw_policy_study, history, optima))
+
+
+main = partial(launch, "reproduce", ReproduceConfig, run)
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+"""Find a feedback policy for a problem."""
+
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+from fkrepro.app.configs import SolveConfig
+from fkrepro.app.job import Job
+from fkrepro.app.launch import launch
+from fkrepro.control.solution import Solution
+from fkrepro.core.problem import Problem
+from fkrepro.errors import FkreproError
+from fkrepro.report.policies import draw_solution
+from fkrepro.solving import solve
+from fkrepro.studies import policies
+
+
+def run(config: SolveConfig, job: Job) -> None:
+    problem, choice = job.problem(config.problem), config.basis
+    # Given a name alone, the solver chooses the degrees.
+    basis = (
+        job.registry.make("basis", choice.name, choice.options) if choice.options else choice.name
+    )
+    solution = solve(
+        problem,
+        method=config.method,
+        seed=job.seed,
+        iterations=config.iterations,
+        basis=basis,
+        registry=job.registry,
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        solution.save(Path(folder, "policy.npz"))
+        job.file("policy.npz", Path(folder, "policy.npz").read_bytes())
+    ending = "interrupted after" if solution.interrupted else "after"
+    print(
+        f"Cost on fresh rollouts: {solution.cost:.6g} ± {solution.standard_error:.2g} "
+        f"({config.method}, {ending} {len(solution.history)} iterations)",
+        flush=True,
+    )
+    wanted = config.gap and not solution.interrupted
+    optimum = _report_gap(problem, solution, job) if wanted else None
+    history = job.data("solve_history", partial(policies.history_table, solution))
+    paths = job.data(
+        "solve_paths",
+        partial(policies.closed_loop_table, problem, solution, config.paths, job.seed),
+    )
+    job.figure("solve", partial(draw_solution, history, paths, optimum))
+
+
+def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:
+    """Print the gap and return the optimum. No trouble here may cost the user the policy."""
+    try:
+        truth = job.registry.find_ground_truth(problem)
+        if truth is None:
+            print("No plugin has a ground truth for this problem, so the gap is unknown.")
+            return None
+        optimum = float(truth.value(0, problem.x0))
+        gap, error = policies.gap(problem, solution, truth, job.seed)
+    except (FkreproError, KeyboardInterrupt) as trouble:
+        warnings.warn(f"The gap is unknown. {str(trouble) or 'Interrupted.'}", stacklevel=1)
+        return None
+    share = f"{gap / abs(optimum):+.3%} ± {error / abs(optimum):.3%}" if optimum else f"{gap:+.3g}"
+    print(f"Gap to the optimal policy on shared rollouts: {share} (the optimum is {optimum:.6g})")
+    return optimum
+
+
+main = partial(launch, "solve", SolveConfig, run)
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,82 @@
+"""Cost against iteration, and closed-loop paths."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from fkrepro.report import style
+from fkrepro.report.time_series import panels
+from fkrepro.table import Table
+
+
+def draw_policy_study(history: Table, optima: dict[str, float]) -> Figure:
+    """One panel for each problem, with one line for each method."""
+    figure = Figure(figsize=(style.PAGE_WIDTH, 3.1), layout="constrained")
+    problems = history.levels("problem")
+    for axes, problem in zip(panels(figure, len(problems)), problems, strict=True):
+        _history(axes, history.where(problem=problem), optima[problem])
+        axes.set_title(style.plain(problem))
+    _legend(figure, history.levels("method"), has_optimum=True)
+    return figure
+
+
+def draw_solution(history: Table, paths: Table, optimum: float | None) -> Figure:
+    """The cost history above, and one panel for each state and control below."""
+    columns = paths.columns[3:]
+    rows = math.ceil(len(columns) / 4)
+    figure = Figure(figsize=(style.PAGE_WIDTH, 2.6 + 1.9 * rows), layout="constrained")
+    parts = figure.add_gridspec(2, 1, height_ratios=[2.6, 1.9 * rows])
+    top, bottom = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
+    top.suptitle("Costs on the solver's own rollouts, which share one sampling error", size=8)
+    _history(top.add_subplot(), history, optimum)
+    _legend(top, history.levels("method"), has_optimum=optimum is not None)
+    for axes, column in zip(panels(bottom, len(columns)), columns, strict=True):
+        lines = [paths.cube(name, "step", "path") for name in ("time", column)]
+        kind, colour = ("state", style.BLUE) if column[0] == "x" else ("control", style.VERMILION)
+        axes.plot(*lines, color=colour, linewidth=0.4, alpha=0.7)
+        axes.set(xlabel="time $t$", title=f"{kind} ${column[0]}_{{{column[1:]}}}$")
+    return figure
+
+
+def _history(axes: Axes, history: Table, optimum: float | None) -> None:
+    lowest, highest = _range(history, optimum)
+    if lowest > 0 and highest > 5 * lowest:
+        axes.set(yscale="log", ylim=(lowest / 1.15, highest * 1.6))
+    else:
+        span = highest - lowest
+        axes.set_ylim(lowest - 0.06 * span, highest + 0.12 * span)
+    top = axes.get_ylim()[1]
+    for index, method in enumerate(history.levels("method")):
+        rows, look = history.where(method=method), style.series(index)
+        steps, shown = rows["iteration"], rows["cost"] <= highest
+        axes.step(steps, np.where(rows["best"] <= top, rows["best"], np.nan), where="post", **look)
+        dots = {"color": look["color"], "linestyle": "none", "clip_on": False, "in_layout": False}
+        axes.plot(steps[shown], rows["cost"][shown], marker=style.marker(index), ms=2.5, **dots)
+        edge = np.full((~shown).sum(), 1 - 0.03 * index)
+        axes.plot(steps[~shown], edge, marker="x", transform=axes.get_xaxis_transform(), **dots)
+    if optimum is not None:
+        axes.axhline(optimum, color="black", linewidth=0.6, zorder=1)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="iteration", ylabel="cost of each candidate (points)\nand best so far (line)")
+
+
+def _range(history: Table, optimum: float | None) -> tuple[float, float]:
+    """The whole descent and some room above it. Wild candidates would flatten the rest."""
+    costs = np.append(history["best"], [] if optimum is None else optimum)
+    finite = costs[np.isfinite(costs)] if np.isfinite(costs).any() else np.ones(1)
+    lowest, start = float(finite.min()), float(finite.max())
+    return lowest, start + max((start - lowest) / 2, 0.02 * abs(lowest), 1e-9)
+
+
+def _legend(figure: style.AnyFigure, methods: list[str], *, has_optimum: bool) -> None:
+    keys = {
+        m: Line2D([], [], marker=style.marker(k), **style.series(k)) for k, m in enumerate(methods)
+    }
+    keys["diverged or off the scale"] = Line2D([], [], color=style.GREY, marker="x", ls="none")
+    if has_optimum:
+        keys["optimum"] = Line2D([], [], color="black", linewidth=0.6)
+    style.legend_below(figure, list(keys.values()), list(keys))

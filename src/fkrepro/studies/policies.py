@@ -1,0 +1,87 @@
+"""What the solvers achieve, as tables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from fkrepro.control.rollout import roll_out
+from fkrepro.control.solution import Solution
+from fkrepro.core import seeds
+from fkrepro.core.interfaces import GroundTruth
+from fkrepro.core.problem import Problem
+from fkrepro.registry import default_registry
+from fkrepro.solving import solve
+from fkrepro.studies.parallel import Engine
+from fkrepro.studies.trajectories import names, path_rows
+from fkrepro.table import Table
+
+OPTIMUM = "optimum"
+"""Stands in the ``method`` column for the ground truth's value."""
+
+_HISTORY = ("method", "iteration", "cost", "best")
+_GAP_ROLLOUTS = 10_000
+
+
+@dataclass(frozen=True)
+class _Run:
+    problem: str
+    method: str
+
+    def __str__(self) -> str:
+        return f"the policy study, problem={self.problem}, method={self.method}"
+
+
+def history_table(solution: Solution) -> Table:
+    """The candidate's cost and the best so far. Iteration 0 is the first policy."""
+    costs = [(solution.initial_cost,) * 2, *solution.history]
+    return Table(_HISTORY, [(solution.method, k, *pair) for k, pair in enumerate(costs)])
+
+
+def closed_loop_table(problem: Problem, solution: Solution, paths: int, seed: int) -> Table:
+    """States and controls under the policy. The last control is held, since step N has none."""
+    shown = roll_out(problem, solution.policy, paths, seeds.derive_seed(seed, "shown"), keep=paths)
+    controls = np.concatenate([shown.controls, shown.controls[-1:]])
+    columns = (*names("x", problem.state_dim), *names("u", problem.control_dim))
+    rows = path_rows(problem, np.dstack([shown.states, controls]))
+    return Table(("path", "step", "time", *columns), rows)
+
+
+def gap(problem: Problem, solution: Solution, truth: GroundTruth, seed: int) -> tuple[float, float]:
+    """The cost above the optimal policy's on shared fresh noise, and its standard error."""
+    noise = seeds.derive_seed(seed, "gap")
+    ours, optimal = (roll_out(problem, s.policy, _GAP_ROLLOUTS, noise) for s in (solution, truth))
+    with np.errstate(invalid="ignore"):  # a policy whose paths escape has an infinite gap
+        excess = ours.costs - optimal.costs
+        return float(excess.mean()), float(excess.std(ddof=1) / _GAP_ROLLOUTS**0.5)
+
+
+def policy_study(
+    problems: Mapping[str, Problem],
+    methods: Sequence[str],
+    iterations: int,
+    seed: int,
+    engine: Engine,
+) -> tuple[Table, Table]:
+    """Each method's history on each problem, and the final costs beside the optimum."""
+    runs = [_Run(problem, method) for problem in problems for method in (*methods, OPTIMUM)]
+    # The last runs are the longest, and go first so that the workers finish together.
+    work = partial(_study_run, problems, iterations, seed)
+    results = engine.map(work, runs[::-1], "policy study")[::-1]
+    return (
+        Table(("problem", *_HISTORY), [row for rows, _ in results for row in rows]),
+        Table(("problem", "method", "cost", "standard_error"), [final for _, final in results]),
+    )
+
+
+def _study_run(
+    problems: Mapping[str, Problem], iterations: int, seed: int, run: _Run
+) -> tuple[list[tuple[object, ...]], tuple[str, str, float, float]]:
+    problem = problems[run.problem]
+    if run.method == OPTIMUM:
+        optimum = default_registry().ground_truth(problem).value(0, problem.x0)
+        return [], (run.problem, run.method, float(optimum), 0.0)
+    found = solve(problem, method=run.method, seed=seed, iterations=iterations, progress=False)
+    history = [(run.problem, *row) for row in history_table(found).rows]
+    return history, (run.problem, run.method, found.cost, found.standard_error)
