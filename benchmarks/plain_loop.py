@@ -1,20 +1,28 @@
 """Figure 2 the plain way: one fit at a time, with numpy.polynomial and lstsq.
 
-It shares no code with the batched pass, so it is both the speed baseline and a test's reference.
+It shares no arithmetic with the batched pass, so it is the speed baseline and a test's reference.
 """
+
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 from numpy.polynomial.chebyshev import chebvander
 
+from fkrepro.core.accuracy import ConfidenceRegion
+from fkrepro.core.arrays import Array
+from fkrepro.core.interfaces import GroundTruth
+from fkrepro.core.paths import PathBatch
+from fkrepro.core.transition import Transition
 
-def fit(x, y, size):
+
+def fit(x: Array, y: Array, size: int) -> Chebyshev:
     domain = [x.min(), x.max()]
     design = chebvander((2 * x - domain[0] - domain[1]) / (domain[1] - domain[0]), size - 1)
     return Chebyshev(np.linalg.lstsq(design, y, rcond=None)[0], domain)
 
 
-def targets(estimator, value, step):
+def targets(estimator: str, value: Chebyshev, step: Transition) -> Any:
     x, x_next, w = step.x.ravel(), step.x_next.ravel(), step.noise.ravel()
     f, k, cost = step.policy_drift.ravel(), step.sampling_drift.ravel(), step.cost.ravel()
     sigma = step.sigma.item()
@@ -28,7 +36,9 @@ def targets(estimator, value, step):
     return value(x_next) + cost - z * w + z * d + m * (1 + d**2 - w**2) / 2
 
 
-def mean_rae(batch, estimator, size, points, true_values):
+def mean_rae(
+    batch: PathBatch, estimator: str, size: int, points: list[Array], true_values: list[Array]
+) -> float:
     """One cell of one trial. `points` and `true_values` hold the region of steps 1 to N."""
     x = batch.transitions[-1].x_next[0, 0]
     value, errors = fit(x[:, 0], batch.problem.final_cost(x), size), []
@@ -37,11 +47,13 @@ def mean_rae(batch, estimator, size, points, true_values):
         errors.append(abs(value(points[step.index]) - true).sum() / abs(true - true.mean()).sum())
         if step.index > 0:
             value = fit(step.x.ravel(), targets(estimator, value, step), size)
-    return np.mean(errors)
+    return float(np.mean(errors))
 
 
-def region_arrays(problem, truth, region):
+def region_arrays(
+    truth: GroundTruth, region: ConfidenceRegion, last: int
+) -> tuple[list[Array], list[Array]]:
     """The last two arguments of `mean_rae`."""
-    steps = range(1, problem.steps + 1)
+    steps = range(1, last + 1)
     points = [region.points(i)[:, 0] for i in steps]
     return points, [truth.value(i, region.points(i)) for i in steps]

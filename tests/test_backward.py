@@ -74,7 +74,7 @@ def test_the_batched_pass_agrees_with_a_plain_loop():
     estimators = {name: fk.make_estimator(name) for name in ESTIMATORS}
     bases = tuple(fk.make_basis("chebyshev", degree=degree) for degree in (5, 2, 3))
     sweep = Sweep(problem, estimators, bases, ("optimal", "suboptimal"), (40,), 2, seed=3)
-    reference = plain_loop.region_arrays(problem, truth, region)
+    reference = plain_loop.region_arrays(truth, region, problem.steps)
     table = run_sweep(sweep, truth.policy, region, Engine())
     assert len(table.rows) == 48
     for drift, name, size, samples, trial, rae in table.rows:

@@ -68,8 +68,8 @@ def _brent(line: Line, state: Array, tolerance: float, floor: float) -> tuple[Ar
         resolution = tolerance * (np.abs(x) + floor)
         going = (np.maximum(x - a, b - x) > 2 * resolution) & np.isfinite(fx)
         if not going.all():
-            result[:, which] = state[:2]
-            state, which, resolution = state[:, going], which[going], resolution[going]
+            result[0, which], result[1, which], kept = x, fx, np.flatnonzero(going)
+            state, which, resolution = state.take(kept, axis=1), which[kept], resolution[kept]
         if not which.size:
             break
         u = _propose(state, resolution)

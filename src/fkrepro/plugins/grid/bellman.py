@@ -67,10 +67,10 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
         values = [checks.require_finite("terminal_cost", problem.steps, problem.final_cost(x), x)]
         controls, continuations = [], []
         for i in reversed(range(problem.steps)):
-            _require_defined(problem, i, x)
             continuations.append(_continuation(problem, grid, i, values[-1]))
             control, value = _best(problem, grid, continuations[-1], i, x)
             if not np.abs(value).max() < _BLOWN_UP:
+                _require_defined(problem, i, x)
                 raise FkreproError(
                     f"The value blows up on the grid at step {i}: the controls cannot hold the "
                     f"state near x={x[np.abs(value).argmax()].tolist()}. Widen control_bounds, "
@@ -127,7 +127,7 @@ def _q_function(
     noise, weights = gauss_hermite(problem.state_dim, _NOISE_NODES[problem.state_dim])
 
     def q(u: Array, which: Indices) -> Array:
-        x = states.T[:, which].T
+        x = states if isinstance(which, slice) else states.T.take(which, axis=1).T
         cost, mean = problem.step_cost(i, x, u), x + problem.displacement(i, x, u)
         if is_smoothed:
             return cost + later(mean)

@@ -65,8 +65,10 @@ class Cubic:
         self._grid = grid
         powers = values.reshape((grid.points,) * len(grid.low))
         for _ in grid.low:
-            windows = sliding_window_view(_extended(powers), _NODES, axis=-1)
-            powers = np.moveaxis(windows @ _TO_POWERS.T, (-1, -2), (0, -len(grid.low)))
+            nodes = _extended(powers)
+            windows = np.array([nodes[..., k : k + grid.points - 1] for k in range(_NODES)])
+            powers = (_TO_POWERS @ windows.reshape(_NODES, -1)).reshape(4, *windows.shape[1:])
+            powers = powers.swapaxes(-1, -len(grid.low))
         self._powers = np.ascontiguousarray(powers).reshape(*powers.shape[: len(grid.low)], -1)
 
     def __call__(self, x: Array) -> Array:
@@ -93,7 +95,7 @@ class Cubic:
             edge, at_edge = edge[:, outside], values[outside]
             away = z[:, outside] - edge
             distance = np.abs(away).max(axis=0) / (_BASELINE * (self._grid.points - 1))
-            back = np.nan_to_num(away / distance, nan=0.0, posinf=0.0, neginf=0.0)
+            back = np.where(np.isfinite(distance), away / distance, 0.0)
             one, two = self._inside(np.hstack([edge - back, edge - 2 * back])).reshape(2, -1)
             curvature = np.maximum(at_edge - 2 * one + two, 0)
             values[outside] += distance * (at_edge - one + curvature * (distance + 1) / 2)
@@ -101,7 +103,7 @@ class Cubic:
 
     def _inside(self, z: Array) -> Array:
         cells_per_axis = self._grid.points - 1
-        corner = np.floor(z).clip(0, cells_per_axis - 1)
+        corner = np.floor(z.clip(0.0, cells_per_axis - 1.0))
         cell = corner[0]
         for along in corner[1:]:
             cell = cell * cells_per_axis + along

@@ -10,7 +10,7 @@ from fkrepro.errors import FkreproError
 from fkrepro.plugins.grid.bellman import GridSolution, solve_on_grid
 from fkrepro.plugins.grid.cubic import Grid
 
-_POINTS = {1: 3001, 2: 201}
+_POINTS = {1: 2001, 2: 201}
 _SEARCH_POINTS = 301
 _MOST_WIDENINGS = 12
 _ROLLOUTS = 1000
