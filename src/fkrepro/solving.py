@@ -14,11 +14,11 @@ from fkrepro.core.space import Space
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.registry import Registry, default_registry
 
-DEFAULT_ITERATIONS = 40
+DEFAULT_ITERATIONS = 30
 
-_DEGREES = (2, 3, 4, 6, 8)
+_DEGREES = (2, 3, 4, 6, 8, 12)
 _PAPER_DEGREES = (2, 4)
-_MOST_FUNCTIONS = 100
+_MOST_FUNCTIONS = 90
 
 
 def solve(
@@ -38,7 +38,7 @@ def solve(
         problem: The dynamics and costs.
         method: ``"guarded"``, or the paper's ``"plain"`` iteration or ``"two_phase"`` proposal.
         seed: Fixes the result.
-        iterations: The most candidates to try, 40 by default. The search stops sooner when
+        iterations: The most candidates to try, 30 by default. The search stops sooner when
             they no longer gain.
         basis: A registered name, whose degree the solver chooses, or a basis to use as it is.
             The default is ``"chebyshev"``.

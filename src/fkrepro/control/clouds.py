@@ -21,11 +21,14 @@ class Spread:
         noise: Multiplies Σ along the paths.
         shake: The deviation of a noise on the controls, as a share of their reach.
         jitter: The size of one more kick to each sample, in multiples of Σ.
+        haze: The size of a last kick, as a share of each state's range along the paths. It
+            reaches the directions that Σ does not.
     """
 
     noise: float
     shake: float
     jitter: float
+    haze: float
 
 
 def sample_clouds(
@@ -35,9 +38,14 @@ def sample_clouds(
     problem, filling = probes.problem, int(_FILLING * count)
     paths = _surviving_paths(probes, rule, spread, count - filling, rng)
     clouds = empty_states(problem.steps + 1, count, problem.state_dim)
+    extent = np.ptp(paths.mean(axis=1), axis=0) + paths.std(axis=1).max(axis=0)
+    haze = spread.haze * np.where(
+        extent > 1e-9 * np.abs(problem.x0), extent, 1 + np.abs(problem.x0)
+    )
     for i, (cloud, x) in enumerate(zip(clouds, paths, strict=True)):
         sigma = problem.noise_matrix(max(i - 1, 0), paths[max(i - 1, 0)])
-        x = x + spread.jitter * matvec(sigma, rng.standard_normal(x.T.shape).T)
+        kicks = rng.standard_normal((2, *x.T.shape)).swapaxes(1, 2)
+        x = x + spread.jitter * matvec(sigma, kicks[0]) + haze * kicks[1]
         cloud[: len(x)], cloud[len(x) :] = x, _fill(x, filling, rng)
     # The terminal cost need not be defined where no path goes.
     undefined = ~np.isfinite(problem.final_cost(clouds[-1]))
@@ -54,7 +62,7 @@ def _surviving_paths(
         sizes = calm * spread.shake * probes.width * rng.random((count, 1))
 
         def shaken(i: int, x: Array, sizes: Array = sizes) -> Array:
-            u = rule(i, x) + sizes * rng.standard_normal(sizes.shape)
+            u = rule(i, x) + sizes * rng.standard_normal(sizes.T.shape).T
             return np.clip(u, *problem.control_bounds)
 
         seed = int(rng.integers(2**62))
@@ -71,5 +79,5 @@ def _fill(x: Array, count: int, rng: np.random.Generator) -> Array:
     frame, n = whitening(x), x.shape[1]
     z = rng.standard_normal((n, count))
     z *= rng.random(count) ** (1 / n) / np.sqrt((z * z).sum(axis=0))
-    points: Array = frame.center[0, 0] + (np.linalg.pinv(frame.matrix[0, 0]) @ z).T
+    points: Array = frame.center[0, 0] + (np.linalg.inv(frame.matrix[0, 0]) @ z).T
     return points

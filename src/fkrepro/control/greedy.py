@@ -1,25 +1,20 @@
-"""The policy that is greedy for guarded fits, and the backward pass that makes them."""
+"""The policy that is greedy for guarded fits."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fkrepro.control.guard import GuardedFit, GuardedRegression, nearest_inside
-from fkrepro.control.improvement import noise_term
+from fkrepro.control.guard import GuardedFit
 from fkrepro.control.quadratic import times
 from fkrepro.control.structure import Probes
+from fkrepro.control.trust_region import rough_minimum
 from fkrepro.core.arrays import Array
-from fkrepro.core.backward import backward_steps
 from fkrepro.core.line_search import Indices
 from fkrepro.core.minimise import minimise_partial
-from fkrepro.core.paths import PathBatch
-from fkrepro.core.space import Features, Space
-from fkrepro.core.step import Step
-from fkrepro.core.transition import Transition
 
-_SECANT_STEPS = 2
-_LEAST_BEND = 0.1
+_SECANT_STEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +30,7 @@ class Minimiser:
     def _by_secants(self, fit: GuardedFit, i: int, x: Array) -> Array:
         """Closed-form steps on a quadratic model of Ṽ, whose curvature learns from each step."""
         problem = self.probes.problem
-        low, high = problem.control_bounds
+        low, high = (bound[:, None] for bound in problem.control_bounds)
         cost = self.probes.cost(i, x)
         offset, effect = self.probes.linearise(problem.displacement, i, x)
         drifted = fit.local(x.T + offset)
@@ -47,32 +42,34 @@ class Minimiser:
         u = cost.plus(slope, bend).convex_minimum(low, high, np.zeros_like(slope))
         value, gradient = fit.value_and_gradient(drifted + times(effect, u))
         q, slope = cost(u) + value, times(across, gradient)
-        for k in range(_SECANT_STEPS + 1):
+        for left in reversed(range(_SECANT_STEPS)):
             trial = cost.plus(slope - times(bend, u), bend).convex_minimum(low, high, u)
-            if k == _SECANT_STEPS:
-                break
             value, gradient = fit.value_and_gradient(drifted + times(effect, trial))
             trial_q, trial_slope = cost(trial) + value, times(across, gradient)
-            bend = _secant_update(bend, trial - u, trial_slope - slope)
             better = trial_q <= q
-            u, q = np.where(better, trial, u), np.where(better, trial_q, q)
-            slope = np.where(better, trial_slope, slope)
-        return trial.T
+            if left:
+                bend = _secant_update(bend, trial - u, trial_slope - slope, better)
+                q, slope = np.where(better, trial_q, q), np.where(better, trial_slope, slope)
+            u = np.where(better, trial, u)
+        return u.T
 
     def _by_search(self, fit: GuardedFit, i: int, x: Array) -> Array:
         problem = self.probes.problem
 
-        def q(u: Array, which: Indices) -> Array:
+        def q(u: Array, which: Indices = slice(None)) -> Array:
             mean = x[which] + problem.displacement(i, x[which], u)
-            value = fit.value_and_gradient(fit.local(mean.reshape(-1, x.shape[1]).T))[0]
-            return problem.step_cost(i, x[which], u) + value.reshape(u.shape[:-1])
+            z = fit.local(np.moveaxis(mean, -1, 0).reshape(x.shape[1], -1))
+            value = fit.value_and_gradient(z)[0].reshape(u.shape[:-1])
+            return problem.step_cost(i, x[which], u) + value
 
+        if problem.control_dim > 1:  # where the full search takes ten times as long
+            return rough_minimum(q, self.probes, self.probes.kinks[i], len(x))
         return minimise_partial(q, *problem.control_bounds, len(x), tolerance=1e-3)[0]
 
 
 @dataclass(frozen=True, eq=False)
 class GreedyPolicy:
-    """``fits[i]`` is Ṽᵢ₊₁."""
+    """``fits[i]`` is the expected value of step i + 1, given the mean X̄ of its state."""
 
     minimiser: Minimiser
     fits: Sequence[GuardedFit]
@@ -81,68 +78,18 @@ class GreedyPolicy:
         return self.minimiser(self.fits[i], i, x)
 
 
-class MinimumQ:
-    """The estimator whose target is the least value of the Taylor Q-function."""
-
-    def __init__(self, minimiser: Minimiser) -> None:
-        self.minimiser = minimiser
-        self.fits: list[GuardedFit] = []
-
-    def targets(self, step: Step) -> Array:
-        problem, fit = self.minimiser.probes.problem, self.fits[-1]
-        i, x = step.index, step.x[0, 0]
-        u = self.minimiser(fit, i, x)
-        z = fit.local((x + problem.displacement(i, x, u)).T)
-        hessian = fit.hessian(Features(fit.space, nearest_inside(z).T[None, None]))[0, 0]
-        noise = noise_term(problem.noise_matrix(i, x), hessian)
-        # A ripple at the edge of the fit would dig a hole that deepens with every step.
-        noise = np.maximum(noise, min(0.0, 2 * np.nanquantile(noise, 0.25)))
-        q = fit.value_and_gradient(z)[0] + noise
-        return (problem.step_cost(i, x, u) + q)[None, None]
-
-
-def greedy_pass(
-    minimiser: Minimiser, clouds: Array, space: Space, focus: float, wall: float
-) -> GreedyPolicy:
-    """Fit the optimal value backward in time on the samples ``clouds (N + 1, count, n)``."""
-    problem, estimator = minimiser.probes.problem, MinimumQ(minimiser)
-    x = clouds[:, None, None]
-    nothing = np.broadcast_to(0.0, x[0].shape)
-    sigma = np.zeros((problem.state_dim,) * 2)
-    transitions = tuple(
-        Transition(
-            i, x[i], x[i + 1], nothing, x[i + 1] - x[i], sigma, nothing, nothing[..., 0], False
-        )
-        for i in range(problem.steps)
-    )
-
-    def regress(space: Space, i: int, x: Array) -> GuardedRegression:
-        return GuardedRegression(space, i, x, focus=focus, wall=wall)
-
-    for i, (fit,) in backward_steps(
-        PathBatch(problem, transitions), {"MinimumQ": estimator}, space, regress
-    ):
-        assert isinstance(fit, GuardedFit)
-        estimator.fits.append(fit)
-        if i == 1:
-            break
-    return GreedyPolicy(minimiser, estimator.fits[::-1])
-
-
 def _apply(matrix: Array, stack: Array) -> Array:
     """One matrix times ``(n, m, count)``."""
     return (matrix @ stack.reshape(len(stack), -1)).reshape(stack.shape)
 
 
-def _secant_update(bend: Array, step: Array, change: Array) -> Array:
-    """BFGS, with Powell's damping to keep the curvature positive."""
+def _secant_update(bend: Array, step: Array, change: Array, gained: NDArray[np.bool_]) -> Array:
+    """BFGS, with a floor under the curvature along the step. A failed step raises the floor."""
     predicted = times(bend, step)
     expected, found = (step * predicted).sum(axis=0), (step * change).sum(axis=0)
-    least = _LEAST_BEND * expected
-    change = np.where(found < least, _LEAST_BEND * predicted, change)
-    updated = (
-        bend
-        + change * change[:, None] / np.maximum(found, least)
-        - predicted * predicted[:, None] / expected
+    floor = np.where(gained, 0.1, 2.0)
+    change = np.where(found < floor * expected, floor * predicted, change)
+    learnt = change * change[:, None] / np.maximum(found, floor * expected)
+    return np.where(
+        expected > 1e-200, bend + learnt - predicted * predicted[:, None] / expected, bend
     )
-    return np.where(expected > 1e-200, updated, bend)

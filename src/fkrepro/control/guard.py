@@ -7,12 +7,9 @@ import numpy as np
 
 from fkrepro.core.arrays import Array
 from fkrepro.core.expansion import Expansion
-from fkrepro.core.least_squares import LeastSquares
-from fkrepro.core.regression import Regression
-from fkrepro.core.space import Features, Frame, Space
+from fkrepro.core.space import Frame
 
 _INSIDE = 0.95
-_WEIGHT_FLOOR = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,48 +72,6 @@ def nearest_inside(z: Array) -> Array:
     return inside
 
 
-class GuardedRegression(Regression):
-    """Least squares on whitened samples, weighted toward low values.
-
-    ``focus`` is the power of the weights, and ``wall`` the steepness of the continuation.
-    """
-
-    def __init__(self, space: Space, i: int, x: Array, *, focus: float, wall: float) -> None:
-        self.frame = whitening(x[0, 0])
-        self._z = self.frame.local(x)[0, 0].T
-        self.features = Features(space, nearest_inside(self._z).T[None, None])
-        self._focus, self._wall = focus, wall
-
-    def fit(self, targets: Array) -> GuardedFit:
-        space, z = self.features.space, self._z
-        usable = np.isfinite(targets[0, 0]) & ((z * z).sum(axis=0) <= 1)
-        if not usable.any():
-            raise FloatingPointError("no sample has a finite target")
-        lowest = targets[0, 0, usable].min()
-        excess = np.where(usable, targets[0, 0] - lowest, 0)
-        typical = float(np.median(excess[usable])) or 1.0
-        roots = usable * (_WEIGHT_FLOOR + excess / typical) ** (-self._focus / 2)
-        solver = LeastSquares(self.features.table[:, 0] * roots, space.sizes)
-        coefficients = solver.solve((excess * roots)[None, None])
-        for _ in range(1):
-            fitted = coefficients[0, 0] @ self.features.table[0, 0]
-            roots = usable * (_WEIGHT_FLOOR + np.clip(fitted, 0, excess) / typical) ** (
-                -self._focus / 2
-            )
-            solver = LeastSquares(self.features.table[:, 0] * roots, space.sizes)
-            coefficients = solver.solve((excess * roots)[None, None])
-        few = Features(space, self.features.z[:, :, :128])
-        unit = Expansion(
-            space, Frame(0 * self.frame.center, np.eye(space.dim)[None, None]), coefficients
-        )
-        weights = roots[:128] ** 2 / (roots[:128] ** 2).sum()
-        hessian = np.tensordot(weights, unit.hessian(few)[0, 0], 1)
-        curvatures, axes = np.linalg.eigh(hessian)
-        curvature = (axes * np.abs(curvatures)) @ axes.T
-        slope = weights @ (unit.gradient(few)[0, 0] - few.z[0, 0] @ curvature)
-        return GuardedFit(space, self.frame, coefficients, slope, curvature, self._wall * typical)
-
-
 def whitening(x: Array) -> Frame:
     """The frame in which samples ``(count, n)`` are uncorrelated, and nearly all in the ball."""
     near = np.ones(len(x), dtype=bool)
@@ -124,12 +79,13 @@ def whitening(x: Array) -> Frame:
         center = x[near].mean(axis=0)
         offsets = (x - center).T
         covariance = (offsets * near) @ offsets.T / near.sum()
-        spread = np.sqrt(covariance.diagonal())
-        scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)
+        scale = 1 / np.sqrt(covariance.diagonal())
         correlation = covariance * scale * scale[:, None] + 1e-10 * np.eye(len(scale))
         matrix = np.linalg.inv(np.linalg.cholesky(correlation)) * scale
         squares = np.square(matrix @ offsets).sum(axis=0)
         rank = int(_INSIDE * (len(x) - 1))
-        limit = float(np.partition(squares, rank)[rank]) or 1.0
+        limit = float(np.partition(squares, rank)[rank])
+        if not limit > 0:
+            raise FloatingPointError("the samples coincide or overflow")
         near = squares <= limit
     return Frame(center[None, None, None], matrix[None, None] / limit**0.5)

@@ -1,52 +1,74 @@
 """The default method: backward passes around the best policy's paths, with varied settings."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
 
 from fkrepro.control.clouds import Spread, sample_clouds
-from fkrepro.control.greedy import GreedyPolicy, Minimiser, greedy_pass
-from fkrepro.control.search import Search
+from fkrepro.control.greedy import GreedyPolicy, Minimiser
+from fkrepro.control.guarded_pass import Emphasis, guarded_pass
+from fkrepro.control.search import Search, sample_count
 from fkrepro.core import seeds
 
+Settings = dict[str, float]
+"""The fields of `Spread` and `Emphasis`, and ``rung``: the place of the basis among the sizes."""
 
-@dataclass(frozen=True)
-class Settings:
-    """One backward pass. ``rung`` picks its basis; the rest are as in `GuardedRegression`."""
-
-    rung: int
-    spread: Spread
-    focus: float
-    wall: float
+# All are ratios, so none belongs to a particular problem. The first of each is the usual one.
+_CHOICES: dict[str, tuple[float, ...]] = {
+    "noise": (1, 1, 1.5, 2.5),
+    "shake": (0, 0, 0, 0.1, 0.3),
+    "jitter": (1.5, 0.5, 4),
+    "haze": (0.003, 1e-4, 1e-4, 0.03),
+    "focus": (2, 1, 2, 3, 3),
+    "wall": (3, 0, 3, 30),
+}
+_WIDE_EVERY = 6
 
 
 def guarded(search: Search) -> Iterator[GreedyPolicy | None]:
-    """One candidate for each pass."""
-    task, probes = search.task, search.probes
-    minimiser = Minimiser(probes, _is_control_affine(search))
+    """One candidate for each pass. Later passes vary the settings that last won."""
+    task = search.task
+    minimiser = Minimiser(search.probes, _is_control_affine(search))
+    winner = {"rung": len(task.spaces) - 1, **{key: row[0] for key, row in _CHOICES.items()}}
     for k in count():
         rng = seeds.generator(task.seed, "pass", k)
-        settings = _draw(k, len(task.spaces), rng)
-        space = task.spaces[settings.rung]
-        samples = max(1500, 20 * space.size)
-        try:
-            clouds = sample_clouds(probes, search.best.rule, settings.spread, samples, rng)
-            yield greedy_pass(minimiser, clouds, space, settings.focus, settings.wall)
-        except (FloatingPointError, np.linalg.LinAlgError):
-            yield None
+        settings = _settings(k, winner, len(task.spaces), rng)
+        candidate = _candidate(search, minimiser, settings, rng)
+        yield candidate
+        if search.best.rule is candidate and k > 1:
+            winner = settings
 
 
-def _draw(k: int, rungs: int, rng: np.random.Generator) -> Settings:
-    rung = min(k, rungs - 1) if k < rungs else int(rng.integers(rungs))
-    spread = Spread(rng.choice([1, 1.5]), rng.choice([0, 0, 0.1, 0.3]), rng.choice([0.5, 1.5, 4]))
-    return Settings(rung, spread, rng.choice([1, 2, 2]), rng.choice([0, 3, 30, 30]) if k else 0)
+def _settings(k: int, winner: Settings, rungs: int, rng: np.random.Generator) -> Settings:
+    if k == 0:  # exact for a linear-quadratic problem
+        return {**winner, "rung": 0, "wall": 0}
+    if k <= 2:
+        return {**winner, "rung": (rungs - 1) * k // 2}
+    if k % _WIDE_EVERY == _WIDE_EVERY - 1:  # looks for better routes than the current one
+        wide = {"noise": 2.5, "haze": rng.choice([0.03, 0.1, 0.3]), "focus": rng.choice([1, 2])}
+        return {**winner, **wide, "rung": rungs - 1}
+    drawn = {key: float(rng.choice(row)) for key, row in _CHOICES.items()}
+    drawn["rung"] = (rungs - int(rng.geometric(0.45))) % rungs
+    return {key: winner[key] if rng.random() < 0.4 else value for key, value in drawn.items()}
+
+
+def _candidate(
+    search: Search, minimiser: Minimiser, settings: Settings, rng: np.random.Generator
+) -> GreedyPolicy | None:
+    space = search.task.spaces[int(settings["rung"])]
+    spread = Spread(*(settings[key] for key in ("noise", "shake", "jitter", "haze")))
+    emphasis = Emphasis(settings["focus"], settings["wall"])
+    try:
+        clouds = sample_clouds(search.probes, search.best.rule, spread, sample_count(space), rng)
+        return guarded_pass(minimiser, clouds, space, emphasis)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        return None
 
 
 def _is_control_affine(search: Search) -> bool:
     """Measured along the first policy's paths, so that plain functions get the fast steps too."""
     probes, problem = search.probes, search.task.problem
     rng = seeds.generator(search.task.seed, "structure")
-    clouds = sample_clouds(probes, search.plan, Spread(1.5, 0.3, 2), 32, rng)
+    clouds = sample_clouds(probes, search.plan, Spread(1.5, 0.3, 2, 0.1), 32, rng)
     return all(probes.is_control_affine(i, clouds[i]) for i in range(problem.steps))

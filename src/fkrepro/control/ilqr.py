@@ -44,7 +44,7 @@ class Optimiser:
     def __init__(self, probes: Probes) -> None:
         self.probes = probes
         self.problem = problem = probes.problem
-        self._kinks = probes.kinks(problem.x0)
+        self._kinks = probes.kinks
         sigma = problem.noise_matrix(0, problem.x0)
         self._wander = np.sqrt(problem.steps * np.square(sigma).sum(axis=-1))
 
@@ -143,7 +143,7 @@ class Optimiser:
         size = np.einsum("sjj->sj", rows[..., n:]).clip(min=0) + np.abs(slope) / self.probes.width
         bend = rows[..., n:] + identity * np.where(size > 0, damping[:, None] * size, 1)[:, None]
         model = Quadratic((slope - matvec(bend, u)).T, bend.T, np.zeros_like(u.T))
-        best = model.convex_minimum(low, high, u.T).T
+        best = model.convex_minimum(low[:, None], high[:, None], u.T).T
         free = ((best > low) & (best < high))[..., None]
         gain = solve_definite(
             np.where(free & free.swapaxes(1, 2), bend, identity).T, (-rows[..., :n] * free).T

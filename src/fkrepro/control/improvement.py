@@ -93,13 +93,14 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
 def taylor_q(problem: Problem, value: Value, i: int, x: Array, u: Array) -> Array:
     """Q̃ᵢ(x, u) = L + Ṽᵢ₊₁(X̄) + ½tr(Σᵀ∇²Ṽᵢ₊₁(X̄)Σ) at X̄ = x + F. ``x`` and ``u`` broadcast."""
     mean = x + problem.displacement(i, x, u)
-    spread = noise_term(problem.noise_matrix(i, x), value.hessian(i + 1, mean))
+    sigma = problem.noise_matrix(i, x)
+    spread = noise_term(sigma @ sigma.swapaxes(-1, -2), value.hessian(i + 1, mean))
     return problem.step_cost(i, x, u) + value(i + 1, mean) + spread
 
 
-def noise_term(sigma: Array, hessian: Array) -> Array:
-    """½tr(ΣᵀHΣ): what the noise of one step adds to a value with the Hessian H."""
-    trace: Array = np.einsum("...jk,...jk->...", sigma @ sigma.swapaxes(-1, -2), hessian)
+def noise_term(covariance: Array, hessian: Array) -> Array:
+    """½tr(ΣᵀHΣ) from ΣΣᵀ: what the noise of one step adds to a value with the Hessian H."""
+    trace: Array = np.einsum("...jk,...jk->...", covariance, hessian)
     return trace / 2
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 
 from fkrepro.control.improvement import CheckedPolicy, taylor_q_policy
-from fkrepro.control.search import Rule, Search, Task
+from fkrepro.control.search import Rule, Search, Task, sample_count
 from fkrepro.core import seeds
 from fkrepro.core.arrays import Array
 from fkrepro.core.backward import backward_steps
@@ -33,7 +33,7 @@ def plain(search: Search) -> Iterator[TaylorQRule | None]:
     task = search.task
     rule: Rule = search.plan
     for k in count():
-        batch = on_policy_paths(task, rule, max(1024, 20 * task.spaces[0].size), k)
+        batch = on_policy_paths(task, rule, sample_count(task.spaces[0]), k)
         if batch is None:
             yield None
             return

@@ -43,10 +43,23 @@ class Quadratic:
         best: Array = np.take_along_axis(u, values.argmin(axis=0)[None], axis=0)[0]
         return best
 
-    def descend(self, low: Array, high: Array, start: Array, sweeps: int) -> Array:
+    def convex_minimum(self, low: Array, high: Array, start: Array) -> Array:
+        """A fast minimiser for a positive definite curvature, exact for one control.
+
+        With several, descent finds the controls that rest on a bound or a kink, and a Newton
+        step moves the others together. The bounds are ``(m, 1)`` or ``(m, count)``.
+        """
+        u = self._sweep(low, high, start)
+        for _ in range(2 if len(u) > 1 else 0):
+            moved = self._sweep(low, high, self._newton(u, low, high))
+            u = self._sweep(low, high, u)
+            u = np.where(self(moved) <= self(u), moved, u)
+        return u
+
+    def _sweep(self, low: Array, high: Array, start: Array) -> Array:
         """Exact minimisation over each control in turn. The diagonal must be positive."""
         u = start.copy()
-        for j in list(range(len(u))) * sweeps:
+        for j in range(len(u)):
             u[j] = 0
             slope = self.slope[j]
             if len(u) > 1:
@@ -55,24 +68,11 @@ class Quadratic:
             u[j] = np.minimum(np.maximum(excess / self.curvature[j, j], low[j]), high[j])
         return u
 
-    def convex_minimum(self, low: Array, high: Array, start: Array) -> Array:
-        """A fast minimiser for a positive definite curvature, exact for one control.
-
-        With several, descent finds the controls that rest on a bound or a kink, and a Newton
-        step moves the others together.
-        """
-        u = self.descend(low, high, start, 1)
-        for _ in range(2 if len(u) > 1 else 0):
-            moved = self.descend(low, high, self._newton(u, low, high), 1)
-            u = self.descend(low, high, u, 1)
-            u = np.where(self(moved) <= self(u), moved, u)
-        return u
-
     def _newton(self, u: Array, low: Array, high: Array) -> Array:
-        free = (u > low[:, None]) & (u < high[:, None]) & ((u != 0) | (self.kink == 0))
+        free = (u > low) & (u < high) & ((u != 0) | (self.kink == 0))
         gradient = (self.slope + times(self.curvature, u) + self.kink * np.sign(u)) * free
         matrix = np.where(free & free[:, None], self.curvature, np.eye(len(u))[..., None])
-        return np.clip(u - solve_definite(matrix, gradient), low[:, None], high[:, None])
+        return np.clip(u - solve_definite(matrix, gradient), low, high)
 
 
 def times(matrix: Array, vector: Array) -> Array:

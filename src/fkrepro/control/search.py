@@ -100,6 +100,11 @@ class Search:
         return Trial(rule, roll_out(self.task.problem, rule, _SELECTION_ROLLOUTS, seed).costs)
 
 
+def sample_count(space: Space) -> int:
+    """How many samples a backward pass takes at each step."""
+    return max(1024, 32 * space.size)
+
+
 def _check_functions(problem: Problem) -> None:
     """Later on, NaN counts as an escape. At x₀ it can only be a mistake, so name it."""
     x = np.tile(problem.x0, (problem.state_dim + 2, 1))

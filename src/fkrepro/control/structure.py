@@ -1,6 +1,7 @@
 """Reads off how a control-affine problem depends on u, by evaluating it at a few controls."""
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -43,8 +44,10 @@ class Probes:
         read = self._reader @ (values[1:] - values[0])
         return Quadratic(read[:m], read[2 * m :].reshape(m, m, -1), read[m : 2 * m])
 
-    def kinks(self, x: Array) -> Array:
-        """The weights of |uⱼ| in L at one state, as ``(N, m)``, for a cost of any form."""
+    @cached_property
+    def kinks(self) -> Array:
+        """The weights of |uⱼ| in L at x₀, as ``(N, m)``, for a cost of any form."""
+        x = self.problem.x0
         steps = 1e-4 * np.diag(np.minimum(-self.low, self.high) * self._kinked)
         controls = self.rest + np.multiply.outer([0, 1, -1, 2, -2], steps)
         costs = np.array(

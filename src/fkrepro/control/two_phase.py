@@ -10,7 +10,7 @@ from fkrepro.control.differences import jacobian
 from fkrepro.control.feedback import Feedback
 from fkrepro.control.improvement import taylor_q
 from fkrepro.control.plain import fit_value, on_policy_paths
-from fkrepro.control.search import Search, Task
+from fkrepro.control.search import Search, Task, sample_count
 from fkrepro.core.arrays import Array
 from fkrepro.core.expansion import Expansion
 from fkrepro.core.paths import PathBatch
@@ -55,7 +55,7 @@ class GradientStep(Regression):
 def two_phase(search: Search) -> Iterator[Actor | None]:
     """One candidate for every few steps on the value and the policy, until the paths escape."""
     task, plan = search.task, search.plan
-    batch = on_policy_paths(task, plan, max(1024, 20 * task.spaces[0].size), 0)
+    batch = on_policy_paths(task, plan, sample_count(task.spaces[0]), 0)
     if batch is None:
         yield None
         return

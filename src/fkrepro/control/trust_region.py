@@ -1,0 +1,52 @@
+"""A minimiser of fixed, small cost for several controls, where a near miss is good enough."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fkrepro.control.differences import gradient_and_hessian
+from fkrepro.control.quadratic import Quadratic, times
+from fkrepro.control.structure import Probes
+from fkrepro.core.arrays import Array
+
+_SCAN_PER_CONTROL = 6
+_ROUNDS = 6
+
+
+def rough_minimum(
+    objective: Callable[[Array], Array], probes: Probes, kink: Array, count: int
+) -> Array:
+    """Scan the controls' reach, and then take Newton steps within a radius that adapts.
+
+    ``objective`` maps ``(..., count, m)`` to ``(..., count)``, and is smooth but for kinkᵀ|u|.
+    """
+    low, high = probes.problem.control_bounds
+
+    def smooth(u: Array) -> Array:
+        inside = np.clip(u, low, high)
+        values: Array = objective(inside) - np.abs(inside) @ kink
+        return values
+
+    scan = np.vstack([probes.rest, probes.scattered(_SCAN_PER_CONTROL * len(low))])
+    values = np.fmin(
+        objective(np.broadcast_to(scan[:, None], (len(scan), count, len(low)))), np.inf
+    )
+    u: Array = scan[values.argmin(axis=0)]
+    value = values.min(axis=0)
+    radius = np.full((count, 1), 0.25)
+    for _ in range(_ROUNDS):
+        reach = radius * probes.width
+        steps = np.minimum(reach, probes.width) / 8
+        center = np.clip(u, low + steps, high - steps)
+        slope, bend = (part.T for part in gradient_and_hessian(smooth, center, steps))
+        diagonal = np.einsum("jjp->jp", bend)
+        diagonal[:] = np.abs(diagonal) + 1e-3 * np.abs(slope) / reach.T + 1e-100
+        model = Quadratic(slope - times(bend, center.T), bend, kink[:, None])
+        trial = model.convex_minimum(np.fmax(low, u - reach).T, np.fmin(high, u + reach).T, u.T).T
+        trial = np.where(np.isfinite(trial), trial, u)
+        trial_value = objective(trial)
+        length = (np.abs(trial - u) / probes.width).max(axis=1, keepdims=True)
+        better = (trial_value < value)[:, None]
+        radius = np.maximum(np.where(better, 2 * length, length / 3), radius / 8)
+        u, value = np.where(better, trial, u), np.fmin(trial_value, value)
+    return u
