@@ -11,6 +11,7 @@ from typing import Any, cast
 import pluggy
 
 from fkrepro import discovery, hookspecs
+from fkrepro.core import checks
 from fkrepro.core.interfaces import Basis, GroundTruth
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.step import Estimator
@@ -73,7 +74,7 @@ class Entry:
         if type(default) is int and isinstance(value, float) and value.is_integer():
             return int(value)
         if type(default) in (int, float) and (isinstance(value, str | bool) or value != value):
-            wanted = "a number"
+            wanted = f"a number{checks.unquoted(value)}"
         elif type(default) is bool and not isinstance(value, bool):
             wanted = "true or false"
         else:

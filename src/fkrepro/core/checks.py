@@ -17,17 +17,24 @@ def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
+def unquoted(value: object) -> str:
+    """The end of a remedy for a number that came as text."""
+    return ", with no quotes" if isinstance(value, str) and value[-1:].isdigit() else ""
+
+
 def count(key: str, value: Any, minimum: int = 1) -> int:
     """A whole number of at least ``minimum``. ``1e3`` is one."""
     if not (_is_number(value) and math.isfinite(value) and value == int(value) >= minimum):
-        raise FkreproError(f"{key}={value!r} is not valid. Use a whole number, {minimum} or more.")
+        raise FkreproError(
+            f"{key}={value!r} is not valid. Use a whole number, {minimum} or more{unquoted(value)}."
+        )
     return int(value)
 
 
 def number(key: str, value: Any) -> float:
     """A finite number."""
     if not (_is_number(value) and math.isfinite(value)):
-        raise FkreproError(f"{key}={value!r} is not valid. Use a finite number.")
+        raise FkreproError(f"{key}={value!r} is not valid. Use a finite number{unquoted(value)}.")
     return float(value)
 
 
