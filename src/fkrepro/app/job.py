@@ -79,10 +79,10 @@ class Job:
 
     def figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
         """Add ``NAME.png`` and ``NAME.pdf``."""
-        from fkrepro.report.style import render
+        from fkrepro.report.style import render  # table1 need not wait for matplotlib
 
-        for suffix in ("png", "pdf"):
-            self.file(f"{name}.{suffix}", render(draw, suffix))
+        for suffix, content in render(draw).items():
+            self.file(f"{name}.{suffix}", content)
 
     def file(self, name: str, content: str | bytes) -> None:
         """Add any other file."""

@@ -63,8 +63,9 @@ def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, tuple[Sweep, Swee
 
 def errors(sweep: Sweep, config: SweepConfig, job: Job) -> Table:
     """Run the sweep. On their own, ``fig2`` and ``compare`` keep checkpoints."""
-    truth = job.truth(sweep.problem)
-    region = confidence_region(sweep.problem, truth, paths=config.region_paths, seed=job.seed)
+    with job.engine.starting():
+        truth = job.truth(sweep.problem)
+        region = confidence_region(sweep.problem, truth, paths=config.region_paths, seed=job.seed)
     checkpoints = None
     if isinstance(config, Fig2Config | CompareConfig) and job.command in ("fig2", "compare"):
         checkpoints = job.checkpoints(resume=config.resume)

@@ -110,9 +110,10 @@ def _our_figures(tables: Mapping[str, Table]) -> dict[str, str]:
         "Iterating the update": _figure(
             "policy_study",
             "`plain` is the paper's iteration, `two_phase` the proposal in its conclusion, and "
-            "`guarded` ours. The figure shows costs on the few rollouts that choose the policy, "
-            "so they can dip below the optimum. The table gives each best policy's cost on fresh "
-            "rollouts, with its standard error.",
+            "`guarded` ours. All start from the same first policy, and stop early if they diverge "
+            "or stall. The figure shows costs on the rollouts that choose the policy, which share "
+            "one sampling error. The table gives each best policy's cost on fresh rollouts, with "
+            "its standard error.",
             "policy_study",
             "policy_study_final",
         )

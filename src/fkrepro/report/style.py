@@ -50,12 +50,14 @@ _METADATA: dict[str, dict[str, Any]] = {
 }
 
 
-def render(draw: Callable[[], Figure], suffix: str) -> bytes:
-    """The figure as PNG or PDF. The user's matplotlibrc has no say."""
+def render(draw: Callable[[], Figure]) -> dict[str, bytes]:
+    """The figure as PNG and PDF, by suffix. The user's matplotlibrc has no say."""
+    files = {suffix: io.BytesIO() for suffix in _METADATA}
     with matplotlib.style.context(["default", _RC]):
-        content = io.BytesIO()
-        draw().savefig(content, format=suffix, metadata=_METADATA[suffix])
-    return content.getvalue()
+        figure = draw()
+        for suffix, file in files.items():
+            figure.savefig(file, format=suffix, metadata=_METADATA[suffix])
+    return {suffix: file.getvalue() for suffix, file in files.items()}
 
 
 def plain(text: str, width: int = 28) -> str:

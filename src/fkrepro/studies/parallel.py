@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -47,6 +48,19 @@ class Engine:
         results = dict(self.run(work, pieces, title))
         return [results[piece] for piece in pieces]
 
+    @contextmanager
+    def starting(self) -> Iterator[None]:
+        """Let the workers start while this process prepares their work."""
+        if self.scheduler is not None:
+            cluster.connect(self.scheduler).close()  # a wrong address fails before the work
+        idle = [] if self.scheduler or self.workers == 1 else range(self.workers)
+        parallel = joblib.Parallel(max(len(idle), 1), return_as="generator")
+        started = parallel(joblib.delayed(_load)() for _ in idle)
+        try:
+            yield
+        finally:
+            list(started)
+
     def _distribute(
         self, work: Callable[[Piece], Result], pieces: Sequence[Piece]
     ) -> Iterator[tuple[Piece, Result]]:
@@ -78,6 +92,10 @@ class Engine:
                 f"A worker died while computing {suspects}. A crash in a plugin or a lack of "
                 f"memory can cause this: try workers=1, or a smaller run. {_cause(error)}"
             ) from error
+
+
+def _load() -> None:
+    """Does nothing, but a worker must import NumPy and this package to find that out."""
 
 
 def _pack(work: object) -> NDArray[np.uint8]:

@@ -83,5 +83,7 @@ def _study_run(
         optimum = default_registry().ground_truth(problem).value(0, problem.x0)
         return [], (run.problem, run.method, float(optimum), 0.0)
     found = solve(problem, method=run.method, seed=seed, iterations=iterations, progress=False)
+    if found.interrupted:  # a solver keeps what it has, but a study cut short is no result
+        raise KeyboardInterrupt
     history = [(run.problem, *row) for row in history_table(found).rows]
     return history, (run.problem, run.method, found.cost, found.standard_error)

@@ -143,6 +143,8 @@ def _interpolate(table: Array, z: Array) -> Array:
     """Linear interpolation of the rows of ``table``, held constant past the ends."""
     z = np.fmin(np.fmax(z, 0), len(table) - 1)
     row = z.astype(np.intp)
-    left, right = table.take(row, axis=0), table.take(row + 1, axis=0, mode="clip")
-    between: Array = left + (z - row)[:, None] * (right - left)
-    return between
+    columns = table.T
+    between: Array = np.diff(columns, append=columns[:, -1:]).take(row, axis=1, mode="clip")
+    between *= z - row
+    between += columns.take(row, axis=1, mode="clip")
+    return between.T
