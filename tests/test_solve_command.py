@@ -1,0 +1,27 @@
+import re
+
+import pytest
+from support import contents, rows
+
+import fkrepro as fk
+
+SHORT = ["problem.steps=8", "problem.horizon=0.4", "iterations=2", "paths=3", "out=r"]
+
+
+def test_solve_reports_the_gap_and_leaves_a_policy_that_loads(cli):
+    status, out, _ = cli("solve", "problem=cartpole_lqr", *SHORT)
+    assert status == 0
+    assert abs(float(re.search(r"shared rollouts: (\S+)%", out)[1])) < 0.01
+    assert {"policy.npz", "solve.png", "data/solve_history.csv"} < set(contents("r"))
+    problem = fk.make_problem("cartpole_lqr", steps=8, horizon=0.4)
+    control = fk.load_solution("r/policy.npz", problem).policy(0, problem.x0)
+    assert control == pytest.approx(fk.ground_truth(problem).policy(0, problem.x0), rel=1e-4)
+    assert float(rows("r/data/solve_paths.csv")[0]["u1"]) == pytest.approx(control[0], rel=1e-6)
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_ground_truth_that_fails_does_not_cost_the_policy(cli):
+    with pytest.warns(UserWarning, match="The gap is unknown.*outside the grid"):
+        status, _, _ = cli("solve", "problem.domain=[8,9]", *SHORT)
+    assert status == 0
+    assert "policy.npz" in contents("r")
