@@ -5,8 +5,8 @@ from typing import Any
 from fkrepro.control import solution
 from fkrepro.control.archive import PathLike
 from fkrepro.control.methods import METHODS, run_method
-from fkrepro.control.search import Task
 from fkrepro.control.solution import BasisLabel, Solution
+from fkrepro.control.task import Task
 from fkrepro.core import checks
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.problem import Problem, require_problem
@@ -59,9 +59,10 @@ def solve(
     else:
         labelled = [(basis, _label_of(names, basis))]
     spaces = [Space(rung, problem.state_dim) for rung, _ in labelled]
-    task = Task(problem, spaces, names.make("estimator", "taylor_noiseless", {}), seed, budget)
+    estimator = names.make("estimator", "taylor_noiseless", {})
+    task = Task(problem, spaces, estimator, seed, budget, rollouts)
     labels = {id(rung): label for rung, label in labelled}
-    return run_method(method, task, rollouts, progress, lambda rung: labels[id(rung)])
+    return run_method(method, task, progress, lambda rung: labels[id(rung)])
 
 
 def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = None) -> Solution:

@@ -10,7 +10,7 @@ from fkrepro.control.search import Rule
 from fkrepro.control.structure import Probes
 from fkrepro.core.arrays import Array, empty_states, matvec
 
-_FILLING = 0.3
+_FILLING = 0.4
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from fkrepro.core.arrays import Array
 from fkrepro.core.expansion import Expansion
 from fkrepro.core.space import Frame
 
-_INSIDE = 0.95
+# The share of the samples in the ball. Further out they are too sparse to hold a high degree.
+_INSIDE = 0.92
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,8 +18,9 @@ class GuardedFit(Expansion):
     """An expansion inside the unit ball of its frame, continued outside by a convex quadratic.
 
     With p the nearest point of the ball and d = z - p, the value is
-    Ṽ(p) + ∇Ṽ(p)ᵀd + ½dᵀ(curvature + wall·I)d. ``slope`` and ``curvature`` are the mean gradient
-    and Hessian in z. For a convex quadratic Ṽ and no wall, the continuation is Ṽ itself.
+    Ṽ(p) + gᵀd + ½dᵀ(curvature + wall·I)d. ``slope`` and ``curvature`` make up the quadratic that
+    is nearest to Ṽ, and g is ∇Ṽ(p), raised along d to at least that quadratic's slope. For a convex
+    quadratic Ṽ and no wall, the continuation is Ṽ itself.
     """
 
     slope: Array

@@ -8,7 +8,8 @@ import numpy as np
 from fkrepro.control.clouds import Spread, sample_clouds
 from fkrepro.control.greedy import GreedyPolicy, Minimiser
 from fkrepro.control.guarded_pass import Emphasis, guarded_pass
-from fkrepro.control.search import Search, sample_count
+from fkrepro.control.search import Search
+from fkrepro.control.task import sample_count
 from fkrepro.core import seeds
 
 Settings = dict[str, float]
@@ -23,6 +24,7 @@ _CHOICES: dict[str, tuple[float, ...]] = {
     "focus": (2, 1, 2, 3, 3),
     "wall": (3, 0, 3, 30),
 }
+_WIDE = {"noise": 2.5, "shake": 0.1, "haze": 0.3, "focus": 1}
 _WIDE_EVERY = 6
 
 
@@ -34,8 +36,14 @@ def guarded(search: Search) -> Iterator[GreedyPolicy | None]:
     for k in count():
         rng = seeds.generator(task.seed, "pass", k)
         settings = _settings(k, winner, len(task.spaces), rng)
+        if search.repeats:
+            # A pass gave back the best policy. If the widest samples and the largest basis do
+            # so too, it is a fixed point, as on a linear-quadratic problem.
+            settings = {**settings, **_WIDE, "rung": len(task.spaces) - 1, "wall": 0}
         candidate = _candidate(search, minimiser, settings, rng)
         yield candidate
+        if search.repeats == 2:
+            return
         if search.best.rule is candidate and k > 1:
             winner = settings
 
@@ -46,8 +54,7 @@ def _settings(k: int, winner: Settings, rungs: int, rng: np.random.Generator) ->
     if k <= 2:
         return {**winner, "rung": (rungs - 1) * k // 2}
     if k % _WIDE_EVERY == _WIDE_EVERY - 1:  # looks for better routes than the current one
-        wide = {"noise": 2.5, "haze": rng.choice([0.03, 0.1, 0.3]), "focus": rng.choice([1, 2])}
-        return {**winner, **wide, "rung": rungs - 1}
+        return {**winner, **_WIDE, "haze": rng.choice([0.03, 0.1, 0.3]), "rung": rungs - 1}
     drawn = {key: float(rng.choice(row)) for key, row in _CHOICES.items()}
     drawn["rung"] = (rungs - int(rng.geometric(0.45))) % rungs
     return {key: winner[key] if rng.random() < 0.4 else value for key, value in drawn.items()}

@@ -18,7 +18,7 @@ from fkrepro.core.space import Features, Frame, Space
 from fkrepro.core.step import Step
 from fkrepro.core.transition import Transition
 
-_WEIGHT_FLOOR = 0.3
+_WEIGHT_FLOOR = 0.6
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.control.differences import gradient_and_hessian, jacobian
+from fkrepro.control.differences import Function, gradient_and_hessian, jacobian
 from fkrepro.control.quadratic import Quadratic, solve_definite
-from fkrepro.control.structure import Probes
+from fkrepro.control.structure import Move, Probes
 from fkrepro.core.arrays import Array, empty_states, matvec
 
 _STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0.03, 0.005])
@@ -117,22 +117,22 @@ class Optimiser:
         self, i: int, x: Array, u: Array, scales: Array, blur: float
     ) -> tuple[Array, Array, Array]:
         """The Jacobian of x + F, and the gradient and convex Hessian of the cost, in (x, u)."""
-        problem, n = self.problem, self.problem.state_dim
-        low, high = problem.control_bounds
-        steps = scales * np.repeat([blur, _CONTROL_STEP], [n, len(low)])
+        n, (low, high) = self.problem.state_dim, self.problem.control_bounds
+
         # A user's functions need not be defined outside the control box.
-        inner = np.hstack([x, np.clip(u, low + steps[:, n:], high - steps[:, n:])])
-        slope, bend = gradient_and_hessian(
-            lambda z: self._cost(i, z[..., :n], np.clip(z[..., n:], low, high)), inner, steps
-        )
-        point = np.hstack([x, u])
-        flow = jacobian(
-            lambda z: problem.displacement(i, z[..., :n], np.clip(z[..., n:], low, high)),
-            np.hstack([x, np.clip(u, low + 1e-4 * steps[:, n:], high - 1e-4 * steps[:, n:])]),
-            _SLOPE_STEP * scales,
-        )
+        def inner(steps: Array) -> Array:
+            return np.hstack([x, np.clip(u, low + steps[:, n:], high - steps[:, n:])])
+
+        def joint(function: Move) -> Function:
+            return lambda z: function(i, z[..., :n], np.clip(z[..., n:], low, high))
+
+        fine, wide = _SLOPE_STEP * scales, scales * np.repeat([blur, _CONTROL_STEP], [n, len(low)])
+        flow = jacobian(joint(self.problem.displacement), inner(fine), fine)
         flow[..., :n] += np.eye(n)
-        return _finite(flow), _finite(slope + matvec(bend, point - inner)), _convex(bend, scales)
+        center = inner(wide)
+        slope, bend = gradient_and_hessian(joint(self._cost), center, wide)
+        slope = slope + matvec(bend, np.hstack([x, u]) - center)
+        return _finite(flow), _finite(slope), _convex(bend, scales)
 
     def _best_response(
         self, u: Array, slope: Array, rows: Array, damping: Array

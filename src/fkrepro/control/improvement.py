@@ -111,6 +111,11 @@ def _check_arguments(problem: Problem, value: Value) -> None:
             f"value={value!r} is not a value function. Use the result of backward_pass, or an "
             "object with value(i, x), value.gradient(i, x) and value.hessian(i, x)."
         )
+    check_declaration(problem)
+
+
+def check_declaration(problem: Problem) -> None:
+    """Refuse a problem that is declared control-affine, and is plainly not."""
     start = problem.x0[None]
     if problem.control_affine and not _probes(problem, start).is_control_affine(0, start):
         raise FkreproError(
@@ -127,21 +132,26 @@ def _probes(problem: Problem, x: Array) -> Probes:
 
 def _quadratic_q(problem: Problem, value: Value, i: int, x: Array) -> Quadratic | None:
     """Q̃ as a function of u, if F is affine in u and Ṽ is quadratic where u can lead."""
+    hessian = np.broadcast_to(value.hessian(i + 1, x), (*x.shape, x.shape[-1]))
+    if _differ(hessian, hessian[0]):
+        return None
     probes = _probes(problem, x)
     euler = problem.integrator == "euler" and problem.substeps == 1
     if not (euler or probes.is_affine(problem.displacement, i, x)):
         return None
     offset, effect = probes.linearise(problem.displacement, i, x)
-    drifted = x + offset.T
-    hessian = np.broadcast_to(value.hessian(i + 1, drifted), (*x.shape, x.shape[-1]))
-    across = effect.swapaxes(0, 1)
-    slope = times(across, np.broadcast_to(value.gradient(i + 1, drifted), x.shape).T)
-    curvature = np.einsum("jap,pab,bkp->jkp", across, hessian, effect)
-    ends = np.array([probes.low, probes.high, *probes.scattered(1)])
-    elsewhere = value.hessian(i + 1, drifted + times(effect, ends[..., None]).swapaxes(1, 2))
-    if (np.abs(elsewhere - hessian) > _NEGLIGIBLE * np.abs(hessian)).any():
+    drifted, across = x + offset.T, effect.swapaxes(0, 1)
+    controls = np.array([probes.rest, probes.low, probes.high, *probes.scattered(1)])
+    reached = drifted + times(effect, controls[..., None]).swapaxes(1, 2)
+    if _differ(value.hessian(i + 1, reached), hessian[0]):
         return None
+    slope = times(across, np.broadcast_to(value.gradient(i + 1, drifted), x.shape).T)
+    curvature = np.einsum("jap,ab,bkp->jkp", across, hessian[0], effect)
     return probes.cost(i, x).plus(slope, curvature)
+
+
+def _differ(hessians: Array, reference: Array) -> bool:
+    return bool((np.abs(hessians - reference) > _NEGLIGIBLE * np.abs(reference)).any())
 
 
 def _minimum(problem: Problem, q: Quadratic) -> Array:

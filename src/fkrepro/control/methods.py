@@ -10,9 +10,10 @@ from fkrepro.control.encoding import space_of
 from fkrepro.control.guarded import guarded
 from fkrepro.control.improvement import CheckedPolicy
 from fkrepro.control.plain import plain
-from fkrepro.control.rollout import roll_out
-from fkrepro.control.search import Rule, Search, Task
+from fkrepro.control.rollout import Rollouts, roll_out
+from fkrepro.control.search import Rule, Search
 from fkrepro.control.solution import BasisLabel, Provenance, Solution
+from fkrepro.control.task import Task
 from fkrepro.control.two_phase import two_phase
 from fkrepro.core import seeds
 from fkrepro.core.interfaces import Basis
@@ -25,25 +26,26 @@ METHODS: dict[str, Callable[[Search], Iterator[Rule | None]]] = {
 }
 
 _RECORDED = 4
+_HURRIED_ROLLOUTS = 2000
 
 
 def run_method(
-    method: str, task: Task, rollouts: int, progress: bool, label: Callable[[Basis], BasisLabel]
+    method: str, task: Task, progress: bool, label: Callable[[Basis], BasisLabel]
 ) -> Solution:
-    """Search, and then measure the best policy on ``rollouts`` fresh paths."""
+    """Search, and then measure the best policy on fresh paths."""
     hidden = None if progress else True  # None hides the bar when stderr is not a terminal
     with one_blas_thread(), np.errstate(all="ignore"):
         with tqdm(total=task.iterations, desc=method, leave=False, disable=hidden) as bar:
             search = Search(task)
             search.run(METHODS[method](search), bar)
-        if search.interrupted:
-            warnings.warn(
-                f"Interrupted after {len(search.history)} iterations. The solution holds the best "
-                "policy so far.",
-                stacklevel=3,
-            )
-        rule, seed = search.best.rule, seeds.derive_seed(task.seed, "report")
-        fresh = roll_out(task.problem, rule, rollouts, seed, keep=_RECORDED)
+        fresh = search.finish(lambda: _fresh_rollouts(search))
+    if search.interrupted:
+        warnings.warn(
+            f"Interrupted after {len(search.history)} iterations. The solution holds the best "
+            "policy so far.",
+            stacklevel=3,
+        )
+    rule = search.best.rule
     space = space_of(rule)
     states = np.where(np.isnan(fresh.states), task.problem.x0, fresh.states)
     controls = np.resize(search.probes.scattered(_RECORDED), fresh.controls.shape)
@@ -57,3 +59,10 @@ def run_method(
         interrupted=search.interrupted,
         _provenance=Provenance(None if space is None else label(space.basis), states, controls),
     )
+
+
+def _fresh_rollouts(search: Search) -> Rollouts:
+    task = search.task
+    count = min(task.rollouts, _HURRIED_ROLLOUTS) if search.interrupted else task.rollouts
+    seed = seeds.derive_seed(task.seed, "report")
+    return roll_out(task.problem, search.best.rule, count, seed, keep=_RECORDED)

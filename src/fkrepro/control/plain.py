@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 
 from fkrepro.control.improvement import CheckedPolicy, taylor_q_policy
-from fkrepro.control.search import Rule, Search, Task, sample_count
+from fkrepro.control.search import Rule, Search
+from fkrepro.control.task import Task, sample_count
 from fkrepro.core import seeds
 from fkrepro.core.arrays import Array
 from fkrepro.core.backward import backward_steps
 from fkrepro.core.expansion import Expansion
-from fkrepro.core.paths import PathBatch, sample_batch, terminal_costs
+from fkrepro.core.paths import PathBatch, sample_batch
 from fkrepro.core.problem import Problem
 from fkrepro.core.regression import Regression
 from fkrepro.core.space import Space
@@ -28,30 +29,32 @@ class TaylorQRule:
         return self._policy.rule(i, x)
 
 
-def plain(search: Search) -> Iterator[TaylorQRule | None]:
-    """Each policy follows from the one before, better or not, until its paths escape."""
-    task = search.task
-    rule: Rule = search.plan
+def plain(search: Search) -> Iterator[Rule | None]:
+    """Each policy follows from the one before, better or not."""
+    return until_divergence(_policies(search.task, search.plan))
+
+
+def _policies(task: Task, rule: Rule) -> Iterator[Rule]:
     for k in count():
         batch = on_policy_paths(task, rule, sample_count(task.spaces[0]), k)
-        if batch is None:
-            yield None
-            return
         rule = TaylorQRule(task.problem, fit_value(task, batch))
         yield rule
 
 
-def on_policy_paths(task: Task, rule: Rule, samples: int, number: int) -> PathBatch | None:
-    """The batch of paths with this ``number``, or ``None`` if they escape."""
-    seed = seeds.derive_seed(task.seed, "paths", number)
+def until_divergence(policies: Iterator[Rule]) -> Iterator[Rule | None]:
+    """``policies``, and then ``None`` once the core refuses paths or fits that are not finite."""
     try:
-        batch = sample_batch(task.problem, CheckedPolicy(task.problem, rule), None, samples, [seed])
-        terminal_costs(batch)
+        yield from policies
     except FkreproError as error:
         if error.__cause__ is not None:  # a function raised, which is no divergence
             raise
-        return None
-    return batch
+        yield None
+
+
+def on_policy_paths(task: Task, rule: Rule, samples: int, number: int) -> PathBatch:
+    """The batch of paths with this ``number``."""
+    seed = seeds.derive_seed(task.seed, "paths", number)
+    return sample_batch(task.problem, CheckedPolicy(task.problem, rule), None, samples, [seed])
 
 
 def fit_value(

@@ -1,5 +1,7 @@
 """The first policy: the best of many optimised plans, judged under noise."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -48,26 +50,10 @@ def control_reach(problem: Problem) -> Array:
     )
 
 
-def first_policy(probes: Probes, seed: int, sweeps: int) -> Feedback:
-    """The plan with feedback that does best under noise, after at most ``sweeps`` of iLQR."""
-    problem, optimiser = probes.problem, Optimiser(probes)
-    plans = _optimise(optimiser, _starts(optimiser, seeds.generator(seed, "plans")), sweeps)
-    plans = _distinct(plans)
-    damping = np.full(len(plans.costs), _LEAST_DAMPING)
-    # Seen through a wide blur, the cost has the curvature that the noise will meet.
-    gains = np.hstack([optimiser.update(plans, damping, blur).gains for blur in (_BLUR, 0.5)])
-    plans = _join(plans, plans)
-    for survivors, paths in ((8, 128), (1, 1024)):
-        best = _rank(problem, plans, gains, paths, seed)[:survivors]
-        plans, gains = plans[best], gains[:, best]
-    parts = (plans.states[:-1], plans.controls, gains)
-    return Feedback(problem, *(part[:, 0].copy() for part in parts))
-
-
-def _starts(optimiser: Optimiser, rng: np.random.Generator) -> Plans:
+def starting_plans(optimiser: Optimiser, seed: int) -> Plans:
     """The best random plans, and some with feedback that holds an unstable system near x₀."""
     problem = optimiser.problem
-    controls = _random_controls(optimiser.probes, rng)
+    controls = _random_controls(optimiser.probes, seeds.generator(seed, "plans"))
     resting = np.broadcast_to(problem.x0, (problem.steps + 1, 1, problem.state_dim))
     held = Plans(resting, controls[:, :1], np.array([np.inf]))
     update = optimiser.update(held, np.array([_LEAST_DAMPING]), _BLUR)
@@ -84,6 +70,37 @@ def _starts(optimiser: Optimiser, rng: np.random.Generator) -> Plans:
     return plans[np.flatnonzero(np.isfinite(plans.costs))]
 
 
+def improved_plans(optimiser: Optimiser, plans: Plans, sweeps: int) -> Iterator[Plans]:
+    """The plans after each sweep of iLQR, until the better half have converged."""
+    damping, stalls = np.full(len(plans.costs), 1e-3), np.zeros(len(plans.costs))
+    for _ in range(sweeps):
+        found, lengths = optimiser.search(plans, optimiser.update(plans, damping, _BLUR))
+        better = found.costs < plans.costs
+        gained = plans.costs - found.costs > _CONVERGED * np.abs(plans.costs)
+        stalls = np.where(gained, 0, stalls + 1)
+        factor = np.where(better, np.where(lengths >= 0.5, 0.2, np.where(lengths > 0.05, 1, 3)), 10)
+        damping = np.clip(damping * factor, _LEAST_DAMPING, 1e6)
+        plans = _join(plans, found)[np.arange(len(better)) + len(better) * better]
+        yield plans
+        if (stalls[plans.costs.argsort()[: max(1, len(stalls) // 2)]] >= 2).all():
+            return
+
+
+def best_feedback(optimiser: Optimiser, plans: Plans, seed: int) -> Feedback:
+    """The plan, with its feedback, that does best under noise."""
+    problem = optimiser.problem
+    plans = _distinct(plans)
+    damping = np.full(len(plans.costs), _LEAST_DAMPING)
+    # Seen through a wide blur, the cost has the curvature that the noise will meet.
+    gains = np.hstack([optimiser.update(plans, damping, blur).gains for blur in (_BLUR, 0.5)])
+    plans = _join(plans, plans)
+    for survivors, paths in ((8, 128), (1, 1024)):
+        best = _rank(problem, plans, gains, paths, seed)[:survivors]
+        plans, gains = plans[best], gains[:, best]
+    parts = (plans.states[:-1], plans.controls, gains)
+    return Feedback(problem, *(part[:, 0].copy() for part in parts))
+
+
 def _random_controls(probes: Probes, rng: np.random.Generator) -> Array:
     """Piecewise constant, of many sizes and piece lengths. The first plan stays at rest."""
     steps, m = probes.problem.steps, len(probes.rest)
@@ -94,21 +111,6 @@ def _random_controls(probes: Probes, rng: np.random.Generator) -> Array:
     sizes[0] = 0
     controls: Array = probes.rest + sizes * (levels[piece, np.arange(_RANDOM_PLANS)] - probes.rest)
     return controls
-
-
-def _optimise(optimiser: Optimiser, plans: Plans, sweeps: int) -> Plans:
-    damping, stalls = np.full(len(plans.costs), 1e-3), np.zeros(len(plans.costs))
-    for _ in range(sweeps):
-        found, lengths = optimiser.search(plans, optimiser.update(plans, damping, _BLUR))
-        better = found.costs < plans.costs
-        gained = plans.costs - found.costs > _CONVERGED * np.abs(plans.costs)
-        stalls = np.where(gained, 0, stalls + 1)
-        factor = np.where(better, np.where(lengths >= 0.5, 0.2, np.where(lengths > 0.05, 1, 3)), 10)
-        damping = np.clip(damping * factor, _LEAST_DAMPING, 1e6)
-        plans = _join(plans, found)[np.arange(len(better)) + len(better) * better]
-        if (stalls[plans.costs.argsort()[: max(1, len(stalls) // 2)]] >= 2).all():
-            break
-    return plans
 
 
 def _distinct(plans: Plans) -> Plans:

@@ -38,11 +38,19 @@ class Rollouts:
 
 
 def roll_out(
-    problem: Problem, policy: Policy, count: int, seed: int, *, keep: int = 0, noise: float = 1.0
+    problem: Problem,
+    policy: Policy,
+    count: int,
+    seed: int,
+    *,
+    keep: int = 0,
+    noise: float = 1.0,
+    mirrored: bool = False,
 ) -> Rollouts:
     """Follow ``policy`` from x₀. All policies meet the same noise for one ``count`` and ``seed``.
 
-    ``keep`` is the number of paths to record, and ``noise`` multiplies Σ.
+    ``keep`` is the number of paths to record, and ``noise`` multiplies Σ. If ``mirrored``, half of
+    an even ``count`` meet the opposite noise: means get sharper, and `standard_error` is not valid.
     """
     n, m, keep = problem.state_dim, problem.control_dim, min(keep, count)
     stream = seeds.generator(seed, "rollout")
@@ -54,7 +62,9 @@ def roll_out(
         for i in range(problem.steps):
             u = checks.call("policy", i, (count, m), 1, policy, i, x)
             costs += problem.step_cost(i, x, u)
-            kick = matvec(noise * problem.noise_matrix(i, x), stream.standard_normal((n, count)).T)
+            draws = stream.standard_normal((n, count // 2 if mirrored else count))
+            draws = np.hstack([draws, -draws]) if mirrored else draws
+            kick = matvec(noise * problem.noise_matrix(i, x), draws.T)
             x = np.add(x, problem.displacement(i, x, u), out=np.empty_like(x))
             x += kick
             states[i + 1], controls[i] = x[:keep], u[:keep]

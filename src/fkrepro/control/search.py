@@ -1,24 +1,25 @@
 """What the methods share: the test that candidates must pass, and the loop around it."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import NamedTuple, Never
+from typing import NamedTuple, Never, TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
-from fkrepro.control.planner import control_reach, first_policy
+from fkrepro.control.feedback import Feedback
+from fkrepro.control.ilqr import Optimiser
+from fkrepro.control.planner import best_feedback, control_reach, improved_plans, starting_plans
 from fkrepro.control.rollout import roll_out
 from fkrepro.control.structure import Probes
-from fkrepro.core import checks, seeds
+from fkrepro.control.task import Task
+from fkrepro.core import seeds
 from fkrepro.core.arrays import Array
-from fkrepro.core.problem import Problem
-from fkrepro.core.space import Space
-from fkrepro.core.step import Estimator
 
 Rule = Callable[[int, Array], Array]
 """A policy for states ``(count, n)``."""
+
+Result = TypeVar("Result")
 
 _SELECTION_ROLLOUTS = 4096
 
@@ -47,36 +48,25 @@ class Trial(NamedTuple):
         return int((~finite).sum()), float(self.costs[finite].sum())
 
 
-@dataclass(frozen=True, eq=False)
-class Task:
-    """What a method may use. ``spaces`` grow in size, and ``estimator`` is for on-policy passes."""
-
-    problem: Problem
-    spaces: Sequence[Space]
-    estimator: Estimator
-    seed: int
-    iterations: int
-
-
 class Search:
     """The first policy, the best one so far, and how it went."""
 
     def __init__(self, task: Task) -> None:
         self.task = task
-        _check_functions(task.problem)
-        self.probes = Probes(task.problem, control_reach(task.problem))
-        self.plan = first_policy(self.probes, task.seed, sweeps=10 + task.iterations)
-        self.first = self.best = self._judge(self.plan)
-        self.history: list[Iteration] = []
         self.interrupted = False
+        self.probes = Probes(task.problem, control_reach(task.problem))
+        self.plan = self._plan()
+        self.first = self.best = self.finish(lambda: self._judge(self.plan))
+        self.history: list[Iteration] = []
+        self.repeats = 0  # how many candidates in a row have matched the best, path by path
         self._last_gain = 0
 
     def run(self, candidates: Iterator[Rule | None], bar: "tqdm[Never]") -> None:
         """Try candidates until they, the budget or the gains run out. ``None`` has diverged."""
         patience = max(10, self.task.iterations // 3)
         try:
-            for candidate in islice(candidates, self.task.iterations):
-                cost = np.inf if candidate is None else self._offer(candidate)
+            for candidate in islice(candidates, 0 if self.interrupted else self.task.iterations):
+                cost = self._offer(candidate)
                 self.history.append(Iteration(cost, self.best.mean))
                 bar.set_postfix_str(f"best cost {self.best.mean:.6g}", refresh=False)
                 bar.update()
@@ -85,8 +75,38 @@ class Search:
         except KeyboardInterrupt:
             self.interrupted = True
 
-    def _offer(self, rule: Rule) -> float:
+    def finish(self, work: Callable[[], Result]) -> Result:
+        """Do short work without which there is no solution. Only a second Ctrl-C gives it up."""
+        try:
+            return work()
+        except KeyboardInterrupt:
+            if self.interrupted:
+                raise
+            self.interrupted = True
+            return work()
+
+    def _plan(self) -> Feedback:
+        optimiser, seed = Optimiser(self.probes), self.task.seed
+        plans = self.finish(lambda: starting_plans(optimiser, seed))
+        sweeps = improved_plans(
+            optimiser, plans, 0 if self.interrupted else 10 + 2 * self.task.iterations
+        )
+        try:
+            for improved in sweeps:
+                plans = improved
+        except KeyboardInterrupt:
+            self.interrupted = True
+        return self.finish(lambda: best_feedback(optimiser, plans, seed))
+
+    def _offer(self, rule: Rule | None) -> float:
+        if rule is None:
+            self.repeats = 0
+            return np.inf
         trial, best = self._judge(rule), self.best
+        alike = 1e-4 * best.costs.std() + 1e-10 * abs(best.mean)
+        self.repeats = (
+            self.repeats + 1 if np.abs(trial.costs - best.costs).max() <= alike < np.inf else 0
+        )
         if trial.rank < best.rank:
             # The spread is the yardstick for a cost with a large constant in it.
             noticeable = min(1e-4 * abs(best.mean), 1e-3 * best.costs.std())
@@ -97,27 +117,5 @@ class Search:
 
     def _judge(self, rule: Rule) -> Trial:
         seed = seeds.derive_seed(self.task.seed, "selection")
-        return Trial(rule, roll_out(self.task.problem, rule, _SELECTION_ROLLOUTS, seed).costs)
-
-
-def sample_count(space: Space) -> int:
-    """How many samples a backward pass takes at each step."""
-    return max(1024, 32 * space.size)
-
-
-def _check_functions(problem: Problem) -> None:
-    """Later on, NaN counts as an escape. At x₀ it can only be a mistake, so name it."""
-    x = np.tile(problem.x0, (problem.state_dim + 2, 1))
-    low, high = problem.control_bounds
-    span = np.where(np.isfinite(high - low), high - low, 2.0)
-    u = np.clip(0.0, low + span / 4, high - span / 4)
-    for i in range(problem.steps):
-        sigma = np.broadcast_to(problem.noise_matrix(i, x), (*x.shape, problem.state_dim))
-        checks.require_finite("drift", i, problem.euler_displacement(i, x, u), x)
-        checks.require_finite("diffusion", i, sigma, x)
-        checks.require_finite("running_cost", i, _nan_only(problem.step_cost(i, x, u)), x)
-    checks.require_finite("terminal_cost", problem.steps, _nan_only(problem.final_cost(x)), x)
-
-
-def _nan_only(costs: Array) -> Array:
-    return np.where(np.isnan(costs), np.nan, 0.0)
+        paths = roll_out(self.task.problem, rule, _SELECTION_ROLLOUTS, seed, mirrored=True)
+        return Trial(rule, paths.costs)

@@ -9,8 +9,9 @@ import numpy as np
 from fkrepro.control.differences import jacobian
 from fkrepro.control.feedback import Feedback
 from fkrepro.control.improvement import taylor_q
-from fkrepro.control.plain import fit_value, on_policy_paths
-from fkrepro.control.search import Search, Task, sample_count
+from fkrepro.control.plain import fit_value, on_policy_paths, until_divergence
+from fkrepro.control.search import Rule, Search
+from fkrepro.control.task import Task, sample_count
 from fkrepro.core.arrays import Array
 from fkrepro.core.expansion import Expansion
 from fkrepro.core.paths import PathBatch
@@ -52,22 +53,20 @@ class GradientStep(Regression):
         return replace(self._previous, coefficients=self._previous.coefficients + step)
 
 
-def two_phase(search: Search) -> Iterator[Actor | None]:
-    """One candidate for every few steps on the value and the policy, until the paths escape."""
+def two_phase(search: Search) -> Iterator[Rule | None]:
+    """One candidate for every few steps on the value and the policy."""
+    return until_divergence(_actors(search))
+
+
+def _actors(search: Search) -> Iterator[Actor]:
     task, plan = search.task, search.plan
     batch = on_policy_paths(task, plan, sample_count(task.spaces[0]), 0)
-    if batch is None:
-        yield None
-        return
     critic = fit_value(task, batch)
     zero = np.zeros((1, task.problem.control_dim, task.spaces[0].size))
     actor = Actor(plan, [replace(fit, coefficients=zero) for fit in critic[:-1]])
     size = np.sqrt(np.square(plan.controls).mean(axis=0)) + search.probes.width / 100
     for k in count(1):
         batch = on_policy_paths(task, actor, _BATCH, k)
-        if batch is None:
-            yield None
-            return
         critic = _critic_step(task, batch, critic)
         actor = _actor_step(actor, batch, ValueFunction(critic), _ACTOR_RATE * size)
         if k % _STEPS_PER_ITERATION == 0:

@@ -1,0 +1,78 @@
+"""What a solver is asked to do, and the checks that come before any long work."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fkrepro.control.improvement import check_declaration
+from fkrepro.core import checks
+from fkrepro.core.arrays import Array, spread_points
+from fkrepro.core.backward import working_bytes
+from fkrepro.core.paths import path_bytes
+from fkrepro.core.problem import Problem
+from fkrepro.core.space import Space
+from fkrepro.core.step import Estimator
+from fkrepro.errors import FkreproError
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What a method may use. ``spaces`` grow in size, and ``estimator`` is for on-policy passes."""
+
+    problem: Problem
+    spaces: Sequence[Space]
+    estimator: Estimator
+    seed: int
+    iterations: int
+    rollouts: int
+
+    def __post_init__(self) -> None:
+        _check_memory(self.problem, self.spaces[-1], self.rollouts)
+        with np.errstate(all="ignore"):
+            _check_functions(self.problem)
+            check_declaration(self.problem)
+            for space in self.spaces:
+                _check_basis(space)
+
+
+def sample_count(space: Space) -> int:
+    """How many samples a backward pass takes at each step."""
+    return max(1024, 32 * space.size)
+
+
+def _check_memory(problem: Problem, space: Space, rollouts: int) -> None:
+    samples = sample_count(space)
+    checks.require_memory(
+        path_bytes(problem, samples) + working_bytes(space, samples),
+        f"A basis of {space.size} functions over steps={problem.steps}",
+        "Use a smaller basis or fewer steps.",
+    )
+    for_each_path = 2 * space.size + 8 * (problem.state_dim + 1) * (problem.control_dim + 1)
+    checks.require_memory(8 * rollouts * for_each_path, f"rollouts={rollouts}", "Use fewer.")
+
+
+def _check_basis(space: Space) -> None:
+    if not np.isfinite(space.tabulate(spread_points(16, space.dim))).all():
+        raise FkreproError(
+            f"{type(space.basis).__name__}.features returned NaN or infinity. "
+            "Make it finite on [-1, 1]ⁿ."
+        )
+
+
+def _check_functions(problem: Problem) -> None:
+    """Later on, NaN counts as an escape. At x₀ it can only be a mistake, so name it."""
+    x = np.tile(problem.x0, (problem.state_dim + 2, 1))
+    low, high = problem.control_bounds
+    span = np.where(np.isfinite(high - low), high - low, 2.0)
+    u = np.clip(0.0, low + span / 4, high - span / 4)
+    for i in range(problem.steps):
+        sigma = np.broadcast_to(problem.noise_matrix(i, x), (*x.shape, problem.state_dim))
+        checks.require_finite("drift", i, problem.euler_displacement(i, x, u), x)
+        checks.require_finite("diffusion", i, sigma, x)
+        checks.require_finite("running_cost", i, _nan_only(problem.step_cost(i, x, u)), x)
+    checks.require_finite("terminal_cost", problem.steps, _nan_only(problem.final_cost(x)), x)
+
+
+def _nan_only(costs: Array) -> Array:
+    return np.where(np.isnan(costs), np.nan, 0.0)
