@@ -22,6 +22,31 @@ def fkrepro_estimators():
 """
 
 
+BUSY = """
+import functools
+import numpy as np
+import sibling
+import fkrepro as fk
+
+@functools.cache
+def half():
+    return sibling.HALF
+
+class Busy:
+    def __init__(self):
+        self.rng = np.random.default_rng(0)
+
+    def targets(self, step):
+        total = step.cost.copy()
+        total += step.y_next + half() * self.rng.normal()
+        return total
+
+@fk.hookimpl
+def fkrepro_estimators():
+    return {"busy": Busy}
+"""
+
+
 def scaled(name="scaled", label="Scaled"):
     return SCALED.format(name=name, label=label)
 
@@ -52,6 +77,15 @@ def test_a_loose_file_works_by_name_with_options(cli, tmp_path):
         assert (status, errors[:2] == errors[2:]) == (0, same)
     assert "95% interval" in out
     assert "time of one backward pass" in out
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_plugin_with_a_sibling_a_cache_and_state_is_the_same_in_workers(cli, tmp_path):
+    (tmp_path / "sibling.py").write_text("HALF = 0.5")
+    (tmp_path / "busy.py").write_text(BUSY)
+    run = ["compare", *SMALL, "plugins=[busy.py]", "estimators=busy", "degrees=[1,2]"]
+    assert cli(*run, "out=a")[0] == cli(*run, "workers=2", "out=b")[0] == 0
+    assert rows("a/data/compare.csv") == rows("b/data/compare.csv")
 
 
 def test_an_installed_plugin_is_listed_with_its_options_and_package(cli, install):

@@ -1,21 +1,17 @@
 """Finds plugins: the built-ins, installed packages and loose files."""
 
-import hashlib
 import importlib
 import inspect
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from importlib import metadata
-from pathlib import Path
-from types import ModuleType
 
-import cloudpickle
 import pluggy
 
 from fkrepro import hookspecs
 from fkrepro.errors import FkreproError, describe, unknown_name
+from fkrepro.loose_files import LooseFile
 
 # pluggy asks the last plugin first, so the grid is the last resort for a ground truth.
 _BUILT_IN = ("grid", "riccati", "estimators", "chebyshev", "radial", "problems", "min_fuel")
@@ -46,14 +42,9 @@ def installed_sources() -> Iterator[Source]:
         yield Source(entry.value, origin, entry.load)
 
 
-def file_source(path: Path) -> Source:
+def file_source(file: LooseFile) -> Source:
     """A plugin in a loose Python file."""
-    if not path.is_file() or path.suffix != ".py":
-        raise FkreproError(
-            f"plugins=[{path}] is not a Python file. Give the path of a .py file, "
-            "absolute or from the folder in which you run the command."
-        )
-    return Source(str(path), path.name, partial(_import_file, path))
+    return Source(str(file.path), file.path.name, file.load)
 
 
 def register(manager: pluggy.PluginManager, source: Source) -> None:
@@ -87,21 +78,3 @@ def _check_hooks(manager: pluggy.PluginManager, plugin: object) -> None:
         raise FkreproError(
             f"it has no hook. Mark one of {', '.join(_HOOKS)} with @fkrepro.hookimpl."
         )
-
-
-def _import_file(path: Path) -> ModuleType:
-    source = path.read_bytes()
-    name = f"fkrepro_file_{hashlib.sha256(source).hexdigest()[:12]}"
-    if name not in sys.modules:
-        module = ModuleType(name)
-        module.__file__ = str(path.resolve())
-        sys.modules[name] = module
-        try:
-            # Compiled afresh, because cached bytecode misses an edit within the same second.
-            exec(compile(source, str(path), "exec"), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-        # Workers cannot import the file by name, and may not even see it.
-        cloudpickle.register_pickle_by_value(module)
-    return sys.modules[name]

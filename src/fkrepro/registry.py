@@ -1,9 +1,7 @@
 """Builds estimators, bases, problems and ground truths by name."""
 
-import inspect
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
@@ -11,77 +9,15 @@ from typing import Any, cast
 import pluggy
 
 from fkrepro import discovery, hookspecs
-from fkrepro.core import checks
 from fkrepro.core.interfaces import Basis, GroundTruth
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.step import Estimator
 from fkrepro.core.threads import one_blas_thread
+from fkrepro.entry import Entry
 from fkrepro.errors import FkreproError, describe, unknown_name
+from fkrepro.loose_files import read_plugin
 
 KINDS = {"estimator": "fkrepro_estimators", "basis": "fkrepro_bases", "problem": "fkrepro_problems"}
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One named factory, and the package or file that it came from."""
-
-    kind: str
-    name: str
-    factory: Callable[..., Any]
-    origin: str
-
-    @property
-    def options(self) -> dict[str, Any]:
-        """Each option's default, or ``inspect.Parameter.empty`` if it is required."""
-        named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-        return {p.name: p.default for p in self._parameters() if p.kind in named}
-
-    @property
-    def required(self) -> list[str]:
-        """The options that have no default."""
-        return [key for key, default in self.options.items() if default is inspect.Parameter.empty]
-
-    def build(self, options: Mapping[str, Any]) -> Any:
-        """Call the factory, after a check of the options' names and types."""
-        self._check(options)
-        try:
-            return self.factory(**{key: self._typed(key, value) for key, value in options.items()})
-        except FkreproError:
-            raise
-        except Exception as error:
-            raise FkreproError(
-                f"The {self.kind} {self.name!r} from {self.origin} cannot be built with the "
-                f"options {dict(options)}: {describe(error)}"
-            ) from error
-
-    def _parameters(self) -> Iterable[inspect.Parameter]:
-        return inspect.signature(self.factory).parameters.values()
-
-    def _check(self, given: Mapping[str, Any]) -> None:
-        known = self.options
-        takes_any = any(p.kind is p.VAR_KEYWORD for p in self._parameters())
-        for key in given:
-            if key not in known and not takes_any:
-                raise unknown_name(f"option of the {self.kind} {self.name}:", key, known)
-        if missing := [key for key in self.required if key not in given]:
-            raise FkreproError(
-                f"The {self.kind} {self.name!r} lacks options. Give it: {', '.join(missing)}."
-            )
-
-    def _typed(self, key: str, value: Any) -> Any:
-        """Few factories check their options, so a default stands for its option's type."""
-        default = self.options.get(key)
-        if type(default) is int and isinstance(value, float) and value.is_integer():
-            return int(value)
-        if type(default) in (int, float) and (isinstance(value, str | bool) or value != value):
-            wanted = f"a number{checks.unquoted(value)}"
-        elif type(default) is bool and not isinstance(value, bool):
-            wanted = "true or false"
-        else:
-            return value
-        raise FkreproError(
-            f"{key}={value!r} is not valid for the {self.kind} {self.name!r}. Use {wanted}."
-        )
 
 
 class Registry:
@@ -105,8 +41,9 @@ class Registry:
             except FkreproError as error:
                 self.failures.append(f"{error} Fix or uninstall it.")
                 warnings.warn(self.failures[-1], stacklevel=2)
-        for file in files:
-            self._add(discovery.file_source(Path(file).expanduser()))
+        self.files = tuple(map(read_plugin, files))
+        for file in self.files:
+            self._add(discovery.file_source(file))
 
     def find(self, kind: str, name: str) -> Entry:
         """The one entry of this kind and name."""
@@ -128,19 +65,8 @@ class Registry:
     def find_ground_truth(self, problem: Problem) -> GroundTruth | None:
         """The first plugin's answer, or ``None`` if all pass."""
         require_problem(problem)
-        try:
-            with one_blas_thread():
-                truth = self._manager.hook.fkrepro_ground_truth(problem=problem)
-        except FkreproError:
-            raise
-        except Exception as error:
-            raise FkreproError(f"A fkrepro_ground_truth hook failed: {describe(error)}") from error
-        if truth is not None and not (hasattr(truth, "value") and hasattr(truth, "policy")):
-            raise FkreproError(
-                f"A fkrepro_ground_truth hook returned {truth!r}. Return None, or an object "
-                "with the methods value(i, x) and policy(i, x)."
-            )
-        return cast(GroundTruth | None, truth)
+        answers = (self._ask_for_truth(name, problem) for name in self.ground_truth_plugins())
+        return next((truth for truth in answers if truth is not None), None)
 
     def ground_truth(self, problem: Problem) -> GroundTruth:
         """The first plugin's answer."""
@@ -163,6 +89,30 @@ class Registry:
             ::-1
         ]
 
+    def _call(self, plugin: str, hook: str, **arguments: object) -> Any:
+        """Call one plugin alone, so that an error can name it."""
+        others = [module for name, module in self.modules().items() if name != plugin]
+        return self._manager.subset_hook_caller(hook, others)(**arguments)
+
+    def _ask_for_truth(self, plugin: str, problem: Problem) -> GroundTruth | None:
+        hook = f"fkrepro_ground_truth of the plugin {plugin}"
+        try:
+            with one_blas_thread():
+                truth = self._call(plugin, "fkrepro_ground_truth", problem=problem)
+        except FkreproError:
+            raise
+        except Exception as error:
+            raise FkreproError(
+                f"{hook} raised {describe(error)}. It is asked about every problem, so make it "
+                "return None for those that are not its own."
+            ) from error
+        if truth is not None and not (hasattr(truth, "value") and hasattr(truth, "policy")):
+            raise FkreproError(
+                f"{hook} returned {truth!r}. Return None, or an object with the methods "
+                "value(i, x) and policy(i, x)."
+            )
+        return cast(GroundTruth | None, truth)
+
     def _add(self, source: discovery.Source) -> None:
         if source.name in self.origins:
             return
@@ -178,9 +128,8 @@ class Registry:
 
     def _entries(self, source: discovery.Source, kind: str) -> list[Entry]:
         hook = KINDS[kind]
-        others = [plugin for name, plugin in self.modules().items() if name != source.name]
         try:
-            answers = self._manager.subset_hook_caller(hook, others)()
+            answers = self._call(source.name, hook)
         except Exception as error:
             raise FkreproError(f"{hook} raised {describe(error)}.") from error
         for answer in answers:

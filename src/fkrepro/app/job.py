@@ -36,8 +36,8 @@ class Job:
         _require_writable(out)
         self.command, self.out, self.seed = command, out, common.seed
         workers = joblib.cpu_count() if common.workers in (None, -1) else common.workers
-        self.engine = Engine(cast(int, workers), common.scheduler)
         self.registry = Registry(common.plugins)
+        self.engine = Engine(cast(int, workers), common.scheduler, self.registry.files)
         self.tables: dict[str, Table] = {}
         self._settings = {"seed": common.seed, **settings}
         self._plugins = provenance.plugin_records(self.registry.modules(), self.registry.origins)

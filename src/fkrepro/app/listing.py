@@ -5,8 +5,9 @@ import inspect
 import textwrap
 
 from fkrepro.app.composition import split_list
+from fkrepro.entry import Entry
 from fkrepro.errors import FkreproError
-from fkrepro.registry import KINDS, Entry, Registry
+from fkrepro.registry import KINDS, Registry
 
 
 def list_plugins(arguments: list[str]) -> None:

@@ -97,7 +97,20 @@ def _source_digest(plugin: object) -> str:
     if folders := getattr(package, "__path__", None):
         return _package_digest(tuple(folders))
     file = getattr(package, "__file__", None)
-    return _digest(Path(file).read_bytes() if file else b"")
+    sources = [Path(file), *_imported_beside(Path(file))] if file else []
+    return _digest(b"\0".join(source.read_bytes() for source in sources))
+
+
+def _imported_beside(plugin: Path) -> list[Path]:
+    """The modules that a loose file has imported from its own folder."""
+    if plugin.stem in sys.modules:  # it is installed, and its neighbours are other packages
+        return []
+    files = {name: vars(m).get("__file__") for name, m in list(sys.modules.items()) if m}
+    return [
+        Path(file)
+        for name, file in sorted(files.items())
+        if file and file.startswith(str(plugin.parent / name.partition(".")[0]))
+    ]
 
 
 @cache

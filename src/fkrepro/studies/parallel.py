@@ -1,10 +1,13 @@
 """Runs independent pieces of work here, on local cores, or on a Dask cluster."""
 
+import os
 import threading
+import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -15,6 +18,7 @@ from tqdm import tqdm
 
 from fkrepro.core.threads import one_blas_thread
 from fkrepro.errors import FkreproError, describe
+from fkrepro.loose_files import LooseFile
 from fkrepro.studies import cluster
 
 Piece = TypeVar("Piece", bound=Hashable)
@@ -27,6 +31,7 @@ class Engine:
 
     workers: int = 1
     scheduler: str | None = None
+    plugin_files: tuple[LooseFile, ...] = ()
     progress: bool = True
 
     def run(
@@ -55,7 +60,7 @@ class Engine:
             cluster.connect(self.scheduler).close()  # a wrong address fails before the work
         idle = [] if self.scheduler or self.workers == 1 else range(self.workers)
         parallel = joblib.Parallel(max(len(idle), 1), return_as="generator")
-        started = parallel(joblib.delayed(_load)() for _ in idle)
+        started = parallel(joblib.delayed(_end_with)(os.getpid()) for _ in idle)
         try:
             yield
         finally:
@@ -65,12 +70,15 @@ class Engine:
         self, work: Callable[[Piece], Result], pieces: Sequence[Piece]
     ) -> Iterator[tuple[Piece, Result]]:
         payload, running, lock = _pack(work), {}, threading.Lock()
+        parent = None if self.scheduler else os.getpid()
 
         def tasks() -> Iterator[Any]:
             for index, piece in enumerate(pieces):
                 with lock:
                     running[index] = piece
-                yield joblib.delayed(_attempt_packed)(payload, index, piece)
+                yield joblib.delayed(_attempt_packed)(
+                    parent, self.plugin_files, payload, index, piece
+                )
 
         def launch(workers: int) -> Any:
             # One piece for each worker at a time, so that `running` can name a crash's cause.
@@ -94,8 +102,17 @@ class Engine:
             ) from error
 
 
-def _load() -> None:
-    """Does nothing, but a worker must import NumPy and this package to find that out."""
+@cache
+def _end_with(parent: int | None) -> None:
+    """In a local worker: do not go on computing for a run that has been killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _pack(work: object) -> NDArray[np.uint8]:
@@ -105,12 +122,21 @@ def _pack(work: object) -> NDArray[np.uint8]:
     except Exception as error:
         raise FkreproError(
             f"A plugin cannot be sent to worker processes ({describe(error)}). Keep open files "
-            "and locks out of its attributes and globals, or use workers=1."
+            "and locks out of its attributes, or use workers=1."
         ) from error
 
 
-def _attempt_packed(payload: NDArray[np.uint8], index: int, piece: object) -> tuple[int, Any]:
+def _attempt_packed(
+    parent: int | None,
+    files: Sequence[LooseFile],
+    payload: NDArray[np.uint8],
+    index: int,
+    piece: object,
+) -> tuple[int, Any]:
+    _end_with(parent)
     try:
+        for file in files:
+            file.load()
         work = cloudpickle.loads(payload.data)
     except Exception as error:
         raise FkreproError(

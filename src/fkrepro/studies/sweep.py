@@ -1,6 +1,7 @@
 """The error of estimators over drifts, basis sizes, sample counts and trials, on shared paths."""
 
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -152,16 +153,24 @@ def run_sweep(
 def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece) -> Array:
     """``(estimators, trials, sizes, errors_per_trial)``."""
     paths, steps = sweep.paths(policy, piece), sweep.problem.steps
-    errors = []
+    errors, estimators = [], _fresh(sweep.estimators)
     for space in sweep.spaces():
         shape = (len(sweep.estimators), len(piece.trials), len(space.sizes))
         errors.append(np.zeros((*shape, sweep.errors_per_trial)))
-        for i, fits in backward_steps(paths, sweep.estimators, space):
+        for i, fits in backward_steps(paths, estimators, space):
             if i > 0 and sweep.by_step:
                 errors[-1][..., i - 1] = batch_rae(region, i, fits)
             elif i > 0:
                 errors[-1][..., 0] += batch_rae(region, i, fits) / steps
     return np.concatenate(errors, axis=2)
+
+
+def _fresh(estimators: Mapping[str, Estimator]) -> Mapping[str, Estimator]:
+    """Workers get copies. So must a serial run, or an estimator with state would differ there."""
+    try:
+        return deepcopy(estimators)
+    except TypeError:  # it holds a file or a lock, and so can only run serially
+        return estimators
 
 
 def _tabulate(sweep: Sweep, done: Mapping[Piece, Array]) -> Table:

@@ -1,0 +1,76 @@
+"""A plugin's factory, and the checks on the options that it is given."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from fkrepro.core import checks
+from fkrepro.errors import FkreproError, describe, unknown_name
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One named factory, and the package or file that it came from."""
+
+    kind: str
+    name: str
+    factory: Callable[..., Any]
+    origin: str
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Each option's default, or ``inspect.Parameter.empty`` if it is required."""
+        named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+        return {p.name: p.default for p in self._parameters() if p.kind in named}
+
+    @property
+    def required(self) -> list[str]:
+        """The options that have no default."""
+        return [key for key, default in self.options.items() if default is inspect.Parameter.empty]
+
+    def build(self, options: Mapping[str, Any]) -> Any:
+        """Call the factory, after a check of the options' names and types."""
+        self._check(options)
+        try:
+            return self.factory(**{key: self._typed(key, value) for key, value in options.items()})
+        except FkreproError:
+            raise
+        except Exception as error:
+            raise FkreproError(
+                f"The {self.kind} {self.name!r} from {self.origin} cannot be built with the "
+                f"options {dict(options)}: {describe(error)}"
+            ) from error
+
+    def _parameters(self) -> Iterable[inspect.Parameter]:
+        return inspect.signature(self.factory).parameters.values()
+
+    def _check(self, given: Mapping[str, Any]) -> None:
+        known = self.options
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in self._parameters())
+        for key in given:
+            if key not in known and not takes_any:
+                raise unknown_name(f"option of the {self.kind} {self.name}:", key, known)
+        if missing := [key for key in self.required if key not in given]:
+            raise FkreproError(
+                f"The {self.kind} {self.name!r} lacks options. Give it: {', '.join(missing)}."
+            )
+
+    def _typed(self, key: str, value: Any) -> Any:
+        """Few factories check their options, so a default stands for its option's type."""
+        default = self.options.get(key)
+        whole = any(p.name == key and p.annotation in (int, "int") for p in self._parameters())
+        if (whole or type(default) is int) and isinstance(value, float) and value.is_integer():
+            return int(value)
+        if isinstance(value, float) and (whole or math.isnan(value)):
+            wanted = "a whole number" if whole else "a number"
+        elif type(default) in (int, float) and isinstance(value, str | bool):
+            wanted = f"a number{checks.unquoted(value)}"
+        elif type(default) is bool and not isinstance(value, bool):
+            wanted = "true or false"
+        else:
+            return value
+        raise FkreproError(
+            f"{key}={value!r} is not valid for the {self.kind} {self.name!r}. Use {wanted}."
+        )

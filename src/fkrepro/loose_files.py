@@ -1,0 +1,44 @@
+"""Plugins in loose Python files, which workers cannot import by name and may not even see."""
+
+import hashlib
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+
+from fkrepro.errors import FkreproError
+from fkrepro.files import read_bytes
+
+
+@dataclass(frozen=True)
+class LooseFile:
+    """A file's text as it was when the run began. It travels to the workers with the work."""
+
+    path: Path
+    text: bytes
+
+    def load(self) -> ModuleType:
+        """Import it, once in each process. Like a script, it may import the files beside it."""
+        name = f"fkrepro_file_{hashlib.sha256(self.text).hexdigest()[:12]}"
+        if str(self.path.parent) not in sys.path:
+            sys.path.append(str(self.path.parent))
+        if name not in sys.modules:
+            module = sys.modules[name] = ModuleType(name)
+            module.__file__ = str(self.path)
+            try:
+                exec(compile(self.text, self.path, "exec"), vars(module))
+            except BaseException:
+                del sys.modules[name]
+                raise
+        return sys.modules[name]
+
+
+def read_plugin(name: str | Path) -> LooseFile:
+    """The file that ``plugins=[...]`` names."""
+    path = Path(name).expanduser()
+    if not path.is_file() or path.suffix != ".py":
+        raise FkreproError(
+            f"plugins=[{name}] is not a Python file. Give the path of a .py file, "
+            "absolute or from the folder in which you run the command."
+        )
+    return LooseFile(path.resolve(), read_bytes(path))
