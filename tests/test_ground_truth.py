@@ -48,6 +48,27 @@ def test_the_grid_agrees_with_riccati(n, m, domain, monkeypatch):
         assert_allclose(grid.policy(i, x), exact.policy(i, x), atol=2e-3)
 
 
+@pytest.mark.parametrize(("state", "control"), [(1, 1e-5), (1e-5, 1e-5), (1e4, 1e4), (1, 1e4)])
+def test_the_grid_does_not_depend_on_units(state, control):
+    def value(state, control):
+        problem = simple_problem(
+            x0=[state],
+            drift=lambda t, x, u: u * state / control,
+            diffusion=[[state / 2]],
+            running_cost=lambda t, x, u: (x[..., 0] / state) ** 2 + (u[..., 0] / control) ** 2,
+            terminal_cost=lambda x: (x[..., 0] / state) ** 2,
+        )
+        return fk.ground_truth(problem).value(0, [state])
+
+    assert value(state, control) == pytest.approx(value(1, 1), rel=1e-6)
+
+
+def test_errors_measured_past_the_grid_get_a_warning():
+    problem = simple_problem(x0=[0.1], diffusion=[[0.03]], domain=([-0.3], [0.3]))
+    with pytest.warns(UserWarning, match="past the grid"):
+        fk.confidence_region(problem, fk.ground_truth(problem), paths=50)
+
+
 def test_the_grid_handles_state_dependent_noise(monkeypatch):
     monkeypatch.setattr(verify, "_POINTS", {1: 201})
     problem = simple_problem(diffusion=lambda t, x: 0.3 * x[..., None], domain=([-4], [4]))

@@ -57,6 +57,29 @@ def test_rae_and_its_region_follow_the_paper():
     assert region.rae(lambda i, x: np.full(len(x), np.nan)) == [np.inf]
 
 
+def test_the_rae_is_defined_without_a_terminal_cost():
+    problem = lq(Qf=np.zeros((2, 2)))
+    truth = fk.ground_truth(problem)
+    value = fit(fk.sample_paths(problem, truth.policy, samples=20))
+    assert fk.confidence_region(problem, truth, paths=50).rae(value).max() < 1e-9
+
+
+def test_a_basis_that_is_undefined_outside_its_box_is_named():
+    class Arccos:
+        def size(self, dim):
+            return 3
+
+        def features(self, z):
+            return np.cos(np.arange(3) * np.arccos(z.round(12)))
+
+        def derivative(self, z, axes):
+            return self.features(z)
+
+    paths = fk.sample_paths(simple_problem(steps=20), rest, samples=3)
+    with pytest.raises(fk.FkreproError, match=r"Arccos\.features returned NaN at step"):
+        fk.backward_pass(paths, fk.make_estimator("taylor_noiseless"), Arccos())
+
+
 def sample(**changes):
     return fk.sample_paths(simple_problem(**changes), rest, samples=20)
 
@@ -75,6 +98,9 @@ class Returns:
 @pytest.mark.parametrize(
     ("action", "message"),
     [
+        (lambda: sample(running_cost=lambda t, x, u: np.sum(x**2)), "running_cost.*axis=-1"),
+        (lambda: sample(x0=[True]), "x0=.*not an array of numbers"),
+        (lambda: fk.confidence_region(simple_problem(), None), "truth=None"),
         (lambda: fk.make_estimator("taylor_noisless"), "Did you mean 'taylor_noiseless'"),
         (lambda: fk.make_basis("chebyshev", degre=3), "'degre'. Did you mean 'degree'"),
         (lambda: fk.make_basis("chebyshev", degree="two"), "degree='two'.*number"),

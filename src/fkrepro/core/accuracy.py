@@ -1,5 +1,6 @@
 """The relative absolute error (RAE) of a fitted value, on the paper's confidence region."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -31,6 +32,7 @@ class ConfidenceRegion:
 
     def points(self, i: int) -> Array:
         """The points of step i, with the shape ``(points, n)``."""
+        checks.step_index(i, len(self._values), first=1)
         points: Array = self._centers[i - 1] + self._radii[i - 1] * self._unit_points
         return points
 
@@ -38,7 +40,9 @@ class ConfidenceRegion:
         """Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ| for i = 1…N. It is infinite where Ṽ has overflowed."""
         steps = range(1, len(self._values) + 1)
         with np.errstate(all="ignore"):
-            return np.array([self._error(i, np.asarray(value(i, self.points(i)))) for i in steps])
+            return np.array(
+                [self._error(i, _values("value", value, i, self.points(i))) for i in steps]
+            )
 
     def _error(self, i: int, estimates: Array) -> Array:
         error = np.abs(estimates - self._values[i - 1]).sum(axis=-1) / self._spreads[i - 1]
@@ -57,7 +61,12 @@ def confidence_region(
         seed: Fixes those paths.
     """
     require_problem(problem)
+    if not (hasattr(truth, "value") and hasattr(truth, "policy")):
+        raise FkreproError(f"truth={truth!r} is not valid. Use fkrepro.ground_truth(problem).")
     paths = checks.count("paths", paths, minimum=2)
+    checks.require_memory(
+        128 * paths * problem.state_dim, f"A region from {paths} paths", "Use fewer region_paths."
+    )
     unit = _unit_points(problem.state_dim)
     centers, radii, values = [], [], []
     with one_blas_thread():
@@ -65,9 +74,13 @@ def confidence_region(
             x, i = step.x_next[0, 0], step.index + 1
             centers.append(x.mean(axis=0))
             radii.append(np.maximum(3 * x.std(axis=0), 1))
-            values.append(_true_values(truth, i, centers[-1] + radii[-1] * unit))
-    spreads = np.array([np.abs(value - value.mean()).sum() for value in values])
-    return ConfidenceRegion(unit, np.array(centers), np.array(radii), np.array(values), spreads)
+            points, name = centers[-1] + radii[-1] * unit, "The ground truth's value"
+            values.append(
+                checks.require_finite(name, i, _values(name, truth.value, i, points), points)
+            )
+    center, radius, true = np.array(centers), np.array(radii), np.array(values)
+    _warn_if_extrapolated(truth, (center - radius).min(axis=0), (center + radius).max(axis=0))
+    return ConfidenceRegion(unit, center, radius, true, _spreads(true))
 
 
 def batch_rae(region: ConfidenceRegion, i: int, fits: Sequence[Expansion]) -> Array:
@@ -77,17 +90,33 @@ def batch_rae(region: ConfidenceRegion, i: int, fits: Sequence[Expansion]) -> Ar
         return region._error(i, np.array([fit.value(at) for fit in fits]))
 
 
-def _true_values(truth: GroundTruth, i: int, x: Array) -> Array:
-    name = "The ground truth's value"
-    values = checks.require_finite(
-        name, i, checks.call(name, i, (len(x),), 0, truth.value, i, x), x
-    )
-    if np.ptp(values) == 0:
+def _values(name: str, value: Callable[[int, Array], Array], i: int, x: Array) -> Array:
+    return checks.call(name, i, (len(x),), 0, value, i, x)
+
+
+def _spreads(values: Array) -> Array:
+    """The RAE's denominators. A step where V* is constant, as when g = 0, borrows the nearest."""
+    varying = np.flatnonzero(np.ptp(values, axis=1) > 0)
+    if not varying.size:
         raise FkreproError(
-            f"The true value is constant at step {i}, so the relative error there is 0/0. "
-            "Give the problem a terminal cost that depends on the state."
+            "The true value does not depend on the state, so its relative error is 0/0. "
+            "Give the problem a cost that does."
         )
-    return values
+    spreads = np.abs(values - values.mean(axis=1, keepdims=True)).sum(axis=1)
+    nearest = np.interp(np.arange(len(values)), varying, np.arange(len(varying))).round()
+    borrowed: Array = spreads[varying[nearest.astype(int)]]
+    return borrowed
+
+
+def _warn_if_extrapolated(truth: GroundTruth, low: Array, high: Array) -> None:
+    domain = getattr(truth, "domain", None)
+    if domain is not None and ((low < domain[0]) | (high > domain[1])).any():
+        warnings.warn(
+            f"Errors are measured from {low.round(2).tolist()} to {high.round(2).tolist()}, which "
+            "reaches past the grid, where the true value is only extrapolated. Give the problem "
+            "a domain that covers this.",
+            stacklevel=3,
+        )
 
 
 def _unit_points(dim: int) -> Array:

@@ -102,11 +102,12 @@ def working_bytes(space: Space, samples: int) -> int:
 def _refit(
     name: str, estimator: Estimator, step: Step, later: Expansion, regression: Regression
 ) -> Expansion:
-    targets = _targets(name, estimator, step, (*later.coefficients.shape[:2], step.x.shape[-2]))
+    targets = _targets(name, estimator, step)
     fit = regression.fit(targets)
     if not np.isfinite(fit.coefficients).all():
         tame = np.abs(later.coefficients).max(axis=-1) < _TAME
         if np.isnan(targets[tame]).any():
+            later.space.require_defined(later.at(step.x_mean).z, step.index)
             raise FkreproError(
                 f"{name}.targets returned NaN at step {step.index}, from finite inputs. "
                 "Look for 0/0, or for a root or logarithm of a negative number."
@@ -114,16 +115,18 @@ def _refit(
     return fit
 
 
-def _targets(name: str, estimator: Estimator, step: Step, shape: tuple[int, ...]) -> Array:
+def _targets(name: str, estimator: Estimator, step: Step) -> Array:
+    shape = step.cost.shape
     try:
         targets = np.asarray(estimator.targets(step), dtype=float)
     except Exception as error:
+        hint = " Write a = a + b, not a += b." if "output" in str(error) else ""
         raise FkreproError(
-            f"{name}.targets failed at step {step.index}: {describe(error)}"
+            f"{name}.targets failed at step {step.index}: {describe(error)}{hint}"
         ) from error
     if targets.shape == shape:
         return targets
-    if targets.shape == step.cost.shape:  # targets that do not use the fitted value
+    if targets.shape == step.x.shape[:-1]:  # targets that do not use the fitted value
         return np.broadcast_to(targets, shape)
     raise FkreproError(
         f"{name}.targets returned the shape {targets.shape} at step {step.index}. Make it return "

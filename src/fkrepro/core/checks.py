@@ -50,6 +50,8 @@ def array(key: str, value: Any, shape: tuple[int | None, ...], *, finite: bool =
     shown = f"{key}={reprlib.repr(value.tolist() if isinstance(value, np.ndarray) else value)}"
     try:
         result = np.array(value).astype(float, casting="same_kind")
+        if any(isinstance(entry, bool) for entry in np.array(value, dtype=object).flat):
+            raise TypeError  # YAML reads yes, no, on and off this way
     except (TypeError, ValueError):
         raise FkreproError(
             f"{shown} is not an array of numbers. Use numbers only, in rows of equal length."
@@ -93,10 +95,10 @@ def states(x: Any, dim: int) -> Array:
     return points
 
 
-def step_index(i: Any, last: int) -> int:
-    """A step in 0…last."""
-    if not (_is_number(i) and 0 <= i <= last and i == int(i)):
-        raise FkreproError(f"i={i!r} is not a step. Use a whole number from 0 to {last}.")
+def step_index(i: Any, last: int, first: int = 0) -> int:
+    """A step in first…last."""
+    if not (_is_number(i) and first <= i <= last and i == int(i)):
+        raise FkreproError(f"i={i!r} is not a step. Use a whole number from {first} to {last}.")
     return int(i)
 
 
@@ -127,12 +129,29 @@ def call(
         ) from error
     if result.shape == shape:
         return result
-    if result.shape == shape[len(shape) - core :]:
+    leading = shape[: len(shape) - core]
+    if result.shape == shape[len(leading) :] and _is_constant(
+        user_function, arguments, result, leading
+    ):
         return np.broadcast_to(result, shape)
     raise FkreproError(
         f"{name} returned the shape {result.shape} at step {step}. Make it return {shape}: "
-        "keep the leading axes of x, and index with x[..., 0]."
+        "keep the leading axes of x, index with x[..., 0], and sum with axis=-1."
     )
+
+
+def _is_constant(
+    user_function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    result: Array,
+    leading: tuple[int, ...],
+) -> bool:
+    """Whether one point alone gives ``result`` too. A sum that lacks axis=-1 does not."""
+    if 0 in leading or any(isinstance(a, np.random.Generator) for a in arguments):
+        return True
+    last = (slice(-1, None),) * len(leading)
+    alone = user_function(*(a[last] if isinstance(a, np.ndarray) else a for a in arguments))
+    return np.array_equal(alone, result, equal_nan=True)
 
 
 def require_finite(name: str, step: int, result: Array, x: Array) -> Array:

@@ -61,6 +61,16 @@ class Space:
             )
         return table.astype(float, copy=False).swapaxes(-1, -2)
 
+    def require_defined(self, z: Array, i: int) -> None:
+        """Name the basis if it gives NaN at these points."""
+        first = [(j,) for j in range(self.dim)] if self.first_derivatives is None else []
+        for axes in ((), *first, *(2 * axis for axis in first)):
+            if np.isnan(self.tabulate(z, axes)).any():
+                raise FkreproError(
+                    f"{type(self.basis).__name__}.{'derivative' if axes else 'features'} returned "
+                    f"NaN at step {i}. Make it finite everywhere, outside [-1, 1]ⁿ too."
+                )
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -99,7 +109,11 @@ def basis_size(basis: Any, dim: int) -> int:
             f"basis={basis!r} is not a basis. Use make_basis(name), or an object with the "
             "methods size(dim), features(z) and derivative(z, axes)."
         )
-    return checks.count(f"{type(basis).__name__}.size({dim})", basis.size(dim))
+    name = f"{type(basis).__name__}.size({dim})"
+    try:
+        return checks.count(name, basis.size(dim))
+    except TypeError as error:
+        raise FkreproError(f"{name} failed: {error}. Define it as size(self, dim).") from error
 
 
 def _trim(expansions: Array) -> Array:

@@ -46,7 +46,10 @@ class Step:
         self.policy_drift = transition.policy_drift
         self.sampling_drift = transition.sampling_drift
         self.noise = transition.noise
-        self.cost = transition.cost
+        # With every batch axis, so that a copy of it can collect a sum.
+        self.cost = np.broadcast_to(
+            transition.cost, (*fitted.coefficients.shape[:2], self.x.shape[-2])
+        )
 
     @property
     def x_mean(self) -> Array:

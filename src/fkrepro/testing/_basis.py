@@ -29,8 +29,8 @@ def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
     total degree), ``nested`` and ``differentiation``.
     """
     name = type(basis).__name__
-    with failing_as_assertion(name):
-        for dim in dims:
+    for dim in dims:
+        with failing_as_assertion(f"{name} in {dim}-D (dims= chooses the dimensions)"):
             size = basis_size(basis, dim)
             rng = seeds.generator(0, "check_basis", dim)
             # Estimators also ask a little outside [-1, 1], where the samples are.

@@ -58,7 +58,9 @@ class _Watched:
         after = [getattr(step, field) for field in _INPUTS]
         require(all(map(np.array_equal, before, after)), mutation_message(f"{self.name}.targets"))
         require(
-            np.array_equal(first, np.asarray(self.estimator.targets(step)), equal_nan=True),
+            np.array_equal(
+                first, np.asarray(self.estimator.targets(step), dtype=float), equal_nan=True
+            ),
             "it is not deterministic: two calls on one step differ. Keep no state, and take "
             "randomness from step.noise.",
         )

@@ -26,10 +26,15 @@ _BLOWN_UP = 1e100
 
 @dataclass(frozen=True, eq=False)
 class Continuation:
-    """What E V_{i+1} is computed from: its table if Σ is the same for all states, else V_{i+1}."""
+    """What one step's minimisation needs.
+
+    ``table`` is E V_{i+1} if Σ is the same for all states, and otherwise V_{i+1}. The minimiser
+    measures controls in ``unit``, since its tolerance is absolute for controls below 1.
+    """
 
     table: Array
     is_smoothed: bool
+    unit: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +46,11 @@ class GridSolution:
     values: Array
     controls: Array
     continuations: tuple[Continuation, ...]
+
+    @property
+    def domain(self) -> tuple[Array, Array]:
+        """The box outside which the value is only extrapolated."""
+        return self.grid.low, self.grid.high
 
     def value(self, i: int, x: ArrayLike) -> Array:
         i = checks.step_index(i, self.problem.steps)
@@ -65,9 +75,9 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
     x = grid.nodes
     with np.errstate(all="ignore"):
         values = [checks.require_finite("terminal_cost", problem.steps, problem.final_cost(x), x)]
-        controls, continuations = [], []
+        controls, continuations, unit = [], [], _control_unit(problem, grid)
         for i in reversed(range(problem.steps)):
-            continuations.append(_continuation(problem, grid, i, values[-1]))
+            continuations.append(_continuation(problem, grid, i, values[-1], unit))
             control, value = _best(problem, grid, continuations[-1], i, x)
             if not np.abs(value).max() < _BLOWN_UP:
                 _require_defined(problem, i, x)
@@ -83,6 +93,18 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
     )
 
 
+def _control_unit(problem: Problem, grid: Grid) -> Array:
+    """About the control that crosses the grid within the horizon: a power of two, at most 1."""
+    low, high = problem.control_bounds
+    rest, x = np.clip(np.zeros(problem.control_dim), low, high), grid.nodes[::50, None]
+    nudges = np.diag(np.where(rest < high, np.minimum(1, high - rest), -np.minimum(1, rest - low)))
+    effect = problem.displacement(0, x, rest + nudges) - problem.displacement(0, x, rest)
+    crossings = np.abs(effect / (grid.high - grid.low)).max(axis=(0, 2)) * problem.steps
+    unit = np.nan_to_num(np.abs(nudges.diagonal()) / crossings, nan=1.0).clip(1e-30, 1)
+    rounded: Array = 2 ** np.ceil(np.log2(unit))
+    return rounded
+
+
 def _require_defined(problem: Problem, i: int, x: Array) -> None:
     """The minimiser avoids NaN, so without this a NaN would pass for a blow-up."""
     u = np.clip(np.zeros(problem.control_dim), *problem.control_bounds)
@@ -94,16 +116,16 @@ def _require_defined(problem: Problem, i: int, x: Array) -> None:
         checks.require_finite(name, i, result, x)
 
 
-def _continuation(problem: Problem, grid: Grid, i: int, later: Array) -> Continuation:
+def _continuation(problem: Problem, grid: Grid, i: int, later: Array, unit: Array) -> Continuation:
     sigma = problem.noise_matrix(i, grid.nodes).reshape(-1, problem.state_dim, problem.state_dim)
     if (sigma != sigma[0]).any():
-        return Continuation(later, is_smoothed=False)
+        return Continuation(later, is_smoothed=False, unit=unit)
     if (np.abs(sigma[0]).max(axis=1) > grid.high - grid.low).any():
         raise FkreproError(
             f"The paths leave the grid: the noise of step {i} alone is wider than "
             f"domain=({grid.low.tolist()}, {grid.high.tolist()}). Widen the domain."
         )
-    return Continuation(Cubic(grid, later).smoothed(sigma[0]), is_smoothed=True)
+    return Continuation(Cubic(grid, later).smoothed(sigma[0]), is_smoothed=True, unit=unit)
 
 
 def _best(
@@ -112,24 +134,26 @@ def _best(
     """The optimal controls and values at the states ``x``, of the shape ``(count, n)``."""
     later = Cubic(grid, continuation.table)
     controls, values = np.empty((len(x), problem.control_dim)), np.empty(len(x))
+    low, high = (bound / continuation.unit for bound in problem.control_bounds)
     for first in range(0, len(x), _GROUP):
         group = slice(first, first + _GROUP)
-        q = _q_function(problem, later, continuation.is_smoothed, i, x[group])
+        q = _q_function(problem, later, continuation, i, x[group])
         controls[group], values[group] = minimise_partial(
-            q, *problem.control_bounds, len(x[group]), tolerance=_CONTROL_TOLERANCE
+            q, low, high, len(x[group]), tolerance=_CONTROL_TOLERANCE
         )
-    return controls, values
+    return controls * continuation.unit, values
 
 
 def _q_function(
-    problem: Problem, later: Cubic, is_smoothed: bool, i: int, states: Array
+    problem: Problem, later: Cubic, continuation: Continuation, i: int, states: Array
 ) -> Callable[[Array, Indices], Array]:
     noise, weights = gauss_hermite(problem.state_dim, _NOISE_NODES[problem.state_dim])
 
-    def q(u: Array, which: Indices) -> Array:
+    def q(in_units: Array, which: Indices) -> Array:
+        u = in_units * continuation.unit
         x = states if isinstance(which, slice) else states.T.take(which, axis=1).T
         cost, mean = problem.step_cost(i, x, u), x + problem.displacement(i, x, u)
-        if is_smoothed:
+        if continuation.is_smoothed:
             return cost + later(mean)
         sigma = problem.noise_matrix(i, x)
         for w, weight in zip(noise, weights, strict=True):

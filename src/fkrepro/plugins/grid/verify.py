@@ -12,7 +12,7 @@ from fkrepro.plugins.grid.cubic import Grid
 
 _POINTS = {1: 2001, 2: 201}
 _SEARCH_POINTS = 301
-_MOST_WIDENINGS = 12
+_MOST_WIDENINGS = 24
 _ROLLOUTS = 1000
 # The share of the optimal paths that may stray past the edge, where the value is extrapolated.
 _MAY_LEAVE = 0.005
@@ -58,12 +58,15 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
     """Widen a box around x₀ on a coarse grid, until it holds the optimal paths with room."""
     x0 = problem.x0
     noise = np.abs(problem.noise_matrix(0, x0)).max() * problem.steps**0.5
-    radius = float(np.nan_to_num(4 * noise)) + 1.0
+    radius = float(np.nan_to_num(4 * noise) + abs(x0[0])) or 1.0
     for _ in range(_MOST_WIDENINGS):
         grid = Grid(x0 - radius, x0 + radius, _SEARCH_POINTS)
         lowest, highest, _ = _roll_out(solve_on_grid(problem, grid))
-        if 1.5 * max(highest.max() - x0[0], x0[0] - lowest.min()) < radius:
-            return grid.low, grid.high
+        reach = max(highest.max() - x0[0], x0[0] - lowest.min())
+        if 1.5 * reach < radius:
+            # Errors are measured at least 1 around the paths. Cover that, unless they are tiny.
+            radius = max(radius, reach + 1) if radius > 0.05 else radius
+            return x0 - radius, x0 + radius
         radius *= 2
     raise FkreproError(
         "The paths leave every grid that was tried. Give the problem domain=(low, high), "
