@@ -59,6 +59,7 @@ def test_a_file_saved_any_way_gives_the_same_result(result, clean):
     [
         ({"c/problem/mine.yaml": PROBLEM}, ["--config-dir", "c", "problem=mine"]),
         ({"c/problem/cartpole_lqr.yaml": PROBLEM}, ["--config-dir=c", "problem=cartpole_lqr"]),
+        ({"run.yaml": NESTED}, ["-cn", "run", "problem=linear_quadratic"]),
         ({"c/compare.yaml": NESTED}, ["--config-dir", "c"]),
         ({"c/run.yaml": NESTED}, ["--config-path", "c", "--config-name", "run"]),
         ({"run.yaml": "problem: p.yaml", "p.yaml": PROBLEM}, ["--config-name", "run.yaml"]),

@@ -44,19 +44,19 @@ class Table:
     rows: list[tuple[Any, ...]]
 
     def __getitem__(self, column: str) -> NDArray[Any]:
-        position = self.columns.index(column)
+        position = self._position(column)
         return np.array([row[position] for row in self.rows])
 
     def levels(self, column: str) -> list[Any]:
         """The distinct values of a column, in order of appearance."""
-        position = self.columns.index(column)
+        position = self._position(column)
         return list(dict.fromkeys(row[position] for row in self.rows))
 
     def where(self, **wanted: Any) -> "Table":
         """The rows with the given values."""
         rows = self.rows
         for column, value in wanted.items():
-            position = self.columns.index(column)
+            position = self._position(column)
             rows = [row for row in rows if row[position] == value]
         return Table(self.columns, rows)
 
@@ -67,6 +67,8 @@ class Table:
             [at[v] for v in self[axis].tolist()] for at, axis in zip(places, axes, strict=True)
         ]
         cube = np.full([len(at) for at in places], np.nan)
+        if len(self.rows) < cube.size:
+            raise FkreproError(f"The data of {value} lacks rows. Compute it again, without redraw.")
         cube[tuple(index)] = self[value]
         return cube
 
@@ -77,6 +79,13 @@ class Table:
         writer.writerow(self.columns)
         writer.writerows(map(_write_cell, row) for row in self.rows)
         return text.getvalue().encode()
+
+    def _position(self, column: str) -> int:
+        if column not in self.columns:
+            raise FkreproError(
+                f"The data has no column {column}. Compute it again, without redraw."
+            )
+        return self.columns.index(column)
 
 
 def read_csv(data: bytes, name: str) -> Table:

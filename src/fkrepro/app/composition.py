@@ -10,6 +10,7 @@ import argparse
 import re
 from collections.abc import Collection
 from importlib.resources import files
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from fkrepro.errors import FkreproError, unknown_name
 
 PRIMARY = "fkrepro_run"
 _PLUGIN_GROUPS = ("problem", "basis")
+_PARTS = ("fig1", "fig2", "fig3")
 _SUFFIXES = (".yaml", ".yml")
 _OVERRIDE = re.compile(r"(\+{0,2}|~)([^=\s-][^=]*)=(.*)", flags=re.DOTALL)
 _QUOTED_OR_BARE = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,]+)""")
@@ -35,6 +37,7 @@ class Composition:
         flags, rest = parser.parse_known_args(arguments)
         self._command, self._keys, self._folder = command, keys, flags.config_dir
         self._stored: dict[Path, str] = {}
+        self._configured: dict[tuple[str, str], str] = {}
         if self._folder is not None and not self._folder.is_dir():
             raise FkreproError(f"--config-dir {self._folder} is not a folder. Check the path.")
         defaults = ["common", "invocation", command, *self._main_file(flags.config_name), "_self_"]
@@ -65,7 +68,11 @@ class Composition:
     def _override(self, prefix: str, key: str, value: str) -> str:
         *parents, last = parts = key.split(".")
         if last in _PLUGIN_GROUPS and not value.startswith("{"):
-            choices = ",".join(self._choose(last, item) for item in _split(value))
+            # Naming the plugin that a file has configured keeps that file's options.
+            chosen = (
+                self._configured.get((key, v)) or self._choose(last, v) for v in _split(value)
+            )
+            choices = ",".join(chosen)
             return f"{last}@{key}={choices}" if parents else f"{last}={choices}"
         if self._folder and (path := self._find(key, value)) and (self._folder / key).is_dir():
             return f"{prefix}{key}={self._store_file(key, path)}"
@@ -75,6 +82,8 @@ class Composition:
             value = _quote(_unquote(value))
         elif key == "plugins":
             value = f"[{','.join(map(_quote, split_list(value)))}]"
+        elif re.fullmatch(r"0\d+", value):
+            value = str(int(value))
         elif not value.isascii():
             value = re.sub(r"[^\[\],]+", lambda item: _quote_accents(item[0]), value)
         # Options of plugins are in no YAML file. Their factories and our schema check them.
@@ -125,13 +134,18 @@ class Composition:
         if not isinstance(listed, list):
             raise FkreproError(f"{path}: defaults={listed!r} is not a list. Start each with '- '.")
         defaults = [self._default(path, group, d) for d in listed if d != self._command]
-        for key in _PLUGIN_GROUPS:
-            given = content.get(key)
+        parts = {f"{k}.": v for k, v in content.items() if k in _PARTS and isinstance(v, dict)}
+        for (prefix, part), kind in product({"": content, **parts}.items(), _PLUGIN_GROUPS):
+            given, key = part.get(kind), prefix + kind
             if isinstance(given, str):
-                defaults.append({f"override /{key}": self._choose(key, content.pop(key))})
-            elif isinstance(given, dict) and "name" in (named := _named(key, given)):
-                del content[key]
-                defaults.append({f"override /{key}": _store(key, self._stored[path], named)})
+                choice = self._choose(kind, given)
+            elif isinstance(given, dict) and "name" in (named := _named(kind, given)):
+                choice = _store(kind, f"{self._stored[path]}_{key}", named)
+                self._configured[key, str(named["name"])] = choice
+            else:
+                continue
+            del part[kind]
+            defaults.append({f"override /{kind}@{key}" if prefix else f"override /{kind}": choice})
         entries = defaults if "_self_" in defaults else [*defaults, "_self_"]
         return {**content, "defaults": sorted(entries, key=lambda d: "override " in str(d))}
 

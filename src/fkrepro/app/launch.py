@@ -1,5 +1,6 @@
 """Runs an experiment under Hydra."""
 
+import contextlib
 import os
 import sys
 from collections.abc import Callable
@@ -40,16 +41,18 @@ def launch(
         single: list[Any] = []
 
         def task(composed: DictConfig) -> None:
-            values = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+            values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+            values["out"] = _job_folder(values["out"], default_out)
             if HydraConfig.get().mode == RunMode.MULTIRUN:
-                _run_job(command, schema, run, values, str(HydraConfig.get().job.num))
+                with contextlib.chdir(HydraConfig.get().runtime.cwd):  # despite hydra.job.chdir
+                    _run_job(command, schema, run, values)
             else:  # it runs once Hydra has returned, which would add a line to any error
                 single.append(values)
 
         try:
             _run_hydra(task, command, default_out, composition.arguments)
             for values in single:
-                _run_job(command, schema, run, values, "")
+                _run_job(command, schema, run, values)
         except (FkreproError, HydraException, OmegaConfBaseException) as error:
             read = ", ".join(str(path) for path in composition.files if str(path) not in str(error))
             raise FkreproError(_explain(error) + (f" (Read {read}.)" if read else "")) from error
@@ -74,12 +77,17 @@ def _run_hydra(
         main()
 
 
+def _job_folder(out: Any, default_out: str) -> Any:
+    """``out`` if the user set it, else Hydra's own folder if they set that. One for each job."""
+    settings = HydraConfig.get()
+    if settings.mode == RunMode.MULTIRUN:
+        base = settings.sweep.dir if out == default_out else out
+        return f"{base}/{settings.sweep.subdir}"
+    return settings.run.dir if out == default_out and settings.run.dir != "." else out
+
+
 def _run_job(
-    command: str,
-    schema: type[Config],
-    run: Callable[[Config, Job], None],
-    values: Any,
-    subfolder: str,
+    command: str, schema: type[Config], run: Callable[[Config, Job], None], values: Any
 ) -> None:
     shared = keys_of(CommonConfig)
     for key in values:
@@ -88,7 +96,7 @@ def _run_job(
     common = fill(CommonConfig, {key: values.get(key) for key in shared})
     own = {key: value for key, value in values.items() if key not in shared}
     config = fill(schema, own)
-    job = Job(command, common, own, Path(common.out).expanduser() / subfolder)
+    job = Job(command, common, own, Path(common.out).expanduser())
     run(config, job)
     job.finish()
 
@@ -98,4 +106,5 @@ def _explain(error: Exception) -> str:
         return str(error)
     lines = f"{error}\n{error.__cause__ or ''}".split("Config search path")[0].splitlines()
     cause = " ".join(line.strip() for line in lines if line.strip() and "http" not in line)
-    return f"The settings cannot be read: {cause}. Write key=value, and lists as key=[a,b]."
+    remedy = "Write key=value, lists as key=[a,b], and a config file after --config-name."
+    return f"The settings cannot be read: {cause}. {remedy}"

@@ -127,4 +127,5 @@ def _colour_bar(figure: Figure, scale: ScalarMappable, trials: int) -> None:
     low = round(math.log10(axes.get_xlim()[0]))
     powers = range(3, low - 1, -1 - (3 - low) // 9)
     bar.set_ticks([10.0**p for p in powers], labels=[f"{10.0**p:g}" for p in powers])
-    bar.set_label(f"RAE, mean over steps and {trials} trials (×: diverged, above {DIVERGED:g})")
+    over = f"steps and {trials} trials" if trials > 1 else "steps"
+    bar.set_label(f"RAE, mean over {over} (×: diverged, above {DIVERGED:g})")

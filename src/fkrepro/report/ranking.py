@@ -33,7 +33,8 @@ def draw_ranking(
         axes.grid(axis="x")
         for index, name in enumerate(names):
             _estimator(axes, index, rows.where(estimator=name), trials)
-    figure.supxlabel(f"RAE: geometric mean of {trials} trials, with its 95% interval", size=8)
+    mean = f"RAE: geometric mean of {trials} trials, with its 95% interval"
+    figure.supxlabel(mean if trials > 1 else "RAE of one trial", size=8)
     return figure
 
 

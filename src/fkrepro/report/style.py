@@ -4,6 +4,7 @@ import io
 import re
 import textwrap
 from collections.abc import Callable, Sequence
+from itertools import cycle
 from typing import Any
 
 import matplotlib.style
@@ -76,9 +77,10 @@ def marker(index: int) -> str:
     return _MARKERS[index % len(_MARKERS)]
 
 
-def drift_colour(index: int) -> str:
-    """The paper's cyan for the first drift and orange for the second."""
-    return (CYAN, "#E67E00", PURPLE, GREEN, GREY)[index % 5]
+def drift_colours(drifts: Sequence[str]) -> dict[str, str]:
+    """The paper's cyan for the optimal drift, and its orange for the first other one."""
+    others = cycle(("#E67E00", PURPLE, GREEN, GREY))
+    return {drift: CYAN if drift == ON_POLICY else next(others) for drift in drifts}
 
 
 def drift_title(drift: str) -> str:

@@ -19,8 +19,8 @@ def draw_surface(surface: Table, paths: Table) -> Figure:
     axes.plot_surface(t, x, value, rstride=1, cstride=1, **look)
     handles: list[Any] = [Patch(facecolor=style.YELLOW, edgecolor=style.GREY, linewidth=0.3)]
     labels = ["optimal value"]
-    for index, drift in enumerate(paths.levels("drift")):
-        rows, colour = paths.where(drift=drift), style.drift_colour(index)
+    for index, (drift, colour) in enumerate(style.drift_colours(paths.levels("drift")).items()):
+        rows = paths.where(drift=drift)
         lines = (rows.cube(column, "path", "step") for column in ("time", "x1", "value"))
         for line in zip(*lines, strict=True):
             axes.plot(*line, color=colour, linewidth=0.6, zorder=10 - index)

@@ -34,7 +34,7 @@ def formulas_as_markdown(formulas: Mapping[str, str | None]) -> str:
     def cell(formula: str | None) -> str:
         if formula is None:
             return "not given"
-        safe = " ".join(formula.split()).replace(r"\|", r"\Vert ").replace("|", r"\vert ")
+        safe = " ".join(_bare(formula).split()).replace(r"\|", r"\Vert ").replace("|", r"\vert ")
         return f"$`{safe.replace('`', '')}`$"
 
     rows = [(markdown_text(label), cell(formula)) for label, formula in formulas.items()]
@@ -45,11 +45,15 @@ def formulas_as_latex(formulas: Mapping[str, str | None]) -> str:
     """Table 1 as a tabular that needs no package."""
     rows = [
         "".join(_LATEX.get(character, character) for character in " ".join(label.split()))
-        + (r" & not given \\" if formula is None else rf" & ${formula}$ \\")
+        + (r" & not given \\" if formula is None else rf" & ${_bare(formula)}$ \\")
         for label, formula in formulas.items()
     ]
     head = [r"\begin{tabular}{ll}", r"\hline", r"Estimator & Target $\hat{Y}_i$ \\", r"\hline"]
     return "\n".join([*head, *rows, r"\hline", r"\end{tabular}", ""])
+
+
+def _bare(formula: str) -> str:
+    return formula.strip().strip("$")
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:

@@ -38,14 +38,14 @@ def panels(figure: style.AnyFigure, count: int) -> list[Axes]:
 
 def _states(figure: SubFigure, paths: Table, columns: list[str], titles: Sequence[str]) -> None:
     figure.suptitle("(a) sampled paths", x=0.01, ha="left", weight="bold", size=8)
-    drifts = paths.levels("drift")
+    drifts = style.drift_colours(paths.levels("drift"))
     for axes, column, title in zip(panels(figure, len(columns)), columns, titles, strict=True):
         for index, drift in enumerate(drifts):
             rows = paths.where(drift=drift)
             lines = [rows.cube(name, "step", "path") for name in ("time", column)]
-            axes.plot(*lines, color=style.drift_colour(index), linewidth=0.4, zorder=9 - index)
+            axes.plot(*lines, color=drifts[drift], linewidth=0.4, zorder=9 - index)
         axes.set(xlabel="time $t$", title=title)
-    handles = [Line2D([], [], color=style.drift_colour(index)) for index in range(len(drifts))]
+    handles = [Line2D([], [], color=colour) for colour in drifts.values()]
     style.legend_below(figure, handles, [style.drift_title(drift) for drift in drifts])
 
 
@@ -64,11 +64,11 @@ def _errors(figure: SubFigure, errors: Table, labels: Mapping[str, str], times: 
             low, median, high = np.quantile(trials, [0, 0.5, 1], axis=0)
             look = style.series(index)
             axes.fill_between(times, low, high, color=look["color"], alpha=0.18, linewidth=0)
-            axes.plot(times, median, **look)
+            axes.plot(times, median, marker="o" if len(times) == 1 else "", **look)
         if top > DIVERGED and (worst := np.median(by_estimator, axis=1).max()) > top:
             reach = f"to $10^{{{math.log10(worst):.0f}}}$" if worst < 1e300 else "and overflows"
             axes.text(0.02, 0.97, f"↑ diverges off the scale, {reach}", va="top", size=7).set(
-                transform=axes.transAxes
+                transform=axes.transAxes, backgroundcolor="white"
             )
     grid[0].set_ylabel("relative absolute error")
     style.legend_below(figure, grid[0].lines, [style.plain(labels.get(n, n)) for n in names])

@@ -56,7 +56,8 @@ def _table_changes(name: str, new: Table, old: Table) -> Iterator[str]:
     for label in (label for label in before if label in now):
         for column, floor in floors.items():
             a, b = now[label][column], before[label][column]
-            if _moved(column, a, b, relative, floor):
+            exact = now[label].get("method") == "optimum"  # a ground truth, not a solver
+            if _moved(column, a, b, _RELATIVE if exact else relative, floor):
                 yield f"{label}: {column} moved from {_change(a, b)}"
 
 
