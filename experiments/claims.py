@@ -6,6 +6,7 @@ from fkrepro.app import sweeps
 from fkrepro.app.configs import ClaimsConfig
 from fkrepro.app.job import Job
 from fkrepro.app.launch import launch
+from fkrepro.commands import say
 from fkrepro.report.claim_figures import draw_bias_variance, draw_policy_gaps
 from fkrepro.report.text import aligned
 from fkrepro.studies.claims import claims_table
@@ -27,7 +28,7 @@ def run(config: ClaimsConfig, job: Job) -> None:
     job.figure("policy_gaps", partial(draw_policy_gaps, gaps))
     job.data("sensitivity", partial(sensitivity_table, evidence, job.engine))
     claims = job.data("claims", partial(claims_table, evidence, job.engine))
-    print(aligned(list(zip(claims["verdict"], claims["id"], strict=True))))
+    say(aligned(list(zip(claims["verdict"], claims["id"], strict=True))))
 
 
 main = partial(launch, "claims", ClaimsConfig, run)

@@ -6,6 +6,7 @@ from fkrepro.app import sweeps
 from fkrepro.app.configs import CompareConfig
 from fkrepro.app.job import Job
 from fkrepro.app.launch import launch
+from fkrepro.commands import say
 from fkrepro.report.ranking import draw_ranking
 from fkrepro.report.text import ranking_as_text
 from fkrepro.studies.ranking import rank, seconds_per_pass
@@ -20,7 +21,7 @@ def run(config: CompareConfig, job: Job) -> None:
     # Times differ from run to run, so they are printed and never stored.
     seconds = {} if config.redraw else seconds_per_pass(sweep, job.truth(sweep.problem).policy)
     job.file("compare_ranking.txt", ranking_as_text(ranking, labels, {}, trials) + "\n")
-    print(ranking_as_text(ranking, labels, seconds, trials))
+    say(ranking_as_text(ranking, labels, seconds, trials))
 
 
 main = partial(launch, "compare", CompareConfig, run)

@@ -6,7 +6,7 @@ from fkrepro.app import sweeps
 from fkrepro.app.configs import PolicyStudyConfig, ReproduceConfig
 from fkrepro.app.job import Job
 from fkrepro.app.launch import launch
-from fkrepro.commands import experiment
+from fkrepro.commands import experiment, say
 from fkrepro.control.methods import METHODS
 from fkrepro.core.problem import Problem
 from fkrepro.errors import unknown_name
@@ -20,9 +20,9 @@ def run(config: ReproduceConfig, job: Job) -> None:
     sweeps.plan_evidence(config, job)  # refuses bad settings before any long work
     problems = _study_problems(config.policy_study, job)
     for name in ("table1", "fig1", "fig2", "fig3", "claims"):
-        print(f"Computing {name}", flush=True)
+        say(f"Computing {name}")
         experiment(name).run(getattr(config, name, config), job)
-    print("Computing the policy study", flush=True)
+    say("Computing the policy study")
     _policy_study(problems, config.policy_study, job)
     job.file("README.md", report(job.tables, job.text("table1_estimators.md"), variant_options()))
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from fkrepro.app.configs import SolveConfig
 from fkrepro.app.job import Job
 from fkrepro.app.launch import launch
+from fkrepro.commands import say
 from fkrepro.control.solution import Solution
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
@@ -34,10 +35,9 @@ def run(config: SolveConfig, job: Job) -> None:
         solution.save(Path(folder, "policy.npz"))
         job.file("policy.npz", Path(folder, "policy.npz").read_bytes())
     ending = "interrupted after" if solution.interrupted else "after"
-    print(
+    say(
         f"Cost on fresh rollouts: {solution.cost:.6g} ± {solution.standard_error:.2g} "
-        f"({config.method}, {ending} {len(solution.history)} iterations)",
-        flush=True,
+        f"({config.method}, {ending} {len(solution.history)} iterations)"
     )
     wanted = config.gap and not solution.interrupted
     optimum = _report_gap(problem, solution, job) if wanted else None
@@ -54,7 +54,7 @@ def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:
     try:
         truth = job.registry.find_ground_truth(problem)
         if truth is None:
-            print("No plugin has a ground truth for this problem, so the gap is unknown.")
+            say("No plugin has a ground truth for this problem, so the gap is unknown.")
             return None
         optimum = float(truth.value(0, problem.x0))
         gap, error = policies.gap(problem, solution, truth, job.seed)
@@ -62,7 +62,7 @@ def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:
         warnings.warn(f"The gap is unknown. {str(trouble) or 'Interrupted.'}", stacklevel=1)
         return None
     share = f"{gap / abs(optimum):+.3%} ± {error / abs(optimum):.3%}" if optimum else f"{gap:+.3g}"
-    print(f"Gap to the optimal policy on shared rollouts: {share} (the optimum is {optimum:.6g})")
+    say(f"Gap to the optimal policy on shared rollouts: {share} (the optimum is {optimum:.6g})")
     return optimum
 
 

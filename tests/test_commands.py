@@ -19,6 +19,14 @@ def test_help_and_version_load_nothing_heavy(cli):
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
 
 
+def test_a_closed_pipe_does_not_cost_the_results(tmp_path):
+    run = [sys.executable, "-m", "fkrepro", "table1", f"out={tmp_path}"]
+    with subprocess.Popen(run, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert process.returncode == 0
+    assert (tmp_path / "table1_estimators.md").exists()
+
+
 def test_every_public_name_loads():
     assert all(callable(getattr(fk, name)) for name in fk.__all__)
 

@@ -37,6 +37,15 @@ def experiment(command: str) -> ModuleType:
     return import_module(f"fkrepro.experiments.{command}")
 
 
+def say(text: str) -> None:
+    """Print in a way that cannot cost a run its results: through a closed pipe, in any encoding."""
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 @contextmanager
 def exit_cleanly() -> Iterator[None]:
     """Bad input ends in one message and the status 2. FKREPRO_TRACEBACK=1 shows the traceback."""

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from fkrepro.commands import say
 from fkrepro.errors import FkreproError
 from fkrepro.files import decode, read_bytes
 from fkrepro.report import provenance
@@ -23,17 +24,17 @@ def check_folders(arguments: list[str]) -> None:
     new, old = _tables(options.new), _tables(options.old)
     found = changes(new, old)
     if not found:
-        print(f"Nothing moved: {sum(len(t.rows) for t in old.values())} rows in {len(old)} files.")
+        say(f"Nothing moved: {sum(len(t.rows) for t in old.values())} rows in {len(old)} files.")
         return
     by_file: dict[str, list[str]] = {}
     for line in sorted(found, key=lambda line: "verdict moved" not in line):
         by_file.setdefault(line.partition(": ")[0], []).append(line)
     for file, lines in by_file.items():
         shown = lines if options.all else lines[:_SHOWN_PER_FILE]
-        print(*shown, sep="\n")
+        say("\n".join(shown))
         if len(shown) < len(lines):
-            print(f"{file}: {len(lines) - len(shown)} more; --all lists them")
-    print(f"Changes from {options.old} to {options.new}: {len(found)}")
+            say(f"{file}: {len(lines) - len(shown)} more; --all lists them")
+    say(f"Changes from {options.old} to {options.new}: {len(found)}")
     raise SystemExit(1)
 
 

@@ -11,6 +11,7 @@ import joblib
 
 from fkrepro.app.configs import CommonConfig
 from fkrepro.app.schema import Choice
+from fkrepro.commands import say
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.errors import FkreproError
@@ -99,7 +100,7 @@ class Job:
         write_together({self.out / name: content for name, content in self._files.items()})
         if self._checkpoints:
             self._checkpoints.clear()
-        print(f"Wrote {len(self._files)} files to {self.out}")
+        say(f"Wrote {len(self._files)} files to {self.out}")
 
 
 def _require_writable(out: Path) -> None:

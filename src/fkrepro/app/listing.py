@@ -5,6 +5,7 @@ import inspect
 import textwrap
 
 from fkrepro.app.composition import split_list
+from fkrepro.commands import say
 from fkrepro.entry import Entry
 from fkrepro.errors import FkreproError
 from fkrepro.registry import KINDS, Registry
@@ -19,14 +20,14 @@ def list_plugins(arguments: list[str]) -> None:
         raise FkreproError(f"fkrepro list does not take {key!r}. Its one key is plugins=[FILE].")
     registry = Registry(split_list(files))
     for kind, hook in KINDS.items():
-        print(hook.removeprefix("fkrepro_").capitalize())
+        say(hook.removeprefix("fkrepro_").capitalize())
         for entry in registry.entries:
             if entry.kind == kind:
-                print(_describe(entry))
-        print()
-    print("Ground truths, in the order of asking")
+                say(_describe(entry))
+        say("")
+    say("Ground truths, in the order of asking")
     for name in registry.ground_truth_plugins():
-        print(f"  {name}  ({registry.origins[name]})")
+        say(f"  {name}  ({registry.origins[name]})")
     for entry in registry.entries:
         registry.find(entry.kind, entry.name)
 

@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 
+from fkrepro.commands import say
 from fkrepro.core import checks, seeds
 from fkrepro.core.accuracy import ConfidenceRegion, batch_rae
 from fkrepro.core.arrays import Array
@@ -142,7 +143,7 @@ def run_sweep(
     done = {piece: errors for piece, errors in stored.items() if errors is not None}
     pending = [piece for piece in pieces if piece not in done]
     if checkpoints and checkpoints.resume:
-        print(f"Resuming: {len(done)} of {len(pieces)} pieces are finished.", flush=True)
+        say(f"Resuming: {len(done)} of {len(pieces)} pieces are finished.")
     for piece, errors in engine.run(partial(_errors, sweep, policy, region), pending, "sweep"):
         done[piece] = errors
         if checkpoints:
