@@ -14,10 +14,8 @@ from fkrepro.core.space import Space
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.registry import Registry, default_registry
 
-DEFAULT_ITERATIONS = 30
-
+_ITERATIONS = 25
 _DEGREES = (2, 3, 4, 6, 8, 12)
-_PAPER_DEGREES = (2, 4)
 _MOST_FUNCTIONS = 90
 
 
@@ -38,7 +36,7 @@ def solve(
         problem: The dynamics and costs.
         method: ``"guarded"``, or the paper's ``"plain"`` iteration or ``"two_phase"`` proposal.
         seed: Fixes the result.
-        iterations: The most candidates to try, 30 by default. The search stops sooner when
+        iterations: The most candidates to try, 25 by default. The search stops sooner when
             they no longer gain.
         basis: A registered name, whose degree the solver chooses, or a basis to use as it is.
             The default is ``"chebyshev"``.
@@ -50,7 +48,7 @@ def solve(
     if not isinstance(method, str) or method not in METHODS:
         raise unknown_name("method", method, METHODS)
     seed = checks.count("seed", seed, minimum=0)
-    budget = DEFAULT_ITERATIONS if iterations is None else checks.count("iterations", iterations)
+    budget = _ITERATIONS if iterations is None else checks.count("iterations", iterations)
     rollouts = checks.count("rollouts", rollouts, minimum=2)
     names = registry or default_registry()
     basis = "chebyshev" if basis is None else basis
@@ -90,14 +88,14 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
 def _ladder(names: Registry, name: str, dim: int, method: str) -> list[tuple[Basis, BasisLabel]]:
     """The sizes of a basis that a method uses, smallest first. The paper's methods use one."""
     entry = names.find("basis", name)
-    degrees = _DEGREES if method == "guarded" else _PAPER_DEGREES
+    degrees = _DEGREES if method == "guarded" else (4 if dim <= 2 else 2,)
     rungs: list[tuple[Basis, BasisLabel]] = []
     for options in [{"degree": d} for d in degrees] if "degree" in entry.options else [{}]:
         rung = entry.build(options)
         if rungs and Space(rung, dim).size > _MOST_FUNCTIONS:
             break
         rungs.append((rung, _label(rung, name, options)))
-    return rungs if method == "guarded" else rungs[-1:]
+    return rungs
 
 
 def _label_of(names: Registry, basis: Basis) -> BasisLabel:

@@ -63,7 +63,7 @@ class Search:
 
     def run(self, candidates: Iterator[Rule | None], bar: "tqdm[Never]") -> None:
         """Try candidates until they, the budget or the gains run out. ``None`` has diverged."""
-        patience = max(10, self.task.iterations // 3)
+        patience = max(8, self.task.iterations // 3)
         try:
             for candidate in islice(candidates, 0 if self.interrupted else self.task.iterations):
                 cost = self._offer(candidate)
