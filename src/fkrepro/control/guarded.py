@@ -8,6 +8,7 @@ import numpy as np
 from fkrepro.control.clouds import Spread, sample_clouds
 from fkrepro.control.greedy import GreedyPolicy, Minimiser
 from fkrepro.control.guarded_pass import Emphasis, guarded_pass
+from fkrepro.control.rollout import roll_out
 from fkrepro.control.search import Search
 from fkrepro.control.task import sample_count
 from fkrepro.core import seeds
@@ -76,6 +77,7 @@ def _candidate(
 def _is_control_affine(search: Search) -> bool:
     """Measured along the first policy's paths, so that plain functions get the fast steps too."""
     probes, problem = search.probes, search.task.problem
-    rng = seeds.generator(search.task.seed, "structure")
-    clouds = sample_clouds(probes, search.plan, Spread(1.5, 0.3, 2, 0.1), 32, rng)
-    return all(probes.is_control_affine(i, clouds[i]) for i in range(problem.steps))
+    seed = seeds.derive_seed(search.task.seed, "structure")
+    states = roll_out(problem, search.plan, 32, seed, keep=32, noise=3).states
+    states = np.where(np.isnan(states), problem.x0, states)
+    return all(probes.is_control_affine(i, states[i]) for i in range(problem.steps))

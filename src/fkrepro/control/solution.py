@@ -52,7 +52,7 @@ class Solution:
     _provenance: Provenance = field(repr=False)
 
     def save(self, path: archive.PathLike) -> None:
-        """Write a ``.npz`` file for `fkrepro.load_solution`. An earlier one stays until then."""
+        """Write a ``.npz`` file for `fkrepro.load_solution`, whole or not at all."""
         problem, rule, source = self.policy.problem, self.policy.rule, self._provenance
         kind, arrays = encoding.encode(rule)
         marks = fingerprint.problem_fingerprint(problem, source.states, source.controls)
