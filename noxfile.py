@@ -21,7 +21,9 @@ def install(session: nox.Session, *requirements: str) -> None:
 
 
 def run_tests(session: nox.Session) -> None:
-    session.run("pytest", "--numprocesses=auto", "--maxprocesses=4", *session.posargs)
+    session.run(
+        "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal", *session.posargs
+    )
 
 
 @nox.session

@@ -26,6 +26,8 @@ def scalar():
 def cli(tmp_path, monkeypatch, capsys):
     """Runs `fkrepro ...` in this process and an empty folder. Returns (status, stdout, stderr)."""
     monkeypatch.chdir(tmp_path)
+    # Hydra composes each config twice, first only to see whether a file asks for a multirun.
+    monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
 
     def run(*arguments):
         status = 0
