@@ -63,6 +63,8 @@ class Cubic:
 
     def __init__(self, grid: Grid, values: Array) -> None:
         self._grid = grid
+        # In 2-D, paths can leave and return, so a dip beyond the edge would deepen at every step.
+        self._floor = values.min() if len(grid.low) > 1 else -np.inf
         powers = values.reshape((grid.points,) * len(grid.low))
         for _ in grid.low:
             nodes = _extended(powers)
@@ -98,7 +100,8 @@ class Cubic:
             back = np.where(np.isfinite(distance), away / distance, 0.0)
             one, two = self._inside(np.hstack([edge - back, edge - 2 * back])).reshape(2, -1)
             curvature = np.maximum(at_edge - 2 * one + two, 0)
-            values[outside] += distance * (at_edge - one + curvature * (distance + 1) / 2)
+            beyond = at_edge + distance * (at_edge - one + curvature * (distance + 1) / 2)
+            values[outside] = np.maximum(beyond, self._floor)
         return values
 
     def _inside(self, z: Array) -> Array:
