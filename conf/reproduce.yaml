@@ -10,4 +10,4 @@ table1:
 policy_study:
   problems: [scalar_nonlinear, pendulum_l1]
   methods: [guarded, plain, two_phase]
-  iterations: 15
+  iterations: 10

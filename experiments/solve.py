@@ -13,7 +13,7 @@ from fkrepro.control.solution import Solution
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.report.policies import draw_solution
-from fkrepro.solving import solve
+from fkrepro.solving import solve_with
 from fkrepro.studies import policies
 
 
@@ -23,14 +23,7 @@ def run(config: SolveConfig, job: Job) -> None:
     basis = (
         job.registry.make("basis", choice.name, choice.options) if choice.options else choice.name
     )
-    solution = solve(
-        problem,
-        method=config.method,
-        seed=job.seed,
-        iterations=config.iterations,
-        basis=basis,
-        registry=job.registry,
-    )
+    solution = solve_with(job.registry, problem, config.method, job.seed, config.iterations, basis)
     with tempfile.TemporaryDirectory() as folder:
         solution.save(Path(folder, "policy.npz"))
         job.file("policy.npz", Path(folder, "policy.npz").read_bytes())

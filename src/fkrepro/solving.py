@@ -15,6 +15,7 @@ from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.registry import Registry, default_registry
 
 _ITERATIONS = 25
+_ROLLOUTS = 20_000
 _DEGREES = (2, 3, 4, 6, 8, 12)
 _MOST_FUNCTIONS = 90
 
@@ -26,9 +27,8 @@ def solve(
     seed: int = 0,
     iterations: int | None = None,
     basis: Basis | str | None = None,
-    rollouts: int = 20_000,
+    rollouts: int = _ROLLOUTS,
     progress: bool = True,
-    registry: Registry | None = None,
 ) -> Solution:
     """Search for the policy of least expected cost. Ctrl-C keeps the best one so far.
 
@@ -42,15 +42,18 @@ def solve(
             The default is ``"chebyshev"``.
         rollouts: How many fresh paths measure the reported cost.
         progress: Whether to show a progress bar on a terminal.
-        registry: Where names are looked up, for commands that load plugins from files.
     """
+    return solve_with(default_registry(), problem, method, seed, iterations, basis, rollouts, progress)
+
+
+def solve_with(names: Registry, problem: Problem, method: str, seed: int, iterations: int | None, basis: Basis | str | None, rollouts: int = _ROLLOUTS, progress: bool = True) -> Solution:
+    """`solve` with the plugins of ``names``, which a command may have loaded from files."""
     require_problem(problem)
     if not isinstance(method, str) or method not in METHODS:
         raise unknown_name("method", method, METHODS)
     seed = checks.count("seed", seed, minimum=0)
     budget = _ITERATIONS if iterations is None else checks.count("iterations", iterations)
     rollouts = checks.count("rollouts", rollouts, minimum=2)
-    names = registry or default_registry()
     basis = "chebyshev" if basis is None else basis
     if isinstance(basis, str):
         labelled = _ladder(names, basis, problem.state_dim, method)

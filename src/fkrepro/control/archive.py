@@ -1,5 +1,6 @@
 """The container of a saved solution: arrays and a JSON header in one ``.npz`` file."""
 
+import io
 import json
 import os
 import uuid
@@ -13,6 +14,7 @@ import numpy as np
 
 from fkrepro.core.arrays import Array
 from fkrepro.errors import FkreproError, describe
+from fkrepro.files import write_together
 
 FORMAT_VERSION = 1
 _FORMAT = "fkrepro solution"
@@ -22,24 +24,10 @@ PathLike = str | os.PathLike[str]
 
 def write(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
     """Replace ``path`` in one step, so that a failure leaves an earlier file whole."""
-    target = _path(path)
-    partial = target.parent / f".{uuid.uuid4().hex}.part"
     labels = {"format": _FORMAT, "format_version": FORMAT_VERSION, "header": json.dumps(header)}
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("xb") as file:
-                _write_entries(file, {**labels, **arrays})
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise FkreproError(
-            f"path={str(path)!r} cannot be written ({error.strerror}). "
-            "Name a file in a folder that you can write to."
-        ) from error
+    content = io.BytesIO()
+    _write_entries(content, {**labels, **arrays})
+    write_together({_path(path): content.getvalue()})
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -75,7 +63,7 @@ def damaged(path: PathLike, error: Exception) -> FkreproError:
     )
 
 
-def _write_entries(file: Any, entries: Mapping[str, Any]) -> None:
+def _write_entries(file: io.BytesIO, entries: Mapping[str, Any]) -> None:
     """Like ``np.savez``, but with no dates, so that equal solutions give equal bytes."""
     with zipfile.ZipFile(file, "w") as archive:
         for name, value in entries.items():

@@ -144,6 +144,10 @@ def require_problem(problem: object) -> None:
 
 
 def _checked_drifts(drifts: Mapping[str, SamplingDrift]) -> dict[str, SamplingDrift]:
+    if not isinstance(drifts, Mapping):
+        raise FkreproError(
+            f"sampling_drifts={drifts!r} is not valid. Give each a name: {{'suboptimal': drift}}."
+        )
     if ON_POLICY in drifts:
         raise FkreproError(
             f"sampling_drifts has the name {ON_POLICY!r}, which stands for on-policy sampling. "
