@@ -13,6 +13,7 @@ import numpy as np
 import fkrepro as fk
 from fkrepro.control.rollout import roll_out
 from fkrepro.core.seeds import derive_seed
+from fkrepro.core.interfaces import Policy
 from fkrepro.core.threads import one_blas_thread
 
 ROLLOUTS = 20_000
@@ -44,7 +45,7 @@ def measure(name: str, target: Target, seeds: range) -> tuple[list[float], list[
     """The gap or cost, and the seconds, of each seed."""
     problem = fk.make_problem(name)
 
-    def cost(policy) -> float:
+    def cost(policy: Policy) -> float:
         with one_blas_thread():
             return roll_out(problem, policy, ROLLOUTS, HELD_OUT).mean
 

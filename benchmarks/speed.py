@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 from unittest.mock import patch
 
@@ -147,27 +148,32 @@ def dimensions() -> Rows:
         )
 
 
-def sweep_cost(samples: int = 2048, steps: int = 50, trials: int = 4) -> tuple[float, float]:
-    """The seconds and the peak MB of a sweep."""
+def sweep_of(samples: int = 8192, steps: int = 20, trials: int = 2) -> Callable[[], object]:
     problem = random_problem(2, steps)
     truth = fk.ground_truth(problem)
     region = fk.confidence_region(problem, truth, paths=100)
     estimators = {name: fk.make_estimator(name) for name in ESTIMATORS}
     bases = (fk.make_basis("chebyshev", degree=3),)
     sweep = Sweep(problem, estimators, bases, ("suboptimal",), (samples,), trials, seed=0)
-    work = partial(run_sweep, sweep, truth.policy, region, Engine(progress=False))
-    seconds = best_time(work, 5)
+    return partial(run_sweep, sweep, truth.policy, region, Engine(progress=False))
+
+
+def peak_megabytes(work: Callable[[], object]) -> float:
     tracemalloc.start()
     work()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds, peak / 1e6
+    return peak / 1e6
 
 
 def growth() -> Rows:
-    seconds, memory = sweep_cost()
-    for key, size in (("samples", 20_480), ("steps", 500), ("trials", 40)):
-        more_seconds, more_memory = sweep_cost(**{key: size})
+    small = sweep_of()
+    for key, size in (("samples", 81_920), ("steps", 200), ("trials", 20)):
+        large = sweep_of(**{key: size})
+        # Ten small runs take turns with one large one, so that a noisy machine slows both alike.
+        turns = [(timeit(small, number=10) / 10, timeit(large, number=1)) for _ in range(7)]
+        seconds, more_seconds = np.median(turns, axis=0)
+        memory, more_memory = peak_megabytes(small), peak_megabytes(large)
         yield (
             f"a sweep with 10× the {key}",
             f"{more_seconds:.2f} s, {more_memory:.0f} MB",

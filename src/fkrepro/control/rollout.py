@@ -7,9 +7,9 @@ import numpy as np
 from fkrepro.core import checks, seeds
 from fkrepro.core.arrays import Array, empty_states, matvec
 from fkrepro.core.interfaces import Policy
+from fkrepro.core.paths import ESCAPED
 from fkrepro.core.problem import Problem
 
-_ESCAPED = 1e50
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +68,10 @@ def roll_out(
             x = np.add(x, problem.displacement(i, x, u), out=np.empty_like(x))
             x += kick
             states[i + 1], controls[i] = x[:keep], u[:keep]
-            escaped = ~((np.abs(x).max(axis=1) < _ESCAPED) & np.isfinite(costs))
+            escaped = ~((np.abs(x).max(axis=1) < ESCAPED) & np.isfinite(costs))
             if escaped.any():
                 # They go on from x₀, so that no function ever meets a state that is not finite.
                 x[escaped], costs[escaped] = problem.x0, np.inf
                 states[i + 1, escaped[:keep]] = controls[i, escaped[:keep]] = np.nan
         costs += problem.final_cost(x)
-        return Rollouts(np.where(np.abs(costs) < _ESCAPED**2, costs, np.inf), states, controls)
+        return Rollouts(np.where(np.abs(costs) < ESCAPED**2, costs, np.inf), states, controls)

@@ -13,7 +13,7 @@ from fkrepro.core.transition import Transition
 from fkrepro.errors import FkreproError, unknown_name
 
 # Far beyond any real state, and small enough that the next step does not overflow unnoticed.
-_ESCAPED = 1e50
+ESCAPED = 1e50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,9 +168,9 @@ def _advance(
     moved = policy_drift if sampling_drift is None else sampling_drift
     x_next = np.add(x, moved, out=np.empty_like(x))
     x_next += matvec(sigma, noise)
-    if not np.abs(x_next).max() < _ESCAPED:
+    if not np.abs(x_next).max() < ESCAPED:
         raise FkreproError(
-            f"The paths escape to infinity: a state passes {_ESCAPED:g} at step {i + 1}. Sample "
+            f"The paths escape to infinity: a state passes {ESCAPED:g} at step {i + 1}. Sample "
             "with a policy or drift that holds them, or use more steps or a shorter horizon."
         )
     return Transition(

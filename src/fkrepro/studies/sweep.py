@@ -29,9 +29,9 @@ from fkrepro.studies.parallel import Engine
 from fkrepro.table import Table
 
 # Trials are batched up to this many states per step: enough to hide Python's overhead, and few
-# enough to stay in the cache. Long paths lower that, so that memory does not grow with trials.
-_BATCH_STATES = 8192
-_BATCH_BYTES = 2**27
+# enough to stay near the cache. Long paths lower that, so that memory does not grow with trials.
+_BATCH_STATES = 16_384
+_BATCH_BYTES = 2**28
 _ROW_BYTES = 600
 
 
