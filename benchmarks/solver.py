@@ -12,8 +12,8 @@ import numpy as np
 
 import fkrepro as fk
 from fkrepro.control.rollout import roll_out
-from fkrepro.core.seeds import derive_seed
 from fkrepro.core.interfaces import Policy
+from fkrepro.core.seeds import derive_seed
 from fkrepro.core.threads import one_blas_thread
 
 ROLLOUTS = 20_000

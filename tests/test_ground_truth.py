@@ -103,8 +103,8 @@ def test_the_minimiser_matches_a_convex_solver(seed, m, limit):
     root, slopes = rng.normal(size=(m, m)), 2 * rng.normal(size=(4, m))
     curvature = root @ root.T + 0.05 * np.eye(m)
 
-    def objective(u, slope=slopes):
-        return ((u @ curvature + slope) * u + 0.5 * abs(u)).sum(axis=-1)
+    def objective(u, which):
+        return ((u @ curvature + slopes[which]) * u + 0.5 * abs(u)).sum(axis=-1)
 
     _, values = minimise(objective, np.full(m, -limit), np.full(m, limit), 4)
     for slope, value in zip(slopes, values, strict=True):
@@ -120,6 +120,8 @@ def test_the_minimiser_matches_a_convex_solver(seed, m, limit):
 def test_the_minimiser_finds_the_deeper_of_two_wells():
     tilt = np.array([-0.2, 0.2])
     u, _ = minimise(
-        lambda u: (u[..., 0] ** 2 - 1) ** 2 + tilt * u[..., 0], *np.array([[-2], [2]]), 2
+        lambda u, which: (u[..., 0] ** 2 - 1) ** 2 + tilt[which] * u[..., 0],
+        *np.array([[-2], [2]]),
+        2,
     )
     assert u[:, 0] == pytest.approx([1.0241, -1.0241], abs=1e-4)

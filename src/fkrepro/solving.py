@@ -43,10 +43,21 @@ def solve(
         rollouts: How many fresh paths measure the reported cost.
         progress: Whether to show a progress bar on a terminal.
     """
-    return solve_with(default_registry(), problem, method, seed, iterations, basis, rollouts, progress)
+    return solve_with(
+        default_registry(), problem, method, seed, iterations, basis, rollouts, progress
+    )
 
 
-def solve_with(names: Registry, problem: Problem, method: str, seed: int, iterations: int | None, basis: Basis | str | None, rollouts: int = _ROLLOUTS, progress: bool = True) -> Solution:
+def solve_with(
+    names: Registry,
+    problem: Problem,
+    method: str,
+    seed: int,
+    iterations: int | None,
+    basis: Basis | str | None,
+    rollouts: int = _ROLLOUTS,
+    progress: bool = True,
+) -> Solution:
     """`solve` with the plugins of ``names``, which a command may have loaded from files."""
     require_problem(problem)
     if not isinstance(method, str) or method not in METHODS:

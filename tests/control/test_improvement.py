@@ -64,7 +64,7 @@ def assert_beats_a_fine_grid(problem, value, update, objective):
     ],
 )
 def test_the_closed_form_finds_the_minimum(problem, value, update, objective, monkeypatch):
-    monkeypatch.delattr(improvement, "minimise_partial")
+    monkeypatch.delattr(improvement, "minimise")
     assert_beats_a_fine_grid(problem, value, update, objective)
 
 

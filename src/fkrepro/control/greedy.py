@@ -12,7 +12,7 @@ from fkrepro.control.structure import Probes
 from fkrepro.control.trust_region import rough_minimum
 from fkrepro.core.arrays import Array
 from fkrepro.core.line_search import Indices
-from fkrepro.core.minimise import minimise_partial
+from fkrepro.core.minimise import minimise
 
 _SECANT_STEPS = 3
 
@@ -64,7 +64,7 @@ class Minimiser:
 
         if problem.control_dim > 1:  # where the full search takes ten times as long
             return rough_minimum(q, self.probes, self.probes.kinks[i], len(x))
-        return minimise_partial(q, *problem.control_bounds, len(x), tolerance=1e-3)[0]
+        return minimise(q, *problem.control_bounds, len(x), tolerance=1e-3)[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from fkrepro.control.structure import Probes
 from fkrepro.core import checks
 from fkrepro.core.arrays import Array, dot
 from fkrepro.core.line_search import Indices
-from fkrepro.core.minimise import minimise_partial
+from fkrepro.core.minimise import minimise
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.value import ValueFunction
 from fkrepro.errors import FkreproError
@@ -65,7 +65,7 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
             move = problem.euler_displacement(i, x[which], u)
             return problem.step_cost(i, x[which], u) + dot(move, slope[which])
 
-        return minimise_partial(hamiltonian, *problem.control_bounds, len(x))[0]
+        return minimise(hamiltonian, *problem.control_bounds, len(x))[0]
 
     return CheckedPolicy(problem, rule)
 
@@ -85,7 +85,7 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
         def q(u: Array, which: Indices) -> Array:
             return taylor_q(problem, value, i, x[which], u)
 
-        return minimise_partial(q, *problem.control_bounds, len(x))[0]
+        return minimise(q, *problem.control_bounds, len(x))[0]
 
     return CheckedPolicy(problem, rule)
 
@@ -177,7 +177,7 @@ def _minimum(problem: Problem, q: Quadratic) -> Array:
         part = Quadratic(q.slope[:, which], curvature[..., which], q.kink[:, which])
         return part(u.swapaxes(-1, -2))
 
-    return minimise_partial(objective, low, high, size.shape[1])[0]
+    return minimise(objective, low, high, size.shape[1])[0]
 
 
 def _definite(matrices: Array) -> bool:

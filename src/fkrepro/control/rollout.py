@@ -11,7 +11,6 @@ from fkrepro.core.paths import ESCAPED
 from fkrepro.core.problem import Problem
 
 
-
 @dataclass(frozen=True, eq=False)
 class Rollouts:
     """``costs`` is ``(count,)``, and infinite for a path that escaped.

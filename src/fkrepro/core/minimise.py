@@ -13,11 +13,8 @@ from numpy.typing import NDArray
 from fkrepro.core.arrays import Array
 from fkrepro.core.line_search import Indices, line_search
 
-Objective = Callable[[Array], Array]
-"""``(..., count, m) -> (..., count)``."""
-
-PartialObjective = Callable[[Array, Indices], Array]
-"""The same, for the problems that the second argument selects."""
+Objective = Callable[[Array, Indices], Array]
+"""``(u, which) -> values``: ``(..., k, m) -> (..., k)`` for the k problems in ``which``."""
 
 _MOST_ROUNDS = 50
 _STALLED = 1e-13
@@ -25,37 +22,20 @@ _DIFFERENCE_STEP = 1e-4
 
 
 def minimise(
-    objective: Objective, low: Array, high: Array, count: int, start: Array | None = None
-) -> tuple[Array, Array]:
-    """The minimisers ``(count, m)`` and their values. NaN counts as infinitely bad."""
-    resting = np.clip(np.zeros((count, len(low))), low, high)
-
-    def partial(u: Array, which: Indices) -> Array:
-        if u.shape[-2] == count:
-            return objective(u)
-        whole = np.broadcast_to(resting, (*u.shape[:-2], *resting.shape)).copy()
-        whole[..., which, :] = u
-        return objective(whole)[..., which]
-
-    return minimise_partial(partial, low, high, count, start)
-
-
-def minimise_partial(
-    objective: PartialObjective,
+    objective: Objective,
     low: Array,
     high: Array,
     count: int,
-    start: Array | None = None,
     tolerance: float = 1e-6,
 ) -> tuple[Array, Array]:
-    """`minimise` for an objective that can skip the problems that have converged."""
+    """The minimisers ``(count, m)`` and their values. NaN counts as infinitely bad."""
 
     def safe(u: Array, which: Indices) -> Array:
         return np.fmin(objective(u, which), np.inf)
 
-    u = np.clip(np.zeros((count, len(low))) if start is None else start, low, high)
+    u = np.clip(np.zeros((count, len(low))), low, high)
     with np.errstate(all="ignore"):
-        u, values = _sweep(safe, low, high, u, tolerance, warm=start is not None)
+        u, values = _sweep(safe, low, high, u, tolerance, warm=False)
         going = np.flatnonzero(np.isfinite(values))
         for _ in range(_MOST_ROUNDS if len(low) > 1 else 0):
             if not going.size:
@@ -67,12 +47,12 @@ def minimise_partial(
     return u, values
 
 
-def _restrict(objective: PartialObjective, chosen: NDArray[np.intp]) -> PartialObjective:
+def _restrict(objective: Objective, chosen: NDArray[np.intp]) -> Objective:
     return lambda u, which: objective(u, chosen[which])
 
 
 def _sweep(
-    objective: PartialObjective, low: Array, high: Array, u: Array, tolerance: float, *, warm: bool
+    objective: Objective, low: Array, high: Array, u: Array, tolerance: float, *, warm: bool
 ) -> tuple[Array, Array]:
     """Minimise over each control in turn."""
     for j in range(len(low)):
@@ -89,7 +69,7 @@ def _sweep(
     return u, values
 
 
-def _newton(objective: PartialObjective, low: Array, high: Array, u: Array, values: Array) -> Array:
+def _newton(objective: Objective, low: Array, high: Array, u: Array, values: Array) -> Array:
     """The best of a few points along the Newton step of the controls that are free to move."""
     h = _DIFFERENCE_STEP * (np.abs(u) + np.minimum(1.0, high - low))
     free = (u - h > low) & (u + h < high) & (np.abs(u) > h)
@@ -108,9 +88,7 @@ def _newton(objective: PartialObjective, low: Array, high: Array, u: Array, valu
     return best
 
 
-def _differences(
-    objective: PartialObjective, u: Array, values: Array, h: Array
-) -> tuple[Array, Array]:
+def _differences(objective: Objective, u: Array, values: Array, h: Array) -> tuple[Array, Array]:
     """The gradient and Hessian in units of ``h``, by central differences. Zero where not finite."""
     shifts = np.eye(u.shape[1])[:, None] * h
     up, down = objective(u + shifts, slice(None)), objective(u - shifts, slice(None))

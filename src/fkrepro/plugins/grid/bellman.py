@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fkrepro.core import checks
 from fkrepro.core.arrays import Array, matvec
 from fkrepro.core.line_search import Indices
-from fkrepro.core.minimise import minimise_partial
+from fkrepro.core.minimise import minimise
 from fkrepro.core.problem import Problem
 from fkrepro.core.quadrature import gauss_hermite
 from fkrepro.errors import FkreproError
@@ -138,7 +138,7 @@ def _best(
     for first in range(0, len(x), _GROUP):
         group = slice(first, first + _GROUP)
         q = _q_function(problem, later, continuation, i, x[group])
-        controls[group], values[group] = minimise_partial(
+        controls[group], values[group] = minimise(
             q, low, high, len(x[group]), tolerance=_CONTROL_TOLERANCE
         )
     return controls * continuation.unit, values
