@@ -86,10 +86,8 @@ class Engine:
             return joblib.Parallel(workers, return_as="generator_unordered", **options)(tasks())
 
         try:
-            address = self.scheduler
-            for index, result in (
-                launch(self.workers) if not address else cluster.run(address, launch)
-            ):
+            done = cluster.run(self.scheduler, launch) if self.scheduler else launch(self.workers)
+            for index, result in done:
                 with lock:
                     del running[index]
                 yield pieces[index], result

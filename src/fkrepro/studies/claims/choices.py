@@ -12,6 +12,7 @@ from fkrepro.core.step import Estimator, Step
 from fkrepro.plugins.chebyshev import Chebyshev
 from fkrepro.studies.claims.verdicts import (
     EULER_MARUYAMA,
+    MEDIOCRE,
     TAYLOR,
     Evidence,
     Finding,
@@ -70,8 +71,8 @@ def em_noisy_floor_is_its_bias(evidence: Evidence) -> Finding:
 @claim(
     "Ours: the LQR conclusions do not depend on the plant, cost, horizon or gains that we chose.",
     "In every trial of every variant, by the median RAE over steps: Taylor is at most "
-    f"{ROUND_OFF:g}; on-policy EM is from 0.01 to 10; off-policy EM is above {DIVERGED:g}. "
-    "Each of the three is one part.",
+    f"{ROUND_OFF:g}; on-policy EM is from {MEDIOCRE[0]:g} to {MEDIOCRE[1]:g}; "
+    f"off-policy EM is above {DIVERGED:g}. Each of the three is one part.",
 )
 def robust_to_cartpole_constants(evidence: Evidence) -> Finding:
     rows = evidence.tables["sensitivity"].where(problem="cartpole_lqr")
@@ -85,7 +86,7 @@ def robust_to_cartpole_constants(evidence: Evidence) -> Finding:
     on_policy = errors(EULER_MARUYAMA, drift="optimal")
     holds = {
         "Taylor is exact": errors(TAYLOR) <= ROUND_OFF,
-        "EM is mediocre": (on_policy >= 0.01) & (on_policy <= 10),
+        "EM is mediocre": (on_policy >= MEDIOCRE[0]) & (on_policy <= MEDIOCRE[1]),
         "EM diverges": errors(EULER_MARUYAMA, drift="suboptimal") > DIVERGED,
     }
     measured = {f"variants where {name}": held.all(axis=1).sum() for name, held in holds.items()}

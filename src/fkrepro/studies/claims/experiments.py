@@ -7,6 +7,7 @@ import numpy as np
 from fkrepro.core.arrays import Array
 from fkrepro.studies.claims.verdicts import (
     EULER_MARUYAMA,
+    MEDIOCRE,
     TAYLOR,
     Evidence,
     Finding,
@@ -16,7 +17,6 @@ from fkrepro.studies.statistics import log_errors, mean_interval
 from fkrepro.table import DIVERGED, ROUND_OFF, Table
 
 _PAIRED = "Paired over trials, with 95% confidence for all cells together"
-_MEDIOCRE = (0.01, 10.0)
 
 
 @claim(
@@ -81,15 +81,15 @@ def taylor_exact_on_lqr(evidence: Evidence) -> Finding:
 
 @claim(
     "Section 5.2: on-policy, the EM estimators are mediocre, and orders of magnitude behind.",
-    f"In every trial, the median RAE over the steps is from {_MEDIOCRE[0]:g} to {_MEDIOCRE[1]:g}, "
+    f"In every trial, the median RAE over the steps is from {MEDIOCRE[0]:g} to {MEDIOCRE[1]:g}, "
     "and over 1,000 times that of Taylor. Each EM estimator is one part.",
 )
 def em_mediocre_on_policy(evidence: Evidence) -> Finding:
     on_policy = evidence.tables["fig3"].where(drift="optimal")
     taylor = max(_medians(on_policy, name).max() for name in TAYLOR)
     medians = {name: _medians(on_policy, name) for name in EULER_MARUYAMA}
-    lowest = max(_MEDIOCRE[0], 1e3 * taylor)
-    parts = [lowest <= rae.min() and rae.max() <= _MEDIOCRE[1] for rae in medians.values()]
+    lowest = max(MEDIOCRE[0], 1e3 * taylor)
+    parts = [lowest <= rae.min() and rae.max() <= MEDIOCRE[1] for rae in medians.values()]
     return Finding({f"median RAE of {n}": np.median(rae) for n, rae in medians.items()}, parts)
 
 

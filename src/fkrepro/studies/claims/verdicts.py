@@ -13,6 +13,8 @@ from fkrepro.table import ROUND_OFF, Table
 
 TAYLOR = ("taylor_noiseless", "taylor_reestimate")
 EULER_MARUYAMA = ("em_noiseless", "em_noisy")
+MEDIOCRE = (0.01, 10.0)
+"""The range of RAE that the claims call mediocre."""
 
 
 @dataclass(frozen=True)
