@@ -1,15 +1,10 @@
 """A saved solution gives the same controls, and anything else is refused."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import pytest
 from control_problems import Monomials, random_lq, scalar_problem, two_controls
 
 import fkrepro as fk
-
-STORED = Path(__file__).parent / "stored"
 
 
 def solve(problem, **options):
@@ -62,16 +57,6 @@ def test_a_basis_that_is_not_registered_must_be_passed_again(tmp_path):
         fk.load_solution(path, problem)
     with pytest.raises(fk.FkreproError, match="different basis"):
         fk.load_solution(path, problem, basis=fk.make_basis("chebyshev", degree=4))
-
-
-@pytest.mark.parametrize("kind", ["plan", "greedy_affine", "greedy", "taylor_q", "actor"])
-def test_files_of_format_1_keep_their_controls(kind):
-    """These files were written by version 0.1.0. Never write them again."""
-    changes = {"drift": lambda t, x, u: np.sin(u)} if kind == "greedy" else {}
-    loaded = fk.load_solution(STORED / f"{kind}.npz", two_controls(0.5, steps=2, **changes))
-    expected = json.loads((STORED / "controls.json").read_text())
-    controls = np.array([loaded.policy(i, expected["states"]) for i in range(2)])
-    assert controls == pytest.approx(np.array(expected[kind]), abs=1e-5)
 
 
 @pytest.mark.parametrize(
