@@ -8,8 +8,8 @@ from quantecon.markov import DiscreteDP, backward_induction
 from scipy.sparse import csr_matrix, vstack
 
 import fkrepro as fk
-from fkrepro.core.arrays import Array
-from fkrepro.core.quadrature import gauss_hermite
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.quadrature import gauss_hermite
 
 Rule = Callable[[Array, float, int], tuple[Array, Array]]
 """From the next state's mean and deviation in cells, to the nodes that it reaches, with weights."""

@@ -10,10 +10,10 @@ from numpy.polynomial import Chebyshev
 from numpy.polynomial.chebyshev import chebvander
 
 from fkrepro.core.accuracy import ConfidenceRegion
-from fkrepro.core.arrays import Array
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import PathBatch
 from fkrepro.core.transition import Transition
+from fkrepro.numerics.arrays import Array
 
 
 def fit(x: Array, y: Array, size: int) -> Chebyshev:

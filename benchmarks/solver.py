@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 import fkrepro as fk
-from fkrepro.control.rollout import roll_out
 from fkrepro.core.interfaces import Policy
-from fkrepro.core.seeds import derive_seed
-from fkrepro.core.threads import one_blas_thread
+from fkrepro.core.rollout import roll_out
+from fkrepro.numerics.seeds import derive_seed
+from fkrepro.numerics.threads import one_blas_thread
 
 ROLLOUTS = 20_000
 HELD_OUT = derive_seed(0, "benchmark")

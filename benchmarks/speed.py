@@ -23,8 +23,8 @@ import plain_loop
 import psutil
 
 import fkrepro as fk
-from fkrepro.core.least_squares import LeastSquares
-from fkrepro.core.threads import one_blas_thread
+from fkrepro.numerics.least_squares import LeastSquares
+from fkrepro.numerics.threads import one_blas_thread
 from fkrepro.studies.parallel import Engine
 from fkrepro.studies.sweep import Piece, Sweep, run_sweep
 from fkrepro.table import DIVERGED

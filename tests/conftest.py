@@ -3,7 +3,7 @@ from hypothesis import settings
 
 import fkrepro as fk
 from fkrepro.cli import main
-from fkrepro.core.threads import one_blas_thread
+from fkrepro.numerics.threads import one_blas_thread
 
 settings.register_profile("quick", max_examples=20, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

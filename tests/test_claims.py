@@ -5,7 +5,7 @@ import pytest
 from support import ESTIMATORS, ROOT, rows
 
 import fkrepro as fk
-from fkrepro.core.expansion import Expansion
+from fkrepro.core.fitting.fit import Expansion
 from fkrepro.core.transition import Transition
 from fkrepro.plugins import estimators
 from fkrepro.studies.claims import continuous, experiments, off_policy, on_policy

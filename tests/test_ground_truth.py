@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from support import random_lq, simple_problem
 
 import fkrepro as fk
-from fkrepro.core.minimise import minimise
+from fkrepro.numerics.minimise import minimise
 from fkrepro.plugins.grid import verify
 
 

@@ -7,15 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fkrepro.control.improvement import hamiltonian_policy, taylor_q_policy
     from fkrepro.core.accuracy import confidence_region
     from fkrepro.core.backward import backward_pass
+    from fkrepro.core.hookspecs import hookimpl
+    from fkrepro.core.improvement import hamiltonian_policy, taylor_q_policy
     from fkrepro.core.linear_quadratic import LinearQuadratic
     from fkrepro.core.paths import sample_paths
     from fkrepro.core.problem import Problem
     from fkrepro.core.step import Step
     from fkrepro.errors import FkreproError
-    from fkrepro.hookspecs import hookimpl
     from fkrepro.registry import ground_truth, make_basis, make_estimator, make_problem
     from fkrepro.solving import load_solution, solve
 
@@ -47,15 +47,15 @@ _HOMES = {
     "backward_pass": "core.backward",
     "confidence_region": "core.accuracy",
     "ground_truth": "registry",
-    "hamiltonian_policy": "control.improvement",
-    "hookimpl": "hookspecs",
+    "hamiltonian_policy": "core.improvement",
+    "hookimpl": "core.hookspecs",
     "load_solution": "solving",
     "make_basis": "registry",
     "make_estimator": "registry",
     "make_problem": "registry",
     "sample_paths": "core.paths",
     "solve": "solving",
-    "taylor_q_policy": "control.improvement",
+    "taylor_q_policy": "core.improvement",
 }
 
 

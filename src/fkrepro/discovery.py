@@ -9,7 +9,7 @@ from importlib import metadata
 
 import pluggy
 
-from fkrepro import hookspecs
+from fkrepro.core import hookspecs
 from fkrepro.errors import FkreproError, describe, unknown_name
 from fkrepro.loose_files import LooseFile
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from fkrepro.core import checks
 from fkrepro.errors import FkreproError, describe, unknown_name
+from fkrepro.numerics import validation
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Entry:
         if isinstance(value, float) and (whole or math.isnan(value)):
             wanted = "a whole number" if whole else "a number"
         elif type(default) in (int, float) and isinstance(value, str | bool):
-            wanted = f"a number{checks.unquoted(value)}"
+            wanted = f"a number{validation.unquoted(value)}"
         elif type(default) is bool and not isinstance(value, bool):
             wanted = "true or false"
         else:

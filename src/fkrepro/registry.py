@@ -8,14 +8,15 @@ from typing import Any, cast
 
 import pluggy
 
-from fkrepro import discovery, hookspecs
+from fkrepro import discovery
+from fkrepro.core import hookspecs
 from fkrepro.core.interfaces import Basis, GroundTruth
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.step import Estimator
-from fkrepro.core.threads import one_blas_thread
 from fkrepro.entry import Entry
 from fkrepro.errors import FkreproError, describe, unknown_name
 from fkrepro.loose_files import read_plugin
+from fkrepro.numerics.threads import one_blas_thread
 
 KINDS = {"estimator": "fkrepro_estimators", "basis": "fkrepro_bases", "problem": "fkrepro_problems"}
 

@@ -7,11 +7,11 @@ from fkrepro.control.archive import PathLike
 from fkrepro.control.methods import METHODS, run_method
 from fkrepro.control.solution import BasisLabel, Solution
 from fkrepro.control.task import Task
-from fkrepro.core import checks
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.problem import Problem, require_problem
-from fkrepro.core.space import Space
 from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.numerics import validation
 from fkrepro.registry import Registry, default_registry
 
 _ITERATIONS = 25
@@ -62,9 +62,9 @@ def solve_with(
     require_problem(problem)
     if not isinstance(method, str) or method not in METHODS:
         raise unknown_name("method", method, METHODS)
-    seed = checks.count("seed", seed, minimum=0)
-    budget = _ITERATIONS if iterations is None else checks.count("iterations", iterations)
-    rollouts = checks.count("rollouts", rollouts, minimum=2)
+    seed = validation.count("seed", seed, minimum=0)
+    budget = _ITERATIONS if iterations is None else validation.count("iterations", iterations)
+    rollouts = validation.count("rollouts", rollouts, minimum=2)
     basis = "chebyshev" if basis is None else basis
     if isinstance(basis, str):
         labelled = _ladder(names, basis, problem.state_dim, method)

@@ -5,7 +5,7 @@ import pytest
 from control_problems import random_lq, scalar_problem, two_controls
 
 import fkrepro as fk
-from fkrepro.control import improvement
+from fkrepro.core import improvement
 
 
 class Bowl:

@@ -6,8 +6,8 @@ from control_problems import Monomials, random_lq, scalar_problem, two_controls
 from scipy.optimize import minimize
 
 import fkrepro as fk
-from fkrepro.control.rollout import roll_out
 from fkrepro.control.search import Search
+from fkrepro.core.rollout import roll_out
 
 UNBOUNDED = ([-np.inf], [np.inf])
 

@@ -6,8 +6,8 @@ import typing
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
-from fkrepro.core import checks
 from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.numerics import validation
 
 Config = TypeVar("Config")
 
@@ -43,7 +43,7 @@ def _convert(key: str, hint: Any, value: Any) -> Any:
     if origin in (types.UnionType, typing.Union):
         return None if value is None else _convert(key, arguments[0], value)
     if origin is Annotated:
-        return checks.count(key, value, minimum=arguments[1])
+        return validation.count(key, value, minimum=arguments[1])
     if origin is tuple:
         return _sequence(key, arguments[0], value)
     if origin is dict:
@@ -61,7 +61,7 @@ def _convert(key: str, hint: Any, value: Any) -> Any:
 
 def _scalar(key: str, kind: type, value: Any) -> Any:
     if kind is float:
-        return checks.positive(key, value)
+        return validation.positive(key, value)
     if not isinstance(value, kind) or value == "":
         wanted = {bool: "true or false", str: "a name or path, as text"}[kind]
         raise FkreproError(f"{key}={value!r} is not valid. Use {wanted}.")

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from fkrepro.app.configs import ClaimsConfig, CompareConfig, Fig2Config, Fig3Config, SweepConfig
 from fkrepro.app.job import Job
 from fkrepro.core.accuracy import confidence_region
+from fkrepro.core.fitting.space import basis_size
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import ON_POLICY
-from fkrepro.core.space import basis_size
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.studies.claims.verdicts import EULER_MARUYAMA, TAYLOR
 from fkrepro.studies.sweep import Sweep, run_sweep

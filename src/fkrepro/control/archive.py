@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from fkrepro.core.arrays import Array
 from fkrepro.errors import FkreproError, describe
 from fkrepro.files import write_together
+from fkrepro.numerics.arrays import Array
 
 FORMAT_VERSION = 1
 _FORMAT = "fkrepro solution"

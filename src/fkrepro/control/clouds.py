@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkrepro.control.guard import whitening
-from fkrepro.control.rollout import roll_out
 from fkrepro.control.search import Rule
-from fkrepro.control.structure import Probes
-from fkrepro.core.arrays import Array, empty_states, matvec
+from fkrepro.core.probes import Probes
+from fkrepro.core.rollout import roll_out
+from fkrepro.numerics.arrays import Array, empty_states, matvec
 
 _FILLING = 0.4
 

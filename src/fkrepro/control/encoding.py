@@ -9,12 +9,12 @@ from fkrepro.control.greedy import GreedyPolicy, Minimiser
 from fkrepro.control.guard import GuardedFit
 from fkrepro.control.plain import TaylorQRule
 from fkrepro.control.search import Rule
-from fkrepro.control.structure import Probes
 from fkrepro.control.two_phase import Actor
-from fkrepro.core.arrays import Array
-from fkrepro.core.expansion import Expansion
+from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.space import Frame, Space
+from fkrepro.core.probes import Probes
 from fkrepro.core.problem import Problem
-from fkrepro.core.space import Frame, Space
+from fkrepro.numerics.arrays import Array
 
 Arrays = Mapping[str, Array]
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core.arrays import Array, transform
 from fkrepro.core.problem import Problem
+from fkrepro.numerics.arrays import Array, transform
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fkrepro.core.arrays import Array
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.problem import Problem
-from fkrepro.core.space import Space
+from fkrepro.numerics.arrays import Array
 
 # Wide enough for another processor's round-off.
 _TOLERANCE = 1e-9

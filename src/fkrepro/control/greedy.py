@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.control.guard import GuardedFit
-from fkrepro.control.quadratic import times
-from fkrepro.control.structure import Probes
 from fkrepro.control.trust_region import rough_minimum
-from fkrepro.core.arrays import Array
-from fkrepro.core.line_search import Indices
-from fkrepro.core.minimise import minimise
+from fkrepro.core.probes import Probes
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.line_search import Indices
+from fkrepro.numerics.minimise import minimise
+from fkrepro.numerics.quadratic import times
 
 _SECANT_STEPS = 3
 

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fkrepro.core.arrays import Array
-from fkrepro.core.expansion import Expansion
-from fkrepro.core.space import Frame
+from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.space import Frame
+from fkrepro.numerics.arrays import Array
 
 # The share of the samples in the ball. Further out they are too sparse to hold a high degree.
 _INSIDE = 0.92

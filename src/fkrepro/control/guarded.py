@@ -8,10 +8,10 @@ import numpy as np
 from fkrepro.control.clouds import Spread, sample_clouds
 from fkrepro.control.greedy import GreedyPolicy, Minimiser
 from fkrepro.control.guarded_pass import Emphasis, guarded_pass
-from fkrepro.control.rollout import roll_out
 from fkrepro.control.search import Search
 from fkrepro.control.task import sample_count
-from fkrepro.core import seeds
+from fkrepro.core.rollout import roll_out
+from fkrepro.numerics import seeds
 
 Settings = dict[str, float]
 """The fields of `Spread` and `Emphasis`, and ``rung``: the place of the basis among the sizes."""

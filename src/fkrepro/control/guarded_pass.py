@@ -6,17 +6,17 @@ import numpy as np
 
 from fkrepro.control.greedy import GreedyPolicy, Minimiser
 from fkrepro.control.guard import GuardedFit, nearest_inside, whitening
-from fkrepro.control.improvement import noise_term
-from fkrepro.core.arrays import Array
 from fkrepro.core.backward import backward_steps
-from fkrepro.core.expansion import Expansion
-from fkrepro.core.least_squares import LeastSquares
+from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.space import Features, Frame, Space
+from fkrepro.core.improvement import noise_term
 from fkrepro.core.paths import PathBatch
 from fkrepro.core.problem import Problem
-from fkrepro.core.regression import Regression
-from fkrepro.core.space import Features, Frame, Space
 from fkrepro.core.step import Step
 from fkrepro.core.transition import Transition
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.least_squares import LeastSquares
 
 _WEIGHT_FLOOR = 0.6
 

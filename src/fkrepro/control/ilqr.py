@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.control.differences import Function, gradient_and_hessian, jacobian
-from fkrepro.control.quadratic import Quadratic, solve_definite
-from fkrepro.control.structure import Move, Probes
-from fkrepro.core.arrays import Array, empty_states, matvec
+from fkrepro.core.probes import Move, Probes
+from fkrepro.numerics.arrays import Array, empty_states, matvec
+from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
+from fkrepro.numerics.quadratic import Quadratic, solve_definite
 
 _STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0.03, 0.005])
 _SLOPE_STEP = 1e-6

@@ -8,16 +8,16 @@ from tqdm import tqdm
 
 from fkrepro.control.encoding import space_of
 from fkrepro.control.guarded import guarded
-from fkrepro.control.improvement import CheckedPolicy
 from fkrepro.control.plain import plain
-from fkrepro.control.rollout import Rollouts, roll_out
 from fkrepro.control.search import Rule, Search
 from fkrepro.control.solution import BasisLabel, Provenance, Solution
 from fkrepro.control.task import Task
 from fkrepro.control.two_phase import two_phase
-from fkrepro.core import seeds
+from fkrepro.core.improvement import CheckedPolicy
 from fkrepro.core.interfaces import Basis
-from fkrepro.core.threads import one_blas_thread
+from fkrepro.core.rollout import Rollouts, roll_out
+from fkrepro.numerics import seeds
+from fkrepro.numerics.threads import one_blas_thread
 
 METHODS: dict[str, Callable[[Search], Iterator[Rule | None]]] = {
     "plain": plain,

@@ -3,19 +3,19 @@
 from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 
-from fkrepro.control.improvement import CheckedPolicy, taylor_q_policy
 from fkrepro.control.search import Rule, Search
 from fkrepro.control.task import Task, sample_count
-from fkrepro.core import seeds
-from fkrepro.core.arrays import Array
 from fkrepro.core.backward import backward_steps
-from fkrepro.core.expansion import Expansion
+from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.core.improvement import CheckedPolicy, taylor_q_policy
 from fkrepro.core.paths import PathBatch, sample_batch
 from fkrepro.core.problem import Problem
-from fkrepro.core.regression import Regression
-from fkrepro.core.space import Space
-from fkrepro.core.value import ValueFunction
 from fkrepro.errors import FkreproError
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array
 
 
 class TaylorQRule:

@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 
 from fkrepro.control.feedback import Feedback
 from fkrepro.control.ilqr import Optimiser, Plans
-from fkrepro.control.rollout import roll_out
-from fkrepro.control.structure import Probes
-from fkrepro.core import seeds
-from fkrepro.core.arrays import Array
+from fkrepro.core.probes import Probes
 from fkrepro.core.problem import Problem
+from fkrepro.core.rollout import roll_out
 from fkrepro.errors import FkreproError
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array
 
 _RANDOM_PLANS = 1024
 _STARTS = 48

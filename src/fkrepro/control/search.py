@@ -10,11 +10,11 @@ from tqdm import tqdm
 from fkrepro.control.feedback import Feedback
 from fkrepro.control.ilqr import Optimiser
 from fkrepro.control.planner import best_feedback, control_reach, improved_plans, starting_plans
-from fkrepro.control.rollout import roll_out
-from fkrepro.control.structure import Probes
 from fkrepro.control.task import Task
-from fkrepro.core import seeds
-from fkrepro.core.arrays import Array
+from fkrepro.core.probes import Probes
+from fkrepro.core.rollout import roll_out
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array
 
 Rule = Callable[[int, Array], Array]
 """A policy for states ``(count, n)``."""

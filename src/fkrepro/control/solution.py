@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from fkrepro.control import archive, encoding, fingerprint
-from fkrepro.control.improvement import CheckedPolicy
 from fkrepro.control.search import Iteration
-from fkrepro.core.arrays import Array, spread_points
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.improvement import CheckedPolicy
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.problem import Problem
-from fkrepro.core.space import Space
 from fkrepro.errors import FkreproError
+from fkrepro.numerics.arrays import Array, spread_points
 
 BasisLabel = Mapping[str, Any]
 """``name``, which is ``None`` for a basis that is not registered, ``options`` and ``class``."""

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.control.improvement import check_declaration
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array, spread_points
+from fkrepro.core import user_functions
 from fkrepro.core.backward import working_bytes
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.improvement import check_declaration
 from fkrepro.core.paths import path_bytes
 from fkrepro.core.problem import Problem
-from fkrepro.core.space import Space
 from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, spread_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +44,13 @@ def sample_count(space: Space) -> int:
 
 def _check_memory(problem: Problem, space: Space, rollouts: int) -> None:
     samples = sample_count(space)
-    checks.require_memory(
+    validation.require_memory(
         path_bytes(problem, samples) + working_bytes(space, samples),
         f"A basis of {space.size} functions over steps={problem.steps}",
         "Use a smaller basis or fewer steps.",
     )
     for_each_path = 2 * space.size + 8 * (problem.state_dim + 1) * (problem.control_dim + 1)
-    checks.require_memory(8 * rollouts * for_each_path, f"rollouts={rollouts}", "Use fewer.")
+    validation.require_memory(8 * rollouts * for_each_path, f"rollouts={rollouts}", "Use fewer.")
 
 
 def _check_basis(space: Space) -> None:
@@ -68,10 +69,12 @@ def _check_functions(problem: Problem) -> None:
     u = np.clip(0.0, low + span / 4, high - span / 4)
     for i in range(problem.steps):
         sigma = np.broadcast_to(problem.noise_matrix(i, x), (*x.shape, problem.state_dim))
-        checks.require_finite("drift", i, problem.euler_displacement(i, x, u), x)
-        checks.require_finite("diffusion", i, sigma, x)
-        checks.require_finite("running_cost", i, _nan_only(problem.step_cost(i, x, u)), x)
-    checks.require_finite("terminal_cost", problem.steps, _nan_only(problem.final_cost(x)), x)
+        user_functions.require_finite("drift", i, problem.euler_displacement(i, x, u), x)
+        user_functions.require_finite("diffusion", i, sigma, x)
+        user_functions.require_finite("running_cost", i, _nan_only(problem.step_cost(i, x, u)), x)
+    user_functions.require_finite(
+        "terminal_cost", problem.steps, _nan_only(problem.final_cost(x)), x
+    )
 
 
 def _nan_only(costs: Array) -> Array:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fkrepro.control.differences import gradient_and_hessian
-from fkrepro.control.quadratic import Quadratic, times
-from fkrepro.control.structure import Probes
-from fkrepro.core.arrays import Array
+from fkrepro.core.probes import Probes
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.differences import gradient_and_hessian
+from fkrepro.numerics.quadratic import Quadratic, times
 
 _SCAN_PER_CONTROL = 6
 _ROUNDS = 6

@@ -6,17 +6,17 @@ from itertools import count
 
 import numpy as np
 
-from fkrepro.control.differences import jacobian
 from fkrepro.control.feedback import Feedback
-from fkrepro.control.improvement import taylor_q
 from fkrepro.control.plain import fit_value, on_policy_paths, until_divergence
 from fkrepro.control.search import Rule, Search
 from fkrepro.control.task import Task, sample_count
-from fkrepro.core.arrays import Array
-from fkrepro.core.expansion import Expansion
+from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.core.improvement import taylor_q
 from fkrepro.core.paths import PathBatch
-from fkrepro.core.regression import Regression
-from fkrepro.core.value import ValueFunction
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.differences import jacobian
 
 _BATCH = 256
 _STEPS_PER_ITERATION = 2

@@ -1,1 +1,1 @@
-"""The paper's mathematics on plain arrays, with no knowledge of configs, plugins or files."""
+"""The paper, Sections 2 to 4, on plain arrays. It knows nothing of configs or files."""

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core import checks, seeds
-from fkrepro.core.arrays import Array, lattice, spread_points
-from fkrepro.core.expansion import Expansion
+from fkrepro.core import user_functions
+from fkrepro.core.fitting.fit import Expansion
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem, require_problem
-from fkrepro.core.threads import one_blas_thread
 from fkrepro.errors import FkreproError
+from fkrepro.numerics import seeds, validation
+from fkrepro.numerics.arrays import Array, lattice, spread_points
+from fkrepro.numerics.threads import one_blas_thread
 
 _POINTS_PER_AXIS = {1: 101, 2: 31, 3: 13, 4: 7}
 # A lattice grows exponentially with the dimension, so beyond 4-D we spread this many points.
@@ -32,7 +33,7 @@ class ConfidenceRegion:
 
     def points(self, i: int) -> Array:
         """The points of step i, with the shape ``(points, n)``."""
-        checks.step_index(i, len(self._values), first=1)
+        validation.step_index(i, len(self._values), first=1)
         points: Array = self._centers[i - 1] + self._radii[i - 1] * self._unit_points
         return points
 
@@ -63,8 +64,8 @@ def confidence_region(
     require_problem(problem)
     if not (hasattr(truth, "value") and hasattr(truth, "policy")):
         raise FkreproError(f"truth={truth!r} is not valid. Use fkrepro.ground_truth(problem).")
-    paths = checks.count("paths", paths, minimum=2)
-    checks.require_memory(
+    paths = validation.count("paths", paths, minimum=2)
+    validation.require_memory(
         128 * paths * problem.state_dim, f"A region from {paths} paths", "Use fewer region_paths."
     )
     unit = _unit_points(problem.state_dim)
@@ -76,7 +77,9 @@ def confidence_region(
             radii.append(np.maximum(3 * x.std(axis=0), 1))
             points, name = centers[-1] + radii[-1] * unit, "The ground truth's value"
             values.append(
-                checks.require_finite(name, i, _values(name, truth.value, i, points), points)
+                user_functions.require_finite(
+                    name, i, _values(name, truth.value, i, points), points
+                )
             )
     center, radius, true = np.array(centers), np.array(radii), np.array(values)
     _warn_if_extrapolated(truth, (center - radius).min(axis=0), (center + radius).max(axis=0))
@@ -91,7 +94,7 @@ def batch_rae(region: ConfidenceRegion, i: int, fits: Sequence[Expansion]) -> Ar
 
 
 def _values(name: str, value: Callable[[int, Array], Array], i: int, x: Array) -> Array:
-    return checks.call(name, i, (len(x),), 0, value, i, x)
+    return user_functions.call(name, i, (len(x),), 0, value, i, x)
 
 
 def _spreads(values: Array) -> Array:

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array
-from fkrepro.core.expansion import Expansion
+from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.paths import PathBatch, Paths, batch_of, terminal_costs
-from fkrepro.core.regression import Regression
-from fkrepro.core.space import Space
 from fkrepro.core.step import Estimator, Step
-from fkrepro.core.threads import one_blas_thread
-from fkrepro.core.tuning import keep_freed_memory, short_buffers
-from fkrepro.core.value import ValueFunction
 from fkrepro.errors import FkreproError, describe
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.threads import one_blas_thread
+from fkrepro.numerics.tuning import keep_freed_memory, short_buffers
 
 # NaN from a value function smaller than this is the estimator's fault, and not an overflow.
 _TAME = 1e30
@@ -34,7 +34,7 @@ def backward_pass(paths: Paths, estimator: Estimator, basis: Basis) -> ValueFunc
     space = Space(basis, batch.problem.state_dim)
     samples = batch.transitions[0].x.shape[-2]
     require_enough_samples(samples, space.size)
-    checks.require_memory(
+    validation.require_memory(
         working_bytes(space, samples),
         f"A fit of {space.size} basis functions to samples={samples}",
         "Use fewer samples or a lower degree.",

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core.arrays import Array
+from fkrepro.numerics.arrays import Array
 
 Policy = Callable[[int, Array], ArrayLike]
 """``(i, x) -> u``."""

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array, frozen, quadratic_form, transform
 from fkrepro.core.interfaces import SamplingDrift
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, frozen, quadratic_form, transform
 
 
 class LinearQuadratic(Problem):
@@ -35,11 +35,11 @@ class LinearQuadratic(Problem):
         integrator: str = "euler",
         substeps: int = 1,
     ) -> None:
-        n = len(checks.array("x0", x0, (None,)))
-        self.A = checks.array("A", A, (n, n))
-        self.B = checks.array("B", B, (n, None))
+        n = len(validation.array("x0", x0, (None,)))
+        self.A = validation.array("A", A, (n, n))
+        self.B = validation.array("B", B, (n, None))
         m = self.B.shape[1]
-        self.sigma = checks.array("sigma", sigma, (n, n))
+        self.sigma = validation.array("sigma", sigma, (n, n))
         self.Q = _cost_matrix("Q", Q, n, definite=False)
         self.R = _cost_matrix("R", R, m, definite=True)
         self.Qf = _cost_matrix("Qf", Qf, n, definite=False)
@@ -76,7 +76,7 @@ class LinearQuadratic(Problem):
 
 
 def _cost_matrix(key: str, value: ArrayLike, size: int, *, definite: bool) -> Array:
-    given = checks.array(key, value, (size, size))
+    given = validation.array(key, value, (size, size))
     matrix = (given + given.T) / 2
     eigenvalues = np.linalg.eigvalsh(matrix)
     lowest, round_off = eigenvalues[0], 1e-14 * size * np.abs(eigenvalues).max()

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core import checks, seeds
-from fkrepro.core.arrays import Array, dot, empty_states, frozen, matvec
+from fkrepro.core import user_functions
 from fkrepro.core.interfaces import Policy, SamplingDrift
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.transition import Transition
 from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.numerics import seeds, validation
+from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec
 
 # Far beyond any real state, and small enough that the next step does not overflow unnoticed.
 ESCAPED = 1e50
@@ -86,8 +87,8 @@ def sample_paths(
         seed: Fixes the noise W, which is the same under every drift, and ``rng``.
     """
     require_problem(problem)
-    samples = checks.count("samples", samples)
-    checks.require_memory(
+    samples = validation.count("samples", samples)
+    validation.require_memory(
         path_bytes(problem, samples),
         f"samples={samples} over steps={problem.steps}",
         "Use fewer samples or steps.",
@@ -118,7 +119,7 @@ def terminal_costs(batch: PathBatch) -> Array:
     problem, x = batch.problem, batch.transitions[-1].x_next
     with np.errstate(all="ignore"):
         costs = problem.final_cost(x[:, 0])[:, None]
-    return checks.require_finite("terminal_cost", problem.steps, costs, x)
+    return user_functions.require_finite("terminal_cost", problem.steps, costs, x)
 
 
 def path_bytes(problem: Problem, samples: int) -> int:
@@ -135,7 +136,7 @@ def walk(
     trial_seeds: Sequence[int],
 ) -> Iterator[Transition]:
     """The steps of `sample_batch` one at a time, for callers that need not keep them."""
-    checks.function("policy", policy, "(i, x) -> u, such as ground_truth(problem).policy")
+    validation.function("policy", policy, "(i, x) -> u, such as ground_truth(problem).policy")
     rate = _resolve_drift(problem, drift)
     noise_streams = [seeds.generator(seed, "noise") for seed in trial_seeds]
     drift_streams = [seeds.generator(seed, "drift") for seed in trial_seeds]
@@ -156,10 +157,10 @@ def _advance(
     problem: Problem, policy: Policy, i: int, x: Array, sampling_drift: Array | None, noise: Array
 ) -> Transition:
     def finite(name: str, result: Array) -> Array:
-        return checks.require_finite(name, i, result, x)
+        return user_functions.require_finite(name, i, result, x)
 
     shape = (*x.shape[:-1], problem.control_dim)
-    u = finite("policy", checks.call("policy", i, shape, 1, policy, i, x))
+    u = finite("policy", user_functions.call("policy", i, shape, 1, policy, i, x))
     policy_drift = finite("drift", problem.displacement(i, x, u))
     cost = finite("running_cost", problem.step_cost(i, x, u))
     sigma = problem.noise_matrix(i, x)
@@ -192,8 +193,8 @@ def _drift(
     name, t = "The sampling drift", i * problem.dt
     rates = np.empty_like(x)
     for trial, stream in enumerate(streams):
-        rates[trial] = checks.call(name, i, x.shape[1:], 1, rate, t, x[trial], stream)
-    return checks.require_finite(name, i, rates, x) * problem.dt
+        rates[trial] = user_functions.call(name, i, x.shape[1:], 1, rate, t, x[trial], stream)
+    return user_functions.require_finite(name, i, rates, x) * problem.dt
 
 
 def _resolve_drift(problem: Problem, drift: str | SamplingDrift | None) -> SamplingDrift | None:

@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array, frozen
+from fkrepro.core import user_functions
 from fkrepro.core.interfaces import SamplingDrift
 from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, frozen
 
 ON_POLICY = "optimal"
 """What result tables call the drift of paths that follow the optimal policy."""
@@ -56,25 +57,25 @@ class Problem:
         substeps: int = 1,
         control_affine: bool = False,
     ) -> None:
-        self.x0 = checks.array("x0", x0, (None,))
+        self.x0 = validation.array("x0", x0, (None,))
         self.state_dim = n = len(self.x0)
-        self.horizon = checks.positive("horizon", horizon)
-        self.steps = checks.count("steps", steps)
+        self.horizon = validation.positive("horizon", horizon)
+        self.steps = validation.count("steps", steps)
         self.dt = self.horizon / self.steps
-        self.drift = checks.function("drift", drift, "f(t, x, u)")
+        self.drift = validation.function("drift", drift, "f(t, x, u)")
         self.diffusion = (
-            diffusion if callable(diffusion) else checks.array("diffusion", diffusion, (n, n))
+            diffusion if callable(diffusion) else validation.array("diffusion", diffusion, (n, n))
         )
-        self.running_cost = checks.function("running_cost", running_cost, "l(t, x, u)")
-        self.terminal_cost = checks.function("terminal_cost", terminal_cost, "g(x)")
-        self.control_bounds = checks.box("control_bounds", control_bounds, None, finite=False)
+        self.running_cost = validation.function("running_cost", running_cost, "l(t, x, u)")
+        self.terminal_cost = validation.function("terminal_cost", terminal_cost, "g(x)")
+        self.control_bounds = validation.box("control_bounds", control_bounds, None, finite=False)
         self.control_dim = len(self.control_bounds[0])
-        self.domain = None if domain is None else checks.box("domain", domain, n, finite=True)
+        self.domain = None if domain is None else validation.box("domain", domain, n, finite=True)
         self.sampling_drifts = _checked_drifts(sampling_drifts or {})
         if integrator not in ("euler", "rk4"):
             raise unknown_name("integrator", integrator, ("euler", "rk4"))
         self.integrator = integrator
-        self.substeps = checks.count("substeps", substeps)
+        self.substeps = validation.count("substeps", substeps)
         if not isinstance(control_affine, bool):
             raise FkreproError(
                 f"control_affine={control_affine!r} is not valid. Use True or False."
@@ -99,14 +100,14 @@ class Problem:
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
         """f(tᵢ, x, u)Δt under any integrator. It is affine in u whenever f is; F need not be."""
         x, u = _share_leading_axes(x, u)
-        return checks.call("drift", i, x.shape, 1, self.drift, i * self.dt, x, u) * self.dt
+        return user_functions.call("drift", i, x.shape, 1, self.drift, i * self.dt, x, u) * self.dt
 
     def noise_matrix(self, i: int, x: Array) -> Array:
         """Σᵢ(x): ``(n, n)`` if it is the same for all states, and ``(..., n, n)`` otherwise."""
         if not callable(self.diffusion):
             return frozen(self.diffusion * self.dt**0.5)
         shape = (*x.shape, self.state_dim)
-        sigma = checks.call("diffusion", i, shape, 2, self.diffusion, i * self.dt, x)
+        sigma = user_functions.call("diffusion", i, shape, 2, self.diffusion, i * self.dt, x)
         if sigma.size and not any(sigma.strides[:-2]):
             sigma = sigma[(0,) * (sigma.ndim - 2)]
         return frozen(sigma * self.dt**0.5)
@@ -114,16 +115,20 @@ class Problem:
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         """Lᵢ(x, u)."""
         x, u = _share_leading_axes(x, u)
-        rate = checks.call("running_cost", i, x.shape[:-1], 0, self.running_cost, i * self.dt, x, u)
+        rate = user_functions.call(
+            "running_cost", i, x.shape[:-1], 0, self.running_cost, i * self.dt, x, u
+        )
         return rate * self.dt
 
     def final_cost(self, x: Array) -> Array:
         """g(x)."""
-        return checks.call("terminal_cost", self.steps, x.shape[:-1], 0, self.terminal_cost, x)
+        return user_functions.call(
+            "terminal_cost", self.steps, x.shape[:-1], 0, self.terminal_cost, x
+        )
 
     def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
         def rate(t: float, x: Array) -> Array:
-            return checks.call("drift", i, x.shape, 1, self.drift, t, x, u)
+            return user_functions.call("drift", i, x.shape, 1, self.drift, t, x, u)
 
         k1 = rate(t, x)
         if self.integrator == "euler":
@@ -154,7 +159,7 @@ def _checked_drifts(drifts: Mapping[str, SamplingDrift]) -> dict[str, SamplingDr
             "Choose another name."
         )
     return {
-        name: checks.function(f"sampling_drifts[{name!r}]", drift, "(t, x, rng) -> rate")
+        name: validation.function(f"sampling_drifts[{name!r}]", drift, "(t, x, rng) -> rate")
         for name, drift in drifts.items()
     }
 

@@ -7,12 +7,12 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array, frozen
-from fkrepro.core.expansion import Expansion
-from fkrepro.core.space import Features
+from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.space import Features
 from fkrepro.core.transition import Transition
 from fkrepro.errors import FkreproError
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, frozen
 
 
 class Step:
@@ -104,7 +104,7 @@ class Step:
         return self._evaluate(self._fitted.hessian, x)
 
     def _evaluate(self, method: Callable[[Features], Array], x: ArrayLike) -> Array:
-        points = checks.states(x, self.x.shape[-1])
+        points = validation.states(x, self.x.shape[-1])
         if points.ndim <= 2:  # the same points for every trial
             return method(self._fitted.at(points.reshape(1, 1, -1, points.shape[-1])))
         rank = points.ndim - 1

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from fkrepro.core.arrays import Array, frozen, transform
 from fkrepro.errors import FkreproError
+from fkrepro.numerics.arrays import Array, frozen, transform
 
 # Past this condition number, D = Σ⁻¹(F - K) has almost no correct digits.
 _SINGULAR = 1e14

@@ -8,10 +8,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array, frozen
+from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.interfaces import Basis
-from fkrepro.hookspecs import hookimpl
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, frozen
 
 
 class Chebyshev:
@@ -20,7 +20,7 @@ class Chebyshev:
     nested = True
 
     def __init__(self, degree: int = 2) -> None:
-        self.degree = checks.count("degree", degree, minimum=0)
+        self.degree = validation.count("degree", degree, minimum=0)
         self.exact_degree = self.degree
 
     def size(self, dim: int) -> int:

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fkrepro.core.arrays import Array, dot
+from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.step import Estimator, Step
-from fkrepro.hookspecs import hookimpl
+from fkrepro.numerics.arrays import Array, dot
 
 
 class TaylorNoiseless:

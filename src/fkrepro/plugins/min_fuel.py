@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array
+from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
-from fkrepro.hookspecs import hookimpl
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.defaults import with_defaults
 
 
@@ -30,7 +30,7 @@ def double_integrator_l1(
     def drift(t: float, x: Array, u: Array) -> Array:
         return _columns(x[..., 1], u[..., 0])
 
-    start = checks.array("x0", x0, (2,))
+    start = validation.array("x0", x0, (2,))
     return _min_fuel(
         drift, start, horizon, steps, 1, sigma, terminal_weights, control_limit, domain
     )
@@ -51,15 +51,15 @@ def pendulum_l1(
     domain: tuple[ArrayLike, ArrayLike],
 ) -> Problem:
     """Swing a pendulum up on the least fuel: θ̇ = ω, ω̇ = gravity·sin θ - friction·ω + torque·u."""
-    gravity = checks.number("gravity", gravity)
-    friction = checks.number("friction", friction)
-    torque = checks.number("torque", torque)
+    gravity = validation.number("gravity", gravity)
+    friction = validation.number("friction", friction)
+    torque = validation.number("torque", torque)
 
     def drift(t: float, x: Array, u: Array) -> Array:
         sine, rate = _sine_and_cosine(x[..., 0])[0], x[..., 1]
         return _columns(rate, gravity * sine - friction * rate + torque * u[..., 0])
 
-    start = checks.array("x0", x0, (2,))
+    start = validation.array("x0", x0, (2,))
     return _min_fuel(
         drift, start, horizon, steps, substeps, sigma, terminal_weights, control_limit, domain
     )
@@ -81,12 +81,12 @@ def double_pendulum_l1(
     torque: float,
 ) -> Problem:
     """Swing two equal uniform rods up on the least fuel, with a motor at the base only."""
-    length = checks.positive("length", length)
+    length = validation.positive("length", length)
     # Torques are divided by mass·length², which leaves pure numbers in the mass matrix.
-    inertia = checks.positive("mass", mass) * length**2
-    weight = checks.number("gravity", gravity) / (2 * length)
-    damping = checks.number("friction", friction) / inertia
-    motor = checks.number("torque", torque) / inertia
+    inertia = validation.positive("mass", mass) * length**2
+    weight = validation.number("gravity", gravity) / (2 * length)
+    damping = validation.number("friction", friction) / inertia
+    motor = validation.number("torque", torque) / inertia
 
     def drift(t: float, x: Array, u: Array) -> Array:
         alpha, beta, omega, psi = (x[..., j] for j in range(4))
@@ -101,7 +101,7 @@ def double_pendulum_l1(
         base_rate = (base / 3 - coupling * elbow) / (first / 3 - coupling**2)
         return _columns(omega, psi, base_rate, 3 * (elbow - coupling * base_rate))
 
-    start = checks.array("x0", x0, (4,))
+    start = validation.array("x0", x0, (4,))
     return _min_fuel(
         drift, start, horizon, steps, substeps, sigma, terminal_weights, control_limit, None
     )
@@ -118,14 +118,14 @@ def _min_fuel(
     control_limit: float,
     domain: tuple[ArrayLike, ArrayLike] | None,
 ) -> Problem:
-    weights = checks.array("terminal_weights", terminal_weights, x0.shape)
-    limit = checks.positive("control_limit", control_limit)
+    weights = validation.array("terminal_weights", terminal_weights, x0.shape)
+    limit = validation.positive("control_limit", control_limit)
     return Problem(
         x0=x0,
         horizon=horizon,
         steps=steps,
         drift=drift,
-        diffusion=np.diag(checks.array("sigma", sigma, x0.shape)),
+        diffusion=np.diag(validation.array("sigma", sigma, x0.shape)),
         running_cost=lambda t, x, u: np.abs(u[..., 0]),
         terminal_cost=lambda x: np.square(x) @ weights,
         control_bounds=([-limit], [limit]),

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array, spread_points
+from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.interfaces import Basis
-from fkrepro.hookspecs import hookimpl
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, spread_points
 
 
 class Radial:
@@ -22,8 +22,8 @@ class Radial:
     exact_degree = 0
 
     def __init__(self, degree: int = 4, width: float = 2.0) -> None:
-        self.degree = checks.count("degree", degree, minimum=1)
-        self.width = checks.positive("width", width)
+        self.degree = validation.count("degree", degree, minimum=1)
+        self.width = validation.positive("width", width)
 
     def size(self, dim: int) -> int:
         return math.comb(dim + self.degree, dim)

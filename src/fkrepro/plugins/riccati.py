@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array, frozen, quadratic_form, transform
+from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
-from fkrepro.hookspecs import hookimpl
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, frozen, quadratic_form, transform
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,14 +22,14 @@ class RiccatiSolution:
     gains: Array
 
     def value(self, i: int, x: ArrayLike) -> Array:
-        i = checks.step_index(i, len(self.gains))
-        points = checks.states(x, self.gains.shape[-1])
+        i = validation.step_index(i, len(self.gains))
+        points = validation.states(x, self.gains.shape[-1])
         value: Array = quadratic_form(self.curvatures[i], points) + self.offsets[i]
         return value
 
     def policy(self, i: int, x: ArrayLike) -> Array:
-        i = checks.step_index(i, len(self.gains) - 1)
-        return transform(-self.gains[i], checks.states(x, self.gains.shape[-1]))
+        i = validation.step_index(i, len(self.gains) - 1)
+        return transform(-self.gains[i], validation.states(x, self.gains.shape[-1]))
 
 
 def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:

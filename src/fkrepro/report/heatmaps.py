@@ -15,7 +15,7 @@ from matplotlib.path import Path
 from matplotlib.textpath import TextPath
 from matplotlib.transforms import Affine2D
 
-from fkrepro.core.arrays import Array
+from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
 from fkrepro.table import DIVERGED, Table
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
-from fkrepro.core.arrays import Array
+from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
 from fkrepro.table import DIVERGED, Table
 

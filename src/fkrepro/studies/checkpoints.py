@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fkrepro.core.arrays import Array
+from fkrepro.numerics.arrays import Array
 
 _HEADER = b"fkrepro piece 1\n"
 

@@ -16,9 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from fkrepro.core.threads import one_blas_thread
 from fkrepro.errors import FkreproError, describe
 from fkrepro.loose_files import LooseFile
+from fkrepro.numerics.threads import one_blas_thread
 from fkrepro.studies import cluster
 
 Piece = TypeVar("Piece", bound=Hashable)

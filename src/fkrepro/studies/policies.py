@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.control.rollout import roll_out
 from fkrepro.control.solution import Solution
-from fkrepro.core import seeds
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.problem import Problem
+from fkrepro.core.rollout import roll_out
+from fkrepro.numerics import seeds
 from fkrepro.registry import default_registry
 from fkrepro.solving import solve
 from fkrepro.studies.parallel import Engine

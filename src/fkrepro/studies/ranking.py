@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 
 from fkrepro.core.backward import backward_steps
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
-from fkrepro.core.space import Space
-from fkrepro.core.threads import one_blas_thread
-from fkrepro.studies.statistics import log_errors, mean_interval
+from fkrepro.numerics.statistics import log_errors, mean_interval
+from fkrepro.numerics.threads import one_blas_thread
 from fkrepro.studies.sweep import Piece, Sweep
 from fkrepro.table import DIVERGED, ROUND_OFF, Table
 

@@ -9,21 +9,21 @@ from itertools import product
 import numpy as np
 
 from fkrepro.commands import say
-from fkrepro.core import checks, seeds
 from fkrepro.core.accuracy import ConfidenceRegion, batch_rae
-from fkrepro.core.arrays import Array
 from fkrepro.core.backward import (
     backward_steps,
     require_enough_samples,
     require_estimator,
     working_bytes,
 )
+from fkrepro.core.fitting.space import Space, basis_size
 from fkrepro.core.interfaces import Basis, Policy
 from fkrepro.core.paths import PathBatch, path_bytes, sample_batch
 from fkrepro.core.problem import ON_POLICY, Problem
-from fkrepro.core.space import Space, basis_size
 from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.numerics import seeds, validation
+from fkrepro.numerics.arrays import Array
 from fkrepro.studies.checkpoints import Checkpoints
 from fkrepro.studies.parallel import Engine
 from fkrepro.table import Table
@@ -109,7 +109,7 @@ class Sweep:
         cells = len(self.drifts) * len(self.samples) * self.trials
         rows = cells * len(self.estimators) * len(self.bases) * self.errors_per_trial
         workers = min(workers, cells)
-        checks.require_memory(
+        validation.require_memory(
             workers * per_worker + rows * _ROW_BYTES,
             f"A sweep with samples={max(self.samples)}, steps={self.problem.steps}, "
             f"trials={self.trials}, {max(self.sizes)} basis functions and workers={workers}",

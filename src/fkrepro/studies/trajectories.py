@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fkrepro.core import seeds
-from fkrepro.core.arrays import Array
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.problem import ON_POLICY, Problem
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array
 from fkrepro.table import Table
 
 # Far finer than a picture shows, and it halves the size of the files.

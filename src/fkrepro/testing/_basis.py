@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fkrepro.core import seeds
-from fkrepro.core.arrays import Array
+from fkrepro.core.fitting.space import basis_size
 from fkrepro.core.interfaces import Basis
-from fkrepro.core.space import basis_size
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array
 from fkrepro.testing._shared import (
     check_function,
     check_travels,

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core import seeds
-from fkrepro.core.arrays import Array
 from fkrepro.core.backward import backward_pass, backward_steps, require_estimator
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.paths import sample_batch, sample_paths
-from fkrepro.core.space import Space
 from fkrepro.core.step import Estimator, Step
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.chebyshev import Chebyshev
 from fkrepro.plugins.problems import linear_quadratic
 from fkrepro.plugins.riccati import solve_riccati

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.core import seeds
-from fkrepro.core.arrays import Array
 from fkrepro.core.interfaces import GroundTruth, SamplingDrift
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.problem import Problem, require_problem
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array
 from fkrepro.testing._shared import (
     check_function,
     check_travels,

@@ -7,8 +7,8 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core.arrays import Array
 from fkrepro.errors import describe
+from fkrepro.numerics.arrays import Array
 
 
 def require(condition: object, message: str) -> None:

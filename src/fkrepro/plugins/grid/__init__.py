@@ -1,7 +1,7 @@
 """Ground truth in one or two dimensions, from the Bellman equation on a grid."""
 
+from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
-from fkrepro.hookspecs import hookimpl
 from fkrepro.plugins.grid.bellman import GridSolution
 from fkrepro.plugins.grid.verify import solve_verified
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array, matvec
-from fkrepro.core.line_search import Indices
-from fkrepro.core.minimise import minimise
+from fkrepro.core import user_functions
 from fkrepro.core.problem import Problem
-from fkrepro.core.quadrature import gauss_hermite
 from fkrepro.errors import FkreproError
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, matvec
+from fkrepro.numerics.line_search import Indices
+from fkrepro.numerics.minimise import minimise
+from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.grid.cubic import Cubic, Grid
 
 # The error in the value is of second order in this one.
@@ -53,15 +54,15 @@ class GridSolution:
         return self.grid.low, self.grid.high
 
     def value(self, i: int, x: ArrayLike) -> Array:
-        i = checks.step_index(i, self.problem.steps)
-        points = checks.states(x, self.problem.state_dim)
+        i = validation.step_index(i, self.problem.steps)
+        points = validation.states(x, self.problem.state_dim)
         if i == self.problem.steps:
             return self.problem.final_cost(points)[()]
         return Cubic(self.grid, self.values[i])(points)[()]
 
     def policy(self, i: int, x: ArrayLike) -> Array:
-        i = checks.step_index(i, self.problem.steps - 1)
-        points = checks.states(x, self.problem.state_dim)
+        i = validation.step_index(i, self.problem.steps - 1)
+        points = validation.states(x, self.problem.state_dim)
         if self.problem.state_dim == 1:
             controls = _interpolate(self.controls[i], self.grid.cells(points)[0])
         else:  # cells are coarse in 2-D, and interpolation would blur the switching curves
@@ -74,7 +75,9 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
     """The backward recursion. It takes no view on whether the grid suits the problem."""
     x = grid.nodes
     with np.errstate(all="ignore"):
-        values = [checks.require_finite("terminal_cost", problem.steps, problem.final_cost(x), x)]
+        values = [
+            user_functions.require_finite("terminal_cost", problem.steps, problem.final_cost(x), x)
+        ]
         controls, continuations, unit = [], [], _control_unit(problem, grid)
         for i in reversed(range(problem.steps)):
             continuations.append(_continuation(problem, grid, i, values[-1], unit))
@@ -113,7 +116,7 @@ def _require_defined(problem: Problem, i: int, x: Array) -> None:
         ("running_cost", problem.step_cost(i, x, u)),
         ("diffusion", np.broadcast_to(problem.noise_matrix(i, x), (*x.shape, x.shape[-1]))),
     ):
-        checks.require_finite(name, i, result, x)
+        user_functions.require_finite(name, i, result, x)
 
 
 def _continuation(problem: Problem, grid: Grid, i: int, later: Array, unit: Array) -> Continuation:

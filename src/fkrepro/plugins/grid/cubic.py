@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from fkrepro.core.arrays import Array, lattice
+from fkrepro.numerics.arrays import Array, lattice
 
 # Maps the values at the nodes -2…3 to the coefficients of 1, t, t² and t³ on the cell [0, 1]:
 # Hermite's cubic, with slopes from five-point differences. It is as accurate as a spline, nine

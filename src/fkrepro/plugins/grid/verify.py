@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.grid.bellman import GridSolution, solve_on_grid
 from fkrepro.plugins.grid.cubic import Grid
 
@@ -30,7 +30,7 @@ def solve_verified(problem: Problem) -> GridSolution:
             "Widen the domain."
         )
     grid = Grid(low, high, _POINTS[problem.state_dim])
-    checks.require_memory(
+    validation.require_memory(
         16 * len(grid.nodes) * problem.steps * (2 + problem.control_dim),
         f"The grid solver with steps={problem.steps}",
         "Use fewer steps.",

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from fkrepro.core.accuracy import confidence_region
-from fkrepro.core.arrays import Array
 from fkrepro.core.step import Estimator, Step
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.statistics import log_errors, mean_interval
 from fkrepro.plugins.chebyshev import Chebyshev
 from fkrepro.studies.claims.verdicts import (
     EULER_MARUYAMA,
@@ -19,7 +20,6 @@ from fkrepro.studies.claims.verdicts import (
     claim,
 )
 from fkrepro.studies.parallel import Engine
-from fkrepro.studies.statistics import log_errors, mean_interval
 from fkrepro.studies.sweep import Sweep, run_sweep
 from fkrepro.table import DIVERGED, ROUND_OFF, Table
 

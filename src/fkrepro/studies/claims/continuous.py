@@ -5,14 +5,14 @@ from typing import cast
 
 import numpy as np
 
-from fkrepro.core import seeds
-from fkrepro.core.arrays import Array, dot, quadratic_form, transform
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.paths import walk
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array, dot, quadratic_form, transform
+from fkrepro.numerics.statistics import mean_interval
 from fkrepro.plugins.problems import linear_quadratic
 from fkrepro.plugins.riccati import solve_riccati
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim
-from fkrepro.studies.statistics import mean_interval
 
 _STEPS = (50, 200, 800)
 _VANISHES = (

@@ -4,7 +4,8 @@ from typing import SupportsFloat
 
 import numpy as np
 
-from fkrepro.core.arrays import Array
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.statistics import log_errors, mean_interval
 from fkrepro.studies.claims.verdicts import (
     EULER_MARUYAMA,
     MEDIOCRE,
@@ -13,7 +14,6 @@ from fkrepro.studies.claims.verdicts import (
     Finding,
     claim,
 )
-from fkrepro.studies.statistics import log_errors, mean_interval
 from fkrepro.table import DIVERGED, ROUND_OFF, Table
 
 _PAIRED = "Paired over trials, with 95% confidence for all cells together"

@@ -5,14 +5,14 @@ from typing import cast
 
 import numpy as np
 
-from fkrepro.control.improvement import hamiltonian_policy, taylor_q, taylor_q_policy
-from fkrepro.core import seeds
-from fkrepro.core.arrays import Array, transform
 from fkrepro.core.backward import backward_pass
+from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.core.improvement import hamiltonian_policy, taylor_q, taylor_q_policy
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.paths import sample_paths
-from fkrepro.core.value import ValueFunction
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array, transform
 from fkrepro.plugins.chebyshev import Chebyshev
 from fkrepro.plugins.riccati import RiccatiSolution, solve_riccati
 from fkrepro.studies.claims.on_policy import BY_QUADRATURE

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fkrepro.core import seeds
-from fkrepro.core.arrays import Array
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.step import Estimator
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.riccati import solve_riccati
 from fkrepro.studies.claims.continuous import oscillator
 from fkrepro.studies.claims.on_policy import BY_QUADRATURE, bias_and_variance

@@ -10,15 +10,15 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval2d
 
-from fkrepro.core import seeds
-from fkrepro.core.arrays import Array
-from fkrepro.core.expansion import Expansion
+from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.problem import Problem
-from fkrepro.core.quadrature import gauss_hermite
-from fkrepro.core.regression import Regression
-from fkrepro.core.space import Space
 from fkrepro.core.step import Estimator, Step
 from fkrepro.core.transition import Transition
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.chebyshev import Chebyshev
 
 # Not symmetric, so that confusing Σ with Σᵀ shows.

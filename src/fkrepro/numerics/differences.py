@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from fkrepro.core.arrays import Array, frozen
+from fkrepro.numerics.arrays import Array, frozen
 
 Function = Callable[[Array], Array]
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fkrepro.core.arrays import Array
-from fkrepro.core.expansion import Expansion
-from fkrepro.core.least_squares import LeastSquares
-from fkrepro.core.space import Features, Frame, Space
+from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.space import Features, Frame, Space
 from fkrepro.errors import FkreproError
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.least_squares import LeastSquares
 
 # Samples that differ by less than this, relative to their size, differ by round-off alone.
 _COINCIDE = 1e-14

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fkrepro.core.arrays import Array
+from fkrepro.numerics.arrays import Array
 
 # Overflowed errors enter logarithms at this size, so that they rank last and are not dropped.
 _LARGEST = 1e300

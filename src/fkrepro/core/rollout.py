@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core import checks, seeds
-from fkrepro.core.arrays import Array, empty_states, matvec
+from fkrepro.core import user_functions
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import ESCAPED
 from fkrepro.core.problem import Problem
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array, empty_states, matvec
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ def roll_out(
     x[:] = states[0] = problem.x0
     with np.errstate(all="ignore"):
         for i in range(problem.steps):
-            u = checks.call("policy", i, (count, m), 1, policy, i, x)
+            u = user_functions.call("policy", i, (count, m), 1, policy, i, x)
             costs += problem.step_cost(i, x, u)
             draws = stream.standard_normal((n, count // 2 if mirrored else count))
             draws = np.hstack([draws, -draws]) if mirrored else draws

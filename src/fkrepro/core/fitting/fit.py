@@ -9,8 +9,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fkrepro.core.arrays import Array, matvec, transform
-from fkrepro.core.space import Features, Frame, Space
+from fkrepro.core.fitting.space import Features, Frame, Space
+from fkrepro.numerics.arrays import Array, matvec, transform
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from fkrepro.core.arrays import Array, frozen, lattice
+from fkrepro.numerics.arrays import Array, frozen, lattice
 
 
 @cache

@@ -7,15 +7,15 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.control.quadratic import Quadratic, solve_definite, times
-from fkrepro.control.structure import Probes
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array, dot
-from fkrepro.core.line_search import Indices
-from fkrepro.core.minimise import minimise
+from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.core.probes import Probes
 from fkrepro.core.problem import Problem, require_problem
-from fkrepro.core.value import ValueFunction
 from fkrepro.errors import FkreproError
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, dot
+from fkrepro.numerics.line_search import Indices
+from fkrepro.numerics.minimise import minimise
+from fkrepro.numerics.quadratic import Quadratic, solve_definite, times
 
 _NEGLIGIBLE = 1e-11
 
@@ -36,8 +36,8 @@ class CheckedPolicy:
     rule: Callable[[int, Array], Array]
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
-        i = checks.step_index(i, self.problem.steps - 1)
-        points = checks.states(x, self.problem.state_dim)
+        i = validation.step_index(i, self.problem.steps - 1)
+        points = validation.states(x, self.problem.state_dim)
         shape = (*points.shape[:-1], self.problem.control_dim)
         if not points.size:
             return np.empty(shape)

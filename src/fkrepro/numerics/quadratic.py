@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core.arrays import Array
+from fkrepro.numerics.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

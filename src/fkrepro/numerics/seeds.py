@@ -4,12 +4,12 @@ import hashlib
 
 import numpy as np
 
-from fkrepro.core import checks
+from fkrepro.numerics import validation
 
 
 def derive_seed(seed: int, *labels: str | int) -> int:
     """A seed of its own for the piece of work that ``labels`` name."""
-    text = "\0".join(str(part) for part in (checks.count("seed", seed, minimum=0), *labels))
+    text = "\0".join(str(part) for part in (validation.count("seed", seed, minimum=0), *labels))
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])
 
 

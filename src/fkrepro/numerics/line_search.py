@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.core.arrays import Array, frozen
-from fkrepro.core.tuning import keep_freed_memory
+from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.numerics.tuning import keep_freed_memory
 
 Indices = NDArray[np.intp] | slice
 Line = Callable[[Array, Indices], Array]

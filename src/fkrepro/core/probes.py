@@ -6,9 +6,9 @@ from itertools import combinations
 
 import numpy as np
 
-from fkrepro.control.quadratic import Quadratic, times
-from fkrepro.core.arrays import Array, spread_points
 from fkrepro.core.problem import Problem
+from fkrepro.numerics.arrays import Array, spread_points
+from fkrepro.numerics.quadratic import Quadratic, times
 
 Move = Callable[[int, Array, Array], Array]
 """``(i, x, u) -> (..., n)``, such as `Problem.displacement`."""

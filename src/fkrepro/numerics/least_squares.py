@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from fkrepro.core.arrays import Array, frozen
+from fkrepro.numerics.arrays import Array, frozen
 
 # Keeps the first Cholesky factor defined for any design. That factor only preconditions, so the
 # shift does not reach the solution.

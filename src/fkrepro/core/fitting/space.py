@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array, transform
 from fkrepro.core.interfaces import Basis
 from fkrepro.errors import FkreproError, describe
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, transform
 
 
 class Space:
@@ -111,7 +111,7 @@ def basis_size(basis: Any, dim: int) -> int:
         )
     name = f"{type(basis).__name__}.size({dim})"
     try:
-        return checks.count(name, basis.size(dim))
+        return validation.count(name, basis.size(dim))
     except TypeError as error:
         raise FkreproError(f"{name} failed: {error}. Define it as size(self, dim).") from error
 

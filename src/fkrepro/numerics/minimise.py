@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.core.arrays import Array
-from fkrepro.core.line_search import Indices, line_search
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.line_search import Indices, line_search
 
 Objective = Callable[[Array, Indices], Array]
 """``(u, which) -> values``: ``(..., k, m) -> (..., k)`` for the k problems in ``which``."""

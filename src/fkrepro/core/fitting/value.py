@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core import checks
-from fkrepro.core.arrays import Array
-from fkrepro.core.expansion import Expansion
-from fkrepro.core.space import Features
+from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.space import Features
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array
 
 
 class ValueFunction:
@@ -32,8 +32,8 @@ class ValueFunction:
     def _evaluate(
         self, method: Callable[[Expansion, Features], Array], i: int, x: ArrayLike
     ) -> Array:
-        fit = self._fits[checks.step_index(i, len(self._fits) - 1)]
-        points = checks.states(x, fit.space.dim)
+        fit = self._fits[validation.step_index(i, len(self._fits) - 1)]
+        points = validation.states(x, fit.space.dim)
         with np.errstate(all="ignore"):  # a diverged fit is still a result
             result = method(fit, fit.at(points.reshape(1, 1, -1, fit.space.dim)))
         shaped: Array = np.array(result).reshape(points.shape[:-1] + result.shape[3:])[()]

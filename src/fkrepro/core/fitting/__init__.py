@@ -1,0 +1,1 @@
+"""From a basis and targets to a fitted function."""
