@@ -23,11 +23,11 @@ import plain_loop
 import psutil
 
 import fkrepro as fk
+from fkrepro.execution.engine import Engine
 from fkrepro.numerics.least_squares import LeastSquares
 from fkrepro.numerics.threads import one_blas_thread
-from fkrepro.studies.parallel import Engine
+from fkrepro.results.table import DIVERGED
 from fkrepro.studies.sweep import Piece, Sweep, run_sweep
-from fkrepro.table import DIVERGED
 
 Rows = Iterator[tuple[str, str, str, str]]
 ESTIMATORS = ("taylor_noiseless", "taylor_reestimate", "em_noiseless", "em_noisy")

@@ -2,12 +2,12 @@
 
 from functools import partial
 
-from fkrepro.app import sweeps
-from fkrepro.app.configs import ClaimsConfig
-from fkrepro.app.job import Job
-from fkrepro.app.launch import launch
-from fkrepro.commands import say
+from fkrepro.cli import planning
+from fkrepro.cli.configs import ClaimsConfig
+from fkrepro.cli.job import Job
+from fkrepro.cli.launch import launch
 from fkrepro.report.claim_figures import draw_bias_variance, draw_policy_gaps
+from fkrepro.report.console import say
 from fkrepro.report.text import aligned
 from fkrepro.studies.claims import claims_table
 from fkrepro.studies.claims.choices import sensitivity_table
@@ -17,13 +17,15 @@ from fkrepro.studies.claims.verdicts import EULER_MARUYAMA, TAYLOR, Evidence
 
 
 def run(config: ClaimsConfig, job: Job) -> None:
-    for name, (sweep, settings) in sweeps.plan_evidence(config, job).items():
+    for name, (sweep, settings) in planning.plan_evidence(config, job).items():
         if name not in job.tables:
-            job.data(name, partial(sweeps.errors, sweep, settings, job))
+            job.data(name, partial(planning.errors, sweep, settings, job))
     estimators = {n: job.registry.make("estimator", n, {}) for n in TAYLOR + EULER_MARUYAMA}
     evidence = Evidence(job.seed, estimators, job.tables)
     moments = job.data("bias_variance", partial(bias_variance_table, estimators, job.seed))
-    job.figure("bias_variance", partial(draw_bias_variance, moments, sweeps.labels_of(estimators)))
+    job.figure(
+        "bias_variance", partial(draw_bias_variance, moments, planning.labels_of(estimators))
+    )
     gaps = job.data("policy_gaps", partial(policy_gaps_table, evidence))
     job.figure("policy_gaps", partial(draw_policy_gaps, gaps))
     job.data("sensitivity", partial(sensitivity_table, evidence, job.engine))

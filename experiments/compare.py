@@ -2,20 +2,20 @@
 
 from functools import partial
 
-from fkrepro.app import sweeps
-from fkrepro.app.configs import CompareConfig
-from fkrepro.app.job import Job
-from fkrepro.app.launch import launch
-from fkrepro.commands import say
+from fkrepro.cli import planning
+from fkrepro.cli.configs import CompareConfig
+from fkrepro.cli.job import Job
+from fkrepro.cli.launch import launch
+from fkrepro.report.console import say
 from fkrepro.report.ranking import draw_ranking
 from fkrepro.report.text import ranking_as_text
 from fkrepro.studies.ranking import rank, seconds_per_pass
 
 
 def run(config: CompareConfig, job: Job) -> None:
-    sweep = sweeps.plan_compare(config, job)
-    errors = job.data("compare", partial(sweeps.errors, sweep, config, job), redraw=config.redraw)
-    ranking, labels = rank(errors), sweeps.labels_of(sweep.estimators)
+    sweep = planning.plan_compare(config, job)
+    errors = job.data("compare", partial(planning.errors, sweep, config, job), redraw=config.redraw)
+    ranking, labels = rank(errors), planning.labels_of(sweep.estimators)
     names, trials = errors.levels("estimator"), len(errors.levels("trial"))
     job.figure("compare", partial(draw_ranking, ranking, names, labels, trials))
     # Times differ from run to run, so they are printed and never stored.

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.app.configs import Fig1Config
-from fkrepro.app.job import Job
-from fkrepro.app.launch import launch
+from fkrepro.cli.configs import Fig1Config
+from fkrepro.cli.job import Job
+from fkrepro.cli.launch import launch
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.errors import FkreproError
 from fkrepro.report.surface import draw_surface

@@ -2,24 +2,24 @@
 
 from functools import partial
 
-from fkrepro.app import sweeps
-from fkrepro.app.configs import Fig3Config
-from fkrepro.app.job import Job
-from fkrepro.app.launch import launch
+from fkrepro.cli import planning
+from fkrepro.cli.configs import Fig3Config
+from fkrepro.cli.job import Job
+from fkrepro.cli.launch import launch
 from fkrepro.report.time_series import CARTPOLE_STATES, draw_time_series
 from fkrepro.studies.trajectories import path_table
 
 
 def run(config: Fig3Config, job: Job) -> None:
-    sweep = sweeps.plan_fig3(config, job)
+    sweep = planning.plan_fig3(config, job)
     problem = sweep.problem
     paths = job.data(
         "fig3_paths",
         lambda: path_table(problem, job.truth(problem), sweep.drifts, config.paths, job.seed),
         redraw=config.redraw,
     )
-    errors = job.data("fig3", partial(sweeps.errors, sweep, config, job), redraw=config.redraw)
-    labels = sweeps.labels_of(sweep.estimators)
+    errors = job.data("fig3", partial(planning.errors, sweep, config, job), redraw=config.redraw)
+    labels = planning.labels_of(sweep.estimators)
     states = CARTPOLE_STATES if config.problem.name == "cartpole_lqr" else ()
     job.figure("fig3_cartpole", partial(draw_time_series, paths, errors, labels, states))
 

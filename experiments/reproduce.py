@@ -2,22 +2,23 @@
 
 from functools import partial
 
-from fkrepro.app import sweeps
-from fkrepro.app.configs import PolicyStudyConfig, ReproduceConfig
-from fkrepro.app.job import Job
-from fkrepro.app.launch import launch
-from fkrepro.commands import experiment, say
-from fkrepro.control.methods import METHODS
+from fkrepro.cli import planning
+from fkrepro.cli.commands import experiment
+from fkrepro.cli.configs import PolicyStudyConfig, ReproduceConfig
+from fkrepro.cli.job import Job
+from fkrepro.cli.launch import launch
 from fkrepro.core.problem import Problem
 from fkrepro.errors import unknown_name
+from fkrepro.report.console import say
 from fkrepro.report.policies import draw_policy_study
 from fkrepro.report.readme import report
+from fkrepro.solvers.methods import METHODS
 from fkrepro.studies.claims.choices import variant_options
 from fkrepro.studies.policies import OPTIMUM, policy_study
 
 
 def run(config: ReproduceConfig, job: Job) -> None:
-    sweeps.plan_evidence(config, job)  # refuses bad settings before any long work
+    planning.plan_evidence(config, job)  # refuses bad settings before any long work
     problems = _study_problems(config.policy_study, job)
     for name in ("table1", "fig1", "fig2", "fig3", "claims"):
         say(f"Computing {name}")

@@ -5,15 +5,15 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-from fkrepro.app.configs import SolveConfig
-from fkrepro.app.job import Job
-from fkrepro.app.launch import launch
-from fkrepro.commands import say
-from fkrepro.control.solution import Solution
+from fkrepro.cli.configs import SolveConfig
+from fkrepro.cli.job import Job
+from fkrepro.cli.launch import launch
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
+from fkrepro.report.console import say
 from fkrepro.report.policies import draw_solution
-from fkrepro.solving import solve_with
+from fkrepro.solvers.solution import Solution
+from fkrepro.solvers.solve import solve_with
 from fkrepro.studies import policies
 
 

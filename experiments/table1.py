@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from fkrepro.app.configs import Table1Config
-from fkrepro.app.job import Job
-from fkrepro.app.launch import launch
-from fkrepro.app.sweeps import labels_of
+from fkrepro.cli.configs import Table1Config
+from fkrepro.cli.job import Job
+from fkrepro.cli.launch import launch
+from fkrepro.cli.planning import labels_of
 from fkrepro.report.text import formulas_as_latex, formulas_as_markdown
 
 

@@ -43,4 +43,4 @@ def cli(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing takes most of a small run's time, and most tests look only at the data."""
-    monkeypatch.setattr("fkrepro.app.job.Job.figure", lambda *_: None)
+    monkeypatch.setattr("fkrepro.cli.job.Job.figure", lambda *_: None)

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from support import ESTIMATORS, TAYLOR, fit, random_lq, rest, simple_problem
 
 import fkrepro as fk
+from fkrepro.execution.engine import Engine
 from fkrepro.numerics.least_squares import LeastSquares
-from fkrepro.studies.parallel import Engine
 from fkrepro.studies.sweep import Piece, Sweep, run_sweep
 
 

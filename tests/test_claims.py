@@ -7,10 +7,10 @@ from support import ESTIMATORS, ROOT, rows
 import fkrepro as fk
 from fkrepro.core.fitting.fit import Expansion
 from fkrepro.core.transition import Transition
-from fkrepro.plugins import estimators
+from fkrepro.plugins.estimators import paper as estimators
+from fkrepro.results.table import Table, read_csv
 from fkrepro.studies.claims import continuous, experiments, off_policy, on_policy
 from fkrepro.studies.claims.verdicts import Evidence
-from fkrepro.table import Table, read_csv
 
 THEOREMS = [on_policy.theorem_3_1, on_policy.theorem_3_2, off_policy.theorem_3_3]
 HALF_TRACE, CHAIN = estimators._half_trace, Expansion._chain

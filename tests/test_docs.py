@@ -18,7 +18,7 @@ each_page = pytest.mark.parametrize("page", sorted(PAGES), ids=lambda p: str(p.r
 @each_page
 @pytest.mark.usefixtures("no_pictures")
 def test_snippets_run(page, cli, monkeypatch):
-    monkeypatch.setattr("fkrepro.plugins.grid.verify._POINTS", {1: 301})
+    monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 301})
     namespace = {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
         if name := re.match(r"# (\S+\.(?:py|yaml))\n", code):

@@ -10,7 +10,7 @@ from support import random_lq, simple_problem
 
 import fkrepro as fk
 from fkrepro.numerics.minimise import minimise
-from fkrepro.plugins.grid import verify
+from fkrepro.plugins.truths.grid import verify
 
 
 def test_cartpole_value_matches_a_60_digit_recursion():

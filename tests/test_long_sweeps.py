@@ -132,7 +132,7 @@ def test_a_dask_cluster_gives_the_local_result_and_its_loss_is_an_error(
     assert contents("cluster") == contents("local")
     assert "127.0.0.1" not in Path("cluster/provenance.json").read_text()
 
-    monkeypatch.setattr("fkrepro.studies.cluster._PATIENCE", 1.0)
+    monkeypatch.setattr("fkrepro.execution.cluster._PATIENCE", 1.0)
     trouble.write_text("die")
     status, _, error = cli(*RUN, f"scheduler={address}", "out=lost")
     assert status == 2

@@ -2,7 +2,7 @@ import pytest
 from support import EXAMPLE, SMALL, rows
 
 import fkrepro as fk
-from fkrepro.registry import Registry
+from fkrepro.registry.catalogue import Registry
 
 SCALED = """
 import fkrepro as fk

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from fkrepro.core.problem import Problem
     from fkrepro.core.step import Step
     from fkrepro.errors import FkreproError
-    from fkrepro.registry import ground_truth, make_basis, make_estimator, make_problem
-    from fkrepro.solving import load_solution, solve
+    from fkrepro.registry.catalogue import ground_truth, make_basis, make_estimator, make_problem
+    from fkrepro.solvers.solve import load_solution, solve
 
 __all__ = [
     "FkreproError",
@@ -46,15 +46,15 @@ _HOMES = {
     "Step": "core.step",
     "backward_pass": "core.backward",
     "confidence_region": "core.accuracy",
-    "ground_truth": "registry",
+    "ground_truth": "registry.catalogue",
     "hamiltonian_policy": "core.improvement",
     "hookimpl": "core.hookspecs",
-    "load_solution": "solving",
-    "make_basis": "registry",
-    "make_estimator": "registry",
-    "make_problem": "registry",
+    "load_solution": "solvers.solve",
+    "make_basis": "registry.catalogue",
+    "make_estimator": "registry.catalogue",
+    "make_problem": "registry.catalogue",
     "sample_paths": "core.paths",
-    "solve": "solving",
+    "solve": "solvers.solve",
     "taylor_q_policy": "core.improvement",
 }
 

@@ -6,8 +6,8 @@ from control_problems import Monomials, random_lq, scalar_problem, two_controls
 from scipy.optimize import minimize
 
 import fkrepro as fk
-from fkrepro.control.search import Search
 from fkrepro.core.rollout import roll_out
+from fkrepro.solvers.search import Search
 
 UNBOUNDED = ([-np.inf], [np.inf])
 
@@ -91,7 +91,7 @@ def test_any_basis_serves(basis):
 
 @pytest.mark.parametrize("method", ["plain", "two_phase", "guarded"])
 def test_each_method_improves_and_a_seed_fixes_it(method, monkeypatch, capsys):
-    monkeypatch.delattr("fkrepro.registry.Registry.find_ground_truth")
+    monkeypatch.delattr("fkrepro.registry.catalogue.Registry.find_ground_truth")
     first, again, other = (
         solve(scalar_problem(), method=method, seed=s, iterations=2) for s in (1, 1, 2)
     )

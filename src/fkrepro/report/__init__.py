@@ -1,1 +1,1 @@
-"""Plots, tables and result folders. They take tables."""
+"""Drawing and text, from tables."""

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fkrepro.report import style
-from fkrepro.table import Table
+from fkrepro.results.table import Table
 
 
 def draw_bias_variance(table: Table, labels: Mapping[str, str]) -> Figure:

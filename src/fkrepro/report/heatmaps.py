@@ -17,7 +17,7 @@ from matplotlib.transforms import Affine2D
 
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
-from fkrepro.table import DIVERGED, Table
+from fkrepro.results.table import DIVERGED, Table
 
 # Inches. The layout is explicit, so that cells keep their size for any number of estimators.
 _CELL_WIDTH, _CELL_HEIGHT = 0.345, 0.185

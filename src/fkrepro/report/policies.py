@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fkrepro.report import style
 from fkrepro.report.time_series import panels
-from fkrepro.table import Table
+from fkrepro.results.table import Table
 
 
 def draw_policy_study(history: Table, optima: dict[str, float]) -> Figure:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fkrepro.report import style
-from fkrepro.table import DIVERGED, Table
+from fkrepro.results.table import DIVERGED, Table
 
 
 def draw_ranking(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fkrepro.report.text import markdown_table, markdown_text
-from fkrepro.table import DIVERGED, Table
+from fkrepro.results.table import DIVERGED, Table
 
 _INTRODUCTION = """\
 # Replication report

@@ -7,7 +7,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from fkrepro.report import style
-from fkrepro.table import Table
+from fkrepro.results.table import Table
 
 
 def draw_surface(surface: Table, paths: Table) -> Figure:

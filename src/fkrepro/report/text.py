@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from fkrepro.table import DIVERGED, Table
+from fkrepro.results.table import DIVERGED, Table
 
 _LATEX = {
     "\\": r"\textbackslash{}",

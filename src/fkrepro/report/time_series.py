@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
-from fkrepro.table import DIVERGED, Table
+from fkrepro.results.table import DIVERGED, Table
 
 CARTPOLE_STATES = ("cart position (m)", "cart speed (m/s)", "pole angle (rad)", "pole rate (rad/s)")
 _FLOOR, _CEILING = 1e-17, 1e8

@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.control.solution import Solution
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
+from fkrepro.execution.engine import Engine
 from fkrepro.numerics import seeds
-from fkrepro.registry import default_registry
-from fkrepro.solving import solve
-from fkrepro.studies.parallel import Engine
+from fkrepro.registry.catalogue import default_registry
+from fkrepro.results.table import Table
+from fkrepro.solvers.solution import Solution
+from fkrepro.solvers.solve import solve
 from fkrepro.studies.trajectories import names, path_rows
-from fkrepro.table import Table
 
 OPTIMUM = "optimum"
 """Stands in the ``method`` column for the ground truth's value."""

@@ -10,8 +10,8 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
 from fkrepro.numerics.statistics import log_errors, mean_interval
 from fkrepro.numerics.threads import one_blas_thread
+from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
 from fkrepro.studies.sweep import Piece, Sweep
-from fkrepro.table import DIVERGED, ROUND_OFF, Table
 
 _COLUMNS = ("drift", "basis_size", "samples", "rank", "estimator", "rae", "low", "high", "diverged")
 

@@ -8,7 +8,6 @@ from itertools import product
 
 import numpy as np
 
-from fkrepro.commands import say
 from fkrepro.core.accuracy import ConfidenceRegion, batch_rae
 from fkrepro.core.backward import (
     backward_steps,
@@ -22,11 +21,12 @@ from fkrepro.core.paths import PathBatch, path_bytes, sample_batch
 from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.execution.checkpoints import Checkpoints
+from fkrepro.execution.engine import Engine
 from fkrepro.numerics import seeds, validation
 from fkrepro.numerics.arrays import Array
-from fkrepro.studies.checkpoints import Checkpoints
-from fkrepro.studies.parallel import Engine
-from fkrepro.table import Table
+from fkrepro.report.console import say
+from fkrepro.results.table import Table
 
 # Trials are batched up to this many states per step: enough to hide Python's overhead, and few
 # enough to stay near the cache. Long paths lower that, so that memory does not grow with trials.

@@ -9,7 +9,7 @@ from fkrepro.core.paths import sample_paths
 from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
-from fkrepro.table import Table
+from fkrepro.results.table import Table
 
 # Far finer than a picture shows, and it halves the size of the files.
 _DIGITS = 7

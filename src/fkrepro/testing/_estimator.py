@@ -12,9 +12,9 @@ from fkrepro.core.paths import sample_batch, sample_paths
 from fkrepro.core.step import Estimator, Step
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
-from fkrepro.plugins.chebyshev import Chebyshev
-from fkrepro.plugins.problems import linear_quadratic
-from fkrepro.plugins.riccati import solve_riccati
+from fkrepro.plugins.bases.chebyshev import Chebyshev
+from fkrepro.plugins.problems.paper import linear_quadratic
+from fkrepro.plugins.truths.riccati import solve_riccati
 from fkrepro.testing._shared import (
     check_travels,
     close,

@@ -3,9 +3,9 @@
 from functools import partial
 from importlib import import_module
 
+from fkrepro.execution.engine import Engine
+from fkrepro.results.table import Table
 from fkrepro.studies.claims.verdicts import CLAIMS, Evidence, judge
-from fkrepro.studies.parallel import Engine
-from fkrepro.table import Table
 
 # In the order of the paper. Importing a module registers its claims.
 _MODULES = ("continuous", "on_policy", "off_policy", "improvement", "experiments", "choices")

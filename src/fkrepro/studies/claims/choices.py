@@ -8,9 +8,11 @@ import numpy as np
 
 from fkrepro.core.accuracy import confidence_region
 from fkrepro.core.step import Estimator, Step
+from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.statistics import log_errors, mean_interval
-from fkrepro.plugins.chebyshev import Chebyshev
+from fkrepro.plugins.bases.chebyshev import Chebyshev
+from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
 from fkrepro.studies.claims.verdicts import (
     EULER_MARUYAMA,
     MEDIOCRE,
@@ -19,9 +21,7 @@ from fkrepro.studies.claims.verdicts import (
     Finding,
     claim,
 )
-from fkrepro.studies.parallel import Engine
 from fkrepro.studies.sweep import Sweep, run_sweep
-from fkrepro.table import DIVERGED, ROUND_OFF, Table
 
 _VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
     "K as a rate": ("scalar_nonlinear", {}),

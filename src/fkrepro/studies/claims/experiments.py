@@ -6,6 +6,7 @@ import numpy as np
 
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.statistics import log_errors, mean_interval
+from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
 from fkrepro.studies.claims.verdicts import (
     EULER_MARUYAMA,
     MEDIOCRE,
@@ -14,7 +15,6 @@ from fkrepro.studies.claims.verdicts import (
     Finding,
     claim,
 )
-from fkrepro.table import DIVERGED, ROUND_OFF, Table
 
 _PAIRED = "Paired over trials, with 95% confidence for all cells together"
 

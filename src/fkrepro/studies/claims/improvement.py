@@ -13,12 +13,12 @@ from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.paths import sample_paths
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array, transform
-from fkrepro.plugins.chebyshev import Chebyshev
-from fkrepro.plugins.riccati import RiccatiSolution, solve_riccati
+from fkrepro.plugins.bases.chebyshev import Chebyshev
+from fkrepro.plugins.truths.riccati import RiccatiSolution, solve_riccati
+from fkrepro.results.table import ROUND_OFF, Table
 from fkrepro.studies.claims.on_policy import BY_QUADRATURE
 from fkrepro.studies.claims.one_step import NOISE, OneStep, mean
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities
-from fkrepro.table import ROUND_OFF, Table
 
 _STEPS = (50, 100, 200, 400, 800, 1600)
 

@@ -8,12 +8,12 @@ from fkrepro.core.paths import sample_paths
 from fkrepro.core.step import Estimator
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
-from fkrepro.plugins.riccati import solve_riccati
+from fkrepro.plugins.truths.riccati import solve_riccati
+from fkrepro.results.table import Table
 from fkrepro.studies.claims.continuous import oscillator
 from fkrepro.studies.claims.on_policy import BY_QUADRATURE, bias_and_variance
 from fkrepro.studies.claims.one_step import NOISE, OneStep, mean, variance
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities
-from fkrepro.table import Table
 
 _DISTANCE = 1.5
 _STANDARD_ERRORS = 4.0

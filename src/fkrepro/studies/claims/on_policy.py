@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fkrepro.results.table import ROUND_OFF
 from fkrepro.studies.claims.one_step import NOISE, OneStep, mean, variance
 from fkrepro.studies.claims.verdicts import (
     TAYLOR,
@@ -10,7 +11,6 @@ from fkrepro.studies.claims.verdicts import (
     claim,
     identities,
 )
-from fkrepro.table import ROUND_OFF
 
 BY_QUADRATURE = f"Each gap is at most {ROUND_OFF:g}, by quadrature."
 

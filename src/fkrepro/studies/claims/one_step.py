@@ -19,7 +19,7 @@ from fkrepro.core.transition import Transition
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.quadrature import gauss_hermite
-from fkrepro.plugins.chebyshev import Chebyshev
+from fkrepro.plugins.bases.chebyshev import Chebyshev
 
 # Not symmetric, so that confusing Σ with Σᵀ shows.
 _SIGMA = np.array([[0.3, 0.2], [-0.05, 0.25]])

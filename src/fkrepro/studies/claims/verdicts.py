@@ -8,8 +8,8 @@ import numpy as np
 
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator
-from fkrepro.registry import Registry, default_registry
-from fkrepro.table import ROUND_OFF, Table
+from fkrepro.registry.catalogue import Registry, default_registry
+from fkrepro.results.table import ROUND_OFF, Table
 
 TAYLOR = ("taylor_noiseless", "taylor_reestimate")
 EULER_MARUYAMA = ("em_noiseless", "em_noisy")

@@ -1,0 +1,55 @@
+"""The ``fkrepro`` command. Each branch imports what it needs, so that help is instant."""
+
+import os
+import sys
+
+import fkrepro
+from fkrepro.cli.commands import COMMANDS, exit_cleanly, experiment
+from fkrepro.errors import unknown_name
+
+_TOOLS = {
+    "list": "Show every estimator, basis and problem, with its options and package.",
+    "check": "Compare two result folders, as in: fkrepro check NEW OLD",
+}
+_USAGE = """\
+usage: fkrepro COMMAND [key=value ...]
+
+An independent replication of "Value Function Estimators for Feynman-Kac
+Forward-Backward SDEs in Stochastic Optimal Control" (arXiv 2103.14246).
+
+commands:
+{commands}
+
+examples:
+  fkrepro reproduce
+  fkrepro fig2 trials=5 out=quick
+  fkrepro compare problem=cartpole_lqr "estimators=[taylor_noiseless,em_noisy]"
+  fkrepro solve problem=pendulum_l1
+
+'fkrepro COMMAND --help' shows a command's keys, and 'fkrepro --version' the version."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command that ``arguments`` name; by default, those of the process."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    # Results use one BLAS thread anyway, and starting the others costs time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    with exit_cleanly():
+        if command in ("--help", "-h", "help"):
+            summaries = {name: entry.summary for name, entry in COMMANDS.items()} | _TOOLS
+            lines = (f"  {name:<10} {summary}" for name, summary in summaries.items())
+            print(_USAGE.format(commands="\n".join(lines)))
+        elif command in ("--version", "-V"):
+            print(f"fkrepro {fkrepro.__version__}")
+        elif command == "list":
+            from fkrepro.cli.list_command import list_plugins
+
+            list_plugins(rest)
+        elif command == "check":
+            from fkrepro.cli.check_command import check_folders
+
+            check_folders(rest)
+        elif command in COMMANDS:
+            experiment(command).main(rest)
+        else:
+            raise unknown_name("command", command, [*COMMANDS, *_TOOLS])

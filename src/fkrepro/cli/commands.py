@@ -1,0 +1,56 @@
+"""The commands, and how they end. This module loads nothing heavy."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import import_module
+from types import ModuleType
+
+from fkrepro.errors import FkreproError
+
+
+@dataclass(frozen=True)
+class Command:
+    """An experiment. Those ``from_paper`` write to ``figures/`` when run with no arguments."""
+
+    summary: str
+    from_paper: bool = True
+
+
+COMMANDS = {
+    "reproduce": Command("Every table, figure and claim of the paper, and a report on them."),
+    "table1": Command("Table 1: the estimators' formulas, as Markdown and LaTeX."),
+    "fig1": Command("Figure 1: the optimal value of the scalar problem, with paths on it."),
+    "fig2": Command("Figure 2: the error by basis size and sample count."),
+    "fig3": Command("Figure 3: the cart-pole's paths, and the error over time."),
+    "claims": Command("Measure each claim of the paper, and give a verdict."),
+    "compare": Command("Rank any estimators on any problem with a ground truth.", False),
+    "solve": Command("Find a feedback policy for a problem.", False),
+}
+
+
+def experiment(command: str) -> ModuleType:
+    """The script of a command. It has ``run(config, job)`` and ``main(arguments)``."""
+    return import_module(f"fkrepro.experiments.{command}")
+
+
+@contextmanager
+def exit_cleanly() -> Iterator[None]:
+    """Bad input ends in one message and the status 2. FKREPRO_TRACEBACK=1 shows the traceback."""
+    usual = warnings.formatwarning
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    try:
+        yield
+    except (FkreproError, OSError, MemoryError) as error:
+        if os.environ.get("FKREPRO_TRACEBACK"):
+            raise
+        print(f"error: {str(error) or 'Out of memory. Try a smaller run.'}", file=sys.stderr)
+        raise SystemExit(2) from None
+    except KeyboardInterrupt:
+        print("Interrupted. Earlier results are untouched.", file=sys.stderr)
+        raise SystemExit(130) from None
+    finally:
+        warnings.formatwarning = usual

@@ -1,0 +1,89 @@
+"""The types of the configs. Their values and meanings are in ``conf/``."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fkrepro.cli.schema import Choice, Count, Natural
+
+
+@dataclass(frozen=True)
+class CommonConfig:
+    out: str
+    seed: Natural
+    workers: Annotated[int, -1] | None
+    scheduler: str | None
+    plugins: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Table1Config:
+    estimators: tuple[str, ...] | None
+
+
+@dataclass(frozen=True)
+class Fig1Config:
+    problem: Choice
+    paths: Count
+    redraw: bool
+
+
+@dataclass(frozen=True)
+class SweepConfig:
+    problem: Choice
+    basis: Choice
+    estimators: tuple[str, ...]
+    estimator: dict[str, dict[str, Any]]
+    drifts: tuple[str, ...] | None
+    trials: Count
+    region_paths: Annotated[int, 2]
+    redraw: bool
+
+
+@dataclass(frozen=True)
+class Fig2Config(SweepConfig):
+    basis_sizes: tuple[Count, ...]
+    samples: tuple[Count, ...]
+    resume: bool
+
+
+@dataclass(frozen=True)
+class Fig3Config(SweepConfig):
+    samples: Count
+    paths: Count
+
+
+@dataclass(frozen=True)
+class CompareConfig(SweepConfig):
+    degrees: tuple[Natural, ...] | None
+    samples: tuple[Count, ...]
+    resume: bool
+
+
+@dataclass(frozen=True)
+class SolveConfig:
+    problem: Choice
+    basis: Choice
+    method: str
+    iterations: Count | None
+    gap: bool
+    paths: Count
+
+
+@dataclass(frozen=True)
+class ClaimsConfig:
+    fig2: Fig2Config
+    fig3: Fig3Config
+
+
+@dataclass(frozen=True)
+class PolicyStudyConfig:
+    problems: tuple[str, ...]
+    methods: tuple[str, ...]
+    iterations: Count
+
+
+@dataclass(frozen=True)
+class ReproduceConfig(ClaimsConfig):
+    table1: Table1Config
+    fig1: Fig1Config
+    policy_study: PolicyStudyConfig

@@ -1,0 +1,1 @@
+"""Running pieces of work: locally, on Dask, and from checkpoints."""

@@ -1,0 +1,155 @@
+"""Three minimum-fuel problems, with the constants of github.com/kphawkins/fbsde_traj_opt.
+
+Each minimises E[∫|u| dt + Σⱼ wⱼX_T,j²] under a bound on |u| and a constant diagonal σ.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrepro.core.hookspecs import hookimpl
+from fkrepro.core.problem import Problem
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array
+from fkrepro.plugins.problems.defaults import with_defaults
+
+
+def double_integrator_l1(
+    *,
+    x0: ArrayLike,
+    horizon: float,
+    steps: int,
+    sigma: ArrayLike,
+    terminal_weights: ArrayLike,
+    control_limit: float,
+    domain: tuple[ArrayLike, ArrayLike],
+) -> Problem:
+    """Bring a mass to rest on the least fuel: ṗ = v and v̇ = u."""
+
+    def drift(t: float, x: Array, u: Array) -> Array:
+        return _columns(x[..., 1], u[..., 0])
+
+    start = validation.array("x0", x0, (2,))
+    return _min_fuel(
+        drift, start, horizon, steps, 1, sigma, terminal_weights, control_limit, domain
+    )
+
+
+def pendulum_l1(
+    *,
+    x0: ArrayLike,
+    horizon: float,
+    steps: int,
+    substeps: int,
+    sigma: ArrayLike,
+    terminal_weights: ArrayLike,
+    control_limit: float,
+    gravity: float,
+    friction: float,
+    torque: float,
+    domain: tuple[ArrayLike, ArrayLike],
+) -> Problem:
+    """Swing a pendulum up on the least fuel: θ̇ = ω, ω̇ = gravity·sin θ - friction·ω + torque·u."""
+    gravity = validation.number("gravity", gravity)
+    friction = validation.number("friction", friction)
+    torque = validation.number("torque", torque)
+
+    def drift(t: float, x: Array, u: Array) -> Array:
+        sine, rate = _sine_and_cosine(x[..., 0])[0], x[..., 1]
+        return _columns(rate, gravity * sine - friction * rate + torque * u[..., 0])
+
+    start = validation.array("x0", x0, (2,))
+    return _min_fuel(
+        drift, start, horizon, steps, substeps, sigma, terminal_weights, control_limit, domain
+    )
+
+
+def double_pendulum_l1(
+    *,
+    x0: ArrayLike,
+    horizon: float,
+    steps: int,
+    substeps: int,
+    sigma: ArrayLike,
+    terminal_weights: ArrayLike,
+    control_limit: float,
+    mass: float,
+    length: float,
+    gravity: float,
+    friction: float,
+    torque: float,
+) -> Problem:
+    """Swing two equal uniform rods up on the least fuel, with a motor at the base only."""
+    length = validation.positive("length", length)
+    # Torques are divided by mass·length², which leaves pure numbers in the mass matrix.
+    inertia = validation.positive("mass", mass) * length**2
+    weight = validation.number("gravity", gravity) / (2 * length)
+    damping = validation.number("friction", friction) / inertia
+    motor = validation.number("torque", torque) / inertia
+
+    def drift(t: float, x: Array, u: Array) -> Array:
+        alpha, beta, omega, psi = (x[..., j] for j in range(4))
+        sin_alpha, cos_alpha = _sine_and_cosine(alpha)
+        sine, cosine = _sine_and_cosine(beta)
+        half_sine = sine / 2
+        outer = weight * (sin_alpha * cosine + cos_alpha * sine)
+        base = 3 * weight * sin_alpha + outer + half_sine * psi * (2 * omega + psi)
+        base += motor * u[..., 0] - damping * omega
+        elbow = outer - half_sine * omega**2 - damping * psi
+        first, coupling = 5 / 3 + cosine, 1 / 3 + cosine / 2
+        base_rate = (base / 3 - coupling * elbow) / (first / 3 - coupling**2)
+        return _columns(omega, psi, base_rate, 3 * (elbow - coupling * base_rate))
+
+    start = validation.array("x0", x0, (4,))
+    return _min_fuel(
+        drift, start, horizon, steps, substeps, sigma, terminal_weights, control_limit, None
+    )
+
+
+def _min_fuel(
+    drift: Callable[[float, Array, Array], Array],
+    x0: Array,
+    horizon: float,
+    steps: int,
+    substeps: int,
+    sigma: ArrayLike,
+    terminal_weights: ArrayLike,
+    control_limit: float,
+    domain: tuple[ArrayLike, ArrayLike] | None,
+) -> Problem:
+    weights = validation.array("terminal_weights", terminal_weights, x0.shape)
+    limit = validation.positive("control_limit", control_limit)
+    return Problem(
+        x0=x0,
+        horizon=horizon,
+        steps=steps,
+        drift=drift,
+        diffusion=np.diag(validation.array("sigma", sigma, x0.shape)),
+        running_cost=lambda t, x, u: np.abs(u[..., 0]),
+        terminal_cost=lambda x: np.square(x) @ weights,
+        control_bounds=([-limit], [limit]),
+        domain=domain,
+        integrator="rk4",
+        substeps=substeps,
+        control_affine=True,
+    )
+
+
+def _sine_and_cosine(angle: Array) -> tuple[Array, Array]:
+    """From the half-angle tangent, which NumPy computes faster than either of them."""
+    tangent = np.tan(angle / 2)
+    factor = 2 / (1 + tangent * tangent)
+    return factor * tangent, factor - 1
+
+
+def _columns(*columns: Array) -> Array:
+    """Like ``np.stack(columns, axis=-1)``, but with each column adjacent in memory."""
+    rows = np.array(columns)
+    return rows.transpose(*range(1, rows.ndim), 0)
+
+
+@hookimpl
+def fkrepro_problems() -> dict[str, Callable[..., Problem]]:
+    factories = (double_integrator_l1, pendulum_l1, double_pendulum_l1)
+    return {factory.__name__: with_defaults(factory) for factory in factories}

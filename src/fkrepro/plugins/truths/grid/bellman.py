@@ -1,0 +1,177 @@
+"""Vᵢ(x) = min over u of L(x, u) + E V_{i+1}(x + F(x, u) + ΣW), solved backward on a grid."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrepro.core import user_functions
+from fkrepro.core.problem import Problem
+from fkrepro.errors import FkreproError
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, matvec
+from fkrepro.numerics.line_search import Indices
+from fkrepro.numerics.minimise import minimise
+from fkrepro.numerics.quadrature import gauss_hermite
+from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
+
+# The error in the value is of second order in this one.
+_CONTROL_TOLERANCE = 1e-4
+# Gauss-Hermite nodes per axis, by dimension, when the noise depends on the state.
+_NOISE_NODES = {1: 21, 2: 3}
+# States are minimised in groups of this size, which keeps the arrays in the cache.
+_GROUP = 4096
+_BLOWN_UP = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Continuation:
+    """What one step's minimisation needs.
+
+    ``table`` is E V_{i+1} if Σ is the same for all states, and otherwise V_{i+1}. The minimiser
+    measures controls in ``unit``, since its tolerance is absolute for controls below 1.
+    """
+
+    table: Array
+    is_smoothed: bool
+    unit: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GridSolution:
+    """The optimal value and policy at the nodes of a grid, and between them."""
+
+    problem: Problem
+    grid: Grid
+    values: Array
+    controls: Array
+    continuations: tuple[Continuation, ...]
+
+    @property
+    def domain(self) -> tuple[Array, Array]:
+        """The box outside which the value is only extrapolated."""
+        return self.grid.low, self.grid.high
+
+    def value(self, i: int, x: ArrayLike) -> Array:
+        i = validation.step_index(i, self.problem.steps)
+        points = validation.states(x, self.problem.state_dim)
+        if i == self.problem.steps:
+            return self.problem.final_cost(points)[()]
+        return Cubic(self.grid, self.values[i])(points)[()]
+
+    def policy(self, i: int, x: ArrayLike) -> Array:
+        i = validation.step_index(i, self.problem.steps - 1)
+        points = validation.states(x, self.problem.state_dim)
+        if self.problem.state_dim == 1:
+            controls = _interpolate(self.controls[i], self.grid.cells(points)[0])
+        else:  # cells are coarse in 2-D, and interpolation would blur the switching curves
+            flat = points.reshape(-1, self.problem.state_dim)
+            controls, _ = _best(self.problem, self.grid, self.continuations[i], i, flat)
+        return controls.reshape(*points.shape[:-1], self.problem.control_dim)
+
+
+def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
+    """The backward recursion. It takes no view on whether the grid suits the problem."""
+    x = grid.nodes
+    with np.errstate(all="ignore"):
+        values = [
+            user_functions.require_finite("terminal_cost", problem.steps, problem.final_cost(x), x)
+        ]
+        controls, continuations, unit = [], [], _control_unit(problem, grid)
+        for i in reversed(range(problem.steps)):
+            continuations.append(_continuation(problem, grid, i, values[-1], unit))
+            control, value = _best(problem, grid, continuations[-1], i, x)
+            if not np.abs(value).max() < _BLOWN_UP:
+                _require_defined(problem, i, x)
+                raise FkreproError(
+                    f"The value blows up on the grid at step {i}: the controls cannot hold the "
+                    f"state near x={x[np.abs(value).argmax()].tolist()}. Widen control_bounds, "
+                    "shorten the horizon, or choose a domain that leaves such states out."
+                )
+            values.append(value)
+            controls.append(control)
+    return GridSolution(
+        problem, grid, np.array(values[::-1]), np.array(controls[::-1]), (*continuations[::-1],)
+    )
+
+
+def _control_unit(problem: Problem, grid: Grid) -> Array:
+    """About the control that crosses the grid within the horizon: a power of two, at most 1."""
+    low, high = problem.control_bounds
+    rest, x = np.clip(np.zeros(problem.control_dim), low, high), grid.nodes[::50, None]
+    nudges = np.diag(np.where(rest < high, np.minimum(1, high - rest), -np.minimum(1, rest - low)))
+    effect = problem.displacement(0, x, rest + nudges) - problem.displacement(0, x, rest)
+    crossings = np.abs(effect / (grid.high - grid.low)).max(axis=(0, 2)) * problem.steps
+    unit = np.nan_to_num(np.abs(nudges.diagonal()) / crossings, nan=1.0).clip(1e-30, 1)
+    rounded: Array = 2 ** np.ceil(np.log2(unit))
+    return rounded
+
+
+def _require_defined(problem: Problem, i: int, x: Array) -> None:
+    """The minimiser avoids NaN, so without this a NaN would pass for a blow-up."""
+    u = np.clip(np.zeros(problem.control_dim), *problem.control_bounds)
+    for name, result in (
+        ("drift", problem.displacement(i, x, u)),
+        ("running_cost", problem.step_cost(i, x, u)),
+        ("diffusion", np.broadcast_to(problem.noise_matrix(i, x), (*x.shape, x.shape[-1]))),
+    ):
+        user_functions.require_finite(name, i, result, x)
+
+
+def _continuation(problem: Problem, grid: Grid, i: int, later: Array, unit: Array) -> Continuation:
+    sigma = problem.noise_matrix(i, grid.nodes).reshape(-1, problem.state_dim, problem.state_dim)
+    if (sigma != sigma[0]).any():
+        return Continuation(later, is_smoothed=False, unit=unit)
+    if (np.abs(sigma[0]).max(axis=1) > grid.high - grid.low).any():
+        raise FkreproError(
+            f"The paths leave the grid: the noise of step {i} alone is wider than "
+            f"domain=({grid.low.tolist()}, {grid.high.tolist()}). Widen the domain."
+        )
+    return Continuation(Cubic(grid, later).smoothed(sigma[0]), is_smoothed=True, unit=unit)
+
+
+def _best(
+    problem: Problem, grid: Grid, continuation: Continuation, i: int, x: Array
+) -> tuple[Array, Array]:
+    """The optimal controls and values at the states ``x``, of the shape ``(count, n)``."""
+    later = Cubic(grid, continuation.table)
+    controls, values = np.empty((len(x), problem.control_dim)), np.empty(len(x))
+    low, high = (bound / continuation.unit for bound in problem.control_bounds)
+    for first in range(0, len(x), _GROUP):
+        group = slice(first, first + _GROUP)
+        q = _q_function(problem, later, continuation, i, x[group])
+        controls[group], values[group] = minimise(
+            q, low, high, len(x[group]), tolerance=_CONTROL_TOLERANCE
+        )
+    return controls * continuation.unit, values
+
+
+def _q_function(
+    problem: Problem, later: Cubic, continuation: Continuation, i: int, states: Array
+) -> Callable[[Array, Indices], Array]:
+    noise, weights = gauss_hermite(problem.state_dim, _NOISE_NODES[problem.state_dim])
+
+    def q(in_units: Array, which: Indices) -> Array:
+        u = in_units * continuation.unit
+        x = states if isinstance(which, slice) else states.T.take(which, axis=1).T
+        cost, mean = problem.step_cost(i, x, u), x + problem.displacement(i, x, u)
+        if continuation.is_smoothed:
+            return cost + later(mean)
+        sigma = problem.noise_matrix(i, x)
+        for w, weight in zip(noise, weights, strict=True):
+            cost += weight * later(mean + matvec(sigma, w))
+        return cost
+
+    return q
+
+
+def _interpolate(table: Array, z: Array) -> Array:
+    """Linear interpolation of the rows of ``table``, held constant past the ends."""
+    z = np.fmin(np.fmax(z, 0), len(table) - 1)
+    row = z.astype(np.intp)
+    columns = table.T
+    between: Array = np.diff(columns, append=columns[:, -1:]).take(row, axis=1, mode="clip")
+    between *= z - row
+    between += columns.take(row, axis=1, mode="clip")
+    return between.T

@@ -1,0 +1,88 @@
+"""Chooses the grid, and checks the solution by rolling out its own policy."""
+
+import numpy as np
+
+from fkrepro.core.paths import walk
+from fkrepro.core.problem import Problem
+from fkrepro.errors import FkreproError
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array
+from fkrepro.plugins.truths.grid.bellman import GridSolution, solve_on_grid
+from fkrepro.plugins.truths.grid.cubic import Grid
+
+_POINTS = {1: 2001, 2: 201}
+_SEARCH_POINTS = 301
+_MOST_WIDENINGS = 24
+_ROLLOUTS = 1000
+# The share of the optimal paths that may stray past the edge, where the value is extrapolated.
+_MAY_LEAVE = 0.005
+# The rollouts' mean cost must meet V₀(x₀) within this many standard errors, plus this share.
+_STANDARD_ERRORS, _SHARE = 6.0, 0.02
+
+
+def solve_verified(problem: Problem) -> GridSolution:
+    """The solution on the problem's domain or, in 1-D without one, on a domain that we find."""
+    low, high = problem.domain or _find_domain(problem)
+    domain = f"domain=({low.tolist()}, {high.tolist()})"
+    if not ((low < problem.x0) & (problem.x0 < high)).all():
+        raise FkreproError(
+            f"The paths start outside the grid: x0={problem.x0.tolist()} is not inside {domain}. "
+            "Widen the domain."
+        )
+    grid = Grid(low, high, _POINTS[problem.state_dim])
+    validation.require_memory(
+        16 * len(grid.nodes) * problem.steps * (2 + problem.control_dim),
+        f"The grid solver with steps={problem.steps}",
+        "Use fewer steps.",
+    )
+    solution = solve_on_grid(problem, grid)
+    lowest, highest, costs = _roll_out(solution)
+    if (left := np.mean(((lowest < low) | (highest > high)).any(axis=-1))) > _MAY_LEAVE:
+        raise FkreproError(
+            f"The paths leave the grid: {left:.1%} of the optimal paths go outside {domain}. "
+            "Widen the domain or, if the value blows up because the controls cannot hold the "
+            "state, widen control_bounds."
+        )
+    value, mean, spread = solution.value(0, problem.x0), costs.mean(), costs.std()
+    allowed = _STANDARD_ERRORS * spread / _ROLLOUTS**0.5 + _SHARE * np.abs(costs).mean() + 1e-9
+    if not abs(value - mean) <= allowed:
+        raise FkreproError(
+            f"The grid gives the value {value:.6g}, but its policy costs {mean:.6g}. Either the "
+            f"value blows up inside {domain}, or the grid is too coarse for it. Widen "
+            "control_bounds, or narrow the domain."
+        )
+    return solution
+
+
+def _find_domain(problem: Problem) -> tuple[Array, Array]:
+    """Widen a box around x₀ on a coarse grid, until it holds the optimal paths with room."""
+    x0 = problem.x0
+    noise = np.abs(problem.noise_matrix(0, x0)).max() * problem.steps**0.5
+    radius = float(np.nan_to_num(4 * noise) + abs(x0[0])) or 1.0
+    for _ in range(_MOST_WIDENINGS):
+        grid = Grid(x0 - radius, x0 + radius, _SEARCH_POINTS)
+        lowest, highest, _ = _roll_out(solve_on_grid(problem, grid))
+        reach = max(highest.max() - x0[0], x0[0] - lowest.min())
+        if 1.5 * reach < radius:
+            # Errors are measured at least 1 around the paths. Cover that, unless they are tiny.
+            radius = max(radius, reach + 1) if radius > 0.05 else radius
+            return x0 - radius, x0 + radius
+        radius *= 2
+    raise FkreproError(
+        "The paths leave every grid that was tried. Give the problem domain=(low, high), "
+        "or control_bounds that let the controls hold the state."
+    )
+
+
+def _roll_out(solution: GridSolution) -> tuple[Array, Array, Array]:
+    """Each optimal path's lowest and highest state, and its cost."""
+    problem, grid = solution.problem, solution.grid
+    lowest = highest = problem.x0
+    costs = np.zeros(_ROLLOUTS)
+    for step in walk(problem, solution.policy, None, _ROLLOUTS, [0]):
+        x = step.x_next[0, 0]
+        lowest, highest = np.minimum(lowest, x), np.maximum(highest, x)
+        costs += step.cost[0, 0]
+        if (np.abs(x - problem.x0) > 1e3 * (grid.high - grid.low)).any():
+            return lowest, highest, np.full(_ROLLOUTS, np.nan)  # going on would overflow
+    return lowest, highest, costs + problem.final_cost(x)

@@ -1,0 +1,1 @@
+"""Tables, result folders, their provenance, and what moved between two of them."""

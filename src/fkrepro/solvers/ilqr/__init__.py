@@ -1,0 +1,1 @@
+"""The first policy: a plan from iterative LQR, with linear feedback."""

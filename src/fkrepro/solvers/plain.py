@@ -1,0 +1,65 @@
+"""The paper's iteration as it stands: sample, fit the policy's value, improve, and repeat."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import count
+
+from fkrepro.core.backward import backward_steps
+from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.core.improvement import CheckedPolicy, taylor_q_policy
+from fkrepro.core.paths import PathBatch, sample_batch
+from fkrepro.core.problem import Problem
+from fkrepro.errors import FkreproError
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array
+from fkrepro.solvers.search import Rule, Search
+from fkrepro.solvers.task import Task, sample_count
+
+
+class TaylorQRule:
+    """The Taylor Q-function policy of ``fits``, which are Ṽ₀…Ṽ_N."""
+
+    def __init__(self, problem: Problem, fits: Sequence[Expansion]) -> None:
+        self.fits = fits
+        self._policy = taylor_q_policy(problem, ValueFunction(fits))
+
+    def __call__(self, i: int, x: Array) -> Array:
+        return self._policy.rule(i, x)
+
+
+def plain(search: Search) -> Iterator[Rule | None]:
+    """Each policy follows from the one before, better or not."""
+    return until_divergence(_policies(search.task, search.plan))
+
+
+def _policies(task: Task, rule: Rule) -> Iterator[Rule]:
+    for k in count():
+        batch = on_policy_paths(task, rule, sample_count(task.spaces[0]), k)
+        rule = TaylorQRule(task.problem, fit_value(task, batch))
+        yield rule
+
+
+def until_divergence(policies: Iterator[Rule]) -> Iterator[Rule | None]:
+    """``policies``, and then ``None`` once the core refuses paths or fits that are not finite."""
+    try:
+        yield from policies
+    except FkreproError as error:
+        if error.__cause__ is not None:  # a function raised, which is no divergence
+            raise
+        yield None
+
+
+def on_policy_paths(task: Task, rule: Rule, samples: int, number: int) -> PathBatch:
+    """The batch of paths with this ``number``."""
+    seed = seeds.derive_seed(task.seed, "paths", number)
+    return sample_batch(task.problem, CheckedPolicy(task.problem, rule), None, samples, [seed])
+
+
+def fit_value(
+    task: Task, batch: PathBatch, regress: Callable[[Space, int, Array], Regression] = Regression
+) -> list[Expansion]:
+    """Ṽ₀…Ṽ_N of the policy that ``batch`` follows."""
+    estimators = {type(task.estimator).__name__: task.estimator}
+    return [fit for _, (fit,) in backward_steps(batch, estimators, task.spaces[0], regress)][::-1]
