@@ -48,5 +48,5 @@ def initial_value(problem: fk.Problem, states: int, controls: int, rule: Rule) -
     rewards = -problem.step_cost(0, x[state], u[control])
     with warnings.catch_warnings(action="ignore"):  # about infinite horizons, with no discount
         process = DiscreteDP(rewards, vstack(blocks, format="csr"), 1, state, control)
-    values, _ = backward_induction(process, problem.steps, -problem.final_cost(x))
+    values, _ = backward_induction(process, problem.steps, -problem.terminal_value(x))
     return float(np.interp(problem.x0[0], x[:, 0], -values[0]))

@@ -41,7 +41,7 @@ def mean_rae(
 ) -> float:
     """One cell of one trial. `points` and `true_values` hold the region of steps 1 to N."""
     x = batch.transitions[-1].x_next[0, 0]
-    value, errors = fit(x[:, 0], batch.problem.final_cost(x), size), []
+    value, errors = fit(x[:, 0], batch.problem.terminal_value(x), size), []
     for step in reversed(batch.transitions):
         true = true_values[step.index]
         errors.append(abs(value(points[step.index]) - true).sum() / abs(true - true.mean()).sum())

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkrepro.core import user_functions
-from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem, require_problem
@@ -86,7 +86,7 @@ def confidence_region(
     return ConfidenceRegion(unit, center, radius, true, _spreads(true))
 
 
-def batch_rae(region: ConfidenceRegion, i: int, fits: Sequence[Expansion]) -> Array:
+def batch_rae(region: ConfidenceRegion, i: int, fits: Sequence[Fit]) -> Array:
     """The RAE of fits that share a frame, with the shape ``(fits, trials, sizes)``."""
     with np.errstate(all="ignore"):
         at = fits[0].at(region.points(i))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
@@ -49,7 +49,7 @@ def backward_steps(
     estimators: Mapping[str, Estimator],
     space: Space,
     regress: Callable[[Space, int, Array], Regression] = Regression,
-) -> Iterator[tuple[int, list[Expansion]]]:
+) -> Iterator[tuple[int, list[Fit]]]:
     """Yield ``(i, Ṽᵢ of each estimator)`` for i = N…0, for all trials and basis sizes at once.
 
     The estimators share each step's basis tables and its factorisation.
@@ -99,9 +99,7 @@ def working_bytes(space: Space, samples: int) -> int:
     return 8 * (samples * (tables + hessians) + (8 + n) * size**2)
 
 
-def _refit(
-    name: str, estimator: Estimator, step: Step, later: Expansion, regression: Regression
-) -> Expansion:
+def _refit(name: str, estimator: Estimator, step: Step, later: Fit, regression: Regression) -> Fit:
     targets = _targets(name, estimator, step)
     fit = regression.fit(targets)
     if not np.isfinite(fit.coefficients).all():

@@ -157,24 +157,24 @@ def _differ(hessians: Array, reference: Array) -> bool:
 def _minimum(problem: Problem, q: Quadratic) -> Array:
     """In closed form, unless the controls are coupled and a bound or a kink is in play."""
     low, high = problem.control_bounds
-    bend = np.abs(np.einsum("jjp->jp", q.curvature))
-    size = np.abs(q.slope) + np.abs(q.kink) + bend
+    diagonal = np.abs(np.einsum("jjp->jp", q.curvature))
+    size = np.abs(q.slope) + np.abs(q.l1_weight) + diagonal
     # Probing leaves round-off where a coefficient is zero.
     curvature = np.where(
         np.abs(q.curvature) < 1e-14 * np.minimum(size, size[:, None]), 0, q.curvature
     )
-    q = Quadratic(q.slope, curvature, q.kink)
+    q = Quadratic(q.slope, curvature, q.l1_weight)
     coupling = np.abs(curvature) * (1 - np.eye(len(low)))[..., None]
-    if not (coupling > _NEGLIGIBLE * np.sqrt(bend * bend[:, None])).any():
+    if not (coupling > _NEGLIGIBLE * np.sqrt(diagonal * diagonal[:, None])).any():
         return q.separate_minimum(low, high).T
-    smooth = (np.abs(q.kink) <= _NEGLIGIBLE * size).all()
+    smooth = (np.abs(q.l1_weight) <= _NEGLIGIBLE * size).all()
     if smooth and np.isfinite(curvature).all() and _definite(curvature.T):
         u = solve_definite(curvature, -q.slope).T
         if ((low <= u) & (u <= high)).all():
             return u
 
     def objective(u: Array, which: Indices) -> Array:
-        part = Quadratic(q.slope[:, which], curvature[..., which], q.kink[:, which])
+        part = Quadratic(q.slope[:, which], curvature[..., which], q.l1_weight[:, which])
         return part(u.swapaxes(-1, -2))
 
     return minimise(objective, low, high, size.shape[1])[0]

@@ -118,7 +118,7 @@ def terminal_costs(batch: PathBatch) -> Array:
     """g(X_N)."""
     problem, x = batch.problem, batch.transitions[-1].x_next
     with np.errstate(all="ignore"):
-        costs = problem.final_cost(x[:, 0])[:, None]
+        costs = problem.terminal_value(x[:, 0])[:, None]
     return user_functions.require_finite("terminal_cost", problem.steps, costs, x)
 
 

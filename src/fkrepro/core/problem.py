@@ -120,11 +120,13 @@ class Problem:
         )
         return rate * self.dt
 
-    def final_cost(self, x: Array) -> Array:
-        """g(x)."""
+    def terminal_value(self, x: Array) -> Array:
+        """V_N(x) = g(x)."""
         return user_functions.call(
             "terminal_cost", self.steps, x.shape[:-1], 0, self.terminal_cost, x
         )
+
+    final_cost = terminal_value  # its name in release 0.1
 
     def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
         def rate(t: float, x: Array) -> Array:

@@ -1,4 +1,8 @@
-"""Closed-loop simulation, in which a path may escape without stopping the others."""
+"""Closed-loop simulation, in which a path may escape without stopping the others.
+
+`paths.walk` differs on purpose. It feeds a regression, so it keeps K, W and Σ for each step and
+refuses any path that is not finite. A rollout judges a policy, for which an escape is a result.
+"""
 
 from dataclasses import dataclass
 
@@ -45,12 +49,12 @@ def roll_out(
     *,
     keep: int = 0,
     noise: float = 1.0,
-    mirrored: bool = False,
+    antithetic: bool = False,
 ) -> Rollouts:
     """Follow ``policy`` from x₀. All policies meet the same noise for one ``count`` and ``seed``.
 
-    ``keep`` is the number of paths to record, and ``noise`` multiplies Σ. If ``mirrored``, half of
-    an even ``count`` meet the opposite noise: means get sharper, and `standard_error` is not valid.
+    ``keep`` is the number of paths to record, and ``noise`` multiplies Σ. If ``antithetic``, half
+    of an even ``count`` meet the opposite noise: means get sharper, and `standard_error` is void.
     """
     n, m, keep = problem.state_dim, problem.control_dim, min(keep, count)
     stream = seeds.generator(seed, "rollout")
@@ -62,16 +66,17 @@ def roll_out(
         for i in range(problem.steps):
             u = user_functions.call("policy", i, (count, m), 1, policy, i, x)
             costs += problem.step_cost(i, x, u)
-            draws = stream.standard_normal((n, count // 2 if mirrored else count))
-            draws = np.hstack([draws, -draws]) if mirrored else draws
-            kick = matvec(noise * problem.noise_matrix(i, x), draws.T)
-            x = np.add(x, problem.displacement(i, x, u), out=np.empty_like(x))
-            x += kick
+            moved = np.add(x, problem.displacement(i, x, u), out=np.empty_like(x))
+            if noise:
+                draws = stream.standard_normal((n, count // 2 if antithetic else count))
+                draws = np.hstack([draws, -draws]) if antithetic else draws
+                moved += matvec(noise * problem.noise_matrix(i, x), draws.T)
+            x = moved
             states[i + 1], controls[i] = x[:keep], u[:keep]
             escaped = ~((np.abs(x).max(axis=1) < ESCAPED) & np.isfinite(costs))
             if escaped.any():
                 # They go on from x₀, so that no function ever meets a state that is not finite.
                 x[escaped], costs[escaped] = problem.x0, np.inf
                 states[i + 1, escaped[:keep]] = controls[i, escaped[:keep]] = np.nan
-        costs += problem.final_cost(x)
+        costs += problem.terminal_value(x)
         return Rollouts(np.where(np.abs(costs) < ESCAPED**2, costs, np.inf), states, controls)

@@ -7,12 +7,12 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Features
 from fkrepro.core.transition import Transition
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
-from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.numerics.arrays import Array, frozen, quadratic_form, trace
 
 
 class Step:
@@ -33,7 +33,7 @@ class Step:
     """
 
     def __init__(
-        self, transition: Transition, fitted: Expansion, at_next: Features, at_mean: Features
+        self, transition: Transition, fitted: Fit, at_next: Features, at_mean: Features
     ) -> None:
         self._transition = transition
         self._fitted = fitted
@@ -80,6 +80,15 @@ class Step:
     def m_bar(self) -> Array:
         """M̄ = Σᵀ∇²Ṽ_{i+1}(X̄)Σ."""
         return frozen(self._fitted.hessian(self._at_mean, self._transition.sigma))
+
+    @cached_property
+    def trace_m_bar(self) -> Array:
+        """tr M̄."""
+        return frozen(trace(self.m_bar))
+
+    def m_bar_form(self, v: ArrayLike) -> Array:
+        """vᵀM̄v, for vectors ``(..., n)`` such as D and W."""
+        return quadratic_form(self.m_bar, np.asarray(v, dtype=float))
 
     @cached_property
     def y_next(self) -> Array:

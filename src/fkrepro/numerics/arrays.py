@@ -48,7 +48,16 @@ def matvec(matrix: Array, x: Array) -> Array:
 
 def quadratic_form(matrix: Array, x: Array) -> Array:
     """xᵀMx, with the shapes of `matvec`."""
+    if matrix.shape[-1] == 1:  # x is often the smaller array, so it is squared first
+        return matrix[..., 0, 0] * np.square(x[..., 0])
+    if matrix.ndim > 2 and x.ndim > 1 and matrix.strides[-3] == 0:  # one matrix for all samples
+        return dot(x, transform(matrix[..., 0, :, :], x))
     return dot(x, matvec(matrix, x))
+
+
+def trace(matrix: Array) -> Array:
+    """tr M for a stack of matrices."""
+    return matrix[..., 0, 0] if matrix.shape[-1] == 1 else np.einsum("...ii->...", matrix)
 
 
 def lattice(axes: list[Array]) -> Array:

@@ -3,6 +3,9 @@
 Each control in turn gets a search of its whole range, which finds bounds and the kink of an L1
 cost exactly. With several controls, Newton steps in between take care of their coupling. The
 result is the global minimum of a convex function, and a local one otherwise.
+
+This is the minimiser for any function. A function that is known to be quadratic has the far
+cheaper closed forms of `quadratic`.
 """
 
 from collections.abc import Callable
@@ -11,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.differences import gradient_and_hessian
 from fkrepro.numerics.line_search import Indices, line_search
 
 Objective = Callable[[Array, Indices], Array]
@@ -35,14 +39,16 @@ def minimise(
 
     u = np.clip(np.zeros((count, len(low))), low, high)
     with np.errstate(all="ignore"):
-        u, values = _sweep(safe, low, high, u, tolerance, warm=False)
+        u, values = _coordinate_descent(safe, low, high, u, tolerance, warm=False)
         going = np.flatnonzero(np.isfinite(values))
         for _ in range(_MOST_ROUNDS if len(low) > 1 else 0):
             if not going.size:
                 break
             part, before = _restrict(safe, going), values[going]
-            moved = _newton(part, low, high, u[going], before)
-            u[going], values[going] = _sweep(part, low, high, moved, tolerance, warm=True)
+            moved = _newton(part, low, high, u[going])
+            u[going], values[going] = _coordinate_descent(
+                part, low, high, moved, tolerance, warm=True
+            )
             going = going[before - values[going] > _STALLED * np.abs(before)]
     return u, values
 
@@ -51,7 +57,7 @@ def _restrict(objective: Objective, chosen: NDArray[np.intp]) -> Objective:
     return lambda u, which: objective(u, chosen[which])
 
 
-def _sweep(
+def _coordinate_descent(
     objective: Objective, low: Array, high: Array, u: Array, tolerance: float, *, warm: bool
 ) -> tuple[Array, Array]:
     """Minimise over each control in turn."""
@@ -69,11 +75,11 @@ def _sweep(
     return u, values
 
 
-def _newton(objective: Objective, low: Array, high: Array, u: Array, values: Array) -> Array:
+def _newton(objective: Objective, low: Array, high: Array, u: Array) -> Array:
     """The best of a few points along the Newton step of the controls that are free to move."""
     h = _DIFFERENCE_STEP * (np.abs(u) + np.minimum(1.0, high - low))
     free = (u - h > low) & (u + h < high) & (np.abs(u) > h)
-    gradient, hessian = _differences(objective, u, values, h * free)
+    gradient, hessian = _derivatives(objective, u, h * free)
     curvatures, axes = np.linalg.eigh(hessian)
     curvatures = np.abs(curvatures)
     usable = curvatures > 1e-12 * curvatures.max(axis=-1, keepdims=True)
@@ -88,15 +94,10 @@ def _newton(objective: Objective, low: Array, high: Array, u: Array, values: Arr
     return best
 
 
-def _differences(objective: Objective, u: Array, values: Array, h: Array) -> tuple[Array, Array]:
-    """The gradient and Hessian in units of ``h``, by central differences. Zero where not finite."""
-    shifts = np.eye(u.shape[1])[:, None] * h
-    up, down = objective(u + shifts, slice(None)), objective(u - shifts, slice(None))
-    second = up + down - 2 * values
-    hessian = np.eye(u.shape[1])[..., None] * second
-    for j in range(1, u.shape[1]):
-        both = shifts[j] + shifts[:j]
-        diagonal = objective(u + both, slice(None)) + objective(u - both, slice(None)) - 2 * values
-        hessian[j, :j] = hessian[:j, j] = (diagonal - second[j] - second[:j]) / 2
-    finite = np.isfinite(hessian).all(axis=(0, 1))
-    return np.where(finite, (up - down) / 2, 0).T, np.where(finite, hessian, 0).T
+def _derivatives(objective: Objective, u: Array, h: Array) -> tuple[Array, Array]:
+    """The gradient and Hessian in units of ``h``. Zero where they are not finite."""
+    gradient, hessian = gradient_and_hessian(
+        lambda z: objective(u + z * h, slice(None)), np.zeros_like(u), np.ones_like(u)
+    )
+    finite = np.isfinite(hessian.sum(axis=(1, 2)))[:, None]
+    return np.where(finite, gradient, 0), np.where(finite[..., None], hessian, 0)

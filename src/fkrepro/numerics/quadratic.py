@@ -9,24 +9,24 @@ from fkrepro.numerics.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """q(u) = slopeᵀu + ½uᵀ·curvature·u + kinkᵀ|u|, with the samples on the last axis.
+    """q(u) = slopeᵀu + ½uᵀ·curvature·u + l1_weightᵀ|u|, samples on the last axis.
 
-    ``slope``, ``kink`` and controls are ``(m, count)``, and ``curvature`` is ``(m, m, count)``.
+    ``slope``, ``l1_weight`` and controls are ``(m, count)``; ``curvature`` is ``(m, m, count)``.
     """
 
     slope: Array
     curvature: Array
-    kink: Array
+    l1_weight: Array
 
     def __call__(self, u: Array) -> Array:
         """q at controls ``(..., m, count)``."""
-        terms = u * (self.slope + times(self.curvature, u) / 2) + self.kink * np.abs(u)
+        terms = u * (self.slope + times(self.curvature, u) / 2) + self.l1_weight * np.abs(u)
         total: Array = terms.sum(axis=-2)
         return total
 
     def plus(self, slope: Array, curvature: Array | float = 0.0) -> "Quadratic":
         """This function with a smooth quadratic added."""
-        return Quadratic(self.slope + slope, self.curvature + curvature, self.kink)
+        return Quadratic(self.slope + slope, self.curvature + curvature, self.l1_weight)
 
     def separate_minimum(self, low: Array, high: Array) -> Array:
         """The exact minimiser if the curvature is diagonal, convex or not.
@@ -34,11 +34,15 @@ class Quadratic:
         Each control is best at a bound, at zero, or where one of its two parabolas is level.
         It is infinite where q has no lower bound.
         """
-        bend = np.einsum("jjp->jp", self.curvature)
-        level = [-(self.slope + sign * self.kink) / bend for sign in (1, -1)]
+        diagonal = np.einsum("jjp->jp", self.curvature)
+        level = [-(self.slope + sign * self.l1_weight) / diagonal for sign in (1, -1)]
         corners = np.broadcast_arrays(0.0, *level, low[:, None], high[:, None])
         u = np.clip(corners, low[:, None], high[:, None])
-        rise = np.where(bend == 0, 0, bend * np.abs(u) / 2) + self.slope * np.sign(u) + self.kink
+        rise = (
+            np.where(diagonal == 0, 0, diagonal * np.abs(u) / 2)
+            + self.slope * np.sign(u)
+            + self.l1_weight
+        )
         values = np.fmin(np.abs(u) * rise, np.inf)
         best: Array = np.take_along_axis(u, values.argmin(axis=0)[None], axis=0)[0]
         return best
@@ -46,17 +50,17 @@ class Quadratic:
     def convex_minimum(self, low: Array, high: Array, start: Array) -> Array:
         """A fast minimiser for a positive definite curvature, exact for one control.
 
-        With several, descent finds the controls that rest on a bound or a kink, and a Newton
+        With several, descent finds the controls that rest on a bound or at zero, and a Newton
         step moves the others together. The bounds are ``(m, 1)`` or ``(m, count)``.
         """
-        u = self._sweep(low, high, start)
+        u = self._coordinate_descent(low, high, start)
         for _ in range(2 if len(u) > 1 else 0):
-            moved = self._sweep(low, high, self._newton(u, low, high))
-            u = self._sweep(low, high, u)
+            moved = self._coordinate_descent(low, high, self._newton(u, low, high))
+            u = self._coordinate_descent(low, high, u)
             u = np.where(self(moved) <= self(u), moved, u)
         return u
 
-    def _sweep(self, low: Array, high: Array, start: Array) -> Array:
+    def _coordinate_descent(self, low: Array, high: Array, start: Array) -> Array:
         """Exact minimisation over each control in turn. The diagonal must be positive."""
         u = start.copy()
         for j in range(len(u)):
@@ -64,13 +68,13 @@ class Quadratic:
             slope = self.slope[j]
             if len(u) > 1:
                 slope = slope + (self.curvature[j] * u).sum(axis=0)
-            excess = np.minimum(np.maximum(slope, -self.kink[j]), self.kink[j]) - slope
+            excess = np.minimum(np.maximum(slope, -self.l1_weight[j]), self.l1_weight[j]) - slope
             u[j] = np.minimum(np.maximum(excess / self.curvature[j, j], low[j]), high[j])
         return u
 
     def _newton(self, u: Array, low: Array, high: Array) -> Array:
-        free = (u > low) & (u < high) & ((u != 0) | (self.kink == 0))
-        gradient = (self.slope + times(self.curvature, u) + self.kink * np.sign(u)) * free
+        free = (u > low) & (u < high) & ((u != 0) | (self.l1_weight == 0))
+        gradient = (self.slope + times(self.curvature, u) + self.l1_weight * np.sign(u)) * free
         matrix = np.where(free & free[:, None], self.curvature, np.eye(len(u))[..., None])
         return np.clip(u - solve_definite(matrix, gradient), low, high)
 

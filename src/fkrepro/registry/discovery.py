@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import pkgutil
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -13,16 +14,7 @@ from fkrepro.core import hookspecs
 from fkrepro.errors import FkreproError, describe, unknown_name
 from fkrepro.registry.loose_files import LooseFile
 
-# pluggy asks the last plugin first, so the grid is the last resort for a ground truth.
-_BUILT_IN = (
-    "truths.grid",
-    "truths.riccati",
-    "estimators.paper",
-    "bases.chebyshev",
-    "bases.radial",
-    "problems.paper",
-    "problems.min_fuel",
-)
+_FOLDERS = ("estimators", "bases", "problems", "truths")
 _HOOKS = [name for name in vars(hookspecs) if name.startswith("fkrepro_")]
 
 
@@ -36,11 +28,13 @@ class Source:
 
 
 def built_in_sources() -> Iterator[Source]:
-    """The plugins that ship with fkrepro."""
+    """The plugins that ship with fkrepro: each module in `_FOLDERS` whose name has no leading _."""
     origin = f"fkrepro {metadata.version('fkrepro')}"
-    for name in _BUILT_IN:
-        module = f"fkrepro.plugins.{name}"
-        yield Source(module, origin, partial(importlib.import_module, module))
+    for folder in _FOLDERS:
+        package = importlib.import_module(f"fkrepro.plugins.{folder}")
+        for _, module, _ in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+            if "._" not in module:
+                yield Source(module, origin, partial(importlib.import_module, module))
 
 
 def installed_sources() -> Iterator[Source]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 
 from fkrepro.core.backward import backward_steps
-from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
@@ -21,7 +21,7 @@ from fkrepro.solvers.task import Task, sample_count
 class TaylorQRule:
     """The Taylor Q-function policy of ``fits``, which are Ṽ₀…Ṽ_N."""
 
-    def __init__(self, problem: Problem, fits: Sequence[Expansion]) -> None:
+    def __init__(self, problem: Problem, fits: Sequence[Fit]) -> None:
         self.fits = fits
         self._policy = taylor_q_policy(problem, ValueFunction(fits))
 
@@ -59,7 +59,7 @@ def on_policy_paths(task: Task, rule: Rule, samples: int, number: int) -> PathBa
 
 def fit_value(
     task: Task, batch: PathBatch, regress: Callable[[Space, int, Array], Regression] = Regression
-) -> list[Expansion]:
+) -> list[Fit]:
     """Ṽ₀…Ṽ_N of the policy that ``batch`` follows."""
     estimators = {type(task.estimator).__name__: task.estimator}
     return [fit for _, (fit,) in backward_steps(batch, estimators, task.spaces[0], regress)][::-1]

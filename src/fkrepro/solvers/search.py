@@ -7,7 +7,7 @@ from typing import NamedTuple, Never, TypeVar
 import numpy as np
 from tqdm import tqdm
 
-from fkrepro.core.probes import Probes
+from fkrepro.core.probes import Probes, control_reach
 from fkrepro.core.rollout import roll_out
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
@@ -15,7 +15,6 @@ from fkrepro.solvers.ilqr.feedback import Feedback
 from fkrepro.solvers.ilqr.optimiser import Optimiser
 from fkrepro.solvers.ilqr.planner import (
     best_feedback,
-    control_reach,
     improved_plans,
     starting_plans,
 )
@@ -122,5 +121,5 @@ class Search:
 
     def _judge(self, rule: Rule) -> Trial:
         seed = seeds.derive_seed(self.task.seed, "selection")
-        paths = roll_out(self.task.problem, rule, _SELECTION_ROLLOUTS, seed, mirrored=True)
+        paths = roll_out(self.task.problem, rule, _SELECTION_ROLLOUTS, seed, antithetic=True)
         return Trial(rule, paths.costs)

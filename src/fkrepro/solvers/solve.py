@@ -67,14 +67,14 @@ def solve_with(
     rollouts = validation.count("rollouts", rollouts, minimum=2)
     basis = "chebyshev" if basis is None else basis
     if isinstance(basis, str):
-        labelled = _ladder(names, basis, problem.state_dim, method)
+        labelled = _bases_by_size(names, basis, problem.state_dim, method)
     else:
         labelled = [(basis, _label_of(names, basis))]
-    spaces = [Space(rung, problem.state_dim) for rung, _ in labelled]
+    spaces = [Space(sized, problem.state_dim) for sized, _ in labelled]
     estimator = names.make("estimator", "taylor_noiseless", {})
     task = Task(problem, spaces, estimator, seed, budget, rollouts)
-    labels = {id(rung): label for rung, label in labelled}
-    return run_method(method, task, progress, lambda rung: labels[id(rung)])
+    labels = {id(sized): label for sized, label in labelled}
+    return run_method(method, task, progress, lambda sized: labels[id(sized)])
 
 
 def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = None) -> Solution:
@@ -99,17 +99,19 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
     return solution.load(path, problem, find_basis)
 
 
-def _ladder(names: Registry, name: str, dim: int, method: str) -> list[tuple[Basis, BasisLabel]]:
+def _bases_by_size(
+    names: Registry, name: str, dim: int, method: str
+) -> list[tuple[Basis, BasisLabel]]:
     """The sizes of a basis that a method uses, smallest first. The paper's methods use one."""
     entry = names.find("basis", name)
     degrees = _DEGREES if method == "guarded" else (4 if dim <= 2 else 2,)
-    rungs: list[tuple[Basis, BasisLabel]] = []
+    sizes: list[tuple[Basis, BasisLabel]] = []
     for options in [{"degree": d} for d in degrees] if "degree" in entry.options else [{}]:
-        rung = entry.build(options)
-        if rungs and Space(rung, dim).size > _MOST_FUNCTIONS:
+        sized = entry.build(options)
+        if sizes and Space(sized, dim).size > _MOST_FUNCTIONS:
             break
-        rungs.append((rung, _label(rung, name, options)))
-    return rungs
+        sizes.append((sized, _label(sized, name, options)))
+    return sizes
 
 
 def _label_of(names: Registry, basis: Basis) -> BasisLabel:

@@ -73,7 +73,7 @@ def _check_functions(problem: Problem) -> None:
         user_functions.require_finite("diffusion", i, sigma, x)
         user_functions.require_finite("running_cost", i, _nan_only(problem.step_cost(i, x, u)), x)
     user_functions.require_finite(
-        "terminal_cost", problem.steps, _nan_only(problem.final_cost(x)), x
+        "terminal_cost", problem.steps, _nan_only(problem.terminal_value(x)), x
     )
 
 

@@ -6,7 +6,7 @@ from itertools import count
 
 import numpy as np
 
-from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.improvement import taylor_q
@@ -29,7 +29,7 @@ class Actor:
     """The first policy plus θᵢᵀφ(x), clipped to the box. Each control has a row of θᵢ."""
 
     plan: Feedback
-    corrections: Sequence[Expansion]
+    corrections: Sequence[Fit]
 
     def __call__(self, i: int, x: Array) -> Array:
         correction = self.corrections[i]
@@ -41,11 +41,11 @@ class Actor:
 class GradientStep(Regression):
     """Moves ``previous`` down the gradient of its squared error, in place of a full fit."""
 
-    def __init__(self, previous: Expansion, x: Array) -> None:
+    def __init__(self, previous: Fit, x: Array) -> None:
         self.frame, self.features = previous.frame, previous.at(x)
         self._previous = previous
 
-    def fit(self, targets: Array) -> Expansion:
+    def fit(self, targets: Array) -> Fit:
         table = self.features.table[0, 0]
         errors = targets - self._previous.value(self.features)
         # The trace of the Gram matrix bounds its eigenvalues, so this step never overshoots.
@@ -73,7 +73,7 @@ def _actors(search: Search) -> Iterator[Actor]:
             yield actor
 
 
-def _critic_step(task: Task, batch: PathBatch, critic: list[Expansion]) -> list[Expansion]:
+def _critic_step(task: Task, batch: PathBatch, critic: list[Fit]) -> list[Fit]:
     return fit_value(task, batch, lambda space, i, x: GradientStep(critic[i], x))
 
 

@@ -69,7 +69,7 @@ def _check_truth(problem: Problem, truth: GroundTruth, x: Array, tolerance: floa
     check_function("truth.policy", partial(truth.policy, 0), [x[:2, :2]], (problem.control_dim,))
     final = check_function("truth.value", partial(truth.value, problem.steps), [x], ())
     require(
-        close(final, problem.final_cost(x), 1e-6),
+        close(final, problem.terminal_value(x), 1e-6),
         "truth.value(N, x) is not the terminal cost. Its first argument is a step, not a time.",
     )
     costs = sample_paths(problem, truth.policy, samples=_ROLLOUTS).costs.sum(axis=0)

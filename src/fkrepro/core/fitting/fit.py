@@ -14,7 +14,7 @@ from fkrepro.numerics.arrays import Array, matvec, transform
 
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
+class Fit:
     """One function for each trial and basis size: ``coefficients`` is ``(trials, sizes, K)``.
 
     Points have the shape ``(..., trials, 1 or sizes, samples, n)``, and results begin with
@@ -74,7 +74,7 @@ class Expansion:
         return _combine(self.coefficients[:, :, None], table)[..., 0, :]
 
     def _evaluate(self, rows: Array, at: Features) -> Array:
-        """Expansions ``(trials, sizes, R, K')`` at every point, as ``(..., samples, R)``."""
+        """Functions ``(trials, sizes, R, K')`` at every point, as ``(..., samples, R)``."""
         if rows.shape[-1] == 1 and self.space.starts_with_one:
             # The Hessian of a quadratic: one matrix, seen from every sample without a copy.
             shape = (*at.z.shape[:-4], *rows.shape[:2], at.z.shape[-2], rows.shape[2])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Features, Frame, Space
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
@@ -34,9 +34,9 @@ class Regression:
             )
         self._solver = LeastSquares(design if spread.all() else _one_constant(design), space.sizes)
 
-    def fit(self, targets: Array) -> Expansion:
+    def fit(self, targets: Array) -> Fit:
         """The least-squares fit of targets ``(trials, sizes, samples)``."""
-        return Expansion(self.features.space, self.frame, self._solver.solve(targets))
+        return Fit(self.features.space, self.frame, self._solver.solve(targets))
 
 
 def _one_constant(design: Array) -> Array:

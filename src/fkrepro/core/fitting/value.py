@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Features
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
@@ -14,24 +14,22 @@ from fkrepro.numerics.arrays import Array
 class ValueFunction:
     """The fitted values Ṽ₀…Ṽ_N. At step 0 all samples sit on x₀, so only Ṽ₀(x₀) is known."""
 
-    def __init__(self, fits: Sequence[Expansion]) -> None:
+    def __init__(self, fits: Sequence[Fit]) -> None:
         self._fits = tuple(fits)
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
         """Ṽᵢ(x): ``(..., n) -> (...)``."""
-        return self._evaluate(Expansion.value, i, x)
+        return self._evaluate(Fit.value, i, x)
 
     def gradient(self, i: int, x: ArrayLike) -> Array:
         """∇Ṽᵢ(x): ``(..., n) -> (..., n)``."""
-        return self._evaluate(Expansion.gradient, i, x)
+        return self._evaluate(Fit.gradient, i, x)
 
     def hessian(self, i: int, x: ArrayLike) -> Array:
         """∇²Ṽᵢ(x): ``(..., n) -> (..., n, n)``."""
-        return self._evaluate(Expansion.hessian, i, x)
+        return self._evaluate(Fit.hessian, i, x)
 
-    def _evaluate(
-        self, method: Callable[[Expansion, Features], Array], i: int, x: ArrayLike
-    ) -> Array:
+    def _evaluate(self, method: Callable[[Fit, Features], Array], i: int, x: ArrayLike) -> Array:
         fit = self._fits[validation.step_index(i, len(self._fits) - 1)]
         points = validation.states(x, fit.space.dim)
         with np.errstate(all="ignore"):  # a diverged fit is still a result

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.step import Estimator, Step
 from fkrepro.numerics.arrays import Array, dot
@@ -20,12 +18,13 @@ class TaylorNoiseless:
     exact_on_lq = True
 
     def targets(self, step: Step) -> Array:
-        total = _half_trace(step.m_bar, plus=step.correction)
-        total += step.y_bar
-        total += step.cost
-        if not step.on_policy:
-            total += dot(step.z_bar, step.correction)
-        return total
+        d = step.correction
+        return (
+            step.cost
+            + step.y_bar
+            + dot(step.z_bar, d)
+            + (step.trace_m_bar + step.m_bar_form(d)) / 2
+        )
 
 
 class TaylorReestimate:
@@ -39,11 +38,13 @@ class TaylorReestimate:
     exact_on_lq = True
 
     def targets(self, step: Step) -> Array:
-        total = _half_trace(step.m_bar, plus=step.correction, minus=step.noise)
-        total += dot(step.z_bar, step.correction - step.noise)
-        total += step.y_next
-        total += step.cost
-        return total
+        d, w = step.correction, step.noise
+        return (
+            step.y_next
+            + step.cost
+            + dot(step.z_bar, d - w)
+            + (step.trace_m_bar + step.m_bar_form(d) - step.m_bar_form(w)) / 2
+        )
 
 
 class EulerMaruyamaNoiseless:
@@ -53,10 +54,7 @@ class EulerMaruyamaNoiseless:
     formula = r"\tilde{V}_{i+1}(X_{i+1}) + L_i + \tilde{Z}_{i+1}^\top D_i"
 
     def targets(self, step: Step) -> Array:
-        total = step.y_next + step.cost
-        if not step.on_policy:
-            total += dot(step.z_next, step.correction)
-        return total
+        return step.y_next + step.cost + dot(step.z_next, step.correction)
 
 
 class EulerMaruyamaNoisy:
@@ -68,30 +66,7 @@ class EulerMaruyamaNoisy:
     )
 
     def targets(self, step: Step) -> Array:
-        total = dot(step.z_next, step.correction - step.noise)
-        total += step.y_next
-        total += step.cost
-        return total
-
-
-def _half_trace(m: Array, plus: Array, minus: Array | None = None) -> Array:
-    """½tr(M(I + ppᵀ - qqᵀ)) for p = plus and q = minus, without forming those matrices."""
-    if m.shape[-1] == 1:
-        # The weight is shared by all basis sizes, so only the last product is large.
-        weight = 1 + plus**2 if minus is None else 1 + plus**2 - minus**2
-        return m[..., 0, 0] * (weight[..., 0] / 2)
-    total = _form(m, plus) + np.einsum("...ii->...", m)
-    if minus is not None:
-        total -= _form(m, minus)
-    half: Array = total / 2
-    return half
-
-
-def _form(m: Array, v: Array) -> Array:
-    """vᵀMv."""
-    if m.strides[-3] == 0:  # one matrix for all samples, as for a quadratic Ṽ
-        return dot(v, (m[..., 0, :, :] @ v.swapaxes(-1, -2)).swapaxes(-1, -2))
-    return dot(v, np.einsum("...ij,...j->...i", m, v))
+        return step.y_next + step.cost + dot(step.z_next, step.correction - step.noise)
 
 
 @hookimpl

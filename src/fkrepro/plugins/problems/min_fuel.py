@@ -12,7 +12,7 @@ from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
-from fkrepro.plugins.problems.defaults import with_defaults
+from fkrepro.plugins.problems._defaults import with_defaults
 
 
 def double_integrator_l1(

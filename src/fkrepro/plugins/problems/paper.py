@@ -11,7 +11,7 @@ from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import transform
-from fkrepro.plugins.problems.defaults import with_defaults
+from fkrepro.plugins.problems._defaults import with_defaults
 
 
 def scalar_nonlinear(

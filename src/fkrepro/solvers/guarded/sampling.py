@@ -21,14 +21,14 @@ class Spread:
         noise: Multiplies Σ along the paths.
         shake: The deviation of a noise on the controls, as a share of their reach.
         jitter: The size of one more kick to each sample, in multiples of Σ.
-        haze: The size of a last kick, as a share of each state's range along the paths. It
+        scatter: The size of a last kick, as a share of each state's range along the paths. It
             reaches the directions that Σ does not.
     """
 
     noise: float
     shake: float
     jitter: float
-    haze: float
+    scatter: float
 
 
 def sample_clouds(
@@ -39,16 +39,16 @@ def sample_clouds(
     paths = _surviving_paths(probes, rule, spread, count - filling, rng)
     clouds = empty_states(problem.steps + 1, count, problem.state_dim)
     extent = np.ptp(paths.mean(axis=1), axis=0) + paths.std(axis=1).max(axis=0)
-    haze = spread.haze * np.where(
+    scatter = spread.scatter * np.where(
         extent > 1e-9 * np.abs(problem.x0), extent, 1 + np.abs(problem.x0)
     )
     for i, (cloud, x) in enumerate(zip(clouds, paths, strict=True)):
         sigma = problem.noise_matrix(max(i - 1, 0), paths[max(i - 1, 0)])
         kicks = rng.standard_normal((2, *x.T.shape)).swapaxes(1, 2)
-        x = x + spread.jitter * matvec(sigma, kicks[0]) + haze * kicks[1]
+        x = x + spread.jitter * matvec(sigma, kicks[0]) + scatter * kicks[1]
         cloud[: len(x)], cloud[len(x) :] = x, _fill(x, filling, rng)
     # The terminal cost need not be defined where no path goes.
-    undefined = ~np.isfinite(problem.final_cost(clouds[-1]))
+    undefined = ~np.isfinite(problem.terminal_value(clouds[-1]))
     clouds[-1, undefined] = np.resize(paths[-1], clouds[-1].shape)[undefined]
     return clouds
 

@@ -1,4 +1,7 @@
-"""A minimiser of fixed, small cost for several controls, where a near miss is good enough."""
+"""A minimiser of fixed, small cost for several controls, where a near miss is good enough.
+
+`numerics.minimise` takes ten times as long. Stored policies also have this one's very controls.
+"""
 
 from collections.abc import Callable
 
@@ -14,17 +17,17 @@ _ROUNDS = 6
 
 
 def rough_minimum(
-    objective: Callable[[Array], Array], probes: Probes, kink: Array, count: int
+    objective: Callable[[Array], Array], probes: Probes, l1_weight: Array, count: int
 ) -> Array:
     """Scan the controls' reach, and then take Newton steps within a radius that adapts.
 
-    ``objective`` maps ``(..., count, m)`` to ``(..., count)``, and is smooth but for kinkᵀ|u|.
+    ``objective`` maps ``(..., count, m)`` to ``(..., count)``, and is smooth but for l1_weightᵀ|u|.
     """
     low, high = probes.problem.control_bounds
 
     def smooth(u: Array) -> Array:
         inside = np.clip(u, low, high)
-        values: Array = objective(inside) - np.abs(inside) @ kink
+        values: Array = objective(inside) - np.abs(inside) @ l1_weight
         return values
 
     scan = np.vstack([probes.rest, probes.scattered(_SCAN_PER_CONTROL * len(low))])
@@ -38,10 +41,10 @@ def rough_minimum(
         reach = radius * probes.width
         steps = np.minimum(reach, probes.width) / 8
         center = np.clip(u, low + steps, high - steps)
-        slope, bend = (part.T for part in gradient_and_hessian(smooth, center, steps))
-        diagonal = np.einsum("jjp->jp", bend)
+        slope, hessian = (part.T for part in gradient_and_hessian(smooth, center, steps))
+        diagonal = np.einsum("jjp->jp", hessian)
         diagonal[:] = np.abs(diagonal) + 1e-3 * np.abs(slope) / reach.T + 1e-100
-        model = Quadratic(slope - times(bend, center.T), bend, kink[:, None])
+        model = Quadratic(slope - times(hessian, center.T), hessian, l1_weight[:, None])
         trial = model.convex_minimum(np.fmax(low, u - reach).T, np.fmin(high, u + reach).T, u.T).T
         trial = np.where(np.isfinite(trial), trial, u)
         trial_value = objective(trial)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Frame
 from fkrepro.numerics.arrays import Array
 
@@ -14,7 +14,7 @@ _INSIDE = 0.92
 
 
 @dataclass(frozen=True, eq=False)
-class GuardedFit(Expansion):
+class TrustedFit(Fit):
     """An expansion inside the unit ball of its frame, continued outside by a convex quadratic.
 
     With p the nearest point of the ball and d = z - p, the value is

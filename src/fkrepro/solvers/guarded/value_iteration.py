@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkrepro.core.backward import backward_steps
-from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Features, Frame, Space
 from fkrepro.core.improvement import noise_term
@@ -16,7 +16,7 @@ from fkrepro.core.transition import Transition
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.least_squares import LeastSquares
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
-from fkrepro.solvers.guarded.trusted_fit import GuardedFit, nearest_inside, whitening
+from fkrepro.solvers.guarded.trusted_fit import TrustedFit, nearest_inside, whitening
 
 _WEIGHT_FLOOR = 0.6
 
@@ -34,7 +34,7 @@ class Emphasis:
     wall: float
 
 
-def guarded_pass(
+def value_iteration(
     minimiser: Minimiser, clouds: Array, space: Space, emphasis: Emphasis
 ) -> GreedyPolicy:
     """Fit the optimal value backward in time on the samples ``clouds (N + 1, count, n)``."""
@@ -44,10 +44,10 @@ def guarded_pass(
     estimator = LeastQ(minimiser, covariances)
 
     def regress(space: Space, i: int, x: Array) -> Regression:
-        return GuardedRegression(space, x, covariances[i - 1], emphasis)
+        return WeightedRegression(space, x, covariances[i - 1], emphasis)
 
     for i, (fit,) in backward_steps(batch, {"LeastQ": estimator}, space, regress):
-        assert isinstance(fit, GuardedFit)
+        assert isinstance(fit, TrustedFit)
         estimator.fits.append(fit)
         if i == 1:  # no control depends on Ṽ₀
             break
@@ -63,7 +63,7 @@ class LeastQ:
     def __init__(self, minimiser: Minimiser, covariances: list[Array]) -> None:
         self._minimiser = minimiser
         self._covariances = covariances
-        self.fits: list[GuardedFit] = []
+        self.fits: list[TrustedFit] = []
 
     def targets(self, step: Step) -> Array:
         problem, fit = self._minimiser.probes.problem, self.fits[-1]
@@ -78,7 +78,7 @@ class LeastQ:
         return q[None, None]
 
 
-class GuardedRegression(Regression):
+class WeightedRegression(Regression):
     """Weighted least squares on whitened samples, with the noise term ½tr(M̄) added to the fit.
 
     Constants do not move a policy, so the fit is of the targets' excess over the lowest.
@@ -92,7 +92,7 @@ class GuardedRegression(Regression):
         self._covariance = self.frame.matrix[0, 0] @ covariance @ self.frame.matrix[0, 0].T
         self._emphasis = emphasis
 
-    def fit(self, targets: Array) -> GuardedFit:
+    def fit(self, targets: Array) -> TrustedFit:
         space, table = self.features.space, self.features.table[:, 0]
         usable = self._inside & (np.abs(targets[0, 0]) < 1e100)
         if usable.sum() < space.size:
@@ -107,7 +107,7 @@ class GuardedRegression(Regression):
             solver = LeastSquares(table * roots, space.sizes)
             coefficients = solver.solve((excess * roots)[None, None])
             level = np.clip(coefficients[0, 0] @ table[0], 0, excess)
-        local = Expansion(space, _unit_frame(space.dim), coefficients)
+        local = Fit(space, _unit_frame(space.dim), coefficients)
         hessians = local.hessian(self.features)[0, 0]
         noise = noise_term(self._covariance, hessians)
         # A ripple at the edge of the fit would dig a hole that deepens with every step.
@@ -118,7 +118,7 @@ class GuardedRegression(Regression):
         curvature = (axes * np.abs(curvatures)) @ axes.T
         slope = weights @ (local.gradient(self.features) - self.features.z @ curvature)[0, 0]
         wall = self._emphasis.wall * typical
-        return GuardedFit(space, self.frame, coefficients, slope, curvature, wall)
+        return TrustedFit(space, self.frame, coefficients, slope, curvature, wall)
 
 
 def _as_paths(problem: Problem, clouds: Array) -> PathBatch:

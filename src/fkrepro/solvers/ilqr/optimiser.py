@@ -1,12 +1,14 @@
 """Iterative LQR on the problem without its noise, for many starts side by side."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.core.probes import Move, Probes
-from fkrepro.numerics.arrays import Array, empty_states, matvec
+from fkrepro.core.rollout import roll_out
+from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
 from fkrepro.numerics.quadratic import Quadratic, solve_definite
 
@@ -44,7 +46,7 @@ class Optimiser:
     def __init__(self, probes: Probes) -> None:
         self.probes = probes
         self.problem = problem = probes.problem
-        self._kinks = probes.kinks
+        self._l1_weights = probes.l1_weights
         sigma = problem.noise_matrix(0, problem.x0)
         self._wander = np.sqrt(problem.steps * np.square(sigma).sum(axis=-1))
 
@@ -53,20 +55,24 @@ class Optimiser:
     ) -> Plans:
         """The plans that ``controls (N, ..., m)`` give, with feedback ``around`` other states."""
         problem, batch = self.problem, controls.shape[1:-1]
-        states = empty_states(problem.steps + 1, *batch, problem.state_dim)
-        states[0] = problem.x0
-        applied, costs = np.empty_like(controls), np.zeros(batch)
-        for i, u in enumerate(controls):
-            x = states[i]
+
+        def policy(i: int, x: Array) -> Array:
+            u = controls[i]
             if around is not None and gains is not None:
-                u = u + matvec(gains[i], x - around[i])
-            applied[i] = u = np.clip(u, *problem.control_bounds)
-            costs += self._cost(i, x, u)
-            states[i + 1] = x + problem.displacement(i, x, u)
-            escaped = ~np.isfinite(states[i + 1].sum(axis=-1))
-            states[i + 1][escaped], costs[escaped] = problem.x0, np.inf
-        costs += problem.final_cost(states[-1])
-        return Plans(states, applied, np.where(np.isfinite(costs), costs, np.inf))
+                u = u + matvec(gains[i], x.reshape(*batch, -1) - around[i])
+            clipped: Array = np.clip(u, *problem.control_bounds)
+            return clipped.reshape(len(x), -1)
+
+        count = math.prod(batch)
+        paths = roll_out(problem, policy, count, seed=0, keep=count, noise=0)
+        states = np.where(np.isnan(paths.states), problem.x0, paths.states)
+        applied = np.nan_to_num(paths.controls)
+        costs = paths.costs + sum(self._smoothing(i, u) for i, u in enumerate(applied))
+        return Plans(
+            states.reshape(len(states), *batch, -1),
+            applied.reshape(controls.shape),
+            costs.reshape(batch),
+        )
 
     def search(self, plans: Plans, update: Update) -> tuple[Plans, Array]:
         """The best plan along each update, and its step length."""
@@ -89,29 +95,32 @@ class Optimiser:
         extent = np.ptp(plans.states, axis=0) + self._wander + 1e-4 * np.abs(problem.x0)
         extent = np.where(extent > 0, extent, 1.0)
         scales = np.hstack([extent, np.tile(self.probes.width, (len(extent), 1))])
-        slope, bend = gradient_and_hessian(problem.final_cost, plans.states[-1], blur * extent)
-        slope, bend = _finite(slope), _convex(bend, extent)
+        slope, hessian = gradient_and_hessian(
+            problem.terminal_value, plans.states[-1], blur * extent
+        )
+        slope, hessian = _finite(slope), _convex(hessian, extent)
         shifts, gains = np.empty_like(plans.controls), np.empty((*plans.controls.shape, n))
         for i in reversed(range(problem.steps)):
             x, u = plans.states[i], plans.controls[i]
-            flow, cost_slope, cost_bend = self._expand(i, x, u, scales, blur)
+            flow, cost_slope, cost_hessian = self._expand(i, x, u, scales, blur)
             if not np.isfinite(plans.costs).all():
                 defect = x + problem.displacement(i, x, u) - plans.states[i + 1]
-                slope = slope + matvec(bend, defect)
+                slope = slope + matvec(hessian, defect)
             q_slope = _finite(cost_slope + matvec(flow.swapaxes(1, 2), slope))
-            q_bend = _finite(cost_bend + flow.swapaxes(1, 2) @ bend @ flow)
-            shifts[i], gains[i] = self._best_response(u, q_slope[:, n:], q_bend[:, n:], damping)
-            closed = np.concatenate([np.broadcast_to(np.eye(n), bend.shape), gains[i]], axis=1)
-            slope = matvec(closed.swapaxes(1, 2), q_slope + matvec(q_bend[..., n:], shifts[i]))
-            bend = closed.swapaxes(1, 2) @ q_bend @ closed
-            bend = (bend + bend.swapaxes(1, 2)) / 2
+            q_hessian = _finite(cost_hessian + flow.swapaxes(1, 2) @ hessian @ flow)
+            shifts[i], gains[i] = self._best_response(u, q_slope[:, n:], q_hessian[:, n:], damping)
+            closed = np.concatenate([np.broadcast_to(np.eye(n), hessian.shape), gains[i]], axis=1)
+            slope = matvec(closed.swapaxes(1, 2), q_slope + matvec(q_hessian[..., n:], shifts[i]))
+            hessian = closed.swapaxes(1, 2) @ q_hessian @ closed
+            hessian = (hessian + hessian.swapaxes(1, 2)) / 2
         return Update(shifts, gains)
 
     def _cost(self, i: int, x: Array, u: Array) -> Array:
-        cost = self.problem.step_cost(i, x, u)
-        if self._kinks[i].any():
-            cost = cost + (2 * u * u / self.probes.width - np.abs(u)) @ self._kinks[i]
-        return cost
+        return self.problem.step_cost(i, x, u) + self._smoothing(i, u)
+
+    def _smoothing(self, i: int, u: Array) -> Array:
+        change: Array = (2 * u * u / self.probes.width - np.abs(u)) @ self._l1_weights[i]
+        return change
 
     def _expand(
         self, i: int, x: Array, u: Array, scales: Array, blur: float
@@ -130,9 +139,9 @@ class Optimiser:
         flow = jacobian(joint(self.problem.displacement), inner(fine), fine)
         flow[..., :n] += np.eye(n)
         center = inner(wide)
-        slope, bend = gradient_and_hessian(joint(self._cost), center, wide)
-        slope = slope + matvec(bend, np.hstack([x, u]) - center)
-        return _finite(flow), _finite(slope), _convex(bend, scales)
+        slope, hessian = gradient_and_hessian(joint(self._cost), center, wide)
+        slope = slope + matvec(hessian, np.hstack([x, u]) - center)
+        return _finite(flow), _finite(slope), _convex(hessian, scales)
 
     def _best_response(
         self, u: Array, slope: Array, rows: Array, damping: Array
@@ -141,12 +150,12 @@ class Optimiser:
         n, (low, high) = self.problem.state_dim, self.problem.control_bounds
         identity = np.eye(len(low))
         size = np.einsum("sjj->sj", rows[..., n:]).clip(min=0) + np.abs(slope) / self.probes.width
-        bend = rows[..., n:] + identity * np.where(size > 0, damping[:, None] * size, 1)[:, None]
-        model = Quadratic((slope - matvec(bend, u)).T, bend.T, np.zeros_like(u.T))
+        hessian = rows[..., n:] + identity * np.where(size > 0, damping[:, None] * size, 1)[:, None]
+        model = Quadratic((slope - matvec(hessian, u)).T, hessian.T, np.zeros_like(u.T))
         best = model.convex_minimum(low[:, None], high[:, None], u.T).T
         free = ((best > low) & (best < high))[..., None]
         gain = solve_definite(
-            np.where(free & free.swapaxes(1, 2), bend, identity).T, (-rows[..., :n] * free).T
+            np.where(free & free.swapaxes(1, 2), hessian, identity).T, (-rows[..., :n] * free).T
         )
         return _finite(best - u), _finite(gain.T)
 

@@ -23,33 +23,6 @@ _CONVERGED = 1e-3
 _BLUR = 1e-2
 
 
-def control_reach(problem: Problem) -> Array:
-    """How far from rest each control is worth trying: to its bound, unless that is remote.
-
-    The yardstick is the control that would move the state, over the horizon, as far as the
-    state is from zero or would move by itself.
-    """
-    low, high = problem.control_bounds
-    rest, x0 = np.clip(0.0, low, high), problem.x0
-    sizes = 10 ** np.arange(-9, 12.1, 0.25)
-    shifts = np.multiply.outer(np.outer(sizes, [1, -1]), np.eye(len(rest)))
-    controls = np.clip(rest + shifts, low, high)
-    effect, distance = np.zeros((len(sizes), len(rest))), np.abs(x0).max()
-    for i in np.unique(np.linspace(0, problem.steps - 1, 5).astype(int)).tolist():
-        free = problem.euler_displacement(i, x0, rest)
-        pushed = np.abs(problem.euler_displacement(i, x0, controls) - free)
-        effect = np.fmax(effect, np.fmax.reduce(pushed, axis=(1, 3)) * problem.steps)
-        wander = np.abs(problem.noise_matrix(i, x0)).max() * problem.steps**0.5
-        distance = max(distance, wander, np.abs(free).max() * problem.steps)
-    enough = effect > distance
-    natural = np.where(enough.any(axis=0) & (distance > 0), sizes[enough.argmax(axis=0)], np.nan)
-    bound = np.maximum(high - rest, rest - low)
-    fallback = np.where(np.isfinite(bound), bound, 1.0)
-    return np.where(
-        np.isnan(natural), fallback, np.where(bound < 300 * natural, bound, 3 * natural)
-    )
-
-
 def starting_plans(optimiser: Optimiser, seed: int) -> Plans:
     """The best random plans, and some with feedback that holds an unstable system near x₀."""
     problem = optimiser.problem

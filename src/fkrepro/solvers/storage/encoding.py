@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Frame, Space
 from fkrepro.core.probes import Probes
 from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
-from fkrepro.solvers.guarded.trusted_fit import GuardedFit
+from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 from fkrepro.solvers.ilqr.feedback import Feedback
 from fkrepro.solvers.plain import TaylorQRule
 from fkrepro.solvers.search import Rule
@@ -53,7 +53,7 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
     if space is None:
         raise ValueError("it names no basis")
     fits = [
-        Expansion(space, Frame(center[None, None, None], matrix[None, None]), coefficients[None])
+        Fit(space, Frame(center[None, None, None], matrix[None, None]), coefficients[None])
         for center, matrix, coefficients in _rows(arrays, "centers", "frames", "coefficients")
     ]
     if kind == "actor":
@@ -63,13 +63,13 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
     affine = {"greedy": False, "greedy_affine": True}[kind]
     guards = _rows(arrays, "slopes", "curvatures", "walls")
     guarded = [
-        GuardedFit(space, fit.frame, fit.coefficients, slope, curvature, float(wall))
+        TrustedFit(space, fit.frame, fit.coefficients, slope, curvature, float(wall))
         for fit, (slope, curvature, wall) in zip(fits, guards, strict=True)
     ]
     return GreedyPolicy(Minimiser(Probes(problem, arrays["reach"]), affine), guarded)
 
 
-def _encode_fits(fits: Sequence[Expansion]) -> Arrays:
+def _encode_fits(fits: Sequence[Fit]) -> Arrays:
     return {
         "centers": np.array([fit.frame.center[0, 0, 0] for fit in fits]),
         "frames": np.array([fit.frame.matrix[0, 0] for fit in fits]),

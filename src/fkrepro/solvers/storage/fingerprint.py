@@ -25,7 +25,7 @@ def problem_fingerprint(problem: Problem, x: Array, u: Array) -> dict[str, Array
                 [np.broadcast_to(problem.noise_matrix(i, x[i]), shape) for i in steps]
             ),
             "running_cost": np.array([problem.step_cost(i, x[i], u[i]) for i in steps]),
-            "terminal_cost": problem.final_cost(x[-1]),
+            "terminal_cost": problem.terminal_value(x[-1]),
         }
 
 

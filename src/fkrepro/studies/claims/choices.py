@@ -44,7 +44,7 @@ class _TraceRestored:
     noisy: Estimator
 
     def targets(self, step: Step) -> Array:
-        restored: Array = self.noisy.targets(step) + np.trace(step.m_bar, axis1=-2, axis2=-1)
+        restored: Array = np.asarray(self.noisy.targets(step)) + step.trace_m_bar
         return restored
 
 

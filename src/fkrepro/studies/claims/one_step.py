@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval2d
 
-from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.problem import Problem
@@ -125,7 +125,7 @@ class OneStep:
         return problem, self.step.policy_drift[0, 0, 0]
 
     @cached_property
-    def fit(self) -> Expansion:
+    def fit(self) -> Fit:
         """Ṽ, as the regression of the backward pass recovers it from the nodes."""
         regression = Regression(Space(Chebyshev(self.degree), 2), 1, _next_state(NOISE)[None, None])
         return regression.fit(self.fitted_next(NOISE)[None, None])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro.core import user_functions
+from fkrepro.core.probes import control_reach
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
@@ -57,7 +58,7 @@ class GridSolution:
         i = validation.step_index(i, self.problem.steps)
         points = validation.states(x, self.problem.state_dim)
         if i == self.problem.steps:
-            return self.problem.final_cost(points)[()]
+            return self.problem.terminal_value(points)[()]
         return Cubic(self.grid, self.values[i])(points)[()]
 
     def policy(self, i: int, x: ArrayLike) -> Array:
@@ -76,9 +77,11 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
     x = grid.nodes
     with np.errstate(all="ignore"):
         values = [
-            user_functions.require_finite("terminal_cost", problem.steps, problem.final_cost(x), x)
+            user_functions.require_finite(
+                "terminal_cost", problem.steps, problem.terminal_value(x), x
+            )
         ]
-        controls, continuations, unit = [], [], _control_unit(problem, grid)
+        controls, continuations, unit = [], [], _control_unit(problem)
         for i in reversed(range(problem.steps)):
             continuations.append(_continuation(problem, grid, i, values[-1], unit))
             control, value = _best(problem, grid, continuations[-1], i, x)
@@ -96,16 +99,10 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
     )
 
 
-def _control_unit(problem: Problem, grid: Grid) -> Array:
-    """About the control that crosses the grid within the horizon: a power of two, at most 1."""
-    low, high = problem.control_bounds
-    rest, x = np.clip(np.zeros(problem.control_dim), low, high), grid.nodes[::50, None]
-    nudges = np.diag(np.where(rest < high, np.minimum(1, high - rest), -np.minimum(1, rest - low)))
-    effect = problem.displacement(0, x, rest + nudges) - problem.displacement(0, x, rest)
-    crossings = np.abs(effect / (grid.high - grid.low)).max(axis=(0, 2)) * problem.steps
-    unit = np.nan_to_num(np.abs(nudges.diagonal()) / crossings, nan=1.0).clip(1e-30, 1)
-    rounded: Array = 2 ** np.ceil(np.log2(unit))
-    return rounded
+def _control_unit(problem: Problem) -> Array:
+    """The controls' reach as a power of two, which scales without round-off. At most 1."""
+    unit: Array = 2 ** np.ceil(np.log2(control_reach(problem).clip(1e-30, 1)))
+    return unit
 
 
 def _require_defined(problem: Problem, i: int, x: Array) -> None:

@@ -85,4 +85,4 @@ def _roll_out(solution: GridSolution) -> tuple[Array, Array, Array]:
         costs += step.cost[0, 0]
         if (np.abs(x - problem.x0) > 1e3 * (grid.high - grid.low)).any():
             return lowest, highest, np.full(_ROLLOUTS, np.nan)  # going on would overflow
-    return lowest, highest, costs + problem.final_cost(x)
+    return lowest, highest, costs + problem.terminal_value(x)

@@ -8,7 +8,6 @@ from support import ESTIMATORS, TAYLOR, fit, random_lq, rest, simple_problem
 
 import fkrepro as fk
 from fkrepro.execution.engine import Engine
-from fkrepro.numerics.least_squares import LeastSquares
 from fkrepro.studies.sweep import Piece, Sweep, run_sweep
 
 
@@ -115,29 +114,6 @@ def test_derivatives_agree_with_finite_differences(basis, n):
         assert_allclose(derivative(3, x), np.stack(differences, axis=-1), atol=1e-5)
 
 
-@pytest.mark.parametrize("degree", [9, 16, 22])
-def test_least_squares_stays_accurate_when_ill_conditioned(degree):
-    """Monomials on [0, 1] have condition numbers from 1e6 to 1e16."""
-    x = np.linspace(0, 1, 300)
-    design, y = x ** np.arange(degree + 1)[:, None], np.exp(x)
-    [[quadratic, full]] = LeastSquares(design[None], (3, degree + 1)).solve(np.array([[y, y]]))
-    assert_allclose(full @ design, y, atol=1e-11)
-    assert_allclose(quadratic[:3], np.polyfit(x, y, 2)[::-1], rtol=1e-10)
-    assert not quadratic[3:].any()
-
-
-def test_a_diverged_trial_does_not_spoil_its_batch():
-    rng = np.random.default_rng(0)
-    solver, targets = LeastSquares(rng.normal(size=(2, 3, 20)), (2, 3)), rng.normal(size=(2, 2, 20))
-    clean = solver.solve(targets)
-    targets[0, 1, 5] = np.inf
-    with np.errstate(all="ignore"):
-        spoilt = solver.solve(targets)
-    assert not np.isfinite(spoilt[0, 1]).any()
-    assert np.array_equal(spoilt[0, 0], clean[0, 0])
-    assert np.array_equal(spoilt[1], clean[1])
-
-
 def test_a_state_without_noise_is_fine_on_policy():
     problem = fk.make_problem(
         "linear_quadratic",
@@ -186,6 +162,9 @@ def test_the_steps_quantities_follow_their_definitions():
                 assert_allclose(z, (step.gradient(x)[..., None, :] @ sigma)[..., 0, :], atol=1e-9)
             curvature = sigma.swapaxes(-1, -2) @ step.hessian(step.x_mean) @ sigma
             assert_allclose(step.m_bar, curvature, atol=1e-9)
+            assert_allclose(step.trace_m_bar, np.trace(curvature, axis1=-2, axis2=-1), atol=1e-9)
+            form = step.noise[..., None, :] @ curvature @ step.noise[..., None]
+            assert_allclose(step.m_bar_form(step.noise), form[..., 0, 0], atol=1e-9)
             assert_allclose(step.y_bar, step.value(step.x_mean))
             arrays = (step.x, step.x_mean, step.noise, step.cost, step.correction, step.z_bar)
             assert not any(array.flags.writeable for array in arrays)

@@ -77,7 +77,7 @@ def test_coupled_controls_match_a_direct_optimisation_of_one_step(steering):
 
     def cost(u):  # the noise adds only a constant to a quadratic terminal cost
         moved = problem.x0 + problem.displacement(0, problem.x0, u)
-        return problem.step_cost(0, problem.x0, u) + problem.final_cost(moved)
+        return problem.step_cost(0, problem.x0, u) + problem.terminal_value(moved)
 
     bounds = np.transpose(problem.control_bounds)
     best = minimize(cost, [-0.5, 0.5], bounds=bounds, method="Nelder-Mead", tol=1e-10)

@@ -5,15 +5,14 @@ import pytest
 from support import ESTIMATORS, ROOT, rows
 
 import fkrepro as fk
-from fkrepro.core.fitting.fit import Expansion
+from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.transition import Transition
-from fkrepro.plugins.estimators import paper as estimators
 from fkrepro.results.table import Table, read_csv
 from fkrepro.studies.claims import continuous, experiments, off_policy, on_policy
 from fkrepro.studies.claims.verdicts import Evidence
 
 THEOREMS = [on_policy.theorem_3_1, on_policy.theorem_3_2, off_policy.theorem_3_3]
-HALF_TRACE, CHAIN = estimators._half_trace, Expansion._chain
+FORM, CHAIN = fk.Step.m_bar_form, Fit._chain
 
 
 def evidence(seed=0, **tables):
@@ -33,21 +32,19 @@ def test_the_theorems_hold_at_other_seeds(seed):
 
 
 def test_a_wrong_sign_on_the_trace_term_is_caught(monkeypatch):
-    monkeypatch.setattr(estimators, "_half_trace", lambda *a, **k: -HALF_TRACE(*a, **k))
+    wrong = property(lambda step: -np.trace(step.m_bar, axis1=-2, axis2=-1))
+    monkeypatch.setattr(fk.Step, "trace_m_bar", wrong)
     assert verdicts(THEOREMS) == ["refuted"] * 3
 
 
 def test_a_dropped_outer_product_of_d_is_caught(monkeypatch):
-    def without(m, plus, minus=None):
-        return HALF_TRACE(m, 0 * plus, minus)
-
-    monkeypatch.setattr(estimators, "_half_trace", without)
+    monkeypatch.setattr(fk.Step, "m_bar_form", lambda s, v: FORM(s, v) * (v is not s.correction))
     assert verdicts(THEOREMS) == ["reproduced", "reproduced", "refuted"]
 
 
 def test_a_transposed_sigma_is_caught(monkeypatch):
     monkeypatch.setattr(
-        Expansion, "_chain", lambda s, sigma: CHAIN(s, None if sigma is None else sigma.T)
+        Fit, "_chain", lambda s, sigma: CHAIN(s, None if sigma is None else sigma.T)
     )
     assert verdicts(THEOREMS) == ["refuted"] * 3
 

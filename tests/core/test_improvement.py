@@ -9,19 +9,19 @@ from fkrepro.core import improvement
 
 
 class Bowl:
-    """Ṽᵢ(x) = Σⱼ (1 + i)·bend·xⱼ² + xⱼ + quartic·xⱼ⁴."""
+    """Ṽᵢ(x) = Σⱼ (1 + i)·curvature·xⱼ² + xⱼ + quartic·xⱼ⁴."""
 
-    def __init__(self, bend=1.0, quartic=0.0):
-        self.bend, self.quartic = bend, quartic
+    def __init__(self, curvature=1.0, quartic=0.0):
+        self.curvature, self.quartic = curvature, quartic
 
     def __call__(self, i, x):
-        return ((1 + i) * self.bend * x**2 + x + self.quartic * x**4).sum(-1)
+        return ((1 + i) * self.curvature * x**2 + x + self.quartic * x**4).sum(-1)
 
     def gradient(self, i, x):
-        return 2 * (1 + i) * self.bend * x + 1 + 4 * self.quartic * x**3
+        return 2 * (1 + i) * self.curvature * x + 1 + 4 * self.quartic * x**3
 
     def hessian(self, i, x):
-        diagonal = 2 * (1 + i) * self.bend + 12 * self.quartic * x**2
+        diagonal = 2 * (1 + i) * self.curvature + 12 * self.quartic * x**2
         return diagonal[..., None] * np.eye(x.shape[-1])
 
 
@@ -57,7 +57,7 @@ def assert_beats_a_fine_grid(problem, value, update, objective):
     ("problem", "value"),
     [
         (scalar_problem(control_affine=True), Bowl()),
-        (scalar_problem(control_affine=True), Bowl(bend=-2)),
+        (scalar_problem(control_affine=True), Bowl(curvature=-2)),
         (scalar_problem(control_affine=True, control_bounds=([0.2], [3])), Bowl()),
         (fk.make_problem("double_integrator_l1"), Bowl()),
         (two_controls(0, control_affine=True), Bowl()),

@@ -45,7 +45,7 @@ def test_the_cost_is_fuel_plus_a_weighted_miss():
     problem = fk.make_problem("pendulum_l1", terminal_weights=[3, 2])
     x = np.array([[1.0, -2.0]])
     assert problem.step_cost(0, x, np.array([[-0.5]])) == pytest.approx([0.5 * 4 / 64])
-    assert problem.final_cost(x) == pytest.approx([11])
+    assert problem.terminal_value(x) == pytest.approx([11])
 
 
 @pytest.mark.parametrize("option", [{"sigma": [1, 2]}, {"length": 0}, {"control_limit": -1}])
