@@ -4,16 +4,19 @@ import io
 import re
 import textwrap
 from collections.abc import Callable, Sequence
+from functools import wraps
 from itertools import cycle
-from typing import Any
+from typing import Any, ParamSpec
 
 import matplotlib.style
 from matplotlib.artist import Artist
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure, SubFigure
 
 from fkrepro.core.problem import ON_POLICY
 
 AnyFigure = Figure | SubFigure
+Arguments = ParamSpec("Arguments")
 
 PAGE_WIDTH = 7.2
 """Inches across two columns of a journal."""
@@ -49,6 +52,35 @@ _METADATA: dict[str, dict[str, Any]] = {
     "png": {"Software": None},
     "pdf": {"CreationDate": None, "Creator": None, "Producer": None},
 }
+
+
+class StyledFigure(Figure):
+    """A figure that keeps our style when it is drawn later, and shows itself in a notebook."""
+
+    def draw(self, renderer: RendererBase) -> None:
+        with matplotlib.rc_context(_RC):  # ticks are made only now
+            super().draw(renderer)
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context(_RC):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        """IPython knows how to show a plain figure only once pyplot has been used."""
+        file = io.BytesIO()
+        self.savefig(file, format="png", dpi=120)
+        return file.getvalue()
+
+
+def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+    """For a drawing that a user may call outside `render`. It leaves their settings alone."""
+
+    @wraps(draw)
+    def in_style(*arguments: Arguments.args, **options: Arguments.kwargs) -> Figure:
+        with matplotlib.style.context(["default", _RC]):
+            return draw(*arguments, **options)
+
+    return in_style
 
 
 def render(draw: Callable[[], Figure]) -> dict[str, bytes]:
