@@ -31,7 +31,7 @@ def backward_pass(paths: Paths, estimator: Estimator, basis: Basis) -> ValueFunc
     end become infinite or NaN.
     """
     batch = batch_of(paths)
-    space = Space(basis, batch.problem.state_dim)
+    space = Space(basis, batch.problem.state_dim, problem=batch.problem)
     samples = batch.transitions[0].x.shape[-2]
     require_enough_samples(samples, space.size)
     validation.require_memory(
@@ -95,6 +95,8 @@ def require_enough_samples(samples: int, size: int) -> None:
 def working_bytes(space: Space, samples: int) -> int:
     """The memory that one step of the pass needs, beside the paths."""
     n, size = space.dim, space.size
+    if space.is_structured:
+        return 8 * (samples * (6 * size + 16 * len(space.hessian_pattern.T)) + 8 * size**2)
     tables, hessians = 6 * size, 3 * len(space.sizes) * (n + 1) ** 2
     return 8 * (samples * (tables + hessians) + (8 + n) * size**2)
 

@@ -1,6 +1,6 @@
 """What the core asks of policies, sampling drifts, bases and ground truths."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -18,12 +18,13 @@ SamplingDrift = Callable[[float, Array, np.random.Generator], ArrayLike]
 class Basis(Protocol):
     """Functions φ₁…φ_K of a point z. The core scales the samples of each step into [-1, 1]ⁿ.
 
-    Two attributes are optional, and make a basis faster:
+    These attributes are optional, as are the methods of `StructuredBasis`:
 
     - ``differentiation(dim)`` gives matrices ``(dim, K, K')`` with ∂φₖ/∂zⱼ = Σₗ [j, k, l]·φₗ,
       for a basis that is closed under differentiation. The core then never calls `derivative`.
     - ``nested = True`` says that the functions of a lower ``degree`` come first, in order,
       so that all degrees can share one factorisation.
+    - ``terminal_cost = True`` asks the core to add g(x) as one more function.
     """
 
     def size(self, dim: int) -> int:
@@ -34,6 +35,23 @@ class Basis(Protocol):
 
     def derivative(self, z: Array, axes: tuple[int, ...]) -> Array:
         """∂φ/∂zⱼ for ``axes=(j,)`` and ∂²φ/∂zⱼ∂zₖ for ``axes=(j, k)``, as ``(..., K)``."""
+
+
+class StructuredBasis(Basis, Protocol):
+    """A basis whose functions each depend on few axes, so that its Hessians are sparse.
+
+    The core then never tabulates a derivative, and forms no matrix for each sample.
+    """
+
+    def couplings(self, dim: int) -> Sequence[tuple[int, int]]:
+        """The pairs of axes j < k with a mixed derivative that is not zero, each once."""
+
+    def combination(self, z: Array, coefficients: Array, order: int) -> Sequence[Array]:
+        """Σₖ cₖφₖ at ``(..., samples, n)`` for ``(..., K)``, and its derivatives up to ``order``.
+
+        The leading axes broadcast. The results are the value ``(..., samples)``, the gradient
+        ``(..., samples, n)``, and the Hessian's diagonal followed by its entries at the couplings.
+        """
 
 
 class GroundTruth(Protocol):

@@ -50,8 +50,9 @@ def roll_out(
     keep: int = 0,
     noise: float = 1.0,
     antithetic: bool = False,
+    start: Array | None = None,
 ) -> Rollouts:
-    """Follow ``policy`` from x₀. All policies meet the same noise for one ``count`` and ``seed``.
+    """Follow ``policy`` from ``start``, or x₀. One ``count`` and ``seed`` give all the same noise.
 
     ``keep`` is the number of paths to record, and ``noise`` multiplies Σ. If ``antithetic``, half
     of an even ``count`` meet the opposite noise: means get sharper, and `standard_error` is void.
@@ -61,7 +62,7 @@ def roll_out(
     states = empty_states(problem.steps + 1, keep, n)
     controls = empty_states(problem.steps, keep, m)
     x, costs = empty_states(count, n), np.zeros(count)
-    x[:] = states[0] = problem.x0
+    x[:] = states[0] = problem.x0 if start is None else start
     with np.errstate(all="ignore"):
         for i in range(problem.steps):
             u = user_functions.call("policy", i, (count, m), 1, policy, i, x)

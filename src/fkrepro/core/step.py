@@ -7,12 +7,13 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro.core.fitting.curvature import Curvature, DenseCurvature
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Features
 from fkrepro.core.transition import Transition
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
-from fkrepro.numerics.arrays import Array, frozen, quadratic_form, trace
+from fkrepro.numerics.arrays import Array, frozen
 
 
 class Step:
@@ -79,16 +80,18 @@ class Step:
     @cached_property
     def m_bar(self) -> Array:
         """M̄ = Σᵀ∇²Ṽ_{i+1}(X̄)Σ."""
+        if isinstance(self._curvature, DenseCurvature):
+            return frozen(self._curvature.matrices)
         return frozen(self._fitted.hessian(self._at_mean, self._transition.sigma))
 
     @cached_property
     def trace_m_bar(self) -> Array:
         """tr M̄."""
-        return frozen(trace(self.m_bar))
+        return frozen(self._curvature.trace())
 
     def m_bar_form(self, v: ArrayLike) -> Array:
         """vᵀM̄v, for vectors ``(..., n)`` such as D and W."""
-        return quadratic_form(self.m_bar, np.asarray(v, dtype=float))
+        return self._curvature.form(np.asarray(v, dtype=float))
 
     @cached_property
     def y_next(self) -> Array:
@@ -111,6 +114,10 @@ class Step:
     def hessian(self, x: ArrayLike) -> Array:
         """∇²Ṽ_{i+1}(x)."""
         return self._evaluate(self._fitted.hessian, x)
+
+    @cached_property
+    def _curvature(self) -> Curvature:
+        return self._fitted.m_bar(self._at_mean, self._transition.sigma)
 
     def _evaluate(self, method: Callable[[Features], Array], x: ArrayLike) -> Array:
         points = validation.states(x, self.x.shape[-1])

@@ -18,6 +18,25 @@ def jacobian(function: Function, points: Array, steps: Array) -> Array:
     return slopes
 
 
+def along_axes(function: Function, points: Array, steps: Array) -> tuple[Array, Array]:
+    """The gradient and the Hessian's diagonal, both ``(..., d)``.
+
+    It takes one axis at a time, so that a large batch in many dimensions is held only once.
+    """
+    moved, centre = points.copy(order="K"), function(points)
+    gradient, diagonal = np.empty_like(moved), np.empty_like(moved)
+    for j in range(points.shape[-1]):
+        step = steps[..., j]
+        moved[..., j] = points[..., j] + step
+        up = function(moved).copy()
+        moved[..., j] = points[..., j] - step
+        down = function(moved).copy()
+        moved[..., j] = points[..., j]
+        gradient[..., j] = (up - down) / (2 * step)
+        diagonal[..., j] = (up + down - 2 * centre) / step**2
+    return gradient, diagonal
+
+
 def gradient_and_hessian(function: Function, points: Array, steps: Array) -> tuple[Array, Array]:
     """``(count, d)`` and ``(count, d, d)`` for a function ``(..., d) -> (...)``."""
     count, dim = points.shape

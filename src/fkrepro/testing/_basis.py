@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from itertools import product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
-from fkrepro.core.fitting.space import basis_size
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
@@ -26,12 +26,12 @@ def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
     """Check shapes, batching, determinism, untouched inputs and derivatives, in each of ``dims``.
 
     It also checks what the basis declares: ``exact_degree`` (it spans the polynomials of that
-    total degree), ``nested`` and ``differentiation``.
+    total degree), ``nested``, ``differentiation``, ``couplings`` and ``combination``.
     """
     name = type(basis).__name__
     for dim in dims:
         with failing_as_assertion(f"{name} in {dim}-D (dims= chooses the dimensions)"):
-            size = basis_size(basis, dim)
+            size = Space(basis, dim).basis_size
             rng = seeds.generator(0, "check_basis", dim)
             # Estimators also ask a little outside [-1, 1], where the samples are.
             z = rng.uniform(-1.2, 1.2, (4, 5, dim))
@@ -39,6 +39,8 @@ def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
             check_function(f"{name}.features", basis.features, [corners], (size,))
             check_function(f"{name}.features", basis.features, [z], (size,))
             _check_derivatives(name, basis, z, size)
+            if hasattr(basis, "combination") or hasattr(basis, "couplings"):
+                _check_structure(name, Space(basis, dim), z, rng.normal(size=(2, len(z), size)))
             if getattr(basis, "nested", False):
                 _check_nested(name, basis, z)
             if hasattr(basis, "exact_degree"):
@@ -66,6 +68,32 @@ def _check_derivatives(name: str, basis: Basis, z: Array, size: int) -> None:
                 f"{name}.differentiation({dim}) disagrees with {label}. Entry [j, k, l] is the "
                 "coefficient of function l in the derivative of function k along axis j.",
             )
+
+
+def _check_structure(name: str, space: Space, z: Array, coefficients: Array) -> None:
+    def from_table(*axes: int) -> Array:
+        return (coefficients[..., None, :] @ space.tabulate(z, axes))[..., 0, :]
+
+    require(
+        space.is_structured, f"{name} has only one of couplings and combination. Add the other."
+    )
+    pattern = [(j, k) for j, k in space.hessian_pattern.T.tolist()]
+    others = set(combinations(range(space.dim), 2)) - set(pattern)
+    require(
+        len(pattern) + len(others) == space.dim * (space.dim + 1) // 2
+        and not any(from_table(*pair).any() for pair in others),
+        f"{name}.couplings({space.dim}) must list each pair j < k with a mixed derivative, once.",
+    )
+    gradient = np.stack([from_table(j) for j in range(space.dim)], axis=-1)
+    expected = [from_table(), gradient, np.stack([from_table(*pair) for pair in pattern], axis=-1)]
+    for order in range(3):
+        found = space.combination(z, coefficients, order)
+        require(
+            len(found) > order and all(map(close, found, expected, [1e-9] * 3)),
+            f"{name}.combination(z, coefficients, {order}) disagrees with features and derivative "
+            f"in {space.dim}-D. Return the value, the gradient, and the Hessian's diagonal "
+            "followed by its entries at the couplings.",
+        )
 
 
 def _difference(function: Callable[[Array], Array], z: Array, axis: int) -> Array:

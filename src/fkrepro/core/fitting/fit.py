@@ -9,7 +9,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fkrepro.core.fitting.space import Features, Frame, Space
+from fkrepro.core.fitting.curvature import Curvature, DenseCurvature, SparseCurvature
+from fkrepro.core.fitting.space import Features, Frame, Space, features_at
 from fkrepro.numerics.arrays import Array, matvec, transform
 
 
@@ -27,28 +28,59 @@ class Fit:
 
     def at(self, x: Array) -> Features:
         """The basis at the states ``x``, for the methods below."""
-        return Features(self.space, self.frame.local(x))
+        return features_at(self.space, self.frame, x)
 
     def value(self, at: Features) -> Array:
         """Ṽ."""
-        return _combine(self.coefficients[:, :, None], at.table)[..., 0, :]
+        if not self.space.is_structured:
+            return _combine(self.coefficients[:, :, None], at.table)[..., 0, :]
+        value = self.space.combination(at.z, self.coefficients, 0)[0]
+        return value + self._of_g(0) * at.terminal_cost.value if at.terminal_cost else value
 
     def gradient(self, at: Features, sigma: Array | None = None) -> Array:
         """∇Ṽ, or Σᵀ∇Ṽ."""
-        if sigma is not None and sigma.ndim > 2:
-            return matvec(sigma.swapaxes(-1, -2), self.gradient(at))
-        chain = self._chain(sigma)
+        if sigma is None or (sigma.ndim == 2 and not at.terminal_cost):
+            gradient = self._basis_gradient(at, self._chain(sigma))
+            g = at.terminal_cost
+            return gradient + self._of_g(1) * g.gradient if g else gradient
+        return matvec(sigma.swapaxes(-1, -2), self.gradient(at))
+
+    def hessian(self, at: Features, sigma: Array | None = None) -> Array:
+        """∇²Ṽ, or Σᵀ∇²Ṽ Σ."""
+        if sigma is None or (sigma.ndim == 2 and not at.terminal_cost):
+            hessian = self._basis_hessian(at, self._chain(sigma))
+            g = at.terminal_cost
+            return hessian + self._of_g(2) * g.hessian() if g else hessian
+        return sigma.swapaxes(-1, -2) @ self.hessian(at) @ sigma
+
+    def m_bar(self, at: Features, sigma: Array) -> Curvature:
+        """Σᵀ∇²Ṽ Σ for its trace and its forms, which a structured basis gives more cheaply."""
+        if not self.space.is_structured:
+            return DenseCurvature(self.hessian(at, sigma))
+        entries = self.space.combination(at.z, self.coefficients, 2)[2]
+        pattern, matrix = self.space.hessian_pattern, self.frame.matrix
+        return SparseCurvature(entries, pattern, matrix, sigma, at.terminal_cost, self._of_g(0))
+
+    def _of_g(self, axes: int) -> Array:
+        """The terminal cost's coefficient, ready for the samples and ``axes`` more axes."""
+        return self.coefficients[(..., -1) + (None,) * (1 + axes)]
+
+    def _basis_gradient(self, at: Features, chain: Array) -> Array:
+        if self.space.is_structured:
+            return transform(chain, self.space.combination(at.z, self.coefficients, 1)[1])
         operator = self.space.first_derivatives
         if operator is None:
             local = [self._partial(at, (j,)) for j in range(self.space.dim)]
             return transform(chain, np.stack(local, axis=-2).swapaxes(-1, -2))
         return self._evaluate(chain @ self._apply(operator), at)
 
-    def hessian(self, at: Features, sigma: Array | None = None) -> Array:
-        """∇²Ṽ, or Σᵀ∇²Ṽ Σ."""
-        if sigma is not None and sigma.ndim > 2:
-            return sigma.swapaxes(-1, -2) @ self.hessian(at) @ sigma
-        chain, n = self._chain(sigma), self.space.dim
+    def _basis_hessian(self, at: Features, chain: Array) -> Array:
+        n = self.space.dim
+        if self.space.is_structured:
+            entries = self.space.combination(at.z, self.coefficients, 2)[2]
+            local, (j, k) = np.zeros((*entries.shape[:-1], n, n)), self.space.hessian_pattern
+            local[..., j, k] = local[..., k, j] = entries
+            return chain[:, :, None] @ local @ chain[:, :, None].swapaxes(-1, -2)
         operator = self.space.second_derivatives
         if operator is None:
             pairs = combinations_with_replacement(range(n), 2)
@@ -66,12 +98,12 @@ class Fit:
 
     def _apply(self, operator: Array) -> Array:
         """The coefficients of derivatives, as ``(trials, sizes, derivatives, K')``."""
-        flat = self.coefficients @ operator.reshape(len(operator), -1)
+        flat = self.coefficients[..., : len(operator)] @ operator.reshape(len(operator), -1)
         return flat.reshape(*flat.shape[:2], -1, operator.shape[-1])
 
     def _partial(self, at: Features, axes: tuple[int, ...]) -> Array:
         table = self.space.tabulate(at.z, axes)
-        return _combine(self.coefficients[:, :, None], table)[..., 0, :]
+        return _combine(self.coefficients[:, :, None, : table.shape[-2]], table)[..., 0, :]
 
     def _evaluate(self, rows: Array, at: Features) -> Array:
         """Functions ``(trials, sizes, R, K')`` at every point, as ``(..., samples, R)``."""

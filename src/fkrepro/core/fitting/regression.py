@@ -3,7 +3,7 @@
 import numpy as np
 
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.space import Features, Frame, Space
+from fkrepro.core.fitting.space import Frame, Space, features_at
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.least_squares import LeastSquares
@@ -25,7 +25,7 @@ class Regression:
         spread = radius > _COINCIDE * np.abs(center)
         scale = np.divide(1, radius, out=np.zeros_like(radius), where=spread)
         self.frame = Frame(center, scale * np.eye(space.dim))
-        self.features = Features(space, self.frame.local(x))
+        self.features = features_at(space, self.frame, x)
         design = self.features.table[:, 0]
         if not np.isfinite(design).all():
             raise FkreproError(

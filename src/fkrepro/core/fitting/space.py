@@ -1,25 +1,55 @@
 """A basis in a given dimension, and its values at given points."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fkrepro.core.interfaces import Basis
+from fkrepro.core.fitting.terminal_cost import TerminalCost
+from fkrepro.core.interfaces import Basis, StructuredBasis
+from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, transform
 
 
 class Space:
-    """The span of ``basis`` in ``dim`` dimensions or, with ``sizes``, of its leading functions."""
+    """The span of ``basis`` in ``dim`` dimensions or, with ``sizes``, of its leading functions.
 
-    def __init__(self, basis: Basis, dim: int, sizes: tuple[int, ...] | None = None) -> None:
+    If the basis asks for the terminal cost, that of ``problem`` is the last function.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        dim: int,
+        sizes: tuple[int, ...] | None = None,
+        problem: Problem | None = None,
+    ) -> None:
         self.size = basis_size(basis, dim)
         self.basis = basis
         self.dim = dim
         self.sizes = sizes or (self.size,)
+        self.has_terminal_cost = _asks_for_terminal_cost(basis)
+        self.basis_size = self.size - self.has_terminal_cost
+        self.is_structured = hasattr(basis, "combination") and hasattr(basis, "couplings")
+        self.problem = problem
+
+    @cached_property
+    def hessian_pattern(self) -> NDArray[np.intp]:
+        """``(2, entries)``: where the entries that `combination` gives stand in the Hessian."""
+        couplings = cast(StructuredBasis, self.basis).couplings(self.dim)
+        return np.array([*((j, j) for j in range(self.dim)), *couplings], dtype=np.intp).T
+
+    def combination(self, z: Array, coefficients: Array, order: int) -> Sequence[Array]:
+        """That of a `StructuredBasis`. The terminal cost's coefficient is passed over."""
+        basis = cast(StructuredBasis, self.basis)
+        with _naming(f"{type(basis).__name__}.combination"):
+            return basis.combination(z, coefficients[..., : self.basis_size], order)
 
     @cached_property
     def first_derivatives(self) -> Array | None:
@@ -48,16 +78,12 @@ class Space:
     def tabulate(self, z: Array, axes: tuple[int, ...] = ()) -> Array:
         """φ, or its derivative along ``axes``: ``(..., samples, n) -> (..., K, samples)``."""
         name = f"{type(self.basis).__name__}.{'derivative' if axes else 'features'}"
-        try:
+        with _naming(name):
             table = np.asarray(self.basis.derivative(z, axes) if axes else self.basis.features(z))
-        except Exception as error:
-            raise FkreproError(
-                f"{name} failed with {describe(error)}. Run fkrepro.testing.check_basis on it."
-            ) from error
-        if table.shape != (*z.shape[:-1], self.size):
+        if table.shape != (*z.shape[:-1], self.basis_size):
             raise FkreproError(
                 f"{name} returned the shape {table.shape} for z of the shape {z.shape}. "
-                f"Make it return {(*z.shape[:-1], self.size)}: one entry for each function."
+                f"Make it return {(*z.shape[:-1], self.basis_size)}: one entry for each function."
             )
         return table.astype(float, copy=False).swapaxes(-1, -2)
 
@@ -93,11 +119,25 @@ class Features:
 
     space: Space
     z: Array
+    terminal_cost: TerminalCost | None = None
 
     @cached_property
     def table(self) -> Array:
         """φ(z), with the shape ``(..., trials, 1 or sizes, K, samples)``."""
-        return self.space.tabulate(self.z)
+        table = self.space.tabulate(self.z)
+        if self.terminal_cost is None:
+            return table
+        return np.concatenate([table, self.terminal_cost.value[..., None, :]], axis=-2)
+
+
+def features_at(space: Space, frame: Frame, x: Array) -> Features:
+    """The functions of ``space`` at the states ``x``."""
+    if not space.has_terminal_cost:
+        return Features(space, frame.local(x))
+    assert space.problem is not None
+    scale = np.abs(frame.matrix).max(axis=-2, keepdims=True)
+    radius = np.divide(1, scale, out=1 + np.abs(frame.center), where=scale > 0)
+    return Features(space, frame.local(x), TerminalCost(space.problem, x, radius))
 
 
 def basis_size(basis: Any, dim: int) -> int:
@@ -111,9 +151,23 @@ def basis_size(basis: Any, dim: int) -> int:
         )
     name = f"{type(basis).__name__}.size({dim})"
     try:
-        return validation.count(name, basis.size(dim))
+        return validation.count(name, basis.size(dim)) + _asks_for_terminal_cost(basis)
     except TypeError as error:
         raise FkreproError(f"{name} failed: {error}. Define it as size(self, dim).") from error
+
+
+def _asks_for_terminal_cost(basis: Basis) -> bool:
+    return getattr(basis, "terminal_cost", False) is True
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise FkreproError(
+            f"{name} failed with {describe(error)}. Run fkrepro.testing.check_basis on it."
+        ) from error
 
 
 def _trim(expansions: Array) -> Array:

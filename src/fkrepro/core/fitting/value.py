@@ -29,6 +29,13 @@ class ValueFunction:
         """∇²Ṽᵢ(x): ``(..., n) -> (..., n, n)``."""
         return self._evaluate(Fit.hessian, i, x)
 
+    def noise_term(self, i: int, x: Array, sigma: Array) -> Array:
+        """½tr(Σᵀ∇²Ṽᵢ(x)Σ), for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
+        if sigma.ndim > 2:
+            n = x.shape[-1]
+            sigma = np.broadcast_to(sigma, (*x.shape, n)).reshape(1, 1, -1, n, n)
+        return self._evaluate(lambda fit, at: fit.m_bar(at, sigma).trace() / 2, i, x)
+
     def _evaluate(self, method: Callable[[Fit, Features], Array], i: int, x: ArrayLike) -> Array:
         fit = self._fits[validation.step_index(i, len(self._fits) - 1)]
         points = validation.states(x, fit.space.dim)
