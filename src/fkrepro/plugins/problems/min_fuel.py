@@ -13,6 +13,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.problems._defaults import with_defaults
+from fkrepro.plugins.problems._shared import columns, sine_and_cosine
 
 
 def double_integrator_l1(
@@ -28,7 +29,7 @@ def double_integrator_l1(
     """Bring a mass to rest on the least fuel: ṗ = v and v̇ = u."""
 
     def drift(t: float, x: Array, u: Array) -> Array:
-        return _columns(x[..., 1], u[..., 0])
+        return columns(x[..., 1], u[..., 0])
 
     start = validation.array("x0", x0, (2,))
     return _min_fuel(
@@ -56,8 +57,8 @@ def pendulum_l1(
     torque = validation.number("torque", torque)
 
     def drift(t: float, x: Array, u: Array) -> Array:
-        sine, rate = _sine_and_cosine(x[..., 0])[0], x[..., 1]
-        return _columns(rate, gravity * sine - friction * rate + torque * u[..., 0])
+        sine, rate = sine_and_cosine(x[..., 0])[0], x[..., 1]
+        return columns(rate, gravity * sine - friction * rate + torque * u[..., 0])
 
     start = validation.array("x0", x0, (2,))
     return _min_fuel(
@@ -90,8 +91,8 @@ def double_pendulum_l1(
 
     def drift(t: float, x: Array, u: Array) -> Array:
         alpha, beta, omega, psi = (x[..., j] for j in range(4))
-        sin_alpha, cos_alpha = _sine_and_cosine(alpha)
-        sine, cosine = _sine_and_cosine(beta)
+        sin_alpha, cos_alpha = sine_and_cosine(alpha)
+        sine, cosine = sine_and_cosine(beta)
         half_sine = sine / 2
         outer = weight * (sin_alpha * cosine + cos_alpha * sine)
         base = 3 * weight * sin_alpha + outer + half_sine * psi * (2 * omega + psi)
@@ -99,7 +100,7 @@ def double_pendulum_l1(
         elbow = outer - half_sine * omega**2 - damping * psi
         first, coupling = 5 / 3 + cosine, 1 / 3 + cosine / 2
         base_rate = (base / 3 - coupling * elbow) / (first / 3 - coupling**2)
-        return _columns(omega, psi, base_rate, 3 * (elbow - coupling * base_rate))
+        return columns(omega, psi, base_rate, 3 * (elbow - coupling * base_rate))
 
     start = validation.array("x0", x0, (4,))
     return _min_fuel(
@@ -134,19 +135,6 @@ def _min_fuel(
         substeps=substeps,
         control_affine=True,
     )
-
-
-def _sine_and_cosine(angle: Array) -> tuple[Array, Array]:
-    """From the half-angle tangent, which NumPy computes faster than either of them."""
-    tangent = np.tan(angle / 2)
-    factor = 2 / (1 + tangent * tangent)
-    return factor * tangent, factor - 1
-
-
-def _columns(*columns: Array) -> Array:
-    """Like ``np.stack(columns, axis=-1)``, but with each column adjacent in memory."""
-    rows = np.array(columns)
-    return rows.transpose(*range(1, rows.ndim), 0)
 
 
 @hookimpl

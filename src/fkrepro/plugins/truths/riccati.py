@@ -21,6 +21,10 @@ class RiccatiSolution:
     offsets: Array
     gains: Array
 
+    def __repr__(self) -> str:
+        steps, m, n = self.gains.shape
+        return f"<RiccatiSolution: {n} states, {m} controls, {steps} steps>"
+
     def value(self, i: int, x: ArrayLike) -> Array:
         i = validation.step_index(i, len(self.gains))
         points = validation.states(x, self.gains.shape[-1])

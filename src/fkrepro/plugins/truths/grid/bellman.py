@@ -49,6 +49,9 @@ class GridSolution:
     controls: Array
     continuations: tuple[Continuation, ...]
 
+    def __repr__(self) -> str:
+        return f"<GridSolution: {self.grid}>"
+
     @property
     def domain(self) -> tuple[Array, Array]:
         """The box outside which the value is only extrapolated."""

@@ -39,6 +39,10 @@ class Grid:
     high: Array
     points: int
 
+    def __str__(self) -> str:
+        nodes = " × ".join([str(self.points)] * len(self.low))
+        return f"{nodes} nodes from {self.low.round(3).tolist()} to {self.high.round(3).tolist()}"
+
     @cached_property
     def spacing(self) -> Array:
         return (self.high - self.low) / (self.points - 1)

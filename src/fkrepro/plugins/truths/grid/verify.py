@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
@@ -20,23 +21,34 @@ _MAY_LEAVE = 0.005
 _STANDARD_ERRORS, _SHARE = 6.0, 0.02
 
 
-def solve_verified(problem: Problem) -> GridSolution:
-    """The solution on the problem's domain or, in 1-D without one, on a domain that we find."""
-    low, high = problem.domain or _find_domain(problem)
-    domain = f"domain=({low.tolist()}, {high.tolist()})"
-    if not ((low < problem.x0) & (problem.x0 < high)).all():
+def solve_verified(problem: Problem, points: int | None = None) -> GridSolution:
+    """The solution on a grid. A smooth value can do with fewer ``points`` along each axis."""
+    grid = grid_for(problem, points or _POINTS[problem.state_dim])
+    solution = solve_on_grid(problem, grid)
+    verify(problem, grid, solution)
+    return solution
+
+
+def grid_for(problem: Problem, points: int) -> Grid:
+    """A grid on the problem's domain or, in 1-D without one, on a domain that we find."""
+    grid = Grid(*(problem.domain or _find_domain(problem)), points)
+    if not ((grid.low < problem.x0) & (problem.x0 < grid.high)).all():
         raise FkreproError(
-            f"The paths start outside the grid: x0={problem.x0.tolist()} is not inside {domain}. "
-            "Widen the domain."
+            f"The paths start outside the grid: x0={problem.x0.tolist()} is not inside "
+            f"{_domain(grid)}. Widen the domain."
         )
-    grid = Grid(low, high, _POINTS[problem.state_dim])
     validation.require_memory(
         16 * len(grid.nodes) * problem.steps * (2 + problem.control_dim),
         f"The grid solver with steps={problem.steps}",
         "Use fewer steps.",
     )
-    solution = solve_on_grid(problem, grid)
-    lowest, highest, costs = _roll_out(solution)
+    return grid
+
+
+def verify(problem: Problem, grid: Grid, solution: GroundTruth) -> None:
+    """Refuse a solution whose paths leave its grid, or whose policy does not cost its value."""
+    low, high, domain = grid.low, grid.high, _domain(grid)
+    lowest, highest, costs = _roll_out(problem, grid, solution)
     if (left := np.mean(((lowest < low) | (highest > high)).any(axis=-1))) > _MAY_LEAVE:
         raise FkreproError(
             f"The paths leave the grid: {left:.1%} of the optimal paths go outside {domain}. "
@@ -51,7 +63,10 @@ def solve_verified(problem: Problem) -> GridSolution:
             f"value blows up inside {domain}, or the grid is too coarse for it. Widen "
             "control_bounds, or narrow the domain."
         )
-    return solution
+
+
+def _domain(grid: Grid) -> str:
+    return f"domain=({grid.low.tolist()}, {grid.high.tolist()})"
 
 
 def _find_domain(problem: Problem) -> tuple[Array, Array]:
@@ -61,7 +76,7 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
     radius = float(np.nan_to_num(4 * noise) + abs(x0[0])) or 1.0
     for _ in range(_MOST_WIDENINGS):
         grid = Grid(x0 - radius, x0 + radius, _SEARCH_POINTS)
-        lowest, highest, _ = _roll_out(solve_on_grid(problem, grid))
+        lowest, highest, _ = _roll_out(problem, grid, solve_on_grid(problem, grid))
         reach = max(highest.max() - x0[0], x0[0] - lowest.min())
         if 1.5 * reach < radius:
             # Errors are measured at least 1 around the paths. Cover that, unless they are tiny.
@@ -74,9 +89,8 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
     )
 
 
-def _roll_out(solution: GridSolution) -> tuple[Array, Array, Array]:
+def _roll_out(problem: Problem, grid: Grid, solution: GroundTruth) -> tuple[Array, Array, Array]:
     """Each optimal path's lowest and highest state, and its cost."""
-    problem, grid = solution.problem, solution.grid
     lowest = highest = problem.x0
     costs = np.zeros(_ROLLOUTS)
     for step in walk(problem, solution.policy, None, _ROLLOUTS, [0]):

@@ -1,0 +1,15 @@
+name: metastable_wells
+
+# Nüsken and Richter, with the constants of github.com/lorenzrichter/path-space-PDE-solver.
+dim: 10
+x0: -1.0 # of every state
+horizon: 1.0
+steps: 200
+deep_states: 3 # the first states have deep_depth and deep_weight, and the rest depth and weight
+deep_depth: 5.0
+deep_weight: 3.0
+depth: 1.0 # k in U = Σ k(x² - 1)²
+weight: 1.0 # ν in g = Σ ν(x - 1)²
+
+# Our choice: the ends of the ground truth's grid, along every axis.
+domain: [-4.0, 4.0]

@@ -1,0 +1,47 @@
+"""The Hamilton-Jacobi-Bellman example of Han, Jentzen and E, whose value depends on ‖x‖ alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fkrepro.core.hookspecs import hookimpl
+from fkrepro.core.problem import Problem
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, dot
+from fkrepro.plugins.problems._defaults import with_defaults
+from fkrepro.plugins.problems._shared import unbounded
+
+
+class HjbLog(Problem):
+    """A type of its own, by which its ground truth knows it."""
+
+
+def hjb_log(*, dim: int, horizon: float, steps: int) -> HjbLog:
+    """Han, Jentzen and E: f = 2u, σ = √2·I, ℓ = ‖u‖² and g = ln((1 + ‖x‖²)/2), from x₀ = 0."""
+    n = validation.count("dim", dim)
+    return HjbLog(
+        x0=np.zeros(n),
+        horizon=horizon,
+        steps=steps,
+        diffusion=np.sqrt(2) * np.eye(n),
+        running_cost=_running_cost,
+        terminal_cost=_terminal_cost,
+        **unbounded(_drift, n),
+    )
+
+
+def _drift(t: float, x: Array, u: Array) -> Array:
+    return 2 * u
+
+
+def _running_cost(t: float, x: Array, u: Array) -> Array:
+    return dot(u, u)
+
+
+def _terminal_cost(x: Array) -> Array:
+    return np.log((1 + dot(x, x)) / 2)
+
+
+@hookimpl
+def fkrepro_problems() -> dict[str, Callable[..., Problem]]:
+    return {"hjb_log": with_defaults(hjb_log)}

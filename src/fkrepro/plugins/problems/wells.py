@@ -1,0 +1,192 @@
+"""Four published problems that steer a particle through double-well potentials.
+
+All have dX = (u - ∇U(X)) dt + dW and ℓ = ‖u‖²/2. conf/problem holds their constants and credits.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrepro.core.hookspecs import hookimpl
+from fkrepro.core.problem import Problem
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, transform
+from fkrepro.plugins.problems._defaults import with_defaults
+from fkrepro.plugins.problems._shared import control_energy, squared_distance, unbounded
+
+# Zero control is offered if a step's noise needs this many deviations to reach an unstable state.
+_SAFE_DEVIATIONS = 7
+
+
+class Wells(Problem):
+    """Independent wells, U = Σⱼ kⱼ(xⱼ² - 1)², with g = Σⱼ νⱼ(xⱼ - 1)² or Σⱼ νⱼ(xⱼ² - 1)².
+
+    Args:
+        depths: k.
+        weights: ν.
+        either_well: Whether g rewards both wells, or only the one at +1.
+        x0: The initial value of every state.
+        horizon: T.
+        steps: N.
+        domain: ``(low, high)`` of every state, for the ground truth's grid.
+    """
+
+    def __init__(
+        self,
+        depths: Array,
+        weights: Array,
+        *,
+        either_well: bool,
+        x0: float,
+        horizon: float,
+        steps: int,
+        domain: ArrayLike,
+    ) -> None:
+        self.depths, self.weights, n = depths, weights, len(depths)
+        self._with_wells = partial(
+            Wells, either_well=either_well, x0=x0, horizon=horizon, steps=steps, domain=domain
+        )
+        low, high = validation.array("domain", domain, (2,))
+        super().__init__(
+            x0=np.full(n, validation.number("x0", x0)),
+            horizon=horizon,
+            steps=steps,
+            diffusion=np.eye(n),
+            running_cost=control_energy,
+            terminal_cost=partial(_to_either_well if either_well else _to_right_well, weights),
+            domain=(np.full(n, low), np.full(n, high)),
+            **unbounded(partial(_independent_drift, 4 * depths), n),
+        )
+        _withdraw_zero_control_if_unstable(self, depths.max())
+
+    def along(self, axis: int) -> Problem:
+        """The problem of one state alone."""
+        return self._with_wells(self.depths[[axis]], self.weights[[axis]])
+
+
+def shallow_wells(
+    *,
+    dim: int,
+    x0: float,
+    horizon: float,
+    steps: int,
+    depth: float,
+    weight: float,
+    domain: ArrayLike,
+) -> Wells:
+    """Richter, Sallandt and Nüsken: equal shallow wells, to be left for those at +1."""
+    ones = np.ones(validation.count("dim", dim))
+    return Wells(
+        validation.positive("depth", depth) * ones,
+        validation.positive("weight", weight) * ones,
+        either_well=False,
+        x0=x0,
+        horizon=horizon,
+        steps=steps,
+        domain=domain,
+    )
+
+
+def _deep_and_plain(name: str, summary: str, *, either_well: bool) -> Callable[..., Wells]:
+    """A factory of wells that are deep along the first axes, and plain along the rest."""
+
+    def factory(
+        *,
+        dim: int,
+        x0: float,
+        horizon: float,
+        steps: int,
+        deep_states: int,
+        deep_depth: float,
+        deep_weight: float,
+        depth: float,
+        weight: float,
+        domain: ArrayLike,
+    ) -> Wells:
+        positive, count = validation.positive, validation.count
+        deep = np.arange(count("dim", dim)) < count("deep_states", deep_states, minimum=0)
+        return Wells(
+            np.where(deep, positive("deep_depth", deep_depth), positive("depth", depth)),
+            np.where(deep, positive("deep_weight", deep_weight), positive("weight", weight)),
+            either_well=either_well,
+            x0=x0,
+            horizon=horizon,
+            steps=steps,
+            domain=domain,
+        )
+
+    factory.__name__, factory.__doc__ = name, summary
+    return factory
+
+
+metastable_wells = _deep_and_plain(
+    "metastable_wells",
+    "Nüsken and Richter: cross barriers that uncontrolled paths almost never cross.",
+    either_well=False,
+)
+symmetric_wells = _deep_and_plain(
+    "symmetric_wells",
+    "Domingo-Enrich and others: from the top of each barrier, settle in either well.",
+    either_well=True,
+)
+
+
+def coupled_wells(
+    *, x0: float, horizon: float, steps: int, coupling: float, coupling_seed: int, weight: float
+) -> Problem:
+    """Richter, Sallandt and Nüsken: 20 wells with U = Σⱼₖ Cⱼₖ(xⱼ² - 1)(xₖ² - 1)."""
+    n = 20
+    stream = np.random.RandomState(validation.count("coupling_seed", coupling_seed, minimum=0))
+    c = np.eye(n) + validation.number("coupling", coupling) * stream.randn(n, n)
+    problem = Problem(
+        x0=np.full(n, validation.number("x0", x0)),
+        horizon=horizon,
+        steps=steps,
+        diffusion=np.eye(n),
+        running_cost=control_energy,
+        terminal_cost=partial(_to_right_well, np.full(n, validation.positive("weight", weight))),
+        **unbounded(partial(_coupled_drift, 2 * (c + c.T)), n),
+    )
+    _withdraw_zero_control_if_unstable(problem, np.linalg.eigvalsh(c + c.T)[-1] / 2)
+    return problem
+
+
+def _withdraw_zero_control_if_unstable(problem: Problem, depth: float) -> None:
+    """With long steps, there is a state nearby from which each step overshoots further."""
+    unstable = np.sqrt(1 + 1 / (2 * depth * problem.dt))
+    if unstable - 1 < _SAFE_DEVIATIONS * problem.dt**0.5:
+        problem.sampling_drifts.clear()
+
+
+def _independent_drift(stiffness: Array, t: float, x: Array, u: Array) -> Array:
+    """u - 4k·x(x² - 1), in place: a solver calls this millions of times."""
+    rate = x * x
+    rate -= 1
+    rate *= x
+    rate *= -stiffness
+    rate += u
+    return rate
+
+
+def _coupled_drift(stiffness: Array, t: float, x: Array, u: Array) -> Array:
+    """u - 2x·(C + Cᵀ)(x² - 1)."""
+    rate = transform(stiffness, 1 - x * x)
+    rate *= x
+    rate += u
+    return rate
+
+
+def _to_right_well(weights: Array, x: Array) -> Array:
+    return squared_distance(weights, 1.0, x)
+
+
+def _to_either_well(weights: Array, x: Array) -> Array:
+    return squared_distance(weights, 1.0, x * x)
+
+
+@hookimpl
+def fkrepro_problems() -> dict[str, Callable[..., Problem]]:
+    factories = (shallow_wells, coupled_wells, metastable_wells, symmetric_wells)
+    return {factory.__name__: with_defaults(factory) for factory in factories}
