@@ -10,4 +10,5 @@ table1:
 policy_study:
   problems: [scalar_nonlinear, pendulum_l1]
   methods: [guarded, plain, two_phase]
+  degrees: [2, 3, 4]
   iterations: 10

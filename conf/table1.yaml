@@ -1,1 +1,1 @@
-estimators: null # null is every registered estimator
+estimators: null # null is the paper's four, and those of your plugins

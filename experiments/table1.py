@@ -1,4 +1,4 @@
-"""Table 1: the formula of each registered estimator."""
+"""Table 1: the formula of each of the paper's estimators, and of each plugin's."""
 
 from functools import partial
 
@@ -6,14 +6,17 @@ from fkrepro.cli.configs import Table1Config
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
 from fkrepro.cli.planning import labels_of
+from fkrepro.registry.catalogue import FIRST_NAMES
 from fkrepro.report.text import formulas_as_latex, formulas_as_markdown
 
 
 def run(config: Table1Config, job: Job) -> None:
-    names = config.estimators or [e.name for e in job.registry.entries if e.kind == "estimator"]
-    entries = [job.registry.find("estimator", name) for name in names]
-    # An estimator that has required options cannot be built here, so its class must do.
-    estimators = {e.name: e.factory if e.required else e.build({}) for e in entries}
+    theirs = [e for e in job.registry.entries if e not in job.registry.built_in]
+    default = [*FIRST_NAMES["estimator"], *(e.name for e in theirs if e.kind == "estimator")]
+    estimators = {
+        name: job.registry.find("estimator", name).specimen()
+        for name in config.estimators or default
+    }
     formulas = {
         label: getattr(estimators[name], "formula", None) or None
         for name, label in labels_of(estimators).items()

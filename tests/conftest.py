@@ -4,6 +4,7 @@ from hypothesis import settings
 import fkrepro as fk
 from fkrepro.cli import main
 from fkrepro.numerics.threads import one_blas_thread
+from fkrepro.registry import catalogue
 
 settings.register_profile("quick", max_examples=20, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -14,6 +15,12 @@ def _one_thread():
     """Test processes run side by side, and idle BLAS threads would spin against each other."""
     with one_blas_thread():
         yield
+
+
+@pytest.fixture(autouse=True)
+def _own_plugins(monkeypatch):
+    """A plugin that one test installs or loads does not reach the next."""
+    monkeypatch.setattr(catalogue, "_default", catalogue.default_registry())
 
 
 @pytest.fixture(scope="session")

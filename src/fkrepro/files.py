@@ -1,8 +1,10 @@
 """Reading text as people save it, and writing files so that a failure loses nothing."""
 
+import contextlib
 import json
 import os
 import secrets
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -14,7 +16,14 @@ UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 def decode(data: bytes) -> str:
     """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    return data.decode(json.detect_encoding(data), errors="replace")
+    return data.decode(json.detect_encoding(data), errors="replace").lstrip("\ufeff")
+
+
+def require_path(path: object, argument: str = "path") -> Path:
+    """A path that the user passed, with ``~`` expanded."""
+    if not isinstance(path, str | os.PathLike):
+        raise FkreproError(f"{argument}={path!r} is not valid. Use a path, as text or a Path.")
+    return Path(path).expanduser()
 
 
 def read_bytes(path: Path) -> bytes:
@@ -25,25 +34,73 @@ def read_bytes(path: Path) -> bytes:
         raise FkreproError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
 
 
-def write_together(contents: Mapping[Path, bytes]) -> None:
-    """Write every file beside its place, and only then rename them all into place."""
-    staged: dict[Path, Path] = {}
+def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {}) -> None:
+    """Write every file or none: after any failure, each path holds what it held before.
+
+    Args:
+        contents: The new content of each path.
+        keep: For some of the paths, an unused name under which their earlier file stays.
+    """
+    staged = {path: _hidden_beside(path) for path in contents}
+    earlier: dict[Path, Path] = {}
+    touched: list[Path] = []
     try:
         for path, data in contents.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if path.is_dir():
-                raise IsADirectoryError(0, "a folder has that name")
-            staged[path] = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
-            with staged[path].open("xb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-        for path, temporary in staged.items():
-            temporary.replace(path)
-    except OSError as error:
+            _stage(path, staged[path], data)
+            if os.path.lexists(path):
+                earlier[path] = keep.get(path) or _hidden_beside(path)
+                _duplicate(path, earlier[path])
+        for path in contents:
+            touched.append(path)
+            staged[path].replace(path)
+    except BaseException as error:
+        stranded = _restore([p for p in touched if not staged[p].exists()], earlier)
+        _remove([*staged.values(), *(copy for copy in earlier.values() if copy not in stranded)])
+        if not isinstance(error, OSError):
+            raise
         raise FkreproError(
-            f"Cannot write {path}: {error.strerror}. Make room there, or choose another place."
+            f"Cannot write {path}: {error.strerror or error}. Close any program that has it open, "
+            "make room there, or choose another place."
+            + "".join(f" An earlier file is kept as {copy}." for copy in stranded)
         ) from error
-    finally:
-        for temporary in staged.values():
-            temporary.unlink(missing_ok=True)
+    _remove([copy for path, copy in earlier.items() if path not in keep])
+
+
+def _hidden_beside(path: Path) -> Path:
+    return path.parent / f".{path.name}.{secrets.token_hex(4)}.tmp"
+
+
+def _stage(path: Path, temporary: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_dir():
+        raise IsADirectoryError(0, "a folder has that name")
+    with temporary.open("xb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _duplicate(path: Path, copy: Path) -> None:
+    """A second name and not a move, so that even a killed run leaves no path empty."""
+    try:
+        os.link(path, copy, follow_symlinks=False)
+    except (OSError, NotImplementedError):  # some file systems have no hard links
+        shutil.copy2(path, copy, follow_symlinks=False)
+
+
+def _restore(replaced: list[Path], earlier: Mapping[Path, Path]) -> list[Path]:
+    """Put the earlier files back, and return the copies of those that cannot be."""
+    _remove([path for path in replaced if path not in earlier])
+    stranded = []
+    for path in (path for path in replaced if path in earlier):
+        try:
+            earlier[path].replace(path)
+        except OSError:
+            stranded.append(earlier[path])
+    return stranded
+
+
+def _remove(paths: list[Path]) -> None:
+    for path in paths:
+        with contextlib.suppress(OSError):
+            path.unlink()

@@ -7,7 +7,8 @@ from support import ESTIMATORS, ROOT, rows
 import fkrepro as fk
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.transition import Transition
-from fkrepro.results.table import Table, read_csv
+from fkrepro.results.reader import read_csv
+from fkrepro.results.table import Table
 from fkrepro.studies.claims import continuous, experiments, off_policy, on_policy
 from fkrepro.studies.claims.verdicts import Evidence
 

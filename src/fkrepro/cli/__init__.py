@@ -4,7 +4,8 @@ import os
 import sys
 
 import fkrepro
-from fkrepro.cli.commands import COMMANDS, exit_cleanly, experiment
+from fkrepro.cli.commands import COMMANDS, experiment
+from fkrepro.cli.exits import exit_cleanly
 from fkrepro.errors import unknown_name
 
 _TOOLS = {

@@ -79,6 +79,7 @@ class ClaimsConfig:
 class PolicyStudyConfig:
     problems: tuple[str, ...]
     methods: tuple[str, ...]
+    degrees: tuple[Natural, ...]
     iterations: Count
 
 

@@ -2,8 +2,7 @@
 
 import hashlib
 import json
-import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -16,11 +15,13 @@ from fkrepro.core.problem import Problem, require_problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
-from fkrepro.files import read_bytes, write_together
+from fkrepro.files import read_bytes
 from fkrepro.registry.catalogue import Registry
 from fkrepro.report.console import say
-from fkrepro.results import provenance
-from fkrepro.results.table import Table, read_csv
+from fkrepro.results import folder, provenance, stored
+from fkrepro.results.changes import changes
+from fkrepro.results.reader import read_csv
+from fkrepro.results.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,15 +35,17 @@ class Job:
     ) -> None:
         if common.workers == 0:
             raise FkreproError("workers=0 is not valid. Use 1 or more, or null for all cores.")
-        _require_writable(out)
+        folder.require_writable(out)
         self.command, self.out, self.seed = command, out, common.seed
         workers = joblib.cpu_count() if common.workers in (None, -1) else common.workers
         self.registry = Registry(common.plugins)
         self.engine = Engine(cast(int, workers), common.scheduler, self.registry.files)
         self.tables: dict[str, Table] = {}
         self._settings = {"seed": common.seed, **settings}
-        self._plugins = provenance.plugin_records(self.registry.modules(), self.registry.origins)
+        self._plugins = self.registry.records()
         self._files: dict[str, bytes] = {}
+        self._labels: dict[str, str] = {}
+        self._drawn_from: str | None = None
         self._problems: dict[str, Problem] = {}
         self._truths: dict[Problem, GroundTruth] = {}
         self._checkpoints: Checkpoints | None = None
@@ -72,10 +75,12 @@ class Job:
     def data(self, name: str, compute: Callable[[], Table], *, redraw: bool = False) -> Table:
         """The table of ``data/NAME.csv``, read back so that figures show what the file holds."""
         file = f"data/{name}.csv"
-        if not redraw:
+        if redraw:
+            self._drawn_from, path = file, self.out / file
+            self.tables[name] = read_csv(read_bytes(path), str(path), to_draw=True)
+        else:
             self._files[file] = compute().to_csv()
-        content = read_bytes(self.out / file) if redraw else self._files[file]
-        self.tables[name] = read_csv(content, file)
+            self.tables[name] = read_csv(self._files[file], file)
         return self.tables[name]
 
     def figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
@@ -93,27 +98,55 @@ class Job:
         """A text file that was added earlier."""
         return self._files[name].decode()
 
+    def labels(self, configured: Mapping[str, str]) -> dict[str, str]:
+        """Put the estimators' labels on record. In a redraw, add those of the stored data.
+
+        Call it after `data`. A label on record wins, and needs no plugin to be loaded.
+        """
+        labels = dict(configured)
+        if self._drawn_from:
+            drawn = set(self.tables[Path(self._drawn_from).stem].levels("estimator")) - set(labels)
+            for entry in self.registry.entries:
+                if entry.kind == "estimator" and entry.name in drawn:
+                    labels[entry.name] = str(getattr(entry.specimen(), "label", None) or entry.name)
+            recorded = self._source().get("labels", {})
+            labels |= {name: text for name, text in recorded.items() if labels.get(name) != text}
+        self._labels |= labels
+        return labels
+
+    def problem_name(self, choice: Choice) -> str:
+        """The problem that the data is of, which in a redraw is the stored data's own."""
+        settings = self._source().get("config", {})
+        recorded = settings.get(self.command, settings).get("problem", {})
+        return str(recorded.get("name", choice.name))
+
     def finish(self) -> None:
         """Write every file and the provenance."""
-        record = provenance.record(self.command, self._settings, self._plugins, self._files)
-        self.file(provenance.FILE, provenance.with_earlier_runs(record, self.out))
-        write_together({self.out / name: content for name, content in self._files.items()})
+        record = provenance.record(
+            self.command,
+            self._settings,
+            self._plugins,
+            labels=self._labels,
+            workers=self.engine.environments,
+        )
+        agreement = self._agreement() if self.command == "reproduce" else None
+        folder.save(self.out, self._files, record, drawn_from=self._drawn_from)
         if self._checkpoints:
             self._checkpoints.clear()
-        say(f"Wrote {len(self._files)} files to {self.out}")
+        say(f"Wrote {len(self._files) + 1} files to {self.out}")
+        if agreement:
+            say(agreement)
 
+    def _agreement(self) -> str | None:
+        """Whether the results match those that they replace. Another CPU changes their bytes."""
+        try:
+            present = {name for name in self._files if (self.out / name).is_file()}
+            old = stored.read_folder(self.out, only=present)
+            return changes(stored.read_files(self._files), old).as_verdict() if old else None
+        except FkreproError as error:
+            return f"The earlier results could not be compared with the new ones: {error}"
 
-def _require_writable(out: Path) -> None:
-    """Try it now, not after the work, and without making a folder that may stay empty."""
-    try:
-        for folder in _nearest_existing([out, out / "data"]):
-            tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise FkreproError(
-            f"out={out} cannot be written: {error.strerror}. Choose a folder that you may write to."
-        ) from error
-    provenance.read(out)
-
-
-def _nearest_existing(paths: Iterable[Path]) -> set[Path]:
-    return {next(p for p in (path, *path.absolute().parents) if p.exists()) for path in paths}
+    def _source(self) -> dict[str, Any]:
+        """The record of the data that is being redrawn, if there is one."""
+        runs = provenance.runs(self.out)
+        return next((run for run in runs if self._drawn_from in run["files"]), {})

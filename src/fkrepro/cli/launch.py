@@ -16,9 +16,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from fkrepro.cli.commands import COMMANDS, exit_cleanly
+from fkrepro.cli.commands import COMMANDS
 from fkrepro.cli.composition import PRIMARY, Composition
 from fkrepro.cli.configs import CommonConfig
+from fkrepro.cli.exits import exit_cleanly
 from fkrepro.cli.job import Job
 from fkrepro.cli.schema import Config, fill, keys_of
 from fkrepro.errors import FkreproError, unknown_name

@@ -50,7 +50,7 @@ def _convert(key: str, hint: Any, value: Any) -> Any:
         entries = _mapping(key, value or {}).items()
         return {name: _convert(f"{key}.{name}", arguments[1], item) for name, item in entries}
     if hint is Choice:
-        options = dict(_mapping(key, value))
+        options = {"name": value} if isinstance(value, str) else dict(_mapping(key, value))
         if "name" not in options:
             raise FkreproError(f"{key} has no name. Add the line 'name: NAME' to choose a plugin.")
         return Choice(_scalar(f"{key}.name", str, options.pop("name")), options)
@@ -71,7 +71,7 @@ def _scalar(key: str, kind: type, value: Any) -> Any:
 def _sequence(key: str, hint: Any, value: Any) -> tuple[Any, ...]:
     listed = value if isinstance(value, list) else [value]
     items = tuple(_convert(key, hint, item) for item in listed)
-    if len(set(items)) < len(items):
+    if any(item in items[:position] for position, item in enumerate(items)):
         raise FkreproError(f"{key}={listed} repeats an entry. Give each one once.")
     if not items and key != "plugins":
         raise FkreproError(f"{key}=[] is empty. Give at least one entry.")

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
@@ -33,6 +33,7 @@ class Engine:
     scheduler: str | None = None
     plugin_files: tuple[LooseFile, ...] = ()
     progress: bool = True
+    environments: list[dict[str, Any]] = field(default_factory=list, init=False, compare=False)
 
     def run(
         self, work: Callable[[Piece], Result], pieces: Sequence[Piece], title: str

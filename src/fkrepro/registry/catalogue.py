@@ -1,8 +1,8 @@
 """Builds estimators, bases, problems and ground truths by name."""
 
+import os
 import warnings
 from collections.abc import Iterable, Mapping
-from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -13,12 +13,24 @@ from fkrepro.core.interfaces import Basis, GroundTruth
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError, describe, unknown_name
+from fkrepro.files import require_path
 from fkrepro.numerics.threads import one_blas_thread
 from fkrepro.registry import discovery
 from fkrepro.registry.entry import Entry
-from fkrepro.registry.loose_files import read_plugin
+from fkrepro.registry.loose_files import LooseFile, read_plugin
+from fkrepro.results.provenance import plugin_records
 
 KINDS = {"estimator": "fkrepro_estimators", "basis": "fkrepro_bases", "problem": "fkrepro_problems"}
+
+FIRST_NAMES = {
+    "estimator": ("taylor_noiseless", "taylor_reestimate", "em_noiseless", "em_noisy"),
+    "basis": ("chebyshev", "radial"),
+    "problem": (
+        *("scalar_nonlinear", "cartpole_lqr", "linear_quadratic"),
+        *("double_integrator_l1", "pendulum_l1", "double_pendulum_l1"),
+    ),
+}
+"""The built-ins of release 0.1.0. No plugin can ever have had these names, so none may."""
 
 
 class Registry:
@@ -28,7 +40,7 @@ class Registry:
     is an error, since the user asked for it by name.
     """
 
-    def __init__(self, files: Iterable[str | Path] = ()) -> None:
+    def __init__(self, files: Iterable[str | Path | LooseFile] = ()) -> None:
         self._manager = pluggy.PluginManager("fkrepro")
         self._manager.add_hookspecs(hookspecs)
         self.origins: dict[str, str] = {}
@@ -36,15 +48,17 @@ class Registry:
         self.failures: list[str] = []
         for source in discovery.built_in_sources():
             self._add(source)
+        self.built_in = tuple(self.entries)
         for source in discovery.installed_sources():
             try:
                 self._add(source)
             except FkreproError as error:
                 self.failures.append(f"{error} Fix or uninstall it.")
                 warnings.warn(self.failures[-1], stacklevel=2)
-        self.files = tuple(map(read_plugin, files))
+        self.files = tuple(f if isinstance(f, LooseFile) else read_plugin(f) for f in files)
         for file in self.files:
             self._add(discovery.file_source(file))
+        self.shadowed = self._yield_names()
 
     def find(self, kind: str, name: str) -> Entry:
         """The one entry of this kind and name."""
@@ -84,11 +98,29 @@ class Registry:
         """Every plugin that loaded, by the name that `origins` uses."""
         return dict(self._manager.list_name_plugin())
 
+    def records(self) -> list[Any]:
+        """The plugins, as provenance.json lists them."""
+        return plugin_records(self.modules(), self.origins)
+
     def ground_truth_plugins(self) -> list[str]:
         """The plugins that are asked for a ground truth, in the order of asking."""
         return [h.plugin_name for h in self._manager.hook.fkrepro_ground_truth.get_hookimpls()][
             ::-1
         ]
+
+    def _yield_names(self) -> list[Entry]:
+        """Drop each newer built-in whose name a plugin uses, since the plugin may be older."""
+        theirs = {(e.kind, e.name): e for e in self.entries[len(self.built_in) :]}
+        newer = (e for e in self.built_in if e.name not in FIRST_NAMES[e.kind])
+        shadowed = [e for e in newer if (e.kind, e.name) in theirs]
+        for ours in shadowed:
+            self.entries.remove(ours)
+            warnings.warn(
+                f"The {ours.kind} {ours.name!r} of {theirs[ours.kind, ours.name].origin} is used "
+                "in place of the built-in one of that name. Rename it to have both.",
+                stacklevel=3,
+            )
+        return shadowed
 
     def _call(self, plugin: str, hook: str, **arguments: object) -> Any:
         """Call one plugin alone, so that an error can name it."""
@@ -148,27 +180,101 @@ class Registry:
         ]
 
 
-@cache
+_default: Registry | None = None
+
+
 def default_registry() -> Registry:
-    """The built-in and installed plugins."""
-    return Registry()
+    """The built-in and installed plugins, and those of `load_plugin`."""
+    global _default
+    _default = _default or Registry()
+    return _default
+
+
+def load_plugin(path: str | os.PathLike[str]) -> None:
+    """Make the estimators, bases, problems and ground truths of a Python file known by name.
+
+    This is ``plugins=[path]`` for Python. Loading a file again replaces its earlier version,
+    unless the new one is broken. The file travels to workers with their work.
+
+    Args:
+        path: A ``.py`` file with at least one `hookimpl`.
+
+    Example:
+        >>> fk.load_plugin("my_estimators.py")  # doctest: +SKIP
+        >>> estimator = fk.make_estimator("mine")  # doctest: +SKIP
+    """
+    global _default
+    file = read_plugin(require_path(path))
+    others = [other for other in default_registry().files if other.path != file.path]
+    registry = Registry([*others, file])
+    for entry in (entry for entry in registry.entries if entry.origin == file.path.name):
+        registry.find(entry.kind, entry.name)  # refuses a name that is taken twice
+    _default = registry
 
 
 def make_estimator(name: str, /, **options: Any) -> Estimator:
-    """The registered estimator of this name. ``fkrepro list`` shows names and options."""
+    """Build a registered estimator.
+
+    Args:
+        name: Its name. ``fkrepro list`` shows the names and their options.
+        **options: Those that differ from its defaults.
+
+    Returns:
+        An object whose ``targets(step)`` gives the regression targets Ŷᵢ.
+
+    Example:
+        >>> fk.make_estimator("taylor_noiseless").label
+        'Taylor noiseless'
+    """
     return cast(Estimator, default_registry().make("estimator", name, options))
 
 
 def make_basis(name: str, /, **options: Any) -> Basis:
-    """The registered basis of this name. ``fkrepro list`` shows names and options."""
+    """Build a registered basis.
+
+    Args:
+        name: Its name. ``fkrepro list`` shows the names and their options.
+        **options: Those that differ from its defaults.
+
+    Returns:
+        The functions onto which `backward_pass` regresses.
+
+    Example:
+        >>> fk.make_basis("chebyshev", degree=2).size(4)
+        15
+    """
     return cast(Basis, default_registry().make("basis", name, options))
 
 
 def make_problem(name: str, /, **options: Any) -> Problem:
-    """The registered problem of this name. ``fkrepro list`` shows names and options."""
+    """Build a registered problem.
+
+    Args:
+        name: Its name. ``fkrepro list`` shows the names and their options.
+        **options: Those that differ from its defaults.
+
+    Returns:
+        The `Problem`.
+
+    Example:
+        >>> fk.make_problem("cartpole_lqr", steps=50).steps
+        50
+    """
     return cast(Problem, default_registry().make("problem", name, options))
 
 
 def ground_truth(problem: Problem) -> GroundTruth:
-    """The optimal value and policy: a plugin's own, else Riccati's, else a grid solver's."""
+    """The optimal value and policy: a plugin's own, else Riccati's, else a grid solver's.
+
+    Args:
+        problem: It needs a ``domain`` for the grid solver, which takes one or two states.
+
+    Returns:
+        An object with the methods ``value(i, x)`` and ``policy(i, x)``.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr")
+        >>> round(float(fk.ground_truth(problem).value(0, problem.x0)), 1)
+        20.6
+    """
     return default_registry().ground_truth(problem)

@@ -43,6 +43,15 @@ class Entry:
                 f"options {dict(options)}: {describe(error)}"
             ) from error
 
+    def specimen(self) -> Any:
+        """Something to read a label from. With required options, the class itself must do."""
+        return self.factory if self.required else self.build({})
+
+    def settings(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The value of every option: the given one, or else its default."""
+        defaults = {key: value for key, value in self.options.items() if key not in self.required}
+        return {**defaults, **options}
+
     def _parameters(self) -> Iterable[inspect.Parameter]:
         return inspect.signature(self.factory).parameters.values()
 

@@ -1,6 +1,7 @@
 """Plugins in loose Python files, which workers cannot import by name and may not even see."""
 
 import hashlib
+import os
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,14 +18,19 @@ class LooseFile:
     path: Path
     text: bytes
 
+    @property
+    def module_name(self) -> str:
+        """It follows from the text, so an edited file is a new module."""
+        return f"fkrepro_file_{hashlib.sha256(self.text).hexdigest()[:12]}"
+
     def load(self) -> ModuleType:
         """Import it, once in each process. Like a script, it may import the files beside it."""
-        name = f"fkrepro_file_{hashlib.sha256(self.text).hexdigest()[:12]}"
+        name = self.module_name
         if str(self.path.parent) not in sys.path:
             sys.path.append(str(self.path.parent))
         if name not in sys.modules:
             module = sys.modules[name] = ModuleType(name)
-            module.__file__ = str(self.path)
+            vars(module).update(__file__=str(self.path), __source__=self.text)
             try:
                 exec(compile(self.text, self.path, "exec"), vars(module))
             except BaseException:
@@ -33,8 +39,15 @@ class LooseFile:
         return sys.modules[name]
 
 
-def read_plugin(name: str | Path) -> LooseFile:
-    """The file that ``plugins=[...]`` names."""
+def named_in(pickled: bytes) -> list[LooseFile]:
+    """The loaded files that a pickle refers to, earlier versions of an edited file included."""
+    names = [name for name in list(sys.modules) if name.startswith("fkrepro_file_")]
+    modules = [vars(sys.modules[name]) for name in names if name.encode() in pickled]
+    return [LooseFile(Path(module["__file__"]), module["__source__"]) for module in modules]
+
+
+def read_plugin(name: str | os.PathLike[str]) -> LooseFile:
+    """The file that ``plugins=[...]`` or `load_plugin` names."""
     path = Path(name).expanduser()
     if not path.is_file() or path.suffix != ".py":
         raise FkreproError(

@@ -3,18 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
+from fkrepro.report.latex import latex_label, latex_math
 from fkrepro.results.table import DIVERGED, Table
-
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-} | {character: f"\\{character}" for character in "&%$#_{}"}
 
 
 def markdown_text(text: str) -> str:
@@ -42,13 +32,19 @@ def formulas_as_markdown(formulas: Mapping[str, str | None]) -> str:
 
 
 def formulas_as_latex(formulas: Mapping[str, str | None]) -> str:
-    """Table 1 as a tabular that needs no package."""
+    """Table 1 as a tabular that needs no package, and wraps its cells to fit the line."""
+
+    def row(label: str, target: str) -> str:
+        return rf"\raggedright {label} & \raggedright {target} \tabularnewline[3pt]"
+
     rows = [
-        "".join(_LATEX.get(character, character) for character in " ".join(label.split()))
-        + (r" & not given \\" if formula is None else rf" & ${_bare(formula)}$ \\")
+        row(latex_label(label), f"${latex_math(_bare(formula))}$" if formula else "not given")
         for label, formula in formulas.items()
     ]
-    head = [r"\begin{tabular}{ll}", r"\hline", r"Estimator & Target $\hat{Y}_i$ \\", r"\hline"]
+    # Narrow enough to fit beside a paragraph's indent, in one column of two as well.
+    columns = r"@{}p{0.27\linewidth}@{\hspace{0.02\linewidth}}p{0.64\linewidth}@{}"
+    rule = r"\hline\noalign{\smallskip}"
+    head = [rf"\begin{{tabular}}{{{columns}}}", rule, row("Estimator", r"Target $\hat{Y}_i$"), rule]
     return "\n".join([*head, *rows, r"\hline", r"\end{tabular}", ""])
 
 

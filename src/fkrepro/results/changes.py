@@ -1,12 +1,15 @@
 """Finds what moved between two sets of result tables, with tolerances that another CPU meets."""
 
 import math
-import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from fkrepro.results import columns
+from fkrepro.results.reader import describe_row
+from fkrepro.results.stored import FORMULAS
 from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
 
 _RELATIVE = 1e-3
@@ -19,57 +22,107 @@ _SHARE_OF_RANGE = 1e-4
 _PRINTED = 2e-3
 _SOLVER_BAND = 0.05
 
-_LABELS = frozenset(
-    {"basis_size", "drift", "estimator", "id", "iteration", "method", "node", "path", "point"}
-    | {"policy", "problem", "samples", "step", "steps", "trial", "variant"}
-)
-_STATE = re.compile(r"[xu]\d+")
-_MEASUREMENT = re.compile(r"(?<== )([^;]+)")
 _SOLVER_OUTCOMES = {
     "data/policy_study.csv": "best",
     "data/policy_study_final.csv": "cost",
     "data/solve_history.csv": "best",
 }
+# A release can add rows to these files. The rows of the others follow from the settings.
+_MAY_GROW = ("claims", "sensitivity", "bias_variance", "policy_gaps", "policy_study")
+_WORDING = ("statement", "criterion", "cause")
+
+_Row = dict[str, Any]
 
 
-def changes(new: Mapping[str, Table], old: Mapping[str, Table]) -> list[str]:
-    """One line for each file, row or cell that is missing, extra or moved."""
-    found = [f"{name}: missing" for name in old if name not in new]
-    found += [f"{name}: extra" for name in new if name not in old]
+@dataclass(frozen=True)
+class Changes:
+    """One line for each difference. Only those in ``moved`` fail a check.
+
+    Attributes:
+        moved: Each file, column or row that is missing, and each cell that moved.
+        added: What only the new results have, and text that was reworded.
+    """
+
+    moved: list[str] = field(default_factory=list)
+    added: list[str] = field(default_factory=list)
+
+    def listing(self, per_file: int | None) -> list[str]:
+        """What moved, verdicts first, with at most ``per_file`` lines about each file."""
+        by_file: dict[str, list[str]] = {}
+        for line in sorted(self.moved, key=lambda line: "verdict moved" not in line):
+            by_file.setdefault(line.partition(": ")[0], []).append(line)
+        shown = []
+        for file, lines in by_file.items():
+            shown += lines[:per_file]
+            if per_file is not None and len(lines) > per_file:
+                shown.append(f"{file}: {len(lines) - per_file} more")
+        return shown
+
+    def as_verdict(self) -> str:
+        """The last words of a run that has replaced earlier results."""
+        against = "the earlier ones within the tolerances of 'fkrepro check'"
+        if not self.moved:
+            return f"The new results agree with {against}."
+        summary = f"The new results do not agree with {against}. Changes: {len(self.moved)}"
+        return "\n".join([*self.listing(per_file=5), summary])
+
+
+def changes(new: Mapping[str, Table], old: Mapping[str, Table]) -> Changes:
+    """Whether ``new`` still holds every result of ``old``. A later release may hold more."""
+    found = Changes()
+    found.moved.extend(f"{name}: missing" for name in old if name not in new)
+    found.added.extend(f"{name}: extra" for name in new if name not in old)
     for name in (name for name in old if name in new):
-        found += (f"{name}: {line}" for line in _table_changes(name, new[name], old[name]))
+        for fails, line in _table_changes(name, new[name], old[name]):
+            (found.moved if fails else found.added).append(f"{name}: {line}")
     return found
 
 
-def _table_changes(name: str, new: Table, old: Table) -> Iterator[str]:
-    if set(new.columns) != set(old.columns):
-        yield f"the columns changed from {','.join(old.columns)} to {','.join(new.columns)}"
+def _table_changes(name: str, new: Table, old: Table) -> Iterator[tuple[bool, str]]:
+    if not set(old.columns) <= set(new.columns):
+        yield True, f"the columns changed from {','.join(old.columns)} to {','.join(new.columns)}"
         return
+    yield from ((False, f"extra column {c}") for c in new.columns if c not in old.columns)
     relative = _RELATIVE
-    if outcome := _SOLVER_OUTCOMES.get(name):
-        new, old, relative = _final(new, outcome), _final(old, outcome), _SOLVER_BAND
-    labels = [column for column in old.columns if column in _LABELS]
+    if (outcome := _SOLVER_OUTCOMES.get(name)) in old.columns:
+        new, old, relative = _final(new, str(outcome)), _final(old, str(outcome)), _SOLVER_BAND
+    labels = [column for column in old.columns if column in columns.LABELS]
     floors = {column: _floor(old, column) for column in old.columns if column not in labels}
     now, before = _by_label(new, labels), _by_label(old, labels)
-    yield from (f"missing row {label}" for label in before if label not in now)
-    yield from (f"extra row {label}" for label in now if label not in before)
+    may_grow = name in FORMULAS or name.removeprefix("data/").startswith(_MAY_GROW)
+    yield from ((True, f"missing row {label}") for label in before if label not in now)
+    yield from ((not may_grow, f"extra row {label}") for label in now if label not in before)
     for label in (label for label in before if label in now):
-        for column, floor in floors.items():
-            a, b = now[label][column], before[label][column]
-            exact = now[label].get("method") == "optimum"  # a ground truth, not a solver
-            if _moved(column, a, b, _RELATIVE if exact else relative, floor):
-                yield f"{label}: {column} moved from {_change(a, b)}"
+        exact = now[label].get("method") == "optimum"  # a ground truth, not a solver
+        moves = _row_changes(now[label], before[label], floors, _RELATIVE if exact else relative)
+        yield from ((fails, f"{label}: {line}") for fails, line in moves)
 
 
-def _by_label(table: Table, labels: list[str]) -> dict[str, dict[str, Any]]:
+def _row_changes(
+    new: _Row, old: _Row, floors: Mapping[str, float], relative: float
+) -> Iterator[tuple[bool, str]]:
+    for column, floor in floors.items():
+        a, b = new[column], old[column]
+        if column == "measured":
+            # A claim with a new criterion may measure other things.
+            moved = _measurements_moved(a, b, new.get("criterion") == old.get("criterion"))
+        else:
+            moved = _moved(column, a, b, relative, floor)
+        if moved and column in _WORDING and a and b:
+            yield False, f"{column} reworded"
+        elif moved:
+            yield True, f"{column} moved from {_change(a, b)}"
+
+
+def _by_label(table: Table, labels: list[str]) -> dict[str, _Row]:
     """Rows by their labels. Rows that share them, or have none, are told apart by their order."""
-    rows: dict[str, dict[str, Any]] = {}
+    rows: dict[str, _Row] = {}
     seen: dict[str, int] = {}
-    for values in table.rows:
-        row = dict(zip(table.columns, values, strict=True))
-        label = " ".join(f"{column}={row[column]}" for column in labels)
+    for values, key in zip(table.rows, table.select(labels), strict=True):
+        label = describe_row(labels, key)
         seen[label] = seen.get(label, 0) + 1
-        rows[label if labels and seen[label] == 1 else f"{label} #{seen[label]}".strip()] = row
+        unique = label if labels and seen[label] == 1 else f"{label} #{seen[label]}".strip()
+        rows[unique] = dict(zip(table.columns, values, strict=True))
     return rows
 
 
@@ -77,13 +130,14 @@ def _final(history: Table, outcome: str) -> Table:
     """Round-off can flip a solver's choice between two candidates, and so all later iterations."""
     labels = [column for column in history.columns if column in ("problem", "method")]
     rows = [dict(zip(history.columns, row, strict=True)) for row in history.rows]
-    last = {tuple(row[label] for label in labels): row.get(outcome) for row in rows}
+    rows.sort(key=lambda row: row.get("iteration", 0))
+    last = {tuple(row[label] for label in labels): row[outcome] for row in rows}
     return Table((*labels, outcome), [(*label, cost) for label, cost in last.items()])
 
 
 def _floor(table: Table, column: str) -> float:
     values = table[column]
-    if _STATE.fullmatch(column) and values.size and values.dtype.kind in "if":
+    if columns.STATE.fullmatch(column) and values.size:
         return _SHARE_OF_RANGE * float(np.ptp(np.nan_to_num(values, posinf=0, neginf=0)))
     return ROUND_OFF
 
@@ -91,10 +145,8 @@ def _floor(table: Table, column: str) -> float:
 def _moved(column: str, new: Any, old: Any, relative: float, floor: float) -> bool:
     if new == old:
         return False
-    if column == "measured":
-        return _measurements_moved(new, old)
     if isinstance(new, str) or isinstance(old, str):
-        return True
+        return str(new).lower() != str(old).lower() or str(old).lower() not in ("true", "false")
     if math.isnan(new) or math.isnan(old):
         return math.isnan(new) != math.isnan(old)
     if column in ("rae", "measurement") and min(new, old) > DIVERGED:
@@ -103,15 +155,22 @@ def _moved(column: str, new: Any, old: Any, relative: float, floor: float) -> bo
     return not math.isclose(new, old, rel_tol=relative, abs_tol=floor)
 
 
-def _measurements_moved(new: str, old: str) -> bool:
+def _measurements_moved(new: str, old: str, all_needed: bool) -> bool:
+    now, before = _measurements(new), _measurements(old)
+    shared = (name for name in before if name in now)
+    moved = any(_moved("measurement", now[k], before[k], _PRINTED, ROUND_OFF) for k in shared)
+    return moved or (all_needed and not before.keys() <= now.keys())
+
+
+def _measurements(text: str) -> dict[str, float | str]:
     """A claim's measurements read ``name = number; name = number``."""
-    now, before = _MEASUREMENT.split(new), _MEASUREMENT.split(old)
-    try:
-        pairs = [(float(a), float(b)) for a, b in zip(now[1::2], before[1::2], strict=True)]
-    except ValueError:
-        return True
-    moved = any(_moved("measurement", a, b, _PRINTED, ROUND_OFF) for a, b in pairs)
-    return moved or now[::2] != before[::2]
+    found: dict[str, float | str] = {}
+    for name, _, value in (part.strip().rpartition(" = ") for part in text.split(";")):
+        try:
+            found[name] = float(value)
+        except ValueError:
+            found[name] = value
+    return found
 
 
 def _change(new: Any, old: Any) -> str:

@@ -3,15 +3,19 @@
 import hashlib
 import inspect
 import json
+import math
+import os
 import platform
+import re
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib import metadata
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_info
 
 from fkrepro.errors import FkreproError
@@ -22,53 +26,79 @@ FORMAT_VERSION = 1
 """Covers the whole result folder: this file and the columns of the CSV files."""
 
 _DEPENDENCIES = ("hydra-core", "joblib", "matplotlib", "numpy", "omegaconf", "pluggy", "scipy")
+_ABOUT_DATA = ("format_version", "seed", "config", "labels")
 
 
 def record(
-    command: str, config: Mapping[str, Any], plugins: Any, files: Mapping[str, bytes]
+    command: str,
+    config: Mapping[str, Any],
+    plugins: Sequence[Any] = (),
+    *,
+    labels: Mapping[str, str] = {},
+    workers: Sequence[Any] = (),
 ) -> dict[str, Any]:
-    """The record of one run."""
+    """The record of one run.
+
+    Args:
+        command: Its name.
+        config: Its settings, with the key ``seed``. Values that JSON lacks are described in text.
+        plugins: From `plugin_records`.
+        labels: What figures call each estimator, so that a redraw needs no plugin.
+        workers: The distinct `environment` of each remote worker.
+    """
     return {
         "format_version": FORMAT_VERSION,
         "command": command,
         **_commit(),
         **environment(),
-        "plugins": plugins,
-        "seed": config["seed"],
-        "config": _portable(config),
-        "files": {name: _digest(files[name]) for name in sorted(files)},
+        **({"workers": list(workers)} if workers else {}),
+        "plugins": list(plugins),
+        "seed": portable(config["seed"]),
+        "config": portable(config),
+        **({"labels": dict(labels)} if labels else {}),
     }
 
 
-def with_earlier_runs(latest: dict[str, Any], folder: Path) -> str:
-    """The file's text. An earlier run stays on record while one of its files is still there."""
-    before = read(folder)
-    earlier = []
-    for run in [before, *before.pop("earlier_runs", [])]:
-        files = {
-            name: digest
-            for name, digest in run.get("files", {}).items()
-            if name not in latest["files"] and (folder / name).is_file()
-        }
-        if files:
-            earlier.append({**run, "files": files})
-    return json.dumps({**latest, "earlier_runs": earlier}, indent=2, ensure_ascii=False) + "\n"
+def updated(
+    folder: Path, latest: Mapping[str, Any], files: Mapping[str, bytes], drawn_from: str | None
+) -> bytes:
+    """The file's content once ``latest`` has written ``files``.
+
+    An earlier run stays on record while one of its files is still there. A redraw computes no
+    result, so it is noted within the record of the data that it drew.
+    """
+    written = {name: digest(files[name]) for name in sorted(files)}
+    earlier = runs(folder)
+    for run in earlier:
+        present = (name for name in run["files"] if name not in files and (folder / name).is_file())
+        run["files"] = {name: run["files"][name] for name in present}
+    top = {**latest, "files": written}
+    if source := next((run for run in earlier if drawn_from in run["files"]), None):
+        earlier.remove(source)
+        redraw = {key: latest[key] for key in latest if key not in _ABOUT_DATA}
+        top = {**source, "files": source["files"] | written, "redrawn": redraw}
+    elif drawn_from:  # data of unknown origin, on which this run's settings had no effect
+        top |= {"seed": None, "config": {"redraw": True}}
+    top["earlier_runs"] = [run for run in earlier if run["files"]]
+    return (json.dumps(top, indent=2, ensure_ascii=False) + "\n").encode(errors="replace")
 
 
-def read(folder: Path) -> dict[str, Any]:
-    """A folder's record: empty if it has none that we wrote, an error if it is too new."""
+def runs(folder: Path) -> list[dict[str, Any]]:
+    """A folder's records, latest first: none if we wrote none, an error if they are too new."""
     try:
         found = json.loads(decode((folder / FILE).read_bytes()))
-    except (OSError, ValueError):
-        return {}
+    except (OSError, ValueError, RecursionError):
+        return []
     if not isinstance(found, dict) or not isinstance(found.get("format_version"), int):
-        return {}
+        return []
     if found["format_version"] > FORMAT_VERSION:
         raise FkreproError(
             f"{folder} holds results of format version {found['format_version']}, and this "
             f"fkrepro knows versions up to {FORMAT_VERSION}. Upgrade fkrepro."
         )
-    return found
+    earlier = found.pop("earlier_runs", [])
+    listed = [found, *earlier] if isinstance(earlier, list) else [found]
+    return [run for run in listed if isinstance(run, dict) and isinstance(run.get("files"), dict)]
 
 
 def environment() -> dict[str, Any]:
@@ -88,7 +118,7 @@ def environment() -> dict[str, Any]:
 def plugin_records(plugins: Mapping[str, object], origins: Mapping[str, str]) -> list[Any]:
     """Each plugin's package and version, and a digest of all the source of that package."""
     digests = {(origins[name], _source_digest(plugin)) for name, plugin in plugins.items()}
-    return [{"origin": origin, "source_sha256": digest} for origin, digest in sorted(digests)]
+    return [{"origin": origin, "source_sha256": source} for origin, source in sorted(digests)]
 
 
 def _source_digest(plugin: object) -> str:
@@ -97,8 +127,11 @@ def _source_digest(plugin: object) -> str:
     if folders := getattr(package, "__path__", None):
         return _package_digest(tuple(folders))
     file = getattr(package, "__file__", None)
-    sources = [Path(file), *_imported_beside(Path(file))] if file else []
-    return _digest(b"\0".join(source.read_bytes() for source in sources))
+    if not file:
+        return digest(b"")
+    # A loose file counts as it was when it was loaded, even if it has been edited since.
+    own = getattr(package, "__source__", None) or Path(file).read_bytes()
+    return digest(b"\0".join([own, *(path.read_bytes() for path in _imported_beside(Path(file)))]))
 
 
 def _imported_beside(plugin: Path) -> list[Path]:
@@ -116,7 +149,7 @@ def _imported_beside(plugin: Path) -> list[Path]:
 @cache
 def _package_digest(folders: tuple[str, ...]) -> str:
     files = [file for folder in folders for file in sorted(Path(folder).rglob("*.py"))]
-    return _digest(b"\0".join(file.read_bytes() for file in files))
+    return digest(b"\0".join(file.read_bytes() for file in files))
 
 
 def _commit() -> dict[str, Any]:
@@ -143,16 +176,25 @@ def _git(root: Path, *arguments: str) -> str | None:
         return None
 
 
-def _portable(value: Any) -> Any:
-    """A config with each absolute path cut to its last part, and with only what JSON allows."""
+def portable(value: Any) -> Any:
+    """Settings with only what JSON allows, and each absolute path cut to its last part."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _portable(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_portable(item) for item in value]
-    if isinstance(value, str) and any(p(value).anchor for p in (PurePosixPath, PureWindowsPath)):
-        return PureWindowsPath(value).name
-    return str(value) if isinstance(value, float) and value - value != 0 else value
+        return {str(key): portable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [portable(item) for item in value]
+    if isinstance(value, str | os.PathLike):
+        text = str(value)
+        absolute = any(flavour(text).anchor for flavour in (PurePosixPath, PureWindowsPath))
+        return PureWindowsPath(text).name if absolute else text
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    if value is None or isinstance(value, int):
+        return value
+    return getattr(value, "__qualname__", None) or re.sub(r" at 0x\w+", "", repr(value))
 
 
-def _digest(content: bytes) -> str:
+def digest(content: bytes) -> str:
+    """SHA-256, in hexadecimal."""
     return hashlib.sha256(content).hexdigest()

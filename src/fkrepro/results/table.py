@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.errors import FkreproError
-from fkrepro.files import decode
 
 DIVERGED = 1e3
 """An RAE above this counts as diverged: a thousand times worse than a constant."""
@@ -19,21 +18,8 @@ DIVERGED = 1e3
 ROUND_OFF = 1e-9
 """An error below this is round-off: its size, and its rank among others, mean nothing."""
 
-_TEXT_COLUMNS = frozenset(
-    {
-        "criterion",
-        "drift",
-        "estimator",
-        "id",
-        "measured",
-        "method",
-        "problem",
-        "statement",
-        "variant",
-    }
-)
-# A spreadsheet runs such text as a formula, unless an apostrophe comes first.
-_LOOKS_LIKE_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+LOOKS_LIKE_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+"""A spreadsheet runs such text as a formula, unless an apostrophe comes first."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +37,11 @@ class Table:
         """The distinct values of a column, in order of appearance."""
         position = self._position(column)
         return list(dict.fromkeys(row[position] for row in self.rows))
+
+    def select(self, columns: Sequence[str]) -> list[tuple[Any, ...]]:
+        """Each row's values in ``columns``."""
+        positions = [self._position(column) for column in columns]
+        return [tuple(row[position] for position in positions) for row in self.rows]
 
     def where(self, **wanted: Any) -> "Table":
         """The rows with the given values."""
@@ -88,49 +79,7 @@ class Table:
         return self.columns.index(column)
 
 
-def read_csv(data: bytes, name: str) -> Table:
-    """The table in ``data``, as we wrote it or as a spreadsheet saved it again."""
-    text = decode(data).lstrip()
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    try:
-        records = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
-        header, *rows = (row for row in records if "".join(row).strip())
-    except (ValueError, csv.Error):
-        raise FkreproError(f"{name} is empty or is not CSV. Compute it again.") from None
-    columns = tuple(column.strip() for column in header)
-    for number, row in enumerate(rows, start=2):
-        if len(row) != len(columns):
-            raise FkreproError(
-                f"{name} is damaged: row {number} has {len(row)} fields and the header has "
-                f"{len(columns)}. Compute it again."
-            )
-    cells = (
-        _read_column((row[k].strip() for row in rows), column, decimal_comma=delimiter == ";")
-        for k, column in enumerate(columns)
-    )
-    return Table(columns, list(zip(*cells, strict=True)))
-
-
 def _write_cell(value: Any) -> Any:
     if isinstance(value, str):
-        return f"'{value}" if _LOOKS_LIKE_FORMULA.match(value) else value
+        return f"'{value}" if LOOKS_LIKE_FORMULA.match(value) else value
     return float(value) if isinstance(value, float) else value
-
-
-def _read_column(cells: Iterable[str], column: str, *, decimal_comma: bool) -> list[Any]:
-    if column in _TEXT_COLUMNS:
-        return [_read_text(cell) for cell in cells]
-    return [_read_number(cell, decimal_comma) for cell in cells]
-
-
-def _read_text(cell: str) -> str:
-    return cell.removeprefix("'") if _LOOKS_LIKE_FORMULA.match(cell) else cell
-
-
-def _read_number(cell: str, decimal_comma: bool) -> int | float | str:
-    if cell.removeprefix("-").isdecimal():
-        return int(cell)
-    try:
-        return float(cell.replace(",", ".") if decimal_comma else cell)
-    except ValueError:
-        return _read_text(cell)

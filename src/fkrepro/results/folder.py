@@ -1,0 +1,77 @@
+"""Writes a run's files and their provenance into a folder, and destroys nobody else's."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Mapping
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from fkrepro.errors import FkreproError
+from fkrepro.files import require_path, write_together
+from fkrepro.results import provenance
+
+
+def save(
+    folder: str | os.PathLike[str],
+    files: Mapping[str, str | bytes],
+    record: Mapping[str, Any],
+    *,
+    drawn_from: str | None = None,
+) -> Path:
+    """Write ``files`` and provenance.json, all of them or none.
+
+    A file that is in the way, and is not as an earlier run left it, is kept under a new name.
+
+    Args:
+        folder: It is made if need be.
+        files: Each content by its name within the folder, such as ``"data/compare.csv"``.
+        record: What made them, from `provenance.record`.
+        drawn_from: For a redraw, the stored data file that was drawn. Its record stays on top.
+
+    Returns:
+        The folder.
+    """
+    out = require_path(folder, "folder")
+    contents = {name: c.encode() if isinstance(c, str) else c for name, c in files.items()}
+    runs = provenance.runs(out)
+    foreign = [out / name for name, new in contents.items() if _is_foreign(out, name, new, runs)]
+    if not runs and os.path.lexists(out / provenance.FILE):
+        foreign.append(out / provenance.FILE)
+    aside = {path: _unused_name(path) for path in foreign}
+    contents[provenance.FILE] = provenance.updated(out, record, contents, drawn_from)
+    write_together({out / name: content for name, content in contents.items()}, keep=aside)
+    for path, kept in aside.items():
+        message = f"{path} was not written by fkrepro, or has been edited. It is now {kept}."
+        warnings.warn(message, stacklevel=3)
+    return out
+
+
+def require_writable(out: Path) -> None:
+    """Try it before the work, and without making a folder that may stay empty."""
+    try:
+        for path in (out, out / "data"):
+            nearest = next(p for p in (path, *path.absolute().parents) if p.exists())
+            tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise FkreproError(
+            f"out={out} cannot be written: {error.strerror}. Choose a folder that you may write to."
+        ) from error
+    provenance.runs(out)  # refuses a format that is too new
+
+
+def _is_foreign(out: Path, name: str, new: bytes, runs: list[dict[str, Any]]) -> bool:
+    try:
+        present = (out / name).read_bytes()
+    except OSError:
+        return os.path.lexists(out / name)
+    # git on Windows changes the line endings of a checkout, which is nobody's edit.
+    digests = [provenance.digest(form) for form in (present, present.replace(b"\r\n", b"\n"))]
+    return present != new and not any(run["files"].get(name) in digests for run in runs)
+
+
+def _unused_name(path: Path) -> Path:
+    """The suffix changes, so that `check` does not take a kept CSV file for a result."""
+    names = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
+    return next(name for name in names if not os.path.lexists(name))

@@ -1,0 +1,196 @@
+"""Reads a result file as we wrote it, or as a spreadsheet, pandas or Windows saved it again."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Sequence
+from pathlib import PurePath
+from typing import Any
+
+from fkrepro.errors import FkreproError
+from fkrepro.files import UNREADABLE, decode
+from fkrepro.results import columns
+from fkrepro.results.table import LOOKS_LIKE_FORMULA, Table
+
+_KNOWN = columns.LABELS | columns.TEXT | {"rae", "time", "value"}
+_DELIMITERS = ",;\t|"
+_ROW_NUMBERS = re.compile(r"|Unnamed: \d+(\.\d+)?")  # what pandas and R call their index
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.'’ \xa0\u202f])\d{3}(\1\d{3})*")
+_REMEDY = "Correct it, or compute the file again."
+
+_Record = tuple[int, list[str]]
+"""A row's number, as a spreadsheet shows it, and its cells."""
+
+
+def read_csv(data: bytes, name: str, *, to_draw: bool = False) -> Table:
+    """The table in ``data``, or an error that names the file, the row and the cell.
+
+    Args:
+        data: The file's content.
+        name: Its path.
+        to_draw: Also refuse a table whose picture would mislead, because a row is repeated or
+            missing or a number is blank, and undo any sorting of its rows.
+    """
+    delimiter, records = _records(decode(data), name)
+    header, records = _header(records, name)
+    if to_draw:
+        _require_columns(header, len(records), name)
+    rows = [
+        _row(header, record, name, decimal_comma=delimiter == ";", to_draw=to_draw)
+        for record in records
+    ]
+    table = Table(tuple(header.values()), rows)
+    if not to_draw:
+        return table
+    _require_each_row_once(table, [number for number, _ in records], name)
+    return _in_order(table, columns.DRAWN.get(PurePath(name).stem, ()))
+
+
+def _records(text: str, name: str) -> tuple[str, list[_Record]]:
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")  # joined files keep their marks
+    lines = text.strip().splitlines()[:20] or [""]
+    heading = max(lines, key=lambda line: len(_KNOWN & set(re.findall(r"\w+", line.lower()))))
+    declared = re.match(r'"?sep=(.)"?\W*$', lines[0], flags=re.IGNORECASE)
+    delimiter = declared[1] if declared else max(_DELIMITERS, key=heading.count)
+    try:
+        reader = csv.reader(
+            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
+        )
+        stripped = ([cell.strip() for cell in cells] for cells in reader)
+        records = [record for record in enumerate(stripped, start=1) if any(record[1])]
+    except (ValueError, csv.Error):
+        records = []
+    records = records[1:] if declared else records
+    if not records or "\0" in text:
+        raise FkreproError(f"{name} is empty or is not CSV. Save it as CSV, or compute it again.")
+    return delimiter, records
+
+
+def _header(records: list[_Record], name: str) -> tuple[dict[int, str], list[_Record]]:
+    """The name of each used position, and the records below the header, less its repeats."""
+    known = [len(_KNOWN & {cell.lower() for cell in cells}) for _, cells in records[:20]]
+    start = known.index(max(known))  # a title or a comment may stand above it
+    cells = records[start][1]
+    body = [record for record in records[start + 1 :] if record[1] != cells]
+    lowered = [cell.lower() for cell in cells]
+    header = {
+        position: lower if lower in _KNOWN or columns.is_number(lower) else cell
+        for position, (cell, lower) in enumerate(zip(cells, lowered, strict=True))
+        if not _ROW_NUMBERS.fullmatch(cell)
+    }
+    names = list(header.values())
+    if repeated := [column for column in names if names.count(column) > 1]:
+        raise FkreproError(f"{name} has the column {repeated[0]} twice. Keep one.")
+    for number, row in body:
+        if len(row) <= max(header, default=0) or any(row[len(cells) :]):
+            raise FkreproError(
+                f"{name} is damaged: row {number} has {len(row)} fields and the header has "
+                f"{len(cells)}. It starts with {row[0][:40]!r}. {_REMEDY}"
+            )
+    return header, body
+
+
+def _row(
+    header: dict[int, str], record: _Record, name: str, *, decimal_comma: bool, to_draw: bool
+) -> tuple[Any, ...]:
+    number, cells = record
+    row = []
+    for position, column in header.items():
+        try:
+            row.append(_cell(cells[position], column, decimal_comma, to_draw))
+        except ValueError as fault:
+            where = f"{name}, row {number}, column {column}"
+            raise FkreproError(f"{where}: {cells[position]!r} {fault}") from None
+    return tuple(row)
+
+
+def _cell(cell: str, column: str, decimal_comma: bool, to_draw: bool) -> int | float | str:
+    if UNREADABLE in cell:
+        raise ValueError("is in a legacy code page, and so ambiguous. Save the file as CSV UTF-8.")
+    if not cell and to_draw and (column in columns.NAMES or columns.is_number(column)):
+        raise ValueError(f"is an empty cell. {_REMEDY}")
+    if column in columns.TEXT:
+        return _text(cell)
+    whole = column in columns.LABELS
+    number = _number(cell, decimal_comma, whole) if cell else math.nan  # pandas leaves NaN blank
+    if number is None and columns.is_number(column):
+        raise ValueError(f"is not a number, or not clearly one. {_REMEDY}")
+    if number is None:
+        return _text(cell)
+    if whole and isinstance(number, float) and number.is_integer():
+        return int(number)
+    if whole and isinstance(number, float) and columns.is_number(column) and cell:
+        raise ValueError(f"is not a whole number. {_REMEDY}")
+    if column == "rae" and number < 0:
+        raise ValueError(f"is negative, which no error can be. {_REMEDY}")
+    return number
+
+
+def _text(cell: str) -> str:
+    return cell.removeprefix("'") if LOOKS_LIKE_FORMULA.match(cell) else cell
+
+
+def _number(cell: str, decimal_comma: bool, whole: bool) -> int | float | None:
+    if cell.isdecimal() and len(cell) < 19:
+        return int(cell)
+    cell = cell.removeprefix("'").replace("\N{MINUS SIGN}", "-").replace("∞", "inf")
+    if grouped := _GROUPED.fullmatch(cell):
+        if whole and not (grouped[1] in ",." and cell.endswith("000") and len(cell) < 8):
+            return int(cell.replace(grouped[1], ""))
+        if grouped[1] == "," and not decimal_comma:
+            return int(cell.replace(",", "")) if whole else None  # 1,234 could be 1.234
+    try:
+        return None if "_" in cell else float(cell.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _require_columns(header: dict[int, str], rows: int, name: str) -> None:
+    needed = columns.DRAWN.get(PurePath(name).stem, ())
+    if missing := [column for column in needed if column not in header.values()]:
+        raise FkreproError(f"{name} has no column {missing[0]}. {_REMEDY}")
+    if not rows:
+        raise FkreproError(f"{name} has a header and no rows. Compute it again, without redraw.")
+
+
+def _require_each_row_once(table: Table, numbers: list[int], name: str) -> None:
+    """Each cell of a study, such as an estimator at a sample count, has the same trials."""
+    labels = [column for column in table.columns if column in columns.LABELS]
+    labels.sort(key=lambda column: column in columns.COUNTERS)
+    seen: dict[tuple[Any, ...], int] = {}
+    for key, number in zip(table.select(labels), numbers, strict=True):
+        if seen.setdefault(key, number) != number:
+            raise FkreproError(
+                f"{name}, row {number} repeats row {seen[key]}: {describe_row(labels, key)}. "
+                "If the file joins two runs, keep one, or give their trials different numbers."
+            )
+    if PurePath(name).stem in columns.DRAWN:
+        split = sum(column not in columns.COUNTERS for column in labels)
+        cells = dict.fromkeys(key[:split] for key in seen)
+        counts = dict.fromkeys(key[split:] for key in seen)
+        for key in (cell + count for cell in cells for count in counts):
+            if key not in seen:
+                raise FkreproError(f"{name} lacks the row {describe_row(labels, key)}. {_REMEDY}")
+
+
+def _in_order(table: Table, usual: Sequence[str]) -> Table:
+    """Lines are drawn from row to row. Names, and sizes in an untouched file, keep their order."""
+    labels = [column for column in table.columns if column in columns.LABELS]
+    if "basis" not in labels:
+        labels.sort(key=lambda column: usual.index(column) if column in usual else -1)
+
+    def ordered(ascending: frozenset[str]) -> list[tuple[Any, ...]]:
+        levels = [sorted(table.levels(c)) if c in ascending else table.levels(c) for c in labels]
+        places = [{level: place for place, level in enumerate(each)} for each in levels]
+        keys = [[at[v] for at, v in zip(places, key, strict=True)] for key in table.select(labels)]
+        return [table.rows[k] for k in sorted(range(len(keys)), key=keys.__getitem__)]
+
+    if not usual or ordered(columns.COUNTERS) == table.rows:
+        return table
+    return Table(table.columns, ordered(columns.COUNTERS | columns.SIZES))
+
+
+def describe_row(labels: Sequence[str], key: Sequence[Any]) -> str:
+    """A row as its labels, such as ``drift=optimal trial=0``."""
+    return " ".join(f"{column}={value}" for column, value in zip(labels, key, strict=True))
