@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from control_problems import random_lq, scalar_problem, two_controls
+from scipy.optimize import minimize
 
 import fkrepro as fk
 from fkrepro.core import improvement
@@ -127,3 +128,38 @@ def test_bad_arguments_are_refused():
         fk.taylor_q_policy(scalar_problem(), 3)
     with pytest.raises(fk.FkreproError, match="control_affine=True does not hold"):
         fk.taylor_q_policy(scalar_problem(drift=lambda t, x, u: u**3, control_affine=True), Bowl())
+
+
+def many_controls(mixing, gain, fuel, limit):
+    """Six controls. ``mixing`` couples their costs, and ``gain`` ties their effect to the state."""
+    root = np.eye(6) + mixing * np.tri(6, k=-1)
+    return fk.Problem(
+        x0=np.zeros(6),
+        horizon=1.0,
+        steps=4,
+        drift=lambda t, x, u: np.sin(x) + (1 + gain * np.cos(x)) * u @ np.tri(6).T / 2,
+        diffusion=np.diag(np.linspace(0.3, 0.8, 6)),
+        running_cost=lambda t, x, u: ((u @ root) ** 2 + fuel * np.abs(u) + gain * x * u).sum(-1),
+        terminal_cost=lambda x: (x**2).sum(-1),
+        control_bounds=([-limit] * 6, [limit] * 6),
+        control_affine=True,
+    )
+
+
+@pytest.mark.parametrize(("update", "objective"), UPDATES)
+@pytest.mark.parametrize(
+    "options",
+    [(0, 0, 0, np.inf), (0.3, 0, 0, np.inf), (0.3, 0, 1, 1), (0, 0.5, 1, 1), (0.3, 0.5, 0, 2)],
+)
+def test_many_controls_match_a_convex_solver(options, update, objective):
+    problem, value = many_controls(*options), Bowl(quartic=0.2)
+    states = np.random.default_rng(1).normal(size=(3, 6))
+    for x, u in zip(states, update(problem, value)(2, states), strict=True):
+
+        def split(z, x=x):  # u = z₊ - z₋
+            fuel = options[2] * (problem.dt if objective is q_function else 1)
+            u = z[:6] - z[6:]
+            return objective(problem, value, 2, x, u) + fuel * (z.sum() - np.abs(u).sum())
+
+        best = minimize(split, np.zeros(12), bounds=[(0, options[3])] * 12, tol=1e-12).fun
+        assert objective(problem, value, 2, x, u) <= best + 1e-6

@@ -15,9 +15,15 @@ from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.line_search import Indices
 from fkrepro.numerics.minimise import minimise
+from fkrepro.numerics.newton import Composite, absolute, pulled_back
 from fkrepro.numerics.quadratic import Quadratic, solve_definite, times
 
+FEW_CONTROLS = 4
+"""With more controls than this, a search along each or a matrix for each sample is too dear."""
+
 _NEGLIGIBLE = 1e-11
+_NEWTON_STEPS = 20
+_FEW_STATES = 8
 
 
 class Value(Protocol):
@@ -78,6 +84,12 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
     _check_arguments(problem, value)
 
     def rule(i: int, x: Array) -> Array:
+        if (
+            problem.control_affine
+            and problem.control_dim > FEW_CONTROLS
+            and _moves_affinely(problem, i, x)
+        ):
+            return _by_newton_steps(problem, value, i, x)
         quadratic = _quadratic_q(problem, value, i, x) if problem.control_affine else None
         if quadratic is not None:
             return _minimum(problem, quadratic)
@@ -94,8 +106,14 @@ def taylor_q(problem: Problem, value: Value, i: int, x: Array, u: Array) -> Arra
     """Q̃ᵢ(x, u) = L + Ṽᵢ₊₁(X̄) + ½tr(Σᵀ∇²Ṽᵢ₊₁(X̄)Σ) at X̄ = x + F. ``x`` and ``u`` broadcast."""
     mean = x + problem.displacement(i, x, u)
     sigma = problem.noise_matrix(i, x)
-    spread = noise_term(sigma @ sigma.swapaxes(-1, -2), value.hessian(i + 1, mean))
-    return problem.step_cost(i, x, u) + value(i + 1, mean) + spread
+    return problem.step_cost(i, x, u) + _taylor_mean(value, i + 1, mean, sigma)
+
+
+def _taylor_mean(value: Value, i: int, mean: Array, sigma: Array) -> Array:
+    """Ṽ(X̄) + ½tr(M̄)."""
+    if isinstance(value, ValueFunction):
+        return value(i, mean) + value.noise_term(i, mean, sigma)
+    return value(i, mean) + noise_term(sigma @ sigma.swapaxes(-1, -2), value.hessian(i, mean))
 
 
 def noise_term(covariance: Array, hessian: Array) -> Array:
@@ -130,14 +148,42 @@ def _probes(problem: Problem, x: Array) -> Probes:
     return Probes(problem, np.full(problem.control_dim, size))
 
 
+def _moves_affinely(problem: Problem, i: int, x: Array) -> bool:
+    """Whether F is affine in u, given that f is."""
+    euler = problem.integrator == "euler" and problem.substeps == 1
+    return euler or _probes(problem, x).is_affine(problem.displacement, i, x)
+
+
+def _by_newton_steps(problem: Problem, value: Value, i: int, x: Array) -> Array:
+    """A local minimum of Q̃, from the control at rest."""
+    probes, sigma = _probes(problem, x), problem.noise_matrix(i, x)
+    offset, effect = probes.linearise(problem.displacement, i, x)
+    # The slope of ½tr(M̄) is a second difference of ∇Ṽ along each column of Σ. With many states
+    # their sum stands for them all, which is the same for an additive Ṽ and a diagonal Σ.
+    kicks = [sigma.sum(axis=-1)] if problem.state_dim > _FEW_STATES else np.moveaxis(sigma, -1, 0)
+
+    def smooth(u: Array) -> tuple[Array, Array]:
+        mean = x + (offset + times(effect, u)).T
+        slope = centre = np.broadcast_to(value.gradient(i + 1, mean), x.shape)
+        for kick in kicks:
+            up, down = (value.gradient(i + 1, mean + side * kick / 8) for side in (1, -1))
+            slope = slope + 32 * (up + down - 2 * centre)
+        return _taylor_mean(value, i + 1, mean, sigma), times(effect.swapaxes(0, 1), slope.T)
+
+    low, high = (bound[:, None] for bound in problem.control_bounds)
+    hessian = absolute(np.nan_to_num(value.hessian(i + 1, problem.x0)).clip(-1e100, 1e100))
+    rest = np.repeat(probes.rest[:, None], len(x), axis=1)
+    q = Composite(probes.cost(i, x), smooth, low, high)
+    return q.scaled_newton(rest, pulled_back(hessian, effect), _NEWTON_STEPS).T
+
+
 def _quadratic_q(problem: Problem, value: Value, i: int, x: Array) -> Quadratic | None:
     """Q̃ as a function of u, if F is affine in u and Ṽ is quadratic where u can lead."""
     hessian = np.broadcast_to(value.hessian(i + 1, x), (*x.shape, x.shape[-1]))
     if _differ(hessian, hessian[0]):
         return None
     probes = _probes(problem, x)
-    euler = problem.integrator == "euler" and problem.substeps == 1
-    if not (euler or probes.is_affine(problem.displacement, i, x)):
+    if not _moves_affinely(problem, i, x):
         return None
     offset, effect = probes.linearise(problem.displacement, i, x)
     drifted, across = x + offset.T, effect.swapaxes(0, 1)
@@ -160,8 +206,9 @@ def _minimum(problem: Problem, q: Quadratic) -> Array:
     diagonal = np.abs(np.einsum("jjp->jp", q.curvature))
     size = np.abs(q.slope) + np.abs(q.l1_weight) + diagonal
     # Probing leaves round-off where a coefficient is zero.
+    least = size.min(axis=1, keepdims=True) if q.curvature.shape[-1] == 1 else size
     curvature = np.where(
-        np.abs(q.curvature) < 1e-14 * np.minimum(size, size[:, None]), 0, q.curvature
+        np.abs(q.curvature) < 1e-14 * np.minimum(least, least[:, None]), 0, q.curvature
     )
     q = Quadratic(q.slope, curvature, q.l1_weight)
     coupling = np.abs(curvature) * (1 - np.eye(len(low)))[..., None]
@@ -174,8 +221,9 @@ def _minimum(problem: Problem, q: Quadratic) -> Array:
             return u
 
     def objective(u: Array, which: Indices) -> Array:
-        part = Quadratic(q.slope[:, which], curvature[..., which], q.l1_weight[:, which])
-        return part(u.swapaxes(-1, -2))
+        parts = (q.slope, curvature, q.l1_weight)
+        chosen = (part if part.shape[-1] == 1 else part[..., which] for part in parts)
+        return Quadratic(*chosen)(u.swapaxes(-1, -2))
 
     return minimise(objective, low, high, size.shape[1])[0]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from itertools import combinations
+from itertools import product
 
 import numpy as np
 
@@ -15,39 +15,15 @@ Move = Callable[[int, Array, Array], Array]
 
 _ROUND_OFF = 1e-13
 _MISMATCH = 1e-9
-
-
-def control_reach(problem: Problem) -> Array:
-    """How far from rest each control is worth trying: to its bound, unless that is remote.
-
-    The yardstick is the control that would move the state, over the horizon, as far as the
-    state is from zero or would move by itself.
-    """
-    low, high = problem.control_bounds
-    rest, x0 = np.clip(0.0, low, high), problem.x0
-    sizes = 10 ** np.arange(-9, 12.1, 0.25)
-    shifts = np.multiply.outer(np.outer(sizes, [1, -1]), np.eye(len(rest)))
-    controls = np.clip(rest + shifts, low, high)
-    effect, distance = np.zeros((len(sizes), len(rest))), np.abs(x0).max()
-    for i in np.unique(np.linspace(0, problem.steps - 1, 5).astype(int)).tolist():
-        free = problem.euler_displacement(i, x0, rest)
-        pushed = np.abs(problem.euler_displacement(i, x0, controls) - free)
-        effect = np.fmax(effect, np.fmax.reduce(pushed, axis=(1, 3)) * problem.steps)
-        wander = np.abs(problem.noise_matrix(i, x0)).max() * problem.steps**0.5
-        distance = max(distance, wander, np.abs(free).max() * problem.steps)
-    enough = effect > distance
-    natural = np.where(enough.any(axis=0) & (distance > 0), sizes[enough.argmax(axis=0)], np.nan)
-    bound = np.maximum(high - rest, rest - low)
-    fallback = np.where(np.isfinite(bound), bound, 1.0)
-    return np.where(
-        np.isnan(natural), fallback, np.where(bound < 300 * natural, bound, 3 * natural)
-    )
+_FEW = 3
 
 
 class Probes:
     """Controls inside the box, within ``reach`` of the control nearest to zero.
 
     States are ``(count, n)``. Results have the samples on the last axis, as in `Quadratic`.
+    With many controls we first read one state alone, and test that reading on the others. If it
+    holds, the last axis has length 1 and the work does not grow with m times the samples.
     """
 
     def __init__(self, problem: Problem, reach: Array) -> None:
@@ -58,18 +34,21 @@ class Probes:
         self.width = np.where(self.high > self.low, self.high - self.low, 1.0)
         self._spans_zero = (self.low < 0) & (self.high > 0)
         self._far = np.where(self.high - self.rest >= self.rest - self.low, self.high, self.low)
-        steps = np.diag(self._far - self.rest)
-        pairs = [a + b for a, b in combinations(steps, 2)]
-        other_side = np.diag(self.low + self.high - self._far)[self._spans_zero]
-        self._offsets = np.array([0 * self.rest, *steps, *steps / 2, *other_side, *pairs])
-        self._reader = self._cost_reader()
+        self._steps = self._far - self.rest
+        self._others = np.where(self._spans_zero, self.low + self.high - self._far, 0)
+        self._tests = self.scattered(2)
 
     def cost(self, i: int, x: Array) -> Quadratic:
         """Lᵢ(x, u), up to a term without u."""
-        m = len(self.rest)
-        values = self.problem.step_cost(i, x, (self.rest + self._offsets)[:, None])
-        read = self._reader @ (values[1:] - values[0])
-        return Quadratic(read[:m], read[2 * m :].reshape(m, m, -1), read[m : 2 * m])
+        at_rest = self.problem.step_cost(i, x, self.rest)
+        if len(self.rest) <= _FEW:
+            return self._read_cost(i, x, at_rest, coupled=True)
+        tested = self.problem.step_cost(i, x, self._tests[:, None])
+        for rows, coupled in product((slice(1), slice(None)), (False, True)):
+            model = self._read_cost(i, x[rows], at_rest[rows], coupled=coupled)
+            if _agree(model(self._tests[..., None]) - model(self.rest[:, None]), tested, at_rest):
+                break
+        return model
 
     @cached_property
     def l1_weights(self) -> Array:
@@ -89,16 +68,19 @@ class Probes:
         return weights
 
     def linearise(self, move: Move, i: int, x: Array) -> tuple[Array, Array]:
-        """``(a, B)`` with move = a + Bu, shaped ``(n, count)`` and ``(n, m, count)``."""
-        m = len(self.rest)
-        at_rest = move(i, x, self.rest).T
-        effect = np.zeros((len(at_rest), m, len(x)))
-        for j, step in enumerate(self._offsets[1 : m + 1]):
-            if step[j]:
-                effect[:, j] = (move(i, x, self.rest + step).T - at_rest) / step[j]
-        if self.rest.any():
-            at_rest = at_rest - times(effect, self.rest[:, None])
-        return at_rest, effect
+        """``(a, B)`` with move = a + Bu, shaped ``(n, count)`` and ``(n, m, count or 1)``."""
+        at_rest, controls = move(i, x, self.rest), (self.rest + np.diag(self._steps))[:, None]
+        for rows in (slice(1), slice(None))[len(self.rest) <= _FEW :]:
+            effect = (move(i, x[rows], controls) - at_rest[rows]).transpose(2, 0, 1)
+            effect = effect * _reciprocal(self._steps)[:, None]
+            if rows.stop is None or _agree(
+                times(effect, (self._tests[0] - self.rest)[:, None]).T,
+                move(i, x, self._tests[0]),
+                at_rest,
+            ):
+                break
+        offset = at_rest.T - times(effect, self.rest[:, None]) if self.rest.any() else at_rest.T
+        return offset, effect
 
     def scattered(self, count: int) -> Array:
         """Other controls in the same range, as ``(count, m)``."""
@@ -124,17 +106,39 @@ class Probes:
         with np.errstate(all="ignore"):
             return self.is_affine(self.problem.euler_displacement, i, x) and self.is_quadratic(i, x)
 
-    def _cost_reader(self) -> Array:
-        """The matrix from differences of L to the stacked slope, l1_weight and curvature."""
-        m = len(self.rest)
-        v = self._offsets[1:] / self.width
-        products = (v[:, :, None] * v[:, None] / 2).reshape(len(v), -1)
-        inverse = np.linalg.pinv(np.hstack([v, np.abs(v) * self._spans_zero, products]))
-        units = np.concatenate([self.width, self.width, np.outer(self.width, self.width).ravel()])
-        reader: Array = inverse / units[:, None]
-        reader[m : 2 * m][~self._spans_zero] = 0
-        reader[:m] -= np.einsum("jkp,k->jp", reader[2 * m :].reshape(m, m, -1), self.rest)
-        return reader
+    def _read_cost(self, i: int, x: Array, at_rest: Array, *, coupled: bool) -> Quadratic:
+        """Three points on each control's axis and, if ``coupled``, one for each pair."""
+
+        def rise(offsets: Array) -> Array:
+            return self.problem.step_cost(i, x, (self.rest + offsets)[:, None]) - at_rest
+
+        m, steps, others = len(self.rest), np.diag(self._steps), self._others[:, None]
+        far, half, other = np.split(rise(np.vstack([steps, steps / 2, np.diag(self._others)])), 3)
+        per_step = _reciprocal(self._steps)[:, None]
+        diagonal, this_side = 4 * (far - 2 * half) * per_step**2, (4 * half - far) * per_step
+        other_side = other * _reciprocal(others) - diagonal * others / 2
+        jump = (this_side - other_side) / 2 * self._spans_zero[:, None]
+        curvature = np.eye(m)[..., None] * diagonal
+        for j in range(1, m if coupled else 0):
+            mixed = rise(steps[j] + steps[:j]) - far[j] - far[:j]
+            curvature[j, :j] = curvature[:j, j] = mixed * per_step[j] * per_step[:j]
+        slope = this_side - jump - times(curvature, self.rest[:, None])
+        return Quadratic(slope, curvature, jump * np.sign(per_step))
+
+
+def _reciprocal(steps: Array) -> Array:
+    """Zero for a control that its bounds hold fixed."""
+    reciprocal: Array = np.divide(1, steps, out=np.zeros_like(steps), where=steps != 0)
+    return reciprocal
+
+
+def _agree(predicted: Array, found: Array, at_rest: Array) -> bool:
+    """Whether a change from ``at_rest`` to ``found`` is as predicted, where it is finite."""
+    allowed = _MISMATCH * np.abs(predicted).max() + _ROUND_OFF * (np.abs(found) + np.abs(at_rest))
+    return (
+        bool(np.isfinite(predicted).all())
+        and not (np.abs(found - at_rest - predicted) > allowed).any()
+    )
 
 
 def _constant(residuals: Array, values: Array) -> bool:

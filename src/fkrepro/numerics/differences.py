@@ -1,13 +1,15 @@
 """Derivatives by central differences, for a batch of points in one call of the function."""
 
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
-from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.numerics.arrays import Array, spread_points
 
 Function = Callable[[Array], Array]
+
+_TESTS = 8
+_BLOCK = 2**18
 
 
 def jacobian(function: Function, points: Array, steps: Array) -> Array:
@@ -37,24 +39,34 @@ def along_axes(function: Function, points: Array, steps: Array) -> tuple[Array, 
     return gradient, diagonal
 
 
-def gradient_and_hessian(function: Function, points: Array, steps: Array) -> tuple[Array, Array]:
-    """``(count, d)`` and ``(count, d, d)`` for a function ``(..., d) -> (...)``."""
+def gradient_and_hessian(
+    function: Function, points: Array, steps: Array, guess: Array | None = None
+) -> tuple[Array, Array]:
+    """``(count, d)`` and ``(count, d, d)`` for a function ``(..., d) -> (...)``.
+
+    The mixed derivatives take d² values. If those of the Hessians ``guess`` predict a few
+    diagonal directions, as for a quadratic or a sum over the axes, we take them instead.
+    """
     count, dim = points.shape
-    stencil, reader = _stencil(dim)
-    values = function(points + stencil[:, None] * steps)
-    read = (values - values[0]).T @ reader
-    hessian = read[:, dim:].reshape(count, dim, dim)
-    return read[:, :dim] / steps, hessian / (steps[..., None] * steps[..., None, :])
+    centre, units = function(points), steps[..., None] * steps[..., None, :]
 
+    def differences(offsets: Array) -> tuple[Array, Array]:
+        shifts = offsets[:, None] * steps
+        up, down = function(points + np.array([shifts, -shifts]))
+        return (up - down).T / 2, (up + down - 2 * centre).T
 
-@cache
-def _stencil(dim: int) -> tuple[Array, Array]:
-    """Offsets, and the matrix from the values there to the gradient and the flat Hessian."""
-    axes = np.eye(dim)
-    rows, columns = np.triu_indices(dim, 1)
-    half = np.vstack([axes, axes[rows] + axes[columns]])
-    stencil = np.vstack([np.zeros(dim), half, -half])
-    odd = np.vstack([axes, np.zeros((len(rows), dim))]) / 2
-    even = np.linalg.pinv((half[:, :, None] * half[:, None]).reshape(len(half), -1)).T
-    reader = np.block([[np.zeros((1, dim + dim * dim))], [odd, even], [-odd, even]])
-    return frozen(stencil), frozen(reader)
+    axes, (j, k) = np.eye(dim), np.triu_indices(dim, 1)
+    first, second = differences(axes)
+    hessian = np.zeros((count, dim, dim)) if guess is None else guess * units * (1 - axes)
+    hessian[:, range(dim), range(dim)] = second
+    if guess is not None and len(j) > _TESTS:
+        signs = np.sign(spread_points(_TESTS + 1, dim)[1:])
+        error = np.abs(differences(signs)[1] - ((signs @ hessian) * signs).sum(axis=-1))
+        allowed = 1e-7 * np.abs(second).max(axis=1) + 1e-13 * dim * np.abs(centre)
+        if (error <= allowed[:, None]).all():
+            return first / steps, hessian / units
+    size = max(1, _BLOCK // (count * dim))
+    for a, b in ((j[at : at + size], k[at : at + size]) for at in range(0, len(j), size)):
+        mixed = differences(axes[a] + axes[b])[1] - second[:, a] - second[:, b]
+        hessian[:, a, b] = hessian[:, b, a] = mixed / 2
+    return first / steps, hessian / units

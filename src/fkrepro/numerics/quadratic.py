@@ -12,6 +12,7 @@ class Quadratic:
     """q(u) = slopeᵀu + ½uᵀ·curvature·u + l1_weightᵀ|u|, samples on the last axis.
 
     ``slope``, ``l1_weight`` and controls are ``(m, count)``; ``curvature`` is ``(m, m, count)``.
+    What all samples share may have a last axis of length 1.
     """
 
     slope: Array
@@ -53,11 +54,29 @@ class Quadratic:
         With several, descent finds the controls that rest on a bound or at zero, and a Newton
         step moves the others together. The bounds are ``(m, 1)`` or ``(m, count)``.
         """
+        if len(start) > 1 and self.curvature.shape[-1] == 1 < start.shape[-1]:
+            return self._shared_minimum(low, high, start)
         u = self._coordinate_descent(low, high, start)
         for _ in range(2 if len(u) > 1 else 0):
             moved = self._coordinate_descent(low, high, self._newton(u, low, high))
             u = self._coordinate_descent(low, high, u)
             u = np.where(self(moved) <= self(u), moved, u)
+        return u
+
+    def _shared_minimum(self, low: Array, high: Array, start: Array) -> Array:
+        """With one curvature for all samples, no matrix is formed for each of them."""
+        matrix = self.curvature[..., 0]
+        diagonal = matrix.diagonal()[:, None]
+        if (np.abs(matrix - np.diagflat(diagonal)) <= 1e-9 * np.sqrt(diagonal * diagonal.T)).all():
+            excess = np.clip(self.slope, -self.l1_weight, self.l1_weight) - self.slope
+            return np.clip(excess / diagonal, low, high)
+        free: Array = -np.linalg.inv(matrix) @ self.slope
+        u = np.clip(free, low, high)
+        if (u == free).all() and (self.l1_weight <= 1e-9 * diagonal * np.abs(u).max()).all():
+            return u
+        u = np.where(self(u) <= self(start), u, start)
+        for _ in range(3):
+            u = self._coordinate_descent(low, high, u)
         return u
 
     def _coordinate_descent(self, low: Array, high: Array, start: Array) -> Array:
@@ -67,7 +86,7 @@ class Quadratic:
             u[j] = 0
             slope = self.slope[j]
             if len(u) > 1:
-                slope = slope + (self.curvature[j] * u).sum(axis=0)
+                slope = slope + times(self.curvature[j : j + 1], u)[0]
             excess = np.minimum(np.maximum(slope, -self.l1_weight[j]), self.l1_weight[j]) - slope
             u[j] = np.minimum(np.maximum(excess / self.curvature[j, j], low[j]), high[j])
         return u
@@ -83,6 +102,8 @@ def times(matrix: Array, vector: Array) -> Array:
     """``(p, m, count)`` times ``(..., m, count)``, sample by sample."""
     if matrix.shape[1] == 1:
         return matrix[:, 0] * vector
+    if matrix.shape[2] == 1:
+        return matrix[..., 0] @ vector
     product: Array = np.einsum("jkp,...kp->...jp", matrix, vector)
     return product
 

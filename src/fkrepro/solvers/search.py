@@ -7,8 +7,9 @@ from typing import NamedTuple, Never, TypeVar
 import numpy as np
 from tqdm import tqdm
 
-from fkrepro.core.probes import Probes, control_reach
+from fkrepro.core.probes import Probes
 from fkrepro.core.rollout import roll_out
+from fkrepro.core.scales import control_reach
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.ilqr.feedback import Feedback

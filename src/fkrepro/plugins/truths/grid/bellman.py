@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro.core import user_functions
-from fkrepro.core.probes import control_reach
 from fkrepro.core.problem import Problem
+from fkrepro.core.scales import control_reach
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, matvec
