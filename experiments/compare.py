@@ -7,21 +7,22 @@ from fkrepro.cli.configs import CompareConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
 from fkrepro.report.console import say
-from fkrepro.report.ranking import draw_ranking
-from fkrepro.report.text import ranking_as_text
-from fkrepro.studies.ranking import rank, seconds_per_pass
+from fkrepro.report.ranking import seconds_as_text
+from fkrepro.studies.comparison import Comparison, ranking_files
+from fkrepro.studies.ranking import seconds_per_pass
 
 
 def run(config: CompareConfig, job: Job) -> None:
     sweep = planning.plan_compare(config, job)
     errors = job.data("compare", partial(planning.errors, sweep, config, job), redraw=config.redraw)
-    ranking, labels = rank(errors), planning.labels_of(sweep.estimators)
-    names, trials = errors.levels("estimator"), len(errors.levels("trial"))
-    job.figure("compare", partial(draw_ranking, ranking, names, labels, trials))
-    # Times differ from run to run, so they are printed and never stored.
-    seconds = {} if config.redraw else seconds_per_pass(sweep, job.truth(sweep.problem).policy)
-    job.file("compare_ranking.txt", ranking_as_text(ranking, labels, {}, trials) + "\n")
-    say(ranking_as_text(ranking, labels, seconds, trials))
+    result = Comparison(errors, planning.labels(sweep.estimators, config.estimators, job))
+    job.figure("compare", result.plot)
+    for name, content in ranking_files(result).items():
+        job.file(name, content)
+    say(repr(result))
+    if not config.redraw:
+        seconds = seconds_per_pass(sweep, job.truth(sweep.problem).policy)
+        say("\n" + seconds_as_text("time of one backward pass in the largest cell", seconds))
 
 
 main = partial(launch, "compare", CompareConfig, run)

@@ -12,9 +12,8 @@ from fkrepro.report.heatmaps import draw_heatmaps
 def run(config: Fig2Config, job: Job) -> None:
     sweep = planning.plan_fig2(config, job)
     errors = job.data("fig2", partial(planning.errors, sweep, config, job), redraw=config.redraw)
-    job.figure(
-        "fig2_heatmaps", partial(draw_heatmaps, errors, planning.labels_of(sweep.estimators))
-    )
+    labels = planning.labels(sweep.estimators, config.estimators, job)
+    job.figure("fig2_heatmaps", partial(draw_heatmaps, errors, labels))
 
 
 main = partial(launch, "fig2", Fig2Config, run)

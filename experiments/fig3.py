@@ -19,8 +19,8 @@ def run(config: Fig3Config, job: Job) -> None:
         redraw=config.redraw,
     )
     errors = job.data("fig3", partial(planning.errors, sweep, config, job), redraw=config.redraw)
-    labels = planning.labels_of(sweep.estimators)
-    states = CARTPOLE_STATES if config.problem.name == "cartpole_lqr" else ()
+    labels = planning.labels(sweep.estimators, config.estimators, job)
+    states = CARTPOLE_STATES if job.problem_name(config.problem) == "cartpole_lqr" else ()
     job.figure("fig3_cartpole", partial(draw_time_series, paths, errors, labels, states))
 
 

@@ -31,11 +31,11 @@ class Fig1Config:
 class SweepConfig:
     problem: Choice
     basis: Choice
-    estimators: tuple[str, ...]
+    estimators: tuple[Choice, ...]
     estimator: dict[str, dict[str, Any]]
     drifts: tuple[str, ...] | None
     trials: Count
-    region_paths: Annotated[int, 2]
+    region_paths: Annotated[int, 2] | None
     redraw: bool
 
 
@@ -54,7 +54,9 @@ class Fig3Config(SweepConfig):
 
 @dataclass(frozen=True)
 class CompareConfig(SweepConfig):
+    bases: tuple[Choice, ...] | None
     degrees: tuple[Natural, ...] | None
+    region: str
     samples: tuple[Count, ...]
     resume: bool
 

@@ -1,18 +1,22 @@
 """From a config to a sweep, and from a sweep to its table."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from fkrepro.cli.configs import ClaimsConfig, CompareConfig, Fig2Config, Fig3Config, SweepConfig
 from fkrepro.cli.job import Job
-from fkrepro.core.accuracy import confidence_region
+from fkrepro.cli.schema import Choice
 from fkrepro.core.fitting.space import basis_size
 from fkrepro.core.interfaces import Basis
-from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import ON_POLICY
+from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.report.labels import labels_of as labels_of
 from fkrepro.results.table import Table
 from fkrepro.studies.claims.verdicts import EULER_MARUYAMA, TAYLOR
-from fkrepro.studies.sweep import Sweep, run_sweep
+from fkrepro.studies.compare import default_degree, measure
+from fkrepro.studies.names import with_options
+from fkrepro.studies.sweep import Sweep
 
 
 def plan_fig2(config: Fig2Config, job: Job) -> Sweep:
@@ -29,13 +33,16 @@ def plan_fig3(config: Fig3Config, job: Job) -> Sweep:
 
 
 def plan_compare(config: CompareConfig, job: Job) -> Sweep:
-    """The sweep over degrees and sample counts."""
-    degrees, entry = config.degrees, job.registry.find("basis", config.basis.name)
-    if degrees is None and ("degree" in config.basis.options or "degree" not in entry.options):
-        return _plan(config, job, [entry.build(config.basis.options)], config.samples)
-    degrees = degrees or (2 if isinstance(job.problem(config.problem), LinearQuadratic) else 4,)
-    bases = [_basis_of_degree(config, job, degree, "degrees") for degree in degrees]
-    return _plan(config, job, bases, config.samples)
+    """The sweep over kinds of basis, degrees and sample counts."""
+    if config.bases and config.basis.options:
+        raise FkreproError(
+            f"basis.{next(iter(config.basis.options))} has no effect beside bases. Give each "
+            "basis its options, as in bases=[{name:radial,width:3}]."
+        )
+    choices = config.bases or [config.basis]
+    found = [(c.name, basis) for c in choices for basis in _at_each_degree(c, config, job)]
+    kinds, bases = zip(*found, strict=True)
+    return _plan(config, job, bases, config.samples, kinds=kinds)
 
 
 def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, tuple[Sweep, SweepConfig]]:
@@ -63,20 +70,45 @@ def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, tuple[Sweep, Swee
 
 def errors(sweep: Sweep, config: SweepConfig, job: Job) -> Table:
     """Run the sweep. On their own, ``fig2`` and ``compare`` keep checkpoints."""
-    with job.engine.starting():
-        truth = job.truth(sweep.problem)
-        region = confidence_region(sweep.problem, truth, paths=config.region_paths, seed=job.seed)
     checkpoints = None
     if isinstance(config, Fig2Config | CompareConfig) and job.command in ("fig2", "compare"):
         checkpoints = job.checkpoints(resume=config.resume)
-    return run_sweep(sweep, truth.policy, region, job.engine, checkpoints)
+    region = config.region if isinstance(config, CompareConfig) else "box"
+    return measure(sweep, job.truth, region, config.region_paths, job.engine, checkpoints)
 
 
-def labels_of(estimators: Mapping[str, object]) -> dict[str, str]:
-    """What tables and figures call each estimator. Two that share a label also show their names."""
-    labels = {name: str(getattr(e, "label", None) or name) for name, e in estimators.items()}
-    taken = list(labels.values())
-    return {n: text if taken.count(text) == 1 else f"{text} ({n})" for n, text in labels.items()}
+def build_estimators(
+    choices: Sequence[Choice], shared: Mapping[str, Mapping[str, Any]], job: Job
+) -> dict[str, Estimator]:
+    """Estimators by the names that tables give them. ``shared`` is the key ``estimator``.
+
+    An entry with options of its own shows them in its name, unless it has a ``label``.
+    """
+    for name in shared:
+        if name not in (names := [choice.name for choice in choices]):
+            hint = "To set its options, add it to estimators=[...]."
+            raise unknown_name("key estimator.NAME:", name, names, hint)
+    built: dict[str, Estimator] = {}
+    for choice in choices:
+        entry = job.registry.find("estimator", choice.name)
+        own = {k: v for k, v in choice.options.items() if k != "label" or k in entry.options}
+        name = _chosen_label(choice) or with_options(choice.name, own)
+        if name in built:
+            raise FkreproError(f"estimators repeats {name!r}. Give each its own label.")
+        built[name] = entry.build({**shared.get(choice.name, {}), **own})
+    return built
+
+
+def labels(
+    estimators: Mapping[str, Estimator], choices: Sequence[Choice], job: Job
+) -> dict[str, str]:
+    """What figures call each estimator. Call it after ``job.data``, for the sake of a redraw."""
+    chosen = {label: label for label in map(_chosen_label, choices) if label}
+    return job.labels(labels_of(estimators, chosen))
+
+
+def _chosen_label(choice: Choice) -> str:
+    return " ".join(str(choice.options.get("label", "")).split())
 
 
 def _plan(
@@ -85,32 +117,42 @@ def _plan(
     bases: Sequence[Basis],
     samples: tuple[int, ...],
     by_step: bool = False,
+    kinds: tuple[str, ...] = (),
 ) -> Sweep:
     problem = job.problem(config.problem)
-    estimators = {
-        name: job.registry.make("estimator", name, config.estimator.get(name, {}))
-        for name in config.estimators
-    }
-    for name in config.estimator:
-        if name not in estimators:
-            hint = "To set its options, add it to estimators=[...]."
-            raise unknown_name("key estimator.NAME:", name, estimators, hint)
+    estimators = build_estimators(config.estimators, config.estimator, job)
     drifts = config.drifts or (ON_POLICY, *problem.sampling_drifts)
-    sweep = Sweep(problem, estimators, (*bases,), drifts, samples, config.trials, job.seed, by_step)
+    sweep = Sweep(
+        problem, estimators, (*bases,), drifts, samples, config.trials, job.seed, by_step, kinds
+    )
     if job.engine.scheduler is None:
         sweep.require_memory(job.engine.workers)
     return sweep
 
 
-def _basis_of_degree(config: SweepConfig, job: Job, degree: int, key: str) -> Basis:
-    if "degree" in config.basis.options:
+def _at_each_degree(choice: Choice, config: CompareConfig, job: Job) -> list[Basis]:
+    """Among ``bases``, one that has a degree of its own, or none at all, ignores ``degrees``."""
+    entry, problem = job.registry.find("basis", choice.name), job.problem(config.problem)
+    fixed = "degree" in choice.options or "degree" not in entry.options
+    if fixed and (config.bases or config.degrees is None):
+        return [entry.build(choice.options)]
+    degrees = config.degrees or (default_degree(problem),)
+    bases = [_basis_of_degree(choice, job, degree, "degrees") for degree in degrees]
+    sizes = [basis_size(basis, problem.state_dim) for basis in bases]
+    if len(set(sizes)) < len(sizes):
         raise FkreproError(
-            f"basis.degree={config.basis.options['degree']} has no effect beside {key}. "
+            f"The degrees give the basis sizes {sizes}. Use degrees whose sizes differ."
+        )
+    return bases
+
+
+def _basis_of_degree(choice: Choice, job: Job, degree: int, key: str) -> Basis:
+    if "degree" in choice.options:
+        raise FkreproError(
+            f"basis.degree={choice.options['degree']} has no effect beside {key}. "
             f"Remove it, and set {key}=[...]."
         )
-    basis: Basis = job.registry.make(
-        "basis", config.basis.name, {**config.basis.options, "degree": degree}
-    )
+    basis: Basis = job.registry.make("basis", choice.name, {**choice.options, "degree": degree})
     return basis
 
 
@@ -124,7 +166,7 @@ def _basis_of_size(config: Fig2Config, job: Job, size: int, dim: int) -> Basis:
     offered, refusal = [], None
     for degree in range(size + 2):
         try:
-            basis = _basis_of_degree(config, job, degree, "basis_sizes")
+            basis = _basis_of_degree(config.basis, job, degree, "basis_sizes")
         except FkreproError as error:
             refusal = error
             continue

@@ -1,8 +1,11 @@
-"""The relative absolute error (RAE) of a fitted value, on the paper's confidence region."""
+"""The relative absolute error (RAE) of a fitted value, on the paper's box or on optimal paths."""
+
+from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,9 +14,9 @@ from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem, require_problem
-from fkrepro.errors import FkreproError
+from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.numerics import seeds, validation
-from fkrepro.numerics.arrays import Array, lattice, spread_points
+from fkrepro.numerics.arrays import Array, frozen, lattice, spread_points
 from fkrepro.numerics.threads import one_blas_thread
 
 _POINTS_PER_AXIS = {1: 101, 2: 31, 3: 13, 4: 7}
@@ -23,19 +26,25 @@ _MOST_POINTS = 7**4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConfidenceRegion:
-    """Where errors are measured at steps 1…N, and the true value there."""
+    """Where errors are measured at steps 1…N, and the true value there.
 
-    _unit_points: Array
-    _centers: Array
-    _radii: Array
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr", steps=5, horizon=0.1)
+        >>> fk.confidence_region(problem, fk.ground_truth(problem), paths=100)
+        <ConfidenceRegion: 2401 points at each of 5 steps>
+    """
+
+    _points: Callable[[int], Array]
     _values: Array
     _spreads: Array
 
+    def __repr__(self) -> str:
+        steps, points = self._values.shape
+        return f"<ConfidenceRegion: {points} points at each of {steps} steps>"
+
     def points(self, i: int) -> Array:
         """The points of step i, with the shape ``(points, n)``."""
-        validation.step_index(i, len(self._values), first=1)
-        points: Array = self._centers[i - 1] + self._radii[i - 1] * self._unit_points
-        return points
+        return self._points(validation.step_index(i, len(self._values), first=1) - 1)
 
     def rae(self, value: Callable[[int, Array], Array]) -> Array:
         """Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ| for i = 1…N. It is infinite where Ṽ has overflowed."""
@@ -60,30 +69,43 @@ def confidence_region(
         truth: Its optimal value and policy.
         paths: How many optimal paths give the mean and deviation.
         seed: Fixes those paths.
+
+    Returns:
+        The region. Its ``rae(value)`` gives the error of a fitted value at each step.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr", steps=5, horizon=0.1)
+        >>> truth = fk.ground_truth(problem)
+        >>> float(fk.confidence_region(problem, truth, paths=100).rae(truth.value).max())
+        0.0
     """
-    require_problem(problem)
-    if not (hasattr(truth, "value") and hasattr(truth, "policy")):
-        raise FkreproError(f"truth={truth!r} is not valid. Use fkrepro.ground_truth(problem).")
-    paths = validation.count("paths", paths, minimum=2)
-    validation.require_memory(
-        128 * paths * problem.state_dim, f"A region from {paths} paths", "Use fewer region_paths."
-    )
-    unit = _unit_points(problem.state_dim)
-    centers, radii, values = [], [], []
+    states = _optimal_states(problem, truth, paths, seed, kept=False)
     with one_blas_thread():
-        for step in walk(problem, truth.policy, None, paths, [seeds.derive_seed(seed, "region")]):
-            x, i = step.x_next[0, 0], step.index + 1
-            centers.append(x.mean(axis=0))
-            radii.append(np.maximum(3 * x.std(axis=0), 1))
-            points, name = centers[-1] + radii[-1] * unit, "The ground truth's value"
-            values.append(
-                user_functions.require_finite(
-                    name, i, _values(name, truth.value, i, points), points
-                )
-            )
-    center, radius, true = np.array(centers), np.array(radii), np.array(values)
+        boxes = [(x.mean(axis=0), np.maximum(3 * x.std(axis=0), 1)) for x in states]
+    center, radius = np.array(boxes).swapaxes(0, 1)
     _warn_if_extrapolated(truth, (center - radius).min(axis=0), (center + radius).max(axis=0))
-    return ConfidenceRegion(unit, center, radius, true, _spreads(true))
+    points = partial(_box_points, _unit_points(problem.state_dim), center, radius)
+    return _region(points, problem, truth)
+
+
+def path_region(
+    problem: Problem, truth: GroundTruth, *, paths: int = 2000, seed: int = 0
+) -> ConfidenceRegion:
+    """The states of fresh optimal paths. In many dimensions a box is nearly all corners."""
+    with one_blas_thread():
+        states = [frozen(x) for x in _optimal_states(problem, truth, paths, seed, kept=True)]
+    return _region(states.__getitem__, problem, truth)
+
+
+def region_of(
+    kind: str, problem: Problem, truth: GroundTruth, paths: int | None, seed: int
+) -> ConfidenceRegion:
+    """The region ``"box"`` or ``"paths"``, each with its own default number of paths."""
+    makers = {"box": confidence_region, "paths": path_region}
+    if not isinstance(kind, str) or kind not in makers:
+        raise unknown_name("region", kind, makers)
+    size = {} if paths is None else {"paths": validation.count("region_paths", paths, minimum=2)}
+    return makers[kind](problem, truth, seed=seed, **size)
 
 
 def batch_rae(region: ConfidenceRegion, i: int, fits: Sequence[Fit]) -> Array:
@@ -91,6 +113,36 @@ def batch_rae(region: ConfidenceRegion, i: int, fits: Sequence[Fit]) -> Array:
     with np.errstate(all="ignore"):
         at = fits[0].at(region.points(i))
         return region._error(i, np.array([fit.value(at) for fit in fits]))
+
+
+def _optimal_states(
+    problem: Problem, truth: GroundTruth, paths: int, seed: int, *, kept: bool
+) -> Iterator[Array]:
+    """X₁…X_N, each ``(paths, n)``, on noise that no trial uses."""
+    require_problem(problem)
+    if not (hasattr(truth, "value") and hasattr(truth, "policy")):
+        raise FkreproError(f"truth={truth!r} is not valid. Use fkrepro.ground_truth(problem).")
+    paths = validation.count("paths", paths, minimum=2)
+    needed = 8 * paths * problem.state_dim * (16 + kept * problem.steps)
+    validation.require_memory(needed, f"A region from {paths} paths", "Use fewer region_paths.")
+    steps = walk(problem, truth.policy, None, paths, [seeds.derive_seed(seed, "region")])
+    return (step.x_next[0, 0] for step in steps)
+
+
+def _box_points(unit: Array, center: Array, radius: Array, k: int) -> Array:
+    points: Array = center[k] + radius[k] * unit
+    return points
+
+
+def _region(
+    points: Callable[[int], Array], problem: Problem, truth: GroundTruth
+) -> ConfidenceRegion:
+    name, true = "The ground truth's value", []
+    with one_blas_thread():
+        for i in range(1, problem.steps + 1):
+            x = points(i - 1)
+            true.append(user_functions.require_finite(name, i, _values(name, truth.value, i, x), x))
+    return ConfidenceRegion(points, np.array(true), _spreads(np.array(true)))
 
 
 def _values(name: str, value: Callable[[int, Array], Array], i: int, x: Array) -> Array:

@@ -21,7 +21,8 @@ from fkrepro.results.table import DIVERGED, Table
 
 # Inches. The layout is explicit, so that cells keep their size for any number of estimators.
 _CELL_WIDTH, _CELL_HEIGHT = 0.345, 0.185
-_LEFT, _BOTTOM, _TOP, _GAP_ACROSS, _GAP_DOWN = 0.95, 1.05, 0.3, 0.12, 0.1
+_LEFT, _BOTTOM, _GAP, _LINE = 0.55, 1.05, 0.12, 0.14
+_LETTERS_PER_INCH = 12  # of a bold heading
 _DIVERGED_COLOUR = "#DDDDDD"
 _FONT_SIZE = 6.5
 
@@ -34,16 +35,16 @@ def draw_heatmaps(errors: Table, labels: Mapping[str, str]) -> Figure:
     with np.errstate(over="ignore"):
         means = errors.cube("rae", "estimator", "drift", "basis_size", "samples", "trial").mean(-1)
     width, height = max(len(samples) * _CELL_WIDTH, 2.0), max(len(sizes) * _CELL_HEIGHT, 1.2)
-    figure = Figure(
-        figsize=(
-            _LEFT + len(drifts) * (width + _GAP_ACROSS) + 2.0 * (len(drifts) == 1) * (width < 3),
-            _BOTTOM + len(names) * (height + _GAP_DOWN) + _TOP,
-        )
-    )
+    across = max(len(drifts) * (width + _GAP), 4.0)
+    headings = [style.plain(labels.get(n, n), int(across * _LETTERS_PER_INCH)) for n in names]
+    titles = [
+        _title(k, drift, int(width * _LETTERS_PER_INCH) + 9) for k, drift in enumerate(drifts)
+    ]
+    pitch = height + _height(headings)
+    figure = Figure(figsize=(_LEFT + across, _BOTTOM + len(names) * pitch + _height(titles)))
     scale = _colour_scale(means)
     for row, column in np.ndindex(len(names), len(drifts)):
-        left = _LEFT + column * (width + _GAP_ACROSS)
-        bottom = _BOTTOM + (len(names) - 1 - row) * (height + _GAP_DOWN)
+        left, bottom = _LEFT + column * (width + _GAP), _BOTTOM + (len(names) - 1 - row) * pitch
         axes = _axes_at(figure, left, bottom, width, height)
         _panel(axes, means[row, column], scale)
         first, last = column == 0, row == len(names) - 1
@@ -51,17 +52,22 @@ def draw_heatmaps(errors: Table, labels: Mapping[str, str]) -> Figure:
         axes.set_xticks(range(len(samples) * last), map(str, samples * last))
         if first:
             axes.set_ylabel("basis functions")
-            title = style.plain(labels.get(names[row], names[row]), 20)
-            axes.annotate(
-                title, (0, 0.5), (-46, 0), xycoords="axes fraction", textcoords="offset points"
-            ).set(rotation=90, ha="center", va="center", weight="bold")
+            axes.set_title(headings[row], loc="left", weight="bold", y=1, pad=3)
         if last:
             axes.set_xlabel("samples")
         if row == 0:
-            title = f"({chr(97 + column)}) {style.drift_title(drifts[column])}"
-            axes.set_title(title, weight="bold", y=1)
+            title = figure.text(left + width / 2, bottom + pitch, titles[column])
+            title.set(transform=figure.dpi_scale_trans, ha="center", va="bottom")
     _colour_bar(figure, scale, len(errors.levels("trial")))
     return figure
+
+
+def _title(column: int, drift: str, letters: int) -> str:
+    return f"({chr(97 + column)}) {style.drift_title(drift, letters)}"
+
+
+def _height(texts: list[str]) -> float:
+    return _GAP + _LINE * max(text.count("\n") + 1 for text in texts)
 
 
 def _axes_at(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:

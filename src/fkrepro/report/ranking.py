@@ -1,53 +1,81 @@
-"""The result of ``compare``, drawn."""
+"""A ranking as terminal text and as LaTeX."""
 
-from collections.abc import Mapping
-from itertools import product
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
 
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-
-from fkrepro.report import style
+from fkrepro.report.latex import latex_label, latex_text
+from fkrepro.report.text import aligned
 from fkrepro.results.table import DIVERGED, Table
 
-
-def draw_ranking(
-    ranking: Table, names: list[str], labels: Mapping[str, str], trials: int
-) -> Figure:
-    """One panel for each cell: every estimator's geometric mean error, with its interval."""
-    drifts = ranking.levels("drift")
-    cells = list(product(ranking.levels("basis_size"), ranking.levels("samples")))
-    titles = [style.plain(labels.get(name, name)) for name in names]
-    row_height = 0.2 * max(title.count("\n") + 1 for title in titles)
-    size = (style.PAGE_WIDTH, 0.6 + len(cells) * (0.45 + row_height * len(names)))
-    figure = Figure(figsize=size, layout="constrained")
-    grid = figure.subplots(len(cells), len(drifts), sharex=True, sharey=True, squeeze=False)
-    lowest = np.clip(ranking["rae"].min(), 1e-17, 1.0) / 3
-    highest = min(ranking["rae"].max(), DIVERGED) * 3
-    grid[0, 0].set(xscale="log", xlim=(lowest, max(highest, 10 * lowest)))
-    grid[0, 0].set_yticks(range(len(names)), titles)
-    grid[0, 0].set_ylim(len(names) - 0.4, -0.6)
-    for axes, ((functions, samples), drift) in zip(grid.flat, product(cells, drifts), strict=True):
-        rows = ranking.where(drift=drift, basis_size=functions, samples=samples)
-        axes.set_title(f"{style.drift_title(drift)}\n{functions} functions, {samples} samples")
-        axes.grid(axis="x")
-        for index, name in enumerate(names):
-            _estimator(axes, index, rows.where(estimator=name), trials)
-    mean = f"RAE: geometric mean of {trials} trials, with its 95% interval"
-    figure.supxlabel(mean if trials > 1 else "RAE of one trial", size=8)
-    return figure
+_CELL = ("drift", "basis", "basis_size", "samples")
+_NOTE = (
+    "RAE is the geometric mean over trials. Estimators share a rank when a paired test\n"
+    f"on the shared paths cannot tell them apart. Diverged means an RAE above {DIVERGED:g}."
+)
 
 
-def _estimator(axes: Axes, index: int, row: Table, trials: int) -> None:
-    mean, low, high, diverged = (row[column][0] for column in ("rae", "low", "high", "diverged"))
-    left, right = axes.get_xlim()
-    colour = style.series(index)["color"]
-    if mean <= DIVERGED:
-        axes.plot(np.clip([low, high], left, right), [index] * 2, color=colour)
-        axes.plot(max(mean, left), index, style.marker(index), color=colour, clip_on=False)
-    else:
-        axes.plot(right, index, "x", color=colour, clip_on=False)
-    if diverged:
-        axes.annotate(
-            f"{diverged} of {trials} diverged", (right, index), (-6, 1), textcoords="offset points"
-        ).set(ha="right", va="bottom" if mean <= DIVERGED else "center", size=6.5, color=style.GREY)
+def groups(table: Table, *columns: str) -> list[tuple[dict[str, Any], Table]]:
+    """The rows that agree in those of ``columns`` that the table has, in order of appearance."""
+    present = [column for column in columns if column in table.columns]
+    parts: dict[tuple[Any, ...], list[tuple[Any, ...]]] = {}
+    for key, row in zip(table.select(present), table.rows, strict=True):
+        parts.setdefault(key, []).append(row)
+    return [
+        (dict(zip(present, key, strict=True)), Table(table.columns, rows))
+        for key, rows in parts.items()
+    ]
+
+
+def cell_title(cell: Mapping[str, Any], functions: str = "functions") -> str:
+    """As in ``radial, 5 functions, 256 samples``, for those of the three that ``cell`` has."""
+    forms = {"basis": "{}", "basis_size": f"{{}} {functions}", "samples": "{} samples"}
+    return ", ".join(form.format(cell[key]) for key, form in forms.items() if key in cell)
+
+
+def ranking_as_text(ranking: Table, labels: Mapping[str, str], trials: int) -> str:
+    """One block for each cell of a comparison."""
+    header = ("rank", "estimator", "label", "RAE", "95% interval", "diverged")
+    blocks = []
+    for cell, rows in groups(ranking, *_CELL):
+        lines = [(k, name, labels.get(name, name), *rest) for k, name, *rest in _rows(rows, trials)]
+        title = f"drift={cell['drift']}, {cell_title(cell, 'basis functions')}"
+        blocks.append(f"{title}\n{aligned([header, *lines])}")
+    return "\n\n".join([*blocks, _NOTE])
+
+
+def seconds_as_text(title: str, seconds: Mapping[str, float]) -> str:
+    """Times differ from run to run, so they are printed and never stored."""
+    return f"{title}\n{aligned([(name, f'{time:.3g} s') for name, time in seconds.items()])}"
+
+
+def ranking_as_latex(ranking: Table, labels: Mapping[str, str], trials: int) -> str:
+    """One tabular for each cell, so that pages can break between them. It needs no package."""
+    header = r"Rank & Estimator & RAE & 95\% interval & Diverged \\"
+    blocks = ["".join(f"% {line}\n" for line in _NOTE.splitlines())]
+    for cell, rows in groups(ranking, *_CELL):
+        title = latex_text(f"{cell['drift']} drift, {cell_title(cell, 'basis functions')}")
+        lines = [
+            rf"{k} & \raggedright {latex_label(labels.get(name, name))} & "
+            rf"{' & '.join(map(_latex_numbers, numbers))} \\"
+            for k, name, *numbers in _rows(rows, trials)
+        ]
+        start = r"\noindent{\small\begin{tabular}{@{}rp{0.25\linewidth}llr@{}}"
+        heading = rf"\multicolumn{{5}}{{@{{}}p{{0.8\linewidth}}@{{}}}}{{{title}}} \\"
+        end = r"\end{tabular}}\par\bigskip"
+        rule = r"\hline"
+        blocks.append("\n".join([start, heading, rule, header, rule, *lines, rule, end, ""]))
+    return "\n".join(blocks)
+
+
+def _rows(cell: Table, trials: int) -> Iterator[tuple[str, ...]]:
+    measures = cell.select(["rank", "estimator", "rae", "low", "high", "diverged"])
+    for rank, name, mean, low, high, diverged in measures:
+        interval = f"{low:.3g} to {high:.3g}" if trials > 1 and mean <= DIVERGED else "-"
+        shown = f"{mean:.3g}" if mean < 1e299 else "inf"
+        yield str(rank), name, shown, interval, f"{diverged}/{trials}"
+
+
+def _latex_numbers(text: str) -> str:
+    powers = re.sub(r"([\d.]+)e([-+]\d+)", lambda m: rf"${m[1]}{{\cdot}}10^{{{int(m[2])}}}$", text)
+    return "--" if text == "-" else powers.replace("inf", r"$\infty$")

@@ -1,5 +1,7 @@
 """The look that all figures share, and their rendering to bytes that repeat."""
 
+import colorsys
+import hashlib
 import io
 import re
 import textwrap
@@ -9,9 +11,12 @@ from itertools import cycle
 from typing import Any, ParamSpec
 
 import matplotlib.style
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 
 from fkrepro.core.problem import ON_POLICY
 
@@ -27,6 +32,22 @@ ORANGE, YELLOW, CYAN, GREY = "#E69F00", "#F0E442", "#00A6CF", "#555555"
 _COLOURS = (BLUE, GREEN, VERMILION, PURPLE, ORANGE, "#000000", "#56B4E9")
 _DASHES = ("-", (0, (4, 2)), (0, (6, 1.5, 1, 1.5)), (0, (1, 1.2)))
 _MARKERS = "os^Dv"
+# The built-in estimators and the best fit. The first four are the first four of `series`.
+_LOOKS = {
+    "taylor_noiseless": (BLUE, "o", _DASHES[0]),
+    "taylor_reestimate": (GREEN, "s", _DASHES[1]),
+    "em_noiseless": (VERMILION, "^", _DASHES[2]),
+    "em_noisy": (PURPLE, "D", _DASHES[3]),
+    "exact_expectation": ("#000000", "v", _DASHES[1]),
+    "multi_step": (ORANGE, "p", _DASHES[0]),
+    "control_variate": ("#56B4E9", "<", _DASHES[2]),
+    "taylor_lambda": ("#7B3294", ">", _DASHES[3]),
+    "best_fit": ("#888888", "|", _DASHES[0]),
+}
+_OTHER_MARKERS = ("P", "X", "*", "d", "h", "1", "2", "3", "4", "+")
+
+_KEY_WIDTH = 0.62
+"""Inches that a legend's column takes beside its text."""
 
 _RC: dict[Any, Any] = {
     "font.size": 8,
@@ -94,9 +115,49 @@ def render(draw: Callable[[], Figure]) -> dict[str, bytes]:
 
 
 def plain(text: str, width: int = 28) -> str:
-    """A user's text, wrapped, and safe from being read as mathematics or as a hidden label."""
-    wrapped = textwrap.fill(" ".join(text.split()), width, max_lines=3, placeholder="…")
-    return re.sub(r"^_", " _", wrapped.replace("$", r"\$"))
+    """A user's text, wrapped, and safe from being read as mathematics or as a hidden label.
+
+    A `Label` that has opted in to mathematics keeps it, and is broken only outside its formulas.
+    """
+    if math := getattr(text, "math", None):
+        return re.sub(r"^_", " _", _wrap_around_formulas(math, width))
+    lines = textwrap.wrap(" ".join(text.split()), width)
+    if len(lines) > 4:  # the end stays, since that is where two settings of one thing differ
+        lines = [lines[0], f"{lines[1]}…", *lines[-2:]]
+    return re.sub(r"^_", " _", "\n".join(lines).replace("$", r"\$"))
+
+
+def _wrap_around_formulas(text: str, width: int) -> str:
+    lines = [""]
+    for word in re.findall(r"(?:\\.|\$(?:\\.|[^$])*\$|\S)+", text):
+        printed = re.sub(r"\\[a-zA-Z]+", "x", lines[-1] + word)
+        if lines[-1] and len(re.sub(r"[${}^_]", "", printed)) >= width:
+            lines.append("")
+        lines[-1] = f"{lines[-1]} {word}".lstrip()
+    return "\n".join(lines)
+
+
+def inches(text: str) -> float:
+    """The width of what `plain` returned, in the figures' font."""
+    font = FontProperties(size=_RC["font.size"])
+    widths = (
+        text_to_path.get_text_width_height_descent(line, font, "$" in line.replace(r"\$", ""))[0]
+        for line in text.splitlines()
+    )
+    return max(widths, default=0) / 72
+
+
+def look(estimator: str) -> dict[str, Any]:
+    """An estimator's colour, marker and dashes. They follow from its name alone."""
+    if estimator in _LOOKS:
+        return dict(zip(("color", "marker", "linestyle"), _LOOKS[estimator], strict=True))
+    hue, light, shape, dashes = hashlib.sha256(estimator.encode()).digest()[:4]
+    return {
+        "color": colorsys.hls_to_rgb(hue / 256, 0.25 + light / 1280, 0.75),
+        "marker": _OTHER_MARKERS[shape % len(_OTHER_MARKERS)],
+        "linestyle": _DASHES[dashes % len(_DASHES)],
+        "markersize": 5,  # these shapes need more room than a circle
+    }
 
 
 def series(index: int) -> dict[str, Any]:
@@ -115,13 +176,22 @@ def drift_colours(drifts: Sequence[str]) -> dict[str, str]:
     return {drift: CYAN if drift == ON_POLICY else next(others) for drift in drifts}
 
 
-def drift_title(drift: str) -> str:
+def drift_title(drift: str, width: int = 44) -> str:
     """A drift's name, and whether it is on-policy."""
-    return f"{plain(drift)} drift ({'on' if drift == ON_POLICY else 'off'}-policy)"
+    return plain(f"{drift} drift ({'on' if drift == ON_POLICY else 'off'}-policy)", width)
 
 
 def legend_below(figure: AnyFigure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
     """One legend for all panels of a figure with a constrained layout."""
-    figure.legend(
-        handles, labels, loc="outside lower center", ncols=len(labels) if len(labels) <= 5 else 4
-    )
+    columns, _ = legend_shape(labels, figure.bbox.width / figure.dpi)
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+
+
+def legend_shape(labels: Sequence[str], width: float = PAGE_WIDTH) -> tuple[int, float]:
+    """The columns of the flattest legend that fits in ``width`` inches, and its height."""
+    for rows in range(1, len(labels) + 1):
+        columns = np.array_split(np.array(labels), -(-len(labels) // rows))
+        if sum(max(map(inches, column)) + _KEY_WIDTH for column in columns) <= width:
+            break
+    lines = max(sum(label.count("\n") + 1 for label in column) for column in columns)
+    return len(columns), 0.1 + 0.17 * lines

@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping, Sequence
 
 from fkrepro.report.latex import latex_label, latex_math
-from fkrepro.results.table import DIVERGED, Table
 
 
 def markdown_text(text: str) -> str:
@@ -57,25 +56,3 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     rows = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
-def ranking_as_text(
-    ranking: Table, labels: Mapping[str, str], seconds: Mapping[str, float], trials: int
-) -> str:
-    """One block for each cell of a comparison, and then the times."""
-    blocks: dict[str, list[Sequence[str]]] = {}
-    for drift, size, samples, rank, name, mean, low, high, diverged in ranking.rows:
-        title = f"drift={drift}, {size} basis functions, {samples} samples"
-        header = ("rank", "estimator", "label", "RAE", "95% interval", "diverged")
-        interval = f"{low:.3g} to {high:.3g}" if trials > 1 and mean <= DIVERGED else "-"
-        shown = f"{mean:.3g}" if mean < 1e299 else "inf"
-        row = (str(rank), name, labels.get(name, name), shown, interval, f"{diverged}/{trials}")
-        blocks.setdefault(title, [header]).append(row)
-    if seconds:
-        times = [(name, f"{time:.3g} s") for name, time in seconds.items()]
-        blocks["time of one backward pass in the largest cell"] = [*times]
-    note = (
-        "RAE is the geometric mean over trials. Estimators share a rank when a paired test\n"
-        f"on the shared paths cannot tell them apart. Diverged means an RAE above {DIVERGED:g}."
-    )
-    return "\n\n".join([*(f"{title}\n{aligned(rows)}" for title, rows in blocks.items()), note])

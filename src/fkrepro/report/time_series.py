@@ -22,11 +22,13 @@ def draw_time_series(
     """(a) one panel for each state; (b) one for each drift, with the median and range of trials."""
     columns = [column for column in paths.columns if column.startswith("x")]
     rows = math.ceil(len(columns) / 4)
-    figure = Figure(figsize=(style.PAGE_WIDTH, 3.3 + 2.0 * rows), layout="constrained")
-    parts = figure.add_gridspec(2, 1, height_ratios=[2.0 * rows, 3.3])
+    keys = [style.plain(labels.get(name, name)) for name in errors.levels("estimator")]
+    heights = [2.0 * rows, 3.0 + style.legend_shape(keys)[1]]
+    figure = Figure(figsize=(style.PAGE_WIDTH, sum(heights)), layout="constrained")
+    parts = figure.add_gridspec(2, 1, height_ratios=heights)
     top, bottom = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
     _states(top, paths, columns, states or [f"$x_{{{k + 1}}}$" for k in range(len(columns))])
-    _errors(bottom, errors, labels, np.unique(paths["time"])[1:])
+    _errors(bottom, errors, keys, np.unique(paths["time"])[1:])
     return figure
 
 
@@ -49,7 +51,7 @@ def _states(figure: SubFigure, paths: Table, columns: list[str], titles: Sequenc
     style.legend_below(figure, handles, [style.drift_title(drift) for drift in drifts])
 
 
-def _errors(figure: SubFigure, errors: Table, labels: Mapping[str, str], times: Array) -> None:
+def _errors(figure: SubFigure, errors: Table, keys: list[str], times: Array) -> None:
     drifts, names = errors.levels("drift"), errors.levels("estimator")
     cube = errors.cube("rae", "drift", "estimator", "trial", "step").clip(_FLOOR, 1e300)
     title = f"(b) error of the fitted value: median and range of {cube.shape[2]} trials"
@@ -60,15 +62,15 @@ def _errors(figure: SubFigure, errors: Table, labels: Mapping[str, str], times: 
         axes.set(yscale="log", ylim=(cube.min() / 10, top), xlim=(0, times[-1]))
         axes.set(xlabel="time $t$", title=style.drift_title(drift))
         axes.grid(axis="y")
-        for index, trials in enumerate(by_estimator):
+        for name, trials in zip(names, by_estimator, strict=True):
             low, median, high = np.quantile(trials, [0, 0.5, 1], axis=0)
-            look = style.series(index)
+            look = style.look(name)
             axes.fill_between(times, low, high, color=look["color"], alpha=0.18, linewidth=0)
-            axes.plot(times, median, marker="o" if len(times) == 1 else "", **look)
+            axes.plot(times, median, markevery=0.15 if len(times) > 1 else None, **look)
         if top > DIVERGED and (worst := np.median(by_estimator, axis=1).max()) > top:
             reach = f"to $10^{{{math.log10(worst):.0f}}}$" if worst < 1e300 else "and overflows"
             axes.text(0.02, 0.97, f"↑ diverges off the scale, {reach}", va="top", size=7).set(
                 transform=axes.transAxes, backgroundcolor="white"
             )
     grid[0].set_ylabel("relative absolute error")
-    style.legend_below(figure, grid[0].lines, [style.plain(labels.get(n, n)) for n in names])
+    style.legend_below(figure, grid[0].lines, keys)

@@ -1,6 +1,7 @@
 """A fitted value against the truth, in one or two dimensions."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,8 +18,8 @@ from fkrepro.report import style
 
 _POINTS = {1: 201, 2: 61}
 _ERROR = r"error $\tilde{V} - V^*$"
-_FITTED = {"color": style.VERMILION, "linestyle": (0, (4, 2))}
-_TRUE = {"color": "black", "linestyle": "-"}
+_FITTED: dict[str, Any] = {"color": style.VERMILION, "linestyle": (0, (4, 2))}
+_TRUE: dict[str, Any] = {"color": "black", "linestyle": "-"}
 
 
 @style.styled
@@ -111,7 +112,7 @@ def _contours(column: Sequence[Axes], x: Array, fitted: Array, true: Array | Non
     for number in column[0].clabel(drawn[0], fontsize=6, fmt="%g", inline=False):
         number.set_bbox({"color": "white", "pad": 0.3})
     if true is not None and np.ma.count(fitted):
-        look = {"cmap": "RdBu_r", "norm": CenteredNorm(), "rasterized": True}
+        look: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm(), "rasterized": True}
         mesh = column[1].pcolormesh(across, up, fitted - true, shading="gouraud", **look)
-        ticks = {"ticks": MaxNLocator(3, symmetric=True), "format": "{x:.2g}"}
-        column[1].figure.colorbar(mesh, location="bottom", label=_ERROR, **ticks)
+        ticks, figure = MaxNLocator(3, symmetric=True), column[1].figure
+        figure.colorbar(mesh, location="bottom", label=_ERROR, ticks=ticks, format="{x:.2g}")

@@ -1,10 +1,11 @@
 """The error of estimators over drifts, basis sizes, sample counts and trials, on shared paths."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import partial
-from itertools import product
+from functools import cached_property, partial
+from itertools import chain, product
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,19 +21,23 @@ from fkrepro.core.interfaces import Basis, Policy
 from fkrepro.core.paths import PathBatch, path_bytes, sample_batch
 from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.core.step import Estimator
-from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.errors import unknown_name
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics import seeds, validation
 from fkrepro.numerics.arrays import Array
 from fkrepro.report.console import say
 from fkrepro.results.table import Table
+from fkrepro.studies.names import name_bases
+from fkrepro.studies.nesting import families
 
 # Trials are batched up to this many states per step: enough to hide Python's overhead, and few
 # enough to stay near the cache. Long paths lower that, so that memory does not grow with trials.
 _BATCH_STATES = 16_384
 _BATCH_BYTES = 2**28
 _ROW_BYTES = 600
+
+AnyPiece = TypeVar("AnyPiece", bound=Hashable)
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class Piece:
 class Sweep:
     """What to compare. With ``by_step``, errors are kept for each step and not averaged.
 
-    ``bases`` are one kind of basis at several sizes.
+    ``kinds`` name the ``bases``. By default, their classes do.
     """
 
     problem: Problem
@@ -64,6 +69,7 @@ class Sweep:
     trials: int
     seed: int
     by_step: bool = False
+    kinds: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for estimator in self.estimators.values():
@@ -72,10 +78,6 @@ class Sweep:
         for drift in self.drifts:
             if drift not in offered:
                 raise unknown_name("drift", drift, offered)
-        if len(set(self.sizes)) < len(self.sizes):
-            raise FkreproError(
-                f"The degrees give the basis sizes {self.sizes}. Use degrees whose sizes differ."
-            )
         require_enough_samples(min(self.samples), max(self.sizes))
 
     @property
@@ -83,12 +85,28 @@ class Sweep:
         """The number of functions of each basis."""
         return [basis_size(basis, self.problem.state_dim) for basis in self.bases]
 
+    @property
+    def basis_columns(self) -> dict[str, list[Any]]:
+        """What tells the bases apart in a table: their sizes, and their names if those differ."""
+        kinds = self.kinds or [type(basis).__name__ for basis in self.bases]
+        names = name_bases(kinds, self.bases, self.sizes)
+        named: dict[str, list[Any]] = {"basis": names} if len(set(names)) > 1 else {}
+        return {**named, "basis_size": self.sizes}
+
+    @cached_property
+    def families(self) -> list[list[int]]:
+        """The positions of the bases that each of the `spaces` holds."""
+        return families([self.space([k]) for k in range(len(self.bases))])
+
+    def space(self, family: Sequence[int]) -> Space:
+        """The largest of these nested bases, which also fits the others."""
+        sizes = tuple(self.sizes[k] for k in family)
+        largest = self.bases[family[sizes.index(max(sizes))]]
+        return Space(largest, self.problem.state_dim, sizes, self.problem)
+
     def spaces(self) -> list[Space]:
-        """One space for all sizes if they are nested, and otherwise one for each."""
-        dim, sizes = self.problem.state_dim, self.sizes
-        if all(getattr(basis, "nested", False) for basis in self.bases):
-            return [Space(self.bases[sizes.index(max(sizes))], dim, tuple(sizes))]
-        return [Space(basis, dim) for basis in self.bases]
+        """As few as hold all the bases."""
+        return [self.space(family) for family in self.families]
 
     def pieces(self) -> Iterator[Piece]:
         """Largest first, so that the workers finish together."""
@@ -138,17 +156,27 @@ def run_sweep(
     checkpoints: Checkpoints | None = None,
 ) -> Table:
     """The RAE of every cell: its mean over steps 1…N or, with ``by_step``, each step's."""
-    pieces = list(sweep.pieces())
+    work = partial(_errors, sweep, policy, region)
+    return _tabulate(sweep, run_pieces(work, list(sweep.pieces()), engine, checkpoints))
+
+
+def run_pieces(
+    work: Callable[[AnyPiece], Array],
+    pieces: Sequence[AnyPiece],
+    engine: Engine,
+    checkpoints: Checkpoints | None,
+) -> dict[AnyPiece, Array]:
+    """The numbers of each piece. Those that come from a checkpoint are flattened."""
     stored = {piece: checkpoints.load(str(piece)) for piece in pieces} if checkpoints else {}
-    done = {piece: errors for piece, errors in stored.items() if errors is not None}
+    done = {piece: numbers for piece, numbers in stored.items() if numbers is not None}
     pending = [piece for piece in pieces if piece not in done]
     if checkpoints and checkpoints.resume:
         say(f"Resuming: {len(done)} of {len(pieces)} pieces are finished.")
-    for piece, errors in engine.run(partial(_errors, sweep, policy, region), pending, "sweep"):
-        done[piece] = errors
+    for piece, numbers in engine.run(work, pending, "sweep"):
+        done[piece] = numbers
         if checkpoints:
-            checkpoints.save(str(piece), errors)
-    return _tabulate(sweep, done)
+            checkpoints.save(str(piece), numbers)
+    return done
 
 
 def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece) -> Array:
@@ -163,7 +191,7 @@ def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece
                 errors[-1][..., i - 1] = batch_rae(region, i, fits)
             elif i > 0:
                 errors[-1][..., 0] += batch_rae(region, i, fits) / steps
-    return np.concatenate(errors, axis=2)
+    return np.concatenate(errors, axis=2)[:, :, np.argsort(np.concatenate(sweep.families))]
 
 
 def _fresh(estimators: Mapping[str, Estimator]) -> Mapping[str, Estimator]:
@@ -175,20 +203,20 @@ def _fresh(estimators: Mapping[str, Estimator]) -> Mapping[str, Estimator]:
 
 
 def _tabulate(sweep: Sweep, done: Mapping[Piece, Array]) -> Table:
-    axes = {
-        "drift": sweep.drifts,
-        "estimator": list(sweep.estimators),
-        "basis_size": sweep.sizes,
-        "samples": sweep.samples,
-        "trial": range(sweep.trials),
-        "step": range(1, sweep.errors_per_trial + 1),
-    }
-    cube = np.empty([len(levels) for levels in axes.values()])
+    axes: list[Mapping[str, Sequence[Any]]] = [
+        {"drift": sweep.drifts},
+        {"estimator": list(sweep.estimators)},
+        sweep.basis_columns,
+        {"samples": sweep.samples},
+        {"trial": range(sweep.trials)},
+        {"step": range(1, sweep.errors_per_trial + 1)},
+    ]
+    cube = np.empty([len(next(iter(axis.values()))) for axis in axes])
     for piece, errors in done.items():
         drift, samples = sweep.drifts.index(piece.drift), sweep.samples.index(piece.samples)
         shaped = errors.reshape(len(sweep.estimators), len(piece.trials), len(sweep.bases), -1)
         cube[drift, :, :, samples, piece.trials.start : piece.trials.stop] = shaped.swapaxes(1, 2)
-    for unused in ("basis_size", "samples") if sweep.by_step else ("step",):
-        del axes[unused]
-    cells = zip(product(*axes.values()), cube.ravel().tolist(), strict=True)
-    return Table((*axes, "rae"), [(*labels, rae) for labels, rae in cells])
+    axes = [*axes[:2], *axes[4:]] if sweep.by_step else axes[:5]
+    labels = product(*(zip(*axis.values(), strict=True) for axis in axes))
+    rows = [(*chain(*cell), rae) for cell, rae in zip(labels, cube.ravel().tolist(), strict=True)]
+    return Table((*chain(*axes), "rae"), rows)

@@ -1,0 +1,102 @@
+"""Errors as curves with bands, or as intervals. Both take rows of a ranking."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter
+
+from fkrepro.report import style
+from fkrepro.results.table import DIVERGED, Table
+
+_FLOOR = 1e-17
+# Good estimators often tie. Their markers are spread over this share of the axis, to stay visible.
+_DODGE = 0.06
+
+
+def error_limits(ranking: Table) -> tuple[float, float]:
+    """A range for a logarithmic axis that holds every mean which has not diverged."""
+    means = ranking["rae"][ranking["rae"] <= DIVERGED].clip(_FLOOR)
+    if not means.size:
+        return 1.0, DIVERGED
+    margin = max(2.0, (means.max() / means.min()) ** 0.08)
+    return means.min() / margin, means.max() * margin**1.5
+
+
+def draw_curves(
+    axes: Axes, ranking: Table, x: str, names: Sequence[str], limits: tuple[float, float]
+) -> None:
+    """Each estimator's mean against the column ``x``. A diverged mean is a cross at the top."""
+    levels = sorted(ranking.levels(x))
+    span = max(levels[-1] / levels[0], 1.5)
+    axes.set(xscale="log", yscale="log", ylim=limits)
+    axes.set_xlim(levels[0] / span**0.1, levels[-1] * span**0.1)
+    ticks = levels[:: -(-len(levels) // 6)]
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.set_xticks([], minor=True)
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.grid(axis="y")
+    for index, name in enumerate(names):
+        rows, look = ranking.where(estimator=name), style.look(name)
+        if not rows.rows:
+            continue
+        at, mean, low, high = (rows[c][np.argsort(rows[x])] for c in (x, "rae", "low", "high"))
+        at = at * span ** (_DODGE * ((index + 0.5) / len(names) - 0.5))
+        tame = mean <= DIVERGED
+        axes.plot(at, np.where(tame, mean.clip(_FLOOR), np.nan), **look)
+        banded, band = tame & np.isfinite(high), np.clip([low, high], *limits)
+        axes.fill_between(at, band[0], band[1], banded, color=look["color"], alpha=0.15, lw=0)
+        axes.vlines(at[banded], *band[:, banded], color=look["color"], alpha=0.5, linewidth=0.5)
+        cross = {"color": look["color"], "clip_on": False, "in_layout": False}
+        axes.plot(at[~tame], np.full((~tame).sum(), limits[1]), "x", **cross)
+
+
+def draw_intervals(
+    axes: Axes, ranking: Table, names: Sequence[str], limits: tuple[float, float], trials: int
+) -> None:
+    """One line for each estimator, from the top: its mean, its interval and what diverged."""
+    axes.set(xscale="log", xlim=limits, ylim=(len(names) - 0.4, -0.6))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.grid(axis="x")
+    for index, name in enumerate(names):
+        row, look = ranking.where(estimator=name), style.look(name)
+        mean, low, high, diverged = (row[c][0] for c in ("rae", "low", "high", "diverged"))
+        if mean <= DIVERGED:
+            if np.isfinite(high):
+                axes.plot(np.clip([low, high], *limits), [index] * 2, color=look["color"])
+            axes.plot(max(mean, limits[0]), index, **look, clip_on=False)
+        else:
+            axes.plot(limits[1], index, "x", color=look["color"], clip_on=False)
+        if diverged:
+            text, corner = f"{diverged} of {trials} diverged", (limits[1], index)
+            note = axes.annotate(text, corner, (-6, 1), textcoords="offset points")
+            note.set(ha="right", va="bottom" if mean <= DIVERGED else "center", size=6.5)
+            note.set_color(style.GREY)
+
+
+def legend_keys(
+    ranking: Table, names: Sequence[str], labels: Mapping[str, str]
+) -> list[tuple[Line2D, str]]:
+    """A key for each estimator, and one for the crosses if there are any."""
+    keys = [(Line2D([], [], **style.look(n)), style.plain(labels.get(n, n))) for n in names]
+    if (ranking["rae"] > DIVERGED).any():
+        keys.append((Line2D([], [], color=style.GREY, marker="x", linestyle="none"), "diverged"))
+    return keys
+
+
+def figure_with_legend(keys: Sequence[tuple[Line2D, str]], height: float) -> Figure:
+    """A figure that leaves ``height`` inches above its legend."""
+    handles, texts = zip(*keys, strict=True)
+    size = (style.PAGE_WIDTH, height + style.legend_shape(texts)[1])
+    figure = style.StyledFigure(size, layout="constrained")
+    style.legend_below(figure, handles, texts)
+    return figure
+
+
+def error_title(trials: int) -> str:
+    """What the marks of `draw_curves` and `draw_intervals` show."""
+    if trials == 1:
+        return "Relative absolute error (RAE) of one trial"
+    return f"Relative absolute error (RAE): geometric mean of {trials} trials, and its 95% interval"

@@ -1,0 +1,121 @@
+"""The result of a comparison: its tables, its picture and its files."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import NDArray
+
+from fkrepro.report.ranking import ranking_as_latex, ranking_as_text
+from fkrepro.report.text import aligned
+from fkrepro.results.folder import save
+from fkrepro.results.table import Table
+from fkrepro.studies.ranking import rank
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SHOWN_ROWS = 10
+
+
+class Columns(dict[str, NDArray[Any]]):
+    """A table as a ``dict`` of NumPy columns, which ``pandas.DataFrame`` takes as it is.
+
+    Example:
+        >>> fk.Columns(estimator=np.array(["em_noisy"]), rae=np.array([0.25]))
+          estimator  rae
+          em_noisy   0.25
+        [1 rows]
+    """
+
+    @classmethod
+    def of(cls, table: Table) -> Columns:
+        """The columns of one of our tables."""
+        return cls({column: table[column] for column in table.columns})
+
+    def __repr__(self) -> str:
+        rows = list(zip(*self.values(), strict=False))
+        shown = [
+            [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row]
+            for row in rows[:_SHOWN_ROWS]
+        ]
+        more = [["..."] * len(self)] * (len(rows) > _SHOWN_ROWS)
+        return f"{aligned([list(self), *shown, *more])}\n[{len(rows)} rows]"
+
+
+class Comparison:
+    """Estimators' errors on shared paths, as `compare` returns them. It prints as its ranking.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr", steps=5, horizon=0.1)
+        >>> result = fk.compare(problem, samples=32, trials=2, workers=1, region_paths=50)
+        >>> list(result.errors)
+        ['drift', 'estimator', 'basis_size', 'samples', 'trial', 'rae']
+    """
+
+    def __init__(
+        self, errors: Table, labels: Mapping[str, str], record: Mapping[str, Any] | None = None
+    ) -> None:
+        self._errors, self._ranking = errors, rank(errors)
+        self._labels, self._record = labels, record or {}
+        self._trials = len(errors.levels("trial"))
+
+    def __repr__(self) -> str:
+        return ranking_as_text(self._ranking, self._labels, self._trials)
+
+    @cached_property
+    def errors(self) -> Columns:
+        """Each trial's RAE: ``drift, estimator, basis_size, samples, trial, rae``.
+
+        With several kinds of basis, the column ``basis`` names them.
+        """
+        return Columns.of(self._errors)
+
+    @cached_property
+    def ranking(self) -> Columns:
+        """For each drift, basis and sample count: ``rank, estimator, rae, low, high, diverged``.
+
+        ``rae`` is the geometric mean over trials, ``low`` and ``high`` are its 95% interval, and
+        ``diverged`` counts the trials with an RAE above 1000.
+        """
+        return Columns.of(self._ranking)
+
+    def plot(self) -> Figure:
+        """Error curves with their bands, or intervals if there is one basis size and sample count.
+
+        Returns:
+            A matplotlib figure. A notebook shows it, and ``savefig`` writes it.
+        """
+        from fkrepro.report.comparison import draw_comparison  # matplotlib is slow to import
+
+        names = self._errors.levels("estimator")
+        return draw_comparison(self._ranking, names, self._labels, self._trials)
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write what ``fkrepro compare`` writes, for ``fkrepro check`` and for a paper.
+
+        Args:
+            folder: It is made if need be. A file of yours that is in the way gets a new name.
+
+        Returns:
+            The folder.
+        """
+        from fkrepro.report.style import render
+
+        pictures = {f"compare.{suffix}": content for suffix, content in render(self.plot).items()}
+        files = {"data/compare.csv": self._errors.to_csv(), **pictures, **ranking_files(self)}
+        return save(folder, files, self._record)
+
+
+def ranking_files(result: Comparison) -> dict[str, bytes]:
+    """The ranking in its three forms. They follow from the data, and so stand outside data/."""
+    latex = ranking_as_latex(result._ranking, result._labels, result._trials)
+    return {
+        "compare_ranking.txt": f"{result!r}\n".encode(),
+        "compare_ranking.csv": result._ranking.to_csv(),
+        "compare_ranking.tex": latex.encode(),
+    }

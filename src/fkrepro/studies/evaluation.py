@@ -1,0 +1,176 @@
+"""What a policy costs, alone or beside another."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrepro.core import user_functions
+from fkrepro.core.interfaces import Policy
+from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.rollout import Rollouts, roll_out
+from fkrepro.errors import FkreproError
+from fkrepro.numerics import seeds, validation
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KEPT = 200
+# A control that was clipped in single precision can pass its bound by this share of it.
+_SLACK = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """A policy's cost on fresh rollouts, as `evaluate` returns it.
+
+    Attributes:
+        cost: The mean cost. It is infinite if a path escaped.
+        standard_error: The standard error of ``cost``.
+        gap: The mean of this policy's cost less that of ``against``, or ``None`` without one.
+        gap_error: The standard error of ``gap``, from the paired differences.
+        costs: The cost of each rollout.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
+        >>> found = fk.evaluate(problem, fk.ground_truth(problem).policy, rollouts=100)
+        >>> found.costs.shape, found.gap
+        ((100,), None)
+    """
+
+    cost: float
+    standard_error: float
+    gap: float | None
+    gap_error: float | None
+    costs: Array
+    _problem: Problem
+    _runs: dict[str, Rollouts]
+
+    def __repr__(self) -> str:
+        gap = "" if self.gap is None else f", gap {self.gap:+.4g} ± {self.gap_error:.2g}"
+        cost = f"cost {self.cost:.6g} ± {self.standard_error:.2g}"
+        return f"<Evaluation: {cost}{gap}, on {len(self.costs):,} rollouts>"
+
+    def plot(
+        self, states: Sequence[int] | None = None, controls: Sequence[int] | None = None
+    ) -> Figure:
+        """States and controls over time: the median, a band and a few of the first 200 paths.
+
+        Args:
+            states: The states to show, counted from 0. By default, the first twelve.
+            controls: The controls to show. By default, the first four.
+
+        Returns:
+            A matplotlib figure. A notebook shows it, and ``savefig`` writes it.
+        """
+        from fkrepro.report.rollouts import draw_rollouts  # matplotlib is slow to import
+
+        shown_states = _components("states", states, self._problem.state_dim, 12)
+        shown_controls = _components("controls", controls, self._problem.control_dim, 4)
+        return draw_rollouts(self._problem, self._runs, shown_states, shown_controls)
+
+
+def evaluate(
+    problem: Problem,
+    policy: Policy,
+    rollouts: int = 20_000,
+    seed: int = 0,
+    against: Policy | None = None,
+    x0: ArrayLike | None = None,
+) -> Evaluation:
+    """Estimate a policy's cost E[Σ Lᵢ + g(X_N)] by closed-loop simulation.
+
+    Args:
+        problem: The dynamics and costs.
+        policy: ``(i, x) -> u``, or a solution or ground truth, whose ``policy`` is then taken.
+        rollouts: The number of paths.
+        seed: Fixes the noise, which is the same for every policy.
+        against: A second policy. Both meet the same noise, so the gap between them is far
+            sharper than either cost.
+        x0: The first state, in place of the problem's own.
+
+    Returns:
+        The cost and the gap, each with its standard error.
+
+    Raises:
+        FkreproError: If a policy leaves the problem's ``control_bounds``.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
+        >>> rest = lambda i, x: np.zeros((*x.shape[:-1], 1))
+        >>> found = fk.evaluate(problem, rest, rollouts=500, against=fk.ground_truth(problem))
+        >>> found.gap > 3 * found.gap_error
+        True
+    """
+    require_problem(problem)
+    count = validation.count("rollouts", rollouts, minimum=2)
+    start = None if x0 is None else validation.array("x0", x0, (problem.state_dim,))
+    width = problem.state_dim + problem.control_dim
+    validation.require_memory(64 * count * width, f"rollouts={count}", "Use fewer rollouts.")
+    given = {"policy": policy} if against is None else {"policy": policy, "against": against}
+    policies = {key: _bounded(problem, key, one) for key, one in given.items()}
+    noise = seeds.derive_seed(seed, "evaluate")
+    with one_blas_thread():
+        runs = {
+            key: roll_out(problem, one, count, noise, keep=_KEPT, start=start)
+            for key, one in policies.items()
+        }
+    for key, run in runs.items():
+        _warn_of_escapes(key, run)
+    own = runs["policy"]
+    gap, error = (None, None) if against is None else paired_gap(own.costs, runs["against"].costs)
+    return Evaluation(own.mean, own.standard_error, gap, error, own.costs, problem, runs)
+
+
+def paired_gap(costs: Array, others: Array) -> tuple[float, float]:
+    """The mean of ``costs - others``, which met the same noise, and its standard error."""
+    if not np.isfinite([costs, others]).all():
+        return float(costs.mean()) - float(others.mean()), np.inf
+    excess = costs - others
+    return float(excess.mean()), float(excess.std(ddof=1) / len(excess) ** 0.5)
+
+
+def _bounded(problem: Problem, key: str, given: Any) -> Policy:
+    policy = given if callable(given) else getattr(given, "policy", given)
+    validation.function(key, policy, "(i, x) -> u, or the result of solve or ground_truth")
+    return partial(_control_within_bounds, problem, key, policy)
+
+
+def _control_within_bounds(problem: Problem, key: str, policy: Policy, i: int, x: Array) -> Array:
+    u = user_functions.call(key, i, (*x.shape[:-1], problem.control_dim), 1, policy, i, x)
+    low, high = problem.control_bounds
+    outside = (u < low - _SLACK * np.abs(low)) | (u > high + _SLACK * np.abs(high))
+    if outside.any():
+        path, j = np.argwhere(outside)[0]
+        raise FkreproError(
+            f"{key} leaves its bounds at step {i}: control {j} is {u[path, j]:.7g}, outside "
+            f"[{low[j]:g}, {high[j]:g}], for x={x[path].round(4).tolist()}. Its cost would not be "
+            "one of this problem. Return np.clip(u, *problem.control_bounds)."
+        )
+    return u
+
+
+def _warn_of_escapes(key: str, run: Rollouts) -> None:
+    if escaped := int(np.isinf(run.costs).sum()):
+        warnings.warn(
+            f"Under {key}, {escaped} of {len(run.costs)} paths escaped to infinity or met NaN, "
+            "so its cost is infinite. plot() shows where.",
+            stacklevel=3,
+        )
+
+
+def _components(key: str, chosen: Sequence[int] | None, count: int, most: int) -> list[int]:
+    if chosen is None:
+        return list(range(min(count, most)))
+    indices = [validation.count(key, k, minimum=0) for k in np.ravel(chosen).tolist()]
+    if any(k >= count for k in indices):
+        raise FkreproError(f"{key}={chosen!r} is not valid. Use numbers from 0 to {count - 1}.")
+    return indices
