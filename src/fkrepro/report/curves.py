@@ -18,11 +18,14 @@ _DODGE = 0.06
 
 def error_limits(ranking: Table) -> tuple[float, float]:
     """A range for a logarithmic axis that holds every mean which has not diverged."""
-    means = ranking["rae"][ranking["rae"] <= DIVERGED].clip(_FLOOR)
-    if not means.size:
+    tame = ranking["rae"] <= DIVERGED
+    if not tame.any():
         return 1.0, DIVERGED
-    margin = max(2.0, (means.max() / means.min()) ** 0.08)
-    return means.min() / margin, means.max() * margin**1.5
+    means = ranking["rae"][tame].clip(_FLOOR)
+    # An interval from a few wild trials can span many decades, and is cut off after one.
+    ends = np.array([ranking[end][tame] for end in ("low", "high")]).clip(means / 10, means * 10)
+    margin = max(1.5, (ends.max() / ends.min()) ** 0.04)
+    return ends.min() / margin, ends.max() * margin**2
 
 
 def draw_curves(
@@ -43,8 +46,8 @@ def draw_curves(
         if not rows.rows:
             continue
         at, mean, low, high = (rows[c][np.argsort(rows[x])] for c in (x, "rae", "low", "high"))
-        at = at * span ** (_DODGE * ((index + 0.5) / len(names) - 0.5))
-        tame = mean <= DIVERGED
+        tame, dodge = mean <= DIVERGED, _DODGE * ((index + 0.5) / len(names) - 0.5)
+        at = at * span ** np.where(tame, dodge, 3 * dodge)
         axes.plot(at, np.where(tame, mean.clip(_FLOOR), np.nan), **look)
         banded, band = tame & np.isfinite(high), np.clip([low, high], *limits)
         axes.fill_between(at, band[0], band[1], banded, color=look["color"], alpha=0.15, lw=0)

@@ -44,7 +44,9 @@ _LOOKS = {
     "taylor_lambda": ("#7B3294", ">", _DASHES[3]),
     "best_fit": ("#888888", "|", _DASHES[0]),
 }
-_OTHER_MARKERS = ("P", "X", "*", "d", "h", "1", "2", "3", "4", "+")
+# Any other estimator has a marker that is not wholly filled.
+_OTHER_MARKERS = "osD^v<>pPX"
+_FILLS = ("none", "left", "right", "top", "bottom")
 
 _KEY_WIDTH = 0.62
 """Inches that a legend's column takes beside its text."""
@@ -151,12 +153,15 @@ def look(estimator: str) -> dict[str, Any]:
     """An estimator's colour, marker and dashes. They follow from its name alone."""
     if estimator in _LOOKS:
         return dict(zip(("color", "marker", "linestyle"), _LOOKS[estimator], strict=True))
-    hue, light, shape, dashes = hashlib.sha256(estimator.encode()).digest()[:4]
+    hue, light, shape, fill, dashes = hashlib.sha256(estimator.encode()).digest()[:5]
     return {
         "color": colorsys.hls_to_rgb(hue / 256, 0.25 + light / 1280, 0.75),
         "marker": _OTHER_MARKERS[shape % len(_OTHER_MARKERS)],
         "linestyle": _DASHES[dashes % len(_DASHES)],
-        "markersize": 5,  # these shapes need more room than a circle
+        "fillstyle": _FILLS[fill % len(_FILLS)],
+        "markerfacecoloralt": "white",
+        "markeredgewidth": 0.7,
+        "markersize": 5.5,
     }
 
 
