@@ -1,11 +1,14 @@
 """The backward pass: fit Ṽ_N, Ṽ_{N-1}, …, Ṽ₀ by least squares."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from fkrepro.core.estimator_run import EstimatorRun
+from fkrepro.core.estimator_run import require_estimator as require_estimator
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
@@ -13,7 +16,7 @@ from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.paths import PathBatch, Paths, batch_of, terminal_costs
 from fkrepro.core.step import Estimator, Step
-from fkrepro.errors import FkreproError, describe
+from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.threads import one_blas_thread
@@ -29,6 +32,21 @@ def backward_pass(paths: Paths, estimator: Estimator, basis: Basis) -> ValueFunc
     Ṽ_N is the regression of g(X_N) on ``basis``, and each earlier Ṽᵢ is the regression of the
     estimator's targets on Xᵢ. Nothing damps a pass that diverges: its values grow, and in the
     end become infinite or NaN.
+
+    Args:
+        paths: The result of `sample_paths`.
+        estimator: The result of `make_estimator`, or any object with ``targets(step)``.
+        basis: The result of `make_basis`, or any other `Basis`.
+
+    Returns:
+        Ṽ, to be called as ``value(i, x)``.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr")
+        >>> paths = fk.sample_paths(problem, fk.ground_truth(problem).policy, samples=32)
+        >>> taylor, quadratics = fk.make_estimator("taylor_noiseless"), fk.make_basis("chebyshev")
+        >>> print(fk.backward_pass(paths, taylor, quadratics)(0, problem.x0).round(4))
+        20.6015
     """
     batch = batch_of(paths)
     space = Space(basis, batch.problem.state_dim, problem=batch.problem)
@@ -54,33 +72,23 @@ def backward_steps(
 
     The estimators share each step's basis tables and its factorisation.
     """
-    for estimator in estimators.values():
-        require_estimator(estimator)
+    runs = [EstimatorRun(name, estimator) for name, estimator in estimators.items()]
     keep_freed_memory()
     x = batch.transitions[-1].x_next
-    shape = (x.shape[0], len(space.sizes), x.shape[2])
     regression = regress(space, batch.problem.steps, x)
-    fits = [regression.fit(np.broadcast_to(terminal_costs(batch), shape))] * len(estimators)
+    final = np.broadcast_to(terminal_costs(batch), (x.shape[0], len(space.sizes), x.shape[2]))
+    fits, targets = [regression.fit(final)] * len(runs), [final] * len(runs)
     yield batch.problem.steps, fits
     for stored in reversed(batch.transitions):
         transition = replace(stored)  # a copy, so that what it caches is freed after this step
         at_next, at_mean = regression.features, fits[0].at(transition.x_mean)
-        regression = regress(space, transition.index, transition.x)
+        regression, fits = regress(space, transition.index, transition.x), fits.copy()
         with np.errstate(all="ignore"), short_buffers():  # divergence is a result
-            fits = [
-                _refit(name, estimator, Step(transition, fit, at_next, at_mean), fit, regression)
-                for (name, estimator), fit in zip(estimators.items(), fits, strict=True)
-            ]
+            for k, run in enumerate(runs):
+                step = Step(transition, fits[k], at_next, at_mean, batch, targets[k])
+                targets[k], fits[k] = _refit(run, step, fits[k], regression)
+                del step  # frees what it has cached
         yield transition.index, fits
-
-
-def require_estimator(estimator: Any) -> None:
-    """Refuse anything that is not an estimator."""
-    if isinstance(estimator, type) or not callable(getattr(estimator, "targets", None)):
-        raise FkreproError(
-            f"estimator={estimator!r} is not an estimator. Use make_estimator(name), or an "
-            "instance of a class with the method targets(self, step)."
-        )
 
 
 def require_enough_samples(samples: int, size: int) -> None:
@@ -101,34 +109,17 @@ def working_bytes(space: Space, samples: int) -> int:
     return 8 * (samples * (tables + hessians) + (8 + n) * size**2)
 
 
-def _refit(name: str, estimator: Estimator, step: Step, later: Fit, regression: Regression) -> Fit:
-    targets = _targets(name, estimator, step)
-    fit = regression.fit(targets)
+def _refit(run: EstimatorRun, step: Step, later: Fit, regression: Regression) -> tuple[Array, Fit]:
+    targets, weights = run.targets(step), run.weights(step)
+    fit = regression.fit(targets) if weights is None else regression.weighted_fit(targets, weights)
     if not np.isfinite(fit.coefficients).all():
         tame = np.abs(later.coefficients).max(axis=-1) < _TAME
         if np.isnan(targets[tame]).any():
             later.space.require_defined(later.at(step.x_mean).z, step.index)
             raise FkreproError(
-                f"{name}.targets returned NaN at step {step.index}, from finite inputs. "
+                f"{run.name}.targets returned NaN at step {step.index}, from finite inputs. "
                 "Look for 0/0, or for a root or logarithm of a negative number."
             )
-    return fit
-
-
-def _targets(name: str, estimator: Estimator, step: Step) -> Array:
-    shape = step.cost.shape
-    try:
-        targets = np.asarray(estimator.targets(step), dtype=float)
-    except Exception as error:
-        hint = " Write a = a + b, not a += b." if "output" in str(error) else ""
-        raise FkreproError(
-            f"{name}.targets failed at step {step.index}: {describe(error)}{hint}"
-        ) from error
-    if targets.shape == shape:
-        return targets
-    if targets.shape == step.x.shape[:-1]:  # targets that do not use the fitted value
-        return np.broadcast_to(targets, shape)
-    raise FkreproError(
-        f"{name}.targets returned the shape {targets.shape} at step {step.index}. Make it return "
-        f"{shape}, the shape of step.y_next: sum over the state with axis=-1, and keep the rest."
-    )
+        if weights is not None:
+            run.require_usable(np.broadcast_to(weights, targets.shape)[tame], step.index)
+    return targets, fit

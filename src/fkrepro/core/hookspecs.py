@@ -1,5 +1,7 @@
 """The hooks that a plugin may implement. Its entry-point group is ``fkrepro``."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 
 import pluggy

@@ -1,5 +1,7 @@
 """What the core asks of policies, sampling drifts, bases and ground truths."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -40,7 +42,9 @@ class Basis(Protocol):
 class StructuredBasis(Basis, Protocol):
     """A basis whose functions each depend on few axes, so that its Hessians are sparse.
 
-    The core then never tabulates a derivative, and forms no matrix for each sample.
+    The core then never tabulates a derivative, and forms no matrix for each sample. A third
+    method is optional: ``expectation(z, coefficients, covariance)``, the mean of the combination
+    under Gaussian noise around z, whose covariance is laid out like the Hessian.
     """
 
     def couplings(self, dim: int) -> Sequence[tuple[int, int]]:

@@ -1,5 +1,7 @@
 """Problems with linear dynamics and quadratic costs."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np

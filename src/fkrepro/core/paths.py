@@ -1,7 +1,9 @@
 """The forward pass: paths under a policy, or under any other drift."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +28,15 @@ class PathBatch:
 
     problem: Problem
     transitions: tuple[Transition, ...]
+    policy: Policy | None = None
+
+    def control(self, transition: Transition) -> Array:
+        """μᵢ(Xᵢ). Few estimators read it, so a sweep stores none and asks the policy again."""
+        if transition.control is not None:
+            return transition.control
+        assert self.policy is not None
+        u = _control(self.problem, self.policy, transition.index, transition.x[:, 0])
+        return frozen(u[:, None])
 
 
 class Paths:
@@ -34,11 +45,28 @@ class Paths:
     def __init__(self, batch: PathBatch) -> None:
         self._batch = batch
 
+    def __repr__(self) -> str:
+        problem, first = self._batch.problem, self._batch.transitions[0]
+        return (
+            f"<Paths: {first.x.shape[-2]} {'on' if first.on_policy else 'off'}-policy samples of "
+            f"{problem.state_dim} states, {problem.steps} steps to T={problem.horizon:g}>"
+        )
+
+    @property
+    def times(self) -> Array:
+        """t₀…t_N, with the shape ``(N + 1,)``."""
+        return self._batch.problem.times
+
     @property
     def states(self) -> Array:
         """X₀…X_N, with the shape ``(N + 1, samples, n)``."""
         steps = self._batch.transitions
         return np.stack([steps[0].x[0, 0], *(step.x_next[0, 0] for step in steps)])
+
+    @property
+    def controls(self) -> Array:
+        """The policy's μ₀(X₀)…μ_{N-1}(X_{N-1}), off-policy too, as ``(N, samples, m)``."""
+        return np.stack([self._batch.control(step)[0, 0] for step in self._batch.transitions])
 
     @property
     def noise(self) -> Array:
@@ -85,15 +113,23 @@ def sample_paths(
             ``sampling_drifts``, or ``(t, x, rng) -> rate`` for K = rate·Δt.
         samples: The number of paths.
         seed: Fixes the noise W, which is the same under every drift, and ``rng``.
+
+    Returns:
+        The `Paths`, with their ``times``, ``states``, ``controls``, ``noise`` and ``costs``.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr")
+        >>> fk.sample_paths(problem, fk.ground_truth(problem).policy, samples=8).controls.shape
+        (200, 8, 1)
     """
     require_problem(problem)
     samples = validation.count("samples", samples)
     validation.require_memory(
-        path_bytes(problem, samples),
+        path_bytes(problem, samples) + 8 * samples * problem.steps * problem.control_dim,
         f"samples={samples} over steps={problem.steps}",
         "Use fewer samples or steps.",
     )
-    return Paths(sample_batch(problem, policy, drift, samples, [seed]))
+    return Paths(PathBatch(problem, tuple(walk(problem, policy, drift, samples, [seed]))))
 
 
 def sample_batch(
@@ -104,7 +140,8 @@ def sample_batch(
     trial_seeds: Sequence[int],
 ) -> PathBatch:
     """One trial for each seed. A trial's paths do not depend on the other trials."""
-    return PathBatch(problem, tuple(walk(problem, policy, drift, samples, trial_seeds)))
+    steps = walk(problem, policy, drift, samples, trial_seeds)
+    return PathBatch(problem, tuple(replace(step, control=None) for step in steps), policy)
 
 
 def batch_of(paths: Paths) -> PathBatch:
@@ -159,8 +196,7 @@ def _advance(
     def finite(name: str, result: Array) -> Array:
         return user_functions.require_finite(name, i, result, x)
 
-    shape = (*x.shape[:-1], problem.control_dim)
-    u = finite("policy", user_functions.call("policy", i, shape, 1, policy, i, x))
+    u = finite("policy", _control(problem, policy, i, x))
     policy_drift = finite("drift", problem.displacement(i, x, u))
     cost = finite("running_cost", problem.step_cost(i, x, u))
     sigma = problem.noise_matrix(i, x)
@@ -184,7 +220,12 @@ def _advance(
         noise=frozen(noise[:, None]),
         cost=frozen(cost[:, None]),
         on_policy=sampling_drift is None,
+        control=frozen(u[:, None]),
     )
+
+
+def _control(problem: Problem, policy: Policy, i: int, x: Array) -> Array:
+    return user_functions.call("policy", i, (*x.shape[:-1], problem.control_dim), 1, policy, i, x)
 
 
 def _drift(

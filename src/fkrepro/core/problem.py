@@ -1,6 +1,9 @@
 """A stochastic optimal control problem, and its discretisation in time."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -88,6 +91,11 @@ class Problem:
             f"{self.steps} steps to T={self.horizon:g}>"
         )
 
+    @cached_property
+    def times(self) -> Array:
+        """t₀…t_N."""
+        return frozen(np.linspace(0, self.horizon, self.steps + 1))
+
     def displacement(self, i: int, x: Array, u: Array) -> Array:
         """Fᵢ(x, u): how far the state moves in one step without noise."""
         x, u = _share_leading_axes(x, u)
@@ -100,7 +108,7 @@ class Problem:
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
         """f(tᵢ, x, u)Δt under any integrator. It is affine in u whenever f is; F need not be."""
         x, u = _share_leading_axes(x, u)
-        return user_functions.call("drift", i, x.shape, 1, self.drift, i * self.dt, x, u) * self.dt
+        return self._rate(i, i * self.dt, x, u) * self.dt
 
     def noise_matrix(self, i: int, x: Array) -> Array:
         """Σᵢ(x): ``(n, n)`` if it is the same for all states, and ``(..., n, n)`` otherwise."""
@@ -116,7 +124,7 @@ class Problem:
         """Lᵢ(x, u)."""
         x, u = _share_leading_axes(x, u)
         rate = user_functions.call(
-            "running_cost", i, x.shape[:-1], 0, self.running_cost, i * self.dt, x, u
+            "running_cost", i, x.shape[:-1], 0, self.running_cost, i * self.dt, x, u, copy=False
         )
         return rate * self.dt
 
@@ -129,16 +137,16 @@ class Problem:
     final_cost = terminal_value  # its name in release 0.1
 
     def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
-        def rate(t: float, x: Array) -> Array:
-            return user_functions.call("drift", i, x.shape, 1, self.drift, t, x, u)
-
-        k1 = rate(t, x)
         if self.integrator == "euler":
-            return h * k1
-        k2 = rate(t + h / 2, x + h / 2 * k1)
-        k3 = rate(t + h / 2, x + h / 2 * k2)
-        k4 = rate(t + h, x + h * k3)
+            return h * self._rate(i, t, x, u)
+        k1 = self._rate(i, t, x, u, copy=True)
+        k2 = self._rate(i, t + h / 2, x + h / 2 * k1, u, copy=True)
+        k3 = self._rate(i, t + h / 2, x + h / 2 * k2, u, copy=True)
+        k4 = self._rate(i, min(t + h, self.horizon), x + h * k3, u)
         return h / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+    def _rate(self, i: int, t: float, x: Array, u: Array, *, copy: bool = False) -> Array:
+        return user_functions.call("drift", i, x.shape, 1, self.drift, t, x, u, copy=copy)
 
 
 def require_problem(problem: object) -> None:

@@ -1,19 +1,26 @@
 """What an estimator sees of one step of the backward pass."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro.core.fitting.curvature import Curvature, DenseCurvature
+from fkrepro.core.fitting.expectation import expectation
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Features
+from fkrepro.core.paths import PathBatch
+from fkrepro.core.problem import Problem
 from fkrepro.core.transition import Transition
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, frozen
+
+_Part = TypeVar("_Part")
 
 
 class Step:
@@ -31,11 +38,26 @@ class Step:
         sampling_drift: K, the move that the paths made, without the noise.
         noise: W, standard normal.
         cost: L, ``(...)``.
+
+    Example:
+        >>> class RealisedCost:
+        ...     def targets(self, step):
+        ...         return step.cost + step.later_targets
+        >>> from fkrepro.testing import check_estimator
+        >>> check_estimator(RealisedCost())
     """
 
     def __init__(
-        self, transition: Transition, fitted: Fit, at_next: Features, at_mean: Features
+        self,
+        transition: Transition,
+        fitted: Fit,
+        at_next: Features,
+        at_mean: Features,
+        batch: PathBatch | None = None,
+        later_targets: Array | None = None,
     ) -> None:
+        self._batch = batch
+        self._later_targets = later_targets
         self._transition = transition
         self._fitted = fitted
         self._at_next = at_next
@@ -51,6 +73,38 @@ class Step:
         self.cost = np.broadcast_to(
             transition.cost, (*fitted.coefficients.shape[:2], self.x.shape[-2])
         )
+
+    def __repr__(self) -> str:
+        trials, sizes, samples = self.cost.shape
+        return (
+            f"<Step {self.index}, {'on' if self.on_policy else 'off'}-policy: {trials} trials × "
+            f"{sizes} basis sizes × {samples} samples × {self.x.shape[-1]} states>"
+        )
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that the paths belong to."""
+        return _known(self._batch).problem
+
+    @property
+    def time(self) -> float:
+        """tᵢ."""
+        return self.index * self.dt
+
+    @property
+    def dt(self) -> float:
+        """Δt."""
+        return self.problem.dt
+
+    @cached_property
+    def control(self) -> Array:
+        """μᵢ(Xᵢ), ``(..., m)``: the policy's control, whichever drift the paths follow."""
+        return _known(self._batch).control(self._transition)
+
+    @property
+    def later_targets(self) -> Array:
+        """Ŷ_{i+1}: this estimator's targets one step later, on the same paths. Ŷ_N is g(X_N)."""
+        return _known(self._later_targets)
 
     @property
     def x_mean(self) -> Array:
@@ -115,6 +169,12 @@ class Step:
         """∇²Ṽ_{i+1}(x)."""
         return self._evaluate(self._fitted.hessian, x)
 
+    def expected_value(self, x: ArrayLike) -> Array:
+        """E Ṽ_{i+1}(x + ΣW) over W, for points of the shape of `x`. Exact for polynomials."""
+        points = validation.states(x, self.x.shape[-1])
+        points = np.broadcast_to(points, np.broadcast_shapes(points.shape, self.x.shape))
+        return expectation(self._fitted, points, self._transition.sigma)
+
     @cached_property
     def _curvature(self) -> Curvature:
         return self._fitted.m_bar(self._at_mean, self._transition.sigma)
@@ -143,8 +203,19 @@ class Step:
         )
 
 
+def _known(part: _Part | None) -> _Part:
+    if part is None:
+        raise FkreproError("This step stands alone, with no paths around it. Use backward_pass.")
+    return part
+
+
 class Estimator(Protocol):
-    """A rule for the regression targets Ŷᵢ. ``label`` and ``formula`` attributes are optional."""
+    """A rule for the regression targets Ŷᵢ.
+
+    The method ``weights(step)`` is optional, and gives each sample's weight in the regression.
+    So are the attributes ``label`` (text), ``math_label`` (text with $mathematics$, for figures)
+    and ``formula`` (LaTeX).
+    """
 
     def targets(self, step: Step) -> ArrayLike:
         """One target for each sample."""

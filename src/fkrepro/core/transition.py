@@ -25,6 +25,7 @@ class Transition:
     noise: Array
     cost: Array
     on_policy: bool
+    control: Array | None = None
 
     @cached_property
     def x_mean(self) -> Array:

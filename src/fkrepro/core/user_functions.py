@@ -1,5 +1,8 @@
 """Calls the functions that a user wrote, and says what is wrong with their results."""
 
+import inspect
+import re
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +10,16 @@ import numpy as np
 
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array
+
+_ARGUMENTS = {
+    "drift": "t, x, u",
+    "running_cost": "t, x, u",
+    "diffusion": "t, x",
+    "terminal_cost": "x",
+    "The sampling drift": "t, x, rng",
+}
+_ABOUT_ONE_NUMBER = re.compile("truth value of an array|Python scalars?|scalar index")
+_ABOUT_SHAPES = re.compile("shape|dimension|broadcast|axis|unpack|indices|sequence")
 
 
 def call(
@@ -16,42 +29,79 @@ def call(
     core: int,
     user_function: Callable[..., Any],
     *arguments: Any,
+    copy: bool = True,
 ) -> Array:
-    """Call a user's function, which must return ``shape`` or a constant: its last ``core`` axes."""
-    try:
-        result = np.asarray(user_function(*arguments), dtype=float)
-    except FkreproError:
-        raise
-    except Exception as error:
-        raise FkreproError(
-            f"{name} failed at step {step} with {describe(error)}. It must take arrays with any "
-            f"leading axes (index with x[..., 0]), and here return the shape {shape}."
-        ) from error
+    """Call a user's function, which must return ``shape`` or a constant: its last ``core`` axes.
+
+    A function may fill and return the same array each time. So pass ``copy=False`` only if the
+    result is used up before the next call.
+    """
+    result = evaluate(name, step, user_function, arguments, copy=copy)
     if result.shape == shape:
         return result
     leading = shape[: len(shape) - core]
-    if result.shape == shape[len(leading) :] and _is_constant(
-        user_function, arguments, result, leading
-    ):
-        return np.broadcast_to(result, shape)
+    if result.shape == shape[len(leading) :]:
+        result = result.copy()
+        if is_constant(name, step, user_function, arguments, result):
+            return np.broadcast_to(result, shape)
     raise FkreproError(
         f"{name} returned the shape {result.shape} at step {step}. Make it return {shape}: "
         "keep the leading axes of x, index with x[..., 0], and sum with axis=-1."
     )
 
 
-def _is_constant(
+def evaluate(
+    name: str,
+    step: int,
+    user_function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    *,
+    copy: bool = True,
+) -> Array:
+    """The numbers that a user's function returns, of whatever shape."""
+    try:
+        result = user_function(*arguments)
+    except FkreproError:
+        raise
+    except Exception as error:
+        advice = _advice(name, user_function, arguments, error)
+        raise FkreproError(
+            f"{name} failed at step {step} with {describe(error).rstrip('.')}. {advice}"
+        ) from error
+    return as_numbers(name, step, result, copy=copy)
+
+
+def as_numbers(name: str, step: int, result: Any, *, copy: bool) -> Array:
+    """``result`` as real numbers. NumPy alone would read None as NaN, and drop imaginary parts."""
+    if result is None:
+        raise FkreproError(f"{name} returned None at step {step}. End it with a return statement.")
+    try:
+        values = np.asarray(result)
+        if values.dtype.kind == "c" and not (np.abs(values.imag) > 1e-9 * np.abs(values)).any():
+            values = values.real
+        if values.dtype.kind != "c":
+            return values.astype(float, copy=copy)
+        remedy = "Make it real: look for a root or a power of a negative number."
+    except (TypeError, ValueError):
+        remedy = "Return one array of numbers. Join columns with np.stack([a, b], axis=-1)."
+    shown = reprlib.repr(result).replace("\n", " ")
+    raise FkreproError(f"{name} returned {shown} at step {step}. {remedy}")
+
+
+def is_constant(
+    name: str,
+    step: int,
     user_function: Callable[..., Any],
     arguments: tuple[Any, ...],
     result: Array,
-    leading: tuple[int, ...],
 ) -> bool:
     """Whether one point alone gives ``result`` too. A sum that lacks axis=-1 does not."""
-    if 0 in leading or any(isinstance(a, np.random.Generator) for a in arguments):
+    arrays = [a for a in arguments if isinstance(a, np.ndarray)]
+    if not arrays[0].size or any(isinstance(a, np.random.Generator) for a in arguments):
         return True
-    last = (slice(-1, None),) * len(leading)
-    alone = user_function(*(a[last] if isinstance(a, np.ndarray) else a for a in arguments))
-    return np.array_equal(alone, result, equal_nan=True)
+    last = (slice(-1, None),) * (arrays[0].ndim - 1)
+    point = tuple(a[last] if isinstance(a, np.ndarray) else a for a in arguments)
+    return np.array_equal(evaluate(name, step, user_function, point), result, equal_nan=True)
 
 
 def require_finite(name: str, step: int, result: Array, x: Array) -> Array:
@@ -67,3 +117,48 @@ def require_finite(name: str, step: int, result: Array, x: Array) -> Array:
         f"{name} returned infinity {at}. Make it finite there or, if the paths escape, "
         "sample with a policy or drift that holds them."
     )
+
+
+def _advice(
+    name: str, function: Callable[..., Any], arguments: tuple[Any, ...], error: Exception
+) -> str:
+    """The remedy for ``error``, found by trying the function on simpler arguments."""
+    names = _ARGUMENTS.get(name, "i, x")
+    if not _accepts(function, arguments):
+        return f"It is called with the arguments ({names}). Give it all of them, used or not."
+    if "read-only" in str(error):
+        return "It writes into its input, which others share. Work on a copy: x = x.copy()."
+    now, x = arguments[0], next(a for a in arguments if isinstance(a, np.ndarray))
+    if names[0] in "ti" and now > 0 and _works(function, (0 * now, *arguments[1:])):
+        return f"It works at {names[0]}=0, but not at {names[0]}={now:g}. " + (
+            "Define it from t=0 to t=T, both included: rk4 reads the drift at the end of a step."
+            if name == "drift"
+            else "Define it at every step."
+        )
+    if _ABOUT_ONE_NUMBER.search(str(error)):
+        return "It gets many points at once. Use np.where for if, and np.sin for math.sin."
+    if _ABOUT_SHAPES.search(str(error)):
+        return (
+            f"It must take arrays with any leading axes, and here x has the shape {x.shape}. "
+            "Index with x[..., 0], and write A·x as x @ A.T."
+        )
+    ends = [x.min(initial=np.inf), x.max(initial=-np.inf)]
+    return f"Correct it there: it was given states from {ends[0]:.3g} to {ends[1]:.3g}."
+
+
+def _accepts(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        return False
+    except ValueError:  # a built-in with no signature
+        pass
+    return True
+
+
+def _works(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:
+    try:
+        function(*arguments)
+    except Exception:
+        return False
+    return True

@@ -1,5 +1,7 @@
 """`check_basis`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import combinations, product
@@ -11,6 +13,7 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.testing._shared import (
     check_function,
     check_travels,
@@ -26,7 +29,15 @@ def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
     """Check shapes, batching, determinism, untouched inputs and derivatives, in each of ``dims``.
 
     It also checks what the basis declares: ``exact_degree`` (it spans the polynomials of that
-    total degree), ``nested``, ``differentiation``, ``couplings`` and ``combination``.
+    total degree), ``nested``, ``differentiation``, and the methods of a structured basis.
+
+    Args:
+        basis: An instance.
+        dims: The dimensions to try it in.
+
+    Example:
+        >>> from fkrepro.testing import check_basis
+        >>> check_basis(fk.make_basis("additive", degree=3), dims=[2])
     """
     name = type(basis).__name__
     for dim in dims:
@@ -94,6 +105,24 @@ def _check_structure(name: str, space: Space, z: Array, coefficients: Array) -> 
             f"in {space.dim}-D. Return the value, the gradient, and the Hessian's diagonal "
             "followed by its entries at the couplings.",
         )
+    if hasattr(space.basis, "expectation"):
+        _check_expectation(name, space, z, coefficients)
+
+
+def _check_expectation(name: str, space: Space, z: Array, coefficients: Array) -> None:
+    """Against Gauss-Hermite, for small noise that comes from two sources."""
+    spread = seeds.generator(0, "check_basis").uniform(-0.05, 0.05, (space.dim, 2))
+    nodes, weights = gauss_hermite(2, 20)
+    values = [space.combination(z + spread @ w, coefficients, 0)[0] for w in nodes]
+    here, (j, k) = space.combination(z, coefficients, 0)[0], space.hessian_pattern
+    found = space.expectation(z, coefficients, (spread @ spread.T)[None, j, k])
+    change = np.tensordot(weights, values, axes=1) - here
+    require(
+        found.shape == here.shape
+        and np.abs(found - here - change).max() <= 0.02 * np.abs(change).max() + 1e-9,
+        f"{name}.expectation disagrees with the mean of combination in {space.dim}-D. Its third "
+        "argument holds the variances, followed by the covariances at the couplings.",
+    )
 
 
 def _difference(function: Callable[[Array], Array], z: Array, axis: int) -> Array:

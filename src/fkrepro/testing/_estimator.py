@@ -1,10 +1,14 @@
 """`check_estimator`."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from fkrepro.core.backward import backward_pass, backward_steps, require_estimator
+from fkrepro.core.backward import backward_pass, backward_steps
+from fkrepro.core.estimator_run import EstimatorRun, require_estimator
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.linear_quadratic import LinearQuadratic
@@ -24,19 +28,36 @@ from fkrepro.testing._shared import (
 )
 
 _SAMPLES = 67
-_INPUTS = ("x", "x_next", "x_mean", "policy_drift", "sampling_drift", "noise", "correction", "cost")
+_INPUTS: tuple[str, ...] = (
+    "x",
+    "x_next",
+    "x_mean",
+    "policy_drift",
+    "sampling_drift",
+    "noise",
+    "correction",
+    "cost",
+)
+_INPUTS += ("control", "later_targets")
 
 
 def check_estimator(estimator: Estimator) -> None:
-    """Check shapes, batching, determinism, and that the inputs are left as they were.
+    """Check shapes, batching, determinism and untouched inputs, of ``targets`` and ``weights``.
 
     If the estimator declares ``exact_on_lq = True``, it must also recover the Riccati value of
     linear-quadratic problems to round-off, on-policy and off-policy.
+
+    Args:
+        estimator: An instance.
+
+    Example:
+        >>> from fkrepro.testing import check_estimator
+        >>> check_estimator(fk.make_estimator("multi_step"))
     """
     name = type(estimator).__name__
     with failing_as_assertion(name):
         require_estimator(estimator)
-        for attribute in ("label", "formula"):
+        for attribute in ("label", "math_label", "formula"):
             text = getattr(estimator, attribute, None)
             require(isinstance(text, str | None), f"{name}.{attribute} must be a string.")
         for dim, drift in ((1, None), (1, "suboptimal"), (3, None), (3, "suboptimal")):
@@ -47,24 +68,32 @@ def check_estimator(estimator: Estimator) -> None:
     check_travels(name, estimator)
 
 
-@dataclass(frozen=True)
 class _Watched:
-    name: str
-    estimator: Estimator
+    """Stands in for an estimator, and checks each of its calls."""
+
+    def __init__(self, name: str, estimator: Estimator) -> None:
+        self._run = EstimatorRun(name, estimator)
 
     def targets(self, step: Step) -> Array:
+        return self._checked("targets", self._run.targets, step)
+
+    def weights(self, step: Step) -> Array | None:
+        if self._run.weights(step) is None:
+            return None
+        return self._checked("weights", self._run.weights, step)
+
+    def _checked(self, name: str, method: Callable[[Step], Any], step: Step) -> Array:
         before = [getattr(step, field).copy() for field in _INPUTS]
-        first = np.array(self.estimator.targets(step), dtype=float)
+        first: Array = method(step)
         after = [getattr(step, field) for field in _INPUTS]
-        require(all(map(np.array_equal, before, after)), mutation_message(f"{self.name}.targets"))
+        name = f"{self._run.name}.{name}"
+        require(all(map(np.array_equal, before, after)), mutation_message(name))
         require(
-            np.array_equal(
-                first, np.asarray(self.estimator.targets(step), dtype=float), equal_nan=True
-            ),
-            "it is not deterministic: two calls on one step differ. Keep no state, and take "
-            "randomness from step.noise.",
+            np.array_equal(first, method(step), equal_nan=True),
+            f"{name} is not deterministic: two calls on one step differ. Keep no state: take "
+            "randomness from step.noise, and the rest of the path from step.later_targets.",
         )
-        require(not np.isinf(first).any(), "it returned infinity. Look for a division by zero.")
+        require(not np.isinf(first).any(), f"{name} returned infinity. Look for a division by 0.")
         return first
 
 
@@ -82,11 +111,12 @@ def _check_batching(
         [fit] = dict(backward_steps(batch, {name: _Watched(name, estimator)}, space))[1]
         return fit.value(fit.at(batch.transitions[1].x))
 
+    methods = "targets or .weights" if callable(getattr(estimator, "weights", None)) else "targets"
     together = fitted([0, 1, 2, 3], [1, 2])
     require(
         close(together[1, 0], fitted([1], [1])[0, 0], 1e-8)
         and close(together[2, 1], fitted([2], [2])[0, 0], 1e-8),
-        f"{name}.targets gives a trial another result alone than in a batch. Leading axes hold "
+        f"{name}.{methods} gives a trial another result alone than in a batch. Leading axes hold "
         "separate fits: index from the end, as in x[..., 0], and do not reduce over them.",
     )
 

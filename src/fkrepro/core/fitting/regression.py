@@ -32,11 +32,30 @@ class Regression:
                 f"{type(space.basis).__name__}.features returned NaN or infinity at step {i}. "
                 "Make it finite on [-1, 1]ⁿ, edges included."
             )
-        self._solver = LeastSquares(design if spread.all() else _one_constant(design), space.sizes)
+        self._design = design if spread.all() else _one_constant(design)
+        self._solver = LeastSquares(self._design, space.sizes)
 
     def fit(self, targets: Array) -> Fit:
         """The least-squares fit of targets ``(trials, sizes, samples)``."""
         return Fit(self.features.space, self.frame, self._solver.solve(targets))
+
+    def weighted_fit(self, targets: Array, weights: Array) -> Fit:
+        """The fit that minimises Σ weight·error², for weights ``(trials, 1 or sizes, samples)``.
+
+        Weights that are not finite spoil their own fit and no other.
+        """
+        space = self.features.space
+        roots = np.sqrt(weights / weights.max(axis=-1, keepdims=True))
+        weighted = np.where(np.isfinite(roots), targets * roots, np.nan)
+        roots = np.nan_to_num(roots, nan=1.0)
+        if roots.shape[1] == 1:
+            coefficients = LeastSquares(self._design * roots, space.sizes).solve(weighted)
+        else:
+            coefficients = np.zeros((*targets.shape[:2], space.size))
+            for s, size in enumerate(space.sizes):
+                solver = LeastSquares(self._design[:, :size] * roots[:, [s]], (size,))
+                coefficients[:, [s], :size] = solver.solve(weighted[:, [s]])
+        return Fit(space, self.frame, coefficients)
 
 
 def _one_constant(design: Array) -> Array:

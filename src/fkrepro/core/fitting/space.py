@@ -14,7 +14,9 @@ from fkrepro.core.interfaces import Basis, StructuredBasis
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics import validation
-from fkrepro.numerics.arrays import Array, transform
+from fkrepro.numerics.arrays import Array, spread_points, transform
+
+_LINE_POINTS = 96
 
 
 class Space:
@@ -50,6 +52,25 @@ class Space:
         basis = cast(StructuredBasis, self.basis)
         with _naming(f"{type(basis).__name__}.combination"):
             return basis.combination(z, coefficients[..., : self.basis_size], order)
+
+    def expectation(self, z: Array, coefficients: Array, covariance: Array) -> Array:
+        """That of a `StructuredBasis` which has one."""
+        with _naming(f"{type(self.basis).__name__}.expectation"):
+            return np.array(cast(Any, self.basis).expectation(z, coefficients, covariance))
+
+    @cached_property
+    def polynomial_degree(self) -> int | None:
+        """The highest total degree if the functions are polynomials, as a generic line shows."""
+        angles = np.pi * (np.arange(_LINE_POINTS) + 0.5) / _LINE_POINTS
+        direction = 1.05 + spread_points(2, self.dim)[1] / 20
+        with np.errstate(all="ignore"):
+            table = self.tabulate(np.outer(np.cos(angles), direction)[None, None])[0, 0]
+            table = table / (np.abs(table).max(axis=1, keepdims=True) + 1e-300)
+        series = np.abs(table @ np.cos(np.outer(angles, np.arange(_LINE_POINTS)))).max(axis=0)
+        # A polynomial's Chebyshev series stops dead, where another function's fades.
+        tail = np.maximum.accumulate(series[::-1])[::-1] / _LINE_POINTS
+        ends = np.flatnonzero((tail[1:] < 1e-12) & (tail[:-1] > 1e5 * tail[1:]))
+        return int(ends[0]) if ends.size and ends[0] < _LINE_POINTS - 8 else None
 
     @cached_property
     def first_derivatives(self) -> Array | None:

@@ -1,5 +1,7 @@
 """The result of a backward pass."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,10 +14,26 @@ from fkrepro.numerics.arrays import Array
 
 
 class ValueFunction:
-    """The fitted values Ṽ₀…Ṽ_N. At step 0 all samples sit on x₀, so only Ṽ₀(x₀) is known."""
+    """The fitted values Ṽ₀…Ṽ_N. At step 0 all samples sit on x₀, so only Ṽ₀(x₀) is known.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr")
+        >>> paths = fk.sample_paths(problem, fk.ground_truth(problem).policy, samples=32)
+        >>> fk.backward_pass(paths, fk.make_estimator("em_noisy"), fk.make_basis("chebyshev"))
+        <ValueFunction: steps 0…200, each on 15 functions of 4 states from Chebyshev(degree=2)>
+    """
 
     def __init__(self, fits: Sequence[Fit]) -> None:
         self._fits = tuple(fits)
+
+    def __repr__(self) -> str:
+        space = self._fits[0].space
+        own_repr = type(space.basis).__repr__ is not object.__repr__
+        basis = repr(space.basis) if own_repr else type(space.basis).__name__
+        return (
+            f"<ValueFunction: steps 0…{len(self._fits) - 1}, each on {space.size} functions of "
+            f"{space.dim} states from {basis}>"
+        )
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
         """Ṽᵢ(x): ``(..., n) -> (...)``."""

@@ -11,12 +11,16 @@ from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.piecewise import cubic_splines, polynomials
+from fkrepro.numerics.quadrature import gauss_hermite
+from fkrepro.plugins._shown import Shown
 
 # Sums are taken in powers of z, which lose a digit for every three degrees.
 _HIGHEST_POLYNOMIAL = 16
+# Gauss-Hermite nodes along each axis, for the mean of splines.
+_SPLINE_NODES = 7
 
 
-class Additive:
+class Additive(Shown):
     """A constant and ``degree`` functions along each axis, so its size grows linearly with n.
 
     Args:
@@ -96,6 +100,31 @@ class Additive:
             if order == 2:
                 derivatives[1] = np.concatenate([derivatives[1], pair[1][1]], axis=-2)
         return [value, *(part.swapaxes(-1, -2) for part in derivatives)]
+
+    def expectation(self, z: Array, coefficients: Array, covariance: Array) -> Array:
+        """Each term sees the noise of its own axes only, so a rule in 1-D or 2-D serves all."""
+        dim, leading = z.shape[-1], coefficients.shape[:-1]
+        rows, end = z.swapaxes(-1, -2), 1 + dim * self.degree
+        deviations = np.sqrt(covariance[..., :dim]).swapaxes(-1, -2)
+        singles = coefficients[..., 1:end].reshape(*leading, dim, self.degree)
+        mean = coefficients[..., :1]
+        order = _SPLINE_NODES if self._single.cells > 1 else self.degree // 2 + 1
+        for (w,), weight in zip(*gauss_hermite(1, order), strict=True):
+            terms = self._single.sums(singles, rows + w * deviations, 0)[0]
+            mean = mean + weight * terms.sum(axis=-2)
+        if couplings := self.couplings(dim):
+            j, k = np.transpose(couplings)
+            products = coefficients[..., end:].reshape(*leading, len(j), -1, self.pair_degree)
+            # The Cholesky factor of each pair's covariance, which may be singular.
+            first = deviations[..., j, :]
+            shared = covariance[..., dim:].swapaxes(-1, -2) / np.where(first > 0, first, 1)
+            own = np.sqrt(np.maximum(deviations[..., k, :] ** 2 - shared**2, 0))
+            order = _SPLINE_NODES if self._paired.cells > 1 else self.pair_degree + 1
+            for (v, w), weight in zip(*gauss_hermite(2, order), strict=True):
+                points = rows[..., j, :] + v * first, rows[..., k, :] + (v * shared + w * own)
+                terms = self._paired.product_sums(products, *points, 0)[0][0]
+                mean += weight * terms.sum(axis=-2)
+        return mean
 
 
 def _checked_pairs(pairs: Sequence[Sequence[int]] | str) -> tuple[tuple[int, int], ...] | str:

@@ -12,9 +12,10 @@ from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.interfaces import Basis
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.plugins._shown import Shown
 
 
-class Chebyshev:
+class Chebyshev(Shown):
     """Products T_a(z₁)·T_b(z₂)⋯ with a + b + … ≤ degree, lowest total degree first."""
 
     nested = True

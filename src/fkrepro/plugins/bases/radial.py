@@ -9,9 +9,10 @@ from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.interfaces import Basis
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, spread_points
+from fkrepro.plugins._shown import Shown
 
 
-class Radial:
+class Radial(Shown):
     """A constant and multiquadrics √(1 + ‖z - c‖²/w²), with centres c spread over the samples.
 
     There are as many functions as polynomials of ``degree``, so that bases compare at equal

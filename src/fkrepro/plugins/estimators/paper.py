@@ -5,9 +5,10 @@ from collections.abc import Callable
 from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.step import Estimator, Step
 from fkrepro.numerics.arrays import Array, dot
+from fkrepro.plugins._shown import Shown
 
 
-class TaylorNoiseless:
+class TaylorNoiseless(Shown):
     """Ŷ = L + Ȳ + Z̄ᵀD + ½tr(M̄(I + DDᵀ)): the mean of a second-order expansion around X̄."""
 
     label = "Taylor noiseless"
@@ -27,7 +28,7 @@ class TaylorNoiseless:
         )
 
 
-class TaylorReestimate:
+class TaylorReestimate(Shown):
     """Ŷ = Ṽ(X') + L - Z̄ᵀW + Z̄ᵀD + ½tr(M̄(I + DDᵀ - WWᵀ)): the expansion as a control variate."""
 
     label = "Taylor re-estimate"
@@ -47,7 +48,7 @@ class TaylorReestimate:
         )
 
 
-class EulerMaruyamaNoiseless:
+class EulerMaruyamaNoiseless(Shown):
     """Ŷ = Ṽ(X') + L + Z̃ᵀD: the backward SDE's Euler step, without its noise term."""
 
     label = "EM noiseless"
@@ -57,7 +58,7 @@ class EulerMaruyamaNoiseless:
         return step.y_next + step.cost + dot(step.z_next, step.correction)
 
 
-class EulerMaruyamaNoisy:
+class EulerMaruyamaNoisy(Shown):
     """Ŷ = Ṽ(X') + L - Z̃ᵀW + Z̃ᵀD: the backward SDE's Euler step."""
 
     label = "EM noisy"

@@ -1,0 +1,75 @@
+"""Four estimators that the paper does not compare itself with. Symbols are those of `Step`."""
+
+from collections.abc import Callable
+
+from fkrepro.core.hookspecs import hookimpl
+from fkrepro.core.step import Estimator, Step
+from fkrepro.errors import FkreproError
+from fkrepro.numerics import validation
+from fkrepro.numerics.arrays import Array, dot
+from fkrepro.plugins._shown import Shown
+from fkrepro.plugins.estimators.paper import TaylorReestimate
+
+
+class ExactExpectation(Shown):
+    """Ŷ = L + E Ṽ(X + F + ΣW): "regression later", in the manner of Glasserman and Yu."""
+
+    label = "Exact expectation"
+    formula = r"L_i + \mathrm{E}_W [\tilde{V}_{i+1}(X_i + F_i + \Sigma_i W)]"
+    exact_on_lq = True
+
+    def targets(self, step: Step) -> Array:
+        return step.cost + step.expected_value(step.x + step.policy_drift)
+
+
+class MultiStep(Shown):
+    """Ŷ = Ŷ' + L + Z̃ᵀD: the rest of the path's cost, in the manner of Longstaff and Schwartz."""
+
+    label = "Multi-step"
+    formula = r"\hat{Y}_{i+1} + L_i + \tilde{Z}_{i+1}^\top D_i"
+
+    def targets(self, step: Step) -> Array:
+        return step.later_targets + step.cost + dot(step.z_next, step.correction)
+
+
+class ControlVariate(Shown):
+    """Ŷ = Ṽ(X') + L + Z̄ᵀ(D - W): EM noisy, with Z taken before the noise."""
+
+    label = "Control variate"
+    formula = r"\tilde{V}_{i+1}(X_{i+1}) + L_i + \bar{Z}_{i+1}^\top (D_i - W_i)"
+
+    def targets(self, step: Step) -> Array:
+        return step.y_next + step.cost + dot(step.z_bar, step.correction - step.noise)
+
+
+class TaylorLambda(TaylorReestimate):
+    """Taylor re-estimate with λŶ' + (1 - λ)Ṽ(X') in place of Ṽ(X'), in the manner of TD(λ).
+
+    Args:
+        lam: λ, from 0 for Taylor re-estimate to 1 for the whole rest of the path.
+    """
+
+    formula = (
+        r"\lambda \hat{Y}_{i+1} + (1 - \lambda) \tilde{V}_{i+1}(X_{i+1}) + L_i"
+        r" + \bar{Z}_{i+1}^\top (D_i - W_i)"
+        r" + \frac{1}{2} \mathrm{tr}(\bar{M}_{i+1} (I + D_i D_i^\top - W_i W_i^\top))"
+    )
+
+    def __init__(self, lam: float = 0.7) -> None:
+        self.lam = validation.number("lam", lam)
+        if not 0 <= self.lam <= 1:
+            raise FkreproError(f"lam={lam!r} is not valid. Use a number from 0 to 1.")
+        self.label = f"Taylor λ = {self.lam:g}"
+
+    def targets(self, step: Step) -> Array:
+        return super().targets(step) + self.lam * (step.later_targets - step.y_next)
+
+
+@hookimpl
+def fkrepro_estimators() -> dict[str, Callable[..., Estimator]]:
+    return {
+        "exact_expectation": ExactExpectation,
+        "multi_step": MultiStep,
+        "control_variate": ControlVariate,
+        "taylor_lambda": TaylorLambda,
+    }
