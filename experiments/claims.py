@@ -30,7 +30,7 @@ def run(config: ClaimsConfig, job: Job) -> None:
     job.figure("policy_gaps", partial(draw_policy_gaps, gaps))
     job.data("sensitivity", partial(sensitivity_table, evidence, job.engine))
     claims = job.data("claims", partial(claims_table, evidence, job.engine))
-    say(aligned(list(zip(claims["verdict"], claims["id"], strict=True))))
+    say(aligned(list(zip(claims["section"], claims["verdict"], claims["id"], strict=True))))
 
 
 main = partial(launch, "claims", ClaimsConfig, run)

@@ -1,5 +1,7 @@
 """Means over trials, with their sampling error."""
 
+from statistics import NormalDist
+
 import numpy as np
 
 from fkrepro.numerics.arrays import Array
@@ -23,3 +25,13 @@ def mean_interval(samples: Array, confidence: float = 0.95) -> tuple[Array, Arra
         return mean, np.full_like(mean, np.inf)
     quantile = stdtrit(count - 1, (1 + confidence) / 2)
     return mean, quantile * samples.std(axis=-1, ddof=1) / count**0.5
+
+
+def z_score(samples: Array) -> float:
+    """How many standard errors the mean is from zero."""
+    return float(abs(samples.mean()) / samples.std(ddof=1) * len(samples) ** 0.5)
+
+
+def z_limit(tests: int, false_alarm: float) -> float:
+    """What any of ``tests`` z-scores exceeds by chance with at most this probability."""
+    return NormalDist().inv_cdf(1 - false_alarm / (2 * tests))

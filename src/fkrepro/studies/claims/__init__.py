@@ -5,15 +5,16 @@ from importlib import import_module
 
 from fkrepro.execution.engine import Engine
 from fkrepro.results.table import Table
-from fkrepro.studies.claims.verdicts import CLAIMS, Evidence, judge
+from fkrepro.studies.claims.verdicts import CLAIMS, COLUMNS, Evidence, judge
 
 # In the order of the paper. Importing a module registers its claims.
 _MODULES = ("continuous", "on_policy", "off_policy", "improvement", "experiments", "choices")
 
 
 def claims_table(evidence: Evidence, engine: Engine) -> Table:
-    """One row for each claim."""
+    """One row for each claim: the paper's in its order, and then ours."""
     modules = [import_module(f"{__name__}.{name}").__name__ for name in _MODULES]
-    claims = sorted(CLAIMS, key=lambda claim: modules.index(claim.measure.__module__))
-    rows = engine.map(partial(judge, evidence), claims, "claims")
-    return Table(("id", "statement", "measured", "criterion", "verdict"), rows)
+    claims = sorted(
+        CLAIMS, key=lambda c: (c.section == "Ours", modules.index(c.measure.__module__))
+    )
+    return Table(COLUMNS, engine.map(partial(judge, evidence), claims, "claims"))

@@ -6,9 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.core.accuracy import confidence_region
+from fkrepro.core.accuracy import ConfidenceRegion, confidence_region
+from fkrepro.core.interfaces import Policy
+from fkrepro.core.paths import sample_paths
+from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator, Step
 from fkrepro.execution.engine import Engine
+from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.statistics import log_errors, mean_interval
 from fkrepro.plugins.bases.chebyshev import Chebyshev
@@ -90,13 +94,17 @@ def robust_to_cartpole_constants(evidence: Evidence) -> Finding:
         "EM diverges": errors(EULER_MARUYAMA, drift="suboptimal") > DIVERGED,
     }
     measured = {f"variants where {name}": held.all(axis=1).sum() for name, held in holds.items()}
-    return Finding({**measured, "variants": len(on_policy)}, [h.all() for h in holds.values()])
+    count = len(on_policy)
+    remark = ", ".join(f"{name} in {held.all(axis=1).sum()}" for name, held in holds.items())
+    parts = [held.all() for held in holds.values()]
+    return Finding({**measured, "variants": count}, parts, f"Of {count} variants, {remark}.")
 
 
 @claim(
     "Ours: the scalar problem's conclusions hold under both readings of the suboptimal drift.",
     "Off-policy with 5 functions, in every trial, the median RAE of Taylor noiseless is below 1 "
-    "and below that of both EM estimators. Each reading is one part.",
+    "and below that of both EM estimators. Each reading is one part. The paper prints K per "
+    "step. Coverage is the share of sampled states inside the region where errors are measured.",
 )
 def robust_to_reading_of_drift(evidence: Evidence) -> Finding:
     rows = evidence.tables["sensitivity"].where(problem="scalar_nonlinear", drift="suboptimal")
@@ -104,9 +112,13 @@ def robust_to_reading_of_drift(evidence: Evidence) -> Finding:
         rows.where(estimator=name).cube("rae", "variant", "trial")
         for name in (TAYLOR[0], *EULER_MARUYAMA)
     )
-    readings = zip(rows.levels("variant"), np.median(taylor, axis=1), strict=True)
+    readings, measured = rows.levels("variant"), {}
+    for reading, errors in zip(readings, taylor, strict=True):
+        measured[f"RAE with {reading}"] = np.median(errors)
+        measured[f"coverage with {reading}"] = _coverage(evidence, reading)
     wins = (taylor < np.minimum(np.min(rivals, axis=0), 1)).all(axis=1)
-    return Finding({f"RAE with {reading}": rae for reading, rae in readings}, list(wins))
+    failing = " or ".join(r for r, won in zip(readings, wins, strict=True) if not won)
+    return Finding(measured, list(wins), f"They do not with {failing}." if failing else "")
 
 
 def sensitivity_table(evidence: Evidence, engine: Engine) -> Table:
@@ -139,7 +151,20 @@ def _variant_rows(evidence: Evidence, variant: str) -> list[tuple[object, ...]]:
     ]
 
 
+def _coverage(evidence: Evidence, variant: str) -> float:
+    name, options = _VARIANTS[variant]
+    problem, seed = evidence.problem(name, **options), seeds.derive_seed(evidence.seed, "coverage")
+    policy, region = _policy_and_region(evidence, problem)
+    states = sample_paths(problem, policy, drift="suboptimal", samples=256, seed=seed).states[1:]
+    points = np.array([region.points(i + 1) for i in range(problem.steps)])
+    low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
+    return float(np.mean((low <= states) & (states <= high)))
+
+
 def _run(evidence: Evidence, sweep: Sweep) -> Table:
-    truth = evidence.registry.ground_truth(sweep.problem)
-    region = confidence_region(sweep.problem, truth, paths=2000, seed=evidence.seed)
-    return run_sweep(sweep, truth.policy, region, Engine(progress=False))
+    return run_sweep(sweep, *_policy_and_region(evidence, sweep.problem), Engine(progress=False))
+
+
+def _policy_and_region(evidence: Evidence, problem: Problem) -> tuple[Policy, ConfidenceRegion]:
+    truth = evidence.registry.ground_truth(problem)
+    return truth.policy, confidence_region(problem, truth, paths=2000, seed=evidence.seed)

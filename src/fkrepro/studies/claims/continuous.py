@@ -1,4 +1,4 @@
-"""Section 2: the continuous-time theory, on linear-quadratic problems."""
+"""Sections 2 and 3.1: the continuous-time theory, on linear-quadratic problems."""
 
 from collections.abc import Callable
 from typing import cast
@@ -37,19 +37,20 @@ def oscillator(steps: int) -> LinearQuadratic:
     )
 
 
-@claim("Section 2: Y = V(t, X) along on-policy paths (Feynman-Kac).", _VANISHES)
+@claim("Theorem 2.1: Y = V(t, X) along on-policy paths (Feynman-Kac).", _VANISHES)
 def feynman_kac_on_policy(evidence: Evidence) -> Finding:
     return _follows_value(evidence.seed, None)
 
 
-@claim("Section 2: Y = V(t, X) along drifted paths, with the correction ZᵀD.", _VANISHES)
+@claim("Theorem 2.2: Y = V(t, X) along drifted paths, with the correction ZᵀD.", _VANISHES)
 def feynman_kac_drifted(evidence: Evidence) -> Finding:
     return _follows_value(evidence.seed, "suboptimal")
 
 
 @claim(
-    "Section 2: the discrete value tends to the continuous-time one, at first order in Δt.",
-    "On the cart-pole, against the Riccati ODE, the order from 400 to 3,200 steps is 1 ± 0.05.",
+    "Section 3.1: with a constant σ, the error of discretising time is of first order in Δt.",
+    "The paper says so of the paths, and we measure the value. On the cart-pole, against the "
+    "Riccati ODE, the order from 400 to 3,200 steps is 1 ± 0.05.",
 )
 def first_order_in_time(evidence: Evidence) -> Finding:
     steps = np.array([400, 800, 1600, 3200])

@@ -1,58 +1,95 @@
 """Section 5, sentence by sentence, on the data of Figures 2 and 3."""
 
+from collections.abc import Callable, Mapping
 from typing import SupportsFloat
 
 import numpy as np
 
 from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.statistics import log_errors, mean_interval
 from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
+from fkrepro.studies.claims.cells import FEWEST_TRIALS, MAJORITY, SIGNIFICANT, TOLERATED, Cells
 from fkrepro.studies.claims.verdicts import (
     EULER_MARUYAMA,
     MEDIOCRE,
     TAYLOR,
     Evidence,
     Finding,
+    Part,
     claim,
 )
 
-_PAIRED = "Paired over trials, with 95% confidence for all cells together"
+_PAIRED = (
+    "Errors are compared on a log scale, though Figure 2 shows plain means, and are paired over "
+    f"at least {FEWEST_TRIALS} trials, with 95% confidence for all cells together."
+)
 
 
 @claim(
     "Section 5.1: in all cases the Taylor estimators do as well as the Euler-Maruyama ones.",
-    f"{_PAIRED}, no cell of Figure 2 is over 5% worse than the better EM estimator. "
-    "Each Taylor estimator is one part.",
+    f"{_PAIRED} Against the better EM estimator, every cell is shown to be less than "
+    f"{SIGNIFICANT:g} times worse (non-inferiority), and none is shown to be over "
+    f"{TOLERATED - 1:.0%} worse. Each Taylor estimator is one part.",
 )
 def taylor_never_worse(evidence: Evidence) -> Finding:
-    fig2 = evidence.tables["fig2"]
-    ratios = {name: _against_better_em(fig2, name) for name in TAYLOR}
-    worse = {name: (low > np.log(1.05)).sum() for name, (low, _, _) in ratios.items()}
-    measured = {f"cells where {name} is worse": count for name, count in worse.items()}
-    return Finding(
-        {**measured, "cells": len(ratios[TAYLOR[0]][0])}, [n == 0 for n in worse.values()]
-    )
+    grids = _against_em(evidence)
+    measured = {"cells": grids[TAYLOR[0]].log_ratio.size}
+    for name, cells in grids.items():
+        measured[f"cells where {name} is worse"] = cells.losses(TOLERATED)
+        for factor in (SIGNIFICANT, TOLERATED):
+            doubtful = cells.not_shown_within(factor)
+            measured[f"cells where {name} may be {factor:g} times worse"] = doubtful
+    return _on_our_grid(evidence, measured, [cells.never_worse() for cells in grids.values()])
 
 
 @claim(
     "Section 5.1: in the vast majority of cases they do significantly better.",
-    f"{_PAIRED}, at least 3/4 of the cells beat the better EM estimator, and the median cell "
-    "does so by a factor of 2 or more. Each Taylor estimator is one part.",
+    f"{_PAIRED} At least {MAJORITY:.0%} of the cells beat the better EM estimator, and the median "
+    f"cell does so by a factor of {SIGNIFICANT:g} or more. Each Taylor estimator is one part.",
 )
 def taylor_mostly_better(evidence: Evidence) -> Finding:
-    measured: dict[str, SupportsFloat] = {}
-    parts = []
-    for name in TAYLOR:
-        _, ratio, high = _against_better_em(evidence.tables["fig2"], name)
-        share, factor = np.mean(high < 0), np.exp(-np.median(ratio))
-        measured |= {f"share that {name} wins": share, f"median factor of {name}": factor}
-        parts.append(share >= 0.75 and factor >= 2)
-    return Finding(measured, parts)
+    grids, measured = _against_em(evidence), {}
+    for name, cells in grids.items():
+        measured[f"share that {name} wins"] = cells.wins / cells.log_ratio.size
+        measured[f"median factor of {name}"] = cells.median_factor
+    return _on_our_grid(evidence, measured, [cells.mostly_better() for cells in grids.values()])
 
 
 @claim(
-    "Section 5.1: with few samples, Taylor noiseless beats re-estimate.",
-    f"{_PAIRED}, it wins more cells than it loses at the lowest sample count.",
+    "Ours: both claims of Section 5.1 hold with few enough functions, and with enough samples.",
+    "The criteria of those claims hold for both Taylor estimators on the grid up to some basis "
+    "size, and on the grid from some sample count. Each is one part. The limits are the widest "
+    "that pass, so they describe these data; 0 means that none does. In plain means, the limit is "
+    f"where a cell is first {SIGNIFICANT:g} times worse than the better EM estimator.",
+)
+def where_taylor_beats_em(evidence: Evidence) -> Finding:
+    fig2, grids = evidence.tables["fig2"], _against_em(evidence).values()
+    sizes, samples = np.meshgrid(fig2.levels("basis_size"), fig2.levels("samples"), indexing="ij")
+
+    def limits(holds: Callable[[Cells], Part]) -> tuple[int, int]:
+        small = (n for n in np.unique(sizes) if all(holds(g.within(sizes <= n)) for g in grids))
+        rich = (m for m in np.unique(samples) if all(holds(g.within(samples >= m)) for g in grids))
+        return int(max(small, default=0)), int(min(rich, default=0))
+
+    most, fewest = limits(lambda cells: cells.never_worse() and cells.mostly_better())
+    plain = limits(Cells.plain_means_agree)
+    measured = {"most functions": most, "fewest samples": fewest}
+    measured |= {
+        "most functions in plain means": plain[0],
+        "fewest samples in plain means": plain[1],
+    }
+    fails = False if any(g.never_worse() is False for g in grids) else None
+    regions = [f"at most {most} functions"] * bool(most)
+    regions += [f"at least {fewest:,} samples"] * bool(fewest)
+    return Finding(
+        measured,
+        [True if limit else fails for limit in (most, fewest)],
+        f"They hold with {', or '.join(regions)}." if regions else "",
+    )
+
+
+@claim(
+    "Section 5.1: with few samples, Taylor noiseless seems to beat re-estimate.",
+    f"{_PAIRED} It wins more cells than it loses at the lowest sample count.",
 )
 def noiseless_wins_with_few_samples(evidence: Evidence) -> Finding:
     fig2 = evidence.tables["fig2"]
@@ -60,8 +97,8 @@ def noiseless_wins_with_few_samples(evidence: Evidence) -> Finding:
 
 
 @claim(
-    "Section 5.1: with many samples, Taylor re-estimate beats noiseless.",
-    f"{_PAIRED}, it wins more cells than it loses at the highest sample count.",
+    "Section 5.1: with many samples, Taylor re-estimate seems to beat noiseless.",
+    f"{_PAIRED} It wins more cells than it loses at the highest sample count.",
 )
 def reestimate_wins_with_many_samples(evidence: Evidence) -> Finding:
     fig2 = evidence.tables["fig2"]
@@ -105,29 +142,34 @@ def em_diverges_off_policy(evidence: Evidence) -> Finding:
     return Finding(measured, [rae > DIVERGED for rae in lowest.values()])
 
 
-def _logs(fig2: Table, name: str) -> Array:
-    """``(cells, trials)``."""
-    cube = fig2.where(estimator=name).cube("rae", "drift", "basis_size", "samples", "trial")
-    return log_errors(cube.reshape(-1, cube.shape[-1]))
+def _against_em(evidence: Evidence) -> dict[str, Cells]:
+    return {name: Cells.of(evidence.tables["fig2"], name) for name in TAYLOR}
 
 
-def _paired(differences: Array) -> tuple[Array, Array, Array]:
-    """Each cell's mean log ratio between its lower and upper Bonferroni limits."""
-    mean, width = mean_interval(differences, 1 - 0.05 / len(differences))
-    return mean - width, mean, mean + width
-
-
-def _against_better_em(fig2: Table, name: str) -> tuple[Array, Array, Array]:
-    first, second = (_logs(fig2, rival) for rival in EULER_MARUYAMA)
-    better = np.where((first.mean(axis=1) <= second.mean(axis=1))[:, None], first, second)
-    return _paired(_logs(fig2, name) - better)
+def _on_our_grid(
+    evidence: Evidence, measured: Mapping[str, SupportsFloat], parts: list[Part]
+) -> Finding:
+    failing = [evidence.label(n) for n, holds in zip(TAYLOR, parts, strict=True) if holds is False]
+    remark = f"It fails for {' and '.join(failing)} on our grid, and the paper's grid is unknown."
+    return Finding(measured, parts, remark if failing else "")
 
 
 def _duel(fig2: Table, favourite: str, rival: str) -> Finding:
-    low, ratio, high = _paired(_logs(fig2, favourite) - _logs(fig2, rival))
-    wins, losses = (high < 0).sum(), (low > 0).sum()
-    measured = {"wins": wins, "losses": losses, "cells": len(ratio)}
-    return Finding({**measured, "best factor": np.exp(-ratio.min())}, [wins > losses])
+    cells = Cells.of(fig2, favourite, (rival,))
+    wins, losses, count = cells.wins, cells.losses(), cells.log_ratio.size
+    # Beside a diverged rival, the size of a ratio means nothing.
+    ratios = np.exp(cells.log_ratio.clip(-np.log(DIVERGED), np.log(DIVERGED)))
+    measured = {"wins": wins, "losses": losses, "cells": count}
+    remark = f"Of {count} cells it wins {wins} and loses {losses}."
+    if wins and losses:
+        remark += (
+            f" Its error is from {1 - ratios.min():.0%} lower to {ratios.max() - 1:.0%} higher."
+        )
+    return Finding(
+        {**measured, "lowest error ratio": ratios.min(), "highest error ratio": ratios.max()},
+        [wins > losses if cells.enough_trials and wins != losses else None],
+        remark,
+    )
 
 
 def _medians(fig3: Table, name: str) -> Array:

@@ -23,7 +23,7 @@ from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities
 _STEPS = (50, 100, 200, 400, 800, 1600)
 
 
-@claim("Proposition 4.1: the error of the Taylor Q-function is E δ.", BY_QUADRATURE)
+@claim("Proposition 4.1: the error of the Taylor Q-function is the mean of δ.", BY_QUADRATURE)
 def proposition_4_1(evidence: Evidence) -> Finding:
     step = OneStep(evidence.seed)
     problem, control = step.as_problem()

@@ -1,6 +1,7 @@
 """Section 3.5: the estimators when the paths follow another drift."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import combinations
 
 import numpy as np
 
@@ -8,44 +9,71 @@ from fkrepro.core.paths import sample_paths
 from fkrepro.core.step import Estimator
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.statistics import z_limit, z_score
 from fkrepro.plugins.truths.riccati import solve_riccati
-from fkrepro.results.table import Table
+from fkrepro.results.table import ROUND_OFF, Table
 from fkrepro.studies.claims.continuous import oscillator
 from fkrepro.studies.claims.on_policy import BY_QUADRATURE, bias_and_variance
 from fkrepro.studies.claims.one_step import NOISE, OneStep, mean, variance
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities
 
 _DISTANCE = 1.5
-_STANDARD_ERRORS = 4.0
+_FALSE_ALARM = 1e-3
 
 
 @claim(
-    "Lemma 3.1 (discrete Girsanov): the weights have mean 1, W - D is standard normal under "
-    "them, and reweighted drifted paths give the on-policy cost.",
-    f"On 50,000 paths, each mean is within {_STANDARD_ERRORS:g} standard errors (z) of its exact "
-    "value, while the unweighted cost is not. W - D: moments up to the fourth, at the last step.",
+    "Lemma 3.1: if each D depends on the past alone, W - D is Brownian under the weights "
+    "(discrete Girsanov).",
+    "On 50,000 weighted paths: the weights have mean 1; every component of W - D at every step "
+    "has the normal moments up to the fourth; every pair, within and across steps, is "
+    "uncorrelated, as are their squares; and the cost is the on-policy one. Each z-score is below "
+    f"a limit that all would meet with {1 - _FALSE_ALARM:.1%} confidence, and that of the "
+    "unweighted cost is not.",
 )
 def lemma_3_1(evidence: Evidence) -> Finding:
     problem = oscillator(steps=10)
     truth, seed = solve_riccati(problem), seeds.derive_seed(evidence.seed, "girsanov")
     paths = sample_paths(problem, truth.policy, drift="suboptimal", samples=50_000, seed=seed)
     weights, costs = paths.girsanov_weights()[-1], paths.costs.sum(axis=0)
-    a, b = (paths.noise - paths.corrections)[-1].T
-    moments = [a * b, *(w**k - exact for w in (a, b) for k, exact in enumerate([0, 1, 0, 3], 1))]
+    w_q = np.concatenate(np.swapaxes(paths.noise - paths.corrections, 1, 2))
     optimum = truth.value(0, problem.x0)
     scores = {
-        "z of the weights": _z_score(weights - 1),
-        "largest z of the moments": max(_z_score(weights * moment) for moment in moments),
-        "z of the cost": _z_score(weights * costs - optimum),
+        "z of the weights": [z_score(weights - 1)],
+        "largest z of any moment": [z_score(weights * m) for m in _centred_moments(w_q)],
+        "largest z of any pair": [z_score(weights * p) for p in _centred_pairs(w_q)],
+        "z of the cost": [z_score(weights * costs - optimum)],
     }
-    unweighted = _z_score(costs - optimum)
-    holds = max(scores.values()) < _STANDARD_ERRORS < unweighted
-    return Finding({**scores, "z of the unweighted cost": unweighted}, [holds])
+    limit = z_limit(sum(map(len, scores.values())), _FALSE_ALARM)
+    largest = {name: max(z) for name, z in scores.items()}
+    unweighted = z_score(costs - optimum)
+    return Finding(
+        {**largest, "limit": limit, "z of the unweighted cost": unweighted},
+        [max(largest.values()) < limit < unweighted],
+    )
 
 
 @claim(
-    "Lemma 3.2: off-policy, the residual of the Taylor difference is δ - E_Q δ.",
-    BY_QUADRATURE + f" ‖D‖ = {_DISTANCE}.",
+    "Lemma 3.1 as printed: discrete Girsanov needs only each D to be independent of its step's W.",
+    "D₀ = 0 and D₁ = sign(W₀W₁) meet that hypothesis: D₁ has mean zero given W₁. By quadrature, "
+    f"W₀ has a mean of at most {ROUND_OFF:g} under the weights.",
+)
+def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
+    nodes, mass = _normal_rule_split_at_zero()
+    w0, w1 = np.meshgrid(nodes, nodes, indexing="ij")
+    d1 = np.sign(w0 * w1)
+    weights = np.exp(d1 * w1 - d1**2 / 2)
+    dependence, shift = np.abs(mass @ d1).max(), mass @ (weights * w0) @ mass
+    holds = abs(shift) <= ROUND_OFF
+    return Finding(
+        {"largest mean of D₁ given W₁": dependence, "weighted mean of W₀": shift},
+        [holds if dependence <= ROUND_OFF else None],
+        "" if holds else "W must be independent of D and the past jointly, as the proof assumes.",
+    )
+
+
+@claim(
+    "Lemma 3.2: off-policy, the Taylor backward difference has the stated residual.",
+    BY_QUADRATURE + f" The residual is δ - E_Q δ, and ‖D‖ = {_DISTANCE}.",
 )
 def lemma_3_2(evidence: Evidence) -> Finding:
     step = OneStep(evidence.seed, _DISTANCE)
@@ -55,7 +83,7 @@ def lemma_3_2(evidence: Evidence) -> Finding:
 
 
 @claim(
-    "Theorem 3.3: the bias and variance of the two Taylor targets, off-policy.",
+    "Theorem 3.3: off-policy, the two Taylor targets have the stated bias and variance.",
     BY_QUADRATURE + f" Ṽ is a quintic, V is not a polynomial, and ‖D‖ = {_DISTANCE}.",
 )
 def theorem_3_3(evidence: Evidence) -> Finding:
@@ -63,13 +91,23 @@ def theorem_3_3(evidence: Evidence) -> Finding:
 
 
 @claim(
-    "Proposition 3.3: the bias E_Q δ is at most exp(‖D‖²/2) times the root mean square of δ.",
-    "By quadrature, the bias of Taylor noiseless is within the bound at every ‖D‖ from 0 to 3.",
+    "Proposition 3.3: the bias is at most exp(‖D‖²/2) times the root mean square of δ.",
+    "By quadrature, at every ‖D‖ from 0 to 3, the bias of Taylor noiseless is within the bound, "
+    f"and δ equal to the likelihood ratio attains it within {ROUND_OFF:g}. So no other factor "
+    "would pass.",
 )
 def proposition_3_3(evidence: Evidence) -> Finding:
-    rows = evidence.tables["bias_variance"].where(estimator="taylor_noiseless")
-    ratio = (np.abs(rows["bias"]) / rows["bound"]).max()
-    return Finding({"largest bias over bound": ratio}, [ratio <= 1])
+    ratios, gaps = [], []
+    for distance in np.linspace(0, 3, 7):
+        step = OneStep(evidence.seed, distance)
+        d, bias = step.correction, step.bias(evidence.estimators["taylor_noiseless"])
+        ratios.append(abs(bias) / _bound(step, step.total_error(NOISE)))
+        under_p, under_q = (np.exp(w @ d - d @ d / 2) for w in (NOISE, NOISE + d))
+        gaps.append(abs(mean(under_q) / _bound(step, under_p) - 1))
+    return Finding(
+        {"largest bias over bound": max(ratios), "gap for the likelihood ratio": max(gaps)},
+        [max(ratios) <= 1 and max(gaps) <= ROUND_OFF],
+    )
 
 
 @claim(
@@ -92,7 +130,7 @@ def bias_variance_table(estimators: Mapping[str, Estimator], seed: int) -> Table
     rows = []
     for point in range(61):
         step = OneStep(seed, point / 20)
-        bound = np.exp(step.distance**2 / 2) * mean(step.total_error(NOISE) ** 2) ** 0.5
+        bound = _bound(step, step.total_error(NOISE))
         rows += [
             (name, point, step.distance, step.bias(rule), variance(step.targets(rule)), bound)
             for name, rule in estimators.items()
@@ -100,6 +138,25 @@ def bias_variance_table(estimators: Mapping[str, Estimator], seed: int) -> Table
     return Table(("estimator", "point", "distance", "bias", "variance", "bound"), rows)
 
 
-def _z_score(samples: Array) -> float:
-    """How many standard errors the mean is from zero."""
-    return float(abs(samples.mean()) / samples.std(ddof=1) * len(samples) ** 0.5)
+def _bound(step: OneStep, error: Array) -> float:
+    """Proposition 3.3's bound on E_Q δ, from δ at the nodes."""
+    return float(np.exp(step.distance**2 / 2) * mean(error**2) ** 0.5)
+
+
+def _centred_moments(variables: Array) -> Iterator[Array]:
+    """Powers of each row, less their means for a standard normal."""
+    for w in variables:
+        yield from (w, w**2 - 1, w**2 * w, (w**2) ** 2 - 3)
+
+
+def _centred_pairs(variables: Array) -> Iterator[Array]:
+    """Products that have mean zero if the rows are independent standard normals."""
+    for a, b in combinations(variables, 2):
+        yield from (a * b, (a**2 - 1) * (b**2 - 1))
+
+
+def _normal_rule_split_at_zero() -> tuple[Array, Array]:
+    """Nodes and masses for a standard normal, which stay accurate for a jump at zero."""
+    unit, weights = np.polynomial.legendre.leggauss(60)
+    nodes = 6 * np.concatenate([unit - 1, unit + 1])
+    return nodes, 6 * np.tile(weights, 2) * np.exp(-(nodes**2) / 2) / np.sqrt(2 * np.pi)

@@ -1,5 +1,7 @@
 """Sections 3.3 and 3.4: the estimators when the paths follow the policy."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fkrepro.results.table import ROUND_OFF
@@ -16,8 +18,8 @@ BY_QUADRATURE = f"Each gap is at most {ROUND_OFF:g}, by quadrature."
 
 
 @claim(
-    "Theorem 3.1: the Taylor difference ΔŶ is unbiased, and its residual is δ - E δ.",
-    BY_QUADRATURE,
+    "Theorem 3.1: the Taylor backward difference is unbiased, with the stated residual.",
+    BY_QUADRATURE + " The residual is δ - E δ.",
 )
 def theorem_3_1(evidence: Evidence) -> Finding:
     step = OneStep(evidence.seed)
@@ -29,13 +31,18 @@ def theorem_3_1(evidence: Evidence) -> Finding:
 
 @claim(
     "Proposition 3.1: the odd-order terms of the Taylor remainder have mean zero.",
-    BY_QUADRATURE + " So Taylor noiseless has no bias from a cubic Ṽ.",
+    BY_QUADRATURE + " With an exact Ṽ, Taylor noiseless has no bias from a cubic, and its bias "
+    "from a quintic is the closed-form mean of the fourth-order term alone.",
 )
 def proposition_3_1(evidence: Evidence) -> Finding:
-    quintic, cubic = OneStep(evidence.seed), OneStep(evidence.seed, degree=3)
-    odd_terms = (quintic.remainder(NOISE) - quintic.remainder(-NOISE)) / 2
-    bias = cubic.bias(evidence.estimators["taylor_noiseless"]) - mean(cubic.fit_error(NOISE))
-    return identities({"mean of odd terms": abs(mean(odd_terms)), "bias from a cubic": abs(bias)})
+    noiseless = evidence.estimators["taylor_noiseless"]
+    cubic, quintic = (OneStep(evidence.seed, degree=degree, misfit=0) for degree in (3, 5))
+    return identities(
+        {
+            "bias from a cubic": abs(cubic.bias(noiseless)),
+            "gap for a quintic": abs(quintic.bias(noiseless) - quintic.fourth_order_mean),
+        }
+    )
 
 
 @claim(
@@ -54,9 +61,8 @@ def proposition_3_2(evidence: Evidence) -> Finding:
 
 
 @claim(
-    "Remark 3.1: for a quadratic Ṽ, the residuals of the Euler-Maruyama differences keep terms "
-    "in Z̄, Z̃ and M̄ that the Taylor residual lacks.",
-    BY_QUADRATURE,
+    "Remark 3.1: even for a quadratic Ṽ, the Euler-Maruyama differences leave a residual.",
+    BY_QUADRATURE + " The residuals have terms in Z̄, Z̃ and M̄ that Taylor's lacks.",
 )
 def remark_3_1(evidence: Evidence) -> Finding:
     step = OneStep(evidence.seed, degree=2)
@@ -78,25 +84,48 @@ def remark_3_1(evidence: Evidence) -> Finding:
 
 
 @claim(
-    "After Remark 3.1: all three differences ΔŶ (Taylor, EM noiseless, EM noisy) are unbiased.",
+    "After Remark 3.1: all three backward differences are unbiased.",
     f"Every bias is at most {ROUND_OFF:g}, by quadrature on a quadratic Ṽ.",
 )
 def all_differences_unbiased(evidence: Evidence) -> Finding:
     step = OneStep(evidence.seed, degree=2)
+    biases = {
+        name: abs(mean(step.residual(evidence.estimators[name])))
+        for name in ("taylor_reestimate", "em_noiseless", "em_noisy")
+    }
+    biased = [evidence.label(name) for name, bias in biases.items() if bias > ROUND_OFF]
     return identities(
-        {
-            f"{name} bias": abs(mean(step.residual(evidence.estimators[name])))
-            for name in ("taylor_reestimate", "em_noiseless", "em_noisy")
-        }
+        {f"{name} bias": bias for name, bias in biases.items()},
+        " ".join(f"{label} is biased." for label in biased),
     )
 
 
 @claim(
-    "Theorem 3.2: the bias and variance of the two Taylor targets, on-policy.",
+    "Theorem 3.2: on-policy, the two Taylor targets have the stated bias and variance.",
     BY_QUADRATURE + " Ṽ is a quintic, and V is not a polynomial.",
 )
 def theorem_3_2(evidence: Evidence) -> Finding:
     return bias_and_variance(OneStep(evidence.seed), evidence)
+
+
+@claim(
+    "After Theorem 3.2: Taylor re-estimate has less bias than Taylor noiseless.",
+    "By quadrature, on-policy, for three fits: an exact one, one whose mean error equals the "
+    "Taylor remainder's, and one whose mean error cancels it. Each fit is one part.",
+)
+def reestimate_has_less_bias(evidence: Evidence) -> Finding:
+    step = OneStep(evidence.seed, misfit=1)
+    equal = mean(step.remainder(NOISE)) / mean(step.fit_error(NOISE))
+    measured, holds = {}, {}
+    for fit, misfit in (("is zero", 0), ("adds", equal), ("cancels", -equal)):
+        case = replace(step, misfit=misfit)
+        noiseless, reestimate = (abs(case.bias(evidence.estimators[name])) for name in TAYLOR)
+        measured[f"noiseless bias if the fit's error {fit}"] = noiseless
+        measured[f"re-estimate bias if it {fit}"] = reestimate
+        holds[fit] = reestimate < noiseless - ROUND_OFF
+    explained = list(holds.values()) == [True, True, False]
+    remark = "True of a good fit, but a fit's own error can cancel the bias of noiseless."
+    return Finding(measured, list(holds.values()), remark if explained else "")
 
 
 def bias_and_variance(step: OneStep, evidence: Evidence) -> Finding:

@@ -6,6 +6,7 @@ other side of each theorem is computed apart from them, with numpy.polynomial.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval2d
@@ -43,13 +44,14 @@ class OneStep:
     """A step in two dimensions with ‖D‖ = ``distance``.
 
     Ṽ is a random convex quadratic plus random terms up to ``degree``, and the true V differs
-    from it by a wave. Methods that take ``w`` give a quantity at X' = X̄ + Σw. Under the sampling
-    measure P, w is standard normal; under the policy's measure Q, w - D is.
+    from it by a wave of height ``misfit``. Methods that take ``w`` give a quantity at X' = X̄ + Σw.
+    Under the sampling measure P, w is standard normal; under the policy's measure Q, w - D is.
     """
 
     seed: int
     distance: float = 0.0
     degree: int = 5
+    misfit: float = 0.05
 
     @property
     def correction(self) -> Array:
@@ -59,16 +61,18 @@ class OneStep:
     @cached_property
     def expansion(self) -> tuple[float, Array, Array]:
         """Ȳ, Z̄ and M̄."""
+        gradient = np.array([self._derivative(0), self._derivative(1)])
+        hessian = np.array([[self._derivative(j, k) for k in (0, 1)] for j in (0, 1)])
+        return self._derivative(), _SIGMA.T @ gradient, _SIGMA.T @ hessian @ _SIGMA
 
-        def at_mean(*axes: int) -> float:
-            powers = self._powers
-            for axis in axes:
-                powers = polyder(powers, axis=axis).astype(float)
-            return float(_polynomial(powers, _X + _SAMPLING_DRIFT))
-
-        gradient = np.array([at_mean(0), at_mean(1)])
-        hessian = np.array([[at_mean(j, k) for k in (0, 1)] for j in (0, 1)])
-        return at_mean(), _SIGMA.T @ gradient, _SIGMA.T @ hessian @ _SIGMA
+    @property
+    def fourth_order_mean(self) -> float:
+        """E of the expansion's fourth-order term, from the normal moments and with no nodes."""
+        c = _SIGMA @ _SIGMA.T
+        axes = product((0, 1), repeat=4)
+        return float(
+            sum(c[i, j] * c[k, m] * self._derivative(i, j, k, m) for i, j, k, m in axes) / 8
+        )
 
     @property
     def true_value(self) -> float:
@@ -81,7 +85,7 @@ class OneStep:
 
     def fit_error(self, w: Array) -> Array:
         """δ^Ṽ = V(X') - Ṽ(X')."""
-        return 0.05 * np.sin(_next_state(w) @ [2.0, -1.0])
+        return self.misfit * np.sin(_next_state(w) @ [2.0, -1.0])
 
     def true_next(self, w: Array) -> Array:
         """Y' = V(X')."""
@@ -150,6 +154,13 @@ class OneStep:
         )
         fit = self.fit
         return Step(transition, fit, fit.at(transition.x_next), fit.at(transition.x_mean))
+
+    def _derivative(self, *axes: int) -> float:
+        """A partial derivative of Ṽ at X̄."""
+        powers = self._powers
+        for axis in axes:
+            powers = polyder(powers, axis=axis).astype(float)
+        return float(_polynomial(powers, _X + _SAMPLING_DRIFT))
 
     @cached_property
     def _powers(self) -> Array:

@@ -1,5 +1,6 @@
 """What a claim is, and how its verdict follows from its measurements."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import SupportsFloat
@@ -16,6 +17,11 @@ EULER_MARUYAMA = ("em_noiseless", "em_noisy")
 MEDIOCRE = (0.01, 10.0)
 """The range of RAE that the claims call mediocre."""
 
+COLUMNS = ("id", "statement", "measured", "criterion", "verdict", "section", "remark")
+
+Part = bool | np.bool_ | None
+"""Whether one part of a criterion holds, or ``None`` if the data are too few to tell."""
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -30,6 +36,10 @@ class Evidence:
         """The plugins of the process that measures, since a registry cannot travel."""
         return default_registry()
 
+    def label(self, estimator: str) -> str:
+        """What the figures call an estimator."""
+        return str(getattr(self.estimators[estimator], "label", estimator))
+
     def problem(self, name: str, **options: object) -> Problem:
         """A built-in problem."""
         problem: Problem = self.registry.make("problem", name, options)
@@ -38,14 +48,20 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Finding:
-    """Named numbers, and whether each part of the criterion holds."""
+    """Named numbers, whether each part of the criterion holds, and a remark in plain words."""
 
     measured: Mapping[str, SupportsFloat]
-    parts: Sequence[bool | np.bool_]
+    parts: Sequence[Part]
+    remark: str = ""
 
     @property
     def verdict(self) -> str:
-        return "reproduced" if all(self.parts) else "partly" if any(self.parts) else "refuted"
+        decided = {bool(part) for part in self.parts if part is not None}
+        if len(decided) == 2:
+            return "partly"
+        if not decided or any(part is None for part in self.parts):
+            return "inconclusive"
+        return "reproduced" if True in decided else "refuted"
 
 
 Measure = Callable[[Evidence], Finding]
@@ -57,6 +73,12 @@ class Claim:
     criterion: str
     measure: Measure
 
+    @property
+    def section(self) -> str:
+        """The section of the paper that the statement cites first, or "Ours"."""
+        cited = re.match(r"[^:\d]*(\d)", self.statement)
+        return f"Section {cited[1]}" if cited else "Ours"
+
     def __str__(self) -> str:
         return f"the claim {self.measure.__name__}"
 
@@ -65,7 +87,12 @@ CLAIMS: list[Claim] = []
 
 
 def claim(statement: str, criterion: str) -> Callable[[Measure], Measure]:
-    """Register a function as a claim. Its name is the claim's id."""
+    """Register a function as a claim. Its name is the claim's id.
+
+    Args:
+        statement: "PLACE: what is claimed.", where PLACE is in the paper or is "Ours".
+        criterion: How the verdict follows from the measurements.
+    """
 
     def register(measure: Measure) -> Measure:
         CLAIMS.append(Claim(statement, criterion, measure))
@@ -74,16 +101,21 @@ def claim(statement: str, criterion: str) -> Callable[[Measure], Measure]:
     return register
 
 
-def identities(gaps: Mapping[str, SupportsFloat]) -> Finding:
+def identities(gaps: Mapping[str, SupportsFloat], remark: str = "") -> Finding:
     """The finding of a theorem whose equations must all hold: one that fails refutes it."""
-    return Finding(gaps, [all(float(gap) <= ROUND_OFF for gap in gaps.values())])
+    holds = all(float(gap) <= ROUND_OFF for gap in gaps.values())
+    return Finding(gaps, [holds], remark)
 
 
-def judge(evidence: Evidence, claim: Claim) -> tuple[str, str, str, str, str]:
-    """The claim's row in the table."""
+def judge(evidence: Evidence, claim: Claim) -> tuple[str, ...]:
+    """The claim's row in the table, in the order of `COLUMNS`."""
     finding = claim.measure(evidence)
     measured = "; ".join(f"{name} = {_shown(value)}" for name, value in finding.measured.items())
-    return claim.measure.__name__, claim.statement, measured, claim.criterion, finding.verdict
+    remark = (
+        "The data are too few to tell." if finding.verdict == "inconclusive" else finding.remark
+    )
+    name = claim.measure.__name__
+    return name, claim.statement, measured, claim.criterion, finding.verdict, claim.section, remark
 
 
 def _shown(value: SupportsFloat) -> str:
