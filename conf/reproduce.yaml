@@ -10,5 +10,5 @@ table1:
 policy_study:
   problems: [scalar_nonlinear, pendulum_l1]
   methods: [guarded, plain, two_phase]
-  degrees: [2, 3, 4]
+  degrees: [2, 4] # plain runs once with a Chebyshev basis of each
   iterations: 10

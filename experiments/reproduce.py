@@ -36,7 +36,9 @@ def _study_problems(config: PolicyStudyConfig, job: Job) -> dict[str, Problem]:
 
 
 def _policy_study(problems: dict[str, Problem], config: PolicyStudyConfig, job: Job) -> None:
-    tables = policy_study(problems, config.methods, config.iterations, job.seed, job.engine)
+    tables = policy_study(
+        problems, config.methods, config.degrees, config.iterations, job.seed, job.engine
+    )
     history = job.data("policy_study", lambda: tables[0])
     optimal = job.data("policy_study_final", lambda: tables[1]).where(method=OPTIMUM)
     optima = dict(zip(optimal["problem"], optimal["cost"], strict=True))

@@ -11,6 +11,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics import seeds
+from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.registry.catalogue import default_registry
 from fkrepro.results.table import Table
 from fkrepro.solvers.solution import Solution
@@ -28,9 +29,14 @@ _GAP_ROLLOUTS = 10_000
 class _Run:
     problem: str
     method: str
+    degree: int | None = None
+
+    @property
+    def label(self) -> str:
+        return self.method if self.degree is None else f"{self.method} (degree {self.degree})"
 
     def __str__(self) -> str:
-        return f"the policy study, problem={self.problem}, method={self.method}"
+        return f"the policy study, problem={self.problem}, method={self.label}"
 
 
 def history_table(solution: Solution) -> Table:
@@ -60,12 +66,21 @@ def gap(problem: Problem, solution: Solution, truth: GroundTruth, seed: int) -> 
 def policy_study(
     problems: Mapping[str, Problem],
     methods: Sequence[str],
+    degrees: Sequence[int],
     iterations: int,
     seed: int,
     engine: Engine,
 ) -> tuple[Table, Table]:
-    """Each method's history on each problem, and the final costs beside the optimum."""
-    runs = [_Run(problem, method) for problem in problems for method in (*methods, OPTIMUM)]
+    """Each method's history on each problem, and the final costs beside the optimum.
+
+    Whether ``plain`` converges depends on its basis, so it runs once for each of ``degrees``.
+    """
+    runs = [
+        _Run(problem, method, degree)
+        for problem in problems
+        for method in dict.fromkeys([*methods, OPTIMUM])
+        for degree in (dict.fromkeys(degrees) if method == "plain" and degrees else [None])
+    ]
     # The last runs are the longest, and go first so that the workers finish together.
     work = partial(_study_run, problems, iterations, seed)
     results = engine.map(work, runs[::-1], "policy study")[::-1]
@@ -82,8 +97,11 @@ def _study_run(
     if run.method == OPTIMUM:
         optimum = default_registry().ground_truth(problem).value(0, problem.x0)
         return [], (run.problem, run.method, float(optimum), 0.0)
-    found = solve(problem, method=run.method, seed=seed, iterations=iterations, progress=False)
+    basis = None if run.degree is None else Chebyshev(run.degree)
+    found = solve(
+        problem, method=run.method, basis=basis, seed=seed, iterations=iterations, progress=False
+    )
     if found.interrupted:  # a solver keeps what it has, but a study cut short is no result
         raise KeyboardInterrupt
-    history = [(run.problem, *row) for row in history_table(found).rows]
-    return history, (run.problem, run.method, found.cost, found.standard_error)
+    history = [(run.problem, run.label, *row[1:]) for row in history_table(found).rows]
+    return history, (run.problem, run.label, found.cost, found.standard_error)

@@ -1,0 +1,21 @@
+"""The policy study runs the paper's iteration once for each degree."""
+
+from support import simple_problem
+
+import fkrepro as fk
+from fkrepro.execution.engine import Engine
+from fkrepro.studies.policies import policy_study
+
+
+def test_each_degree_is_a_run_with_that_basis(monkeypatch):
+    monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 301})
+    problem = simple_problem(
+        terminal_cost=lambda x: x[..., 0] ** 4, control_bounds=([-9], [9]), domain=([-6], [6])
+    )
+    history, final = policy_study({"p": problem}, ["plain"], [2, 4], 1, 0, Engine(progress=False))
+    assert final.levels("method") == ["plain (degree 2)", "plain (degree 4)", "optimum"]
+    for degree in (2, 4):
+        basis = fk.make_basis("chebyshev", degree=degree)
+        alone = fk.solve(problem, method="plain", basis=basis, iterations=1, progress=False)
+        costs = history.where(method=f"plain (degree {degree})")["cost"]
+        assert list(costs) == [alone.initial_cost, alone.history[0].candidate]
