@@ -1,6 +1,7 @@
-"""Cost against iteration, and closed-loop paths."""
+"""Cost against iteration, how each iteration ends, and closed-loop paths."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,10 +13,28 @@ from fkrepro.report import style
 from fkrepro.report.time_series import panels
 from fkrepro.results.table import Table
 
+_MOST_PANELS, _MOST_CONTROLS = 12, 4
+_SETTLED = 0.01
+_RUN_AWAY = 2.0
+
+
+def outcome(history: Table) -> str:
+    """How one method's candidates end on one problem.
+
+    Returns:
+        "diverges" if the last costs over twice the first policy, "converges" if the last two are
+        within 1% of the best, and otherwise "does not settle".
+    """
+    costs, best = history["cost"], history["best"][-1]
+    if not np.isfinite(costs[-1]) or costs[-1] - costs[0] > (_RUN_AWAY - 1) * abs(costs[0]):
+        return "diverges"
+    settled = len(costs) > 2 and (costs[-2:] - best <= _SETTLED * abs(best)).all()
+    return "converges" if settled else "does not settle"
+
 
 def draw_policy_study(history: Table, optima: dict[str, float]) -> Figure:
     """One panel for each problem, with one line for each method."""
-    figure = Figure(figsize=(style.PAGE_WIDTH, 3.1), layout="constrained")
+    figure = Figure(figsize=(style.PAGE_WIDTH, 3.5), layout="constrained")
     problems = history.levels("problem")
     for axes, problem in zip(panels(figure, len(problems)), problems, strict=True):
         _history(axes, history.where(problem=problem), optima[problem])
@@ -25,8 +44,8 @@ def draw_policy_study(history: Table, optima: dict[str, float]) -> Figure:
 
 
 def draw_solution(history: Table, paths: Table, optimum: float | None) -> Figure:
-    """The cost history above, and one panel for each state and control below."""
-    columns = paths.columns[3:]
+    """The cost history above, and one panel for each of the first states and controls below."""
+    columns, note = _first_few(paths.columns[3:])
     rows = math.ceil(len(columns) / 4)
     figure = Figure(figsize=(style.PAGE_WIDTH, 2.6 + 1.9 * rows), layout="constrained")
     parts = figure.add_gridspec(2, 1, height_ratios=[2.6, 1.9 * rows])
@@ -34,12 +53,30 @@ def draw_solution(history: Table, paths: Table, optimum: float | None) -> Figure
     top.suptitle("Costs on the solver's own rollouts, which share one sampling error", size=8)
     _history(top.add_subplot(), history, optimum)
     _legend(top, history.levels("method"), has_optimum=optimum is not None)
+    if note:
+        bottom.suptitle(note, size=8)
     for axes, column in zip(panels(bottom, len(columns)), columns, strict=True):
         lines = [paths.cube(name, "step", "path") for name in ("time", column)]
         kind, colour = ("state", style.BLUE) if column[0] == "x" else ("control", style.VERMILION)
         axes.plot(*lines, color=colour, linewidth=0.4, alpha=0.7)
         axes.set(xlabel="time $t$", title=f"{kind} ${column[0]}_{{{column[1:]}}}$")
     return figure
+
+
+def _first_few(columns: Sequence[str]) -> tuple[list[str], str]:
+    """The states and controls that get a panel, and a note if some do not."""
+    states, controls = ([c for c in columns if c[0] == letter] for letter in "xu")
+    few_controls = controls[: max(_MOST_CONTROLS, _MOST_PANELS - len(states))]
+    few_states = states[: _MOST_PANELS - len(few_controls)]
+    cut = [
+        f"the first {len(few)} of {len(every)} {kind}"
+        for few, every, kind in (
+            (few_states, states, "states"),
+            (few_controls, controls, "controls"),
+        )
+        if few != every
+    ]
+    return few_states + few_controls, f"Showing only {' and '.join(cut)}" if cut else ""
 
 
 def _history(axes: Axes, history: Table, optimum: float | None) -> None:

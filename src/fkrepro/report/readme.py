@@ -1,60 +1,60 @@
 """The report on a full run, as Markdown. Every number and verdict in it comes from the tables."""
 
-from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
 
+from fkrepro.report import verdicts
+from fkrepro.report.policies import outcome
+from fkrepro.report.summary import summary
 from fkrepro.report.text import markdown_table, markdown_text
-from fkrepro.results.table import DIVERGED, Table
+from fkrepro.report.verdicts import number
+from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
 
-_INTRODUCTION = """\
-# Replication report
-
-An independent replication of Hawkins, Pakniyat and Tsiotras, *Value Function Estimators for
-Feynman-Kac Forward-Backward SDEs in Stochastic Optimal Control* (arXiv 2103.14246).
-`fkrepro reproduce` writes this folder, and [provenance.json](provenance.json) says with what.
-
-RAE is the relative absolute error of a fitted value: 0 is exact, and 1 no better than a constant.
+_KEY = """\
+Open a line for its criterion and measurements. ✓ is reproduced: every part of the criterion holds.
+◐ is partly reproduced, ✗ is refuted, and ? is inconclusive for lack of data. Ṽ is the fitted
+value, δ its error plus its Taylor remainder, and D how far the sampled drift is from the policy's.
 """
-_VERDICTS = """\
-Of {total} claims, {counts}. A claim is reproduced if every part of its criterion holds, refuted
-if none does, and partly reproduced otherwise. Those that begin with "Ours" are not the paper's.
-δ is the error of the fitted value plus its Taylor remainder. [Data](data/claims.csv).
+_ORIGIN = """\
+`fkrepro reproduce` writes this folder, and [provenance.json](provenance.json) says with what. The
+verdicts are also in [claims.csv](data/claims.csv). The paper's authors are not involved.
 """
 
 
 def report(tables: Mapping[str, Table], formulas: str, variants: Mapping[str, str]) -> str:
-    """README.md: the verdicts, then each figure and table with its caption."""
-    sections = {
-        "Verdicts": _verdicts(tables["claims"]),
-        "Table 1: the estimators": (
-            f"{formulas}\nEach estimator's regression target at step i. "
-            "[LaTeX](table1_estimators.tex).\n"
-        ),
-        **_paper_figures(tables),
-        **_our_figures(tables),
-        "Do our constants matter?": _sensitivity(tables["sensitivity"], variants),
-    }
-    return "\n".join(
-        [_INTRODUCTION, *(f"## {title}\n\n{text}" for title, text in sections.items())]
-    )
+    """README.md: five sentences, the paper's figures, the verdicts, and then our own studies.
 
-
-def _verdicts(claims: Table) -> str:
-    counted = Counter(claims["verdict"].tolist())
-    counts = ", ".join(f"{counted[v]} {v}" for v in ("reproduced", "partly", "refuted"))
-    rows = [
-        (
-            markdown_text(statement),
-            verdict if verdict == "reproduced" else f"**{verdict}**",
-            markdown_text(measured).replace("; ", "<br>"),
-            markdown_text(criterion),
-        )
-        for _, statement, measured, criterion, verdict in claims.rows
+    Args:
+        tables: The data of a full run, by file name.
+        formulas: Table 1 in Markdown.
+        variants: What each variant of the sensitivity study changes.
+    """
+    paper = verdicts.of_the_paper(tables["claims"])
+    ours = tables["claims"].where(section=verdicts.OURS)
+    table1 = f"{formulas}\n[LaTeX](table1_estimators.tex).\n"
+    parts = [
+        f"# Replication report\n\n{summary(tables)}",
+        "## The paper's figures\n",
+        _subsections(_paper_figures(tables)),
+        _fold("Table 1: each estimator's regression target", table1),
+        f"## Verdicts\n\nThe paper's {len(paper.rows)} claims: {verdicts.counts(paper)}.\n{_KEY}",
+        verdicts.by_section(paper),
+        f"## Our own findings\n\nThe paper makes none of these {len(ours.rows)} claims: "
+        f"{verdicts.counts(ours)}.\n",
+        verdicts.folded(ours),
+        _subsections(_our_studies(tables, variants)),
+        f"---\n\n{_ORIGIN}",
     ]
-    table = markdown_table(("Claim", "Verdict", "Measured", "Criterion"), rows)
-    return f"{_VERDICTS.format(total=len(rows), counts=counts)}\n{table}"
+    return "\n".join(parts)
+
+
+def _subsections(texts: Mapping[str, str]) -> str:
+    return "\n".join(f"### {title}\n\n{text}" for title, text in texts.items())
+
+
+def _fold(title: str, text: str) -> str:
+    return f"<details><summary>{title}</summary>\n\n{text}\n</details>\n"
 
 
 def _figure(name: str, caption: str, *data: str) -> str:
@@ -63,6 +63,7 @@ def _figure(name: str, caption: str, *data: str) -> str:
 
 
 def _paper_figures(tables: Mapping[str, Table]) -> dict[str, str]:
+    trials = len(tables["fig2"].levels("trial"))
     return {
         "Figure 1: the scalar problem": _figure(
             "fig1_value_function",
@@ -73,9 +74,9 @@ def _paper_figures(tables: Mapping[str, Table]) -> dict[str, str]:
         ),
         "Figure 2: error by basis size and sample count": _figure(
             "fig2_heatmaps",
-            f"RAE on the scalar problem, averaged over steps 1 to N and over "
-            f"{len(tables['fig2'].levels('trial'))} trials. All estimators see the same paths. "
-            f"Grey cells have a mean above {DIVERGED:g}; no trial is left out of a mean.",
+            "The relative absolute error (RAE) is 0 for an exact fit, and 1 for one no better than "
+            f"a constant. Cells are plain means over steps and {trials} trials on shared paths. "
+            "The grid is ours, and reaches into breakdown on purpose.",
             "fig2",
         ),
         "Figure 3: the cart-pole": _figure(
@@ -88,37 +89,67 @@ def _paper_figures(tables: Mapping[str, Table]) -> dict[str, str]:
     }
 
 
-def _our_figures(tables: Mapping[str, Table]) -> dict[str, str]:
-    finals = [
-        (markdown_text(problem), markdown_text(method), _cost(cost, error))
-        for problem, method, cost, error in tables["policy_study_final"].rows
-    ]
+def _our_studies(tables: Mapping[str, Table], variants: Mapping[str, str]) -> dict[str, str]:
+    gaps = _figure(
+        "policy_gaps",
+        "The exact cost on the cart-pole of each update of Section 4, given the exact value. "
+        "Gaps below machine precision are drawn at it.",
+        "policy_gaps",
+    )
     return {
-        "Bias and variance off-policy": _figure(
-            "bias_variance",
-            "One step's targets, by quadrature, for a quintic fit of a value that is not a "
-            "polynomial. The bound concerns Taylor noiseless. The fit's error and the Taylor "
-            "remainder can cancel, so re-estimate need not have the smaller bias.",
-            "bias_variance",
+        "Iterating the update": _policy_study(tables["policy_study"], tables["policy_study_final"]),
+        "One step at a time": "\n".join(
+            [
+                _fold("Bias and variance off-policy", _bias_variance(tables["bias_variance"])),
+                _fold("The two policy updates", gaps),
+            ]
         ),
-        "The two policy updates": _figure(
-            "policy_gaps",
-            "The exact cost on the cart-pole of each update of Section 4, given the exact value. "
-            "Gaps below machine precision are drawn at it.",
-            "policy_gaps",
+        "Do our constants matter?": _fold(
+            "Each estimator's error when the constants that we chose are varied",
+            _sensitivity(tables["sensitivity"], variants),
         ),
-        "Iterating the update": _figure(
-            "policy_study",
-            "`plain` is the paper's iteration, `two_phase` the proposal in its conclusion, and "
-            "`guarded` ours. All start from the same first policy, and stop early if they diverge "
-            "or stall. The figure shows costs on the rollouts that choose the policy, which share "
-            "one sampling error. The table gives each best policy's cost on fresh rollouts, with "
-            "its standard error.",
-            "policy_study",
-            "policy_study_final",
-        )
-        + f"\n{markdown_table(('Problem', 'Method', 'Cost'), finals)}",
     }
+
+
+def _policy_study(history: Table, finals: Table) -> str:
+    def cell(problem: str, method: str) -> str:
+        final, run = (table.where(problem=problem, method=method) for table in (finals, history))
+        cost = _cost(final["cost"][0], final["standard_error"][0])
+        return f"{cost}, {outcome(run)}" if run.rows else cost
+
+    problems = finals.levels("problem")
+    rows = [(markdown_text(m), *(cell(p, m) for p in problems)) for m in finals.levels("method")]
+    figure = _figure(
+        "policy_study",
+        "`plain` repeats the paper's backward pass and policy update. The paper reports no such "
+        "experiment, and its conclusion warns that the iteration can diverge where the fit "
+        "extrapolates. `two_phase` is the remedy that it sketches, here with its default basis. "
+        "`guarded` is ours: fitted value iteration on the paper's Q-function, with none of the "
+        "four estimators. All start from one iLQR plan.",
+        "policy_study",
+        "policy_study_final",
+    )
+    return (
+        f"{figure}\n{markdown_table(('Method', *map(markdown_text, problems)), rows)}\n"
+        "The best policy's cost on fresh rollouts, with its standard error. A method converges if "
+        "its last two candidates are within 1% of its best, and diverges if its last costs over "
+        "twice the first plan. The figure's costs share one sampling error.\n"
+    )
+
+
+def _bias_variance(table: Table) -> str:
+    noiseless, reestimate = (
+        np.abs(table.where(estimator=f"taylor_{name}")["bias"])
+        for name in ("noiseless", "reestimate")
+    )
+    return _figure(
+        "bias_variance",
+        "One step's targets, by quadrature, for one random quintic fit of a value that is not a "
+        "polynomial. The bound concerns Taylor noiseless. Re-estimate has the larger bias at "
+        f"{(reestimate > noiseless).sum()} of {len(noiseless)} points. That depends on whether "
+        "this fit's error cancels its Taylor remainder, and is no ranking of the two.",
+        "bias_variance",
+    )
 
 
 def _cost(cost: float, error: float) -> str:
@@ -134,12 +165,16 @@ def _sensitivity(table: Table, variants: Mapping[str, str]) -> str:
         (
             table.where(variant=variant)["problem"][0],
             f"{variant} (`{variants[variant]}`)" if variants[variant] else variant,
-            *(" / ".join(f"{rae:.2g}" for rae in by_drift) for by_drift in errors),
+            *(" / ".join(_error(rae) for rae in by_drift) for by_drift in errors),
         )
         for variant, errors in zip(table.levels("variant"), cube, strict=True)
     ]
     return (
         f"{markdown_table(('Problem', 'Variant', *names), rows)}\n"
-        "Median RAE over steps and trials, on-policy / off-policy, when the constants that the "
-        "paper leaves open are varied. [Data](data/sensitivity.csv).\n"
+        "Median RAE over steps and trials, on-policy / off-policy. Exact is an RAE of at most "
+        f"{ROUND_OFF:g}, and diverged one above {DIVERGED:g}. [Data](data/sensitivity.csv).\n"
     )
+
+
+def _error(rae: float) -> str:
+    return "exact" if rae <= ROUND_OFF else "diverged" if rae > DIVERGED else number(rae)

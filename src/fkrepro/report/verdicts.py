@@ -1,0 +1,80 @@
+"""The verdicts as Markdown: one line for each claim, with its evidence folded under it."""
+
+import math
+import re
+from collections import Counter
+from html import escape
+
+from fkrepro.results.table import Table
+
+OURS = "Ours"
+_MARKS = {"reproduced": "✓", "partly": "◐", "refuted": "✗", "inconclusive": "?"}
+_TITLES = {
+    "Section 2": "Section 2: continuous time",
+    "Section 3": "Section 3: the estimators",
+    "Section 4": "Section 4: policy improvement",
+    "Section 5": "Section 5: the experiments",
+}
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def of_the_paper(claims: Table) -> Table:
+    """The claims that are not ours."""
+    cited = zip(claims.rows, claims["section"], strict=True)
+    return Table(claims.columns, [row for row, section in cited if section != OURS])
+
+
+def counts(claims: Table) -> str:
+    """How many claims have each verdict, as in "22 reproduced, 3 partly and 2 refuted"."""
+    counted = Counter(claims["verdict"].tolist())
+    return listed([f"{counted[verdict]} {verdict}" for verdict in _MARKS if counted[verdict]])
+
+
+def listed(items: list[str]) -> str:
+    """The items joined as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def number(value: float) -> str:
+    """Three digits, or only the order of magnitude where the digits mean nothing."""
+    if not math.isfinite(value):
+        return "diverged"
+    if 100 <= abs(value) < 1e6:
+        return f"{value:,.0f}"
+    if value == 0 or 1e-4 <= abs(value) < 100:
+        return f"{value:.3g}"
+    exponent = str(round(math.log10(abs(value)))).translate(_SUPERSCRIPTS)
+    return f"about {'-' if value < 0 else ''}10{exponent}"
+
+
+def by_section(claims: Table) -> str:
+    """The paper's claims, under a heading for each section."""
+    return "\n".join(
+        f"### {_TITLES.get(section, section)}\n\n{folded(claims.where(section=section))}"
+        for section in claims.levels("section")
+    )
+
+
+def folded(claims: Table) -> str:
+    """One line for each claim, which opens to its criterion and measurements."""
+    return "".join(_claim(dict(zip(claims.columns, row, strict=True))) for row in claims.rows)
+
+
+def _claim(claim: dict[str, str]) -> str:
+    statement = re.sub(f"^{OURS}: (.)", lambda first: first[1].upper(), claim["statement"])
+    verdict = claim["verdict"]
+    line = f"{_MARKS[verdict]} {escape(statement, quote=False)}"
+    if verdict != "reproduced":
+        line += f" <b>{verdict.capitalize()}.</b>"
+    if isinstance(claim["remark"], str) and claim["remark"]:  # an empty cell may read as NaN
+        line += f" <i>{escape(claim['remark'], quote=False)}</i>"
+    pairs = (pair.rpartition(" = ") for pair in claim["measured"].split("; "))
+    items = "".join(
+        f"<li>{escape(name, quote=False)}: {number(float(value))}</li>\n"
+        for name, _, value in pairs
+    )
+    return (
+        f"<details><summary>{line}</summary>\n<blockquote>\n"
+        f"<p><code>{claim['id']}</code>: {escape(claim['criterion'], quote=False)}</p>\n"
+        f"<ul>\n{items}</ul>\n</blockquote>\n</details>\n"
+    )

@@ -1,0 +1,101 @@
+"""The report follows the tables, and the README's headlines follow the committed results."""
+
+import re
+
+import pytest
+from support import ROOT
+
+from fkrepro.report import verdicts
+from fkrepro.report.policies import draw_solution, outcome
+from fkrepro.report.readme import report
+from fkrepro.report.summary import summary
+from fkrepro.results.reader import read_csv
+from fkrepro.results.table import Table
+from fkrepro.studies.claims.choices import variant_options
+
+README = " ".join((ROOT / "README.md").read_text("utf-8").split())
+NAMES = ("claims", "fig2", "fig3", "bias_variance", "sensitivity")
+INF = float("inf")
+
+
+@pytest.fixture(scope="module")
+def tables():
+    names = (*NAMES, "policy_study", "policy_study_final")
+    return {n: read_csv((ROOT / f"figures/data/{n}.csv").read_bytes(), n) for n in names}
+
+
+def history(costs, problem="p", method="plain"):
+    rows = [(problem, method, k, cost, min(costs[: k + 1])) for k, cost in enumerate(costs)]
+    return Table(("problem", "method", "iteration", "cost", "best"), rows)
+
+
+def test_the_readmes_verdicts_are_those_of_the_claims(tables):
+    """Each row of the README's tables names its claims in a comment."""
+    claims = tables["claims"]
+    stored = dict(zip(claims["id"], claims["verdict"], strict=True))
+    rows = re.findall(r"\| \**(\w+)[^|]*<!-- (.*?) --> \|", README)
+    headlines = [(name, verdict.lower()) for verdict, names in rows for name in names.split()]
+    assert len(rows) == README.count("<!--")
+    assert headlines == [(name, stored[name]) for name, _ in headlines]
+    assert {name for name in stored if stored[name] != "reproduced"} <= set(dict(headlines))
+
+
+def test_the_readmes_figures_are_those_of_the_report(tables):
+    paper = verdicts.of_the_paper(tables["claims"])
+    assert f"Of its {len(paper.rows)} claims, we found {verdicts.counts(paper)}." in README
+    limits = tables["claims"].where(id="where_taylor_beats_em")["remark"][0]
+    for page in (README, (ROOT / "docs/paper.md").read_text("utf-8")):
+        assert all(limit in page for limit in re.findall(r"at \w+ [\d,]+ \w+", limits))
+    assert summary(tables).rpartition("the paper's policy update")[2].strip() in README
+
+
+def test_the_report_counts_the_papers_claims_apart_from_ours(tables):
+    claims, text = tables["claims"], report(tables, "", variant_options())
+    ours = sum(statement.startswith("Ours") for statement in claims["statement"])
+    opening, theirs, own = re.split(r"\n## (?:Verdicts|Our own findings)\n", text)
+    assert f"We tested {len(claims.rows) - ours} of their claims" in opening
+    assert len(summary(tables).splitlines()) == 5
+    assert (theirs.count("<code>"), own.count("<code>")) == (len(claims.rows) - ours, ours)
+    assert not re.search(r"\de[+-]\d{3}|\de\+", text)
+
+
+def test_the_summary_follows_the_policy_study(tables):
+    runs = {"plain (degree 2)": [9, INF], "plain (degree 5)": [9, 5, 5]}
+    rows = [row for method, costs in runs.items() for row in history(costs, method=method).rows]
+    text = summary({**tables, "policy_study": Table(history([]).columns, rows)})
+    assert "diverges with a basis of degree 2 and converges with a basis of degree 5." in text
+    assert "does not iterate" in summary(
+        {**tables, "policy_study": history([2, 1], "p", "guarded")}
+    )
+
+
+@pytest.mark.parametrize(
+    ("costs", "ending"),
+    [
+        ([10, 8, 7.01, 7], "converges"),
+        ([-5, -7, -7], "converges"),
+        ([10, 8, 7], "does not settle"),
+        ([10, 7, 9, 9], "does not settle"),
+        ([10, 7, 50], "diverges"),
+        ([10, 7, INF], "diverges"),
+    ],
+)
+def test_how_an_iteration_ends(costs, ending):
+    assert outcome(history(costs)) == ending
+
+
+@pytest.mark.parametrize(
+    ("states", "controls", "note"),
+    [
+        (10, 2, ""),
+        (12, 1, "Showing only the first 11 of 12 states"),
+        (100, 100, "Showing only the first 8 of 100 states and the first 4 of 100 controls"),
+    ],
+)
+def test_a_large_solution_shows_its_first_panels_and_says_so(states, controls, note):
+    names = [*(f"x{k + 1}" for k in range(states)), *(f"u{k + 1}" for k in range(controls))]
+    rows = [(0, step, step / 2, *[1.0] * len(names)) for step in range(3)]
+    figure = draw_solution(history([2, 1]), Table(("path", "step", "time", *names), rows), None)
+    panels = figure.subfigs[1]
+    assert len(panels.axes) == 12
+    assert panels.get_suptitle() == note
