@@ -111,7 +111,7 @@ class Returns:
         (lambda: sample(x0=[np.nan]), "x0=.*NaN"),
         (lambda: sample(x0=["a"]), "x0=.*not an array of numbers"),
         (lambda: sample(control_bounds=([1], [-1])), "control_bounds=.*is empty"),
-        (lambda: sample(diffusion=np.eye(2)), r"diffusion=.*shape \(1, 1\)"),
+        (lambda: sample(diffusion=np.eye(2)), r"diffusion=.*shape \(1, k\)"),
         (lambda: lq(B=[[1], [2], [3]]), r"B=.*shape \(3, 1\)"),
         (lambda: lq(R=[[1, 0], [0, -1]]), "R=.*not positive definite"),
         (lambda: sample(running_cost=lambda t, x, u: x), "running_cost returned the shape.*step 0"),

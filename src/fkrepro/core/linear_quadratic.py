@@ -2,23 +2,45 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro.core import noise
 from fkrepro.core.interfaces import SamplingDrift
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
-from fkrepro.numerics.arrays import Array, frozen, quadratic_form, transform
+from fkrepro.numerics.arrays import Array, dot, frozen, quadratic_form, transform
+
+# The round-off of an entry of size 1. A matrix may have been computed in single precision.
+_DOUBLE, _SINGLE = 1e-14, 5e-7
 
 
 class LinearQuadratic(Problem):
-    """f = Ax + Bu, ℓ = xᵀQx + uᵀRu and g = xᵀQf x, with a constant σ and unbounded controls.
+    """f = Ax + Bu, ℓ = xᵀQx + 2xᵀNu + uᵀRu and g = xᵀQf x, with unbounded controls.
 
-    Q and Qf must be positive semidefinite, and R positive definite. Only their symmetric parts
-    enter the cost, so those are what we keep. The other arguments are those of `Problem`.
+    Only the symmetric parts of Q, R and Qf enter the cost, so those are what we keep. The
+    arguments that are not listed are those of `Problem`.
+
+    Args:
+        A: n × n.
+        B: n × m.
+        sigma: A constant σ, in any form that `Problem` takes. It is kept as a square matrix.
+        Q: n × n, positive semidefinite.
+        R: m × m, positive definite.
+        Qf: n × n, positive semidefinite.
+        N: n × m, zero by default. [[Q, N], [Nᵀ, R]] must be positive semidefinite.
+
+    Example:
+        >>> problem = fk.LinearQuadratic(
+        ...     x0=[1], horizon=1, steps=10, A=0, B=1, sigma=0.5, Q=1, R=1, Qf=1, N=0.5
+        ... )
+        >>> print(fk.ground_truth(problem).policy(0, [1]).round(3))
+        [-1.028]
     """
 
     def __init__(
@@ -36,15 +58,21 @@ class LinearQuadratic(Problem):
         sampling_drifts: Mapping[str, SamplingDrift] | None = None,
         integrator: str = "euler",
         substeps: int = 1,
+        N: ArrayLike | None = None,
     ) -> None:
         n = len(validation.array("x0", x0, (None,)))
         self.A = validation.array("A", A, (n, n))
         self.B = validation.array("B", B, (n, None))
         m = self.B.shape[1]
-        self.sigma = validation.array("sigma", sigma, (n, n))
+        self.sigma = noise.constant("sigma", sigma, n)
         self.Q = _cost_matrix("Q", Q, n, definite=False)
         self.R = _cost_matrix("R", R, m, definite=True)
         self.Qf = _cost_matrix("Qf", Qf, n, definite=False)
+        self.cross_weight = validation.array("N", np.zeros((n, m)) if N is None else N, (n, m))
+        self._is_crossed = bool(self.cross_weight.any())
+        if self._is_crossed:
+            joint = np.block([[self.Q, self.cross_weight], [self.cross_weight.T, self.R]])
+            _require_positive("[[Q, N], [Nᵀ, R]]", joint, definite=False)
         super().__init__(
             x0=x0,
             horizon=horizon,
@@ -60,6 +88,11 @@ class LinearQuadratic(Problem):
             control_affine=True,
         )
 
+    @cached_property
+    def N(self) -> Array:
+        """`cross_weight`. Only users read this name: a subclass may keep its step count in it."""
+        return self.cross_weight
+
     def discrete_dynamics(self) -> tuple[Array, Array]:
         """The matrices of x + F(x, u) = A_d x + B_d u, which is linear under any integrator."""
         n = self.state_dim
@@ -71,7 +104,8 @@ class LinearQuadratic(Problem):
         return transform(self.A, x) + transform(self.B, u)
 
     def _running_cost(self, t: float, x: Array, u: Array) -> Array:
-        return quadratic_form(self.Q, x) + quadratic_form(self.R, u)
+        cost = quadratic_form(self.Q, x) + quadratic_form(self.R, u)
+        return cost + 2 * dot(x, transform(self.cross_weight, u)) if self._is_crossed else cost
 
     def _terminal_cost(self, x: Array) -> Array:
         return quadratic_form(self.Qf, x)
@@ -80,12 +114,25 @@ class LinearQuadratic(Problem):
 def _cost_matrix(key: str, value: ArrayLike, size: int, *, definite: bool) -> Array:
     given = validation.array(key, value, (size, size))
     matrix = (given + given.T) / 2
-    eigenvalues = np.linalg.eigvalsh(matrix)
-    lowest, round_off = eigenvalues[0], 1e-14 * size * np.abs(eigenvalues).max()
-    if lowest <= round_off if definite else lowest < -round_off:
-        kind, bound = ("definite", "above zero") if definite else ("semidefinite", "zero or more")
-        raise FkreproError(
-            f"{key}={given.tolist()} is not positive {kind}: it has the eigenvalue {lowest:.3g}. "
-            f"Make every eigenvalue {bound}, so that the cost has a minimum."
-        )
+    _require_positive(key, matrix, definite=definite)
     return frozen(matrix)
+
+
+def _require_positive(key: str, matrix: Array, *, definite: bool) -> None:
+    """Judge the matrix in the units that make its diagonal 1, so that the user's do not matter."""
+    size, roots = len(matrix), np.sqrt(np.abs(matrix.diagonal()))
+    with np.errstate(all="ignore"):
+        scaled = np.where(matrix == 0, 0, matrix / roots / roots[:, None]).clip(-2, 2)
+    lowest = np.linalg.eigvalsh(scaled)[0]
+    if lowest > (_DOUBLE if definite else -_SINGLE) * size:
+        return
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    kind, bound = ("definite", "above zero") if definite else ("semidefinite", "zero or more")
+    message = (
+        f"{key}={matrix.tolist()} is not positive {kind}: it has the eigenvalue "
+        f"{eigenvalues[0]:.3g}. Make every eigenvalue {bound}, so that the cost has a minimum."
+    )
+    # An entry that should be zero has no unit of its own, and may hold another's round-off.
+    if definite or eigenvalues[0] < -_DOUBLE * size * eigenvalues[-1]:
+        raise FkreproError(message)
+    warnings.warn(f"{message} Ignore this if it is only round-off.", stacklevel=2)

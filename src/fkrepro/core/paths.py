@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,8 +10,9 @@ import numpy as np
 
 from fkrepro.core import user_functions
 from fkrepro.core.interfaces import Policy, SamplingDrift
-from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.problem import ON_POLICY, Problem, require_problem
 from fkrepro.core.transition import Transition
+from fkrepro.core.vetting.policy import bounds_violation, vet_policy
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.numerics import seeds, validation
 from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec
@@ -109,8 +111,8 @@ def sample_paths(
     Args:
         problem: The dynamics and costs.
         policy: ``(i, x) -> u``, the policy whose value a backward pass will estimate.
-        drift: ``None`` for on-policy paths (K = F), the name of one of the problem's
-            ``sampling_drifts``, or ``(t, x, rng) -> rate`` for K = rate·Δt.
+        drift: ``None`` or ``"optimal"`` for on-policy paths (K = F), the name of one of the
+            problem's ``sampling_drifts``, or ``(t, x, rng) -> rate`` for K = rate·Δt.
         samples: The number of paths.
         seed: Fixes the noise W, which is the same under every drift, and ``rng``.
 
@@ -129,6 +131,7 @@ def sample_paths(
         f"samples={samples} over steps={problem.steps}",
         "Use fewer samples or steps.",
     )
+    vet_policy(problem, policy, leading=(1, 7))
     return Paths(PathBatch(problem, tuple(walk(problem, policy, drift, samples, [seed]))))
 
 
@@ -171,21 +174,27 @@ def walk(
     drift: str | SamplingDrift | None,
     samples: int,
     trial_seeds: Sequence[int],
+    first: int = 0,
 ) -> Iterator[Transition]:
-    """The steps of `sample_batch` one at a time, for callers that need not keep them."""
+    """The steps of `sample_batch` one at a time, from x₀ at the step ``first``."""
     validation.function("policy", policy, "(i, x) -> u, such as ground_truth(problem).policy")
+    watch_bounds = bool(np.isfinite(problem.control_bounds).any())
     rate = _resolve_drift(problem, drift)
     noise_streams = [seeds.generator(seed, "noise") for seed in trial_seeds]
     drift_streams = [seeds.generator(seed, "drift") for seed in trial_seeds]
     x = empty_states(len(trial_seeds), samples, problem.state_dim)
     x[...] = problem.x0
-    for i in range(problem.steps):
+    for i in range(first, problem.steps):
         noise = np.empty_like(frozen(x))
         for stream, trial in zip(noise_streams, noise, strict=True):
             stream.standard_normal(out=trial.T)
         with np.errstate(all="ignore"):
             sampling_drift = None if rate is None else _drift(problem, rate, i, x, drift_streams)
             step = _advance(problem, policy, i, x, sampling_drift, noise)
+        assert step.control is not None
+        if watch_bounds and (violation := bounds_violation(problem, i, step.control)):
+            warnings.warn(f"{violation} As it is, it may beat the optimum.", stacklevel=3)
+            watch_bounds = False
         yield step
         x = step.x_next[:, 0]
 
@@ -241,7 +250,9 @@ def _drift(
 def _resolve_drift(problem: Problem, drift: str | SamplingDrift | None) -> SamplingDrift | None:
     if drift is None or callable(drift):
         return drift
+    if isinstance(drift, str) and drift == ON_POLICY:
+        return None
     if not isinstance(drift, str) or drift not in problem.sampling_drifts:
-        hint = "Use drift=None for on-policy paths, or pass a function (t, x, rng) -> rate."
+        hint = "Use drift='optimal' for on-policy paths, or pass a function (t, x, rng) -> rate."
         raise unknown_name("sampling drift", drift, problem.sampling_drifts, hint)
     return problem.sampling_drifts[drift]

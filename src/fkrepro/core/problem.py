@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core import user_functions
+from fkrepro.core import noise, user_functions
 from fkrepro.core.interfaces import SamplingDrift
+from fkrepro.core.vetting.problem import vet_problem
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, frozen
+
+if TYPE_CHECKING:
+    from scipy.optimize import Bounds
 
 ON_POLICY = "optimal"
 """What result tables call the drift of paths that follow the optimal policy."""
@@ -29,10 +34,12 @@ class Problem:
         horizon: T.
         steps: N.
         drift: ``f(t, x, u) -> (..., n)``.
-        diffusion: σ, as an n × n matrix or as ``sigma(t, x) -> (..., n, n)``.
+        diffusion: σ, as an n × k matrix, or as one or n deviations of independent noise. Or a
+            function ``sigma(t, x)`` that gives one of those for each state.
         running_cost: ``l(t, x, u) -> (...)``.
         terminal_cost: ``g(x) -> (...)``.
-        control_bounds: ``(low, high)``, each of length m. They may be infinite.
+        control_bounds: ``(low, high)``, each of length m. They may be infinite. A
+            ``scipy.optimize.Bounds`` will do too.
         domain: ``(low, high)``, each of length n: the box on which a grid solver works.
         sampling_drifts: Named drifts ``(t, x, rng) -> rate`` for off-policy sampling.
         integrator: ``"euler"`` for the paper's F = fΔt, or ``"rk4"`` for the flow of f over
@@ -41,7 +48,22 @@ class Problem:
         control_affine: Declares that f is affine in u, and that ℓ is a quadratic in u plus
             multiples of |uⱼ|. Any coefficient may depend on t and x. Policy improvement can
             then minimise over u in closed form.
+
+    Example:
+        >>> fk.Problem(
+        ...     x0=[1.0],
+        ...     horizon=1.0,
+        ...     steps=10,
+        ...     drift=lambda t, x, u: u - x,
+        ...     diffusion=0.5,
+        ...     running_cost=lambda t, x, u: x[..., 0] ** 2 + u[..., 0] ** 2,
+        ...     terminal_cost=lambda x: x[..., 0] ** 2,
+        ...     control_bounds=([-1.0], [1.0]),
+        ... )
+        <Problem: 1 states, 1 controls, 10 steps to T=1>
     """
+
+    _is_vetted = False
 
     def __init__(
         self,
@@ -53,8 +75,8 @@ class Problem:
         diffusion: ArrayLike | Callable[[float, Array], ArrayLike],
         running_cost: Callable[[float, Array, Array], ArrayLike],
         terminal_cost: Callable[[Array], ArrayLike],
-        control_bounds: tuple[ArrayLike, ArrayLike],
-        domain: tuple[ArrayLike, ArrayLike] | None = None,
+        control_bounds: tuple[ArrayLike, ArrayLike] | Bounds,
+        domain: tuple[ArrayLike, ArrayLike] | Bounds | None = None,
         sampling_drifts: Mapping[str, SamplingDrift] | None = None,
         integrator: str = "euler",
         substeps: int = 1,
@@ -67,7 +89,7 @@ class Problem:
         self.dt = self.horizon / self.steps
         self.drift = validation.function("drift", drift, "f(t, x, u)")
         self.diffusion = (
-            diffusion if callable(diffusion) else validation.array("diffusion", diffusion, (n, n))
+            diffusion if callable(diffusion) else noise.constant("diffusion", diffusion, n)
         )
         self.running_cost = validation.function("running_cost", running_cost, "l(t, x, u)")
         self.terminal_cost = validation.function("terminal_cost", terminal_cost, "g(x)")
@@ -108,17 +130,19 @@ class Problem:
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
         """f(tᵢ, x, u)Δt under any integrator. It is affine in u whenever f is; F need not be."""
         x, u = _share_leading_axes(x, u)
-        return self._rate(i, i * self.dt, x, u) * self.dt
+        rate = user_functions.call(
+            "drift", i, x.shape, 1, self.drift, i * self.dt, x, u, copy=False
+        )
+        return rate * self.dt
 
     def noise_matrix(self, i: int, x: Array) -> Array:
-        """Σᵢ(x): ``(n, n)`` if it is the same for all states, and ``(..., n, n)`` otherwise."""
+        """Σᵢ(x): ``(n, n)`` if it is the same for all states, and ``(..., n, n)`` otherwise.
+
+        For an n × k diffusion it is a square matrix with the same ΣΣᵀ, and so the same law.
+        """
         if not callable(self.diffusion):
             return frozen(self.diffusion * self.dt**0.5)
-        shape = (*x.shape, self.state_dim)
-        sigma = user_functions.call("diffusion", i, shape, 2, self.diffusion, i * self.dt, x)
-        if sigma.size and not any(sigma.strides[:-2]):
-            sigma = sigma[(0,) * (sigma.ndim - 2)]
-        return frozen(sigma * self.dt**0.5)
+        return frozen(noise.at_states(self.diffusion, i, i * self.dt, x) * self.dt**0.5)
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         """Lᵢ(x, u)."""
@@ -137,25 +161,28 @@ class Problem:
     final_cost = terminal_value  # its name in release 0.1
 
     def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
-        if self.integrator == "euler":
-            return h * self._rate(i, t, x, u)
-        k1 = self._rate(i, t, x, u, copy=True)
-        k2 = self._rate(i, t + h / 2, x + h / 2 * k1, u, copy=True)
-        k3 = self._rate(i, t + h / 2, x + h / 2 * k2, u, copy=True)
-        k4 = self._rate(i, min(t + h, self.horizon), x + h * k3, u)
-        return h / 6 * (k1 + 2 * (k2 + k3) + k4)
+        def rate(t: float, x: Array, *, copy: bool = True) -> Array:
+            return user_functions.call("drift", i, x.shape, 1, self.drift, t, x, u, copy=copy)
 
-    def _rate(self, i: int, t: float, x: Array, u: Array, *, copy: bool = False) -> Array:
-        return user_functions.call("drift", i, x.shape, 1, self.drift, t, x, u, copy=copy)
+        if self.integrator == "euler":
+            return h * rate(t, x, copy=False)
+        k1 = rate(t, x)
+        k2 = rate(t + h / 2, x + h / 2 * k1)
+        k3 = rate(t + h / 2, x + h / 2 * k2)
+        k4 = rate(min(t + h, self.horizon), x + h * k3, copy=False)
+        return h / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
 def require_problem(problem: object) -> None:
-    """Refuse anything but a `Problem`, such as a problem's name."""
+    """Refuse anything but a `Problem`, such as a problem's name. Vet it the first time."""
     if not isinstance(problem, Problem):
         raise FkreproError(
             f"problem={problem!r} is not a Problem. Build one with fkrepro.make_problem(name), "
             "fkrepro.Problem or fkrepro.LinearQuadratic."
         )
+    if not problem._is_vetted:
+        vet_problem(problem)
+        problem._is_vetted = True
 
 
 def _checked_drifts(drifts: Mapping[str, SamplingDrift]) -> dict[str, SamplingDrift]:

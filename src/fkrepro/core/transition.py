@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import Array, frozen, transform
+from fkrepro.numerics.arrays import Array, frozen, matvec, transform
 
 # Past this condition number, D = Σ⁻¹(F - K) has almost no correct digits.
 _SINGULAR = 1e14
+_ROUND_OFF = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,26 +35,44 @@ class Transition:
 
     @cached_property
     def correction(self) -> Array:
-        """D = Σ⁻¹(F - K). On-policy it is zero, and Σ may be singular."""
+        """D = Σ⁻¹(F - K). Σ may be singular, if F - K lies in its range."""
         if self.on_policy:
             return frozen(np.zeros_like(self.x))
         gap = self.policy_drift - self.sampling_drift
         inverse = self._inverse_sigma()
+        if inverse is None:
+            return frozen(self._least_correction(gap))
         if inverse.ndim == 2:
             return frozen(transform(inverse, gap))
         return frozen((inverse @ gap[..., None])[..., 0])
 
-    def _inverse_sigma(self) -> Array:
+    def _inverse_sigma(self) -> Array | None:
         try:
             inverse: Array = np.linalg.inv(self.sigma).astype(float, copy=False)
-            # Rows are compared at unit size, so that the states' units do not matter.
-            row_size = np.abs(self.sigma).max(axis=-1)[..., None, :]
-            if np.abs(inverse * row_size).max() < _SINGULAR:
-                return inverse
         except np.linalg.LinAlgError:
-            pass
-        raise FkreproError(
-            f"The diffusion sigma is singular at step {self.index}, and off-policy sampling needs "
-            "its inverse for D = Σ⁻¹(F - K). Give every state some noise, sample on-policy, "
-            "or use an estimator that does not read step.correction."
-        )
+            return None
+        condition = np.abs(inverse * self._row_sizes.swapaxes(-1, -2)).max()
+        return inverse if condition < _SINGULAR else None
+
+    def _least_correction(self, gap: Array) -> Array:
+        """The shortest D with ΣD = F - K, which is all that Girsanov's theorem asks of D."""
+        sizes = np.where(self._row_sizes > 0, self._row_sizes, 1)
+        inverse = np.linalg.pinv(self.sigma / sizes, rcond=10 / _SINGULAR) / sizes.swapaxes(-1, -2)
+        correction = matvec(inverse, gap)
+        scale = np.abs(self.policy_drift) + np.abs(self.sampling_drift)
+        scale += self._row_sizes[..., 0] * np.abs(correction).max(axis=-1, keepdims=True)
+        missed = np.abs(matvec(self.sigma, correction) - gap) > _ROUND_OFF * scale
+        if missed.any():
+            raise FkreproError(
+                f"The diffusion sigma is singular at step {self.index}, and the sampling drift "
+                f"departs from the policy's along state {np.argwhere(missed)[0, -1]} in a way that "
+                "no noise can, so D = Σ⁻¹(F - K) does not exist. Give every state some noise, "
+                "sample on-policy, or use an estimator that needs no D, such as exact_expectation."
+            )
+        return correction
+
+    @cached_property
+    def _row_sizes(self) -> Array:
+        """Rows are compared at unit size, so that the states' units do not matter."""
+        sizes: Array = np.abs(self.sigma).max(axis=-1, keepdims=True)
+        return sizes

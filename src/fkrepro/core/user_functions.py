@@ -119,6 +119,11 @@ def require_finite(name: str, step: int, result: Array, x: Array) -> Array:
     )
 
 
+def in_place_message(name: str) -> str:
+    """The words for a function that writes into the states."""
+    return f"{name} modifies its input in place, and others share it. Work on a copy: x = x.copy()."
+
+
 def _advice(
     name: str, function: Callable[..., Any], arguments: tuple[Any, ...], error: Exception
 ) -> str:
@@ -127,7 +132,7 @@ def _advice(
     if not _accepts(function, arguments):
         return f"It is called with the arguments ({names}). Give it all of them, used or not."
     if "read-only" in str(error):
-        return "It writes into its input, which others share. Work on a copy: x = x.copy()."
+        return in_place_message("It")
     now, x = arguments[0], next(a for a in arguments if isinstance(a, np.ndarray))
     if names[0] in "ti" and now > 0 and _works(function, (0 * now, *arguments[1:])):
         return f"It works at {names[0]}=0, but not at {names[0]}={now:g}. " + (

@@ -2,7 +2,9 @@
 
 import math
 import numbers
+import operator
 import reprlib
+import warnings
 from typing import Any
 
 import numpy as np
@@ -69,18 +71,55 @@ def array(key: str, value: Any, shape: tuple[int | None, ...], *, finite: bool =
 
 
 def box(key: str, value: Any, dim: int | None, *, finite: bool) -> tuple[Array, Array]:
-    """A pair ``(low, high)`` of vectors with low ≤ high."""
+    """A pair ``(low, high)`` of vectors with low ≤ high, from that or from SciPy's forms."""
+    if is_bounds := hasattr(value, "lb") and hasattr(value, "ub"):
+        value = np.broadcast_arrays(value.lb, value.ub, np.zeros(dim or 1))[:2]
+    as_pairs = None if is_bounds else _as_pairs(value)
     try:
-        low, high = value
+        # Two pairs could be either layout, and have always meant (low, high).
+        low, high = value if as_pairs is None or len(value) == 2 else as_pairs
     except (TypeError, ValueError):
         raise FkreproError(f"{key}={value!r} is not valid. Use a pair (low, high).") from None
-    low = array(f"{key}[0]", low, (dim,), finite=finite)
-    high = array(f"{key}[1]", high, low.shape, finite=finite)
-    if ((low > high) | (low == np.inf) | (high == -np.inf)).any():
-        raise FkreproError(
-            f"{key}=({low.tolist()}, {high.tolist()}) is empty. Put each low bound below its high."
-        )
+    other = ""
+    if as_pairs is not None and len(value) == 2:
+        other = f" If you meant one (low, high) for each axis, as in SciPy, write {key}={as_pairs}."
+    try:
+        low = array(f"{key}[0]", low, (dim,), finite=finite)
+        high = array(f"{key}[1]", high, low.shape, finite=finite)
+        if ((low > high) | (low == np.inf) | (high == -np.inf)).any():
+            raise FkreproError(
+                f"{key}=({low.tolist()}, {high.tolist()}) is empty. "
+                "Put each low bound below its high."
+            )
+    except FkreproError as error:
+        raise FkreproError(f"{error}{other}") from None
+    if other and _looks_transposed(value, low, high):
+        read = " and ".join(f"axis {j} in [{low[j]:g}, {high[j]:g}]" for j in range(2))
+        warnings.warn(f"{key}={value!r} is read as (low, high): {read}.{other}", stacklevel=3)
     return low, high
+
+
+def _as_pairs(value: Any) -> tuple[list[float], list[float]] | None:
+    """``(low, high)``, if ``value`` can be read as SciPy's pairs, where None is no bound."""
+    try:
+        low = [-math.inf if a is None else a for a, _ in value]
+        high = [math.inf if b is None else b for _, b in value]
+    except (TypeError, ValueError):
+        return None
+    if not all(map(_is_number, low + high)) or not all(map(operator.le, low, high)):
+        return None
+    return list(map(float, low)), list(map(float, high))
+
+
+def _looks_transposed(value: Any, low: Array, high: Array) -> bool:
+    """Whether two valid pairs make more sense as SciPy's than as ``(low, high)``."""
+    if low[0] == low[1] or high[0] == high[1]:
+        return False
+    written_as_in_scipy = isinstance(value, list) and isinstance(value[0], tuple)
+    only_pairs_hold_zero = max(low[0], high[0]) <= 0 <= min(low[1], high[1]) and high[0] < low[1]
+    pins_an_axis = (low == high).any()
+    holds_zero = (low <= 0).all() and (high >= 0).all()
+    return bool(pins_an_axis or (not holds_zero and (written_as_in_scipy or only_pairs_hold_zero)))
 
 
 def states(x: Any, dim: int) -> Array:

@@ -1,5 +1,7 @@
 """`check_problem`."""
 
+from __future__ import annotations
+
 from functools import partial
 
 import numpy as np
@@ -7,6 +9,8 @@ import numpy as np
 from fkrepro.core.interfaces import GroundTruth, SamplingDrift
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.vetting.points import trial_points
+from fkrepro.core.vetting.problem import functions_of
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
 from fkrepro.testing._shared import (
@@ -25,25 +29,27 @@ def check_problem(
 ) -> None:
     """Check the shapes, batching, determinism and untouched inputs of the problem's functions.
 
+    Every problem is vetted in this way on first use. Here, what would only warn there fails.
+
     Args:
         problem: The problem.
         truth: Its ground truth, if that is to be checked too: V_N must be g, and rollouts of
             the policy must cost V₀(x₀).
         tolerance: The relative gap allowed beyond sampling error. A value that is exact only
             in continuous time leaves one of order Δt.
+
+    Example:
+        >>> from fkrepro.testing import check_problem
+        >>> check_problem(fk.make_problem("cartpole_swingup"))
     """
     with failing_as_assertion("The problem"):
         require_problem(problem)
-        n, rng = problem.state_dim, seeds.generator(0, "check_problem")
-        # Close to x₀ and on its side of zero, since a function need not be defined far away.
-        x = problem.x0 + np.where(problem.x0, problem.x0, 0.1) * rng.uniform(-0.2, 0.2, (5, 7, n))
-        u = np.clip(rng.normal(size=(5, 7, problem.control_dim)), *problem.control_bounds)
-        for t in (0.0, problem.horizon - problem.dt):
-            check_function("drift", partial(problem.drift, t), [x, u], (n,))
-            check_function("running_cost", partial(problem.running_cost, t), [x, u], ())
-            if callable(problem.diffusion):
-                check_function("diffusion", partial(problem.diffusion, t), [x], (n, n))
-        check_function("terminal_cost", problem.terminal_cost, [x], ())
+        x, u = trial_points(problem, (5, 7), wide=False)
+        n = problem.state_dim
+        tails = {"drift": (n,), "diffusion": (n, n)}
+        for name, function in functions_of(problem).items():
+            for i in (0, problem.steps - 1):
+                check_function(name, partial(function, i), [x, u], tails.get(name, ()))
         for name, drift in problem.sampling_drifts.items():
             _check_sampling_drift(name, drift, x[0])
         if truth is not None:

@@ -7,6 +7,7 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro.core.vetting.rows import ROUND_OFF, coupling_message, examine
 from fkrepro.errors import describe
 from fkrepro.numerics.arrays import Array
 
@@ -44,13 +45,10 @@ def check_function(
     name: str, function: Callable[..., ArrayLike], arguments: list[Array], tail: tuple[int, ...]
 ) -> Array:
     """Check a function of batched points, which adds the axes ``tail``. Returns its result."""
-    leading = arguments[0].shape[:-1]
 
     def call(*arrays: Array) -> Array:
-        copies = [array.copy() for array in arrays]
         with failing_as_assertion(f"{name}, on points of the shape {arrays[0].shape}"):
-            result = np.array(function(*copies), dtype=float)
-        require(all(map(np.array_equal, copies, arrays)), mutation_message(name))
+            result = np.array(function(*arrays), dtype=float)
         shape = (*arrays[0].shape[:-1], *tail)
         require(
             result.shape in (shape, tail),
@@ -59,18 +57,17 @@ def check_function(
         )
         return np.broadcast_to(result, shape)
 
-    result = call(*arguments)
-    require(np.isfinite(result).all(), f"{name} returned NaN or infinity. Make it finite.")
+    behaviour = examine(call, arguments)
+    require(not any(behaviour.overwrote), mutation_message(name))
     require(
-        np.array_equal(result, call(*arguments)),
+        np.isfinite(behaviour.result).all(), f"{name} returned NaN or infinity. Make it finite."
+    )
+    require(
+        not behaviour.is_random,
         f"{name} is not deterministic: two calls differ. Remove its randomness and its state.",
     )
-    alone = [call(*(array[at][None] for array in arguments))[0] for at in np.ndindex(leading)]
-    require(
-        close(np.reshape(alone, result.shape), result, 1e-9),
-        f"{name} gives a point another result alone than in a batch. Reduce over axis=-1 only.",
-    )
-    return result
+    require(behaviour.coupling <= ROUND_OFF, coupling_message(name))
+    return behaviour.result
 
 
 def check_travels(name: str, plugin: object) -> None:

@@ -99,6 +99,7 @@ class Space:
     def tabulate(self, z: Array, axes: tuple[int, ...] = ()) -> Array:
         """φ, or its derivative along ``axes``: ``(..., samples, n) -> (..., K, samples)``."""
         name = f"{type(self.basis).__name__}.{'derivative' if axes else 'features'}"
+        copy = not axes and self._reuses_its_table  # asked first, since asking refills the table
         with _naming(name):
             table = np.asarray(self.basis.derivative(z, axes) if axes else self.basis.features(z))
         if table.shape != (*z.shape[:-1], self.basis_size):
@@ -106,7 +107,17 @@ class Space:
                 f"{name} returned the shape {table.shape} for z of the shape {z.shape}. "
                 f"Make it return {(*z.shape[:-1], self.basis_size)}: one entry for each function."
             )
-        return table.astype(float, copy=False).swapaxes(-1, -2)
+        return table.astype(float, copy=copy).swapaxes(-1, -2)
+
+    @cached_property
+    def _reuses_its_table(self) -> bool:
+        """Whether ``features`` fills and returns one array each time. Copies are costly here."""
+        z = np.zeros((1, 1, 2, self.dim))
+        try:
+            with np.errstate(all="ignore"):
+                return np.may_share_memory(self.basis.features(z), self.basis.features(z + 0.5))
+        except Exception:
+            return True
 
     def require_defined(self, z: Array, i: int) -> None:
         """Name the basis if it gives NaN at these points."""
@@ -132,6 +143,13 @@ class Frame:
     def local(self, x: Array) -> Array:
         """z for states ``(..., trials, 1 or sizes, samples, n)``."""
         return transform(self.matrix, x - self.center)
+
+    def corners(self) -> Array:
+        """The states at z = -1 and z = 1 in the first trial, as ``(2, n)``, if axes are kept."""
+        scale = self.matrix[0, 0].diagonal()
+        radius = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+        corners: Array = self.center[0, 0] + np.outer([-1, 1], radius)
+        return corners
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Features
+from fkrepro.core.interfaces import GroundTruth
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class ValueFunction:
@@ -53,6 +58,23 @@ class ValueFunction:
             n = x.shape[-1]
             sigma = np.broadcast_to(sigma, (*x.shape, n)).reshape(1, 1, -1, n, n)
         return self._evaluate(lambda fit, at: fit.m_bar(at, sigma).trace() / 2, i, x)
+
+    def plot(self, truth: GroundTruth | None = None, steps: Sequence[int] | None = None) -> Figure:
+        """Draw Ṽᵢ over the range of its samples, for one or two states.
+
+        Args:
+            truth: The result of `ground_truth`, to draw V*ᵢ and the error too.
+            steps: The steps to show. By default there are four, spread over 1…N.
+
+        Returns:
+            A matplotlib figure, with one column for each step.
+        """
+        from fkrepro.report.values import draw_value  # matplotlib is slow to import
+
+        problem = self._fits[0].space.problem
+        assert problem is not None
+        corners = np.array([fit.frame.corners() for fit in self._fits])
+        return draw_value(self, truth, corners, problem.times, steps)
 
     def _evaluate(self, method: Callable[[Fit, Features], Array], i: int, x: ArrayLike) -> Array:
         fit = self._fits[validation.step_index(i, len(self._fits) - 1)]

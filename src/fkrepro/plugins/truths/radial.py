@@ -5,6 +5,8 @@ r = ρ + 2Δt·Ū'(ρ). So each ρ gives one point (r, Vᵢ(r)), and nothing has
 Functions are tabulated against z = ln(1 + r²), in which V - g is smooth and tends to zero.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

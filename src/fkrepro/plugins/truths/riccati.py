@@ -1,5 +1,7 @@
 """The ground truth of linear-quadratic problems."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,18 +42,19 @@ def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
     """The discrete Riccati recursion, in Joseph form.
 
     The textbook update Q + AᵀPA - … cancels large terms, and loses 8 digits on the cart-pole.
-    The Joseph form adds positive semidefinite terms only.
+    The Joseph form adds two positive semidefinite terms: this step's cost, and the rest.
     """
     a, b = problem.discrete_dynamics()
-    q, r = problem.Q * problem.dt, problem.R * problem.dt
+    q, r, cross = (m * problem.dt for m in (problem.Q, problem.R, problem.cross_weight))
     covariance = problem.sigma @ problem.sigma.T * problem.dt
     curvatures, offsets, gains = [problem.Qf], [0.0], []
     for i in reversed(range(problem.steps)):
         later = curvatures[-1]
         with np.errstate(all="ignore"):
-            gain = np.linalg.solve(r + b.T @ later @ b, b.T @ later @ a)
+            gain = np.linalg.solve(r + b.T @ later @ b, b.T @ later @ a + cross.T)
             closed_loop = a - b @ gain
-            curvature = q + gain.T @ r @ gain + closed_loop.T @ later @ closed_loop
+            cost = q + gain.T @ r @ gain - cross @ gain - gain.T @ cross.T
+            curvature = cost + closed_loop.T @ later @ closed_loop
         if not np.abs(curvature).max() < 1e150:
             raise FkreproError(
                 f"The optimal value blows up at step {i}: B cannot hold an unstable mode of A. "

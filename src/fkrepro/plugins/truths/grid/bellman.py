@@ -1,5 +1,7 @@
 """Vᵢ(x) = min over u of L(x, u) + E V_{i+1}(x + F(x, u) + ΣW), solved backward on a grid."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 
