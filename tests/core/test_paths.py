@@ -1,3 +1,5 @@
+import pydoc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -138,3 +140,28 @@ class Returns:
 def test_bad_input_is_named(action, message):
     with pytest.raises(fk.FkreproError, match=message):
         action()
+
+
+def test_results_say_what_they_are():
+    paths, steps = sample(), []
+    value = fit(paths, Returns(lambda step: steps.append(repr(step)) or step.cost))
+    assert "20 on-policy samples" in repr(paths)
+    assert "3 functions of 1 states from Chebyshev(degree=2)" in repr(value)
+    assert steps[0].startswith("<Step 4, on-policy")
+    assert repr(fk.make_estimator("taylor_lambda", lam=0.5)) == "TaylorLambda(lam=0.5)"
+    assert "2 states" in repr(fk.ground_truth(lq()))
+
+
+@pytest.mark.parametrize("name", ["Problem", "LinearQuadratic", "Step", "Paths", "ValueFunction"])
+def test_help_is_readable(name):
+    text = pydoc.render_doc(getattr(fk, name), renderer=pydoc.plaintext)
+    assert max(map(len, text.splitlines())) <= 200
+
+
+def test_a_value_plots_itself_over_its_samples():
+    paths = sample()
+    value = fit(paths)
+    [axes] = value.plot(steps=[3]).axes
+    x, y = axes.lines[0].get_data()
+    assert_allclose(x[[0, -1]], [paths.states[3].min(), paths.states[3].max()])
+    assert_allclose(y, value(3, x[:, None]))

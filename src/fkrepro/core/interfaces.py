@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,16 @@ Policy = Callable[[int, Array], ArrayLike]
 
 SamplingDrift = Callable[[float, Array, np.random.Generator], ArrayLike]
 """``(t, x, rng) -> rate``, so that K = rate·Δt."""
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+
+def plain_signature(function: _Function) -> _Function:
+    """Let ``help`` show a long signature without its types, which the docstring gives in words."""
+    signature = inspect.signature(function)
+    plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+    function.__dict__["__signature__"] = inspect.Signature(plain)
+    return function
 
 
 class Basis(Protocol):

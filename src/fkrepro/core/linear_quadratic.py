@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro.core import noise
-from fkrepro.core.interfaces import SamplingDrift
+from fkrepro.core.interfaces import SamplingDrift, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
@@ -43,6 +43,7 @@ class LinearQuadratic(Problem):
         [-1.028]
     """
 
+    @plain_signature
     def __init__(
         self,
         *,

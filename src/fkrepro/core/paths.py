@@ -42,7 +42,13 @@ class PathBatch:
 
 
 class Paths:
-    """Sampled paths, as `sample_paths` returns them."""
+    """Sampled paths, as `sample_paths` returns them.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr")
+        >>> fk.sample_paths(problem, fk.ground_truth(problem).policy, samples=8)
+        <Paths: 8 on-policy samples of 4 states, 200 steps to T=4>
+    """
 
     def __init__(self, batch: PathBatch) -> None:
         self._batch = batch

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro.core import noise, user_functions
-from fkrepro.core.interfaces import SamplingDrift
+from fkrepro.core.interfaces import SamplingDrift, plain_signature
 from fkrepro.core.vetting.problem import vet_problem
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.numerics import validation
@@ -65,6 +65,7 @@ class Problem:
 
     _is_vetted = False
 
+    @plain_signature
     def __init__(
         self,
         *,

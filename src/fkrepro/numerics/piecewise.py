@@ -93,7 +93,8 @@ def _gather(powers: Array, cell: NDArray[np.intp] | None, front: int) -> Array:
     leading, cells = powers.shape[front:-1], powers.shape[-1]
     first = cells * np.arange(math.prod(leading)).reshape(*leading, 1)
     flat: Array = powers.reshape(*powers.shape[:front], -1)
-    return flat.take(first + cell, axis=-1, mode="clip")
+    pieces: Array = flat.take(first + cell, axis=-1, mode="clip")
+    return pieces
 
 
 def _horner(powers: Array, t: Array, rate: float, order: int) -> list[Array]:

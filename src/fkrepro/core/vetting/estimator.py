@@ -75,6 +75,6 @@ def _shared_fit(run: EstimatorRun, step: Step) -> Array:
     """The targets and weights of the middle fit. The scale of the weights does not matter."""
     targets, weights = run.targets(step), run.weights(step)
     if weights is None:
-        return targets[1, 1]
+        return np.array([targets[1, 1]])
     middle = np.broadcast_to(weights, targets.shape)[1, 1]
     return np.array([targets[1, 1], middle / middle.max()])

@@ -130,7 +130,8 @@ def _decaying_rates(problem: Problem) -> NDArray[np.complex128]:
     if fastest**2 * problem.horizon * problem.dt < 1:
         return np.zeros(0, complex)
     rates = np.linalg.eigvals(jacobian).astype(complex)
-    return rates[rates.real <= 1e-6 * np.abs(rates)]
+    decaying: NDArray[np.complex128] = rates[rates.real <= 1e-6 * np.abs(rates)]
+    return decaying
 
 
 def _excess_growth(problem: Problem, rates: NDArray[np.complex128], substeps: int) -> Array:
