@@ -15,8 +15,11 @@ hydra:
   run:
     dir: .
   sweep:
-    dir: ${out}
+    dir: ${fkrepro.home:${out}}
     subdir: ${hydra.job.num}
+  callbacks:
+    keep_foreign_file:
+      _target_: fkrepro.cli.hydra_main.KeepForeignFile
   help:
     template: |
       usage: fkrepro ${hydra.help.app_name} [key=value ...]

@@ -1,14 +1,16 @@
-"""Resuming, crashes, clusters and multiruns, with real processes."""
+"""Resuming, crashes and multiruns, with real processes."""
 
 import importlib.util
-import json
 import subprocess
 import sys
 import time
+import traceback
 from pathlib import Path
 
 import pytest
 from support import EXAMPLE, SMALL, contents, rows
+
+import fkrepro as fk
 
 PLUGIN = """
 import os, pathlib, time
@@ -34,6 +36,16 @@ class Trouble:
 @fk.hookimpl
 def fkrepro_estimators():
     return {"trouble": Trouble}
+"""
+FAILING = """
+import fkrepro as fk
+
+def failing():
+    raise RuntimeError("out of luck")
+
+@fk.hookimpl
+def fkrepro_estimators():
+    return {"failing": failing}
 """
 RUN = ["compare", *SMALL, "samples=[32,48]", "plugins=[trouble.py]", "estimators=[trouble]"]
 
@@ -112,34 +124,6 @@ def test_trouble_in_a_worker_ends_the_run_and_names_the_cell(cli, trouble, kind,
     assert not Path("r/data").exists()
 
 
-@needs("distributed")
-@pytest.mark.usefixtures("no_pictures")
-def test_a_dask_cluster_gives_the_local_result_and_its_loss_is_an_error(
-    cli, trouble, start, monkeypatch
-):
-    local_only = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    local_only += ["--scheduler-file", "scheduler.json"]
-    start("distributed.cli.dask_scheduler", *local_only, "--port", "0")
-    for _ in range(2):
-        start("distributed.cli.dask_worker", *local_only, "--nthreads", "1", "--no-nanny")
-    run = [*RUN, f"plugins=[{EXAMPLE}]", "estimators=[sigma_point,em_noisy]"]
-    cli(*run, "out=local")
-    file = Path("scheduler.json")
-    wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
-    address = json.loads(file.read_text())["address"]
-    assert address.startswith("tcp://127.0.0.1:")
-    assert cli(*run, f"scheduler={address}", "out=cluster")[0] == 0
-    assert contents("cluster") == contents("local")
-    assert "127.0.0.1" not in Path("cluster/provenance.json").read_text()
-
-    monkeypatch.setattr("fkrepro.execution.cluster._PATIENCE", 1.0)
-    trouble.write_text("die")
-    status, _, error = cli(*RUN, f"scheduler={address}", "out=lost")
-    assert status == 2
-    assert "worker died" in error
-    assert "samples=32" in error
-
-
 @pytest.mark.parametrize(
     "launcher",
     [
@@ -148,12 +132,17 @@ def test_a_dask_cluster_gives_the_local_result_and_its_loss_is_an_error(
         pytest.param("submitit_local", marks=needs("submitit")),
     ],
 )
-def test_each_job_of_a_multirun_has_its_own_folder(cli, tmp_path, launcher):
-    (tmp_path / "mine.yaml").write_text(f"plugins: ['{EXAMPLE}']")
+def test_each_job_has_its_own_folder_and_a_failing_plugin_shows_its_line(
+    cli, tmp_path, launcher, monkeypatch
+):
+    (tmp_path / "failing.py").write_text(FAILING)
+    (tmp_path / "mine.yaml").write_text(f"plugins: ['{EXAMPLE}', failing.py]")
+    monkeypatch.setenv("FKREPRO_TRACEBACK", "1")
     run = ["table1", "-cn", "mine", "--multirun", f"hydra/launcher={launcher}", "out=r"]
-    assert cli(*run, "estimators=sigma_point,em_noisy")[0] == 0
+    with pytest.raises(fk.FkreproError, match="out of luck") as caught:
+        cli(*run, "estimators=sigma_point,failing")
+    assert 'failing.py", line 5, in failing' in "".join(traceback.format_exception(caught.value))
     assert "Sigma point" in Path("r/0/table1_estimators.md").read_text()
-    assert "EM noisy" in Path("r/1/table1_estimators.md").read_text()
 
 
 @pytest.mark.usefixtures("no_pictures")

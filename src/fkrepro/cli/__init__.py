@@ -50,7 +50,22 @@ def main(arguments: list[str] | None = None) -> None:
             from fkrepro.cli.check_command import check_folders
 
             check_folders(rest)
+        elif command in ("--shell-completion", "-sc"):
+            _complete([command, *rest])
         elif command in COMMANDS:
             experiment(command).main(rest)
         else:
             raise unknown_name("command", command, [*COMMANDS, *_TOOLS])
+
+
+def _complete(arguments: list[str]) -> None:
+    """Hydra's script calls ``fkrepro -sc query=SHELL``, with the line so far in COMP_LINE."""
+    program, _, line = os.environ.get("COMP_LINE", "").partition(" ")
+    command, space, rest = line.lstrip().partition(" ")
+    if not any(argument.startswith("query=") for argument in arguments):
+        experiment("compare").main(arguments)
+    elif not space:
+        print(" ".join(name for name in [*COMMANDS, *_TOOLS] if name.startswith(command)))
+    elif command in COMMANDS:
+        os.environ["COMP_LINE"] = f"{program} {rest}"
+        experiment(command).main(arguments)

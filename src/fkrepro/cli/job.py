@@ -17,6 +17,7 @@ from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.files import read_bytes
 from fkrepro.registry.catalogue import Registry
+from fkrepro.registry.settings import with_defaults
 from fkrepro.report.console import say
 from fkrepro.results import folder, provenance, stored
 from fkrepro.results.changes import changes
@@ -124,7 +125,7 @@ class Job:
         """Write every file and the provenance."""
         record = provenance.record(
             self.command,
-            self._settings,
+            with_defaults(self._settings, self.registry),
             self._plugins,
             labels=self._labels,
             workers=self.engine.environments,

@@ -1,28 +1,27 @@
 """Runs an experiment under Hydra."""
 
 import contextlib
-import os
 import sys
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
-import hydra
-from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from fkrepro.cli import choices, hydra_main
 from fkrepro.cli.commands import COMMANDS
-from fkrepro.cli.composition import PRIMARY, Composition
+from fkrepro.cli.composition import Composition
 from fkrepro.cli.configs import CommonConfig
 from fkrepro.cli.exits import exit_cleanly
 from fkrepro.cli.job import Job
 from fkrepro.cli.schema import Config, fill, keys_of
 from fkrepro.errors import FkreproError, unknown_name
+
+_IN_A_JOB = "In the job:\n"
 
 
 def launch(
@@ -33,49 +32,50 @@ def launch(
 ) -> None:
     """Compose the config of ``command`` from the command line, and call ``run`` for each job."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    with exit_cleanly():
-        composition = Composition(command, keys_of(CommonConfig) + keys_of(schema), arguments)
-        # Only the paper's own settings may replace the committed results unasked.
-        plain = not arguments and COMMANDS[command].from_paper
-        default_out = "figures" if plain else f"results/{command}"
+    # Only the paper's own settings may replace the committed results unasked.
+    plain = not arguments and COMMANDS[command].from_paper
+    default_out = "figures" if plain else f"results/{command}"
+    single: list[Any] = []
 
-        single: list[Any] = []
-
-        def task(composed: DictConfig) -> None:
-            values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-            values["out"] = _job_folder(values["out"], default_out)
-            if HydraConfig.get().mode == RunMode.MULTIRUN:
-                with contextlib.chdir(HydraConfig.get().runtime.cwd):  # despite hydra.job.chdir
+    def task(composed: DictConfig) -> None:
+        settings = HydraConfig.get()
+        if settings.mode == RunMode.MULTIRUN:
+            with contextlib.chdir(settings.runtime.cwd):  # despite hydra.job.chdir
+                values = _resolved(composed, default_out)
+                with _keeping_traceback():
                     _run_job(command, schema, run, values)
-            else:  # it runs once Hydra has returned, which would add a line to any error
-                single.append(values)
+            return
+        try:  # it runs once Hydra has returned, which would add a line to any error
+            single.append(_resolved(composed, default_out))
+        except OmegaConfBaseException as error:
+            single.append(error)
 
-        try:
-            _run_hydra(task, command, default_out, composition.arguments)
+    with exit_cleanly():
+        parser = hydra_main.flag_parser(command)
+        flags = parser.parse_intermixed_args(arguments)
+        keys = keys_of(CommonConfig) + keys_of(schema)
+        composition = Composition(command, keys, flags.config_dir or flags.config_path)
+        with _naming_files(composition):
+            with _explaining():
+                _store_invocation(command, default_out)
+                given = [] if flags.shell_completion else flags.overrides
+                flags.overrides = composition.prepare(flags.config_name, given) or flags.overrides
+                flags.config_dir = flags.config_path = flags.config_name = None
+                hydra_main.run(task, parser, flags)
+                if single and isinstance(single[0], Exception):
+                    raise single[0]
             for values in single:
                 _run_job(command, schema, run, values)
-        except (FkreproError, HydraException, OmegaConfBaseException) as error:
-            read = ", ".join(str(path) for path in composition.files if str(path) not in str(error))
-            raise FkreproError(_explain(error) + (f" (Read {read}.)" if read else "")) from error
 
 
-def _run_hydra(
-    task: Callable[[DictConfig], None], command: str, default_out: str, arguments: list[str]
-) -> None:
-    ConfigStore.instance().store(
-        "invocation",
-        {
-            "out": default_out,
-            "hydra": {"help": {"app_name": command, "header": COMMANDS[command].summary}},
-        },
-    )
-    main = hydra.main("pkg://fkrepro.conf", PRIMARY, version_base="1.3")(task)
-    # Hydra reads both from the process. With the variable set it raises, and does not print.
-    with (
-        patch.object(sys, "argv", [f"fkrepro {command}", *arguments]),
-        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-    ):
-        main()
+def _store_invocation(command: str, default_out: str) -> None:
+    about = {"app_name": command, "header": COMMANDS[command].summary}
+    choices.store("", "invocation", {"out": default_out, "hydra": {"help": about}})
+
+
+def _resolved(composed: DictConfig, default_out: str) -> Any:
+    values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    return {**values, "out": _job_folder(values.get("out"), default_out)}
 
 
 def _job_folder(out: Any, default_out: str) -> Any:
@@ -102,10 +102,40 @@ def _run_job(
     job.finish()
 
 
-def _explain(error: Exception) -> str:
-    if isinstance(error, FkreproError):
-        return str(error)
-    lines = f"{error}\n{error.__cause__ or ''}".split("Config search path")[0].splitlines()
-    cause = " ".join(line.strip() for line in lines if line.strip() and "http" not in line)
-    remedy = "Write key=value, lists as key=[a,b], and a config file after --config-name."
-    return f"The settings cannot be read: {cause}. {remedy}"
+@contextlib.contextmanager
+def _keeping_traceback() -> Iterator[None]:
+    """A launcher pickles a job's error, which keeps its notes but not its cause or traceback."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(_IN_A_JOB + traceback.format_exc())
+        raise
+
+
+@contextlib.contextmanager
+def _naming_files(composition: Composition) -> Iterator[None]:
+    try:
+        yield
+    except FkreproError as error:
+        if read := [str(path) for path in composition.files if str(path) not in str(error)]:
+            raise FkreproError(f"{error} (Read {', '.join(read)}.)") from error
+        raise
+
+
+@contextlib.contextmanager
+def _explaining() -> Iterator[None]:
+    """Hydra and OmegaConf refuse bad settings with many kinds of error, assertions included."""
+    try:
+        yield
+    except Exception as error:
+        from_job = any(note.startswith(_IN_A_JOB) for note in getattr(error, "__notes__", ()))
+        if from_job or isinstance(error, FkreproError | OSError | MemoryError):
+            raise
+        lines = f"{error}\n{error.__cause__ or ''}".split("Config search path")[0].splitlines()
+        cause = " ".join(line.strip() for line in lines if line.strip() and "http" not in line)
+        if isinstance(error, RecursionError):
+            cause = "they are nested too deeply, or a file includes itself"
+        raise FkreproError(
+            f"The settings cannot be read: {cause or type(error).__name__}. Write key=value, lists "
+            "as key=[a,b], and a config file after --config-name."
+        ) from error

@@ -2,13 +2,14 @@
 
 import argparse
 import inspect
+import sys
 import textwrap
 
-from fkrepro.cli.composition import split_list
+from fkrepro.cli.overrides import split_list
 from fkrepro.errors import FkreproError
 from fkrepro.registry.catalogue import KINDS, Registry
 from fkrepro.registry.entry import Entry
-from fkrepro.report.console import say
+from fkrepro.report.console import legible, say
 
 
 def list_plugins(arguments: list[str]) -> None:
@@ -39,5 +40,6 @@ def _describe(entry: Entry) -> str:
     ]
     summary = (entry.factory.__doc__ or "").strip().partition("\n")[0]
     details = [summary, f"options: {' '.join(o.replace(' ', '') for o in options) or 'none'}"]
+    details = [legible(text, sys.stdout.encoding or "utf-8") for text in details]
     lines = [line for text in details for line in textwrap.wrap(text, 94, break_on_hyphens=False)]
     return "\n      ".join([f"  {entry.name}  ({entry.origin})", *lines])

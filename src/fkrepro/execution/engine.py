@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -19,7 +19,8 @@ from tqdm import tqdm
 from fkrepro.errors import FkreproError, describe
 from fkrepro.execution import cluster
 from fkrepro.numerics.threads import one_blas_thread
-from fkrepro.registry.loose_files import LooseFile
+from fkrepro.registry.loose_files import LooseFile, named_in
+from fkrepro.results.provenance import environment
 
 Piece = TypeVar("Piece", bound=Hashable)
 Result = TypeVar("Result")
@@ -27,7 +28,10 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Engine:
-    """Where work runs: on ``workers`` local processes, or on the Dask ``scheduler``."""
+    """Where work runs: on ``workers`` local processes, or on the Dask ``scheduler``.
+
+    ``environments`` collects the versions on each kind of remote worker that has had a part.
+    """
 
     workers: int = 1
     scheduler: str | None = None
@@ -39,11 +43,12 @@ class Engine:
         self, work: Callable[[Piece], Result], pieces: Sequence[Piece], title: str
     ) -> Iterator[tuple[Piece, Result]]:
         """Yield each piece with its result as it finishes. ``str(piece)`` names it in errors."""
-        if self.scheduler is None and min(self.workers, len(pieces)) <= 1:
-            finished = ((piece, _attempt(work, piece)) for piece in pieces)
-            results: Iterator[tuple[Piece, Result]] = finished
+        if self.scheduler is not None:
+            results = self._on_cluster(self.scheduler, work, pieces)
+        elif min(self.workers, len(pieces)) > 1:
+            results = self._on_cores(work, pieces)
         else:
-            results = self._distribute(work, pieces)
+            results = ((piece, _attempt(work, piece)) for piece in pieces)
         hidden = None if self.progress else True  # None shows the bar in a terminal only
         yield from tqdm(results, title, len(pieces), leave=False, unit="piece", disable=hidden)
 
@@ -67,42 +72,52 @@ class Engine:
         finally:
             list(started)
 
-    def _distribute(
+    def _on_cores(
         self, work: Callable[[Piece], Result], pieces: Sequence[Piece]
     ) -> Iterator[tuple[Piece, Result]]:
-        payload, running, lock = _pack(work), {}, threading.Lock()
-        parent = None if self.scheduler else os.getpid()
+        files, payload = self._pack(work)
+        # joblib shares an array with the workers once, and would send bytes with every piece.
+        shared, running, lock = np.frombuffer(payload, dtype=np.uint8), {}, threading.Lock()
 
         def tasks() -> Iterator[Any]:
             for index, piece in enumerate(pieces):
                 with lock:
                     running[index] = piece
-                yield joblib.delayed(_attempt_packed)(
-                    parent, self.plugin_files, payload, index, piece
-                )
+                yield joblib.delayed(_attempt_locally)(os.getpid(), files, shared, index, piece)
 
-        def launch(workers: int) -> Any:
-            # One piece for each worker at a time, so that `running` can name a crash's cause.
-            options = {"batch_size": 1, "pre_dispatch": "n_jobs"}
-            return joblib.Parallel(workers, return_as="generator_unordered", **options)(tasks())
-
+        # One piece for each worker at a time, so that `running` can name a crash's cause.
+        options = {"batch_size": 1, "pre_dispatch": "n_jobs", "return_as": "generator_unordered"}
         try:
-            done = cluster.run(self.scheduler, launch) if self.scheduler else launch(self.workers)
-            for index, result in done:
+            for index, result in joblib.Parallel(self.workers, **options)(tasks()):
                 with lock:
                     del running[index]
                 yield pieces[index], result
         except BrokenExecutor as error:
             with lock:
-                suspects = " or ".join(map(str, running.values()))
-            raise FkreproError(
-                f"A worker died while computing {suspects}. A crash in a plugin or a lack of "
-                f"memory can cause this: try workers=1, or a smaller run. {_cause(error)}"
-            ) from error
+                raise _died(list(running.values()), _cause(error)) from error
+
+    def _on_cluster(
+        self, address: str, work: Callable[[Piece], Result], pieces: Sequence[Piece]
+    ) -> Iterator[tuple[Piece, Result]]:
+        remote = partial(_attempt_remotely, *self._pack(work))
+        try:
+            for index, (result, used) in cluster.run(address, remote, [*map(_dumps, pieces)]):
+                if used not in self.environments:
+                    self.environments.append(used)
+                    self.environments.sort(key=str)
+                yield pieces[index], result
+        except cluster.WorkersDiedError as error:
+            if not error.suspects:
+                raise FkreproError(str(error)) from error
+            raise _died([pieces[index] for index in error.suspects], str(error)) from error
+
+    def _pack(self, work: object) -> tuple[list[LooseFile], bytes]:
+        payload = _dumps(work)
+        return [*self.plugin_files, *named_in(payload)], payload
 
 
 @cache
-def _end_with(parent: int | None) -> None:
+def _end_with(parent: int) -> None:
     """In a local worker: do not go on computing for a run that has been killed."""
 
     def watch() -> None:
@@ -114,10 +129,9 @@ def _end_with(parent: int | None) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def _pack(work: object) -> NDArray[np.uint8]:
-    """As an array, which joblib shares with the workers once instead of with every piece."""
+def _dumps(work: object) -> bytes:
     try:
-        return np.frombuffer(cloudpickle.dumps(work), dtype=np.uint8)
+        return bytes(cloudpickle.dumps(work))
     except Exception as error:
         raise FkreproError(
             f"A plugin cannot be sent to worker processes ({describe(error)}). Keep open files "
@@ -125,24 +139,39 @@ def _pack(work: object) -> NDArray[np.uint8]:
         ) from error
 
 
-def _attempt_packed(
-    parent: int | None,
-    files: Sequence[LooseFile],
-    payload: NDArray[np.uint8],
-    index: int,
-    piece: object,
-) -> tuple[int, Any]:
-    _end_with(parent)
+def _loads(files: Sequence[LooseFile], payload: bytes | memoryview) -> Any:
     try:
         for file in files:
             file.load()
-        work = cloudpickle.loads(payload.data)
+        return cloudpickle.loads(payload)
     except Exception as error:
         raise FkreproError(
             f"A worker cannot load the work ({describe(error)}). Install the same fkrepro and "
             "plugins on every worker."
         ) from error
-    return index, _attempt(work, piece)
+
+
+def _attempt_locally(
+    parent: int, files: Sequence[LooseFile], payload: NDArray[np.uint8], index: int, piece: object
+) -> tuple[int, Any]:
+    _end_with(parent)
+    return index, _attempt(_loads(files, payload.data), piece)
+
+
+def _attempt_remotely(files: Sequence[LooseFile], payload: bytes, piece: bytes) -> tuple[Any, Any]:
+    return _attempt(_loads(files, payload), _loads((), piece)), _remote_environment()
+
+
+@cache
+def _remote_environment() -> dict[str, Any]:
+    return environment("dask", "distributed")
+
+
+def _died(suspects: Sequence[object], cause: str) -> FkreproError:
+    return FkreproError(
+        f"A worker died while computing {' or '.join(map(str, suspects))}. A crash in a plugin "
+        f"or a lack of memory can cause this: try workers=1, or a smaller run. {cause}"
+    )
 
 
 def _attempt(work: Callable[[Piece], Result], piece: Piece) -> Result:

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -53,6 +54,11 @@ class Entry:
         return {**defaults, **options}
 
     def _parameters(self) -> Iterable[inspect.Parameter]:
+        if sys.version_info >= (3, 14):  # annotations are lazy there, and may not resolve
+            from annotationlib import Format
+
+            signature = inspect.signature(self.factory, annotation_format=Format.FORWARDREF)
+            return signature.parameters.values()
         return inspect.signature(self.factory).parameters.values()
 
     def _check(self, given: Mapping[str, Any]) -> None:

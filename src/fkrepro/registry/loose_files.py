@@ -3,12 +3,15 @@
 import hashlib
 import os
 import sys
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
 from fkrepro.errors import FkreproError
 from fkrepro.files import read_bytes
+
+_LOADING = threading.RLock()  # a worker's other threads must not see half a module
 
 
 @dataclass(frozen=True)
@@ -28,14 +31,15 @@ class LooseFile:
         name = self.module_name
         if str(self.path.parent) not in sys.path:
             sys.path.append(str(self.path.parent))
-        if name not in sys.modules:
-            module = sys.modules[name] = ModuleType(name)
-            vars(module).update(__file__=str(self.path), __source__=self.text)
-            try:
-                exec(compile(self.text, self.path, "exec"), vars(module))
-            except BaseException:
-                del sys.modules[name]
-                raise
+        with _LOADING:
+            if name not in sys.modules:
+                module = sys.modules[name] = ModuleType(name)
+                vars(module).update(__file__=str(self.path), __source__=self.text)
+                try:
+                    exec(compile(self.text, self.path, "exec"), vars(module))
+                except BaseException:
+                    del sys.modules[name]
+                    raise
         return sys.modules[name]
 
 

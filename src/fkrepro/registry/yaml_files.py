@@ -1,7 +1,8 @@
 """Reads a user's YAML file as the user means it, or says what stands in the way."""
 
+import itertools
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import yaml
 from fkrepro.errors import FkreproError
 from fkrepro.files import UNREADABLE, decode, read_bytes
 
+_MOST_DEPTH, _MOST_VALUES = 40, 500_000
 _TAG = "tag:yaml.org,2002:"
 _DIGITS = r"\d+(?:_\d+)*"
 _INTEGER = re.compile(rf"[-+]?{_DIGITS}$")
@@ -61,30 +63,45 @@ def read_config(path: Path) -> ConfigFile:
             f"{path}{line} is not valid YAML: {cause}. Write one document, indent it with spaces, "
             "and close every bracket and quote."
         ) from error
-    except (yaml.YAMLError, ValueError) as error:
+    except RecursionError:
+        raise _too_deep(path) from None
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeError) as error:
         raise FkreproError(f"{path} is not YAML text. Save it as plain text, in UTF-8.") from error
     if not isinstance(content, dict):
         raise FkreproError(f"{path} holds no settings. Write them as lines of 'key: value'.")
-    _check(path, "", content)
+    content = _checked(path, "", content, 0, itertools.count())
     header = _PACKAGE.match(text)
     return ConfigFile(content, header[1] if header else None)
 
 
-def _check(path: Path, key: str, node: Any) -> None:
+def _checked(path: Path, key: str, node: Any, depth: int, values: Iterator[int]) -> Any:
+    """A copy in which no two places share a value, as those with one YAML anchor do."""
+    if depth > _MOST_DEPTH or next(values) > _MOST_VALUES:
+        raise _too_deep(path)
     if isinstance(node, dict):
         if "_target_" in node:
             raise FkreproError(
                 f"{path} has the key _target_, but configs cannot import code. Register the "
                 "class as a plugin, and choose it by its name."
             )
-        for name, value in node.items():
-            _check(path, key, name)
-            _check(path, f"{key}.{name}".lstrip("."), value)
-    elif isinstance(node, list):
-        for item in node:
-            _check(path, key, item)
-    elif isinstance(node, str) and UNREADABLE in node:
+        return {
+            _checked(path, key, name, depth, values): _checked(
+                path, f"{key}.{name}".lstrip("."), value, depth + 1, values
+            )
+            for name, value in node.items()
+        }
+    if isinstance(node, list):
+        return [_checked(path, key, item, depth + 1, values) for item in node]
+    if isinstance(node, str) and UNREADABLE in node:
         raise FkreproError(
             f"{path} is saved in a legacy code page, so {key}={node!r} is ambiguous. "
             "Save the file as UTF-8."
         )
+    return node
+
+
+def _too_deep(path: Path) -> FkreproError:
+    return FkreproError(
+        f"{path} is nested too deeply, or its anchors repeat without end. Write the values out, "
+        f"at most {_MOST_DEPTH} levels deep."
+    )

@@ -2,12 +2,51 @@
 
 import os
 import sys
+import unicodedata
+from typing import TextIO
+
+_SIGNS = {
+    **{"−": "-", "–": "-", "—": "-", "±": "+/-", "×": "x", "·": "*", "…": "...", "⁄": "/"},
+    **{"≤": "<=", "≥": ">=", "≠": "!=", "≈": "~", "→": "->", "√": "sqrt", "∞": "inf", "‖": "||"},
+    **{"∂": "d", "∇": "grad ", "∈": "in", "∑": "sum", "∫": "int", "⊤": "T", "′": "'", "ℓ": "l"},
+    **{"‘": "'", "’": "'", "“": '"', "”": '"', "°": " deg", "⋯": "..."},
+    **{"\u0302": "_hat", "\u0303": "_tilde", "\u0304": "_bar", "\u0307": "_dot"},
+}
+_SCRIPTS = {"<super>": "^", "<sub>": "_"}
 
 
-def say(text: str) -> None:
+def say(text: str, stream: TextIO | None = None) -> None:
     """Print in a way that cannot cost a run its results: through a closed pipe, in any encoding."""
-    encoding = sys.stdout.encoding or "utf-8"
+    stream = stream or sys.stdout
     try:
-        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+        print(legible(text, stream.encoding or "utf-8"), file=stream, flush=True)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def legible(text: str, encoding: str) -> str:
+    """``text`` with what ``encoding`` lacks spelt out, so that Ŷ = Z̄ᵀD reads Y_hat = Z_bar^TD."""
+    if _fits(text, encoding):
+        return text
+    return "".join(c if _fits(c, encoding) else _spelt(c, encoding) for c in text)
+
+
+def _fits(text: str, encoding: str) -> bool:
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        return False
+    return True
+
+
+def _spelt(character: str, encoding: str) -> str:
+    if character in _SIGNS:
+        return _SIGNS[character]
+    parts = unicodedata.normalize("NFKD", character)
+    if parts != character:
+        script = _SCRIPTS.get(unicodedata.decomposition(character).partition(" ")[0], "")
+        return script + legible(parts, encoding)
+    name = unicodedata.name(character, "").replace("LAMDA", "LAMBDA")
+    if name.startswith("GREEK"):
+        return name.split()[-1].title() if "CAPITAL" in name else name.split()[-1].lower()
+    return "" if unicodedata.combining(character) else ascii(character)[1:-1]

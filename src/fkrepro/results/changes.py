@@ -29,7 +29,7 @@ _SOLVER_OUTCOMES = {
 }
 # A release can add rows to these files. The rows of the others follow from the settings.
 _MAY_GROW = ("claims", "sensitivity", "bias_variance", "policy_gaps", "policy_study")
-_WORDING = ("statement", "criterion", "cause")
+_WORDING = ("statement", "criterion", "remark", "cause")
 
 _Row = dict[str, Any]
 
@@ -89,6 +89,8 @@ def _table_changes(name: str, new: Table, old: Table) -> Iterator[tuple[bool, st
     labels = [column for column in old.columns if column in columns.LABELS]
     floors = {column: _floor(old, column) for column in old.columns if column not in labels}
     now, before = _by_label(new, labels), _by_label(old, labels)
+    if name.startswith("data/policy_study"):
+        _find_degrees(now, before)
     may_grow = name in FORMULAS or name.removeprefix("data/").startswith(_MAY_GROW)
     yield from ((True, f"missing row {label}") for label in before if label not in now)
     yield from ((not may_grow, f"extra row {label}") for label in now if label not in before)
@@ -133,6 +135,14 @@ def _final(history: Table, outcome: str) -> Table:
     rows.sort(key=lambda row: row.get("iteration", 0))
     last = {tuple(row[label] for label in labels): row[outcome] for row in rows}
     return Table((*labels, outcome), [(*label, cost) for label, cost in last.items()])
+
+
+def _find_degrees(now: dict[str, _Row], before: Mapping[str, _Row]) -> None:
+    """Release 0.1.0 ran each method at one degree and did not say which: 4, or 2 above 2-D."""
+    for label in (label for label in before if label not in now):
+        for degree in (4, 2):
+            if label not in now and (renamed := f"{label} (degree {degree})") in now:
+                now[label] = now.pop(renamed)
 
 
 def _floor(table: Table, column: str) -> float:

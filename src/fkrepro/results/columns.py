@@ -16,7 +16,7 @@ SIZES = frozenset({"basis_size", "degree", "dim", "samples", "steps"})
 LABELS = NAMES | COUNTERS | SIZES
 """Together they tell a row from the others."""
 
-TEXT = NAMES | {"cause", "criterion", "measured", "statement", "verdict"}
+TEXT = NAMES | {"cause", "criterion", "measured", "remark", "section", "statement", "verdict"}
 """Never read as a number, even if it looks like one."""
 
 STATE = re.compile(r"[xu]\d+")

@@ -43,9 +43,13 @@ def save(
     contents[provenance.FILE] = provenance.updated(out, record, contents, drawn_from)
     write_together({out / name: content for name, content in contents.items()}, keep=aside)
     for path, kept in aside.items():
-        message = f"{path} was not written by fkrepro, or has been edited. It is now {kept}."
-        warnings.warn(message, stacklevel=3)
+        _warn_of_move(path, kept)
     return out
+
+
+def move_aside(path: Path) -> None:
+    """Keep someone else's file under an unused name, and say so."""
+    _warn_of_move(path, path.rename(_unused_name(path)))
 
 
 def require_writable(out: Path) -> None:
@@ -69,6 +73,11 @@ def _is_foreign(out: Path, name: str, new: bytes, runs: list[dict[str, Any]]) ->
     # git on Windows changes the line endings of a checkout, which is nobody's edit.
     digests = [provenance.digest(form) for form in (present, present.replace(b"\r\n", b"\n"))]
     return present != new and not any(run["files"].get(name) in digests for run in runs)
+
+
+def _warn_of_move(path: Path, kept: Path) -> None:
+    message = f"{path} was not written by fkrepro, or has been edited. It is now {kept}."
+    warnings.warn(message, stacklevel=4)
 
 
 def _unused_name(path: Path) -> Path:

@@ -101,18 +101,25 @@ def runs(folder: Path) -> list[dict[str, Any]]:
     return [run for run in listed if isinstance(run, dict) and isinstance(run.get("files"), dict)]
 
 
-def environment() -> dict[str, Any]:
-    """The versions that results depend on."""
+def environment(*packages: str) -> dict[str, Any]:
+    """The versions that results depend on, and those of ``packages``."""
     # SciPy loads a BLAS of its own, which no result uses and which may or may not be there yet.
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     ours = [pool for pool in pools if "scipy" not in Path(pool["filepath"]).parent.name] or pools
     return {
-        "package_version": metadata.version("fkrepro"),
+        "package_version": _version("fkrepro"),
         "python": platform.python_version(),
         "platform": f"{platform.system()} {platform.machine()}",
-        "dependencies": {name: metadata.version(name) for name in _DEPENDENCIES},
+        "dependencies": {name: _version(name) for name in (*_DEPENDENCIES, *packages)},
         "blas": [{k: p.get(k) for k in ("internal_api", "version", "architecture")} for p in ours],
     }
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:  # a worker has no use for Hydra or matplotlib
+        return None
 
 
 def plugin_records(plugins: Mapping[str, object], origins: Mapping[str, str]) -> list[Any]:
