@@ -34,6 +34,13 @@ def reproduce(session: nox.Session) -> None:
 
 
 @nox.session
+def leaderboard(session: nox.Session) -> None:
+    """Rebuild figures/leaderboard/. Overrides follow --, as in: -- trials=10 out=mine"""
+    install(session, "--editable", ".")
+    session.run("fkrepro", "leaderboard", *session.posargs)
+
+
+@nox.session
 def regression(session: nox.Session) -> None:
     """Recompute everything at full size, and fail if a result differs from figures/."""
     install(session, "--editable", ".")
@@ -41,6 +48,8 @@ def regression(session: nox.Session) -> None:
     shutil.rmtree(out, ignore_errors=True)
     session.run("fkrepro", "reproduce", f"out={out}")
     session.run("fkrepro", "check", str(out), "figures")
+    session.run("fkrepro", "leaderboard", f"out={out / 'leaderboard'}")
+    session.run("fkrepro", "check", str(out / "leaderboard"), "figures/leaderboard")
 
 
 @nox.session

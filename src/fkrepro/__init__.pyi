@@ -30,5 +30,7 @@ from .studies.comparison import Columns as Columns
 from .studies.comparison import Comparison as Comparison
 from .studies.evaluation import Evaluation as Evaluation
 from .studies.evaluation import evaluate as evaluate
+from .studies.leaderboard.api import leaderboard as leaderboard
+from .studies.leaderboard.result import Leaderboard as Leaderboard
 
 __version__: str

@@ -7,10 +7,15 @@ from types import ModuleType
 
 @dataclass(frozen=True)
 class Command:
-    """An experiment. Those ``from_paper`` write to ``figures/`` when run with no arguments."""
+    """An experiment, and the folder of its committed results if it has any."""
 
     summary: str
-    from_paper: bool = True
+    committed: str | None = "figures"
+
+    @property
+    def from_paper(self) -> bool:
+        """Whether it writes to figures/ when it is run with no arguments."""
+        return self.committed == "figures"
 
 
 COMMANDS = {
@@ -20,8 +25,11 @@ COMMANDS = {
     "fig2": Command("Figure 2: the error by basis size and sample count."),
     "fig3": Command("Figure 3: the cart-pole's paths, and the error over time."),
     "claims": Command("Measure each claim of the paper, and give a verdict."),
-    "compare": Command("Rank any estimators on any problem with a ground truth.", False),
-    "solve": Command("Find a feedback policy for a problem.", False),
+    "compare": Command("Rank any estimators on any problem with a ground truth.", None),
+    "leaderboard": Command(
+        "Every estimator on a suite of problems, from 1 to 100 dimensions.", "figures/leaderboard"
+    ),
+    "solve": Command("Find a feedback policy for a problem.", None),
 }
 
 

@@ -62,6 +62,34 @@ class CompareConfig(SweepConfig):
 
 
 @dataclass(frozen=True)
+class ContestConfig:
+    basis: Choice
+    samples: tuple[Count, ...]
+
+
+@dataclass(frozen=True)
+class TrendConfig:
+    problem: str
+    options: dict[str, Any]
+    vary: str
+    values: tuple[Count, ...]
+    samples: Count
+
+
+@dataclass(frozen=True)
+class LeaderboardConfig:
+    problems: tuple[Choice, ...] | None
+    estimators: tuple[Choice, ...] | None
+    estimator: dict[str, dict[str, Any]]
+    trials: Count
+    region_paths: Annotated[int, 2]
+    rollouts: Annotated[int, 2]
+    resume: bool
+    suite: dict[str, ContestConfig]
+    trends: tuple[TrendConfig, ...] | None
+
+
+@dataclass(frozen=True)
 class SolveConfig:
     problem: Choice
     basis: Choice

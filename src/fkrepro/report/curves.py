@@ -37,7 +37,7 @@ def draw_curves(
     axes.set(xscale="log", yscale="log", ylim=limits)
     axes.set_xlim(levels[0] / span**0.1, levels[-1] * span**0.1)
     ticks = levels[:: -(-len(levels) // 6)]
-    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.set_xticks(ticks, [f"{tick:g}" if tick >= 1 else f"{tick:.2g}" for tick in ticks])
     axes.set_xticks([], minor=True)
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.grid(axis="y")

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
-
-import joblib
-import numpy as np
 
 from fkrepro.core.accuracy import region_of
 from fkrepro.core.fitting.space import basis_size
@@ -14,16 +11,15 @@ from fkrepro.core.interfaces import Basis, GroundTruth
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import ON_POLICY, Problem, require_problem
 from fkrepro.core.step import Estimator
-from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics import validation
-from fkrepro.registry.catalogue import default_registry, ground_truth, make_basis, make_estimator
+from fkrepro.registry.catalogue import default_registry, ground_truth, make_basis
 from fkrepro.report.labels import labels_of
 from fkrepro.results import provenance
 from fkrepro.results.table import Table
+from fkrepro.studies import arguments
 from fkrepro.studies.comparison import Comparison
-from fkrepro.studies.names import settings_of, tell_apart
 from fkrepro.studies.sweep import Sweep, run_sweep
 
 PAPER = ("taylor_noiseless", "taylor_reestimate", "em_noiseless", "em_noisy")
@@ -77,16 +73,25 @@ def compare(
         ['taylor_noiseless', 'em_noisy']
     """
     require_problem(problem)
-    counts = _distinct("samples", [validation.count("samples", m) for m in _listed(samples)])
-    named, chosen = _estimators(estimators)
-    kinds, built = _bases(_default_basis(problem, min(counts)) if bases is None else bases)
-    names = (ON_POLICY, *problem.sampling_drifts) if drifts is None else _listed(drifts)
+    counts = arguments.distinct(
+        "samples", [validation.count("samples", m) for m in arguments.listed(samples)]
+    )
+    named, chosen = arguments.estimators(estimators)
+    kinds, built = arguments.bases(_default_basis(problem, min(counts)) if bases is None else bases)
+    names = (ON_POLICY, *problem.sampling_drifts) if drifts is None else arguments.listed(drifts)
     trials, seed = validation.count("trials", trials), validation.count("seed", seed, minimum=0)
     sweep = Sweep(
-        problem, named, built, _distinct("drifts", names), counts, trials, seed, kinds=kinds
+        problem,
+        named,
+        built,
+        arguments.distinct("drifts", names),
+        counts,
+        trials,
+        seed,
+        kinds=kinds,
     )
     labels, registry = labels_of(named, chosen), default_registry()
-    engine = Engine(worker_count(workers), scheduler, registry.files)
+    engine = Engine(arguments.worker_count(workers), scheduler, registry.files)
     if scheduler is None:
         sweep.require_memory(engine.workers)
     find_truth = ground_truth if truth is None else lambda _: truth
@@ -113,13 +118,6 @@ def measure(
     return run_sweep(sweep, truth.policy, where, engine, checkpoints)
 
 
-def worker_count(workers: int | None) -> int:
-    """One for each core, unless a number is given."""
-    if workers is None or workers == -1:
-        return int(joblib.cpu_count())
-    return validation.count("workers", workers)
-
-
 def default_degree(problem: Problem) -> int:
     """The degree of a basis for which none is given."""
     return 2 if isinstance(problem, LinearQuadratic) else 4
@@ -131,67 +129,12 @@ def _default_basis(problem: Problem, samples: int) -> list[Basis]:
     return [basis if fits or problem.state_dim <= 4 else make_basis("additive", degree=4)]
 
 
-def _estimators(given: Any) -> tuple[dict[str, Estimator], dict[str, str]]:
-    """Estimators by the names that tables give them, and the labels that the user chose."""
-    entries = _listed(given.values() if isinstance(given, Mapping) else given)
-    built = [make_estimator(e) if isinstance(e, str) else e for e in entries]
-    kinds = [_kind("estimator", entry) for entry in entries]
-    if not isinstance(given, Mapping):
-        hint = " To compare settings of one estimator, label them: {'a': first, 'b': second}."
-        names = _distinct("estimators", tell_apart(kinds, built), hint)
-        return dict(zip(names, built, strict=True)), {}
-    names = _distinct("estimators", [_label("estimators", key) for key in given])
-    chosen = {name: name for name, kind in zip(names, kinds, strict=True) if name != kind}
-    return dict(zip(names, built, strict=True)), chosen
-
-
-def _bases(given: Any) -> tuple[tuple[str, ...], tuple[Basis, ...]]:
-    entries = _listed(given.values() if isinstance(given, Mapping) else given)
-    if not entries:
-        raise FkreproError("bases is empty. Give at least one, or None for the default.")
-    if isinstance(given, Mapping):
-        kinds = tuple(_label("bases", key) for key in given)
-    else:
-        kinds = tuple(_kind("basis", entry) for entry in entries)
-    return kinds, tuple(make_basis(b) if isinstance(b, str) else b for b in entries)
-
-
-def _kind(group: str, entry: object) -> str:
-    """The registered name of an object's class, or else the class's own."""
-    if isinstance(entry, str):
-        return entry
-    registered = (e for e in default_registry().entries if e.kind == group)
-    return next((e.name for e in registered if e.factory is type(entry)), type(entry).__name__)
-
-
-def _label(key: str, label: object) -> str:
-    if not str(label).strip():
-        raise FkreproError(f"{key} has the blank label {label!r}. Give each entry a label.")
-    return " ".join(str(label).split())
-
-
-def _listed(value: Any) -> list[Any]:
-    value = value.tolist() if isinstance(value, np.ndarray) else value
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-
-
-def _distinct(key: str, items: Sequence[Any], hint: str = "") -> tuple[Any, ...]:
-    if not items:
-        raise FkreproError(f"{key} is empty. Give at least one entry.")
-    if repeated := [item for item in items if items.count(item) > 1]:
-        raise FkreproError(f"{key} repeats {repeated[0]!r}. Give each one once.{hint}")
-    return tuple(items)
-
-
 def _settings(sweep: Sweep) -> dict[str, Any]:
-    def described(part: object) -> dict[str, Any]:
-        return {"class": type(part).__qualname__, **settings_of(part)}
-
     return {
         "seed": sweep.seed,
-        "problem": described(sweep.problem),
-        "estimators": {name: described(e) for name, e in sweep.estimators.items()},
-        "bases": [described(basis) for basis in sweep.bases],
+        "problem": arguments.described(sweep.problem),
+        "estimators": {name: arguments.described(e) for name, e in sweep.estimators.items()},
+        "bases": [arguments.described(basis) for basis in sweep.bases],
         "drifts": sweep.drifts,
         "samples": sweep.samples,
         "trials": sweep.trials,

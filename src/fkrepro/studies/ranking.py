@@ -1,12 +1,16 @@
 """Ranks the estimators of a sweep."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import islice
 
 import numpy as np
 
 from fkrepro.core.backward import backward_steps
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
+from fkrepro.core.paths import PathBatch
+from fkrepro.core.step import Estimator
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.statistics import log_errors, mean_interval
 from fkrepro.numerics.threads import one_blas_thread
@@ -56,12 +60,19 @@ def seconds_per_pass(sweep: Sweep, policy: Policy) -> dict[str, float]:
 
     Inside the sweep they share work, and whichever came first would be charged for it.
     """
-    space, seconds = sweep.space([int(np.argmax(sweep.sizes))]), {}
+    space = sweep.space([int(np.argmax(sweep.sizes))])
     with one_blas_thread():
         paths = sweep.paths(policy, Piece(sweep.drifts[-1], max(sweep.samples), range(1)))
-        for name, estimator in sweep.estimators.items():
-            start = time.perf_counter()
-            for _ in backward_steps(paths, {name: estimator}, space):
-                pass
-            seconds[name] = time.perf_counter() - start
-    return seconds
+        return {n: pass_seconds(paths, {n: e}, space) for n, e in sweep.estimators.items()}
+
+
+def pass_seconds(
+    paths: PathBatch, estimators: Mapping[str, Estimator], space: Space, steps: int | None = None
+) -> float:
+    """The time of one trial's backward pass, judged by its first ``steps`` or by all."""
+    backward, total = backward_steps(paths, estimators, space), paths.problem.steps
+    next(backward)  # the fit of g, which is the same for every estimator
+    clock = [time.perf_counter(), *(time.perf_counter() for _ in islice(backward, steps))]
+    # A few steps are too few to average out a pause.
+    step = np.mean(np.diff(clock)) if steps is None else np.median(np.diff(clock))
+    return float(step) * total / len(paths.transitions[0].x)

@@ -165,14 +165,15 @@ def run_pieces(
     pieces: Sequence[AnyPiece],
     engine: Engine,
     checkpoints: Checkpoints | None,
+    title: str = "sweep",
 ) -> dict[AnyPiece, Array]:
     """The numbers of each piece. Those that come from a checkpoint are flattened."""
     stored = {piece: checkpoints.load(str(piece)) for piece in pieces} if checkpoints else {}
     done = {piece: numbers for piece, numbers in stored.items() if numbers is not None}
     pending = [piece for piece in pieces if piece not in done]
     if checkpoints and checkpoints.resume:
-        say(f"Resuming: {len(done)} of {len(pieces)} pieces are finished.")
-    for piece, numbers in engine.run(work, pending, "sweep"):
+        say(f"Resuming: {len(done)} of {len(pieces)} pieces are finished ({title}).")
+    for piece, numbers in engine.run(work, pending, title):
         done[piece] = numbers
         if checkpoints:
             checkpoints.save(str(piece), numbers)
@@ -182,7 +183,7 @@ def run_pieces(
 def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece) -> Array:
     """``(estimators, trials, sizes, errors_per_trial)``."""
     paths, steps = sweep.paths(policy, piece), sweep.problem.steps
-    errors, estimators = [], _fresh(sweep.estimators)
+    errors, estimators = [], fresh(sweep.estimators)
     for space in sweep.spaces():
         shape = (len(sweep.estimators), len(piece.trials), len(space.sizes))
         errors.append(np.zeros((*shape, sweep.errors_per_trial)))
@@ -194,7 +195,7 @@ def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece
     return np.concatenate(errors, axis=2)[:, :, np.argsort(np.concatenate(sweep.families))]
 
 
-def _fresh(estimators: Mapping[str, Estimator]) -> Mapping[str, Estimator]:
+def fresh(estimators: Mapping[str, Estimator]) -> Mapping[str, Estimator]:
     """Workers get copies. So must a serial run, or an estimator with state would differ there."""
     try:
         return deepcopy(estimators)

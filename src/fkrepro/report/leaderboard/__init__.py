@@ -1,0 +1,1 @@
+"""The leaderboard's pictures and its README."""

@@ -1,0 +1,158 @@
+"""Who wins where, as Markdown and for a terminal. Every sentence follows from the tables."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from fkrepro.core.problem import ON_POLICY
+from fkrepro.report.leaderboard import tables
+from fkrepro.report.leaderboard.tables import BEST_FIT, Row, Standings, error_text, two_digits
+from fkrepro.report.text import aligned, markdown_table, markdown_text
+from fkrepro.results.table import DIVERGED, ROUND_OFF
+
+PAPERS_OWN = ("taylor_noiseless", "taylor_reestimate")
+_TRENDS = {"steps": ("time_step", "the time step"), "dim": ("dimension", "the dimension")}
+_WHO = ("Problem", "States", "Sampling", "Lowest error", "RAE", "Best fit", "Paper's Taylor")
+
+
+def readme(standings: Standings) -> str:
+    """The README.md of a result folder."""
+    who = [[markdown_text(cell) for cell in row] for row in _who_wins(standings)]
+    trends = (_TRENDS[study] for study in standings.trends.levels("study"))
+    parts = [
+        "# Leaderboard",
+        "`fkrepro leaderboard` wrote this page from the files in `data/`. RAE is the relative "
+        "absolute error of the fitted value on fresh optimal paths, averaged over the steps. "
+        "An RAE of 1 is no better than a constant. The best fit is the regression of the true "
+        "value on the same samples."
+        + f" {tables.GUEST_MARK} marks an estimator that is not built in."
+        * bool(standings.guests),
+        "![Every estimator's error on every problem](leaderboard_overview.png)",
+        "## Who wins where",
+        "\n".join(f"- {markdown_text(line)}" for line in _findings(standings)),
+        "At each problem's largest sample count, with the better of the paper's two Taylor "
+        "estimators in the last column:",
+        markdown_table(_WHO, who),
+        *_failures(standings),
+        "## Curves",
+        "![The error against the number of samples](leaderboard_samples.png)",
+        *(f"![The error against {what}](leaderboard_{file}.png)" for file, what in trends),
+        "## Each problem",
+        _how_to_read(standings.trials),
+        *_problems(standings),
+    ]
+    return "\n\n".join(part.rstrip("\n") for part in parts) + "\n"
+
+
+def summary(standings: Standings) -> str:
+    """Who wins where, and what failed."""
+    failed = [f"{e} failed on {p}: {cause}" for p, e, cause in standings.failures.rows]
+    return "\n".join([aligned([_WHO, *_who_wins(standings)]), *failed])
+
+
+def seconds_table(seconds: Mapping[str, Mapping[str, float]]) -> str:
+    """Times differ from run to run, so they are printed and never stored."""
+    names = dict.fromkeys(name for times in seconds.values() for name in times)
+    rows = [[n, *(f"{t[n]:.2g}" if n in t else "-" for t in seconds.values())] for n in names]
+    title = "seconds for one backward pass at the largest sample count, from its first few steps"
+    return f"{title}\n{aligned([['', *seconds], *rows])}"
+
+
+def _who_wins(standings: Standings) -> Iterator[list[str]]:
+    for cell, rows in standings.finals():
+        winners = tables.winners(rows)
+        yield [
+            cell["problem"],
+            str(cell["dim"]),
+            _sampling(cell["drift"]),
+            _listed(standings, winners) or "none beats a constant",
+            *(_lowest(rows, names) for names in (set(rows) - {BEST_FIT}, [BEST_FIT], PAPERS_OWN)),
+        ]
+
+
+def _findings(standings: Standings) -> Iterator[str]:
+    finals = standings.finals()
+    wins = Counter(name for _, rows in finals for name in tables.winners(rows))
+    counts = ", ".join(f"{standings.labels[name]} in {count}" for name, count in wins.most_common())
+    if wins:
+        yield f"Of {len(finals)} contests, the lowest error, alone or shared, goes to: {counts}."
+    for cell, rows in finals:
+        winners, behind = tables.winners(rows), tables.behind(rows)
+        own = min((name for name in PAPERS_OWN if name in rows), key=behind.__getitem__, default="")
+        if winners and own and rows[own]["rank"] > 1:
+            lead = f"{two_digits(behind[own])} times" if behind[own] >= 1.1 else "under 10%"
+            how = "diverge" if rows[own]["rae"] > DIVERGED else f"are at best {lead} worse"
+            where = f"{cell['problem']}, {_sampling(cell['drift'])}"
+            who = _listed(standings, winners)
+            yield f"On {where}, {who} wins, and the paper's Taylor estimators {how}."
+    lost = [f"{c['problem']}, {_sampling(c['drift'])}" for c, r in finals if not tables.winners(r)]
+    if lost:
+        yield f"No estimator beats a constant on: {'; '.join(lost)}."
+
+
+def _failures(standings: Standings) -> list[str]:
+    rows = [
+        [markdown_text(text) for text in (standings.labels[name], problem, cause)]
+        for problem, name, cause in standings.failures.rows
+    ]
+    return ["## Failures", markdown_table(("Estimator", "Failed on", "Cause"), rows)] * bool(rows)
+
+
+def _how_to_read(trials: int) -> str:
+    return (
+        f"The RAE is the geometric mean over trials, of which there are {trials}, with its 95% "
+        "interval. An estimator shares the rank above it unless a paired test tells them apart. "
+        f"Diverged is the share of trials with an RAE above {DIVERGED:g}, at this sample count and "
+        "then at all of them. The gap is what the Taylor Q-function policy of the first trial's "
+        "fit costs above the optimum, with its standard error."
+    )
+
+
+def _problems(standings: Standings) -> Iterator[str]:
+    header = ("Rank", "Estimator", "RAE", "95% interval", "Diverged", "At all counts", "Policy gap")
+    for cell, rows in standings.finals():
+        key = {"problem": cell["problem"], "drift": cell["drift"]}
+        everywhere = standings.ranking.where(**key)
+        gaps = {row["estimator"]: row for row in tables.records(standings.gaps.where(**key))}
+        lines = []
+        for name in {**rows, **standings.labels}:
+            label, row = markdown_text(standings.labels[name]), rows.get(name)
+            if row is None:
+                lines.append(["", label, "failed", "", "", "", ""])
+                continue
+            counts = (row["diverged"], everywhere.where(estimator=name)["diverged"].mean())
+            shares = [f"{count / standings.trials:.0%}" for count in counts]
+            numbers = [error_text(row["rae"]), _interval(row), *shares, _gap(gaps[name])]
+            lines.append([str(row["rank"] or ""), label, *numbers])
+        yield f"### {markdown_text(cell['problem'])}, {markdown_text(_sampling(cell['drift']))}"
+        yield f"{cell['dim']}-D, {cell['basis_size']} basis functions, {cell['samples']} samples."
+        yield markdown_table(header, lines)
+
+
+def _interval(row: Row) -> str:
+    if not ROUND_OFF <= row["rae"] <= DIVERGED or np.isinf(row["high"]):
+        return ""
+    return f"{two_digits(row['low'])} to {two_digits(row['high'])}"
+
+
+def _gap(row: Row) -> str:
+    if np.isinf(row["gap"]) or not row["optimum"]:
+        return "over 100%"
+    gap, error = (100 * row[column] / abs(row["optimum"]) for column in ("gap", "standard_error"))
+    if abs(gap) < 100 * ROUND_OFF:
+        return "none"
+    return f"{two_digits(gap)}% ± {float(f'{error:.1g}'):g}"
+
+
+def _lowest(rows: Mapping[str, Row], names: Iterable[str]) -> str:
+    errors = [rows[name]["rae"] for name in names if name in rows]
+    return error_text(min(errors)) if errors else "failed"
+
+
+def _listed(standings: Standings, names: Iterable[str]) -> str:
+    return ", ".join(standings.labels[name] for name in names)
+
+
+def _sampling(drift: str) -> str:
+    return "on-policy" if drift == ON_POLICY else f"off-policy ({drift})"

@@ -1,0 +1,73 @@
+"""The tables from which the leaderboard is drawn and written."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fkrepro.report.ranking import groups
+from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
+
+BEST_FIT = "best_fit"
+"""The regression of the true value on the same samples. It has the rank 0, and wins nothing."""
+
+GUEST_MARK = "†"
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Standings:
+    """``ranking`` and ``trends`` are rankings, and lack the cells in which an estimator failed.
+
+    ``labels`` has every estimator in order, and marks those in ``guests``.
+    """
+
+    ranking: Table
+    trends: Table
+    gaps: Table
+    failures: Table
+    labels: Mapping[str, str]
+    guests: tuple[str, ...]
+    trials: int
+
+    def finals(self) -> list[tuple[Row, dict[str, Row]]]:
+        """Each problem and drift at its largest sample count, with its rows by estimator."""
+        finals = []
+        for cell, rows in groups(self.ranking, "problem", "dim", "drift", "basis_size"):
+            samples = max(rows.levels("samples"))
+            ranked = records(rows.where(samples=samples))
+            finals.append(({**cell, "samples": samples}, {r["estimator"]: r for r in ranked}))
+        return finals
+
+
+def records(table: Table) -> list[Row]:
+    """Each row by its columns."""
+    return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+
+
+def behind(rows: Mapping[str, Row]) -> dict[str, float]:
+    """Each estimator's error as a multiple of the lowest. Round-off counts as no difference."""
+    errors = {n: max(row["rae"], ROUND_OFF) for n, row in rows.items() if n != BEST_FIT}
+    lowest = min(errors.values(), default=np.inf)
+    return {name: round(error / lowest, 6) for name, error in errors.items()}
+
+
+def winners(rows: Mapping[str, Row]) -> list[str]:
+    """Those with the lowest error, unless it is worse than a constant's."""
+    return [name for name, times in behind(rows).items() if times == 1 and rows[name]["rae"] < 1]
+
+
+def error_text(error: float) -> str:
+    """Two digits, or a word where digits would mean nothing."""
+    if error > DIVERGED:
+        return "diverged"
+    return "exact" if error < ROUND_OFF else two_digits(error)
+
+
+def two_digits(number: float) -> str:
+    """As in 0.0050, 1.2, 340 and 3.1e-06."""
+    if abs(number) >= 9.95:
+        return f"{float(f'{number:.2g}'):g}"
+    return f"{number:#.2g}"

@@ -1,0 +1,1 @@
+"""Every estimator on a suite of problems."""

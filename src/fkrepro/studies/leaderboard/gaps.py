@@ -1,0 +1,77 @@
+"""How much more than the optimum the Taylor Q-function policy of a fit costs."""
+
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from fkrepro.core.improvement import Value, taylor_q_policy
+from fkrepro.core.interfaces import GroundTruth, Policy
+from fkrepro.core.problem import Problem
+from fkrepro.core.rollout import roll_out
+from fkrepro.numerics import seeds
+from fkrepro.numerics.arrays import Array, frozen, matvec
+
+_REACH = 2.0
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """Measures policies on one problem, all on the same ``rollouts`` paths of noise."""
+
+    problem: Problem
+    truth: GroundTruth
+    rollouts: int
+    seed: int
+
+    @property
+    def optimum(self) -> float:
+        """V*₀(x₀)."""
+        return float(self.truth.value(0, self.problem.x0))
+
+    def within_reach(self) -> Problem:
+        """The problem, with its controls held to twice the largest that optimal paths use.
+
+        A polynomial can fall without bound far from its samples, and then even the best fit's
+        Q̃ has no minimum over all controls.
+        """
+        noise = seeds.derive_seed(self.seed, "reach")
+        used = roll_out(self.problem, self.truth.policy, 200, noise, keep=200).controls
+        # Rounded, so that round-off cannot move the bounds.
+        reach = float(f"{_REACH * np.nanmax(np.abs(used)):.2g}") or 1.0
+        held, (low, high) = copy(self.problem), self.problem.control_bounds
+        held.control_bounds = frozen(np.maximum(low, -reach)), frozen(np.minimum(high, reach))
+        return held
+
+    def of_value(self, value: Value, held: Problem) -> tuple[float, float]:
+        """The gap of the policy that ``value`` gives on the problem `within_reach`."""
+        return self.of_policy(taylor_q_policy(held, value))
+
+    def of_policy(self, policy: Policy) -> tuple[float, float]:
+        """E Σᵢ [Q*ᵢ(Xᵢ, uᵢ) - Q*ᵢ(Xᵢ, π*ᵢ(Xᵢ))] along the policy's paths, and its standard error.
+
+        The sum telescopes to the policy's cost less the optimum. Each term is second order in
+        the control's error, so a few paths do what thousands of paired costs would.
+        A gap above the optimum itself is returned as infinite: such paths can be chaotic, and
+        their cost would differ between machines.
+        """
+        problem, stream = self.problem, seeds.generator(self.seed, "gap")
+        x, regret = np.tile(problem.x0, (self.rollouts, 1)), np.zeros(self.rollouts)
+        limit = abs(self.optimum)
+        with np.errstate(all="ignore"):
+            for i in range(problem.steps):
+                kick = matvec(problem.noise_matrix(i, x), stream.standard_normal(x.shape))
+                u = np.stack([np.asarray(one(i, x)) for one in (policy, self.truth.policy)])
+                means = x + problem.displacement(i, x, u)
+                if not np.isfinite(means).all():
+                    return np.inf, np.inf
+                ours, best = problem.step_cost(i, x, u) + self._mean_value(i + 1, means, kick)
+                x, regret = means[0] + kick, regret + ours - best
+                if not abs(regret.mean()) <= limit:
+                    return np.inf, np.inf
+        return float(regret.mean()), float(regret.std(ddof=1) / self.rollouts**0.5)
+
+    def _mean_value(self, i: int, means: Array, kick: Array) -> Array:
+        """E V*ᵢ(mean + ΣW) from one antithetic pair."""
+        values: Array = self.truth.value(i, np.stack([means + kick, means - kick])).mean(axis=0)
+        return values

@@ -1,0 +1,140 @@
+"""Runs the contests, and gathers their outcomes into tables."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fkrepro.core.accuracy import path_region
+from fkrepro.core.problem import ON_POLICY
+from fkrepro.core.step import Estimator
+from fkrepro.errors import FkreproError
+from fkrepro.execution.checkpoints import Checkpoints
+from fkrepro.execution.engine import Engine
+from fkrepro.registry.catalogue import Registry
+from fkrepro.report.leaderboard.tables import BEST_FIT
+from fkrepro.results.table import Table
+from fkrepro.studies.compare import PAPER
+from fkrepro.studies.leaderboard.gaps import Gaps
+from fkrepro.studies.leaderboard.heats import Heat, Judge, Outcome, outcomes_in
+from fkrepro.studies.leaderboard.suite import Contest
+from fkrepro.studies.sweep import Sweep, run_pieces
+
+_ERRORS = ("drift", "estimator", "basis_size", "samples", "trial", "rae")
+_COLUMNS = {
+    "leaderboard": ("problem", "dim", *_ERRORS),
+    "leaderboard_trends": ("study", "problem", "dim", "steps", "dt", *_ERRORS),
+    "leaderboard_gaps": ("problem", "drift", "estimator", "gap", "standard_error", "optimum"),
+    "leaderboard_failures": ("problem", "estimator", "cause"),
+}
+
+
+@dataclass(frozen=True)
+class Field:
+    """The built-in estimators, the paper's first, and then the ``guests``."""
+
+    estimators: Mapping[str, Estimator]
+    guests: tuple[str, ...]
+
+    @classmethod
+    def with_guests(cls, given: Mapping[str, Estimator], registry: Registry) -> "Field":
+        """A guest that is a built-in under its own name is no guest."""
+        if BEST_FIT in given:
+            raise FkreproError(f"The leaderboard has its own {BEST_FIT}. Rename your estimator.")
+        ours = {e.name: e.build({}) for e in registry.built_in if e.kind == "estimator"}
+        guests = [n for n, e in given.items() if n not in ours or type(e) is not type(ours[n])]
+        return cls({**{name: ours[name] for name in PAPER}, **ours, **given}, tuple(guests))
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The keys of conf/leaderboard.yaml that every contest shares."""
+
+    trials: int
+    region_paths: int
+    rollouts: int
+    seed: int
+
+
+@dataclass
+class Results:
+    """Each table by the name of its file in data/, and the seconds of a pass by problem."""
+
+    tables: dict[str, Table] = field(
+        default_factory=lambda: {name: Table(columns, []) for name, columns in _COLUMNS.items()}
+    )
+    seconds: dict[str, dict[str, float]] = field(default_factory=dict)
+
+
+def run_contests(
+    contests: Sequence[Contest],
+    entrants: Field,
+    effort: Effort,
+    registry: Registry,
+    engine: Engine,
+    checkpoints: Checkpoints | None = None,
+) -> Results:
+    """One contest at a time, so that the workers hold one problem's truth and region."""
+    sweeps = [_sweep(contest, entrants, effort, engine) for contest in contests]
+    with engine.starting():  # a problem with no truth is refused before any long work
+        truths = [registry.ground_truth(contest.problem) for contest in contests]
+    results = Results()
+    for contest, sweep, truth in zip(contests, sweeps, truths, strict=True):
+        region = path_region(sweep.problem, truth, paths=effort.region_paths, seed=effort.seed)
+        gaps = Gaps(sweep.problem, truth, effort.rollouts, effort.seed)
+        judge, heats = Judge(sweep, region, gaps, entrants.guests), _heats(contest, sweep)
+        done = run_pieces(judge, heats, engine, checkpoints, str(contest))
+        _record(results, contest, judge, {heat: outcomes_in(done[heat]) for heat in heats})
+    return results
+
+
+def _sweep(contest: Contest, entrants: Field, effort: Effort, engine: Engine) -> Sweep:
+    problem, drifts = contest.problem, (ON_POLICY, *contest.problem.sampling_drifts)
+    try:
+        sizes = (contest.samples, effort.trials, effort.seed)
+        sweep = Sweep(problem, entrants.estimators, (contest.basis,), drifts, *sizes)
+        if engine.scheduler is None:
+            sweep.require_memory(engine.workers)
+    except FkreproError as error:
+        raise FkreproError(f"{error} (In {contest}.)") from error
+    return sweep
+
+
+def _heats(contest: Contest, sweep: Sweep) -> list[Heat]:
+    """Those with policies take longest, and go first so that the workers finish together."""
+    final = None if contest.varies else max(contest.samples)
+    heats = [Heat(str(contest), p, p.samples == final and 0 in p.trials) for p in sweep.pieces()]
+    return sorted(heats, key=lambda heat: not heat.policies)
+
+
+def _record(
+    results: Results, contest: Contest, judge: Judge, done: Mapping[Heat, Mapping[str, Outcome]]
+) -> None:
+    tables, problem = results.tables, contest.problem
+    if contest.varies:
+        errors = tables["leaderboard_trends"]
+        key = [contest.varies, contest.name, problem.state_dim, problem.steps, problem.dt]
+    else:
+        errors, key = tables["leaderboard"], [contest.name, problem.state_dim]
+    failures = tables["leaderboard_failures"]
+    for heat, name, outcome in _in_order(judge.sweep, done):
+        cell: tuple[Any, ...] = (heat.piece.drift, name, judge.sweep.sizes[0], heat.piece.samples)
+        trials = zip(heat.piece.trials, outcome.errors, strict=True)
+        errors.rows.extend((*key, *cell, trial, rae) for trial, rae in trials)
+        if heat.policies:
+            gap = (outcome.gap, outcome.gap_error, judge.gaps.optimum)
+            tables["leaderboard_gaps"].rows.append((contest.name, *cell[:2], *gap))
+        if np.isfinite(outcome.seconds):
+            results.seconds.setdefault(contest.name, {})[name] = outcome.seconds
+        if outcome.cause and not failures.where(problem=contest.name, estimator=name).rows:
+            failures.rows.append((contest.name, name, f"{outcome.cause} (In {heat}.)"))
+
+
+def _in_order(
+    sweep: Sweep, done: Mapping[Heat, Mapping[str, Outcome]]
+) -> Iterator[tuple[Heat, str, Outcome]]:
+    heats = sorted(done, key=lambda heat: (heat.piece.samples, heat.piece.trials.start))
+    for drift in sweep.drifts:
+        for name in (BEST_FIT, *sweep.estimators):
+            yield from ((h, name, done[h][name]) for h in heats if h.piece.drift == drift)

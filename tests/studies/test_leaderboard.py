@@ -1,0 +1,104 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import contents, random_lq, rows
+
+import fkrepro as fk
+from fkrepro.registry.catalogue import default_registry
+from fkrepro.studies.leaderboard.api import packaged_config, suite_of
+from fkrepro.studies.leaderboard.gaps import Gaps
+from fkrepro.studies.leaderboard.suite import basis_by_rule
+
+PLUGIN = """
+import fkrepro as fk
+
+class Picky:
+    def targets(self, step):
+        if step.x.shape[-1] > 2 and step.index == 1:
+            raise ValueError("too many | states")
+        return step.cost + step.y_next
+
+@fk.hookimpl
+def fkrepro_estimators():
+    return {"picky": Picky}
+"""
+
+
+def test_every_basis_of_the_suite_follows_the_rule():
+    suite = suite_of(packaged_config())
+    for name, basis in suite.bases.items():
+        assert basis == basis_by_rule(fk.make_problem(name), default_registry()), name
+    assert all(len(samples) >= 3 for samples in suite.samples.values())
+
+
+def test_the_gap_is_the_cost_above_the_optimum():
+    problem = random_lq(3, 2)
+    truth = fk.ground_truth(problem)
+
+    def timid(i, x):
+        return 0.7 * truth.policy(i, x)
+
+    gaps = Gaps(problem, truth, 2000, 0)
+    gap, error = gaps.of_policy(timid)
+    paired = fk.evaluate(problem, timid, 100_000, against=truth)
+    assert abs(gap - paired.gap) < 3 * np.hypot(error, paired.gap_error) < 0.1 * gap
+    assert gaps.of_policy(truth.policy) == (0, 0)
+    assert gaps.of_policy(lambda i, x: timid(i, x) + 100) == (np.inf, np.inf)
+
+
+def test_the_errors_are_those_of_compare_and_the_best_fit_is_a_plain_regression():
+    problem = fk.make_problem("shallow_wells", dim=1, steps=3)
+    board = fk.leaderboard(problems={"well": problem}, trials=1, workers=1)
+    options = {"trials": 1, "workers": 1, "region": "paths", "region_paths": 500}
+    alone = fk.compare(problem, "multi_step", samples=[500, 1000, 2000], **options).errors["rae"]
+    assert board.errors["rae"][board.errors["estimator"] == "multi_step"].tolist() == alone.tolist()
+
+    truth, errors = fk.ground_truth(problem), []
+    states = fk.sample_paths(problem, truth.policy, samples=2000).states
+    for i, x in enumerate(states[1:], start=1):
+        value = truth.value(i, x)
+        fitted = np.polynomial.Polynomial.fit(x[:, 0], value, 4)(x[:, 0])
+        errors.append(np.abs(fitted - value).sum() / np.abs(value - value.mean()).sum())
+    best = board.errors["rae"][board.errors["estimator"] == "best_fit"]
+    assert best[2] == pytest.approx(np.mean(errors), rel=0.3)
+    shown = [text.get_text() for text in board.plot().axes[0].texts]
+    assert (len(shown), shown[0]) == (9, f"{best[2]:#.2g}")
+    assert board.plot("samples").axes[0].lines[0].get_ydata() == pytest.approx(best[:3])
+
+
+def test_a_guest_that_fails_on_one_problem_is_shown_so_and_changes_nothing_else(cli, no_pictures):
+    Path("mine.py").write_text(PLUGIN)
+    run = ["leaderboard", "plugins=[mine.py]", "trials=2", "region_paths=50", "rollouts=4"]
+    small = "{name:shallow_wells,dim:1,steps:2}"
+    run += [f"problems=[{small},{{name:cartpole_lqr,steps:2,horizon:0.1}}]"]
+    status, printed, error = cli(*run, "estimators=[picky]", "workers=2", "out=a")
+    assert status == 0, error
+    assert "picky failed on cartpole_lqr" in printed
+    assert "seconds" in printed
+    readme = Path("a/README.md").read_text("utf-8")
+    assert r"ValueError: too many \| states" in readme
+    assert readme.count("| picky † | failed |") == 2
+    errors = rows("a/data/leaderboard.csv")
+    failed = {(row["problem"][:8], row["estimator"]) for row in errors if row["rae"] == "nan"}
+    assert failed == {("cartpole", "picky")}
+
+    assert cli(*run, "estimators=[picky]", "workers=1", "out=b")[0] == 0
+    assert contents("a") == contents("b")
+    assert cli("check", "a", "b")[0] == 0
+    assert cli(*run, "workers=1", "out=c")[0] == 0
+    assert [row for row in errors if row["estimator"] != "picky"] == rows("c/data/leaderboard.csv")
+    assert cli(*run, "estimators=[picky]", "workers=1", "seed=1", "out=d")[0] == 0
+    assert cli("check", "d", "a")[0] == 1
+
+
+def test_a_trend_varies_its_option(cli, no_pictures):
+    trends = "trends=[{problem:cartpole_lqr,vary:steps,values:[2,4],samples:32}]"
+    run = ["problems=cartpole_lqr", "suite.cartpole_lqr.samples=[16]", "trials=1", "rollouts=2"]
+    assert cli("leaderboard", *run, trends, "region_paths=9", "workers=1", "out=r")[0] == 0
+    assert {row["dt"] for row in rows("r/data/leaderboard_trends.csv")} == {"2.0", "1.0"}
+
+
+def test_a_problem_without_a_truth_is_refused():
+    with pytest.raises(fk.FkreproError, match="No plugin has a ground truth"):
+        fk.leaderboard(problems="coupled_wells", workers=1)
