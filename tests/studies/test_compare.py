@@ -112,6 +112,15 @@ def test_the_error_on_paths_is_measured_where_optimal_paths_go():
     assert shifted == pytest.approx(1 / np.abs(values - values.mean()).mean(), rel=0.07)
 
 
+def test_an_estimator_that_mixes_trials_is_reported_before_the_sweep():
+    class Mixing:
+        def targets(self, step):
+            return step.cost + step.y_next.mean()
+
+    with pytest.warns(UserWarning, match="Mixing gives a trial another result"):
+        fk.compare(CARTPOLE, [Mixing()], **QUICK)
+
+
 def test_pandas_takes_the_tables():
     pandas = pytest.importorskip("pandas")
     frame = pandas.DataFrame(Comparison(table(a=[0.1, 0.2], b=[0.3, 0.4]), {}).errors)
@@ -122,6 +131,11 @@ def test_errors_that_agree_to_round_off_share_a_rank():
     base = np.array([0.009, 0.0091, 0.0087])
     ranking = rank(table(a=base * (1 + 3e-14), b=base, c=base * (1 + 1e-5)))
     assert ranking.select(["estimator", "rank"]) == [("a", 1), ("b", 1), ("c", 3)]
+
+
+def test_a_noisy_estimator_does_not_chain_good_and_bad_ones_into_one_rank():
+    errors = table(good=[1, 1.1, 1], noisy=[0.1, 3, 100], bad=[9, 10, 9], wild=[1, 1e9, 1e30])
+    assert rank(errors)["rank"].tolist() == [1, 1, 3, 4]
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

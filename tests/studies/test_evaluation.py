@@ -34,10 +34,15 @@ def test_the_gap_is_paired_and_matches_its_closed_form():
 def test_a_policy_that_leaves_its_bounds_is_refused(key):
     problem = simple_problem(control_bounds=([-0.1], [0.1]))
     policies = {"policy": rest, key: lambda i, x: 0.01 * i * x**2}
-    with pytest.raises(fk.FkreproError, match=f"{key} leaves its bounds at step"):
+    with pytest.raises(fk.FkreproError, match=f"{key}.* leaves its bounds: at step"):
         fk.evaluate(problem, **policies)
     clipped = fk.evaluate(problem, lambda i, x: x.astype(np.float32).clip(-0.1, 0.1), 10)
     assert np.isfinite(clipped.cost)
+
+
+def test_a_policy_that_mixes_its_rows_is_refused():
+    with pytest.raises(fk.FkreproError, match="policy"):
+        fk.evaluate(simple_problem(), lambda i, x: x - x.mean(), 10)
 
 
 def test_escaped_paths_cost_infinity_with_a_warning():

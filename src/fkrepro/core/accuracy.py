@@ -14,6 +14,7 @@ from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.vetting.policy import vet_truth
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.numerics import seeds, validation
 from fkrepro.numerics.arrays import Array, frozen, lattice, spread_points
@@ -122,6 +123,7 @@ def _optimal_states(
     require_problem(problem)
     if not (hasattr(truth, "value") and hasattr(truth, "policy")):
         raise FkreproError(f"truth={truth!r} is not valid. Use fkrepro.ground_truth(problem).")
+    vet_truth(problem, truth)
     paths = validation.count("paths", paths, minimum=2)
     needed = 8 * paths * problem.state_dim * (16 + kept * problem.steps)
     validation.require_memory(needed, f"A region from {paths} paths", "Use fewer region_paths.")

@@ -15,6 +15,7 @@ from fkrepro.core import user_functions
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.rollout import Rollouts, roll_out
+from fkrepro.core.vetting.policy import bounds_violation, vet_policy
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import seeds, validation
 from fkrepro.numerics.arrays import Array
@@ -24,8 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _KEPT = 200
-# A control that was clipped in single precision can pass its bound by this share of it.
-_SLACK = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,20 +140,14 @@ def paired_gap(costs: Array, others: Array) -> tuple[float, float]:
 def _bounded(problem: Problem, key: str, given: Any) -> Policy:
     policy = given if callable(given) else getattr(given, "policy", given)
     validation.function(key, policy, "(i, x) -> u, or the result of solve or ground_truth")
+    vet_policy(problem, policy, name=key)
     return partial(_control_within_bounds, problem, key, policy)
 
 
 def _control_within_bounds(problem: Problem, key: str, policy: Policy, i: int, x: Array) -> Array:
     u = user_functions.call(key, i, (*x.shape[:-1], problem.control_dim), 1, policy, i, x)
-    low, high = problem.control_bounds
-    outside = (u < low - _SLACK * np.abs(low)) | (u > high + _SLACK * np.abs(high))
-    if outside.any():
-        path, j = np.argwhere(outside)[0]
-        raise FkreproError(
-            f"{key} leaves its bounds at step {i}: control {j} is {u[path, j]:.7g}, outside "
-            f"[{low[j]:g}, {high[j]:g}], for x={x[path].round(4).tolist()}. Its cost would not be "
-            "one of this problem. Return np.clip(u, *problem.control_bounds)."
-        )
+    if violation := bounds_violation(problem, i, u):
+        raise FkreproError(violation if key == "policy" else f"In {key}=: {violation}")
     return u
 
 

@@ -24,8 +24,8 @@ _MEASURES = ("rank", "estimator", "rae", "low", "high", "diverged")
 def rank(errors: Table) -> Table:
     """In each cell, the estimators by the geometric mean of their RAE, with its 95% interval.
 
-    An estimator shares the rank of the one above it unless a paired test on the shared paths
-    tells them apart by more than round-off. Diverged trials are counted, and stay in the mean.
+    An estimator shares the rank above it unless a paired test on the shared paths tells it from
+    one of that rank by more than round-off. Diverged trials are counted, and stay in the mean.
     """
     axes = [column for column in errors.columns if column not in ("estimator", "trial", "rae")]
     rows = [
@@ -42,7 +42,7 @@ def _rank_cell(names: list[str], errors: Array) -> Iterator[tuple[object, ...]]:
     resolved = log_errors(np.maximum(errors, ROUND_OFF)).mean(axis=-1).round(8)
     order, place = np.argsort(resolved, kind="stable"), 1
     for position, e in enumerate(order):
-        if position and _is_worse(errors[e], errors[order[position - 1]]):
+        if any(_is_worse(errors[e], errors[other]) for other in order[place - 1 : position]):
             place = position + 1
         with np.errstate(over="ignore"):
             estimates = np.exp(means[e] + np.array([0, -widths[e], widths[e]])).tolist()
@@ -52,7 +52,9 @@ def _rank_cell(names: list[str], errors: Array) -> Iterator[tuple[object, ...]]:
 def _is_worse(errors: Array, others: Array) -> bool:
     alike = np.isclose(errors, others, rtol=ROUND_OFF, atol=ROUND_OFF)
     gap, width = mean_interval(np.where(alike, 0, log_errors(errors) - log_errors(others)))
-    return bool(gap > width)
+    # The spread of a diverged estimator's errors can be so wide that no test would reject it.
+    ours, theirs = (log_errors(each).mean() > np.log(DIVERGED) for each in (errors, others))
+    return bool(gap > width or (ours and not theirs))
 
 
 def seconds_per_pass(sweep: Sweep, policy: Policy) -> dict[str, float]:

@@ -21,11 +21,13 @@ from fkrepro.core.interfaces import Basis, Policy
 from fkrepro.core.paths import PathBatch, path_bytes, sample_batch
 from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.core.step import Estimator
+from fkrepro.core.vetting.estimator import vet_estimator
 from fkrepro.errors import unknown_name
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics import seeds, validation
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.threads import one_blas_thread
 from fkrepro.report.console import say
 from fkrepro.results.table import Table
 from fkrepro.studies.names import name_bases
@@ -118,8 +120,14 @@ class Sweep:
     def paths(self, policy: Policy, piece: Piece) -> PathBatch:
         """A trial's paths depend on the seed, the drift, the sample count and its number alone."""
         labels = [seeds.derive_seed(self.seed, piece.drift, piece.samples, t) for t in piece.trials]
-        drift = None if piece.drift == ON_POLICY else piece.drift
-        return sample_batch(self.problem, policy, drift, piece.samples, labels)
+        return sample_batch(self.problem, policy, piece.drift, piece.samples, labels)
+
+    def vet(self, policy: Policy) -> None:
+        """Warn of an estimator whose results would depend on how the trials are batched."""
+        smallest = self.space([int(np.argmin(self.sizes))])
+        with one_blas_thread():
+            for name, estimator in self.estimators.items():
+                vet_estimator(name, estimator, self.problem, policy, smallest, self.drifts[-1])
 
     def require_memory(self, workers: int) -> None:
         """Refuse a sweep that cannot fit."""
@@ -156,6 +164,7 @@ def run_sweep(
     checkpoints: Checkpoints | None = None,
 ) -> Table:
     """The RAE of every cell: its mean over steps 1…N or, with ``by_step``, each step's."""
+    sweep.vet(policy)
     work = partial(_errors, sweep, policy, region)
     return _tabulate(sweep, run_pieces(work, list(sweep.pieces()), engine, checkpoints))
 

@@ -53,7 +53,8 @@ def _draw(
         axes = figure.add_subplot(down, across, k + 1)
         curves.draw_curves(axes, rows, x, names, limits)
         sampling = "on-policy" if drift == ON_POLICY else f"off-policy: {drift}"
-        axes.set_title("\n".join(style.plain(line, 104 // across) for line in (title, sampling)))
+        lines = (style.plain(line, 104 // across) for line in (title, sampling))
+        axes.set_title("\n".join(lines), pad=8)
         axes.set(xlabel=_AXES[x], ylabel="" if k % across else "RAE on optimal paths")
     figure.suptitle(curves.error_title(standings.trials), size=8)
     return figure

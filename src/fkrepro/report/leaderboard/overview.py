@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -70,7 +71,7 @@ def _panel(
         for line, name in enumerate(labels):
             text = tables.error_text(rows[name]["rae"]) if name in rows else "failed"
             blank = name == BEST_FIT or text in ("failed", "diverged") or not winners
-            fill = _NO_COLOUR if blank else scale.cmap(scale.norm(behind[name]))
+            fill = _NO_COLOUR if blank else scale.to_rgba(np.array([behind[name]]))[0]
             ink = "white" if not blank and behind[name] < 25 else "black"
             axes.add_patch(Rectangle((column - 0.5, line - 0.5), 1, 1, fc=fill, ec="white", lw=1))
             mark = axes.text(column, line, "★ " * (name in winners) + text, size=7, color=ink)

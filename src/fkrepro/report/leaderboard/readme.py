@@ -1,5 +1,6 @@
 """Who wins where, as Markdown and for a terminal. Every sentence follows from the tables."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -11,7 +12,8 @@ from fkrepro.report.leaderboard.tables import BEST_FIT, Row, Standings, error_te
 from fkrepro.report.text import aligned, markdown_table, markdown_text
 from fkrepro.results.table import DIVERGED, ROUND_OFF
 
-PAPERS_OWN = ("taylor_noiseless", "taylor_reestimate")
+_TAYLOR = ("taylor_noiseless", "taylor_reestimate")
+_EULER_MARUYAMA = ("em_noiseless", "em_noisy")
 _TRENDS = {"steps": ("time_step", "the time step"), "dim": ("dimension", "the dimension")}
 _WHO = ("Problem", "States", "Sampling", "Lowest error", "RAE", "Best fit", "Paper's Taylor")
 
@@ -67,7 +69,7 @@ def _who_wins(standings: Standings) -> Iterator[list[str]]:
             str(cell["dim"]),
             _sampling(cell["drift"]),
             _listed(standings, winners) or "none beats a constant",
-            *(_lowest(rows, names) for names in (set(rows) - {BEST_FIT}, [BEST_FIT], PAPERS_OWN)),
+            *(error_text(_least(rows, n)) for n in (set(rows) - {BEST_FIT}, [BEST_FIT], _TAYLOR)),
         ]
 
 
@@ -77,17 +79,22 @@ def _findings(standings: Standings) -> Iterator[str]:
     counts = ", ".join(f"{standings.labels[name]} in {count}" for name, count in wins.most_common())
     if wins:
         yield f"Of {len(finals)} contests, the lowest error, alone or shared, goes to: {counts}."
-    for cell, rows in finals:
-        winners, behind = tables.winners(rows), tables.behind(rows)
-        own = min((name for name in PAPERS_OWN if name in rows), key=behind.__getitem__, default="")
-        if winners and own and rows[own]["rank"] > 1:
-            lead = f"{two_digits(behind[own])} times" if behind[own] >= 1.1 else "under 10%"
-            how = "diverge" if rows[own]["rae"] > DIVERGED else f"are at best {lead} worse"
-            where = f"{cell['problem']}, {_sampling(cell['drift'])}"
-            who = _listed(standings, winners)
-            yield f"On {where}, {who} wins, and the paper's Taylor estimators {how}."
-    lost = [f"{c['problem']}, {_sampling(c['drift'])}" for c, r in finals if not tables.winners(r)]
-    if lost:
+    won = [(cell, rows) for cell, rows in finals if tables.winners(rows)]
+    ahead = sum(_least(rows, _TAYLOR) < _least(rows, _EULER_MARUYAMA) for _, rows in won)
+    if won:
+        yield (
+            f"The better of the paper's Taylor estimators is ahead of both Euler-Maruyama ones in "
+            f"{ahead} of the {len(won)} contests that have a winner."
+        )
+    for cell, rows in won:
+        winners = tables.winners(rows)
+        if not set(winners) & set(_TAYLOR):
+            tied = any(rows[name]["rank"] == 1 for name in _TAYLOR if name in rows)
+            who, where = _listed(standings, winners), _contest(cell)
+            errors = f"{_least(rows, winners):#.3g} against {_least(rows, _TAYLOR):#.3g}"
+            verdict = "though they share the first rank" if tied else "and ranks above them"
+            yield f"On {where}, {who} beats the paper's Taylor estimators, {errors}, {verdict}."
+    if lost := [_contest(cell) for cell, rows in finals if not tables.winners(rows)]:
         yield f"No estimator beats a constant on: {'; '.join(lost)}."
 
 
@@ -102,10 +109,12 @@ def _failures(standings: Standings) -> list[str]:
 def _how_to_read(trials: int) -> str:
     return (
         f"The RAE is the geometric mean over trials, of which there are {trials}, with its 95% "
-        "interval. An estimator shares the rank above it unless a paired test tells them apart. "
+        "interval. An estimator shares the rank above it unless a paired test tells it from one "
+        "of that rank. "
         f"Diverged is the share of trials with an RAE above {DIVERGED:g}, at this sample count and "
         "then at all of them. The gap is what the Taylor Q-function policy of the first trial's "
-        "fit costs above the optimum, with its standard error."
+        "fit costs above the optimum, with its standard error. The first steps' samples fix the "
+        "curvature poorly, so a fit with a small error can still give a poor policy."
     )
 
 
@@ -125,7 +134,7 @@ def _problems(standings: Standings) -> Iterator[str]:
             shares = [f"{count / standings.trials:.0%}" for count in counts]
             numbers = [error_text(row["rae"]), _interval(row), *shares, _gap(gaps[name])]
             lines.append([str(row["rank"] or ""), label, *numbers])
-        yield f"### {markdown_text(cell['problem'])}, {markdown_text(_sampling(cell['drift']))}"
+        yield f"### {markdown_text(_contest(cell))}"
         yield f"{cell['dim']}-D, {cell['basis_size']} basis functions, {cell['samples']} samples."
         yield markdown_table(header, lines)
 
@@ -142,12 +151,16 @@ def _gap(row: Row) -> str:
     gap, error = (100 * row[column] / abs(row["optimum"]) for column in ("gap", "standard_error"))
     if abs(gap) < 100 * ROUND_OFF:
         return "none"
-    return f"{two_digits(gap)}% ± {float(f'{error:.1g}'):g}"
+    decimals = max(0, 1 - math.floor(math.log10(abs(gap))))
+    return f"{gap:.{decimals}f} ± {max(error, 10**-decimals):.{decimals}f} %"
 
 
-def _lowest(rows: Mapping[str, Row], names: Iterable[str]) -> str:
-    errors = [rows[name]["rae"] for name in names if name in rows]
-    return error_text(min(errors)) if errors else "failed"
+def _least(rows: Mapping[str, Row], names: Iterable[str]) -> float:
+    return float(min((rows[name]["rae"] for name in names if name in rows), default=np.inf))
+
+
+def _contest(cell: Row) -> str:
+    return f"{cell['problem']}, {_sampling(cell['drift'])}"
 
 
 def _listed(standings: Standings, names: Iterable[str]) -> str:

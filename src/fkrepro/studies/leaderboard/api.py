@@ -65,7 +65,7 @@ def leaderboard(
     config |= {
         **vars(effort),
         "estimators": {name: arguments.described(e) for name, e in guests.items()},
-        "problems": named and {name: arguments.described(p) for name, p in named.items()},
+        "problems": {c.name: arguments.described(c.problem) for c in contests if not c.varies},
     }
     record = provenance.record(
         "leaderboard", config, registry.records(), labels=labels, workers=engine.environments

@@ -82,6 +82,7 @@ def run_contests(
     results = Results()
     for contest, sweep, truth in zip(contests, sweeps, truths, strict=True):
         region = path_region(sweep.problem, truth, paths=effort.region_paths, seed=effort.seed)
+        sweep.vet(truth.policy)
         gaps = Gaps(sweep.problem, truth, effort.rollouts, effort.seed)
         judge, heats = Judge(sweep, region, gaps, entrants.guests), _heats(contest, sweep)
         done = run_pieces(judge, heats, engine, checkpoints, str(contest))
