@@ -169,6 +169,19 @@ def test_functions_may_reuse_their_output_arrays():
         assert_allclose(found, expected, rtol=1e-12)
 
 
+def test_later_targets_outlive_an_array_that_the_estimator_fills_again():
+    class Refills:
+        buffer = np.empty((1, 1, 20))
+
+        def targets(self, step):
+            self.buffer[...] = step.cost
+            self.buffer += step.later_targets
+            return self.buffer
+
+    paths = sample()
+    assert fit(paths, Refills())(0, [1]) == pytest.approx(paths.costs.sum(axis=0).mean())
+
+
 def stiff(a, **changes):
     eye = np.eye(2)
     options = {"x0": [1, 1], "horizon": 1, "steps": 100, "B": [[0], [1]], "sigma": eye} | changes

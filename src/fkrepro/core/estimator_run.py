@@ -28,10 +28,17 @@ class EstimatorRun:
         require_estimator(estimator)
         self.name, self._estimator = name, estimator
         self._weights_argument = _only_argument(getattr(estimator, "weights", None))
+        self._first: Array | None = None
+        self._may_refill = True
 
     def targets(self, step: Step) -> Array:
         """Ŷᵢ, as ``(trials, sizes, samples)``."""
         targets = self._shaped("targets", self._call("targets", step), step)
+        if self._may_refill:  # the next step reads these, so copy until two calls prove it needless
+            if self._first is not None and not np.may_share_memory(self._first, targets):
+                self._may_refill = False
+            self._first = targets if self._may_refill else None
+            targets = frozen(targets.copy())
         shape = step.cost.shape
         return targets if targets.shape == shape else np.broadcast_to(targets, shape)
 
@@ -79,9 +86,9 @@ class EstimatorRun:
 
     def _shaped(self, method: str, result: Any, step: Step) -> Array:
         name, shape = f"{self.name}.{method}", step.cost.shape
-        values = as_numbers(name, step.index, result, copy=True)
+        values = as_numbers(name, step.index, result, copy=False)
         if values.shape in (shape, step.x.shape[:-1]):  # the second does not use the fitted value
-            return frozen(values)
+            return frozen(values.view())
         if method == "weights" and values.shape in ((), shape[-1:]):
             return np.broadcast_to(values, step.x.shape[:-1])
         raise FkreproError(

@@ -84,7 +84,7 @@ class _Watched:
 
     def _checked(self, name: str, method: Callable[[Step], Any], step: Step) -> Array:
         before = [getattr(step, field).copy() for field in _INPUTS]
-        first: Array = method(step)
+        first = np.array(method(step))
         after = [getattr(step, field) for field in _INPUTS]
         name = f"{self._run.name}.{name}"
         require(all(map(np.array_equal, before, after)), mutation_message(name))
