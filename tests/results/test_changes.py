@@ -4,6 +4,10 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
+from fkrepro.cli.configs import CommonConfig
+from fkrepro.cli.job import Job
+from fkrepro.results.table import Table
+
 ERRORS = """\
 drift,estimator,basis_size,samples,trial,rae
 optimal,a,5,64,0,0.0078
@@ -88,3 +92,42 @@ def test_the_committed_results_can_be_read(cli):
         "table1_estimators.md: missing",
         "table1_estimators.tex: missing",
     ]
+
+
+@pytest.mark.parametrize(
+    ("name", "later"),
+    [
+        ("fig2", "basis," + ERRORS.replace("\noptimal", "\nchebyshev,optimal")),
+        ("leaderboard", "problem,dim,cause,rae\np,2,,0.5\n"),
+        ("claims", CLAIMS.replace(",S,", ",Said anew,") + "second,S,x = 1,C,inconclusive\n"),
+        ("claims", CLAIMS.replace("gap = 3e-14,C", "margin = 2,Stricter")),
+        ("policy_study", HISTORY.replace(",m,", ",m (degree 4),") + "p,m (degree 2),0,1,1\n"),
+    ],
+)
+def test_what_a_later_release_adds_passes_but_its_loss_does_not(check, cli, name, later):
+    check()
+    Path(f"new/data/{name}.csv").write_text(later)
+    assert cli("check", "new", "old")[0] == 0
+    assert cli("check", "old", "new")[0] == ("Stricter" not in later)
+
+
+def test_a_changed_formula_fails_in_either_form_of_table_1(cli):
+    for suffix in ("md", "tex"):
+        shutil.copytree(ROOT / "tests/released/table1", suffix)
+        path = Path(suffix, f"table1_estimators.{suffix}")
+        path.write_text(path.read_text().replace("I + D_i", "I - D_i"))
+        status, out, _ = cli("check", suffix, ROOT / "tests/released/table1")
+        assert status == 1
+        assert f"{suffix}: estimator=Taylor noiseless: formula moved" in out
+
+
+def test_reproduce_says_whether_it_agrees_with_the_results_that_it_replaces(tmp_path, capsys):
+    def last_line(rae):
+        job = Job("reproduce", CommonConfig("", 0, 1, None, ()), {}, tmp_path)
+        job.data("fig2", lambda: Table(("trial", "rae"), [(0, rae)]))
+        job.finish()
+        return capsys.readouterr().out.splitlines()[-1]
+
+    assert last_line(0.5).startswith("Wrote")
+    assert last_line(0.50001).startswith("The new results agree")
+    assert last_line(0.6).startswith("The new results do not agree")

@@ -39,7 +39,7 @@ def store(group: str, name: str, content: dict[str, Any], package: str | None = 
     Returns:
         Its name there, which needs no quotes in an override.
     """
-    choice = re.sub(r"\W", lambda match: f"_{ord(match[0]):x}", name, flags=re.ASCII)
+    choice = re.sub(r"\W|^\d", lambda match: f"_{ord(match[0]):x}", name, flags=re.ASCII)
     ConfigStore.instance().store(choice, content, group or None, package)
     return choice
 

@@ -41,6 +41,7 @@ _MATH = {
         for greek, latin in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)
     },
     **{"−": "-", "⁄": "/", "′": "{}'", "°": r"{}^\circ"},
+    **{"½": r"\frac{1}{2}", "⅓": r"\frac{1}{3}", "¼": r"\frac{1}{4}", "¾": r"\frac{3}{4}"},
 }
 # Each combining mark, as an accent of text and of mathematics.
 _ACCENTS = {

@@ -1,0 +1,69 @@
+import json
+from pathlib import Path
+
+import pytest
+from support import contents
+
+import fkrepro as fk
+from fkrepro.results import folder
+
+RECORD = {"format_version": 1, "command": "test"}
+FIRST = {"README.md": "first\n", "data/compare.csv": "rae\n1\n"}
+SECOND = {"new.txt": "new", "README.md": "second\n", "data/compare.csv": "rae\n2\n"}
+
+
+def test_a_users_files_are_kept_under_unused_names(tmp_path):
+    theirs = ["README.md", "README.md.1.bak", "data/compare.csv", "provenance.json"]
+    (tmp_path / "data").mkdir()
+    for name in theirs:
+        (tmp_path / name).write_text(f"my {name}")
+    with pytest.warns(UserWarning, match="was not written by fkrepro") as warned:
+        folder.save(tmp_path, FIRST, RECORD)
+    found = contents(tmp_path)
+    assert len(warned) == 3
+    assert found["README.md"] == b"first\n"
+    assert {f"my {name}".encode() for name in theirs} < set(found.values())
+    assert [path.name for path in tmp_path.glob("data/*.csv")] == ["compare.csv"]
+
+
+def test_our_own_files_are_replaced_unless_they_were_edited(tmp_path):
+    folder.save(tmp_path, FIRST, RECORD)
+    folder.save(tmp_path, {"other.txt": "from another command"}, RECORD)
+    (tmp_path / "data/compare.csv").write_bytes(b"rae\r\n1\r\n")
+    (tmp_path / "README.md").write_text("first, with my notes")
+    with pytest.warns(UserWarning, match="README.md.1.bak"):
+        folder.save(tmp_path, SECOND, RECORD)
+    assert set(contents(tmp_path)) == {*SECOND, "other.txt", "README.md.1.bak"}
+
+
+@pytest.mark.parametrize("locked", ["README.md", "compare.csv", "provenance.json"])
+@pytest.mark.parametrize("links", [True, False])
+def test_a_file_that_cannot_be_replaced_leaves_the_earlier_run(
+    tmp_path, monkeypatch, locked, links
+):
+    def refuse(*_, **__):
+        raise PermissionError(13, "in use")
+
+    folder.save(tmp_path, FIRST, RECORD)
+    (tmp_path / "new.txt").write_text("mine")
+    before, replace = contents(tmp_path, but=()), Path.replace
+    monkeypatch.setattr(
+        Path, "replace", lambda a, b: refuse() if b.name == locked else replace(a, b)
+    )
+    if not links:
+        monkeypatch.setattr("os.link", refuse)
+    with pytest.raises(fk.FkreproError, match=f"{locked}: in use"):
+        folder.save(tmp_path, {"added.txt": "", **SECOND}, RECORD)
+    assert contents(tmp_path, but=()) == before
+
+
+def test_a_redraw_keeps_the_record_of_the_data_on_top(tmp_path):
+    folder.save(tmp_path, FIRST, {**RECORD, "config": {"problem": "mine"}})
+    folder.save(tmp_path, {"other.txt": ""}, RECORD)
+    redraw = {**RECORD, "config": {"problem": "default"}}
+    folder.save(tmp_path, {"a.png": ""}, redraw, drawn_from="data/compare.csv")
+    record = json.loads((tmp_path / "provenance.json").read_text())
+    assert record["config"] == {"problem": "mine"}
+    assert set(record["files"]) == {*FIRST, "a.png"}
+    assert [list(run["files"]) for run in record["earlier_runs"]] == [["other.txt"]]
+    assert record["redrawn"] == {"command": "test"}
