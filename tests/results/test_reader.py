@@ -24,8 +24,8 @@ def read(content):
         f",{HEADER}0,{FIRST}1,{SECOND}",
         CLEAN.replace("\n", ",,\r\n") + ",,,,,,,\r\n",
         f"My results\n\n{HEADER.upper()}{SECOND}{FIRST}",
+        HEADER.replace("basis_size", "Basis Size") + FIRST + SECOND.replace("é", "e\u0301"),
     ],
-    ids=["floats", "thousands", "sep", "German", "Unicode text", "pandas", "padding", "sorted"],
 )
 def test_a_file_that_was_saved_again_reads_the_same(content):
     table = read(content)

@@ -112,7 +112,7 @@ def _is_long(word: list[str]) -> bool:
 
 
 def _in_text(letter: str) -> str:
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if base.isascii() or base in _TEXT:
         if letter not in _MATH:
             spelt = _TEXT.get(base, base)
@@ -128,7 +128,7 @@ def _in_text(letter: str) -> str:
 def _in_math(letter: str) -> str:
     if letter in _MATH:
         return f"{_MATH[letter]} "
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     plain = unicodedata.normalize("NFKC", base)
     if script := _script(base):
         return f"{{}}{script}{{{''.join(map(_in_math, plain))}}}"

@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 from pathlib import PurePath
 from typing import Any
+from unicodedata import normalize
 
 from fkrepro.errors import FkreproError
 from fkrepro.files import UNREADABLE, decode
@@ -53,11 +54,17 @@ def _records(text: str, name: str) -> tuple[str, list[_Record]]:
     heading = max(lines, key=lambda line: len(_KNOWN & set(re.findall(r"\w+", line.lower()))))
     declared = re.match(r'"?sep=(.)"?\W*$', lines[0], flags=re.IGNORECASE)
     delimiter = declared[1] if declared else max(_DELIMITERS, key=heading.count)
+    first: dict[str, str] = {}
+
+    def spelling(cell: str) -> str:
+        """macOS may store é as two characters. A name keeps the form that it first had."""
+        return cell if cell.isascii() else first.setdefault(normalize("NFC", cell), cell)
+
     try:
         reader = csv.reader(
             io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
         )
-        stripped = ([cell.strip() for cell in cells] for cells in reader)
+        stripped = ([spelling(cell.strip()) for cell in cells] for cells in reader)
         records = [record for record in enumerate(stripped, start=1) if any(record[1])]
     except (ValueError, csv.Error):
         records = []
@@ -73,7 +80,7 @@ def _header(records: list[_Record], name: str) -> tuple[dict[int, str], list[_Re
     start = known.index(max(known))  # a title or a comment may stand above it
     cells = records[start][1]
     body = [record for record in records[start + 1 :] if record[1] != cells]
-    lowered = [cell.lower() for cell in cells]
+    lowered = [cell.lower().replace(" ", "_") for cell in cells]
     header = {
         position: lower if lower in _KNOWN or columns.is_number(lower) else cell
         for position, (cell, lower) in enumerate(zip(cells, lowered, strict=True))
