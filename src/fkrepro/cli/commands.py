@@ -12,11 +12,6 @@ class Command:
     summary: str
     committed: str | None = "figures"
 
-    @property
-    def from_paper(self) -> bool:
-        """Whether it writes to figures/ when it is run with no arguments."""
-        return self.committed == "figures"
-
 
 COMMANDS = {
     "reproduce": Command("Every table, figure and claim of the paper, and a report on them."),

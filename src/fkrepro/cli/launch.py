@@ -32,9 +32,9 @@ def launch(
 ) -> None:
     """Compose the config of ``command`` from the command line, and call ``run`` for each job."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    # Only the paper's own settings may replace the committed results unasked.
-    plain = not arguments and COMMANDS[command].from_paper
-    default_out = "figures" if plain else f"results/{command}"
+    # Only the default settings may replace the committed results unasked.
+    committed = None if arguments else COMMANDS[command].committed
+    default_out = committed or f"results/{command}"
     single: list[Any] = []
 
     def task(composed: DictConfig) -> None:

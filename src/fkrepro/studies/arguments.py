@@ -13,6 +13,9 @@ from fkrepro.numerics import validation
 from fkrepro.registry.catalogue import default_registry, make_basis, make_estimator
 from fkrepro.studies.names import settings_of, tell_apart
 
+Estimators = Sequence[str | Estimator] | Mapping[str, str | Estimator]
+Bases = Sequence[str | Basis] | Mapping[str, str | Basis]
+
 
 def estimators(given: Any) -> tuple[dict[str, Estimator], dict[str, str]]:
     """Estimators by the names that tables give them, and the labels that the user chose."""

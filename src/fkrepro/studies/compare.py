@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from fkrepro.core.accuracy import region_of
@@ -10,7 +10,6 @@ from fkrepro.core.fitting.space import basis_size
 from fkrepro.core.interfaces import Basis, GroundTruth
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import ON_POLICY, Problem, require_problem
-from fkrepro.core.step import Estimator
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics import validation
@@ -19,6 +18,7 @@ from fkrepro.report.labels import labels_of
 from fkrepro.results import provenance
 from fkrepro.results.table import Table
 from fkrepro.studies import arguments
+from fkrepro.studies.arguments import Bases, Estimators
 from fkrepro.studies.comparison import Comparison
 from fkrepro.studies.sweep import Sweep, run_sweep
 
@@ -27,8 +27,8 @@ PAPER = ("taylor_noiseless", "taylor_reestimate", "em_noiseless", "em_noisy")
 
 def compare(
     problem: Problem,
-    estimators: Sequence[str | Estimator] | Mapping[str, str | Estimator] = PAPER,
-    bases: Sequence[str | Basis] | Mapping[str, str | Basis] | None = None,
+    estimators: Estimators | None = None,
+    bases: Bases | None = None,
     samples: int | Sequence[int] = (256, 1024),
     trials: int = 20,
     drifts: Sequence[str] | None = None,
@@ -76,7 +76,7 @@ def compare(
     counts = arguments.distinct(
         "samples", [validation.count("samples", m) for m in arguments.listed(samples)]
     )
-    named, chosen = arguments.estimators(estimators)
+    named, chosen = arguments.estimators(PAPER if estimators is None else estimators)
     kinds, built = arguments.bases(_default_basis(problem, min(counts)) if bases is None else bases)
     names = (ON_POLICY, *problem.sampling_drifts) if drifts is None else arguments.listed(drifts)
     trials, seed = validation.count("trials", trials), validation.count("seed", seed, minimum=0)

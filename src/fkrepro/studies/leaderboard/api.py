@@ -9,7 +9,6 @@ from typing import Any
 import yaml
 
 from fkrepro.core.problem import Problem
-from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics import validation
@@ -17,13 +16,14 @@ from fkrepro.registry.catalogue import default_registry, make_problem
 from fkrepro.report.labels import labels_of
 from fkrepro.results import provenance
 from fkrepro.studies import arguments
+from fkrepro.studies.arguments import Estimators
 from fkrepro.studies.leaderboard.result import Leaderboard
 from fkrepro.studies.leaderboard.run import Effort, Field, run_contests
 from fkrepro.studies.leaderboard.suite import Suite, Trend
 
 
 def leaderboard(
-    estimators: Sequence[str | Estimator] | Mapping[str, str | Estimator] = (),
+    estimators: Estimators | None = None,
     problems: Sequence[str] | Mapping[str, Problem] | None = None,
     trials: int | None = None,
     seed: int = 0,
@@ -52,8 +52,7 @@ def leaderboard(
         >>> board = fk.leaderboard({"mine": mine}, ["shallow_wells"])  # doctest: +SKIP
     """
     config, registry = packaged_config(), default_registry()
-    nobody = isinstance(estimators, Sequence | Mapping) and not estimators
-    guests, chosen = ({}, {}) if nobody else arguments.estimators(estimators)
+    guests, chosen = arguments.estimators(estimators) if estimators else ({}, {})
     entrants, named = Field.with_guests(guests, registry), _problems(problems)
     trials = validation.count("trials", config["trials"] if trials is None else trials)
     seed = validation.count("seed", seed, minimum=0)
