@@ -121,6 +121,15 @@ def test_an_estimator_that_mixes_trials_is_reported_before_the_sweep():
         fk.compare(CARTPOLE, [Mixing()], **QUICK)
 
 
+def test_an_estimator_that_exits_does_not_end_the_program():
+    class Quitting:
+        def targets(self, step):
+            raise SystemExit(3)
+
+    with pytest.raises(fk.FkreproError, match="SystemExit: 3"):
+        fk.compare(CARTPOLE, [Quitting()], **QUICK)
+
+
 def test_pandas_takes_the_tables():
     pandas = pytest.importorskip("pandas")
     frame = pandas.DataFrame(Comparison(table(a=[0.1, 0.2], b=[0.3, 0.4]), {}).errors)

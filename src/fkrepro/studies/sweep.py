@@ -1,6 +1,7 @@
 """The error of estimators over drifts, basis sizes, sample counts and trials, on shared paths."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -125,8 +126,8 @@ class Sweep:
     def vet(self, policy: Policy) -> None:
         """Warn of an estimator whose results would depend on how the trials are batched."""
         smallest = self.space([int(np.argmin(self.sizes))])
-        with one_blas_thread():
-            for name, estimator in self.estimators.items():
+        for name, estimator in self.estimators.items():
+            with one_blas_thread(), suppress(SystemExit):  # the real pass reports any failure
                 vet_estimator(name, estimator, self.problem, policy, smallest, self.drifts[-1])
 
     def require_memory(self, workers: int) -> None:

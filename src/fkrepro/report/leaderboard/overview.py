@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from fkrepro.core.problem import ON_POLICY
+from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
 from fkrepro.report.leaderboard import tables
 from fkrepro.report.leaderboard.tables import BEST_FIT, Row, Standings
@@ -31,10 +32,9 @@ def draw_overview(standings: Standings) -> Figure:
     for final in standings.finals():
         panels.setdefault(final[0]["drift"] == ON_POLICY, []).append(final)
     labels = {name: style.plain(label, 24) for name, label in standings.labels.items()}
-    line = 0.08 + 0.13 * max(label.count("\n") + 1 for label in labels.values())
     columns = max(map(len, panels.values()))
     width = max(1.5 + _COLUMN_WIDTH * columns, style.PAGE_WIDTH)
-    size = (width, 1.35 + len(panels) * (0.8 + line * len(labels)))
+    size = (width, 1.35 + len(panels) * (0.8 + _edges(labels)[-1]))
     figure = style.StyledFigure(size, layout="constrained")
     scale = ScalarMappable(LogNorm(1, 1000, clip=True), colormaps["YlGnBu_r"])
     grid = figure.subplots(len(panels), squeeze=False)[:, 0]
@@ -51,6 +51,11 @@ def draw_overview(standings: Standings) -> Figure:
     return figure
 
 
+def _edges(labels: Mapping[str, str]) -> Array:
+    """Where the rows meet, in inches from the top. Each is as high as its label needs."""
+    return np.cumsum([0, *(0.21 + 0.13 * label.count("\n") for label in labels.values())])
+
+
 def _key(standings: Standings) -> str:
     trials = f"geometric mean of {standings.trials} trials" if standings.trials > 1 else "one trial"
     guests = f" {tables.GUEST_MARK} Not built in." * bool(standings.guests)
@@ -65,28 +70,30 @@ def _key(standings: Standings) -> str:
 def _panel(
     axes: Axes, finals: Sequence[_Final], labels: Mapping[str, str], scale: ScalarMappable
 ) -> None:
-    problems = [cell["problem"] for cell, _ in finals]
+    problems, edges = [cell["problem"] for cell, _ in finals], _edges(labels)
+    middles, letters = (edges[:-1] + edges[1:]) / 2, max(12, 96 // len(finals))
     for column, (_, rows) in enumerate(finals):
         behind, winners = tables.behind(rows), tables.winners(rows)
-        for line, name in enumerate(labels):
+        for name, top, middle in zip(labels, edges, middles, strict=False):
             text = tables.error_text(rows[name]["rae"]) if name in rows else "failed"
             blank = name == BEST_FIT or text in ("failed", "diverged") or not winners
             fill = _NO_COLOUR if blank else scale.to_rgba(np.array([behind[name]]))[0]
             ink = "white" if not blank and behind[name] < 25 else "black"
-            axes.add_patch(Rectangle((column - 0.5, line - 0.5), 1, 1, fc=fill, ec="white", lw=1))
-            mark = axes.text(column, line, "★ " * (name in winners) + text, size=7, color=ink)
+            box = Rectangle((column - 0.5, top), 1, 2 * (middle - top), fc=fill, ec="white", lw=1)
+            axes.add_patch(box)
+            mark = axes.text(column, middle, "★ " * (name in winners) + text, size=7, color=ink)
             mark.set(ha="center", va="center", weight="bold" if name in winners else "normal")
             if text in ("failed", "diverged"):
                 mark.set_color(style.VERMILION if text == "failed" else style.GREY)
-    headings = [_heading(cell, problems.count(cell["problem"]) > 1) for cell, _ in finals]
+    headings = [_heading(c, problems.count(c["problem"]) > 1, letters) for c, _ in finals]
     axes.set_xticks(range(len(finals)), headings, size=6.5)
-    axes.set_yticks(range(len(labels)), list(labels.values()), size=7.5)
-    axes.set(xlim=(-0.5, len(finals) - 0.5), ylim=(len(labels) - 0.5, -0.5))
+    axes.set_yticks(middles, list(labels.values()), size=7.5)
+    axes.set(xlim=(-0.5, len(finals) - 0.5), ylim=(edges[-1], 0))
     axes.tick_params(length=0, labeltop=True, labelbottom=False)
     axes.spines[:].set_visible(False)
 
 
-def _heading(cell: Row, with_drift: bool) -> str:
+def _heading(cell: Row, with_drift: bool, letters: int) -> str:
     name = f"{cell['problem']}, {cell['drift']}" if with_drift else cell["problem"]
-    title = style.plain(name.replace("_", " "), 12)
+    title = style.plain(name.replace("_", " ").replace("(", " ("), letters)
     return f"{title}\n{cell['dim']}-D\n{cell['samples']} samples"

@@ -15,12 +15,12 @@ from fkrepro.results.table import DIVERGED, ROUND_OFF
 _TAYLOR = ("taylor_noiseless", "taylor_reestimate")
 _EULER_MARUYAMA = ("em_noiseless", "em_noisy")
 _TRENDS = {"steps": ("time_step", "the time step"), "dim": ("dimension", "the dimension")}
-_WHO = ("Problem", "States", "Sampling", "Lowest error", "RAE", "Best fit", "Paper's Taylor")
+_WHO = ("Problem", "States", "Sampling", "Best fit", "Paper's Taylor", "Lowest", "Winner")
 
 
 def readme(standings: Standings) -> str:
     """The README.md of a result folder."""
-    who = [[markdown_text(cell) for cell in row] for row in _who_wins(standings)]
+    header, *who = [[markdown_text(cell) for cell in row] for row in _who_wins(standings)]
     trends = (_TRENDS[study] for study in standings.trends.levels("study"))
     parts = [
         "# Leaderboard",
@@ -33,9 +33,9 @@ def readme(standings: Standings) -> str:
         "![Every estimator's error on every problem](leaderboard_overview.png)",
         "## Who wins where",
         "\n".join(f"- {markdown_text(line)}" for line in _findings(standings)),
-        "At each problem's largest sample count, with the better of the paper's two Taylor "
-        "estimators in the last column:",
-        markdown_table(_WHO, who),
+        "The RAE at each problem's largest sample count. Of the paper's two Taylor estimators, the "
+        "better one is shown.",
+        markdown_table(header, who),
         *_failures(standings),
         "## Curves",
         "![The error against the number of samples](leaderboard_samples.png)",
@@ -50,7 +50,7 @@ def readme(standings: Standings) -> str:
 def summary(standings: Standings) -> str:
     """Who wins where, and what failed."""
     failed = [f"{e} failed on {p}: {cause}" for p, e, cause in standings.failures.rows]
-    return "\n".join([aligned([_WHO, *_who_wins(standings)]), *failed])
+    return "\n".join([aligned(list(_who_wins(standings))), *failed])
 
 
 def seconds_table(seconds: Mapping[str, Mapping[str, float]]) -> str:
@@ -62,15 +62,22 @@ def seconds_table(seconds: Mapping[str, Mapping[str, float]]) -> str:
 
 
 def _who_wins(standings: Standings) -> Iterator[list[str]]:
+    """A header, and a row for each contest. Each guest has a column of its own."""
+    yield [*_WHO[:-1], *(standings.labels[name] for name in standings.guests), _WHO[-1]]
     for cell, rows in standings.finals():
-        winners = tables.winners(rows)
+        rivals = set(rows) - {BEST_FIT}
         yield [
             cell["problem"],
             str(cell["dim"]),
             _sampling(cell["drift"]),
-            _listed(standings, winners) or "none beats a constant",
-            *(error_text(_least(rows, n)) for n in (set(rows) - {BEST_FIT}, [BEST_FIT], _TAYLOR)),
+            *(error_text(_least(rows, names)) for names in ([BEST_FIT], _TAYLOR, rivals)),
+            *(_place(rows.get(name)) for name in standings.guests),
+            _listed(standings, tables.winners(rows)) or "none beats a constant",
         ]
+
+
+def _place(row: Row | None) -> str:
+    return f"{error_text(row['rae'])}, rank {row['rank']}" if row else "failed"
 
 
 def _findings(standings: Standings) -> Iterator[str]:
