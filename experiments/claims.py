@@ -6,8 +6,8 @@ from fkrepro.cli import planning
 from fkrepro.cli.configs import ClaimsConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
-from fkrepro.report.claim_figures import draw_bias_variance, draw_policy_gaps
 from fkrepro.report.console import say
+from fkrepro.report.paper.claim_figures import draw_bias_variance, draw_policy_gaps
 from fkrepro.report.text import aligned
 from fkrepro.studies.claims import claims_table
 from fkrepro.studies.claims.choices import sensitivity_table

@@ -6,8 +6,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import fkrepro as fk
 from fkrepro.report import style
-from fkrepro.report.heatmaps import draw_heatmaps
 from fkrepro.report.labels import labels_of
+from fkrepro.report.paper.heatmaps import draw_heatmaps
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Comparison
 

@@ -6,8 +6,8 @@ import pytest
 from support import ROOT
 
 from fkrepro.report import verdicts
+from fkrepro.report.paper.readme import report
 from fkrepro.report.policies import draw_solution, outcome
-from fkrepro.report.readme import report
 from fkrepro.report.summary import summary
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table

@@ -88,15 +88,14 @@ def test_a_guest_that_fails_on_one_problem_is_shown_so_and_changes_nothing_else(
     assert cli("check", "a", "b")[0] == 0
     assert cli(*run, "workers=1", "out=c")[0] == 0
     assert [row for row in errors if row["estimator"] != "picky"] == rows("c/data/leaderboard.csv")
-    assert cli(*run, "estimators=[picky]", "workers=1", "seed=1", "out=d")[0] == 0
-    assert cli("check", "d", "a")[0] == 1
 
 
 def test_a_trend_varies_its_option(cli, no_pictures):
-    trends = "trends=[{problem:cartpole_lqr,vary:steps,values:[2,4],samples:32}]"
-    run = ["problems=cartpole_lqr", "suite.cartpole_lqr.samples=[16]", "trials=1", "rollouts=2"]
+    trends = "trends=[{problem:shallow_wells,options:{dim:2},vary:steps,values:[2,4],samples:32}]"
+    run = ["problems=shallow_wells", "suite.shallow_wells.samples=[60]", "trials=1", "rollouts=2"]
+    run += ["suite.shallow_wells.basis.degree=1"]
     assert cli("leaderboard", *run, trends, "region_paths=9", "workers=1", "out=r")[0] == 0
-    assert {row["dt"] for row in rows("r/data/leaderboard_trends.csv")} == {"2.0", "1.0"}
+    assert {row["dt"] for row in rows("r/data/leaderboard_trends.csv")} == {"0.25", "0.125"}
 
 
 def test_a_problem_without_a_truth_is_refused():

@@ -4,9 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
-
-import joblib
+from typing import TYPE_CHECKING, Any
 
 from fkrepro.cli.configs import CommonConfig
 from fkrepro.cli.schema import Choice
@@ -23,6 +21,7 @@ from fkrepro.results import folder, provenance, stored
 from fkrepro.results.changes import changes
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
+from fkrepro.studies.arguments import worker_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,9 +37,8 @@ class Job:
             raise FkreproError("workers=0 is not valid. Use 1 or more, or null for all cores.")
         folder.require_writable(out)
         self.command, self.out, self.seed = command, out, common.seed
-        workers = joblib.cpu_count() if common.workers in (None, -1) else common.workers
         self.registry = Registry(common.plugins)
-        self.engine = Engine(cast(int, workers), common.scheduler, self.registry.files)
+        self.engine = Engine(worker_count(common.workers), common.scheduler, self.registry.files)
         self.tables: dict[str, Table] = {}
         self._settings = {"seed": common.seed, **settings}
         self._plugins = self.registry.records()

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fkrepro.report import curves, style
-from fkrepro.report.ranking import cell_title, groups
+from fkrepro.report.ranking import cell_title
 from fkrepro.results.table import Table
 
 _AXIS_TITLES = {"samples": "samples", "basis_size": "basis functions"}
@@ -30,7 +30,7 @@ def draw_comparison(
 
 
 def _sizes_of_a_kind(ranking: Table) -> int:
-    return max(len(rows.levels("basis_size")) for _, rows in groups(ranking, "basis"))
+    return max(len(rows.levels("basis_size")) for _, rows in ranking.groups("basis"))
 
 
 def _curves(ranking: Table, x: str, names: Sequence[str], labels: Mapping[str, str]) -> Figure:
@@ -66,8 +66,8 @@ class _Panels:
 
     def __init__(self, ranking: Table, columns: Sequence[str], most: int) -> None:
         by_drift = [
-            [({"drift": key["drift"], **cell}, part) for cell, part in groups(rows, *columns)]
-            for key, rows in groups(ranking, "drift")
+            [({"drift": key["drift"], **cell}, part) for cell, part in rows.groups(*columns)]
+            for key, rows in ranking.groups("drift")
         ]
         if len(by_drift[0]) == 1:
             by_drift = [[panel for [panel] in by_drift]]

@@ -10,7 +10,6 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from fkrepro.report import style
-from fkrepro.report.time_series import panels
 from fkrepro.results.table import Table
 
 _MOST_PANELS, _MOST_CONTROLS = 12, 4
@@ -36,7 +35,7 @@ def draw_policy_study(history: Table, optima: dict[str, float]) -> Figure:
     """One panel for each problem, with one line for each method."""
     figure = Figure(figsize=(style.PAGE_WIDTH, 3.5), layout="constrained")
     problems = history.levels("problem")
-    for axes, problem in zip(panels(figure, len(problems)), problems, strict=True):
+    for axes, problem in zip(style.panels(figure, len(problems)), problems, strict=True):
         _history(axes, history.where(problem=problem), optima[problem])
         axes.set_title(style.plain(problem))
     _legend(figure, history.levels("method"), has_optimum=True)
@@ -55,7 +54,7 @@ def draw_solution(history: Table, paths: Table, optimum: float | None) -> Figure
     _legend(top, history.levels("method"), has_optimum=optimum is not None)
     if note:
         bottom.suptitle(note, size=8)
-    for axes, column in zip(panels(bottom, len(columns)), columns, strict=True):
+    for axes, column in zip(style.panels(bottom, len(columns)), columns, strict=True):
         lines = [paths.cube(name, "step", "path") for name in ("time", column)]
         kind, colour = ("state", style.BLUE) if column[0] == "x" else ("control", style.VERMILION)
         axes.plot(*lines, color=colour, linewidth=0.4, alpha=0.7)

@@ -15,18 +15,6 @@ _NOTE = (
 )
 
 
-def groups(table: Table, *columns: str) -> list[tuple[dict[str, Any], Table]]:
-    """The rows that agree in those of ``columns`` that the table has, in order of appearance."""
-    present = [column for column in columns if column in table.columns]
-    parts: dict[tuple[Any, ...], list[tuple[Any, ...]]] = {}
-    for key, row in zip(table.select(present), table.rows, strict=True):
-        parts.setdefault(key, []).append(row)
-    return [
-        (dict(zip(present, key, strict=True)), Table(table.columns, rows))
-        for key, rows in parts.items()
-    ]
-
-
 def cell_title(cell: Mapping[str, Any], functions: str = "functions") -> str:
     """As in ``radial, 5 functions, 256 samples``, for those of the three that ``cell`` has."""
     forms = {"basis": "{}", "basis_size": f"{{}} {functions}", "samples": "{} samples"}
@@ -37,7 +25,7 @@ def ranking_as_text(ranking: Table, labels: Mapping[str, str], trials: int) -> s
     """One block for each cell of a comparison."""
     header = ("rank", "estimator", "label", "RAE", "95% interval", "diverged")
     blocks = []
-    for cell, rows in groups(ranking, *_CELL):
+    for cell, rows in ranking.groups(*_CELL):
         lines = [(k, name, labels.get(name, name), *rest) for k, name, *rest in _rows(rows, trials)]
         title = f"drift={cell['drift']}, {cell_title(cell, 'basis functions')}"
         blocks.append(f"{title}\n{aligned([header, *lines])}")
@@ -53,7 +41,7 @@ def ranking_as_latex(ranking: Table, labels: Mapping[str, str], trials: int) -> 
     """One tabular for each cell, so that pages can break between them. It needs no package."""
     header = r"Rank & Estimator & RAE & 95\% interval & Diverged \\"
     blocks = ["".join(f"% {line}\n" for line in _NOTE.splitlines())]
-    for cell, rows in groups(ranking, *_CELL):
+    for cell, rows in ranking.groups(*_CELL):
         title = latex_text(f"{cell['drift']} drift, {cell_title(cell, 'basis functions')}")
         lines = [
             rf"{k} & \raggedright {latex_label(labels.get(name, name))} & "

@@ -13,7 +13,6 @@ from fkrepro.core.rollout import Rollouts
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import curves, style
-from fkrepro.report.time_series import panels
 
 _SINGLE_PATHS = 5
 
@@ -32,7 +31,7 @@ def draw_rollouts(
     ]
     figure = curves.figure_with_legend(keys, 0.3 + 1.9 * math.ceil(len(shown) / 4))
     times = np.linspace(0, problem.horizon, problem.steps + 1)
-    for axes, (kind, k) in zip(panels(figure, len(shown)), shown, strict=True):
+    for axes, (kind, k) in zip(style.panels(figure, len(shown)), shown, strict=True):
         for index, run in enumerate(runs.values()):
             if kind == "state":
                 _spread(axes, times, run.states[..., k], index)

@@ -3,6 +3,7 @@
 import colorsys
 import hashlib
 import io
+import math
 import re
 import textwrap
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from typing import Any, ParamSpec
 import matplotlib.style
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.font_manager import FontProperties
@@ -121,8 +123,8 @@ def plain(text: str, width: int = 28) -> str:
 
     A `Label` that has opted in to mathematics keeps it, and is broken only outside its formulas.
     """
-    if math := getattr(text, "math", None):
-        return re.sub(r"^_", " _", _wrap_around_formulas(math, width))
+    if marked := getattr(text, "math", None):
+        return re.sub(r"^_", " _", _wrap_around_formulas(marked, width))
     lines = textwrap.wrap(" ".join(text.split()), width)
     if len(lines) > 4:  # the end stays, since that is where two settings of one thing differ
         lines = [lines[0], f"{lines[1]}…", *lines[-2:]]
@@ -184,6 +186,12 @@ def drift_colours(drifts: Sequence[str]) -> dict[str, str]:
 def drift_title(drift: str, width: int = 44) -> str:
     """A drift's name, and whether it is on-policy."""
     return plain(f"{drift} drift ({'on' if drift == ON_POLICY else 'off'}-policy)", width)
+
+
+def panels(figure: AnyFigure, count: int) -> list[Axes]:
+    """``count`` panels in even rows of at most four."""
+    rows = math.ceil(count / 4)
+    return [figure.add_subplot(rows, math.ceil(count / rows), k + 1) for k in range(count)]
 
 
 def legend_below(figure: AnyFigure, handles: Sequence[Artist], labels: Sequence[str]) -> None:

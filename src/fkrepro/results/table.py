@@ -51,6 +51,17 @@ class Table:
             rows = [row for row in rows if row[position] == value]
         return Table(self.columns, rows)
 
+    def groups(self, *columns: str) -> list[tuple[dict[str, Any], "Table"]]:
+        """The rows that agree in those of ``columns`` that the table has, as they first appear."""
+        present = [column for column in columns if column in self.columns]
+        parts: dict[tuple[Any, ...], list[tuple[Any, ...]]] = {}
+        for key, row in zip(self.select(present), self.rows, strict=True):
+            parts.setdefault(key, []).append(row)
+        return [
+            (dict(zip(present, key, strict=True)), Table(self.columns, rows))
+            for key, rows in parts.items()
+        ]
+
     def cube(self, value: str, *axes: str) -> NDArray[np.float64]:
         """The column ``value`` with one axis for the `levels` of each of ``axes``."""
         places = [{level: k for k, level in enumerate(self.levels(axis))} for axis in axes]

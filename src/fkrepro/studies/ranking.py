@@ -14,7 +14,6 @@ from fkrepro.core.step import Estimator
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.statistics import log_errors, mean_interval
 from fkrepro.numerics.threads import one_blas_thread
-from fkrepro.report.ranking import groups
 from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
 from fkrepro.studies.sweep import Piece, Sweep
 
@@ -30,7 +29,7 @@ def rank(errors: Table) -> Table:
     axes = [column for column in errors.columns if column not in ("estimator", "trial", "rae")]
     rows = [
         (*cell.values(), *row)
-        for cell, part in groups(errors, *axes)
+        for cell, part in errors.groups(*axes)
         for row in _rank_cell(part.levels("estimator"), part.cube("rae", "estimator", "trial"))
     ]
     return Table((*axes, *_MEASURES), rows)

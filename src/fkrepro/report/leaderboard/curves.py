@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.report import curves, style
 from fkrepro.report.leaderboard.tables import Standings
-from fkrepro.report.ranking import groups
 from fkrepro.results.table import Table
 
 _AXES = {"samples": "samples", "dt": r"time step $\Delta t$", "dim": "dimension"}
@@ -19,7 +18,7 @@ def draw_samples(standings: Standings) -> Figure:
     """One panel for each problem and drift."""
     problems = [
         (f"{key['problem']}, {key['dim']}-D", rows)
-        for key, rows in groups(standings.ranking, "problem", "dim")
+        for key, rows in standings.ranking.groups("problem", "dim")
     ]
     return _draw(standings, problems, "samples", across=4 if len(problems) > 2 else 2)
 
@@ -30,7 +29,7 @@ def draw_trend(standings: Standings, study: str) -> Figure:
     fixed, form, x = ("dim", "{}-D", "dt") if study == "steps" else ("steps", "{} steps", "dim")
     problems = [
         (f"{key['problem']}, {form.format(key[fixed])}, {key['samples']} samples", rows)
-        for key, rows in groups(standings.trends.where(study=study), "problem", fixed, "samples")
+        for key, rows in standings.trends.where(study=study).groups("problem", fixed, "samples")
     ]
     return _draw(standings, problems, x, across=2)
 
@@ -42,7 +41,7 @@ def _draw(
     panels = [
         (title, key["drift"], part, curves.error_limits(rows))
         for title, rows in problems
-        for key, part in groups(rows, "drift")
+        for key, part in rows.groups("drift")
     ]
     across, names = min(across, len(panels)), list(standings.labels)
     down = math.ceil(len(panels) / across)

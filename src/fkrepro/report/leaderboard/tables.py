@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from fkrepro.report.ranking import groups
 from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
 
 BEST_FIT = "best_fit"
@@ -35,7 +34,7 @@ class Standings:
     def finals(self) -> list[tuple[Row, dict[str, Row]]]:
         """Each problem and drift at its largest sample count, with its rows by estimator."""
         finals = []
-        for cell, rows in groups(self.ranking, "problem", "dim", "drift", "basis_size"):
+        for cell, rows in self.ranking.groups("problem", "dim", "drift", "basis_size"):
             samples = max(rows.levels("samples"))
             ranked = records(rows.where(samples=samples))
             finals.append(({**cell, "samples": samples}, {r["estimator"]: r for r in ranked}))

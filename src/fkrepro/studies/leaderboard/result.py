@@ -14,7 +14,6 @@ from fkrepro.errors import unknown_name
 from fkrepro.report.labels import Label
 from fkrepro.report.leaderboard.readme import readme, summary
 from fkrepro.report.leaderboard.tables import BEST_FIT, GUEST_MARK, Standings
-from fkrepro.report.ranking import groups
 from fkrepro.results.folder import save
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Columns
@@ -136,7 +135,7 @@ def _ranking(errors: Table) -> Table:
     cell = [column for column in errors.columns if column not in ("trial", "rae")]
     whole = [
         row
-        for key, part in groups(errors, *cell)
+        for key, part in errors.groups(*cell)
         for row in part.rows
         if key["estimator"] != BEST_FIT and not np.isnan(part["rae"]).any()
     ]

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 
@@ -32,16 +31,12 @@ def draw_time_series(
     return figure
 
 
-def panels(figure: style.AnyFigure, count: int) -> list[Axes]:
-    """``count`` panels in even rows of at most four."""
-    rows = math.ceil(count / 4)
-    return [figure.add_subplot(rows, math.ceil(count / rows), k + 1) for k in range(count)]
-
-
 def _states(figure: SubFigure, paths: Table, columns: list[str], titles: Sequence[str]) -> None:
     figure.suptitle("(a) sampled paths", x=0.01, ha="left", weight="bold", size=8)
     drifts = style.drift_colours(paths.levels("drift"))
-    for axes, column, title in zip(panels(figure, len(columns)), columns, titles, strict=True):
+    for axes, column, title in zip(
+        style.panels(figure, len(columns)), columns, titles, strict=True
+    ):
         for index, drift in enumerate(drifts):
             rows = paths.where(drift=drift)
             lines = [rows.cube(name, "step", "path") for name in ("time", column)]

@@ -1,0 +1,1 @@
+"""The paper's figures, and the report on its claims."""
