@@ -10,7 +10,7 @@ import numpy as np
 from fkrepro.core.estimator_run import EstimatorRun
 from fkrepro.core.estimator_run import require_estimator as require_estimator
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.regression import Regression, Regressor
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Basis
@@ -66,7 +66,7 @@ def backward_steps(
     batch: PathBatch,
     estimators: Mapping[str, Estimator],
     space: Space,
-    regress: Callable[[Space, int, Array], Regression] = Regression,
+    regress: Callable[[Space, int, Array], Regressor] = Regression,
 ) -> Iterator[tuple[int, list[Fit]]]:
     """Yield ``(i, Ṽᵢ of each estimator)`` for i = N…0, for all trials and basis sizes at once.
 
@@ -109,7 +109,7 @@ def working_bytes(space: Space, samples: int) -> int:
     return 8 * (samples * (tables + hessians) + (8 + n) * size**2)
 
 
-def _refit(run: EstimatorRun, step: Step, later: Fit, regression: Regression) -> tuple[Array, Fit]:
+def _refit(run: EstimatorRun, step: Step, later: Fit, regression: Regressor) -> tuple[Array, Fit]:
     targets, weights = run.targets(step), run.weights(step)
     fit = regression.fit(targets) if weights is None else regression.weighted_fit(targets, weights)
     if not np.isfinite(fit.coefficients).all():

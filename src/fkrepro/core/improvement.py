@@ -1,5 +1,7 @@
 """The two policy updates of Section 4."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -40,6 +42,9 @@ class CheckedPolicy:
 
     problem: Problem
     rule: Callable[[int, Array], Array]
+
+    def __repr__(self) -> str:
+        return f"<Policy (i, x) -> u for {self.problem!r}>"
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
         i = validation.step_index(i, self.problem.steps - 1)

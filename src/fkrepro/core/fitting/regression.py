@@ -1,15 +1,26 @@
 """The regression of one step: a basis scaled to the samples, ready to fit any targets."""
 
+from typing import Protocol
+
 import numpy as np
 
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.space import Frame, Space, features_at
+from fkrepro.core.fitting.space import Features, Frame, Space, features_at
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.least_squares import LeastSquares
 
 # Samples that differ by less than this, relative to their size, differ by round-off alone.
 _COINCIDE = 1e-14
+
+
+class Regressor(Protocol):
+    """What the backward pass needs of one step: the basis at its samples, and a way to a fit."""
+
+    @property
+    def features(self) -> Features: ...
+    def fit(self, targets: Array) -> Fit: ...
+    def weighted_fit(self, targets: Array, weights: Array) -> Fit: ...
 
 
 class Regression:

@@ -90,7 +90,13 @@ class Additive(Shown):
         singles = coefficients[..., 1:end].reshape(*leading, dim, self.degree)
         terms, *derivatives = self._single.sums(singles, rows, order)
         value = coefficients[..., :1] + terms.sum(axis=-2)
-        if couplings := self.couplings(dim):
+        if (couplings := self.couplings(dim)) and self.pair_degree == 1 and order < 2:
+            matrix, (j, k) = np.zeros((*leading, dim, dim)), np.transpose(couplings)
+            matrix[..., j, k] = matrix[..., k, j] = coefficients[..., end:]
+            slopes = matrix @ rows  # the products zⱼzₖ make one quadratic form
+            value += (rows * slopes).sum(axis=-2) / 2
+            derivatives = [along_axes + slopes for along_axes in derivatives]
+        elif couplings:
             j, k = np.transpose(couplings)
             products = coefficients[..., end:].reshape(*leading, len(j), -1, self.pair_degree)
             pair = self._paired.product_sums(products, rows[..., j, :], rows[..., k, :], order)

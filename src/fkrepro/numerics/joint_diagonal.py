@@ -1,0 +1,36 @@
+"""The rotation that makes several matrices as nearly diagonal as it can, all at once."""
+
+import numpy as np
+
+from fkrepro.numerics.arrays import Array
+
+_ROUNDS = 100
+
+
+def joint_axes(matrices: Array, rng: np.random.Generator) -> Array:
+    """Orthonormal columns, for the symmetric parts of ``matrices (count, n, n)``.
+
+    If the matrices commute, a random sum of them has their common eigenvectors. Otherwise we go
+    on from there with Jacobi's small rotations, of all pairs of axes together.
+    """
+    matrices = matrices + matrices.swapaxes(1, 2)
+    axes: Array = np.linalg.eigh(np.tensordot(rng.normal(size=len(matrices)), matrices, 1))[1]
+    identity = np.eye(len(axes))
+    for _ in range(_ROUNDS):
+        turned = axes.T @ matrices @ axes
+        diagonals = np.einsum("kjj->kj", turned)
+        gaps, twice = diagonals[:, None] - diagonals[..., None], 2 * turned * (1 - identity)
+        along, across = (gaps**2 - twice**2).sum(axis=0), 2 * (gaps * twice).sum(axis=0)
+        angles = np.triu(np.arctan2(across, along + 1e-12) / 4, 1)
+        angles -= angles.T
+        if np.abs(angles).max() < 1e-5:
+            break
+        half = angles / max(2, 2 * np.linalg.norm(angles, 2))
+        axes = axes @ np.linalg.solve(identity - half, identity + half)
+    return axes
+
+
+def off_diagonal_share(matrices: Array) -> float:
+    """The share of the sum of squares that lies off the diagonals."""
+    squares = np.square(matrices).sum(axis=0)
+    return float(1 - squares.trace() / squares.sum()) if squares.any() else 0.0
