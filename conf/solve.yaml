@@ -1,6 +1,6 @@
 defaults:
   - problem: scalar_nonlinear
-  - basis: chebyshev # the solver chooses the degrees, unless you set an option of the basis
+  - basis: chebyshev # leaves the choice to the solver; any other basis, or an option, is used as given
   - _self_
 
 method: guarded # or plain, or two_phase

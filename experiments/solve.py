@@ -1,5 +1,6 @@
 """Find a feedback policy for a problem."""
 
+import math
 import tempfile
 import warnings
 from functools import partial
@@ -24,6 +25,8 @@ def run(config: SolveConfig, job: Job) -> None:
         job.registry.make("basis", choice.name, choice.options) if choice.options else choice.name
     )
     solution = solve_with(job.registry, problem, config.method, job.seed, config.iterations, basis)
+    if not math.isfinite(solution.cost):
+        raise FkreproError("There is no policy to save, since none has a finite cost.")
     with tempfile.TemporaryDirectory() as folder:
         solution.save(Path(folder, "policy.npz"))
         job.file("policy.npz", Path(folder, "policy.npz").read_bytes())

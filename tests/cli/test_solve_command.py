@@ -25,3 +25,23 @@ def test_a_ground_truth_that_fails_does_not_cost_the_policy(cli):
         status, _, _ = cli("solve", "problem.domain=[8,9]", *SHORT)
     assert status == 0
     assert "policy.npz" in contents("r")
+
+
+@pytest.mark.filterwarnings("ignore:Found no policy")
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("diffusion=lambda t, x: 0.3 * np.sqrt(x)", "diffusion returned NaN at step"),
+        ("diffusion=[[1.5]], drift=lambda t, x, u: x**5", "no policy"),
+    ],
+)
+def test_no_finite_cost_is_a_failure(cli, tmp_path, change, message):
+    (tmp_path / "mine.py").write_text(
+        "import numpy as np, fkrepro as fk\nfrom support import simple_problem\n@fk.hookimpl\n"
+        "def fkrepro_problems():\n"
+        f"    return dict(mine=lambda: simple_problem(x0=[0.02], steps=10, {change}))"
+    )
+    status, _, error = cli("solve", "plugins=[mine.py]", "problem=mine", "iterations=1", "out=r")
+    assert status == 2
+    assert message in error
+    assert not contents("r")

@@ -1,11 +1,14 @@
 """The solvers, against the Riccati recursion, the grid and closed forms."""
 
+import itertools
+
 import numpy as np
 import pytest
 from control_problems import Monomials, random_lq, scalar_problem, two_controls
 from scipy.optimize import minimize
 
 import fkrepro as fk
+from fkrepro.core.problem import require_problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.solvers.search import Search
 
@@ -34,40 +37,7 @@ def gap(problem, solution):
 def test_a_linear_quadratic_problem_is_solved_at_once(problem):
     solution = solve(problem, iterations=30)
     assert abs(gap(problem, solution)) < 1e-7
-    assert len(solution.history) <= 3
-
-
-NONLINEAR = {
-    "fuel": scalar_problem(),
-    "not affine": scalar_problem(drift=lambda t, x, u: np.sin(2 * x) + 3 * np.tanh(u)),
-    "varying": scalar_problem(
-        drift=lambda t, x, u: np.cos(3 * t) * x + (1 + t) * u,
-        diffusion=lambda t, x: (0.3 + 0.2 * np.sin(x))[..., None],
-    ),
-    "negative": scalar_problem(
-        running_cost=lambda t, x, u: u[..., 0] ** 2,
-        terminal_cost=lambda x: -4 * np.exp(-(x[..., 0] ** 2)),
-        control_bounds=UNBOUNDED,
-    ),
-    "escaping": scalar_problem(
-        x0=[2.0],
-        steps=25,
-        drift=lambda t, x, u: x**2 + u,
-        running_cost=lambda t, x, u: u[..., 0] ** 2,
-        control_bounds=([-60], [60]),
-    ),
-}
-
-
-@pytest.mark.parametrize("name", NONLINEAR)
-def test_guarded_comes_near_the_optimum_of_the_grid(name):
-    assert gap(NONLINEAR[name], solve(NONLINEAR[name])) < 0.005
-
-
-def test_guarded_swings_the_pendulum_up():
-    optimum = 2.296  # from Bellman's equation on a grid, which takes too long for this suite
-    solution = solve(fk.make_problem("pendulum_l1"), iterations=3, rollouts=4000)
-    assert solution.cost == pytest.approx(optimum, rel=0.05)
+    assert solution.phases == ("plan",)
 
 
 @pytest.mark.parametrize("steering", [lambda u: u, np.sin])
@@ -108,7 +78,8 @@ def test_a_method_that_diverges_says_so_and_keeps_its_best(method):
     problem = scalar_problem(
         drift=lambda t, x, u: x**3 + u, diffusion=[[1.5]], steps=12, control_bounds=([-0.1], [0.1])
     )
-    solution = solve(problem, method=method)
+    with pytest.warns(UserWarning, match="no policy with a finite cost.*escapes at step"):
+        solution = solve(problem, method=method)
     assert solution.history[-1].candidate == np.inf
     assert np.isfinite(solution.policy(3, [0.5])).all()
 
@@ -123,14 +94,14 @@ def test_the_reported_cost_and_its_error_are_right():
 
 
 def test_ctrl_c_keeps_the_best_policy_so_far(monkeypatch):
-    whole, offer = solve(scalar_problem()), Search._offer
+    whole, offer = solve(scalar_problem()), Search.offer
 
-    def interrupting(search, rule):
+    def interrupting(search, *candidate):
         if len(search.history) == 2:
             raise KeyboardInterrupt
-        return offer(search, rule)
+        return offer(search, *candidate)
 
-    monkeypatch.setattr(Search, "_offer", interrupting)
+    monkeypatch.setattr(Search, "offer", interrupting)
     with pytest.warns(UserWarning, match="Interrupted after 2 iterations"):
         solution = solve(scalar_problem())
     assert solution.interrupted
@@ -160,6 +131,11 @@ def test_an_escaped_path_costs_infinity_and_spares_the_others():
         ({"rollouts": 1}, "rollouts=1"),
         ({"rollouts": 1e14}, "GiB of memory"),
         ({"basis": "chebychev"}, "Did you mean 'chebyshev'"),
+        ({"estimator": "em_noisy"}, "no effect on the method 'guarded'"),
+        ({"method": "plain", "estimator": 3}, "estimator=3"),
+        ({"initial": "policy.npz"}, "initial='policy.npz'"),
+        ({"initial": lambda i, x: 9 + 0 * x}, "initial= cannot be used.*leaves its bounds"),
+        ({"initial": lambda i, x: np.tanh(x - x.mean())}, "initial"),
         ({"basis": 4}, "basis=4 is not a basis"),
         ({"basis": fk.make_basis("chebyshev", degree=10**6)}, "GiB of memory"),
     ],
@@ -176,6 +152,14 @@ def test_bad_options_are_refused(options, message):
         ({"running_cost": lambda t, x, u: u}, "running_cost returned the shape"),
         ({"terminal_cost": lambda x: np.sqrt(x[..., 0])}, "terminal_cost returned NaN"),
         ({"terminal_cost": lambda x: np.inf}, "keeps the cost"),
+        (
+            {
+                "x0": [0.05],
+                "terminal_cost": lambda x: x[..., 0] ** 2,
+                "diffusion": lambda t, x: np.sqrt(x)[..., None],
+            },
+            r"no policy.*diffusion returned NaN at step \d, for x=\[-",
+        ),
     ],
 )
 def test_a_faulty_function_is_named(change, message):
@@ -183,16 +167,64 @@ def test_a_faulty_function_is_named(change, message):
         solve(scalar_problem(**change))
 
 
-@pytest.mark.parametrize("call", [1, 5, 12])
+@pytest.mark.parametrize("call", [1, 11, 16, 20])
 def test_ctrl_c_while_planning_keeps_a_plan(call):
-    calls = iter(range(10**6))
+    calls = itertools.repeat(-1)
 
     def terminal_cost(x):
         if next(calls) == call:
             raise KeyboardInterrupt
         return (x[..., 0] - 1) ** 2
 
+    problem = scalar_problem(terminal_cost=terminal_cost)
+    require_problem(problem)  # the calls that vet it come before any search
+    calls = itertools.count()
     with pytest.warns(UserWarning, match="Interrupted"):
-        solution = solve(scalar_problem(terminal_cost=terminal_cost))
+        solution = solve(problem)
     assert solution.interrupted
     assert solution.cost < roll_out(solution.policy.problem, lambda i, x: [0], 500, 0).mean
+
+
+@pytest.mark.parametrize("method", ["plain", "two_phase", "guarded"])
+def test_a_start_from_a_policy_or_a_solution_is_never_made_worse(method, tmp_path):
+    problem = scalar_problem()
+    poor = solve(problem, method=method, initial=lambda i, x: 0 * x + 0.3, iterations=2)
+    constant = roll_out(problem, lambda i, x: [0.3], 4000, 1).mean
+    assert poor.initial_cost == pytest.approx(constant, rel=0.05)
+    assert poor.cost < constant
+
+    good = solve(problem)
+    again = solve(scalar_problem(), method=method, initial=good, iterations=2)
+    assert again.initial_cost == good.history[-1].best
+    assert again.cost <= good.cost
+    again.save(tmp_path / "policy.npz")
+    loaded = fk.load_solution(tmp_path / "policy.npz", problem)
+    assert loaded.policy(1, [0.2]) == again.policy(1, [0.2])
+
+
+def test_a_function_that_stays_the_best_is_returned_but_cannot_be_saved(tmp_path):
+    problem = scalar_problem()
+    optimal = fk.ground_truth(problem).policy
+    solution = solve(problem, method="plain", initial=optimal, iterations=1)
+    assert solution.policy(2, [0.4]) == optimal(2, [0.4])
+    with pytest.raises(fk.FkreproError, match="a file holds no code"):
+        solution.save(tmp_path / "policy.npz")
+    with pytest.raises(fk.FkreproError, match="other sizes"):
+        solve(scalar_problem(steps=3), initial=solution)
+
+
+class Weighted:
+    def targets(self, step):
+        return step.y_next + step.cost
+
+    def weights(self, step):
+        return 1 / (1 + step.x[..., 0] ** 2)
+
+
+@pytest.mark.parametrize("method", ["plain", "two_phase"])
+def test_the_estimator_is_the_one_given(method):
+    default, named, weighted = (
+        solve(scalar_problem(), method=method, iterations=1, estimator=estimator).history
+        for estimator in (None, "taylor_noiseless", Weighted())
+    )
+    assert default == named != weighted

@@ -1,7 +1,8 @@
-"""Runs one of the three methods from the first plan to the reported cost."""
+"""Runs one of the three methods from the first policy to the reported cost."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from tqdm import tqdm
@@ -11,15 +12,17 @@ from fkrepro.core.interfaces import Basis
 from fkrepro.core.rollout import Rollouts, roll_out
 from fkrepro.numerics import seeds
 from fkrepro.numerics.threads import one_blas_thread
+from fkrepro.numerics.tuning import keep_freed_memory
+from fkrepro.solvers.failure import report_failure
 from fkrepro.solvers.guarded.method import guarded
 from fkrepro.solvers.plain import plain
-from fkrepro.solvers.search import Rule, Search
+from fkrepro.solvers.search import Search
 from fkrepro.solvers.solution import BasisLabel, Provenance, Solution
 from fkrepro.solvers.storage.encoding import space_of
-from fkrepro.solvers.task import Task
+from fkrepro.solvers.task import Rule, Task
 from fkrepro.solvers.two_phase import two_phase
 
-METHODS: dict[str, Callable[[Search], Iterator[Rule | None]]] = {
+METHODS: dict[str, Callable[[Search], None]] = {
     "plain": plain,
     "two_phase": two_phase,
     "guarded": guarded,
@@ -27,25 +30,30 @@ METHODS: dict[str, Callable[[Search], Iterator[Rule | None]]] = {
 
 _RECORDED = 4
 _HURRIED_ROLLOUTS = 2000
+_PROGRESS = "{desc}: {n} candidates in {elapsed}{postfix}"
 
 
 def run_method(
     method: str, task: Task, progress: bool, label: Callable[[Basis], BasisLabel]
 ) -> Solution:
     """Search, and then measure the best policy on fresh paths."""
-    hidden = None if progress else True  # None hides the bar when stderr is not a terminal
-    with one_blas_thread(), np.errstate(all="ignore"):
-        with tqdm(total=task.iterations, desc=method, leave=False, disable=hidden) as bar:
-            search = Search(task)
-            search.run(METHODS[method](search), bar)
-        fresh = search.finish(lambda: _fresh_rollouts(search))
+    hidden = None if progress else True  # None hides the line when stderr is not a terminal
+    keep_freed_memory()
+    line = tqdm(desc="starting", bar_format=_PROGRESS, leave=False, disable=hidden)
+    with one_blas_thread(), np.errstate(all="ignore"), line:
+        search = Search(task, line)
+        search.run(METHODS[method])
+        line.set_description_str("measuring the cost")
+        rule, fresh = search.finish(partial(_measured, search))
+        if not np.isfinite(fresh.mean):
+            paths = _fresh_rollouts(search, rule, keep=len(fresh.costs))
+            report_failure(task.problem, rule, paths)
     if search.interrupted:
         warnings.warn(
             f"Interrupted after {len(search.history)} iterations. The solution holds the best "
             "policy so far.",
-            stacklevel=3,
+            stacklevel=4,
         )
-    rule = search.best.rule
     space = space_of(rule)
     states = np.where(np.isnan(fresh.states), task.problem.x0, fresh.states)
     controls = np.resize(search.probes.scattered(_RECORDED), fresh.controls.shape)
@@ -58,11 +66,18 @@ def run_method(
         method=method,
         interrupted=search.interrupted,
         _provenance=Provenance(None if space is None else label(space.basis), states, controls),
+        phases=tuple(search.phases),
     )
 
 
-def _fresh_rollouts(search: Search) -> Rollouts:
+def _measured(search: Search) -> tuple[Rule, Rollouts]:
+    """A user's own policy gives way only to one that also wins on the fresh rollouts."""
+    rules = dict.fromkeys([search.task.initial or search.best.rule, search.best.rule])
+    measured = [(rule, _fresh_rollouts(search, rule, _RECORDED)) for rule in rules]
+    return min(measured, key=lambda pair: (np.isinf(pair[1].costs).sum(), pair[1].mean))
+
+
+def _fresh_rollouts(search: Search, rule: Rule, keep: int) -> Rollouts:
     task = search.task
     count = min(task.rollouts, _HURRIED_ROLLOUTS) if search.interrupted else task.rollouts
-    seed = seeds.derive_seed(task.seed, "report")
-    return roll_out(task.problem, search.best.rule, count, seed, keep=_RECORDED)
+    return roll_out(task.problem, rule, count, seeds.derive_seed(task.seed, "report"), keep=keep)

@@ -1,21 +1,19 @@
 """The paper's iteration as it stands: sample, fit the policy's value, improve, and repeat."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import count
+from collections.abc import Callable, Sequence
 
 from fkrepro.core.backward import backward_steps
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.regression import Regression, Regressor
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.improvement import CheckedPolicy, taylor_q_policy
 from fkrepro.core.paths import PathBatch, sample_batch
 from fkrepro.core.problem import Problem
-from fkrepro.errors import FkreproError
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
-from fkrepro.solvers.search import Rule, Search
-from fkrepro.solvers.task import Task, sample_count
+from fkrepro.solvers.search import Search
+from fkrepro.solvers.task import Rule, Task, sample_count
 
 
 class TaylorQRule:
@@ -29,26 +27,17 @@ class TaylorQRule:
         return self._policy.rule(i, x)
 
 
-def plain(search: Search) -> Iterator[Rule | None]:
+def plain(search: Search) -> None:
     """Each policy follows from the one before, better or not."""
-    return until_divergence(_policies(search.task, search.plan))
+    task = search.task
 
+    def improved() -> Rule:
+        batch = on_policy_paths(
+            task, search.last.rule, sample_count(task.spaces[0]), len(search.history)
+        )
+        return TaylorQRule(task.problem, fit_value(task, batch))
 
-def _policies(task: Task, rule: Rule) -> Iterator[Rule]:
-    for k in count():
-        batch = on_policy_paths(task, rule, sample_count(task.spaces[0]), k)
-        rule = TaylorQRule(task.problem, fit_value(task, batch))
-        yield rule
-
-
-def until_divergence(policies: Iterator[Rule]) -> Iterator[Rule | None]:
-    """``policies``, and then ``None`` once the core refuses paths or fits that are not finite."""
-    try:
-        yield from policies
-    except FkreproError as error:
-        if error.__cause__ is not None:  # a function raised, which is no divergence
-            raise
-        yield None
+    search.iterate("plain", improved)
 
 
 def on_policy_paths(task: Task, rule: Rule, samples: int, number: int) -> PathBatch:
@@ -58,7 +47,7 @@ def on_policy_paths(task: Task, rule: Rule, samples: int, number: int) -> PathBa
 
 
 def fit_value(
-    task: Task, batch: PathBatch, regress: Callable[[Space, int, Array], Regression] = Regression
+    task: Task, batch: PathBatch, regress: Callable[[Space, int, Array], Regressor] = Regression
 ) -> list[Fit]:
     """Ṽ₀…Ṽ_N of the policy that ``batch`` follows."""
     estimators = {type(task.estimator).__name__: task.estimator}

@@ -1,7 +1,8 @@
-"""What the methods share: the test that candidates must pass, and the loop around it."""
+"""What the methods share: the first policy, and the test that each candidate must pass."""
 
-from collections.abc import Callable, Iterator
-from itertools import islice
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple, Never, TypeVar
 
 import numpy as np
@@ -10,23 +11,18 @@ from tqdm import tqdm
 from fkrepro.core.probes import Probes
 from fkrepro.core.rollout import roll_out
 from fkrepro.core.scales import control_reach
+from fkrepro.errors import FkreproError
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.ilqr.feedback import Feedback
 from fkrepro.solvers.ilqr.optimiser import Optimiser
-from fkrepro.solvers.ilqr.planner import (
-    best_feedback,
-    improved_plans,
-    starting_plans,
-)
-from fkrepro.solvers.task import Task
-
-Rule = Callable[[int, Array], Array]
-"""A policy for states ``(count, n)``."""
+from fkrepro.solvers.ilqr.planner import best_feedback, improved_plans, starting_plans
+from fkrepro.solvers.task import Rule, Task
 
 Result = TypeVar("Result")
 
-_SELECTION_ROLLOUTS = 4096
+# Paths with more states and steps average more noise each, and so fewer of them do.
+_SELECTION_ROLLOUTS, _LONG_PATH = 4096, 1500
 
 
 class Iteration(NamedTuple):
@@ -52,33 +48,93 @@ class Trial(NamedTuple):
         finite = np.isfinite(self.costs)
         return int((~finite).sum()), float(self.costs[finite].sum())
 
+    def gains_on(self, other: "Trial") -> bool:
+        """Whether it is better by enough to be worth another try of the same kind."""
+        # The spread is the yardstick for a cost with a large constant in it.
+        noticeable = max(
+            min(1e-4 * abs(other.mean), 1e-3 * other.costs.std()), 1e-8 * abs(self.mean)
+        )
+        return self.rank < other.rank and not other.mean - self.mean <= noticeable
+
+
+class _BudgetSpent(Exception):
+    """Ends a method from wherever it is."""
+
 
 class Search:
     """The first policy, the best one so far, and how it went."""
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
-        self.interrupted = False
-        self.probes = Probes(task.problem, control_reach(task.problem))
-        self.plan = self._plan()
-        self.first = self.best = self.finish(lambda: self._judge(self.plan))
+    def __init__(self, task: Task, bar: "tqdm[Never]") -> None:
+        self.task, self._bar = task, bar
+        self.interrupted = self._diverged = False
         self.history: list[Iteration] = []
-        self.repeats = 0  # how many candidates in a row have matched the best, path by path
-        self._last_gain = 0
+        self.phases: list[str] = []
+        self.probes = self.finish(lambda: Probes(task.problem, control_reach(task.problem)))
+        start = task.initial or self.plan
+        self.first = self.best = self.last = self.finish(lambda: self.judge(start))
 
-    def run(self, candidates: Iterator[Rule | None], bar: "tqdm[Never]") -> None:
-        """Try candidates until they, the budget or the gains run out. ``None`` has diverged."""
-        patience = max(8, self.task.iterations // 3)
+    @cached_property
+    def plan(self) -> Feedback:
+        """The best of iLQR's plans. Ctrl-C cuts its sweeps short."""
+        self._show("planning")
+        optimiser, seed = Optimiser(self.probes), self.task.seed
+        plans = self.finish(lambda: starting_plans(optimiser, seed))
+        sweeps = 0 if self.interrupted else 10 + 2 * self.task.iterations
         try:
-            for candidate in islice(candidates, 0 if self.interrupted else self.task.iterations):
-                cost = self._offer(candidate)
-                self.history.append(Iteration(cost, self.best.mean))
-                bar.set_postfix_str(f"best cost {self.best.mean:.6g}", refresh=False)
-                bar.update()
-                if len(self.history) - self._last_gain >= patience:
-                    break
+            for sweep, improved in enumerate(improved_plans(optimiser, plans, sweeps), start=1):
+                plans = improved
+                self._bar.set_postfix_str(f"sweep {sweep}, noiseless cost {plans.costs.min():.6g}")
         except KeyboardInterrupt:
             self.interrupted = True
+        return self.finish(lambda: best_feedback(optimiser, plans, seed))
+
+    def run(self, method: Callable[["Search"], None]) -> None:
+        """Let ``method`` offer candidates until it ends, the budget does, or Ctrl-C comes."""
+        try:
+            with suppress(_BudgetSpent):
+                if not self.interrupted:
+                    method(self)
+        except KeyboardInterrupt:
+            self.interrupted = True
+
+    def iterate(self, phase: str, make: Callable[[], Rule]) -> None:
+        """`attempt` again and again, until it diverges or has long gained nothing."""
+        stalled = 0
+        while stalled < max(8, self.task.iterations // 3) and not self._diverged:
+            stalled = 0 if self.attempt(phase, make) else stalled + 1
+
+    def attempt(self, phase: str, make: Callable[[], Rule]) -> bool:
+        """`offer` what ``make`` returns. If its paths or fits are not finite, it has diverged."""
+        self._show(phase)
+        try:
+            rule = make()
+        except (FloatingPointError, np.linalg.LinAlgError):
+            rule = None
+        except FkreproError as error:
+            if error.__cause__ is not None:  # a function raised, which is no divergence
+                raise
+            rule = None
+        self._diverged = rule is None
+        return self.offer(phase, rule)
+
+    def offer(self, phase: str, rule: Rule | None) -> bool:
+        """Keep ``rule`` if it is the best so far. Returns whether it gained noticeably."""
+        best = self.best
+        self.last = self.judge(rule) if rule else Trial(best.rule, np.full_like(best.costs, np.inf))
+        if self.last.rank < best.rank:
+            self.best = self.last
+        self.history.append(Iteration(self.last.mean, self.best.mean))
+        self.phases.append(phase)
+        self._bar.update()
+        if self.interrupted or len(self.history) >= self.task.iterations:
+            raise _BudgetSpent
+        return self.last.gains_on(best)
+
+    def judge(self, rule: Rule) -> Trial:
+        """The costs of ``rule`` on the shared noise."""
+        problem, seed = self.task.problem, seeds.derive_seed(self.task.seed, "selection")
+        count = _SELECTION_ROLLOUTS // (2 if problem.state_dim * problem.steps > _LONG_PATH else 1)
+        return Trial(rule, roll_out(problem, rule, count, seed, antithetic=True).costs)
 
     def finish(self, work: Callable[[], Result]) -> Result:
         """Do short work without which there is no solution. Only a second Ctrl-C gives it up."""
@@ -90,37 +146,7 @@ class Search:
             self.interrupted = True
             return work()
 
-    def _plan(self) -> Feedback:
-        optimiser, seed = Optimiser(self.probes), self.task.seed
-        plans = self.finish(lambda: starting_plans(optimiser, seed))
-        sweeps = improved_plans(
-            optimiser, plans, 0 if self.interrupted else 10 + 2 * self.task.iterations
-        )
-        try:
-            for improved in sweeps:
-                plans = improved
-        except KeyboardInterrupt:
-            self.interrupted = True
-        return self.finish(lambda: best_feedback(optimiser, plans, seed))
-
-    def _offer(self, rule: Rule | None) -> float:
-        if rule is None:
-            self.repeats = 0
-            return np.inf
-        trial, best = self._judge(rule), self.best
-        alike = 1e-4 * best.costs.std() + 1e-10 * abs(best.mean)
-        self.repeats = (
-            self.repeats + 1 if np.abs(trial.costs - best.costs).max() <= alike < np.inf else 0
-        )
-        if trial.rank < best.rank:
-            # The spread is the yardstick for a cost with a large constant in it.
-            noticeable = min(1e-4 * abs(best.mean), 1e-3 * best.costs.std())
-            if not best.mean - trial.mean <= max(noticeable, 1e-8 * abs(trial.mean)):
-                self._last_gain = len(self.history) + 1
-            self.best = trial
-        return trial.mean
-
-    def _judge(self, rule: Rule) -> Trial:
-        seed = seeds.derive_seed(self.task.seed, "selection")
-        paths = roll_out(self.task.problem, rule, _SELECTION_ROLLOUTS, seed, antithetic=True)
-        return Trial(rule, paths.costs)
+    def _show(self, phase: str) -> None:
+        best = f"best cost {self.history[-1].best:.6g}" if self.history else ""
+        self._bar.set_postfix_str(best, refresh=False)
+        self._bar.set_description_str(phase)

@@ -1,5 +1,7 @@
 """The result of a solver, and its way to and from a file."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +10,7 @@ import numpy as np
 
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.improvement import CheckedPolicy
-from fkrepro.core.interfaces import Basis
+from fkrepro.core.interfaces import Basis, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, spread_points
@@ -40,6 +42,7 @@ class Solution:
         initial_cost: The cost of the first policy on those same rollouts.
         method: The method's name.
         interrupted: Whether Ctrl-C ended the search.
+        phases: The part of the method that made each candidate of ``history``.
     """
 
     policy: CheckedPolicy = field(repr=False)
@@ -50,6 +53,13 @@ class Solution:
     method: str
     interrupted: bool
     _provenance: Provenance = field(repr=False)
+    phases: tuple[str, ...] = field(default=(), repr=False)
+
+    def solves(self, problem: Problem) -> bool:
+        """Whether ``problem`` computes what the solved one does, along the solution's paths."""
+        x, u = self._provenance.states, self._provenance.controls
+        marks = fingerprint.problem_fingerprint(self.policy.problem, x, u)
+        return not fingerprint.problem_difference(problem, x, u, marks)
 
     def save(self, path: archive.PathLike) -> None:
         """Write a ``.npz`` file for `fkrepro.load_solution`, whole or not at all."""
@@ -72,8 +82,12 @@ class Solution:
             "interrupted": self.interrupted,
             "policy": kind,
             "basis": source.basis,
+            "phases": self.phases,
         }
-        archive.write(path, header, stored)
+        archive.write(path, header, stored, encoding.version_of(kind))
+
+
+plain_signature(Solution.__init__)
 
 
 def load(
@@ -93,16 +107,16 @@ def load(
             )
         space = None
         if source.basis is not None:
-            space = Space(find_basis(source.basis), problem.state_dim)
+            space = Space(find_basis(source.basis), problem.state_dim, problem=problem)
             _require_same_basis(path, space, source.basis, _group(stored, "basis"))
         rule = encoding.decode(header["policy"], _group(stored, "policy"), problem, space)
         policy = CheckedPolicy(problem, rule)
         policy(problem.steps - 1, source.states[-2])  # fails here, not later, on missing rows
         cost, error, initial = stored["costs"].tolist()
         history = tuple(Iteration(*row) for row in stored["history"].tolist())
-        return Solution(
-            policy, cost, error, history, initial, header["method"], header["interrupted"], source
-        )
+        method, interrupted = header["method"], header["interrupted"]
+        phases = tuple(header.get("phases", [method] * len(history)))
+        return Solution(policy, cost, error, history, initial, method, interrupted, source, phases)
     except FkreproError:
         raise
     except (LookupError, TypeError, ValueError) as cause:

@@ -1,6 +1,6 @@
 """What a solver is asked to do, and the checks that come before any long work."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,14 +16,26 @@ from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, spread_points
 
+Rule = Callable[[int, Array], Array]
+"""A policy for states ``(count, n)``."""
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """What a method may use. ``spaces`` grow in size, and ``estimator`` is for on-policy passes."""
+    """What a method may use.
+
+    Attributes:
+        spaces: A basis at one size, or at several that grow.
+        own_basis: Whether the user chose it, so that it is the only one to use.
+        estimator: For on-policy passes.
+        initial: The user's first policy.
+    """
 
     problem: Problem
     spaces: Sequence[Space]
+    own_basis: bool
     estimator: Estimator
+    initial: Rule | None
     seed: int
     iterations: int
     rollouts: int
@@ -49,7 +61,7 @@ def _check_memory(problem: Problem, space: Space, rollouts: int) -> None:
         f"A basis of {space.size} functions over steps={problem.steps}",
         "Use a smaller basis or fewer steps.",
     )
-    for_each_path = 2 * space.size + 8 * (problem.state_dim + 1) * (problem.control_dim + 1)
+    for_each_path = 2 * space.size + 16 * (problem.state_dim + problem.control_dim)
     validation.require_memory(8 * rollouts * for_each_path, f"rollouts={rollouts}", "Use fewer.")
 
 

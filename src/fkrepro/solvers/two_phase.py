@@ -1,6 +1,6 @@
 """The proposal in the paper's conclusion: one backward pass, then stochastic gradient steps."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 
@@ -8,15 +8,17 @@ import numpy as np
 
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.space import Features, Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.improvement import taylor_q
 from fkrepro.core.paths import PathBatch
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.differences import jacobian
+from fkrepro.solvers.actor import Actor
 from fkrepro.solvers.ilqr.feedback import Feedback
-from fkrepro.solvers.plain import fit_value, on_policy_paths, until_divergence
-from fkrepro.solvers.search import Rule, Search
-from fkrepro.solvers.task import Task, sample_count
+from fkrepro.solvers.plain import fit_value, on_policy_paths
+from fkrepro.solvers.search import Search
+from fkrepro.solvers.task import Rule, Task, sample_count
 
 _BATCH = 256
 _STEPS_PER_ITERATION = 2
@@ -25,46 +27,34 @@ _ACTOR_RATE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Actor:
-    """The first policy plus θᵢᵀφ(x), clipped to the box. Each control has a row of θᵢ."""
-
-    plan: Feedback
-    corrections: Sequence[Fit]
-
-    def __call__(self, i: int, x: Array) -> Array:
-        correction = self.corrections[i]
-        change = correction.value(correction.at(x[None, None]))[0].T
-        u: Array = self.plan.unclipped(i, x) + change
-        return np.clip(u, *self.plan.problem.control_bounds)
-
-
-class GradientStep(Regression):
+class GradientStep:
     """Moves ``previous`` down the gradient of its squared error, in place of a full fit."""
 
-    def __init__(self, previous: Fit, x: Array) -> None:
-        self.frame, self.features = previous.frame, previous.at(x)
-        self._previous = previous
+    previous: Fit
+    features: Features
 
     def fit(self, targets: Array) -> Fit:
+        return self.weighted_fit(targets, np.ones_like(targets))
+
+    def weighted_fit(self, targets: Array, weights: Array) -> Fit:
         table = self.features.table[0, 0]
-        errors = targets - self._previous.value(self.features)
+        errors = weights * (targets - self.previous.value(self.features))
         # The trace of the Gram matrix bounds its eigenvalues, so this step never overshoots.
-        step = errors @ table.T / np.square(table).sum()
-        return replace(self._previous, coefficients=self._previous.coefficients + step)
+        step = errors @ table.T / (weights * np.square(table)).sum()
+        return replace(self.previous, coefficients=self.previous.coefficients + step)
 
 
-def two_phase(search: Search) -> Iterator[Rule | None]:
+def two_phase(search: Search) -> None:
     """One candidate for every few steps on the value and the policy."""
-    return until_divergence(_actors(search))
+    search.iterate("two_phase", _actors(search).__next__)
 
 
 def _actors(search: Search) -> Iterator[Actor]:
-    task, plan = search.task, search.plan
-    batch = on_policy_paths(task, plan, sample_count(task.spaces[0]), 0)
-    critic = fit_value(task, batch)
-    zero = np.zeros((1, task.problem.control_dim, task.spaces[0].size))
-    actor = Actor(plan, [replace(fit, coefficients=zero) for fit in critic[:-1]])
-    size = np.sqrt(np.square(plan.controls).mean(axis=0)) + search.probes.width / 100
+    task, first = search.task, search.first.rule
+    batch = on_policy_paths(task, first, sample_count(task.spaces[0]), 0)
+    critic, actor = fit_value(task, batch), _as_actor(first, batch, task.spaces[0])
+    controls = actor.plan.controls + [fit.coefficients[0, :, 0] for fit in actor.corrections]
+    size = np.sqrt(np.square(controls).mean(axis=0)) + search.probes.width / 100
     for k in count(1):
         batch = on_policy_paths(task, actor, _BATCH, k)
         critic = _critic_step(task, batch, critic)
@@ -73,8 +63,21 @@ def _actors(search: Search) -> Iterator[Actor]:
             yield actor
 
 
+def _as_actor(rule: Rule, batch: PathBatch, space: Space) -> Actor:
+    """A plan needs no correction yet. Any other policy is regressed on the basis."""
+    problem, (n, m) = batch.problem, (space.dim, batch.problem.control_dim)
+    none = Feedback(problem, *(np.zeros((problem.steps, *shape)) for shape in ([n], [m], [m, n])))
+    plan = rule if isinstance(rule, Feedback) else rule.plan if isinstance(rule, Actor) else none
+    rows, corrections = Space(space.basis, n, (space.size,) * m, problem), []
+    for step in batch.transitions:
+        i, x = step.index, step.x[0, 0]
+        missing = (rule(i, x) - plan.unclipped(i, x)) * (rule is not plan)
+        corrections.append(Regression(rows, i, step.x).fit(missing.T[None]))
+    return Actor(plan, corrections)
+
+
 def _critic_step(task: Task, batch: PathBatch, critic: list[Fit]) -> list[Fit]:
-    return fit_value(task, batch, lambda space, i, x: GradientStep(critic[i], x))
+    return fit_value(task, batch, lambda space, i, x: GradientStep(critic[i], critic[i].at(x)))
 
 
 def _actor_step(actor: Actor, batch: PathBatch, value: ValueFunction, rate: Array) -> Actor:

@@ -1,59 +1,61 @@
-"""The policy that is greedy for guarded fits."""
+"""The policy that is greedy for trusted fits."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fkrepro.core.probes import Probes
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import Array, dot
+from fkrepro.numerics.differences import along_axes
 from fkrepro.numerics.line_search import Indices
 from fkrepro.numerics.minimise import minimise
-from fkrepro.numerics.quadratic import times
+from fkrepro.numerics.newton import Composite, pulled_back
+from fkrepro.numerics.quadratic import Quadratic, times
 from fkrepro.solvers.guarded.trust_region import rough_minimum
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 
-_SECANT_STEPS = 3
+_STEPS = 3
+# States go through in blocks of about this many numbers, which stay in the cache.
+_BLOCK = 2**15
 
 
 @dataclass(frozen=True, eq=False)
 class Minimiser:
-    """Finds the control that minimises L + Ṽ(x + F), for states ``(count, n)``."""
+    """Finds the control that minimises L + fit(x + F), for states ``(count, n)``.
+
+    Attributes:
+        affine: Whether the problem has the form that ``control_affine`` declares.
+        many: Whether to take the steps that suit many controls.
+    """
 
     probes: Probes
     affine: bool
+    many: bool
 
     def __call__(self, fit: TrustedFit, i: int, x: Array) -> Array:
-        return self._by_secants(fit, i, x) if self.affine else self._by_search(fit, i, x)
+        method = self._closed_form_steps if self.affine else self._search
+        blocks = np.array_split(x, max(1, min(x.size // _BLOCK, len(x) // 512)))
+        return np.hstack([method(fit, i, block).T for block in blocks]).T
 
-    def _by_secants(self, fit: TrustedFit, i: int, x: Array) -> Array:
-        """Closed-form steps on a quadratic model of Ṽ, whose curvature learns from each step."""
-        problem = self.probes.problem
-        low, high = (bound[:, None] for bound in problem.control_bounds)
-        cost = self.probes.cost(i, x)
+    def _closed_form_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
+        """Newton steps, from the control that is best for the quadratic nearest to the fit."""
+        problem, matrix = self.probes.problem, fit.frame.matrix[0, 0]
         offset, effect = self.probes.linearise(problem.displacement, i, x)
         drifted = fit.local(x.T + offset)
-        effect = _apply(fit.frame.matrix[0, 0], effect)
-        across = effect.swapaxes(0, 1)
-        hessian = (effect[:, :, None] * _apply(fit.curvature, effect)[:, None]).sum(axis=0)
-        slope = times(across, fit.slope[:, None] + fit.curvature @ drifted)
-        hessian += np.eye(len(low))[..., None] * (1e-9 * np.einsum("jjp->jp", hessian) + 1e-100)
-        u = cost.plus(slope, hessian).convex_minimum(low, high, np.zeros_like(slope))
-        value, gradient = fit.value_and_gradient(drifted + times(effect, u))
-        q, slope = cost(u) + value, times(across, gradient)
-        for left in reversed(range(_SECANT_STEPS)):
-            trial = cost.plus(slope - times(hessian, u), hessian).convex_minimum(low, high, u)
-            value, gradient = fit.value_and_gradient(drifted + times(effect, trial))
-            trial_q, trial_slope = cost(trial) + value, times(across, gradient)
-            better = trial_q <= q
-            if left:
-                hessian = _secant_update(hessian, trial - u, trial_slope - slope, better)
-                q, slope = np.where(better, trial_q, q), np.where(better, trial_slope, slope)
-            u = np.where(better, trial, u)
-        return u.T
+        effect = (matrix @ effect.reshape(len(effect), -1)).reshape(effect.shape)
+        across, hessian = effect.swapaxes(0, 1), pulled_back(fit.curvature, effect)
 
-    def _by_search(self, fit: TrustedFit, i: int, x: Array) -> Array:
+        def later(u: Array) -> tuple[Array, Array]:
+            value, gradient = fit.value_and_gradient(drifted + times(effect, u))
+            return value, times(across, gradient)
+
+        q = Composite(self.probes.cost(i, x), later, *np.array(problem.control_bounds)[..., None])
+        slope = times(across, fit.slope[:, None] + fit.curvature @ drifted)
+        u = q.model_minimum(np.zeros_like(slope), slope, hessian)
+        return (q.scaled_newton if self.many else q.quasi_newton)(u, hessian, _STEPS).T
+
+    def _search(self, fit: TrustedFit, i: int, x: Array) -> Array:
         problem = self.probes.problem
 
         def q(u: Array, which: Indices = slice(None)) -> Array:
@@ -62,9 +64,40 @@ class Minimiser:
             value = fit.value_and_gradient(z)[0].reshape(u.shape[:-1])
             return problem.step_cost(i, x[which], u) + value
 
-        if problem.control_dim > 1:  # where the full search takes ten times as long
+        if self.many:
+            return self._differenced_steps(fit, i, x)
+        if problem.control_dim > 1:
             return rough_minimum(q, self.probes, self.probes.l1_weights[i], len(x))
         return minimise(q, *problem.control_bounds, len(x), tolerance=1e-3)[0]
+
+    def _differenced_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
+        """Newton steps from rest, with the slope of L + Fᵀ∇fit by differences."""
+        probes, problem, matrix = self.probes, self.probes.problem, fit.frame.matrix[0, 0]
+        steps, l1_weight = 1e-4 * probes.width, probes.l1_weights[i]
+        low, high = problem.control_bounds
+
+        def cost(u: Array) -> Array:
+            smooth: Array = problem.step_cost(i, x, u) - np.abs(u) @ l1_weight
+            return smooth
+
+        def smooth(u: Array) -> tuple[Array, Array]:
+            mean = x + problem.displacement(i, x, u.T)
+            value, gradient = fit.value_and_gradient(fit.local(mean.T))
+            costate = gradient.T @ matrix
+            slope, _ = along_axes(
+                lambda u: cost(u) + dot(problem.displacement(i, x, u), costate),
+                np.clip(u.T, low + steps, high - steps),
+                steps,
+            )
+            return cost(u.T) + value, slope.T
+
+        centre, none = fit.frame.center[0, 0], np.zeros((len(low), 1))
+        effect = np.tensordot(matrix, probes.linearise(problem.displacement, i, centre)[1], 1)
+        own = np.abs(probes.cost(i, centre).curvature) * np.eye(len(low))[..., None]
+        fuel = Quadratic(none, 0 * own, l1_weight[:, None])
+        q = Composite(fuel, smooth, low[:, None], high[:, None])
+        rest = np.repeat(probes.rest[:, None], len(x), axis=1)
+        return q.scaled_newton(rest, own + pulled_back(fit.curvature, effect), 2 * _STEPS).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,20 +109,3 @@ class GreedyPolicy:
 
     def __call__(self, i: int, x: Array) -> Array:
         return self.minimiser(self.fits[i], i, x)
-
-
-def _apply(matrix: Array, stack: Array) -> Array:
-    """One matrix times ``(n, m, count)``."""
-    return (matrix @ stack.reshape(len(stack), -1)).reshape(stack.shape)
-
-
-def _secant_update(hessian: Array, step: Array, change: Array, gained: NDArray[np.bool_]) -> Array:
-    """BFGS, with a floor under the curvature along the step. A failed step raises the floor."""
-    predicted = times(hessian, step)
-    expected, found = (step * predicted).sum(axis=0), (step * change).sum(axis=0)
-    floor = np.where(gained, 0.1, 2.0)
-    change = np.where(found < floor * expected, floor * predicted, change)
-    learnt = change * change[:, None] / np.maximum(found, floor * expected)
-    return np.where(
-        expected > 1e-200, hessian + learnt - predicted * predicted[:, None] / expected, hessian
-    )

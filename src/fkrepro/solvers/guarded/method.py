@@ -1,83 +1,144 @@
-"""The default method: backward passes around the best policy's paths, with varied settings."""
+"""The default method. docs/solver.md tells it in words."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
 from itertools import count
 
 import numpy as np
 
-from fkrepro.core.rollout import roll_out
+from fkrepro.core.fitting.space import Frame, Space
 from fkrepro.numerics import seeds
-from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
-from fkrepro.solvers.guarded.sampling import Spread, sample_clouds
-from fkrepro.solvers.guarded.value_iteration import Emphasis, value_iteration
+from fkrepro.numerics.arrays import Array
+from fkrepro.solvers.guarded import boxes
+from fkrepro.solvers.guarded.clouds import CloudSettings, clouds, surviving_paths
+from fkrepro.solvers.guarded.designs import Design, Lattice
+from fkrepro.solvers.guarded.policy_gradient import policy_gradient
+from fkrepro.solvers.guarded.survey import Survey, is_linear_quadratic, survey
+from fkrepro.solvers.guarded.value_iteration import value_iteration
 from fkrepro.solvers.search import Search
-from fkrepro.solvers.task import sample_count
+from fkrepro.solvers.task import Rule, sample_count
 
-Settings = dict[str, float]
-"""The fields of `Spread` and `Emphasis`, and ``size``: the place of the basis among the sizes."""
+POLYNOMIAL_STATES = 16
+"""With more states, even the quadratics are too many."""
 
-# All are ratios, so none belongs to a particular problem. The first of each is the usual one.
-_CHOICES: dict[str, tuple[float, ...]] = {
-    "noise": (1, 1, 1.5, 2.5),
-    "shake": (0, 0, 0, 0.1, 0.3),
-    "jitter": (1.5, 0.5, 4),
-    "scatter": (0.003, 1e-4, 1e-4, 0.03),
-    "focus": (2, 1, 2, 3, 3),
-    "wall": (3, 0, 3, 30),
+_PATHS = 1024
+# With more states, polynomials above degree 2 are too many.
+_FEW_STATES = 6
+_PATIENCE = 4
+_VARIATIONS = {
+    "noise": (1, 1.5, 2.5),
+    "control_noise": (0, 0, 0, 0.1, 0.3),
+    "jitter": (0.5, 1.5, 4),
+    "scatter": (1e-4, 1e-4, 0.003, 0.03),
+    "focus": (1, 2, 3),
+    "wall": (0, 3, 3, 30),
 }
-_WIDE = {"noise": 2.5, "shake": 0.1, "scatter": 0.3, "focus": 1}
-_WIDE_EVERY = 6
 
 
-def guarded(search: Search) -> Iterator[GreedyPolicy | None]:
-    """One candidate for each pass. Later passes vary the settings that last won."""
-    task = search.task
-    minimiser = Minimiser(search.probes, _is_control_affine(search))
-    winner = {"size": len(task.spaces) - 1, **{key: row[0] for key, row in _CHOICES.items()}}
+def guarded(search: Search) -> None:
+    """Plan, explore, and refine. Each phase runs where it can gain, and while it does."""
+    task, rng = search.task, seeds.generator(search.task.seed, "guarded")
+    is_exact = is_linear_quadratic(search.probes, _paths(search, rng), rng)
+    if task.initial or is_exact:
+        search.offer("plan", search.plan)
+    if is_exact:
+        return
+    found = survey(search.probes, _paths(search, rng), rng)
+    if task.own_basis:
+        _refine_in_clouds(search, found, rng)
+        return
+    planned, n = search.best, task.problem.state_dim
+    if found.is_loosely_coupled or n <= _FEW_STATES:
+        _explore(search, found, rng)
+    if found.is_loosely_coupled or search.best.gains_on(planned):
+        _refine_in_boxes(search, found, rng)
+    if not search.best.gains_on(planned):
+        policy_gradient(search, rng)
+    is_small_and_tight = n <= _FEW_STATES and not found.is_loosely_coupled
+    if is_small_and_tight or (search.best is planned and n <= POLYNOMIAL_STATES):
+        _refine_in_clouds(search, found, rng)
+
+
+def _explore(search: Search, found: Survey, rng: np.random.Generator) -> None:
+    """A pass over all that lies between the paths and the cheapest state, barriers included.
+
+    Another takes in the far side of x₀, where a second goal that is as near would lie.
+    """
+    problem, paths = search.task.problem, _paths(search, rng)
+    goals = np.array([found.goal, 2 * problem.x0 - paths[-1].mean(axis=0)])
+    design = cache(lambda: boxes.even_design(problem, found.axes, rng))
+
+    def candidate(goals: Array) -> Rule:
+        frames = boxes.wide_frames(problem, found.axes, paths, goals)
+        return _in_boxes(search, found, design(), frames, rng)
+
+    search.attempt("exploration", partial(candidate, goals[:1]))
+    if found.is_matched and problem.state_dim <= POLYNOMIAL_STATES:
+        search.attempt("exploration", partial(candidate, goals))
+
+
+def _refine_in_boxes(search: Search, found: Survey, rng: np.random.Generator) -> None:
+    """Passes around the best policy's paths: on boxes that they fill, and then on bells."""
+    problem, axes = search.task.problem, found.axes
+
+    def repeat(make: Callable[..., Design | Lattice], place: Callable[..., list[Frame]]) -> None:
+        design = cache(partial(make, problem, axes, rng))
+
+        def candidate() -> Rule:
+            frames = place(problem, axes, _paths(search, rng))
+            return _in_boxes(search, found, design(), frames, rng)
+
+        while search.attempt("splines", candidate):
+            pass
+
+    if axes.is_sparse:
+        repeat(boxes.even_design, boxes.close_frames)
+    if not found.is_matched:
+        repeat(boxes.bell_design, boxes.bell_frames)
+
+
+def _in_boxes(
+    search: Search,
+    found: Survey,
+    design: Design | Lattice,
+    frames: list[Frame],
+    rng: np.random.Generator,
+) -> Rule:
+    return value_iteration(
+        found.minimiser, boxes.boxes(design, frames, _ceiling(search, found)), rng
+    )
+
+
+def _refine_in_clouds(search: Search, found: Survey, rng: np.random.Generator) -> None:
+    """Passes on the best policy's paths, with the task's bases. They vary what last gained."""
+    spaces, winner, failures = search.task.spaces, CloudSettings(), 0
     for k in count():
-        rng = seeds.generator(task.seed, "pass", k)
-        settings = _settings(k, winner, len(task.spaces), rng)
-        if search.repeats:
-            # A pass gave back the best policy. If the widest samples and the largest basis do
-            # so too, it is a fixed point, as on a linear-quadratic problem.
-            settings = {**settings, **_WIDE, "size": len(task.spaces) - 1, "wall": 0}
-        candidate = _candidate(search, minimiser, settings, rng)
-        yield candidate
-        if search.repeats == 2:
+        drawn = {key: float(rng.choice(row)) for key, row in _VARIATIONS.items()}
+        changes = {key: value for key, value in drawn.items() if rng.random() < 0.5 and k > 1}
+        settings = replace(winner, **changes)
+        space = spaces[(len(spaces) - 1) // 2 if k == 0 and len(spaces) > 3 else -1]
+
+        def candidate(settings: CloudSettings = settings, space: Space = space) -> Rule:
+            rule, size = search.best.rule, sample_count(space)
+            samples = clouds(search.probes, rule, space, size, settings, rng)
+            return value_iteration(found.minimiser, samples, rng)
+
+        gained = search.attempt("clouds", candidate)
+        winner, failures = (settings, 0) if gained else (winner, failures + 1)
+        if failures == _PATIENCE:
             return
-        if search.best.rule is candidate and k > 1:
-            winner = settings
 
 
-def _settings(k: int, winner: Settings, sizes: int, rng: np.random.Generator) -> Settings:
-    if k == 0:  # exact for a linear-quadratic problem
-        return {**winner, "size": 0, "wall": 0}
-    if k <= 2:
-        return {**winner, "size": (sizes - 1) * k // 2}
-    if k % _WIDE_EVERY == _WIDE_EVERY - 1:  # looks for better routes than the current one
-        return {**winner, **_WIDE, "scatter": rng.choice([0.03, 0.1, 0.3]), "size": sizes - 1}
-    drawn = {key: float(rng.choice(row)) for key, row in _CHOICES.items()}
-    drawn["size"] = (sizes - int(rng.geometric(0.45))) % sizes
-    return {key: winner[key] if rng.random() < 0.4 else value for key, value in drawn.items()}
+def _paths(search: Search, rng: np.random.Generator) -> Array:
+    count = _PATHS if search.task.problem.state_dim <= _FEW_STATES else _PATHS // 2
+    return surviving_paths(search.probes, search.best.rule, CloudSettings(), count, rng)
 
 
-def _candidate(
-    search: Search, minimiser: Minimiser, settings: Settings, rng: np.random.Generator
-) -> GreedyPolicy | None:
-    space = search.task.spaces[int(settings["size"])]
-    spread = Spread(*(settings[key] for key in ("noise", "shake", "jitter", "scatter")))
-    emphasis = Emphasis(settings["focus"], settings["wall"])
-    try:
-        clouds = sample_clouds(search.probes, search.best.rule, spread, sample_count(space), rng)
-        return value_iteration(minimiser, clouds, space, emphasis)
-    except (FloatingPointError, np.linalg.LinAlgError):
-        return None
-
-
-def _is_control_affine(search: Search) -> bool:
-    """Measured along the first policy's paths, so that plain functions get the fast steps too."""
-    probes, problem = search.probes, search.task.problem
-    seed = seeds.derive_seed(search.task.seed, "structure")
-    states = roll_out(problem, search.plan, 32, seed, keep=32, noise=3).states
-    states = np.where(np.isnan(states), problem.x0, states)
-    return all(probes.is_control_affine(i, states[i]) for i in range(problem.steps))
+def _ceiling(search: Search, found: Survey) -> float:
+    """Ten times what is at stake. With more states, flattening would spoil a sum over them."""
+    costs = search.best.costs[np.isfinite(search.best.costs)]
+    if search.task.problem.state_dim != 2 or not costs.size:
+        return np.inf
+    stake = max(np.median(costs) - found.least_cost, np.subtract(*np.quantile(costs, [0.9, 0.1])))
+    return float(10 * stake) or np.inf

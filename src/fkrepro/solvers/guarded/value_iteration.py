@@ -1,158 +1,91 @@
-"""The core's backward pass, with a weighted regression and the least Q as its target."""
+"""Fitted value iteration: Vᵢ(x) = min over u of L + E Vᵢ₊₁(x + F + ΣW), backward in time."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
-from fkrepro.core.backward import backward_steps
-from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.regression import Regression
-from fkrepro.core.fitting.space import Features, Frame, Space
 from fkrepro.core.improvement import noise_term
-from fkrepro.core.paths import PathBatch
-from fkrepro.core.problem import Problem
-from fkrepro.core.step import Step
-from fkrepro.core.transition import Transition
-from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.least_squares import LeastSquares
+from fkrepro.numerics.arrays import Array, matvec, quadratic_form
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
-from fkrepro.solvers.guarded.trusted_fit import TrustedFit, nearest_inside, whitening
+from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 
-_WEIGHT_FLOOR = 0.6
+_FEW_STATES = 4
 
 
-@dataclass(frozen=True)
-class Emphasis:
-    """How a fit treats high values and remote states, in units of the median target.
+class Samples(Protocol):
+    """The states ``x (count, n)`` of one step, and a regression on them."""
 
-    Attributes:
-        focus: Samples are weighted by their target, above the lowest, to the power -focus.
-        wall: The curvature that is added outside the samples.
-    """
+    @property
+    def x(self) -> Array: ...
 
-    focus: float
-    wall: float
+    def fit(self, targets: Array) -> tuple[TrustedFit, Callable[[Array], Array]]:
+        """The fit of ``targets``, and the same regression from other targets to coefficients."""
 
 
 def value_iteration(
-    minimiser: Minimiser, clouds: Array, space: Space, emphasis: Emphasis
+    minimiser: Minimiser, samples_at: Callable[[int], Samples], rng: np.random.Generator
 ) -> GreedyPolicy:
-    """Fit the optimal value backward in time on the samples ``clouds (N + 1, count, n)``."""
+    """One backward pass. At each step it fits Ṽᵢ, and from that E Ṽᵢ(X̄ + ΣW) as a function of X̄."""
+    problem, expectations = minimiser.probes.problem, []
+    samples = samples_at(problem.steps)
+    targets = problem.terminal_value(samples.x)
+    for i in reversed(range(problem.steps)):
+        value, regress = samples.fit(targets)
+        typical = _typical(problem.noise_matrix(i, samples.x))
+        from_noise = regress(_added_by_noise(value, value.local(samples.x.T), typical, rng))
+        expectations.append(replace(value, coefficients=value.coefficients + from_noise))
+        if i > 0:  # no control depends on Ṽ₀
+            samples = samples_at(i)
+            targets = _least_q(minimiser, value, expectations[-1], i, samples.x, rng)
+    return GreedyPolicy(minimiser, expectations[::-1])
+
+
+def _least_q(
+    minimiser: Minimiser,
+    value: TrustedFit,
+    expectation: TrustedFit,
+    i: int,
+    x: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """``expectation`` is for a typical Σ. If Σ varies, it only chooses the control."""
     problem = minimiser.probes.problem
-    batch = _as_paths(problem, clouds)
-    covariances = [_mean(_covariance(step.sigma)) for step in batch.transitions]
-    estimator = LeastQ(minimiser, covariances)
-
-    def regress(space: Space, i: int, x: Array) -> Regression:
-        return WeightedRegression(space, x, covariances[i - 1], emphasis)
-
-    for i, (fit,) in backward_steps(batch, {"LeastQ": estimator}, space, regress):
-        assert isinstance(fit, TrustedFit)
-        estimator.fits.append(fit)
-        if i == 1:  # no control depends on Ṽ₀
-            break
-    return GreedyPolicy(minimiser, estimator.fits[::-1])
+    u, sigma = minimiser(expectation, i, x), problem.noise_matrix(i, x)
+    cost, z = problem.step_cost(i, x, u), value.local((x + problem.displacement(i, x, u)).T)
+    if sigma.ndim == 2:
+        return cost + expectation.value_and_gradient(z)[0]
+    return cost + value.value_and_gradient(z)[0] + _added_by_noise(value, z, sigma, rng)
 
 
-class LeastQ:
-    """The estimator whose target is the least value of the Taylor Q-function.
+def _added_by_noise(value: TrustedFit, z: Array, sigma: Array, rng: np.random.Generator) -> Array:
+    """E Ṽ(X̄ + ΣW) - Ṽ(X̄): Taylor's ½tr(M̄) for the nearest quadratic, and a rule for the rest.
 
-    The fits already hold the noise term for ``covariances``, the mean ΣΣᵀ of each step.
+    Taylor's term alone would be unstable for a fit that curves within one step's noise.
     """
+    sigma, centre = value.frame.matrix[0, 0] @ sigma, value.value_and_gradient(z)[0]
 
-    def __init__(self, minimiser: Minimiser, covariances: list[Array]) -> None:
-        self._minimiser = minimiser
-        self._covariances = covariances
-        self.fits: list[TrustedFit] = []
+    def remainder(w: Array, length: float) -> Array:
+        kick = length * matvec(sigma, w.T)
+        up, down = (value.value_and_gradient(z + side * kick.T)[0] for side in (1, -1))
+        return (up + down - 2 * centre - quadratic_form(value.curvature, kick)) / (2 * length**2)
 
-    def targets(self, step: Step) -> Array:
-        problem, fit = self._minimiser.probes.problem, self.fits[-1]
-        i, x = step.index, step.x[0, 0]
-        u = self._minimiser(fit, i, x)
-        z = fit.local((x + problem.displacement(i, x, u)).T)
-        q = problem.step_cost(i, x, u) + fit.value_and_gradient(z)[0]
-        sigma = problem.noise_matrix(i, x)
-        if sigma.ndim > 2:
-            hessian = fit.hessian(Features(fit.space, nearest_inside(z).T[None, None]))[0, 0]
-            q += noise_term(_covariance(sigma) - self._covariances[i], hessian)
-        return q[None, None]
+    taylor = noise_term(sigma @ sigma.swapaxes(-1, -2), value.curvature)
+    if len(z) <= _FEW_STATES:  # Gauss-Hermite's three points along each column of Σ
+        rest: Array = np.sum([remainder(w[:, None], 3**0.5) for w in np.eye(len(z))], axis=0)
+        return taylor + rest
+    # One antithetic pair. √3 matches each E Wⱼ⁴, which is all that a sum over the axes sees of
+    # the fourth moments, and 1 matches each E Wⱼ²Wₖ².
+    is_sum = value.space.is_structured and value.space.hessian_pattern.shape[1] == len(z)
+    return taylor + remainder(rng.choice([-1.0, 1.0], z.shape), 3**0.5 if is_sum else 1)
 
 
-class WeightedRegression(Regression):
-    """Weighted least squares on whitened samples, with the noise term ½tr(M̄) added to the fit.
-
-    Constants do not move a policy, so the fit is of the targets' excess over the lowest.
-    """
-
-    def __init__(self, space: Space, x: Array, covariance: Array, emphasis: Emphasis) -> None:
-        self.frame = whitening(x[0, 0])
-        z = self.frame.local(x)[0, 0].T
-        self.features = Features(space, nearest_inside(z).T[None, None])
-        self._inside = (z * z).sum(axis=0) <= 1
-        self._covariance = self.frame.matrix[0, 0] @ covariance @ self.frame.matrix[0, 0].T
-        self._emphasis = emphasis
-
-    def fit(self, targets: Array) -> TrustedFit:
-        space, table = self.features.space, self.features.table[:, 0]
-        usable = self._inside & (np.abs(targets[0, 0]) < 1e100)
-        if usable.sum() < space.size:
-            raise FloatingPointError("too few samples have a finite target")
-        excess = np.where(usable, targets[0, 0] - targets[0, 0, usable].min(), 0)
-        typical = float(np.median(excess[usable])) or float(excess.mean()) or 1.0
-        level = excess
-        # A fit that is low where the target is high would lure the policy there, so a second
-        # round weights each sample by the lower of the two.
-        for _ in range(2 if self._emphasis.focus else 1):
-            roots = usable * (_WEIGHT_FLOOR + level / typical) ** (-self._emphasis.focus / 2)
-            solver = LeastSquares(table * roots, space.sizes)
-            coefficients = solver.solve((excess * roots)[None, None])
-            level = np.clip(coefficients[0, 0] @ table[0], 0, excess)
-        local = Fit(space, _unit_frame(space.dim), coefficients)
-        hessians = local.hessian(self.features)[0, 0]
-        noise = noise_term(self._covariance, hessians)
-        # A ripple at the edge of the fit would dig a hole that deepens with every step.
-        noise = np.maximum(noise, min(0.0, 2 * np.sort(noise)[len(noise) // 4]))
-        coefficients = coefficients + solver.solve((noise * roots)[None, None])
-        weights = roots**2 / (roots**2).sum()
-        curvatures, axes = np.linalg.eigh(np.einsum("p,pjk->jk", weights, hessians))
-        curvature = (axes * np.abs(curvatures)) @ axes.T
-        slope = weights @ (local.gradient(self.features) - self.features.z @ curvature)[0, 0]
-        wall = self._emphasis.wall * typical
-        return TrustedFit(space, self.frame, coefficients, slope, curvature, wall)
-
-
-def _as_paths(problem: Problem, clouds: Array) -> PathBatch:
-    """The clouds as off-policy paths, whose drift K is all of each move. No policy made them."""
-    x = clouds[:, None, None]
-    zero = np.broadcast_to(0.0, x[0].shape)
-    steps = [
-        Transition(
-            index=i,
-            x=x[i],
-            x_next=x[i + 1],
-            policy_drift=zero,
-            sampling_drift=x[i + 1] - x[i],
-            sigma=problem.noise_matrix(i, x[i]),
-            noise=zero,
-            cost=zero[..., 0],
-            on_policy=False,
-        )
-        for i in range(problem.steps)
-    ]
-    return PathBatch(problem, tuple(steps))
-
-
-def _unit_frame(dim: int) -> Frame:
-    return Frame(np.zeros((1, 1, 1, dim)), np.eye(dim)[None, None])
-
-
-def _covariance(sigma: Array) -> Array:
-    return sigma @ sigma.swapaxes(-1, -2)
-
-
-def _mean(matrices: Array) -> Array:
-    """The mean of those that are finite."""
-    flat = matrices.reshape(-1, *matrices.shape[-2:])
-    finite = flat[np.isfinite(flat).all(axis=(1, 2))]
-    mean: Array = finite.sum(axis=0) / len(finite)
-    return mean
+def _typical(sigma: Array) -> Array:
+    """A Σ whose covariance is the mean of those that are finite."""
+    if sigma.ndim == 2:
+        return sigma
+    finite = sigma[np.isfinite(sigma.sum(axis=(1, 2)))]
+    variances, axes = np.linalg.eigh(np.einsum("pjk,plk->jl", finite, finite) / len(finite))
+    root: Array = (axes * np.sqrt(variances.clip(min=0))) @ axes.T
+    return root

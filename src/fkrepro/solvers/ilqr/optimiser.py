@@ -10,7 +10,7 @@ from fkrepro.core.probes import Move, Probes
 from fkrepro.core.rollout import roll_out
 from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
-from fkrepro.numerics.quadratic import Quadratic, solve_definite
+from fkrepro.numerics.quadratic import Quadratic
 
 _STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0.03, 0.005])
 _SLOPE_STEP = 1e-6
@@ -31,10 +31,15 @@ class Plans:
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """A change of the controls ``(N, starts, m)``, and feedback ``(N, starts, m, n)``."""
+    """A change of the controls ``(N, starts, m)``, and feedback ``(N, starts, m, n)``.
+
+    The Hessians are the model's, at each step: of the next value, and of Q in the controls.
+    """
 
     shifts: Array
     gains: Array
+    value_hessians: Array
+    control_hessians: Array
 
 
 class Optimiser:
@@ -95,25 +100,28 @@ class Optimiser:
         extent = np.ptp(plans.states, axis=0) + self._wander + 1e-4 * np.abs(problem.x0)
         extent = np.where(extent > 0, extent, 1.0)
         scales = np.hstack([extent, np.tile(self.probes.width, (len(extent), 1))])
-        slope, hessian = gradient_and_hessian(
-            problem.terminal_value, plans.states[-1], blur * extent
-        )
+        final, steps = plans.states[-1], blur * extent
+        slope, hessian = gradient_and_hessian(problem.terminal_value, final, steps, np.zeros(1))
+        cost_hessian = np.zeros(1)
         slope, hessian = _finite(slope), _convex(hessian, extent)
         shifts, gains = np.empty_like(plans.controls), np.empty((*plans.controls.shape, n))
+        of_value, of_controls = [], []
         for i in reversed(range(problem.steps)):
             x, u = plans.states[i], plans.controls[i]
-            flow, cost_slope, cost_hessian = self._expand(i, x, u, scales, blur)
+            flow, cost_slope, cost_hessian = self._expand(i, x, u, scales, blur, cost_hessian)
             if not np.isfinite(plans.costs).all():
                 defect = x + problem.displacement(i, x, u) - plans.states[i + 1]
                 slope = slope + matvec(hessian, defect)
             q_slope = _finite(cost_slope + matvec(flow.swapaxes(1, 2), slope))
             q_hessian = _finite(cost_hessian + flow.swapaxes(1, 2) @ hessian @ flow)
             shifts[i], gains[i] = self._best_response(u, q_slope[:, n:], q_hessian[:, n:], damping)
+            of_value.append(hessian)
+            of_controls.append(q_hessian[:, n:, n:].copy())
             closed = np.concatenate([np.broadcast_to(np.eye(n), hessian.shape), gains[i]], axis=1)
             slope = matvec(closed.swapaxes(1, 2), q_slope + matvec(q_hessian[..., n:], shifts[i]))
             hessian = closed.swapaxes(1, 2) @ q_hessian @ closed
             hessian = (hessian + hessian.swapaxes(1, 2)) / 2
-        return Update(shifts, gains)
+        return Update(shifts, gains, np.array(of_value[::-1]), np.array(of_controls[::-1]))
 
     def _cost(self, i: int, x: Array, u: Array) -> Array:
         return self.problem.step_cost(i, x, u) + self._smoothing(i, u)
@@ -123,7 +131,7 @@ class Optimiser:
         return change
 
     def _expand(
-        self, i: int, x: Array, u: Array, scales: Array, blur: float
+        self, i: int, x: Array, u: Array, scales: Array, blur: float, guess: Array
     ) -> tuple[Array, Array, Array]:
         """The Jacobian of x + F, and the gradient and convex Hessian of the cost, in (x, u)."""
         n, (low, high) = self.problem.state_dim, self.problem.control_bounds
@@ -139,7 +147,7 @@ class Optimiser:
         flow = jacobian(joint(self.problem.displacement), inner(fine), fine)
         flow[..., :n] += np.eye(n)
         center = inner(wide)
-        slope, hessian = gradient_and_hessian(joint(self._cost), center, wide)
+        slope, hessian = gradient_and_hessian(joint(self._cost), center, wide, guess)
         slope = slope + matvec(hessian, np.hstack([x, u]) - center)
         return _finite(flow), _finite(slope), _convex(hessian, scales)
 
@@ -151,13 +159,22 @@ class Optimiser:
         identity = np.eye(len(low))
         size = np.einsum("sjj->sj", rows[..., n:]).clip(min=0) + np.abs(slope) / self.probes.width
         hessian = rows[..., n:] + identity * np.where(size > 0, damping[:, None] * size, 1)[:, None]
+        newton = _solve(hessian, -np.concatenate([slope[..., None], rows[..., :n]], axis=-1))
+        best = u + newton[..., 0]
+        if ((best > low) & (best < high)).all():
+            return newton[..., 0], newton[..., 1:]
         model = Quadratic((slope - matvec(hessian, u)).T, hessian.T, np.zeros_like(u.T))
         best = model.convex_minimum(low[:, None], high[:, None], u.T).T
         free = ((best > low) & (best < high))[..., None]
-        gain = solve_definite(
-            np.where(free & free.swapaxes(1, 2), hessian, identity).T, (-rows[..., :n] * free).T
-        )
-        return _finite(best - u), _finite(gain.T)
+        hessian = np.where(free & free.swapaxes(1, 2), hessian, identity)
+        return _finite(best - u), _solve(hessian, -rows[..., :n] * free)
+
+
+def _solve(matrices: Array, right: Array) -> Array:
+    try:
+        return _finite(np.linalg.solve(matrices, right).astype(float, copy=False))
+    except np.linalg.LinAlgError:  # one start has gone astray, and the others must go on
+        return _finite(np.linalg.pinv(matrices) @ right)
 
 
 def _finite(array: Array) -> Array:

@@ -1,5 +1,6 @@
 """Policies as named arrays. docs/solver.md describes them, and stored files depend on them."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,13 +9,14 @@ from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Frame, Space
 from fkrepro.core.probes import Probes
 from fkrepro.core.problem import Problem
+from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
+from fkrepro.solvers.actor import Actor
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
-from fkrepro.solvers.guarded.trusted_fit import TrustedFit
+from fkrepro.solvers.guarded.trusted_fit import BoxFit, TrustedFit
 from fkrepro.solvers.ilqr.feedback import Feedback
 from fkrepro.solvers.plain import TaylorQRule
-from fkrepro.solvers.search import Rule
-from fkrepro.solvers.two_phase import Actor
+from fkrepro.solvers.task import Rule
 
 Arrays = Mapping[str, Array]
 
@@ -36,14 +38,27 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
         case TaylorQRule():
             return "taylor_q", _encode_fits(rule.fits)
         case GreedyPolicy():
-            return "greedy_affine" if rule.minimiser.affine else "greedy", {
+            words = {
+                "affine": rule.minimiser.affine,
+                "many": rule.minimiser.many,
+                "box": isinstance(rule.fits[0], BoxFit),
+            }
+            return "_".join(["greedy", *(word for word in words if words[word])]), {
                 **_encode_fits(rule.fits),
                 "slopes": np.array([fit.slope for fit in rule.fits]),
                 "curvatures": np.array([fit.curvature for fit in rule.fits]),
                 "walls": np.array([fit.wall for fit in rule.fits]),
                 "reach": rule.minimiser.probes.reach,
             }
-    raise TypeError(f"{rule!r} has no stored form")
+    raise FkreproError(
+        "The best policy is the one given as initial=, and a file holds no code. Keep that "
+        "policy's own source or file, or solve without initial=."
+    )
+
+
+def version_of(kind: str) -> int:
+    """The oldest format that has this kind, so that older releases read all that they can."""
+    return 1 if kind in ("plan", "actor", "taylor_q", "greedy", "greedy_affine") else 2
 
 
 def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> Rule:
@@ -60,13 +75,17 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
         return Actor(_decode_plan(arrays, problem), fits)
     if kind == "taylor_q":
         return TaylorQRule(problem, fits)
-    affine = {"greedy": False, "greedy_affine": True}[kind]
+    if not re.fullmatch("greedy(_affine)?(_many)?(_box)?", kind):
+        raise ValueError(f"it has the unknown kind {kind!r}")
+    region = BoxFit if "box" in kind else TrustedFit
     guards = _rows(arrays, "slopes", "curvatures", "walls")
     guarded = [
-        TrustedFit(space, fit.frame, fit.coefficients, slope, curvature, float(wall))
+        region(space, fit.frame, fit.coefficients, slope, curvature, float(wall))
         for fit, (slope, curvature, wall) in zip(fits, guards, strict=True)
     ]
-    return GreedyPolicy(Minimiser(Probes(problem, arrays["reach"]), affine), guarded)
+    return GreedyPolicy(
+        Minimiser(Probes(problem, arrays["reach"]), "affine" in kind, "many" in kind), guarded
+    )
 
 
 def _encode_fits(fits: Sequence[Fit]) -> Arrays:

@@ -1,0 +1,145 @@
+"""Samples that fill a box, and a regression on splines along its axes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fkrepro.core.fitting.space import Frame, Space
+from fkrepro.core.problem import Problem
+from fkrepro.numerics.arrays import Array
+from fkrepro.plugins.bases.additive import Additive
+from fkrepro.solvers.guarded.axes import Axes
+from fkrepro.solvers.guarded.clouds import extent
+from fkrepro.solvers.guarded.designs import DEVIATIONS, Design, Lattice, bell, even_points
+from fkrepro.solvers.guarded.trusted_fit import BoxFit, TrustedFit, frame_of, states, trusted
+
+# Splines along the axes and on pairs of them: the most in all, and the most on one axis.
+_SINGLES, _PAIRED = 1200, 600
+_PER_AXIS, _PER_AXIS_OF_PLANE, _PER_AXIS_OF_BELL = 40, 64, 8
+# The terminal cost's gradient takes 2n evaluations, so only this many states can afford it.
+_TERMINAL_COST_STATES = 16
+
+
+def even_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Design | Lattice:
+    """Fine splines on points that fill the box: for a value that the basis can match closely."""
+    n = problem.state_dim
+    if n == 2:
+        count = _PER_AXIS_OF_PLANE
+        points = np.linspace(-1, 1, count * 4 // 3)[None]
+        line = Design(Space(Additive(count, splines=True), 1), points, 2 / count, rng)
+        return Lattice(Space(Additive(count, True, "all", count), 2), line)
+    count = min(_PER_AXIS, max(4, _SINGLES // n))
+    pairs = axes.pairs if axes.is_sparse else []
+    space = Space(Additive(count, True, pairs, _pair_degree(pairs, count)), n)
+    samples = max(3 * space.size, min(12 * space.size, 3000))
+    return Design(space, even_points(samples, n, rng), 2 / count, rng)
+
+
+def bell_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Design:
+    """Points spread as paths are, so that a basis which cannot match the value errs elsewhere."""
+    n = problem.state_dim
+    count = min(_PER_AXIS_OF_BELL, max(2, _SINGLES // (6 * n)))
+    pairs = axes.pairs if len(axes.pairs) <= _PAIRED else []
+    degree = _pair_degree(pairs, 2 if axes.is_sparse else 1)
+    space = Space(
+        Additive(count, True, pairs, degree, n <= _TERMINAL_COST_STATES), n, None, problem
+    )
+    return Design(space, bell(even_points(max(4000, 40 * space.size), n, rng)), 1 / 2, rng)
+
+
+def _pair_degree(pairs: list[tuple[int, int]], most: int) -> int:
+    return max(1, min(most, math.isqrt(_PAIRED // max(len(pairs), 1))))
+
+
+def wide_frames(problem: Problem, axes: Axes, paths: Array, goals: Array) -> list[Frame]:
+    """One box for all steps. It holds the paths, as much room around ``goals``, and all between."""
+    y, centres = paths @ axes.matrix.T, goals @ axes.matrix.T
+    low, high = y.min(axis=1), y.max(axis=1)
+    room = (high - low).max(axis=0) / 2
+    corners = np.vstack([low, high, centres - room, centres + room])
+    margin = 2 * _deviations(problem, axes.matrix, 0, paths) + np.ptp(corners, axis=0) / 20
+    least = np.abs(axes.matrix) @ extent(paths) / 1000
+    return [_frame(axes.matrix, corners, margin + least)] * problem.steps
+
+
+def close_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
+    """A box with room around the paths at each of the steps 1…N.
+
+    In the plane it turns with them, since any axes then serve. With more states, room is dear:
+    a corner of the box is as high as all its edges together.
+    """
+    frames, least, n = [], extent(paths) / 50, problem.state_dim
+    for i, x in enumerate(paths[1:]):
+        matrix = np.linalg.eigh(np.cov((x / least).T))[1].T / least if n == 2 else axes.matrix
+        y = x @ matrix.T
+        room = np.ptp(y, axis=0) * (0.3 if n <= 2 else 0.1) + np.abs(matrix * least).max(axis=1)
+        frames.append(_frame(matrix, y, room + 2 * _deviations(problem, matrix, i, paths)))
+    return frames
+
+
+def bell_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
+    """The boxes that give a bell of points the mean and deviation of the paths."""
+    frames, least = [], np.abs(axes.matrix) @ extent(paths) / 1000
+    for i, y in enumerate(paths[1:] @ axes.matrix.T):
+        radius = DEVIATIONS * y.std(axis=0) + _deviations(problem, axes.matrix, i, paths) + least
+        frames.append(_frame(axes.matrix, y.mean(axis=0)[None], radius))
+    return frames
+
+
+def _deviations(problem: Problem, matrix: Array, i: int, paths: Array) -> Array:
+    """Of one step's noise, in the coordinates matrix·x."""
+    deviations: Array = np.linalg.norm(matrix @ problem.noise_matrix(i, paths[i, 0]), axis=1)
+    return deviations
+
+
+def _frame(matrix: Array, y: Array, margin: Array) -> Frame:
+    """The box that holds the points ``y`` = matrix·x, with a ``margin`` on each side."""
+    center = np.linalg.solve(matrix, (y.min(axis=0) + y.max(axis=0)) / 2)
+    return frame_of(center, matrix / (np.ptp(y, axis=0) / 2 + margin)[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """A design at the states ``x``. Targets that pass the lowest by ``ceiling`` are flattened."""
+
+    design: Design | Lattice
+    frame: Frame
+    x: Array
+    ceiling: float
+
+    def fit(self, targets: Array) -> tuple[TrustedFit, Callable[[Array], Array]]:
+        finite = targets[np.isfinite(targets)]
+        if len(finite) < len(targets) / 4:
+            raise FloatingPointError("too few samples have a finite target")
+        excess = np.where(np.isfinite(targets), targets, finite.max()) - finite.min()
+        typical = float(np.median(excess)) or float(excess.mean()) or 1.0
+        # Beside a cliff a spline dips, and the dip would draw the policy. No good path goes up
+        # there, so the cliff may be lower.
+        ceiling = min(self.ceiling, 30 * typical)
+        excess = np.minimum(excess, ceiling) + ceiling * np.log(np.maximum(excess / ceiling, 1))
+        regress, some = self._regression(), slice(None, None, 2 * (len(excess) // 2048) + 1)
+        weights = (0.1 + excess[some] / typical) ** -2
+        z, space = self.design.z[:, some], self.design.space
+        return trusted(BoxFit, space, self.frame, regress(excess), z, weights), regress
+
+    def _regression(self) -> Callable[[Array], Array]:
+        """The terminal cost differs from box to box, so its coefficient is found apart."""
+        design, space = self.design, self.design.space
+        if not (space.has_terminal_cost and space.problem and isinstance(design, Design)):
+            return lambda targets: design.regress(targets)[None, None]
+        g = np.nan_to_num(space.problem.terminal_value(self.x), posinf=0, neginf=0)
+        novel = design.residuals(g)
+        size = novel @ g if novel.var() > 1e-6 * g.var() else np.inf
+
+        def regress(targets: Array) -> Array:
+            weight = novel @ targets / size
+            return np.append(design.regress(targets - weight * g), weight)[None, None]
+
+        return regress
+
+
+def boxes(design: Design | Lattice, frames: list[Frame], ceiling: float) -> Callable[[int], Box]:
+    """The samples of the steps 1…N."""
+    return lambda i: Box(design, frames[i - 1], states(frames[i - 1], design.z), ceiling)

@@ -1,0 +1,81 @@
+"""What the default method measures about a problem before it spends effort on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fkrepro.core.improvement import FEW_CONTROLS
+from fkrepro.core.probes import Probes
+from fkrepro.core.scales import cheapest_state
+from fkrepro.numerics.arrays import Array
+from fkrepro.solvers.guarded.axes import Axes, find_axes
+from fkrepro.solvers.guarded.clouds import extent
+from fkrepro.solvers.guarded.greedy import Minimiser
+
+_POINTS = 8
+# The share of a problem that lies off its axes. A position and its speed make about 0.6.
+_TIGHT_COUPLING = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """``goal`` is the `cheapest_state`, and ``least_cost`` the cost of resting there throughout."""
+
+    minimiser: Minimiser
+    axes: Axes
+    goal: Array
+    least_cost: float
+
+    @property
+    def is_matched(self) -> bool:
+        """Whether splines can match the value: they span the plane, and any sum over the axes."""
+        return len(self.goal) <= 2 or not self.axes.pairs
+
+    @property
+    def is_loosely_coupled(self) -> bool:
+        """Whether they can come near it."""
+        return self.is_matched or self.axes.coupling.sum() < _TIGHT_COUPLING
+
+
+def survey(probes: Probes, paths: Array, rng: np.random.Generator) -> Survey:
+    """Measured along ``paths (N + 1, count, n)``, so that a problem need declare nothing."""
+    problem, axes = probes.problem, find_axes(probes, paths, rng)
+    affine = all(probes.is_control_affine(i, x[:_POINTS]) for i, x in enumerate(paths[:-1]))
+    goal = cheapest_state(problem, np.linalg.inv(axes.matrix).T.astype(float))[None]
+    running = sum(problem.step_cost(i, goal, probes.rest) for i in range(problem.steps))
+    minimiser = Minimiser(probes, affine, many=problem.control_dim > FEW_CONTROLS)
+    return Survey(minimiser, axes, goal[0], (running + problem.terminal_value(goal)).item())
+
+
+def is_linear_quadratic(probes: Probes, paths: Array, rng: np.random.Generator) -> bool:
+    """Whether differences along random lines show a problem on which iLQR is exact.
+
+    Lines are short and long, and move x, u or both, so that no part of a cost drowns another.
+    """
+    problem, size = probes.problem, extent(paths)
+    if np.isfinite(problem.control_bounds).any():
+        return False
+    along = np.linspace(-1.5, 1.5, 4)[:, None, None, None]
+    of_x, of_u = np.array([[0.1, 2, 0, 0, 0.1], [0, 0, 0.1, 2, 0.1]])[..., None, None]
+
+    def lines(centre: Array, sizes: Array) -> Array:
+        start, direction = sizes * rng.normal(size=(2, len(sizes), _POINTS, sizes.shape[-1]))
+        points: Array = centre + start + along * direction
+        return points
+
+    def has_degree(degree: int, values: Array) -> bool:
+        groups = np.moveaxis(values, 1, 0).reshape(len(of_x), len(along), -1)
+        error = np.abs(np.diff(groups, degree + 1, axis=1)).max(axis=(1, 2))
+        allowed = 1e-8 * np.ptp(groups, axis=1).max(axis=1) + 1e-12 * np.abs(groups).max(
+            axis=(1, 2)
+        )
+        return bool(np.isfinite(values).all() and (error <= allowed).all())
+
+    for i in range(problem.steps):
+        x, u = lines(paths[i, :_POINTS], of_x * size), lines(probes.rest, of_u * probes.width)
+        sigma = problem.noise_matrix(i, x)
+        moves, costs = problem.displacement(i, x, u) / size, problem.step_cost(i, x, u)
+        constant_noise = sigma.ndim == 2 or (sigma == sigma[0, 0, 0]).all()
+        if not (has_degree(1, moves) and has_degree(2, costs) and constant_noise):
+            return False
+    return has_degree(2, problem.terminal_value(lines(paths[-1, :_POINTS], of_x * size)))

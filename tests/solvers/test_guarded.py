@@ -1,0 +1,183 @@
+"""The default method, against the grid's optimal policies."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from control_problems import scalar_problem
+from numpy.testing import assert_allclose
+
+import fkrepro as fk
+from fkrepro.core.probes import Probes
+from fkrepro.core.rollout import roll_out
+from fkrepro.core.scales import cheapest_state, control_reach
+from fkrepro.solvers.guarded.survey import is_linear_quadratic, survey
+
+UNBOUNDED = ([-np.inf], [np.inf])
+
+
+def solve(problem, **options):
+    return fk.solve(problem, **{"rollouts": 100, "iterations": 3, **options})
+
+
+def gap(problem, solution, optimal=None):
+    optimal = optimal or fk.ground_truth(problem).policy
+    ours, best = (roll_out(problem, p, 2000, 99).mean for p in (solution.policy, optimal))
+    return (ours - best) / abs(best)
+
+
+def square(v):
+    return (v * v).sum(axis=-1)
+
+
+NONLINEAR = {
+    "fuel": scalar_problem(),
+    "not affine": scalar_problem(drift=lambda t, x, u: np.sin(2 * x) + 3 * np.tanh(u)),
+    "varying": scalar_problem(
+        drift=lambda t, x, u: np.cos(3 * t) * x + (1 + t) * u,
+        diffusion=lambda t, x: (0.3 + 0.2 * np.sin(x))[..., None],
+    ),
+    "negative": scalar_problem(
+        running_cost=lambda t, x, u: u[..., 0] ** 2,
+        terminal_cost=lambda x: -4 * np.exp(-(x[..., 0] ** 2)),
+        control_bounds=UNBOUNDED,
+    ),
+    "two goals": scalar_problem(
+        x0=[0.0],
+        drift=lambda t, x, u: u,
+        running_cost=lambda t, x, u: square(u),
+        terminal_cost=lambda x: 10 * np.minimum(square(x - 1), square(x + 1.2)),
+        control_bounds=UNBOUNDED,
+    ),
+    "escaping": scalar_problem(
+        x0=[2.0],
+        steps=25,
+        drift=lambda t, x, u: x**2 + u,
+        running_cost=lambda t, x, u: u[..., 0] ** 2,
+        control_bounds=([-60], [60]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", NONLINEAR)
+def test_guarded_comes_near_the_optimum_of_the_grid(name):
+    assert gap(NONLINEAR[name], solve(NONLINEAR[name])) < 0.005
+
+
+def wells(n, steering=lambda u: u, mixing=None, shift=0.0):
+    """n equal wells with a barrier that the noise does not cross, seen as x = mixing·y + shift."""
+    mixing = np.eye(n) if mixing is None else mixing
+    inverse = np.linalg.inv(mixing)
+
+    def own(x):
+        return (x - shift) @ inverse.T
+
+    return fk.Problem(
+        x0=shift - mixing.sum(axis=1),
+        horizon=1.0,
+        steps=16,
+        drift=lambda t, x, u: (steering(u) + 3 * own(x) * (1 - own(x) ** 2)) @ mixing.T,
+        diffusion=0.3 * mixing,
+        running_cost=lambda t, x, u: square(u) / 2,
+        terminal_cost=lambda x: 1.5 * square(own(x) - 1),
+        control_bounds=(np.full(n, -6), np.full(n, 6)),
+    ), own
+
+
+@pytest.mark.parametrize(
+    ("n", "steering"),
+    [(2, np.positive), (3, np.positive), (5, np.positive), (5, lambda u: 6 * np.tanh(u / 6))],
+    ids=["plane", "few controls", "many controls", "not affine"],
+)
+def test_it_crosses_barriers_in_any_coordinates_and_the_policy_can_be_stored(n, steering, tmp_path):
+    rng = np.random.default_rng(n)
+    problem, own = wells(n, steering, 100 * rng.normal(size=(n, n)), 1e4 * rng.normal(size=n))
+    one = fk.ground_truth(wells(1, steering)[0]).policy
+    solution = solve(problem, iterations=1)
+    assert solution.phases == ("exploration",)
+    assert gap(problem, solution, lambda i, x: one(i, own(x)[..., None])[..., 0]) < 0.005
+
+    solution.save(tmp_path / "policy.npz")
+    assert np.load(tmp_path / "policy.npz")["format_version"] == 2
+    loaded, x = fk.load_solution(tmp_path / "policy.npz", problem), problem.x0 + rng.normal(size=n)
+    assert_allclose(loaded.policy(3, x), solution.policy(3, x), rtol=1e-12)
+    assert loaded.phases == solution.phases
+
+
+def test_the_terminal_cost_joins_the_basis_where_the_value_follows_it(tmp_path):
+    problem = fk.make_problem("hjb_log", dim=8, steps=5)
+    solution = solve(problem)
+    assert gap(problem, solution) < 0.003
+    solution.save(tmp_path / "policy.npz")
+    again = fk.load_solution(tmp_path / "policy.npz", problem)
+    assert_allclose(again.policy(2, np.ones(8)), solution.policy(2, np.ones(8)), rtol=1e-12)
+
+
+def test_gradient_steps_learn_what_noise_that_grows_with_the_state_does():
+    """iLQR ignores this noise. The reference is the Riccati recursion that allows for it."""
+    n, dt, level = 8, 0.2, 0.7
+    a = 1.5 * (np.eye(n, k=1) - np.eye(n, k=-1))
+    problem = fk.Problem(
+        x0=np.ones(n),
+        horizon=1.0,
+        steps=5,
+        drift=lambda t, x, u: x @ a.T + u,
+        diffusion=lambda t, x: level * x[..., None] * np.eye(n),
+        running_cost=lambda t, x, u: square(u),
+        terminal_cost=square,
+        control_bounds=(np.full(n, -np.inf), np.full(n, np.inf)),
+    )
+    p, step, gains = np.eye(n), np.eye(n) + dt * a, []
+    for _ in range(5):
+        gains.insert(0, np.linalg.solve(np.eye(n) + dt * p, p @ step))
+        closed = step - dt * gains[0]
+        p = (
+            dt * gains[0].T @ gains[0]
+            + closed.T @ p @ closed
+            + level**2 * dt * np.diag(p.diagonal())
+        )
+    solution = solve(problem)
+    assert set(solution.phases) == {"policy gradient"}
+    plan = SimpleNamespace(policy=solution.policy.rule.plan)
+    before, after = (gap(problem, s, lambda i, x: -x @ gains[i].T) for s in (plan, solution))
+    assert abs(after) < before / 3
+
+
+def measured(problem):
+    probes, rng = Probes(problem, control_reach(problem)), np.random.default_rng(0)
+    return probes, roll_out(problem, lambda i, x: probes.rest, 32, 0, keep=32).states, rng
+
+
+def test_the_survey_finds_the_hidden_axes_and_the_goal():
+    mixing = np.random.default_rng(0).normal(size=(6, 6))
+    problem, own = wells(6, mixing=mixing, shift=50.0)
+    found = survey(*measured(problem))
+    recovered = np.abs(found.axes.matrix @ mixing)
+    assert_allclose(np.sort(recovered, axis=1)[:, :-1], 0, atol=1e-4 * recovered.max())
+    assert found.is_matched
+    assert_allclose(own(found.goal), 1, atol=0.05)
+
+
+def test_a_cost_that_falls_without_end_has_no_cheapest_state():
+    assert cheapest_state(scalar_problem(terminal_cost=lambda x: -x[..., 0])) == [-1]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"drift": lambda t, x, u: u + 1e-3 * x * u},
+        {"running_cost": lambda t, x, u: 1e9 * square(u) + np.exp(-square(x))},
+        {"running_cost": lambda t, x, u: square(u) + (t > 0.8) * np.abs(u[..., 0])},
+        {"terminal_cost": lambda x: square(square(x)[..., None])},
+        {"diffusion": lambda t, x: x[..., None]},
+        {"control_bounds": ([0], [np.inf])},
+    ],
+)
+def test_only_a_linear_quadratic_problem_is_taken_for_one(change):
+    plain = {
+        "drift": lambda t, x, u: t * x + u + 1,
+        "running_cost": lambda t, x, u: square(u - x),
+        "control_bounds": UNBOUNDED,
+    }
+    assert is_linear_quadratic(*measured(scalar_problem(**plain)))
+    assert not is_linear_quadratic(*measured(scalar_problem(**plain | change)))
