@@ -31,13 +31,15 @@ def plain_signature(function: _Function) -> _Function:
 class Basis(Protocol):
     """Functions φ₁…φ_K of a point z. The core scales the samples of each step into [-1, 1]ⁿ.
 
-    These attributes are optional, as are the methods of `StructuredBasis`:
+    These attributes are optional:
 
     - ``differentiation(dim)`` gives matrices ``(dim, K, K')`` with ∂φₖ/∂zⱼ = Σₗ [j, k, l]·φₗ,
       for a basis that is closed under differentiation. The core then never calls `derivative`.
     - ``nested = True`` says that the functions of a lower ``degree`` come first, in order,
       so that all degrees can share one factorisation.
     - ``terminal_cost = True`` asks the core to add g(x) as one more function.
+    - ``couplings(dim)`` and ``combination(z, coefficients, order)`` make it a structured basis,
+      which scales to many dimensions. The manual's page on plugins describes them.
     """
 
     def size(self, dim: int) -> int:

@@ -73,22 +73,22 @@ class Paths:
 
     @property
     def controls(self) -> Array:
-        """The policy's μ₀(X₀)…μ_{N-1}(X_{N-1}), off-policy too, as ``(N, samples, m)``."""
+        """The policy's μᵢ(Xᵢ) at each step, off-policy too, as ``(N, samples, m)``."""
         return np.stack([self._batch.control(step)[0, 0] for step in self._batch.transitions])
 
     @property
     def noise(self) -> Array:
-        """W₀…W_{N-1}, with the shape ``(N, samples, n)``."""
+        """The noise Wᵢ of each step, with the shape ``(N, samples, n)``."""
         return np.stack([step.noise[0, 0] for step in self._batch.transitions])
 
     @property
     def corrections(self) -> Array:
-        """D₀…D_{N-1}, with the shape ``(N, samples, n)``."""
+        """The drift correction Dᵢ of each step, with the shape ``(N, samples, n)``."""
         return np.stack([step.correction[0, 0] for step in self._batch.transitions])
 
     @property
     def costs(self) -> Array:
-        """The policy's costs L₀…L_{N-1} and then g(X_N), with the shape ``(N + 1, samples)``."""
+        """The policy's costs Lᵢ and then g(X_N), with the shape ``(N + 1, samples)``."""
         final = terminal_costs(self._batch)[0, 0]
         return np.stack([*(step.cost[0, 0] for step in self._batch.transitions), final])
 
@@ -112,7 +112,7 @@ def sample_paths(
     samples: int = 1024,
     seed: int = 0,
 ) -> Paths:
-    """Sample X_{i+1} = Xᵢ + Kᵢ + ΣᵢWᵢ from x₀, and record what ``policy`` would do along the way.
+    """Sample Xᵢ₊₁ = Xᵢ + Kᵢ + ΣᵢWᵢ from x₀, and record what ``policy`` would do along the way.
 
     Args:
         problem: The dynamics and costs.

@@ -28,11 +28,12 @@ class Problem:
 
     States are ``(..., n)``, controls ``(..., m)`` and costs ``(...)``. With Δt = horizon/steps,
     one step is X' = X + F + ΣW at the cost L, where L = ℓΔt, Σ = σ√Δt and W is standard normal.
+    The attributes ``dt``, ``state_dim`` and ``control_dim`` hold Δt, n and m.
 
     Args:
         x0: The initial state, of length n.
-        horizon: T.
-        steps: N.
+        horizon: The final time T.
+        steps: The number of steps N.
         drift: ``f(t, x, u) -> (..., n)``.
         diffusion: σ, as an n × k matrix, or as one or n deviations of independent noise. Or a
             function ``sigma(t, x)`` that gives one of those for each state.
@@ -46,7 +47,7 @@ class Problem:
             the step with the control held.
         substeps: How many steps of the integrator make up F.
         control_affine: Declares that f is affine in u, and that ℓ is a quadratic in u plus
-            multiples of |uⱼ|. Any coefficient may depend on t and x. Policy improvement can
+            multiples of ``|uⱼ|``. Any coefficient may depend on t and x. Policy improvement can
             then minimise over u in closed form.
 
     Example:

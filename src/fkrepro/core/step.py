@@ -24,20 +24,20 @@ _Part = TypeVar("_Part")
 
 
 class Step:
-    """The samples of step i, and the value Ṽ_{i+1} that was fitted one step later.
+    """The samples of step i, and the value Ṽᵢ₊₁ that was fitted one step later.
 
     All arrays are read-only. They have leading batch axes that broadcast against each other, so
     index from the end (``x[..., 0]``) and never reduce over a leading axis.
 
     Attributes:
-        index: i.
+        index: The number i of the step.
         on_policy: Whether the paths follow the policy, so that K = F and D = 0.
-        x: Xᵢ, ``(..., n)``.
-        x_next: X_{i+1} = Xᵢ + K + ΣW.
+        x: The state Xᵢ, ``(..., n)``.
+        x_next: Xᵢ₊₁ = Xᵢ + K + ΣW.
         policy_drift: F, the move that the policy would make.
         sampling_drift: K, the move that the paths made, without the noise.
-        noise: W, standard normal.
-        cost: L, ``(...)``.
+        noise: The standard normal W.
+        cost: The policy's cost L of this step, ``(...)``.
 
     Example:
         >>> class RealisedCost:
@@ -88,52 +88,52 @@ class Step:
 
     @property
     def time(self) -> float:
-        """tᵢ."""
+        """The time tᵢ."""
         return self.index * self.dt
 
     @property
     def dt(self) -> float:
-        """Δt."""
+        """The length Δt of a step."""
         return self.problem.dt
 
     @cached_property
     def control(self) -> Array:
-        """μᵢ(Xᵢ), ``(..., m)``: the policy's control, whichever drift the paths follow."""
+        """The policy's control μᵢ(Xᵢ), ``(..., m)``, whichever drift the paths follow."""
         return _known(self._batch).control(self._transition)
 
     @property
     def later_targets(self) -> Array:
-        """Ŷ_{i+1}: this estimator's targets one step later, on the same paths. Ŷ_N is g(X_N)."""
+        """This estimator's targets Ŷᵢ₊₁ one step later, on the same paths. Ŷ_N is g(X_N)."""
         return _known(self._later_targets)
 
     @property
     def x_mean(self) -> Array:
-        """X̄ = Xᵢ + K."""
+        """The next state without the noise, X̄ = Xᵢ + K."""
         return self._transition.x_mean
 
     @property
     def diffusion(self) -> Array:
-        """Σ, ``(..., n, n)``."""
+        """The noise matrix Σ, ``(..., n, n)``."""
         return np.broadcast_to(self._transition.sigma, (*self.x.shape, self.x.shape[-1]))
 
     @property
     def correction(self) -> Array:
-        """D = Σ⁻¹(F - K)."""
+        """The drift correction D = Σ⁻¹(F - K)."""
         return self._transition.correction
 
     @cached_property
     def y_bar(self) -> Array:
-        """Ȳ = Ṽ_{i+1}(X̄)."""
+        """Ȳ = Ṽᵢ₊₁(X̄)."""
         return frozen(self._fitted.value(self._at_mean))
 
     @cached_property
     def z_bar(self) -> Array:
-        """Z̄ = Σᵀ∇Ṽ_{i+1}(X̄)."""
+        """Z̄ = Σᵀ∇Ṽᵢ₊₁(X̄)."""
         return frozen(self._fitted.gradient(self._at_mean, self._transition.sigma))
 
     @cached_property
     def m_bar(self) -> Array:
-        """M̄ = Σᵀ∇²Ṽ_{i+1}(X̄)Σ."""
+        """M̄ = Σᵀ∇²Ṽᵢ₊₁(X̄)Σ."""
         if isinstance(self._curvature, DenseCurvature):
             return frozen(self._curvature.matrices)
         return frozen(self._fitted.hessian(self._at_mean, self._transition.sigma))
@@ -149,28 +149,28 @@ class Step:
 
     @cached_property
     def y_next(self) -> Array:
-        """Ṽ_{i+1}(X_{i+1})."""
+        """Ṽᵢ₊₁(Xᵢ₊₁)."""
         return frozen(self._fitted.value(self._at_next))
 
     @cached_property
     def z_next(self) -> Array:
-        """Z̃ = Σᵀ∇Ṽ_{i+1}(X_{i+1})."""
+        """Z̃ = Σᵀ∇Ṽᵢ₊₁(Xᵢ₊₁)."""
         return frozen(self._fitted.gradient(self._at_next, self._transition.sigma))
 
     def value(self, x: ArrayLike) -> Array:
-        """Ṽ_{i+1}(x). ``x`` may have extra axes before or after the batch axes."""
+        """Ṽᵢ₊₁(x). ``x`` may have extra axes before or after the batch axes."""
         return self._evaluate(self._fitted.value, x)
 
     def gradient(self, x: ArrayLike) -> Array:
-        """∇Ṽ_{i+1}(x)."""
+        """∇Ṽᵢ₊₁(x)."""
         return self._evaluate(self._fitted.gradient, x)
 
     def hessian(self, x: ArrayLike) -> Array:
-        """∇²Ṽ_{i+1}(x)."""
+        """∇²Ṽᵢ₊₁(x)."""
         return self._evaluate(self._fitted.hessian, x)
 
     def expected_value(self, x: ArrayLike) -> Array:
-        """E Ṽ_{i+1}(x + ΣW) over W, for points of the shape of `x`. Exact for polynomials."""
+        """E Ṽᵢ₊₁(x + ΣW) over W, for points of the shape of `x`. Exact for polynomials."""
         points = validation.states(x, self.x.shape[-1])
         points = np.broadcast_to(points, np.broadcast_shapes(points.shape, self.x.shape))
         return expectation(self._fitted, points, self._transition.sigma)

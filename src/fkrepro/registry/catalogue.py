@@ -1,5 +1,7 @@
 """Builds estimators, bases, problems and ground truths by name."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Iterable, Mapping
@@ -200,8 +202,16 @@ def load_plugin(path: str | os.PathLike[str]) -> None:
         path: A ``.py`` file with at least one `hookimpl`.
 
     Example:
-        >>> fk.load_plugin("my_estimators.py")  # doctest: +SKIP
-        >>> estimator = fk.make_estimator("mine")  # doctest: +SKIP
+        >>> from pathlib import Path
+        >>> _ = Path("mine.py").write_text('''
+        ... import fkrepro as fk
+        ... @fk.hookimpl
+        ... def fkrepro_problems():
+        ...     return {"short": lambda: fk.make_problem("cartpole_lqr", steps=5)}
+        ... ''')
+        >>> fk.load_plugin("mine.py")
+        >>> fk.make_problem("short").steps
+        5
     """
     global _default
     file = read_plugin(require_path(path))

@@ -1,5 +1,7 @@
 """A problem in a YAML file."""
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
 from typing import Any, cast
@@ -26,7 +28,10 @@ def load_problem(path: str | os.PathLike[str], /, **options: Any) -> Problem:
         The `Problem`.
 
     Example:
-        >>> problem = fk.load_problem("spring.yaml", steps=50)  # doctest: +SKIP
+        >>> from pathlib import Path
+        >>> _ = Path("short.yaml").write_text("{name: cartpole_lqr, horizon: 1.0}")
+        >>> fk.load_problem("short.yaml", steps=50)
+        <LinearQuadratic: 4 states, 1 controls, 50 steps to T=1>
     """
     file = require_path(path)
     try:

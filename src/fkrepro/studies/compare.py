@@ -7,7 +7,7 @@ from typing import Any
 
 from fkrepro.core.accuracy import region_of
 from fkrepro.core.fitting.space import basis_size
-from fkrepro.core.interfaces import Basis, GroundTruth
+from fkrepro.core.interfaces import Basis, GroundTruth, plain_signature
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import ON_POLICY, Problem, require_problem
 from fkrepro.execution.checkpoints import Checkpoints
@@ -25,6 +25,7 @@ from fkrepro.studies.sweep import Sweep, run_sweep
 PAPER = ("taylor_noiseless", "taylor_reestimate", "em_noiseless", "em_noisy")
 
 
+@plain_signature
 def compare(
     problem: Problem,
     estimators: Estimators | None = None,

@@ -69,7 +69,7 @@ class Comparison:
 
     @cached_property
     def errors(self) -> Columns:
-        """Each trial's RAE: ``drift, estimator, basis_size, samples, trial, rae``.
+        """Each trial's RAE, as ``drift, estimator, basis_size, samples, trial, rae``.
 
         With several kinds of basis, the column ``basis`` names them.
         """
@@ -77,7 +77,7 @@ class Comparison:
 
     @cached_property
     def ranking(self) -> Columns:
-        """For each drift, basis and sample count: ``rank, estimator, rae, low, high, diverged``.
+        """For each drift, basis and sample count, ``rank, estimator, rae, low, high, diverged``.
 
         ``rae`` is the geometric mean over trials, ``low`` and ``high`` are its 95% interval, and
         ``diverged`` counts the trials with an RAE above 1000.

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro.core import user_functions
-from fkrepro.core.interfaces import Policy
+from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.rollout import Rollouts, roll_out
 from fkrepro.core.vetting.policy import bounds_violation, vet_policy
@@ -77,6 +77,7 @@ class Evaluation:
         return draw_rollouts(self._problem, self._runs, shown_states, shown_controls)
 
 
+@plain_signature
 def evaluate(
     problem: Problem,
     policy: Policy,
@@ -97,10 +98,12 @@ def evaluate(
         x0: The first state, in place of the problem's own.
 
     Returns:
-        The cost and the gap, each with its standard error.
+        The cost and the gap, each with its standard error. If a path escapes to infinity, the
+        cost is infinite and a warning says so.
 
     Raises:
-        FkreproError: If a policy leaves the problem's ``control_bounds``.
+        FkreproError: If a policy leaves the problem's ``control_bounds``, since its cost could
+            then lie below the optimum.
 
     Example:
         >>> problem = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)

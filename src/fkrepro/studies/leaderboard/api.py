@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from fkrepro.core.interfaces import plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
@@ -22,6 +23,7 @@ from fkrepro.studies.leaderboard.run import Effort, Field, run_contests
 from fkrepro.studies.leaderboard.suite import Suite, Trend
 
 
+@plain_signature
 def leaderboard(
     estimators: Estimators | None = None,
     problems: Sequence[str] | Mapping[str, Problem] | None = None,
@@ -49,7 +51,10 @@ def leaderboard(
 
     Example:
         >>> mine = fk.make_estimator("taylor_lambda", lam=0.3)
-        >>> board = fk.leaderboard({"mine": mine}, ["shallow_wells"])  # doctest: +SKIP
+        >>> short = {"short": fk.make_problem("cartpole_lqr", steps=2, horizon=0.04)}
+        >>> board = fk.leaderboard({"mine": mine}, short, trials=2, workers=1)
+        >>> "mine" in board.ranking["estimator"]
+        True
     """
     config, registry = packaged_config(), default_registry()
     guests, chosen = arguments.estimators(estimators) if estimators else ({}, {})

@@ -38,8 +38,9 @@ class Leaderboard:
         seconds: The time of one backward pass, by problem and then by estimator.
 
     Example:
-        >>> board = fk.leaderboard(problems=["cartpole_lqr"])  # doctest: +SKIP
-        >>> board.plot("samples")  # doctest: +SKIP
+        >>> short = {"short": fk.make_problem("cartpole_lqr", steps=2, horizon=0.04)}
+        >>> list(fk.leaderboard(problems=short, trials=2, workers=1).gaps)
+        ['problem', 'drift', 'estimator', 'gap', 'standard_error', 'optimum']
     """
 
     def __init__(
