@@ -85,6 +85,22 @@ def types(session: nox.Session) -> None:
     session.run("mypy")
 
 
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual as build/docs/index.html. A warning is an error."""
+    install(session, "--editable", ".", *GROUPS["docs"])
+    out = ROOT / "build" / "docs"
+    shutil.rmtree(out, ignore_errors=True)
+    session.run("sphinx-build", "--fail-on-warning", "--quiet", "--conf-dir=docs", ".", str(out))
+
+
+@nox.session
+def pictures(session: nox.Session) -> None:
+    """Draw docs/pictures/ again from the code of the manual. Choose pages after --."""
+    install(session, "--editable", ".")
+    session.run("python", "docs/snippets.py", *session.posargs)
+
+
 @nox.session(reuse_venv=False)
 def package(session: nox.Session) -> None:
     """Build the wheel through the sdist, and use it and the example plugin outside the checkout."""

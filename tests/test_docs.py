@@ -1,41 +1,93 @@
-"""Runs the manual. A block that starts with a file name in a comment is also saved as that file."""
+"""Runs the manual and the docstrings' examples."""
 
+import doctest
+import inspect
 import re
-import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
+import snippets
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*/README.md")]
-QUICK = {
+import fkrepro as fk
+from fkrepro import testing
+
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/*/README.md")]
+PUBLIC = {name: getattr(module, name) for module in (fk, testing) for name in module.__all__}
+del PUBLIC["hookimpl"]  # pluggy's
+
+QUICK_COMMANDS = {
     "compare": ["trials=2", "samples=64", "region_paths=100", "workers=1"],
     "solve": ["iterations=1", "gap=false", "problem.steps=8", "problem.horizon=0.4"],
+    "leaderboard": [
+        "problems=[{name:cartpole_lqr,steps:2,horizon:0.04}]",
+        "trials=2",
+        "workers=1",
+    ],
+}
+QUICK_CALLS = {
+    "compare": {"trials": 2, "samples": 64, "region": "paths", "region_paths": 50, "workers": 1},
+    "solve": {"iterations": 1, "rollouts": 100},
+    "evaluate": {"rollouts": 100},
 }
 each_page = pytest.mark.parametrize("page", sorted(PAGES), ids=lambda p: str(p.relative_to(ROOT)))
+each_name = pytest.mark.parametrize("name", sorted(PUBLIC))
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    """Small sizes in place of a page's own. Its pictures are laid out, but not rendered."""
+
+    def smaller(function, sizes):
+        def call(*arguments, **options):
+            inspect.signature(function).bind(*arguments, **options)
+            return function(*arguments, **options | sizes)
+
+        return call
+
+    for name, sizes in QUICK_CALLS.items():
+        monkeypatch.setattr(fk, name, smaller(PUBLIC[name], sizes))
+    monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 301})
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", _touch)
+    monkeypatch.setattr("fkrepro.cli.job.Job.figure", lambda job, n, _: job.file(f"{n}.png", b""))
+
+
+def _touch(figure, file, **options):
+    if isinstance(file, str):
+        Path(file).touch()
 
 
 @each_page
-@pytest.mark.usefixtures("no_pictures")
-def test_snippets_run(page, cli, monkeypatch):
-    monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 301})
-    namespace = {}
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
-        if name := re.match(r"# (\S+\.(?:py|yaml))\n", code):
-            Path(name[1]).write_text(code, "utf-8")
-        if language == "python":
-            exec(code, namespace)
-        for line in code.splitlines() if language == "sh" else []:
-            _, command, *arguments = shlex.split(line, comments=True)
-            status, _, error = cli(command, *arguments, *QUICK.get(command, []))
-            assert status == 0, error
+@pytest.mark.usefixtures("quick")
+def test_a_page_runs_and_draws_its_pictures(page, cli):
+    def command(arguments):
+        status, _, error = cli(*arguments, *QUICK_COMMANDS.get(arguments[0], []))
+        assert status == 0, error
+
+    snippets.run(page, command)
+    assert set(snippets.pictures(page)) <= {path.name for path in Path().rglob("*.png")}
 
 
 @each_page
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
-        assert path.exists(), target
+        assert path.is_file(), target
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+@each_name
+def test_a_public_name_is_documented(name):
+    assert re.search(rf":: (\S+\.)?{name}\b", (ROOT / "docs/api.md").read_text("utf-8"))
+    text = inspect.getdoc(PUBLIC[name])
+    assert "+SKIP" not in text
+
+
+@each_name
+def test_its_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for example in doctest.DocTestFinder().find(PUBLIC[name], name, globs={"fk": fk, "np": np}):
+        assert not doctest.DocTestRunner(verbose=False).run(example).failed
