@@ -1,9 +1,8 @@
 """Measures fkrepro beside its baselines, in one run. Name parts to run only those.
 
-python benchmarks/speed.py [fig2] [grid] [dimensions] [growth] [reproduce]
+python benchmarks/speed.py [fig2] [workers] [additive] [grid] [dimensions] [growth] [commands]
 """
 
-import csv
 import subprocess
 import sys
 import tempfile
@@ -12,7 +11,7 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
+from itertools import product
 from timeit import timeit
 from typing import Any
 from unittest.mock import patch
@@ -21,8 +20,10 @@ import discrete_dp
 import numpy as np
 import plain_loop
 import psutil
+from threadpoolctl import threadpool_info
 
 import fkrepro as fk
+from fkrepro.core.paths import batch_of
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.least_squares import LeastSquares
 from fkrepro.numerics.threads import one_blas_thread
@@ -35,13 +36,16 @@ ESTIMATORS = ("taylor_noiseless", "taylor_reestimate", "em_noiseless", "em_noisy
 SCALAR_VALUE = 402.1748
 
 
-def best_time(work: Callable[[], object], repeats: int) -> float:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def paired(first: Callable[[], object], second: Callable[[], object], pairs: int) -> list[float]:
+    """The median seconds of each, and their median ratio. Turns even out a noisy machine."""
+    times = np.array([(seconds(first), seconds(second)) for _ in range(pairs)])
+    return [*np.median(times, axis=0), np.median(times[:, 0] / times[:, 1])]
 
 
 def command(*arguments: str) -> tuple[float, float]:
@@ -57,53 +61,83 @@ def command(*arguments: str) -> tuple[float, float]:
             return time.perf_counter() - start, peak / 1e9
 
 
-def plain_trial(cells: list[dict[str, str]]) -> tuple[float, float]:
-    """The plain loop's seconds for trial 0, and its largest relative distance from ``cells``."""
+def fig2() -> Rows:
+    """Both sides sample, fit and measure errors, in this process. The loop does one trial."""
     problem = fk.make_problem("scalar_nonlinear")
     truth = fk.ground_truth(problem)
-    region = plain_loop.region_arrays(truth, fk.confidence_region(problem, truth), problem.steps)
-    sweep = Sweep(problem, {}, (fk.make_basis("chebyshev"),), ("optimal",), (16,), 1, seed=0)
-    pieces = {(cell["drift"], cell["samples"]) for cell in cells}
-    start, distance = time.perf_counter(), 0.0
-    paths = {(d, m): sweep.paths(truth.policy, Piece(d, int(m), range(1))) for d, m in pieces}
-    for cell in cells:
-        batch, size = paths[cell["drift"], cell["samples"]], int(cell["basis_size"])
-        with np.errstate(all="ignore"):
-            rae = plain_loop.mean_rae(batch, cell["estimator"], size, *region)
-        if rae < DIVERGED:
-            distance = max(distance, abs(rae / float(cell["rae"]) - 1))
-    return time.perf_counter() - start, distance
+    region = fk.confidence_region(problem, truth)
+    estimators = {name: fk.make_estimator(name) for name in ESTIMATORS}
+    bases = tuple(fk.make_basis("chebyshev", degree=degree) for degree in range(2, 10))
+    samples = tuple(2**k for k in range(4, 13))
+    sweep = Sweep(problem, estimators, bases, ("optimal", "suboptimal"), samples, 20, seed=0)
+    arrays = plain_loop.region_arrays(truth, region, problem.steps)
+    ours, theirs = {}, {}
+
+    def batched() -> None:
+        rows = run_sweep(sweep, truth.policy, region, Engine(progress=False)).rows
+        ours.update({row[:5]: row[5] for row in rows})
+
+    def loop() -> None:
+        for drift, count in product(sweep.drifts, samples):
+            paths = plain_loop.plain_steps(sweep.paths(truth.policy, Piece(drift, count, range(1))))
+            for name, size in product(ESTIMATORS, sweep.sizes):
+                with np.errstate(all="ignore"):
+                    theirs[drift, name, size, count, 0] = plain_loop.mean_rae(
+                        *paths, name, size, arrays
+                    )
+
+    one_trial, whole, ratio = paired(loop, batched, 3)
+    distance = max(abs(rae / ours[cell] - 1) for cell, rae in theirs.items() if rae < DIVERGED)
+    against = f"a plain loop, {one_trial * sweep.trials:.0f} s; results within {distance:.0e}"
+    yield "Figure 2's sweep", f"{whole:.1f} s", against, f"{ratio * sweep.trials:.1f}× faster"
 
 
-def fig2() -> Rows:
+def workers() -> Rows:
     with tempfile.TemporaryDirectory() as out:
-        runs = [
-            [command("fig2", f"workers={w}", f"out={out}")[0] for w in (1, 2)] for _ in range(3)
-        ]
-        cells = list(csv.DictReader(Path(out, "data", "fig2.csv").read_text().splitlines()))
-    one, two = np.min(runs, axis=0)
-    first = [cell for cell in cells if cell["trial"] == "0"]
-    seconds, distance = plain_trial(first)
-    plain = seconds * len(cells) / len(first)
-    against = f"plain loop, {plain:.0f} s; results within {distance:.0e}"
-    yield "`fig2 workers=1`", f"{one:.1f} s", against, f"{plain / one:.0f}× faster"
-    yield "`fig2 workers=2`", f"{two:.1f} s", "1 worker", f"{one / two:.2f}× faster"
+        runs = [partial(command, "fig2", f"workers={count}", f"out={out}") for count in (1, 2)]
+        one, two, ratio = paired(runs[0], runs[1], 3)
+    yield "`fig2 workers=2`", f"{two:.1f} s", f"1 worker, {one:.1f} s", f"{ratio:.2f}× faster"
+
+
+def additive() -> Rows:
+    def passes(dim: int) -> tuple[Callable[[], float], Callable[[], float]]:
+        problem = fk.make_problem("shallow_wells", dim=dim)
+        policy, basis = fk.ground_truth(problem).policy, fk.make_basis("additive", degree=4)
+        paths = fk.sample_paths(problem, policy, drift="zero_control", samples=2000)
+        taylor = fk.make_estimator("taylor_noiseless")
+        return (
+            lambda: float(fk.backward_pass(paths, taylor, basis)(0, problem.x0)),
+            lambda: plain_loop.additive_value(*plain_loop.plain_steps(batch_of(paths)), degree=4),
+        )
+
+    ours, loop = passes(50)
+    distance = abs(ours() / loop() - 1)
+    whole, plain, ratio = paired(ours, loop, 7)
+    against = f"a plain loop that uses the structure, {plain:.2f} s; results within {distance:.0e}"
+    yield "`additive` pass, 50-D", f"{whole:.2f} s", against, f"{ratio:.2f}× as long"
+    memory = peak_megabytes(lambda: passes(100)[0]())
+    yield "the same in 100-D, with its paths", f"{memory:.0f} MB", "", ""
 
 
 def grid() -> Rows:
     problem = fk.make_problem("scalar_nonlinear")
+    errors = {}
 
-    def measure(solve: Callable[[], float], repeats: int) -> tuple[float, str]:
-        values = []
-        seconds = best_time(lambda: values.append(solve()), repeats)
-        return seconds, f"{seconds:.2g} s, error {abs(values[0] / SCALAR_VALUE - 1):.0e}"
+    def solve(name: str, method: Callable[[], float]) -> None:
+        errors[name] = f"error {abs(method() / SCALAR_VALUE - 1):.0e}"
 
-    ours, measured = measure(lambda: float(fk.ground_truth(problem).value(0, problem.x0)), 3)
+    ours = partial(solve, "ours", lambda: float(fk.ground_truth(problem).value(0, problem.x0)))
     for rule in (discrete_dp.gaussian, discrete_dp.quadrature):
         discrete_dp.initial_value(problem, 201, 5, rule)  # compiles QuantEcon's loops
-        theirs, against = measure(partial(discrete_dp.initial_value, problem, 2001, 401, rule), 2)
-        against = f"`DiscreteDP` with {rule.__name__} transitions, {against}"
-        yield "scalar ground truth", measured, against, f"{theirs / ours:.0f}× faster"
+        theirs = partial(discrete_dp.initial_value, problem, 2001, 401, rule)
+        slow, fast, ratio = paired(partial(solve, "theirs", theirs), ours, 3)
+        against = f"`DiscreteDP` with {rule.__name__} transitions, {slow:.2g} s, {errors['theirs']}"
+        yield (
+            "scalar ground truth",
+            f"{fast:.2g} s, {errors['ours']}",
+            against,
+            f"{ratio:.1f}× faster",
+        )
 
 
 def random_problem(n: int, steps: int) -> fk.Problem:
@@ -128,7 +162,7 @@ def pass_and_solves(work: Callable[[], object]) -> tuple[float, float]:
 
     methods: Any = {name: timed(getattr(LeastSquares, name)) for name in ("__init__", "solve")}
     with patch.multiple(LeastSquares, **methods):
-        return best_time(work, 1), sum(spent)
+        return seconds(work), sum(spent)
 
 
 def dimensions() -> Rows:
@@ -138,7 +172,8 @@ def dimensions() -> Rows:
         policy = fk.ground_truth(problem).policy
         paths = fk.sample_paths(problem, policy, drift="suboptimal", samples=4096)
         passes = [partial(fk.backward_pass, paths, fk.make_estimator(e), basis) for e in ESTIMATORS]
-        whole, solves = max(min(pass_and_solves(work) for _ in range(5)) for work in passes)
+        medians = (np.median([pass_and_solves(work) for _ in range(5)], axis=0) for work in passes)
+        whole, solves = max(map(tuple, medians))
         work = f"slowest estimator's pass, {n}-D, 50 steps"
         yield (
             work,
@@ -170,31 +205,33 @@ def growth() -> Rows:
     small = sweep_of()
     for key, size in (("samples", 81_920), ("steps", 200), ("trials", 20)):
         large = sweep_of(**{key: size})
-        # Ten small runs take turns with one large one, so that a noisy machine slows both alike.
-        turns = [(timeit(small, number=10) / 10, timeit(large, number=1)) for _ in range(7)]
-        seconds, more_seconds = np.median(turns, axis=0)
+        # Ten small runs take turns with one large one, so that both sides last as long.
+        slow, ten, ratio = paired(large, partial(timeit, small, number=10), 7)
         memory, more_memory = peak_megabytes(small), peak_megabytes(large)
         yield (
             f"a sweep with 10× the {key}",
-            f"{more_seconds:.2f} s, {more_memory:.0f} MB",
-            f"{seconds:.2f} s, {memory:.0f} MB",
-            f"time {more_seconds / seconds:.1f}×, memory {more_memory / memory:.1f}×",
+            f"{slow:.2f} s, {more_memory:.0f} MB",
+            f"{ten / 10:.2f} s, {memory:.0f} MB",
+            f"time {10 * ratio:.1f}×, memory {more_memory / memory:.1f}×",
         )
 
 
-def reproduce() -> Rows:
+def commands() -> Rows:
     with tempfile.TemporaryDirectory() as out:
-        runs = [command(name, f"out={out}") for name in ("table1", "fig1", "fig2", "fig3")]
-        seconds, memory = sum(run[0] for run in runs), max(run[1] for run in runs)
-        yield "Table 1 and Figures 1 to 3", f"{seconds:.0f} s, {memory:.2f} GB", "", ""
-        seconds, memory = command("reproduce", f"out={out}")
-        yield "`reproduce`", f"{seconds:.0f} s, {memory:.2f} GB", "", ""
+        for name in ("reproduce", "leaderboard"):
+            took, memory = command(name, f"out={out}/{name}")
+            yield f"`{name}`, two cores", f"{took:.0f} s, {memory:.2f} GB", "", ""
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fig2, grid, dimensions, growth, reproduce)}
+    parts = {
+        part.__name__: part
+        for part in (fig2, workers, additive, grid, dimensions, growth, commands)
+    }
     if unknown := set(sys.argv[1:]) - set(parts):
         raise SystemExit(f"Unknown parts {sorted(unknown)}. Choose from: {', '.join(parts)}.")
+    blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
+    print(f"BLAS: {blas['internal_api']} {blas['version']}, kernel {blas.get('architecture')}\n")
     print("| Work | Measured | Against | Ratio |\n|---|---|---|---|")
     with one_blas_thread():
         for name in sys.argv[1:] or parts:

@@ -78,7 +78,8 @@ def test_the_batched_pass_agrees_with_a_plain_loop():
     assert len(table.rows) == 48
     for drift, name, size, samples, trial, rae in table.rows:
         alone = sweep.paths(truth.policy, Piece(drift, samples, range(trial, trial + 1)))
-        assert rae == pytest.approx(plain_loop.mean_rae(alone, name, size, *reference), rel=1e-7)
+        expected = plain_loop.mean_rae(*plain_loop.plain_steps(alone), name, size, reference)
+        assert rae == pytest.approx(expected, rel=1e-7)
 
 
 def test_reference_cells_of_figure_2(scalar):

@@ -1,4 +1,5 @@
 import numpy as np
+import plain_loop
 import pytest
 from numpy.polynomial.chebyshev import chebvander
 from numpy.testing import assert_allclose
@@ -6,6 +7,7 @@ from scipy.interpolate import make_lsq_spline
 from support import random_lq, rest, simple_problem
 
 import fkrepro as fk
+from fkrepro.core.paths import batch_of
 from fkrepro.plugins.bases.additive import Additive
 from fkrepro.testing import check_basis
 
@@ -103,3 +105,11 @@ def test_a_wrong_structure_fails_the_check(changes, message):
 def test_bad_options_are_named(options, message):
     with pytest.raises(fk.FkreproError, match=message):
         fk.make_basis("additive", **options).size(2)
+
+
+def test_a_pass_agrees_with_a_plain_loop():
+    problem = fk.make_problem("shallow_wells", dim=6, steps=5)
+    paths = fk.sample_paths(problem, lambda i, x: np.sin(x), drift="zero_control", samples=80)
+    value = fk.backward_pass(paths, fk.make_estimator("taylor_noiseless"), Additive(4))
+    expected = plain_loop.additive_value(*plain_loop.plain_steps(batch_of(paths)), degree=4)
+    assert value(0, problem.x0) == pytest.approx(expected, rel=1e-10)

@@ -61,6 +61,23 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
 
     A backward pass knows no slope at step 0, where its samples coincide, so there the policy
     takes the slope of Ṽ₁.
+
+    Args:
+        problem: The dynamics and costs.
+        value: The result of `backward_pass`, or any object with ``value(i, x)``,
+            ``value.gradient(i, x)`` and ``value.hessian(i, x)``.
+
+    Returns:
+        The policy, for states ``(..., n)``.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
+        >>> truth = fk.ground_truth(problem)
+        >>> paths = fk.sample_paths(problem, truth.policy, samples=32)
+        >>> taylor, quadratics = fk.make_estimator("taylor_noiseless"), fk.make_basis("chebyshev")
+        >>> policy = fk.hamiltonian_policy(problem, fk.backward_pass(paths, taylor, quadratics))
+        >>> np.allclose(policy(5, problem.x0), truth.policy(5, problem.x0))  # off by O(Δt)
+        False
     """
     _check_arguments(problem, value)
     first = 1 if isinstance(value, ValueFunction) else 0
@@ -82,9 +99,27 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
 
 
 def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
-    """The policy ``(i, x) -> argmin Q̃ᵢ(x, u)`` over the control box, for the Q̃ of `taylor_q`.
+    """The policy ``(i, x) -> argmin Q̃ᵢ(x, u)`` over the control box.
 
+    Q̃ = L + Ṽᵢ₊₁(X̄) + ½tr(M̄) at X̄ = x + F is the Taylor Q-function of Section 4.
     With the exact value of a linear-quadratic problem, this is the optimal policy.
+
+    Args:
+        problem: The dynamics and costs.
+        value: The result of `backward_pass`, or any object with ``value(i, x)``,
+            ``value.gradient(i, x)`` and ``value.hessian(i, x)``.
+
+    Returns:
+        The policy, for states ``(..., n)``.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
+        >>> truth = fk.ground_truth(problem)
+        >>> paths = fk.sample_paths(problem, truth.policy, samples=32)
+        >>> taylor, quadratics = fk.make_estimator("taylor_noiseless"), fk.make_basis("chebyshev")
+        >>> policy = fk.taylor_q_policy(problem, fk.backward_pass(paths, taylor, quadratics))
+        >>> np.allclose(policy(5, problem.x0), truth.policy(5, problem.x0))
+        True
     """
     _check_arguments(problem, value)
 
