@@ -79,6 +79,14 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
 
 
+def test_the_readme_sums_up_the_committed_leaderboard():
+    results = (ROOT / "figures/leaderboard/README.md").read_text("utf-8")
+    readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
+    assert re.search(r"ahead of both Euler-Maruyama ones in (\d+) of the \1 contests", results)
+    leader = re.search(r"goes to: (.+?) in \d", results)[1]
+    assert f"most often goes to a rival, the {leader.lower()}." in readme
+
+
 @each_name
 def test_a_public_name_is_documented(name):
     assert re.search(rf":: (\S+\.)?{name}\b", (ROOT / "docs/api.md").read_text("utf-8"))
