@@ -53,6 +53,17 @@ def test_python_and_the_command_agree_to_the_last_digit(cli, no_pictures):
     assert Path("python/compare.pdf").exists()
 
 
+def test_python_and_the_command_choose_the_same_basis_in_many_dimensions(cli, no_pictures):
+    problem = ["problem=hjb_log", "problem.dim=12", "problem.steps=2"]
+    status, said, _ = cli("compare", *problem, *(f"{k}={v}" for k, v in QUICK.items()), "out=o")
+    assert status == 0
+    assert "basis=additive basis.degree=2" in said
+    result = fk.compare(fk.make_problem("hjb_log", dim=12, steps=2), **QUICK)
+    assert set(result.errors["basis_size"]) == {25}
+    assert as_text(result.errors) == rows("o/data/compare.csv")
+    assert '"additive"' in Path("o/provenance.json").read_text()
+
+
 def test_settings_and_kinds_of_equal_size_share_one_comparison(cli, no_pictures):
     Path("mine.py").write_text(PLUGIN)
     estimators = "estimators=[{name:scaled,scale:0.5},{name:scaled,scale:0.9}]"

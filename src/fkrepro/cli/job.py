@@ -63,6 +63,10 @@ class Job:
             self._truths[problem] = self.registry.ground_truth(problem)
         return self._truths[problem]
 
+    def record_choice(self, key: str, choice: Choice) -> None:
+        """Put on record a plugin that the run uses in place of the configured one."""
+        self._settings[key] = {"name": choice.name, **choice.options}
+
     def checkpoints(self, *, resume: bool) -> Checkpoints:
         """Where a sweep keeps its finished pieces until `finish`."""
         settings = {key: value for key, value in self._settings.items() if key != "resume"}

@@ -11,10 +11,11 @@ from fkrepro.core.interfaces import Basis
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.report.console import say
 from fkrepro.report.labels import labels_of as labels_of
 from fkrepro.results.table import Table
 from fkrepro.studies.claims.verdicts import EULER_MARUYAMA, TAYLOR
-from fkrepro.studies.compare import default_degree, measure
+from fkrepro.studies.compare import additive_degree, default_degree, measure
 from fkrepro.studies.names import with_options
 from fkrepro.studies.sweep import Sweep
 
@@ -39,7 +40,7 @@ def plan_compare(config: CompareConfig, job: Job) -> Sweep:
             f"basis.{next(iter(config.basis.options))} has no effect beside bases. Give each "
             "basis its options, as in bases=[{name:radial,width:3}]."
         )
-    choices = config.bases or [config.basis]
+    choices = config.bases or [_single_basis(config, job)]
     found = [(c.name, basis) for c in choices for basis in _at_each_degree(c, config, job)]
     kinds, bases = zip(*found, strict=True)
     return _plan(config, job, bases, config.samples, kinds=kinds)
@@ -128,6 +129,19 @@ def _plan(
     if job.engine.scheduler is None:
         sweep.require_memory(job.engine.workers)
     return sweep
+
+
+def _single_basis(config: CompareConfig, job: Job) -> Choice:
+    """The default gives way in many dimensions, as it does in `compare`."""
+    if config.basis != Choice("chebyshev", {}) or config.degrees or config.redraw:
+        return config.basis
+    degree = additive_degree(job.problem(config.problem), min(config.samples))
+    if degree is None:
+        return config.basis
+    say(f"chebyshev needs more samples here, so this run uses basis=additive basis.degree={degree}")
+    chosen = Choice("additive", {"degree": degree})
+    job.record_choice("basis", chosen)
+    return chosen
 
 
 def _at_each_degree(choice: Choice, config: CompareConfig, job: Job) -> list[Basis]:

@@ -124,10 +124,21 @@ def default_degree(problem: Problem) -> int:
     return 2 if isinstance(problem, LinearQuadratic) else 4
 
 
+def additive_degree(problem: Problem, samples: int) -> int | None:
+    """The degree of ``additive``, if it must stand in for a default basis that is too large."""
+
+    def fits(kind: str, degree: int) -> bool:
+        return basis_size(make_basis(kind, degree=degree), problem.state_dim) <= samples
+
+    if problem.state_dim <= 4 or fits("chebyshev", default_degree(problem)):
+        return None
+    return next((degree for degree in (4, 3) if fits("additive", degree)), 2)
+
+
 def _default_basis(problem: Problem, samples: int) -> list[Basis]:
-    basis = make_basis("chebyshev", degree=default_degree(problem))
-    fits = basis_size(basis, problem.state_dim) <= samples
-    return [basis if fits or problem.state_dim <= 4 else make_basis("additive", degree=4)]
+    if degree := additive_degree(problem, samples):
+        return [make_basis("additive", degree=degree)]
+    return [make_basis("chebyshev", degree=default_degree(problem))]
 
 
 def _settings(sweep: Sweep) -> dict[str, Any]:
