@@ -16,6 +16,13 @@ def test_the_optimal_policy_costs_riccatis_value(x0):
     assert found.gap is None
 
 
+def test_a_solution_on_another_time_grid_is_pointed_out():
+    fine, coarse = (fk.make_problem("cartpole_lqr", steps=n, horizon=0.1) for n in (6, 3))
+    solution = fk.solve(fine, iterations=1, rollouts=50, progress=False)
+    with pytest.warns(UserWarning, match="made for .* 6 steps .* on .* 3 steps"):
+        fk.evaluate(coarse, solution, rollouts=10)
+
+
 def test_the_gap_is_paired_and_matches_its_closed_form():
     def shifted(i, x):
         return np.full((*x.shape[:-1], 1), 0.1)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro.core import user_functions
+from fkrepro.core.improvement import CheckedPolicy
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.rollout import Rollouts, roll_out
@@ -143,8 +144,22 @@ def paired_gap(costs: Array, others: Array) -> tuple[float, float]:
 def _bounded(problem: Problem, key: str, given: Any) -> Policy:
     policy = given if callable(given) else getattr(given, "policy", given)
     validation.function(key, policy, "(i, x) -> u, or the result of solve or ground_truth")
+    _warn_of_other_times(problem, key, policy)
     vet_policy(problem, policy, name=key)
     return partial(_control_within_bounds, problem, key, policy)
+
+
+def _warn_of_other_times(problem: Problem, key: str, policy: Policy) -> None:
+    """Other dynamics or costs are a fair test of robustness. Another clock is most often a slip."""
+    if not isinstance(policy, CheckedPolicy):
+        return
+    made_for = policy.problem
+    if (made_for.steps, made_for.horizon) != (problem.steps, problem.horizon):
+        warnings.warn(
+            f"{key} was made for {made_for!r}, and is used step by step on {problem!r}. If that "
+            "is meant, pass a function (i, x) -> u that chooses its step.",
+            stacklevel=2,
+        )
 
 
 def _control_within_bounds(problem: Problem, key: str, policy: Policy, i: int, x: Array) -> Array:
