@@ -33,6 +33,7 @@ html_title = f"{project} {release}"
 html_math_renderer = "mathml"
 html_show_copyright = False
 html_copy_source = False
+html_show_search_summary = False  # a page that is opened as a file may not fetch the others
 html_static_path = ["static"]
 html_css_files = ["manual.css"]
 

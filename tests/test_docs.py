@@ -92,6 +92,11 @@ def test_a_public_name_is_documented(name):
     assert re.search(rf":: (\S+\.)?{name}\b", (ROOT / "docs/api.md").read_text("utf-8"))
     text = inspect.getdoc(PUBLIC[name])
     assert "+SKIP" not in text
+    if inspect.isfunction(PUBLIC[name]):
+        signature = inspect.signature(PUBLIC[name])
+        assert [p for p in signature.parameters if not re.search(rf"\n +\**{p}: ", text)] == []
+        assert "Returns:" in text or signature.return_annotation in (None, "None")
+        assert ">>>" in text
 
 
 @each_name
