@@ -50,8 +50,9 @@ def compare(
         problem: The dynamics and costs.
         estimators: Names or estimators, or ``{label: estimator}``. By default, the paper's four.
         bases: Names or bases of any kinds and sizes, or ``{label: basis}``. By default,
-            Chebyshev's of degree 2 for a linear-quadratic problem and 4 for any other; or
-            ``additive`` of degree 4, if that would have more functions than there are samples.
+            Chebyshev's of degree 2 for a linear-quadratic problem and 4 for any other. Above four
+            states, if that has more functions than there are samples, it is ``additive`` of degree
+            4, or less if the samples are too few.
         samples: The numbers of paths in each fit.
         trials: Independent repeats of each fit.
         drifts: By default ``"optimal"``, which is on-policy, and all that the problem offers.
