@@ -113,7 +113,7 @@ def test_the_terminal_cost_joins_the_basis_where_the_value_follows_it(tmp_path):
     assert_allclose(again.policy(2, np.ones(8)), solution.policy(2, np.ones(8)), rtol=1e-12)
 
 
-def test_gradient_steps_learn_what_noise_that_grows_with_the_state_does():
+def test_gradient_steps_learn_what_noise_that_grows_with_the_state_does(tmp_path):
     """iLQR ignores this noise. The reference is the Riccati recursion that allows for it."""
     n, dt, level = 8, 0.2, 0.7
     a = 1.5 * (np.eye(n, k=1) - np.eye(n, k=-1))
@@ -141,6 +141,11 @@ def test_gradient_steps_learn_what_noise_that_grows_with_the_state_does():
     plan = SimpleNamespace(policy=solution.policy.rule.plan)
     before, after = (gap(problem, s, lambda i, x: -x @ gains[i].T) for s in (plan, solution))
     assert abs(after) < before / 3
+
+    solution.save(tmp_path / "policy.npz")
+    loaded, far = fk.load_solution(tmp_path / "policy.npz", problem), np.full((1, n), 1e6)
+    assert_allclose(loaded.policy(2, far), solution.policy(2, far), rtol=1e-12)
+    assert np.abs(loaded.policy(2, far) - plan.policy(2, far)).max() < 100
 
 
 def measured(problem):

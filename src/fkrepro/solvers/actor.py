@@ -1,21 +1,27 @@
 """A plan with a correction in a basis: the policy that gradient steps improve."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.space import Features
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.ilqr.feedback import Feedback
 
 
 @dataclass(frozen=True, eq=False)
 class Actor:
-    """The plan plus θᵢᵀφ(x), clipped to the box. Each control has a row of θᵢ, if there are any."""
+    """The plan plus θᵢᵀφ(x), clipped to the box. Each control has a row of θᵢ, if there are any.
+
+    If ``is_held``, the correction stays as it is past the edges of its samples. A polynomial
+    would grow there, and throw a rare path out for good.
+    """
 
     plan: Feedback
     corrections: Sequence[Fit] = ()
+    is_held: bool = False
 
     def __call__(self, i: int, x: Array) -> Array:
         u = self.plan.unclipped(i, x) + self.correction(i, x)
@@ -25,14 +31,17 @@ class Actor:
         """θᵢᵀφ(x): ``(count, n) -> (count, m)``."""
         if not self.corrections:
             return np.zeros((len(x), self.plan.problem.control_dim))
-        fit = self.corrections[i]
-        change: Array = fit.value(fit.at(x[None, None]))[0].T
+        change: Array = self.corrections[i].value(self._features(i, x))[0].T
         return change
 
     def pull_back(self, i: int, x: Array, slope: Array) -> Array:
-        """The gradient in x of slopeᵀu(x), for controls that are not clipped."""
+        """The gradient in x of slopeᵀu(x), where nothing is clipped or held."""
         through: Array = slope @ self.plan.gains[i]
         if self.corrections:
-            fit = self.corrections[i]
-            through += np.einsum("pj,jpk->pk", slope, fit.gradient(fit.at(x[None, None]))[0])
+            gradient = self.corrections[i].gradient(self._features(i, x))[0]
+            through += np.einsum("pj,jpk->pk", slope, gradient)
         return through
+
+    def _features(self, i: int, x: Array) -> Features:
+        at = self.corrections[i].at(x[None, None])
+        return replace(at, z=at.z.clip(-1, 1)) if self.is_held else at

@@ -61,10 +61,8 @@ def _step(search: Search, rule: Rule, space: Space, seed: int) -> Actor:
         fits.insert(0, (regression.fit(present.T[None]), regression.fit(newton[None])))
 
     def moved(length: float) -> Actor:
-        return Actor(
-            plan,
-            [replace(a, coefficients=a.coefficients + length * b.coefficients) for a, b in fits],
-        )
+        sums = [replace(a, coefficients=a.coefficients + length * b.coefficients) for a, b in fits]
+        return Actor(plan, sums, is_held=True)
 
     def cost(candidate: Actor) -> float:
         return roll_out(problem, candidate, _FEWEST_PATHS, seed, antithetic=True).mean

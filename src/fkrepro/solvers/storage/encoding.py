@@ -34,7 +34,8 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
         case Feedback():
             return "plan", {"states": rule.states, "controls": rule.controls, "gains": rule.gains}
         case Actor():
-            return "actor", {**encode(rule.plan)[1], **_encode_fits(rule.corrections)}
+            kind = "actor_box" if rule.is_held else "actor"
+            return kind, {**encode(rule.plan)[1], **_encode_fits(rule.corrections)}
         case TaylorQRule():
             return "taylor_q", _encode_fits(rule.fits)
         case GreedyPolicy():
@@ -71,8 +72,8 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
         Fit(space, Frame(center[None, None, None], matrix[None, None]), coefficients[None])
         for center, matrix, coefficients in _rows(arrays, "centers", "frames", "coefficients")
     ]
-    if kind == "actor":
-        return Actor(_decode_plan(arrays, problem), fits)
+    if kind in ("actor", "actor_box"):
+        return Actor(_decode_plan(arrays, problem), fits, is_held="box" in kind)
     if kind == "taylor_q":
         return TaylorQRule(problem, fits)
     if not re.fullmatch("greedy(_affine)?(_many)?(_box)?", kind):
