@@ -16,6 +16,9 @@ from fkrepro.report.policies import draw_solution
 from fkrepro.solvers.solution import Solution
 from fkrepro.solvers.solve import solve_with
 from fkrepro.studies import policies
+from fkrepro.studies.evaluation import evaluate
+
+_GAP_ROLLOUTS = 10_000
 
 
 def run(config: SolveConfig, job: Job) -> None:
@@ -30,10 +33,10 @@ def run(config: SolveConfig, job: Job) -> None:
     with tempfile.TemporaryDirectory() as folder:
         solution.save(Path(folder, "policy.npz"))
         job.file("policy.npz", Path(folder, "policy.npz").read_bytes())
-    ending = "interrupted after" if solution.interrupted else "after"
+    ending = "interrupted at" if solution.interrupted else "ended at"
     say(
         f"Cost on fresh rollouts: {solution.cost:.6g} ± {solution.standard_error:.2g} "
-        f"({config.method}, {ending} {len(solution.history)} iterations)"
+        f"({config.method}, {ending} iteration {len(solution.history)})"
     )
     wanted = config.gap and not solution.interrupted
     optimum = _report_gap(problem, solution, job) if wanted else None
@@ -53,10 +56,11 @@ def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:
             say("No plugin has a ground truth for this problem, so the gap is unknown.")
             return None
         optimum = float(truth.value(0, problem.x0))
-        gap, error = policies.gap(problem, solution, truth, job.seed)
+        found = evaluate(problem, solution.policy, _GAP_ROLLOUTS, job.seed, against=truth.policy)
     except (FkreproError, KeyboardInterrupt) as trouble:
         warnings.warn(f"The gap is unknown. {str(trouble) or 'Interrupted.'}", stacklevel=1)
         return None
+    gap, error = found.gap or 0.0, found.gap_error or 0.0
     share = f"{gap / abs(optimum):+.3%} ± {error / abs(optimum):.3%}" if optimum else f"{gap:+.3g}"
     say(f"Gap to the optimal policy on shared rollouts: {share} (the optimum is {optimum:.6g})")
     return optimum

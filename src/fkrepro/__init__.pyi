@@ -2,11 +2,11 @@
 from .core.accuracy import ConfidenceRegion as ConfidenceRegion
 from .core.accuracy import confidence_region as confidence_region
 from .core.backward import backward_pass as backward_pass
+from .core.control.improvement import CheckedPolicy as CheckedPolicy
+from .core.control.improvement import hamiltonian_policy as hamiltonian_policy
+from .core.control.improvement import taylor_q_policy as taylor_q_policy
 from .core.fitting.value import ValueFunction as ValueFunction
 from .core.hookspecs import hookimpl as hookimpl
-from .core.improvement import CheckedPolicy as CheckedPolicy
-from .core.improvement import hamiltonian_policy as hamiltonian_policy
-from .core.improvement import taylor_q_policy as taylor_q_policy
 from .core.interfaces import Basis as Basis
 from .core.interfaces import GroundTruth as GroundTruth
 from .core.linear_quadratic import LinearQuadratic as LinearQuadratic

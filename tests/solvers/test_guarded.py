@@ -8,9 +8,9 @@ from control_problems import scalar_problem
 from numpy.testing import assert_allclose
 
 import fkrepro as fk
-from fkrepro.core.probes import Probes
+from fkrepro.core.control.probes import Probes
+from fkrepro.core.control.scales import cheapest_state, control_reach
 from fkrepro.core.rollout import roll_out
-from fkrepro.core.scales import cheapest_state, control_reach
 from fkrepro.solvers.guarded.survey import is_linear_quadratic, survey
 
 UNBOUNDED = ([-np.inf], [np.inf])

@@ -204,9 +204,9 @@ def test_a_start_from_a_policy_or_a_solution_is_never_made_worse(method, tmp_pat
 
 def test_a_function_that_stays_the_best_is_returned_but_cannot_be_saved(tmp_path):
     problem = scalar_problem()
-    optimal = fk.ground_truth(problem).policy
-    solution = solve(problem, method="plain", initial=optimal, iterations=1)
-    assert solution.policy(2, [0.4]) == optimal(2, [0.4])
+    truth = fk.ground_truth(problem)
+    solution = solve(problem, method="plain", initial=truth, iterations=1)
+    assert solution.policy(2, [0.4]) == truth.policy(2, [0.4])
     with pytest.raises(fk.FkreproError, match="a file holds no code"):
         solution.save(tmp_path / "policy.npz")
     with pytest.raises(fk.FkreproError, match="other sizes"):

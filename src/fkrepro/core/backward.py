@@ -96,7 +96,7 @@ def require_enough_samples(samples: int, size: int) -> None:
     if samples < size:
         raise FkreproError(
             f"samples={samples} is fewer than the {size} basis functions. "
-            f"Use at least {size} samples, or a smaller basis."
+            f"Use at least {size} samples, or a smaller basis: in many dimensions, 'additive'."
         )
 
 

@@ -31,9 +31,10 @@ class GivenRule:
 def initial_rule(problem: Problem, initial: Policy | Solution) -> Rule:
     """A solution of this very problem stays as it is, so that it can still be saved."""
     if not isinstance(initial, Solution):
-        validation.function("initial", initial, "(i, x) -> u, or a result of solve")
-        vet_policy(problem, initial, name="initial")
-        return GivenRule(problem, initial)
+        policy = initial if callable(initial) else getattr(initial, "policy", initial)
+        validation.function("initial", policy, "(i, x) -> u, or a result of solve or ground_truth")
+        vet_policy(problem, policy, name="initial")
+        return GivenRule(problem, policy)
     solved = initial.policy.problem
     for size in ("steps", "state_dim", "control_dim"):
         if getattr(solved, size) != getattr(problem, size):

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from tqdm import tqdm
 
-from fkrepro.core.improvement import CheckedPolicy
+from fkrepro.core.control.improvement import CheckedPolicy
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.rollout import Rollouts, roll_out
 from fkrepro.numerics import seeds

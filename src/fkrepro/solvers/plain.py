@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 
 from fkrepro.core.backward import backward_steps
+from fkrepro.core.control.improvement import CheckedPolicy, taylor_q_policy
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression, Regressor
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
-from fkrepro.core.improvement import CheckedPolicy, taylor_q_policy
 from fkrepro.core.paths import PathBatch, sample_batch
 from fkrepro.core.problem import Problem
 from fkrepro.numerics import seeds

@@ -8,9 +8,9 @@ from typing import NamedTuple, Never, TypeVar
 import numpy as np
 from tqdm import tqdm
 
-from fkrepro.core.probes import Probes
+from fkrepro.core.control.probes import Probes
+from fkrepro.core.control.scales import control_reach
 from fkrepro.core.rollout import roll_out
-from fkrepro.core.scales import control_reach
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array

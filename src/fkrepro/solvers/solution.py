@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fkrepro.core.control.improvement import CheckedPolicy
 from fkrepro.core.fitting.space import Space
-from fkrepro.core.improvement import CheckedPolicy
 from fkrepro.core.interfaces import Basis, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError

@@ -7,8 +7,8 @@ import numpy as np
 
 from fkrepro.core import user_functions
 from fkrepro.core.backward import working_bytes
+from fkrepro.core.control.improvement import check_declaration
 from fkrepro.core.fitting.space import Space
-from fkrepro.core.improvement import check_declaration
 from fkrepro.core.paths import path_bytes
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro.core import user_functions
-from fkrepro.core.improvement import CheckedPolicy
+from fkrepro.core.control.improvement import CheckedPolicy
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.rollout import Rollouts, roll_out

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.execution.engine import Engine
@@ -22,7 +21,6 @@ OPTIMUM = "optimum"
 """Stands in the ``method`` column for the ground truth's value."""
 
 _HISTORY = ("method", "iteration", "cost", "best")
-_GAP_ROLLOUTS = 10_000
 
 
 @dataclass(frozen=True)
@@ -52,15 +50,6 @@ def closed_loop_table(problem: Problem, solution: Solution, paths: int, seed: in
     columns = (*names("x", problem.state_dim), *names("u", problem.control_dim))
     rows = path_rows(problem, np.dstack([shown.states, controls]))
     return Table(("path", "step", "time", *columns), rows)
-
-
-def gap(problem: Problem, solution: Solution, truth: GroundTruth, seed: int) -> tuple[float, float]:
-    """The cost above the optimal policy's on shared fresh noise, and its standard error."""
-    noise = seeds.derive_seed(seed, "gap")
-    ours, optimal = (roll_out(problem, s.policy, _GAP_ROLLOUTS, noise) for s in (solution, truth))
-    with np.errstate(invalid="ignore"):  # a policy whose paths escape has an infinite gap
-        excess = ours.costs - optimal.costs
-        return float(excess.mean()), float(excess.std(ddof=1) / _GAP_ROLLOUTS**0.5)
 
 
 def policy_study(

@@ -63,7 +63,8 @@ def _key(standings: Standings) -> str:
         f"Numbers are relative absolute errors on optimal paths ({trials}): lower is better,\n"
         "and 1 is no better than a constant. ★ marks the lowest. The best fit regresses the true "
         "value on the same samples,\nand so shows the error of the basis itself. "
-        f"Exact is below $10^{{-9}}$, and diverged is above {DIVERGED:g}.{guests}"
+        f"Exact is below $10^{{-9}}$, and diverged is above {DIVERGED:g}.\n"
+        f"A column is grey if no estimator beats a constant.{guests}"
     )
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.core.probes import Probes
+from fkrepro.core.control.probes import Probes
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.differences import gradient_and_hessian, jacobian
 from fkrepro.numerics.joint_diagonal import joint_axes, off_diagonal_share

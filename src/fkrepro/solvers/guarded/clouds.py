@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from fkrepro.core.control.probes import Probes
 from fkrepro.core.fitting.space import Frame, Space, features_at
-from fkrepro.core.probes import Probes
 from fkrepro.core.rollout import roll_out
 from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit, frame_of, states, trusted

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core.probes import Probes
+from fkrepro.core.control.probes import Probes
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.differences import along_axes
-from fkrepro.numerics.line_search import Indices
-from fkrepro.numerics.minimise import minimise
-from fkrepro.numerics.newton import Composite, pulled_back
-from fkrepro.numerics.quadratic import Quadratic, times
+from fkrepro.numerics.minimisers.line_search import Indices
+from fkrepro.numerics.minimisers.minimise import minimise
+from fkrepro.numerics.minimisers.newton import Composite, pulled_back
+from fkrepro.numerics.minimisers.quadratic import Quadratic, times
 from fkrepro.solvers.guarded.trust_region import rough_minimum
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 

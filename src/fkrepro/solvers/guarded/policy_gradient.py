@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from fkrepro.core.control.probes import Probes
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
-from fkrepro.core.probes import Probes
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.core.transition import Transition

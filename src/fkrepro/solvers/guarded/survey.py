@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core.improvement import FEW_CONTROLS
-from fkrepro.core.probes import Probes
-from fkrepro.core.scales import cheapest_state
+from fkrepro.core.control.improvement import FEW_CONTROLS
+from fkrepro.core.control.probes import Probes
+from fkrepro.core.control.scales import cheapest_state
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.guarded.axes import Axes, find_axes
 from fkrepro.solvers.guarded.clouds import extent

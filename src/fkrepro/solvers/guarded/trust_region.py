@@ -1,16 +1,16 @@
 """A minimiser of fixed, small cost for several controls, where a near miss is good enough.
 
-`numerics.minimise` takes ten times as long. Stored policies also have this one's very controls.
+`minimise` takes ten times as long. Stored policies also have this one's very controls.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from fkrepro.core.probes import Probes
+from fkrepro.core.control.probes import Probes
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.differences import gradient_and_hessian
-from fkrepro.numerics.quadratic import Quadratic, times
+from fkrepro.numerics.minimisers.quadratic import Quadratic, times
 
 _SCAN_PER_CONTROL = 6
 _ROUNDS = 6

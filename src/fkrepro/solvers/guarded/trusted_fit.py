@@ -9,7 +9,7 @@ from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Frame, Space
 from fkrepro.core.fitting.terminal_cost import TerminalCost
 from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.newton import absolute
+from fkrepro.numerics.minimisers.newton import absolute
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fkrepro.core.improvement import noise_term
+from fkrepro.core.control.improvement import noise_term
 from fkrepro.numerics.arrays import Array, matvec, quadratic_form
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit

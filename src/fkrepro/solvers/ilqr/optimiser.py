@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.core.probes import Move, Probes
+from fkrepro.core.control.probes import Move, Probes
 from fkrepro.core.rollout import roll_out
 from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
-from fkrepro.numerics.quadratic import Quadratic
+from fkrepro.numerics.minimisers.quadratic import Quadratic
 
 _STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0.03, 0.005])
 _SLOPE_STEP = 1e-6

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from fkrepro.core.control.probes import Probes
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Frame, Space
-from fkrepro.core.probes import Probes
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array

@@ -28,7 +28,8 @@ _PAIRED = (
     "Section 5.1: in all cases the Taylor estimators do as well as the Euler-Maruyama ones.",
     f"{_PAIRED} Against the better EM estimator, every cell is shown to be less than "
     f"{SIGNIFICANT:g} times worse (non-inferiority), and none is shown to be over "
-    f"{TOLERATED - 1:.0%} worse. Each Taylor estimator is one part.",
+    f"{TOLERATED - 1:.0%} worse. Each Taylor estimator is one part. We chose the factor "
+    f"{SIGNIFICANT:g} after seeing the data, so the counts at {TOLERATED:g} are given too.",
 )
 def taylor_never_worse(evidence: Evidence) -> Finding:
     grids = _against_em(evidence)

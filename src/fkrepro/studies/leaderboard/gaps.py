@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core.improvement import Value, taylor_q_policy
+from fkrepro.core.control.improvement import Value, taylor_q_policy
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
@@ -53,7 +53,7 @@ class Gaps:
         The sum telescopes to the policy's cost less the optimum. Each term is second order in
         the control's error, so a few paths do what thousands of paired costs would.
         A gap above the optimum itself is returned as infinite: such paths can be chaotic, and
-        their cost would differ between machines.
+        their cost would differ between machines. Stopping there is why this is no `roll_out`.
         """
         problem, stream = self.problem, seeds.generator(self.seed, "gap")
         x, regret = np.tile(problem.x0, (self.rollouts, 1)), np.zeros(self.rollouts)

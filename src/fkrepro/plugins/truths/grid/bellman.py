@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro.core import user_functions
+from fkrepro.core.control.scales import control_reach
 from fkrepro.core.problem import Problem
-from fkrepro.core.scales import control_reach
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, matvec
-from fkrepro.numerics.line_search import Indices
-from fkrepro.numerics.minimise import minimise
+from fkrepro.numerics.minimisers.line_search import Indices
+from fkrepro.numerics.minimisers.minimise import minimise
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
 

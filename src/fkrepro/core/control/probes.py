@@ -8,7 +8,7 @@ import numpy as np
 
 from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array, spread_points
-from fkrepro.numerics.quadratic import Quadratic, times
+from fkrepro.numerics.minimisers.quadratic import Quadratic, times
 
 Move = Callable[[int, Array, Array], Array]
 """``(i, x, u) -> (..., n)``, such as `Problem.displacement`."""

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.quadratic import Quadratic, times
+from fkrepro.numerics.minimisers.quadratic import Quadratic, times
 
 # A step that gains less than this share of all gains so far is the last.
 _CONVERGED = 1e-10

@@ -9,16 +9,16 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro.core.control.probes import Probes
 from fkrepro.core.fitting.value import ValueFunction
-from fkrepro.core.probes import Probes
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, dot
-from fkrepro.numerics.line_search import Indices
-from fkrepro.numerics.minimise import minimise
-from fkrepro.numerics.newton import Composite, absolute, pulled_back
-from fkrepro.numerics.quadratic import Quadratic, solve_definite, times
+from fkrepro.numerics.minimisers.line_search import Indices
+from fkrepro.numerics.minimisers.minimise import minimise
+from fkrepro.numerics.minimisers.newton import Composite, absolute, pulled_back
+from fkrepro.numerics.minimisers.quadratic import Quadratic, solve_definite, times
 
 FEW_CONTROLS = 4
 """With more controls than this, a search along each or a matrix for each sample is too dear."""

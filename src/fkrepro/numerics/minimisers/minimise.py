@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.differences import gradient_and_hessian
-from fkrepro.numerics.line_search import Indices, line_search
+from fkrepro.numerics.minimisers.line_search import Indices, line_search
 
 Objective = Callable[[Array, Indices], Array]
 """``(u, which) -> values``: ``(..., k, m) -> (..., k)`` for the k problems in ``which``."""

@@ -1,0 +1,1 @@
+"""Minimising many functions of a control at once, over a box."""
