@@ -103,7 +103,7 @@ def runs(folder: Path) -> list[dict[str, Any]]:
 
 def environment(*packages: str) -> dict[str, Any]:
     """The versions that results depend on, and those of ``packages``."""
-    # SciPy loads a BLAS of its own, which only the solver uses and which may or may not be there yet.
+    # SciPy loads a BLAS of its own, which only the solver uses and which may not be there yet.
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     ours = [pool for pool in pools if "scipy" not in Path(pool["filepath"]).parent.name] or pools
     return {
