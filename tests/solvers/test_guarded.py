@@ -104,6 +104,16 @@ def test_it_crosses_barriers_in_any_coordinates_and_the_policy_can_be_stored(n, 
     assert loaded.phases == solution.phases
 
 
+def test_the_way_that_the_noise_is_written_does_not_matter():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
+    problem, own = wells(5, mixing=rotation)
+    alone = wells(1)[0]
+    problem.diffusion, alone.diffusion = np.eye(5), np.eye(1)  # I has the law of the rotation
+    one = fk.ground_truth(alone).policy
+    solution = solve(problem, iterations=1)
+    assert gap(problem, solution, lambda i, x: one(i, own(x)[..., None])[..., 0]) < 0.002
+
+
 def test_the_terminal_cost_joins_the_basis_where_the_value_follows_it(tmp_path):
     problem = fk.make_problem("hjb_log", dim=8, steps=5)
     solution = solve(problem)

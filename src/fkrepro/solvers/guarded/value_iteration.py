@@ -66,6 +66,9 @@ def _added_by_noise(value: TrustedFit, z: Array, sigma: Array, rng: np.random.Ge
     """
     sigma, centre = value.frame.matrix[0, 0] @ sigma, value.value_and_gradient(z)[0]
 
+    if sigma.ndim == 2 and len(z) > _FEW_STATES:
+        sigma = _root(sigma @ sigma.T)  # the same noise, with columns along the axes if it allows
+
     def remainder(w: Array, length: float) -> Array:
         kick = length * matvec(sigma, w.T)
         up, down = (value.value_and_gradient(z + side * kick.T)[0] for side in (1, -1))
@@ -86,6 +89,11 @@ def _typical(sigma: Array) -> Array:
     if sigma.ndim == 2:
         return sigma
     finite = sigma[np.isfinite(sigma.sum(axis=(1, 2)))]
-    variances, axes = np.linalg.eigh(np.einsum("pjk,plk->jl", finite, finite) / len(finite))
+    return _root(np.einsum("pjk,plk->jl", finite, finite) / len(finite))
+
+
+def _root(covariance: Array) -> Array:
+    """The symmetric square root."""
+    variances, axes = np.linalg.eigh(covariance)
     root: Array = (axes * np.sqrt(variances.clip(min=0))) @ axes.T
     return root
