@@ -96,7 +96,8 @@ def run(case: Case, seed: int) -> Run:
     problem, start, cpu = case.problem(), time.perf_counter(), time.process_time()
     solution = fk.solve(problem, seed=seed, progress=False)
     seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    per_gigabyte = 1e9 if sys.platform == "darwin" else 1e6  # macOS counts bytes, Linux kilobytes
+    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gigabyte
     gains, before = dict.fromkeys(solution.phases, 0.0), solution.initial_cost
     for phase, (_, best) in zip(solution.phases, solution.history, strict=True):
         gains[phase], before = gains[phase] + before - best, best

@@ -12,6 +12,9 @@ defaults:
 hydra:
   # Hydra leaves no files of its own, except multirun.yaml beside the jobs of a multirun.
   output_subdir: null
+  job_logging: # as in a plain script, a plugin's warnings and errors reach the terminal
+    root: {level: WARNING}
+    disable_existing_loggers: false
   run:
     dir: .
   sweep:

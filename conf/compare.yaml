@@ -7,6 +7,4 @@ defaults:
 bases: null # several kinds in place of `basis`, as in [chebyshev, {name: radial, width: 3}]
 degrees: null # null is basis.degree if you set it, else 2 for linear-quadratic problems, else 4
 samples: [256, 1024]
-region: box # where errors are measured: the paper's `box`, or fresh optimal `paths`
-region_paths: null # optimal paths that make the region; null is 20000 for a box, else 2000
 resume: false # go on from the finished pieces of a killed run

@@ -4,5 +4,6 @@ estimators: [taylor_noiseless, taylor_reestimate, em_noiseless, em_noisy]
 estimator: {} # options by name, as in estimator.NAME.OPTION=VALUE
 drifts: null # null is `optimal` and every drift that the problem offers
 trials: 20
-region_paths: 20000 # optimal paths that place the region on which errors are measured
+region: null # where errors are measured: `paths` or `box`; null is paths, but box on the paper's problems
+region_paths: null # optimal paths that make the region; null is 2000 for paths, and 20000 for a box
 redraw: false # draw from the data that `out` already holds

@@ -7,7 +7,6 @@ from fkrepro.cli.commands import experiment
 from fkrepro.cli.configs import PolicyStudyConfig, ReproduceConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
-from fkrepro.core.problem import Problem
 from fkrepro.errors import unknown_name
 from fkrepro.report.console import say
 from fkrepro.report.paper.readme import report
@@ -19,25 +18,32 @@ from fkrepro.studies.policies import OPTIMUM, policy_study
 
 def run(config: ReproduceConfig, job: Job) -> None:
     planning.plan_evidence(config, job)  # refuses bad settings before any long work
-    problems = _study_problems(config.policy_study, job)
+    _check_policy_study(config.policy_study, job)
     for name in ("table1", "fig1", "fig2", "fig3", "claims"):
         say(f"Computing {name}")
         experiment(name).run(getattr(config, name, config), job)
     say("Computing the policy study")
-    _policy_study(problems, config.policy_study, job)
+    _policy_study(config.policy_study, job)
     job.file("README.md", report(job.tables, job.text("table1_estimators.md"), variant_options()))
 
 
-def _study_problems(config: PolicyStudyConfig, job: Job) -> dict[str, Problem]:
+def _check_policy_study(config: PolicyStudyConfig, job: Job) -> None:
     for method in config.methods:
         if method not in METHODS:
             raise unknown_name("method", method, METHODS)
-    return {name: job.registry.make("problem", name, {}) for name in config.problems}
+    for name in config.problems:
+        job.registry.make("problem", name, {})
 
 
-def _policy_study(problems: dict[str, Problem], config: PolicyStudyConfig, job: Job) -> None:
+def _policy_study(config: PolicyStudyConfig, job: Job) -> None:
     tables = policy_study(
-        problems, config.methods, config.degrees, config.iterations, job.seed, job.engine
+        job.registry,
+        config.problems,
+        config.methods,
+        config.degrees,
+        config.iterations,
+        job.seed,
+        job.engine,
     )
     history = job.data("policy_study", lambda: tables[0])
     optimal = job.data("policy_study_final", lambda: tables[1]).where(method=OPTIMUM)

@@ -33,6 +33,7 @@ def run(config: SolveConfig, job: Job) -> None:
     with tempfile.TemporaryDirectory() as folder:
         solution.save(Path(folder, "policy.npz"))
         job.file("policy.npz", Path(folder, "policy.npz").read_bytes())
+    job.interrupted = solution.interrupted
     ending = "interrupted at" if solution.interrupted else "ended at"
     say(
         f"Cost on fresh rollouts: {solution.cost:.6g} ± {solution.standard_error:.2g} "
@@ -58,6 +59,7 @@ def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:
         optimum = float(truth.value(0, problem.x0))
         found = evaluate(problem, solution.policy, _GAP_ROLLOUTS, job.seed, against=truth.policy)
     except (FkreproError, KeyboardInterrupt) as trouble:
+        job.interrupted = isinstance(trouble, KeyboardInterrupt)
         warnings.warn(f"The gap is unknown. {str(trouble) or 'Interrupted.'}", stacklevel=1)
         return None
     gap, error = found.gap or 0.0, found.gap_error or 0.0

@@ -46,6 +46,11 @@ def simple_problem(**changes):
     return fk.Problem(**{**arguments, **changes})
 
 
+def integrator(**changes):
+    """f = u, ℓ = x² + u² and g = x² over ten steps. Its optimum is 1.30079."""
+    return simple_problem(**{"steps": 10, "drift": lambda t, x, u: u, **changes})
+
+
 def rest(i, x):
     return np.zeros((*x.shape[:-1], 1))
 

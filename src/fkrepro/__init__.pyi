@@ -15,6 +15,7 @@ from .core.paths import sample_paths as sample_paths
 from .core.problem import Problem as Problem
 from .core.step import Estimator as Estimator
 from .core.step import Step as Step
+from .errors import DivergenceError as DivergenceError
 from .errors import FkreproError as FkreproError
 from .registry.catalogue import ground_truth as ground_truth
 from .registry.catalogue import load_plugin as load_plugin

@@ -1,11 +1,23 @@
-"""The error that bad input raises, and the wording that its messages share."""
+"""The errors that we raise, and the wording that their messages share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class FkreproError(ValueError):
     """Input that fkrepro cannot use. The message names the cause and the remedy."""
+
+
+class DivergenceError(FkreproError):
+    """Sampled paths, or the costs along them, have stopped being finite."""
+
+
+class WorkersDiedError(Exception):
+    """The work cannot go on. ``suspects`` are the indices of the pieces that may be to blame."""
+
+    def __init__(self, cause: str, suspects: Collection[int]) -> None:
+        super().__init__(cause)
+        self.suspects = sorted(suspects)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str], hint: str = "") -> FkreproError:

@@ -5,7 +5,10 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Mapping
+import stat
+import sys
+from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 
 from fkrepro.errors import FkreproError
@@ -37,10 +40,14 @@ def read_bytes(path: Path) -> bytes:
 def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {}) -> None:
     """Write every file or none: after any failure, each path holds what it held before.
 
+    A symbolic link stays, and the file that it points to is written. A file keeps its mode.
+
     Args:
         contents: The new content of each path.
-        keep: For some of the paths, an unused name under which their earlier file stays.
+        keep: For some of the paths, an unused name under which their earlier file stays. If that
+            is a link, the link itself moves there, and the file that it points to is left alone.
     """
+    contents = {p if p in keep else _target_of(p): data for p, data in contents.items()}
     staged = {path: _hidden_beside(path) for path in contents}
     earlier: dict[Path, Path] = {}
     touched: list[Path] = []
@@ -66,6 +73,25 @@ def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {
     _remove([copy for path, copy in earlier.items() if path not in keep])
 
 
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Wait until no other run is writing into ``folder``, where the system can lock a folder."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # a folder that cannot be made fails later, by name
+            folder.mkdir(parents=True, exist_ok=True)
+            if sys.platform != "win32":
+                import fcntl
+
+                descriptor = os.open(folder, os.O_RDONLY)
+                stack.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+
+
+def _target_of(path: Path) -> Path:
+    return Path(os.path.realpath(path)) if os.path.islink(path) else path  # noqa: PTH114
+
+
 def _hidden_beside(path: Path) -> Path:
     return path.parent / f".{path.name}.{secrets.token_hex(4)}.tmp"
 
@@ -74,7 +100,12 @@ def _stage(path: Path, temporary: Path, data: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.is_dir():
         raise IsADirectoryError(0, "a folder has that name")
-    with temporary.open("xb") as file:
+    mode = stat.S_IMODE(path.stat().st_mode) if path.is_file() else None
+    # A private file's content must not be readable by others even for a moment.
+    with open(temporary, "xb", opener=partial(os.open, mode=mode or 0o666)) as file:
+        if mode is not None:
+            with contextlib.suppress(OSError):  # some file systems have no modes
+                temporary.chmod(mode)
         file.write(data)
         file.flush()
         os.fsync(file.fileno())

@@ -1,5 +1,8 @@
+import errno
 import hashlib
+import io
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -9,6 +12,7 @@ import pytest
 from support import EXAMPLE, SMALL, contents, rows
 
 import fkrepro as fk
+from fkrepro.report.console import say
 
 
 def test_help_and_version_load_nothing_heavy(cli):
@@ -149,3 +153,36 @@ def test_a_failure_while_writing_leaves_earlier_results_whole(cli, monkeypatch, 
     monkeypatch.setattr("os.fsync", fail_on_second_file)
     assert cli("table1", "estimators=[em_noisy]", "out=r")[0] != 0
     assert contents("r", but=()) == before
+
+
+def test_a_command_draws_under_the_backend_that_jupyter_exports(tmp_path):
+    code = "import sys; sys.modules['matplotlib_inline'] = None; import fkrepro.cli as c; c.main()"
+    run = [sys.executable, "-c", code, "compare", *SMALL, f"out={tmp_path}"]
+    backend = {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    done = subprocess.run(run, env=os.environ | backend, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    assert (tmp_path / "compare.png").exists()
+
+
+def test_a_pipe_that_windows_has_closed_is_no_error(tmp_path):
+    class Closed(io.TextIOWrapper):
+        def write(self, text):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    with Closed((tmp_path / "pipe").open("wb")) as stream:
+        say("lost", stream)
+        os.write(stream.fileno(), b"lost too")
+    assert (tmp_path / "pipe").read_bytes() == b""
+
+
+def test_a_multirun_reports_every_failure_and_a_plugins_log(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import logging, fkrepro as fk\nlog = logging.getLogger(__name__)\n"
+        "def failing():\n    log.error('look here')\n    1 / 0\n"
+        "@fk.hookimpl\ndef fkrepro_problems():\n    return {'mine': failing}"
+    )
+    run = [sys.executable, "-m", "fkrepro", "fig1", "-m", "plugins=[mine.py]", "problem=mien,mine"]
+    done = subprocess.run(run, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 2
+    for line in ("Job 0 failed: Unknown problem", "Job 1 failed: The problem 'mine'", "look here"):
+        assert line in done.stderr

@@ -3,6 +3,8 @@ from pathlib import Path
 import pytest
 from support import contents
 
+import fkrepro as fk
+
 PROBLEM = """\
 # Ressort amorti, à deux états
 name: linear_quadratic
@@ -100,3 +102,23 @@ def test_an_unclear_file_is_named_with_the_cause(result, content, message):
 def test_nothing_is_silently_ignored(result):
     assert "Did you mean 'trials'" in result({"run.yaml": "trails: 3"}, "-cn", "run")
     assert "No file in --config-dir" in result({"c/problem/mine.yaml": PROBLEM}, "-cd", "c")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "defaults: [_self_, base.yaml]\nsteps: 3",
+        "defaults: [base.yaml, _self_]\nsteps: 3",
+        "defaults: [base.yaml]\nsteps: 3",
+        "defaults: [_self_, cartpole_lqr]\nsteps: 3",
+        "defaults: [base.yaml]\n<<: &b {<<: &a {steps: 2}, steps: 4}\n<<: {<<: *b, horizon: 2}",
+    ],
+)
+def test_python_and_the_command_read_a_file_alike(cli, monkeypatch, content):
+    Path("base.yaml").write_text(PROBLEM)
+    Path("mine.yaml").write_text(content)
+    seen = []
+    monkeypatch.setattr("fkrepro.cli.launch._run_job", lambda *given: seen.append(given[-1]))
+    assert cli("solve", "problem=mine.yaml")[0] == 0
+    options, loaded = seen[0]["problem"], fk.load_problem("mine.yaml")
+    assert (loaded.steps, loaded.horizon) == (options["steps"], options["horizon"])

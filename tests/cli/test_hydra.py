@@ -118,3 +118,5 @@ def test_commands_run_where_argparse_checks_help_as_python_3_14_does(cli, monkey
     monkeypatch.setattr(argparse.ArgumentParser, "add_argument", checking)
     assert cli("table1", "out=r")[0] == 0
     assert json.loads(Path("r/provenance.json").read_text())["command"] == "table1"
+    monkeypatch.setenv("COMP_LINE", "fkrepro solve basis=r")
+    assert cli("-sc", "query=bash")[1].split() == ["basis=radial"]

@@ -45,3 +45,14 @@ def test_no_finite_cost_is_a_failure(cli, tmp_path, change, message):
     assert status == 2
     assert message in error
     assert not contents("r")
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_ctrl_c_saves_the_job_and_ends_a_multirun(cli, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("fkrepro.solvers.search.Search.offer", interrupt)
+    with pytest.warns(UserWarning, match="Interrupted"):
+        assert cli("solve", "-m", "seed=0,1", "problem=cartpole_lqr", *SHORT)[0] == 130
+    assert [name for name in contents("r") if name.endswith(".npz")] == ["0/policy.npz"]

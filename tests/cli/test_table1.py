@@ -7,6 +7,7 @@ import subprocess
 import pytest
 
 from fkrepro.cli import main
+from fkrepro.report.labels import labels_of
 from fkrepro.report.text import formulas_as_latex
 
 UNICODE = {
@@ -38,3 +39,22 @@ def test_formulas_can_be_read_on_a_cp1252_console(monkeypatch):
     main(["list"])
     assert b"Y_hat = L + Y_bar + Z_bar^TD" in console.buffer.getvalue()
     assert b"?" not in console.buffer.getvalue()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_what_matplotlib_draws_compiles_with_no_package(tmp_path):
+    class Mine:
+        math_label = (
+            r"\$5 $\mathbb{E}\,\text{of}\,\boldsymbol{x} \leqslant \dfrac{\$}{2} \hat{y}"
+            r"\operatorname{tr}\mathscr{L}\varnothing\left(\log\sum\right)$"
+        )
+
+    table = formulas_as_latex({labels_of({"mine": Mine()})["mine"]: r"\mathbb{E} \text{ of } L"})
+    assert r"\raggedright \$5 $" in table
+    (tmp_path / "a.tex").write_text(
+        rf"\documentclass{{article}}\begin{{document}}{table}\end{{document}}"
+    )
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, capture_output=True
+    )
+    assert done.returncode == 0, done.stdout.decode()

@@ -32,7 +32,6 @@ def sample(policy=rest, **changes):
         ("running_cost", lambda t, x, u: x[..., 0] ** 2 + np.any(x < 0)),
         ("drift", lambda t, x, u: u - x[0]),
         ("drift", lambda t, x, u: u - 0.02 * x[-1]),
-        ("drift", lambda t, x, u: u - x[:, :1]),
         ("drift", lambda t, x, u: u - x / len(x)),
         ("diffusion", lambda t, x: (x / np.linalg.norm(x))[..., None]),
         ("terminal_cost", lambda x: np.sqrt(x[..., 0]) + np.sqrt(x).mean()),
@@ -57,6 +56,7 @@ def bounded_table(t, x, u):
     "changes",
     [
         {"drift": bounded_table},
+        {"drift": lambda t, x, u: u - x[:, :1]},
         {"drift": lambda t, x, u: u - 300 * np.sign(x - 1)},
         {"drift": lambda t, x, u: u + 30 * x},
         {"drift": lambda t, x, u: np.tanh(np.float32(x) * LAYER) @ LAYER[:, None] / 99},

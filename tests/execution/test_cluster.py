@@ -85,6 +85,14 @@ def test_one_worker_with_one_thread_does_every_piece(cluster):
     assert "in <lambda>" in caught.value.__notes__[0]
 
 
+def test_a_worker_on_another_python_is_named_before_it_gets_work(cluster, monkeypatch):
+    [worker] = cluster.resize(1)
+    monkeypatch.setattr("fkrepro.execution.cluster._PYTHON", "3.99")
+    with pytest.raises(fk.FkreproError, match=r"worker runs Python 3\.\d+.*with Python 3\.99"):
+        cluster.engine.map(lambda _: os._exit(9), [1], "")
+    assert worker.poll() is None
+
+
 @pytest.mark.usefixtures("no_pictures")
 def test_a_cluster_gives_the_local_bytes_and_its_versions_go_on_record(cluster, cli):
     cluster.resize(1)

@@ -1,11 +1,13 @@
 import json
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 from support import contents
 
 import fkrepro as fk
-from fkrepro.results import folder
+from fkrepro.results import folder, provenance
 
 RECORD = {"format_version": 1, "command": "test"}
 FIRST = {"README.md": "first\n", "data/compare.csv": "rae\n1\n"}
@@ -67,3 +69,32 @@ def test_a_redraw_keeps_the_record_of_the_data_on_top(tmp_path):
     assert set(record["files"]) == {*FIRST, "a.png"}
     assert [list(run["files"]) for run in record["earlier_runs"]] == [["other.txt"]]
     assert record["redrawn"] == {"command": "test"}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs links and modes")
+def test_a_link_stays_a_link_and_a_private_file_private(tmp_path):
+    out, elsewhere = tmp_path / "out", tmp_path / "paper.md"
+    folder.save(out, FIRST, RECORD)
+    (out / "README.md").rename(elsewhere)
+    (out / "README.md").symlink_to(elsewhere)
+    (out / "data/compare.csv").chmod(0o600)
+    folder.save(out, SECOND, RECORD)
+    assert ((out / "README.md").is_symlink(), elsewhere.read_text()) == (True, "second\n")
+    assert (out / "data/compare.csv").stat().st_mode & 0o777 == 0o600
+    elsewhere.write_text("my own words")
+    with pytest.warns(UserWarning, match="README.md.1.bak"):
+        folder.save(out, FIRST, RECORD)
+    assert elsewhere.read_text() == "my own words"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="cannot lock a folder")
+def test_runs_that_write_at_once_all_stay_on_record(tmp_path):
+    names = [f"{k}.txt" for k in range(8)]
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda name: folder.save(tmp_path, {name: name}, RECORD), names))
+    assert sorted(name for run in provenance.runs(tmp_path) for name in run["files"]) == names
+
+
+def test_provenance_cuts_paths_and_nothing_else():
+    settings = {"a": "B: with 1/2 step", "label": "/2 step", "b": r"C:\me\x.py", "c": "/me/y.py"}
+    assert provenance.portable(settings) == {**settings, "b": "x.py", "c": "y.py"}

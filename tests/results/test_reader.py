@@ -1,7 +1,12 @@
+import csv
+
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 import fkrepro as fk
 from fkrepro.results.reader import read_csv
+from fkrepro.results.table import Table
 
 HEADER = "drift,estimator,basis_size,samples,trial,rae\n"
 FIRST, SECOND = "optimal,été,6,1024,0,0.0078\n", "optimal,été,6,1024,1,inf\n"
@@ -53,3 +58,15 @@ def test_a_file_that_was_saved_again_reads_the_same(content):
 def test_what_cannot_be_drawn_is_named(content, message):
     with pytest.raises(fk.FkreproError, match=f"r/data/compare.csv.*{message}"):
         read(content)
+
+
+@given(st.text(";,\t'\"=+a", min_size=1).map(lambda text: f"a{text}a"))
+@example("a;=1+1;")
+def test_no_separator_turns_text_into_a_formula(text):
+    data = Table(("estimator", "rae"), [(text, 0.5)]).to_csv()
+    for separator in ",;\t":
+        cells = [
+            c for row in csv.reader(data.decode().splitlines(), delimiter=separator) for c in row
+        ]
+        assert not any(cell.startswith(("=", "+")) for cell in cells)
+    assert read_csv(data, "x.csv").rows == [(text, 0.5)]

@@ -57,3 +57,27 @@ def test_escaped_paths_cost_infinity_with_a_warning():
         found = fk.evaluate(simple_problem(), lambda i, x: 1e20 * x, 10, against=rest)
     assert (found.cost, found.gap, found.gap_error) == (np.inf,) * 3
     assert len(found.plot().axes) == 2
+
+
+class Integrating:
+    def __init__(self, resets):
+        self.resets, self.total = resets, 0
+
+    def __call__(self, i, x):
+        self.total = x + (0 if self.resets and i == 0 else self.total)
+        return -0.1 * self.total
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_policy_that_keeps_state_between_runs_gets_a_warning():
+    with pytest.warns(UserWarning, match="policy keeps state"):
+        fk.evaluate(simple_problem(), Integrating(resets=False), 10)
+    fk.evaluate(simple_problem(), Integrating(resets=True), 10)
+    rng = np.random.default_rng(0)
+    fk.evaluate(simple_problem(), lambda i, x: rng.normal(-x), 10)
+
+
+def test_a_rule_that_mixes_its_rows_is_refused_inside_a_checked_policy():
+    problem = simple_problem()
+    with pytest.raises(fk.FkreproError, match="policy gives a point another result"):
+        fk.evaluate(problem, fk.CheckedPolicy(problem, lambda i, x: x - x.mean()), 10)

@@ -101,3 +101,18 @@ def test_a_trend_varies_its_option(cli, no_pictures):
 def test_a_problem_without_a_truth_is_refused():
     with pytest.raises(fk.FkreproError, match="No plugin has a ground truth"):
         fk.leaderboard(problems="coupled_wells", workers=1)
+
+
+def test_a_trend_varies_the_users_problem_and_not_the_built_in_one_of_its_name():
+    from fkrepro.registry.catalogue import Registry
+    from fkrepro.studies.leaderboard.api import packaged_config, suite_of
+
+    suite, mine = suite_of(packaged_config()), fk.make_problem("scalar_nonlinear", x0=1.0)
+    _, *points = suite.contests({"scalar_nonlinear": mine}, Registry())
+    assert [(p.problem.x0[0], p.problem.dt) for p in points[:2]] == [(1, 10 / 25), (1, 10 / 50)]
+    for problem, varied in (
+        (mine, {"steps"}),
+        (fk.make_problem("shallow_wells"), {"steps", "dim"}),
+    ):
+        _, *points = suite.contests({"shallow_wells": problem}, Registry())
+        assert {point.varies for point in points} == varied

@@ -4,6 +4,8 @@ from support import simple_problem
 
 import fkrepro as fk
 from fkrepro.execution.engine import Engine
+from fkrepro.registry.catalogue import Registry
+from fkrepro.registry.entry import Entry
 from fkrepro.studies.policies import policy_study
 
 
@@ -12,7 +14,9 @@ def test_each_degree_is_a_run_with_that_basis(monkeypatch):
     problem = simple_problem(
         terminal_cost=lambda x: x[..., 0] ** 4, control_bounds=([-9], [9]), domain=([-6], [6])
     )
-    history, final = policy_study({"p": problem}, ["plain"], [2, 4], 1, 0, Engine(progress=False))
+    registry = Registry()
+    registry.entries.append(Entry("problem", "p", lambda: problem, "test"))
+    history, final = policy_study(registry, ["p"], ["plain"], [2, 4], 1, 0, Engine(progress=False))
     assert final.levels("method") == ["plain (degree 2)", "plain (degree 4)", "optimum"]
     for degree in (2, 4):
         basis = fk.make_basis("chebyshev", degree=degree)

@@ -94,7 +94,7 @@ def test_a_basis_that_overstates_its_degree_fails():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"running_cost": lambda t, x, u: x[:, 0]}, "running_cost returned the shape"),
+        ({"running_cost": lambda t, x, u: x}, "running_cost returned the shape"),
         ({"drift": lambda t, x, u: x / np.linalg.norm(x)}, "drift gives a point another result"),
         ({"terminal_cost": lambda x: x[..., 0] * np.nan}, "terminal_cost returned NaN"),
         ({"sampling_drifts": {"k": lambda t, x, rng: x + next(COUNTER)}}, "not deterministic"),

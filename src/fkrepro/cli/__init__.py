@@ -34,7 +34,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command that ``arguments`` name; by default, those of the process."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     # Results use one BLAS thread anyway, and starting the others costs time.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for variable in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(variable, "1")
     with exit_cleanly():
         if command in ("--help", "-h", "help"):
             summaries = {name: entry.summary for name, entry in COMMANDS.items()} | _TOOLS

@@ -35,6 +35,7 @@ class SweepConfig:
     estimator: dict[str, dict[str, Any]]
     drifts: tuple[str, ...] | None
     trials: Count
+    region: str | None
     region_paths: Annotated[int, 2] | None
     redraw: bool
 
@@ -56,7 +57,6 @@ class Fig3Config(SweepConfig):
 class CompareConfig(SweepConfig):
     bases: tuple[Choice, ...] | None
     degrees: tuple[Natural, ...] | None
-    region: str
     samples: tuple[Count, ...]
     resume: bool
 

@@ -40,10 +40,7 @@ class KeepForeignFile(Callback):
 
 def flag_parser(command: str) -> argparse.ArgumentParser:
     """Hydra's own parser of flags."""
-    with (
-        _replaced(vars(utils), "argparse", SimpleNamespace(ArgumentParser=_Parser)),
-        _replaced(vars(sys), "argv", ["fkrepro"]),
-    ):
+    with _as_fkrepro():
         parser = utils.get_args_parser()
     parser.prog = f"fkrepro {command}"
     return parser
@@ -58,11 +55,18 @@ def run(
     if flags.experimental_rerun is not None:
         task(_get_rerun_conf(flags.experimental_rerun, flags.overrides))
         return
-    with (
-        _replaced(os.environ, "HYDRA_FULL_ERROR", "1"),
-        _replaced(vars(sys), "argv", ["fkrepro"]),  # the name that shell completion is for
-    ):
+    with _replaced(os.environ, "HYDRA_FULL_ERROR", "1"), _as_fkrepro():
         utils._run_hydra(flags, parser, task, "pkg://fkrepro.conf", PRIMARY)
+
+
+@contextmanager
+def _as_fkrepro() -> Iterator[None]:
+    """Give Hydra our name and our kind of parser. Shell completion builds a second parser."""
+    with (
+        _replaced(vars(utils), "argparse", SimpleNamespace(ArgumentParser=_Parser)),
+        _replaced(vars(sys), "argv", ["fkrepro"]),
+    ):
+        yield
 
 
 @contextmanager

@@ -21,7 +21,6 @@ from fkrepro.results import folder, provenance, stored
 from fkrepro.results.changes import changes
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
-from fkrepro.studies.arguments import worker_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,8 +37,9 @@ class Job:
         folder.require_writable(out)
         self.command, self.out, self.seed = command, out, common.seed
         self.registry = Registry(common.plugins)
-        self.engine = Engine(worker_count(common.workers), common.scheduler, self.registry.files)
+        self.engine = Engine(common.workers, common.scheduler)
         self.tables: dict[str, Table] = {}
+        self.interrupted = False
         self._settings = {"seed": common.seed, **settings}
         self._plugins = self.registry.records()
         self._files: dict[str, bytes] = {}

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -19,7 +20,8 @@ from fkrepro.cli.configs import CommonConfig
 from fkrepro.cli.exits import exit_cleanly
 from fkrepro.cli.job import Job
 from fkrepro.cli.schema import Config, fill, keys_of
-from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.errors import FkreproError, describe, unknown_name
+from fkrepro.report.console import say
 
 _IN_A_JOB = "In the job:\n"
 
@@ -42,8 +44,9 @@ def launch(
         if settings.mode == RunMode.MULTIRUN:
             with contextlib.chdir(settings.runtime.cwd):  # despite hydra.job.chdir
                 values = _resolved(composed, default_out)
-                with _keeping_traceback():
-                    _run_job(command, schema, run, values)
+                with _reporting_failure(settings):
+                    if _run_job(command, schema, run, values):
+                        raise KeyboardInterrupt  # its results are saved, but no other job starts
             return
         try:  # it runs once Hydra has returned, which would add a line to any error
             single.append(_resolved(composed, default_out))
@@ -89,7 +92,8 @@ def _job_folder(out: Any, default_out: str) -> Any:
 
 def _run_job(
     command: str, schema: type[Config], run: Callable[[Config, Job], None], values: Any
-) -> None:
+) -> bool:
+    """Returns whether Ctrl-C cut the job short."""
     shared = keys_of(CommonConfig)
     for key in values:
         if key not in (known := shared + keys_of(schema)):
@@ -98,16 +102,20 @@ def _run_job(
     own = {key: value for key, value in values.items() if key not in shared}
     config = fill(schema, own)
     job = Job(command, common, own, Path(common.out).expanduser())
-    run(config, job)
+    with job.engine:
+        run(config, job)
     job.finish()
+    return job.interrupted
 
 
 @contextlib.contextmanager
-def _keeping_traceback() -> Iterator[None]:
-    """A launcher pickles a job's error, which keeps its notes but not its cause or traceback."""
+def _reporting_failure(settings: HydraConf) -> Iterator[None]:
+    """Hydra raises only the first error of a multirun, at its end. So each job tells its own."""
     try:
         yield
     except Exception as error:
+        say(f"Job {settings.job.num} failed: {describe(error)}", sys.stderr)
+        # A launcher pickles the error, which keeps its notes but not its cause or traceback.
         error.add_note(_IN_A_JOB + traceback.format_exc())
         raise
 

@@ -74,8 +74,7 @@ def errors(sweep: Sweep, config: SweepConfig, job: Job) -> Table:
     checkpoints = None
     if isinstance(config, Fig2Config | CompareConfig) and job.command in ("fig2", "compare"):
         checkpoints = job.checkpoints(resume=config.resume)
-    region = config.region if isinstance(config, CompareConfig) else "box"
-    return measure(sweep, job.truth, region, config.region_paths, job.engine, checkpoints)
+    return measure(sweep, job.truth, config.region, config.region_paths, job.engine, checkpoints)
 
 
 def build_estimators(

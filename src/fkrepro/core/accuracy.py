@@ -15,7 +15,7 @@ from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.vetting.policy import vet_truth
-from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.errors import FkreproError
 from fkrepro.numerics import seeds, validation
 from fkrepro.numerics.arrays import Array, frozen, lattice, spread_points
 from fkrepro.numerics.threads import one_blas_thread
@@ -23,6 +23,8 @@ from fkrepro.numerics.threads import one_blas_thread
 _POINTS_PER_AXIS = {1: 101, 2: 31, 3: 13, 4: 7}
 # A lattice grows exponentially with the dimension, so beyond 4-D we spread this many points.
 _MOST_POINTS = 7**4
+# A box this many times as wide as the paths, over the steps, is mostly a test of extrapolation.
+_TOO_WIDE = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,8 +84,12 @@ def confidence_region(
     """
     states = _optimal_states(problem, truth, paths, seed, kept=False)
     with one_blas_thread():
-        boxes = [(x.mean(axis=0), np.maximum(3 * x.std(axis=0), 1)) for x in states]
-    center, radius = np.array(boxes).swapaxes(0, 1)
+        center, spread = np.array([(x.mean(axis=0), 3 * x.std(axis=0)) for x in states]).swapaxes(
+            0, 1
+        )
+    radius = np.maximum(spread, 1)
+    if problem._region != "box":  # on its own problems, the paper's box is what we replicate
+        _warn_if_far_from_paths(spread, radius)
     _warn_if_extrapolated(truth, (center - radius).min(axis=0), (center + radius).max(axis=0))
     points = partial(_box_points, _unit_points(problem.state_dim), center, radius)
     return _region(points, problem, truth)
@@ -99,12 +105,11 @@ def path_region(
 
 
 def region_of(
-    kind: str, problem: Problem, truth: GroundTruth, paths: int | None, seed: int
+    kind: str | None, problem: Problem, truth: GroundTruth, paths: int | None, seed: int
 ) -> ConfidenceRegion:
-    """The region ``"box"`` or ``"paths"``, each with its own default number of paths."""
+    """The region ``"box"`` or ``"paths"``, or the problem's own. Each has its default size."""
     makers = {"box": confidence_region, "paths": path_region}
-    if not isinstance(kind, str) or kind not in makers:
-        raise unknown_name("region", kind, makers)
+    kind = validation.one_of("region", problem._region if kind is None else kind, makers)
     size = {} if paths is None else {"paths": validation.count("region_paths", paths, minimum=2)}
     return makers[kind](problem, truth, seed=seed, **size)
 
@@ -144,7 +149,15 @@ def _region(
         for i in range(1, problem.steps + 1):
             x = points(i - 1)
             true.append(user_functions.require_finite(name, i, _values(name, truth.value, i, x), x))
-    return ConfidenceRegion(points, np.array(true), _spreads(np.array(true)))
+    values = np.array(true)
+    if values.any() and not any(np.ptp(points(k), axis=0).any() for k in range(problem.steps)):
+        warnings.warn(
+            "The problem has no noise, so all optimal paths coincide. Errors are measured on that "
+            "one path, relative to the size of the true value. Give it noise for a real test.",
+            stacklevel=3,
+        )
+        return ConfidenceRegion(points, values, np.full(len(values), np.abs(values).sum(1).mean()))
+    return ConfidenceRegion(points, values, _spreads(values))
 
 
 def _values(name: str, value: Callable[[int, Array], Array], i: int, x: Array) -> Array:
@@ -165,13 +178,27 @@ def _spreads(values: Array) -> Array:
     return borrowed
 
 
+def _warn_if_far_from_paths(spread: Array, radius: Array) -> None:
+    with np.errstate(divide="ignore"):
+        too_wide = (radius / spread).mean(axis=0)
+    if too_wide.max() > _TOO_WIDE:
+        state = int(too_wide.argmax())
+        warnings.warn(
+            f"The paper's box is at least ±1 wide, whatever the units. Along state {state} that "
+            f"reaches far past the paths, which spread by only ±{np.median(spread[:, state]):.2g} "
+            "at a typical step. So the errors show how the fits extrapolate, and depend on your "
+            "units. Measure on the paths themselves, with region='paths'.",
+            stacklevel=3,
+        )
+
+
 def _warn_if_extrapolated(truth: GroundTruth, low: Array, high: Array) -> None:
     domain = getattr(truth, "domain", None)
     if domain is not None and ((low < domain[0]) | (high > domain[1])).any():
         warnings.warn(
             f"Errors are measured from {low.round(2).tolist()} to {high.round(2).tolist()}, which "
-            "reaches past the grid, where the true value is only extrapolated. Give the problem "
-            "a domain that covers this.",
+            "reaches past the grid, where the true value is only extrapolated. Measure on the "
+            "paths themselves, with region='paths'.",
             stacklevel=3,
         )
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -61,19 +62,15 @@ class LinearQuadratic(Problem):
         substeps: int = 1,
         N: ArrayLike | None = None,
     ) -> None:
-        n = len(validation.array("x0", x0, (None,)))
-        self.A = validation.array("A", A, (n, n))
+        self.state_dim = n = len(validation.array("x0", x0, (None,)))
         self.B = validation.array("B", B, (n, None))
-        m = self.B.shape[1]
-        self.sigma = noise.constant("sigma", sigma, n)
-        self.Q = _cost_matrix("Q", Q, n, definite=False)
-        self.R = _cost_matrix("R", R, m, definite=True)
-        self.Qf = _cost_matrix("Qf", Qf, n, definite=False)
+        self.control_dim = m = self.B.shape[1]
+        self.A: Array = self._checked("A", A)
+        self.sigma: Array = self._checked("sigma", sigma)
+        self.Q: Array = self._checked("Q", Q)
+        self.R: Array = self._checked("R", R)
+        self.Qf: Array = self._checked("Qf", Qf)
         self.cross_weight = validation.array("N", np.zeros((n, m)) if N is None else N, (n, m))
-        self._is_crossed = bool(self.cross_weight.any())
-        if self._is_crossed:
-            joint = np.block([[self.Q, self.cross_weight], [self.cross_weight.T, self.R]])
-            _require_positive("[[Q, N], [Nᵀ, R]]", joint, definite=False)
         super().__init__(
             x0=x0,
             horizon=horizon,
@@ -88,10 +85,22 @@ class LinearQuadratic(Problem):
             substeps=substeps,
             control_affine=True,
         )
+        self._require_consistent()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """``sigma`` is a second name for a constant ``diffusion``, and ``N`` for `cross_weight`."""
+        # A subclass may keep its number of steps under the name N.
+        if self._is_built and name == "N" and not (isinstance(value, int | np.integer) and value):
+            name = "cross_weight"
+        if self._is_built and name == "cross_weight" and np.ndim(vars(self).get("N", 0)) == 2:
+            del self.N
+        super().__setattr__(name, value)
+        if self._is_built and name in ("sigma", "diffusion") and not callable(value):
+            super().__setattr__("diffusion" if name == "sigma" else "sigma", value)
 
     @cached_property
     def N(self) -> Array:
-        """`cross_weight`. Only users read this name: a subclass may keep its step count in it."""
+        """`cross_weight`, which is the name that our own code reads."""
         return self.cross_weight
 
     def discrete_dynamics(self) -> tuple[Array, Array]:
@@ -101,12 +110,29 @@ class LinearQuadratic(Problem):
         columns = (x + self.displacement(0, x, u)).T
         return columns[:, :n], columns[:, n:]
 
+    def _checked(self, name: str, value: Any) -> Any:
+        n, m = self.state_dim, self.control_dim
+        shapes = {"A": (n, n), "B": (n, m), "cross_weight": (n, m)}
+        if name in shapes:
+            return validation.array(name, value, shapes[name])
+        if name in ("Q", "Qf", "R"):
+            return _cost_matrix(name, value, m if name == "R" else n, definite=name == "R")
+        return noise.constant(name, value, n) if name == "sigma" else super()._checked(name, value)
+
+    def _require_consistent(self) -> None:
+        super()._require_consistent()
+        if self.cross_weight.any():
+            joint = np.block([[self.Q, self.cross_weight], [self.cross_weight.T, self.R]])
+            _require_positive("[[Q, N], [Nᵀ, R]]", joint, definite=False)
+
     def _drift(self, t: float, x: Array, u: Array) -> Array:
         return transform(self.A, x) + transform(self.B, u)
 
     def _running_cost(self, t: float, x: Array, u: Array) -> Array:
         cost = quadratic_form(self.Q, x) + quadratic_form(self.R, u)
-        return cost + 2 * dot(x, transform(self.cross_weight, u)) if self._is_crossed else cost
+        if self.cross_weight.any():
+            cost = cost + 2 * dot(x, transform(self.cross_weight, u))
+        return cost
 
     def _terminal_cost(self, x: Array) -> Array:
         return quadratic_form(self.Qf, x)

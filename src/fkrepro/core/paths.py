@@ -13,7 +13,7 @@ from fkrepro.core.interfaces import Policy, SamplingDrift
 from fkrepro.core.problem import ON_POLICY, Problem, require_problem
 from fkrepro.core.transition import Transition
 from fkrepro.core.vetting.policy import bounds_violation, vet_policy
-from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.errors import DivergenceError, FkreproError, unknown_name
 from fkrepro.numerics import seeds, validation
 from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec
 
@@ -221,7 +221,7 @@ def _advance(
     x_next = np.add(x, moved, out=np.empty_like(x))
     x_next += matvec(sigma, noise)
     if not np.abs(x_next).max() < ESCAPED:
-        raise FkreproError(
+        raise DivergenceError(
             f"The paths escape to infinity: a state passes {ESCAPED:g} at step {i + 1}. Sample "
             "with a policy or drift that holds them, or use more steps or a shorter horizon."
         )

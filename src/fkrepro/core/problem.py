@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from types import MethodType
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro.core import noise, user_functions
 from fkrepro.core.interfaces import SamplingDrift, plain_signature
+from fkrepro.core.vetting.precision import is_single_precision
 from fkrepro.core.vetting.problem import vet_problem
-from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, frozen
 
@@ -22,6 +25,8 @@ if TYPE_CHECKING:
 ON_POLICY = "optimal"
 """What result tables call the drift of paths that follow the optimal policy."""
 
+_MODEL = ("drift", "diffusion", "running_cost", "terminal_cost", "control_bounds")
+
 
 class Problem:
     """Minimise E[∫ ℓ(t, X, u) dt + g(X_T)] subject to dX = f(t, X, u) dt + σ(t, X) dW.
@@ -29,6 +34,9 @@ class Problem:
     States are ``(..., n)``, controls ``(..., m)`` and costs ``(...)``. With Δt = horizon/steps,
     one step is X' = X + F + ΣW at the cost L, where L = ℓΔt, Σ = σ√Δt and W is standard normal.
     The attributes ``dt``, ``state_dim`` and ``control_dim`` hold Δt, n and m.
+
+    You may assign a new value to an attribute that has the name of an argument. The change takes
+    full effect, so ``dt`` follows ``steps``. Only n and m are fixed.
 
     Args:
         x0: The initial state, of length n.
@@ -64,7 +72,10 @@ class Problem:
         <Problem: 1 states, 1 controls, 10 steps to T=1>
     """
 
-    _is_vetted = False
+    _is_built = _is_vetted = False
+    _is_single_precision = False
+    _region = "paths"  # where errors are measured, unless a study is told otherwise
+    _as_built: Mapping[str, Any] = {}  # the first values of `_MODEL`, if changed
 
     @plain_signature
     def __init__(
@@ -85,29 +96,45 @@ class Problem:
         control_affine: bool = False,
     ) -> None:
         self.x0 = validation.array("x0", x0, (None,))
-        self.state_dim = n = len(self.x0)
-        self.horizon = validation.positive("horizon", horizon)
-        self.steps = validation.count("steps", steps)
-        self.dt = self.horizon / self.steps
-        self.drift = validation.function("drift", drift, "f(t, x, u)")
-        self.diffusion = (
-            diffusion if callable(diffusion) else noise.constant("diffusion", diffusion, n)
-        )
-        self.running_cost = validation.function("running_cost", running_cost, "l(t, x, u)")
-        self.terminal_cost = validation.function("terminal_cost", terminal_cost, "g(x)")
+        self.state_dim = len(self.x0)
+        self.horizon: float = self._checked("horizon", horizon)
+        self.steps: int = self._checked("steps", steps)
+        self.dt: float = self.horizon / self.steps
+        self.drift = self._checked("drift", drift)
+        self.diffusion: Array | Callable[..., ArrayLike] = self._checked("diffusion", diffusion)
+        self.running_cost = self._checked("running_cost", running_cost)
+        self.terminal_cost = self._checked("terminal_cost", terminal_cost)
         self.control_bounds = validation.box("control_bounds", control_bounds, None, finite=False)
         self.control_dim = len(self.control_bounds[0])
-        self.domain = None if domain is None else validation.box("domain", domain, n, finite=True)
+        self.domain: tuple[Array, Array] | None = self._checked("domain", domain)
         self.sampling_drifts = _checked_drifts(sampling_drifts or {})
-        if integrator not in ("euler", "rk4"):
-            raise unknown_name("integrator", integrator, ("euler", "rk4"))
-        self.integrator = integrator
-        self.substeps = validation.count("substeps", substeps)
-        if not isinstance(control_affine, bool):
-            raise FkreproError(
-                f"control_affine={control_affine!r} is not valid. Use True or False."
-            )
-        self.control_affine = control_affine
+        self.integrator: str = self._checked("integrator", integrator)
+        self.substeps: int = self._checked("substeps", substeps)
+        self.control_affine: bool = self._checked("control_affine", control_affine)
+        self._is_built = True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Once the problem is built, a new value is checked, and what follows from it follows."""
+        if not self._is_built or name.startswith("_"):
+            super().__setattr__(name, value)
+            return
+        value = self._checked(name, value)
+        if name in _MODEL:
+            self._as_built = {name: vars(self)[name], **self._as_built}
+        self._is_vetted = False
+        super().__setattr__(name, value)
+        if name in ("horizon", "steps"):
+            self.dt = self.horizon / self.steps
+            vars(self).pop("times", None)
+
+    def __copy__(self) -> Self:
+        """Functions that are methods of this problem become those of the copy."""
+        twin = object.__new__(type(self))
+        for name, value in vars(self).items():
+            is_own = isinstance(value, MethodType) and value.__self__ is self
+            vars(twin)[name] = MethodType(value.__func__, twin) if is_own else value
+        vars(twin)["sampling_drifts"] = dict(self.sampling_drifts)
+        return twin
 
     def __repr__(self) -> str:
         return (
@@ -122,20 +149,20 @@ class Problem:
 
     def displacement(self, i: int, x: Array, u: Array) -> Array:
         """Fᵢ(x, u): how far the state moves in one step without noise."""
-        x, u = _share_leading_axes(x, u)
+        leading, x, u = _as_rows(x, u)
         h = self.dt / self.substeps
         moved = self._substep(i, i * self.dt, h, x, u)
         for k in range(1, self.substeps):
             moved = moved + self._substep(i, i * self.dt + k * h, h, x + moved, u)
-        return moved
+        return moved.reshape(*leading, self.state_dim)
 
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
         """f(tᵢ, x, u)Δt under any integrator. It is affine in u whenever f is; F need not be."""
-        x, u = _share_leading_axes(x, u)
+        leading, x, u = _as_rows(x, u)
         rate = user_functions.call(
             "drift", i, x.shape, 1, self.drift, i * self.dt, x, u, copy=False
         )
-        return rate * self.dt
+        return (rate * self.dt).reshape(*leading, self.state_dim)
 
     def noise_matrix(self, i: int, x: Array) -> Array:
         """Σᵢ(x): ``(n, n)`` if it is the same for all states, and ``(..., n, n)`` otherwise.
@@ -144,27 +171,68 @@ class Problem:
         """
         if not callable(self.diffusion):
             return frozen(self.diffusion * self.dt**0.5)
-        return frozen(noise.at_states(self.diffusion, i, i * self.dt, x) * self.dt**0.5)
+        sigma = noise.at_states(self.diffusion, i, i * self.dt, _rows(x)) * self.dt**0.5
+        return frozen(sigma if sigma.ndim == 2 else sigma.reshape(*x.shape, self.state_dim))
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         """Lᵢ(x, u)."""
-        x, u = _share_leading_axes(x, u)
+        leading, x, u = _as_rows(x, u)
         rate = user_functions.call(
-            "running_cost", i, x.shape[:-1], 0, self.running_cost, i * self.dt, x, u, copy=False
+            "running_cost", i, (len(x),), 0, self.running_cost, i * self.dt, x, u, copy=False
         )
-        return rate * self.dt
+        return rate.reshape(leading) * self.dt
 
     def terminal_value(self, x: Array) -> Array:
         """V_N(x) = g(x)."""
-        return user_functions.call(
-            "terminal_cost", self.steps, x.shape[:-1], 0, self.terminal_cost, x
+        rows = _rows(x)
+        g = user_functions.call(
+            "terminal_cost", self.steps, (len(rows),), 0, self.terminal_cost, rows
         )
+        return g.reshape(x.shape[:-1])
 
     final_cost = terminal_value  # its name in release 0.1
 
+    def _checked(self, name: str, value: Any) -> Any:
+        """``value`` as the attribute ``name`` keeps it. A subclass's own are left as they are."""
+        n = self.state_dim
+        checks: dict[str, Callable[[], Any]] = {
+            "x0": lambda: validation.array(name, value, (n,)),
+            "horizon": lambda: validation.positive(name, value),
+            "steps": lambda: validation.count(name, value),
+            "drift": lambda: validation.function(name, value, "f(t, x, u)"),
+            "diffusion": lambda: value if callable(value) else noise.constant(name, value, n),
+            "running_cost": lambda: validation.function(name, value, "l(t, x, u)"),
+            "terminal_cost": lambda: validation.function(name, value, "g(x)"),
+            "control_bounds": lambda: validation.box(name, value, self.control_dim, finite=False),
+            "domain": lambda: (
+                None if value is None else validation.box(name, value, n, finite=True)
+            ),
+            "sampling_drifts": lambda: _checked_drifts(value or {}),
+            "integrator": lambda: validation.one_of(name, value, ("euler", "rk4")),
+            "substeps": lambda: validation.count(name, value),
+            "control_affine": lambda: validation.flag(name, value),
+        }
+        return checks[name]() if name in checks else value
+
+    def _require_consistent(self) -> None:
+        """Refuse an assignment to what only follows from the arguments."""
+        derived = {
+            "dt": (self.horizon / self.steps, "Set horizon or steps, and dt follows."),
+            "state_dim": (len(self.x0), "Build a new problem to change it."),
+            "control_dim": (len(self.control_bounds[0]), "Build a new problem to change it."),
+        }
+        for name, (value, remedy) in derived.items():
+            if not math.isclose(getattr(self, name), value):
+                raise FkreproError(
+                    f"{name} was set to {getattr(self, name)!r}, but the rest of the problem "
+                    f"gives {value:g}. {remedy}"
+                )
+
     def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
         def rate(t: float, x: Array, *, copy: bool = True) -> Array:
-            return user_functions.call("drift", i, x.shape, 1, self.drift, t, x, u, copy=copy)
+            return user_functions.call(
+                "drift", i, x.shape, 1, self.drift, t, _rows(x), u, copy=copy
+            )
 
         if self.integrator == "euler":
             return h * rate(t, x, copy=False)
@@ -183,7 +251,9 @@ def require_problem(problem: object) -> None:
             "fkrepro.Problem or fkrepro.LinearQuadratic."
         )
     if not problem._is_vetted:
+        problem._require_consistent()
         vet_problem(problem)
+        problem._is_single_precision = is_single_precision(problem)
         problem._is_vetted = True
 
 
@@ -203,9 +273,22 @@ def _checked_drifts(drifts: Mapping[str, SamplingDrift]) -> dict[str, SamplingDr
     }
 
 
-def _share_leading_axes(x: Array, u: Array) -> tuple[Array, Array]:
-    """Broadcast here, so that a user's function can stack columns of x and u."""
-    if x.shape[:-1] == u.shape[:-1]:
-        return x, u
-    leading = np.broadcast_shapes(x.shape[:-1], u.shape[:-1])
-    return np.broadcast_to(x, (*leading, x.shape[-1])), np.broadcast_to(u, (*leading, u.shape[-1]))
+def _as_rows(x: Array, u: Array) -> tuple[tuple[int, ...], Array, Array]:
+    """The leading axes that ``x`` and ``u`` broadcast to, and both as `_rows` of that many."""
+    leading = x.shape[:-1]
+    if leading != u.shape[:-1]:
+        leading = np.broadcast_shapes(leading, u.shape[:-1])
+        x, u = (np.broadcast_to(a, (*leading, a.shape[-1])) for a in (x, u))
+    return leading, _rows(x), _rows(u)
+
+
+def _rows(points: Array) -> Array:
+    """``(count, n)``, writable, and with each column adjacent in memory.
+
+    A user's function always gets this one kind of array, so a compiler compiles it only once.
+    """
+    if points.ndim != 2:
+        columns = points.transpose(-1, *range(points.ndim - 1))
+        points = columns.reshape(len(columns), -1).T
+    is_ready = points.flags.f_contiguous and points.flags.writeable
+    return points if is_ready else np.array(points, order="F")

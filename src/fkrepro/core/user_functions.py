@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fkrepro.errors import FkreproError, describe
+from fkrepro.errors import DivergenceError, FkreproError, describe
 from fkrepro.numerics.arrays import Array
 
 _ARGUMENTS = {
@@ -19,6 +19,7 @@ _ARGUMENTS = {
     "The sampling drift": "t, x, rng",
 }
 _ABOUT_ONE_NUMBER = re.compile("truth value of an array|Python scalars?|scalar index")
+_ABOUT_RANGE = re.compile("out of (bounds|range)(?! for array)|interpolation range|outside")
 _ABOUT_SHAPES = re.compile("shape|dimension|broadcast|axis|unpack|indices|sequence")
 
 
@@ -112,8 +113,8 @@ def require_finite(name: str, step: int, result: Array, x: Array) -> Array:
     where = tuple(np.argwhere(bad)[0])
     at = f"at step {step}, for x={x[where[: x.ndim - 1]].tolist()}"
     if np.isnan(result[where]):
-        raise FkreproError(f"{name} returned NaN {at}. Make it return a finite number there.")
-    raise FkreproError(
+        raise DivergenceError(f"{name} returned NaN {at}. Make it return a finite number there.")
+    raise DivergenceError(
         f"{name} returned infinity {at}. Make it finite there or, if the paths escape, "
         "sample with a policy or drift that holds them."
     )
@@ -142,13 +143,18 @@ def _advice(
         )
     if _ABOUT_ONE_NUMBER.search(str(error)):
         return "It gets many points at once. Use np.where for if, and np.sin for math.sin."
+    ends = f"from {x.min(initial=np.inf):.3g} to {x.max(initial=-np.inf):.3g}"
+    if isinstance(error, ValueError) and _ABOUT_RANGE.search(str(error)):
+        return (
+            f"It was given states {ends}, and noise can carry a path anywhere. Extend its table, "
+            "or clip the states to the table's range before you read it."
+        )
     if _ABOUT_SHAPES.search(str(error)):
         return (
-            f"It must take arrays with any leading axes, and here x has the shape {x.shape}. "
+            f"It gets many points at once, and here x has the shape {x.shape}. "
             "Index with x[..., 0], and write A·x as x @ A.T."
         )
-    ends = [x.min(initial=np.inf), x.max(initial=-np.inf)]
-    return f"Correct it there: it was given states from {ends[0]:.3g} to {ends[1]:.3g}."
+    return f"Correct it there: it was given states {ends}."
 
 
 def _accepts(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:

@@ -3,33 +3,27 @@
 import math
 import os
 import pickle
+import platform
 import queue
 import secrets
 import sys
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
 from typing import Any
 
 import cloudpickle
 
-from fkrepro.errors import FkreproError, describe
+from fkrepro.errors import FkreproError, WorkersDiedError, describe
 
 _ANSWER = 10.0  # seconds for the scheduler to answer, and for a nanny to restart its worker
 _WAIT = 40.0  # seconds that a cluster may have no workers, unless FKREPRO_WORKER_WAIT says so
 _POLL = 0.5
 _MOST_DEATHS = 3
-
-
-class WorkersDiedError(Exception):
-    """The work cannot go on. ``suspects`` are the indices of the pieces that may be to blame."""
-
-    def __init__(self, cause: str, suspects: Collection[int]) -> None:
-        super().__init__(cause)
-        self.suspects = sorted(suspects)
+_PYTHON = platform.python_version().rpartition(".")[0]
 
 
 def connect(address: str) -> Any:
@@ -85,9 +79,14 @@ class _Run:
         self._submissions: defaultdict[int, int] = defaultdict(int)
         self._last_worker = time.monotonic()
         self._told = False
+        self._known_workers: set[str] = set()
 
     def results(self) -> Iterator[tuple[int, Any]]:
         self._client.subscribe_topic(self._topic, self._reports.put)
+        while (
+            self._pieces and not self._watch()
+        ):  # a worker's Python is checked before it gets work
+            time.sleep(_POLL / 10)
         for index in range(len(self._pieces)):
             self._submit(index)
         while self._pending:
@@ -136,8 +135,8 @@ class _Run:
         self._lost.append(index)  # Dask is computing it again
         return None
 
-    def _watch(self) -> None:
-        """Give up if one piece keeps killing workers, or if there have been none for long."""
+    def _watch(self) -> set[str]:
+        """The workers. Give up if one piece keeps killing them, or if there are none for long."""
         if self._client.status != "running":
             raise ConnectionError("the connection is lost")
         while not self._reports.empty():
@@ -145,8 +144,9 @@ class _Run:
             self._running_on[index].discard(worker)
             self._running_on[index].update([worker] if running else [])
         workers = set(self._client.nthreads())
+        self._require_our_python(workers - self._known_workers)
         deaths = {index: len(self._running_on[index] - workers) for index in self._pending}
-        most = max(deaths.values())
+        most = max(deaths.values(), default=0)
         suspects = [index for index, count in deaths.items() if count == most > 0]
         if most >= _MOST_DEATHS:
             raise WorkersDiedError(f"That has now ended {most} workers.", suspects)
@@ -161,6 +161,18 @@ class _Run:
         elif waited > _ANSWER / 2 and not self._told:
             self._told = True
             print("Waiting for a Dask worker.", file=sys.stderr)
+        return workers
+
+    def _require_our_python(self, workers: set[str]) -> None:
+        """The work travels as bytecode, on which another minor version crashes."""
+        self._known_workers |= workers
+        ask = partial(self._client.run, platform.python_version, on_error="ignore")
+        for theirs in ask(workers=list(workers)).values() if workers else ():
+            if theirs.rpartition(".")[0] != _PYTHON:
+                raise FkreproError(
+                    f"A Dask worker runs Python {theirs}, and this program runs Python {_PYTHON}. "
+                    f"Start every worker with Python {_PYTHON}."
+                )
 
 
 def _patience(deaths: int = 0) -> float:

@@ -9,13 +9,13 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-# threadpoolctl reaches only the libraries that are loaded. The others read these as they load.
-_VARIABLES = (
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
+ONE_THREAD = {
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "BLIS_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",
+}
+"""threadpoolctl reaches only the libraries that are loaded. The others read these as they load."""
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
@@ -27,13 +27,16 @@ def one_blas_thread() -> AbstractContextManager[object]:
 
 
 class _Limit:
-    """It holds for the whole process, so it lasts until the last thread within it has left."""
+    """It holds for the whole process, so it lasts until the last thread within it has left.
+
+    ``threadpool_limits`` would end with the first, and does nothing in a second thread.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._depth = 0
         self._threads: dict[str, int] = {}
-        self._variables: dict[str, str | None] = {}
+        self._variables: dict[str, str] = {}
 
     def __enter__(self) -> None:
         import numpy  # noqa: F401  (its BLAS is the one whose usual count we must know)
@@ -42,26 +45,34 @@ class _Limit:
             libraries = _libraries(len(sys.modules))
             if not self._depth:
                 self._threads = {library.filepath: library.num_threads for library in libraries}
-                self._variables = {name: os.environ.get(name) for name in _VARIABLES}
-                os.environ.update(dict.fromkeys(_VARIABLES, "1"))
+                self._variables = {key: os.environ[key] for key in ONE_THREAD if key in os.environ}
+                os.environ.update(ONE_THREAD)
             self._depth += 1
             for library in libraries:
-                library.set_num_threads(1)
+                _set_threads(library, 1)
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._depth -= 1
             if self._depth:
                 return
-            for name, value in self._variables.items():
-                os.environ.pop(name, None)
-                os.environ.update({} if value is None else {name: value})
+            for key in ONE_THREAD:
+                os.environ.pop(key, None)
+            os.environ.update(self._variables)
             usual = max(self._threads.values(), default=1)
             for library in _libraries(len(sys.modules)):
-                library.set_num_threads(self._threads.get(library.filepath, usual))
+                _set_threads(library, self._threads.get(library.filepath, usual))
 
 
 _LIMIT = _Limit()
+
+
+def _set_threads(library: Any, count: int) -> None:
+    """Since threadpoolctl 3.8, the first thread to set a limit owns it, and others are ignored."""
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    library.set_num_threads(count)
+    release(force=True)
 
 
 @lru_cache(maxsize=1)

@@ -5,12 +5,13 @@ import numbers
 import operator
 import reprlib
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import psutil
 
-from fkrepro.errors import FkreproError
+from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.numerics.arrays import Array, frozen
 
 
@@ -44,6 +45,20 @@ def positive(key: str, value: Any) -> float:
     if number(key, value) <= 0:
         raise FkreproError(f"{key}={value!r} is not valid. Use a number above zero.")
     return float(value)
+
+
+def flag(key: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise FkreproError(f"{key}={value!r} is not valid. Use True or False.")
+    return bool(value)
+
+
+def one_of(key: str, value: Any, names: Collection[str]) -> str:
+    """One of ``names``."""
+    if not isinstance(value, str) or value not in names:
+        raise unknown_name(key, value, names)
+    return value
 
 
 def array(key: str, value: Any, shape: tuple[int | None, ...], *, finite: bool = True) -> Array:

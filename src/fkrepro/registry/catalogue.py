@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from copy import copy
 from pathlib import Path
 from typing import Any, cast
 
@@ -62,6 +63,10 @@ class Registry:
             self._add(discovery.file_source(file))
         self.shadowed = self._yield_names()
 
+    def __reduce__(self) -> tuple[type[Registry], tuple[object, ...]]:
+        """A worker finds the installed plugins for itself."""
+        return Registry, (self.files,)
+
     def find(self, kind: str, name: str) -> Entry:
         """The one entry of this kind and name."""
         entries = [entry for entry in self.entries if entry.kind == kind]
@@ -89,9 +94,11 @@ class Registry:
         """The first plugin's answer."""
         truth = self.find_ground_truth(problem)
         if truth is None:
+            changed = ", ".join(problem._as_built)
+            since = f", whose {changed} you have changed" if changed else ""
             raise FkreproError(
-                f"No plugin has a ground truth for {problem!r}. In one or two dimensions, give "
-                "the problem domain=(low, high) for the grid solver. Otherwise supply one "
+                f"No plugin has a ground truth for {problem!r}{since}. In one or two dimensions, "
+                "give the problem domain=(low, high) for the grid solver. Otherwise supply one "
                 "through the hook fkrepro_ground_truth."
             )
         return truth
@@ -131,6 +138,8 @@ class Registry:
 
     def _ask_for_truth(self, plugin: str, problem: Problem) -> GroundTruth | None:
         hook = f"fkrepro_ground_truth of the plugin {plugin}"
+        if plugin.startswith("fkrepro."):  # our truths keep the problem, which may yet be changed
+            problem = copy(problem)
         try:
             with one_blas_thread():
                 truth = self._call(plugin, "fkrepro_ground_truth", problem=problem)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from importlib.resources import files
 from pathlib import Path
 from typing import Any, cast
 
@@ -12,7 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.files import require_path
-from fkrepro.registry.catalogue import make_problem
+from fkrepro.registry.catalogue import default_registry, make_problem
 from fkrepro.registry.yaml_files import read_config
 
 
@@ -35,7 +36,7 @@ def load_problem(path: str | os.PathLike[str], /, **options: Any) -> Problem:
     """
     file = require_path(path)
     try:
-        settings = _settings(file, options, ())
+        settings = _settings(file, options)
         if "name" not in settings:
             raise FkreproError("The problem has no name. Add the line 'name: NAME'.")
         return make_problem(str(settings.pop("name")), **settings)
@@ -49,24 +50,62 @@ def named(options: dict[str, Any]) -> dict[str, Any]:
     return {"name": "linear_quadratic", **options} if "A" in options else options
 
 
-def _settings(file: Path, options: dict[str, Any], including: tuple[Path, ...]) -> dict[str, Any]:
-    """The options in ``file``, over those of the files or problems that it builds on."""
-    if file.resolve() in including:
-        raise FkreproError(f"{file} includes itself. Remove it from its defaults.")
-    content = read_config(file).content
-    own = content.get("problem", content)
-    if not isinstance(own, str | dict):
-        raise FkreproError(f"problem={own!r} is not valid. Give a name, or lines of 'key: value'.")
-    bases = [own] if isinstance(own, str) else own.get("defaults", [])
-    settings: dict[str, Any] = {}
-    for base in (str(base) for base in bases if base != "_self_"):
-        places = [file.parent / f"{base}{suffix}" for suffix in ("", ".yaml", ".yml")]
-        found = next((place for place in places if place.is_file() and place != file), None)
-        settings |= _settings(found, {}, (*including, file.resolve())) if found else {"name": base}
-    if isinstance(own, dict):
-        settings |= {key: value for key, value in own.items() if key != "defaults"}
+def _settings(file: Path, options: dict[str, Any]) -> dict[str, Any]:
+    content = _with_defaults(file, read_config(file).content, ())
+    settings = content.get("problem", content)
     # Interpolations are written as for a command, ${problem.steps}, and see the given options.
     simple = {k: v for k, v in options.items() if type(v) in (int, float, bool)}
     whole = OmegaConf.create({**content, **settings, **simple, "problem": settings | simple})
     resolved = cast(dict[str, Any], OmegaConf.to_container(whole.problem, resolve=True))
     return named(resolved | options)
+
+
+def _with_defaults(file: Path, own: dict[str, Any], including: tuple[Path, ...]) -> dict[str, Any]:
+    """``own`` and its ``defaults``, merged by Hydra's rule: a later entry wins, and ``_self_``
+    is the last unless the list places it."""
+    if file.resolve() in including:
+        raise FkreproError(f"{file} includes itself. Remove it from its defaults.")
+    own = dict(own)
+    entries = own.pop("defaults", [])
+    if not isinstance(entries, list):
+        raise FkreproError(f"defaults={entries!r} is not a list. Start each with '- '.")
+    if "problem" in own:
+        own["problem"] = _problem(file, own["problem"], including)
+    merged: dict[str, Any] = {}
+    for entry in entries if "_self_" in entries else [*entries, "_self_"]:
+        if entry == "_self_":
+            merged = _merged(merged, own)
+        elif not isinstance(entry, dict):
+            merged = _merged(merged, _base(file, str(entry), including))
+        elif choices := [choice for key, choice in entry.items() if key.endswith("problem")]:
+            merged = _merged(merged, {"problem": _problem(file, choices[0], including)})
+    return merged
+
+
+def _problem(file: Path, given: object, including: tuple[Path, ...]) -> dict[str, Any]:
+    """The value of the key ``problem``: a name, a file, or the options themselves."""
+    if isinstance(given, dict):
+        return _with_defaults(file, given, including)
+    if not isinstance(given, str):
+        raise FkreproError(
+            f"problem={given!r} is not valid. Give a name, or lines of 'key: value'."
+        )
+    base = _base(file, given, including)
+    return dict(base.get("problem", base))
+
+
+def _base(file: Path, name: str, including: tuple[Path, ...]) -> dict[str, Any]:
+    """What ``file`` builds on: one of the user's files, a built-in problem, or a plugin's."""
+    folders = [file.parent, file.parent / "problem"]
+    if not any(entry.name == name for entry in default_registry().shadowed):
+        folders.append(Path(str(files("fkrepro.conf") / "problem")))
+    places = (folder / f"{name}{end}" for folder in folders for end in ("", ".yaml", ".yml"))
+    found = next((place for place in places if place.is_file() and place != file), None)
+    if found is None:
+        return {"name": name}
+    return _with_defaults(found, read_config(found).content, (*including, file.resolve()))
+
+
+def _merged(earlier: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    both = [k for k in later if isinstance(later[k], dict) and isinstance(earlier.get(k), dict)]
+    return earlier | later | {key: _merged(earlier[key], later[key]) for key in both}

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,13 +25,15 @@ _PACKAGE = re.compile(r"(?:\s*#.*\n)*?\s*#\s*@package\s+(\S+)")
 class _Loader(yaml.SafeLoader):
     """Numbers are decimal, as in YAML 1.2. PyYAML reads 1e3 and -.5 as text, and 010 as 8."""
 
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        """Keys are counted as they are written, before any ``<<`` has merged others in."""
+        node = super().compose_mapping_node(anchor)
         keys = [key.value for key, _ in node.value]
         for position, (key, _) in enumerate(node.value):
-            if key.value in keys[:position]:
+            if key.value != "<<" and key.value in keys[:position]:
                 problem = f"the key {key.value!r} appears twice; keep one"
                 raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-        return super().construct_mapping(node, deep)
+        return node
 
 
 _Loader.yaml_implicit_resolvers = {

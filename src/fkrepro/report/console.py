@@ -1,5 +1,6 @@
 """Printing. This module loads nothing heavy."""
 
+import errno
 import os
 import sys
 import unicodedata
@@ -20,7 +21,9 @@ def say(text: str, stream: TextIO | None = None) -> None:
     stream = stream or sys.stdout
     try:
         print(legible(text, stream.encoding or "utf-8"), file=stream, flush=True)
-    except BrokenPipeError:
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows' closed pipe
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from contextlib import suppress
 
 _LONGEST_WORD = 14  # longer ones may break anywhere, or they would run out of a table's cell
 
@@ -61,6 +62,12 @@ _ACCENTS = {
     "\u0327": ("c", ""),
 }
 _SCRIPTS = {"<super>": "^", "<sub>": "_"}
+# Commands that matplotlib has and LaTeX takes from a package, and the nearest that needs none.
+_WITHOUT_PACKAGE = {
+    **dict.fromkeys(["mathbb", "boldsymbol", "mathbfit"], "mathbf"),
+    **dict.fromkeys(["operatorname", "mathfrak", "mathregular", "mathdefault"], "mathrm"),
+    **{"text": "mbox", "mathscr": "mathcal", "dfrac": "frac", "overset": "stackrel"},
+}
 
 
 def latex_text(text: str) -> str:
@@ -79,11 +86,13 @@ def latex_text(text: str) -> str:
 
 def latex_label(label: str) -> str:
     """A label as text or, if it has a ``math`` form, with what stands between $ signs typeset."""
-    parts = (getattr(label, "math", None) or "").split("$")
+    parts = re.split(r"(?<!\\)\$", getattr(label, "math", None) or "")
     if len(parts) < 3 or len(parts) % 2 == 0:
         return latex_text(label)
     return "".join(
-        f"${latex_math(part)}$" if position % 2 else " ".join(map(latex_text, part.split(" ")))
+        f"${_definitions(part)}{latex_math(part)}$"
+        if position % 2
+        else " ".join(map(latex_text, part.replace(r"\$", "$").split(" ")))
         for position, part in enumerate(parts)
     )
 
@@ -92,7 +101,21 @@ def latex_math(formula: str) -> str:
     """A formula that is LaTeX already, with any Unicode in it spelt as commands."""
     letters = _letters(" ".join(formula.split()))
     spelt = "".join(letter if letter.isascii() else _in_math(letter) for letter in letters)
+    spelt = re.sub(r"\\([a-zA-Z]+)", lambda m: f"\\{_WITHOUT_PACKAGE.get(m[1], m[1])}", spelt)
     return re.sub(r"(?<!\\)([%#])", r"\\\1", spelt)
+
+
+def _definitions(formula: str) -> str:
+    """Stand-ins for matplotlib's rarer signs. LaTeX uses one only if it lacks the sign."""
+    from matplotlib.mathtext import get_unicode_index  # slow to import, and seldom needed
+
+    definitions = []
+    for command in dict.fromkeys(re.findall(r"\\[a-zA-Z]+", formula)):
+        with suppress(ValueError):  # it is no sign, but a font or a fraction
+            sign = chr(get_unicode_index(command))
+            if command not in _MATH.values() and not unicodedata.combining(sign):
+                definitions.append(rf"\providecommand{{{command}}}{{{_in_math(sign)}}}")
+    return "".join(definitions)
 
 
 def _letters(text: str) -> list[str]:

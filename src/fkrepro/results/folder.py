@@ -1,7 +1,7 @@
 """Writes a run's files and their provenance into a folder, and destroys nobody else's."""
 
 import os
-import tempfile
+import secrets
 import warnings
 from collections.abc import Mapping
 from itertools import count
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fkrepro.errors import FkreproError
-from fkrepro.files import require_path, write_together
+from fkrepro.files import locked, require_path, write_together
 from fkrepro.results import provenance
 
 
@@ -35,13 +35,14 @@ def save(
     """
     out = require_path(folder, "folder")
     contents = {name: c.encode() if isinstance(c, str) else c for name, c in files.items()}
-    runs = provenance.runs(out)
-    foreign = [out / name for name, new in contents.items() if _is_foreign(out, name, new, runs)]
-    if not runs and os.path.lexists(out / provenance.FILE):
-        foreign.append(out / provenance.FILE)
-    aside = {path: _unused_name(path) for path in foreign}
-    contents[provenance.FILE] = provenance.updated(out, record, contents, drawn_from)
-    write_together({out / name: content for name, content in contents.items()}, keep=aside)
+    with locked(out):
+        runs = provenance.runs(out)
+        foreign = [out / name for name in contents if _is_foreign(out, name, contents[name], runs)]
+        if not runs and (out / provenance.FILE).exists():
+            foreign.append(out / provenance.FILE)
+        aside = {path: _unused_name(path) for path in foreign}
+        contents[provenance.FILE] = provenance.updated(out, record, contents, drawn_from)
+        write_together({out / name: content for name, content in contents.items()}, keep=aside)
     for path, kept in aside.items():
         _warn_of_move(path, kept)
     return out
@@ -57,7 +58,10 @@ def require_writable(out: Path) -> None:
     try:
         for path in (out, out / "data"):
             nearest = next(p for p in (path, *path.absolute().parents) if p.exists())
-            tempfile.TemporaryFile(dir=nearest).close()
+            # On Windows, tempfile takes a lack of permission for a taken name, and tries for ever.
+            probe = nearest / f".{secrets.token_hex(4)}.tmp"
+            probe.touch(exist_ok=False)
+            probe.unlink()
     except OSError as error:
         raise FkreproError(
             f"out={out} cannot be written: {error.strerror}. Choose a folder that you may write to."
@@ -69,7 +73,7 @@ def _is_foreign(out: Path, name: str, new: bytes, runs: list[dict[str, Any]]) ->
     try:
         present = (out / name).read_bytes()
     except OSError:
-        return os.path.lexists(out / name)
+        return (out / name).exists()
     # git on Windows changes the line endings of a checkout, which is nobody's edit.
     digests = [provenance.digest(form) for form in (present, present.replace(b"\r\n", b"\n"))]
     return present != new and not any(run["files"].get(name) in digests for run in runs)

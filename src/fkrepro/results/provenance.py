@@ -188,12 +188,12 @@ def portable(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): portable(item) for key, item in value.items()}
+        return {str(k): str(item) if k == "label" else portable(item) for k, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [portable(item) for item in value]
     if isinstance(value, str | os.PathLike):
         text = str(value)
-        absolute = any(flavour(text).anchor for flavour in (PurePosixPath, PureWindowsPath))
+        absolute = any(flavour(text).is_absolute() for flavour in (PurePosixPath, PureWindowsPath))
         return PureWindowsPath(text).name if absolute else text
     if isinstance(value, float):
         return value if math.isfinite(value) else str(value)

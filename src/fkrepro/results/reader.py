@@ -12,7 +12,7 @@ from unicodedata import normalize
 from fkrepro.errors import FkreproError
 from fkrepro.files import UNREADABLE, decode
 from fkrepro.results import columns
-from fkrepro.results.table import LOOKS_LIKE_FORMULA, Table
+from fkrepro.results.table import Table, unescaped
 
 _KNOWN = columns.LABELS | columns.TEXT | {"rae", "time", "value"}
 _DELIMITERS = ",;\t|"
@@ -118,13 +118,13 @@ def _cell(cell: str, column: str, decimal_comma: bool, to_draw: bool) -> int | f
     if not cell and to_draw and (column in columns.NAMES or columns.is_number(column)):
         raise ValueError(f"is an empty cell. {_REMEDY}")
     if column in columns.TEXT:
-        return _text(cell)
+        return unescaped(cell)
     whole = column in columns.LABELS
     number = _number(cell, decimal_comma, whole) if cell else math.nan  # pandas leaves NaN blank
     if number is None and columns.is_number(column):
         raise ValueError(f"is not a number, or not clearly one. {_REMEDY}")
     if number is None:
-        return _text(cell)
+        return unescaped(cell)
     if whole and isinstance(number, float) and number.is_integer():
         return int(number)
     if whole and isinstance(number, float) and columns.is_number(column) and cell:
@@ -132,10 +132,6 @@ def _cell(cell: str, column: str, decimal_comma: bool, to_draw: bool) -> int | f
     if column == "rae" and number < 0:
         raise ValueError(f"is negative, which no error can be. {_REMEDY}")
     return number
-
-
-def _text(cell: str) -> str:
-    return cell.removeprefix("'") if LOOKS_LIKE_FORMULA.match(cell) else cell
 
 
 def _number(cell: str, decimal_comma: bool, whole: bool) -> int | float | None:

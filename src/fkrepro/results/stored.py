@@ -15,6 +15,10 @@ FORMULAS = {
 """A row of each form of Table 1, in the layout of any release."""
 
 _LAYOUT = re.compile(r"\\raggedright |\\allowbreak\{\}")
+# Releases differ in the LaTeX commands that stand for a font. The Markdown has the user's own.
+_SPELLING = re.compile(
+    r"\\providecommand\{.*?\}\{.*?\}+|\\(math[a-z]+|boldsymbol|operatorname|text|mbox|d?frac)\b"
+)
 
 
 def read_folder(folder: Path, only: Collection[str] | None = None) -> dict[str, Table]:
@@ -44,6 +48,6 @@ def _table(name: str, data: bytes, where: str) -> Table:
         return read_csv(data, where)
     lines = [_LAYOUT.sub("", " ".join(line.split())) for line in decode(data).splitlines()]
     if name.endswith(".tex"):  # release 0.1.0 left Unicode as it was; the Markdown has those rows
-        lines = [line for line in lines if line.isascii()]
+        lines = [_SPELLING.sub("", line) for line in lines if line.isascii()]
     rows = [row.groups() for line in lines if (row := FORMULAS[name].fullmatch(line))]
     return Table(("estimator", "formula"), rows)

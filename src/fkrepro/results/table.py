@@ -1,7 +1,5 @@
 """The tables that studies return and reports take, and their form as CSV."""
 
-import csv
-import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,8 +16,11 @@ DIVERGED = 1e3
 ROUND_OFF = 1e-9
 """An error below this is round-off: its size, and its rank among others, mean nothing."""
 
-LOOKS_LIKE_FORMULA = re.compile(r"'*[=+\-@\t\r]")
-"""A spreadsheet runs such text as a formula, unless an apostrophe comes first."""
+# A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first. One that
+# splits lines at semicolons or tabs starts a cell in the middle of ours, whatever our quotes say.
+_CELL_START = r"(?:^|(?<=[;\t\r\n]))"
+_FORMULA = r"""['"]*[=+\-@\t\r]"""
+_NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
 
 
 @dataclass(frozen=True)
@@ -76,11 +77,8 @@ class Table:
 
     def to_csv(self) -> bytes:
         """UTF-8, with floats written so that they read back exactly."""
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(self.columns)
-        writer.writerows(map(_write_cell, row) for row in self.rows)
-        return text.getvalue().encode()
+        lines = (",".join(map(_written, row)) for row in [self.columns, *self.rows])
+        return "".join(f"{line}\n" for line in lines).encode()
 
     def _position(self, column: str) -> int:
         if column not in self.columns:
@@ -90,7 +88,14 @@ class Table:
         return self.columns.index(column)
 
 
-def _write_cell(value: Any) -> Any:
-    if isinstance(value, str):
-        return f"'{value}" if LOOKS_LIKE_FORMULA.match(value) else value
-    return float(value) if isinstance(value, float) else value
+def unescaped(cell: str) -> str:
+    """A cell's text without the apostrophes that `Table.to_csv` put before formulas."""
+    return re.sub(f"{_CELL_START}'(?={_FORMULA})", "", cell)
+
+
+def _written(value: Any) -> str:
+    """The csv module would quote only for our own separator."""
+    if not isinstance(value, str):
+        return str(float(value) if isinstance(value, float) else value)
+    text = re.sub(f"{_CELL_START}(?={_FORMULA})", "'", value)
+    return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text

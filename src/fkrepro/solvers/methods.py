@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 from tqdm import tqdm
 
-from fkrepro.core.control.improvement import CheckedPolicy
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.rollout import Rollouts, roll_out
 from fkrepro.numerics import seeds
@@ -15,6 +14,7 @@ from fkrepro.numerics.threads import one_blas_thread
 from fkrepro.numerics.tuning import keep_freed_memory
 from fkrepro.solvers.failure import report_failure
 from fkrepro.solvers.guarded.method import guarded
+from fkrepro.solvers.pinned import FreePart, completed
 from fkrepro.solvers.plain import plain
 from fkrepro.solvers.search import Search
 from fkrepro.solvers.solution import BasisLabel, Provenance, Solution
@@ -48,17 +48,26 @@ def run_method(
         if not np.isfinite(fresh.mean):
             paths = _fresh_rollouts(search, rule, keep=len(fresh.costs))
             report_failure(task.problem, rule, paths)
+        elif search.history and not any(np.isfinite(each.candidate) for each in search.history):
+            warnings.warn(
+                f"Every candidate of the method {method!r} failed, so the solution is its first "
+                f"policy. Of the last candidate: {search.last_failure}",
+                stacklevel=4,
+            )
     if search.interrupted:
         warnings.warn(
             f"Interrupted after {len(search.history)} iterations. The solution holds the best "
             "policy so far.",
             stacklevel=4,
         )
-    space = space_of(rule)
+    policy = completed(task.problem, rule)
+    space = space_of(policy.rule)
     states = np.where(np.isnan(fresh.states), task.problem.x0, fresh.states)
     controls = np.resize(search.probes.scattered(_RECORDED), fresh.controls.shape)
+    if isinstance(task.problem, FreePart):
+        controls = task.problem.completed(controls)
     return Solution(
-        policy=CheckedPolicy(task.problem, rule),
+        policy=policy,
         cost=fresh.mean,
         standard_error=fresh.standard_error,
         history=tuple(search.history),

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from fkrepro.core.backward import backward_steps
+from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.control.improvement import CheckedPolicy, taylor_q_policy
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression, Regressor
@@ -43,7 +44,9 @@ def plain(search: Search) -> None:
 def on_policy_paths(task: Task, rule: Rule, samples: int, number: int) -> PathBatch:
     """The batch of paths with this ``number``."""
     seed = seeds.derive_seed(task.seed, "paths", number)
-    return sample_batch(task.problem, CheckedPolicy(task.problem, rule), None, samples, [seed])
+    return sample_batch(
+        Forgiving(task.problem), CheckedPolicy(task.problem, rule), None, samples, [seed]
+    )
 
 
 def fit_value(

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.control.scales import control_reach
 from fkrepro.core.rollout import roll_out
-from fkrepro.errors import FkreproError
+from fkrepro.errors import DivergenceError, describe
 from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.ilqr.feedback import Feedback
@@ -69,6 +69,7 @@ class Search:
         self.interrupted = self._diverged = False
         self.history: list[Iteration] = []
         self.phases: list[str] = []
+        self.last_failure = ""
         self.probes = self.finish(lambda: Probes(task.problem, control_reach(task.problem)))
         start = task.initial or self.plan
         self.first = self.best = self.last = self.finish(lambda: self.judge(start))
@@ -108,12 +109,8 @@ class Search:
         self._show(phase)
         try:
             rule = make()
-        except (FloatingPointError, np.linalg.LinAlgError):
-            rule = None
-        except FkreproError as error:
-            if error.__cause__ is not None:  # a function raised, which is no divergence
-                raise
-            rule = None
+        except (DivergenceError, np.linalg.LinAlgError) as error:
+            rule, self.last_failure = None, describe(error)
         self._diverged = rule is None
         return self.offer(phase, rule)
 
@@ -121,6 +118,8 @@ class Search:
         """Keep ``rule`` if it is the best so far. Returns whether it gained noticeably."""
         best = self.best
         self.last = self.judge(rule) if rule else Trial(best.rule, np.full_like(best.costs, np.inf))
+        if rule and (lost := np.isinf(self.last.costs).sum()):
+            self.last_failure = f"{lost} of its {len(best.costs)} paths escaped or met NaN."
         if self.last.rank < best.rank:
             self.best = self.last
         self.history.append(Iteration(self.last.mean, self.best.mean))
@@ -132,7 +131,7 @@ class Search:
 
     def judge(self, rule: Rule) -> Trial:
         """The costs of ``rule`` on the shared noise."""
-        problem, seed = self.task.problem, seeds.derive_seed(self.task.seed, "selection")
+        problem, seed = self.probes.problem, seeds.derive_seed(self.task.seed, "selection")
         count = _SELECTION_ROLLOUTS // (2 if problem.state_dim * problem.steps > _LONG_PATH else 1)
         return Trial(rule, roll_out(problem, rule, count, seed, antithetic=True).costs)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.control.improvement import CheckedPolicy
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis, plain_signature
@@ -107,7 +108,7 @@ def load(
             )
         space = None
         if source.basis is not None:
-            space = Space(find_basis(source.basis), problem.state_dim, problem=problem)
+            space = Space(find_basis(source.basis), problem.state_dim, problem=Forgiving(problem))
             _require_same_basis(path, space, source.basis, _group(stored, "basis"))
         rule = encoding.decode(header["policy"], _group(stored, "policy"), problem, space)
         policy = CheckedPolicy(problem, rule)

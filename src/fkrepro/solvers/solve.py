@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import Any
 
+from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.estimator_run import require_estimator
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis, Policy, plain_signature
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.core.step import Estimator
-from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
 from fkrepro.registry.catalogue import Registry, default_registry
 from fkrepro.solvers import solution
 from fkrepro.solvers.guarded.method import POLYNOMIAL_STATES
 from fkrepro.solvers.initial import initial_rule
 from fkrepro.solvers.methods import METHODS, run_method
+from fkrepro.solvers.pinned import restricted, without_pinned
 from fkrepro.solvers.solution import BasisLabel, Solution
 from fkrepro.solvers.storage.archive import PathLike
 from fkrepro.solvers.storage.encoding import space_of
@@ -86,20 +89,23 @@ def solve_with(
 ) -> Solution:
     """`solve` with the plugins of ``names``, which a command may have loaded from files."""
     require_problem(problem)
-    if not isinstance(method, str) or method not in METHODS:
-        raise unknown_name("method", method, METHODS)
+    problem = copy(problem)  # the solution keeps it, and the user may yet change theirs
+    validation.one_of("method", method, METHODS)
     own_basis = basis is not None and not (isinstance(basis, str) and basis == "chebyshev")
     basis = "chebyshev" if basis is None else basis
     if isinstance(basis, str):
         labelled = _bases_by_size(names, basis, problem.state_dim, method, own_basis)
     else:
         labelled = [(basis, _label_of(names, basis))]
+    part = without_pinned(problem)
     task = Task(
-        problem,
-        spaces=[Space(sized, problem.state_dim, problem=problem) for sized, _ in labelled],
+        part,
+        spaces=[
+            Space(sized, problem.state_dim, problem=Forgiving(problem)) for sized, _ in labelled
+        ],
         own_basis=own_basis,
         estimator=_estimator(names, estimator, method),
-        initial=None if initial is None else initial_rule(problem, initial),
+        initial=None if initial is None else restricted(part, initial_rule(problem, initial)),
         seed=validation.count("seed", seed, minimum=0),
         iterations=_ITERATIONS
         if iterations is None
@@ -157,7 +163,7 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
         found: Basis = names.make("basis", label["name"], label["options"])
         return found
 
-    return solution.load(path, problem, find_basis)
+    return solution.load(path, copy(problem), find_basis)
 
 
 def _bases_by_size(

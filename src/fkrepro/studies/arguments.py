@@ -3,13 +3,11 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import joblib
 import numpy as np
 
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.registry.catalogue import default_registry, make_basis, make_estimator
 from fkrepro.studies.names import settings_of, tell_apart
 
@@ -71,13 +69,6 @@ def distinct(key: str, items: Sequence[Any], hint: str = "") -> tuple[Any, ...]:
     if repeated := [item for item in items if items.count(item) > 1]:
         raise FkreproError(f"{key} repeats {repeated[0]!r}. Give each one once.{hint}")
     return tuple(items)
-
-
-def worker_count(workers: int | None) -> int:
-    """One for each core, unless a number is given."""
-    if workers is None or workers == -1:
-        return int(joblib.cpu_count())
-    return validation.count("workers", workers)
 
 
 def described(part: object) -> dict[str, Any]:

@@ -36,7 +36,7 @@ def compare(
     seed: int = 0,
     workers: int | None = None,
     *,
-    region: str = "box",
+    region: str | None = None,
     region_paths: int | None = None,
     truth: GroundTruth | None = None,
     scheduler: str | None = None,
@@ -58,8 +58,9 @@ def compare(
         drifts: By default ``"optimal"``, which is on-policy, and all that the problem offers.
         seed: Fixes every random number.
         workers: Local processes. By default, one for each core.
-        region: Where errors are measured. ``"box"`` is the paper's `confidence_region`.
-            ``"paths"`` is fresh optimal paths, for many dimensions, where a box is all corners.
+        region: Where errors are measured: on fresh optimal ``"paths"``, or on the paper's
+            ``"box"``, whose size depends on your units. The default is ``"paths"``, except on the
+            paper's two problems.
         region_paths: Optimal paths that make the region: 20,000 for a box, and otherwise 2,000.
         truth: The optimal value and policy. By default, `ground_truth` finds them.
         scheduler: The address of a Dask scheduler, to use in place of local workers.
@@ -93,12 +94,16 @@ def compare(
         kinds=kinds,
     )
     labels, registry = labels_of(named, chosen), default_registry()
-    engine = Engine(arguments.worker_count(workers), scheduler, registry.files)
-    if scheduler is None:
-        sweep.require_memory(engine.workers)
     find_truth = ground_truth if truth is None else lambda _: truth
-    errors = measure(sweep, find_truth, region, region_paths, engine)
-    settings = {**_settings(sweep), "region": region, "region_paths": region_paths}
+    with Engine(workers, scheduler) as engine:
+        if scheduler is None:
+            sweep.require_memory(engine.workers)
+        errors = measure(sweep, find_truth, region, region_paths, engine)
+    settings = {
+        **_settings(sweep),
+        "region": region or problem._region,
+        "region_paths": region_paths,
+    }
     record = provenance.record(
         "compare", settings, registry.records(), labels=labels, workers=engine.environments
     )
@@ -108,15 +113,15 @@ def compare(
 def measure(
     sweep: Sweep,
     find_truth: Callable[[Problem], GroundTruth],
-    region: str,
+    region: str | None,
     region_paths: int | None,
     engine: Engine,
     checkpoints: Checkpoints | None = None,
 ) -> Table:
     """The errors of a sweep against the truth. The commands and `compare` all come here."""
-    with engine.starting():
-        truth = find_truth(sweep.problem)
-        where = region_of(region, sweep.problem, truth, region_paths, sweep.seed)
+    engine.start()
+    truth = find_truth(sweep.problem)
+    where = region_of(region, sweep.problem, truth, region_paths, sweep.seed)
     return run_sweep(sweep, truth.policy, where, engine, checkpoints)
 
 

@@ -1,6 +1,6 @@
 """What the solvers achieve, as tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,7 +11,7 @@ from fkrepro.core.rollout import roll_out
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics import seeds
 from fkrepro.plugins.bases.chebyshev import Chebyshev
-from fkrepro.registry.catalogue import default_registry
+from fkrepro.registry.catalogue import Registry
 from fkrepro.results.table import Table
 from fkrepro.solvers.solution import Solution
 from fkrepro.solvers.solve import solve
@@ -53,7 +53,8 @@ def closed_loop_table(problem: Problem, solution: Solution, paths: int, seed: in
 
 
 def policy_study(
-    problems: Mapping[str, Problem],
+    registry: Registry,
+    problems: Sequence[str],
     methods: Sequence[str],
     degrees: Sequence[int],
     iterations: int,
@@ -71,7 +72,7 @@ def policy_study(
         for degree in (dict.fromkeys(degrees) if method == "plain" and degrees else [None])
     ]
     # The last runs are the longest, and go first so that the workers finish together.
-    work = partial(_study_run, problems, iterations, seed)
+    work = partial(_study_run, registry, iterations, seed)
     results = engine.map(work, runs[::-1], "policy study")[::-1]
     return (
         Table(("problem", *_HISTORY), [row for rows, _ in results for row in rows]),
@@ -80,11 +81,11 @@ def policy_study(
 
 
 def _study_run(
-    problems: Mapping[str, Problem], iterations: int, seed: int, run: _Run
+    registry: Registry, iterations: int, seed: int, run: _Run
 ) -> tuple[list[tuple[object, ...]], tuple[str, str, float, float]]:
-    problem = problems[run.problem]
+    problem = registry.make("problem", run.problem, {})
     if run.method == OPTIMUM:
-        optimum = default_registry().ground_truth(problem).value(0, problem.x0)
+        optimum = registry.ground_truth(problem).value(0, problem.x0)
         return [], (run.problem, run.method, float(optimum), 0.0)
     basis = None if run.degree is None else Chebyshev(run.degree)
     found = solve(

@@ -209,7 +209,7 @@ def fresh(estimators: Mapping[str, Estimator]) -> Mapping[str, Estimator]:
     """Workers get copies. So must a serial run, or an estimator with state would differ there."""
     try:
         return deepcopy(estimators)
-    except TypeError:  # it holds a file or a lock, and so can only run serially
+    except Exception:  # it holds a file or a lock, and so can only run serially
         return estimators
 
 

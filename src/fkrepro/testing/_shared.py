@@ -1,12 +1,13 @@
 """Checks that apply to every kind of plugin."""
 
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro import pickling
 from fkrepro.core.vetting.rows import ROUND_OFF, coupling_message, examine
 from fkrepro.errors import describe
 from fkrepro.numerics.arrays import Array
@@ -73,4 +74,4 @@ def check_function(
 def check_travels(name: str, plugin: object) -> None:
     """Worker processes get their plugins by pickle."""
     with failing_as_assertion(f"{name} cannot be sent to workers. Keep files and locks out of it"):
-        cloudpickle.loads(cloudpickle.dumps(plugin))
+        pickle.loads(pickling.dumps(plugin))

@@ -9,14 +9,16 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.core.precision import round_off
 from fkrepro.core.problem import Problem, require_problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.minimisers.line_search import Indices
-from fkrepro.numerics.minimisers.minimise import minimise
+from fkrepro.numerics.minimisers.minimise import Objective, minimise
 from fkrepro.numerics.minimisers.newton import Composite, absolute, pulled_back
 from fkrepro.numerics.minimisers.quadratic import Quadratic, solve_definite, times
 
@@ -38,7 +40,10 @@ class Value(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CheckedPolicy:
-    """A policy for any states ``(..., n)``, from a rule for arrays ``(count, n)``."""
+    """A policy for any states ``(..., n)``, from a rule for arrays ``(count, n)``.
+
+    A state that is not finite gets the control NaN, and the rule never sees it.
+    """
 
     problem: Problem
     rule: Callable[[int, Array], Array]
@@ -49,11 +54,15 @@ class CheckedPolicy:
     def __call__(self, i: int, x: ArrayLike) -> Array:
         i = validation.step_index(i, self.problem.steps - 1)
         points = validation.states(x, self.problem.state_dim)
-        shape = (*points.shape[:-1], self.problem.control_dim)
-        if not points.size:
-            return np.empty(shape)
+        rows, shape = points.reshape(-1, points.shape[-1]), (*points.shape[:-1], -1)
+        finite = np.isfinite(rows).all(axis=1)
         with np.errstate(all="ignore"):
-            return self.rule(i, points.reshape(-1, points.shape[-1])).reshape(shape)
+            if finite.size and finite.all():
+                return self.rule(i, rows).reshape(shape)
+            controls = np.full((len(rows), self.problem.control_dim), np.nan)
+            if finite.any():
+                controls[finite] = self.rule(i, rows[finite]).reshape(finite.sum(), -1)
+        return controls.reshape(*points.shape[:-1], self.problem.control_dim)
 
 
 def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
@@ -80,6 +89,7 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
         False
     """
     _check_arguments(problem, value)
+    probed = Forgiving(problem)
     first = 1 if isinstance(value, ValueFunction) else 0
 
     def rule(i: int, x: Array) -> Array:
@@ -90,10 +100,10 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
             return _minimum(problem, probes.cost(i, x).plus(times(effect.swapaxes(0, 1), slope.T)))
 
         def hamiltonian(u: Array, which: Indices) -> Array:
-            move = problem.euler_displacement(i, x[which], u)
-            return problem.step_cost(i, x[which], u) + dot(move, slope[which])
+            move = probed.euler_displacement(i, x[which], u)
+            return probed.step_cost(i, x[which], u) + dot(move, slope[which])
 
-        return minimise(hamiltonian, *problem.control_bounds, len(x))[0]
+        return _searched(problem, hamiltonian, len(x))
 
     return CheckedPolicy(problem, rule)
 
@@ -122,6 +132,7 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
         True
     """
     _check_arguments(problem, value)
+    probed = Forgiving(problem)
 
     def rule(i: int, x: Array) -> Array:
         if (
@@ -135,9 +146,9 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
             return _minimum(problem, quadratic)
 
         def q(u: Array, which: Indices) -> Array:
-            return taylor_q(problem, value, i, x[which], u)
+            return taylor_q(probed, value, i, x[which], u)
 
-        return minimise(q, *problem.control_bounds, len(x))[0]
+        return _searched(problem, q, len(x))
 
     return CheckedPolicy(problem, rule)
 
@@ -160,6 +171,12 @@ def noise_term(covariance: Array, hessian: Array) -> Array:
     """½tr(ΣᵀHΣ) from ΣΣᵀ: what the noise of one step adds to a value with the Hessian H."""
     trace: Array = np.einsum("...jk,...jk->...", covariance, hessian)
     return trace / 2
+
+
+def _searched(problem: Problem, objective: Objective, count: int) -> Array:
+    """The minimiser, or NaN where no control has a value, as under a fit that has diverged."""
+    controls, values = minimise(objective, *problem.control_bounds, count)
+    return np.where(values[:, None] < np.inf, controls, np.nan)
 
 
 def _check_arguments(problem: Problem, value: Value) -> None:
@@ -237,7 +254,7 @@ def _quadratic_q(problem: Problem, value: Value, i: int, x: Array) -> Quadratic 
 
 
 def _differ(hessians: Array, reference: Array) -> bool:
-    return bool((np.abs(hessians - reference) > _NEGLIGIBLE * np.abs(reference)).any())
+    return not (np.abs(hessians - reference) <= _NEGLIGIBLE * np.abs(reference)).all()
 
 
 def _minimum(problem: Problem, q: Quadratic) -> Array:
@@ -248,13 +265,16 @@ def _minimum(problem: Problem, q: Quadratic) -> Array:
     # Probing leaves round-off where a coefficient is zero.
     least = size.min(axis=1, keepdims=True) if q.curvature.shape[-1] == 1 else size
     curvature = np.where(
-        np.abs(q.curvature) < 1e-14 * np.minimum(least, least[:, None]), 0, q.curvature
+        np.abs(q.curvature) < round_off(problem) / 10 * np.minimum(least, least[:, None]),
+        0,
+        q.curvature,
     )
     q = Quadratic(q.slope, curvature, q.l1_weight)
     coupling = np.abs(curvature) * (1 - np.eye(len(low)))[..., None]
-    if not (coupling > _NEGLIGIBLE * np.sqrt(diagonal * diagonal[:, None])).any():
+    negligible = max(_NEGLIGIBLE, round_off(problem))
+    if not (coupling > negligible * np.sqrt(diagonal * diagonal[:, None])).any():
         return q.separate_minimum(low, high).T
-    smooth = (np.abs(q.l1_weight) <= _NEGLIGIBLE * size).all()
+    smooth = (np.abs(q.l1_weight) <= negligible * size).all()
     if smooth and np.isfinite(curvature).all() and _definite(curvature.T):
         u = solve_definite(curvature, -q.slope).T
         if ((low <= u) & (u <= high)).all():

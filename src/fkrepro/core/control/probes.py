@@ -6,6 +6,8 @@ from itertools import product
 
 import numpy as np
 
+from fkrepro.core.control.forgiving import Forgiving
+from fkrepro.core.precision import difference_step, round_off
 from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array, spread_points
 from fkrepro.numerics.minimisers.quadratic import Quadratic, times
@@ -13,7 +15,6 @@ from fkrepro.numerics.minimisers.quadratic import Quadratic, times
 Move = Callable[[int, Array, Array], Array]
 """``(i, x, u) -> (..., n)``, such as `Problem.displacement`."""
 
-_ROUND_OFF = 1e-13
 _MISMATCH = 1e-9
 _FEW = 3
 
@@ -27,10 +28,14 @@ class Probes:
     """
 
     def __init__(self, problem: Problem, reach: Array) -> None:
-        self.problem, self.reach = problem, reach
+        self.problem, self.reach = Forgiving(problem), reach
+        self._round_off = round_off(problem)
+        self._mismatch = max(_MISMATCH, self._round_off)
         low, high = problem.control_bounds
         self.rest = np.clip(0.0, low, high)
         self.low, self.high = np.fmax(low, self.rest - reach), np.fmin(high, self.rest + reach)
+        if not np.isfinite(self.problem.step_cost(0, problem.x0, self.rest)):
+            self.rest = (self.low + self.high) / 2  # as under a logarithm, whose pole is at zero
         self.width = np.where(self.high > self.low, self.high - self.low, 1.0)
         self._spans_zero = (self.low < 0) & (self.high > 0)
         self._far = np.where(self.high - self.rest >= self.rest - self.low, self.high, self.low)
@@ -46,7 +51,9 @@ class Probes:
         tested = self.problem.step_cost(i, x, self._tests[:, None])
         for rows, coupled in product((slice(1), slice(None)), (False, True)):
             model = self._read_cost(i, x[rows], at_rest[rows], coupled=coupled)
-            if _agree(model(self._tests[..., None]) - model(self.rest[:, None]), tested, at_rest):
+            if self._agree(
+                model(self._tests[..., None]) - model(self.rest[:, None]), tested, at_rest
+            ):
                 break
         return model
 
@@ -54,7 +61,9 @@ class Probes:
     def l1_weights(self) -> Array:
         """The weights of |uⱼ| in L at x₀, as ``(N, m)``, for a cost of any form."""
         x = self.problem.x0
-        steps = 1e-4 * np.diag(np.minimum(-self.low, self.high) * self._spans_zero)
+        steps = difference_step(self.problem, 1e-4, 2) * np.diag(
+            np.minimum(-self.low, self.high) * self._spans_zero
+        )
         controls = self.rest + np.multiply.outer([0, 1, -1, 2, -2], steps)
         costs = np.array(
             [self.problem.step_cost(i, x, controls) for i in range(self.problem.steps)]
@@ -62,7 +71,7 @@ class Probes:
         # These weights cancel the linear and quadratic terms.
         jumps = np.einsum("k,ikj->ij", [-6, 4, 4, -1, -1], costs) / 4
         real = jumps > np.maximum(
-            _ROUND_OFF * np.abs(costs).max(axis=1), 1e-3 * np.ptp(costs, axis=1)
+            self._round_off * np.abs(costs).max(axis=1), 1e-3 * np.ptp(costs, axis=1)
         )
         weights: Array = np.divide(jumps, steps.diagonal(), out=np.zeros_like(jumps), where=real)
         return weights
@@ -73,7 +82,7 @@ class Probes:
         for rows in (slice(1), slice(None))[len(self.rest) <= _FEW :]:
             effect = (move(i, x[rows], controls) - at_rest[rows]).transpose(2, 0, 1)
             effect = effect * _reciprocal(self._steps)[:, None]
-            if rows.stop is None or _agree(
+            if rows.stop is None or self._agree(
                 times(effect, (self._tests[0] - self.rest)[:, None]).T,
                 move(i, x, self._tests[0]),
                 at_rest,
@@ -89,17 +98,17 @@ class Probes:
         return controls
 
     def is_affine(self, move: Move, i: int, x: Array) -> bool:
-        """Whether `linearise` predicts ``move`` at other controls, where that is finite."""
+        """Whether `linearise` predicts ``move`` at other controls."""
         u = self.scattered(8)
         offset, effect = self.linearise(move, i, x)
         moves = move(i, x, u[:, None]).swapaxes(1, 2)
-        return _constant(moves - times(effect, u[..., None]) - offset, moves)
+        return self._is_constant(moves - times(effect, u[..., None]) - offset, moves)
 
     def is_quadratic(self, i: int, x: Array) -> bool:
-        """Whether `cost` predicts L at other controls, where that is finite."""
+        """Whether `cost` predicts L at other controls."""
         u = self.scattered(16)
         costs = self.problem.step_cost(i, x, u[:, None])
-        return _constant(costs - self.cost(i, x)(u[..., None]), costs)
+        return self._is_constant(costs - self.cost(i, x)(u[..., None]), costs)
 
     def is_control_affine(self, i: int, x: Array) -> bool:
         """Whether the problem has, at these states, the form that ``control_affine`` declares."""
@@ -125,23 +134,24 @@ class Probes:
         slope = this_side - jump - times(curvature, self.rest[:, None])
         return Quadratic(slope, curvature, jump * np.sign(per_step))
 
+    def _agree(self, predicted: Array, found: Array, at_rest: Array) -> bool:
+        """Whether a change from ``at_rest`` to ``found`` is as predicted. NaN never is."""
+        sizes = np.abs(found) + np.abs(at_rest)
+        allowed = self._mismatch * np.abs(predicted).max() + self._round_off * sizes
+        return _within(found - at_rest - predicted, allowed)
+
+    def _is_constant(self, residuals: Array, values: Array) -> bool:
+        """Whether the residuals vary over the first axis by no more than round-off explains."""
+        sizes = np.abs(values).max(axis=0)
+        allowed = self._mismatch * np.ptp(values, axis=0) + self._round_off * sizes
+        return _within(np.ptp(residuals, axis=0), allowed)
+
+
+def _within(errors: Array, allowed: Array) -> bool:
+    return bool(np.isfinite(errors).all() and (np.abs(errors) <= allowed).all())
+
 
 def _reciprocal(steps: Array) -> Array:
     """Zero for a control that its bounds hold fixed."""
     reciprocal: Array = np.divide(1, steps, out=np.zeros_like(steps), where=steps != 0)
     return reciprocal
-
-
-def _agree(predicted: Array, found: Array, at_rest: Array) -> bool:
-    """Whether a change from ``at_rest`` to ``found`` is as predicted, where it is finite."""
-    allowed = _MISMATCH * np.abs(predicted).max() + _ROUND_OFF * (np.abs(found) + np.abs(at_rest))
-    return (
-        bool(np.isfinite(predicted).all())
-        and not (np.abs(found - at_rest - predicted) > allowed).any()
-    )
-
-
-def _constant(residuals: Array, values: Array) -> bool:
-    """Whether the residuals vary over the first axis by no more than round-off explains."""
-    allowed = _MISMATCH * np.ptp(values, axis=0) + _ROUND_OFF * np.abs(values).max(axis=0)
-    return not (np.ptp(residuals, axis=0) > allowed).any()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array
 
@@ -14,6 +15,7 @@ def cheapest_state(problem: Problem, directions: Array | None = None) -> Array:
 
     We scan the whole line along each row of ``directions``, so no barrier stops the search.
     """
+    problem = Forgiving(problem)
     x, rest = problem.x0, np.clip(0.0, *problem.control_bounds)
     directions = np.eye(len(x)) if directions is None else directions
 
@@ -41,7 +43,7 @@ def control_reach(problem: Problem) -> Array:
     The yardstick is the control that would move the state, over the horizon, as far as the
     state is from its `cheapest_state` or would move by itself.
     """
-    low, high = problem.control_bounds
+    problem, (low, high) = Forgiving(problem), problem.control_bounds
     rest, x0 = np.clip(0.0, low, high), problem.x0
     sizes = 10 ** np.arange(-9, 12.1, 0.25)
     shifts = np.multiply.outer(np.outer(sizes, [1, -1]), np.eye(len(rest)))

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fkrepro.core.precision import difference_step
 from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.differences import along_axes, gradient_and_hessian
@@ -32,13 +33,13 @@ class TerminalCost:
     def hessian(self) -> Array:
         """∇²g, from n² evaluations."""
         n = self.x.shape[-1]
-        steps = np.broadcast_to(_STEP * self.radius, self.x.shape).reshape(-1, n)
+        steps = np.broadcast_to(self._step * self.radius, self.x.shape).reshape(-1, n)
         _, flat = gradient_and_hessian(self.problem.terminal_value, self.x.reshape(-1, n), steps)
         return flat.reshape(*self.x.shape, n)
 
     def form(self, v: Array) -> Array:
         """vᵀ∇²g v, from two evaluations."""
-        length = np.abs(v / self.radius).max(axis=-1) / _STEP
+        length = np.abs(v / self.radius).max(axis=-1) / self._step
         step = v / np.where(length > 0, length, 1)[..., None]
         up, down = (self.problem.terminal_value(self.x + sign * step) for sign in (1, -1))
         form: Array = (up + down - 2 * self.value) * length**2
@@ -51,6 +52,10 @@ class TerminalCost:
         total: Array = np.sum([self.form(sigma[..., k]) for k in range(sigma.shape[-1])], axis=0)
         return total
 
+    @property
+    def _step(self) -> float:
+        return difference_step(self.problem, _STEP, 2)
+
     @cached_property
     def _along_axes(self) -> tuple[Array, Array]:
-        return along_axes(self.problem.terminal_value, self.x, _STEP * self.radius)
+        return along_axes(self.problem.terminal_value, self.x, self._step * self.radius)

@@ -12,9 +12,10 @@ from fkrepro.core.interfaces import Policy, SamplingDrift
 from fkrepro.core.paths import PathBatch, terminal_costs, walk
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator, Step
-from fkrepro.core.vetting.policy import is_built_in, spare_copy
+from fkrepro.core.vetting.policy import is_built_in
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.pickling import spare_copy
 
 
 def vet_estimator(
@@ -31,7 +32,7 @@ def vet_estimator(
     here is left to fail in the real pass, whose caller decides what that means.
     """
     require_estimator(estimator)
-    if is_built_in(estimator):
+    if is_built_in(estimator) and is_built_in(estimator.targets):
         return
     try:
         with np.errstate(all="ignore"):

@@ -1,13 +1,14 @@
 """Vets a policy, or a plugin's ground truth."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
+from fkrepro import pickling
 from fkrepro.core import user_functions
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.problem import Problem
@@ -15,6 +16,7 @@ from fkrepro.core.vetting.points import trial_points
 from fkrepro.core.vetting.rows import examine, judge_coupling
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
+from fkrepro.pickling import spare_copy
 
 # A policy may hold an optimiser that stops for the whole batch at once.
 _TOLERATED_COUPLING = 1e-2
@@ -31,6 +33,12 @@ def vet_policy(
     that fails is left to fail on real states, where the error can say more.
     """
     _vet(problem, name, policy, leading, (problem.control_dim,))
+    if not is_built_in(policy) and _keeps_state(problem, policy, leading):
+        warnings.warn(
+            f"{name} keeps state from one run to the next, so its results depend on what ran "
+            "before. Reset it at step 0, or make what it remembers a state of the problem.",
+            stacklevel=3,
+        )
 
 
 def vet_truth(problem: Problem, truth: GroundTruth) -> None:
@@ -54,17 +62,32 @@ def bounds_violation(problem: Problem, i: int, u: Array) -> str | None:
     )
 
 
-def spare_copy(plugin: Any) -> Any:
-    """A copy if one can be made, so that our trial calls reach no log, counter or generator."""
-    try:
-        return cloudpickle.loads(cloudpickle.dumps(plugin))
-    except Exception:
-        return plugin
+def is_built_in(function: object) -> bool:
+    """Whether this function, method or object is ours. Our tests have vetted those."""
+    inner = getattr(function, "rule", function)  # a CheckedPolicy may hold a user's rule
+    return all(str(getattr(f, "__module__", "")).startswith("fkrepro.") for f in (function, inner))
 
 
-def is_built_in(plugin: object) -> bool:
-    """Whether this is one of our objects, or a method of one. Our tests have vetted those."""
-    return type(getattr(plugin, "__self__", plugin)).__module__.startswith("fkrepro.")
+def _keeps_state(problem: Problem, policy: Policy, leading: tuple[int, ...]) -> bool:
+    """Whether a second run from step 0 gives other controls, and chance is not the reason."""
+    x = trial_points(problem, leading, wide=False)[0]
+
+    def run(policy: Policy) -> Array:
+        return np.array([np.array(policy(i, x.copy())) for i in range(min(problem.steps, 3))])
+
+    with suppress(Exception), np.errstate(all="ignore"):
+        one, other = spare_copy(policy), spare_copy(policy)
+        first, again, of_other = run(one), run(one), run(other)
+        if np.array_equal(first, again, equal_nan=True):
+            return False
+        return np.array_equal(first, of_other, equal_nan=True) and not _holds_generator(policy)
+    return False
+
+
+def _holds_generator(policy: Policy) -> bool:
+    with suppress(Exception):
+        return b"numpy.random._pickle" in pickling.dumps(policy)
+    return False
 
 
 def _vet(

@@ -37,10 +37,10 @@ def examine(function: Callable[..., Array], arrays: Sequence[Array]) -> Behaviou
     """Call ``function`` a few times on ``arrays``, which share all axes but their last."""
 
     def call(inputs: Sequence[Array]) -> Array:
-        return np.array(function(*(array.copy() for array in inputs)))
+        return np.array(function(*(array.copy(order="F") for array in inputs)))
 
     with np.errstate(all="ignore"):
-        copies = [array.copy() for array in arrays]
+        copies = [array.copy(order="F") for array in arrays]  # as a problem passes them on
         result = np.array(function(*copies))
         overwrote = tuple(not np.array_equal(a, b) for a, b in zip(copies, arrays, strict=True))
         is_random = not np.array_equal(result, call(arrays), equal_nan=True)

@@ -34,6 +34,10 @@ def minimise(
 ) -> tuple[Array, Array]:
     """The minimisers ``(count, m)`` and their values. NaN counts as infinitely bad."""
 
+    free = low < high
+    if free.any() and not free.all():
+        return _with_pinned(objective, low, high, count, tolerance)
+
     def safe(u: Array, which: Indices) -> Array:
         return np.fmin(objective(u, which), np.inf)
 
@@ -51,6 +55,23 @@ def minimise(
             )
             going = going[before - values[going] > _STALLED * np.abs(before)]
     return u, values
+
+
+def _with_pinned(
+    objective: Objective, low: Array, high: Array, count: int, tolerance: float
+) -> tuple[Array, Array]:
+    """Search only the controls whose bounds leave a choice."""
+    free = low < high
+
+    def completed(u: Array) -> Array:
+        whole = np.tile(low, (*u.shape[:-1], 1))
+        whole[..., free] = u
+        return whole
+
+    u, values = minimise(
+        lambda u, which: objective(completed(u), which), low[free], high[free], count, tolerance
+    )
+    return completed(u), values
 
 
 def _restrict(objective: Objective, chosen: NDArray[np.intp]) -> Objective:

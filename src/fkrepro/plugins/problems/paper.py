@@ -28,7 +28,7 @@ def scalar_nonlinear(
     limit = validation.positive("control_limit", control_limit)
     rate = validation.number("suboptimal_rate", suboptimal_rate)
     low, high = validation.array("domain", domain, (2,))
-    return Problem(
+    problem = Problem(
         x0=validation.array("x0", x0, (1,)),
         horizon=horizon,
         steps=steps,
@@ -41,6 +41,8 @@ def scalar_nonlinear(
         sampling_drifts={"suboptimal": lambda t, x, rng: rate * x},
         control_affine=True,
     )
+    problem._region = "box"  # as in the paper
+    return problem
 
 
 def cartpole_lqr(
@@ -76,7 +78,7 @@ def cartpole_lqr(
     dynamics = np.zeros((4, 5))
     dynamics[0, 1] = dynamics[2, 3] = 1
     dynamics[[1, 3]] = np.linalg.solve([[total_mass, -moment], [-moment, inertia]], forces)
-    return linear_quadratic(
+    problem = linear_quadratic(
         x0=validation.array("x0", x0, (4,)),
         horizon=horizon,
         steps=steps,
@@ -88,6 +90,8 @@ def cartpole_lqr(
         Qf=validation.positive("terminal_weight", terminal_weight) * np.eye(4),
         suboptimal_gain=[[0, 0, validation.number("k1", k1), validation.number("k2", k2)]],
     )
+    problem._region = "box"  # as in the paper
+    return problem
 
 
 def linear_quadratic(

@@ -44,9 +44,11 @@ class Wells(Problem):
         steps: int,
         domain: ArrayLike,
     ) -> None:
-        self.depths, self.weights, n = depths, weights, len(depths)
-        self._with_wells = partial(
-            Wells, either_well=either_well, x0=x0, horizon=horizon, steps=steps, domain=domain
+        self._depths, self._weights, self._either_well, n = (
+            depths,
+            weights,
+            either_well,
+            len(depths),
         )
         low, high = validation.array("domain", domain, (2,))
         super().__init__(
@@ -63,7 +65,18 @@ class Wells(Problem):
 
     def along(self, axis: int) -> Problem:
         """The problem of one state alone."""
-        return self._with_wells(self.depths[[axis]], self.weights[[axis]])
+        alone = Wells(
+            self._depths[[axis]],
+            self._weights[[axis]],
+            either_well=self._either_well,
+            x0=self.x0[axis],
+            horizon=self.horizon,
+            steps=self.steps,
+            domain=(0, 0),
+        )
+        alone.domain = self.domain and (self.domain[0][[axis]], self.domain[1][[axis]])
+        alone.integrator, alone.substeps = self.integrator, self.substeps
+        return alone
 
 
 def shallow_wells(

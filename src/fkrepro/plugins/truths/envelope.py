@@ -17,6 +17,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.problems.mechanical import Obstacle
+from fkrepro.plugins.truths._assumptions import is_as_built
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
 from fkrepro.plugins.truths.grid.verify import grid_for, verify
 
@@ -94,4 +95,6 @@ def _envelope_of_rows(table: Array, price: float) -> Array:
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> EnvelopeSolution | None:
-    return solve_by_envelopes(problem) if isinstance(problem, Obstacle) else None
+    if isinstance(problem, Obstacle) and is_as_built(problem):
+        return solve_by_envelopes(problem) if problem.domain else None
+    return None

@@ -20,6 +20,7 @@ from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.problems.hjb_log import HjbLog
+from fkrepro.plugins.truths._assumptions import is_as_built
 
 _FARTHEST = 30.0
 _NODES = _FARTHEST * np.linspace(0, 1, 201) ** 2
@@ -96,4 +97,6 @@ def _gauss_laguerre(freedom: int, order: int) -> tuple[Array, Array]:
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> RadialSolution | None:
-    return solve_radial(problem) if isinstance(problem, HjbLog) else None
+    if isinstance(problem, HjbLog) and is_as_built(problem):
+        return solve_radial(problem)
+    return None

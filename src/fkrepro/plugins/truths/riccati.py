@@ -13,6 +13,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, frozen, quadratic_form, transform
+from fkrepro.plugins.truths._assumptions import is_as_built
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,4 +73,6 @@ def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> RiccatiSolution | None:
-    return solve_riccati(problem) if isinstance(problem, LinearQuadratic) else None
+    if not isinstance(problem, LinearQuadratic) or callable(problem.diffusion):
+        return None
+    return solve_riccati(problem) if is_as_built(problem, but="diffusion") else None

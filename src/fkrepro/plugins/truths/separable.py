@@ -12,6 +12,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.problems.wells import Wells
+from fkrepro.plugins.truths._assumptions import is_as_built
 from fkrepro.plugins.truths.grid.bellman import GridSolution
 from fkrepro.plugins.truths.grid.verify import solve_verified
 
@@ -54,7 +55,9 @@ class SeparableSolution:
 
 def solve_wells(problem: Wells) -> SeparableSolution:
     """Solve each distinct well once."""
-    wells = np.column_stack([problem.depths, problem.weights])
+    wells = np.column_stack(
+        [problem._depths, problem._weights, problem.x0, *(problem.domain or ())]
+    )
     parts = []
     for well in np.unique(wells, axis=0):
         axes = np.flatnonzero((wells == well).all(axis=1))
@@ -65,4 +68,6 @@ def solve_wells(problem: Wells) -> SeparableSolution:
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> SeparableSolution | None:
-    return solve_wells(problem) if isinstance(problem, Wells) else None
+    if isinstance(problem, Wells) and is_as_built(problem):
+        return solve_wells(problem)
+    return None

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from fkrepro.core.control.probes import Probes
+from fkrepro.core.precision import difference_step
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.differences import gradient_and_hessian, jacobian
 from fkrepro.numerics.joint_diagonal import joint_axes, off_diagonal_share
@@ -72,7 +73,10 @@ def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
 def _derivatives(probes: Probes, paths: Array, size: Array) -> _Derivatives:
     """At a few times along the first few paths."""
     problem, rest, n = probes.problem, probes.rest, probes.problem.state_dim
-    steps, none = np.tile(1e-3 * size, (_POINTS, 1)), np.zeros((_POINTS, n, n))
+    steps, none = (
+        np.tile(difference_step(problem, 1e-3, 2) * size, (_POINTS, 1)),
+        np.zeros((_POINTS, n, n)),
+    )
     flows, covariances = [], []
     forms = [gradient_and_hessian(problem.terminal_value, paths[-1, :_POINTS], steps, none)[1]]
     for i in np.linspace(problem.steps - 1, 0, _TIMES, endpoint=False).astype(int).tolist():

@@ -8,6 +8,7 @@ import numpy as np
 
 from fkrepro.core.fitting.space import Frame, Space
 from fkrepro.core.problem import Problem
+from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.bases.additive import Additive
 from fkrepro.solvers.guarded.axes import Axes
@@ -112,7 +113,7 @@ class Box:
     def fit(self, targets: Array) -> tuple[TrustedFit, Callable[[Array], Array]]:
         finite = targets[np.isfinite(targets)]
         if len(finite) < len(targets) / 4:
-            raise FloatingPointError("too few samples have a finite target")
+            raise DivergenceError("Too few samples have a finite target.")
         excess = np.where(np.isfinite(targets), targets, finite.max()) - finite.min()
         typical = float(np.median(excess)) or float(excess.mean()) or 1.0
         # Beside a cliff a spline dips, and the dip would draw the policy. No good path goes up

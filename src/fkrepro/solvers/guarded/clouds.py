@@ -9,6 +9,7 @@ from scipy.linalg import cho_factor, cho_solve
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.fitting.space import Frame, Space, features_at
 from fkrepro.core.rollout import roll_out
+from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit, frame_of, states, trusted
 from fkrepro.solvers.task import Rule
@@ -57,7 +58,7 @@ class Cloud:
         table = np.where(usable, table, 0)
         usable &= np.abs(targets) < 1e100
         if usable.sum() < self.space.size:
-            raise FloatingPointError("too few samples have a finite target")
+            raise DivergenceError("Too few samples have a finite target.")
         level = excess = np.where(usable, targets - targets[usable].min(), 0)
         typical = float(np.median(excess[usable])) or float(excess.mean()) or 1.0
         # A fit that is low where the target is high would lure the policy there, so a second
@@ -128,7 +129,7 @@ def surviving_paths(
             chosen = np.resize(np.sort(paths.costs.argsort()[:kept]), count)
             survivors: Array = paths.states.swapaxes(1, 2).take(chosen, axis=2).swapaxes(1, 2)
             return survivors
-    raise FloatingPointError("the paths escape even without noise")
+    raise DivergenceError("The paths escape even without noise.")
 
 
 def extent(paths: Array) -> Array:
@@ -152,7 +153,7 @@ def _whitening(x: Array) -> Frame:
         rank = int(_INSIDE * (len(x) - 1))
         limit = float(np.partition(squares, rank)[rank])
         if not limit > 0:
-            raise FloatingPointError("the samples coincide or overflow")
+            raise DivergenceError("The samples coincide or overflow.")
         near = squares <= limit
     return frame_of(center, matrix / limit**0.5)
 

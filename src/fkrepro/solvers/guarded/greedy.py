@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkrepro.core.control.probes import Probes
+from fkrepro.core.precision import difference_step
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.differences import along_axes
 from fkrepro.numerics.minimisers.line_search import Indices
@@ -73,7 +74,7 @@ class Minimiser:
     def _differenced_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
         """Newton steps from rest, with the slope of L + Fᵀ∇fit by differences."""
         probes, problem, matrix = self.probes, self.probes.problem, fit.frame.matrix[0, 0]
-        steps, l1_weight = 1e-4 * probes.width, probes.l1_weights[i]
+        steps, l1_weight = difference_step(problem, 1e-4, 1) * probes.width, probes.l1_weights[i]
         low, high = problem.control_bounds
 
         def cost(u: Array) -> Array:

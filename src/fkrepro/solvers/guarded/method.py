@@ -65,7 +65,7 @@ def _explore(search: Search, found: Survey, rng: np.random.Generator) -> None:
 
     Another takes in the far side of x₀, where a second goal that is as near would lie.
     """
-    problem, paths = search.task.problem, _paths(search, rng)
+    problem, paths = search.probes.problem, _paths(search, rng)
     goals = np.array([found.goal, 2 * problem.x0 - paths[-1].mean(axis=0)])
     design = cache(lambda: boxes.even_design(problem, found.axes, rng))
 
@@ -80,7 +80,7 @@ def _explore(search: Search, found: Survey, rng: np.random.Generator) -> None:
 
 def _refine_in_boxes(search: Search, found: Survey, rng: np.random.Generator) -> None:
     """Passes around the best policy's paths: on boxes that they fill, and then on bells."""
-    problem, axes = search.task.problem, found.axes
+    problem, axes = search.probes.problem, found.axes
 
     def repeat(make: Callable[..., Design | Lattice], place: Callable[..., list[Frame]]) -> None:
         design = cache(partial(make, problem, axes, rng))

@@ -13,6 +13,7 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
+from fkrepro.core.precision import difference_step
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.core.transition import Transition
@@ -49,7 +50,7 @@ def policy_gradient(search: Search, rng: np.random.Generator) -> None:
 
 def _step(search: Search, rule: Rule, space: Space, seed: int) -> Actor:
     """The best of a few points along the regression of the Newton step on ``space``."""
-    problem, plan = search.task.problem, search.plan
+    problem, plan = search.probes.problem, search.plan
     samples = max(_FEWEST_PATHS, min(128 * space.size, _MOST_PATHS, 2**16 // space.dim))
     steps = on_policy_paths(search.task, rule, samples, seed).transitions
     actor = rule if isinstance(rule, Actor) else Actor(plan)
@@ -83,7 +84,7 @@ def _newton_steps(
     controls = np.array([actor(i, x) for i, x in enumerate(paths[:-1])])
     mean = Plans(paths.mean(axis=1)[:, None], controls.mean(axis=1)[:, None], np.zeros(1))
     model = Optimiser(probes).update(mean, damping=np.array([1e-6]), blur=0.05)
-    sizes = _DIFFERENCE * np.concatenate([extent(paths), probes.width])
+    sizes = difference_step(problem, _DIFFERENCE, 1) * np.concatenate([extent(paths), probes.width])
     costate, _ = along_axes(problem.terminal_value, paths[-1], sizes[:n])
     for step in reversed(steps):
         i, u = step.index, controls[step.index]

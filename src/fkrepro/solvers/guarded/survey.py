@@ -7,6 +7,7 @@ import numpy as np
 from fkrepro.core.control.improvement import FEW_CONTROLS
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.control.scales import cheapest_state
+from fkrepro.core.precision import round_off
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.guarded.axes import Axes, find_axes
 from fkrepro.solvers.guarded.clouds import extent
@@ -34,7 +35,7 @@ class Survey:
     @property
     def is_loosely_coupled(self) -> bool:
         """Whether they can come near it."""
-        return self.is_matched or self.axes.coupling.sum() < _TIGHT_COUPLING
+        return self.is_matched or float(self.axes.coupling.sum()) < _TIGHT_COUPLING
 
 
 def survey(probes: Probes, paths: Array, rng: np.random.Generator) -> Survey:
@@ -66,9 +67,8 @@ def is_linear_quadratic(probes: Probes, paths: Array, rng: np.random.Generator) 
     def has_degree(degree: int, values: Array) -> bool:
         groups = np.moveaxis(values, 1, 0).reshape(len(of_x), len(along), -1)
         error = np.abs(np.diff(groups, degree + 1, axis=1)).max(axis=(1, 2))
-        allowed = 1e-8 * np.ptp(groups, axis=1).max(axis=1) + 1e-12 * np.abs(groups).max(
-            axis=(1, 2)
-        )
+        allowed = 1e-8 * np.ptp(groups, axis=1).max(axis=1)
+        allowed += 10 * round_off(problem) * np.abs(groups).max(axis=(1, 2))
         return bool(np.isfinite(values).all() and (error <= allowed).all())
 
     for i in range(problem.steps):

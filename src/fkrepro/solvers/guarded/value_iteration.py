@@ -81,7 +81,8 @@ def _added_by_noise(value: TrustedFit, z: Array, sigma: Array, rng: np.random.Ge
     # One antithetic pair. √3 matches each E Wⱼ⁴, which is all that a sum over the axes sees of
     # the fourth moments, and 1 matches each E Wⱼ²Wₖ².
     is_sum = value.space.is_structured and value.space.hessian_pattern.shape[1] == len(z)
-    return taylor + remainder(rng.choice([-1.0, 1.0], z.shape), 3**0.5 if is_sum else 1)
+    signs = rng.choice(np.array([-1.0, 1.0]), z.shape)
+    return taylor + remainder(signs, 3**0.5 if is_sum else 1)
 
 
 def _typical(sigma: Array) -> Array:

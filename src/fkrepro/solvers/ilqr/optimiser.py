@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.core.control.probes import Move, Probes
+from fkrepro.core.precision import difference_step
 from fkrepro.core.rollout import roll_out
 from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
@@ -97,6 +98,7 @@ class Optimiser:
         Costs are differenced over the share ``blur`` of the range of each state.
         """
         problem, n = self.problem, self.problem.state_dim
+        blur = difference_step(problem, blur, 2)
         extent = np.ptp(plans.states, axis=0) + self._wander + 1e-4 * np.abs(problem.x0)
         extent = np.where(extent > 0, extent, 1.0)
         scales = np.hstack([extent, np.tile(self.probes.width, (len(extent), 1))])
@@ -143,7 +145,9 @@ class Optimiser:
         def joint(function: Move) -> Function:
             return lambda z: function(i, z[..., :n], np.clip(z[..., n:], low, high))
 
-        fine, wide = _SLOPE_STEP * scales, scales * np.repeat([blur, _CONTROL_STEP], [n, len(low)])
+        fine = difference_step(self.problem, _SLOPE_STEP, 1) * scales
+        control_step = difference_step(self.problem, _CONTROL_STEP, 2)
+        wide = scales * np.repeat([blur, control_step], [n, len(low)])
         flow = jacobian(joint(self.problem.displacement), inner(fine), fine)
         flow[..., :n] += np.eye(n)
         center = inner(wide)

@@ -14,7 +14,7 @@ from fkrepro.errors import FkreproError, describe
 from fkrepro.files import require_path, write_together
 from fkrepro.numerics.arrays import Array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The newest version that can be read."""
 
 _FORMAT = "fkrepro solution"

@@ -15,14 +15,20 @@ from fkrepro.solvers.actor import Actor
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
 from fkrepro.solvers.guarded.trusted_fit import BoxFit, TrustedFit
 from fkrepro.solvers.ilqr.feedback import Feedback
+from fkrepro.solvers.pinned import Completed, FreePart
 from fkrepro.solvers.plain import TaylorQRule
 from fkrepro.solvers.task import Rule
 
 Arrays = Mapping[str, Array]
 
+_FREE = "free_"
+"""Before a kind: its arrays leave out the controls that are pinned."""
+
 
 def space_of(rule: Rule) -> Space | None:
     """The basis that ``rule`` is written in, if it needs one."""
+    if isinstance(rule, Completed):
+        return space_of(rule.rule)
     if isinstance(rule, GreedyPolicy | TaylorQRule):
         return rule.fits[0].space
     return rule.corrections[0].space if isinstance(rule, Actor) else None
@@ -31,6 +37,9 @@ def space_of(rule: Rule) -> Space | None:
 def encode(rule: Rule) -> tuple[str, Arrays]:
     """The kind of ``rule``, and its arrays."""
     match rule:
+        case Completed():
+            kind, arrays = encode(rule.rule)
+            return _FREE + kind, arrays
         case Feedback():
             return "plan", {"states": rule.states, "controls": rule.controls, "gains": rule.gains}
         case Actor():
@@ -59,11 +68,16 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
 
 def version_of(kind: str) -> int:
     """The oldest format that has this kind, so that older releases read all that they can."""
+    if kind.startswith(_FREE):
+        return 3
     return 1 if kind in ("plan", "actor", "taylor_q", "greedy", "greedy_affine") else 2
 
 
 def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> Rule:
     """The inverse of `encode`."""
+    if kind.startswith(_FREE):
+        part = FreePart(problem)
+        return Completed(part, decode(kind.removeprefix(_FREE), arrays, part, space))
     if kind == "plan":
         return _decode_plan(arrays, problem)
     if space is None:

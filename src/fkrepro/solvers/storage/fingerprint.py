@@ -4,7 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.fitting.space import Space
+from fkrepro.core.precision import round_off
 from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array
 
@@ -15,6 +17,7 @@ _TOLERANCE = 1e-9
 def problem_fingerprint(problem: Problem, x: Array, u: Array) -> dict[str, Array]:
     """The constants, and the functions at ``x (N + 1, P, n)`` and ``u (N, P, m)``."""
     steps, shape = range(problem.steps), (*x.shape[1:], problem.state_dim)
+    problem = Forgiving(problem)
     with np.errstate(all="ignore"):
         return {
             "x0": problem.x0,
@@ -36,7 +39,8 @@ def problem_difference(problem: Problem, x: Array, u: Array, stored: Mapping[str
         if getattr(problem, name) != size:
             return f"it has {name}={size}, not {getattr(problem, name)}"
     found = problem_fingerprint(problem, x, u)
-    different = [name for name in found if not agree(found[name], stored[name])]
+    tolerance = max(_TOLERANCE, round_off(problem))
+    different = [name for name in found if not agree(found[name], stored[name], tolerance)]
     return f"they differ in {', '.join(different)}" if different else ""
 
 
@@ -45,9 +49,9 @@ def basis_fingerprint(space: Space, z: Array) -> Array:
     return space.tabulate(z).T
 
 
-def agree(found: Array, stored: Array) -> bool:
+def agree(found: Array, stored: Array, tolerance: float = _TOLERANCE) -> bool:
     """Whether two parts of a fingerprint are equal, up to round-off."""
     size = np.abs(stored).max(initial=0.0, where=np.isfinite(stored))
     return found.shape == stored.shape and np.allclose(
-        found, stored, rtol=_TOLERANCE, atol=1e-4 * _TOLERANCE * size, equal_nan=True
+        found, stored, rtol=tolerance, atol=1e-4 * tolerance * size, equal_nan=True
     )

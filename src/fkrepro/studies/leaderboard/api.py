@@ -63,9 +63,9 @@ def leaderboard(
     seed = validation.count("seed", seed, minimum=0)
     effort = Effort(trials, config["region_paths"], config["rollouts"], seed)
     labels = labels_of(entrants.estimators, chosen)
-    engine = Engine(arguments.worker_count(workers), scheduler, registry.files)
     contests = suite_of(config).contests(named, registry)
-    results = run_contests(contests, entrants, effort, registry, engine)
+    with Engine(workers, scheduler) as engine:
+        results = run_contests(contests, entrants, effort, registry, engine)
     config |= {
         **vars(effort),
         "estimators": {name: arguments.described(e) for name, e in guests.items()},

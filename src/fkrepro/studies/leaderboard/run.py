@@ -77,8 +77,9 @@ def run_contests(
 ) -> Results:
     """One contest at a time, so that the workers hold one problem's truth and region."""
     sweeps = [_sweep(contest, entrants, effort, engine) for contest in contests]
-    with engine.starting():  # a problem with no truth is refused before any long work
-        truths = [registry.ground_truth(contest.problem) for contest in contests]
+    engine.start()
+    # A problem with no truth is refused before any long work.
+    truths = [registry.ground_truth(contest.problem) for contest in contests]
     results = Results()
     for contest, sweep, truth in zip(contests, sweeps, truths, strict=True):
         region = path_region(sweep.problem, truth, paths=effort.region_paths, seed=effort.seed)

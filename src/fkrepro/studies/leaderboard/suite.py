@@ -1,6 +1,7 @@
 """What the leaderboard runs: one sweep for each problem, and for each point of a trend."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,8 +9,10 @@ from fkrepro.core.fitting.space import basis_size
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem, require_problem
-from fkrepro.errors import unknown_name
+from fkrepro.core.vetting.points import trial_points
+from fkrepro.numerics import validation
 from fkrepro.registry.catalogue import Registry
+from fkrepro.solvers.storage.fingerprint import problem_difference, problem_fingerprint
 
 _MOST_FUNCTIONS = 250
 _SAMPLES = (500, 1000, 2000)
@@ -59,7 +62,7 @@ class Suite:
             point
             for trend in self.trends
             if trend.problem in contests
-            for point in _points(trend, contests[trend.problem].basis, registry)
+            for point in _points(trend, contests[trend.problem], registry)
         ]
         return [*contests.values(), *points]
 
@@ -79,9 +82,29 @@ def basis_by_rule(problem: Problem, registry: Registry) -> tuple[str, Mapping[st
     return next(fitting, choices[-1])
 
 
-def _points(trend: Trend, basis: Basis, registry: Registry) -> list[Contest]:
-    if trend.vary not in _VARIED:
-        raise unknown_name("trends.vary", trend.vary, _VARIED)
-    settings = ({**trend.options, trend.vary: value} for value in trend.values)
-    problems = (registry.make("problem", trend.problem, options) for options in settings)
-    return [Contest(trend.problem, p, basis, (trend.samples,), trend.vary) for p in problems]
+def _points(trend: Trend, contest: Contest, registry: Registry) -> list[Contest]:
+    """A user's own problem under a built-in name has only ``steps`` that we know how to vary."""
+    validation.one_of("trends.vary", trend.vary, _VARIED)
+    if _are_alike(contest.problem, registry.make("problem", trend.problem, {})):
+        settings = ({**trend.options, trend.vary: value} for value in trend.values)
+        problems = [registry.make("problem", trend.problem, options) for options in settings]
+    elif trend.vary == "steps":
+        problems = [_with_steps(contest.problem, steps) for steps in trend.values]
+    else:
+        problems = []
+    return [
+        Contest(trend.problem, p, contest.basis, (trend.samples,), trend.vary) for p in problems
+    ]
+
+
+def _are_alike(problem: Problem, other: Problem) -> bool:
+    x, u = trial_points(other, (other.steps + 1, 4), wide=True)
+    marks = problem_fingerprint(other, x, u[1:])
+    same_drifts = problem.sampling_drifts.keys() == other.sampling_drifts.keys()
+    return same_drifts and not problem_difference(problem, x, u[1:], marks)
+
+
+def _with_steps(problem: Problem, steps: int) -> Problem:
+    changed = copy(problem)
+    changed.steps = steps
+    return changed

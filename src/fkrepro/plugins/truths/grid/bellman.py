@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro.core import user_functions
+from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.control.scales import control_reach
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
@@ -74,6 +75,7 @@ class GridSolution:
         else:  # cells are coarse in 2-D, and interpolation would blur the switching curves
             flat = points.reshape(-1, self.problem.state_dim)
             controls, _ = _best(self.problem, self.grid, self.continuations[i], i, flat)
+            controls[np.isnan(flat).any(axis=1)] = np.nan
         return controls.reshape(*points.shape[:-1], self.problem.control_dim)
 
 
@@ -153,6 +155,7 @@ def _q_function(
     problem: Problem, later: Cubic, continuation: Continuation, i: int, states: Array
 ) -> Callable[[Array, Indices], Array]:
     noise, weights = gauss_hermite(problem.state_dim, _NOISE_NODES[problem.state_dim])
+    problem = Forgiving(problem)  # the search tries controls of any size
 
     def q(in_units: Array, which: Indices) -> Array:
         u = in_units * continuation.unit
@@ -170,8 +173,8 @@ def _q_function(
 
 def _interpolate(table: Array, z: Array) -> Array:
     """Linear interpolation of the rows of ``table``, held constant past the ends."""
-    z = np.fmin(np.fmax(z, 0), len(table) - 1)
-    row = z.astype(np.intp)
+    z = z.clip(0, len(table) - 1)
+    row = np.fmax(z, 0).astype(np.intp)  # NaN stays in z, and gives NaN
     columns = table.T
     between: Array = np.diff(columns, append=columns[:, -1:]).take(row, axis=1, mode="clip")
     between *= z - row

@@ -1,0 +1,102 @@
+"""A change to a problem's attribute takes its full effect, or is refused."""
+
+from copy import copy
+
+import numpy as np
+import pytest
+from support import integrator
+
+import fkrepro as fk
+
+MATRICES = {"x0": [1.0], "horizon": 1, "steps": 10, "A": 0, "B": 1, "sigma": 0.5, "Q": 1, "R": 1}
+
+
+def lq(**changes):
+    return fk.LinearQuadratic(**{**MATRICES, "Qf": 1, **changes})
+
+
+def optimum(problem):
+    return float(fk.ground_truth(problem).value(0, problem.x0))
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "expected"),
+    [("horizon", 3, 2.00404), ("steps", 40, 1.26261), ("sigma", np.array([[2.0]]), 5.15038)],
+)
+def test_the_truth_and_the_solver_follow(name, value, expected):
+    problem = lq()
+    assert (optimum(problem), problem.times[-1]) == pytest.approx((1.30079, 1), abs=1e-4)
+    setattr(problem, name, value)
+    assert optimum(problem) == pytest.approx(expected, abs=1e-5)
+    assert problem.times.tolist() == lq(**{name: value}).times.tolist()
+    solution = fk.solve(problem, rollouts=2000)
+    assert abs(solution.cost - expected) < 4 * solution.standard_error
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("x0", [2]), ("A", -1), ("B", 2), ("Q", 3), ("R", 2), ("Qf", 0), ("N", 0.5), ("substeps", 2)],
+)
+def test_a_changed_copy_is_the_problem_built_that_way(name, value):
+    original = lq(A=0.3)
+    changed, built = copy(original), lq(**{"A": 0.3, name: value})
+    setattr(changed, name, value)
+    assert np.array_equal(changed.N, built.N)
+    costs = [fk.evaluate(p, lambda i, x: -x, 10).cost for p in (changed, built, original)]
+    assert costs[0] == costs[1] != costs[2]
+    assert optimum(changed) == optimum(built) != optimum(original) == optimum(lq(A=0.3))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"control_bounds": ([-0.2], [0.2])},
+        {"terminal_cost": lambda x: np.abs(x[..., 0])},
+        {"diffusion": lambda t, x: 0.3 * x},
+    ],
+)
+def test_a_problem_that_is_no_longer_linear_quadratic_goes_to_the_grid(change, monkeypatch):
+    monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 301})
+    problem = lq()
+    setattr(problem, *next(iter(change.items())))
+    assert optimum(problem) == pytest.approx(optimum(integrator(**change)), rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["hjb_log", "shallow_wells"])
+def test_a_special_truth_follows_or_steps_aside(name):
+    problem = fk.make_problem(name, dim=3, steps=20)
+    problem.steps, g = 10, problem.terminal_cost
+    problem.terminal_cost = lambda x: g(x)
+    assert optimum(problem) == optimum(fk.make_problem(name, dim=3, steps=10))
+    problem.terminal_cost = lambda x: g(x) + (x[..., 0] > 3)
+    with pytest.raises(fk.FkreproError, match="whose terminal_cost you have changed"):
+        fk.ground_truth(problem)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("dt", 0.5, "Set horizon or steps"),
+        ("state_dim", 2, "Build a new problem"),
+        ("x0", [1, 2], r"the shape \(1,\)"),
+        ("steps", 0, "steps=0"),
+        ("R", -1, "not positive definite"),
+        ("N", [[5.0]], "not positive semidefinite"),
+        ("drift", lambda t, x, u: u - x.mean(), "another result alone"),
+    ],
+)
+def test_what_cannot_take_effect_is_refused(name, value, message):
+    problem = lq()
+    optimum(problem)
+    with pytest.raises(fk.FkreproError, match=message):  # noqa: PT012
+        setattr(problem, name, value)
+        optimum(problem)
+
+
+def test_a_solution_remembers_the_problem_that_it_solved(tmp_path):
+    problem = lq()
+    solution = fk.solve(problem, rollouts=10)
+    problem.Q = 5
+    assert not solution.solves(problem)
+    solution.save(tmp_path / "policy.npz")
+    assert fk.load_solution(tmp_path / "policy.npz", lq()).cost == solution.cost
