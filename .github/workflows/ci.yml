@@ -14,3 +14,11 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: .ci/run
+  lowest:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: pip install nox && nox -s lowest
