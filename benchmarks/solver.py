@@ -18,8 +18,8 @@ import rotated_wells
 import fkrepro as fk
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.rollout import roll_out
-from fkrepro.numerics.seeds import derive_seed
 from fkrepro.report.text import markdown_table
+from fkrepro.runtime.seeds import derive_seed
 
 ROLLOUTS, HELD_OUT = 20_000, derive_seed(0, "benchmark")
 GIGABYTES = 2

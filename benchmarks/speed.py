@@ -26,12 +26,12 @@ import fkrepro as fk
 from fkrepro.core.paths import batch_of
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.least_squares import LeastSquares
-from fkrepro.numerics.threads import one_blas_thread
+from fkrepro.results.names import PAPER
 from fkrepro.results.table import DIVERGED
+from fkrepro.runtime.threads import one_blas_thread
 from fkrepro.studies.sweep import Piece, Sweep, run_sweep
 
 Rows = Iterator[tuple[str, str, str, str]]
-ESTIMATORS = ("taylor_noiseless", "taylor_reestimate", "em_noiseless", "em_noisy")
 # The limit of grids of 1,501 to 12,001 points, which converge at second order.
 SCALAR_VALUE = 402.1748
 
@@ -66,7 +66,7 @@ def fig2() -> Rows:
     problem = fk.make_problem("scalar_nonlinear")
     truth = fk.ground_truth(problem)
     region = fk.confidence_region(problem, truth)
-    estimators = {name: fk.make_estimator(name) for name in ESTIMATORS}
+    estimators = {name: fk.make_estimator(name) for name in PAPER}
     bases = tuple(fk.make_basis("chebyshev", degree=degree) for degree in range(2, 10))
     samples = tuple(2**k for k in range(4, 13))
     sweep = Sweep(problem, estimators, bases, ("optimal", "suboptimal"), samples, 20, seed=0)
@@ -80,7 +80,7 @@ def fig2() -> Rows:
     def loop() -> None:
         for drift, count in product(sweep.drifts, samples):
             paths = plain_loop.plain_steps(sweep.paths(truth.policy, Piece(drift, count, range(1))))
-            for name, size in product(ESTIMATORS, sweep.sizes):
+            for name, size in product(PAPER, sweep.sizes):
                 with np.errstate(all="ignore"):
                     theirs[drift, name, size, count, 0] = plain_loop.mean_rae(
                         *paths, name, size, arrays
@@ -171,7 +171,7 @@ def dimensions() -> Rows:
         problem = random_problem(n, steps=50)
         policy = fk.ground_truth(problem).policy
         paths = fk.sample_paths(problem, policy, drift="suboptimal", samples=4096)
-        passes = [partial(fk.backward_pass, paths, fk.make_estimator(e), basis) for e in ESTIMATORS]
+        passes = [partial(fk.backward_pass, paths, fk.make_estimator(e), basis) for e in PAPER]
         medians = (np.median([pass_and_solves(work) for _ in range(5)], axis=0) for work in passes)
         whole, solves = max(map(tuple, medians))
         work = f"slowest estimator's pass, {n}-D, 50 steps"
@@ -187,7 +187,7 @@ def sweep_of(samples: int = 8192, steps: int = 20, trials: int = 2) -> Callable[
     problem = random_problem(2, steps)
     truth = fk.ground_truth(problem)
     region = fk.confidence_region(problem, truth, paths=100)
-    estimators = {name: fk.make_estimator(name) for name in ESTIMATORS}
+    estimators = {name: fk.make_estimator(name) for name in PAPER}
     bases = (fk.make_basis("chebyshev", degree=3),)
     sweep = Sweep(problem, estimators, bases, ("suboptimal",), (samples,), trials, seed=0)
     return partial(run_sweep, sweep, truth.policy, region, Engine(progress=False))

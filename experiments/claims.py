@@ -9,18 +9,19 @@ from fkrepro.cli.launch import launch
 from fkrepro.report.console import say
 from fkrepro.report.paper.claim_figures import draw_bias_variance, draw_policy_gaps
 from fkrepro.report.text import aligned
+from fkrepro.results.names import PAPER
 from fkrepro.studies.claims import claims_table
 from fkrepro.studies.claims.choices import sensitivity_table
 from fkrepro.studies.claims.improvement import policy_gaps_table
 from fkrepro.studies.claims.off_policy import bias_variance_table
-from fkrepro.studies.claims.verdicts import EULER_MARUYAMA, TAYLOR, Evidence
+from fkrepro.studies.claims.verdicts import Evidence
 
 
 def run(config: ClaimsConfig, job: Job) -> None:
     for name, (sweep, settings) in planning.plan_evidence(config, job).items():
         if name not in job.tables:
             job.data(name, partial(planning.errors, sweep, settings, job))
-    estimators = {n: job.registry.make("estimator", n, {}) for n in TAYLOR + EULER_MARUYAMA}
+    estimators = {n: job.registry.make("estimator", n, {}) for n in PAPER}
     evidence = Evidence(job.seed, estimators, job.tables)
     moments = job.data("bias_variance", partial(bias_variance_table, estimators, job.seed))
     job.figure(

@@ -6,13 +6,13 @@ from fkrepro.cli.configs import Table1Config
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
 from fkrepro.cli.planning import labels_of
-from fkrepro.registry.catalogue import FIRST_NAMES
 from fkrepro.report.text import formulas_as_latex, formulas_as_markdown
+from fkrepro.results.names import PAPER
 
 
 def run(config: Table1Config, job: Job) -> None:
     theirs = [e for e in job.registry.entries if e not in job.registry.built_in]
-    default = [*FIRST_NAMES["estimator"], *(e.name for e in theirs if e.kind == "estimator")]
+    default = [*PAPER, *(e.name for e in theirs if e.kind == "estimator")]
     estimators = {
         name: job.registry.find("estimator", name).specimen()
         for name in config.estimators or default

@@ -3,8 +3,8 @@ from hypothesis import settings
 
 import fkrepro as fk
 from fkrepro.cli import main
-from fkrepro.numerics.threads import one_blas_thread
 from fkrepro.registry import catalogue
+from fkrepro.runtime.threads import one_blas_thread
 
 settings.register_profile("quick", max_examples=20, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

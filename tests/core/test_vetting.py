@@ -10,9 +10,9 @@ from support import fit, rest, simple_problem
 
 import fkrepro as fk
 from fkrepro.core.fitting.space import Space
-from fkrepro.core.problem import require_problem
 from fkrepro.core.vetting.estimator import vet_estimator
 from fkrepro.core.vetting.policy import vet_policy, vet_truth
+from fkrepro.core.vetting.problem import require_problem
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.registry.catalogue import Registry
 

@@ -5,10 +5,10 @@ import re
 import pytest
 from support import ROOT
 
-from fkrepro.report import verdicts
+from fkrepro.report.paper import verdicts
 from fkrepro.report.paper.readme import report
+from fkrepro.report.paper.summary import summary
 from fkrepro.report.policies import draw_solution, outcome
-from fkrepro.report.summary import summary
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
 from fkrepro.studies.claims.choices import variant_options

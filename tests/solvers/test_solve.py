@@ -8,8 +8,8 @@ from control_problems import Monomials, random_lq, scalar_problem, two_controls
 from scipy.optimize import minimize
 
 import fkrepro as fk
-from fkrepro.core.problem import require_problem
 from fkrepro.core.rollout import roll_out
+from fkrepro.core.vetting.problem import require_problem
 from fkrepro.solvers.search import Search
 
 UNBOUNDED = ([-np.inf], [np.inf])

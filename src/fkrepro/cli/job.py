@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 from fkrepro.cli.configs import CommonConfig
 from fkrepro.cli.schema import Choice
 from fkrepro.core.interfaces import GroundTruth
-from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.problem import require_problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine

@@ -13,8 +13,8 @@ from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.report.console import say
 from fkrepro.report.labels import labels_of as labels_of
+from fkrepro.results.names import EULER_MARUYAMA, TAYLOR
 from fkrepro.results.table import Table
-from fkrepro.studies.claims.verdicts import EULER_MARUYAMA, TAYLOR
 from fkrepro.studies.compare import additive_degree, default_degree, measure
 from fkrepro.studies.names import with_options
 from fkrepro.studies.sweep import Sweep

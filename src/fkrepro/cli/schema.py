@@ -6,8 +6,8 @@ import typing
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
+from fkrepro import validation
 from fkrepro.errors import FkreproError, unknown_name
-from fkrepro.numerics import validation
 
 Config = TypeVar("Config")
 

@@ -9,16 +9,18 @@ from functools import partial
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core import user_functions
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import walk
-from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.policy import vet_truth
+from fkrepro.core.vetting.problem import require_problem
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import seeds, validation
 from fkrepro.numerics.arrays import Array, frozen, lattice, spread_points
-from fkrepro.numerics.threads import one_blas_thread
+from fkrepro.runtime import seeds
+from fkrepro.runtime.threads import one_blas_thread
 
 _POINTS_PER_AXIS = {1: 101, 2: 31, 3: 13, 4: 7}
 # A lattice grows exponentially with the dimension, so beyond 4-D we spread this many points.
@@ -161,7 +163,7 @@ def _region(
 
 
 def _values(name: str, value: Callable[[int, Array], Array], i: int, x: Array) -> Array:
-    return user_functions.call(name, i, (len(x),), 0, value, i, x)
+    return user_functions.call(name, i, x, (), value, i, x)
 
 
 def _spreads(values: Array) -> Array:

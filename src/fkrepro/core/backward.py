@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core.estimator_run import EstimatorRun
-from fkrepro.core.estimator_run import require_estimator as require_estimator
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression, Regressor
 from fkrepro.core.fitting.space import Space
@@ -17,10 +17,9 @@ from fkrepro.core.interfaces import Basis
 from fkrepro.core.paths import PathBatch, Paths, batch_of, terminal_costs
 from fkrepro.core.step import Estimator, Step
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.threads import one_blas_thread
-from fkrepro.numerics.tuning import keep_freed_memory, short_buffers
+from fkrepro.runtime.threads import one_blas_thread
+from fkrepro.runtime.tuning import keep_freed_memory, short_buffers
 
 # NaN from a value function smaller than this is the estimator's fault, and not an overflow.
 _TAME = 1e30

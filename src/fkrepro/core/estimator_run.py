@@ -28,19 +28,12 @@ class EstimatorRun:
         require_estimator(estimator)
         self.name, self._estimator = name, estimator
         self._weights_argument = _only_argument(getattr(estimator, "weights", None))
-        self._first: Array | None = None
-        self._may_refill = True
 
     def targets(self, step: Step) -> Array:
         """Ŷᵢ, as ``(trials, sizes, samples)``."""
         targets = self._shaped("targets", self._call("targets", step), step)
-        if self._may_refill:  # the next step reads these, so copy until two calls prove it needless
-            if self._first is not None and not np.may_share_memory(self._first, targets):
-                self._may_refill = False
-            self._first = targets if self._may_refill else None
-            targets = frozen(targets.copy())
-        shape = step.cost.shape
-        return targets if targets.shape == shape else np.broadcast_to(targets, shape)
+        # A copy, since the next step reads these and the estimator may fill its array again.
+        return np.broadcast_to(targets.copy(), step.cost.shape)
 
     def weights(self, step: Step) -> Array | None:
         """``(trials, 1 or sizes, samples)``, or ``None`` for plain least squares."""

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro import validation
 from fkrepro.core import noise
 from fkrepro.core.interfaces import SamplingDrift, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, dot, frozen, quadratic_form, transform
 
 # The round-off of an entry of size 1. A matrix may have been computed in single precision.

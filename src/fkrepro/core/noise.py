@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core import user_functions
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, frozen
 
 

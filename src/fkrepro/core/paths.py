@@ -8,14 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core import user_functions
 from fkrepro.core.interfaces import Policy, SamplingDrift
-from fkrepro.core.problem import ON_POLICY, Problem, require_problem
+from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.core.transition import Transition
 from fkrepro.core.vetting.policy import bounds_violation, vet_policy
+from fkrepro.core.vetting.problem import require_problem
 from fkrepro.errors import DivergenceError, FkreproError, unknown_name
-from fkrepro.numerics import seeds, validation
 from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec
+from fkrepro.runtime import seeds
 
 # Far beyond any real state, and small enough that the next step does not overflow unnoticed.
 ESCAPED = 1e50
@@ -240,7 +242,7 @@ def _advance(
 
 
 def _control(problem: Problem, policy: Policy, i: int, x: Array) -> Array:
-    return user_functions.call("policy", i, (*x.shape[:-1], problem.control_dim), 1, policy, i, x)
+    return user_functions.control("policy", policy, i, x, problem.control_dim)
 
 
 def _drift(
@@ -249,7 +251,9 @@ def _drift(
     name, t = "The sampling drift", i * problem.dt
     rates = np.empty_like(x)
     for trial, stream in enumerate(streams):
-        rates[trial] = user_functions.call(name, i, x.shape[1:], 1, rate, t, x[trial], stream)
+        rates[trial] = user_functions.call(
+            name, i, x[trial], x.shape[2:], rate, t, x[trial], stream
+        )
     return user_functions.require_finite(name, i, rates, x) * problem.dt
 
 

@@ -11,12 +11,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro import validation
 from fkrepro.core import noise, user_functions
 from fkrepro.core.interfaces import SamplingDrift, plain_signature
-from fkrepro.core.vetting.precision import is_single_precision
-from fkrepro.core.vetting.problem import vet_problem
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, frozen
 
 if TYPE_CHECKING:
@@ -147,6 +145,11 @@ class Problem:
         """t₀…t_N."""
         return frozen(np.linspace(0, self.horizon, self.steps + 1))
 
+    @property
+    def _rest(self) -> Array:
+        """The control within the bounds that is nearest to zero."""
+        return np.zeros(self.control_dim).clip(*self.control_bounds)
+
     def displacement(self, i: int, x: Array, u: Array) -> Array:
         """Fᵢ(x, u): how far the state moves in one step without noise."""
         leading, x, u = _as_rows(x, u)
@@ -160,7 +163,7 @@ class Problem:
         """f(tᵢ, x, u)Δt under any integrator. It is affine in u whenever f is; F need not be."""
         leading, x, u = _as_rows(x, u)
         rate = user_functions.call(
-            "drift", i, x.shape, 1, self.drift, i * self.dt, x, u, copy=False
+            "drift", i, x, x.shape[1:], self.drift, i * self.dt, x, u, copy=False
         )
         return (rate * self.dt).reshape(*leading, self.state_dim)
 
@@ -178,16 +181,14 @@ class Problem:
         """Lᵢ(x, u)."""
         leading, x, u = _as_rows(x, u)
         rate = user_functions.call(
-            "running_cost", i, (len(x),), 0, self.running_cost, i * self.dt, x, u, copy=False
+            "running_cost", i, x, (), self.running_cost, i * self.dt, x, u, copy=False
         )
         return rate.reshape(leading) * self.dt
 
     def terminal_value(self, x: Array) -> Array:
         """V_N(x) = g(x)."""
         rows = _rows(x)
-        g = user_functions.call(
-            "terminal_cost", self.steps, (len(rows),), 0, self.terminal_cost, rows
-        )
+        g = user_functions.call("terminal_cost", self.steps, rows, (), self.terminal_cost, rows)
         return g.reshape(x.shape[:-1])
 
     final_cost = terminal_value  # its name in release 0.1
@@ -231,7 +232,7 @@ class Problem:
     def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
         def rate(t: float, x: Array, *, copy: bool = True) -> Array:
             return user_functions.call(
-                "drift", i, x.shape, 1, self.drift, t, _rows(x), u, copy=copy
+                "drift", i, x, x.shape[1:], self.drift, t, _rows(x), u, copy=copy
             )
 
         if self.integrator == "euler":
@@ -241,20 +242,6 @@ class Problem:
         k3 = rate(t + h / 2, x + h / 2 * k2)
         k4 = rate(min(t + h, self.horizon), x + h * k3, copy=False)
         return h / 6 * (k1 + 2 * (k2 + k3) + k4)
-
-
-def require_problem(problem: object) -> None:
-    """Refuse anything but a `Problem`, such as a problem's name. Vet it the first time."""
-    if not isinstance(problem, Problem):
-        raise FkreproError(
-            f"problem={problem!r} is not a Problem. Build one with fkrepro.make_problem(name), "
-            "fkrepro.Problem or fkrepro.LinearQuadratic."
-        )
-    if not problem._is_vetted:
-        problem._require_consistent()
-        vet_problem(problem)
-        problem._is_single_precision = is_single_precision(problem)
-        problem._is_vetted = True
 
 
 def _checked_drifts(drifts: Mapping[str, SamplingDrift]) -> dict[str, SamplingDrift]:

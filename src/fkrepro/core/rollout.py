@@ -12,8 +12,8 @@ from fkrepro.core import user_functions
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import ESCAPED
 from fkrepro.core.problem import Problem
-from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array, empty_states, matvec
+from fkrepro.runtime import seeds
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ def roll_out(
     x[:] = states[0] = problem.x0 if start is None else start
     with np.errstate(all="ignore"):
         for i in range(problem.steps):
-            u = user_functions.call("policy", i, (count, m), 1, policy, i, x)
+            u = user_functions.control("policy", policy, i, x, m)
             costs += problem.step_cost(i, x, u)
             moved = np.add(x, problem.displacement(i, x, u), out=np.empty_like(x))
             if noise:

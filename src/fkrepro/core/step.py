@@ -9,6 +9,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro import validation
 from fkrepro.core.fitting.curvature import Curvature, DenseCurvature
 from fkrepro.core.fitting.expectation import expectation
 from fkrepro.core.fitting.fit import Fit
@@ -17,7 +18,6 @@ from fkrepro.core.paths import PathBatch
 from fkrepro.core.problem import Problem
 from fkrepro.core.transition import Transition
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, frozen
 
 _Part = TypeVar("_Part")

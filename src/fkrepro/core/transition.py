@@ -6,11 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import Array, frozen, matvec, transform
+from fkrepro.numerics.arrays import ROUND_OFF, Array, frozen, matvec, transform
 
 # Past this condition number, D = Σ⁻¹(F - K) has almost no correct digits.
 _SINGULAR = 1e14
-_ROUND_OFF = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,7 @@ class Transition:
         correction = matvec(inverse, gap)
         scale = np.abs(self.policy_drift) + np.abs(self.sampling_drift)
         scale += self._row_sizes[..., 0] * np.abs(correction).max(axis=-1, keepdims=True)
-        missed = np.abs(matvec(self.sigma, correction) - gap) > _ROUND_OFF * scale
+        missed = np.abs(matvec(self.sigma, correction) - gap) > ROUND_OFF * scale
         if missed.any():
             raise FkreproError(
                 f"The diffusion sigma is singular at step {self.index}, and the sampling drift "

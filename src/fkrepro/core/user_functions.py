@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fkrepro.errors import DivergenceError, FkreproError, describe
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import ROUND_OFF, Array
 
 _ARGUMENTS = {
     "drift": "t, x, u",
@@ -26,22 +26,23 @@ _ABOUT_SHAPES = re.compile("shape|dimension|broadcast|axis|unpack|indices|sequen
 def call(
     name: str,
     step: int,
-    shape: tuple[int, ...],
-    core: int,
+    x: Array,
+    tail: tuple[int, ...],
     user_function: Callable[..., Any],
     *arguments: Any,
     copy: bool = True,
 ) -> Array:
-    """Call a user's function, which must return ``shape`` or a constant: its last ``core`` axes.
+    """Call a user's function, which must return the shape ``tail`` for each of the states ``x``,
+    or just once if it is the same for all.
 
     A function may fill and return the same array each time. So pass ``copy=False`` only if the
     result is used up before the next call.
     """
+    shape = (*x.shape[:-1], *tail)
     result = evaluate(name, step, user_function, arguments, copy=copy)
     if result.shape == shape:
         return result
-    leading = shape[: len(shape) - core]
-    if result.shape == shape[len(leading) :]:
+    if result.shape == tail:
         result = result.copy()
         if is_constant(name, step, user_function, arguments, result):
             return np.broadcast_to(result, shape)
@@ -49,6 +50,11 @@ def call(
         f"{name} returned the shape {result.shape} at step {step}. Make it return {shape}: "
         "keep the leading axes of x, index with x[..., 0], and sum with axis=-1."
     )
+
+
+def control(name: str, policy: Callable[..., Any], i: int, x: Array, m: int) -> Array:
+    """The ``m`` controls that a user's policy gives for each of the states ``x``."""
+    return call(name, i, x, (m,), policy, i, x)
 
 
 def evaluate(
@@ -78,7 +84,10 @@ def as_numbers(name: str, step: int, result: Any, *, copy: bool) -> Array:
         raise FkreproError(f"{name} returned None at step {step}. End it with a return statement.")
     try:
         values = np.asarray(result)
-        if values.dtype.kind == "c" and not (np.abs(values.imag) > 1e-9 * np.abs(values)).any():
+        if (
+            values.dtype.kind == "c"
+            and not (np.abs(values.imag) > ROUND_OFF * np.abs(values)).any()
+        ):
             values = values.real
         if values.dtype.kind != "c":
             return values.astype(float, copy=copy)
@@ -122,7 +131,10 @@ def require_finite(name: str, step: int, result: Array, x: Array) -> Array:
 
 def in_place_message(name: str) -> str:
     """The words for a function that writes into the states."""
-    return f"{name} modifies its input in place, and others share it. Work on a copy: x = x.copy()."
+    return (
+        f"{name} modifies its input in place, and others share it. Work on a copy, as with "
+        "x = x.copy(), or write a = a + b in place of a += b."
+    )
 
 
 def _advice(

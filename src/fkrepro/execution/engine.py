@@ -9,14 +9,14 @@ from typing import Any, Self, TypeVar
 import joblib
 from tqdm import tqdm
 
-from fkrepro import pickling
+from fkrepro import validation
 from fkrepro.errors import FkreproError, WorkersDiedError, describe
 from fkrepro.execution import cluster
 from fkrepro.execution.pool import Pool
-from fkrepro.numerics import validation
-from fkrepro.numerics.threads import one_blas_thread
 from fkrepro.registry.loose_files import LooseFile, named_in
 from fkrepro.results.provenance import environment
+from fkrepro.runtime import pickling
+from fkrepro.runtime.threads import one_blas_thread
 
 Piece = TypeVar("Piece", bound=Hashable)
 Result = TypeVar("Result")

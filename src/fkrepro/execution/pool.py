@@ -13,9 +13,10 @@ from typing import Any
 
 import psutil
 from joblib.externals.loky import ProcessPoolExecutor
+from tqdm import tqdm
 
 from fkrepro.errors import WorkersDiedError
-from fkrepro.numerics.threads import ONE_THREAD
+from fkrepro.runtime.threads import ONE_THREAD
 
 _SECONDS_BETWEEN_LOOKS = 0.5
 
@@ -88,5 +89,6 @@ def _serve(parent: int) -> None:
                 time.sleep(_SECONDS_BETWEEN_LOOKS)
         os._exit(1)
 
+    tqdm.set_lock(threading.RLock())  # its usual lock is a semaphore, which a killed worker leaks
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()

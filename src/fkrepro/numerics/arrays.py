@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
+ROUND_OFF = 1e-9
+"""A relative difference below this can be round-off, once a regression has amplified it."""
+
 
 def frozen(array: Array) -> Array:
     """Make ``array`` read-only, and return it."""

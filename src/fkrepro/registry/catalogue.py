@@ -13,20 +13,22 @@ import pluggy
 
 from fkrepro.core import hookspecs
 from fkrepro.core.interfaces import Basis, GroundTruth
-from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator
+from fkrepro.core.vetting.problem import require_problem
 from fkrepro.errors import FkreproError, describe, unknown_name
 from fkrepro.files import require_path
-from fkrepro.numerics.threads import one_blas_thread
 from fkrepro.registry import discovery
 from fkrepro.registry.entry import Entry
 from fkrepro.registry.loose_files import LooseFile, read_plugin
+from fkrepro.results.names import PAPER
 from fkrepro.results.provenance import plugin_records
+from fkrepro.runtime.threads import one_blas_thread
 
 KINDS = {"estimator": "fkrepro_estimators", "basis": "fkrepro_bases", "problem": "fkrepro_problems"}
 
 FIRST_NAMES = {
-    "estimator": ("taylor_noiseless", "taylor_reestimate", "em_noiseless", "em_noisy"),
+    "estimator": PAPER,
     "basis": ("chebyshev", "radial"),
     "problem": (
         *("scalar_nonlinear", "cartpole_lqr", "linear_quadratic"),

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from fkrepro import validation
 from fkrepro.errors import FkreproError, describe, unknown_name
-from fkrepro.numerics import validation
 
 
 @dataclass(frozen=True)

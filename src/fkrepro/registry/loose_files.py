@@ -12,7 +12,7 @@ from types import ModuleType
 
 from fkrepro.errors import FkreproError
 from fkrepro.files import read_bytes
-from fkrepro.pickling import own_modules
+from fkrepro.runtime.pickling import own_modules
 
 _PREFIX = "fkrepro_file_"
 _LOADING = threading.RLock()  # a worker's other threads must not see half a module

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from fkrepro import validation
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, lattice
 from fkrepro.report import style
 

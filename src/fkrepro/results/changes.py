@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.results import columns
 from fkrepro.results.reader import describe_row
 from fkrepro.results.stored import FORMULAS
-from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
+from fkrepro.results.table import DIVERGED, Table
 
 _RELATIVE = 1e-3
 _DIVERGED_FACTOR = 10.0

@@ -13,9 +13,6 @@ from fkrepro.errors import FkreproError
 DIVERGED = 1e3
 """An RAE above this counts as diverged: a thousand times worse than a constant."""
 
-ROUND_OFF = 1e-9
-"""An error below this is round-off: its size, and its rank among others, mean nothing."""
-
 # A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first. One that
 # splits lines at semicolons or tabs starts a cell in the middle of ours, whatever our quotes say.
 _CELL_START = r"(?:^|(?<=[;\t\r\n]))"

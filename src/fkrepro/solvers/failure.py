@@ -22,7 +22,7 @@ def report_failure(problem: Problem, rule: Rule, paths: Rollouts) -> None:
     results = {"terminal_cost": problem.terminal_value(x)}
     if i < problem.steps:
         u = rule(i, x)
-        u = u if np.isfinite(u).all() else np.clip(np.zeros_like(u), *problem.control_bounds)
+        u = u if np.isfinite(u).all() else problem._rest
         results = {
             "diffusion": problem.noise_matrix(i, x),
             "drift": problem.displacement(i, x, u),

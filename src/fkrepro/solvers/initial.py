@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
+from fkrepro import validation
 from fkrepro.core import user_functions
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.policy import bounds_violation, vet_policy
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.solution import Solution
 from fkrepro.solvers.task import Rule
@@ -21,8 +21,7 @@ class GivenRule:
     policy: Policy
 
     def __call__(self, i: int, x: Array) -> Array:
-        shape = (len(x), self.problem.control_dim)
-        u = user_functions.call("initial", i, shape, 1, self.policy, i, x)
+        u = user_functions.control("initial", self.policy, i, x, self.problem.control_dim)
         if violation := bounds_violation(self.problem, i, u):
             raise FkreproError(f"initial= cannot be used. {violation}")
         return u

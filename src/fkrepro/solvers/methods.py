@@ -9,9 +9,9 @@ from tqdm import tqdm
 
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.rollout import Rollouts, roll_out
-from fkrepro.numerics import seeds
-from fkrepro.numerics.threads import one_blas_thread
-from fkrepro.numerics.tuning import keep_freed_memory
+from fkrepro.runtime import seeds
+from fkrepro.runtime.threads import one_blas_thread
+from fkrepro.runtime.tuning import keep_freed_memory
 from fkrepro.solvers.failure import report_failure
 from fkrepro.solvers.guarded.method import guarded
 from fkrepro.solvers.pinned import FreePart, completed

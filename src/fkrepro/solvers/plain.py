@@ -11,8 +11,8 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.paths import PathBatch, sample_batch
 from fkrepro.core.problem import Problem
-from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
+from fkrepro.runtime import seeds
 from fkrepro.solvers.search import Search
 from fkrepro.solvers.task import Rule, Task, sample_count
 

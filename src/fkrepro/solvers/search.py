@@ -12,8 +12,8 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.control.scales import control_reach
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import DivergenceError, describe
-from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
+from fkrepro.runtime import seeds
 from fkrepro.solvers.ilqr.feedback import Feedback
 from fkrepro.solvers.ilqr.optimiser import Optimiser
 from fkrepro.solvers.ilqr.planner import best_feedback, improved_plans, starting_plans

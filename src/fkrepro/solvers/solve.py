@@ -5,14 +5,15 @@ from __future__ import annotations
 from copy import copy
 from typing import Any
 
+from fkrepro import validation
 from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.estimator_run import require_estimator
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis, Policy, plain_signature
-from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator
+from fkrepro.core.vetting.problem import require_problem
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.registry.catalogue import Registry, default_registry
 from fkrepro.solvers import solution
 from fkrepro.solvers.guarded.method import POLYNOMIAL_STATES

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core import user_functions
+from fkrepro import validation
 from fkrepro.core.backward import working_bytes
 from fkrepro.core.control.improvement import check_declaration
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.paths import path_bytes
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator
+from fkrepro.core.vetting.problem import require_defined
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, spread_points
 
 Rule = Callable[[int, Array], Array]
@@ -75,19 +75,9 @@ def _check_basis(space: Space) -> None:
 
 def _check_functions(problem: Problem) -> None:
     """Later on, NaN counts as an escape. At x₀ it can only be a mistake, so name it."""
-    x = np.tile(problem.x0, (problem.state_dim + 2, 1))
-    low, high = problem.control_bounds
+    x, (low, high) = np.tile(problem.x0, (2, 1)), problem.control_bounds
+    # The control stays clear of its bounds, where a cost may have a pole.
     span = np.where(np.isfinite(high - low), high - low, 2.0)
     u = np.clip(0.0, low + span / 4, high - span / 4)
     for i in range(problem.steps):
-        sigma = np.broadcast_to(problem.noise_matrix(i, x), (*x.shape, problem.state_dim))
-        user_functions.require_finite("drift", i, problem.euler_displacement(i, x, u), x)
-        user_functions.require_finite("diffusion", i, sigma, x)
-        user_functions.require_finite("running_cost", i, _nan_only(problem.step_cost(i, x, u)), x)
-    user_functions.require_finite(
-        "terminal_cost", problem.steps, _nan_only(problem.terminal_value(x)), x
-    )
-
-
-def _nan_only(costs: Array) -> Array:
-    return np.where(np.isnan(costs), np.nan, 0.0)
+        require_defined(problem, i, x, u)

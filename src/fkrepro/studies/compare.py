@@ -5,24 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from fkrepro import validation
 from fkrepro.core.accuracy import region_of
 from fkrepro.core.fitting.space import basis_size
 from fkrepro.core.interfaces import Basis, GroundTruth, plain_signature
 from fkrepro.core.linear_quadratic import LinearQuadratic
-from fkrepro.core.problem import ON_POLICY, Problem, require_problem
+from fkrepro.core.problem import ON_POLICY, Problem
+from fkrepro.core.vetting.problem import require_problem
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
-from fkrepro.numerics import validation
 from fkrepro.registry.catalogue import default_registry, ground_truth, make_basis
 from fkrepro.report.labels import labels_of
 from fkrepro.results import provenance
+from fkrepro.results.names import PAPER
 from fkrepro.results.table import Table
 from fkrepro.studies import arguments
 from fkrepro.studies.arguments import Bases, Estimators
 from fkrepro.studies.comparison import Comparison
 from fkrepro.studies.sweep import Sweep, run_sweep
-
-PAPER = ("taylor_noiseless", "taylor_reestimate", "em_noiseless", "em_noisy")
 
 
 @plain_signature

@@ -11,16 +11,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro import validation
 from fkrepro.core import user_functions
 from fkrepro.core.control.improvement import CheckedPolicy
 from fkrepro.core.interfaces import Policy, plain_signature
-from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import Rollouts, roll_out
 from fkrepro.core.vetting.policy import bounds_violation, vet_policy
+from fkrepro.core.vetting.problem import require_problem
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import seeds, validation
 from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.threads import one_blas_thread
+from fkrepro.runtime import seeds
+from fkrepro.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -163,7 +165,7 @@ def _warn_of_other_times(problem: Problem, key: str, policy: Policy) -> None:
 
 
 def _control_within_bounds(problem: Problem, key: str, policy: Policy, i: int, x: Array) -> Array:
-    u = user_functions.call(key, i, (*x.shape[:-1], problem.control_dim), 1, policy, i, x)
+    u = user_functions.control(key, policy, i, x, problem.control_dim)
     if violation := bounds_violation(problem, i, u):
         raise FkreproError(violation if key == "policy" else f"In {key}=: {violation}")
     return u

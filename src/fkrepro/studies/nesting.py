@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fkrepro.core.fitting.space import Space
-from fkrepro.numerics import seeds
+from fkrepro.runtime import seeds
 
 
 def families(spaces: Sequence[Space]) -> list[list[int]]:

@@ -9,10 +9,10 @@ import numpy as np
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.execution.engine import Engine
-from fkrepro.numerics import seeds
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.registry.catalogue import Registry
 from fkrepro.results.table import Table
+from fkrepro.runtime import seeds
 from fkrepro.solvers.solution import Solution
 from fkrepro.solvers.solve import solve
 from fkrepro.studies.trajectories import names, path_rows

@@ -11,10 +11,10 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import PathBatch
 from fkrepro.core.step import Estimator
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import log_errors, mean_interval
-from fkrepro.numerics.threads import one_blas_thread
-from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
+from fkrepro.results.table import DIVERGED, Table
+from fkrepro.runtime.threads import one_blas_thread
 from fkrepro.studies.sweep import Piece, Sweep
 
 _MEASURES = ("rank", "estimator", "rae", "low", "high", "diverged")

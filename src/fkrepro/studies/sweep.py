@@ -10,13 +10,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core.accuracy import ConfidenceRegion, batch_rae
-from fkrepro.core.backward import (
-    backward_steps,
-    require_enough_samples,
-    require_estimator,
-    working_bytes,
-)
+from fkrepro.core.backward import backward_steps, require_enough_samples, working_bytes
+from fkrepro.core.estimator_run import require_estimator
 from fkrepro.core.fitting.space import Space, basis_size
 from fkrepro.core.interfaces import Basis, Policy
 from fkrepro.core.paths import PathBatch, path_bytes, sample_batch
@@ -26,11 +23,11 @@ from fkrepro.core.vetting.estimator import vet_estimator
 from fkrepro.errors import unknown_name
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
-from fkrepro.numerics import seeds, validation
 from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.threads import one_blas_thread
 from fkrepro.report.console import say
 from fkrepro.results.table import Table
+from fkrepro.runtime import seeds
+from fkrepro.runtime.threads import one_blas_thread
 from fkrepro.studies.names import name_bases
 from fkrepro.studies.nesting import families
 

@@ -7,9 +7,9 @@ import numpy as np
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.problem import ON_POLICY, Problem
-from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
 from fkrepro.results.table import Table
+from fkrepro.runtime import seeds
 
 # Far finer than a picture shows, and it halves the size of the files.
 _DIGITS = 7

@@ -11,9 +11,10 @@ import numpy as np
 
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis
-from fkrepro.numerics import seeds
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.numerics.differences import jacobian
 from fkrepro.numerics.quadrature import gauss_hermite
+from fkrepro.runtime import seeds
 from fkrepro.testing._shared import (
     check_function,
     check_travels,
@@ -22,7 +23,13 @@ from fkrepro.testing._shared import (
     require,
 )
 
-_STEP = 1e-6
+# Differences of this step have about ten digits, but only five beside a spline's knot.
+_STEP, _BY_DIFFERENCES = 1e-6, 1e-5
+# Estimators also ask a little outside [-1, 1], where the samples are.
+_OUTSIDE = 1.2
+# The deviation of the noise under which we check an expectation, and the share of that noise's
+# effect by which it may miss. A quadrature is not exact on splines.
+_NOISE, _BY_QUADRATURE = 0.05, 0.02
 
 
 def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
@@ -44,11 +51,10 @@ def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
         with failing_as_assertion(f"{name} in {dim}-D (dims= chooses the dimensions)"):
             size = Space(basis, dim).basis_size
             rng = seeds.generator(0, "check_basis", dim)
-            # Estimators also ask a little outside [-1, 1], where the samples are.
-            z = rng.uniform(-1.2, 1.2, (4, 5, dim))
+            z = rng.uniform(-_OUTSIDE, _OUTSIDE, (4, 5, dim))
             corners = np.outer([-1.0, 0.0, 1.0], np.ones(dim))
-            check_function(f"{name}.features", basis.features, [corners], (size,))
-            check_function(f"{name}.features", basis.features, [z], (size,))
+            check_function(f"{name}.features", basis.features, corners, (size,))
+            check_function(f"{name}.features", basis.features, z, (size,))
             _check_derivatives(name, basis, z, size)
             if hasattr(basis, "combination") or hasattr(basis, "couplings"):
                 _check_structure(name, Space(basis, dim), z, rng.normal(size=(2, len(z), size)))
@@ -66,16 +72,16 @@ def _check_derivatives(name: str, basis: Basis, z: Array, size: int) -> None:
     dim = z.shape[-1]
     for axes in (*product(range(dim)), *product(range(dim), repeat=2)):
         label = f"{name}.derivative(z, {axes})"
-        found = check_function(label, partial(table, axes), [z], (size,))
+        found = check_function(label, partial(table, axes), z, (size,))
         require(
-            close(found, _difference(partial(table, axes[:-1]), z, axes[-1]), 1e-5),
+            close(found, _slopes(partial(table, axes[:-1]), z)[..., axes[-1]], _BY_DIFFERENCES),
             f"{label} disagrees with finite differences in {dim}-D. Differentiate with respect "
             "to z: fkrepro applies the scaling from x itself.",
         )
         if len(axes) == 1 and hasattr(basis, "differentiation"):
             matrix = np.asarray(basis.differentiation(dim))[axes[0]]
             require(
-                close(table((), z)[..., : matrix.shape[1]] @ matrix.T, found, 1e-9),
+                close(table((), z)[..., : matrix.shape[1]] @ matrix.T, found),
                 f"{name}.differentiation({dim}) disagrees with {label}. Entry [j, k, l] is the "
                 "coefficient of function l in the derivative of function k along axis j.",
             )
@@ -100,7 +106,7 @@ def _check_structure(name: str, space: Space, z: Array, coefficients: Array) -> 
     for order in range(3):
         found = space.combination(z, coefficients, order)
         require(
-            len(found) > order and all(map(close, found, expected, [1e-9] * 3)),
+            len(found) > order and all(map(close, found, expected)),
             f"{name}.combination(z, coefficients, {order}) disagrees with features and derivative "
             f"in {space.dim}-D. Return the value, the gradient, and the Hessian's diagonal "
             "followed by its entries at the couplings.",
@@ -111,7 +117,7 @@ def _check_structure(name: str, space: Space, z: Array, coefficients: Array) -> 
 
 def _check_expectation(name: str, space: Space, z: Array, coefficients: Array) -> None:
     """Against Gauss-Hermite, for small noise that comes from two sources."""
-    spread = seeds.generator(0, "check_basis").uniform(-0.05, 0.05, (space.dim, 2))
+    spread = seeds.generator(0, "check_basis").uniform(-_NOISE, _NOISE, (space.dim, 2))
     nodes, weights = gauss_hermite(2, 20)
     values = [space.combination(z + spread @ w, coefficients, 0)[0] for w in nodes]
     here, (j, k) = space.combination(z, coefficients, 0)[0], space.hessian_pattern
@@ -119,15 +125,18 @@ def _check_expectation(name: str, space: Space, z: Array, coefficients: Array) -
     change = np.tensordot(weights, values, axes=1) - here
     require(
         found.shape == here.shape
-        and np.abs(found - here - change).max() <= 0.02 * np.abs(change).max() + 1e-9,
+        and np.abs(found - here - change).max()
+        <= _BY_QUADRATURE * np.abs(change).max() + ROUND_OFF,
         f"{name}.expectation disagrees with the mean of combination in {space.dim}-D. Its third "
         "argument holds the variances, followed by the covariances at the couplings.",
     )
 
 
-def _difference(function: Callable[[Array], Array], z: Array, axis: int) -> Array:
-    shift = _STEP * np.eye(z.shape[-1])[axis]
-    return (function(z + shift) - function(z - shift)) / (2 * _STEP)
+def _slopes(table: Callable[[Array], Array], z: Array) -> Array:
+    """``(..., K, n)``, by differences."""
+    points = z.reshape(-1, z.shape[-1])
+    slopes = jacobian(table, points, np.full_like(points, _STEP))
+    return slopes.reshape(*z.shape[:-1], *slopes.shape[1:])
 
 
 def _check_nested(name: str, basis: Any, z: Array) -> None:
@@ -138,7 +147,7 @@ def _check_nested(name: str, basis: Any, z: Array) -> None:
     except (TypeError, AttributeError):
         return
     require(
-        close(larger[..., : smaller.shape[-1]], smaller, 1e-12),
+        close(larger[..., : smaller.shape[-1]], smaller),
         f"{name} declares nested, but the functions of one degree are not the first ones of the "
         "next. Order them by degree, or remove the declaration.",
     )
@@ -148,7 +157,7 @@ def _check_span(name: str, basis: Basis, degree: int, z: Array) -> None:
     polynomial = (0.3 + z @ np.linspace(0.5, 1, z.shape[-1])) ** degree
     design = basis.features(z)
     require(
-        close(design @ np.linalg.lstsq(design, polynomial, rcond=None)[0], polynomial, 1e-8),
+        close(design @ np.linalg.lstsq(design, polynomial, rcond=None)[0], polynomial),
         f"{name} declares exact_degree={degree}, but cannot fit a polynomial of that degree in "
         f"{z.shape[-1]}-D. Add the missing functions, or lower the declaration.",
     )

@@ -8,20 +8,24 @@ import numpy as np
 
 from fkrepro.core.interfaces import GroundTruth, SamplingDrift
 from fkrepro.core.paths import sample_paths
-from fkrepro.core.problem import Problem, require_problem
-from fkrepro.core.vetting.points import trial_points
-from fkrepro.core.vetting.problem import functions_of
-from fkrepro.numerics import seeds
+from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.points import probe_points
+from fkrepro.core.vetting.problem import problem_faults, require_defined, require_problem
 from fkrepro.numerics.arrays import Array
+from fkrepro.runtime import seeds
 from fkrepro.testing._shared import (
     check_function,
     check_travels,
     close,
     failing_as_assertion,
     require,
+    require_none,
 )
 
 _ROLLOUTS = 4000
+# A right value misses its rollouts' mean by this many standard errors once in a million checks.
+_STANDARD_ERRORS = 5
+_SINGLE_PRECISION = 1e-6
 
 
 def check_problem(
@@ -44,12 +48,10 @@ def check_problem(
     """
     with failing_as_assertion("The problem"):
         require_problem(problem)
-        x, u = trial_points(problem, (5, 7), wide=False)
-        n = problem.state_dim
-        tails = {"drift": (n,), "diffusion": (n, n)}
-        for name, function in functions_of(problem).items():
-            for i in (0, problem.steps - 1):
-                check_function(name, partial(function, i), [x, u], tails.get(name, ()))
+        require_none(problem_faults(problem))
+        x, u = probe_points(problem, (5, 7), wide=False)
+        for i in (0, problem.steps - 1):
+            require_defined(problem, i, x, u)
         for name, drift in problem.sampling_drifts.items():
             _check_sampling_drift(name, drift, x[0])
         if truth is not None:
@@ -72,16 +74,17 @@ def _check_sampling_drift(name: str, drift: SamplingDrift, x: Array) -> None:
 
 
 def _check_truth(problem: Problem, truth: GroundTruth, x: Array, tolerance: float) -> None:
-    check_function("truth.policy", partial(truth.policy, 0), [x[:2, :2]], (problem.control_dim,))
-    final = check_function("truth.value", partial(truth.value, problem.steps), [x], ())
+    check_function("truth.policy", partial(truth.policy, 0), x[:2, :2], (problem.control_dim,))
+    final = check_function("truth.value", partial(truth.value, problem.steps), x, ())
     require(
-        close(final, problem.terminal_value(x), 1e-6),
+        close(final, problem.terminal_value(x), _SINGLE_PRECISION),
         "truth.value(N, x) is not the terminal cost. Its first argument is a step, not a time.",
     )
     costs = sample_paths(problem, truth.policy, samples=_ROLLOUTS).costs.sum(axis=0)
     value = float(truth.value(0, problem.x0))
     require(
-        abs(costs.mean() - value) <= 5 * costs.std() / _ROLLOUTS**0.5 + tolerance * abs(value),
+        abs(costs.mean() - value)
+        <= _STANDARD_ERRORS * costs.std() / _ROLLOUTS**0.5 + tolerance * abs(value),
         f"truth.value(0, x0) is {value:.6g}, but rollouts of truth.policy cost "
         f"{costs.mean():.6g}. Check both against the problem, or raise tolerance if Δt is coarse.",
     )

@@ -1,16 +1,18 @@
 """Checks that apply to every kind of plugin."""
 
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro import pickling
-from fkrepro.core.vetting.rows import ROUND_OFF, coupling_message, examine
+from fkrepro.core.user_functions import in_place_message
+from fkrepro.core.vetting.faults import Fault
+from fkrepro.core.vetting.rows import row_faults
 from fkrepro.errors import describe
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.runtime import pickling
 
 
 def require(condition: object, message: str) -> None:
@@ -19,7 +21,7 @@ def require(condition: object, message: str) -> None:
         raise AssertionError(message)
 
 
-def close(a: ArrayLike, b: ArrayLike, tolerance: float) -> bool:
+def close(a: ArrayLike, b: ArrayLike, tolerance: float = 10 * ROUND_OFF) -> bool:
     """Whether the arrays agree, relative to the largest entry."""
     a, b = np.asarray(a), np.asarray(b)
     return a.shape == b.shape and bool(np.abs(a - b).max() <= tolerance * (1 + np.abs(b).max()))
@@ -34,41 +36,35 @@ def failing_as_assertion(name: str) -> Iterator[None]:
         raise
     except Exception as error:
         if "read-only" in str(error):
-            raise AssertionError(mutation_message(name)) from error
+            raise AssertionError(in_place_message(name)) from error
         raise AssertionError(f"{name}: {describe(error)}") from error
 
 
-def mutation_message(name: str) -> str:
-    return f"{name} modifies its input in place, and others share it. Write a = a + b, not a += b."
+def require_none(faults: Iterable[Fault]) -> None:
+    """Here a fault fails even if first use would only warn of it."""
+    for fault in faults:
+        raise AssertionError(fault.message)
 
 
 def check_function(
-    name: str, function: Callable[..., ArrayLike], arguments: list[Array], tail: tuple[int, ...]
+    name: str, function: Callable[..., ArrayLike], points: Array, tail: tuple[int, ...]
 ) -> Array:
-    """Check a function of batched points, which adds the axes ``tail``. Returns its result."""
+    """Check a function that gives the shape ``tail`` for each of ``points``. Returns its result."""
 
-    def call(*arrays: Array) -> Array:
-        with failing_as_assertion(f"{name}, on points of the shape {arrays[0].shape}"):
-            result = np.array(function(*arrays), dtype=float)
-        shape = (*arrays[0].shape[:-1], *tail)
+    def call(points: Array) -> Array:
+        with failing_as_assertion(f"{name}, on points of the shape {points.shape}"):
+            result = np.array(function(points), dtype=float)
+        shape = (*points.shape[:-1], *tail)
         require(
             result.shape in (shape, tail),
             f"{name} returned the shape {result.shape} for points of the shape "
-            f"{arrays[0].shape}. Make it return {shape}, and index with x[..., 0].",
+            f"{points.shape}. Make it return {shape}, and index with x[..., 0].",
         )
+        require(np.isfinite(result).all(), f"{name} returned NaN or infinity. Make it finite.")
         return np.broadcast_to(result, shape)
 
-    behaviour = examine(call, arguments)
-    require(not any(behaviour.overwrote), mutation_message(name))
-    require(
-        np.isfinite(behaviour.result).all(), f"{name} returned NaN or infinity. Make it finite."
-    )
-    require(
-        not behaviour.is_random,
-        f"{name} is not deterministic: two calls differ. Remove its randomness and its state.",
-    )
-    require(behaviour.coupling <= ROUND_OFF, coupling_message(name))
-    return behaviour.result
+    require_none(row_faults(name, call, [points]))
+    return call(points.copy())
 
 
 def check_travels(name: str, plugin: object) -> None:

@@ -9,13 +9,14 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro import validation
 from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.precision import round_off
-from fkrepro.core.problem import Problem, require_problem
+from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.problem import require_problem
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.minimisers.line_search import Indices
 from fkrepro.numerics.minimisers.minimise import Objective, minimise

@@ -9,11 +9,11 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from fkrepro import validation
 from fkrepro.core.fitting.terminal_cost import TerminalCost
 from fkrepro.core.interfaces import Basis, StructuredBasis
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError, describe
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, spread_points, transform
 
 _LINE_POINTS = 96

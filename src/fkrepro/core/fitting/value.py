@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro import validation
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Features
 from fkrepro.core.interfaces import GroundTruth
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
 
 if TYPE_CHECKING:

@@ -1,7 +1,8 @@
 """Vets an estimator before a sweep, which runs many trials and basis sizes as one batch."""
 
-import warnings
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,10 +13,15 @@ from fkrepro.core.interfaces import Policy, SamplingDrift
 from fkrepro.core.paths import PathBatch, terminal_costs, walk
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator, Step
+from fkrepro.core.user_functions import in_place_message
+from fkrepro.core.vetting.faults import Fault, refuse_or_warn
 from fkrepro.core.vetting.policy import is_built_in
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import Array, frozen
-from fkrepro.pickling import spare_copy
+from fkrepro.numerics.arrays import ROUND_OFF, Array, frozen
+from fkrepro.runtime.pickling import spare_copy
+
+# Spare samples beyond the number of basis functions, so that the fit is well determined.
+_SPARE_SAMPLES = 16
 
 
 def vet_estimator(
@@ -26,56 +32,87 @@ def vet_estimator(
     space: Space,
     drift: str | SamplingDrift | None = None,
 ) -> None:
-    """Warn if a trial's targets or weights depend on the rest of the batch, or on chance.
-
-    Such an estimator may be right for one fit at a time, so it is not refused. One that fails
-    here is left to fail in the real pass, whose caller decides what that means.
-    """
+    """Warn of `estimator_faults`. One that fails here is left to fail in the real pass, whose
+    caller decides what that means."""
     require_estimator(estimator)
     if is_built_in(estimator) and is_built_in(estimator.targets):
         return
-    try:
-        with np.errstate(all="ignore"):
-            run = EstimatorRun(name, spare_copy(estimator))
-            step, other = (_last_step(problem, policy, drift, space, k) for k in (1, 2))
-            first, again, among_others = (_shared_fit(run, s) for s in (step, step, other))
-    except FkreproError:
-        return
-    if not np.array_equal(first, again, equal_nan=True):
-        warnings.warn(
+    with suppress(FkreproError):
+        refuse_or_warn(estimator_faults(name, spare_copy(estimator), problem, policy, space, drift))
+
+
+def estimator_faults(
+    name: str,
+    estimator: Estimator,
+    problem: Problem,
+    policy: Policy,
+    space: Space,
+    drift: str | SamplingDrift | None,
+) -> list[Fault]:
+    """Whether a fit depends on chance, or on the other fits of its batch.
+
+    Such an estimator may be right for one fit at a time, so the fault is not certain.
+    """
+    run, last_step = (
+        EstimatorRun(name, estimator),
+        partial(_last_step, problem, policy, drift, space),
+    )
+    with np.errstate(all="ignore"):
+        # The middle fit of every batch is the same: that of the trial 0, with the factor 1.
+        alone, among_others = last_step([0], [1.0]), last_step([1, 0, 2], [2.0, 1.0, 0.5])
+        before = _inputs(alone)
+        first, again, batched = (_middle_fit(run, s) for s in (alone, alone, among_others))
+        differs = np.abs(first - batched) > ROUND_OFF * np.abs(first).max(axis=-1, keepdims=True)
+    if _inputs(alone) != before:
+        message = in_place_message(f"The estimator {name}")
+    elif not np.array_equal(first, again, equal_nan=True):
+        message = (
             f"The estimator {name} is not deterministic: two calls on one step differ, so its "
             "results depend on how trials are batched. Keep no state: take randomness from "
-            "step.noise, and the rest of the path from step.later_targets.",
-            stacklevel=2,
+            "step.noise, and the rest of the path from step.later_targets."
         )
-    elif (np.abs(first - among_others) > 1e-9 * np.abs(first).max(axis=-1, keepdims=True)).any():
-        warnings.warn(
+    elif differs.any():
+        message = (
             f"The estimator {name} gives a trial another result alone than in a batch, so its "
-            "errors mix trials or basis sizes. Leading axes hold separate fits: index from the "
-            "end, as in x[..., 0], and give every mean or sum its axis.",
-            stacklevel=2,
+            "targets or weights mix trials or basis sizes. Leading axes hold separate fits: index "
+            "from the end, as in x[..., 0], and give every mean or sum its axis."
         )
+    else:
+        return []
+    return [Fault(message, is_certain=False)]
 
 
 def _last_step(
-    problem: Problem, policy: Policy, drift: str | SamplingDrift | None, space: Space, variant: int
+    problem: Problem,
+    policy: Policy,
+    drift: str | SamplingDrift | None,
+    space: Space,
+    trials: list[int],
+    factors: list[float],
 ) -> Step:
-    """Three trials and three fits of each. Only the middle fit is the same in every variant."""
-    trials, first = [variant, 0, variant + 2], max(problem.steps - 2, 0)
-    *_, transition = walk(problem, policy, drift, space.size + 16, trials, first)
+    """For these trials. In place of basis sizes it has the fit of g, times each of ``factors``."""
+    first, scale = max(problem.steps - 2, 0), np.array(factors)[:, None]
+    *_, transition = walk(problem, policy, drift, space.size + _SPARE_SAMPLES, trials, first)
     batch = PathBatch(problem, (transition,))
     single = Space(space.basis, space.dim, problem=problem)
     regression, final = Regression(single, problem.steps, transition.x_next), terminal_costs(batch)
-    fit, factors = regression.fit(final), np.array([[1 + variant], [1], [1 / (1 + variant)]])
-    fit = replace(fit, coefficients=fit.coefficients * factors)
+    fit = regression.fit(final)
+    fit = replace(fit, coefficients=fit.coefficients * scale)
     at_mean = fit.at(transition.x_mean)
-    return Step(transition, fit, regression.features, at_mean, batch, frozen(final * factors))
+    return Step(transition, fit, regression.features, at_mean, batch, frozen(final * scale))
 
 
-def _shared_fit(run: EstimatorRun, step: Step) -> Array:
-    """The targets and weights of the middle fit. The scale of the weights does not matter."""
+def _inputs(step: Step) -> list[bytes]:
+    """They are read-only, but an estimator can lift that."""
+    arrays = (step.x, step.x_next, step.x_mean, step.noise, step.cost, step.later_targets)
+    return [array.tobytes() for array in (*arrays, step.policy_drift, step.sampling_drift)]
+
+
+def _middle_fit(run: EstimatorRun, step: Step) -> Array:
+    """Its targets and weights. The scale of the weights does not matter."""
     targets, weights = run.targets(step), run.weights(step)
+    middle = len(targets) // 2, targets.shape[1] // 2
     if weights is None:
-        return np.array([targets[1, 1]])
-    middle = np.broadcast_to(weights, targets.shape)[1, 1]
-    return np.array([targets[1, 1], middle / middle.max()])
+        return np.array([targets[middle]])
+    weights = np.broadcast_to(weights, targets.shape)[middle]
+    return np.array([targets[middle], weights / weights.max()])

@@ -1,27 +1,30 @@
 """Vets a policy, or a plugin's ground truth."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fkrepro import pickling
 from fkrepro.core import user_functions
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.problem import Problem
-from fkrepro.core.vetting.points import trial_points
-from fkrepro.core.vetting.rows import examine, judge_coupling
+from fkrepro.core.vetting.faults import Fault, refuse_or_warn
+from fkrepro.core.vetting.points import probe_points, probe_steps
+from fkrepro.core.vetting.rows import row_faults
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
-from fkrepro.pickling import spare_copy
+from fkrepro.runtime import pickling
 
 # A policy may hold an optimiser that stops for the whole batch at once.
 _TOLERATED_COUPLING = 1e-2
-# A control that was clipped in single precision is this far outside.
+# A control that was clipped in single precision is outside by up to this share of its size.
 _SINGLE_PRECISION = 1e-6
+# Beside a bound at zero there is no such share, and this much is round-off.
+_NEAR_ZERO = 1e-12
+# State that is not reset shows within a few steps.
+_STEPS_FOR_STATE = 3
 
 
 def vet_policy(
@@ -32,19 +35,16 @@ def vet_policy(
     ``leading`` are axes like those that the caller will use. A random policy passes, and one
     that fails is left to fail on real states, where the error can say more.
     """
-    _vet(problem, name, policy, leading, (problem.control_dim,))
-    if not is_built_in(policy) and _keeps_state(problem, policy, leading):
-        warnings.warn(
-            f"{name} keeps state from one run to the next, so its results depend on what ran "
-            "before. Reset it at step 0, or make what it remembers a state of the problem.",
-            stacklevel=3,
-        )
+    if not is_built_in(policy):
+        faults = _faults(problem, name, policy, leading, (problem.control_dim,))
+        refuse_or_warn([*faults, *_state_faults(problem, name, policy, leading)])
 
 
 def vet_truth(problem: Problem, truth: GroundTruth) -> None:
     """`vet_policy` for both methods of a ground truth, in the layouts that sweeps use."""
     vet_policy(problem, truth.policy, name="The ground truth's policy", leading=(3, 5))
-    _vet(problem, "The ground truth's value", truth.value, (7,), ())
+    if not is_built_in(truth.value):
+        refuse_or_warn(_faults(problem, "The ground truth's value", truth.value, (7,), ()))
 
 
 def bounds_violation(problem: Problem, i: int, u: Array) -> str | None:
@@ -53,9 +53,10 @@ def bounds_violation(problem: Problem, i: int, u: Array) -> str | None:
     if low.max() <= u.min() and u.max() <= high.min():
         return None
     excess = np.maximum(low - u, u - high) - _SINGLE_PRECISION * np.abs(u)
-    if not (excess > 1e-12).any():
+    if not (excess > _NEAR_ZERO).any():
         return None
-    *_, j = worst = np.unravel_index(np.nanargmax(excess), excess.shape)
+    worst = np.unravel_index(np.nanargmax(excess), excess.shape)
+    j = worst[-1]
     return (
         f"The policy leaves its bounds: at step {i} it sets control {j} to {u[worst]:.6g}, outside "
         f"[{low[j]:g}, {high[j]:g}]. Return np.clip(u, *problem.control_bounds)."
@@ -68,49 +69,48 @@ def is_built_in(function: object) -> bool:
     return all(str(getattr(f, "__module__", "")).startswith("fkrepro.") for f in (function, inner))
 
 
-def _keeps_state(problem: Problem, policy: Policy, leading: tuple[int, ...]) -> bool:
-    """Whether a second run from step 0 gives other controls, and chance is not the reason."""
-    x = trial_points(problem, leading, wide=False)[0]
+def _faults(
+    problem: Problem,
+    name: str,
+    function: Callable[[int, Array], Any],
+    leading: tuple[int, ...],
+    tail: tuple[int, ...],
+) -> Iterator[Fault]:
+    """Of a function ``(i, x)`` that gives the shape ``tail`` for each state."""
+    spare = pickling.spare_copy(function)
 
-    def run(policy: Policy) -> Array:
-        return np.array([np.array(policy(i, x.copy())) for i in range(min(problem.steps, 3))])
+    def call(i: int, x: Array) -> Array:
+        return user_functions.call(name, i, x, tail, spare, i, x)
+
+    for i, wide in probe_steps(problem):
+        x = probe_points(problem, leading, wide=wide)[0]
+        with suppress(FkreproError):
+            yield from row_faults(
+                name, partial(call, i), [x], tolerated=_TOLERATED_COUPLING, may_be_random=True
+            )
+
+
+def _state_faults(
+    problem: Problem, name: str, policy: Policy, leading: tuple[int, ...]
+) -> Iterator[Fault]:
+    """A second run from step 0 must give the same controls, unless chance is the reason."""
+    x, steps = probe_points(problem, leading, wide=False)[0], min(problem.steps, _STEPS_FOR_STATE)
+
+    def run(policy: Policy) -> bytes:
+        return np.array([np.array(policy(i, x.copy())) for i in range(steps)]).tobytes()
 
     with suppress(Exception), np.errstate(all="ignore"):
-        one, other = spare_copy(policy), spare_copy(policy)
-        first, again, of_other = run(one), run(one), run(other)
-        if np.array_equal(first, again, equal_nan=True):
-            return False
-        return np.array_equal(first, of_other, equal_nan=True) and not _holds_generator(policy)
-    return False
+        one, other = pickling.spare_copy(policy), pickling.spare_copy(policy)
+        first, second = run(one), run(one)
+        if first != second and first == run(other) and not _holds_generator(policy):
+            yield Fault(
+                f"{name} keeps state from one run to the next, so its results depend on what ran "
+                "before. Reset it at step 0, or make what it remembers a state of the problem.",
+                is_certain=False,
+            )
 
 
 def _holds_generator(policy: Policy) -> bool:
     with suppress(Exception):
         return b"numpy.random._pickle" in pickling.dumps(policy)
     return False
-
-
-def _vet(
-    problem: Problem,
-    name: str,
-    function: Callable[[int, Array], Any],
-    leading: tuple[int, ...],
-    tail: tuple[int, ...],
-) -> None:
-    if is_built_in(function):
-        return
-    function = spare_copy(function)
-
-    def call(i: int, x: Array) -> Array:
-        return user_functions.call(name, i, (*x.shape[:-1], *tail), len(tail), function, i, x)
-
-    couplings, overwrites = [0.0], False
-    for i, wide in ((0, False), (problem.steps // 2, True), (problem.steps - 1, False)):
-        with suppress(FkreproError):
-            states = trial_points(problem, leading, wide=wide)[0]
-            behaviour = examine(partial(call, i), [states])
-            couplings.append(behaviour.coupling)
-            overwrites = overwrites or behaviour.overwrote[0]
-    if overwrites:
-        raise FkreproError(user_functions.in_place_message(name))
-    judge_coupling(name, max(couplings), _TOLERATED_COUPLING)

@@ -1,18 +1,13 @@
 """Whether a problem's functions compute in single precision, as JAX and PyTorch do by default."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fkrepro.core.vetting.points import trial_points
+from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.points import probe_points
 from fkrepro.errors import FkreproError
-
-if TYPE_CHECKING:
-    from fkrepro.core.problem import Problem
 
 # Along a line this short, a difference of this order leaves nothing of a smooth function.
 _ORDER, _LENGTH = 7, 0.02
@@ -25,7 +20,7 @@ def is_single_precision(problem: Problem) -> bool:
     """We measure the round-off, since a function may return doubles that have only seven digits."""
     x, u = (
         start + np.linspace(0, _LENGTH, _ORDER + 1)[:, None, None] * (end - start)
-        for start, end in trial_points(problem, (2, _LINES), wide=False)
+        for start, end in probe_points(problem, (2, _LINES), wide=False)
     )
     results = []
     with suppress(FkreproError), np.errstate(all="ignore"):

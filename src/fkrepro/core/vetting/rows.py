@@ -1,76 +1,80 @@
 """Whether a batched function treats each row alone, repeats itself, and spares its inputs."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
+from fkrepro.core.user_functions import in_place_message
+from fkrepro.core.vetting.faults import Fault
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import ROUND_OFF, Array
 
-ROUND_OFF = 1e-9
 # Single precision sums in another order when the batch has another size.
 _SINGLE_PRECISION = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class Behaviour:
-    """What a function did with one batch.
+def row_faults(
+    name: str,
+    function: Callable[..., Array],
+    arrays: Sequence[Array],
+    *,
+    tolerated: float = 0.0,
+    may_be_random: bool = False,
+) -> Iterator[Fault]:
+    """Call ``function`` a few times on ``arrays``, which are states and perhaps controls.
 
-    Attributes:
-        result: What it returned.
-        overwrote: For each input, whether it was changed.
-        is_random: Whether a second call gave another result.
-        coupling: How far the other rows move a row's result, relative to its size. It is 1 if
-            mere copies of the row move it, which no solver's tolerance can explain.
+    ``tolerated`` is how far the other rows may move a row's result, relative to its size, if the
+    function holds a solver that stops for the whole batch at once.
     """
 
-    result: Array
-    overwrote: tuple[bool, ...]
-    is_random: bool
-    coupling: float
-
-
-def examine(function: Callable[..., Array], arrays: Sequence[Array]) -> Behaviour:
-    """Call ``function`` a few times on ``arrays``, which share all axes but their last."""
+    def copies(inputs: Sequence[Array]) -> list[Array]:
+        """In the layout that a problem passes on as it is, so that a write shows."""
+        return [array.copy(order="F") for array in inputs]
 
     def call(inputs: Sequence[Array]) -> Array:
-        return np.array(function(*(array.copy(order="F") for array in inputs)))
+        with np.errstate(all="ignore"):
+            return np.array(function(*inputs))
 
-    with np.errstate(all="ignore"):
-        copies = [array.copy(order="F") for array in arrays]  # as a problem passes them on
-        result = np.array(function(*copies))
-        overwrote = tuple(not np.array_equal(a, b) for a, b in zip(copies, arrays, strict=True))
-        is_random = not np.array_equal(result, call(arrays), equal_nan=True)
-        coupling = 0.0 if is_random else _coupling(call, arrays, result)
-    return Behaviour(result, overwrote, is_random, coupling)
+    inputs = copies(arrays)
+    result = call(inputs)
+    if not np.array_equal(inputs[0], arrays[0]):
+        yield Fault(in_place_message(name))
+    if not all(map(np.array_equal, inputs[1:], arrays[1:])):
+        yield Fault(
+            f"{name} modifies its input u in place, so other functions may see another control. "
+            "Work on a copy: u = u.copy().",
+            is_certain=False,
+        )
+    if np.array_equal(result, call(copies(arrays)), equal_nan=True):
+        with np.errstate(all="ignore"):
+            coupling = _coupling(lambda rows: call(copies(rows)), arrays, result)
+        if coupling > ROUND_OFF:
+            yield _coupling_fault(name, is_certain=coupling > tolerated)
+    elif not may_be_random:
+        yield Fault(
+            f"{name} is not deterministic: two calls differ, so no seed fixes the results. "
+            "Keep no state, and put any randomness into the diffusion.",
+            is_certain=False,
+        )
 
 
-def coupling_message(name: str) -> str:
-    """The words for a function whose rows depend on each other."""
-    return (
+def _coupling_fault(name: str, *, is_certain: bool) -> Fault:
+    message = (
         f"{name} gives a point another result alone than in a batch. Each row is a separate "
         "point: index with x[..., 0], not x[0], and give every sum, norm or maximum axis=-1."
     )
-
-
-def judge_coupling(name: str, coupling: float, tolerated: float) -> None:
-    """Refuse a coupling above what an iteration over the whole batch could leave, else warn."""
-    if coupling > tolerated:
-        raise FkreproError(coupling_message(name))
-    if coupling > ROUND_OFF:
-        warnings.warn(
-            f"{coupling_message(name)} The difference is only {coupling:.0e} of its size, so "
-            "ignore this if it is the tolerance of a solver inside.",
-            stacklevel=2,
-        )
+    doubt = " The difference is small, so ignore this if it is the tolerance of a solver inside."
+    return Fault(message if is_certain else message + doubt, is_certain)
 
 
 def _coupling(
     call: Callable[[Sequence[Array]], Array], arrays: Sequence[Array], result: Array
 ) -> float:
+    """How far the other rows move a row's result, relative to its size.
+
+    It is 1 if mere copies of the row move it, which no solver's tolerance can explain.
+    """
     leading = arrays[0].shape[:-1]
     count = arrays[0][..., 0].size
     rows = [array.reshape(count, -1) for array in arrays]

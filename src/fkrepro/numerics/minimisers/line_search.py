@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.numerics.arrays import Array, frozen
-from fkrepro.numerics.tuning import keep_freed_memory
 
 Indices = NDArray[np.intp] | slice
 Line = Callable[[Array, Indices], Array]
@@ -25,7 +24,6 @@ def line_search(
     line: Line, low: float, high: float, count: int, start: Array | None, tolerance: float
 ) -> tuple[Array, Array]:
     """The minimiser in [low, high] of each of ``count`` functions, and its value."""
-    keep_freed_memory()
     floor = min(1.0, high - low)
     scan = _scan_points(low, high, tolerance * floor)
     values = line(np.broadcast_to(scan[:, None], (len(scan), count)), slice(None))

@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.interfaces import Basis
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.piecewise import cubic_splines, polynomials
 from fkrepro.numerics.quadrature import gauss_hermite

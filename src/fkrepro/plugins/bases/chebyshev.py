@@ -8,9 +8,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
+from fkrepro import validation
 from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.interfaces import Basis
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.plugins._shown import Shown
 

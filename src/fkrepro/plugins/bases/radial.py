@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.interfaces import Basis
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, spread_points
 from fkrepro.plugins._shown import Shown
 

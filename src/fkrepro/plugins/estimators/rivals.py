@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
+from fkrepro import validation
 from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.step import Estimator, Step
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.plugins._shown import Shown
 from fkrepro.plugins.estimators.paper import TaylorReestimate

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.plugins.problems._defaults import with_defaults
 from fkrepro.plugins.problems._shared import unbounded

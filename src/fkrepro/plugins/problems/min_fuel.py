@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro import validation
 from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.problems._defaults import with_defaults
 from fkrepro.plugins.problems._shared import columns, sine_and_cosine

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro import validation
 from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.interfaces import SamplingDrift
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import transform
 from fkrepro.plugins.problems._defaults import with_defaults
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.problem import Problem
-from fkrepro.core.vetting.points import trial_points
+from fkrepro.core.vetting.points import probe_points
 from fkrepro.core.vetting.problem import functions_of
 
 _POINTS = 1000
@@ -25,7 +25,7 @@ def is_as_built(problem: Problem, but: str = "") -> bool:
     constants = (name for name in replaced if not callable(replaced[name]))
     if not all(np.array_equal(getattr(problem, name), replaced[name]) for name in constants):
         return False
-    x, u = trial_points(problem, (_POINTS,), wide=True)
+    x, u = probe_points(problem, (_POINTS,), wide=True)
     sizes = np.geomspace(0.01, 100, _POINTS)[:, None]
     x, u = problem.x0 + sizes * (x - problem.x0), np.clip(sizes * u, *problem.control_bounds)
     now, before = functions_of(Forgiving(problem)), functions_of(Forgiving(original))

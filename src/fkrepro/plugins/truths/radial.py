@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro import validation
 from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.problems.hjb_log import HjbLog

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fkrepro import validation
 from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.problems.wells import Wells
 from fkrepro.plugins.truths._assumptions import is_as_built

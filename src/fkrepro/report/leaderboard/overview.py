@@ -14,7 +14,8 @@ from fkrepro.core.problem import ON_POLICY
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
 from fkrepro.report.leaderboard import tables
-from fkrepro.report.leaderboard.tables import BEST_FIT, Row, Standings
+from fkrepro.report.leaderboard.tables import Row, Standings
+from fkrepro.results.names import BEST_FIT
 from fkrepro.results.table import DIVERGED
 
 _Final = tuple[Row, dict[str, Row]]

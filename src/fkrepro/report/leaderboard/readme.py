@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from fkrepro.core.problem import ON_POLICY
+from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.report.leaderboard import tables
-from fkrepro.report.leaderboard.tables import BEST_FIT, Row, Standings, error_text, two_digits
+from fkrepro.report.leaderboard.tables import Row, Standings, error_text, two_digits
 from fkrepro.report.text import aligned, markdown_table, markdown_text
-from fkrepro.results.table import DIVERGED, ROUND_OFF
+from fkrepro.results.names import BEST_FIT, EULER_MARUYAMA, TAYLOR
+from fkrepro.results.table import DIVERGED
 
-_TAYLOR = ("taylor_noiseless", "taylor_reestimate")
-_EULER_MARUYAMA = ("em_noiseless", "em_noisy")
 _TRENDS = {"steps": ("time_step", "the time step"), "dim": ("dimension", "the dimension")}
 _WHO = ("Problem", "States", "Sampling", "Best fit", "Paper's Taylor", "Lowest", "Winner")
 
@@ -70,7 +70,7 @@ def _who_wins(standings: Standings) -> Iterator[list[str]]:
             cell["problem"],
             str(cell["dim"]),
             _sampling(cell["drift"]),
-            *(error_text(_least(rows, names)) for names in ([BEST_FIT], _TAYLOR, rivals)),
+            *(error_text(_least(rows, names)) for names in ([BEST_FIT], TAYLOR, rivals)),
             *(_place(rows.get(name)) for name in standings.guests),
             _listed(standings, tables.winners(rows)) or "none beats a constant",
         ]
@@ -87,7 +87,7 @@ def _findings(standings: Standings) -> Iterator[str]:
     if wins:
         yield f"Of {len(finals)} contests, the lowest error, alone or shared, goes to: {counts}."
     won = [(cell, rows) for cell, rows in finals if tables.winners(rows)]
-    ahead = sum(_least(rows, _TAYLOR) < _least(rows, _EULER_MARUYAMA) for _, rows in won)
+    ahead = sum(_least(rows, TAYLOR) < _least(rows, EULER_MARUYAMA) for _, rows in won)
     if won:
         yield (
             f"The better of the paper's Taylor estimators is ahead of both Euler-Maruyama ones in "
@@ -95,10 +95,10 @@ def _findings(standings: Standings) -> Iterator[str]:
         )
     for cell, rows in won:
         winners = tables.winners(rows)
-        if not set(winners) & set(_TAYLOR):
-            tied = any(rows[name]["rank"] == 1 for name in _TAYLOR if name in rows)
+        if not set(winners) & set(TAYLOR):
+            tied = any(rows[name]["rank"] == 1 for name in TAYLOR if name in rows)
             who, where = _listed(standings, winners), _contest(cell)
-            errors = f"{_least(rows, winners):#.3g} against {_least(rows, _TAYLOR):#.3g}"
+            errors = f"{_least(rows, winners):#.3g} against {_least(rows, TAYLOR):#.3g}"
             verdict = "though they share the first rank" if tied else "and ranks above them"
             yield f"On {where}, {who} beats the paper's Taylor estimators, {errors}, {verdict}."
     if lost := [_contest(cell) for cell, rows in finals if not tables.winners(rows)]:

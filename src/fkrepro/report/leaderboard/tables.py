@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
-
-BEST_FIT = "best_fit"
-"""The regression of the true value on the same samples. It has the rank 0, and wins nothing."""
+from fkrepro.numerics.arrays import ROUND_OFF
+from fkrepro.results.names import BEST_FIT
+from fkrepro.results.table import DIVERGED, Table
 
 GUEST_MARK = "†"
 

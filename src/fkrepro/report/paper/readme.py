@@ -4,12 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fkrepro.report import verdicts
+from fkrepro.numerics.arrays import ROUND_OFF
+from fkrepro.report.paper import verdicts
+from fkrepro.report.paper.summary import summary
+from fkrepro.report.paper.verdicts import number
 from fkrepro.report.policies import outcome
-from fkrepro.report.summary import summary
 from fkrepro.report.text import markdown_table, markdown_text
-from fkrepro.report.verdicts import number
-from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
+from fkrepro.results.table import DIVERGED, Table
 
 _KEY = """\
 Open a line for its criterion and measurements. ✓ is reproduced: every part of the criterion holds.

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from fkrepro.core.control.probes import Probes
+from fkrepro.core.control.scales import extent
 from fkrepro.core.precision import difference_step
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.differences import gradient_and_hessian, jacobian
 from fkrepro.numerics.joint_diagonal import joint_axes, off_diagonal_share
-from fkrepro.solvers.guarded.clouds import extent
 
 _TIMES, _POINTS = 3, 4
 # Differences leave about this share where there is none.

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fkrepro.core.control.scales import extent
 from fkrepro.core.fitting.space import Frame, Space
 from fkrepro.core.problem import Problem
 from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.bases.additive import Additive
 from fkrepro.solvers.guarded.axes import Axes
-from fkrepro.solvers.guarded.clouds import extent
 from fkrepro.solvers.guarded.designs import DEVIATIONS, Design, Lattice, bell, even_points
 from fkrepro.solvers.guarded.trusted_fit import BoxFit, TrustedFit, frame_of, states, trusted
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from fkrepro.core.control.probes import Probes
+from fkrepro.core.control.scales import extent
 from fkrepro.core.fitting.space import Frame, Space, features_at
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import DivergenceError
@@ -130,13 +131,6 @@ def surviving_paths(
             survivors: Array = paths.states.swapaxes(1, 2).take(chosen, axis=2).swapaxes(1, 2)
             return survivors
     raise DivergenceError("The paths escape even without noise.")
-
-
-def extent(paths: Array) -> Array:
-    """The range of each state along ``paths (N + 1, count, n)``, or a stand-in if it is fixed."""
-    found, x0 = np.ptp(paths.mean(axis=1), axis=0) + paths.std(axis=1).max(axis=0), paths[0, 0]
-    sizes: Array = np.where(found > 1e-9 * np.abs(x0), found, 1 + np.abs(x0))
-    return sizes
 
 
 def _whitening(x: Array) -> Frame:

@@ -8,8 +8,8 @@ from itertools import count
 import numpy as np
 
 from fkrepro.core.fitting.space import Frame, Space
-from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
+from fkrepro.runtime import seeds
 from fkrepro.solvers.guarded import boxes
 from fkrepro.solvers.guarded.clouds import CloudSettings, clouds, surviving_paths
 from fkrepro.solvers.guarded.designs import Design, Lattice

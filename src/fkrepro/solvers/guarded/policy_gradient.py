@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from fkrepro.core.control.probes import Probes
+from fkrepro.core.control.scales import extent
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
@@ -21,7 +22,6 @@ from fkrepro.numerics.arrays import Array, dot, matvec, transform
 from fkrepro.numerics.differences import along_axes
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.solvers.actor import Actor
-from fkrepro.solvers.guarded.clouds import extent
 from fkrepro.solvers.ilqr.optimiser import Optimiser, Plans
 from fkrepro.solvers.plain import on_policy_paths
 from fkrepro.solvers.search import Search

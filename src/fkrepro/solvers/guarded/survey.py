@@ -6,11 +6,10 @@ import numpy as np
 
 from fkrepro.core.control.improvement import FEW_CONTROLS
 from fkrepro.core.control.probes import Probes
-from fkrepro.core.control.scales import cheapest_state
+from fkrepro.core.control.scales import cheapest_state, extent
 from fkrepro.core.precision import round_off
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.guarded.axes import Axes, find_axes
-from fkrepro.solvers.guarded.clouds import extent
 from fkrepro.solvers.guarded.greedy import Minimiser
 
 _POINTS = 8

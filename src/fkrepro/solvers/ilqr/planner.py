@@ -9,8 +9,8 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
+from fkrepro.runtime import seeds
 from fkrepro.solvers.ilqr.feedback import Feedback
 from fkrepro.solvers.ilqr.optimiser import Optimiser, Plans
 

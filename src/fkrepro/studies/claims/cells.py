@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.statistics import log_errors, mean_interval
+from fkrepro.results.names import EULER_MARUYAMA
 from fkrepro.results.table import Table
-from fkrepro.studies.claims.verdicts import EULER_MARUYAMA, Part
+from fkrepro.studies.claims.verdicts import Part
 
 FEWEST_TRIALS = 5
 """With fewer, the spread is unknown, and a rare divergence has had no chance to show."""

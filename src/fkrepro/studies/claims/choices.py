@@ -12,19 +12,13 @@ from fkrepro.core.paths import sample_paths
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator, Step
 from fkrepro.execution.engine import Engine
-from fkrepro.numerics import seeds
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import log_errors, mean_interval
 from fkrepro.plugins.bases.chebyshev import Chebyshev
-from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
-from fkrepro.studies.claims.verdicts import (
-    EULER_MARUYAMA,
-    MEDIOCRE,
-    TAYLOR,
-    Evidence,
-    Finding,
-    claim,
-)
+from fkrepro.results.names import EULER_MARUYAMA, TAYLOR
+from fkrepro.results.table import DIVERGED, Table
+from fkrepro.runtime import seeds
+from fkrepro.studies.claims.verdicts import MEDIOCRE, Evidence, Finding, claim
 from fkrepro.studies.sweep import Sweep, run_sweep
 
 _VARIANTS: dict[str, tuple[str, dict[str, float]]] = {

@@ -7,11 +7,11 @@ import numpy as np
 
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.paths import walk
-from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array, dot, quadratic_form, transform
 from fkrepro.numerics.statistics import mean_interval
 from fkrepro.plugins.problems.paper import linear_quadratic
 from fkrepro.plugins.truths.riccati import solve_riccati
+from fkrepro.runtime import seeds
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim
 
 _STEPS = (50, 200, 800)

@@ -5,18 +5,11 @@ from typing import SupportsFloat
 
 import numpy as np
 
-from fkrepro.numerics.arrays import Array
-from fkrepro.results.table import DIVERGED, ROUND_OFF, Table
+from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.results.names import EULER_MARUYAMA, TAYLOR
+from fkrepro.results.table import DIVERGED, Table
 from fkrepro.studies.claims.cells import FEWEST_TRIALS, MAJORITY, SIGNIFICANT, TOLERATED, Cells
-from fkrepro.studies.claims.verdicts import (
-    EULER_MARUYAMA,
-    MEDIOCRE,
-    TAYLOR,
-    Evidence,
-    Finding,
-    Part,
-    claim,
-)
+from fkrepro.studies.claims.verdicts import MEDIOCRE, Evidence, Finding, Part, claim
 
 _PAIRED = (
     "Errors are compared on a log scale, though Figure 2 shows plain means, and are paired over "

@@ -11,11 +11,11 @@ from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.paths import sample_paths
-from fkrepro.numerics import seeds
-from fkrepro.numerics.arrays import Array, transform
+from fkrepro.numerics.arrays import ROUND_OFF, Array, transform
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.plugins.truths.riccati import RiccatiSolution, solve_riccati
-from fkrepro.results.table import ROUND_OFF, Table
+from fkrepro.results.table import Table
+from fkrepro.runtime import seeds
 from fkrepro.studies.claims.on_policy import BY_QUADRATURE
 from fkrepro.studies.claims.one_step import NOISE, OneStep, mean
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities

@@ -7,11 +7,11 @@ import numpy as np
 
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.step import Estimator
-from fkrepro.numerics import seeds
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import z_limit, z_score
 from fkrepro.plugins.truths.riccati import solve_riccati
-from fkrepro.results.table import ROUND_OFF, Table
+from fkrepro.results.table import Table
+from fkrepro.runtime import seeds
 from fkrepro.studies.claims.continuous import oscillator
 from fkrepro.studies.claims.on_policy import BY_QUADRATURE, bias_and_variance
 from fkrepro.studies.claims.one_step import NOISE, OneStep, mean, variance

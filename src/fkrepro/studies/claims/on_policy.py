@@ -4,15 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fkrepro.results.table import ROUND_OFF
+from fkrepro.numerics.arrays import ROUND_OFF
+from fkrepro.results.names import TAYLOR
 from fkrepro.studies.claims.one_step import NOISE, OneStep, mean, variance
-from fkrepro.studies.claims.verdicts import (
-    TAYLOR,
-    Evidence,
-    Finding,
-    claim,
-    identities,
-)
+from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities
 
 BY_QUADRATURE = f"Each gap is at most {ROUND_OFF:g}, by quadrature."
 

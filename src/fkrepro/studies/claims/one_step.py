@@ -17,10 +17,10 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator, Step
 from fkrepro.core.transition import Transition
-from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.bases.chebyshev import Chebyshev
+from fkrepro.runtime import seeds
 
 # Not symmetric, so that confusing Σ with Σᵀ shows.
 _SIGMA = np.array([[0.3, 0.2], [-0.05, 0.25]])

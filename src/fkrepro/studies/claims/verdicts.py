@@ -9,11 +9,10 @@ import numpy as np
 
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator
+from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.registry.catalogue import Registry, default_registry
-from fkrepro.results.table import ROUND_OFF, Table
+from fkrepro.results.table import Table
 
-TAYLOR = ("taylor_noiseless", "taylor_reestimate")
-EULER_MARUYAMA = ("em_noiseless", "em_noisy")
 MEDIOCRE = (0.01, 10.0)
 """The range of RAE that the claims call mediocre."""
 

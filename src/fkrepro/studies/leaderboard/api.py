@@ -8,11 +8,11 @@ from typing import Any
 
 import yaml
 
+from fkrepro import validation
 from fkrepro.core.interfaces import plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
-from fkrepro.numerics import validation
 from fkrepro.registry.catalogue import default_registry, make_problem
 from fkrepro.report.labels import labels_of
 from fkrepro.results import provenance

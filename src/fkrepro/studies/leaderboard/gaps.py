@@ -9,8 +9,8 @@ from fkrepro.core.control.improvement import Value, taylor_q_policy
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
-from fkrepro.numerics import seeds
 from fkrepro.numerics.arrays import Array, frozen, matvec
+from fkrepro.runtime import seeds
 
 _REACH = 2.0
 

@@ -16,7 +16,7 @@ from fkrepro.core.paths import PathBatch
 from fkrepro.core.step import Estimator, Step
 from fkrepro.errors import describe
 from fkrepro.numerics.arrays import Array
-from fkrepro.report.leaderboard.tables import BEST_FIT
+from fkrepro.results.names import BEST_FIT
 from fkrepro.results.table import DIVERGED
 from fkrepro.studies.leaderboard.gaps import Gaps
 from fkrepro.studies.ranking import pass_seconds

@@ -13,8 +13,9 @@ import numpy as np
 from fkrepro.errors import unknown_name
 from fkrepro.report.labels import Label
 from fkrepro.report.leaderboard.readme import readme, summary
-from fkrepro.report.leaderboard.tables import BEST_FIT, GUEST_MARK, Standings
+from fkrepro.report.leaderboard.tables import GUEST_MARK, Standings
 from fkrepro.results.folder import save
+from fkrepro.results.names import BEST_FIT
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Columns
 from fkrepro.studies.leaderboard.heats import BestFit

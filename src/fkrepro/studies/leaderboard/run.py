@@ -13,9 +13,8 @@ from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.registry.catalogue import Registry
-from fkrepro.report.leaderboard.tables import BEST_FIT
+from fkrepro.results.names import BEST_FIT, PAPER
 from fkrepro.results.table import Table
-from fkrepro.studies.compare import PAPER
 from fkrepro.studies.leaderboard.gaps import Gaps
 from fkrepro.studies.leaderboard.heats import Heat, Judge, Outcome, outcomes_in
 from fkrepro.studies.leaderboard.suite import Contest

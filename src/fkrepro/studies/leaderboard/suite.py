@@ -5,12 +5,13 @@ from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
+from fkrepro import validation
 from fkrepro.core.fitting.space import basis_size
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.linear_quadratic import LinearQuadratic
-from fkrepro.core.problem import Problem, require_problem
-from fkrepro.core.vetting.points import trial_points
-from fkrepro.numerics import validation
+from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.points import probe_points
+from fkrepro.core.vetting.problem import require_problem
 from fkrepro.registry.catalogue import Registry
 from fkrepro.solvers.storage.fingerprint import problem_difference, problem_fingerprint
 
@@ -98,7 +99,7 @@ def _points(trend: Trend, contest: Contest, registry: Registry) -> list[Contest]
 
 
 def _are_alike(problem: Problem, other: Problem) -> bool:
-    x, u = trial_points(other, (other.steps + 1, 4), wide=True)
+    x, u = probe_points(other, (other.steps + 1, 4), wide=True)
     marks = problem_fingerprint(other, x, u[1:])
     same_drifts = problem.sampling_drifts.keys() == other.sampling_drifts.keys()
     return same_drifts and not problem_difference(problem, x, u[1:], marks)

@@ -8,17 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro import validation
 from fkrepro.core import user_functions
 from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.control.scales import control_reach
 from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.problem import require_defined
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.numerics.minimisers.line_search import Indices
 from fkrepro.numerics.minimisers.minimise import minimise
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
+from fkrepro.runtime.tuning import keep_freed_memory
 
 # The error in the value is of second order in this one.
 _CONTROL_TOLERANCE = 1e-4
@@ -82,6 +84,7 @@ class GridSolution:
 def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
     """The backward recursion. It takes no view on whether the grid suits the problem."""
     x = grid.nodes
+    keep_freed_memory()
     with np.errstate(all="ignore"):
         values = [
             user_functions.require_finite(
@@ -93,7 +96,8 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
             continuations.append(_continuation(problem, grid, i, values[-1], unit))
             control, value = _best(problem, grid, continuations[-1], i, x)
             if not np.abs(value).max() < _BLOWN_UP:
-                _require_defined(problem, i, x)
+                # The minimiser avoids NaN, so without this a NaN would pass for a blow-up.
+                require_defined(problem, i, x, problem._rest)
                 raise FkreproError(
                     f"The value blows up on the grid at step {i}: the controls cannot hold the "
                     f"state near x={x[np.abs(value).argmax()].tolist()}. Widen control_bounds, "
@@ -110,17 +114,6 @@ def _control_unit(problem: Problem) -> Array:
     """The controls' reach as a power of two, which scales without round-off. At most 1."""
     unit: Array = 2 ** np.ceil(np.log2(control_reach(problem).clip(1e-30, 1)))
     return unit
-
-
-def _require_defined(problem: Problem, i: int, x: Array) -> None:
-    """The minimiser avoids NaN, so without this a NaN would pass for a blow-up."""
-    u = np.clip(np.zeros(problem.control_dim), *problem.control_bounds)
-    for name, result in (
-        ("drift", problem.displacement(i, x, u)),
-        ("running_cost", problem.step_cost(i, x, u)),
-        ("diffusion", np.broadcast_to(problem.noise_matrix(i, x), (*x.shape, x.shape[-1]))),
-    ):
-        user_functions.require_finite(name, i, result, x)
 
 
 def _continuation(problem: Problem, grid: Grid, i: int, later: Array, unit: Array) -> Continuation:

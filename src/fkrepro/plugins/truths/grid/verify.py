@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
-from fkrepro.numerics import validation
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.truths.grid.bellman import GridSolution, solve_on_grid
 from fkrepro.plugins.truths.grid.cubic import Grid

@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 
-from fkrepro.numerics import validation
+from fkrepro import validation
 
 
 def derive_seed(seed: int, *labels: str | int) -> int:

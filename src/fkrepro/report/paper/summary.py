@@ -6,10 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from fkrepro.numerics.statistics import log_errors
-from fkrepro.report import verdicts
+from fkrepro.report.paper import verdicts
+from fkrepro.report.paper.verdicts import listed, number
 from fkrepro.report.policies import outcome
 from fkrepro.report.text import markdown_text
-from fkrepro.report.verdicts import listed, number
+from fkrepro.results.names import EULER_MARUYAMA
 from fkrepro.results.table import Table
 
 
@@ -33,7 +34,7 @@ def _accuracy(fig2: Table, fig3: Table) -> str:
     axes = ("drift", "basis_size", "samples", "trial")
     taylor, *rivals = (
         log_errors(fig2.where(estimator=name).cube("rae", *axes)).mean(axis=-1)
-        for name in ("taylor_noiseless", "em_noiseless", "em_noisy")
+        for name in ("taylor_noiseless", *EULER_MARUYAMA)
     )
     factor = np.exp(np.median(np.min(rivals, axis=0) - taylor))
     worst = fig3.where(estimator="taylor_noiseless")["rae"].max()

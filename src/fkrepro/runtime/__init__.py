@@ -1,0 +1,1 @@
+"""What makes a run repeatable and quick in any process: seeds, threads, memory and pickles."""
