@@ -2,7 +2,7 @@
 from .core.accuracy import ConfidenceRegion as ConfidenceRegion
 from .core.accuracy import confidence_region as confidence_region
 from .core.backward import backward_pass as backward_pass
-from .core.control.improvement import CheckedPolicy as CheckedPolicy
+from .core.control.checked_policy import CheckedPolicy as CheckedPolicy
 from .core.control.improvement import hamiltonian_policy as hamiltonian_policy
 from .core.control.improvement import taylor_q_policy as taylor_q_policy
 from .core.fitting.value import ValueFunction as ValueFunction

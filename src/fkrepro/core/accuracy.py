@@ -22,6 +22,7 @@ from fkrepro.numerics.arrays import Array, frozen, lattice, spread_points
 from fkrepro.runtime import seeds
 from fkrepro.runtime.threads import one_blas_thread
 
+# By dimension, for a lattice of at most a few thousand points in the box.
 _POINTS_PER_AXIS = {1: 101, 2: 31, 3: 13, 4: 7}
 # A lattice grows exponentially with the dimension, so beyond 4-D we spread this many points.
 _MOST_POINTS = 7**4

@@ -9,6 +9,7 @@ import numpy as np
 
 from fkrepro import validation
 from fkrepro.core.estimator_run import EstimatorRun
+from fkrepro.core.fitting.evaluators import ByCombination
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression, Regressor
 from fkrepro.core.fitting.space import Space
@@ -102,10 +103,13 @@ def require_enough_samples(samples: int, size: int) -> None:
 def working_bytes(space: Space, samples: int) -> int:
     """The memory that one step of the pass needs, beside the paths."""
     n, size = space.dim, space.size
-    if space.is_structured:
-        return 8 * (samples * (6 * size + 16 * len(space.hessian_pattern.T)) + 8 * size**2)
-    tables, hessians = 6 * size, 3 * len(space.sizes) * (n + 1) ** 2
-    return 8 * (samples * (tables + hessians) + (8 + n) * size**2)
+    # Counted in arrays that are alive at once, from the tables to their factorisation.
+    tables = 6 * size * samples + 8 * size**2
+    if isinstance(space.evaluator, ByCombination):
+        derivatives = 16 * samples * len(space.evaluator.pattern.T)
+    else:
+        derivatives = 3 * samples * len(space.sizes) * (n + 1) ** 2 + n * size**2
+    return 8 * (tables + derivatives)
 
 
 def _refit(run: EstimatorRun, step: Step, later: Fit, regression: Regressor) -> tuple[Array, Fit]:

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from fkrepro import validation
 from fkrepro.core.fitting.curvature import Curvature, DenseCurvature
 from fkrepro.core.fitting.expectation import expectation
+from fkrepro.core.fitting.features import Features
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.space import Features
 from fkrepro.core.paths import PathBatch
 from fkrepro.core.problem import Problem
 from fkrepro.core.transition import Transition

@@ -6,10 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import ROUND_OFF, Array, frozen, matvec, transform
-
-# Past this condition number, D = Σ⁻¹(F - K) has almost no correct digits.
-_SINGULAR = 1e14
+from fkrepro.numerics.arrays import ROUND_OFF, SINGULAR, Array, frozen, matvec, transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +48,12 @@ class Transition:
         except np.linalg.LinAlgError:
             return None
         condition = np.abs(inverse * self._row_sizes.swapaxes(-1, -2)).max()
-        return inverse if condition < _SINGULAR else None
+        return inverse if condition < SINGULAR else None
 
     def _least_correction(self, gap: Array) -> Array:
         """The shortest D with ΣD = F - K, which is all that Girsanov's theorem asks of D."""
         sizes = np.where(self._row_sizes > 0, self._row_sizes, 1)
-        inverse = np.linalg.pinv(self.sigma / sizes, rcond=10 / _SINGULAR) / sizes.swapaxes(-1, -2)
+        inverse = np.linalg.pinv(self.sigma / sizes, rcond=10 / SINGULAR) / sizes.swapaxes(-1, -2)
         correction = matvec(inverse, gap)
         scale = np.abs(self.policy_drift) + np.abs(self.sampling_drift)
         scale += self._row_sizes[..., 0] * np.abs(correction).max(axis=-1, keepdims=True)

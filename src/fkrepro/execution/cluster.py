@@ -21,8 +21,8 @@ from fkrepro.errors import FkreproError, WorkersDiedError, describe
 
 _ANSWER = 10.0  # seconds for the scheduler to answer, and for a nanny to restart its worker
 _WAIT = 40.0  # seconds that a cluster may have no workers, unless FKREPRO_WORKER_WAIT says so
-_POLL = 0.5
-_MOST_DEATHS = 3
+_POLL = 0.5  # seconds between looks at the workers
+_MOST_DEATHS = 3  # a piece may meet a dying worker by chance, but hardly three times
 _PYTHON = platform.python_version().rpartition(".")[0]
 
 

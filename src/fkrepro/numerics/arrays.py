@@ -12,6 +12,15 @@ Array = NDArray[np.float64]
 ROUND_OFF = 1e-9
 """A relative difference below this can be round-off, once a regression has amplified it."""
 
+SINGULAR = 1e14
+"""Past this condition number, a linear solve has almost no correct digits."""
+
+TINY = 1e-300
+"""Added to a divisor that may be zero."""
+
+HUGE = 1e100
+"""A number beyond this has blown up. Its square is still finite, so arithmetic can go on."""
+
 
 def frozen(array: Array) -> Array:
     """Make ``array`` read-only, and return it."""

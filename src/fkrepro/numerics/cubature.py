@@ -13,6 +13,7 @@ from fkrepro.numerics.quadrature import gauss_hermite
 Rule = tuple[Array, Array]
 """Nodes ``(count, dim)`` and their weights."""
 
+# By dimension: as many as keep the product rule near a hundred nodes.
 _NODES_PER_AXIS = {1: 15, 2: 7, 3: 5, 4: 3}
 
 

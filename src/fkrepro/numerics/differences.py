@@ -8,7 +8,10 @@ from fkrepro.numerics.arrays import Array, spread_points
 
 Function = Callable[[Array], Array]
 
-_TESTS = 8
+# A guess at the mixed derivatives must predict this many directions. It may miss by these shares
+# of the second differences and, for round-off, of the function's value.
+_TESTS, _OF_DIFFERENCE, _OF_VALUE = 8, 1e-7, 1e-13
+# Mixed derivatives are taken in blocks of this many numbers, which bounds the memory.
 _BLOCK = 2**18
 
 
@@ -62,11 +65,12 @@ def gradient_and_hessian(
     if guess is not None and len(j) > _TESTS:
         signs = np.sign(spread_points(_TESTS + 1, dim)[1:])
         error = np.abs(differences(signs)[1] - ((signs @ hessian) * signs).sum(axis=-1))
-        allowed = 1e-7 * np.abs(second).max(axis=1) + 1e-13 * dim * np.abs(centre)
+        allowed = _OF_DIFFERENCE * np.abs(second).max(axis=1) + _OF_VALUE * dim * np.abs(centre)
         if (error <= allowed[:, None]).all():
             return first / steps, hessian / units
     size = max(1, _BLOCK // (count * dim))
-    for a, b in ((j[at : at + size], k[at : at + size]) for at in range(0, len(j), size)):
+    for first_pair in range(0, len(j), size):
+        a, b = j[first_pair : first_pair + size], k[first_pair : first_pair + size]
         mixed = differences(axes[a] + axes[b])[1] - second[:, a] - second[:, b]
         hessian[:, a, b] = hessian[:, b, a] = mixed / 2
     return first / steps, hessian / units

@@ -4,7 +4,11 @@ import numpy as np
 
 from fkrepro.numerics.arrays import Array
 
-_ROUNDS = 100
+# The rounds end once no pair of axes turns by more than this angle, which is far below what a
+# spline can tell. Matrices with no common axes never get there, so the rounds have a limit.
+_SETTLED, _ROUNDS = 1e-5, 100
+# Keeps the angle at zero for two axes between which round-off alone would choose.
+_TIE = 1e-12
 
 
 def joint_axes(matrices: Array, rng: np.random.Generator) -> Array:
@@ -21,10 +25,11 @@ def joint_axes(matrices: Array, rng: np.random.Generator) -> Array:
         diagonals = np.einsum("kjj->kj", turned)
         gaps, twice = diagonals[:, None] - diagonals[..., None], 2 * turned * (1 - identity)
         along, across = (gaps**2 - twice**2).sum(axis=0), 2 * (gaps * twice).sum(axis=0)
-        angles = np.triu(np.arctan2(across, along + 1e-12) / 4, 1)
+        angles = np.triu(np.arctan2(across, along + _TIE) / 4, 1)
         angles -= angles.T
-        if np.abs(angles).max() < 1e-5:
+        if np.abs(angles).max() < _SETTLED:
             break
+        # Cayley's transform makes a rotation of the angles, which are shortened if they are large.
         half = angles / max(2, 2 * np.linalg.norm(angles, 2))
         axes = axes @ np.linalg.solve(identity - half, identity + half)
     return axes

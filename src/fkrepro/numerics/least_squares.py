@@ -16,6 +16,7 @@ from fkrepro.numerics.arrays import Array, frozen
 _SHIFT = 1e-12
 # How far from the identity, in the Frobenius norm, the second Gram matrix may be.
 _NEARLY_ORTHOGONAL = 0.5
+# Up to this many rows, a general product is faster than the symmetric one. See `_gram`.
 _FEW_ROWS = 15
 _EPSILON = float(np.finfo(float).eps)
 

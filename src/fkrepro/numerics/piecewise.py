@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fkrepro.numerics.arrays import Array
 
+# The four cubic B-splines that meet on a cell, by their coefficients of 1, t, t² and t³.
 _B_SPLINES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 
 
@@ -104,10 +105,10 @@ def _horner(powers: Array, t: Array, rate: float, order: int) -> list[Array]:
     if order:
         slopes[0] += powers[-1]
     value += powers[-2]
-    for power in powers[-3::-1] if len(powers) > 2 else ():
-        for higher, lower in zip(slopes[::-1], [*slopes[-2::-1], value], strict=False):
-            higher *= t
-            higher += lower
+    for power in powers[:-2][::-1]:
+        for k in reversed(range(order)):
+            slopes[k] *= t
+            slopes[k] += slopes[k - 1] if k else value
         value *= t
         value += power
     for k, slope in enumerate(slopes, start=1):

@@ -13,7 +13,9 @@ from fkrepro.results.reader import describe_row
 from fkrepro.results.stored import FORMULAS
 from fkrepro.results.table import DIVERGED, Table
 
+# Another CPU moves an error by up to 1e-5 of its size, and a change to the code by far more.
 _RELATIVE = 1e-3
+# Divergence amplifies round-off, so only the order of magnitude can be held.
 _DIVERGED_FACTOR = 10.0
 # Past this, whether a number overflows on the way is itself a matter of round-off.
 _OVERFLOW = 1e250
@@ -21,6 +23,7 @@ _OVERFLOW = 1e250
 _SHARE_OF_RANGE = 1e-4
 # Claims print four digits, and rounding can move the last one.
 _PRINTED = 2e-3
+# Round-off can flip which candidate a solver keeps.
 _SOLVER_BAND = 0.05
 
 _SOLVER_OUTCOMES = {

@@ -15,6 +15,7 @@ from fkrepro.results import columns
 from fkrepro.results.table import Table, unescaped
 
 _KNOWN = columns.LABELS | columns.TEXT | {"rae", "time", "value"}
+_LINES_ABOVE = 20  # a title or comments may stand above the header
 _DELIMITERS = ",;\t|"
 _ROW_NUMBERS = re.compile(r"|Unnamed: \d+(\.\d+)?")  # what pandas and R call their index
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.'’ \xa0\u202f])\d{3}(\1\d{3})*")
@@ -50,7 +51,7 @@ def read_csv(data: bytes, name: str, *, to_draw: bool = False) -> Table:
 
 def _records(text: str, name: str) -> tuple[str, list[_Record]]:
     text = text.replace("\ufeff", "").rstrip("\x1a\0")  # joined files keep their marks
-    lines = text.strip().splitlines()[:20] or [""]
+    lines = text.strip().splitlines()[:_LINES_ABOVE] or [""]
     heading = max(lines, key=lambda line: len(_KNOWN & set(re.findall(r"\w+", line.lower()))))
     declared = re.match(r'"?sep=(.)"?\W*$', lines[0], flags=re.IGNORECASE)
     delimiter = declared[1] if declared else max(_DELIMITERS, key=heading.count)
@@ -76,8 +77,8 @@ def _records(text: str, name: str) -> tuple[str, list[_Record]]:
 
 def _header(records: list[_Record], name: str) -> tuple[dict[int, str], list[_Record]]:
     """The name of each used position, and the records below the header, less its repeats."""
-    known = [len(_KNOWN & {cell.lower() for cell in cells}) for _, cells in records[:20]]
-    start = known.index(max(known))  # a title or a comment may stand above it
+    known = [len(_KNOWN & {cell.lower() for cell in cells}) for _, cells in records[:_LINES_ABOVE]]
+    start = known.index(max(known))
     cells = records[start][1]
     body = [record for record in records[start + 1 :] if record[1] != cells]
     lowered = [cell.lower().replace(" ", "_") for cell in cells]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fkrepro.core.fitting.features import Features
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.space import Features
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.ilqr.feedback import Feedback
 

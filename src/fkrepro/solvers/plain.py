@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 
 from fkrepro.core.backward import backward_steps
+from fkrepro.core.control.checked_policy import CheckedPolicy
 from fkrepro.core.control.forgiving import Forgiving
-from fkrepro.core.control.improvement import CheckedPolicy, taylor_q_policy
+from fkrepro.core.control.improvement import taylor_q_policy
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression, Regressor
 from fkrepro.core.fitting.space import Space

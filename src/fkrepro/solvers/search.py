@@ -32,7 +32,7 @@ class Iteration(NamedTuple):
     best: float
 
 
-class Trial(NamedTuple):
+class Candidate(NamedTuple):
     """A policy and its costs on the noise that all candidates share."""
 
     rule: Rule
@@ -48,7 +48,7 @@ class Trial(NamedTuple):
         finite = np.isfinite(self.costs)
         return int((~finite).sum()), float(self.costs[finite].sum())
 
-    def gains_on(self, other: "Trial") -> bool:
+    def gains_on(self, other: "Candidate") -> bool:
         """Whether it is better by enough to be worth another try of the same kind."""
         # The spread is the yardstick for a cost with a large constant in it.
         noticeable = max(
@@ -117,7 +117,9 @@ class Search:
     def offer(self, phase: str, rule: Rule | None) -> bool:
         """Keep ``rule`` if it is the best so far. Returns whether it gained noticeably."""
         best = self.best
-        self.last = self.judge(rule) if rule else Trial(best.rule, np.full_like(best.costs, np.inf))
+        self.last = (
+            self.judge(rule) if rule else Candidate(best.rule, np.full_like(best.costs, np.inf))
+        )
         if rule and (lost := np.isinf(self.last.costs).sum()):
             self.last_failure = f"{lost} of its {len(best.costs)} paths escaped or met NaN."
         if self.last.rank < best.rank:
@@ -129,11 +131,11 @@ class Search:
             raise _BudgetSpent
         return self.last.gains_on(best)
 
-    def judge(self, rule: Rule) -> Trial:
+    def judge(self, rule: Rule) -> Candidate:
         """The costs of ``rule`` on the shared noise."""
         problem, seed = self.probes.problem, seeds.derive_seed(self.task.seed, "selection")
         count = _SELECTION_ROLLOUTS // (2 if problem.state_dim * problem.steps > _LONG_PATH else 1)
-        return Trial(rule, roll_out(problem, rule, count, seed, antithetic=True).costs)
+        return Candidate(rule, roll_out(problem, rule, count, seed, antithetic=True).costs)
 
     def finish(self, work: Callable[[], Result]) -> Result:
         """Do short work without which there is no solution. Only a second Ctrl-C gives it up."""

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fkrepro.core.control.checked_policy import CheckedPolicy
 from fkrepro.core.control.forgiving import Forgiving
-from fkrepro.core.control.improvement import CheckedPolicy
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis, plain_signature
 from fkrepro.core.problem import Problem

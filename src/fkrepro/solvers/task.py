@@ -7,7 +7,7 @@ import numpy as np
 
 from fkrepro import validation
 from fkrepro.core.backward import working_bytes
-from fkrepro.core.control.improvement import check_declaration
+from fkrepro.core.control.shortcuts import check_declaration
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.paths import path_bytes
 from fkrepro.core.problem import Problem

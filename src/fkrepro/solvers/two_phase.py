@@ -6,10 +6,11 @@ from itertools import count
 
 import numpy as np
 
-from fkrepro.core.control.improvement import taylor_q
+from fkrepro.core.control.q_function import taylor_q
+from fkrepro.core.fitting.features import Features
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
-from fkrepro.core.fitting.space import Features, Space
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.paths import PathBatch
 from fkrepro.numerics.arrays import Array

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from fkrepro import validation
 from fkrepro.core import user_functions
-from fkrepro.core.control.improvement import CheckedPolicy
+from fkrepro.core.control.checked_policy import CheckedPolicy
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import Rollouts, roll_out
@@ -27,6 +27,7 @@ from fkrepro.runtime.threads import one_blas_thread
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Paths that are kept for the plot: enough for its band of 90%.
 _KEPT = 200
 
 

@@ -35,6 +35,7 @@ from fkrepro.studies.nesting import families
 # enough to stay near the cache. Long paths lower that, so that memory does not grow with trials.
 _BATCH_STATES = 16_384
 _BATCH_BYTES = 2**28
+# One row of the table, as Python objects and then as text.
 _ROW_BYTES = 600
 
 AnyPiece = TypeVar("AnyPiece", bound=Hashable)

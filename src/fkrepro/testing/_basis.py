@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fkrepro.core.fitting.evaluators import ByCombination
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis
 from fkrepro.numerics.arrays import ROUND_OFF, Array
@@ -91,10 +92,10 @@ def _check_structure(name: str, space: Space, z: Array, coefficients: Array) -> 
     def from_table(*axes: int) -> Array:
         return (coefficients[..., None, :] @ space.tabulate(z, axes))[..., 0, :]
 
-    require(
-        space.is_structured, f"{name} has only one of couplings and combination. Add the other."
-    )
-    pattern = [(j, k) for j, k in space.hessian_pattern.T.tolist()]
+    structure = space.evaluator
+    if not isinstance(structure, ByCombination):
+        raise AssertionError(f"{name} has only one of couplings and combination. Add the other.")
+    pattern = [(j, k) for j, k in structure.pattern.T.tolist()]
     others = set(combinations(range(space.dim), 2)) - set(pattern)
     require(
         len(pattern) + len(others) == space.dim * (space.dim + 1) // 2
@@ -104,7 +105,7 @@ def _check_structure(name: str, space: Space, z: Array, coefficients: Array) -> 
     gradient = np.stack([from_table(j) for j in range(space.dim)], axis=-1)
     expected = [from_table(), gradient, np.stack([from_table(*pair) for pair in pattern], axis=-1)]
     for order in range(3):
-        found = space.combination(z, coefficients, order)
+        found = structure.combination(z, coefficients, order)
         require(
             len(found) > order and all(map(close, found, expected)),
             f"{name}.combination(z, coefficients, {order}) disagrees with features and derivative "
@@ -112,23 +113,23 @@ def _check_structure(name: str, space: Space, z: Array, coefficients: Array) -> 
             "followed by its entries at the couplings.",
         )
     if hasattr(space.basis, "expectation"):
-        _check_expectation(name, space, z, coefficients)
+        _check_expectation(name, structure, z, coefficients)
 
 
-def _check_expectation(name: str, space: Space, z: Array, coefficients: Array) -> None:
+def _check_expectation(name: str, structure: ByCombination, z: Array, coefficients: Array) -> None:
     """Against Gauss-Hermite, for small noise that comes from two sources."""
-    spread = seeds.generator(0, "check_basis").uniform(-_NOISE, _NOISE, (space.dim, 2))
+    spread = seeds.generator(0, "check_basis").uniform(-_NOISE, _NOISE, (z.shape[-1], 2))
     nodes, weights = gauss_hermite(2, 20)
-    values = [space.combination(z + spread @ w, coefficients, 0)[0] for w in nodes]
-    here, (j, k) = space.combination(z, coefficients, 0)[0], space.hessian_pattern
-    found = space.expectation(z, coefficients, (spread @ spread.T)[None, j, k])
+    values = [structure.combination(z + spread @ w, coefficients, 0)[0] for w in nodes]
+    here, (j, k) = structure.combination(z, coefficients, 0)[0], structure.pattern
+    found = structure.expectation(z, coefficients, (spread @ spread.T)[None, j, k])
     change = np.tensordot(weights, values, axes=1) - here
     require(
         found.shape == here.shape
         and np.abs(found - here - change).max()
         <= _BY_QUADRATURE * np.abs(change).max() + ROUND_OFF,
-        f"{name}.expectation disagrees with the mean of combination in {space.dim}-D. Its third "
-        "argument holds the variances, followed by the covariances at the couplings.",
+        f"{name}.expectation disagrees with the mean of combination in {z.shape[-1]}-D. Its "
+        "third argument holds the variances, followed by the covariances at the couplings.",
     )
 
 

@@ -2,21 +2,25 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 
 from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.precision import difference_step, round_off
 from fkrepro.core.problem import Problem
-from fkrepro.numerics.arrays import Array, spread_points
+from fkrepro.numerics.arrays import ROUND_OFF, Array, spread_points
 from fkrepro.numerics.minimisers.quadratic import Quadratic, times
 
 Move = Callable[[int, Array, Array], Array]
 """``(i, x, u) -> (..., n)``, such as `Problem.displacement`."""
 
-_MISMATCH = 1e-9
-_FEW = 3
+# Up to this many controls, reading every state costs less than testing a reading of one.
+_READ_ALL_CONTROLS = 3
+# Controls at which we test a reading. A quadratic has more ways to be wrong than an affine map.
+_AFFINE_TESTS, _QUADRATIC_TESTS = 8, 16
+# We look for a kink at zero over this share of a control's range, and count it if it explains
+# at least `_LEAST_KINK` of how the cost varies there.
+_KINK_STEP, _LEAST_KINK = 1e-4, 1e-3
 
 
 class Probes:
@@ -30,64 +34,50 @@ class Probes:
     def __init__(self, problem: Problem, reach: Array) -> None:
         self.problem, self.reach = Forgiving(problem), reach
         self._round_off = round_off(problem)
-        self._mismatch = max(_MISMATCH, self._round_off)
-        low, high = problem.control_bounds
-        self.rest = np.clip(0.0, low, high)
+        self._mismatch = max(ROUND_OFF, self._round_off)
+        (low, high), self.rest = problem.control_bounds, problem._rest
         self.low, self.high = np.fmax(low, self.rest - reach), np.fmin(high, self.rest + reach)
         if not np.isfinite(self.problem.step_cost(0, problem.x0, self.rest)):
             self.rest = (self.low + self.high) / 2  # as under a logarithm, whose pole is at zero
         self.width = np.where(self.high > self.low, self.high - self.low, 1.0)
+        # We read along each control toward its further end and, past a kink, toward the other.
         self._spans_zero = (self.low < 0) & (self.high > 0)
-        self._far = np.where(self.high - self.rest >= self.rest - self.low, self.high, self.low)
-        self._steps = self._far - self.rest
-        self._others = np.where(self._spans_zero, self.low + self.high - self._far, 0)
+        further = np.where(self.high - self.rest >= self.rest - self.low, self.high, self.low)
+        self._steps = further - self.rest
+        self._others = np.where(self._spans_zero, self.low + self.high - further, 0)
         self._tests = self.scattered(2)
 
     def cost(self, i: int, x: Array) -> Quadratic:
         """Lᵢ(x, u), up to a term without u."""
         at_rest = self.problem.step_cost(i, x, self.rest)
-        if len(self.rest) <= _FEW:
-            return self._read_cost(i, x, at_rest, coupled=True)
-        tested = self.problem.step_cost(i, x, self._tests[:, None])
-        for rows, coupled in product((slice(1), slice(None)), (False, True)):
-            model = self._read_cost(i, x[rows], at_rest[rows], coupled=coupled)
-            if self._agree(
-                model(self._tests[..., None]) - model(self.rest[:, None]), tested, at_rest
-            ):
-                break
-        return model
+        if len(self.rest) > _READ_ALL_CONTROLS:
+            tested = self.problem.step_cost(i, x, self._tests[:, None])
+            for count, coupled in ((1, False), (1, True), (len(x), False)):  # the cheapest first
+                model = self._read_cost(i, x[:count], at_rest[:count], coupled=coupled)
+                predicted = model(self._tests[..., None]) - model(self.rest[:, None])
+                if self._agree(predicted, tested, at_rest):
+                    return model
+        return self._read_cost(i, x, at_rest, coupled=True)
 
     @cached_property
     def l1_weights(self) -> Array:
         """The weights of |uⱼ| in L at x₀, as ``(N, m)``, for a cost of any form."""
-        x = self.problem.x0
-        steps = difference_step(self.problem, 1e-4, 2) * np.diag(
-            np.minimum(-self.low, self.high) * self._spans_zero
-        )
-        controls = self.rest + np.multiply.outer([0, 1, -1, 2, -2], steps)
-        costs = np.array(
-            [self.problem.step_cost(i, x, controls) for i in range(self.problem.steps)]
-        )
-        # These weights cancel the linear and quadratic terms.
-        jumps = np.einsum("k,ikj->ij", [-6, 4, 4, -1, -1], costs) / 4
-        real = jumps > np.maximum(
-            self._round_off * np.abs(costs).max(axis=1), 1e-3 * np.ptp(costs, axis=1)
-        )
-        weights: Array = np.divide(jumps, steps.diagonal(), out=np.zeros_like(jumps), where=real)
-        return weights
+        problem, room = self.problem, np.minimum(-self.low, self.high) * self._spans_zero
+        steps = difference_step(problem, _KINK_STEP, 2) * room
+        controls = self.rest + np.multiply.outer([0, 1, -1, 2, -2], np.diag(steps))
+        costs = np.array([problem.step_cost(i, problem.x0, controls) for i in range(problem.steps)])
+        # These weights cancel the linear and quadratic terms, and leave weight·step.
+        kinks = np.einsum("k,ikj->ij", [-6, 4, 4, -1, -1], costs) / 4
+        noise = self._round_off * np.abs(costs).max(axis=1)
+        is_real = kinks > np.maximum(noise, _LEAST_KINK * np.ptp(costs, axis=1))
+        return np.where(is_real, kinks, 0) / np.where(steps > 0, steps, 1)
 
     def linearise(self, move: Move, i: int, x: Array) -> tuple[Array, Array]:
         """``(a, B)`` with move = a + Bu, shaped ``(n, count)`` and ``(n, m, count or 1)``."""
-        at_rest, controls = move(i, x, self.rest), (self.rest + np.diag(self._steps))[:, None]
-        for rows in (slice(1), slice(None))[len(self.rest) <= _FEW :]:
-            effect = (move(i, x[rows], controls) - at_rest[rows]).transpose(2, 0, 1)
-            effect = effect * _reciprocal(self._steps)[:, None]
-            if rows.stop is None or self._agree(
-                times(effect, (self._tests[0] - self.rest)[:, None]).T,
-                move(i, x, self._tests[0]),
-                at_rest,
-            ):
-                break
+        at_rest = move(i, x, self.rest)
+        effect = self._shared_effect(move, i, x, at_rest)
+        if effect is None:
+            effect = self._read_effect(move, i, x, at_rest)
         offset = at_rest.T - times(effect, self.rest[:, None]) if self.rest.any() else at_rest.T
         return offset, effect
 
@@ -99,14 +89,14 @@ class Probes:
 
     def is_affine(self, move: Move, i: int, x: Array) -> bool:
         """Whether `linearise` predicts ``move`` at other controls."""
-        u = self.scattered(8)
+        u = self.scattered(_AFFINE_TESTS)
         offset, effect = self.linearise(move, i, x)
         moves = move(i, x, u[:, None]).swapaxes(1, 2)
         return self._is_constant(moves - times(effect, u[..., None]) - offset, moves)
 
     def is_quadratic(self, i: int, x: Array) -> bool:
         """Whether `cost` predicts L at other controls."""
-        u = self.scattered(16)
+        u = self.scattered(_QUADRATIC_TESTS)
         costs = self.problem.step_cost(i, x, u[:, None])
         return self._is_constant(costs - self.cost(i, x)(u[..., None]), costs)
 
@@ -114,6 +104,20 @@ class Probes:
         """Whether the problem has, at these states, the form that ``control_affine`` declares."""
         with np.errstate(all="ignore"):
             return self.is_affine(self.problem.euler_displacement, i, x) and self.is_quadratic(i, x)
+
+    def _shared_effect(self, move: Move, i: int, x: Array, at_rest: Array) -> Array | None:
+        """The B of the first state, if the controls are many and it holds for all states."""
+        if len(self.rest) <= _READ_ALL_CONTROLS:
+            return None
+        effect, test = self._read_effect(move, i, x[:1], at_rest[:1]), self._tests[0]
+        predicted = times(effect, (test - self.rest)[:, None]).T
+        return effect if self._agree(predicted, move(i, x, test), at_rest) else None
+
+    def _read_effect(self, move: Move, i: int, x: Array, at_rest: Array) -> Array:
+        """One step along each control."""
+        controls = self.rest + np.diag(self._steps)
+        change = move(i, x, controls[:, None]) - at_rest
+        return change.transpose(2, 0, 1) * _reciprocal(self._steps)[:, None]
 
     def _read_cost(self, i: int, x: Array, at_rest: Array, *, coupled: bool) -> Quadratic:
         """Three points on each control's axis and, if ``coupled``, one for each pair."""
@@ -124,6 +128,8 @@ class Probes:
         m, steps, others = len(self.rest), np.diag(self._steps), self._others[:, None]
         far, half, other = np.split(rise(np.vstack([steps, steps / 2, np.diag(self._others)])), 3)
         per_step = _reciprocal(self._steps)[:, None]
+        # The parabola through three points has this curvature, and this slope at rest. On the
+        # other side of zero the slope differs by twice the weight of |u|.
         diagonal, this_side = 4 * (far - 2 * half) * per_step**2, (4 * half - far) * per_step
         other_side = other * _reciprocal(others) - diagonal * others / 2
         jump = (this_side - other_side) / 2 * self._spans_zero[:, None]

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from fkrepro.core.fitting.evaluators import ByCombination, ByDifferentiation
+from fkrepro.core.fitting.features import Features
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.space import Features
 from fkrepro.numerics import cubature
 from fkrepro.numerics.arrays import Array, dot, matvec
 
@@ -27,20 +28,20 @@ def expectation(fit: Fit, x: Array, sigma: Array) -> Array:
 
 
 def _of_basis(fit: Fit, x: Array, sigma: Array) -> Array:
-    space = fit.space
+    space, evaluator = fit.space, fit.space.evaluator
 
     def at(x: Array) -> Features:
-        return Features(space, fit.frame.local(x))
+        return Features(space.tabulate, fit.frame.local(x))
 
-    if space.is_structured and hasattr(space.basis, "expectation"):
-        spread, (j, k) = fit.frame.matrix[:, :, None] @ sigma, space.hessian_pattern
+    if isinstance(evaluator, ByCombination) and hasattr(space.basis, "expectation"):
+        spread, (j, k) = fit.frame.matrix[:, :, None] @ sigma, evaluator.pattern
         covariance = dot(spread[..., j, :], spread[..., k, :])
-        return space.expectation(at(x).z, fit.coefficients, covariance)
+        return evaluator.expectation(at(x).z, fit.coefficients, covariance)
     degree = space.polynomial_degree
     if degree is None:
         return _by_rule(lambda x: fit.value(at(x)), x, sigma, cubature.for_smooth_functions)
-    if sigma.ndim == 2 and space.second_derivatives is not None:
-        return _smoothed(fit, space.second_derivatives, sigma, degree).value(at(x))
+    if sigma.ndim == 2 and isinstance(evaluator, ByDifferentiation):
+        return _smoothed(fit, evaluator.second_derivatives, sigma, degree).value(at(x))
     if degree <= 3:  # odd moments vanish, so the second-order expansion is exact
         here = at(x)
         return fit.value(here) + fit.m_bar(here, sigma).trace() / 2

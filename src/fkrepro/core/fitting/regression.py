@@ -4,8 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
+from fkrepro.core.fitting.features import Features, Frame
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.space import Features, Frame, Space, features_at
+from fkrepro.core.fitting.space import Space
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.least_squares import LeastSquares
@@ -35,8 +36,8 @@ class Regression:
         center, radius = (high + low) / 2, (high - low) / 2
         spread = radius > _COINCIDE * np.abs(center)
         scale = np.divide(1, radius, out=np.zeros_like(radius), where=spread)
-        self.frame = Frame(center, scale * np.eye(space.dim))
-        self.features = features_at(space, self.frame, x)
+        self.space, self.frame = space, Frame(center, scale * np.eye(space.dim))
+        self.features = space.at(self.frame, x)
         design = self.features.table[:, 0]
         if not np.isfinite(design).all():
             raise FkreproError(
@@ -48,14 +49,14 @@ class Regression:
 
     def fit(self, targets: Array) -> Fit:
         """The least-squares fit of targets ``(trials, sizes, samples)``."""
-        return Fit(self.features.space, self.frame, self._solver.solve(targets))
+        return Fit(self.space, self.frame, self._solver.solve(targets))
 
     def weighted_fit(self, targets: Array, weights: Array) -> Fit:
         """The fit that minimises Σ weight·error², for weights ``(trials, 1 or sizes, samples)``.
 
         Weights that are not finite spoil their own fit and no other.
         """
-        space = self.features.space
+        space = self.space
         roots = np.sqrt(weights / weights.max(axis=-1, keepdims=True))
         weighted = np.where(np.isfinite(roots), targets * roots, np.nan)
         roots = np.nan_to_num(roots, nan=1.0)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
+from fkrepro.core.fitting.features import Features
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.space import Features
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.numerics.arrays import Array
 

@@ -12,11 +12,13 @@ Indices = NDArray[np.intp] | slice
 Line = Callable[[Array, Indices], Array]
 """``(u, which) -> values``, both ``(..., len(which))``, for the problems ``which``."""
 
+# The scan only has to land in the best basin.
 _EVEN_POINTS = 9
 # An interval wider than this says little about the scale of u, so we also scan by powers of ten.
 _WIDE = 1e3
 _LADDER = 10.0 ** np.array([-1, 0, 1, 2, 3, 4, 6, 9])
 _GOLDEN = (3 - 5**0.5) / 2
+# Golden sections alone would shrink any bracket to round-off within this many steps.
 _MOST_STEPS = 100
 
 

@@ -20,9 +20,13 @@ from fkrepro.numerics.minimisers.line_search import Indices, line_search
 Objective = Callable[[Array, Indices], Array]
 """``(u, which) -> values``: ``(..., k, m) -> (..., k)`` for the k problems in ``which``."""
 
-_MOST_ROUNDS = 50
-_STALLED = 1e-13
+# Rounds end when one gains no more than round-off. A convex function needs only a few.
+_STALLED, _MOST_ROUNDS = 1e-13, 50
+# As a share of a control's size. Second differences then have about eight digits.
 _DIFFERENCE_STEP = 1e-4
+# Along an axis that is this much flatter than the steepest, a Newton step would be noise.
+_FLAT = 1e-12
+_STEP_LENGTHS = (0, 1, 1 / 2, 1 / 8, 1 / 64)
 
 
 def minimise(
@@ -87,9 +91,9 @@ def _coordinate_descent(
         def line(points: Array, which: Indices, j: int = j) -> Array:
             if len(low) == 1:
                 return objective(points[..., None], which)
-            trial = np.broadcast_to(u[which], (*points.shape, len(low))).copy()
-            trial[..., j] = points
-            return objective(trial, which)
+            tried = np.broadcast_to(u[which], (*points.shape, len(low))).copy()
+            tried[..., j] = points
+            return objective(tried, which)
 
         start = u[:, j] if warm else None
         u[:, j], values = line_search(line, float(low[j]), float(high[j]), len(u), start, tolerance)
@@ -103,15 +107,15 @@ def _newton(objective: Objective, low: Array, high: Array, u: Array) -> Array:
     gradient, hessian = _derivatives(objective, u, h * free)
     curvatures, axes = np.linalg.eigh(hessian)
     curvatures = np.abs(curvatures)
-    usable = curvatures > 1e-12 * curvatures.max(axis=-1, keepdims=True)
+    usable = curvatures > _FLAT * curvatures.max(axis=-1, keepdims=True)
     along = np.where(usable, np.einsum("pji,pj->pi", axes, gradient) / curvatures, 0)
     step = -np.einsum("pij,pj->pi", axes, along) * h * free
     # The model is valid up to the first bound, or the first zero, that the step meets.
-    reach = (np.array([low, high, np.zeros_like(low)])[:, None] - u) / step
-    first = np.where(reach > 0, reach, np.inf).min(axis=(0, 2)).clip(max=1)
-    lengths = np.array([*np.outer([0, 1, 1 / 2, 1 / 8, 1 / 64], np.ones(len(u))), first])
-    trials = np.clip(u + lengths[..., None] * step, low, high)
-    best: Array = trials[objective(trials, slice(None)).argmin(axis=0), np.arange(len(u))]
+    meets = (np.array([low, high, np.zeros_like(low)])[:, None] - u) / step
+    first = np.where(meets > 0, meets, np.inf).min(axis=(0, 2)).clip(max=1)
+    lengths = np.array([*np.outer(_STEP_LENGTHS, np.ones(len(u))), first])
+    tried = np.clip(u + lengths[..., None] * step, low, high)
+    best: Array = tried[objective(tried, slice(None)).argmin(axis=0), np.arange(len(u))]
     return best
 
 

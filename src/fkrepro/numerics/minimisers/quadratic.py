@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import ROUND_OFF, Array
+
+# Our callers iterate, so a few rounds here are enough. Stored policies depend on both numbers.
+_NEWTON_ROUNDS, _DESCENT_ROUNDS = 2, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,7 @@ class Quadratic:
         if len(start) > 1 and self.curvature.shape[-1] == 1 < start.shape[-1]:
             return self._shared_minimum(low, high, start)
         u = self._coordinate_descent(low, high, start)
-        for _ in range(2 if len(u) > 1 else 0):
+        for _ in range(_NEWTON_ROUNDS if len(u) > 1 else 0):
             moved = self._coordinate_descent(low, high, self._newton(u, low, high))
             u = self._coordinate_descent(low, high, u)
             u = np.where(self(moved) <= self(u), moved, u)
@@ -67,15 +70,17 @@ class Quadratic:
         """With one curvature for all samples, no matrix is formed for each of them."""
         matrix = self.curvature[..., 0]
         diagonal = matrix.diagonal()[:, None]
-        if (np.abs(matrix - np.diagflat(diagonal)) <= 1e-9 * np.sqrt(diagonal * diagonal.T)).all():
+        if (
+            np.abs(matrix - np.diagflat(diagonal)) <= ROUND_OFF * np.sqrt(diagonal * diagonal.T)
+        ).all():
             excess = np.clip(self.slope, -self.l1_weight, self.l1_weight) - self.slope
             return np.clip(excess / diagonal, low, high)
         free: Array = -np.linalg.inv(matrix) @ self.slope
         u = np.clip(free, low, high)
-        if (u == free).all() and (self.l1_weight <= 1e-9 * diagonal * np.abs(u).max()).all():
+        if (u == free).all() and (self.l1_weight <= ROUND_OFF * diagonal * np.abs(u).max()).all():
             return u
         u = np.where(self(u) <= self(start), u, start)
-        for _ in range(3):
+        for _ in range(_DESCENT_ROUNDS):
             u = self._coordinate_descent(low, high, u)
         return u
 

@@ -15,13 +15,16 @@ from numpy.typing import ArrayLike
 from fkrepro import validation
 from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import TINY, Array
 from fkrepro.plugins.problems.mechanical import Obstacle
 from fkrepro.plugins.truths._assumptions import is_as_built
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
 from fkrepro.plugins.truths.grid.verify import grid_for, verify
 
+# The value is smooth, so this many nodes along each axis give it five digits.
 _POINTS = 101
+# The step of the policy's differences, in cells.
+_NUDGE = 1e-6
 # Maps the values at the nodes -2…2 to the coefficients of 1, t, …, t⁴.
 _TO_QUARTIC = np.linalg.inv(np.vander(np.arange(-2.0, 3.0), increasing=True))
 
@@ -52,7 +55,7 @@ class EnvelopeSolution:
     def policy(self, i: int, x: ArrayLike) -> Array:
         i = validation.step_index(i, self.problem.steps - 1)
         points, envelope = validation.states(x, 2), Cubic(self.grid, self.envelopes[i])
-        here, nudges = envelope(points), 1e-6 * self.grid.spacing
+        here, nudges = envelope(points), _NUDGE * self.grid.spacing
         downhill = [(here - envelope(points + nudge)) / nudge.sum() for nudge in np.diag(nudges)]
         return np.moveaxis(np.array(downhill), 0, -1)
 
@@ -88,7 +91,7 @@ def _envelope_of_rows(table: Array, price: float) -> Array:
     for _ in range(3):  # Newton's method, kept from climbing where the cost is flat
         slope = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4))
         curvature = 2 * c2 + t * (6 * c3 + t * 12 * c4)
-        t = (t - slope / np.maximum(curvature, np.abs(slope) + 1e-300)).clip(-2, 2)
+        t = (t - slope / np.maximum(curvature, np.abs(slope) + TINY)).clip(-2, 2)
     least: Array = np.minimum(c0 + t * (c1 + t * (c2 + t * (c3 + t * c4))), c0)
     return least
 

@@ -22,6 +22,7 @@ from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.problems.hjb_log import HjbLog
 from fkrepro.plugins.truths._assumptions import is_as_built
 
+# In z, so r is about 3·10⁶. The nodes crowd toward r = 0, where g curves most.
 _FARTHEST = 30.0
 _NODES = _FARTHEST * np.linspace(0, 1, 201) ** 2
 

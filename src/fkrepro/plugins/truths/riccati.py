@@ -12,7 +12,7 @@ from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import Array, frozen, quadratic_form, transform
+from fkrepro.numerics.arrays import HUGE, Array, frozen, quadratic_form, transform
 from fkrepro.plugins.truths._assumptions import is_as_built
 
 
@@ -56,7 +56,7 @@ def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
             closed_loop = a - b @ gain
             cost = q + gain.T @ r @ gain - cross @ gain - gain.T @ cross.T
             curvature = cost + closed_loop.T @ later @ closed_loop
-        if not np.abs(curvature).max() < 1e150:
+        if not np.abs(curvature).max() < HUGE:
             raise FkreproError(
                 f"The optimal value blows up at step {i}: B cannot hold an unstable mode of A. "
                 "Check A and B, or use more steps or a shorter horizon."

@@ -7,14 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkrepro.core.control.scales import extent
-from fkrepro.core.fitting.space import Frame, Space
+from fkrepro.core.fitting.features import Frame
+from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.problem import Problem
 from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.bases.additive import Additive
 from fkrepro.solvers.guarded.axes import Axes
 from fkrepro.solvers.guarded.designs import DEVIATIONS, Design, Lattice, bell, even_points
-from fkrepro.solvers.guarded.trusted_fit import BoxFit, TrustedFit, frame_of, states, trusted
+from fkrepro.solvers.guarded.trusted_fit import TrustedFit, frame_of, states, trusted
 
 # Splines along the axes and on pairs of them: the most in all, and the most on one axis.
 _SINGLES, _PAIRED = 1200, 600
@@ -122,8 +124,8 @@ class Box:
         excess = np.minimum(excess, ceiling) + ceiling * np.log(np.maximum(excess / ceiling, 1))
         regress, some = self._regression(), slice(None, None, 2 * (len(excess) // 2048) + 1)
         weights = (0.1 + excess[some] / typical) ** -2
-        z, space = self.design.z[:, some], self.design.space
-        return trusted(BoxFit, space, self.frame, regress(excess), z, weights), regress
+        fit = Fit(self.design.space, self.frame, regress(excess))
+        return trusted(fit, self.design.z[:, some], weights, is_box=True), regress
 
     def _regression(self) -> Callable[[Array], Array]:
         """The terminal cost differs from box to box, so its coefficient is found apart."""

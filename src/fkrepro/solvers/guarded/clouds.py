@@ -8,10 +8,12 @@ from scipy.linalg import cho_factor, cho_solve
 
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.control.scales import extent
-from fkrepro.core.fitting.space import Frame, Space, features_at
+from fkrepro.core.fitting.features import Frame
+from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import DivergenceError
-from fkrepro.numerics.arrays import Array, matvec
+from fkrepro.numerics.arrays import HUGE, Array, matvec
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit, frame_of, states, trusted
 from fkrepro.solvers.task import Rule
 
@@ -32,7 +34,7 @@ class CloudSettings:
         scatter: The size of a last kick, as a share of each state's range along the paths. It
             reaches the directions that Σ does not.
         focus: Samples are weighted by their target, above the lowest, to the power -focus.
-        wall: The curvature that is added outside the samples, in units of the median target.
+        extra_curvature: What is added outside the samples, in units of the median target.
     """
 
     noise: float = 1
@@ -40,7 +42,7 @@ class CloudSettings:
     jitter: float = 1.5
     scatter: float = 0.003
     focus: float = 2
-    wall: float = 3
+    extra_curvature: float = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +56,10 @@ class Cloud:
 
     def fit(self, targets: Array) -> tuple[TrustedFit, Callable[[Array], Array]]:
         """Constants do not move a policy, so the fit is of the excess over the lowest target."""
-        table = features_at(self.space, self.frame, self.x[None, None]).table[0, 0]
+        table = self.space.at(self.frame, self.x[None, None]).table[0, 0]
         usable = np.isfinite(table).all(axis=0)
         table = np.where(usable, table, 0)
-        usable &= np.abs(targets) < 1e100
+        usable &= np.abs(targets) < HUGE
         if usable.sum() < self.space.size:
             raise DivergenceError("Too few samples have a finite target.")
         level = excess = np.where(usable, targets - targets[usable].min(), 0)
@@ -69,9 +71,9 @@ class Cloud:
             regress = _weighted_regression(table, weights)
             coefficients = regress(excess)
             level = np.clip(coefficients[0, 0] @ table, 0, excess)
-        z, wall = self.frame.local(self.x)[0, 0].T, self.settings.wall * typical
-        fit = trusted(TrustedFit, self.space, self.frame, coefficients, z, weights)
-        return replace(fit, wall=wall), regress
+        z = self.frame.local(self.x)[0, 0].T
+        fit = trusted(Fit(self.space, self.frame, coefficients), z, weights, is_box=False)
+        return replace(fit, extra_curvature=self.settings.extra_curvature * typical), regress
 
 
 def _weighted_regression(table: Array, weights: Array) -> Callable[[Array], Array]:

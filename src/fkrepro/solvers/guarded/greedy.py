@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fkrepro.core.control.newton_steps import newton_steps
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.precision import difference_step
 from fkrepro.numerics.arrays import Array, dot
@@ -12,13 +13,17 @@ from fkrepro.numerics.differences import along_axes
 from fkrepro.numerics.minimisers.line_search import Indices
 from fkrepro.numerics.minimisers.minimise import minimise
 from fkrepro.numerics.minimisers.newton import Composite, pulled_back
-from fkrepro.numerics.minimisers.quadratic import Quadratic, times
+from fkrepro.numerics.minimisers.quadratic import Quadratic
 from fkrepro.solvers.guarded.trust_region import rough_minimum
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 
-_STEPS = 3
-# States go through in blocks of about this many numbers, which stay in the cache.
-_BLOCK = 2**15
+# Stored policies depend on these three: a change would move their controls.
+_STEPS = 3  # from a good start, more Newton steps change the cost by less than its noise
+_TOLERANCE = 1e-3  # of the search for one control; the cost's error is of second order in it
+_DIFFERENCE = 1e-4  # as a share of a control's range
+# States go through in blocks of about this many numbers, which stay in the cache. A block has
+# enough states to hide Python's overhead.
+_BLOCK, _FEWEST_STATES = 2**15, 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,25 +41,22 @@ class Minimiser:
 
     def __call__(self, fit: TrustedFit, i: int, x: Array) -> Array:
         method = self._closed_form_steps if self.affine else self._search
-        blocks = np.array_split(x, max(1, min(x.size // _BLOCK, len(x) // 512)))
+        blocks = np.array_split(x, max(1, min(x.size // _BLOCK, len(x) // _FEWEST_STATES)))
         return np.hstack([method(fit, i, block).T for block in blocks]).T
 
     def _closed_form_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
         """Newton steps, from the control that is best for the quadratic nearest to the fit."""
-        problem, matrix = self.probes.problem, fit.frame.matrix[0, 0]
-        offset, effect = self.probes.linearise(problem.displacement, i, x)
-        drifted = fit.local(x.T + offset)
-        effect = (matrix @ effect.reshape(len(effect), -1)).reshape(effect.shape)
-        across, hessian = effect.swapaxes(0, 1), pulled_back(fit.curvature, effect)
-
-        def later(u: Array) -> tuple[Array, Array]:
-            value, gradient = fit.value_and_gradient(drifted + times(effect, u))
-            return value, times(across, gradient)
-
-        q = Composite(self.probes.cost(i, x), later, *np.array(problem.control_bounds)[..., None])
-        slope = times(across, fit.slope[:, None] + fit.curvature @ drifted)
-        u = q.model_minimum(np.zeros_like(slope), slope, hessian)
-        return (q.scaled_newton if self.many else q.quasi_newton)(u, hessian, _STEPS).T
+        return newton_steps(
+            self.probes,
+            i,
+            x,
+            fit.value_and_gradient,
+            fit.curvature,
+            steps=_STEPS,
+            frame=(fit.center, fit.matrix),
+            slope=fit.slope,
+            learn_curvature=not self.many,
+        )
 
     def _search(self, fit: TrustedFit, i: int, x: Array) -> Array:
         problem = self.probes.problem
@@ -69,12 +71,15 @@ class Minimiser:
             return self._differenced_steps(fit, i, x)
         if problem.control_dim > 1:
             return rough_minimum(q, self.probes, self.probes.l1_weights[i], len(x))
-        return minimise(q, *problem.control_bounds, len(x), tolerance=1e-3)[0]
+        return minimise(q, *problem.control_bounds, len(x), tolerance=_TOLERANCE)[0]
 
     def _differenced_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
         """Newton steps from rest, with the slope of L + Fᵀ∇fit by differences."""
-        probes, problem, matrix = self.probes, self.probes.problem, fit.frame.matrix[0, 0]
-        steps, l1_weight = difference_step(problem, 1e-4, 1) * probes.width, probes.l1_weights[i]
+        probes, problem, matrix = self.probes, self.probes.problem, fit.matrix
+        steps, l1_weight = (
+            difference_step(problem, _DIFFERENCE, 1) * probes.width,
+            probes.l1_weights[i],
+        )
         low, high = problem.control_bounds
 
         def cost(u: Array) -> Array:
@@ -92,7 +97,7 @@ class Minimiser:
             )
             return cost(u.T) + value, slope.T
 
-        centre, none = fit.frame.center[0, 0], np.zeros((len(low), 1))
+        centre, none = fit.center[None], np.zeros((len(low), 1))
         effect = np.tensordot(matrix, probes.linearise(problem.displacement, i, centre)[1], 1)
         own = np.abs(probes.cost(i, centre).curvature) * np.eye(len(low))[..., None]
         fuel = Quadratic(none, 0 * own, l1_weight[:, None])

@@ -7,7 +7,8 @@ from itertools import count
 
 import numpy as np
 
-from fkrepro.core.fitting.space import Frame, Space
+from fkrepro.core.fitting.features import Frame
+from fkrepro.core.fitting.space import Space
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.solvers.guarded import boxes
@@ -24,7 +25,7 @@ POLYNOMIAL_STATES = 16
 
 _PATHS = 1024
 # With more states, polynomials above degree 2 are too many.
-_FEW_STATES = 6
+_HIGH_DEGREE_STATES = 6
 _PATIENCE = 4
 _VARIATIONS = {
     "noise": (1, 1.5, 2.5),
@@ -32,7 +33,7 @@ _VARIATIONS = {
     "jitter": (0.5, 1.5, 4),
     "scatter": (1e-4, 1e-4, 0.003, 0.03),
     "focus": (1, 2, 3),
-    "wall": (0, 3, 3, 30),
+    "extra_curvature": (0, 3, 3, 30),
 }
 
 
@@ -49,13 +50,13 @@ def guarded(search: Search) -> None:
         _refine_in_clouds(search, found, rng)
         return
     planned, n = search.best, task.problem.state_dim
-    if found.is_loosely_coupled or n <= _FEW_STATES:
+    if found.is_loosely_coupled or n <= _HIGH_DEGREE_STATES:
         _explore(search, found, rng)
     if found.is_loosely_coupled or search.best.gains_on(planned):
         _refine_in_boxes(search, found, rng)
     if not search.best.gains_on(planned):
         policy_gradient(search, rng)
-    is_small_and_tight = n <= _FEW_STATES and not found.is_loosely_coupled
+    is_small_and_tight = n <= _HIGH_DEGREE_STATES and not found.is_loosely_coupled
     if is_small_and_tight or (search.best is planned and n <= POLYNOMIAL_STATES):
         _refine_in_clouds(search, found, rng)
 
@@ -131,7 +132,7 @@ def _refine_in_clouds(search: Search, found: Survey, rng: np.random.Generator) -
 
 
 def _paths(search: Search, rng: np.random.Generator) -> Array:
-    count = _PATHS if search.task.problem.state_dim <= _FEW_STATES else _PATHS // 2
+    count = _PATHS if search.task.problem.state_dim <= _HIGH_DEGREE_STATES else _PATHS // 2
     return surviving_paths(search.probes, search.best.rule, CloudSettings(), count, rng)
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core.control.improvement import FEW_CONTROLS
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.control.scales import cheapest_state, extent
+from fkrepro.core.control.shortcuts import FEW_CONTROLS
 from fkrepro.core.precision import round_off
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.guarded.axes import Axes, find_axes

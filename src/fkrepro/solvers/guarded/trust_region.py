@@ -45,11 +45,11 @@ def rough_minimum(
         diagonal = np.einsum("jjp->jp", hessian)
         diagonal[:] = np.abs(diagonal) + 1e-3 * np.abs(slope) / reach.T + 1e-100
         model = Quadratic(slope - times(hessian, center.T), hessian, l1_weight[:, None])
-        trial = model.convex_minimum(np.fmax(low, u - reach).T, np.fmin(high, u + reach).T, u.T).T
-        trial = np.where(np.isfinite(trial), trial, u)
-        trial_value = objective(trial)
-        length = (np.abs(trial - u) / probes.width).max(axis=1, keepdims=True)
-        better = (trial_value < value)[:, None]
+        tried = model.convex_minimum(np.fmax(low, u - reach).T, np.fmin(high, u + reach).T, u.T).T
+        tried = np.where(np.isfinite(tried), tried, u)
+        tried_value = objective(tried)
+        length = (np.abs(tried - u) / probes.width).max(axis=1, keepdims=True)
+        better = (tried_value < value)[:, None]
         radius = np.maximum(np.where(better, 2 * length, length / 3), radius / 8)
-        u, value = np.where(better, trial, u), np.fmin(trial_value, value)
+        u, value = np.where(better, tried, u), np.fmin(tried_value, value)
     return u

@@ -1,104 +1,82 @@
 """A fitted value that is trusted only where it has samples."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.space import Frame, Space
 from fkrepro.core.fitting.terminal_cost import TerminalCost
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.minimisers.newton import absolute
 
 
 @dataclass(frozen=True, eq=False)
-class TrustedFit(Fit):
-    """A fit inside the unit ball of its frame, continued outside by a convex quadratic.
+class TrustedFit:
+    """``inner`` within the unit ball or box of its frame, and a convex quadratic outside.
 
     With p the nearest point inside and d = z - p, the value is
-    Ṽ(p) + gᵀd + ½dᵀ(curvature + wall·I)d. ``slope`` and ``curvature`` make up the quadratic that
-    is nearest to Ṽ, and g is ∇Ṽ(p), raised along d to at least that quadratic's slope. For a convex
-    quadratic Ṽ and no wall, the continuation is Ṽ itself. Local points are ``(n, count)``.
+    Ṽ(p) + gᵀd + ½dᵀ(curvature + extra_curvature·I)d. ``slope`` and ``curvature`` make up the
+    quadratic that is nearest to Ṽ, and g is ∇Ṽ(p), raised along d to at least that quadratic's
+    slope. So without extra curvature, a convex quadratic Ṽ goes on as itself. Outside a box, a sum
+    over the axes stays one.
+
+    Points are the columns of ``(n, count)``, since the minimisers keep their samples last.
     """
 
+    inner: Fit
+    is_box: bool
     slope: Array
     curvature: Array
-    wall: float
+    extra_curvature: float = 0.0
 
-    @staticmethod
-    def nearest_inside(z: Array) -> Array:
-        inside: Array = z / np.sqrt(np.maximum((z * z).sum(axis=0), 1.0))
-        return inside
+    @property
+    def center(self) -> Array:
+        """That of the frame."""
+        return self.inner.frame.center.ravel()
+
+    @property
+    def matrix(self) -> Array:
+        """That of the frame."""
+        return self.inner.frame.matrix.squeeze(axis=(0, 1))
 
     def local(self, x: Array) -> Array:
         """z for states ``(n, count)``."""
-        z: Array = self.frame.matrix[0, 0] @ (x - self.frame.center[0, 0].T)
-        return z
+        return self.matrix @ (x - self.center[:, None])
+
+    def plus(self, coefficients: Array) -> "TrustedFit":
+        """This fit with another function of its basis added inside."""
+        added = self.inner.coefficients + coefficients
+        return replace(self, inner=replace(self.inner, coefficients=added))
 
     def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
         """``(count,)`` and ``(n, count)``."""
-        inside = self.nearest_inside(z)
-        value, gradient = self._unguarded(inside)
+        inside = z.clip(-1, 1) if self.is_box else z / np.sqrt(np.maximum((z * z).sum(axis=0), 1))
+        value, gradient = self._of_inner(inside)
         out = np.flatnonzero((z != inside).any(axis=0))
         if out.size:
             edge, slope = inside[:, out], gradient[:, out]
             beyond = z[:, out] - edge
             lacking = self.slope[:, None] + self.curvature @ edge - slope
-            slope += self._outward(lacking, edge, beyond)
-            rise = self.curvature @ beyond + self.wall * beyond
+            if self.is_box:  # of what the slope lacks, only the part that points outward is added
+                slope += np.where(lacking * beyond > 0, lacking, 0)
+            else:
+                slope += edge * np.maximum((lacking * edge).sum(axis=0), 0)
+            rise = self.curvature @ beyond + self.extra_curvature * beyond
             value[out] += ((slope + rise / 2) * beyond).sum(axis=0)
             gradient[:, out] = slope + rise
         return value, gradient
 
-    @staticmethod
-    def _outward(vector: Array, edge: Array, beyond: Array) -> Array:
-        """The part of ``vector`` that points out of the region at ``edge``."""
-        part: Array = edge * np.maximum((vector * edge).sum(axis=0), 0)
-        return part
-
-    def _unguarded(self, z: Array) -> tuple[Array, Array]:
-        space, coefficients = self.space, self.coefficients[0, 0]
-        if space.is_structured:
-            value, slopes = space.combination(z.T, coefficients, 1)[:2]
-            gradient = slopes.T
-        elif self._rows is not None:
-            both = self._rows @ space.tabulate(z.T)
-            value, gradient = both[0], both[1:]
-        else:
-            tables = (space.tabulate(z.T, axes) for axes in ((), *np.ndindex(len(z))))
-            both = np.array([coefficients[: space.basis_size] @ table for table in tables])
-            value, gradient = both[0], both[1:]
+    def _of_inner(self, z: Array) -> tuple[Array, Array]:
+        space, coefficients = self.inner.space, self.inner.coefficients[0, 0]
+        value, gradient = space.evaluator.value_and_gradient(coefficients, z.T)
         if space.has_terminal_cost and space.problem and coefficients[-1]:
-            to_states = np.linalg.inv(self.frame.matrix[0, 0])
+            to_states = np.linalg.inv(self.matrix)
             radius = np.abs(to_states).max(axis=1)
-            g = TerminalCost(space.problem, states(self.frame, z), radius)
+            g = TerminalCost(space.problem, states(self.inner.frame, z), radius)
             value = value + coefficients[-1] * g.value
             gradient = gradient + coefficients[-1] * to_states.T @ g.gradient.T
         return value, gradient
-
-    @cached_property
-    def _rows(self) -> Array | None:
-        """The coefficients of Ṽ and its gradient, if the basis is closed under differentiation."""
-        operator = self.space.first_derivatives
-        if operator is None:
-            return None
-        rows = np.zeros((1 + self.space.dim, len(operator)))
-        rows[0] = self.coefficients[0, 0, : len(operator)]
-        rows[1:, : operator.shape[-1]] = np.tensordot(rows[0], operator, 1)
-        return rows
-
-
-class BoxFit(TrustedFit):
-    """The same, trusted in [-1, 1]ⁿ. A sum over the axes then stays one outside, too."""
-
-    @staticmethod
-    def nearest_inside(z: Array) -> Array:
-        return z.clip(-1, 1)
-
-    @staticmethod
-    def _outward(vector: Array, edge: Array, beyond: Array) -> Array:
-        return np.where(vector * beyond > 0, vector, 0)
 
 
 def frame_of(center: Array, matrix: Array) -> Frame:
@@ -112,17 +90,10 @@ def states(frame: Frame, z: Array) -> Array:
     return x
 
 
-def trusted(
-    kind: type[TrustedFit],
-    space: Space,
-    frame: Frame,
-    coefficients: Array,
-    z: Array,
-    weights: Array,
-) -> TrustedFit:
-    """A fit with no wall, and with the convex quadratic whose gradient is nearest to its own."""
+def trusted(fit: Fit, z: Array, weights: Array, *, is_box: bool) -> TrustedFit:
+    """``fit``, with the convex quadratic whose gradient is nearest to its own at the points z."""
     n, weights = len(z), weights / weights.sum()
-    plain = kind(space, frame, coefficients, np.zeros(n), np.zeros((n, n)), 0.0)
+    plain = TrustedFit(fit, is_box, np.zeros(n), np.zeros((n, n)))
     gradient, offsets = plain.value_and_gradient(z)[1], z - (z @ weights)[:, None]
     hessian = np.linalg.solve((offsets * weights) @ offsets.T, (offsets * weights) @ gradient.T)
     curvature = absolute((hessian + hessian.T) / 2)

@@ -1,17 +1,18 @@
 """Fitted value iteration: Vᵢ(x) = min over u of L + E Vᵢ₊₁(x + F + ΣW), backward in time."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from fkrepro.core.control.improvement import noise_term
+from fkrepro.core.control.q_function import noise_term
+from fkrepro.core.fitting.evaluators import ByCombination
 from fkrepro.numerics.arrays import Array, matvec, quadratic_form
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 
-_FEW_STATES = 4
+# Up to this many states we can afford three points along each column of Σ.
+_MOST_FOR_QUADRATURE = 4
 
 
 class Samples(Protocol):
@@ -35,7 +36,7 @@ def value_iteration(
         value, regress = samples.fit(targets)
         typical = _typical(problem.noise_matrix(i, samples.x))
         from_noise = regress(_added_by_noise(value, value.local(samples.x.T), typical, rng))
-        expectations.append(replace(value, coefficients=value.coefficients + from_noise))
+        expectations.append(value.plus(from_noise))
         if i > 0:  # no control depends on Ṽ₀
             samples = samples_at(i)
             targets = _least_q(minimiser, value, expectations[-1], i, samples.x, rng)
@@ -64,9 +65,9 @@ def _added_by_noise(value: TrustedFit, z: Array, sigma: Array, rng: np.random.Ge
 
     Taylor's term alone would be unstable for a fit that curves within one step's noise.
     """
-    sigma, centre = value.frame.matrix[0, 0] @ sigma, value.value_and_gradient(z)[0]
+    sigma, centre = value.matrix @ sigma, value.value_and_gradient(z)[0]
 
-    if sigma.ndim == 2 and len(z) > _FEW_STATES:
+    if sigma.ndim == 2 and len(z) > _MOST_FOR_QUADRATURE:
         sigma = _root(sigma @ sigma.T)  # the same noise, with columns along the axes if it allows
 
     def remainder(w: Array, length: float) -> Array:
@@ -75,12 +76,13 @@ def _added_by_noise(value: TrustedFit, z: Array, sigma: Array, rng: np.random.Ge
         return (up + down - 2 * centre - quadratic_form(value.curvature, kick)) / (2 * length**2)
 
     taylor = noise_term(sigma @ sigma.swapaxes(-1, -2), value.curvature)
-    if len(z) <= _FEW_STATES:  # Gauss-Hermite's three points along each column of Σ
+    if len(z) <= _MOST_FOR_QUADRATURE:  # Gauss-Hermite's three points along each column of Σ
         rest: Array = np.sum([remainder(w[:, None], 3**0.5) for w in np.eye(len(z))], axis=0)
         return taylor + rest
     # One antithetic pair. √3 matches each E Wⱼ⁴, which is all that a sum over the axes sees of
     # the fourth moments, and 1 matches each E Wⱼ²Wₖ².
-    is_sum = value.space.is_structured and value.space.hessian_pattern.shape[1] == len(z)
+    evaluator = value.inner.space.evaluator
+    is_sum = isinstance(evaluator, ByCombination) and evaluator.pattern.shape[1] == len(z)
     signs = rng.choice(np.array([-1.0, 1.0]), z.shape)
     return taylor + remainder(signs, 3**0.5 if is_sum else 1)
 

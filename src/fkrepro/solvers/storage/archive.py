@@ -36,7 +36,8 @@ def write(
     """
     labels = {"format": _FORMAT, "format_version": version, "header": json.dumps(header)}
     content = io.BytesIO()
-    _write_entries(content, {**labels, **arrays})
+    entries: dict[str, Any] = {**labels, **arrays}
+    np.savez(content, **entries)
     write_together({require_path(path): content.getvalue()})
 
 
@@ -69,14 +70,6 @@ def damaged(path: PathLike, error: Exception) -> FkreproError:
         f"path={str(path)!r} is truncated, damaged or not a saved solution ({describe(error)}). "
         "Copy it again, or solve the problem and save it again."
     )
-
-
-def _write_entries(file: io.BytesIO, entries: Mapping[str, Any]) -> None:
-    """Like ``np.savez``, but with no dates, so that equal solutions give equal bytes."""
-    with zipfile.ZipFile(file, "w") as archive:
-        for name, value in entries.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as entry:
-                np.save(entry, value, allow_pickle=False)
 
 
 def _unpack(archive: zipfile.ZipFile, names: Sequence[str], allowed: int) -> dict[str, Array]:

@@ -6,14 +6,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fkrepro.core.control.probes import Probes
+from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.space import Frame, Space
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.actor import Actor
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
-from fkrepro.solvers.guarded.trusted_fit import BoxFit, TrustedFit
+from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 from fkrepro.solvers.ilqr.feedback import Feedback
 from fkrepro.solvers.pinned import Completed, FreePart
 from fkrepro.solvers.plain import TaylorQRule
@@ -29,7 +30,9 @@ def space_of(rule: Rule) -> Space | None:
     """The basis that ``rule`` is written in, if it needs one."""
     if isinstance(rule, Completed):
         return space_of(rule.rule)
-    if isinstance(rule, GreedyPolicy | TaylorQRule):
+    if isinstance(rule, GreedyPolicy):
+        return rule.fits[0].inner.space
+    if isinstance(rule, TaylorQRule):
         return rule.fits[0].space
     return rule.corrections[0].space if isinstance(rule, Actor) else None
 
@@ -51,13 +54,13 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
             words = {
                 "affine": rule.minimiser.affine,
                 "many": rule.minimiser.many,
-                "box": isinstance(rule.fits[0], BoxFit),
+                "box": rule.fits[0].is_box,
             }
             return "_".join(["greedy", *(word for word in words if words[word])]), {
-                **_encode_fits(rule.fits),
+                **_encode_fits([fit.inner for fit in rule.fits]),
                 "slopes": np.array([fit.slope for fit in rule.fits]),
                 "curvatures": np.array([fit.curvature for fit in rule.fits]),
-                "walls": np.array([fit.wall for fit in rule.fits]),
+                "walls": np.array([fit.extra_curvature for fit in rule.fits]),
                 "reach": rule.minimiser.probes.reach,
             }
     raise FkreproError(
@@ -92,11 +95,10 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
         return TaylorQRule(problem, fits)
     if not re.fullmatch("greedy(_affine)?(_many)?(_box)?", kind):
         raise ValueError(f"it has the unknown kind {kind!r}")
-    region = BoxFit if "box" in kind else TrustedFit
     guards = _rows(arrays, "slopes", "curvatures", "walls")
     guarded = [
-        region(space, fit.frame, fit.coefficients, slope, curvature, float(wall))
-        for fit, (slope, curvature, wall) in zip(fits, guards, strict=True)
+        TrustedFit(fit, "box" in kind, slope, curvature, float(extra))
+        for fit, (slope, curvature, extra) in zip(fits, guards, strict=True)
     ]
     return GreedyPolicy(
         Minimiser(Probes(problem, arrays["reach"]), "affine" in kind, "many" in kind), guarded

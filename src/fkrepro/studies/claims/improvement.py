@@ -6,7 +6,8 @@ from typing import cast
 import numpy as np
 
 from fkrepro.core.backward import backward_pass
-from fkrepro.core.control.improvement import hamiltonian_policy, taylor_q, taylor_q_policy
+from fkrepro.core.control.improvement import hamiltonian_policy, taylor_q_policy
+from fkrepro.core.control.q_function import taylor_q
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.linear_quadratic import LinearQuadratic

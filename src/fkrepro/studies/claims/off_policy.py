@@ -17,7 +17,9 @@ from fkrepro.studies.claims.on_policy import BY_QUADRATURE, bias_and_variance
 from fkrepro.studies.claims.one_step import NOISE, OneStep, mean, variance
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities
 
+# ‖D‖. Far enough off-policy for a wrong term in D to show.
 _DISTANCE = 1.5
+# The chance that a true lemma fails its test.
 _FALSE_ALARM = 1e-3
 
 

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core.control.improvement import Value, taylor_q_policy
+from fkrepro.core.control.improvement import taylor_q_policy
+from fkrepro.core.control.q_function import Value
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
-from fkrepro.numerics.arrays import Array, frozen, matvec
+from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.runtime import seeds
 
-_REACH = 2.0
+# A policy may use controls this many times as large as any on so many optimal paths.
+_ROOM, _OPTIMAL_PATHS = 2.0, 200
 
 
 @dataclass(frozen=True)
@@ -29,22 +31,22 @@ class Gaps:
         """V*₀(x₀)."""
         return float(self.truth.value(0, self.problem.x0))
 
-    def within_reach(self) -> Problem:
+    def with_limited_controls(self) -> Problem:
         """The problem, with its controls held to twice the largest that optimal paths use.
 
         A polynomial can fall without bound far from its samples, and then even the best fit's
         Q̃ has no minimum over all controls.
         """
         noise = seeds.derive_seed(self.seed, "reach")
-        used = roll_out(self.problem, self.truth.policy, 200, noise, keep=200).controls
+        used = roll_out(self.problem, self.truth.policy, _OPTIMAL_PATHS, noise, keep=_OPTIMAL_PATHS)
         # Rounded, so that round-off cannot move the bounds.
-        reach = float(f"{_REACH * np.nanmax(np.abs(used)):.2g}") or 1.0
+        limit = float(f"{_ROOM * np.nanmax(np.abs(used.controls)):.2g}") or 1.0
         held, (low, high) = copy(self.problem), self.problem.control_bounds
-        held.control_bounds = frozen(np.maximum(low, -reach)), frozen(np.minimum(high, reach))
+        held.control_bounds = np.maximum(low, -limit), np.minimum(high, limit)
         return held
 
     def of_value(self, value: Value, held: Problem) -> tuple[float, float]:
-        """The gap of the policy that ``value`` gives on the problem `within_reach`."""
+        """The gap of the policy that ``value`` gives on the problem `with_limited_controls`."""
         return self.of_policy(taylor_q_policy(held, value))
 
     def of_policy(self, policy: Policy) -> tuple[float, float]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from fkrepro.core.accuracy import ConfidenceRegion, batch_rae
 from fkrepro.core.backward import backward_steps
+from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.space import Frame
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import PathBatch
@@ -106,7 +106,7 @@ class Judge:
                 kept.append([_first_trial(fit) for fit in fits])
         outcomes = dict(zip(entrants, map(Outcome, errors.tolist()), strict=True))
         if heat.policies:
-            held = self.gaps.within_reach()
+            held = self.gaps.with_limited_controls()
             for (name, outcome), backward in zip(outcomes.items(), zip(*kept), strict=True):  # noqa: B905
                 outcome.gap, outcome.gap_error = (
                     (np.inf, np.inf)

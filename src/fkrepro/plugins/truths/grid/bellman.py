@@ -15,7 +15,7 @@ from fkrepro.core.control.scales import control_reach
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.problem import require_defined
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import Array, matvec
+from fkrepro.numerics.arrays import HUGE, Array, matvec
 from fkrepro.numerics.minimisers.line_search import Indices
 from fkrepro.numerics.minimisers.minimise import minimise
 from fkrepro.numerics.quadrature import gauss_hermite
@@ -28,7 +28,6 @@ _CONTROL_TOLERANCE = 1e-4
 _NOISE_NODES = {1: 21, 2: 3}
 # States are minimised in groups of this size, which keeps the arrays in the cache.
 _GROUP = 4096
-_BLOWN_UP = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +94,7 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
         for i in reversed(range(problem.steps)):
             continuations.append(_continuation(problem, grid, i, values[-1], unit))
             control, value = _best(problem, grid, continuations[-1], i, x)
-            if not np.abs(value).max() < _BLOWN_UP:
+            if not np.abs(value).max() < HUGE:
                 # The minimiser avoids NaN, so without this a NaN would pass for a blow-up.
                 require_defined(problem, i, x, problem._rest)
                 raise FkreproError(
@@ -112,7 +111,7 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
 
 def _control_unit(problem: Problem) -> Array:
     """The controls' reach as a power of two, which scales without round-off. At most 1."""
-    unit: Array = 2 ** np.ceil(np.log2(control_reach(problem).clip(1e-30, 1)))
+    unit: Array = 2 ** np.ceil(np.log2(control_reach(problem).clip(1 / HUGE, 1)))
     return unit
 
 

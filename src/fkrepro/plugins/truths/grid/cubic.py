@@ -28,7 +28,7 @@ _NODES, _BEFORE = 6, 2
 # Extrapolation takes its curvature over this share of the grid; a few cells would amplify noise.
 _BASELINE = 0.02
 # Standard deviations that the smoothing covers. The Gaussian's mass beyond is below 1e-11.
-_REACH = 7.0
+_DEVIATIONS = 7.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +144,10 @@ def _kernel(sigma_in_cells: tuple[tuple[float, ...], ...]) -> Array:
     """
     sigma = np.array(sigma_in_cells)
     dim = len(sigma)
-    per_side = [math.ceil(_REACH * max(4.0, 4 * np.abs(column).max())) for column in sigma.T]
-    w = lattice([np.linspace(-_REACH, _REACH, 2 * k + 1) for k in per_side]).reshape(-1, dim)
+    per_side = [math.ceil(_DEVIATIONS * max(4.0, 4 * np.abs(column).max())) for column in sigma.T]
+    w = lattice([np.linspace(-_DEVIATIONS, _DEVIATIONS, 2 * k + 1) for k in per_side]).reshape(
+        -1, dim
+    )
     density = np.exp(-(w**2).sum(axis=1) / 2)
     offsets = w @ sigma.T
     base = np.floor(offsets)

@@ -7,13 +7,19 @@ from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.plugins.truths.grid.bellman import GridSolution, solve_on_grid
 from fkrepro.plugins.truths.grid.cubic import Grid
 
+# Nodes along each axis, by dimension. docs/problems.md gives the accuracy that they buy.
 _POINTS = {1: 2001, 2: 201}
-_SEARCH_POINTS = 301
-_MOST_WIDENINGS = 24
+# The search for a domain needs only to see where the paths go. It doubles the width each time,
+# from this many deviations of the noise, until the paths have half as much room again.
+_SEARCH_POINTS, _MOST_WIDENINGS, _DEVIATIONS, _ROOM = 301, 24, 4, 1.5
+# A domain narrower than this would lose its accuracy if it had to hold the paper's box.
+_TINY_DOMAIN = 0.05
+# A path this many widths outside the grid is lost, and following it further would overflow.
+_LOST = 1e3
 _ROLLOUTS = 1000
 # The share of the optimal paths that may stray past the edge, where the value is extrapolated.
 _MAY_LEAVE = 0.005
@@ -56,7 +62,7 @@ def verify(problem: Problem, grid: Grid, solution: GroundTruth) -> None:
             "state, widen control_bounds."
         )
     value, mean, spread = solution.value(0, problem.x0), costs.mean(), costs.std()
-    allowed = _STANDARD_ERRORS * spread / _ROLLOUTS**0.5 + _SHARE * np.abs(costs).mean() + 1e-9
+    allowed = _STANDARD_ERRORS * spread / _ROLLOUTS**0.5 + _SHARE * np.abs(costs).mean() + ROUND_OFF
     if not abs(value - mean) <= allowed:
         raise FkreproError(
             f"The grid gives the value {value:.6g}, but its policy costs {mean:.6g}. Either the "
@@ -73,14 +79,14 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
     """Widen a box around x₀ on a coarse grid, until it holds the optimal paths with room."""
     x0 = problem.x0
     noise = np.abs(problem.noise_matrix(0, x0)).max() * problem.steps**0.5
-    radius = float(np.nan_to_num(4 * noise) + abs(x0[0])) or 1.0
+    radius = float(np.nan_to_num(_DEVIATIONS * noise) + abs(x0[0])) or 1.0
     for _ in range(_MOST_WIDENINGS):
         grid = Grid(x0 - radius, x0 + radius, _SEARCH_POINTS)
         lowest, highest, _ = _roll_out(problem, grid, solve_on_grid(problem, grid))
-        reach = max(highest.max() - x0[0], x0[0] - lowest.min())
-        if 1.5 * reach < radius:
-            # Errors are measured at least 1 around the paths. Cover that, unless they are tiny.
-            radius = max(radius, reach + 1) if radius > 0.05 else radius
+        farthest = max(highest.max() - x0[0], x0[0] - lowest.min())
+        if _ROOM * farthest < radius:
+            if radius > _TINY_DOMAIN:  # the paper's box is at least 1 either side of the paths
+                radius = max(radius, farthest + 1)
             return x0 - radius, x0 + radius
         radius *= 2
     raise FkreproError(
@@ -97,6 +103,6 @@ def _roll_out(problem: Problem, grid: Grid, solution: GroundTruth) -> tuple[Arra
         x = step.x_next[0, 0]
         lowest, highest = np.minimum(lowest, x), np.maximum(highest, x)
         costs += step.cost[0, 0]
-        if (np.abs(x - problem.x0) > 1e3 * (grid.high - grid.low)).any():
-            return lowest, highest, np.full(_ROLLOUTS, np.nan)  # going on would overflow
+        if (np.abs(x - problem.x0) > _LOST * (grid.high - grid.low)).any():
+            return lowest, highest, np.full(_ROLLOUTS, np.nan)
     return lowest, highest, costs + problem.terminal_value(x)
