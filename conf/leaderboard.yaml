@@ -1,4 +1,4 @@
-problems: null # null is the whole suite. Any other problem with a ground truth may be named too.
+problems: null # null is the whole suite. Any other problem with a ground truth may be named too, or its YAML file.
 estimators: null # yours, which join the built-in ones
 estimator: {} # their options by name, as in estimator.NAME.OPTION=VALUE
 trials: 3

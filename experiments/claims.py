@@ -7,6 +7,7 @@ from fkrepro.cli.configs import ClaimsConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
 from fkrepro.report.console import say
+from fkrepro.report.labels import labels_of
 from fkrepro.report.paper.claim_figures import draw_bias_variance, draw_policy_gaps
 from fkrepro.report.text import aligned
 from fkrepro.results.names import PAPER
@@ -18,15 +19,13 @@ from fkrepro.studies.claims.verdicts import Evidence
 
 
 def run(config: ClaimsConfig, job: Job) -> None:
-    for name, (sweep, settings) in planning.plan_evidence(config, job).items():
+    for name, (plan, settings) in planning.plan_evidence(config, job).items():
         if name not in job.tables:
-            job.data(name, partial(planning.errors, sweep, settings, job))
+            job.data(name, partial(planning.errors, plan, settings, job))
     estimators = {n: job.registry.make("estimator", n, {}) for n in PAPER}
     evidence = Evidence(job.seed, estimators, job.tables)
     moments = job.data("bias_variance", partial(bias_variance_table, estimators, job.seed))
-    job.figure(
-        "bias_variance", partial(draw_bias_variance, moments, planning.labels_of(estimators))
-    )
+    job.figure("bias_variance", partial(draw_bias_variance, moments, labels_of(estimators)))
     gaps = job.data("policy_gaps", partial(policy_gaps_table, evidence))
     job.figure("policy_gaps", partial(draw_policy_gaps, gaps))
     job.data("sensitivity", partial(sensitivity_table, evidence, job.engine))

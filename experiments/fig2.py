@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from fkrepro.cli import planning
+from fkrepro.cli import planning, redraw
 from fkrepro.cli.configs import Fig2Config
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
@@ -10,9 +10,9 @@ from fkrepro.report.paper.heatmaps import draw_heatmaps
 
 
 def run(config: Fig2Config, job: Job) -> None:
-    sweep = planning.plan_fig2(config, job)
-    errors = job.data("fig2", partial(planning.errors, sweep, config, job), redraw=config.redraw)
-    labels = planning.labels(sweep.estimators, config.estimators, job)
+    plan = planning.plan_fig2(config, job)
+    errors = job.data("fig2", partial(planning.errors, plan, config, job), redraw=config.redraw)
+    labels = redraw.labels(job, plan.labels)
     job.figure("fig2_heatmaps", partial(draw_heatmaps, errors, labels))
 
 

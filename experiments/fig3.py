@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from fkrepro.cli import planning
+from fkrepro.cli import planning, redraw
 from fkrepro.cli.configs import Fig3Config
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
@@ -11,16 +11,19 @@ from fkrepro.studies.trajectories import path_table
 
 
 def run(config: Fig3Config, job: Job) -> None:
-    sweep = planning.plan_fig3(config, job)
-    problem = sweep.problem
+    plan = planning.plan_fig3(config, job)
+    problem, drifts = plan.sweep.problem, plan.sweep.drifts
+    plan.sweep.require_memory(job.engine)
     paths = job.data(
         "fig3_paths",
-        lambda: path_table(problem, job.truth(problem), sweep.drifts, config.paths, job.seed),
+        lambda: path_table(problem, job.problems.truth(problem), drifts, config.paths, job.seed),
         redraw=config.redraw,
     )
-    errors = job.data("fig3", partial(planning.errors, sweep, config, job), redraw=config.redraw)
-    labels = planning.labels(sweep.estimators, config.estimators, job)
-    states = CARTPOLE_STATES if job.problem_name(config.problem) == "cartpole_lqr" else ()
+    errors = job.data("fig3", partial(planning.errors, plan, config, job), redraw=config.redraw)
+    labels = redraw.labels(job, plan.labels)
+    states = (
+        CARTPOLE_STATES if redraw.problem_name(job, config.problem.name) == "cartpole_lqr" else ()
+    )
     job.figure("fig3_cartpole", partial(draw_time_series, paths, errors, labels, states))
 
 

@@ -14,7 +14,7 @@ from fkrepro.errors import FkreproError
 from fkrepro.report.console import say
 from fkrepro.report.policies import draw_solution
 from fkrepro.solvers.solution import Solution
-from fkrepro.solvers.solve import solve_with
+from fkrepro.solvers.solve import solve
 from fkrepro.studies import policies
 from fkrepro.studies.evaluation import evaluate
 
@@ -22,12 +22,18 @@ _GAP_ROLLOUTS = 10_000
 
 
 def run(config: SolveConfig, job: Job) -> None:
-    problem, choice = job.problem(config.problem), config.basis
-    # Given a name alone, the solver chooses the degrees.
-    basis = (
-        job.registry.make("basis", choice.name, choice.options) if choice.options else choice.name
+    problem = job.problems[config.problem]
+    solution = solve(
+        problem,
+        method=config.method,
+        seed=job.seed,
+        iterations=config.iterations,
+        basis=config.basis,
+        rollouts=config.rollouts,
+        progress=config.progress,
+        initial=config.initial,
+        estimator=config.estimator,
     )
-    solution = solve_with(job.registry, problem, config.method, job.seed, config.iterations, basis)
     if not math.isfinite(solution.cost):
         raise FkreproError("There is no policy to save, since none has a finite cost.")
     with tempfile.TemporaryDirectory() as folder:

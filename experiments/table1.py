@@ -5,7 +5,7 @@ from functools import partial
 from fkrepro.cli.configs import Table1Config
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
-from fkrepro.cli.planning import labels_of
+from fkrepro.report.labels import labels_of
 from fkrepro.report.text import formulas_as_latex, formulas_as_markdown
 from fkrepro.results.names import PAPER
 

@@ -24,7 +24,7 @@ from .registry.catalogue import make_estimator as make_estimator
 from .registry.catalogue import make_problem as make_problem
 from .registry.problem_files import load_problem as load_problem
 from .solvers.solution import Solution as Solution
-from .solvers.solve import load_solution as load_solution
+from .solvers.solution import load_solution as load_solution
 from .solvers.solve import solve as solve
 from .studies.compare import compare as compare
 from .studies.comparison import Columns as Columns

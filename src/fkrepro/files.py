@@ -13,6 +13,8 @@ from pathlib import Path
 
 from fkrepro.errors import FkreproError
 
+PathLike = str | os.PathLike[str]
+
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 """Stands for bytes of a legacy code page, which a file does not name and we do not guess."""
 

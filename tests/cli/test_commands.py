@@ -1,5 +1,6 @@
 import errno
 import hashlib
+import inspect
 import io
 import json
 import os
@@ -8,7 +9,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import yaml
 from support import EXAMPLE, SMALL, contents, rows
 
 import fkrepro as fk
@@ -186,3 +189,15 @@ def test_a_multirun_reports_every_failure_and_a_plugins_log(tmp_path):
     assert done.returncode == 2
     for line in ("Job 0 failed: Unknown problem", "Job 1 failed: The problem 'mine'", "look here"):
         assert line in done.stderr
+
+
+@pytest.mark.parametrize("name", ["compare", "leaderboard", "solve"])
+def test_a_command_and_its_function_have_the_same_keys_and_defaults(cli, name):
+    config = yaml.safe_load(cli(name, "--cfg", "job")[1])
+    parameters = inspect.signature(getattr(fk, name)).parameters
+    about_the_folder = {"out", "plugins", "redraw", "resume", "paths", "gap"}
+    unused = {"workers", "scheduler"} if name == "solve" else set()
+    assert set(config) - about_the_folder - unused == set(parameters) - {"truth"}
+    for key, parameter in parameters.items():
+        if parameter.default not in (None, parameter.empty):
+            assert np.array_equal(config[key], parameter.default), key

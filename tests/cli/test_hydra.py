@@ -8,7 +8,7 @@ import pytest
 import yaml
 from support import EXAMPLE
 
-from fkrepro.registry.catalogue import Registry
+from fkrepro.registry.plugins import Registry
 
 
 @pytest.fixture

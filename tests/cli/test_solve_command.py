@@ -56,3 +56,15 @@ def test_ctrl_c_saves_the_job_and_ends_a_multirun(cli, monkeypatch):
     with pytest.warns(UserWarning, match="Interrupted"):
         assert cli("solve", "-m", "seed=0,1", "problem=cartpole_lqr", *SHORT)[0] == 130
     assert [name for name in contents("r") if name.endswith(".npz")] == ["0/policy.npz"]
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_the_command_takes_an_estimator_and_a_saved_policy(cli):
+    run = ["solve", *SHORT, "method=plain", "rollouts=50", "gap=false", "progress=false"]
+    assert cli(*run, "estimator={name:taylor_lambda,lam:0.2}", "out=mes é")[0] == 0
+    assert cli(*run, "initial=mes é/policy.npz", "estimator=em_noiseless")[0] == 0
+    problem = {"name": "scalar_nonlinear", "steps": 8, "horizon": 0.4}
+    options = {"method": "plain", "iterations": 2, "rollouts": 50}
+    first = fk.solve(problem, estimator=fk.make_estimator("taylor_lambda", lam=0.2), **options)
+    second = fk.solve(problem, initial=first, estimator="em_noiseless", **options)
+    assert fk.load_solution("r/policy.npz", problem).history == second.history

@@ -14,7 +14,7 @@ from fkrepro.core.vetting.estimator import vet_estimator
 from fkrepro.core.vetting.policy import vet_policy, vet_truth
 from fkrepro.core.vetting.problem import require_problem
 from fkrepro.plugins.bases.chebyshev import Chebyshev
-from fkrepro.registry.catalogue import Registry
+from fkrepro.registry.plugins import Registry
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -2,7 +2,7 @@ import pytest
 from support import EXAMPLE, SMALL, rows
 
 import fkrepro as fk
-from fkrepro.registry.catalogue import Registry
+from fkrepro.registry.plugins import Registry
 
 SCALED = """
 import fkrepro as fk

@@ -5,10 +5,13 @@ import pytest
 from support import contents, random_lq, rows
 
 import fkrepro as fk
-from fkrepro.registry.catalogue import default_registry
-from fkrepro.studies.leaderboard.api import packaged_config, suite_of
+from fkrepro.registry.schema import fill
+from fkrepro.studies.bases import default_basis
+from fkrepro.studies.leaderboard.api import packaged_rules
 from fkrepro.studies.leaderboard.gaps import Gaps
-from fkrepro.studies.leaderboard.suite import basis_by_rule
+from fkrepro.studies.leaderboard.suite import MOST_FUNCTIONS, Rules
+
+RULES = fill(Rules, packaged_rules())
 
 PLUGIN = """
 import fkrepro as fk
@@ -26,10 +29,9 @@ def fkrepro_estimators():
 
 
 def test_every_basis_of_the_suite_follows_the_rule():
-    suite = suite_of(packaged_config())
-    for name, basis in suite.bases.items():
-        assert basis == basis_by_rule(fk.make_problem(name), default_registry()), name
-    assert all(len(samples) >= 3 for samples in suite.samples.values())
+    for name, setting in RULES.suite.items():
+        assert setting.basis == default_basis(fk.make_problem(name), MOST_FUNCTIONS), name
+        assert len(setting.samples) >= 3
 
 
 def test_the_gap_is_the_cost_above_the_optimum():
@@ -104,15 +106,26 @@ def test_a_problem_without_a_truth_is_refused():
 
 
 def test_a_trend_varies_the_users_problem_and_not_the_built_in_one_of_its_name():
-    from fkrepro.registry.catalogue import Registry
-    from fkrepro.studies.leaderboard.api import packaged_config, suite_of
-
-    suite, mine = suite_of(packaged_config()), fk.make_problem("scalar_nonlinear", x0=1.0)
-    _, *points = suite.contests({"scalar_nonlinear": mine}, Registry())
+    mine = fk.make_problem("scalar_nonlinear", x0=1.0)
+    _, *points = RULES.contests({"scalar_nonlinear": mine})
     assert [(p.problem.x0[0], p.problem.dt) for p in points[:2]] == [(1, 10 / 25), (1, 10 / 50)]
     for problem, varied in (
         (mine, {"steps"}),
         (fk.make_problem("shallow_wells"), {"steps", "dim"}),
     ):
-        _, *points = suite.contests({"shallow_wells": problem}, Registry())
+        _, *points = RULES.contests({"shallow_wells": problem})
         assert {point.varies for point in points} == varied
+
+
+def test_python_and_the_command_take_the_same_keys_and_a_yaml_problem(cli, no_pictures):
+    Path("my well.yaml").write_text("name: shallow_wells\ndim: 1\nsteps: 2")
+    keys = {"trials": 1, "region_paths": 9, "rollouts": 2, "workers": 1}
+    run = ["leaderboard", *(f"{k}={v}" for k, v in keys.items()), "problems=[my well.yaml]"]
+    run += ["estimators=[taylor_lambda]", "estimator.taylor_lambda.lam=0.1", "out=r"]
+    assert cli(*run)[0] == 0
+    options = {"taylor_lambda": {"lam": 0.1}}
+    board = fk.leaderboard(["taylor_lambda"], ["my well.yaml"], estimator=options, **keys)
+    stored = rows("r/data/leaderboard.csv")
+    assert [float(row["rae"]) for row in stored] == board.errors["rae"].tolist()
+    assert {row["problem"] for row in stored} == {"my well"}
+    assert '"name": "shallow_wells"' in Path("r/provenance.json").read_text()

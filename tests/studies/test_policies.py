@@ -4,8 +4,8 @@ from support import simple_problem
 
 import fkrepro as fk
 from fkrepro.execution.engine import Engine
-from fkrepro.registry.catalogue import Registry
 from fkrepro.registry.entry import Entry
+from fkrepro.registry.plugins import Registry
 from fkrepro.studies.policies import policy_study
 
 

@@ -6,7 +6,7 @@ from support import ESTIMATORS, random_lq, simple_problem
 
 import fkrepro as fk
 from fkrepro.plugins.bases.chebyshev import Chebyshev
-from fkrepro.registry.catalogue import Registry
+from fkrepro.registry.plugins import Registry
 from fkrepro.testing import check_basis, check_estimator, check_problem
 
 PROBLEMS = [e.name for e in Registry().entries if e.kind == "problem" and not e.required]

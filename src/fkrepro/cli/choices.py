@@ -10,7 +10,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from fkrepro.errors import FkreproError
-from fkrepro.registry.catalogue import Registry
+from fkrepro.registry.plugins import Registry
 
 GROUPS = ("problem", "basis")
 

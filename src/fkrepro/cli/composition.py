@@ -15,12 +15,11 @@ from hydra.core.override_parser.types import Glob, Override
 from fkrepro.cli import choices, overrides
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.registry.problem_files import named
-from fkrepro.registry.yaml_files import read_config
+from fkrepro.registry.yaml_files import SUFFIXES, read_config
 
 PRIMARY = "fkrepro_run"
 _PARTS = ("fig1", "fig2", "fig3")
 _CHOICE_KEYS = {*choices.GROUPS, *map(".".join, product(_PARTS, choices.GROUPS))}
-_SUFFIXES = (".yaml", ".yml")
 
 
 class Composition:
@@ -115,23 +114,23 @@ class Composition:
             return [str(name) for name in overrides.names(override)]
         offered = choices.register_all(group, self._plugins) if group in choices.GROUPS else []
         own = (self._folder / group).glob("*") if self._folder else []
-        return pattern.filter(sorted({*offered, *(p.stem for p in own if p.suffix in _SUFFIXES)}))
+        return pattern.filter(sorted({*offered, *(p.stem for p in own if p.suffix in SUFFIXES)}))
 
     def _choose(self, group: str, choice: str) -> str:
         """The name under which Hydra finds a problem or basis: a user's file, ours, or a plugin."""
         if path := self._find(group, choice):
             return self._store_file(group, path)
-        if choice.lower().endswith(_SUFFIXES):
+        if choice.lower().endswith(SUFFIXES):
             raise FkreproError(f"{group}={choice} is not a file. Check the path.")
         return choices.register(group, choice, self._plugins)
 
     def _find(self, group: str, name: str) -> Path | None:
         folder = (self._folder or Path()) / group
-        if name.lower().endswith(_SUFFIXES):
+        if name.lower().endswith(SUFFIXES):
             beside = [path.parent / name for path in self._stored]
             places = [folder / name, *beside, Path(overrides.home(name))]
         elif self._folder or not group:
-            places = [folder / f"{name}{suffix}" for suffix in _SUFFIXES]
+            places = [folder / f"{name}{suffix}" for suffix in SUFFIXES]
         else:
             places = []
         return next((place for place in places if place.is_file()), None)

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from fkrepro.cli.schema import Choice, Count, Natural
+from fkrepro.registry.schema import Choice, Count, Natural
+from fkrepro.studies.leaderboard.suite import Rules
 
 
 @dataclass(frozen=True)
@@ -62,31 +63,11 @@ class CompareConfig(SweepConfig):
 
 
 @dataclass(frozen=True)
-class ContestConfig:
-    basis: Choice
-    samples: tuple[Count, ...]
-
-
-@dataclass(frozen=True)
-class TrendConfig:
-    problem: str
-    options: dict[str, Any]
-    vary: str
-    values: tuple[Count, ...]
-    samples: Count
-
-
-@dataclass(frozen=True)
-class LeaderboardConfig:
+class LeaderboardConfig(Rules):
     problems: tuple[Choice, ...] | None
     estimators: tuple[Choice, ...] | None
     estimator: dict[str, dict[str, Any]]
-    trials: Count
-    region_paths: Annotated[int, 2]
-    rollouts: Annotated[int, 2]
     resume: bool
-    suite: dict[str, ContestConfig]
-    trends: tuple[TrendConfig, ...] | None
 
 
 @dataclass(frozen=True)
@@ -95,6 +76,10 @@ class SolveConfig:
     basis: Choice
     method: str
     iterations: Count | None
+    estimator: Choice | None
+    initial: str | None
+    rollouts: Annotated[int, 2]
+    progress: bool
     gap: bool
     paths: Count
 

@@ -19,8 +19,9 @@ from fkrepro.cli.composition import Composition
 from fkrepro.cli.configs import CommonConfig
 from fkrepro.cli.exits import exit_cleanly
 from fkrepro.cli.job import Job
-from fkrepro.cli.schema import Config, fill, keys_of
 from fkrepro.errors import FkreproError, describe, unknown_name
+from fkrepro.registry.catalogue import using
+from fkrepro.registry.schema import Config, fill, keys_of
 from fkrepro.report.console import say
 
 _IN_A_JOB = "In the job:\n"
@@ -102,7 +103,7 @@ def _run_job(
     own = {key: value for key, value in values.items() if key not in shared}
     config = fill(schema, own)
     job = Job(command, common, own, Path(common.out).expanduser())
-    with job.engine:
+    with using(job.registry), job.engine:
         run(config, job)
     job.finish()
     return job.interrupted

@@ -7,8 +7,8 @@ import textwrap
 
 from fkrepro.cli.overrides import split_list
 from fkrepro.errors import FkreproError
-from fkrepro.registry.catalogue import KINDS, Registry
 from fkrepro.registry.entry import Entry
+from fkrepro.registry.plugins import KINDS, Registry
 from fkrepro.report.console import legible, say
 
 

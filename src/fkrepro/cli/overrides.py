@@ -8,6 +8,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
+from fkrepro.registry.yaml_files import SUFFIXES
+
 _FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
 _QUOTED_OR_BARE = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,]+)""")
 _ITEM = re.compile(r"[^\[\],]+")
@@ -19,7 +21,7 @@ def parse(argument: str) -> Override:
     key = left.lstrip("+~")
     if not sign:
         return _parse(argument)
-    if key in ("out", "scheduler", *_FOLDERS) and value != "null":
+    if key in ("out", "scheduler", "initial", *_FOLDERS) and value != "null":
         text = _unquote(value)
         return _parse(f"{left}={_quote(home(text) if key in _FOLDERS else text)}")
     if key == "plugins" and not re.search(r"\]\s*,\s*\[", value):  # that is a sweep over lists
@@ -61,7 +63,7 @@ def _parse(argument: str) -> Override:
 
 
 def _is_file(value: str) -> bool:
-    return value.lower().endswith((".yaml", ".yml", ".py")) and Path(home(value)).is_file()
+    return value.lower().endswith((*SUFFIXES, ".py")) and Path(home(value)).is_file()
 
 
 def _unquote(value: str) -> str:
@@ -74,5 +76,5 @@ def _quote(text: str) -> str:
 
 def _quote_if_needed(item: re.Match[str]) -> str:
     text = item[0].strip()
-    plain = text.isascii() and not text.lower().endswith((".yaml", ".yml"))
+    plain = text.isascii() and not text.lower().endswith(SUFFIXES)
     return item[0] if plain else _quote(_unquote(text))

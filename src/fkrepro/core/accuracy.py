@@ -107,14 +107,7 @@ def path_region(
     return _region(states.__getitem__, problem, truth)
 
 
-def region_of(
-    kind: str | None, problem: Problem, truth: GroundTruth, paths: int | None, seed: int
-) -> ConfidenceRegion:
-    """The region ``"box"`` or ``"paths"``, or the problem's own. Each has its default size."""
-    makers = {"box": confidence_region, "paths": path_region}
-    kind = validation.one_of("region", problem._region if kind is None else kind, makers)
-    size = {} if paths is None else {"paths": validation.count("region_paths", paths, minimum=2)}
-    return makers[kind](problem, truth, seed=seed, **size)
+REGIONS = {"box": confidence_region, "paths": path_region}
 
 
 def batch_rae(region: ConfidenceRegion, i: int, fits: Sequence[Fit]) -> Array:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, cast
@@ -11,10 +13,12 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.problem import require_problem
 from fkrepro.errors import FkreproError
 from fkrepro.files import require_path
 from fkrepro.registry.catalogue import default_registry, make_problem
-from fkrepro.registry.yaml_files import read_config
+from fkrepro.registry.schema import Choice, is_by_name
+from fkrepro.registry.yaml_files import SUFFIXES, read_config
 
 
 def load_problem(path: str | os.PathLike[str], /, **options: Any) -> Problem:
@@ -35,11 +39,34 @@ def load_problem(path: str | os.PathLike[str], /, **options: Any) -> Problem:
         <LinearQuadratic: 4 states, 1 controls, 50 steps to T=1>
     """
     file = require_path(path)
+    with _naming(file):
+        choice = _read(file, options)
+        return make_problem(choice.name, **choice.options)
+
+
+def problem_of(given: Any) -> Problem:
+    """The vetted problem that a study was given: itself, its name, or the path of its YAML file."""
+    if isinstance(given, os.PathLike) or is_by_name(given):
+        choice = problem_choice(given)
+        given = make_problem(choice.name, **choice.options)
+    require_problem(given)
+    return cast(Problem, given)
+
+
+def problem_choice(given: Any) -> Choice:
+    """A registered name and its options. If the name is that of a YAML file, they come from it."""
+    choice = Choice.of("problem", os.fspath(given) if isinstance(given, os.PathLike) else given)
+    if not choice.name.lower().endswith(SUFFIXES):
+        return choice
+    file = require_path(choice.name)
+    with _naming(file):
+        return _read(file, choice.options)
+
+
+@contextmanager
+def _naming(file: Path) -> Iterator[None]:
     try:
-        settings = _settings(file, options)
-        if "name" not in settings:
-            raise FkreproError("The problem has no name. Add the line 'name: NAME'.")
-        return make_problem(str(settings.pop("name")), **settings)
+        yield
     except (FkreproError, OmegaConfBaseException) as error:
         cause = str(error).partition("\n    full_key")[0]
         raise FkreproError(cause if str(file) in cause else f"{cause} (Read {file}.)") from error
@@ -50,14 +77,14 @@ def named(options: dict[str, Any]) -> dict[str, Any]:
     return {"name": "linear_quadratic", **options} if "A" in options else options
 
 
-def _settings(file: Path, options: dict[str, Any]) -> dict[str, Any]:
+def _read(file: Path, options: dict[str, Any]) -> Choice:
     content = _with_defaults(file, read_config(file).content, ())
     settings = content.get("problem", content)
     # Interpolations are written as for a command, ${problem.steps}, and see the given options.
     simple = {k: v for k, v in options.items() if type(v) in (int, float, bool)}
     whole = OmegaConf.create({**content, **settings, **simple, "problem": settings | simple})
     resolved = cast(dict[str, Any], OmegaConf.to_container(whole.problem, resolve=True))
-    return named(resolved | options)
+    return Choice.of("The problem", named(resolved | options))
 
 
 def _with_defaults(file: Path, own: dict[str, Any], including: tuple[Path, ...]) -> dict[str, Any]:
@@ -99,7 +126,7 @@ def _base(file: Path, name: str, including: tuple[Path, ...]) -> dict[str, Any]:
     folders = [file.parent, file.parent / "problem"]
     if not any(entry.name == name for entry in default_registry().shadowed):
         folders.append(Path(str(files("fkrepro.conf") / "problem")))
-    places = (folder / f"{name}{end}" for folder in folders for end in ("", ".yaml", ".yml"))
+    places = (folder / f"{name}{end}" for folder in folders for end in ("", *SUFFIXES))
     found = next((place for place in places if place.is_file() and place != file), None)
     if found is None:
         return {"name": name}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from fkrepro.registry.catalogue import Registry
+from fkrepro.registry.plugins import Registry
 
 _LISTED = {"estimators": "estimator", "bases": "basis", "problems": "problem"}
 _SETS_DEGREE = {"degrees", "basis_sizes", "method"}

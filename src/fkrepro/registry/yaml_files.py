@@ -12,6 +12,8 @@ import yaml
 from fkrepro.errors import FkreproError
 from fkrepro.files import UNREADABLE, decode, read_bytes
 
+SUFFIXES = (".yaml", ".yml")
+
 # Far beyond any real config. They stop a file whose anchors would expand without end.
 _MOST_DEPTH, _MOST_VALUES = 40, 500_000
 _TAG = "tag:yaml.org,2002:"

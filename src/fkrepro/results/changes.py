@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import ROUND_OFF
-from fkrepro.results import columns
+from fkrepro.results import columns, stored
 from fkrepro.results.reader import describe_row
 from fkrepro.results.stored import FORMULAS
 from fkrepro.results.table import DIVERGED, Table
@@ -80,6 +82,15 @@ def changes(new: Mapping[str, Table], old: Mapping[str, Table]) -> Changes:
         for fails, line in _table_changes(name, new[name], old[name]):
             (found.moved if fails else found.added).append(f"{name}: {line}")
     return found
+
+
+def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
+    """Whether ``files`` match the results that they replace. Another CPU changes their bytes."""
+    try:
+        old = stored.read_folder(folder, only=files)
+        return changes(stored.read_files(files), old).as_verdict() if old else None
+    except FkreproError as error:
+        return f"The earlier results could not be compared with the new ones: {error}"
 
 
 def _table_changes(name: str, new: Table, old: Table) -> Iterator[tuple[bool, str]]:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
+from fkrepro.files import PathLike
 from fkrepro.numerics.arrays import Array, spread_points
+from fkrepro.registry.catalogue import default_registry, make_basis
+from fkrepro.registry.problem_files import problem_of
+from fkrepro.solvers.bases import BasisLabel
 from fkrepro.solvers.search import Iteration
 from fkrepro.solvers.storage import archive, encoding, fingerprint
-
-BasisLabel = Mapping[str, Any]
-"""``name``, which is ``None`` for a basis that is not registered, ``options`` and ``class``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class Solution:
         marks = fingerprint.problem_fingerprint(self.policy.problem, x, u)
         return not fingerprint.problem_difference(problem, x, u, marks)
 
-    def save(self, path: archive.PathLike) -> None:
+    def save(self, path: PathLike) -> None:
         """Write a ``.npz`` file for `fkrepro.load_solution`, whole or not at all."""
         problem, rule, source = self.policy.problem, self.policy.rule, self._provenance
         kind, arrays = encoding.encode(rule)
@@ -91,10 +92,26 @@ class Solution:
 plain_signature(Solution.__init__)
 
 
-def load(
-    path: archive.PathLike, problem: Problem, find_basis: Callable[[BasisLabel], Basis]
-) -> Solution:
-    """The solution in ``path``, if it is one of ``problem``."""
+def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = None) -> Solution:
+    """The solution of ``problem`` that ``solution.save(path)`` wrote, with the same controls.
+
+    A file holds no code. So if the solver's basis is not from an installed plugin, pass it again.
+
+    Args:
+        path: The file.
+        problem: The problem that was solved. Any other is refused.
+        basis: The basis, if it is not registered.
+
+    Returns:
+        The solution, as it was saved.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
+        >>> fk.solve(problem, rollouts=1000).save("policy.npz")
+        >>> fk.load_solution("policy.npz", problem).method
+        'guarded'
+    """
+    problem = copy(problem_of(problem))
     header, stored = archive.read(path)
     try:
         source = Provenance(header["basis"], stored["problem.states"], stored["problem.controls"])
@@ -108,7 +125,8 @@ def load(
             )
         space = None
         if source.basis is not None:
-            space = Space(find_basis(source.basis), problem.state_dim, problem=Forgiving(problem))
+            basis = _installed(path, source.basis) if basis is None else basis
+            space = Space(basis, problem.state_dim, problem=Forgiving(problem))
             _require_same_basis(path, space, source.basis, _group(stored, "basis"))
         rule = encoding.decode(header["policy"], _group(stored, "policy"), problem, space)
         policy = CheckedPolicy(problem, rule)
@@ -124,8 +142,17 @@ def load(
         raise archive.damaged(path, cause) from cause
 
 
+def _installed(path: PathLike, label: BasisLabel) -> Basis:
+    if not any(e.kind == "basis" and e.name == label["name"] for e in default_registry().entries):
+        raise FkreproError(
+            f"path={str(path)!r} was solved with the basis {label['class']}, which no "
+            "installed plugin provides. Pass it again: load_solution(path, problem, basis=...)."
+        )
+    return make_basis(label["name"], **label["options"])
+
+
 def _require_same_basis(
-    path: archive.PathLike, space: Space, label: BasisLabel, marks: Mapping[str, Array]
+    path: PathLike, space: Space, label: BasisLabel, marks: Mapping[str, Array]
 ) -> None:
     found = fingerprint.basis_fingerprint(space, marks["points"])
     if not fingerprint.agree(found, marks["features"]):

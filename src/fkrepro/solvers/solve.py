@@ -1,9 +1,13 @@
-"""`solve` and `load_solution`: the methods, with bases chosen by name."""
+"""`solve`: from its arguments, through a method, to a solution."""
 
 from __future__ import annotations
 
+import os
+from collections.abc import Callable
 from copy import copy
-from typing import Any
+
+import numpy as np
+from tqdm import tqdm
 
 from fkrepro import validation
 from fkrepro.core.control.forgiving import Forgiving
@@ -12,42 +16,53 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis, Policy, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator
-from fkrepro.core.vetting.problem import require_problem
 from fkrepro.errors import FkreproError
-from fkrepro.registry.catalogue import Registry, default_registry
-from fkrepro.solvers import solution
-from fkrepro.solvers.guarded.method import POLYNOMIAL_STATES
+from fkrepro.files import PathLike
+from fkrepro.registry.catalogue import built
+from fkrepro.registry.problem_files import problem_of
+from fkrepro.registry.schema import ByName
+from fkrepro.runtime.threads import one_blas_thread
+from fkrepro.runtime.tuning import keep_freed_memory
+from fkrepro.solvers import outcome
+from fkrepro.solvers.bases import bases_for
+from fkrepro.solvers.guarded.method import guarded
 from fkrepro.solvers.initial import initial_rule
-from fkrepro.solvers.methods import METHODS, run_method
-from fkrepro.solvers.pinned import restricted, without_pinned
-from fkrepro.solvers.solution import BasisLabel, Solution
-from fkrepro.solvers.storage.archive import PathLike
+from fkrepro.solvers.pinned import completed, restricted, without_pinned
+from fkrepro.solvers.plain import plain
+from fkrepro.solvers.search import Search
+from fkrepro.solvers.solution import Provenance, Solution, load_solution
 from fkrepro.solvers.storage.encoding import space_of
 from fkrepro.solvers.task import Task
+from fkrepro.solvers.two_phase import two_phase
 
+METHODS: dict[str, Callable[[Search], None]] = {
+    "plain": plain,
+    "two_phase": two_phase,
+    "guarded": guarded,
+}
+
+# A limit for a method that goes on gaining a little. Most runs end by themselves before it.
 _ITERATIONS = 25
-_ROLLOUTS = 20_000
-_DEGREES = (2, 3, 4, 6, 8, 12)
-_MOST_FUNCTIONS = 90
+_PROGRESS = "{desc}: {n} candidates in {elapsed}{postfix}"
 
 
 @plain_signature
 def solve(
-    problem: Problem,
+    problem: Problem | ByName | PathLike,
     *,
     method: str = "guarded",
     seed: int = 0,
     iterations: int | None = None,
-    basis: Basis | str | None = None,
-    rollouts: int = _ROLLOUTS,
+    basis: Basis | ByName | None = None,
+    rollouts: int = 20_000,
     progress: bool = True,
-    initial: Policy | Solution | None = None,
-    estimator: Estimator | str | None = None,
+    initial: Policy | Solution | PathLike | None = None,
+    estimator: Estimator | ByName | None = None,
 ) -> Solution:
     """Search for the policy of least expected cost. Ctrl-C keeps the best one so far.
 
     Args:
-        problem: The dynamics and costs.
+        problem: A `Problem`, its registered name, or the path of its YAML file.
         method: ``"guarded"``, or the paper's ``"plain"`` iteration or ``"two_phase"`` proposal.
         seed: Fixes the result on one machine. The solver never reads the clock.
         iterations: The most candidates to try, 25 by default. The search stops sooner when
@@ -57,8 +72,8 @@ def solve(
             ``"chebyshev"``.
         rollouts: How many fresh paths measure the reported cost.
         progress: Whether to show progress on a terminal.
-        initial: A policy ``(i, x) -> u`` or an earlier solution to start from. The result costs
-            no more than it, both on the rollouts that choose and on the fresh ones.
+        initial: A policy ``(i, x) -> u``, or an earlier solution or its file, to start from. The
+            result costs no more than it, both on the rollouts that choose and on the fresh ones.
         estimator: For ``plain`` and ``two_phase``: a name or an estimator. The default is
             ``"taylor_noiseless"``.
 
@@ -72,127 +87,62 @@ def solve(
         >>> np.allclose(solution.policy(0, problem.x0), optimal(0, problem.x0), rtol=1e-4)
         True
     """
-    options = (rollouts, progress, initial, estimator)
-    return solve_with(default_registry(), problem, method, seed, iterations, basis, *options)
-
-
-def solve_with(
-    names: Registry,
-    problem: Problem,
-    method: str,
-    seed: int,
-    iterations: int | None,
-    basis: Basis | str | None,
-    rollouts: int = _ROLLOUTS,
-    progress: bool = True,
-    initial: Policy | Solution | None = None,
-    estimator: Estimator | str | None = None,
-) -> Solution:
-    """`solve` with the plugins of ``names``, which a command may have loaded from files."""
-    require_problem(problem)
-    problem = copy(problem)  # the solution keeps it, and the user may yet change theirs
-    validation.one_of("method", method, METHODS)
-    own_basis = basis is not None and not (isinstance(basis, str) and basis == "chebyshev")
-    basis = "chebyshev" if basis is None else basis
-    if isinstance(basis, str):
-        labelled = _bases_by_size(names, basis, problem.state_dim, method, own_basis)
-    else:
-        labelled = [(basis, _label_of(names, basis))]
-    part = without_pinned(problem)
+    problem = copy(problem_of(problem))  # the solution keeps it, and the user may yet change theirs
+    method = validation.one_of("method", method, METHODS)
+    if isinstance(initial, str | os.PathLike):
+        initial = _saved(initial, problem)
+    bases, part = bases_for(method, basis, problem.state_dim), without_pinned(problem)
+    iterations = _ITERATIONS if iterations is None else iterations
     task = Task(
         part,
-        spaces=[
-            Space(sized, problem.state_dim, problem=Forgiving(problem)) for sized, _ in labelled
-        ],
-        own_basis=own_basis,
-        estimator=_estimator(names, estimator, method),
+        spaces=[Space(b, problem.state_dim, problem=Forgiving(problem)) for b, _ in bases.sized],
+        own_basis=bases.is_users,
+        estimator=_estimator(estimator, method),
         initial=None if initial is None else restricted(part, initial_rule(problem, initial)),
         seed=validation.count("seed", seed, minimum=0),
-        iterations=_ITERATIONS
-        if iterations is None
-        else validation.count("iterations", iterations),
+        iterations=validation.count("iterations", iterations),
         rollouts=validation.count("rollouts", rollouts, minimum=2),
     )
-    labels = {id(sized): label for sized, label in labelled}
-    if isinstance(initial, Solution) and (space := space_of(initial.policy.rule)):
-        labels[id(space.basis)] = initial._provenance.basis or {}
-    return run_method(method, task, progress, lambda b: labels.get(id(b)) or _label_of(names, b))
+    keep_freed_memory()
+    hidden = None if progress else True  # None hides the line when stderr is not a terminal
+    line = tqdm(desc="starting", bar_format=_PROGRESS, leave=False, disable=hidden)
+    with one_blas_thread(), np.errstate(all="ignore"), line:
+        search = Search(task, line)
+        search.run(METHODS[method])
+        line.set_description_str("measuring the cost")
+        rule, fresh = outcome.measured_best(search)
+        outcome.warn_of_trouble(search, method, rule, fresh)
+    policy = completed(part, rule)
+    if isinstance(initial, Solution) and space_of(policy.rule) is space_of(initial.policy.rule):
+        label = initial._provenance.basis
+    else:
+        label = bases.label(space.basis) if (space := space_of(policy.rule)) else None
+    return Solution(
+        policy=policy,
+        cost=fresh.mean,
+        standard_error=fresh.standard_error,
+        history=tuple(search.history),
+        initial_cost=search.first.mean,
+        method=method,
+        interrupted=search.interrupted,
+        _provenance=Provenance(label, *outcome.recorded_points(search, fresh)),
+        phases=tuple(search.phases),
+    )
 
 
-def _estimator(names: Registry, estimator: Estimator | str | None, method: str) -> Estimator:
-    if estimator is not None and method == "guarded":
+def _saved(path: PathLike, problem: Problem) -> Solution:
+    try:
+        return load_solution(path, problem)
+    except FkreproError as error:
+        raise FkreproError(f"initial={str(path)!r} cannot be used: {error}") from error
+
+
+def _estimator(given: Estimator | ByName | None, method: str) -> Estimator:
+    if given is not None and method == "guarded":
         raise FkreproError(
             "estimator= has no effect on the method 'guarded', which calls none. Remove it, or "
             "choose method='plain' or 'two_phase'."
         )
-    chosen: Any = "taylor_noiseless" if estimator is None else estimator
-    built: Estimator = names.make("estimator", chosen, {}) if isinstance(chosen, str) else chosen
-    require_estimator(built)
-    return built
-
-
-def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = None) -> Solution:
-    """The solution of ``problem`` that ``solution.save(path)`` wrote, with the same controls.
-
-    A file holds no code. So if the solver's basis is not from an installed plugin, pass it again.
-
-    Args:
-        path: The file.
-        problem: The problem that was solved. Any other is refused.
-        basis: The basis, if it is not registered.
-
-    Returns:
-        The solution, as it was saved.
-
-    Example:
-        >>> problem = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
-        >>> fk.solve(problem, rollouts=1000).save("policy.npz")
-        >>> fk.load_solution("policy.npz", problem).method
-        'guarded'
-    """
-    require_problem(problem)
-
-    def find_basis(label: BasisLabel) -> Basis:
-        if basis is not None:
-            return basis
-        names = default_registry()
-        if not any(e.kind == "basis" and e.name == label["name"] for e in names.entries):
-            raise FkreproError(
-                f"path={str(path)!r} was solved with the basis {label['class']}, which no "
-                "installed plugin provides. Pass it again: load_solution(path, problem, basis=...)."
-            )
-        found: Basis = names.make("basis", label["name"], label["options"])
-        return found
-
-    return solution.load(path, copy(problem), find_basis)
-
-
-def _bases_by_size(
-    names: Registry, name: str, dim: int, method: str, own_basis: bool
-) -> list[tuple[Basis, BasisLabel]]:
-    """The sizes of a basis that a method uses, smallest first. The paper's methods use one."""
-    entry = names.find("basis", name)
-    degrees = _DEGREES if method == "guarded" else (4 if dim <= 2 else 2,)
-    if method == "guarded" and not own_basis and dim > POLYNOMIAL_STATES:
-        degrees = (1,)  # it will not use them, and quadratics would be too many to try
-    sizes: list[tuple[Basis, BasisLabel]] = []
-    for options in [{"degree": d} for d in degrees] if "degree" in entry.options else [{}]:
-        sized = entry.build(options)
-        if sizes and Space(sized, dim).size > _MOST_FUNCTIONS:
-            break
-        sizes.append((sized, _label(sized, name, options)))
-    return sizes
-
-
-def _label_of(names: Registry, basis: Basis) -> BasisLabel:
-    """A name and options that rebuild ``basis``, if its attributes give its options away."""
-    for entry in names.entries:
-        if entry.kind == "basis" and entry.factory is type(basis):
-            options = {key: getattr(basis, key, None) for key in entry.options}
-            if all(isinstance(value, int | float | str | tuple) for value in options.values()):
-                return _label(basis, entry.name, options)
-    return _label(basis, None, {})
-
-
-def _label(basis: Basis, name: str | None, options: dict[str, Any]) -> BasisLabel:
-    return {"name": name, "options": options, "class": type(basis).__name__}
+    estimator: Estimator = built("estimator", "taylor_noiseless" if given is None else given)
+    require_estimator(estimator)
+    return estimator

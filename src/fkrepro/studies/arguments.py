@@ -7,44 +7,71 @@ import numpy as np
 
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.step import Estimator
-from fkrepro.errors import FkreproError
-from fkrepro.registry.catalogue import default_registry, make_basis, make_estimator
-from fkrepro.studies.names import settings_of, tell_apart
+from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.registry.catalogue import default_registry
+from fkrepro.registry.schema import ByName, Choice, is_by_name
+from fkrepro.studies.names import settings_of, tell_apart, with_options
 
-Estimators = Sequence[str | Estimator] | Mapping[str, str | Estimator]
-Bases = Sequence[str | Basis] | Mapping[str, str | Basis]
+Estimators = Sequence[ByName | Estimator] | Mapping[str, ByName | Estimator]
+Bases = Sequence[ByName | Basis] | Mapping[str, ByName | Basis]
+Options = Mapping[str, Mapping[str, Any]]
 
 
-def estimators(given: Any) -> tuple[dict[str, Estimator], dict[str, str]]:
-    """Estimators by the names that tables give them, and the labels that the user chose."""
+def estimators(given: Any, options: Options | None) -> tuple[dict[str, Estimator], dict[str, str]]:
+    """Estimators by the names that tables give them, and the labels that the user chose.
+
+    ``options`` are for every entry of a name. An entry's own options show in its name.
+    """
     entries = listed(given.values() if isinstance(given, Mapping) else given)
-    built = [make_estimator(e) if isinstance(e, str) else e for e in entries]
-    kinds = [_kind("estimator", entry) for entry in entries]
-    if not isinstance(given, Mapping):
-        hint = " To compare settings of one estimator, label them: {'a': first, 'b': second}."
-        names = distinct("estimators", tell_apart(kinds, built), hint)
-        return dict(zip(names, built, strict=True)), {}
-    names = distinct("estimators", [label("estimators", key) for key in given])
-    chosen = {name: name for name, kind in zip(names, kinds, strict=True) if name != kind}
-    return dict(zip(names, built, strict=True)), chosen
-
-
-def bases(given: Any) -> tuple[tuple[str, ...], tuple[Basis, ...]]:
-    """What each basis is called, and the bases."""
-    entries = listed(given.values() if isinstance(given, Mapping) else given)
-    if not entries:
-        raise FkreproError("bases is empty. Give at least one, or None for the default.")
+    # A bare name stays one, so that it is told apart from an object of the same kind.
+    entries = [Choice.of("estimators", e) if isinstance(e, Mapping) else e for e in entries]
+    named = [kind_of("estimator", entry) for entry in entries if is_by_name(entry)]
+    for name in options or {}:
+        if name not in named:
+            hint = "To set its options, add it to estimators=[...]."
+            raise unknown_name("key estimator.NAME:", name, named, hint)
+    built = [_estimator(entry, options or {}) for entry in entries]
+    kinds = [kind_of("estimator", entry) for entry in entries]
     if isinstance(given, Mapping):
-        kinds = tuple(label("bases", key) for key in given)
+        names = [label("estimators", key) for key in given]
+        chosen = [name for name, kind in zip(names, kinds, strict=True) if name != kind]
     else:
-        kinds = tuple(_kind("basis", entry) for entry in entries)
-    return kinds, tuple(make_basis(b) if isinstance(b, str) else b for b in entries)
+        plain = tell_apart(kinds, built)
+        names = [_own_name(entry) or name for entry, name in zip(entries, plain, strict=True)]
+        chosen = [_own_label(entry) for entry in entries if _own_label(entry)]
+    distinct("estimators", names, " To compare settings of one estimator, give each a label.")
+    return dict(zip(names, built, strict=True)), {name: name for name in chosen}
 
 
-def _kind(group: str, entry: object) -> str:
-    """The registered name of an object's class, or else the class's own."""
-    if isinstance(entry, str):
+def _estimator(entry: Any, options: Options) -> Any:
+    if not is_by_name(entry):
         return entry
+    choice = Choice.of("estimators", entry)
+    shared = options.get(choice.name, {})
+    return default_registry().make("estimator", choice.name, {**shared, **_own_options(choice)})
+
+
+def _own_options(choice: Choice) -> dict[str, Any]:
+    """``label`` is for our tables, unless the estimator has an option of that name too."""
+    known = default_registry().find("estimator", choice.name).options
+    return {key: value for key, value in choice.options.items() if key != "label" or key in known}
+
+
+def _own_label(entry: object) -> str:
+    text = entry.options.get("label", "") if isinstance(entry, Choice) else ""
+    return " ".join(str(text).split())
+
+
+def _own_name(entry: object) -> str:
+    if not isinstance(entry, Choice):
+        return ""
+    return _own_label(entry) or with_options(entry.name, _own_options(entry))
+
+
+def kind_of(group: str, entry: object) -> str:
+    """The name by which an entry was chosen, or is registered, or else that of its class."""
+    if is_by_name(entry):
+        return Choice.of(group, entry).name
     registered = (e for e in default_registry().entries if e.kind == group)
     return next((e.name for e in registered if e.factory is type(entry)), type(entry).__name__)
 

@@ -18,9 +18,11 @@ from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import Rollouts, roll_out
 from fkrepro.core.vetting.policy import bounds_violation, vet_policy
-from fkrepro.core.vetting.problem import require_problem
 from fkrepro.errors import FkreproError
+from fkrepro.files import PathLike
 from fkrepro.numerics.arrays import Array
+from fkrepro.registry.problem_files import problem_of
+from fkrepro.registry.schema import ByName
 from fkrepro.runtime import seeds
 from fkrepro.runtime.threads import one_blas_thread
 
@@ -83,7 +85,7 @@ class Evaluation:
 
 @plain_signature
 def evaluate(
-    problem: Problem,
+    problem: Problem | ByName | PathLike,
     policy: Policy,
     rollouts: int = 20_000,
     seed: int = 0,
@@ -93,7 +95,7 @@ def evaluate(
     """Estimate a policy's cost E[Σ Lᵢ + g(X_N)] by closed-loop simulation.
 
     Args:
-        problem: The dynamics and costs.
+        problem: A `Problem`, its registered name, or the path of its YAML file.
         policy: ``(i, x) -> u``, or a solution or ground truth, whose ``policy`` is then taken.
         rollouts: The number of paths.
         seed: Fixes the noise, which is the same for every policy.
@@ -116,7 +118,7 @@ def evaluate(
         >>> found.gap > 3 * found.gap_error
         True
     """
-    require_problem(problem)
+    problem = problem_of(problem)
     count = validation.count("rollouts", rollouts, minimum=2)
     start = None if x0 is None else validation.array("x0", x0, (problem.state_dim,))
     width = problem.state_dim + problem.control_dim

@@ -10,7 +10,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.execution.engine import Engine
 from fkrepro.plugins.bases.chebyshev import Chebyshev
-from fkrepro.registry.catalogue import Registry
+from fkrepro.registry.plugins import Registry
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.solvers.solution import Solution

@@ -128,12 +128,14 @@ class Sweep:
             with one_blas_thread(), suppress(SystemExit):  # the real pass reports any failure
                 vet_estimator(name, estimator, self.problem, policy, smallest, self.drifts[-1])
 
-    def require_memory(self, workers: int) -> None:
-        """Refuse a sweep that cannot fit."""
+    def require_memory(self, engine: Engine) -> None:
+        """Refuse a sweep that cannot fit. We do not know the memory of a cluster."""
+        if engine.scheduler is not None:
+            return
         per_worker = max(self._trial_bytes(m) * self._trials_per_piece(m) for m in self.samples)
         cells = len(self.drifts) * len(self.samples) * self.trials
         rows = cells * len(self.estimators) * len(self.bases) * self.errors_per_trial
-        workers = min(workers, cells)
+        workers = min(engine.workers, cells)
         validation.require_memory(
             workers * per_worker + rows * _ROW_BYTES,
             f"A sweep with samples={max(self.samples)}, steps={self.problem.steps}, "

@@ -11,6 +11,7 @@ from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.space import Space
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
+from fkrepro.solvers.bases import POLYNOMIAL_STATES
 from fkrepro.solvers.guarded import boxes
 from fkrepro.solvers.guarded.clouds import CloudSettings, clouds, surviving_paths
 from fkrepro.solvers.guarded.designs import Design, Lattice
@@ -19,9 +20,6 @@ from fkrepro.solvers.guarded.survey import Survey, is_linear_quadratic, survey
 from fkrepro.solvers.guarded.value_iteration import value_iteration
 from fkrepro.solvers.search import Search
 from fkrepro.solvers.task import Rule, sample_count
-
-POLYNOMIAL_STATES = 16
-"""With more states, even the quadratics are too many."""
 
 _PATHS = 1024
 # With more states, polynomials above degree 2 are too many.

@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import re
 import zipfile
 from collections.abc import Mapping, Sequence
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fkrepro.errors import FkreproError, describe
-from fkrepro.files import require_path, write_together
+from fkrepro.files import PathLike, require_path, write_together
 from fkrepro.numerics.arrays import Array
 
 FORMAT_VERSION = 3
@@ -23,8 +22,6 @@ _ENTRIES = re.compile(r"costs|history|(policy|problem|basis)\..+")
 # We store without compression, and fitted numbers hardly compress if someone zips them again.
 # So a file that unpacks to far more than its own size is not one of ours.
 _MOST_EXPANSION, _ALWAYS_ALLOWED = 50, 2**24
-
-PathLike = str | os.PathLike[str]
 
 
 def write(

@@ -10,7 +10,8 @@ import numpy as np
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Estimator
 from fkrepro.numerics.arrays import ROUND_OFF
-from fkrepro.registry.catalogue import Registry, default_registry
+from fkrepro.registry.catalogue import default_registry
+from fkrepro.registry.plugins import Registry
 from fkrepro.results.table import Table
 
 MEDIOCRE = (0.01, 10.0)

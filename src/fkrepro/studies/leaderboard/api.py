@@ -1,9 +1,11 @@
-"""The leaderboard from Python, with the settings of the command's config file."""
+"""From the arguments of the leaderboard to its programme, for Python and for the command."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -11,26 +13,37 @@ import yaml
 from fkrepro import validation
 from fkrepro.core.interfaces import plain_signature
 from fkrepro.core.problem import Problem
+from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
-from fkrepro.registry.catalogue import default_registry, make_problem
+from fkrepro.files import PathLike
+from fkrepro.registry.catalogue import default_registry
+from fkrepro.registry.problem_files import problem_of
+from fkrepro.registry.schema import ByName, Choice, fill, is_by_name, keys_of
+from fkrepro.registry.yaml_files import SUFFIXES
 from fkrepro.report.labels import labels_of
 from fkrepro.results import provenance
 from fkrepro.studies import arguments
-from fkrepro.studies.arguments import Estimators
+from fkrepro.studies.arguments import Estimators, Options
 from fkrepro.studies.leaderboard.result import Leaderboard
-from fkrepro.studies.leaderboard.run import Effort, Field, run_contests
-from fkrepro.studies.leaderboard.suite import Suite, Trend
+from fkrepro.studies.leaderboard.run import Field, Programme, run_contests
+from fkrepro.studies.leaderboard.suite import Rules
+from fkrepro.studies.names import with_options
 
 
 @plain_signature
 def leaderboard(
     estimators: Estimators | None = None,
-    problems: Sequence[str] | Mapping[str, Problem] | None = None,
+    problems: Sequence[ByName | PathLike] | Mapping[str, Problem | ByName | PathLike] | None = None,
     trials: int | None = None,
     seed: int = 0,
     workers: int | None = None,
     *,
+    estimator: Options | None = None,
+    region_paths: int | None = None,
+    rollouts: int | None = None,
+    suite: Options | None = None,
+    trends: Sequence[Mapping[str, Any]] | None = None,
     scheduler: str | None = None,
 ) -> Leaderboard:
     """Run every built-in estimator, and yours, on a suite of problems from 1 to 100 dimensions.
@@ -39,11 +52,16 @@ def leaderboard(
 
     Args:
         estimators: Names or estimators, or ``{label: estimator}``, to join the built-in ones.
-        problems: Names, or ``{name: problem}``. By default, the whole suite. Each needs a ground
-            truth. One that the suite does not list gets its basis by the suite's rule.
+        problems: Names or YAML files, or ``{name: problem}``. By default, the whole suite. Each
+            needs a ground truth. One that the suite does not list gets its basis by its rule.
         trials: Independent repeats of each fit. By default, as many as the command runs.
         seed: Fixes every random number.
         workers: Local processes. By default, one for each core.
+        estimator: Options for the estimators that are given by name, as ``{NAME: options}``.
+        region_paths: Fresh optimal paths on which errors are measured.
+        rollouts: Paths on which a policy's gap is measured.
+        suite: Changes to a problem's ``basis`` or ``samples``, laid out as the command's key is.
+        trends: The curves against Δt and the dimension, likewise. An empty list leaves them out.
         scheduler: The address of a Dask scheduler, to use in place of local workers.
 
     Returns:
@@ -56,51 +74,66 @@ def leaderboard(
         >>> "mine" in board.ranking["estimator"]
         True
     """
-    config, registry = packaged_config(), default_registry()
-    guests, chosen = arguments.estimators(estimators) if estimators else ({}, {})
-    entrants, named = Field.with_guests(guests, registry), _problems(problems)
-    trials = validation.count("trials", config["trials"] if trials is None else trials)
-    seed = validation.count("seed", seed, minimum=0)
-    effort = Effort(trials, config["region_paths"], config["rollouts"], seed)
-    labels = labels_of(entrants.estimators, chosen)
-    contests = suite_of(config).contests(named, registry)
+    given = {"trials": trials, "region_paths": region_paths, "rollouts": rollouts, "trends": trends}
+    settings = packaged_rules()
+    settings |= {key: value for key, value in given.items() if value is not None}
+    for name, changes in (suite or {}).items():
+        settings["suite"][name] = {**settings["suite"].get(name, {}), **changes}
+    rules = fill(Rules, settings | {"trends": settings["trends"] or None})
+    programme = plan_leaderboard(estimators, estimator, problems, rules, seed)
     with Engine(workers, scheduler) as engine:
-        results = run_contests(contests, entrants, effort, registry, engine)
-    config |= {
-        **vars(effort),
-        "estimators": {name: arguments.described(e) for name, e in guests.items()},
-        "problems": {c.name: arguments.described(c.problem) for c in contests if not c.varies},
+        results = run_contests(programme, engine)
+    entrants, labels = programme.entrants, programme.labels
+    settings |= {
+        "seed": programme.seed,
+        "estimators": {n: arguments.described(entrants.estimators[n]) for n in entrants.guests},
+        "problems": {
+            c.name: arguments.described(c.problem) for c in programme.contests if not c.varies
+        },
     }
+    plugins = default_registry().records()
     record = provenance.record(
-        "leaderboard", config, registry.records(), labels=labels, workers=engine.environments
+        "leaderboard", settings, plugins, labels=labels, workers=engine.environments
     )
     return Leaderboard(results, labels, entrants.guests, record)
 
 
-def packaged_config() -> dict[str, Any]:
-    """conf/leaderboard.yaml."""
-    return dict(yaml.safe_load((files("fkrepro.conf") / "leaderboard.yaml").read_text("utf-8")))
+def plan_leaderboard(
+    estimators: Any, estimator: Options | None, problems: Any, rules: Rules, seed: int
+) -> Programme:
+    """The arguments are those of `leaderboard`."""
+    guests: dict[str, Estimator] = {}
+    chosen: dict[str, str] = {}
+    if estimators or estimator:
+        guests, chosen = arguments.estimators(estimators or [], estimator)
+    entrants = Field.with_guests(guests)
+    contests = rules.contests(None if problems is None else _problems(problems))
+    seed = validation.count("seed", seed, minimum=0)
+    return Programme(contests, entrants, rules, seed, labels_of(entrants.estimators, chosen))
 
 
-def suite_of(config: Mapping[str, Any]) -> Suite:
-    """The suite of `packaged_config`."""
-    options = {name: dict(entry["basis"]) for name, entry in config["suite"].items()}
-    return Suite(
-        {name: (basis.pop("name"), basis) for name, basis in options.items()},
-        {name: entry["samples"] for name, entry in config["suite"].items()},
-        [Trend(**trend) for trend in config["trends"]],
-    )
+def packaged_rules() -> dict[str, Any]:
+    """What conf/leaderboard.yaml has of `Rules`."""
+    config = yaml.safe_load((files("fkrepro.conf") / "leaderboard.yaml").read_text("utf-8"))
+    return {key: config[key] for key in keys_of(Rules)}
 
 
-def _problems(given: Any) -> dict[str, Problem] | None:
-    if given is None:
-        return None
+def _problems(given: Any) -> dict[str, Problem]:
     if isinstance(given, Mapping):
-        names = arguments.distinct("problems", [arguments.label("problems", key) for key in given])
-        return dict(zip(names, given.values(), strict=True))
-    names = arguments.distinct("problems", arguments.listed(given))
-    if unnamed := [name for name in names if not isinstance(name, str)]:
+        names, entries = [arguments.label("problems", key) for key in given], list(given.values())
+    else:
+        entries = arguments.listed(given)
+        names = [_name_of(entry) for entry in entries]
+    return dict(zip(arguments.distinct("problems", names), map(problem_of, entries), strict=True))
+
+
+def _name_of(entry: object) -> str:
+    if isinstance(entry, os.PathLike):
+        return Path(entry).stem
+    if not is_by_name(entry):
         raise FkreproError(
-            f"problems holds {unnamed[0]!r}, which has no name. Pass problems={{'name': problem}}."
+            f"problems holds {entry!r}, which has no name. Pass problems={{'name': problem}}."
         )
-    return {name: make_problem(name) for name in names}
+    choice = Choice.of("problems", entry)
+    is_file = choice.name.lower().endswith(SUFFIXES)
+    return with_options(Path(choice.name).stem if is_file else choice.name, choice.options)

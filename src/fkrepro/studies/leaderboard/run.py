@@ -12,12 +12,12 @@ from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
-from fkrepro.registry.catalogue import Registry
+from fkrepro.registry.catalogue import default_registry, ground_truth
 from fkrepro.results.names import BEST_FIT, PAPER
 from fkrepro.results.table import Table
 from fkrepro.studies.leaderboard.gaps import Gaps
 from fkrepro.studies.leaderboard.heats import Heat, Judge, Outcome, outcomes_in
-from fkrepro.studies.leaderboard.suite import Contest
+from fkrepro.studies.leaderboard.suite import Contest, Rules
 from fkrepro.studies.sweep import Sweep, run_pieces
 
 _ERRORS = ("drift", "estimator", "basis_size", "samples", "trial", "rae")
@@ -37,23 +37,24 @@ class Field:
     guests: tuple[str, ...]
 
     @classmethod
-    def with_guests(cls, given: Mapping[str, Estimator], registry: Registry) -> "Field":
+    def with_guests(cls, given: Mapping[str, Estimator]) -> "Field":
         """A guest that is a built-in under its own name is no guest."""
         if BEST_FIT in given:
             raise FkreproError(f"The leaderboard has its own {BEST_FIT}. Rename your estimator.")
-        ours = {e.name: e.build({}) for e in registry.built_in if e.kind == "estimator"}
+        ours = {e.name: e.build({}) for e in default_registry().built_in if e.kind == "estimator"}
         guests = [n for n, e in given.items() if n not in ours or type(e) is not type(ours[n])]
         return cls({**{name: ours[name] for name in PAPER}, **ours, **given}, tuple(guests))
 
 
 @dataclass(frozen=True)
-class Effort:
-    """The keys of conf/leaderboard.yaml that every contest shares."""
+class Programme:
+    """All that a run of the leaderboard will do, and what its figures call each estimator."""
 
-    trials: int
-    region_paths: int
-    rollouts: int
+    contests: Sequence[Contest]
+    entrants: Field
+    rules: Rules
     seed: int
+    labels: dict[str, str]
 
 
 @dataclass
@@ -67,36 +68,31 @@ class Results:
 
 
 def run_contests(
-    contests: Sequence[Contest],
-    entrants: Field,
-    effort: Effort,
-    registry: Registry,
-    engine: Engine,
-    checkpoints: Checkpoints | None = None,
+    programme: Programme, engine: Engine, checkpoints: Checkpoints | None = None
 ) -> Results:
     """One contest at a time, so that the workers hold one problem's truth and region."""
-    sweeps = [_sweep(contest, entrants, effort, engine) for contest in contests]
+    contests, rules, seed = programme.contests, programme.rules, programme.seed
+    sweeps = [_sweep(contest, programme, engine) for contest in contests]
     engine.start()
     # A problem with no truth is refused before any long work.
-    truths = [registry.ground_truth(contest.problem) for contest in contests]
+    truths = [ground_truth(contest.problem) for contest in contests]
     results = Results()
     for contest, sweep, truth in zip(contests, sweeps, truths, strict=True):
-        region = path_region(sweep.problem, truth, paths=effort.region_paths, seed=effort.seed)
+        region = path_region(sweep.problem, truth, paths=rules.region_paths, seed=seed)
         sweep.vet(truth.policy)
-        gaps = Gaps(sweep.problem, truth, effort.rollouts, effort.seed)
-        judge, heats = Judge(sweep, region, gaps, entrants.guests), _heats(contest, sweep)
+        gaps = Gaps(sweep.problem, truth, rules.rollouts, seed)
+        judge, heats = Judge(sweep, region, gaps, programme.entrants.guests), _heats(contest, sweep)
         done = run_pieces(judge, heats, engine, checkpoints, str(contest))
         _record(results, contest, judge, {heat: outcomes_in(done[heat]) for heat in heats})
     return results
 
 
-def _sweep(contest: Contest, entrants: Field, effort: Effort, engine: Engine) -> Sweep:
+def _sweep(contest: Contest, programme: Programme, engine: Engine) -> Sweep:
     problem, drifts = contest.problem, (ON_POLICY, *contest.problem.sampling_drifts)
     try:
-        sizes = (contest.samples, effort.trials, effort.seed)
-        sweep = Sweep(problem, entrants.estimators, (contest.basis,), drifts, *sizes)
-        if engine.scheduler is None:
-            sweep.require_memory(engine.workers)
+        sizes = (contest.samples, programme.rules.trials, programme.seed)
+        sweep = Sweep(problem, programme.entrants.estimators, (contest.basis,), drifts, *sizes)
+        sweep.require_memory(engine)
     except FkreproError as error:
         raise FkreproError(f"{error} (In {contest}.)") from error
     return sweep

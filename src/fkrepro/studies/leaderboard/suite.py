@@ -1,22 +1,22 @@
 """What the leaderboard runs: one sweep for each problem, and for each point of a trend."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import copy
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 from fkrepro import validation
-from fkrepro.core.fitting.space import basis_size
 from fkrepro.core.interfaces import Basis
-from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.points import probe_points
-from fkrepro.core.vetting.problem import require_problem
-from fkrepro.registry.catalogue import Registry
+from fkrepro.registry.catalogue import built, make_problem
+from fkrepro.registry.problem_files import problem_of
+from fkrepro.registry.schema import Choice, Count
 from fkrepro.solvers.storage.fingerprint import problem_difference, problem_fingerprint
+from fkrepro.studies.bases import default_basis
 
-_MOST_FUNCTIONS = 250
-_SAMPLES = (500, 1000, 2000)
+# For a problem that the suite does not list: two samples for each function at the least.
+MOST_FUNCTIONS, _SAMPLES = 250, (500, 1000, 2000)
 _VARIED = ("steps", "dim")
 
 
@@ -36,59 +36,54 @@ class Contest:
 
 
 @dataclass(frozen=True)
+class Setting:
+    """How a problem of the suite is run."""
+
+    basis: Choice
+    samples: tuple[Count, ...]
+
+
+@dataclass(frozen=True)
 class Trend:
     """A problem of the suite at several ``values`` of its option ``vary``."""
 
     problem: str
+    options: dict[str, Any]
     vary: str
-    values: Sequence[int]
-    samples: int
-    options: Mapping[str, Any] = field(default_factory=dict)
+    values: tuple[Count, ...]
+    samples: Count
 
 
 @dataclass(frozen=True)
-class Suite:
-    """The keys ``suite`` and ``trends`` of conf/leaderboard.yaml."""
+class Rules:
+    """The keys of conf/leaderboard.yaml that are the same for every estimator and problem."""
 
-    bases: Mapping[str, tuple[str, Mapping[str, Any]]]
-    samples: Mapping[str, Sequence[int]]
-    trends: Sequence[Trend]
+    trials: Count
+    region_paths: Annotated[int, 2]
+    rollouts: Annotated[int, 2]
+    suite: dict[str, Setting]
+    trends: tuple[Trend, ...] | None
 
-    def contests(self, problems: Mapping[str, Problem] | None, registry: Registry) -> list[Contest]:
+    def contests(self, problems: Mapping[str, Problem] | None) -> list[Contest]:
         """Those of ``problems``, or of the whole suite, and then the points of their trends."""
         if problems is None:
-            problems = {name: registry.make("problem", name, {}) for name in self.bases}
-        contests = {name: self._contest(name, p, registry) for name, p in problems.items()}
-        points = [
-            point
-            for trend in self.trends
-            if trend.problem in contests
-            for point in _points(trend, contests[trend.problem], registry)
-        ]
+            problems = {name: problem_of(name) for name in self.suite}
+        contests = {name: self._contest(name, problem) for name, problem in problems.items()}
+        trends = (trend for trend in self.trends or () if trend.problem in contests)
+        points = [point for trend in trends for point in _points(trend, contests[trend.problem])]
         return [*contests.values(), *points]
 
-    def _contest(self, name: str, problem: Problem, registry: Registry) -> Contest:
-        require_problem(problem)
-        kind, options = self.bases.get(name) or basis_by_rule(problem, registry)
-        basis = registry.make("basis", kind, options)
-        return Contest(name, problem, basis, tuple(sorted(self.samples.get(name, _SAMPLES))))
+    def _contest(self, name: str, problem: Problem) -> Contest:
+        setting = self.suite.get(name) or Setting(default_basis(problem, MOST_FUNCTIONS), _SAMPLES)
+        return Contest(name, problem, built("basis", setting.basis), tuple(sorted(setting.samples)))
 
 
-def basis_by_rule(problem: Problem, registry: Registry) -> tuple[str, Mapping[str, Any]]:
-    """The rule of conf/leaderboard.yaml, for a problem that the suite does not list."""
-    full = ("chebyshev", {"degree": 2 if isinstance(problem, LinearQuadratic) else 4})
-    choices = [full, *(("additive", {"degree": degree}) for degree in (4, 3, 2))]
-    sizes = (basis_size(registry.make("basis", *choice), problem.state_dim) for choice in choices)
-    fitting = (c for c, size in zip(choices, sizes, strict=True) if size <= _MOST_FUNCTIONS)
-    return next(fitting, choices[-1])
-
-
-def _points(trend: Trend, contest: Contest, registry: Registry) -> list[Contest]:
+def _points(trend: Trend, contest: Contest) -> list[Contest]:
     """A user's own problem under a built-in name has only ``steps`` that we know how to vary."""
     validation.one_of("trends.vary", trend.vary, _VARIED)
-    if _are_alike(contest.problem, registry.make("problem", trend.problem, {})):
+    if _are_alike(contest.problem, make_problem(trend.problem)):
         settings = ({**trend.options, trend.vary: value} for value in trend.values)
-        problems = [registry.make("problem", trend.problem, options) for options in settings]
+        problems = [make_problem(trend.problem, **options) for options in settings]
     elif trend.vary == "steps":
         problems = [_with_steps(contest.problem, steps) for steps in trend.values]
     else:

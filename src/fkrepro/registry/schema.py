@@ -1,4 +1,4 @@
-"""Fills the typed configs from what Hydra composed, and names the first thing that is wrong."""
+"""Fills typed settings from dictionaries and lists, and names the first thing that is wrong."""
 
 import dataclasses
 import types
@@ -22,6 +22,29 @@ class Choice:
 
     name: str
     options: dict[str, Any]
+
+    @classmethod
+    def of(cls, key: str, value: Any) -> "Choice":
+        """From a name, or from ``{"name": NAME, OPTION: VALUE}``."""
+        if isinstance(value, Choice):
+            return value
+        options = {"name": value} if isinstance(value, str) else dict(_mapping(key, value))
+        if "name" not in options:
+            raise FkreproError(f"{key} has no name. Add the line 'name: NAME' to choose a plugin.")
+        return cls(_scalar(f"{key}.name", str, options.pop("name")), options)
+
+    def as_config(self) -> dict[str, Any]:
+        """The inverse of `of`."""
+        return {"name": self.name, **self.options}
+
+
+ByName = str | Mapping[str, Any] | Choice
+"""The ways to name a plugin."""
+
+
+def is_by_name(value: object) -> bool:
+    """Whether ``value`` names a plugin, and is not the thing itself."""
+    return isinstance(value, str | Mapping | Choice)
 
 
 def keys_of(schema: type) -> list[str]:
@@ -50,18 +73,13 @@ def _convert(key: str, hint: Any, value: Any) -> Any:
         entries = _mapping(key, value or {}).items()
         return {name: _convert(f"{key}.{name}", arguments[1], item) for name, item in entries}
     if hint is Choice:
-        options = {"name": value} if isinstance(value, str) else dict(_mapping(key, value))
-        if "name" not in options:
-            raise FkreproError(f"{key} has no name. Add the line 'name: NAME' to choose a plugin.")
-        return Choice(_scalar(f"{key}.name", str, options.pop("name")), options)
+        return Choice.of(key, value)
     if dataclasses.is_dataclass(hint):
         return fill(typing.cast(type, hint), value, f"{key}.")
     return value if hint is Any else _scalar(key, hint, value)
 
 
 def _scalar(key: str, kind: type, value: Any) -> Any:
-    if kind is float:
-        return validation.positive(key, value)
     if not isinstance(value, kind) or value == "":
         wanted = {bool: "true or false", str: "a name or path, as text"}[kind]
         raise FkreproError(f"{key}={value!r} is not valid. Use {wanted}.")
@@ -69,7 +87,7 @@ def _scalar(key: str, kind: type, value: Any) -> Any:
 
 
 def _sequence(key: str, hint: Any, value: Any) -> tuple[Any, ...]:
-    listed = value if isinstance(value, list) else [value]
+    listed = value if isinstance(value, list | tuple) else [value]
     items = tuple(_convert(key, hint, item) for item in listed)
     if any(item in items[:position] for position, item in enumerate(items)):
         raise FkreproError(f"{key}={listed} repeats an entry. Give each one once.")

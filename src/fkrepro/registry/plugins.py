@@ -1,0 +1,189 @@
+"""The plugins that are loaded, and what each offers."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from copy import copy
+from pathlib import Path
+from typing import Any, cast
+
+import pluggy
+
+from fkrepro.core import hookspecs
+from fkrepro.core.interfaces import GroundTruth
+from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.problem import require_problem
+from fkrepro.errors import FkreproError, describe, unknown_name
+from fkrepro.registry import discovery
+from fkrepro.registry.entry import Entry
+from fkrepro.registry.loose_files import LooseFile, read_plugin
+from fkrepro.results.names import PAPER
+from fkrepro.results.provenance import plugin_records
+from fkrepro.runtime.threads import one_blas_thread
+
+KINDS = {"estimator": "fkrepro_estimators", "basis": "fkrepro_bases", "problem": "fkrepro_problems"}
+
+FIRST_NAMES = {
+    "estimator": PAPER,
+    "basis": ("chebyshev", "radial"),
+    "problem": (
+        *("scalar_nonlinear", "cartpole_lqr", "linear_quadratic"),
+        *("double_integrator_l1", "pendulum_l1", "double_pendulum_l1"),
+    ),
+}
+"""The built-ins of release 0.1.0. No plugin can ever have had these names, so none may."""
+
+
+class Registry:
+    """The built-in and installed plugins, and those in ``files``.
+
+    An installed plugin that is broken is reported with a warning and left out. A broken file
+    is an error, since the user asked for it by name.
+    """
+
+    def __init__(self, files: Iterable[str | Path | LooseFile] = ()) -> None:
+        self._manager = pluggy.PluginManager("fkrepro")
+        self._manager.add_hookspecs(hookspecs)
+        self.origins: dict[str, str] = {}
+        self.entries: list[Entry] = []
+        self.failures: list[str] = []
+        for source in discovery.built_in_sources():
+            self._add(source)
+        self.built_in = tuple(self.entries)
+        for source in discovery.installed_sources():
+            try:
+                self._add(source)
+            except FkreproError as error:
+                self.failures.append(f"{error} Fix or uninstall it.")
+                warnings.warn(self.failures[-1], stacklevel=2)
+        self.files = tuple(f if isinstance(f, LooseFile) else read_plugin(f) for f in files)
+        for file in self.files:
+            self._add(discovery.file_source(file))
+        self.shadowed = self._yield_names()
+
+    def __reduce__(self) -> tuple[type[Registry], tuple[object, ...]]:
+        """A worker finds the installed plugins for itself."""
+        return Registry, (self.files,)
+
+    def find(self, kind: str, name: str) -> Entry:
+        """The one entry of this kind and name."""
+        entries = [entry for entry in self.entries if entry.kind == kind]
+        found = [entry for entry in entries if entry.name == name]
+        if not found:
+            raise unknown_name(kind, name, {e.name for e in entries}, " ".join(self.failures))
+        if len(found) > 1:
+            raise FkreproError(
+                f"The {kind} {name!r} is defined by {' and by '.join(e.origin for e in found)}. "
+                "Rename one of them, or remove one of the plugins."
+            )
+        return found[0]
+
+    def make(self, kind: str, name: str, options: Mapping[str, Any]) -> Any:
+        """Build the estimator, basis or problem of this name."""
+        return self.find(kind, name).build(options)
+
+    def find_ground_truth(self, problem: Problem) -> GroundTruth | None:
+        """The first plugin's answer, or ``None`` if all pass."""
+        require_problem(problem)
+        answers = (self._ask_for_truth(name, problem) for name in self.ground_truth_plugins())
+        return next((truth for truth in answers if truth is not None), None)
+
+    def ground_truth(self, problem: Problem) -> GroundTruth:
+        """The first plugin's answer."""
+        truth = self.find_ground_truth(problem)
+        if truth is None:
+            changed = ", ".join(problem._as_built)
+            since = f", whose {changed} you have changed" if changed else ""
+            raise FkreproError(
+                f"No plugin has a ground truth for {problem!r}{since}. In one or two dimensions, "
+                "give the problem domain=(low, high) for the grid solver. Otherwise supply one "
+                "through the hook fkrepro_ground_truth."
+            )
+        return truth
+
+    def modules(self) -> dict[str, object]:
+        """Every plugin that loaded, by the name that `origins` uses."""
+        return dict(self._manager.list_name_plugin())
+
+    def records(self) -> list[Any]:
+        """The plugins, as provenance.json lists them."""
+        return plugin_records(self.modules(), self.origins)
+
+    def ground_truth_plugins(self) -> list[str]:
+        """The plugins that are asked for a ground truth, in the order of asking."""
+        hooks = self._manager.hook.fkrepro_ground_truth.get_hookimpls()
+        return [hook.plugin_name for hook in reversed(hooks)]
+
+    def _yield_names(self) -> list[Entry]:
+        """Drop each newer built-in whose name a plugin uses, since the plugin may be older."""
+        theirs = {(e.kind, e.name): e for e in self.entries[len(self.built_in) :]}
+        newer = (e for e in self.built_in if e.name not in FIRST_NAMES[e.kind])
+        shadowed = [e for e in newer if (e.kind, e.name) in theirs]
+        for ours in shadowed:
+            self.entries.remove(ours)
+            warnings.warn(
+                f"The {ours.kind} {ours.name!r} of {theirs[ours.kind, ours.name].origin} is used "
+                "in place of the built-in one of that name. Rename it to have both.",
+                stacklevel=3,
+            )
+        return shadowed
+
+    def _call(self, plugin: str, hook: str, **arguments: object) -> Any:
+        """Call one plugin alone, so that an error can name it."""
+        others = [module for name, module in self.modules().items() if name != plugin]
+        return self._manager.subset_hook_caller(hook, others)(**arguments)
+
+    def _ask_for_truth(self, plugin: str, problem: Problem) -> GroundTruth | None:
+        hook = f"fkrepro_ground_truth of the plugin {plugin}"
+        if plugin.startswith("fkrepro."):  # our truths keep the problem, which may yet be changed
+            problem = copy(problem)
+        try:
+            with one_blas_thread():
+                truth = self._call(plugin, "fkrepro_ground_truth", problem=problem)
+        except FkreproError:
+            raise
+        except Exception as error:
+            raise FkreproError(
+                f"{hook} raised {describe(error)}. It is asked about every problem, so make it "
+                "return None for those that are not its own."
+            ) from error
+        if truth is not None and not (hasattr(truth, "value") and hasattr(truth, "policy")):
+            raise FkreproError(
+                f"{hook} returned {truth!r}. Return None, or an object with the methods "
+                "value(i, x) and policy(i, x)."
+            )
+        return cast(GroundTruth | None, truth)
+
+    def _add(self, source: discovery.Source) -> None:
+        if source.name in self.origins:
+            return
+        try:
+            discovery.register(self._manager, source)
+            self.entries += [entry for kind in KINDS for entry in self._entries(source, kind)]
+        except FkreproError as error:
+            if self._manager.has_plugin(source.name):
+                self._manager.unregister(name=source.name)
+            where = "" if source.name.endswith(source.origin) else f" of {source.origin}"
+            raise FkreproError(f"The plugin {source.name}{where} is broken: {error}") from error
+        self.origins[source.name] = source.origin
+
+    def _entries(self, source: discovery.Source, kind: str) -> list[Entry]:
+        hook = KINDS[kind]
+        try:
+            answers = self._call(source.name, hook)
+        except Exception as error:
+            raise FkreproError(f"{hook} raised {describe(error)}.") from error
+        for answer in answers:
+            if not isinstance(answer, Mapping) or not all(
+                isinstance(name, str) and callable(factory) for name, factory in answer.items()
+            ):
+                raise FkreproError(
+                    f"{hook} returned {answer!r}. Return {{name: factory}}, where a factory is "
+                    "a class or function, not an instance."
+                )
+        return [
+            Entry(kind, name, factory, source.origin)
+            for answer in answers
+            for name, factory in answer.items()
+        ]
