@@ -21,7 +21,7 @@ def run(config: LeaderboardConfig, job: Job) -> None:
     )
     job.labels |= programme.labels
     results = run_contests(programme, job.engine, job.checkpoints(resume=config.resume))
-    board = Leaderboard(results, programme.labels, programme.entrants.guests)
+    board = Leaderboard(results, programme.labels, programme.entrants.added)
     for name, content in text_files(board).items():
         job.file(name, content)
     for name, draw in pictures(board).items():

@@ -69,7 +69,9 @@ def test_the_errors_are_those_of_compare_and_the_best_fit_is_a_plain_regression(
     assert board.plot("samples").axes[0].lines[0].get_ydata() == pytest.approx(best[:3])
 
 
-def test_a_guest_that_fails_on_one_problem_is_shown_so_and_changes_nothing_else(cli, no_pictures):
+def test_an_added_estimator_that_fails_on_one_problem_is_shown_so_and_changes_nothing_else(
+    cli, no_pictures
+):
     Path("mine.py").write_text(PLUGIN)
     run = ["leaderboard", "plugins=[mine.py]", "trials=2", "region_paths=50", "rollouts=4"]
     small = "{name:shallow_wells,dim:1,steps:2}"

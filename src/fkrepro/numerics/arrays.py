@@ -83,5 +83,4 @@ def spread_points(count: int, dim: int) -> Array:
     for _ in range(60):  # converges to the root of r^(dim+1) = r + 1, the golden ratio in 1-D
         ratio = (1 + ratio) ** (1 / (dim + 1))
     stride = ratio ** -np.arange(1.0, dim + 1)
-    points: Array = 2 * ((0.5 + np.arange(count)[:, None] * stride) % 1) - 1
-    return points
+    return 2 * ((0.5 + np.arange(count)[:, None] * stride) % 1) - 1

@@ -72,8 +72,7 @@ class Family:
     def _pieces(self, coefficients: Array) -> Array:
         """``(..., count) -> (..., cells, powers)``."""
         padded = np.concatenate([np.zeros_like(coefficients[..., :1]), coefficients], axis=-1)
-        pieces: Array = sliding_window_view(padded, len(self.window), axis=-1) @ self.window
-        return pieces
+        return sliding_window_view(padded, len(self.window), axis=-1) @ self.window
 
 
 def polynomials(degree: int) -> Family:

@@ -12,8 +12,7 @@ _LARGEST = 1e300
 
 def log_errors(errors: Array) -> Array:
     """Natural logarithms that are finite for any RAE."""
-    logarithms: Array = np.log(np.clip(errors, 1 / _LARGEST, _LARGEST))
-    return logarithms
+    return np.log(np.clip(errors, 1 / _LARGEST, _LARGEST))
 
 
 def mean_interval(samples: Array, confidence: float = 0.95) -> tuple[Array, Array]:

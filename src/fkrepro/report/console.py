@@ -34,6 +34,11 @@ def legible(text: str, encoding: str) -> str:
     return "".join(c if _fits(c, encoding) else _spelt(c, encoding) for c in text)
 
 
+def script_of(character: str) -> str:
+    """``^`` for a superscript, ``_`` for a subscript, and otherwise nothing."""
+    return _SCRIPTS.get(unicodedata.decomposition(character).partition(" ")[0], "")
+
+
 def _fits(text: str, encoding: str) -> bool:
     try:
         text.encode(encoding)
@@ -47,8 +52,7 @@ def _spelt(character: str, encoding: str) -> str:
         return _SIGNS[character]
     parts = unicodedata.normalize("NFKD", character)
     if parts != character:
-        script = _SCRIPTS.get(unicodedata.decomposition(character).partition(" ")[0], "")
-        return script + legible(parts, encoding)
+        return script_of(character) + legible(parts, encoding)
     name = unicodedata.name(character, "").replace("LAMDA", "LAMBDA")
     if name.startswith("GREEK"):
         return name.split()[-1].title() if "CAPITAL" in name else name.split()[-1].lower()

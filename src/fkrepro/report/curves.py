@@ -11,7 +11,8 @@ from matplotlib.ticker import NullFormatter
 from fkrepro.report import style
 from fkrepro.results.table import DIVERGED, Table
 
-_FLOOR = 1e-17
+# A logarithmic axis cannot show an error of zero.
+FLOOR = 1e-17
 # Good estimators often tie. Their markers are spread over this share of the axis, to stay visible.
 _DODGE = 0.06
 
@@ -21,7 +22,7 @@ def error_limits(ranking: Table) -> tuple[float, float]:
     tame = ranking["rae"] <= DIVERGED
     if not tame.any():
         return 1.0, DIVERGED
-    means = ranking["rae"][tame].clip(_FLOOR)
+    means = ranking["rae"][tame].clip(FLOOR)
     # An interval from a few wild trials can span many decades, and is cut off after one.
     ends = np.array([ranking[end][tame] for end in ("low", "high")]).clip(means / 10, means * 10)
     margin = max(1.5, (ends.max() / ends.min()) ** 0.04)
@@ -48,7 +49,7 @@ def draw_curves(
         at, mean, low, high = (rows[c][np.argsort(rows[x])] for c in (x, "rae", "low", "high"))
         tame, dodge = mean <= DIVERGED, _DODGE * ((index + 0.5) / len(names) - 0.5)
         at = at * span ** np.where(tame, dodge, 3 * dodge)
-        axes.plot(at, np.where(tame, mean.clip(_FLOOR), np.nan), **look)
+        axes.plot(at, np.where(tame, mean.clip(FLOOR), np.nan), **look)
         banded, band = tame & np.isfinite(high), np.clip([low, high], *limits)
         axes.fill_between(at, band[0], band[1], banded, color=look["color"], alpha=0.15, lw=0)
         axes.vlines(at[banded], *band[:, banded], color=look["color"], alpha=0.5, linewidth=0.5)

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from contextlib import suppress
 
+from fkrepro.report.console import script_of
+
 _LONGEST_WORD = 14  # longer ones may break anywhere, or they would run out of a table's cell
 
 _TEXT = {
@@ -61,7 +63,6 @@ _ACCENTS = {
     "\u0323": ("d", ""),
     "\u0327": ("c", ""),
 }
-_SCRIPTS = {"<super>": "^", "<sub>": "_"}
 # Commands that matplotlib has and LaTeX takes from a package, and the nearest that needs none.
 _WITHOUT_PACKAGE = {
     **dict.fromkeys(["mathbb", "boldsymbol", "mathbfit"], "mathbf"),
@@ -142,7 +143,7 @@ def _in_text(letter: str) -> str:
             for mark in (mark for mark in marks if mark in _ACCENTS):
                 spelt = f"\\{_ACCENTS[mark][0]}{{{spelt}}}"
             return spelt
-    elif base not in _MATH and not _script(base):
+    elif base not in _MATH and not script_of(base):
         plain = unicodedata.normalize("NFKC", base)
         return _code_point(letter) if plain == base else "".join(map(_in_text, _letters(plain)))
     return f"${_in_math(letter).rstrip()}$"
@@ -153,7 +154,7 @@ def _in_math(letter: str) -> str:
         return f"{_MATH[letter]} "
     base, *marks = list(unicodedata.normalize("NFD", letter))
     plain = unicodedata.normalize("NFKC", base)
-    if script := _script(base):
+    if script := script_of(base):
         return f"{{}}{script}{{{''.join(map(_in_math, plain))}}}"
     if base not in _MATH and not (base.isascii() and base.isalnum()):
         return rf"\mbox{{{_in_text(letter)}}}"
@@ -161,10 +162,6 @@ def _in_math(letter: str) -> str:
     for accent in filter(None, (_ACCENTS[mark][1] for mark in marks if mark in _ACCENTS)):
         spelt = f"\\{accent}{{{spelt}}}"
     return f"{spelt} " if marks else spelt
-
-
-def _script(character: str) -> str:
-    return _SCRIPTS.get(unicodedata.decomposition(character).partition(" ")[0], "")
 
 
 def _code_point(letter: str) -> str:

@@ -1,6 +1,5 @@
 """Cost against iteration, how each iteration ends, and closed-loop paths."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,9 +9,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from fkrepro.report import style
+from fkrepro.report.paths import draw_paths, time_panels, time_rows, title_of
 from fkrepro.results.table import Table
 
+# Three rows of panels fit on a page, and one of them is kept for the controls.
 _MOST_PANELS, _MOST_CONTROLS = 12, 4
+# What `outcome` calls converged, as a share of the best cost, and diverged, as a multiple.
 _SETTLED = 0.01
 _RUN_AWAY = 2.0
 
@@ -35,9 +37,10 @@ def draw_policy_study(history: Table, optima: dict[str, float]) -> Figure:
     """One panel for each problem, with one line for each method."""
     figure = Figure(figsize=(style.PAGE_WIDTH, 3.5), layout="constrained")
     problems = history.levels("problem")
-    for axes, problem in zip(style.panels(figure, len(problems)), problems, strict=True):
+    for axes, problem in zip(
+        time_panels(figure, [style.plain(p) for p in problems]), problems, strict=True
+    ):
         _history(axes, history.where(problem=problem), optima[problem])
-        axes.set_title(style.plain(problem))
     _legend(figure, history.levels("method"), has_optimum=True)
     return figure
 
@@ -45,7 +48,7 @@ def draw_policy_study(history: Table, optima: dict[str, float]) -> Figure:
 def draw_solution(history: Table, paths: Table, optimum: float | None) -> Figure:
     """The cost history above, and one panel for each of the first states and controls below."""
     columns, note = _first_few(paths.columns[3:])
-    rows = math.ceil(len(columns) / 4)
+    rows = time_rows(len(columns))
     figure = Figure(figsize=(style.PAGE_WIDTH, 2.6 + 1.9 * rows), layout="constrained")
     parts = figure.add_gridspec(2, 1, height_ratios=[2.6, 1.9 * rows])
     top, bottom = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
@@ -54,11 +57,10 @@ def draw_solution(history: Table, paths: Table, optimum: float | None) -> Figure
     _legend(top, history.levels("method"), has_optimum=optimum is not None)
     if note:
         bottom.suptitle(note, size=8)
-    for axes, column in zip(style.panels(bottom, len(columns)), columns, strict=True):
-        lines = [paths.cube(name, "step", "path") for name in ("time", column)]
-        kind, colour = ("state", style.BLUE) if column[0] == "x" else ("control", style.VERMILION)
-        axes.plot(*lines, color=colour, linewidth=0.4, alpha=0.7)
-        axes.set(xlabel="time $t$", title=f"{kind} ${column[0]}_{{{column[1:]}}}$")
+    panels = time_panels(bottom, [title_of(column) for column in columns])
+    for axes, column in zip(panels, columns, strict=True):
+        colour = style.BLUE if column[0] == "x" else style.VERMILION
+        draw_paths(axes, paths, column, color=colour, alpha=0.7)
     return figure
 
 

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fkrepro.report.latex import latex_label, latex_text
+from fkrepro.report.numbers import number
 from fkrepro.report.text import aligned
-from fkrepro.results.table import DIVERGED, Table
+from fkrepro.results.table import DIVERGED, OVERFLOWED, Table
 
 _CELL = ("drift", "basis", "basis_size", "samples")
 _NOTE = (
@@ -34,7 +35,7 @@ def ranking_as_text(ranking: Table, labels: Mapping[str, str], trials: int) -> s
 
 def seconds_as_text(title: str, seconds: Mapping[str, float]) -> str:
     """Times differ from run to run, so they are printed and never stored."""
-    return f"{title}\n{aligned([(name, f'{time:.3g} s') for name, time in seconds.items()])}"
+    return f"{title}\n{aligned([(name, f'{number(time)} s') for name, time in seconds.items()])}"
 
 
 def ranking_as_latex(ranking: Table, labels: Mapping[str, str], trials: int) -> str:
@@ -59,8 +60,8 @@ def ranking_as_latex(ranking: Table, labels: Mapping[str, str], trials: int) -> 
 def _rows(cell: Table, trials: int) -> Iterator[tuple[str, ...]]:
     measures = cell.select(["rank", "estimator", "rae", "low", "high", "diverged"])
     for rank, name, mean, low, high, diverged in measures:
-        interval = f"{low:.3g} to {high:.3g}" if trials > 1 and mean <= DIVERGED else "-"
-        shown = f"{mean:.3g}" if mean < 1e299 else "inf"
+        interval = f"{number(low)} to {number(high)}" if trials > 1 and mean <= DIVERGED else "-"
+        shown = number(mean) if mean < OVERFLOWED else "inf"
         yield str(rank), name, shown, interval, f"{diverged}/{trials}"
 
 

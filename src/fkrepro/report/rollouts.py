@@ -1,6 +1,5 @@
 """The states and controls of one or two policies over time."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -13,6 +12,8 @@ from fkrepro.core.rollout import Rollouts
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import curves, style
+from fkrepro.report.numbers import with_error
+from fkrepro.report.paths import time_panels, time_rows, title_of
 
 _SINGLE_PATHS = 5
 
@@ -22,33 +23,31 @@ def draw_rollouts(
     problem: Problem, runs: Mapping[str, Rollouts], states: Sequence[int], controls: Sequence[int]
 ) -> Figure:
     """One panel for each of the ``states`` and ``controls``, with every run in it."""
-    shown = [("state", k) for k in states] + [("control", k) for k in controls]
+    shown = [("x", k) for k in states] + [("u", k) for k in controls]
     if not shown:
         raise FkreproError("states and controls are both empty. Choose at least one to show.")
     keys = [
         (Line2D([], [], **style.series(2 * k)), f"{name}: cost {_cost(run)}")
         for k, (name, run) in enumerate(runs.items())
     ]
-    figure = curves.figure_with_legend(keys, 0.3 + 1.9 * math.ceil(len(shown) / 4))
-    times = np.linspace(0, problem.horizon, problem.steps + 1)
-    for axes, (kind, k) in zip(style.panels(figure, len(shown)), shown, strict=True):
+    figure = curves.figure_with_legend(keys, 0.3 + 1.9 * time_rows(len(shown)))
+    times, titles = problem.times, [title_of(f"{letter}{k + 1}") for letter, k in shown]
+    for axes, (letter, k) in zip(time_panels(figure, titles), shown, strict=True):
         for index, run in enumerate(runs.values()):
-            if kind == "state":
+            if letter == "x":
                 _spread(axes, times, run.states[..., k], index)
             else:  # a control is held over its step
                 held = run.controls[..., k].repeat(2, axis=0)
                 _spread(axes, times.repeat(2)[1:-1], held, index)
-        if kind == "control":
+        if letter == "u":
             _bounds(axes, [bound[k] for bound in problem.control_bounds])
-        letter = "x" if kind == "state" else "u"
-        axes.set(xlabel="time $t$", title=f"{kind} ${letter}_{{{k + 1}}}$")
     kept = next(iter(runs.values())).states.shape[1]
     figure.suptitle(f"Median and middle 90% of {kept} paths, and a few single ones", size=8)
     return figure
 
 
 def _cost(run: Rollouts) -> str:
-    return f"{run.mean:.5g} ± {run.standard_error:.2g}" if np.isfinite(run.mean) else "infinite"
+    return with_error(run.mean, run.standard_error, 5) if np.isfinite(run.mean) else "infinite"
 
 
 def _spread(axes: Axes, times: Array, series: Array, index: int) -> None:

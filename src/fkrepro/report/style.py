@@ -3,7 +3,6 @@
 import colorsys
 import hashlib
 import io
-import math
 import re
 import textwrap
 from collections.abc import Callable, Sequence
@@ -14,7 +13,6 @@ from typing import Any, ParamSpec
 import matplotlib.style
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.font_manager import FontProperties
@@ -183,15 +181,14 @@ def drift_colours(drifts: Sequence[str]) -> dict[str, str]:
     return {drift: CYAN if drift == ON_POLICY else next(others) for drift in drifts}
 
 
-def drift_title(drift: str, width: int = 44) -> str:
+def drift_name(drift: str) -> str:
     """A drift's name, and whether it is on-policy."""
-    return plain(f"{drift} drift ({'on' if drift == ON_POLICY else 'off'}-policy)", width)
+    return f"{drift} drift ({'on' if drift == ON_POLICY else 'off'}-policy)"
 
 
-def panels(figure: AnyFigure, count: int) -> list[Axes]:
-    """``count`` panels in even rows of at most four."""
-    rows = math.ceil(count / 4)
-    return [figure.add_subplot(rows, math.ceil(count / rows), k + 1) for k in range(count)]
+def drift_title(drift: str, width: int = 44) -> str:
+    """`drift_name`, ready to be drawn."""
+    return plain(drift_name(drift), width)
 
 
 def legend_below(figure: AnyFigure, handles: Sequence[Artist], labels: Sequence[str]) -> None:

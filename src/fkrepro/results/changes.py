@@ -13,14 +13,12 @@ from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.results import columns, stored
 from fkrepro.results.reader import describe_row
 from fkrepro.results.stored import FORMULAS
-from fkrepro.results.table import DIVERGED, Table
+from fkrepro.results.table import DIVERGED, OVERFLOWED, Table
 
 # Another CPU moves an error by up to 1e-5 of its size, and a change to the code by far more.
 _RELATIVE = 1e-3
 # Divergence amplifies round-off, so only the order of magnitude can be held.
 _DIVERGED_FACTOR = 10.0
-# Past this, whether a number overflows on the way is itself a matter of round-off.
-_OVERFLOW = 1e250
 # States cross zero, where a relative tolerance means nothing. They get this share of their range.
 _SHARE_OF_RANGE = 1e-4
 # Claims print four digits, and rounding can move the last one.
@@ -175,7 +173,7 @@ def _moved(column: str, new: Any, old: Any, relative: float, floor: float) -> bo
     if math.isnan(new) or math.isnan(old):
         return math.isnan(new) != math.isnan(old)
     if column in ("rae", "measurement") and min(new, old) > DIVERGED:
-        low, high = sorted(min(value, _OVERFLOW) for value in (new, old))
+        low, high = sorted(min(value, OVERFLOWED) for value in (new, old))
         return bool(high > _DIVERGED_FACTOR * low)
     return not math.isclose(new, old, rel_tol=relative, abs_tol=floor)
 

@@ -13,6 +13,9 @@ from fkrepro.errors import FkreproError
 DIVERGED = 1e3
 """An RAE above this counts as diverged: a thousand times worse than a constant."""
 
+OVERFLOWED = 1e250
+"""Past this, whether a number overflows on the way is itself a matter of round-off."""
+
 # A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first. One that
 # splits lines at semicolons or tabs starts a cell in the middle of ours, whatever our quotes say.
 _CELL_START = r"(?:^|(?<=[;\t\r\n]))"

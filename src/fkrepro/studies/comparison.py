@@ -92,8 +92,8 @@ class Comparison:
         """
         from fkrepro.report.comparison import draw_comparison  # matplotlib is slow to import
 
-        names = self._errors.levels("estimator")
-        return draw_comparison(self._ranking, names, self._labels, self._trials)
+        labels = {name: self._labels.get(name, name) for name in self._errors.levels("estimator")}
+        return draw_comparison(self._ranking, labels, self._trials)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write what ``fkrepro compare`` writes, for ``fkrepro check`` and for a paper.

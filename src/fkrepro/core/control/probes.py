@@ -159,5 +159,4 @@ def _within(errors: Array, allowed: Array) -> bool:
 
 def _reciprocal(steps: Array) -> Array:
     """Zero for a control that its bounds hold fixed."""
-    reciprocal: Array = np.divide(1, steps, out=np.zeros_like(steps), where=steps != 0)
-    return reciprocal
+    return np.divide(1, steps, out=np.zeros_like(steps), where=steps != 0)

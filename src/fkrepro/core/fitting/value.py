@@ -81,5 +81,4 @@ class ValueFunction:
         points = validation.states(x, fit.space.dim)
         with np.errstate(all="ignore"):  # a diverged fit is still a result
             result = method(fit, fit.at(points.reshape(1, 1, -1, fit.space.dim)))
-        shaped: Array = np.array(result).reshape(points.shape[:-1] + result.shape[3:])[()]
-        return shaped
+        return np.array(result).reshape(points.shape[:-1] + result.shape[3:])[()]

@@ -63,8 +63,7 @@ def obstacle(
     weights = np.full(2, validation.positive("terminal_weight", terminal_weight))
 
     def running_cost(t: float, x: Array, u: Array) -> Array:
-        cost: Array = dot(u, u) / 2 + height * np.exp(dot(x, x) / (-2 * variance))
-        return cost
+        return dot(u, u) / 2 + height * np.exp(dot(x, x) / (-2 * variance))
 
     return Obstacle(
         x0=validation.array("x0", x0, (2,)),

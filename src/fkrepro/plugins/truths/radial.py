@@ -73,8 +73,7 @@ def solve_radial(problem: HjbLog) -> RadialSolution:
 
 def _value(excess: Table, squared_radius: Array) -> Array:
     z = np.log1p(squared_radius)
-    value: Array = z - math.log(2) + excess(np.minimum(z, _FARTHEST))
-    return value
+    return z - math.log(2) + excess(np.minimum(z, _FARTHEST))
 
 
 def _after_noise(radii: Array, dim: int, deviation: float) -> tuple[Array, Array]:

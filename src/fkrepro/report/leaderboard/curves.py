@@ -1,6 +1,5 @@
 """The leaderboard's errors against the samples, the time step and the dimension."""
 
-import math
 from collections.abc import Sequence
 
 from matplotlib.figure import Figure
@@ -8,9 +7,8 @@ from matplotlib.figure import Figure
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.report import curves, style
 from fkrepro.report.leaderboard.tables import Standings
+from fkrepro.report.panels import Panel, page_of_curves
 from fkrepro.results.table import Table
-
-_AXES = {"samples": "samples", "dt": r"time step $\Delta t$", "dim": "dimension"}
 
 
 @style.styled
@@ -39,21 +37,13 @@ def _draw(
 ) -> Figure:
     """A problem's drifts stand side by side, on one scale."""
     panels = [
-        (title, key["drift"], part, curves.error_limits(rows))
+        Panel([title, _sampling(key["drift"])], part, curves.error_limits(rows))
         for title, rows in problems
         for key, part in rows.groups("drift")
     ]
-    across, names = min(across, len(panels)), list(standings.labels)
-    down = math.ceil(len(panels) / across)
-    shown = Table(panels[0][2].columns, [row for _, rows in problems for row in rows.rows])
-    keys = curves.legend_keys(shown, names, standings.labels)
-    figure = curves.figure_with_legend(keys, 0.3 + down * (2.05 if across > 2 else 2.7))
-    for k, (title, drift, rows, limits) in enumerate(panels):
-        axes = figure.add_subplot(down, across, k + 1)
-        curves.draw_curves(axes, rows, x, names, limits)
-        sampling = "on-policy" if drift == ON_POLICY else f"off-policy: {drift}"
-        lines = (style.plain(line, 104 // across) for line in (title, sampling))
-        axes.set_title("\n".join(lines), pad=8)
-        axes.set(xlabel=_AXES[x], ylabel="" if k % across else "RAE on optimal paths")
-    figure.suptitle(curves.error_title(standings.trials), size=8)
-    return figure
+    page = [panels[first : first + across] for first in range(0, len(panels), across)]
+    return page_of_curves(page, x, standings.labels, standings.trials)
+
+
+def _sampling(drift: str) -> str:
+    return "on-policy" if drift == ON_POLICY else f"off-policy: {drift}"

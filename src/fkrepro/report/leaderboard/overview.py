@@ -15,6 +15,7 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
 from fkrepro.report.leaderboard import tables
 from fkrepro.report.leaderboard.tables import Row, Standings
+from fkrepro.report.numbers import error_text
 from fkrepro.results.names import BEST_FIT
 from fkrepro.results.table import DIVERGED
 
@@ -59,13 +60,13 @@ def _edges(labels: Mapping[str, str]) -> Array:
 
 def _key(standings: Standings) -> str:
     trials = f"geometric mean of {standings.trials} trials" if standings.trials > 1 else "one trial"
-    guests = f" {tables.GUEST_MARK} Not built in." * bool(standings.guests)
+    added = f" {tables.ADDED_MARK} Not built in." * bool(standings.added)
     return (
         f"Numbers are relative absolute errors on optimal paths ({trials}): lower is better,\n"
         "and 1 is no better than a constant. ★ marks the lowest. The best fit regresses the true "
         "value on the same samples,\nand so shows the error of the basis itself. "
         f"Exact is below $10^{{-9}}$, and diverged is above {DIVERGED:g}.\n"
-        f"A column is grey if no estimator beats a constant.{guests}"
+        f"A column is grey if no estimator beats a constant.{added}"
     )
 
 
@@ -77,7 +78,7 @@ def _panel(
     for column, (_, rows) in enumerate(finals):
         behind, winners = tables.behind(rows), tables.winners(rows)
         for name, top, middle in zip(labels, edges, middles, strict=False):
-            text = tables.error_text(rows[name]["rae"]) if name in rows else "failed"
+            text = error_text(rows[name]["rae"]) if name in rows else "failed"
             blank = name == BEST_FIT or text in ("failed", "diverged") or not winners
             fill = _NO_COLOUR if blank else scale.to_rgba(np.array([behind[name]]))[0]
             ink = "white" if not blank and behind[name] < 25 else "black"

@@ -9,7 +9,8 @@ import numpy as np
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.report.leaderboard import tables
-from fkrepro.report.leaderboard.tables import Row, Standings, error_text, two_digits
+from fkrepro.report.leaderboard.tables import Row, Standings
+from fkrepro.report.numbers import error_text, number
 from fkrepro.report.text import aligned, markdown_table, markdown_text
 from fkrepro.results.names import BEST_FIT, EULER_MARUYAMA, TAYLOR
 from fkrepro.results.table import DIVERGED
@@ -28,8 +29,8 @@ def readme(standings: Standings) -> str:
         "absolute error of the fitted value on fresh optimal paths, averaged over the steps. "
         "An RAE of 1 is no better than a constant. The best fit is the regression of the true "
         "value on the same samples."
-        + f" {tables.GUEST_MARK} marks an estimator that is not built in."
-        * bool(standings.guests),
+        + f" {tables.ADDED_MARK} marks an estimator that is not built in."
+        * bool(standings.added),
         "![Every estimator's error on every problem](leaderboard_overview.png)",
         "## Who wins where",
         "\n".join(f"- {markdown_text(line)}" for line in _findings(standings)),
@@ -56,14 +57,14 @@ def summary(standings: Standings) -> str:
 def seconds_table(seconds: Mapping[str, Mapping[str, float]]) -> str:
     """Times differ from run to run, so they are printed and never stored."""
     names = dict.fromkeys(name for times in seconds.values() for name in times)
-    rows = [[n, *(f"{t[n]:.2g}" if n in t else "-" for t in seconds.values())] for n in names]
+    rows = [[n, *(number(t[n], 2) if n in t else "-" for t in seconds.values())] for n in names]
     title = "seconds for one backward pass at the largest sample count, from its first few steps"
     return f"{title}\n{aligned([['', *seconds], *rows])}"
 
 
 def _who_wins(standings: Standings) -> Iterator[list[str]]:
-    """A header, and a row for each contest. Each guest has a column of its own."""
-    yield [*_WHO[:-1], *(standings.labels[name] for name in standings.guests), _WHO[-1]]
+    """A header, and a row for each contest. Each added estimator has a column of its own."""
+    yield [*_WHO[:-1], *(standings.labels[name] for name in standings.added), _WHO[-1]]
     for cell, rows in standings.finals():
         rivals = set(rows) - {BEST_FIT}
         yield [
@@ -71,7 +72,7 @@ def _who_wins(standings: Standings) -> Iterator[list[str]]:
             str(cell["dim"]),
             _sampling(cell["drift"]),
             *(error_text(_least(rows, names)) for names in ([BEST_FIT], TAYLOR, rivals)),
-            *(_place(rows.get(name)) for name in standings.guests),
+            *(_place(rows.get(name)) for name in standings.added),
             _listed(standings, tables.winners(rows)) or "none beats a constant",
         ]
 
@@ -98,7 +99,7 @@ def _findings(standings: Standings) -> Iterator[str]:
         if not set(winners) & set(TAYLOR):
             tied = any(rows[name]["rank"] == 1 for name in TAYLOR if name in rows)
             who, where = _listed(standings, winners), _contest(cell)
-            errors = f"{_least(rows, winners):#.3g} against {_least(rows, TAYLOR):#.3g}"
+            errors = f"{number(_least(rows, winners))} against {number(_least(rows, TAYLOR))}"
             verdict = "though they share the first rank" if tied else "and ranks above them"
             yield f"On {where}, {who} beats the paper's Taylor estimators, {errors}, {verdict}."
     if lost := [_contest(cell) for cell, rows in finals if not tables.winners(rows)]:
@@ -149,7 +150,7 @@ def _problems(standings: Standings) -> Iterator[str]:
 def _interval(row: Row) -> str:
     if not ROUND_OFF <= row["rae"] <= DIVERGED or np.isinf(row["high"]):
         return ""
-    return f"{two_digits(row['low'])} to {two_digits(row['high'])}"
+    return f"{number(row['low'], 2)} to {number(row['high'], 2)}"
 
 
 def _gap(row: Row) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 
 from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.results.names import BEST_FIT
-from fkrepro.results.table import DIVERGED, Table
+from fkrepro.results.table import Table
 
-GUEST_MARK = "†"
+ADDED_MARK = "†"
 
 Row = dict[str, Any]
 
@@ -19,7 +19,7 @@ Row = dict[str, Any]
 class Standings:
     """``ranking`` and ``trends`` are rankings, and lack the cells in which an estimator failed.
 
-    ``labels`` has every estimator in order, and marks those in ``guests``.
+    ``labels`` has every estimator in order, and marks those in ``added``.
     """
 
     ranking: Table
@@ -27,7 +27,7 @@ class Standings:
     gaps: Table
     failures: Table
     labels: Mapping[str, str]
-    guests: tuple[str, ...]
+    added: tuple[str, ...]
     trials: int
 
     def finals(self) -> list[tuple[Row, dict[str, Row]]]:
@@ -55,17 +55,3 @@ def behind(rows: Mapping[str, Row]) -> dict[str, float]:
 def winners(rows: Mapping[str, Row]) -> list[str]:
     """Those with the lowest error, unless it is worse than a constant's."""
     return [name for name, times in behind(rows).items() if times == 1 and rows[name]["rae"] < 1]
-
-
-def error_text(error: float) -> str:
-    """Two digits, or a word where digits would mean nothing."""
-    if error > DIVERGED:
-        return "diverged"
-    return "exact" if error < ROUND_OFF else two_digits(error)
-
-
-def two_digits(number: float) -> str:
-    """As in 0.0050, 1.2, 340 and 3.1e-06."""
-    if abs(number) >= 9.95:
-        return f"{float(f'{number:.2g}'):g}"
-    return f"{number:#.2g}"

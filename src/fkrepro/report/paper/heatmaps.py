@@ -2,21 +2,17 @@
 
 import math
 from collections.abc import Mapping
-from functools import cache
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PathCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.path import Path
-from matplotlib.textpath import TextPath
-from matplotlib.transforms import Affine2D
 
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
+from fkrepro.report.numbers import number
 from fkrepro.results.table import DIVERGED, Table
 
 # Inches. The layout is explicit, so that cells keep their size for any number of estimators.
@@ -24,7 +20,7 @@ _CELL_WIDTH, _CELL_HEIGHT = 0.345, 0.185
 _LEFT, _BOTTOM, _GAP, _LINE = 0.55, 1.05, 0.12, 0.14
 _LETTERS_PER_INCH = 12  # of a bold heading
 _DIVERGED_COLOUR = "#DDDDDD"
-_FONT_SIZE = 6.5
+_BRIGHTNESS = np.array([0.299, 0.587, 0.114])  # of red, green and blue, to the eye
 
 
 def draw_heatmaps(errors: Table, labels: Mapping[str, str]) -> Figure:
@@ -82,47 +78,24 @@ def _colour_scale(means: Array) -> ScalarMappable:
 
 
 def _panel(axes: Axes, means: Array, scale: ScalarMappable) -> None:
-    rows, columns = np.indices(means.shape)
     colours = scale.to_rgba(np.clip(means, 1e-16, 10 * DIVERGED))
     edges = [np.arange(length + 1) - 0.5 for length in means.shape[::-1]]
     axes.pcolormesh(*edges, colours, edgecolors="white", linewidth=0.3)
-    dark = colours[..., :3] @ [0.299, 0.587, 0.114] < 0.5
-    # One collection of outlines draws many times faster than hundreds of Text objects.
-    values = PathCollection(
-        [_outline(_cell_text(mean)) for mean in means.ravel()],
-        offsets=np.column_stack([columns.ravel(), rows.ravel()]),
-        offset_transform=axes.transData,
-        transform=Affine2D().scale(1 / 72) + axes.figure.dpi_scale_trans,
-        facecolors=["white" if is_dark else "black" for is_dark in dark.ravel()],
-        linewidths=0,
-    )
-    axes.add_collection(values, autolim=False)
+    is_dark = colours[..., :3] @ _BRIGHTNESS < 0.5
+    for (row, column), mean in np.ndenumerate(means):
+        ink = "white" if is_dark[row, column] else "black"
+        axes.text(
+            column, row, _cell_text(mean), color=ink, size=6.5, ha="center", va="center_baseline"
+        )
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
 
 
 def _cell_text(mean: float) -> str:
+    """A cell has room for about five characters."""
     if mean > DIVERGED:
         return "×"
-    if mean < 1e-3:
-        return f"{mean:.0e}".replace("e-0", "e-")
-    return f"{mean:.0f}" if mean >= 9.95 else f"{mean:#.2g}".removeprefix("0")
-
-
-@cache
-def _glyph(character: str) -> Path:
-    return TextPath((0, 0), character, size=_FONT_SIZE)
-
-
-def _outline(text: str) -> Path:
-    """``text`` centred on the origin, in points."""
-    advances = [_FONT_SIZE * {".": 0.32, "-": 0.36, "×": 0.84}.get(c, 0.636) for c in text]
-    starts = np.cumsum([0, *advances]) - sum(advances) / 2
-    glyphs = [_glyph(character) for character in text]
-    points = [
-        g.vertices + np.array([x, -0.36 * _FONT_SIZE]) for g, x in zip(glyphs, starts, strict=False)
-    ]
-    return Path(np.concatenate(points), np.concatenate([np.asarray(g.codes) for g in glyphs]))
+    return f"{mean:.0e}".replace("e-0", "e-") if mean < 1e-3 else number(mean, 2).removeprefix("0")
 
 
 def _colour_bar(figure: Figure, scale: ScalarMappable, trials: int) -> None:

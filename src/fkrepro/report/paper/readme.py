@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from fkrepro.numerics.arrays import ROUND_OFF
+from fkrepro.report.numbers import error_text, with_error
 from fkrepro.report.paper import verdicts
 from fkrepro.report.paper.summary import summary
-from fkrepro.report.paper.verdicts import number
 from fkrepro.report.policies import outcome
 from fkrepro.report.text import markdown_table, markdown_text
 from fkrepro.results.table import DIVERGED, Table
@@ -154,9 +154,7 @@ def _bias_variance(table: Table) -> str:
 
 
 def _cost(cost: float, error: float) -> str:
-    if not np.isfinite(cost):
-        return "diverged"
-    return f"{cost:.4g} ± {error:.2g}" if error else f"{cost:.4g}"
+    return with_error(cost, error) if np.isfinite(cost) else "diverged"
 
 
 def _sensitivity(table: Table, variants: Mapping[str, str]) -> str:
@@ -166,7 +164,7 @@ def _sensitivity(table: Table, variants: Mapping[str, str]) -> str:
         (
             table.where(variant=variant)["problem"][0],
             f"{variant} (`{variants[variant]}`)" if variants[variant] else variant,
-            *(" / ".join(_error(rae) for rae in by_drift) for by_drift in errors),
+            *(" / ".join(error_text(rae, 3) for rae in by_drift) for by_drift in errors),
         )
         for variant, errors in zip(table.levels("variant"), cube, strict=True)
     ]
@@ -175,7 +173,3 @@ def _sensitivity(table: Table, variants: Mapping[str, str]) -> str:
         "Median RAE over steps and trials, on-policy / off-policy. Exact is an RAE of at most "
         f"{ROUND_OFF:g}, and diverged one above {DIVERGED:g}. [Data](data/sensitivity.csv).\n"
     )
-
-
-def _error(rae: float) -> str:
-    return "exact" if rae <= ROUND_OFF else "diverged" if rae > DIVERGED else number(rae)

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from fkrepro.numerics.statistics import log_errors
+from fkrepro.report.numbers import number
 from fkrepro.report.paper import verdicts
-from fkrepro.report.paper.verdicts import listed, number
+from fkrepro.report.paper.verdicts import listed
 from fkrepro.report.policies import outcome
 from fkrepro.report.text import markdown_text
 from fkrepro.results.names import EULER_MARUYAMA
@@ -41,7 +42,7 @@ def _accuracy(fig2: Table, fig3: Table) -> str:
     return (
         f"Taylor noiseless is {number(factor)} times as accurate as the better EM estimator in the "
         f"median cell of Figure 2, and its largest relative error in Figure 3 is "
-        f"{number(worst)}."
+        f"{number(worst, 2)}."
     )
 
 

@@ -5,6 +5,8 @@ import re
 from collections import Counter
 from html import escape
 
+from fkrepro.numerics.arrays import ROUND_OFF
+from fkrepro.report.numbers import number
 from fkrepro.results.table import Table
 
 OURS = "Ours"
@@ -15,7 +17,6 @@ _TITLES = {
     "Section 4": "Section 4: policy improvement",
     "Section 5": "Section 5: the experiments",
 }
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def of_the_paper(claims: Table) -> Table:
@@ -35,18 +36,6 @@ def listed(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def number(value: float) -> str:
-    """Three digits, or only the order of magnitude where the digits mean nothing."""
-    if not math.isfinite(value):
-        return "diverged"
-    if 100 <= abs(value) < 1e6:
-        return f"{value:,.0f}"
-    if value == 0 or 1e-4 <= abs(value) < 100:
-        return f"{value:.3g}"
-    exponent = str(round(math.log10(abs(value)))).translate(_SUPERSCRIPTS)
-    return f"about {'-' if value < 0 else ''}10{exponent}"
-
-
 def by_section(claims: Table) -> str:
     """The paper's claims, under a heading for each section."""
     return "\n".join(
@@ -60,6 +49,15 @@ def folded(claims: Table) -> str:
     return "".join(_claim(dict(zip(claims.columns, row, strict=True))) for row in claims.rows)
 
 
+def _measurement(value: float) -> str:
+    """Of round-off, and of what has diverged, only the order of magnitude means anything."""
+    if not math.isfinite(value):
+        return "diverged"
+    if value == 0 or ROUND_OFF <= abs(value) < 1 / ROUND_OFF:
+        return number(value)
+    return f"about 10<sup>{round(math.log10(abs(value)))}</sup>"
+
+
 def _claim(claim: dict[str, str]) -> str:
     statement = re.sub(f"^{OURS}: (.)", lambda first: first[1].upper(), claim["statement"])
     verdict = claim["verdict"]
@@ -70,7 +68,7 @@ def _claim(claim: dict[str, str]) -> str:
         line += f" <i>{escape(claim['remark'], quote=False)}</i>"
     pairs = (pair.rpartition(" = ") for pair in claim["measured"].split("; "))
     items = "".join(
-        f"<li>{escape(name, quote=False)}: {number(float(value))}</li>\n"
+        f"<li>{escape(name, quote=False)}: {_measurement(float(value))}</li>\n"
         for name, _, value in pairs
     )
     return (

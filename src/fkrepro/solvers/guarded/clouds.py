@@ -130,8 +130,7 @@ def surviving_paths(
         kept = min(int(0.98 * count), np.isfinite(paths.costs).sum())
         if kept > count / 2:
             chosen = np.resize(np.sort(paths.costs.argsort()[:kept]), count)
-            survivors: Array = paths.states.swapaxes(1, 2).take(chosen, axis=2).swapaxes(1, 2)
-            return survivors
+            return paths.states.swapaxes(1, 2).take(chosen, axis=2).swapaxes(1, 2)
     raise DivergenceError("The paths escape even without noise.")
 
 

@@ -27,8 +27,7 @@ class Design:
         self._table: Any = csr_array(table) if np.mean(table != 0) < 0.2 else table
 
     def regress(self, targets: Array) -> Array:
-        coefficients: Array = cho_solve(self._factor, self._table @ targets, check_finite=False)
-        return coefficients
+        return cho_solve(self._factor, self._table @ targets, check_finite=False)
 
     def residuals(self, targets: Array) -> Array:
         residuals: Array = targets - self.regress(targets) @ self._table
@@ -58,8 +57,7 @@ def even_points(count: int, dim: int, rng: np.random.Generator) -> Array:
 
 def bell(even: Array) -> Array:
     """The same points, spread like a normal distribution."""
-    z: Array = (ndtri((even + 1) / 2) / DEVIATIONS).clip(-1, 1)
-    return z
+    return (ndtri((even + 1) / 2) / DEVIATIONS).clip(-1, 1)
 
 
 def _roughness(space: Space, cell: float, rng: np.random.Generator) -> Array:

@@ -27,8 +27,7 @@ def rough_minimum(
 
     def smooth(u: Array) -> Array:
         inside = np.clip(u, low, high)
-        values: Array = objective(inside) - np.abs(inside) @ l1_weight
-        return values
+        return objective(inside) - np.abs(inside) @ l1_weight
 
     scan = np.vstack([probes.rest, probes.scattered(_SCAN_PER_CONTROL * len(low))])
     values = np.fmin(

@@ -167,5 +167,4 @@ def _duel(fig2: Table, favourite: str, rival: str) -> Finding:
 
 
 def _medians(fig3: Table, name: str) -> Array:
-    medians: Array = np.median(fig3.where(estimator=name).cube("rae", "trial", "step"), axis=1)
-    return medians
+    return np.median(fig3.where(estimator=name).cube("rae", "trial", "step"), axis=1)

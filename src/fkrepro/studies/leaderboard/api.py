@@ -26,7 +26,7 @@ from fkrepro.results import provenance
 from fkrepro.studies import arguments
 from fkrepro.studies.arguments import Estimators, Options
 from fkrepro.studies.leaderboard.result import Leaderboard
-from fkrepro.studies.leaderboard.run import Field, Programme, run_contests
+from fkrepro.studies.leaderboard.run import Entrants, Programme, run_contests
 from fkrepro.studies.leaderboard.suite import Rules
 from fkrepro.studies.names import with_options
 
@@ -86,7 +86,7 @@ def leaderboard(
     entrants, labels = programme.entrants, programme.labels
     settings |= {
         "seed": programme.seed,
-        "estimators": {n: arguments.described(entrants.estimators[n]) for n in entrants.guests},
+        "estimators": {n: arguments.described(entrants.estimators[n]) for n in entrants.added},
         "problems": {
             c.name: arguments.described(c.problem) for c in programme.contests if not c.varies
         },
@@ -95,18 +95,18 @@ def leaderboard(
     record = provenance.record(
         "leaderboard", settings, plugins, labels=labels, workers=engine.environments
     )
-    return Leaderboard(results, labels, entrants.guests, record)
+    return Leaderboard(results, labels, entrants.added, record)
 
 
 def plan_leaderboard(
     estimators: Any, estimator: Options | None, problems: Any, rules: Rules, seed: int
 ) -> Programme:
     """The arguments are those of `leaderboard`."""
-    guests: dict[str, Estimator] = {}
+    added: dict[str, Estimator] = {}
     chosen: dict[str, str] = {}
     if estimators or estimator:
-        guests, chosen = arguments.estimators(estimators or [], estimator)
-    entrants = Field.with_guests(guests)
+        added, chosen = arguments.estimators(estimators or [], estimator)
+    entrants = Entrants.with_added(added)
     contests = rules.contests(None if problems is None else _problems(problems))
     seed = validation.count("seed", seed, minimum=0)
     return Programme(contests, entrants, rules, seed, labels_of(entrants.estimators, chosen))

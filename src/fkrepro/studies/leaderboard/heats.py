@@ -61,12 +61,12 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Judge:
-    """Runs the heats of one contest. ``guests`` are the estimators that are not built in."""
+    """Runs the heats of one contest. ``added`` are the estimators that are not built in."""
 
     sweep: Sweep
     region: ConfidenceRegion
     gaps: Gaps
-    guests: Sequence[str]
+    added: Sequence[str]
 
     def __call__(self, heat: Heat) -> Array:
         """The outcomes as JSON, a byte to each number, since checkpoints hold only numbers."""
@@ -89,7 +89,7 @@ class Judge:
                 cause = " ".join(describe(error).split())
                 yield next(iter(entrants)), Outcome([np.nan] * len(heat.piece.trials), cause=cause)
                 return
-            suspects = [name for name in entrants if name in self.guests] or list(entrants)
+            suspects = [name for name in entrants if name in self.added] or list(entrants)
             rest = [name for name in entrants if name not in suspects]
             for names in filter(None, [rest, *([name] for name in suspects)]):
                 yield from self._salvaged({name: entrants[name] for name in names}, paths, heat)

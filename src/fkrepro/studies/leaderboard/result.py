@@ -13,7 +13,7 @@ import numpy as np
 from fkrepro.errors import unknown_name
 from fkrepro.report.labels import Label
 from fkrepro.report.leaderboard.readme import readme, summary
-from fkrepro.report.leaderboard.tables import GUEST_MARK, Standings
+from fkrepro.report.leaderboard.tables import ADDED_MARK, Standings
 from fkrepro.results.folder import save
 from fkrepro.results.names import BEST_FIT
 from fkrepro.results.table import Table
@@ -48,19 +48,19 @@ class Leaderboard:
         self,
         results: Results,
         labels: Mapping[str, str],
-        guests: tuple[str, ...],
+        added: tuple[str, ...],
         record: Mapping[str, Any] | None = None,
     ) -> None:
         self._tables, self._record = results.tables, record or {}
         errors, trends, gaps, failures = results.tables.values()
-        marked = {n: _marked(label) if n in guests else label for n, label in labels.items()}
+        marked = {n: _marked(label) if n in added else label for n, label in labels.items()}
         self._standings = Standings(
             _ranking(errors),
             _ranking(trends),
             gaps,
             failures,
             {BEST_FIT: BestFit.label, **marked},
-            guests,
+            added,
             len(errors.levels("trial")),
         )
         self.errors, self.ranking = Columns.of(errors), Columns.of(self._standings.ranking)
@@ -150,4 +150,4 @@ def _ranking(errors: Table) -> Table:
 
 def _marked(label: str) -> Label:
     math = getattr(label, "math", None)
-    return Label(f"{label} {GUEST_MARK}", math and f"{math} {GUEST_MARK}")
+    return Label(f"{label} {ADDED_MARK}", math and f"{math} {ADDED_MARK}")

@@ -30,20 +30,20 @@ _COLUMNS = {
 
 
 @dataclass(frozen=True)
-class Field:
-    """The built-in estimators, the paper's first, and then the ``guests``."""
+class Entrants:
+    """The built-in estimators, the paper's first, and then those that the user ``added``."""
 
     estimators: Mapping[str, Estimator]
-    guests: tuple[str, ...]
+    added: tuple[str, ...]
 
     @classmethod
-    def with_guests(cls, given: Mapping[str, Estimator]) -> "Field":
-        """A guest that is a built-in under its own name is no guest."""
+    def with_added(cls, given: Mapping[str, Estimator]) -> "Entrants":
+        """A built-in that is given under its own name does not count as added."""
         if BEST_FIT in given:
             raise FkreproError(f"The leaderboard has its own {BEST_FIT}. Rename your estimator.")
         ours = {e.name: e.build({}) for e in default_registry().built_in if e.kind == "estimator"}
-        guests = [n for n, e in given.items() if n not in ours or type(e) is not type(ours[n])]
-        return cls({**{name: ours[name] for name in PAPER}, **ours, **given}, tuple(guests))
+        added = [n for n, e in given.items() if n not in ours or type(e) is not type(ours[n])]
+        return cls({**{name: ours[name] for name in PAPER}, **ours, **given}, tuple(added))
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Programme:
     """All that a run of the leaderboard will do, and what its figures call each estimator."""
 
     contests: Sequence[Contest]
-    entrants: Field
+    entrants: Entrants
     rules: Rules
     seed: int
     labels: dict[str, str]
@@ -81,7 +81,7 @@ def run_contests(
         region = path_region(sweep.problem, truth, paths=rules.region_paths, seed=seed)
         sweep.vet(truth.policy)
         gaps = Gaps(sweep.problem, truth, rules.rollouts, seed)
-        judge, heats = Judge(sweep, region, gaps, programme.entrants.guests), _heats(contest, sweep)
+        judge, heats = Judge(sweep, region, gaps, programme.entrants.added), _heats(contest, sweep)
         done = run_pieces(judge, heats, engine, checkpoints, str(contest))
         _record(results, contest, judge, {heat: outcomes_in(done[heat]) for heat in heats})
     return results
