@@ -119,9 +119,9 @@ def package(session: nox.Session) -> None:
 
 @nox.session
 def benchmarks(session: nox.Session) -> None:
-    """Measure speed and the solver. Choose one with -- speed or -- solver, then its arguments."""
+    """Measure speed, estimators and the solver. Choose one after --, then its arguments."""
     install(session, "--editable", ".", *GROUPS["benchmarks"])
-    for script in session.posargs[:1] or ["speed", "solver"]:
+    for script in session.posargs[:1] or ["speed", "estimators", "solver"]:
         session.run("python", f"benchmarks/{script}.py", *session.posargs[1:])
 
 

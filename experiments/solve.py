@@ -1,10 +1,8 @@
 """Find a feedback policy for a problem."""
 
 import math
-import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 
 from fkrepro.cli.configs import SolveConfig
 from fkrepro.cli.job import Job
@@ -36,9 +34,7 @@ def run(config: SolveConfig, job: Job) -> None:
     )
     if not math.isfinite(solution.cost):
         raise FkreproError("There is no policy to save, since none has a finite cost.")
-    with tempfile.TemporaryDirectory() as folder:
-        solution.save(Path(folder, "policy.npz"))
-        job.file("policy.npz", Path(folder, "policy.npz").read_bytes())
+    job.policy(solution)
     job.interrupted = solution.interrupted
     ending = "interrupted at" if solution.interrupted else "ended at"
     say(

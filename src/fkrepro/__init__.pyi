@@ -5,6 +5,7 @@ from .core.backward import backward_pass as backward_pass
 from .core.control.checked_policy import CheckedPolicy as CheckedPolicy
 from .core.control.improvement import hamiltonian_policy as hamiltonian_policy
 from .core.control.improvement import taylor_q_policy as taylor_q_policy
+from .core.estimator import Estimator as Estimator
 from .core.fitting.value import ValueFunction as ValueFunction
 from .core.hookspecs import hookimpl as hookimpl
 from .core.interfaces import Basis as Basis
@@ -13,7 +14,6 @@ from .core.linear_quadratic import LinearQuadratic as LinearQuadratic
 from .core.paths import Paths as Paths
 from .core.paths import sample_paths as sample_paths
 from .core.problem import Problem as Problem
-from .core.step import Estimator as Estimator
 from .core.step import Step as Step
 from .errors import DivergenceError as DivergenceError
 from .errors import FkreproError as FkreproError

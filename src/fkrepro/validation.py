@@ -47,6 +47,13 @@ def positive(key: str, value: Any) -> float:
     return float(value)
 
 
+def not_negative(key: str, value: Any) -> float:
+    """A finite number that is zero or more."""
+    if number(key, value) < 0:
+        raise FkreproError(f"{key}={value!r} is not valid. Use a number that is zero or more.")
+    return float(value)
+
+
 def flag(key: str, value: Any) -> bool:
     """True or False."""
     if not isinstance(value, bool | np.bool_):

@@ -146,7 +146,7 @@ def test_results_say_what_they_are():
     paths, steps = sample(), []
     value = fit(paths, Returns(lambda step: steps.append(repr(step)) or step.cost))
     assert "20 on-policy samples" in repr(paths)
-    assert "3 functions of 1 states from Chebyshev(degree=2)" in repr(value)
+    assert "3 functions of 1 states from Chebyshev(degree=2, penalty=0.0)" in repr(value)
     assert steps[0].startswith("<Step 4, on-policy")
     assert repr(fk.make_estimator("taylor_lambda", lam=0.5)) == "TaylorLambda(lam=0.5)"
     assert "2 states" in repr(fk.ground_truth(lq()))

@@ -58,6 +58,8 @@ class Fig3Config(SweepConfig):
 class CompareConfig(SweepConfig):
     bases: tuple[Choice, ...] | None
     degrees: tuple[Natural, ...] | None
+    policy: str | None
+    rollouts: Annotated[int, 2] | None
     samples: tuple[Count, ...]
     resume: bool
 

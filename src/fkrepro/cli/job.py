@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,8 @@ from fkrepro.results.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from fkrepro.solvers.solution import Solution
 
 
 class Job:
@@ -79,6 +82,12 @@ class Job:
     def file(self, name: str, content: str | bytes) -> None:
         """Add any other file."""
         self._files[name] = content.encode() if isinstance(content, str) else content
+
+    def policy(self, solution: "Solution") -> None:
+        """Add ``policy.npz``."""
+        with tempfile.TemporaryDirectory() as scratch:
+            solution.save(Path(scratch, "policy.npz"))
+            self.file("policy.npz", Path(scratch, "policy.npz").read_bytes())
 
     def text(self, name: str) -> str:
         """A text file that was added earlier."""

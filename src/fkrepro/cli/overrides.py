@@ -21,7 +21,7 @@ def parse(argument: str) -> Override:
     key = left.lstrip("+~")
     if not sign:
         return _parse(argument)
-    if key in ("out", "scheduler", "initial", *_FOLDERS) and value != "null":
+    if key in ("out", "scheduler", "initial", "policy", *_FOLDERS) and value != "null":
         text = _unquote(value)
         return _parse(f"{left}={_quote(home(text) if key in _FOLDERS else text)}")
     if key == "plugins" and not re.search(r"\]\s*,\s*\[", value):  # that is a sweep over lists

@@ -4,6 +4,7 @@ from typing import Any
 
 from fkrepro.cli.configs import ClaimsConfig, CompareConfig, Fig2Config, Fig3Config, SweepConfig
 from fkrepro.cli.job import Job
+from fkrepro.core.accuracy import MEASURES
 from fkrepro.core.backward import require_enough_samples
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.errors import FkreproError
@@ -46,7 +47,15 @@ def plan_compare(config: CompareConfig, job: Job) -> Plan:
                 f"basis.degree={default.options['degree']}"
             )
     return _plan(
-        config, job, basis=basis, bases=config.bases, degrees=config.degrees, samples=config.samples
+        config,
+        job,
+        basis=basis,
+        bases=config.bases,
+        degrees=config.degrees,
+        samples=config.samples,
+        measures=MEASURES,
+        has_policy=config.policy is not None,
+        rollouts=config.rollouts,
     )
 
 
@@ -75,9 +84,9 @@ def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, tuple[Plan, Sweep
 
 
 def errors(plan: Plan, config: SweepConfig, job: Job) -> Table:
-    """Run the sweep. On their own, ``fig2`` and ``compare`` keep checkpoints."""
+    """Run the sweep. On its own, ``fig2`` keeps checkpoints."""
     checkpoints = None
-    if isinstance(config, Fig2Config | CompareConfig) and job.command in ("fig2", "compare"):
+    if isinstance(config, Fig2Config) and job.command == "fig2":
         checkpoints = job.checkpoints(resume=config.resume)
     return plan.errors(job.problems.truth, job.engine, checkpoints)
 

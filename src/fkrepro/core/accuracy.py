@@ -12,7 +12,7 @@ import numpy as np
 from fkrepro import validation
 from fkrepro.core import user_functions
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.interfaces import GroundTruth
+from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.policy import vet_truth
@@ -29,6 +29,9 @@ _MOST_POINTS = 7**4
 # A box this many times as wide as the paths, over the steps, is mostly a test of extrapolation.
 _TOO_WIDE = 3
 
+MEASURES = ("rae", "centred_rae")
+"""The RAE, and the same once the mean error is taken away. No policy feels a constant."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConfidenceRegion:
@@ -43,6 +46,8 @@ class ConfidenceRegion:
     _points: Callable[[int], Array]
     _values: Array
     _spreads: Array
+    _steps: Sequence[int]
+    _noise_floor: float = 0.0
 
     def __repr__(self) -> str:
         steps, points = self._values.shape
@@ -54,15 +59,16 @@ class ConfidenceRegion:
 
     def rae(self, value: Callable[[int, Array], Array]) -> Array:
         """Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ| for i = 1…N. It is infinite where Ṽ has overflowed."""
-        steps = range(1, len(self._values) + 1)
         with np.errstate(all="ignore"):
-            return np.array(
-                [self._error(i, _values("value", value, i, self.points(i))) for i in steps]
-            )
+            values = (_values("value", value, i, self.points(i)) for i in self._steps)
+            return np.array([self._errors(k, found)[0] for k, found in enumerate(values)])
 
-    def _error(self, i: int, estimates: Array) -> Array:
-        error = np.abs(estimates - self._values[i - 1]).sum(axis=-1) / self._spreads[i - 1]
-        return np.where(np.isnan(error), np.inf, error)
+    def _errors(self, k: int, estimates: Array) -> Array:
+        """The `MEASURES` at the k-th of the steps."""
+        misses = estimates - self._values[k]
+        centred = misses - misses.mean(axis=-1, keepdims=True)
+        errors = np.array([np.abs(each).sum(axis=-1) for each in (misses, centred)])
+        return np.where(np.isnan(errors), np.inf, errors / self._spreads[k])
 
 
 def confidence_region(
@@ -85,7 +91,7 @@ def confidence_region(
         >>> float(fk.confidence_region(problem, truth, paths=100).rae(truth.value).max())
         0.0
     """
-    states = _optimal_states(problem, truth, paths, seed, kept=False)
+    states = visited_states(problem, _vetted(problem, truth).policy, paths, seed, kept=0)
     with one_blas_thread():
         center, spread = np.array([(x.mean(axis=0), 3 * x.std(axis=0)) for x in states]).swapaxes(
             0, 1
@@ -103,33 +109,54 @@ def path_region(
 ) -> ConfidenceRegion:
     """The states of fresh optimal paths. In many dimensions a box is nearly all corners."""
     with one_blas_thread():
-        states = [frozen(x) for x in _optimal_states(problem, truth, paths, seed, kept=True)]
+        policy = _vetted(problem, truth).policy
+        states = list(visited_states(problem, policy, paths, seed, kept=problem.steps))
     return _region(states.__getitem__, problem, truth)
 
 
 REGIONS = {"box": confidence_region, "paths": path_region}
 
 
-def batch_rae(region: ConfidenceRegion, i: int, fits: Sequence[Fit]) -> Array:
-    """The RAE of fits that share a frame, with the shape ``(fits, trials, sizes)``."""
+def batch_errors(region: ConfidenceRegion, i: int, fits: Sequence[Fit]) -> Array:
+    """The `MEASURES` of fits that share a frame, as ``(measures, fits, trials, sizes)``."""
+    k = region._steps.index(i)
     with np.errstate(all="ignore"):
-        at = fits[0].at(region.points(i))
-        return region._error(i, np.array([fit.value(at) for fit in fits]))
+        at = fits[0].at(region._points(k))
+        return region._errors(k, np.array([fit.value(at) for fit in fits]))
 
 
-def _optimal_states(
-    problem: Problem, truth: GroundTruth, paths: int, seed: int, *, kept: bool
+def visited_states(
+    problem: Problem, policy: Policy, paths: int, seed: int, *, kept: int
 ) -> Iterator[Array]:
-    """X₁…X_N, each ``(paths, n)``, on noise that no trial uses."""
+    """X₁…X_N, each ``(paths, n)``, on noise that no trial uses. The caller keeps ``kept``."""
+    paths = validation.count("paths", paths, minimum=2)
+    needed = 8 * paths * problem.state_dim * (16 + kept)
+    validation.require_memory(needed, f"A region from {paths} paths", "Use fewer region_paths.")
+    steps = walk(problem, policy, None, paths, [seeds.derive_seed(seed, "region")])
+    return (frozen(step.x_next[0, 0]) for step in steps)
+
+
+def region_of(
+    points: Callable[[int], Array], values: Array, steps: Sequence[int]
+) -> ConfidenceRegion:
+    """From the reference ``values[k]`` at the ``points(k)`` of each of the ``steps``."""
+    if values.any() and not any(np.ptp(points(k), axis=0).any() for k in range(len(steps))):
+        warnings.warn(
+            "The problem has no noise, so all optimal paths coincide. Errors are measured on that "
+            "one path, relative to the size of the true value. Give it noise for a real test.",
+            stacklevel=4,
+        )
+        sizes = np.full(len(values), np.abs(values).sum(axis=1).mean())
+        return ConfidenceRegion(points, values, sizes, steps)
+    return ConfidenceRegion(points, values, _spreads(values), steps)
+
+
+def _vetted(problem: Problem, truth: GroundTruth) -> GroundTruth:
     require_problem(problem)
     if not (hasattr(truth, "value") and hasattr(truth, "policy")):
         raise FkreproError(f"truth={truth!r} is not valid. Use fkrepro.ground_truth(problem).")
     vet_truth(problem, truth)
-    paths = validation.count("paths", paths, minimum=2)
-    needed = 8 * paths * problem.state_dim * (16 + kept * problem.steps)
-    validation.require_memory(needed, f"A region from {paths} paths", "Use fewer region_paths.")
-    steps = walk(problem, truth.policy, None, paths, [seeds.derive_seed(seed, "region")])
-    return (step.x_next[0, 0] for step in steps)
+    return truth
 
 
 def _box_points(unit: Array, center: Array, radius: Array, k: int) -> Array:
@@ -145,15 +172,7 @@ def _region(
         for i in range(1, problem.steps + 1):
             x = points(i - 1)
             true.append(user_functions.require_finite(name, i, _values(name, truth.value, i, x), x))
-    values = np.array(true)
-    if values.any() and not any(np.ptp(points(k), axis=0).any() for k in range(problem.steps)):
-        warnings.warn(
-            "The problem has no noise, so all optimal paths coincide. Errors are measured on that "
-            "one path, relative to the size of the true value. Give it noise for a real test.",
-            stacklevel=3,
-        )
-        return ConfidenceRegion(points, values, np.full(len(values), np.abs(values).sum(1).mean()))
-    return ConfidenceRegion(points, values, _spreads(values))
+    return region_of(points, np.array(true), range(1, problem.steps + 1))
 
 
 def _values(name: str, value: Callable[[int, Array], Array], i: int, x: Array) -> Array:

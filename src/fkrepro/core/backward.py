@@ -8,25 +8,23 @@ from dataclasses import replace
 import numpy as np
 
 from fkrepro import validation
+from fkrepro.core.estimator import AnyEstimator, require_estimator
 from fkrepro.core.estimator_run import EstimatorRun
 from fkrepro.core.fitting.evaluators import ByCombination
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.regression import Regression, Regressor
+from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.paths import PathBatch, Paths, batch_of, terminal_costs
-from fkrepro.core.step import Estimator, Step
+from fkrepro.core.step import Step
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime.threads import one_blas_thread
 from fkrepro.runtime.tuning import keep_freed_memory, short_buffers
 
-# NaN from a value function smaller than this is the estimator's fault, and not an overflow.
-_TAME = 1e30
 
-
-def backward_pass(paths: Paths, estimator: Estimator, basis: Basis) -> ValueFunction:
+def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis) -> ValueFunction:
     """Estimate the value of the policy that ``paths`` were sampled for.
 
     Ṽ_N is the regression of g(X_N) on ``basis``, and each earlier Ṽᵢ is the regression of the
@@ -35,7 +33,7 @@ def backward_pass(paths: Paths, estimator: Estimator, basis: Basis) -> ValueFunc
 
     Args:
         paths: The result of `sample_paths`.
-        estimator: The result of `make_estimator`, or any object with ``targets(step)``.
+        estimator: The result of `make_estimator`, or any other `Estimator`.
         basis: The result of `make_basis`, or any other `Basis`.
 
     Returns:
@@ -49,6 +47,7 @@ def backward_pass(paths: Paths, estimator: Estimator, basis: Basis) -> ValueFunc
         20.6015
     """
     batch = batch_of(paths)
+    require_estimator(estimator)
     space = Space(basis, batch.problem.state_dim, problem=batch.problem)
     samples = batch.transitions[0].x.shape[-2]
     require_enough_samples(samples, space.size)
@@ -64,9 +63,9 @@ def backward_pass(paths: Paths, estimator: Estimator, basis: Basis) -> ValueFunc
 
 def backward_steps(
     batch: PathBatch,
-    estimators: Mapping[str, Estimator],
+    estimators: Mapping[str, AnyEstimator],
     space: Space,
-    regress: Callable[[Space, int, Array], Regressor] = Regression,
+    regress: Callable[[Space, int, Array], Regression] = Regression,
 ) -> Iterator[tuple[int, list[Fit]]]:
     """Yield ``(i, Ṽᵢ of each estimator)`` for i = N…0, for all trials and basis sizes at once.
 
@@ -85,8 +84,8 @@ def backward_steps(
         regression, fits = regress(space, transition.index, transition.x), fits.copy()
         with np.errstate(all="ignore"), short_buffers():  # divergence is a result
             for k, run in enumerate(runs):
-                step = Step(transition, fits[k], at_next, at_mean, batch, targets[k])
-                targets[k], fits[k] = _refit(run, step, fits[k], regression)
+                step = Step(transition, fits[k], at_next, at_mean, batch, targets[k], regression)
+                targets[k], fits[k] = run.refit(step, fits[k], regression)
                 del step  # frees what it has cached
         yield transition.index, fits
 
@@ -110,19 +109,3 @@ def working_bytes(space: Space, samples: int) -> int:
     else:
         derivatives = 3 * samples * len(space.sizes) * (n + 1) ** 2 + n * size**2
     return 8 * (tables + derivatives)
-
-
-def _refit(run: EstimatorRun, step: Step, later: Fit, regression: Regressor) -> tuple[Array, Fit]:
-    targets, weights = run.targets(step), run.weights(step)
-    fit = regression.fit(targets) if weights is None else regression.weighted_fit(targets, weights)
-    if not np.isfinite(fit.coefficients).all():
-        tame = np.abs(later.coefficients).max(axis=-1) < _TAME
-        if np.isnan(targets[tame]).any():
-            later.space.require_defined(later.at(step.x_mean).z, step.index)
-            raise FkreproError(
-                f"{run.name}.targets returned NaN at step {step.index}, from finite inputs. "
-                "Look for 0/0, or for a root or logarithm of a negative number."
-            )
-        if weights is not None:
-            run.require_usable(np.broadcast_to(weights, targets.shape)[tame], step.index)
-    return targets, fit

@@ -1,33 +1,65 @@
 """Calls an estimator through one backward pass, and says what is wrong with its results."""
 
-import inspect
 import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fkrepro.core.step import Estimator, Step
+from fkrepro.core.estimator import AnyEstimator, main_method, only_argument
+from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.single_step import SingleStep
+from fkrepro.core.step import Step
 from fkrepro.core.user_functions import as_numbers
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, frozen
 
-
-def require_estimator(estimator: Any) -> None:
-    """Refuse anything that is not an estimator."""
-    if isinstance(estimator, type) or not callable(getattr(estimator, "targets", None)):
-        raise FkreproError(
-            f"estimator={estimator!r} is not an estimator. Use make_estimator(name), or an "
-            "instance of a class with the method targets(self, step)."
-        )
+# From a value function smaller than this, NaN or an error is the estimator's fault. From a
+# larger one it can be an overflow, and counts as divergence.
+_TAME = 1e30
 
 
 class EstimatorRun:
     """``estimator``, under the ``name`` that errors give it."""
 
-    def __init__(self, name: str, estimator: Estimator) -> None:
-        require_estimator(estimator)
+    def __init__(self, name: str, estimator: AnyEstimator) -> None:
         self.name, self._estimator = name, estimator
-        self._weights_argument = _only_argument(getattr(estimator, "weights", None))
+        self.has_own_regression = main_method(estimator) == "coefficients"
+        self._weights_argument = only_argument(estimator, "weights")
+
+    def refit(self, step: Step, later: Fit, regression: Regression) -> tuple[Array, Fit]:
+        """Ŷᵢ and Ṽᵢ, where ``later`` is Ṽᵢ₊₁. Without targets, Ŷᵢ is the fit at the samples."""
+        if self.has_own_regression:
+            fit = regression.given_fit(self.coefficients(step, later))
+            return frozen(fit.value(regression.features)), fit
+        targets, weights = self.targets(step), self.weights(step)
+        if weights is None:
+            fit = regression.fit(targets)
+        else:
+            fit = regression.weighted_fit(targets, weights)
+        if not np.isfinite(fit.coefficients).all():
+            tame = _is_tame(later)
+            self._require_no_nan("targets", targets[tame], step, later)
+            if weights is not None:
+                self._require_usable(np.broadcast_to(weights, targets.shape)[tame], step.index)
+        return targets, fit
+
+    def coefficients(self, step: Step, later: Fit) -> Array:
+        """``(trials, sizes, K)``, from one call for each fit. A fit that overflowed stays NaN."""
+        found, tame = np.zeros_like(later.coefficients), _is_tame(later)
+        for trial, s in np.ndindex(tame.shape):
+            size = later.space.sizes[s]
+            found[trial, s, :size] = np.nan
+            if not np.isfinite(later.coefficients[trial, s]).all():
+                continue
+            try:
+                found[trial, s, :size] = self._one_fit(SingleStep(step, trial, s), size)
+            except FkreproError:
+                if tame[trial, s]:
+                    raise
+        self._require_no_nan("coefficients", found[tame], step, later)
+        return found
 
     def targets(self, step: Step) -> Array:
         """Ŷᵢ, as ``(trials, sizes, samples)``."""
@@ -58,7 +90,25 @@ class EstimatorRun:
             )
         return weights
 
-    def require_usable(self, weights: Array, i: int) -> None:
+    def _one_fit(self, step: SingleStep, size: int) -> Array:
+        name = f"{self.name}.coefficients"
+        found = as_numbers(name, step.index, self._call("coefficients", step), copy=False)
+        if found.shape != (size,):
+            raise FkreproError(
+                f"{name} returned the shape {found.shape} at step {step.index}. Make it return "
+                f"{(size,)}: one coefficient for each column of step.design."
+            )
+        return found
+
+    def _require_no_nan(self, method: str, results: Array, step: Step, later: Fit) -> None:
+        if np.isnan(results).any():
+            later.space.require_defined(later.at(step.x_mean).z, step.index)
+            raise FkreproError(
+                f"{self.name}.{method} returned NaN at step {step.index}, from finite inputs. "
+                "Look for 0/0, or for a root or logarithm of a negative number."
+            )
+
+    def _require_usable(self, weights: Array, i: int) -> None:
         """Refuse the weights of fits that have not diverged, if they define no regression."""
         if not np.isfinite(weights).all():
             cause = "NaN or infinity", "Look for a division by zero, or an overflow."
@@ -68,7 +118,7 @@ class EstimatorRun:
             return
         raise FkreproError(f"{self.name}.weights returned {cause[0]} at step {i}. {cause[1]}")
 
-    def _call(self, method: str, step: Step) -> Any:
+    def _call(self, method: str, step: Step | SingleStep) -> Any:
         try:
             return getattr(self._estimator, method)(step)
         except Exception as error:
@@ -91,9 +141,6 @@ class EstimatorRun:
         )
 
 
-def _only_argument(function: Any) -> str | None:
-    """The name under which ``function`` takes one argument, if it can be called so."""
-    try:
-        return next(iter(inspect.signature(function).bind(None).arguments))
-    except (TypeError, ValueError):
-        return None
+def _is_tame(fit: Fit) -> NDArray[np.bool_]:
+    tame: NDArray[np.bool_] = np.abs(fit.coefficients).max(axis=-1) < _TAME
+    return tame

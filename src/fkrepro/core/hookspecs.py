@@ -6,16 +6,16 @@ from collections.abc import Callable, Mapping
 
 import pluggy
 
+from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.interfaces import Basis, GroundTruth
 from fkrepro.core.problem import Problem
-from fkrepro.core.step import Estimator
 
 hookspec = pluggy.HookspecMarker("fkrepro")
 hookimpl = pluggy.HookimplMarker("fkrepro")
 
 
 @hookspec
-def fkrepro_estimators() -> Mapping[str, Callable[..., Estimator]] | None:
+def fkrepro_estimators() -> Mapping[str, Callable[..., AnyEstimator]] | None:
     """``{name: factory}``. A factory takes its options as keywords."""
 
 

@@ -37,6 +37,8 @@ class Basis(Protocol):
       for a basis that is closed under differentiation. The core then never calls `derivative`.
     - ``nested = True`` says that the functions of a lower ``degree`` come first, in order,
       so that all degrees can share one factorisation.
+    - ``penalty_matrix(dim)`` gives a symmetric matrix P of the shape ``(K, K)``, or ``None``. Each
+      fit then minimises the mean squared error plus cᵀPc, where c are its coefficients.
     - ``terminal_cost = True`` asks the core to add g(x) as one more function.
     - ``couplings(dim)`` and ``combination(z, coefficients, order)`` make it a structured basis,
       which scales to many dimensions. The manual's page on plugins describes them.
@@ -55,9 +57,10 @@ class Basis(Protocol):
 class StructuredBasis(Basis, Protocol):
     """A basis whose functions each depend on few axes, so that its Hessians are sparse.
 
-    The core then never tabulates a derivative, and forms no matrix for each sample. A third
-    method is optional: ``expectation(z, coefficients, covariance)``, the mean of the combination
-    under Gaussian noise around z, whose covariance is laid out like the Hessian.
+    The core then never tabulates a derivative, and forms no matrix for each sample. Two more
+    methods are optional. ``expectation(z, coefficients, covariance)`` is the mean of the
+    combination under Gaussian noise around z, whose covariance is laid out like the Hessian.
+    ``slope(z, v)`` is vᵀ∇φ(z) for one vector at each point, with the shape of `features`.
     """
 
     def couplings(self, dim: int) -> Sequence[tuple[int, int]]:

@@ -11,11 +11,12 @@ import numpy as np
 from fkrepro import validation
 from fkrepro.core import user_functions
 from fkrepro.core.interfaces import Policy, SamplingDrift
-from fkrepro.core.problem import ON_POLICY, Problem
+from fkrepro.core.problem import Problem
+from fkrepro.core.sampling import Sampling, Streams, sampling_of
 from fkrepro.core.transition import Transition
 from fkrepro.core.vetting.policy import bounds_violation, vet_policy
 from fkrepro.core.vetting.problem import require_problem
-from fkrepro.errors import DivergenceError, FkreproError, unknown_name
+from fkrepro.errors import DivergenceError, FkreproError
 from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec
 from fkrepro.runtime import seeds
 
@@ -120,7 +121,9 @@ def sample_paths(
         problem: The dynamics and costs.
         policy: ``(i, x) -> u``, the policy whose value a backward pass will estimate.
         drift: ``None`` or ``"optimal"`` for on-policy paths (K = F), the name of one of the
-            problem's ``sampling_drifts``, or ``(t, x, rng) -> rate`` for K = rate·Δt.
+            problem's ``sampling_drifts``, or ``(t, x, rng) -> rate`` for K = rate·Δt. On any
+            problem, ``"kick_0.2"`` adds a random kick to the policy's drift, so that D is normal
+            with the deviation 0.2. ``"kick"`` has the size 0.5.
         samples: The number of paths.
         seed: Fixes the noise W, which is the same under every drift, and ``rng``.
 
@@ -183,22 +186,22 @@ def walk(
     samples: int,
     trial_seeds: Sequence[int],
     first: int = 0,
+    start: Array | None = None,
 ) -> Iterator[Transition]:
-    """The steps of `sample_batch` one at a time, from x₀ at the step ``first``."""
+    """The steps of `sample_batch` one at a time, from ``start``, or x₀, at the step ``first``."""
     validation.function("policy", policy, "(i, x) -> u, such as ground_truth(problem).policy")
     watch_bounds = bool(np.isfinite(problem.control_bounds).any())
-    rate = _resolve_drift(problem, drift)
+    sampling = sampling_of(problem, drift)
     noise_streams = [seeds.generator(seed, "noise") for seed in trial_seeds]
     drift_streams = [seeds.generator(seed, "drift") for seed in trial_seeds]
     x = empty_states(len(trial_seeds), samples, problem.state_dim)
-    x[...] = problem.x0
+    x[...] = problem.x0 if start is None else start
     for i in range(first, problem.steps):
         noise = np.empty_like(frozen(x))
         for stream, trial in zip(noise_streams, noise, strict=True):
             stream.standard_normal(out=trial.T)
         with np.errstate(all="ignore"):
-            sampling_drift = None if rate is None else _drift(problem, rate, i, x, drift_streams)
-            step = _advance(problem, policy, i, x, sampling_drift, noise)
+            step = _advance(problem, policy, i, x, noise, sampling, drift_streams)
         assert step.control is not None
         if watch_bounds and (violation := bounds_violation(problem, i, step.control)):
             warnings.warn(f"{violation} As it is, it may beat the optimum.", stacklevel=3)
@@ -208,7 +211,13 @@ def walk(
 
 
 def _advance(
-    problem: Problem, policy: Policy, i: int, x: Array, sampling_drift: Array | None, noise: Array
+    problem: Problem,
+    policy: Policy,
+    i: int,
+    x: Array,
+    noise: Array,
+    sampling: Sampling | None,
+    streams: Streams,
 ) -> Transition:
     def finite(name: str, result: Array) -> Array:
         return user_functions.require_finite(name, i, result, x)
@@ -219,7 +228,7 @@ def _advance(
     sigma = problem.noise_matrix(i, x)
     if not np.isfinite(sigma).all():
         finite("diffusion", np.broadcast_to(sigma, (*x.shape, problem.state_dim)))
-    moved = policy_drift if sampling_drift is None else sampling_drift
+    moved = policy_drift if sampling is None else sampling(i, x, policy_drift, sigma, streams)
     x_next = np.add(x, moved, out=np.empty_like(x))
     x_next += matvec(sigma, noise)
     if not np.abs(x_next).max() < ESCAPED:
@@ -236,33 +245,10 @@ def _advance(
         sigma=sigma if sigma.ndim == 2 else sigma[:, None],
         noise=frozen(noise[:, None]),
         cost=frozen(cost[:, None]),
-        on_policy=sampling_drift is None,
+        on_policy=sampling is None,
         control=frozen(u[:, None]),
     )
 
 
 def _control(problem: Problem, policy: Policy, i: int, x: Array) -> Array:
     return user_functions.control("policy", policy, i, x, problem.control_dim)
-
-
-def _drift(
-    problem: Problem, rate: SamplingDrift, i: int, x: Array, streams: list[np.random.Generator]
-) -> Array:
-    name, t = "The sampling drift", i * problem.dt
-    rates = np.empty_like(x)
-    for trial, stream in enumerate(streams):
-        rates[trial] = user_functions.call(
-            name, i, x[trial], x.shape[2:], rate, t, x[trial], stream
-        )
-    return user_functions.require_finite(name, i, rates, x) * problem.dt
-
-
-def _resolve_drift(problem: Problem, drift: str | SamplingDrift | None) -> SamplingDrift | None:
-    if drift is None or callable(drift):
-        return drift
-    if isinstance(drift, str) and drift == ON_POLICY:
-        return None
-    if not isinstance(drift, str) or drift not in problem.sampling_drifts:
-        hint = "Use drift='optimal' for on-policy paths, or pass a function (t, x, rng) -> rate."
-        raise unknown_name("sampling drift", drift, problem.sampling_drifts, hint)
-    return problem.sampling_drifts[drift]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,8 @@ from fkrepro.core.fitting.curvature import Curvature, DenseCurvature
 from fkrepro.core.fitting.expectation import expectation
 from fkrepro.core.fitting.features import Features
 from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.interfaces import plain_signature
 from fkrepro.core.paths import PathBatch
 from fkrepro.core.problem import Problem
 from fkrepro.core.transition import Transition
@@ -27,7 +29,8 @@ class Step:
     """The samples of step i, and the value Ṽᵢ₊₁ that was fitted one step later.
 
     All arrays are read-only. They have leading batch axes that broadcast against each other, so
-    index from the end (``x[..., 0]``) and never reduce over a leading axis.
+    index from the end (``x[..., 0]``) and never reduce over a leading axis. The step that an
+    estimator's ``coefficients`` gets holds one fit, and has no batch axes.
 
     Attributes:
         index: The number i of the step.
@@ -47,6 +50,7 @@ class Step:
         >>> check_estimator(RealisedCost())
     """
 
+    @plain_signature
     def __init__(
         self,
         transition: Transition,
@@ -55,7 +59,9 @@ class Step:
         at_mean: Features,
         batch: PathBatch | None = None,
         later_targets: Array | None = None,
+        regression: Regression | None = None,
     ) -> None:
+        self._regression = regression
         self._batch = batch
         self._later_targets = later_targets
         self._transition = transition
@@ -176,6 +182,72 @@ class Step:
         return expectation(self._fitted, points, self._transition.sigma)
 
     @cached_property
+    def design(self) -> Array:
+        """φₖ(Xᵢ), the basis at the samples, as ``(..., samples, K)``."""
+        return self._as_columns(_known(self._regression).features.table)
+
+    def design_slope(self, v: ArrayLike) -> Array:
+        """vᵀ∇φₖ(Xᵢ) in the units of x, for one vector on each sample. Shaped as `design`."""
+        vectors = validation.states(v, self.x.shape[-1])
+        vectors = np.broadcast_to(vectors, np.broadcast_shapes(vectors.shape, self.x.shape))
+        return self._as_columns(_known(self._regression).slopes(vectors))
+
+    def project(self, values: ArrayLike) -> Array:
+        """The regression of ``values`` on this step's basis, with its penalty, at the samples.
+
+        ``values`` has the shape of ``cost``, or further axes after that for vectors.
+        """
+        given, (trials, sizes, samples) = np.asarray(values, dtype=float), self.cost.shape
+        if given.shape[:3] not in ((trials, sizes, samples), (trials, 1, samples)):
+            raise FkreproError(
+                f"step.project needs a number or a vector for each of the {samples} samples. "
+                "Give it the shape of step.cost, or of step.noise."
+            )
+        shape = (trials, sizes, *given.shape[2:])
+        rows = np.broadcast_to(given, shape).reshape(*shape[:3], -1).swapaxes(-1, -2)
+        return _known(self._regression).projection(rows).swapaxes(-1, -2).reshape(shape)
+
+    def least_squares(self, rows: ArrayLike, values: ArrayLike) -> Array:
+        """The c that minimises the mean of (rows·c - values)², plus the basis's penalty.
+
+        It serves an estimator's ``coefficients``, where ``rows`` has the shape of `design`.
+        """
+        design, targets = np.asarray(rows, dtype=float), np.asarray(values, dtype=float)
+        if self.cost.shape[1] > 1 or (design.shape, targets.shape) != (
+            self.design.shape,
+            self.cost.shape,
+        ):
+            raise FkreproError(
+                "step.least_squares serves coefficients(step). Give it rows with the shape of "
+                "step.design, and values with the shape of step.cost."
+            )
+        if not np.isfinite(design).all():
+            raise FkreproError("step.least_squares got rows with NaN or infinity in them.")
+        solver = _known(self._regression).solver_for(design[:, 0].swapaxes(1, 2), design.shape[-1:])
+        return solver.solve(targets)
+
+    def _as_columns(self, table: Array) -> Array:
+        """In a batch of several basis sizes, the functions past each size are zero."""
+        sizes = np.array(self._fitted.space.sizes)
+        columns = table[..., : sizes.max(), :].swapaxes(-1, -2)
+        if len(sizes) > 1:
+            columns = columns * (np.arange(sizes.max()) < sizes[:, None, None])
+        return frozen(columns)
+
+    def _of_one(self, trial: int, position: int) -> Step:
+        """A batch that holds only this trial, and the basis size at this ``position``."""
+        transition, fitted = self._transition.of_trial(trial), self._fitted.of_one(trial, position)
+        return Step(
+            transition,
+            fitted,
+            fitted.at(transition.x_next),
+            fitted.at(transition.x_mean),
+            self._batch,
+            self.later_targets[trial, position][None, None],
+            _known(self._regression).of_one(trial, position),
+        )
+
+    @cached_property
     def _curvature(self) -> Curvature:
         return self._fitted.m_bar(self._at_mean, self._transition.sigma)
 
@@ -207,15 +279,3 @@ def _known(part: _Part | None) -> _Part:
     if part is None:
         raise FkreproError("This step stands alone, with no paths around it. Use backward_pass.")
     return part
-
-
-class Estimator(Protocol):
-    """A rule for the regression targets Ŷᵢ.
-
-    The method ``weights(step)`` is optional, and gives each sample's weight in the regression.
-    So are the attributes ``label`` (text), ``math_label`` (text with $mathematics$, for figures)
-    and ``formula`` (LaTeX).
-    """
-
-    def targets(self, step: Step) -> ArrayLike:
-        """One target for each sample."""

@@ -1,6 +1,6 @@
 """One step of the forward pass: X' = X + K + ΣW."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,11 @@ class Transition:
     cost: Array
     on_policy: bool
     control: Array | None = None
+
+    def of_trial(self, trial: int) -> "Transition":
+        """For a batch of that trial alone."""
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{k: v[trial, None] for k, v in parts.items() if np.ndim(v) > 2})
 
     @cached_property
     def x_mean(self) -> Array:

@@ -2,14 +2,19 @@
 
 import contextlib
 import hashlib
+import io
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fkrepro.numerics.arrays import Array
+_HEADER = b"fkrepro piece 2\n"
 
-_HEADER = b"fkrepro piece 1\n"
+Arrays = Mapping[str, NDArray[Any]]
+"""What a piece of work leaves: numbers or text, by name."""
 
 
 @dataclass(frozen=True)
@@ -24,8 +29,8 @@ class Checkpoints:
     fingerprint: str
     resume: bool
 
-    def load(self, name: str) -> Array | None:
-        """The piece's numbers, flattened, if we may resume and they can be trusted."""
+    def load(self, name: str) -> Arrays | None:
+        """The piece's arrays, if we may resume and they can be trusted."""
         if not self.resume:
             return None
         try:
@@ -33,12 +38,14 @@ class Checkpoints:
         except OSError:
             return None
         numbers = stored[len(self._seal(name, b"")) :]
-        return np.frombuffer(numbers, "<f8") if stored == self._seal(name, numbers) else None
+        return dict(np.load(io.BytesIO(numbers))) if stored == self._seal(name, numbers) else None
 
-    def save(self, name: str, numbers: Array) -> None:
+    def save(self, name: str, arrays: Arrays) -> None:
         """Store a finished piece."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._path(name).write_bytes(self._seal(name, numbers.astype("<f8").tobytes()))
+        archive = io.BytesIO()
+        np.savez(archive, **cast(Any, arrays))
+        self._path(name).write_bytes(self._seal(name, archive.getvalue()))
 
     def clear(self) -> None:
         """Remove the pieces, once the results are safe."""

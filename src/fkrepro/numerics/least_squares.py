@@ -2,7 +2,8 @@
 
 We orthogonalise the design by Cholesky QR, twice. That takes only matrix products, and is as
 accurate as Householder QR when the first round comes out nearly orthogonal, which we check. A
-design that fails the check gets Householder QR and a rank-revealing solve. There is no ridge.
+design that fails the check gets Householder QR and a rank-revealing solve.
+A penalty enters as further samples, whose targets are zero.
 """
 
 from functools import cache
@@ -27,10 +28,13 @@ class LeastSquares:
     Args:
         design: ``(trials, K, samples)``, finite. A row of zeros gets the coefficient zero.
         sizes: The nested basis sizes, each at most K.
+        penalty: ``(trials, K, R)``. The fit then minimises Σ error² + ‖cᵀ·penalty‖².
     """
 
-    def __init__(self, design: Array, sizes: tuple[int, ...]) -> None:
-        self._sizes = sizes
+    def __init__(self, design: Array, sizes: tuple[int, ...], penalty: Array | None = None) -> None:
+        self._sizes, self._samples = sizes, design.shape[2]
+        if penalty is not None:
+            design = np.concatenate([design, penalty], axis=2)
         self._mask = _prefix_mask(sizes, design.shape[1])
         identity = np.eye(design.shape[1])
         gram = _gram(design)
@@ -48,20 +52,25 @@ class LeastSquares:
             self._rows[trial] = orthogonal.T
 
     def solve(self, targets: Array) -> Array:
-        """``(trials, len(sizes), samples) -> (trials, len(sizes), K)``, padded with zeros.
+        """``(trials, len(sizes), ..., samples) -> (trials, len(sizes), ..., K)``, padded with 0.
 
         Targets that are not finite spoil their own coefficients and no others.
         """
-        projected = (targets @ self._rows.swapaxes(1, 2)) @ self._second
-        coefficients: Array = (projected * self._mask) @ self._to_coefficients
+        trials, sizes = targets.shape[:2]
+        flat = targets.reshape(trials, -1, self._samples)
+        projected = (flat @ self._rows[..., : self._samples].swapaxes(1, 2)) @ self._second
+        projected = projected.reshape(trials, sizes, -1, projected.shape[-1])
+        masked = (projected * self._mask[:, None]).reshape(trials, -1, projected.shape[-1])
+        coefficients: Array = (masked @ self._to_coefficients).reshape(projected.shape)
+        cutoff = _EPSILON * self._rows.shape[2]
         for trial, triangle in self._triangles.items():
             for s, size in enumerate(self._sizes):
-                right = projected[trial, s, :size]
-                if np.isfinite(right).all():
-                    cutoff = _EPSILON * self._rows.shape[2]
-                    solution = np.linalg.lstsq(triangle[:size, :size], right, rcond=cutoff)[0]
-                    coefficients[trial, s, :size] = solution
-        return coefficients
+                right = projected[trial, s, :, :size]
+                finite = np.isfinite(right).all(axis=1)
+                if finite.any():
+                    solution = np.linalg.lstsq(triangle[:size, :size], right[finite].T, cutoff)[0]
+                    coefficients[trial, s, finite, :size] = solution.T
+        return coefficients.reshape(*targets.shape[:-1], -1)
 
 
 def _gram(rows: Array) -> Array:

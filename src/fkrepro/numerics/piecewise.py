@@ -29,6 +29,13 @@ class Family:
     def count(self) -> int:
         return self.cells + len(self.window) - 2
 
+    def beyond_quadratics(self) -> Array:
+        """Rows that measure how far coefficients are from a quadratic's, as ``(rows, count)``."""
+        if self.cells == 1:
+            return np.eye(self.count)[2:]
+        # A spline's third derivative is the third difference of its coefficients. That of f₀ is 0.
+        return np.diff(np.eye(self.count + 1), 3, axis=0)[:, 1:]
+
     def table(self, z: Array, order: int = 0) -> Array:
         """Every function's derivative of this ``order``: ``(...) -> (count, ...)``."""
         cell, t, rate = self._locate(z)

@@ -15,6 +15,11 @@ def log_errors(errors: Array) -> Array:
     return np.log(np.clip(errors, 1 / _LARGEST, _LARGEST))
 
 
+def geometric_mean(errors: Array) -> float:
+    """Finite for any RAE."""
+    return float(np.exp(log_errors(errors).mean()))
+
+
 def mean_interval(samples: Array, confidence: float = 0.95) -> tuple[Array, Array]:
     """The mean over the last axis, and the half-width of Student's interval around it."""
     from scipy.special import stdtrit  # slow to import, and most commands never need it

@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, cast
 
+from fkrepro.core.estimator import Estimator
 from fkrepro.core.interfaces import Basis, GroundTruth
 from fkrepro.core.problem import Problem
-from fkrepro.core.step import Estimator
 from fkrepro.files import require_path
 from fkrepro.registry.loose_files import read_plugin
 from fkrepro.registry.plugins import Registry

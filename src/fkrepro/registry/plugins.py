@@ -96,9 +96,10 @@ class Registry:
             changed = ", ".join(problem._as_built)
             since = f", whose {changed} you have changed" if changed else ""
             raise FkreproError(
-                f"No plugin has a ground truth for {problem!r}{since}. In one or two dimensions, "
-                "give the problem domain=(low, high) for the grid solver. Otherwise supply one "
-                "through the hook fkrepro_ground_truth."
+                f"No plugin has a ground truth for {problem!r}{since}. compare needs none if you "
+                "give it a policy: pass policy=YOURS, or policy='solve' to find one first. For a "
+                "ground truth in one or two dimensions, give the problem domain=(low, high). "
+                "Otherwise supply one through the hook fkrepro_ground_truth."
             )
         return truth
 

@@ -51,5 +51,5 @@ def _intervals(page: Page, labels: Mapping[str, str], trials: int) -> Figure:
         curves.draw_intervals(axes, panel.rows, names, panel.limits, trials)
         axes.set_yticks(range(len(names)), titles if is_first else [""] * len(names))
         axes.set_xlabel("RAE")
-    figure.suptitle(curves.error_title(trials), size=8)
+    figure.suptitle(curves.error_title(page[0][0].rows, trials), size=8)
     return figure

@@ -1,6 +1,7 @@
 """Errors as curves with bands, or as intervals. Both take rows of a ranking."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,12 +10,14 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
 from fkrepro.report import style
-from fkrepro.results.table import DIVERGED, Table
+from fkrepro.report.numbers import number
+from fkrepro.results.table import DIVERGED, Table, noise_floor
 
 # A logarithmic axis cannot show an error of zero.
 FLOOR = 1e-17
 # Good estimators often tie. Their markers are spread over this share of the axis, to stay visible.
 _DODGE = 0.06
+_BELOW_FLOOR: dict[str, Any] = {"color": "#E4E4E4", "linewidth": 0, "zorder": 0}
 
 
 def error_limits(ranking: Table) -> tuple[float, float]:
@@ -25,6 +28,8 @@ def error_limits(ranking: Table) -> tuple[float, float]:
     means = ranking["rae"][tame].clip(FLOOR)
     # An interval from a few wild trials can span many decades, and is cut off after one.
     ends = np.array([ranking[end][tame] for end in ("low", "high")]).clip(means / 10, means * 10)
+    if floor := noise_floor(ranking):
+        ends = np.append(ends, floor)
     margin = max(1.5, (ends.max() / ends.min()) ** 0.04)
     return ends.min() / margin, ends.max() * margin**2
 
@@ -42,6 +47,8 @@ def draw_curves(
     axes.set_xticks([], minor=True)
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.grid(axis="y")
+    if floor := noise_floor(ranking):
+        axes.axhspan(limits[0], floor, **_BELOW_FLOOR)
     for index, name in enumerate(names):
         rows, look = ranking.where(estimator=name), style.look(name)
         if not rows.rows:
@@ -64,6 +71,8 @@ def draw_intervals(
     axes.set(xscale="log", xlim=limits, ylim=(len(names) - 0.4, -0.6))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(axis="x")
+    if floor := noise_floor(ranking):
+        axes.axvspan(limits[0], floor, **_BELOW_FLOOR)
     for index, name in enumerate(names):
         row, look = ranking.where(estimator=name), style.look(name)
         mean, low, high, diverged = (row[c][0] for c in ("rae", "low", "high", "diverged"))
@@ -99,8 +108,10 @@ def figure_with_legend(keys: Sequence[tuple[Line2D, str]], height: float) -> Fig
     return figure
 
 
-def error_title(trials: int) -> str:
+def error_title(ranking: Table, trials: int) -> str:
     """What the marks of `draw_curves` and `draw_intervals` show."""
-    if trials == 1:
-        return "Relative absolute error (RAE) of one trial"
-    return f"Relative absolute error (RAE): geometric mean of {trials} trials, and its 95% interval"
+    over = f": geometric mean of {trials} trials, and its 95% interval"
+    title = "Relative absolute error (RAE)" + (over if trials > 1 else " of one trial")
+    if floor := noise_floor(ranking):
+        title += f"\nThe grey band lies below the noise floor of the reference, {number(floor, 2)}"
+    return title

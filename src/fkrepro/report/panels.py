@@ -61,5 +61,5 @@ def page_of_curves(page: Page, x: str, labels: Mapping[str, str], trials: int) -
         axes.set(xlabel=_AXIS_TITLES[x], ylabel="RAE" if is_first else "")
         axes.tick_params(labelleft=is_first or panel.limits != limits)
         limits = panel.limits
-    figure.suptitle(curves.error_title(trials), size=8)
+    figure.suptitle(curves.error_title(shown, trials), size=8)
     return figure

@@ -7,12 +7,17 @@ from typing import Any
 from fkrepro.report.latex import latex_label, latex_text
 from fkrepro.report.numbers import number
 from fkrepro.report.text import aligned
-from fkrepro.results.table import DIVERGED, OVERFLOWED, Table
+from fkrepro.results.table import DIVERGED, OVERFLOWED, Table, noise_floor
 
 _CELL = ("drift", "basis", "basis_size", "samples")
 _NOTE = (
     "RAE is the geometric mean over trials. Estimators share a rank when a paired test\n"
     f"on the shared paths cannot tell them apart. Diverged means an RAE above {DIVERGED:g}."
+)
+_ABOUT_CENTRED = "Centred is the RAE without each step's constant offset, which no policy feels."
+_ABOUT_FLOOR = (
+    "The reference is the mean of rollouts, with a noise floor of {}. Errors that differ\n"
+    "by less share a rank. Four times as many rollouts halve the floor."
 )
 
 
@@ -24,13 +29,13 @@ def cell_title(cell: Mapping[str, Any], functions: str = "functions") -> str:
 
 def ranking_as_text(ranking: Table, labels: Mapping[str, str], trials: int) -> str:
     """One block for each cell of a comparison."""
-    header = ("rank", "estimator", "label", "RAE", "95% interval", "diverged")
+    header = ("rank", "estimator", "label", "RAE", "95% interval", "diverged", *_centred(ranking))
     blocks = []
     for cell, rows in ranking.groups(*_CELL):
         lines = [(k, name, labels.get(name, name), *rest) for k, name, *rest in _rows(rows, trials)]
         title = f"drift={cell['drift']}, {cell_title(cell, 'basis functions')}"
         blocks.append(f"{title}\n{aligned([header, *lines])}")
-    return "\n\n".join([*blocks, _NOTE])
+    return "\n\n".join([*blocks, _note(ranking)])
 
 
 def seconds_as_text(title: str, seconds: Mapping[str, float]) -> str:
@@ -40,8 +45,10 @@ def seconds_as_text(title: str, seconds: Mapping[str, float]) -> str:
 
 def ranking_as_latex(ranking: Table, labels: Mapping[str, str], trials: int) -> str:
     """One tabular for each cell, so that pages can break between them. It needs no package."""
-    header = r"Rank & Estimator & RAE & 95\% interval & Diverged \\"
-    blocks = ["".join(f"% {line}\n" for line in _NOTE.splitlines())]
+    titles = ["Rank", "Estimator", "RAE", r"95\% interval", "Diverged"]
+    titles += map(str.title, _centred(ranking))
+    header, layout = " & ".join(titles) + r" \\", "llrl"[: len(titles) - 2]
+    blocks = ["".join(f"% {line}\n" for line in _note(ranking).splitlines())]
     for cell, rows in ranking.groups(*_CELL):
         title = latex_text(f"{cell['drift']} drift, {cell_title(cell, 'basis functions')}")
         lines = [
@@ -49,20 +56,33 @@ def ranking_as_latex(ranking: Table, labels: Mapping[str, str], trials: int) -> 
             rf"{' & '.join(map(_latex_numbers, numbers))} \\"
             for k, name, *numbers in _rows(rows, trials)
         ]
-        start = r"\noindent{\small\begin{tabular}{@{}rp{0.25\linewidth}llr@{}}"
-        heading = rf"\multicolumn{{5}}{{@{{}}p{{0.8\linewidth}}@{{}}}}{{{title}}} \\"
+        start = r"\noindent{\small\begin{tabular}{@{}rp{0.2\linewidth}" + layout + "@{}}"
+        heading = rf"\multicolumn{{{len(titles)}}}{{@{{}}p{{0.8\linewidth}}@{{}}}}{{{title}}} \\"
         end = r"\end{tabular}}\par\bigskip"
         rule = r"\hline"
         blocks.append("\n".join([start, heading, rule, header, rule, *lines, rule, end, ""]))
     return "\n".join(blocks)
 
 
+def _centred(ranking: Table) -> list[str]:
+    """The title of that column. Data from before release 0.3 has none."""
+    return ["centred"] if "centred_rae" in ranking.columns else []
+
+
+def _note(ranking: Table) -> str:
+    about_centred = [_ABOUT_CENTRED] if _centred(ranking) else []
+    floor = noise_floor(ranking)
+    about_floor = [_ABOUT_FLOOR.format(number(floor, 2))] if floor else []
+    return "\n".join([_NOTE, *about_centred, *about_floor])
+
+
 def _rows(cell: Table, trials: int) -> Iterator[tuple[str, ...]]:
-    measures = cell.select(["rank", "estimator", "rae", "low", "high", "diverged"])
-    for rank, name, mean, low, high, diverged in measures:
+    columns = ["rank", "estimator", "rae", "low", "high", "diverged"]
+    columns += ["centred_rae"] if _centred(cell) else []
+    for rank, name, mean, low, high, diverged, *centred in cell.select(columns):
         interval = f"{number(low)} to {number(high)}" if trials > 1 and mean <= DIVERGED else "-"
-        shown = number(mean) if mean < OVERFLOWED else "inf"
-        yield str(rank), name, shown, interval, f"{diverged}/{trials}"
+        shown = [number(error) if error < OVERFLOWED else "inf" for error in (mean, *centred)]
+        yield str(rank), name, shown[0], interval, f"{diverged}/{trials}", *shown[1:]
 
 
 def _latex_numbers(text: str) -> str:

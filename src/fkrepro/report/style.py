@@ -42,6 +42,8 @@ _LOOKS = {
     "multi_step": (ORANGE, "p", _DASHES[0]),
     "control_variate": ("#56B4E9", "<", _DASHES[2]),
     "taylor_lambda": ("#7B3294", ">", _DASHES[3]),
+    "implicit": ("#8C510A", "P", _DASHES[0]),
+    "z_regression": ("#A6A600", "X", _DASHES[3]),
     "best_fit": ("#888888", "|", _DASHES[0]),
 }
 # Any other estimator has a marker that is not wholly filled.

@@ -121,6 +121,8 @@ def _row_changes(
         if column == "measured":
             # A claim with a new criterion may measure other things.
             moved = _measurements_moved(a, b, new.get("criterion") == old.get("criterion"))
+        elif column == "centred_rae" and old.get("rae", 0) > DIVERGED:
+            moved = False  # what is left of a huge offset is round-off
         else:
             moved = _moved(column, a, b, relative, floor)
         if moved and column in _WORDING and a and b:
@@ -172,7 +174,7 @@ def _moved(column: str, new: Any, old: Any, relative: float, floor: float) -> bo
         return str(new).lower() != str(old).lower() or str(old).lower() not in ("true", "false")
     if math.isnan(new) or math.isnan(old):
         return math.isnan(new) != math.isnan(old)
-    if column in ("rae", "measurement") and min(new, old) > DIVERGED:
+    if column in (*columns.ERRORS, "measurement") and min(new, old) > DIVERGED:
         low, high = sorted(min(value, OVERFLOWED) for value in (new, old))
         return bool(high > _DIVERGED_FACTOR * low)
     return not math.isclose(new, old, rel_tol=relative, abs_tol=floor)

@@ -19,6 +19,9 @@ LABELS = NAMES | COUNTERS | SIZES
 TEXT = NAMES | {"cause", "criterion", "measured", "remark", "section", "statement", "verdict"}
 """Never read as a number, even if it looks like one."""
 
+ERRORS = frozenset({"rae", "centred_rae", "noise_floor"})
+"""Relative errors."""
+
 STATE = re.compile(r"[xu]\d+")
 
 _ERRORS = ("drift", "estimator", "basis_size", "samples", "trial", "rae")
@@ -36,5 +39,5 @@ DRAWN = {
 
 def is_number(column: str) -> bool:
     """Whether text in this column is a mistake. Columns that we do not know may hold anything."""
-    numeric = COUNTERS | {"basis_size", "samples", "rae", "time", "value", "cost", "best"}
+    numeric = COUNTERS | ERRORS | {"basis_size", "samples", "time", "value", "cost", "best"}
     return column in numeric or bool(STATE.fullmatch(column))

@@ -130,7 +130,7 @@ def _cell(cell: str, column: str, decimal_comma: bool, to_draw: bool) -> int | f
         return int(number)
     if whole and isinstance(number, float) and columns.is_number(column) and cell:
         raise ValueError(f"is not a whole number. {_REMEDY}")
-    if column == "rae" and number < 0:
+    if column in columns.ERRORS and number < 0:
         raise ValueError(f"is negative, which no error can be. {_REMEDY}")
     return number
 

@@ -88,6 +88,11 @@ class Table:
         return self.columns.index(column)
 
 
+def noise_floor(errors: Table) -> float:
+    """The RAE of the reference itself. A table with no such column was measured on a truth."""
+    return float(errors["noise_floor"].max()) if "noise_floor" in errors.columns else 0.0
+
+
 def unescaped(cell: str) -> str:
     """A cell's text without the apostrophes that `Table.to_csv` put before formulas."""
     return re.sub(f"{_CELL_START}'(?={_FORMULA})", "", cell)

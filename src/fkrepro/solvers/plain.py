@@ -7,7 +7,7 @@ from fkrepro.core.control.checked_policy import CheckedPolicy
 from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.control.improvement import taylor_q_policy
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.regression import Regression, Regressor
+from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.paths import PathBatch, sample_batch
@@ -51,7 +51,7 @@ def on_policy_paths(task: Task, rule: Rule, samples: int, number: int) -> PathBa
 
 
 def fit_value(
-    task: Task, batch: PathBatch, regress: Callable[[Space, int, Array], Regressor] = Regression
+    task: Task, batch: PathBatch, regress: Callable[[Space, int, Array], Regression] = Regression
 ) -> list[Fit]:
     """Ṽ₀…Ṽ_N of the policy that ``batch`` follows."""
     estimators = {type(task.estimator).__name__: task.estimator}

@@ -11,11 +11,10 @@ from tqdm import tqdm
 
 from fkrepro import validation
 from fkrepro.core.control.forgiving import Forgiving
-from fkrepro.core.estimator_run import require_estimator
+from fkrepro.core.estimator import AnyEstimator, require_estimator
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis, Policy, plain_signature
 from fkrepro.core.problem import Problem
-from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError
 from fkrepro.files import PathLike
 from fkrepro.registry.catalogue import built
@@ -57,7 +56,7 @@ def solve(
     rollouts: int = 20_000,
     progress: bool = True,
     initial: Policy | Solution | PathLike | None = None,
-    estimator: Estimator | ByName | None = None,
+    estimator: AnyEstimator | ByName | None = None,
 ) -> Solution:
     """Search for the policy of least expected cost. Ctrl-C keeps the best one so far.
 
@@ -137,12 +136,12 @@ def _saved(path: PathLike, problem: Problem) -> Solution:
         raise FkreproError(f"initial={str(path)!r} cannot be used: {error}") from error
 
 
-def _estimator(given: Estimator | ByName | None, method: str) -> Estimator:
+def _estimator(given: AnyEstimator | ByName | None, method: str) -> AnyEstimator:
     if given is not None and method == "guarded":
         raise FkreproError(
             "estimator= has no effect on the method 'guarded', which calls none. Remove it, or "
             "choose method='plain' or 'two_phase'."
         )
-    estimator: Estimator = built("estimator", "taylor_noiseless" if given is None else given)
+    estimator: AnyEstimator = built("estimator", "taylor_noiseless" if given is None else given)
     require_estimator(estimator)
     return estimator

@@ -8,10 +8,10 @@ import numpy as np
 from fkrepro import validation
 from fkrepro.core.backward import working_bytes
 from fkrepro.core.control.shortcuts import check_declaration
+from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.paths import path_bytes
 from fkrepro.core.problem import Problem
-from fkrepro.core.step import Estimator
 from fkrepro.core.vetting.problem import require_defined
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, spread_points
@@ -34,7 +34,7 @@ class Task:
     problem: Problem
     spaces: Sequence[Space]
     own_basis: bool
-    estimator: Estimator
+    estimator: AnyEstimator
     initial: Rule | None
     seed: int
     iterations: int

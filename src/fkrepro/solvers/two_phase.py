@@ -1,13 +1,12 @@
 """The proposal in the paper's conclusion: one backward pass, then stochastic gradient steps."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
 
 from fkrepro.core.control.q_function import taylor_q
-from fkrepro.core.fitting.features import Features
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
@@ -27,12 +26,15 @@ _STEPS_PER_ITERATION = 2
 _ACTOR_RATE = 0.02
 
 
-@dataclass(frozen=True, eq=False)
-class GradientStep:
+class GradientStep(Regression):
     """Moves ``previous`` down the gradient of its squared error, in place of a full fit."""
 
-    previous: Fit
-    features: Features
+    def __init__(self, previous: Fit, i: int, x: Array) -> None:
+        super().__init__(previous.space, i, x, previous.frame)
+        self.previous = previous
+
+    def given_fit(self, coefficients: Array) -> Fit:
+        return self.fit(super().given_fit(coefficients).value(self.features))
 
     def fit(self, targets: Array) -> Fit:
         return self.weighted_fit(targets, np.ones_like(targets))
@@ -40,9 +42,14 @@ class GradientStep:
     def weighted_fit(self, targets: Array, weights: Array) -> Fit:
         table = self.features.table[0, 0]
         errors = weights * (targets - self.previous.value(self.features))
-        # The trace of the Gram matrix bounds its eigenvalues, so this step never overshoots.
-        step = errors @ table.T / (weights * np.square(table)).sum()
-        return replace(self.previous, coefficients=self.previous.coefficients + step)
+        coefficients, penalty = (
+            self.previous.coefficients,
+            weights.sum() * self.space.penalty_matrix,
+        )
+        descent = errors @ table.T - coefficients @ penalty
+        # The trace of the Hessian bounds its eigenvalues, so this step never overshoots.
+        step = descent / ((weights * np.square(table)).sum() + penalty.trace())
+        return replace(self.previous, coefficients=coefficients + step)
 
 
 def two_phase(search: Search) -> None:
@@ -78,7 +85,7 @@ def _as_actor(rule: Rule, batch: PathBatch, space: Space) -> Actor:
 
 
 def _critic_step(task: Task, batch: PathBatch, critic: list[Fit]) -> list[Fit]:
-    return fit_value(task, batch, lambda space, i, x: GradientStep(critic[i], critic[i].at(x)))
+    return fit_value(task, batch, lambda space, i, x: GradientStep(critic[i], i, x))
 
 
 def _actor_step(actor: Actor, batch: PathBatch, value: ValueFunction, rate: Array) -> Actor:

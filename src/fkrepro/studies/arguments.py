@@ -5,19 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.interfaces import Basis
-from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.registry.catalogue import default_registry
 from fkrepro.registry.schema import ByName, Choice, is_by_name
 from fkrepro.studies.names import settings_of, tell_apart, with_options
 
-Estimators = Sequence[ByName | Estimator] | Mapping[str, ByName | Estimator]
+Estimators = Sequence[ByName | AnyEstimator] | Mapping[str, ByName | AnyEstimator]
 Bases = Sequence[ByName | Basis] | Mapping[str, ByName | Basis]
 Options = Mapping[str, Mapping[str, Any]]
 
 
-def estimators(given: Any, options: Options | None) -> tuple[dict[str, Estimator], dict[str, str]]:
+def estimators(
+    given: Any, options: Options | None
+) -> tuple[dict[str, AnyEstimator], dict[str, str]]:
     """Estimators by the names that tables give them, and the labels that the user chose.
 
     ``options`` are for every entry of a name. An entry's own options show in its name.

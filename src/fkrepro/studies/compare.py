@@ -5,17 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from fkrepro.core.interfaces import Basis, GroundTruth, plain_signature
+from fkrepro.core.accuracy import MEASURES
+from fkrepro.core.interfaces import Basis, GroundTruth, Policy, plain_signature
 from fkrepro.core.problem import Problem
+from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.files import PathLike
 from fkrepro.registry.catalogue import default_registry, ground_truth
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName
 from fkrepro.results import provenance
+from fkrepro.solvers.solution import Solution
 from fkrepro.studies import arguments
 from fkrepro.studies.arguments import Bases, Estimators, Options
 from fkrepro.studies.comparison import Comparison
+from fkrepro.studies.given_policy import policy_of
 from fkrepro.studies.planning import plan_sweep
 from fkrepro.studies.sweep import Sweep
 
@@ -37,12 +41,15 @@ def compare(
     region: str | None = None,
     region_paths: int | None = None,
     truth: GroundTruth | None = None,
+    policy: Policy | Solution | PathLike | None = None,
+    rollouts: int | None = None,
     scheduler: str | None = None,
 ) -> Comparison:
     """Rank estimators by the error of the value that they fit, on shared paths.
 
-    The error is the RAE, Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ|, averaged over the steps 1…N. The numbers
-    are those of ``fkrepro compare`` with the same settings, for any number of workers.
+    The error is the RAE, Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ|, averaged over the steps 1…N. V* is
+    the optimal value or, if you give a ``policy``, the mean cost of its rollouts. The numbers are
+    those of ``fkrepro compare`` with the same settings, for any number of workers.
 
     Args:
         problem: A `Problem`, its registered name, or the path of its YAML file.
@@ -55,6 +62,7 @@ def compare(
         samples: The numbers of paths in each fit.
         trials: Independent repeats of each fit.
         drifts: By default ``"optimal"``, which is on-policy, and all that the problem offers.
+            On any problem, ``"kick_0.2"`` adds a random kick of that size to the policy's drift.
         seed: Fixes every random number.
         workers: Local processes. By default, one for each core.
         estimator: Options for the estimators that are given by name, as ``{NAME: options}``.
@@ -63,8 +71,13 @@ def compare(
         region: Where errors are measured: on fresh optimal ``"paths"``, or on the paper's
             ``"box"``, whose size depends on your units. The default is ``"paths"``, except on the
             paper's two problems.
-        region_paths: Optimal paths that make the region: 20,000 for a box, and otherwise 2,000.
+        region_paths: Optimal paths that make the region: 20,000 for a box, 250 with a
+            ``policy``, and otherwise 2,000.
         truth: The optimal value and policy. By default, `ground_truth` finds them.
+        policy: The policy whose value is to be fitted, so that no ground truth is needed. It is a
+            function ``(i, x) -> u``, a solution or its file, or ``"solve"`` to find one first.
+        rollouts: With a ``policy``, the rollouts from each state of the reference, 16 by default.
+            Four times as many halve the result's ``noise_floor``.
         scheduler: The address of a Dask scheduler, to use in place of local workers.
 
     Returns:
@@ -77,6 +90,8 @@ def compare(
         >>> result.ranking["estimator"].tolist()
         ['taylor_noiseless', 'em_noisy']
     """
+    if truth is not None and policy is not None:
+        raise FkreproError("truth and policy each choose the reference. Give only one of them.")
     plan = plan_sweep(
         problem_of(problem),
         estimators=estimators,
@@ -90,10 +105,19 @@ def compare(
         seed=seed,
         region=region,
         region_paths=region_paths,
+        measures=MEASURES,
+        has_policy=policy is not None,
+        rollouts=rollouts,
     )
     with Engine(workers, scheduler) as engine:
-        errors = plan.errors(ground_truth if truth is None else lambda _: truth, engine)
+        if policy is None:
+            errors = plan.errors(ground_truth if truth is None else lambda _: truth, engine)
+        else:
+            given = policy_of(plan.sweep.problem, policy, seed=plan.sweep.seed)
+            errors = plan.errors_by_rollouts(given, engine)
     settings = {**_settings(plan.sweep), "region": plan.region, "region_paths": region_paths}
+    if policy is not None:
+        settings |= {"policy": policy, "rollouts": plan.rollouts}
     plugins = default_registry().records()
     record = provenance.record(
         "compare", settings, plugins, labels=plan.labels, workers=engine.environments

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fkrepro.report.ranking import ranking_as_latex, ranking_as_text
 from fkrepro.report.text import aligned
 from fkrepro.results.folder import save
-from fkrepro.results.table import Table
+from fkrepro.results.table import Table, noise_floor
 from fkrepro.studies.ranking import rank
 
 if TYPE_CHECKING:
@@ -50,11 +50,15 @@ class Columns(dict[str, NDArray[Any]]):
 class Comparison:
     """Estimators' errors on shared paths, as `compare` returns them. It prints as its ranking.
 
+    Attributes:
+        noise_floor: The RAE of the reference itself, which is 0 for a ground truth. Estimators
+            whose errors differ by less share a rank.
+
     Example:
         >>> problem = fk.make_problem("cartpole_lqr", steps=5, horizon=0.1)
         >>> result = fk.compare(problem, samples=32, trials=2, workers=1, region_paths=50)
         >>> list(result.errors)
-        ['drift', 'estimator', 'basis_size', 'samples', 'trial', 'rae']
+        ['drift', 'estimator', 'basis_size', 'samples', 'trial', 'rae', 'centred_rae']
     """
 
     def __init__(
@@ -63,6 +67,7 @@ class Comparison:
         self._errors, self._ranking = errors, rank(errors)
         self._labels, self._record = labels, record or {}
         self._trials = len(errors.levels("trial"))
+        self.noise_floor = noise_floor(errors)
 
     def __repr__(self) -> str:
         return ranking_as_text(self._ranking, self._labels, self._trials)
@@ -71,7 +76,8 @@ class Comparison:
     def errors(self) -> Columns:
         """Each trial's RAE, as ``drift, estimator, basis_size, samples, trial, rae``.
 
-        With several kinds of basis, the column ``basis`` names them.
+        ``centred_rae`` is the RAE once each step's mean error is taken away. With several kinds of
+        basis, the column ``basis`` names them.
         """
         return Columns.of(self._errors)
 
@@ -80,7 +86,8 @@ class Comparison:
         """For each drift, basis and sample count, ``rank, estimator, rae, low, high, diverged``.
 
         ``rae`` is the geometric mean over trials, ``low`` and ``high`` are its 95% interval, and
-        ``diverged`` counts the trials with an RAE above 1000.
+        ``diverged`` counts the trials with an RAE above 1000. ``centred_rae`` is averaged as
+        ``rae`` is.
         """
         return Columns.of(self._ranking)
 

@@ -6,18 +6,17 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
 from fkrepro.core import user_functions
-from fkrepro.core.control.checked_policy import CheckedPolicy
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import Rollouts, roll_out
-from fkrepro.core.vetting.policy import bounds_violation, vet_policy
+from fkrepro.core.vetting.policy import bounds_violation
 from fkrepro.errors import FkreproError
 from fkrepro.files import PathLike
 from fkrepro.numerics.arrays import Array
@@ -25,6 +24,7 @@ from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName
 from fkrepro.runtime import seeds
 from fkrepro.runtime.threads import one_blas_thread
+from fkrepro.studies.given_policy import policy_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -124,7 +124,10 @@ def evaluate(
     width = problem.state_dim + problem.control_dim
     validation.require_memory(64 * count * width, f"rollouts={count}", "Use fewer rollouts.")
     given = {"policy": policy} if against is None else {"policy": policy, "against": against}
-    policies = {key: _bounded(problem, key, one) for key, one in given.items()}
+    policies = {
+        key: partial(_control_within_bounds, problem, key, policy_of(problem, one, key, seed))
+        for key, one in given.items()
+    }
     noise = seeds.derive_seed(seed, "evaluate")
     with one_blas_thread():
         runs = {
@@ -144,27 +147,6 @@ def paired_gap(costs: Array, others: Array) -> tuple[float, float]:
         return float(costs.mean()) - float(others.mean()), np.inf
     excess = costs - others
     return float(excess.mean()), float(excess.std(ddof=1) / len(excess) ** 0.5)
-
-
-def _bounded(problem: Problem, key: str, given: Any) -> Policy:
-    policy = given if callable(given) else getattr(given, "policy", given)
-    validation.function(key, policy, "(i, x) -> u, or the result of solve or ground_truth")
-    _warn_of_other_times(problem, key, policy)
-    vet_policy(problem, policy, name=key)
-    return partial(_control_within_bounds, problem, key, policy)
-
-
-def _warn_of_other_times(problem: Problem, key: str, policy: Policy) -> None:
-    """Other dynamics or costs are a fair test of robustness. Another clock is most often a slip."""
-    if not isinstance(policy, CheckedPolicy):
-        return
-    made_for = policy.problem
-    if (made_for.steps, made_for.horizon) != (problem.steps, problem.horizon):
-        warnings.warn(
-            f"{key} was made for {made_for!r}, and is used step by step on {problem!r}. If that "
-            "is meant, pass a function (i, x) -> u that chooses its step.",
-            stacklevel=2,
-        )
 
 
 def _control_within_bounds(problem: Problem, key: str, policy: Policy, i: int, x: Array) -> Array:

@@ -26,5 +26,9 @@ def _starts(larger: Space, smaller: Space) -> bool:
         return False
     if any(s.has_terminal_cost or not getattr(s.basis, "nested", False) for s in (larger, smaller)):
         return False
+    if not np.array_equal(
+        larger.penalty_matrix[: smaller.size, : smaller.size], smaller.penalty_matrix
+    ):
+        return False
     z = seeds.generator(0, "nested").uniform(-1, 1, (8, larger.dim))
     return np.allclose(larger.tabulate(z)[: smaller.size], smaller.tabulate(z), 1e-10, 1e-12)

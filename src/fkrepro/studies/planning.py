@@ -9,8 +9,9 @@ from typing import Any
 
 from fkrepro import validation
 from fkrepro.core.accuracy import REGIONS
-from fkrepro.core.interfaces import GroundTruth
+from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.problem import ON_POLICY, Problem
+from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.report.labels import labels_of
@@ -18,16 +19,21 @@ from fkrepro.results.names import PAPER
 from fkrepro.results.table import Table
 from fkrepro.studies import arguments
 from fkrepro.studies.bases import chosen_bases
+from fkrepro.studies.reference import ROLLOUTS, rollout_region
 from fkrepro.studies.sweep import Sweep, run_sweep
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A sweep, where its errors are measured, and what figures call its estimators."""
+    """A sweep, where its errors are measured, and what figures call its estimators.
+
+    ``rollouts`` is ``None`` if the reference is a ground truth.
+    """
 
     sweep: Sweep
     region: str
     region_paths: int | None
+    rollouts: int | None
     labels: dict[str, str]
 
     def errors(
@@ -36,14 +42,32 @@ class Plan:
         engine: Engine,
         checkpoints: Checkpoints | None = None,
     ) -> Table:
-        """Run it. The workers start while we find the truth."""
+        """Run it against the optimal value. The workers start while we find that."""
         sweep = self.sweep
         sweep.require_memory(engine)
         engine.start()
         truth = find_truth(sweep.problem)
-        size = {} if self.region_paths is None else {"paths": self.region_paths}
-        region = REGIONS[self.region](sweep.problem, truth, seed=sweep.seed, **size)
+        region = REGIONS[self.region](sweep.problem, truth, seed=sweep.seed, **self._sizes)
         return run_sweep(sweep, truth.policy, region, engine, checkpoints)
+
+    def errors_by_rollouts(
+        self, policy: Policy, engine: Engine, checkpoints: Checkpoints | None = None
+    ) -> Table:
+        """Run it against the rollouts of ``policy``. Every row then gives their noise floor."""
+        sweep = self.sweep
+        sweep.require_memory(engine)
+        engine.start()
+        region = rollout_region(
+            sweep.problem, policy, engine, checkpoints, seed=sweep.seed, **self._sizes
+        )
+        errors = run_sweep(sweep, policy, region, engine, checkpoints)
+        rows = [(*row, region._noise_floor) for row in errors.rows]
+        return Table((*errors.columns, "noise_floor"), rows)
+
+    @property
+    def _sizes(self) -> dict[str, int]:
+        given = {"paths": self.region_paths, "rollouts": self.rollouts}
+        return {key: size for key, size in given.items() if size is not None}
 
 
 def plan_sweep(
@@ -61,6 +85,9 @@ def plan_sweep(
     bases: Any = None,
     degrees: Any = None,
     by_step: bool = False,
+    measures: tuple[str, ...] = ("rae",),
+    has_policy: bool = False,
+    rollouts: int | None = None,
 ) -> Plan:
     """The arguments are those of `compare`, and ``None`` stands for a default."""
     counts = [validation.count("samples", count) for count in arguments.listed(samples)]
@@ -78,8 +105,21 @@ def plan_sweep(
         seed=validation.count("seed", seed, minimum=0),
         by_step=by_step,
         kinds=kinds,
+        measures=measures,
     )
-    region = validation.one_of("region", problem._region if region is None else region, REGIONS)
+    usual = "paths" if has_policy else problem._region
+    region = validation.one_of("region", usual if region is None else region, REGIONS)
+    if has_policy and region != "paths":
+        raise FkreproError(
+            f"region={region!r} needs a ground truth. With policy=, errors are measured on that "
+            "policy's paths. Remove one of the two."
+        )
+    if has_policy:
+        rollouts = validation.count("rollouts", ROLLOUTS if rollouts is None else rollouts, 2)
+    elif rollouts is not None:
+        raise FkreproError(
+            "rollouts has no effect against a ground truth. Remove it, or give a policy= too."
+        )
     if region_paths is not None:
         region_paths = validation.count("region_paths", region_paths, minimum=2)
-    return Plan(sweep, region, region_paths, labels_of(named, chosen))
+    return Plan(sweep, region, region_paths, rollouts, labels_of(named, chosen))

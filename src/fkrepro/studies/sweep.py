@@ -1,30 +1,29 @@
 """The error of estimators over drifts, basis sizes, sample counts and trials, on shared paths."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain, product
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.accuracy import ConfidenceRegion, batch_rae
+from fkrepro.core.accuracy import MEASURES, ConfidenceRegion, batch_errors
 from fkrepro.core.backward import backward_steps, require_enough_samples, working_bytes
-from fkrepro.core.estimator_run import require_estimator
+from fkrepro.core.estimator import AnyEstimator, require_estimator
 from fkrepro.core.fitting.space import Space, basis_size
 from fkrepro.core.interfaces import Basis, Policy
 from fkrepro.core.paths import PathBatch, path_bytes, sample_batch
-from fkrepro.core.problem import ON_POLICY, Problem
-from fkrepro.core.step import Estimator
+from fkrepro.core.problem import Problem
+from fkrepro.core.sampling import sampling_of
 from fkrepro.core.vetting.estimator import vet_estimator
-from fkrepro.errors import unknown_name
-from fkrepro.execution.checkpoints import Checkpoints
+from fkrepro.errors import FkreproError
+from fkrepro.execution.checkpoints import Arrays, Checkpoints
 from fkrepro.execution.engine import Engine
-from fkrepro.numerics.arrays import Array
-from fkrepro.report.console import say
+from fkrepro.execution.resuming import run_pieces
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.runtime.threads import one_blas_thread
@@ -37,8 +36,6 @@ _BATCH_STATES = 16_384
 _BATCH_BYTES = 2**28
 # One row of the table, as Python objects and then as text.
 _ROW_BYTES = 600
-
-AnyPiece = TypeVar("AnyPiece", bound=Hashable)
 
 
 @dataclass(frozen=True)
@@ -63,7 +60,7 @@ class Sweep:
     """
 
     problem: Problem
-    estimators: Mapping[str, Estimator]
+    estimators: Mapping[str, AnyEstimator]
     bases: tuple[Basis, ...]
     drifts: tuple[str, ...]
     samples: tuple[int, ...]
@@ -71,14 +68,18 @@ class Sweep:
     seed: int
     by_step: bool = False
     kinds: tuple[str, ...] = ()
+    measures: tuple[str, ...] = ("rae",)
 
     def __post_init__(self) -> None:
         for estimator in self.estimators.values():
             require_estimator(estimator)
-        offered = [ON_POLICY, *self.problem.sampling_drifts]
         for drift in self.drifts:
-            if drift not in offered:
-                raise unknown_name("drift", drift, offered)
+            if not isinstance(drift, str):
+                raise FkreproError(
+                    f"drifts holds {drift!r}. Give names: add a function to the problem's "
+                    "sampling_drifts first."
+                )
+            sampling_of(self.problem, drift)
         require_enough_samples(min(self.samples), max(self.sizes))
 
     @property
@@ -164,48 +165,29 @@ def run_sweep(
     engine: Engine,
     checkpoints: Checkpoints | None = None,
 ) -> Table:
-    """The RAE of every cell: its mean over steps 1…N or, with ``by_step``, each step's."""
+    """The errors of every cell: their mean over the steps or, with ``by_step``, each step's."""
     sweep.vet(policy)
     work = partial(_errors, sweep, policy, region)
-    return _tabulate(sweep, run_pieces(work, list(sweep.pieces()), engine, checkpoints))
+    return _tabulate(sweep, run_pieces(work, list(sweep.pieces()), engine, checkpoints, "sweep"))
 
 
-def run_pieces(
-    work: Callable[[AnyPiece], Array],
-    pieces: Sequence[AnyPiece],
-    engine: Engine,
-    checkpoints: Checkpoints | None,
-    title: str = "sweep",
-) -> dict[AnyPiece, Array]:
-    """The numbers of each piece. Those that come from a checkpoint are flattened."""
-    stored = {piece: checkpoints.load(str(piece)) for piece in pieces} if checkpoints else {}
-    done = {piece: numbers for piece, numbers in stored.items() if numbers is not None}
-    pending = [piece for piece in pieces if piece not in done]
-    if checkpoints and checkpoints.resume:
-        say(f"Resuming: {len(done)} of {len(pieces)} pieces are finished ({title}).")
-    for piece, numbers in engine.run(work, pending, title):
-        done[piece] = numbers
-        if checkpoints:
-            checkpoints.save(str(piece), numbers)
-    return done
-
-
-def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece) -> Array:
-    """``(estimators, trials, sizes, errors_per_trial)``."""
-    paths, steps = sweep.paths(policy, piece), sweep.problem.steps
+def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece) -> Arrays:
+    """Each of the measures, as ``(estimators, trials, sizes, errors_per_trial)``."""
+    paths, steps = sweep.paths(policy, piece), region._steps
     errors, estimators = [], fresh(sweep.estimators)
     for space in sweep.spaces():
-        shape = (len(sweep.estimators), len(piece.trials), len(space.sizes))
+        shape = (len(MEASURES), len(sweep.estimators), len(piece.trials), len(space.sizes))
         errors.append(np.zeros((*shape, sweep.errors_per_trial)))
         for i, fits in backward_steps(paths, estimators, space):
-            if i > 0 and sweep.by_step:
-                errors[-1][..., i - 1] = batch_rae(region, i, fits)
-            elif i > 0:
-                errors[-1][..., 0] += batch_rae(region, i, fits) / steps
-    return np.concatenate(errors, axis=2)[:, :, np.argsort(np.concatenate(sweep.families))]
+            if i in steps and sweep.by_step:
+                errors[-1][..., i - 1] = batch_errors(region, i, fits)
+            elif i in steps:
+                errors[-1][..., 0] += batch_errors(region, i, fits) / len(steps)
+    in_order = np.concatenate(errors, axis=3)[:, :, :, np.argsort(np.concatenate(sweep.families))]
+    return dict(zip(MEASURES, in_order, strict=True))
 
 
-def fresh(estimators: Mapping[str, Estimator]) -> Mapping[str, Estimator]:
+def fresh(estimators: Mapping[str, AnyEstimator]) -> Mapping[str, AnyEstimator]:
     """Workers get copies. So must a serial run, or an estimator with state would differ there."""
     try:
         return deepcopy(estimators)
@@ -213,7 +195,7 @@ def fresh(estimators: Mapping[str, Estimator]) -> Mapping[str, Estimator]:
         return estimators
 
 
-def _tabulate(sweep: Sweep, done: Mapping[Piece, Array]) -> Table:
+def _tabulate(sweep: Sweep, done: Mapping[Piece, Arrays]) -> Table:
     axes: list[Mapping[str, Sequence[Any]]] = [
         {"drift": sweep.drifts},
         {"estimator": list(sweep.estimators)},
@@ -222,12 +204,13 @@ def _tabulate(sweep: Sweep, done: Mapping[Piece, Array]) -> Table:
         {"trial": range(sweep.trials)},
         {"step": range(1, sweep.errors_per_trial + 1)},
     ]
-    cube = np.empty([len(next(iter(axis.values()))) for axis in axes])
-    for piece, errors in done.items():
+    cube = np.empty([*(len(next(iter(axis.values()))) for axis in axes), len(sweep.measures)])
+    for piece, arrays in done.items():
         drift, samples = sweep.drifts.index(piece.drift), sweep.samples.index(piece.samples)
-        shaped = errors.reshape(len(sweep.estimators), len(piece.trials), len(sweep.bases), -1)
-        cube[drift, :, :, samples, piece.trials.start : piece.trials.stop] = shaped.swapaxes(1, 2)
+        errors = np.stack([arrays[measure] for measure in sweep.measures], axis=-1)
+        cube[drift, :, :, samples, piece.trials.start : piece.trials.stop] = errors.swapaxes(1, 2)
     axes = [*axes[:2], *axes[4:]] if sweep.by_step else axes[:5]
     labels = product(*(zip(*axis.values(), strict=True) for axis in axes))
-    rows = [(*chain(*cell), rae) for cell, rae in zip(labels, cube.ravel().tolist(), strict=True)]
-    return Table((*chain(*axes), "rae"), rows)
+    numbers = cube.reshape(-1, len(sweep.measures)).tolist()
+    rows = [(*chain(*cell), *errors) for cell, errors in zip(labels, numbers, strict=True)]
+    return Table((*chain(*axes), *sweep.measures), rows)

@@ -12,7 +12,7 @@ import numpy as np
 from fkrepro.core.fitting.evaluators import ByCombination
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis
-from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.numerics.arrays import ROUND_OFF, Array, dot
 from fkrepro.numerics.differences import jacobian
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.runtime import seeds
@@ -37,7 +37,8 @@ def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
     """Check shapes, batching, determinism, untouched inputs and derivatives, in each of ``dims``.
 
     It also checks what the basis declares: ``exact_degree`` (it spans the polynomials of that
-    total degree), ``nested``, ``differentiation``, and the methods of a structured basis.
+    total degree), ``nested``, ``differentiation``, ``penalty_matrix``, and the methods of a
+    structured basis.
 
     Args:
         basis: An instance.
@@ -59,6 +60,7 @@ def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
             _check_derivatives(name, basis, z, size)
             if hasattr(basis, "combination") or hasattr(basis, "couplings"):
                 _check_structure(name, Space(basis, dim), z, rng.normal(size=(2, len(z), size)))
+            _check_penalty(name, Space(basis, dim), rng.uniform(-1, 1, (20 * size, dim)))
             if getattr(basis, "nested", False):
                 _check_nested(name, basis, z)
             if hasattr(basis, "exact_degree"):
@@ -112,6 +114,12 @@ def _check_structure(name: str, space: Space, z: Array, coefficients: Array) -> 
             f"in {space.dim}-D. Return the value, the gradient, and the Hessian's diagonal "
             "followed by its entries at the couplings.",
         )
+    v = z[::-1]
+    require(
+        close((coefficients[..., None, :] @ structure.slopes(z, v))[..., 0, :], dot(gradient, v)),
+        f"{name}.slope(z, v) disagrees with derivative in {space.dim}-D. Return the sum over the "
+        "axes j of v[..., j] times each function's derivative along j.",
+    )
     if hasattr(space.basis, "expectation"):
         _check_expectation(name, structure, z, coefficients)
 
@@ -151,6 +159,22 @@ def _check_nested(name: str, basis: Any, z: Array) -> None:
         close(larger[..., : smaller.shape[-1]], smaller),
         f"{name} declares nested, but the functions of one degree are not the first ones of the "
         "next. Order them by degree, or remove the declaration.",
+    )
+
+
+def _check_penalty(name: str, space: Space, z: Array) -> None:
+    """A penalty on the constant would shrink the value at every step of a pass."""
+    if space.penalty_root is None:
+        return
+    design, root = space.tabulate(z).T, space.penalty_root[: space.basis_size]
+    rows = np.vstack([design, root.T / np.abs(root).max()])
+    ones = np.concatenate([np.ones(len(z)), np.zeros(root.shape[1])])
+    plain = design @ np.linalg.lstsq(design, ones[: len(z)], rcond=None)[0]
+    require(
+        close(rows @ np.linalg.lstsq(rows, ones, rcond=None)[0], ones, _BY_DIFFERENCES)
+        or not close(plain, ones[: len(z)]),
+        f"{name}.penalty_matrix({space.dim}) penalises the constant function, so every step would "
+        "shrink the value. Make its row and its column zero.",
     )
 
 

@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from fkrepro.core.backward import backward_pass
-from fkrepro.core.estimator_run import require_estimator
+from fkrepro.core.estimator import AnyEstimator, require_estimator
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.paths import sample_paths
-from fkrepro.core.step import Estimator
 from fkrepro.core.vetting.estimator import estimator_faults
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.plugins.problems.paper import linear_quadratic
@@ -27,8 +26,8 @@ from fkrepro.testing._shared import (
 _SAMPLES = 67
 
 
-def check_estimator(estimator: Estimator) -> None:
-    """Check shapes, batching, determinism and untouched inputs, of ``targets`` and ``weights``.
+def check_estimator(estimator: AnyEstimator) -> None:
+    """Check shapes, batching, determinism and untouched inputs, of each method of an estimator.
 
     If the estimator declares ``exact_on_lq = True``, it must also recover the Riccati value of
     linear-quadratic problems to round-off, on-policy and off-policy.

@@ -38,6 +38,11 @@ class ByTables:
             )
         return table.astype(float, copy=copy).swapaxes(-1, -2)
 
+    def slopes(self, z: Array, v: Array) -> Array:
+        """vᵀ∇φ for one vector at each point, laid out as `table` is."""
+        terms = (self.table(z, (j,)) * v[..., None, :, j] for j in range(self._dim))
+        return sum(terms, start=np.zeros(()))
+
     def value(self, coefficients: Array, at: Features) -> Array:
         return _combine(coefficients[:, :, None], at.table)[..., 0, :]
 
@@ -149,6 +154,12 @@ class ByCombination(ByTables):
         """The basis's own, if it has one."""
         with self._naming("expectation"):
             return np.array(self._basis.expectation(z, coefficients, covariance))
+
+    def slopes(self, z: Array, v: Array) -> Array:
+        if not hasattr(self._basis, "slope"):
+            return super().slopes(z, v)
+        with self._naming("slope"):
+            return np.array(self._basis.slope(*np.broadcast_arrays(z, v))).swapaxes(-1, -2)
 
     def value(self, coefficients: Array, at: Features) -> Array:
         value, g = self.combination(at.z, coefficients, 0)[0], at.terminal_cost

@@ -24,6 +24,10 @@ class Frame:
         """z for states ``(..., trials, 1 or sizes, samples, n)``."""
         return transform(self.matrix, x - self.center)
 
+    def of_trial(self, trial: int) -> "Frame":
+        """For a batch of that trial alone."""
+        return Frame(self.center[trial, None], self.matrix[trial, None])
+
     def corners(self) -> Array:
         """The states at z = -1 and z = 1 in the first trial, as ``(2, n)``, if axes are kept."""
         scale = self.matrix[0, 0].diagonal()

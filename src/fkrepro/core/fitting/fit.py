@@ -25,6 +25,11 @@ class Fit:
         """The basis at the states ``x``, for the methods below."""
         return self.space.at(self.frame, x)
 
+    def of_one(self, trial: int, position: int) -> "Fit":
+        """A batch that holds only this trial, and the basis size at this ``position``."""
+        space, frame = self.space.of_one_size(position), self.frame.of_trial(trial)
+        return Fit(space, frame, self.coefficients[trial, position][None, None])
+
     def value(self, at: Features) -> Array:
         """Ṽ."""
         return self.space.evaluator.value(self.coefficients, at)

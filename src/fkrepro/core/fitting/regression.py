@@ -1,58 +1,45 @@
 """The regression of one step: a basis scaled to the samples, ready to fit any targets."""
 
-from typing import Protocol
+from functools import cached_property
 
 import numpy as np
 
-from fkrepro.core.fitting.features import Features, Frame
+from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Space
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import Array, dot, transform
 from fkrepro.numerics.least_squares import LeastSquares
 
 # Samples that differ by less than this, relative to their size, differ by round-off alone.
 _COINCIDE = 1e-14
 
 
-class Regressor(Protocol):
-    """What the backward pass needs of one step: the basis at its samples, and a way to a fit."""
-
-    @property
-    def features(self) -> Features: ...
-    def fit(self, targets: Array) -> Fit: ...
-    def weighted_fit(self, targets: Array, weights: Array) -> Fit: ...
-
-
 class Regression:
-    """Plain least squares on the states ``x`` of step ``i``, shaped ``(trials, 1, samples, n)``.
+    """Least squares on the states ``x`` of step ``i``, shaped ``(trials, 1, samples, n)``.
+
+    A fit minimises the mean squared error plus the basis's penalty, if it has one.
 
     Along an axis where the samples coincide, as all do at step 0, they say nothing about the
     slope. The functions that only vary there are left out, so the fit is flat along that axis.
     """
 
-    def __init__(self, space: Space, i: int, x: Array) -> None:
-        low, high = x.min(axis=-2, keepdims=True), x.max(axis=-2, keepdims=True)
-        center, radius = (high + low) / 2, (high - low) / 2
-        spread = radius > _COINCIDE * np.abs(center)
-        scale = np.divide(1, radius, out=np.zeros_like(radius), where=spread)
-        self.space, self.frame = space, Frame(center, scale * np.eye(space.dim))
+    def __init__(self, space: Space, i: int, x: Array, frame: Frame | None = None) -> None:
+        self.space, self._index, self._x = space, i, x
+        self.frame = frame or _frame_around(x)
         self.features = space.at(self.frame, x)
-        design = self.features.table[:, 0]
-        if not np.isfinite(design).all():
-            raise FkreproError(
-                f"{type(space.basis).__name__}.features returned NaN or infinity at step {i}. "
-                "Make it finite on [-1, 1]ⁿ, edges included."
-            )
-        self._design = design if spread.all() else _one_constant(design)
-        self._solver = LeastSquares(self._design, space.sizes)
+
+    def of_one(self, trial: int, position: int) -> "Regression":
+        """For this trial, and the basis size at this ``position``, alone."""
+        space, frame = self.space.of_one_size(position), self.frame.of_trial(trial)
+        return Regression(space, self._index, self._x[trial, None], frame)
 
     def fit(self, targets: Array) -> Fit:
-        """The least-squares fit of targets ``(trials, sizes, samples)``."""
+        """The fit of targets ``(trials, sizes, samples)``."""
         return Fit(self.space, self.frame, self._solver.solve(targets))
 
     def weighted_fit(self, targets: Array, weights: Array) -> Fit:
-        """The fit that minimises Σ weight·error², for weights ``(trials, 1 or sizes, samples)``.
+        """The fit whose mean squared error has the weights ``(trials, 1 or sizes, samples)``.
 
         Weights that are not finite spoil their own fit and no other.
         """
@@ -60,14 +47,64 @@ class Regression:
         roots = np.sqrt(weights / weights.max(axis=-1, keepdims=True))
         weighted = np.where(np.isfinite(roots), targets * roots, np.nan)
         roots = np.nan_to_num(roots, nan=1.0)
+        totals = np.square(roots).sum(axis=-1)
         if roots.shape[1] == 1:
-            coefficients = LeastSquares(self._design * roots, space.sizes).solve(weighted)
-        else:
-            coefficients = np.zeros((*targets.shape[:2], space.size))
-            for s, size in enumerate(space.sizes):
-                solver = LeastSquares(self._design[:, :size] * roots[:, [s]], (size,))
-                coefficients[:, [s], :size] = solver.solve(weighted[:, [s]])
+            solver = self.solver_for(self._design * roots, space.sizes, totals[:, 0])
+            return Fit(space, self.frame, solver.solve(weighted))
+        coefficients = np.zeros((*targets.shape[:2], space.size))
+        for s, size in enumerate(space.sizes):
+            solver = self.solver_for(self._design[:, :size] * roots[:, [s]], (size,), totals[:, s])
+            coefficients[:, [s], :size] = solver.solve(weighted[:, [s]])
         return Fit(space, self.frame, coefficients)
+
+    def given_fit(self, coefficients: Array) -> Fit:
+        """The fit of an estimator that has found the ``coefficients`` itself."""
+        return Fit(self.space, self.frame, coefficients)
+
+    def projection(self, values: Array) -> Array:
+        """The fit of ``(trials, sizes, functions, samples)``, at the samples."""
+        return self._solver.solve(values) @ self.features.table
+
+    def slopes(self, v: Array) -> Array:
+        """vᵀ∇φ in the units of x, for one vector on each sample: ``(trials, ..., K, samples)``."""
+        at = self.features
+        slopes = self.space.evaluator.slopes(at.z, transform(self.frame.matrix, v))
+        if at.terminal_cost is None:
+            return slopes
+        return np.concatenate([slopes, dot(at.terminal_cost.gradient, v)[..., None, :]], axis=-2)
+
+    def solver_for(
+        self, design: Array, sizes: tuple[int, ...], total_weights: Array | None = None
+    ) -> LeastSquares:
+        """For any ``(trials, K, samples)``, with the basis's penalty. Weights are 1 by default."""
+        root, (trials, size, samples) = self.space.penalty_root, design.shape
+        if root is None:
+            return LeastSquares(design, sizes)
+        totals = np.full(trials, samples) if total_weights is None else total_weights
+        return LeastSquares(design, sizes, np.sqrt(totals)[:, None, None] * root[:size])
+
+    @cached_property
+    def _solver(self) -> LeastSquares:
+        return self.solver_for(self._design, self.space.sizes)
+
+    @cached_property
+    def _design(self) -> Array:
+        design = self.features.table[:, 0]
+        if not np.isfinite(design).all():
+            raise FkreproError(
+                f"{type(self.space.basis).__name__}.features returned NaN or infinity at step "
+                f"{self._index}. Make it finite on [-1, 1]ⁿ, edges included."
+            )
+        return design if self.frame.matrix.any(axis=-1).all() else _one_constant(design)
+
+
+def _frame_around(x: Array) -> Frame:
+    """The one in which the samples fill [-1, 1]ⁿ."""
+    low, high = x.min(axis=-2, keepdims=True), x.max(axis=-2, keepdims=True)
+    center, radius = (high + low) / 2, (high - low) / 2
+    spread = radius > _COINCIDE * np.abs(center)
+    scale = np.divide(1, radius, out=np.zeros_like(radius), where=spread)
+    return Frame(center, scale * np.eye(x.shape[-1]))
 
 
 def _one_constant(design: Array) -> Array:

@@ -1,5 +1,6 @@
 """The functions onto which a backward pass regresses: a basis in a given dimension."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +12,8 @@ from fkrepro.core.fitting.features import Features, Frame
 from fkrepro.core.fitting.terminal_cost import TerminalCost
 from fkrepro.core.interfaces import Basis
 from fkrepro.core.problem import Problem
-from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import TINY, Array, spread_points
+from fkrepro.errors import FkreproError, describe
+from fkrepro.numerics.arrays import ROUND_OFF, TINY, Array, spread_points
 
 # A polynomial's Chebyshev series stops dead, where another function's fades. We take this many
 # terms, and look for a fall by `_CLIFF` to below `_ZERO` that leaves `_SPARE_TERMS` after it.
@@ -54,6 +55,43 @@ class Space:
     def tabulate(self, z: Array, axes: tuple[int, ...] = ()) -> Array:
         """The basis, or its derivative along ``axes``: ``(..., count, n) -> (..., K, count)``."""
         return self.evaluator.table(z, axes)
+
+    def of_one_size(self, position: int) -> "Space":
+        """The same functions, for the fit of ``sizes[position]`` alone."""
+        one = copy(self)
+        one.sizes = (self.sizes[position],)
+        return one
+
+    @cached_property
+    def penalty_matrix(self) -> Array:
+        """P in the penalty cᵀPc. It spares the terminal cost, and is zero if the basis has none."""
+        method = getattr(self.basis, "penalty_matrix", None)
+        name, size = f"{type(self.basis).__name__}.penalty_matrix({self.dim})", self.basis_size
+        try:
+            matrix = method(self.dim) if callable(method) else None
+        except Exception as error:
+            raise FkreproError(f"{name} failed with {describe(error)}") from error
+        if matrix is None:
+            return np.broadcast_to(0.0, (self.size, self.size))
+        matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix  # one of scipy.sparse
+        matrix = validation.array(name, matrix, (size, size))
+        return np.pad((matrix + matrix.T) / 2, (0, self.size - size))
+
+    @cached_property
+    def penalty_root(self) -> Array | None:
+        """R with RRᵀ = P, or ``None`` for no penalty."""
+        if not self.penalty_matrix.any():
+            return None
+        weights, directions = np.linalg.eigh(self.penalty_matrix)
+        largest = np.abs(weights).max()
+        if weights[0] < -ROUND_OFF * largest:
+            raise FkreproError(
+                f"{type(self.basis).__name__}.penalty_matrix({self.dim}) has the eigenvalue "
+                f"{weights[0]:.3g}, so it would reward roughness. Return a matrix such as DᵀD."
+            )
+        kept = weights > largest * self.size * np.finfo(float).eps
+        root: Array = directions[:, kept] * np.sqrt(weights[kept])
+        return root
 
     @cached_property
     def polynomial_degree(self) -> int | None:

@@ -25,7 +25,8 @@ class ValueFunction:
         >>> problem = fk.make_problem("cartpole_lqr")
         >>> paths = fk.sample_paths(problem, fk.ground_truth(problem).policy, samples=32)
         >>> fk.backward_pass(paths, fk.make_estimator("em_noisy"), fk.make_basis("chebyshev"))
-        <ValueFunction: steps 0…200, each on 15 functions of 4 states from Chebyshev(degree=2)>
+        ... # doctest: +ELLIPSIS
+        <ValueFunction: steps 0…200, each on 15 functions of 4 states from Chebyshev(degree=2, ...)>
     """
 
     def __init__(self, fits: Sequence[Fit]) -> None:

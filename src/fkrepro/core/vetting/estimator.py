@@ -1,18 +1,18 @@
 """Vets an estimator before a sweep, which runs many trials and basis sizes as one batch."""
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from fkrepro.core.estimator_run import EstimatorRun, require_estimator
+from fkrepro.core.estimator import AnyEstimator, main_method
+from fkrepro.core.estimator_run import EstimatorRun
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy, SamplingDrift
 from fkrepro.core.paths import PathBatch, terminal_costs, walk
 from fkrepro.core.problem import Problem
-from fkrepro.core.step import Estimator, Step
+from fkrepro.core.step import Step
 from fkrepro.core.user_functions import in_place_message
 from fkrepro.core.vetting.faults import Fault, refuse_or_warn
 from fkrepro.core.vetting.policy import is_built_in
@@ -26,7 +26,7 @@ _SPARE_SAMPLES = 16
 
 def vet_estimator(
     name: str,
-    estimator: Estimator,
+    estimator: AnyEstimator,
     problem: Problem,
     policy: Policy,
     space: Space,
@@ -34,8 +34,7 @@ def vet_estimator(
 ) -> None:
     """Warn of `estimator_faults`. One that fails here is left to fail in the real pass, whose
     caller decides what that means."""
-    require_estimator(estimator)
-    if is_built_in(estimator) and is_built_in(estimator.targets):
+    if is_built_in(estimator) and is_built_in(getattr(estimator, main_method(estimator))):
         return
     with suppress(FkreproError):
         refuse_or_warn(estimator_faults(name, spare_copy(estimator), problem, policy, space, drift))
@@ -43,7 +42,7 @@ def vet_estimator(
 
 def estimator_faults(
     name: str,
-    estimator: Estimator,
+    estimator: AnyEstimator,
     problem: Problem,
     policy: Policy,
     space: Space,
@@ -94,12 +93,11 @@ def _last_step(
     first, scale = max(problem.steps - 2, 0), np.array(factors)[:, None]
     *_, transition = walk(problem, policy, drift, space.size + _SPARE_SAMPLES, trials, first)
     batch = PathBatch(problem, (transition,))
-    single = Space(space.basis, space.dim, problem=problem)
-    regression, final = Regression(single, problem.steps, transition.x_next), terminal_costs(batch)
-    fit = regression.fit(final)
-    fit = replace(fit, coefficients=fit.coefficients * scale)
-    at_mean = fit.at(transition.x_mean)
-    return Step(transition, fit, regression.features, at_mean, batch, frozen(final * scale))
+    copies = Space(space.basis, space.dim, (space.size,) * len(factors), problem)
+    last = Regression(copies, problem.steps, transition.x_next)
+    final = frozen(terminal_costs(batch) * scale)
+    fit, regression = last.fit(final), Regression(copies, transition.index, transition.x)
+    return Step(transition, fit, last.features, fit.at(transition.x_mean), batch, final, regression)
 
 
 def _inputs(step: Step) -> list[bytes]:
@@ -109,9 +107,11 @@ def _inputs(step: Step) -> list[bytes]:
 
 
 def _middle_fit(run: EstimatorRun, step: Step) -> Array:
-    """Its targets and weights. The scale of the weights does not matter."""
+    """Its values, or its targets and weights. The scale of the weights does not matter."""
+    middle = len(step.cost) // 2, step.cost.shape[1] // 2
+    if run.has_own_regression:
+        return np.array([step.design[middle] @ run.coefficients(step, step._fitted)[middle]])
     targets, weights = run.targets(step), run.weights(step)
-    middle = len(targets) // 2, targets.shape[1] // 2
     if weights is None:
         return np.array([targets[middle]])
     weights = np.broadcast_to(weights, targets.shape)[middle]

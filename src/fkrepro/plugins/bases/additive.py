@@ -13,6 +13,7 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.piecewise import cubic_splines, polynomials
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins._shown import Shown
+from fkrepro.plugins.bases._ridge import ridge
 
 # Sums are taken in powers of z, which lose a digit for every three degrees.
 _HIGHEST_POLYNOMIAL = 16
@@ -29,6 +30,8 @@ class Additive(Shown):
         pairs: Pairs of axes such as ``[(0, 1)]``, or ``"all"``. Each adds pair_degree² products.
         pair_degree: The number of functions along each axis of a pair.
         terminal_cost: Whether g(x) is one more function.
+        penalty: The weight of the squared third differences of the splines' coefficients, which
+            spare the quadratics. On polynomials it weighs the squared coefficients.
     """
 
     exact_degree = 1
@@ -40,11 +43,13 @@ class Additive(Shown):
         pairs: Sequence[Sequence[int]] | str = (),
         pair_degree: int = 1,
         terminal_cost: bool = False,
+        penalty: float = 0.0,
     ) -> None:
         self.degree = validation.count("degree", degree)
         self.pair_degree = validation.count("pair_degree", pair_degree)
         self.splines, self.terminal_cost = bool(splines), bool(terminal_cost)
         self.pairs = _checked_pairs(pairs)
+        self.penalty = validation.not_negative("penalty", penalty)
         if not splines and max(self.degree, self.pair_degree) > _HIGHEST_POLYNOMIAL:
             raise FkreproError(
                 f"degree={max(self.degree, self.pair_degree)} is too high for polynomials. "
@@ -65,6 +70,18 @@ class Additive(Shown):
             )
         return self.pairs
 
+    def penalty_matrix(self, dim: int) -> Array | None:
+        if not (self.penalty and self.splines):
+            return ridge(self.penalty, self.size(dim))
+        from scipy.linalg import block_diag  # slow to import
+
+        single, paired = self._single.beyond_quadratics(), self._paired.beyond_quadratics()
+        along_one, identity = paired.T @ paired, np.eye(self.pair_degree)
+        along_both = np.kron(along_one, identity) + np.kron(identity, along_one)
+        blocks = [single.T @ single] * dim + [along_both] * len(self.couplings(dim))
+        matrix: Array = self.penalty * block_diag(np.zeros((1, 1)), *blocks)
+        return matrix
+
     def features(self, z: Array) -> Array:
         return self.derivative(z, ())
 
@@ -83,6 +100,17 @@ class Additive(Shown):
             if set(axes) <= {j, k}:
                 np.multiply(factors[j][:, None], factors[k], out=product)
         return np.moveaxis(table, 0, -1)
+
+    def slope(self, z: Array, v: Array) -> Array:
+        rows, along = np.moveaxis(z, -1, 0), np.moveaxis(v, -1, 0)
+        parts = [np.zeros((1, *z.shape[:-1]))]
+        parts += [self._single.table(rows[j], 1) * along[j] for j in range(len(rows))]
+        for j, k in self.couplings(len(rows)):
+            first, second = self._paired.table(rows[j]), self._paired.table(rows[k])
+            first_slope, second_slope = (self._paired.table(rows[a], 1) * along[a] for a in (j, k))
+            product = first_slope[:, None] * second + first[:, None] * second_slope
+            parts.append(product.reshape(-1, *z.shape[:-1]))
+        return np.moveaxis(np.concatenate(parts), 0, -1)
 
     def combination(self, z: Array, coefficients: Array, order: int) -> list[Array]:
         dim, leading = z.shape[-1], coefficients.shape[:-1]

@@ -13,19 +13,27 @@ from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.interfaces import Basis
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.plugins._shown import Shown
+from fkrepro.plugins.bases._ridge import ridge
 
 
 class Chebyshev(Shown):
-    """Products T_a(z₁)·T_b(z₂)⋯ with a + b + … ≤ degree, lowest total degree first."""
+    """Products T_a(z₁)·T_b(z₂)⋯ with a + b + … ≤ degree, lowest total degree first.
+
+    ``penalty`` weighs the squares of their coefficients, except the constant's.
+    """
 
     nested = True
 
-    def __init__(self, degree: int = 2) -> None:
+    def __init__(self, degree: int = 2, penalty: float = 0.0) -> None:
         self.degree = validation.count("degree", degree, minimum=0)
+        self.penalty = validation.not_negative("penalty", penalty)
         self.exact_degree = self.degree
 
     def size(self, dim: int) -> int:
         return math.comb(dim + self.degree, dim)
+
+    def penalty_matrix(self, dim: int) -> Array | None:
+        return ridge(self.penalty, self.size(dim))
 
     def features(self, z: Array) -> Array:
         dim = z.shape[-1]

@@ -10,6 +10,7 @@ from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.interfaces import Basis
 from fkrepro.numerics.arrays import Array, spread_points
 from fkrepro.plugins._shown import Shown
+from fkrepro.plugins.bases._ridge import ridge
 
 
 class Radial(Shown):
@@ -17,17 +18,22 @@ class Radial(Shown):
 
     There are as many functions as polynomials of ``degree``, so that bases compare at equal
     size. w is ``width`` times the spacing of the centres. Unlike Gaussians, multiquadrics keep
-    growing away from the samples, as value functions do.
+    growing away from the samples, as value functions do. ``penalty`` weighs the squares of their
+    coefficients, except the constant's.
     """
 
     exact_degree = 0
 
-    def __init__(self, degree: int = 4, width: float = 2.0) -> None:
+    def __init__(self, degree: int = 4, width: float = 2.0, penalty: float = 0.0) -> None:
         self.degree = validation.count("degree", degree, minimum=1)
         self.width = validation.positive("width", width)
+        self.penalty = validation.not_negative("penalty", penalty)
 
     def size(self, dim: int) -> int:
         return math.comb(dim + self.degree, dim)
+
+    def penalty_matrix(self, dim: int) -> Array | None:
+        return ridge(self.penalty, self.size(dim))
 
     def features(self, z: Array) -> Array:
         return self.derivative(z, ())

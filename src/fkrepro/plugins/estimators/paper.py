@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 
+from fkrepro.core.estimator import Estimator
 from fkrepro.core.hookspecs import hookimpl
-from fkrepro.core.step import Estimator, Step
+from fkrepro.core.step import Step
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.plugins._shown import Shown
 

@@ -1,10 +1,11 @@
-"""Four estimators that the paper does not compare itself with. Symbols are those of `Step`."""
+"""Six estimators that the paper does not compare itself with. Symbols are those of `Step`."""
 
 from collections.abc import Callable
 
 from fkrepro import validation
+from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.hookspecs import hookimpl
-from fkrepro.core.step import Estimator, Step
+from fkrepro.core.step import Step
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.plugins._shown import Shown
@@ -65,11 +66,42 @@ class TaylorLambda(TaylorReestimate):
         return super().targets(step) + self.lam * (step.later_targets - step.y_next)
 
 
+class Implicit(Shown):
+    """Ṽ(X) + ∇Ṽ(X)ᵀΣ(W - D) ≈ L + Ṽ'(X'), in the manner of Huré, Pham and Warin."""
+
+    label = "Implicit"
+    formula = r"\tilde{V}_{i+1}(X_{i+1}) + L_i - \nabla \tilde{V}_i(X_i)^\top \Sigma_i (W_i - D_i)"
+
+    def coefficients(self, step: Step) -> Array:
+        surprise = step.x_next - step.x - step.policy_drift  # Σ(W - D), with no need for D
+        rows = step.design + step.design_slope(surprise)
+        return step.least_squares(rows, step.cost + step.y_next)
+
+
+class ZRegression(Shown):
+    """Ŷ = Ṽ(X') + L + ZᵀD with Z by regression, in the manner of Gobet, Lemor and Warin."""
+
+    label = "Z by regression"
+    formula = (
+        r"\tilde{V}_{i+1}(X_{i+1}) + L_i"
+        r" + P[(\tilde{V}_{i+1} - P \tilde{V}_{i+1}) W_i]^\top D_i"
+    )
+
+    def targets(self, step: Step) -> Array:
+        if step.on_policy:  # D = 0
+            return step.y_next + step.cost
+        centred = step.y_next - step.project(step.y_next)
+        z = step.project(centred[..., None] * step.noise)
+        return step.y_next + step.cost + dot(z, step.correction)
+
+
 @hookimpl
-def fkrepro_estimators() -> dict[str, Callable[..., Estimator]]:
+def fkrepro_estimators() -> dict[str, Callable[..., AnyEstimator]]:
     return {
         "exact_expectation": ExactExpectation,
         "multi_step": MultiStep,
         "control_variate": ControlVariate,
         "taylor_lambda": TaylorLambda,
+        "implicit": Implicit,
+        "z_regression": ZRegression,
     }

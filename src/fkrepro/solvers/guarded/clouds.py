@@ -68,7 +68,7 @@ class Cloud:
         # round weights each sample by the lower of the two.
         for _ in range(2):
             weights = usable * (_WEIGHT_FLOOR + level / typical) ** -self.settings.focus
-            regress = _weighted_regression(table, weights)
+            regress = _weighted_regression(table, weights, self.space.penalty_matrix)
             coefficients = regress(excess)
             level = np.clip(coefficients[0, 0] @ table, 0, excess)
         z = self.frame.local(self.x)[0, 0].T
@@ -76,11 +76,11 @@ class Cloud:
         return replace(fit, extra_curvature=self.settings.extra_curvature * typical), regress
 
 
-def _weighted_regression(table: Array, weights: Array) -> Callable[[Array], Array]:
+def _weighted_regression(table: Array, weights: Array, penalty: Array) -> Callable[[Array], Array]:
     """By the normal equations, at half the cost of `LeastSquares`: a policy needs few digits."""
     roots = np.sqrt(weights)
     rows = table * roots
-    gram = rows @ rows.T
+    gram = rows @ rows.T + weights.sum() * penalty
     gram += np.diag(1e-12 * gram.diagonal() + (gram.diagonal() == 0))
     factor = cho_factor(gram, check_finite=False)
     return lambda targets: cho_solve(factor, rows @ (targets * roots), check_finite=False)[

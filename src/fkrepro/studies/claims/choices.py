@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 
 from fkrepro.core.accuracy import ConfidenceRegion, confidence_region
+from fkrepro.core.estimator import Estimator
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.problem import Problem
-from fkrepro.core.step import Estimator, Step
+from fkrepro.core.step import Step
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import log_errors, mean_interval

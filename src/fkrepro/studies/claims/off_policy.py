@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
+from fkrepro.core.estimator import Estimator
 from fkrepro.core.paths import sample_paths
-from fkrepro.core.step import Estimator
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import z_limit, z_score
 from fkrepro.plugins.truths.riccati import solve_riccati

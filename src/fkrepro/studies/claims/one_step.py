@@ -11,11 +11,12 @@ from itertools import product
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval2d
 
+from fkrepro.core.estimator import Estimator
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.problem import Problem
-from fkrepro.core.step import Estimator, Step
+from fkrepro.core.step import Step
 from fkrepro.core.transition import Transition
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.quadrature import gauss_hermite

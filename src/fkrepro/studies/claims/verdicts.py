@@ -7,8 +7,8 @@ from typing import SupportsFloat
 
 import numpy as np
 
+from fkrepro.core.estimator import Estimator
 from fkrepro.core.problem import Problem
-from fkrepro.core.step import Estimator
 from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.registry.catalogue import default_registry
 from fkrepro.registry.plugins import Registry

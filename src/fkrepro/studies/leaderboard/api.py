@@ -11,9 +11,9 @@ from typing import Any
 import yaml
 
 from fkrepro import validation
+from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.interfaces import plain_signature
 from fkrepro.core.problem import Problem
-from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.files import PathLike
@@ -102,7 +102,7 @@ def plan_leaderboard(
     estimators: Any, estimator: Options | None, problems: Any, rules: Rules, seed: int
 ) -> Programme:
     """The arguments are those of `leaderboard`."""
-    added: dict[str, Estimator] = {}
+    added: dict[str, AnyEstimator] = {}
     chosen: dict[str, str] = {}
     if estimators or estimator:
         added, chosen = arguments.estimators(estimators or [], estimator)

@@ -6,15 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fkrepro.core.accuracy import ConfidenceRegion, batch_rae
+from fkrepro.core.accuracy import ConfidenceRegion, batch_errors
 from fkrepro.core.backward import backward_steps
+from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import PathBatch
-from fkrepro.core.step import Estimator, Step
+from fkrepro.core.step import Step
 from fkrepro.errors import describe
+from fkrepro.execution.checkpoints import Arrays
 from fkrepro.numerics.arrays import Array
 from fkrepro.results.names import BEST_FIT
 from fkrepro.results.table import DIVERGED
@@ -68,16 +70,16 @@ class Judge:
     gaps: Gaps
     added: Sequence[str]
 
-    def __call__(self, heat: Heat) -> Array:
-        """The outcomes as JSON, a byte to each number, since checkpoints hold only numbers."""
+    def __call__(self, heat: Heat) -> Arrays:
+        """The outcomes as JSON."""
         paths = self.sweep.paths(self.gaps.truth.policy, heat.piece)
         entrants = {BEST_FIT: BestFit(self.gaps.truth), **self.sweep.estimators}
         outcomes = dict(self._salvaged(entrants, paths, heat))
         text = json.dumps({name: vars(outcome) for name, outcome in outcomes.items()})
-        return np.frombuffer(text.encode(), np.uint8).astype(float)
+        return {"outcomes": np.array(text)}
 
     def _salvaged(
-        self, entrants: Mapping[str, Estimator], paths: PathBatch, heat: Heat
+        self, entrants: Mapping[str, AnyEstimator], paths: PathBatch, heat: Heat
     ) -> Iterator[tuple[str, Outcome]]:
         """All together if they can. Fits never mix, so each gives the same numbers alone."""
         try:
@@ -95,13 +97,13 @@ class Judge:
                 yield from self._salvaged({name: entrants[name] for name in names}, paths, heat)
 
     def _together(
-        self, entrants: Mapping[str, Estimator], paths: PathBatch, heat: Heat
+        self, entrants: Mapping[str, AnyEstimator], paths: PathBatch, heat: Heat
     ) -> dict[str, Outcome]:
         space, steps = self.sweep.space([0]), self.sweep.problem.steps
         errors, kept = np.zeros((len(entrants), len(heat.piece.trials))), []
         for i, fits in backward_steps(paths, fresh(entrants), space):
             if i > 0:
-                errors += batch_rae(self.region, i, fits)[..., 0] / steps
+                errors += batch_errors(self.region, i, fits)[0, ..., 0] / steps
             if heat.policies:
                 kept.append([_first_trial(fit) for fit in fits])
         outcomes = dict(zip(entrants, map(Outcome, errors.tolist()), strict=True))
@@ -119,9 +121,9 @@ class Judge:
         return outcomes
 
 
-def outcomes_in(numbers: Array) -> dict[str, Outcome]:
+def outcomes_in(arrays: Arrays) -> dict[str, Outcome]:
     """What a `Judge` returned."""
-    stored = json.loads(numbers.astype(np.uint8).tobytes())
+    stored = json.loads(str(arrays["outcomes"]))
     return {name: Outcome(**fields) for name, fields in stored.items()}
 
 

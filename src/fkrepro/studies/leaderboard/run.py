@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 
 from fkrepro.core.accuracy import path_region
+from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.problem import ON_POLICY
-from fkrepro.core.step import Estimator
 from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
+from fkrepro.execution.resuming import run_pieces
 from fkrepro.registry.catalogue import default_registry, ground_truth
 from fkrepro.results.names import BEST_FIT, PAPER
 from fkrepro.results.table import Table
 from fkrepro.studies.leaderboard.gaps import Gaps
 from fkrepro.studies.leaderboard.heats import Heat, Judge, Outcome, outcomes_in
 from fkrepro.studies.leaderboard.suite import Contest, Rules
-from fkrepro.studies.sweep import Sweep, run_pieces
+from fkrepro.studies.sweep import Sweep
 
+_LINE_UP = (*PAPER, "exact_expectation", "multi_step", "control_variate", "taylor_lambda")
 _ERRORS = ("drift", "estimator", "basis_size", "samples", "trial", "rae")
 _COLUMNS = {
     "leaderboard": ("problem", "dim", *_ERRORS),
@@ -33,17 +35,18 @@ _COLUMNS = {
 class Entrants:
     """The built-in estimators, the paper's first, and then those that the user ``added``."""
 
-    estimators: Mapping[str, Estimator]
+    estimators: Mapping[str, AnyEstimator]
     added: tuple[str, ...]
 
     @classmethod
-    def with_added(cls, given: Mapping[str, Estimator]) -> "Entrants":
+    def with_added(cls, given: Mapping[str, AnyEstimator]) -> "Entrants":
         """A built-in that is given under its own name does not count as added."""
         if BEST_FIT in given:
             raise FkreproError(f"The leaderboard has its own {BEST_FIT}. Rename your estimator.")
-        ours = {e.name: e.build({}) for e in default_registry().built_in if e.kind == "estimator"}
+        built_in = {e.name: e for e in default_registry().built_in if e.kind == "estimator"}
+        ours = {name: built_in[name].build({}) for name in _LINE_UP}
         added = [n for n, e in given.items() if n not in ours or type(e) is not type(ours[n])]
-        return cls({**{name: ours[name] for name in PAPER}, **ours, **given}, tuple(added))
+        return cls({**ours, **given}, tuple(added))
 
 
 @dataclass(frozen=True)
