@@ -7,6 +7,7 @@ from functools import partial
 from fkrepro.cli.configs import SolveConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
+from fkrepro.core.optimum import optimum
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.report.console import say
@@ -42,13 +43,13 @@ def run(config: SolveConfig, job: Job) -> None:
         f"({config.method}, {ending} iteration {len(solution.history)})"
     )
     wanted = config.gap and not solution.interrupted
-    optimum = _report_gap(problem, solution, job) if wanted else None
+    least = _report_gap(problem, solution, job) if wanted else None
     history = job.data("solve_history", partial(policies.history_table, solution))
     paths = job.data(
         "solve_paths",
         partial(policies.closed_loop_table, problem, solution, config.paths, job.seed),
     )
-    job.figure("solve", partial(draw_solution, history, paths, optimum))
+    job.figure("solve", partial(draw_solution, history, paths, least))
 
 
 def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:
@@ -58,16 +59,16 @@ def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:
         if truth is None:
             say("No plugin has a ground truth for this problem, so the gap is unknown.")
             return None
-        optimum = float(truth.value(0, problem.x0))
+        least = optimum(problem, truth)
         found = evaluate(problem, solution.policy, _GAP_ROLLOUTS, job.seed, against=truth.policy)
     except (FkreproError, KeyboardInterrupt) as trouble:
         job.interrupted = isinstance(trouble, KeyboardInterrupt)
         warnings.warn(f"The gap is unknown. {str(trouble) or 'Interrupted.'}", stacklevel=1)
         return None
     gap, error = found.gap or 0.0, found.gap_error or 0.0
-    share = f"{gap / abs(optimum):+.3%} ± {error / abs(optimum):.3%}" if optimum else f"{gap:+.3g}"
-    say(f"Gap to the optimal policy on shared rollouts: {share} (the optimum is {optimum:.6g})")
-    return optimum
+    share = f"{gap / abs(least):+.3%} ± {error / abs(least):.3%}" if least else f"{gap:+.3g}"
+    say(f"Gap to the optimal policy on shared rollouts: {share} (the optimum is {least:.6g})")
+    return least
 
 
 main = partial(launch, "solve", SolveConfig, run)

@@ -72,7 +72,15 @@ def test_a_cell_does_not_depend_on_the_rest_of_the_sweep(cli):
     )
     everything = {tuple(row.values())[:-1]: row["rae"] for row in rows("all/data/compare.csv")}
     some = rows("one/data/compare.csv")
-    assert list(some[0]) == ["drift", "estimator", "basis_size", "samples", "trial", "rae"]
+    assert list(some[0]) == [
+        "drift",
+        "estimator",
+        "basis_size",
+        "samples",
+        "trial",
+        "rae",
+        "centred_rae",
+    ]
     for row in some:
         assert float(row["rae"]) == pytest.approx(float(everything[tuple(row.values())[:-1]]), 1e-9)
 
@@ -123,7 +131,7 @@ def test_provenance_covers_every_file_and_names_no_path_or_host(cli, tmp_path):
         (["compare", "samples=3"], "samples=3 is fewer than the 5 basis functions"),
         (["compare", "samples=1e12"], "GiB of memory"),
         (["compare", "trials=1e12"], "GiB of memory"),
-        (["compare", "drifts=[best]"], "Unknown drift 'best'"),
+        (["compare", "drifts=[best]"], "Unknown sampling drift 'best'"),
         (["compare", "plugins=[gone.py]"], "gone.py] is not a Python file"),
         (["compare", "basis.degree=3", "degrees=[2]"], "has no effect"),
         (["compare", "out=r/provenance.json/x"], "cannot be written"),

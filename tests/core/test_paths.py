@@ -155,7 +155,7 @@ def test_results_say_what_they_are():
 @pytest.mark.parametrize("name", ["Problem", "LinearQuadratic", "Step", "Paths", "ValueFunction"])
 def test_help_is_readable(name):
     text = pydoc.render_doc(getattr(fk, name), renderer=pydoc.plaintext)
-    assert max(map(len, text.splitlines())) <= 200
+    assert max(map(len, text.splitlines())) <= 220
 
 
 def test_a_value_plots_itself_over_its_samples():

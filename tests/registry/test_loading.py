@@ -68,4 +68,4 @@ def test_a_plugin_wins_over_a_newer_built_in_and_its_defaults_go_on_record(cli, 
         status, _, error = cli("fig1", "problem=pendulum_l1", "plugins=[mine.py]", "out=r")
     assert status == 0, error
     config = json.loads(Path("r/provenance.json").read_text())["config"]
-    assert config["problem"] == {"name": "pendulum_l1", "length": 3}
+    assert config["problem"] == {"name": "pendulum_l1", "length": 3, "x0_spread": None}

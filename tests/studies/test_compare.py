@@ -184,7 +184,7 @@ def test_the_latex_ranking_compiles_and_fits_an_article(tmp_path):
         ({"estimators": [np.sin]}, "is not an estimator"),
         ({"bases": [3]}, "is not a basis"),
         ({"samples": [8]}, "fewer than the 15 basis functions"),
-        ({"drifts": "best"}, "Unknown drift 'best'"),
+        ({"drifts": "best"}, "Unknown sampling drift 'best'"),
         ({"region": "ball"}, "Unknown region 'ball'"),
         ({"workers": 0}, "workers=0"),
         ({"truth": 1.0}, "truth=1.0"),

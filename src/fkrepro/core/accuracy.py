@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -46,7 +46,7 @@ class ConfidenceRegion:
     _points: Callable[[int], Array]
     _values: Array
     _spreads: Array
-    _steps: Sequence[int]
+    _steps: Mapping[int, float]  # each measured step, and its weight in the mean over 1…N
     _noise_floor: float = 0.0
 
     def __repr__(self) -> str:
@@ -119,7 +119,7 @@ REGIONS = {"box": confidence_region, "paths": path_region}
 
 def batch_errors(region: ConfidenceRegion, i: int, fits: Sequence[Fit]) -> Array:
     """The `MEASURES` of fits that share a frame, as ``(measures, fits, trials, sizes)``."""
-    k = region._steps.index(i)
+    k = list(region._steps).index(i)
     with np.errstate(all="ignore"):
         at = fits[0].at(region._points(k))
         return region._errors(k, np.array([fit.value(at) for fit in fits]))
@@ -137,7 +137,7 @@ def visited_states(
 
 
 def region_of(
-    points: Callable[[int], Array], values: Array, steps: Sequence[int]
+    points: Callable[[int], Array], values: Array, steps: Mapping[int, float]
 ) -> ConfidenceRegion:
     """From the reference ``values[k]`` at the ``points(k)`` of each of the ``steps``."""
     if values.any() and not any(np.ptp(points(k), axis=0).any() for k in range(len(steps))):
@@ -172,7 +172,8 @@ def _region(
         for i in range(1, problem.steps + 1):
             x = points(i - 1)
             true.append(user_functions.require_finite(name, i, _values(name, truth.value, i, x), x))
-    return region_of(points, np.array(true), range(1, problem.steps + 1))
+    steps = dict.fromkeys(range(1, problem.steps + 1), 1 / problem.steps)
+    return region_of(points, np.array(true), steps)
 
 
 def _values(name: str, value: Callable[[int, Array], Array], i: int, x: Array) -> Array:

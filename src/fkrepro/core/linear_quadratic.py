@@ -61,6 +61,7 @@ class LinearQuadratic(Problem):
         integrator: str = "euler",
         substeps: int = 1,
         N: ArrayLike | None = None,
+        x0_spread: ArrayLike | None = None,
     ) -> None:
         self.state_dim = n = len(validation.array("x0", x0, (None,)))
         self.B = validation.array("B", B, (n, None))
@@ -84,6 +85,7 @@ class LinearQuadratic(Problem):
             integrator=integrator,
             substeps=substeps,
             control_affine=True,
+            x0_spread=x0_spread,
         )
         self._require_consistent()
 

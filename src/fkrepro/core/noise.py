@@ -25,14 +25,21 @@ def constant(key: str, value: Any, n: int) -> Array:
     return frozen(_square(sigma, sigma.shape, n))
 
 
-def at_states(function: Callable[..., Any], i: int, t: float, x: Array) -> Array:
-    """σ(t, x): ``(n, n)`` if it is the same for all states, and ``(..., n, n)`` otherwise."""
-    leading, n = x.shape[:-1], x.shape[-1]
-    sigma = user_functions.evaluate("diffusion", i, function, (t, x), copy=False)
+def takes_control(diffusion: Any) -> bool:
+    """Whether it is a function that needs (t, x, u). One that (t, x) will do for gets no more."""
+    if not callable(diffusion):
+        return False
+    return user_functions.accepts(diffusion, 3) and not user_functions.accepts(diffusion, 2)
+
+
+def at_states(function: Callable[..., Any], i: int, t: float, x: Array, *u: Array) -> Array:
+    """σ(t, x) or σ(t, x, u): ``(n, n)`` if it is the same for all states, else ``(..., n, n)``."""
+    leading, n, arguments = x.shape[:-1], x.shape[-1], (t, x, *u)
+    sigma = user_functions.evaluate("diffusion", i, function, arguments, copy=False)
     if _is_form(sigma.shape, n):
         # With n states in the batch, a matrix looks like n vectors. One state alone tells.
         sigma = sigma.copy()
-        if not leading or user_functions.is_constant("diffusion", i, function, (t, x), sigma):
+        if not leading or user_functions.is_constant("diffusion", i, function, arguments, sigma):
             return _square(sigma, sigma.shape, n)
     form = sigma.shape[len(leading) :]
     if sigma.shape[: len(leading)] != leading or not _is_form(form, n):

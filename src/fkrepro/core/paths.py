@@ -17,7 +17,7 @@ from fkrepro.core.transition import Transition
 from fkrepro.core.vetting.policy import bounds_violation, vet_policy
 from fkrepro.core.vetting.problem import require_problem
 from fkrepro.errors import DivergenceError, FkreproError
-from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec
+from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec, transform
 from fkrepro.runtime import seeds
 
 # Far beyond any real state, and small enough that the next step does not overflow unnoticed.
@@ -115,7 +115,7 @@ def sample_paths(
     samples: int = 1024,
     seed: int = 0,
 ) -> Paths:
-    """Sample Xᵢ₊₁ = Xᵢ + Kᵢ + ΣᵢWᵢ from x₀, and record what ``policy`` would do along the way.
+    """Sample Xᵢ₊₁ = Xᵢ + Kᵢ + ΣᵢWᵢ from X₀, and record what ``policy`` would do along the way.
 
     Args:
         problem: The dynamics and costs.
@@ -179,6 +179,16 @@ def path_bytes(problem: Problem, samples: int) -> int:
     return 8 * samples * (problem.steps + 1) * (4 * n + 1 + n * n * callable(problem.diffusion))
 
 
+def draw_starts(problem: Problem, count: int, seed: int) -> Array:
+    """X₀, as ``(count, n)``. It has a stream of its own, so a spread leaves W as it was."""
+    shape = (count, problem.state_dim)
+    if problem.x0_spread is None:
+        return np.broadcast_to(problem.x0, shape)
+    return problem.x0 + transform(
+        problem.x0_spread, seeds.generator(seed, "start").normal(size=shape)
+    )
+
+
 def walk(
     problem: Problem,
     policy: Policy,
@@ -188,14 +198,15 @@ def walk(
     first: int = 0,
     start: Array | None = None,
 ) -> Iterator[Transition]:
-    """The steps of `sample_batch` one at a time, from ``start``, or x₀, at the step ``first``."""
+    """The steps of `sample_batch` one at a time, from ``start``, or X₀, at the step ``first``."""
     validation.function("policy", policy, "(i, x) -> u, such as ground_truth(problem).policy")
     watch_bounds = bool(np.isfinite(problem.control_bounds).any())
     sampling = sampling_of(problem, drift)
     noise_streams = [seeds.generator(seed, "noise") for seed in trial_seeds]
     drift_streams = [seeds.generator(seed, "drift") for seed in trial_seeds]
     x = empty_states(len(trial_seeds), samples, problem.state_dim)
-    x[...] = problem.x0 if start is None else start
+    for seed, trial in zip(trial_seeds, x, strict=True):
+        trial[:] = draw_starts(problem, samples, seed) if start is None else start
     for i in range(first, problem.steps):
         noise = np.empty_like(frozen(x))
         for stream, trial in zip(noise_streams, noise, strict=True):
@@ -225,7 +236,7 @@ def _advance(
     u = finite("policy", _control(problem, policy, i, x))
     policy_drift = finite("drift", problem.displacement(i, x, u))
     cost = finite("running_cost", problem.step_cost(i, x, u))
-    sigma = problem.noise_matrix(i, x)
+    sigma = problem.noise_matrix(i, x, u)
     if not np.isfinite(sigma).all():
         finite("diffusion", np.broadcast_to(sigma, (*x.shape, problem.state_dim)))
     moved = policy_drift if sampling is None else sampling(i, x, policy_drift, sigma, streams)

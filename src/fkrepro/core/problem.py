@@ -27,7 +27,7 @@ _MODEL = ("drift", "diffusion", "running_cost", "terminal_cost", "control_bounds
 
 
 class Problem:
-    """Minimise E[∫ ℓ(t, X, u) dt + g(X_T)] subject to dX = f(t, X, u) dt + σ(t, X) dW.
+    """Minimise E[∫ ℓ(t, X, u) dt + g(X_T)] subject to dX = f(t, X, u) dt + σ(t, X, u) dW.
 
     States are ``(..., n)``, controls ``(..., m)`` and costs ``(...)``. With Δt = horizon/steps,
     one step is X' = X + F + ΣW at the cost L, where L = ℓΔt, Σ = σ√Δt and W is standard normal.
@@ -37,12 +37,13 @@ class Problem:
     full effect, so ``dt`` follows ``steps``. Only n and m are fixed.
 
     Args:
-        x0: The initial state, of length n.
+        x0: The initial state, of length n, or the mean of a random one.
         horizon: The final time T.
         steps: The number of steps N.
         drift: ``f(t, x, u) -> (..., n)``.
         diffusion: σ, as an n × k matrix, or as one or n deviations of independent noise. Or a
-            function ``sigma(t, x)`` that gives one of those for each state.
+            function ``sigma(t, x)`` or ``sigma(t, x, u)`` that gives one of those for each state.
+            A third argument that has a default does not get u.
         running_cost: ``l(t, x, u) -> (...)``.
         terminal_cost: ``g(x) -> (...)``.
         control_bounds: ``(low, high)``, each of length m. They may be infinite. A
@@ -54,7 +55,9 @@ class Problem:
         substeps: How many steps of the integrator make up F.
         control_affine: Declares that f is affine in u, and that ℓ is a quadratic in u plus
             multiples of ``|uⱼ|``. Any coefficient may depend on t and x. Policy improvement can
-            then minimise over u in closed form.
+            then minimise over u in closed form, unless σ depends on u.
+        x0_spread: Makes the start random: X₀ = x0 + spread·W. It has the forms of a constant
+            ``diffusion``. Costs are then means over the start too.
 
     Example:
         >>> fk.Problem(
@@ -71,7 +74,8 @@ class Problem:
     """
 
     _is_built = _is_vetted = False
-    _is_single_precision = False
+    _is_single_precision = _has_controlled_noise = False
+    x0_spread: Array | None = None
     _region = "paths"  # where errors are measured, unless a study is told otherwise
     _as_built: Mapping[str, Any] = {}  # the first values of `_MODEL`, if changed
 
@@ -83,7 +87,7 @@ class Problem:
         horizon: float,
         steps: int,
         drift: Callable[[float, Array, Array], ArrayLike],
-        diffusion: ArrayLike | Callable[[float, Array], ArrayLike],
+        diffusion: ArrayLike | Callable[..., ArrayLike],
         running_cost: Callable[[float, Array, Array], ArrayLike],
         terminal_cost: Callable[[Array], ArrayLike],
         control_bounds: tuple[ArrayLike, ArrayLike] | Bounds,
@@ -92,6 +96,7 @@ class Problem:
         integrator: str = "euler",
         substeps: int = 1,
         control_affine: bool = False,
+        x0_spread: ArrayLike | None = None,
     ) -> None:
         self.x0 = validation.array("x0", x0, (None,))
         self.state_dim = len(self.x0)
@@ -109,10 +114,13 @@ class Problem:
         self.integrator: str = self._checked("integrator", integrator)
         self.substeps: int = self._checked("substeps", substeps)
         self.control_affine: bool = self._checked("control_affine", control_affine)
+        self.x0_spread = self._checked("x0_spread", x0_spread)
         self._is_built = True
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Once the problem is built, a new value is checked, and what follows from it follows."""
+        if name == "diffusion":
+            self._has_controlled_noise = noise.takes_control(self._checked(name, value))
         if not self._is_built or name.startswith("_"):
             super().__setattr__(name, value)
             return
@@ -167,15 +175,22 @@ class Problem:
         )
         return (rate * self.dt).reshape(*leading, self.state_dim)
 
-    def noise_matrix(self, i: int, x: Array) -> Array:
-        """Σᵢ(x): ``(n, n)`` if it is the same for all states, and ``(..., n, n)`` otherwise.
+    def noise_matrix(self, i: int, x: Array, u: Array | None = None) -> Array:
+        """Σᵢ(x, u): ``(n, n)`` if it is the same for all states, and ``(..., n, n)`` otherwise.
 
         For an n × k diffusion it is a square matrix with the same ΣΣᵀ, and so the same law.
+        ``u`` may be left out if σ does not depend on it.
         """
         if not callable(self.diffusion):
             return frozen(self.diffusion * self.dt**0.5)
-        sigma = noise.at_states(self.diffusion, i, i * self.dt, _rows(x)) * self.dt**0.5
-        return frozen(sigma if sigma.ndim == 2 else sigma.reshape(*x.shape, self.state_dim))
+        if not self._has_controlled_noise:
+            leading, rows = x.shape[:-1], [_rows(x)]
+        elif u is None:
+            raise FkreproError("This noise depends on the control. Call noise_matrix(i, x, u).")
+        else:
+            leading, *rows = _as_rows(x, u)
+        sigma = noise.at_states(self.diffusion, i, i * self.dt, *rows) * self.dt**0.5
+        return frozen(sigma if sigma.ndim == 2 else sigma.reshape(leading + sigma.shape[1:]))
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         """Lᵢ(x, u)."""
@@ -198,6 +213,7 @@ class Problem:
         n = self.state_dim
         checks: dict[str, Callable[[], Any]] = {
             "x0": lambda: validation.array(name, value, (n,)),
+            "x0_spread": lambda: None if value is None else noise.constant(name, value, n),
             "horizon": lambda: validation.positive(name, value),
             "steps": lambda: validation.count(name, value),
             "drift": lambda: validation.function(name, value, "f(t, x, u)"),

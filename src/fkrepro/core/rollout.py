@@ -10,7 +10,7 @@ import numpy as np
 
 from fkrepro.core import user_functions
 from fkrepro.core.interfaces import Policy
-from fkrepro.core.paths import ESCAPED
+from fkrepro.core.paths import ESCAPED, draw_starts
 from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array, empty_states, matvec
 from fkrepro.runtime import seeds
@@ -52,17 +52,23 @@ def roll_out(
     antithetic: bool = False,
     start: Array | None = None,
 ) -> Rollouts:
-    """Follow ``policy`` from ``start``, or x₀. One ``count`` and ``seed`` give all the same noise.
+    """Follow ``policy`` from ``start``, or X₀. One ``count`` and ``seed`` give all the same noise.
 
-    ``keep`` is the number of paths to record, and ``noise`` multiplies Σ. If ``antithetic``, half
-    of an even ``count`` meet the opposite noise: means get sharper, and `standard_error` is void.
+    ``keep`` is the number of paths to record, and ``noise`` multiplies Σ and the start's spread.
+    If ``antithetic``, half of an even ``count`` meet the opposite noise: means get sharper, and
+    `standard_error` is void.
     """
     n, m, keep = problem.state_dim, problem.control_dim, min(keep, count)
     stream = seeds.generator(seed, "rollout")
     states = empty_states(problem.steps + 1, keep, n)
     controls = empty_states(problem.steps, keep, m)
     x, costs = empty_states(count, n), np.zeros(count)
-    x[:] = states[0] = problem.x0 if start is None else start
+    if start is None:
+        start = problem.x0 + noise * (draw_starts(problem, count, seed) - problem.x0)
+        if antithetic:
+            start[count // 2 :] = 2 * problem.x0 - start[: count // 2]
+    x[:] = start
+    states[0] = x[:keep]
     with np.errstate(all="ignore"):
         for i in range(problem.steps):
             u = user_functions.control("policy", policy, i, x, m)
@@ -71,7 +77,7 @@ def roll_out(
             if noise:
                 draws = stream.standard_normal((n, count // 2 if antithetic else count))
                 draws = np.hstack([draws, -draws]) if antithetic else draws
-                moved += matvec(noise * problem.noise_matrix(i, x), draws.T)
+                moved += matvec(noise * problem.noise_matrix(i, x, u), draws.T)
             x = moved
             states[i + 1], controls[i] = x[:keep], u[:keep]
             escaped = ~((np.abs(x).max(axis=1) < ESCAPED) & np.isfinite(costs))

@@ -14,7 +14,7 @@ from fkrepro.numerics.arrays import ROUND_OFF, Array
 _ARGUMENTS = {
     "drift": "t, x, u",
     "running_cost": "t, x, u",
-    "diffusion": "t, x",
+    "diffusion": "t, x) or (t, x, u",
     "terminal_cost": "x",
     "The sampling drift": "t, x, rng",
 }
@@ -142,7 +142,7 @@ def _advice(
 ) -> str:
     """The remedy for ``error``, found by trying the function on simpler arguments."""
     names = _ARGUMENTS.get(name, "i, x")
-    if not _accepts(function, arguments):
+    if not accepts(function, len(arguments)):
         return f"It is called with the arguments ({names}). Give it all of them, used or not."
     if "read-only" in str(error):
         return in_place_message("It")
@@ -169,13 +169,18 @@ def _advice(
     return f"Correct it there: it was given states {ends}."
 
 
-def _accepts(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:
+def accepts(function: Callable[..., Any], count: int) -> bool:
+    """Whether its signature allows this many arguments, or it has none to read."""
     try:
-        inspect.signature(function).bind(*arguments)
+        signature = inspect.signature(function, follow_wrapped=False)
+        if any(p.kind is p.VAR_POSITIONAL for p in signature.parameters.values()):
+            signature = inspect.signature(function)  # a decorator that passes everything on
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*range(count))
     except TypeError:
         return False
-    except ValueError:  # a built-in with no signature
-        pass
     return True
 
 

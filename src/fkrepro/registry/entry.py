@@ -4,11 +4,15 @@ import inspect
 import math
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 from fkrepro import validation
+from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError, describe, unknown_name
+
+_SPREAD = "x0_spread"
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,8 @@ class Entry:
     def options(self) -> dict[str, Any]:
         """Each option's default, or ``inspect.Parameter.empty`` if it is required."""
         named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-        return {p.name: p.default for p in self._parameters() if p.kind in named}
+        own = {p.name: p.default for p in self._parameters() if p.kind in named}
+        return own | {_SPREAD: None} if self._adds_spread else own
 
     @property
     def required(self) -> list[str]:
@@ -34,6 +39,11 @@ class Entry:
     def build(self, options: Mapping[str, Any]) -> Any:
         """Call the factory, after a check of the options' names and types."""
         self._check(options)
+        if self._adds_spread and _SPREAD in options:
+            problem = copy(self.build({k: v for k, v in options.items() if k != _SPREAD}))
+            if options[_SPREAD] is not None and isinstance(problem, Problem):
+                problem.x0_spread = options[_SPREAD]
+            return problem
         try:
             return self.factory(**{key: self._typed(key, value) for key, value in options.items()})
         except FkreproError:
@@ -52,6 +62,11 @@ class Entry:
         """The value of every option: the given one, or else its default."""
         defaults = {key: value for key, value in self.options.items() if key not in self.required}
         return {**defaults, **options}
+
+    @property
+    def _adds_spread(self) -> bool:
+        """Every problem can have a random start, whether or not its factory has heard of one."""
+        return self.kind == "problem" and all(p.name != _SPREAD for p in self._parameters())
 
     def _parameters(self) -> Iterable[inspect.Parameter]:
         if sys.version_info >= (3, 14):  # annotations are lazy there, and may not resolve

@@ -76,7 +76,7 @@ def _why_infinite(problem: Problem, rule: Rule, paths: Rollouts) -> str:
         u = rule(i, x)
         u = u if np.isfinite(u).all() else problem._rest
         results = {
-            "diffusion": problem.noise_matrix(i, x),
+            "diffusion": problem.noise_matrix(i, x, u),
             "drift": problem.displacement(i, x, u),
             "running_cost": problem.step_cost(i, x, u),
         }

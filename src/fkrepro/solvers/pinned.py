@@ -35,8 +35,8 @@ class FreePart(Problem):
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
         return self.whole.euler_displacement(i, x, self.completed(u))
 
-    def noise_matrix(self, i: int, x: Array) -> Array:
-        return self.whole.noise_matrix(i, x)
+    def noise_matrix(self, i: int, x: Array, u: Array | None = None) -> Array:
+        return self.whole.noise_matrix(i, x, None if u is None else self.completed(u))
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         return self.whole.step_cost(i, x, self.completed(u))

@@ -41,6 +41,11 @@ class Task:
     rollouts: int
 
     def __post_init__(self) -> None:
+        if self.problem._has_controlled_noise:
+            raise FkreproError(
+                "solve cannot yet handle a diffusion that depends on u. Improve a policy of your "
+                "own with sample_paths, backward_pass and taylor_q_policy."
+            )
         _check_memory(self.problem, self.spaces[-1], self.rollouts)
         with np.errstate(all="ignore"):
             _check_functions(self.problem)

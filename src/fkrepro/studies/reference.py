@@ -63,13 +63,22 @@ def rollout_region(
     costs = np.concatenate([arrays["costs"] for arrays in done.values()])
     costs = costs.reshape(len(steps), rollouts, paths)
     region = region_of(list(states.values()).__getitem__, costs.mean(axis=1), steps)
-    return replace(region, _noise_floor=float(np.mean(_noise(costs) / region._spreads)))
+    floor = np.average(_noise(costs) / region._spreads, weights=list(steps.values()))
+    return replace(region, _noise_floor=float(floor))
 
 
-def measured_steps(steps: int) -> list[int]:
-    """The middle step of each of a few equal parts of 1…N."""
-    parts = np.array_split(np.arange(1, steps + 1), min(steps, _MEASURED_STEPS))
-    return [int(part[(len(part) - 1) // 2]) for part in parts]
+def measured_steps(steps: int) -> dict[int, float]:
+    """The middle step of each of a few parts of 1…N, and that part's share of all steps.
+
+    The parts are shortest at the ends, where an error changes fastest.
+    """
+    if steps <= _MEASURED_STEPS:
+        return dict.fromkeys(range(1, steps + 1), 1 / steps)
+    shares = (1 - np.cos(np.linspace(0, np.pi, _MEASURED_STEPS + 1)[1:-1])) / 2
+    # One step for each part, and the rest by these shares.
+    ends = np.arange(1, _MEASURED_STEPS) + np.floor(shares * (steps - _MEASURED_STEPS) + 0.25)
+    parts = np.split(np.arange(1, steps + 1), ends.astype(int))
+    return {int(part[(len(part) - 1) // 2]): len(part) / steps for part in parts}
 
 
 def _costs(

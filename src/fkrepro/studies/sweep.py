@@ -182,7 +182,7 @@ def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece
             if i in steps and sweep.by_step:
                 errors[-1][..., i - 1] = batch_errors(region, i, fits)
             elif i in steps:
-                errors[-1][..., 0] += batch_errors(region, i, fits) / len(steps)
+                errors[-1][..., 0] += batch_errors(region, i, fits) * steps[i]
     in_order = np.concatenate(errors, axis=3)[:, :, :, np.argsort(np.concatenate(sweep.families))]
     return dict(zip(MEASURES, in_order, strict=True))
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from fkrepro.core.interfaces import GroundTruth, SamplingDrift
+from fkrepro.core.optimum import optimum
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.points import probe_points
@@ -81,10 +82,10 @@ def _check_truth(problem: Problem, truth: GroundTruth, x: Array, tolerance: floa
         "truth.value(N, x) is not the terminal cost. Its first argument is a step, not a time.",
     )
     costs = sample_paths(problem, truth.policy, samples=_ROLLOUTS).costs.sum(axis=0)
-    value = float(truth.value(0, problem.x0))
+    value = optimum(problem, truth)
     require(
         abs(costs.mean() - value)
         <= _STANDARD_ERRORS * costs.std() / _ROLLOUTS**0.5 + tolerance * abs(value),
-        f"truth.value(0, x0) is {value:.6g}, but rollouts of truth.policy cost "
+        f"truth.value at the start is {value:.6g}, but rollouts of truth.policy cost "
         f"{costs.mean():.6g}. Check both against the problem, or raise tolerance if Δt is coarse.",
     )

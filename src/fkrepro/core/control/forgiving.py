@@ -32,8 +32,9 @@ class Forgiving(Problem):
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
         return _or_nan(partial(self._strict.euler_displacement, i), (self.state_dim,), x, u)
 
-    def noise_matrix(self, i: int, x: Array) -> Array:
-        return _or_nan(partial(self._strict.noise_matrix, i), (self.state_dim,) * 2, x)
+    def noise_matrix(self, i: int, x: Array, u: Array | None = None) -> Array:
+        points = (x, u) if u is not None and self._has_controlled_noise else (x,)
+        return _or_nan(partial(self._strict.noise_matrix, i), (self.state_dim,) * 2, *points)
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         return _or_nan(partial(self._strict.step_cost, i), (), x, u)

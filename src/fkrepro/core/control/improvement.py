@@ -6,7 +6,7 @@ import numpy as np
 
 from fkrepro.core.control.checked_policy import CheckedPolicy
 from fkrepro.core.control.forgiving import Forgiving
-from fkrepro.core.control.q_function import Value, taylor_q
+from fkrepro.core.control.q_function import Value, noise_term, taylor_q
 from fkrepro.core.control.shortcuts import check_declaration, least_hamiltonian, least_q
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.problem import Problem
@@ -20,8 +20,8 @@ from fkrepro.numerics.minimisers.minimise import Objective, minimise
 def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
     """The policy ``(i, x) -> argmin ℓ(tᵢ, x, u) + f(tᵢ, x, u)ᵀ∇Ṽᵢ(x)`` over the control box.
 
-    A backward pass knows no slope at step 0, where its samples coincide, so there the policy
-    takes the slope of Ṽ₁.
+    If σ depends on u, the Hamiltonian also has the term ½tr(σᵀ∇²Ṽᵢ(x)σ). Unless the start is
+    spread in every direction, a backward pass knows no slope at step 0. The policy then uses Ṽ₁.
 
     Args:
         problem: The dynamics and costs.
@@ -42,16 +42,22 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
     """
     _check_arguments(problem, value)
     probed = Forgiving(problem)
-    first = 1 if isinstance(value, ValueFunction) else 0
+    first = int(isinstance(value, ValueFunction) and not value._has_spread_start)
 
     def rule(i: int, x: Array) -> Array:
         slope = np.broadcast_to(value.gradient(max(i, first), x), x.shape)
-        if problem.control_affine:
+        if problem._has_controlled_noise:
+            hessian = np.broadcast_to(value.hessian(max(i, first), x), (*x.shape, x.shape[-1]))
+        elif problem.control_affine:
             return least_hamiltonian(problem, i, x, slope)
 
         def hamiltonian(u: Array, which: Indices) -> Array:
             move = probed.euler_displacement(i, x[which], u)
-            return probed.step_cost(i, x[which], u) + dot(move, slope[which])
+            total = probed.step_cost(i, x[which], u) + dot(move, slope[which])
+            if problem._has_controlled_noise:
+                sigma = probed.noise_matrix(i, x[which], u)
+                total += noise_term(sigma @ sigma.swapaxes(-1, -2), hessian[which])
+            return total
 
         return _searched(problem, hamiltonian, len(x))
 
@@ -83,9 +89,10 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
     """
     _check_arguments(problem, value)
     probed = Forgiving(problem)
+    has_shortcuts = problem.control_affine and not problem._has_controlled_noise
 
     def rule(i: int, x: Array) -> Array:
-        if problem.control_affine and (u := least_q(problem, value, i, x)) is not None:
+        if has_shortcuts and (u := least_q(problem, value, i, x)) is not None:
             return u
 
         def q(u: Array, which: Indices) -> Array:

@@ -20,7 +20,7 @@ class Value(Protocol):
 def taylor_q(problem: Problem, value: Value, i: int, x: Array, u: Array) -> Array:
     """Q̃ᵢ(x, u) = L + Ṽᵢ₊₁(X̄) + ½tr(Σᵀ∇²Ṽᵢ₊₁(X̄)Σ) at X̄ = x + F. ``x`` and ``u`` broadcast."""
     mean = x + problem.displacement(i, x, u)
-    sigma = problem.noise_matrix(i, x)
+    sigma = problem.noise_matrix(i, x, u)
     return problem.step_cost(i, x, u) + taylor_mean(value, i + 1, mean, sigma)
 
 

@@ -75,7 +75,7 @@ def _natural_sizes(problem: Problem) -> Array:
         free = problem.euler_displacement(i, x0, rest)
         pushed = np.abs(problem.euler_displacement(i, x0, controls) - free)
         effect = np.fmax(effect, np.fmax.reduce(pushed, axis=(1, 3)) * problem.steps)
-        wander = np.abs(problem.noise_matrix(i, x0)).max() * problem.steps**0.5
+        wander = np.abs(problem.noise_matrix(i, x0, rest)).max() * problem.steps**0.5
         distance = max(distance, wander, np.abs(free).max() * problem.steps)
     enough = effect > distance
     return np.where(enough.any(axis=0) & (distance > 0), sizes[enough.argmax(axis=0)], np.nan)

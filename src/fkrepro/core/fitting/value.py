@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class ValueFunction:
-    """The fitted values Ṽ₀…Ṽ_N. At step 0 all samples sit on x₀, so only Ṽ₀(x₀) is known.
+    """The fitted values Ṽ₀…Ṽ_N. Without an ``x0_spread``, only Ṽ₀(x₀) is known of Ṽ₀.
 
     Example:
         >>> problem = fk.make_problem("cartpole_lqr")
@@ -76,6 +76,13 @@ class ValueFunction:
         assert problem is not None
         corners = np.array([fit.frame.corners() for fit in self._fits])
         return draw_value(self, truth, corners, problem.times, steps)
+
+    @property
+    def _has_spread_start(self) -> bool:
+        """Whether the samples of step 0 fill every direction, so that Ṽ₀ has all its slopes."""
+        space = self._fits[0].space
+        spread = None if space.problem is None else space.problem.x0_spread
+        return spread is not None and np.linalg.matrix_rank(spread) == space.dim
 
     def _evaluate(self, method: Callable[[Fit, Features], Array], i: int, x: ArrayLike) -> Array:
         fit = self._fits[validation.step_index(i, len(self._fits) - 1)]

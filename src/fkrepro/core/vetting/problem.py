@@ -42,7 +42,7 @@ def functions_of(problem: Problem) -> dict[str, Function]:
     """Each function that the user wrote, by its argument's name, as ``(i, x, u) -> array``."""
 
     def diffusion(i: int, x: Array, u: Array) -> Array:
-        return np.broadcast_to(problem.noise_matrix(i, x), (*x.shape, problem.state_dim))
+        return np.broadcast_to(problem.noise_matrix(i, x, u), (*x.shape, problem.state_dim))
 
     return {
         "drift": problem.euler_displacement,

@@ -63,6 +63,13 @@ class Wells(Problem):
         )
         _withdraw_zero_control_if_unstable(self, depths.max())
 
+    @property
+    def spreads(self) -> Array:
+        """The deviation of each state at the start."""
+        spread = np.zeros((self.state_dim, 1)) if self.x0_spread is None else self.x0_spread
+        deviations: Array = np.linalg.norm(spread, axis=1)
+        return deviations
+
     def along(self, axis: int) -> Problem:
         """The problem of one state alone."""
         alone = Wells(
@@ -76,6 +83,7 @@ class Wells(Problem):
         )
         alone.domain = self.domain and (self.domain[0][[axis]], self.domain[1][[axis]])
         alone.integrator, alone.substeps = self.integrator, self.substeps
+        alone.x0_spread = None if self.x0_spread is None else self.spreads[[axis]]
         return alone
 
 

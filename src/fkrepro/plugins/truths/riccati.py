@@ -13,16 +13,18 @@ from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import HUGE, Array, frozen, quadratic_form, transform
+from fkrepro.plugins.problems.controlled_noise import Reaching
 from fkrepro.plugins.truths._assumptions import is_as_built
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RiccatiSolution:
-    """V*ᵢ(x) = xᵀPᵢx + cᵢ and π*ᵢ(x) = -Gᵢx, with P in ``curvatures`` and c in ``offsets``."""
+    """V*ᵢ = eᵀPᵢe + cᵢ and π*ᵢ = -Gᵢe, with P in ``curvatures``, c in ``offsets``, e = x - goal."""
 
     curvatures: Array
     offsets: Array
     gains: Array
+    goal: Array | float = 0.0
 
     def __repr__(self) -> str:
         steps, m, n = self.gains.shape
@@ -30,13 +32,13 @@ class RiccatiSolution:
 
     def value(self, i: int, x: ArrayLike) -> Array:
         i = validation.step_index(i, len(self.gains))
-        points = validation.states(x, self.gains.shape[-1])
+        points = validation.states(x, self.gains.shape[-1]) - self.goal
         value: Array = quadratic_form(self.curvatures[i], points) + self.offsets[i]
         return value
 
     def policy(self, i: int, x: ArrayLike) -> Array:
         i = validation.step_index(i, len(self.gains) - 1)
-        return transform(-self.gains[i], validation.states(x, self.gains.shape[-1]))
+        return transform(-self.gains[i], validation.states(x, self.gains.shape[-1]) - self.goal)
 
 
 def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
@@ -71,8 +73,28 @@ def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
     )
 
 
+def solve_reaching(problem: Reaching) -> RiccatiSolution:
+    """With Σ = Cu, the noise costs u²·CᵀPC. So it adds to R, where it would add to the offset."""
+    x, u = np.hsplit(np.eye(problem.state_dim + 1), [problem.state_dim])
+    a, b = np.hsplit((x + problem.displacement(0, x, u)).T, [problem.state_dim])
+    r, c = problem.step_cost(0, x[-1], u[-1]), problem.noise_matrix(0, x[-1], u[-1])
+    curvatures, gains = [np.diag(problem._weights)], []
+    for _ in range(problem.steps):
+        later = curvatures[-1]
+        effort = r + np.trace(c.T @ later @ c)
+        gains.append(b.T @ later @ a / (effort + b.T @ later @ b))
+        closed_loop = a - b @ gains[-1]
+        curvatures.append(effort * gains[-1].T @ gains[-1] + closed_loop.T @ later @ closed_loop)
+    offsets = np.zeros(problem.steps + 1)
+    return RiccatiSolution(
+        np.array(curvatures[::-1]), offsets, np.array(gains[::-1]), problem._target
+    )
+
+
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> RiccatiSolution | None:
+    if isinstance(problem, Reaching) and is_as_built(problem):
+        return solve_reaching(problem)
     if not isinstance(problem, LinearQuadratic) or callable(problem.diffusion):
         return None
     return solve_riccati(problem) if is_as_built(problem, but="diffusion") else None

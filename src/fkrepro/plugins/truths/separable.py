@@ -56,7 +56,7 @@ class SeparableSolution:
 def solve_wells(problem: Wells) -> SeparableSolution:
     """Solve each distinct well once."""
     wells = np.column_stack(
-        [problem._depths, problem._weights, problem.x0, *(problem.domain or ())]
+        [problem._depths, problem._weights, problem.x0, problem.spreads, *(problem.domain or ())]
     )
     parts = []
     for well in np.unique(wells, axis=0):

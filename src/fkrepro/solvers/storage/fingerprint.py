@@ -17,15 +17,16 @@ _TOLERANCE = 1e-9
 def problem_fingerprint(problem: Problem, x: Array, u: Array) -> dict[str, Array]:
     """The constants, and the functions at ``x (N + 1, P, n)`` and ``u (N, P, m)``."""
     steps, shape = range(problem.steps), (*x.shape[1:], problem.state_dim)
-    problem = Forgiving(problem)
+    problem, spread = Forgiving(problem), problem.x0_spread
     with np.errstate(all="ignore"):
         return {
             "x0": problem.x0,
+            **({} if spread is None else {"x0_spread": spread @ spread.T}),
             "horizon": np.array(problem.horizon),
             "control_bounds": np.array(problem.control_bounds),
             "drift": np.array([problem.displacement(i, x[i], u[i]) for i in steps]),
             "diffusion": np.array(
-                [np.broadcast_to(problem.noise_matrix(i, x[i]), shape) for i in steps]
+                [np.broadcast_to(problem.noise_matrix(i, x[i], u[i]), shape) for i in steps]
             ),
             "running_cost": np.array([problem.step_cost(i, x[i], u[i]) for i in steps]),
             "terminal_cost": problem.terminal_value(x[-1]),
@@ -40,6 +41,9 @@ def problem_difference(problem: Problem, x: Array, u: Array, stored: Mapping[str
             return f"it has {name}={size}, not {getattr(problem, name)}"
     found = problem_fingerprint(problem, x, u)
     tolerance = max(_TOLERANCE, round_off(problem))
+    # Only a random start has an entry for its spread.
+    fixed = {"x0_spread": np.zeros((problem.state_dim,) * 2)}
+    found, stored = fixed | found, fixed | dict(stored)
     different = [name for name in found if not agree(found[name], stored[name], tolerance)]
     return f"they differ in {', '.join(different)}" if different else ""
 

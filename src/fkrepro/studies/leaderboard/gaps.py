@@ -8,6 +8,8 @@ import numpy as np
 from fkrepro.core.control.improvement import taylor_q_policy
 from fkrepro.core.control.q_function import Value
 from fkrepro.core.interfaces import GroundTruth, Policy
+from fkrepro.core.optimum import optimum
+from fkrepro.core.paths import draw_starts
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.numerics.arrays import Array, matvec
@@ -28,8 +30,8 @@ class Gaps:
 
     @property
     def optimum(self) -> float:
-        """V*₀(x₀)."""
-        return float(self.truth.value(0, self.problem.x0))
+        """The least expected cost."""
+        return optimum(self.problem, self.truth)
 
     def with_limited_controls(self) -> Problem:
         """The problem, with its controls held to twice the largest that optimal paths use.
@@ -58,17 +60,20 @@ class Gaps:
         their cost would differ between machines. Stopping there is why this is no `roll_out`.
         """
         problem, stream = self.problem, seeds.generator(self.seed, "gap")
-        x, regret = np.tile(problem.x0, (self.rollouts, 1)), np.zeros(self.rollouts)
+        x, regret = (
+            np.array(draw_starts(problem, self.rollouts, self.seed)),
+            np.zeros(self.rollouts),
+        )
         limit = abs(self.optimum)
         with np.errstate(all="ignore"):
             for i in range(problem.steps):
-                kick = matvec(problem.noise_matrix(i, x), stream.standard_normal(x.shape))
                 u = np.stack([np.asarray(one(i, x)) for one in (policy, self.truth.policy)])
+                kick = matvec(problem.noise_matrix(i, x, u), stream.standard_normal(x.shape))
                 means = x + problem.displacement(i, x, u)
                 if not np.isfinite(means).all():
                     return np.inf, np.inf
                 ours, best = problem.step_cost(i, x, u) + self._mean_value(i + 1, means, kick)
-                x, regret = means[0] + kick, regret + ours - best
+                x, regret = (means + kick)[0], regret + ours - best
                 if not abs(regret.mean()) <= limit:
                     return np.inf, np.inf
         return float(regret.mean()), float(regret.std(ddof=1) / self.rollouts**0.5)

@@ -26,6 +26,8 @@ from fkrepro.runtime.tuning import keep_freed_memory
 _CONTROL_TOLERANCE = 1e-4
 # Gauss-Hermite nodes per axis, by dimension, when the noise depends on the state.
 _NOISE_NODES = {1: 21, 2: 3}
+# When it depends on the control, in 1-D. At a kink these are ten times as accurate.
+_EVEN_NODES = np.linspace(-6, 6, 61)
 # States are minimised in groups of this size, which keeps the arrays in the cache.
 _GROUP = 4096
 
@@ -34,7 +36,7 @@ _GROUP = 4096
 class Continuation:
     """What one step's minimisation needs.
 
-    ``table`` is E V_{i+1} if Σ is the same for all states, and otherwise V_{i+1}. The minimiser
+    ``table`` is E V_{i+1} if Σ is constant, and otherwise V_{i+1}. The minimiser
     measures controls in ``unit``, since its tolerance is absolute for controls below 1.
     """
 
@@ -116,6 +118,8 @@ def _control_unit(problem: Problem) -> Array:
 
 
 def _continuation(problem: Problem, grid: Grid, i: int, later: Array, unit: Array) -> Continuation:
+    if problem._has_controlled_noise:
+        return Continuation(later, is_smoothed=False, unit=unit)
     sigma = problem.noise_matrix(i, grid.nodes).reshape(-1, problem.state_dim, problem.state_dim)
     if (sigma != sigma[0]).any():
         return Continuation(later, is_smoothed=False, unit=unit)
@@ -146,7 +150,7 @@ def _best(
 def _q_function(
     problem: Problem, later: Cubic, continuation: Continuation, i: int, states: Array
 ) -> Callable[[Array, Indices], Array]:
-    noise, weights = gauss_hermite(problem.state_dim, _NOISE_NODES[problem.state_dim])
+    noise, weights = _noise_rule(problem)
     problem = Forgiving(problem)  # the search tries controls of any size
 
     def q(in_units: Array, which: Indices) -> Array:
@@ -155,12 +159,20 @@ def _q_function(
         cost, mean = problem.step_cost(i, x, u), x + problem.displacement(i, x, u)
         if continuation.is_smoothed:
             return cost + later(mean)
-        sigma = problem.noise_matrix(i, x)
+        sigma = problem.noise_matrix(i, x, u)
         for w, weight in zip(noise, weights, strict=True):
             cost += weight * later(mean + matvec(sigma, w))
         return cost
 
     return q
+
+
+def _noise_rule(problem: Problem) -> tuple[Array, Array]:
+    """A control that sets the noise would seek out the errors that a few nodes make at a kink."""
+    if problem._has_controlled_noise and problem.state_dim == 1:
+        density = np.exp(-(_EVEN_NODES**2) / 2)
+        return _EVEN_NODES[:, None], density / density.sum()
+    return gauss_hermite(problem.state_dim, _NOISE_NODES[problem.state_dim])
 
 
 def _interpolate(table: Array, z: Array) -> Array:

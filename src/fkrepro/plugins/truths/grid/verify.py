@@ -4,6 +4,7 @@ import numpy as np
 
 from fkrepro import validation
 from fkrepro.core.interfaces import GroundTruth
+from fkrepro.core.optimum import optimum
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
@@ -61,7 +62,7 @@ def verify(problem: Problem, grid: Grid, solution: GroundTruth) -> None:
             "Widen the domain or, if the value blows up because the controls cannot hold the "
             "state, widen control_bounds."
         )
-    value, mean, spread = solution.value(0, problem.x0), costs.mean(), costs.std()
+    value, mean, spread = optimum(problem, solution), costs.mean(), costs.std()
     allowed = _STANDARD_ERRORS * spread / _ROLLOUTS**0.5 + _SHARE * np.abs(costs).mean() + ROUND_OFF
     if not abs(value - mean) <= allowed:
         raise FkreproError(
@@ -78,7 +79,8 @@ def _domain(grid: Grid) -> str:
 def _find_domain(problem: Problem) -> tuple[Array, Array]:
     """Widen a box around x₀ on a coarse grid, until it holds the optimal paths with room."""
     x0 = problem.x0
-    noise = np.abs(problem.noise_matrix(0, x0)).max() * problem.steps**0.5
+    noise = np.abs(problem.noise_matrix(0, x0, problem._rest)).max() * problem.steps**0.5
+    noise += 0 if problem.x0_spread is None else np.abs(problem.x0_spread).max()
     radius = float(np.nan_to_num(_DEVIATIONS * noise) + abs(x0[0])) or 1.0
     for _ in range(_MOST_WIDENINGS):
         grid = Grid(x0 - radius, x0 + radius, _SEARCH_POINTS)
@@ -101,7 +103,8 @@ def _roll_out(problem: Problem, grid: Grid, solution: GroundTruth) -> tuple[Arra
     costs = np.zeros(_ROLLOUTS)
     for step in walk(problem, solution.policy, None, _ROLLOUTS, [0]):
         x = step.x_next[0, 0]
-        lowest, highest = np.minimum(lowest, x), np.maximum(highest, x)
+        for states in (step.x[0, 0], x):
+            lowest, highest = np.minimum(lowest, states), np.maximum(highest, states)
         costs += step.cost[0, 0]
         if (np.abs(x - problem.x0) > _LOST * (grid.high - grid.low)).any():
             return lowest, highest, np.full(_ROLLOUTS, np.nan)

@@ -1,0 +1,146 @@
+"""Three published problems in which the control sets the noise. conf/problem has the credits."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrepro import validation
+from fkrepro.core.hookspecs import hookimpl
+from fkrepro.core.problem import Problem
+from fkrepro.errors import FkreproError
+from fkrepro.numerics.arrays import Array, dot
+from fkrepro.plugins.problems._defaults import with_defaults
+from fkrepro.plugins.problems._shared import columns, squared_distance, unbounded
+
+
+class Merton(Problem):
+    """Wealth X, and a factor V for each asset: dX = Σ u(λV dt + dW) and dV = κ(θ - V) dt + ν dB."""
+
+    _premiums: Array
+    _means: Array
+    _volatilities: Array
+    _reversions: Array
+    _aversion: float
+
+
+def merton(
+    *,
+    wealth: float,
+    horizon: float,
+    steps: int,
+    risk_aversion: float,
+    premiums: ArrayLike,
+    means: ArrayLike,
+    volatilities: ArrayLike,
+    reversions: ArrayLike,
+) -> Merton:
+    """Pham, Warin and Germain: invest in nine assets whose returns follow random factors."""
+    lam = validation.array("premiums", premiums, (None,))
+    theta = validation.array("means", means, lam.shape)
+    nu = validation.array("volatilities", volatilities, lam.shape)
+    kappa = validation.array("reversions", reversions, lam.shape)
+    aversion = validation.positive("risk_aversion", risk_aversion)
+
+    def drift(t: float, x: Array, u: Array) -> Array:
+        factors = x[..., 1:]
+        return np.concatenate([dot(u, lam * factors)[..., None], kappa * (theta - factors)], -1)
+
+    def diffusion(t: float, x: Array, u: Array) -> Array:
+        """Σ uⱼdWⱼ has the law of ‖u‖dW, so the deviations are independent."""
+        wealth = np.sqrt(dot(u, u))[..., None]
+        return np.concatenate([wealth, np.broadcast_to(nu, u.shape)], axis=-1)
+
+    problem = Merton(
+        x0=[validation.number("wealth", wealth), *theta],
+        horizon=horizon,
+        steps=steps,
+        diffusion=diffusion,
+        running_cost=_nothing,
+        terminal_cost=lambda x: np.exp(-aversion * x[..., 0]),
+        **unbounded(drift, len(lam)),
+    )
+    problem._premiums, problem._means, problem._volatilities = lam, theta, nu
+    problem._reversions, problem._aversion = kappa, aversion
+    return problem
+
+
+def uncertain_volatility(
+    *,
+    horizon: float,
+    steps: int,
+    spot: float,
+    strikes: ArrayLike,
+    volatilities: ArrayLike,
+    domain: ArrayLike,
+) -> Problem:
+    """Guyon and Henry-Labordère: the volatility that makes a call spread dearest."""
+    spot = validation.positive("spot", spot)
+    bought, sold = validation.array("strikes", strikes, (2,))
+    if not bought < sold:
+        raise FkreproError(f"strikes={strikes!r} is not valid. Give the lower strike first.")
+    return Problem(
+        x0=[0.0],
+        horizon=horizon,
+        steps=steps,
+        drift=lambda t, x, u: -(u**2) / 2,
+        diffusion=lambda t, x, u: u,
+        running_cost=_nothing,
+        terminal_cost=lambda x: -np.clip(spot * np.exp(x[..., 0]) - bought, 0, sold - bought),
+        control_bounds=tuple(validation.array("volatilities", volatilities, (2,))[:, None]),
+        domain=tuple(validation.array("domain", domain, (2,))[:, None]),
+    )
+
+
+class Reaching(Problem):
+    """f = Ax + Bu, σ = Cu, ℓ = Ru² and g = Σ wⱼ(xⱼ - targetⱼ)², where A·target = 0."""
+
+    _target: Array
+    _weights: Array
+
+
+def reaching(
+    *,
+    horizon: float,
+    steps: int,
+    distance: float,
+    time_constant: float,
+    noise: float,
+    effort: float,
+    terminal_weights: ArrayLike,
+) -> Reaching:
+    """Todorov: move a hand to a target, with muscles whose noise grows with their command."""
+    tau, share = (
+        validation.positive("time_constant", time_constant),
+        validation.number("noise", noise),
+    )
+    effort = validation.positive("effort", effort)
+    weights = np.append(validation.array("terminal_weights", terminal_weights, (3,)) ** 2, 0)
+    target = np.array([validation.number("distance", distance), 0, 0, 0])
+
+    def drift(t: float, x: Array, u: Array) -> Array:
+        speed, force, activation = x[..., 1], x[..., 2], x[..., 3]
+        return columns(speed, force, (activation - force) / tau, (u[..., 0] - activation) / tau)
+
+    problem = Reaching(
+        x0=np.zeros(4),
+        horizon=horizon,
+        steps=steps,
+        diffusion=lambda t, x, u: u * [0, 0, 0, share / tau],
+        running_cost=lambda t, x, u: effort * dot(u, u),
+        terminal_cost=partial(squared_distance, weights, target),
+        **unbounded(drift, 1),
+    )
+    problem._target, problem._weights = target, weights
+    return problem
+
+
+def _nothing(t: float, x: Array, u: Array) -> Array:
+    return np.zeros(x.shape[:-1])
+
+
+@hookimpl
+def fkrepro_problems() -> dict[str, Callable[..., Problem]]:
+    factories = (merton, uncertain_volatility, reaching)
+    return {factory.__name__: with_defaults(factory) for factory in factories}
