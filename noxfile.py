@@ -14,6 +14,8 @@ ROOT = Path(__file__).parent.resolve()
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
 GROUPS = PROJECT["dependency-groups"]
 WITH_EXTRAS = ".[dask,launchers]"
+# Between them they have polynomials, splines, controlled noise, kicks and a rollout reference.
+CHECKED_CONTESTS = "scalar_coarse,volatility,obstacle_few,hjb_coarse,funnel"
 
 
 def install(session: nox.Session, *requirements: str) -> None:
@@ -35,21 +37,25 @@ def reproduce(session: nox.Session) -> None:
 
 @nox.session
 def leaderboard(session: nox.Session) -> None:
-    """Rebuild figures/leaderboard/. Overrides follow --, as in: -- trials=10 out=mine"""
+    """Rebuild figures/leaderboard/. Overrides follow --, as in: -- seed=1 out=mine"""
     install(session, "--editable", ".")
     session.run("fkrepro", "leaderboard", *session.posargs)
+    if not session.posargs:
+        session.run("python", "-m", "fkrepro.studies.leaderboard.stored", "figures/leaderboard")
 
 
 @nox.session
 def regression(session: nox.Session) -> None:
-    """Recompute everything at full size, and fail if a result differs from figures/."""
+    """Recompute the report and part of the leaderboard. Fail if a result differs from figures/."""
     install(session, "--editable", ".")
     out = Path(session.create_tmp()) / "figures"
     shutil.rmtree(out, ignore_errors=True)
     session.run("fkrepro", "reproduce", f"out={out}")
     session.run("fkrepro", "check", str(out), "figures")
-    session.run("fkrepro", "leaderboard", f"out={out / 'leaderboard'}")
-    session.run("fkrepro", "check", str(out / "leaderboard"), "figures/leaderboard")
+    part = out / "leaderboard"
+    session.run("fkrepro", "leaderboard", f"problems=[{CHECKED_CONTESTS}]", f"out={part}")
+    # The part is the reference, since `check` allows rows to be added and not to be lost.
+    session.run("fkrepro", "check", "figures/leaderboard", str(part))
 
 
 @nox.session

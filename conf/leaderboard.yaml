@@ -1,28 +1,14 @@
+edition: 2 # the suite and its rules; 1 is that of release 0.2
 problems: null # null is the whole suite. Any other problem with a ground truth may be named too, or its YAML file.
 estimators: null # yours, which join the built-in ones
 estimator: {} # their options by name, as in estimator.NAME.OPTION=VALUE
-trials: 3
-region_paths: 500 # fresh optimal paths on which errors are measured
-rollouts: 32 # paths on which a policy's gap is measured
+reuse: true # beside your estimators, take the built-ins' rows from those that ship with the package
 resume: false # go on from the finished pieces of a killed run
+redraw: false # draw from the data that `out` already holds
 
-# Every built-in problem that has a ground truth and an off-policy drift.
-# A basis follows from the problem's form alone, and never from a ranking: all quadratics for a
-# linear-quadratic problem; else all quartics; else additive polynomials of degree 4, or less.
-# Of these it is the first with at most 250 functions.
-suite:
-  scalar_nonlinear: {basis: {name: chebyshev, degree: 4}, samples: [125, 500, 2000]}
-  obstacle: {basis: {name: chebyshev, degree: 4}, samples: [125, 500, 2000]}
-  cartpole_lqr: {basis: {name: chebyshev, degree: 2}, samples: [125, 500, 2000]}
-  metastable_wells: {basis: {name: additive, degree: 4}, samples: [125, 500, 2000]}
-  symmetric_wells: {basis: {name: additive, degree: 4}, samples: [125, 500, 2000]}
-  mass_chain: {basis: {name: chebyshev, degree: 2}, samples: [300, 500, 1000]}
-  shallow_wells: {basis: {name: additive, degree: 4}, samples: [500, 1000, 2000]}
-  hjb_log: {basis: {name: additive, degree: 2}, samples: [500, 1000, 2000]}
-
-# The error against Δt and against the dimension, with the suite's basis. A trend is measured
-# if its problem is in the run.
-trends:
-  - {problem: scalar_nonlinear, vary: steps, values: [25, 50, 100, 200, 400], samples: 1000}
-  - {problem: shallow_wells, options: {dim: 10}, vary: steps, values: [6, 12, 25, 50, 100], samples: 1000}
-  - {problem: shallow_wells, options: {steps: 20}, vary: dim, values: [1, 3, 10, 30, 100], samples: 1000}
+# Changes to the edition's rules. With any of them, the result is no longer that edition's.
+trials: null
+region_paths: null # fresh paths on which errors are measured
+rollouts: null # paths on which a policy's gap is measured
+suite: {} # as in suite.NAME.samples=[100] or suite.NAME.basis.degree=3
+trends: edition # or a list of your own, or null for none

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import snippets
-from support import ROOT
+from support import ROOT, rows
 
 import fkrepro as fk
 from fkrepro import testing
+from fkrepro.results.names import EULER_TYPE
 
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/*/README.md")]
 PUBLIC = {name: getattr(module, name) for module in (fk, testing) for name in module.__all__}
@@ -80,11 +81,17 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_sums_up_the_committed_leaderboard():
-    results = (ROOT / "figures/leaderboard/README.md").read_text("utf-8")
+    scores = rows(ROOT / "figures/leaderboard/leaderboard_scores.csv")
+    score = {row["estimator"]: f"{float(row['score']):.2g}" for row in scores}
     readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    assert re.search(r"ahead of both Euler-Maruyama ones in (\d+) of the \1 contests", results)
-    leader = re.search(r"goes to: (.+?) in \d", results)[1]
-    assert f"most often goes to a rival, the {leader.lower()}." in readme
+    assert scores[0]["estimator"] == "exact_expectation"
+    for sentence in (
+        f"Exact expectation has the best score, {score['exact_expectation']}.",
+        f"re-estimate scores {score['taylor_reestimate']}, ",
+        f"Taylor noiseless {score['taylor_noiseless']}.",
+        f"Euler type scores {next(score[name] for name in score if name in EULER_TYPE)}.",
+    ):
+        assert sentence in readme
 
 
 @each_name

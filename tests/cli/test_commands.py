@@ -70,7 +70,7 @@ def test_a_cell_does_not_depend_on_the_rest_of_the_sweep(cli):
         "drifts=suboptimal",
         "out=one",
     )
-    everything = {tuple(row.values())[:-1]: row["rae"] for row in rows("all/data/compare.csv")}
+    everything = {tuple(row.values())[:5]: row["rae"] for row in rows("all/data/compare.csv")}
     some = rows("one/data/compare.csv")
     assert list(some[0]) == [
         "drift",
@@ -82,7 +82,7 @@ def test_a_cell_does_not_depend_on_the_rest_of_the_sweep(cli):
         "centred_rae",
     ]
     for row in some:
-        assert float(row["rae"]) == pytest.approx(float(everything[tuple(row.values())[:-1]]), 1e-9)
+        assert float(row["rae"]) == pytest.approx(float(everything[tuple(row.values())[:5]]), 1e-9)
 
 
 def test_figures_1_and_3(cli):

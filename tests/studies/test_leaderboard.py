@@ -1,17 +1,17 @@
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support import contents, random_lq, rows
 
 import fkrepro as fk
-from fkrepro.registry.schema import fill
 from fkrepro.studies.bases import default_basis
-from fkrepro.studies.leaderboard.api import packaged_rules
+from fkrepro.studies.leaderboard.edition import rules_of
 from fkrepro.studies.leaderboard.gaps import Gaps
-from fkrepro.studies.leaderboard.suite import MOST_FUNCTIONS, Rules
+from fkrepro.studies.leaderboard.suite import MOST_FUNCTIONS, entries_of
 
-RULES = fill(Rules, packaged_rules())
+TIMED = ("provenance.json", "README.md", "leaderboard_scores.csv", "leaderboard_seconds.csv")
 
 PLUGIN = """
 import fkrepro as fk
@@ -28,8 +28,8 @@ def fkrepro_estimators():
 """
 
 
-def test_every_basis_of_the_suite_follows_the_rule():
-    for name, setting in RULES.suite.items():
+def test_every_basis_of_edition_1_follows_its_rule():
+    for name, setting in rules_of(1).suite.items():
         assert setting.basis == default_basis(fk.make_problem(name), MOST_FUNCTIONS), name
         assert len(setting.samples) >= 3
 
@@ -52,7 +52,7 @@ def test_the_gap_is_the_cost_above_the_optimum():
 def test_the_errors_are_those_of_compare_and_the_best_fit_is_a_plain_regression():
     problem = fk.make_problem("shallow_wells", dim=1, steps=3)
     board = fk.leaderboard(problems={"well": problem}, trials=1, workers=1)
-    options = {"trials": 1, "workers": 1, "region": "paths", "region_paths": 500}
+    options = {"trials": 1, "workers": 1, "region": "paths", "region_paths": 1000}
     alone = fk.compare(problem, "multi_step", samples=[500, 1000, 2000], **options).errors["rae"]
     assert board.errors["rae"][board.errors["estimator"] == "multi_step"].tolist() == alone.tolist()
 
@@ -64,8 +64,8 @@ def test_the_errors_are_those_of_compare_and_the_best_fit_is_a_plain_regression(
         errors.append(np.abs(fitted - value).sum() / np.abs(value - value.mean()).sum())
     best = board.errors["rae"][board.errors["estimator"] == "best_fit"]
     assert best[2] == pytest.approx(np.mean(errors), rel=0.3)
-    shown = [text.get_text() for text in board.plot().axes[0].texts]
-    assert (len(shown), shown[0]) == (9, f"{best[2]:#.2g}")
+    shown = [text.get_text() for text in board.plot().axes[1].texts]
+    assert (len(shown), float(shown[0])) == (2 * 11, float(f"{best[2]:.2g}"))
     assert board.plot("samples").axes[0].lines[0].get_ydata() == pytest.approx(best[:3])
 
 
@@ -79,7 +79,6 @@ def test_an_added_estimator_that_fails_on_one_problem_is_shown_so_and_changes_no
     status, printed, error = cli(*run, "estimators=[picky]", "workers=2", "out=a")
     assert status == 0, error
     assert "picky failed on cartpole_lqr" in printed
-    assert "seconds" in printed
     readme = Path("a/README.md").read_text("utf-8")
     assert r"ValueError: too many \| states" in readme
     assert readme.count("| picky † | failed |") == 2
@@ -88,7 +87,7 @@ def test_an_added_estimator_that_fails_on_one_problem_is_shown_so_and_changes_no
     assert failed == {("cartpole", "picky")}
 
     assert cli(*run, "estimators=[picky]", "workers=1", "out=b")[0] == 0
-    assert contents("a") == contents("b")
+    assert contents("a", but=TIMED) == contents("b", but=TIMED)
     assert cli("check", "a", "b")[0] == 0
     assert cli(*run, "workers=1", "out=c")[0] == 0
     assert [row for row in errors if row["estimator"] != "picky"] == rows("c/data/leaderboard.csv")
@@ -97,26 +96,26 @@ def test_an_added_estimator_that_fails_on_one_problem_is_shown_so_and_changes_no
 def test_a_trend_varies_its_option(cli, no_pictures):
     trends = "trends=[{problem:shallow_wells,options:{dim:2},vary:steps,values:[2,4],samples:32}]"
     run = ["problems=shallow_wells", "suite.shallow_wells.samples=[60]", "trials=1", "rollouts=2"]
-    run += ["suite.shallow_wells.basis.degree=1"]
+    run += ["suite.shallow_wells.basis.degree=1", "edition=1"]
     assert cli("leaderboard", *run, trends, "region_paths=9", "workers=1", "out=r")[0] == 0
     assert {row["dt"] for row in rows("r/data/leaderboard_trends.csv")} == {"0.25", "0.125"}
 
 
 def test_a_problem_without_a_truth_is_refused():
     with pytest.raises(fk.FkreproError, match="No plugin has a ground truth"):
-        fk.leaderboard(problems="coupled_wells", workers=1)
+        fk.leaderboard(problems="quadcopter", workers=1)
 
 
 def test_a_trend_varies_the_users_problem_and_not_the_built_in_one_of_its_name():
     mine = fk.make_problem("scalar_nonlinear", x0=1.0)
-    _, *points = RULES.contests({"scalar_nonlinear": mine})
+    _, *points = entries_of(rules_of(1), {"scalar_nonlinear": mine})
     assert [(p.problem.x0[0], p.problem.dt) for p in points[:2]] == [(1, 10 / 25), (1, 10 / 50)]
     for problem, varied in (
         (mine, {"steps"}),
         (fk.make_problem("shallow_wells"), {"steps", "dim"}),
     ):
-        _, *points = RULES.contests({"shallow_wells": problem})
-        assert {point.varies for point in points} == varied
+        _, *points = entries_of(rules_of(1), {"shallow_wells": problem})
+        assert {point.study for point in points} == varied
 
 
 def test_python_and_the_command_take_the_same_keys_and_a_yaml_problem(cli, no_pictures):
@@ -131,3 +130,29 @@ def test_python_and_the_command_take_the_same_keys_and_a_yaml_problem(cli, no_pi
     assert [float(row["rae"]) for row in stored] == board.errors["rae"].tolist()
     assert {row["problem"] for row in stored} == {"my well"}
     assert '"name": "shallow_wells"' in Path("r/provenance.json").read_text()
+
+
+@pytest.mark.parametrize("hides_it", [False, True])
+def test_an_estimator_that_asks_for_the_truth_is_shown_as_failed(hides_it):
+    def peek(step):
+        try:
+            return fk.ground_truth(step.problem).value(step.index, step.x)
+        except fk.FkreproError:
+            if not hides_it:
+                raise
+            return step.cost + step.y_next
+
+    well = {"well": fk.make_problem("shallow_wells", dim=1, steps=2)}
+    board = fk.leaderboard({"peek": SimpleNamespace(targets=peek)}, well, trials=2, workers=1)
+    assert board.failures["estimator"].tolist() == ["peek"]
+    assert "asked for the ground truth" in board.failures["cause"][0]
+    assert (board.scores["estimator"][-1], np.isnan(board.scores["rank"][-1])) == ("peek", True)
+
+
+def test_a_redraw_writes_the_same_page(cli, no_pictures):
+    run = ["leaderboard", "problems=[{name:shallow_wells,dim:1,steps:2}]", "trials=2", "out=r"]
+    assert cli(*run, "region_paths=20", "rollouts=2", "workers=1")[0] == 0
+    before = contents("r")
+    Path("r/README.md").unlink()
+    assert cli("leaderboard", "redraw=true", "out=r")[0] == 0
+    assert contents("r") == before

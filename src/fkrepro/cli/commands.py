@@ -20,9 +20,9 @@ COMMANDS = {
     "fig2": Command("Figure 2: the error by basis size and sample count."),
     "fig3": Command("Figure 3: the cart-pole's paths, and the error over time."),
     "claims": Command("Measure each claim of the paper, and give a verdict."),
-    "compare": Command("Rank any estimators on any problem with a ground truth.", None),
+    "compare": Command("Rank any estimators on any problem.", None),
     "leaderboard": Command(
-        "Every estimator on a suite of problems, from 1 to 100 dimensions.", "figures/leaderboard"
+        "Every estimator on a suite of contests, from 1 to 100 dimensions.", "figures/leaderboard"
     ),
     "solve": Command("Find a feedback policy for a problem.", None),
 }

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from fkrepro.registry.schema import Choice, Count, Natural
-from fkrepro.studies.leaderboard.suite import Rules
 
 
 @dataclass(frozen=True)
@@ -65,11 +64,19 @@ class CompareConfig(SweepConfig):
 
 
 @dataclass(frozen=True)
-class LeaderboardConfig(Rules):
+class LeaderboardConfig:
+    edition: Count
     problems: tuple[Choice, ...] | None
     estimators: tuple[Choice, ...] | None
     estimator: dict[str, dict[str, Any]]
+    trials: Any
+    region_paths: Any
+    rollouts: Any
+    suite: Any
+    trends: Any
+    reuse: bool
     resume: bool
+    redraw: bool
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,19 @@
 """What a figure is called. In a redraw, the stored data's record knows better than the config."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 from fkrepro.cli.job import Job
+from fkrepro.files import read_bytes
 from fkrepro.results import provenance
+from fkrepro.results.names import BEST_FIT
+from fkrepro.results.reader import read_csv
+from fkrepro.results.table import Table
+from fkrepro.studies.leaderboard.edition import rules_of
+from fkrepro.studies.leaderboard.result import SECONDS_FILE, Leaderboard
+from fkrepro.studies.leaderboard.run import COLUMNS
 
 
 def labels(job: Job, configured: Mapping[str, str]) -> dict[str, str]:
@@ -23,6 +31,33 @@ def labels(job: Job, configured: Mapping[str, str]) -> dict[str, str]:
         found |= {name: text for name, text in recorded.items() if found.get(name) != text}
     job.labels |= found
     return found
+
+
+def leaderboard(job: Job) -> Leaderboard:
+    """The one that ``out`` holds. A folder from release 0.2 has no edition, and no times."""
+
+    def read(file: str) -> Table:
+        return read_csv(read_bytes(job.out / file), str(job.out / file))
+
+    tables = {name: _in_order(read(f"data/{name}.csv"), order) for name, order in COLUMNS.items()}
+    job.drawn_from, job.tables["leaderboard"] = "data/leaderboard.csv", tables["leaderboard"]
+    known = labels(job, {})
+    drawn = {n: known.get(n, n) for n in tables["leaderboard"].levels("estimator") if n != BEST_FIT}
+    seconds: dict[str, dict[str, float]] = {}
+    if (job.out / SECONDS_FILE).exists():
+        for problem, name, time in read(SECONDS_FILE).select(["problem", "estimator", "seconds"]):
+            seconds.setdefault(problem, {})[name] = time
+    rules = rules_of(stored_record(job).get("config", {}).get("edition", 1))
+    return Leaderboard(tables, seconds, drawn, rules)
+
+
+def _in_order(table: Table, columns: Sequence[str]) -> Table:
+    """With the columns as we write them, and the trials ascending. Only the floor may be absent."""
+    present = [c for c in columns if c != "noise_floor" or c in table.columns]
+    rows = table.select(present)
+    if "trial" in present:
+        rows.sort(key=itemgetter(present.index("trial")))
+    return Table(tuple(present), rows)
 
 
 def problem_name(job: Job, configured: str) -> str:

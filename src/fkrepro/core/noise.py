@@ -64,7 +64,11 @@ def _forms(n: int) -> str:
 def _square(sigma: Array, form: tuple[int, ...], n: int) -> Array:
     """n × n matrices with the same σσᵀ, from the last axes of ``sigma``, which have this form."""
     if len(form) < 2:
-        return (sigma[..., None] if form else sigma[..., None, None]) * np.eye(n)
+        deviations = sigma if form else sigma[..., None]
+        # The states are adjacent in memory, which makes products with these matrices fast.
+        square = np.moveaxis(np.zeros((n, n, *deviations.shape[:-1])), (0, 1), (-2, -1))
+        np.einsum("...jj->...j", square)[:] = deviations
+        return square
     if form[1] == n:
         return sigma
     if form[1] < n:

@@ -11,6 +11,7 @@ from typing import Any, cast
 import pluggy
 
 from fkrepro.core import hookspecs
+from fkrepro.core.fair_play import require_truth_allowed
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.problem import require_problem
@@ -85,6 +86,7 @@ class Registry:
 
     def find_ground_truth(self, problem: Problem) -> GroundTruth | None:
         """The first plugin's answer, or ``None`` if all pass."""
+        require_truth_allowed()
         require_problem(problem)
         answers = (self._ask_for_truth(name, problem) for name in self.ground_truth_plugins())
         return next((truth for truth in answers if truth is not None), None)

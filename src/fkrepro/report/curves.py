@@ -113,5 +113,6 @@ def error_title(ranking: Table, trials: int) -> str:
     over = f": geometric mean of {trials} trials, and its 95% interval"
     title = "Relative absolute error (RAE)" + (over if trials > 1 else " of one trial")
     if floor := noise_floor(ranking):
-        title += f"\nThe grey band lies below the noise floor of the reference, {number(floor, 2)}"
+        title += "\nThe grey band lies below the noise floor of the reference"
+        title += f", {number(floor, 2)}" * (len(ranking.levels("noise_floor")) == 1)
     return title

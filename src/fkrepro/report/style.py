@@ -29,6 +29,9 @@ PAGE_WIDTH = 7.2
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, YELLOW, CYAN, GREY = "#E69F00", "#F0E442", "#00A6CF", "#555555"
+ERRORS, DIVERGED_GREY = "viridis_r", "#DDDDDD"
+"""Yellow for a small error and purple for a large one, and the colour of one that diverged."""
+
 _COLOURS = (BLUE, GREEN, VERMILION, PURPLE, ORANGE, "#000000", "#56B4E9")
 _DASHES = ("-", (0, (4, 2)), (0, (6, 1.5, 1, 1.5)), (0, (1, 1.2)))
 _MARKERS = "os^Dv"

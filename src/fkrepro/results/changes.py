@@ -32,7 +32,7 @@ _SOLVER_OUTCOMES = {
     "data/solve_history.csv": "best",
 }
 # A release can add rows to these files. The rows of the others follow from the settings.
-_MAY_GROW = ("claims", "sensitivity", "bias_variance", "policy_gaps", "policy_study")
+_MAY_GROW = ("claims", "sensitivity", "bias_variance", "policy_gaps", "policy_study", "leaderboard")
 _WORDING = ("statement", "criterion", "remark", "cause")
 
 _Row = dict[str, Any]

@@ -90,7 +90,7 @@ class Table:
 
 def noise_floor(errors: Table) -> float:
     """The RAE of the reference itself. A table with no such column was measured on a truth."""
-    return float(errors["noise_floor"].max()) if "noise_floor" in errors.columns else 0.0
+    return float(errors["noise_floor"].max(initial=0)) if "noise_floor" in errors.columns else 0.0
 
 
 def unescaped(cell: str) -> str:

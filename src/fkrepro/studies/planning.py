@@ -20,7 +20,8 @@ from fkrepro.results.table import Table
 from fkrepro.studies import arguments
 from fkrepro.studies.bases import chosen_bases
 from fkrepro.studies.reference import ROLLOUTS, rollout_region
-from fkrepro.studies.sweep import Sweep, run_sweep
+from fkrepro.studies.sweep import Sweep
+from fkrepro.studies.sweep_run import run_sweep
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Plan:
         return Table((*errors.columns, "noise_floor"), rows)
 
     @property
-    def _sizes(self) -> dict[str, int]:
+    def _sizes(self) -> dict[str, Any]:
         given = {"paths": self.region_paths, "rollouts": self.rollouts}
         return {key: size for key, size in given.items() if size is not None}
 

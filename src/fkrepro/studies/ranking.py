@@ -1,22 +1,13 @@
 """Ranks the estimators of a sweep."""
 
-import time
-from collections.abc import Iterator, Mapping
-from itertools import islice
+from collections.abc import Iterator
 
 import numpy as np
 
-from fkrepro.core.backward import backward_steps
-from fkrepro.core.estimator import AnyEstimator
-from fkrepro.core.fitting.space import Space
-from fkrepro.core.interfaces import Policy
-from fkrepro.core.paths import PathBatch
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval
 from fkrepro.results.columns import LABELS
 from fkrepro.results.table import DIVERGED, Table, noise_floor
-from fkrepro.runtime.threads import one_blas_thread
-from fkrepro.studies.sweep import Piece, Sweep
 
 _RANKED = ("rank", "estimator", "rae", "low", "high", "diverged")
 _ALSO_AVERAGED = ("centred_rae", "noise_floor")
@@ -30,7 +21,7 @@ def rank(errors: Table) -> Table:
     counted, and stay in the mean.
     """
     others = [column for column in _ALSO_AVERAGED if column in errors.columns]
-    axes = [c for c in errors.columns if c in LABELS and c not in ("estimator", "trial")]
+    axes = [c for c in errors.columns if c in {*LABELS, "dt"} - {"estimator", "trial"}]
     floor, rows = noise_floor(errors), []
     for cell, part in errors.groups(*axes):
         names = part.levels("estimator")
@@ -60,26 +51,3 @@ def _is_worse(errors: Array, others: Array, floor: float) -> bool:
     ours, theirs = geometric_mean(errors), geometric_mean(others)
     # The spread of a diverged estimator's errors can be so wide that no test would reject it.
     return bool((gap > width and ours - theirs > floor) or ours > DIVERGED >= theirs)
-
-
-def seconds_per_pass(sweep: Sweep, policy: Policy) -> dict[str, float]:
-    """The time of one backward pass of each estimator alone, in the sweep's largest cell.
-
-    Inside the sweep they share work, and whichever came first would be charged for it.
-    """
-    space = sweep.space([int(np.argmax(sweep.sizes))])
-    with one_blas_thread():
-        paths = sweep.paths(policy, Piece(sweep.drifts[-1], max(sweep.samples), range(1)))
-        return {n: pass_seconds(paths, {n: e}, space) for n, e in sweep.estimators.items()}
-
-
-def pass_seconds(
-    paths: PathBatch, estimators: Mapping[str, AnyEstimator], space: Space, steps: int | None = None
-) -> float:
-    """The time of one trial's backward pass, judged by its first ``steps`` or by all."""
-    backward, total = backward_steps(paths, estimators, space), paths.problem.steps
-    next(backward)  # the fit of g, which is the same for every estimator
-    clock = [time.perf_counter(), *(time.perf_counter() for _ in islice(backward, steps))]
-    # A few steps are too few to average out a pause.
-    step = np.mean(np.diff(clock)) if steps is None else np.median(np.diff(clock))
-    return float(step) * total / len(paths.transitions[0].x)

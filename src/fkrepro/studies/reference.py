@@ -48,6 +48,7 @@ def rollout_region(
     paths: int = REGION_PATHS,
     rollouts: int = ROLLOUTS,
     seed: int = 0,
+    title: str = "reference",
 ) -> ConfidenceRegion:
     """The states of the policy's own paths at a few steps, and the mean cost from each on."""
     steps = measured_steps(problem.steps)
@@ -59,7 +60,7 @@ def rollout_region(
     shares = [range(first, min(first + width, rollouts)) for first in range(0, rollouts, width)]
     blocks = [Block(i, share) for i in steps for share in shares]
     work = partial(_costs, problem, policy, fits, states, seed)
-    done = run_pieces(work, blocks, engine, checkpoints, "reference")
+    done = run_pieces(work, blocks, engine, checkpoints, title)
     costs = np.concatenate([arrays["costs"] for arrays in done.values()])
     costs = costs.reshape(len(steps), rollouts, paths)
     region = region_of(list(states.values()).__getitem__, costs.mean(axis=1), steps)

@@ -1,19 +1,18 @@
 """The error of estimators over drifts, basis sizes, sample counts and trials, on shared paths."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from copy import deepcopy
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import chain, product
+from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.accuracy import MEASURES, ConfidenceRegion, batch_errors
-from fkrepro.core.backward import backward_steps, require_enough_samples, working_bytes
+from fkrepro.core.backward import require_enough_samples, working_bytes
 from fkrepro.core.estimator import AnyEstimator, require_estimator
+from fkrepro.core.fair_play import truth_withheld
 from fkrepro.core.fitting.space import Space, basis_size
 from fkrepro.core.interfaces import Basis, Policy
 from fkrepro.core.paths import PathBatch, path_bytes, sample_batch
@@ -21,10 +20,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.sampling import sampling_of
 from fkrepro.core.vetting.estimator import vet_estimator
 from fkrepro.errors import FkreproError
-from fkrepro.execution.checkpoints import Arrays, Checkpoints
 from fkrepro.execution.engine import Engine
-from fkrepro.execution.resuming import run_pieces
-from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.runtime.threads import one_blas_thread
 from fkrepro.studies.names import name_bases
@@ -56,7 +52,8 @@ class Piece:
 class Sweep:
     """What to compare. With ``by_step``, errors are kept for each step and not averaged.
 
-    ``kinds`` name the ``bases``. By default, their classes do.
+    ``kinds`` name the ``bases``. By default, their classes do. In a contest, the ground truth is
+    withheld, and an estimator that fails gets NaN and a ``cause`` while the others go on.
     """
 
     problem: Problem
@@ -69,6 +66,7 @@ class Sweep:
     by_step: bool = False
     kinds: tuple[str, ...] = ()
     measures: tuple[str, ...] = ("rae",)
+    is_contest: bool = False
 
     def __post_init__(self) -> None:
         for estimator in self.estimators.values():
@@ -126,8 +124,13 @@ class Sweep:
         """Warn of an estimator whose results would depend on how the trials are batched."""
         smallest = self.space([int(np.argmin(self.sizes))])
         for name, estimator in self.estimators.items():
-            with one_blas_thread(), suppress(SystemExit):  # the real pass reports any failure
+            # The real pass reports any failure.
+            with one_blas_thread(), suppress(SystemExit, FkreproError), self.rules():
                 vet_estimator(name, estimator, self.problem, policy, smallest, self.drifts[-1])
+
+    def rules(self) -> AbstractContextManager[None]:
+        """The context in which its estimators run."""
+        return truth_withheld() if self.is_contest else nullcontext()
 
     def require_memory(self, engine: Engine) -> None:
         """Refuse a sweep that cannot fit. We do not know the memory of a cluster."""
@@ -156,61 +159,3 @@ class Sweep:
     def _trials_per_piece(self, samples: int) -> int:
         by_cache = _BATCH_STATES // (samples * self.problem.state_dim)
         return max(1, min(self.trials, by_cache, _BATCH_BYTES // self._trial_bytes(samples)))
-
-
-def run_sweep(
-    sweep: Sweep,
-    policy: Policy,
-    region: ConfidenceRegion,
-    engine: Engine,
-    checkpoints: Checkpoints | None = None,
-) -> Table:
-    """The errors of every cell: their mean over the steps or, with ``by_step``, each step's."""
-    sweep.vet(policy)
-    work = partial(_errors, sweep, policy, region)
-    return _tabulate(sweep, run_pieces(work, list(sweep.pieces()), engine, checkpoints, "sweep"))
-
-
-def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece) -> Arrays:
-    """Each of the measures, as ``(estimators, trials, sizes, errors_per_trial)``."""
-    paths, steps = sweep.paths(policy, piece), region._steps
-    errors, estimators = [], fresh(sweep.estimators)
-    for space in sweep.spaces():
-        shape = (len(MEASURES), len(sweep.estimators), len(piece.trials), len(space.sizes))
-        errors.append(np.zeros((*shape, sweep.errors_per_trial)))
-        for i, fits in backward_steps(paths, estimators, space):
-            if i in steps and sweep.by_step:
-                errors[-1][..., i - 1] = batch_errors(region, i, fits)
-            elif i in steps:
-                errors[-1][..., 0] += batch_errors(region, i, fits) * steps[i]
-    in_order = np.concatenate(errors, axis=3)[:, :, :, np.argsort(np.concatenate(sweep.families))]
-    return dict(zip(MEASURES, in_order, strict=True))
-
-
-def fresh(estimators: Mapping[str, AnyEstimator]) -> Mapping[str, AnyEstimator]:
-    """Workers get copies. So must a serial run, or an estimator with state would differ there."""
-    try:
-        return deepcopy(estimators)
-    except Exception:  # it holds a file or a lock, and so can only run serially
-        return estimators
-
-
-def _tabulate(sweep: Sweep, done: Mapping[Piece, Arrays]) -> Table:
-    axes: list[Mapping[str, Sequence[Any]]] = [
-        {"drift": sweep.drifts},
-        {"estimator": list(sweep.estimators)},
-        sweep.basis_columns,
-        {"samples": sweep.samples},
-        {"trial": range(sweep.trials)},
-        {"step": range(1, sweep.errors_per_trial + 1)},
-    ]
-    cube = np.empty([*(len(next(iter(axis.values()))) for axis in axes), len(sweep.measures)])
-    for piece, arrays in done.items():
-        drift, samples = sweep.drifts.index(piece.drift), sweep.samples.index(piece.samples)
-        errors = np.stack([arrays[measure] for measure in sweep.measures], axis=-1)
-        cube[drift, :, :, samples, piece.trials.start : piece.trials.stop] = errors.swapaxes(1, 2)
-    axes = [*axes[:2], *axes[4:]] if sweep.by_step else axes[:5]
-    labels = product(*(zip(*axis.values(), strict=True) for axis in axes))
-    numbers = cube.reshape(-1, len(sweep.measures)).tolist()
-    rows = [(*chain(*cell), *errors) for cell, errors in zip(labels, numbers, strict=True)]
-    return Table((*chain(*axes), *sweep.measures), rows)

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from fkrepro.core.problem import ON_POLICY
 from fkrepro.report import curves, style
-from fkrepro.report.leaderboard.tables import Standings
+from fkrepro.report.leaderboard.tables import Standings, sampling
 from fkrepro.report.panels import Panel, page_of_curves
 from fkrepro.results.table import Table
 
@@ -37,13 +36,9 @@ def _draw(
 ) -> Figure:
     """A problem's drifts stand side by side, on one scale."""
     panels = [
-        Panel([title, _sampling(key["drift"])], part, curves.error_limits(rows))
+        Panel([title, sampling(key["drift"])], part, curves.error_limits(rows))
         for title, rows in problems
         for key, part in rows.groups("drift")
     ]
     page = [panels[first : first + across] for first in range(0, len(panels), across)]
     return page_of_curves(page, x, standings.labels, standings.trials)
-
-
-def _sampling(drift: str) -> str:
-    return "on-policy" if drift == ON_POLICY else f"off-policy: {drift}"

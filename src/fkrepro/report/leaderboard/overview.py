@@ -1,102 +1,136 @@
-"""The leaderboard at a glance: one cell for each estimator, problem and kind of drift."""
+"""The leaderboard at a glance: score against cost, above the table of contests."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from fkrepro.core.problem import ON_POLICY
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.report import style
-from fkrepro.report.leaderboard import tables
-from fkrepro.report.leaderboard.tables import Row, Standings
-from fkrepro.report.numbers import error_text
+from fkrepro.report.leaderboard.tables import Final, Standings, records
+from fkrepro.report.numbers import error_text, number
 from fkrepro.results.names import BEST_FIT
 from fkrepro.results.table import DIVERGED
 
-_Final = tuple[Row, dict[str, Row]]
-_TITLES = {
-    True: "(a) On-policy: the samples follow the optimal policy",
-    False: "(b) Off-policy: the samples follow another drift",
-}
-_COLUMN_WIDTH, _NO_COLOUR = 0.72, "#F0F0F0"
+# Inches: the upper panel, a row of the table, and its headings and notes together.
+_SCORES_HEIGHT, _ROW_HEIGHT, _AROUND_TABLE = 2.7, 0.19, 1.9
+# The colours span errors from the best fit's to this multiple of it.
+_WORST = 1000
 
 
 @style.styled
 def draw_overview(standings: Standings) -> Figure:
-    """Each cell's RAE as a number, and how far it is behind the winner as a colour."""
-    panels: dict[bool, list[_Final]] = {}
-    for final in standings.finals():
-        panels.setdefault(final[0]["drift"] == ON_POLICY, []).append(final)
-    labels = {name: style.plain(label, 24) for name, label in standings.labels.items()}
-    columns = max(map(len, panels.values()))
-    width = max(1.5 + _COLUMN_WIDTH * columns, style.PAGE_WIDTH)
-    size = (width, 1.35 + len(panels) * (0.8 + _edges(labels)[-1]))
-    figure = style.StyledFigure(size, layout="constrained")
-    scale = ScalarMappable(LogNorm(1, 1000, clip=True), colormaps["YlGnBu_r"])
-    grid = figure.subplots(len(panels), squeeze=False)[:, 0]
-    for axes, (on_policy, finals) in zip(grid, panels.items(), strict=True):
-        _panel(axes, finals, labels, scale)
-        axes.set_title(_TITLES[on_policy], loc="left", weight="bold")
-    figure.suptitle("Which estimator fits the value function best?", size=10, weight="bold")
-    bar = figure.colorbar(scale, ax=grid, location="bottom", shrink=0.6, aspect=40, pad=0.02)
-    bar.set_ticks(
-        [1, 10, 100, 1000], labels=["the winner's error", "10 ×", "100 ×", "1000 × or more"]
-    )
+    """One point for each estimator, and one cell for each estimator and contest."""
+    finals, names = standings.finals(), [BEST_FIT, *standings.scores.levels("estimator")]
+    heights = [_SCORES_HEIGHT, _AROUND_TABLE + _ROW_HEIGHT * len(finals)]
+    width = max(style.PAGE_WIDTH, 1.7 + 0.46 * len(names))
+    figure = style.StyledFigure((width, sum(heights)), layout="constrained")
+    above, below = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
+    above.suptitle("(a) Accuracy against cost", x=0.01, ha="left", weight="bold", size=9)
+    _draw_scores(above.subplots(), standings)
+    below.suptitle("(b) The error in each contest", x=0.01, ha="left", weight="bold", size=9)
+    axes, scale = below.subplots(), ScalarMappable(LogNorm(1, _WORST), colormaps[style.ERRORS])
+    _draw_table(axes, standings, finals, names, scale)
+    bar = below.colorbar(scale, ax=axes, location="bottom", shrink=0.7, aspect=45, pad=0.02)
+    bar.set_ticks([1, 10, 100, _WORST], labels=["the best fit's error", "10 ×", "100 ×", "1000 ×"])
     bar.minorticks_off()
-    figure.supxlabel(_key(standings), size=7, color=style.GREY)
+    trials = f"geometric mean of {standings.trials} trials" if standings.trials > 1 else "one trial"
+    below.supxlabel(
+        f"Numbers are relative absolute errors ({trials}), and 1 is no better than a constant.\n"
+        "A row names a problem, its states and its sampling drift.\n"
+        f"★ alone has the first rank. × diverged.{standings.about_added}",
+        size=7,
+        color=style.GREY,
+    )
     return figure
 
 
-def _edges(labels: Mapping[str, str]) -> Array:
-    """Where the rows meet, in inches from the top. Each is as high as its label needs."""
-    return np.cumsum([0, *(0.21 + 0.13 * label.count("\n") for label in labels.values())])
-
-
-def _key(standings: Standings) -> str:
-    trials = f"geometric mean of {standings.trials} trials" if standings.trials > 1 else "one trial"
-    added = f" {tables.ADDED_MARK} Not built in." * bool(standings.added)
-    return (
-        f"Numbers are relative absolute errors on optimal paths ({trials}): lower is better,\n"
-        "and 1 is no better than a constant. ★ marks the lowest. The best fit regresses the true "
-        "value on the same samples,\nand so shows the error of the basis itself. "
-        f"Exact is below $10^{{-9}}$, and diverged is above {DIVERGED:g}.\n"
-        f"A column is grey if no estimator beats a constant.{added}"
+def _draw_scores(axes: Axes, standings: Standings) -> None:
+    """A folder from release 0.2 has no times, and its points then stand in the order of rank."""
+    rows = records(standings.scores)
+    has_costs = not np.isnan(standings.scores["cost"]).all()
+    for position, row in enumerate(rows, start=1):
+        look: dict[str, Any] = style.look(row["estimator"]) | {"linestyle": "none", "markersize": 6}
+        x = row["cost"] if has_costs else position
+        rank = "no rank" if math.isnan(row["rank"]) else f"rank {row['rank']}"
+        label = style.plain(standings.labels[row["estimator"]], 30)
+        axes.plot(x, row["score"], **look, label=f"{label}: {number(row['score'], 2)}, {rank}")
+        if np.isfinite(row["high"]):
+            axes.vlines(x, row["low"], row["high"], color=look["color"], linewidth=1)
+    axes.axhline(1, color=style.GREY, linewidth=0.6, linestyle=(0, (4, 2)))
+    axes.annotate(
+        "the best fit", (0, 1), (4, 2), ("axes fraction", "data"), "offset points", size=7
     )
+    axes.set(yscale="log", ylabel="score: error over the best fit's")
+    axes.set_ylim(min(0.8, axes.get_ylim()[0]), 1.6 * standings.scores["score"].max())
+    _plain_ticks(axes.yaxis, axes.get_ylim())
+    axes.grid(axis="y")
+    if has_costs:
+        axes.set(xscale="log", xlabel="cost: time as a multiple of Taylor noiseless's")
+        _plain_ticks(axes.xaxis, axes.get_xlim())
+    else:
+        axes.set(xticks=[], xlabel="estimators, best first")
+    axes.legend(loc="center left", bbox_to_anchor=(1.01, 0.5), handlelength=1, fontsize=7.5)
 
 
-def _panel(
-    axes: Axes, finals: Sequence[_Final], labels: Mapping[str, str], scale: ScalarMappable
+def _plain_ticks(axis: Axis, limits: tuple[float, float]) -> None:
+    """Plain numbers on a log axis, about as many whether it spans a decade or a part of one."""
+    decades = math.log10(limits[1] / limits[0])
+    if decades < 1:
+        axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
+
+
+def _draw_table(
+    axes: Axes,
+    standings: Standings,
+    finals: Sequence[Final],
+    names: Sequence[str],
+    scale: ScalarMappable,
 ) -> None:
-    problems, edges = [cell["problem"] for cell, _ in finals], _edges(labels)
-    middles, letters = (edges[:-1] + edges[1:]) / 2, max(12, 96 // len(finals))
-    for column, (_, rows) in enumerate(finals):
-        behind, winners = tables.behind(rows), tables.winners(rows)
-        for name, top, middle in zip(labels, edges, middles, strict=False):
-            text = error_text(rows[name]["rae"]) if name in rows else "failed"
-            blank = name == BEST_FIT or text in ("failed", "diverged") or not winners
-            fill = _NO_COLOUR if blank else scale.to_rgba(np.array([behind[name]]))[0]
-            ink = "white" if not blank and behind[name] < 25 else "black"
-            box = Rectangle((column - 0.5, top), 1, 2 * (middle - top), fc=fill, ec="white", lw=1)
-            axes.add_patch(box)
-            mark = axes.text(column, middle, "★ " * (name in winners) + text, size=7, color=ink)
-            mark.set(ha="center", va="center", weight="bold" if name in winners else "normal")
-            if text in ("failed", "diverged"):
-                mark.set_color(style.VERMILION if text == "failed" else style.GREY)
-    headings = [_heading(c, problems.count(c["problem"]) > 1, letters) for c, _ in finals]
-    axes.set_xticks(range(len(finals)), headings, size=6.5)
-    axes.set_yticks(middles, list(labels.values()), size=7.5)
-    axes.set(xlim=(-0.5, len(finals) - 0.5), ylim=(edges[-1], 0))
+    for y, final in enumerate(finals):
+        for x, name in enumerate(names):
+            text, fill, ink = _cell(final, name, scale)
+            axes.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, fc=fill, ec="white", lw=0.8))
+            weight = "bold" if name == final.winner else "normal"
+            axes.text(x, y, text, size=6.3, color=ink, ha="center", va="center", weight=weight)
+    headings = [style.plain(standings.labels[name], 20) for name in names]
+    axes.set_xticks(range(len(names)), headings, size=7, rotation=35, rotation_mode="anchor")
+    axes.set_yticks(range(len(finals)), list(map(_heading, finals)), size=7)
+    axes.set(xlim=(-0.5, len(names) - 0.2), ylim=(len(finals) - 0.5, -0.5))
     axes.tick_params(length=0, labeltop=True, labelbottom=False)
+    for heading in axes.get_xticklabels():
+        heading.set(ha="left", rotation=35, rotation_mode="anchor")
     axes.spines[:].set_visible(False)
 
 
-def _heading(cell: Row, with_drift: bool, letters: int) -> str:
-    name = f"{cell['problem']}, {cell['drift']}" if with_drift else cell["problem"]
-    title = style.plain(name.replace("_", " ").replace("(", " ("), letters)
-    return f"{title}\n{cell['dim']}-D\n{cell['samples']} samples"
+def _cell(final: Final, name: str, scale: ScalarMappable) -> tuple[str, object, str]:
+    """Its text, its fill and its ink."""
+    if name not in final.rows:
+        return "failed", "white", style.VERMILION
+    rae = final.rows[name]["rae"]
+    if rae > DIVERGED:
+        return "×", style.DIVERGED_GREY, "black"
+    ratio = max(rae, ROUND_OFF) / max(final.rows[BEST_FIT]["rae"], ROUND_OFF)
+    fill = scale.to_rgba(np.array([ratio]))[0]
+    text = "★" * (name == final.winner) + error_text(rae).removeprefix("0")
+    return text, fill, "white" if ratio > _WORST**0.5 else "black"
+
+
+def _heading(final: Final) -> str:
+    name, drift = final.cell["problem"].replace("(", " ("), final.cell["drift"]
+    sampling = final.sampling if drift == ON_POLICY else drift
+    return f"{style.plain(name, 30)}, {final.cell['dim']}-D, {style.plain(sampling, 16)}"

@@ -1,109 +1,89 @@
-"""Who wins where, as Markdown and for a terminal. Every sentence follows from the tables."""
+"""The leaderboard as Markdown, and for a terminal."""
 
 import math
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+import textwrap
+from collections.abc import Iterator
 
 import numpy as np
 
-from fkrepro.core.problem import ON_POLICY
 from fkrepro.numerics.arrays import ROUND_OFF
-from fkrepro.report.leaderboard import tables
-from fkrepro.report.leaderboard.tables import Row, Standings
+from fkrepro.report.leaderboard.findings import findings
+from fkrepro.report.leaderboard.tables import Final, Row, Standings, records
 from fkrepro.report.numbers import error_text, number
 from fkrepro.report.text import aligned, markdown_table, markdown_text
-from fkrepro.results.names import BEST_FIT, EULER_MARUYAMA, TAYLOR
 from fkrepro.results.table import DIVERGED
 
 _TRENDS = {"steps": ("time_step", "the time step"), "dim": ("dimension", "the dimension")}
-_WHO = ("Problem", "States", "Sampling", "Best fit", "Paper's Taylor", "Lowest", "Winner")
+_SCORES = ("Rank", "Estimator", "Score", "95% interval", "Cost", "Wins", "Diverged", "Exact on LQ")
+_ABOUT_SCORES = (
+    "A score is the estimator's error as a multiple of the best fit's, in the geometric mean over "
+    "contests. Lower is better. A cost is its time as a multiple of Taylor noiseless's. Wins and "
+    "Diverged count contests."
+)
 
 
 def readme(standings: Standings) -> str:
     """The README.md of a result folder."""
-    header, *who = [[markdown_text(cell) for cell in row] for row in _who_wins(standings)]
-    trends = (_TRENDS[study] for study in standings.trends.levels("study"))
+    header, *scores = [[markdown_text(cell) for cell in row] for row in score_rows(standings)]
+    curves = [_TRENDS[study] for study in standings.trends.levels("study")]
+    if any(len(own.levels("samples")) > 1 for _, own in standings.ranking.groups("problem")):
+        curves.insert(0, ("samples", "the number of samples"))
     parts = [
-        "# Leaderboard",
-        "`fkrepro leaderboard` wrote this page from the files in `data/`. RAE is the relative "
-        "absolute error of the fitted value on fresh optimal paths, averaged over the steps. "
-        "An RAE of 1 is no better than a constant. The best fit is the regression of the true "
-        "value on the same samples."
-        + f" {tables.ADDED_MARK} marks an estimator that is not built in."
-        * bool(standings.added),
-        "![Every estimator's error on every problem](leaderboard_overview.png)",
-        "## Who wins where",
-        "\n".join(f"- {markdown_text(line)}" for line in _findings(standings)),
-        "The RAE at each problem's largest sample count. Of the paper's two Taylor estimators, the "
-        "better one is shown.",
-        markdown_table(header, who),
+        f"# Leaderboard, edition {standings.edition}",
+        "The task is to evaluate a given policy. Each estimator fits that policy's value from the "
+        "same paths, and we measure its relative absolute error (RAE) on fresh ones. An RAE of 1 "
+        "is no better than a constant. The best fit is a regression of the true value, so it shows "
+        "what the basis allows. `fkrepro leaderboard` wrote this page." + standings.about_added,
+        "![Score against cost, and every error in every contest](leaderboard_overview.png)",
+        "## Scores",
+        markdown_table(header, scores),
+        f"{_ABOUT_SCORES} {_about_ranks(standings)}",
+        "## Findings",
+        "\n".join(f"- {markdown_text(line)}" for line in findings(standings)),
         *_failures(standings),
-        "## Curves",
-        "![The error against the number of samples](leaderboard_samples.png)",
-        *(f"![The error against {what}](leaderboard_{file}.png)" for file, what in trends),
-        "## Each problem",
-        _how_to_read(standings.trials),
-        *_problems(standings),
+        *["## Curves"] * bool(curves),
+        *(f"![The error against {what}](leaderboard_{file}.png)" for file, what in curves),
+        "## Each contest",
+        f"The RAE is the geometric mean over trials, of which there are {standings.trials}. A "
+        f"trial has diverged if its RAE is above {DIVERGED:g}. The policy gap is what the fit's "
+        "Taylor Q-function policy costs above the optimum, with its standard error.",
+        *(part for final in standings.finals() for part in _contest(standings, final)),
     ]
     return "\n\n".join(part.rstrip("\n") for part in parts) + "\n"
 
 
 def summary(standings: Standings) -> str:
-    """Who wins where, and what failed."""
+    """The scores, and what failed."""
     failed = [f"{e} failed on {p}: {cause}" for p, e, cause in standings.failures.rows]
-    return "\n".join([aligned(list(_who_wins(standings))), *failed])
+    note = textwrap.fill(_ABOUT_SCORES + standings.about_added, 90)
+    return "\n".join([aligned(list(score_rows(standings))), "", note, *failed])
 
 
-def seconds_table(seconds: Mapping[str, Mapping[str, float]]) -> str:
-    """Times differ from run to run, so they are printed and never stored."""
-    names = dict.fromkeys(name for times in seconds.values() for name in times)
-    rows = [[n, *(number(t[n], 2) if n in t else "-" for t in seconds.values())] for n in names]
-    title = "seconds for one backward pass at the largest sample count, from its first few steps"
-    return f"{title}\n{aligned([['', *seconds], *rows])}"
-
-
-def _who_wins(standings: Standings) -> Iterator[list[str]]:
-    """A header, and a row for each contest. Each added estimator has a column of its own."""
-    yield [*_WHO[:-1], *(standings.labels[name] for name in standings.added), _WHO[-1]]
-    for cell, rows in standings.finals():
-        rivals = set(rows) - {BEST_FIT}
+def score_rows(standings: Standings) -> Iterator[list[str]]:
+    """A header, and a row for each estimator."""
+    yield list(_SCORES)
+    finals, failed = standings.finals(), standings.failures.levels("estimator")
+    for row in records(standings.scores):
+        name = row["estimator"]
+        own = [final.rows[name]["rae"] for final in finals if name in final.rows]
         yield [
-            cell["problem"],
-            str(cell["dim"]),
-            _sampling(cell["drift"]),
-            *(error_text(_least(rows, names)) for names in ([BEST_FIT], TAYLOR, rivals)),
-            *(_place(rows.get(name)) for name in standings.added),
-            _listed(standings, tables.winners(rows)) or "none beats a constant",
+            "failed" if name in failed and math.isnan(row["rank"]) else _rank(row),
+            standings.labels[name],
+            number(row["score"]),
+            f"{number(row['low'])} to {number(row['high'])}" if standings.trials > 1 else "",
+            "" if math.isnan(row["cost"]) else f"{row['cost']:.1f}",
+            str(sum(final.winner == name for final in finals)),
+            str(sum(rae > DIVERGED for rae in own)),
+            row["exact_on_lq"],
         ]
 
 
-def _place(row: Row | None) -> str:
-    return f"{error_text(row['rae'])}, rank {row['rank']}" if row else "failed"
-
-
-def _findings(standings: Standings) -> Iterator[str]:
-    finals = standings.finals()
-    wins = Counter(name for _, rows in finals for name in tables.winners(rows))
-    counts = ", ".join(f"{standings.labels[name]} in {count}" for name, count in wins.most_common())
-    if wins:
-        yield f"Of {len(finals)} contests, the lowest error, alone or shared, goes to: {counts}."
-    won = [(cell, rows) for cell, rows in finals if tables.winners(rows)]
-    ahead = sum(_least(rows, TAYLOR) < _least(rows, EULER_MARUYAMA) for _, rows in won)
-    if won:
-        yield (
-            f"The better of the paper's Taylor estimators is ahead of both Euler-Maruyama ones in "
-            f"{ahead} of the {len(won)} contests that have a winner."
-        )
-    for cell, rows in won:
-        winners = tables.winners(rows)
-        if not set(winners) & set(TAYLOR):
-            tied = any(rows[name]["rank"] == 1 for name in TAYLOR if name in rows)
-            who, where = _listed(standings, winners), _contest(cell)
-            errors = f"{number(_least(rows, winners))} against {number(_least(rows, TAYLOR))}"
-            verdict = "though they share the first rank" if tied else "and ranks above them"
-            yield f"On {where}, {who} beats the paper's Taylor estimators, {errors}, {verdict}."
-    if lost := [_contest(cell) for cell, rows in finals if not tables.winners(rows)]:
-        yield f"No estimator beats a constant on: {'; '.join(lost)}."
+def _about_ranks(standings: Standings) -> str:
+    margin = f", and by at least {standings.margin:.0%}" if standings.margin else ""
+    return (
+        "In the score, each estimator beats all that rank below it in a paired test that is "
+        f"corrected for the number of rivals{margin}."
+    )
 
 
 def _failures(standings: Standings) -> list[str]:
@@ -114,37 +94,33 @@ def _failures(standings: Standings) -> list[str]:
     return ["## Failures", markdown_table(("Estimator", "Failed on", "Cause"), rows)] * bool(rows)
 
 
-def _how_to_read(trials: int) -> str:
-    return (
-        f"The RAE is the geometric mean over trials, of which there are {trials}, with its 95% "
-        "interval. An estimator shares the rank above it unless a paired test tells it from one "
-        "of that rank. "
-        f"Diverged is the share of trials with an RAE above {DIVERGED:g}, at this sample count and "
-        "then at all of them. The gap is what the Taylor Q-function policy of the first trial's "
-        "fit costs above the optimum, with its standard error. The first steps' samples fix the "
-        "curvature poorly, so a fit with a small error can still give a poor policy."
-    )
+def _contest(standings: Standings, final: Final) -> Iterator[str]:
+    cell, lines = final.cell, []
+    own_gaps = standings.gaps.where(problem=cell["problem"], drift=cell["drift"])
+    gaps = {row["estimator"]: _gap(row) for row in records(own_gaps)}
+    for name in {**final.rows, **standings.labels}:
+        label, row = markdown_text(standings.labels[name]), final.rows.get(name)
+        if row is None:
+            lines.append(["", label, "failed", "", "", ""])
+            continue
+        numbers = [error_text(row["rae"]), _interval(row), f"{row['diverged']}/{standings.trials}"]
+        lines.append([_rank(row), label, *numbers, gaps.get(name, "")])
+    about = [f"{cell['dim']}-D, {cell['basis_size']} basis functions, {cell['samples']} samples."]
+    if difficulty := standings.difficulties.get(cell["problem"]):
+        about.append(f"It tests {markdown_text(difficulty)}.")
+    if floor := next(iter(final.rows.values())).get("noise_floor"):
+        about.append(
+            f"The reference comes from rollouts, with a noise floor of {number(floor, 2)}."
+        )
+    yield f"### {markdown_text(final.title)}"
+    yield " ".join(about)
+    header = ["Rank", "Estimator", "RAE", "95% interval", "Diverged", "Policy gap"]
+    shown = len(header) if gaps else -1
+    yield markdown_table(header[:shown], [line[:shown] for line in lines])
 
 
-def _problems(standings: Standings) -> Iterator[str]:
-    header = ("Rank", "Estimator", "RAE", "95% interval", "Diverged", "At all counts", "Policy gap")
-    for cell, rows in standings.finals():
-        key = {"problem": cell["problem"], "drift": cell["drift"]}
-        everywhere = standings.ranking.where(**key)
-        gaps = {row["estimator"]: row for row in tables.records(standings.gaps.where(**key))}
-        lines = []
-        for name in {**rows, **standings.labels}:
-            label, row = markdown_text(standings.labels[name]), rows.get(name)
-            if row is None:
-                lines.append(["", label, "failed", "", "", "", ""])
-                continue
-            counts = (row["diverged"], everywhere.where(estimator=name)["diverged"].mean())
-            shares = [f"{count / standings.trials:.0%}" for count in counts]
-            numbers = [error_text(row["rae"]), _interval(row), *shares, _gap(gaps[name])]
-            lines.append([str(row["rank"] or ""), label, *numbers])
-        yield f"### {markdown_text(_contest(cell))}"
-        yield f"{cell['dim']}-D, {cell['basis_size']} basis functions, {cell['samples']} samples."
-        yield markdown_table(header, lines)
+def _rank(row: Row) -> str:
+    return str(int(row["rank"])) if row["rank"] > 0 else ""
 
 
 def _interval(row: Row) -> str:
@@ -154,6 +130,8 @@ def _interval(row: Row) -> str:
 
 
 def _gap(row: Row) -> str:
+    if np.isnan(row["gap"]):
+        return ""
     if np.isinf(row["gap"]) or not row["optimum"]:
         return "over 100%"
     gap, error = (100 * row[column] / abs(row["optimum"]) for column in ("gap", "standard_error"))
@@ -161,19 +139,3 @@ def _gap(row: Row) -> str:
         return "none"
     decimals = max(0, 1 - math.floor(math.log10(abs(gap))))
     return f"{gap:.{decimals}f} ± {max(error, 10**-decimals):.{decimals}f} %"
-
-
-def _least(rows: Mapping[str, Row], names: Iterable[str]) -> float:
-    return float(min((rows[name]["rae"] for name in names if name in rows), default=np.inf))
-
-
-def _contest(cell: Row) -> str:
-    return f"{cell['problem']}, {_sampling(cell['drift'])}"
-
-
-def _listed(standings: Standings, names: Iterable[str]) -> str:
-    return ", ".join(standings.labels[name] for name in names)
-
-
-def _sampling(drift: str) -> str:
-    return "on-policy" if drift == ON_POLICY else f"off-policy ({drift})"

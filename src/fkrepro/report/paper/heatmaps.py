@@ -19,7 +19,6 @@ from fkrepro.results.table import DIVERGED, Table
 _CELL_WIDTH, _CELL_HEIGHT = 0.345, 0.185
 _LEFT, _BOTTOM, _GAP, _LINE = 0.55, 1.05, 0.12, 0.14
 _LETTERS_PER_INCH = 12  # of a bold heading
-_DIVERGED_COLOUR = "#DDDDDD"
 _BRIGHTNESS = np.array([0.299, 0.587, 0.114])  # of red, green and blue, to the eye
 
 
@@ -74,7 +73,7 @@ def _axes_at(figure: Figure, left: float, bottom: float, width: float, height: f
 def _colour_scale(means: Array) -> ScalarMappable:
     lowest = np.clip(means.min(), 1e-16, 1.0)
     norm = LogNorm(10.0 ** math.floor(math.log10(lowest)), DIVERGED)
-    return ScalarMappable(norm, colormaps["viridis_r"].with_extremes(over=_DIVERGED_COLOUR))
+    return ScalarMappable(norm, colormaps[style.ERRORS].with_extremes(over=style.DIVERGED_GREY))
 
 
 def _panel(axes: Axes, means: Array, scale: ScalarMappable) -> None:

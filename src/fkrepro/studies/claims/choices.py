@@ -20,7 +20,8 @@ from fkrepro.results.names import EULER_MARUYAMA, TAYLOR
 from fkrepro.results.table import DIVERGED, Table
 from fkrepro.runtime import seeds
 from fkrepro.studies.claims.verdicts import MEDIOCRE, Evidence, Finding, claim
-from fkrepro.studies.sweep import Sweep, run_sweep
+from fkrepro.studies.sweep import Sweep
+from fkrepro.studies.sweep_run import run_sweep
 
 _VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
     "K as a rate": ("scalar_nonlinear", {}),

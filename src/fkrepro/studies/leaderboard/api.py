@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
-
-import yaml
 
 from fkrepro import validation
 from fkrepro.core.estimator import AnyEstimator
@@ -19,15 +16,19 @@ from fkrepro.execution.engine import Engine
 from fkrepro.files import PathLike
 from fkrepro.registry.catalogue import default_registry
 from fkrepro.registry.problem_files import problem_of
-from fkrepro.registry.schema import ByName, Choice, fill, is_by_name, keys_of
+from fkrepro.registry.schema import ByName, Choice, is_by_name
 from fkrepro.registry.yaml_files import SUFFIXES
 from fkrepro.report.labels import labels_of
+from fkrepro.report.leaderboard.tables import marked
 from fkrepro.results import provenance
+from fkrepro.results.names import BEST_FIT
 from fkrepro.studies import arguments
 from fkrepro.studies.arguments import Estimators, Options
+from fkrepro.studies.leaderboard.edition import Rules, rules_of
 from fkrepro.studies.leaderboard.result import Leaderboard
-from fkrepro.studies.leaderboard.run import Entrants, Programme, run_contests
-from fkrepro.studies.leaderboard.suite import Rules
+from fkrepro.studies.leaderboard.run import Programme, run_contests
+from fkrepro.studies.leaderboard.stored import StoredRows, key_of
+from fkrepro.studies.leaderboard.suite import entries_of
 from fkrepro.studies.names import with_options
 
 
@@ -45,16 +46,18 @@ def leaderboard(
     suite: Options | None = None,
     trends: Sequence[Mapping[str, Any]] | None = None,
     scheduler: str | None = None,
+    edition: int = 2,
+    reuse: bool = True,
 ) -> Leaderboard:
-    """Run every built-in estimator, and yours, on a suite of problems from 1 to 100 dimensions.
+    """Score every built-in estimator, and yours, on a suite of contests in 1 to 100 dimensions.
 
-    The numbers are those of ``fkrepro leaderboard``. The whole suite takes a few minutes.
+    The numbers are those of ``fkrepro leaderboard``. Entering an estimator takes a few minutes.
 
     Args:
         estimators: Names or estimators, or ``{label: estimator}``, to join the built-in ones.
-        problems: Names or YAML files, or ``{name: problem}``. By default, the whole suite. Each
-            needs a ground truth. One that the suite does not list gets its basis by its rule.
-        trials: Independent repeats of each fit. By default, as many as the command runs.
+        problems: Names or YAML files, or ``{name: problem}``. By default, the whole suite. A
+            name picks the suite's contests on that problem. Any other needs a ground truth.
+        trials: Independent repeats of each fit. By default, the edition's number.
         seed: Fixes every random number.
         workers: Local processes. By default, one for each core.
         estimator: Options for the estimators that are given by name, as ``{NAME: options}``.
@@ -63,9 +66,12 @@ def leaderboard(
         suite: Changes to a problem's ``basis`` or ``samples``, laid out as the command's key is.
         trends: The curves against Δt and the dimension, likewise. An empty list leaves them out.
         scheduler: The address of a Dask scheduler, to use in place of local workers.
+        edition: The suite and its rules. Edition 1 is that of release 0.2.
+        reuse: Whether a run with ``estimators`` may take the built-ins' rows from those that ship
+            with the package. It does so only for the same seed, rules and version.
 
     Returns:
-        The errors, the ranking and the policies' gaps, which can be plotted and saved.
+        The scores, the errors, the ranking and the policies' gaps, which can be plotted and saved.
 
     Example:
         >>> mine = fk.make_estimator("taylor_lambda", lam=0.3)
@@ -74,57 +80,67 @@ def leaderboard(
         >>> "mine" in board.ranking["estimator"]
         True
     """
-    given = {"trials": trials, "region_paths": region_paths, "rollouts": rollouts, "trends": trends}
-    settings = packaged_rules()
-    settings |= {key: value for key, value in given.items() if value is not None}
-    for name, changes in (suite or {}).items():
-        settings["suite"][name] = {**settings["suite"].get(name, {}), **changes}
-    rules = fill(Rules, settings | {"trends": settings["trends"] or None})
-    programme = plan_leaderboard(estimators, estimator, problems, rules, seed)
+    changes: dict[str, Any] = {"trials": trials, "region_paths": region_paths, "rollouts": rollouts}
+    changes |= {"suite": suite, "trends": trends}
+    rules = rules_of(edition, changes)
+    programme = plan_leaderboard(estimators, estimator, problems, rules, seed, reuse)
     with Engine(workers, scheduler) as engine:
-        results = run_contests(programme, engine)
-    entrants, labels = programme.entrants, programme.labels
-    settings |= {
-        "seed": programme.seed,
-        "estimators": {n: arguments.described(entrants.estimators[n]) for n in entrants.added},
-        "problems": {
-            c.name: arguments.described(c.problem) for c in programme.contests if not c.varies
-        },
+        tables, seconds = run_contests(programme, engine)
+    main = (entry for entry in programme.entries if not entry.study)
+    settings = {
+        **changes,
+        **on_record(programme),
+        "estimators": {n: arguments.described(programme.entrants[n]) for n in programme.given},
+        "problems": problems and {entry.name: arguments.described(entry.problem) for entry in main},
     }
-    plugins = default_registry().records()
+    plugins, labels = default_registry().records(), programme.labels
     record = provenance.record(
         "leaderboard", settings, plugins, labels=labels, workers=engine.environments
     )
-    return Leaderboard(results, labels, entrants.added, record)
+    return Leaderboard(tables, seconds, labels, rules, record)
 
 
 def plan_leaderboard(
-    estimators: Any, estimator: Options | None, problems: Any, rules: Rules, seed: int
+    estimators: Any, estimator: Options | None, problems: Any, rules: Rules, seed: int, reuse: bool
 ) -> Programme:
     """The arguments are those of `leaderboard`."""
-    added: dict[str, AnyEstimator] = {}
+    given: dict[str, AnyEstimator] = {}
     chosen: dict[str, str] = {}
     if estimators or estimator:
-        added, chosen = arguments.estimators(estimators or [], estimator)
-    entrants = Entrants.with_added(added)
-    contests = rules.contests(None if problems is None else _problems(problems))
+        given, chosen = arguments.estimators(estimators or [], estimator)
+    if BEST_FIT in given:
+        raise FkreproError(f"The leaderboard has its own {BEST_FIT}. Rename your estimator.")
+    built_in = {e.name: e for e in default_registry().built_in if e.kind == "estimator"}
+    ours = {name: built_in[name].build({}) for name in rules.estimators}
+    entrants = {**ours, **given}
+    labels = labels_of(entrants, chosen)
+    labels |= {n: marked(labels[n]) for n, e in given.items() if type(e) is not type(ours.get(n))}
+    entries = entries_of(rules, None if problems is None else _problems(problems))
     seed = validation.count("seed", seed, minimum=0)
-    return Programme(contests, entrants, rules, seed, labels_of(entrants.estimators, chosen))
+    may_reuse = validation.flag("reuse", reuse) and given and ours.keys() - given.keys()
+    stored = StoredRows.matching(rules, seed) if may_reuse else None
+    return Programme(entries, entrants, tuple(given), rules, seed, labels, stored)
 
 
-def packaged_rules() -> dict[str, Any]:
-    """What conf/leaderboard.yaml has of `Rules`."""
-    config = yaml.safe_load((files("fkrepro.conf") / "leaderboard.yaml").read_text("utf-8"))
-    return {key: config[key] for key in keys_of(Rules)}
+def on_record(programme: Programme) -> dict[str, Any]:
+    """What provenance.json says of the rules, with the edition's defaults spelt out."""
+    rules, seed = programme.rules, programme.seed
+    keys = ("edition", "trials", "region_paths", "rollouts")
+    spelt_out = {key: getattr(rules, key) for key in keys}
+    return {"seed": seed, **spelt_out, "rules_sha256": key_of(rules, seed)}
 
 
-def _problems(given: Any) -> dict[str, Problem]:
+def _problems(given: Any) -> dict[str, Problem | str]:
+    """A bare name stays one, since the suite may list it."""
     if isinstance(given, Mapping):
         names, entries = [arguments.label("problems", key) for key in given], list(given.values())
     else:
         entries = arguments.listed(given)
         names = [_name_of(entry) for entry in entries]
-    return dict(zip(arguments.distinct("problems", names), map(problem_of, entries), strict=True))
+    return {
+        name: name if entry in (name, Choice(name, {})) else problem_of(entry)
+        for name, entry in zip(arguments.distinct("problems", names), entries, strict=True)
+    }
 
 
 def _name_of(entry: object) -> str:

@@ -5,15 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fkrepro.core.backward import backward_steps
 from fkrepro.core.control.improvement import taylor_q_policy
-from fkrepro.core.control.q_function import Value
+from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.optimum import optimum
 from fkrepro.core.paths import draw_starts
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
+from fkrepro.execution.checkpoints import Arrays
 from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.runtime import seeds
+from fkrepro.studies.sweep import Piece, Sweep
+from fkrepro.studies.sweep_run import fresh
 
 # A policy may use controls this many times as large as any on so many optimal paths.
 _ROOM, _OPTIMAL_PATHS = 2.0, 200
@@ -47,9 +51,14 @@ class Gaps:
         held.control_bounds = np.maximum(low, -limit), np.minimum(high, limit)
         return held
 
-    def of_value(self, value: Value, held: Problem) -> tuple[float, float]:
-        """The gap of the policy that ``value`` gives on the problem `with_limited_controls`."""
-        return self.of_policy(taylor_q_policy(held, value))
+    def of_fits(self, sweep: Sweep, piece: Piece) -> Arrays:
+        """Each estimator's ``gaps`` and their standard errors, from the one trial of ``piece``."""
+        paths, held = sweep.paths(self.truth.policy, piece), self.with_limited_controls()
+        with sweep.rules():
+            steps = backward_steps(paths, fresh(sweep.estimators), sweep.space([0]))
+            fits = [fits for _, fits in steps][::-1]
+        values = (ValueFunction(own) for own in zip(*fits, strict=True))
+        return {"gaps": np.array([self.of_policy(taylor_q_policy(held, v)) for v in values])}
 
     def of_policy(self, policy: Policy) -> tuple[float, float]:
         """E Σᵢ [Q*ᵢ(Xᵢ, uᵢ) - Q*ᵢ(Xᵢ, π*ᵢ(Xᵢ))] along the policy's paths, and its standard error.
@@ -60,11 +69,8 @@ class Gaps:
         their cost would differ between machines. Stopping there is why this is no `roll_out`.
         """
         problem, stream = self.problem, seeds.generator(self.seed, "gap")
-        x, regret = (
-            np.array(draw_starts(problem, self.rollouts, self.seed)),
-            np.zeros(self.rollouts),
-        )
-        limit = abs(self.optimum)
+        x = np.array(draw_starts(problem, self.rollouts, self.seed))
+        regret, limit = np.zeros(self.rollouts), abs(self.optimum)
         with np.errstate(all="ignore"):
             for i in range(problem.steps):
                 u = np.stack([np.asarray(one(i, x)) for one in (policy, self.truth.policy)])

@@ -8,31 +8,36 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from fkrepro.core.interfaces import plain_signature
 from fkrepro.errors import unknown_name
-from fkrepro.report.labels import Label
 from fkrepro.report.leaderboard.readme import readme, summary
-from fkrepro.report.leaderboard.tables import ADDED_MARK, Standings
+from fkrepro.report.leaderboard.tables import Standings
 from fkrepro.results.folder import save
 from fkrepro.results.names import BEST_FIT
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Columns
-from fkrepro.studies.leaderboard.heats import BestFit
-from fkrepro.studies.leaderboard.run import Results
-from fkrepro.studies.ranking import rank
+from fkrepro.studies.leaderboard.edition import Rules
+from fkrepro.studies.leaderboard.run import Seconds, Tables
+from fkrepro.studies.leaderboard.suite import EXACTNESS
+from fkrepro.studies.leaderboard.verdict import ranking_of, scores_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+SECONDS_FILE = "leaderboard_seconds.csv"
+
 
 class Leaderboard:
-    """Every estimator on a suite of problems, as `leaderboard` returns it. It prints who wins.
+    """Every estimator on a suite of contests, as `leaderboard` returns it. It prints the scores.
 
     Attributes:
+        scores: ``estimator, score, low, high, rank, cost, exact_on_lq``, best first. A score is
+            the typical error as a multiple of the best fit's, and ``low`` and ``high`` are its
+            95% interval. A cost is a time, as a multiple of Taylor noiseless's.
         errors: Each trial's RAE: ``problem, dim, drift, estimator, basis_size, samples, trial,
-            rae``. It is NaN where the estimator failed.
-        ranking: As that of a `Comparison`, for each problem. ``best_fit`` has the rank 0.
+            rae, noise_floor``. It is NaN where the estimator failed.
+        ranking: As that of a `Comparison`, for each problem. ``best_fit`` has the rank 0, and an
+            entry that diverged has the rank NaN.
         gaps: ``problem, drift, estimator, gap, standard_error, optimum``: what the Taylor
             Q-function policy costs above the optimum, which is infinite beyond twice the optimum.
         failures: ``problem, estimator, cause``.
@@ -44,28 +49,33 @@ class Leaderboard:
         ['problem', 'drift', 'estimator', 'gap', 'standard_error', 'optimum']
     """
 
+    @plain_signature
     def __init__(
         self,
-        results: Results,
+        tables: Tables,
+        seconds: Seconds,
         labels: Mapping[str, str],
-        added: tuple[str, ...],
+        rules: Rules,
         record: Mapping[str, Any] | None = None,
     ) -> None:
-        self._tables, self._record = results.tables, record or {}
-        errors, trends, gaps, failures = results.tables.values()
-        marked = {n: _marked(label) if n in added else label for n, label in labels.items()}
-        self._standings = Standings(
-            _ranking(errors),
-            _ranking(trends),
-            gaps,
-            failures,
-            {BEST_FIT: BestFit.label, **marked},
-            added,
-            len(errors.levels("trial")),
+        self._tables, self._record, self.seconds = tables, record or {}, seconds
+        errors, studies, gaps, failures = tables.values()
+        exactness = studies.where(study=EXACTNESS)
+        trends = Table(studies.columns, [row for row in studies.rows if row[0] != EXACTNESS])
+        self._standings = standings = Standings(
+            scores=scores_of(errors, exactness, seconds, rules.margin),
+            ranking=ranking_of(errors, rules.margin),
+            trends=ranking_of(trends, rules.margin),
+            gaps=gaps,
+            failures=failures,
+            labels={BEST_FIT: "Best fit", **labels},
+            difficulties={name: s.difficulty for name, s in rules.suite.items() if s.difficulty},
+            trials=len(errors.levels("trial")),
+            edition=rules.edition,
+            margin=rules.margin,
         )
-        self.errors, self.ranking = Columns.of(errors), Columns.of(self._standings.ranking)
-        self.gaps, self.failures = Columns.of(gaps), Columns.of(failures)
-        self.seconds = results.seconds
+        self.scores, self.ranking = Columns.of(standings.scores), Columns.of(standings.ranking)
+        self.errors, self.gaps, self.failures = map(Columns.of, (errors, gaps, failures))
 
     def __repr__(self) -> str:
         return summary(self._standings)
@@ -95,7 +105,7 @@ class Leaderboard:
         """
         from fkrepro.report.style import render
 
-        files = text_files(self)
+        files = data_files(self) | text_files(self)
         for name, draw in pictures(self).items():
             files |= {f"{name}.{suffix}": content for suffix, content in render(draw).items()}
         return save(folder, files, self._record)
@@ -123,31 +133,17 @@ def pictures(board: Leaderboard) -> dict[str, Callable[[], Figure]]:
     return {f"leaderboard_{kind}": draw for kind, draw in board._drawings.items()}
 
 
+def data_files(board: Leaderboard) -> dict[str, bytes]:
+    """What was measured. Times differ from run to run, so they stand outside data/."""
+    times = [(p, name, time) for p, own in board.seconds.items() for name, time in own.items()]
+    files = {f"data/{name}.csv": table.to_csv() for name, table in board._tables.items()}
+    return files | {SECONDS_FILE: Table(("problem", "estimator", "seconds"), times).to_csv()}
+
+
 def text_files(board: Leaderboard) -> dict[str, bytes]:
-    """The data, and the ranking and the README, which follow from it."""
+    """What follows from the data."""
     return {
-        **{f"data/{name}.csv": table.to_csv() for name, table in board._tables.items()},
+        "leaderboard_scores.csv": board._standings.scores.to_csv(),
         "leaderboard_ranking.csv": board._standings.ranking.to_csv(),
         "README.md": readme(board._standings).encode(),
     }
-
-
-def _ranking(errors: Table) -> Table:
-    """The best fit stands outside the ranks, and so does an estimator that failed in a cell."""
-    cell = [column for column in errors.columns if column not in ("trial", "rae")]
-    whole = [
-        row
-        for key, part in errors.groups(*cell)
-        for row in part.rows
-        if key["estimator"] != BEST_FIT and not np.isnan(part["rae"]).any()
-    ]
-    best, ranked = rank(errors.where(estimator=BEST_FIT)), rank(Table(errors.columns, whole))
-    place = best.columns.index("rank")
-    order = {row[:place]: k for k, row in enumerate(best.rows)}
-    rows = [(*row[:place], 0, *row[place + 1 :]) for row in best.rows] + ranked.rows
-    return Table(best.columns, sorted(rows, key=lambda row: order[row[:place]]))
-
-
-def _marked(label: str) -> Label:
-    math = getattr(label, "math", None)
-    return Label(f"{label} {ADDED_MARK}", math and f"{math} {ADDED_MARK}")

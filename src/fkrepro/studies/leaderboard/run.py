@@ -1,140 +1,122 @@
-"""Runs the contests, and gathers their outcomes into tables."""
+"""Runs the contests, and gathers their rows into the leaderboard's tables."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core.accuracy import path_region
 from fkrepro.core.estimator import AnyEstimator
-from fkrepro.core.problem import ON_POLICY
-from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
-from fkrepro.execution.resuming import run_pieces
-from fkrepro.registry.catalogue import default_registry, ground_truth
-from fkrepro.results.names import BEST_FIT, PAPER
+from fkrepro.results.changes import changes
+from fkrepro.results.names import BEST_FIT, YARDSTICK
 from fkrepro.results.table import Table
-from fkrepro.studies.leaderboard.gaps import Gaps
-from fkrepro.studies.leaderboard.heats import Heat, Judge, Outcome, outcomes_in
-from fkrepro.studies.leaderboard.suite import Contest, Rules
-from fkrepro.studies.sweep import Sweep
+from fkrepro.studies.leaderboard.contest import Contest
+from fkrepro.studies.leaderboard.edition import Rules
+from fkrepro.studies.leaderboard.stored import StoredRows
+from fkrepro.studies.leaderboard.suite import Entry
 
-_LINE_UP = (*PAPER, "exact_expectation", "multi_step", "control_variate", "taylor_lambda")
-_ERRORS = ("drift", "estimator", "basis_size", "samples", "trial", "rae")
-_COLUMNS = {
+_ERRORS = ("drift", "estimator", "basis_size", "samples", "trial", "rae", "noise_floor")
+COLUMNS = {
     "leaderboard": ("problem", "dim", *_ERRORS),
     "leaderboard_trends": ("study", "problem", "dim", "steps", "dt", *_ERRORS),
     "leaderboard_gaps": ("problem", "drift", "estimator", "gap", "standard_error", "optimum"),
     "leaderboard_failures": ("problem", "estimator", "cause"),
 }
+"""Of each table, by the name of its file in data/."""
 
-
-@dataclass(frozen=True)
-class Entrants:
-    """The built-in estimators, the paper's first, and then those that the user ``added``."""
-
-    estimators: Mapping[str, AnyEstimator]
-    added: tuple[str, ...]
-
-    @classmethod
-    def with_added(cls, given: Mapping[str, AnyEstimator]) -> "Entrants":
-        """A built-in that is given under its own name does not count as added."""
-        if BEST_FIT in given:
-            raise FkreproError(f"The leaderboard has its own {BEST_FIT}. Rename your estimator.")
-        built_in = {e.name: e for e in default_registry().built_in if e.kind == "estimator"}
-        ours = {name: built_in[name].build({}) for name in _LINE_UP}
-        added = [n for n, e in given.items() if n not in ours or type(e) is not type(ours[n])]
-        return cls({**ours, **given}, tuple(added))
+Tables = dict[str, Table]
+Seconds = dict[str, dict[str, float]]
 
 
 @dataclass(frozen=True)
 class Programme:
-    """All that a run of the leaderboard will do, and what its figures call each estimator."""
+    """All that a run will do.
 
-    contests: Sequence[Contest]
-    entrants: Entrants
+    Attributes:
+        entrants: The edition's estimators, and then the user's.
+        given: The entrants that the user named. Stored rows are never used for those.
+        labels: What figures call each entrant.
+        stored: Rows of the edition's estimators, if they may be used.
+    """
+
+    entries: Sequence[Entry]
+    entrants: Mapping[str, AnyEstimator]
+    given: tuple[str, ...]
     rules: Rules
     seed: int
     labels: dict[str, str]
-
-
-@dataclass
-class Results:
-    """Each table by the name of its file in data/, and the seconds of a pass by problem."""
-
-    tables: dict[str, Table] = field(
-        default_factory=lambda: {name: Table(columns, []) for name, columns in _COLUMNS.items()}
-    )
-    seconds: dict[str, dict[str, float]] = field(default_factory=dict)
+    stored: StoredRows | None
 
 
 def run_contests(
     programme: Programme, engine: Engine, checkpoints: Checkpoints | None = None
-) -> Results:
-    """One contest at a time, so that the workers hold one problem's truth and region."""
-    contests, rules, seed = programme.contests, programme.rules, programme.seed
-    sweeps = [_sweep(contest, programme, engine) for contest in contests]
+) -> tuple[Tables, Seconds]:
+    """One contest at a time, so that the workers hold one problem's reference."""
+    shared = (programme.entrants, programme.rules, programme.seed, engine, checkpoints)
+    pending = [Contest(entry, *shared) for entry in programme.entries]
     engine.start()
-    # A problem with no truth is refused before any long work.
-    truths = [ground_truth(contest.problem) for contest in contests]
-    results = Results()
-    for contest, sweep, truth in zip(contests, sweeps, truths, strict=True):
-        region = path_region(sweep.problem, truth, paths=rules.region_paths, seed=seed)
-        sweep.vet(truth.policy)
-        gaps = Gaps(sweep.problem, truth, rules.rollouts, seed)
-        judge, heats = Judge(sweep, region, gaps, programme.entrants.added), _heats(contest, sweep)
-        done = run_pieces(judge, heats, engine, checkpoints, str(contest))
-        _record(results, contest, judge, {heat: outcomes_in(done[heat]) for heat in heats})
-    return results
+    for contest in pending:
+        contest.prepare()
+    tables, seconds = {name: Table(columns, []) for name, columns in COLUMNS.items()}, {}
+    while pending:
+        contest = pending.pop(0)  # so that its reference is freed
+        everyone = [BEST_FIT, *contest.entrants]
+        found = _with_stored_rows(contest, programme) or _rows(contest, everyone)
+        for name, table in found.items():
+            tables[name].rows.extend(table.rows)
+        if not contest.entry.study:
+            failed = found["leaderboard_failures"].levels("estimator")
+            seconds[contest.entry.name] = contest.seconds(contest.entrants.keys() - failed)
+    return tables, seconds
 
 
-def _sweep(contest: Contest, programme: Programme, engine: Engine) -> Sweep:
-    problem, drifts = contest.problem, (ON_POLICY, *contest.problem.sampling_drifts)
-    try:
-        sizes = (contest.samples, programme.rules.trials, programme.seed)
-        sweep = Sweep(problem, programme.entrants.estimators, (contest.basis,), drifts, *sizes)
-        sweep.require_memory(engine)
-    except FkreproError as error:
-        raise FkreproError(f"{error} (In {contest}.)") from error
-    return sweep
-
-
-def _heats(contest: Contest, sweep: Sweep) -> list[Heat]:
-    """Those with policies take longest, and go first so that the workers finish together."""
-    final = None if contest.varies else max(contest.samples)
-    heats = [Heat(str(contest), p, p.samples == final and 0 in p.trials) for p in sweep.pieces()]
-    return sorted(heats, key=lambda heat: not heat.policies)
-
-
-def _record(
-    results: Results, contest: Contest, judge: Judge, done: Mapping[Heat, Mapping[str, Outcome]]
-) -> None:
-    tables, problem = results.tables, contest.problem
-    if contest.varies:
-        errors = tables["leaderboard_trends"]
-        key = [contest.varies, contest.name, problem.state_dim, problem.steps, problem.dt]
+def _rows(contest: Contest, names: Sequence[str], *witness: str) -> Tables:
+    """This contest's part of each table, for these estimators. A ``witness`` needs no gap."""
+    entry, problem = contest.entry, contest.entry.problem
+    errors = contest.errors([*witness, *names])
+    found = {name: Table(columns, []) for name, columns in COLUMNS.items()}
+    if entry.study:
+        key = (entry.study, entry.name, problem.state_dim, problem.steps, problem.dt)
+        found["leaderboard_trends"].rows.extend((*key, *row) for row in errors.select(_ERRORS))
     else:
-        errors, key = tables["leaderboard"], [contest.name, problem.state_dim]
-    failures = tables["leaderboard_failures"]
-    for heat, name, outcome in _in_order(judge.sweep, done):
-        cell: tuple[Any, ...] = (heat.piece.drift, name, judge.sweep.sizes[0], heat.piece.samples)
-        trials = zip(heat.piece.trials, outcome.errors, strict=True)
-        errors.rows.extend((*key, *cell, trial, rae) for trial, rae in trials)
-        if heat.policies:
-            gap = (outcome.gap, outcome.gap_error, judge.gaps.optimum)
-            tables["leaderboard_gaps"].rows.append((contest.name, *cell[:2], *gap))
-        if np.isfinite(outcome.seconds):
-            results.seconds.setdefault(contest.name, {})[name] = outcome.seconds
-        if outcome.cause and not failures.where(problem=contest.name, estimator=name).rows:
-            failures.rows.append((contest.name, name, f"{outcome.cause} (In {heat}.)"))
+        rows = ((entry.name, problem.state_dim, *row) for row in errors.select(_ERRORS))
+        found["leaderboard"].rows.extend(rows)
+        gaps = contest.gaps(names, errors)
+        found["leaderboard_gaps"].rows.extend((entry.name, *row) for row in gaps)
+    for name in errors.levels("estimator"):
+        own = errors.where(estimator=name)
+        for cause in own["cause"][np.isnan(own["rae"])].tolist()[:1]:
+            found["leaderboard_failures"].rows.append((entry.name, name, cause))
+    return found
 
 
-def _in_order(
-    sweep: Sweep, done: Mapping[Heat, Mapping[str, Outcome]]
-) -> Iterator[tuple[Heat, str, Outcome]]:
-    heats = sorted(done, key=lambda heat: (heat.piece.samples, heat.piece.trials.start))
-    for drift in sweep.drifts:
-        for name in (BEST_FIT, *sweep.estimators):
-            yield from ((h, name, done[h][name]) for h in heats if h.piece.drift == drift)
+def _with_stored_rows(contest: Contest, programme: Programme) -> Tables | None:
+    """Only the user's estimators run, and one of ours that shows whether the stored rows hold."""
+    stored = programme.stored.of(contest.entry) if programme.stored else None
+    if stored is None:
+        return None
+    witness = next(name for name in (YARDSTICK, *contest.entrants) if name not in programme.given)
+    found = _rows(contest, programme.given, witness)
+    name = "leaderboard_trends" if contest.entry.study else "leaderboard"
+    now, before = (tables[name].where(estimator=witness) for tables in (found, stored))
+    if len(now.rows) != len(before.rows) or changes({name: now}, {name: before}).moved:
+        warnings.warn(
+            f"{witness} does not give its stored errors on {contest.entry}, so all estimators run "
+            "there. A plugin may have replaced that problem, its basis or its ground truth.",
+            stacklevel=2,
+        )
+        return None
+    return {
+        name: _joined(table, stored.get(name), [BEST_FIT, *contest.entrants], programme.given)
+        for name, table in found.items()
+    }
+
+
+def _joined(found: Table, stored: Table | None, order: list[str], given: Sequence[str]) -> Table:
+    """The ``given`` estimators' rows from ``found`` and the others' from ``stored``, in order."""
+    sources = {name: found if name in given or stored is None else stored for name in order}
+    rows = [row for name, source in sources.items() for row in source.where(estimator=name).rows]
+    joined = Table(found.columns, rows)
+    return Table(found.columns, [row for _, part in joined.groups("drift") for row in part.rows])

@@ -1,96 +1,101 @@
-"""What the leaderboard runs: one sweep for each problem, and for each point of a trend."""
+"""What the leaderboard runs: one sweep for each entry of the suite, and each point of a trend."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
-from dataclasses import dataclass
-from typing import Annotated, Any
+from dataclasses import dataclass, replace
 
 from fkrepro import validation
-from fkrepro.core.interfaces import Basis
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.points import probe_points
-from fkrepro.registry.catalogue import built, make_problem
+from fkrepro.registry.catalogue import make_problem
 from fkrepro.registry.problem_files import problem_of
-from fkrepro.registry.schema import Choice, Count
 from fkrepro.solvers.storage.fingerprint import problem_difference, problem_fingerprint
 from fkrepro.studies.bases import default_basis
+from fkrepro.studies.leaderboard.edition import Rules, Setting, Trend, rules_of
 
-# For a problem that the suite does not list: two samples for each function at the least.
+# For a problem that no suite lists: two samples for each function at the least.
 MOST_FUNCTIONS, _SAMPLES = 250, (500, 1000, 2000)
 _VARIED = ("steps", "dim")
 
+EXACTNESS = "exact_on_lq"
+"""The study that asks only whether an estimator is exact on a linear-quadratic problem."""
+
 
 @dataclass(frozen=True)
-class Contest:
-    """One problem with its basis. A point of a trend names the option that it ``varies``."""
+class Entry:
+    """A problem with its setting. One with a ``study`` stands outside the score.
+
+    That study is `EXACTNESS`, or the option that a trend varies.
+    """
 
     name: str
     problem: Problem
-    basis: Basis
-    samples: tuple[int, ...]
-    varies: str | None = None
+    setting: Setting
+    is_from_suite: bool
+    study: str | None = None
 
     def __str__(self) -> str:
         size = f", dim={self.problem.state_dim}, steps={self.problem.steps}"
-        return f"problem={self.name}{size if self.varies else ''}"
+        return f"problem={self.name}{size if self.study else ''}"
 
 
-@dataclass(frozen=True)
-class Setting:
-    """How a problem of the suite is run."""
-
-    basis: Choice
-    samples: tuple[Count, ...]
-
-
-@dataclass(frozen=True)
-class Trend:
-    """A problem of the suite at several ``values`` of its option ``vary``."""
-
-    problem: str
-    options: dict[str, Any]
-    vary: str
-    values: tuple[Count, ...]
-    samples: Count
+def entries_of(rules: Rules, chosen: Mapping[str, Problem | str] | None) -> list[Entry]:
+    """Those of the ``chosen`` problems or of the whole suite, and then the points of trends."""
+    if chosen is None:
+        entries = [_listed(name, setting) for name, setting in rules.suite.items()]
+        exact = [_listed(name, s, EXACTNESS) for name, s in rules.linear_quadratic.items()]
+    else:
+        found = (entry for name, given in chosen.items() for entry in _chosen(rules, name, given))
+        entries, exact = list({entry.name: entry for entry in found}.values()), []
+    points = (p for entry in entries for t in _trends(rules, entry) for p in _points(t, entry))
+    return [*entries, *exact, *points]
 
 
-@dataclass(frozen=True)
-class Rules:
-    """The keys of conf/leaderboard.yaml that are the same for every estimator and problem."""
-
-    trials: Count
-    region_paths: Annotated[int, 2]
-    rollouts: Annotated[int, 2]
-    suite: dict[str, Setting]
-    trends: tuple[Trend, ...] | None
-
-    def contests(self, problems: Mapping[str, Problem] | None) -> list[Contest]:
-        """Those of ``problems``, or of the whole suite, and then the points of their trends."""
-        if problems is None:
-            problems = {name: problem_of(name) for name in self.suite}
-        contests = {name: self._contest(name, problem) for name, problem in problems.items()}
-        trends = (trend for trend in self.trends or () if trend.problem in contests)
-        points = [point for trend in trends for point in _points(trend, contests[trend.problem])]
-        return [*contests.values(), *points]
-
-    def _contest(self, name: str, problem: Problem) -> Contest:
-        setting = self.suite.get(name) or Setting(default_basis(problem, MOST_FUNCTIONS), _SAMPLES)
-        return Contest(name, problem, built("basis", setting.basis), tuple(sorted(setting.samples)))
+def _trends(rules: Rules, entry: Entry) -> list[Trend]:
+    """Unless the user gave trends, a problem from outside the suite has those of edition 1."""
+    is_as_shipped = rules.trends == rules_of(rules.edition).trends
+    trends = rules_of(1).trends if is_as_shipped and not entry.is_from_suite else rules.trends
+    names = (entry.name, entry.setting.problem and entry.setting.problem.name)
+    return [trend for trend in trends or () if trend.problem in names]
 
 
-def _points(trend: Trend, contest: Contest) -> list[Contest]:
+def _listed(name: str, setting: Setting, study: str | None = None) -> Entry:
+    return Entry(name, problem_of(setting.problem or name), setting, True, study)
+
+
+def _chosen(rules: Rules, name: str, given: Problem | str) -> Iterator[Entry]:
+    """A bare name picks the suite's entries of that name or problem.
+
+    Any other problem runs as it does in edition 1, so that a stored check of it keeps passing.
+    """
+    listed = [
+        _listed(key, setting)
+        for key, setting in rules.suite.items()
+        if given in (key, setting.problem and setting.problem.name)
+    ]
+    yield from listed
+    if not listed:
+        problem, setting = problem_of(given), rules.suite.get(name)
+        if setting is None or setting.problem:
+            setting = rules_of(1).suite.get(name)
+        setting = setting or Setting(default_basis(problem, MOST_FUNCTIONS), _SAMPLES)
+        yield Entry(name, problem, setting, is_from_suite=False)
+
+
+def _points(trend: Trend, entry: Entry) -> list[Entry]:
     """A user's own problem under a built-in name has only ``steps`` that we know how to vary."""
     validation.one_of("trends.vary", trend.vary, _VARIED)
-    if _are_alike(contest.problem, make_problem(trend.problem)):
-        settings = ({**trend.options, trend.vary: value} for value in trend.values)
-        problems = [make_problem(trend.problem, **options) for options in settings]
+    name = entry.setting.problem.name if entry.setting.problem else entry.name
+    if entry.is_from_suite or _are_alike(entry.problem, make_problem(name)):
+        own = entry.setting.problem.options if entry.setting.problem else {}
+        settings = ({**own, **trend.options, trend.vary: value} for value in trend.values)
+        problems = [make_problem(name, **options) for options in settings]
     elif trend.vary == "steps":
-        problems = [_with_steps(contest.problem, steps) for steps in trend.values]
+        problems = [_with_steps(entry.problem, steps) for steps in trend.values]
     else:
         problems = []
-    return [
-        Contest(trend.problem, p, contest.basis, (trend.samples,), trend.vary) for p in problems
-    ]
+    setting = replace(entry.setting, samples=(trend.samples,))
+    return [replace(entry, problem=p, setting=setting, study=trend.vary) for p in problems]
 
 
 def _are_alike(problem: Problem, other: Problem) -> bool:

@@ -1,0 +1,138 @@
+"""Measures estimators on one entry of the suite, with the sweep that `compare` runs."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from fkrepro.core.accuracy import ConfidenceRegion, path_region
+from fkrepro.core.estimator import AnyEstimator
+from fkrepro.core.interfaces import GroundTruth, Policy
+from fkrepro.core.problem import ON_POLICY
+from fkrepro.errors import FkreproError
+from fkrepro.execution.checkpoints import Checkpoints
+from fkrepro.execution.engine import Engine
+from fkrepro.execution.resuming import run_pieces
+from fkrepro.registry.catalogue import built, ground_truth
+from fkrepro.results.names import BEST_FIT
+from fkrepro.results.table import DIVERGED, Table
+from fkrepro.solvers.solution import load_solution
+from fkrepro.studies.leaderboard.best_fit import BestFit, best_fit_of_rollouts
+from fkrepro.studies.leaderboard.edition import FOLDER, Rules
+from fkrepro.studies.leaderboard.gaps import Gaps
+from fkrepro.studies.leaderboard.suite import EXACTNESS, Entry
+from fkrepro.studies.reference import rollout_region
+from fkrepro.studies.sweep import Piece, Sweep
+from fkrepro.studies.sweep_run import run_sweep
+from fkrepro.studies.timing import seconds_per_pass
+
+
+@dataclass(frozen=True)
+class Contest:
+    """An entry under the rules, and where its work runs. Its methods take names of entrants."""
+
+    entry: Entry
+    entrants: Mapping[str, AnyEstimator]
+    rules: Rules
+    seed: int
+    engine: Engine
+    checkpoints: Checkpoints | None = None
+
+    def prepare(self) -> None:
+        """Refuse now what would fail after long work on other contests."""
+        try:
+            self._sweep(self.entrants).require_memory(self.engine)
+            _ = self._policy
+        except FkreproError as error:
+            raise FkreproError(f"{error} (In {self.entry}.)") from error
+
+    def errors(self, names: Collection[str]) -> Table:
+        """A sweep's table, with the reference's ``noise_floor`` after each row's ``cause``."""
+        sweep, region = self._sweep(names), self._region
+        title = f"{self.entry}, {len(names)} estimators"
+        table = run_sweep(sweep, self._policy, region, self.engine, self.checkpoints, title)
+        rows = table.rows
+        if BEST_FIT in names and self._truth is None:
+            best, size = best_fit_of_rollouts(region, sweep.space([0])), sweep.sizes[0]
+            cells = product(sweep.drifts, sweep.samples, range(sweep.trials))
+            rows = [(d, BEST_FIT, size, count, trial, best, "") for d, count, trial in cells] + rows
+        return Table((*table.columns, "noise_floor"), [(*r, region._noise_floor) for r in rows])
+
+    def gaps(self, names: Sequence[str], errors: Table) -> Iterator[tuple[Any, ...]]:
+        """``drift, estimator, gap, standard_error, optimum``. ``errors`` tells who diverged."""
+        trials = self.entry.setting.gap_trials
+        trials = min(1 if trials is None else trials, self.rules.trials)
+        if self._truth is None or not trials:
+            return
+        samples = max(self.entry.setting.samples)
+        cube = errors.where(samples=samples).cube("rae", "drift", "estimator", "trial")
+        first = cube[:, [errors.levels("estimator").index(name) for name in names], :trials]
+        measure = Gaps(self.entry.problem, self._truth, self.rules.rollouts, self.seed)
+        for drift, own in zip(errors.levels("drift"), first.max(axis=-1), strict=True):
+            # A failure is NaN. A diverged fit's policy is chaotic, so its gap counts as infinite.
+            gaps = {name: (rae * np.inf,) * 2 for name, rae in zip(names, own, strict=True)}
+            sweep = self._sweep([n for n, rae in zip(names, own, strict=True) if rae <= DIVERGED])
+            if sweep.estimators:
+                pieces = [Piece(drift, samples, range(trial, trial + 1)) for trial in range(trials)]
+                work, title = partial(measure.of_fits, sweep), f"{self.entry}, {len(names)} gaps"
+                done = run_pieces(work, pieces, self.engine, self.checkpoints, title)
+                by_trial = np.stack([arrays["gaps"] for arrays in done.values()], axis=1)
+                gaps |= dict(zip(sweep.estimators, map(_mean_gap, by_trial), strict=True))
+            yield from ((drift, name, *gap, measure.optimum) for name, gap in gaps.items())
+
+    def seconds(self, names: Collection[str]) -> dict[str, float]:
+        """The time of one backward pass of each."""
+        return seconds_per_pass(self._sweep(names), self._policy)
+
+    def _sweep(self, names: Collection[str]) -> Sweep:
+        problem, setting = self.entry.problem, self.entry.setting
+        best = {BEST_FIT: BestFit(self._truth)} if BEST_FIT in names and self._truth else {}
+        return Sweep(
+            problem,
+            {**best, **{name: e for name, e in self.entrants.items() if name in names}},
+            bases=(built("basis", setting.basis),),
+            drifts=setting.drifts or (ON_POLICY, *problem.sampling_drifts),
+            samples=tuple(sorted(setting.samples)),
+            trials=1 if self.entry.study == EXACTNESS else self.rules.trials,
+            seed=self.seed,
+            is_contest=True,
+        )
+
+    @cached_property
+    def _truth(self) -> GroundTruth | None:
+        return None if self.entry.setting.policy else ground_truth(self.entry.problem)
+
+    @cached_property
+    def _policy(self) -> Policy:
+        if self._truth is not None:
+            return self._truth.policy
+        return load_solution(FOLDER / str(self.entry.setting.policy), self.entry.problem).policy
+
+    @cached_property
+    def _region(self) -> ConfidenceRegion:
+        problem, size = self.entry.problem, self.rules.reference
+        if self._truth is not None:
+            return path_region(problem, self._truth, paths=self.rules.region_paths, seed=self.seed)
+        return rollout_region(
+            problem,
+            self._policy,
+            self.engine,
+            self.checkpoints,
+            paths=size.paths,
+            rollouts=size.rollouts,
+            seed=self.seed,
+            title=f"{self.entry}, reference",
+        )
+
+
+def _mean_gap(by_trial: Any) -> tuple[float, float]:
+    """From each trial's gap and standard error. With several trials, their spread is the error."""
+    gaps, errors = by_trial.T
+    if len(gaps) == 1 or not np.isfinite(gaps).all():
+        return float(gaps.max()), float(errors.max())
+    among_trials = gaps.var(ddof=1) / len(gaps)
+    # All trials meet the same rollouts, so that part of the error does not average away.
+    return float(gaps.mean()), float(np.sqrt(among_trials + np.mean(errors**2)))

@@ -1,0 +1,129 @@
+# Edition 2. It is frozen: a change to this file, or to a policy beside it, makes a new edition.
+edition: 2
+estimators: # those that always take part
+  [taylor_noiseless, taylor_reestimate, em_noiseless, em_noisy, exact_expectation,
+   multi_step, control_variate, taylor_lambda, implicit, z_regression]
+trials: 10 # independent repeats of each fit
+margin: 0.1 # the share by which an error must be larger before it counts as worse
+region_paths: 1000 # fresh paths on which errors are measured against a ground truth
+rollouts: 32 # paths on which a policy's gap is measured
+reference: {paths: 2000, rollouts: 64} # where there is no ground truth
+
+# Each entry stands for one difficulty. It is sampled in two ways, and each way is a contest.
+# An entry is kept if its best fit's RAE lies between round-off and 0.25, whoever wins it. The
+# quadcopter fails that rule with 0.35. The second ways were added after the estimators had run on
+# the first, for every entry alike, because too few contests left room above the best fit.
+#
+# Every start is spread by about a quarter of what the noise adds over the horizon. Otherwise the
+# first steps' samples would nearly coincide, and a policy's gap would test only extrapolation.
+#
+# `policy` is a stored policy whose rollouts are the reference. Without it, the optimal policy is
+# judged against its ground truth. `gap_trials` is the number of trials whose gap is measured.
+suite:
+  scalar:
+    difficulty: a kink in the running cost
+    problem: {name: scalar_nonlinear, x0_spread: 0.6}
+    drifts: [optimal, suboptimal]
+    basis: {name: chebyshev, degree: 6}
+    samples: [1000]
+    gap_trials: 3
+  scalar_coarse:
+    difficulty: a coarse step
+    problem: {name: scalar_nonlinear, x0_spread: 0.6, steps: 25}
+    drifts: [optimal, kick]
+    basis: &splines {name: additive, degree: 13, splines: true, penalty: 1.0e-5}
+    samples: [1000]
+    gap_trials: 3
+  volatility:
+    difficulty: a kink in the terminal cost, and noise that depends on the control
+    problem: {name: uncertain_volatility, x0_spread: 0.04}
+    drifts: [optimal, kick]
+    basis: *splines
+    samples: [1000]
+    gap_trials: 3
+  obstacle:
+    difficulty: a barrier, at two distances off-policy
+    problem: &obstacle {name: obstacle, x0_spread: 0.1}
+    drifts: [kick_0.25, kick_1]
+    basis: {<<: *splines, pairs: all, pair_degree: 7}
+    samples: [1000]
+    gap_trials: 3
+  obstacle_few:
+    difficulty: few samples
+    problem: *obstacle
+    drifts: [optimal, kick]
+    basis: {name: chebyshev, degree: 4}
+    samples: [60]
+    gap_trials: 3
+  metastable:
+    difficulty: high barriers
+    problem: {name: metastable_wells, x0_spread: 0.25, steps: 100}
+    drifts: [optimal, kick]
+    basis: *splines
+    samples: [1000]
+    gap_trials: 3
+  symmetric:
+    difficulty: a ridge between two goals
+    problem: {name: symmetric_wells, x0_spread: 0.25, steps: 100}
+    drifts: [optimal, kick_0.25]
+    basis: *splines
+    samples: [1000]
+    gap_trials: 3
+  shallow:
+    difficulty: 50 states
+    problem: {name: shallow_wells, x0_spread: 0.18, steps: 25}
+    drifts: [optimal, zero_control]
+    basis: {name: additive, degree: 4}
+    samples: [1000]
+    gap_trials: 3
+  hjb_coarse:
+    difficulty: a coarse step, and a value that is no sum over axes
+    problem: {name: hjb_log, dim: 10, x0_spread: 0.35, steps: 5}
+    drifts: [optimal, kick_0.25]
+    basis: {name: additive, degree: 4, terminal_cost: true}
+    samples: [1000]
+    gap_trials: 3
+  hjb_100:
+    difficulty: 100 states
+    problem: {name: hjb_log, x0_spread: 0.35}
+    drifts: [optimal, kick]
+    basis: {name: additive, degree: 2}
+    samples: [1000]
+    gap_trials: 3
+  merton:
+    difficulty: noise that depends on nine controls
+    problem:
+      name: merton
+      steps: 30
+      x0_spread: [0.6, 0.05, 0.04, 0.06, 0.08, 0.1, 0.09, 0.055, 0.1, 0.04]
+    drifts: [optimal, kick]
+    basis: {name: additive, degree: 2, pairs: all, terminal_cost: true}
+    samples: [1000]
+    gap_trials: 0 # a search over nine controls for every estimator would take too long
+  coupled:
+    difficulty: 20 coupled states, with no ground truth
+    problem: {name: coupled_wells, x0_spread: 0.14}
+    policy: 2-coupled.npz
+    drifts: [optimal, kick]
+    basis: {name: additive, degree: 4}
+    samples: [1000]
+  funnel:
+    difficulty: a value that is far from a sum over axes, with no ground truth
+    problem: {name: funnel, x0_spread: 0.25, steps: 25}
+    policy: 2-funnel.npz
+    drifts: [optimal, kick]
+    basis: {name: additive, degree: 2, pairs: all, terminal_cost: true}
+    samples: [1000]
+
+# These give the line "exact on LQ". They have one trial, and no part in the score.
+linear_quadratic:
+  cartpole_lqr: {basis: {name: chebyshev, degree: 2}, samples: [125]}
+  mass_chain:
+    problem: {name: mass_chain, masses: 3, steps: 50}
+    basis: {name: chebyshev, degree: 2}
+    samples: [125]
+
+# The error against Δt and against the dimension. They have no part in the score either.
+trends:
+  - {problem: scalar, vary: steps, values: [25, 50, 100, 200], samples: 500}
+  - {problem: shallow, options: {steps: 10}, vary: dim, values: [1, 3, 10, 30], samples: 500}

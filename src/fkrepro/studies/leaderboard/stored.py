@@ -1,0 +1,70 @@
+"""The rows of an edition's own estimators, which ship with the package and spare a newcomer's time.
+
+``python -m fkrepro.studies.leaderboard.stored FOLDER`` takes them from the results of a whole run.
+"""
+
+import json
+import shutil
+import sys
+from dataclasses import asdict, dataclass
+from importlib import metadata
+from pathlib import Path
+
+from fkrepro.errors import FkreproError
+from fkrepro.results import provenance
+from fkrepro.results.reader import read_csv
+from fkrepro.results.table import Table
+from fkrepro.studies.leaderboard.edition import EDITIONS, FOLDER, Rules, rules_of
+from fkrepro.studies.leaderboard.suite import Entry
+
+ROWS = FOLDER / "rows"
+_TABLES = ("leaderboard", "leaderboard_trends", "leaderboard_gaps")
+_KEY = "key.txt"
+
+
+def key_of(rules: Rules, seed: int) -> str:
+    """A digest of all that the rows depend on."""
+    inputs = [metadata.version("fkrepro"), seed, asdict(rules)]
+    return provenance.digest(json.dumps(inputs).encode())
+
+
+@dataclass(frozen=True)
+class StoredRows:
+    """The tables of a whole run, by name."""
+
+    tables: dict[str, Table]
+
+    @classmethod
+    def matching(cls, rules: Rules, seed: int) -> "StoredRows | None":
+        """None if they come from another seed, other rules or another version."""
+        if not (ROWS / _KEY).is_file() or (ROWS / _KEY).read_text().strip() != key_of(rules, seed):
+            return None
+        files = {name: ROWS / f"{name}.csv" for name in _TABLES}
+        return cls({name: read_csv(file.read_bytes(), file.name) for name, file in files.items()})
+
+    def of(self, entry: Entry) -> dict[str, Table] | None:
+        """The part of each table that belongs to ``entry``."""
+        if not entry.is_from_suite:
+            return None
+        own = {name: table.where(problem=entry.name) for name, table in self.tables.items()}
+        trends, problem = own.pop("leaderboard_trends"), entry.problem
+        if not entry.study:
+            return own
+        point = trends.where(study=entry.study, dim=problem.state_dim, steps=problem.steps)
+        return {"leaderboard_trends": point}
+
+
+def store(folder: Path) -> None:
+    """Keep the rows of ``folder``, if a run of the newest edition with no arguments made it."""
+    key, runs = key_of(rules_of(EDITIONS[-1]), seed=0), provenance.runs(folder)
+    config = runs[0]["config"] if runs else {}
+    if config.get("rules_sha256") != key or config["problems"] or config["estimators"]:
+        raise FkreproError(f"{folder} does not hold a run of 'fkrepro leaderboard' as it ships.")
+    ROWS.mkdir(exist_ok=True)
+    for name in _TABLES:
+        shutil.copyfile(folder / "data" / f"{name}.csv", ROWS / f"{name}.csv")
+    (ROWS / _KEY).write_text(f"{key}\n")
+
+
+if __name__ == "__main__":
+    store(Path(sys.argv[1]))

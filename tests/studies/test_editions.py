@@ -1,0 +1,81 @@
+"""The frozen suites, and the rows that ship with the newest."""
+
+import hashlib
+
+import numpy as np
+import pytest
+from support import ROOT
+
+import fkrepro as fk
+from fkrepro.results.reader import read_csv
+from fkrepro.studies.leaderboard import contest
+from fkrepro.studies.leaderboard.edition import FOLDER, rules_of
+from fkrepro.studies.leaderboard.stored import ROWS, StoredRows, store
+from fkrepro.studies.leaderboard.suite import entries_of
+
+COMMITTED = ROOT / "figures/leaderboard"
+FROZEN = {1: "116f7ae416df", 2: "4d966721c1ff"}
+
+
+@pytest.fixture
+def measured(monkeypatch):
+    """The names that each contest was asked to measure."""
+    asked, errors = [], contest.Contest.errors
+
+    def spy(self, names):
+        asked.append(list(names))
+        return errors(self, names)
+
+    monkeypatch.setattr(contest.Contest, "errors", spy)
+    return asked
+
+
+@pytest.mark.parametrize("edition", FROZEN)
+def test_an_edition_is_frozen(edition):
+    policies = [file.read_bytes() for file in sorted(FOLDER.glob(f"{edition}-*.npz"))]
+    digest = hashlib.sha256(b"".join([repr(rules_of(edition)).encode(), *policies]))
+    assert digest.hexdigest()[:12] == FROZEN[edition]
+
+
+def test_every_contest_keeps_the_rule_on_the_best_fit():
+    errors = read_csv((COMMITTED / "data/leaderboard.csv").read_bytes(), "leaderboard.csv")
+    contests = list(errors.where(estimator="best_fit").groups("problem", "drift"))
+    assert len(contests) == sum(len(setting.drifts) for setting in rules_of(2).suite.values()) >= 12
+    for key, trials in contests:
+        assert 1e-7 < np.exp(np.log(trials["rae"]).mean()) < 0.25, key
+
+
+def test_the_rows_that_ship_are_the_committed_results():
+    assert StoredRows.matching(rules_of(2), seed=0), "Run: nox -s leaderboard"
+    files = list(ROWS.glob("*.csv"))
+    assert len(files) == 3
+    for file in files:
+        assert file.read_bytes() == (COMMITTED / "data" / file.name).read_bytes()
+
+
+def test_stored_rows_serve_no_other_seed_suite_or_version(monkeypatch):
+    assert StoredRows.matching(rules_of(2), seed=1) is None
+    assert StoredRows.matching(rules_of(1), seed=0) is None
+    assert StoredRows.matching(rules_of(2, {"suite": {"scalar": {"samples": [9]}}}), 0) is None
+    (mine, *_) = entries_of(rules_of(2), {"scalar": fk.make_problem("scalar_nonlinear")})
+    assert StoredRows.matching(rules_of(2), seed=0).of(mine) is None
+    monkeypatch.setattr("importlib.metadata.version", lambda _: "9.0")
+    assert StoredRows.matching(rules_of(2), seed=0) is None
+
+
+def test_a_newcomer_gets_the_same_board_without_running_the_built_ins(measured):
+    keys = {
+        "estimators": {"mine": fk.make_estimator("taylor_lambda", lam=0.3)},
+        "problems": ["scalar_coarse"],
+        "workers": 1,
+    }
+    quick, whole = fk.leaderboard(**keys), fk.leaderboard(**keys, reuse=False)
+    assert [len(names) for names in measured] == [2, 12]
+    assert quick.errors["estimator"].tolist() == whole.errors["estimator"].tolist()
+    assert quick.scores["score"] == pytest.approx(whole.scores["score"], rel=1e-5)
+    assert quick.gaps["gap"] == pytest.approx(whole.gaps["gap"], rel=1e-3)
+
+
+def test_only_a_whole_run_is_stored():
+    with pytest.raises(fk.FkreproError, match="does not hold a run"):
+        store(ROOT / "tests/released/0.2.0/leaderboard")
