@@ -2,25 +2,31 @@
 
 It has two hidden SiLU layers of max(64, n + 10) units on (t, x), and a linear skip. Adam trains it
 on 128 antithetic paths, with a rate that falls from 0.01 along a cosine and gradients clipped to
-norm 1. JAX cannot trace NumPy, so the problems are written again here, and checked against ours.
+norm 1. Where the bounds of a control matter, a sigmoid keeps it within them. JAX cannot trace
+NumPy, so the problems are written again here, and checked against ours.
 """
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import microgrid
 import numpy as np
 from rotated_wells import DEPTHS, ROTATION, WEIGHTS
 
 import fkrepro as fk
 from fkrepro.core.interfaces import Policy
+from fkrepro.numerics.arrays import matvec
 
 Functions = tuple[Callable[..., Any], Callable[..., Any], Callable[..., Any]]
 """f(x, u), ℓ(x, u) and g(x)."""
 
 _PATHS, _RATE = 128, 0.01
+_BOUNDED = ("microgrid", "uncertain_volatility")
+_MUSCLE = 0.04  # the time constant of `reaching`
 
 
 def _square(v: Any) -> Any:
@@ -54,7 +60,29 @@ def _upright(x: Any) -> Any:
     return (x - jnp.array([0, np.pi, 0, 0])) ** 2 @ jnp.array([0, 9, 1, 0.5]) / 2
 
 
-def functions(name: str, problem: Any) -> Functions:
+def _merton(problem: Any, x: Any, u: Any) -> Any:
+    gain = (u * problem._premiums * x[:, 1:]).sum(axis=1, keepdims=True)
+    return jnp.hstack([gain, problem._reversions * (problem._means - x[:, 1:])])
+
+
+def _nothing(x: Any, u: Any = None) -> Any:
+    return 0 * x[:, 0]
+
+
+def _kick(name: str, problem: Any, u: Any, w: Any) -> Any:
+    """σW. No noise here depends on the state."""
+    match name:
+        case "reaching":
+            return u * w * jnp.array([0, 0, 0, 0.1 * 10**-0.3 / _MUSCLE])
+        case "uncertain_volatility":
+            return u * w
+        case "merton":
+            wealth = jnp.sqrt(_square(u) + 1e-12)[:, None]  # a root has no slope at zero
+            return jnp.hstack([wealth * w[:, :1], problem._volatilities * w[:, 1:]])
+    return w @ problem.diffusion.T
+
+
+def functions(name: str, problem: Any) -> Functions:  # noqa: C901
     """The problem of this name, in JAX."""
     match name:
         case "hjb_log":
@@ -92,14 +120,42 @@ def functions(name: str, problem: Any) -> Functions:
             return _quadcopter, lambda x, u: 2 + _square(u), lambda x: 2500 * _square(x - target)
         case "cartpole_swingup":
             return _swingup, lambda x, u: _upright(x) + 0.05 * _square(u), _upright
+        case "funnel":
+            return (
+                lambda x, u: 0.2**0.5 * u,
+                lambda x, u: _square(u) / 2,
+                lambda x: 4.5 * x[:, 0] + _square(x[:, 1:]) * jnp.expm1(-x[:, 0]) / 2,
+            )
+        case "microgrid":
+            return (
+                lambda x, u: microgrid.step(x, u, jnp)[0],
+                lambda x, u: microgrid.step(x, u, jnp)[1],
+                _nothing,
+            )
+        case "reaching":
+            return (
+                lambda x, u: jnp.hstack([x[:, 1:3], jnp.diff(jnp.hstack([x[:, 2:], u])) / _MUSCLE]),
+                lambda x, u: _square(u) / 30_000,
+                lambda x: _square((x - jnp.array([0.1, 0, 0, 0])) * jnp.array([1, 0.2, 0.02, 0])),
+            )
+        case "uncertain_volatility":
+            return (
+                lambda x, u: -(u**2) / 2,
+                _nothing,
+                lambda x: -jnp.clip(100 * jnp.exp(x[:, 0]) - 90, 0, 20),
+            )
+        case "merton":
+            return partial(_merton, problem), _nothing, lambda x: jnp.exp(-x[:, 0] / 2)
     return _wells(problem.depths, problem.weights, 2 if name == "symmetric_wells" else 1)
 
 
-def _require_same(problem: fk.Problem, f: Any, cost: Any, g: Any) -> None:
+def _require_same(problem: fk.Problem, f: Any, cost: Any, g: Any, kick: Any) -> None:
     rng = np.random.default_rng(0)
     x, u = rng.normal(size=(9, problem.state_dim)), rng.normal(size=(9, problem.control_dim))
     ours = problem.drift(0, x, u), problem.running_cost(0, x, u), problem.terminal_cost(x)
-    for theirs, expected in zip((f(x, u), cost(x, u), g(x)), ours, strict=True):
+    kicked = matvec(problem.noise_matrix(0, x, u), x) / problem.dt**0.5
+    pairs = zip((f(x, u), cost(x, u), g(x), kick(u, x)), (*ours, kicked), strict=True)
+    for theirs, expected in pairs:
         np.testing.assert_allclose(theirs, expected, rtol=1e-4, atol=1e-4)
 
 
@@ -121,13 +177,18 @@ def _first_weights(n: int, m: int, seed: int) -> Any:
 def train(name: str, problem: fk.Problem, seconds: float, seed: int) -> Policy:
     """The policy after ``seconds`` of CPU time. Compiling is not counted."""
     f, cost, g = functions(name, problem)
-    _require_same(problem, f, cost, g)
-    n, dt, sigma = problem.state_dim, problem.dt, problem.noise_matrix(0, problem.x0)
+    kick = partial(_kick, name, problem)
+    _require_same(problem, f, cost, g, kick)
+    n, dt, (low, high) = problem.state_dim, problem.dt, problem.control_bounds
+
+    def control(weights: Any, t: Any, x: Any) -> Any:
+        output = _network(weights, t, x)
+        return low + (high - low) * jax.nn.sigmoid(output) if name in _BOUNDED else output
 
     def mean_cost(weights: Any, key: Any) -> Any:
         def step(x: Any, inputs: Any) -> Any:
-            u = _network(weights, inputs[0], x)
-            return x + f(x, u) * dt + inputs[1] @ sigma.T, cost(x, u).mean() * dt
+            u = control(weights, inputs[0], x)
+            return x + f(x, u) * dt + kick(u, inputs[1]) * dt**0.5, cost(x, u).mean() * dt
 
         half = jax.random.normal(key, (problem.steps, _PATHS // 2, n))
         inputs = jnp.arange(problem.steps) * dt, jnp.concatenate([half, -half], axis=1)
@@ -156,5 +217,5 @@ def train(name: str, problem: fk.Problem, seconds: float, seed: int) -> Policy:
         state = jax.block_until_ready(
             update(state, k, float(_RATE * (1 + np.cos(np.pi * done)) / 2))
         )
-    network = jax.jit(_network)
+    network = jax.jit(control)
     return lambda i, x: np.asarray(network(state[0], i * dt, x), dtype=float)

@@ -177,3 +177,11 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and "
             f"{free / 2**30:,.1f} GiB is free. {remedy}"
         )
+
+
+def names(key: str, given: Any, *counts: int) -> list[str]:
+    """Texts for a plot. There must be as many as one of ``counts``."""
+    texts = [str(text) for text in np.ravel(given).tolist()]
+    if len(texts) not in counts:
+        raise FkreproError(f"{key}={given!r} has {len(texts)} names. Give {counts[0]}.")
+    return texts

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import fkrepro as fk
-from fkrepro.report import style
+from fkrepro.report import canvas, style
 from fkrepro.report.labels import labels_of
 from fkrepro.report.paper.heatmaps import draw_heatmaps
 from fkrepro.results.table import Table
@@ -41,7 +41,7 @@ def test_an_estimator_keeps_its_look_whatever_else_is_in_the_run():
 
 
 def test_long_labels_do_not_collide_in_figure_2():
-    figure = style.styled(draw_heatmaps)(errors(list(LONG)[:3], [3], [16]), LONG)
+    figure = canvas.styled(draw_heatmaps)(errors(list(LONG)[:3], [3], [16]), LONG)
     FigureCanvasAgg(figure).draw()
     texts = [*figure.texts, *(axes._left_title for axes in figure.axes)]
     boxes = [text.get_window_extent() for text in texts if text.get_text()]

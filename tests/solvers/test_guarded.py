@@ -11,7 +11,7 @@ import fkrepro as fk
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.control.scales import cheapest_state, control_reach
 from fkrepro.core.rollout import roll_out
-from fkrepro.solvers.guarded.survey import is_linear_quadratic, survey
+from fkrepro.solvers.guarded.structure import is_linear_quadratic, structure_of
 
 UNBOUNDED = ([-np.inf], [np.inf])
 
@@ -123,7 +123,7 @@ def test_the_terminal_cost_joins_the_basis_where_the_value_follows_it(tmp_path):
     assert_allclose(again.policy(2, np.ones(8)), solution.policy(2, np.ones(8)), rtol=1e-12)
 
 
-def test_gradient_steps_learn_what_noise_that_grows_with_the_state_does(tmp_path):
+def test_the_network_learns_what_noise_that_grows_with_the_state_does(tmp_path):
     """iLQR ignores this noise. The reference is the Riccati recursion that allows for it."""
     n, dt, level = 8, 0.2, 0.7
     a = 1.5 * (np.eye(n, k=1) - np.eye(n, k=-1))
@@ -147,7 +147,7 @@ def test_gradient_steps_learn_what_noise_that_grows_with_the_state_does(tmp_path
             + level**2 * dt * np.diag(p.diagonal())
         )
     solution = solve(problem)
-    assert set(solution.phases) == {"policy gradient"}
+    assert set(solution.phases) == {"network"}
     plan = SimpleNamespace(policy=solution.policy.rule.plan)
     before, after = (gap(problem, s, lambda i, x: -x @ gains[i].T) for s in (plan, solution))
     assert abs(after) < before / 3
@@ -155,7 +155,7 @@ def test_gradient_steps_learn_what_noise_that_grows_with_the_state_does(tmp_path
     solution.save(tmp_path / "policy.npz")
     loaded, far = fk.load_solution(tmp_path / "policy.npz", problem), np.full((1, n), 1e6)
     assert_allclose(loaded.policy(2, far), solution.policy(2, far), rtol=1e-12)
-    assert np.abs(loaded.policy(2, far) - plan.policy(2, far)).max() < 100
+    assert np.abs(loaded.policy(2, far) - plan.policy(2, far)).max() < 1000
 
 
 def measured(problem):
@@ -163,10 +163,10 @@ def measured(problem):
     return probes, roll_out(problem, lambda i, x: probes.rest, 32, 0, keep=32).states, rng
 
 
-def test_the_survey_finds_the_hidden_axes_and_the_goal():
+def test_it_finds_the_hidden_axes_and_the_goal():
     mixing = np.random.default_rng(0).normal(size=(6, 6))
     problem, own = wells(6, mixing=mixing, shift=50.0)
-    found = survey(*measured(problem))
+    found = structure_of(*measured(problem))
     recovered = np.abs(found.axes.matrix @ mixing)
     assert_allclose(np.sort(recovered, axis=1)[:, :-1], 0, atol=1e-4 * recovered.max())
     assert found.is_matched
@@ -185,6 +185,7 @@ def test_a_cost_that_falls_without_end_has_no_cheapest_state():
         {"running_cost": lambda t, x, u: square(u) + (t > 0.8) * np.abs(u[..., 0])},
         {"terminal_cost": lambda x: square(square(x)[..., None])},
         {"diffusion": lambda t, x: x[..., None]},
+        {"diffusion": lambda t, x, u: np.cos(u)},
         {"control_bounds": ([0], [np.inf])},
     ],
 )

@@ -106,7 +106,7 @@ def test_verdicts_follow_the_data():
         ([False, np.False_], "refuted"),
         ([True, None], "inconclusive"),
         ([False, None], "inconclusive"),
-        ([], "inconclusive"),
+        ([], "untestable"),
     ],
 )
 def test_a_verdict_follows_from_its_parts(parts, verdict):

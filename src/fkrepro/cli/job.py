@@ -74,7 +74,7 @@ class Job:
 
     def figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
         """Add ``NAME.png`` and ``NAME.pdf``."""
-        from fkrepro.report.style import render  # table1 need not wait for matplotlib
+        from fkrepro.report.canvas import render  # table1 need not wait for matplotlib
 
         for suffix, content in render(draw).items():
             self.file(f"{name}.{suffix}", content)

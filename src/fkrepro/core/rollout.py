@@ -15,6 +15,9 @@ from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array, empty_states, matvec
 from fkrepro.runtime import seeds
 
+SHOWN_PATHS = 200
+"""Paths that are kept for a plot: enough for its band of 90%."""
+
 
 @dataclass(frozen=True, eq=False)
 class Rollouts:

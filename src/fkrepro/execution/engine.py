@@ -16,6 +16,7 @@ from fkrepro.execution.pool import Pool
 from fkrepro.registry.loose_files import LooseFile, named_in
 from fkrepro.results.provenance import environment
 from fkrepro.runtime import pickling
+from fkrepro.runtime.progress import is_watched
 from fkrepro.runtime.threads import one_blas_thread
 
 Piece = TypeVar("Piece", bound=Hashable)
@@ -59,7 +60,7 @@ class Engine:
             results = self._elsewhere(work, pieces)
         else:
             results = ((piece, _attempt(work, piece)) for piece in pieces)
-        hidden = None if self._progress else True  # None shows the bar in a terminal only
+        hidden = not (self._progress and is_watched())
         yield from tqdm(results, title, len(pieces), leave=False, unit="piece", disable=hidden)
 
     def map(

@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fkrepro.report import curves, style
-from fkrepro.report.panels import Page, Panel, in_rows, laid_out, page_of_curves
+from fkrepro.report import canvas, curves, style
+from fkrepro.report.panels import Page, Panel, figure_of, in_rows, laid_out, page_of_curves
 from fkrepro.report.ranking import cell_title
 from fkrepro.results.table import Table
 
 _SIZES = ("basis", "basis_size", "samples")
 
 
-@style.styled
-def draw_comparison(ranking: Table, labels: Mapping[str, str], trials: int) -> Figure:
+@canvas.styled
+def draw_comparison(
+    ranking: Table, labels: Mapping[str, str], trials: int, ax: Axes | None = None
+) -> Figure:
     """Curves along the samples or the basis sizes, whichever are more. Else, intervals.
 
     ``labels`` has every estimator, in order.
@@ -21,9 +24,10 @@ def draw_comparison(ranking: Table, labels: Mapping[str, str], trials: int) -> F
     sizes = max(len(rows.levels("basis_size")) for _, rows in ranking.groups("basis"))
     samples = len(ranking.levels("samples"))
     if sizes == samples == 1:
-        return _intervals(_page(ranking, _SIZES, most=3), labels, trials)
+        return _intervals(_page(ranking, _SIZES, most=3), labels, trials, ax)
     x = "samples" if samples >= sizes else "basis_size"
-    return page_of_curves(_page(ranking, [c for c in _SIZES if c != x], most=4), x, labels, trials)
+    page = _page(ranking, [c for c in _SIZES if c != x], most=4)
+    return page_of_curves(page, x, labels, trials, ax)
 
 
 def _page(ranking: Table, columns: Sequence[str], most: int) -> Page:
@@ -42,14 +46,17 @@ def _page(ranking: Table, columns: Sequence[str], most: int) -> Page:
     return [row for _, rows in ranking.groups("drift") for row in in_rows(panels(rows), most)]
 
 
-def _intervals(page: Page, labels: Mapping[str, str], trials: int) -> Figure:
+def _intervals(page: Page, labels: Mapping[str, str], trials: int, ax: Axes | None) -> Figure:
     names, titles = list(labels), [style.plain(label) for label in labels.values()]
     line = 0.07 + 0.13 * max(title.count("\n") + 1 for title in titles)
     size = (style.PAGE_WIDTH, 0.3 + len(page) * (0.85 + line * len(names)))
-    figure = style.StyledFigure(size, layout="constrained")
-    for axes, panel, is_first in laid_out(figure, page):
+    if ax is None:
+        figure = canvas.new_figure(size)
+        figure.suptitle(curves.error_title(page[0][0].rows, trials), size=8)
+    else:
+        figure = figure_of(ax, page)
+    for axes, panel, is_first in laid_out(figure, page, ax):
         curves.draw_intervals(axes, panel.rows, names, panel.limits, trials)
         axes.set_yticks(range(len(names)), titles if is_first else [""] * len(names))
         axes.set_xlabel("RAE")
-    figure.suptitle(curves.error_title(page[0][0].rows, trials), size=8)
     return figure

@@ -1,5 +1,6 @@
 """Errors as curves with bands, or as intervals. Both take rows of a ranking."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,14 +10,16 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
-from fkrepro.report import style
-from fkrepro.report.numbers import number
+from fkrepro.report import canvas, style
+from fkrepro.report.numbers import magnitude, number
 from fkrepro.results.table import DIVERGED, Table, noise_floor
 
 # A logarithmic axis cannot show an error of zero.
 FLOOR = 1e-17
 # Good estimators often tie. Their markers are spread over this share of the axis, to stay visible.
 _DODGE = 0.06
+# Points between two lines of small text.
+_LINE = 7
 _BELOW_FLOOR: dict[str, Any] = {"color": "#E4E4E4", "linewidth": 0, "zorder": 0}
 
 
@@ -31,13 +34,18 @@ def error_limits(ranking: Table) -> tuple[float, float]:
     if floor := noise_floor(ranking):
         ends = np.append(ends, floor)
     margin = max(1.5, (ends.max() / ends.min()) ** 0.04)
-    return ends.min() / margin, ends.max() * margin**2
+    # The sizes of what diverged need room at the top.
+    lines = len(set(ranking["estimator"][~tame]))
+    return ends.min() / margin, ends.max() * margin ** (2 + 2 * lines)
 
 
 def draw_curves(
     axes: Axes, ranking: Table, x: str, names: Sequence[str], limits: tuple[float, float]
 ) -> None:
-    """Each estimator's mean against the column ``x``. A diverged mean is a cross at the top."""
+    """Each estimator's mean against the column ``x``. A diverged mean is a cross at the top.
+
+    The sizes of those that diverged at one level of ``x`` stand in a column below their crosses.
+    """
     levels = sorted(ranking.levels(x))
     span = max(levels[-1] / levels[0], 1.5)
     axes.set(xscale="log", yscale="log", ylim=limits)
@@ -49,11 +57,19 @@ def draw_curves(
     axes.grid(axis="y")
     if floor := noise_floor(ranking):
         axes.axhspan(limits[0], floor, **_BELOW_FLOOR)
+    looks, labelled = style.looks(names), Counter[float]()
     for index, name in enumerate(names):
-        rows, look = ranking.where(estimator=name), style.look(name)
+        rows, look = ranking.where(estimator=name), looks[name]
         if not rows.rows:
             continue
         at, mean, low, high = (rows[c][np.argsort(rows[x])] for c in (x, "rae", "low", "high"))
+        for level, size in zip(at[mean > DIVERGED], mean[mean > DIVERGED], strict=True):
+            below = (0, -5 - _LINE * labelled[level])
+            note = axes.annotate(
+                magnitude(size), (level, limits[1]), below, textcoords="offset points"
+            )
+            note.set(ha="center", va="top", size=6, color=look["color"], in_layout=False)
+            labelled[level] += 1
         tame, dodge = mean <= DIVERGED, _DODGE * ((index + 0.5) / len(names) - 0.5)
         at = at * span ** np.where(tame, dodge, 3 * dodge)
         axes.plot(at, np.where(tame, mean.clip(FLOOR), np.nan), **look)
@@ -73,8 +89,9 @@ def draw_intervals(
     axes.grid(axis="x")
     if floor := noise_floor(ranking):
         axes.axvspan(limits[0], floor, **_BELOW_FLOOR)
+    looks = style.looks(names)
     for index, name in enumerate(names):
-        row, look = ranking.where(estimator=name), style.look(name)
+        row, look = ranking.where(estimator=name), looks[name]
         mean, low, high, diverged = (row[c][0] for c in ("rae", "low", "high", "diverged"))
         if mean <= DIVERGED:
             if np.isfinite(high):
@@ -83,7 +100,8 @@ def draw_intervals(
         else:
             axes.plot(limits[1], index, "x", color=look["color"], clip_on=False)
         if diverged:
-            text, corner = f"{diverged} of {trials} diverged", (limits[1], index)
+            size = "" if mean <= DIVERGED else f", RAE {magnitude(mean)}"
+            text, corner = f"{diverged} of {trials} diverged{size}", (limits[1], index)
             note = axes.annotate(text, corner, (-6, 1), textcoords="offset points")
             note.set(ha="right", va="bottom" if mean <= DIVERGED else "center", size=6.5)
             note.set_color(style.GREY)
@@ -93,7 +111,8 @@ def legend_keys(
     ranking: Table, names: Sequence[str], labels: Mapping[str, str]
 ) -> list[tuple[Line2D, str]]:
     """A key for each estimator, and one for the crosses if there are any."""
-    keys = [(Line2D([], [], **style.look(n)), style.plain(labels.get(n, n))) for n in names]
+    looks = style.looks(names)
+    keys = [(Line2D([], [], **looks[n]), style.plain(labels.get(n, n))) for n in names]
     if (ranking["rae"] > DIVERGED).any():
         keys.append((Line2D([], [], color=style.GREY, marker="x", linestyle="none"), "diverged"))
     return keys
@@ -103,7 +122,7 @@ def figure_with_legend(keys: Sequence[tuple[Line2D, str]], height: float) -> Fig
     """A figure that leaves ``height`` inches above its legend."""
     handles, texts = zip(*keys, strict=True)
     size = (style.PAGE_WIDTH, height + style.legend_shape(texts)[1])
-    figure = style.StyledFigure(size, layout="constrained")
+    figure = canvas.new_figure(size)
     style.legend_below(figure, handles, texts)
     return figure
 

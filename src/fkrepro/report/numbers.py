@@ -1,7 +1,7 @@
 """How every table, sentence and figure writes a number."""
 
 from fkrepro.numerics.arrays import ROUND_OFF
-from fkrepro.results.table import DIVERGED
+from fkrepro.results.table import DIVERGED, OVERFLOWED
 
 # From here on, an exponent is easier to read than the digits.
 _LARGE = 1e6
@@ -28,3 +28,8 @@ def with_error(mean: float, standard_error: float, digits: int = 4) -> str:
     """As in 25.34 ± 0.012."""
     text = number(mean, digits)
     return f"{text} ± {number(standard_error, 2)}" if standard_error else text
+
+
+def magnitude(error: float) -> str:
+    """Of an error that diverged, only the first digit and the power of ten mean anything."""
+    return f"{error:.0e}".replace("e+0", "e").replace("e+", "e") if error < OVERFLOWED else "inf"

@@ -1,4 +1,4 @@
-"""A ranking as terminal text and as LaTeX."""
+"""A ranking as terminal text, as HTML and as LaTeX."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -6,7 +6,7 @@ from typing import Any
 
 from fkrepro.report.latex import latex_label, latex_text
 from fkrepro.report.numbers import number
-from fkrepro.report.text import aligned
+from fkrepro.report.text import aligned, html_table
 from fkrepro.results.table import DIVERGED, OVERFLOWED, Table, noise_floor
 
 _CELL = ("drift", "basis", "basis_size", "samples")
@@ -36,6 +36,24 @@ def ranking_as_text(ranking: Table, labels: Mapping[str, str], trials: int) -> s
         title = f"drift={cell['drift']}, {cell_title(cell, 'basis functions')}"
         blocks.append(f"{title}\n{aligned([header, *lines])}")
     return "\n\n".join([*blocks, _note(ranking)])
+
+
+def ranking_as_html(ranking: Table, labels: Mapping[str, str], trials: int) -> str:
+    """One line for each cell of a comparison, and one column for each estimator."""
+    cells = [column for column in _CELL if column in ranking.columns]
+    found = set(ranking.levels("estimator"))
+    names, lines = (
+        [name for name in {**labels, **dict.fromkeys(sorted(found))} if name in found],
+        [],
+    )
+    for cell, rows in ranking.groups(*cells):
+        shown = {name: f"{rae} ({rank})" for rank, name, rae, *_ in _rows(rows, trials)}
+        lines.append([*map(str, cell.values()), *(shown.get(name, "") for name in names)])
+    header = [*(c.replace("_", " ") for c in cells), *(labels.get(name, name) for name in names)]
+    floor = noise_floor(ranking)
+    about_floor = f" The reference's noise floor is {number(floor, 2)}." if floor else ""
+    note = f"The RAE over {trials} trials, and its rank. print() adds the intervals.{about_floor}"
+    return html_table(header, lines, note)
 
 
 def seconds_as_text(title: str, seconds: Mapping[str, float]) -> str:

@@ -1,53 +1,111 @@
 """The states and controls of one or two policies over time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from fkrepro import validation
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import Rollouts
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
-from fkrepro.report import curves, style
+from fkrepro.report import canvas, curves, style
 from fkrepro.report.numbers import with_error
 from fkrepro.report.paths import time_panels, time_rows, title_of
 
 _SINGLE_PATHS = 5
+# More panels than these are shown only on request.
+_MOST_STATES, _MOST_CONTROLS = 12, 4
 
 
-@style.styled
-def draw_rollouts(
-    problem: Problem, runs: Mapping[str, Rollouts], states: Sequence[int], controls: Sequence[int]
-) -> Figure:
-    """One panel for each of the ``states`` and ``controls``, with every run in it."""
-    shown = [("x", k) for k in states] + [("u", k) for k in controls]
-    if not shown:
-        raise FkreproError("states and controls are both empty. Choose at least one to show.")
-    keys = [
-        (Line2D([], [], **style.series(2 * k)), f"{name}: cost {_cost(run)}")
-        for k, (name, run) in enumerate(runs.items())
+class Run(NamedTuple):
+    """One policy's kept paths, and its cost on all its rollouts."""
+
+    name: str
+    paths: Rollouts
+    cost: float
+    standard_error: float
+
+
+class Panel(NamedTuple):
+    """Which state or control it shows."""
+
+    is_state: bool
+    number: int
+    title: str
+
+
+def panels(
+    problem: Problem, states: Any, controls: Any, state_names: Any, control_names: Any
+) -> list[Panel]:
+    """From the arguments of `Evaluation.plot`."""
+    found = [
+        *_panels("state", states, state_names, problem.state_dim, _MOST_STATES),
+        *_panels("control", controls, control_names, problem.control_dim, _MOST_CONTROLS),
     ]
-    figure = curves.figure_with_legend(keys, 0.3 + 1.9 * time_rows(len(shown)))
-    times, titles = problem.times, [title_of(f"{letter}{k + 1}") for letter, k in shown]
-    for axes, (letter, k) in zip(time_panels(figure, titles), shown, strict=True):
-        for index, run in enumerate(runs.values()):
-            if letter == "x":
-                _spread(axes, times, run.states[..., k], index)
-            else:  # a control is held over its step
-                held = run.controls[..., k].repeat(2, axis=0)
-                _spread(axes, times.repeat(2)[1:-1], held, index)
-        if letter == "u":
-            _bounds(axes, [bound[k] for bound in problem.control_bounds])
-    kept = next(iter(runs.values())).states.shape[1]
-    figure.suptitle(f"Median and middle 90% of {kept} paths, and a few single ones", size=8)
+    if not found:
+        raise FkreproError("states and controls are both empty. Choose at least one to show.")
+    return found
+
+
+@canvas.styled
+def draw_rollouts(
+    problem: Problem, runs: Sequence[Run], shown: Sequence[Panel], names: Any, ax: Axes | None
+) -> Figure:
+    """Every run in each panel. ``names`` replace those of the runs."""
+    usual = [run.name for run in runs]
+    texts = validation.names("policy_names", usual if names is None else names, len(runs))
+    keys = [
+        (Line2D([], [], **style.series(2 * k)), f"{style.plain(text, 40)}: cost {_cost(run)}")
+        for k, (text, run) in enumerate(zip(texts, runs, strict=True))
+    ]
+    if ax is None:
+        figure = curves.figure_with_legend(keys, 0.3 + 1.9 * time_rows(len(shown)))
+        grid = time_panels(figure, [panel.title for panel in shown])
+        kept = runs[0].paths.states.shape[1]
+        figure.suptitle(f"Median and middle 90% of {kept} paths, and a few single ones", size=8)
+    else:
+        figure = canvas.figure_of(ax, len(shown), "as with states=[0], controls=[]")
+        ax.set(xlabel="time $t$", title=shown[0].title)
+        ax.legend(*zip(*keys, strict=True))
+        grid = [ax]
+    for axes, panel in zip(grid, shown, strict=True):
+        _draw_panel(axes, problem, runs, panel)
     return figure
 
 
-def _cost(run: Rollouts) -> str:
-    return with_error(run.mean, run.standard_error, 5) if np.isfinite(run.mean) else "infinite"
+def _panels(kind: str, chosen: Any, names: Any, count: int, most: int) -> list[Panel]:
+    """``names`` has one for each of the ``count``, or one for each that is ``chosen``."""
+    listed = range(min(count, most)) if chosen is None else np.ravel(chosen).tolist()
+    numbers = [validation.count(f"{kind}s", k, minimum=0) for k in listed]
+    if any(k >= count for k in numbers):
+        raise FkreproError(f"{kind}s={chosen!r} is not valid. Use numbers from 0 to {count - 1}.")
+    letter = "x" if kind == "state" else "u"
+    titles = {k: title_of(f"{letter}{k + 1}") for k in numbers}
+    if names is not None:
+        given = validation.names(f"{kind}_names", names, count, len(numbers))
+        named = range(count) if len(given) == count else numbers
+        titles = dict(zip(named, map(style.plain, given), strict=True))
+    return [Panel(kind == "state", k, titles[k]) for k in numbers]
+
+
+def _draw_panel(axes: Axes, problem: Problem, runs: Sequence[Run], panel: Panel) -> None:
+    times, k = problem.times, panel.number
+    for index, run in enumerate(runs):
+        if panel.is_state:
+            _spread(axes, times, run.paths.states[..., k], index)
+        else:  # a control is held over its step
+            _spread(axes, times.repeat(2)[1:-1], run.paths.controls[..., k].repeat(2, 0), index)
+    if not panel.is_state:
+        _bounds(axes, [bound[k] for bound in problem.control_bounds])
+
+
+def _cost(run: Run) -> str:
+    return with_error(run.cost, run.standard_error, 5) if np.isfinite(run.cost) else "infinite"
 
 
 def _spread(axes: Axes, times: Array, series: Array, index: int) -> None:

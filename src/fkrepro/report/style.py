@@ -1,27 +1,23 @@
-"""The look that all figures share, and their rendering to bytes that repeat."""
+"""The look that all figures share."""
 
-import colorsys
 import hashlib
-import io
 import re
 import textwrap
-from collections.abc import Callable, Sequence
-from functools import wraps
-from itertools import cycle
-from typing import Any, ParamSpec
+from collections.abc import Sequence
+from itertools import cycle, product
+from typing import Any
 
-import matplotlib.style
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.backend_bases import RendererBase
+from matplotlib.colors import hsv_to_rgb, to_hex, to_rgb
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 from fkrepro.core.problem import ON_POLICY
+from fkrepro.numerics.arrays import Array
 
 AnyFigure = Figure | SubFigure
-Arguments = ParamSpec("Arguments")
 
 PAGE_WIDTH = 7.2
 """Inches across two columns of a journal."""
@@ -49,14 +45,20 @@ _LOOKS = {
     "z_regression": ("#A6A600", "X", _DASHES[3]),
     "best_fit": ("#888888", "|", _DASHES[0]),
 }
-# Any other estimator has a marker that is not wholly filled.
+# Any other estimator has a hollow marker.
 _OTHER_MARKERS = "osD^v<>pPX"
-_FILLS = ("none", "left", "right", "top", "bottom")
+_SPARE: Array = hsv_to_rgb(list(product(np.arange(24) / 24, (1, 0.55), (0.9, 0.65, 0.4))))
+# In Oklab, about the distance between our orange and our vermilion.
+_DISTINCT = 0.15
+_TO_CONES = np.array([[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.63]])
+_TO_OKLAB = np.array(
+    [[0.2105, 0.7936, -0.0041], [1.978, -2.4286, 0.4506], [0.0259, 0.7828, -0.8087]]
+)
 
 _KEY_WIDTH = 0.62
 """Inches that a legend's column takes beside its text."""
 
-_RC: dict[Any, Any] = {
+RC: dict[Any, Any] = {
     "font.size": 8,
     "axes.titlesize": 8,
     "axes.linewidth": 0.6,
@@ -75,50 +77,6 @@ _RC: dict[Any, Any] = {
     "savefig.dpi": 200,
     "pdf.fonttype": 42,  # journals reject Type 3 fonts
 }
-# Dates and version strings would make reruns differ.
-_METADATA: dict[str, dict[str, Any]] = {
-    "png": {"Software": None},
-    "pdf": {"CreationDate": None, "Creator": None, "Producer": None},
-}
-
-
-class StyledFigure(Figure):
-    """A figure that keeps our style when it is drawn later, and shows itself in a notebook."""
-
-    def draw(self, renderer: RendererBase) -> None:
-        with matplotlib.rc_context(_RC):  # ticks are made only now
-            super().draw(renderer)
-
-    def savefig(self, *arguments: Any, **options: Any) -> None:
-        with matplotlib.rc_context(_RC):
-            super().savefig(*arguments, **options)
-
-    def _repr_png_(self) -> bytes:
-        """IPython knows how to show a plain figure only once pyplot has been used."""
-        file = io.BytesIO()
-        self.savefig(file, format="png", dpi=120)
-        return file.getvalue()
-
-
-def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
-    """For a drawing that a user may call outside `render`. It leaves their settings alone."""
-
-    @wraps(draw)
-    def in_style(*arguments: Arguments.args, **options: Arguments.kwargs) -> Figure:
-        with matplotlib.style.context(["default", _RC]):
-            return draw(*arguments, **options)
-
-    return in_style
-
-
-def render(draw: Callable[[], Figure]) -> dict[str, bytes]:
-    """The figure as PNG and PDF, by suffix. The user's matplotlibrc has no say."""
-    files = {suffix: io.BytesIO() for suffix in _METADATA}
-    with matplotlib.style.context(["default", _RC]):
-        figure = draw()
-        for suffix, file in files.items():
-            figure.savefig(file, format=suffix, metadata=_METADATA[suffix])
-    return {suffix: file.getvalue() for suffix, file in files.items()}
 
 
 def plain(text: str, width: int = 28) -> str:
@@ -146,7 +104,7 @@ def _wrap_around_formulas(text: str, width: int) -> str:
 
 def inches(text: str) -> float:
     """The width of what `plain` returned, in the figures' font."""
-    font = FontProperties(size=_RC["font.size"])
+    font = FontProperties(size=RC["font.size"])
     widths = (
         text_to_path.get_text_width_height_descent(line, font, "$" in line.replace(r"\$", ""))[0]
         for line in text.splitlines()
@@ -154,20 +112,44 @@ def inches(text: str) -> float:
     return max(widths, default=0) / 72
 
 
-def look(estimator: str) -> dict[str, Any]:
-    """An estimator's colour, marker and dashes. They follow from its name alone."""
-    if estimator in _LOOKS:
-        return dict(zip(("color", "marker", "linestyle"), _LOOKS[estimator], strict=True))
-    hue, light, shape, fill, dashes = hashlib.sha256(estimator.encode()).digest()[:5]
-    return {
-        "color": colorsys.hls_to_rgb(hue / 256, 0.25 + light / 1280, 0.75),
-        "marker": _OTHER_MARKERS[shape % len(_OTHER_MARKERS)],
-        "linestyle": _DASHES[dashes % len(_DASHES)],
-        "fillstyle": _FILLS[fill % len(_FILLS)],
-        "markerfacecoloralt": "white",
-        "markeredgewidth": 0.7,
-        "markersize": 5.5,
+def looks(estimators: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """The colour, marker and dashes of each estimator in one figure.
+
+    A look follows from the name, so that it is the same in every figure. Only if two colours
+    would be hard to tell apart does the later estimator get another.
+    """
+    keys = ("color", "marker", "linestyle")
+    found: dict[str, dict[str, Any]] = {
+        name: dict(zip(keys, _LOOKS[name], strict=True)) for name in estimators if name in _LOOKS
     }
+    usual = _SPARE[_distances([colour for colour, _, _ in _LOOKS.values()]) >= _DISTINCT]
+    for name in (name for name in estimators if name not in _LOOKS):
+        shade, shape, dashes = hashlib.sha256(name.encode()).digest()[:3]
+        colour, taken = usual[shade % len(usual)], [look["color"] for look in found.values()]
+        if _distances(taken, colour[None]) < _DISTINCT:
+            colour = _SPARE[_distances(taken).argmax()]
+        found[name] = {
+            "color": to_hex(tuple(colour)),
+            "marker": _OTHER_MARKERS[shape % len(_OTHER_MARKERS)],
+            "linestyle": _DASHES[dashes % len(_DASHES)],
+            "markerfacecolor": "white",
+            "markeredgewidth": 0.9,
+            "markersize": 5,
+        }
+    return found
+
+
+def _distances(taken: Sequence[str], colours: Array = _SPARE) -> Array:
+    """From each of ``colours`` to the nearest that is ``taken``, or to the white of the page."""
+    others = _perceived(np.array([to_rgb(colour) for colour in ("white", *taken)]))
+    distances: Array = np.linalg.norm(_perceived(colours)[:, None] - others, axis=-1).min(axis=1)
+    return distances
+
+
+def _perceived(rgb: Array) -> Array:
+    """Ottosson's Oklab, in which equal distances look about equally large."""
+    coordinates: Array = np.cbrt(rgb**2.2 @ _TO_CONES.T) @ _TO_OKLAB.T
+    return coordinates
 
 
 def series(index: int) -> dict[str, Any]:

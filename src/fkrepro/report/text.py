@@ -1,7 +1,8 @@
-"""Tables as Markdown, LaTeX and terminal text. A user's text stays text in each."""
+"""Tables as Markdown, LaTeX, HTML and terminal text. A user's text stays text in each."""
 
+import html
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from fkrepro.report.latex import latex_label, latex_math
 
@@ -56,3 +57,15 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     rows = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], caption: str = "") -> str:
+    """For a notebook. Every cell is text, so MathJax is told to leave its dollar signs alone."""
+
+    def line(cells: Sequence[str], tag: str) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    head = f"<thead>{line(header, 'th')}</thead>" if header else ""
+    body = "".join(line(row, "td") for row in rows)
+    note = f'<caption style="caption-side: bottom">{html.escape(caption)}</caption>' * bool(caption)
+    return f'<table class="tex2jax_ignore mathjax_ignore">{note}{head}<tbody>{body}</tbody></table>'

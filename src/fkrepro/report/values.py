@@ -14,7 +14,7 @@ from fkrepro import validation
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, lattice
-from fkrepro.report import style
+from fkrepro.report import canvas, style
 
 _POINTS = {1: 201, 2: 61}
 _ERROR = r"error $\tilde{V} - V^*$"
@@ -22,13 +22,15 @@ _FITTED: dict[str, Any] = {"color": style.VERMILION, "linestyle": (0, (4, 2))}
 _TRUE: dict[str, Any] = {"color": "black", "linestyle": "-"}
 
 
-@style.styled
+@canvas.styled
 def draw_value(
     value: Callable[[int, Array], Array],
     truth: GroundTruth | None,
     states: Array,
     times: Array,
     steps: Sequence[int] | None = None,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """One column for each of ``steps``: Ṽᵢ and V*ᵢ above, and their difference below.
 
@@ -37,27 +39,39 @@ def draw_value(
     dim = states.shape[-1]
     _check(dim, truth)
     shown, rows = _steps(steps, len(times) - 1), 1 if truth is None else 2
-    size = (min(0.8 + 2.2 * len(shown), style.PAGE_WIDTH), 0.6 + (1.4 + 0.2 * dim) * rows)
-    figure = style.StyledFigure(size, layout="constrained")
-    grid = figure.subplots(rows, len(shown), sharex="col", squeeze=False)
+    usual = ["state $x$"] if dim == 1 else ["state $x_1$", "state $x_2$"]
+    own = None if names is None else map(style.plain, validation.names("state_names", names, dim))
+    across, *up = own or usual
+    if ax is None:
+        figure, grid = _panels(rows, len(shown), dim)
+    else:
+        figure = canvas.figure_of(ax, rows * len(shown), "as with steps=[10] and no truth")
+        grid = np.array([[ax]])
     for column, i in zip(grid.T, shown, strict=True):
         x = _points(states[i])
         fitted = np.ma.masked_invalid(value(i, x))
         true = None if truth is None else np.asarray(truth.value(i, x))
         (_curves if dim == 1 else _contours)(column, x, fitted, true)
         column[0].set_title(f"step {i}, $t$ = {times[i]:.3g}")
-        column[-1].set_xlabel("state $x$" if dim == 1 else "state $x_1$")
+        column[-1].set_xlabel(across)
         if not fitted.count():
             column[0].text(0.5, 0.5, "the fit overflowed", ha="center", color=style.VERMILION).set(
                 transform=column[0].transAxes, backgroundcolor="white"
             )
-    titles = ("value", _ERROR) if dim == 1 else ("state $x_2$",) * 2
+    titles = ("value", _ERROR) if dim == 1 else up * 2
     for axes, title in zip(grid[:, 0], titles, strict=False):
         axes.set_ylabel(title)
+    return figure
+
+
+def _panels(rows: int, columns: int, dim: int) -> tuple[Figure, Any]:
+    """A second row means that the truth is shown."""
+    width = min(0.8 + 2.2 * columns, style.PAGE_WIDTH)
+    figure = canvas.new_figure((width, 0.6 + (1.4 + 0.2 * dim) * rows))
     keys = {r"fitted value $\tilde{V}$": _FITTED, "true value $V^*$": _TRUE}
     handles = [Line2D([], [], **look) for look in keys.values()]
     style.legend_below(figure, handles[:rows], list(keys)[:rows])
-    return figure
+    return figure, figure.subplots(rows, columns, sharex="col", squeeze=False)
 
 
 def _check(dim: int, truth: object) -> None:

@@ -33,7 +33,7 @@ _SOLVER_OUTCOMES = {
 }
 # A release can add rows to these files. The rows of the others follow from the settings.
 _MAY_GROW = ("claims", "sensitivity", "bias_variance", "policy_gaps", "policy_study", "leaderboard")
-_WORDING = ("statement", "criterion", "remark", "cause")
+_WORDING = ("statement", "criterion", "remark", "cause", "section")
 
 _Row = dict[str, Any]
 

@@ -1,4 +1,4 @@
-"""A plan with a correction in a basis: the policy that gradient steps improve."""
+"""A plan with a correction in a basis: the policy that `two_phase` improves."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,8 +15,8 @@ from fkrepro.solvers.ilqr.feedback import Feedback
 class Actor:
     """The plan plus θᵢᵀφ(x), clipped to the box. Each control has a row of θᵢ, if there are any.
 
-    If ``is_held``, the correction stays as it is past the edges of its samples. A polynomial
-    would grow there, and throw a rare path out for good.
+    If ``is_held``, the correction stays as it is past the edges of its samples. Only files
+    of release 0.2 have that.
     """
 
     plan: Feedback
@@ -33,14 +33,6 @@ class Actor:
             return np.zeros((len(x), self.plan.problem.control_dim))
         change: Array = self.corrections[i].value(self._features(i, x))[0].T
         return change
-
-    def pull_back(self, i: int, x: Array, slope: Array) -> Array:
-        """The gradient in x of slopeᵀu(x), where nothing is clipped or held."""
-        through: Array = slope @ self.plan.gains[i]
-        if self.corrections:
-            gradient = self.corrections[i].gradient(self._features(i, x))[0]
-            through += np.einsum("pj,jpk->pk", slope, gradient)
-        return through
 
     def _features(self, i: int, x: Array) -> Features:
         at = self.corrections[i].at(x[None, None])

@@ -9,6 +9,7 @@ from fkrepro.core.rollout import Rollouts, roll_out
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
+from fkrepro.solvers.merit import hides_ruin
 from fkrepro.solvers.pinned import FreePart
 from fkrepro.solvers.search import Search
 from fkrepro.solvers.task import Rule
@@ -49,6 +50,12 @@ def warn_of_trouble(search: Search, method: str, rule: Rule, fresh: Rollouts) ->
         warnings.warn(
             f"Every candidate of the method {method!r} failed, so the solution is its first "
             f"policy. Of the last candidate: {search.last_failure}",
+            stacklevel=3,
+        )
+    elif hides_ruin(search.task.problem, fresh.costs):
+        warnings.warn(
+            "The policy's costs have so heavy a tail that their mean cannot be trusted: a rare "
+            "ruin may outweigh all these rollouts. Bound the controls, or give them a cost.",
             stacklevel=3,
         )
     if search.interrupted:

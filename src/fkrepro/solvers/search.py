@@ -12,17 +12,25 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.control.scales import control_reach
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import DivergenceError, describe
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.runtime import seeds
 from fkrepro.solvers.ilqr.feedback import Feedback
 from fkrepro.solvers.ilqr.optimiser import Optimiser
 from fkrepro.solvers.ilqr.planner import best_feedback, improved_plans, starting_plans
+from fkrepro.solvers.merit import Merit, merit
 from fkrepro.solvers.task import Rule, Task
 
 Result = TypeVar("Result")
 
 # Paths with more states and steps average more noise each, and so fewer of them do.
 _SELECTION_ROLLOUTS, _LONG_PATH = 4096, 1500
+# A gain is noticeable from this share of the cost. For a cost with a large constant in it, that
+# share of ten deviations is enough.
+_NOTICEABLE, _DEVIATIONS = 1e-4, 10
+# iLQR needs some sweeps whatever `iterations` is, and gets more with each.
+_SWEEPS, _SWEEPS_PER_ITERATION = 10, 2
+# The paper's methods wander, so they may go this long without a gain, or a third of the budget.
+_PATIENCE = 8
 
 
 class Iteration(NamedTuple):
@@ -37,24 +45,17 @@ class Candidate(NamedTuple):
 
     rule: Rule
     costs: Array
+    merit: Merit
 
     @property
     def mean(self) -> float:
         return float(self.costs.mean())
 
-    @property
-    def rank(self) -> tuple[int, float]:
-        """Lower is better: first by the paths that escape, then by the cost of the others."""
-        finite = np.isfinite(self.costs)
-        return int((~finite).sum()), float(self.costs[finite].sum())
-
-    def gains_on(self, other: "Candidate") -> bool:
+    def gains_on(self, other: "Candidate", share: float = _NOTICEABLE) -> bool:
         """Whether it is better by enough to be worth another try of the same kind."""
-        # The spread is the yardstick for a cost with a large constant in it.
-        noticeable = max(
-            min(1e-4 * abs(other.mean), 1e-3 * other.costs.std()), 1e-8 * abs(self.mean)
-        )
-        return self.rank < other.rank and not other.mean - self.mean <= noticeable
+        size = min(abs(other.mean), _DEVIATIONS * other.costs.std())
+        is_close = other.mean - self.mean <= max(share * size, ROUND_OFF * abs(self.mean))
+        return self.merit < other.merit and not (is_close and self.merit[:2] == other.merit[:2])
 
 
 class _BudgetSpent(Exception):
@@ -77,17 +78,17 @@ class Search:
     @cached_property
     def plan(self) -> Feedback:
         """The best of iLQR's plans. Ctrl-C cuts its sweeps short."""
-        self._show("planning")
+        self.show("planning")
         optimiser, seed = Optimiser(self.probes), self.task.seed
-        plans = self.finish(lambda: starting_plans(optimiser, seed))
-        sweeps = 0 if self.interrupted else 10 + 2 * self.task.iterations
+        plans = starts = self.finish(lambda: starting_plans(optimiser, seed))
+        sweeps = 0 if self.interrupted else _SWEEPS + _SWEEPS_PER_ITERATION * self.task.iterations
         try:
             for sweep, improved in enumerate(improved_plans(optimiser, plans, sweeps), start=1):
                 plans = improved
                 self._bar.set_postfix_str(f"sweep {sweep}, noiseless cost {plans.costs.min():.6g}")
         except KeyboardInterrupt:
             self.interrupted = True
-        return self.finish(lambda: best_feedback(optimiser, plans, seed))
+        return self.finish(lambda: best_feedback(optimiser, plans, starts, seed))
 
     def run(self, method: Callable[["Search"], None]) -> None:
         """Let ``method`` offer candidates until it ends, the budget does, or Ctrl-C comes."""
@@ -101,12 +102,12 @@ class Search:
     def iterate(self, phase: str, make: Callable[[], Rule]) -> None:
         """`attempt` again and again, until it diverges or has long gained nothing."""
         stalled = 0
-        while stalled < max(8, self.task.iterations // 3) and not self._diverged:
+        while stalled < max(_PATIENCE, self.task.iterations // 3) and not self._diverged:
             stalled = 0 if self.attempt(phase, make) else stalled + 1
 
     def attempt(self, phase: str, make: Callable[[], Rule]) -> bool:
         """`offer` what ``make`` returns. If its paths or fits are not finite, it has diverged."""
-        self._show(phase)
+        self.show(phase)
         try:
             rule = make()
         except (DivergenceError, np.linalg.LinAlgError) as error:
@@ -117,12 +118,11 @@ class Search:
     def offer(self, phase: str, rule: Rule | None) -> bool:
         """Keep ``rule`` if it is the best so far. Returns whether it gained noticeably."""
         best = self.best
-        self.last = (
-            self.judge(rule) if rule else Candidate(best.rule, np.full_like(best.costs, np.inf))
-        )
+        failure = np.full_like(best.costs, np.inf)
+        self.last = self.judge(rule) if rule else self._candidate(best.rule, failure)
         if rule and (lost := np.isinf(self.last.costs).sum()):
             self.last_failure = f"{lost} of its {len(best.costs)} paths escaped or met NaN."
-        if self.last.rank < best.rank:
+        if self.last.merit < best.merit:
             self.best = self.last
         self.history.append(Iteration(self.last.mean, self.best.mean))
         self.phases.append(phase)
@@ -135,7 +135,7 @@ class Search:
         """The costs of ``rule`` on the shared noise."""
         problem, seed = self.probes.problem, seeds.derive_seed(self.task.seed, "selection")
         count = _SELECTION_ROLLOUTS // (2 if problem.state_dim * problem.steps > _LONG_PATH else 1)
-        return Candidate(rule, roll_out(problem, rule, count, seed, antithetic=True).costs)
+        return self._candidate(rule, roll_out(problem, rule, count, seed, antithetic=True).costs)
 
     def finish(self, work: Callable[[], Result]) -> Result:
         """Do short work without which there is no solution. Only a second Ctrl-C gives it up."""
@@ -147,7 +147,11 @@ class Search:
             self.interrupted = True
             return work()
 
-    def _show(self, phase: str) -> None:
+    def _candidate(self, rule: Rule, costs: Array) -> Candidate:
+        return Candidate(rule, costs, merit(self.task.problem, costs))
+
+    def show(self, phase: str) -> None:
+        """Bring the progress line up to date."""
         best = f"best cost {self.history[-1].best:.6g}" if self.history else ""
         self._bar.set_postfix_str(best, refresh=False)
         self._bar.set_description_str(phase)

@@ -2,25 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fkrepro.core.control.checked_policy import CheckedPolicy
 from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.fitting.space import Space
+from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Basis, plain_signature
 from fkrepro.core.problem import Problem
+from fkrepro.core.rollout import SHOWN_PATHS, roll_out
 from fkrepro.errors import FkreproError
 from fkrepro.files import PathLike
 from fkrepro.numerics.arrays import Array, spread_points
 from fkrepro.registry.catalogue import default_registry, make_basis
 from fkrepro.registry.problem_files import problem_of
+from fkrepro.report.text import html_table
+from fkrepro.runtime import seeds
+from fkrepro.runtime.threads import one_blas_thread
 from fkrepro.solvers.bases import BasisLabel
+from fkrepro.solvers.policy_value import fitted_value
 from fkrepro.solvers.search import Iteration
 from fkrepro.solvers.storage import archive, encoding, fingerprint
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +44,7 @@ class Provenance:
     controls: Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The best policy that a solver found.
 
@@ -41,21 +53,69 @@ class Solution:
         cost: The mean cost on fresh rollouts, which had no part in choosing the policy.
         standard_error: The standard error of ``cost``.
         history: ``(candidate, best)`` costs for each iteration, on the rollouts that chose.
-        initial_cost: The cost of the first policy on those same rollouts.
+        initial_cost: The cost of the first policy on those same rollouts. Compare it with
+            ``history``, and not with ``cost``.
         method: The method's name.
         interrupted: Whether Ctrl-C ended the search.
         phases: The part of the method that made each candidate of ``history``.
     """
 
-    policy: CheckedPolicy = field(repr=False)
+    policy: CheckedPolicy
     cost: float
     standard_error: float
-    history: tuple[Iteration, ...] = field(repr=False)
+    history: tuple[Iteration, ...]
     initial_cost: float
     method: str
     interrupted: bool
-    _provenance: Provenance = field(repr=False)
-    phases: tuple[str, ...] = field(default=(), repr=False)
+    _provenance: Provenance
+    phases: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Solution: {'; '.join(f'{key} {text}' for key, text in self._summary().items())}>"
+
+    def _repr_html_(self) -> str:
+        return html_table([], list(self._summary().items()))
+
+    def _summary(self) -> dict[str, str]:
+        """The first policy was measured on other rollouts than ``cost``, so they stay apart."""
+        best = self.history[-1].best if self.history else self.initial_cost
+        return {
+            "cost": f"{self.cost:.6g} ± {self.standard_error:.2g} on fresh rollouts",
+            "method": self.method + ", interrupted" * self.interrupted,
+            "search": f"from {self.initial_cost:.6g} to {best:.6g} on its own rollouts",
+        }
+
+    @cached_property
+    def value(self) -> ValueFunction:
+        """``value(i, x)`` is the policy's expected cost from step i on, near its own paths.
+
+        The first use fits it with the paper's Taylor estimators, which takes a few seconds.
+        """
+        with one_blas_thread():
+            return fitted_value(self.policy.problem, self.policy, seed=0)
+
+    def plot(
+        self,
+        states: Sequence[int] | None = None,
+        controls: Sequence[int] | None = None,
+        *,
+        state_names: Sequence[str] | None = None,
+        control_names: Sequence[str] | None = None,
+        policy_names: Sequence[str] | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """The policy's states and controls over time. The arguments are those of `Evaluation.plot`.
+
+        Returns:
+            A matplotlib figure.
+        """
+        from fkrepro.report import rollouts  # matplotlib is slow to import
+
+        problem, seed = self.policy.problem, seeds.derive_seed(0, "shown")
+        paths = roll_out(problem, self.policy, SHOWN_PATHS, seed, keep=SHOWN_PATHS)
+        panels = rollouts.panels(problem, states, controls, state_names, control_names)
+        runs = [rollouts.Run("policy", paths, self.cost, self.standard_error)]
+        return rollouts.draw_rollouts(problem, runs, panels, policy_names, ax)
 
     def solves(self, problem: Problem) -> bool:
         """Whether ``problem`` computes what the solved one does, along the solution's paths."""

@@ -20,6 +20,7 @@ from fkrepro.files import PathLike
 from fkrepro.registry.catalogue import built
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName
+from fkrepro.runtime.progress import is_watched
 from fkrepro.runtime.threads import one_blas_thread
 from fkrepro.runtime.tuning import keep_freed_memory
 from fkrepro.solvers import outcome
@@ -67,10 +68,10 @@ def solve(
         iterations: The most candidates to try, 25 by default. The search stops sooner when
             they no longer gain.
         basis: A registered name, whose degree the solver chooses, or a basis to use as it is.
-            By default ``guarded`` chooses among splines and polynomials, and the others use
+            By default ``guarded`` chooses between splines and a network, and the others use
             ``"chebyshev"``.
         rollouts: How many fresh paths measure the reported cost.
-        progress: Whether to show progress on a terminal.
+        progress: Whether to show progress in a terminal or a notebook.
         initial: A policy ``(i, x) -> u``, or an earlier solution or its file, to start from. The
             result costs no more than it, both on the rollouts that choose and on the fresh ones.
         estimator: For ``plain`` and ``two_phase``: a name or an estimator. The default is
@@ -103,7 +104,7 @@ def solve(
         rollouts=validation.count("rollouts", rollouts, minimum=2),
     )
     keep_freed_memory()
-    hidden = None if progress else True  # None hides the line when stderr is not a terminal
+    hidden = not (progress and is_watched())
     line = tqdm(desc="starting", bar_format=_PROGRESS, leave=False, disable=hidden)
     with one_blas_thread(), np.errstate(all="ignore"), line:
         search = Search(task, line)

@@ -19,6 +19,9 @@ from fkrepro.numerics.arrays import Array, spread_points
 Rule = Callable[[int, Array], Array]
 """A policy for states ``(count, n)``."""
 
+# A policy uses the slope of a fit, which needs more samples than its value does.
+_FEWEST_SAMPLES, _SAMPLES_PER_FUNCTION = 1024, 32
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -41,11 +44,6 @@ class Task:
     rollouts: int
 
     def __post_init__(self) -> None:
-        if self.problem._has_controlled_noise:
-            raise FkreproError(
-                "solve cannot yet handle a diffusion that depends on u. Improve a policy of your "
-                "own with sample_paths, backward_pass and taylor_q_policy."
-            )
         _check_memory(self.problem, self.spaces[-1], self.rollouts)
         with np.errstate(all="ignore"):
             _check_functions(self.problem)
@@ -56,7 +54,7 @@ class Task:
 
 def sample_count(space: Space) -> int:
     """How many samples a backward pass takes at each step."""
-    return max(1024, 32 * space.size)
+    return max(_FEWEST_SAMPLES, _SAMPLES_PER_FUNCTION * space.size)
 
 
 def _check_memory(problem: Problem, space: Space, rollouts: int) -> None:

@@ -20,10 +20,11 @@ from fkrepro.solvers.plain import fit_value, on_policy_paths
 from fkrepro.solvers.search import Search
 from fkrepro.solvers.task import Rule, Task, sample_count
 
-_BATCH = 256
-_STEPS_PER_ITERATION = 2
-# The size of a step of the controls, as a share of the first plan's.
-_ACTOR_RATE = 0.02
+# Judging a candidate costs more than a gradient step, so we take this many steps for each.
+_STEPS_PER_ITERATION, _BATCH = 2, 256
+# The size of a step of the controls, as a share of the first plan's. A control that the plan
+# does not use counts with a share of its range.
+_ACTOR_RATE, _LEAST_SIZE = 0.02, 1 / 100
 
 
 class GradientStep(Regression):
@@ -62,7 +63,7 @@ def _actors(search: Search) -> Iterator[Actor]:
     batch = on_policy_paths(task, first, sample_count(task.spaces[0]), 0)
     critic, actor = fit_value(task, batch), _as_actor(first, batch, task.spaces[0])
     controls = actor.plan.controls + [fit.coefficients[0, :, 0] for fit in actor.corrections]
-    size = np.sqrt(np.square(controls).mean(axis=0)) + search.probes.width / 100
+    size = np.sqrt(np.square(controls).mean(axis=0)) + _LEAST_SIZE * search.probes.width
     for k in count(1):
         batch = on_policy_paths(task, actor, _BATCH, k)
         critic = _critic_step(task, batch, critic)

@@ -5,18 +5,20 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
 
-from fkrepro.report.ranking import ranking_as_latex, ranking_as_text
-from fkrepro.report.text import aligned
+from fkrepro.report.ranking import ranking_as_html, ranking_as_latex, ranking_as_text
+from fkrepro.report.text import aligned, html_table
 from fkrepro.results.folder import save
 from fkrepro.results.table import Table, noise_floor
 from fkrepro.studies.ranking import rank
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _SHOWN_ROWS = 10
@@ -38,13 +40,19 @@ class Columns(dict[str, NDArray[Any]]):
         return cls({column: table[column] for column in table.columns})
 
     def __repr__(self) -> str:
-        rows = list(zip(*self.values(), strict=False))
-        shown = [
-            [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row]
-            for row in rows[:_SHOWN_ROWS]
-        ]
-        more = [["..."] * len(self)] * (len(rows) > _SHOWN_ROWS)
-        return f"{aligned([list(self), *shown, *more])}\n[{len(rows)} rows]"
+        return f"{aligned([list(self), *self._first_rows()])}\n[{self._count} rows]"
+
+    def _repr_html_(self) -> str:
+        return html_table(list(self), self._first_rows(), f"{self._count} rows")
+
+    @property
+    def _count(self) -> int:
+        return min(map(len, self.values()), default=0)
+
+    def _first_rows(self) -> list[list[str]]:
+        rows = islice(zip(*self.values(), strict=False), _SHOWN_ROWS)
+        shown = [[f"{c:.4g}" if isinstance(c, float) else str(c) for c in row] for row in rows]
+        return shown + [["..."] * len(self)] * (self._count > _SHOWN_ROWS)
 
 
 class Comparison:
@@ -72,6 +80,9 @@ class Comparison:
     def __repr__(self) -> str:
         return ranking_as_text(self._ranking, self._labels, self._trials)
 
+    def _repr_html_(self) -> str:
+        return ranking_as_html(self._ranking, self._labels, self._trials)
+
     @cached_property
     def errors(self) -> Columns:
         """Each trial's RAE, as ``drift, estimator, basis_size, samples, trial, rae``.
@@ -91,16 +102,19 @@ class Comparison:
         """
         return Columns.of(self._ranking)
 
-    def plot(self) -> Figure:
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Error curves with their bands, or intervals if there is one basis size and sample count.
 
+        Args:
+            ax: Your own axes, if the picture has one panel. It has one for each drift.
+
         Returns:
-            A matplotlib figure. A notebook shows it, and ``savefig`` writes it.
+            A matplotlib figure. A notebook or ``plt.show()`` shows it, and ``savefig`` writes it.
         """
         from fkrepro.report.comparison import draw_comparison  # matplotlib is slow to import
 
         labels = {name: self._labels.get(name, name) for name in self._errors.levels("estimator")}
-        return draw_comparison(self._ranking, labels, self._trials)
+        return draw_comparison(self._ranking, labels, self._trials, ax)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write what ``fkrepro compare`` writes, for ``fkrepro check`` and for a paper.
@@ -111,7 +125,7 @@ class Comparison:
         Returns:
             The folder.
         """
-        from fkrepro.report.style import render
+        from fkrepro.report.canvas import render
 
         pictures = {f"compare.{suffix}": content for suffix, content in render(self.plot).items()}
         files = {"data/compare.csv": self._errors.to_csv(), **pictures, **ranking_files(self)}

@@ -15,22 +15,21 @@ from fkrepro import validation
 from fkrepro.core import user_functions
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem
-from fkrepro.core.rollout import Rollouts, roll_out
+from fkrepro.core.rollout import SHOWN_PATHS, Rollouts, roll_out
 from fkrepro.core.vetting.policy import bounds_violation
 from fkrepro.errors import FkreproError
 from fkrepro.files import PathLike
 from fkrepro.numerics.arrays import Array
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName
+from fkrepro.report.text import html_table
 from fkrepro.runtime import seeds
 from fkrepro.runtime.threads import one_blas_thread
 from fkrepro.studies.given_policy import policy_of
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-# Paths that are kept for the plot: enough for its band of 90%.
-_KEPT = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,27 +59,45 @@ class Evaluation:
     _runs: dict[str, Rollouts]
 
     def __repr__(self) -> str:
-        gap = "" if self.gap is None else f", gap {self.gap:+.4g} ± {self.gap_error:.2g}"
-        cost = f"cost {self.cost:.6g} ± {self.standard_error:.2g}"
-        return f"<Evaluation: {cost}{gap}, on {len(self.costs):,} rollouts>"
+        *numbers, _ = (f"{key} {text}" for key, text in self._summary().items())
+        return f"<Evaluation: {', '.join(numbers)}, on {len(self.costs):,} rollouts>"
+
+    def _repr_html_(self) -> str:
+        return html_table([], list(self._summary().items()))
+
+    def _summary(self) -> dict[str, str]:
+        cost = {"cost": f"{self.cost:.6g} ± {self.standard_error:.2g}"}
+        gap = {} if self.gap is None else {"gap": f"{self.gap:+.4g} ± {self.gap_error:.2g}"}
+        return cost | gap | {"rollouts": f"{len(self.costs):,}"}
 
     def plot(
-        self, states: Sequence[int] | None = None, controls: Sequence[int] | None = None
+        self,
+        states: Sequence[int] | None = None,
+        controls: Sequence[int] | None = None,
+        *,
+        state_names: Sequence[str] | None = None,
+        control_names: Sequence[str] | None = None,
+        policy_names: Sequence[str] | None = None,
+        ax: Axes | None = None,
     ) -> Figure:
         """States and controls over time: the median, a band and a few of the first 200 paths.
 
         Args:
             states: The states to show, counted from 0. By default, the first twelve.
             controls: The controls to show. By default, the first four.
+            state_names: A title for each state.
+            control_names: A title for each control.
+            policy_names: What the legend calls the policy, and then the one it is set against.
+            ax: Your own axes, if you show a single state or control.
 
         Returns:
-            A matplotlib figure. A notebook shows it, and ``savefig`` writes it.
+            A matplotlib figure. A notebook or ``plt.show()`` shows it, and ``savefig`` writes it.
         """
-        from fkrepro.report.rollouts import draw_rollouts  # matplotlib is slow to import
+        from fkrepro.report import rollouts  # matplotlib is slow to import
 
-        shown_states = _components("states", states, self._problem.state_dim, 12)
-        shown_controls = _components("controls", controls, self._problem.control_dim, 4)
-        return draw_rollouts(self._problem, self._runs, shown_states, shown_controls)
+        panels = rollouts.panels(self._problem, states, controls, state_names, control_names)
+        runs = [rollouts.Run(key, r, r.mean, r.standard_error) for key, r in self._runs.items()]
+        return rollouts.draw_rollouts(self._problem, runs, panels, policy_names, ax)
 
 
 @plain_signature
@@ -131,7 +148,7 @@ def evaluate(
     noise = seeds.derive_seed(seed, "evaluate")
     with one_blas_thread():
         runs = {
-            key: roll_out(problem, one, count, noise, keep=_KEPT, start=start)
+            key: roll_out(problem, one, count, noise, keep=SHOWN_PATHS, start=start)
             for key, one in policies.items()
         }
     for key, run in runs.items():
@@ -163,12 +180,3 @@ def _warn_of_escapes(key: str, run: Rollouts) -> None:
             "so its cost is infinite. plot() shows where.",
             stacklevel=3,
         )
-
-
-def _components(key: str, chosen: Sequence[int] | None, count: int, most: int) -> list[int]:
-    if chosen is None:
-        return list(range(min(count, most)))
-    indices = [validation.count(key, k, minimum=0) for k in np.ravel(chosen).tolist()]
-    if any(k >= count for k in indices):
-        raise FkreproError(f"{key}={chosen!r} is not valid. Use numbers from 0 to {count - 1}.")
-    return indices

@@ -17,7 +17,7 @@ from fkrepro.execution.resuming import run_pieces
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.runtime.threads import one_blas_thread
-from fkrepro.studies.control_variate import Fits, quietest_fits, remaining_costs
+from fkrepro.solvers.policy_value import Fits, quietest_fits, remaining_costs
 
 REGION_PATHS, ROLLOUTS = 250, 16
 """The default number of states at each step, and of rollouts from each state."""

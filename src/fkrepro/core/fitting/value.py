@@ -15,6 +15,7 @@ from fkrepro.core.interfaces import GroundTruth
 from fkrepro.numerics.arrays import Array
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -60,12 +61,21 @@ class ValueFunction:
             sigma = np.broadcast_to(sigma, (*x.shape, n)).reshape(1, 1, -1, n, n)
         return self._evaluate(lambda fit, at: fit.m_bar(at, sigma).trace() / 2, i, x)
 
-    def plot(self, truth: GroundTruth | None = None, steps: Sequence[int] | None = None) -> Figure:
+    def plot(
+        self,
+        truth: GroundTruth | None = None,
+        steps: Sequence[int] | None = None,
+        *,
+        state_names: Sequence[str] | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
         """Draw Ṽᵢ over the range of its samples, for one or two states.
 
         Args:
             truth: The result of `ground_truth`, to draw V*ᵢ and the error too.
             steps: The steps to show. By default there are four, spread over 1…N.
+            state_names: What the axes call the states.
+            ax: Your own axes, for one step and no ``truth``.
 
         Returns:
             A matplotlib figure, with one column for each step.
@@ -75,7 +85,7 @@ class ValueFunction:
         problem = self._fits[0].space.problem
         assert problem is not None
         corners = np.array([fit.frame.corners() for fit in self._fits])
-        return draw_value(self, truth, corners, problem.times, steps)
+        return draw_value(self, truth, corners, problem.times, steps, state_names, ax)
 
     @property
     def _has_spread_start(self) -> bool:

@@ -16,9 +16,9 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.numerics.arrays import ROUND_OFF
-from fkrepro.report import style
+from fkrepro.report import canvas, style
 from fkrepro.report.leaderboard.tables import Final, Standings, records
-from fkrepro.report.numbers import error_text, number
+from fkrepro.report.numbers import error_text, magnitude, number
 from fkrepro.results.names import BEST_FIT
 from fkrepro.results.table import DIVERGED
 
@@ -28,13 +28,15 @@ _SCORES_HEIGHT, _ROW_HEIGHT, _AROUND_TABLE = 2.7, 0.19, 1.9
 _WORST = 1000
 
 
-@style.styled
-def draw_overview(standings: Standings) -> Figure:
+@canvas.styled
+def draw_overview(standings: Standings, ax: Axes | None = None) -> Figure:
     """One point for each estimator, and one cell for each estimator and contest."""
+    if ax is not None:
+        canvas.figure_of(ax, 2, "as with plot('scores', ax=ax)")
     finals, names = standings.finals(), [BEST_FIT, *standings.scores.levels("estimator")]
     heights = [_SCORES_HEIGHT, _AROUND_TABLE + _ROW_HEIGHT * len(finals)]
     width = max(style.PAGE_WIDTH, 1.7 + 0.46 * len(names))
-    figure = style.StyledFigure((width, sum(heights)), layout="constrained")
+    figure = canvas.new_figure((width, sum(heights)))
     above, below = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
     above.suptitle("(a) Accuracy against cost", x=0.01, ha="left", weight="bold", size=9)
     _draw_scores(above.subplots(), standings)
@@ -48,19 +50,30 @@ def draw_overview(standings: Standings) -> Figure:
     below.supxlabel(
         f"Numbers are relative absolute errors ({trials}), and 1 is no better than a constant.\n"
         "A row names a problem, its states and its sampling drift.\n"
-        f"★ alone has the first rank. × diverged.{standings.about_added}",
+        f"★ alone has the first rank. Grey diverged.{standings.about_added}",
         size=7,
         color=style.GREY,
     )
     return figure
 
 
+@canvas.styled
+def draw_scores(standings: Standings, ax: Axes | None = None) -> Figure:
+    """The upper panel of the overview alone."""
+    if ax is None:
+        ax = canvas.new_figure((style.PAGE_WIDTH, _SCORES_HEIGHT)).subplots()
+    figure = canvas.figure_of(ax, 1, "")
+    _draw_scores(ax, standings)
+    return figure
+
+
 def _draw_scores(axes: Axes, standings: Standings) -> None:
     """A folder from release 0.2 has no times, and its points then stand in the order of rank."""
     rows = records(standings.scores)
+    looks = style.looks(list(standings.labels))
     has_costs = not np.isnan(standings.scores["cost"]).all()
     for position, row in enumerate(rows, start=1):
-        look: dict[str, Any] = style.look(row["estimator"]) | {"linestyle": "none", "markersize": 6}
+        look: dict[str, Any] = looks[row["estimator"]] | {"linestyle": "none", "markersize": 6}
         x = row["cost"] if has_costs else position
         rank = "no rank" if math.isnan(row["rank"]) else f"rank {row['rank']}"
         label = style.plain(standings.labels[row["estimator"]], 30)
@@ -123,7 +136,7 @@ def _cell(final: Final, name: str, scale: ScalarMappable) -> tuple[str, object, 
         return "failed", "white", style.VERMILION
     rae = final.rows[name]["rae"]
     if rae > DIVERGED:
-        return "×", style.DIVERGED_GREY, "black"
+        return magnitude(rae), style.DIVERGED_GREY, "black"
     ratio = max(rae, ROUND_OFF) / max(final.rows[BEST_FIT]["rae"], ROUND_OFF)
     fill = scale.to_rgba(np.array([ratio]))[0]
     text = "★" * (name == final.winner) + error_text(rae).removeprefix("0")

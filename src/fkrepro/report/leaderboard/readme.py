@@ -10,7 +10,7 @@ from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.report.leaderboard.findings import findings
 from fkrepro.report.leaderboard.tables import Final, Row, Standings, records
 from fkrepro.report.numbers import error_text, number
-from fkrepro.report.text import aligned, markdown_table, markdown_text
+from fkrepro.report.text import aligned, html_table, markdown_table, markdown_text
 from fkrepro.results.table import DIVERGED
 
 _TRENDS = {"steps": ("time_step", "the time step"), "dim": ("dimension", "the dimension")}
@@ -24,7 +24,7 @@ _ABOUT_SCORES = (
 
 def readme(standings: Standings) -> str:
     """The README.md of a result folder."""
-    header, *scores = [[markdown_text(cell) for cell in row] for row in score_rows(standings)]
+    header, *scores = [[markdown_text(cell) for cell in row] for row in _score_rows(standings)]
     curves = [_TRENDS[study] for study in standings.trends.levels("study")]
     if any(len(own.levels("samples")) > 1 for _, own in standings.ranking.groups("problem")):
         curves.insert(0, ("samples", "the number of samples"))
@@ -54,12 +54,21 @@ def readme(standings: Standings) -> str:
 
 def summary(standings: Standings) -> str:
     """The scores, and what failed."""
+    return "\n".join([aligned(list(_score_rows(standings))), "", *_notes(standings)])
+
+
+def summary_as_html(standings: Standings) -> str:
+    """The scores, for a notebook."""
+    header, *rows = _score_rows(standings)
+    return html_table(header, rows, " ".join(_notes(standings)))
+
+
+def _notes(standings: Standings) -> list[str]:
     failed = [f"{e} failed on {p}: {cause}" for p, e, cause in standings.failures.rows]
-    note = textwrap.fill(_ABOUT_SCORES + standings.about_added, 90)
-    return "\n".join([aligned(list(score_rows(standings))), "", note, *failed])
+    return [textwrap.fill(_ABOUT_SCORES + standings.about_added, 90), *failed]
 
 
-def score_rows(standings: Standings) -> Iterator[list[str]]:
+def _score_rows(standings: Standings) -> Iterator[list[str]]:
     """A header, and a row for each estimator."""
     yield list(_SCORES)
     finals, failed = standings.finals(), standings.failures.levels("estimator")

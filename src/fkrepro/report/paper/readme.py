@@ -14,8 +14,9 @@ from fkrepro.results.table import DIVERGED, Table
 
 _KEY = """\
 Open a line for its criterion and measurements. ✓ is reproduced: every part of the criterion holds.
-◐ is partly reproduced, ✗ is refuted, and ? is inconclusive for lack of data. Ṽ is the fitted
-value, δ its error plus its Taylor remainder, and D how far the sampled drift is from the policy's.
+◐ is partly reproduced, and ✗ is refuted. ○ cannot be tested as stated, and ? lacks data.
+Ṽ is the fitted value, δ its error plus its Taylor remainder, and D how far the sampled drift is
+from the policy's.
 """
 _ORIGIN = """\
 `fkrepro reproduce` writes this folder, and [provenance.json](provenance.json) says with what. The
@@ -24,7 +25,7 @@ verdicts are also in [claims.csv](data/claims.csv). The paper's authors are not 
 
 
 def report(tables: Mapping[str, Table], formulas: str, variants: Mapping[str, str]) -> str:
-    """README.md: five sentences, the paper's figures, the verdicts, and then our own studies.
+    """README.md: a summary, the paper's figures, the verdicts, and then our own studies.
 
     Args:
         tables: The data of a full run, by file name.

@@ -1,4 +1,4 @@
-"""The five sentences that open the report. Their numbers and outcomes come from the tables."""
+"""The sentences that open the report. Their numbers and outcomes come from the tables."""
 
 import re
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ def summary(tables: Mapping[str, Table]) -> str:
         "Hawkins, Pakniyat and Tsiotras ([arXiv 2103.14246](https://arxiv.org/abs/2103.14246)) fit "
         "a value function backward in time, and propose two Taylor estimators to replace two "
         "Euler-Maruyama (EM) ones.",
-        f"We tested {len(paper.rows)} of their claims, and found "
+        f"We examined {len(paper.rows)} of their claims, and found "
         f"[{verdicts.counts(paper)}](#verdicts).",
         _accuracy(tables["fig2"], tables["fig3"]),
         _refuted(paper),
@@ -47,12 +47,14 @@ def _accuracy(fig2: Table, fig3: Table) -> str:
 
 
 def _refuted(paper: Table) -> str:
-    statements = paper.where(verdict="refuted").levels("statement")
-    clauses = [
-        f"that {text.rstrip('.')} ({place.replace('After', 'after')})"
-        for place, _, text in (markdown_text(statement).partition(": ") for statement in statements)
-    ]
-    return f"It is not true {', nor '.join(clauses)}." if clauses else "None is refuted."
+    sentences = []
+    for statement, remark in paper.where(verdict="refuted").select(["statement", "remark"]):
+        place, _, text = markdown_text(statement).partition(": ")
+        sentences.append(
+            f"It is not true that {text.rstrip('.')} ({place.replace('After', 'after')})."
+        )
+        sentences += [markdown_text(remark)] if isinstance(remark, str) and remark else []
+    return " ".join(sentences) or "None is refuted."
 
 
 def _iteration(history: Table) -> str:

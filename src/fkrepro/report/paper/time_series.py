@@ -57,7 +57,7 @@ def _errors(figure: SubFigure, errors: Table, keys: list[str], times: Array) -> 
         axes.grid(axis="y")
         for name, trials in zip(names, by_estimator, strict=True):
             low, median, high = np.quantile(trials, [0, 0.5, 1], axis=0)
-            look = style.look(name)
+            look = style.looks(names)[name]
             axes.fill_between(times, low, high, color=look["color"], alpha=0.18, linewidth=0)
             axes.plot(times, median, markevery=0.15 if len(times) > 1 else None, **look)
         if top > DIVERGED and (worst := np.median(by_estimator, axis=1).max()) > top:

@@ -10,7 +10,7 @@ from fkrepro.report.numbers import number
 from fkrepro.results.table import Table
 
 OURS = "Ours"
-_MARKS = {"reproduced": "✓", "partly": "◐", "refuted": "✗", "inconclusive": "?"}
+_MARKS = {"reproduced": "✓", "partly": "◐", "refuted": "✗", "inconclusive": "?", "untestable": "○"}
 _TITLES = {
     "Section 2": "Section 2: continuous time",
     "Section 3": "Section 3: the estimators",
@@ -66,7 +66,8 @@ def _claim(claim: dict[str, str]) -> str:
         line += f" <b>{verdict.capitalize()}.</b>"
     if isinstance(claim["remark"], str) and claim["remark"]:  # an empty cell may read as NaN
         line += f" <i>{escape(claim['remark'], quote=False)}</i>"
-    pairs = (pair.rpartition(" = ") for pair in claim["measured"].split("; "))
+    measured = claim["measured"] if isinstance(claim["measured"], str) else ""
+    pairs = (pair.rpartition(" = ") for pair in measured.split("; ") if pair)
     items = "".join(
         f"<li>{escape(name, quote=False)}: {_measurement(float(value))}</li>\n"
         for name, _, value in pairs

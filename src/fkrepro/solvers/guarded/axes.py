@@ -8,11 +8,13 @@ import numpy as np
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.control.scales import extent
 from fkrepro.core.precision import difference_step
-from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.arrays import TINY, Array
 from fkrepro.numerics.differences import gradient_and_hessian, jacobian
 from fkrepro.numerics.joint_diagonal import joint_axes, off_diagonal_share
+from fkrepro.solvers.guarded.designs import RIDGE
 
-_TIMES, _POINTS = 3, 4
+# Derivatives are taken at so many times and paths, over this share of each state's range.
+_TIMES, _POINTS, _DIFFERENCE = 3, 4, 1e-3
 # Differences leave about this share where there is none.
 _UNCOUPLED = 1e-10
 
@@ -48,7 +50,7 @@ class _Derivatives:
         inverse = np.linalg.inv(matrix)
         parts = [matrix @ self.flows @ inverse, inverse.T @ self.forms @ inverse]
         every = np.concatenate([*parts, matrix @ self.covariances @ matrix.T])
-        scaled: Array = every / np.linalg.norm(every, axis=(1, 2), keepdims=True).clip(min=1e-300)
+        scaled: Array = every / np.linalg.norm(every, axis=(1, 2), keepdims=True).clip(min=TINY)
         return scaled
 
 
@@ -61,7 +63,7 @@ def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
     chosen, judged = (_derivatives(probes, part, size) for part in (paths, paths[:, _POINTS:]))
     best = np.diag(1 / size)
     variances, directions = np.linalg.eigh(best @ chosen.covariances[0] @ best)
-    if variances[0] > 1e-12 * variances[-1]:
+    if variances[0] > RIDGE * variances[-1]:
         whitening = (directions / np.sqrt(variances)).T @ best
         rotated = joint_axes(chosen.in_axes(whitening), rng).T @ whitening
         before, after = (off_diagonal_share(judged.in_axes(axes)) for axes in (best, rotated))
@@ -73,17 +75,15 @@ def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
 def _derivatives(probes: Probes, paths: Array, size: Array) -> _Derivatives:
     """At a few times along the first few paths."""
     problem, rest, n = probes.problem, probes.rest, probes.problem.state_dim
-    steps, none = (
-        np.tile(difference_step(problem, 1e-3, 2) * size, (_POINTS, 1)),
-        np.zeros((_POINTS, n, n)),
-    )
+    steps = np.tile(difference_step(problem, _DIFFERENCE, 2) * size, (_POINTS, 1))
+    none = np.zeros((_POINTS, n, n))
     flows, covariances = [], []
     forms = [gradient_and_hessian(problem.terminal_value, paths[-1, :_POINTS], steps, none)[1]]
     for i in np.linspace(problem.steps - 1, 0, _TIMES, endpoint=False).astype(int).tolist():
         x = paths[i, :_POINTS]
         flows.append(jacobian(partial(problem.euler_displacement, i, u=rest), x, steps))
         forms.append(gradient_and_hessian(partial(problem.step_cost, i, u=rest), x, steps, none)[1])
-        sigma = problem.noise_matrix(i, x[0])
+        sigma = problem.noise_matrix(i, x[0], rest)
         effect = probes.linearise(problem.euler_displacement, i, x[:1])[1][..., 0]
         price = np.nan_to_num(probes.cost(i, x[:1]).curvature[..., 0])
         covariances.append(np.array([sigma @ sigma.T, effect @ np.linalg.pinv(price) @ effect.T]))

@@ -15,12 +15,31 @@ from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.bases.additive import Additive
 from fkrepro.solvers.guarded.axes import Axes
-from fkrepro.solvers.guarded.designs import DEVIATIONS, Design, Lattice, bell, even_points
+from fkrepro.solvers.guarded.designs import DEVIATIONS, Design, Lattice, even_points, normal_points
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit, frame_of, states, trusted
 
 # Splines along the axes and on pairs of them: the most in all, and the most on one axis.
 _SINGLES, _PAIRED = 1200, 600
-_PER_AXIS, _PER_AXIS_OF_PLANE, _PER_AXIS_OF_BELL = 40, 64, 8
+_PER_AXIS, _PER_AXIS_OF_PLANE = 40, 64
+# A basis that cannot match the value leaves residuals, which act as noise. So it gets a sixth of
+# the splines, at most this many on an axis, and far more samples.
+_PER_AXIS_IF_UNMATCHED, _COARSER = 8, 6
+# Samples for each function, and the count at which a pass is still quick.
+_FEWEST_EACH, _ENOUGH_EACH, _QUICK = 3, 12, 3000
+_EACH_IF_UNMATCHED, _FEWEST_IF_UNMATCHED = 40, 4000
+# A box reaches this many deviations of one step's noise beyond its paths. It also gets a share of
+# their range: for exploring, for up to two states, and for more.
+_NOISE_ROOM, _WIDE_ROOM, _PLANE_ROOM, _CLOSE_ROOM = 2, 1 / 20, 0.3, 0.1
+# A state that the noise has not reached still gets this share of its range. A close box gets
+# more, since a better policy will leave the old one's paths.
+_LEAST_WIDTH, _LEAST_CLOSE_WIDTH = 1 / 1000, 1 / 50
+# Targets are flattened from this multiple of the median one.
+_CLIFF = 30
+# The quadratic that continues a fit comes from about so many samples. Each has the weight
+# (`_WEIGHT_FLOOR` + its target in units of the median)⁻², since paths seek the low ones.
+_FOR_QUADRATIC, _WEIGHT_FLOOR = 2048, 0.1
+# The terminal cost joins the basis only if the splines miss this share of its variance.
+_NOVEL = 1e-6
 # The terminal cost's gradient takes 2n evaluations, so only this many states can afford it.
 _TERMINAL_COST_STATES = 16
 
@@ -36,20 +55,21 @@ def even_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Desig
     count = min(_PER_AXIS, max(4, _SINGLES // n))
     pairs = axes.pairs if axes.is_sparse else []
     space = Space(Additive(count, True, pairs, _pair_degree(pairs, count)), n)
-    samples = max(3 * space.size, min(12 * space.size, 3000))
+    samples = max(_FEWEST_EACH * space.size, min(_ENOUGH_EACH * space.size, _QUICK))
     return Design(space, even_points(samples, n, rng), 2 / count, rng)
 
 
-def bell_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Design:
+def normal_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Design:
     """Points spread as paths are, so that a basis which cannot match the value errs elsewhere."""
     n = problem.state_dim
-    count = min(_PER_AXIS_OF_BELL, max(2, _SINGLES // (6 * n)))
+    count = min(_PER_AXIS_IF_UNMATCHED, max(2, _SINGLES // (_COARSER * n)))
     pairs = axes.pairs if len(axes.pairs) <= _PAIRED else []
     degree = _pair_degree(pairs, 2 if axes.is_sparse else 1)
     space = Space(
         Additive(count, True, pairs, degree, n <= _TERMINAL_COST_STATES), n, None, problem
     )
-    return Design(space, bell(even_points(max(4000, 40 * space.size), n, rng)), 1 / 2, rng)
+    samples = max(_FEWEST_IF_UNMATCHED, _EACH_IF_UNMATCHED * space.size)
+    return Design(space, normal_points(even_points(samples, n, rng)), 1 / 2, rng)
 
 
 def _pair_degree(pairs: list[tuple[int, int]], most: int) -> int:
@@ -62,8 +82,9 @@ def wide_frames(problem: Problem, axes: Axes, paths: Array, goals: Array) -> lis
     low, high = y.min(axis=1), y.max(axis=1)
     room = (high - low).max(axis=0) / 2
     corners = np.vstack([low, high, centres - room, centres + room])
-    margin = 2 * _deviations(problem, axes.matrix, 0, paths) + np.ptp(corners, axis=0) / 20
-    least = np.abs(axes.matrix) @ extent(paths) / 1000
+    margin = _NOISE_ROOM * _deviations(problem, axes.matrix, 0, paths)
+    margin += _WIDE_ROOM * np.ptp(corners, axis=0)
+    least = _LEAST_WIDTH * np.abs(axes.matrix) @ extent(paths)
     return [_frame(axes.matrix, corners, margin + least)] * problem.steps
 
 
@@ -73,18 +94,21 @@ def close_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
     In the plane it turns with them, since any axes then serve. With more states, room is dear:
     a corner of the box is as high as all its edges together.
     """
-    frames, least, n = [], extent(paths) / 50, problem.state_dim
+    frames, least, n = [], _LEAST_CLOSE_WIDTH * extent(paths), problem.state_dim
     for i, x in enumerate(paths[1:]):
         matrix = np.linalg.eigh(np.cov((x / least).T))[1].T / least if n == 2 else axes.matrix
         y = x @ matrix.T
-        room = np.ptp(y, axis=0) * (0.3 if n <= 2 else 0.1) + np.abs(matrix * least).max(axis=1)
-        frames.append(_frame(matrix, y, room + 2 * _deviations(problem, matrix, i, paths)))
+        room = np.ptp(y, axis=0) * (_PLANE_ROOM if n <= 2 else _CLOSE_ROOM)
+        room += np.abs(matrix * least).max(axis=1)
+        frames.append(
+            _frame(matrix, y, room + _NOISE_ROOM * _deviations(problem, matrix, i, paths))
+        )
     return frames
 
 
-def bell_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
-    """The boxes that give a bell of points the mean and deviation of the paths."""
-    frames, least = [], np.abs(axes.matrix) @ extent(paths) / 1000
+def normal_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
+    """The boxes that give normally spread points the mean and deviation of the paths."""
+    frames, least = [], _LEAST_WIDTH * np.abs(axes.matrix) @ extent(paths)
     for i, y in enumerate(paths[1:] @ axes.matrix.T):
         radius = DEVIATIONS * y.std(axis=0) + _deviations(problem, axes.matrix, i, paths) + least
         frames.append(_frame(axes.matrix, y.mean(axis=0)[None], radius))
@@ -93,7 +117,8 @@ def bell_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
 
 def _deviations(problem: Problem, matrix: Array, i: int, paths: Array) -> Array:
     """Of one step's noise, in the coordinates matrix·x."""
-    deviations: Array = np.linalg.norm(matrix @ problem.noise_matrix(i, paths[i, 0]), axis=1)
+    sigma = problem.noise_matrix(i, paths[i, 0], problem._rest)
+    deviations: Array = np.linalg.norm(matrix @ sigma, axis=1)
     return deviations
 
 
@@ -120,10 +145,11 @@ class Box:
         typical = float(np.median(excess)) or float(excess.mean()) or 1.0
         # Beside a cliff a spline dips, and the dip would draw the policy. No good path goes up
         # there, so the cliff may be lower.
-        ceiling = min(self.ceiling, 30 * typical)
+        ceiling = min(self.ceiling, _CLIFF * typical)
         excess = np.minimum(excess, ceiling) + ceiling * np.log(np.maximum(excess / ceiling, 1))
-        regress, some = self._regression(), slice(None, None, 2 * (len(excess) // 2048) + 1)
-        weights = (0.1 + excess[some] / typical) ** -2
+        regress = self._regression()
+        some = slice(None, None, 2 * (len(excess) // _FOR_QUADRATIC) + 1)
+        weights = (_WEIGHT_FLOOR + excess[some] / typical) ** -2
         fit = Fit(self.design.space, self.frame, regress(excess))
         return trusted(fit, self.design.z[:, some], weights, is_box=True), regress
 
@@ -134,7 +160,7 @@ class Box:
             return lambda targets: design.regress(targets)[None, None]
         g = np.nan_to_num(space.problem.terminal_value(self.x), posinf=0, neginf=0)
         novel = design.residuals(g)
-        size = novel @ g if novel.var() > 1e-6 * g.var() else np.inf
+        size = novel @ g if novel.var() > _NOVEL * g.var() else np.inf
 
         def regress(targets: Array) -> Array:
             weight = novel @ targets / size

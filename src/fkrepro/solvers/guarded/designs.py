@@ -11,9 +11,19 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.numerics.arrays import Array, lattice, spread_points
 
 DEVIATIONS = 3.6
-"""From the centre of a bell of points to the edge of its box."""
+"""From the centre of normally spread points to the edge of their box."""
 
+RIDGE = 1e-12
+"""The share of its diagonal that we add to a Gram matrix, so that round-off leaves it definite."""
+
+# The weight of the penalty on ripples: enough to fix the splines that have few samples.
 _SMOOTHING = 1e-3
+# A table with a smaller share of non-zero entries is faster in sparse form.
+_SPARSE = 0.2
+# Up to this many states, a low-discrepancy sequence fills a box more evenly than a hypercube.
+_SEQUENCE_STATES = 3
+# The fewest lines over which roughness is averaged.
+_LINES = 1000
 
 
 class Design:
@@ -23,8 +33,8 @@ class Design:
         self.space, self.z = space, z
         table = space.tabulate(z.T)
         gram = table @ table.T + _SMOOTHING * len(z.T) * _roughness(space, cell, rng)
-        self._factor = cho_factor(gram + 1e-12 * np.diag(gram.diagonal()), check_finite=False)
-        self._table: Any = csr_array(table) if np.mean(table != 0) < 0.2 else table
+        self._factor = cho_factor(gram + RIDGE * np.diag(gram.diagonal()), check_finite=False)
+        self._table: Any = csr_array(table) if np.mean(table != 0) < _SPARSE else table
 
     def regress(self, targets: Array) -> Array:
         return cho_solve(self._factor, self._table @ targets, check_finite=False)
@@ -49,20 +59,20 @@ class Lattice:
 
 def even_points(count: int, dim: int, rng: np.random.Generator) -> Array:
     """``(dim, count)``. In many dimensions, a Latin hypercube with its antithetic points."""
-    if dim <= 3:
+    if dim <= _SEQUENCE_STATES:
         return np.ascontiguousarray(spread_points(count, dim).T)
     half = rng.permuted(np.tile(np.linspace(-1, 1, count // 2), (dim, 1)), axis=1)
     return np.hstack([half, -half])
 
 
-def bell(even: Array) -> Array:
+def normal_points(even: Array) -> Array:
     """The same points, spread like a normal distribution."""
     return (ndtri((even + 1) / 2) / DEVIATIONS).clip(-1, 1)
 
 
 def _roughness(space: Space, cell: float, rng: np.random.Generator) -> Array:
     """The mean square of third differences along short random lines. It spares quadratics."""
-    shape = (max(1000, space.size), space.dim)
+    shape = (max(_LINES, space.size), space.dim)
     step = cell * rng.uniform(-1, 1, shape)
     start = rng.uniform(-1, 1, shape) * (1 - 1.5 * np.abs(step))
     terms = zip((-1, 3, -3, 1), (-1.5, -0.5, 0.5, 1.5), strict=True)

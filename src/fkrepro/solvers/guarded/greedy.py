@@ -33,16 +33,33 @@ class Minimiser:
     Attributes:
         affine: Whether the problem has the form that ``control_affine`` declares.
         many: Whether to take the steps that suit many controls.
+        meets_noise: Whether the fit is of the value itself, to be averaged over Σ(x, u)W here.
     """
 
     probes: Probes
     affine: bool
     many: bool
+    meets_noise: bool = False
 
     def __call__(self, fit: TrustedFit, i: int, x: Array) -> Array:
         method = self._closed_form_steps if self.affine else self._search
         blocks = np.array_split(x, max(1, min(x.size // _BLOCK, len(x) // _FEWEST_STATES)))
         return np.hstack([method(fit, i, block).T for block in blocks]).T
+
+    def q(self, fit: TrustedFit, i: int, x: Array, u: Array) -> Array:
+        """What is minimised, for controls ``(..., count, m)``."""
+        problem = self.probes.problem
+
+        def value(x: Array) -> Array:
+            z = fit.local(np.moveaxis(x, -1, 0).reshape(x.shape[-1], -1))
+            return fit.value_and_gradient(z)[0].reshape(x.shape[:-1])
+
+        mean = x + problem.displacement(i, x, u)
+        expected = centre = value(mean)
+        if self.meets_noise:  # Gauss-Hermite's three points along each column of Σ
+            for kick in np.moveaxis(3**0.5 * problem.noise_matrix(i, x, u), -1, 0):
+                expected = expected + (value(mean + kick) + value(mean - kick) - 2 * centre) / 6
+        return problem.step_cost(i, x, u) + expected
 
     def _closed_form_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
         """Newton steps, from the control that is best for the quadratic nearest to the fit."""
@@ -62,10 +79,7 @@ class Minimiser:
         problem = self.probes.problem
 
         def q(u: Array, which: Indices = slice(None)) -> Array:
-            mean = x[which] + problem.displacement(i, x[which], u)
-            z = fit.local(np.moveaxis(mean, -1, 0).reshape(x.shape[1], -1))
-            value = fit.value_and_gradient(z)[0].reshape(u.shape[:-1])
-            return problem.step_cost(i, x[which], u) + value
+            return self.q(fit, i, x[which], u)
 
         if self.many:
             return self._differenced_steps(fit, i, x)
@@ -76,11 +90,8 @@ class Minimiser:
     def _differenced_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
         """Newton steps from rest, with the slope of L + Fᵀ∇fit by differences."""
         probes, problem, matrix = self.probes, self.probes.problem, fit.matrix
-        steps, l1_weight = (
-            difference_step(problem, _DIFFERENCE, 1) * probes.width,
-            probes.l1_weights[i],
-        )
-        low, high = problem.control_bounds
+        steps = difference_step(problem, _DIFFERENCE, 1) * probes.width
+        l1_weight, (low, high) = probes.l1_weights[i], problem.control_bounds
 
         def cost(u: Array) -> Array:
             smooth: Array = problem.step_cost(i, x, u) - np.abs(u) @ l1_weight
@@ -108,7 +119,10 @@ class Minimiser:
 
 @dataclass(frozen=True, eq=False)
 class GreedyPolicy:
-    """``fits[i]`` is the expected value of step i + 1, given the mean X̄ of its state."""
+    """``fits[i]`` is the expected value of step i + 1, given the mean X̄ of its state.
+
+    If the minimiser meets the noise itself, it is that step's value.
+    """
 
     minimiser: Minimiser
     fits: Sequence[TrustedFit]

@@ -1,143 +1,169 @@
-"""The default method. docs/solver.md tells it in words."""
+"""The default method: a short list of phases. docs/solver.md tells it in words."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache, partial
-from itertools import count
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from fkrepro.core.fitting.features import Frame
-from fkrepro.core.fitting.space import Space
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.solvers.bases import POLYNOMIAL_STATES
 from fkrepro.solvers.guarded import boxes
-from fkrepro.solvers.guarded.clouds import CloudSettings, clouds, surviving_paths
 from fkrepro.solvers.guarded.designs import Design, Lattice
-from fkrepro.solvers.guarded.policy_gradient import policy_gradient
-from fkrepro.solvers.guarded.survey import Survey, is_linear_quadratic, survey
+from fkrepro.solvers.guarded.path_samples import around_paths, surviving_paths
+from fkrepro.solvers.guarded.structure import Structure, is_linear_quadratic, structure_of
 from fkrepro.solvers.guarded.value_iteration import value_iteration
-from fkrepro.solvers.search import Search
+from fkrepro.solvers.network.policy import NetworkPolicy
+from fkrepro.solvers.network.training import Trainer, round_lengths, untrained
+from fkrepro.solvers.search import Candidate, Search
 from fkrepro.solvers.task import Rule, sample_count
 
-_PATHS = 1024
-# With more states, polynomials above degree 2 are too many.
-_HIGH_DEGREE_STATES = 6
-_PATIENCE = 4
-_VARIATIONS = {
-    "noise": (1, 1.5, 2.5),
-    "control_noise": (0, 0, 0, 0.1, 0.3),
-    "jitter": (0.5, 1.5, 4),
-    "scatter": (1e-4, 1e-4, 0.003, 0.03),
-    "focus": (1, 2, 3),
-    "extra_curvature": (0, 3, 3, 30),
-}
+# Paths that show where a policy goes. With more states than `_FEW_STATES`, half as many do.
+_PATHS, _FEW_STATES = 1024, 6
+# Where splines cannot match the value, later passes gain less than the network would in that time.
+_UNMATCHED_PASSES = 2
+# Passes on the user's basis are noisy, so they end only after this many in a row without a gain.
+_PATIENCE = 3
+# The share of the cost that a round of training must gain to earn a longer one. A network that
+# still trails the splines must gain more.
+_WORTH_A_ROUND, _WORTH_A_CHASE = 0.0025, 0.01
+# In the plane, targets are flattened from this multiple of what is at stake.
+_CEILING = 10
+
+
+@dataclass(eq=False)
+class Run:
+    """What the phases share. ``planned`` is the best candidate before any of them."""
+
+    search: Search
+    rng: np.random.Generator
+    planned: Candidate
+
+    @cached_property
+    def structure(self) -> Structure:
+        return structure_of(self.search.probes, self.paths(), self.rng)
+
+    @property
+    def has_gained(self) -> bool:
+        return self.search.best.gains_on(self.planned)
+
+    def paths(self, rule: Rule | None = None) -> Array:
+        """``(N + 1, count, n)``, by default under the best policy so far."""
+        problem = self.search.probes.problem
+        count = _PATHS if problem.state_dim <= _FEW_STATES else _PATHS // 2
+        return surviving_paths(problem, rule or self.search.best.rule, count, self.rng)
 
 
 def guarded(search: Search) -> None:
-    """Plan, explore, and refine. Each phase runs where it can gain, and while it does."""
-    task, rng = search.task, seeds.generator(search.task.seed, "guarded")
-    is_exact = is_linear_quadratic(search.probes, _paths(search, rng), rng)
-    if task.initial or is_exact:
+    """Plan, and then run each phase that can gain on this problem."""
+    run = Run(search, seeds.generator(search.task.seed, "guarded"), search.best)
+    is_exact = is_linear_quadratic(search.probes, run.paths(), run.rng)
+    if search.task.initial or is_exact:
         search.offer("plan", search.plan)
+        run.planned = search.best
     if is_exact:
         return
-    found = survey(search.probes, _paths(search, rng), rng)
-    if task.own_basis:
-        _refine_in_clouds(search, found, rng)
+    if search.task.own_basis:
+        _fit_own_basis(run)
         return
-    planned, n = search.best, task.problem.state_dim
-    if found.is_loosely_coupled or n <= _HIGH_DEGREE_STATES:
-        _explore(search, found, rng)
-    if found.is_loosely_coupled or search.best.gains_on(planned):
-        _refine_in_boxes(search, found, rng)
-    if not search.best.gains_on(planned):
-        policy_gradient(search, rng)
-    is_small_and_tight = n <= _HIGH_DEGREE_STATES and not found.is_loosely_coupled
-    if is_small_and_tight or (search.best is planned and n <= POLYNOMIAL_STATES):
-        _refine_in_clouds(search, found, rng)
+    if run.structure.suits_splines:
+        _explore(run)
+    if run.structure.is_matched or run.has_gained:
+        _refine_splines(run)
+    if not (run.structure.is_matched and run.has_gained):
+        _train_network(run)
 
 
-def _explore(search: Search, found: Survey, rng: np.random.Generator) -> None:
+def _explore(run: Run) -> None:
     """A pass over all that lies between the paths and the cheapest state, barriers included.
 
     Another takes in the far side of x₀, where a second goal that is as near would lie.
     """
-    problem, paths = search.probes.problem, _paths(search, rng)
+    problem, found, paths = run.search.probes.problem, run.structure, run.paths()
     goals = np.array([found.goal, 2 * problem.x0 - paths[-1].mean(axis=0)])
-    design = cache(lambda: boxes.even_design(problem, found.axes, rng))
+    design = cache(lambda: boxes.even_design(problem, found.axes, run.rng))
 
     def candidate(goals: Array) -> Rule:
-        frames = boxes.wide_frames(problem, found.axes, paths, goals)
-        return _in_boxes(search, found, design(), frames, rng)
+        return _spline_pass(run, design(), boxes.wide_frames(problem, found.axes, paths, goals))
 
-    search.attempt("exploration", partial(candidate, goals[:1]))
+    run.search.attempt("exploration", partial(candidate, goals[:1]))
     if found.is_matched and problem.state_dim <= POLYNOMIAL_STATES:
-        search.attempt("exploration", partial(candidate, goals))
+        run.search.attempt("exploration", partial(candidate, goals))
 
 
-def _refine_in_boxes(search: Search, found: Survey, rng: np.random.Generator) -> None:
-    """Passes around the best policy's paths: on boxes that they fill, and then on bells."""
-    problem, axes = search.probes.problem, found.axes
+def _refine_splines(run: Run) -> None:
+    """Passes around the best policy's paths, while they gain."""
+    problem, axes = run.search.probes.problem, run.structure.axes
+    make: Callable[..., Design | Lattice]
+    if run.structure.is_matched:
+        make, place, passes = boxes.even_design, boxes.close_frames, run.search.task.iterations
+    else:
+        make, place, passes = boxes.normal_design, boxes.normal_frames, _UNMATCHED_PASSES
+    design = cache(partial(make, problem, axes, run.rng))
 
-    def repeat(make: Callable[..., Design | Lattice], place: Callable[..., list[Frame]]) -> None:
-        design = cache(partial(make, problem, axes, rng))
+    def candidate() -> Rule:
+        frames = place(problem, axes, run.paths())
+        return _spline_pass(run, design(), frames)
 
-        def candidate() -> Rule:
-            frames = place(problem, axes, _paths(search, rng))
-            return _in_boxes(search, found, design(), frames, rng)
-
-        while search.attempt("splines", candidate):
-            pass
-
-    if axes.is_sparse:
-        repeat(boxes.even_design, boxes.close_frames)
-    if not found.is_matched:
-        repeat(boxes.bell_design, boxes.bell_frames)
-
-
-def _in_boxes(
-    search: Search,
-    found: Survey,
-    design: Design | Lattice,
-    frames: list[Frame],
-    rng: np.random.Generator,
-) -> Rule:
-    return value_iteration(
-        found.minimiser, boxes.boxes(design, frames, _ceiling(search, found)), rng
-    )
-
-
-def _refine_in_clouds(search: Search, found: Survey, rng: np.random.Generator) -> None:
-    """Passes on the best policy's paths, with the task's bases. They vary what last gained."""
-    spaces, winner, failures = search.task.spaces, CloudSettings(), 0
-    for k in count():
-        drawn = {key: float(rng.choice(row)) for key, row in _VARIATIONS.items()}
-        changes = {key: value for key, value in drawn.items() if rng.random() < 0.5 and k > 1}
-        settings = replace(winner, **changes)
-        space = spaces[(len(spaces) - 1) // 2 if k == 0 and len(spaces) > 3 else -1]
-
-        def candidate(settings: CloudSettings = settings, space: Space = space) -> Rule:
-            rule, size = search.best.rule, sample_count(space)
-            samples = clouds(search.probes, rule, space, size, settings, rng)
-            return value_iteration(found.minimiser, samples, rng)
-
-        gained = search.attempt("clouds", candidate)
-        winner, failures = (settings, 0) if gained else (winner, failures + 1)
-        if failures == _PATIENCE:
+    for _ in range(passes):
+        if not run.search.attempt("splines", candidate):
             return
 
 
-def _paths(search: Search, rng: np.random.Generator) -> Array:
-    count = _PATHS if search.task.problem.state_dim <= _HIGH_DEGREE_STATES else _PATHS // 2
-    return surviving_paths(search.probes, search.best.rule, CloudSettings(), count, rng)
+def _train_network(run: Run) -> None:
+    """Rounds of training, while they gain."""
+    search, previous, is_chasing = run.search, run.planned, run.has_gained
+    trainer = Trainer(_first_network(run), run.rng)
+    lengths = round_lengths(search.task.problem, search.task.iterations)
+    for number, length in enumerate(lengths, start=1):
+        for k in range(length):
+            search.show(f"network, step {k + 1} of {length}")
+            trainer.step(k / length)
+        search.offer("network", trainer.policy)
+        is_chasing = is_chasing and search.last is not search.best
+        worth = _WORTH_A_CHASE if is_chasing else _WORTH_A_ROUND
+        if not search.last.gains_on(previous, worth) and (is_chasing or number > 1):
+            return
+        previous = search.last
 
 
-def _ceiling(search: Search, found: Survey) -> float:
-    """Ten times what is at stake. With more states, flattening would spoil a sum over them."""
-    costs = search.best.costs[np.isfinite(search.best.costs)]
-    if search.task.problem.state_dim != 2 or not costs.size:
+def _first_network(run: Run) -> NetworkPolicy:
+    """The user's earlier network, or else the plan with no correction."""
+    search = run.search
+    if isinstance(search.task.initial, NetworkPolicy):
+        return search.task.initial
+    costs = search.judge(search.plan).costs if search.task.initial else search.first.costs
+    finite = costs[np.isfinite(costs)]
+    stake = float(finite.std() or np.abs(finite).mean())
+    return untrained(search.probes, search.plan, run.paths(search.plan), stake, run.rng)
+
+
+def _fit_own_basis(run: Run) -> None:
+    """Passes on the best policy's paths. A basis that comes in several sizes starts half grown."""
+    search, spaces, failures = run.search, run.search.task.spaces, 0
+    space = spaces[(len(spaces) - 1) // 2]
+
+    def candidate() -> Rule:
+        problem, count = search.probes.problem, sample_count(space)
+        samples = around_paths(problem, search.best.rule, space, count, run.rng)
+        return value_iteration(run.structure.minimiser, samples, run.rng)
+
+    while failures < _PATIENCE:
+        failures = 0 if search.attempt("basis", candidate) else failures + 1
+        space = spaces[-1]
+
+
+def _spline_pass(run: Run, design: Design | Lattice, frames: list[Frame]) -> Rule:
+    samples = boxes.boxes(design, frames, _ceiling(run))
+    return value_iteration(run.structure.minimiser, samples, run.rng)
+
+
+def _ceiling(run: Run) -> float:
+    """Only in the plane. With more states, flattening would spoil a sum over them."""
+    costs = run.search.best.costs[np.isfinite(run.search.best.costs)]
+    if run.search.task.problem.state_dim != 2 or not costs.size:
         return np.inf
-    stake = max(np.median(costs) - found.least_cost, np.subtract(*np.quantile(costs, [0.9, 0.1])))
-    return float(10 * stake) or np.inf
+    spread = np.subtract(*np.quantile(costs, [0.9, 0.1]))
+    return float(_CEILING * max(np.median(costs) - run.structure.least_cost, spread)) or np.inf

@@ -34,9 +34,12 @@ def value_iteration(
     targets = problem.terminal_value(samples.x)
     for i in reversed(range(problem.steps)):
         value, regress = samples.fit(targets)
-        typical = _typical(problem.noise_matrix(i, samples.x))
-        from_noise = regress(_added_by_noise(value, value.local(samples.x.T), typical, rng))
-        expectations.append(value.plus(from_noise))
+        if minimiser.meets_noise:
+            expectations.append(value)
+        else:
+            typical = _typical(problem.noise_matrix(i, samples.x))
+            from_noise = _added_by_noise(value, value.local(samples.x.T), typical, rng)
+            expectations.append(value.plus(regress(from_noise)))
         if i > 0:  # no control depends on Ṽ₀
             samples = samples_at(i)
             targets = _least_q(minimiser, value, expectations[-1], i, samples.x, rng)
@@ -53,10 +56,10 @@ def _least_q(
 ) -> Array:
     """``expectation`` is for a typical Σ. If Σ varies, it only chooses the control."""
     problem = minimiser.probes.problem
-    u, sigma = minimiser(expectation, i, x), problem.noise_matrix(i, x)
+    u = minimiser(expectation, i, x)
+    if minimiser.meets_noise or (sigma := problem.noise_matrix(i, x)).ndim == 2:
+        return minimiser.q(expectation, i, x, u)
     cost, z = problem.step_cost(i, x, u), value.local((x + problem.displacement(i, x, u)).T)
-    if sigma.ndim == 2:
-        return cost + expectation.value_and_gradient(z)[0]
     return cost + value.value_and_gradient(z)[0] + _added_by_noise(value, z, sigma, rng)
 
 

@@ -1,7 +1,12 @@
-"""Iterative LQR on the problem without its noise, for many starts side by side."""
+"""Iterative LQR on the problem without its noise, for many starts side by side.
+
+Noise that depends on the control is priced at ½tr(ΣᵀHΣ) a step, with H the Hessian of the next
+value. That makes it the iLQG of Todorov and Li.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,25 +14,38 @@ from numpy.typing import NDArray
 from fkrepro.core.control.probes import Move, Probes
 from fkrepro.core.precision import difference_step
 from fkrepro.core.rollout import roll_out
-from fkrepro.numerics.arrays import Array, matvec
+from fkrepro.numerics.arrays import HUGE, ROUND_OFF, Array, matvec
 from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
 from fkrepro.numerics.minimisers.quadratic import Quadratic
 
+LEAST_DAMPING = 1e-6
+"""Enough to keep the Hessian in the controls regular, and too little to change a gain."""
+
+# The line search tries all of these at once.
 _STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0.03, 0.005])
-_SLOPE_STEP = 1e-6
-_CONTROL_STEP = 1e-2
+# Shares of a variable's range: for the slope of the dynamics, for the cost's curvature in u, and
+# for its curvature in x where only the order of magnitude matters.
+_SLOPE_STEP, _CONTROL_STEP, _ROUGH_BLUR = 1e-6, 1e-2, 0.05
+# A state that neither the plan nor the noise moves has this share of its size as its range.
+_LEAST_RANGE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Plans:
-    """``states (N + 1, starts, n)``, ``controls (N, starts, m)`` and ``costs (starts,)``."""
+    """``states (N + 1, starts, n)``, ``controls (N, starts, m)`` and ``costs (starts,)``.
+
+    ``noise_costs`` is the part of ``costs`` that is the price of controlled noise.
+    """
 
     states: Array
     controls: Array
     costs: Array
+    noise_costs: Array
 
-    def __getitem__(self, chosen: NDArray[np.intp]) -> "Plans":
-        return Plans(self.states[:, chosen], self.controls[:, chosen], self.costs[chosen])
+    def __getitem__(self, chosen: NDArray[np.intp] | tuple[NDArray[np.intp], ...]) -> "Plans":
+        at = np.index_exp[chosen]
+        along = (self.states[:, *at], self.controls[:, *at])
+        return Plans(*along, self.costs[at], self.noise_costs[at])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +71,9 @@ class Optimiser:
         self.probes = probes
         self.problem = problem = probes.problem
         self._l1_weights = probes.l1_weights
-        sigma = problem.noise_matrix(0, problem.x0)
-        self._wander = np.sqrt(problem.steps * np.square(sigma).sum(axis=-1))
+        sigma = problem.noise_matrix(0, problem.x0, probes.rest)
+        at_start = 0 if problem.x0_spread is None else np.square(problem.x0_spread).sum(axis=-1)
+        self._wander = np.sqrt(at_start + problem.steps * np.square(sigma).sum(axis=-1))
 
     def follow(
         self, controls: Array, around: Array | None = None, gains: Array | None = None
@@ -78,19 +97,24 @@ class Optimiser:
             states.reshape(len(states), *batch, -1),
             applied.reshape(controls.shape),
             costs.reshape(batch),
+            np.zeros(batch),
         )
+
+    def priced(self, plans: Plans, update: Update) -> Plans:
+        """The same plans, with their noise at the price that the Hessians of ``update`` set."""
+        if not self.problem._has_controlled_noise:
+            return plans
+        along = zip(update.value_hessians, plans.states, plans.controls, strict=False)
+        price = np.asarray(sum(self._noise_price(h, i, x, u) for i, (h, x, u) in enumerate(along)))
+        costs = plans.costs - plans.noise_costs + price
+        return replace(plans, costs=np.where(np.isfinite(costs), costs, np.inf), noise_costs=price)
 
     def search(self, plans: Plans, update: Update) -> tuple[Plans, Array]:
         """The best plan along each update, and its step length."""
         controls = plans.controls[:, None] + _STEP_LENGTHS[:, None, None] * update.shifts[:, None]
-        tried = self.follow(controls, plans.states, update.gains)
+        tried = self.priced(self.follow(controls, plans.states, update.gains), update)
         best, starts = tried.costs.argmin(axis=0), np.arange(len(plans.costs))
-        found = Plans(
-            tried.states[:, best, starts],
-            tried.controls[:, best, starts],
-            tried.costs[best, starts],
-        )
-        return found, _STEP_LENGTHS[best]
+        return tried[best, starts], _STEP_LENGTHS[best]
 
     def update(self, plans: Plans, damping: Array, blur: float) -> Update:
         """One Riccati sweep around ``plans``. Those of infinite cost need not obey the dynamics.
@@ -99,7 +123,7 @@ class Optimiser:
         """
         problem, n = self.problem, self.problem.state_dim
         blur = difference_step(problem, blur, 2)
-        extent = np.ptp(plans.states, axis=0) + self._wander + 1e-4 * np.abs(problem.x0)
+        extent = np.ptp(plans.states, axis=0) + self._wander + _LEAST_RANGE * np.abs(problem.x0)
         extent = np.where(extent > 0, extent, 1.0)
         scales = np.hstack([extent, np.tile(self.probes.width, (len(extent), 1))])
         final, steps = plans.states[-1], blur * extent
@@ -110,7 +134,9 @@ class Optimiser:
         of_value, of_controls = [], []
         for i in reversed(range(problem.steps)):
             x, u = plans.states[i], plans.controls[i]
-            flow, cost_slope, cost_hessian = self._expand(i, x, u, scales, blur, cost_hessian)
+            flow, cost_slope, cost_hessian = self._expand(
+                i, partial(self._cost, hessian), x, u, scales, blur, cost_hessian
+            )
             if not np.isfinite(plans.costs).all():
                 defect = x + problem.displacement(i, x, u) - plans.states[i + 1]
                 slope = slope + matvec(hessian, defect)
@@ -125,15 +151,29 @@ class Optimiser:
             hessian = (hessian + hessian.swapaxes(1, 2)) / 2
         return Update(shifts, gains, np.array(of_value[::-1]), np.array(of_controls[::-1]))
 
-    def _cost(self, i: int, x: Array, u: Array) -> Array:
-        return self.problem.step_cost(i, x, u) + self._smoothing(i, u)
+    def control_curvatures(self, states: Array, controls: Array) -> Array:
+        """The diagonal of Q's Hessian in u, as ``(N, m)``, along one path."""
+        path = Plans(states[:, None], controls[:, None], np.zeros(1), np.zeros(1))
+        hessians = self.update(path, np.array([LEAST_DAMPING]), _ROUGH_BLUR).control_hessians
+        return np.diagonal(hessians[:, 0], axis1=1, axis2=2).clip(min=0)
+
+    def _cost(self, next_hessian: Array, i: int, x: Array, u: Array) -> Array:
+        smoothed = self.problem.step_cost(i, x, u) + self._smoothing(i, u)
+        return smoothed + self._noise_price(next_hessian, i, x, u)
+
+    def _noise_price(self, next_hessian: Array, i: int, x: Array, u: Array) -> Array | float:
+        if not self.problem._has_controlled_noise:
+            return 0.0
+        sigma = self.problem.noise_matrix(i, x, u)
+        price: Array = np.einsum("...jk,...jk->...", sigma, next_hessian @ sigma) / 2
+        return price
 
     def _smoothing(self, i: int, u: Array) -> Array:
         change: Array = (2 * u * u / self.probes.width - np.abs(u)) @ self._l1_weights[i]
         return change
 
     def _expand(
-        self, i: int, x: Array, u: Array, scales: Array, blur: float, guess: Array
+        self, i: int, cost: Move, x: Array, u: Array, scales: Array, blur: float, guess: Array
     ) -> tuple[Array, Array, Array]:
         """The Jacobian of x + F, and the gradient and convex Hessian of the cost, in (x, u)."""
         n, (low, high) = self.problem.state_dim, self.problem.control_bounds
@@ -151,7 +191,7 @@ class Optimiser:
         flow = jacobian(joint(self.problem.displacement), inner(fine), fine)
         flow[..., :n] += np.eye(n)
         center = inner(wide)
-        slope, hessian = gradient_and_hessian(joint(self._cost), center, wide, guess)
+        slope, hessian = gradient_and_hessian(joint(cost), center, wide, guess)
         slope = slope + matvec(hessian, np.hstack([x, u]) - center)
         return _finite(flow), _finite(slope), _convex(hessian, scales)
 
@@ -182,7 +222,7 @@ def _solve(matrices: Array, right: Array) -> Array:
 
 
 def _finite(array: Array) -> Array:
-    return np.where(np.abs(array) < 1e100, array, 0.0)
+    return np.where(np.abs(array) < HUGE, array, 0.0)
 
 
 def _convex(hessians: Array, scales: Array) -> Array:
@@ -191,7 +231,7 @@ def _convex(hessians: Array, scales: Array) -> Array:
     scaled = _finite(hessians * units)
     # Gershgorin's test spares most problems the eigenvalues.
     margins = 2 * np.einsum("sjj->sj", scaled) - np.abs(scaled).sum(axis=-1)
-    if (margins >= -1e-8 * np.abs(scaled).max(axis=(1, 2))[:, None]).all():
+    if (margins >= -10 * ROUND_OFF * np.abs(scaled).max(axis=(1, 2))[:, None]).all():
         return scaled / units
     curvatures, axes = np.linalg.eigh(scaled)
     convex: Array = (axes * curvatures.clip(min=0)[:, None]) @ axes.swapaxes(1, 2) / units

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from fkrepro.solvers.actor import Actor
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 from fkrepro.solvers.ilqr.feedback import Feedback
+from fkrepro.solvers.network.policy import NetworkPolicy, Weights
 from fkrepro.solvers.pinned import Completed, FreePart
 from fkrepro.solvers.plain import TaylorQRule
 from fkrepro.solvers.task import Rule
@@ -24,6 +26,8 @@ Arrays = Mapping[str, Array]
 
 _FREE = "free_"
 """Before a kind: its arrays leave out the controls that are pinned."""
+
+_SCALING = ("centers", "scales", "squared", "clock", "sizes")
 
 
 def space_of(rule: Rule) -> Space | None:
@@ -48,12 +52,16 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
         case Actor():
             kind = "actor_box" if rule.is_held else "actor"
             return kind, {**encode(rule.plan)[1], **_encode_fits(rule.corrections)}
+        case NetworkPolicy():
+            scaling = {name: getattr(rule, name) for name in _SCALING}
+            return "network", {**encode(rule.plan)[1], **scaling, **_encode_weights(rule.weights)}
         case TaylorQRule():
             return "taylor_q", _encode_fits(rule.fits)
         case GreedyPolicy():
             words = {
                 "affine": rule.minimiser.affine,
                 "many": rule.minimiser.many,
+                "noise": rule.minimiser.meets_noise,
                 "box": rule.fits[0].is_box,
             }
             return "_".join(["greedy", *(word for word in words if words[word])]), {
@@ -71,7 +79,7 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
 
 def version_of(kind: str) -> int:
     """The oldest format that has this kind, so that older releases read all that they can."""
-    if kind.startswith(_FREE):
+    if kind.startswith((_FREE, "network", "greedy_noise")):
         return 3
     return 1 if kind in ("plan", "actor", "taylor_q", "greedy", "greedy_affine") else 2
 
@@ -83,6 +91,10 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
         return Completed(part, decode(kind.removeprefix(_FREE), arrays, part, space))
     if kind == "plan":
         return _decode_plan(arrays, problem)
+    if kind == "network":
+        weights = Weights(*(arrays[f"weights.{name}"] for name in Weights._fields))
+        scaling: dict[str, Any] = {name: arrays[name] for name in _SCALING}
+        return NetworkPolicy(_decode_plan(arrays, problem), weights=weights, **scaling)
     if space is None:
         raise ValueError("it names no basis")
     fits = [
@@ -93,16 +105,19 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
         return Actor(_decode_plan(arrays, problem), fits, is_held="box" in kind)
     if kind == "taylor_q":
         return TaylorQRule(problem, fits)
-    if not re.fullmatch("greedy(_affine)?(_many)?(_box)?", kind):
+    if not re.fullmatch("greedy(_affine)?(_many)?(_noise)?(_box)?", kind):
         raise ValueError(f"it has the unknown kind {kind!r}")
     guards = _rows(arrays, "slopes", "curvatures", "walls")
     guarded = [
         TrustedFit(fit, "box" in kind, slope, curvature, float(extra))
         for fit, (slope, curvature, extra) in zip(fits, guards, strict=True)
     ]
-    return GreedyPolicy(
-        Minimiser(Probes(problem, arrays["reach"]), "affine" in kind, "many" in kind), guarded
-    )
+    words = (word in kind for word in ("affine", "many", "noise"))
+    return GreedyPolicy(Minimiser(Probes(problem, arrays["reach"]), *words), guarded)
+
+
+def _encode_weights(weights: Weights) -> Arrays:
+    return {f"weights.{name}": array for name, array in weights._asdict().items()}
 
 
 def _encode_fits(fits: Sequence[Fit]) -> Arrays:

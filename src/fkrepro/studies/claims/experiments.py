@@ -17,8 +17,25 @@ _PAIRED = (
 )
 
 
+_UNSEEN = (
+    "The sentence describes the authors' own Figure 2. We could not see that figure, and the text "
+    "does not give its grid. What we found on our grid is among our own findings."
+)
+_NO_EVIDENCE = Finding({}, [], "It describes a figure that we could not see.")
+
+
+@claim("Section 5.1: in all cases the Taylor estimators do as well as the EM ones.", _UNSEEN)
+def never_worse_on_their_grid(evidence: Evidence) -> Finding:
+    return _NO_EVIDENCE
+
+
+@claim("Section 5.1: in the vast majority of cases they do significantly better.", _UNSEEN)
+def mostly_better_on_their_grid(evidence: Evidence) -> Finding:
+    return _NO_EVIDENCE
+
+
 @claim(
-    "Section 5.1: in all cases the Taylor estimators do as well as the Euler-Maruyama ones.",
+    "Ours: in every cell of our grid, the Taylor estimators do as well as the EM ones.",
     f"{_PAIRED} Against the better EM estimator, every cell is shown to be less than "
     f"{SIGNIFICANT:g} times worse (non-inferiority), and none is shown to be over "
     f"{TOLERATED - 1:.0%} worse. Each Taylor estimator is one part. We chose the factor "
@@ -36,7 +53,7 @@ def taylor_never_worse(evidence: Evidence) -> Finding:
 
 
 @claim(
-    "Section 5.1: in the vast majority of cases they do significantly better.",
+    "Ours: in the vast majority of those cells, they do significantly better.",
     f"{_PAIRED} At least {MAJORITY:.0%} of the cells beat the better EM estimator, and the median "
     f"cell does so by a factor of {SIGNIFICANT:g} or more. Each Taylor estimator is one part.",
 )
@@ -49,7 +66,7 @@ def taylor_mostly_better(evidence: Evidence) -> Finding:
 
 
 @claim(
-    "Ours: both claims of Section 5.1 hold with few enough functions, and with enough samples.",
+    "Ours: both of those hold with few enough functions, and with enough samples.",
     "The criteria of those claims hold for both Taylor estimators on the grid up to some basis "
     "size, and on the grid from some sample count. Each is one part. The limits are the widest "
     "that pass, so they describe these data; 0 means that none does. In plain means, the limit is "
@@ -144,7 +161,7 @@ def _on_our_grid(
     evidence: Evidence, measured: Mapping[str, SupportsFloat], parts: list[Part]
 ) -> Finding:
     failing = [evidence.label(n) for n, holds in zip(TAYLOR, parts, strict=True) if holds is False]
-    remark = f"It fails for {' and '.join(failing)} on our grid, and the paper's grid is unknown."
+    remark = f"It fails for {' and '.join(failing)}, on a grid that we pushed into breakdown."
     return Finding(measured, parts, remark if failing else "")
 
 

@@ -24,8 +24,8 @@ _FALSE_ALARM = 1e-3
 
 
 @claim(
-    "Lemma 3.1: if each D depends on the past alone, W - D is Brownian under the weights "
-    "(discrete Girsanov).",
+    "Ours: Lemma 3.1 holds under a stronger hypothesis. If each D depends on the past alone, "
+    "W - D is Brownian under the weights.",
     "On 50,000 weighted paths: the weights have mean 1; every component of W - D at every step "
     "has the normal moments up to the fourth; every pair, within and across steps, is "
     "uncorrelated, as are their squares; and the cost is the on-policy one. Each z-score is below "
@@ -55,7 +55,7 @@ def lemma_3_1(evidence: Evidence) -> Finding:
 
 
 @claim(
-    "Lemma 3.1 as printed: discrete Girsanov needs only each D to be independent of its step's W.",
+    "Lemma 3.1: discrete Girsanov needs only each D to be independent of its step's W.",
     "D₀ = 0 and D₁ = sign(W₀W₁) meet that hypothesis: D₁ has mean zero given W₁. By quadrature, "
     f"W₀ has a mean of at most {ROUND_OFF:g} under the weights.",
 )
@@ -66,10 +66,11 @@ def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
     weights = np.exp(d1 * w1 - d1**2 / 2)
     dependence, shift = np.abs(mass @ d1).max(), mass @ (weights * w0) @ mass
     holds = abs(shift) <= ROUND_OFF
+    remedy = "Its hypothesis needs strengthening: D may depend only on the past, as it does in "
     return Finding(
         {"largest mean of D₁ given W₁": dependence, "weighted mean of W₀": shift},
         [holds if dependence <= ROUND_OFF else None],
-        "" if holds else "W must be independent of D and the past jointly, as the proof assumes.",
+        "" if holds else f"{remedy}the proof and in every experiment.",
     )
 
 

@@ -89,9 +89,11 @@ def all_differences_unbiased(evidence: Evidence) -> Finding:
         for name in ("taylor_reestimate", "em_noiseless", "em_noisy")
     }
     biased = [evidence.label(name) for name, bias in biases.items() if bias > ROUND_OFF]
+    favours_taylor = bool(biased) and biases["taylor_reestimate"] <= ROUND_OFF
+    helps = "That strengthens the paper's case for Taylor."
     return identities(
         {f"{name} bias": bias for name, bias in biases.items()},
-        " ".join(f"{label} is biased." for label in biased),
+        " ".join([*(f"{label} is biased." for label in biased), *[helps] * favours_taylor]),
     )
 
 

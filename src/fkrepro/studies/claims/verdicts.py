@@ -48,7 +48,10 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Finding:
-    """Named numbers, whether each part of the criterion holds, and a remark in plain words."""
+    """Named numbers, whether each part of the criterion holds, and a remark in plain words.
+
+    A claim that cannot be tested as stated has no parts.
+    """
 
     measured: Mapping[str, SupportsFloat]
     parts: Sequence[Part]
@@ -56,6 +59,8 @@ class Finding:
 
     @property
     def verdict(self) -> str:
+        if not self.parts:
+            return "untestable"
         decided = {bool(part) for part in self.parts if part is not None}
         if len(decided) == 2:
             return "partly"

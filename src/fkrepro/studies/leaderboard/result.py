@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from fkrepro.core.interfaces import plain_signature
 from fkrepro.errors import unknown_name
-from fkrepro.report.leaderboard.readme import readme, summary
+from fkrepro.report.leaderboard.readme import readme, summary, summary_as_html
 from fkrepro.report.leaderboard.tables import Standings
 from fkrepro.results.folder import save
 from fkrepro.results.names import BEST_FIT
@@ -22,6 +22,7 @@ from fkrepro.studies.leaderboard.suite import EXACTNESS
 from fkrepro.studies.leaderboard.verdict import ranking_of, scores_of
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 SECONDS_FILE = "leaderboard_seconds.csv"
@@ -80,19 +81,23 @@ class Leaderboard:
     def __repr__(self) -> str:
         return summary(self._standings)
 
-    def plot(self, kind: str = "overview") -> Figure:
+    def _repr_html_(self) -> str:
+        return summary_as_html(self._standings)
+
+    def plot(self, kind: str = "overview", ax: Axes | None = None) -> Figure:
         """One of the leaderboard's pictures.
 
         Args:
-            kind: ``"overview"``, or the error against ``"samples"``, ``"time_step"`` or
-                ``"dimension"``. The last two exist if the run had a problem with such a trend.
+            kind: ``"overview"``, its upper panel ``"scores"``, or the error against ``"samples"``,
+                ``"time_step"`` or ``"dimension"``. The last two need a problem with such a trend.
+            ax: Your own axes, if the picture has one panel.
 
         Returns:
-            A matplotlib figure. A notebook shows it, and ``savefig`` writes it.
+            A matplotlib figure. A notebook or ``plt.show()`` shows it, and ``savefig`` writes it.
         """
         if kind not in self._drawings:
             raise unknown_name("picture", kind, self._drawings)
-        return self._drawings[kind]()
+        return self._drawings[kind](ax)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write what ``fkrepro leaderboard`` writes.
@@ -103,7 +108,7 @@ class Leaderboard:
         Returns:
             The folder.
         """
-        from fkrepro.report.style import render
+        from fkrepro.report.canvas import render
 
         files = data_files(self) | text_files(self)
         for name, draw in pictures(self).items():
@@ -111,15 +116,16 @@ class Leaderboard:
         return save(folder, files, self._record)
 
     @cached_property
-    def _drawings(self) -> dict[str, Callable[[], Figure]]:
+    def _drawings(self) -> dict[str, Callable[..., Figure]]:
         # matplotlib is slow to import.
         from fkrepro.report.leaderboard.curves import draw_samples, draw_trend
-        from fkrepro.report.leaderboard.overview import draw_overview
+        from fkrepro.report.leaderboard.overview import draw_overview, draw_scores
 
         standings = self._standings
         studies = {"steps": "time_step", "dim": "dimension"}
         return {
             "overview": partial(draw_overview, standings),
+            "scores": partial(draw_scores, standings),
             "samples": partial(draw_samples, standings),
             **{
                 studies[s]: partial(draw_trend, standings, s)
@@ -130,7 +136,8 @@ class Leaderboard:
 
 def pictures(board: Leaderboard) -> dict[str, Callable[[], Figure]]:
     """How to draw each picture, by the name of its files."""
-    return {f"leaderboard_{kind}": draw for kind, draw in board._drawings.items()}
+    own = {kind: draw for kind, draw in board._drawings.items() if kind != "scores"}
+    return {f"leaderboard_{kind}": draw for kind, draw in own.items()}
 
 
 def data_files(board: Leaderboard) -> dict[str, bytes]:

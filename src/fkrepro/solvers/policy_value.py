@@ -1,4 +1,4 @@
-"""Rollouts whose noise is cut by the paper's Taylor terms, taken from a fit of the value."""
+"""A policy's value by the paper's Taylor estimators, and rollouts whose noise such a fit cuts."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -9,6 +9,7 @@ from fkrepro.core.backward import backward_steps
 from fkrepro.core.estimator import Estimator
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Space
+from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Basis, Policy
 from fkrepro.core.paths import sample_batch
 from fkrepro.core.problem import Problem
@@ -27,6 +28,8 @@ _MOST_FUNCTIONS = _SAMPLES // 8
 _SPLINES, _PENALTY = 13, 1e-5
 # A later candidate is dearer, so it must cut the noise to this share to be taken.
 _CLEAR_GAIN = 0.8
+# A fit of the value is tested at this many steps.
+_TESTED = 4
 
 Fits = Sequence[Fit] | None
 """Ṽ₀…Ṽ_N, or ``None`` for plain rollouts."""
@@ -66,6 +69,22 @@ def quietest_fits(problem: Problem, policy: Policy, seed: int) -> Fits:
         if least <= ROUND_OFF * np.abs(plain).mean():
             break
     return best
+
+
+def fitted_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
+    """Of a few candidates, the one that best predicts the remaining cost of other paths."""
+    held_out = sample_batch(problem, policy, None, _HELD_OUT, [seeds.derive_seed(seed, "held out")])
+    steps = held_out.transitions
+
+    def error(fits: Sequence[Fit]) -> float:
+        value, starts = ValueFunction(fits), {k * len(steps) // _TESTED for k in range(_TESTED)}
+        misses = [
+            value(i, steps[i].x[0, 0]) - remaining_costs(problem, steps[i:], fits) for i in starts
+        ]
+        return float(np.nan_to_num(np.mean(np.square(misses)), nan=np.inf))
+
+    with np.errstate(all="ignore"):
+        return ValueFunction(min(_candidates(problem, policy, seed), key=error))
 
 
 def _candidates(problem: Problem, policy: Policy, seed: int) -> Iterator[Sequence[Fit]]:

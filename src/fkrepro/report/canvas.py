@@ -1,0 +1,112 @@
+"""Where a figure goes: to pyplot and the notebook, into a user's axes, or to bytes that repeat."""
+
+import base64
+import io
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import partial, wraps
+from importlib import import_module
+from typing import Any, ParamSpec
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
+from matplotlib.figure import Figure
+
+from fkrepro.errors import FkreproError
+from fkrepro.report.style import RC
+
+Arguments = ParamSpec("Arguments")
+
+# Dates and version strings would make reruns differ.
+_METADATA: dict[str, dict[str, Any]] = {
+    "png": {"Software": None},
+    "pdf": {"CreationDate": None, "Creator": None, "Producer": None},
+}
+_for_file = ContextVar("for_file", default=False)
+
+
+class StyledFigure(Figure):
+    """A figure that keeps our style when it is drawn later, and shows itself in a notebook."""
+
+    def draw(self, renderer: RendererBase) -> None:
+        with matplotlib.rc_context(RC):  # ticks are made only now
+            super().draw(renderer)
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context(RC):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        return _png(self)
+
+    def _ipython_display_(self) -> None:
+        _display_once(self)
+
+
+def new_figure(size: tuple[float, float]) -> Figure:
+    """In inches. Unless it is only for a file, pyplot knows of it, so ``plt.show()`` shows it."""
+    if _for_file.get():
+        return StyledFigure(size, layout="constrained")
+    from matplotlib import pyplot  # the commands never need it, or a backend
+
+    return pyplot.figure(figsize=size, layout="constrained", FigureClass=StyledFigure)
+
+
+def figure_of(ax: Any, panels: int, remedy: str) -> Figure:
+    """The figure of a user's ``ax``, into which a picture of so many ``panels`` should go."""
+    if not isinstance(ax, Axes):
+        raise FkreproError(f"ax={ax!r} is not valid. Pass one Axes, as from plt.subplots().")
+    if panels != 1:
+        raise FkreproError(
+            f"ax= holds one panel, and this picture has {panels}. Leave ax= out, or ask for one "
+            f"panel, {remedy}."
+        )
+    figure = ax.figure.figure
+    vars(figure)["_ipython_display_"] = partial(_display_once, figure)
+    return figure
+
+
+def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
+    """For a drawing that a user may call outside `render`. It leaves their settings alone."""
+
+    @wraps(draw)
+    def in_style(*arguments: Arguments.args, **options: Arguments.kwargs) -> Figure:
+        if not _for_file.get():
+            from matplotlib import pyplot
+
+            # This loads the backend. Inside the context, the settings that it makes would be lost.
+            pyplot.draw_if_interactive()  # type: ignore[no-untyped-call]
+        with matplotlib.style.context(["default", RC]):
+            return draw(*arguments, **options)
+
+    return in_style
+
+
+def render(draw: Callable[[], Figure]) -> dict[str, bytes]:
+    """The figure as PNG and PDF, by suffix. The user's matplotlibrc has no say."""
+    files, token = {suffix: io.BytesIO() for suffix in _METADATA}, _for_file.set(True)
+    try:
+        with matplotlib.style.context(["default", RC]):
+            figure = draw()
+            for suffix, file in files.items():
+                figure.savefig(file, format=suffix, metadata=_METADATA[suffix])
+    finally:
+        _for_file.reset(token)
+    return {suffix: file.getvalue() for suffix, file in files.items()}
+
+
+def _png(figure: Figure) -> bytes:
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=120, bbox_inches="tight")
+    return file.getvalue()
+
+
+def _display_once(figure: Figure) -> None:
+    """A notebook shows a cell's value, and then every open figure. So we close this one."""
+    from matplotlib import pyplot
+
+    shown = {"image/png": base64.b64encode(_png(figure)).decode(), "text/plain": repr(figure)}
+    import_module("IPython.display").publish_display_data(shown)  # only IPython calls this
+    if "inline" in matplotlib.get_backend():
+        pyplot.close(figure)

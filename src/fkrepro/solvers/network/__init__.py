@@ -1,0 +1,1 @@
+"""A small network that corrects the plan, for whatever splines cannot match."""

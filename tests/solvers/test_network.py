@@ -1,0 +1,121 @@
+"""The network's gradient, and what `solve` does under controlled noise and a random start."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from control_problems import scalar_problem
+
+import fkrepro as fk
+from fkrepro.core.control.probes import Probes
+from fkrepro.core.control.scales import control_reach
+from fkrepro.core.rollout import roll_out
+from fkrepro.solvers.ilqr.feedback import Feedback
+from fkrepro.solvers.merit import merit
+from fkrepro.solvers.network.adjoint import Adjoint
+from fkrepro.solvers.network.batches import draw_batch
+from fkrepro.solvers.network.policy import Weights
+from fkrepro.solvers.network.training import untrained
+
+UNBOUNDED = ([-np.inf], [np.inf])
+
+
+def steering(**changes):
+    """dx = u dt + u dW: a push is as likely to overshoot as it is strong."""
+    settings = {
+        "drift": lambda t, x, u: u,
+        "diffusion": lambda t, x, u: 0.1 + 0.6 * u,
+        "running_cost": lambda t, x, u: 0.01 * u[..., 0] ** 2,
+        "terminal_cost": lambda x: np.sqrt(1 + 4 * x[..., 0] ** 2),
+        "control_bounds": ([-3], [3]),
+        "x0_spread": 0.3,
+    }
+    return scalar_problem(**settings | changes)
+
+
+def test_the_adjoint_gives_the_slope_of_the_sampled_cost_in_every_weight():
+    problem = fk.Problem(
+        x0=[0.5, -1.0],
+        x0_spread=0.2,
+        horizon=1.0,
+        steps=4,
+        drift=lambda t, x, u: np.sin(x[..., ::-1]) + u * (1 + t),
+        diffusion=lambda t, x: 0.3 * np.cos(x),
+        running_cost=lambda t, x, u: ((u - x) ** 2).sum(axis=-1),
+        terminal_cost=lambda x: (x**4).sum(axis=-1),
+        control_bounds=([-np.inf] * 2, [np.inf] * 2),
+    )
+    rng = np.random.default_rng(0)
+    plan = Feedback(problem, *(0.3 * rng.normal(size=(4, *s)) for s in ([2], [2], [2, 2])))
+    paths = roll_out(problem, plan, 50, 0, keep=50).states
+    policy = untrained(Probes(problem, control_reach(problem)), plan, paths, 0.1, rng)
+    weights = Weights(*(w + 0.02 * rng.normal(size=w.shape) for w in policy.weights))
+    batch = draw_batch(problem, rng)
+
+    def cost(weights):
+        x, total = batch.start, 0
+        for i, w in enumerate(batch.noise):
+            u = replace(policy, weights=weights)(i, x)
+            total += problem.step_cost(i, x, u)
+            x = x + problem.displacement(i, x, u) + 0.3 * np.cos(x) * w.T * problem.dt**0.5
+        return (total + problem.terminal_value(x)).mean()
+
+    gradient = Adjoint(problem).gradient(replace(policy, weights=weights), batch, blur=1e-6)
+    for name, weight in weights._asdict().items():
+        change = 1e-7 * rng.normal(size=weight.shape)
+        up, down = (cost(weights._replace(**{name: weight + s * change})) for s in (1, -1))
+        assert (getattr(gradient, name) * change).sum() == pytest.approx((up - down) / 2, rel=1e-3)
+
+
+def test_the_plan_is_exact_when_the_noise_is_linear_in_the_control():
+    problem = fk.make_problem("reaching")
+    solution, truth = fk.solve(problem, rollouts=100), fk.ground_truth(problem)
+    assert solution.phases == ("plan",)
+    assert abs(fk.evaluate(problem, solution, 2000, against=truth).gap) < 1e-4 * solution.cost
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"basis": "radial"}, {"method": "plain"}, {"method": "two_phase"}], ids=str
+)
+def test_every_method_handles_controlled_noise_and_a_random_start(options, tmp_path):
+    problem = steering(steps=5)
+    truth, solution = fk.ground_truth(problem), fk.solve(problem, iterations=3, **options)
+    blind = fk.ground_truth(steering(steps=5, diffusion=0.1))
+    ours, theirs = (fk.evaluate(problem, p, 4000, against=truth).gap for p in (solution, blind))
+    assert abs(ours) < theirs / 4
+    solution.save(tmp_path / "policy.npz")
+    loaded = fk.load_solution(tmp_path / "policy.npz", problem)
+    assert loaded.policy(2, [0.4]) == solution.policy(2, [0.4])
+
+
+def test_the_network_finds_mertons_rule_and_not_a_doubling_strategy():
+    two = {"premiums": [1.5, 2], "means": [0.3, 0.4], "volatilities": [0.3, 0.2]}
+    problem = fk.make_problem("merton", steps=8, reversions=[1, 1], **two)
+    solution = fk.solve(problem, iterations=3, rollouts=100)
+    optimal = roll_out(problem, fk.ground_truth(problem).policy, 200, 0, keep=200)
+    found = [solution.policy(i, x) for i, x in enumerate(optimal.states[:-1])]
+    assert solution.phases == ("network",)
+    assert np.linalg.norm(found - optimal.controls) < 0.1 * np.linalg.norm(optimal.controls)
+
+
+def test_a_lower_mean_does_not_win_if_its_tail_has_no_mean():
+    rng = np.random.default_rng(0)
+    sound, ruinous = rng.lognormal(size=4096), 1e-9 * rng.pareto(0.6, 4096)
+    assert ruinous.mean() < sound.mean()
+    assert merit(steering(), sound) < merit(steering(), ruinous)
+
+
+def test_the_value_is_that_of_the_policy_for_a_loaded_solution_too(tmp_path):
+    problem = scalar_problem()
+    fk.solve(problem, iterations=2, rollouts=100).save(tmp_path / "policy.npz")
+    solution = fk.load_solution(tmp_path / "policy.npz", problem)
+    whole = fk.evaluate(problem, solution)
+    assert solution.value(0, problem.x0) == pytest.approx(whole.cost, rel=0.02)
+    x = fk.sample_paths(problem, solution.policy, samples=50).states[4]
+    true = fk.ground_truth(problem).value(4, x)
+    assert np.abs(solution.value(4, x) - true).mean() < 0.1 * true.std()
+
+
+def test_the_summary_compares_only_costs_on_the_same_rollouts():
+    solution = fk.solve(scalar_problem(), iterations=1, rollouts=2)
+    assert f"from {solution.initial_cost:.6g} to {solution.history[-1].best:.6g}" in repr(solution)
