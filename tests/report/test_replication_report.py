@@ -53,7 +53,7 @@ def test_the_report_counts_the_papers_claims_apart_from_ours(tables):
     claims, text = tables["claims"], report(tables, "", variant_options())
     ours = sum(statement.startswith("Ours") for statement in claims["statement"])
     opening, theirs, own = re.split(r"\n## (?:Verdicts|Our own findings)\n", text)
-    assert f"We tested {len(claims.rows) - ours} of their claims" in opening
+    assert f"We examined {len(claims.rows) - ours} of their claims" in opening
     assert len(summary(tables).splitlines()) == 5
     assert (theirs.count("<code>"), own.count("<code>")) == (len(claims.rows) - ours, ours)
     assert not re.search(r"\de[+-]\d{3}|\de\+", text)

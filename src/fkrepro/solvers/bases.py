@@ -4,18 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from fkrepro.core.fitting.space import basis_size
+from fkrepro.core.control.forgiving import Forgiving
+from fkrepro.core.fitting.space import Space, basis_size
 from fkrepro.core.interfaces import Basis
+from fkrepro.core.problem import Problem
 from fkrepro.registry.catalogue import built, default_registry
 from fkrepro.registry.schema import Choice, is_by_name
 
 BasisLabel = Mapping[str, Any]
 """``name``, which is ``None`` for a basis that is not registered, ``options`` and ``class``."""
 
-POLYNOMIAL_STATES = 16
-"""With more states, even the quadratics are too many."""
-
-# The default method tries these in turn, while a pass on them takes no more than a few seconds.
+# Given only a name, the default method goes up these degrees while a pass takes a few seconds.
 _DEGREES, _MOST_FUNCTIONS = (2, 3, 4, 6, 8, 12), 90
 
 
@@ -25,6 +24,10 @@ class Bases:
 
     sized: list[tuple[Basis, Choice | None]]
     is_users: bool
+
+    def spaces(self, problem: Problem) -> list[Space]:
+        """Each of them, for this problem."""
+        return [Space(b, problem.state_dim, problem=Forgiving(problem)) for b, _ in self.sized]
 
     def label(self, basis: Basis) -> BasisLabel:
         """Of one of these, or of one that a method has built for itself."""
@@ -44,10 +47,10 @@ def bases_for(method: str, given: Any, dim: int) -> Bases:
         return Bases([(built("basis", choice), choice)], is_users)
     if method != "guarded":
         degrees: tuple[int, ...] = (4 if dim <= 2 else 2,)
-    elif dim > POLYNOMIAL_STATES and not is_users:
-        degrees = (1,)  # it will not use them, and quadratics would be too many to try
-    else:
+    elif is_users:
         degrees = _DEGREES
+    else:
+        return Bases([], is_users)  # it builds its own splines
     sized: list[tuple[Basis, Choice | None]] = []
     for degree in degrees:
         of_degree = Choice(choice.name, {"degree": degree})

@@ -45,24 +45,24 @@ def warn_of_trouble(search: Search, method: str, rule: Rule, fresh: Rollouts) ->
     """Say so if ``rule`` has no finite cost, if every candidate failed, or if Ctrl-C came."""
     if not np.isfinite(fresh.mean):
         paths = _fresh_rollouts(search, rule, keep=len(fresh.costs))
-        warnings.warn(_why_infinite(search.task.problem, rule, paths), stacklevel=3)
+        warnings.warn(_why_infinite(search.task.problem, rule, paths), stacklevel=4)
     elif search.history and not any(np.isfinite(each.candidate) for each in search.history):
         warnings.warn(
             f"Every candidate of the method {method!r} failed, so the solution is its first "
             f"policy. Of the last candidate: {search.last_failure}",
-            stacklevel=3,
+            stacklevel=4,
         )
     elif hides_ruin(search.task.problem, fresh.costs):
         warnings.warn(
             "The policy's costs have so heavy a tail that their mean cannot be trusted: a rare "
             "ruin may outweigh all these rollouts. Bound the controls, or give them a cost.",
-            stacklevel=3,
+            stacklevel=4,
         )
     if search.interrupted:
         warnings.warn(
             f"Interrupted after {len(search.history)} iterations. The solution holds the best "
             "policy so far.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -22,8 +22,8 @@ from fkrepro.solvers.task import Rule, Task
 
 Result = TypeVar("Result")
 
-# Paths with more states and steps average more noise each, and so fewer of them do.
-_SELECTION_ROLLOUTS, _LONG_PATH = 4096, 1500
+# A path with more states times steps than this averages much noise, so half as many paths do.
+_LONG_PATH = 1500
 # A gain is noticeable from this share of the cost. For a cost with a large constant in it, that
 # share of ten deviations is enough.
 _NOTICEABLE, _DEVIATIONS = 1e-4, 10
@@ -65,8 +65,8 @@ class _BudgetSpent(Exception):
 class Search:
     """The first policy, the best one so far, and how it went."""
 
-    def __init__(self, task: Task, bar: "tqdm[Never]") -> None:
-        self.task, self._bar = task, bar
+    def __init__(self, task: Task, bar: "tqdm[Never]", plan: Feedback | None = None) -> None:
+        self.task, self._bar, self._known_plan = task, bar, plan
         self.interrupted = self._diverged = False
         self.history: list[Iteration] = []
         self.phases: list[str] = []
@@ -78,6 +78,8 @@ class Search:
     @cached_property
     def plan(self) -> Feedback:
         """The best of iLQR's plans. Ctrl-C cuts its sweeps short."""
+        if self._known_plan is not None:
+            return self._known_plan
         self.show("planning")
         optimiser, seed = Optimiser(self.probes), self.task.seed
         plans = starts = self.finish(lambda: starting_plans(optimiser, seed))
@@ -134,7 +136,7 @@ class Search:
     def judge(self, rule: Rule) -> Candidate:
         """The costs of ``rule`` on the shared noise."""
         problem, seed = self.probes.problem, seeds.derive_seed(self.task.seed, "selection")
-        count = _SELECTION_ROLLOUTS // (2 if problem.state_dim * problem.steps > _LONG_PATH else 1)
+        count = self.task.selection // (2 if problem.state_dim * problem.steps > _LONG_PATH else 1)
         return self._candidate(rule, roll_out(problem, rule, count, seed, antithetic=True).costs)
 
     def finish(self, work: Callable[[], Result]) -> Result:

@@ -10,11 +10,10 @@ import numpy as np
 from tqdm import tqdm
 
 from fkrepro import validation
-from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.estimator import AnyEstimator, require_estimator
-from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Basis, Policy, plain_signature
 from fkrepro.core.problem import Problem
+from fkrepro.core.rollout import Rollouts
 from fkrepro.errors import FkreproError
 from fkrepro.files import PathLike
 from fkrepro.registry.catalogue import built
@@ -26,13 +25,14 @@ from fkrepro.runtime.tuning import keep_freed_memory
 from fkrepro.solvers import outcome
 from fkrepro.solvers.bases import bases_for
 from fkrepro.solvers.guarded.method import guarded
+from fkrepro.solvers.ilqr.feedback import Feedback
 from fkrepro.solvers.initial import initial_rule
 from fkrepro.solvers.pinned import completed, restricted, without_pinned
 from fkrepro.solvers.plain import plain
 from fkrepro.solvers.search import Search
 from fkrepro.solvers.solution import Provenance, Solution, load_solution
 from fkrepro.solvers.storage.encoding import space_of
-from fkrepro.solvers.task import Task
+from fkrepro.solvers.task import Rule, Task
 from fkrepro.solvers.two_phase import two_phase
 
 METHODS: dict[str, Callable[[Search], None]] = {
@@ -95,7 +95,7 @@ def solve(
     iterations = _ITERATIONS if iterations is None else iterations
     task = Task(
         part,
-        spaces=[Space(b, problem.state_dim, problem=Forgiving(problem)) for b, _ in bases.sized],
+        spaces=bases.spaces(problem),
         own_basis=bases.is_users,
         estimator=_estimator(estimator, method),
         initial=None if initial is None else restricted(part, initial_rule(problem, initial)),
@@ -103,15 +103,7 @@ def solve(
         iterations=validation.count("iterations", iterations),
         rollouts=validation.count("rollouts", rollouts, minimum=2),
     )
-    keep_freed_memory()
-    hidden = not (progress and is_watched())
-    line = tqdm(desc="starting", bar_format=_PROGRESS, leave=False, disable=hidden)
-    with one_blas_thread(), np.errstate(all="ignore"), line:
-        search = Search(task, line)
-        search.run(METHODS[method])
-        line.set_description_str("measuring the cost")
-        rule, fresh = outcome.measured_best(search)
-        outcome.warn_of_trouble(search, method, rule, fresh)
+    search, rule, fresh = searched(task, method, progress=progress)
     policy = completed(part, rule)
     if isinstance(initial, Solution) and space_of(policy.rule) is space_of(initial.policy.rule):
         label = initial._provenance.basis
@@ -128,6 +120,22 @@ def solve(
         _provenance=Provenance(label, *outcome.recorded_points(search, fresh)),
         phases=tuple(search.phases),
     )
+
+
+def searched(
+    task: Task, method: str, *, progress: bool = False, plan: Feedback | None = None
+) -> tuple[Search, Rule, Rollouts]:
+    """Run the method, and measure its best policy. A ``plan`` of an earlier search saves time."""
+    keep_freed_memory()
+    hidden = not (progress and is_watched())
+    line = tqdm(desc="starting", bar_format=_PROGRESS, leave=False, disable=hidden)
+    with one_blas_thread(), np.errstate(all="ignore"), line:
+        search = Search(task, line, plan)
+        search.run(METHODS[method])
+        line.set_description_str("measuring the cost")
+        rule, fresh = outcome.measured_best(search)
+        outcome.warn_of_trouble(search, method, rule, fresh)
+    return search, rule, fresh
 
 
 def _saved(path: PathLike, problem: Problem) -> Solution:

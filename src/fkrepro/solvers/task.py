@@ -28,10 +28,12 @@ class Task:
     """What a method may use.
 
     Attributes:
-        spaces: A basis at one size, or at several that grow.
+        spaces: A basis at one size, or at several that grow. `guarded` needs none.
         own_basis: Whether the user chose it, so that it is the only one to use.
         estimator: For on-policy passes.
         initial: The user's first policy.
+        rollouts: Fresh paths that measure the result.
+        selection: Shared paths on which candidates are compared.
     """
 
     problem: Problem
@@ -42,9 +44,10 @@ class Task:
     seed: int
     iterations: int
     rollouts: int
+    selection: int = 4096
 
     def __post_init__(self) -> None:
-        _check_memory(self.problem, self.spaces[-1], self.rollouts)
+        _check_memory(self.problem, self.spaces, self.rollouts)
         with np.errstate(all="ignore"):
             _check_functions(self.problem)
             check_declaration(self.problem)
@@ -57,14 +60,17 @@ def sample_count(space: Space) -> int:
     return max(_FEWEST_SAMPLES, _SAMPLES_PER_FUNCTION * space.size)
 
 
-def _check_memory(problem: Problem, space: Space, rollouts: int) -> None:
-    samples = sample_count(space)
-    validation.require_memory(
-        path_bytes(problem, samples) + working_bytes(space, samples),
-        f"A basis of {space.size} functions over steps={problem.steps}",
-        "Use a smaller basis or fewer steps.",
-    )
-    for_each_path = 2 * space.size + 16 * (problem.state_dim + problem.control_dim)
+def _check_memory(problem: Problem, spaces: Sequence[Space], rollouts: int) -> None:
+    paths = path_bytes(problem, _FEWEST_SAMPLES)
+    validation.require_memory(paths, f"steps={problem.steps}", "Use fewer steps.")
+    for space in spaces:
+        validation.require_memory(
+            path_bytes(problem, sample_count(space)) + working_bytes(space, sample_count(space)),
+            f"A basis of {space.size} functions over steps={problem.steps}",
+            "Use a smaller basis or fewer steps.",
+        )
+    functions = max((space.size for space in spaces), default=0)
+    for_each_path = 2 * functions + 16 * (problem.state_dim + problem.control_dim)
     validation.require_memory(8 * rollouts * for_each_path, f"rollouts={rollouts}", "Use fewer.")
 
 

@@ -6,15 +6,20 @@ from functools import partial
 
 import numpy as np
 
+from fkrepro.core.optimum import optimum
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.execution.engine import Engine
 from fkrepro.plugins.bases.chebyshev import Chebyshev
+from fkrepro.plugins.estimators.paper import TaylorNoiseless
 from fkrepro.registry.plugins import Registry
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
+from fkrepro.solvers.bases import bases_for
+from fkrepro.solvers.pinned import without_pinned
 from fkrepro.solvers.solution import Solution
-from fkrepro.solvers.solve import solve
+from fkrepro.solvers.solve import searched
+from fkrepro.solvers.task import Task
 from fkrepro.studies.trajectories import names, path_rows
 
 OPTIMUM = "optimum"
@@ -23,18 +28,21 @@ OPTIMUM = "optimum"
 _HISTORY = ("method", "iteration", "cost", "best")
 
 
-@dataclass(frozen=True)
-class _Run:
-    problem: str
-    method: str
-    degree: int | None = None
+# The study shows differences of a percent and more, for which these few rollouts are enough.
+_SELECTION, _ROLLOUTS = 512, 4000
 
-    @property
-    def label(self) -> str:
-        return self.method if self.degree is None else f"{self.method} (degree {self.degree})"
+Rows = list[tuple[object, ...]]
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """The ``runs`` on one problem, each a method and a degree. With none, it is the optimum."""
+
+    problem: str
+    runs: tuple[tuple[str, int | None], ...] = ()
 
     def __str__(self) -> str:
-        return f"the policy study, problem={self.problem}, method={self.label}"
+        return f"the policy study, problem={self.problem}"
 
 
 def history_table(solution: Solution) -> Table:
@@ -65,33 +73,51 @@ def policy_study(
 
     Whether ``plain`` converges depends on its basis, so it runs once for each of ``degrees``.
     """
-    runs = [
-        _Run(problem, method, degree)
-        for problem in problems
-        for method in dict.fromkeys([*methods, OPTIMUM])
+    runs = tuple(
+        (method, degree)
+        for method in dict.fromkeys(methods)
         for degree in (dict.fromkeys(degrees) if method == "plain" and degrees else [None])
-    ]
-    # The last runs are the longest, and go first so that the workers finish together.
-    work = partial(_study_run, registry, iterations, seed)
-    results = engine.map(work, runs[::-1], "policy study")[::-1]
+    )
+    pieces = [_Piece(problem, own) for problem in problems for own in dict.fromkeys([runs, ()])]
+    # The last pieces are the longest, and go first so that the workers finish together.
+    work = partial(_study_piece, registry, iterations, seed)
+    results = engine.map(work, pieces[::-1], "policy study")[::-1]
+    finals = [row for _, rows in results for row in rows]
     return (
         Table(("problem", *_HISTORY), [row for rows, _ in results for row in rows]),
-        Table(("problem", "method", "cost", "standard_error"), [final for _, final in results]),
+        Table(("problem", "method", "cost", "standard_error"), finals),
     )
 
 
-def _study_run(
-    registry: Registry, iterations: int, seed: int, run: _Run
-) -> tuple[list[tuple[object, ...]], tuple[str, str, float, float]]:
-    problem = registry.make("problem", run.problem, {})
-    if run.method == OPTIMUM:
-        optimum = registry.ground_truth(problem).value(0, problem.x0)
-        return [], (run.problem, run.method, float(optimum), 0.0)
-    basis = None if run.degree is None else Chebyshev(run.degree)
-    found = solve(
-        problem, method=run.method, basis=basis, seed=seed, iterations=iterations, progress=False
-    )
-    if found.interrupted:  # a solver keeps what it has, but a study cut short is no result
-        raise KeyboardInterrupt
-    history = [(run.problem, run.label, *row[1:]) for row in history_table(found).rows]
-    return history, (run.problem, run.label, found.cost, found.standard_error)
+def _study_piece(
+    registry: Registry, iterations: int, seed: int, piece: _Piece
+) -> tuple[Rows, Rows]:
+    """The rows of the history, and of the final costs. All methods start from one plan."""
+    problem = registry.make("problem", piece.problem, {})
+    if not piece.runs:
+        least = optimum(problem, registry.ground_truth(problem))
+        return [], [(piece.problem, OPTIMUM, least, 0.0)]
+    history: Rows = []
+    finals: Rows = []
+    plan = None
+    for method, degree in piece.runs:
+        bases = bases_for(method, None if degree is None else Chebyshev(degree), problem.state_dim)
+        task = Task(
+            without_pinned(problem),
+            spaces=bases.spaces(problem),
+            own_basis=bases.is_users,
+            estimator=TaylorNoiseless(),
+            initial=None,
+            seed=seed,
+            iterations=iterations,
+            rollouts=_ROLLOUTS,
+            selection=_SELECTION,
+        )
+        search, _, fresh = searched(task, method, plan=plan)
+        if search.interrupted:  # a solver keeps what it has, but a study cut short is no result
+            raise KeyboardInterrupt
+        plan, label = search.plan, method if degree is None else f"{method} (degree {degree})"
+        costs = [(search.first.mean,) * 2, *search.history]
+        history += [(piece.problem, label, k, *pair) for k, pair in enumerate(costs)]
+        finals.append((piece.problem, label, fresh.mean, fresh.standard_error))
+    return history, finals

@@ -33,8 +33,6 @@ _NOISE_ROOM, _WIDE_ROOM, _PLANE_ROOM, _CLOSE_ROOM = 2, 1 / 20, 0.3, 0.1
 # A state that the noise has not reached still gets this share of its range. A close box gets
 # more, since a better policy will leave the old one's paths.
 _LEAST_WIDTH, _LEAST_CLOSE_WIDTH = 1 / 1000, 1 / 50
-# Targets are flattened from this multiple of the median one.
-_CLIFF = 30
 # The quadratic that continues a fit comes from about so many samples. Each has the weight
 # (`_WEIGHT_FLOOR` + its target in units of the median)⁻², since paths seek the low ones.
 _FOR_QUADRATIC, _WEIGHT_FLOOR = 2048, 0.1
@@ -145,8 +143,8 @@ class Box:
         typical = float(np.median(excess)) or float(excess.mean()) or 1.0
         # Beside a cliff a spline dips, and the dip would draw the policy. No good path goes up
         # there, so the cliff may be lower.
-        ceiling = min(self.ceiling, _CLIFF * typical)
-        excess = np.minimum(excess, ceiling) + ceiling * np.log(np.maximum(excess / ceiling, 1))
+        above = excess > self.ceiling
+        excess[above] = self.ceiling * (1 + np.log(excess[above] / self.ceiling))
         regress = self._regression()
         some = slice(None, None, 2 * (len(excess) // _FOR_QUADRATIC) + 1)
         weights = (_WEIGHT_FLOOR + excess[some] / typical) ** -2

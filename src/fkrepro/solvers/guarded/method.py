@@ -9,7 +9,6 @@ import numpy as np
 from fkrepro.core.fitting.features import Frame
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
-from fkrepro.solvers.bases import POLYNOMIAL_STATES
 from fkrepro.solvers.guarded import boxes
 from fkrepro.solvers.guarded.designs import Design, Lattice
 from fkrepro.solvers.guarded.path_samples import around_paths, surviving_paths
@@ -22,6 +21,8 @@ from fkrepro.solvers.task import Rule, sample_count
 
 # Paths that show where a policy goes. With more states than `_FEW_STATES`, half as many do.
 _PATHS, _FEW_STATES = 1024, 6
+# With more states than this, a second pass of exploration takes too long.
+_FAR_SIDE_STATES = 16
 # Where splines cannot match the value, later passes gain less than the network would in that time.
 _UNMATCHED_PASSES = 2
 # Passes on the user's basis are noisy, so they end only after this many in a row without a gain.
@@ -89,7 +90,7 @@ def _explore(run: Run) -> None:
         return _spline_pass(run, design(), boxes.wide_frames(problem, found.axes, paths, goals))
 
     run.search.attempt("exploration", partial(candidate, goals[:1]))
-    if found.is_matched and problem.state_dim <= POLYNOMIAL_STATES:
+    if found.is_matched and problem.state_dim <= _FAR_SIDE_STATES:
         run.search.attempt("exploration", partial(candidate, goals))
 
 
