@@ -37,7 +37,9 @@ def test_the_readmes_verdicts_are_those_of_the_claims(tables):
     headlines = [(name, verdict.lower()) for verdict, names in rows for name in names.split()]
     assert len(rows) == README.count("<!--")
     assert headlines == [(name, stored[name]) for name, _ in headlines]
-    assert {name for name in stored if stored[name] != "reproduced"} <= set(dict(headlines))
+    theirs = verdicts.of_the_paper(claims)["id"]
+    assert {name for name in theirs if stored[name] != "reproduced"} <= set(dict(headlines))
+    assert len(rows) <= 6
 
 
 def test_the_readmes_figures_are_those_of_the_report(tables):

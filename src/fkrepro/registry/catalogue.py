@@ -132,7 +132,7 @@ def ground_truth(problem: Problem) -> GroundTruth:
     """The optimal value and policy: a plugin's own, else Riccati's, else a grid solver's.
 
     Args:
-        problem: It needs a ``domain`` for the grid solver, which takes one or two states.
+        problem: The grid solver takes one state, or two if the problem has a ``domain``.
 
     Returns:
         An object with the methods ``value(i, x)`` and ``policy(i, x)``.
