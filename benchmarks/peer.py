@@ -146,7 +146,7 @@ def functions(name: str, problem: Any) -> Functions:  # noqa: C901
             )
         case "merton":
             return partial(_merton, problem), _nothing, lambda x: jnp.exp(-x[:, 0] / 2)
-    return _wells(problem.depths, problem.weights, 2 if name == "symmetric_wells" else 1)
+    return _wells(problem._depths, problem._weights, 2 if name == "symmetric_wells" else 1)
 
 
 def _require_same(problem: fk.Problem, f: Any, cost: Any, g: Any, kick: Any) -> None:

@@ -30,6 +30,8 @@ _PATIENCE = 3
 # The share of the cost that a round of training must gain to earn a longer one. A network that
 # still trails the splines must gain more.
 _WORTH_A_ROUND, _WORTH_A_CHASE = 0.0025, 0.01
+# The first rounds are short and noisy, so a network with no rival gets this many in any case.
+_FEWEST_ROUNDS = 3
 # In the plane, targets are flattened from this multiple of what is at stake.
 _CEILING = 10
 
@@ -114,20 +116,25 @@ def _refine_splines(run: Run) -> None:
 
 
 def _train_network(run: Run) -> None:
-    """Rounds of training, while they gain."""
-    search, previous, is_chasing = run.search, run.planned, run.has_gained
-    trainer = Trainer(_first_network(run), run.rng)
+    """Rounds of training, while they gain. One setback after a gain is only bad luck."""
+    search, record, has_gained = run.search, run.planned, False
+    trainer, splines = Trainer(_first_network(run), run.rng), run.search.best
     lengths = round_lengths(search.task.problem, search.task.iterations)
     for number, length in enumerate(lengths, start=1):
+        before = trainer.policy
         for k in range(length):
             search.show(f"network, step {k + 1} of {length}")
             trainer.step(k / length)
         search.offer("network", trainer.policy)
-        is_chasing = is_chasing and search.last is not search.best
-        worth = _WORTH_A_CHASE if is_chasing else _WORTH_A_ROUND
-        if not search.last.gains_on(previous, worth) and (is_chasing or number > 1):
+        is_chasing = search.best is splines and run.has_gained
+        gains = search.last.gains_on(record, _WORTH_A_CHASE if is_chasing else _WORTH_A_ROUND)
+        if has_gained and record.merit < search.last.merit:
+            trainer.policy = before
+        elif gains or (number < _FEWEST_ROUNDS and not is_chasing):
+            record = search.last
+        else:
             return
-        previous = search.last
+        has_gained = gains
 
 
 def _first_network(run: Run) -> NetworkPolicy:

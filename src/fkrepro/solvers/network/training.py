@@ -93,9 +93,9 @@ class Trainer:
     def step(self, done: float) -> None:
         """One gradient step, when the share ``done`` of its round has passed."""
         self._steps += 1
-        heat = min(1, (1 - done) / _COOLING)
-        rate = _RATE * heat * min(1, self._steps / _WARM_UP) / (1 + self._steps / _SLOWING) ** 0.5
-        gradient = self._clipped_gradient(max(_BLUR * heat, _LEAST_BLUR))
+        warmth = min(1, (1 - done) / _COOLING)
+        rate = _RATE * warmth * min(1, self._steps / _WARM_UP) / (1 + self._steps / _SLOWING) ** 0.5
+        gradient = self._clipped_gradient(max(_BLUR * warmth, _LEAST_BLUR))
         parts = zip(self.policy.weights, self._rates, self._optimisers, gradient, strict=True)
         moved = (w - rate * own * adam.direction(slope) for w, own, adam, slope in parts)
         self.policy = replace(self.policy, weights=Weights(*moved))
