@@ -15,7 +15,7 @@ from fkrepro.solvers.merit import merit
 from fkrepro.solvers.network.adjoint import Adjoint
 from fkrepro.solvers.network.batches import draw_batch
 from fkrepro.solvers.network.policy import Weights
-from fkrepro.solvers.network.training import untrained
+from fkrepro.solvers.network.training import Trainer, untrained
 
 UNBOUNDED = ([-np.inf], [np.inf])
 
@@ -119,3 +119,15 @@ def test_the_value_is_that_of_the_policy_for_a_loaded_solution_too(tmp_path):
 def test_the_summary_compares_only_costs_on_the_same_rollouts():
     solution = fk.solve(scalar_problem(), iterations=1, rollouts=2)
     assert f"from {solution.initial_cost:.6g} to {solution.history[-1].best:.6g}" in repr(solution)
+
+
+def test_ctrl_c_keeps_what_the_network_has_learnt(monkeypatch):
+    def step(self, done, real=Trainer.step):
+        if done > 0.3:
+            raise KeyboardInterrupt
+        real(self, done)
+
+    monkeypatch.setattr(Trainer, "step", step)
+    with pytest.warns(UserWarning, match="Interrupted"):
+        solution = fk.solve(fk.make_problem("merton", steps=4), iterations=3)
+    assert solution.history[-1].best < solution.initial_cost

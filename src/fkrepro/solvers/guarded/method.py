@@ -122,10 +122,7 @@ def _train_network(run: Run) -> None:
     lengths = round_lengths(search.task.problem, search.task.iterations)
     for number, length in enumerate(lengths, start=1):
         before = trainer.policy
-        for k in range(length):
-            search.show(f"network, step {k + 1} of {length}")
-            trainer.step(k / length)
-        search.offer("network", trainer.policy)
+        search.attempt("network", partial(_round, search, trainer, length))
         is_chasing = search.best is splines and run.has_gained
         gains = search.last.gains_on(record, _WORTH_A_CHASE if is_chasing else _WORTH_A_ROUND)
         if has_gained and record.merit < search.last.merit:
@@ -135,6 +132,17 @@ def _train_network(run: Run) -> None:
         else:
             return
         has_gained = gains
+
+
+def _round(search: Search, trainer: Trainer, length: int) -> Rule:
+    """Ctrl-C ends it early, and what it has learnt is still judged."""
+    try:
+        for k in range(length):
+            search.show(f"network, step {k + 1} of {length}")
+            trainer.step(k / length)
+    except KeyboardInterrupt:
+        search.interrupted = True
+    return trainer.policy
 
 
 def _first_network(run: Run) -> NetworkPolicy:
