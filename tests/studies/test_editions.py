@@ -64,16 +64,13 @@ def test_stored_rows_serve_no_other_seed_suite_or_version(monkeypatch):
 
 
 def test_a_newcomer_gets_the_same_board_without_running_the_built_ins(measured):
-    keys = {
-        "estimators": {"mine": fk.make_estimator("taylor_lambda", lam=0.3)},
-        "problems": ["scalar_coarse"],
-        "workers": 1,
-    }
-    quick, whole = fk.leaderboard(**keys), fk.leaderboard(**keys, reuse=False)
-    assert [len(names) for names in measured] == [2, 12]
-    assert quick.errors["estimator"].tolist() == whole.errors["estimator"].tolist()
-    assert quick.scores["score"] == pytest.approx(whole.scores["score"], rel=1e-5)
-    assert quick.gaps["gap"] == pytest.approx(whole.gaps["gap"], rel=1e-3)
+    twin = {"mine": fk.make_estimator("taylor_lambda")}
+    board = fk.leaderboard(twin, ["scalar_coarse"], workers=1)
+    assert measured == [["taylor_noiseless", "mine"]]
+    assert len(board.scores["estimator"]) == 11
+    for table, column in ((board.errors, "rae"), (board.gaps, "gap"), (board.scores, "score")):
+        fresh, stored = (table[column][table["estimator"] == n] for n in ("mine", "taylor_lambda"))
+        assert fresh == pytest.approx(stored, rel=1e-3)
 
 
 def test_only_a_whole_run_is_stored():

@@ -97,6 +97,7 @@ def test_a_trend_varies_its_option(cli, no_pictures):
     trends = "trends=[{problem:shallow_wells,options:{dim:2},vary:steps,values:[2,4],samples:32}]"
     run = ["problems=shallow_wells", "suite.shallow_wells.samples=[60]", "trials=1", "rollouts=2"]
     run += ["suite.shallow_wells.basis.degree=1", "edition=1"]
+    run += ["suite.shallow_wells.problem={name:shallow_wells,dim:1,steps:2}"]
     assert cli("leaderboard", *run, trends, "region_paths=9", "workers=1", "out=r")[0] == 0
     assert {row["dt"] for row in rows("r/data/leaderboard_trends.csv")} == {"0.25", "0.125"}
 
