@@ -112,7 +112,7 @@ def percent(share: float) -> str:
 
 MEASURES: dict[str, tuple[Callable[[Case, Policy], float], Callable[[float], str]]] = {
     "gap": (cost, percent),
-    "cost": (cost, "{:.5g}".format),
+    "cost": (cost, lambda cost: f"{cost:,.0f}" if cost > 1e4 else f"{cost:#.5g}"),
     "excess": (funnel_excess, "{:.3f}".format),
     "controls": (control_error, percent),
 }
