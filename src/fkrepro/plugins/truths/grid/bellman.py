@@ -30,6 +30,9 @@ _NOISE_NODES = {1: 21, 2: 3}
 _EVEN_NODES = np.linspace(-6, 6, 61)
 # States are minimised in groups of this size, which keeps the arrays in the cache.
 _GROUP = 4096
+# Where the value is flat, noise is free and round-off would choose the control. So a control must
+# gain this share of the typical value, or it stays at rest.
+_TIE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +147,12 @@ def _best(
         controls[group], values[group] = minimise(
             q, low, high, len(x[group]), tolerance=_CONTROL_TOLERANCE
         )
+        if problem._has_controlled_noise:
+            rest = np.tile(problem._rest / continuation.unit, (len(x[group]), 1))
+            is_tie = (
+                q(rest, slice(None)) <= values[group] + _TIE * np.abs(continuation.table).mean()
+            )
+            controls[group][is_tie] = rest[is_tie]
     return controls * continuation.unit, values
 
 
