@@ -28,7 +28,7 @@ QUICK_COMMANDS = {
     ],
 }
 QUICK_CALLS = {
-    "compare": {"trials": 2, "samples": 64, "region": "paths", "region_paths": 50, "workers": 1},
+    "compare": {"trials": 2, "samples": 140, "region": "paths", "region_paths": 50, "workers": 1},
     "solve": {"iterations": 1, "rollouts": 100},
     "evaluate": {"rollouts": 100},
 }

@@ -10,6 +10,7 @@ from fkrepro.studies.policies import policy_study
 
 
 def test_each_degree_is_a_run_with_that_basis(monkeypatch):
+    monkeypatch.setattr("fkrepro.studies.policies._SELECTION", 4096)  # as in solve
     monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 301})
     problem = simple_problem(
         terminal_cost=lambda x: x[..., 0] ** 4, control_bounds=([-9], [9]), domain=([-6], [6])
