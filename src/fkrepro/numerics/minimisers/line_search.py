@@ -14,6 +14,8 @@ Line = Callable[[Array, Indices], Array]
 
 # The scan only has to land in the best basin.
 _EVEN_POINTS = 9
+# Bounds are often generous, so a fine scan goes on from the even spacing of 1/8 by factors of 4.
+_FINE = np.array([1 / 32, 1 / 128])
 # An interval wider than this says little about the scale of u, so we also scan by powers of ten.
 _WIDE = 1e3
 _LADDER = 10.0 ** np.array([-1, 0, 1, 2, 3, 4, 6, 9])
@@ -23,11 +25,21 @@ _MOST_STEPS = 100
 
 
 def line_search(
-    line: Line, low: float, high: float, count: int, start: Array | None, tolerance: float
+    line: Line,
+    low: float,
+    high: float,
+    count: int,
+    start: Array | None,
+    tolerance: float,
+    *,
+    fine: bool = False,
 ) -> tuple[Array, Array]:
-    """The minimiser in [low, high] of each of ``count`` functions, and its value."""
+    """The minimiser in [low, high] of each of ``count`` functions, and its value.
+
+    A ``fine`` scan also finds a basin near zero that is far narrower than the interval.
+    """
     floor = min(1.0, high - low)
-    scan = _scan_points(low, high, tolerance * floor)
+    scan = _scan_points(low, high, tolerance * floor, fine=fine)
     values = line(np.broadcast_to(scan[:, None], (len(scan), count)), slice(None))
     every, best = np.arange(count), values.argmin(axis=0)
     x, fx, below, above = scan[best], values[best, every], best - 1, best + 1
@@ -44,12 +56,14 @@ def line_search(
 
 
 @cache
-def _scan_points(low: float, high: float, nudge: float) -> Array:
+def _scan_points(low: float, high: float, nudge: float, *, fine: bool) -> Array:
     """Bounds and zero are common minimisers, and a point beside each confirms them at once."""
     origin = min(max(0.0, low), high)
     points = [origin, origin - nudge, origin + nudge, low, low + nudge, high - nudge, high]
     if np.isfinite(high - low):
         points += list(np.linspace(low, high, _EVEN_POINTS))
+    if np.isfinite(high - low) and fine:
+        points += [*(origin - _FINE * (high - low)), *(origin + _FINE * (high - low))]
     if high - low > _WIDE:
         points += [*(origin - _LADDER), *(origin + _LADDER)]
     inside = np.unique([point for point in points if np.isfinite(point) and low <= point <= high])

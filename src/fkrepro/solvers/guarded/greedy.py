@@ -10,8 +10,7 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.precision import difference_step
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.differences import along_axes
-from fkrepro.numerics.minimisers.line_search import Indices
-from fkrepro.numerics.minimisers.minimise import minimise
+from fkrepro.numerics.minimisers.line_search import Indices, line_search
 from fkrepro.numerics.minimisers.newton import Composite, pulled_back
 from fkrepro.numerics.minimisers.quadratic import Quadratic
 from fkrepro.solvers.guarded.trust_region import rough_minimum
@@ -34,12 +33,14 @@ class Minimiser:
         affine: Whether the problem has the form that ``control_affine`` declares.
         many: Whether to take the steps that suit many controls.
         meets_noise: Whether the fit is of the value itself, to be averaged over Σ(x, u)W here.
+        fine: Whether the search for a single control looks closely near zero.
     """
 
     probes: Probes
     affine: bool
     many: bool
     meets_noise: bool = False
+    fine: bool = False
 
     def __call__(self, fit: TrustedFit, i: int, x: Array) -> Array:
         method = self._closed_form_steps if self.affine else self._search
@@ -85,7 +86,14 @@ class Minimiser:
             return self._differenced_steps(fit, i, x)
         if problem.control_dim > 1:
             return rough_minimum(q, self.probes, self.probes.l1_weights[i], len(x))
-        return minimise(q, *problem.control_bounds, len(x), tolerance=_TOLERANCE)[0]
+
+        def line(u: Array, which: Indices) -> Array:
+            return np.fmin(q(u[..., None], which), np.inf)  # NaN counts as infinitely bad
+
+        low, high = (bound.item() for bound in problem.control_bounds)
+        with np.errstate(all="ignore"):
+            u, _ = line_search(line, low, high, len(x), None, _TOLERANCE, fine=self.fine)
+        return u[:, None]
 
     def _differenced_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
         """Newton steps from rest, with the slope of L + Fᵀ∇fit by differences."""

@@ -50,13 +50,18 @@ class Structure:
 def structure_of(probes: Probes, paths: Array, rng: np.random.Generator) -> Structure:
     """Measured along ``paths (N + 1, count, n)``, so that a problem need declare nothing."""
     problem, axes = probes.problem, find_axes(probes, paths, rng)
-    affine = all(probes.is_control_affine(i, x[:_POINTS]) for i, x in enumerate(paths[:-1]))
     goal = cheapest_state(problem, np.linalg.inv(axes.matrix).T.astype(float))[None]
     running = sum(problem.step_cost(i, goal, probes.rest) for i in range(problem.steps))
-    minimiser = Minimiser(probes, affine, many=problem.control_dim > FEW_CONTROLS)
-    if problem._has_controlled_noise:
-        minimiser = Minimiser(probes, affine=False, many=False, meets_noise=True)
-    return Structure(minimiser, axes, goal[0], (running + problem.terminal_value(goal)).item())
+    least_cost = (running + problem.terminal_value(goal)).item()
+    return Structure(_minimiser(probes, paths), axes, goal[0], least_cost)
+
+
+def _minimiser(probes: Probes, paths: Array) -> Minimiser:
+    m = probes.problem.control_dim
+    if probes.problem._has_controlled_noise:
+        return Minimiser(probes, affine=False, many=False, meets_noise=True, fine=m == 1)
+    affine = all(probes.is_control_affine(i, x[:_POINTS]) for i, x in enumerate(paths[:-1]))
+    return Minimiser(probes, affine, many=m > FEW_CONTROLS, fine=m == 1 and not affine)
 
 
 def is_linear_quadratic(probes: Probes, paths: Array, rng: np.random.Generator) -> bool:

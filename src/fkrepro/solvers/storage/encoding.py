@@ -62,6 +62,7 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
                 "affine": rule.minimiser.affine,
                 "many": rule.minimiser.many,
                 "noise": rule.minimiser.meets_noise,
+                "fine": rule.minimiser.fine,
                 "box": rule.fits[0].is_box,
             }
             return "_".join(["greedy", *(word for word in words if words[word])]), {
@@ -79,7 +80,7 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
 
 def version_of(kind: str) -> int:
     """The oldest format that has this kind, so that older releases read all that they can."""
-    if kind.startswith((_FREE, "network", "greedy_noise")):
+    if kind.startswith((_FREE, "network", "greedy_noise", "greedy_fine")):
         return 3
     return 1 if kind in ("plan", "actor", "taylor_q", "greedy", "greedy_affine") else 2
 
@@ -105,14 +106,14 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
         return Actor(_decode_plan(arrays, problem), fits, is_held="box" in kind)
     if kind == "taylor_q":
         return TaylorQRule(problem, fits)
-    if not re.fullmatch("greedy(_affine)?(_many)?(_noise)?(_box)?", kind):
+    if not re.fullmatch("greedy(_affine)?(_many)?(_noise)?(_fine)?(_box)?", kind):
         raise ValueError(f"it has the unknown kind {kind!r}")
     guards = _rows(arrays, "slopes", "curvatures", "walls")
     guarded = [
         TrustedFit(fit, "box" in kind, slope, curvature, float(extra))
         for fit, (slope, curvature, extra) in zip(fits, guards, strict=True)
     ]
-    words = (word in kind for word in ("affine", "many", "noise"))
+    words = (word in kind for word in ("affine", "many", "noise", "fine"))
     return GreedyPolicy(Minimiser(Probes(problem, arrays["reach"]), *words), guarded)
 
 
