@@ -49,6 +49,11 @@ NONLINEAR = {
         terminal_cost=lambda x: 10 * np.minimum(square(x - 1), square(x + 1.2)),
         control_bounds=UNBOUNDED,
     ),
+    "dead zone in generous bounds": scalar_problem(
+        drift=lambda t, x, u: 4 * u * (u > 0.05),
+        running_cost=lambda t, x, u: 4 * u[..., 0] ** 2 * (u[..., 0] > 0.05),
+        control_bounds=([0], [16]),
+    ),
     "escaping": scalar_problem(
         x0=[2.0],
         steps=25,

@@ -13,7 +13,7 @@ from fkrepro.core.rollout import roll_out
 from fkrepro.solvers.ilqr.feedback import Feedback
 from fkrepro.solvers.merit import merit
 from fkrepro.solvers.network.adjoint import Adjoint
-from fkrepro.solvers.network.batches import draw_batch
+from fkrepro.solvers.network.batches import controlled_noises, draw_batch
 from fkrepro.solvers.network.policy import Weights
 from fkrepro.solvers.network.training import Trainer, untrained
 
@@ -50,7 +50,7 @@ def test_the_adjoint_gives_the_slope_of_the_sampled_cost_in_every_weight():
     paths = roll_out(problem, plan, 50, 0, keep=50).states
     policy = untrained(Probes(problem, control_reach(problem)), plan, paths, 0.1, rng)
     weights = Weights(*(w + 0.02 * rng.normal(size=w.shape) for w in policy.weights))
-    batch = draw_batch(problem, rng)
+    batch = draw_batch(problem, np.zeros((4, 2), dtype=bool), rng)
 
     def cost(weights):
         x, total = batch.start, 0
@@ -96,6 +96,17 @@ def test_the_network_finds_mertons_rule_and_not_a_doubling_strategy():
     found = [solution.policy(i, x) for i, x in enumerate(optimal.states[:-1])]
     assert solution.phases == ("network",)
     assert np.linalg.norm(found - optimal.controls) < 0.1 * np.linalg.norm(optimal.controls)
+
+
+def test_the_paths_of_a_pair_differ_only_in_the_noise_that_the_control_sets():
+    problem, rng = fk.make_problem("merton", steps=3), np.random.default_rng(0)
+    plan = Feedback(problem, np.zeros((3, 10)), np.ones((3, 9)), np.zeros((3, 9, 10)))
+    paths = roll_out(problem, plan, 50, 0, keep=50).states
+    policy = untrained(Probes(problem, control_reach(problem)), plan, paths, 0.1, rng)
+    batch = draw_batch(problem, controlled_noises(policy, rng), rng)
+    differs = np.not_equal(*np.split(batch.noise, 2, axis=-1))
+    assert (differs[:, 0].sum(axis=0) == 1).all()  # the wealth, at one step
+    assert not differs[:, 1:].any()
 
 
 def test_a_lower_mean_does_not_win_if_its_tail_has_no_mean():

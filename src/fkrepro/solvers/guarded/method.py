@@ -11,6 +11,7 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.solvers.guarded import boxes
 from fkrepro.solvers.guarded.designs import Design, Lattice
+from fkrepro.solvers.guarded.greedy import GreedyPolicy
 from fkrepro.solvers.guarded.path_samples import around_paths, surviving_paths
 from fkrepro.solvers.guarded.structure import Structure, is_linear_quadratic, structure_of
 from fkrepro.solvers.guarded.value_iteration import value_iteration
@@ -117,21 +118,23 @@ def _refine_splines(run: Run) -> None:
 
 def _train_network(run: Run) -> None:
     """Rounds of training, while they gain. One setback after a gain is only bad luck."""
-    search, record, has_gained = run.search, run.planned, False
-    trainer, splines = Trainer(_first_network(run), run.rng), run.search.best
+    search, record, may_fail = run.search, run.planned, False
+    trainer = Trainer(_first_network(run), run.rng)
     lengths = round_lengths(search.task.problem, search.task.iterations)
     for number, length in enumerate(lengths, start=1):
         before = trainer.policy
         search.attempt("network", partial(_round, search, trainer, length))
-        is_chasing = search.best is splines and run.has_gained
-        gains = search.last.gains_on(record, _WORTH_A_CHASE if is_chasing else _WORTH_A_ROUND)
-        if has_gained and record.merit < search.last.merit:
+        trails = isinstance(search.best.rule, GreedyPolicy) and run.has_gained
+        if trails and number == len(lengths) - 1:
+            return  # the last round is half of all the work, and only polishes
+        gains = search.last.gains_on(record, _WORTH_A_CHASE if trails else _WORTH_A_ROUND)
+        if may_fail and record.merit < search.last.merit:
             trainer.policy = before
-        elif gains or (number < _FEWEST_ROUNDS and not is_chasing):
+        elif gains or (number < _FEWEST_ROUNDS and not trails):
             record = search.last
         else:
             return
-        has_gained = gains
+        may_fail = gains
 
 
 def _round(search: Search, trainer: Trainer, length: int) -> Rule:
@@ -150,8 +153,7 @@ def _first_network(run: Run) -> NetworkPolicy:
     search = run.search
     if isinstance(search.task.initial, NetworkPolicy):
         return search.task.initial
-    costs = search.judge(search.plan).costs if search.task.initial else search.first.costs
-    finite = costs[np.isfinite(costs)]
+    finite = run.planned.costs[np.isfinite(run.planned.costs)]
     stake = float(finite.std() or np.abs(finite).mean())
     return untrained(search.probes, search.plan, run.paths(search.plan), stake, run.rng)
 

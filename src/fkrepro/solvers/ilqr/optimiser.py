@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.core.control.probes import Move, Probes
+from fkrepro.core.control.q_function import noise_term
 from fkrepro.core.precision import difference_step
 from fkrepro.core.rollout import roll_out
 from fkrepro.numerics.arrays import HUGE, ROUND_OFF, Array, matvec
@@ -165,8 +166,7 @@ class Optimiser:
         if not self.problem._has_controlled_noise:
             return 0.0
         sigma = self.problem.noise_matrix(i, x, u)
-        price: Array = np.einsum("...jk,...jk->...", sigma, next_hessian @ sigma) / 2
-        return price
+        return noise_term(sigma @ sigma.swapaxes(-1, -2), next_hessian)
 
     def _smoothing(self, i: int, u: Array) -> Array:
         change: Array = (2 * u * u / self.probes.width - np.abs(u)) @ self._l1_weights[i]

@@ -13,7 +13,7 @@ from fkrepro.solvers.ilqr.feedback import Feedback
 from fkrepro.solvers.ilqr.optimiser import Optimiser
 from fkrepro.solvers.network.adam import RotatedAdam
 from fkrepro.solvers.network.adjoint import Adjoint
-from fkrepro.solvers.network.batches import draw_batch
+from fkrepro.solvers.network.batches import controlled_noises, draw_batch
 from fkrepro.solvers.network.policy import NetworkPolicy, Weights
 
 # The network sees the time as this many cosines, of which the first is the constant.
@@ -23,6 +23,9 @@ _CLOCK = 3
 _RATE, _WARM_UP, _SLOWING, _COOLING = 0.03, 10, 200, 0.7
 # Each step's own weights see only their part of the data, and so learn at this share of the rate.
 _RATE_BY_STEP = 0.5
+# The weight decay of the nonlinear part. Without it, that part keeps whatever noise it has picked
+# up and the linear part cannot undo, which spoils the controls on rare paths.
+_DECAY = 1.0
 # Controls are differenced over this share of their size. It cools with the rate, but stays above 0.
 _BLUR, _LEAST_BLUR = 0.1, 0.01
 # A gradient is cut down to this multiple of the median of so many recent ones. Less would bias it.
@@ -38,7 +41,7 @@ _BUDGET = 64_000
 # With this many states and controls, a step's arithmetic takes as long as Python's overhead.
 _WIDE = 50
 # How much longer a step takes with four stages, and with a Σ for each path.
-_RK4_WORK, _VARYING_NOISE_WORK = 3.5, 1.5
+_RK4_WORK, _VARYING_NOISE_WORK = 3.5, 2
 
 
 def round_lengths(problem: Problem, most: int) -> list[int]:
@@ -72,8 +75,11 @@ def untrained(
     sizes = np.fmin(2 * np.sqrt(stake / curvatures.size / (curvatures + TINY)), probes.width / 2)
     angles = np.pi * (np.arange(problem.steps) + 0.5) / problem.steps
     clock = np.cos(np.outer(angles, np.arange(_CLOCK)))
-    # Under controlled noise the gradient is too noisy to fix the weights of the squares.
-    squared = np.arange(0 if problem._has_controlled_noise else problem.state_dim)
+    squared = np.arange(problem.state_dim)
+    if problem._has_controlled_noise:
+        # The gradient is then too noisy to fix the weights of the squares, or each step's own. With
+        # one size for all steps, the shared weights can at least express a steady feedback.
+        squared, sizes[:] = squared[:0], np.median(sizes, axis=0)
     weights = Weights.first(problem, problem.state_dim + len(squared) + _CLOCK, rng)
     return NetworkPolicy(plan, paths[:-1].mean(axis=1), scales, squared, clock, sizes, weights)
 
@@ -85,6 +91,7 @@ class Trainer:
         self.policy, self._problem, self._rng = policy, policy.plan.problem, rng
         self._adjoint, self._steps = Adjoint(self._problem), 0
         self._optimisers = [RotatedAdam(weight.shape) for weight in policy.weights]
+        self._controlled = controlled_noises(policy, rng)
         self._norms: deque[float] = deque(maxlen=_RECENT)
         # Under controlled noise a batch has hardly one pair for each step, too few to learn from.
         by_step = 0 if self._problem._has_controlled_noise else _RATE_BY_STEP
@@ -97,11 +104,13 @@ class Trainer:
         rate = _RATE * warmth * min(1, self._steps / _WARM_UP) / (1 + self._steps / _SLOWING) ** 0.5
         gradient = self._clipped_gradient(max(_BLUR * warmth, _LEAST_BLUR))
         parts = zip(self.policy.weights, self._rates, self._optimisers, gradient, strict=True)
-        moved = (w - rate * own * adam.direction(slope) for w, own, adam, slope in parts)
-        self.policy = replace(self.policy, weights=Weights(*moved))
+        moved = Weights(*(w - rate * own * adam.direction(slope) for w, own, adam, slope in parts))
+        decayed = moved._replace(output=(1 - rate * _DECAY) * moved.output)
+        self.policy = replace(self.policy, weights=decayed)
 
     def _clipped_gradient(self, blur: float) -> Weights:
-        gradient = self._adjoint.gradient(self.policy, draw_batch(self._problem, self._rng), blur)
+        batch = draw_batch(self._problem, self._controlled, self._rng)
+        gradient = self._adjoint.gradient(self.policy, batch, blur)
         norm = float(np.nan_to_num(np.sqrt(sum(np.square(part).sum() for part in gradient))))
         self._norms.append(norm)
         share = min(1, _CLIP * float(np.median(self._norms)) / (norm + TINY))

@@ -113,7 +113,7 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
         TrustedFit(fit, "box" in kind, slope, curvature, float(extra))
         for fit, (slope, curvature, extra) in zip(fits, guards, strict=True)
     ]
-    words = (word in kind for word in ("affine", "many", "noise", "fine"))
+    words = (word in kind.split("_") for word in ("affine", "many", "noise", "fine"))
     return GreedyPolicy(Minimiser(Probes(problem, arrays["reach"]), *words), guarded)
 
 
