@@ -8,15 +8,19 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
+from fkrepro.report.numbers import magnitude, number
 from fkrepro.report.paths import draw_paths, time_panels, time_rows, title_of
-from fkrepro.results.table import Table
+from fkrepro.results.table import DIVERGED, Table
 
 # Three rows of panels fit on a page, and one of them is kept for the controls.
 _MOST_PANELS, _MOST_CONTROLS = 12, 4
 # What `outcome` calls converged, as a share of the best cost, and diverged, as a multiple.
 _SETTLED = 0.01
 _RUN_AWAY = 2.0
+# Shares of a panel's height: the margin around the costs, and one row of crosses with their labels.
+_MARGIN, _CROSSES = 0.06, 0.08
 
 
 def outcome(history: Table) -> str:
@@ -82,24 +86,40 @@ def _first_few(columns: Sequence[str]) -> tuple[list[str], str]:
 
 def _history(axes: Axes, history: Table, optimum: float | None) -> None:
     lowest, highest = _range(history, optimum)
+    methods = history.levels("method")
+    wild = [m for m in methods if not (history.where(method=m)["cost"] <= highest).all()]
+    # Each method that leaves the scale gets a row of crosses above it.
+    crosses = min(_CROSSES, 0.5 / max(len(wild), 1))
+    room = 1 / (1 - crosses * len(wild)) - 1 + _MARGIN
     if lowest > 0 and highest > 5 * lowest:
-        axes.set(yscale="log", ylim=(lowest / 1.15, highest * 1.6))
+        span = highest / lowest
+        axes.set(yscale="log", ylim=(lowest / span**_MARGIN, highest * span**room))
     else:
         span = highest - lowest
-        axes.set_ylim(lowest - 0.06 * span, highest + 0.12 * span)
-    top = axes.get_ylim()[1]
-    for index, method in enumerate(history.levels("method")):
+        axes.set_ylim(lowest - _MARGIN * span, highest + room * span)
+    for index, method in enumerate(methods):
         rows, look = history.where(method=method), style.series(index)
-        steps, shown = rows["iteration"], rows["cost"] <= highest
-        axes.step(steps, np.where(rows["best"] <= top, rows["best"], np.nan), where="post", **look)
-        dots = {"color": look["color"], "linestyle": "none", "clip_on": False, "in_layout": False}
-        axes.plot(steps[shown], rows["cost"][shown], marker=style.marker(index), ms=2.5, **dots)
-        edge = np.full((~shown).sum(), 1 - 0.03 * index)
-        axes.plot(steps[~shown], edge, marker="x", transform=axes.get_xaxis_transform(), **dots)
+        steps, costs, shown = rows["iteration"], rows["cost"], rows["cost"] <= highest
+        best = np.where(rows["best"] <= highest, rows["best"], np.nan)
+        axes.step(steps, best, where="post", **look)
+        axes.plot(steps[shown], costs[shown], style.marker(index), ms=2.5, color=look["color"])
+        if method in wild:
+            height = 1 - crosses * (wild.index(method) + 0.25)
+            _crosses(axes, steps[~shown], costs[~shown], height, look["color"])
     if optimum is not None:
         axes.axhline(optimum, color="black", linewidth=0.6, zorder=1)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="iteration", ylabel="cost of each candidate (points)\nand best so far (line)")
+
+
+def _crosses(axes: Axes, steps: Array, costs: Array, height: float, colour: str) -> None:
+    """At this share of the panel's ``height``, each with its cost below it."""
+    place = axes.get_xaxis_transform()
+    axes.plot(steps, np.full(len(steps), height), "x", color=colour, transform=place)
+    for step, cost in zip(steps, costs, strict=True):
+        text = number(cost) if abs(cost) < DIVERGED else magnitude(cost)
+        label = axes.annotate(text, (step, height), (0, -4), place, "offset points", size=6)
+        label.set(color=colour, ha="center", va="top")
 
 
 def _range(history: Table, optimum: float | None) -> tuple[float, float]:
@@ -114,7 +134,7 @@ def _legend(figure: style.AnyFigure, methods: list[str], *, has_optimum: bool) -
     keys = {
         m: Line2D([], [], marker=style.marker(k), **style.series(k)) for k, m in enumerate(methods)
     }
-    keys["diverged or off the scale"] = Line2D([], [], color=style.GREY, marker="x", ls="none")
+    keys["off the scale, with its cost"] = Line2D([], [], color=style.GREY, marker="x", ls="none")
     if has_optimum:
         keys["optimum"] = Line2D([], [], color="black", linewidth=0.6)
     style.legend_below(figure, list(keys.values()), list(keys))

@@ -17,6 +17,7 @@ from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.solvers.bases import bases_for
 from fkrepro.solvers.pinned import without_pinned
+from fkrepro.solvers.search import Iteration
 from fkrepro.solvers.solution import Solution
 from fkrepro.solvers.solve import searched
 from fkrepro.solvers.task import Task
@@ -26,10 +27,8 @@ OPTIMUM = "optimum"
 """Stands in the ``method`` column for the ground truth's value."""
 
 _HISTORY = ("method", "iteration", "cost", "best")
-
-
 # The study shows differences of a percent and more, for which these few rollouts are enough.
-_SELECTION, _ROLLOUTS = 512, 4000
+_SELECTION, _ROLLOUTS = 512, 2000
 
 Rows = list[tuple[object, ...]]
 
@@ -47,8 +46,11 @@ class _Piece:
 
 def history_table(solution: Solution) -> Table:
     """The candidate's cost and the best so far. Iteration 0 is the first policy."""
-    costs = [(solution.initial_cost,) * 2, *solution.history]
-    return Table(_HISTORY, [(solution.method, k, *pair) for k, pair in enumerate(costs)])
+    return Table(_HISTORY, _history_rows(solution.method, solution.initial_cost, solution.history))
+
+
+def _history_rows(method: str, first: float, history: Sequence[Iteration]) -> Rows:
+    return [(method, k, *pair) for k, pair in enumerate([(first, first), *history])]
 
 
 def closed_loop_table(problem: Problem, solution: Solution, paths: int, seed: int) -> Table:
@@ -79,9 +81,11 @@ def policy_study(
         for degree in (dict.fromkeys(degrees) if method == "plain" and degrees else [None])
     )
     pieces = [_Piece(problem, own) for problem in problems for own in dict.fromkeys([runs, ()])]
-    # The last pieces are the longest, and go first so that the workers finish together.
+    # Long pieces go first, so that the workers finish together: later problems, and their runs.
+    queue = sorted(pieces, key=lambda piece: (-problems.index(piece.problem), not piece.runs))
     work = partial(_study_piece, registry, iterations, seed)
-    results = engine.map(work, pieces[::-1], "policy study")[::-1]
+    done = dict(engine.run(work, queue, "policy study"))
+    results = [done[piece] for piece in pieces]
     finals = [row for _, rows in results for row in rows]
     return (
         Table(("problem", *_HISTORY), [row for rows, _ in results for row in rows]),
@@ -117,7 +121,7 @@ def _study_piece(
         if search.interrupted:  # a solver keeps what it has, but a study cut short is no result
             raise KeyboardInterrupt
         plan, label = search.plan, method if degree is None else f"{method} (degree {degree})"
-        costs = [(search.first.mean,) * 2, *search.history]
-        history += [(piece.problem, label, k, *pair) for k, pair in enumerate(costs)]
+        rows = _history_rows(label, search.first.mean, search.history)
+        history += [(piece.problem, *row) for row in rows]
         finals.append((piece.problem, label, fresh.mean, fresh.standard_error))
     return history, finals

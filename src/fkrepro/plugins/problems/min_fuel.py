@@ -57,8 +57,8 @@ def pendulum_l1(
     torque = validation.number("torque", torque)
 
     def drift(t: float, x: Array, u: Array) -> Array:
-        sine, rate = sine_and_cosine(x[..., 0])[0], x[..., 1]
-        return columns(rate, gravity * sine - friction * rate + torque * u[..., 0])
+        angle, rate = x[..., 0], x[..., 1]
+        return columns(rate, gravity * np.sin(angle) - friction * rate + torque * u[..., 0])
 
     start = validation.array("x0", x0, (2,))
     return _min_fuel(

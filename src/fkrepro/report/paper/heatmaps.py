@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
-from fkrepro.report.numbers import number
+from fkrepro.report.numbers import magnitude, number
 from fkrepro.results.table import DIVERGED, Table
 
 # Inches. The layout is explicit, so that cells keep their size for any number of estimators.
@@ -93,7 +93,7 @@ def _panel(axes: Axes, means: Array, scale: ScalarMappable) -> None:
 def _cell_text(mean: float) -> str:
     """A cell has room for about five characters."""
     if mean > DIVERGED:
-        return "×"
+        return magnitude(mean)
     return f"{mean:.0e}".replace("e-0", "e-") if mean < 1e-3 else number(mean, 2).removeprefix("0")
 
 
@@ -106,4 +106,4 @@ def _colour_bar(figure: Figure, scale: ScalarMappable, trials: int) -> None:
     powers = range(3, low - 1, -1 - (3 - low) // 9)
     bar.set_ticks([10.0**p for p in powers], labels=[f"{10.0**p:g}" for p in powers])
     over = f"steps and {trials} trials" if trials > 1 else "steps"
-    bar.set_label(f"RAE, mean over {over} (×: diverged, above {DIVERGED:g})")
+    bar.set_label(f"RAE, mean over {over} (grey: diverged, above {DIVERGED:g})")
