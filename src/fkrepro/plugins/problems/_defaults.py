@@ -1,7 +1,7 @@
 """The built-in problems take their default options from ``conf/problem``."""
 
 from collections.abc import Callable
-from functools import partial, update_wrapper
+from functools import cache, partial, update_wrapper
 from importlib.resources import files
 
 import yaml
@@ -9,6 +9,7 @@ import yaml
 from fkrepro.core.problem import Problem
 
 
+@cache  # every registry asks again, and YAML is slow to parse
 def with_defaults(factory: Callable[..., Problem]) -> Callable[..., Problem]:
     """``factory`` with the options of the config file that has its name."""
     path = files("fkrepro.conf") / "problem" / f"{factory.__name__}.yaml"
