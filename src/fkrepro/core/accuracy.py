@@ -93,9 +93,8 @@ def confidence_region(
     """
     states = visited_states(problem, _vetted(problem, truth).policy, paths, seed, kept=0)
     with one_blas_thread():
-        center, spread = np.array([(x.mean(axis=0), 3 * x.std(axis=0)) for x in states]).swapaxes(
-            0, 1
-        )
+        moments = np.array([(x.mean(axis=0), 3 * x.std(axis=0)) for x in states])
+    center, spread = moments.swapaxes(0, 1)
     radius = np.maximum(spread, 1)
     if problem._region != "box":  # on its own problems, the paper's box is what we replicate
         _warn_if_far_from_paths(spread, radius)

@@ -83,9 +83,8 @@ class _Run:
 
     def results(self) -> Iterator[tuple[int, Any]]:
         self._client.subscribe_topic(self._topic, self._reports.put)
-        while (
-            self._pieces and not self._watch()
-        ):  # a worker's Python is checked before it gets work
+        # A worker's Python is checked before it gets work.
+        while self._pieces and not self._watch():
             time.sleep(_POLL / 10)
         for index in range(len(self._pieces)):
             self._submit(index)

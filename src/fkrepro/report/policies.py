@@ -117,7 +117,7 @@ def _crosses(axes: Axes, steps: Array, costs: Array, height: float, colour: str)
     place = axes.get_xaxis_transform()
     axes.plot(steps, np.full(len(steps), height), "x", color=colour, transform=place)
     for step, cost in zip(steps, costs, strict=True):
-        text = number(cost) if abs(cost) < DIVERGED else magnitude(cost)
+        text = number(cost, 2) if abs(cost) < DIVERGED else magnitude(cost)
         label = axes.annotate(text, (step, height), (0, -4), place, "offset points", size=6)
         label.set(color=colour, ha="center", va="top")
 

@@ -42,10 +42,8 @@ def ranking_as_html(ranking: Table, labels: Mapping[str, str], trials: int) -> s
     """One line for each cell of a comparison, and one column for each estimator."""
     cells = [column for column in _CELL if column in ranking.columns]
     found = set(ranking.levels("estimator"))
-    names, lines = (
-        [name for name in {**labels, **dict.fromkeys(sorted(found))} if name in found],
-        [],
-    )
+    names = [name for name in {**labels, **dict.fromkeys(sorted(found))} if name in found]
+    lines = []
     for cell, rows in ranking.groups(*cells):
         shown = {name: f"{rae} ({rank})" for rank, name, rae, *_ in _rows(rows, trials)}
         lines.append([*map(str, cell.values()), *(shown.get(name, "") for name in names)])

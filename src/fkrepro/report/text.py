@@ -69,3 +69,9 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], caption: st
     body = "".join(line(row, "td") for row in rows)
     note = f'<caption style="caption-side: bottom">{html.escape(caption)}</caption>' * bool(caption)
     return f'<table class="tex2jax_ignore mathjax_ignore">{note}{head}<tbody>{body}</tbody></table>'
+
+
+def listed(items: Iterable[str]) -> str:
+    """The items joined as in "a, b and c"."""
+    words = list(items)
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

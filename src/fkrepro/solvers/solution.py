@@ -202,6 +202,14 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
         raise archive.damaged(path, cause) from cause
 
 
+def saved_as(key: str, path: PathLike, problem: Problem) -> Solution:
+    """`load_solution` for a file that was given as the argument ``key``, which an error names."""
+    try:
+        return load_solution(path, problem)
+    except FkreproError as error:
+        raise FkreproError(f"{key}={str(path)!r} cannot be used: {error}") from error
+
+
 def _installed(path: PathLike, label: BasisLabel) -> Basis:
     if not any(e.kind == "basis" and e.name == label["name"] for e in default_registry().entries):
         raise FkreproError(

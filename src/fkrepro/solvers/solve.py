@@ -30,7 +30,7 @@ from fkrepro.solvers.initial import initial_rule
 from fkrepro.solvers.pinned import completed, restricted, without_pinned
 from fkrepro.solvers.plain import plain
 from fkrepro.solvers.search import Search
-from fkrepro.solvers.solution import Provenance, Solution, load_solution
+from fkrepro.solvers.solution import Provenance, Solution, saved_as
 from fkrepro.solvers.storage.encoding import space_of
 from fkrepro.solvers.task import Rule, Task
 from fkrepro.solvers.two_phase import two_phase
@@ -90,7 +90,7 @@ def solve(
     problem = copy(problem_of(problem))  # the solution keeps it, and the user may yet change theirs
     method = validation.one_of("method", method, METHODS)
     if isinstance(initial, str | os.PathLike):
-        initial = _saved(initial, problem)
+        initial = saved_as("initial", initial, problem)
     bases, part = bases_for(method, basis, problem.state_dim), without_pinned(problem)
     iterations = _ITERATIONS if iterations is None else iterations
     task = Task(
@@ -136,13 +136,6 @@ def searched(
         rule, fresh = outcome.measured_best(search)
         outcome.warn_of_trouble(search, method, rule, fresh)
     return search, rule, fresh
-
-
-def _saved(path: PathLike, problem: Problem) -> Solution:
-    try:
-        return load_solution(path, problem)
-    except FkreproError as error:
-        raise FkreproError(f"initial={str(path)!r} cannot be used: {error}") from error
 
 
 def _estimator(given: AnyEstimator | ByName | None, method: str) -> AnyEstimator:

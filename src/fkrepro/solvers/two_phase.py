@@ -43,10 +43,8 @@ class GradientStep(Regression):
     def weighted_fit(self, targets: Array, weights: Array) -> Fit:
         table = self.features.table[0, 0]
         errors = weights * (targets - self.previous.value(self.features))
-        coefficients, penalty = (
-            self.previous.coefficients,
-            weights.sum() * self.space.penalty_matrix,
-        )
+        coefficients = self.previous.coefficients
+        penalty = weights.sum() * self.space.penalty_matrix
         descent = errors @ table.T - coefficients @ penalty
         # The trace of the Hessian bounds its eigenvalues, so this step never overshoots.
         step = descent / ((weights * np.square(table)).sum() + penalty.trace())

@@ -9,8 +9,7 @@ from fkrepro.core.control.checked_policy import CheckedPolicy
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.policy import vet_policy
-from fkrepro.errors import FkreproError
-from fkrepro.solvers.solution import Solution, load_solution
+from fkrepro.solvers.solution import Solution, saved_as
 from fkrepro.solvers.solve import solve
 
 SOLVE = "solve"
@@ -22,10 +21,7 @@ def policy_of(problem: Problem, given: Any, key: str = "policy", seed: int = 0) 
     if isinstance(given, str) and given == SOLVE:
         given = solved(problem, seed)
     elif isinstance(given, str | os.PathLike):
-        try:
-            given = load_solution(given, problem)
-        except FkreproError as error:
-            raise FkreproError(f"{key}={str(given)!r} cannot be used: {error}") from error
+        given = saved_as(key, given, problem)
     policy: Policy = given if callable(given) else getattr(given, "policy", given)
     validation.function(key, policy, "(i, x) -> u, or the result of solve or ground_truth")
     _warn_of_other_times(problem, key, policy)

@@ -52,10 +52,8 @@ def estimator_faults(
 
     Such an estimator may be right for one fit at a time, so the fault is not certain.
     """
-    run, last_step = (
-        EstimatorRun(name, estimator),
-        partial(_last_step, problem, policy, drift, space),
-    )
+    run = EstimatorRun(name, estimator)
+    last_step = partial(_last_step, problem, policy, drift, space)
     with np.errstate(all="ignore"):
         # The middle fit of every batch is the same: that of the trial 0, with the factor 1.
         alone, among_others = last_step([0], [1.0]), last_step([1, 0, 2], [2.0, 1.0, 0.5])

@@ -111,10 +111,8 @@ def reaching(
     terminal_weights: ArrayLike,
 ) -> Reaching:
     """Todorov: move a hand to a target, with muscles whose noise grows with their command."""
-    tau, share = (
-        validation.positive("time_constant", time_constant),
-        validation.number("noise", noise),
-    )
+    tau = validation.positive("time_constant", time_constant)
+    share = validation.number("noise", noise)
     effort = validation.positive("effort", effort)
     weights = np.append(validation.array("terminal_weights", terminal_weights, (3,)) ** 2, 0)
     target = np.array([validation.number("distance", distance), 0, 0, 0])

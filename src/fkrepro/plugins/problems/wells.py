@@ -44,12 +44,8 @@ class Wells(Problem):
         steps: int,
         domain: ArrayLike,
     ) -> None:
-        self._depths, self._weights, self._either_well, n = (
-            depths,
-            weights,
-            either_well,
-            len(depths),
-        )
+        self._depths, self._weights, self._either_well = depths, weights, either_well
+        n = len(depths)
         low, high = validation.array("domain", domain, (2,))
         super().__init__(
             x0=np.full(n, validation.number("x0", x0)),

@@ -46,11 +46,8 @@ class MertonSolution:
 def solve_merton(problem: Merton) -> MertonSolution:
     """The backward recursion, for V' = kept·V + pull plus noise of this variance."""
     dt, kappa = problem.dt, problem._reversions
-    kept, pull, variance = (
-        1 - kappa * dt,
-        kappa * problem._means * dt,
-        problem._volatilities**2 * dt,
-    )
+    kept, pull = 1 - kappa * dt, kappa * problem._means * dt
+    variance = problem._volatilities**2 * dt
     exponents = [np.zeros((3, problem.control_dim))]
     for _ in range(problem.steps):
         a, b, c = exponents[-1]

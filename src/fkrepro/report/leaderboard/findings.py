@@ -1,10 +1,11 @@
 """What a leaderboard shows, in sentences. Each follows from the tables."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from fkrepro.report.leaderboard.tables import EXACT, Final, Row, Standings, records
 from fkrepro.report.numbers import error_text
+from fkrepro.report.text import listed
 from fkrepro.results.names import BEST_FIT, EULER_TYPE, TAYLOR
 
 # There is room for a better estimator where the lowest error is this multiple of the best fit's.
@@ -17,7 +18,7 @@ def findings(standings: Standings) -> Iterator[str]:
     first = [standings.labels[r["estimator"]] for r in records(standings.scores) if r["rank"] == 1]
     if first:
         verb = "alone has" if len(first) == 1 else "share"
-        yield f"{_listed(first)} {verb} the first rank."
+        yield f"{listed(first)} {verb} the first rank."
     if not finals:
         return
     verdicts = [_verdict(final.best_of(TAYLOR), final.best_of(EULER_TYPE)) for final in finals]
@@ -49,7 +50,7 @@ def _defeat(standings: Standings, final: Final) -> Iterator[str]:
         rivals = (
             f"{standings.labels[r['estimator']]} ({error_text(r['rae'])})" for r in above if r
         )
-        yield f"On {final.title}, Taylor ({error_text(taylor['rae'])}) loses to {_listed(rivals)}."
+        yield f"On {final.title}, Taylor ({error_text(taylor['rae'])}) loses to {listed(rivals)}."
 
 
 def _verdict(one: Row | None, other: Row | None) -> int:
@@ -58,8 +59,3 @@ def _verdict(one: Row | None, other: Row | None) -> int:
         math.inf if row is None or math.isnan(row["rank"]) else row["rank"] for row in (one, other)
     )
     return int(ours < theirs) - int(theirs < ours)
-
-
-def _listed(items: Iterable[str]) -> str:
-    *most, last = items
-    return f"{', '.join(most)} and {last}" if most else last

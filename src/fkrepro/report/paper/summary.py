@@ -8,9 +8,8 @@ import numpy as np
 from fkrepro.numerics.statistics import log_errors
 from fkrepro.report.numbers import number
 from fkrepro.report.paper import verdicts
-from fkrepro.report.paper.verdicts import listed
 from fkrepro.report.policies import outcome
-from fkrepro.report.text import markdown_text
+from fkrepro.report.text import listed, markdown_text
 from fkrepro.results.names import EULER_MARUYAMA
 from fkrepro.results.table import Table
 

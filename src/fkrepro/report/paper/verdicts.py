@@ -7,6 +7,7 @@ from html import escape
 
 from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.report.numbers import number
+from fkrepro.report.text import listed
 from fkrepro.results.table import Table
 
 OURS = "Ours"
@@ -29,11 +30,6 @@ def counts(claims: Table) -> str:
     """How many claims have each verdict, as in "22 reproduced, 3 partly and 2 refuted"."""
     counted = Counter(claims["verdict"].tolist())
     return listed([f"{counted[verdict]} {verdict}" for verdict in _MARKS if counted[verdict]])
-
-
-def listed(items: list[str]) -> str:
-    """The items joined as in "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def by_section(claims: Table) -> str:

@@ -72,9 +72,11 @@ def _weighted_regression(table: Array, weights: Array, penalty: Array) -> Callab
     gram = rows @ rows.T + weights.sum() * penalty
     gram += np.diag(RIDGE * gram.diagonal() + (gram.diagonal() == 0))
     factor = cho_factor(gram, check_finite=False)
-    return lambda targets: cho_solve(factor, rows @ (targets * roots), check_finite=False)[
-        None, None
-    ]
+
+    def regress(targets: Array) -> Array:
+        return cho_solve(factor, rows @ (targets * roots), check_finite=False)[None, None]
+
+    return regress
 
 
 def around_paths(

@@ -145,9 +145,8 @@ def _kernel(sigma_in_cells: tuple[tuple[float, ...], ...]) -> Array:
     sigma = np.array(sigma_in_cells)
     dim = len(sigma)
     per_side = [math.ceil(_DEVIATIONS * max(4.0, 4 * np.abs(column).max())) for column in sigma.T]
-    w = lattice([np.linspace(-_DEVIATIONS, _DEVIATIONS, 2 * k + 1) for k in per_side]).reshape(
-        -1, dim
-    )
+    nodes = [np.linspace(-_DEVIATIONS, _DEVIATIONS, 2 * k + 1) for k in per_side]
+    w = lattice(nodes).reshape(-1, dim)
     density = np.exp(-(w**2).sum(axis=1) / 2)
     offsets = w @ sigma.T
     base = np.floor(offsets)
