@@ -51,6 +51,13 @@ def test_long_labels_do_not_collide_in_figure_2():
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
 
 
+def test_a_diverged_cell_of_figure_2_says_how_large_it_was():
+    table = errors(["em_noisy"], [3], [16])
+    wild = [(*row[:-1], 4e17) if row[0] == "wild" else row for row in table.rows]
+    figure = draw_heatmaps(Table(table.columns, wild), {})
+    assert [text.get_text() for axes in figure.axes for text in axes.texts] == [".094", "4e17"]
+
+
 def test_mathematics_is_by_choice_and_is_checked_at_once():
     class Mine:
         label = r"$\alpha$"

@@ -8,7 +8,7 @@ from support import ROOT
 from fkrepro.report.paper import verdicts
 from fkrepro.report.paper.readme import report
 from fkrepro.report.paper.summary import summary
-from fkrepro.report.policies import draw_solution, outcome
+from fkrepro.report.policies import draw_policy_study, draw_solution, outcome
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
 from fkrepro.studies.claims.choices import variant_options
@@ -84,6 +84,13 @@ def test_the_summary_follows_the_policy_study(tables):
 )
 def test_how_an_iteration_ends(costs, ending):
     assert outcome(history(costs)) == ending
+
+
+def test_a_candidate_off_the_scale_says_what_it_cost():
+    axes = draw_policy_study(history([2, 1.5, 60, 3e12, float("inf")]), {"p": 1}).axes[0]
+    assert axes.get_ylim()[1] < 60
+    labels = {text.xy[0]: text.get_text() for text in axes.texts}
+    assert labels == {2: "60", 3: "3e12", 4: "inf"}
 
 
 @pytest.mark.parametrize(

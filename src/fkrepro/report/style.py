@@ -49,7 +49,7 @@ _LOOKS = {
 _OTHER_MARKERS = "osD^v<>pPX"
 _RAINBOW: Array = hsv_to_rgb(list(product(np.arange(24) / 24, (1, 0.55), (0.9, 0.65, 0.4))))
 # Their colours, without those that are too pale for a thin line or for small text.
-_SPARE = _RAINBOW[_RAINBOW @ [0.3, 0.6, 0.1] < 0.5]
+_SPARE = _RAINBOW[_RAINBOW @ [0.3, 0.6, 0.1] < 0.55]
 # In Oklab, about the distance between our orange and our vermilion.
 _DISTINCT = 0.15
 _TO_CONES = np.array([[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.63]])

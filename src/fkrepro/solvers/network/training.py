@@ -16,8 +16,9 @@ from fkrepro.solvers.network.adjoint import Adjoint
 from fkrepro.solvers.network.batches import controlled_noises, draw_batch
 from fkrepro.solvers.network.policy import NetworkPolicy, Weights
 
-# The network sees the time as this many cosines, of which the first is the constant.
-_CLOCK = 3
+# The network sees the time as this many cosines, of which the first is the constant. Those above
+# the frequency `_LOUD` fade as 1/frequency, or their noise would drown the slow part of a policy.
+_CLOCK, _LOUD = 16, 2
 # The first learning rate. It rises over `_WARM_UP` steps, while Adam learns its scales, and then
 # falls as 1/√(1 + steps/`_SLOWING`). A round ends with this share of steps in which it falls to 0.
 _RATE, _WARM_UP, _SLOWING, _COOLING = 0.03, 10, 200, 0.7
@@ -73,8 +74,7 @@ def untrained(
     controls = np.array([plan(i, x).mean(axis=0) for i, x in enumerate(paths[:-1])])
     curvatures = Optimiser(probes).control_curvatures(paths.mean(axis=1), controls)
     sizes = np.fmin(2 * np.sqrt(stake / curvatures.size / (curvatures + TINY)), probes.width / 2)
-    angles = np.pi * (np.arange(problem.steps) + 0.5) / problem.steps
-    clock = np.cos(np.outer(angles, np.arange(_CLOCK)))
+    clock = _clock(problem.steps)
     squared = np.arange(problem.state_dim)
     if problem._has_controlled_noise:
         # The gradient is then too noisy to fix the weights of the squares, or each step's own. With
@@ -82,6 +82,11 @@ def untrained(
         squared, sizes[:] = squared[:0], np.median(sizes, axis=0)
     weights = Weights.first(problem, problem.state_dim + len(squared) + _CLOCK, rng)
     return NetworkPolicy(plan, paths[:-1].mean(axis=1), scales, squared, clock, sizes, weights)
+
+
+def _clock(steps: int) -> Array:
+    angles, frequencies = np.pi * (np.arange(steps) + 0.5) / steps, np.arange(_CLOCK)
+    return np.asarray(np.cos(np.outer(angles, frequencies)) * _LOUD / frequencies.clip(min=_LOUD))
 
 
 class Trainer:
