@@ -1,23 +1,42 @@
+import gc
 import os
+from functools import cache, partial
+from importlib import metadata
 
 import pytest
+from hydra.core.config_store import ConfigStore
 from hypothesis import settings
 
 import fkrepro as fk
 from fkrepro.cli import main
 from fkrepro.registry import catalogue
 from fkrepro.runtime.threads import one_blas_thread
+from fkrepro.solvers.task import Task
 
 settings.register_profile("quick", max_examples=20, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 # Many tests start Python anew. Without cached bytecode, each start would compile the package again.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# The tests already fill the cores, so only those that ask for workers start any.
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 
 
 @pytest.fixture(autouse=True, scope="session")
 def _one_thread():
     """Test processes run side by side, and idle BLAS threads would spin against each other."""
     with one_blas_thread():
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _quick_bookkeeping():
+    """Spares hundreds of small runs some work that a user's single run does not notice."""
+    gc.freeze()  # the collector would walk through every imported library again and again
+    gc.set_threshold(50_000)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(metadata, "version", cache(metadata.version))
+        # Hydra copies its whole store for each config that it composes, and never changes the copy.
+        patch.setattr(ConfigStore, "__deepcopy__", lambda store, _: store, raising=False)
         yield
 
 
@@ -49,6 +68,12 @@ def cli(tmp_path, monkeypatch, capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def few_shared_rollouts(monkeypatch):
+    """Judging its candidates takes much of a small solve's time."""
+    monkeypatch.setattr("fkrepro.solvers.solve.Task", partial(Task, selection=1024))
 
 
 @pytest.fixture

@@ -12,23 +12,21 @@ from support import ROOT, rows
 
 import fkrepro as fk
 from fkrepro import testing
+from fkrepro.registry.entry import Entry
 from fkrepro.results.names import EULER_TYPE
 
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/*/README.md")]
 PUBLIC = {name: getattr(module, name) for module in (fk, testing) for name in module.__all__}
 del PUBLIC["hookimpl"]  # pluggy's
 
+QUICK_STEPS = 8
 QUICK_COMMANDS = {
-    "compare": ["trials=2", "samples=64", "region_paths=100", "workers=1"],
-    "solve": ["iterations=1", "gap=false", "problem.steps=8", "problem.horizon=0.4"],
-    "leaderboard": [
-        "problems=[{name:cartpole_lqr,steps:2,horizon:0.04}]",
-        "trials=2",
-        "workers=1",
-    ],
+    "compare": ["trials=2", "samples=64", "region_paths=100"],
+    "solve": ["iterations=1", "gap=false"],
+    "leaderboard": ["problems=[{name:cartpole_lqr,steps:2,horizon:0.04}]", "trials=2"],
 }
 QUICK_CALLS = {
-    "compare": {"trials": 2, "samples": 140, "region": "paths", "region_paths": 50, "workers": 1},
+    "compare": {"trials": 2, "samples": 140, "region": "paths", "region_paths": 50},
     "solve": {"iterations": 1, "rollouts": 100},
     "evaluate": {"rollouts": 100},
 }
@@ -37,18 +35,28 @@ each_name = pytest.mark.parametrize("name", sorted(PUBLIC))
 
 
 @pytest.fixture
-def quick(monkeypatch):
+def quick(monkeypatch, few_shared_rollouts):
     """Small sizes in place of a page's own. Its pictures are laid out, but not rendered."""
 
     def smaller(function, sizes):
         def call(*arguments, **options):
             inspect.signature(function).bind(*arguments, **options)
-            return function(*arguments, **options | sizes)
+            reference = (
+                {"rollouts": 4} if function is PUBLIC["compare"] and "policy" in options else {}
+            )
+            return function(*arguments, **options | sizes | reference)
 
         return call
 
+    def shortened(entry, options, build=Entry.build):
+        built = build(entry, options)
+        if entry.kind == "problem" and built.steps > QUICK_STEPS:
+            built.horizon, built.steps = built.dt * QUICK_STEPS, QUICK_STEPS
+        return built
+
     for name, sizes in QUICK_CALLS.items():
         monkeypatch.setattr(fk, name, smaller(PUBLIC[name], sizes))
+    monkeypatch.setattr(Entry, "build", shortened)
     monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 301})
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", _touch)
     monkeypatch.setattr("fkrepro.cli.job.Job.figure", lambda job, n, _: job.file(f"{n}.png", b""))

@@ -13,6 +13,7 @@ from fkrepro.core.control.scales import cheapest_state, control_reach
 from fkrepro.core.rollout import roll_out
 from fkrepro.solvers.guarded.structure import is_linear_quadratic, structure_of
 
+pytestmark = pytest.mark.usefixtures("few_shared_rollouts")
 UNBOUNDED = ([-np.inf], [np.inf])
 
 

@@ -46,21 +46,21 @@ def spare_copy(thing: Thing) -> Thing:
 
 def own_modules() -> dict[str, ModuleType]:
     """The loaded modules that the user may be editing: plain Python, and not installed."""
-    files = {
-        name: file
-        for name, module in sys.modules.copy().items()
-        if isinstance(module, ModuleType) and isinstance(file := _file_of(module), str)
-    }
-    fixed = {"fkrepro", "__main__", "__mp_main__"} | {
-        name.partition(".")[0]
-        for name, file in files.items()
-        if file.startswith(_INSTALLED) or "site-packages" in file or not file.endswith(".py")
-    }
-    return {name: sys.modules[name] for name in files if name.partition(".")[0] not in fixed}
+    fixed, own = {"fkrepro", "__main__", "__mp_main__"}, {}
+    for name, module in sys.modules.copy().items():
+        package = name.partition(".")[0]
+        if package in fixed or not isinstance(file := _file_of(module), str):
+            continue
+        if file.startswith(_INSTALLED) or "site-packages" in file or not file.endswith(".py"):
+            fixed.add(package)
+        own[name] = module
+    return {name: module for name, module in own.items() if name.partition(".")[0] not in fixed}
 
 
-def _file_of(module: ModuleType) -> object:
+def _file_of(module: object) -> object:
     """A lazy module would load itself on any ordinary look at its attributes."""
+    if not isinstance(module, ModuleType):
+        return None
     return object.__getattribute__(module, "__dict__").get("__file__")
 
 
