@@ -1,23 +1,26 @@
 """What the solvers achieve, as tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from tqdm import tqdm
 
 from fkrepro.core.optimum import optimum
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.execution.engine import Engine
+from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.plugins.estimators.paper import TaylorNoiseless
 from fkrepro.registry.plugins import Registry
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.solvers.bases import bases_for
+from fkrepro.solvers.ilqr.feedback import Feedback
 from fkrepro.solvers.pinned import without_pinned
-from fkrepro.solvers.search import Iteration
+from fkrepro.solvers.search import Iteration, Search
 from fkrepro.solvers.solution import Solution
 from fkrepro.solvers.solve import searched
 from fkrepro.solvers.task import Task
@@ -28,20 +31,26 @@ OPTIMUM = "optimum"
 
 _HISTORY = ("method", "iteration", "cost", "best")
 # The study shows differences of a percent and more, for which these few rollouts are enough.
-_SELECTION, _ROLLOUTS = 512, 2000
+_SELECTION, _ROLLOUTS = 512, 1000
 
 Rows = list[tuple[object, ...]]
+PlanArrays = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
 class _Piece:
-    """The ``runs`` on one problem, each a method and a degree. With none, it is the optimum."""
+    """One method on one problem. The method may be `OPTIMUM`."""
 
     problem: str
-    runs: tuple[tuple[str, int | None], ...] = ()
+    method: str
+    degree: int | None
+
+    @property
+    def label(self) -> str:
+        return self.method if self.degree is None else f"{self.method} (degree {self.degree})"
 
     def __str__(self) -> str:
-        return f"the policy study, problem={self.problem}"
+        return f"the policy study, problem={self.problem}, method={self.label}"
 
 
 def history_table(solution: Solution) -> Table:
@@ -75,53 +84,72 @@ def policy_study(
 
     Whether ``plain`` converges depends on its basis, so it runs once for each of ``degrees``.
     """
-    runs = tuple(
+    runs = [
         (method, degree)
         for method in dict.fromkeys(methods)
         for degree in (dict.fromkeys(degrees) if method == "plain" and degrees else [None])
-    )
-    pieces = [_Piece(problem, own) for problem in problems for own in dict.fromkeys([runs, ()])]
-    # Long pieces go first, so that the workers finish together: later problems, and their runs.
-    queue = sorted(pieces, key=lambda piece: (-problems.index(piece.problem), not piece.runs))
-    work = partial(_study_piece, registry, iterations, seed)
-    done = dict(engine.run(work, queue, "policy study"))
-    results = [done[piece] for piece in pieces]
-    finals = [row for _, rows in results for row in rows]
+    ]
+    study = _Study(registry, iterations, seed)
+    firsts = [_Piece(problem, *run) for problem in problems for run in runs[:1]]
+    plans = {piece.problem: plan for piece, plan in engine.run(study.plan, firsts, "first plans")}
+    pieces = [_Piece(problem, *run) for problem in problems for run in [*runs, (OPTIMUM, None)]]
+    # The optimum and our own method take longest. They go first, so the workers finish together.
+    queue = sorted(pieces, key=lambda piece: piece.method not in (OPTIMUM, "guarded"))
+    done = dict(engine.run(partial(study.rows, plans), queue, "policy study"))
+    history = [(piece.problem, *row) for piece in pieces for row in done[piece][0]]
+    finals = [(piece.problem, piece.label, *done[piece][1]) for piece in pieces]
     return (
-        Table(("problem", *_HISTORY), [row for rows, _ in results for row in rows]),
+        Table(("problem", *_HISTORY), history),
         Table(("problem", "method", "cost", "standard_error"), finals),
     )
 
 
-def _study_piece(
-    registry: Registry, iterations: int, seed: int, piece: _Piece
-) -> tuple[Rows, Rows]:
-    """The rows of the history, and of the final costs. All methods start from one plan."""
-    problem = registry.make("problem", piece.problem, {})
-    if not piece.runs:
-        least = optimum(problem, registry.ground_truth(problem))
-        return [], [(piece.problem, OPTIMUM, least, 0.0)]
-    history: Rows = []
-    finals: Rows = []
-    plan = None
-    for method, degree in piece.runs:
-        bases = bases_for(method, None if degree is None else Chebyshev(degree), problem.state_dim)
-        task = Task(
+@dataclass(frozen=True)
+class _Study:
+    """The work on one piece, which may run in another process."""
+
+    registry: Registry
+    iterations: int
+    seed: int
+
+    def plan(self, piece: _Piece) -> PlanArrays:
+        """The plan from which all methods start on this piece's problem."""
+        with np.errstate(all="ignore"):
+            plan = _uninterrupted(Search(self._task(piece), tqdm(disable=True))).plan
+        return plan.states, plan.controls, plan.gains
+
+    def rows(
+        self, plans: Mapping[str, PlanArrays], piece: _Piece
+    ) -> tuple[Rows, tuple[float, float]]:
+        """The history, and the final cost with its standard error."""
+        if piece.method == OPTIMUM:
+            problem = self.registry.make("problem", piece.problem, {})
+            return [], (optimum(problem, self.registry.ground_truth(problem)), 0.0)
+        task = self._task(piece)
+        plan = Feedback(task.problem, *plans[piece.problem])
+        search, _, fresh = searched(task, piece.method, plan=plan)
+        history = _history_rows(piece.label, search.first.mean, _uninterrupted(search).history)
+        return history, (fresh.mean, fresh.standard_error)
+
+    def _task(self, piece: _Piece) -> Task:
+        problem = self.registry.make("problem", piece.problem, {})
+        basis = None if piece.degree is None else Chebyshev(piece.degree)
+        bases = bases_for(piece.method, basis, problem.state_dim)
+        return Task(
             without_pinned(problem),
             spaces=bases.spaces(problem),
             own_basis=bases.is_users,
             estimator=TaylorNoiseless(),
             initial=None,
-            seed=seed,
-            iterations=iterations,
+            seed=self.seed,
+            iterations=self.iterations,
             rollouts=_ROLLOUTS,
             selection=_SELECTION,
         )
-        search, _, fresh = searched(task, method, plan=plan)
-        if search.interrupted:  # a solver keeps what it has, but a study cut short is no result
-            raise KeyboardInterrupt
-        plan, label = search.plan, method if degree is None else f"{method} (degree {degree})"
-        rows = _history_rows(label, search.first.mean, search.history)
-        history += [(piece.problem, *row) for row in rows]
-        finals.append((piece.problem, label, fresh.mean, fresh.standard_error))
-    return history, finals
+
+
+def _uninterrupted(search: Search) -> Search:
+    """After Ctrl-C a solver keeps what it has, but a study cut short is no result."""
+    if search.interrupted:
+        raise KeyboardInterrupt
+    return search

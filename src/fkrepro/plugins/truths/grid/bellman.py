@@ -29,7 +29,7 @@ _NOISE_NODES = {1: 21, 2: 3}
 # When it depends on the control, in 1-D. At a kink these are ten times as accurate.
 _EVEN_NODES = np.linspace(-6, 6, 61)
 # States are minimised in groups of this size, which keeps the arrays in the cache.
-_GROUP = 4096
+_GROUP = 8192
 # Where the value is flat, noise is free and round-off would choose the control. So a control must
 # gain this share of the typical value, or it stays at rest.
 _TIE = 1e-7
