@@ -41,10 +41,7 @@ def quick(monkeypatch, few_shared_rollouts):
     def smaller(function, sizes):
         def call(*arguments, **options):
             inspect.signature(function).bind(*arguments, **options)
-            reference = (
-                {"rollouts": 4} if function is PUBLIC["compare"] and "policy" in options else {}
-            )
-            return function(*arguments, **options | sizes | reference)
+            return function(*arguments, **options | sizes)
 
         return call
 

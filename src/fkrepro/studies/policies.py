@@ -34,6 +34,7 @@ _HISTORY = ("method", "iteration", "cost", "best")
 _SELECTION, _ROLLOUTS = 512, 1000
 
 Rows = list[tuple[object, ...]]
+# A plan travels between processes without its problem, which each one builds for itself.
 PlanArrays = tuple[Array, Array, Array]
 
 
