@@ -1,6 +1,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import ROOT
 
@@ -71,6 +72,53 @@ def test_a_move_fails_and_is_named(check, before, after, message):
     status, out, _ = check(before, after)
     assert status == 1
     assert message in out
+
+
+def passes(cli, name, new, old):
+    for folder, text in (("new", new), ("old", old)):
+        Path(folder, "data").mkdir(parents=True, exist_ok=True)
+        Path(folder, "data", f"{name}.csv").write_text(text)
+    status, _, error = cli("check", "new", "old")
+    assert status in (0, 1), error
+    return status == 0
+
+
+GAPS = "problem,drift,estimator,gap,standard_error,optimum\np,optimal,a,{},0,{}\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("solve_history", "method,iteration,cost,best\nm,0,9,9\nm,1,{0},{0}\n"),
+        ("policy_study_final", "problem,method,cost,standard_error\np,m,{},0\n"),
+        ("fig1_surface", "step,node,time,x1,value\n0,0,0,1,{}\n"),
+        ("leaderboard_gaps", GAPS.format("{}", 1e-9)),
+    ],
+)
+def test_a_cost_in_small_units_can_move(cli, name, text):
+    assert not passes(cli, name, text.format(1.3e-10), text.format(1.3e-12))
+    assert passes(cli, name, text.format(1.3001e-12), text.format(1.3e-12))
+
+
+def test_a_gap_is_round_off_beside_its_optimum_and_may_not_be_repeated(cli):
+    old = GAPS.format(1e-7, 1e9)
+    assert passes(cli, "leaderboard_gaps", GAPS.format(3e-7, 1e9), old)
+    assert not passes(cli, "leaderboard_gaps", old + old.splitlines()[1], old)
+
+
+def test_a_solvers_paths_may_move_as_under_another_blas_but_not_as_under_another_policy(cli):
+    def text(x, u):
+        cells = [(k // 10, k % 10, k % 10 / 10, x[k], u[k]) for k in range(len(x))]
+        return Table(("path", "step", "time", "x1", "u1"), cells).to_csv().decode()
+
+    x, nudge = np.random.default_rng(0).normal(size=(2, 100))
+    u = np.sign(x)
+    flipped = np.append(-u[0], u[1:])
+    # Another kernel moves the quadcopter's states by up to 3e-4 of their range.
+    assert passes(cli, "solve_paths", text(x + 3e-4 * np.ptp(x) * nudge, flipped), text(x, u))
+    assert not passes(cli, "solve_paths", text(x, u / 2), text(x, u))
+    assert not passes(cli, "solve_paths", text(x + nudge, u), text(x, u))
+    assert not passes(cli, "solve_paths", text(x[:-1], u), text(x, u))
 
 
 def test_missing_files_and_unusable_folders(check, cli):

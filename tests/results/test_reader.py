@@ -60,6 +60,14 @@ def test_what_cannot_be_drawn_is_named(content, message):
         read(content)
 
 
+def test_a_point_groups_thousands_only_where_the_file_shows_it():
+    semicolons = CLEAN.replace(",", ";")
+    assert read(semicolons.replace(".", ",").replace("1024", "1.000")).levels("samples") == [1000]
+    assert read(semicolons.replace("1024", "64.000")).levels("samples") == [64]
+    mixed = HEADER + FIRST.replace("1024", "500") + FIRST.replace("1024", "1.000")
+    assert read(mixed).levels("samples") == [500, 1000]
+
+
 @given(st.text(";,\t'\"=+a", min_size=1).map(lambda text: f"a{text}a"))
 @example("a;=1+1;")
 def test_no_separator_turns_text_into_a_formula(text):

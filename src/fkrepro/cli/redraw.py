@@ -1,19 +1,21 @@
-"""What a figure is called. In a redraw, the stored data's record knows better than the config."""
+"""What a redraw reads. The stored data's record knows better than the config."""
 
-from collections.abc import Mapping, Sequence
-from operator import itemgetter
+import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from fkrepro.cli.job import Job
+from fkrepro.errors import FkreproError
 from fkrepro.files import read_bytes
+from fkrepro.report.leaderboard.tables import records
 from fkrepro.results import provenance
+from fkrepro.results.columns import LABELS, LEADERBOARD, layout_of
 from fkrepro.results.names import BEST_FIT
-from fkrepro.results.reader import read_csv
+from fkrepro.results.reader import REMEDY, describe_row, read_csv
 from fkrepro.results.table import Table
 from fkrepro.studies.leaderboard.edition import rules_of
 from fkrepro.studies.leaderboard.result import SECONDS_FILE, Leaderboard
-from fkrepro.studies.leaderboard.run import COLUMNS
 
 
 def labels(job: Job, configured: Mapping[str, str]) -> dict[str, str]:
@@ -35,29 +37,62 @@ def labels(job: Job, configured: Mapping[str, str]) -> dict[str, str]:
 
 def leaderboard(job: Job) -> Leaderboard:
     """The one that ``out`` holds. A folder from release 0.2 has no edition, and no times."""
-
-    def read(file: str) -> Table:
-        return read_csv(read_bytes(job.out / file), str(job.out / file))
-
-    tables = {name: _in_order(read(f"data/{name}.csv"), order) for name, order in COLUMNS.items()}
-    job.drawn_from, job.tables["leaderboard"] = "data/leaderboard.csv", tables["leaderboard"]
-    known = labels(job, {})
-    drawn = {n: known.get(n, n) for n in tables["leaderboard"].levels("estimator") if n != BEST_FIT}
+    job.drawn_from = "data/leaderboard.csv"
+    tables = {name: _read(job, f"data/{name}.csv") for name in LEADERBOARD}
+    if not (record := stored_record(job)):
+        raise FkreproError(
+            f"{job.out / provenance.FILE} is missing or has no record of this leaderboard, so its "
+            "edition is unknown. Restore that file, or compute the leaderboard again."
+        )
+    errors = job.tables["leaderboard"] = tables["leaderboard"]
+    drawn = [name for name in errors.levels("estimator") if name != BEST_FIT]
+    failed = set(tables["leaderboard_failures"].select(["problem", "estimator"]))
+    for name, table in tables.items():
+        _require_agreement(job.out / f"data/{name}.csv", table, [BEST_FIT, *drawn], failed)
     seconds: dict[str, dict[str, float]] = {}
     if (job.out / SECONDS_FILE).exists():
-        for problem, name, time in read(SECONDS_FILE).select(["problem", "estimator", "seconds"]):
+        times = _read(job, SECONDS_FILE)
+        _require_agreement(job.out / SECONDS_FILE, times, drawn, failed)
+        for problem, name, time in times.select(["problem", "estimator", "seconds"]):
             seconds.setdefault(problem, {})[name] = time
-    rules = rules_of(stored_record(job).get("config", {}).get("edition", 1))
-    return Leaderboard(tables, seconds, drawn, rules)
+    known, rules = labels(job, {}), rules_of(record.get("config", {}).get("edition", 1))
+    return Leaderboard(tables, seconds, {name: known.get(name, name) for name in drawn}, rules)
 
 
-def _in_order(table: Table, columns: Sequence[str]) -> Table:
-    """With the columns as we write them, and the trials ascending. Only the floor may be absent."""
-    present = [c for c in columns if c != "noise_floor" or c in table.columns]
-    rows = table.select(present)
-    if "trial" in present:
-        rows.sort(key=itemgetter(present.index("trial")))
-    return Table(tuple(present), rows)
+def _read(job: Job, file: str) -> Table:
+    """With our columns only, in our order. The record tells whether an empty file was born so."""
+    path = job.out / file
+    found = read_csv(read_bytes(path), str(path), to_draw=True)
+    present = tuple(column for column in layout_of(file).columns if column in found.columns)
+    table, written = Table(present, found.select(present)), stored_record(job).get("files", {})
+    if not table.rows and file in written and written[file] != provenance.digest(table.to_csv()):
+        raise FkreproError(f"{path} has a header and no rows. Compute it again, without redraw.")
+    return table
+
+
+def _require_agreement(
+    path: Path, table: Table, entrants: list[str], failed: set[tuple[Any, ...]]
+) -> None:
+    """Each cell of a file has numbers for just these entrants, unless one has failed there."""
+    layout = layout_of(path.name)
+    names = [column for column in table.columns if column in LABELS]
+    for row in records(table):
+        unknown = [c for c in layout.needed if isinstance(row[c], float) and math.isnan(row[c])]
+        if row["estimator"] not in entrants:
+            fault = "its estimator is no entrant of leaderboard.csv"
+        elif unknown and (row["problem"], row["estimator"]) not in failed:
+            fault = f"{unknown[0]} is blank or NaN, and leaderboard_failures.csv gives no cause"
+        else:
+            continue
+        where = describe_row(names, [row[name] for name in names])
+        raise FkreproError(f"{path}, the row {where}: {fault}. {REMEDY}")
+    if layout.may_repeat:  # a list of events, and no table of cells
+        return
+    for cell, part in table.groups(*(name for name in names if name not in ("estimator", "trial"))):
+        for name in (name for name in entrants if name not in part.levels("estimator")):
+            if layout.crossed or (cell["problem"], name) not in failed:
+                where = describe_row([*cell, "estimator"], [*cell.values(), name])
+                raise FkreproError(f"{path} lacks the row {where}. {REMEDY}")
 
 
 def problem_name(job: Job, configured: str) -> str:

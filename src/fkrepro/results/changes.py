@@ -1,7 +1,7 @@
 """Finds what moved between two sets of result tables, with tolerances that another CPU meets."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import ROUND_OFF
+from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.results import columns, stored
+from fkrepro.results.columns import Layout, layout_of
 from fkrepro.results.reader import describe_row
 from fkrepro.results.stored import FORMULAS
 from fkrepro.results.table import DIVERGED, OVERFLOWED, Table
@@ -26,13 +27,6 @@ _PRINTED = 2e-3
 # Round-off can flip which candidate a solver keeps.
 _SOLVER_BAND = 0.05
 
-_SOLVER_OUTCOMES = {
-    "data/policy_study.csv": "best",
-    "data/policy_study_final.csv": "cost",
-    "data/solve_history.csv": "best",
-}
-# A release can add rows to these files. The rows of the others follow from the settings.
-_MAY_GROW = ("claims", "sensitivity", "bias_variance", "policy_gaps", "policy_study", "leaderboard")
 _WORDING = ("statement", "criterion", "remark", "cause", "section")
 
 _Row = dict[str, Any]
@@ -96,21 +90,38 @@ def _table_changes(name: str, new: Table, old: Table) -> Iterator[tuple[bool, st
         yield True, f"the columns changed from {','.join(old.columns)} to {','.join(new.columns)}"
         return
     yield from ((False, f"extra column {c}") for c in new.columns if c not in old.columns)
-    relative = _RELATIVE
-    if (outcome := _SOLVER_OUTCOMES.get(name)) in old.columns:
-        new, old, relative = _final(new, str(outcome)), _final(old, str(outcome)), _SOLVER_BAND
+    layout, relative = layout_of(name), _RELATIVE
+    if (cost := layout.solver_cost) and cost in old.columns:
+        new, old, relative = _final(new, cost), _final(old, cost), _SOLVER_BAND
     labels = [column for column in old.columns if column in columns.LABELS]
-    floors = {column: _floor(old, column) for column in old.columns if column not in labels}
+    paths = [c for c in old.columns if layout.has_solver_paths and columns.STATE.fullmatch(c)]
+    floors = {c: _floor(old, c, layout) for c in old.columns if c not in (*labels, *paths)}
     now, before = _by_label(new, labels), _by_label(old, labels)
     if name.startswith("data/policy_study"):
         _find_degrees(now, before)
-    may_grow = name in FORMULAS or name.removeprefix("data/").startswith(_MAY_GROW)
     yield from ((True, f"missing row {label}") for label in before if label not in now)
-    yield from ((not may_grow, f"extra row {label}") for label in now if label not in before)
-    for label in (label for label in before if label in now):
-        exact = now[label].get("method") == "optimum"  # a ground truth, not a solver
-        moves = _row_changes(now[label], before[label], floors, _RELATIVE if exact else relative)
+    for label in (label for label in now if label not in before):
+        is_new = layout.may_repeat or label.rpartition(" #")[0] not in now
+        yield not (name in FORMULAS or (layout.may_grow and is_new)), f"extra row {label}"
+    shared = {label: (now[label], row) for label, row in before.items() if label in now}
+    for label, (a, b) in shared.items():
+        exact = a.get("method") == "optimum"  # a ground truth, not a solver
+        unit = b.get(layout.unit or "")
+        own = floors if unit is None else dict.fromkeys(floors, ROUND_OFF * abs(unit))
+        moves = _row_changes(a, b, own, _RELATIVE if exact else relative)
         yield from ((fails, f"{label}: {line}") for fails, line in moves)
+    if paths and shared:
+        yield from ((True, line) for line in _path_changes(shared.values(), paths))
+
+
+def _path_changes(pairs: Iterable[tuple[_Row, _Row]], states: list[str]) -> Iterator[str]:
+    """Training amplifies round-off, and one control can flip to its other bound. So we average."""
+    cells = [[[row[column] for column in states] for row in pair] for pair in pairs]
+    new, old = _finite(cells).swapaxes(0, 1)
+    moves, ranges, sizes = np.abs(new - old).mean(axis=0), np.ptp(old, axis=0), np.abs(old).max(0)
+    for column, move, extent, size in zip(states, moves, ranges, sizes, strict=True):
+        if move > max(_SOLVER_BAND * extent, _RELATIVE * size, ROUND_OFF * sizes.max()):
+            yield f"{column} moved by {move:.3g} on average, and its range was {extent:.3g}"
 
 
 def _row_changes(
@@ -160,11 +171,19 @@ def _find_degrees(now: dict[str, _Row], before: Mapping[str, _Row]) -> None:
                 now[label] = now.pop(renamed)
 
 
-def _floor(table: Table, column: str) -> float:
-    values = table[column]
-    if columns.STATE.fullmatch(column) and values.size:
-        return _SHARE_OF_RANGE * float(np.ptp(np.nan_to_num(values, posinf=0, neginf=0)))
+def _floor(table: Table, column: str, layout: Layout) -> float:
+    """A move that is only round-off. For a number that has a unit, it depends on that unit."""
+    if column == layout.solver_cost or not table.rows:
+        return 0.0
+    if columns.STATE.fullmatch(column):
+        return _SHARE_OF_RANGE * float(np.ptp(_finite(table[column])))
+    if column in layout.columns and column not in columns.ERRORS | columns.TEXT:
+        return ROUND_OFF * float(np.abs(_finite(table[column])).max())
     return ROUND_OFF
+
+
+def _finite(values: Any) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _moved(column: str, new: Any, old: Any, relative: float, floor: float) -> bool:

@@ -1,6 +1,8 @@
-"""What the columns of result files hold. A column that is not named here is a measurement."""
+"""What result files and their columns hold. A column that is not named here is a measurement."""
 
 import re
+from dataclasses import dataclass, replace
+from pathlib import PurePath
 
 NAMES = frozenset(
     {"basis", "drift", "estimator", "id", "method", "policy", "problem", "study", "variant"}
@@ -24,20 +26,94 @@ ERRORS = frozenset({"rae", "centred_rae", "noise_floor"})
 
 STATE = re.compile(r"[xu]\d+")
 
+_NUMBERS = COUNTERS | ERRORS | {"basis_size", "samples", "time", "value", "cost", "best"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What ``check`` and ``redraw`` know of one file. By default it is a file of the user's own.
+
+    Attributes:
+        needed: The columns that every release wrote. Those outside `TEXT` hold numbers.
+        optional: Those that follow them, and that an older file lacks. A new column belongs here.
+        may_be_nan: The columns in which a blank is no mistake, since pandas writes NaN so.
+        crossed: Each combination of these labels has a row for every cell of a study.
+        may_be_empty: Whether a run can leave it without rows.
+        may_repeat: Whether two rows can have the same labels.
+        may_grow: Whether a release can add rows. Those of other files follow from the settings.
+        unit: The column against which a row's numbers are large or small.
+        solver_cost: In a solver's history, the one column that `check` can hold.
+        has_solver_paths: Whether its states and controls are those of a solver's policy.
+    """
+
+    needed: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+    may_be_nan: tuple[str, ...] = ()
+    crossed: tuple[str, ...] = ()
+    may_be_empty: bool = False
+    may_repeat: bool = False
+    may_grow: bool = False
+    unit: str | None = None
+    solver_cost: str | None = None
+    has_solver_paths: bool = False
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.needed, *self.optional)
+
+    def is_number(self, column: str) -> bool:
+        """Whether text in this column is a mistake. One that we do not know may hold anything."""
+        is_ours = column in self.columns and column not in TEXT
+        return is_ours or column in _NUMBERS or bool(STATE.fullmatch(column))
+
+
 _ERRORS = ("drift", "estimator", "basis_size", "samples", "trial", "rae")
-_PATHS = ("drift", "path", "step", "time", "x1", "value")
-DRAWN = {
-    "compare": _ERRORS,
-    "fig2": _ERRORS,
-    "fig3": ("drift", "estimator", "trial", "step", "rae"),
+_SWEEP = Layout(_ERRORS, crossed=("trial",))
+_PATHS = Layout(("drift", "path", "step", "time", "x1", "value"), crossed=("path", "step"))
+_CONTESTS = Layout(
+    ("problem", "dim", *_ERRORS),
+    optional=("noise_floor",),
+    may_be_nan=("rae",),
+    crossed=("estimator", "trial"),
+    may_grow=True,
+)
+LEADERBOARD = {
+    "leaderboard": _CONTESTS,
+    "leaderboard_trends": replace(
+        _CONTESTS, needed=("study", "problem", "dim", "steps", "dt", *_ERRORS), may_be_empty=True
+    ),
+    "leaderboard_gaps": Layout(
+        ("problem", "drift", "estimator", "gap", "standard_error", "optimum"),
+        may_be_nan=("gap", "standard_error"),
+        may_be_empty=True,
+        may_grow=True,
+        unit="optimum",
+    ),
+    "leaderboard_failures": Layout(
+        ("problem", "estimator", "cause"), may_be_empty=True, may_repeat=True, may_grow=True
+    ),
+}
+"""The leaderboard's files in data/. It writes their columns in this order."""
+
+LAYOUTS = {
+    **LEADERBOARD,
+    "leaderboard_seconds": Layout(("problem", "estimator", "seconds")),
+    "compare": _SWEEP,
+    "fig2": _SWEEP,
+    "fig3": Layout(("drift", "estimator", "trial", "step", "rae"), crossed=("trial", "step")),
     "fig1_paths": _PATHS,
     "fig3_paths": _PATHS,
-    "fig1_surface": ("step", "node", "time", "x1", "value"),
+    "fig1_surface": Layout(("step", "node", "time", "x1", "value"), crossed=("step", "node")),
+    "solve_paths": Layout(("path", "step", "time", "x1"), has_solver_paths=True),
+    "solve_history": Layout(solver_cost="best"),
+    "policy_study": Layout(may_grow=True, solver_cost="best"),
+    "policy_study_final": Layout(may_grow=True, solver_cost="cost"),
+    **dict.fromkeys(
+        ("claims", "sensitivity", "bias_variance", "policy_gaps"), Layout(may_grow=True)
+    ),
 }
-"""The columns that a redraw needs in each file."""
 
 
-def is_number(column: str) -> bool:
-    """Whether text in this column is a mistake. Columns that we do not know may hold anything."""
-    numeric = COUNTERS | ERRORS | {"basis_size", "samples", "time", "value", "cost", "best"}
-    return column in numeric or bool(STATE.fullmatch(column))
+def layout_of(file: str) -> Layout:
+    """By the file's name, in any folder."""
+    return LAYOUTS.get(PurePath(file).stem, Layout())

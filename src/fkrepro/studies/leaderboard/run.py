@@ -10,6 +10,7 @@ from fkrepro.core.estimator import AnyEstimator
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.results.changes import changes
+from fkrepro.results.columns import LEADERBOARD
 from fkrepro.results.names import BEST_FIT, YARDSTICK
 from fkrepro.results.table import Table
 from fkrepro.studies.leaderboard.contest import Contest
@@ -18,12 +19,7 @@ from fkrepro.studies.leaderboard.stored import StoredRows
 from fkrepro.studies.leaderboard.suite import Entry
 
 _ERRORS = ("drift", "estimator", "basis_size", "samples", "trial", "rae", "noise_floor")
-COLUMNS = {
-    "leaderboard": ("problem", "dim", *_ERRORS),
-    "leaderboard_trends": ("study", "problem", "dim", "steps", "dt", *_ERRORS),
-    "leaderboard_gaps": ("problem", "drift", "estimator", "gap", "standard_error", "optimum"),
-    "leaderboard_failures": ("problem", "estimator", "cause"),
-}
+COLUMNS = {name: layout.columns for name, layout in LEADERBOARD.items()}
 """Of each table, by the name of its file in data/."""
 
 Tables = dict[str, Table]
