@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 import types
+from functools import partial
 from pathlib import Path
 
 import joblib
@@ -138,7 +139,10 @@ def test_loading_a_plugin_again_reads_its_edited_helper(tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
 def test_ctrl_c_while_workers_start_ends_in_one_line(tmp_path):
     run = [sys.executable, "-m", "fkrepro", "fig2", "workers=2", f"out={tmp_path}"]
-    with subprocess.Popen(run, stderr=subprocess.PIPE, start_new_session=True) as process:
+    # What a script starts with & ignores SIGINT, and its children inherit that.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    options = {"stderr": subprocess.PIPE, "start_new_session": True, "preexec_fn": listen}
+    with subprocess.Popen(run, **options) as process:
         deadline, children = time.monotonic() + 60, psutil.Process(process.pid).children
         while len(children()) < 4 and time.monotonic() < deadline:  # two track resources
             time.sleep(0.01)
