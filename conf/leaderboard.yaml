@@ -10,5 +10,5 @@ redraw: false # draw from the data that `out` already holds
 trials: null
 region_paths: null # fresh paths on which errors are measured
 rollouts: null # paths on which a policy's gap is measured
-suite: {} # as in suite.NAME.samples=[100] or suite.NAME.basis.degree=3
-trends: edition # or a list of your own, or null for none
+suite: {} # as in suite.NAME.samples=[100] or suite.NAME.basis.degree=3; ~suite.NAME leaves one out
+trends: edition # or a list of your own, or null for none; trends.0.samples=100 changes one

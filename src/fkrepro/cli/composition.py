@@ -15,7 +15,7 @@ from hydra.core.override_parser.types import Glob, Override
 from fkrepro.cli import choices, overrides
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.registry.problem_files import named
-from fkrepro.registry.yaml_files import SUFFIXES, read_config
+from fkrepro.registry.yaml_files import REMOVED, SUFFIXES, read_config
 
 PRIMARY = "fkrepro_run"
 _PARTS = ("fig1", "fig2", "fig3")
@@ -78,6 +78,8 @@ class Composition:
             if found and all(found):
                 stored = (self._store_file(key, path) for path in found if path)
                 return f"{line.partition('=')[0]}={','.join(stored)}"
+        if override.is_delete() and key.startswith(("suite.", "trends.")) and head in self._keys:
+            return f"++{key}='{REMOVED}'"  # it is in an edition's file, which Hydra never sees
         if key.startswith("hydra") or override.is_delete():
             return line
         if head not in self._keys and not override.package:

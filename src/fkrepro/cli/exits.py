@@ -7,14 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from fkrepro.errors import FkreproError
-from fkrepro.report.console import legible, say
+from fkrepro.report.console import encoding_of, legible, say
 
 
 @contextmanager
 def exit_cleanly() -> Iterator[None]:
     """Bad input ends in one message and the status 2. FKREPRO_TRACEBACK=1 shows the traceback."""
     usual = warnings.formatwarning
-    encoding = sys.stderr.encoding or "utf-8"
+    encoding = encoding_of(sys.stderr)
     warnings.formatwarning = lambda message, *_, **__: legible(f"warning: {message}\n", encoding)
     try:
         yield

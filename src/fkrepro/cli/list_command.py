@@ -9,7 +9,7 @@ from fkrepro.cli.overrides import split_list
 from fkrepro.errors import FkreproError
 from fkrepro.registry.entry import Entry
 from fkrepro.registry.plugins import KINDS, Registry
-from fkrepro.report.console import legible, say
+from fkrepro.report.console import encoding_of, legible, say
 
 
 def list_plugins(arguments: list[str]) -> None:
@@ -40,6 +40,6 @@ def _describe(entry: Entry) -> str:
     ]
     summary = (entry.factory.__doc__ or "").strip().partition("\n")[0]
     details = [summary, f"options: {' '.join(o.replace(' ', '') for o in options) or 'none'}"]
-    details = [legible(text, sys.stdout.encoding or "utf-8") for text in details]
+    details = [legible(text, encoding_of(sys.stdout)) for text in details]
     lines = [line for text in details for line in textwrap.wrap(text, 94, break_on_hyphens=False)]
     return "\n      ".join([f"  {entry.name}  ({entry.origin})", *lines])

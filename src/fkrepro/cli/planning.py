@@ -1,5 +1,6 @@
 """Hands the config of each sweep to the planner that `fkrepro.compare` uses."""
 
+import warnings
 from typing import Any
 
 from fkrepro.cli.configs import ClaimsConfig, CompareConfig, Fig2Config, Fig3Config, SweepConfig
@@ -38,6 +39,11 @@ def plan_compare(config: CompareConfig, job: Job) -> Plan:
     """The sweep over kinds of basis, degrees and sample counts."""
     is_unset = config.basis == _UNSET or (config.bases and not config.basis.options)
     basis = None if is_unset else config.basis
+    if config.bases and is_unset:
+        job.record("basis", None)
+        if config.basis != _UNSET:
+            message = f"basis={config.basis.name} has no effect beside bases. Add it to that list."
+            warnings.warn(message, stacklevel=1)
     if is_unset and not (config.bases or config.degrees or config.redraw):
         default = default_basis(job.problems[config.problem], min(config.samples))
         if default.name != _UNSET.name:

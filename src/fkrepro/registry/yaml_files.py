@@ -12,6 +12,7 @@ import yaml
 from fkrepro.errors import FkreproError
 from fkrepro.files import UNREADABLE, decode, read_bytes
 
+REMOVED = "~"  # as a value in a set of changes, what Hydra's ~key asks for
 SUFFIXES = (".yaml", ".yml")
 
 # Far beyond any real config. They stop a file whose anchors would expand without end.

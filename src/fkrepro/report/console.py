@@ -20,11 +20,16 @@ def say(text: str, stream: TextIO | None = None) -> None:
     """Print in a way that cannot cost a run its results: through a closed pipe, in any encoding."""
     stream = stream or sys.stdout
     try:
-        print(legible(text, stream.encoding or "utf-8"), file=stream, flush=True)
+        print(legible(text, encoding_of(stream)), file=stream, flush=True)
     except OSError as error:
         if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows' closed pipe
             raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def encoding_of(stream: TextIO) -> str:
+    """An adapter to `logging` has none, and takes any text."""
+    return getattr(stream, "encoding", None) or "utf-8"
 
 
 def legible(text: str, encoding: str) -> str:
