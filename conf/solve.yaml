@@ -1,6 +1,6 @@
 defaults:
   - problem: scalar_nonlinear
-  - basis: chebyshev # leaves the choice to the solver; any other basis, or an option, is used as given
+  - basis: unset # leaves the choice to the solver
   - _self_
 
 method: guarded # or plain, or two_phase

@@ -68,3 +68,11 @@ def test_the_command_takes_an_estimator_and_a_saved_policy(cli):
     first = fk.solve(problem, estimator=fk.make_estimator("taylor_lambda", lam=0.2), **options)
     second = fk.solve(problem, initial=first, estimator="em_noiseless", **options)
     assert fk.load_solution("r/policy.npz", problem).history == second.history
+
+
+@pytest.mark.parametrize("key", ["basis=chebyshev", "basis.degree=2"])
+def test_the_default_kind_of_basis_is_used_once_it_is_asked_for(cli, no_pictures, key):
+    small = ["problem.steps=4", "problem.horizon=0.2", "iterations=1", "rollouts=10", "gap=false"]
+    assert cli("solve", *small, key, "out=a")[0] == 0
+    problem = fk.make_problem("scalar_nonlinear", steps=4, horizon=0.2)
+    assert fk.load_solution("a/policy.npz", problem).phases == ("basis",)

@@ -1,6 +1,9 @@
+import warnings
+
 import numpy as np
 import plain_loop
 import pytest
+from features_plugin import Remembering
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -175,3 +178,15 @@ def test_the_steps_quantities_follow_their_definitions():
     problem = random_lq(1, 3)
     paths = fk.sample_paths(problem, fk.ground_truth(problem).policy, drift=randomised, samples=60)
     assert np.isfinite(fit(paths, Spy(), degree=3)(0, problem.x0))
+
+
+def test_an_estimator_with_a_memory_has_its_own_in_each_trial_and_basis_size():
+    problem, sizes = random_lq(0, 1), {"samples": 50, "trials": 3, "degrees": [2, 3], "workers": 1}
+
+    class Stateless:
+        def targets(self, step):
+            return step.cost + (step.y_next if step.index == 5 else step.later_targets)
+
+    with warnings.catch_warnings(action="error"):
+        errors = fk.compare(problem, [Remembering(), Stateless()], **sizes).errors["rae"]
+    assert errors[:6] == pytest.approx(errors[6:])

@@ -1,5 +1,6 @@
 """A change to a problem's attribute takes its full effect, or is refused."""
 
+import threading
 from copy import copy
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from support import integrator
 
 import fkrepro as fk
+from fkrepro.registry.problem_files import problem_of
 
 MATRICES = {"x0": [1.0], "horizon": 1, "steps": 10, "A": 0, "B": 1, "sigma": 0.5, "Q": 1, "R": 1}
 
@@ -100,3 +102,93 @@ def test_a_solution_remembers_the_problem_that_it_solved(tmp_path):
     assert not solution.solves(problem)
     solution.save(tmp_path / "policy.npz")
     assert fk.load_solution(tmp_path / "policy.npz", lq()).cost == solution.cost
+
+
+def test_no_result_follows_a_later_edit():
+    problem = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
+    truth = fk.ground_truth(problem)
+    paths = fk.sample_paths(problem, truth.policy, samples=64)
+    basis = fk.make_basis("additive", degree=2, terminal_cost=True)
+    value = fk.backward_pass(paths, fk.make_estimator("taylor_noiseless"), basis)
+    evaluation = fk.evaluate(problem, truth, 10)
+    before = paths.costs.sum(), value(3, problem.x0)
+    problem.Qf, problem.steps, basis.degree = 100 * np.eye(4), 20, 3
+    assert (paths.costs.sum(), value(3, problem.x0)) == before
+    assert len(evaluation.plot().axes[0].lines[0].get_xdata()) == 11
+
+
+def test_the_problem_of_a_result_is_frozen_and_its_copy_is_not():
+    kept = fk.solve(lq(), rollouts=10).policy.problem
+    with pytest.raises(fk.FkreproError, match=r"belongs to a result.*copy\.copy"):
+        kept.Q = 2
+    changed = copy(kept)
+    changed.Q = 2
+    assert optimum(changed) == optimum(lq(Q=2))
+
+
+class Slotted(fk.Problem):
+    """It sets an attribute before its parent does, and holds a lock, which cannot be copied."""
+
+    __slots__ = ("rates",)
+
+    def __init__(self):
+        self.diffusion, self.rates, self.lock = 0.5, np.array([1.0]), threading.Lock()
+        shared = {key: MATRICES[key] for key in ("x0", "horizon", "steps")}
+        super().__init__(
+            **shared,
+            drift=self.move,
+            diffusion=self.diffusion,
+            running_cost=lambda t, x, u: (self.rates * x**2 + u**2)[..., 0],
+            terminal_cost=lambda x: x[..., 0] ** 2,
+            control_bounds=([-np.inf], [np.inf]),
+        )
+
+    def move(self, t, x, u):
+        return self.rates * u
+
+
+def test_a_subclass_keeps_its_own_attributes_in_every_copy():
+    problem = Slotted()
+    solution = fk.solve(problem, rollouts=2000)
+    assert abs(solution.cost - 1.30079) < 4 * solution.standard_error
+    problem.rates *= 3
+    assert solution.solves(integrator())
+    assert not solution.solves(problem)
+    assert copy(problem).rates.tolist() == [3]
+
+
+def test_a_hook_may_know_its_problem_by_identity(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import fkrepro as fk\n"
+        "MINE = fk.make_problem('funnel', dim=3)\n"
+        "TRUTH = fk.ground_truth(fk.make_problem('hjb_log', dim=3))\n"
+        "@fk.hookimpl\n"
+        "def fkrepro_problems(): return {'mine': lambda: MINE}\n"
+        "@fk.hookimpl\n"
+        "def fkrepro_ground_truth(problem): return TRUTH if problem is MINE else None\n"
+    )
+    fk.load_plugin(tmp_path / "own.py")
+    assert "‖x‖" in repr(fk.ground_truth(problem_of("mine")))
+
+
+@pytest.mark.parametrize(
+    ("name", "option"),
+    [("scalar_nonlinear", "sigma"), ("cartpole_lqr", "cart_mass"), ("hjb_log", "dim")],
+)
+def test_an_option_that_was_used_up_gets_a_warning(name, option):
+    problem = fk.make_problem(name, steps=10)
+    with pytest.warns(UserWarning, match=rf"no effect.*make_problem\(NAME, {option}=\.\.\.\)"):
+        setattr(problem, option, 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "drift"),
+    [("obstacle", "zero_control"), ("mass_chain", "zero_control"), ("cartpole_lqr", "suboptimal")],
+)
+def test_a_sampling_drift_follows_a_new_drift(name, drift):
+    problem = fk.make_problem(name, steps=3, horizon=0.03)
+    problem.drift = lambda t, x, u: -7 * x
+    paths = fk.sample_paths(
+        problem, lambda i, x: np.ones(problem.control_dim), drift=drift, samples=4
+    )
+    assert not paths.corrections.any()

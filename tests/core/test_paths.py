@@ -125,7 +125,7 @@ class Returns:
         (lambda: sample(drift=lambda t, x, u: x[5]), "drift failed at step 0 with IndexError"),
         (lambda: fit(sample(terminal_cost=lambda x: np.nan)), "terminal_cost.*NaN at step 5"),
         (lambda: fk.sample_paths(fk.make_problem("scalar_nonlinear"), rest), "escape to infinity"),
-        (lambda: fk.sample_paths(simple_problem(), lambda i, x: x[..., 0]), "policy returned"),
+        (lambda: fk.sample_paths(simple_problem(), lambda i, x: x.T), "policy returned"),
         (lambda: fk.sample_paths(simple_problem(), rest, drift="best"), "Unknown sampling drift"),
         (lambda: fk.sample_paths(simple_problem(), rest, samples=10**13), "GiB of memory"),
         (lambda: fk.sample_paths(simple_problem(), rest, seed=-1), "seed=-1"),

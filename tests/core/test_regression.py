@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
-from support import random_lq, simple_problem
+from support import random_lq, rest, simple_problem
 
 import fkrepro as fk
 from fkrepro.testing import check_basis, check_estimator
@@ -222,3 +222,39 @@ def test_the_papers_iterations_take_an_own_regression(method):
     }
     own, usual = (fk.solve(problem, estimator=e, **options) for e in (Own(plain), TAYLOR))
     assert np.array(own.history) == pytest.approx(np.array(usual.history))
+
+
+@pytest.mark.parametrize("chosen", [slice(0, 20), slice(0, 2), [*range(30), *range(30)]])
+def test_least_squares_takes_any_number_of_rows(chosen):
+    class Some:
+        def coefficients(self, step):
+            rows, values = step.design[chosen], step.y_next[chosen]
+            found = step.least_squares(rows, values)
+            plain = np.linalg.lstsq(rows, values, rcond=None)[0]
+            assert rows @ found == pytest.approx(rows @ plain)
+            return found
+
+    paths = fk.sample_paths(simple_problem(x0_spread=1), rest, samples=30)
+    assert np.isfinite(fk.backward_pass(paths, Some(), fk.make_basis("chebyshev"))(0, [1.0]))
+
+
+def test_a_penalty_allows_fewer_samples_than_functions():
+    problem = simple_problem(x0_spread=1)
+    splines = fk.make_basis("additive", degree=20, splines=True, penalty=1e-3)
+    taylor, x = fk.make_estimator("taylor_noiseless"), [[0.3], [0.8]]
+    paths = fk.sample_paths(problem, rest, samples=8)
+    exact = fk.backward_pass(paths, taylor, fk.make_basis("chebyshev"))(0, x)
+    assert fk.backward_pass(paths, taylor, splines)(0, x) == pytest.approx(exact)
+    with pytest.raises(fk.FkreproError, match="the 3 basis functions that the penalty leaves"):
+        fk.backward_pass(fk.sample_paths(problem, rest, samples=2), taylor, splines)
+
+
+def test_round_off_is_no_spread_and_a_missing_slope_gets_a_warning():
+    problem = random_lq(0, 2)
+    problem.sigma, problem.A, problem.B = [0.5, 0], np.zeros((2, 2)), np.eye(2)
+    paths = fk.sample_paths(problem, lambda i, x: -x + 1e-13 * x[:, ::-1], samples=64)
+    value = fk.backward_pass(paths, fk.make_estimator("em_noisy"), fk.make_basis("chebyshev"))
+    x = paths.states[3, 0]
+    assert value(3, x + np.array([0, 1e-3])) == value(3, x)
+    with pytest.warns(UserWarning, match=r"step 0 coincide in the states \[0 1\].*x0_spread"):
+        value.gradient(0, problem.x0)

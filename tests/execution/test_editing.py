@@ -150,3 +150,17 @@ def test_ctrl_c_while_workers_start_ends_in_one_line(tmp_path):
         os.killpg(process.pid, signal.SIGINT)
         assert process.stderr.read().decode() == "Interrupted. Earlier results are untouched.\n"
     assert process.returncode == 130
+
+
+def test_a_helper_sees_the_global_that_an_estimator_sets_on_a_worker(tmp_path):
+    (tmp_path / "helpers.py").write_text("GAIN = 9.0\ndef scaled(y):\n    return GAIN * y\n")
+    sys.path.insert(0, str(tmp_path))
+    helpers = importlib.import_module("helpers")
+
+    class Setter:
+        def targets(self, step):
+            helpers.GAIN = 1.0
+            return step.cost + helpers.scaled(step.y_next)
+
+    assert errors(Setter(), workers=2) == errors(cell(1.0)["Scaled"]())
+    assert helpers.GAIN == 9

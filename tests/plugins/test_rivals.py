@@ -54,7 +54,7 @@ def test_a_step_knows_its_time_control_and_later_targets():
     problem, spies = random_lq(0, 2), {"a": Spy(), "b": Spy("em_noisy")}
     policy = fk.ground_truth(problem).policy
     batch = sample_batch(problem, policy, lambda t, x, rng: -x, 20, [0, 1])
-    list(backward_steps(batch, spies, Space(Chebyshev(2), 2, (3, 6))))
+    list(backward_steps(batch, spies, Space(Chebyshev(2), 2, (3, 6)), in_place=True))
     for spy in spies.values():
         step, last = spy.steps[2], spy.steps[5]
         assert (step.problem, step.time, step.dt) == (problem, 2 * problem.dt, problem.dt)
@@ -64,6 +64,7 @@ def test_a_step_knows_its_time_control_and_later_targets():
         assert not step.later_targets.flags.writeable
 
 
+@pytest.mark.filterwarnings("ignore:policy is random")
 def test_paths_keep_the_controls_that_were_used():
     rng = np.random.default_rng(0)
     paths = fk.sample_paths(simple_problem(), lambda i, x: rng.normal(size=x.shape), samples=4)
@@ -140,7 +141,7 @@ def test_rules_stay_small_in_100_dimensions():
     assert len(nodes) == 201
     assert_allclose(weights @ nodes**4, 3)
     nodes, weights = cubature.for_smooth_functions(100)
-    assert len(nodes) == 256
+    assert len(nodes) == 400
     assert_allclose(nodes.T * weights @ nodes, np.eye(100), atol=1e-14)
 
 
@@ -155,7 +156,8 @@ class Weighted(Spy):
 )
 def test_weights_give_the_weighted_regression_of_each_trial_and_size(weights):
     estimator, batch = Weighted(weights), sample_batch(wavy(1, [[0.5]]), rest, None, 30, [0, 1])
-    [found] = dict(backward_steps(batch, {"w": estimator}, Space(Chebyshev(3), 1, (2, 4))))[1]
+    space = Space(Chebyshev(3), 1, (2, 4))
+    [found] = dict(backward_steps(batch, {"w": estimator}, space, in_place=True))[1]
     step = estimator.steps[1]
     roots = np.sqrt(np.broadcast_to(weights(step), step.cost.shape))
     for at in np.ndindex(2, 2):

@@ -91,3 +91,27 @@ def test_the_grid_says_when_it_cannot_be_trusted(options, message, monkeypatch):
 def test_no_ground_truth_in_three_dimensions():
     with pytest.raises(fk.FkreproError, match="fkrepro_ground_truth"):
         fk.ground_truth(as_functions(random_lq(0, 3)))
+
+
+@pytest.mark.parametrize(
+    ("g", "power"),
+    [(lambda x: x**-2 / 2, -2), (lambda x: -np.sqrt(x), 0.5), (lambda x: -np.log(x), 0)],
+)
+def test_the_grid_keeps_clear_of_a_pole_that_no_path_reaches(g, power, monkeypatch):
+    """Wealth under a power utility. The best share of it to invest is the same for any wealth."""
+    monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 301})
+    problem = simple_problem(
+        horizon=2,
+        steps=10,
+        drift=lambda t, x, u: x * (0.01 + 0.02 * t + u * (0.07 - 0.02 * t)),
+        diffusion=lambda t, x, u: 0.2 * x * u,
+        running_cost=lambda t, x, u: 0.0,
+        terminal_cost=lambda x: g(x[..., 0]),
+        control_bounds=([0], [1]),
+    )
+    w, weights = np.polynomial.hermite_e.hermegauss(15)
+    t, u = problem.times[:-1, None, None], np.linspace(0, 1, 201)[:, None]
+    growth = 1 + 0.2 * (0.01 + 0.02 * t + u * (0.07 - 0.02 * t)) + 0.2 * u * 0.2**0.5 * w
+    best = (g(growth) @ weights / weights.sum()).min(axis=1)
+    expected = g(1.0) * np.prod(best / g(1.0)) if power else best.sum()
+    assert fk.ground_truth(problem).value(0, problem.x0) == pytest.approx(expected, rel=1e-4)

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 import fkrepro as fk
 from fkrepro.core.rollout import roll_out
-from fkrepro.core.vetting.problem import require_problem
+from fkrepro.core.vetting.problem import snapshot
 from fkrepro.solvers.search import Search
 
 UNBOUNDED = ([-np.inf], [np.inf])
@@ -177,7 +177,7 @@ def test_ctrl_c_while_planning_keeps_a_plan(call):
         return (x[..., 0] - 1) ** 2
 
     problem = scalar_problem(terminal_cost=terminal_cost)
-    require_problem(problem)  # the calls that vet it come before any search
+    snapshot(problem)  # the calls that vet it come before any search
     calls = itertools.count()
     with pytest.warns(UserWarning, match="Interrupted"):
         solution = solve(problem)
@@ -228,3 +228,16 @@ def test_the_estimator_is_the_one_given(method):
         for estimator in (None, "taylor_noiseless", Weighted())
     )
     assert default == named != weighted
+
+
+def test_the_value_has_its_slope_at_a_fixed_start_and_along_a_state_with_no_noise():
+    one, matrices = np.eye(2), {"x0": [1, 1], "horizon": 1, "steps": 10, "sigma": [0.5, 0]}
+    problem = fk.LinearQuadratic(A=0 * one, B=one, Q=one, R=one, Qf=one, **matrices)
+    value = fk.solve(problem, rollouts=100).value
+    assert value(5, [0.662, 0.610]) == pytest.approx(0.963, abs=1e-3)
+    assert value.gradient(0, [1, 1]) == pytest.approx([2.088, 2.088], abs=1e-3)
+
+
+def test_a_basis_that_is_named_is_used():
+    solution = fk.solve(scalar_problem(), basis="chebyshev", iterations=1, rollouts=10)
+    assert solution.phases == ("basis",)

@@ -73,8 +73,6 @@ def test_a_policy_that_keeps_state_between_runs_gets_a_warning():
     with pytest.warns(UserWarning, match="policy keeps state"):
         fk.evaluate(simple_problem(), Integrating(resets=False), 10)
     fk.evaluate(simple_problem(), Integrating(resets=True), 10)
-    rng = np.random.default_rng(0)
-    fk.evaluate(simple_problem(), lambda i, x: rng.normal(-x), 10)
 
 
 def test_a_rule_that_mixes_its_rows_is_refused_inside_a_checked_policy():

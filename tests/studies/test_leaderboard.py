@@ -103,7 +103,7 @@ def test_a_trend_varies_its_option(cli, no_pictures):
 
 
 def test_a_problem_without_a_truth_is_refused():
-    with pytest.raises(fk.FkreproError, match="No plugin has a ground truth"):
+    with pytest.raises(fk.FkreproError, match=r"domain=.*with compare and its policy="):
         fk.leaderboard(problems="quadcopter", workers=1)
 
 
@@ -157,3 +157,23 @@ def test_a_redraw_writes_the_same_page(cli, no_pictures):
     Path("r/README.md").unlink()
     assert cli("leaderboard", "redraw=true", "out=r")[0] == 0
     assert contents("r") == before
+
+
+class Squeezing:
+    def targets(self, step):
+        return step.cost + np.squeeze(step.y_next)[:, None, :]
+
+
+def test_an_entrant_that_fails_only_in_the_gaps_does_not_end_the_run():
+    board = fk.leaderboard([Squeezing()], {"lq": random_lq(0, 1)}, trials=2, workers=1)
+    assert np.isfinite(board.errors["rae"]).all()
+    assert board.failures["estimator"].tolist() == ["Squeezing"]
+    assert board.gaps["estimator"][np.isnan(board.gaps["gap"])].tolist() == ["Squeezing"]
+    assert "IndexError" in repr(board)
+
+
+def test_exact_expectation_is_near_the_best_fit_where_the_terminal_cost_is_no_polynomial():
+    problem = fk.make_problem("hjb_log", dim=10, x0_spread=0.35, steps=5)
+    basis = fk.make_basis("additive", degree=4, terminal_cost=True)
+    found = fk.compare(problem, "exact_expectation", [basis], 1000, 2, "optimal", workers=1)
+    assert found.errors["rae"].max() < 0.03

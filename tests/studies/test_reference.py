@@ -1,9 +1,11 @@
 """Comparisons with no ground truth, the random kick, and the error without its offset."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from sklearn.linear_model import LinearRegression
 from support import ESTIMATORS, SMALL, random_lq, rest, rows, simple_problem
 
 import fkrepro as fk
@@ -137,3 +139,61 @@ def test_the_command_solves_first_or_reads_a_policy_and_a_redraw_keeps_the_floor
     before = Path("b/compare_ranking.txt").read_text(encoding="utf-8")
     assert cli("compare", "redraw=true", "out=b")[0] == 0
     assert Path("b/compare_ranking.txt").read_text(encoding="utf-8") == before
+
+
+def test_a_policy_gets_rows_and_may_be_a_regressor():
+    problem, sizes = random_lq(0, 2), {"samples": 64, "trials": 2, "workers": 1, "region_paths": 20}
+
+    def errors(problem, policy):
+        return fk.compare(problem, "em_noisy", policy=policy, **sizes).errors["rae"].tolist()
+
+    def saturated(axis):
+        return lambda i, x: -2 * x / np.sqrt(1 + (x**2).sum(axis=axis, keepdims=True))
+
+    assert errors(problem, saturated(1)) == errors(problem, saturated(-1))
+    model = LinearRegression().fit([[0.0], [1.0]], [0.0, -1.0])
+    found = errors(simple_problem(), lambda i, x: model.predict(x))
+    assert found == pytest.approx(errors(simple_problem(), lambda i, x: -x))
+
+
+def test_a_random_policy_gets_a_warning():
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="policy is random.*noise floor"):
+        fk.sample_paths(simple_problem(), lambda i, x: rng.normal(-x), samples=4)
+
+
+def test_a_random_start_leaves_an_exact_reference_exact():
+    problem = fk.make_problem("cartpole_lqr", steps=20, horizon=0.4, x0_spread=0.3)
+    entered = ["taylor_noiseless", "control_variate"]
+    policy = fk.ground_truth(problem).policy
+    found = fk.compare(problem, entered, None, 64, 3, "optimal", workers=1, policy=policy)
+    assert found.noise_floor < 1e-9
+    assert found.ranking["rank"].tolist() == [1, 2]
+    shown = [repr(found), found._repr_html_(), found.plot().axes[0].get_title()]
+    assert all("On-policy" in text and "optimal" not in text for text in shown)
+
+
+def test_intervals_cover_although_all_trials_share_the_reference():
+    """Exact intervals miss more than 4 times in 20 with a probability of 0.3%."""
+    problem = fk.make_problem("hjb_log", dim=2, steps=4, x0_spread=0.35)
+    truth, entered = fk.ground_truth(problem), ["exact_expectation", "taylor_noiseless"]
+    sizes = {"samples": 256, "drifts": "optimal", "workers": 1}
+    true = fk.compare(problem, entered, trials=100, region_paths=4000, **sizes).ranking
+    runs = [fk.compare(problem, entered, seed=s, policy=truth, **sizes).ranking for s in range(20)]
+    for name, rae in zip(true["estimator"], true["rae"], strict=True):
+        ends = np.array(
+            [[r[end][r["estimator"] == name][0] for r in runs] for end in ("low", "high")]
+        )
+        assert ((ends[0] <= rae) & (rae <= ends[1])).sum() >= 16
+        assert np.median(ends[1]) < 2.5 * rae
+
+
+def test_the_memory_of_the_reference_is_counted_before_any_work(monkeypatch):
+    with pytest.raises(fk.FkreproError, match=r"rollouts=1000000000 .* needs about"):
+        fk.compare(simple_problem(), policy="solve", rollouts=1e9)
+    with pytest.raises(fk.FkreproError, match="rollouts=100000000000 needs about"):
+        fk.leaderboard(problems=["hjb_coarse"], rollouts=1e11, workers=1)
+    wide = simple_problem(x0=np.ones(20), steps=100, diffusion=lambda t, x: 1 + 0.1 * np.sin(x))
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=7e8))
+    with pytest.raises(fk.FkreproError, match=r"A reference of .* needs about 0\.9 GiB"):
+        fk.compare(wide, None, ["additive"], 100, 1, workers=1, policy=rest)

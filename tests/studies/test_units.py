@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import integrator
+from support import integrator, rest
 
 import fkrepro as fk
 
@@ -63,3 +63,17 @@ def test_a_value_that_is_constant_has_no_relative_error():
     problem = integrator(running_cost=lambda t, x, u: u[..., 0] ** 2, terminal_cost=lambda x: 0.0)
     with pytest.raises(fk.FkreproError, match="does not depend on the state"):
         fk.compare(problem, **QUICK)
+
+
+def test_steps_whose_value_has_forgotten_the_state_do_not_decide_the_mean(monkeypatch):
+    monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 401})
+    shared = {"x0": [1.0], "horizon": 2, "steps": 40, "sigma": 1, "B": 1, "Q": 0, "R": 1, "Qf": 1}
+    exact, smooth = fk.LinearQuadratic(A=-8, **shared), fk.LinearQuadratic(A=-4, **shared)
+    smooth.terminal_cost = lambda x: np.log1p(x[..., 0] ** 2)
+    for problem, limit in ((exact, 1e-12), (smooth, 0.3)):
+        with pytest.warns(UserWarning, match=r"At 3\d of 40 measured steps .* hardly varies"):
+            found = fk.compare(problem, "taylor_reestimate", degrees=4, **QUICK | {"samples": 500})
+        assert found.errors["rae"].max() < limit
+    with pytest.warns(UserWarning, match="hardly varies"):
+        found = fk.compare(smooth, "taylor_reestimate", degrees=4, policy=rest, **QUICK)
+    assert found.noise_floor < 0.1

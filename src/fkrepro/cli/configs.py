@@ -82,7 +82,7 @@ class LeaderboardConfig:
 @dataclass(frozen=True)
 class SolveConfig:
     problem: Choice
-    basis: Choice
+    basis: Choice | None
     method: str
     iterations: Count | None
     estimator: Choice | None

@@ -101,6 +101,8 @@ def _run_job(
             raise unknown_name(f"key of {command}:", key, known)
     common = fill(CommonConfig, {key: values.get(key) for key in shared})
     own = {key: value for key, value in values.items() if key not in shared}
+    if isinstance(basis := own.get("basis"), dict) and basis.get("name", "") is None:
+        own["basis"] = {**basis, "name": "chebyshev"} if len(basis) > 1 else None
     config = fill(schema, own)
     job = Job(command, common, own, Path(common.out).expanduser())
     with using(job.registry), job.engine:

@@ -6,7 +6,6 @@ from typing import Any
 from fkrepro.cli.configs import ClaimsConfig, CompareConfig, Fig2Config, Fig3Config, SweepConfig
 from fkrepro.cli.job import Job
 from fkrepro.core.accuracy import MEASURES
-from fkrepro.core.backward import require_enough_samples
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.errors import FkreproError
 from fkrepro.registry.catalogue import built
@@ -24,7 +23,6 @@ _UNSET = Choice("chebyshev", {})
 def plan_fig2(config: Fig2Config, job: Job) -> Plan:
     """The sweep over basis sizes and sample counts."""
     problem = job.problems[config.problem]
-    require_enough_samples(min(config.samples), max(config.basis_sizes))
     bases = [basis_of_size(problem, config.basis, size) for size in config.basis_sizes]
     return _plan(config, job, bases=bases, samples=config.samples)
 

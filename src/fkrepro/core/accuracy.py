@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fkrepro import validation
 from fkrepro.core import user_functions
@@ -16,7 +17,7 @@ from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.policy import vet_truth
-from fkrepro.core.vetting.problem import require_problem
+from fkrepro.core.vetting.problem import snapshot
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen, lattice, spread_points
 from fkrepro.runtime import seeds
@@ -28,6 +29,14 @@ _POINTS_PER_AXIS = {1: 101, 2: 31, 3: 13, 4: 7}
 _MOST_POINTS = 7**4
 # A box this many times as wide as the paths, over the steps, is mostly a test of extrapolation.
 _TOO_WIDE = 3
+# A value whose spread falls to this share of a later one has forgotten the state. On the published
+# problems it stays above that. Steps below the second share then borrow that later spread.
+_FORGOTTEN, _FADED = 5e-4, 0.1
+# Values that differ by less than this share of their size differ by round-off alone.
+_ALIKE = 1e-13
+
+GROUPS = 20
+"""The jackknife leaves out one of this many groups of points at a time."""
 
 MEASURES = ("rae", "centred_rae")
 """The RAE, and the same once the mean error is taken away. No policy feels a constant."""
@@ -48,6 +57,7 @@ class ConfidenceRegion:
     _spreads: Array
     _steps: Mapping[int, float]  # each measured step, and its weight in the mean over 1…N
     _noise_floor: float = 0.0
+    _subsets: Sequence[tuple[Array, Array]] = ()  # 0 or 1 for each point, and their `_spreads`
 
     def __repr__(self) -> str:
         steps, points = self._values.shape
@@ -64,11 +74,12 @@ class ConfidenceRegion:
             return np.array([self._errors(k, found)[0] for k, found in enumerate(values)])
 
     def _errors(self, k: int, estimates: Array) -> Array:
-        """The `MEASURES` at the k-th of the steps."""
+        """The `MEASURES` at the k-th of the steps, and then the RAE on each of the subsets."""
         misses = estimates - self._values[k]
-        centred = misses - misses.mean(axis=-1, keepdims=True)
-        errors = np.array([np.abs(each).sum(axis=-1) for each in (misses, centred)])
-        return np.where(np.isnan(errors), np.inf, errors / self._spreads[k])
+        sizes, centred = np.abs(misses), np.abs(misses - misses.mean(axis=-1, keepdims=True))
+        errors = [each.sum(axis=-1) / self._spreads[k] for each in (sizes, centred)]
+        errors += [sizes @ chosen / spreads[k] for chosen, spreads in self._subsets]
+        return np.where(np.isnan(errors), np.inf, errors)
 
 
 def confidence_region(
@@ -91,6 +102,7 @@ def confidence_region(
         >>> float(fk.confidence_region(problem, truth, paths=100).rae(truth.value).max())
         0.0
     """
+    problem = snapshot(problem)
     states = visited_states(problem, _vetted(problem, truth).policy, paths, seed, kept=0)
     with one_blas_thread():
         moments = np.array([(x.mean(axis=0), 3 * x.std(axis=0)) for x in states])
@@ -117,7 +129,7 @@ REGIONS = {"box": confidence_region, "paths": path_region}
 
 
 def batch_errors(region: ConfidenceRegion, i: int, fits: Sequence[Fit]) -> Array:
-    """The `MEASURES` of fits that share a frame, as ``(measures, fits, trials, sizes)``."""
+    """The errors of fits that share a frame, as ``(measures, fits, trials, sizes)``."""
     k = list(region._steps).index(i)
     with np.errstate(all="ignore"):
         at = fits[0].at(region._points(k))
@@ -136,9 +148,16 @@ def visited_states(
 
 
 def region_of(
-    points: Callable[[int], Array], values: Array, steps: Mapping[int, float]
+    points: Callable[[int], Array],
+    values: Array,
+    steps: Mapping[int, float],
+    noise: Array | None = None,
 ) -> ConfidenceRegion:
-    """From the reference ``values[k]`` at the ``points(k)`` of each of the ``steps``."""
+    """From the reference ``values[k]`` at the ``points(k)`` of each of the ``steps``.
+
+    A reference from rollouts has the ``noise`` Σ|error| at each step. Errors are then also measured
+    without each of a few groups of points, for a jackknife.
+    """
     if values.any() and not any(np.ptp(points(k), axis=0).any() for k in range(len(steps))):
         warnings.warn(
             "The problem has no noise, so all optimal paths coincide. Errors are measured on that "
@@ -147,11 +166,17 @@ def region_of(
         )
         sizes = np.full(len(values), np.abs(values).sum(axis=1).mean())
         return ConfidenceRegion(points, values, sizes, steps)
-    return ConfidenceRegion(points, values, _spreads(values), steps)
+    lenders = _lenders(values, 0.0 if noise is None else noise)
+    spreads = _spreads(values)[lenders]
+    if noise is None:
+        return ConfidenceRegion(points, values, spreads, steps)
+    group = np.arange(values.shape[1]) % GROUPS
+    subsets = [(1.0 * (group != g), _spreads(values[:, group != g])[lenders]) for g in set(group)]
+    floor = float(np.average(noise / spreads, weights=list(steps.values())))
+    return ConfidenceRegion(points, values, spreads, steps, floor, subsets)
 
 
 def _vetted(problem: Problem, truth: GroundTruth) -> GroundTruth:
-    require_problem(problem)
     if not (hasattr(truth, "value") and hasattr(truth, "policy")):
         raise FkreproError(f"truth={truth!r} is not valid. Use fkrepro.ground_truth(problem).")
     vet_truth(problem, truth)
@@ -176,21 +201,43 @@ def _region(
 
 
 def _values(name: str, value: Callable[[int, Array], Array], i: int, x: Array) -> Array:
-    return user_functions.call(name, i, x, (), value, i, x)
+    return user_functions.on_rows(name, value, i, x, ())
 
 
 def _spreads(values: Array) -> Array:
-    """The RAE's denominators. A step where V* is constant, as when g = 0, borrows the nearest."""
-    varying = np.flatnonzero(np.ptp(values, axis=1) > 0)
+    """The RAE's denominator at each step."""
+    spreads: Array = np.abs(values - values.mean(axis=1, keepdims=True)).sum(axis=1)
+    return spreads
+
+
+def _lenders(values: Array, noise: Array | float) -> NDArray[np.intp]:
+    """For each step, the one whose spread it is measured by: itself, unless it has next to none.
+
+    A step inherits the errors of the later ones, however little its own value varies. And where
+    V* is constant from some step on, as when g = 0, that step borrows from the nearest.
+    """
+    steps = np.arange(len(values))
+    varying = steps[np.ptp(values, axis=1) > _ALIKE * np.abs(values).max(axis=1)]
     if not varying.size:
         raise FkreproError(
             "The true value does not depend on the state, so its relative error is 0/0. "
             "Give the problem a cost that does."
         )
-    spreads = np.abs(values - values.mean(axis=1, keepdims=True)).sum(axis=1)
-    nearest = np.interp(np.arange(len(values)), varying, np.arange(len(varying))).round()
-    borrowed: Array = spreads[varying[nearest.astype(int)]]
-    return borrowed
+    positions = np.interp(steps, varying, np.arange(len(varying))).round().astype(int)
+    nearest: NDArray[np.intp] = varying[positions]
+    spreads = _spreads(values)[nearest]
+    widest = np.array([k + spreads[k:].argmax() for k in steps])
+    shares = spreads / spreads[widest]
+    is_drowned = (shares < _FADED) & (spreads < 2 * noise)
+    if shares.min() >= _FORGOTTEN and not is_drowned.any():
+        return nearest
+    warnings.warn(
+        f"At {(shares < _FADED).sum()} of {len(steps)} measured steps the true value hardly varies "
+        f"with the state: its spread falls to {shares.min():.0e} of that at a later step. Errors "
+        "there are taken relative to that later spread, so that they do not decide the mean.",
+        stacklevel=5,
+    )
+    return np.asarray(nearest[np.where(shares < _FADED, widest, steps)])
 
 
 def _warn_if_far_from_paths(spread: Array, radius: Array) -> None:

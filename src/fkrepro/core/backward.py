@@ -20,6 +20,7 @@ from fkrepro.core.paths import PathBatch, Paths, batch_of, terminal_costs
 from fkrepro.core.step import Step
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
+from fkrepro.runtime.copies import own_copy
 from fkrepro.runtime.threads import one_blas_thread
 from fkrepro.runtime.tuning import keep_freed_memory, short_buffers
 
@@ -48,16 +49,16 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis) -> ValueF
     """
     batch = batch_of(paths)
     require_estimator(estimator)
-    space = Space(basis, batch.problem.state_dim, problem=batch.problem)
+    space = Space(own_copy(basis), batch.problem.state_dim, problem=batch.problem)
     samples = batch.transitions[0].x.shape[-2]
-    require_enough_samples(samples, space.size)
+    require_enough_samples(samples, space)
     validation.require_memory(
         working_bytes(space, samples),
         f"A fit of {space.size} basis functions to samples={samples}",
         "Use fewer samples or a lower degree.",
     )
     with one_blas_thread():
-        steps = backward_steps(batch, {type(estimator).__name__: estimator}, space)
+        steps = backward_steps(batch, {type(estimator).__name__: estimator}, space, in_place=True)
         return ValueFunction([fits[0] for _, fits in steps][::-1])
 
 
@@ -66,12 +67,17 @@ def backward_steps(
     estimators: Mapping[str, AnyEstimator],
     space: Space,
     regress: Callable[[Space, int, Array], Regression] = Regression,
+    *,
+    in_place: bool = False,
 ) -> Iterator[tuple[int, list[Fit]]]:
     """Yield ``(i, Ṽᵢ of each estimator)`` for i = N…0, for all trials and basis sizes at once.
 
-    The estimators share each step's basis tables and its factorisation.
+    The estimators share each step's basis tables and its factorisation. Copies of them run,
+    unless ``in_place``.
     """
-    runs = [EstimatorRun(name, estimator) for name, estimator in estimators.items()]
+    runs = [
+        EstimatorRun(name, estimator, in_place=in_place) for name, estimator in estimators.items()
+    ]
     keep_freed_memory()
     x = batch.transitions[-1].x_next
     regression = regress(space, batch.problem.steps, x)
@@ -90,12 +96,16 @@ def backward_steps(
         yield transition.index, fits
 
 
-def require_enough_samples(samples: int, size: int) -> None:
-    """Refuse a regression with more unknowns than equations."""
-    if samples < size:
+def require_enough_samples(samples: int, space: Space) -> None:
+    """Refuse a regression with more unknowns than its samples and its penalty can fix."""
+    if samples >= space.size:
+        return
+    free = space.size - (0 if space.penalty_root is None else space.penalty_root.shape[1])
+    if samples < free:
+        unpenalised = " that the penalty leaves free" if free < space.size else ""
         raise FkreproError(
-            f"samples={samples} is fewer than the {size} basis functions. "
-            f"Use at least {size} samples, or a smaller basis: in many dimensions, 'additive'."
+            f"samples={samples} is fewer than the {free} basis functions{unpenalised}. "
+            f"Use at least {free} samples, or a smaller basis: in many dimensions, 'additive'."
         )
 
 

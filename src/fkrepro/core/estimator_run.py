@@ -1,6 +1,7 @@
 """Calls an estimator through one backward pass, and says what is wrong with its results."""
 
 import warnings
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from fkrepro.core.step import Step
 from fkrepro.core.user_functions import as_numbers
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.runtime.copies import own_copy
 
 # From a value function smaller than this, NaN or an error is the estimator's fault. From a
 # larger one it can be an overflow, and counts as divergence.
@@ -21,10 +23,17 @@ _TAME = 1e30
 
 
 class EstimatorRun:
-    """``estimator``, under the ``name`` that errors give it."""
+    """``estimator``, under the ``name`` that errors give it.
 
-    def __init__(self, name: str, estimator: AnyEstimator) -> None:
-        self.name, self._estimator = name, estimator
+    Each sequence of fits is made by a copy of its own, which may remember the later steps. With
+    ``in_place``, there is only one sequence, and the estimator itself makes it.
+    """
+
+    def __init__(self, name: str, estimator: AnyEstimator, *, in_place: bool = False) -> None:
+        self.name = name
+        self._copies = defaultdict[tuple[int, ...], AnyEstimator](
+            lambda: estimator if in_place else own_copy(estimator)
+        )
         self.has_own_regression = main_method(estimator) == "coefficients"
         self._weights_argument = only_argument(estimator, "weights")
 
@@ -54,7 +63,7 @@ class EstimatorRun:
             if not np.isfinite(later.coefficients[trial, s]).all():
                 continue
             try:
-                found[trial, s, :size] = self._one_fit(SingleStep(step, trial, s), size)
+                found[trial, s, :size] = self._one_fit(SingleStep(step, trial, s), size, trial, s)
             except FkreproError:
                 if tame[trial, s]:
                     raise
@@ -90,9 +99,11 @@ class EstimatorRun:
             )
         return weights
 
-    def _one_fit(self, step: SingleStep, size: int) -> Array:
+    def _one_fit(self, step: SingleStep, size: int, *sequence: int) -> Array:
         name = f"{self.name}.coefficients"
-        found = as_numbers(name, step.index, self._call("coefficients", step), copy=False)
+        found = as_numbers(
+            name, step.index, self._call("coefficients", step, *sequence), copy=False
+        )
         if found.shape != (size,):
             raise FkreproError(
                 f"{name} returned the shape {found.shape} at step {step.index}. Make it return "
@@ -118,9 +129,9 @@ class EstimatorRun:
             return
         raise FkreproError(f"{self.name}.weights returned {cause[0]} at step {i}. {cause[1]}")
 
-    def _call(self, method: str, step: Step | SingleStep) -> Any:
+    def _call(self, method: str, step: Step | SingleStep, *sequence: int) -> Any:
         try:
-            return getattr(self._estimator, method)(step)
+            return getattr(self._copies[sequence], method)(step)
         except Exception as error:
             hint = " Write a = a + b, not a += b." if "output" in str(error) else ""
             raise FkreproError(

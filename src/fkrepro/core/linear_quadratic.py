@@ -112,6 +112,10 @@ class LinearQuadratic(Problem):
         columns = (x + self.displacement(0, x, u)).T
         return columns[:, :n], columns[:, n:]
 
+    @classmethod
+    def _arguments(cls) -> set[str]:
+        return {*super()._arguments(), "A", "B", "sigma", "Q", "R", "Qf", "cross_weight"}
+
     def _checked(self, name: str, value: Any) -> Any:
         n, m = self.state_dim, self.control_dim
         shapes = {"A": (n, n), "B": (n, m), "cross_weight": (n, m)}

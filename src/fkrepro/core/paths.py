@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.sampling import Sampling, Streams, sampling_of
 from fkrepro.core.transition import Transition
 from fkrepro.core.vetting.policy import bounds_violation, vet_policy
-from fkrepro.core.vetting.problem import require_problem
+from fkrepro.core.vetting.problem import snapshot
 from fkrepro.errors import DivergenceError, FkreproError
 from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec, transform
 from fkrepro.runtime import seeds
@@ -33,15 +33,7 @@ class PathBatch:
 
     problem: Problem
     transitions: tuple[Transition, ...]
-    policy: Policy | None = None
-
-    def control(self, transition: Transition) -> Array:
-        """μᵢ(Xᵢ). Few estimators read it, so a sweep stores none and asks the policy again."""
-        if transition.control is not None:
-            return transition.control
-        assert self.policy is not None
-        u = _control(self.problem, self.policy, transition.index, transition.x[:, 0])
-        return frozen(u[:, None])
+    policy: Policy
 
 
 class Paths:
@@ -77,7 +69,7 @@ class Paths:
     @property
     def controls(self) -> Array:
         """The policy's μᵢ(Xᵢ) at each step, off-policy too, as ``(N, samples, m)``."""
-        return np.stack([self._batch.control(step)[0, 0] for step in self._batch.transitions])
+        return np.stack([step.control[0, 0] for step in self._batch.transitions])
 
     @property
     def noise(self) -> Array:
@@ -135,15 +127,15 @@ def sample_paths(
         >>> fk.sample_paths(problem, fk.ground_truth(problem).policy, samples=8).controls.shape
         (200, 8, 1)
     """
-    require_problem(problem)
+    problem = snapshot(problem)
     samples = validation.count("samples", samples)
     validation.require_memory(
-        path_bytes(problem, samples) + 8 * samples * problem.steps * problem.control_dim,
+        path_bytes(problem, samples),
         f"samples={samples} over steps={problem.steps}",
         "Use fewer samples or steps.",
     )
-    vet_policy(problem, policy, leading=(1, 7))
-    return Paths(PathBatch(problem, tuple(walk(problem, policy, drift, samples, [seed]))))
+    vet_policy(problem, policy)
+    return Paths(sample_batch(problem, policy, drift, samples, [seed]))
 
 
 def sample_batch(
@@ -154,8 +146,7 @@ def sample_batch(
     trial_seeds: Sequence[int],
 ) -> PathBatch:
     """One trial for each seed. A trial's paths do not depend on the other trials."""
-    steps = walk(problem, policy, drift, samples, trial_seeds)
-    return PathBatch(problem, tuple(replace(step, control=None) for step in steps), policy)
+    return PathBatch(problem, tuple(walk(problem, policy, drift, samples, trial_seeds)), policy)
 
 
 def batch_of(paths: Paths) -> PathBatch:
@@ -174,9 +165,9 @@ def terminal_costs(batch: PathBatch) -> Array:
 
 
 def path_bytes(problem: Problem, samples: int) -> int:
-    """The memory of stored paths: X, W, F, K and L, and Σ if it varies, at each step."""
-    n = problem.state_dim
-    return 8 * samples * (problem.steps + 1) * (4 * n + 1 + n * n * callable(problem.diffusion))
+    """The memory of stored paths: X, W, F, K, u and L, and Σ if it varies, at each step."""
+    n, m = problem.state_dim, problem.control_dim
+    return 8 * samples * (problem.steps + 1) * (4 * n + m + 1 + n * n * callable(problem.diffusion))
 
 
 def draw_starts(problem: Problem, count: int, seed: int) -> Array:
@@ -213,7 +204,6 @@ def walk(
             stream.standard_normal(out=trial.T)
         with np.errstate(all="ignore"):
             step = _advance(problem, policy, i, x, noise, sampling, drift_streams)
-        assert step.control is not None
         if watch_bounds and (violation := bounds_violation(problem, i, step.control)):
             warnings.warn(f"{violation} As it is, it may beat the optimum.", stacklevel=3)
             watch_bounds = False
@@ -233,7 +223,7 @@ def _advance(
     def finite(name: str, result: Array) -> Array:
         return user_functions.require_finite(name, i, result, x)
 
-    u = finite("policy", _control(problem, policy, i, x))
+    u = finite("policy", user_functions.control("policy", policy, i, x, problem.control_dim))
     policy_drift = finite("drift", problem.displacement(i, x, u))
     cost = finite("running_cost", problem.step_cost(i, x, u))
     sigma = problem.noise_matrix(i, x, u)
@@ -259,7 +249,3 @@ def _advance(
         on_policy=sampling is None,
         control=frozen(u[:, None]),
     )
-
-
-def _control(problem: Problem, policy: Policy, i: int, x: Array) -> Array:
-    return user_functions.control("policy", policy, i, x, problem.control_dim)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
-from types import MethodType
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -16,6 +18,7 @@ from fkrepro.core import noise, user_functions
 from fkrepro.core.interfaces import SamplingDrift, plain_signature
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.runtime.copies import rebound_copy
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds
@@ -26,6 +29,16 @@ ON_POLICY = "optimal"
 _MODEL = ("drift", "diffusion", "running_cost", "terminal_cost", "control_bounds")
 
 
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The user's own problem, of which a snapshot was taken. It stays behind in this process."""
+
+    problem: Problem | None
+
+    def __reduce__(self) -> tuple[type[Source], tuple[None]]:
+        return Source, (None,)
+
+
 class Problem:
     """Minimise E[∫ ℓ(t, X, u) dt + g(X_T)] subject to dX = f(t, X, u) dt + σ(t, X, u) dW.
 
@@ -34,7 +47,8 @@ class Problem:
     The attributes ``dt``, ``state_dim`` and ``control_dim`` hold Δt, n and m.
 
     You may assign a new value to an attribute that has the name of an argument. The change takes
-    full effect, so ``dt`` follows ``steps``. Only n and m are fixed.
+    full effect, so ``dt`` follows ``steps``. Only n and m are fixed. A result keeps a snapshot of
+    its problem, so no later change reaches it.
 
     Args:
         x0: The initial state, of length n, or the mean of a random one.
@@ -73,11 +87,7 @@ class Problem:
         <Problem: 1 states, 1 controls, 10 steps to T=1>
     """
 
-    _is_built = _is_vetted = False
-    _is_single_precision = _has_controlled_noise = False
-    x0_spread: Array | None = None
-    _region = "paths"  # where errors are measured, unless a study is told otherwise
-    _as_built: Mapping[str, Any] = {}  # the first values of `_MODEL`, if changed
+    _is_built = _is_snapshot = False
 
     @plain_signature
     def __init__(
@@ -114,32 +124,47 @@ class Problem:
         self.integrator: str = self._checked("integrator", integrator)
         self.substeps: int = self._checked("substeps", substeps)
         self.control_affine: bool = self._checked("control_affine", control_affine)
-        self.x0_spread = self._checked("x0_spread", x0_spread)
+        self.x0_spread: Array | None = self._checked("x0_spread", x0_spread)
+        self._has_controlled_noise = noise.takes_control(diffusion)
+        self._is_vetted = self._is_single_precision = False
+        self._region = "paths"  # where errors are measured, unless a study is told otherwise
+        self._as_built: Mapping[str, Any] = {}  # the first values of `_MODEL`, if changed
+        self._spent_options: Collection[str] = ()  # those of its factory that are no attributes
+        self._source = Source(None)
         self._is_built = True
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Once the problem is built, a new value is checked, and what follows from it follows."""
-        if name == "diffusion":
-            self._has_controlled_noise = noise.takes_control(self._checked(name, value))
         if not self._is_built or name.startswith("_"):
             super().__setattr__(name, value)
             return
+        if self._is_snapshot and name in self._arguments():
+            raise FkreproError(
+                f"This problem belongs to a result, so its {name} cannot change. Change your own "
+                "problem, or copy.copy(problem)."
+            )
+        if name in self._spent_options:
+            warnings.warn(
+                f"Setting {name} has no effect, since that option was used up in building the "
+                f"problem. Build another with make_problem(NAME, {name}=...).",
+                stacklevel=2,
+            )
         value = self._checked(name, value)
         if name in _MODEL:
-            self._as_built = {name: vars(self)[name], **self._as_built}
-        self._is_vetted = False
+            self._as_built = {name: getattr(self, name), **self._as_built}
+        if not self._is_snapshot:
+            self._is_vetted = False
         super().__setattr__(name, value)
+        if name == "diffusion":
+            self._has_controlled_noise = noise.takes_control(value)
         if name in ("horizon", "steps"):
             self.dt = self.horizon / self.steps
             vars(self).pop("times", None)
 
     def __copy__(self) -> Self:
-        """Functions that are methods of this problem become those of the copy."""
-        twin = object.__new__(type(self))
-        for name, value in vars(self).items():
-            is_own = isinstance(value, MethodType) and value.__self__ is self
-            vars(twin)[name] = MethodType(value.__func__, twin) if is_own else value
-        vars(twin)["sampling_drifts"] = dict(self.sampling_drifts)
+        """A problem that may be changed. Functions that read this one now read the copy."""
+        twin = rebound_copy(self)
+        twin._is_snapshot, twin._source = False, Source(None)
         return twin
 
     def __repr__(self) -> str:
@@ -184,7 +209,7 @@ class Problem:
         if not callable(self.diffusion):
             return frozen(self.diffusion * self.dt**0.5)
         if not self._has_controlled_noise:
-            leading, rows = x.shape[:-1], [_rows(x)]
+            leading, rows = x.shape[:-1], [user_functions.rows(x)]
         elif u is None:
             raise FkreproError("This noise depends on the control. Call noise_matrix(i, x, u).")
         else:
@@ -202,11 +227,16 @@ class Problem:
 
     def terminal_value(self, x: Array) -> Array:
         """V_N(x) = g(x)."""
-        rows = _rows(x)
+        rows = user_functions.rows(x)
         g = user_functions.call("terminal_cost", self.steps, rows, (), self.terminal_cost, rows)
         return g.reshape(x.shape[:-1])
 
     final_cost = terminal_value  # its name in release 0.1
+
+    @classmethod
+    def _arguments(cls) -> set[str]:
+        """The attributes that define it."""
+        return {*Problem.__init__.__annotations__, "dt", "state_dim", "control_dim"}
 
     def _checked(self, name: str, value: Any) -> Any:
         """``value`` as the attribute ``name`` keeps it. A subclass's own are left as they are."""
@@ -248,7 +278,7 @@ class Problem:
     def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
         def rate(t: float, x: Array, *, copy: bool = True) -> Array:
             return user_functions.call(
-                "drift", i, x, x.shape[1:], self.drift, t, _rows(x), u, copy=copy
+                "drift", i, x, x.shape[1:], self.drift, t, user_functions.rows(x), u, copy=copy
             )
 
         if self.integrator == "euler":
@@ -258,6 +288,26 @@ class Problem:
         k3 = rate(t + h / 2, x + h / 2 * k2)
         k4 = rate(min(t + h, self.horizon), x + h * k3, copy=False)
         return h / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+
+class View(Problem):
+    """A snapshot with some methods replaced. Its attributes are those of the ``whole``."""
+
+    _is_snapshot = True
+
+    def __init__(self, whole: Problem) -> None:
+        self.whole = whole
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "whole" or name.startswith("__"):  # as while it is unpickled
+            raise AttributeError(name)
+        return getattr(self.whole, name)
+
+    def __repr__(self) -> str:
+        return repr(self.whole)
+
+    def __copy__(self) -> Any:
+        return copy(self.whole)
 
 
 def _checked_drifts(drifts: Mapping[str, SamplingDrift]) -> dict[str, SamplingDrift]:
@@ -277,21 +327,9 @@ def _checked_drifts(drifts: Mapping[str, SamplingDrift]) -> dict[str, SamplingDr
 
 
 def _as_rows(x: Array, u: Array) -> tuple[tuple[int, ...], Array, Array]:
-    """The leading axes that ``x`` and ``u`` broadcast to, and both as `_rows` of that many."""
+    """The leading axes that ``x`` and ``u`` broadcast to, and both as rows of that many."""
     leading = x.shape[:-1]
     if leading != u.shape[:-1]:
         leading = np.broadcast_shapes(leading, u.shape[:-1])
         x, u = (np.broadcast_to(a, (*leading, a.shape[-1])) for a in (x, u))
-    return leading, _rows(x), _rows(u)
-
-
-def _rows(points: Array) -> Array:
-    """``(count, n)``, writable, and with each column adjacent in memory.
-
-    A user's function always gets this one kind of array, so a compiler compiles it only once.
-    """
-    if points.ndim != 2:
-        columns = points.transpose(-1, *range(points.ndim - 1))
-        points = columns.reshape(len(columns), -1).T
-    is_ready = points.flags.f_contiguous and points.flags.writeable
-    return points if is_ready else np.array(points, order="F")
+    return leading, user_functions.rows(x), user_functions.rows(u)

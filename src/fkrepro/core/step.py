@@ -102,10 +102,10 @@ class Step:
         """The length Δt of a step."""
         return self.problem.dt
 
-    @cached_property
+    @property
     def control(self) -> Array:
         """The policy's control μᵢ(Xᵢ), ``(..., m)``, whichever drift the paths follow."""
-        return _known(self._batch).control(self._transition)
+        return self._transition.control
 
     @property
     def later_targets(self) -> Array:
@@ -210,21 +210,19 @@ class Step:
     def least_squares(self, rows: ArrayLike, values: ArrayLike) -> Array:
         """The c that minimises the mean of (rows·c - values)², plus the basis's penalty.
 
-        It serves an estimator's ``coefficients``, where ``rows`` has the shape of `design`.
+        It serves an estimator's ``coefficients``. ``rows`` has the columns of `design`, and one row
+        for each of any number of ``values``.
         """
         design, targets = np.asarray(rows, dtype=float), np.asarray(values, dtype=float)
-        if self.cost.shape[1] > 1 or (design.shape, targets.shape) != (
-            self.design.shape,
-            self.cost.shape,
-        ):
+        wanted = (*self.cost.shape[:2], targets.shape[-1], self.design.shape[-1])
+        if self.cost.shape[1] > 1 or design.shape != wanted or targets.shape != wanted[:-1]:
             raise FkreproError(
-                "step.least_squares serves coefficients(step). Give it rows with the shape of "
-                "step.design, and values with the shape of step.cost."
+                "step.least_squares serves coefficients(step). Give it rows with the columns of "
+                "step.design, and one value for each row."
             )
-        if not np.isfinite(design).all():
-            raise FkreproError("step.least_squares got rows with NaN or infinity in them.")
-        solver = _known(self._regression).solver_for(design[:, 0].swapaxes(1, 2), design.shape[-1:])
-        return solver.solve(targets)
+        if not (design.size and np.isfinite(design).all()):
+            raise FkreproError("step.least_squares got no rows, or rows with NaN or infinity.")
+        return _known(self._regression).least_squares(design[:, 0].swapaxes(1, 2), targets)
 
     def _as_columns(self, table: Array) -> Array:
         """In a batch of several basis sizes, the functions past each size are zero."""

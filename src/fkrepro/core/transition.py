@@ -22,7 +22,7 @@ class Transition:
     noise: Array
     cost: Array
     on_policy: bool
-    control: Array | None = None
+    control: Array
 
     def of_trial(self, trial: int) -> "Transition":
         """For a batch of that trial alone."""

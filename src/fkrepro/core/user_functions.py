@@ -42,6 +42,8 @@ def call(
     result = evaluate(name, step, user_function, arguments, copy=copy)
     if result.shape == shape:
         return result
+    if name not in _ARGUMENTS and (*result.shape, 1) == shape:  # as a regressor gives one control
+        return result[..., None]
     if result.shape == tail:
         result = result.copy()
         if is_constant(name, step, user_function, arguments, result):
@@ -52,9 +54,29 @@ def call(
     )
 
 
+def on_rows(
+    name: str, function: Callable[..., Any], i: int, x: Array, tail: tuple[int, ...]
+) -> Array:
+    """Call a policy or a value ``(i, x)``, which gives the shape ``tail`` for each state."""
+    points = rows(x)
+    return call(name, i, points, tail, function, i, points).reshape((*x.shape[:-1], *tail))
+
+
 def control(name: str, policy: Callable[..., Any], i: int, x: Array, m: int) -> Array:
     """The ``m`` controls that a user's policy gives for each of the states ``x``."""
-    return call(name, i, x, (m,), policy, i, x)
+    return on_rows(name, policy, i, x, (m,))
+
+
+def rows(points: Array) -> Array:
+    """``(count, n)``, writable, and with each column adjacent in memory.
+
+    A user's function always gets this one kind of array, so a compiler compiles it only once.
+    """
+    if points.ndim != 2:
+        columns = points.transpose(-1, *range(points.ndim - 1))
+        points = columns.reshape(len(columns), -1).T
+    is_ready = points.flags.f_contiguous and points.flags.writeable
+    return points if is_ready else np.array(points, order="F")
 
 
 def evaluate(

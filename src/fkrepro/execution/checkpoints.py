@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-_HEADER = b"fkrepro piece 2\n"
+_HEADER = b"fkrepro piece 3\n"
 
 Arrays = Mapping[str, NDArray[Any]]
 """What a piece of work leaves: numbers or text, by name."""

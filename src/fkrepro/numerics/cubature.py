@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from functools import cache
 from itertools import combinations_with_replacement
+from statistics import NormalDist
 
 import numpy as np
 
@@ -15,21 +16,25 @@ Rule = tuple[Array, Array]
 
 # By dimension: as many as keep the product rule near a hundred nodes.
 _NODES_PER_AXIS = {1: 15, 2: 7, 3: 5, 4: 3}
+# In 5 to 20 dimensions, these err about ten times less than the corners of a cube.
+_DRAWS = 256
 
 
 @cache
 def for_smooth_functions(dim: int) -> Rule:
-    """A Gauss-Hermite product up to 4-D. Above, fewer than 4·dim corners of the cube [-1, 1]^dim.
+    """A Gauss-Hermite product up to 4-D. Above, a fixed Latin hypercube and its mirror image.
 
-    The corners are ± the rows of a Hadamard matrix, so they are exact to degree 3. Like typical
-    draws they have the length √dim and the size 1 along each axis, as no rule on the axes has.
+    It has exactly the unit covariance, so it is exact to degree 3. Beyond that it errs as a good
+    random sample does, where a rule with fewer nodes has a bias that adds up over the steps.
     """
     if dim in _NODES_PER_AXIS:
         return gauss_hermite(dim, _NODES_PER_AXIS[dim])
-    signs = np.ones((1, 1))
-    while len(signs) < dim:
-        signs = np.block([[signs, signs], [signs, -signs]])
-    return np.vstack([signs, -signs])[:, :dim], np.full(2 * len(signs), 0.5 / len(signs))
+    half = max(_DRAWS // 2, 2 * dim)
+    quantiles = [NormalDist().inv_cdf((k + 0.5) / half) for k in range(half)]
+    draws = np.random.default_rng(0).permuted(np.tile(quantiles, (dim, 1)), axis=1).T
+    variances, axes = np.linalg.eigh(draws.T @ draws / half)
+    draws = draws @ (axes / np.sqrt(variances)) @ axes.T
+    return np.vstack([draws, -draws]), np.full(2 * half, 0.5 / half)
 
 
 @cache

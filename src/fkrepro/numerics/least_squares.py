@@ -35,6 +35,8 @@ class LeastSquares:
         self._sizes, self._samples = sizes, design.shape[2]
         if penalty is not None:
             design = np.concatenate([design, penalty], axis=2)
+        if (lacking := design.shape[1] - design.shape[2]) > 0:  # so that its triangle is square
+            design = np.pad(design, [(0, 0), (0, 0), (0, lacking)])
         self._mask = _prefix_mask(sizes, design.shape[1])
         identity = np.eye(design.shape[1])
         gram = _gram(design)

@@ -31,6 +31,14 @@ def mean_interval(samples: Array, confidence: float = 0.95) -> tuple[Array, Arra
     return mean, quantile * samples.std(axis=-1, ddof=1) / count**0.5
 
 
+def jackknife_error(left_out: Array) -> Array:
+    """A statistic's standard error, from its values without each group, along the first axis."""
+    if not len(left_out):
+        return np.zeros(left_out.shape[1:])
+    error: Array = left_out.std(axis=0) * (len(left_out) - 1) ** 0.5
+    return error
+
+
 def z_score(samples: Array) -> float:
     """How many standard errors the mean is from zero."""
     return float(abs(samples.mean()) / samples.std(ddof=1) * len(samples) ** 0.5)

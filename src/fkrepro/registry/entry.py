@@ -45,7 +45,7 @@ class Entry:
                 problem.x0_spread = options[_SPREAD]
             return problem
         try:
-            return self.factory(**{key: self._typed(key, value) for key, value in options.items()})
+            made = self.factory(**{key: self._typed(key, value) for key, value in options.items()})
         except FkreproError:
             raise
         except Exception as error:
@@ -53,6 +53,9 @@ class Entry:
                 f"The {self.kind} {self.name!r} from {self.origin} cannot be built with the "
                 f"options {dict(options)}: {describe(error)}"
             ) from error
+        if isinstance(made, Problem):
+            made._spent_options = tuple(key for key in self.options if not hasattr(made, key))
+        return made
 
     def specimen(self) -> Any:
         """Something to read a label from. With required options, the class itself must do."""

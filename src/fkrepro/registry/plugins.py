@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Mapping
-from copy import copy
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,7 +13,7 @@ from fkrepro.core import hookspecs
 from fkrepro.core.fair_play import require_truth_allowed
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.problem import Problem
-from fkrepro.core.vetting.problem import require_problem
+from fkrepro.core.vetting.problem import snapshot
 from fkrepro.errors import FkreproError, describe, unknown_name
 from fkrepro.registry import discovery
 from fkrepro.registry.entry import Entry
@@ -87,8 +86,14 @@ class Registry:
     def find_ground_truth(self, problem: Problem) -> GroundTruth | None:
         """The first plugin's answer, or ``None`` if all pass."""
         require_truth_allowed()
-        require_problem(problem)
-        answers = (self._ask_for_truth(name, problem) for name in self.ground_truth_plugins())
+        problem = snapshot(problem)
+        answers = (
+            self._ask_for_truth(name, asked)
+            for name in self.ground_truth_plugins()
+            # A user's hook may know its problem by identity, and so not know the snapshot.
+            for asked in (problem, None if name.startswith("fkrepro.") else problem._source.problem)
+            if asked is not None
+        )
         return next((truth for truth in answers if truth is not None), None)
 
     def ground_truth(self, problem: Problem) -> GroundTruth:
@@ -139,8 +144,6 @@ class Registry:
 
     def _ask_for_truth(self, plugin: str, problem: Problem) -> GroundTruth | None:
         hook = f"fkrepro_ground_truth of the plugin {plugin}"
-        if plugin.startswith("fkrepro."):  # our truths keep the problem, which may yet be changed
-            problem = copy(problem)
         try:
             with one_blas_thread():
                 truth = self._call(plugin, "fkrepro_ground_truth", problem=problem)

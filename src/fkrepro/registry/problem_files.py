@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fkrepro.core.problem import Problem
-from fkrepro.core.vetting.problem import require_problem
+from fkrepro.core.vetting.problem import snapshot
 from fkrepro.errors import FkreproError
 from fkrepro.files import require_path
 from fkrepro.registry.catalogue import default_registry, make_problem
@@ -45,12 +45,11 @@ def load_problem(path: str | os.PathLike[str], /, **options: Any) -> Problem:
 
 
 def problem_of(given: Any) -> Problem:
-    """The vetted problem that a study was given: itself, its name, or the path of its YAML file."""
+    """A snapshot of what a study was given: a problem, its name, or the path of its YAML file."""
     if isinstance(given, os.PathLike) or is_by_name(given):
         choice = problem_choice(given)
         given = make_problem(choice.name, **choice.options)
-    require_problem(given)
-    return cast(Problem, given)
+    return snapshot(given)
 
 
 def problem_choice(given: Any) -> Choice:

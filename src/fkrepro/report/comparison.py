@@ -1,6 +1,7 @@
 """The result of a comparison, drawn."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -8,7 +9,7 @@ from matplotlib.figure import Figure
 from fkrepro.report import canvas, curves, style
 from fkrepro.report.panels import Page, Panel, figure_of, in_rows, laid_out, page_of_curves
 from fkrepro.report.ranking import cell_title
-from fkrepro.results.table import Table
+from fkrepro.results.table import Table, has_rollouts
 
 _SIZES = ("basis", "basis_size", "samples")
 
@@ -35,8 +36,9 @@ def _page(ranking: Table, columns: Sequence[str], most: int) -> Page:
 
     def panels(rows: Table) -> list[Panel]:
         limits = curves.error_limits(rows)
+        name = partial(style.drift_name, is_optimal=not has_rollouts(ranking))
         return [
-            Panel([style.drift_name(cell["drift"]), cell_title(cell)], part, limits)
+            Panel([name(cell["drift"]), cell_title(cell)], part, limits)
             for cell, part in rows.groups("drift", *columns)
         ]
 

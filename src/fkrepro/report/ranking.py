@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from fkrepro.core.problem import ON_POLICY
 from fkrepro.report.latex import latex_label, latex_text
 from fkrepro.report.numbers import number
 from fkrepro.report.text import aligned, html_table
-from fkrepro.results.table import DIVERGED, OVERFLOWED, Table, noise_floor
+from fkrepro.results.table import DIVERGED, OVERFLOWED, Table, has_rollouts, noise_floor
 
 _CELL = ("drift", "basis", "basis_size", "samples")
 _NOTE = (
@@ -17,7 +18,8 @@ _NOTE = (
 _ABOUT_CENTRED = "Centred is the RAE without each step's constant offset, which no policy feels."
 _ABOUT_FLOOR = (
     "The reference is the mean of rollouts, with a noise floor of {}. Errors that differ\n"
-    "by less share a rank. Four times as many rollouts halve the floor."
+    "by less share a rank. Four times as many rollouts halve the floor. The intervals include\n"
+    "the reference's own error, which more region_paths reduce."
 )
 
 
@@ -33,7 +35,7 @@ def ranking_as_text(ranking: Table, labels: Mapping[str, str], trials: int) -> s
     blocks = []
     for cell, rows in ranking.groups(*_CELL):
         lines = [(k, name, labels.get(name, name), *rest) for k, name, *rest in _rows(rows, trials)]
-        title = f"drift={cell['drift']}, {cell_title(cell, 'basis functions')}"
+        title = f"{_drift(ranking, cell, 'drift={}')}, {cell_title(cell, 'basis functions')}"
         blocks.append(f"{title}\n{aligned([header, *lines])}")
     return "\n\n".join([*blocks, _note(ranking)])
 
@@ -46,6 +48,7 @@ def ranking_as_html(ranking: Table, labels: Mapping[str, str], trials: int) -> s
     lines = []
     for cell, rows in ranking.groups(*cells):
         shown = {name: f"{rae} ({rank})" for rank, name, rae, *_ in _rows(rows, trials)}
+        cell["drift"] = _drift(ranking, cell, "{}")
         lines.append([*map(str, cell.values()), *(shown.get(name, "") for name in names)])
     header = [*(c.replace("_", " ") for c in cells), *(labels.get(name, name) for name in names)]
     floor = noise_floor(ranking)
@@ -66,7 +69,9 @@ def ranking_as_latex(ranking: Table, labels: Mapping[str, str], trials: int) -> 
     header, layout = " & ".join(titles) + r" \\", "llrl"[: len(titles) - 2]
     blocks = ["".join(f"% {line}\n" for line in _note(ranking).splitlines())]
     for cell, rows in ranking.groups(*_CELL):
-        title = latex_text(f"{cell['drift']} drift, {cell_title(cell, 'basis functions')}")
+        title = latex_text(
+            f"{_drift(ranking, cell, '{} drift')}, {cell_title(cell, 'basis functions')}"
+        )
         lines = [
             rf"{k} & \raggedright {latex_label(labels.get(name, name))} & "
             rf"{' & '.join(map(_latex_numbers, numbers))} \\"
@@ -78,6 +83,12 @@ def ranking_as_latex(ranking: Table, labels: Mapping[str, str], trials: int) -> 
         rule = r"\hline"
         blocks.append("\n".join([start, heading, rule, header, rule, *lines, rule, end, ""]))
     return "\n".join(blocks)
+
+
+def _drift(ranking: Table, cell: Mapping[str, Any], form: str) -> str:
+    """A user's own policy is not called optimal."""
+    is_theirs = cell["drift"] == ON_POLICY and has_rollouts(ranking)
+    return "On-policy" if is_theirs else form.format(cell["drift"])
 
 
 def _centred(ranking: Table) -> list[str]:

@@ -170,8 +170,10 @@ def drift_colours(drifts: Sequence[str]) -> dict[str, str]:
     return {drift: CYAN if drift == ON_POLICY else next(others) for drift in drifts}
 
 
-def drift_name(drift: str) -> str:
-    """A drift's name, and whether it is on-policy."""
+def drift_name(drift: str, *, is_optimal: bool = True) -> str:
+    """A drift's name, and whether it is on-policy. A user's own policy is not called optimal."""
+    if drift == ON_POLICY and not is_optimal:
+        return "On-policy"
     return f"{drift} drift ({'on' if drift == ON_POLICY else 'off'}-policy)"
 
 

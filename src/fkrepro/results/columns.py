@@ -21,7 +21,7 @@ LABELS = NAMES | COUNTERS | SIZES
 TEXT = NAMES | {"cause", "criterion", "measured", "remark", "section", "statement", "verdict"}
 """Never read as a number, even if it looks like one."""
 
-ERRORS = frozenset({"rae", "centred_rae", "noise_floor"})
+ERRORS = frozenset({"rae", "centred_rae", "noise_floor", "reference_error"})
 """Relative errors."""
 
 STATE = re.compile(r"[xu]\d+")
@@ -72,7 +72,7 @@ _SWEEP = Layout(_ERRORS, crossed=("trial",))
 _PATHS = Layout(("drift", "path", "step", "time", "x1", "value"), crossed=("path", "step"))
 _CONTESTS = Layout(
     ("problem", "dim", *_ERRORS),
-    optional=("noise_floor",),
+    optional=("noise_floor", "reference_error"),
     may_be_nan=("rae",),
     crossed=("estimator", "trial"),
     may_grow=True,

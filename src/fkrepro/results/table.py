@@ -93,6 +93,11 @@ def noise_floor(errors: Table) -> float:
     return float(errors["noise_floor"].max(initial=0)) if "noise_floor" in errors.columns else 0.0
 
 
+def has_rollouts(comparison: Table) -> bool:
+    """Whether its reference is the rollouts of a given policy, and not the optimal value."""
+    return "noise_floor" in comparison.columns
+
+
 def unescaped(cell: str) -> str:
     """A cell's text without the apostrophes that `Table.to_csv` put before formulas."""
     return re.sub(f"{_CELL_START}'(?={_FORMULA})", "", cell)

@@ -1,5 +1,6 @@
 """Carries a user's objects, as they are in memory now, to a worker or into a copy."""
 
+import builtins
 import copy
 import io
 import pickle
@@ -7,8 +8,10 @@ import site
 import sys
 import sysconfig
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from operator import itemgetter
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -27,8 +30,8 @@ def dumps(thing: object) -> bytes:
     if a module holds something that cannot travel, such as a lock, do we fall back on names.
     """
     try:
-        with _by_value(own_modules()):
-            whole = _dumps(thing)
+        with _by_value(modules := own_modules()):
+            whole = _dumps(thing, modules.values())
         pickle.loads(whole)
     except Exception:
         return _dumps(thing)
@@ -78,20 +81,60 @@ def _by_value(modules: dict[str, ModuleType]) -> Iterator[None]:
                 cloudpickle.unregister_pickle_by_value(module)
 
 
+@dataclass(frozen=True, eq=False)
+class _Result:
+    """It is unpickled as ``function(*arguments)``, which is called only once."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.function, self.arguments
+
+
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """cloudpickle tags each class that it pickles whole. A process that knows the tag then loads
-    the pickle into its own class, whose methods see frozen globals from then on. We drop the tag.
+    """Mends two things that cloudpickle does to code that it pickles whole.
+
+    It tags each class. A process that knows the tag then loads the pickle into its own class, whose
+    methods see frozen globals from then on. We drop the tag.
+
+    It gives a module and that module's functions separate globals, so that a function does not
+    see ``module.NAME = value``. We let them share one empty module, which each fills.
     """
 
+    def __init__(self, file: io.BytesIO, modules: Iterable[ModuleType]) -> None:
+        super().__init__(file)
+        self._blanks = {id(vars(m)): _Result(_blank_module, (_identity_of(m),)) for m in modules}
+
     def reducer_override(self, thing: object) -> Any:
+        if isinstance(thing, ModuleType) and (blank := self._blanks.get(id(vars(thing)))):
+            return itemgetter(0), ([blank],), {**vars(thing), "__builtins__": builtins}
         reduced = super().reducer_override(thing)
-        if isinstance(thing, type) and reduced is not NotImplemented and len(reduced) > 2:
-            make, (*definition, _tag, extra), *state = reduced
-            return make, (*definition, None, extra), *state
-        return reduced
+        if reduced is NotImplemented or len(reduced) <= 2:
+            return reduced
+        make, arguments, *state = reduced
+        if isinstance(thing, type):
+            *definition, _tag, extra = arguments
+            arguments = (*definition, None, extra)
+        elif blank := self._blanks.get(id(getattr(thing, "__globals__", None))):
+            code, _globals, *rest = arguments
+            arguments = (code, _Result(vars, (blank,)), *rest)
+        return make, arguments, *state
 
 
-def _dumps(thing: object) -> bytes:
+def _identity_of(module: ModuleType) -> dict[str, Any]:
+    """What a relative import, or a look for a file beside the module, needs."""
+    keys = ("__name__", "__package__", "__path__", "__file__")
+    return {key: vars(module)[key] for key in keys if key in vars(module)}
+
+
+def _blank_module(identity: dict[str, Any]) -> ModuleType:
+    module = ModuleType(identity["__name__"])
+    vars(module).update(identity)
+    return module
+
+
+def _dumps(thing: object, modules: Iterable[ModuleType] = ()) -> bytes:
     file = io.BytesIO()
-    _Pickler(file).dump(thing)
+    _Pickler(file, modules).dump(thing)
     return file.getvalue()

@@ -41,8 +41,7 @@ def bases_for(method: str, given: Any, dim: int) -> Bases:
     """Given a name alone, we choose the degrees. The paper's methods use one."""
     if given is not None and not is_by_name(given):
         return Bases([(given, None)], is_users=True)
-    choice = Choice.of("basis", given or "chebyshev")
-    is_users = choice != Choice("chebyshev", {})
+    choice, is_users = Choice.of("basis", given or "chebyshev"), given is not None
     if choice.options or "degree" not in default_registry().find("basis", choice.name).options:
         return Bases([(built("basis", choice), choice)], is_users)
     if method != "guarded":

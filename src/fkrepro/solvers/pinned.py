@@ -5,22 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkrepro.core.control.checked_policy import CheckedPolicy
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, View
 from fkrepro.numerics.arrays import Array, empty_states
 from fkrepro.solvers.task import Rule
 
 
-class FreePart(Problem):
+class FreePart(View):
     """``problem`` as a function of its ``free`` controls alone."""
 
     def __init__(self, problem: Problem) -> None:
         low, high = problem.control_bounds
-        bounds = low[low < high], high[low < high]
-        vars(self).update(vars(problem), control_bounds=bounds, control_dim=len(bounds[0]))
-        self.whole, self.free = problem, low < high
-
-    def __repr__(self) -> str:
-        return repr(self.whole)
+        super().__init__(problem)
+        self.free = low < high
+        self.control_bounds = low[self.free], high[self.free]
+        self.control_dim = int(self.free.sum())
 
     def completed(self, u: Array) -> Array:
         """Free controls, with the pinned ones in their places."""

@@ -55,4 +55,5 @@ def fit_value(
 ) -> list[Fit]:
     """Ṽ₀…Ṽ_N of the policy that ``batch`` follows."""
     estimators = {type(task.estimator).__name__: task.estimator}
-    return [fit for _, (fit,) in backward_steps(batch, estimators, task.spaces[0], regress)][::-1]
+    steps = backward_steps(batch, estimators, task.spaces[0], regress, in_place=True)
+    return [fit for _, (fit,) in steps][::-1]

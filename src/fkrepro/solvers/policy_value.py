@@ -1,19 +1,24 @@
 """A policy's value by the paper's Taylor estimators, and rollouts whose noise such a fit cuts."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core import user_functions
-from fkrepro.core.backward import backward_steps
+from fkrepro.core.backward import backward_steps, working_bytes
+from fkrepro.core.control.scales import extent
 from fkrepro.core.estimator import Estimator
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Basis, Policy
-from fkrepro.core.paths import sample_batch
+from fkrepro.core.paths import draw_starts, path_bytes, sample_batch, walk
 from fkrepro.core.problem import Problem
+from fkrepro.core.rollout import roll_out
 from fkrepro.core.transition import Transition
+from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import ROUND_OFF, Array, dot
 from fkrepro.plugins.bases.additive import Additive
 from fkrepro.plugins.bases.chebyshev import Chebyshev
@@ -22,6 +27,8 @@ from fkrepro.runtime import seeds
 
 # The paths that a fit is made on, and the other paths on which we choose among the fits.
 _SAMPLES, _HELD_OUT = 2000, 250
+# Of those, this many share a random start, which is enough to tell their noise.
+_PER_START = 5
 # Eight samples for each function keep a fit stable.
 _MOST_FUNCTIONS = _SAMPLES // 8
 # Splines that resolve a barrier, with the light penalty that keeps them from diverging.
@@ -30,6 +37,8 @@ _SPLINES, _PENALTY = 13, 1e-5
 _CLEAR_GAIN = 0.8
 # A fit of the value is tested at this many steps.
 _TESTED = 4
+# As a share of a state's range: enough for a slope, and too little to leave the policy's paths.
+_LEAST_SPREAD = 0.01
 
 Fits = Sequence[Fit] | None
 """Ṽ₀…Ṽ_N, or ``None`` for plain rollouts."""
@@ -58,20 +67,55 @@ def remaining_costs(problem: Problem, steps: Iterable[Transition], fits: Fits) -
 
 def quietest_fits(problem: Problem, policy: Policy, seed: int) -> Fits:
     """Of a few candidates, those that leave the least noise. Their paths are theirs alone."""
-    held_out = sample_batch(problem, policy, None, _HELD_OUT, [seeds.derive_seed(seed, "held out")])
-    plain = remaining_costs(problem, held_out.transitions, None)
-    best, least = None, plain.std()
-    for fits in _candidates(problem, policy, seed):
+    # The cost varies with the start too, and that is no noise. So paths share their starts.
+    starts = 1 if problem.x0_spread is None else _HELD_OUT // _PER_START
+    start = np.tile(draw_starts(problem, starts, seed), (_HELD_OUT // starts, 1))
+    stream = [seeds.derive_seed(seed, "held out")]
+    held_out = list(walk(problem, policy, None, _HELD_OUT, stream, start=start))
+
+    def noise_of(fits: Fits) -> float:
         with np.errstate(all="ignore"):
-            noise = remaining_costs(problem, held_out.transitions, fits).std()
-        if noise < _CLEAR_GAIN * least:
+            costs = remaining_costs(problem, held_out, fits).reshape(-1, starts)
+            return float(costs.var(axis=0).mean() ** 0.5)
+
+    size = np.abs(remaining_costs(problem, held_out, None)).mean()
+    best, least = None, noise_of(None)
+    for fits in _candidates(problem, policy, seed):
+        if (noise := noise_of(fits)) < _CLEAR_GAIN * least:
             best, least = fits, noise
-        if least <= ROUND_OFF * np.abs(plain).mean():
+        if least <= ROUND_OFF * size:
             break
     return best
 
 
+def fitting_bytes(problem: Problem) -> int:
+    """The memory that `quietest_fits` and `fitted_value` need."""
+    spaces = (Space(basis, problem.state_dim) for basis in _bases(problem.state_dim))
+    working = max(working_bytes(space, _SAMPLES) for space in spaces)
+    return path_bytes(problem, _SAMPLES + _HELD_OUT) + working
+
+
 def fitted_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
+    """The policy's value, with a slope at every step and along every state."""
+    validation.require_memory(fitting_bytes(problem), "A fit of the value", "Use fewer steps.")
+    try:
+        return _best_value(_with_full_spread(problem, policy, seed), policy, seed)
+    except FkreproError:  # the start lies at the edge of where the problem is defined
+        return _best_value(problem, policy, seed)
+
+
+def _with_full_spread(problem: Problem, policy: Policy, seed: int) -> Problem:
+    """Its start is spread by one step's noise, and a little along the states that have none."""
+    paths = roll_out(problem, policy, _HELD_OUT, seed, keep=_HELD_OUT)
+    spread, n = problem.x0_spread, problem.state_dim
+    if spread is None:
+        spread = problem.noise_matrix(0, paths.states[0, :1], paths.controls[0, :1]).reshape(n, n)
+    wider = copy(problem)
+    wider.x0_spread = np.hstack([spread, np.diag(_LEAST_SPREAD * extent(paths.states))])
+    return wider
+
+
+def _best_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
     """Of a few candidates, the one that best predicts the remaining cost of other paths."""
     held_out = sample_batch(problem, policy, None, _HELD_OUT, [seeds.derive_seed(seed, "held out")])
     steps = held_out.transitions

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -171,7 +170,7 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
         >>> fk.load_solution("policy.npz", problem).method
         'guarded'
     """
-    problem = copy(problem_of(problem))
+    problem = problem_of(problem)
     header, stored = archive.read(path)
     try:
         source = Provenance(header["basis"], stored["problem.states"], stored["problem.controls"])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from copy import copy
 
 import numpy as np
 from tqdm import tqdm
@@ -87,7 +86,7 @@ def solve(
         >>> np.allclose(solution.policy(0, problem.x0), optimal(0, problem.x0), rtol=1e-4)
         True
     """
-    problem = copy(problem_of(problem))  # the solution keeps it, and the user may yet change theirs
+    problem = problem_of(problem)
     method = validation.one_of("method", method, METHODS)
     if isinstance(initial, str | os.PathLike):
         initial = saved_as("initial", initial, problem)

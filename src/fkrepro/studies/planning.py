@@ -17,7 +17,7 @@ from fkrepro.execution.engine import Engine
 from fkrepro.report.labels import labels_of
 from fkrepro.results.names import PAPER
 from fkrepro.results.table import Table
-from fkrepro.studies import arguments
+from fkrepro.studies import arguments, reference
 from fkrepro.studies.bases import chosen_bases
 from fkrepro.studies.reference import ROLLOUTS, rollout_region
 from fkrepro.studies.sweep import Sweep
@@ -54,16 +54,14 @@ class Plan:
     def errors_by_rollouts(
         self, policy: Policy, engine: Engine, checkpoints: Checkpoints | None = None
     ) -> Table:
-        """Run it against the rollouts of ``policy``. Every row then gives their noise floor."""
+        """Run it against the rollouts of ``policy``."""
         sweep = self.sweep
         sweep.require_memory(engine)
         engine.start()
         region = rollout_region(
             sweep.problem, policy, engine, checkpoints, seed=sweep.seed, **self._sizes
         )
-        errors = run_sweep(sweep, policy, region, engine, checkpoints)
-        rows = [(*row, region._noise_floor) for row in errors.rows]
-        return Table((*errors.columns, "noise_floor"), rows)
+        return run_sweep(sweep, policy, region, engine, checkpoints)
 
     @property
     def _sizes(self) -> dict[str, Any]:
@@ -123,4 +121,7 @@ def plan_sweep(
         )
     if region_paths is not None:
         region_paths = validation.count("region_paths", region_paths, minimum=2)
-    return Plan(sweep, region, region_paths, rollouts, labels_of(named, chosen))
+    plan = Plan(sweep, region, region_paths, rollouts, labels_of(named, chosen))
+    if has_policy:
+        reference.require_memory(problem, **plan._sizes)
+    return plan

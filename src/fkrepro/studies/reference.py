@@ -1,11 +1,12 @@
 """The value of a given policy from its rollouts: a reference where there is no ground truth."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core.accuracy import ConfidenceRegion, region_of, visited_states
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import walk
@@ -17,7 +18,7 @@ from fkrepro.execution.resuming import run_pieces
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.runtime.threads import one_blas_thread
-from fkrepro.solvers.policy_value import Fits, quietest_fits, remaining_costs
+from fkrepro.solvers.policy_value import Fits, fitting_bytes, quietest_fits, remaining_costs
 
 REGION_PATHS, ROLLOUTS = 250, 16
 """The default number of states at each step, and of rollouts from each state."""
@@ -63,9 +64,17 @@ def rollout_region(
     done = run_pieces(work, blocks, engine, checkpoints, title)
     costs = np.concatenate([arrays["costs"] for arrays in done.values()])
     costs = costs.reshape(len(steps), rollouts, paths)
-    region = region_of(list(states.values()).__getitem__, costs.mean(axis=1), steps)
-    floor = np.average(_noise(costs) / region._spreads, weights=list(steps.values()))
-    return replace(region, _noise_floor=float(floor))
+    return region_of(list(states.values()).__getitem__, costs.mean(axis=1), steps, _noise(costs))
+
+
+def require_memory(problem: Problem, paths: int = REGION_PATHS, rollouts: int = ROLLOUTS) -> None:
+    """Refuse a reference that cannot fit, before any work."""
+    costs = 3 * 8 * _MEASURED_STEPS * paths * rollouts  # in pieces, joined, and in two halves
+    validation.require_memory(
+        costs + fitting_bytes(problem),
+        f"A reference of rollouts={rollouts} from region_paths={paths} over steps={problem.steps}",
+        "Use fewer of one of these.",
+    )
 
 
 def measured_steps(steps: int) -> dict[int, float]:

@@ -78,7 +78,8 @@ class Sweep:
                     "sampling_drifts first."
                 )
             sampling_of(self.problem, drift)
-        require_enough_samples(min(self.samples), max(self.sizes))
+        for k in range(len(self.bases)):
+            require_enough_samples(min(self.samples), self.space([k]))
 
     @property
     def sizes(self) -> list[int]:

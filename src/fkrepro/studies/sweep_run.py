@@ -1,7 +1,6 @@
 """Runs a sweep piece by piece, and gathers its errors into a table."""
 
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
 from functools import partial
 from itertools import chain, product
 from typing import Any
@@ -18,6 +17,7 @@ from fkrepro.execution.checkpoints import Arrays, Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.execution.resuming import run_pieces
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.statistics import jackknife_error, log_errors
 from fkrepro.results.table import Table
 from fkrepro.studies.sweep import Piece, Sweep
 
@@ -33,27 +33,39 @@ def run_sweep(
     """The errors of every cell: their mean over the steps or, with ``by_step``, each step's."""
     sweep.vet(policy)
     work = partial(_errors, sweep, policy, region)
-    return _tabulate(sweep, run_pieces(work, list(sweep.pieces()), engine, checkpoints, title))
+    done = run_pieces(work, list(sweep.pieces()), engine, checkpoints, title)
+    return _tabulate(sweep, region, done)
+
+
+def cause_of(error: BaseException, piece: Piece) -> str:
+    """Why an entrant failed, on one line. A lack of memory is not its fault, and ends the run."""
+    if isinstance(error, MemoryError):
+        raise error
+    return " ".join(f"{describe(error)} (In {piece}.)".split())
 
 
 def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece) -> Arrays:
-    """Each of the measures as ``(estimators, trials, sizes, errors_per_trial)``, and ``causes``."""
+    """The ``errors`` as `_measured` gives them, and each estimator's ``causes`` of failure."""
     measure = partial(_measured, sweep, sweep.paths(policy, piece), region)
+    causes = [""] * len(sweep.estimators)
     try:
-        errors, causes = measure(sweep.estimators), [""] * len(sweep.estimators)
+        errors = measure(sweep.estimators)
     except (Exception, SystemExit) as error:
         if not sweep.is_contest or isinstance(error, MemoryError):
             raise
         # Fits never mix, so each estimator gives the same numbers alone.
-        shape = (len(MEASURES), len(sweep.estimators), len(piece.trials), len(sweep.bases))
-        errors, causes = np.full((*shape, sweep.errors_per_trial), np.nan), []
+        shape = (len(sweep.estimators), len(piece.trials), len(sweep.bases))
+        errors = np.full((_count(region), *shape, sweep.errors_per_trial), np.nan)
         for k, (name, estimator) in enumerate(sweep.estimators.items()):
             try:
                 errors[:, [k]] = measure({name: estimator})
-                causes.append("")
             except (Exception, SystemExit) as own:
-                causes.append(" ".join(f"{describe(own)} (In {piece}.)".split()))
-    return {**dict(zip(MEASURES, errors, strict=True)), "causes": np.array(causes)}
+                causes[k] = cause_of(own, piece)
+    return {"errors": errors, "causes": np.array(causes)}
+
+
+def _count(region: ConfidenceRegion) -> int:
+    return len(MEASURES) + len(region._subsets)
 
 
 def _measured(
@@ -62,9 +74,8 @@ def _measured(
     """``(measures, estimators, trials, sizes, errors_per_trial)``."""
     errors, steps = [], region._steps
     with sweep.rules():
-        estimators = fresh(estimators)
         for space in sweep.spaces():
-            shape = (len(MEASURES), len(estimators), len(paths.transitions[0].x), len(space.sizes))
+            shape = (_count(region), len(estimators), len(paths.transitions[0].x), len(space.sizes))
             errors.append(np.zeros((*shape, sweep.errors_per_trial)))
             for i, fits in backward_steps(paths, estimators, space):
                 if i in steps and sweep.by_step:
@@ -74,15 +85,7 @@ def _measured(
     return np.concatenate(errors, axis=3)[:, :, :, np.argsort(np.concatenate(sweep.families))]
 
 
-def fresh(estimators: Mapping[str, AnyEstimator]) -> Mapping[str, AnyEstimator]:
-    """Workers get copies. So must a serial run, or an estimator with state would differ there."""
-    try:
-        return deepcopy(estimators)
-    except Exception:  # it holds a file or a lock, and so can only run serially
-        return estimators
-
-
-def _tabulate(sweep: Sweep, done: Mapping[Piece, Arrays]) -> Table:
+def _tabulate(sweep: Sweep, region: ConfidenceRegion, done: Mapping[Piece, Arrays]) -> Table:
     axes: list[Mapping[str, Sequence[Any]]] = [
         {"drift": sweep.drifts},
         {"estimator": list(sweep.estimators)},
@@ -91,16 +94,21 @@ def _tabulate(sweep: Sweep, done: Mapping[Piece, Arrays]) -> Table:
         {"trial": range(sweep.trials)},
         {"step": range(1, sweep.errors_per_trial + 1)},
     ]
-    cube = np.empty([*(len(next(iter(axis.values()))) for axis in axes), len(sweep.measures)])
+    cube = np.empty([_count(region), *(len(next(iter(axis.values()))) for axis in axes)])
     for piece, arrays in done.items():
         drift, samples = sweep.drifts.index(piece.drift), sweep.samples.index(piece.samples)
-        errors = np.stack([arrays[measure] for measure in sweep.measures], axis=-1)
-        cube[drift, :, :, samples, piece.trials.start : piece.trials.stop] = errors.swapaxes(1, 2)
+        trials = slice(piece.trials.start, piece.trials.stop)
+        cube[:, drift, :, :, samples, trials] = arrays["errors"].swapaxes(2, 3)
+    columns = {measure: cube[MEASURES.index(measure)] for measure in sweep.measures}
+    if region._subsets or sweep.is_contest:
+        columns["noise_floor"] = np.array(region._noise_floor)
+        by_subset = log_errors(cube[len(MEASURES) :]).mean(axis=-2, keepdims=True)
+        columns["reference_error"] = jackknife_error(by_subset)
     axes = [*axes[:2], *axes[4:]] if sweep.by_step else axes[:5]
     labels = product(*(zip(*axis.values(), strict=True) for axis in axes))
-    numbers = cube.reshape(-1, len(sweep.measures)).tolist()
-    rows = [(*chain(*cell), *errors) for cell, errors in zip(labels, numbers, strict=True)]
-    table = Table((*chain(*axes), *sweep.measures), rows)
+    numbers = np.stack(np.broadcast_arrays(*columns.values()), axis=-1).reshape(-1, len(columns))
+    rows = [(*chain(*cell), *errors) for cell, errors in zip(labels, numbers.tolist(), strict=True)]
+    table = Table((*chain(*axes), *columns), rows)
     return _with_causes(sweep, table, done) if sweep.is_contest else table
 
 

@@ -11,7 +11,7 @@ from fkrepro.core.optimum import optimum
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.points import probe_points
-from fkrepro.core.vetting.problem import problem_faults, require_defined, require_problem
+from fkrepro.core.vetting.problem import problem_faults, require_defined, snapshot
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.testing._shared import (
@@ -48,7 +48,7 @@ def check_problem(
         >>> check_problem(fk.make_problem("cartpole_swingup"))
     """
     with failing_as_assertion("The problem"):
-        require_problem(problem)
+        problem = snapshot(problem)
         require_none(problem_faults(problem))
         x, u = probe_points(problem, (5, 7), wide=False)
         for i in (0, problem.steps - 1):

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, View
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 
@@ -13,34 +13,30 @@ from fkrepro.numerics.arrays import Array
 _HALVINGS = 6
 
 
-class Forgiving(Problem):
+class Forgiving(View):
     """``problem``, but with NaN in place of an exception, as from a table that is read too far out.
 
     Vetting and the final rollouts use the problem itself, so a real fault is still named.
     """
 
     def __init__(self, problem: Problem) -> None:
-        vars(self).update(vars(problem))
-        self._strict: Problem = problem._strict if isinstance(problem, Forgiving) else problem
-
-    def __repr__(self) -> str:
-        return repr(self._strict)
+        super().__init__(problem.whole if isinstance(problem, Forgiving) else problem)
 
     def displacement(self, i: int, x: Array, u: Array) -> Array:
-        return _or_nan(partial(self._strict.displacement, i), (self.state_dim,), x, u)
+        return _or_nan(partial(self.whole.displacement, i), (self.state_dim,), x, u)
 
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
-        return _or_nan(partial(self._strict.euler_displacement, i), (self.state_dim,), x, u)
+        return _or_nan(partial(self.whole.euler_displacement, i), (self.state_dim,), x, u)
 
     def noise_matrix(self, i: int, x: Array, u: Array | None = None) -> Array:
         points = (x, u) if u is not None and self._has_controlled_noise else (x,)
-        return _or_nan(partial(self._strict.noise_matrix, i), (self.state_dim,) * 2, *points)
+        return _or_nan(partial(self.whole.noise_matrix, i), (self.state_dim,) * 2, *points)
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
-        return _or_nan(partial(self._strict.step_cost, i), (), x, u)
+        return _or_nan(partial(self.whole.step_cost, i), (), x, u)
 
     def terminal_value(self, x: Array) -> Array:
-        return _or_nan(self._strict.terminal_value, (), x)
+        return _or_nan(self.whole.terminal_value, (), x)
 
 
 def _or_nan(function: Callable[..., Array], tail: tuple[int, ...], *arrays: Array) -> Array:

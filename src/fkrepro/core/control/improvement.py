@@ -10,7 +10,7 @@ from fkrepro.core.control.q_function import Value, noise_term, taylor_q
 from fkrepro.core.control.shortcuts import check_declaration, least_hamiltonian, least_q
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.problem import Problem
-from fkrepro.core.vetting.problem import require_problem
+from fkrepro.core.vetting.problem import snapshot
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.minimisers.line_search import Indices
@@ -40,7 +40,7 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
         >>> np.allclose(policy(5, problem.x0), truth.policy(5, problem.x0))  # off by O(Δt)
         False
     """
-    _check_arguments(problem, value)
+    problem, value = _checked(problem, value)
     probed = Forgiving(problem)
     first = int(isinstance(value, ValueFunction) and not value._has_spread_start)
 
@@ -87,7 +87,7 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
         >>> np.allclose(policy(5, problem.x0), truth.policy(5, problem.x0))
         True
     """
-    _check_arguments(problem, value)
+    problem, value = _checked(problem, value)
     probed = Forgiving(problem)
     has_shortcuts = problem.control_affine and not problem._has_controlled_noise
 
@@ -109,11 +109,13 @@ def _searched(problem: Problem, objective: Objective, count: int) -> Array:
     return np.where(values[:, None] < np.inf, controls, np.nan)
 
 
-def _check_arguments(problem: Problem, value: Value) -> None:
-    require_problem(problem)
+def _checked(problem: Problem, value: Value) -> tuple[Problem, Value]:
+    """The problem's snapshot, and the value without its warnings of a missing slope."""
+    problem = snapshot(problem)
     if not (callable(value) and hasattr(value, "gradient") and hasattr(value, "hessian")):
         raise FkreproError(
             f"value={value!r} is not a value function. Use the result of backward_pass, or an "
             "object with value(i, x), value.gradient(i, x) and value.hessian(i, x)."
         )
     check_declaration(problem)
+    return problem, value._quiet() if isinstance(value, ValueFunction) else value

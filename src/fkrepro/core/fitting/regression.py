@@ -8,11 +8,12 @@ from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Space
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import Array, dot, transform
+from fkrepro.numerics.arrays import ROUND_OFF, Array, dot, transform
 from fkrepro.numerics.least_squares import LeastSquares
 
-# Samples that differ by less than this, relative to their size, differ by round-off alone.
-_COINCIDE = 1e-14
+# Samples that differ by less than this, relative to their size, differ by the round-off that a
+# policy and many steps have piled up.
+_COINCIDE = 1e-11
 
 
 class Regression:
@@ -72,6 +73,18 @@ class Regression:
         if at.terminal_cost is None:
             return slopes
         return np.concatenate([slopes, dot(at.terminal_cost.gradient, v)[..., None, :]], axis=-2)
+
+    def least_squares(self, design: Array, values: Array) -> Array:
+        """The coefficients for any ``(1, K, rows)``, such as a design with slopes added.
+
+        A terminal cost that the basis spans is left out. Its slopes come from differences, and
+        their round-off would pass for a function of its own.
+        """
+        if self.space.has_terminal_cost:
+            g = np.asarray(np.linalg.qr(self._design[0].T, mode="r"))[:, -1]
+            if len(g) == self.space.size and abs(g[-1]) < ROUND_OFF * np.linalg.norm(g):
+                design = design * (np.arange(len(g)) < len(g) - 1)[:, None]
+        return self.solver_for(design, (design.shape[1],)).solve(values)
 
     def solver_for(
         self, design: Array, sizes: tuple[int, ...], total_weights: Array | None = None

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,7 +33,7 @@ class ValueFunction:
     """
 
     def __init__(self, fits: Sequence[Fit]) -> None:
-        self._fits = tuple(fits)
+        self._fits, self._warns = tuple(fits), True
 
     def __repr__(self) -> str:
         space = self._fits[0].space
@@ -48,10 +50,12 @@ class ValueFunction:
 
     def gradient(self, i: int, x: ArrayLike) -> Array:
         """∇Ṽᵢ(x): ``(..., n) -> (..., n)``."""
+        self._warn_if_flat(i)
         return self._evaluate(Fit.gradient, i, x)
 
     def hessian(self, i: int, x: ArrayLike) -> Array:
         """∇²Ṽᵢ(x): ``(..., n) -> (..., n, n)``."""
+        self._warn_if_flat(i)
         return self._evaluate(Fit.hessian, i, x)
 
     def noise_term(self, i: int, x: Array, sigma: Array) -> Array:
@@ -93,6 +97,21 @@ class ValueFunction:
         space = self._fits[0].space
         spread = None if space.problem is None else space.problem.x0_spread
         return spread is not None and np.linalg.matrix_rank(spread) == space.dim
+
+    def _quiet(self) -> ValueFunction:
+        """The same values, for our own callers, which know where a fit is flat."""
+        twin = copy(self)
+        twin._warns = False
+        return twin
+
+    def _warn_if_flat(self, i: int) -> None:
+        low, high = self._fits[validation.step_index(i, len(self._fits) - 1)].frame.corners()
+        if self._warns and (low == high).any():
+            warnings.warn(
+                f"The samples of step {i} coincide in the states {np.flatnonzero(low == high)}, "
+                "so the fit knows no slope along them. Give the problem an x0_spread.",
+                stacklevel=3,
+            )
 
     def _evaluate(self, method: Callable[[Fit, Features], Array], i: int, x: ArrayLike) -> Array:
         fit = self._fits[validation.step_index(i, len(self._fits) - 1)]

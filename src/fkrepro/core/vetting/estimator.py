@@ -52,21 +52,23 @@ def estimator_faults(
 
     Such an estimator may be right for one fit at a time, so the fault is not certain.
     """
-    run = EstimatorRun(name, estimator)
     last_step = partial(_last_step, problem, policy, drift, space)
     with np.errstate(all="ignore"):
         # The middle fit of every batch is the same: that of the trial 0, with the factor 1.
         alone, among_others = last_step([0], [1.0]), last_step([1, 0, 2], [2.0, 1.0, 0.5])
         before = _inputs(alone)
-        first, again, batched = (_middle_fit(run, s) for s in (alone, alone, among_others))
+        first, again, batched = (
+            _middle_fit(EstimatorRun(name, estimator), step)
+            for step in (alone, alone, among_others)
+        )
         differs = np.abs(first - batched) > ROUND_OFF * np.abs(first).max(axis=-1, keepdims=True)
     if _inputs(alone) != before:
         message = in_place_message(f"The estimator {name}")
     elif not np.array_equal(first, again, equal_nan=True):
         message = (
-            f"The estimator {name} is not deterministic: two calls on one step differ, so its "
-            "results depend on how trials are batched. Keep no state: take randomness from "
-            "step.noise, and the rest of the path from step.later_targets."
+            f"The estimator {name} is not deterministic: two copies of it differ on one step, "
+            "so no seed fixes its results. Keep its state in its own attributes, and take "
+            "randomness from step.noise."
         )
     elif differs.any():
         message = (
@@ -90,7 +92,7 @@ def _last_step(
     """For these trials. In place of basis sizes it has the fit of g, times each of ``factors``."""
     first, scale = max(problem.steps - 2, 0), np.array(factors)[:, None]
     *_, transition = walk(problem, policy, drift, space.size + _SPARE_SAMPLES, trials, first)
-    batch = PathBatch(problem, (transition,))
+    batch = PathBatch(problem, (transition,), policy)
     copies = Space(space.basis, space.dim, (space.size,) * len(factors), problem)
     last = Regression(copies, problem.steps, transition.x_next)
     final = frozen(terminal_costs(batch) * scale)

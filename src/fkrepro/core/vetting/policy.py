@@ -25,26 +25,25 @@ _SINGLE_PRECISION = 1e-6
 _NEAR_ZERO = 1e-12
 # State that is not reset shows within a few steps.
 _STEPS_FOR_STATE = 3
+# A prime, so that no other axis can be mistaken for that of the points.
+_POINTS = 7
 
 
-def vet_policy(
-    problem: Problem, policy: Policy, *, name: str = "policy", leading: tuple[int, ...] = (7,)
-) -> None:
+def vet_policy(problem: Problem, policy: Policy, *, name: str = "policy") -> None:
     """Refuse a policy whose control for one state depends on the other states of the batch.
 
-    ``leading`` are axes like those that the caller will use. A random policy passes, and one
-    that fails is left to fail on real states, where the error can say more.
+    One that fails is left to fail on real states, where the error can say more.
     """
     if not is_built_in(policy):
-        faults = _faults(problem, name, policy, leading, (problem.control_dim,))
-        refuse_or_warn([*faults, *_state_faults(problem, name, policy, leading)])
+        faults = list(_faults(problem, name, policy, (problem.control_dim,)))
+        refuse_or_warn([*faults, *_repeat_faults(problem, name, policy)])
 
 
 def vet_truth(problem: Problem, truth: GroundTruth) -> None:
-    """`vet_policy` for both methods of a ground truth, in the layouts that sweeps use."""
-    vet_policy(problem, truth.policy, name="The ground truth's policy", leading=(3, 5))
+    """`vet_policy` for both methods of a ground truth."""
+    vet_policy(problem, truth.policy, name="The ground truth's policy")
     if not is_built_in(truth.value):
-        refuse_or_warn(_faults(problem, "The ground truth's value", truth.value, (7,), ()))
+        refuse_or_warn(_faults(problem, "The ground truth's value", truth.value, ()))
 
 
 def bounds_violation(problem: Problem, i: int, u: Array) -> str | None:
@@ -73,41 +72,49 @@ def _faults(
     problem: Problem,
     name: str,
     function: Callable[[int, Array], Any],
-    leading: tuple[int, ...],
     tail: tuple[int, ...],
 ) -> Iterator[Fault]:
     """Of a function ``(i, x)`` that gives the shape ``tail`` for each state."""
     spare = pickling.spare_copy(function)
 
     def call(i: int, x: Array) -> Array:
-        return user_functions.call(name, i, x, tail, spare, i, x)
+        return user_functions.on_rows(name, spare, i, x, tail)
 
     for i, wide in probe_steps(problem):
-        x = probe_points(problem, leading, wide=wide)[0]
+        x = probe_points(problem, (_POINTS,), wide=wide)[0]
         with suppress(FkreproError):
             yield from row_faults(
                 name, partial(call, i), [x], tolerated=_TOLERATED_COUPLING, may_be_random=True
             )
 
 
-def _state_faults(
-    problem: Problem, name: str, policy: Policy, leading: tuple[int, ...]
-) -> Iterator[Fault]:
-    """A second run from step 0 must give the same controls, unless chance is the reason."""
-    x, steps = probe_points(problem, leading, wide=False)[0], min(problem.steps, _STEPS_FOR_STATE)
+def _repeat_faults(problem: Problem, name: str, policy: Policy) -> Iterator[Fault]:
+    """A second run from step 0 must give the same controls."""
+    x, steps = (
+        probe_points(problem, (_POINTS,), wide=False)[0],
+        min(problem.steps, _STEPS_FOR_STATE),
+    )
 
     def run(policy: Policy) -> bytes:
         return np.array([np.array(policy(i, x.copy())) for i in range(steps)]).tobytes()
 
     with suppress(Exception), np.errstate(all="ignore"):
         one, other = pickling.spare_copy(policy), pickling.spare_copy(policy)
-        first, second = run(one), run(one)
-        if first != second and first == run(other) and not _holds_generator(policy):
-            yield Fault(
-                f"{name} keeps state from one run to the next, so its results depend on what ran "
-                "before. Reset it at step 0, or make what it remembers a state of the problem.",
-                is_certain=False,
+        first = run(one)
+        if first == run(one):
+            return
+        if first != run(other) or _holds_generator(policy):
+            message = (
+                f"{name} is random, so no seed fixes the results. Each worker draws from its own "
+                "copy of a generator, so trials can repeat each other, and intervals and the noise "
+                "floor can be too small. Put the randomness into the problem's diffusion."
             )
+        else:
+            message = (
+                f"{name} keeps state from one run to the next, so its results depend on what ran "
+                "before. Reset it at step 0, or make what it remembers a state of the problem."
+            )
+        yield Fault(message, is_certain=False)
 
 
 def _holds_generator(policy: Policy) -> bool:

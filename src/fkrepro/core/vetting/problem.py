@@ -1,12 +1,13 @@
 """Vets a problem's functions."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import partial
 
 import numpy as np
 
 from fkrepro.core.control.forgiving import Forgiving
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, Source
 from fkrepro.core.user_functions import require_finite
 from fkrepro.core.vetting.faults import Fault, refuse_or_warn
 from fkrepro.core.vetting.points import probe_points, probe_steps
@@ -23,19 +24,24 @@ _TOLERATED_COUPLING = 1e-4
 _POINTS = 15
 
 
-def require_problem(problem: object) -> None:
-    """Refuse anything but a `Problem`. Vet it the first time, and after any change."""
+def snapshot(problem: Problem) -> Problem:
+    """A frozen copy, for an entry point to work on. It vets a problem that is new or changed."""
     if not isinstance(problem, Problem):
         raise FkreproError(
             f"problem={problem!r} is not a Problem. Build one with fkrepro.make_problem(name), "
             "fkrepro.Problem or fkrepro.LinearQuadratic."
         )
+    if problem._is_snapshot:
+        return problem
     if not problem._is_vetted:
         problem._require_consistent()
         with np.errstate(all="ignore"):
             refuse_or_warn([*problem_faults(problem), *stability_faults(problem)])
         problem._is_single_precision = is_single_precision(problem)
         problem._is_vetted = True
+    frozen = copy(problem)
+    frozen._is_snapshot, frozen._source = True, Source(problem)
+    return frozen
 
 
 def functions_of(problem: Problem) -> dict[str, Function]:

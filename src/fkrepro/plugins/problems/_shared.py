@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fkrepro.core.interfaces import SamplingDrift
-from fkrepro.numerics.arrays import Array, dot
+from fkrepro.core.problem import Problem
+from fkrepro.numerics.arrays import Array, dot, transform
 
 Drift = Callable[[float, Array, Array], Array]
+AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 
 def unbounded(drift: Drift, controls: int) -> dict[str, Any]:
@@ -17,18 +19,24 @@ def unbounded(drift: Drift, controls: int) -> dict[str, Any]:
     return {
         "drift": drift,
         "control_bounds": (np.full(controls, -np.inf), np.full(controls, np.inf)),
-        "sampling_drifts": zero_control(drift, controls),
         "control_affine": True,
     }
 
 
-def zero_control(drift: Drift, controls: int) -> dict[str, SamplingDrift]:
-    """The sampling drift f(t, x, 0), under its name."""
-    return {"zero_control": partial(_uncontrolled, drift, controls)}
+def with_zero_control(problem: AnyProblem) -> AnyProblem:
+    """``problem``, which now offers the sampling drift f(t, x, 0)."""
+    problem.sampling_drifts["zero_control"] = partial(under_feedback, problem, None)
+    return problem
 
 
-def _uncontrolled(drift: Drift, controls: int, t: float, x: Array, _: np.random.Generator) -> Array:
-    return drift(t, x, np.broadcast_to(0.0, (*x.shape[:-1], controls)))
+def under_feedback(
+    problem: Problem, gain: Array | None, t: float, x: Array, _: np.random.Generator
+) -> ArrayLike:
+    """f(t, x, gain·x). It asks the problem each time, so that it follows a new drift."""
+    u = np.zeros_like(x, shape=(*x.shape[:-1], problem.control_dim))
+    u = u if gain is None else transform(gain, x)
+    rate: ArrayLike = problem.drift(t, x, u)
+    return rate
 
 
 def control_energy(t: float, x: Array, u: Array) -> Array:

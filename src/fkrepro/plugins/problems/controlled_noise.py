@@ -12,7 +12,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.plugins.problems._defaults import with_defaults
-from fkrepro.plugins.problems._shared import columns, squared_distance, unbounded
+from fkrepro.plugins.problems._shared import columns, squared_distance, unbounded, with_zero_control
 
 
 class Merton(Problem):
@@ -63,7 +63,7 @@ def merton(
     )
     problem._premiums, problem._means, problem._volatilities = lam, theta, nu
     problem._reversions, problem._aversion = kappa, aversion
-    return problem
+    return with_zero_control(problem)
 
 
 def uncertain_volatility(
@@ -131,7 +131,7 @@ def reaching(
         **unbounded(drift, 1),
     )
     problem._target, problem._weights = target, weights
-    return problem
+    return with_zero_control(problem)
 
 
 def _nothing(t: float, x: Array, u: Array) -> Array:

@@ -9,14 +9,14 @@ from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.plugins.problems._defaults import with_defaults
-from fkrepro.plugins.problems._shared import control_energy, unbounded
+from fkrepro.plugins.problems._shared import control_energy, unbounded, with_zero_control
 
 
 def funnel(*, dim: int, horizon: float, steps: int, sigma: float) -> Problem:
     """Zhang and Chen: steer noise so that it ends as a sample of a funnel-shaped density."""
     n = validation.count("dim", dim, minimum=2)
     scale = validation.positive("sigma", sigma)
-    return Problem(
+    problem = Problem(
         x0=np.zeros(n),
         horizon=horizon,
         steps=steps,
@@ -25,6 +25,7 @@ def funnel(*, dim: int, horizon: float, steps: int, sigma: float) -> Problem:
         terminal_cost=_log_density_ratio,
         **unbounded(lambda t, x, u: scale * u, n),
     )
+    return with_zero_control(problem)
 
 
 def _log_density_ratio(x: Array) -> Array:

@@ -9,7 +9,7 @@ from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.plugins.problems._defaults import with_defaults
-from fkrepro.plugins.problems._shared import unbounded
+from fkrepro.plugins.problems._shared import unbounded, with_zero_control
 
 
 class HjbLog(Problem):
@@ -19,7 +19,7 @@ class HjbLog(Problem):
 def hjb_log(*, dim: int, horizon: float, steps: int) -> HjbLog:
     """Han, Jentzen and E: f = 2u, σ = √2·I, ℓ = ‖u‖² and g = ln((1 + ‖x‖²)/2), from x₀ = 0."""
     n = validation.count("dim", dim)
-    return HjbLog(
+    problem = HjbLog(
         x0=np.zeros(n),
         horizon=horizon,
         steps=steps,
@@ -28,6 +28,7 @@ def hjb_log(*, dim: int, horizon: float, steps: int) -> HjbLog:
         terminal_cost=_terminal_cost,
         **unbounded(_drift, n),
     )
+    return with_zero_control(problem)
 
 
 def _drift(t: float, x: Array, u: Array) -> Array:

@@ -17,7 +17,7 @@ from fkrepro.plugins.problems._shared import (
     sine_and_cosine,
     squared_distance,
     unbounded,
-    zero_control,
+    with_zero_control,
 )
 
 
@@ -37,8 +37,7 @@ def mass_chain(*, masses: int, horizon: float, steps: int) -> LinearQuadratic:
         R=one / 2,
         Qf=states / 2,
     )
-    problem.sampling_drifts.update(zero_control(problem.drift, m))
-    return problem
+    return with_zero_control(problem)
 
 
 class Obstacle(Problem):
@@ -65,7 +64,7 @@ def obstacle(
     def running_cost(t: float, x: Array, u: Array) -> Array:
         return dot(u, u) / 2 + height * np.exp(dot(x, x) / (-2 * variance))
 
-    return Obstacle(
+    problem = Obstacle(
         x0=validation.array("x0", x0, (2,)),
         horizon=horizon,
         steps=steps,
@@ -75,6 +74,7 @@ def obstacle(
         domain=domain,
         **unbounded(lambda t, x, u: u, 2),
     )
+    return with_zero_control(problem)
 
 
 def quadcopter(
@@ -108,7 +108,7 @@ def quadcopter(
             *(u[..., j] for j in range(1, 4)),
         )
 
-    return Problem(
+    problem = Problem(
         x0=np.pad(validation.array("start", start, (3,)), (0, 9)),
         horizon=horizon,
         steps=steps,
@@ -117,6 +117,7 @@ def quadcopter(
         terminal_cost=partial(squared_distance, weights, at_rest),
         **unbounded(drift, 4),
     )
+    return with_zero_control(problem)
 
 
 def cartpole_swingup(
@@ -148,7 +149,7 @@ def cartpole_swingup(
         angular = (acceleration * cosine + gravity * sine) / -length
         return columns(speed, rate, acceleration, angular)
 
-    return Problem(
+    problem = Problem(
         x0=validation.array("x0", x0, (4,)),
         horizon=horizon,
         steps=steps,
@@ -157,6 +158,7 @@ def cartpole_swingup(
         terminal_cost=from_upright,
         **unbounded(drift, 1),
     )
+    return with_zero_control(problem)
 
 
 @hookimpl

@@ -1,17 +1,17 @@
 """The two problems of the paper's Section 5, and linear-quadratic problems from a config."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
 from fkrepro.core.hookspecs import hookimpl
-from fkrepro.core.interfaces import SamplingDrift
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
-from fkrepro.numerics.arrays import transform
 from fkrepro.plugins.problems._defaults import with_defaults
+from fkrepro.plugins.problems._shared import under_feedback
 
 
 def scalar_nonlinear(
@@ -111,14 +111,7 @@ def linear_quadratic(
     substeps: int = 1,
 ) -> LinearQuadratic:
     """Your own matrices. The feedback u = suboptimal_gain·x adds the drift ``suboptimal``."""
-    drifts: dict[str, SamplingDrift] = {}
-    if suboptimal_gain is not None:
-        n = len(validation.array("x0", x0, (None,)))
-        b = validation.array("B", B, (n, None))
-        gain = validation.array("suboptimal_gain", suboptimal_gain, (b.shape[1], n))
-        closed_loop = validation.array("A", A, (n, n)) + b @ gain
-        drifts["suboptimal"] = lambda t, x, rng: transform(closed_loop, x)
-    return LinearQuadratic(
+    problem = LinearQuadratic(
         x0=x0,
         horizon=horizon,
         steps=steps,
@@ -129,10 +122,13 @@ def linear_quadratic(
         R=R,
         Qf=Qf,
         N=N,
-        sampling_drifts=drifts,
         integrator=integrator,
         substeps=substeps,
     )
+    if suboptimal_gain is not None:
+        gain = validation.array("suboptimal_gain", suboptimal_gain, problem.B.T.shape)
+        problem.sampling_drifts["suboptimal"] = partial(under_feedback, problem, gain)
+    return problem
 
 
 @hookimpl

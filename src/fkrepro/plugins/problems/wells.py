@@ -14,7 +14,12 @@ from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array, transform
 from fkrepro.plugins.problems._defaults import with_defaults
-from fkrepro.plugins.problems._shared import control_energy, squared_distance, unbounded
+from fkrepro.plugins.problems._shared import (
+    control_energy,
+    squared_distance,
+    unbounded,
+    with_zero_control,
+)
 
 # Zero control is offered if a step's noise needs this many deviations to reach an unstable state.
 _SAFE_DEVIATIONS = 7
@@ -57,7 +62,7 @@ class Wells(Problem):
             domain=(np.full(n, low), np.full(n, high)),
             **unbounded(partial(_independent_drift, 4 * depths), n),
         )
-        _withdraw_zero_control_if_unstable(self, depths.max())
+        _offer_zero_control_if_stable(self, depths.max())
 
     @property
     def spreads(self) -> Array:
@@ -166,15 +171,15 @@ def coupled_wells(
         terminal_cost=partial(_to_right_well, np.full(n, validation.positive("weight", weight))),
         **unbounded(partial(_coupled_drift, 2 * (c + c.T)), n),
     )
-    _withdraw_zero_control_if_unstable(problem, np.linalg.eigvalsh(c + c.T)[-1] / 2)
+    _offer_zero_control_if_stable(problem, np.linalg.eigvalsh(c + c.T)[-1] / 2)
     return problem
 
 
-def _withdraw_zero_control_if_unstable(problem: Problem, depth: float) -> None:
+def _offer_zero_control_if_stable(problem: Problem, depth: float) -> None:
     """With long steps, there is a state nearby from which each step overshoots further."""
     unstable = np.sqrt(1 + 1 / (2 * depth * problem.dt))
-    if unstable - 1 < _SAFE_DEVIATIONS * problem.dt**0.5:
-        problem.sampling_drifts.clear()
+    if unstable - 1 >= _SAFE_DEVIATIONS * problem.dt**0.5:
+        with_zero_control(problem)
 
 
 def _independent_drift(stiffness: Array, t: float, x: Array, u: Array) -> Array:

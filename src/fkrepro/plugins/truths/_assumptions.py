@@ -21,7 +21,8 @@ def is_as_built(problem: Problem, but: str = "") -> bool:
     if not replaced:
         return True
     original = copy(problem)
-    vars(original).update(replaced)
+    for name, first in replaced.items():
+        setattr(original, name, first)
     constants = (name for name in replaced if not callable(replaced[name]))
     if not all(np.array_equal(getattr(problem, name), replaced[name]) for name in constants):
         return False

@@ -90,8 +90,8 @@ def _score_rows(standings: Standings) -> Iterator[list[str]]:
 def _about_ranks(standings: Standings) -> str:
     margin = f", and by at least {standings.margin:.0%}" if standings.margin else ""
     return (
-        "In the score, each estimator beats all that rank below it in a paired test that is "
-        f"corrected for the number of rivals{margin}."
+        "A rank is one more than the number of estimators that are ahead in a paired test, which "
+        f"is corrected for the number of pairs{margin}."
     )
 
 

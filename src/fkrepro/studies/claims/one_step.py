@@ -152,6 +152,7 @@ class OneStep:
             noise=batched(NOISE),
             cost=np.full((1, 1, len(NOISE)), _COST),
             on_policy=self.distance == 0,
+            control=batched(np.zeros(2)),
         )
         fit = self.fit
         return Step(transition, fit, fit.at(transition.x_next), fit.at(transition.x_mean))

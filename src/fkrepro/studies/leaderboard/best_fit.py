@@ -9,6 +9,7 @@ from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.step import Step
+from fkrepro.core.user_functions import on_rows
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime.threads import one_blas_thread
 
@@ -20,7 +21,7 @@ class BestFit:
     truth: GroundTruth
 
     def targets(self, step: Step) -> Array:
-        return self.truth.value(step.index, step.x)
+        return on_rows("The ground truth's value", self.truth.value, step.index, step.x, ())
 
 
 def best_fit_of_rollouts(region: ConfidenceRegion, space: Space) -> float:

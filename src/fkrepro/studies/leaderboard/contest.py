@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core.accuracy import ConfidenceRegion, path_region
 from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.interfaces import GroundTruth, Policy
@@ -16,10 +17,11 @@ from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.execution.resuming import run_pieces
-from fkrepro.registry.catalogue import built, ground_truth
+from fkrepro.registry.catalogue import built, default_registry
 from fkrepro.results.names import BEST_FIT
 from fkrepro.results.table import DIVERGED, Table
 from fkrepro.solvers.solution import load_solution
+from fkrepro.studies import reference
 from fkrepro.studies.leaderboard.best_fit import BestFit, best_fit_of_rollouts
 from fkrepro.studies.leaderboard.edition import FOLDER, Rules
 from fkrepro.studies.leaderboard.gaps import Gaps
@@ -28,6 +30,9 @@ from fkrepro.studies.reference import rollout_region
 from fkrepro.studies.sweep import Piece, Sweep
 from fkrepro.studies.sweep_run import run_sweep
 from fkrepro.studies.timing import seconds_per_pass
+
+# A search for the best control tries many at once for each state of a gap's rollouts.
+_BYTES_PER_STATE = 2**13
 
 
 @dataclass(frozen=True)
@@ -45,24 +50,24 @@ class Contest:
         """Refuse now what would fail after long work on other contests."""
         try:
             self._sweep(self.entrants).require_memory(self.engine)
+            self._require_memory()
             _ = self._policy
         except FkreproError as error:
             raise FkreproError(f"{error} (In {self.entry}.)") from error
 
     def errors(self, names: Collection[str]) -> Table:
-        """A sweep's table, with the reference's ``noise_floor`` after each row's ``cause``."""
+        """A sweep's table, in which each row ends with its ``cause`` of failure."""
         sweep, region = self._sweep(names), self._region
         title = f"{self.entry}, {len(names)} estimators"
         table = run_sweep(sweep, self._policy, region, self.engine, self.checkpoints, title)
-        rows = table.rows
         if BEST_FIT in names and self._truth is None:
-            best, size = best_fit_of_rollouts(region, sweep.space([0])), sweep.sizes[0]
+            best = (best_fit_of_rollouts(region, sweep.space([0])), region._noise_floor, 0.0, "")
             cells = product(sweep.drifts, sweep.samples, range(sweep.trials))
-            rows = [(d, BEST_FIT, size, count, trial, best, "") for d, count, trial in cells] + rows
-        return Table((*table.columns, "noise_floor"), [(*r, region._noise_floor) for r in rows])
+            table.rows[:0] = [(d, BEST_FIT, sweep.sizes[0], m, t, *best) for d, m, t in cells]
+        return table
 
     def gaps(self, names: Sequence[str], errors: Table) -> Iterator[tuple[Any, ...]]:
-        """``drift, estimator, gap, standard_error, optimum``. ``errors`` tells who diverged."""
+        """A row of gaps for each, and its cause of failure. ``errors`` tells who diverged."""
         trials = self.entry.setting.gap_trials
         trials = min(1 if trials is None else trials, self.rules.trials)
         if self._truth is None or not trials:
@@ -75,17 +80,29 @@ class Contest:
             # A failure is NaN. A diverged fit's policy is chaotic, so its gap counts as infinite.
             gaps = {name: (rae * np.inf,) * 2 for name, rae in zip(names, own, strict=True)}
             sweep = self._sweep([n for n, rae in zip(names, own, strict=True) if rae <= DIVERGED])
+            causes = dict.fromkeys(names, "")
             if sweep.estimators:
                 pieces = [Piece(drift, samples, range(trial, trial + 1)) for trial in range(trials)]
                 work, title = partial(measure.of_fits, sweep), f"{self.entry}, {len(names)} gaps"
                 done = run_pieces(work, pieces, self.engine, self.checkpoints, title)
                 by_trial = np.stack([arrays["gaps"] for arrays in done.values()], axis=1)
                 gaps |= dict(zip(sweep.estimators, map(_mean_gap, by_trial), strict=True))
-            yield from ((drift, name, *gap, measure.optimum) for name, gap in gaps.items())
+                own_causes = zip(
+                    *(arrays["causes"].tolist() for arrays in done.values()), strict=True
+                )
+                causes |= dict(zip(sweep.estimators, map(max, own_causes), strict=True))
+            yield from ((drift, n, *gap, measure.optimum, causes[n]) for n, gap in gaps.items())
 
     def seconds(self, names: Collection[str]) -> dict[str, float]:
         """The time of one backward pass of each."""
         return seconds_per_pass(self._sweep(names), self._policy)
+
+    def _require_memory(self) -> None:
+        problem, rollouts, size = self.entry.problem, self.rules.rollouts, self.rules.reference
+        if self.entry.setting.policy:
+            reference.require_memory(problem, size.paths, size.rollouts)
+        needed = rollouts * problem.state_dim * _BYTES_PER_STATE
+        validation.require_memory(needed, f"rollouts={rollouts}", "Use fewer rollouts.")
 
     def _sweep(self, names: Collection[str]) -> Sweep:
         problem, setting = self.entry.problem, self.entry.setting
@@ -103,7 +120,16 @@ class Contest:
 
     @cached_property
     def _truth(self) -> GroundTruth | None:
-        return None if self.entry.setting.policy else ground_truth(self.entry.problem)
+        if self.entry.setting.policy:
+            return None
+        truth = default_registry().find_ground_truth(self.entry.problem)
+        if truth is None:
+            raise FkreproError(
+                "The leaderboard needs a ground truth, and no plugin has one. With one or two "
+                "states, give the problem domain=(low, high). Otherwise supply one through the "
+                "hook fkrepro_ground_truth, or rank the estimators with compare and its policy=."
+            )
+        return truth
 
     @cached_property
     def _policy(self) -> Policy:

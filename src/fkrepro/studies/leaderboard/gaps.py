@@ -13,11 +13,12 @@ from fkrepro.core.optimum import optimum
 from fkrepro.core.paths import draw_starts
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
+from fkrepro.core.user_functions import control, on_rows
 from fkrepro.execution.checkpoints import Arrays
 from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.runtime import seeds
 from fkrepro.studies.sweep import Piece, Sweep
-from fkrepro.studies.sweep_run import fresh
+from fkrepro.studies.sweep_run import cause_of
 
 # A policy may use controls this many times as large as any on so many optimal paths.
 _ROOM, _OPTIMAL_PATHS = 2.0, 200
@@ -52,13 +53,18 @@ class Gaps:
         return held
 
     def of_fits(self, sweep: Sweep, piece: Piece) -> Arrays:
-        """Each estimator's ``gaps`` and their standard errors, from the one trial of ``piece``."""
+        """Each estimator's ``gaps`` and ``causes`` of failure, from the one trial of ``piece``."""
         paths, held = sweep.paths(self.truth.policy, piece), self.with_limited_controls()
-        with sweep.rules():
-            steps = backward_steps(paths, fresh(sweep.estimators), sweep.space([0]))
-            fits = [fits for _, fits in steps][::-1]
-        values = (ValueFunction(own) for own in zip(*fits, strict=True))
-        return {"gaps": np.array([self.of_policy(taylor_q_policy(held, v)) for v in values])}
+        gaps, causes = np.full((len(sweep.estimators), 2), np.nan), [""] * len(sweep.estimators)
+        for k, (name, estimator) in enumerate(sweep.estimators.items()):
+            try:
+                with sweep.rules():
+                    steps = backward_steps(paths, {name: estimator}, sweep.space([0]))
+                    value = ValueFunction([fit for _, (fit,) in steps][::-1])
+                gaps[k] = self.of_policy(taylor_q_policy(held, value))
+            except (Exception, SystemExit) as error:
+                causes[k] = cause_of(error, piece)
+        return {"gaps": gaps, "causes": np.array(causes)}
 
     def of_policy(self, policy: Policy) -> tuple[float, float]:
         """E Σᵢ [Q*ᵢ(Xᵢ, uᵢ) - Q*ᵢ(Xᵢ, π*ᵢ(Xᵢ))] along the policy's paths, and its standard error.
@@ -70,10 +76,12 @@ class Gaps:
         """
         problem, stream = self.problem, seeds.generator(self.seed, "gap")
         x = np.array(draw_starts(problem, self.rollouts, self.seed))
-        regret, limit = np.zeros(self.rollouts), abs(self.optimum)
+        regret, limit, m = np.zeros(self.rollouts), abs(self.optimum), problem.control_dim
         with np.errstate(all="ignore"):
             for i in range(problem.steps):
-                u = np.stack([np.asarray(one(i, x)) for one in (policy, self.truth.policy)])
+                u = np.stack(
+                    [control("policy", one, i, x, m) for one in (policy, self.truth.policy)]
+                )
                 kick = matvec(problem.noise_matrix(i, x, u), stream.standard_normal(x.shape))
                 means = x + problem.displacement(i, x, u)
                 if not np.isfinite(means).all():
@@ -86,5 +94,6 @@ class Gaps:
 
     def _mean_value(self, i: int, means: Array, kick: Array) -> Array:
         """E V*ᵢ(mean + ΣW) from one antithetic pair."""
-        values: Array = self.truth.value(i, np.stack([means + kick, means - kick])).mean(axis=0)
+        x = np.stack([means + kick, means - kick])
+        values: Array = on_rows("The ground truth's value", self.truth.value, i, x, ()).mean(axis=0)
         return values

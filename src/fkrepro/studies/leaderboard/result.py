@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
@@ -19,7 +20,7 @@ from fkrepro.studies.comparison import Columns
 from fkrepro.studies.leaderboard.edition import Rules
 from fkrepro.studies.leaderboard.run import Seconds, Tables
 from fkrepro.studies.leaderboard.suite import EXACTNESS
-from fkrepro.studies.leaderboard.verdict import ranking_of, scores_of
+from fkrepro.studies.leaderboard.verdict import Bar, ranking_of, scores_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,10 +64,11 @@ class Leaderboard:
         errors, studies, gaps, failures = tables.values()
         exactness = studies.where(study=EXACTNESS)
         trends = Table(studies.columns, [row for row in studies.rows if row[0] != EXACTNESS])
+        bar = Bar(rules.margin, pairs=math.comb(len(rules.estimators), 2))
         self._standings = standings = Standings(
-            scores=scores_of(errors, exactness, seconds, rules.margin),
-            ranking=ranking_of(errors, rules.margin),
-            trends=ranking_of(trends, rules.margin),
+            scores=scores_of(errors, exactness, seconds, bar),
+            ranking=ranking_of(errors, bar),
+            trends=ranking_of(trends, bar),
             gaps=gaps,
             failures=failures,
             labels={BEST_FIT: "Best fit", **labels},

@@ -4,8 +4,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from fkrepro.core.estimator import AnyEstimator
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
@@ -18,7 +16,7 @@ from fkrepro.studies.leaderboard.edition import Rules
 from fkrepro.studies.leaderboard.stored import StoredRows
 from fkrepro.studies.leaderboard.suite import Entry
 
-_ERRORS = ("drift", "estimator", "basis_size", "samples", "trial", "rae", "noise_floor")
+_ERRORS = LEADERBOARD["leaderboard"].columns[2:]  # after the problem and its dimension
 COLUMNS = {name: layout.columns for name, layout in LEADERBOARD.items()}
 """Of each table, by the name of its file in data/."""
 
@@ -73,18 +71,19 @@ def _rows(contest: Contest, names: Sequence[str], *witness: str) -> Tables:
     entry, problem = contest.entry, contest.entry.problem
     errors = contest.errors([*witness, *names])
     found = {name: Table(columns, []) for name, columns in COLUMNS.items()}
+    causes = [(name, why) for name, why in errors.select(["estimator", "cause"]) if why]
     if entry.study:
         key = (entry.study, entry.name, problem.state_dim, problem.steps, problem.dt)
         found["leaderboard_trends"].rows.extend((*key, *row) for row in errors.select(_ERRORS))
     else:
         rows = ((entry.name, problem.state_dim, *row) for row in errors.select(_ERRORS))
         found["leaderboard"].rows.extend(rows)
-        gaps = contest.gaps(names, errors)
-        found["leaderboard_gaps"].rows.extend((entry.name, *row) for row in gaps)
-    for name in errors.levels("estimator"):
-        own = errors.where(estimator=name)
-        for cause in own["cause"][np.isnan(own["rae"])].tolist()[:1]:
-            found["leaderboard_failures"].rows.append((entry.name, name, cause))
+        for drift, name, *numbers, cause in contest.gaps(names, errors):
+            found["leaderboard_gaps"].rows.append((entry.name, drift, name, *numbers))
+            causes += [(name, cause)] if cause else []
+    for name in dict(causes):
+        first = next(cause for failed, cause in causes if failed == name)
+        found["leaderboard_failures"].rows.append((entry.name, name, first))
     return found
 
 

@@ -9,6 +9,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.points import probe_points
 from fkrepro.registry.catalogue import make_problem
 from fkrepro.registry.problem_files import problem_of
+from fkrepro.registry.schema import Choice
 from fkrepro.solvers.storage.fingerprint import problem_difference, problem_fingerprint
 from fkrepro.studies.bases import default_basis
 from fkrepro.studies.leaderboard.edition import Rules, Setting, Trend, rules_of
@@ -89,7 +90,7 @@ def _points(trend: Trend, entry: Entry) -> list[Entry]:
     if entry.is_from_suite or _are_alike(entry.problem, make_problem(name)):
         own = entry.setting.problem.options if entry.setting.problem else {}
         settings = ({**own, **trend.options, trend.vary: value} for value in trend.values)
-        problems = [make_problem(name, **options) for options in settings]
+        problems = [problem_of(Choice(name, options)) for options in settings]
     elif trend.vary == "steps":
         problems = [_with_steps(entry.problem, steps) for steps in trend.values]
     else:
@@ -108,4 +109,4 @@ def _are_alike(problem: Problem, other: Problem) -> bool:
 def _with_steps(problem: Problem, steps: int) -> Problem:
     changed = copy(problem)
     changed.steps = steps
-    return changed
+    return problem_of(changed)

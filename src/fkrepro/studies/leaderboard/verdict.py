@@ -1,54 +1,62 @@
 """From each trial's error to ranks that a reader can rely on, and one score for each estimator."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import geometric_mean, mean_interval
 from fkrepro.report.leaderboard.tables import EXACT
+from fkrepro.results.columns import LABELS
 from fkrepro.results.names import BEST_FIT, YARDSTICK
 from fkrepro.results.table import DIVERGED, Table, noise_floor
 from fkrepro.studies.ranking import rank
 
-# The chance that an estimator is said to beat any of its rivals when it beats none.
+# The chance that any two estimators are told apart when all are equal.
 _FALSE_WIN = 0.05
 _SCORES = ("estimator", "score", "low", "high", "rank", "cost", "exact_on_lq")
 
 
-def ranking_of(errors: Table, margin: float | None) -> Table:
+@dataclass(frozen=True)
+class Bar:
+    """What it takes to beat another estimator: a paired test, and a lead by the share ``margin``.
+
+    The test is corrected for the ``pairs`` of the edition's estimators, whoever else enters.
+    """
+
+    margin: float | None
+    pairs: int
+
+
+def ranking_of(errors: Table, bar: Bar) -> Table:
     """As `rank` gives it, with the best fit at the rank 0, and without those that failed.
 
-    With a ``margin``, the ranks are those of `tiers`, and an entry that diverged has none.
+    With a margin, the ranks are those of `places`, and an entry that diverged has none.
     """
-    ranked = [_ranked_cell(cell, margin) for _, cell in errors.groups(*_cell_columns(errors))]
+    ranked = [_ranked_cell(cell, bar) for _, cell in errors.groups(*_cell_columns(errors))]
     return Table(rank(Table(errors.columns, [])).columns, [row for rows in ranked for row in rows])
 
 
-def tiers(errors: Array, margin: float, floor: float = 0.0) -> list[int]:
-    """Ranks from ``(estimators, trials)``. Each estimator beats all that have a larger rank.
+def places(errors: Array, bar: Bar, floor: float = 0.0) -> list[int]:
+    """Ranks from ``(estimators, trials)``: one more than the number of estimators that are ahead.
 
-    To beat another, it must pass a paired test that is corrected for the number of its rivals.
-    The other's error must also be larger by the share ``margin``, and by the reference's ``floor``.
+    One is ahead of another if it beats that one, or any with a smaller error. So an entrant moves
+    only those that it passes. A lead must also exceed the reference's ``floor``.
     """
-    logs, count = np.log(errors), len(errors)
-    order = np.argsort(logs.mean(axis=1), kind="stable")
-    logs, means = logs[order], np.exp(logs[order].mean(axis=1))
-    lead, width = mean_interval(logs[None] - logs[:, None], 1 - _FALSE_WIN / max(count - 1, 1))
-    beats = (lead > width) & (lead > np.log1p(margin)) & (means[None] - means[:, None] > floor)
-    ranks, place = [0] * count, 1
-    for position, estimator in enumerate(order):
-        if beats[:position, position:].all():
-            place = position + 1
-        ranks[estimator] = place
-    return ranks
+    logs = np.log(errors)
+    means = np.exp(logs.mean(axis=1))
+    lead, width = mean_interval(logs[None] - logs[:, None], 1 - _FALSE_WIN / bar.pairs)
+    is_clear = (lead > np.log1p(bar.margin or 0)) & (means[None] - means[:, None] > floor)
+    beats = (lead > width) & is_clear
+    return [1 + int(beats[:, means <= mean].any(axis=1).sum()) for mean in means]
 
 
 def scores_of(
     errors: Table,
     exactness: Table,
     seconds: Mapping[str, Mapping[str, float]],
-    margin: float | None,
+    bar: Bar,
 ) -> Table:
     """Each estimator's geometric mean over contests of its error over the best fit's, best first.
 
@@ -65,7 +73,7 @@ def scores_of(
     has_failed = np.isnan(finals[:, 1:]).any(axis=(0, 2))
     has_rank = ~has_failed & (scored[:, 1:] <= DIVERGED).any(axis=(0, 2))
     ranks = np.full(len(names), np.nan, dtype=object)
-    ranks[has_rank] = tiers(np.exp(by_trial[has_rank]), margin or 0.0)
+    ranks[has_rank] = places(np.exp(by_trial[has_rank]), bar)
     on_lq = [
         *finals[is_exact],
         *(_final(c, names) for _, c in exactness.groups("problem", "drift")),
@@ -84,22 +92,22 @@ def scores_of(
 
 
 def _cell_columns(errors: Table) -> list[str]:
-    return [c for c in errors.columns if c not in ("estimator", "trial", "rae", "noise_floor")]
+    return [c for c in errors.columns if c in LABELS - {"estimator", "trial"}]
 
 
-def _ranked_cell(cell: Table, margin: float | None) -> list[tuple[object, ...]]:
+def _ranked_cell(cell: Table, bar: Bar) -> list[tuple[object, ...]]:
     whole = {n: cell.where(estimator=n) for n in cell.levels("estimator")}
     whole = {n: own for n, own in whole.items() if not np.isnan(own["rae"]).any()}
     best = rank(whole.pop(BEST_FIT))
     ranked = rank(Table(cell.columns, [row for own in whole.values() for row in own.rows]))
-    places: dict[str, float] = {BEST_FIT: 0}
-    if margin is None:
-        places |= dict(ranked.select(["estimator", "rank"]))
+    ranks: dict[str, float] = {BEST_FIT: 0}
+    if bar.margin is None:
+        ranks |= dict(ranked.select(["estimator", "rank"]))
     elif tame := [name for name, rae in ranked.select(["estimator", "rae"]) if rae <= DIVERGED]:
         errors = _capped(np.array([whole[name]["rae"] for name in tame]))
-        places |= dict(zip(tame, tiers(errors, margin, noise_floor(cell)), strict=True))
+        ranks |= dict(zip(tame, places(errors, bar, noise_floor(cell)), strict=True))
     k = best.columns.index("rank")
-    rows = [(*r[:k], places.get(r[k + 1], np.nan), *r[k + 1 :]) for r in best.rows + ranked.rows]
+    rows = [(*r[:k], ranks.get(r[k + 1], np.nan), *r[k + 1 :]) for r in best.rows + ranked.rows]
     return sorted(rows, key=lambda row: (np.isnan(row[k]), np.nan_to_num(row[k])))
 
 

@@ -3,10 +3,12 @@
 import numpy as np
 
 from fkrepro import validation
+from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.optimum import optimum
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.problem import functions_of
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.plugins.truths.grid.bellman import GridSolution, solve_on_grid
@@ -17,6 +19,8 @@ _POINTS = {1: 2001, 2: 201}
 # The search for a domain needs only to see where the paths go. It doubles the width each time,
 # from this many deviations of the noise, until the paths have half as much room again.
 _SEARCH_POINTS, _MOST_WIDENINGS, _DEVIATIONS, _ROOM = 301, 24, 4, 1.5
+# A domain ends this share of the way before a state where a cost has a pole, or is undefined.
+_CLEARANCE = 1 / 16
 # A domain narrower than this would lose its accuracy if it had to hold the paper's box.
 _TINY_DOMAIN = 0.05
 # A path this many widths outside the grid is lost, and following it further would overflow.
@@ -82,19 +86,38 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
     noise = np.abs(problem.noise_matrix(0, x0, problem._rest)).max() * problem.steps**0.5
     noise += 0 if problem.x0_spread is None else np.abs(problem.x0_spread).max()
     radius = float(np.nan_to_num(_DEVIATIONS * noise) + abs(x0[0])) or 1.0
+    walls = np.array([-np.inf, np.inf])
+
+    def box(radius: float) -> tuple[Array, Array]:
+        for side, end in enumerate((x0[0] - radius, x0[0] + radius)):
+            walls[side] = _wall(problem, np.clip(end, *walls), walls[side])
+        low, high = x0 + (1 - _CLEARANCE) * (walls[:, None] - x0)
+        return np.maximum(x0 - radius, low), np.minimum(x0 + radius, high)
+
     for _ in range(_MOST_WIDENINGS):
-        grid = Grid(x0 - radius, x0 + radius, _SEARCH_POINTS)
+        grid = Grid(*box(radius), _SEARCH_POINTS)
         lowest, highest, _ = _roll_out(problem, grid, solve_on_grid(problem, grid))
         farthest = max(highest.max() - x0[0], x0[0] - lowest.min())
         if _ROOM * farthest < radius:
-            if radius > _TINY_DOMAIN:  # the paper's box is at least 1 either side of the paths
-                radius = max(radius, farthest + 1)
-            return x0 - radius, x0 + radius
+            # The paper's box is at least 1 either side of the paths.
+            return box(max(radius, farthest + 1) if radius > _TINY_DOMAIN else radius)
         radius *= 2
     raise FkreproError(
         "The paths leave every grid that was tried. Give the problem domain=(low, high), "
         "or control_bounds that let the controls hold the state."
     )
+
+
+def _wall(problem: Problem, end: float, known: float) -> float:
+    """The first state from x₀ to ``end`` where a function stops being finite, or else ``known``."""
+    x0, forgiving = problem.x0[0], Forgiving(problem)
+    x = np.append(np.linspace(x0, end, _POINTS[1]), [0.0] * bool(x0 * end < 0))  # the usual pole
+    u, last = problem._rest, problem.steps - 1
+    with np.errstate(all="ignore"):
+        results = (f(last, x[:, None], u).reshape(len(x)) for f in functions_of(forgiving).values())
+        is_finite = np.array([np.isfinite(result) for result in results])
+    bad = x[(is_finite[:, :1] & ~is_finite).any(axis=0)]
+    return float(bad[np.abs(bad - x0).argmin()]) if bad.size else known
 
 
 def _roll_out(problem: Problem, grid: Grid, solution: GroundTruth) -> tuple[Array, Array, Array]:
