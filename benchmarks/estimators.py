@@ -15,9 +15,8 @@ import numpy as np
 from speed import command, paired
 
 import fkrepro as fk
-from fkrepro.report.numbers import error_text, number
-from fkrepro.report.text import markdown_table
-from fkrepro.results.names import PAPER
+from fkrepro.report.text import error_text, markdown_table, number
+from fkrepro.results.columns import PAPER
 
 Rows = Iterator[Sequence[str]]
 SAMPLES, TRIALS = 2000, 5

@@ -22,7 +22,7 @@ from fkrepro.core.interfaces import Policy
 from fkrepro.core.rollout import roll_out
 from fkrepro.report.text import markdown_table
 from fkrepro.runtime.seeds import derive_seed
-from fkrepro.solvers.solve import METHODS
+from fkrepro.solvers import METHODS
 
 ROLLOUTS, HELD_OUT = 20_000, derive_seed(0, "benchmark")
 PEER_SECONDS = 60

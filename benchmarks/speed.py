@@ -26,11 +26,10 @@ import fkrepro as fk
 from fkrepro.core.paths import batch_of
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.least_squares import LeastSquares
-from fkrepro.results.names import PAPER
+from fkrepro.results.columns import PAPER
 from fkrepro.results.table import DIVERGED
-from fkrepro.runtime.threads import one_blas_thread
-from fkrepro.studies.sweep import Piece, Sweep
-from fkrepro.studies.sweep_run import run_sweep
+from fkrepro.runtime.process import one_blas_thread
+from fkrepro.studies.sweep import Piece, Sweep, run_sweep
 
 Rows = Iterator[tuple[str, str, str, str]]
 # The limit of grids of 1,501 to 12,001 points, which converge at second order.

@@ -8,9 +8,9 @@ from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
 from fkrepro.report.console import say
 from fkrepro.report.labels import labels_of
-from fkrepro.report.paper.claim_figures import draw_bias_variance, draw_policy_gaps
+from fkrepro.report.paper.figures import draw_bias_variance, draw_policy_gaps
 from fkrepro.report.text import aligned
-from fkrepro.results.names import PAPER
+from fkrepro.results.columns import PAPER
 from fkrepro.studies.claims import claims_table
 from fkrepro.studies.claims.choices import sensitivity_table
 from fkrepro.studies.claims.improvement import policy_gaps_table

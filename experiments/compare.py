@@ -14,7 +14,7 @@ from fkrepro.results.provenance import digest
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Comparison, ranking_files
 from fkrepro.studies.given_policy import SOLVE, policy_of, solved
-from fkrepro.studies.timing import seconds_per_pass
+from fkrepro.studies.sweep import seconds_per_pass
 
 
 def run(config: CompareConfig, job: Job) -> None:

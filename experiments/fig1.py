@@ -9,7 +9,7 @@ from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.errors import FkreproError
-from fkrepro.report.paper.surface import draw_surface
+from fkrepro.report.paper.figures import draw_surface
 from fkrepro.studies.trajectories import path_table, surface_table
 
 

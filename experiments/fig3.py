@@ -6,7 +6,7 @@ from fkrepro.cli import planning, redraw
 from fkrepro.cli.configs import Fig3Config
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
-from fkrepro.report.paper.time_series import CARTPOLE_STATES, draw_time_series
+from fkrepro.report.paper.figures import CARTPOLE_STATES, draw_time_series
 from fkrepro.studies.trajectories import path_table
 
 

@@ -11,7 +11,7 @@ from fkrepro.errors import unknown_name
 from fkrepro.report.console import say
 from fkrepro.report.paper.readme import report
 from fkrepro.report.policies import draw_policy_study
-from fkrepro.solvers.solve import METHODS
+from fkrepro.solvers import METHODS
 from fkrepro.studies.claims.choices import variant_options
 from fkrepro.studies.policies import OPTIMUM, policy_study
 

@@ -7,13 +7,12 @@ from functools import partial
 from fkrepro.cli.configs import SolveConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
-from fkrepro.core.optimum import optimum
 from fkrepro.core.problem import Problem
+from fkrepro.core.rollout import optimum
 from fkrepro.errors import FkreproError
 from fkrepro.report.console import say
 from fkrepro.report.policies import draw_solution
-from fkrepro.solvers.solution import Solution
-from fkrepro.solvers.solve import solve
+from fkrepro.solvers import Solution, solve
 from fkrepro.studies import policies
 from fkrepro.studies.evaluation import evaluate
 

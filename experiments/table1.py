@@ -7,7 +7,7 @@ from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
 from fkrepro.report.labels import labels_of
 from fkrepro.report.text import formulas_as_latex, formulas_as_markdown
-from fkrepro.results.names import PAPER
+from fkrepro.results.columns import PAPER
 
 
 def run(config: Table1Config, job: Job) -> None:

@@ -10,7 +10,7 @@ from hypothesis import settings
 import fkrepro as fk
 from fkrepro.cli import main
 from fkrepro.registry import catalogue
-from fkrepro.runtime.threads import one_blas_thread
+from fkrepro.runtime.process import one_blas_thread
 from fkrepro.solvers.task import Task
 
 settings.register_profile("quick", max_examples=20, derandomize=True, deadline=None, database=None)
@@ -73,7 +73,7 @@ def cli(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def few_shared_rollouts(monkeypatch):
     """Judging its candidates takes much of a small solve's time."""
-    monkeypatch.setattr("fkrepro.solvers.solve.Task", partial(Task, selection=1024))
+    monkeypatch.setattr("fkrepro.solvers.api.Task", partial(Task, selection=1024))
 
 
 @pytest.fixture

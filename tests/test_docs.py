@@ -12,8 +12,8 @@ from support import ROOT, rows
 
 import fkrepro as fk
 from fkrepro import testing
-from fkrepro.registry.entry import Entry
-from fkrepro.results.names import EULER_TYPE
+from fkrepro.registry.entry import Registered
+from fkrepro.results.columns import EULER_TYPE
 
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/*/README.md")]
 PUBLIC = {name: getattr(module, name) for module in (fk, testing) for name in module.__all__}
@@ -45,7 +45,7 @@ def quick(monkeypatch, few_shared_rollouts):
 
         return call
 
-    def shortened(entry, options, build=Entry.build):
+    def shortened(entry, options, build=Registered.build):
         built = build(entry, options)
         if entry.kind == "problem" and built.steps > QUICK_STEPS:
             built.horizon, built.steps = built.dt * QUICK_STEPS, QUICK_STEPS
@@ -53,7 +53,7 @@ def quick(monkeypatch, few_shared_rollouts):
 
     for name, sizes in QUICK_CALLS.items():
         monkeypatch.setattr(fk, name, smaller(PUBLIC[name], sizes))
-    monkeypatch.setattr(Entry, "build", shortened)
+    monkeypatch.setattr(Registered, "build", shortened)
     monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 301})
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", _touch)
     monkeypatch.setattr("fkrepro.cli.job.Job.figure", lambda job, n, _: job.file(f"{n}.png", b""))
@@ -114,5 +114,7 @@ def test_a_public_name_is_documented(name):
 @each_name
 def test_its_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for example in doctest.DocTestFinder().find(PUBLIC[name], name, globs={"fk": fk, "np": np}):
-        assert not doctest.DocTestRunner(verbose=False).run(example).failed
+    found = doctest.DocTestFinder().find(PUBLIC[name], name, globs={"fk": fk, "np": np})
+    results = [doctest.DocTestRunner(verbose=False).run(example) for example in found]
+    assert sum(result.attempted for result in results) > 0
+    assert sum(result.failed for result in results) == 0

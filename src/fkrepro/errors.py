@@ -5,11 +5,24 @@ from collections.abc import Collection, Iterable
 
 
 class FkreproError(ValueError):
-    """Input that fkrepro cannot use. The message names the cause and the remedy."""
+    """Input that fkrepro cannot use. The message names the cause and the remedy.
+
+    Example:
+        >>> fk.make_problem("cartpole_lqr", steps=0)
+        Traceback (most recent call last):
+        fkrepro.errors.FkreproError: steps=0 is not valid. Use a whole number, 1 or more.
+    """
 
 
 class DivergenceError(FkreproError):
-    """Sampled paths, or the costs along them, have stopped being finite."""
+    """Sampled paths, or the costs along them, have stopped being finite.
+
+    Example:
+        >>> problem = fk.make_problem("scalar_nonlinear")
+        >>> fk.sample_paths(problem, lambda i, x: 0 * x)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        fkrepro.errors.DivergenceError: The paths escape to infinity: ...
+    """
 
 
 class WorkersDiedError(Exception):

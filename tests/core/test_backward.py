@@ -11,8 +11,7 @@ from support import ESTIMATORS, TAYLOR, fit, random_lq, rest, simple_problem
 
 import fkrepro as fk
 from fkrepro.execution.engine import Engine
-from fkrepro.studies.sweep import Piece, Sweep
-from fkrepro.studies.sweep_run import run_sweep
+from fkrepro.studies.sweep import Piece, Sweep, run_sweep
 
 
 def randomised(t, x, rng):

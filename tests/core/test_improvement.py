@@ -6,7 +6,7 @@ from control_problems import random_lq, scalar_problem, two_controls
 from scipy.optimize import minimize
 
 import fkrepro as fk
-from fkrepro.core.control import improvement
+from fkrepro.core import improvement
 
 
 class Bowl:

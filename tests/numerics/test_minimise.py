@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from fkrepro.numerics.minimisers.minimise import minimise
+from fkrepro.numerics.minimise import minimise
 
 
 @given(st.integers(0, 10**6), st.integers(1, 3), st.sampled_from([1.0, np.inf]))

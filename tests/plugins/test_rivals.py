@@ -9,7 +9,7 @@ import fkrepro as fk
 from fkrepro.core.backward import backward_steps
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.paths import sample_batch
-from fkrepro.numerics import cubature
+from fkrepro.numerics import quadrature
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.testing import check_estimator
@@ -130,17 +130,17 @@ def test_the_expected_value_agrees_with_a_fine_product_rule(basis, tolerance, di
 
 @pytest.mark.parametrize(("dim", "degree"), [(1, 9), (2, 6), (6, 7), (12, 4)])
 def test_rules_for_polynomials_give_the_moments_of_a_normal_law(dim, degree):
-    nodes, weights = cubature.for_polynomials(dim, degree, 1024)
+    nodes, weights = quadrature.for_polynomials(dim, degree, 1024)
     direction = np.random.default_rng(0).normal(size=dim)
     moments = (nodes @ direction / np.linalg.norm(direction)) ** np.arange(degree + 1)[:, None]
     assert_allclose(moments @ weights, [1, 0, 1, 0, 3, 0, 15, 0, 105, 0][: degree + 1], atol=1e-9)
 
 
 def test_rules_stay_small_in_100_dimensions():
-    nodes, weights = cubature.for_polynomials(100, 4, 1024)
+    nodes, weights = quadrature.for_polynomials(100, 4, 1024)
     assert len(nodes) == 201
     assert_allclose(weights @ nodes**4, 3)
-    nodes, weights = cubature.for_smooth_functions(100)
+    nodes, weights = quadrature.for_smooth_functions(100)
     assert len(nodes) == 400
     assert_allclose(nodes.T * weights @ nodes, np.eye(100), atol=1e-14)
 

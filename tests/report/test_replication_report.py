@@ -5,9 +5,8 @@ import re
 import pytest
 from support import ROOT
 
-from fkrepro.report.paper import verdicts
-from fkrepro.report.paper.readme import report
-from fkrepro.report.paper.summary import summary
+from fkrepro.report.paper import readme
+from fkrepro.report.paper.readme import report, summary
 from fkrepro.report.policies import draw_policy_study, draw_solution, outcome
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
@@ -37,14 +36,14 @@ def test_the_readmes_verdicts_are_those_of_the_claims(tables):
     headlines = [(name, verdict.lower()) for verdict, names in rows for name in names.split()]
     assert len(rows) == README.count("<!--")
     assert headlines == [(name, stored[name]) for name, _ in headlines]
-    theirs = verdicts.of_the_paper(claims)["id"]
+    theirs = readme.of_the_paper(claims)["id"]
     assert {name for name in theirs if stored[name] != "reproduced"} <= set(dict(headlines))
     assert len(rows) <= 6
 
 
 def test_the_readmes_figures_are_those_of_the_report(tables):
-    paper = verdicts.of_the_paper(tables["claims"])
-    assert f"Of its {len(paper.rows)} claims, we found {verdicts.counts(paper)}." in README
+    paper = readme.of_the_paper(tables["claims"])
+    assert f"Of its {len(paper.rows)} claims, we found {readme.counts(paper)}." in README
     limits = tables["claims"].where(id="where_taylor_beats_em")["remark"][0]
     for page in (README, (ROOT / "docs/paper.md").read_text("utf-8")):
         assert all(limit in page for limit in re.findall(r"at \w+ [\d,]+ \w+", limits))

@@ -4,7 +4,7 @@ import sys
 
 LATE = """
 from threadpoolctl import threadpool_info, threadpool_limits
-from fkrepro.runtime.threads import one_blas_thread
+from fkrepro.runtime.process import one_blas_thread
 import numpy
 
 def threads():
@@ -31,7 +31,7 @@ def test_the_limit_holds_for_a_library_that_is_loaded_late_and_is_lifted_after()
 SECOND_THREAD = """
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info, threadpool_limits
-from fkrepro.runtime.threads import one_blas_thread
+from fkrepro.runtime.process import one_blas_thread
 import numpy
 
 def threads():

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import fkrepro as fk
 from fkrepro.core.control.probes import Probes
-from fkrepro.core.control.scales import cheapest_state, control_reach
 from fkrepro.core.rollout import roll_out
+from fkrepro.scales import cheapest_state, control_reach
 from fkrepro.solvers.guarded.structure import is_linear_quadratic, structure_of
 
 pytestmark = pytest.mark.usefixtures("few_shared_rollouts")

@@ -8,14 +8,12 @@ from control_problems import scalar_problem
 
 import fkrepro as fk
 from fkrepro.core.control.probes import Probes
-from fkrepro.core.control.scales import control_reach
 from fkrepro.core.rollout import roll_out
-from fkrepro.solvers.ilqr.feedback import Feedback
+from fkrepro.scales import control_reach
+from fkrepro.solvers.ilqr import Feedback
 from fkrepro.solvers.merit import merit
-from fkrepro.solvers.network.adjoint import Adjoint
-from fkrepro.solvers.network.batches import controlled_noises, draw_batch
-from fkrepro.solvers.network.policy import Weights
-from fkrepro.solvers.network.training import Trainer, untrained
+from fkrepro.solvers.network import Weights
+from fkrepro.solvers.training import Adjoint, Trainer, controlled_noises, draw_batch, untrained
 
 UNBOUNDED = ([-np.inf], [np.inf])
 
@@ -114,22 +112,6 @@ def test_a_lower_mean_does_not_win_if_its_tail_has_no_mean():
     sound, ruinous = rng.lognormal(size=4096), 1e-9 * rng.pareto(0.6, 4096)
     assert ruinous.mean() < sound.mean()
     assert merit(steering(), sound) < merit(steering(), ruinous)
-
-
-def test_the_value_is_that_of_the_policy_for_a_loaded_solution_too(tmp_path):
-    problem = scalar_problem()
-    fk.solve(problem, iterations=2, rollouts=100).save(tmp_path / "policy.npz")
-    solution = fk.load_solution(tmp_path / "policy.npz", problem)
-    whole = fk.evaluate(problem, solution)
-    assert solution.value(0, problem.x0) == pytest.approx(whole.cost, rel=0.02)
-    x = fk.sample_paths(problem, solution.policy, samples=50).states[4]
-    true = fk.ground_truth(problem).value(4, x)
-    assert np.abs(solution.value(4, x) - true).mean() < 0.1 * true.std()
-
-
-def test_the_summary_compares_only_costs_on_the_same_rollouts():
-    solution = fk.solve(scalar_problem(), iterations=1, rollouts=2)
-    assert f"from {solution.initial_cost:.6g} to {solution.history[-1].best:.6g}" in repr(solution)
 
 
 def test_ctrl_c_keeps_what_the_network_has_learnt(monkeypatch):

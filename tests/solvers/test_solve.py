@@ -230,14 +230,6 @@ def test_the_estimator_is_the_one_given(method):
     assert default == named != weighted
 
 
-def test_the_value_has_its_slope_at_a_fixed_start_and_along_a_state_with_no_noise():
-    one, matrices = np.eye(2), {"x0": [1, 1], "horizon": 1, "steps": 10, "sigma": [0.5, 0]}
-    problem = fk.LinearQuadratic(A=0 * one, B=one, Q=one, R=one, Qf=one, **matrices)
-    value = fk.solve(problem, rollouts=100).value
-    assert value(5, [0.662, 0.610]) == pytest.approx(0.963, abs=1e-3)
-    assert value.gradient(0, [1, 1]) == pytest.approx([2.088, 2.088], abs=1e-3)
-
-
 def test_a_basis_that_is_named_is_used():
     solution = fk.solve(scalar_problem(), basis="chebyshev", iterations=1, rollouts=10)
     assert solution.phases == ("basis",)

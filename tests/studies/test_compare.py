@@ -9,8 +9,7 @@ from support import SMALL, random_lq, rows
 import fkrepro as fk
 from fkrepro.report.labels import labels_of
 from fkrepro.results.table import Table
-from fkrepro.studies.comparison import Comparison, ranking_files
-from fkrepro.studies.ranking import rank
+from fkrepro.studies.comparison import Comparison, rank, ranking_files
 
 CARTPOLE = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
 QUICK = {"samples": 32, "trials": 2, "workers": 1, "region_paths": 50}

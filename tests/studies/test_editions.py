@@ -1,20 +1,21 @@
 """The frozen suites, and the rows that ship with the newest."""
 
 import hashlib
+import json
 
 import numpy as np
 import pytest
+import yaml
 from support import ROOT
 
 import fkrepro as fk
 from fkrepro.results.reader import read_csv
 from fkrepro.studies.leaderboard import contest
-from fkrepro.studies.leaderboard.edition import FOLDER, rules_of
+from fkrepro.studies.leaderboard.edition import FOLDER, entries_of, rules_of
 from fkrepro.studies.leaderboard.stored import ROWS, StoredRows, store
-from fkrepro.studies.leaderboard.suite import entries_of
 
 COMMITTED = ROOT / "figures/leaderboard"
-FROZEN = {1: "116f7ae416df", 2: "4d966721c1ff"}
+FROZEN = {1: "525cb8a07951", 2: "be51c7c8e25d"}
 
 
 @pytest.fixture
@@ -33,7 +34,8 @@ def measured(monkeypatch):
 @pytest.mark.parametrize("edition", FROZEN)
 def test_an_edition_is_frozen(edition):
     policies = [file.read_bytes() for file in sorted(FOLDER.glob(f"{edition}-*.npz"))]
-    digest = hashlib.sha256(b"".join([repr(rules_of(edition)).encode(), *policies]))
+    rules = yaml.safe_load((FOLDER / f"{edition}.yaml").read_text("utf-8"))
+    digest = hashlib.sha256(b"".join([json.dumps(rules).encode(), *policies]))
     assert digest.hexdigest()[:12] == FROZEN[edition]
 
 

@@ -6,10 +6,9 @@ import pytest
 from support import contents, random_lq, rows
 
 import fkrepro as fk
-from fkrepro.studies.bases import default_basis
-from fkrepro.studies.leaderboard.edition import rules_of
+from fkrepro.studies.arguments import default_basis
+from fkrepro.studies.leaderboard.edition import MOST_FUNCTIONS, entries_of, rules_of
 from fkrepro.studies.leaderboard.gaps import Gaps
-from fkrepro.studies.leaderboard.suite import MOST_FUNCTIONS, entries_of
 
 TIMED = ("provenance.json", "README.md", "leaderboard_scores.csv", "leaderboard_seconds.csv")
 

@@ -4,7 +4,7 @@ from support import simple_problem
 
 import fkrepro as fk
 from fkrepro.execution.engine import Engine
-from fkrepro.registry.entry import Entry
+from fkrepro.registry.entry import Registered
 from fkrepro.registry.plugins import Registry
 from fkrepro.studies.policies import policy_study
 
@@ -16,7 +16,7 @@ def test_each_degree_is_a_run_with_that_basis(monkeypatch):
         terminal_cost=lambda x: x[..., 0] ** 4, control_bounds=([-9], [9]), domain=([-6], [6])
     )
     registry = Registry()
-    registry.entries.append(Entry("problem", "p", lambda: problem, "test"))
+    registry.entries.append(Registered("problem", "p", lambda: problem, "test"))
     history, final = policy_study(registry, ["p"], ["plain"], [2, 4], 1, 0, Engine(progress=False))
     assert final.levels("method") == ["plain (degree 2)", "plain (degree 4)", "optimum"]
     for degree in (2, 4):

@@ -8,12 +8,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fkrepro.cli.configs import CommonConfig
-from fkrepro.cli.problems import Problems
+from fkrepro.core.interfaces import GroundTruth
+from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.files import read_bytes
+from fkrepro.registry.catalogue import ground_truth
 from fkrepro.registry.plugins import Registry
+from fkrepro.registry.problem_files import problem_of
+from fkrepro.registry.schema import Choice
 from fkrepro.registry.settings import with_defaults
 from fkrepro.report.console import say
 from fkrepro.results import folder, provenance
@@ -24,7 +28,7 @@ from fkrepro.results.table import Table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fkrepro.solvers.solution import Solution
+    from fkrepro.solvers import Solution
 
 
 class Job:
@@ -109,3 +113,22 @@ class Job:
         say(f"Wrote {len(self._files) + 1} files to {self.out}")
         if agreement:
             say(agreement)
+
+
+class Problems:
+    """Builds each problem and its ground truth once, however many figures choose it."""
+
+    def __init__(self) -> None:
+        self._problems: dict[str, Problem] = {}
+        self._truths: dict[Problem, GroundTruth] = {}
+
+    def __getitem__(self, choice: Choice) -> Problem:
+        if repr(choice) not in self._problems:
+            self._problems[repr(choice)] = problem_of(choice)
+        return self._problems[repr(choice)]
+
+    def truth(self, problem: Problem) -> GroundTruth:
+        """Its ground truth."""
+        if problem not in self._truths:
+            self._truths[problem] = ground_truth(problem)
+        return self._truths[problem]

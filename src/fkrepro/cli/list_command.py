@@ -7,7 +7,7 @@ import textwrap
 
 from fkrepro.cli.overrides import split_list
 from fkrepro.errors import FkreproError
-from fkrepro.registry.entry import Entry
+from fkrepro.registry.entry import Registered
 from fkrepro.registry.plugins import KINDS, Registry
 from fkrepro.report.console import encoding_of, legible, say
 
@@ -33,7 +33,7 @@ def list_plugins(arguments: list[str]) -> None:
         registry.find(entry.kind, entry.name)
 
 
-def _describe(entry: Entry) -> str:
+def _describe(entry: Registered) -> str:
     options = [
         f"{key}=<required>" if default is inspect.Parameter.empty else f"{key}={default!r}"
         for key, default in entry.options.items()

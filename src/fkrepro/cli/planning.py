@@ -11,29 +11,29 @@ from fkrepro.errors import FkreproError
 from fkrepro.registry.catalogue import built
 from fkrepro.registry.schema import Choice
 from fkrepro.report.console import say
-from fkrepro.results.names import PAPER
+from fkrepro.results.columns import PAPER
 from fkrepro.results.table import Table
-from fkrepro.studies.bases import basis_of_size, default_basis
-from fkrepro.studies.planning import Plan, plan_sweep
+from fkrepro.studies.arguments import basis_of_size, default_basis
+from fkrepro.studies.planning import Study, plan_sweep
 
 _UNSET = Choice("chebyshev", {})
 """Hydra needs a basis to hang options on, so this one stands for none."""
 
 
-def plan_fig2(config: Fig2Config, job: Job) -> Plan:
+def plan_fig2(config: Fig2Config, job: Job) -> Study:
     """The sweep over basis sizes and sample counts."""
     problem = job.problems[config.problem]
     bases = [basis_of_size(problem, config.basis, size) for size in config.basis_sizes]
     return _plan(config, job, bases=bases, samples=config.samples)
 
 
-def plan_fig3(config: Fig3Config, job: Job) -> Plan:
+def plan_fig3(config: Fig3Config, job: Job) -> Study:
     """The sweep that keeps each step's error."""
     basis = built("basis", config.basis)
     return _plan(config, job, basis=basis, samples=config.samples, by_step=True)
 
 
-def plan_compare(config: CompareConfig, job: Job) -> Plan:
+def plan_compare(config: CompareConfig, job: Job) -> Study:
     """The sweep over kinds of basis, degrees and sample counts."""
     is_unset = config.basis == _UNSET or (config.bases and not config.basis.options)
     basis = None if is_unset else config.basis
@@ -63,9 +63,9 @@ def plan_compare(config: CompareConfig, job: Job) -> Plan:
     )
 
 
-def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, tuple[Plan, SweepConfig]]:
+def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, tuple[Study, SweepConfig]]:
     """The sweeps on which the claims of Section 5 are measured."""
-    plans: dict[str, tuple[Plan, SweepConfig]] = {
+    plans: dict[str, tuple[Study, SweepConfig]] = {
         "fig2": (plan_fig2(config.fig2, job), config.fig2),
         "fig3": (plan_fig3(config.fig3, job), config.fig3),
     }
@@ -87,7 +87,7 @@ def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, tuple[Plan, Sweep
     return plans
 
 
-def errors(plan: Plan, config: SweepConfig, job: Job) -> Table:
+def errors(plan: Study, config: SweepConfig, job: Job) -> Table:
     """Run the sweep. On its own, ``fig2`` keeps checkpoints."""
     checkpoints = None
     if isinstance(config, Fig2Config) and job.command == "fig2":
@@ -95,7 +95,7 @@ def errors(plan: Plan, config: SweepConfig, job: Job) -> Table:
     return plan.errors(job.problems.truth, job.engine, checkpoints)
 
 
-def _plan(config: SweepConfig, job: Job, **own: Any) -> Plan:
+def _plan(config: SweepConfig, job: Job, **own: Any) -> Study:
     return plan_sweep(
         job.problems[config.problem],
         estimators=config.estimators,

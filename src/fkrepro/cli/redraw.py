@@ -10,8 +10,7 @@ from fkrepro.errors import FkreproError
 from fkrepro.files import read_bytes
 from fkrepro.report.leaderboard.tables import records
 from fkrepro.results import provenance
-from fkrepro.results.columns import LABELS, LEADERBOARD, layout_of
-from fkrepro.results.names import BEST_FIT
+from fkrepro.results.columns import BEST_FIT, LABELS, LEADERBOARD, layout_of
 from fkrepro.results.reader import REMEDY, describe_row, read_csv
 from fkrepro.results.table import Table
 from fkrepro.studies.leaderboard.edition import rules_of

@@ -1,1 +1,1 @@
-"""The paper, Sections 2 to 4, on plain arrays. It knows nothing of configs or files."""
+"""The paper, Sections 2 to 4, on plain arrays. docs/architecture.md gives the order to read in."""

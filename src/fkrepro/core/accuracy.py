@@ -11,17 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro import validation
-from fkrepro.core import user_functions
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
+from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.policy import vet_truth
 from fkrepro.core.vetting.problem import snapshot
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen, lattice, spread_points
 from fkrepro.runtime import seeds
-from fkrepro.runtime.threads import one_blas_thread
+from fkrepro.runtime.process import one_blas_thread
 
 # By dimension, for a lattice of at most a few thousand points in the box.
 _POINTS_PER_AXIS = {1: 101, 2: 31, 3: 13, 4: 7}
@@ -195,13 +195,13 @@ def _region(
     with one_blas_thread():
         for i in range(1, problem.steps + 1):
             x = points(i - 1)
-            true.append(user_functions.require_finite(name, i, _values(name, truth.value, i, x), x))
+            true.append(calls.require_finite(name, i, _values(name, truth.value, i, x), x))
     steps = dict.fromkeys(range(1, problem.steps + 1), 1 / problem.steps)
     return region_of(points, np.array(true), steps)
 
 
 def _values(name: str, value: Callable[[int, Array], Array], i: int, x: Array) -> Array:
-    return user_functions.on_rows(name, value, i, x, ())
+    return calls.on_rows(name, value, i, x, ())
 
 
 def _spreads(values: Array) -> Array:

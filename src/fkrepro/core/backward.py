@@ -8,21 +8,19 @@ from dataclasses import replace
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.estimator import AnyEstimator, require_estimator
-from fkrepro.core.estimator_run import EstimatorRun
+from fkrepro.core.estimator import AnyEstimator, EstimatorRun, require_estimator
+from fkrepro.core.fitting.basis import Basis
 from fkrepro.core.fitting.evaluators import ByCombination
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
-from fkrepro.core.interfaces import Basis
 from fkrepro.core.paths import PathBatch, Paths, batch_of, terminal_costs
 from fkrepro.core.step import Step
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime.copies import own_copy
-from fkrepro.runtime.threads import one_blas_thread
-from fkrepro.runtime.tuning import keep_freed_memory, short_buffers
+from fkrepro.runtime.process import keep_freed_memory, one_blas_thread, short_buffers
 
 
 def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis) -> ValueFunction:

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core import noise
 from fkrepro.core.interfaces import SamplingDrift, plain_signature
 from fkrepro.core.problem import Problem
+from fkrepro.core.vetting import noise
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, dot, frozen, quadratic_form, transform
 

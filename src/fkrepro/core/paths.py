@@ -1,27 +1,159 @@
-"""The forward pass: paths under a policy, or under any other drift."""
+"""The forward pass: X' = X + K + ΣW, under a policy or under any other drift."""
 
 from __future__ import annotations
 
+import math
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core import user_functions
 from fkrepro.core.interfaces import Policy, SamplingDrift
-from fkrepro.core.problem import Problem
-from fkrepro.core.sampling import Sampling, Streams, sampling_of
-from fkrepro.core.transition import Transition
+from fkrepro.core.problem import ON_POLICY, Problem
+from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.policy import bounds_violation, vet_policy
 from fkrepro.core.vetting.problem import snapshot
-from fkrepro.errors import DivergenceError, FkreproError
-from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec, transform
+from fkrepro.errors import DivergenceError, FkreproError, unknown_name
+from fkrepro.numerics.arrays import (
+    ROUND_OFF,
+    SINGULAR,
+    Array,
+    dot,
+    empty_states,
+    frozen,
+    matvec,
+    transform,
+)
 from fkrepro.runtime import seeds
+
+KICK = "kick"
+# Half of one step's noise: clearly off-policy, and yet the samples cover the policy's paths.
+_USUAL_KICK = 0.5
+
+Streams = Sequence[np.random.Generator]
+Sampling = Callable[[int, Array, Array, Array, Streams], Array]
+"""``(i, x, F, Σ, streams) -> K``, for states ``(trials, samples, n)``. Each trial has a stream."""
 
 # Far beyond any real state, and small enough that the next step does not overflow unnoticed.
 ESCAPED = 1e50
+
+
+@dataclass(frozen=True, eq=False)
+class Transition:
+    """The samples of step ``index``, named as in `Step`. ``sigma`` is ``(n, n)`` if constant."""
+
+    index: int
+    x: Array
+    x_next: Array
+    policy_drift: Array
+    sampling_drift: Array
+    sigma: Array
+    noise: Array
+    cost: Array
+    on_policy: bool
+    control: Array
+
+    def of_trial(self, trial: int) -> Transition:
+        """For a batch of that trial alone."""
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{k: v[trial, None] for k, v in parts.items() if np.ndim(v) > 2})
+
+    @cached_property
+    def x_mean(self) -> Array:
+        """X̄ = X + K."""
+        return frozen(self.x + self.sampling_drift)
+
+    @cached_property
+    def correction(self) -> Array:
+        """D = Σ⁻¹(F - K). Σ may be singular, if F - K lies in its range."""
+        if self.on_policy:
+            return frozen(np.zeros_like(self.x))
+        gap = self.policy_drift - self.sampling_drift
+        inverse = self._inverse_sigma()
+        if inverse is None:
+            return frozen(self._least_correction(gap))
+        if inverse.ndim == 2:
+            return frozen(transform(inverse, gap))
+        return frozen((inverse @ gap[..., None])[..., 0])
+
+    def _inverse_sigma(self) -> Array | None:
+        try:
+            inverse: Array = np.linalg.inv(self.sigma).astype(float, copy=False)
+        except np.linalg.LinAlgError:
+            return None
+        condition = np.abs(inverse * self._row_sizes.swapaxes(-1, -2)).max()
+        return inverse if condition < SINGULAR else None
+
+    def _least_correction(self, gap: Array) -> Array:
+        """The shortest D with ΣD = F - K, which is all that Girsanov's theorem asks of D."""
+        sizes = np.where(self._row_sizes > 0, self._row_sizes, 1)
+        inverse = np.linalg.pinv(self.sigma / sizes, rcond=10 / SINGULAR) / sizes.swapaxes(-1, -2)
+        correction = matvec(inverse, gap)
+        scale = np.abs(self.policy_drift) + np.abs(self.sampling_drift)
+        scale += self._row_sizes[..., 0] * np.abs(correction).max(axis=-1, keepdims=True)
+        missed = np.abs(matvec(self.sigma, correction) - gap) > ROUND_OFF * scale
+        if missed.any():
+            raise FkreproError(
+                f"The diffusion sigma is singular at step {self.index}, and the sampling drift "
+                f"departs from the policy's along state {np.argwhere(missed)[0, -1]} in a way that "
+                "no noise can, so D = Σ⁻¹(F - K) does not exist. Give every state some noise, "
+                "sample on-policy, or use an estimator that needs no D, such as exact_expectation."
+            )
+        return correction
+
+    @cached_property
+    def _row_sizes(self) -> Array:
+        """Rows are compared at unit size, so that the states' units do not matter."""
+        sizes: Array = np.abs(self.sigma).max(axis=-1, keepdims=True)
+        return sizes
+
+
+def sampling_of(problem: Problem, drift: str | SamplingDrift | None) -> Sampling | None:
+    """What a user means by ``drift``. It is ``None`` for on-policy paths."""
+    if drift is None or (isinstance(drift, str) and drift == ON_POLICY):
+        return None
+    if isinstance(drift, str) and drift in problem.sampling_drifts:
+        drift = problem.sampling_drifts[drift]
+    if callable(drift):
+        return partial(_at_rate, drift, problem.dt)
+    if isinstance(drift, str) and drift.partition("_")[0] == KICK:
+        return partial(_kicked, _kick_size(drift))
+    hint = f"Use {ON_POLICY!r} for on-policy paths, and 'kick_0.2' for a random kick of that size."
+    raise unknown_name("sampling drift", drift, [ON_POLICY, *problem.sampling_drifts, KICK], hint)
+
+
+def _kick_size(name: str) -> float:
+    try:
+        size = _USUAL_KICK if name == KICK else float(name.partition("_")[2])
+    except ValueError:
+        size = math.nan
+    if not 0 < size < math.inf:
+        raise FkreproError(
+            f"The drift {name!r} is not valid. Give the kick a size above zero, as in 'kick_0.2'."
+        )
+    return size
+
+
+def _kicked(
+    size: float, i: int, x: Array, policy_drift: Array, sigma: Array, streams: Streams
+) -> Array:
+    """K = F - ΣD, where each component of D is normal with the deviation ``size``."""
+    correction = np.empty_like(x)
+    for stream, trial in zip(streams, correction, strict=True):
+        stream.standard_normal(out=trial.T)
+    return policy_drift - size * matvec(sigma, correction)
+
+
+def _at_rate(
+    rate: SamplingDrift, dt: float, i: int, x: Array, _: Array, __: Array, streams: Streams
+) -> Array:
+    name, rates = "The sampling drift", np.empty_like(x)
+    for trial, stream in enumerate(streams):
+        rates[trial] = calls.call(name, i, x[trial], x.shape[2:], rate, i * dt, x[trial], stream)
+    return calls.require_finite(name, i, rates, x) * dt
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -161,7 +293,7 @@ def terminal_costs(batch: PathBatch) -> Array:
     problem, x = batch.problem, batch.transitions[-1].x_next
     with np.errstate(all="ignore"):
         costs = problem.terminal_value(x[:, 0])[:, None]
-    return user_functions.require_finite("terminal_cost", problem.steps, costs, x)
+    return calls.require_finite("terminal_cost", problem.steps, costs, x)
 
 
 def path_bytes(problem: Problem, samples: int) -> int:
@@ -221,9 +353,9 @@ def _advance(
     streams: Streams,
 ) -> Transition:
     def finite(name: str, result: Array) -> Array:
-        return user_functions.require_finite(name, i, result, x)
+        return calls.require_finite(name, i, result, x)
 
-    u = finite("policy", user_functions.control("policy", policy, i, x, problem.control_dim))
+    u = finite("policy", calls.control("policy", policy, i, x, problem.control_dim))
     policy_drift = finite("drift", problem.displacement(i, x, u))
     cost = finite("running_cost", problem.step_cost(i, x, u))
     sigma = problem.noise_matrix(i, x, u)

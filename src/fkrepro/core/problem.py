@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core import noise, user_functions
 from fkrepro.core.interfaces import SamplingDrift, plain_signature
+from fkrepro.core.vetting import calls, noise
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.runtime.copies import rebound_copy
@@ -28,15 +28,17 @@ ON_POLICY = "optimal"
 
 _MODEL = ("drift", "diffusion", "running_cost", "terminal_cost", "control_bounds")
 
+_EPSILON = float(np.finfo(np.float32).eps)
+
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class Original:
     """The user's own problem, of which a snapshot was taken. It stays behind in this process."""
 
     problem: Problem | None
 
-    def __reduce__(self) -> tuple[type[Source], tuple[None]]:
-        return Source, (None,)
+    def __reduce__(self) -> tuple[type[Original], tuple[None]]:
+        return Original, (None,)
 
 
 class Problem:
@@ -130,7 +132,7 @@ class Problem:
         self._region = "paths"  # where errors are measured, unless a study is told otherwise
         self._as_built: Mapping[str, Any] = {}  # the first values of `_MODEL`, if changed
         self._spent_options: Collection[str] = ()  # those of its factory that are no attributes
-        self._source = Source(None)
+        self._original = Original(None)
         self._is_built = True
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -164,7 +166,7 @@ class Problem:
     def __copy__(self) -> Self:
         """A problem that may be changed. Functions that read this one now read the copy."""
         twin = rebound_copy(self)
-        twin._is_snapshot, twin._source = False, Source(None)
+        twin._is_snapshot, twin._original = False, Original(None)
         return twin
 
     def __repr__(self) -> str:
@@ -195,9 +197,7 @@ class Problem:
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
         """f(tᵢ, x, u)Δt under any integrator. It is affine in u whenever f is; F need not be."""
         leading, x, u = _as_rows(x, u)
-        rate = user_functions.call(
-            "drift", i, x, x.shape[1:], self.drift, i * self.dt, x, u, copy=False
-        )
+        rate = calls.call("drift", i, x, x.shape[1:], self.drift, i * self.dt, x, u, copy=False)
         return (rate * self.dt).reshape(*leading, self.state_dim)
 
     def noise_matrix(self, i: int, x: Array, u: Array | None = None) -> Array:
@@ -209,7 +209,7 @@ class Problem:
         if not callable(self.diffusion):
             return frozen(self.diffusion * self.dt**0.5)
         if not self._has_controlled_noise:
-            leading, rows = x.shape[:-1], [user_functions.rows(x)]
+            leading, rows = x.shape[:-1], [calls.rows(x)]
         elif u is None:
             raise FkreproError("This noise depends on the control. Call noise_matrix(i, x, u).")
         else:
@@ -220,15 +220,15 @@ class Problem:
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         """Lᵢ(x, u)."""
         leading, x, u = _as_rows(x, u)
-        rate = user_functions.call(
+        rate = calls.call(
             "running_cost", i, x, (), self.running_cost, i * self.dt, x, u, copy=False
         )
         return rate.reshape(leading) * self.dt
 
     def terminal_value(self, x: Array) -> Array:
         """V_N(x) = g(x)."""
-        rows = user_functions.rows(x)
-        g = user_functions.call("terminal_cost", self.steps, rows, (), self.terminal_cost, rows)
+        rows = calls.rows(x)
+        g = calls.call("terminal_cost", self.steps, rows, (), self.terminal_cost, rows)
         return g.reshape(x.shape[:-1])
 
     final_cost = terminal_value  # its name in release 0.1
@@ -277,8 +277,8 @@ class Problem:
 
     def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
         def rate(t: float, x: Array, *, copy: bool = True) -> Array:
-            return user_functions.call(
-                "drift", i, x, x.shape[1:], self.drift, t, user_functions.rows(x), u, copy=copy
+            return calls.call(
+                "drift", i, x, x.shape[1:], self.drift, t, calls.rows(x), u, copy=copy
             )
 
         if self.integrator == "euler":
@@ -332,4 +332,17 @@ def _as_rows(x: Array, u: Array) -> tuple[tuple[int, ...], Array, Array]:
     if leading != u.shape[:-1]:
         leading = np.broadcast_shapes(leading, u.shape[:-1])
         x, u = (np.broadcast_to(a, (*leading, a.shape[-1])) for a in (x, u))
-    return leading, user_functions.rows(x), user_functions.rows(u)
+    return leading, calls.rows(x), calls.rows(u)
+
+
+def round_off(problem: Problem) -> float:
+    """The share of a function's value that may be round-off, with room for a few operations."""
+    return 16 * _EPSILON if problem._is_single_precision else 1e-13
+
+
+def difference_step(problem: Problem, usual: float, order: int) -> float:
+    """The step of a central difference of this ``order``, as a share of the variable's range.
+
+    In single precision it is no shorter than the one at which round-off and truncation balance.
+    """
+    return max(usual, _EPSILON ** (1 / (order + 2))) if problem._is_single_precision else usual

@@ -8,15 +8,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core import user_functions
-from fkrepro.core.interfaces import Policy
+from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.paths import ESCAPED, draw_starts
 from fkrepro.core.problem import Problem
-from fkrepro.numerics.arrays import Array, empty_states, matvec
+from fkrepro.core.vetting import calls
+from fkrepro.core.vetting.calls import on_rows
+from fkrepro.numerics.arrays import Array, empty_states, matvec, spread_points, transform
 from fkrepro.runtime import seeds
 
 SHOWN_PATHS = 200
 """Paths that are kept for a plot: enough for its band of 90%."""
+
+# Evenly spread starts, each with its mirror image. They give a smooth mean about four digits.
+_STARTS = 2**13
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +78,7 @@ def roll_out(
     states[0] = x[:keep]
     with np.errstate(all="ignore"):
         for i in range(problem.steps):
-            u = user_functions.control("policy", policy, i, x, m)
+            u = calls.control("policy", policy, i, x, m)
             costs += problem.step_cost(i, x, u)
             moved = np.add(x, problem.displacement(i, x, u), out=np.empty_like(x))
             if noise:
@@ -90,3 +94,16 @@ def roll_out(
                 states[i + 1, escaped[:keep]] = controls[i, escaped[:keep]] = np.nan
         costs += problem.terminal_value(x)
         return Rollouts(np.where(np.abs(costs) < ESCAPED**2, costs, np.inf), states, controls)
+
+
+def optimum(problem: Problem, truth: GroundTruth) -> float:
+    """V*₀(x₀) or, with a random start, the mean of V*₀(X₀)."""
+    if problem.x0_spread is None:
+        return on_rows("The ground truth's value", truth.value, 0, problem.x0, ()).item()
+    from scipy.special import ndtri  # slow to import
+
+    draws = ndtri((spread_points(_STARTS, problem.state_dim) + 1) / 2)
+    # With exactly the unit covariance, the mean of a quadratic is exact.
+    draws = transform(np.linalg.inv(np.linalg.cholesky(draws.T @ draws / _STARTS)), draws)
+    offsets = transform(problem.x0_spread, np.vstack([draws, -draws]))
+    return float(np.mean(truth.value(0, problem.x0 + offsets)))

@@ -10,15 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core.fitting.curvature import Curvature, DenseCurvature
-from fkrepro.core.fitting.expectation import expectation
 from fkrepro.core.fitting.features import Features
-from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.fit import Curvature, DenseCurvature, Fit, expectation
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.interfaces import plain_signature
-from fkrepro.core.paths import PathBatch
+from fkrepro.core.paths import PathBatch, Transition
 from fkrepro.core.problem import Problem
-from fkrepro.core.transition import Transition
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
 

@@ -16,8 +16,7 @@ from fkrepro.execution.pool import Pool
 from fkrepro.registry.loose_files import LooseFile, named_in
 from fkrepro.results.provenance import environment
 from fkrepro.runtime import pickling
-from fkrepro.runtime.progress import is_watched
-from fkrepro.runtime.threads import one_blas_thread
+from fkrepro.runtime.process import is_watched, one_blas_thread
 
 Piece = TypeVar("Piece", bound=Hashable)
 Result = TypeVar("Result")

@@ -16,7 +16,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 from tqdm import tqdm
 
 from fkrepro.errors import WorkersDiedError
-from fkrepro.runtime.threads import ONE_THREAD
+from fkrepro.runtime.process import ONE_THREAD
 
 _SECONDS_BETWEEN_LOOKS = 0.5
 

@@ -9,7 +9,8 @@ from contextvars import ContextVar
 from typing import Any, cast
 
 from fkrepro.core.estimator import Estimator
-from fkrepro.core.interfaces import Basis, GroundTruth
+from fkrepro.core.fitting.basis import Basis
+from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.problem import Problem
 from fkrepro.files import require_path
 from fkrepro.registry.loose_files import read_plugin

@@ -10,12 +10,12 @@ from importlib import metadata
 
 import pluggy
 
-from fkrepro.core import hookspecs
+from fkrepro import hooks
 from fkrepro.errors import FkreproError, describe, unknown_name
 from fkrepro.registry.loose_files import LooseFile
 
 _FOLDERS = ("estimators", "bases", "problems", "truths")
-_HOOKS = [name for name in vars(hookspecs) if name.startswith("fkrepro_")]
+_HOOKS = [name for name in vars(hooks) if name.startswith("fkrepro_")]
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ _SPREAD = "x0_spread"
 
 
 @dataclass(frozen=True)
-class Entry:
+class Registered:
     """One named factory, and the package or file that it came from."""
 
     kind: str

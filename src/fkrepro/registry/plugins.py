@@ -9,18 +9,18 @@ from typing import Any, cast
 
 import pluggy
 
-from fkrepro.core import hookspecs
-from fkrepro.core.fair_play import require_truth_allowed
+from fkrepro import hooks
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.fair_play import require_truth_allowed
 from fkrepro.core.vetting.problem import snapshot
 from fkrepro.errors import FkreproError, describe, unknown_name
 from fkrepro.registry import discovery
-from fkrepro.registry.entry import Entry
+from fkrepro.registry.entry import Registered
 from fkrepro.registry.loose_files import LooseFile, read_plugin
-from fkrepro.results.names import PAPER
+from fkrepro.results.columns import PAPER
 from fkrepro.results.provenance import plugin_records
-from fkrepro.runtime.threads import one_blas_thread
+from fkrepro.runtime.process import one_blas_thread
 
 KINDS = {"estimator": "fkrepro_estimators", "basis": "fkrepro_bases", "problem": "fkrepro_problems"}
 
@@ -44,9 +44,9 @@ class Registry:
 
     def __init__(self, files: Iterable[str | Path | LooseFile] = ()) -> None:
         self._manager = pluggy.PluginManager("fkrepro")
-        self._manager.add_hookspecs(hookspecs)
+        self._manager.add_hookspecs(hooks)
         self.origins: dict[str, str] = {}
-        self.entries: list[Entry] = []
+        self.entries: list[Registered] = []
         self.failures: list[str] = []
         for source in discovery.built_in_sources():
             self._add(source)
@@ -66,7 +66,7 @@ class Registry:
         """A worker finds the installed plugins for itself."""
         return Registry, (self.files,)
 
-    def find(self, kind: str, name: str) -> Entry:
+    def find(self, kind: str, name: str) -> Registered:
         """The one entry of this kind and name."""
         entries = [entry for entry in self.entries if entry.kind == kind]
         found = [entry for entry in entries if entry.name == name]
@@ -91,7 +91,10 @@ class Registry:
             self._ask_for_truth(name, asked)
             for name in self.ground_truth_plugins()
             # A user's hook may know its problem by identity, and so not know the snapshot.
-            for asked in (problem, None if name.startswith("fkrepro.") else problem._source.problem)
+            for asked in (
+                problem,
+                None if name.startswith("fkrepro.") else problem._original.problem,
+            )
             if asked is not None
         )
         return next((truth for truth in answers if truth is not None), None)
@@ -120,10 +123,10 @@ class Registry:
 
     def ground_truth_plugins(self) -> list[str]:
         """The plugins that are asked for a ground truth, in the order of asking."""
-        hooks = self._manager.hook.fkrepro_ground_truth.get_hookimpls()
-        return [hook.plugin_name for hook in reversed(hooks)]
+        asked = self._manager.hook.fkrepro_ground_truth.get_hookimpls()
+        return [hook.plugin_name for hook in reversed(asked)]
 
-    def _yield_names(self) -> list[Entry]:
+    def _yield_names(self) -> list[Registered]:
         """Drop each newer built-in whose name a plugin uses, since the plugin may be older."""
         theirs = {(e.kind, e.name): e for e in self.entries[len(self.built_in) :]}
         newer = (e for e in self.built_in if e.name not in FIRST_NAMES[e.kind])
@@ -174,7 +177,7 @@ class Registry:
             raise FkreproError(f"The plugin {source.name}{where} is broken: {error}") from error
         self.origins[source.name] = source.origin
 
-    def _entries(self, source: discovery.Source, kind: str) -> list[Entry]:
+    def _entries(self, source: discovery.Source, kind: str) -> list[Registered]:
         hook = KINDS[kind]
         try:
             answers = self._call(source.name, hook)
@@ -189,7 +192,7 @@ class Registry:
                     "a class or function, not an instance."
                 )
         return [
-            Entry(kind, name, factory, source.origin)
+            Registered(kind, name, factory, source.origin)
             for answer in answers
             for name, factory in answer.items()
         ]

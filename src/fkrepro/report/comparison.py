@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fkrepro.report import canvas, curves, style
-from fkrepro.report.panels import Page, Panel, figure_of, in_rows, laid_out, page_of_curves
+from fkrepro.report.curves import Page, Panel, figure_of, in_rows, laid_out, page_of_curves
 from fkrepro.report.ranking import cell_title
 from fkrepro.results.table import Table, has_rollouts
 

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
-from fkrepro.report.numbers import magnitude, number
 from fkrepro.report.paths import draw_paths, time_panels, time_rows, title_of
+from fkrepro.report.text import magnitude, number
 from fkrepro.results.table import DIVERGED, Table
 
 # Three rows of panels fit on a page, and one of them is kept for the controls.

@@ -6,8 +6,7 @@ from typing import Any
 
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.report.latex import latex_label, latex_text
-from fkrepro.report.numbers import number
-from fkrepro.report.text import aligned, html_table
+from fkrepro.report.text import aligned, html_table, number
 from fkrepro.results.table import DIVERGED, OVERFLOWED, Table, has_rollouts, noise_floor
 
 _CELL = ("drift", "basis", "basis_size", "samples")

@@ -14,15 +14,15 @@ from fkrepro.core.rollout import Rollouts
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import canvas, curves, style
-from fkrepro.report.numbers import with_error
 from fkrepro.report.paths import time_panels, time_rows, title_of
+from fkrepro.report.text import with_error
 
 _SINGLE_PATHS = 5
 # More panels than these are shown only on request.
 _MOST_STATES, _MOST_CONTROLS = 12, 4
 
 
-class Run(NamedTuple):
+class ShownPolicy(NamedTuple):
     """One policy's kept paths, and its cost on all its rollouts."""
 
     name: str
@@ -31,7 +31,7 @@ class Run(NamedTuple):
     standard_error: float
 
 
-class Panel(NamedTuple):
+class Quantity(NamedTuple):
     """Which state or control it shows."""
 
     is_state: bool
@@ -41,7 +41,7 @@ class Panel(NamedTuple):
 
 def panels(
     problem: Problem, states: Any, controls: Any, state_names: Any, control_names: Any
-) -> list[Panel]:
+) -> list[Quantity]:
     """From the arguments of `Evaluation.plot`."""
     found = [
         *_panels("state", states, state_names, problem.state_dim, _MOST_STATES),
@@ -54,7 +54,11 @@ def panels(
 
 @canvas.styled
 def draw_rollouts(
-    problem: Problem, runs: Sequence[Run], shown: Sequence[Panel], names: Any, ax: Axes | None
+    problem: Problem,
+    runs: Sequence[ShownPolicy],
+    shown: Sequence[Quantity],
+    names: Any,
+    ax: Axes | None,
 ) -> Figure:
     """Every run in each panel. ``names`` replace those of the runs."""
     usual = [run.name for run in runs]
@@ -78,7 +82,7 @@ def draw_rollouts(
     return figure
 
 
-def _panels(kind: str, chosen: Any, names: Any, count: int, most: int) -> list[Panel]:
+def _panels(kind: str, chosen: Any, names: Any, count: int, most: int) -> list[Quantity]:
     """``names`` has one for each of the ``count``, or one for each that is ``chosen``."""
     listed = range(min(count, most)) if chosen is None else np.ravel(chosen).tolist()
     numbers = [validation.count(f"{kind}s", k, minimum=0) for k in listed]
@@ -90,10 +94,10 @@ def _panels(kind: str, chosen: Any, names: Any, count: int, most: int) -> list[P
         given = validation.names(f"{kind}_names", names, count, len(numbers))
         named = range(count) if len(given) == count else numbers
         titles = dict(zip(named, map(style.plain, given), strict=True))
-    return [Panel(kind == "state", k, titles[k]) for k in numbers]
+    return [Quantity(kind == "state", k, titles[k]) for k in numbers]
 
 
-def _draw_panel(axes: Axes, problem: Problem, runs: Sequence[Run], panel: Panel) -> None:
+def _draw_panel(axes: Axes, problem: Problem, runs: Sequence[ShownPolicy], panel: Quantity) -> None:
     times, k = problem.times, panel.number
     for index, run in enumerate(runs):
         if panel.is_state:
@@ -104,7 +108,7 @@ def _draw_panel(axes: Axes, problem: Problem, runs: Sequence[Run], panel: Panel)
         _bounds(axes, [bound[k] for bound in problem.control_bounds])
 
 
-def _cost(run: Run) -> str:
+def _cost(run: ShownPolicy) -> str:
     return with_error(run.cost, run.standard_error, 5) if np.isfinite(run.cost) else "infinite"
 
 

@@ -1,8 +1,25 @@
-"""What result files and their columns hold. A column that is not named here is a measurement."""
+"""The names in result tables, and what their files and columns hold.
+
+A column that is not named here is a measurement.
+"""
 
 import re
 from dataclasses import dataclass, replace
 from pathlib import PurePath
+
+TAYLOR = ("taylor_noiseless", "taylor_reestimate")
+EULER_MARUYAMA = ("em_noiseless", "em_noisy")
+PAPER = (*TAYLOR, *EULER_MARUYAMA)
+"""The estimators of Table 1."""
+
+BEST_FIT = "best_fit"
+"""The regression of the true value on the same samples. It has the rank 0, and wins nothing."""
+
+EULER_TYPE = (*EULER_MARUYAMA, "multi_step", "control_variate", "implicit", "z_regression")
+"""The built-in estimators that use no curvature."""
+
+YARDSTICK = TAYLOR[0]
+"""The leaderboard gives every cost as a multiple of this estimator's."""
 
 NAMES = frozenset(
     {"basis", "drift", "estimator", "id", "method", "policy", "problem", "study", "variant"}

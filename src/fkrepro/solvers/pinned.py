@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core.control.checked_policy import CheckedPolicy
+from fkrepro.core.improvement import CheckedPolicy
 from fkrepro.core.problem import Problem, View
 from fkrepro.numerics.arrays import Array, empty_states
 from fkrepro.solvers.task import Rule

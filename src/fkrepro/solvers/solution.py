@@ -9,25 +9,27 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fkrepro.core.control.checked_policy import CheckedPolicy
-from fkrepro.core.control.forgiving import Forgiving
+from fkrepro.core.fitting.basis import Basis
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
-from fkrepro.core.interfaces import Basis, plain_signature
+from fkrepro.core.improvement import CheckedPolicy
+from fkrepro.core.interfaces import plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import SHOWN_PATHS, roll_out
+from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.errors import FkreproError
 from fkrepro.files import PathLike
+from fkrepro.fingerprint import agree, problem_difference, problem_fingerprint
 from fkrepro.numerics.arrays import Array, spread_points
+from fkrepro.policy_value import fitted_value
 from fkrepro.registry.catalogue import default_registry, make_basis
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.report.text import html_table
 from fkrepro.runtime import seeds
-from fkrepro.runtime.threads import one_blas_thread
-from fkrepro.solvers.bases import BasisLabel
-from fkrepro.solvers.policy_value import fitted_value
+from fkrepro.runtime.process import one_blas_thread
 from fkrepro.solvers.search import Iteration
-from fkrepro.solvers.storage import archive, encoding, fingerprint
+from fkrepro.solvers.storage import damaged, decode, encode, read, space_of, version_of, write
+from fkrepro.solvers.task import BasisLabel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,6 +59,11 @@ class Solution:
         method: The method's name.
         interrupted: Whether Ctrl-C ended the search.
         phases: The part of the method that made each candidate of ``history``.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
+        >>> fk.solve(problem, rollouts=100).phases
+        ('plan',)
     """
 
     policy: CheckedPolicy
@@ -113,20 +120,20 @@ class Solution:
         problem, seed = self.policy.problem, seeds.derive_seed(0, "shown")
         paths = roll_out(problem, self.policy, SHOWN_PATHS, seed, keep=SHOWN_PATHS)
         panels = rollouts.panels(problem, states, controls, state_names, control_names)
-        runs = [rollouts.Run("policy", paths, self.cost, self.standard_error)]
+        runs = [rollouts.ShownPolicy("policy", paths, self.cost, self.standard_error)]
         return rollouts.draw_rollouts(problem, runs, panels, policy_names, ax)
 
     def solves(self, problem: Problem) -> bool:
         """Whether ``problem`` computes what the solved one does, along the solution's paths."""
         x, u = self._provenance.states, self._provenance.controls
-        marks = fingerprint.problem_fingerprint(self.policy.problem, x, u)
-        return not fingerprint.problem_difference(problem, x, u, marks)
+        marks = problem_fingerprint(self.policy.problem, x, u)
+        return not problem_difference(problem, x, u, marks)
 
     def save(self, path: PathLike) -> None:
         """Write a ``.npz`` file for `fkrepro.load_solution`, whole or not at all."""
         problem, rule, source = self.policy.problem, self.policy.rule, self._provenance
-        kind, arrays = encoding.encode(rule)
-        marks = fingerprint.problem_fingerprint(problem, source.states, source.controls)
+        kind, arrays = encode(rule)
+        marks = problem_fingerprint(problem, source.states, source.controls)
         stored = {
             "costs": np.array([self.cost, self.standard_error, self.initial_cost]),
             "history": np.array(self.history).reshape(-1, 2),
@@ -135,9 +142,9 @@ class Solution:
             "problem.controls": source.controls,
             **{f"problem.{name}": array for name, array in marks.items()},
         }
-        if (space := encoding.space_of(rule)) is not None:
+        if (space := space_of(rule)) is not None:
             stored["basis.points"] = z = spread_points(4, space.dim)
-            stored["basis.features"] = fingerprint.basis_fingerprint(space, z)
+            stored["basis.features"] = _basis_fingerprint(space, z)
         header = {
             "method": self.method,
             "interrupted": self.interrupted,
@@ -145,7 +152,7 @@ class Solution:
             "basis": source.basis,
             "phases": self.phases,
         }
-        archive.write(path, header, stored, encoding.version_of(kind))
+        write(path, header, stored, version_of(kind))
 
 
 plain_signature(Solution.__init__)
@@ -171,13 +178,11 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
         'guarded'
     """
     problem = problem_of(problem)
-    header, stored = archive.read(path)
+    header, stored = read(path)
     try:
         source = Provenance(header["basis"], stored["problem.states"], stored["problem.controls"])
         marks = _group(stored, "problem")
-        if difference := fingerprint.problem_difference(
-            problem, source.states, source.controls, marks
-        ):
+        if difference := problem_difference(problem, source.states, source.controls, marks):
             raise FkreproError(
                 f"path={str(path)!r} holds the solution of a different problem than {problem!r}: "
                 f"{difference}. Pass the problem that was solved, with the same options."
@@ -187,7 +192,7 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
             basis = _installed(path, source.basis) if basis is None else basis
             space = Space(basis, problem.state_dim, problem=Forgiving(problem))
             _require_same_basis(path, space, source.basis, _group(stored, "basis"))
-        rule = encoding.decode(header["policy"], _group(stored, "policy"), problem, space)
+        rule = decode(header["policy"], _group(stored, "policy"), problem, space)
         policy = CheckedPolicy(problem, rule)
         policy(problem.steps - 1, source.states[-2])  # fails here, not later, on missing rows
         cost, error, initial = stored["costs"].tolist()
@@ -198,7 +203,7 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
     except FkreproError:
         raise
     except (LookupError, TypeError, ValueError) as cause:
-        raise archive.damaged(path, cause) from cause
+        raise damaged(path, cause) from cause
 
 
 def saved_as(key: str, path: PathLike, problem: Problem) -> Solution:
@@ -221,8 +226,8 @@ def _installed(path: PathLike, label: BasisLabel) -> Basis:
 def _require_same_basis(
     path: PathLike, space: Space, label: BasisLabel, marks: Mapping[str, Array]
 ) -> None:
-    found = fingerprint.basis_fingerprint(space, marks["points"])
-    if not fingerprint.agree(found, marks["features"]):
+    found = _basis_fingerprint(space, marks["points"])
+    if not agree(found, marks["features"]):
         raise FkreproError(
             f"path={str(path)!r} was solved with a different basis: a {label['class']} of "
             f"{marks['features'].shape[-1]} functions. Pass that one as basis=."
@@ -232,3 +237,8 @@ def _require_same_basis(
 def _group(stored: Mapping[str, Array], group: str) -> dict[str, Array]:
     prefix = f"{group}."
     return {k.removeprefix(prefix): array for k, array in stored.items() if k.startswith(prefix)}
+
+
+def _basis_fingerprint(space: Space, z: Array) -> Array:
+    """The basis at the local points ``z (P, n)``."""
+    return space.tabulate(z).T

@@ -1,20 +1,28 @@
-"""From what a user passes to a study, to lists of named things."""
+"""From what a user passes to a study, to named estimators and bases."""
 
+import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from fkrepro import validation
 from fkrepro.core.estimator import AnyEstimator
-from fkrepro.core.interfaces import Basis
+from fkrepro.core.fitting.basis import Basis, basis_size
+from fkrepro.core.linear_quadratic import LinearQuadratic
+from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError, unknown_name
-from fkrepro.registry.catalogue import default_registry
+from fkrepro.registry.catalogue import built, default_registry
 from fkrepro.registry.schema import ByName, Choice, is_by_name
-from fkrepro.studies.names import settings_of, tell_apart, with_options
 
 Estimators = Sequence[ByName | AnyEstimator] | Mapping[str, ByName | AnyEstimator]
 Bases = Sequence[ByName | Basis] | Mapping[str, ByName | Basis]
 Options = Mapping[str, Mapping[str, Any]]
+
+# Up to here the quartics are at most 70 functions, so too few samples are the user's slip.
+_ALWAYS_POLYNOMIALS = 4
+
+_PLAIN = (int, float, str, tuple)
 
 
 def estimators(
@@ -103,3 +111,152 @@ def distinct(key: str, items: Sequence[Any], hint: str = "") -> tuple[Any, ...]:
 def described(part: object) -> dict[str, Any]:
     """An estimator, basis or problem, for provenance.json."""
     return {"class": type(part).__qualname__, **settings_of(part)}
+
+
+def default_degree(problem: Problem) -> int:
+    """The degree of a basis for which none is given."""
+    return 2 if isinstance(problem, LinearQuadratic) else 4
+
+
+def default_basis(problem: Problem, most_functions: int) -> Choice:
+    """All polynomials of the default degree or, if those are too many, sums over the axes."""
+    full = Choice("chebyshev", {"degree": default_degree(problem)})
+    if problem.state_dim <= _ALWAYS_POLYNOMIALS:
+        return full
+    choices = [full, *(Choice("additive", {"degree": degree}) for degree in (4, 3, 2))]
+    for choice in choices:
+        if basis_size(built("basis", choice), problem.state_dim) <= most_functions:
+            return choice
+    return choices[-1]
+
+
+def chosen_bases(
+    problem: Problem, basis: Any, bases: Any, degrees: Any, samples: int
+) -> list[tuple[str, Basis]]:
+    """What each basis is called, and the basis, from the arguments of `compare`."""
+    if degrees is not None:
+        counts = [validation.count("degrees", d, minimum=0) for d in listed(degrees)]
+        degrees = distinct("degrees", counts)
+    if bases is not None and basis is not None:
+        raise FkreproError(
+            "basis has no effect beside bases. Give each of bases its options, as in "
+            "bases=[{name:radial,width:3}]."
+        )
+    if bases is None:
+        return _one_kind(problem, basis, degrees, samples)
+    entries = listed(bases.values() if isinstance(bases, Mapping) else bases)
+    if not entries:
+        raise FkreproError("bases is empty. Give at least one, or None for the default.")
+    names = [kind_of("basis", entry) for entry in entries]
+    if isinstance(bases, Mapping):
+        names = [label("bases", key) for key in bases]
+    return [
+        (name, sized)
+        for name, entry in zip(names, entries, strict=True)
+        for sized in _at_each_degree(problem, entry, degrees)
+    ]
+
+
+def basis_of_size(problem: Problem, choice: Choice, size: int) -> Basis:
+    """A plugin chooses how degrees map to sizes, and may refuse low degrees. So we search."""
+    _require_no_degree(choice, "basis_sizes")
+    offered, refusal = [], None
+    for degree in range(size + 2):
+        try:
+            basis = _of_degree(choice, degree)
+        except FkreproError as error:
+            refusal = error
+            continue
+        offered.append(basis_size(basis, problem.state_dim))
+        if offered[-1] == size:
+            return basis
+        if offered[-1] > size:
+            break
+    if refusal and not offered:
+        raise refusal
+    raise FkreproError(
+        f"basis_sizes={size} is not a size of the basis {choice.name!r} in {problem.state_dim} "
+        f"dimensions. Use one of its sizes, such as {offered[-3:]}."
+    )
+
+
+def _one_kind(
+    problem: Problem, basis: Any, degrees: Sequence[int] | None, samples: int
+) -> list[tuple[str, Basis]]:
+    if basis is None:
+        basis = "chebyshev" if degrees else default_basis(problem, samples)
+    if is_by_name(basis):
+        basis = Choice.of("basis", basis)
+    name = kind_of("basis", basis)
+    if not degrees:
+        return [(name, sized) for sized in _at_each_degree(problem, basis, None)]
+    _require_no_degree(basis, "degrees")
+    return [(name, sized) for sized in _of_degrees(problem, basis, degrees)]
+
+
+def _at_each_degree(problem: Problem, entry: Any, degrees: Sequence[int] | None) -> list[Basis]:
+    """A basis that is built already, has a degree of its own, or takes none, stays as it is."""
+    # In Python, a bare name among `bases` has always meant make_basis(name).
+    if not is_by_name(entry) or (isinstance(entry, str) and not degrees):
+        return [built("basis", entry)]
+    choice = Choice.of("bases", entry)
+    takes_degree = "degree" in default_registry().find("basis", choice.name).options
+    if "degree" in choice.options or not takes_degree:
+        return [built("basis", choice)]
+    return _of_degrees(problem, choice, degrees or [default_degree(problem)])
+
+
+def _of_degrees(problem: Problem, choice: Choice, degrees: Sequence[int]) -> list[Basis]:
+    bases = [_of_degree(choice, degree) for degree in degrees]
+    sizes = [basis_size(basis, problem.state_dim) for basis in bases]
+    if len(set(sizes)) < len(sizes):
+        raise FkreproError(
+            f"The degrees give the basis sizes {sizes}. Use degrees whose sizes differ."
+        )
+    return bases
+
+
+def _require_no_degree(basis: object, key: str) -> None:
+    if not isinstance(basis, Choice) or "degree" in basis.options:
+        raise FkreproError(
+            f"The degree of basis has no effect beside {key}. Give basis as a name with no "
+            f"degree, and set {key}=[...]."
+        )
+
+
+def _of_degree(choice: Choice, degree: int) -> Basis:
+    basis: Basis = built("basis", Choice(choice.name, {**choice.options, "degree": degree}))
+    return basis
+
+
+def with_options(name: str, options: Mapping[str, Any]) -> str:
+    """As in ``radial(width=3)``."""
+    shown = (f"{k}={v:.12g}" if isinstance(v, float) else f"{k}={v}" for k, v in options.items())
+    return f"{name}({', '.join(shown)})" if options else name
+
+
+def settings_of(part: object) -> dict[str, Any]:
+    """Those arguments of its class that ``part`` keeps under their own names."""
+    arguments = inspect.signature(type(part).__init__).parameters
+    return {key: getattr(part, key) for key in arguments if hasattr(part, key)}
+
+
+def tell_apart(kinds: Sequence[str], parts: Sequence[object], but: str = "") -> list[str]:
+    """Each part's kind, with the options in which it differs from others of that kind."""
+    settings = [
+        {k: v for k, v in settings_of(part).items() if k != but and isinstance(v, _PLAIN)}
+        for part in parts
+    ]
+    names = []
+    for kind, own in zip(kinds, settings, strict=True):
+        kin = [other for k, other in zip(kinds, settings, strict=True) if k == kind]
+        telling = {k: v for k, v in own.items() if any(repr(o.get(k)) != repr(v) for o in kin)}
+        names.append(with_options(kind, telling))
+    return names
+
+
+def name_bases(kinds: Sequence[str], bases: Sequence[Basis], sizes: Sequence[int]) -> list[str]:
+    """Bases that differ in their degree alone share a name, but none share a name and a size."""
+    pairs = list(zip(tell_apart(kinds, bases, but="degree"), sizes, strict=True))
+    repeats = [pairs[: k + 1].count(pair) for k, pair in enumerate(pairs)]
+    return [name if k == 1 else f"{name} {k}" for (name, _), k in zip(pairs, repeats, strict=True)]

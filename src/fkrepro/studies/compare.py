@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fkrepro.core.accuracy import MEASURES
-from fkrepro.core.interfaces import Basis, GroundTruth, Policy, plain_signature
+from fkrepro.core.fitting.basis import Basis
+from fkrepro.core.interfaces import GroundTruth, Policy, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
@@ -15,13 +16,15 @@ from fkrepro.registry.catalogue import default_registry, ground_truth
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName
 from fkrepro.results import provenance
-from fkrepro.solvers.solution import Solution
 from fkrepro.studies import arguments
 from fkrepro.studies.arguments import Bases, Estimators, Options
 from fkrepro.studies.comparison import Comparison
 from fkrepro.studies.given_policy import policy_of
 from fkrepro.studies.planning import plan_sweep
 from fkrepro.studies.sweep import Sweep
+
+if TYPE_CHECKING:
+    from fkrepro.solvers import Solution
 
 
 @plain_signature

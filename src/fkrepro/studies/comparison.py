@@ -1,27 +1,35 @@
-"""The result of a comparison: its tables, its picture and its files."""
+"""The result of a comparison: its ranking, its picture and its files."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
+from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval
 from fkrepro.report.ranking import ranking_as_html, ranking_as_latex, ranking_as_text
 from fkrepro.report.text import aligned, html_table
+from fkrepro.results.columns import LABELS
 from fkrepro.results.folder import save
-from fkrepro.results.table import Table, noise_floor
-from fkrepro.studies.ranking import rank
+from fkrepro.results.table import DIVERGED, Table, noise_floor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _SHOWN_ROWS = 10
+
+_RANKED = ("rank", "estimator", "rae", "low", "high", "diverged")
+_ALSO_AVERAGED = ("centred_rae", "noise_floor")
+# Student's 97.5% quantile for the jackknife's twenty groups.
+_OF_REFERENCE = 2.09
 
 
 class Columns(dict[str, NDArray[Any]]):
@@ -140,3 +148,55 @@ def ranking_files(result: Comparison) -> dict[str, bytes]:
         "compare_ranking.csv": result._ranking.to_csv(),
         "compare_ranking.tex": latex.encode(),
     }
+
+
+def rank(errors: Table) -> Table:
+    """In each cell, the estimators by the geometric mean of their RAE, with its 95% interval.
+
+    An estimator shares the rank above it unless a paired test on the shared paths tells it from
+    one of that rank, by more than round-off and the reference's noise. Diverged trials are
+    counted, and stay in the mean.
+    """
+    others = [column for column in _ALSO_AVERAGED if column in errors.columns]
+    axes = [c for c in errors.columns if c in {*LABELS, "dt"} - {"estimator", "trial"}]
+    floor, rows = noise_floor(errors), []
+    for cell, part in errors.groups(*axes):
+        names = part.levels("estimator")
+        for place, name in _places(names, part.cube("rae", "estimator", "trial"), floor):
+            own = part.where(estimator=name)
+            ranked = (place, name, *_estimate(own, floor), int((own["rae"] > DIVERGED).sum()))
+            means = [floor if c == "noise_floor" else geometric_mean(own[c]) for c in others]
+            rows.append((*cell.values(), *ranked, *means))
+    return Table((*axes, *_RANKED, *others), rows)
+
+
+def _estimate(trials: Table, floor: float) -> list[float]:
+    """The geometric mean of one estimator's RAE, and the ends of its interval.
+
+    All trials share one reference, so its error is in none of their differences. And its noise
+    adds to an RAE: by the triangle inequality, up to the ``floor``.
+    """
+    mean, width = mean_interval(log_errors(trials["rae"]))
+    if "reference_error" in trials.columns:
+        width = np.hypot(width, _OF_REFERENCE * trials["reference_error"].max())
+    with np.errstate(over="ignore"):
+        rae, low, high = np.exp(mean + np.array([0, -width, width])).tolist()
+    return [rae, max(low - floor, 0.0), high]
+
+
+def _places(names: list[str], errors: Array, floor: float) -> Iterator[tuple[int, str]]:
+    # Round-off must not decide the order either, or it would differ between machines.
+    resolved = log_errors(np.maximum(errors, ROUND_OFF)).mean(axis=-1).round(8)
+    order, place = np.argsort(resolved, kind="stable"), 1
+    for position, e in enumerate(order):
+        if any(_is_worse(errors[e], errors[other], floor) for other in order[place - 1 : position]):
+            place = position + 1
+        yield place, names[e]
+
+
+def _is_worse(errors: Array, others: Array, floor: float) -> bool:
+    alike = np.isclose(errors, others, rtol=ROUND_OFF, atol=ROUND_OFF)
+    gap, width = mean_interval(np.where(alike, 0, log_errors(errors) - log_errors(others)))
+    ours, theirs = geometric_mean(errors), geometric_mean(others)
+    # The spread of a diverged estimator's errors can be so wide that no test would reject it.
+    return bool((gap > width and ours - theirs > floor) or ours > DIVERGED >= theirs)

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core import user_functions
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import SHOWN_PATHS, Rollouts, roll_out
+from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.policy import bounds_violation
 from fkrepro.errors import FkreproError
 from fkrepro.files import PathLike
@@ -24,7 +24,7 @@ from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName
 from fkrepro.report.text import html_table
 from fkrepro.runtime import seeds
-from fkrepro.runtime.threads import one_blas_thread
+from fkrepro.runtime.process import one_blas_thread
 from fkrepro.studies.given_policy import policy_of
 
 if TYPE_CHECKING:
@@ -96,7 +96,9 @@ class Evaluation:
         from fkrepro.report import rollouts  # matplotlib is slow to import
 
         panels = rollouts.panels(self._problem, states, controls, state_names, control_names)
-        runs = [rollouts.Run(key, r, r.mean, r.standard_error) for key, r in self._runs.items()]
+        runs = [
+            rollouts.ShownPolicy(key, r, r.mean, r.standard_error) for key, r in self._runs.items()
+        ]
         return rollouts.draw_rollouts(self._problem, runs, panels, policy_names, ax)
 
 
@@ -167,7 +169,7 @@ def paired_gap(costs: Array, others: Array) -> tuple[float, float]:
 
 
 def _control_within_bounds(problem: Problem, key: str, policy: Policy, i: int, x: Array) -> Array:
-    u = user_functions.control(key, policy, i, x, problem.control_dim)
+    u = calls.control(key, policy, i, x, problem.control_dim)
     if violation := bounds_violation(problem, i, u):
         raise FkreproError(violation if key == "policy" else f"In {key}=: {violation}")
     return u

@@ -2,15 +2,16 @@
 
 import os
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from fkrepro import validation
-from fkrepro.core.control.checked_policy import CheckedPolicy
+from fkrepro.core.improvement import CheckedPolicy
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.policy import vet_policy
-from fkrepro.solvers.solution import Solution, saved_as
-from fkrepro.solvers.solve import solve
+
+if TYPE_CHECKING:
+    from fkrepro.solvers import Solution
 
 SOLVE = "solve"
 """Stands for the policy that `solve` finds."""
@@ -21,6 +22,8 @@ def policy_of(problem: Problem, given: Any, key: str = "policy", seed: int = 0) 
     if isinstance(given, str) and given == SOLVE:
         given = solved(problem, seed)
     elif isinstance(given, str | os.PathLike):
+        from fkrepro.solvers import saved_as  # most studies need no solver
+
         given = saved_as(key, given, problem)
     policy: Policy = given if callable(given) else getattr(given, "policy", given)
     validation.function(key, policy, "(i, x) -> u, or the result of solve or ground_truth")
@@ -29,8 +32,10 @@ def policy_of(problem: Problem, given: Any, key: str = "policy", seed: int = 0) 
     return policy
 
 
-def solved(problem: Problem, seed: int) -> Solution:
+def solved(problem: Problem, seed: int) -> "Solution":
     """Ctrl-C ends the whole study here, and not just the search."""
+    from fkrepro.solvers import solve
+
     solution = solve(problem, seed=seed)
     if solution.interrupted:
         raise KeyboardInterrupt

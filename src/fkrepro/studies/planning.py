@@ -15,17 +15,16 @@ from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.report.labels import labels_of
-from fkrepro.results.names import PAPER
+from fkrepro.results.columns import PAPER
 from fkrepro.results.table import Table
 from fkrepro.studies import arguments, reference
-from fkrepro.studies.bases import chosen_bases
+from fkrepro.studies.arguments import chosen_bases
 from fkrepro.studies.reference import ROLLOUTS, rollout_region
-from fkrepro.studies.sweep import Sweep
-from fkrepro.studies.sweep_run import run_sweep
+from fkrepro.studies.sweep import Sweep, run_sweep
 
 
 @dataclass(frozen=True)
-class Plan:
+class Study:
     """A sweep, where its errors are measured, and what figures call its estimators.
 
     ``rollouts`` is ``None`` if the reference is a ground truth.
@@ -87,7 +86,7 @@ def plan_sweep(
     measures: tuple[str, ...] = ("rae",),
     has_policy: bool = False,
     rollouts: int | None = None,
-) -> Plan:
+) -> Study:
     """The arguments are those of `compare`, and ``None`` stands for a default."""
     counts = [validation.count("samples", count) for count in arguments.listed(samples)]
     counts = list(arguments.distinct("samples", counts))
@@ -121,7 +120,7 @@ def plan_sweep(
         )
     if region_paths is not None:
         region_paths = validation.count("region_paths", region_paths, minimum=2)
-    plan = Plan(sweep, region, region_paths, rollouts, labels_of(named, chosen))
+    plan = Study(sweep, region, region_paths, rollouts, labels_of(named, chosen))
     if has_policy:
         reference.require_memory(problem, **plan._sizes)
     return plan

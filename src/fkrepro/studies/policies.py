@@ -5,25 +5,16 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from tqdm import tqdm
 
-from fkrepro.core.optimum import optimum
 from fkrepro.core.problem import Problem
-from fkrepro.core.rollout import roll_out
+from fkrepro.core.rollout import optimum, roll_out
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.bases.chebyshev import Chebyshev
-from fkrepro.plugins.estimators.paper import TaylorNoiseless
 from fkrepro.registry.plugins import Registry
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
-from fkrepro.solvers.bases import bases_for
-from fkrepro.solvers.ilqr.feedback import Feedback
-from fkrepro.solvers.pinned import without_pinned
-from fkrepro.solvers.search import Iteration, Search
-from fkrepro.solvers.solution import Solution
-from fkrepro.solvers.solve import searched
-from fkrepro.solvers.task import Task
+from fkrepro.solvers import Attempt, Solution
 from fkrepro.studies.trajectories import names, path_rows
 
 OPTIMUM = "optimum"
@@ -34,7 +25,6 @@ _HISTORY = ("method", "iteration", "cost", "best")
 _SELECTION, _ROLLOUTS = 512, 1000
 
 Rows = list[tuple[object, ...]]
-# A plan travels between processes without its problem, which each one builds for itself.
 PlanArrays = tuple[Array, Array, Array]
 
 
@@ -56,11 +46,12 @@ class _Piece:
 
 def history_table(solution: Solution) -> Table:
     """The candidate's cost and the best so far. Iteration 0 is the first policy."""
-    return Table(_HISTORY, _history_rows(solution.method, solution.initial_cost, solution.history))
+    costs = [(solution.initial_cost,) * 2, *solution.history]
+    return Table(_HISTORY, _history_rows(solution.method, costs))
 
 
-def _history_rows(method: str, first: float, history: Sequence[Iteration]) -> Rows:
-    return [(method, k, *pair) for k, pair in enumerate([(first, first), *history])]
+def _history_rows(method: str, costs: Sequence[tuple[float, float]]) -> Rows:
+    return [(method, k, *pair) for k, pair in enumerate(costs)]
 
 
 def closed_loop_table(problem: Problem, solution: Solution, paths: int, seed: int) -> Table:
@@ -90,7 +81,7 @@ def policy_study(
         for method in dict.fromkeys(methods)
         for degree in (dict.fromkeys(degrees) if method == "plain" and degrees else [None])
     ]
-    study = _Study(registry, iterations, seed)
+    study = _Trials(registry, iterations, seed)
     firsts = [_Piece(problem, *run) for problem in problems for run in runs[:1]]
     plans = {piece.problem: plan for piece, plan in engine.run(study.plan, firsts, "first plans")}
     pieces = [_Piece(problem, *run) for problem in problems for run in [*runs, (OPTIMUM, None)]]
@@ -106,7 +97,7 @@ def policy_study(
 
 
 @dataclass(frozen=True)
-class _Study:
+class _Trials:
     """The work on one piece, which may run in another process."""
 
     registry: Registry
@@ -115,9 +106,7 @@ class _Study:
 
     def plan(self, piece: _Piece) -> PlanArrays:
         """The plan from which all methods start on this piece's problem."""
-        with np.errstate(all="ignore"):
-            plan = _uninterrupted(Search(self._task(piece), tqdm(disable=True))).plan
-        return plan.states, plan.controls, plan.gains
+        return self._attempt(piece).plan()
 
     def rows(
         self, plans: Mapping[str, PlanArrays], piece: _Piece
@@ -126,31 +115,11 @@ class _Study:
         if piece.method == OPTIMUM:
             problem = self.registry.make("problem", piece.problem, {})
             return [], (optimum(problem, self.registry.ground_truth(problem)), 0.0)
-        task = self._task(piece)
-        plan = Feedback(task.problem, *plans[piece.problem])
-        search, _, fresh = searched(task, piece.method, plan=plan)
-        history = _history_rows(piece.label, search.first.mean, _uninterrupted(search).history)
-        return history, (fresh.mean, fresh.standard_error)
+        costs, fresh = self._attempt(piece).run(plans[piece.problem])
+        return _history_rows(piece.label, costs), (fresh.mean, fresh.standard_error)
 
-    def _task(self, piece: _Piece) -> Task:
+    def _attempt(self, piece: _Piece) -> Attempt:
         problem = self.registry.make("problem", piece.problem, {})
         basis = None if piece.degree is None else Chebyshev(piece.degree)
-        bases = bases_for(piece.method, basis, problem.state_dim)
-        return Task(
-            without_pinned(problem),
-            spaces=bases.spaces(problem),
-            own_basis=bases.is_users,
-            estimator=TaylorNoiseless(),
-            initial=None,
-            seed=self.seed,
-            iterations=self.iterations,
-            rollouts=_ROLLOUTS,
-            selection=_SELECTION,
-        )
-
-
-def _uninterrupted(search: Search) -> Search:
-    """After Ctrl-C a solver keeps what it has, but a study cut short is no result."""
-    if search.interrupted:
-        raise KeyboardInterrupt
-    return search
+        sizes = (self.iterations, _ROLLOUTS, _SELECTION)
+        return Attempt(problem, piece.method, basis, self.seed, *sizes)

@@ -12,13 +12,12 @@ from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
 from fkrepro.errors import DivergenceError
-from fkrepro.execution.checkpoints import Arrays, Checkpoints
+from fkrepro.execution.checkpoints import Arrays, Checkpoints, run_pieces
 from fkrepro.execution.engine import Engine
-from fkrepro.execution.resuming import run_pieces
 from fkrepro.numerics.arrays import Array
+from fkrepro.policy_value import Fits, fitting_bytes, quietest_fits, remaining_costs
 from fkrepro.runtime import seeds
-from fkrepro.runtime.threads import one_blas_thread
-from fkrepro.solvers.policy_value import Fits, fitting_bytes, quietest_fits, remaining_costs
+from fkrepro.runtime.process import one_blas_thread
 
 REGION_PATHS, ROLLOUTS = 250, 16
 """The default number of states at each step, and of rollouts from each state."""

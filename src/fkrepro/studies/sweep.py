@@ -1,30 +1,35 @@
 """The error of estimators over drifts, basis sizes, sample counts and trials, on shared paths."""
 
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import product
+from functools import cached_property, partial
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.backward import require_enough_samples, working_bytes
+from fkrepro.core.accuracy import MEASURES, ConfidenceRegion, batch_errors
+from fkrepro.core.backward import backward_steps, require_enough_samples, working_bytes
 from fkrepro.core.estimator import AnyEstimator, require_estimator
-from fkrepro.core.fair_play import truth_withheld
-from fkrepro.core.fitting.space import Space, basis_size
-from fkrepro.core.interfaces import Basis, Policy
-from fkrepro.core.paths import PathBatch, path_bytes, sample_batch
+from fkrepro.core.fitting.basis import Basis, basis_size
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.interfaces import Policy
+from fkrepro.core.paths import PathBatch, path_bytes, sample_batch, sampling_of
 from fkrepro.core.problem import Problem
-from fkrepro.core.sampling import sampling_of
 from fkrepro.core.vetting.estimator import vet_estimator
-from fkrepro.errors import FkreproError
+from fkrepro.core.vetting.fair_play import truth_withheld
+from fkrepro.errors import FkreproError, describe
+from fkrepro.execution.checkpoints import Arrays, Checkpoints, run_pieces
 from fkrepro.execution.engine import Engine
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.statistics import jackknife_error, log_errors
+from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
-from fkrepro.runtime.threads import one_blas_thread
-from fkrepro.studies.names import name_bases
-from fkrepro.studies.nesting import families
+from fkrepro.runtime.process import one_blas_thread
+from fkrepro.studies.arguments import name_bases
 
 # Trials are batched up to this many states per step: enough to hide Python's overhead, and few
 # enough to stay near the cache. Long paths lower that, so that memory does not grow with trials.
@@ -32,6 +37,8 @@ _BATCH_STATES = 16_384
 _BATCH_BYTES = 2**28
 # One row of the table, as Python objects and then as text.
 _ROW_BYTES = 600
+
+_TIMED_STEPS = 7
 
 
 @dataclass(frozen=True)
@@ -160,3 +167,154 @@ class Sweep:
     def _trials_per_piece(self, samples: int) -> int:
         by_cache = _BATCH_STATES // (samples * self.problem.state_dim)
         return max(1, min(self.trials, by_cache, _BATCH_BYTES // self._trial_bytes(samples)))
+
+
+def families(spaces: Sequence[Space]) -> list[list[int]]:
+    """Positions in groups. In each, every basis is the start of the largest one."""
+    groups: list[list[int]] = []
+    for k in sorted(range(len(spaces)), key=lambda k: -spaces[k].size):
+        home = next((group for group in groups if _starts(spaces[group[-1]], spaces[k])), None)
+        if home is None:
+            groups.append([k])
+        else:
+            home.append(k)
+    return [sorted(group) for group in groups]
+
+
+def _starts(larger: Space, smaller: Space) -> bool:
+    """``nested`` speaks of the degree alone, and two bases may differ in other options too."""
+    if type(larger.basis) is not type(smaller.basis) or larger.size == smaller.size:
+        return False
+    if any(s.has_terminal_cost or not s.offers.nested for s in (larger, smaller)):
+        return False
+    if not np.array_equal(
+        larger.penalty_matrix[: smaller.size, : smaller.size], smaller.penalty_matrix
+    ):
+        return False
+    z = seeds.generator(0, "nested").uniform(-1, 1, (8, larger.dim))
+    return np.allclose(larger.tabulate(z)[: smaller.size], smaller.tabulate(z), 1e-10, 1e-12)
+
+
+def run_sweep(
+    sweep: Sweep,
+    policy: Policy,
+    region: ConfidenceRegion,
+    engine: Engine,
+    checkpoints: Checkpoints | None = None,
+    title: str = "sweep",
+) -> Table:
+    """The errors of every cell: their mean over the steps or, with ``by_step``, each step's."""
+    sweep.vet(policy)
+    work = partial(_errors, sweep, policy, region)
+    done = run_pieces(work, list(sweep.pieces()), engine, checkpoints, title)
+    return _tabulate(sweep, region, done)
+
+
+def cause_of(error: BaseException, piece: Piece) -> str:
+    """Why an entrant failed, on one line. A lack of memory is not its fault, and ends the run."""
+    if isinstance(error, MemoryError):
+        raise error
+    return " ".join(f"{describe(error)} (In {piece}.)".split())
+
+
+def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece) -> Arrays:
+    """The ``errors`` as `_measured` gives them, and each estimator's ``causes`` of failure."""
+    measure = partial(_measured, sweep, sweep.paths(policy, piece), region)
+    causes = [""] * len(sweep.estimators)
+    try:
+        errors = measure(sweep.estimators)
+    except (Exception, SystemExit) as error:
+        if not sweep.is_contest or isinstance(error, MemoryError):
+            raise
+        # Fits never mix, so each estimator gives the same numbers alone.
+        shape = (len(sweep.estimators), len(piece.trials), len(sweep.bases))
+        errors = np.full((_count(region), *shape, sweep.errors_per_trial), np.nan)
+        for k, (name, estimator) in enumerate(sweep.estimators.items()):
+            try:
+                errors[:, [k]] = measure({name: estimator})
+            except (Exception, SystemExit) as own:
+                causes[k] = cause_of(own, piece)
+    return {"errors": errors, "causes": np.array(causes)}
+
+
+def _count(region: ConfidenceRegion) -> int:
+    return len(MEASURES) + len(region._subsets)
+
+
+def _measured(
+    sweep: Sweep, paths: PathBatch, region: ConfidenceRegion, estimators: Mapping[str, AnyEstimator]
+) -> Array:
+    """``(measures, estimators, trials, sizes, errors_per_trial)``."""
+    errors, steps = [], region._steps
+    with sweep.rules():
+        for space in sweep.spaces():
+            shape = (_count(region), len(estimators), len(paths.transitions[0].x), len(space.sizes))
+            errors.append(np.zeros((*shape, sweep.errors_per_trial)))
+            for i, fits in backward_steps(paths, estimators, space):
+                if i in steps and sweep.by_step:
+                    errors[-1][..., i - 1] = batch_errors(region, i, fits)
+                elif i in steps:
+                    errors[-1][..., 0] += batch_errors(region, i, fits) * steps[i]
+    return np.concatenate(errors, axis=3)[:, :, :, np.argsort(np.concatenate(sweep.families))]
+
+
+def _tabulate(sweep: Sweep, region: ConfidenceRegion, done: Mapping[Piece, Arrays]) -> Table:
+    axes: list[Mapping[str, Sequence[Any]]] = [
+        {"drift": sweep.drifts},
+        {"estimator": list(sweep.estimators)},
+        sweep.basis_columns,
+        {"samples": sweep.samples},
+        {"trial": range(sweep.trials)},
+        {"step": range(1, sweep.errors_per_trial + 1)},
+    ]
+    cube = np.empty([_count(region), *(len(next(iter(axis.values()))) for axis in axes)])
+    for piece, arrays in done.items():
+        drift, samples = sweep.drifts.index(piece.drift), sweep.samples.index(piece.samples)
+        trials = slice(piece.trials.start, piece.trials.stop)
+        cube[:, drift, :, :, samples, trials] = arrays["errors"].swapaxes(2, 3)
+    columns = {measure: cube[MEASURES.index(measure)] for measure in sweep.measures}
+    if region._subsets or sweep.is_contest:
+        columns["noise_floor"] = np.array(region._noise_floor)
+        by_subset = log_errors(cube[len(MEASURES) :]).mean(axis=-2, keepdims=True)
+        columns["reference_error"] = jackknife_error(by_subset)
+    axes = [*axes[:2], *axes[4:]] if sweep.by_step else axes[:5]
+    labels = product(*(zip(*axis.values(), strict=True) for axis in axes))
+    numbers = np.stack(np.broadcast_arrays(*columns.values()), axis=-1).reshape(-1, len(columns))
+    rows = [(*chain(*cell), *errors) for cell, errors in zip(labels, numbers.tolist(), strict=True)]
+    table = Table((*chain(*axes), *columns), rows)
+    return _with_causes(sweep, table, done) if sweep.is_contest else table
+
+
+def _with_causes(sweep: Sweep, table: Table, done: Mapping[Piece, Arrays]) -> Table:
+    causes = {
+        (piece.drift, piece.samples, trial, name): str(cause)
+        for piece, arrays in done.items()
+        for name, cause in zip(sweep.estimators, arrays["causes"], strict=True)
+        for trial in piece.trials
+    }
+    keys = table.select(["drift", "samples", "trial", "estimator"])
+    rows = [(*row, causes[key]) for row, key in zip(table.rows, keys, strict=True)]
+    return Table((*table.columns, "cause"), rows)
+
+
+def seconds_per_pass(sweep: Sweep, policy: Policy) -> dict[str, float]:
+    """For each estimator alone, in the sweep's largest cell, scaled up from a few steps.
+
+    Inside the sweep they share work, and whichever came first would be charged for it. Here they
+    take turns step by step, so that a slow moment of the machine falls on all of them.
+    """
+    space, steps = sweep.space([int(np.argmax(sweep.sizes))]), sweep.problem.steps
+    seconds: dict[str, list[float]] = {name: [] for name in sweep.estimators}
+    with one_blas_thread(), sweep.rules():
+        paths = sweep.paths(policy, Piece(sweep.drifts[-1], max(sweep.samples), range(1)))
+        # Each starts after the fit of g, which is the same for all.
+        passes = {n: backward_steps(paths, {n: e}, space) for n, e in sweep.estimators.items()}
+        for backward in passes.values():
+            next(backward)
+        for _ in range(min(steps, _TIMED_STEPS)):
+            for name, backward in passes.items():
+                start = time.perf_counter()
+                with suppress(FkreproError, SystemExit, StopIteration):  # its errors are known
+                    next(backward)
+                    seconds[name].append(time.perf_counter() - start)
+    return {name: float(np.median(times)) * steps for name, times in seconds.items() if times}

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from fkrepro.core.fitting.basis import Basis, Offers
 from fkrepro.core.fitting.evaluators import ByCombination
 from fkrepro.core.fitting.space import Space
-from fkrepro.core.interfaces import Basis
 from fkrepro.numerics.arrays import ROUND_OFF, Array, dot
 from fkrepro.numerics.differences import jacobian
 from fkrepro.numerics.quadrature import gauss_hermite
@@ -48,7 +48,7 @@ def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
         >>> from fkrepro.testing import check_basis
         >>> check_basis(fk.make_basis("additive", degree=3), dims=[2])
     """
-    name = type(basis).__name__
+    name, offers = type(basis).__name__, Offers.of(basis)
     for dim in dims:
         with failing_as_assertion(f"{name} in {dim}-D (dims= chooses the dimensions)"):
             size = Space(basis, dim).basis_size
@@ -58,17 +58,17 @@ def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
             check_function(f"{name}.features", basis.features, corners, (size,))
             check_function(f"{name}.features", basis.features, z, (size,))
             _check_derivatives(name, basis, z, size)
-            if hasattr(basis, "combination") or hasattr(basis, "couplings"):
+            if offers.combination or offers.couplings:
                 _check_structure(name, Space(basis, dim), z, rng.normal(size=(2, len(z), size)))
             _check_penalty(name, Space(basis, dim), rng.uniform(-1, 1, (20 * size, dim)))
-            if getattr(basis, "nested", False):
+            if offers.nested:
                 _check_nested(name, basis, z)
-            if hasattr(basis, "exact_degree"):
-                _check_span(name, basis, basis.exact_degree, rng.uniform(-1, 1, (20 * size, dim)))
+            if offers.exact_degree is not None:
+                _check_span(name, basis, offers.exact_degree, rng.uniform(-1, 1, (20 * size, dim)))
     check_travels(name, basis)
 
 
-def _check_derivatives(name: str, basis: Basis, z: Array, size: int) -> None:
+def _check_derivatives(name: str, basis: Any, z: Array, size: int) -> None:
     def table(axes: tuple[int, ...], z: Array) -> Array:
         return np.asarray(basis.derivative(z, axes) if axes else basis.features(z))
 
@@ -81,7 +81,7 @@ def _check_derivatives(name: str, basis: Basis, z: Array, size: int) -> None:
             f"{label} disagrees with finite differences in {dim}-D. Differentiate with respect "
             "to z: fkrepro applies the scaling from x itself.",
         )
-        if len(axes) == 1 and hasattr(basis, "differentiation"):
+        if len(axes) == 1 and Offers.of(basis).differentiation:
             matrix = np.asarray(basis.differentiation(dim))[axes[0]]
             require(
                 close(table((), z)[..., : matrix.shape[1]] @ matrix.T, found),
@@ -120,7 +120,7 @@ def _check_structure(name: str, space: Space, z: Array, coefficients: Array) -> 
         f"{name}.slope(z, v) disagrees with derivative in {space.dim}-D. Return the sum over the "
         "axes j of v[..., j] times each function's derivative along j.",
     )
-    if hasattr(space.basis, "expectation"):
+    if space.offers.expectation:
         _check_expectation(name, structure, z, coefficients)
 
 

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from fkrepro.core.interfaces import GroundTruth, SamplingDrift
-from fkrepro.core.optimum import optimum
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.problem import Problem
-from fkrepro.core.vetting.points import probe_points
+from fkrepro.core.rollout import optimum
+from fkrepro.core.vetting.faults import probe_points
 from fkrepro.core.vetting.problem import problem_faults, require_defined, snapshot
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds

@@ -7,9 +7,8 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core.user_functions import in_place_message
-from fkrepro.core.vetting.faults import Fault
-from fkrepro.core.vetting.rows import row_faults
+from fkrepro.core.vetting.calls import in_place_message
+from fkrepro.core.vetting.faults import Fault, row_faults
 from fkrepro.errors import describe
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.runtime import pickling

@@ -1,1 +1,1 @@
-"""Section 4: from a value to a control, and what that needs to know of a problem."""
+"""How the minimum over the controls in Section 4 is found quickly."""

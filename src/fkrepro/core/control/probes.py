@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fkrepro.core.control.forgiving import Forgiving
-from fkrepro.core.precision import difference_step, round_off
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, difference_step, round_off
+from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.numerics.arrays import ROUND_OFF, Array, spread_points
-from fkrepro.numerics.minimisers.quadratic import Quadratic, times
+from fkrepro.numerics.quadratic import Quadratic, times
 
 Move = Callable[[int, Array, Array], Array]
 """``(i, x, u) -> (..., n)``, such as `Problem.displacement`."""

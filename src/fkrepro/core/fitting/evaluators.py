@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fkrepro.core.fitting.basis import Offers
 from fkrepro.core.fitting.features import Features
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, transform
@@ -156,7 +157,7 @@ class ByCombination(ByTables):
             return np.array(self._basis.expectation(z, coefficients, covariance))
 
     def slopes(self, z: Array, v: Array) -> Array:
-        if not hasattr(self._basis, "slope"):
+        if not Offers.of(self._basis).slope:
             return super().slopes(z, v)
         with self._naming("slope"):
             return np.array(self._basis.slope(*np.broadcast_arrays(z, v))).swapaxes(-1, -2)
@@ -181,9 +182,10 @@ class ByCombination(ByTables):
 
 def evaluator_of(basis: Any, dim: int, size: int) -> ByTables:
     """The cheapest that ``basis`` allows."""
-    if hasattr(basis, "combination") and hasattr(basis, "couplings"):
+    offers = Offers.of(basis)
+    if offers.structure:
         return ByCombination(basis, dim, size)
-    if hasattr(basis, "differentiation"):
+    if offers.differentiation:
         return ByDifferentiation(basis, dim, size)
     return ByTables(basis, dim, size)
 

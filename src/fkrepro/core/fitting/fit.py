@@ -1,12 +1,21 @@
-"""Fitted functions Ṽ(x) = Σₖ cₖφₖ(z) and their derivatives, for a batch of fits at once."""
+"""A batch of fitted functions: value, gradient, curvature and mean under noise."""
 
-from dataclasses import dataclass
+from __future__ import annotations
 
-from fkrepro.core.fitting.curvature import Curvature, DenseCurvature, SparseCurvature
-from fkrepro.core.fitting.evaluators import ByCombination
-from fkrepro.core.fitting.features import Features, Frame
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkrepro.core.fitting.evaluators import ByCombination, ByDifferentiation
+from fkrepro.core.fitting.features import Features, Frame, TerminalCost
 from fkrepro.core.fitting.space import Space
-from fkrepro.numerics.arrays import Array, matvec
+from fkrepro.numerics import quadrature
+from fkrepro.numerics.arrays import Array, dot, matvec, quadratic_form, trace, transform
+
+# An exact rule for polynomials may have this many nodes, or this many for each basis function.
+_NODES, _NODES_PER_FUNCTION = 1024, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +34,7 @@ class Fit:
         """The basis at the states ``x``, for the methods below."""
         return self.space.at(self.frame, x)
 
-    def of_one(self, trial: int, position: int) -> "Fit":
+    def of_one(self, trial: int, position: int) -> Fit:
         """A batch that holds only this trial, and the basis size at this ``position``."""
         space, frame = self.space.of_one_size(position), self.frame.of_trial(trial)
         return Fit(space, frame, self.coefficients[trial, position][None, None])
@@ -69,3 +78,111 @@ class Fit:
         """The matrix that turns a gradient in z into ∇Ṽ, or into Σᵀ∇Ṽ."""
         matrix = self.frame.matrix
         return (matrix if sigma is None else matrix @ sigma).swapaxes(-1, -2)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseCurvature:
+    """From the matrices themselves."""
+
+    matrices: Array
+
+    def trace(self) -> Array:
+        return trace(self.matrices)
+
+    def form(self, v: Array) -> Array:
+        return quadratic_form(self.matrices, v)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseCurvature:
+    """From the Hessian's ``entries`` at ``pattern``, in z = frame·x, plus ``weight`` times g's."""
+
+    entries: Array
+    pattern: NDArray[np.intp]
+    frame: Array
+    sigma: Array
+    terminal_cost: TerminalCost | None
+    weight: Array
+
+    def trace(self) -> Array:
+        j, k = self.pattern
+        spread = self.frame[:, :, None] @ self.sigma
+        total = self._sum(dot(spread[..., j, :], spread[..., k, :]))
+        g = self.terminal_cost
+        return total + self.weight * g.trace(self.sigma) if g else total
+
+    def form(self, v: Array) -> Array:
+        (j, k), move = self.pattern, matvec(self.sigma, v)
+        z = transform(self.frame, np.atleast_2d(move))
+        total = self._sum(z * z if len(j) == z.shape[-1] else z[..., j] * z[..., k])
+        g = self.terminal_cost
+        return total + self.weight * g.form(move) if g else total
+
+    def _sum(self, products: Array) -> Array:
+        """An entry off the diagonal stands in the Hessian twice."""
+        return dot(self.entries, products * np.where(self.pattern[0] == self.pattern[1], 1, 2))
+
+
+Curvature = DenseCurvature | SparseCurvature
+
+
+def expectation(fit: Fit, x: Array, sigma: Array) -> Array:
+    """The mean of ``fit`` around the states ``x``. Shapes are as in `Fit`; Σ may be singular."""
+    space = fit.space
+    of_basis = replace(fit, coefficients=fit.coefficients[..., : space.basis_size])
+    mean = _of_basis(of_basis, x, sigma)
+    if not space.has_terminal_cost:
+        return mean
+    assert space.problem is not None
+    of_g = _by_rule(space.problem.terminal_value, x, sigma, quadrature.for_smooth_functions)
+    return mean + fit.coefficients[..., -1:] * of_g
+
+
+def _of_basis(fit: Fit, x: Array, sigma: Array) -> Array:
+    space, evaluator = fit.space, fit.space.evaluator
+
+    def at(x: Array) -> Features:
+        return Features(space.tabulate, fit.frame.local(x))
+
+    if isinstance(evaluator, ByCombination) and space.offers.expectation:
+        spread, (j, k) = fit.frame.matrix[:, :, None] @ sigma, evaluator.pattern
+        covariance = dot(spread[..., j, :], spread[..., k, :])
+        return evaluator.expectation(at(x).z, fit.coefficients, covariance)
+    degree = space.polynomial_degree
+    if degree is None:
+        return _by_rule(lambda x: fit.value(at(x)), x, sigma, quadrature.for_smooth_functions)
+    if sigma.ndim == 2 and isinstance(evaluator, ByDifferentiation):
+        return _smoothed(fit, evaluator.second_derivatives, sigma, degree).value(at(x))
+    if degree <= 3:  # odd moments vanish, so the second-order expansion is exact
+        here = at(x)
+        return fit.value(here) + fit.m_bar(here, sigma).trace() / 2
+    most = max(_NODES, _NODES_PER_FUNCTION * space.size)
+    return _by_rule(
+        lambda x: fit.value(at(x)), x, sigma, lambda n: quadrature.for_polynomials(n, degree, most)
+    )
+
+
+def _smoothed(fit: Fit, second_derivatives: Array, sigma: Array, degree: int) -> Fit:
+    """Σₖ AᵏṼ/k! with A = ½tr(Σᵀ∇²Σ): the heat equation's series, which ends for a polynomial."""
+    spread = fit.frame.matrix[:, 0] @ sigma
+    covariance = spread @ spread.swapaxes(-1, -2)
+    generator = np.tensordot(covariance, second_derivatives, axes=([1, 2], [1, 2])) / 2
+    total, term = fit.coefficients.copy(), fit.coefficients
+    for k in range(1, degree // 2 + 1):
+        term = term @ generator[:, : term.shape[-1]] / k
+        total[..., : term.shape[-1]] += term
+    return replace(fit, coefficients=total)
+
+
+def _by_rule(
+    function: Callable[[Array], Array],
+    x: Array,
+    sigma: Array,
+    rule: Callable[[int], quadrature.Quadrature],
+) -> Array:
+    """One node at a time, so that the memory does not grow with their number."""
+    if sigma.ndim == 2 and sigma.any():
+        sigma = sigma[:, sigma.any(axis=0)]
+    nodes, weights = rule(sigma.shape[-1])
+    terms = (p * function(x + matvec(sigma, w)) for w, p in zip(nodes, weights, strict=True))
+    return sum(terms, start=np.zeros(()))

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from fkrepro import validation
+from fkrepro.core.fitting.basis import Basis, Offers, basis_size
 from fkrepro.core.fitting.evaluators import ByDifferentiation, evaluator_of
-from fkrepro.core.fitting.features import Features, Frame
-from fkrepro.core.fitting.terminal_cost import TerminalCost
-from fkrepro.core.interfaces import Basis
+from fkrepro.core.fitting.features import Features, Frame, TerminalCost
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import ROUND_OFF, TINY, Array, spread_points
@@ -35,10 +34,11 @@ class Space:
         problem: Problem | None = None,
     ) -> None:
         self.size = basis_size(basis, dim)
-        self.basis = basis
+        self.basis: Any = basis
         self.dim = dim
         self.sizes = sizes or (self.size,)
-        self.has_terminal_cost = _asks_for_terminal_cost(basis)
+        self.offers = Offers.of(basis)
+        self.has_terminal_cost = self.offers.terminal_cost
         self.basis_size = self.size - self.has_terminal_cost
         self.evaluator = evaluator_of(basis, dim, self.basis_size)
         self.problem = problem
@@ -65,10 +65,9 @@ class Space:
     @cached_property
     def penalty_matrix(self) -> Array:
         """P in the penalty cᵀPc. It spares the terminal cost, and is zero if the basis has none."""
-        method = getattr(self.basis, "penalty_matrix", None)
         name, size = f"{type(self.basis).__name__}.penalty_matrix({self.dim})", self.basis_size
         try:
-            matrix = method(self.dim) if callable(method) else None
+            matrix = self.basis.penalty_matrix(self.dim) if self.offers.penalty_matrix else None
         except Exception as error:
             raise FkreproError(f"{name} failed with {describe(error)}") from error
         if matrix is None:
@@ -119,23 +118,3 @@ class Space:
                     f"{type(self.basis).__name__}.{'derivative' if axes else 'features'} returned "
                     f"NaN at step {i}. Make it finite everywhere, outside [-1, 1]ⁿ too."
                 )
-
-
-def basis_size(basis: Any, dim: int) -> int:
-    """The number of functions of ``basis``, after a check that it is one."""
-    if isinstance(basis, type) or not all(
-        callable(getattr(basis, method, None)) for method in ("size", "features")
-    ):
-        raise FkreproError(
-            f"basis={basis!r} is not a basis. Use make_basis(name), or an object with the "
-            "methods size(dim), features(z) and derivative(z, axes)."
-        )
-    name = f"{type(basis).__name__}.size({dim})"
-    try:
-        return validation.count(name, basis.size(dim)) + _asks_for_terminal_cost(basis)
-    except TypeError as error:
-        raise FkreproError(f"{name} failed: {error}. Define it as size(self, dim).") from error
-
-
-def _asks_for_terminal_cost(basis: Basis) -> bool:
-    return getattr(basis, "terminal_cost", False) is True

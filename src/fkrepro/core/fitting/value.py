@@ -37,7 +37,7 @@ class ValueFunction:
 
     def __repr__(self) -> str:
         space = self._fits[0].space
-        own_repr = type(space.basis).__repr__ is not object.__repr__
+        own_repr = " at 0x" not in repr(space.basis)
         basis = repr(space.basis) if own_repr else type(space.basis).__name__
         return (
             f"<ValueFunction: steps 0…{len(self._fits) - 1}, each on {space.size} functions of "

@@ -1,5 +1,6 @@
-"""Tries a user's functions on a few points, before any work depends on them.
+"""What polices a user's code. None of it is in the paper.
 
-Each check returns the faults that it finds. On first use we refuse what is certainly wrong, and
-warn where the result could be right. `fkrepro.testing` runs the same checks, and fails on both.
+`calls` and `noise` check each call's result. The others try a function on a few points before any
+work depends on it, and return the faults that they find. On first use we refuse what is certainly
+wrong, and warn where the result could be right. `fkrepro.testing` fails on both.
 """

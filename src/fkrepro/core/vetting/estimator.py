@@ -5,15 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.core.estimator import AnyEstimator, main_method
-from fkrepro.core.estimator_run import EstimatorRun
+from fkrepro.core.estimator import AnyEstimator, EstimatorRun, main_method
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy, SamplingDrift
 from fkrepro.core.paths import PathBatch, terminal_costs, walk
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Step
-from fkrepro.core.user_functions import in_place_message
+from fkrepro.core.vetting.calls import in_place_message
 from fkrepro.core.vetting.faults import Fault, refuse_or_warn
 from fkrepro.core.vetting.policy import is_built_in
 from fkrepro.errors import FkreproError

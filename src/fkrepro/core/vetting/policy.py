@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fkrepro.core import user_functions
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.problem import Problem
-from fkrepro.core.vetting.faults import Fault, refuse_or_warn
-from fkrepro.core.vetting.points import probe_points, probe_steps
-from fkrepro.core.vetting.rows import row_faults
+from fkrepro.core.vetting import calls
+from fkrepro.core.vetting.faults import Fault, probe_points, probe_steps, refuse_or_warn, row_faults
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import pickling
@@ -78,7 +76,7 @@ def _faults(
     spare = pickling.spare_copy(function)
 
     def call(i: int, x: Array) -> Array:
-        return user_functions.on_rows(name, spare, i, x, tail)
+        return calls.on_rows(name, spare, i, x, tail)
 
     for i, wide in probe_steps(problem):
         x = probe_points(problem, (_POINTS,), wide=wide)[0]

@@ -1,27 +1,47 @@
-"""Vets a problem's functions."""
+"""Vets a problem: its functions, their precision, and whether its steps are stable."""
 
+import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from copy import copy
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fkrepro.core.control.forgiving import Forgiving
-from fkrepro.core.problem import Problem, Source
-from fkrepro.core.user_functions import require_finite
-from fkrepro.core.vetting.faults import Fault, refuse_or_warn
-from fkrepro.core.vetting.points import probe_points, probe_steps
-from fkrepro.core.vetting.precision import is_single_precision
-from fkrepro.core.vetting.rows import row_faults
-from fkrepro.core.vetting.stability import stability_faults
+from fkrepro.core.problem import Original, Problem
+from fkrepro.core.vetting.calls import require_finite
+from fkrepro.core.vetting.faults import Fault, probe_points, probe_steps, refuse_or_warn, row_faults
+from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.differences import jacobian
 
 Function = Callable[[int, Array, Array], Array]
 
 # A function may hold an iteration, such as a root finder, that stops for all rows at once.
 _TOLERATED_COUPLING = 1e-4
 _POINTS = 15
+
+# Along a line this short, a difference of this order leaves nothing of a smooth function.
+_ORDER, _LENGTH = 7, 0.02
+_LINES = 9
+# Round-off is about 3e-8 of a result in single precision, and 1e-16 in double.
+_SINGLE_ABOVE = 1e-10
+
+# The steps may make a stable mode this many times too large before we speak.
+_TOLERATED_GROWTH = 10
+# The step of the differences, as a share of x₀. Single precision still resolves it.
+_DIFFERENCE = 1e-4
+# Slopes from two step lengths that differ by more than this share belong to a jump.
+_JUMP = 0.1
+# A mode whose real part is below this share of its size is an undamped oscillation.
+_UNDAMPED = 1e-6
+# A mode whose logarithm falls by less than this over the horizon does not decay.
+_LEAST_DECAY = 0.1
+_MOST_DOUBLINGS = 40
+
+Rates = NDArray[np.complex128]
 
 
 def snapshot(problem: Problem) -> Problem:
@@ -40,7 +60,7 @@ def snapshot(problem: Problem) -> Problem:
         problem._is_single_precision = is_single_precision(problem)
         problem._is_vetted = True
     frozen = copy(problem)
-    frozen._is_snapshot, frozen._source = True, Source(problem)
+    frozen._is_snapshot, frozen._original = True, Original(problem)
     return frozen
 
 
@@ -88,3 +108,67 @@ def require_defined(problem: Problem, i: int, x: Array, u: Array) -> None:
         if name.endswith("cost"):
             result = np.where(np.isinf(result), 0, result)
         require_finite(name, i + 1 if name == "terminal_cost" else i, result, x)
+
+
+def is_single_precision(problem: Problem) -> bool:
+    """We measure the round-off, since a function may return doubles that have only seven digits."""
+    x, u = (
+        start + np.linspace(0, _LENGTH, _ORDER + 1)[:, None, None] * (end - start)
+        for start, end in probe_points(problem, (2, _LINES), wide=False)
+    )
+    results = []
+    with suppress(FkreproError), np.errstate(all="ignore"):
+        results.append(problem.step_cost(0, x, u)[..., None])
+        results.append(problem.euler_displacement(0, x, u))
+        results.append(problem.terminal_value(x)[..., None])
+    if not results:
+        return False
+    with np.errstate(all="ignore"):
+        values = np.concatenate(results, axis=-1)
+        noise = np.abs(np.diff(values, _ORDER, axis=0)[0]) / math.comb(2 * _ORDER, _ORDER) ** 0.5
+        shares = np.nan_to_num(noise / np.abs(values).max(axis=0))
+    # The median passes over a line that crosses a kink.
+    return bool(np.median(shares, axis=0).max() > _SINGLE_ABOVE)
+
+
+def stability_faults(problem: Problem) -> Iterator[Fault]:
+    """Compare each mode of f's linearisation at x₀ with what the integrator makes of it."""
+    rates = _decaying_rates(Forgiving(problem))
+    excess = _excess_growth(problem, rates, problem.substeps)
+    if not excess.any():
+        return
+    finer = [problem.substeps * 2**k for k in range(1, _MOST_DOUBLINGS)]
+    cure = next((n for n in finer if not _excess_growth(problem, rates, n).any()), finer[-1])
+    worst = rates[excess.argmax()]
+    eigenvalue = f"{worst.real:.3g}" + (f" ± {abs(worst.imag):.3g}i" if worst.imag else "")
+    yield Fault(
+        f"The {problem.integrator} step is unstable, though the drift is stable: at x0 it has "
+        f"the eigenvalue {eigenvalue}, and steps of {problem.dt / problem.substeps:.3g} make "
+        "that mode grow. The results describe those steps, and not your system. Use "
+        f"steps={problem.steps * cure // problem.substeps}, or substeps={cure}.",
+        is_certain=False,
+    )
+
+
+def _decaying_rates(problem: Problem) -> Rates:
+    """The eigenvalues of ∂f/∂x that do not grow. None if the steps are plainly short enough."""
+    x0, move = problem.x0[None], partial(problem.euler_displacement, 0, u=problem._rest)
+    steps = _DIFFERENCE * np.where(x0, np.abs(x0), 1.0)
+    slopes, again = (jacobian(move, x0, k * steps)[0] / problem.dt for k in (1, 2))
+    # At a jump, such as dry friction at rest, there is no linearisation.
+    slopes = np.where(np.abs(slopes - again) < _JUMP * np.abs(slopes), slopes, 0)
+    fastest = np.abs(slopes).sum(axis=1).max()
+    if fastest**2 * problem.horizon * problem.dt < 1:
+        return np.zeros(0, complex)
+    rates: Rates = np.linalg.eigvals(slopes).astype(complex)
+    return rates.compress(rates.real <= _UNDAMPED * np.abs(rates))
+
+
+def _excess_growth(problem: Problem, rates: Rates, substeps: int) -> Array:
+    """The logarithm of each mode's growth over the horizon, or zero where that is tolerable."""
+    z, order = rates * problem.dt / substeps, 1 if problem.integrator == "euler" else 4
+    factor = sum(z**k / math.factorial(k) for k in range(order + 1))
+    growth = np.log(np.abs(factor)) * problem.steps * substeps
+    too_large = growth - rates.real * problem.horizon > math.log(_TOLERATED_GROWTH)
+    # A factor of -1 never decays, so it is no better than one just beyond.
+    return np.where(too_large & (growth > -_LEAST_DECAY), growth + 1, 0.0)

@@ -6,14 +6,13 @@ from itertools import combinations
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.hookspecs import hookimpl
-from fkrepro.core.interfaces import Basis
+from fkrepro.core.fitting.basis import Basis
 from fkrepro.errors import FkreproError
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.piecewise import cubic_splines, polynomials
 from fkrepro.numerics.quadrature import gauss_hermite
-from fkrepro.plugins._shown import Shown
-from fkrepro.plugins.bases._ridge import ridge
+from fkrepro.plugins._shared import Shown, ridge
 
 # Sums are taken in powers of z, which lose a digit for every three degrees.
 _HIGHEST_POLYNOMIAL = 16

@@ -9,11 +9,10 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
 from fkrepro import validation
-from fkrepro.core.hookspecs import hookimpl
-from fkrepro.core.interfaces import Basis
+from fkrepro.core.fitting.basis import Basis
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, frozen
-from fkrepro.plugins._shown import Shown
-from fkrepro.plugins.bases._ridge import ridge
+from fkrepro.plugins._shared import Shown, ridge
 
 
 class Chebyshev(Shown):

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from fkrepro.core.estimator import Estimator
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.step import Step
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, dot
-from fkrepro.plugins._shown import Shown
+from fkrepro.plugins._shared import Shown
 
 
 class TaylorNoiseless(Shown):

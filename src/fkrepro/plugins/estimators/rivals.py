@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from fkrepro import validation
 from fkrepro.core.estimator import AnyEstimator
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.step import Step
 from fkrepro.errors import FkreproError
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, dot
-from fkrepro.plugins._shown import Shown
+from fkrepro.plugins._shared import Shown
 from fkrepro.plugins.estimators.paper import TaylorReestimate
 
 

@@ -1,10 +1,12 @@
-"""What several built-in problems are made of."""
+"""What the built-in problems are made of. They take their defaults from ``conf/problem``."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial, update_wrapper
+from importlib.resources import files
 from typing import Any, TypeVar
 
 import numpy as np
+import yaml
 from numpy.typing import ArrayLike
 
 from fkrepro.core.problem import Problem
@@ -12,6 +14,17 @@ from fkrepro.numerics.arrays import Array, dot, transform
 
 Drift = Callable[[float, Array, Array], Array]
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
+
+
+@cache  # every registry asks again, and YAML is slow to parse
+def with_defaults(factory: Callable[..., Problem]) -> Callable[..., Problem]:
+    """``factory`` with the options of the config file that has its name."""
+    path = files("fkrepro.conf") / "problem" / f"{factory.__name__}.yaml"
+    options = yaml.safe_load(path.read_text(encoding="utf-8"))
+    del options["name"]
+    bound = update_wrapper(partial(factory, **options), factory)
+    del bound.__wrapped__  # or inspect.signature would hide the defaults
+    return bound
 
 
 def unbounded(drift: Drift, controls: int) -> dict[str, Any]:

@@ -5,11 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, dot
-from fkrepro.plugins.problems._defaults import with_defaults
-from fkrepro.plugins.problems._shared import unbounded, with_zero_control
+from fkrepro.plugins.problems._shared import unbounded, with_defaults, with_zero_control
 
 
 class HjbLog(Problem):

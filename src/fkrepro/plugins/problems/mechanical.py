@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, dot
-from fkrepro.plugins.problems._defaults import with_defaults
 from fkrepro.plugins.problems._shared import (
     columns,
     sine_and_cosine,
     squared_distance,
     unbounded,
+    with_defaults,
     with_zero_control,
 )
 

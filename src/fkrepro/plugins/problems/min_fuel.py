@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array
-from fkrepro.plugins.problems._defaults import with_defaults
-from fkrepro.plugins.problems._shared import columns, sine_and_cosine
+from fkrepro.plugins.problems._shared import columns, sine_and_cosine, with_defaults
 
 
 def double_integrator_l1(

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
-from fkrepro.plugins.problems._defaults import with_defaults
-from fkrepro.plugins.problems._shared import under_feedback
+from fkrepro.hooks import hookimpl
+from fkrepro.plugins.problems._shared import under_feedback, with_defaults
 
 
 def scalar_nonlinear(

@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, transform
-from fkrepro.plugins.problems._defaults import with_defaults
 from fkrepro.plugins.problems._shared import (
     control_energy,
     squared_distance,
     unbounded,
+    with_defaults,
     with_zero_control,
 )
 

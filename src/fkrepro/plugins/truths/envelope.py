@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
+from fkrepro.fingerprint import is_as_built
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import TINY, Array
 from fkrepro.plugins.problems.mechanical import Obstacle
-from fkrepro.plugins.truths._assumptions import is_as_built
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
 from fkrepro.plugins.truths.grid.verify import grid_for, verify
 

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
+from fkrepro.fingerprint import is_as_built
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.problems.controlled_noise import Merton
-from fkrepro.plugins.truths._assumptions import is_as_built
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,18 +15,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
+from fkrepro.fingerprint import is_as_built
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.problems.hjb_log import HjbLog
-from fkrepro.plugins.truths._assumptions import is_as_built
 
 # In z, so r is about 3·10⁶. The nodes crowd toward r = 0, where g curves most.
 _FARTHEST = 30.0
 _NODES = _FARTHEST * np.linspace(0, 1, 201) ** 2
 
-Table = Callable[[Array], Array]
+Profile = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,8 +34,8 @@ class RadialSolution:
     """V*ᵢ(x) = g(x) + excessᵢ(z) and π*ᵢ(x) = -gainᵢ(z)·x/(1 + ‖x‖²)."""
 
     problem: Problem
-    excesses: tuple[Table, ...]
-    gains: tuple[Table, ...]
+    excesses: tuple[Profile, ...]
+    gains: tuple[Profile, ...]
 
     def __repr__(self) -> str:
         return f"<RadialSolution: a function of ‖x‖ in {self.problem.state_dim} dimensions>"
@@ -59,8 +59,8 @@ def solve_radial(problem: HjbLog) -> RadialSolution:
 
     dt, squared = problem.dt, np.expm1(_NODES)
     reached, weights = _after_noise(np.sqrt(squared), problem.state_dim, math.sqrt(2 * dt))
-    excesses: list[Table] = [np.zeros_like]
-    gains: list[Table] = []
+    excesses: list[Profile] = [np.zeros_like]
+    gains: list[Profile] = []
     for _ in range(problem.steps):
         mean = _value(excesses[-1], reached) @ weights
         slope = 2 * CubicSpline(_NODES, mean)(_NODES, 1) / (1 + squared)  # Ū'(ρ)/ρ
@@ -71,7 +71,7 @@ def solve_radial(problem: HjbLog) -> RadialSolution:
     return RadialSolution(problem, (*excesses[::-1],), (*gains[::-1],))
 
 
-def _value(excess: Table, squared_radius: Array) -> Array:
+def _value(excess: Profile, squared_radius: Array) -> Array:
     z = np.log1p(squared_radius)
     return z - math.log(2) + excess(np.minimum(z, _FARTHEST))
 

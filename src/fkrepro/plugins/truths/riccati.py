@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
+from fkrepro.fingerprint import is_as_built
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import HUGE, Array, frozen, quadratic_form, transform
 from fkrepro.plugins.problems.controlled_noise import Reaching
-from fkrepro.plugins.truths._assumptions import is_as_built
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fkrepro import validation
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
+from fkrepro.fingerprint import is_as_built
+from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.problems.wells import Wells
-from fkrepro.plugins.truths._assumptions import is_as_built
 from fkrepro.plugins.truths.grid.bellman import GridSolution
 from fkrepro.plugins.truths.grid.verify import solve_verified
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.report.labels import Label
-from fkrepro.results.names import BEST_FIT
+from fkrepro.results.columns import BEST_FIT
 from fkrepro.results.table import Table
 
 ADDED_MARK = "†"

@@ -1,15 +1,25 @@
 """The report on a full run, as Markdown. Every number and verdict in it comes from the tables."""
 
+import math
+import re
+from collections import Counter
 from collections.abc import Mapping
+from html import escape
 
 import numpy as np
 
 from fkrepro.numerics.arrays import ROUND_OFF
-from fkrepro.report.numbers import error_text, with_error
-from fkrepro.report.paper import verdicts
-from fkrepro.report.paper.summary import summary
+from fkrepro.numerics.statistics import log_errors
 from fkrepro.report.policies import outcome
-from fkrepro.report.text import markdown_table, markdown_text
+from fkrepro.report.text import (
+    error_text,
+    listed,
+    markdown_table,
+    markdown_text,
+    number,
+    with_error,
+)
+from fkrepro.results.columns import EULER_MARUYAMA
 from fkrepro.results.table import DIVERGED, Table
 
 _KEY = """\
@@ -23,6 +33,15 @@ _ORIGIN = """\
 verdicts are also in [claims.csv](data/claims.csv). The paper's authors are not involved.
 """
 
+OURS = "Ours"
+_MARKS = {"reproduced": "✓", "partly": "◐", "refuted": "✗", "inconclusive": "?", "untestable": "○"}
+_TITLES = {
+    "Section 2": "Section 2: continuous time",
+    "Section 3": "Section 3: the estimators",
+    "Section 4": "Section 4: policy improvement",
+    "Section 5": "Section 5: the experiments",
+}
+
 
 def report(tables: Mapping[str, Table], formulas: str, variants: Mapping[str, str]) -> str:
     """README.md: a summary, the paper's figures, the verdicts, and then our own studies.
@@ -32,19 +51,19 @@ def report(tables: Mapping[str, Table], formulas: str, variants: Mapping[str, st
         formulas: Table 1 in Markdown.
         variants: What each variant of the sensitivity study changes.
     """
-    paper = verdicts.of_the_paper(tables["claims"])
-    ours = tables["claims"].where(section=verdicts.OURS)
+    paper = of_the_paper(tables["claims"])
+    ours = tables["claims"].where(section=OURS)
     table1 = f"{formulas}\n[LaTeX](table1_estimators.tex).\n"
     parts = [
         f"# Replication report\n\n{summary(tables)}",
         "## The paper's figures\n",
         _subsections(_paper_figures(tables)),
         _fold("Table 1: each estimator's regression target", table1),
-        f"## Verdicts\n\nThe paper's {len(paper.rows)} claims: {verdicts.counts(paper)}.\n{_KEY}",
-        verdicts.by_section(paper),
+        f"## Verdicts\n\nThe paper's {len(paper.rows)} claims: {counts(paper)}.\n{_KEY}",
+        by_section(paper),
         f"## Our own findings\n\nThe paper makes none of these {len(ours.rows)} claims: "
-        f"{verdicts.counts(ours)}.\n",
-        verdicts.folded(ours),
+        f"{counts(ours)}.\n",
+        folded(ours),
         _subsections(_our_studies(tables, variants)),
         f"---\n\n{_ORIGIN}",
     ]
@@ -173,4 +192,120 @@ def _sensitivity(table: Table, variants: Mapping[str, str]) -> str:
         f"{markdown_table(('Problem', 'Variant', *names), rows)}\n"
         "Median RAE over steps and trials, on-policy / off-policy. Exact is an RAE of at most "
         f"{ROUND_OFF:g}, and diverged one above {DIVERGED:g}. [Data](data/sensitivity.csv).\n"
+    )
+
+
+def summary(tables: Mapping[str, Table]) -> str:
+    """One paragraph of Markdown, with one sentence on each line."""
+    paper = of_the_paper(tables["claims"])
+    sentences = [
+        "Hawkins, Pakniyat and Tsiotras ([arXiv 2103.14246](https://arxiv.org/abs/2103.14246)) fit "
+        "a value function backward in time, and propose two Taylor estimators to replace two "
+        "Euler-Maruyama (EM) ones.",
+        f"We examined {len(paper.rows)} of their claims, and found [{counts(paper)}](#verdicts).",
+        _accuracy(tables["fig2"], tables["fig3"]),
+        _refuted(paper),
+        _iteration(tables["policy_study"]),
+    ]
+    return "".join(f"{sentence}\n" for sentence in sentences)
+
+
+def _accuracy(fig2: Table, fig3: Table) -> str:
+    axes = ("drift", "basis_size", "samples", "trial")
+    taylor, *rivals = (
+        log_errors(fig2.where(estimator=name).cube("rae", *axes)).mean(axis=-1)
+        for name in ("taylor_noiseless", *EULER_MARUYAMA)
+    )
+    factor = np.exp(np.median(np.min(rivals, axis=0) - taylor))
+    worst = fig3.where(estimator="taylor_noiseless")["rae"].max()
+    return (
+        f"Taylor noiseless is {number(factor)} times as accurate as the better EM estimator in the "
+        f"median cell of Figure 2, and its largest relative error in Figure 3 is "
+        f"{number(worst, 2)}."
+    )
+
+
+def _refuted(paper: Table) -> str:
+    sentences = []
+    for statement, remark in paper.where(verdict="refuted").select(["statement", "remark"]):
+        place, _, text = markdown_text(statement).partition(": ")
+        sentences.append(
+            f"It is not true that {text.rstrip('.')} ({place.replace('After', 'after')})."
+        )
+        sentences += [markdown_text(remark)] if isinstance(remark, str) and remark else []
+    return " ".join(sentences) or "None is refuted."
+
+
+def _iteration(history: Table) -> str:
+    """What the paper's update does on the first problem of the policy study."""
+    methods = [method for method in history.levels("method") if method.startswith("plain")]
+    if not methods:
+        return "This run does not iterate the paper's policy update."
+    problem = history.levels("problem")[0]
+    degrees: dict[str, list[str]] = {}
+    for method in methods:
+        ending = outcome(history.where(problem=problem, method=method))
+        degrees.setdefault(ending, []).extend(re.findall(r"\d+", method))
+    clauses = [
+        f"{ending} with a basis of degree {' or '.join(found)}" if found else ending
+        for ending, found in degrees.items()
+    ]
+    return (
+        f"[Iterated](#iterating-the-update) on the problem {markdown_text(problem)}, the paper's "
+        f"policy update {listed(clauses)}."
+    )
+
+
+def of_the_paper(claims: Table) -> Table:
+    """The claims that are not ours."""
+    cited = zip(claims.rows, claims["section"], strict=True)
+    return Table(claims.columns, [row for row, section in cited if section != OURS])
+
+
+def counts(claims: Table) -> str:
+    """How many claims have each verdict, as in "22 reproduced, 3 partly and 2 refuted"."""
+    counted = Counter(claims["verdict"].tolist())
+    return listed([f"{counted[verdict]} {verdict}" for verdict in _MARKS if counted[verdict]])
+
+
+def by_section(claims: Table) -> str:
+    """The paper's claims, under a heading for each section."""
+    return "\n".join(
+        f"### {_TITLES.get(section, section)}\n\n{folded(claims.where(section=section))}"
+        for section in claims.levels("section")
+    )
+
+
+def folded(claims: Table) -> str:
+    """One line for each claim, which opens to its criterion and measurements."""
+    return "".join(_claim(dict(zip(claims.columns, row, strict=True))) for row in claims.rows)
+
+
+def _measurement(value: float) -> str:
+    """Of round-off, and of what has diverged, only the order of magnitude means anything."""
+    if not math.isfinite(value):
+        return "diverged"
+    if value == 0 or ROUND_OFF <= abs(value) < 1 / ROUND_OFF:
+        return number(value)
+    return f"about 10<sup>{round(math.log10(abs(value)))}</sup>"
+
+
+def _claim(claim: dict[str, str]) -> str:
+    statement = re.sub(f"^{OURS}: (.)", lambda first: first[1].upper(), claim["statement"])
+    verdict = claim["verdict"]
+    line = f"{_MARKS[verdict]} {escape(statement, quote=False)}"
+    if verdict != "reproduced":
+        line += f" <b>{verdict.capitalize()}.</b>"
+    if isinstance(claim["remark"], str) and claim["remark"]:  # an empty cell may read as NaN
+        line += f" <i>{escape(claim['remark'], quote=False)}</i>"
+    measured = claim["measured"] if isinstance(claim["measured"], str) else ""
+    pairs = (pair.rpartition(" = ") for pair in measured.split("; ") if pair)
+    items = "".join(
+        f"<li>{escape(name, quote=False)}: {_measurement(float(value))}</li>\n"
+        for name, _, value in pairs
+    )
+    return (
+        f"<details><summary>{line}</summary>\n<blockquote>\n"
+        f"<p><code>{claim['id']}</code>: {escape(claim['criterion'], quote=False)}</p>\n"
+        f"<ul>\n{items}</ul>\n</blockquote>\n</details>\n"
     )

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core.control.scales import extent
 from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Space
@@ -14,8 +13,9 @@ from fkrepro.core.problem import Problem
 from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.bases.additive import Additive
-from fkrepro.solvers.guarded.axes import Axes
+from fkrepro.scales import extent
 from fkrepro.solvers.guarded.designs import DEVIATIONS, Design, Lattice, even_points, normal_points
+from fkrepro.solvers.guarded.structure import Axes
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit, frame_of, states, trusted
 
 # Splines along the axes and on pairs of them: the most in all, and the most on one axis.

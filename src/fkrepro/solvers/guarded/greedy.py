@@ -1,19 +1,18 @@
 """The policy that is greedy for trusted fits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from fkrepro.core.control.newton_steps import newton_steps
+from fkrepro.core.control.best_control import Route, newton_steps, route
 from fkrepro.core.control.probes import Probes
-from fkrepro.core.precision import difference_step
-from fkrepro.numerics.arrays import Array, dot
-from fkrepro.numerics.differences import along_axes
-from fkrepro.numerics.minimisers.line_search import Indices, line_search
-from fkrepro.numerics.minimisers.newton import Composite, pulled_back
-from fkrepro.numerics.minimisers.quadratic import Quadratic
-from fkrepro.solvers.guarded.trust_region import rough_minimum
+from fkrepro.core.problem import difference_step
+from fkrepro.numerics.arrays import HUGE, Array, dot
+from fkrepro.numerics.differences import along_axes, gradient_and_hessian
+from fkrepro.numerics.minimise import Indices, line_search
+from fkrepro.numerics.quadratic import Composite, Quadratic, pulled_back, times
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 
 # Stored policies depend on these three: a change would move their controls.
@@ -23,6 +22,13 @@ _DIFFERENCE = 1e-4  # as a share of a control's range
 # States go through in blocks of about this many numbers, which stay in the cache. A block has
 # enough states to hide Python's overhead.
 _BLOCK, _FEWEST_STATES = 2**15, 512
+
+# Stored policies depend on every number of `rough_minimum` too.
+_SCAN_PER_CONTROL, _ROUNDS = 6, 6
+# The first radius, as a share of each control's range, and differences as a share of the radius.
+_FIRST_RADIUS, _OF_RADIUS = 0.25, 1 / 8
+# A flat direction gets this share of the curvature that would end its step at the radius.
+_LEAST_CURVATURE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +49,14 @@ class Minimiser:
     fine: bool = False
 
     def __call__(self, fit: TrustedFit, i: int, x: Array) -> Array:
-        method = self._closed_form_steps if self.affine else self._search
+        methods: dict[Route, Callable[[TrustedFit, int, Array], Array]] = {
+            Route.NEWTON: partial(self._newton_steps, learn_curvature=False),
+            Route.QUASI_NEWTON: partial(self._newton_steps, learn_curvature=True),
+            Route.LINE_SEARCH: self._line_search,
+            Route.TRUST_REGION: self._trust_region,
+            Route.DIFFERENCED_NEWTON: self._differenced_steps,
+        }
+        method = methods[route("greedy", self.probes.problem, affine=self.affine, many=self.many)]
         blocks = np.array_split(x, max(1, min(x.size // _BLOCK, len(x) // _FEWEST_STATES)))
         return np.hstack([method(fit, i, block).T for block in blocks]).T
 
@@ -62,7 +75,7 @@ class Minimiser:
                 expected = expected + (value(mean + kick) + value(mean - kick) - 2 * centre) / 6
         return problem.step_cost(i, x, u) + expected
 
-    def _closed_form_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
+    def _newton_steps(self, fit: TrustedFit, i: int, x: Array, *, learn_curvature: bool) -> Array:
         """Newton steps, from the control that is best for the quadratic nearest to the fit."""
         return newton_steps(
             self.probes,
@@ -73,24 +86,18 @@ class Minimiser:
             steps=_STEPS,
             frame=(fit.center, fit.matrix),
             slope=fit.slope,
-            learn_curvature=not self.many,
+            learn_curvature=learn_curvature,
         )
 
-    def _search(self, fit: TrustedFit, i: int, x: Array) -> Array:
-        problem = self.probes.problem
+    def _trust_region(self, fit: TrustedFit, i: int, x: Array) -> Array:
+        q = partial(self.q, fit, i, x)
+        return rough_minimum(q, self.probes, self.probes.l1_weights[i], len(x))
 
-        def q(u: Array, which: Indices = slice(None)) -> Array:
-            return self.q(fit, i, x[which], u)
-
-        if self.many:
-            return self._differenced_steps(fit, i, x)
-        if problem.control_dim > 1:
-            return rough_minimum(q, self.probes, self.probes.l1_weights[i], len(x))
-
+    def _line_search(self, fit: TrustedFit, i: int, x: Array) -> Array:
         def line(u: Array, which: Indices) -> Array:
-            return np.fmin(q(u[..., None], which), np.inf)  # NaN counts as infinitely bad
+            return np.fmin(self.q(fit, i, x[which], u[..., None]), np.inf)  # NaN is infinitely bad
 
-        low, high = (bound.item() for bound in problem.control_bounds)
+        low, high = (bound.item() for bound in self.probes.problem.control_bounds)
         with np.errstate(all="ignore"):
             u, _ = line_search(line, low, high, len(x), None, _TOLERANCE, fine=self.fine)
         return u[:, None]
@@ -137,3 +144,44 @@ class GreedyPolicy:
 
     def __call__(self, i: int, x: Array) -> Array:
         return self.minimiser(self.fits[i], i, x)
+
+
+def rough_minimum(
+    objective: Callable[[Array], Array], probes: Probes, l1_weight: Array, count: int
+) -> Array:
+    """Scan the controls' reach, and then take Newton steps within a radius that adapts.
+
+    A near miss is good enough here, and `minimise` takes ten times as long.
+
+    ``objective`` maps ``(..., count, m)`` to ``(..., count)``, and is smooth but for l1_weightᵀ|u|.
+    """
+    low, high = probes.problem.control_bounds
+
+    def smooth(u: Array) -> Array:
+        inside = np.clip(u, low, high)
+        return objective(inside) - np.abs(inside) @ l1_weight
+
+    scan = np.vstack([probes.rest, probes.scattered(_SCAN_PER_CONTROL * len(low))])
+    values = np.fmin(
+        objective(np.broadcast_to(scan[:, None], (len(scan), count, len(low)))), np.inf
+    )
+    u: Array = scan[values.argmin(axis=0)]
+    value = values.min(axis=0)
+    radius = np.full((count, 1), _FIRST_RADIUS)
+    for _ in range(_ROUNDS):
+        reach = radius * probes.width
+        steps = np.minimum(reach, probes.width) * _OF_RADIUS
+        center = np.clip(u, low + steps, high - steps)
+        slope, hessian = (part.T for part in gradient_and_hessian(smooth, center, steps))
+        diagonal = np.einsum("jjp->jp", hessian)
+        diagonal[:] = np.abs(diagonal) + _LEAST_CURVATURE * np.abs(slope) / reach.T + 1 / HUGE
+        model = Quadratic(slope - times(hessian, center.T), hessian, l1_weight[:, None])
+        tried = model.convex_minimum(np.fmax(low, u - reach).T, np.fmin(high, u + reach).T, u.T).T
+        tried = np.where(np.isfinite(tried), tried, u)
+        tried_value = objective(tried)
+        length = (np.abs(tried - u) / probes.width).max(axis=1, keepdims=True)
+        better = (tried_value < value)[:, None]
+        # The radius grows after a gain, and shrinks after a loss, but never by more than 8.
+        radius = np.maximum(np.where(better, 2 * length, length / 3), radius / 8)
+        u, value = np.where(better, tried, u), np.fmin(tried_value, value)
+    return u

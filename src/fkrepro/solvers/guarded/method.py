@@ -15,10 +15,10 @@ from fkrepro.solvers.guarded.greedy import GreedyPolicy
 from fkrepro.solvers.guarded.path_samples import around_paths, surviving_paths
 from fkrepro.solvers.guarded.structure import Structure, is_linear_quadratic, structure_of
 from fkrepro.solvers.guarded.value_iteration import value_iteration
-from fkrepro.solvers.network.policy import NetworkPolicy
-from fkrepro.solvers.network.training import Trainer, round_lengths, untrained
+from fkrepro.solvers.network import NetworkPolicy
 from fkrepro.solvers.search import Candidate, Search
 from fkrepro.solvers.task import Rule, sample_count
+from fkrepro.solvers.training import Trainer, round_lengths, untrained
 
 # Paths that show where a policy goes. With more states than `_FEW_STATES`, half as many do.
 _PATHS, _FEW_STATES = 1024, 6

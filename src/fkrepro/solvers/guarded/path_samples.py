@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from fkrepro.core.control.scales import extent
 from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Space
@@ -14,6 +13,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import HUGE, Array, matvec
+from fkrepro.scales import extent
 from fkrepro.solvers.guarded.designs import RIDGE
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit, frame_of, states, trusted
 from fkrepro.solvers.task import Rule

@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fkrepro.core.fitting.features import Frame
+from fkrepro.core.fitting.features import Frame, TerminalCost
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.terminal_cost import TerminalCost
 from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.minimisers.newton import absolute
+from fkrepro.numerics.quadratic import absolute
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from fkrepro.core.control.q_function import noise_term
 from fkrepro.core.fitting.evaluators import ByCombination
+from fkrepro.core.improvement import noise_term
 from fkrepro.numerics.arrays import Array, matvec, quadratic_form
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.statistics import log_errors, mean_interval
-from fkrepro.results.names import EULER_MARUYAMA
+from fkrepro.results.columns import EULER_MARUYAMA
 from fkrepro.results.table import Table
 from fkrepro.studies.claims.verdicts import Part
 

@@ -16,12 +16,11 @@ from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import log_errors, mean_interval
 from fkrepro.plugins.bases.chebyshev import Chebyshev
-from fkrepro.results.names import EULER_MARUYAMA, TAYLOR
+from fkrepro.results.columns import EULER_MARUYAMA, TAYLOR
 from fkrepro.results.table import DIVERGED, Table
 from fkrepro.runtime import seeds
 from fkrepro.studies.claims.verdicts import MEDIOCRE, Evidence, Finding, claim
-from fkrepro.studies.sweep import Sweep
-from fkrepro.studies.sweep_run import run_sweep
+from fkrepro.studies.sweep import Sweep, run_sweep
 
 _VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
     "K as a rate": ("scalar_nonlinear", {}),

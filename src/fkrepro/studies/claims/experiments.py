@@ -6,7 +6,7 @@ from typing import SupportsFloat
 import numpy as np
 
 from fkrepro.numerics.arrays import ROUND_OFF, Array
-from fkrepro.results.names import EULER_MARUYAMA, TAYLOR
+from fkrepro.results.columns import EULER_MARUYAMA, TAYLOR
 from fkrepro.results.table import DIVERGED, Table
 from fkrepro.studies.claims.cells import FEWEST_TRIALS, MAJORITY, SIGNIFICANT, TOLERATED, Cells
 from fkrepro.studies.claims.verdicts import MEDIOCRE, Evidence, Finding, Part, claim

@@ -6,9 +6,8 @@ from typing import cast
 import numpy as np
 
 from fkrepro.core.backward import backward_pass
-from fkrepro.core.control.improvement import hamiltonian_policy, taylor_q_policy
-from fkrepro.core.control.q_function import taylor_q
 from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.core.improvement import hamiltonian_policy, taylor_q, taylor_q_policy
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.paths import sample_paths
@@ -18,7 +17,7 @@ from fkrepro.plugins.truths.riccati import RiccatiSolution, solve_riccati
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.studies.claims.on_policy import BY_QUADRATURE
-from fkrepro.studies.claims.one_step import NOISE, OneStep, mean
+from fkrepro.studies.claims.one_step import NOISE, Specimen, mean
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities
 
 _STEPS = (50, 100, 200, 400, 800, 1600)
@@ -26,7 +25,7 @@ _STEPS = (50, 100, 200, 400, 800, 1600)
 
 @claim("Proposition 4.1: the error of the Taylor Q-function is the mean of δ.", BY_QUADRATURE)
 def proposition_4_1(evidence: Evidence) -> Finding:
-    step = OneStep(evidence.seed)
+    step = Specimen(evidence.seed)
     problem, control = step.as_problem()
     estimate = taylor_q(problem, ValueFunction([step.fit] * 2), 0, problem.x0, control)
     return identities({"gap": abs(step.true_value - estimate - mean(step.total_error(NOISE)))})

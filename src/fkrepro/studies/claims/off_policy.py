@@ -14,7 +14,7 @@ from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.studies.claims.continuous import oscillator
 from fkrepro.studies.claims.on_policy import BY_QUADRATURE, bias_and_variance
-from fkrepro.studies.claims.one_step import NOISE, OneStep, mean, variance
+from fkrepro.studies.claims.one_step import NOISE, Specimen, mean, variance
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities
 
 # ‖D‖. Far enough off-policy for a wrong term in D to show.
@@ -79,7 +79,7 @@ def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
     BY_QUADRATURE + f" The residual is δ - E_Q δ, and ‖D‖ = {_DISTANCE}.",
 )
 def lemma_3_2(evidence: Evidence) -> Finding:
-    step = OneStep(evidence.seed, _DISTANCE)
+    step = Specimen(evidence.seed, _DISTANCE)
     stated = step.total_error(NOISE) - mean(step.total_error(NOISE + step.correction))
     residual = step.residual(evidence.estimators["taylor_reestimate"])
     return identities({"residual gap": np.abs(residual - stated).max()})
@@ -90,7 +90,7 @@ def lemma_3_2(evidence: Evidence) -> Finding:
     BY_QUADRATURE + f" Ṽ is a quintic, V is not a polynomial, and ‖D‖ = {_DISTANCE}.",
 )
 def theorem_3_3(evidence: Evidence) -> Finding:
-    return bias_and_variance(OneStep(evidence.seed, _DISTANCE), evidence)
+    return bias_and_variance(Specimen(evidence.seed, _DISTANCE), evidence)
 
 
 @claim(
@@ -102,7 +102,7 @@ def theorem_3_3(evidence: Evidence) -> Finding:
 def proposition_3_3(evidence: Evidence) -> Finding:
     ratios, gaps = [], []
     for distance in np.linspace(0, 3, 7):
-        step = OneStep(evidence.seed, distance)
+        step = Specimen(evidence.seed, distance)
         d, bias = step.correction, step.bias(evidence.estimators["taylor_noiseless"])
         ratios.append(abs(bias) / _bound(step, step.total_error(NOISE)))
         under_p, under_q = (np.exp(w @ d - d @ d / 2) for w in (NOISE, NOISE + d))
@@ -119,7 +119,7 @@ def proposition_3_3(evidence: Evidence) -> Finding:
     BY_QUADRATURE + f" ‖D‖ = {_DISTANCE}.",
 )
 def em_bias_formula(evidence: Evidence) -> Finding:
-    step = OneStep(evidence.seed, _DISTANCE, degree=2)
+    step = Specimen(evidence.seed, _DISTANCE, degree=2)
     m_bar, d = step.expansion[2], step.correction
     shared = mean(step.fit_error(NOISE + d)) + d @ m_bar @ d / 2
     stated = {"em_noiseless": shared, "em_noisy": shared + np.trace(m_bar)}
@@ -132,7 +132,7 @@ def bias_variance_table(estimators: Mapping[str, Estimator], seed: int) -> Table
     """Each target's exact bias and variance against ‖D‖, with the bound of Proposition 3.3."""
     rows = []
     for point in range(61):
-        step = OneStep(seed, point / 20)
+        step = Specimen(seed, point / 20)
         bound = _bound(step, step.total_error(NOISE))
         rows += [
             (name, point, step.distance, step.bias(rule), variance(step.targets(rule)), bound)
@@ -141,7 +141,7 @@ def bias_variance_table(estimators: Mapping[str, Estimator], seed: int) -> Table
     return Table(("estimator", "point", "distance", "bias", "variance", "bound"), rows)
 
 
-def _bound(step: OneStep, error: Array) -> float:
+def _bound(step: Specimen, error: Array) -> float:
     """Proposition 3.3's bound on E_Q δ, from δ at the nodes."""
     return float(np.exp(step.distance**2 / 2) * mean(error**2) ** 0.5)
 

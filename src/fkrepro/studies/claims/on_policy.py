@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fkrepro.numerics.arrays import ROUND_OFF
-from fkrepro.results.names import TAYLOR
-from fkrepro.studies.claims.one_step import NOISE, OneStep, mean, variance
+from fkrepro.results.columns import TAYLOR
+from fkrepro.studies.claims.one_step import NOISE, Specimen, mean, variance
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities
 
 BY_QUADRATURE = f"Each gap is at most {ROUND_OFF:g}, by quadrature."
@@ -17,7 +17,7 @@ BY_QUADRATURE = f"Each gap is at most {ROUND_OFF:g}, by quadrature."
     BY_QUADRATURE + " The residual is δ - E δ.",
 )
 def theorem_3_1(evidence: Evidence) -> Finding:
-    step = OneStep(evidence.seed)
+    step = Specimen(evidence.seed)
     residual = step.residual(evidence.estimators["taylor_reestimate"])
     error = step.total_error(NOISE)
     gap = np.abs(residual - (error - mean(error))).max()
@@ -31,7 +31,7 @@ def theorem_3_1(evidence: Evidence) -> Finding:
 )
 def proposition_3_1(evidence: Evidence) -> Finding:
     noiseless = evidence.estimators["taylor_noiseless"]
-    cubic, quintic = (OneStep(evidence.seed, degree=degree, misfit=0) for degree in (3, 5))
+    cubic, quintic = (Specimen(evidence.seed, degree=degree, misfit=0) for degree in (3, 5))
     return identities(
         {
             "bias from a cubic": abs(cubic.bias(noiseless)),
@@ -45,7 +45,7 @@ def proposition_3_1(evidence: Evidence) -> Finding:
     BY_QUADRATURE + " So the two Taylor targets coincide at every node.",
 )
 def proposition_3_2(evidence: Evidence) -> Finding:
-    step = OneStep(evidence.seed, degree=2)
+    step = Specimen(evidence.seed, degree=2)
     noiseless, reestimate = (step.targets(evidence.estimators[name]) for name in TAYLOR)
     return identities(
         {
@@ -60,7 +60,7 @@ def proposition_3_2(evidence: Evidence) -> Finding:
     BY_QUADRATURE + " The residuals have terms in Z̄, Z̃ and M̄ that Taylor's lacks.",
 )
 def remark_3_1(evidence: Evidence) -> Finding:
-    step = OneStep(evidence.seed, degree=2)
+    step = Specimen(evidence.seed, degree=2)
     _, z_bar, m_bar = step.expansion
     z_next = z_bar + NOISE @ m_bar
     taylor = step.fit_error(NOISE) - mean(step.fit_error(NOISE))
@@ -83,7 +83,7 @@ def remark_3_1(evidence: Evidence) -> Finding:
     f"Every bias is at most {ROUND_OFF:g}, by quadrature on a quadratic Ṽ.",
 )
 def all_differences_unbiased(evidence: Evidence) -> Finding:
-    step = OneStep(evidence.seed, degree=2)
+    step = Specimen(evidence.seed, degree=2)
     biases = {
         name: abs(mean(step.residual(evidence.estimators[name])))
         for name in ("taylor_reestimate", "em_noiseless", "em_noisy")
@@ -102,7 +102,7 @@ def all_differences_unbiased(evidence: Evidence) -> Finding:
     BY_QUADRATURE + " Ṽ is a quintic, and V is not a polynomial.",
 )
 def theorem_3_2(evidence: Evidence) -> Finding:
-    return bias_and_variance(OneStep(evidence.seed), evidence)
+    return bias_and_variance(Specimen(evidence.seed), evidence)
 
 
 @claim(
@@ -111,7 +111,7 @@ def theorem_3_2(evidence: Evidence) -> Finding:
     "Taylor remainder's, and one whose mean error cancels it. Each fit is one part.",
 )
 def reestimate_has_less_bias(evidence: Evidence) -> Finding:
-    step = OneStep(evidence.seed, misfit=1)
+    step = Specimen(evidence.seed, misfit=1)
     equal = mean(step.remainder(NOISE)) / mean(step.fit_error(NOISE))
     measured, holds = {}, {}
     for fit, misfit in (("is zero", 0), ("adds", equal), ("cancels", -equal)):
@@ -125,7 +125,7 @@ def reestimate_has_less_bias(evidence: Evidence) -> Finding:
     return Finding(measured, list(holds.values()), remark if explained else "")
 
 
-def bias_and_variance(step: OneStep, evidence: Evidence) -> Finding:
+def bias_and_variance(step: Specimen, evidence: Evidence) -> Finding:
     """The formulas of Theorem 3.3, which at D = 0 are those of Theorem 3.2."""
     noiseless, reestimate = (evidence.estimators[name] for name in TAYLOR)
     error, remainder = mean(step.total_error(NOISE + step.correction)), step.remainder(NOISE)

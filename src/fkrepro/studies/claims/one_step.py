@@ -15,9 +15,9 @@ from fkrepro.core.estimator import Estimator
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
+from fkrepro.core.paths import Transition
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Step
-from fkrepro.core.transition import Transition
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.bases.chebyshev import Chebyshev
@@ -41,7 +41,7 @@ def variance(values: Array) -> float:
 
 
 @dataclass(frozen=True)
-class OneStep:
+class Specimen:
     """A step in two dimensions with ‖D‖ = ``distance``.
 
     Ṽ is a random convex quadratic plus random terms up to ``degree``, and the true V differs

@@ -21,15 +21,13 @@ from fkrepro.registry.yaml_files import SUFFIXES
 from fkrepro.report.labels import labels_of
 from fkrepro.report.leaderboard.tables import marked
 from fkrepro.results import provenance
-from fkrepro.results.names import BEST_FIT
+from fkrepro.results.columns import BEST_FIT
 from fkrepro.studies import arguments
-from fkrepro.studies.arguments import Estimators, Options
-from fkrepro.studies.leaderboard.edition import Rules, rules_of
+from fkrepro.studies.arguments import Estimators, Options, with_options
+from fkrepro.studies.leaderboard.edition import Edition, entries_of, rules_of
 from fkrepro.studies.leaderboard.result import Leaderboard
 from fkrepro.studies.leaderboard.run import Programme, run_contests
 from fkrepro.studies.leaderboard.stored import StoredRows, key_of
-from fkrepro.studies.leaderboard.suite import entries_of
-from fkrepro.studies.names import with_options
 
 
 @plain_signature
@@ -101,7 +99,12 @@ def leaderboard(
 
 
 def plan_leaderboard(
-    estimators: Any, estimator: Options | None, problems: Any, rules: Rules, seed: int, reuse: bool
+    estimators: Any,
+    estimator: Options | None,
+    problems: Any,
+    rules: Edition,
+    seed: int,
+    reuse: bool,
 ) -> Programme:
     """The arguments are those of `leaderboard`."""
     given: dict[str, AnyEstimator] = {}

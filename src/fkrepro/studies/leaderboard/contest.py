@@ -9,27 +9,28 @@ from typing import Any
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.accuracy import ConfidenceRegion, path_region
+from fkrepro.core.accuracy import ConfidenceRegion, batch_errors, path_region
 from fkrepro.core.estimator import AnyEstimator
+from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.problem import ON_POLICY
+from fkrepro.core.step import Step
+from fkrepro.core.vetting.calls import on_rows
 from fkrepro.errors import FkreproError
-from fkrepro.execution.checkpoints import Checkpoints
+from fkrepro.execution.checkpoints import Checkpoints, run_pieces
 from fkrepro.execution.engine import Engine
-from fkrepro.execution.resuming import run_pieces
+from fkrepro.numerics.arrays import Array
 from fkrepro.registry.catalogue import built, default_registry
-from fkrepro.results.names import BEST_FIT
+from fkrepro.results.columns import BEST_FIT
 from fkrepro.results.table import DIVERGED, Table
-from fkrepro.solvers.solution import load_solution
+from fkrepro.runtime.process import one_blas_thread
 from fkrepro.studies import reference
-from fkrepro.studies.leaderboard.best_fit import BestFit, best_fit_of_rollouts
-from fkrepro.studies.leaderboard.edition import FOLDER, Rules
+from fkrepro.studies.given_policy import policy_of
+from fkrepro.studies.leaderboard.edition import EXACTNESS, FOLDER, Edition, Entry
 from fkrepro.studies.leaderboard.gaps import Gaps
-from fkrepro.studies.leaderboard.suite import EXACTNESS, Entry
 from fkrepro.studies.reference import rollout_region
-from fkrepro.studies.sweep import Piece, Sweep
-from fkrepro.studies.sweep_run import run_sweep
-from fkrepro.studies.timing import seconds_per_pass
+from fkrepro.studies.sweep import Piece, Sweep, run_sweep, seconds_per_pass
 
 # A search for the best control tries many at once for each state of a gap's rollouts.
 _BYTES_PER_STATE = 2**13
@@ -41,7 +42,7 @@ class Contest:
 
     entry: Entry
     entrants: Mapping[str, AnyEstimator]
-    rules: Rules
+    rules: Edition
     seed: int
     engine: Engine
     checkpoints: Checkpoints | None = None
@@ -135,7 +136,7 @@ class Contest:
     def _policy(self) -> Policy:
         if self._truth is not None:
             return self._truth.policy
-        return load_solution(FOLDER / str(self.entry.setting.policy), self.entry.problem).policy
+        return policy_of(self.entry.problem, FOLDER / str(self.entry.setting.policy))
 
     @cached_property
     def _region(self) -> ConfidenceRegion:
@@ -162,3 +163,24 @@ def _mean_gap(by_trial: Any) -> tuple[float, float]:
     among_trials = gaps.var(ddof=1) / len(gaps)
     # All trials meet the same rollouts, so that part of the error does not average away.
     return float(gaps.mean()), float(np.sqrt(among_trials + np.mean(errors**2)))
+
+
+@dataclass(frozen=True)
+class BestFit:
+    """Ŷ = V*ᵢ(Xᵢ), on the same samples as the estimators."""
+
+    truth: GroundTruth
+
+    def targets(self, step: Step) -> Array:
+        return on_rows("The ground truth's value", self.truth.value, step.index, step.x, ())
+
+
+def best_fit_of_rollouts(region: ConfidenceRegion, space: Space) -> float:
+    """The RAE of the regression of rollouts' means, on their own states."""
+    errors = []
+    with one_blas_thread():
+        for k, i in enumerate(region._steps):
+            regression = Regression(space, i, region._points(k)[None, None])
+            fit = regression.fit(region._values[k][None, None])
+            errors.append(batch_errors(region, i, [fit])[0].item())
+    return float(np.average(errors, weights=list(region._steps.values())))

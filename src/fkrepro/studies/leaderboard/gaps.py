@@ -6,19 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkrepro.core.backward import backward_steps
-from fkrepro.core.control.improvement import taylor_q_policy
 from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.core.improvement import taylor_q_policy
 from fkrepro.core.interfaces import GroundTruth, Policy
-from fkrepro.core.optimum import optimum
 from fkrepro.core.paths import draw_starts
 from fkrepro.core.problem import Problem
-from fkrepro.core.rollout import roll_out
-from fkrepro.core.user_functions import control, on_rows
+from fkrepro.core.rollout import optimum, roll_out
+from fkrepro.core.vetting.calls import control, on_rows
 from fkrepro.execution.checkpoints import Arrays
 from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.runtime import seeds
-from fkrepro.studies.sweep import Piece, Sweep
-from fkrepro.studies.sweep_run import cause_of
+from fkrepro.studies.sweep import Piece, Sweep, cause_of
 
 # A policy may use controls this many times as large as any on so many optimal paths.
 _ROOM, _OPTIMAL_PATHS = 2.0, 200

@@ -13,13 +13,12 @@ from fkrepro.core.interfaces import plain_signature
 from fkrepro.errors import unknown_name
 from fkrepro.report.leaderboard.readme import readme, summary, summary_as_html
 from fkrepro.report.leaderboard.tables import Standings
+from fkrepro.results.columns import BEST_FIT
 from fkrepro.results.folder import save
-from fkrepro.results.names import BEST_FIT
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Columns
-from fkrepro.studies.leaderboard.edition import Rules
+from fkrepro.studies.leaderboard.edition import EXACTNESS, Edition
 from fkrepro.studies.leaderboard.run import Seconds, Tables
-from fkrepro.studies.leaderboard.suite import EXACTNESS
 from fkrepro.studies.leaderboard.verdict import Bar, ranking_of, scores_of
 
 if TYPE_CHECKING:
@@ -57,7 +56,7 @@ class Leaderboard:
         tables: Tables,
         seconds: Seconds,
         labels: Mapping[str, str],
-        rules: Rules,
+        rules: Edition,
         record: Mapping[str, Any] | None = None,
     ) -> None:
         self._tables, self._record, self.seconds = tables, record or {}, seconds
@@ -120,8 +119,12 @@ class Leaderboard:
     @cached_property
     def _drawings(self) -> dict[str, Callable[..., Figure]]:
         # matplotlib is slow to import.
-        from fkrepro.report.leaderboard.curves import draw_samples, draw_trend
-        from fkrepro.report.leaderboard.overview import draw_overview, draw_scores
+        from fkrepro.report.leaderboard.pictures import (
+            draw_overview,
+            draw_samples,
+            draw_scores,
+            draw_trend,
+        )
 
         standings = self._standings
         studies = {"steps": "time_step", "dim": "dimension"}

@@ -8,13 +8,11 @@ from fkrepro.core.estimator import AnyEstimator
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.results.changes import changes
-from fkrepro.results.columns import LEADERBOARD
-from fkrepro.results.names import BEST_FIT, YARDSTICK
+from fkrepro.results.columns import BEST_FIT, LEADERBOARD, YARDSTICK
 from fkrepro.results.table import Table
 from fkrepro.studies.leaderboard.contest import Contest
-from fkrepro.studies.leaderboard.edition import Rules
+from fkrepro.studies.leaderboard.edition import Edition, Entry
 from fkrepro.studies.leaderboard.stored import StoredRows
-from fkrepro.studies.leaderboard.suite import Entry
 
 _ERRORS = LEADERBOARD["leaderboard"].columns[2:]  # after the problem and its dimension
 COLUMNS = {name: layout.columns for name, layout in LEADERBOARD.items()}
@@ -38,7 +36,7 @@ class Programme:
     entries: Sequence[Entry]
     entrants: Mapping[str, AnyEstimator]
     given: tuple[str, ...]
-    rules: Rules
+    rules: Edition
     seed: int
     labels: dict[str, str]
     stored: StoredRows | None

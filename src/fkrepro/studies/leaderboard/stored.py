@@ -14,15 +14,14 @@ from fkrepro.errors import FkreproError
 from fkrepro.results import provenance
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
-from fkrepro.studies.leaderboard.edition import EDITIONS, FOLDER, Rules, rules_of
-from fkrepro.studies.leaderboard.suite import Entry
+from fkrepro.studies.leaderboard.edition import EDITIONS, FOLDER, Edition, Entry, rules_of
 
 ROWS = FOLDER / "rows"
 _TABLES = ("leaderboard", "leaderboard_trends", "leaderboard_gaps")
 _KEY = "key.txt"
 
 
-def key_of(rules: Rules, seed: int) -> str:
+def key_of(rules: Edition, seed: int) -> str:
     """A digest of all that the rows depend on."""
     inputs = [metadata.version("fkrepro"), seed, asdict(rules)]
     return provenance.digest(json.dumps(inputs).encode())
@@ -35,7 +34,7 @@ class StoredRows:
     tables: dict[str, Table]
 
     @classmethod
-    def matching(cls, rules: Rules, seed: int) -> "StoredRows | None":
+    def matching(cls, rules: Edition, seed: int) -> "StoredRows | None":
         """None if they come from another seed, other rules or another version."""
         if not (ROWS / _KEY).is_file() or (ROWS / _KEY).read_text().strip() != key_of(rules, seed):
             return None

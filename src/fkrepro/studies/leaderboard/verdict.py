@@ -8,10 +8,9 @@ import numpy as np
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import geometric_mean, mean_interval
 from fkrepro.report.leaderboard.tables import EXACT
-from fkrepro.results.columns import LABELS
-from fkrepro.results.names import BEST_FIT, YARDSTICK
+from fkrepro.results.columns import BEST_FIT, LABELS, YARDSTICK
 from fkrepro.results.table import DIVERGED, Table, noise_floor
-from fkrepro.studies.ranking import rank
+from fkrepro.studies.comparison import rank
 
 # The chance that any two estimators are told apart when all are equal.
 _FALSE_WIN = 0.05

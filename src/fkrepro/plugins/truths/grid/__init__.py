@@ -1,7 +1,7 @@
 """Ground truth in one or two dimensions, from the Bellman equation on a grid."""
 
-from fkrepro.core.hookspecs import hookimpl
 from fkrepro.core.problem import Problem
+from fkrepro.hooks import hookimpl
 from fkrepro.plugins.truths.grid.bellman import GridSolution
 from fkrepro.plugins.truths.grid.verify import solve_verified
 

@@ -9,18 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core import user_functions
-from fkrepro.core.control.forgiving import Forgiving
-from fkrepro.core.control.scales import control_reach
 from fkrepro.core.problem import Problem
+from fkrepro.core.vetting import calls
+from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.core.vetting.problem import require_defined
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import HUGE, Array, matvec
-from fkrepro.numerics.minimisers.line_search import Indices
-from fkrepro.numerics.minimisers.minimise import minimise
+from fkrepro.numerics.minimise import Indices, minimise
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
-from fkrepro.runtime.tuning import keep_freed_memory
+from fkrepro.runtime.process import keep_freed_memory
+from fkrepro.scales import control_reach
 
 # The error in the value is of second order in this one.
 _CONTROL_TOLERANCE = 1e-4
@@ -91,9 +90,7 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
     keep_freed_memory()
     with np.errstate(all="ignore"):
         values = [
-            user_functions.require_finite(
-                "terminal_cost", problem.steps, problem.terminal_value(x), x
-            )
+            calls.require_finite("terminal_cost", problem.steps, problem.terminal_value(x), x)
         ]
         controls, continuations, unit = [], [], _control_unit(problem)
         for i in reversed(range(problem.steps)):

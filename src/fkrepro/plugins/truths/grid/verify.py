@@ -3,11 +3,11 @@
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.control.forgiving import Forgiving
 from fkrepro.core.interfaces import GroundTruth
-from fkrepro.core.optimum import optimum
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
+from fkrepro.core.rollout import optimum
+from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.core.vetting.problem import functions_of
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import ROUND_OFF, Array

@@ -1,1 +1,0 @@
-"""Minimising many functions of a control at once, over a box."""

@@ -1,0 +1,228 @@
+"""`solve`: from its arguments, through a method, to a solution."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from tqdm import tqdm
+
+from fkrepro import validation
+from fkrepro.core.estimator import AnyEstimator, require_estimator
+from fkrepro.core.fitting.basis import Basis
+from fkrepro.core.interfaces import Policy, plain_signature
+from fkrepro.core.problem import Problem
+from fkrepro.core.rollout import Rollouts
+from fkrepro.core.vetting import calls
+from fkrepro.core.vetting.policy import bounds_violation, vet_policy
+from fkrepro.errors import FkreproError
+from fkrepro.files import PathLike
+from fkrepro.numerics.arrays import Array
+from fkrepro.registry.catalogue import built
+from fkrepro.registry.problem_files import problem_of
+from fkrepro.registry.schema import ByName
+from fkrepro.runtime.process import is_watched, keep_freed_memory, one_blas_thread
+from fkrepro.solvers.guarded.method import guarded
+from fkrepro.solvers.ilqr import Feedback
+from fkrepro.solvers.paper_methods import plain, two_phase
+from fkrepro.solvers.pinned import completed, restricted, without_pinned
+from fkrepro.solvers.search import Search, measured_best, recorded_points, warn_of_trouble
+from fkrepro.solvers.solution import Provenance, Solution, saved_as
+from fkrepro.solvers.storage import space_of
+from fkrepro.solvers.task import Rule, Task, bases_for
+
+METHODS: dict[str, Callable[[Search], None]] = {
+    "plain": plain,
+    "two_phase": two_phase,
+    "guarded": guarded,
+}
+
+# A limit for a method that goes on gaining a little. Most runs end by themselves before it.
+_ITERATIONS = 25
+_PROGRESS = "{desc}: {n} candidates in {elapsed}{postfix}"
+
+
+@plain_signature
+def solve(
+    problem: Problem | ByName | PathLike,
+    *,
+    method: str = "guarded",
+    seed: int = 0,
+    iterations: int | None = None,
+    basis: Basis | ByName | None = None,
+    rollouts: int = 20_000,
+    progress: bool = True,
+    initial: Policy | Solution | PathLike | None = None,
+    estimator: AnyEstimator | ByName | None = None,
+) -> Solution:
+    """Search for the policy of least expected cost. Ctrl-C keeps the best one so far.
+
+    Args:
+        problem: A `Problem`, its registered name, or the path of its YAML file.
+        method: ``"guarded"``, or the paper's ``"plain"`` iteration or ``"two_phase"`` proposal.
+        seed: Fixes the result on one machine. The solver never reads the clock.
+        iterations: The most candidates to try, 25 by default. The search stops sooner when
+            they no longer gain.
+        basis: A registered name, whose degree the solver chooses, or a basis to use as it is.
+            By default ``guarded`` chooses between splines and a network, and the others use
+            ``"chebyshev"``.
+        rollouts: How many fresh paths measure the reported cost.
+        progress: Whether to show progress in a terminal or a notebook.
+        initial: A policy ``(i, x) -> u``, or an earlier solution or its file, to start from. The
+            result costs no more than it, both on the rollouts that choose and on the fresh ones.
+        estimator: For ``plain`` and ``two_phase``: a name or an estimator. The default is
+            ``"taylor_noiseless"``.
+
+    Returns:
+        The best policy, with its cost and how the search went.
+
+    Example:
+        >>> problem = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
+        >>> solution = fk.solve(problem, rollouts=1000)
+        >>> optimal = fk.ground_truth(problem).policy
+        >>> np.allclose(solution.policy(0, problem.x0), optimal(0, problem.x0), rtol=1e-4)
+        True
+    """
+    problem = problem_of(problem)
+    method = validation.one_of("method", method, METHODS)
+    if isinstance(initial, str | os.PathLike):
+        initial = saved_as("initial", initial, problem)
+    bases, part = bases_for(method, basis, problem.state_dim), without_pinned(problem)
+    iterations = _ITERATIONS if iterations is None else iterations
+    task = Task(
+        part,
+        spaces=bases.spaces(problem),
+        own_basis=bases.is_users,
+        estimator=_estimator(estimator, method),
+        initial=None if initial is None else restricted(part, initial_rule(problem, initial)),
+        seed=validation.count("seed", seed, minimum=0),
+        iterations=validation.count("iterations", iterations),
+        rollouts=validation.count("rollouts", rollouts, minimum=2),
+    )
+    search, rule, fresh = _searched(task, method, progress=progress)
+    policy = completed(part, rule)
+    if isinstance(initial, Solution) and space_of(policy.rule) is space_of(initial.policy.rule):
+        label = initial._provenance.basis
+    else:
+        label = bases.label(space.basis) if (space := space_of(policy.rule)) else None
+    return Solution(
+        policy=policy,
+        cost=fresh.mean,
+        standard_error=fresh.standard_error,
+        history=tuple(search.history),
+        initial_cost=search.first.mean,
+        method=method,
+        interrupted=search.interrupted,
+        _provenance=Provenance(label, *recorded_points(search, fresh)),
+        phases=tuple(search.phases),
+    )
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A light run of one method, for a study in which several start from one plan.
+
+    The plan travels as arrays, since each process builds its own problem.
+    """
+
+    problem: Problem
+    method: str
+    basis: Basis | None
+    seed: int
+    iterations: int
+    rollouts: int
+    selection: int
+
+    def plan(self) -> tuple[Array, Array, Array]:
+        """Its states, controls and gains."""
+        with np.errstate(all="ignore"):
+            plan = _uninterrupted(Search(self._task, tqdm(disable=True))).plan
+        return plan.states, plan.controls, plan.gains
+
+    def run(self, plan: tuple[Array, Array, Array]) -> tuple[list[tuple[float, float]], Rollouts]:
+        """The first policy's cost and each candidate's, beside the best so far, and the result."""
+        task = self._task
+        search, _, fresh = _searched(task, self.method, plan=Feedback(task.problem, *plan))
+        return [(search.first.mean,) * 2, *_uninterrupted(search).history], fresh
+
+    @property
+    def _task(self) -> Task:
+        bases = bases_for(self.method, self.basis, self.problem.state_dim)
+        return Task(
+            without_pinned(self.problem),
+            spaces=bases.spaces(self.problem),
+            own_basis=bases.is_users,
+            estimator=_estimator(None, self.method),
+            initial=None,
+            seed=self.seed,
+            iterations=self.iterations,
+            rollouts=self.rollouts,
+            selection=self.selection,
+        )
+
+
+def _uninterrupted(search: Search) -> Search:
+    """After Ctrl-C a solver keeps what it has, but a study cut short is no result."""
+    if search.interrupted:
+        raise KeyboardInterrupt
+    return search
+
+
+def _searched(
+    task: Task, method: str, *, progress: bool = False, plan: Feedback | None = None
+) -> tuple[Search, Rule, Rollouts]:
+    """Run the method, and measure its best policy. A ``plan`` of an earlier search saves time."""
+    keep_freed_memory()
+    hidden = not (progress and is_watched())
+    line = tqdm(desc="starting", bar_format=_PROGRESS, leave=False, disable=hidden)
+    with one_blas_thread(), np.errstate(all="ignore"), line:
+        search = Search(task, line, plan)
+        search.run(METHODS[method])
+        line.set_description_str("measuring the cost")
+        rule, fresh = measured_best(search)
+        warn_of_trouble(search, method, rule, fresh)
+    return search, rule, fresh
+
+
+def _estimator(given: AnyEstimator | ByName | None, method: str) -> AnyEstimator:
+    if given is not None and method == "guarded":
+        raise FkreproError(
+            "estimator= has no effect on the method 'guarded', which calls none. Remove it, or "
+            "choose method='plain' or 'two_phase'."
+        )
+    estimator: AnyEstimator = built("estimator", "taylor_noiseless" if given is None else given)
+    require_estimator(estimator)
+    return estimator
+
+
+@dataclass(frozen=True, eq=False)
+class GivenRule:
+    """A user's function. No search may be won by leaving the bounds."""
+
+    problem: Problem
+    policy: Policy
+
+    def __call__(self, i: int, x: Array) -> Array:
+        u = calls.control("initial", self.policy, i, x, self.problem.control_dim)
+        if violation := bounds_violation(self.problem, i, u):
+            raise FkreproError(f"initial= cannot be used. {violation}")
+        return u
+
+
+def initial_rule(problem: Problem, initial: Policy | Solution) -> Rule:
+    """A solution of this very problem stays as it is, so that it can still be saved."""
+    if not isinstance(initial, Solution):
+        policy = initial if callable(initial) else getattr(initial, "policy", initial)
+        validation.function("initial", policy, "(i, x) -> u, or a result of solve or ground_truth")
+        vet_policy(problem, policy, name="initial")
+        return GivenRule(problem, policy)
+    solved = initial.policy.problem
+    for size in ("steps", "state_dim", "control_dim"):
+        if getattr(solved, size) != getattr(problem, size):
+            raise FkreproError(
+                f"initial= solves {solved!r}, which has other sizes than {problem!r}. Pass a "
+                "function (i, x) -> u that adapts its policy."
+            )
+    return initial.policy.rule if initial.solves(problem) else GivenRule(problem, initial.policy)

@@ -1,1 +1,0 @@
-"""The first policy: a plan from iterative LQR, with linear feedback."""

@@ -1,1 +1,0 @@
-"""A small network that corrects the plan, for whatever splines cannot match."""
