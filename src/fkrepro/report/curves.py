@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter
 
-from fkrepro.report import canvas, curves, style
+from fkrepro.report import canvas, style
 from fkrepro.report.text import magnitude, number
 from fkrepro.results.table import DIVERGED, Table, noise_floor
 
@@ -189,17 +189,17 @@ def page_of_curves(
     """The error of each estimator in ``labels`` against the column ``x``."""
     tables, names = [panel.rows for row in page for panel in row], list(labels)
     shown = Table(tables[0].columns, [row for table in tables for row in table.rows])
-    keys = curves.legend_keys(shown, names, labels)
+    keys = legend_keys(shown, names, labels)
     if ax is None:
         height = 2.7 if len(page) == 1 else 2.1
-        figure = curves.figure_with_legend(keys, 0.3 + len(page) * height)
-        figure.suptitle(curves.error_title(shown, trials), size=8)
+        figure = figure_with_legend(keys, 0.3 + len(page) * height)
+        figure.suptitle(error_title(shown, trials), size=8)
     else:
         figure = figure_of(ax, page)
         ax.legend(*zip(*keys, strict=True))
     limits = None
     for axes, panel, is_first in laid_out(figure, page, ax):
-        curves.draw_curves(axes, panel.rows, x, names, panel.limits)
+        draw_curves(axes, panel.rows, x, names, panel.limits)
         axes.set(xlabel=_AXIS_TITLES[x], ylabel="RAE" if is_first else "")
         axes.tick_params(labelleft=is_first or panel.limits != limits)
         limits = panel.limits
