@@ -7,11 +7,13 @@ from fkrepro.cli import planning, redraw
 from fkrepro.cli.configs import CompareConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
+from fkrepro.core.fitting.basis import Offers
 from fkrepro.core.interfaces import Policy
 from fkrepro.report.console import say
 from fkrepro.report.ranking import seconds_as_text
-from fkrepro.results.provenance import digest
+from fkrepro.results.provenance import digest, portable
 from fkrepro.results.table import Table
+from fkrepro.studies.arguments import described
 from fkrepro.studies.comparison import Comparison, ranking_files
 from fkrepro.studies.given_policy import SOLVE, policy_of, solved
 from fkrepro.studies.sweep import seconds_per_pass
@@ -20,6 +22,9 @@ from fkrepro.studies.sweep import seconds_per_pass
 def run(config: CompareConfig, job: Job) -> None:
     plan = planning.plan_compare(config, job)
     policy = None if config.redraw else _given_policy(config, job)
+
+    if models := [described(b) for b in plan.sweep.bases if Offers.of(b).regressor]:
+        job.record("regressors", portable(models))
 
     def compute() -> Table:
         checkpoints = job.checkpoints(resume=config.resume)

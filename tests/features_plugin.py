@@ -92,12 +92,53 @@ class Remembering:
         return step.least_squares(step.design, self.total)
 
 
-ESTIMATORS = {"weighted": Weighted, "remembering": Remembering}
+class Drawing:
+    def targets(self, step):
+        return step.cost + step.y_next + step.rng.normal(size=step.cost.shape)
+
+
+class QuadraticModel:
+    """A regressor that needs no library, so that workers start quickly."""
+
+    def fit(self, X, y, sample_weight=1.0):
+        roots = np.sqrt(sample_weight * np.ones(len(y)))
+        self.c = np.linalg.lstsq(self.products(X) * roots[:, None], y * roots, rcond=1e-10)[0]
+        return self
+
+    def predict(self, X):
+        return self.products(X) @ self.c
+
+    def products(self, X):
+        z = np.column_stack([np.ones(len(X)), X])
+        return (z[:, :, None] * z[:, None]).reshape(len(z), -1)
+
+
+class Quadratics:
+    """Its own function, with no derivatives, on Taylor's targets."""
+
+    def fit(self, step):
+        targets = fk.make_estimator("taylor_reestimate").targets(step)
+        size = np.abs(step.x).max(axis=0)
+        model = QuadraticModel().fit(step.x / size, targets)
+        return lambda x: model.predict(x / size)
+
+
+ESTIMATORS = {
+    "weighted": Weighted,
+    "remembering": Remembering,
+    "drawing": Drawing,
+    "own": Quadratics,
+}
 
 
 @fk.hookimpl
 def fkrepro_estimators():
     return ESTIMATORS
+
+
+@fk.hookimpl
+def fkrepro_bases():
+    return {"model": lambda penalty=0.0: QuadraticModel()}
 
 
 @fk.hookimpl

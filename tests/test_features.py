@@ -19,7 +19,9 @@ BASES = {
     "chebyshev": {"name": "chebyshev", "degree": 2},
     "splines": {"name": "additive", "degree": 4, "splines": True, "pairs": "all"},
     "terminal_cost": {"name": "additive", "degree": 2, "pairs": "all", "terminal_cost": True},
+    "regressor": {"name": "model"},
 }
+NEED_DESIGN = ["implicit", "network", "remembering"]
 TAYLOR = "taylor_reestimate"
 SIZES = {"samples": 40, "region_paths": 40, "seed": 3}
 
@@ -44,7 +46,7 @@ class Case:
 
     @property
     def spans_quadratics(self):
-        return not self.penalty or self.basis == "splines"
+        return not self.penalty or self.basis in ("splines", "regressor")
 
     def errors(self, problem, trials=3, workers=1):
         """Taylor's and then the drawn estimator's, as ``(2, trials)``."""
@@ -68,9 +70,11 @@ CASES = st.builds(
     drift=st.sampled_from(["optimal", "kick", "still"]),
     basis=st.sampled_from(list(BASES)),
     penalty=st.sampled_from([0.0, 1e-4]),
-    estimator=st.sampled_from(["em_noisy", "exact_expectation", "implicit", *plugin.ESTIMATORS]),
+    estimator=st.sampled_from(
+        ["em_noisy", "exact_expectation", *NEED_DESIGN[:2], *plugin.ESTIMATORS]
+    ),
     rollouts=st.booleans(),
-)
+).filter(lambda case: case.basis != "regressor" or case.estimator not in NEED_DESIGN)
 PLAIN = Case("constant", False, "optimal", "chebyshev", 0.0, "em_noisy", False)
 
 
@@ -96,6 +100,9 @@ def _plugin(_own_plugins):
 @drawn(20)
 @example(replace(PLAIN, estimator="remembering"))
 @example(replace(PLAIN, spread=True, rollouts=True))
+@example(replace(PLAIN, basis="regressor", estimator="drawing", noise="of_control", drift="kick"))
+@example(replace(PLAIN, estimator="own", noise="singular", rollouts=True))
+@example(replace(PLAIN, estimator="network", penalty=1e-4, spread=True))
 def test_errors_depend_on_no_batch_and_no_unit_and_taylor_is_exact(case):
     errors = case.errors(fk.make_problem("drawn", **case.options))
     assert case.errors(fk.make_problem("drawn", **case.options), trials=1) == alike(errors[:, :1])
@@ -133,7 +140,8 @@ def test_a_later_edit_changes_no_result(case):
 
 
 @pytest.mark.usefixtures("no_pictures")
-@drawn(3)
+@drawn(2)
+@example(replace(PLAIN, basis="regressor", estimator="own"))
 def test_the_command_on_two_workers_gives_the_numbers_of_python_on_one(cli, monkeypatch, case):
     monkeypatch.setattr("fkrepro.studies.sweep._BATCH_STATES", 160)  # so that both have work
     problem = fk.make_problem("drawn", **case.options)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import pluggy
 
 from fkrepro.core.estimator import AnyEstimator
-from fkrepro.core.fitting.basis import Basis
+from fkrepro.core.fitting.basis import Basis, Regressor
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.problem import Problem
 
@@ -21,7 +21,7 @@ def fkrepro_estimators() -> Mapping[str, Callable[..., AnyEstimator]] | None:
 
 
 @hookspec
-def fkrepro_bases() -> Mapping[str, Callable[..., Basis]] | None:
+def fkrepro_bases() -> Mapping[str, Callable[..., Basis | Regressor]] | None:
     """``{name: factory}``. Sweeps set the size of a basis through its option ``degree``."""
 
 

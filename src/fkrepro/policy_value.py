@@ -9,7 +9,7 @@ from fkrepro import validation
 from fkrepro.core.backward import backward_steps, working_bytes
 from fkrepro.core.estimator import Estimator
 from fkrepro.core.fitting.basis import Basis
-from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.fit import Fitted
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Policy
@@ -40,7 +40,7 @@ _TESTED = 4
 # As a share of a state's range: enough for a slope, and too little to leave the policy's paths.
 _LEAST_SPREAD = 0.01
 
-Fits = Sequence[Fit] | None
+Fits = Sequence[Fitted] | None
 """Ṽ₀…Ṽ_N, or ``None`` for plain rollouts."""
 
 
@@ -120,7 +120,7 @@ def _best_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
     held_out = sample_batch(problem, policy, None, _HELD_OUT, [seeds.derive_seed(seed, "held out")])
     steps = held_out.transitions
 
-    def error(fits: Sequence[Fit]) -> float:
+    def error(fits: Sequence[Fitted]) -> float:
         value, starts = ValueFunction(fits), {k * len(steps) // _TESTED for k in range(_TESTED)}
         misses = [
             value(i, steps[i].x[0, 0]) - remaining_costs(problem, steps[i:], fits) for i in starts
@@ -131,7 +131,7 @@ def _best_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
         return ValueFunction(min(_candidates(problem, policy, seed), key=error))
 
 
-def _candidates(problem: Problem, policy: Policy, seed: int) -> Iterator[Sequence[Fit]]:
+def _candidates(problem: Problem, policy: Policy, seed: int) -> Iterator[Sequence[Fitted]]:
     paths = sample_batch(problem, policy, None, _SAMPLES, [seeds.derive_seed(seed, "variate")])
     taylor: dict[str, Estimator] = {
         "re-estimate": TaylorReestimate(),

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro import validation
-from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.fit import Fitted
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
@@ -19,7 +19,7 @@ from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.policy import vet_truth
 from fkrepro.core.vetting.problem import snapshot
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import Array, frozen, lattice, spread_points
+from fkrepro.numerics.arrays import ALIKE, Array, frozen, lattice, spread_points
 from fkrepro.runtime import seeds
 from fkrepro.runtime.process import one_blas_thread
 
@@ -32,8 +32,6 @@ _TOO_WIDE = 3
 # A value whose spread falls to this share of a later one has forgotten the state. On the published
 # problems it stays above that. Steps below the second share then borrow that later spread.
 _FORGOTTEN, _FADED = 5e-4, 0.1
-# Values that differ by less than this share of their size differ by round-off alone.
-_ALIKE = 1e-13
 
 GROUPS = 20
 """The jackknife leaves out one of this many groups of points at a time."""
@@ -128,7 +126,7 @@ def path_region(
 REGIONS = {"box": confidence_region, "paths": path_region}
 
 
-def batch_errors(region: ConfidenceRegion, i: int, fits: Sequence[Fit]) -> Array:
+def batch_errors(region: ConfidenceRegion, i: int, fits: Sequence[Fitted]) -> Array:
     """The errors of fits that share a frame, as ``(measures, fits, trials, sizes)``."""
     k = list(region._steps).index(i)
     with np.errstate(all="ignore"):
@@ -217,7 +215,7 @@ def _lenders(values: Array, noise: Array | float) -> NDArray[np.intp]:
     V* is constant from some step on, as when g = 0, that step borrows from the nearest.
     """
     steps = np.arange(len(values))
-    varying = steps[np.ptp(values, axis=1) > _ALIKE * np.abs(values).max(axis=1)]
+    varying = steps[np.ptp(values, axis=1) > ALIKE * np.abs(values).max(axis=1)]
     if not varying.size:
         raise FkreproError(
             "The true value does not depend on the state, so its relative error is 0/0. "

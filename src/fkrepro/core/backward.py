@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.estimator import AnyEstimator, EstimatorRun, require_estimator
-from fkrepro.core.fitting.basis import Basis
+from fkrepro.core.estimator import (
+    AnyEstimator,
+    EstimatorRun,
+    main_method,
+    require_estimator,
+    require_match,
+)
+from fkrepro.core.fitting.basis import Basis, Regressor
 from fkrepro.core.fitting.evaluators import ByCombination
-from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.fit import Fitted
 from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.regressor import ModelRegression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.paths import PathBatch, Paths, batch_of, terminal_costs
@@ -22,8 +29,11 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.runtime.copies import own_copy
 from fkrepro.runtime.process import keep_freed_memory, one_blas_thread, short_buffers
 
+# We cannot know a model's memory. This many numbers for each sample is what `network` needs.
+_MODEL_COLUMNS = 1000
 
-def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis) -> ValueFunction:
+
+def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regressor) -> ValueFunction:
     """Estimate the value of the policy that ``paths`` were sampled for.
 
     Ṽ_N is the regression of g(X_N) on ``basis``, and each earlier Ṽᵢ is the regression of the
@@ -33,7 +43,8 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis) -> ValueF
     Args:
         paths: The result of `sample_paths`.
         estimator: The result of `make_estimator`, or any other `Estimator`.
-        basis: The result of `make_basis`, or any other `Basis`.
+        basis: The result of `make_basis`, any other `Basis`, or a regressor with scikit-learn's
+            ``fit`` and ``predict``.
 
     Returns:
         Ṽ, to be called as ``value(i, x)``.
@@ -49,9 +60,10 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis) -> ValueF
     require_estimator(estimator)
     space = Space(own_copy(basis), batch.problem.state_dim, problem=batch.problem)
     samples = batch.transitions[0].x.shape[-2]
+    require_match(type(estimator).__name__, estimator, space)
     require_enough_samples(samples, space)
     validation.require_memory(
-        working_bytes(space, samples),
+        working_bytes(space, samples, [estimator]),
         f"A fit of {space.size} basis functions to samples={samples}",
         "Use fewer samples or a lower degree.",
     )
@@ -67,7 +79,7 @@ def backward_steps(
     regress: Callable[[Space, int, Array], Regression] = Regression,
     *,
     in_place: bool = False,
-) -> Iterator[tuple[int, list[Fit]]]:
+) -> Iterator[tuple[int, list[Fitted]]]:
     """Yield ``(i, Ṽᵢ of each estimator)`` for i = N…0, for all trials and basis sizes at once.
 
     The estimators share each step's basis tables and its factorisation. Copies of them run,
@@ -77,21 +89,36 @@ def backward_steps(
         EstimatorRun(name, estimator, in_place=in_place) for name, estimator in estimators.items()
     ]
     keep_freed_memory()
-    x = batch.transitions[-1].x_next
-    regression = regress(space, batch.problem.steps, x)
-    final = np.broadcast_to(terminal_costs(batch), (x.shape[0], len(space.sizes), x.shape[2]))
-    fits, targets = [regression.fit(final)] * len(runs), [final] * len(runs)
+    last = batch.transitions[-1]
+    regression = regression_at(batch, space, last.index + 1, last.x_next, last.sigma, regress)
+    final = np.broadcast_to(terminal_costs(batch), (len(last.x), len(space.sizes), last.x.shape[2]))
+    fits, targets = [regression.refit(final, None, None)] * len(runs), [final] * len(runs)
     yield batch.problem.steps, fits
+
     for stored in reversed(batch.transitions):
         transition = replace(stored)  # a copy, so that what it caches is freed after this step
-        at_next, at_mean = regression.features, fits[0].at(transition.x_mean)
-        regression, fits = regress(space, transition.index, transition.x), fits.copy()
+        at_next, at_mean, fits = regression.features, fits[0].at(transition.x_mean), fits.copy()
+        regression = regression_at(batch, space, stored.index, stored.x, stored.sigma, regress)
         with np.errstate(all="ignore"), short_buffers():  # divergence is a result
             for k, run in enumerate(runs):
                 step = Step(transition, fits[k], at_next, at_mean, batch, targets[k], regression)
                 targets[k], fits[k] = run.refit(step, fits[k], regression)
                 del step  # frees what it has cached
         yield transition.index, fits
+
+
+def regression_at(
+    batch: PathBatch,
+    space: Space,
+    i: int,
+    x: Array,
+    sigma: Array,
+    regress: Callable[[Space, int, Array], Regression] = Regression,
+) -> Regression:
+    """The regression on the states ``x`` of step i, whose noise is ``sigma``."""
+    if space.offers.regressor:
+        return ModelRegression(space, i, x, sigma, batch.seeds)
+    return regress(space, i, x)
 
 
 def require_enough_samples(samples: int, space: Space) -> None:
@@ -107,7 +134,7 @@ def require_enough_samples(samples: int, space: Space) -> None:
         )
 
 
-def working_bytes(space: Space, samples: int) -> int:
+def working_bytes(space: Space, samples: int, estimators: Iterable[AnyEstimator] = ()) -> int:
     """The memory that one step of the pass needs, beside the paths."""
     n, size = space.dim, space.size
     # Counted in arrays that are alive at once, from the tables to their factorisation.
@@ -116,4 +143,9 @@ def working_bytes(space: Space, samples: int) -> int:
         derivatives = 16 * samples * len(space.evaluator.pattern.T)
     else:
         derivatives = 3 * samples * len(space.sizes) * (n + 1) ** 2 + n * size**2
+    if space.offers.regressor or "fit" in map(main_method, estimators):
+        # Whole Hessians, room for training, and at each step a model that may keep its samples.
+        assert space.problem is not None
+        kept = space.problem.steps * (n + 2)
+        derivatives += samples * (4 * n * n + _MODEL_COLUMNS + kept)
     return 8 * (tables + derivatives)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import reprlib
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
@@ -12,17 +13,21 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fkrepro import validation
-from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.basis import Offers
+from fkrepro.core.fitting.fit import Fit, Fitted
+from fkrepro.core.fitting.functions import TAME, FunctionFit
 from fkrepro.core.fitting.regression import Regression
-from fkrepro.core.step import Step
+from fkrepro.core.fitting.regressor import weight_keyword
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.step import OwnStepNeeded, Step, no_design
 from fkrepro.core.vetting.calls import as_numbers
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.runtime.copies import own_copy
 
-# From a value function smaller than this, NaN or an error is the estimator's fault. From a
-# larger one it can be an overflow, and counts as divergence.
-_TAME = 1e30
+# This many samples show whether a function still gives the values that it gave, within this share
+# of their size, which leaves room for single precision.
+_RECHECKED, _UNCHANGED = 8, 1e-4
 
 
 class Estimator(Protocol):
@@ -32,8 +37,9 @@ class Estimator(Protocol):
     So are the attributes ``label`` (text), ``math_label`` (text with $mathematics$, for figures)
     and ``formula`` (LaTeX).
 
-    An estimator that runs its own regression defines ``coefficients(step)`` in place of
-    ``targets``. That method returns the K coefficients of Ṽᵢ, for one fit at a time.
+    An estimator that runs its own regression defines one of two methods in place of ``targets``,
+    which is called for one fit at a time. ``coefficients(step)`` returns the K coefficients of Ṽᵢ.
+    ``fit(step)`` returns Ṽᵢ itself, as any function of states ``(points, n)``.
 
     Example:
         >>> class Plain:
@@ -54,18 +60,44 @@ class RegressingEstimator(Protocol):
         """One coefficient for each column of ``step.design``."""
 
 
-AnyEstimator = Estimator | RegressingEstimator
+class FittingEstimator(Protocol):
+    """An estimator that brings its own kind of function."""
+
+    def fit(self, step: Step) -> Callable[[Array], ArrayLike]:
+        """Ṽᵢ. It may have ``gradient(x)``, ``hessian(x)`` and ``expectation(x, sigma)``."""
+
+
+AnyEstimator = Estimator | RegressingEstimator | FittingEstimator
 
 
 def main_method(estimator: Any) -> str:
-    """``"targets"`` or ``"coefficients"``. Anything that has neither is refused."""
+    """``"targets"``, ``"coefficients"`` or ``"fit"``: the first that it has."""
     methods = [m for m in ("targets", "coefficients") if callable(getattr(estimator, m, None))]
+    if only_argument(estimator, "fit") not in (None, "X"):  # that is a regressor's
+        methods.append("fit")
     if isinstance(estimator, type) or not methods:
+        hint = " A regressor goes in place of the basis." * Offers.of(estimator).regressor
         raise FkreproError(
             f"estimator={estimator!r} is not an estimator. Use make_estimator(name), or an "
-            "instance of a class with the method targets(self, step) or coefficients(self, step)."
+            "instance of a class with the method targets(self, step), coefficients(self, step) or "
+            f"fit(self, step).{hint}"
         )
     return methods[0]
+
+
+def require_match(name: str, estimator: AnyEstimator, space: Space) -> None:
+    """Refuse an estimator that cannot work with a regressor."""
+    if not space.offers.regressor:
+        return
+    method = main_method(estimator)
+    if method == "coefficients" or getattr(estimator, "needs_design", False):
+        raise FkreproError(f"The estimator {name} cannot run here. {no_design(space)}")
+    has_weights = method == "targets" and only_argument(estimator, "weights") == "step"
+    if has_weights and not weight_keyword(space.basis):
+        raise FkreproError(
+            f"The estimator {name} has weights, and {type(space.basis).__name__}.fit takes no "
+            "sample_weight. Use a regressor that does, or an estimator without weights."
+        )
 
 
 def require_estimator(estimator: Any) -> None:
@@ -99,56 +131,113 @@ class EstimatorRun:
         self._copies = defaultdict[tuple[int, ...], AnyEstimator](
             lambda: estimator if in_place else own_copy(estimator)
         )
-        self.has_own_regression = main_method(estimator) == "coefficients"
+        self.method, self._draws = main_method(estimator), False
         self._weights_argument = only_argument(estimator, "weights")
 
-    def refit(self, step: Step, later: Fit, regression: Regression) -> tuple[Array, Fit]:
+    def refit(self, step: Step, later: Fitted, regression: Regression) -> tuple[Array, Fitted]:
         """Ŷᵢ and Ṽᵢ, where ``later`` is Ṽᵢ₊₁. Without targets, Ŷᵢ is the fit at the samples."""
-        if self.has_own_regression:
-            fit = regression.given_fit(self.coefficients(step, later))
-            return frozen(fit.value(regression.features)), fit
-        targets, weights = self.targets(step), self.weights(step)
-        if weights is None:
-            fit = regression.fit(targets)
+        fit: Fitted
+        tame = later.magnitudes < TAME
+        if self.method == "targets":
+            targets, weights = self.weighted_targets(step)
+            fit = regression.refit(targets, weights, later)
+        elif self.method == "coefficients":
+            fit = regression.given_fit(self._coefficients(step, later))
+            targets, weights = frozen(fit.value(regression.features)), None
         else:
-            fit = regression.weighted_fit(targets, weights)
-        if not np.isfinite(fit.coefficients).all():
-            tame = _is_tame(later)
-            self._require_no_nan("targets", targets[tame], step, later)
+            fit = self._functions(step, later, regression)
+            targets, weights = frozen(fit.at_samples), None
+        if not np.isfinite(fit.magnitudes).all():
+            self._require_no_nan(targets[tame], step, later)
             if weights is not None:
                 self._require_usable(np.broadcast_to(weights, targets.shape)[tame], step.index)
         return targets, fit
 
-    def coefficients(self, step: Step, later: Fit) -> Array:
-        """``(trials, sizes, K)``, from one call for each fit. A fit that overflowed stays NaN."""
-        found, tame = np.zeros_like(later.coefficients), _is_tame(later)
-        for trial, s in np.ndindex(tame.shape):
-            size = later.space.sizes[s]
-            found[trial, s, :size] = np.nan
-            if not np.isfinite(later.coefficients[trial, s]).all():
-                continue
+    def weighted_targets(self, step: Step) -> tuple[Array, Array | None]:
+        """Ŷᵢ as ``(trials, sizes, samples)``, and the weights if there are any."""
+        if not self._draws:
             try:
-                found[trial, s, :size] = self._one_fit(
-                    UnbatchedStep(step, trial, s), size, trial, s
-                )
-            except FkreproError:
-                if tame[trial, s]:
-                    raise
-        self._require_no_nan("coefficients", found[tame], step, later)
-        return found
+                return self._targets(step), self._weights(step)
+            except OwnStepNeeded:
+                self._draws = True
+        targets, weights, is_weighted = np.empty(step.cost.shape), np.ones(step.cost.shape), False
+        for at in np.ndindex(step.cost.shape[:2]):
+            one = step._of_one(*at)
+            targets[at] = self._targets(one, *at)
+            if (own := self._weights(one, *at)) is not None:
+                weights[at], is_weighted = own, True
+        return frozen(targets), weights if is_weighted else None
 
-    def targets(self, step: Step) -> Array:
-        """Ŷᵢ, as ``(trials, sizes, samples)``."""
-        targets = self._shaped("targets", self._call("targets", step), step)
+    def _one_at_a_time(
+        self, step: Step, later: Fitted, check: Callable[[Any, int], Any]
+    ) -> NDArray[np.object_]:
+        """``check(result, basis size)`` for each fit, or ``None`` where it has overflowed."""
+        results = np.full(step.cost.shape[:2], None)
+        for (trial, s), magnitude in np.ndenumerate(later.magnitudes):
+            try:
+                if np.isfinite(magnitude):
+                    result = self._call(self.method, UnbatchedStep(step, trial, s), trial, s)
+                    results[trial, s] = check(result, later.space.sizes[s])
+            except FkreproError:
+                if magnitude < TAME:
+                    raise
+        return results
+
+    def _coefficients(self, step: Step, later: Fitted) -> Array:
+        """``(trials, sizes, K)``."""
+        name, space = f"{self.name}.coefficients", later.space
+
+        def padded(result: Any, size: int) -> Array:
+            found = as_numbers(name, step.index, result, copy=False)
+            if found.shape != (size,):
+                raise FkreproError(
+                    f"{name} returned the shape {found.shape} at step {step.index}. Make it return "
+                    f"{(size,)}: one coefficient for each column of step.design."
+                )
+            return np.pad(found, (0, space.size - size))
+
+        rows, lost = self._one_at_a_time(step, later, padded), np.full(space.size, np.nan)
+        return np.array([[lost if row is None else row for row in trial] for trial in rows])
+
+    def _functions(self, step: Step, later: Fitted, regression: Regression) -> FunctionFit:
+        def checked(result: Any, _: int) -> Any:
+            if not callable(
+                function := result if callable(result) else getattr(result, "predict", None)
+            ):
+                raise FkreproError(
+                    f"{self.name}.fit returned {reprlib.repr(result)} at step {step.index}. Make "
+                    "it return a function of states (points, n), or a model with predict."
+                )
+            return function
+
+        functions, name = self._one_at_a_time(step, later, checked), f"{self.name}.fit's function"
+        if isinstance(later, FunctionFit):
+            self._require_unchanged(later)
+        space, frame, sigma = regression.space, regression.frame, step._transition.sigma
+        return FunctionFit(functions, name, step.index, space, frame, step.x, sigma)
+
+    def _require_unchanged(self, later: FunctionFit) -> None:
+        """A model that is trained further in place would leave every step with the last one."""
+        now = later.value(later.at(later.samples[..., :_RECHECKED, :]))
+        change = np.abs(now - later.at_samples[..., :_RECHECKED]).max(axis=-1)
+        if (change > _UNCHANGED * later.magnitudes).any():
+            raise FkreproError(
+                f"The function that {self.name}.fit returned at step {later.index} gives other "
+                "values now. Each step keeps its own, so train a copy.deepcopy of the later model. "
+                "It must also treat each row alone, and draw nothing at random."
+            )
+
+    def _targets(self, step: Step, *sequence: int) -> Array:
+        targets = self._shaped("targets", self._call("targets", step, *sequence), step)
         # A copy, since the next step reads these and the estimator may fill its array again.
         return np.broadcast_to(targets.copy(), step.cost.shape)
 
-    def weights(self, step: Step) -> Array | None:
+    def _weights(self, step: Step, *sequence: int) -> Array | None:
         """``(trials, 1 or sizes, samples)``, or ``None`` for plain least squares."""
         if self._weights_argument is None:
             return None
         try:
-            result = self._call("weights", step)
+            result = self._call("weights", step, *sequence)
             if result is None:
                 return None
             weights = self._shaped("weights", result, step)
@@ -166,24 +255,13 @@ class EstimatorRun:
             )
         return weights
 
-    def _one_fit(self, step: UnbatchedStep, size: int, *sequence: int) -> Array:
-        name = f"{self.name}.coefficients"
-        found = as_numbers(
-            name, step.index, self._call("coefficients", step, *sequence), copy=False
-        )
-        if found.shape != (size,):
-            raise FkreproError(
-                f"{name} returned the shape {found.shape} at step {step.index}. Make it return "
-                f"{(size,)}: one coefficient for each column of step.design."
-            )
-        return found
-
-    def _require_no_nan(self, method: str, results: Array, step: Step, later: Fit) -> None:
+    def _require_no_nan(self, results: Array, step: Step, later: Fitted) -> None:
         if np.isnan(results).any():
-            later.space.require_defined(later.at(step.x_mean).z, step.index)
+            if isinstance(later, Fit):
+                later.space.require_defined(later.at(step.x_mean).z, step.index)
             raise FkreproError(
-                f"{self.name}.{method} returned NaN at step {step.index}, from finite inputs. "
-                "Look for 0/0, or for a root or logarithm of a negative number."
+                f"{self.name}.{self.method} returned NaN at step {step.index}, from finite "
+                "inputs. Look for 0/0, or for a root or logarithm of a negative number."
             )
 
     def _require_usable(self, weights: Array, i: int) -> None:
@@ -219,11 +297,6 @@ class EstimatorRun:
         )
 
 
-def _is_tame(fit: Fit) -> NDArray[np.bool_]:
-    tame: NDArray[np.bool_] = np.abs(fit.coefficients).max(axis=-1) < _TAME
-    return tame
-
-
 class UnbatchedStep:
     """All that `Step` offers, for one trial and one basis size of ``batch``."""
 
@@ -241,7 +314,7 @@ class UnbatchedStep:
         if name.startswith("_"):
             raise AttributeError(name)
         found = getattr(self._step, name)
-        return found[0, 0] if isinstance(found, np.ndarray) else found
+        return found[0, 0] if isinstance(found, np.ndarray) and found.ndim > 2 else found
 
     def value(self, x: ArrayLike) -> Array:
         return self._at_any_points(self._step.value, x)

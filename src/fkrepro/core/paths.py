@@ -166,6 +166,7 @@ class PathBatch:
     problem: Problem
     transitions: tuple[Transition, ...]
     policy: Policy
+    seeds: tuple[int, ...]
 
 
 class Paths:
@@ -278,7 +279,8 @@ def sample_batch(
     trial_seeds: Sequence[int],
 ) -> PathBatch:
     """One trial for each seed. A trial's paths do not depend on the other trials."""
-    return PathBatch(problem, tuple(walk(problem, policy, drift, samples, trial_seeds)), policy)
+    steps = tuple(walk(problem, policy, drift, samples, trial_seeds))
+    return PathBatch(problem, steps, policy, tuple(trial_seeds))
 
 
 def batch_of(paths: Paths) -> PathBatch:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -11,15 +12,23 @@ from numpy.typing import ArrayLike
 
 from fkrepro import validation
 from fkrepro.core.fitting.features import Features
-from fkrepro.core.fitting.fit import Curvature, DenseCurvature, Fit, expectation
+from fkrepro.core.fitting.fit import Curvature, DenseCurvature, Fit, Fitted
 from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.fitting.value import FittedFunction
 from fkrepro.core.interfaces import plain_signature
 from fkrepro.core.paths import PathBatch, Transition
 from fkrepro.core.problem import Problem
+from fkrepro.core.vetting import calls
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.runtime import seeds
 
 _Part = TypeVar("_Part")
+
+
+class OwnStepNeeded(BaseException):
+    """An estimator has asked a batch for random numbers. No ``except Exception`` may swallow it."""
 
 
 class Step:
@@ -27,7 +36,7 @@ class Step:
 
     All arrays are read-only. They have leading batch axes that broadcast against each other, so
     index from the end (``x[..., 0]``) and never reduce over a leading axis. The step that an
-    estimator's ``coefficients`` gets holds one fit, and has no batch axes.
+    estimator's ``coefficients`` or ``fit`` gets holds one fit, and has no batch axes.
 
     Attributes:
         index: The number i of the step.
@@ -51,7 +60,7 @@ class Step:
     def __init__(
         self,
         transition: Transition,
-        fitted: Fit,
+        fitted: Fitted,
         at_next: Features,
         at_mean: Features,
         batch: PathBatch | None = None,
@@ -73,9 +82,7 @@ class Step:
         self.sampling_drift = transition.sampling_drift
         self.noise = transition.noise
         # With every batch axis, so that a copy of it can collect a sum.
-        self.cost = np.broadcast_to(
-            transition.cost, (*fitted.coefficients.shape[:2], self.x.shape[-2])
-        )
+        self.cost = np.broadcast_to(transition.cost, (*fitted.magnitudes.shape, self.x.shape[-2]))
 
     def __repr__(self) -> str:
         trials, sizes, samples = self.cost.shape
@@ -103,6 +110,21 @@ class Step:
     def control(self) -> Array:
         """The policy's control μᵢ(Xᵢ), ``(..., m)``, whichever drift the paths follow."""
         return self._transition.control
+
+    def policy(self, x: ArrayLike) -> Array:
+        """The policy's control μᵢ(x) at any points: ``(..., n) -> (..., m)``."""
+        points, m = validation.states(x, self.x.shape[-1]), self.problem.control_dim
+        return calls.control("policy", _known(self._batch).policy, self.index, points, m)
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """A generator that depends only on the seed, the cell, the trial and the step.
+
+        An estimator that uses it is called for one fit at a time.
+        """
+        if self.cost.shape[:2] != (1, 1):
+            raise OwnStepNeeded
+        return seeds.generator(_known(self._batch).seeds[0], "step", self.index)
 
     @property
     def later_targets(self) -> Array:
@@ -176,18 +198,35 @@ class Step:
         """E Ṽᵢ₊₁(x + ΣW) over W, for points of the shape of `x`. Exact for polynomials."""
         points = validation.states(x, self.x.shape[-1])
         points = np.broadcast_to(points, np.broadcast_shapes(points.shape, self.x.shape))
-        return expectation(self._fitted, points, self._transition.sigma)
+        return self._fitted.expectation(points, self._transition.sigma)
 
     @cached_property
     def design(self) -> Array:
         """φₖ(Xᵢ), the basis at the samples, as ``(..., samples, K)``."""
-        return self._as_columns(_known(self._regression).features.table)
+        return self._as_columns(self._linear.features.table)
 
     def design_slope(self, v: ArrayLike) -> Array:
         """vᵀ∇φₖ(Xᵢ) in the units of x, for one vector on each sample. Shaped as `design`."""
         vectors = validation.states(v, self.x.shape[-1])
         vectors = np.broadcast_to(vectors, np.broadcast_shapes(vectors.shape, self.x.shape))
-        return self._as_columns(_known(self._regression).slopes(vectors))
+        return self._as_columns(self._linear.slopes(vectors))
+
+    @property
+    def penalty_matrix(self) -> Array:
+        """P in the basis's penalty cᵀPc, with one row for each column of `design`."""
+        size = self.design.shape[-1]
+        return frozen(self._linear.space.penalty_matrix[:size, :size])
+
+    def function_of(self, coefficients: ArrayLike) -> FittedFunction:
+        """Σₖ cₖφₖ in this step's basis, as a function that ``fit(step)`` may return or build on."""
+        linear, given = self._linear, np.asarray(coefficients, dtype=float)
+        if self.cost.shape[:2] != (1, 1) or given.shape != self.design.shape[-1:]:
+            raise FkreproError(
+                "step.function_of serves fit(step). Give it one coefficient for each column of "
+                "step.design."
+            )
+        padded = np.pad(given, (0, linear.space.size - len(given)))
+        return FittedFunction(Fit(linear.space, linear.frame, padded[None, None]))
 
     def project(self, values: ArrayLike) -> Array:
         """The regression of ``values`` on this step's basis, with its penalty, at the samples.
@@ -214,12 +253,18 @@ class Step:
         wanted = (*self.cost.shape[:2], targets.shape[-1], self.design.shape[-1])
         if self.cost.shape[1] > 1 or design.shape != wanted or targets.shape != wanted[:-1]:
             raise FkreproError(
-                "step.least_squares serves coefficients(step). Give it rows with the columns of "
-                "step.design, and one value for each row."
+                "step.least_squares serves coefficients(step) and fit(step). Give it rows with the "
+                "columns of step.design, and one value for each row."
             )
         if not (design.size and np.isfinite(design).all()):
             raise FkreproError("step.least_squares got no rows, or rows with NaN or infinity.")
-        return _known(self._regression).least_squares(design[:, 0].swapaxes(1, 2), targets)
+        return self._linear.least_squares(design[:, 0].swapaxes(1, 2), targets)
+
+    @property
+    def _linear(self) -> Regression:
+        if self._fitted.space.offers.regressor:
+            raise FkreproError(no_design(self._fitted.space))
+        return _known(self._regression)
 
     def _as_columns(self, table: Array) -> Array:
         """In a batch of several basis sizes, the functions past each size are zero."""
@@ -231,13 +276,14 @@ class Step:
 
     def _of_one(self, trial: int, position: int) -> Step:
         """A batch that holds only this trial, and the basis size at this ``position``."""
+        batch = _known(self._batch)
         transition, fitted = self._transition.of_trial(trial), self._fitted.of_one(trial, position)
         return Step(
             transition,
             fitted,
             fitted.at(transition.x_next),
             fitted.at(transition.x_mean),
-            self._batch,
+            replace(batch, seeds=(batch.seeds[trial],)),
             self.later_targets[trial, position][None, None],
             _known(self._regression).of_one(trial, position),
         )
@@ -258,7 +304,7 @@ class Step:
 
     def _batch_end(self, shape: tuple[int, ...]) -> int:
         """Where the axes (trials, sizes, samples) end in ``shape``."""
-        trials, sizes = self._fitted.coefficients.shape[:2]
+        trials, sizes = self.cost.shape[:2]
         samples = self.x.shape[-2]
         for wanted in (samples, 1):
             for end in range(len(shape) - 1, 2, -1):
@@ -268,6 +314,14 @@ class Step:
             f"step.value, gradient and hessian cannot match points of the shape {shape} to the "
             f"samples {self.x.shape}. Build points from step.x by broadcasting, with no reshape."
         )
+
+
+def no_design(space: Space) -> str:
+    """The words for an estimator that needs basis functions, and has met a regressor."""
+    return (
+        f"The regressor {type(space.basis).__name__} has no basis functions, and so no "
+        "step.design. Use a basis such as 'chebyshev', or an estimator that only has targets."
+    )
 
 
 def _known(part: _Part | None) -> _Part:

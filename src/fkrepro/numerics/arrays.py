@@ -12,6 +12,9 @@ Array = NDArray[np.float64]
 ROUND_OFF = 1e-9
 """A relative difference below this can be round-off, once a regression has amplified it."""
 
+ALIKE = 1e-13
+"""Numbers that differ by less than this share of their size differ by round-off alone."""
+
 SINGULAR = 1e14
 """Past this condition number, a linear solve has almost no correct digits."""
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from functools import cache
 from itertools import combinations_with_replacement
 from statistics import NormalDist
@@ -9,7 +10,7 @@ from statistics import NormalDist
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from fkrepro.numerics.arrays import Array, frozen, lattice
+from fkrepro.numerics.arrays import Array, frozen, lattice, matvec
 
 Quadrature = tuple[Array, Array]
 """Nodes ``(count, dim)`` and their weights."""
@@ -83,3 +84,17 @@ def _combined(dim: int, terms: list[tuple[int, dict[int, int]]]) -> Quadrature:
         for node, weight in zip(map(tuple, nodes.tolist()), weights, strict=True):
             merged[node] = merged.get(node, 0.0) + weight
     return np.array(list(merged)), np.array(list(merged.values()))
+
+
+def mean_around(
+    function: Callable[[Array], Array],
+    x: Array,
+    sigma: Array,
+    rule: Callable[[int], Quadrature] = for_smooth_functions,
+) -> Array:
+    """E function(x + ΣW), one node at a time, so that the memory does not grow with them."""
+    if sigma.ndim == 2 and sigma.any():
+        sigma = sigma[:, sigma.any(axis=0)]
+    nodes, weights = rule(sigma.shape[-1])
+    terms = (p * function(x + matvec(sigma, w)) for w, p in zip(nodes, weights, strict=True))
+    return sum(terms, start=np.zeros(()))

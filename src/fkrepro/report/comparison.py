@@ -26,7 +26,8 @@ def draw_comparison(
     samples = len(ranking.levels("samples"))
     if sizes == samples == 1:
         return _intervals(_page(ranking, _SIZES, most=3), labels, trials, ax)
-    x = "samples" if samples >= sizes else "basis_size"
+    has_regressor = 0 in ranking.levels("basis_size")
+    x = "samples" if samples >= sizes or has_regressor else "basis_size"
     page = _page(ranking, [c for c in _SIZES if c != x], most=4)
     return page_of_curves(page, x, labels, trials, ax)
 

@@ -25,7 +25,7 @@ _ABOUT_FLOOR = (
 def cell_title(cell: Mapping[str, Any], functions: str = "functions") -> str:
     """As in ``radial, 5 functions, 256 samples``, for those of the three that ``cell`` has."""
     forms = {"basis": "{}", "basis_size": f"{{}} {functions}", "samples": "{} samples"}
-    return ", ".join(form.format(cell[key]) for key, form in forms.items() if key in cell)
+    return ", ".join(form.format(cell[key]) for key, form in forms.items() if cell.get(key))
 
 
 def ranking_as_text(ranking: Table, labels: Mapping[str, str], trials: int) -> str:

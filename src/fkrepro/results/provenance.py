@@ -10,6 +10,7 @@ import re
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path, PurePosixPath, PureWindowsPath
@@ -20,6 +21,7 @@ from threadpoolctl import threadpool_info
 
 from fkrepro.errors import FkreproError
 from fkrepro.files import decode
+from fkrepro.runtime.pickling import own_modules
 
 FILE = "provenance.json"
 FORMAT_VERSION = 1
@@ -126,6 +128,25 @@ def plugin_records(plugins: Mapping[str, object], origins: Mapping[str, str]) ->
     """Each plugin's package and version, and a digest of all the source of that package."""
     digests = {(origins[name], _source_digest(plugin)) for name, plugin in plugins.items()}
     return [{"origin": origin, "source_sha256": source} for origin, source in sorted(digests)]
+
+
+def source_of(kind: type) -> dict[str, str]:
+    """A digest of a class and its parents, unless it is ours or installed and so has a version."""
+    loose = {"__main__", *own_modules()}
+    classes = [c for c in kind.__mro__ if c.__module__ in loose or c.__module__ not in sys.modules]
+    parts = [source.encode() for each in classes for source in _sources(each)]
+    return {"source_sha256": digest(b"\0".join(parts))} if classes else {}
+
+
+def _sources(thing: Any) -> list[str]:
+    """A notebook keeps the source of methods but not of classes, and a prompt keeps neither."""
+    with suppress(OSError, TypeError):
+        return [inspect.getsource(thing)]
+    if isinstance(thing, type):
+        methods = filter(inspect.isfunction, vars(thing).values())
+        return [source for method in methods for source in _sources(method)]
+    code = thing.__code__
+    return [code.co_code.hex(), str(portable(code.co_names + code.co_consts))]
 
 
 def _source_digest(plugin: object) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from fkrepro import validation
-from fkrepro.core.estimator import AnyEstimator, require_estimator
+from fkrepro.core.estimator import AnyEstimator, main_method, require_estimator
 from fkrepro.core.fitting.basis import Basis
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem
@@ -31,7 +31,7 @@ from fkrepro.solvers.pinned import completed, restricted, without_pinned
 from fkrepro.solvers.search import Search, measured_best, recorded_points, warn_of_trouble
 from fkrepro.solvers.solution import Provenance, Solution, saved_as
 from fkrepro.solvers.storage import space_of
-from fkrepro.solvers.task import Rule, Task, bases_for
+from fkrepro.solvers.task import ONLY_BASES, Rule, Task, bases_for
 
 METHODS: dict[str, Callable[[Search], None]] = {
     "plain": plain,
@@ -194,6 +194,8 @@ def _estimator(given: AnyEstimator | ByName | None, method: str) -> AnyEstimator
         )
     estimator: AnyEstimator = built("estimator", "taylor_noiseless" if given is None else given)
     require_estimator(estimator)
+    if main_method(estimator) == "fit":
+        raise FkreproError(f"estimator= has a function of its own. {ONLY_BASES}")
     return estimator
 
 

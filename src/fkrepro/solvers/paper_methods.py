@@ -7,6 +7,7 @@ conclusion: one backward pass, and then stochastic gradient steps.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
+from typing import cast
 
 import numpy as np
 
@@ -72,7 +73,7 @@ def fit_value(
     """Ṽ₀…Ṽ_N of the policy that ``batch`` follows."""
     estimators = {type(task.estimator).__name__: task.estimator}
     steps = backward_steps(batch, estimators, task.spaces[0], regress, in_place=True)
-    return [fit for _, (fit,) in steps][::-1]
+    return [cast(Fit, fit) for _, (fit,) in steps][::-1]
 
 
 @dataclass(frozen=True, eq=False)

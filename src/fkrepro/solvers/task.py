@@ -27,6 +27,11 @@ Rule = Callable[[int, Array], Array]
 # A policy uses the slope of a fit, which needs more samples than its value does.
 _FEWEST_SAMPLES, _SAMPLES_PER_FUNCTION = 1024, 32
 
+ONLY_BASES = (
+    "solve stores its policy as the coefficients of a basis. For a policy from any other fit, use "
+    "backward_pass and then taylor_q_policy."
+)
+
 BasisLabel = Mapping[str, Any]
 """``name``, which is ``None`` for a basis that is not registered, ``options`` and ``class``."""
 
@@ -86,6 +91,8 @@ def _check_memory(problem: Problem, spaces: Sequence[Space], rollouts: int) -> N
 
 
 def _check_basis(space: Space) -> None:
+    if space.offers.regressor:
+        raise FkreproError(f"basis= is a regressor. {ONLY_BASES}")
     if not np.isfinite(space.tabulate(spread_points(16, space.dim))).all():
         raise FkreproError(
             f"{type(space.basis).__name__}.features returned NaN or infinity. "

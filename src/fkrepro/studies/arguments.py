@@ -8,15 +8,16 @@ import numpy as np
 
 from fkrepro import validation
 from fkrepro.core.estimator import AnyEstimator
-from fkrepro.core.fitting.basis import Basis, basis_size
+from fkrepro.core.fitting.basis import Basis, Offers, Regressor, basis_size
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.registry.catalogue import built, default_registry
 from fkrepro.registry.schema import ByName, Choice, is_by_name
+from fkrepro.results import provenance
 
 Estimators = Sequence[ByName | AnyEstimator] | Mapping[str, ByName | AnyEstimator]
-Bases = Sequence[ByName | Basis] | Mapping[str, ByName | Basis]
+Bases = Sequence[ByName | Basis | Regressor] | Mapping[str, ByName | Basis | Regressor]
 Options = Mapping[str, Mapping[str, Any]]
 
 # Up to here the quartics are at most 70 functions, so too few samples are the user's slip.
@@ -96,7 +97,8 @@ def label(key: str, text: object) -> str:
 def listed(value: Any) -> list[Any]:
     """One thing stands for a list of one."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    is_one = isinstance(value, str) or Offers.of(value).regressor  # a forest lists its trees
+    return list(value) if isinstance(value, Iterable) and not is_one else [value]
 
 
 def distinct(key: str, items: Sequence[Any], hint: str = "") -> tuple[Any, ...]:
@@ -110,7 +112,10 @@ def distinct(key: str, items: Sequence[Any], hint: str = "") -> tuple[Any, ...]:
 
 def described(part: object) -> dict[str, Any]:
     """An estimator, basis or problem, for provenance.json."""
-    return {"class": type(part).__qualname__, **settings_of(part)}
+    settings = {
+        k: described(v) if hasattr(v, "targets") else v for k, v in settings_of(part).items()
+    }
+    return {"class": type(part).__qualname__, **settings, **provenance.source_of(type(part))}
 
 
 def default_degree(problem: Problem) -> int:
@@ -209,7 +214,7 @@ def _at_each_degree(problem: Problem, entry: Any, degrees: Sequence[int] | None)
 def _of_degrees(problem: Problem, choice: Choice, degrees: Sequence[int]) -> list[Basis]:
     bases = [_of_degree(choice, degree) for degree in degrees]
     sizes = [basis_size(basis, problem.state_dim) for basis in bases]
-    if len(set(sizes)) < len(sizes):
+    if any(sizes) and len(set(sizes)) < len(sizes):
         raise FkreproError(
             f"The degrees give the basis sizes {sizes}. Use degrees whose sizes differ."
         )
@@ -237,6 +242,8 @@ def with_options(name: str, options: Mapping[str, Any]) -> str:
 
 def settings_of(part: object) -> dict[str, Any]:
     """Those arguments of its class that ``part`` keeps under their own names."""
+    if Offers.of(part).regressor and hasattr(part, "get_params"):  # with those of its parts
+        return dict(part.get_params())
     arguments = inspect.signature(type(part).__init__).parameters
     return {key: getattr(part, key) for key in arguments if hasattr(part, key)}
 
@@ -244,7 +251,11 @@ def settings_of(part: object) -> dict[str, Any]:
 def tell_apart(kinds: Sequence[str], parts: Sequence[object], but: str = "") -> list[str]:
     """Each part's kind, with the options in which it differs from others of that kind."""
     settings = [
-        {k: v for k, v in settings_of(part).items() if k != but and isinstance(v, _PLAIN)}
+        {
+            k: v
+            for k, v in settings_of(part).items()
+            if (k != but or Offers.of(part).regressor) and isinstance(v, _PLAIN)
+        }
         for part in parts
     ]
     names = []

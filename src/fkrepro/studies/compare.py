@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from fkrepro.core.accuracy import MEASURES
-from fkrepro.core.fitting.basis import Basis
+from fkrepro.core.fitting.basis import Basis, Regressor
 from fkrepro.core.interfaces import GroundTruth, Policy, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
@@ -39,7 +39,7 @@ def compare(
     workers: int | None = None,
     *,
     estimator: Options | None = None,
-    basis: Basis | ByName | None = None,
+    basis: Basis | Regressor | ByName | None = None,
     degrees: int | Sequence[int] | None = None,
     region: str | None = None,
     region_paths: int | None = None,
@@ -58,7 +58,7 @@ def compare(
         problem: A `Problem`, its registered name, or the path of its YAML file.
         estimators: Names or estimators, or ``{label: estimator}``. By default, the paper's four.
             Wherever a name will do, so will ``{"name": NAME, OPTION: VALUE}``.
-        bases: Names or bases of any kinds and sizes, or ``{label: basis}``. By default,
+        bases: Names, bases or regressors of any kinds, or ``{label: basis}``. By default,
             Chebyshev's of degree 2 for a linear-quadratic problem and 4 for any other. Above four
             states, if that has more functions than there are samples, it is ``additive`` of degree
             4, or less if the samples are too few.

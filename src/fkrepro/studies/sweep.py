@@ -13,7 +13,7 @@ import numpy as np
 from fkrepro import validation
 from fkrepro.core.accuracy import MEASURES, ConfidenceRegion, batch_errors
 from fkrepro.core.backward import backward_steps, require_enough_samples, working_bytes
-from fkrepro.core.estimator import AnyEstimator, require_estimator
+from fkrepro.core.estimator import AnyEstimator, require_estimator, require_match
 from fkrepro.core.fitting.basis import Basis, basis_size
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
@@ -87,6 +87,8 @@ class Sweep:
             sampling_of(self.problem, drift)
         for k in range(len(self.bases)):
             require_enough_samples(min(self.samples), self.space([k]))
+            for name, estimator in self.estimators.items():
+                require_match(name, estimator, self.space([k]))
 
     @property
     def sizes(self) -> list[int]:
@@ -95,10 +97,12 @@ class Sweep:
 
     @property
     def basis_columns(self) -> dict[str, list[Any]]:
-        """What tells the bases apart in a table: their sizes, and their names if those differ."""
+        """What tells the bases apart in a table: their sizes and, if need be, their names."""
         kinds = self.kinds or [type(basis).__name__ for basis in self.bases]
         names = name_bases(kinds, self.bases, self.sizes)
-        named: dict[str, list[Any]] = {"basis": names} if len(set(names)) > 1 else {}
+        named: dict[str, list[Any]] = (
+            {"basis": names} if len(set(names)) > 1 or 0 in self.sizes else {}
+        )
         return {**named, "basis_size": self.sizes}
 
     @cached_property
@@ -130,7 +134,7 @@ class Sweep:
 
     def vet(self, policy: Policy) -> None:
         """Warn of an estimator whose results would depend on how the trials are batched."""
-        smallest = self.space([int(np.argmin(self.sizes))])
+        smallest = self.space([int(np.argmin([size or np.inf for size in self.sizes]))])
         for name, estimator in self.estimators.items():
             # The real pass reports any failure.
             with one_blas_thread(), suppress(SystemExit, FkreproError), self.rules():
@@ -161,7 +165,9 @@ class Sweep:
         return self.problem.steps if self.by_step else 1
 
     def _trial_bytes(self, samples: int) -> int:
-        working = max(working_bytes(space, samples) for space in self.spaces())
+        working = max(
+            working_bytes(space, samples, self.estimators.values()) for space in self.spaces()
+        )
         return path_bytes(self.problem, samples) + working
 
     def _trials_per_piece(self, samples: int) -> int:

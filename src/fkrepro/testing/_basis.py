@@ -9,18 +9,24 @@ from typing import Any
 
 import numpy as np
 
+from fkrepro.core.backward import backward_pass
 from fkrepro.core.fitting.basis import Basis, Offers
 from fkrepro.core.fitting.evaluators import ByCombination
 from fkrepro.core.fitting.space import Space
+from fkrepro.core.paths import sample_paths
 from fkrepro.numerics.arrays import ROUND_OFF, Array, dot
 from fkrepro.numerics.differences import jacobian
 from fkrepro.numerics.quadrature import gauss_hermite
+from fkrepro.plugins.estimators.paper import EulerMaruyamaNoiseless
+from fkrepro.plugins.truths.riccati import solve_riccati
 from fkrepro.runtime import seeds
 from fkrepro.testing._shared import (
     check_function,
+    check_own_function,
     check_travels,
     close,
     failing_as_assertion,
+    random_problem,
     require,
 )
 
@@ -28,17 +34,20 @@ from fkrepro.testing._shared import (
 _STEP, _BY_DIFFERENCES = 1e-6, 1e-5
 # Estimators also ask a little outside [-1, 1], where the samples are.
 _OUTSIDE = 1.2
+# Enough for any regressor to learn something.
+_SAMPLES = 100
 # The deviation of the noise under which we check an expectation, and the share of that noise's
 # effect by which it may miss. A quadrature is not exact on splines.
 _NOISE, _BY_QUADRATURE = 0.05, 0.02
 
 
-def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
+def check_basis(basis: Any, dims: Iterable[int] = (1, 2, 3)) -> None:
     """Check shapes, batching, determinism, untouched inputs and derivatives, in each of ``dims``.
 
     It also checks what the basis declares: ``exact_degree`` (it spans the polynomials of that
     total degree), ``nested``, ``differentiation``, ``penalty_matrix``, and the methods of a
-    structured basis.
+    structured basis. A regressor must repeat itself under one seed, learn, and agree with its own
+    derivatives.
 
     Args:
         basis: An instance.
@@ -51,6 +60,9 @@ def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
     name, offers = type(basis).__name__, Offers.of(basis)
     for dim in dims:
         with failing_as_assertion(f"{name} in {dim}-D (dims= chooses the dimensions)"):
+            if offers.regressor:
+                _check_regressor(name, basis, dim)
+                continue
             size = Space(basis, dim).basis_size
             rng = seeds.generator(0, "check_basis", dim)
             z = rng.uniform(-_OUTSIDE, _OUTSIDE, (4, 5, dim))
@@ -66,6 +78,24 @@ def check_basis(basis: Basis, dims: Iterable[int] = (1, 2, 3)) -> None:
             if offers.exact_degree is not None:
                 _check_span(name, basis, offers.exact_degree, rng.uniform(-1, 1, (20 * size, dim)))
     check_travels(name, basis)
+
+
+def _check_regressor(name: str, model: Any, dim: int) -> None:
+    problem = random_problem(dim)
+    paths = sample_paths(problem, solve_riccati(problem).policy, samples=_SAMPLES)
+    value, again = (backward_pass(paths, EulerMaruyamaNoiseless(), model) for _ in range(2))
+    x, g = paths.states[-1], paths.costs[-1]
+    require(
+        close(value(1, x), again(1, x)),
+        f"{name} is not deterministic. Take its randomness from an attribute random_state that "
+        "is None by default, which fkrepro then sets from the seed.",
+    )
+    require(
+        np.abs(value(problem.steps, x) - g).mean() < np.abs(g - g.mean()).mean(),
+        f"{name} fits a quadratic in {dim}-D no better than a constant does. Check that predict "
+        "uses what fit has learnt, and that both work on X and y of about the size 1.",
+    )
+    check_own_function(f"{name}.predict", value, paths.states[1])
 
 
 def _check_derivatives(name: str, basis: Any, z: Array, size: int) -> None:

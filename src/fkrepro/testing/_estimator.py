@@ -7,17 +7,17 @@ import numpy as np
 from fkrepro.core.backward import backward_pass
 from fkrepro.core.estimator import AnyEstimator, require_estimator
 from fkrepro.core.fitting.space import Space
-from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.vetting.estimator import estimator_faults
 from fkrepro.plugins.bases.chebyshev import Chebyshev
-from fkrepro.plugins.problems.paper import linear_quadratic
 from fkrepro.plugins.truths.riccati import solve_riccati
-from fkrepro.runtime import seeds
+from fkrepro.runtime.copies import own_copy
 from fkrepro.testing._shared import (
+    check_own_function,
     check_travels,
     close,
     failing_as_assertion,
+    random_problem,
     require,
     require_none,
 )
@@ -29,6 +29,7 @@ _SAMPLES = 67
 def check_estimator(estimator: AnyEstimator) -> None:
     """Check shapes, batching, determinism and untouched inputs, of each method of an estimator.
 
+    The function that ``fit`` returns must agree with its own derivatives and expectation.
     If the estimator declares ``exact_on_lq = True``, it must also recover the Riccati value of
     linear-quadratic problems to round-off, on-policy and off-policy.
 
@@ -46,13 +47,15 @@ def check_estimator(estimator: AnyEstimator) -> None:
             text = getattr(estimator, attribute, None)
             require(isinstance(text, str | None), f"{name}.{attribute} must be a string.")
         for dim, drift in ((1, None), (1, "suboptimal"), (3, None), (3, "suboptimal")):
-            problem = _random_problem(dim)
+            problem = random_problem(dim)
             truth, basis = solve_riccati(problem), Chebyshev(2)
             space = Space(basis, dim)
             require_none(estimator_faults(name, estimator, problem, truth.policy, space, drift))
             paths = sample_paths(problem, truth.policy, drift=drift, samples=_SAMPLES)
             x = paths.states[1]
-            found, exact = backward_pass(paths, estimator, basis)(1, x), truth.value(1, x)
+            value = backward_pass(paths, own_copy(estimator), basis)
+            found, exact = value(1, x), truth.value(1, x)
+            check_own_function(f"{name}.fit's function", value, x)
             require(
                 np.isfinite(found).all(), f"{name} returned infinity. Look for a division by 0."
             )
@@ -63,19 +66,3 @@ def check_estimator(estimator: AnyEstimator) -> None:
                 "the signs, and Σ against its transpose, or remove the declaration.",
             )
     check_travels(name, estimator)
-
-
-def _random_problem(dim: int) -> LinearQuadratic:
-    rng, identity = seeds.generator(0, "check_estimator", dim), np.eye(dim)
-    return linear_quadratic(
-        x0=rng.normal(size=dim),
-        horizon=0.4,
-        steps=4,
-        A=rng.normal(size=(dim, dim)),
-        B=rng.normal(size=(dim, 2)),
-        sigma=identity + rng.uniform(-0.3, 0.3, (dim, dim)),
-        Q=identity,
-        R=np.eye(2),
-        Qf=np.diag(np.arange(1.0, dim + 1)),
-        suboptimal_gain=rng.normal(size=(2, dim)),
-    )

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from numpy.typing import ArrayLike
+
 from fkrepro import validation
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
@@ -62,10 +64,22 @@ class StructuredBasis(Basis, Protocol):
         """
 
 
+class Regressor(Protocol):
+    """A model in the manner of scikit-learn, which stands in for a basis.
+
+    It sees local points z and standardised targets. ``gradient(X)`` and ``hessian(X)`` are
+    optional, and so are the argument ``sample_weight`` and the parameter ``random_state``.
+    """
+
+    def fit(self, X: Array, y: Array, /) -> object: ...
+    def predict(self, X: Array, /) -> ArrayLike: ...
+
+
 @dataclass(frozen=True)
 class Offers:
-    """Which of the optional parts of `Basis` and `StructuredBasis` one basis has."""
+    """Whether a basis is a `Regressor` and, if not, which of the optional parts it has."""
 
+    regressor: bool
     differentiation: bool
     nested: bool
     penalty_matrix: bool
@@ -78,7 +92,11 @@ class Offers:
 
     @classmethod
     def of(cls, basis: object) -> Offers:
+        methods = [callable(getattr(basis, name, None)) for name in ("fit", "predict", "features")]
+        is_regressor = methods == [True, True, False]
+        basis = None if is_regressor else basis  # its attributes may have our names by chance
         return cls(
+            regressor=is_regressor,
             differentiation=hasattr(basis, "differentiation"),
             nested=bool(getattr(basis, "nested", False)),
             penalty_matrix=callable(getattr(basis, "penalty_matrix", None)),
@@ -97,13 +115,16 @@ class Offers:
 
 
 def basis_size(basis: Any, dim: int) -> int:
-    """The number of functions of ``basis``, after a check that it is one."""
+    """The number of functions of ``basis``, after a check that it is one. A regressor has 0."""
+    if Offers.of(basis).regressor and not isinstance(basis, type):
+        return 0
     if isinstance(basis, type) or not all(
         callable(getattr(basis, method, None)) for method in ("size", "features")
     ):
         raise FkreproError(
-            f"basis={basis!r} is not a basis. Use make_basis(name), or an object with the "
-            "methods size(dim), features(z) and derivative(z, axes)."
+            f"basis={basis!r} is not a basis. Use make_basis(name), an object with the "
+            "methods size(dim), features(z) and derivative(z, axes), or one with fit(X, y) and "
+            "predict(X)."
         )
     name = f"{type(basis).__name__}.size({dim})"
     try:

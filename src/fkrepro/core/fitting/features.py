@@ -34,6 +34,13 @@ class Frame:
         """For a batch of that trial alone."""
         return Frame(self.center[trial, None], self.matrix[trial, None])
 
+    @property
+    def radius(self) -> Array:
+        """How far the samples reach along each state or, where they coincide, a stand-in."""
+        scale = np.abs(self.matrix).max(axis=-2, keepdims=True)
+        radius: Array = np.divide(1, scale, out=1 + np.abs(self.center), where=scale > 0)
+        return radius
+
     def corners(self) -> Array:
         """The states at z = -1 and z = 1 in the first trial, as ``(2, n)``, if axes are kept."""
         scale = self.matrix[0, 0].diagonal()
@@ -44,9 +51,10 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """A basis at the local points ``z``. Every function of one frame can share it."""
+    """A basis at the states ``x``, or local points ``z``. All functions of a frame can share it."""
 
     tabulate: Callable[[Array], Array]
+    x: Array
     z: Array
     terminal_cost: TerminalCost | None = None
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,33 +19,74 @@ from fkrepro.numerics.arrays import Array, dot, matvec, quadratic_form, trace, t
 _NODES, _NODES_PER_FUNCTION = 1024, 10
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """One function for each trial and basis size: ``coefficients`` is ``(trials, sizes, K)``.
+class Fitted(Protocol):
+    """All that the backward pass knows of Ṽᵢ: one function for each trial and basis size.
 
     Points have the shape ``(..., trials, 1 or sizes, samples, n)``, and results begin with
     ``(..., trials, sizes, samples)``. ``sigma`` is ``(n, n)``, or one matrix for each point.
     """
 
+    @property
+    def space(self) -> Space: ...
+    @property
+    def frame(self) -> Frame: ...
+    @property
+    def magnitudes(self) -> Array:
+        """Roughly how large each function is, as ``(trials, sizes)``. It may have overflowed."""
+
+    def at(self, x: Array) -> Features:
+        """The states ``x``, ready for the methods below."""
+
+    def of_one(self, trial: int, position: int) -> Fitted:
+        """A batch that holds only this trial, and the basis size at this ``position``."""
+
+    def value(self, at: Features) -> Array:
+        """Ṽ."""
+
+    def gradient(self, at: Features, sigma: Array | None = None) -> Array:
+        """∇Ṽ, or Σᵀ∇Ṽ."""
+
+    def hessian(self, at: Features, sigma: Array | None = None) -> Array:
+        """∇²Ṽ, or Σᵀ∇²Ṽ Σ."""
+
+    def m_bar(self, at: Features, sigma: Array) -> Curvature:
+        """Σᵀ∇²Ṽ Σ, for those who need only its trace and its quadratic forms."""
+
+    def expectation(self, x: Array, sigma: Array) -> Array:
+        """E Ṽ(x + ΣW) over a standard normal W."""
+
+
+class Curvature(Protocol):
+    """A matrix M̄ at each sample, as tr M̄ and vᵀM̄v."""
+
+    def trace(self) -> Array: ...
+    def form(self, v: Array) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The fast case of `Fitted`: Σₖ cₖφₖ(z), with the ``coefficients`` ``(trials, sizes, K)``."""
+
     space: Space
     frame: Frame
     coefficients: Array
 
+    @cached_property
+    def magnitudes(self) -> Array:
+        largest: Array = np.abs(self.coefficients).max(axis=-1)
+        return largest
+
     def at(self, x: Array) -> Features:
-        """The basis at the states ``x``, for the methods below."""
         return self.space.at(self.frame, x)
 
     def of_one(self, trial: int, position: int) -> Fit:
-        """A batch that holds only this trial, and the basis size at this ``position``."""
         space, frame = self.space.of_one_size(position), self.frame.of_trial(trial)
         return Fit(space, frame, self.coefficients[trial, position][None, None])
 
     def value(self, at: Features) -> Array:
-        """Ṽ."""
         return self.space.evaluator.value(self.coefficients, at)
 
     def gradient(self, at: Features, sigma: Array | None = None) -> Array:
-        """∇Ṽ, or Σᵀ∇Ṽ."""
         g = at.terminal_cost
         if sigma is not None and (sigma.ndim > 2 or g):  # then Σ cannot act on the coefficients
             return matvec(sigma.swapaxes(-1, -2), self.gradient(at))
@@ -52,7 +94,6 @@ class Fit:
         return gradient + self._of_g[..., None] * g.gradient if g else gradient
 
     def hessian(self, at: Features, sigma: Array | None = None) -> Array:
-        """∇²Ṽ, or Σᵀ∇²Ṽ Σ."""
         g = at.terminal_cost
         if sigma is not None and (sigma.ndim > 2 or g):
             return sigma.swapaxes(-1, -2) @ self.hessian(at) @ sigma
@@ -60,7 +101,6 @@ class Fit:
         return hessian + self._of_g[..., None, None] * g.hessian() if g else hessian
 
     def m_bar(self, at: Features, sigma: Array) -> Curvature:
-        """Σᵀ∇²Ṽ Σ for its trace and its forms, which a structured basis gives more cheaply."""
         evaluator = self.space.evaluator
         if not isinstance(evaluator, ByCombination):
             return DenseCurvature(self.hessian(at, sigma))
@@ -68,6 +108,16 @@ class Fit:
         return SparseCurvature(
             entries, evaluator.pattern, matrix, sigma, at.terminal_cost, self._of_g
         )
+
+    def expectation(self, x: Array, sigma: Array) -> Array:
+        space = self.space
+        of_basis = replace(self, coefficients=self.coefficients[..., : space.basis_size])
+        mean = _of_basis(of_basis, x, sigma)
+        if not space.has_terminal_cost:
+            return mean
+        assert space.problem is not None
+        of_g = quadrature.mean_around(space.problem.terminal_value, x, sigma)
+        return mean + self._of_g * of_g
 
     @property
     def _of_g(self) -> Array:
@@ -123,26 +173,12 @@ class SparseCurvature:
         return dot(self.entries, products * np.where(self.pattern[0] == self.pattern[1], 1, 2))
 
 
-Curvature = DenseCurvature | SparseCurvature
-
-
-def expectation(fit: Fit, x: Array, sigma: Array) -> Array:
-    """The mean of ``fit`` around the states ``x``. Shapes are as in `Fit`; Σ may be singular."""
-    space = fit.space
-    of_basis = replace(fit, coefficients=fit.coefficients[..., : space.basis_size])
-    mean = _of_basis(of_basis, x, sigma)
-    if not space.has_terminal_cost:
-        return mean
-    assert space.problem is not None
-    of_g = _by_rule(space.problem.terminal_value, x, sigma, quadrature.for_smooth_functions)
-    return mean + fit.coefficients[..., -1:] * of_g
-
-
 def _of_basis(fit: Fit, x: Array, sigma: Array) -> Array:
+    """The mean under noise, by the cheapest method that is exact for the basis."""
     space, evaluator = fit.space, fit.space.evaluator
 
     def at(x: Array) -> Features:
-        return Features(space.tabulate, fit.frame.local(x))
+        return Features(space.tabulate, x, fit.frame.local(x))
 
     if isinstance(evaluator, ByCombination) and space.offers.expectation:
         spread, (j, k) = fit.frame.matrix[:, :, None] @ sigma, evaluator.pattern
@@ -150,14 +186,14 @@ def _of_basis(fit: Fit, x: Array, sigma: Array) -> Array:
         return evaluator.expectation(at(x).z, fit.coefficients, covariance)
     degree = space.polynomial_degree
     if degree is None:
-        return _by_rule(lambda x: fit.value(at(x)), x, sigma, quadrature.for_smooth_functions)
+        return quadrature.mean_around(lambda x: fit.value(at(x)), x, sigma)
     if sigma.ndim == 2 and isinstance(evaluator, ByDifferentiation):
         return _smoothed(fit, evaluator.second_derivatives, sigma, degree).value(at(x))
     if degree <= 3:  # odd moments vanish, so the second-order expansion is exact
         here = at(x)
         return fit.value(here) + fit.m_bar(here, sigma).trace() / 2
     most = max(_NODES, _NODES_PER_FUNCTION * space.size)
-    return _by_rule(
+    return quadrature.mean_around(
         lambda x: fit.value(at(x)), x, sigma, lambda n: quadrature.for_polynomials(n, degree, most)
     )
 
@@ -172,17 +208,3 @@ def _smoothed(fit: Fit, second_derivatives: Array, sigma: Array, degree: int) ->
         term = term @ generator[:, : term.shape[-1]] / k
         total[..., : term.shape[-1]] += term
     return replace(fit, coefficients=total)
-
-
-def _by_rule(
-    function: Callable[[Array], Array],
-    x: Array,
-    sigma: Array,
-    rule: Callable[[int], quadrature.Quadrature],
-) -> Array:
-    """One node at a time, so that the memory does not grow with their number."""
-    if sigma.ndim == 2 and sigma.any():
-        sigma = sigma[:, sigma.any(axis=0)]
-    nodes, weights = rule(sigma.shape[-1])
-    terms = (p * function(x + matvec(sigma, w)) for w, p in zip(nodes, weights, strict=True))
-    return sum(terms, start=np.zeros(()))

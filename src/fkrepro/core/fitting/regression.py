@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from fkrepro.core.fitting.features import Frame
-from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.fit import Fit, Fitted
 from fkrepro.core.fitting.space import Space
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import ROUND_OFF, Array, dot, transform
@@ -38,6 +38,10 @@ class Regression:
     def fit(self, targets: Array) -> Fit:
         """The fit of targets ``(trials, sizes, samples)``."""
         return Fit(self.space, self.frame, self._solver.solve(targets))
+
+    def refit(self, targets: Array, weights: Array | None, later: Fitted | None) -> Fitted:
+        """Ṽᵢ. Least squares has no use for the ``later`` fit, from which a model starts."""
+        return self.fit(targets) if weights is None else self.weighted_fit(targets, weights)
 
     def weighted_fit(self, targets: Array, weights: Array) -> Fit:
         """The fit whose mean squared error has the weights ``(trials, 1 or sizes, samples)``.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.fitting.basis import Basis, Offers, basis_size
+from fkrepro.core.fitting.basis import Basis, Offers, Regressor, basis_size
 from fkrepro.core.fitting.evaluators import ByDifferentiation, evaluator_of
 from fkrepro.core.fitting.features import Features, Frame, TerminalCost
 from fkrepro.core.problem import Problem
@@ -23,12 +23,13 @@ _CLIFF, _ZERO = 1e5, 1e-12
 class Space:
     """The span of ``basis`` in ``dim`` dimensions or, with ``sizes``, of its leading functions.
 
-    If the basis asks for the terminal cost, that of ``problem`` is the last function.
+    If the basis asks for the terminal cost, that of ``problem`` is the last function. A regressor
+    has the size 0.
     """
 
     def __init__(
         self,
-        basis: Basis,
+        basis: Basis | Regressor,
         dim: int,
         sizes: tuple[int, ...] | None = None,
         problem: Problem | None = None,
@@ -46,11 +47,11 @@ class Space:
     def at(self, frame: Frame, x: Array) -> Features:
         """The functions at the states ``x``."""
         if not self.has_terminal_cost:
-            return Features(self.tabulate, frame.local(x))
+            return Features(self.tabulate, x, frame.local(x))
         assert self.problem is not None
-        scale = np.abs(frame.matrix).max(axis=-2, keepdims=True)
-        radius = np.divide(1, scale, out=1 + np.abs(frame.center), where=scale > 0)
-        return Features(self.tabulate, frame.local(x), TerminalCost(self.problem, x, radius))
+        return Features(
+            self.tabulate, x, frame.local(x), TerminalCost(self.problem, x, frame.radius)
+        )
 
     def tabulate(self, z: Array, axes: tuple[int, ...] = ()) -> Array:
         """The basis, or its derivative along ``axes``: ``(..., count, n) -> (..., K, count)``."""

@@ -5,20 +5,58 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from copy import copy
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core.fitting.features import Features
-from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.fit import Fit, Fitted
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class FittedFunction:
+    """One fitted function, of any states ``(..., n)``. A diverged fit is still a result."""
+
+    _fit: Fitted
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self._evaluate(lambda points: self._fit.value(self._fit.at(points)), x)
+
+    def gradient(self, x: ArrayLike) -> Array:
+        return self._evaluate(lambda points: self._fit.gradient(self._fit.at(points)), x)
+
+    def hessian(self, x: ArrayLike) -> Array:
+        return self._evaluate(lambda points: self._fit.hessian(self._fit.at(points)), x)
+
+    def expectation(self, x: Array, sigma: Array) -> Array:
+        """Its mean at x + ΣW, for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
+        return self._evaluate(lambda points: self._fit.expectation(points, _batched(sigma, x)), x)
+
+    def noise_term(self, x: Array, sigma: Array) -> Array:
+        """½tr(Σᵀ∇²Ṽ(x)Σ)."""
+        fit, sigma = self._fit, _batched(sigma, x)
+        return self._evaluate(lambda points: fit.m_bar(fit.at(points), sigma).trace() / 2, x)
+
+    def _evaluate(self, method: Callable[[Array], Array], x: ArrayLike) -> Array:
+        points = validation.states(x, self._fit.space.dim)
+        with np.errstate(all="ignore"):
+            result = method(points.reshape(1, 1, -1, points.shape[-1]))
+        return np.array(result).reshape(points.shape[:-1] + result.shape[3:])[()]
+
+
+def _batched(sigma: Array, x: Array) -> Array:
+    n = x.shape[-1]
+    return (
+        sigma if sigma.ndim == 2 else np.broadcast_to(sigma, (*x.shape, n)).reshape(1, 1, -1, n, n)
+    )
 
 
 class ValueFunction:
@@ -32,38 +70,34 @@ class ValueFunction:
         <ValueFunction: steps 0…200, each on 15 functions of 4 states from Chebyshev(degree=2, ...)>
     """
 
-    def __init__(self, fits: Sequence[Fit]) -> None:
+    def __init__(self, fits: Sequence[Fitted]) -> None:
         self._fits, self._warns = tuple(fits), True
 
     def __repr__(self) -> str:
         space = self._fits[0].space
         own_repr = " at 0x" not in repr(space.basis)
         basis = repr(space.basis) if own_repr else type(space.basis).__name__
-        return (
-            f"<ValueFunction: steps 0…{len(self._fits) - 1}, each on {space.size} functions of "
-            f"{space.dim} states from {basis}>"
-        )
+        each = f"on {space.size} functions" if isinstance(self._fits[0], Fit) else "a function"
+        last = len(self._fits) - 1
+        return f"<ValueFunction: steps 0…{last}, each {each} of {space.dim} states from {basis}>"
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
         """Ṽᵢ(x): ``(..., n) -> (...)``."""
-        return self._evaluate(Fit.value, i, x)
+        return self._of_step(i)(x)
 
     def gradient(self, i: int, x: ArrayLike) -> Array:
         """∇Ṽᵢ(x): ``(..., n) -> (..., n)``."""
         self._warn_if_flat(i)
-        return self._evaluate(Fit.gradient, i, x)
+        return self._of_step(i).gradient(x)
 
     def hessian(self, i: int, x: ArrayLike) -> Array:
         """∇²Ṽᵢ(x): ``(..., n) -> (..., n, n)``."""
         self._warn_if_flat(i)
-        return self._evaluate(Fit.hessian, i, x)
+        return self._of_step(i).hessian(x)
 
     def noise_term(self, i: int, x: Array, sigma: Array) -> Array:
         """½tr(Σᵀ∇²Ṽᵢ(x)Σ), for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
-        if sigma.ndim > 2:
-            n = x.shape[-1]
-            sigma = np.broadcast_to(sigma, (*x.shape, n)).reshape(1, 1, -1, n, n)
-        return self._evaluate(lambda fit, at: fit.m_bar(at, sigma).trace() / 2, i, x)
+        return self._of_step(i).noise_term(x, sigma)
 
     def plot(
         self,
@@ -105,7 +139,7 @@ class ValueFunction:
         return twin
 
     def _warn_if_flat(self, i: int) -> None:
-        low, high = self._fits[validation.step_index(i, len(self._fits) - 1)].frame.corners()
+        low, high = self._of_step(i)._fit.frame.corners()
         if self._warns and (low == high).any():
             warnings.warn(
                 f"The samples of step {i} coincide in the states {np.flatnonzero(low == high)}, "
@@ -113,9 +147,5 @@ class ValueFunction:
                 stacklevel=3,
             )
 
-    def _evaluate(self, method: Callable[[Fit, Features], Array], i: int, x: ArrayLike) -> Array:
-        fit = self._fits[validation.step_index(i, len(self._fits) - 1)]
-        points = validation.states(x, fit.space.dim)
-        with np.errstate(all="ignore"):  # a diverged fit is still a result
-            result = method(fit, fit.at(points.reshape(1, 1, -1, fit.space.dim)))
-        return np.array(result).reshape(points.shape[:-1] + result.shape[3:])[()]
+    def _of_step(self, i: int) -> FittedFunction:
+        return FittedFunction(self._fits[validation.step_index(i, len(self._fits) - 1)])

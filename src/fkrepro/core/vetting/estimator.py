@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from fkrepro.core.backward import regression_at
 from fkrepro.core.estimator import AnyEstimator, EstimatorRun, main_method
-from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy, SamplingDrift
 from fkrepro.core.paths import PathBatch, terminal_costs, walk
@@ -52,13 +52,14 @@ def estimator_faults(
     Such an estimator may be right for one fit at a time, so the fault is not certain.
     """
     last_step = partial(_last_step, problem, policy, drift, space)
+    factors = [1.0] if space.offers.regressor else [2.0, 1.0, 0.5]  # a regressor has one size
     with np.errstate(all="ignore"):
         # The middle fit of every batch is the same: that of the trial 0, with the factor 1.
-        alone, among_others = last_step([0], [1.0]), last_step([1, 0, 2], [2.0, 1.0, 0.5])
+        alone, among_others = last_step([0], [1.0]), last_step([1, 0, 2], factors)
         before = _inputs(alone)
         first, again, batched = (
             _middle_fit(EstimatorRun(name, estimator), step)
-            for step in (alone, alone, among_others)
+            for step in (alone, last_step([0], [1.0]), among_others)
         )
         differs = np.abs(first - batched) > ROUND_OFF * np.abs(first).max(axis=-1, keepdims=True)
     if _inputs(alone) != before:
@@ -67,7 +68,7 @@ def estimator_faults(
         message = (
             f"The estimator {name} is not deterministic: two copies of it differ on one step, "
             "so no seed fixes its results. Keep its state in its own attributes, and take "
-            "randomness from step.noise."
+            "randomness from step.rng."
         )
     elif differs.any():
         message = (
@@ -91,11 +92,12 @@ def _last_step(
     """For these trials. In place of basis sizes it has the fit of g, times each of ``factors``."""
     first, scale = max(problem.steps - 2, 0), np.array(factors)[:, None]
     *_, transition = walk(problem, policy, drift, space.size + _SPARE_SAMPLES, trials, first)
-    batch = PathBatch(problem, (transition,), policy)
+    batch, i = PathBatch(problem, (transition,), policy, tuple(trials)), transition.index
     copies = Space(space.basis, space.dim, (space.size,) * len(factors), problem)
-    last = Regression(copies, problem.steps, transition.x_next)
+    last = regression_at(batch, copies, i + 1, transition.x_next, transition.sigma)
+    regression = regression_at(batch, copies, i, transition.x, transition.sigma)
     final = frozen(terminal_costs(batch) * scale)
-    fit, regression = last.fit(final), Regression(copies, transition.index, transition.x)
+    fit = last.refit(final, None, None)
     return Step(transition, fit, last.features, fit.at(transition.x_mean), batch, final, regression)
 
 
@@ -108,9 +110,10 @@ def _inputs(step: Step) -> list[bytes]:
 def _middle_fit(run: EstimatorRun, step: Step) -> Array:
     """Its values, or its targets and weights. The scale of the weights does not matter."""
     middle = len(step.cost) // 2, step.cost.shape[1] // 2
-    if run.has_own_regression:
-        return np.array([step.design[middle] @ run.coefficients(step, step._fitted)[middle]])
-    targets, weights = run.targets(step), run.weights(step)
+    if run.method != "targets":
+        assert step._regression is not None
+        return np.array([run.refit(step, step._fitted, step._regression)[0][middle]])
+    targets, weights = run.weighted_targets(step)
     if weights is None:
         return np.array([targets[middle]])
     weights = np.broadcast_to(weights, targets.shape)[middle]

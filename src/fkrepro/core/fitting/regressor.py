@@ -1,0 +1,128 @@
+"""The regression of one step by a model in the manner of scikit-learn, in place of a basis."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fkrepro.core.fitting.features import Frame
+from fkrepro.core.fitting.fit import Fitted
+from fkrepro.core.fitting.functions import TAME, FunctionFit
+from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.space import Space
+from fkrepro.errors import FkreproError, describe
+from fkrepro.numerics.arrays import ALIKE, Array
+from fkrepro.runtime import seeds
+
+
+class ModelRegression(Regression):
+    """One model for each trial, whose seed is in ``trial_seeds``. ``sigma`` is the step's Σ."""
+
+    def __init__(
+        self, space: Space, i: int, x: Array, sigma: Array, trial_seeds: Sequence[int]
+    ) -> None:
+        super().__init__(space, i, x)
+        self._sigma, self._seeds = sigma, trial_seeds
+
+    def of_one(self, trial: int, position: int) -> ModelRegression:
+        sigma = self._sigma[trial, None] if self._sigma.ndim > 2 else self._sigma
+        x, seed = self._x[trial, None], self._seeds[trial]
+        return ModelRegression(self.space, self._index, x, sigma, [seed])
+
+    def refit(self, targets: Array, weights: Array | None, later: Fitted | None) -> FunctionFit:
+        functions = np.full(targets.shape[:2], None)
+        for trial in range(len(functions)):
+            earlier = later.functions[trial, 0] if isinstance(later, FunctionFit) else None
+            model = earlier.model if isinstance(earlier, Prediction) else self.space.basis
+            own = None if weights is None else weights[trial, 0] / weights[trial, 0].mean()
+            functions[trial, 0] = self._fitted(model, trial, targets[trial, 0], own)
+        name = f"{type(self.space.basis).__name__}.predict"
+        return FunctionFit(
+            functions, name, self._index, self.space, self.frame, self._x, self._sigma
+        )
+
+    def projection(self, values: Array) -> Array:
+        fits = (self.refit(row, None, None) for row in np.moveaxis(values, 2, 0))
+        return np.stack([fit.at_samples for fit in fits], axis=2)
+
+    def _fitted(self, model: Any, trial: int, y: Array, weights: Array | None) -> Prediction | None:
+        """A copy of ``model``, fitted to standardised targets. ``None`` if they have diverged."""
+        if not np.abs(y).max() < TAME or (weights is not None and not np.isfinite(weights).all()):
+            return None
+        z, frame = self.features.z[trial, 0], self.frame.of_trial(trial)
+        mean, scale = float(np.average(y, weights=weights)), float(y.std())
+        if scale <= ALIKE * abs(mean) or not z.any():  # there is nothing to learn
+            return Prediction(model, frame, mean, 0.0)
+        try:
+            model, keyword = deepcopy(model), weight_keyword(model)
+            seed = seeds.derive_seed(self._seeds[trial], "model", self._index) % 2**32
+            _set_seed(model, self.space.basis, seed)
+            weighting = {} if weights is None else {keyword: weights}
+            model.fit(np.array(z, order="C"), (y - mean) / scale, **weighting)
+        except Exception as error:
+            raise FkreproError(
+                f"{type(model).__name__}.fit failed at step {self._index} with {describe(error)}"
+            ) from error
+        return Prediction(model, frame, mean, scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """mean + scale·model(z), as a function of the states. With no scale, the model is not asked."""
+
+    model: Any
+    frame: Frame
+    mean: float
+    scale: float
+
+    def __call__(self, x: Array) -> Array:
+        return self.mean + self._derivative("predict", x, 0)
+
+    @property
+    def gradient(self) -> Any:
+        return self._offered("gradient", 1)
+
+    @property
+    def hessian(self) -> Any:
+        return self._offered("hessian", 2)
+
+    def _offered(self, method: str, order: int) -> Any:
+        if callable(getattr(self.model, method, None)):
+            return lambda x: self._derivative(method, x, order)
+        return None
+
+    def _derivative(self, method: str, x: Array, order: int) -> Array:
+        shape, slopes = (len(x), *[x.shape[1]] * order), self.frame.matrix[0, 0].diagonal()
+        if not self.scale:
+            return np.zeros(shape)
+        z = np.ascontiguousarray(self.frame.local(x)[0, 0].clip(-TAME, TAME))
+        local = np.asarray(getattr(self.model, method)(z), dtype=float).reshape(shape)
+        for axis in range(1, order + 1):  # the chain rule
+            local = local * slopes.reshape(-1, *[1] * (order - axis))
+        return self.scale * local
+
+
+def weight_keyword(model: Any) -> str:
+    """The argument of ``model.fit`` that takes weights, or nothing if there is none."""
+    if isinstance(steps := getattr(model, "steps", None), list):  # a pipeline
+        name, last = steps[-1]
+        return (inner := weight_keyword(last)) and f"{name}__{inner}"
+    parameters = inspect.signature(model.fit).parameters.values()
+    takes_them = any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters)
+    return "sample_weight" * takes_them
+
+
+def _set_seed(model: Any, given: Any, seed: int) -> None:
+    """Set each ``random_state`` that the user left open in the model that was ``given``."""
+    if hasattr(given, "get_params") and hasattr(given, "set_params"):
+        unset = [
+            k for k, v in given.get_params().items() if k.endswith("random_state") and v is None
+        ]
+        model.set_params(**dict.fromkeys(unset, seed))
+    elif getattr(given, "random_state", 0) is None:
+        model.random_state = seed

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import rest, simple_problem
+
+import fkrepro as fk
+from fkrepro.numerics.differences import gradient_and_hessian
+from fkrepro.numerics.quadrature import gauss_hermite
+
+QUADRATICS = fk.make_basis("chebyshev", degree=2)
+WAVY = simple_problem(
+    x0=[0.5, 0.0],
+    x0_spread=0.5,
+    diffusion=lambda t, x: 0.4 + 0.1 * np.sin(x),
+    running_cost=lambda t, x, u: np.sin(2 * x[..., 0] + x[..., 1]),
+)
+PATHS = fk.sample_paths(WAVY, rest, samples=300)
+
+
+def test_its_derivatives_and_mean_agree_with_differences_and_quadrature():
+    value, x = (
+        fk.backward_pass(PATHS, fk.make_estimator("network"), QUADRATICS),
+        PATHS.states[2, :9],
+    )
+    gradient, hessian = gradient_and_hessian(lambda x: value(2, x), x, np.full_like(x, 1e-4))
+    assert np.ptp(hessian[:, 0, 0]) > 0.1  # so the layer is in use
+    assert_allclose(value.gradient(2, x), gradient, atol=1e-6)
+    assert_allclose(value.hessian(2, x), hessian, atol=1e-4)
+    sigma = np.random.default_rng(0).normal(0, 0.2, (9, 2, 2))
+    mean = sum(p * value(2, x + sigma @ w) for w, p in zip(*gauss_hermite(2, 40), strict=True))
+    assert_allclose(value._of_step(2).expectation(x, sigma), mean, atol=1e-9)
+
+
+def test_it_learns_what_the_basis_cannot():
+    entered = ["network", "exact_expectation"]
+    found = fk.compare(WAVY, entered, [QUADRATICS], 300, 2, workers=1, policy=rest, rollouts=64)
+    network, alone = found.errors["rae"].reshape(2, 2)
+    assert (network < alone / 4).all()
+
+
+class Noise:
+    """Nothing can be learnt from these targets. They build on the later ones, and have weights."""
+
+    def targets(self, step):
+        return step.later_targets / 100 + step.noise[..., 0]
+
+    def weights(self, step):
+        return 1 + step.x[..., 0] ** 2
+
+
+def test_it_falls_back_on_the_basis_and_gives_its_source_the_step_that_it_would_have_had():
+    network, alone = (
+        fk.backward_pass(PATHS, estimator, QUADRATICS)
+        for estimator in (fk.make_estimator("network", targets=Noise()), Noise())
+    )
+    for i, x in enumerate(PATHS.states):
+        assert_allclose(network(i, x), alone(i, x), atol=1e-10)
+
+
+def test_an_estimator_without_targets_is_refused():
+    with pytest.raises(fk.FkreproError, match="has no targets"):
+        fk.make_estimator("network", targets="implicit")
