@@ -101,7 +101,7 @@ class Prediction:
         if not self.scale:
             return np.zeros(shape)
         z = np.ascontiguousarray(self.frame.local(x)[0, 0].clip(-TAME, TAME))
-        local = np.asarray(getattr(self.model, method)(z), dtype=float).reshape(shape)
+        local: Array = np.asarray(getattr(self.model, method)(z), dtype=float).reshape(shape)
         for axis in range(1, order + 1):  # the chain rule
             local = local * slopes.reshape(-1, *[1] * (order - axis))
         return self.scale * local

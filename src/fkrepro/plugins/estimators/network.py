@@ -30,8 +30,9 @@ _SPARE_SAMPLES = 20
 _RIDGE, _PULL = 1e-6, 1e-4
 # Each step goes on from the later one's weights, so few rounds do. A short pass gets more.
 _FEWEST_ROUNDS, _ROUNDS_OF_A_PASS = 2, 60
-# Tried in turn, as multiples of the loss, until a round gains.
-_DAMPINGS = (1e-4, 1e-2, 1.0)
+# Tried in turn, as multiples of the loss, until a round gains. With less, training amplifies
+# round-off, and two processors give different results.
+_DAMPINGS = (0.1, 1.0, 10.0)
 # Keeps the basis's Gram matrix definite, as a share of its diagonal.
 _JITTER = 1e-12
 
