@@ -203,6 +203,13 @@ def test_an_unstable_step_of_a_stable_drift_gets_a_warning_with_a_cure(a, integr
     assert fk.ground_truth(cured).value(0, cured.x0) < 1e5
 
 
+def test_a_swing_that_its_steps_keep_exactly_is_not_called_unstable():
+    """Symplectic Euler, written as a drift: its Jacobian looks damped, but each step is neutral."""
+    h = 0.05
+    with warnings.catch_warnings(action="error"):
+        snapshot(stiff([[-15 * h, 1], [-15, 0]], horizon=200 * h, steps=200))
+
+
 def test_a_policy_that_leaves_its_bounds_gets_one_warning():
     limited = {"x0": [3.0], "control_bounds": ([-0.3], [0.3])}
     with pytest.warns(

@@ -170,5 +170,7 @@ def _excess_growth(problem: Problem, rates: Rates, substeps: int) -> Array:
     factor = sum(z**k / math.factorial(k) for k in range(order + 1))
     growth = np.log(np.abs(factor)) * problem.steps * substeps
     too_large = growth - rates.real * problem.horizon > math.log(_TOLERATED_GROWTH)
-    # A factor of -1 never decays, so it is no better than one just beyond.
-    return np.where(too_large & (growth > -_LEAST_DECAY), growth + 1, 0.0)
+    # A factor of -1 never decays, so it is no better than one just beyond. But a neutral mode that
+    # short steps follow is the swing of a model written in discrete time, and does not grow.
+    grows = growth > np.where(np.abs(z) > 1, -_LEAST_DECAY, _LEAST_DECAY)
+    return np.where(too_large & grows, growth + 1, 0.0)
