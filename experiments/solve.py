@@ -41,6 +41,8 @@ def run(config: SolveConfig, job: Job) -> None:
         f"Cost on fresh rollouts: {solution.cost:.6g} ± {solution.standard_error:.2g} "
         f"({config.method}, {ending} iteration {len(solution.history)})"
     )
+    summary = solution._summary()
+    say(f"Search ({summary['method']}): {summary['search']}")
     wanted = config.gap and not solution.interrupted
     least = _report_gap(problem, solution, job) if wanted else None
     history = job.data("solve_history", partial(policies.history_table, solution))

@@ -5,15 +5,22 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from control_problems import scalar_problem
+from numpy.random import default_rng
 from numpy.testing import assert_allclose
 
 import fkrepro as fk
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.rollout import roll_out
 from fkrepro.scales import cheapest_state, control_reach
-from fkrepro.solvers.guarded.structure import is_linear_quadratic, structure_of
+from fkrepro.solvers import METHODS
+from fkrepro.solvers.guarded.boxes import Box
+from fkrepro.solvers.guarded.designs import even_design
+from fkrepro.solvers.guarded.structure import Axes, is_linear_quadratic, structure_of
+from fkrepro.solvers.guarded.trusted_fit import frame_of
+from fkrepro.solvers.ilqr import Feedback, exact_plan
 
-pytestmark = pytest.mark.usefixtures("few_shared_rollouts")
+# A good solve stays quiet.
+pytestmark = [pytest.mark.usefixtures("few_shared_rollouts"), pytest.mark.filterwarnings("error")]
 UNBOUNDED = ([-np.inf], [np.inf])
 
 
@@ -29,6 +36,19 @@ def gap(problem, solution, optimal=None):
 
 def square(v):
     return (v * v).sum(axis=-1)
+
+
+def rare_penalty(**changes):
+    """Most of the cost comes from the few paths that end below zero."""
+    settings = {
+        "x0": [0.4],
+        "steps": 6,
+        "drift": lambda t, x, u: u,
+        "diffusion": 0.4,
+        "running_cost": lambda t, x, u: square(u),
+        "terminal_cost": lambda x: 10 * (1 - np.tanh(25 * x[..., 0])),
+    }
+    return scalar_problem(**settings | changes)
 
 
 NONLINEAR = {
@@ -55,6 +75,7 @@ NONLINEAR = {
         running_cost=lambda t, x, u: 4 * u[..., 0] ** 2 * (u[..., 0] > 0.05),
         control_bounds=([0], [16]),
     ),
+    "rare penalty": rare_penalty(),
     "escaping": scalar_problem(
         x0=[2.0],
         steps=25,
@@ -68,6 +89,76 @@ NONLINEAR = {
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_guarded_comes_near_the_optimum_of_the_grid(name):
     assert gap(NONLINEAR[name], solve(NONLINEAR[name])) < 0.005
+
+
+def test_a_rare_penalty_under_controlled_noise_is_no_ruin(tmp_path):
+    problem = rare_penalty(diffusion=lambda t, x, u: 0.4 * np.sqrt(1 + 0.02 * u**2))
+    solution = solve(problem)
+    assert gap(problem, solution) < 0.03
+
+    solution.save(tmp_path / "policy.npz")
+    loaded, x = fk.load_solution(tmp_path / "policy.npz", problem), np.linspace(-1, 2, 9)[:, None]
+    assert loaded.policy(5, x).tolist() == solution.policy(5, x).tolist()
+    assert repr(loaded) == repr(solution)
+
+
+def test_a_fit_keeps_the_shape_of_a_valley_beside_a_cliff():
+    design = even_design(scalar_problem(), Axes(np.eye(1), np.zeros((1, 1))), default_rng(0))
+    x = design.z.T
+    fit, _ = Box(design, frame_of(np.zeros(1), np.eye(1)), x).fit(square(x) + 1e3 * (x[:, 0] > 0.5))
+    valley = np.linspace(-0.3, 0.1, 50)
+    assert_allclose(fit.value_and_gradient(valley[None])[0], valley**2, atol=0.01)
+
+
+def selling(bound):
+    """The price is a martingale, so the best rate of selling is a multiple of what is left."""
+    return fk.Problem(
+        x0=[2, 50],
+        horizon=1,
+        steps=6,
+        drift=lambda t, x, u: u * [-1, 0],
+        diffusion=[0, 15],
+        running_cost=lambda t, x, u: x[..., 0] ** 2 - u[..., 0] * (x[..., 1] - u[..., 0] / 5),
+        terminal_cost=lambda x: 3 * x[..., 0] ** 2 - x[..., 0] * x[..., 1],
+        control_bounds=([-bound], [bound]),
+    )
+
+
+@pytest.mark.parametrize("bound", [np.inf, 20])
+def test_the_plan_is_exact_where_the_costs_are_saddles(bound):
+    problem, p = selling(bound), 3
+    solution = solve(problem, iterations=1)
+    for i in reversed(range(6)):
+        gain = p / (1 / 5 + p / 6)
+        p = 1 / 6 + gain / 5
+        assert solution.policy(i, [0.5, 70]) == pytest.approx(0.5 * gain, rel=1e-3)
+
+
+def test_a_quadratic_cost_without_a_minimum_has_no_exact_plan():
+    problem = scalar_problem(
+        drift=lambda t, x, u: u,
+        running_cost=lambda t, x, u: square(u),
+        terminal_cost=lambda x: -5 * square(x),
+        control_bounds=UNBOUNDED,
+    )
+    rest = Feedback(problem, *(np.zeros((problem.steps, *shape)) for shape in ([1], [1], [1, 1])))
+    assert exact_plan(measured(problem)[0], rest) is None
+
+
+@pytest.mark.parametrize(("n", "goal"), [(40, 2), (12, 25)])
+def test_the_plan_finds_the_bottom_of_a_concave_funnel(n, goal, monkeypatch):
+    monkeypatch.setitem(METHODS, "guarded", lambda search: None)
+    problem = fk.Problem(
+        x0=np.zeros(n),
+        horizon=1,
+        steps=10,
+        drift=lambda t, x, u: 2 * u,
+        diffusion=0.4,
+        running_cost=lambda t, x, u: square(u),
+        terminal_cost=lambda x: 800 * np.log1p(square(x - goal)),
+        control_bounds=(np.full(n, -np.inf), np.full(n, np.inf)),
+    )
+    assert gap(problem, solve(problem), lambda i, x: (goal - x) / (2 - i / 5)) < 0.01
 
 
 def wells(n, steering=lambda u: u, mixing=None, shift=0.0):
@@ -104,7 +195,7 @@ def test_it_crosses_barriers_in_any_coordinates_and_the_policy_can_be_stored(n, 
     assert gap(problem, solution, lambda i, x: one(i, own(x)[..., None])[..., 0]) < 0.005
 
     solution.save(tmp_path / "policy.npz")
-    assert np.load(tmp_path / "policy.npz")["format_version"] == 2
+    assert np.load(tmp_path / "policy.npz")["format_version"] == (4 if n == 2 else 2)
     loaded, x = fk.load_solution(tmp_path / "policy.npz", problem), problem.x0 + rng.normal(size=n)
     assert_allclose(loaded.policy(3, x), solution.policy(3, x), rtol=1e-12)
     assert loaded.phases == solution.phases

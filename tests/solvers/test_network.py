@@ -11,7 +11,6 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.rollout import roll_out
 from fkrepro.scales import control_reach
 from fkrepro.solvers.ilqr import Feedback
-from fkrepro.solvers.merit import merit
 from fkrepro.solvers.network import Weights
 from fkrepro.solvers.training import Adjoint, Trainer, controlled_noises, draw_batch, untrained
 
@@ -107,11 +106,42 @@ def test_the_paths_of_a_pair_differ_only_in_the_noise_that_the_control_sets():
     assert not differs[:, 1:].any()
 
 
-def test_a_lower_mean_does_not_win_if_its_tail_has_no_mean():
-    rng = np.random.default_rng(0)
-    sound, ruinous = rng.lognormal(size=4096), 1e-9 * rng.pareto(0.6, 4096)
-    assert ruinous.mean() < sound.mean()
-    assert merit(steering(), sound) < merit(steering(), ruinous)
+def coupled():
+    """Four states that only the network can improve on."""
+    return fk.Problem(
+        x0=np.ones(4),
+        horizon=1.0,
+        steps=4,
+        substeps=2,
+        drift=lambda t, x, u: 1.5 * (np.roll(x, 1, axis=-1) - np.roll(x, -1, axis=-1)) + u,
+        diffusion=lambda t, x: 0.8 * x,
+        running_cost=lambda t, x, u: (u * u).sum(axis=-1),
+        terminal_cost=lambda x: (x * x).sum(axis=-1),
+        control_bounds=(np.full(4, -np.inf), np.full(4, np.inf)),
+    )
+
+
+def test_a_network_that_diverges_starts_again_with_a_smaller_step(monkeypatch):
+    monkeypatch.setattr("fkrepro.solvers.training._RATE", 1.0)
+    solution = fk.solve(coupled(), iterations=4, rollouts=100)
+    assert solution.history[0].candidate > 2 * solution.initial_cost
+    assert solution.history[-1].best < solution.initial_cost
+
+
+def test_a_network_that_always_diverges_says_so(monkeypatch):
+    monkeypatch.setattr("fkrepro.solvers.training._RATE", 100.0)
+    with pytest.warns(UserWarning, match="Every candidate of 'network' diverged"):
+        solution = fk.solve(coupled(), rollouts=100)
+    assert solution.phases == ("network",) * 3
+    assert "guarded, diverged" in repr(solution)
+
+
+def test_a_network_that_gains_nothing_stops_after_one_round():
+    problem = coupled()
+    problem.diffusion, problem.control_bounds = 0.1, (np.full(4, -50), np.full(4, 50))
+    solution = fk.solve(problem, rollouts=100)  # the bounds are never met, so the plan is optimal
+    assert solution.phases.count("network") == 1
+    assert "guarded, converged" in repr(solution)
 
 
 def test_ctrl_c_keeps_what_the_network_has_learnt(monkeypatch):

@@ -87,7 +87,7 @@ def test_a_truncated_file_is_refused(saved):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 4}, "version 4.*Upgrade"),
+        ({"format_version": 5}, "version 5.*Upgrade"),
         ({"format": "weights"}, "not a saved solution"),
         ({"header": "{}"}, "damaged"),
         ({"policy.walls": np.zeros(3)}, "damaged"),

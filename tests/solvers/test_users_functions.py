@@ -113,6 +113,6 @@ def test_a_solve_whose_candidates_all_fail_says_why():
         def targets(self, step):
             return step.cost + np.inf
 
-    with pytest.warns(UserWarning, match="Every candidate of the method 'plain' failed.*NaN"):
+    with pytest.warns(UserWarning, match="Every candidate of 'plain' diverged.*NaN"):
         solution = solve(integrator(), method="plain", estimator=Overflowing())
     assert abs(solution.cost - 1.3008) < 4 * solution.standard_error

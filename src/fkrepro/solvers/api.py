@@ -94,7 +94,6 @@ def solve(
     task = Task(
         part,
         spaces=bases.spaces(problem),
-        own_basis=bases.is_users,
         estimator=_estimator(estimator, method),
         initial=None if initial is None else restricted(part, initial_rule(problem, initial)),
         seed=validation.count("seed", seed, minimum=0),
@@ -117,6 +116,8 @@ def solve(
         interrupted=search.interrupted,
         _provenance=Provenance(label, *recorded_points(search, fresh)),
         phases=tuple(search.phases),
+        _gain_error=search.best.saving_on(search.first)[1] if search.first.mean < np.inf else None,
+        _ending="diverged" if search.lost else search.ending,
     )
 
 
@@ -153,7 +154,6 @@ class Attempt:
         return Task(
             without_pinned(self.problem),
             spaces=bases.spaces(self.problem),
-            own_basis=bases.is_users,
             estimator=_estimator(None, self.method),
             initial=None,
             seed=self.seed,
@@ -182,7 +182,7 @@ def _searched(
         search.run(METHODS[method])
         line.set_description_str("measuring the cost")
         rule, fresh = measured_best(search)
-        warn_of_trouble(search, method, rule, fresh)
+        warn_of_trouble(search, rule, fresh)
     return search, rule, fresh
 
 

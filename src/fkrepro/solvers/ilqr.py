@@ -23,11 +23,11 @@ from fkrepro.numerics.arrays import HUGE, ROUND_OFF, Array, matvec, transform
 from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
 from fkrepro.numerics.quadratic import Quadratic
 from fkrepro.runtime import seeds
-from fkrepro.solvers.merit import merit
+from fkrepro.scales import cheapest_state
+from fkrepro.solvers.merit import judged, merit
 
-LEAST_DAMPING = 1e-6
-"""Enough to keep the Hessian in the controls regular, and too little to change a gain."""
-
+# Enough to keep the Hessian in the controls regular, and too little to change a gain.
+_LEAST_DAMPING = 1e-6
 # The line search tries all of these at once.
 _STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0.03, 0.005])
 # Shares of a variable's range: for the slope of the dynamics, for the cost's curvature in u, and
@@ -42,18 +42,18 @@ _START_BUDGET, _MOST_STARTS = 2048, 48
 _RANDOM_PER_START = 21
 # A random plan has 1 to 23 pieces, and 0.1 to 3 times the controls' reach. These are logarithms.
 _PIECES, _SIZES = (0, 4.5), (-1, 0.5)
-# We try this many strengths of the feedback that holds x₀, and keep the best two.
+# We try this many strengths of the feedback that holds a state, and keep the best two.
 _HOLDING_TRIED, _HOLDING_KEPT = 8, 2
 _FIRST_DAMPING, _MOST_DAMPING = 1e-3, 1e6
-# A plan has converged after two sweeps that gain less than this share.
+# A plan has converged after two sweeps that change its cost by less than this share.
 _CONVERGED = 1e-3
 # Two plans are the same if their paths differ by less than this share of their range.
 _SAME = 0.02
 # Shares of a state's range over which the cost is differenced. The first is wide enough for a kink
 # to show as curvature. Seen through the second, the cost has the curvature that noise will meet.
 _BLUR, _NOISY_BLUR = 1e-2, 0.5
-# So many plans survive a ranking on so many noisy paths each.
-_RANKINGS = ((8, 128), (1, 1024))
+# So many plans survive a first ranking on so many noisy paths each. Then all meet the same paths.
+_FINALISTS, _FIRST_PATHS, _FINAL_PATHS = 8, 128, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,10 +109,12 @@ class Optimiser:
     """Improves plans for a smoothed cost, in which each |uⱼ| is a parabola.
 
     The exact cost would give plans that sit on the bounds, with no room to answer the noise.
+    If it ``clips`` the negative curvature of the costs, every step leads downhill.
     """
 
-    def __init__(self, probes: Probes) -> None:
+    def __init__(self, probes: Probes, *, clips: bool = True) -> None:
         self.probes = probes
+        self._curvature = _convex if clips else lambda hessians, scales: _finite(hessians)
         self.problem = problem = probes.problem
         self._l1_weights = probes.l1_weights
         sigma = problem.noise_matrix(0, problem.x0, probes.rest)
@@ -173,7 +175,7 @@ class Optimiser:
         final, steps = plans.states[-1], blur * extent
         slope, hessian = gradient_and_hessian(problem.terminal_value, final, steps, np.zeros(1))
         cost_hessian = np.zeros(1)
-        slope, hessian = _finite(slope), _convex(hessian, extent)
+        slope, hessian = _finite(slope), self._curvature(hessian, extent)
         shifts, gains = np.empty_like(plans.controls), np.empty((*plans.controls.shape, n))
         of_value, of_controls = [], []
         for i in reversed(range(problem.steps)):
@@ -198,7 +200,7 @@ class Optimiser:
     def control_curvatures(self, states: Array, controls: Array) -> Array:
         """The diagonal of Q's Hessian in u, as ``(N, m)``, along one path."""
         path = Plans(states[:, None], controls[:, None], np.zeros(1), np.zeros(1))
-        hessians = self.update(path, np.array([LEAST_DAMPING]), _ROUGH_BLUR).control_hessians
+        hessians = self.update(path, np.array([_LEAST_DAMPING]), _ROUGH_BLUR).control_hessians
         return np.diagonal(hessians[:, 0], axis1=1, axis2=2).clip(min=0)
 
     def _cost(self, next_hessian: Array, i: int, x: Array, u: Array) -> Array:
@@ -218,7 +220,7 @@ class Optimiser:
     def _expand(
         self, i: int, cost: Move, x: Array, u: Array, scales: Array, blur: float, guess: Array
     ) -> tuple[Array, Array, Array]:
-        """The Jacobian of x + F, and the gradient and convex Hessian of the cost, in (x, u)."""
+        """The Jacobian of x + F, and the gradient and Hessian of the cost, in (x, u)."""
         n, (low, high) = self.problem.state_dim, self.problem.control_bounds
 
         # A user's functions need not be defined outside the control box.
@@ -236,7 +238,7 @@ class Optimiser:
         center = inner(wide)
         slope, hessian = gradient_and_hessian(joint(cost), center, wide, guess)
         slope = slope + matvec(hessian, np.hstack([x, u]) - center)
-        return _finite(flow), _finite(slope), _convex(hessian, scales)
+        return _finite(flow), _finite(slope), self._curvature(hessian, scales)
 
     def _best_response(
         self, u: Array, slope: Array, rows: Array, damping: Array
@@ -282,19 +284,21 @@ def _convex(hessians: Array, scales: Array) -> Array:
 
 
 def starting_plans(optimiser: Optimiser, seed: int) -> Plans:
-    """The best random plans, and some with feedback that holds an unstable system near x₀."""
+    """The best random plans, and some with feedback that holds the cheapest state, or x₀."""
     problem = optimiser.problem
     size = problem.state_dim + problem.control_dim
     starts, rng = min(_MOST_STARTS, 1 + _START_BUDGET // size**2), seeds.generator(seed, "plans")
     controls = _random_controls(optimiser.probes, _RANDOM_PER_START * starts, rng)
-    resting = np.broadcast_to(problem.x0, (problem.steps + 1, 1, problem.state_dim))
-    held = Plans(resting, controls[:, :1], np.array([np.inf]), np.zeros(1))
-    update = optimiser.update(held, np.array([LEAST_DAMPING]), _BLUR)
-    strengths = np.linspace(1, 0, _HOLDING_TRIED)[:, None]
-    holding = optimiser.follow(held.controls + strengths * update.shifts, resting, update.gains)
-    holding, random = (optimiser.priced(p, update) for p in (holding, optimiser.follow(controls)))
-    holding = holding[holding.costs.argsort()[: min(_HOLDING_KEPT, starts)]]
-    plans = _join(holding, random[random.costs.argsort()[:starts]])
+    strengths, kept = np.linspace(1, 0, _HOLDING_TRIED)[:, None], list[Plans]()
+    for goal in (cheapest_state(problem), problem.x0):
+        resting = np.broadcast_to(goal, (problem.steps + 1, 1, problem.state_dim))
+        held = Plans(resting, controls[:, :1], np.array([np.inf]), np.zeros(1))
+        update = optimiser.update(held, np.array([_LEAST_DAMPING]), _BLUR)
+        holding = optimiser.follow(held.controls + strengths * update.shifts, resting, update.gains)
+        holding = optimiser.priced(holding, update)
+        kept.insert(0, holding[holding.costs.argsort()[: min(_HOLDING_KEPT, starts)]])
+    random = optimiser.priced(optimiser.follow(controls), update)
+    plans = _join(*kept, random[random.costs.argsort()[:starts]])
     if not np.isfinite(plans.costs).any():
         raise FkreproError(
             f"No control that was tried keeps the cost of {problem!r} finite, even without noise. "
@@ -312,11 +316,12 @@ def improved_plans(optimiser: Optimiser, plans: Plans, sweeps: int) -> Iterator[
         plans = optimiser.priced(plans, update)
         found, lengths = optimiser.search(plans, update)
         better = found.costs < plans.costs
-        gained = plans.costs - found.costs > _CONVERGED * np.abs(plans.costs)
-        stalls = np.where(gained, 0, stalls + 1)
+        # If even the shortest step loses much, the plan needs more damping and has not converged.
+        is_level = np.abs(plans.costs - found.costs) <= _CONVERGED * np.abs(plans.costs)
+        stalls = np.where(is_level, stalls + 1, 0)
         # As in Levenberg-Marquardt: less damping after a long step, and more after a short one.
         factor = np.where(better, np.where(lengths >= 0.5, 0.2, np.where(lengths > 0.05, 1, 3)), 10)
-        damping = np.clip(damping * factor, LEAST_DAMPING, _MOST_DAMPING)
+        damping = np.clip(damping * factor, _LEAST_DAMPING, _MOST_DAMPING)
         plans = _join(plans, found)[np.arange(len(better)) + len(better) * better]
         yield plans
         if (stalls[plans.costs.argsort()[: max(1, len(stalls) // 2)]] >= 2).all():
@@ -328,23 +333,44 @@ def improved_plans(optimiser: Optimiser, plans: Plans, sweeps: int) -> Iterator[
 def best_feedback(optimiser: Optimiser, plans: Plans, starts: Plans, seed: int) -> Feedback:
     """The plan, with its feedback, that does best under noise.
 
+    Clipped curvature can mislead, so each plan also takes one step on the true curvature.
     Optimising without noise can do harm, so two constant controls compete too: rest, and the mean
     of the first of the ``starts``.
     """
-    problem = optimiser.problem
+    problem, seed = optimiser.problem, seeds.derive_seed(seed, "ranking")
     plans = plans[_distinct(plans)]
-    damping = np.full(len(plans.costs), LEAST_DAMPING)
-    gains = np.hstack([optimiser.update(plans, damping, b).gains for b in (_BLUR, _NOISY_BLUR)])
+    damping = np.full(len(plans.costs), _LEAST_DAMPING)
+    gains = [optimiser.update(plans, damping, blur).gains for blur in (_BLUR, _NOISY_BLUR)]
+    stepped, update = _newton_step(optimiser.probes, plans)
     constants = [optimiser.probes.rest, starts.controls[:, 0].mean(axis=0)]
     # A cost that is sharp only at the plan asks for feedback that is worse than none.
     open_loop = _join(plans, optimiser.follow(np.tile(constants, (problem.steps, 1, 1))))
-    gains = np.hstack([gains, np.zeros((*open_loop.controls.shape, problem.state_dim))])
-    plans = _join(plans, plans, open_loop)
-    for survivors, paths in _RANKINGS:
-        best = _rank(problem, plans, gains, paths, seed)[:survivors]
-        plans, gains = plans[best], gains[:, best]
-    parts = (plans.states[:-1], plans.controls, gains)
-    return Feedback(problem, *(part[:, 0].copy() for part in parts))
+    none = np.zeros((*open_loop.controls.shape, problem.state_dim))
+    plans, every = _join(plans, plans, stepped, open_loop), np.hstack([*gains, update.gains, none])
+    # Luck can crowd a plan out of the first ranking, so the cheapest plan's step always goes on.
+    chosen = dict.fromkeys([*_rank(problem, plans, every, seed), 2 * len(damping)])
+    finalists = [_feedback(problem, plans, every, k) for k in chosen]
+    return min(finalists, key=lambda plan: judged(problem, plan, _FINAL_PATHS, seed))
+
+
+def exact_plan(probes: Probes, plan: Feedback) -> Feedback | None:
+    """The optimum of a linear-quadratic problem, from any plan. None if its cost has no minimum."""
+    alone = (part[:, None] for part in (plan.controls, plan.states, plan.gains))
+    stepped, update = _newton_step(probes, Optimiser(probes).follow(*alone))
+    curvatures = np.linalg.eigvalsh(update.control_hessians)
+    is_convex = (curvatures[..., 0] >= -ROUND_OFF * curvatures[..., -1]).all()
+    return _feedback(probes.problem, stepped, update.gains, 0) if is_convex else None
+
+
+def _newton_step(probes: Probes, plans: Plans) -> tuple[Plans, Update]:
+    """One whole step, on curvature that is not clipped."""
+    optimiser = Optimiser(probes, clips=False)
+    update = optimiser.update(plans, np.full(len(plans.costs), _LEAST_DAMPING), _BLUR)
+    return optimiser.follow(plans.controls + update.shifts, plans.states, update.gains), update
+
+
+def _feedback(problem: Problem, plans: Plans, gains: Array, k: int) -> Feedback:
+    return Feedback(problem, *(a[:, k].copy() for a in (plans.states[:-1], plans.controls, gains)))
 
 
 def _random_controls(probes: Probes, count: int, rng: np.random.Generator) -> Array:
@@ -371,18 +397,18 @@ def _distinct(plans: Plans) -> NDArray[np.intp]:
     return order.compress(~np.array(repeats))
 
 
-def _rank(problem: Problem, plans: Plans, gains: Array, each: int, seed: int) -> NDArray[np.intp]:
-    """Order the plans by their cost on ``each`` noisy paths, all in one rollout."""
+def _rank(problem: Problem, plans: Plans, gains: Array, seed: int) -> list[int]:
+    """The plans that cost least on a few noisy paths each, all in one rollout."""
     starts = len(plans.costs)
 
     def policy(i: int, x: Array) -> Array:
-        offsets = x.reshape(starts, each, -1) - plans.states[i, :, None]
+        offsets = x.reshape(2, starts, _FIRST_PATHS // 2, -1) - plans.states[i, :, None]
         u: Array = plans.controls[i, :, None] + offsets @ gains[i].swapaxes(1, 2)
         return np.clip(u.reshape(len(x), -1), *problem.control_bounds)
 
-    costs = roll_out(problem, policy, starts * each, seeds.derive_seed(seed, "ranking")).costs
-    merits = [merit(problem, own) for own in costs.reshape(starts, each)]
-    return np.array(sorted(range(starts), key=merits.__getitem__))
+    costs = roll_out(problem, policy, starts * _FIRST_PATHS, seed, antithetic=True).costs
+    merits = [merit(own) for own in costs.reshape(2, starts, -1).swapaxes(0, 1)]
+    return sorted(range(starts), key=merits.__getitem__)[:_FINALISTS]
 
 
 def _join(*parts: Plans) -> Plans:

@@ -1,37 +1,96 @@
 """Which of two policies is better, from their costs on the same rollouts."""
 
-import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from fkrepro.core.paths import ESCAPED, draw_starts
 from fkrepro.core.problem import Problem
-from fkrepro.numerics.arrays import Array
+from fkrepro.core.rollout import roll_out
+from fkrepro.numerics.arrays import ROUND_OFF, TINY, Array, matvec
+from fkrepro.runtime import seeds
+from fkrepro.solvers.task import Rule
+
+# A gain is noticeable from this share of the cost. For a cost with a large constant in it, that
+# share of ten deviations is enough.
+_NOTICEABLE, _DEVIATIONS = 1e-4, 10
+# A candidate has diverged if it loses this share of the cost, or of its deviation if that is more.
+_DIVERGED = 0.5
+# Enough to find a ruin, and few beside the paths that choose.
+_STRESSED_PATHS = 1024
 
 
-class Merit(NamedTuple):
-    """Lower is better, and the fields count in this order."""
-
-    escapes: int
-    hides_ruin: bool
-    total: float
+def merit(costs: Array) -> tuple[int, float]:
+    """Lower is better: how many paths escape, and then what the others cost."""
+    return int(np.isinf(costs).sum()), float(costs[np.isfinite(costs)].sum())
 
 
-def merit(problem: Problem, costs: Array) -> Merit:
-    """``total`` is the cost of the paths that do not escape."""
-    finite = costs[np.isfinite(costs)]
-    return Merit(len(costs) - len(finite), hides_ruin(problem, finite), float(finite.sum()))
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A policy and its costs on the noise of ``seed``, in antithetic pairs. Less is better."""
+
+    problem: Problem
+    rule: Rule
+    costs: Array
+    seed: int
+
+    def __lt__(self, other: "Candidate") -> bool:
+        """By `merit`. But if the cheaper one hides a ruin, their stressed means decide."""
+        own, theirs = merit(self.costs), merit(other.costs)
+        if own[0] == theirs[0] and (self if own < theirs else other).hides_ruin:
+            return (self._stressed_mean, own) < (other._stressed_mean, theirs)
+        return own < theirs
+
+    @property
+    def mean(self) -> float:
+        return float(self.costs.mean())
+
+    def gains_on(self, other: "Candidate", share: float = _NOTICEABLE) -> bool:
+        """Whether it is better by enough to be worth another try of the same kind."""
+        size = min(abs(other.mean), _DEVIATIONS * other.costs.std())
+        is_close = abs(other.mean - self.mean) <= max(share * size, ROUND_OFF * abs(self.mean))
+        return self < other and not (is_close and np.isfinite(other.mean))
+
+    def diverges_from(self, other: "Candidate") -> bool:
+        """Whether it is worse, and far from it: much dearer, or cheaper only by a hidden ruin."""
+        far = _DIVERGED * max(abs(other.mean), other.costs.std())
+        return other < self and not 0 <= self.mean - other.mean <= far
+
+    def saving_on(self, other: "Candidate") -> tuple[float, float]:
+        """How much less it costs, and half the width of the 95% interval around that."""
+        pairs = (other.costs - self.costs).reshape(2, -1).mean(axis=0)
+        return float(pairs.mean()), float(1.96 * pairs.std(ddof=1) / len(pairs) ** 0.5)
+
+    @property
+    def hides_ruin(self) -> bool:
+        """Whether its true mean seems to exceed every cost that was drawn, as in a gamble."""
+        worst = self.costs.max() + ROUND_OFF * abs(self.mean)
+        return self.problem._has_controlled_noise and bool(self._stressed_mean > worst)
+
+    @cached_property
+    def _stressed_mean(self) -> float:
+        """The mean cost again, from weighted paths that multiply where the stakes are high.
+
+        A control that sets the noise can double its stake after each loss. Its ruin is then too
+        rare to be drawn, even under wider noise, but these paths follow the losses down.
+        """
+        problem, rng, count = self.problem, seeds.generator(self.seed, "stress"), _STRESSED_PATHS
+        x, costs, weights = draw_starts(problem, count, self.seed), np.zeros(count), np.ones(count)
+        for i in range(problem.steps):
+            u = self.rule(i, x)
+            kicks = matvec(problem.noise_matrix(i, x, u), rng.standard_normal(x.shape))
+            costs, x = costs + problem.step_cost(i, x, u), x + problem.displacement(i, x, u) + kicks
+            if not (np.abs(x) < ESCAPED).all():
+                return np.inf
+            stakes = 1 + (kicks**2 / (weights @ kicks**2 / count + TINY)).mean(axis=1)
+            shares = np.cumsum(weights * stakes) / count
+            kept = shares.searchsorted((np.arange(count) + rng.random()) / count * shares[-1])
+            x, costs, weights = x[kept], costs[kept], shares[-1] / stakes[kept]
+        return float(np.fmin(weights @ (costs + problem.terminal_value(x)) / weights.sum(), np.inf))
 
 
-def hides_ruin(problem: Problem, costs: Array) -> bool:
-    """Whether the costs have a tail so heavy that their true mean is infinite.
-
-    A control that sets the noise can double its stake after each loss. Its ruin is then too rare
-    to be drawn, and its sampled mean can lie below the optimum. Hill's estimate of the tail index
-    shows this: from 1 up, a tail has no mean.
-    """
-    if not (problem._has_controlled_noise and len(costs)):
-        return False
-    lower, upper = np.quantile(costs, [0.25, 0.75])
-    tail = np.sort(costs)[-math.isqrt(len(costs)) - 1 :] - lower
-    return bool(upper > lower and np.log(tail[1:] / tail[0]).mean() >= 1)
+def judged(problem: Problem, rule: Rule, count: int, seed: int) -> Candidate:
+    """``rule`` on ``count`` paths."""
+    costs = roll_out(problem, rule, count, seed, antithetic=True).costs
+    return Candidate(problem, rule, costs, seed)

@@ -1,8 +1,9 @@
 """What the methods share: the first policy, the test of each candidate, and what came of it all."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Never, TypeVar
 
@@ -13,21 +14,20 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import Rollouts, roll_out
 from fkrepro.errors import DivergenceError, FkreproError, describe
-from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.scales import control_reach
 from fkrepro.solvers.ilqr import Feedback, Optimiser, best_feedback, improved_plans, starting_plans
-from fkrepro.solvers.merit import Merit, hides_ruin, merit
+from fkrepro.solvers.merit import Candidate, judged
 from fkrepro.solvers.pinned import FreePart
 from fkrepro.solvers.task import Rule, Task
 
 Result = TypeVar("Result")
 
+STILL_GAINING = "ran out of budget while it still gained"
+
 # A path with more states times steps than this averages much noise, so half as many paths do.
 _LONG_PATH = 1500
-# A gain is noticeable from this share of the cost. For a cost with a large constant in it, that
-# share of ten deviations is enough.
-_NOTICEABLE, _DEVIATIONS = 1e-4, 10
 # iLQR needs some sweeps whatever `iterations` is, and gets more with each.
 _SWEEPS, _SWEEPS_PER_ITERATION = 10, 2
 # The paper's methods wander, so they may go this long without a gain, or a third of the budget.
@@ -48,24 +48,6 @@ class Iteration(NamedTuple):
     best: float
 
 
-class Candidate(NamedTuple):
-    """A policy and its costs on the noise that all candidates share."""
-
-    rule: Rule
-    costs: Array
-    merit: Merit
-
-    @property
-    def mean(self) -> float:
-        return float(self.costs.mean())
-
-    def gains_on(self, other: "Candidate", share: float = _NOTICEABLE) -> bool:
-        """Whether it is better by enough to be worth another try of the same kind."""
-        size = min(abs(other.mean), _DEVIATIONS * other.costs.std())
-        is_close = other.mean - self.mean <= max(share * size, ROUND_OFF * abs(self.mean))
-        return self.merit < other.merit and not (is_close and self.merit[:2] == other.merit[:2])
-
-
 class _BudgetSpent(Exception):
     """Ends a method from wherever it is."""
 
@@ -74,11 +56,11 @@ class Search:
     """The first policy, the best one so far, and how it went."""
 
     def __init__(self, task: Task, bar: "tqdm[Never]", plan: Feedback | None = None) -> None:
-        self.task, self._bar, self._known_plan = task, bar, plan
-        self.interrupted = self._diverged = False
+        self.task, self._bar, self._known_plan, self.ending = task, bar, plan, "converged"
+        self.interrupted = self.is_exact = self._failed = False
         self.history: list[Iteration] = []
         self.phases: list[str] = []
-        self.last_failure = ""
+        self.lost: dict[str, str] = {}  # phases that only diverged, with no gain since, and how
         self.probes = self.finish(lambda: Probes(task.problem, control_reach(task.problem)))
         start = task.initial or self.plan
         self.first = self.best = self.last = self.finish(lambda: self.judge(start))
@@ -112,8 +94,10 @@ class Search:
     def iterate(self, phase: str, make: Callable[[], Rule]) -> None:
         """`attempt` again and again, until it diverges or has long gained nothing."""
         stalled = 0
-        while stalled < max(_PATIENCE, self.task.iterations // 3) and not self._diverged:
+        while stalled < max(_PATIENCE, self.task.iterations // 3) and not self._failed:
             stalled = 0 if self.attempt(phase, make) else stalled + 1
+        if self.last.diverges_from(self.best):
+            self.ending = "diverged"
 
     def attempt(self, phase: str, make: Callable[[], Rule]) -> bool:
         """`offer` what ``make`` returns. If its paths or fits are not finite, it has diverged."""
@@ -121,31 +105,36 @@ class Search:
         try:
             rule = make()
         except (DivergenceError, np.linalg.LinAlgError) as error:
-            rule, self.last_failure = None, describe(error)
-        self._diverged = rule is None
+            return self.offer(phase, None, describe(error))
         return self.offer(phase, rule)
 
-    def offer(self, phase: str, rule: Rule | None) -> bool:
+    def offer(self, phase: str, rule: Rule | None, fault: str = "It met NaN or escaped.") -> bool:
         """Keep ``rule`` if it is the best so far. Returns whether it gained noticeably."""
-        best = self.best
-        failure = np.full_like(best.costs, np.inf)
-        self.last = self.judge(rule) if rule else self._candidate(best.rule, failure)
-        if rule and (lost := np.isinf(self.last.costs).sum()):
-            self.last_failure = f"{lost} of its {len(best.costs)} paths escaped or met NaN."
-        if self.last.merit < best.merit:
-            self.best = self.last
-        self.history.append(Iteration(self.last.mean, self.best.mean))
+        best, self._failed = self.best, rule is None
+        self.last = last = self.judge(rule) if rule else replace(best, costs=best.costs + np.inf)
+        if self.is_exact and not self.task.initial:
+            self.first = self.best = last  # luck must not prefer a rougher plan
+        elif last < best:
+            self.best = last
+        if gained := last.gains_on(best):
+            self.lost.clear()
+        elif not last.diverges_from(self.first) or (self.task.initial and last.mean < np.inf):
+            self.lost.pop(phase, None)  # to trail a user's own policy is no divergence
+        elif phase in self.lost or phase not in self.phases:
+            self.lost[phase] = fault if last.mean == np.inf else f"It cost {last.mean:.3g}."
+        self.history.append(Iteration(last.mean, self.best.mean))
         self.phases.append(phase)
         self._bar.update()
         if self.interrupted or len(self.history) >= self.task.iterations:
+            self.ending = STILL_GAINING if gained else "ran out of budget"
             raise _BudgetSpent
-        return self.last.gains_on(best)
+        return gained
 
     def judge(self, rule: Rule) -> Candidate:
         """The costs of ``rule`` on the shared noise."""
         problem, seed = self.probes.problem, seeds.derive_seed(self.task.seed, "selection")
         count = self.task.selection // (2 if problem.state_dim * problem.steps > _LONG_PATH else 1)
-        return self._candidate(rule, roll_out(problem, rule, count, seed, antithetic=True).costs)
+        return judged(problem, rule, count, seed)
 
     def finish(self, work: Callable[[], Result]) -> Result:
         """Do short work without which there is no solution. Only a second Ctrl-C gives it up."""
@@ -156,9 +145,6 @@ class Search:
                 raise
             self.interrupted = True
             return work()
-
-    def _candidate(self, rule: Rule, costs: Array) -> Candidate:
-        return Candidate(rule, costs, merit(self.task.problem, costs))
 
     def show(self, phase: str) -> None:
         """Bring the progress line up to date."""
@@ -186,29 +172,42 @@ def recorded_points(search: Search, fresh: Rollouts) -> tuple[Array, Array]:
     return states, problem.completed(controls) if isinstance(problem, FreePart) else controls
 
 
-def warn_of_trouble(search: Search, method: str, rule: Rule, fresh: Rollouts) -> None:
-    """Say so if ``rule`` has no finite cost, if every candidate failed, or if Ctrl-C came."""
+def warn_of_trouble(search: Search, rule: Rule, fresh: Rollouts) -> None:
+    """Say so if ``rule`` has no finite cost, if there is reason to doubt it, or if Ctrl-C came."""
     if not np.isfinite(fresh.mean):
         paths = _fresh_rollouts(search, rule, keep=len(fresh.costs))
         warnings.warn(_why_infinite(search.task.problem, rule, paths), stacklevel=4)
-    elif search.history and not any(np.isfinite(each.candidate) for each in search.history):
-        warnings.warn(
-            f"Every candidate of the method {method!r} failed, so the solution is its first "
-            f"policy. Of the last candidate: {search.last_failure}",
-            stacklevel=4,
-        )
-    elif hides_ruin(search.task.problem, fresh.costs):
-        warnings.warn(
-            "The policy's costs have so heavy a tail that their mean cannot be trusted: a rare "
-            "ruin may outweigh all these rollouts. Bound the controls, or give them a cost.",
-            stacklevel=4,
-        )
+    elif not search.is_exact:
+        for doubt in search.finish(lambda: list(_doubts(search, rule))):
+            warnings.warn(doubt, stacklevel=4)
     if search.interrupted:
         warnings.warn(
             f"Interrupted after {len(search.history)} iterations. The solution holds the best "
             "policy so far.",
             stacklevel=4,
         )
+
+
+def _doubts(search: Search, rule: Rule) -> Iterator[str]:
+    best = search.best if rule is search.best.rule else search.first
+    cheapest = min([search.first.mean, *(it.candidate for it in search.history)])
+    ruin = "a rare ruin hides behind it. Bound the controls, or give them a cost."
+    if best.hides_ruin:
+        yield f"The policy's cost cannot be trusted, since {ruin}"
+    elif cheapest < search.best.mean:
+        yield f"A cheaper candidate ({cheapest:.6g}, not {best.mean:.6g}) was rejected, as {ruin}"
+    for phase, fault in search.lost.items():
+        yield (
+            f"Every candidate of {phase!r} diverged and none gained later, so the policy may be "
+            f"poor. Of the last: {fault} Try another seed, tighter control_bounds or initial=."
+        )
+    if not search.interrupted:
+        saving, error = best.saving_on(search.judge(lambda i, x: search.probes.rest + 0 * x[:, :1]))
+        if saving <= error:
+            yield (
+                f"The search could not tell its policy from doing nothing: it saves {saving:.3g} ± "
+                f"{error:.2g}. Unless rest is best, give initial= or a cost that leads to the goal."
+            )
 
 
 def _fresh_rollouts(search: Search, rule: Rule, keep: int) -> Rollouts:

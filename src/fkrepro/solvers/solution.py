@@ -75,6 +75,8 @@ class Solution:
     interrupted: bool
     _provenance: Provenance
     phases: tuple[str, ...] = ()
+    _gain_error: float | None = None  # files of earlier releases have neither this nor the next
+    _ending: str | None = None
 
     def __repr__(self) -> str:
         return f"<Solution: {'; '.join(f'{key} {text}' for key, text in self._summary().items())}>"
@@ -85,10 +87,14 @@ class Solution:
     def _summary(self) -> dict[str, str]:
         """The first policy was measured on other rollouts than ``cost``, so they stay apart."""
         best = self.history[-1].best if self.history else self.initial_cost
+        search = f"from {self.initial_cost:.6g} to {best:.6g} on its own rollouts"
+        if self._gain_error is not None:
+            search += f", a gain of {self.initial_cost - best:.3g} ± {self._gain_error:.2g} (95%)"
+        ending = "interrupted" if self.interrupted else self._ending
         return {
             "cost": f"{self.cost:.6g} ± {self.standard_error:.2g} on fresh rollouts",
-            "method": self.method + ", interrupted" * self.interrupted,
-            "search": f"from {self.initial_cost:.6g} to {best:.6g} on its own rollouts",
+            "method": f"{self.method}, {ending}" if ending else self.method,
+            "search": search,
         }
 
     @cached_property
@@ -151,6 +157,8 @@ class Solution:
             "policy": kind,
             "basis": source.basis,
             "phases": self.phases,
+            "gain_error": self._gain_error,
+            "ending": self._ending,
         }
         write(path, header, stored, version_of(kind))
 
@@ -199,7 +207,8 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
         history = tuple(Iteration(*row) for row in stored["history"].tolist())
         method, interrupted = header["method"], header["interrupted"]
         phases = tuple(header.get("phases", [method] * len(history)))
-        return Solution(policy, cost, error, history, initial, method, interrupted, source, phases)
+        went = phases, header.get("gain_error"), header.get("ending")
+        return Solution(policy, cost, error, history, initial, method, interrupted, source, *went)
     except FkreproError:
         raise
     except (LookupError, TypeError, ValueError) as cause:

@@ -32,7 +32,7 @@ _FREE = "free_"
 
 _SCALING = ("centers", "scales", "squared", "clock", "sizes")
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The newest version that can be read."""
 
 _FORMAT = "fkrepro solution"
@@ -77,6 +77,7 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
                 "noise": rule.minimiser.meets_noise,
                 "fine": rule.minimiser.fine,
                 "box": rule.fits[0].is_box,
+                "cliff": any(fit.knee < np.inf or fit.nodes > 3 for fit in rule.fits),
             }
             return "_".join(["greedy", *(word for word in words if words[word])]), {
                 **_encode_fits([fit.inner for fit in rule.fits]),
@@ -84,6 +85,8 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
                 "curvatures": np.array([fit.curvature for fit in rule.fits]),
                 "walls": np.array([fit.extra_curvature for fit in rule.fits]),
                 "reach": rule.minimiser.probes.reach,
+                "knees": np.array([fit.knee for fit in rule.fits]),
+                "nodes": np.array([fit.nodes for fit in rule.fits]),
             }
     raise FkreproError(
         "The best policy is the one given as initial=, and a file holds no code. Keep that "
@@ -93,6 +96,8 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
 
 def version_of(kind: str) -> int:
     """The oldest format that has this kind, so that older releases read all that they can."""
+    if kind.endswith("_cliff"):
+        return 4
     if kind.startswith((_FREE, "network", "greedy_noise", "greedy_fine")):
         return 3
     return 1 if kind in ("plan", "actor", "taylor_q", "greedy", "greedy_affine") else 2
@@ -119,12 +124,12 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
         return Actor(_decode_plan(arrays, problem), fits, is_held="box" in kind)
     if kind == "taylor_q":
         return TaylorQRule(problem, fits)
-    if not re.fullmatch("greedy(_affine)?(_many)?(_noise)?(_fine)?(_box)?", kind):
+    if not re.fullmatch("greedy(_affine)?(_many)?(_noise)?(_fine)?(_box)?(_cliff)?", kind):
         raise ValueError(f"it has the unknown kind {kind!r}")
-    guards = _rows(arrays, "slopes", "curvatures", "walls")
+    guards = _rows(arrays, "slopes", "curvatures", "walls", *["knees", "nodes"] * ("cliff" in kind))
     guarded = [
-        TrustedFit(fit, "box" in kind, slope, curvature, float(extra))
-        for fit, (slope, curvature, extra) in zip(fits, guards, strict=True)
+        TrustedFit(fit, "box" in kind, slope, curvature, *(one.tolist() for one in numbers))
+        for fit, (slope, curvature, *numbers) in zip(fits, guards, strict=True)
     ]
     words = (word in kind.split("_") for word in ("affine", "many", "noise", "fine"))
     return GreedyPolicy(Minimiser(Probes(problem, arrays["reach"]), *words), guarded)

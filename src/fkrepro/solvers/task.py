@@ -44,8 +44,7 @@ class Task:
     """What a method may use.
 
     Attributes:
-        spaces: A basis at one size, or at several that grow. `guarded` needs none.
-        own_basis: Whether the user chose it, so that it is the only one to use.
+        spaces: A basis at one size, or at several that grow. `guarded` has only a user's.
         estimator: For on-policy passes.
         initial: The user's first policy.
         rollouts: Fresh paths that measure the result.
@@ -54,7 +53,6 @@ class Task:
 
     problem: Problem
     spaces: Sequence[Space]
-    own_basis: bool
     estimator: AnyEstimator
     initial: Rule | None
     seed: int
@@ -112,10 +110,9 @@ def _check_functions(problem: Problem) -> None:
 
 @dataclass(frozen=True)
 class Bases:
-    """One basis, or several that grow. ``is_users`` says that no other may be used."""
+    """One basis, or several that grow."""
 
     sized: list[tuple[Basis, Choice | None]]
-    is_users: bool
 
     def spaces(self, problem: Problem) -> list[Space]:
         """Each of them, for this problem."""
@@ -132,16 +129,13 @@ class Bases:
 def bases_for(method: str, given: Any, dim: int) -> Bases:
     """Given a name alone, we choose the degrees. The paper's methods use one."""
     if given is not None and not is_by_name(given):
-        return Bases([(given, None)], is_users=True)
-    choice, is_users = Choice.of("basis", given or "chebyshev"), given is not None
+        return Bases([(given, None)])
+    choice = Choice.of("basis", given or "chebyshev")
     if choice.options or "degree" not in default_registry().find("basis", choice.name).options:
-        return Bases([(built("basis", choice), choice)], is_users)
-    if method != "guarded":
-        degrees: tuple[int, ...] = (4 if dim <= 2 else 2,)
-    elif is_users:
-        degrees = _DEGREES
-    else:
-        return Bases([], is_users)  # it builds its own splines
+        return Bases([(built("basis", choice), choice)])
+    if method == "guarded" and given is None:
+        return Bases([])  # it builds its own splines
+    degrees = _DEGREES if method == "guarded" else (4 if dim <= 2 else 2,)
     sized: list[tuple[Basis, Choice | None]] = []
     for degree in degrees:
         of_degree = Choice(choice.name, {"degree": degree})
@@ -149,7 +143,7 @@ def bases_for(method: str, given: Any, dim: int) -> Bases:
         if sized and basis_size(basis, dim) > _MOST_FUNCTIONS:
             break
         sized.append((basis, of_degree))
-    return Bases(sized, is_users)
+    return Bases(sized)
 
 
 def _from_attributes(basis: Basis) -> Choice | None:

@@ -116,10 +116,10 @@ def _clock(steps: int) -> Array:
 
 
 class Trainer:
-    """Holds the ``policy`` as it is after the latest step."""
+    """Holds the ``policy`` as it is after the latest step. ``pace`` multiplies every step."""
 
-    def __init__(self, policy: NetworkPolicy, rng: np.random.Generator) -> None:
-        self.policy, self._problem, self._rng = policy, policy.plan.problem, rng
+    def __init__(self, policy: NetworkPolicy, rng: np.random.Generator, pace: float = 1) -> None:
+        self.policy, self._problem, self._rng, self.pace = policy, policy.plan.problem, rng, pace
         self._adjoint, self._steps = Adjoint(self._problem), 0
         self._optimisers = [RotatedAdam(weight.shape) for weight in policy.weights]
         self._controlled = controlled_noises(policy, rng)
@@ -133,6 +133,7 @@ class Trainer:
         self._steps += 1
         warmth = min(1, (1 - done) / _COOLING)
         rate = _RATE * warmth * min(1, self._steps / _WARM_UP) / (1 + self._steps / _SLOWING) ** 0.5
+        rate *= self.pace
         gradient = self._clipped_gradient(max(_BLUR * warmth, _LEAST_BLUR))
         parts = zip(self.policy.weights, self._rates, self._optimisers, gradient, strict=True)
         moved = Weights(*(w - rate * own * adam.direction(slope) for w, own, adam, slope in parts))

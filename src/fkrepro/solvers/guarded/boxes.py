@@ -1,6 +1,5 @@
 """Samples that fill a box, and a regression on splines along its axes."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,25 +7,14 @@ import numpy as np
 
 from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.fitting.space import Space
 from fkrepro.core.problem import Problem
 from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import Array
-from fkrepro.plugins.bases.additive import Additive
 from fkrepro.scales import extent
-from fkrepro.solvers.guarded.designs import DEVIATIONS, Design, Lattice, even_points, normal_points
+from fkrepro.solvers.guarded.designs import DEVIATIONS, Design, Lattice
 from fkrepro.solvers.guarded.structure import Axes
-from fkrepro.solvers.guarded.trusted_fit import TrustedFit, frame_of, states, trusted
+from fkrepro.solvers.guarded.trusted_fit import TrustedFit, compressed, frame_of, states, trusted
 
-# Splines along the axes and on pairs of them: the most in all, and the most on one axis.
-_SINGLES, _PAIRED = 1200, 600
-_PER_AXIS, _PER_AXIS_OF_PLANE = 40, 64
-# A basis that cannot match the value leaves residuals, which act as noise. So it gets a sixth of
-# the splines, at most this many on an axis, and far more samples.
-_PER_AXIS_IF_UNMATCHED, _COARSER = 8, 6
-# Samples for each function, and the count at which a pass is still quick.
-_FEWEST_EACH, _ENOUGH_EACH, _QUICK = 3, 12, 3000
-_EACH_IF_UNMATCHED, _FEWEST_IF_UNMATCHED = 40, 4000
 # A box reaches this many deviations of one step's noise beyond its paths. It also gets a share of
 # their range: for exploring, for up to two states, and for more.
 _NOISE_ROOM, _WIDE_ROOM, _PLANE_ROOM, _CLOSE_ROOM = 2, 1 / 20, 0.3, 0.1
@@ -36,42 +24,11 @@ _LEAST_WIDTH, _LEAST_CLOSE_WIDTH = 1 / 1000, 1 / 50
 # The quadratic that continues a fit comes from about so many samples. Each has the weight
 # (`_WEIGHT_FLOOR` + its target in units of the median)⁻², since paths seek the low ones.
 _FOR_QUADRATIC, _WEIGHT_FLOOR = 2048, 0.1
+# Targets are compressed above those of a valley that spans this share of each axis, which is enough
+# cells to follow the bend. If that valley is flat, the knee is this share of a typical target.
+_VALLEY, _LEAST_KNEE = 0.22, 0.003
 # The terminal cost joins the basis only if the splines miss this share of its variance.
 _NOVEL = 1e-6
-# The terminal cost's gradient takes 2n evaluations, so only this many states can afford it.
-_TERMINAL_COST_STATES = 16
-
-
-def even_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Design | Lattice:
-    """Fine splines on points that fill the box: for a value that the basis can match closely."""
-    n = problem.state_dim
-    if n == 2:
-        count = _PER_AXIS_OF_PLANE
-        points = np.linspace(-1, 1, count * 4 // 3)[None]
-        line = Design(Space(Additive(count, splines=True), 1), points, 2 / count, rng)
-        return Lattice(Space(Additive(count, True, "all", count), 2), line)
-    count = min(_PER_AXIS, max(4, _SINGLES // n))
-    pairs = axes.pairs if axes.is_sparse else []
-    space = Space(Additive(count, True, pairs, _pair_degree(pairs, count)), n)
-    samples = max(_FEWEST_EACH * space.size, min(_ENOUGH_EACH * space.size, _QUICK))
-    return Design(space, even_points(samples, n, rng), 2 / count, rng)
-
-
-def normal_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Design:
-    """Points spread as paths are, so that a basis which cannot match the value errs elsewhere."""
-    n = problem.state_dim
-    count = min(_PER_AXIS_IF_UNMATCHED, max(2, _SINGLES // (_COARSER * n)))
-    pairs = axes.pairs if len(axes.pairs) <= _PAIRED else []
-    degree = _pair_degree(pairs, 2 if axes.is_sparse else 1)
-    space = Space(
-        Additive(count, True, pairs, degree, n <= _TERMINAL_COST_STATES), n, None, problem
-    )
-    samples = max(_FEWEST_IF_UNMATCHED, _EACH_IF_UNMATCHED * space.size)
-    return Design(space, normal_points(even_points(samples, n, rng)), 1 / 2, rng)
-
-
-def _pair_degree(pairs: list[tuple[int, int]], most: int) -> int:
-    return max(1, min(most, math.isqrt(_PAIRED // max(len(pairs), 1))))
 
 
 def wide_frames(problem: Problem, axes: Axes, paths: Array, goals: Array) -> list[Frame]:
@@ -128,12 +85,15 @@ def _frame(matrix: Array, y: Array, margin: Array) -> Frame:
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """A design at the states ``x``. Targets that pass the lowest by ``ceiling`` are flattened."""
+    """A design at the states ``x``.
+
+    Beside a cliff, splines ring by a share of its height, which drowns the valley where the paths
+    go. A fit of the logarithm errs only by a share of each value, so we take it if it does better.
+    """
 
     design: Design | Lattice
     frame: Frame
     x: Array
-    ceiling: float
 
     def fit(self, targets: Array) -> tuple[TrustedFit, Callable[[Array], Array]]:
         finite = targets[np.isfinite(targets)]
@@ -141,15 +101,24 @@ class Box:
             raise DivergenceError("Too few samples have a finite target.")
         excess = np.where(np.isfinite(targets), targets, finite.max()) - finite.min()
         typical = float(np.median(excess)) or float(excess.mean()) or 1.0
-        # Beside a cliff a spline dips, and the dip would draw the policy. No good path goes up
-        # there, so the cliff may be lower.
-        above = excess > self.ceiling
-        excess[above] = self.ceiling * (1 + np.log(excess[above] / self.ceiling))
         regress = self._regression()
         some = slice(None, None, 2 * (len(excess) // _FOR_QUADRATIC) + 1)
-        weights = (_WEIGHT_FLOOR + excess[some] / typical) ** -2
-        fit = Fit(self.design.space, self.frame, regress(excess))
-        return trusted(fit, self.design.z[:, some], weights, is_box=True), regress
+        z, weights = self.design.z[:, some], (_WEIGHT_FLOOR + excess[some] / typical) ** -2
+
+        def fit(knee: float) -> TrustedFit:
+            inner = Fit(self.design.space, self.frame, regress(compressed(excess, knee)))
+            return trusted(inner, z, weights, knee, is_box=True)
+
+        if len(z) > 2:  # a logarithm would spoil a sum over the axes
+            return fit(np.inf), regress
+        valley = float(np.quantile(excess, _VALLEY ** len(z)))
+        knee = max(valley, _LEAST_KNEE * max(typical, excess.mean()))
+
+        def relative_error(fit: TrustedFit) -> float:
+            errors = fit.value_and_gradient(z)[0] - excess[some]
+            return float(np.abs(errors / (knee + excess[some])).mean())
+
+        return min(fit(np.inf), fit(knee), key=relative_error), regress
 
     def _regression(self) -> Callable[[Array], Array]:
         """The terminal cost differs from box to box, so its coefficient is found apart."""
@@ -167,6 +136,6 @@ class Box:
         return regress
 
 
-def boxes(design: Design | Lattice, frames: list[Frame], ceiling: float) -> Callable[[int], Box]:
+def boxes(design: Design | Lattice, frames: list[Frame]) -> Callable[[int], Box]:
     """The samples of the steps 1…N."""
-    return lambda i: Box(design, frames[i - 1], states(frames[i - 1], design.z), ceiling)
+    return lambda i: Box(design, frames[i - 1], states(frames[i - 1], design.z))

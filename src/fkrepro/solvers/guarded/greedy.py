@@ -70,9 +70,11 @@ class Minimiser:
 
         mean = x + problem.displacement(i, x, u)
         expected = centre = value(mean)
-        if self.meets_noise:  # Gauss-Hermite's three points along each column of Σ
-            for kick in np.moveaxis(3**0.5 * problem.noise_matrix(i, x, u), -1, 0):
-                expected = expected + (value(mean + kick) + value(mean - kick) - 2 * centre) / 6
+        if self.meets_noise:  # Gauss-Hermite's points along each column of Σ
+            for column in np.moveaxis(problem.noise_matrix(i, x, u), -1, 0):
+                for node, weight in fit.half_rule():
+                    up, down = value(mean + node * column), value(mean - node * column)
+                    expected = expected + weight * (up + down - 2 * centre)
         return problem.step_cost(i, x, u) + expected
 
     def _newton_steps(self, fit: TrustedFit, i: int, x: Array, *, learn_curvature: bool) -> Array:

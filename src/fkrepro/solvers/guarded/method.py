@@ -6,17 +6,18 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
-from fkrepro.core.fitting.features import Frame
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.solvers.guarded import boxes
-from fkrepro.solvers.guarded.designs import Design, Lattice
+from fkrepro.solvers.guarded.designs import Design, Lattice, even_design, normal_design
 from fkrepro.solvers.guarded.greedy import GreedyPolicy
 from fkrepro.solvers.guarded.path_samples import around_paths, surviving_paths
 from fkrepro.solvers.guarded.structure import Structure, is_linear_quadratic, structure_of
 from fkrepro.solvers.guarded.value_iteration import value_iteration
+from fkrepro.solvers.ilqr import exact_plan
+from fkrepro.solvers.merit import Candidate
 from fkrepro.solvers.network import NetworkPolicy
-from fkrepro.solvers.search import Candidate, Search
+from fkrepro.solvers.search import STILL_GAINING, Search
 from fkrepro.solvers.task import Rule, sample_count
 from fkrepro.solvers.training import Trainer, round_lengths, untrained
 
@@ -26,15 +27,17 @@ _PATHS, _FEW_STATES = 1024, 6
 _FAR_SIDE_STATES = 16
 # Where splines cannot match the value, later passes gain less than the network would in that time.
 _UNMATCHED_PASSES = 2
+# A close box holds only low values, so leaving it may cost this many times the range of the costs.
+_EXIT = 10
 # Passes on the user's basis are noisy, so they end only after this many in a row without a gain.
 _PATIENCE = 3
 # The share of the cost that a round of training must gain to earn a longer one. A network that
 # still trails the splines must gain more.
 _WORTH_A_ROUND, _WORTH_A_CHASE = 0.0025, 0.01
-# The first rounds are short and noisy, so a network with no rival gets this many in any case.
+# The first rounds are short, so a network with no rival gets this many if it gains at all.
 _FEWEST_ROUNDS = 3
-# In the plane, targets are flattened from this multiple of what is at stake.
-_CEILING = 10
+# A round that loses is undone and tried again with this share of the step, so many times in all.
+_SMALLER_STEP, _RETRIES = 0.25, 2
 
 
 @dataclass(eq=False)
@@ -53,6 +56,11 @@ class Run:
     def has_gained(self) -> bool:
         return self.search.best.gains_on(self.planned)
 
+    @property
+    def splines_gamble(self) -> bool:
+        """Whether the last pass diverged under controlled noise, as further ones then do."""
+        return self.structure.minimiser.meets_noise and self.search.last.diverges_from(self.planned)
+
     def paths(self, rule: Rule | None = None) -> Array:
         """``(N + 1, count, n)``, by default under the best policy so far."""
         problem = self.search.probes.problem
@@ -63,20 +71,23 @@ class Run:
 def guarded(search: Search) -> None:
     """Plan, and then run each phase that can gain on this problem."""
     run = Run(search, seeds.generator(search.task.seed, "guarded"), search.best)
-    is_exact = is_linear_quadratic(search.probes, run.paths(), run.rng)
-    if search.task.initial or is_exact:
-        search.offer("plan", search.plan)
+    is_quadratic = is_linear_quadratic(search.probes, run.paths(), run.rng)
+    exact = exact_plan(search.probes, search.plan) if is_quadratic else None
+    search.is_exact = exact is not None
+    if search.task.initial or exact:
+        search.offer("plan", exact or search.plan)
         run.planned = search.best
-    if is_exact:
+    if exact:
         return
-    if search.task.own_basis:
+    if search.task.spaces:
         _fit_own_basis(run)
         return
     if run.structure.suits_splines:
         _explore(run)
-    if run.structure.is_matched or run.has_gained:
+        search.lost.pop("exploration", None)  # it is a long shot, and another phase always follows
+    if run.has_gained or (run.structure.is_matched and not run.splines_gamble):
         _refine_splines(run)
-    if not (run.structure.is_matched and run.has_gained):
+    if search.lost or not (run.structure.is_matched and run.has_gained):
         _train_network(run)
 
 
@@ -87,13 +98,14 @@ def _explore(run: Run) -> None:
     """
     problem, found, paths = run.search.probes.problem, run.structure, run.paths()
     goals = np.array([found.goal, 2 * problem.x0 - paths[-1].mean(axis=0)])
-    design = cache(lambda: boxes.even_design(problem, found.axes, run.rng))
+    design = cache(lambda: even_design(problem, found.axes, run.rng))
 
     def candidate(goals: Array) -> Rule:
-        return _spline_pass(run, design(), boxes.wide_frames(problem, found.axes, paths, goals))
+        frames = boxes.wide_frames(problem, found.axes, paths, goals)
+        return value_iteration(found.minimiser, boxes.boxes(design(), frames), run.rng)
 
     run.search.attempt("exploration", partial(candidate, goals[:1]))
-    if found.is_matched and problem.state_dim <= _FAR_SIDE_STATES:
+    if found.is_matched and problem.state_dim <= _FAR_SIDE_STATES and not run.splines_gamble:
         run.search.attempt("exploration", partial(candidate, goals))
 
 
@@ -102,14 +114,14 @@ def _refine_splines(run: Run) -> None:
     problem, axes = run.search.probes.problem, run.structure.axes
     make: Callable[..., Design | Lattice]
     if run.structure.is_matched:
-        make, place, passes = boxes.even_design, boxes.close_frames, run.search.task.iterations
+        make, place, passes = even_design, boxes.close_frames, run.search.task.iterations
     else:
-        make, place, passes = boxes.normal_design, boxes.normal_frames, _UNMATCHED_PASSES
+        make, place, passes = normal_design, boxes.normal_frames, _UNMATCHED_PASSES
     design = cache(partial(make, problem, axes, run.rng))
 
     def candidate() -> Rule:
-        frames = place(problem, axes, run.paths())
-        return _spline_pass(run, design(), frames)
+        frames, top = place(problem, axes, run.paths()), _EXIT * np.ptp(run.search.best.costs)
+        return value_iteration(run.structure.minimiser, boxes.boxes(design(), frames), run.rng, top)
 
     for _ in range(passes):
         if not run.search.attempt("splines", candidate):
@@ -117,24 +129,32 @@ def _refine_splines(run: Run) -> None:
 
 
 def _train_network(run: Run) -> None:
-    """Rounds of training, while they gain. One setback after a gain is only bad luck."""
-    search, record, may_fail = run.search, run.planned, False
-    trainer = Trainer(_first_network(run), run.rng)
-    lengths = round_lengths(search.task.problem, search.task.iterations)
-    for number, length in enumerate(lengths, start=1):
-        before = trainer.policy
-        search.attempt("network", partial(_round, search, trainer, length))
-        trails = isinstance(search.best.rule, GreedyPolicy) and run.has_gained
-        if trails and number == len(lengths) - 1:
-            return  # the last round is half of all the work, and only polishes
-        gains = search.last.gains_on(record, _WORTH_A_CHASE if trails else _WORTH_A_ROUND)
-        if may_fail and record.merit < search.last.merit:
-            trainer.policy = before
-        elif gains or (number < _FEWEST_ROUNDS and not trails):
-            record = search.last
+    """Rounds of training, while each earns the next."""
+    search, trainer, retries = run.search, Trainer(_first_network(run), run.rng), _RETRIES
+    first = before = search.judge(trainer.policy)
+    lengths, done = round_lengths(search.task.problem, search.task.iterations), 0
+    while done < len(lengths):
+        start = trainer.policy
+        search.attempt("network", partial(_round, search, trainer, lengths[done]))
+        after = search.last
+        loss, error = before.saving_on(after)
+        has_lost = loss > error and before.gains_on(after, _WORTH_A_ROUND)
+        if retries and (has_lost or after.diverges_from(before)):
+            trainer, retries = Trainer(start, run.rng, _SMALLER_STEP * trainer.pace), retries - 1
+            lengths[-1] = max(lengths[-1] - lengths[done], lengths[done])  # the last round pays
+            continue
+        done += 1
+        if isinstance(search.best.rule, GreedyPolicy) and run.has_gained:
+            # It trails the splines. The last round is half of all the work, and only polishes.
+            goes_on = after.gains_on(before, _WORTH_A_CHASE) and done < len(lengths) - 1
+        elif done < min(_FEWEST_ROUNDS, len(lengths)):
+            goes_on = after.gains_on(first)
         else:
+            goes_on = after.gains_on(before, _WORTH_A_ROUND)
+        if not goes_on:
             return
-        may_fail = gains
+        before = after
+    search.ending = STILL_GAINING
 
 
 def _round(search: Search, trainer: Trainer, length: int) -> Rule:
@@ -171,17 +191,3 @@ def _fit_own_basis(run: Run) -> None:
     while failures < _PATIENCE:
         failures = 0 if search.attempt("basis", candidate) else failures + 1
         space = spaces[-1]
-
-
-def _spline_pass(run: Run, design: Design | Lattice, frames: list[Frame]) -> Rule:
-    samples = boxes.boxes(design, frames, _ceiling(run))
-    return value_iteration(run.structure.minimiser, samples, run.rng)
-
-
-def _ceiling(run: Run) -> float:
-    """Only in the plane. With more states, flattening would spoil a sum over them."""
-    costs = run.search.best.costs[np.isfinite(run.search.best.costs)]
-    if run.search.task.problem.state_dim != 2 or not costs.size:
-        return np.inf
-    spread = np.subtract(*np.quantile(costs, [0.9, 0.1]))
-    return float(_CEILING * max(np.median(costs) - run.structure.least_cost, spread)) or np.inf

@@ -14,8 +14,7 @@ from fkrepro.core.rollout import roll_out
 from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import HUGE, Array, matvec
 from fkrepro.scales import extent
-from fkrepro.solvers.guarded.designs import RIDGE
-from fkrepro.solvers.guarded.trusted_fit import TrustedFit, frame_of, states, trusted
+from fkrepro.solvers.guarded.trusted_fit import RIDGE, TrustedFit, frame_of, states, trusted
 from fkrepro.solvers.task import Rule
 
 # The share of the samples that fill the paths' ellipsoid, of which curved paths leave parts empty.
@@ -61,7 +60,7 @@ class Ball:
             coefficients = regress(excess)
             level = np.clip(coefficients[0, 0] @ table, 0, excess)
         z = self.frame.local(self.x)[0, 0].T
-        fit = trusted(Fit(self.space, self.frame, coefficients), z, weights, is_box=False)
+        fit = trusted(Fit(self.space, self.frame, coefficients), z, weights, np.inf, is_box=False)
         return replace(fit, extra_curvature=_EXTRA_CURVATURE * typical), regress
 
 

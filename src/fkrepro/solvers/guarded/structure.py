@@ -14,8 +14,8 @@ from fkrepro.numerics.arrays import TINY, Array
 from fkrepro.numerics.differences import gradient_and_hessian, jacobian
 from fkrepro.numerics.joint_diagonal import joint_axes, off_diagonal_share
 from fkrepro.scales import cheapest_state, extent
-from fkrepro.solvers.guarded.designs import RIDGE
 from fkrepro.solvers.guarded.greedy import Minimiser
+from fkrepro.solvers.guarded.trusted_fit import RIDGE
 
 # States of each step at which we test the problem's form.
 _POINTS = 8
@@ -37,12 +37,11 @@ _UNCOUPLED = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """``goal`` is the `cheapest_state`, and ``least_cost`` the cost of resting there throughout."""
+    """``goal`` is the `cheapest_state`."""
 
     minimiser: Minimiser
     axes: Axes
     goal: Array
-    least_cost: float
 
     @property
     def is_matched(self) -> bool:
@@ -60,10 +59,8 @@ class Structure:
 def structure_of(probes: Probes, paths: Array, rng: np.random.Generator) -> Structure:
     """Measured along ``paths (N + 1, count, n)``, so that a problem need declare nothing."""
     problem, axes = probes.problem, find_axes(probes, paths, rng)
-    goal = cheapest_state(problem, np.linalg.inv(axes.matrix).T.astype(float))[None]
-    running = sum(problem.step_cost(i, goal, probes.rest) for i in range(problem.steps))
-    least_cost = (running + problem.terminal_value(goal)).item()
-    return Structure(_minimiser(probes, paths), axes, goal[0], least_cost)
+    goal = cheapest_state(problem, np.linalg.inv(axes.matrix).T.astype(float))
+    return Structure(_minimiser(probes, paths), axes, goal)
 
 
 def _minimiser(probes: Probes, paths: Array) -> Minimiser:

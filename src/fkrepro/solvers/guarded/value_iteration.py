@@ -1,6 +1,8 @@
 """Fitted value iteration: Vᵢ(x) = min over u of L + E Vᵢ₊₁(x + F + ΣW), backward in time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +15,9 @@ from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 
 # Up to this many states we can afford three points along each column of Σ.
 _MOST_FOR_QUADRATURE = 4
+# No noise has smoothed the terminal cost, and three points would miss most of a jump in it. So the
+# noise of the last step, and of the one before it, is taken in so many parts.
+_PARTS = {1: 8, 2: 2}
 
 
 class Samples(Protocol):
@@ -22,45 +27,48 @@ class Samples(Protocol):
     def x(self) -> Array: ...
 
     def fit(self, targets: Array) -> tuple[TrustedFit, Callable[[Array], Array]]:
-        """The fit of ``targets``, and the same regression from other targets to coefficients."""
+        """The fit of ``targets`` less their least, and the regression to its coefficients."""
 
 
 def value_iteration(
-    minimiser: Minimiser, samples_at: Callable[[int], Samples], rng: np.random.Generator
+    minimiser: Minimiser, draw: Callable[[int], Samples], rng: np.random.Generator, top: float = 0
 ) -> GreedyPolicy:
-    """One backward pass. At each step it fits Ṽᵢ, and from that E Ṽᵢ(X̄ + ΣW) as a function of X̄."""
+    """One backward pass. At each step it fits Ṽᵢ, and from that E Ṽᵢ(X̄ + ΣW) as a function of X̄.
+
+    Where there is a cliff, values stay within the range of their targets, or else below ``top``.
+    """
     problem, expectations = minimiser.probes.problem, []
-    samples = samples_at(problem.steps)
+    samples = draw(problem.steps)
     targets = problem.terminal_value(samples.x)
     for i in reversed(range(problem.steps)):
         value, regress = samples.fit(targets)
-        if minimiser.meets_noise:
-            expectations.append(value)
-        else:
-            typical = _typical(problem.noise_matrix(i, samples.x))
-            from_noise = _added_by_noise(value, value.local(samples.x.T), typical, rng)
-            expectations.append(value.plus(regress(from_noise)))
+        parts = _PARTS.get(problem.steps - i, 1)
+        if problem.state_dim == 1 and callable(problem.diffusion):
+            value = replace(value, nodes=2 * parts + 1)  # a Σ that varies cannot come in parts
+        expectation, z = value, value.local(samples.x.T)
+        for _ in range(0 if minimiser.meets_noise else parts):
+            part = _typical(problem.noise_matrix(i, samples.x)) / parts**0.5
+            expectation = expectation.plus(z, _added_by_noise(expectation, z, part, rng), regress)
+        expectations.append(expectation)
         if i > 0:  # no control depends on Ṽ₀
-            samples = samples_at(i)
-            targets = _least_q(minimiser, value, expectations[-1], i, samples.x, rng)
+            samples = draw(i)
+            cost, ahead = _best_step(minimiser, (value, expectation), i, samples.x, rng)
+            if value.knee < np.inf:  # its dips and its continuation would feed on themselves
+                ahead = ahead.clip(0, max(np.ptp(targets[np.isfinite(targets)]), top))
+            targets = cost + ahead
     return GreedyPolicy(minimiser, expectations[::-1])
 
 
-def _least_q(
-    minimiser: Minimiser,
-    value: TrustedFit,
-    expectation: TrustedFit,
-    i: int,
-    x: Array,
-    rng: np.random.Generator,
-) -> Array:
-    """``expectation`` is for a typical Σ. If Σ varies, it only chooses the control."""
-    problem = minimiser.probes.problem
-    u = minimiser(expectation, i, x)
+def _best_step(
+    minimiser: Minimiser, fits: Sequence[TrustedFit], i: int, x: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """L and E Ṽ. The second fit is for a typical Σ. If Σ varies, it only chooses the control."""
+    problem, (value, expectation) = minimiser.probes.problem, fits
+    cost = problem.step_cost(i, x, u := minimiser(expectation, i, x))
     if minimiser.meets_noise or (sigma := problem.noise_matrix(i, x)).ndim == 2:
-        return minimiser.q(expectation, i, x, u)
-    cost, z = problem.step_cost(i, x, u), value.local((x + problem.displacement(i, x, u)).T)
-    return cost + value.value_and_gradient(z)[0] + _added_by_noise(value, z, sigma, rng)
+        return cost, minimiser.q(expectation, i, x, u) - cost
+    z = value.local((x + problem.displacement(i, x, u)).T)
+    return cost, value.value_and_gradient(z)[0] + _added_by_noise(value, z, sigma, rng)
 
 
 def _added_by_noise(value: TrustedFit, z: Array, sigma: Array, rng: np.random.Generator) -> Array:
@@ -79,9 +87,9 @@ def _added_by_noise(value: TrustedFit, z: Array, sigma: Array, rng: np.random.Ge
         return (up + down - 2 * centre - quadratic_form(value.curvature, kick)) / (2 * length**2)
 
     taylor = noise_term(sigma @ sigma.swapaxes(-1, -2), value.curvature)
-    if len(z) <= _MOST_FOR_QUADRATURE:  # Gauss-Hermite's three points along each column of Σ
-        rest: Array = np.sum([remainder(w[:, None], 3**0.5) for w in np.eye(len(z))], axis=0)
-        return taylor + rest
+    if len(z) <= _MOST_FOR_QUADRATURE:  # Gauss-Hermite's points along each column of Σ
+        rule = product(np.eye(len(z))[..., None], value.half_rule())
+        return taylor + sum(2 * weight * node**2 * remainder(w, node) for w, (node, weight) in rule)
     # One antithetic pair. √3 matches each E Wⱼ⁴, which is all that a sum over the axes sees of
     # the fourth moments, and 1 matches each E Wⱼ²Wₖ².
     evaluator = value.inner.space.evaluator

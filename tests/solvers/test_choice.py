@@ -1,0 +1,97 @@
+"""How the search chooses between policies, and what it says of the result."""
+
+import re
+
+import numpy as np
+import pytest
+from control_problems import scalar_problem
+
+import fkrepro as fk
+from fkrepro.core.rollout import roll_out
+from fkrepro.solvers import METHODS
+from fkrepro.solvers.merit import judged
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def market(**changes):
+    """Merton's problem with one asset, whose best stake is always 1."""
+    settings = {
+        "x0": [1.0],
+        "horizon": 1,
+        "steps": 20,
+        "drift": lambda t, x, u: u / 2,
+        "diffusion": lambda t, x, u: u,
+        "running_cost": lambda t, x, u: 0 * x[..., 0],
+        "terminal_cost": lambda x: np.exp(np.minimum(-x[..., 0] / 2, 600)),
+        "control_bounds": ([-np.inf], [np.inf]),
+    }
+    return fk.Problem(**settings | changes)
+
+
+def steady(i, x):
+    return np.ones_like(x)
+
+
+def doubling(i, x):
+    return 1 + 8 * np.maximum(3 - x, 0)
+
+
+def test_a_doubling_strategy_loses_though_its_ruin_was_never_drawn():
+    sound, gamble = (judged(market(), rule, 2048, 0) for rule in (steady, doubling))
+    assert gamble.mean < sound.mean / 2
+    assert sound < gamble
+    assert not gamble < sound
+
+
+def test_the_stressed_paths_keep_the_mean():
+    """With a stake that grows with the wealth, each step multiplies E X² by a known factor."""
+    problem = market(terminal_cost=lambda x: x[..., 0] ** 2)
+    found = [judged(problem, lambda i, x: x, 2, seed)._stressed_mean for seed in range(20)]
+    assert np.mean(found) == pytest.approx(((1 + 1 / 40) ** 2 + 1 / 20) ** 20, rel=0.05)
+
+
+@pytest.mark.parametrize("penalty", [1e2, 1e6])
+def test_a_rare_penalty_is_no_ruin(penalty):
+    problem = market(terminal_cost=lambda x: 1e-3 * x[..., 0] + penalty * (x[..., 0] < -1))
+    candidate = judged(problem, steady, 2048, 0)
+    assert 0 < np.mean(candidate.costs > 1) < 0.02
+    assert not candidate.hides_ruin
+
+
+def test_a_cheaper_candidate_that_was_rejected_is_reported(monkeypatch):
+    monkeypatch.setitem(METHODS, "guarded", lambda search: search.offer("gamble", doubling))
+    with pytest.warns(UserWarning, match="A cheaper candidate.*rejected.*Bound the controls"):
+        solution = fk.solve(market(steps=40), initial=steady, rollouts=100)
+    assert solution.policy(3, [0.0]) == 1
+
+
+def test_a_gamble_of_the_users_own_is_reported():
+    with pytest.warns(UserWarning, match="cost cannot be trusted"):
+        fk.solve(market(steps=40), initial=doubling, iterations=1, rollouts=100)
+
+
+def test_a_search_that_cannot_beat_rest_says_so():
+    """The reward lies beyond the control's reach."""
+    problem = scalar_problem(
+        drift=lambda t, x, u: u,
+        running_cost=lambda t, x, u: u[..., 0] ** 2,
+        terminal_cost=lambda x: 1.0 * (x[..., 0] < 100),
+    )
+    with pytest.warns(UserWarning, match="could not tell its policy from doing nothing"):
+        fk.solve(problem, iterations=1, rollouts=100)
+
+
+def test_the_summary_gives_the_gain_and_how_the_search_ended():
+    problem, first = scalar_problem(), lambda i, x: np.clip(-x, -0.5, 0.5)
+    short, whole = (fk.solve(problem, iterations=k, initial=first, rollouts=100) for k in (1, 25))
+    assert "ran out of budget while it still gained" in repr(short)
+    assert "converged" in repr(whole)
+
+    gain, error = map(float, re.search(r"a gain of (\S+) ± (\S+)", repr(whole)).groups())
+    before, after = (
+        np.array([roll_out(problem, rule, 4096, seed, antithetic=True).mean for seed in range(12)])
+        for rule in (first, whole.policy)
+    )
+    assert gain == pytest.approx((before - after).mean(), abs=2 * error)
+    assert error == pytest.approx(1.96 * (before - after).std(ddof=1), rel=0.5)
