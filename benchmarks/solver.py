@@ -8,11 +8,13 @@ import os
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from unittest.mock import patch
 
+import hard_problems
 import microgrid
 import numpy as np
 import rotated_wells
@@ -30,6 +32,12 @@ FUNNEL_OPTIMUM = 0.0388
 # A phase is listed if it saves this share of the cost.
 EARNS = 1e-5
 COLUMNS = {"zero": "Zero control", "plan": "First plan", "solve": "`solve`", "peer": "The peer"}
+OWN_PROBLEMS = {
+    "rotated_wells": rotated_wells.problem,
+    "microgrid": microgrid.problem,
+    **hard_problems.PROBLEMS,
+}
+OWN_OPTIMA = {"rotated_wells": rotated_wells.optimal_policy, **hard_problems.OPTIMA}
 
 
 @dataclass(frozen=True)
@@ -46,9 +54,8 @@ class Case:
         return f"`{self.name}`" + (f", {self.dim}-D" if self.dim else "") + " Σ" * self.is_sum
 
     def problem(self) -> fk.Problem:
-        own = {"rotated_wells": rotated_wells.problem, "microgrid": microgrid.problem}
-        if self.name in own:
-            return own[self.name]()
+        if self.name in OWN_PROBLEMS:
+            return OWN_PROBLEMS[self.name]()
         return fk.make_problem(self.name, **({"dim": self.dim} if self.dim else {}))
 
 
@@ -68,6 +75,11 @@ CASES = [
     Case("pendulum_l1", has_peer=False),
     Case("reaching"),
     Case("uncertain_volatility", is_sum=True),
+    Case("gym_pendulum", has_peer=False),
+    Case("rare_penalty", is_sum=True, has_peer=False),
+    Case("rare_penalty_controlled", is_sum=True, has_peer=False),
+    Case("selling", has_peer=False),
+    Case("leverage", has_peer=False),
     Case("merton", measure="controls"),
     Case("funnel", measure="excess"),
     Case("coupled_wells", measure="cost"),
@@ -75,6 +87,7 @@ CASES = [
     Case("cartpole_swingup", measure="cost"),
     Case("double_pendulum_l1", measure="cost", has_peer=False),
     Case("microgrid", measure="cost"),
+    Case("shifted_hjb", measure="cost", has_peer=False),
 ]
 
 
@@ -83,8 +96,8 @@ def cost(case: Case, policy: Policy) -> float:
 
 
 def optimal_policy(case: Case) -> Policy:
-    if case.name == "rotated_wells":
-        return rotated_wells.optimal_policy()
+    if case.name in OWN_OPTIMA:
+        return OWN_OPTIMA[case.name]()
     return fk.ground_truth(case.problem()).policy
 
 
@@ -126,21 +139,23 @@ class Run:
     seconds: float
     gigabytes: float
     gains: dict[str, float]
+    warnings: list[str]
 
 
 def run(case: Case, column: str, seed: int) -> Run:
     """In a process of its own, so that the peak memory is this run's."""
-    problem, start, gains = case.problem(), time.perf_counter(), {}
-    if column == "solve":
-        solution = fk.solve(problem, seed=seed, progress=False)
-        policy: Policy = solution.policy
-        gains = phase_gains(solution)
-    else:
-        policy = simpler_policy(case, problem, column, seed)
-    seconds = time.perf_counter() - start
+    problem, start, gains = case.problem(), time.process_time(), {}
+    with warnings.catch_warnings(record=True, action="always") as said:
+        if column == "solve":
+            solution = fk.solve(problem, seed=seed, progress=False)
+            policy: Policy = solution.policy
+            gains = phase_gains(solution)
+        else:
+            policy = simpler_policy(case, problem, column, seed)
+    seconds, messages = time.process_time() - start, [str(each.message) for each in said]
     per_gigabyte = 1e9 if sys.platform == "darwin" else 1e6  # macOS counts bytes, Linux kilobytes
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gigabyte
-    found = Run(MEASURES[case.measure][0](case, policy), seconds, gigabytes, gains)
+    found = Run(MEASURES[case.measure][0](case, policy), seconds, gigabytes, gains, messages)
     print(f"{case}, {column}, seed {seed}: {found}", file=sys.stderr, flush=True)
     return found
 
@@ -187,6 +202,8 @@ def row(case: Case, runs: dict[str, list[Run]]) -> list[str]:
     phases = dict.fromkeys(phase for each in solves for phase in each.gains)
     gains = {phase: np.median([each.gains.get(phase, 0) for each in solves]) for phase in phases}
     earning = ", ".join(phase for phase, gain in gains.items() if gain > EARNS)
+    if warned := sum(bool(each.warnings) for each in solves):
+        earning += f" (warns on {warned} of {len(solves)} seeds)"
     return [str(case), *cells, f"{np.median([each.seconds for each in solves]):.0f} s", earning]
 
 
