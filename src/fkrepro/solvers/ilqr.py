@@ -316,9 +316,8 @@ def improved_plans(optimiser: Optimiser, plans: Plans, sweeps: int) -> Iterator[
         plans = optimiser.priced(plans, update)
         found, lengths = optimiser.search(plans, update)
         better = found.costs < plans.costs
-        # If even the shortest step loses much, the plan needs more damping and has not converged.
         is_level = np.abs(plans.costs - found.costs) <= _CONVERGED * np.abs(plans.costs)
-        stalls = np.where(is_level, stalls + 1, 0)
+        stalls = np.where(is_level, stalls + 1, 0)  # a step that loses much only lacks damping
         # As in Levenberg-Marquardt: less damping after a long step, and more after a short one.
         factor = np.where(better, np.where(lengths >= 0.5, 0.2, np.where(lengths > 0.05, 1, 3)), 10)
         damping = np.clip(damping * factor, _LEAST_DAMPING, _MOST_DAMPING)

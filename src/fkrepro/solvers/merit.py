@@ -91,6 +91,5 @@ class Candidate:
 
 
 def judged(problem: Problem, rule: Rule, count: int, seed: int) -> Candidate:
-    """``rule`` on ``count`` paths."""
     costs = roll_out(problem, rule, count, seed, antithetic=True).costs
     return Candidate(problem, rule, costs, seed)

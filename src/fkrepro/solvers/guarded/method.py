@@ -6,6 +6,7 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
+from fkrepro.core.fitting.features import Frame
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.solvers.guarded import boxes
@@ -98,15 +99,16 @@ def _explore(run: Run) -> None:
     """
     problem, found, paths = run.search.probes.problem, run.structure, run.paths()
     goals = np.array([found.goal, 2 * problem.x0 - paths[-1].mean(axis=0)])
+    near, far = (boxes.wide_frames(problem, found.axes, paths, some) for some in (goals[:1], goals))
     design = cache(lambda: even_design(problem, found.axes, run.rng))
 
-    def candidate(goals: Array) -> Rule:
-        frames = boxes.wide_frames(problem, found.axes, paths, goals)
+    def candidate(frames: list[Frame]) -> Rule:
         return value_iteration(found.minimiser, boxes.boxes(design(), frames), run.rng)
 
-    run.search.attempt("exploration", partial(candidate, goals[:1]))
-    if found.is_matched and problem.state_dim <= _FAR_SIDE_STATES and not run.splines_gamble:
-        run.search.attempt("exploration", partial(candidate, goals))
+    run.search.attempt("exploration", partial(candidate, near))
+    sees_more = found.is_matched and not np.array_equal(near[0].matrix, far[0].matrix)
+    if sees_more and problem.state_dim <= _FAR_SIDE_STATES and not run.splines_gamble:
+        run.search.attempt("exploration", partial(candidate, far))
 
 
 def _refine_splines(run: Run) -> None:
