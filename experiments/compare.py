@@ -12,11 +12,10 @@ from fkrepro.core.interfaces import Policy
 from fkrepro.report.console import say
 from fkrepro.report.ranking import seconds_as_text
 from fkrepro.results.provenance import digest, portable
-from fkrepro.results.table import Table
 from fkrepro.studies.arguments import described
-from fkrepro.studies.comparison import Comparison, ranking_files
-from fkrepro.studies.given_policy import SOLVE, policy_of, solved
-from fkrepro.studies.sweep import seconds_per_pass
+from fkrepro.studies.comparison import SECONDS_FILE, Comparison, ranking_files
+from fkrepro.studies.given_policy import SOLVE, policy_of, solved, written_in
+from fkrepro.studies.planning import require_measure
 
 
 def run(config: CompareConfig, job: Job) -> None:
@@ -26,23 +25,22 @@ def run(config: CompareConfig, job: Job) -> None:
     if models := [described(b) for b in plan.sweep.bases if Offers.of(b).regressor]:
         job.record("regressors", portable(models))
 
-    def compute() -> Table:
+    if config.redraw:
+        errors, seconds = job.stored("compare"), redraw.seconds(job, SECONDS_FILE)
+    else:
+        require_measure(config.measure or "rae", has_policy=policy is not None)
         checkpoints = job.checkpoints(resume=config.resume)
-        if policy is None:
-            return plan.errors(job.problems.truth, job.engine, checkpoints)
-        return plan.errors_by_rollouts(policy, job.engine, checkpoints)
-
-    errors = job.data("compare", compute, redraw=config.redraw)
-    result = Comparison(errors, redraw.labels(job, plan.labels))
+        measured, seconds = plan.compared(job.problems.truth, policy, job.engine, checkpoints)
+        errors = job.data("compare", lambda: measured)
+        job.file(SECONDS_FILE, seconds.to_csv())
+    measure = config.measure or redraw.stored_record(job).get("config", {}).get("measure") or "rae"
+    result = Comparison(errors, redraw.labels(job, plan.labels), None, seconds, measure)
     job.figure("compare", result.plot)
     for name, content in ranking_files(result).items():
         job.file(name, content)
     say(repr(result))
-    if not config.redraw:
-        seconds = seconds_per_pass(
-            plan.sweep, policy or job.problems.truth(plan.sweep.problem).policy
-        )
-        say("\n" + seconds_as_text("time of one backward pass in the largest cell", seconds))
+    if seconds and not config.redraw:
+        say("\n" + seconds_as_text(seconds))
 
 
 def _given_policy(config: CompareConfig, job: Job) -> Policy | None:
@@ -54,9 +52,10 @@ def _given_policy(config: CompareConfig, job: Job) -> Policy | None:
         solution = solved(problem, job.seed)
         job.policy(solution)
         return solution.policy
-    path = Path(config.policy).expanduser()
-    policy = policy_of(problem, path)
-    job.record("policy", {"file": path.name, "sha256": digest(path.read_bytes())})
+    policy = policy_of(problem, config.policy)
+    path, *name = written_in(config.policy) or (Path(config.policy).expanduser(),)
+    found = {"file": ":".join([path.name, *name]), "sha256": digest(path.read_bytes())}
+    job.record("policy", found)
     return policy
 
 

@@ -36,7 +36,7 @@ def _computed(config: LeaderboardConfig, job: Job) -> Leaderboard:
         job.record("problems", [problem_choice(choice).as_config() for choice in config.problems])
     job.labels |= programme.labels
     tables, seconds = run_contests(programme, job.engine, job.checkpoints(resume=config.resume))
-    board = Leaderboard(tables, seconds, programme.labels, rules)
+    board = Leaderboard(tables, seconds, programme.labels, rules, {"config": job.settings})
     for name, content in data_files(board).items():
         job.file(name, content)
     return board

@@ -65,6 +65,6 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-def contents(folder, but=("provenance.json",)):
+def contents(folder, but=("provenance.json", "compare_seconds.csv")):
     files = (path for path in Path(folder).rglob("*") if path.is_file() and path.name not in but)
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}

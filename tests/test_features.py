@@ -35,6 +35,7 @@ class Case:
     penalty: float
     estimator: str
     rollouts: bool
+    coarse: bool = False
 
     @property
     def options(self):
@@ -49,18 +50,20 @@ class Case:
         return not self.penalty or self.basis in ("splines", "regressor")
 
     def errors(self, problem, trials=3, workers=1):
-        """Taylor's and then the drawn estimator's, as ``(2, trials)``."""
+        """Taylor's and then the drawn estimator's, as ``(2, trials, measures)``."""
         result = fk.compare(
             problem,
             [TAYLOR, self.estimator],
             basis=self.basis_choice,
             drifts=[self.drift],
+            steps=[2] if self.coarse else None,
             trials=trials,
             workers=workers,
             policy=plugin.policy_for(problem) if self.rollouts else None,
             **SIZES,
         )
-        return result.errors["rae"].reshape(2, trials)
+        measures = [m for m in ("rae", "gradient_rae", "start_error") if m in result.errors]
+        return np.stack([result.errors[m].reshape(2, trials) for m in measures], axis=-1)
 
 
 CASES = st.builds(
@@ -71,9 +74,16 @@ CASES = st.builds(
     basis=st.sampled_from(list(BASES)),
     penalty=st.sampled_from([0.0, 1e-4]),
     estimator=st.sampled_from(
-        ["em_noisy", "exact_expectation", *NEED_DESIGN[:2], *plugin.ESTIMATORS]
+        [
+            "em_noisy",
+            "exact_expectation",
+            "weighted_control_variate",
+            *NEED_DESIGN[:2],
+            *plugin.ESTIMATORS,
+        ]
     ),
     rollouts=st.booleans(),
+    coarse=st.booleans(),
 ).filter(lambda case: case.basis != "regressor" or case.estimator not in NEED_DESIGN)
 PLAIN = Case("constant", False, "optimal", "chebyshev", 0.0, "em_noisy", False)
 
@@ -107,7 +117,7 @@ def test_errors_depend_on_no_batch_and_no_unit_and_taylor_is_exact(case):
     errors = case.errors(fk.make_problem("drawn", **case.options))
     assert case.errors(fk.make_problem("drawn", **case.options), trials=1) == alike(errors[:, :1])
     assert case.errors(fk.make_problem("drawn", unit=1000.0, **case.options)) == alike(errors)
-    if case.spans_quadratics:
+    if case.spans_quadratics and not case.coarse:
         assert errors[0].max() < 1e-7
 
 
@@ -152,6 +162,7 @@ def test_the_command_on_two_workers_gives_the_numbers_of_python_on_one(cli, monk
         "estimators": f"[{TAYLOR},{case.estimator}]",
         "bases": "[{%s}]" % ",".join(f"{k}:{v}" for k, v in case.basis_choice.items()),  # noqa: UP031
         "drifts": f"[{case.drift}]",
+        "steps": "[2]" if case.coarse else "null",
         **SIZES,
     }
     with tempfile.TemporaryDirectory() as out:
@@ -160,4 +171,4 @@ def test_the_command_on_two_workers_gives_the_numbers_of_python_on_one(cli, monk
         )
         assert status == 0, error
         found = [float(row["rae"]) for row in rows(Path(out, "data", "compare.csv"))]
-    assert found == alike(replace(case, rollouts=False).errors(problem).ravel())
+    assert found == alike(replace(case, rollouts=False).errors(problem)[..., 0].ravel())

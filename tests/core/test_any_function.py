@@ -1,15 +1,22 @@
 """A regressor in place of a basis, and an estimator that returns its own function."""
 
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from features_plugin import Quadratics
 from numpy.testing import assert_allclose
-from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.ensemble import (
+    GradientBoostingRegressor,
+    HistGradientBoostingRegressor,
+    RandomForestRegressor,
+)
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.neural_network import MLPRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 from support import TAYLOR, fit, integrator, random_lq, rest
@@ -260,3 +267,53 @@ def test_the_checks_pass_good_ones_and_find_a_wrong_derivative_or_a_hidden_seed(
 
     with pytest.raises(AssertionError, match=r"expectation of Returning.fit's function disagrees"):
         check_estimator(Returning(with_wrong_mean))
+
+
+def test_a_returned_model_keeps_its_own_derivatives():
+    def line(step):
+        model = Line(slope_factor=2.0)
+        model.fit(step.x, step.x[:, 0])
+        return model
+
+    assert_allclose(fit(sampled(), Returning(line)).gradient(1, PROBLEM.x0), [2, 0, 0], atol=1e-9)
+
+
+def test_a_warm_start_trains_a_network_at_every_step_and_is_refused_for_trees():
+    paths, em = sampled(problem=integrator(steps=3)), fk.make_estimator("em_noiseless")
+    value = fk.backward_pass(
+        paths, em, MLPRegressor(hidden_layer_sizes=(8,), warm_start=True, tol=1e-2)
+    )
+    assert min(value._fits[i].functions[0, 0].model.n_iter_ for i in (1, 2, 3)) > 10
+    with pytest.raises(fk.FkreproError, match="Set warm_start=False"):
+        fk.backward_pass(paths, em, GradientBoostingRegressor(n_estimators=5, warm_start=True))
+
+
+def test_a_search_gets_its_seed_and_passes_on_the_weights():
+    folds = KFold(2, shuffle=True)
+    search = GridSearchCV(make_pipeline(Ridge()), {"ridge__alpha": [0.1, 1, 3, 10]}, cv=folds)
+    value = fk.backward_pass(sampled(problem=integrator(steps=1)), Weighted(), search)
+    assert folds.random_state is None
+    assert value._fits[1].functions[0, 0].model.cv.random_state is not None
+
+
+def test_a_memory_survives_what_cannot_be_copied_and_must_not_meet_a_late_rng():
+    class Awkward:
+        def __init__(self):
+            self.out, self.memory, self.add = sys.stdout, {}, lambda step: self.sum(step)
+
+        def sum(self, step):
+            self.memory["total"] = step.cost + self.memory.get("total", step.y_next)
+            return self.memory["total"]
+
+        def coefficients(self, step):
+            return step.least_squares(step.design, self.add(step))
+
+    class Late:
+        def targets(self, step):
+            self.total = step.cost + getattr(self, "total", step.y_next)
+            return self.total + (step.rng.random() if step.index < 2 else 0)
+
+    one, three = (fk.compare(PROBLEM, [Awkward()], **QUICK | {"trials": t}) for t in (1, 3))
+    assert three.errors["rae"][0] == pytest.approx(one.errors["rae"][0])
+    with pytest.raises(fk.FkreproError, match=r"first reads step\.rng at step 1"):
+        fk.compare(PROBLEM, [Late()], **QUICK)

@@ -1,7 +1,9 @@
 """A change to a problem's attribute takes its full effect, or is refused."""
 
+import pickle
 import threading
 from copy import copy
+from functools import partial
 
 import numpy as np
 import pytest
@@ -192,3 +194,18 @@ def test_a_sampling_drift_follows_a_new_drift(name, drift):
         problem, lambda i, x: np.ones(problem.control_dim), drift=drift, samples=4
     )
     assert not paths.corrections.any()
+
+
+def test_a_snapshot_reaches_functions_within_functions_and_keeps_a_marker():
+    marker, problem = object(), lq()
+    problem.mode, problem.weight, g = marker, 2.0, problem.terminal_cost
+
+    def weighted(x, *, own):
+        return own.weight * g(x) * (own.mode is marker)
+
+    problem.terminal_cost = partial(weighted, own=problem)
+    paths = fk.sample_paths(problem, lambda i, x: -x, samples=4)
+    problem.Qf, problem.weight = 100, 7.0
+    assert pickle.loads(pickle.dumps(paths)).costs[-1] == pytest.approx(
+        2 * paths.states[-1, :, 0] ** 2
+    )

@@ -60,3 +60,14 @@ def test_it_falls_back_on_the_basis_and_gives_its_source_the_step_that_it_would_
 def test_an_estimator_without_targets_is_refused():
     with pytest.raises(fk.FkreproError, match="has no targets"):
         fk.make_estimator("network", targets="implicit")
+
+
+def test_taylors_step_does_not_amplify_the_layer_at_a_kink():
+    problem = fk.make_problem("scalar_nonlinear", steps=20)
+    entered = [
+        fk.make_estimator("network", targets={"name": "taylor_noiseless"}),
+        "taylor_noiseless",
+    ]
+    found = fk.compare(problem, entered, None, 256, 2, "optimal", workers=1, region_paths=200)
+    network, alone = found.errors["rae"].reshape(2, 2)
+    assert (network < 1.5 * alone).all()

@@ -192,3 +192,12 @@ def test_an_estimator_may_use_the_name_weights_for_something_else():
     assert fit(paths, Weighted(lambda: np.ones(3)))(1, [1]) == plain
     with pytest.warns(UserWarning, match="not weighted"):
         assert fit(paths, Weighted(lambda dim: np.ones(dim)))(1, [1]) == plain
+
+
+def test_likelihood_weights_remove_the_control_variates_bias_off_policy():
+    problem = random_lq(0, 1, steps=3)
+    entered = ["control_variate", "weighted_control_variate"]
+    sizes = {"samples": 20_000, "trials": 1, "workers": 1, "region_paths": 100}
+    on, off = (fk.compare(problem, entered, drifts=d, **sizes).errors for d in ("optimal", "kick"))
+    assert on["rae"][0] == on["rae"][1]
+    assert off["start_error"][1] < off["start_error"][0] / 10

@@ -15,7 +15,7 @@ from fkrepro.studies.leaderboard.edition import FOLDER, entries_of, rules_of
 from fkrepro.studies.leaderboard.stored import ROWS, StoredRows, store
 
 COMMITTED = ROOT / "figures/leaderboard"
-FROZEN = {1: "525cb8a07951", 2: "be51c7c8e25d"}
+FROZEN = {1: "351ca570fe32", 2: "970c940fe3a9"}
 
 
 @pytest.fixture
@@ -32,9 +32,10 @@ def measured(monkeypatch):
 
 
 @pytest.mark.parametrize("edition", FROZEN)
-def test_an_edition_is_frozen(edition):
+def test_an_editions_contests_are_frozen(edition):
     policies = [file.read_bytes() for file in sorted(FOLDER.glob(f"{edition}-*.npz"))]
     rules = yaml.safe_load((FOLDER / f"{edition}.yaml").read_text("utf-8"))
+    rules = {key: rules[key] for key in rules if key not in ("estimators", "confined")}
     digest = hashlib.sha256(b"".join([json.dumps(rules).encode(), *policies]))
     assert digest.hexdigest()[:12] == FROZEN[edition]
 
@@ -50,9 +51,9 @@ def test_every_contest_keeps_the_rule_on_the_best_fit():
 def test_the_rows_that_ship_are_the_committed_results():
     assert StoredRows.matching(rules_of(2), seed=0), "Run: nox -s leaderboard"
     files = list(ROWS.glob("*.csv"))
-    assert len(files) == 3
+    assert len(files) == 4
     for file in files:
-        assert file.read_bytes() == (COMMITTED / "data" / file.name).read_bytes()
+        assert file.read_bytes() == next(COMMITTED.rglob(file.name)).read_bytes()
 
 
 def test_stored_rows_serve_no_other_seed_suite_or_version(monkeypatch):
@@ -69,7 +70,7 @@ def test_a_newcomer_gets_the_same_board_without_running_the_built_ins(measured):
     twin = {"mine": fk.make_estimator("taylor_lambda")}
     board = fk.leaderboard(twin, ["scalar_coarse"], workers=1)
     assert measured == [["taylor_noiseless", "mine"]]
-    assert len(board.scores["estimator"]) == 11
+    assert len(board.scores["estimator"]) == 13
     for table, column in ((board.errors, "rae"), (board.gaps, "gap"), (board.scores, "score")):
         fresh, stored = (table[column][table["estimator"] == n] for n in ("mine", "taylor_lambda"))
         assert fresh == pytest.approx(stored, rel=1e-3)

@@ -10,7 +10,13 @@ from fkrepro.studies.arguments import default_basis
 from fkrepro.studies.leaderboard.edition import MOST_FUNCTIONS, entries_of, rules_of
 from fkrepro.studies.leaderboard.gaps import Gaps
 
-TIMED = ("provenance.json", "README.md", "leaderboard_scores.csv", "leaderboard_seconds.csv")
+TIMED = (
+    "provenance.json",
+    "README.md",
+    "leaderboard_scores.csv",
+    "leaderboard_scores.tex",
+    "leaderboard_seconds.csv",
+)
 
 PLUGIN = """
 import fkrepro as fk
@@ -41,11 +47,11 @@ def test_the_gap_is_the_cost_above_the_optimum():
         return 0.7 * truth.policy(i, x)
 
     gaps = Gaps(problem, truth, 2000, 0)
-    gap, error = gaps.of_policy(timid)
+    gap, error, _ = gaps.of_policy(timid)
     paired = fk.evaluate(problem, timid, 100_000, against=truth)
     assert abs(gap - paired.gap) < 3 * np.hypot(error, paired.gap_error) < 0.1 * gap
-    assert gaps.of_policy(truth.policy) == (0, 0)
-    assert gaps.of_policy(lambda i, x: timid(i, x) + 100) == (np.inf, np.inf)
+    assert gaps.of_policy(truth.policy) == (0, 0, 0)
+    assert gaps.of_policy(lambda i, x: timid(i, x) + 100)[:2] == (np.inf, np.inf)
 
 
 def test_the_errors_are_those_of_compare_and_the_best_fit_is_a_plain_regression():
@@ -64,7 +70,7 @@ def test_the_errors_are_those_of_compare_and_the_best_fit_is_a_plain_regression(
     best = board.errors["rae"][board.errors["estimator"] == "best_fit"]
     assert best[2] == pytest.approx(np.mean(errors), rel=0.3)
     shown = [text.get_text() for text in board.plot().axes[1].texts]
-    assert (len(shown), float(shown[0])) == (2 * 11, float(f"{best[2]:.2g}"))
+    assert (len(shown), float(shown[0])) == (2 * 13, float(f"{best[2]:.2g}"))
     assert board.plot("samples").axes[0].lines[0].get_ydata() == pytest.approx(best[:3])
 
 

@@ -57,6 +57,8 @@ class Fig3Config(SweepConfig):
 class CompareConfig(SweepConfig):
     bases: tuple[Choice, ...] | None
     degrees: tuple[Natural, ...] | None
+    steps: tuple[Count, ...] | None
+    measure: str | None
     policy: str | None
     rollouts: Annotated[int, 2] | None
     samples: tuple[Count, ...]

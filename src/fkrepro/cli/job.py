@@ -48,18 +48,18 @@ class Job:
         self.labels: dict[str, str] = {}
         self.drawn_from: str | None = None
         self.interrupted = False
-        self._settings = {"seed": common.seed, **settings}
+        self.settings = {"seed": common.seed, **settings}
         self._plugins = self.registry.records()
         self._files: dict[str, bytes] = {}
         self._checkpoints: Checkpoints | None = None
 
     def record(self, key: str, value: object) -> None:
         """Put on record what the run makes of a setting, in place of what was configured."""
-        self._settings[key] = value
+        self.settings[key] = value
 
     def checkpoints(self, *, resume: bool) -> Checkpoints:
         """Where a sweep keeps its finished pieces until `finish`."""
-        settings = {key: value for key, value in self._settings.items() if key != "resume"}
+        settings = {key: value for key, value in self.settings.items() if key != "resume"}
         inputs = json.dumps([settings, self._plugins, provenance.environment()], default=repr)
         fingerprint = hashlib.sha256(inputs.encode()).hexdigest()
         self._checkpoints = Checkpoints(self.out / f".{self.command}-pieces", fingerprint, resume)
@@ -67,13 +67,18 @@ class Job:
 
     def data(self, name: str, compute: Callable[[], Table], *, redraw: bool = False) -> Table:
         """The table of ``data/NAME.csv``, read back so that figures show what the file holds."""
-        file = f"data/{name}.csv"
         if redraw:
-            self.drawn_from, path = file, self.out / file
-            self.tables[name] = read_csv(read_bytes(path), str(path), to_draw=True)
-        else:
-            self._files[file] = compute().to_csv()
-            self.tables[name] = read_csv(self._files[file], file)
+            return self.stored(name)
+        file = f"data/{name}.csv"
+        self._files[file] = compute().to_csv()
+        self.tables[name] = read_csv(self._files[file], file)
+        return self.tables[name]
+
+    def stored(self, name: str) -> Table:
+        """The one that ``out`` holds, for a redraw."""
+        self.drawn_from = f"data/{name}.csv"
+        path = self.out / self.drawn_from
+        self.tables[name] = read_csv(read_bytes(path), str(path), to_draw=True)
         return self.tables[name]
 
     def figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
@@ -101,7 +106,7 @@ class Job:
         """Write every file and the provenance."""
         record = provenance.record(
             self.command,
-            with_defaults(self._settings, self.registry),
+            with_defaults(self.settings, self.registry),
             self._plugins,
             labels=self.labels,
             workers=self.engine.environments,

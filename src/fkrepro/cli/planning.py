@@ -60,6 +60,7 @@ def plan_compare(config: CompareConfig, job: Job) -> Study:
         measures=MEASURES,
         has_policy=config.policy is not None,
         rollouts=config.rollouts,
+        steps=config.steps,
     )
 
 

@@ -8,13 +8,14 @@ from typing import Any
 from fkrepro.cli.job import Job
 from fkrepro.errors import FkreproError
 from fkrepro.files import read_bytes
-from fkrepro.report.leaderboard.tables import records
 from fkrepro.results import provenance
-from fkrepro.results.columns import BEST_FIT, LABELS, LEADERBOARD, layout_of
+from fkrepro.results.columns import BASIS, BEST_FIT, LABELS, LEADERBOARD, TRACKS, layout_of
 from fkrepro.results.reader import REMEDY, describe_row, read_csv
-from fkrepro.results.table import Table
+from fkrepro.results.table import Table, records
 from fkrepro.studies.leaderboard.edition import rules_of
 from fkrepro.studies.leaderboard.result import SECONDS_FILE, Leaderboard
+
+_POLICIES = "leaderboard_policies"
 
 
 def labels(job: Job, configured: Mapping[str, str]) -> dict[str, str]:
@@ -37,7 +38,7 @@ def labels(job: Job, configured: Mapping[str, str]) -> dict[str, str]:
 def leaderboard(job: Job) -> Leaderboard:
     """The one that ``out`` holds. A folder from release 0.2 has no edition, and no times."""
     job.drawn_from = "data/leaderboard.csv"
-    tables = {name: _read(job, f"data/{name}.csv") for name in LEADERBOARD}
+    tables = {name: _read(job, f"data/{name}.csv") for name in LEADERBOARD if name != _POLICIES}
     if not (record := stored_record(job)):
         raise FkreproError(
             f"{job.out / provenance.FILE} is missing or has no record of this leaderboard, so its "
@@ -48,14 +49,25 @@ def leaderboard(job: Job) -> Leaderboard:
     failed = set(tables["leaderboard_failures"].select(["problem", "estimator"]))
     for name, table in tables.items():
         _require_agreement(job.out / f"data/{name}.csv", table, [BEST_FIT, *drawn], failed)
-    seconds: dict[str, dict[str, float]] = {}
+    has_policies = (job.out / f"data/{_POLICIES}.csv").exists()  # since release 0.4
+    empty = Table(LEADERBOARD[_POLICIES].columns, [])
+    tables[_POLICIES] = _read(job, f"data/{_POLICIES}.csv") if has_policies else empty
+    by_problem: dict[str, dict[str, float]] = {}
     if (job.out / SECONDS_FILE).exists():
         times = _read(job, SECONDS_FILE)
         _require_agreement(job.out / SECONDS_FILE, times, drawn, failed)
         for problem, name, time in times.select(["problem", "estimator", "seconds"]):
-            seconds.setdefault(problem, {})[name] = time
+            by_problem.setdefault(problem, {})[name] = time
     known, rules = labels(job, {}), rules_of(record.get("config", {}).get("edition", 1))
-    return Leaderboard(tables, seconds, {name: known.get(name, name) for name in drawn}, rules)
+    return Leaderboard(
+        tables, by_problem, {name: known.get(name, name) for name in drawn}, rules, record
+    )
+
+
+def seconds(job: Job, file: str) -> Table | None:
+    """The times of a comparison. A folder from before release 0.4 has none."""
+    path = job.out / file
+    return read_csv(read_bytes(path), str(path), to_draw=True) if path.exists() else None
 
 
 def _read(job: Job, file: str) -> Table:
@@ -79,6 +91,8 @@ def _require_agreement(
         unknown = [c for c in layout.needed if isinstance(row[c], float) and math.isnan(row[c])]
         if row["estimator"] not in entrants:
             fault = "its estimator is no entrant of leaderboard.csv"
+        elif row.get("track", BASIS) not in TRACKS:
+            fault = f"its track is not one of {', '.join(TRACKS)}"
         elif unknown and (row["problem"], row["estimator"]) not in failed:
             fault = f"{unknown[0]} is blank or NaN, and leaderboard_failures.csv gives no cause"
         else:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,7 @@ from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.policy import vet_truth
 from fkrepro.core.vetting.problem import snapshot
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import ALIKE, Array, frozen, lattice, spread_points
+from fkrepro.numerics.arrays import ALIKE, Array, dot, frozen, lattice, spread_points
 from fkrepro.runtime import seeds
 from fkrepro.runtime.process import one_blas_thread
 
@@ -32,12 +33,30 @@ _TOO_WIDE = 3
 # A value whose spread falls to this share of a later one has forgotten the state. On the published
 # problems it stays above that. Steps below the second share then borrow that later spread.
 _FORGOTTEN, _FADED = 5e-4, 0.1
+# The true Z is a central difference over this share of the noise, on at least so many points.
+_NUDGE, _FEWEST_SLOPES, _SLOPE_WORK = 1e-3, 50, 40_000
 
 GROUPS = 20
 """The jackknife leaves out one of this many groups of points at a time."""
 
-MEASURES = ("rae", "centred_rae")
-"""The RAE, and the same once the mean error is taken away. No policy feels a constant."""
+MEASURES = ("rae", "centred_rae", "gradient_rae", "start_error")
+"""The RAE, the same without its mean error, which no policy feels, and the errors of Z and Ṽ₀."""
+
+
+class Slopes(NamedTuple):
+    """The true Z = Σᵀ∇V* at the first points of one step, with its Σ and the sum of its lengths."""
+
+    z: Array
+    sigma: Array
+    size: float
+
+
+class Start(NamedTuple):
+    """The true ``value`` at x₀. A mean of rollouts may be off by the share ``noise``."""
+
+    x0: Array
+    value: float
+    noise: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,10 +71,15 @@ class ConfidenceRegion:
 
     _points: Callable[[int], Array]
     _values: Array
+    _lenders: NDArray[np.intp]
     _spreads: Array
+    _rows: Mapping[int, int]  # for each step that it knows, the position in the above
     _steps: Mapping[int, float]  # each measured step, and its weight in the mean over 1…N
-    _noise_floor: float = 0.0
+    _noise: Array | None = None  # that of rollouts, as an RAE at each position
     _subsets: Sequence[tuple[Array, Array]] = ()  # 0 or 1 for each point, and their `_spreads`
+    _truth: Callable[[int, Array], Array] | None = None
+    _slopes: Sequence[Slopes] = ()
+    _start: Start | None = None
 
     def __repr__(self) -> str:
         steps, points = self._values.shape
@@ -68,16 +92,26 @@ class ConfidenceRegion:
     def rae(self, value: Callable[[int, Array], Array]) -> Array:
         """Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ| for i = 1…N. It is infinite where Ṽ has overflowed."""
         with np.errstate(all="ignore"):
-            values = (_values("value", value, i, self.points(i)) for i in self._steps)
-            return np.array([self._errors(k, found)[0] for k, found in enumerate(values)])
-
-    def _errors(self, k: int, estimates: Array) -> Array:
-        """The `MEASURES` at the k-th of the steps, and then the RAE on each of the subsets."""
-        misses = estimates - self._values[k]
-        sizes, centred = np.abs(misses), np.abs(misses - misses.mean(axis=-1, keepdims=True))
-        errors = [each.sum(axis=-1) / self._spreads[k] for each in (sizes, centred)]
-        errors += [sizes @ chosen / spreads[k] for chosen, spreads in self._subsets]
+            values = np.array([_values("value", value, i, self.points(i)) for i in self._steps])
+            errors = np.abs(values - self._values).sum(axis=1) / self._spreads
         return np.where(np.isnan(errors), np.inf, errors)
+
+    @property
+    def _noise_floor(self) -> float:
+        if self._noise is None:
+            return 0.0
+        return float(sum(self._noise[self._rows[i]] * w for i, w in self._steps.items()))
+
+    def _coarsened(self, ratio: int, steps: Mapping[int, float]) -> ConfidenceRegion:
+        """For a grid whose step i is our step ratio·i, measured at its own ``steps``."""
+        truth = self._truth and partial(on_coarser_grid, self._truth, ratio)
+        rows = {i: self._rows[ratio * i] for i in steps}
+        return replace(self, _rows=rows, _steps=steps, _truth=truth)
+
+
+def on_coarser_grid(function: Callable[[int, Array], Any], ratio: int, i: int, x: Array) -> Any:
+    """A policy or a value at the fine step that has the time of the coarse step i."""
+    return function(ratio * i, x)
 
 
 def confidence_region(
@@ -127,11 +161,57 @@ REGIONS = {"box": confidence_region, "paths": path_region}
 
 
 def batch_errors(region: ConfidenceRegion, i: int, fits: Sequence[Fitted]) -> Array:
-    """The errors of fits that share a frame, as ``(measures, fits, trials, sizes)``."""
-    k = list(region._steps).index(i)
+    """``(errors, fits, trials, sizes)`` for fits of step i that share a frame.
+
+    The errors are the `MEASURES`, and then the RAE on each of the region's subsets. One that does
+    not apply to this step or this region is zero.
+    """
+    errors = np.zeros((len(MEASURES) + len(region._subsets), len(fits), *fits[0].magnitudes.shape))
+    rae, centred, gradient, start, *on_subsets = errors
     with np.errstate(all="ignore"):
-        at = fits[0].at(region._points(k))
-        return region._errors(k, np.array([fit.value(at) for fit in fits]))
+        if i == 0 and region._start:
+            at, true = fits[0].at(region._start.x0[None]), region._start.value
+            start[:] = [np.abs(fit.value(at)[..., 0] - true) / (abs(true) or 1) for fit in fits]
+        elif i in region._steps:
+            k = region._rows[i]
+            at = fits[0].at(region._points(k))
+            misses = np.array([fit.value(at) for fit in fits]) - region._values[k]
+            sizes, offset = np.abs(misses), misses.mean(axis=-1, keepdims=True)
+            rae[:] = sizes.sum(axis=-1) / region._spreads[k]
+            centred[:] = np.abs(misses - offset).sum(axis=-1) / region._spreads[k]
+            for error, (chosen, spreads) in zip(on_subsets, region._subsets, strict=True):
+                error[:] = sizes @ chosen / spreads[k]
+            if region._slopes:
+                z, sigma, size = region._slopes[k]
+                at = at if len(z) == misses.shape[-1] else fits[0].at(at.x[: len(z)])
+                gradient[:] = [_length(fit.gradient(at, sigma) - z) / size for fit in fits]
+    return np.where(np.isnan(errors), np.inf, errors)
+
+
+def with_slopes(region: ConfidenceRegion, problem: Problem, truth: GroundTruth) -> ConfidenceRegion:
+    """The same, with what ``gradient_rae`` and ``start_error`` need. No noise means no Z."""
+    name, n, slopes = "The ground truth's value", problem.state_dim, []
+    for i, k in region._rows.items():
+        # A gradient takes 2n values of n numbers each, so many states get fewer points.
+        x = region._points(k)[: max(_FEWEST_SLOPES, _SLOPE_WORK // n**2)]
+        last = min(i, problem.steps - 1)
+        u = np.asarray(truth.policy(last, x)) if problem._has_controlled_noise else None
+        sigma = problem.noise_matrix(last, x, None if u is None else u.reshape(len(x), -1))
+        nudges = np.moveaxis(_NUDGE * np.broadcast_to(sigma, (len(x), n, n)), -1, 0)
+        up, down = _values(name, truth.value, i, np.stack([x + nudges, x - nudges]))
+        slopes.append(
+            ((up - down).T / (2 * _NUDGE), sigma if sigma.ndim == 2 else sigma[None, None])
+        )
+    sizes = np.array([_length(z) for z, _ in slopes])[region._lenders]
+    known = [Slopes(*own, size) for own, size in zip(slopes, sizes, strict=True)]
+    start = Start(problem.x0, _values(name, truth.value, 0, problem.x0).item())
+    return replace(region, _slopes=known if (sizes > 0).all() else (), _start=start)
+
+
+def _length(vectors: Array) -> Array:
+    """Summed over the points."""
+    total: Array = np.sqrt(dot(vectors, vectors)).sum(axis=-1)
+    return total
 
 
 def visited_states(
@@ -156,22 +236,23 @@ def region_of(
     A reference from rollouts has the ``noise`` Σ|error| at each step. Errors are then also measured
     without each of a few groups of points, for a jackknife.
     """
-    if values.any() and not any(np.ptp(points(k), axis=0).any() for k in range(len(steps))):
+    rows = {i: k for k, i in enumerate(steps)}
+    if values.any() and not any(np.ptp(points(k), axis=0).any() for k in rows.values()):
         warnings.warn(
             "The problem has no noise, so all optimal paths coincide. Errors are measured on that "
             "one path, relative to the size of the true value. Give it noise for a real test.",
             stacklevel=4,
         )
         sizes = np.full(len(values), np.abs(values).sum(axis=1).mean())
-        return ConfidenceRegion(points, values, sizes, steps)
+        return ConfidenceRegion(points, values, np.arange(len(values)), sizes, rows, steps, noise)
     lenders = _lenders(values, 0.0 if noise is None else noise)
     spreads = _spreads(values)[lenders]
+    region = ConfidenceRegion(points, values, lenders, spreads, rows, steps)
     if noise is None:
-        return ConfidenceRegion(points, values, spreads, steps)
+        return region
     group = np.arange(values.shape[1]) % GROUPS
     subsets = [(1.0 * (group != g), _spreads(values[:, group != g])[lenders]) for g in set(group)]
-    floor = float(np.average(noise / spreads, weights=list(steps.values())))
-    return ConfidenceRegion(points, values, spreads, steps, floor, subsets)
+    return replace(region, _noise=noise / spreads, _subsets=subsets)
 
 
 def _vetted(problem: Problem, truth: GroundTruth) -> GroundTruth:
@@ -195,7 +276,7 @@ def _region(
             x = points(i - 1)
             true.append(calls.require_finite(name, i, _values(name, truth.value, i, x), x))
     steps = dict.fromkeys(range(1, problem.steps + 1), 1 / problem.steps)
-    return region_of(points, np.array(true), steps)
+    return replace(region_of(points, np.array(true), steps), _truth=truth.value)
 
 
 def _values(name: str, value: Callable[[int, Array], Array], i: int, x: Array) -> Array:

@@ -7,6 +7,7 @@ import reprlib
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -23,6 +24,7 @@ from fkrepro.core.step import OwnStepNeeded, Step, no_design
 from fkrepro.core.vetting.calls import as_numbers
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.runtime import pickling
 from fkrepro.runtime.copies import own_copy
 
 # This many samples show whether a function still gives the values that it gave, within this share
@@ -159,6 +161,7 @@ class EstimatorRun:
             try:
                 return self._targets(step), self._weights(step)
             except OwnStepNeeded:
+                self._require_no_memory(step)
                 self._draws = True
         targets, weights, is_weighted = np.empty(step.cost.shape), np.ones(step.cost.shape), False
         for at in np.ndindex(step.cost.shape[:2]):
@@ -201,14 +204,12 @@ class EstimatorRun:
 
     def _functions(self, step: Step, later: Fitted, regression: Regression) -> FunctionFit:
         def checked(result: Any, _: int) -> Any:
-            if not callable(
-                function := result if callable(result) else getattr(result, "predict", None)
-            ):
+            if not (callable(result) or hasattr(result, "predict")):
                 raise FkreproError(
                     f"{self.name}.fit returned {reprlib.repr(result)} at step {step.index}. Make "
                     "it return a function of states (points, n), or a model with predict."
                 )
-            return function
+            return result
 
         functions, name = self._one_at_a_time(step, later, checked), f"{self.name}.fit's function"
         if isinstance(later, FunctionFit):
@@ -255,6 +256,17 @@ class EstimatorRun:
             )
         return weights
 
+    def _require_no_memory(self, step: Step) -> None:
+        """What a batch has remembered cannot be shared out among its fits."""
+        has_memory = False
+        with suppress(Exception):
+            has_memory = pickling.dumps(self._copies[()]) != pickling.dumps(self._copies[0, 0])
+        if has_memory and step.index < step.problem.steps - 1:
+            raise FkreproError(
+                f"{self.name} remembers later steps, and first reads step.rng at step "
+                f"{step.index}. Read it at every step, so that each fit has its own memory."
+            )
+
     def _require_no_nan(self, results: Array, step: Step, later: Fitted) -> None:
         if np.isnan(results).any():
             if isinstance(later, Fit):
@@ -262,6 +274,11 @@ class EstimatorRun:
             raise FkreproError(
                 f"{self.name}.{self.method} returned NaN at step {step.index}, from finite "
                 "inputs. Look for 0/0, or for a root or logarithm of a negative number."
+                + (
+                    f" Or {later.name} is not defined where it was asked."
+                    if isinstance(later, FunctionFit)
+                    else ""
+                )
             )
 
     def _require_usable(self, weights: Array, i: int) -> None:

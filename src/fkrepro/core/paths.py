@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+import pickle
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from fkrepro import validation
 from fkrepro.core.interfaces import Policy, SamplingDrift
 from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.core.vetting import calls
-from fkrepro.core.vetting.policy import bounds_violation, vet_policy
+from fkrepro.core.vetting.policy import bounds_violation, is_built_in, vet_policy
 from fkrepro.core.vetting.problem import snapshot
 from fkrepro.errors import DivergenceError, FkreproError, unknown_name
 from fkrepro.numerics.arrays import (
@@ -27,7 +29,8 @@ from fkrepro.numerics.arrays import (
     matvec,
     transform,
 )
-from fkrepro.runtime import seeds
+from fkrepro.runtime import pickling, seeds
+from fkrepro.runtime.copies import own_copy
 
 KICK = "kick"
 # Half of one step's noise: clearly off-policy, and yet the samples cover the policy's paths.
@@ -181,6 +184,10 @@ class Paths:
     def __init__(self, batch: PathBatch) -> None:
         self._batch = batch
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its policy is often a lambda, which only cloudpickle can store."""
+        return _unpickled, (pickling.dumps(self._batch),)
+
     def __repr__(self) -> str:
         problem, first = self._batch.problem, self._batch.transitions[0]
         return (
@@ -268,7 +275,8 @@ def sample_paths(
         "Use fewer samples or steps.",
     )
     vet_policy(problem, policy)
-    return Paths(sample_batch(problem, policy, drift, samples, [seed]))
+    batch = sample_batch(problem, policy, drift, samples, [seed])
+    return Paths(batch if is_built_in(policy) else replace(batch, policy=own_copy(policy)))
 
 
 def sample_batch(
@@ -281,6 +289,10 @@ def sample_batch(
     """One trial for each seed. A trial's paths do not depend on the other trials."""
     steps = tuple(walk(problem, policy, drift, samples, trial_seeds))
     return PathBatch(problem, steps, policy, tuple(trial_seeds))
+
+
+def _unpickled(batch: bytes) -> Paths:
+    return Paths(pickle.loads(batch))
 
 
 def batch_of(paths: Paths) -> PathBatch:

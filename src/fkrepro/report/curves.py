@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from matplotlib.ticker import NullFormatter
 
 from fkrepro.report import canvas, style
 from fkrepro.report.text import magnitude, number
-from fkrepro.results.table import DIVERGED, Table, noise_floor
+from fkrepro.results.table import DIVERGED, Table, joined, noise_floor
 
 # A logarithmic axis cannot show an error of zero.
 FLOOR = 1e-17
@@ -28,6 +28,8 @@ _AXIS_TITLES = {
     "samples": "samples",
     "basis_size": "basis functions",
     "dt": r"time step $\Delta t$",
+    "steps": "time steps",
+    "seconds": "seconds for one pass",
     "dim": "dimension",
 }
 _LETTERS_ACROSS = 104  # of a title, on the whole page
@@ -61,6 +63,8 @@ def draw_curves(
     axes.set(xscale="log", yscale="log", ylim=limits)
     axes.set_xlim(levels[0] / span**0.1, levels[-1] * span**0.1)
     ticks = levels[:: -(-len(levels) // 6)]
+    if x == "seconds":  # each estimator has times of its own
+        ticks = sorted({float(f"{t:.1g}") for t in np.geomspace(levels[0], levels[-1], 4)})
     axes.set_xticks(ticks, [f"{tick:g}" if tick >= 1 else f"{tick:.2g}" for tick in ticks])
     axes.set_xticks([], minor=True)
     axes.yaxis.set_minor_formatter(NullFormatter())
@@ -81,7 +85,7 @@ def draw_curves(
             note.set(ha="center", va="top", size=6, color=look["color"], in_layout=False)
             labelled[level] += 1
         tame, dodge = mean <= DIVERGED, _DODGE * ((index + 0.5) / len(names) - 0.5)
-        at = at * span ** np.where(tame, dodge, 3 * dodge)
+        at = at * span ** (np.where(tame, dodge, 3 * dodge) * (x != "seconds"))
         axes.plot(at, np.where(tame, mean.clip(FLOOR), np.nan), **look)
         banded, band = tame & np.isfinite(high), np.clip([low, high], *limits)
         axes.fill_between(at, band[0], band[1], banded, color=look["color"], alpha=0.15, lw=0)
@@ -137,10 +141,15 @@ def figure_with_legend(keys: Sequence[tuple[Line2D, str]], height: float) -> Fig
     return figure
 
 
-def error_title(ranking: Table, trials: int) -> str:
+def error_title(ranking: Table, trials: int, measure: str) -> str:
     """What the marks of `draw_curves` and `draw_intervals` show."""
     over = f": geometric mean of {trials} trials, and its 95% interval"
-    title = "Relative absolute error (RAE)" + (over if trials > 1 else " of one trial")
+    name = (
+        "Relative absolute error (RAE)"
+        if measure == "RAE"
+        else f"Relative {measure.replace('RAE', 'error')}"
+    )
+    title = name + (over if trials > 1 else " of one trial")
     if floor := noise_floor(ranking):
         title += "\nThe grey band lies below the noise floor of the reference"
         title += f", {number(floor, 2)}" * (len(ranking.levels("noise_floor")) == 1)
@@ -149,11 +158,16 @@ def error_title(ranking: Table, trials: int) -> str:
 
 @dataclass(frozen=True)
 class Panel:
-    """``title`` has one text for each of its lines, and ``limits`` are those of the errors."""
+    """``title`` has one text for each of its lines, and ``limits`` are those of the errors.
+
+    They are drawn against the column ``x``. A key gives the ``orders`` of the estimators with one.
+    """
 
     title: Sequence[str]
     rows: Table
     limits: tuple[float, float]
+    x: str
+    orders: Mapping[str, float] = field(default_factory=dict)
 
 
 Page = Sequence[Sequence[Panel]]
@@ -184,23 +198,29 @@ def figure_of(ax: Axes, page: Page) -> Figure:
 
 
 def page_of_curves(
-    page: Page, x: str, labels: Mapping[str, str], trials: int, ax: Axes | None = None
+    page: Page, labels: Mapping[str, str], trials: int, ax: Axes | None, measure: str = "RAE"
 ) -> Figure:
-    """The error of each estimator in ``labels`` against the column ``x``."""
+    """The error of each estimator in ``labels``."""
     tables, names = [panel.rows for row in page for panel in row], list(labels)
-    shown = Table(tables[0].columns, [row for table in tables for row in table.rows])
+    shown = joined(tables)
     keys = legend_keys(shown, names, labels)
     if ax is None:
         height = 2.7 if len(page) == 1 else 2.1
         figure = figure_with_legend(keys, 0.3 + len(page) * height)
-        figure.suptitle(error_title(shown, trials), size=8)
+        figure.suptitle(error_title(shown, trials, measure), size=8)
     else:
         figure = figure_of(ax, page)
-        ax.legend(*zip(*keys, strict=True))
+        orders = [page[0][0].orders.get(name) for name in names] + [None]
+        texts = [f"{t}, order {o:.2f}" if o else t for (_, t), o in zip(keys, orders, strict=False)]
+        ax.legend([handle for handle, _ in keys], texts)
     limits = None
     for axes, panel, is_first in laid_out(figure, page, ax):
-        draw_curves(axes, panel.rows, x, names, panel.limits)
-        axes.set(xlabel=_AXIS_TITLES[x], ylabel="RAE" if is_first else "")
+        draw_curves(axes, panel.rows, panel.x, names, panel.limits)
+        axes.set(xlabel=_AXIS_TITLES[panel.x], ylabel=measure if is_first else "")
+        if panel.orders and ax is None:
+            handles = [keys[names.index(name)][0] for name in panel.orders]
+            texts = [f"order {order:.2f}" for order in panel.orders.values()]
+            axes.legend(handles, texts, fontsize=6.5, handlelength=1.5, labelspacing=0.2)
         axes.tick_params(labelleft=is_first or panel.limits != limits)
         limits = panel.limits
     return figure

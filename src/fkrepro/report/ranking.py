@@ -1,18 +1,20 @@
 """A ranking as terminal text, as HTML and as LaTeX."""
 
-import re
+import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.report.latex import latex_label, latex_text
-from fkrepro.report.text import aligned, html_table, number
-from fkrepro.results.table import DIVERGED, OVERFLOWED, Table, has_rollouts, noise_floor
+from fkrepro.report.text import aligned, html_table, latex_numbers, number, tabular
+from fkrepro.results.columns import MEASURE_NAMES
+from fkrepro.results.table import DIVERGED, OVERFLOWED, Table, has_rollouts, noise_floor, records
 
-_CELL = ("drift", "basis", "basis_size", "samples")
+_CELL = ("drift", "basis", "basis_size", "samples", "steps")
 _NOTE = (
-    "RAE is the geometric mean over trials. Estimators share a rank when a paired test\n"
-    f"on the shared paths cannot tell them apart. Diverged means an RAE above {DIVERGED:g}."
+    "{0} is the geometric mean over trials. Estimators share a rank when a paired test\n"
+    f"on the shared paths cannot tell them apart. Diverged means an {{0}} above {DIVERGED:g}."
 )
 _ABOUT_CENTRED = "Centred is the RAE without each step's constant offset, which no policy feels."
 _ABOUT_FLOOR = (
@@ -22,95 +24,171 @@ _ABOUT_FLOOR = (
 )
 
 
+@dataclass(frozen=True)
+class Ranked:
+    """What is shown of a comparison. The column ``rae`` of its ``ranking`` holds the ``measure``.
+
+    ``labels`` has every estimator, in order.
+    """
+
+    ranking: Table
+    rates: Table
+    seconds: Table
+    labels: Mapping[str, str]
+    trials: int
+    measure: str
+
+    @property
+    def name(self) -> str:
+        """That of the measure."""
+        return MEASURE_NAMES[self.measure]
+
+    @property
+    def table(self) -> Table:
+        """The ranking, with the measure under its own name."""
+        kept = [c for c in self.ranking.columns if c == "rae" or c != self.measure]
+        named = tuple(self.measure if column == "rae" else column for column in kept)
+        return Table(named, self.ranking.select(kept))
+
+    @property
+    def is_study(self) -> bool:
+        """Whether it has enough steps or sample counts for its orders to be shown unasked."""
+        return "steps" in self.rates.levels("varied") or len(self.ranking.levels("samples")) > 2
+
+    def drift(self, cell: Mapping[str, Any], form: str = "{}") -> str:
+        """A user's own policy is not called optimal."""
+        is_theirs = cell["drift"] == ON_POLICY and has_rollouts(self.ranking)
+        return "On-policy" if is_theirs else form.format(cell["drift"])
+
+
 def cell_title(cell: Mapping[str, Any], functions: str = "functions") -> str:
-    """As in ``radial, 5 functions, 256 samples``, for those of the three that ``cell`` has."""
+    """As in ``radial, 5 functions, 256 samples``, for those parts that ``cell`` has."""
     forms = {"basis": "{}", "basis_size": f"{{}} {functions}", "samples": "{} samples"}
+    forms["steps"] = "{} steps"
     return ", ".join(form.format(cell[key]) for key, form in forms.items() if cell.get(key))
 
 
-def ranking_as_text(ranking: Table, labels: Mapping[str, str], trials: int) -> str:
-    """One block for each cell of a comparison."""
-    header = ("rank", "estimator", "label", "RAE", "95% interval", "diverged", *_centred(ranking))
+def ranking_as_text(shown: Ranked) -> str:
+    """One block for each cell of a comparison, and then the orders."""
+    header = (
+        "rank",
+        "estimator",
+        "label",
+        shown.name,
+        "95% interval",
+        "diverged",
+        *_centred(shown),
+    )
     blocks = []
-    for cell, rows in ranking.groups(*_CELL):
-        lines = [(k, name, labels.get(name, name), *rest) for k, name, *rest in _rows(rows, trials)]
-        title = f"{_drift(ranking, cell, 'drift={}')}, {cell_title(cell, 'basis functions')}"
+    for cell, rows in shown.ranking.groups(*_CELL):
+        lines = [(k, name, shown.labels[name], *rest) for k, name, *rest in _rows(shown, rows)]
+        title = f"{shown.drift(cell, 'drift={}')}, {cell_title(cell, 'basis functions')}"
         blocks.append(f"{title}\n{aligned([header, *lines])}")
-    return "\n\n".join([*blocks, _note(ranking)])
+    for cell, rows in shown.rates.groups("varied", *_CELL) if shown.is_study else ():
+        lines = [(row["estimator"], *_order(row), row["note"]) for row in records(rows)]
+        title = f"{shown.drift(cell, 'drift={}')}, {cell_title(cell, 'basis functions')}"
+        table = aligned([("estimator", "order", "95% interval", "note"), *lines])
+        blocks.append(f"Order in the {cell['varied']}: {title}\n{table}")
+    return "\n\n".join([*blocks, _note(shown)])
 
 
-def ranking_as_html(ranking: Table, labels: Mapping[str, str], trials: int) -> str:
+def ranking_as_html(shown: Ranked) -> str:
     """One line for each cell of a comparison, and one column for each estimator."""
-    cells = [column for column in _CELL if column in ranking.columns]
-    found = set(ranking.levels("estimator"))
-    names = [name for name in {**labels, **dict.fromkeys(sorted(found))} if name in found]
-    lines = []
-    for cell, rows in ranking.groups(*cells):
-        shown = {name: f"{rae} ({rank})" for rank, name, rae, *_ in _rows(rows, trials)}
-        cell["drift"] = _drift(ranking, cell, "{}")
-        lines.append([*map(str, cell.values()), *(shown.get(name, "") for name in names)])
-    header = [*(c.replace("_", " ") for c in cells), *(labels.get(name, name) for name in names)]
-    floor = noise_floor(ranking)
+    cells, lines = [column for column in _CELL if column in shown.ranking.columns], []
+    for cell, rows in shown.ranking.groups(*cells):
+        errors = {name: f"{rae} ({rank})" for rank, name, rae, *_ in _rows(shown, rows)}
+        cell["drift"] = shown.drift(cell)
+        lines.append([*map(str, cell.values()), *(errors.get(name, "") for name in shown.labels)])
+    header = [*(column.replace("_", " ") for column in cells), *shown.labels.values()]
+    floor = noise_floor(shown.ranking)
     about_floor = f" The reference's noise floor is {number(floor, 2)}." if floor else ""
-    note = f"The RAE over {trials} trials, and its rank. print() adds the intervals.{about_floor}"
-    return html_table(header, lines, note)
+    note = f"The {shown.name} over {shown.trials} trials, and its rank. print() adds the intervals."
+    return html_table(header, lines, note + about_floor)
 
 
-def seconds_as_text(title: str, seconds: Mapping[str, float]) -> str:
-    """Times differ from run to run, so they are printed and never stored."""
-    return f"{title}\n{aligned([(name, f'{number(time)} s') for name, time in seconds.items()])}"
+def seconds_as_text(seconds: Table) -> str:
+    """Those of the largest cell."""
+    for column in (c for c in ("steps", "samples", "basis_size") if c in seconds.columns):
+        seconds = seconds.where(**{column: max(seconds.levels(column), default=0)})
+    times = dict(seconds.select(["estimator", "seconds"]))
+    lines = aligned([(name, f"{number(time)} s") for name, time in times.items()])
+    return f"time of one backward pass in the largest cell\n{lines}"
 
 
-def ranking_as_latex(ranking: Table, labels: Mapping[str, str], trials: int) -> str:
+def ranking_as_latex(shown: Ranked) -> str:
     """One tabular for each cell, so that pages can break between them. It needs no package."""
-    titles = ["Rank", "Estimator", "RAE", r"95\% interval", "Diverged"]
-    titles += map(str.title, _centred(ranking))
-    header, layout = " & ".join(titles) + r" \\", "llrl"[: len(titles) - 2]
-    blocks = ["".join(f"% {line}\n" for line in _note(ranking).splitlines())]
-    for cell, rows in ranking.groups(*_CELL):
-        title = latex_text(
-            f"{_drift(ranking, cell, '{} drift')}, {cell_title(cell, 'basis functions')}"
-        )
+    header = [
+        "Rank",
+        "Estimator",
+        shown.name[0].upper() + shown.name[1:],
+        r"95\% interval",
+        "Diverged",
+    ]
+    header += map(str.title, _centred(shown))
+    blocks = ["".join(f"% {line}\n" for line in _note(shown).splitlines())]
+    for cell, rows in shown.ranking.groups(*_CELL):
+        title = f"{shown.drift(cell, '{} drift')}, {cell_title(cell, 'basis functions')}"
         lines = [
-            rf"{k} & \raggedright {latex_label(labels.get(name, name))} & "
-            rf"{' & '.join(map(_latex_numbers, numbers))} \\"
-            for k, name, *numbers in _rows(rows, trials)
+            [k, latex_label(shown.labels[name]), *map(latex_numbers, numbers)]
+            for k, name, *numbers in _rows(shown, rows)
         ]
-        start = r"\noindent{\small\begin{tabular}{@{}rp{0.2\linewidth}" + layout + "@{}}"
-        heading = rf"\multicolumn{{{len(titles)}}}{{@{{}}p{{0.8\linewidth}}@{{}}}}{{{title}}} \\"
-        end = r"\end{tabular}}\par\bigskip"
-        rule = r"\hline"
-        blocks.append("\n".join([start, heading, rule, header, rule, *lines, rule, end, ""]))
-    return "\n".join(blocks)
+        blocks.append(tabular(header, lines, {latex_text(title): len(lines)}, label=1))
+    return "\n".join([*blocks, *_by_samples(shown)])
 
 
-def _drift(ranking: Table, cell: Mapping[str, Any], form: str) -> str:
-    """A user's own policy is not called optimal."""
-    is_theirs = cell["drift"] == ON_POLICY and has_rollouts(ranking)
-    return "On-policy" if is_theirs else form.format(cell["drift"])
+def _by_samples(shown: Ranked) -> Iterator[str]:
+    """One table of estimators by sample count, at the finest steps, if there are several counts."""
+    ranking, counts = shown.ranking, sorted(shown.ranking.levels("samples"))
+    if "steps" in ranking.columns:
+        ranking = ranking.where(steps=max(ranking.levels("steps")))
+    lines, sections = [], {}
+    for cell, rows in ranking.groups(*(c for c in _CELL if c != "samples")):
+        rates = shown.rates.where(varied="samples", **{c: cell[c] for c in cell if c != "steps"})
+        for rate in records(rates):
+            errors = dict(rows.where(estimator=rate["estimator"]).select(["samples", "rae"]))
+            numbers = [*(_error(errors.get(count, math.nan)) for count in counts), _order(rate)[0]]
+            lines.append(
+                [latex_label(shown.labels[rate["estimator"]]), *map(latex_numbers, numbers)]
+            )
+        title = f"{shown.drift(cell, '{} drift')}, {cell_title(cell, 'basis functions')}"
+        sections[latex_text(f"{shown.name} by sample count: {title}")] = len(rates.rows)
+    if lines:
+        yield tabular(["Estimator", *map(str, counts), "Order"], lines, sections)
 
 
-def _centred(ranking: Table) -> list[str]:
+def _centred(shown: Ranked) -> list[str]:
     """The title of that column. Data from before release 0.3 has none."""
-    return ["centred"] if "centred_rae" in ranking.columns else []
+    return ["centred"] if shown.measure == "rae" and "centred_rae" in shown.ranking.columns else []
 
 
-def _note(ranking: Table) -> str:
-    about_centred = [_ABOUT_CENTRED] if _centred(ranking) else []
-    floor = noise_floor(ranking)
+def _note(shown: Ranked) -> str:
+    floor, note = noise_floor(shown.ranking), _NOTE.format(shown.name)
     about_floor = [_ABOUT_FLOOR.format(number(floor, 2))] if floor else []
-    return "\n".join([_NOTE, *about_centred, *about_floor])
+    return "\n".join(
+        [note[0].upper() + note[1:], *[_ABOUT_CENTRED] * len(_centred(shown)), *about_floor]
+    )
 
 
-def _rows(cell: Table, trials: int) -> Iterator[tuple[str, ...]]:
-    columns = ["rank", "estimator", "rae", "low", "high", "diverged"]
-    columns += ["centred_rae"] if _centred(cell) else []
-    for rank, name, mean, low, high, diverged, *centred in cell.select(columns):
-        interval = f"{number(low)} to {number(high)}" if trials > 1 and mean <= DIVERGED else "-"
-        shown = [number(error) if error < OVERFLOWED else "inf" for error in (mean, *centred)]
-        yield str(rank), name, shown[0], interval, f"{diverged}/{trials}", *shown[1:]
+def _rows(shown: Ranked, cell: Table) -> Iterator[tuple[str, ...]]:
+    for row in records(cell):
+        has_interval = shown.trials > 1 and row["rae"] <= DIVERGED
+        interval = f"{number(row['low'])} to {number(row['high'])}" if has_interval else "-"
+        centred = [_error(row["centred_rae"]) for _ in _centred(shown)]
+        diverged = f"{row['diverged']}/{shown.trials}"
+        yield (
+            str(row["rank"] or "-"),
+            row["estimator"],
+            _error(row["rae"]),
+            interval,
+            diverged,
+            *centred,
+        )
 
 
-def _latex_numbers(text: str) -> str:
-    powers = re.sub(r"([\d.]+)e([-+]\d+)", lambda m: rf"${m[1]}{{\cdot}}10^{{{int(m[2])}}}$", text)
-    return "--" if text == "-" else powers.replace("inf", r"$\infty$")
+def _error(error: float) -> str:
+    return "-" if math.isnan(error) else number(error) if error < OVERFLOWED else "inf"
+
+
+def _order(rate: Mapping[str, Any]) -> tuple[str, str]:
+    interval = f"{rate['low']:.2f} to {rate['high']:.2f}" if math.isfinite(rate["high"]) else "-"
+    return "-" if math.isnan(rate["order"]) else f"{rate['order']:.2f}", interval

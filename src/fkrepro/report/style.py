@@ -45,6 +45,10 @@ _LOOKS = {
     "z_regression": ("#A6A600", "X", _DASHES[3]),
     "best_fit": ("#888888", "|", _DASHES[0]),
 }
+# Other estimators' colours are chosen to avoid those above, and must not change with a release.
+_AVOIDED = [colour for colour, _, _ in _LOOKS.values()]
+_LOOKS["weighted_control_variate"] = ("#003F6B", "h", _DASHES[1])
+_LOOKS["network"] = ("#B2182B", "*", _DASHES[0])
 # Any other estimator has a hollow marker.
 _OTHER_MARKERS = "osD^v<>pPX"
 _RAINBOW: Array = hsv_to_rgb(list(product(np.arange(24) / 24, (1, 0.55), (0.9, 0.65, 0.4))))
@@ -124,7 +128,7 @@ def looks(estimators: Sequence[str]) -> dict[str, dict[str, Any]]:
     found: dict[str, dict[str, Any]] = {
         name: dict(zip(keys, _LOOKS[name], strict=True)) for name in estimators if name in _LOOKS
     }
-    usual = _SPARE[_distances([colour for colour, _, _ in _LOOKS.values()]) >= _DISTINCT]
+    usual = _SPARE[_distances(_AVOIDED) >= _DISTINCT]
     for name in (name for name in estimators if name not in _LOOKS):
         shade, shape, dashes = hashlib.sha256(name.encode()).digest()[:3]
         colour, taken = usual[shade % len(usual)], [look["color"] for look in found.values()]

@@ -3,6 +3,7 @@
 import html
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 
 from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.report.latex import latex_label, latex_math
@@ -79,6 +80,32 @@ def formulas_as_latex(formulas: Mapping[str, str | None]) -> str:
     rule = r"\hline\noalign{\smallskip}"
     head = [rf"\begin{{tabular}}{{{columns}}}", rule, row("Estimator", r"Target $\hat{Y}_i$"), rule]
     return "\n".join([*head, *rows, r"\hline", r"\end{tabular}", ""])
+
+
+def tabular(
+    header: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    sections: Mapping[str, int],
+    label: int = 0,
+) -> str:
+    """Cells of LaTeX, under ``{title: number of rows}``. The column ``label`` wraps its text."""
+
+    def line(cells: Sequence[str]) -> str:
+        wrapped = (rf"\raggedright {cell}" if k == label else cell for k, cell in enumerate(cells))
+        return " & ".join(wrapped) + r" \\"
+
+    layout = "r" * label + r"p{0.2\linewidth}" + "l" * (len(header) - label - 1)
+    lines, left = [rf"\noindent{{\small\begin{{tabular}}{{@{{}}{layout}@{{}}}}"], iter(rows)
+    for title, count in sections.items():
+        lines += [rf"\multicolumn{{{len(header)}}}{{@{{}}p{{0.8\linewidth}}@{{}}}}{{{title}}} \\"]
+        lines += [r"\hline", line(header), r"\hline", *map(line, islice(left, count)), r"\hline"]
+    return "\n".join([*lines, r"\end{tabular}}\par\bigskip", ""])
+
+
+def latex_numbers(text: str) -> str:
+    """Numbers as `number` writes them, with their powers of ten typeset."""
+    powers = re.sub(r"([\d.]+)e([-+]\d+)", lambda m: rf"${m[1]}{{\cdot}}10^{{{int(m[2])}}}$", text)
+    return "--" if text == "-" else re.sub(r"^-", "$-$", powers).replace("inf", r"$\infty$")
 
 
 def _bare(formula: str) -> str:

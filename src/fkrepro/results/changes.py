@@ -132,8 +132,8 @@ def _row_changes(
         if column == "measured":
             # A claim with a new criterion may measure other things.
             moved = _measurements_moved(a, b, new.get("criterion") == old.get("criterion"))
-        elif column == "centred_rae" and old.get("rae", 0) > DIVERGED:
-            moved = False  # what is left of a huge offset is round-off
+        elif column in columns.MEASURE_NAMES.keys() - {"rae"} and old.get("rae", 0) > DIVERGED:
+            moved = False  # beside a huge offset, the other errors are round-off
         else:
             moved = _moved(column, a, b, relative, floor)
         if moved and column in _WORDING and a and b:

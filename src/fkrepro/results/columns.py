@@ -15,8 +15,24 @@ PAPER = (*TAYLOR, *EULER_MARUYAMA)
 BEST_FIT = "best_fit"
 """The regression of the true value on the same samples. It has the rank 0, and wins nothing."""
 
-EULER_TYPE = (*EULER_MARUYAMA, "multi_step", "control_variate", "implicit", "z_regression")
+EULER_TYPE = (
+    *EULER_MARUYAMA,
+    "multi_step",
+    "control_variate",
+    "weighted_control_variate",
+    "implicit",
+    "z_regression",
+)
 """The built-in estimators that use no curvature."""
+
+EXACT = 1e-7
+"""An RAE below this is round-off. Off-policy samples of the cart-pole amplify that to 1e-9."""
+
+USE_THE_LAW = ("exact_expectation", "network", "weighted_control_variate")
+"""They rest on the noise being normal. The other built-ins use only its mean and covariance."""
+
+BASIS, OPEN = TRACKS = ("basis", "open")
+"""An entrant fits the contest's basis from the samples, or it has a function or calls the model."""
 
 YARDSTICK = TAYLOR[0]
 """The leaderboard gives every cost as a multiple of this estimator's."""
@@ -35,10 +51,27 @@ SIZES = frozenset({"basis_size", "degree", "dim", "samples", "steps"})
 LABELS = NAMES | COUNTERS | SIZES
 """Together they tell a row from the others."""
 
-TEXT = NAMES | {"cause", "criterion", "measured", "remark", "section", "statement", "verdict"}
+TEXT = NAMES | {
+    "track",
+    "cause",
+    "criterion",
+    "measured",
+    "remark",
+    "section",
+    "statement",
+    "verdict",
+}
 """Never read as a number, even if it looks like one."""
 
-ERRORS = frozenset({"rae", "centred_rae", "noise_floor", "reference_error"})
+MEASURE_NAMES = {
+    "rae": "RAE",
+    "centred_rae": "centred RAE",
+    "gradient_rae": "error of Z",
+    "start_error": "error at the start",
+}
+"""What tables and figures call each measure of a comparison."""
+
+ERRORS = frozenset({*MEASURE_NAMES, "noise_floor", "reference_error", "start_noise", "basis_limit"})
 """Relative errors."""
 
 STATE = re.compile(r"[xu]\d+")
@@ -95,16 +128,24 @@ _CONTESTS = Layout(
     may_grow=True,
 )
 LEADERBOARD = {
-    "leaderboard": _CONTESTS,
+    "leaderboard": replace(
+        _CONTESTS,
+        optional=(*_CONTESTS.optional, "model_calls", "track"),
+        may_be_nan=("rae", "model_calls"),
+    ),
     "leaderboard_trends": replace(
         _CONTESTS, needed=("study", "problem", "dim", "steps", "dt", *_ERRORS), may_be_empty=True
     ),
     "leaderboard_gaps": Layout(
         ("problem", "drift", "estimator", "gap", "standard_error", "optimum"),
-        may_be_nan=("gap", "standard_error"),
+        optional=("left",),
+        may_be_nan=("gap", "standard_error", "left"),
         may_be_empty=True,
         may_grow=True,
         unit="optimum",
+    ),
+    "leaderboard_policies": Layout(
+        ("problem", "cost", "standard_error", "idle_cost"), may_be_empty=True, may_grow=True
     ),
     "leaderboard_failures": Layout(
         ("problem", "estimator", "cause"), may_be_empty=True, may_repeat=True, may_grow=True
@@ -115,6 +156,11 @@ LEADERBOARD = {
 LAYOUTS = {
     **LEADERBOARD,
     "leaderboard_seconds": Layout(("problem", "estimator", "seconds")),
+    "compare_seconds": Layout(
+        ("drift", "estimator", "basis_size", "samples", "seconds"),
+        may_be_nan=("seconds",),
+        may_be_empty=True,
+    ),
     "compare": _SWEEP,
     "fig2": _SWEEP,
     "fig3": Layout(("drift", "estimator", "trial", "step", "rae"), crossed=("trial", "step")),

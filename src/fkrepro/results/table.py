@@ -52,6 +52,17 @@ class Table:
             rows = [row for row in rows if row[position] == value]
         return Table(self.columns, rows)
 
+    def with_column(self, name: str, values: Any, after: str | None = None) -> "Table":
+        """From a list, or one value for all rows. It takes the place of a column of that name."""
+        values = values if isinstance(values, list) else [values] * len(self.rows)
+        start = end = len(self.columns) if after is None else self._position(after) + 1
+        if name in self.columns:
+            start, end = self._position(name), self._position(name) + 1
+        rows = [
+            (*row[:start], value, *row[end:]) for row, value in zip(self.rows, values, strict=True)
+        ]
+        return Table((*self.columns[:start], name, *self.columns[end:]), rows)
+
     def groups(self, *columns: str) -> list[tuple[dict[str, Any], "Table"]]:
         """The rows that agree in those of ``columns`` that the table has, as they first appear."""
         present = [column for column in columns if column in self.columns]
@@ -88,6 +99,12 @@ class Table:
         return self.columns.index(column)
 
 
+def joined(tables: Sequence[Table]) -> Table:
+    """The rows of all, in the columns that all have."""
+    shared = tuple(c for c in tables[0].columns if all(c in table.columns for table in tables))
+    return Table(shared, [row for table in tables for row in table.select(shared)])
+
+
 def noise_floor(errors: Table) -> float:
     """The RAE of the reference itself. A table with no such column was measured on a truth."""
     return float(errors["noise_floor"].max(initial=0)) if "noise_floor" in errors.columns else 0.0
@@ -109,3 +126,8 @@ def _written(value: Any) -> str:
         return str(float(value) if isinstance(value, float) else value)
     text = re.sub(f"{_CELL_START}(?={_FORMULA})", "'", value)
     return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
+
+
+def records(table: Table) -> list[dict[str, Any]]:
+    """Each row by its columns."""
+    return [dict(zip(table.columns, row, strict=True)) for row in table.rows]

@@ -1,7 +1,7 @@
 """Copies of a user's objects, which later changes to the original do not reach."""
 
 from contextlib import suppress
-from copy import copy, deepcopy
+from copy import deepcopy
 from functools import partial
 from types import CellType, FunctionType, MethodType
 from typing import Any, TypeVar
@@ -9,13 +9,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 Thing = TypeVar("Thing")
+Copies = dict[int, Any]
+"""What stands for each object in the copy, by the object's id."""
 
 
 def own_copy(thing: Thing) -> Thing:
-    """A deep copy or, of something that holds a file or a lock, a shallow one."""
-    for copier in (deepcopy, copy):
-        with suppress(Exception):
-            return copier(thing)
+    """A deep copy whose functions read the copy. Only a file or a lock in it is shared."""
+    copies: Copies = {}
+    with suppress(Exception):
+        twin = deepcopy(thing, copies)
+        if twin is not thing and type(attributes := getattr(twin, "__dict__", None)) is dict:
+            _rebound(attributes, copies)
+        return twin
+    with suppress(Exception):
+        return rebound_copy(thing)
     return thing
 
 
@@ -26,52 +33,83 @@ def rebound_copy(thing: Thing) -> Thing:
     """
     twin: Thing = object.__new__(type(thing))
     state = object.__getstate__(thing)
-    attributes: Any = state[0] | state[1] if isinstance(state, tuple) else state  # with __slots__
-    copies: dict[int, Any] = {id(thing): twin}
-    data = {name: _copied(value, copies) for name, value in attributes.items()}
-    for name, value in data.items():
-        object.__setattr__(twin, name, _rebound(value, copies))
+    attributes: Any = (state[0] or {}) | state[1] if isinstance(state, tuple) else state  # slots
+    copies: Copies = {id(thing): twin}
+    for name, value in _rebound(_copied(attributes or {}, copies), copies).items():
+        object.__setattr__(twin, name, value)
     return twin
 
 
-def _copied(value: Any, copies: dict[int, Any]) -> Any:
-    if type(value) in (tuple, dict):
-        parts = value.values() if isinstance(value, dict) else value
-        copied = [_copied(part, copies) for part in parts]
-        twin = dict(zip(value, copied, strict=True)) if isinstance(value, dict) else tuple(copied)
-        return copies.setdefault(id(value), twin)
-    if callable(value) or (isinstance(value, np.ndarray) and not value.flags.writeable):
-        return value
-    try:
-        return deepcopy(value, copies)
-    except Exception:  # a file or a lock
-        return value
-
-
-def _rebound(value: Any, copies: dict[int, Any]) -> Any:
-    def copy_of(part: Any) -> Any:
-        return copies.get(id(part), part)
-
+def _copied(value: Any, copies: Copies) -> Any:
+    if id(value) in copies:
+        return copies[id(value)]
     if type(value) is dict:
-        value.update({key: _rebound(part, copies) for key, part in value.items()})
-    elif isinstance(value, MethodType):
-        return MethodType(value.__func__, copy_of(value.__self__))
-    elif type(value) is partial and any(id(part) in copies for part in value.args):
-        return partial(value.func, *map(copy_of, value.args), **value.keywords)
-    elif isinstance(value, FunctionType):
-        return _with_copied_cells(value, copies)
+        twin = copies[id(value)] = {}
+        twin.update({key: _copied(part, copies) for key, part in value.items()})
+        return twin
+    if type(value) is tuple:
+        return tuple(_copied(part, copies) for part in value)
+    is_fixed = isinstance(value, np.ndarray) and not value.flags.writeable
+    if callable(value) or is_fixed or type(value) is object:  # a marker is known by its identity
+        return value
+    trial = copies.copy()  # a failure leaves half-made copies in it
+    with suppress(Exception):  # a file or a lock
+        value = deepcopy(value, trial)
+        copies.update(trial)
     return value
 
 
-def _with_copied_cells(function: FunctionType, copies: dict[int, Any]) -> FunctionType:
-    """As for ``lambda x: self.weight * x``, which holds ``self`` in a cell."""
+def _rebound(attributes: dict[Any, Any], copies: Copies) -> dict[Any, Any]:
+    """Changes ``attributes``, which is a copy already, and the dictionaries in it."""
+    copies[id(attributes)] = attributes
+    for key, value in attributes.items():
+        if type(value) is dict and id(value) not in copies:
+            _rebound(value, copies)
+        elif callable(value):
+            attributes[key] = _reading_copies(value, copies)
+    return attributes
+
+
+def _reading_copies(value: Any, copies: Copies) -> Any:
+    """As for ``lambda x: self.weight * x``. A function that reads no original stays itself."""
+    if id(value) in copies or type(value) not in (MethodType, partial, FunctionType):
+        return copies.get(id(value), value)
+    copies[id(value)] = value  # it may call itself
+    parts = _parts(value)
+    own = {key: _reading_copies(part, copies) for key, part in parts.items()}
+    if any(own[key] is not part for key, part in parts.items()):
+        copies[id(value)] = _rebuilt(value, own)
+    return copies[id(value)]
+
+
+def _parts(function: Any) -> dict[tuple[str, Any], Any]:
+    """What it holds on to, by the kind of place and the position or name."""
+    if type(function) is MethodType:
+        return {("self", 0): function.__self__}
+    held: dict[str, dict[Any, Any]]
+    if type(function) is partial:
+        held = {"func": {0: function.func}, "args": dict(enumerate(function.args))}
+        held["named"] = function.keywords
+    else:
+        held = {"args": dict(enumerate(function.__defaults__ or ())), "cells": {}}
+        held["named"] = function.__kwdefaults__ or {}
+        for k, cell in enumerate(function.__closure__ or ()):
+            with suppress(ValueError):  # it is still empty
+                held["cells"][k] = cell.cell_contents
+    return {(kind, key): part for kind, own in held.items() for key, part in own.items()}
+
+
+def _rebuilt(function: Any, parts: dict[tuple[str, Any], Any]) -> Any:
+    if type(function) is MethodType:
+        return MethodType(function.__func__, parts["self", 0])
+    arguments = tuple(part for (kind, _), part in parts.items() if kind == "args")
+    named = {key: part for (kind, key), part in parts.items() if kind == "named"}
+    if type(function) is partial:
+        return partial(parts["func", 0], *arguments, **named)
     cells = list(function.__closure__ or ())
-    for k, cell in enumerate(cells):
-        with suppress(KeyError, ValueError):  # it holds something else, or nothing
-            cells[k] = CellType(copies[id(cell.cell_contents)])
-    if all(new is old for new, old in zip(cells, function.__closure__ or (), strict=True)):
-        return function
-    twin = FunctionType(function.__code__, function.__globals__, None, None, tuple(cells))
-    twin.__defaults__, twin.__kwdefaults__ = function.__defaults__, function.__kwdefaults__
-    twin.__dict__ = function.__dict__
+    for (kind, k), part in parts.items():
+        if kind == "cells" and part is not cells[k].cell_contents:
+            cells[k] = CellType(part)
+    twin = FunctionType(function.__code__, function.__globals__, None, arguments, tuple(cells))
+    twin.__kwdefaults__, twin.__dict__ = named, function.__dict__
     return twin

@@ -1,7 +1,6 @@
 """Carries a user's objects, as they are in memory now, to a worker or into a copy."""
 
 import builtins
-import copy
 import io
 import pickle
 import site
@@ -16,6 +15,8 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 import cloudpickle
+
+from fkrepro.runtime.copies import own_copy
 
 Thing = TypeVar("Thing")
 
@@ -43,7 +44,7 @@ def spare_copy(thing: Thing) -> Thing:
     try:
         copied: Thing = pickle.loads(dumps(thing))
     except Exception:  # it holds a file or a lock
-        return copy.copy(thing)
+        return own_copy(thing)
     return copied
 
 

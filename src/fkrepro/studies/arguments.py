@@ -15,6 +15,8 @@ from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.registry.catalogue import built, default_registry
 from fkrepro.registry.schema import ByName, Choice, is_by_name
 from fkrepro.results import provenance
+from fkrepro.results.columns import BEST_FIT
+from fkrepro.studies.reference import BestFit
 
 Estimators = Sequence[ByName | AnyEstimator] | Mapping[str, ByName | AnyEstimator]
 Bases = Sequence[ByName | Basis | Regressor] | Mapping[str, ByName | Basis | Regressor]
@@ -58,13 +60,23 @@ def _estimator(entry: Any, options: Options) -> Any:
     if not is_by_name(entry):
         return entry
     choice = Choice.of("estimators", entry)
+    if _is_best_fit(choice):
+        return BestFit()
     shared = options.get(choice.name, {})
     return default_registry().make("estimator", choice.name, {**shared, **_own_options(choice)})
 
 
+def _is_best_fit(choice: Choice) -> bool:
+    """An older plugin may have that name, and keeps it."""
+    taken = any((e.kind, e.name) == ("estimator", BEST_FIT) for e in default_registry().entries)
+    return choice.name == BEST_FIT and not taken
+
+
 def _own_options(choice: Choice) -> dict[str, Any]:
     """``label`` is for our tables, unless the estimator has an option of that name too."""
-    known = default_registry().find("estimator", choice.name).options
+    known = (
+        {} if _is_best_fit(choice) else default_registry().find("estimator", choice.name).options
+    )
     return {key: value for key, value in choice.options.items() if key != "label" or key in known}
 
 
@@ -248,13 +260,22 @@ def settings_of(part: object) -> dict[str, Any]:
     return {key: getattr(part, key) for key in arguments if hasattr(part, key)}
 
 
+def _shown(setting: Any) -> Any:
+    """An estimator within another goes by its label."""
+    return (
+        getattr(setting, "label", type(setting).__name__)
+        if hasattr(setting, "targets")
+        else setting
+    )
+
+
 def tell_apart(kinds: Sequence[str], parts: Sequence[object], but: str = "") -> list[str]:
     """Each part's kind, with the options in which it differs from others of that kind."""
     settings = [
         {
-            k: v
+            k: _shown(v)
             for k, v in settings_of(part).items()
-            if (k != but or Offers.of(part).regressor) and isinstance(v, _PLAIN)
+            if (k != but or Offers.of(part).regressor) and isinstance(_shown(v), _PLAIN)
         }
         for part in parts
     ]

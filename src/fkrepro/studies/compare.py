@@ -20,7 +20,7 @@ from fkrepro.studies import arguments
 from fkrepro.studies.arguments import Bases, Estimators, Options
 from fkrepro.studies.comparison import Comparison
 from fkrepro.studies.given_policy import policy_of
-from fkrepro.studies.planning import plan_sweep
+from fkrepro.studies.planning import plan_sweep, require_measure
 from fkrepro.studies.sweep import Sweep
 
 if TYPE_CHECKING:
@@ -47,17 +47,20 @@ def compare(
     policy: Policy | Solution | PathLike | None = None,
     rollouts: int | None = None,
     scheduler: str | None = None,
+    steps: int | Sequence[int] | None = None,
+    measure: str | None = None,
 ) -> Comparison:
     """Rank estimators by the error of the value that they fit, on shared paths.
 
     The error is the RAE, Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ|, averaged over the steps 1…N. V* is
     the optimal value or, if you give a ``policy``, the mean cost of its rollouts. The numbers are
-    those of ``fkrepro compare`` with the same settings, for any number of workers.
+    the same for any number of workers.
 
     Args:
         problem: A `Problem`, its registered name, or the path of its YAML file.
         estimators: Names or estimators, or ``{label: estimator}``. By default, the paper's four.
-            Wherever a name will do, so will ``{"name": NAME, OPTION: VALUE}``.
+            Wherever a name will do, so will ``{"name": NAME, OPTION: VALUE}``. The name
+            ``"best_fit"`` gives the regression of the true value, which shows the basis's limit.
         bases: Names, bases or regressors of any kinds, or ``{label: basis}``. By default,
             Chebyshev's of degree 2 for a linear-quadratic problem and 4 for any other. Above four
             states, if that has more functions than there are samples, it is ``additive`` of degree
@@ -78,10 +81,14 @@ def compare(
             ``policy``, and otherwise 2,000.
         truth: The optimal value and policy. By default, `ground_truth` finds them.
         policy: The policy whose value is to be fitted, so that no ground truth is needed. It is a
-            function ``(i, x) -> u``, a solution or its file, or ``"solve"`` to find one first.
+            function ``(i, x) -> u``, a solution or its file, ``"FILE.py:NAME"``, or ``"solve"``.
         rollouts: With a ``policy``, the rollouts from each state of the reference, 16 by default.
             Four times as many halve the result's ``noise_floor``.
         scheduler: The address of a Dask scheduler, to use in place of local workers.
+        steps: Coarser time grids, each of which divides the problem's own. The reference stays that
+            of the problem as given, so the errors include that of the time step.
+        measure: The error that the ranking, the rates and the picture follow: ``"rae"`` by default,
+            or ``"centred_rae"``, ``"gradient_rae"`` or ``"start_error"``.
 
     Returns:
         The errors and the ranking, which can be plotted and saved.
@@ -111,21 +118,24 @@ def compare(
         measures=MEASURES,
         has_policy=policy is not None,
         rollouts=rollouts,
+        steps=steps,
     )
+    measure = "rae" if measure is None else measure
+    require_measure(measure, has_policy=policy is not None)
     with Engine(workers, scheduler) as engine:
-        if policy is None:
-            errors = plan.errors(ground_truth if truth is None else lambda _: truth, engine)
-        else:
-            given = policy_of(plan.sweep.problem, policy, seed=plan.sweep.seed)
-            errors = plan.errors_by_rollouts(given, engine)
+        given = None if policy is None else policy_of(plan.sweep.problem, policy, seed=seed)
+        errors, seconds = plan.compared(
+            ground_truth if truth is None else lambda _: truth, given, engine
+        )
     settings = {**_settings(plan.sweep), "region": plan.region, "region_paths": region_paths}
+    settings |= {"steps": plan.steps or None, "measure": measure}
     if policy is not None:
         settings |= {"policy": policy, "rollouts": plan.rollouts}
     plugins = default_registry().records()
     record = provenance.record(
         "compare", settings, plugins, labels=plan.labels, workers=engine.environments
     )
-    return Comparison(errors, plan.labels, record)
+    return Comparison(errors, plan.labels, record, seconds, measure)
 
 
 def _settings(sweep: Sweep) -> dict[str, Any]:

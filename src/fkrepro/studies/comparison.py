@@ -12,13 +12,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fkrepro import validation
+from fkrepro.core.accuracy import MEASURES
+from fkrepro.core.interfaces import plain_signature
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval
-from fkrepro.report.ranking import ranking_as_html, ranking_as_latex, ranking_as_text
+from fkrepro.report.ranking import Ranked, ranking_as_html, ranking_as_latex, ranking_as_text
 from fkrepro.report.text import aligned, html_table
-from fkrepro.results.columns import LABELS
+from fkrepro.results.columns import BEST_FIT, LABELS, layout_of
 from fkrepro.results.folder import save
-from fkrepro.results.table import DIVERGED, Table, noise_floor
+from fkrepro.results.table import DIVERGED, Table, has_rollouts, noise_floor
+from fkrepro.studies.rates import rates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +32,7 @@ _SHOWN_ROWS = 10
 
 _RANKED = ("rank", "estimator", "rae", "low", "high", "diverged")
 _ALSO_AVERAGED = ("centred_rae", "noise_floor")
+SECONDS_FILE = "compare_seconds.csv"
 # Student's 97.5% quantile for the jackknife's twenty groups.
 _OF_REFERENCE = 2.09
 
@@ -73,56 +78,91 @@ class Comparison:
     Example:
         >>> problem = fk.make_problem("cartpole_lqr", steps=5, horizon=0.1)
         >>> result = fk.compare(problem, samples=32, trials=2, workers=1, region_paths=50)
-        >>> list(result.errors)
-        ['drift', 'estimator', 'basis_size', 'samples', 'trial', 'rae', 'centred_rae']
+        >>> result.by("gradient_rae").ranking["estimator"][0].item()
+        'taylor_noiseless'
     """
 
+    @plain_signature
     def __init__(
-        self, errors: Table, labels: Mapping[str, str], record: Mapping[str, Any] | None = None
+        self,
+        errors: Table,
+        labels: Mapping[str, str],
+        record: Mapping[str, Any] | None = None,
+        seconds: Table | None = None,
+        measure: str = "rae",
     ) -> None:
-        self._errors, self._ranking = errors, rank(errors)
-        self._labels, self._record = labels, record or {}
-        self._trials = len(errors.levels("trial"))
+        validation.one_of("measure", measure, [m for m in MEASURES if m in errors.columns])
+        self._errors, self._labels, self._record = errors, labels, record or {}
+        self._seconds = seconds or Table(layout_of(SECONDS_FILE).columns, [])
+        if measure == "start_error" and has_rollouts(errors):
+            errors = errors.with_column("noise_floor", errors["start_noise"].tolist())
+            errors = errors.with_column("reference_error", 0.0)
+        self._shown = Ranked(
+            rank(errors.with_column("rae", errors[measure].tolist())),
+            rates(errors, measure),
+            self._seconds,
+            {name: labels.get(name, name) for name in errors.levels("estimator")},
+            trials=len(errors.levels("trial")),
+            measure=measure,
+        )
         self.noise_floor = noise_floor(errors)
 
     def __repr__(self) -> str:
-        return ranking_as_text(self._ranking, self._labels, self._trials)
+        return ranking_as_text(self._shown)
 
     def _repr_html_(self) -> str:
-        return ranking_as_html(self._ranking, self._labels, self._trials)
+        return ranking_as_html(self._shown)
+
+    def by(self, measure: str) -> Comparison:
+        """The same result, with its ranking, rates and picture by another column of `errors`."""
+        return Comparison(self._errors, self._labels, self._record, self._seconds, measure)
 
     @cached_property
     def errors(self) -> Columns:
-        """Each trial's RAE, as ``drift, estimator, basis_size, samples, trial, rae``.
+        """Each trial's errors, as ``drift, estimator, basis_size, samples, trial, rae``.
 
-        ``centred_rae`` is the RAE once each step's mean error is taken away. With several kinds of
-        basis, the column ``basis`` names them.
+        The other measures are ``centred_rae``, ``start_error`` and, against a ground truth,
+        ``gradient_rae``. The columns ``basis`` and ``steps`` are there if they are needed.
         """
         return Columns.of(self._errors)
 
     @cached_property
     def ranking(self) -> Columns:
-        """For each drift, basis and sample count, ``rank, estimator, rae, low, high, diverged``.
+        """For each cell, ``rank, estimator, rae, low, high, diverged, centred_rae``.
 
-        ``rae`` is the geometric mean over trials, ``low`` and ``high`` are its 95% interval, and
-        ``diverged`` counts the trials with an RAE above 1000. ``centred_rae`` is averaged as
-        ``rae`` is.
+        ``rae``, or the chosen measure in its place, is the geometric mean over trials. ``low`` and
+        ``high`` are its 95% interval, and ``diverged`` counts the trials above 1000.
         """
-        return Columns.of(self._ranking)
+        return Columns.of(self._shown.table)
 
-    def plot(self, ax: Axes | None = None) -> Figure:
-        """Error curves with their bands, or intervals if there is one basis size and sample count.
+    @cached_property
+    def rates(self) -> Columns:
+        """The fitted orders, as ``estimator, drift, basis_size, varied, order, low, high, note``.
+
+        An order of 1 means that the error halves when the ``varied`` steps or samples double. It is
+        NaN where there is none to be seen, and the ``note`` says why.
+        """
+        return Columns.of(self._shown.rates)
+
+    @cached_property
+    def seconds(self) -> Columns:
+        """The time of one backward pass, as ``drift, estimator, basis_size, samples, seconds``."""
+        return Columns.of(self._seconds)
+
+    def plot(self, ax: Axes | None = None, *, against: str | None = None) -> Figure:
+        """Error curves with their bands, or intervals if nothing varies.
 
         Args:
             ax: Your own axes, if the picture has one panel. It has one for each drift.
+            against: Only the panels against ``"samples"``, ``"steps"`` or ``"seconds"``. By
+                default, a study with several ``steps`` or three sample counts shows them all.
 
         Returns:
             A matplotlib figure. A notebook or ``plt.show()`` shows it, and ``savefig`` writes it.
         """
         from fkrepro.report.comparison import draw_comparison  # matplotlib is slow to import
 
-        labels = {name: self._labels.get(name, name) for name in self._errors.levels("estimator")}
-        return draw_comparison(self._ranking, labels, self._trials, ax)
+        return draw_comparison(self._shown, against, ax)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write what ``fkrepro compare`` writes, for ``fkrepro check`` and for a paper.
@@ -137,16 +177,18 @@ class Comparison:
 
         pictures = {f"compare.{suffix}": content for suffix, content in render(self.plot).items()}
         files = {"data/compare.csv": self._errors.to_csv(), **pictures, **ranking_files(self)}
+        files[SECONDS_FILE] = self._seconds.to_csv()
         return save(folder, files, self._record)
 
 
 def ranking_files(result: Comparison) -> dict[str, bytes]:
-    """The ranking in its three forms. They follow from the data, and so stand outside data/."""
-    latex = ranking_as_latex(result._ranking, result._labels, result._trials)
+    """The ranking and the rates. They follow from the data, and so stand outside data/."""
+    shown = result._shown
     return {
         "compare_ranking.txt": f"{result!r}\n".encode(),
-        "compare_ranking.csv": result._ranking.to_csv(),
-        "compare_ranking.tex": latex.encode(),
+        "compare_ranking.csv": shown.table.to_csv(),
+        "compare_ranking.tex": ranking_as_latex(shown).encode(),
+        "compare_rates.csv": shown.rates.to_csv(),
     }
 
 
@@ -155,14 +197,16 @@ def rank(errors: Table) -> Table:
 
     An estimator shares the rank above it unless a paired test on the shared paths tells it from
     one of that rank, by more than round-off and the reference's noise. Diverged trials are
-    counted, and stay in the mean.
+    counted, and stay in the mean. The best fit has the rank 0.
     """
     others = [column for column in _ALSO_AVERAGED if column in errors.columns]
     axes = [c for c in errors.columns if c in {*LABELS, "dt"} - {"estimator", "trial"}]
-    floor, rows = noise_floor(errors), []
+    rows = []
     for cell, part in errors.groups(*axes):
-        names = part.levels("estimator")
-        for place, name in _places(names, part.cube("rae", "estimator", "trial"), floor):
+        floor, names = noise_floor(part), [n for n in part.levels("estimator") if n != BEST_FIT]
+        rivals = np.array([part.where(estimator=name)["rae"] for name in names])
+        best = [(0, BEST_FIT)] if BEST_FIT in part.levels("estimator") else []
+        for place, name in [*best, *(_places(names, rivals, floor) if names else ())]:
             own = part.where(estimator=name)
             ranked = (place, name, *_estimate(own, floor), int((own["rae"] > DIVERGED).sum()))
             means = [floor if c == "noise_floor" else geometric_mean(own[c]) for c in others]
@@ -174,14 +218,15 @@ def _estimate(trials: Table, floor: float) -> list[float]:
     """The geometric mean of one estimator's RAE, and the ends of its interval.
 
     All trials share one reference, so its error is in none of their differences. And its noise
-    adds to an RAE: by the triangle inequality, up to the ``floor``.
+    adds to an RAE: by the triangle inequality, up to the ``floor``. Where that is all we know, it
+    widens both ends.
     """
     mean, width = mean_interval(log_errors(trials["rae"]))
-    if "reference_error" in trials.columns:
-        width = np.hypot(width, _OF_REFERENCE * trials["reference_error"].max())
+    shared = trials["reference_error"].max() if "reference_error" in trials.columns else 0.0
+    width = np.hypot(width, _OF_REFERENCE * shared)
     with np.errstate(over="ignore"):
         rae, low, high = np.exp(mean + np.array([0, -width, width])).tolist()
-    return [rae, max(low - floor, 0.0), high]
+    return [rae, max(low - floor, 0.0), high if shared else high + floor]
 
 
 def _places(names: list[str], errors: Array, floor: float) -> Iterator[tuple[int, str]]:

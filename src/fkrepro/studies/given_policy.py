@@ -1,7 +1,9 @@
 """The policy that a user hands to a study."""
 
 import os
+import re
 import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fkrepro import validation
@@ -9,6 +11,9 @@ from fkrepro.core.improvement import CheckedPolicy
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.policy import vet_policy
+from fkrepro.errors import FkreproError, describe, unknown_name
+from fkrepro.files import read_bytes
+from fkrepro.registry.loose_files import LooseFile
 
 if TYPE_CHECKING:
     from fkrepro.solvers import Solution
@@ -18,9 +23,11 @@ SOLVE = "solve"
 
 
 def policy_of(problem: Problem, given: Any, key: str = "policy", seed: int = 0) -> Policy:
-    """From a function, a solution or ground truth, a saved solution, or `SOLVE`."""
+    """From a function, a solution or ground truth, a saved solution, a Python file, or `SOLVE`."""
     if isinstance(given, str) and given == SOLVE:
         given = solved(problem, seed)
+    elif written := written_in(given):
+        given = _written(key, *written)
     elif isinstance(given, str | os.PathLike):
         from fkrepro.solvers import saved_as  # most studies need no solver
 
@@ -30,6 +37,24 @@ def policy_of(problem: Problem, given: Any, key: str = "policy", seed: int = 0) 
     _warn_of_other_times(problem, key, policy)
     vet_policy(problem, policy, name=key)
     return policy
+
+
+def written_in(given: object) -> tuple[Path, str] | None:
+    """The file and the name in ``FILE.py:NAME``. Without a name, it is ``policy``."""
+    text = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
+    found = re.fullmatch(r"(.+\.py)(?::(\w+))?", text)
+    return found and (Path(found[1]).expanduser(), found[2] or "policy")
+
+
+def _written(key: str, path: Path, name: str) -> Any:
+    try:
+        module = LooseFile(path.resolve(), read_bytes(path)).load()
+    except Exception as error:
+        raise FkreproError(f"{key}={str(path)!r} cannot be loaded: {describe(error)}") from error
+    if not hasattr(module, name):
+        functions = [own for own, found in vars(module).items() if callable(found)]
+        raise unknown_name(f"function in {path}:", name, functions, f"Write {key}=FILE.py:NAME.")
+    return getattr(module, name)
 
 
 def solved(problem: Problem, seed: int) -> "Solution":

@@ -1,16 +1,24 @@
-"""The value of a given policy from its rollouts: a reference where there is no ground truth."""
+"""What errors are held against: the best fit and, where there is no ground truth, rollouts."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.accuracy import ConfidenceRegion, region_of, visited_states
+from fkrepro.core.accuracy import (
+    ConfidenceRegion,
+    Start,
+    region_of,
+    visited_states,
+)
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
+from fkrepro.core.step import Step
+from fkrepro.core.vetting.calls import on_rows
+from fkrepro.core.vetting.fair_play import truth_allowed
 from fkrepro.errors import DivergenceError
 from fkrepro.execution.checkpoints import Arrays, Checkpoints, run_pieces
 from fkrepro.execution.engine import Engine
@@ -49,21 +57,32 @@ def rollout_region(
     rollouts: int = ROLLOUTS,
     seed: int = 0,
     title: str = "reference",
+    grids: Sequence[int] = (),
+    with_start: bool = False,
 ) -> ConfidenceRegion:
-    """The states of the policy's own paths at a few steps, and the mean cost from each on."""
-    steps = measured_steps(problem.steps)
+    """The states of the policy's own paths at a few steps, and the mean cost from each on.
+
+    It also knows the steps that each of the coarser ``grids`` needs and, ``with_start``, V₀(x₀).
+    """
+    coarse = {problem.steps // grid * i for grid in grids for i in measured_steps(grid)}
+    steps = dict.fromkeys(sorted(coarse), 0.0) or measured_steps(problem.steps)
     with one_blas_thread():
         visited = visited_states(problem, policy, paths, seed, kept=len(steps))
         states = {i: x for i, x in enumerate(visited, start=1) if i in steps}
         fits = quietest_fits(problem, policy, seed)
     width = max(1, _BLOCK_PATHS // paths)
     shares = [range(first, min(first + width, rollouts)) for first in range(0, rollouts, width)]
-    blocks = [Block(i, share) for i in steps for share in shares]
-    work = partial(_costs, problem, policy, fits, states, seed)
+    starts = states | ({0: np.tile(problem.x0, (paths, 1))} if with_start else {})
+    blocks = [Block(i, share) for i in starts for share in shares]
+    work = partial(_costs, problem, policy, fits, starts, seed)
     done = run_pieces(work, blocks, engine, checkpoints, title)
     costs = np.concatenate([arrays["costs"] for arrays in done.values()])
-    costs = costs.reshape(len(steps), rollouts, paths)
-    return region_of(list(states.values()).__getitem__, costs.mean(axis=1), steps, _noise(costs))
+    later, from_x0 = np.split(costs.reshape(len(starts), rollouts, paths), [len(steps)])
+    region = region_of(list(states.values()).__getitem__, later.mean(axis=1), steps, _noise(later))
+    if not with_start:
+        return region
+    two_errors = 2 * from_x0.std() / from_x0.size**0.5 / (abs(from_x0.mean()) or 1)
+    return replace(region, _start=Start(problem.x0, from_x0.mean(), two_errors))
 
 
 def require_memory(problem: Problem, paths: int = REGION_PATHS, rollouts: int = ROLLOUTS) -> None:
@@ -117,3 +136,19 @@ def _noise(costs: Array) -> Array:
     apart = np.abs(one.mean(axis=1) - other.mean(axis=1)).sum(axis=1)
     noise: Array = apart * np.sqrt(one.shape[1] * other.shape[1]) / costs.shape[1]
     return noise
+
+
+@dataclass(frozen=True)
+class BestFit:
+    """Ŷ = V*ᵢ(Xᵢ): an error that owes nothing to an estimator. The sweep gives it the ``truth``."""
+
+    truth: Callable[[int, Array], Array] | None = None
+    label = "Best fit"
+
+    def __deepcopy__(self, _: object) -> "BestFit":
+        return self  # it remembers nothing, and a truth can be large
+
+    def targets(self, step: Step) -> Array:
+        assert self.truth is not None
+        with truth_allowed():
+            return on_rows("The ground truth's value", self.truth, step.index, step.x, ())

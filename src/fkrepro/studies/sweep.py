@@ -1,18 +1,22 @@
 """The error of estimators over drifts, basis sizes, sample counts and trials, on shared paths."""
 
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import chain, product
+from itertools import chain, compress, product
 from typing import Any
 
 import numpy as np
 
 from fkrepro import validation
 from fkrepro.core.accuracy import MEASURES, ConfidenceRegion, batch_errors
-from fkrepro.core.backward import backward_steps, require_enough_samples, working_bytes
+from fkrepro.core.backward import (
+    backward_steps,
+    regression_at,
+    require_enough_samples,
+    working_bytes,
+)
 from fkrepro.core.estimator import AnyEstimator, require_estimator, require_match
 from fkrepro.core.fitting.basis import Basis, basis_size
 from fkrepro.core.fitting.space import Space
@@ -30,6 +34,7 @@ from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.runtime.process import one_blas_thread
 from fkrepro.studies.arguments import name_bases
+from fkrepro.studies.reference import BestFit
 
 # Trials are batched up to this many states per step: enough to hide Python's overhead, and few
 # enough to stay near the cache. Long paths lower that, so that memory does not grow with trials.
@@ -37,8 +42,6 @@ _BATCH_STATES = 16_384
 _BATCH_BYTES = 2**28
 # One row of the table, as Python objects and then as text.
 _ROW_BYTES = 600
-
-_TIMED_STEPS = 7
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,11 @@ class Sweep:
                 require_match(name, estimator, self.space([k]))
 
     @property
+    def entrants(self) -> dict[str, AnyEstimator]:
+        """Its estimators, without the best fit."""
+        return {name: e for name, e in self.estimators.items() if not isinstance(e, BestFit)}
+
+    @property
     def sizes(self) -> list[int]:
         """The number of functions of each basis."""
         return [basis_size(basis, self.problem.state_dim) for basis in self.bases]
@@ -135,7 +143,7 @@ class Sweep:
     def vet(self, policy: Policy) -> None:
         """Warn of an estimator whose results would depend on how the trials are batched."""
         smallest = self.space([int(np.argmin([size or np.inf for size in self.sizes]))])
-        for name, estimator in self.estimators.items():
+        for name, estimator in self.entrants.items():
             # The real pass reports any failure.
             with one_blas_thread(), suppress(SystemExit, FkreproError), self.rules():
                 vet_estimator(name, estimator, self.problem, policy, smallest, self.drifts[-1])
@@ -250,18 +258,38 @@ def _count(region: ConfidenceRegion) -> int:
 def _measured(
     sweep: Sweep, paths: PathBatch, region: ConfidenceRegion, estimators: Mapping[str, AnyEstimator]
 ) -> Array:
-    """``(measures, estimators, trials, sizes, errors_per_trial)``."""
+    """``(errors, estimators, trials, sizes, errors_per_trial)``."""
     errors, steps = [], region._steps
-    with sweep.rules():
-        for space in sweep.spaces():
-            shape = (_count(region), len(estimators), len(paths.transitions[0].x), len(space.sizes))
-            errors.append(np.zeros((*shape, sweep.errors_per_trial)))
-            for i, fits in backward_steps(paths, estimators, space):
-                if i in steps and sweep.by_step:
-                    errors[-1][..., i - 1] = batch_errors(region, i, fits)
+    is_best = np.array([isinstance(each, BestFit) for each in estimators.values()])
+    runs = ~is_best | (region._truth is not None)
+    own = [
+        BestFit(region._truth) if best else e
+        for e, best in zip(estimators.values(), is_best, strict=True)
+    ]
+    running = dict(compress(zip(estimators, own, strict=True), runs))
+    for space in sweep.spaces():
+        shape = (_count(region), len(estimators), len(paths.seeds), len(space.sizes))
+        errors.append(np.zeros((*shape, sweep.errors_per_trial)))
+        with sweep.rules():
+            for i, fits in backward_steps(paths, running, space) if running else ():
+                if not sweep.by_step:
+                    errors[-1][..., 0][:, runs] += batch_errors(region, i, fits) * steps.get(i, 1)
                 elif i in steps:
-                    errors[-1][..., 0] += batch_errors(region, i, fits) * steps[i]
+                    errors[-1][..., i - 1][:, runs] = batch_errors(region, i, fits)
+        if not runs.all():
+            errors[-1][..., 0][:, ~runs] = _best_fit_of_rollouts(region, paths, space)
     return np.concatenate(errors, axis=3)[:, :, :, np.argsort(np.concatenate(sweep.families))]
+
+
+def _best_fit_of_rollouts(region: ConfidenceRegion, paths: PathBatch, space: Space) -> Array:
+    """With no truth at the samples, we regress the rollouts' means on their own states."""
+    errors, one = [], replace(paths, seeds=(0,))
+    for i, weight in region._steps.items():
+        x, values = region._points(region._rows[i]), region._values[region._rows[i]]
+        regression = regression_at(one, space, i, x[None, None], np.zeros((space.dim,) * 2))
+        fit = regression.refit(np.tile(values, (1, len(space.sizes), 1)), None, None)
+        errors.append(weight * batch_errors(region, i, [fit]))
+    return sum(errors, start=np.zeros(()))
 
 
 def _tabulate(sweep: Sweep, region: ConfidenceRegion, done: Mapping[Piece, Arrays]) -> Table:
@@ -278,11 +306,14 @@ def _tabulate(sweep: Sweep, region: ConfidenceRegion, done: Mapping[Piece, Array
         drift, samples = sweep.drifts.index(piece.drift), sweep.samples.index(piece.samples)
         trials = slice(piece.trials.start, piece.trials.stop)
         cube[:, drift, :, :, samples, trials] = arrays["errors"].swapaxes(2, 3)
-    columns = {measure: cube[MEASURES.index(measure)] for measure in sweep.measures}
-    if region._subsets or sweep.is_contest:
+    known = [m for m in sweep.measures if m != "gradient_rae" or region._slopes]
+    columns = {measure: cube[MEASURES.index(measure)] for measure in known}
+    if region._noise is not None or sweep.is_contest:
         columns["noise_floor"] = np.array(region._noise_floor)
         by_subset = log_errors(cube[len(MEASURES) :]).mean(axis=-2, keepdims=True)
         columns["reference_error"] = jackknife_error(by_subset)
+    if region._noise is not None and region._start:
+        columns["start_noise"] = np.array(region._start.noise)
     axes = [*axes[:2], *axes[4:]] if sweep.by_step else axes[:5]
     labels = product(*(zip(*axis.values(), strict=True) for axis in axes))
     numbers = np.stack(np.broadcast_arrays(*columns.values()), axis=-1).reshape(-1, len(columns))
@@ -301,26 +332,3 @@ def _with_causes(sweep: Sweep, table: Table, done: Mapping[Piece, Arrays]) -> Ta
     keys = table.select(["drift", "samples", "trial", "estimator"])
     rows = [(*row, causes[key]) for row, key in zip(table.rows, keys, strict=True)]
     return Table((*table.columns, "cause"), rows)
-
-
-def seconds_per_pass(sweep: Sweep, policy: Policy) -> dict[str, float]:
-    """For each estimator alone, in the sweep's largest cell, scaled up from a few steps.
-
-    Inside the sweep they share work, and whichever came first would be charged for it. Here they
-    take turns step by step, so that a slow moment of the machine falls on all of them.
-    """
-    space, steps = sweep.space([int(np.argmax(sweep.sizes))]), sweep.problem.steps
-    seconds: dict[str, list[float]] = {name: [] for name in sweep.estimators}
-    with one_blas_thread(), sweep.rules():
-        paths = sweep.paths(policy, Piece(sweep.drifts[-1], max(sweep.samples), range(1)))
-        # Each starts after the fit of g, which is the same for all.
-        passes = {n: backward_steps(paths, {n: e}, space) for n, e in sweep.estimators.items()}
-        for backward in passes.values():
-            next(backward)
-        for _ in range(min(steps, _TIMED_STEPS)):
-            for name, backward in passes.items():
-                start = time.perf_counter()
-                with suppress(FkreproError, SystemExit, StopIteration):  # its errors are known
-                    next(backward)
-                    seconds[name].append(time.perf_counter() - start)
-    return {name: float(np.median(times)) * steps for name, times in seconds.items() if times}

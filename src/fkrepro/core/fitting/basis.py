@@ -124,7 +124,7 @@ def basis_size(basis: Any, dim: int) -> int:
         raise FkreproError(
             f"basis={basis!r} is not a basis. Use make_basis(name), an object with the "
             "methods size(dim), features(z) and derivative(z, axes), or one with fit(X, y) and "
-            "predict(X)."
+            "predict(X) and no features."
         )
     name = f"{type(basis).__name__}.size({dim})"
     try:

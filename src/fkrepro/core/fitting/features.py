@@ -85,10 +85,11 @@ class TerminalCost:
 
     def hessian(self) -> Array:
         """∇²g, from n² evaluations."""
-        n = self.x.shape[-1]
-        steps = np.broadcast_to(self._step * self.radius, self.x.shape).reshape(-1, n)
-        _, flat = gradient_and_hessian(self.problem.terminal_value, self.x.reshape(-1, n), steps)
-        return flat.reshape(*self.x.shape, n)
+        (x, steps), n = np.broadcast_arrays(self.x, self._step * self.radius), self.x.shape[-1]
+        g = self.problem.terminal_value
+        return gradient_and_hessian(g, x.reshape(-1, n), steps.reshape(-1, n))[1].reshape(
+            *x.shape, n
+        )
 
     def form(self, v: Array) -> Array:
         """vᵀ∇²g v, from two evaluations."""
@@ -111,4 +112,5 @@ class TerminalCost:
 
     @cached_property
     def _along_axes(self) -> tuple[Array, Array]:
-        return along_axes(self.problem.terminal_value, self.x, self._step * self.radius)
+        steps = self._step * self.radius
+        return along_axes(self.problem.terminal_value, self.x + 0 * steps, steps)  # for each trial

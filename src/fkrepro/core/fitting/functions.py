@@ -34,8 +34,9 @@ _LEAST_WIDTH = 0.01
 class FunctionFit:
     """A `Fitted` from ``functions (trials, sizes)`` of rows, with ``None`` where one diverged.
 
-    Each may have the methods ``gradient(x)``, ``hessian(x)`` and ``expectation(x, sigma)``. They
-    were fitted at step ``index``, on ``samples`` with the noise ``sigma``.
+    A model with ``predict`` counts as a function. Each may have the methods ``gradient(x)``,
+    ``hessian(x)`` and ``expectation(x, sigma)``. They were fitted at step ``index``, on ``samples``
+    with the noise ``sigma``.
     """
 
     functions: NDArray[np.object_]
@@ -134,7 +135,9 @@ class FunctionFit:
     def _call(self, function: Any, method: str, tail: tuple[int, ...], *arguments: Array) -> Array:
         name, shape = self.name + f"'s {method}" * bool(method), (len(arguments[0]), *tail)
         try:
-            result = (getattr(function, method) if method else function)(*arguments)
+            result = getattr(function, method or ("__call__" if callable(function) else "predict"))(
+                *arguments
+            )
         except Exception as error:
             raise FkreproError(
                 f"{name} of step {self.index} failed with {describe(error).rstrip('.')}. It gets a "

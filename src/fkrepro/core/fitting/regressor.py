@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +17,12 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import ALIKE, Array
 from fkrepro.runtime import seeds
+from fkrepro.runtime.copies import own_copy
+
+# scikit-learn's networks stop when they no longer beat their best loss, which was on other targets.
+_PROGRESS = {"best_loss_": np.inf, "best_validation_score_": -np.inf, "_no_improvement_count": 0}
+# A model that misses standardised targets by more than this should have learnt something.
+_NEEDS_WORK = 0.05
 
 
 class ModelRegression(Regression):
@@ -59,15 +64,17 @@ class ModelRegression(Regression):
         if scale <= ALIKE * abs(mean) or not z.any():  # there is nothing to learn
             return Prediction(model, frame, mean, 0.0)
         try:
-            model, keyword = deepcopy(model), weight_keyword(model)
             seed = seeds.derive_seed(self._seeds[trial], "model", self._index) % 2**32
-            _set_seed(model, self.space.basis, seed)
-            weighting = {} if weights is None else {keyword: weights}
-            model.fit(np.array(z, order="C"), (y - mean) / scale, **weighting)
+            later, model = model, _restarted(own_copy(model), self.space.basis, seed)
+            weighting = {} if weights is None else {weight_keyword(model): weights}
+            fitted = model.fit(np.array(z, order="C"), (y - mean) / scale, **weighting)
+            model = fitted if hasattr(fitted, "predict") else model
         except Exception as error:
             raise FkreproError(
                 f"{type(model).__name__}.fit failed at step {self._index} with {describe(error)}"
             ) from error
+        if later is not self.space.basis and getattr(_last_step(model), "warm_start", False):
+            _require_progress(later, model, z, (y - mean) / scale)
         return Prediction(model, frame, mean, scale)
 
 
@@ -112,17 +119,36 @@ def weight_keyword(model: Any) -> str:
     if isinstance(steps := getattr(model, "steps", None), list):  # a pipeline
         name, last = steps[-1]
         return (inner := weight_keyword(last)) and f"{name}__{inner}"
+    if hasattr(model, "param_grid") or hasattr(model, "param_distributions"):  # it passes them on
+        return weight_keyword(model.estimator)
     parameters = inspect.signature(model.fit).parameters.values()
     takes_them = any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters)
     return "sample_weight" * takes_them
 
 
-def _set_seed(model: Any, given: Any, seed: int) -> None:
+def _last_step(model: Any) -> Any:
+    steps = getattr(model, "steps", None)
+    return _last_step(steps[-1][1]) if isinstance(steps, list) else model
+
+
+def _restarted(model: Any, given: Any, seed: int) -> Any:
     """Set each ``random_state`` that the user left open in the model that was ``given``."""
-    if hasattr(given, "get_params") and hasattr(given, "set_params"):
-        unset = [
-            k for k, v in given.get_params().items() if k.endswith("random_state") and v is None
-        ]
-        model.set_params(**dict.fromkeys(unset, seed))
-    elif getattr(given, "random_state", 0) is None:
-        model.random_state = seed
+    ours, theirs = (
+        [m, *(m.get_params().values() if hasattr(m, "get_params") else ())] for m in (model, given)
+    )
+    for part, original in zip(ours, theirs, strict=False):
+        if getattr(original, "random_state", 0) is None:
+            part.random_state = seed
+    for name, start in _PROGRESS.items():
+        if getattr(_last_step(model), name, None) is not None:
+            setattr(_last_step(model), name, start)
+    return model
+
+
+def _require_progress(later: Any, model: Any, z: Array, y: Array) -> None:
+    before, after = (np.ravel(each.predict(z)) for each in (later, model))
+    if np.array_equal(before, after) and np.std(after - y) > _NEEDS_WORK:
+        raise FkreproError(
+            f"With warm_start=True, {type(_last_step(model)).__name__}.fit left the later step's "
+            "model as it was. A forest or a booster then only adds trees. Set warm_start=False."
+        )

@@ -105,7 +105,7 @@ def as_numbers(name: str, step: int, result: Any, *, copy: bool) -> Array:
     if result is None:
         raise FkreproError(f"{name} returned None at step {step}. End it with a return statement.")
     try:
-        values = np.asarray(result)
+        values = np.asarray(result.detach() if hasattr(result, "detach") else result)  # PyTorch
         if (
             values.dtype.kind == "c"
             and not (np.abs(values.imag) > ROUND_OFF * np.abs(values)).any()

@@ -23,8 +23,18 @@ def truth_withheld() -> Iterator[None]:
         raise FkreproError(_REFUSAL)
 
 
+@contextmanager
+def truth_allowed() -> Iterator[None]:
+    """For the best fit, which runs among the entrants."""
+    token = _requests.set(None)
+    try:
+        yield
+    finally:
+        _requests.reset(token)
+
+
 def require_truth_allowed() -> None:
-    """Called by whoever hands out ground truths."""
+    """Called by the registry, and by every built-in truth when it is made or read."""
     if (requests := _requests.get()) is not None:
         requests.append(_REFUSAL)
         raise FkreproError(_REFUSAL)

@@ -7,7 +7,7 @@ is a ramp that noise has smoothed. More noise only widens it, so its mean has a 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,6 +21,10 @@ from fkrepro.plugins._shared import Shown
 _MOST_UNITS, _MOST_WEIGHTS = 24, 300
 # The deviation of a unit's first input, so that it bends within the samples.
 _FIRST_SPREAD = 1.5
+# Targets that use the curvature amplify any feature that is sharper than the noise. For them, the
+# noise of one step, taken at so many samples, may move a unit's input by only this much.
+_NOISES, _SHARPEST = 16, 0.5
+_CURVATURE = {"m_bar", "trace_m_bar", "m_bar_form", "hessian"}
 # One sample in five is held out, and the layer must cut their squared error to this share.
 _HELD_OUT, _CLEAR_GAIN = 5, 0.8
 # With fewer samples than this beyond the basis functions, a gain could not be told from luck.
@@ -28,8 +32,9 @@ _SPARE_SAMPLES = 20
 # Beside a squared error that is 1 for the basis alone: a ridge on a, and a pull of w and b toward
 # their first values. Pulled toward zero, the units would collapse wherever the value is quadratic.
 _RIDGE, _PULL = 1e-6, 1e-4
-# Each step goes on from the later one's weights, so few rounds do. A short pass gets more.
-_FEWEST_ROUNDS, _ROUNDS_OF_A_PASS = 2, 60
+# Each step goes on from the later one's weights, so few rounds do. The first step and a short pass
+# get more.
+_FEWEST_ROUNDS, _FIRST_ROUNDS, _ROUNDS_OF_A_PASS = 2, 20, 60
 # Tried in turn, as multiples of the loss, until a round gains. With less, training amplifies
 # round-off, and two processors give different results.
 _DAMPINGS = (0.1, 1.0, 10.0)
@@ -43,13 +48,16 @@ class Network(Shown):
     Where held-out samples show no gain from the layer, a step has the basis alone.
 
     Args:
-        targets: That estimator, or its name. Its weights count too.
+        targets: That estimator, its name, or ``{"name": NAME, OPTION: VALUE}``.
     """
 
     needs_design = True
 
     def __init__(self, targets: Any = "exact_expectation") -> None:
-        self._source: Any = fk.make_estimator(targets) if isinstance(targets, str) else targets
+        self._source: Any = targets
+        if isinstance(targets, str | dict):
+            options = {"name": targets} if isinstance(targets, str) else dict(targets)
+            self._source = fk.make_estimator(options.pop("name", ""), **options)
         if isinstance(targets, type) or not callable(getattr(self._source, "targets", None)):
             raise fk.FkreproError(
                 f"targets={targets!r} has no targets for the network to fit. Use an estimator "
@@ -65,7 +73,8 @@ class Network(Shown):
         if step.index == step.problem.steps - 1:
             self._later_targets = step.later_targets
             self._first = self._weights = _random_weights(step.x.shape[1], step.rng)
-        y, roots = self._targets(step)
+        view = _Watched(step, self._later_targets)
+        y, roots = self._targets(view)
 
         def of_basis(values: Array) -> Any:
             return step.function_of(
@@ -79,19 +88,23 @@ class Network(Shown):
         has_room = slopes.any() and count - count // _HELD_OUT >= size + _SPARE_SAMPLES
         if has_room and missed > ROUND_OFF * np.abs(y).max():
             z = np.column_stack([(step.x - center) * slopes, np.ones(count)])
-            samples = _Samples(z, step.design, y / missed, roots, step.penalty_matrix)
-            if self._gains(samples, max(_FEWEST_ROUNDS, _ROUNDS_OF_A_PASS // step.problem.steps)):
+            sigma = step.diffusion[:: -(-count // _NOISES)] * slopes[:, None]
+            noise = (sigma @ sigma.swapaxes(1, 2)).mean(axis=0) * bool(view.read & _CURVATURE)
+            samples = _Samples(z, step.design, y / missed, roots, step.penalty_matrix, noise)
+            rounds = max(_FEWEST_ROUNDS, _ROUNDS_OF_A_PASS // step.problem.steps)
+            if self._gains(samples, _FIRST_ROUNDS if self._weights is self._first else rounds):
                 hidden = _ramp(z @ self._weights)[0]
                 outer, inner = missed * samples.solve(hidden).outer, self._weights[:-1].T * slopes
                 return _Sum(of_basis(y - hidden @ outer), center, inner, self._weights[-1], outer)
         return linear
 
-    def _targets(self, step: fk.Step) -> tuple[Array, Array]:
+    def _targets(self, view: _Watched) -> tuple[Array, Array]:
         """Those of the source, and the roots of their weights."""
-        view = _WithLaterTargets(step, self._later_targets)
         y = self._later_targets = np.array(self._source.targets(view), dtype=float)
         weights = self._source.weights(view) if hasattr(self._source, "weights") else None
         weights = np.broadcast_to(1.0 if weights is None else weights, y.shape)
+        if (weights < 0).any():
+            raise fk.FkreproError("Its targets have a negative weight. Make each zero or more.")
         return y, np.sqrt(weights / weights.mean())
 
     def _gains(self, samples: _Samples, rounds: int) -> bool:
@@ -109,13 +122,15 @@ class Network(Shown):
 
 
 @dataclass(frozen=True)
-class _WithLaterTargets:
-    """The step as the source would see it on its own, where it builds on its own later targets."""
+class _Watched:
+    """The step as the source would see it, with its own later targets. It notes what is read."""
 
     step: fk.Step
     later_targets: Array
+    read: set[str] = field(default_factory=set)
 
     def __getattr__(self, name: str) -> Any:
+        self.read.add(name)
         return getattr(self.step, name)
 
 
@@ -129,17 +144,21 @@ class _Linear(NamedTuple):
 
 @dataclass(frozen=True)
 class _Samples:
-    """A weighted, penalised regression of ``y``, from which the basis can be eliminated."""
+    """A weighted, penalised regression of ``y``, from which the basis can be eliminated.
+
+    ``noise`` is the covariance of one step in z, or zero if the units may be sharper than it.
+    """
 
     z: Array
     design: Array
     y: Array
     roots: Array
     penalty: Array
+    noise: Array
 
     def part(self, chosen: Any) -> _Samples:
         z, design, y, roots = (each[chosen] for each in (self.z, self.design, self.y, self.roots))
-        return _Samples(z, design, y, roots, self.penalty)
+        return _Samples(z, design, y, roots, self.penalty, self.noise)
 
     def products(self, *columns: Array) -> tuple[Array, Array]:
         """The Gram matrix of what the basis leaves of the ``columns`` and y, and its fits."""
@@ -171,6 +190,12 @@ def _trained(samples: _Samples, weights: Array, first: Array, rounds: int) -> Ar
         found = samples.solve(hidden)
         return found.loss + _PULL * np.sum((weights - first) ** 2), hidden, slope * found.outer
 
+    def blunted(weights: Array) -> Array:
+        sharpness = np.sqrt(np.sum(samples.noise @ weights[:-1] * weights[:-1], axis=0))
+        blunt: Array = weights / np.maximum(sharpness / _SHARPEST, 1)
+        return blunt
+
+    weights, first = blunted(weights), blunted(first)
     loss, hidden, slope = judged(weights)
     for _ in range(rounds):
         gram = samples.products(hidden, (z[:, :, None] * slope[:, None]).reshape(len(z), -1))[0]
@@ -178,7 +203,7 @@ def _trained(samples: _Samples, weights: Array, first: Array, rounds: int) -> Ar
         for damping in _DAMPINGS:
             diagonal = np.repeat([_RIDGE, _PULL + damping * loss], [units, weights.size])
             move = np.linalg.solve(gram[:-1, :-1] + np.diag(diagonal), downhill)[units:]
-            moved = weights + move.reshape(weights.shape)
+            moved = blunted(weights + move.reshape(weights.shape))
             if (tried := judged(moved))[0] < loss:
                 weights, (loss, hidden, slope) = moved, tried
                 break

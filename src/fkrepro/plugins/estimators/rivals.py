@@ -1,6 +1,8 @@
-"""Six estimators that the paper does not compare itself with. Symbols are those of `Step`."""
+"""Seven estimators that the paper does not compare itself with. Symbols are those of `Step`."""
 
 from collections.abc import Callable
+
+import numpy as np
 
 from fkrepro import validation
 from fkrepro.core.estimator import AnyEstimator
@@ -41,6 +43,22 @@ class ControlVariate(Shown):
 
     def targets(self, step: Step) -> Array:
         return step.y_next + step.cost + dot(step.z_bar, step.correction - step.noise)
+
+
+class WeightedControlVariate(ControlVariate):
+    """The same, with each sample weighted by its likelihood ratio exp(DᵀW - ½‖D‖²).
+
+    Under those weights, X' has the law that the policy would give it.
+    """
+
+    label = "Weighted control variate"
+
+    def weights(self, step: Step) -> Array | None:
+        if step.on_policy:
+            return None
+        logarithms = dot(step.correction, step.noise - step.correction / 2)
+        weights: Array = np.exp(logarithms - logarithms.max(axis=-1, keepdims=True))
+        return weights
 
 
 class TaylorLambda(TaylorReestimate):
@@ -101,6 +119,7 @@ def fkrepro_estimators() -> dict[str, Callable[..., AnyEstimator]]:
         "exact_expectation": ExactExpectation,
         "multi_step": MultiStep,
         "control_variate": ControlVariate,
+        "weighted_control_variate": WeightedControlVariate,
         "taylor_lambda": TaylorLambda,
         "implicit": Implicit,
         "z_regression": ZRegression,

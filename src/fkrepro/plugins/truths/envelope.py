@@ -18,6 +18,7 @@ from fkrepro.fingerprint import is_as_built
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import TINY, Array
 from fkrepro.plugins.problems.mechanical import Obstacle
+from fkrepro.plugins.truths._shared import BuiltInTruth
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
 from fkrepro.plugins.truths.grid.verify import grid_for, verify
 
@@ -30,7 +31,7 @@ _TO_QUARTIC = np.linalg.inv(np.vander(np.arange(-2.0, 3.0), increasing=True))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EnvelopeSolution:
+class EnvelopeSolution(BuiltInTruth):
     """M₀…M_{N-1} at the nodes of a grid."""
 
     problem: Problem
@@ -45,7 +46,7 @@ class EnvelopeSolution:
         """The box outside which the value is only extrapolated."""
         return self.grid.low, self.grid.high
 
-    def value(self, i: int, x: ArrayLike) -> Array:
+    def _value(self, i: int, x: ArrayLike) -> Array:
         i = validation.step_index(i, self.problem.steps)
         points = validation.states(x, 2)
         if i == self.problem.steps:

@@ -17,10 +17,11 @@ from fkrepro.fingerprint import is_as_built
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.problems.controlled_noise import Merton
+from fkrepro.plugins.truths._shared import BuiltInTruth
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MertonSolution:
+class MertonSolution(BuiltInTruth):
     """``exponents`` holds a, b and c for each step and factor."""
 
     problem: Merton
@@ -29,7 +30,7 @@ class MertonSolution:
     def __repr__(self) -> str:
         return f"<MertonSolution: {self.problem.control_dim} assets>"
 
-    def value(self, i: int, x: ArrayLike) -> Array:
+    def _value(self, i: int, x: ArrayLike) -> Array:
         a, b, c = self.exponents[validation.step_index(i, self.problem.steps)]
         points = validation.states(x, self.problem.state_dim)
         wealth, factors = points[..., 0], points[..., 1:]

@@ -21,6 +21,7 @@ from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.problems.hjb_log import HjbLog
+from fkrepro.plugins.truths._shared import BuiltInTruth
 
 # In z, so r is about 3·10⁶. The nodes crowd toward r = 0, where g curves most.
 _FARTHEST = 30.0
@@ -30,7 +31,7 @@ Profile = Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RadialSolution:
+class RadialSolution(BuiltInTruth):
     """V*ᵢ(x) = g(x) + excessᵢ(z) and π*ᵢ(x) = -gainᵢ(z)·x/(1 + ‖x‖²)."""
 
     problem: Problem
@@ -40,7 +41,7 @@ class RadialSolution:
     def __repr__(self) -> str:
         return f"<RadialSolution: a function of ‖x‖ in {self.problem.state_dim} dimensions>"
 
-    def value(self, i: int, x: ArrayLike) -> Array:
+    def _value(self, i: int, x: ArrayLike) -> Array:
         i = validation.step_index(i, self.problem.steps)
         points = validation.states(x, self.problem.state_dim)
         return _value(self.excesses[i], dot(points, points))

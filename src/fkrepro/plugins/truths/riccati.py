@@ -15,10 +15,11 @@ from fkrepro.fingerprint import is_as_built
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import HUGE, Array, frozen, quadratic_form, transform
 from fkrepro.plugins.problems.controlled_noise import Reaching
+from fkrepro.plugins.truths._shared import BuiltInTruth
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RiccatiSolution:
+class RiccatiSolution(BuiltInTruth):
     """V*ᵢ = eᵀPᵢe + cᵢ and π*ᵢ = -Gᵢe, with P in ``curvatures``, c in ``offsets``, e = x - goal."""
 
     curvatures: Array
@@ -30,7 +31,7 @@ class RiccatiSolution:
         steps, m, n = self.gains.shape
         return f"<RiccatiSolution: {n} states, {m} controls, {steps} steps>"
 
-    def value(self, i: int, x: ArrayLike) -> Array:
+    def _value(self, i: int, x: ArrayLike) -> Array:
         i = validation.step_index(i, len(self.gains))
         points = validation.states(x, self.gains.shape[-1]) - self.goal
         value: Array = quadratic_form(self.curvatures[i], points) + self.offsets[i]

@@ -13,6 +13,7 @@ from fkrepro.fingerprint import is_as_built
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.problems.wells import Wells
+from fkrepro.plugins.truths._shared import BuiltInTruth
 from fkrepro.plugins.truths.grid.bellman import GridSolution
 from fkrepro.plugins.truths.grid.verify import solve_verified
 
@@ -21,7 +22,7 @@ _POINTS = 601
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SeparableSolution:
+class SeparableSolution(BuiltInTruth):
     """V*ᵢ(x) = Σⱼ Vᵢʲ(xⱼ). ``parts`` pairs each distinct solution with the axes that share it."""
 
     problem: Problem
@@ -35,7 +36,7 @@ class SeparableSolution:
         """The box outside which the value is only extrapolated."""
         return self.problem.domain
 
-    def value(self, i: int, x: ArrayLike) -> Array:
+    def _value(self, i: int, x: ArrayLike) -> Array:
         by_axis = self._by_axis(x)
         terms = [part.value(i, by_axis[axes]).sum(axis=0) for part, axes in self.parts]
         total: Array = np.sum(terms, axis=0)

@@ -11,6 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
@@ -18,15 +19,25 @@ from fkrepro.core.problem import ON_POLICY
 from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.report import canvas, curves, style
 from fkrepro.report.curves import Panel, page_of_curves
-from fkrepro.report.leaderboard.tables import Final, Standings, records, sampling
+from fkrepro.report.leaderboard.tables import Final, Row, Standings, sampling
 from fkrepro.report.text import error_text, magnitude, number
-from fkrepro.results.columns import BEST_FIT
-from fkrepro.results.table import DIVERGED, Table
+from fkrepro.results.columns import BEST_FIT, OPEN
+from fkrepro.results.table import DIVERGED, Table, records
 
 # Inches: the upper panel, a row of the table, and its headings and notes together.
-_SCORES_HEIGHT, _ROW_HEIGHT, _AROUND_TABLE = 2.7, 0.19, 1.9
+_SCORES_HEIGHT, _ROW_HEIGHT, _AROUND_TABLE = 3.3, 0.19, 2.0
 # The colours span errors from the best fit's to this multiple of it.
 _WORST = 1000
+# The room that a point's name takes, as shares of the axes.
+_NAME_WIDTH, _NAME_HEIGHT = 0.25, 0.048
+_RING: dict[str, Any] = {
+    "marker": "o",
+    "ms": 10,
+    "mfc": "none",
+    "mec": "black",
+    "mew": 0.7,
+    "ls": "",
+}
 
 
 @canvas.styled
@@ -39,7 +50,7 @@ def draw_overview(standings: Standings, ax: Axes | None = None) -> Figure:
     width = max(style.PAGE_WIDTH, 1.7 + 0.46 * len(names))
     figure = canvas.new_figure((width, sum(heights)))
     above, below = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
-    above.suptitle("(a) Accuracy against cost", x=0.01, ha="left", weight="bold", size=9)
+    above.suptitle("(a) Accuracy against time", x=0.01, ha="left", weight="bold", size=9)
     _draw_scores(above.subplots(), standings)
     below.suptitle("(b) The error in each contest", x=0.01, ha="left", weight="bold", size=9)
     axes, scale = below.subplots(), ScalarMappable(LogNorm(1, _WORST), colormaps[style.ERRORS])
@@ -51,7 +62,7 @@ def draw_overview(standings: Standings, ax: Axes | None = None) -> Figure:
     below.supxlabel(
         f"Numbers are relative absolute errors ({trials}), and 1 is no better than a constant.\n"
         "A row names a problem, its states and its sampling drift.\n"
-        f"★ alone has the first rank. Grey diverged.{standings.about_added}",
+        f"★ alone has the first rank in the basis track. Grey diverged.{standings.about_added}",
         size=7,
         color=style.GREY,
     )
@@ -73,28 +84,49 @@ def _draw_scores(axes: Axes, standings: Standings) -> None:
     rows = records(standings.scores)
     looks = style.looks(list(standings.labels))
     has_costs = not np.isnan(standings.scores["cost"]).all()
-    for position, row in enumerate(rows, start=1):
-        look: dict[str, Any] = looks[row["estimator"]] | {"linestyle": "none", "markersize": 6}
-        x = row["cost"] if has_costs else position
-        rank = "no rank" if math.isnan(row["rank"]) else f"rank {row['rank']}"
-        label = style.plain(standings.labels[row["estimator"]], 30)
-        axes.plot(x, row["score"], **look, label=f"{label}: {number(row['score'], 2)}, {rank}")
-        if np.isfinite(row["high"]):
-            axes.vlines(x, row["low"], row["high"], color=look["color"], linewidth=1)
-    axes.axhline(1, color=style.GREY, linewidth=0.6, linestyle=(0, (4, 2)))
-    axes.annotate(
-        "the best fit", (0, 1), (4, 2), ("axes fraction", "data"), "offset points", size=7
-    )
-    axes.set(yscale="log", ylabel="score: error over the best fit's")
-    axes.set_ylim(min(0.8, axes.get_ylim()[0]), 1.6 * standings.scores["score"].max())
+    costs = standings.scores["cost"] if has_costs else np.arange(1.0, len(rows) + 1)
+    points = [(cost, row) for cost, row in zip(costs, rows, strict=True) if cost > 0]
+    for cost, row in points:
+        look: dict[str, Any] = looks[row["estimator"]] | {"linestyle": "none", "markersize": 5.5}
+        axes.plot(cost, row["score"], **look)
+        if row["track"] == OPEN:
+            axes.plot(cost, row["score"], **_RING)
+    for level, words in ((1, "the best fit"), (standings.constant, "a constant")):
+        axes.axhline(level, color=style.GREY, linewidth=0.6, linestyle=(0, (4, 2)))
+        note = axes.annotate(words, (1, level), (-2, 2), ("axes fraction", "data"), "offset points")
+        note.set(size=7, ha="right", color=style.GREY)
+    axes.set(xscale="log", yscale="log", ylabel="score: error over the best fit's")
+    axes.set_title(style.plain(standings.title, 90))
+    axes.set_ylim(min(1, *standings.scores["score"]) / 1.5, 1.6 * max(standings.constant, 1))
+    least, most = np.nanmin(costs), np.nanmax(costs)
+    axes.set_xlim(least / 1.2, most * max(2, most / least) ** 0.4)  # with room for the names
     _plain_ticks(axes.yaxis, axes.get_ylim())
-    axes.grid(axis="y")
-    if has_costs:
-        axes.set(xscale="log", xlabel="cost: time as a multiple of Taylor noiseless's")
-        _plain_ticks(axes.xaxis, axes.get_xlim())
-    else:
+    _plain_ticks(axes.xaxis, axes.get_xlim())
+    axes.set_xlabel("time of a pass, as a multiple of Taylor noiseless's")
+    if not has_costs:
         axes.set(xticks=[], xlabel="estimators, best first")
-    axes.legend(loc="center left", bbox_to_anchor=(1.01, 0.5), handlelength=1, fontsize=7.5)
+    _name_in_place(axes, standings, points)
+    if OPEN in standings.scores.levels("track"):
+        axes.legend(
+            [Line2D([], [], **_RING)], ["open track"], loc="center right", fontsize=7, frameon=True
+        )
+
+
+def _name_in_place(axes: Axes, standings: Standings, points: Sequence[tuple[float, Row]]) -> None:
+    """Beside each point. Names that would collide move up, and a thin line leads to each."""
+    shares = (axes.transScale + axes.transLimits).transform([(x, r["score"]) for x, r in points])
+    placed: list[tuple[float, float]] = []
+    for k in np.argsort(shares[:, 1], kind="stable"):
+        (x, y), (cost, row) = shares[k], points[k]
+        is_near = (abs(shares[:, 0] - x) < _NAME_WIDTH) & (abs(shares[:, 1] - y) < _NAME_HEIGHT)
+        x = shares[is_near, 0].max() + 0.03
+        y = max([y, *(above + _NAME_HEIGHT for at, above in placed if abs(at - x) < _NAME_WIDTH)])
+        placed.append((x, y))
+        label = style.plain(standings.labels[row["estimator"]], 40)
+        line = {"arrowstyle": "-", "lw": 0.4, "color": "#999999", "relpos": (0, 0.5), "shrinkB": 5}
+        text = f"{label}: {number(row['score'], 2)}"
+        name = axes.annotate(text, (cost, row["score"]), (x, y), "data", "axes fraction", line)
+        name.set(size=7, va="center", bbox={"fc": "white", "lw": 0, "pad": 0.5})
 
 
 def _plain_ticks(axis: Axis, limits: tuple[float, float]) -> None:
@@ -121,7 +153,8 @@ def _draw_table(
             axes.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, fc=fill, ec="white", lw=0.8))
             weight = "bold" if name == final.winner else "normal"
             axes.text(x, y, text, size=6.3, color=ink, ha="center", va="center", weight=weight)
-    headings = [style.plain(standings.labels[name], 20) for name in names]
+    opened = standings.scores.where(track=OPEN).levels("estimator")
+    headings = [style.plain(standings.labels[n], 26) + " (open)" * (n in opened) for n in names]
     axes.set_xticks(range(len(names)), headings, size=7, rotation=35, rotation_mode="anchor")
     axes.set_yticks(range(len(finals)), list(map(_heading, finals)), size=7)
     axes.set(xlim=(-0.5, len(names) - 0.2), ylim=(len(finals) - 0.5, -0.5))
@@ -180,9 +213,9 @@ def _draw(
 ) -> Figure:
     """A problem's drifts stand side by side, on one scale."""
     panels = [
-        Panel([title, sampling(key["drift"])], part, curves.error_limits(rows))
+        Panel([title, sampling(key["drift"])], part, curves.error_limits(rows), x)
         for title, rows in problems
         for key, part in rows.groups("drift")
     ]
     page = [panels[first : first + across] for first in range(0, len(panels), across)]
-    return page_of_curves(page, x, standings.labels, standings.trials, ax)
+    return page_of_curves(page, standings.labels, standings.trials, ax)

@@ -1,62 +1,80 @@
-"""The leaderboard as Markdown, and for a terminal."""
+"""The leaderboard as Markdown, as LaTeX and for a terminal. Each sentence follows from a table."""
 
 import math
 import textwrap
-from collections.abc import Iterator
-
-import numpy as np
+from collections.abc import Iterator, Sequence
 
 from fkrepro.numerics.arrays import ROUND_OFF
-from fkrepro.report.leaderboard.tables import EXACT, Final, Row, Standings, records
+from fkrepro.report.latex import latex_label, latex_text
+from fkrepro.report.leaderboard.tables import PROBLEMS, SUITE, Final, Row, Standings
 from fkrepro.report.text import (
     aligned,
     error_text,
     html_table,
+    latex_numbers,
     listed,
     markdown_table,
     markdown_text,
     number,
+    tabular,
+    with_error,
 )
-from fkrepro.results.columns import BEST_FIT, EULER_TYPE, TAYLOR
-from fkrepro.results.table import DIVERGED
+from fkrepro.results.columns import (
+    BASIS,
+    BEST_FIT,
+    EULER_TYPE,
+    EXACT,
+    OPEN,
+    TAYLOR,
+    TRACKS,
+    USE_THE_LAW,
+)
+from fkrepro.results.table import DIVERGED, records
 
 _TRENDS = {"steps": ("time_step", "the time step"), "dim": ("dimension", "the dimension")}
-_SCORES = ("Rank", "Estimator", "Score", "95% interval", "Cost", "Wins", "Diverged", "Exact on LQ")
-_ABOUT_SCORES = (
-    "A score is the estimator's error as a multiple of the best fit's, in the geometric mean over "
-    "contests. Lower is better. A cost is its time as a multiple of Taylor noiseless's. Wins and "
-    "Diverged count contests."
+_SCORES = (
+    *("Rank", "Estimator", "Score", "95% on this suite", "95% over problems", "On-policy"),
+    *("Off-policy", "Cost", "Model calls", "Wins", "Diverged", "Exact on LQ"),
 )
-
-# There is room for a better estimator where the lowest error is this multiple of the best fit's.
-_ROOM = 1.5
+_IN_LATEX = 9  # of those columns, as many as a page holds
+_ABOUT_TRACKS = {
+    BASIS: "Basis track: these fit the contest's basis from the samples.",
+    OPEN: "Open track: these bring their own function, or call the model.",
+}
 
 
 def readme(standings: Standings) -> str:
     """The README.md of a result folder."""
-    header, *scores = [[markdown_text(cell) for cell in row] for row in _score_rows(standings)]
-    curves = [_TRENDS[study] for study in standings.trends.levels("study")]
-    if any(len(own.levels("samples")) > 1 for _, own in standings.ranking.groups("problem")):
-        curves.insert(0, ("samples", "the number of samples"))
+    curves = [("samples", "the number of samples")] * standings.has_sample_curves
+    curves += [_TRENDS[study] for study in standings.trends.levels("study")]
+    margin = f", and by at least {standings.margin:.0%}" if standings.margin else ""
     parts = [
-        f"# Leaderboard, edition {standings.edition}",
+        f"# {standings.title}",
         "The task is to evaluate a given policy. Each estimator fits that policy's value from the "
-        "same paths, and we measure its relative absolute error (RAE) on fresh ones. An RAE of 1 "
-        "is no better than a constant. The best fit is a regression of the true value, so it shows "
-        "what the basis allows. `fkrepro leaderboard` wrote this page." + standings.about_added,
-        "![Score against cost, and every error in every contest](leaderboard_overview.png)",
+        "same paths, and we measure its relative absolute error (RAE) on fresh ones. The best fit "
+        "is a regression of the true value, so it shows what the basis allows. `fkrepro "
+        "leaderboard` wrote this page.",
         "## Scores",
-        markdown_table(header, scores),
-        f"{_ABOUT_SCORES} {_about_ranks(standings)}",
+        _about_scores(standings),
+        *(
+            f"**{about}**\n\n"
+            + markdown_table(_SCORES, [list(map(markdown_text, r)) for r in rows])
+            for about, rows in _score_rows(standings).items()
+        ),
+        "A rank is one more than the number of estimators of its track that are ahead, in a paired "
+        f"test that is corrected for the number of rivals{margin}. It holds for this suite. We "
+        "call a lead general only if it passes the same test over the problems.",
         "## Findings",
         "\n".join(f"- {markdown_text(line)}" for line in findings(standings)),
+        "![Score against time, and every error in every contest](leaderboard_overview.png)",
         *_failures(standings),
         *["## Curves"] * bool(curves),
         *(f"![The error against {what}](leaderboard_{file}.png)" for file, what in curves),
         "## Each contest",
         f"The RAE is the geometric mean over trials, of which there are {standings.trials}. A "
         f"trial has diverged if its RAE is above {DIVERGED:g}. The policy gap is what the fit's "
-        "Taylor Q-function policy costs above the optimum, with its standard error.",
+        "Taylor Q-function policy costs above the optimum, with its standard error. Left is the "
+        "share of that policy's paths that were outside the samples at some step.",
         *(part for final in standings.finals() for part in _contest(standings, final)),
     ]
     return "\n\n".join(part.rstrip("\n") for part in parts) + "\n"
@@ -64,45 +82,135 @@ def readme(standings: Standings) -> str:
 
 def summary(standings: Standings) -> str:
     """The scores, and what failed."""
-    return "\n".join([aligned(list(_score_rows(standings))), "", *_notes(standings)])
+    tracks = [
+        f"{about}\n{aligned([_SCORES, *rows])}" for about, rows in _score_rows(standings).items()
+    ]
+    notes = "\n".join([textwrap.fill(_about_scores(standings), 90), *_causes(standings)])
+    return "\n\n".join([standings.title, *tracks, notes])
 
 
 def summary_as_html(standings: Standings) -> str:
     """The scores, for a notebook."""
-    header, *rows = _score_rows(standings)
-    return html_table(header, rows, " ".join(_notes(standings)))
+    rows = [
+        [about.split()[0], *row] for about, own in _score_rows(standings).items() for row in own
+    ]
+    notes = [f"{standings.title}.", _about_scores(standings), *_causes(standings)]
+    return html_table(("Track", *_SCORES), rows, " ".join(notes))
 
 
-def _notes(standings: Standings) -> list[str]:
-    failed = [f"{e} failed on {p}: {cause}" for p, e, cause in standings.failures.rows]
-    return [textwrap.fill(_ABOUT_SCORES + standings.about_added, 90), *failed]
+def scores_as_latex(standings: Standings) -> str:
+    """One tabular that needs no package."""
+    tracks = _score_rows(standings)
+    rows = [
+        [rank, latex_label(label), *map(latex_numbers, (n.replace(" to ", "--") for n in numbers))]
+        for own in tracks.values()
+        for rank, label, *numbers in (row[:_IN_LATEX] for row in own)
+    ]
+    header = ("Rank", "Estimator", "Score", "Suite", "Problems", "On", "Off", "Cost", "Calls")
+    sections = {
+        latex_text(f"{standings.title}. {about}"): len(own) for about, own in tracks.items()
+    }
+    note = "Suite and Problems are 95% intervals. On and Off are the on- and off-policy scores."
+    lines = textwrap.wrap(f"{_about_scores(standings)} {note}", 98)
+    return "".join(f"% {line}\n" for line in lines) + tabular(header, rows, sections, label=1)
 
 
-def _score_rows(standings: Standings) -> Iterator[list[str]]:
-    """A header, and a row for each estimator."""
-    yield list(_SCORES)
+def findings(standings: Standings) -> Iterator[str]:
+    """Which leads hold, how Taylor fares against its rivals, and what each knows of the noise."""
+    scores = {row["estimator"]: row for row in records(standings.scores) if row["rank"] > 0}
+    groups = [[n for n in scores if scores[n]["track"] == track] for track in (OPEN, BASIS)]
+    groups += [[name for name in scores if name in kind] for kind in (TAYLOR, EULER_TYPE)]
+    opened, basis, taylor, euler = groups
+    pairs = [(opened[:1], basis[:1]), (basis[:1], taylor[:1]), (taylor[:1], taylor[1:])]
+    for one, other in dict.fromkeys(
+        (a[0], b[0]) for a, b in [*pairs, (taylor, euler), (taylor[1:], euler)] if a and b
+    ):
+        if one != other:
+            yield _lead(standings, *sorted([scores[one], scores[other]], key=lambda r: r["score"]))
+    finals = [final for final in standings.finals() if final.rows[BEST_FIT]["rae"] >= EXACT]
+    contenders = {
+        "the better Taylor estimator": TAYLOR,
+        **{standings.labels[n]: (n,) for n in taylor},
+    }
+    for who, names in contenders.items() if finals and euler else ():
+        verdicts = {final.title: _verdict(standings, final, names) for final in finals}
+        lost = [title for title, verdict in verdicts.items() if verdict < 0]
+        won, where = sum(v > 0 for v in verdicts.values()), f": {'; '.join(lost)}" * bool(lost)
+        yield (
+            f"Against the strongest estimator of Euler type in each contest, {who} wins {won} of "
+            f"{len(finals)}, ties {len(finals) - won - len(lost)} and loses {len(lost)}{where}."
+        )
+    if lawful := [standings.labels[name] for name in USE_THE_LAW if name in standings.labels]:
+        yield (
+            f"Of the built-in estimators, these use the whole law of the noise: {listed(lawful)}. "
+            "The others use at most its mean and covariance."
+        )
+
+
+def _lead(standings: Standings, one: Row, other: Row) -> str:
+    """``one`` has the lower score."""
+    pair = one["estimator"], other["estimator"]
+    first, second = (
+        f"{standings.labels[r['estimator']]} ({number(r['score'], 2)})" for r in (one, other)
+    )
+    if pair not in standings.leads[SUITE]:
+        sentence = f"{first} and {second} cannot be told apart."
+    elif pair in standings.leads[PROBLEMS]:
+        sentence = f"{first} leads {second}, and that lead is general."
+    else:
+        sentence = f"{first} leads {second} on this suite, but that is not shown to be general."
+    for column, words in (("on_policy", "On-policy"), ("off_policy", "Off-policy")):
+        if one[column] > other[column]:
+            ours, theirs = (number(row[column], 2) for row in (one, other))
+            sentence += f" {words} the order is reversed, with {ours} against {theirs}."
+    return sentence
+
+
+def _verdict(standings: Standings, final: Final, names: Sequence[str]) -> int:
+    """1 if the best of ``names`` beats the best of Euler type, -1 if it loses, and otherwise 0."""
+    ours, theirs = ((final.best_of(group) or {}).get("estimator") for group in (names, EULER_TYPE))
+    leads = standings.leads[final.cell["problem"], final.cell["drift"]]
+    return ((ours, theirs) in leads) - ((theirs, ours) in leads)
+
+
+def _about_scores(standings: Standings) -> str:
+    return (
+        "A score is the estimator's error as a multiple of the best fit's, in the geometric mean "
+        "over contests. Lower is better, and below 1 beats the best that the basis allows. Each "
+        "error is capped at that of a constant, so no score exceeds a constant's, "
+        f"{number(standings.constant, 2)}. A cost is the time of a whole pass, as a multiple of "
+        "Taylor noiseless's. Model calls are for each sample and step. Wins and Diverged count "
+        f"contests.{standings.about_added}"
+    )
+
+
+def _causes(standings: Standings) -> list[str]:
+    return [f"{e} failed on {p}: {cause}" for p, e, cause in standings.failures.rows]
+
+
+def _score_rows(standings: Standings) -> dict[str, list[list[str]]]:
+    """For each track that has an entrant, a sentence about it and a row for each."""
     finals, failed = standings.finals(), standings.failures.levels("estimator")
-    for row in records(standings.scores):
+
+    def cells(row: Row) -> list[str]:
         name = row["estimator"]
-        own = [final.rows[name]["rae"] for final in finals if name in final.rows]
-        yield [
-            "failed" if name in failed and math.isnan(row["rank"]) else _rank(row),
+        diverged = sum(name in f.rows and f.rows[name]["rae"] > DIVERGED for f in finals)
+        return [
+            "failed" if name in failed else _rank(row),
             standings.labels[name],
             number(row["score"]),
-            f"{number(row['low'])} to {number(row['high'])}" if standings.trials > 1 else "",
-            "" if math.isnan(row["cost"]) else f"{row['cost']:.1f}",
-            str(sum(final.winner == name for final in finals)),
-            str(sum(rae > DIVERGED for rae in own)),
+            _between(row["low"], row["high"], 3),
+            _between(row["problems_low"], row["problems_high"], 2),
+            *(_known(row[column]) for column in ("on_policy", "off_policy", "cost", "model_calls")),
+            str(sum(final.winner == name for final in finals)) * (row["track"] == BASIS),
+            str(diverged),
             row["exact_on_lq"],
         ]
 
-
-def _about_ranks(standings: Standings) -> str:
-    margin = f", and by at least {standings.margin:.0%}" if standings.margin else ""
-    return (
-        "A rank is one more than the number of estimators that are ahead in a paired test, which "
-        f"is corrected for the number of pairs{margin}."
-    )
+    tracks = {
+        _ABOUT_TRACKS[track]: records(standings.scores.where(track=track)) for track in TRACKS
+    }
+    return {about: list(map(cells, rows)) for about, rows in tracks.items() if rows}
 
 
 def _failures(standings: Standings) -> list[str]:
@@ -116,94 +224,69 @@ def _failures(standings: Standings) -> list[str]:
 def _contest(standings: Standings, final: Final) -> Iterator[str]:
     cell, lines = final.cell, []
     own_gaps = standings.gaps.where(problem=cell["problem"], drift=cell["drift"])
-    gaps = {row["estimator"]: _gap(row) for row in records(own_gaps)}
+    gaps = {row["estimator"]: row for row in records(own_gaps)}
+    opened = standings.scores.where(track=OPEN).levels("estimator")
     for name in {**final.rows, **standings.labels}:
         label, row = markdown_text(standings.labels[name]), final.rows.get(name)
         if row is None:
-            lines.append(["", label, "failed", "", "", ""])
+            lines.append(["", label, "failed", "", "", "", ""])
             continue
-        numbers = [error_text(row["rae"]), _interval(row), f"{row['diverged']}/{standings.trials}"]
-        lines.append([_rank(row), label, *numbers, gaps.get(name, "")])
-    about = [f"{cell['dim']}-D, {cell['basis_size']} basis functions, {cell['samples']} samples."]
-    if difficulty := standings.difficulties.get(cell["problem"]):
-        about.append(f"It tests {markdown_text(difficulty)}.")
-    if floor := next(iter(final.rows.values())).get("noise_floor"):
-        about.append(
-            f"The reference comes from rollouts, with a noise floor of {number(floor, 2)}."
+        # The best fit of rollouts is one regression, and the same in every trial.
+        is_plain = ROUND_OFF <= row["rae"] <= DIVERGED and not (
+            name == BEST_FIT and row.get("noise_floor")
         )
+        interval = _between(row["low"], row["high"], 2) * is_plain
+        gap, left = (gaps.get(name, {}).get(column, math.nan) for column in ("gap", "left"))
+        shown = (
+            _gap(gap, gaps[name]["optimum"], gaps[name]["standard_error"])
+            if not math.isnan(gap)
+            else ""
+        )
+        numbers = [error_text(row["rae"]), interval, f"{row['diverged']}/{standings.trials}"]
+        rank = "open " * (name in opened) + _rank(row)
+        lines.append([rank, label, *numbers, shown, "" if math.isnan(left) else f"{left:.0%}"])
     yield f"### {markdown_text(final.title)}"
-    yield " ".join(about)
-    header = ["Rank", "Estimator", "RAE", "95% interval", "Diverged", "Policy gap"]
-    shown = len(header) if gaps else -1
-    yield markdown_table(header[:shown], [line[:shown] for line in lines])
+    yield " ".join(_about_contest(standings, final))
+    header = ["Rank", "Estimator", "RAE", "95% interval", "Diverged", "Policy gap", "Left"]
+    kept = len(header) - (2 if not gaps else "left" not in own_gaps.columns)
+    yield markdown_table(header[:kept], [line[:kept] for line in lines])
+
+
+def _about_contest(standings: Standings, final: Final) -> Iterator[str]:
+    cell, floor = final.cell, final.rows[BEST_FIT].get("noise_floor")
+    yield f"{cell['dim']}-D, {cell['basis_size']} basis functions, {cell['samples']} samples."
+    if difficulty := standings.difficulties.get(cell["problem"]):
+        yield f"It tests {markdown_text(difficulty)}."
+    if floor:
+        yield f"The reference comes from rollouts, with a noise floor of {number(floor, 2)}."
+        yield "The best fit is one regression of their means, on their own states."
+    for _, cost, error, idle in standings.policies.where(problem=cell["problem"]).rows:
+        if floor:
+            own = with_error(cost, error, 3)
+            yield f"The stored policy costs {own}, and doing nothing costs {number(idle)}."
+        else:
+            yield f"The gap of doing nothing is {_gap(idle - cost, cost)}."
 
 
 def _rank(row: Row) -> str:
     return str(int(row["rank"])) if row["rank"] > 0 else ""
 
 
-def _interval(row: Row) -> str:
-    if not ROUND_OFF <= row["rae"] <= DIVERGED or np.isinf(row["high"]):
-        return ""
-    return f"{number(row['low'], 2)} to {number(row['high'], 2)}"
+def _known(value: float) -> str:
+    return "" if math.isnan(value) else number(value, 2)
 
 
-def _gap(row: Row) -> str:
-    if np.isnan(row["gap"]):
-        return ""
-    if np.isinf(row["gap"]) or not row["optimum"]:
+def _between(low: float, high: float, digits: int) -> str:
+    return f"{number(low, digits)} to {number(high, digits)}" if math.isfinite(high) else ""
+
+
+def _gap(gap: float, optimum: float, error: float | None = None) -> str:
+    """As a share of the optimum."""
+    if math.isinf(gap) or not optimum:
         return "over 100%"
-    gap, error = (100 * row[column] / abs(row["optimum"]) for column in ("gap", "standard_error"))
-    if abs(gap) < 100 * ROUND_OFF:
+    if abs(share := 100 * gap / abs(optimum)) < 100 * ROUND_OFF:
         return "none"
-    decimals = max(0, 1 - math.floor(math.log10(abs(gap))))
-    return f"{gap:.{decimals}f} ± {max(error, 10**-decimals):.{decimals}f} %"
-
-
-def findings(standings: Standings) -> Iterator[str]:
-    """Who leads, how Taylor fares against its rivals, and how much is left to gain."""
-    finals = [final for final in standings.finals() if final.rows[BEST_FIT]["rae"] >= EXACT]
-    first = [standings.labels[r["estimator"]] for r in records(standings.scores) if r["rank"] == 1]
-    if first:
-        verb = "alone has" if len(first) == 1 else "share"
-        yield f"{listed(first)} {verb} the first rank."
-    if not finals:
-        return
-    verdicts = [_verdict(final.best_of(TAYLOR), final.best_of(EULER_TYPE)) for final in finals]
-    ahead, level, behind = (verdicts.count(verdict) for verdict in (1, 0, -1))
-    yield (
-        "Take the better of the paper's two Taylor estimators, and the strongest estimator of "
-        f"Euler type in each contest. Taylor ranks higher in {ahead} of the {len(finals)} "
-        f"contests, shares the rank in {level}, and ranks lower in {behind}."
-    )
-    for name in (name for name in TAYLOR if name in standings.labels):
-        lost = [f.title for f in finals if _verdict(f.best_of([name]), f.best_of(EULER_TYPE)) < 0]
-        if lost:
-            label, where = standings.labels[name], "; ".join(lost)
-            yield f"Taken alone, {label} loses to an estimator of Euler type here: {where}."
-    for final in finals:
-        yield from _defeat(standings, final)
-    leaders = ((final.best_of(final.rows), final.rows[BEST_FIT]["rae"]) for final in finals)
-    roomy = sum(leader is None or leader["rae"] >= _ROOM * best for leader, best in leaders)
-    yield (
-        f"In {roomy} of the {len(finals)} contests, even the lowest error is at least {_ROOM} "
-        "times the best fit's, so a better estimator has room to win."
-    )
-
-
-def _defeat(standings: Standings, final: Final) -> Iterator[str]:
-    taylor = final.best_of(TAYLOR)
-    above = [row for name in final.rows if _verdict(row := final.best_of([name]), taylor) == 1]
-    if taylor and above:
-        rivals = (
-            f"{standings.labels[r['estimator']]} ({error_text(r['rae'])})" for r in above if r
-        )
-        yield f"On {final.title}, Taylor ({error_text(taylor['rae'])}) loses to {listed(rivals)}."
-
-
-def _verdict(one: Row | None, other: Row | None) -> int:
-    """1 if ``one`` ranks higher, -1 if it ranks lower, and otherwise 0. No rank is the lowest."""
-    ours, theirs = (
-        math.inf if row is None or math.isnan(row["rank"]) else row["rank"] for row in (one, other)
-    )
-    return int(ours < theirs) - int(theirs < ours)
+    decimals = max(0, 1 - math.floor(math.log10(abs(share))))
+    if error is None:
+        return f"{share:.{decimals}f}%"
+    return f"{share:.{decimals}f} ± {max(100 * error / abs(optimum), 10**-decimals):.{decimals}f}%"

@@ -1,20 +1,22 @@
 """The tables from which the leaderboard is drawn and written."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.report.labels import Label
-from fkrepro.results.columns import BEST_FIT
-from fkrepro.results.table import Table
+from fkrepro.results.columns import BASIS, BEST_FIT
+from fkrepro.results.table import Table, records
 
 ADDED_MARK = "†"
 
-EXACT = 1e-7
-"""An RAE below this is round-off. Off-policy samples of the cart-pole amplify that to 1e-9."""
 
 Row = dict[str, Any]
+
+SUITE, PROBLEMS = "suite", "problems"
+Leads = Mapping[object, Collection[tuple[str, str]]]
+"""Who beats whom: by ``(problem, drift)``, in the score on this `SUITE`, and across `PROBLEMS`."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Final:
 
     cell: Row
     rows: Mapping[str, Row]
+    winner: str | None
 
     @property
     def sampling(self) -> str:
@@ -31,12 +34,6 @@ class Final:
     @property
     def title(self) -> str:
         return f"{self.cell['problem']}, {self.sampling}"
-
-    @property
-    def winner(self) -> str | None:
-        """The one that alone has the first rank, if it beats a constant."""
-        first = [name for name, row in self.rows.items() if row["rank"] == 1]
-        return first[0] if len(first) == 1 and self.rows[first[0]]["rae"] < 1 else None
 
     def best_of(self, names: Iterable[str]) -> Row | None:
         """The row with the lowest error among these estimators, if any of them has one."""
@@ -48,18 +45,22 @@ class Final:
 class Standings:
     """``ranking`` and ``trends`` are rankings, and lack the cells in which an estimator failed.
 
-    ``labels`` has every estimator, and marks those that the user added.
+    ``labels`` has every estimator, and marks those that the user added. ``constant`` is the score
+    of a constant.
     """
 
     scores: Table
     ranking: Table
     trends: Table
+    leads: Leads
+    constant: float
+    policies: Table
     gaps: Table
     failures: Table
     labels: Mapping[str, str]
     difficulties: Mapping[str, str]
     trials: int
-    edition: int
+    title: str
     margin: float | None
 
     @property
@@ -68,19 +69,21 @@ class Standings:
         is_used = any(label.endswith(ADDED_MARK) for label in self.labels.values())
         return f" {ADDED_MARK} marks an estimator that is not built in." if is_used else ""
 
+    @property
+    def has_sample_curves(self) -> bool:
+        """Whether any problem ran with several sample counts."""
+        return any(len(own.levels("samples")) > 1 for _, own in self.ranking.groups("problem"))
+
     def finals(self) -> list[Final]:
-        """Every contest."""
-        finals = []
+        """Every contest. Its winner alone has the first rank of the basis track, and an RAE < 1."""
+        finals, in_basis = [], self.scores.where(track=BASIS).levels("estimator")
         for cell, rows in self.ranking.groups("problem", "dim", "drift", "basis_size"):
             samples = max(rows.levels("samples"))
-            ranked = records(rows.where(samples=samples))
-            finals.append(Final({**cell, "samples": samples}, {r["estimator"]: r for r in ranked}))
+            ranked = {row["estimator"]: row for row in records(rows.where(samples=samples))}
+            first = [name for name in in_basis if name in ranked and ranked[name]["rank"] == 1]
+            winner = first[0] if len(first) == 1 and ranked[first[0]]["rae"] < 1 else None
+            finals.append(Final({**cell, "samples": samples}, ranked, winner))
         return finals
-
-
-def records(table: Table) -> list[Row]:
-    """Each row by its columns."""
-    return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
 
 
 def sampling(drift: str) -> str:

@@ -130,7 +130,10 @@ def on_record(programme: Programme) -> dict[str, Any]:
     rules, seed = programme.rules, programme.seed
     keys = ("edition", "trials", "region_paths", "rollouts")
     spelt_out = {key: getattr(rules, key) for key in keys}
-    return {"seed": seed, **spelt_out, "rules_sha256": key_of(rules, seed)}
+    outside = [
+        entry.name for entry in programme.entries if not (entry.is_from_suite or entry.study)
+    ]
+    return {"seed": seed, **spelt_out, "rules_sha256": key_of(rules, seed), "outside": outside}
 
 
 def _problems(given: Any) -> dict[str, Problem | str]:

@@ -1,22 +1,18 @@
 """Measures estimators on one entry of the suite, with the sweep that `compare` runs."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import product
 from typing import Any
 
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.accuracy import ConfidenceRegion, batch_errors, path_region
+from fkrepro.core.accuracy import ConfidenceRegion, path_region
 from fkrepro.core.estimator import AnyEstimator
-from fkrepro.core.fitting.regression import Regression
-from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.problem import ON_POLICY
-from fkrepro.core.step import Step
-from fkrepro.core.vetting.calls import on_rows
+from fkrepro.core.rollout import roll_out
 from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints, run_pieces
 from fkrepro.execution.engine import Engine
@@ -29,11 +25,14 @@ from fkrepro.studies import reference
 from fkrepro.studies.given_policy import policy_of
 from fkrepro.studies.leaderboard.edition import EXACTNESS, FOLDER, Edition, Entry
 from fkrepro.studies.leaderboard.gaps import Gaps
-from fkrepro.studies.reference import rollout_region
-from fkrepro.studies.sweep import Piece, Sweep, run_sweep, seconds_per_pass
+from fkrepro.studies.reference import BestFit, rollout_region
+from fkrepro.studies.sweep import Piece, Sweep, run_sweep
+from fkrepro.studies.timing import pass_costs
 
 # A search for the best control tries many at once for each state of a gap's rollouts.
 _BYTES_PER_STATE = 2**13
+# Paths for the cost of a stored policy, and for the gap of doing nothing, which has less noise.
+_ROLLOUTS, _IDLE_ROLLOUTS = 4000, 256
 
 
 @dataclass(frozen=True)
@@ -58,14 +57,29 @@ class Contest:
 
     def errors(self, names: Collection[str]) -> Table:
         """A sweep's table, in which each row ends with its ``cause`` of failure."""
-        sweep, region = self._sweep(names), self._region
         title = f"{self.entry}, {len(names)} estimators"
-        table = run_sweep(sweep, self._policy, region, self.engine, self.checkpoints, title)
-        if BEST_FIT in names and self._truth is None:
-            best = (best_fit_of_rollouts(region, sweep.space([0])), region._noise_floor, 0.0, "")
-            cells = product(sweep.drifts, sweep.samples, range(sweep.trials))
-            table.rows[:0] = [(d, BEST_FIT, sweep.sizes[0], m, t, *best) for d, m, t in cells]
-        return table
+        return run_sweep(self._sweep(names), self._policy, self._region, *self._where, title)
+
+    def costs(self, names: Collection[str]) -> Table:
+        """The time and the calls of the model in a whole pass of each, under each drift."""
+        sweep = replace(self._sweep(names), samples=(max(self.entry.setting.samples),))
+        return pass_costs(sweep, self._policy, *self._where, f"{self.entry}, {len(names)} times")
+
+    def policy_costs(self) -> tuple[float, float, float]:
+        """What the evaluated policy costs, its standard error, and what doing nothing costs."""
+        problem = self.entry.problem
+
+        def idle(i: int, x: Array) -> Array:
+            return problem._rest
+
+        with one_blas_thread():
+            if self._truth is not None:
+                gaps = Gaps(problem, self._truth, _IDLE_ROLLOUTS, self.seed)
+                return gaps.optimum, 0.0, gaps.optimum + gaps.of_policy(idle)[0]
+            own, other = (
+                roll_out(problem, each, _ROLLOUTS, self.seed) for each in (self._policy, idle)
+            )
+        return own.mean, own.standard_error, other.mean
 
     def gaps(self, names: Sequence[str], errors: Table) -> Iterator[tuple[Any, ...]]:
         """A row of gaps for each, and its cause of failure. ``errors`` tells who diverged."""
@@ -76,27 +90,33 @@ class Contest:
         samples = max(self.entry.setting.samples)
         cube = errors.where(samples=samples).cube("rae", "drift", "estimator", "trial")
         first = cube[:, [errors.levels("estimator").index(name) for name in names], :trials]
-        measure = Gaps(self.entry.problem, self._truth, self.rules.rollouts, self.seed)
+        # From a fixed start the first samples nearly coincide, and no policy could stay there.
+        confined = bool(self.rules.confined) and self.entry.problem.x0_spread is not None
+        measure = Gaps(self.entry.problem, self._truth, self.rules.rollouts, self.seed, confined)
         for drift, own in zip(errors.levels("drift"), first.max(axis=-1), strict=True):
             # A failure is NaN. A diverged fit's policy is chaotic, so its gap counts as infinite.
-            gaps = {name: (rae * np.inf,) * 2 for name, rae in zip(names, own, strict=True)}
+            gaps = {
+                name: (rae * np.inf, rae * np.inf, np.nan)
+                for name, rae in zip(names, own, strict=True)
+            }
             sweep = self._sweep([n for n, rae in zip(names, own, strict=True) if rae <= DIVERGED])
             causes = dict.fromkeys(names, "")
             if sweep.estimators:
                 pieces = [Piece(drift, samples, range(trial, trial + 1)) for trial in range(trials)]
                 work, title = partial(measure.of_fits, sweep), f"{self.entry}, {len(names)} gaps"
-                done = run_pieces(work, pieces, self.engine, self.checkpoints, title)
+                done = run_pieces(work, pieces, *self._where, title)
                 by_trial = np.stack([arrays["gaps"] for arrays in done.values()], axis=1)
                 gaps |= dict(zip(sweep.estimators, map(_mean_gap, by_trial), strict=True))
                 own_causes = zip(
                     *(arrays["causes"].tolist() for arrays in done.values()), strict=True
                 )
                 causes |= dict(zip(sweep.estimators, map(max, own_causes), strict=True))
-            yield from ((drift, n, *gap, measure.optimum, causes[n]) for n, gap in gaps.items())
+            for name, (gap, error, left) in gaps.items():
+                yield drift, name, gap, error, measure.optimum, left, causes[name]
 
-    def seconds(self, names: Collection[str]) -> dict[str, float]:
-        """The time of one backward pass of each."""
-        return seconds_per_pass(self._sweep(names), self._policy)
+    @property
+    def _where(self) -> tuple[Engine, Checkpoints | None]:
+        return self.engine, self.checkpoints
 
     def _require_memory(self) -> None:
         problem, rollouts, size = self.entry.problem, self.rules.rollouts, self.rules.reference
@@ -107,7 +127,7 @@ class Contest:
 
     def _sweep(self, names: Collection[str]) -> Sweep:
         problem, setting = self.entry.problem, self.entry.setting
-        best = {BEST_FIT: BestFit(self._truth)} if BEST_FIT in names and self._truth else {}
+        best = {BEST_FIT: BestFit()} if BEST_FIT in names else {}
         return Sweep(
             problem,
             {**best, **{name: e for name, e in self.entrants.items() if name in names}},
@@ -146,8 +166,7 @@ class Contest:
         return rollout_region(
             problem,
             self._policy,
-            self.engine,
-            self.checkpoints,
+            *self._where,
             paths=size.paths,
             rollouts=size.rollouts,
             seed=self.seed,
@@ -155,32 +174,12 @@ class Contest:
         )
 
 
-def _mean_gap(by_trial: Any) -> tuple[float, float]:
-    """From each trial's gap and standard error. With several trials, their spread is the error."""
-    gaps, errors = by_trial.T
+def _mean_gap(by_trial: Any) -> tuple[float, float, float]:
+    """From those of each trial. With several trials, their spread is part of the error."""
+    gaps, errors, left = by_trial.T
     if len(gaps) == 1 or not np.isfinite(gaps).all():
-        return float(gaps.max()), float(errors.max())
+        return float(gaps.max()), float(errors.max()), float(left.max())
     among_trials = gaps.var(ddof=1) / len(gaps)
     # All trials meet the same rollouts, so that part of the error does not average away.
-    return float(gaps.mean()), float(np.sqrt(among_trials + np.mean(errors**2)))
-
-
-@dataclass(frozen=True)
-class BestFit:
-    """Ŷ = V*ᵢ(Xᵢ), on the same samples as the estimators."""
-
-    truth: GroundTruth
-
-    def targets(self, step: Step) -> Array:
-        return on_rows("The ground truth's value", self.truth.value, step.index, step.x, ())
-
-
-def best_fit_of_rollouts(region: ConfidenceRegion, space: Space) -> float:
-    """The RAE of the regression of rollouts' means, on their own states."""
-    errors = []
-    with one_blas_thread():
-        for k, i in enumerate(region._steps):
-            regression = Regression(space, i, region._points(k)[None, None])
-            fit = regression.fit(region._values[k][None, None])
-            errors.append(batch_errors(region, i, [fit])[0].item())
-    return float(np.average(errors, weights=list(region._steps.values())))
+    error = np.sqrt(among_trials + np.mean(errors**2))
+    return float(gaps.mean()), float(error), float(left.mean())

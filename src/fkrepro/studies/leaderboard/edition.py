@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from copy import copy
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -20,6 +19,7 @@ from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import Choice, Count, Natural, fill
 from fkrepro.registry.yaml_files import REMOVED
 from fkrepro.studies.arguments import default_basis
+from fkrepro.studies.planning import with_steps
 
 FOLDER = Path(__file__).parent / "editions"
 EDITIONS = (1, 2)
@@ -83,6 +83,7 @@ class Edition:
     margin: Any
     region_paths: Annotated[int, 2]
     rollouts: Annotated[int, 2]
+    confined: bool | None
     reference: Reference
     suite: dict[str, Setting]
     linear_quadratic: dict[str, Setting]
@@ -217,7 +218,7 @@ def _points(trend: Trend, entry: Entry) -> list[Entry]:
         settings = ({**own, **trend.options, trend.vary: value} for value in trend.values)
         problems = [problem_of(Choice(name, options)) for options in settings]
     elif trend.vary == "steps":
-        problems = [_with_steps(entry.problem, steps) for steps in trend.values]
+        problems = [with_steps(entry.problem, steps) for steps in trend.values]
     else:
         problems = []
     setting = replace(entry.setting, samples=(trend.samples,))
@@ -229,9 +230,3 @@ def _are_alike(problem: Problem, other: Problem) -> bool:
     marks = problem_fingerprint(other, x, u[1:])
     same_drifts = problem.sampling_drifts.keys() == other.sampling_drifts.keys()
     return same_drifts and not problem_difference(problem, x, u[1:], marks)
-
-
-def _with_steps(problem: Problem, steps: int) -> Problem:
-    changed = copy(problem)
-    changed.steps = steps
-    return problem_of(changed)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
@@ -11,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 from fkrepro.core.interfaces import plain_signature
 from fkrepro.errors import unknown_name
-from fkrepro.report.leaderboard.readme import readme, summary, summary_as_html
+from fkrepro.report.leaderboard.readme import readme, scores_as_latex, summary, summary_as_html
 from fkrepro.report.leaderboard.tables import Standings
 from fkrepro.results.columns import BEST_FIT
 from fkrepro.results.folder import save
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Columns
-from fkrepro.studies.leaderboard.edition import EXACTNESS, Edition
+from fkrepro.studies.leaderboard.edition import EXACTNESS, Edition, rules_of
 from fkrepro.studies.leaderboard.run import Seconds, Tables
-from fkrepro.studies.leaderboard.verdict import Bar, ranking_of, scores_of
+from fkrepro.studies.leaderboard.verdict import Bar, Verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,20 +33,24 @@ class Leaderboard:
     Attributes:
         scores: ``estimator, score, low, high, rank, cost, exact_on_lq``, best first. A score is
             the typical error as a multiple of the best fit's, and ``low`` and ``high`` are its
-            95% interval. A cost is a time, as a multiple of Taylor noiseless's.
+            95% interval on this suite. A cost is a time, as a multiple of Taylor noiseless's.
+            Then come the scores ``on_policy`` and ``off_policy``, the interval over problems from
+            ``problems_low`` to ``problems_high``, the ``model_calls``, and the ``track`` within
+            which the rank holds.
         errors: Each trial's RAE: ``problem, dim, drift, estimator, basis_size, samples, trial,
             rae, noise_floor``. It is NaN where the estimator failed.
         ranking: As that of a `Comparison`, for each problem. ``best_fit`` has the rank 0, and an
             entry that diverged has the rank NaN.
-        gaps: ``problem, drift, estimator, gap, standard_error, optimum``: what the Taylor
-            Q-function policy costs above the optimum, which is infinite beyond twice the optimum.
+        gaps: ``problem, drift, estimator, gap, standard_error, optimum, left``: what the Taylor
+            Q-function policy costs above the optimum, which is infinite beyond twice the optimum,
+            and the share of its paths that left the samples.
         failures: ``problem, estimator, cause``.
         seconds: The time of one backward pass, by problem and then by estimator.
 
     Example:
         >>> short = {"short": fk.make_problem("cartpole_lqr", steps=2, horizon=0.04)}
         >>> list(fk.leaderboard(problems=short, trials=2, workers=1).gaps)
-        ['problem', 'drift', 'estimator', 'gap', 'standard_error', 'optimum']
+        ['problem', 'drift', 'estimator', 'gap', 'standard_error', 'optimum', 'left']
     """
 
     @plain_signature
@@ -60,20 +63,25 @@ class Leaderboard:
         record: Mapping[str, Any] | None = None,
     ) -> None:
         self._tables, self._record, self.seconds = tables, record or {}, seconds
-        errors, studies, gaps, failures = tables.values()
+        errors, studies = tables["leaderboard"], tables["leaderboard_trends"]
+        gaps, failures = tables["leaderboard_gaps"], tables["leaderboard_failures"]
         exactness = studies.where(study=EXACTNESS)
         trends = Table(studies.columns, [row for row in studies.rows if row[0] != EXACTNESS])
-        bar = Bar(rules.margin, pairs=math.comb(len(rules.estimators), 2))
+        bar = Bar(rules.margin, rivals=len(rules.estimators) - 1)
+        verdict = Verdict(errors, bar, failures.levels("estimator"))
         self._standings = standings = Standings(
-            scores=scores_of(errors, exactness, seconds, bar),
-            ranking=ranking_of(errors, bar),
-            trends=ranking_of(trends, bar),
+            scores=verdict.scores(exactness, seconds),
+            ranking=verdict.ranking(errors),
+            trends=verdict.ranking(trends),
+            leads=verdict.leads(),
+            constant=verdict.constant,
+            policies=tables["leaderboard_policies"],
             gaps=gaps,
             failures=failures,
             labels={BEST_FIT: "Best fit", **labels},
             difficulties={name: s.difficulty for name, s in rules.suite.items() if s.difficulty},
             trials=len(errors.levels("trial")),
-            edition=rules.edition,
+            title=_title(errors, rules.edition, self._record.get("config", {})),
             margin=rules.margin,
         )
         self.scores, self.ranking = Columns.of(standings.scores), Columns.of(standings.ranking)
@@ -139,9 +147,28 @@ class Leaderboard:
         }
 
 
+def _title(errors: Table, edition: int, config: Mapping[str, Any]) -> str:
+    """It says how a run departs from its edition, whose scores it then cannot be set beside."""
+    usual, contests = rules_of(edition), set(errors.select(["problem", "drift"]))
+    own = {c for c in contests if c[0] in usual.suite and c[0] not in config.get("outside", ())}
+    # An entry that names no drifts has the on-policy one and that of its problem.
+    whole = sum(len(setting.drifts or range(2)) for setting in usual.suite.values())
+    keys = [
+        key
+        for key in ("trials", "region_paths", "rollouts")
+        if config.get(key) not in (None, getattr(usual, key))
+    ]
+    departures = [f"{len(own)} of {whole} contests"] * (len(own) != whole)
+    departures += [f"{len(contests - own)} from outside the suite"] * bool(contests - own)
+    if keys := keys + ["suite"] * bool(config.get("suite")):
+        departures.append(f"changed rules ({', '.join(keys)})")
+    return ": ".join(filter(None, [f"Leaderboard, edition {edition}", ", ".join(departures)]))
+
+
 def pictures(board: Leaderboard) -> dict[str, Callable[[], Figure]]:
-    """How to draw each picture, by the name of its files."""
-    own = {kind: draw for kind, draw in board._drawings.items() if kind != "scores"}
+    """How to draw each picture that says something, by the name of its files."""
+    left_out = ("scores",) if board._standings.has_sample_curves else ("scores", "samples")
+    own = {kind: draw for kind, draw in board._drawings.items() if kind not in left_out}
     return {f"leaderboard_{kind}": draw for kind, draw in own.items()}
 
 
@@ -157,5 +184,6 @@ def text_files(board: Leaderboard) -> dict[str, bytes]:
     return {
         "leaderboard_scores.csv": board._standings.scores.to_csv(),
         "leaderboard_ranking.csv": board._standings.ranking.to_csv(),
+        "leaderboard_scores.tex": scores_as_latex(board._standings).encode(),
         "README.md": readme(board._standings).encode(),
     }

@@ -4,17 +4,16 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fkrepro.core.estimator import AnyEstimator
+from fkrepro.core.estimator import AnyEstimator, main_method
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.results.changes import changes
-from fkrepro.results.columns import BEST_FIT, LEADERBOARD, YARDSTICK
+from fkrepro.results.columns import BASIS, BEST_FIT, LEADERBOARD, OPEN, YARDSTICK
 from fkrepro.results.table import Table
 from fkrepro.studies.leaderboard.contest import Contest
 from fkrepro.studies.leaderboard.edition import Edition, Entry
 from fkrepro.studies.leaderboard.stored import StoredRows
 
-_ERRORS = LEADERBOARD["leaderboard"].columns[2:]  # after the problem and its dimension
 COLUMNS = {name: layout.columns for name, layout in LEADERBOARD.items()}
 """Of each table, by the name of its file in data/."""
 
@@ -55,43 +54,69 @@ def run_contests(
     while pending:
         contest = pending.pop(0)  # so that its reference is freed
         everyone = [BEST_FIT, *contest.entrants]
-        found = _with_stored_rows(contest, programme) or _rows(contest, everyone)
+        found, times = _with_stored_rows(contest, programme) or _rows(contest, everyone)
         for name, table in found.items():
             tables[name].rows.extend(table.rows)
         if not contest.entry.study:
-            failed = found["leaderboard_failures"].levels("estimator")
-            seconds[contest.entry.name] = contest.seconds(contest.entrants.keys() - failed)
+            seconds[contest.entry.name] = times
+            tables["leaderboard_policies"].rows.append(
+                (contest.entry.name, *contest.policy_costs())
+            )
     return tables, seconds
 
 
-def _rows(contest: Contest, names: Sequence[str], *witness: str) -> Tables:
-    """This contest's part of each table, for these estimators. A ``witness`` needs no gap."""
+def _rows(contest: Contest, names: Sequence[str], *witness: str) -> tuple[Tables, dict[str, float]]:
+    """This contest's part of each table, and the times. A ``witness`` needs no gap."""
     entry, problem = contest.entry, contest.entry.problem
     errors = contest.errors([*witness, *names])
     found = {name: Table(columns, []) for name, columns in COLUMNS.items()}
-    causes = [(name, why) for name, why in errors.select(["estimator", "cause"]) if why]
-    if entry.study:
-        key = (entry.study, entry.name, problem.state_dim, problem.steps, problem.dt)
-        found["leaderboard_trends"].rows.extend((*key, *row) for row in errors.select(_ERRORS))
-    else:
-        rows = ((entry.name, problem.state_dim, *row) for row in errors.select(_ERRORS))
-        found["leaderboard"].rows.extend(rows)
+    causes, times = errors.select(["estimator", "cause"]), {}
+    if not entry.study:
+        costs = contest.costs([*witness, *names])
+        errors = _with_tracks(errors, costs, contest.entrants)
+        times = {
+            key["estimator"]: own["seconds"].mean().item() for key, own in costs.groups("estimator")
+        }
+        causes += costs.select(["estimator", "cause"])
         for drift, name, *numbers, cause in contest.gaps(names, errors):
             found["leaderboard_gaps"].rows.append((entry.name, drift, name, *numbers))
-            causes += [(name, cause)] if cause else []
-    for name in dict(causes):
-        first = next(cause for failed, cause in causes if failed == name)
-        found["leaderboard_failures"].rows.append((entry.name, name, first))
-    return found
+            causes.append((name, cause))
+    key = {"study": entry.study, "problem": entry.name, "dim": problem.state_dim}
+    for column, value in (key | {"steps": problem.steps, "dt": problem.dt}).items():
+        errors = errors.with_column(column, value)
+    table = found["leaderboard_trends" if entry.study else "leaderboard"]
+    table.rows.extend(errors.select(table.columns))
+    first_causes = {name: cause for name, cause in reversed(causes) if cause}
+    found["leaderboard_failures"].rows.extend(
+        (entry.name, *each) for each in sorted(first_causes.items())
+    )
+    return found, {name: time for name, time in times.items() if time > 0}
 
 
-def _with_stored_rows(contest: Contest, programme: Programme) -> Tables | None:
-    """Only the user's estimators run, and one of ours that shows whether the stored rows hold."""
+def _with_tracks(errors: Table, costs: Table, entrants: Mapping[str, AnyEstimator]) -> Table:
+    """Each row gains its ``model_calls``, and the ``track`` that follows from what it did."""
+    calls = {
+        (drift, name): n for drift, name, n in costs.select(["drift", "estimator", "model_calls"])
+    }
+    counts = [calls.get(cell, 0.0) for cell in errors.select(["drift", "estimator"])]
+    has_function = {name for name, estimator in entrants.items() if main_method(estimator) == "fit"}
+    pairs = zip(counts, errors["estimator"], strict=True)
+    tracks = [OPEN if count > 0 or name in has_function else BASIS for count, name in pairs]
+    return errors.with_column("model_calls", counts).with_column("track", tracks)
+
+
+def _with_stored_rows(
+    contest: Contest, programme: Programme
+) -> tuple[Tables, dict[str, float]] | None:
+    """Only the user's estimators run, and one of ours that shows whether the stored rows hold.
+
+    That witness also shows how much faster this machine is than the one that stored the times.
+    """
     stored = programme.stored.of(contest.entry) if programme.stored else None
     if stored is None:
         return None
     witness = next(name for name in (YARDSTICK, *contest.entrants) if name not in programme.given)
-    found = _rows(contest, programme.given, witness)
+    found, times = _rows(contest, programme.given, witness)
     name = "leaderboard_trends" if contest.entry.study else "leaderboard"
     now, before = (tables[name].where(estimator=witness) for tables in (found, stored))
     if len(now.rows) != len(before.rows) or changes({name: now}, {name: before}).moved:
@@ -101,15 +126,18 @@ def _with_stored_rows(contest: Contest, programme: Programme) -> Tables | None:
             stacklevel=2,
         )
         return None
-    return {
-        name: _joined(table, stored.get(name), [BEST_FIT, *contest.entrants], programme.given)
-        for name, table in found.items()
-    }
+    if witness in times:
+        then = dict(stored["leaderboard_seconds"].select(["estimator", "seconds"]))
+        speed = times[witness] / then[witness]
+        times = {n: speed * time for n, time in then.items() if n not in programme.given} | times
+    order = [BEST_FIT, *contest.entrants]
+    found |= {n: _joined(found[n], stored[n], order, programme.given) for n in found if n in stored}
+    return found, times
 
 
-def _joined(found: Table, stored: Table | None, order: list[str], given: Sequence[str]) -> Table:
+def _joined(found: Table, stored: Table, order: list[str], given: Sequence[str]) -> Table:
     """The ``given`` estimators' rows from ``found`` and the others' from ``stored``, in order."""
-    sources = {name: found if name in given or stored is None else stored for name in order}
+    sources = {name: found if name in given else stored for name in order}
     rows = [row for name, source in sources.items() for row in source.where(estimator=name).rows]
     joined = Table(found.columns, rows)
     return Table(found.columns, [row for _, part in joined.groups("drift") for row in part.rows])

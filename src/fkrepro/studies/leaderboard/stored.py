@@ -17,7 +17,12 @@ from fkrepro.results.table import Table
 from fkrepro.studies.leaderboard.edition import EDITIONS, FOLDER, Edition, Entry, rules_of
 
 ROWS = FOLDER / "rows"
-_TABLES = ("leaderboard", "leaderboard_trends", "leaderboard_gaps")
+_FILES = (
+    "data/leaderboard.csv",
+    "data/leaderboard_trends.csv",
+    "data/leaderboard_gaps.csv",
+    "leaderboard_seconds.csv",
+)
 _KEY = "key.txt"
 
 
@@ -38,8 +43,9 @@ class StoredRows:
         """None if they come from another seed, other rules or another version."""
         if not (ROWS / _KEY).is_file() or (ROWS / _KEY).read_text().strip() != key_of(rules, seed):
             return None
-        files = {name: ROWS / f"{name}.csv" for name in _TABLES}
-        return cls({name: read_csv(file.read_bytes(), file.name) for name, file in files.items()})
+        return cls(
+            {file.stem: read_csv(file.read_bytes(), file.name) for file in ROWS.glob("*.csv")}
+        )
 
     def of(self, entry: Entry) -> dict[str, Table] | None:
         """The part of each table that belongs to ``entry``."""
@@ -60,8 +66,8 @@ def store(folder: Path) -> None:
     if config.get("rules_sha256") != key or config["problems"] or config["estimators"]:
         raise FkreproError(f"{folder} does not hold a run of 'fkrepro leaderboard' as it ships.")
     ROWS.mkdir(exist_ok=True)
-    for name in _TABLES:
-        shutil.copyfile(folder / "data" / f"{name}.csv", ROWS / f"{name}.csv")
+    for file in _FILES:
+        shutil.copyfile(folder / file, ROWS / Path(file).name)
     (ROWS / _KEY).write_text(f"{key}\n")
 
 

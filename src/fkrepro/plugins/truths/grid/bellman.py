@@ -17,6 +17,7 @@ from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import HUGE, Array, matvec
 from fkrepro.numerics.minimise import Indices, minimise
 from fkrepro.numerics.quadrature import gauss_hermite
+from fkrepro.plugins.truths._shared import BuiltInTruth
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
 from fkrepro.runtime.process import keep_freed_memory
 from fkrepro.scales import control_reach
@@ -48,7 +49,7 @@ class Continuation:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GridSolution:
+class GridSolution(BuiltInTruth):
     """The optimal value and policy at the nodes of a grid, and between them."""
 
     problem: Problem
@@ -65,7 +66,7 @@ class GridSolution:
         """The box outside which the value is only extrapolated."""
         return self.grid.low, self.grid.high
 
-    def value(self, i: int, x: ArrayLike) -> Array:
+    def _value(self, i: int, x: ArrayLike) -> Array:
         i = validation.step_index(i, self.problem.steps)
         points = validation.states(x, self.problem.state_dim)
         if i == self.problem.steps:

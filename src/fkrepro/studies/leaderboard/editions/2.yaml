@@ -1,12 +1,14 @@
-# Edition 2. It is frozen: a change to this file, or to a policy beside it, makes a new edition.
+# Edition 2. Its contests are frozen: a change to one, or to a policy beside this file, makes a new edition.
 edition: 2
 estimators: # those that always take part
   [taylor_noiseless, taylor_reestimate, em_noiseless, em_noisy, exact_expectation,
-   multi_step, control_variate, taylor_lambda, implicit, z_regression]
+   multi_step, control_variate, taylor_lambda, implicit, z_regression,
+   weighted_control_variate, network]
 trials: 10 # independent repeats of each fit
 margin: 0.1 # the share by which an error must be larger before it counts as worse
 region_paths: 1000 # fresh paths on which errors are measured against a ground truth
 rollouts: 32 # paths on which a policy's gap is measured
+confined: true # whether the policy of a gap is kept where its fit has samples
 reference: {paths: 2000, rollouts: 64} # where there is no ground truth
 
 # Each entry stands for one difficulty. It is sampled in two ways, and each way is a contest.

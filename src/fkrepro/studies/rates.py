@@ -1,0 +1,87 @@
+"""The order at which an error falls with the samples or the steps, where it has one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval
+from fkrepro.results.columns import BEST_FIT, EXACT
+from fkrepro.results.table import DIVERGED, Table, noise_floor
+
+# An error within this factor of the best fit's, or of the reference's noise, has reached it.
+_NEAR = 2
+# Below this order an error has levelled off: thirty times the effort would not even halve it.
+_LEVEL = 0.2
+# An error is levelling off at the end if it falls at less than this share of its order before.
+_SLOWING = 0.25
+
+_CELL = ("estimator", "drift", "basis", "basis_size")
+
+
+def rates(errors: Table, measured: str) -> Table:
+    """For each estimator, against each of the two that vary, at the largest value of the other.
+
+    The order is that of the column ``measured``. The RAE tells whether the basis is the limit.
+    """
+    cell, rows = [c for c in _CELL if c in errors.columns], []
+    varying = [c for c in ("steps", "samples") if c in errors.columns and len(errors.levels(c)) > 1]
+    for varied in varying:
+        finest = errors.where(**{c: max(errors.levels(c)) for c in varying if c != varied})
+        for key, own in finest.groups(*cell):
+            rows.append((*key.values(), varied, *_order(own, varied, measured)))
+    return Table((*cell, "varied", "order", "low", "high", "note"), rows)
+
+
+def _order(errors: Table, varied: str, measured: str) -> tuple[float, float, float, str]:
+    """Each trial gives a slope, and their spread gives the interval.
+
+    If the curve clearly bends, the interval also holds the slope between its last two points.
+    """
+    cells = {level: errors.where(**{varied: level}) for level in sorted(errors.levels(varied))}
+    obstacles = {
+        level: next(_obstacles(cell, varied, measured), "") for level, cell in cells.items()
+    }
+    levels = [level for level in cells if not obstacles[level]]
+    x = np.log([_effort(errors, varied, level) for level in levels])
+    y = np.array([log_errors(cells[level][measured]) for level in levels])
+    while len(levels) > 2 and _is_slowing(-np.diff(y.mean(axis=1)) / np.diff(x)):
+        obstacles[levels.pop()], x, y = "levels off", x[:-1], y[:-1]
+    notes = [
+        f"{why} at {', '.join(str(level) for level in cells if obstacles[level] == why)} {varied}"
+        for why in filter(None, dict.fromkeys(obstacles.values()))
+    ]
+    if len(levels) >= 2:
+        slopes = -np.polyfit(x, y, 1)[0]
+        order, width = map(float, mean_interval(slopes))
+        bend, doubt = map(float, mean_interval((y[-2] - y[-1]) / (x[-1] - x[-2]) - slopes))
+        last = order + bend * (abs(bend) > doubt)
+        if abs(order) >= _LEVEL:
+            return order, min(order - width, last), max(order + width, last), "; ".join(notes)
+        notes.append("does not fall, so another error dominates")
+    return np.nan, np.nan, np.nan, "; ".join(notes)
+
+
+def _effort(errors: Table, varied: str, level: int) -> float:
+    """The samples, or 1/Δt. The reference has a step of its own, so we take their difference."""
+    return level if varied == "samples" else 1 / (1 / level - 1 / errors["reference_steps"][0])
+
+
+def _is_slowing(orders: Array) -> bool:
+    return bool(orders[:-1].mean() > _LEVEL and orders[-1] < _SLOWING * orders[:-1].mean())
+
+
+def _obstacles(cell: Table, varied: str, measured: str) -> Iterator[str]:
+    """Why the error of this cell tells nothing of an order."""
+    error, rae = geometric_mean(cell[measured]), geometric_mean(cell["rae"])
+    if error > DIVERGED:
+        yield "diverges"
+    if error < EXACT:
+        yield "is exact"
+    if varied == "steps" and cell["steps"][0] == cell["reference_steps"][0]:
+        yield "has the reference's own grid"
+    if error < _NEAR * noise_floor(cell):
+        yield "reaches the noise floor"
+    is_rival = "basis_limit" in cell.columns and cell["estimator"][0] != BEST_FIT
+    if is_rival and rae < _NEAR * cell["basis_limit"][0]:
+        yield "reaches the basis's limit"

@@ -1,0 +1,87 @@
+"""What one backward pass of each estimator costs: its time, and its calls of the model."""
+
+import time
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from functools import partial, wraps
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from fkrepro.core.backward import backward_steps
+from fkrepro.core.interfaces import Policy
+from fkrepro.core.paths import PathBatch
+from fkrepro.execution.checkpoints import Arrays, Checkpoints, run_pieces
+from fkrepro.execution.engine import Engine
+from fkrepro.results.table import Table
+from fkrepro.studies.sweep import Piece, Sweep, cause_of
+
+
+def pass_costs(
+    sweep: Sweep, policy: Policy, engine: Engine, checkpoints: Checkpoints | None, title: str
+) -> Table:
+    """Each cell's ``seconds``, ``model_calls`` and ``cause`` of failure, from one whole pass.
+
+    Each estimator runs alone, on the first trial. Inside the sweep they share work, and whichever
+    came first would be charged for it.
+    """
+    pieces = [Piece(*cell, range(1)) for cell in product(sweep.drifts, sweep.samples)]
+    done = run_pieces(partial(_costs, sweep, policy), pieces, engine, checkpoints, title)
+    bases = list(zip(*sweep.basis_columns.values(), strict=True))
+    rows = [
+        (
+            piece.drift,
+            name,
+            *basis,
+            piece.samples,
+            *arrays["costs"][k].tolist(),
+            str(arrays["causes"][k]),
+        )
+        for piece, arrays in done.items()
+        for k, (name, basis) in enumerate(product(sweep.entrants, bases))
+    ]
+    columns = ("drift", "estimator", *sweep.basis_columns, "samples")
+    return Table((*columns, "seconds", "model_calls", "cause"), rows)
+
+
+def _costs(sweep: Sweep, policy: Policy, piece: Piece) -> Arrays:
+    paths, costs, causes = sweep.paths(policy, piece), [], []
+    for (name, estimator), k in product(sweep.entrants.items(), range(len(sweep.bases))):
+        points: list[int] = []
+        counted, space = _counted(paths, points), sweep.space([k])
+        start = time.perf_counter()
+        try:
+            with sweep.rules():
+                for i, _ in backward_steps(counted, {name: estimator}, space):
+                    if i == sweep.problem.steps:
+                        points.clear()  # so far, only our own fit of g has called
+            costs.append(
+                (time.perf_counter() - start, sum(points) / (piece.samples * sweep.problem.steps))
+            )
+            causes.append("")
+        except (Exception, SystemExit) as error:
+            costs.append((np.nan, np.nan))
+            causes.append(cause_of(error, piece))
+    return {"costs": np.array(costs), "causes": np.array(causes)}
+
+
+def _counted(paths: PathBatch, points: list[int]) -> PathBatch:
+    """The same paths, whose problem and policy note at how many ``points`` they are called."""
+
+    def counting(function: Callable[..., Any], position: int) -> Callable[..., Any]:
+        @wraps(function, updated=())
+        def call(*arguments: Any, **named: Any) -> Any:
+            x = arguments[position] if len(arguments) > position else named.get("x", 0)
+            points.append(max(1, np.size(x) // problem.state_dim))
+            return function(*arguments, **named)
+
+        return call
+
+    problem = copy(paths.problem)
+    for name in ("drift", "diffusion", "running_cost", "terminal_cost"):
+        if callable(function := getattr(problem, name)):
+            object.__setattr__(problem, name, counting(function, int(name != "terminal_cost")))
+    problem._is_snapshot = True
+    return replace(paths, problem=problem, policy=counting(paths.policy, 1))

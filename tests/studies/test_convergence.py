@@ -1,0 +1,176 @@
+"""Coarser grids, the fitted orders, the other measures, and each cell's time."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import SMALL, integrator, rest, rows
+
+import fkrepro as fk
+from fkrepro.runtime import seeds
+
+MATRICES = {"A": [[0, 1], [-1, 0]], "B": [[0], [1]], "Q": np.eye(2), "R": 1, "Qf": np.eye(2)}
+QUICK = {"trials": 3, "workers": 1, "region_paths": 100, "drifts": "optimal"}
+
+
+def spring(steps, **options):
+    return fk.LinearQuadratic(
+        x0=[1, 0], horizon=1, steps=steps, sigma=[0.5, 0.3], **MATRICES, **options
+    )
+
+
+def rate(result, name, varied):
+    chosen = (result.rates["estimator"] == name) & (result.rates["varied"] == varied)
+    return {column: values[chosen][0] for column, values in result.rates.items()}
+
+
+@pytest.fixture(scope="module")
+def study():
+    entered = ["taylor_noiseless", "em_noiseless", "best_fit"]
+    sizes = {"steps": [10, 20, 40], "samples": [64, 256, 1024], "trials": 8}
+    return fk.compare(spring(640), entered, **QUICK | sizes)
+
+
+def test_taylor_has_the_order_one_in_the_steps_and_em_one_half_in_the_samples(study):
+    taylor, em = rate(study, "taylor_noiseless", "steps"), rate(study, "em_noiseless", "samples")
+    assert taylor["order"] == pytest.approx(1, abs=0.2)
+    assert em["order"] == pytest.approx(0.5, abs=0.1)
+    assert em["low"] < 0.5 < em["high"]
+    assert rate(study.by("start_error"), "taylor_noiseless", "steps")["order"] == pytest.approx(
+        1, abs=0.05
+    )
+
+
+def test_an_error_that_is_exact_or_does_not_fall_has_no_order(study):
+    assert "is exact at 10, 20, 40 steps" in rate(study, "best_fit", "steps")["note"]
+    level = rate(study, "taylor_noiseless", "samples")
+    assert np.isnan(level["order"])
+    assert "does not fall" in level["note"]
+    assert study.ranking["rank"][study.ranking["estimator"] == "best_fit"].tolist() == [0] * 9
+
+
+def test_the_limit_of_the_basis_and_the_noise_floor_give_no_order():
+    problem = fk.make_problem("hjb_log", dim=1, steps=4)
+    sizes = {"samples": [256, 1024, 4096], **QUICK}
+    limited = fk.compare(problem, ["exact_expectation", "em_noisy"], degrees=2, **sizes)
+    noisy = fk.compare(problem, "exact_expectation", degrees=8, policy=rest, rollouts=2, **sizes)
+    for result, why in ((limited, "basis's limit"), (noisy, "noise floor")):
+        found = rate(result, "exact_expectation", "samples")
+        assert np.isnan(found["order"])
+        assert f"reaches the {why} at 256, 1024, 4096 samples" in found["note"]
+        assert found["note"] in repr(result)
+
+
+def test_a_coarse_grid_has_the_fine_policy_and_the_fine_reference():
+    """Taylor is exact for the coarse steps, whose value follows from Lyapunov's recursion."""
+    fine, coarse = spring(12), spring(3)
+    truth, (a, b) = fk.ground_truth(fine), coarse.discrete_dynamics()
+    curvature, offset = np.eye(2), 0.0
+    for gain in truth.gains[8::-4]:
+        offset += np.trace(coarse.sigma.T @ curvature @ coarse.sigma) / 3
+        curvature = (np.eye(2) + gain.T @ gain) / 3 + (a - b @ gain).T @ curvature @ (a - b @ gain)
+    expected = abs((curvature[0, 0] + offset) / truth.value(0, fine.x0) - 1)
+    sizes = {"samples": 32, "steps": [3, 12], **QUICK}
+    true, rolled = (fk.compare(fine, "taylor_noiseless", policy=p, **sizes) for p in (None, truth))
+    for result in (true, rolled):
+        assert result.errors["steps"].tolist() == [3] * 3 + [12] * 3
+        assert result.errors["start_error"] == pytest.approx([expected] * 3 + [0] * 3, abs=1e-9)
+    assert rolled.errors["rae"] == pytest.approx(true.errors["rae"], abs=1e-9)
+
+
+def test_the_problems_own_grid_gives_the_numbers_of_a_plain_call():
+    plain, own = (fk.compare(spring(4), steps=steps, **QUICK).errors for steps in (None, [4]))
+    assert all(np.array_equal(own[column], plain[column]) for column in plain)
+    assert list(plain)[:7] == [
+        "drift",
+        "estimator",
+        "basis_size",
+        "samples",
+        "trial",
+        "rae",
+        "centred_rae",
+    ]
+
+
+def test_the_errors_of_z_and_at_the_start_agree_with_a_plain_loop():
+    problem = spring(4)
+    problem.sigma = [[3.0, 0.0], [1.0, 2.0]]
+    truth, sizes = fk.ground_truth(problem), QUICK | {"samples": 50, "trials": 1, "region": "box"}
+    errors = fk.compare(problem, "em_noiseless", **sizes).errors
+    paths = fk.sample_paths(
+        problem, truth.policy, samples=50, seed=seeds.derive_seed(0, "optimal", 50, 0)
+    )
+    value = fk.backward_pass(paths, fk.make_estimator("em_noiseless"), fk.make_basis("chebyshev"))
+    region, by_step = fk.confidence_region(problem, truth, paths=100), []
+    for i in range(1, 5):
+        x = region.points(i)
+        z, fitted = (
+            2 * x @ truth.curvatures[i] @ problem.sigma,
+            value.gradient(i, x) @ problem.sigma,
+        )
+        by_step.append(sum(map(np.linalg.norm, fitted - z)) / sum(map(np.linalg.norm, z)))
+    assert errors["gradient_rae"] == pytest.approx(np.mean(by_step))
+    assert errors["start_error"] == pytest.approx(
+        abs(value(0, [1, 0]) / truth.value(0, [1, 0]) - 1)
+    )
+
+
+def test_ranks_follow_the_chosen_measure():
+    class Shifted:
+        def targets(self, step):
+            return fk.make_estimator("taylor_noiseless").targets(step) + 9
+
+    result = fk.compare(spring(4), [Shifted(), "em_noiseless"], samples=32, **QUICK)
+    by_slope = result.by("gradient_rae")
+    assert [r.ranking["estimator"][0] for r in (result, by_slope)] == ["em_noiseless", "Shifted"]
+    assert by_slope.ranking["gradient_rae"][0] < 1e-9
+    assert by_slope.plot().axes[0].get_xlabel() == "error of Z"
+
+
+def test_the_picture_has_three_panels_with_orders_and_the_latex_a_table_by_samples(study, tmp_path):
+    samples, steps, seconds = study.plot().axes
+    labels = [axes.get_xlabel() for axes in (samples, steps, seconds)]
+    assert labels == ["samples", "time steps", "seconds for one pass"]
+    order = rate(study, "em_noiseless", "samples")["order"]
+    assert [text.get_text() for text in samples.get_legend().texts] == [f"order {order:.2f}"]
+    assert len(study.seconds["seconds"]) == 2 * 9
+    assert (study.seconds["seconds"] > 0).all()
+    latex = (study.save(tmp_path) / "compare_ranking.tex").read_text("utf-8")
+    assert "Estimator & 64 & 256 & 1024 & Order" in latex
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"steps": [3]}, r"steps=3 does not divide.*\[1, 2, 5, 10\]"),
+        ({"steps": [5, 5]}, "repeats 5"),
+        ({"measure": "slope"}, "Unknown measure"),
+        ({"measure": "gradient_rae", "policy": rest}, "needs a ground truth"),
+        ({"policy": "gone.py:mine"}, "gone.py"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(fk.FkreproError, match=message):
+        fk.compare(integrator(), workers=1, **arguments)
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_the_command_takes_a_written_policy_and_its_times_stay_out_of_the_check(cli):
+    Path("mine.py").write_text("def brake(i, x):\n    return -x[:, 1]\n")
+    run = [
+        "compare",
+        *SMALL,
+        "steps=[2,5]",
+        "estimators=[em_noisy,best_fit]",
+        "measure=start_error",
+    ]
+    for out in ("a", "b"):
+        assert cli(*run, "policy=mine.py:brake", f"out={out}")[0] == 0
+    assert rows("a/compare_seconds.csv") != rows("b/compare_seconds.csv")
+    assert cli("check", "a", "b")[0] == 0
+    derived = [Path("a", f"compare_{name}") for name in ("ranking.txt", "rates.csv")]
+    before = [file.read_bytes() for file in derived]
+    assert cli("compare", "redraw=true", "out=a")[0] == 0
+    assert [file.read_bytes() for file in derived] == before
+    status, _, error = cli(*run, "policy=mine.py:break_", "out=c")
+    assert (status, "Did you mean 'brake'" in error) == (2, True)
