@@ -1,8 +1,9 @@
-"""Measures the penalty, the rival schemes and the rollout reference. Name parts to run only those.
+"""Measures the penalty, other fits and the rollout reference. Name parts to run only those.
 
-python benchmarks/estimators.py [penalty] [schemes] [kick] [agreement] [no_truth]
+python benchmarks/estimators.py [penalty] [other_fits] [agreement] [no_truth]
 """
 
+import csv
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from speed import command, paired
+from speed import command
 
 import fkrepro as fk
 from fkrepro.report.text import error_text, markdown_table, number
@@ -23,7 +24,12 @@ SAMPLES, TRIALS = 2000, 5
 SPLINES = {"name": "additive", "degree": 13, "splines": True}
 # 0.01 beside the sum of 2,000 squared errors.
 PENALISED = {**SPLINES, "penalty": 0.01 / SAMPLES}
-QUARTICS, ADDITIVE = {"name": "chebyshev", "degree": 4}, {"name": "additive", "degree": 4}
+ADDITIVE = {"name": "additive", "degree": 4}
+SMALLER: dict[str, dict[str, Any]] = {
+    "scalar_nonlinear": {"steps": 25, "x0_spread": 0.6},
+    "obstacle": {"x0_spread": 0.1},
+    "hjb_log": {"dim": 10, "steps": 5, "x0_spread": 0.35},
+}
 
 
 def errors(problem: str, estimators: Sequence[Any], basis: Any, drift: str) -> list[str]:
@@ -37,39 +43,42 @@ def errors(problem: str, estimators: Sequence[Any], basis: Any, drift: str) -> l
 
 
 def penalty() -> Rows:
-    yield "Problem", "Basis", "Taylor noiseless", "Re-estimate", "λ = 1", "EM noiseless", "Time"
+    yield "Problem", "Basis", "Taylor noiseless", "Re-estimate", "λ = 1", "EM noiseless"
     estimators = [*PAPER[:2], {"name": "taylor_lambda", "lam": 1}, "em_noiseless"]
     bases = {"quartics": ADDITIVE, "splines": SPLINES, "penalised splines": PENALISED}
     for name in ("metastable_wells", "symmetric_wells"):
         for label, basis in bases.items():
-            time = _time_of_penalty(name) if basis is PENALISED else ""
-            yield f"`{name}`", label, *errors(name, estimators, basis, "optimal"), time
+            yield f"`{name}`", label, *errors(name, estimators, basis, "optimal")
 
 
-def _time_of_penalty(name: str) -> str:
-    problem, taylor = fk.make_problem(name), fk.make_estimator("taylor_noiseless")
-    paths = fk.sample_paths(problem, fk.ground_truth(problem).policy, samples=SAMPLES)
-    bases = (fk.make_basis("additive", degree=13, splines=True, penalty=p) for p in (1e-5, 0))
-    penalised, plain = (partial(fk.backward_pass, paths, taylor, basis) for basis in bases)
-    return f"{paired(penalised, plain, 5)[2]:.2f} × that of splines"
+def other_fits() -> Rows:
+    """Taylor against EM when the fit is no linear regression, on entries of the leaderboard."""
+    from sklearn.gaussian_process import GaussianProcessRegressor
+    from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 
-
-def schemes() -> Rows:
-    estimators = ["taylor_reestimate", "control_variate", "implicit", "z_regression", PAPER[2]]
-    yield "Problem", "Drift", *(f"`{name}`" for name in estimators)
-    for name, basis, drift in (
-        ("scalar_nonlinear", QUARTICS, "optimal"),
-        ("scalar_nonlinear", QUARTICS, "suboptimal"),
-        ("shallow_wells", ADDITIVE, "optimal"),
-        ("hjb_log", {**ADDITIVE, "degree": 2}, "optimal"),
+    names = PAPER[:3]
+    process = GaussianProcessRegressor(RBF() + WhiteKernel(1e-2, (1e-8, 1e1)))
+    networks = {name: fk.make_estimator("network", targets=name) for name in names}
+    quadratics = {"name": "additive", "degree": 2}
+    yield "Fit", "Problem", "Drift", "Taylor noiseless", "Re-estimate", "EM noiseless"
+    for fit, estimators, basis, samples, problems in (
+        ("network", networks, quadratics, 1000, ("scalar_nonlinear", "obstacle", "hjb_log")),
+        ("Gaussian process", names, process, 100, ("scalar_nonlinear", "obstacle")),
     ):
-        yield f"`{name}`", f"`{drift}`", *errors(name, estimators, basis, drift)
+        for name in problems:
+            problem = fk.make_problem(name, **SMALLER[name])
+            drifts = ["optimal", "kick"]
+            ranking = fk.compare(
+                problem, estimators, [basis], samples, TRIALS, drifts, region="paths"
+            ).ranking
+            for drift in drifts:
+                cells = (ranking["drift"] == drift) & (ranking["estimator"] == np.c_[[*names]])
+                yield fit, f"`{name}`", f"`{drift}`", *(_ranked(ranking, c) for c in cells)
 
 
-def kick() -> Rows:
-    yield "Drift on `obstacle`", "Taylor noiseless", "EM noiseless"
-    for drift in ("optimal", "kick", "zero_control"):
-        yield f"`{drift}`", *errors("obstacle", PAPER[::2], QUARTICS, drift)
+def _ranked(ranking: fk.Columns, row: Any) -> str:
+    text = error_text(ranking["rae"][row][0])
+    return f"**{text}**" if ranking["rank"][row][0] == 1 else text
 
 
 def agreement() -> Rows:
@@ -109,11 +118,12 @@ def no_truth() -> Rows:
             policy = Path(out, "solved.npz")
             fk.solve(name).save(policy)
             time, memory = command("compare", f"problem={name}", f"policy={policy}", f"out={out}")
-            floor = Path(out, "data", "compare.csv").read_text().split(",")[-1]
+            with Path(out, "data", "compare.csv").open() as file:
+                floor = next(csv.DictReader(file))["noise_floor"]
         yield f"`{name}`", f"{time:.0f} s", f"{memory:.1f} GB", number(float(floor), 2)
 
 
-PARTS: list[Callable[[], Rows]] = [penalty, schemes, kick, agreement, no_truth]
+PARTS: list[Callable[[], Rows]] = [penalty, other_fits, agreement, no_truth]
 
 if __name__ == "__main__":
     for part in PARTS:

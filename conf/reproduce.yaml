@@ -11,4 +11,4 @@ policy_study:
   problems: [scalar_nonlinear, pendulum_l1]
   methods: [guarded, plain, two_phase]
   degrees: [2, 4] # plain runs once with a Chebyshev basis of each
-  iterations: 4
+  iterations: 12

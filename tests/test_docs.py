@@ -41,7 +41,8 @@ def quick(monkeypatch, few_shared_rollouts):
     def smaller(function, sizes):
         def call(*arguments, **options):
             inspect.signature(function).bind(*arguments, **options)
-            return function(*arguments, **options | sizes)
+            grids = {"steps": [QUICK_STEPS // 4, QUICK_STEPS // 2]} if "steps" in options else {}
+            return function(*arguments, **options | sizes | grids)
 
         return call
 

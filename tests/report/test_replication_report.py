@@ -61,10 +61,10 @@ def test_the_report_counts_the_papers_claims_apart_from_ours(tables):
 
 
 def test_the_summary_follows_the_policy_study(tables):
-    runs = {"plain (degree 2)": [9, INF], "plain (degree 5)": [9, 5, 5]}
+    runs = {"plain (degree 2)": [9, INF], "plain (degree 5)": [9, *[5] * 8]}
     rows = [row for method, costs in runs.items() for row in history(costs, method=method).rows]
     text = summary({**tables, "policy_study": Table(history([]).columns, rows)})
-    assert "diverges with a basis of degree 2 and converges with a basis of degree 5." in text
+    assert "diverges with a basis of degree 2 and settles with a basis of degree 5." in text
     assert "does not iterate" in summary(
         {**tables, "policy_study": history([2, 1], "p", "guarded")}
     )
@@ -73,16 +73,24 @@ def test_the_summary_follows_the_policy_study(tables):
 @pytest.mark.parametrize(
     ("costs", "ending"),
     [
-        ([10, 8, 7.01, 7], "converges"),
-        ([-5, -7, -7], "converges"),
-        ([10, 8, 7], "does not settle"),
-        ([10, 7, 9, 9], "does not settle"),
-        ([10, 7, 50], "diverges"),
+        ([10, 9, 8, 8, 8, 7.01, 7, 7.02, 7], "settles"),
+        ([-5, *[-7] * 8], "settles"),
+        ([10, 7, 7, 7, 7], "stops after iteration 4"),
+        ([10, 9, 9, 9, 9, 8, 7, 7, 7], "does not settle"),
+        ([10, 7, 7, 7, 7, 9, 9, 9, 9], "does not settle"),
+        ([10, 7, 50, 30, 90, 40], "diverges"),
+        ([10, *[7] * 7, 50], "does not settle"),
         ([10, 7, INF], "diverges"),
     ],
 )
 def test_how_an_iteration_ends(costs, ending):
     assert outcome(history(costs)) == ending
+
+
+def test_the_policy_studys_lines_end_at_the_costs_of_its_table(tables):
+    finals = tables["policy_study_final"]
+    for key, run in tables["policy_study"].groups("problem", "method"):
+        assert run["best"][-1] == finals.where(**key)["cost"][0]
 
 
 def test_a_candidate_off_the_scale_says_what_it_cost():

@@ -174,3 +174,12 @@ def test_the_command_takes_a_written_policy_and_its_times_stay_out_of_the_check(
     assert [file.read_bytes() for file in derived] == before
     status, _, error = cli(*run, "policy=mine.py:break_", "out=c")
     assert (status, "Did you mean 'brake'" in error) == (2, True)
+
+
+def test_an_order_from_fits_that_are_worse_than_a_constant_says_so():
+    problem = fk.make_problem("mass_chain", masses=1, steps=160)
+    result = fk.compare(
+        problem, ["taylor_noiseless"], samples=32, trials=2, drifts="optimal", steps=[10, 16]
+    )
+    assert (result.errors["rae"] > 1).all()
+    assert "worse than a constant at 10 steps" in result.rates["note"][0]

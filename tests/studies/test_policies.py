@@ -1,5 +1,6 @@
 """The policy study runs the paper's iteration once for each degree."""
 
+import pytest
 from support import simple_problem
 
 import fkrepro as fk
@@ -23,4 +24,8 @@ def test_each_degree_is_a_run_with_that_basis(monkeypatch):
         basis = fk.make_basis("chebyshev", degree=degree)
         alone = fk.solve(problem, method="plain", basis=basis, iterations=1, progress=False)
         costs = history.where(method=f"plain (degree {degree})")["cost"]
-        assert list(costs) == [alone.initial_cost, alone.history[0].candidate]
+        (best,) = final.where(method=f"plain (degree {degree})")["cost"]
+        against = fk.evaluate(problem, alone, rollouts=20000, against=fk.ground_truth(problem))
+        assert costs[0] == history["cost"][0] > best
+        assert best - final["cost"][-1] == pytest.approx(against.gap, rel=0.3, abs=1e-3)
+    assert final["cost"][0] != final["cost"][1]

@@ -16,9 +16,11 @@ from fkrepro.results.table import DIVERGED, Table
 
 # Three rows of panels fit on a page, and one of them is kept for the controls.
 _MOST_PANELS, _MOST_CONTROLS = 12, 4
-# What `outcome` calls converged, as a share of the best cost, and diverged, as a multiple.
+# What `outcome` calls settled, as a share of the least cost, and diverged, as a multiple.
 _SETTLED = 0.01
 _RUN_AWAY = 2.0
+# A method may hold still for several iterations and then jump, so a shorter run shows nothing.
+_ENOUGH, _LATE = 8, 4
 # Shares of a panel's height: the margin around the costs, and one row of crosses with their labels.
 _MARGIN, _CROSSES = 0.06, 0.08
 
@@ -27,14 +29,18 @@ def outcome(history: Table) -> str:
     """How one method's candidates end on one problem.
 
     Returns:
-        "diverges" if the last costs over twice the first policy, "converges" if the last two are
-        within 1% of the best, and otherwise "does not settle".
+        "diverges" if the last is infinite, or the last four all cost over twice the first policy.
+        Otherwise a run of at least eight iterations "settles" if those four are within 1% of its
+        least cost, or "does not settle".
     """
-    costs, best = history["cost"], history["best"][-1]
-    if not np.isfinite(costs[-1]) or costs[-1] - costs[0] > (_RUN_AWAY - 1) * abs(costs[0]):
+    costs = history["cost"]
+    late = costs[-_LATE:]
+    if not np.isfinite(costs[-1]) or late.min() - costs[0] > (_RUN_AWAY - 1) * abs(costs[0]):
         return "diverges"
-    settled = len(costs) > 2 and (costs[-2:] - best <= _SETTLED * abs(best)).all()
-    return "converges" if settled else "does not settle"
+    if (iterations := len(costs) - 1) < _ENOUGH:
+        return f"stops after iteration {iterations}"
+    least = costs.min()
+    return "settles" if late.max() - least <= _SETTLED * abs(least) else "does not settle"
 
 
 def draw_policy_study(history: Table, optima: dict[str, float]) -> Figure:

@@ -15,6 +15,9 @@ PAPER = (*TAYLOR, *EULER_MARUYAMA)
 BEST_FIT = "best_fit"
 """The regression of the true value on the same samples. It has the rank 0, and wins nothing."""
 
+VARIANT_SAMPLES = 256
+"""The paths of each fit in sensitivity.csv, which has no column for them."""
+
 EULER_TYPE = (
     *EULER_MARUYAMA,
     "multi_step",

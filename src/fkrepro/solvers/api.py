@@ -133,7 +133,6 @@ class Attempt:
     basis: Basis | None
     seed: int
     iterations: int
-    rollouts: int
     selection: int
 
     def plan(self) -> tuple[Array, Array, Array]:
@@ -142,11 +141,16 @@ class Attempt:
             plan = _uninterrupted(Search(self._task, tqdm(disable=True))).plan
         return plan.states, plan.controls, plan.gains
 
-    def run(self, plan: tuple[Array, Array, Array]) -> tuple[list[tuple[float, float]], Rollouts]:
-        """The first policy's cost and each candidate's, beside the best so far, and the result."""
-        task = self._task
-        search, _, fresh = _searched(task, self.method, plan=Feedback(task.problem, *plan))
-        return [(search.first.mean,) * 2, *_uninterrupted(search).history], fresh
+    def run(self, plan: tuple[Array, Array, Array]) -> list[tuple[Policy | None, Policy]]:
+        """Each candidate, None if it diverged, beside the best so far. The plan comes first."""
+        part = (task := self._task).problem
+        with one_blas_thread(), np.errstate(all="ignore"):
+            search = Search(task, tqdm(disable=True), Feedback(part, *plan))
+            search.run(METHODS[self.method])
+        first = search.first.rule
+        pairs = [(first, first), *_uninterrupted(search).rules]
+        whole = {rule: completed(part, rule) for pair in pairs for rule in pair if rule}
+        return [(rule and whole[rule], whole[best]) for rule, best in pairs]
 
     @property
     def _task(self) -> Task:
@@ -158,7 +162,7 @@ class Attempt:
             initial=None,
             seed=self.seed,
             iterations=self.iterations,
-            rollouts=self.rollouts,
+            rollouts=self.selection,
             selection=self.selection,
         )
 
@@ -170,15 +174,13 @@ def _uninterrupted(search: Search) -> Search:
     return search
 
 
-def _searched(
-    task: Task, method: str, *, progress: bool = False, plan: Feedback | None = None
-) -> tuple[Search, Rule, Rollouts]:
-    """Run the method, and measure its best policy. A ``plan`` of an earlier search saves time."""
+def _searched(task: Task, method: str, *, progress: bool) -> tuple[Search, Rule, Rollouts]:
+    """Run the method, and measure its best policy."""
     keep_freed_memory()
     hidden = not (progress and is_watched())
     line = tqdm(desc="starting", bar_format=_PROGRESS, leave=False, disable=hidden)
     with one_blas_thread(), np.errstate(all="ignore"), line:
-        search = Search(task, line, plan)
+        search = Search(task, line)
         search.run(METHODS[method])
         line.set_description_str("measuring the cost")
         rule, fresh = measured_best(search)

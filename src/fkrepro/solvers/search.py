@@ -60,6 +60,7 @@ class Search:
         self.interrupted = self.is_exact = self._failed = False
         self.history: list[Iteration] = []
         self.phases: list[str] = []
+        self.rules: list[tuple[Rule | None, Rule]] = []  # those behind `history`
         self.lost: dict[str, str] = {}  # phases that only diverged, with no gain since, and how
         self.probes = self.finish(lambda: Probes(task.problem, control_reach(task.problem)))
         start = task.initial or self.plan
@@ -124,6 +125,7 @@ class Search:
             self.lost[phase] = fault if last.mean == np.inf else f"It cost {last.mean:.3g}."
         self.history.append(Iteration(last.mean, self.best.mean))
         self.phases.append(phase)
+        self.rules.append((rule, self.best.rule))
         self._bar.update()
         if self.interrupted or len(self.history) >= self.task.iterations:
             self.ending = STILL_GAINING if gained else "ran out of budget"

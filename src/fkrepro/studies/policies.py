@@ -1,13 +1,14 @@
 """What the solvers achieve, as tables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
+from fkrepro.core.interfaces import Policy
 from fkrepro.core.problem import Problem
-from fkrepro.core.rollout import optimum, roll_out
+from fkrepro.core.rollout import Rollouts, optimum, roll_out
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.bases.chebyshev import Chebyshev
@@ -21,16 +22,24 @@ OPTIMUM = "optimum"
 """Stands in the ``method`` column for the ground truth's value."""
 
 _HISTORY = ("method", "iteration", "cost", "best")
-# The study shows differences of a percent and more, for which these few rollouts are enough.
-_SELECTION, _ROLLOUTS = 512, 1000
+# A method chooses its best policy on the first number of paths. We measure on the second, afresh.
+_SELECTION, _ROLLOUTS = 512, 2000
 
 Rows = list[tuple[object, ...]]
-PlanArrays = tuple[Array, Array, Array]
+
+
+@dataclass(frozen=True)
+class _Start:
+    """A problem's first plan, its optimum, and the optimal policy's costs on the fresh rollouts."""
+
+    plan: tuple[Array, Array, Array]
+    optimum: float
+    optimal_costs: Array
 
 
 @dataclass(frozen=True)
 class _Piece:
-    """One method on one problem. The method may be `OPTIMUM`."""
+    """One method on one problem."""
 
     problem: str
     method: str
@@ -74,7 +83,8 @@ def policy_study(
 ) -> tuple[Table, Table]:
     """Each method's history on each problem, and the final costs beside the optimum.
 
-    Whether ``plain`` converges depends on its basis, so it runs once for each of ``degrees``.
+    Whether ``plain`` settles depends on its basis, so it runs once for each of ``degrees``. A cost
+    is the optimum plus the mean excess over the optimal policy, on the same fresh rollouts.
     """
     runs = [
         (method, degree)
@@ -82,14 +92,16 @@ def policy_study(
         for degree in (dict.fromkeys(degrees) if method == "plain" and degrees else [None])
     ]
     study = _Trials(registry, iterations, seed)
-    firsts = [_Piece(problem, *run) for problem in problems for run in runs[:1]]
-    plans = {piece.problem: plan for piece, plan in engine.run(study.plan, firsts, "first plans")}
-    pieces = [_Piece(problem, *run) for problem in problems for run in [*runs, (OPTIMUM, None)]]
-    # The optimum and our own method take longest. They go first, so the workers finish together.
-    queue = sorted(pieces, key=lambda piece: piece.method not in (OPTIMUM, "guarded"))
-    done = dict(engine.run(partial(study.rows, plans), queue, "policy study"))
+    pieces = [_Piece(problem, *run) for problem in problems for run in runs]
+    starts = dict(engine.run(study.start, list(dict.fromkeys(problems)), "plans and optima"))
+    # Our own method takes longest. It goes first, so that the workers finish together.
+    queue = sorted(pieces, key=lambda piece: piece.method != "guarded")
+    done = dict(engine.run(partial(study.rows, starts), queue, "policy study"))
     history = [(piece.problem, *row) for piece in pieces for row in done[piece][0]]
-    finals = [(piece.problem, piece.label, *done[piece][1]) for piece in pieces]
+    finals: Rows = []
+    for problem in problems:
+        finals += [(problem, p.label, *done[p][1]) for p in pieces if p.problem == problem]
+        finals.append((problem, OPTIMUM, starts[problem].optimum, 0.0))
     return (
         Table(("problem", *_HISTORY), history),
         Table(("problem", "method", "cost", "standard_error"), finals),
@@ -104,22 +116,30 @@ class _Trials:
     iterations: int
     seed: int
 
-    def plan(self, piece: _Piece) -> PlanArrays:
-        """The plan from which all methods start on this piece's problem."""
-        return self._attempt(piece).plan()
+    def start(self, name: str) -> _Start:
+        """What all methods share on this problem."""
+        problem = self.registry.make("problem", name, {})
+        truth = self.registry.ground_truth(problem)
+        plan = Attempt(problem, "guarded", None, self.seed, self.iterations, _SELECTION).plan()
+        return _Start(plan, optimum(problem, truth), self._fresh(problem, truth.policy).costs)
 
-    def rows(
-        self, plans: Mapping[str, PlanArrays], piece: _Piece
-    ) -> tuple[Rows, tuple[float, float]]:
+    def rows(self, starts: Mapping[str, _Start], piece: _Piece) -> tuple[Rows, tuple[float, float]]:
         """The history, and the final cost with its standard error."""
-        if piece.method == OPTIMUM:
-            problem = self.registry.make("problem", piece.problem, {})
-            return [], (optimum(problem, self.registry.ground_truth(problem)), 0.0)
-        costs, fresh = self._attempt(piece).run(plans[piece.problem])
-        return _history_rows(piece.label, costs), (fresh.mean, fresh.standard_error)
-
-    def _attempt(self, piece: _Piece) -> Attempt:
-        problem = self.registry.make("problem", piece.problem, {})
+        problem, start = self.registry.make("problem", piece.problem, {}), starts[piece.problem]
         basis = None if piece.degree is None else Chebyshev(piece.degree)
-        sizes = (self.iterations, _ROLLOUTS, _SELECTION)
-        return Attempt(problem, piece.method, basis, self.seed, *sizes)
+        attempt = Attempt(problem, piece.method, basis, self.seed, self.iterations, _SELECTION)
+
+        @cache
+        def cost(policy: Policy | None) -> tuple[float, float]:
+            if policy is None:
+                return np.inf, np.inf
+            fresh = self._fresh(problem, policy)
+            excess = replace(fresh, costs=fresh.costs - start.optimal_costs)
+            return start.optimum + excess.mean, excess.standard_error
+
+        policies = attempt.run(start.plan)
+        means = [(cost(candidate)[0], cost(best)[0]) for candidate, best in policies]
+        return _history_rows(piece.label, means), cost(policies[-1][1])
+
+    def _fresh(self, problem: Problem, policy: Policy) -> Rollouts:
+        return roll_out(problem, policy, _ROLLOUTS, seeds.derive_seed(self.seed, "report"))

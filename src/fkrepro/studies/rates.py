@@ -52,6 +52,10 @@ def _order(errors: Table, varied: str, measured: str) -> tuple[float, float, flo
         for why in filter(None, dict.fromkeys(obstacles.values()))
     ]
     if len(levels) >= 2:
+        if varied == "steps" and geometric_mean(cells[levels[0]]["rae"]) > 1:
+            notes.append(
+                f"is worse than a constant at {levels[0]} steps, so the order may not last"
+            )
         slopes = -np.polyfit(x, y, 1)[0]
         order, width = map(float, mean_interval(slopes))
         bend, doubt = map(float, mean_interval((y[-2] - y[-1]) / (x[-1] - x[-2]) - slopes))

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -22,9 +22,10 @@ from fkrepro.results.table import DIVERGED, OVERFLOWED, Table
 
 # Inches. The layout is explicit, so that cells keep their size for any number of estimators.
 _CELL_WIDTH, _CELL_HEIGHT = 0.345, 0.185
-_LEFT, _BOTTOM, _GAP, _LINE = 0.55, 1.05, 0.12, 0.14
+_LEFT, _BOTTOM, _GAP, _LINE = 0.55, 1.15, 0.12, 0.14
 _LETTERS_PER_INCH = 12  # of a bold heading
 _BRIGHTNESS = np.array([0.299, 0.587, 0.114])  # of red, green and blue, to the eye
+_SHADES = 32  # for each power of ten
 
 CARTPOLE_STATES = ("cart position (m)", "cart speed (m/s)", "pole angle (rad)", "pole rate (rad/s)")
 # The axis ends here, so that a divergence does not flatten the other curves.
@@ -108,9 +109,13 @@ def _axes_at(figure: Figure, left: float, bottom: float, width: float, height: f
 
 
 def _colour_scale(means: Array) -> ScalarMappable:
-    lowest = np.clip(means.min(), 1e-16, 1.0)
-    norm = LogNorm(10.0 ** math.floor(math.log10(lowest)), DIVERGED)
-    return ScalarMappable(norm, colormaps[style.ERRORS].with_extremes(over=style.DIVERGED_GREY))
+    """Blue is better than a constant and red is worse, with a jump in colour at an RAE of 1."""
+    below = max(-math.floor(math.log10(np.clip(means.min(), 1e-16, 1.0))), 1)
+    above = round(math.log10(DIVERGED))
+    better = colormaps["Blues"](np.linspace(0.95, 0.2, _SHADES * below))
+    worse = colormaps["YlOrRd"](np.linspace(0.35, 1.0, _SHADES * above))
+    colours = ListedColormap(np.vstack([better, worse])).with_extremes(over=style.DIVERGED_GREY)
+    return ScalarMappable(LogNorm(10.0**-below, DIVERGED), colours)
 
 
 def _panel(axes: Axes, means: Array, scale: ScalarMappable) -> None:
@@ -136,14 +141,15 @@ def _cell_text(mean: float) -> str:
 
 def _colour_bar(figure: Figure, scale: ScalarMappable, trials: int) -> None:
     width = min(figure.get_size_inches()[0] - 0.8, 4.5)
-    axes = _axes_at(figure, (figure.get_size_inches()[0] - width) / 2 + 0.2, 0.45, width, 0.1)
+    axes = _axes_at(figure, (figure.get_size_inches()[0] - width) / 2 + 0.2, 0.55, width, 0.1)
     bar = figure.colorbar(scale, axes, orientation="horizontal", extend="max")
     bar.minorticks_off()
     low = round(math.log10(axes.get_xlim()[0]))
-    powers = range(3, low - 1, -1 - (3 - low) // 9)
+    stride = 1 + (3 - low) // 9
+    powers = [power for power in range(low, 4) if power % stride == 0]
     bar.set_ticks([10.0**p for p in powers], labels=[f"{10.0**p:g}" for p in powers])
     over = f"steps and {trials} trials" if trials > 1 else "steps"
-    bar.set_label(f"RAE, mean over {over} (grey: diverged, above {DIVERGED:g})")
+    bar.set_label(f"RAE, mean over {over}\n(blue: better than a constant; grey: diverged)")
 
 
 def draw_time_series(

@@ -19,7 +19,7 @@ from fkrepro.report.text import (
     number,
     with_error,
 )
-from fkrepro.results.columns import EULER_MARUYAMA
+from fkrepro.results.columns import EULER_MARUYAMA, VARIANT_SAMPLES
 from fkrepro.results.table import DIVERGED, Table
 
 _KEY = """\
@@ -97,7 +97,9 @@ def _paper_figures(tables: Mapping[str, Table]) -> dict[str, str]:
             "fig2_heatmaps",
             "The relative absolute error (RAE) is 0 for an exact fit, and 1 for one no better than "
             f"a constant. Cells are plain means over steps and {trials} trials on shared paths. "
-            "The grid is ours, and reaches into breakdown on purpose.",
+            "The grid is ours, and reaches into breakdown on purpose. We read the suboptimal drift "
+            "as a rate, K = -0.2·X·Δt, while the paper prints it without Δt. "
+            f"{_as_printed(tables['sensitivity'])}",
             "fig2",
         ),
         "Figure 3: the cart-pole": _figure(
@@ -108,6 +110,16 @@ def _paper_figures(tables: Mapping[str, Table]) -> dict[str, str]:
             "fig3",
         ),
     }
+
+
+def _as_printed(sensitivity: Table) -> str:
+    rows = sensitivity.where(variant="K per step", drift="suboptimal")
+    least = np.median(rows.cube("rae", "estimator", "trial"), axis=-1).min()
+    verdict = ", so all are worse than a constant" if least > 1 else ""
+    return (
+        "[As printed](#do-our-constants-matter), the best estimator's off-policy RAE with 5 "
+        f"functions and {VARIANT_SAMPLES} samples is {number(least, 2)}{verdict}."
+    )
 
 
 def _our_studies(tables: Mapping[str, Table], variants: Mapping[str, str]) -> dict[str, str]:
@@ -135,8 +147,14 @@ def _our_studies(tables: Mapping[str, Table], variants: Mapping[str, str]) -> di
 def _policy_study(history: Table, finals: Table) -> str:
     def cell(problem: str, method: str) -> str:
         final, run = (table.where(problem=problem, method=method) for table in (finals, history))
-        cost = _cost(final["cost"][0], final["standard_error"][0])
-        return f"{cost}, {outcome(run)}" if run.rows else cost
+        cost, error = final["cost"][0], final["standard_error"][0]
+        if not (run.rows and np.isfinite(cost)):
+            return _cost(cost, error)
+        least = finals.where(problem=problem, method="optimum")["cost"][0]
+        distance = (
+            f"{(cost - least) / abs(least):+z.2%} ± {error / abs(least):.2%}" if least else ""
+        )
+        return f"{number(cost, 4)} ({distance}), {outcome(run)}"
 
     problems = finals.levels("problem")
     rows = [(markdown_text(m), *(cell(p, m) for p in problems)) for m in finals.levels("method")]
@@ -152,9 +170,12 @@ def _policy_study(history: Table, finals: Table) -> str:
     )
     return (
         f"{figure}\n{markdown_table(('Method', *map(markdown_text, problems)), rows)}\n"
-        "The best policy's cost on fresh rollouts, with its standard error. A method converges if "
-        "its last two candidates are within 1% of its best, and diverges if its last costs over "
-        "twice the first plan. The figure's costs share one sampling error.\n"
+        "A cell has the cost of the policy that the method chose, and its distance from the "
+        "optimum with a standard error. Every cost here and in the figure is the optimum plus the "
+        "mean excess over the optimal policy, on the same fresh rollouts. A method settles if it "
+        "ran for at least eight iterations, and its last four candidates are within 1% of its "
+        "cheapest. It diverges if all four cost over twice the first plan, or the last is "
+        "infinite.\n"
     )
 
 
@@ -190,7 +211,9 @@ def _sensitivity(table: Table, variants: Mapping[str, str]) -> str:
     ]
     return (
         f"{markdown_table(('Problem', 'Variant', *names), rows)}\n"
-        "Median RAE over steps and trials, on-policy / off-policy. Exact is an RAE of at most "
+        "Median RAE over steps and trials, on-policy / off-policy. These fits have "
+        f"{VARIANT_SAMPLES} samples. Figure 3 and its verdicts have their own number, by default "
+        "1,024, so their EM errors differ from these. Exact is an RAE of at most "
         f"{ROUND_OFF:g}, and diverged one above {DIVERGED:g}. [Data](data/sensitivity.csv).\n"
     )
 

@@ -16,7 +16,7 @@ from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import log_errors, mean_interval
 from fkrepro.plugins.bases.chebyshev import Chebyshev
-from fkrepro.results.columns import EULER_MARUYAMA, TAYLOR
+from fkrepro.results.columns import EULER_MARUYAMA, TAYLOR, VARIANT_SAMPLES
 from fkrepro.results.table import DIVERGED, Table
 from fkrepro.runtime import seeds
 from fkrepro.studies.claims.verdicts import MEDIOCRE, Evidence, Finding, claim
@@ -117,7 +117,7 @@ def robust_to_reading_of_drift(evidence: Evidence) -> Finding:
 
 
 def sensitivity_table(evidence: Evidence, engine: Engine) -> Table:
-    """The median RAE over steps when our constants change, from 5 trials of 256 samples."""
+    """The median RAE over steps when our constants change, from 5 trials."""
     parts = engine.map(
         partial(_variant_rows, replace(evidence, tables={})), list(_VARIANTS), "variants"
     )
@@ -137,7 +137,9 @@ def _variant_rows(evidence: Evidence, variant: str) -> list[tuple[object, ...]]:
     name, options = _VARIANTS[variant]
     problem, drifts = evidence.problem(name, **options), ("optimal", "suboptimal")
     basis = Chebyshev(4 if name == "scalar_nonlinear" else 2)
-    sweep = Sweep(problem, evidence.estimators, (basis,), drifts, (256,), 5, evidence.seed, True)
+    sweep = Sweep(
+        problem, evidence.estimators, (basis,), drifts, (VARIANT_SAMPLES,), 5, evidence.seed, True
+    )
     cube = _run(evidence, sweep).cube("rae", "drift", "estimator", "trial", "step")
     names = list(evidence.estimators)
     return [
@@ -150,7 +152,9 @@ def _coverage(evidence: Evidence, variant: str) -> float:
     name, options = _VARIANTS[variant]
     problem, seed = evidence.problem(name, **options), seeds.derive_seed(evidence.seed, "coverage")
     policy, region = _policy_and_region(evidence, problem)
-    states = sample_paths(problem, policy, drift="suboptimal", samples=256, seed=seed).states[1:]
+    states = sample_paths(
+        problem, policy, drift="suboptimal", samples=VARIANT_SAMPLES, seed=seed
+    ).states[1:]
     points = np.array([region.points(i + 1) for i in range(problem.steps)])
     low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
     return float(np.mean((low <= states) & (states <= high)))

@@ -1,0 +1,158 @@
+"""Two problems without a control, which are solved by wrapping an estimator's targets.
+
+A target y estimates E V(i + 1, X'). A semilinear equation adds its driver to y, and optimal
+stopping takes the larger of y and the payoff. Rollouts know nothing of either, so each problem
+brings its own reference as ``truth=``. Do not use such an estimator with ``policy=`` or ``solve``.
+
+Run it with ``python examples/wrapped_targets.py``.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.interpolate import CubicSpline
+from scipy.special import roots_genlaguerre, roots_hermitenorm
+
+import fkrepro as fk
+
+Array = NDArray[np.float64]
+Wrap = Callable[[Array, Array], Array]  # (states, E V(i + 1, X')) -> V(i, x)
+
+ESTIMATORS = ("exact_expectation", "taylor_noiseless", "taylor_reestimate", "em_noiseless")
+
+
+@dataclass(frozen=True)
+class Wrapped:
+    inner: Any
+    wrap: Wrap
+
+    def targets(self, step: fk.Step) -> Array:
+        return self.wrap(step.x, self.inner.targets(step))
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A value that depends on one coordinate of the state, with one curve for each step."""
+
+    curves: list[Callable[[Array], Array]]
+    coordinate: Callable[[Array], Array]
+
+    def value(self, i: int, x: ArrayLike) -> Array:
+        return self.curves[i](self.coordinate(np.asarray(x)))
+
+    def policy(self, i: int, x: ArrayLike) -> Array:
+        return np.zeros((*np.shape(x)[:-1], 1))
+
+
+@dataclass(frozen=True)
+class Case:
+    problem: fk.Problem
+    wrap: Wrap
+    reference: Reference
+    basis: fk.Basis
+
+    def compare(self, samples: int = 2000, trials: int = 5) -> fk.Comparison:
+        wrapped = {name: Wrapped(fk.make_estimator(name), self.wrap) for name in ESTIMATORS}
+        return fk.compare(
+            self.problem, wrapped, [self.basis], samples, trials, truth=self.reference
+        )
+
+
+def uncontrolled(drift: float, **settings: Any) -> fk.Problem:
+    """A problem with a constant drift, no running cost, and a control that is pinned at zero."""
+    return fk.Problem(
+        drift=lambda t, x, u: np.full_like(x, drift),
+        running_cost=lambda t, x, u: np.zeros(x.shape[:-1]),
+        control_bounds=([0.0], [0.0]),
+        **settings,
+    )
+
+
+def allen_cahn(dim: int = 100, horizon: float = 0.3, steps: int = 20) -> Case:
+    """∂V/∂t + ΔV + V - V³ = 0, with the constants of Han, Jentzen and E."""
+    dt = horizon / steps
+    deviation = np.sqrt(2 * dt)
+
+    def radius(x: Array) -> Array:
+        return np.asarray(np.linalg.norm(x, axis=-1))
+
+    def g(r: Array) -> Array:
+        return 1 / (2 + 0.4 * r**2)
+
+    def drive(x: Array, y: Array) -> Array:
+        return y + dt * (y - y**3)
+
+    # The noise has a normal part along the radius, and a χ² part with dim - 1 degrees across it.
+    along, along_weights = roots_hermitenorm(20)
+    half_chi2, across_weights = roots_genlaguerre(20, (dim - 3) / 2)
+    weights = np.outer(along_weights / along_weights.sum(), across_weights / across_weights.sum())
+    r = np.linspace(0, 20, 801)
+    moved = np.sqrt(
+        (r[:, None, None] + deviation * along[:, None]) ** 2 + 2 * deviation**2 * half_chi2
+    )
+    curves = [CubicSpline(r, g(r))]
+    for _ in range(steps):
+        expected = (curves[0](moved) * weights).sum(axis=(1, 2))
+        curves.insert(0, CubicSpline(r, drive(r, expected)))
+
+    problem = uncontrolled(
+        0.0,
+        x0=np.zeros(dim),
+        horizon=horizon,
+        steps=steps,
+        diffusion=np.sqrt(2),
+        terminal_cost=lambda x: g(radius(x)),
+    )
+    return Case(problem, drive, Reference([*curves], radius), fk.make_basis("additive", degree=2))
+
+
+def bermudan_put(
+    spot: float = 36, strike: float = 40, rate: float = 0.06, sigma: float = 0.2, dates: int = 50
+) -> Case:
+    """The one-year put of Longstaff and Schwartz. The state is log S, so a step is exact."""
+    dt = 1 / dates
+    discount = math.exp(-rate * dt)
+    log_drift = rate - sigma**2 / 2
+
+    def payoff(log_price: Array) -> Array:
+        return np.maximum(strike - np.exp(log_price), 0)
+
+    def stop_or_go_on(x: Array, y: Array) -> Array:
+        return np.maximum(payoff(x[..., 0]), discount * y)
+
+    # A binomial tree, wide enough to have nodes all around the spot at every date.
+    branchings = 100  # between two dates
+    jump = sigma * np.sqrt(dt / branchings)
+    up = (1 + log_drift * dt / branchings / jump) / 2
+    nodes = np.log(spot) + jump * np.arange(-1000, 1001)
+    values = payoff(nodes)
+    curves = [CubicSpline(nodes, values)]
+    for _ in range(dates):
+        for _ in range(branchings):
+            values = np.pad(up * values[2:] + (1 - up) * values[:-2], 1, mode="edge")
+        values = stop_or_go_on(nodes[:, None], values)
+        curves.insert(0, CubicSpline(nodes, values))
+
+    problem = uncontrolled(
+        log_drift,
+        x0=[np.log(spot)],
+        horizon=1.0,
+        steps=dates,
+        diffusion=sigma,
+        terminal_cost=lambda x: payoff(x[..., 0]),
+    )
+    splines = fk.make_basis("additive", degree=20, splines=True, penalty=1e-7)
+    return Case(problem, stop_or_go_on, Reference([*curves], lambda x: x[..., 0]), splines)
+
+
+if __name__ == "__main__":
+    for name, case in {"Allen-Cahn": allen_cahn(), "Bermudan put": bermudan_put()}.items():
+        result = case.compare()
+        print(
+            f"\n{name}: the reference is {case.reference.value(0, case.problem.x0):.5g}.\n{result}"
+        )
+        print(f"\nThe relative error at the start:\n{result.by('start_error')}")
