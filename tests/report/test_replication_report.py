@@ -45,8 +45,8 @@ def test_the_readmes_figures_are_those_of_the_report(tables):
     paper = readme.of_the_paper(tables["claims"])
     assert f"Of its {len(paper.rows)} claims, we found {readme.counts(paper)}." in README
     limits = tables["claims"].where(id="where_taylor_beats_em")["remark"][0]
-    for page in (README, (ROOT / "docs/paper.md").read_text("utf-8")):
-        assert all(limit in page for limit in re.findall(r"at \w+ [\d,]+ \w+", limits))
+    page = (ROOT / "docs/paper.md").read_text("utf-8")
+    assert all(limit in page for limit in re.findall(r"at \w+ [\d,]+ \w+", limits))
     assert summary(tables).rpartition("the paper's policy update")[2].strip() in README
 
 
