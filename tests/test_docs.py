@@ -90,12 +90,17 @@ def test_the_readme_sums_up_the_committed_leaderboard():
     scores = rows(ROOT / "figures/leaderboard/leaderboard_scores.csv")
     score = {row["estimator"]: f"{float(row['score']):.2g}" for row in scores}
     readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    assert scores[0]["estimator"] == "exact_expectation"
+    rival = next(name for name in score if name in EULER_TYPE)
+    page = (ROOT / "figures/leaderboard/README.md").read_text("utf-8")
+    assert re.search(
+        rf"re-estimate \S+ leads [^(]*\({score[rival]}\), and that lead is general", page
+    )
     for sentence in (
-        f"Exact expectation has the best score, {score['exact_expectation']}.",
-        f"re-estimate scores {score['taylor_reestimate']}, ",
-        f"Taylor noiseless {score['taylor_noiseless']}.",
-        f"Euler type scores {next(score[name] for name in score if name in EULER_TYPE)}.",
+        f"network scores {score['network']}.",
+        f"exact expectation scores {score['exact_expectation']}, ",
+        f"re-estimate {score['taylor_reestimate']}, ",
+        f"Taylor noiseless {score['taylor_noiseless']}, ",
+        f"Euler type {score[rival]}.",
     ):
         assert sentence in readme
 

@@ -1,5 +1,6 @@
 """Coarser grids, the fitted orders, the other measures, and each cell's time."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,9 @@ import pytest
 from support import SMALL, integrator, rest, rows
 
 import fkrepro as fk
+from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
+from fkrepro.studies.rates import rates
 
 MATRICES = {"A": [[0, 1], [-1, 0]], "B": [[0], [1]], "Q": np.eye(2), "R": 1, "Qf": np.eye(2)}
 QUICK = {"trials": 3, "workers": 1, "region_paths": 100, "drifts": "optimal"}
@@ -37,7 +40,7 @@ def test_taylor_has_the_order_one_in_the_steps_and_em_one_half_in_the_samples(st
     assert em["order"] == pytest.approx(0.5, abs=0.1)
     assert em["low"] < 0.5 < em["high"]
     assert rate(study.by("start_error"), "taylor_noiseless", "steps")["order"] == pytest.approx(
-        1, abs=0.05
+        1, abs=0.1
     )
 
 
@@ -131,8 +134,10 @@ def test_the_picture_has_three_panels_with_orders_and_the_latex_a_table_by_sampl
     samples, steps, seconds = study.plot().axes
     labels = [axes.get_xlabel() for axes in (samples, steps, seconds)]
     assert labels == ["samples", "time steps", "seconds for one pass"]
-    order = rate(study, "em_noiseless", "samples")["order"]
-    assert [text.get_text() for text in samples.get_legend().texts] == [f"order {order:.2f}"]
+    key = "order {order:.2f} ({low:.2f} to {high:.2f})".format(
+        **rate(study, "em_noiseless", "samples")
+    )
+    assert [text.get_text() for text in samples.get_legend().texts] == [key]
     assert len(study.seconds["seconds"]) == 2 * 9
     assert (study.seconds["seconds"] > 0).all()
     latex = (study.save(tmp_path) / "compare_ranking.tex").read_text("utf-8")
@@ -183,3 +188,35 @@ def test_an_order_from_fits_that_are_worse_than_a_constant_says_so():
     )
     assert (result.errors["rae"] > 1).all()
     assert "worse than a constant at 10 steps" in result.rates["note"][0]
+
+
+def errors_with(curve, steps, reference):
+    """Three trials, whose error at n steps is ``curve(n, trial)``."""
+    rows = [("e", "optimal", n, t, curve(n, t), reference) for n in steps for t in range(3)]
+    return Table(("estimator", "drift", "steps", "trial", "rae", "reference_steps"), rows)
+
+
+@pytest.mark.parametrize("order", [0.5, 1, 2])
+@pytest.mark.parametrize("has_a_step", [True, False])
+def test_the_interval_holds_the_order_whether_or_not_the_reference_has_a_step(order, has_a_step):
+    errors = errors_with(lambda n, _: n**-order - has_a_step * 40**-order, [5, 10, 20], 40)
+    found = rates(errors, "rae")
+    assert found["low"][0] - 0.01 < order < found["high"][0] + 0.01
+
+
+def test_an_order_that_the_trials_cannot_tell_from_zero_is_not_given():
+    errors = errors_with(lambda n, t: 0.01 * n ** (0.5 - t), [5, 10], 1000)
+    found = rates(errors, "rae")
+    assert np.isnan(found["order"][0])
+    assert "too noisy" in found["note"][0]
+
+
+def test_the_best_fit_has_no_rank_under_any_label_and_is_not_exact_on_rollouts(tmp_path):
+    problem = fk.make_problem("hjb_log", dim=1, steps=4)
+    entered = {"ours": "taylor_noiseless", "limit": "best_fit"}
+    result = fk.compare(problem, entered, samples=64, policy=rest, **QUICK)
+    assert result.ranking["rank"].tolist() == [0, 1]
+    assert "limit" in repr(result)
+    assert result.errors["start_error"].min() > 1e-9
+    record = json.loads((result.by("start_error").save(tmp_path) / "provenance.json").read_text())
+    assert record["config"]["measure"] == "start_error"

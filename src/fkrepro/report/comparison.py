@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fkrepro import validation
+from fkrepro.errors import FkreproError
 from fkrepro.report import canvas, curves, style
 from fkrepro.report.curves import Page, Panel, figure_of, in_rows, laid_out, page_of_curves
-from fkrepro.report.ranking import Ranked, cell_title
+from fkrepro.report.ranking import Ranked, cell_title, order_text
 from fkrepro.results.columns import LABELS
-from fkrepro.results.table import Table, has_rollouts
+from fkrepro.results.table import Table, has_rollouts, records
 
 _SIZES = ("basis", "basis_size", "samples", "steps")
 
@@ -25,6 +26,10 @@ def draw_comparison(shown: Ranked, against: str | None = None, ax: Axes | None =
     samples = len(ranking.levels("samples"))
     by_samples = samples >= sizes or 0 in ranking.levels("basis_size")  # a regressor has no size
     supported = shown.rates.levels("varied")[::-1] + ["seconds"] * bool(shown.seconds.rows)
+    if against in {"steps", "samples"} - set(supported):
+        raise FkreproError(
+            f"against={against!r} needs several of them. Pass {against}=[...] a list."
+        )
     if against is not None:
         page = _study(shown, [validation.one_of("against", against, supported)])
     elif shown.is_study and (by_samples or "steps" in supported):
@@ -67,8 +72,8 @@ def _study(shown: Ranked, kinds: Sequence[str]) -> Page:
             part, title = rows.where(**fixed), _title(shown, cell | fixed)
             if kind == "seconds":
                 part = _timed(part, shown.seconds)
-            rates = shown.rates.where(varied=kind, **cell).select(["estimator", "order"])
-            orders = {name: order for name, order in rates if math.isfinite(order)}
+            rates = records(shown.rates.where(varied=kind, **cell))
+            orders = {r["estimator"]: order_text(r) for r in rates if math.isfinite(r["order"])}
             panels.append(Panel(title, part, curves.error_limits(part), kind, orders))
         page.append([panel for panel in panels if panel.rows.rows])
     return page if len(kinds) > 1 else in_rows([panel for row in page for panel in row], most=3)

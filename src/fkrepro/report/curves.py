@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from fkrepro.report import canvas, style
 from fkrepro.report.text import magnitude, number
@@ -51,6 +52,14 @@ def error_limits(ranking: Table) -> tuple[float, float]:
     return ends.min() / margin, ends.max() * margin ** (2 + 2 * lines)
 
 
+def _number_within_decades(axis: Axis, limits: tuple[float, float]) -> None:
+    """A short axis may hold no power of ten, or only one."""
+    axis.set_minor_formatter(NullFormatter())
+    if limits[1] < 100 * limits[0]:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+
+
 def draw_curves(
     axes: Axes, ranking: Table, x: str, names: Sequence[str], limits: tuple[float, float]
 ) -> None:
@@ -67,7 +76,7 @@ def draw_curves(
         ticks = sorted({float(f"{t:.1g}") for t in np.geomspace(levels[0], levels[-1], 4)})
     axes.set_xticks(ticks, [f"{tick:g}" if tick >= 1 else f"{tick:.2g}" for tick in ticks])
     axes.set_xticks([], minor=True)
-    axes.yaxis.set_minor_formatter(NullFormatter())
+    _number_within_decades(axes.yaxis, limits)
     axes.grid(axis="y")
     if floor := noise_floor(ranking):
         axes.axhspan(limits[0], floor, **_BELOW_FLOOR)
@@ -99,7 +108,7 @@ def draw_intervals(
 ) -> None:
     """One line for each estimator, from the top: its mean, its interval and what diverged."""
     axes.set(xscale="log", xlim=limits, ylim=(len(names) - 0.4, -0.6))
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    _number_within_decades(axes.xaxis, limits)
     axes.grid(axis="x")
     if floor := noise_floor(ranking):
         axes.axvspan(limits[0], floor, **_BELOW_FLOOR)
@@ -167,7 +176,7 @@ class Panel:
     rows: Table
     limits: tuple[float, float]
     x: str
-    orders: Mapping[str, float] = field(default_factory=dict)
+    orders: Mapping[str, str] = field(default_factory=dict)
 
 
 Page = Sequence[Sequence[Panel]]
@@ -211,7 +220,7 @@ def page_of_curves(
     else:
         figure = figure_of(ax, page)
         orders = [page[0][0].orders.get(name) for name in names] + [None]
-        texts = [f"{t}, order {o:.2f}" if o else t for (_, t), o in zip(keys, orders, strict=False)]
+        texts = [f"{t}, order {o}" if o else t for (_, t), o in zip(keys, orders, strict=False)]
         ax.legend([handle for handle, _ in keys], texts)
     limits = None
     for axes, panel, is_first in laid_out(figure, page, ax):
@@ -219,7 +228,7 @@ def page_of_curves(
         axes.set(xlabel=_AXIS_TITLES[panel.x], ylabel=measure if is_first else "")
         if panel.orders and ax is None:
             handles = [keys[names.index(name)][0] for name in panel.orders]
-            texts = [f"order {order:.2f}" for order in panel.orders.values()]
+            texts = [f"order {order}" for order in panel.orders.values()]
             axes.legend(handles, texts, fontsize=6.5, handlelength=1.5, labelspacing=0.2)
         axes.tick_params(labelleft=is_first or panel.limits != limits)
         limits = panel.limits

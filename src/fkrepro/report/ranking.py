@@ -146,7 +146,7 @@ def _by_samples(shown: Ranked) -> Iterator[str]:
         rates = shown.rates.where(varied="samples", **{c: cell[c] for c in cell if c != "steps"})
         for rate in records(rates):
             errors = dict(rows.where(estimator=rate["estimator"]).select(["samples", "rae"]))
-            numbers = [*(_error(errors.get(count, math.nan)) for count in counts), _order(rate)[0]]
+            numbers = [*(_error(errors.get(count, math.nan)) for count in counts), order_text(rate)]
             lines.append(
                 [latex_label(shown.labels[rate["estimator"]]), *map(latex_numbers, numbers)]
             )
@@ -187,6 +187,12 @@ def _rows(shown: Ranked, cell: Table) -> Iterator[tuple[str, ...]]:
 
 def _error(error: float) -> str:
     return "-" if math.isnan(error) else number(error) if error < OVERFLOWED else "inf"
+
+
+def order_text(rate: Mapping[str, Any]) -> str:
+    """As in 1.02 (0.98 to 1.06)."""
+    order, interval = _order(rate)
+    return order if interval == "-" else f"{order} ({interval})"
 
 
 def _order(rate: Mapping[str, Any]) -> tuple[str, str]:

@@ -53,7 +53,11 @@ def estimators(
         names = [_own_name(entry) or name for entry, name in zip(entries, plain, strict=True)]
         chosen = [_own_label(entry) for entry in entries if _own_label(entry)]
     distinct("estimators", names, " To compare settings of one estimator, give each a label.")
-    return dict(zip(names, built, strict=True)), {name: name for name in chosen}
+    labels = {name: name for name in chosen}
+    for k, estimator in enumerate(built):
+        if isinstance(estimator, BestFit) and names[k] != BEST_FIT:  # by this name it has no rank
+            labels[BEST_FIT], names[k] = labels.pop(names[k], names[k]), BEST_FIT
+    return dict(zip(names, built, strict=True)), labels
 
 
 def _estimator(entry: Any, options: Options) -> Any:

@@ -22,6 +22,7 @@ from fkrepro.report.text import aligned, html_table
 from fkrepro.results.columns import BEST_FIT, LABELS, layout_of
 from fkrepro.results.folder import save
 from fkrepro.results.table import DIVERGED, Table, has_rollouts, noise_floor
+from fkrepro.studies.planning import require_measure
 from fkrepro.studies.rates import rates
 
 if TYPE_CHECKING:
@@ -91,6 +92,7 @@ class Comparison:
         seconds: Table | None = None,
         measure: str = "rae",
     ) -> None:
+        require_measure(measure, has_policy=has_rollouts(errors))
         validation.one_of("measure", measure, [m for m in MEASURES if m in errors.columns])
         self._errors, self._labels, self._record = errors, labels, record or {}
         self._seconds = seconds or Table(layout_of(SECONDS_FILE).columns, [])
@@ -115,7 +117,9 @@ class Comparison:
 
     def by(self, measure: str) -> Comparison:
         """The same result, with its ranking, rates and picture by another column of `errors`."""
-        return Comparison(self._errors, self._labels, self._record, self._seconds, measure)
+        config = {**self._record.get("config", {}), "measure": measure}
+        record = {**self._record, "config": config}
+        return Comparison(self._errors, self._labels, record, self._seconds, measure)
 
     @cached_property
     def errors(self) -> Columns:

@@ -15,6 +15,8 @@ _NEAR = 2
 _LEVEL = 0.2
 # An error is levelling off at the end if it falls at less than this share of its order before.
 _SLOWING = 0.25
+# A grid near the reference's shares its error. We note an order that may be only this share.
+_FLATTERED = 0.8
 
 _CELL = ("estimator", "drift", "basis", "basis_size")
 
@@ -36,14 +38,15 @@ def rates(errors: Table, measured: str) -> Table:
 def _order(errors: Table, varied: str, measured: str) -> tuple[float, float, float, str]:
     """Each trial gives a slope, and their spread gives the interval.
 
-    If the curve clearly bends, the interval also holds the slope between its last two points.
+    If the curve clearly bends, the interval also holds the slope between its last two points. And
+    it holds the order that would give this slope if the reference has a time step of its own.
     """
     cells = {level: errors.where(**{varied: level}) for level in sorted(errors.levels(varied))}
     obstacles = {
         level: next(_obstacles(cell, varied, measured), "") for level, cell in cells.items()
     }
     levels = [level for level in cells if not obstacles[level]]
-    x = np.log([_effort(errors, varied, level) for level in levels])
+    x = np.log(levels)
     y = np.array([log_errors(cells[level][measured]) for level in levels])
     while len(levels) > 2 and _is_slowing(-np.diff(y.mean(axis=1)) / np.diff(x)):
         obstacles[levels.pop()], x, y = "levels off", x[:-1], y[:-1]
@@ -51,24 +54,34 @@ def _order(errors: Table, varied: str, measured: str) -> tuple[float, float, flo
         f"{why} at {', '.join(str(level) for level in cells if obstacles[level] == why)} {varied}"
         for why in filter(None, dict.fromkeys(obstacles.values()))
     ]
-    if len(levels) >= 2:
-        if varied == "steps" and geometric_mean(cells[levels[0]]["rae"]) > 1:
+    if len(levels) < 2:
+        return np.nan, np.nan, np.nan, "; ".join(notes)
+    slopes = -np.polyfit(x, y, 1)[0]
+    order, width = map(float, mean_interval(slopes))
+    if abs(order) < _LEVEL or np.inf > width > abs(order):
+        why = "does not fall, so another error dominates"
+        notes.append(
+            why if abs(order) < _LEVEL else "is too noisy for an order, so use more trials"
+        )
+        return np.nan, np.nan, np.nan, "; ".join(notes)
+    bend, doubt = map(float, mean_interval((y[-2] - y[-1]) / (x[-1] - x[-2]) - slopes))
+    ends = [order - width, order + width, order + bend * (abs(bend) > doubt)]
+    if varied == "steps" and order > 0:
+        ends.append(_before_cancelling(order, levels, errors["reference_steps"][0]))
+        if ends[-1] < _FLATTERED * order:
+            notes.append("is steepened by the reference's own step, so give the problem more steps")
+        if geometric_mean(cells[levels[0]]["rae"]) > 1:
             notes.append(
-                f"is worse than a constant at {levels[0]} steps, so the order may not last"
+                f"is worse than a constant at {levels[0]} steps, so may have another order"
             )
-        slopes = -np.polyfit(x, y, 1)[0]
-        order, width = map(float, mean_interval(slopes))
-        bend, doubt = map(float, mean_interval((y[-2] - y[-1]) / (x[-1] - x[-2]) - slopes))
-        last = order + bend * (abs(bend) > doubt)
-        if abs(order) >= _LEVEL:
-            return order, min(order - width, last), max(order + width, last), "; ".join(notes)
-        notes.append("does not fall, so another error dominates")
-    return np.nan, np.nan, np.nan, "; ".join(notes)
+    return order, min(ends), max(ends), "; ".join(notes)
 
 
-def _effort(errors: Table, varied: str, level: int) -> float:
-    """The samples, or 1/Δt. The reference has a step of its own, so we take their difference."""
-    return level if varied == "samples" else 1 / (1 / level - 1 / errors["reference_steps"][0])
+def _before_cancelling(slope: float, steps: list[int], reference: int) -> float:
+    """The p for which Δtᵖ less the reference's Δtᵖ falls at this ``slope``."""
+    orders, ratios = np.linspace(slope / 100, slope, 200), reference / np.array(steps)[:, None]
+    slopes = -np.polyfit(np.log(steps), np.log(ratios**orders - 1), 1)[0]
+    return float(np.interp(slope, slopes, orders))
 
 
 def _is_slowing(orders: Array) -> bool:
@@ -86,6 +99,11 @@ def _obstacles(cell: Table, varied: str, measured: str) -> Iterator[str]:
         yield "has the reference's own grid"
     if error < _NEAR * noise_floor(cell):
         yield "reaches the noise floor"
-    is_rival = "basis_limit" in cell.columns and cell["estimator"][0] != BEST_FIT
-    if is_rival and rae < _NEAR * cell["basis_limit"][0]:
-        yield "reaches the basis's limit"
+    if cell["estimator"][0] == BEST_FIT:
+        if varied == "steps":
+            yield "has no error of the time step"
+    # A basis that is poor elsewhere can still be right at the start, and a network can pass it.
+    elif "basis_limit" in cell.columns and measured != "start_error":
+        limit = cell["basis_limit"][0]
+        if limit / _NEAR < rae < _NEAR * limit:
+            yield "reaches the basis's limit"

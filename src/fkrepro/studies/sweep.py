@@ -289,7 +289,10 @@ def _best_fit_of_rollouts(region: ConfidenceRegion, paths: PathBatch, space: Spa
         regression = regression_at(one, space, i, x[None, None], np.zeros((space.dim,) * 2))
         fit = regression.refit(np.tile(values, (1, len(space.sizes), 1)), None, None)
         errors.append(weight * batch_errors(region, i, [fit]))
-    return sum(errors, start=np.zeros(()))
+    total = sum(errors, start=np.zeros(()))
+    if region._start:  # the best fit at the start is the reference itself
+        total[MEASURES.index("start_error")] = region._start.noise
+    return total
 
 
 def _tabulate(sweep: Sweep, region: ConfidenceRegion, done: Mapping[Piece, Arrays]) -> Table:

@@ -18,6 +18,9 @@ from fkrepro.execution.engine import Engine
 from fkrepro.results.table import Table
 from fkrepro.studies.sweep import Piece, Sweep, cause_of
 
+# Seconds. One hiccup of the machine would decide a shorter time, so it is the median of three.
+_SHORT = 0.03
+
 
 def pass_costs(
     sweep: Sweep, policy: Policy, engine: Engine, checkpoints: Checkpoints | None, title: str
@@ -48,23 +51,30 @@ def pass_costs(
 
 def _costs(sweep: Sweep, policy: Policy, piece: Piece) -> Arrays:
     paths, costs, causes = sweep.paths(policy, piece), [], []
-    for (name, estimator), k in product(sweep.entrants.items(), range(len(sweep.bases))):
-        points: list[int] = []
-        counted, space = _counted(paths, points), sweep.space([k])
-        start = time.perf_counter()
+    for name, basis in product(sweep.entrants, range(len(sweep.bases))):
         try:
-            with sweep.rules():
-                for i, _ in backward_steps(counted, {name: estimator}, space):
-                    if i == sweep.problem.steps:
-                        points.clear()  # so far, only our own fit of g has called
-            costs.append(
-                (time.perf_counter() - start, sum(points) / (piece.samples * sweep.problem.steps))
-            )
+            passes = [_one_pass(sweep, paths, name, basis)]
+            if passes[0][0] < _SHORT:
+                passes += [_one_pass(sweep, paths, name, basis) for _ in range(2)]
+            seconds, points = np.median(passes, axis=0)
+            costs.append((seconds, points / (piece.samples * sweep.problem.steps)))
             causes.append("")
         except (Exception, SystemExit) as error:
             costs.append((np.nan, np.nan))
             causes.append(cause_of(error, piece))
     return {"costs": np.array(costs), "causes": np.array(causes)}
+
+
+def _one_pass(sweep: Sweep, paths: PathBatch, name: str, basis: int) -> tuple[float, int]:
+    """Its seconds, and the points at which the estimator called the model."""
+    points: list[int] = []
+    counted, space = _counted(paths, points), sweep.space([basis])
+    start = time.perf_counter()
+    with sweep.rules():
+        for i, _ in backward_steps(counted, {name: sweep.entrants[name]}, space):
+            if i == sweep.problem.steps:
+                points.clear()  # so far, only our own fit of g has called
+    return time.perf_counter() - start, sum(points)
 
 
 def _counted(paths: PathBatch, points: list[int]) -> PathBatch:

@@ -55,7 +55,7 @@ def draw_overview(standings: Standings, ax: Axes | None = None) -> Figure:
     below.suptitle("(b) The error in each contest", x=0.01, ha="left", weight="bold", size=9)
     axes, scale = below.subplots(), ScalarMappable(LogNorm(1, _WORST), colormaps[style.ERRORS])
     _draw_table(axes, standings, finals, names, scale)
-    bar = below.colorbar(scale, ax=axes, location="bottom", shrink=0.7, aspect=45, pad=0.02)
+    bar = below.colorbar(scale, ax=axes, location="bottom", shrink=0.7, aspect=45, pad=0.03)
     bar.set_ticks([1, 10, 100, _WORST], labels=["the best fit's error", "10 ×", "100 ×", "1000 ×"])
     bar.minorticks_off()
     trials = f"geometric mean of {standings.trials} trials" if standings.trials > 1 else "one trial"
@@ -92,7 +92,7 @@ def _draw_scores(axes: Axes, standings: Standings) -> None:
         if row["track"] == OPEN:
             axes.plot(cost, row["score"], **_RING)
     for level, words in ((1, "the best fit"), (standings.constant, "a constant")):
-        axes.axhline(level, color=style.GREY, linewidth=0.6, linestyle=(0, (4, 2)))
+        axes.axhline(level, color=style.GREY, linewidth=0.6, linestyle=(0, (4, 2)), zorder=1)
         note = axes.annotate(words, (1, level), (-2, 2), ("axes fraction", "data"), "offset points")
         note.set(size=7, ha="right", color=style.GREY)
     axes.set(xscale="log", yscale="log", ylabel="score: error over the best fit's")
@@ -126,7 +126,7 @@ def _name_in_place(axes: Axes, standings: Standings, points: Sequence[tuple[floa
         line = {"arrowstyle": "-", "lw": 0.4, "color": "#999999", "relpos": (0, 0.5), "shrinkB": 5}
         text = f"{label}: {number(row['score'], 2)}"
         name = axes.annotate(text, (cost, row["score"]), (x, y), "data", "axes fraction", line)
-        name.set(size=7, va="center", bbox={"fc": "white", "lw": 0, "pad": 0.5})
+        name.set(size=7, va="center", zorder=1.9, bbox={"fc": "white", "lw": 0, "pad": 0.5})
 
 
 def _plain_ticks(axis: Axis, limits: tuple[float, float]) -> None:

@@ -160,7 +160,7 @@ def _lead(standings: Standings, one: Row, other: Row) -> str:
     else:
         sentence = f"{first} leads {second} on this suite, but that is not shown to be general."
     for column, words in (("on_policy", "On-policy"), ("off_policy", "Off-policy")):
-        if one[column] > other[column]:
+        if float(number(one[column], 2)) > float(number(other[column], 2)):
             ours, theirs = (number(row[column], 2) for row in (one, other))
             sentence += f" {words} the order is reversed, with {ours} against {theirs}."
     return sentence
