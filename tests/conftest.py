@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from functools import cache, partial
 from importlib import metadata
 
@@ -44,6 +45,14 @@ def _quick_bookkeeping():
 def _own_plugins(monkeypatch):
     """A plugin that one test installs or loads does not reach the next."""
     monkeypatch.setattr(catalogue, "_default", catalogue.default_registry())
+
+
+@pytest.fixture(autouse=True)
+def _closed_figures():
+    """pyplot keeps every figure, and warns when there are many."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

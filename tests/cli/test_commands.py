@@ -104,7 +104,8 @@ def test_provenance_covers_every_file_and_names_no_path_or_host(cli, tmp_path):
     record = json.loads(text)
     assert (record["format_version"], record["seed"], record["config"]["trials"]) == (1, 4, 2)
     assert EXAMPLE.name in [plugin["origin"] for plugin in record["plugins"]]
-    digests = {name: hashlib.sha256(data).hexdigest() for name, data in contents("r").items()}
+    files = contents("r") | {"compare_seconds.csv": Path("r/compare_seconds.csv").read_bytes()}
+    digests = {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
     assert record["files"] | record["earlier_runs"][0]["files"] == digests
     assert str(tmp_path) not in text
     assert str(EXAMPLE.parent) not in text
