@@ -100,7 +100,8 @@ def untrained(
     controls = np.array([plan(i, x).mean(axis=0) for i, x in enumerate(paths[:-1])])
     curvatures = Optimiser(probes).control_curvatures(paths.mean(axis=1), controls)
     sizes = np.fmin(2 * np.sqrt(stake / curvatures.size / (curvatures + TINY)), probes.width / 2)
-    clock = _clock(problem.steps)
+    angles, waves = np.pi * (np.arange(problem.steps) + 0.5) / problem.steps, np.arange(_CLOCK)
+    clock = np.cos(np.outer(angles, waves)) * _LOUD / waves.clip(min=_LOUD)
     squared = np.arange(problem.state_dim)
     if problem._has_controlled_noise:
         # The gradient is then too noisy to fix the weights of the squares, or each step's own. With
@@ -108,11 +109,6 @@ def untrained(
         squared, sizes[:] = squared[:0], np.median(sizes, axis=0)
     weights = Weights.first(problem, problem.state_dim + len(squared) + _CLOCK, rng)
     return NetworkPolicy(plan, paths[:-1].mean(axis=1), scales, squared, clock, sizes, weights)
-
-
-def _clock(steps: int) -> Array:
-    angles, frequencies = np.pi * (np.arange(steps) + 0.5) / steps, np.arange(_CLOCK)
-    return np.asarray(np.cos(np.outer(angles, frequencies)) * _LOUD / frequencies.clip(min=_LOUD))
 
 
 class Trainer:
