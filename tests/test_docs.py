@@ -30,6 +30,7 @@ QUICK_CALLS = {
     "solve": {"iterations": 1, "rollouts": 100},
     "evaluate": {"rollouts": 100},
 }
+QUICK_LISTS = {"samples": [140, 160], "steps": [QUICK_STEPS // 4, QUICK_STEPS // 2]}
 each_page = pytest.mark.parametrize("page", sorted(PAGES), ids=lambda p: str(p.relative_to(ROOT)))
 each_name = pytest.mark.parametrize("name", sorted(PUBLIC))
 
@@ -41,8 +42,8 @@ def quick(monkeypatch, few_shared_rollouts):
     def smaller(function, sizes):
         def call(*arguments, **options):
             inspect.signature(function).bind(*arguments, **options)
-            grids = {"steps": [QUICK_STEPS // 4, QUICK_STEPS // 2]} if "steps" in options else {}
-            return function(*arguments, **options | sizes | grids)
+            lists = {k: QUICK_LISTS[k] for k in QUICK_LISTS if isinstance(options.get(k), list)}
+            return function(*arguments, **options | sizes | lists)
 
         return call
 

@@ -12,6 +12,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.transforms import ScaledTranslation
 
 from fkrepro.report import canvas, style
 from fkrepro.report.text import magnitude, number
@@ -70,10 +71,13 @@ def draw_curves(
     levels = sorted(ranking.levels(x))
     span = max(levels[-1] / levels[0], 1.5)
     axes.set(xscale="log", yscale="log", ylim=limits)
-    axes.set_xlim(levels[0] / span**0.1, levels[-1] * span**0.1)
-    ticks = levels[:: -(-len(levels) // 6)]
-    if x == "seconds":  # each estimator has times of its own
-        ticks = sorted({float(f"{t:.1g}") for t in np.geomspace(levels[0], levels[-1], 4)})
+    room, ticks = span**0.1, levels[:: -(-len(levels) // 6)]
+    if x == "seconds":  # At least a decade wide, since a narrower axis would show only their noise.
+        room = max(room, (10 / span) ** 0.5)
+        ticks = sorted(
+            {float(f"{t:.1g}") for t in np.geomspace(levels[0] / room, levels[-1] * room, 9)[1::2]}
+        )
+    axes.set_xlim(levels[0] / room, levels[-1] * room)
     axes.set_xticks(ticks, [f"{tick:g}" if tick >= 1 else f"{tick:.2g}" for tick in ticks])
     axes.set_xticks([], minor=True)
     _number_within_decades(axes.yaxis, limits)
@@ -85,7 +89,9 @@ def draw_curves(
         rows, look = ranking.where(estimator=name), looks[name]
         if not rows.rows:
             continue
-        at, mean, low, high = (rows[c][np.argsort(rows[x])] for c in (x, "rae", "low", "high"))
+        effort = [c for c in ("samples", "steps") if c in rows.columns] if x == "seconds" else [x]
+        order = np.lexsort([rows[column] for column in effort])
+        at, mean, low, high = (rows[c][order] for c in (x, "rae", "low", "high"))
         for level, size in zip(at[mean > DIVERGED], mean[mean > DIVERGED], strict=True):
             below = (0, -5 - _LINE * labelled[level])
             note = axes.annotate(
@@ -215,7 +221,8 @@ def page_of_curves(
     keys = legend_keys(shown, names, labels)
     if ax is None:
         height = 2.7 if len(page) == 1 else 2.1
-        figure = figure_with_legend(keys, 0.3 + len(page) * height)
+        lines = sum(max(len(panel.orders) for panel in row) for row in page)
+        figure = figure_with_legend(keys, 0.3 + len(page) * height + 0.13 * lines)
         figure.suptitle(error_title(shown, trials, measure), size=8)
     else:
         figure = figure_of(ax, page)
@@ -229,7 +236,9 @@ def page_of_curves(
         if panel.orders and ax is None:
             handles = [keys[names.index(name)][0] for name in panel.orders]
             texts = [f"order {order}" for order in panel.orders.values()]
-            axes.legend(handles, texts, fontsize=6.5, handlelength=1.5, labelspacing=0.2)
+            below = axes.transAxes + ScaledTranslation(0, -0.38, figure.dpi_scale_trans)
+            key = axes.legend(handles, texts, loc="upper center", fontsize=6.5, labelspacing=0.2)
+            key.set_bbox_to_anchor((0.5, 0), below)
         axes.tick_params(labelleft=is_first or panel.limits != limits)
         limits = panel.limits
     return figure
