@@ -82,10 +82,8 @@ class Study:
             )
         tables = []
         for steps in self.steps:
-            sweep, ratio = (
-                replace(self.sweep, problem=with_steps(problem, steps)),
-                problem.steps // steps,
-            )
+            sweep = replace(self.sweep, problem=with_steps(problem, steps))
+            ratio = problem.steps // steps
             every = dict.fromkeys(range(1, steps + 1), 1 / steps)
             own = region._coarsened(ratio, measured_steps(steps) if self.rollouts else every)
             coarse = partial(on_coarser_grid, policy, ratio)

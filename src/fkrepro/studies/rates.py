@@ -15,10 +15,12 @@ _NEAR = 2
 _LEVEL = 0.2
 # An error is levelling off at the end if it falls at less than this share of its order before.
 _SLOWING = 0.25
-# A grid near the reference's shares its error. We note an order that may be only this share.
+# A grid near the reference's shares its error, which steepens the slope. We say so if the true
+# order may be less than this share of that slope.
 _FLATTERED = 0.8
 
 _CELL = ("estimator", "drift", "basis", "basis_size")
+_NO_ORDER = (np.nan, np.nan, np.nan)
 
 
 def rates(errors: Table, measured: str) -> Table:
@@ -36,45 +38,42 @@ def rates(errors: Table, measured: str) -> Table:
 
 
 def _order(errors: Table, varied: str, measured: str) -> tuple[float, float, float, str]:
-    """Each trial gives a slope, and their spread gives the interval.
-
-    If the curve clearly bends, the interval also holds the slope between its last two points. And
-    it holds the order that would give this slope if the reference has a time step of its own.
-    """
+    """The order, the ends of its interval, and a note on the points that were left out."""
     cells = {level: errors.where(**{varied: level}) for level in sorted(errors.levels(varied))}
-    obstacles = {
-        level: next(_obstacles(cell, varied, measured), "") for level, cell in cells.items()
-    }
+    obstacles = {k: next(_obstacles(cell, varied, measured), "") for k, cell in cells.items()}
     levels = [level for level in cells if not obstacles[level]]
-    x = np.log(levels)
-    y = np.array([log_errors(cells[level][measured]) for level in levels])
+    x, y = np.log(levels), np.array([log_errors(cells[level][measured]) for level in levels])
     while len(levels) > 2 and _is_slowing(-np.diff(y.mean(axis=1)) / np.diff(x)):
         obstacles[levels.pop()], x, y = "levels off", x[:-1], y[:-1]
     notes = [
         f"{why} at {', '.join(str(level) for level in cells if obstacles[level] == why)} {varied}"
         for why in filter(None, dict.fromkeys(obstacles.values()))
     ]
-    if len(levels) < 2:
-        return np.nan, np.nan, np.nan, "; ".join(notes)
-    slopes = -np.polyfit(x, y, 1)[0]
-    order, width = map(float, mean_interval(slopes))
-    if abs(order) < _LEVEL or np.inf > width > abs(order):
-        why = "does not fall, so another error dominates"
-        notes.append(
-            why if abs(order) < _LEVEL else "is too noisy for an order, so use more trials"
-        )
-        return np.nan, np.nan, np.nan, "; ".join(notes)
-    bend, doubt = map(float, mean_interval((y[-2] - y[-1]) / (x[-1] - x[-2]) - slopes))
-    ends = [order - width, order + width, order + bend * (abs(bend) > doubt)]
+    order, low, high, doubt = _slope(x, y) if len(levels) > 1 else (*_NO_ORDER, "")
     if varied == "steps" and order > 0:
-        ends.append(_before_cancelling(order, levels, errors["reference_steps"][0]))
-        if ends[-1] < _FLATTERED * order:
+        least = _before_cancelling(order, levels, errors["reference_steps"][0])
+        low = min(low, least)
+        if least < _FLATTERED * order:
             notes.append("is steepened by the reference's own step, so give the problem more steps")
         if geometric_mean(cells[levels[0]]["rae"]) > 1:
-            notes.append(
-                f"is worse than a constant at {levels[0]} steps, so may have another order"
-            )
-    return order, min(ends), max(ends), "; ".join(notes)
+            doubt = f"is worse than a constant at {levels[0]} steps, so may have another order"
+    return order, low, high, "; ".join(filter(None, [*notes, doubt]))
+
+
+def _slope(x: Array, y: Array) -> tuple[float, float, float, str]:
+    """Each trial of ``y (levels, trials)`` gives a slope, and their spread gives the interval.
+
+    If the curve clearly bends, the interval also holds the slope between its last two points.
+    """
+    slopes = -np.polyfit(x, y, 1)[0]
+    order, width = map(float, mean_interval(slopes))
+    if abs(order) < _LEVEL:
+        return *_NO_ORDER, "does not fall, so another error dominates"
+    if abs(order) < width < np.inf:
+        return *_NO_ORDER, "is too noisy for an order, so use more trials"
+    bend, doubt = map(float, mean_interval((y[-2] - y[-1]) / (x[-1] - x[-2]) - slopes))
+    last = order + bend * (abs(bend) > doubt)
+    return order, min(order - width, last), max(order + width, last), ""
 
 
 def _before_cancelling(slope: float, steps: list[int], reference: int) -> float:

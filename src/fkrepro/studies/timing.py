@@ -32,18 +32,13 @@ def pass_costs(
     """
     pieces = [Piece(*cell, range(1)) for cell in product(sweep.drifts, sweep.samples)]
     done = run_pieces(partial(_costs, sweep, policy), pieces, engine, checkpoints, title)
-    bases = list(zip(*sweep.basis_columns.values(), strict=True))
+    cells = list(product(sweep.entrants, zip(*sweep.basis_columns.values(), strict=True)))
     rows = [
-        (
-            piece.drift,
-            name,
-            *basis,
-            piece.samples,
-            *arrays["costs"][k].tolist(),
-            str(arrays["causes"][k]),
-        )
+        (piece.drift, name, *basis, piece.samples, *cost, cause)
         for piece, arrays in done.items()
-        for k, (name, basis) in enumerate(product(sweep.entrants, bases))
+        for (name, basis), cost, cause in zip(
+            cells, arrays["costs"].tolist(), arrays["causes"].tolist(), strict=True
+        )
     ]
     columns = ("drift", "estimator", *sweep.basis_columns, "samples")
     return Table((*columns, "seconds", "model_calls", "cause"), rows)

@@ -18,18 +18,8 @@ from fkrepro.studies.comparison import rank
 # The chance that an estimator is said to beat any of its rivals when it beats none.
 _FALSE_WIN = 0.05
 _SCORES = (
-    *(
-        "estimator",
-        "score",
-        "low",
-        "high",
-        "rank",
-        "cost",
-        "exact_on_lq",
-        "on_policy",
-        "off_policy",
-    ),
-    *("problems_low", "problems_high", "model_calls", "track"),
+    *("estimator", "score", "low", "high", "rank", "cost", "exact_on_lq"),
+    *("on_policy", "off_policy", "problems_low", "problems_high", "model_calls", "track"),
 )
 
 
@@ -109,10 +99,8 @@ class Verdict:
 
         ``exactness`` holds more errors on linear-quadratic problems.
         """
-        by_trial, is_on = (
-            self._logs.mean(axis=0),
-            np.array([d == ON_POLICY for _, d in self._scored]),
-        )
+        by_trial = self._logs.mean(axis=0)
+        is_on = np.array([drift == ON_POLICY for _, drift in self._scored])
         means, widths = mean_interval(by_trial)
         across = mean_interval(self._by_entry)[1] if self._by_entry.shape[1] > 1 else means * np.nan
         parts = [
@@ -125,18 +113,9 @@ class Verdict:
             score = np.exp(means[k] + np.array([0, -widths[k], widths[k]])).tolist()
             is_exact = _yes_or_no([(final[k + 1] < EXACT).all() for final in on_lq])
             further = np.exp([parts[0][k], parts[1][k], means[k] - across[k], means[k] + across[k]])
+            standing = ranks.get(name, np.nan), _cost(seconds, name), is_exact
             work = self._model_calls(name), self.tracks[name]
-            rows.append(
-                (
-                    name,
-                    *score,
-                    ranks.get(name, np.nan),
-                    _cost(seconds, name),
-                    is_exact,
-                    *further.tolist(),
-                    *work,
-                )
-            )
+            rows.append((name, *score, *standing, *further.tolist(), *work))
         return Table(_SCORES, sorted(rows, key=lambda row: (np.isnan(row[4]), round(row[1], 6))))
 
     @cached_property
