@@ -39,6 +39,8 @@ _CLEAR_GAIN = 0.8
 _TESTED = 4
 # As a share of a state's range: enough for a slope, and too little to leave the policy's paths.
 _LEAST_SPREAD = 0.01
+# As a share of one step's noise. A wider start would cost the fit its accuracy at x₀ itself.
+_START_SPREAD = 0.25
 
 Fits = Sequence[Fitted] | None
 """Ṽ₀…Ṽ_N, or ``None`` for plain rollouts."""
@@ -105,11 +107,12 @@ def fitted_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
 
 
 def _with_full_spread(problem: Problem, policy: Policy, seed: int) -> Problem:
-    """Its start is spread by one step's noise, and a little along the states that have none."""
+    """Its start is spread by a share of one step's noise, and a little where there is none."""
     paths = roll_out(problem, policy, _HELD_OUT, seed, keep=_HELD_OUT)
     spread, n = problem.x0_spread, problem.state_dim
     if spread is None:
-        spread = problem.noise_matrix(0, paths.states[0, :1], paths.controls[0, :1]).reshape(n, n)
+        sigma = problem.noise_matrix(0, paths.states[0, :1], paths.controls[0, :1])
+        spread = _START_SPREAD * sigma.reshape(n, n)
     wider = copy(problem)
     wider.x0_spread = np.hstack([spread, np.diag(_LEAST_SPREAD * extent(paths.states))])
     return wider

@@ -110,6 +110,22 @@ def test_a_fit_keeps_the_shape_of_a_valley_beside_a_cliff():
     assert_allclose(fit.value_and_gradient(valley[None])[0], valley**2, atol=0.01)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_narrow_penalty_is_seen_and_avoided_by_an_unbounded_control(seed):
+    """A grid of 4,000 nodes gives the optimum 0.036, and the quadratic part's own policy 1.2."""
+    problem = fk.Problem(
+        x0=[0],
+        horizon=1,
+        steps=10,
+        drift=lambda t, x, u: u,
+        diffusion=0.5,
+        running_cost=lambda t, x, u: square(u) / 2,
+        terminal_cost=lambda x: square(x) / 10 + 300 * (abs(x[..., 0] - 1.35) < 0.15),
+        control_bounds=([-np.inf], [np.inf]),
+    )
+    assert fk.solve(problem, seed=seed, rollouts=50_000).cost < 0.06
+
+
 def selling(bound):
     """The price is a martingale, so the best rate of selling is a multiple of what is left."""
     return fk.Problem(

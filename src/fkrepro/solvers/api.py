@@ -14,7 +14,6 @@ from fkrepro.core.estimator import AnyEstimator, main_method, require_estimator
 from fkrepro.core.fitting.basis import Basis
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem
-from fkrepro.core.rollout import Rollouts
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.policy import bounds_violation, vet_policy
 from fkrepro.errors import FkreproError
@@ -100,12 +99,21 @@ def solve(
         iterations=validation.count("iterations", iterations),
         rollouts=validation.count("rollouts", rollouts, minimum=2),
     )
-    search, rule, fresh = _searched(task, method, progress=progress)
+    keep_freed_memory()
+    hidden = not (progress and is_watched())
+    line = tqdm(desc="starting", bar_format=_PROGRESS, leave=False, disable=hidden)
+    with one_blas_thread(), np.errstate(all="ignore"), line:
+        search = Search(task, line)
+        search.run(METHODS[method])
+        line.set_description_str("measuring the cost")
+        rule, fresh = measured_best(search)
+        warn_of_trouble(search, rule, fresh)
     policy = completed(part, rule)
     if isinstance(initial, Solution) and space_of(policy.rule) is space_of(initial.policy.rule):
         label = initial._provenance.basis
     else:
         label = bases.label(space.basis) if (space := space_of(policy.rule)) else None
+    has_gain = rule is search.best.rule and search.first.mean < np.inf
     return Solution(
         policy=policy,
         cost=fresh.mean,
@@ -116,17 +124,14 @@ def solve(
         interrupted=search.interrupted,
         _provenance=Provenance(label, *recorded_points(search, fresh)),
         phases=tuple(search.phases),
-        _gain_error=search.best.saving_on(search.first)[1] if search.first.mean < np.inf else None,
+        _gain_error=search.best.saving_on(search.first)[1] if has_gain else None,
         _ending="diverged" if search.lost else search.ending,
     )
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """A light run of one method, for a study in which several start from one plan.
-
-    The plan travels as arrays, since each process builds its own problem.
-    """
+    """A light run of one method, for a study in which several start from one plan."""
 
     problem: Problem
     method: str
@@ -136,7 +141,7 @@ class Attempt:
     selection: int
 
     def plan(self) -> tuple[Array, Array, Array]:
-        """Its states, controls and gains."""
+        """Its states, controls and gains, as arrays that can travel to another process."""
         with np.errstate(all="ignore"):
             plan = _uninterrupted(Search(self._task, tqdm(disable=True))).plan
         return plan.states, plan.controls, plan.gains
@@ -147,24 +152,15 @@ class Attempt:
         with one_blas_thread(), np.errstate(all="ignore"):
             search = Search(task, tqdm(disable=True), Feedback(part, *plan))
             search.run(METHODS[self.method])
-        first = search.first.rule
-        pairs = [(first, first), *_uninterrupted(search).rules]
+        pairs = [(search.first.rule, search.first.rule), *_uninterrupted(search).rules]
         whole = {rule: completed(part, rule) for pair in pairs for rule in pair if rule}
         return [(rule and whole[rule], whole[best]) for rule, best in pairs]
 
     @property
     def _task(self) -> Task:
-        bases = bases_for(self.method, self.basis, self.problem.state_dim)
-        return Task(
-            without_pinned(self.problem),
-            spaces=bases.spaces(self.problem),
-            estimator=_estimator(None, self.method),
-            initial=None,
-            seed=self.seed,
-            iterations=self.iterations,
-            rollouts=self.selection,
-            selection=self.selection,
-        )
+        spaces = bases_for(self.method, self.basis, self.problem.state_dim).spaces(self.problem)
+        part, estimator = without_pinned(self.problem), _estimator(None, self.method)
+        return Task(part, spaces, estimator, self.seed, self.iterations, selection=self.selection)
 
 
 def _uninterrupted(search: Search) -> Search:
@@ -172,20 +168,6 @@ def _uninterrupted(search: Search) -> Search:
     if search.interrupted:
         raise KeyboardInterrupt
     return search
-
-
-def _searched(task: Task, method: str, *, progress: bool) -> tuple[Search, Rule, Rollouts]:
-    """Run the method, and measure its best policy."""
-    keep_freed_memory()
-    hidden = not (progress and is_watched())
-    line = tqdm(desc="starting", bar_format=_PROGRESS, leave=False, disable=hidden)
-    with one_blas_thread(), np.errstate(all="ignore"), line:
-        search = Search(task, line)
-        search.run(METHODS[method])
-        line.set_description_str("measuring the cost")
-        rule, fresh = measured_best(search)
-        warn_of_trouble(search, rule, fresh)
-    return search, rule, fresh
 
 
 def _estimator(given: AnyEstimator | ByName | None, method: str) -> AnyEstimator:

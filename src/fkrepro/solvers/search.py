@@ -128,7 +128,8 @@ class Search:
         self.rules.append((rule, self.best.rule))
         self._bar.update()
         if self.interrupted or len(self.history) >= self.task.iterations:
-            self.ending = STILL_GAINING if gained else "ran out of budget"
+            if not self.is_exact:
+                self.ending = STILL_GAINING if gained else "ran out of budget"
             raise _BudgetSpent
         return gained
 
@@ -178,15 +179,15 @@ def warn_of_trouble(search: Search, rule: Rule, fresh: Rollouts) -> None:
     """Say so if ``rule`` has no finite cost, if there is reason to doubt it, or if Ctrl-C came."""
     if not np.isfinite(fresh.mean):
         paths = _fresh_rollouts(search, rule, keep=len(fresh.costs))
-        warnings.warn(_why_infinite(search.task.problem, rule, paths), stacklevel=4)
+        warnings.warn(_why_infinite(search.task.problem, rule, paths), stacklevel=3)
     elif not search.is_exact:
         for doubt in search.finish(lambda: list(_doubts(search, rule))):
-            warnings.warn(doubt, stacklevel=4)
+            warnings.warn(doubt, stacklevel=3)
     if search.interrupted:
         warnings.warn(
             f"Interrupted after {len(search.history)} iterations. The solution holds the best "
             "policy so far.",
-            stacklevel=4,
+            stacklevel=3,
         )
 
 

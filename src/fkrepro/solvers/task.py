@@ -54,10 +54,10 @@ class Task:
     problem: Problem
     spaces: Sequence[Space]
     estimator: AnyEstimator
-    initial: Rule | None
     seed: int
     iterations: int
-    rollouts: int
+    initial: Rule | None = None
+    rollouts: int = 0
     selection: int = 4096
 
     def __post_init__(self) -> None:

@@ -1,7 +1,7 @@
 """The default method: a short list of phases. docs/solver.md tells it in words."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -30,6 +30,8 @@ _FAR_SIDE_STATES = 16
 _UNMATCHED_PASSES = 2
 # A close box holds only low values, so leaving it may cost this many times the range of the costs.
 _EXIT = 10
+# A path has gone over a cliff if it costs this many deviations more than the mean.
+_FALL = 10
 # Passes on the user's basis are noisy, so they end only after this many in a row without a gain.
 _PATIENCE = 3
 # The share of the cost that a round of training must gain to earn a longer one. A network that
@@ -103,12 +105,23 @@ def _explore(run: Run) -> None:
     design = cache(lambda: even_design(problem, found.axes, run.rng))
 
     def candidate(frames: list[Frame]) -> Rule:
-        return value_iteration(found.minimiser, boxes.boxes(design(), frames), run.rng)
+        return value_iteration(run.structure.minimiser, boxes.boxes(design(), frames), run.rng)
 
     run.search.attempt("exploration", partial(candidate, near))
+    is_unbounded = np.isinf(problem.control_bounds).any()
+    if problem.control_dim == 1 and is_unbounded and _falls(run.search.last):
+        # Newton steps overshoot at a cliff, unless a bound stops them. A search does not.
+        run.structure = replace(found, minimiser=replace(found.minimiser, affine=False, fine=True))
     sees_more = found.is_matched and not np.array_equal(near[0].matrix, far[0].matrix)
     if sees_more and problem.state_dim <= _FAR_SIDE_STATES and not run.splines_gamble:
         run.search.attempt("exploration", partial(candidate, far))
+
+
+def _falls(tried: Candidate) -> bool:
+    """Whether its value has a cliff, and a few of its paths go over it."""
+    fits = tried.rule.fits if isinstance(tried.rule, GreedyPolicy) else ()
+    worst = tried.costs.max() - tried.mean
+    return any(fit.knee < np.inf for fit in fits) and worst > _FALL * tried.costs.std()
 
 
 def _refine_splines(run: Run) -> None:

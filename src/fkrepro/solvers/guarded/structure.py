@@ -17,8 +17,9 @@ from fkrepro.scales import cheapest_state, extent
 from fkrepro.solvers.guarded.greedy import Minimiser
 from fkrepro.solvers.guarded.trusted_fit import RIDGE
 
-# States of each step at which we test the problem's form.
-_POINTS = 8
+# States of each step at which we test the problem's form. A narrow penalty could hide between so
+# few, so the terminal cost, which has only one step, is tested many times.
+_POINTS, _TERMINAL_TESTS = 8, 64
 # The share of a problem that lies off its axes. A position and its speed make about 0.6.
 _TIGHT_COUPLING = 0.4
 # Up to this many states, splines on all pairs of axes come near any value.
@@ -103,7 +104,8 @@ def is_linear_quadratic(probes: Probes, paths: Array, rng: np.random.Generator) 
         has_noise = sigma.ndim == 2 or has_degree(degree, sigma @ sigma.swapaxes(-1, -2))
         if not (has_degree(1, moves) and has_degree(2, costs) and has_noise):
             return False
-    return has_degree(2, problem.terminal_value(lines(paths[-1, :_POINTS], of_x * size)))
+    ends = (lines(paths[-1, :_POINTS], of_x * size) for _ in range(_TERMINAL_TESTS))
+    return all(has_degree(2, problem.terminal_value(x)) for x in ends)
 
 
 @dataclass(frozen=True, eq=False)
