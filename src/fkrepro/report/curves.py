@@ -34,6 +34,7 @@ _AXIS_TITLES = {
     "seconds": "seconds for one pass",
     "dim": "dimension",
 }
+_FEW_ORDERS = 4  # as many lines as fit below a panel
 _LETTERS_ACROSS = 104  # of a title, on the whole page
 
 
@@ -221,8 +222,8 @@ def page_of_curves(
     keys = legend_keys(shown, names, labels)
     if ax is None:
         height = 2.7 if len(page) == 1 else 2.1
-        lines = sum(max(len(panel.orders) for panel in row) for row in page)
-        figure = figure_with_legend(keys, 0.3 + len(page) * height + 0.13 * lines)
+        lines = sum(max(min(len(panel.orders), _FEW_ORDERS) for panel in row) for row in page)
+        figure = figure_with_legend(keys, 0.3 + len(page) * height + 0.1 * lines)
         figure.suptitle(error_title(shown, trials, measure), size=8)
     else:
         figure = figure_of(ax, page)
@@ -235,10 +236,18 @@ def page_of_curves(
         axes.set(xlabel=_AXIS_TITLES[panel.x], ylabel=measure if is_first else "")
         if panel.orders and ax is None:
             handles = [keys[names.index(name)][0] for name in panel.orders]
-            texts = [f"order {order}" for order in panel.orders.values()]
-            below = axes.transAxes + ScaledTranslation(0, -0.38, figure.dpi_scale_trans)
-            key = axes.legend(handles, texts, loc="upper center", fontsize=6.5, labelspacing=0.2)
-            key.set_bbox_to_anchor((0.5, 0), below)
+            _key_of_orders(axes, handles, list(panel.orders.values()))
         axes.tick_params(labelleft=is_first or panel.limits != limits)
         limits = panel.limits
     return figure
+
+
+def _key_of_orders(axes: Axes, handles: Sequence[Line2D], orders: Sequence[str]) -> None:
+    """Below the axis's title, where it hides no curve. Many stand in columns, without intervals."""
+    is_few = len(orders) <= _FEW_ORDERS
+    texts = [f"order {order}" if is_few else order.split()[0] for order in orders]
+    shape: dict[str, Any] = {} if is_few else {"title": "order", "ncols": 3, "columnspacing": 0.8}
+    look: dict[str, Any] = {"fontsize": 6.5, "title_fontsize": 6.5, "labelspacing": 0.2}
+    key = axes.legend(handles, texts, loc="upper center", **look, **shape)
+    below = ScaledTranslation(0, -0.38, axes.figure.dpi_scale_trans)
+    key.set_bbox_to_anchor((0.5, 0), axes.transAxes + below)
