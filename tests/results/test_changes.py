@@ -100,6 +100,13 @@ def test_a_cost_in_small_units_can_move(cli, name, text):
     assert passes(cli, name, text.format(1.3001e-12), text.format(1.3e-12))
 
 
+def test_only_the_networks_rows_may_move_as_training_moves_them(cli):
+    text = "drift,estimator,basis_size,samples,trial,rae\noptimal,{},5,64,0,{}\n".format
+    assert passes(cli, "compare", text("network", 0.101), text("network", 0.1))
+    assert not passes(cli, "compare", text("network", 0.11), text("network", 0.1))
+    assert not passes(cli, "compare", text("em_noisy", 0.101), text("em_noisy", 0.1))
+
+
 def test_a_gap_is_round_off_beside_its_optimum_and_may_not_be_repeated(cli):
     old = GAPS.format(1e-7, 1e9)
     assert passes(cli, "leaderboard_gaps", GAPS.format(3e-7, 1e9), old)

@@ -24,7 +24,8 @@ _DIVERGED_FACTOR = 10.0
 _SHARE_OF_RANGE = 1e-4
 # Claims print four digits, and rounding can move the last one.
 _PRINTED = 2e-3
-# Round-off can flip which candidate a solver keeps.
+# Round-off can flip which candidate a solver keeps. Training amplifies it too: another CPU moved
+# the errors of `network` by up to 1%, and its gaps by 3%.
 _SOLVER_BAND = 0.05
 
 _WORDING = ("statement", "criterion", "remark", "cause", "section")
@@ -108,7 +109,9 @@ def _table_changes(name: str, new: Table, old: Table) -> Iterator[tuple[bool, st
         exact = a.get("method") == "optimum"  # a ground truth, not a solver
         unit = b.get(layout.unit or "")
         own = floors if unit is None else dict.fromkeys(floors, ROUND_OFF * abs(unit))
-        moves = _row_changes(a, b, own, _RELATIVE if exact else relative)
+        is_trained = str(a.get("estimator")).partition("(")[0] == "network"
+        band = _SOLVER_BAND if is_trained else relative
+        moves = _row_changes(a, b, own, _RELATIVE if exact else band)
         yield from ((fails, f"{label}: {line}") for fails, line in moves)
     if paths and shared:
         yield from ((True, line) for line in _path_changes(shared.values(), paths))
