@@ -33,6 +33,11 @@ class WorkersDiedError(Exception):
         self.suspects = sorted(suspects)
 
 
+def invalid(key: str, value: object, remedy: str) -> FkreproError:
+    """The error for an argument or a setting whose value cannot be used."""
+    return FkreproError(f"{key}={value!r} is not valid. {remedy}")
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str], hint: str = "") -> FkreproError:
     """The error for a name that is not among ``known``, with the nearest one that is."""
     choices = sorted(known)

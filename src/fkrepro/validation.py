@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.errors import FkreproError, invalid, unknown_name
 from fkrepro.numerics.arrays import Array, frozen
 
 
@@ -27,37 +27,35 @@ def unquoted(value: object) -> str:
 def count(key: str, value: Any, minimum: int = 1) -> int:
     """A whole number of at least ``minimum``. ``1e3`` is one."""
     if not (_is_number(value) and math.isfinite(value) and value == int(value) >= minimum):
-        raise FkreproError(
-            f"{key}={value!r} is not valid. Use a whole number, {minimum} or more{unquoted(value)}."
-        )
+        raise invalid(key, value, f"Use a whole number, {minimum} or more{unquoted(value)}.")
     return int(value)
 
 
 def number(key: str, value: Any) -> float:
     """A finite number."""
     if not (_is_number(value) and math.isfinite(value)):
-        raise FkreproError(f"{key}={value!r} is not valid. Use a finite number{unquoted(value)}.")
+        raise invalid(key, value, f"Use a finite number{unquoted(value)}.")
     return float(value)
 
 
 def positive(key: str, value: Any) -> float:
     """A finite number above zero."""
     if number(key, value) <= 0:
-        raise FkreproError(f"{key}={value!r} is not valid. Use a number above zero.")
+        raise invalid(key, value, "Use a number above zero.")
     return float(value)
 
 
 def not_negative(key: str, value: Any) -> float:
     """A finite number that is zero or more."""
     if number(key, value) < 0:
-        raise FkreproError(f"{key}={value!r} is not valid. Use a number that is zero or more.")
+        raise invalid(key, value, "Use a number that is zero or more.")
     return float(value)
 
 
 def flag(key: str, value: Any) -> bool:
     """True or False."""
     if not isinstance(value, bool | np.bool_):
-        raise FkreproError(f"{key}={value!r} is not valid. Use True or False.")
+        raise invalid(key, value, "Use True or False.")
     return bool(value)
 
 
@@ -101,7 +99,7 @@ def box(key: str, value: Any, dim: int | None, *, finite: bool) -> tuple[Array, 
         # Two pairs could be either layout, and have always meant (low, high).
         low, high = value if as_pairs is None or len(value) == 2 else as_pairs
     except (TypeError, ValueError):
-        raise FkreproError(f"{key}={value!r} is not valid. Use a pair (low, high).") from None
+        raise invalid(key, value, "Use a pair (low, high).") from None
     other = ""
     if as_pairs is not None and len(value) == 2:
         other = f" If you meant one (low, high) for each axis, as in SciPy, write {key}={as_pairs}."

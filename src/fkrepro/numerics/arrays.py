@@ -75,6 +75,26 @@ def trace(matrix: Array) -> Array:
     return matrix[..., 0, 0] if matrix.shape[-1] == 1 else np.einsum("...ii->...", matrix)
 
 
+def squared_distance(weights: Array, target: Array | float, x: Array) -> Array:
+    """Σⱼ wⱼ(xⱼ - targetⱼ)²."""
+    error = x - target
+    error *= error
+    return error @ weights
+
+
+def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
+    """From the half-angle tangent, which NumPy computes faster than either of them."""
+    tangent = np.tan(angle / 2)
+    factor = 2 / (1 + tangent * tangent)
+    return factor * tangent, factor - 1
+
+
+def columns(*entries: Array) -> Array:
+    """Like ``np.stack(entries, axis=-1)``, but with each column adjacent in memory."""
+    rows = np.array(entries)
+    return rows.transpose(*range(1, rows.ndim), 0)
+
+
 def lattice(axes: list[Array]) -> Array:
     """Every combination of the points on ``axes``, with the shape ``(*lengths, len(axes))``."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)

@@ -45,14 +45,9 @@ _MOST_STEPS = 100
 
 
 def minimise(
-    objective: Objective,
-    low: Array,
-    high: Array,
-    count: int,
-    tolerance: float = 1e-6,
+    objective: Objective, low: Array, high: Array, count: int, tolerance: float = 1e-6
 ) -> tuple[Array, Array]:
     """The minimisers ``(count, m)`` and their values. NaN counts as infinitely bad."""
-
     free = low < high
     if free.any() and not free.all():
         return _with_pinned(objective, low, high, count, tolerance)
@@ -68,10 +63,8 @@ def minimise(
             if not going.size:
                 break
             part, before = _restrict(safe, going), values[going]
-            moved = _newton(part, low, high, u[going])
-            u[going], values[going] = _coordinate_descent(
-                part, low, high, moved, tolerance, warm=True
-            )
+            at = _newton(part, low, high, u[going])
+            u[going], values[going] = _coordinate_descent(part, low, high, at, tolerance, warm=True)
             going = going[before - values[going] > _STALLED * np.abs(before)]
     return u, values
 

@@ -56,12 +56,8 @@ class Quadratic:
         level = [-(self.slope + sign * self.l1_weight) / diagonal for sign in (1, -1)]
         corners = np.broadcast_arrays(0.0, *level, low[:, None], high[:, None])
         u = np.clip(corners, low[:, None], high[:, None])
-        rise = (
-            np.where(diagonal == 0, 0, diagonal * np.abs(u) / 2)
-            + self.slope * np.sign(u)
-            + self.l1_weight
-        )
-        values = np.fmin(np.abs(u) * rise, np.inf)
+        bend = np.where(diagonal == 0, 0, diagonal * np.abs(u) / 2)
+        values = np.fmin(np.abs(u) * (bend + self.slope * np.sign(u) + self.l1_weight), np.inf)
         best: Array = np.take_along_axis(u, values.argmin(axis=0)[None], axis=0)[0]
         return best
 
@@ -84,9 +80,8 @@ class Quadratic:
         """With one curvature for all samples, no matrix is formed for each of them."""
         matrix = self.curvature[..., 0]
         diagonal = matrix.diagonal()[:, None]
-        if (
-            np.abs(matrix - np.diagflat(diagonal)) <= ROUND_OFF * np.sqrt(diagonal * diagonal.T)
-        ).all():
+        coupling = np.abs(matrix - np.diagflat(diagonal))
+        if (coupling <= ROUND_OFF * np.sqrt(diagonal * diagonal.T)).all():
             excess = np.clip(self.slope, -self.l1_weight, self.l1_weight) - self.slope
             return np.clip(excess / diagonal, low, high)
         free: Array = -np.linalg.inv(matrix) @ self.slope
@@ -202,9 +197,8 @@ def pulled_back(hessian: Array, effect: Array) -> Array:
     """BᵀHB for one H and ``effect`` B ``(n, m, count)``, made just positive definite."""
     through = (hessian @ effect.reshape(len(effect), -1)).reshape(effect.shape)
     product: Array = np.einsum("ajp,akp->jkp", effect, through)
-    product += np.eye(len(product))[..., None] * (
-        ROUND_OFF * np.einsum("jjp->jp", product) + 1 / HUGE
-    )
+    lift = ROUND_OFF * np.einsum("jjp->jp", product) + 1 / HUGE
+    product += np.eye(len(product))[..., None] * lift
     return product
 
 
@@ -222,6 +216,5 @@ def _bfgs(hessian: Array, step: Array, change: Array, gained: NDArray[np.bool_])
     floor = np.where(gained, _KEPT, _RAISED)
     change = np.where(found < floor * expected, floor * predicted, change)
     learnt = change * change[:, None] / np.maximum(found, floor * expected)
-    return np.where(
-        expected > HUGE**-2, hessian + learnt - predicted * predicted[:, None] / expected, hessian
-    )
+    updated = hessian + learnt - predicted * predicted[:, None] / expected
+    return np.where(expected > HUGE**-2, updated, hessian)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fkrepro import validation
 from fkrepro.core.fitting.basis import Basis
-from fkrepro.errors import FkreproError
+from fkrepro.errors import FkreproError, invalid
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.piecewise import cubic_splines, polynomials
@@ -78,8 +78,7 @@ class Additive(Shown):
         along_one, identity = paired.T @ paired, np.eye(self.pair_degree)
         along_both = np.kron(along_one, identity) + np.kron(identity, along_one)
         blocks = [single.T @ single] * dim + [along_both] * len(self.couplings(dim))
-        matrix: Array = self.penalty * block_diag(np.zeros((1, 1)), *blocks)
-        return matrix
+        return self.penalty * block_diag(np.zeros((1, 1)), *blocks)
 
     def features(self, z: Array) -> Array:
         return self.derivative(z, ())
@@ -169,9 +168,7 @@ def _checked_pairs(pairs: Sequence[Sequence[int]] | str) -> tuple[tuple[int, int
         if any(j == k for j, k in checked):
             raise ValueError
     except (TypeError, ValueError):
-        raise FkreproError(
-            f"pairs={pairs!r} is not valid. Use 'all', or pairs of different axes: [[0, 1]]."
-        ) from None
+        raise invalid("pairs", pairs, "Use 'all', or pairs of different axes: [[0, 1]].") from None
     return checked
 
 

@@ -77,9 +77,8 @@ class Network(Shown):
         y, roots = self._targets(view)
 
         def of_basis(values: Array) -> Any:
-            return step.function_of(
-                step.least_squares(step.design * roots[:, None], values * roots)
-            )
+            rows = step.design * roots[:, None]
+            return step.function_of(step.least_squares(rows, values * roots))
 
         linear, (count, size) = of_basis(y), step.design.shape
         missed = np.std(roots * (y - linear(step.x)))

@@ -21,12 +21,8 @@ class TaylorNoiseless(Shown):
 
     def targets(self, step: Step) -> Array:
         d = step.correction
-        return (
-            step.cost
-            + step.y_bar
-            + dot(step.z_bar, d)
-            + (step.trace_m_bar + step.m_bar_form(d)) / 2
-        )
+        curvature = step.trace_m_bar + step.m_bar_form(d)
+        return step.cost + step.y_bar + dot(step.z_bar, d) + curvature / 2
 
 
 class TaylorReestimate(Shown):
@@ -41,12 +37,8 @@ class TaylorReestimate(Shown):
 
     def targets(self, step: Step) -> Array:
         d, w = step.correction, step.noise
-        return (
-            step.y_next
-            + step.cost
-            + dot(step.z_bar, d - w)
-            + (step.trace_m_bar + step.m_bar_form(d) - step.m_bar_form(w)) / 2
-        )
+        curvature = step.trace_m_bar + step.m_bar_form(d) - step.m_bar_form(w)
+        return step.y_next + step.cost + dot(step.z_bar, d - w) + curvature / 2
 
 
 class EulerMaruyamaNoiseless(Shown):

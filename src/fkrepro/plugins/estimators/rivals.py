@@ -7,7 +7,7 @@ import numpy as np
 from fkrepro import validation
 from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.step import Step
-from fkrepro.errors import FkreproError
+from fkrepro.errors import invalid
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.plugins._shared import Shown
@@ -77,7 +77,7 @@ class TaylorLambda(TaylorReestimate):
     def __init__(self, lam: float = 0.7) -> None:
         self.lam = validation.number("lam", lam)
         if not 0 <= self.lam <= 1:
-            raise FkreproError(f"lam={lam!r} is not valid. Use a number from 0 to 1.")
+            raise invalid("lam", lam, "Use a number from 0 to 1.")
         self.label = f"Taylor λ = {self.lam:g}"
 
     def targets(self, step: Step) -> Array:

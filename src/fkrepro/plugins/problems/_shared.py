@@ -1,8 +1,9 @@
 """What the built-in problems are made of. They take their defaults from ``conf/problem``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial, update_wrapper
 from importlib.resources import files
+from inspect import Parameter, Signature
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,17 +14,25 @@ from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array, dot, transform
 
 Drift = Callable[[float, Array, Array], Array]
+Factory = Callable[..., Problem]
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 
 @cache  # every registry asks again, and YAML is slow to parse
-def with_defaults(factory: Callable[..., Problem]) -> Callable[..., Problem]:
+def with_defaults(factory: Factory) -> Factory:
     """``factory`` with the options of the config file that has its name."""
     path = files("fkrepro.conf") / "problem" / f"{factory.__name__}.yaml"
     options = yaml.safe_load(path.read_text(encoding="utf-8"))
     del options["name"]
-    bound = update_wrapper(partial(factory, **options), factory)
-    del bound.__wrapped__  # or inspect.signature would hide the defaults
+    return with_options(factory, options)
+
+
+def with_options(factory: Factory, defaults: dict[str, Any], needed: Sequence[str] = ()) -> Factory:
+    """A factory names the options that it uses, and passes the ``others`` on. This lists all."""
+    options = dict.fromkeys(needed, Parameter.empty) | defaults
+    listed = [Parameter(key, Parameter.KEYWORD_ONLY, default=d) for key, d in options.items()]
+    bound = update_wrapper(partial(factory, **defaults), factory)
+    vars(bound)["__signature__"] = Signature(listed)
     return bound
 
 
@@ -55,23 +64,3 @@ def under_feedback(
 def control_energy(t: float, x: Array, u: Array) -> Array:
     """ℓ = ‖u‖²/2."""
     return dot(u, u) / 2
-
-
-def squared_distance(weights: Array, target: Array | float, x: Array) -> Array:
-    """Σⱼ wⱼ(xⱼ - targetⱼ)²."""
-    error = x - target
-    error *= error
-    return error @ weights
-
-
-def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
-    """From the half-angle tangent, which NumPy computes faster than either of them."""
-    tangent = np.tan(angle / 2)
-    factor = 2 / (1 + tangent * tangent)
-    return factor * tangent, factor - 1
-
-
-def columns(*entries: Array) -> Array:
-    """Like ``np.stack(entries, axis=-1)``, but with each column adjacent in memory."""
-    rows = np.array(entries)
-    return rows.transpose(*range(1, rows.ndim), 0)

@@ -2,22 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
 from fkrepro.core.problem import Problem
-from fkrepro.errors import FkreproError
+from fkrepro.errors import invalid
 from fkrepro.hooks import hookimpl
-from fkrepro.numerics.arrays import Array, dot
-from fkrepro.plugins.problems._shared import (
-    columns,
-    squared_distance,
-    unbounded,
-    with_defaults,
-    with_zero_control,
-)
+from fkrepro.numerics.arrays import Array, columns, dot, squared_distance
+from fkrepro.plugins.problems._shared import unbounded, with_defaults, with_zero_control
 
 
 class Merton(Problem):
@@ -33,13 +28,12 @@ class Merton(Problem):
 def merton(
     *,
     wealth: float,
-    horizon: float,
-    steps: int,
     risk_aversion: float,
     premiums: ArrayLike,
     means: ArrayLike,
     volatilities: ArrayLike,
     reversions: ArrayLike,
+    **others: Any,
 ) -> Merton:
     """Pham, Warin and Germain: invest in nine assets whose returns follow random factors."""
     lam = validation.array("premiums", premiums, (None,))
@@ -59,12 +53,11 @@ def merton(
 
     problem = Merton(
         x0=[validation.number("wealth", wealth), *theta],
-        horizon=horizon,
-        steps=steps,
         diffusion=diffusion,
         running_cost=_nothing,
         terminal_cost=lambda x: np.exp(-aversion * x[..., 0]),
         **unbounded(drift, len(lam)),
+        **others,
     )
     problem._premiums, problem._means, problem._volatilities = lam, theta, nu
     problem._reversions, problem._aversion = kappa, aversion
@@ -72,29 +65,22 @@ def merton(
 
 
 def uncertain_volatility(
-    *,
-    horizon: float,
-    steps: int,
-    spot: float,
-    strikes: ArrayLike,
-    volatilities: ArrayLike,
-    domain: ArrayLike,
+    *, spot: float, strikes: ArrayLike, volatilities: ArrayLike, domain: ArrayLike, **others: Any
 ) -> Problem:
     """Guyon and Henry-Labordère: the volatility that makes a call spread dearest."""
     spot = validation.positive("spot", spot)
     bought, sold = validation.array("strikes", strikes, (2,))
     if not bought < sold:
-        raise FkreproError(f"strikes={strikes!r} is not valid. Give the lower strike first.")
+        raise invalid("strikes", strikes, "Give the lower strike first.")
     return Problem(
         x0=[0.0],
-        horizon=horizon,
-        steps=steps,
         drift=lambda t, x, u: -(u**2) / 2,
         diffusion=lambda t, x, u: u,
         running_cost=_nothing,
         terminal_cost=lambda x: -np.clip(spot * np.exp(x[..., 0]) - bought, 0, sold - bought),
         control_bounds=tuple(validation.array("volatilities", volatilities, (2,))[:, None]),
         domain=tuple(validation.array("domain", domain, (2,))[:, None]),
+        **others,
     )
 
 
@@ -107,13 +93,12 @@ class Reaching(Problem):
 
 def reaching(
     *,
-    horizon: float,
-    steps: int,
     distance: float,
     time_constant: float,
     noise: float,
     effort: float,
     terminal_weights: ArrayLike,
+    **others: Any,
 ) -> Reaching:
     """Todorov: move a hand to a target, with muscles whose noise grows with their command."""
     tau = validation.positive("time_constant", time_constant)
@@ -128,12 +113,11 @@ def reaching(
 
     problem = Reaching(
         x0=np.zeros(4),
-        horizon=horizon,
-        steps=steps,
         diffusion=lambda t, x, u: u * [0, 0, 0, share / tau],
         running_cost=lambda t, x, u: effort * dot(u, u),
         terminal_cost=partial(squared_distance, weights, target),
         **unbounded(drift, 1),
+        **others,
     )
     problem._target, problem._weights = target, weights
     return with_zero_control(problem)

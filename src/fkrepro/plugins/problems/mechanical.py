@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,32 +11,24 @@ from fkrepro import validation
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.hooks import hookimpl
-from fkrepro.numerics.arrays import Array, dot
-from fkrepro.plugins.problems._shared import (
-    columns,
-    sine_and_cosine,
-    squared_distance,
-    unbounded,
-    with_defaults,
-    with_zero_control,
-)
+from fkrepro.numerics.arrays import Array, columns, dot, sine_and_cosine, squared_distance
+from fkrepro.plugins.problems._shared import unbounded, with_defaults, with_zero_control
 
 
-def mass_chain(*, masses: int, horizon: float, steps: int) -> LinearQuadratic:
+def mass_chain(*, masses: int, **others: Any) -> LinearQuadratic:
     """Mei and Taghvaei: damped unit masses joined by springs, each with a force of its own."""
     m = validation.count("masses", masses)
     one, zero, states = np.eye(m), np.zeros((m, m)), np.eye(2 * m)
     springs = 2 * one - np.eye(m, k=1) - np.eye(m, k=-1)
     problem = LinearQuadratic(
         x0=states[0],
-        horizon=horizon,
-        steps=steps,
         A=np.block([[zero, one], [-springs, -one]]),
         B=np.vstack([zero, one]),
         sigma=states,
         Q=states / 2,
         R=one / 2,
         Qf=states / 2,
+        **others,
     )
     return with_zero_control(problem)
 
@@ -47,14 +40,12 @@ class Obstacle(Problem):
 def obstacle(
     *,
     x0: ArrayLike,
-    horizon: float,
-    steps: int,
     sigma: ArrayLike,
     obstacle_weight: float,
     obstacle_variance: float,
     target: ArrayLike,
     terminal_weight: float,
-    domain: tuple[ArrayLike, ArrayLike],
+    **others: Any,
 ) -> Obstacle:
     """Li, Verma and Ruthotto: steer a point in the plane around a Gaussian hill, to a target."""
     variance = validation.positive("obstacle_variance", obstacle_variance)
@@ -66,13 +57,11 @@ def obstacle(
 
     problem = Obstacle(
         x0=validation.array("x0", x0, (2,)),
-        horizon=horizon,
-        steps=steps,
         diffusion=validation.array("sigma", sigma, (2, 2)),
         running_cost=running_cost,
         terminal_cost=partial(squared_distance, weights, validation.array("target", target, (2,))),
-        domain=domain,
         **unbounded(lambda t, x, u: u, 2),
+        **others,
     )
     return with_zero_control(problem)
 
@@ -81,12 +70,11 @@ def quadcopter(
     *,
     start: ArrayLike,
     target: ArrayLike,
-    horizon: float,
-    steps: int,
     sigma: float,
     gravity: float,
     time_cost: float,
     terminal_weight: float,
+    **others: Any,
 ) -> Problem:
     """Li, Verma and Ruthotto: fly a quadcopter of unit mass from rest to rest."""
     gravity = validation.number("gravity", gravity)
@@ -110,12 +98,11 @@ def quadcopter(
 
     problem = Problem(
         x0=np.pad(validation.array("start", start, (3,)), (0, 9)),
-        horizon=horizon,
-        steps=steps,
         diffusion=validation.number("sigma", sigma) * np.eye(12),
         running_cost=lambda t, x, u: time_cost + dot(u, u),
         terminal_cost=partial(squared_distance, weights, at_rest),
         **unbounded(drift, 4),
+        **others,
     )
     return with_zero_control(problem)
 
@@ -123,8 +110,6 @@ def quadcopter(
 def cartpole_swingup(
     *,
     x0: ArrayLike,
-    horizon: float,
-    steps: int,
     sigma: ArrayLike,
     cart_mass: float,
     pole_mass: float,
@@ -132,6 +117,7 @@ def cartpole_swingup(
     gravity: float,
     state_weights: ArrayLike,
     control_weight: float,
+    **others: Any,
 ) -> Problem:
     """Exarchos and others: swing a pole up from hanging, by a force on its cart."""
     cart = validation.positive("cart_mass", cart_mass)
@@ -151,12 +137,11 @@ def cartpole_swingup(
 
     problem = Problem(
         x0=validation.array("x0", x0, (4,)),
-        horizon=horizon,
-        steps=steps,
         diffusion=np.diag(validation.array("sigma", sigma, (4,))),
         running_cost=lambda t, x, u: from_upright(x) + effort * dot(u, u),
         terminal_cost=from_upright,
         **unbounded(drift, 1),
+        **others,
     )
     return with_zero_control(problem)
 

@@ -4,6 +4,7 @@ Each minimises E[∫|u| dt + Σⱼ wⱼX_T,j²] under a bound on |u| and a const
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,45 +12,16 @@ from numpy.typing import ArrayLike
 from fkrepro import validation
 from fkrepro.core.problem import Problem
 from fkrepro.hooks import hookimpl
-from fkrepro.numerics.arrays import Array
-from fkrepro.plugins.problems._shared import columns, sine_and_cosine, with_defaults
+from fkrepro.numerics.arrays import Array, columns, sine_and_cosine
+from fkrepro.plugins.problems._shared import Drift, with_defaults
 
 
-def double_integrator_l1(
-    *,
-    x0: ArrayLike,
-    horizon: float,
-    steps: int,
-    sigma: ArrayLike,
-    terminal_weights: ArrayLike,
-    control_limit: float,
-    domain: tuple[ArrayLike, ArrayLike],
-) -> Problem:
+def double_integrator_l1(**others: Any) -> Problem:
     """Bring a mass to rest on the least fuel: ṗ = v and v̇ = u."""
-
-    def drift(t: float, x: Array, u: Array) -> Array:
-        return columns(x[..., 1], u[..., 0])
-
-    start = validation.array("x0", x0, (2,))
-    return _min_fuel(
-        drift, start, horizon, steps, 1, sigma, terminal_weights, control_limit, domain
-    )
+    return _min_fuel(2, lambda t, x, u: columns(x[..., 1], u[..., 0]), **others)
 
 
-def pendulum_l1(
-    *,
-    x0: ArrayLike,
-    horizon: float,
-    steps: int,
-    substeps: int,
-    sigma: ArrayLike,
-    terminal_weights: ArrayLike,
-    control_limit: float,
-    gravity: float,
-    friction: float,
-    torque: float,
-    domain: tuple[ArrayLike, ArrayLike],
-) -> Problem:
+def pendulum_l1(*, gravity: float, friction: float, torque: float, **others: Any) -> Problem:
     """Swing a pendulum up on the least fuel: θ̇ = ω, ω̇ = gravity·sin θ - friction·ω + torque·u."""
     gravity = validation.number("gravity", gravity)
     friction = validation.number("friction", friction)
@@ -59,26 +31,11 @@ def pendulum_l1(
         angle, rate = x[..., 0], x[..., 1]
         return columns(rate, gravity * np.sin(angle) - friction * rate + torque * u[..., 0])
 
-    start = validation.array("x0", x0, (2,))
-    return _min_fuel(
-        drift, start, horizon, steps, substeps, sigma, terminal_weights, control_limit, domain
-    )
+    return _min_fuel(2, drift, **others)
 
 
 def double_pendulum_l1(
-    *,
-    x0: ArrayLike,
-    horizon: float,
-    steps: int,
-    substeps: int,
-    sigma: ArrayLike,
-    terminal_weights: ArrayLike,
-    control_limit: float,
-    mass: float,
-    length: float,
-    gravity: float,
-    friction: float,
-    torque: float,
+    *, mass: float, length: float, gravity: float, friction: float, torque: float, **others: Any
 ) -> Problem:
     """Swing two equal uniform rods up on the least fuel, with a motor at the base only."""
     length = validation.positive("length", length)
@@ -101,38 +58,31 @@ def double_pendulum_l1(
         base_rate = (base / 3 - coupling * elbow) / (first / 3 - coupling**2)
         return columns(omega, psi, base_rate, 3 * (elbow - coupling * base_rate))
 
-    start = validation.array("x0", x0, (4,))
-    return _min_fuel(
-        drift, start, horizon, steps, substeps, sigma, terminal_weights, control_limit, None
-    )
+    return _min_fuel(4, drift, **others)
 
 
 def _min_fuel(
-    drift: Callable[[float, Array, Array], Array],
-    x0: Array,
-    horizon: float,
-    steps: int,
-    substeps: int,
+    n: int,
+    drift: Drift,
+    *,
+    x0: ArrayLike,
     sigma: ArrayLike,
     terminal_weights: ArrayLike,
     control_limit: float,
-    domain: tuple[ArrayLike, ArrayLike] | None,
+    **others: Any,
 ) -> Problem:
-    weights = validation.array("terminal_weights", terminal_weights, x0.shape)
+    weights = validation.array("terminal_weights", terminal_weights, (n,))
     limit = validation.positive("control_limit", control_limit)
     return Problem(
-        x0=x0,
-        horizon=horizon,
-        steps=steps,
+        x0=validation.array("x0", x0, (n,)),
         drift=drift,
-        diffusion=np.diag(validation.array("sigma", sigma, x0.shape)),
+        diffusion=np.diag(validation.array("sigma", sigma, (n,))),
         running_cost=lambda t, x, u: np.abs(u[..., 0]),
         terminal_cost=lambda x: np.square(x) @ weights,
         control_bounds=([-limit], [limit]),
-        domain=domain,
         integrator="rk4",
-        substeps=substeps,
         control_affine=True,
+        **others,
     )
 
 

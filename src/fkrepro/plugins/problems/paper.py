@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,18 +11,17 @@ from fkrepro import validation
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.hooks import hookimpl
-from fkrepro.plugins.problems._shared import under_feedback, with_defaults
+from fkrepro.plugins.problems._shared import under_feedback, with_defaults, with_options
 
 
 def scalar_nonlinear(
     *,
     x0: float,
-    horizon: float,
-    steps: int,
     sigma: float,
     control_limit: float,
     suboptimal_rate: float,
     domain: ArrayLike,
+    **others: Any,
 ) -> Problem:
     """Section 5.1: f = 0.1(x - 3)² + 0.2u, ℓ = 12|x - 6| + 0.4u² and g = 25x²."""
     limit = validation.positive("control_limit", control_limit)
@@ -29,8 +29,6 @@ def scalar_nonlinear(
     low, high = validation.array("domain", domain, (2,))
     problem = Problem(
         x0=validation.array("x0", x0, (1,)),
-        horizon=horizon,
-        steps=steps,
         drift=lambda t, x, u: 0.1 * (x - 3) ** 2 + 0.2 * u,
         diffusion=validation.array("sigma", sigma, (1, 1)),
         running_cost=lambda t, x, u: 12 * np.abs(x[..., 0] - 6) + 0.4 * u[..., 0] ** 2,
@@ -39,6 +37,7 @@ def scalar_nonlinear(
         domain=([low], [high]),
         sampling_drifts={"suboptimal": lambda t, x, rng: rate * x},
         control_affine=True,
+        **others,
     )
     problem._region = "box"  # as in the paper
     return problem
@@ -47,8 +46,6 @@ def scalar_nonlinear(
 def cartpole_lqr(
     *,
     x0: ArrayLike,
-    horizon: float,
-    steps: int,
     cart_mass: float,
     pole_mass: float,
     pole_length: float,
@@ -61,6 +58,7 @@ def cartpole_lqr(
     terminal_weight: float,
     k1: float,
     k2: float,
+    **others: Any,
 ) -> LinearQuadratic:
     """Section 5.2: a cart-pole, linearised upright. The state is (position, speed, angle, rate)."""
     pole_mass = validation.positive("pole_mass", pole_mass)
@@ -79,8 +77,6 @@ def cartpole_lqr(
     dynamics[[1, 3]] = np.linalg.solve([[total_mass, -moment], [-moment, inertia]], forces)
     problem = linear_quadratic(
         x0=validation.array("x0", x0, (4,)),
-        horizon=horizon,
-        steps=steps,
         A=dynamics[:, :4],
         B=dynamics[:, 4:],
         sigma=[[0.01, 0, 0, 0], [0, 0.1, 0, 1], [0, 0, 0.01, 0], [0, 0, 0, 0.1]],
@@ -88,42 +84,15 @@ def cartpole_lqr(
         R=[[validation.positive("control_weight", control_weight)]],
         Qf=validation.positive("terminal_weight", terminal_weight) * np.eye(4),
         suboptimal_gain=[[0, 0, validation.number("k1", k1), validation.number("k2", k2)]],
+        **others,
     )
     problem._region = "box"  # as in the paper
     return problem
 
 
-def linear_quadratic(
-    *,
-    x0: ArrayLike,
-    horizon: float,
-    steps: int,
-    A: ArrayLike,
-    B: ArrayLike,
-    sigma: ArrayLike,
-    Q: ArrayLike,
-    R: ArrayLike,
-    Qf: ArrayLike,
-    N: ArrayLike | None = None,
-    suboptimal_gain: ArrayLike | None = None,
-    integrator: str = "euler",
-    substeps: int = 1,
-) -> LinearQuadratic:
+def linear_quadratic(*, suboptimal_gain: ArrayLike | None = None, **others: Any) -> LinearQuadratic:
     """Your own matrices. The feedback u = suboptimal_gain·x adds the drift ``suboptimal``."""
-    problem = LinearQuadratic(
-        x0=x0,
-        horizon=horizon,
-        steps=steps,
-        A=A,
-        B=B,
-        sigma=sigma,
-        Q=Q,
-        R=R,
-        Qf=Qf,
-        N=N,
-        integrator=integrator,
-        substeps=substeps,
-    )
+    problem = LinearQuadratic(**others)
     if suboptimal_gain is not None:
         gain = validation.array("suboptimal_gain", suboptimal_gain, problem.B.T.shape)
         problem.sampling_drifts["suboptimal"] = partial(under_feedback, problem, gain)
@@ -132,8 +101,10 @@ def linear_quadratic(
 
 @hookimpl
 def fkrepro_problems() -> dict[str, Callable[..., Problem]]:
+    needed = ("x0", "horizon", "steps", "A", "B", "sigma", "Q", "R", "Qf")
+    optional = {"N": None, "suboptimal_gain": None, "integrator": "euler", "substeps": 1}
     return {
         "scalar_nonlinear": with_defaults(scalar_nonlinear),
         "cartpole_lqr": with_defaults(cartpole_lqr),
-        "linear_quadratic": linear_quadratic,
+        "linear_quadratic": with_options(linear_quadratic, optional, needed),
     }

@@ -5,6 +5,7 @@ All have dX = (u - ∇U(X)) dt + dW and ℓ = ‖u‖²/2. conf/problem holds th
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +13,9 @@ from numpy.typing import ArrayLike
 from fkrepro import validation
 from fkrepro.core.problem import Problem
 from fkrepro.hooks import hookimpl
-from fkrepro.numerics.arrays import Array, transform
+from fkrepro.numerics.arrays import Array, squared_distance, transform
 from fkrepro.plugins.problems._shared import (
     control_energy,
-    squared_distance,
     unbounded,
     with_defaults,
     with_zero_control,
@@ -28,14 +28,8 @@ _SAFE_DEVIATIONS = 7
 class Wells(Problem):
     """Independent wells, U = Σⱼ kⱼ(xⱼ² - 1)², with g = Σⱼ νⱼ(xⱼ - 1)² or Σⱼ νⱼ(xⱼ² - 1)².
 
-    Args:
-        depths: k.
-        weights: ν.
-        either_well: Whether g rewards both wells, or only the one at +1.
-        x0: The initial value of every state.
-        horizon: T.
-        steps: N.
-        domain: ``(low, high)`` of every state, for the ground truth's grid.
+    ``depths`` are k and ``weights`` ν. With ``either_well``, g rewards both wells and not only the
+    one at +1. ``x0`` and the ``domain`` of the ground truth's grid are those of every state.
     """
 
     def __init__(
@@ -45,22 +39,20 @@ class Wells(Problem):
         *,
         either_well: bool,
         x0: float,
-        horizon: float,
-        steps: int,
         domain: ArrayLike,
+        **others: Any,
     ) -> None:
         self._depths, self._weights, self._either_well = depths, weights, either_well
         n = len(depths)
         low, high = validation.array("domain", domain, (2,))
         super().__init__(
             x0=np.full(n, validation.number("x0", x0)),
-            horizon=horizon,
-            steps=steps,
             diffusion=np.eye(n),
             running_cost=control_energy,
-            terminal_cost=partial(_to_either_well if either_well else _to_right_well, weights),
+            terminal_cost=partial(_distance_to_wells, weights, either_well),
             domain=(np.full(n, low), np.full(n, high)),
             **unbounded(partial(_independent_drift, 4 * depths), n),
+            **others,
         )
         _offer_zero_control_if_stable(self, depths.max())
 
@@ -88,88 +80,50 @@ class Wells(Problem):
         return alone
 
 
-def shallow_wells(
-    *,
-    dim: int,
-    x0: float,
-    horizon: float,
-    steps: int,
-    depth: float,
-    weight: float,
-    domain: ArrayLike,
-) -> Wells:
+def shallow_wells(*, dim: int, depth: float, weight: float, **others: Any) -> Wells:
     """Richter, Sallandt and Nüsken: equal shallow wells, to be left for those at +1."""
     ones = np.ones(validation.count("dim", dim))
-    return Wells(
-        validation.positive("depth", depth) * ones,
-        validation.positive("weight", weight) * ones,
-        either_well=False,
-        x0=x0,
-        horizon=horizon,
-        steps=steps,
-        domain=domain,
-    )
+    depth, weight = validation.positive("depth", depth), validation.positive("weight", weight)
+    return Wells(depth * ones, weight * ones, either_well=False, **others)
 
 
-def _deep_and_plain(name: str, summary: str, *, either_well: bool) -> Callable[..., Wells]:
-    """A factory of wells that are deep along the first axes, and plain along the rest."""
-
-    def factory(
-        *,
-        dim: int,
-        x0: float,
-        horizon: float,
-        steps: int,
-        deep_states: int,
-        deep_depth: float,
-        deep_weight: float,
-        depth: float,
-        weight: float,
-        domain: ArrayLike,
-    ) -> Wells:
-        positive, count = validation.positive, validation.count
-        deep = np.arange(count("dim", dim)) < count("deep_states", deep_states, minimum=0)
-        return Wells(
-            np.where(deep, positive("deep_depth", deep_depth), positive("depth", depth)),
-            np.where(deep, positive("deep_weight", deep_weight), positive("weight", weight)),
-            either_well=either_well,
-            x0=x0,
-            horizon=horizon,
-            steps=steps,
-            domain=domain,
-        )
-
-    factory.__name__, factory.__doc__ = name, summary
-    return factory
+def metastable_wells(**options: Any) -> Wells:
+    """Nüsken and Richter: cross barriers that uncontrolled paths almost never cross."""
+    return _deep_and_plain(either_well=False, **options)
 
 
-metastable_wells = _deep_and_plain(
-    "metastable_wells",
-    "Nüsken and Richter: cross barriers that uncontrolled paths almost never cross.",
-    either_well=False,
-)
-symmetric_wells = _deep_and_plain(
-    "symmetric_wells",
-    "Domingo-Enrich and others: from the top of each barrier, settle in either well.",
-    either_well=True,
-)
+def symmetric_wells(**options: Any) -> Wells:
+    """Domingo-Enrich and others: from the top of each barrier, settle in either well."""
+    return _deep_and_plain(either_well=True, **options)
+
+
+def _deep_and_plain(*, dim: int, deep_states: int, **options: Any) -> Wells:
+    """The first axes have ``deep_depth`` and ``deep_weight``, the rest ``depth`` and ``weight``."""
+    deep = np.arange(validation.count("dim", dim)) < validation.count("deep_states", deep_states, 0)
+
+    def by_axis(*keys: str) -> Array:
+        of_deep, of_plain = (validation.positive(key, options.pop(key)) for key in keys)
+        return np.where(deep, of_deep, of_plain)
+
+    depths, weights = by_axis("deep_depth", "depth"), by_axis("deep_weight", "weight")
+    return Wells(depths, weights, **options)
 
 
 def coupled_wells(
-    *, x0: float, horizon: float, steps: int, coupling: float, coupling_seed: int, weight: float
+    *, x0: float, coupling: float, coupling_seed: int, weight: float, **others: Any
 ) -> Problem:
     """Richter, Sallandt and Nüsken: 20 wells with U = Σⱼₖ Cⱼₖ(xⱼ² - 1)(xₖ² - 1)."""
     n = 20
     stream = np.random.RandomState(validation.count("coupling_seed", coupling_seed, minimum=0))
     c = np.eye(n) + validation.number("coupling", coupling) * stream.randn(n, n)
+    weights = np.full(n, validation.positive("weight", weight))
     problem = Problem(
         x0=np.full(n, validation.number("x0", x0)),
-        horizon=horizon,
-        steps=steps,
         diffusion=np.eye(n),
         running_cost=control_energy,
-        terminal_cost=partial(_to_right_well, np.full(n, validation.positive("weight", weight))),
+        terminal_cost=partial(squared_distance, weights, 1.0),
         **unbounded(partial(_coupled_drift, 2 * (c + c.T)), n),
+        **others,
     )
     _offer_zero_control_if_stable(problem, np.linalg.eigvalsh(c + c.T)[-1] / 2)
     return problem
@@ -200,12 +154,8 @@ def _coupled_drift(stiffness: Array, t: float, x: Array, u: Array) -> Array:
     return rate
 
 
-def _to_right_well(weights: Array, x: Array) -> Array:
-    return squared_distance(weights, 1.0, x)
-
-
-def _to_either_well(weights: Array, x: Array) -> Array:
-    return squared_distance(weights, 1.0, x * x)
+def _distance_to_wells(weights: Array, either_well: bool, x: Array) -> Array:
+    return squared_distance(weights, 1.0, x * x if either_well else x)
 
 
 @hookimpl

@@ -5,8 +5,6 @@ Mᵢ(x) = min over y of ‖y - x‖²/(2Δt) + E V_{i+1}(y + ΣW) is a Moreau en
 taken along one axis at a time, and the optimal control is -∇Mᵢ.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

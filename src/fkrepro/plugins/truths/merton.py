@@ -4,8 +4,6 @@ One step multiplies the mean of exp(-ηX) by exp Σⱼ(η²uⱼ²/2 - ηuⱼλ�
 uⱼ = λⱼVⱼ/η. Each factor's next value is normal, so the exponent stays a quadratic in it.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

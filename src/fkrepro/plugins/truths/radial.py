@@ -5,8 +5,6 @@ r = ρ + 2Δt·Ū'(ρ). So each ρ gives one point (r, Vᵢ(r)), and nothing has
 Functions are tabulated against z = ln(1 + r²), in which V - g is smooth and tends to zero.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +18,7 @@ from fkrepro.fingerprint import is_as_built
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.quadrature import gauss_hermite
-from fkrepro.plugins.problems.hjb_log import HjbLog
+from fkrepro.plugins.problems.brownian import HjbLog
 from fkrepro.plugins.truths._shared import BuiltInTruth
 
 # In z, so r is about 3·10⁶. The nodes crowd toward r = 0, where g curves most.

@@ -1,7 +1,5 @@
 """The ground truth of linear-quadratic problems."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,11 +65,7 @@ def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
         curvatures.append((curvature + curvature.T) / 2)
         offsets.append(offsets[-1] + float(np.sum(later * covariance)))
         gains.append(gain)
-    return RiccatiSolution(
-        frozen(np.array(curvatures[::-1])),
-        frozen(np.array(offsets[::-1])),
-        frozen(np.array(gains[::-1])),
-    )
+    return RiccatiSolution(*(frozen(np.array(each[::-1])) for each in (curvatures, offsets, gains)))
 
 
 def solve_reaching(problem: Reaching) -> RiccatiSolution:
@@ -86,10 +80,8 @@ def solve_reaching(problem: Reaching) -> RiccatiSolution:
         gains.append(b.T @ later @ a / (effort + b.T @ later @ b))
         closed_loop = a - b @ gains[-1]
         curvatures.append(effort * gains[-1].T @ gains[-1] + closed_loop.T @ later @ closed_loop)
-    offsets = np.zeros(problem.steps + 1)
-    return RiccatiSolution(
-        np.array(curvatures[::-1]), offsets, np.array(gains[::-1]), problem._target
-    )
+    offsets, goal = np.zeros(problem.steps + 1), problem._target
+    return RiccatiSolution(np.array(curvatures[::-1]), offsets, np.array(gains[::-1]), goal)
 
 
 @hookimpl

@@ -1,7 +1,5 @@
 """The ground truth of independent wells: a sum of solutions in one dimension."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

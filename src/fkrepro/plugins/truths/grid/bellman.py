@@ -1,7 +1,5 @@
 """Vᵢ(x) = min over u of L(x, u) + E V_{i+1}(x + F(x, u) + ΣW), solved backward on a grid."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -90,9 +88,8 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
     x = grid.nodes
     keep_freed_memory()
     with np.errstate(all="ignore"):
-        values = [
-            calls.require_finite("terminal_cost", problem.steps, problem.terminal_value(x), x)
-        ]
+        g = problem.terminal_value(x)
+        values = [calls.require_finite("terminal_cost", problem.steps, g, x)]
         controls, continuations, unit = [], [], _control_unit(problem)
         for i in reversed(range(problem.steps)):
             continuations.append(_continuation(problem, grid, i, values[-1], unit))
@@ -107,9 +104,8 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
                 )
             values.append(value)
             controls.append(control)
-    return GridSolution(
-        problem, grid, np.array(values[::-1]), np.array(controls[::-1]), (*continuations[::-1],)
-    )
+    tables = np.array(values[::-1]), np.array(controls[::-1])
+    return GridSolution(problem, grid, *tables, tuple(continuations[::-1]))
 
 
 def _control_unit(problem: Problem) -> Array:
@@ -142,14 +138,11 @@ def _best(
     for first in range(0, len(x), _GROUP):
         group = slice(first, first + _GROUP)
         q = _q_function(problem, later, continuation, i, x[group])
-        controls[group], values[group] = minimise(
-            q, low, high, len(x[group]), tolerance=_CONTROL_TOLERANCE
-        )
+        controls[group], values[group] = minimise(q, low, high, len(x[group]), _CONTROL_TOLERANCE)
         if problem._has_controlled_noise:
             rest = np.tile(problem._rest / continuation.unit, (len(x[group]), 1))
-            is_tie = (
-                q(rest, slice(None)) <= values[group] + _TIE * np.abs(continuation.table).mean()
-            )
+            least_gain = _TIE * np.abs(continuation.table).mean()
+            is_tie = q(rest, slice(None)) <= values[group] + least_gain
             controls[group][is_tie] = rest[is_tie]
     return controls * continuation.unit, values
 

@@ -13,17 +13,13 @@ from fkrepro.numerics.arrays import Array, lattice
 # Maps the values at the nodes -2…3 to the coefficients of 1, t, t² and t³ on the cell [0, 1]:
 # Hermite's cubic, with slopes from five-point differences. It is as accurate as a spline, nine
 # times more so than the cubic through four nodes, and local, so huge values cannot ring far.
-_TO_POWERS = (
-    np.array(
-        [
-            [0, 0, 12, 0, 0, 0],
-            [1, -8, 0, 8, -1, 0],
-            [-2, 15, -28, 20, -6, 1],
-            [1, -7, 16, -16, 7, -1],
-        ]
-    )
-    / 12
-)
+_TWELFTHS = [
+    [0, 0, 12, 0, 0, 0],
+    [1, -8, 0, 8, -1, 0],
+    [-2, 15, -28, 20, -6, 1],
+    [1, -7, 16, -16, 7, -1],
+]
+_TO_POWERS = np.array(_TWELFTHS) / 12
 _NODES, _BEFORE = 6, 2
 # Extrapolation takes its curvature over this share of the grid; a few cells would amplify noise.
 _BASELINE = 0.02
