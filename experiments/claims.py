@@ -26,7 +26,7 @@ def run(config: ClaimsConfig, job: Job) -> None:
     evidence = Evidence(job.seed, estimators, job.tables)
     moments = job.data("bias_variance", partial(bias_variance_table, estimators, job.seed))
     job.figure("bias_variance", partial(draw_bias_variance, moments, labels_of(estimators)))
-    gaps = job.data("policy_gaps", partial(policy_gaps_table, evidence))
+    gaps = job.data("policy_gaps", policy_gaps_table)
     job.figure("policy_gaps", partial(draw_policy_gaps, gaps))
     job.data("sensitivity", partial(sensitivity_table, evidence, job.engine))
     claims = job.data("claims", partial(claims_table, evidence, job.engine))

@@ -13,9 +13,8 @@ from fkrepro.report.console import say
 from fkrepro.report.ranking import seconds_as_text
 from fkrepro.results.provenance import digest, portable
 from fkrepro.studies.arguments import described
-from fkrepro.studies.comparison import SECONDS_FILE, Comparison, ranking_files
+from fkrepro.studies.comparison import SECONDS_FILE, Comparison, derived_files, require_measure
 from fkrepro.studies.given_policy import SOLVE, policy_of, solved, written_in
-from fkrepro.studies.planning import require_measure
 
 
 def run(config: CompareConfig, job: Job) -> None:
@@ -23,21 +22,20 @@ def run(config: CompareConfig, job: Job) -> None:
     policy = None if config.redraw else _given_policy(config, job)
 
     if models := [described(b) for b in plan.sweep.bases if Offers.of(b).regressor]:
-        job.record("regressors", portable(models))
+        job.settings["regressors"] = portable(models)
 
     if config.redraw:
-        errors, seconds = job.stored("compare"), redraw.seconds(job, SECONDS_FILE)
+        is_timed = (job.out / SECONDS_FILE).exists()  # since release 0.4
+        errors, seconds = job.stored("compare"), job.read(SECONDS_FILE) if is_timed else None
     else:
         require_measure(config.measure or "rae", has_policy=policy is not None)
-        checkpoints = job.checkpoints(resume=config.resume)
-        measured, seconds = plan.compared(job.problems.truth, policy, job.engine, checkpoints)
+        job.keep_checkpoints(resume=config.resume)
+        measured, seconds = plan.compared(job.truth, policy, job.engine)
         errors = job.data("compare", lambda: measured)
-        job.file(SECONDS_FILE, seconds.to_csv())
+        job.files[SECONDS_FILE] = seconds.to_csv()
     measure = config.measure or redraw.stored_record(job).get("config", {}).get("measure") or "rae"
     result = Comparison(errors, redraw.labels(job, plan.labels), None, seconds, measure)
-    job.figure("compare", result.plot)
-    for name, content in ranking_files(result).items():
-        job.file(name, content)
+    job.files |= derived_files(result)
     say(repr(result))
     if seconds and not config.redraw:
         say("\n" + seconds_as_text(seconds))
@@ -47,7 +45,7 @@ def _given_policy(config: CompareConfig, job: Job) -> Policy | None:
     """One that is found here is saved too. Of a file, the content goes on record."""
     if config.policy is None:
         return None
-    problem = job.problems[config.problem]
+    problem = job.problem(config.problem)
     if config.policy == SOLVE:
         solution = solved(problem, job.seed)
         job.policy(solution)
@@ -55,7 +53,7 @@ def _given_policy(config: CompareConfig, job: Job) -> Policy | None:
     policy = policy_of(problem, config.policy)
     path, *name = written_in(config.policy) or (Path(config.policy).expanduser(),)
     found = {"file": ":".join([path.name, *name]), "sha256": digest(path.read_bytes())}
-    job.record("policy", found)
+    job.settings["policy"] = found
     return policy
 
 

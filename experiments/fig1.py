@@ -14,7 +14,7 @@ from fkrepro.studies.trajectories import path_table, surface_table
 
 
 def run(config: Fig1Config, job: Job) -> None:
-    problem = job.problems[config.problem]
+    problem = job.problem(config.problem)
     if problem.state_dim != 1:
         raise FkreproError(
             f"problem={config.problem.name} has {problem.state_dim} states, and fig1 draws a "
@@ -23,13 +23,13 @@ def run(config: Fig1Config, job: Job) -> None:
     drifts = [ON_POLICY, *problem.sampling_drifts]
     paths = job.data(
         "fig1_paths",
-        lambda: path_table(problem, job.problems.truth(problem), drifts, config.paths, job.seed),
+        lambda: path_table(problem, job.truth(problem), drifts, config.paths, job.seed),
         redraw=config.redraw,
     )
     x = np.linspace(np.floor(paths["x1"].min()), np.ceil(paths["x1"].max()), 41)
     surface = job.data(
         "fig1_surface",
-        lambda: surface_table(problem, job.problems.truth(problem), x, times=41),
+        lambda: surface_table(problem, job.truth(problem), x, times=41),
         redraw=config.redraw,
     )
     job.figure("fig1_value_function", partial(draw_surface, surface, paths))

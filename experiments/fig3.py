@@ -16,14 +16,13 @@ def run(config: Fig3Config, job: Job) -> None:
     plan.sweep.require_memory(job.engine)
     paths = job.data(
         "fig3_paths",
-        lambda: path_table(problem, job.problems.truth(problem), drifts, config.paths, job.seed),
+        lambda: path_table(problem, job.truth(problem), drifts, config.paths, job.seed),
         redraw=config.redraw,
     )
     errors = job.data("fig3", partial(planning.errors, plan, config, job), redraw=config.redraw)
     labels = redraw.labels(job, plan.labels)
-    states = (
-        CARTPOLE_STATES if redraw.problem_name(job, config.problem.name) == "cartpole_lqr" else ()
-    )
+    is_cartpole = redraw.problem_name(job, config.problem.name) == "cartpole_lqr"
+    states = CARTPOLE_STATES if is_cartpole else ()
     job.figure("fig3_cartpole", partial(draw_time_series, paths, errors, labels, states))
 
 

@@ -9,17 +9,14 @@ from fkrepro.cli.launch import launch
 from fkrepro.registry.problem_files import problem_choice
 from fkrepro.report.console import say
 from fkrepro.studies.leaderboard.api import on_record, plan_leaderboard
+from fkrepro.studies.leaderboard.contest import run_contests
 from fkrepro.studies.leaderboard.edition import rules_of
-from fkrepro.studies.leaderboard.result import Leaderboard, data_files, pictures, text_files
-from fkrepro.studies.leaderboard.run import run_contests
+from fkrepro.studies.leaderboard.result import Leaderboard, data_files, derived_files
 
 
 def run(config: LeaderboardConfig, job: Job) -> None:
     board = redraw.leaderboard(job) if config.redraw else _computed(config, job)
-    for name, content in text_files(board).items():
-        job.file(name, content)
-    for name, draw in pictures(board).items():
-        job.figure(name, draw)
+    job.files |= derived_files(board)
     say(repr(board))
 
 
@@ -30,15 +27,16 @@ def _computed(config: LeaderboardConfig, job: Job) -> Leaderboard:
     programme = plan_leaderboard(
         config.estimators, config.estimator, config.problems, rules, job.seed, config.reuse
     )
-    for key, value in on_record(programme).items():
-        job.record(key, value)
+    job.settings |= on_record(programme)
     if config.problems:  # a file's content goes on record, and not just its name
-        job.record("problems", [problem_choice(choice).as_config() for choice in config.problems])
+        job.settings["problems"] = [
+            problem_choice(choice).as_config() for choice in config.problems
+        ]
     job.labels |= programme.labels
-    tables, seconds = run_contests(programme, job.engine, job.checkpoints(resume=config.resume))
+    job.keep_checkpoints(resume=config.resume)
+    tables, seconds = run_contests(programme, job.engine)
     board = Leaderboard(tables, seconds, programme.labels, rules, {"config": job.settings})
-    for name, content in data_files(board).items():
-        job.file(name, content)
+    job.files |= data_files(board)
     return board
 
 

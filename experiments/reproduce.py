@@ -24,7 +24,8 @@ def run(config: ReproduceConfig, job: Job) -> None:
         experiment(name).run(getattr(config, name, config), job)
     say("Computing the policy study")
     _policy_study(config.policy_study, job)
-    job.file("README.md", report(job.tables, job.text("table1_estimators.md"), variant_options()))
+    formulas = job.files["table1_estimators.md"].decode()
+    job.files["README.md"] = report(job.tables, formulas, variant_options()).encode()
 
 
 def _check_policy_study(config: PolicyStudyConfig, job: Job) -> None:

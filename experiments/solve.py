@@ -20,7 +20,7 @@ _GAP_ROLLOUTS = 10_000
 
 
 def run(config: SolveConfig, job: Job) -> None:
-    problem = job.problems[config.problem]
+    problem = job.problem(config.problem)
     solution = solve(
         problem,
         method=config.method,

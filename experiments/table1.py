@@ -21,8 +21,8 @@ def run(config: Table1Config, job: Job) -> None:
         label: getattr(estimators[name], "formula", None) or None
         for name, label in labels_of(estimators).items()
     }
-    job.file("table1_estimators.md", formulas_as_markdown(formulas))
-    job.file("table1_estimators.tex", formulas_as_latex(formulas))
+    job.files["table1_estimators.md"] = formulas_as_markdown(formulas).encode()
+    job.files["table1_estimators.tex"] = formulas_as_latex(formulas).encode()
 
 
 main = partial(launch, "table1", Table1Config, run)

@@ -88,4 +88,4 @@ def few_shared_rollouts(monkeypatch):
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing takes most of a small run's time, and most tests look only at the data."""
-    monkeypatch.setattr("fkrepro.cli.job.Job.figure", lambda *_: None)
+    monkeypatch.setattr("fkrepro.report.canvas.render", lambda *_: {})

@@ -58,7 +58,7 @@ def quick(monkeypatch, few_shared_rollouts):
     monkeypatch.setattr(Registered, "build", shortened)
     monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 301})
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", _touch)
-    monkeypatch.setattr("fkrepro.cli.job.Job.figure", lambda job, n, _: job.file(f"{n}.png", b""))
+    monkeypatch.setattr("fkrepro.report.canvas.render", lambda name, _: {f"{name}.png": b""})
 
 
 def _touch(figure, file, **options):

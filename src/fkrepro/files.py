@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
-from fkrepro.errors import FkreproError
+from fkrepro.errors import FkreproError, invalid
 
 PathLike = str | os.PathLike[str]
 
@@ -27,7 +27,7 @@ def decode(data: bytes) -> str:
 def require_path(path: object, argument: str = "path") -> Path:
     """A path that the user passed, with ``~`` expanded."""
     if not isinstance(path, str | os.PathLike):
-        raise FkreproError(f"{argument}={path!r} is not valid. Use a path, as text or a Path.")
+        raise invalid(argument, path, "Use a path, as text or a Path.")
     return Path(path).expanduser()
 
 
@@ -44,10 +44,8 @@ def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {
 
     A symbolic link stays, and the file that it points to is written. A file keeps its mode.
 
-    Args:
-        contents: The new content of each path.
-        keep: For some of the paths, an unused name under which their earlier file stays. If that
-            is a link, the link itself moves there, and the file that it points to is left alone.
+    For some of the paths, ``keep`` gives an unused name under which their earlier file stays. If
+    that is a link, the link itself moves there, and the file that it points to is left alone.
     """
     contents = {p if p in keep else _target_of(p): data for p, data in contents.items()}
     staged = {path: _hidden_beside(path) for path in contents}

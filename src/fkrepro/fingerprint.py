@@ -22,15 +22,14 @@ def problem_fingerprint(problem: Problem, x: Array, u: Array) -> dict[str, Array
     steps, shape = range(problem.steps), (*x.shape[1:], problem.state_dim)
     problem, spread = Forgiving(problem), problem.x0_spread
     with np.errstate(all="ignore"):
+        sigmas = [np.broadcast_to(problem.noise_matrix(i, x[i], u[i]), shape) for i in steps]
         return {
             "x0": problem.x0,
             **({} if spread is None else {"x0_spread": spread @ spread.T}),
             "horizon": np.array(problem.horizon),
             "control_bounds": np.array(problem.control_bounds),
             "drift": np.array([problem.displacement(i, x[i], u[i]) for i in steps]),
-            "diffusion": np.array(
-                [np.broadcast_to(problem.noise_matrix(i, x[i], u[i]), shape) for i in steps]
-            ),
+            "diffusion": np.array(sigmas),
             "running_cost": np.array([problem.step_cost(i, x[i], u[i]) for i in steps]),
             "terminal_cost": problem.terminal_value(x[-1]),
         }

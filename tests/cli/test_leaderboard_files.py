@@ -41,7 +41,7 @@ def original(tmp_path_factory):
         trends=[{"problem": "shallow", "vary": "steps", "values": [2, 3], "samples": 30}],
     )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("fkrepro.report.canvas.render", lambda _: {})
+        patch.setattr("fkrepro.report.canvas.render", lambda *_: {})
         return board.save(tmp_path_factory.mktemp("board"))
 
 

@@ -36,13 +36,13 @@ def test_the_readmes_verdicts_are_those_of_the_claims(tables):
     headlines = [(name, verdict.lower()) for verdict, names in rows for name in names.split()]
     assert len(rows) == README.count("<!--")
     assert headlines == [(name, stored[name]) for name, _ in headlines]
-    theirs = readme.of_the_paper(claims)["id"]
+    theirs = claims.without(section="Ours")["id"]
     assert {name for name in theirs if stored[name] != "reproduced"} <= set(dict(headlines))
     assert len(rows) <= 6
 
 
 def test_the_readmes_figures_are_those_of_the_report(tables):
-    paper = readme.of_the_paper(tables["claims"])
+    paper = tables["claims"].without(section="Ours")
     assert f"Of its {len(paper.rows)} claims, we found {readme.counts(paper)}." in README
     limits = tables["claims"].where(id="where_taylor_beats_em")["remark"][0]
     page = (ROOT / "docs/paper.md").read_text("utf-8")

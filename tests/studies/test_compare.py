@@ -9,7 +9,7 @@ from support import SMALL, random_lq, rows
 import fkrepro as fk
 from fkrepro.report.labels import labels_of
 from fkrepro.results.table import Table
-from fkrepro.studies.comparison import Comparison, rank, ranking_files
+from fkrepro.studies.comparison import Comparison, derived_files, rank
 
 CARTPOLE = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
 QUICK = {"samples": 32, "trials": 2, "workers": 1, "region_paths": 50}
@@ -42,7 +42,7 @@ def table(**errors):
     return Table(columns, [("optimal", name, 3, 64, k, rae) for name, k, rae in cells])
 
 
-def test_python_and_the_command_agree_to_the_last_digit(cli, no_pictures):
+def test_python_and_the_command_agree_to_the_last_digit(cli):
     assert cli("compare", *SMALL, "seed=3", "out=command")[0] == 0
     result = fk.compare(CARTPOLE, seed=3, **QUICK)
     assert as_text(result.errors) == rows("command/data/compare.csv")
@@ -164,7 +164,7 @@ def test_the_latex_ranking_compiles_and_fits_an_article(tmp_path):
 
     errors = table(a=[1e-15, 3e-13], b=[np.inf, np.inf], c=[0.1, 0.2])
     labels = labels_of({"a": Mathematical(), "b": None, "c": None}, {"b": "Σ_$5 % [x] " * 6})
-    latex = ranking_files(Comparison(errors, labels))["compare_ranking.tex"].decode()
+    latex = derived_files(Comparison(errors, labels))["compare_ranking.tex"].decode()
     assert r"Taylor \& $\lambda_1 = 0.7$" in latex
     (tmp_path / "a.tex").write_text(
         f"\\documentclass{{article}}\\begin{{document}}\n{latex}\\end{{document}}"

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from fkrepro.results.columns import LEADERBOARD
 from fkrepro.results.table import Table
-from fkrepro.studies.leaderboard.run import COLUMNS
 from fkrepro.studies.leaderboard.verdict import Bar, Verdict
 
 RNG = np.random.default_rng(0)
 SHARED_LUCK = np.exp(RNG.normal(size=10))
-NO_ROWS = Table(COLUMNS["leaderboard"], [])
+NO_ROWS = Table(LEADERBOARD["leaderboard"].columns, [])
 BAR = Bar(margin=0.1, rivals=9)
 
 
@@ -21,7 +21,7 @@ def errors(**contests):
         for name, raes in own.items()
         for trial, rae in enumerate(np.broadcast_to(raes, 10).tolist())
     ]
-    return Table(COLUMNS["leaderboard"], rows)
+    return Table(LEADERBOARD["leaderboard"].columns, rows)
 
 
 def test_a_win_needs_the_margin_and_is_judged_on_paired_trials():

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from fkrepro.errors import FkreproError
 from fkrepro.report.console import say
-from fkrepro.results import provenance, stored
-from fkrepro.results.changes import changes
+from fkrepro.results import provenance
+from fkrepro.results.changes import changes, read_folder
 from fkrepro.results.table import Table
 
 _SHOWN_PER_FILE = 40
@@ -36,6 +36,6 @@ def _tables(folder: Path) -> dict[str, Table]:
     if not folder.is_dir():
         raise FkreproError(f"{folder} is not a folder. Give the folder that out= named.")
     provenance.runs(folder)  # refuses a format that is too new
-    if not (tables := stored.read_folder(folder)):
+    if not (tables := read_folder(folder)):
         raise FkreproError(f"{folder} holds no data/*.csv. Give the folder that out= named.")
     return tables

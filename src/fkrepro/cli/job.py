@@ -1,14 +1,13 @@
 """One run of an experiment, and the files that it will leave."""
 
-import hashlib
 import json
 import tempfile
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fkrepro.cli.configs import CommonConfig
-from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
@@ -32,7 +31,10 @@ if TYPE_CHECKING:
 
 
 class Job:
-    """Collects results in memory. Only `finish` writes them, so a failed run changes nothing."""
+    """Collects results in memory. Only `finish` writes them, so a failed run changes nothing.
+
+    ``settings`` go on record, and a run may replace one by what it makes of it.
+    """
 
     def __init__(
         self, command: str, common: CommonConfig, settings: dict[str, Any], out: Path
@@ -44,96 +46,67 @@ class Job:
         self.registry = Registry(common.plugins)
         self.engine = Engine(common.workers, common.scheduler)
         self.tables: dict[str, Table] = {}
-        self.problems = Problems()
+        self.truth = cache(ground_truth)
+        self._problems: dict[str, Problem] = {}
         self.labels: dict[str, str] = {}
         self.drawn_from: str | None = None
         self.interrupted = False
         self.settings = {"seed": common.seed, **settings}
         self._plugins = self.registry.records()
-        self._files: dict[str, bytes] = {}
-        self._checkpoints: Checkpoints | None = None
+        self.files: dict[str, bytes] = {}
 
-    def record(self, key: str, value: object) -> None:
-        """Put on record what the run makes of a setting, in place of what was configured."""
-        self.settings[key] = value
+    def problem(self, choice: Choice) -> Problem:
+        """It is built once, as its `truth` is, however many figures choose it."""
+        if repr(choice) not in self._problems:
+            self._problems[repr(choice)] = problem_of(choice)
+        return self._problems[repr(choice)]
 
-    def checkpoints(self, *, resume: bool) -> Checkpoints:
-        """Where a sweep keeps its finished pieces until `finish`."""
+    def keep_checkpoints(self, *, resume: bool) -> None:
+        """Keep each finished piece until `finish`. Call it once all settings are on record."""
         settings = {key: value for key, value in self.settings.items() if key != "resume"}
         inputs = json.dumps([settings, self._plugins, provenance.environment()], default=repr)
-        fingerprint = hashlib.sha256(inputs.encode()).hexdigest()
-        self._checkpoints = Checkpoints(self.out / f".{self.command}-pieces", fingerprint, resume)
-        return self._checkpoints
+        pieces, fingerprint = f".{self.command}-pieces", provenance.digest(inputs.encode())
+        self.engine.checkpoints = Checkpoints(self.out / pieces, fingerprint, resume)
 
     def data(self, name: str, compute: Callable[[], Table], *, redraw: bool = False) -> Table:
         """The table of ``data/NAME.csv``, read back so that figures show what the file holds."""
         if redraw:
             return self.stored(name)
         file = f"data/{name}.csv"
-        self._files[file] = compute().to_csv()
-        self.tables[name] = read_csv(self._files[file], file)
+        self.files[file] = compute().to_csv()
+        self.tables[name] = read_csv(self.files[file], file)
         return self.tables[name]
 
     def stored(self, name: str) -> Table:
         """The one that ``out`` holds, for a redraw."""
         self.drawn_from = f"data/{name}.csv"
-        path = self.out / self.drawn_from
-        self.tables[name] = read_csv(read_bytes(path), str(path), to_draw=True)
+        self.tables[name] = self.read(self.drawn_from)
         return self.tables[name]
+
+    def read(self, file: str) -> Table:
+        """Any table in ``out``, if it is whole enough to be drawn."""
+        return read_csv(read_bytes(self.out / file), str(self.out / file), to_draw=True)
 
     def figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
         """Add ``NAME.png`` and ``NAME.pdf``."""
         from fkrepro.report.canvas import render  # table1 need not wait for matplotlib
 
-        for suffix, content in render(draw).items():
-            self.file(f"{name}.{suffix}", content)
-
-    def file(self, name: str, content: str | bytes) -> None:
-        """Add any other file."""
-        self._files[name] = content.encode() if isinstance(content, str) else content
+        self.files |= render(name, draw)
 
     def policy(self, solution: "Solution") -> None:
         """Add ``policy.npz``."""
         with tempfile.TemporaryDirectory() as scratch:
             solution.save(Path(scratch, "policy.npz"))
-            self.file("policy.npz", Path(scratch, "policy.npz").read_bytes())
-
-    def text(self, name: str) -> str:
-        """A text file that was added earlier."""
-        return self._files[name].decode()
+            self.files["policy.npz"] = Path(scratch, "policy.npz").read_bytes()
 
     def finish(self) -> None:
         """Write every file and the provenance."""
-        record = provenance.record(
-            self.command,
-            with_defaults(self.settings, self.registry),
-            self._plugins,
-            labels=self.labels,
-            workers=self.engine.environments,
-        )
-        agreement = agreement_with(self.out, self._files) if self.command == "reproduce" else None
-        folder.save(self.out, self._files, record, drawn_from=self.drawn_from)
-        if self._checkpoints:
-            self._checkpoints.clear()
-        say(f"Wrote {len(self._files) + 1} files to {self.out}")
+        settings, workers = with_defaults(self.settings, self.registry), self.engine.environments
+        record = provenance.record(self.command, settings, self._plugins, self.labels, workers)
+        agreement = agreement_with(self.out, self.files) if self.command == "reproduce" else None
+        folder.save(self.out, self.files, record, drawn_from=self.drawn_from)
+        if self.engine.checkpoints:
+            self.engine.checkpoints.clear()
+        say(f"Wrote {len(self.files) + 1} files to {self.out}")
         if agreement:
             say(agreement)
-
-
-class Problems:
-    """Builds each problem and its ground truth once, however many figures choose it."""
-
-    def __init__(self) -> None:
-        self._problems: dict[str, Problem] = {}
-        self._truths: dict[Problem, GroundTruth] = {}
-
-    def __getitem__(self, choice: Choice) -> Problem:
-        if repr(choice) not in self._problems:
-            self._problems[repr(choice)] = problem_of(choice)
-        return self._problems[repr(choice)]
-
-    def truth(self, problem: Problem) -> GroundTruth:
-        """Its ground truth."""
-        if problem not in self._truths:
-            self._truths[problem] = ground_truth(problem)
-        return self._truths[problem]

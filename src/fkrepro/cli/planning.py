@@ -1,5 +1,6 @@
 """Hands the config of each sweep to the planner that `fkrepro.compare` uses."""
 
+import inspect
 import warnings
 from typing import Any
 
@@ -14,7 +15,7 @@ from fkrepro.report.console import say
 from fkrepro.results.columns import PAPER
 from fkrepro.results.table import Table
 from fkrepro.studies.arguments import basis_of_size, default_basis
-from fkrepro.studies.planning import Study, plan_sweep
+from fkrepro.studies.compare import Study, plan_sweep
 
 _UNSET = Choice("chebyshev", {})
 """Hydra needs a basis to hang options on, so this one stands for none."""
@@ -22,15 +23,14 @@ _UNSET = Choice("chebyshev", {})
 
 def plan_fig2(config: Fig2Config, job: Job) -> Study:
     """The sweep over basis sizes and sample counts."""
-    problem = job.problems[config.problem]
+    problem = job.problem(config.problem)
     bases = [basis_of_size(problem, config.basis, size) for size in config.basis_sizes]
-    return _plan(config, job, bases=bases, samples=config.samples)
+    return _plan(config, job, basis=None, bases=bases)
 
 
 def plan_fig3(config: Fig3Config, job: Job) -> Study:
     """The sweep that keeps each step's error."""
-    basis = built("basis", config.basis)
-    return _plan(config, job, basis=basis, samples=config.samples, by_step=True)
+    return _plan(config, job, basis=built("basis", config.basis), by_step=True)
 
 
 def plan_compare(config: CompareConfig, job: Job) -> Study:
@@ -38,30 +38,19 @@ def plan_compare(config: CompareConfig, job: Job) -> Study:
     is_unset = config.basis == _UNSET or (config.bases and not config.basis.options)
     basis = None if is_unset else config.basis
     if config.bases and is_unset:
-        job.record("basis", None)
+        job.settings["basis"] = None
         if config.basis != _UNSET:
             message = f"basis={config.basis.name} has no effect beside bases. Add it to that list."
             warnings.warn(message, stacklevel=1)
     if is_unset and not (config.bases or config.degrees or config.redraw):
-        default = default_basis(job.problems[config.problem], min(config.samples))
+        default = default_basis(job.problem(config.problem), min(config.samples))
         if default.name != _UNSET.name:
-            job.record("basis", default.as_config())
+            job.settings["basis"] = default.as_config()
             say(
                 f"chebyshev needs more samples here, so this run uses basis={default.name} "
                 f"basis.degree={default.options['degree']}"
             )
-    return _plan(
-        config,
-        job,
-        basis=basis,
-        bases=config.bases,
-        degrees=config.degrees,
-        samples=config.samples,
-        measures=MEASURES,
-        has_policy=config.policy is not None,
-        rollouts=config.rollouts,
-        steps=config.steps,
-    )
+    return _plan(config, job, basis=basis, measures=MEASURES, has_policy=config.policy is not None)
 
 
 def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, tuple[Study, SweepConfig]]:
@@ -90,21 +79,13 @@ def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, tuple[Study, Swee
 
 def errors(plan: Study, config: SweepConfig, job: Job) -> Table:
     """Run the sweep. On its own, ``fig2`` keeps checkpoints."""
-    checkpoints = None
     if isinstance(config, Fig2Config) and job.command == "fig2":
-        checkpoints = job.checkpoints(resume=config.resume)
-    return plan.errors(job.problems.truth, job.engine, checkpoints)
+        job.keep_checkpoints(resume=config.resume)
+    return plan.errors(job.truth, job.engine)
 
 
 def _plan(config: SweepConfig, job: Job, **own: Any) -> Study:
-    return plan_sweep(
-        job.problems[config.problem],
-        estimators=config.estimators,
-        estimator=config.estimator,
-        trials=config.trials,
-        drifts=config.drifts,
-        seed=job.seed,
-        region=config.region,
-        region_paths=config.region_paths,
-        **own,
-    )
+    """The keys of a config have the names of the planner's arguments."""
+    known = inspect.signature(plan_sweep).parameters
+    keys = {key: value for key, value in vars(config).items() if key in known} | own
+    return plan_sweep(job.problem(keys.pop("problem")), seed=job.seed, **keys)

@@ -7,11 +7,10 @@ from typing import Any
 
 from fkrepro.cli.job import Job
 from fkrepro.errors import FkreproError
-from fkrepro.files import read_bytes
 from fkrepro.results import provenance
 from fkrepro.results.columns import BASIS, BEST_FIT, LABELS, LEADERBOARD, TRACKS, layout_of
-from fkrepro.results.reader import REMEDY, describe_row, read_csv
-from fkrepro.results.table import Table, records
+from fkrepro.results.reader import REMEDY, describe_row
+from fkrepro.results.table import RECOMPUTE, Table, records
 from fkrepro.studies.leaderboard.edition import rules_of
 from fkrepro.studies.leaderboard.result import SECONDS_FILE, Leaderboard
 
@@ -59,25 +58,17 @@ def leaderboard(job: Job) -> Leaderboard:
         for problem, name, time in times.select(["problem", "estimator", "seconds"]):
             by_problem.setdefault(problem, {})[name] = time
     known, rules = labels(job, {}), rules_of(record.get("config", {}).get("edition", 1))
-    return Leaderboard(
-        tables, by_problem, {name: known.get(name, name) for name in drawn}, rules, record
-    )
-
-
-def seconds(job: Job, file: str) -> Table | None:
-    """The times of a comparison. A folder from before release 0.4 has none."""
-    path = job.out / file
-    return read_csv(read_bytes(path), str(path), to_draw=True) if path.exists() else None
+    names = {name: known.get(name, name) for name in drawn}
+    return Leaderboard(tables, by_problem, names, rules, record)
 
 
 def _read(job: Job, file: str) -> Table:
     """With our columns only, in our order. The record tells whether an empty file was born so."""
-    path = job.out / file
-    found = read_csv(read_bytes(path), str(path), to_draw=True)
+    path, found = job.out / file, job.read(file)
     present = tuple(column for column in layout_of(file).columns if column in found.columns)
     table, written = Table(present, found.select(present)), stored_record(job).get("files", {})
     if not table.rows and file in written and written[file] != provenance.digest(table.to_csv()):
-        raise FkreproError(f"{path} has a header and no rows. Compute it again, without redraw.")
+        raise FkreproError(f"{path} has a header and no rows. {RECOMPUTE}")
     return table
 
 

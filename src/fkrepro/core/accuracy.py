@@ -43,6 +43,10 @@ MEASURES = ("rae", "centred_rae", "gradient_rae", "start_error")
 """The RAE, the same without its mean error, which no policy feels, and the errors of Z and Ṽ₀."""
 
 
+Points = Callable[[int], Array]
+"""The states at which errors are measured, by the position of their step."""
+
+
 class Slopes(NamedTuple):
     """The true Z = Σᵀ∇V* at the first points of one step, with its Σ and the sum of its lengths."""
 
@@ -69,7 +73,7 @@ class ConfidenceRegion:
         <ConfidenceRegion: 2401 points at each of 5 steps>
     """
 
-    _points: Callable[[int], Array]
+    _points: Points
     _values: Array
     _lenders: NDArray[np.intp]
     _spreads: Array
@@ -92,8 +96,8 @@ class ConfidenceRegion:
     def rae(self, value: Callable[[int, Array], Array]) -> Array:
         """Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ| for i = 1…N. It is infinite where Ṽ has overflowed."""
         with np.errstate(all="ignore"):
-            values = np.array([_values("value", value, i, self.points(i)) for i in self._steps])
-            errors = np.abs(values - self._values).sum(axis=1) / self._spreads
+            values = [calls.on_rows("value", value, i, self.points(i), ()) for i in self._steps]
+            errors = np.abs(np.array(values) - self._values).sum(axis=1) / self._spreads
         return np.where(np.isnan(errors), np.inf, errors)
 
     @property
@@ -107,6 +111,11 @@ class ConfidenceRegion:
         truth = self._truth and partial(on_coarser_grid, self._truth, ratio)
         rows = {i: self._rows[ratio * i] for i in steps}
         return replace(self, _rows=rows, _steps=steps, _truth=truth)
+
+
+def every_step(steps: int) -> dict[int, float]:
+    """1…N, with equal weights."""
+    return dict.fromkeys(range(1, steps + 1), 1 / steps)
 
 
 def on_coarser_grid(function: Callable[[int, Array], Any], ratio: int, i: int, x: Array) -> Any:
@@ -135,7 +144,8 @@ def confidence_region(
         0.0
     """
     problem = snapshot(problem)
-    states = visited_states(problem, _vetted(problem, truth).policy, paths, seed, kept=0)
+    vet_truth(problem, truth)
+    states = visited_states(problem, truth.policy, paths, seed, kept=0)
     with one_blas_thread():
         moments = np.array([(x.mean(axis=0), 3 * x.std(axis=0)) for x in states])
     center, spread = moments.swapaxes(0, 1)
@@ -152,8 +162,8 @@ def path_region(
 ) -> ConfidenceRegion:
     """The states of fresh optimal paths. In many dimensions a box is nearly all corners."""
     with one_blas_thread():
-        policy = _vetted(problem, truth).policy
-        states = list(visited_states(problem, policy, paths, seed, kept=problem.steps))
+        vet_truth(problem, truth)
+        states = list(visited_states(problem, truth.policy, paths, seed, kept=problem.steps))
     return _region(states.__getitem__, problem, truth)
 
 
@@ -190,7 +200,7 @@ def batch_errors(region: ConfidenceRegion, i: int, fits: Sequence[Fitted]) -> Ar
 
 def with_slopes(region: ConfidenceRegion, problem: Problem, truth: GroundTruth) -> ConfidenceRegion:
     """The same, with what ``gradient_rae`` and ``start_error`` need. No noise means no Z."""
-    name, n, slopes = "The ground truth's value", problem.state_dim, []
+    n, slopes = problem.state_dim, []
     for i, k in region._rows.items():
         # A gradient takes 2n values of n numbers each, so many states get fewer points.
         x = region._points(k)[: max(_FEWEST_SLOPES, _SLOPE_WORK // n**2)]
@@ -198,13 +208,12 @@ def with_slopes(region: ConfidenceRegion, problem: Problem, truth: GroundTruth) 
         u = np.asarray(truth.policy(last, x)) if problem._has_controlled_noise else None
         sigma = problem.noise_matrix(last, x, None if u is None else u.reshape(len(x), -1))
         nudges = np.moveaxis(_NUDGE * np.broadcast_to(sigma, (len(x), n, n)), -1, 0)
-        up, down = _values(name, truth.value, i, np.stack([x + nudges, x - nudges]))
-        slopes.append(
-            ((up - down).T / (2 * _NUDGE), sigma if sigma.ndim == 2 else sigma[None, None])
-        )
+        up, down = calls.true_value(truth.value, i, np.stack([x + nudges, x - nudges]))
+        z = (up - down).T / (2 * _NUDGE)
+        slopes.append((z, sigma if sigma.ndim == 2 else sigma[None, None]))
     sizes = np.array([_length(z) for z, _ in slopes])[region._lenders]
     known = [Slopes(*own, size) for own, size in zip(slopes, sizes, strict=True)]
-    start = Start(problem.x0, _values(name, truth.value, 0, problem.x0).item())
+    start = Start(problem.x0, calls.true_value(truth.value, 0, problem.x0).item())
     return replace(region, _slopes=known if (sizes > 0).all() else (), _start=start)
 
 
@@ -226,10 +235,7 @@ def visited_states(
 
 
 def region_of(
-    points: Callable[[int], Array],
-    values: Array,
-    steps: Mapping[int, float],
-    noise: Array | None = None,
+    points: Points, values: Array, steps: Mapping[int, float], noise: Array | None = None
 ) -> ConfidenceRegion:
     """From the reference ``values[k]`` at the ``points(k)`` of each of the ``steps``.
 
@@ -255,32 +261,19 @@ def region_of(
     return replace(region, _noise=noise / spreads, _subsets=subsets)
 
 
-def _vetted(problem: Problem, truth: GroundTruth) -> GroundTruth:
-    if not (hasattr(truth, "value") and hasattr(truth, "policy")):
-        raise FkreproError(f"truth={truth!r} is not valid. Use fkrepro.ground_truth(problem).")
-    vet_truth(problem, truth)
-    return truth
-
-
 def _box_points(unit: Array, center: Array, radius: Array, k: int) -> Array:
     points: Array = center[k] + radius[k] * unit
     return points
 
 
-def _region(
-    points: Callable[[int], Array], problem: Problem, truth: GroundTruth
-) -> ConfidenceRegion:
-    name, true = "The ground truth's value", []
+def _region(points: Points, problem: Problem, truth: GroundTruth) -> ConfidenceRegion:
+    steps, true = every_step(problem.steps), []
     with one_blas_thread():
-        for i in range(1, problem.steps + 1):
+        for i in steps:
             x = points(i - 1)
-            true.append(calls.require_finite(name, i, _values(name, truth.value, i, x), x))
-    steps = dict.fromkeys(range(1, problem.steps + 1), 1 / problem.steps)
+            value = calls.true_value(truth.value, i, x)
+            true.append(calls.require_finite(calls.TRUE_VALUE, i, value, x))
     return replace(region_of(points, np.array(true), steps), _truth=truth.value)
-
-
-def _values(name: str, value: Callable[[int, Array], Array], i: int, x: Array) -> Array:
-    return calls.on_rows(name, value, i, x, ())
 
 
 def _spreads(values: Array) -> Array:

@@ -8,13 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.estimator import (
-    AnyEstimator,
-    EstimatorRun,
-    main_method,
-    require_estimator,
-    require_match,
-)
+from fkrepro.core.estimator import AnyEstimator, EstimatorRun, main_method, require_estimator
 from fkrepro.core.fitting.basis import Basis, Regressor
 from fkrepro.core.fitting.evaluators import ByCombination
 from fkrepro.core.fitting.fit import Fitted
@@ -28,6 +22,8 @@ from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime.copies import own_copy
 from fkrepro.runtime.process import keep_freed_memory, one_blas_thread, short_buffers
+
+Regress = Callable[[Space, int, Array], Regression]
 
 # We cannot know a model's memory. This many numbers for each sample is what `network` needs.
 _MODEL_COLUMNS = 1000
@@ -57,10 +53,9 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regresso
         20.6015
     """
     batch = batch_of(paths)
-    require_estimator(estimator)
     space = Space(own_copy(basis), batch.problem.state_dim, problem=batch.problem)
     samples = batch.transitions[0].x.shape[-2]
-    require_match(type(estimator).__name__, estimator, space)
+    require_estimator(estimator, space)
     require_enough_samples(samples, space)
     validation.require_memory(
         working_bytes(space, samples, [estimator]),
@@ -76,7 +71,7 @@ def backward_steps(
     batch: PathBatch,
     estimators: Mapping[str, AnyEstimator],
     space: Space,
-    regress: Callable[[Space, int, Array], Regression] = Regression,
+    regress: Regress = Regression,
     *,
     in_place: bool = False,
 ) -> Iterator[tuple[int, list[Fitted]]]:
@@ -85,9 +80,7 @@ def backward_steps(
     The estimators share each step's basis tables and its factorisation. Copies of them run,
     unless ``in_place``.
     """
-    runs = [
-        EstimatorRun(name, estimator, in_place=in_place) for name, estimator in estimators.items()
-    ]
+    runs = [EstimatorRun(name, each, in_place=in_place) for name, each in estimators.items()]
     keep_freed_memory()
     last = batch.transitions[-1]
     regression = regression_at(batch, space, last.index + 1, last.x_next, last.sigma, regress)
@@ -108,12 +101,7 @@ def backward_steps(
 
 
 def regression_at(
-    batch: PathBatch,
-    space: Space,
-    i: int,
-    x: Array,
-    sigma: Array,
-    regress: Callable[[Space, int, Array], Regression] = Regression,
+    batch: PathBatch, space: Space, i: int, x: Array, sigma: Array, regress: Regress = Regression
 ) -> Regression:
     """The regression on the states ``x`` of step i, whose noise is ``sigma``."""
     if space.offers.regressor:

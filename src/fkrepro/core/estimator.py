@@ -13,14 +13,13 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fkrepro import validation
 from fkrepro.core.fitting.basis import Offers
 from fkrepro.core.fitting.fit import Fit, Fitted
 from fkrepro.core.fitting.functions import TAME, FunctionFit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.regressor import weight_keyword
 from fkrepro.core.fitting.space import Space
-from fkrepro.core.step import OwnStepNeeded, Step, no_design
+from fkrepro.core.step import OwnStepNeeded, Step, UnbatchedStep, no_design
 from fkrepro.core.vetting.calls import as_numbers
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, frozen
@@ -87,11 +86,18 @@ def main_method(estimator: Any) -> str:
     return methods[0]
 
 
-def require_match(name: str, estimator: AnyEstimator, space: Space) -> None:
-    """Refuse an estimator that cannot work with a regressor."""
-    if not space.offers.regressor:
+def require_estimator(estimator: Any, space: Space | None = None, name: str = "") -> None:
+    """Refuse what is no estimator or cannot work on ``space``. Warn if a method would go unused."""
+    method, name = main_method(estimator), name or type(estimator).__name__
+    # Up to release 0.2 the name coefficients was free for a helper, so targets comes first.
+    if method == "targets" and only_argument(estimator, "coefficients") == "step":
+        warnings.warn(
+            f"{type(estimator).__name__} has both targets and coefficients, and only targets is "
+            "used. To run your own regression, give targets another name.",
+            stacklevel=3,
+        )
+    if space is None or not space.offers.regressor:
         return
-    method = main_method(estimator)
     if method == "coefficients" or getattr(estimator, "needs_design", False):
         raise FkreproError(f"The estimator {name} cannot run here. {no_design(space)}")
     has_weights = method == "targets" and only_argument(estimator, "weights") == "step"
@@ -99,17 +105,6 @@ def require_match(name: str, estimator: AnyEstimator, space: Space) -> None:
         raise FkreproError(
             f"The estimator {name} has weights, and {type(space.basis).__name__}.fit takes no "
             "sample_weight. Use a regressor that does, or an estimator without weights."
-        )
-
-
-def require_estimator(estimator: Any) -> None:
-    """Refuse anything that is not an estimator, and warn if one of its methods would go unused."""
-    # Up to release 0.2 the name coefficients was free for a helper, so targets comes first.
-    if main_method(estimator) == "targets" and only_argument(estimator, "coefficients") == "step":
-        warnings.warn(
-            f"{type(estimator).__name__} has both targets and coefficients, and only targets is "
-            "used. To run your own regression, give targets another name.",
-            stacklevel=3,
         )
 
 
@@ -271,14 +266,12 @@ class EstimatorRun:
         if np.isnan(results).any():
             if isinstance(later, Fit):
                 later.space.require_defined(later.at(step.x_mean).z, step.index)
+            other = ""
+            if isinstance(later, FunctionFit):
+                other = f" Or {later.name} is not defined where it was asked."
             raise FkreproError(
                 f"{self.name}.{self.method} returned NaN at step {step.index}, from finite "
-                "inputs. Look for 0/0, or for a root or logarithm of a negative number."
-                + (
-                    f" Or {later.name} is not defined where it was asked."
-                    if isinstance(later, FunctionFit)
-                    else ""
-                )
+                f"inputs. Look for 0/0, or for a root or logarithm of a negative number.{other}"
             )
 
     def _require_usable(self, weights: Array, i: int) -> None:
@@ -312,60 +305,3 @@ class EstimatorRun:
             f"{shape}, the shape of step.y_next: sum over the state with axis=-1, and keep the "
             "rest."
         )
-
-
-class UnbatchedStep:
-    """All that `Step` offers, for one trial and one basis size of ``batch``."""
-
-    def __init__(self, batch: Step, trial: int, position: int) -> None:
-        is_single = batch.cost.shape[:2] == (1, 1)
-        self._step = batch if is_single else batch._of_one(trial, position)
-
-    def __repr__(self) -> str:
-        return repr(self._step)
-
-    def __dir__(self) -> list[str]:
-        return dir(self._step)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        found = getattr(self._step, name)
-        return found[0, 0] if isinstance(found, np.ndarray) and found.ndim > 2 else found
-
-    def value(self, x: ArrayLike) -> Array:
-        return self._at_any_points(self._step.value, x)
-
-    def gradient(self, x: ArrayLike) -> Array:
-        return self._at_any_points(self._step.gradient, x)
-
-    def hessian(self, x: ArrayLike) -> Array:
-        return self._at_any_points(self._step.hessian, x)
-
-    def expected_value(self, x: ArrayLike) -> Array:
-        return _unbatched(self._step.expected_value(x))
-
-    def m_bar_form(self, v: ArrayLike) -> Array:
-        return _unbatched(self._step.m_bar_form(v))
-
-    def design_slope(self, v: ArrayLike) -> Array:
-        return _unbatched(self._step.design_slope(v))
-
-    def project(self, values: ArrayLike) -> Array:
-        return _unbatched(self._step.project(_batched(values)))
-
-    def least_squares(self, rows: ArrayLike, values: ArrayLike) -> Array:
-        return _unbatched(self._step.least_squares(_batched(rows), _batched(values)))
-
-    def _at_any_points(self, method: Callable[[Array], Array], x: ArrayLike) -> Array:
-        points = validation.states(x, self._step.x.shape[-1])
-        result = _unbatched(method(points.reshape(-1, points.shape[-1])))
-        return result.reshape(points.shape[:-1] + result.shape[1:])
-
-
-def _batched(array: ArrayLike) -> Array:
-    return np.asarray(array, dtype=float)[None, None]
-
-
-def _unbatched(array: Array) -> Array:
-    return np.squeeze(array, axis=(0, 1))

@@ -10,14 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
-from fkrepro.core.control.best_control import (
-    Route,
-    check_declaration,
-    least_hamiltonian,
-    least_q_by_newton,
-    least_quadratic_q,
-    route,
-)
+from fkrepro.core.control import best_control
+from fkrepro.core.control.best_control import Route, route
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Value
 from fkrepro.core.problem import Problem
@@ -110,7 +104,7 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
     def rule(i: int, x: Array) -> Array:
         slope = np.broadcast_to(value.gradient(max(i, first), x), x.shape)
         if route("hamiltonian", problem) is Route.CLOSED_FORM:
-            return least_hamiltonian(problem, i, x, slope)
+            return best_control.least_hamiltonian(problem, i, x, slope)
         if problem._has_controlled_noise:
             hessian = np.broadcast_to(value.hessian(max(i, first), x), (*x.shape, x.shape[-1]))
 
@@ -157,13 +151,12 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
         def q(u: Array, which: Indices) -> Array:
             return taylor_q(probed, value, i, x[which], u)
 
-        match route("taylor_q", problem):
-            case Route.CLOSED_FORM:
-                u = least_quadratic_q(problem, value, i, x)
-            case Route.NEWTON:
-                u = least_q_by_newton(problem, value, i, x, partial(taylor_mean, value, i + 1))
-            case _:
-                u = None
+        u, way = None, route("taylor_q", problem)
+        if way is Route.CLOSED_FORM:
+            u = best_control.least_quadratic_q(problem, value, i, x)
+        elif way is Route.NEWTON:
+            expected = partial(taylor_mean, value, i + 1)
+            u = best_control.least_q_by_newton(problem, value, i, x, expected)
         return _searched(problem, q, len(x)) if u is None else u
 
     return CheckedPolicy(problem, rule)
@@ -183,5 +176,5 @@ def _checked(problem: Problem, value: Value) -> tuple[Problem, Value]:
             f"value={value!r} is not a value function. Use the result of backward_pass, or an "
             "object with value(i, x), value.gradient(i, x) and value.hessian(i, x)."
         )
-    check_declaration(problem)
+    best_control.check_declaration(problem)
     return problem, value._quiet() if isinstance(value, ValueFunction) else value

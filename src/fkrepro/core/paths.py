@@ -18,23 +18,17 @@ from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.policy import bounds_violation, is_built_in, vet_policy
 from fkrepro.core.vetting.problem import snapshot
-from fkrepro.errors import DivergenceError, FkreproError, unknown_name
-from fkrepro.numerics.arrays import (
-    ROUND_OFF,
-    SINGULAR,
-    Array,
-    dot,
-    empty_states,
-    frozen,
-    matvec,
-    transform,
-)
+from fkrepro.errors import DivergenceError, FkreproError, invalid, unknown_name
+from fkrepro.numerics.arrays import ROUND_OFF, SINGULAR, Array, dot, empty_states, frozen, matvec
 from fkrepro.runtime import pickling, seeds
 from fkrepro.runtime.copies import own_copy
 
 KICK = "kick"
 # Half of one step's noise: clearly off-policy, and yet the samples cover the policy's paths.
 _USUAL_KICK = 0.5
+
+Drift = str | SamplingDrift | None
+"""What a user may give as the sampling drift: its name, its rate, or nothing for on-policy."""
 
 Streams = Sequence[np.random.Generator]
 Sampling = Callable[[int, Array, Array, Array, Streams], Array]
@@ -79,7 +73,7 @@ class Transition:
         if inverse is None:
             return frozen(self._least_correction(gap))
         if inverse.ndim == 2:
-            return frozen(transform(inverse, gap))
+            return frozen(matvec(inverse, gap))
         return frozen((inverse @ gap[..., None])[..., 0])
 
     def _inverse_sigma(self) -> Array | None:
@@ -114,7 +108,7 @@ class Transition:
         return sizes
 
 
-def sampling_of(problem: Problem, drift: str | SamplingDrift | None) -> Sampling | None:
+def sampling_of(problem: Problem, drift: Drift) -> Sampling | None:
     """What a user means by ``drift``. It is ``None`` for on-policy paths."""
     if drift is None or (isinstance(drift, str) and drift == ON_POLICY):
         return None
@@ -280,11 +274,7 @@ def sample_paths(
 
 
 def sample_batch(
-    problem: Problem,
-    policy: Policy,
-    drift: str | SamplingDrift | None,
-    samples: int,
-    trial_seeds: Sequence[int],
+    problem: Problem, policy: Policy, drift: Drift, samples: int, trial_seeds: Sequence[int]
 ) -> PathBatch:
     """One trial for each seed. A trial's paths do not depend on the other trials."""
     steps = tuple(walk(problem, policy, drift, samples, trial_seeds))
@@ -298,7 +288,7 @@ def _unpickled(batch: bytes) -> Paths:
 def batch_of(paths: Paths) -> PathBatch:
     """The batch of one trial that ``paths`` holds."""
     if not isinstance(paths, Paths):
-        raise FkreproError(f"paths={paths!r} is not valid. Use the result of sample_paths.")
+        raise invalid("paths", paths, "Use the result of sample_paths.")
     return paths._batch
 
 
@@ -321,15 +311,13 @@ def draw_starts(problem: Problem, count: int, seed: int) -> Array:
     shape = (count, problem.state_dim)
     if problem.x0_spread is None:
         return np.broadcast_to(problem.x0, shape)
-    return problem.x0 + transform(
-        problem.x0_spread, seeds.generator(seed, "start").normal(size=shape)
-    )
+    return problem.x0 + matvec(problem.x0_spread, seeds.generator(seed, "start").normal(size=shape))
 
 
 def walk(
     problem: Problem,
     policy: Policy,
-    drift: str | SamplingDrift | None,
+    drift: Drift,
     samples: int,
     trial_seeds: Sequence[int],
     first: int = 0,

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from fkrepro import validation
 from fkrepro.core.interfaces import SamplingDrift, plain_signature
 from fkrepro.core.vetting import calls, noise
-from fkrepro.errors import FkreproError
+from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.runtime.copies import rebound_copy
 
@@ -220,9 +220,8 @@ class Problem:
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         """Lᵢ(x, u)."""
         leading, x, u = _as_rows(x, u)
-        rate = calls.call(
-            "running_cost", i, x, (), self.running_cost, i * self.dt, x, u, copy=False
-        )
+        t = i * self.dt
+        rate = calls.call("running_cost", i, x, (), self.running_cost, t, x, u, copy=False)
         return rate.reshape(leading) * self.dt
 
     def terminal_value(self, x: Array) -> Array:
@@ -277,9 +276,8 @@ class Problem:
 
     def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
         def rate(t: float, x: Array, *, copy: bool = True) -> Array:
-            return calls.call(
-                "drift", i, x, x.shape[1:], self.drift, t, calls.rows(x), u, copy=copy
-            )
+            x = calls.rows(x)
+            return calls.call("drift", i, x, x.shape[1:], self.drift, t, x, u, copy=copy)
 
         if self.integrator == "euler":
             return h * rate(t, x, copy=False)
@@ -312,9 +310,7 @@ class View(Problem):
 
 def _checked_drifts(drifts: Mapping[str, SamplingDrift]) -> dict[str, SamplingDrift]:
     if not isinstance(drifts, Mapping):
-        raise FkreproError(
-            f"sampling_drifts={drifts!r} is not valid. Give each a name: {{'suboptimal': drift}}."
-        )
+        raise invalid("sampling_drifts", drifts, "Give each a name: {'suboptimal': drift}.")
     if ON_POLICY in drifts:
         raise FkreproError(
             f"sampling_drifts has the name {ON_POLICY!r}, which stands for on-policy sampling. "

@@ -12,7 +12,6 @@ from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.paths import ESCAPED, draw_starts
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting import calls
-from fkrepro.core.vetting.calls import on_rows
 from fkrepro.numerics.arrays import Array, empty_states, matvec, spread_points, transform
 from fkrepro.runtime import seeds
 
@@ -99,7 +98,7 @@ def roll_out(
 def optimum(problem: Problem, truth: GroundTruth) -> float:
     """V*₀(x₀) or, with a random start, the mean of V*₀(X₀)."""
     if problem.x0_spread is None:
-        return on_rows("The ground truth's value", truth.value, 0, problem.x0, ()).item()
+        return calls.true_value(truth.value, 0, problem.x0).item()
     from scipy.special import ndtri  # slow to import
 
     draws = ndtri((spread_points(_STARTS, problem.state_dim) + 1) / 2)

@@ -3,16 +3,13 @@
 import contextlib
 import hashlib
 import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
-
-from fkrepro.execution.engine import Engine, Piece
-from fkrepro.report.console import say
 
 _HEADER = b"fkrepro piece 3\n"
 
@@ -63,24 +60,3 @@ class Checkpoints:
     def _seal(self, name: str, numbers: bytes) -> bytes:
         digest = hashlib.sha256(f"{self.fingerprint}\0{name}\0".encode() + numbers).digest()
         return _HEADER + digest + numbers
-
-
-def run_pieces(
-    work: Callable[[Piece], Arrays],
-    pieces: Sequence[Piece],
-    engine: Engine,
-    checkpoints: Checkpoints | None,
-    title: str,
-) -> dict[Piece, Arrays]:
-    """The result of each piece, in their order. ``title`` names the work on the progress bar."""
-    names = {piece: f"{title}: {piece}" for piece in pieces}
-    stored = {piece: checkpoints.load(names[piece]) for piece in pieces} if checkpoints else {}
-    done = {piece: arrays for piece, arrays in stored.items() if arrays is not None}
-    pending = [piece for piece in pieces if piece not in done]
-    if checkpoints and checkpoints.resume:
-        say(f"Resuming: {len(done)} of {len(pieces)} pieces are finished ({title}).")
-    for piece, arrays in engine.run(work, pending, title):
-        done[piece] = arrays
-        if checkpoints:
-            checkpoints.save(names[piece], arrays)
-    return {piece: done[piece] for piece in pieces}

@@ -12,8 +12,10 @@ from tqdm import tqdm
 from fkrepro import validation
 from fkrepro.errors import FkreproError, WorkersDiedError, describe
 from fkrepro.execution import cluster
+from fkrepro.execution.checkpoints import Arrays, Checkpoints
 from fkrepro.execution.pool import Pool
 from fkrepro.registry.loose_files import LooseFile, named_in
+from fkrepro.report.console import say
 from fkrepro.results.provenance import environment
 from fkrepro.runtime import pickling
 from fkrepro.runtime.process import is_watched, one_blas_thread
@@ -26,7 +28,8 @@ class Engine:
     """Where work runs: on ``workers`` local processes, or on the Dask ``scheduler``.
 
     Use it in a ``with`` block, at whose end the local processes stop. ``environments`` collects
-    the versions on each kind of remote worker that has had a part.
+    the versions on each kind of remote worker that has had a part. If it is given ``checkpoints``,
+    `run_pieces` keeps its results there.
     """
 
     def __init__(
@@ -34,6 +37,7 @@ class Engine:
     ) -> None:
         self.workers, self.scheduler, self._progress = _worker_count(workers), scheduler, progress
         self.environments: list[dict[str, Any]] = []
+        self.checkpoints: Checkpoints | None = None
         self._pool: Pool | None = None
 
     def __enter__(self) -> Self:
@@ -68,6 +72,21 @@ class Engine:
         """The results in the order of ``pieces``."""
         results = dict(self.run(work, pieces, title))
         return [results[piece] for piece in pieces]
+
+    def run_pieces(
+        self, work: Callable[[Piece], Arrays], pieces: Sequence[Piece], title: str
+    ) -> dict[Piece, Arrays]:
+        """The arrays of each piece, in their order. Those in the checkpoints need no work."""
+        kept = self.checkpoints
+        stored = {piece: kept.load(f"{title}: {piece}") for piece in pieces} if kept else {}
+        done = {piece: arrays for piece, arrays in stored.items() if arrays is not None}
+        if kept and kept.resume:
+            say(f"Resuming: {len(done)} of {len(pieces)} pieces are finished ({title}).")
+        for piece, arrays in self.run(work, [p for p in pieces if p not in done], title):
+            done[piece] = arrays
+            if kept:
+                kept.save(f"{title}: {piece}", arrays)
+        return {piece: done[piece] for piece in pieces}
 
     def _local_pool(self) -> Pool:
         if self._pool is None:

@@ -1,9 +1,15 @@
-"""The plugins that are loaded, and what each offers."""
+"""Finds the plugins (built in, installed or in loose files), and knows what each offers."""
 
 from __future__ import annotations
 
+import importlib
+import inspect
+import pkgutil
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from importlib import metadata
 from pathlib import Path
 from typing import Any, cast
 
@@ -15,7 +21,6 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.fair_play import require_truth_allowed
 from fkrepro.core.vetting.problem import snapshot
 from fkrepro.errors import FkreproError, describe, unknown_name
-from fkrepro.registry import discovery
 from fkrepro.registry.entry import Registered
 from fkrepro.registry.loose_files import LooseFile, read_plugin
 from fkrepro.results.columns import PAPER
@@ -34,6 +39,18 @@ FIRST_NAMES = {
 }
 """The built-ins of release 0.1.0. No plugin can ever have had these names, so none may."""
 
+_FOLDERS = ("estimators", "bases", "problems", "truths")
+_HOOKS = [name for name in vars(hooks) if name.startswith("fkrepro_")]
+
+
+@dataclass(frozen=True)
+class Source:
+    """A plugin before it is imported. ``origin`` is its package and version, or its file's name."""
+
+    name: str
+    origin: str
+    load: Callable[[], object]
+
 
 class Registry:
     """The built-in and installed plugins, and those in ``files``.
@@ -48,10 +65,10 @@ class Registry:
         self.origins: dict[str, str] = {}
         self.entries: list[Registered] = []
         self.failures: list[str] = []
-        for source in discovery.built_in_sources():
+        for source in _built_in_sources():
             self._add(source)
         self.built_in = tuple(self.entries)
-        for source in discovery.installed_sources():
+        for source in _installed_sources():
             try:
                 self._add(source)
             except FkreproError as error:
@@ -59,7 +76,7 @@ class Registry:
                 warnings.warn(self.failures[-1], stacklevel=2)
         self.files = tuple(f if isinstance(f, LooseFile) else read_plugin(f) for f in files)
         for file in self.files:
-            self._add(discovery.file_source(file))
+            self._add(Source(str(file.path), file.path.name, file.load))
         self.shadowed = self._yield_names()
 
     def __reduce__(self) -> tuple[type[Registry], tuple[object, ...]]:
@@ -87,17 +104,14 @@ class Registry:
         """The first plugin's answer, or ``None`` if all pass."""
         require_truth_allowed()
         problem = snapshot(problem)
-        answers = (
-            self._ask_for_truth(name, asked)
-            for name in self.ground_truth_plugins()
+        for name in self.ground_truth_plugins():
+            truth, original = self._ask_for_truth(name, problem), problem._original.problem
             # A user's hook may know its problem by identity, and so not know the snapshot.
-            for asked in (
-                problem,
-                None if name.startswith("fkrepro.") else problem._original.problem,
-            )
-            if asked is not None
-        )
-        return next((truth for truth in answers if truth is not None), None)
+            if truth is None and original is not None and not name.startswith("fkrepro."):
+                truth = self._ask_for_truth(name, original)
+            if truth is not None:
+                return truth
+        return None
 
     def ground_truth(self, problem: Problem) -> GroundTruth:
         """The first plugin's answer."""
@@ -164,11 +178,11 @@ class Registry:
             )
         return cast(GroundTruth | None, truth)
 
-    def _add(self, source: discovery.Source) -> None:
+    def _add(self, source: Source) -> None:
         if source.name in self.origins:
             return
         try:
-            discovery.register(self._manager, source)
+            _register(self._manager, source)
             self.entries += [entry for kind in KINDS for entry in self._entries(source, kind)]
         except FkreproError as error:
             if self._manager.has_plugin(source.name):
@@ -177,7 +191,7 @@ class Registry:
             raise FkreproError(f"The plugin {source.name}{where} is broken: {error}") from error
         self.origins[source.name] = source.origin
 
-    def _entries(self, source: discovery.Source, kind: str) -> list[Registered]:
+    def _entries(self, source: Source, kind: str) -> list[Registered]:
         hook = KINDS[kind]
         try:
             answers = self._call(source.name, hook)
@@ -191,8 +205,54 @@ class Registry:
                     f"{hook} returned {answer!r}. Return {{name: factory}}, where a factory is "
                     "a class or function, not an instance."
                 )
-        return [
-            Registered(kind, name, factory, source.origin)
-            for answer in answers
-            for name, factory in answer.items()
-        ]
+        return [Registered(kind, n, own[n], source.origin) for own in answers for n in own]
+
+
+def _built_in_sources() -> Iterator[Source]:
+    """The plugins that ship with fkrepro: each module in `_FOLDERS` whose name has no leading _."""
+    origin = f"fkrepro {metadata.version('fkrepro')}"
+    for folder in _FOLDERS:
+        package = importlib.import_module(f"fkrepro.plugins.{folder}")
+        for _, module, _ in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+            if "._" not in module:
+                yield Source(module, origin, partial(importlib.import_module, module))
+
+
+def _installed_sources() -> Iterator[Source]:
+    """The entry points of the group ``fkrepro``, in an order that is the same everywhere."""
+    for entry in sorted(metadata.entry_points(group="fkrepro"), key=lambda entry: entry.value):
+        origin = f"{entry.dist.name} {entry.dist.version}" if entry.dist else entry.name
+        yield Source(entry.value, origin, entry.load)
+
+
+def _register(manager: pluggy.PluginManager, source: Source) -> None:
+    """Import a plugin and add it to ``manager``, or say why that is not possible."""
+    try:
+        plugin = source.load()
+    except (Exception, SystemExit) as error:
+        raise FkreproError(f"it cannot be imported ({describe(error)}).") from error
+    _check_hooks(manager, plugin)
+    if manager.is_registered(plugin):
+        return
+    try:
+        manager.register(plugin, source.name)
+    except pluggy.PluginValidationError as error:
+        raise FkreproError(f"a hook has the wrong arguments. {error}") from error
+
+
+def _check_hooks(manager: pluggy.PluginManager, plugin: object) -> None:
+    """pluggy passes over a misspelt or unmarked hook in silence."""
+    functions = [name for name in dir(plugin) if inspect.isroutine(getattr(plugin, name, None))]
+    marked = {name: manager.parse_hookimpl_opts(plugin, name) for name in functions}
+    for name, options in marked.items():
+        if options is None and not name.startswith("fkrepro_"):
+            continue
+        hook = (options and options.get("specname")) or name
+        if hook not in _HOOKS:
+            raise unknown_name("hook", hook, _HOOKS)
+        if options is None:
+            raise FkreproError(f"{name} is not marked as a hook. Put @fkrepro.hookimpl above it.")
+    if not any(marked.values()):
+        raise FkreproError(
+            f"it has no hook. Mark one of {', '.join(_HOOKS)} with @fkrepro.hookimpl."
+        )

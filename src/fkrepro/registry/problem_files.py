@@ -1,7 +1,5 @@
 """A problem in a YAML file."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +12,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.problem import snapshot
-from fkrepro.errors import FkreproError
+from fkrepro.errors import FkreproError, invalid
 from fkrepro.files import require_path
 from fkrepro.registry.catalogue import default_registry, make_problem
 from fkrepro.registry.schema import Choice, is_by_name
@@ -113,9 +111,7 @@ def _problem(file: Path, given: object, including: tuple[Path, ...]) -> dict[str
     if isinstance(given, dict):
         return _with_defaults(file, given, including)
     if not isinstance(given, str):
-        raise FkreproError(
-            f"problem={given!r} is not valid. Give a name, or lines of 'key: value'."
-        )
+        raise invalid("problem", given, "Give a name, or lines of 'key: value'.")
     base = _base(file, given, including)
     return dict(base.get("problem", base))
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
 from fkrepro import validation
-from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.errors import FkreproError, invalid, unknown_name
 
 Config = TypeVar("Config")
 
@@ -82,7 +82,7 @@ def _convert(key: str, hint: Any, value: Any) -> Any:
 def _scalar(key: str, kind: type, value: Any) -> Any:
     if not isinstance(value, kind) or value == "":
         wanted = {bool: "true or false", str: "a name or path, as text"}[kind]
-        raise FkreproError(f"{key}={value!r} is not valid. Use {wanted}.")
+        raise invalid(key, value, f"Use {wanted}.")
     return value
 
 
@@ -99,5 +99,5 @@ def _sequence(key: str, hint: Any, value: Any) -> tuple[Any, ...]:
 def _mapping(key: str, value: Any) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         hint = " To choose estimators, use estimators=[a,b]." if key == "estimator" else ""
-        raise FkreproError(f"{key}={value!r} is not valid. Set {key}.NAME=VALUE instead.{hint}")
+        raise invalid(key, value, f"Set {key}.NAME=VALUE instead.{hint}")
     return value

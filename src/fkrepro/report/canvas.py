@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 
-from fkrepro.errors import FkreproError
+from fkrepro.errors import FkreproError, invalid
 from fkrepro.report.style import RC
 
 Arguments = ParamSpec("Arguments")
@@ -56,7 +56,7 @@ def new_figure(size: tuple[float, float]) -> Figure:
 def figure_of(ax: Any, panels: int, remedy: str) -> Figure:
     """The figure of a user's ``ax``, into which a picture of so many ``panels`` should go."""
     if not isinstance(ax, Axes):
-        raise FkreproError(f"ax={ax!r} is not valid. Pass one Axes, as from plt.subplots().")
+        raise invalid("ax", ax, "Pass one Axes, as from plt.subplots().")
     if panels != 1:
         raise FkreproError(
             f"ax= holds one panel, and this picture has {panels}. Leave ax= out, or ask for one "
@@ -83,8 +83,8 @@ def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
     return in_style
 
 
-def render(draw: Callable[[], Figure]) -> dict[str, bytes]:
-    """The figure as PNG and PDF, by suffix. The user's matplotlibrc has no say."""
+def render(name: str, draw: Callable[[], Figure]) -> dict[str, bytes]:
+    """The figure as ``NAME.png`` and ``NAME.pdf``. The user's matplotlibrc has no say."""
     files, token = {suffix: io.BytesIO() for suffix in _METADATA}, _for_file.set(True)
     try:
         with matplotlib.style.context(["default", RC]):
@@ -93,7 +93,7 @@ def render(draw: Callable[[], Figure]) -> dict[str, bytes]:
                 figure.savefig(file, format=suffix, metadata=_METADATA[suffix])
     finally:
         _for_file.reset(token)
-    return {suffix: file.getvalue() for suffix, file in files.items()}
+    return {f"{name}.{suffix}": file.getvalue() for suffix, file in files.items()}
 
 
 def _png(figure: Figure) -> bytes:

@@ -1,8 +1,7 @@
 """The result of a comparison, drawn."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -11,9 +10,9 @@ from fkrepro import validation
 from fkrepro.errors import FkreproError
 from fkrepro.report import canvas, curves, style
 from fkrepro.report.curves import Page, Panel, figure_of, in_rows, laid_out, page_of_curves
-from fkrepro.report.ranking import Ranked, cell_title, order_text
+from fkrepro.report.ranking import Ranked, cell_title
 from fkrepro.results.columns import LABELS
-from fkrepro.results.table import Table, has_rollouts, records
+from fkrepro.results.table import Row, Table, has_rollouts, records
 
 _SIZES = ("basis", "basis_size", "samples", "steps")
 
@@ -27,9 +26,7 @@ def draw_comparison(shown: Ranked, against: str | None = None, ax: Axes | None =
     by_samples = samples >= sizes or 0 in ranking.levels("basis_size")  # a regressor has no size
     supported = shown.rates.levels("varied")[::-1] + ["seconds"] * bool(shown.seconds.rows)
     if against in {"steps", "samples"} - set(supported):
-        raise FkreproError(
-            f"against={against!r} needs several of them. Pass {against}=[...] a list."
-        )
+        raise FkreproError(f"against={against!r} needs several of them. Pass {against}=[...].")
     if against is not None:
         page = _study(shown, [validation.one_of("against", against, supported)])
     elif shown.is_study and (by_samples or "steps" in supported):
@@ -41,7 +38,7 @@ def draw_comparison(shown: Ranked, against: str | None = None, ax: Axes | None =
     return page_of_curves(page, shown.labels, shown.trials, ax, shown.name)
 
 
-def _title(shown: Ranked, cell: Mapping[str, Any]) -> list[str]:
+def _title(shown: Ranked, cell: Row) -> list[str]:
     is_optimal = not has_rollouts(shown.ranking)
     return [style.drift_name(cell["drift"], is_optimal=is_optimal), cell_title(cell)]
 
@@ -73,7 +70,7 @@ def _study(shown: Ranked, kinds: Sequence[str]) -> Page:
             if kind == "seconds":
                 part = _timed(part, shown.seconds)
             rates = records(shown.rates.where(varied=kind, **cell))
-            orders = {r["estimator"]: order_text(r) for r in rates if math.isfinite(r["order"])}
+            orders = {r["estimator"]: r for r in rates if math.isfinite(r["order"])}
             panels.append(Panel(title, part, curves.error_limits(part), kind, orders))
         page.append([panel for panel in panels if panel.rows.rows])
     return page if len(kinds) > 1 else in_rows([panel for row in page for panel in row], most=3)

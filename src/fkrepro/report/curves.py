@@ -11,12 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from fkrepro.report import canvas, style
+from fkrepro.report.ranking import order_text
 from fkrepro.report.text import magnitude, number
-from fkrepro.results.table import DIVERGED, Table, joined, noise_floor
+from fkrepro.results.table import DIVERGED, Row, Table, joined, noise_floor
 
 # A logarithmic axis cannot show an error of zero.
 FLOOR = 1e-17
@@ -35,6 +36,8 @@ _AXIS_TITLES = {
     "dim": "dimension",
 }
 _FEW_ORDERS = 4  # as many lines as fit below a panel
+# Fewer decades need ticks between the powers of ten, and numbers in this range need no exponent.
+_FEW_DECADES, _PLAIN = 2.5, (1e-5, 1e5)
 _LETTERS_ACROSS = 104  # of a title, on the whole page
 
 
@@ -54,12 +57,16 @@ def error_limits(ranking: Table) -> tuple[float, float]:
     return ends.min() / margin, ends.max() * margin ** (2 + 2 * lines)
 
 
-def _number_within_decades(axis: Axis, limits: tuple[float, float]) -> None:
-    """A short axis may hold no power of ten, or only one."""
-    axis.set_minor_formatter(NullFormatter())
-    if limits[1] < 100 * limits[0]:
+def plain_ticks(axis: Axis, limits: tuple[float, float]) -> None:
+    """Plain numbers on a log axis, about as many whether it spans decades or a part of one."""
+    decades = math.log10(limits[1] / limits[0])
+    if decades < 1:
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    elif decades < _FEW_DECADES:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    if decades < _FEW_DECADES or _PLAIN[0] < limits[0] < limits[1] < _PLAIN[1]:
         axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def draw_curves(
@@ -72,16 +79,17 @@ def draw_curves(
     levels = sorted(ranking.levels(x))
     span = max(levels[-1] / levels[0], 1.5)
     axes.set(xscale="log", yscale="log", ylim=limits)
-    room, ticks = span**0.1, levels[:: -(-len(levels) // 6)]
-    if x == "seconds":  # At least a decade wide, since a narrower axis would show only their noise.
-        room = max(room, (10 / span) ** 0.5)
-        ticks = sorted(
-            {float(f"{t:.1g}") for t in np.geomspace(levels[0] / room, levels[-1] * room, 9)[1::2]}
-        )
+    # Times get at least a decade, since a narrower axis would show only their noise.
+    room = max(span**0.1, (10 / span) ** 0.5) if x == "seconds" else span**0.1
     axes.set_xlim(levels[0] / room, levels[-1] * room)
-    axes.set_xticks(ticks, [f"{tick:g}" if tick >= 1 else f"{tick:.2g}" for tick in ticks])
+    if x == "seconds":
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if span < 30 else (1,)))
+        axes.xaxis.set_major_formatter("{x:g}")
+    else:
+        ticks = levels[:: -(-len(levels) // 6)]
+        axes.set_xticks(ticks, [f"{tick:g}" if tick >= 1 else f"{tick:.2g}" for tick in ticks])
     axes.set_xticks([], minor=True)
-    _number_within_decades(axes.yaxis, limits)
+    plain_ticks(axes.yaxis, limits)
     axes.grid(axis="y")
     if floor := noise_floor(ranking):
         axes.axhspan(limits[0], floor, **_BELOW_FLOOR)
@@ -94,10 +102,8 @@ def draw_curves(
         order = np.lexsort([rows[column] for column in effort])
         at, mean, low, high = (rows[c][order] for c in (x, "rae", "low", "high"))
         for level, size in zip(at[mean > DIVERGED], mean[mean > DIVERGED], strict=True):
-            below = (0, -5 - _LINE * labelled[level])
-            note = axes.annotate(
-                magnitude(size), (level, limits[1]), below, textcoords="offset points"
-            )
+            cross, below = (level, limits[1]), (0, -5 - _LINE * labelled[level])
+            note = axes.annotate(magnitude(size), cross, below, textcoords="offset points")
             note.set(ha="center", va="top", size=6, color=look["color"], in_layout=False)
             labelled[level] += 1
         tame, dodge = mean <= DIVERGED, _DODGE * ((index + 0.5) / len(names) - 0.5)
@@ -106,8 +112,8 @@ def draw_curves(
         banded, band = tame & np.isfinite(high), np.clip([low, high], *limits)
         axes.fill_between(at, band[0], band[1], banded, color=look["color"], alpha=0.15, lw=0)
         axes.vlines(at[banded], *band[:, banded], color=look["color"], alpha=0.5, linewidth=0.5)
-        cross = {"color": look["color"], "clip_on": False, "in_layout": False}
-        axes.plot(at[~tame], np.full((~tame).sum(), limits[1]), "x", **cross)
+        on_edge = {"color": look["color"], "clip_on": False, "in_layout": False}
+        axes.plot(at[~tame], np.full((~tame).sum(), limits[1]), "x", **on_edge)
 
 
 def draw_intervals(
@@ -115,7 +121,7 @@ def draw_intervals(
 ) -> None:
     """One line for each estimator, from the top: its mean, its interval and what diverged."""
     axes.set(xscale="log", xlim=limits, ylim=(len(names) - 0.4, -0.6))
-    _number_within_decades(axes.xaxis, limits)
+    plain_ticks(axes.xaxis, limits)
     axes.grid(axis="x")
     if floor := noise_floor(ranking):
         axes.axvspan(limits[0], floor, **_BELOW_FLOOR)
@@ -160,12 +166,8 @@ def figure_with_legend(keys: Sequence[tuple[Line2D, str]], height: float) -> Fig
 def error_title(ranking: Table, trials: int, measure: str) -> str:
     """What the marks of `draw_curves` and `draw_intervals` show."""
     over = f": geometric mean of {trials} trials, and its 95% interval"
-    name = (
-        "Relative absolute error (RAE)"
-        if measure == "RAE"
-        else f"Relative {measure.replace('RAE', 'error')}"
-    )
-    title = name + (over if trials > 1 else " of one trial")
+    name = "absolute error (RAE)" if measure == "RAE" else measure.replace("RAE", "error")
+    title = f"Relative {name}{over if trials > 1 else ' of one trial'}"
     if floor := noise_floor(ranking):
         title += "\nThe grey band lies below the noise floor of the reference"
         title += f", {number(floor, 2)}" * (len(ranking.levels("noise_floor")) == 1)
@@ -176,14 +178,14 @@ def error_title(ranking: Table, trials: int, measure: str) -> str:
 class Panel:
     """``title`` has one text for each of its lines, and ``limits`` are those of the errors.
 
-    They are drawn against the column ``x``. A key gives the ``orders`` of the estimators with one.
+    They are drawn against the column ``x``. ``orders`` are the rates of the estimators with one.
     """
 
     title: Sequence[str]
     rows: Table
     limits: tuple[float, float]
     x: str
-    orders: Mapping[str, str] = field(default_factory=dict)
+    orders: Mapping[str, Row] = field(default_factory=dict)
 
 
 Page = Sequence[Sequence[Panel]]
@@ -214,7 +216,12 @@ def figure_of(ax: Axes, page: Page) -> Figure:
 
 
 def page_of_curves(
-    page: Page, labels: Mapping[str, str], trials: int, ax: Axes | None, measure: str = "RAE"
+    page: Page,
+    labels: Mapping[str, str],
+    trials: int,
+    ax: Axes | None,
+    measure: str = "RAE",
+    heading: str = "",
 ) -> Figure:
     """The error of each estimator in ``labels``."""
     tables, names = [panel.rows for row in page for panel in row], list(labels)
@@ -224,12 +231,13 @@ def page_of_curves(
         height = 2.7 if len(page) == 1 else 2.1
         lines = sum(max(min(len(panel.orders), _FEW_ORDERS) for panel in row) for row in page)
         figure = figure_with_legend(keys, 0.3 + len(page) * height + 0.1 * lines)
-        figure.suptitle(error_title(shown, trials, measure), size=8)
+        figure.suptitle(f"{heading}\n{error_title(shown, trials, measure)}".strip(), size=8)
     else:
         figure = figure_of(ax, page)
-        orders = [page[0][0].orders.get(name) for name in names] + [None]
-        texts = [f"{t}, order {o}" if o else t for (_, t), o in zip(keys, orders, strict=False)]
-        ax.legend([handle for handle, _ in keys], texts)
+        handles, texts = map(list, zip(*keys, strict=True))
+        for name, rate in page[0][0].orders.items():
+            texts[names.index(name)] += f", order {order_text(rate)}"
+        ax.legend(handles, texts)
     limits = None
     for axes, panel, is_first in laid_out(figure, page, ax):
         draw_curves(axes, panel.rows, panel.x, names, panel.limits)
@@ -242,10 +250,10 @@ def page_of_curves(
     return figure
 
 
-def _key_of_orders(axes: Axes, handles: Sequence[Line2D], orders: Sequence[str]) -> None:
+def _key_of_orders(axes: Axes, handles: Sequence[Line2D], orders: Sequence[Row]) -> None:
     """Below the axis's title, where it hides no curve. Many stand in columns, without intervals."""
     is_few = len(orders) <= _FEW_ORDERS
-    texts = [f"order {order}" if is_few else order.split()[0] for order in orders]
+    texts = [f"order {order_text(rate)}" if is_few else f"{rate['order']:.2f}" for rate in orders]
     shape: dict[str, Any] = {} if is_few else {"title": "order", "ncols": 3, "columnspacing": 0.8}
     look: dict[str, Any] = {"fontsize": 6.5, "title_fontsize": 6.5, "labelspacing": 0.2}
     key = axes.legend(handles, texts, loc="upper center", **look, **shape)

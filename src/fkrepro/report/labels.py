@@ -25,18 +25,12 @@ def labels_of(
     texts = {name: str(getattr(e, "label", None) or name) for name, e in estimators.items()}
     texts |= chosen or {}
     maths = {name: _math_label(name, estimator) for name, estimator in estimators.items()}
-    return {
-        name: Label(
-            text if _is_unique(text, texts) else f"{text} ({_distinction(name)})",
-            maths[name] if _is_unique(maths[name], maths) else None,
-        )
-        for name, text in texts.items()
-    }
-
-
-def _distinction(name: str) -> str:
-    """Of a name such as ``mine(scale=2)``, the options are enough."""
-    return re.sub(r"^\w+\((.+)\)$", r"\1", name)
+    labels: dict[str, str] = {}
+    for name, text in texts.items():
+        if not _is_unique(text, texts):  # of a name such as mine(scale=2), the options are enough
+            text += " (" + re.sub(r"^\w+\((.+)\)$", r"\1", name) + ")"
+        labels[name] = Label(text, maths[name] if _is_unique(maths[name], maths) else None)
+    return labels
 
 
 def _is_unique(label: str | None, labels: Mapping[str, str | None]) -> bool:

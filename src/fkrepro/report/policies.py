@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
-from fkrepro.report.paths import draw_paths, time_panels, time_rows, title_of
+from fkrepro.report.rollouts import draw_paths, time_panels, time_rows, title_of
 from fkrepro.report.text import magnitude, number
 from fkrepro.results.table import DIVERGED, Table
 
@@ -28,10 +28,8 @@ _MARGIN, _CROSSES = 0.06, 0.08
 def outcome(history: Table) -> str:
     """How one method's candidates end on one problem.
 
-    Returns:
-        "diverges" if the last is infinite, or the last four all cost over twice the first policy.
-        Otherwise a run of at least eight iterations "settles" if those four are within 1% of its
-        least cost, or "does not settle".
+    It diverges if the last is infinite, or the last four all cost over twice the first policy.
+    Otherwise a run of at least eight iterations settles if those four are within 1% of its least.
     """
     costs = history["cost"]
     late = costs[-_LATE:]
@@ -47,9 +45,8 @@ def draw_policy_study(history: Table, optima: dict[str, float]) -> Figure:
     """One panel for each problem, with one line for each method."""
     figure = Figure(figsize=(style.PAGE_WIDTH, 3.5), layout="constrained")
     problems = history.levels("problem")
-    for axes, problem in zip(
-        time_panels(figure, [style.plain(p) for p in problems]), problems, strict=True
-    ):
+    panels = time_panels(figure, [style.plain(problem) for problem in problems])
+    for axes, problem in zip(panels, problems, strict=True):
         _history(axes, history.where(problem=problem), optima[problem])
     _legend(figure, history.levels("method"), has_optimum=True)
     return figure
@@ -79,14 +76,8 @@ def _first_few(columns: Sequence[str]) -> tuple[list[str], str]:
     states, controls = ([c for c in columns if c[0] == letter] for letter in "xu")
     few_controls = controls[: max(_MOST_CONTROLS, _MOST_PANELS - len(states))]
     few_states = states[: _MOST_PANELS - len(few_controls)]
-    cut = [
-        f"the first {len(few)} of {len(every)} {kind}"
-        for few, every, kind in (
-            (few_states, states, "states"),
-            (few_controls, controls, "controls"),
-        )
-        if few != every
-    ]
+    kinds = {"states": (few_states, states), "controls": (few_controls, controls)}
+    cut = [f"the first {len(a)} of {len(b)} {kind}" for kind, (a, b) in kinds.items() if a != b]
     return few_states + few_controls, f"Showing only {' and '.join(cut)}" if cut else ""
 
 
@@ -137,9 +128,8 @@ def _range(history: Table, optimum: float | None) -> tuple[float, float]:
 
 
 def _legend(figure: style.AnyFigure, methods: list[str], *, has_optimum: bool) -> None:
-    keys = {
-        m: Line2D([], [], marker=style.marker(k), **style.series(k)) for k, m in enumerate(methods)
-    }
+    lines = (Line2D([], [], marker=style.marker(k), **style.series(k)) for k in range(len(methods)))
+    keys = dict(zip(methods, lines, strict=True))
     keys["off the scale, with its cost"] = Line2D([], [], color=style.GREY, marker="x", ls="none")
     if has_optimum:
         keys["optimum"] = Line2D([], [], color="black", linewidth=0.6)

@@ -3,13 +3,20 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.report.latex import latex_label, latex_text
 from fkrepro.report.text import aligned, html_table, latex_numbers, number, tabular
 from fkrepro.results.columns import MEASURE_NAMES
-from fkrepro.results.table import DIVERGED, OVERFLOWED, Table, has_rollouts, noise_floor, records
+from fkrepro.results.table import (
+    DIVERGED,
+    OVERFLOWED,
+    Row,
+    Table,
+    has_rollouts,
+    noise_floor,
+    records,
+)
 
 _CELL = ("drift", "basis", "basis_size", "samples", "steps")
 _NOTE = (
@@ -55,13 +62,17 @@ class Ranked:
         """Whether it has enough steps or sample counts for its orders to be shown unasked."""
         return "steps" in self.rates.levels("varied") or len(self.ranking.levels("samples")) > 2
 
-    def drift(self, cell: Mapping[str, Any], form: str = "{}") -> str:
+    def drift(self, cell: Row, form: str = "{}") -> str:
         """A user's own policy is not called optimal."""
         is_theirs = cell["drift"] == ON_POLICY and has_rollouts(self.ranking)
         return "On-policy" if is_theirs else form.format(cell["drift"])
 
+    def title(self, cell: Row, form: str = "drift={}") -> str:
+        """That of a cell's table, with its drift in this ``form``."""
+        return f"{self.drift(cell, form)}, {cell_title(cell, 'basis functions')}"
 
-def cell_title(cell: Mapping[str, Any], functions: str = "functions") -> str:
+
+def cell_title(cell: Row, functions: str = "functions") -> str:
     """As in ``radial, 5 functions, 256 samples``, for those parts that ``cell`` has."""
     forms = {"basis": "{}", "basis_size": f"{{}} {functions}", "samples": "{} samples"}
     forms["steps"] = "{} steps"
@@ -70,25 +81,16 @@ def cell_title(cell: Mapping[str, Any], functions: str = "functions") -> str:
 
 def ranking_as_text(shown: Ranked) -> str:
     """One block for each cell of a comparison, and then the orders."""
-    header = (
-        "rank",
-        "estimator",
-        "label",
-        shown.name,
-        "95% interval",
-        "diverged",
-        *_centred(shown),
-    )
+    header = ["rank", "estimator", "label", shown.name, "95% interval", "diverged"]
+    header += _centred(shown)
     blocks = []
     for cell, rows in shown.ranking.groups(*_CELL):
         lines = [(k, name, shown.labels[name], *rest) for k, name, *rest in _rows(shown, rows)]
-        title = f"{shown.drift(cell, 'drift={}')}, {cell_title(cell, 'basis functions')}"
-        blocks.append(f"{title}\n{aligned([header, *lines])}")
+        blocks.append(f"{shown.title(cell)}\n{aligned([header, *lines])}")
     for cell, rows in shown.rates.groups("varied", *_CELL) if shown.is_study else ():
         lines = [(row["estimator"], *_order(row), row["note"]) for row in records(rows)]
-        title = f"{shown.drift(cell, 'drift={}')}, {cell_title(cell, 'basis functions')}"
         table = aligned([("estimator", "order", "95% interval", "note"), *lines])
-        blocks.append(f"Order in the {cell['varied']}: {title}\n{table}")
+        blocks.append(f"Order in the {cell['varied']}: {shown.title(cell)}\n{table}")
     return "\n\n".join([*blocks, _note(shown)])
 
 
@@ -117,17 +119,11 @@ def seconds_as_text(seconds: Table) -> str:
 
 def ranking_as_latex(shown: Ranked) -> str:
     """One tabular for each cell, so that pages can break between them. It needs no package."""
-    header = [
-        "Rank",
-        "Estimator",
-        shown.name[0].upper() + shown.name[1:],
-        r"95\% interval",
-        "Diverged",
-    ]
+    header = ["Rank", "Estimator", _capital(shown.name), r"95\% interval", "Diverged"]
     header += map(str.title, _centred(shown))
     blocks = ["".join(f"% {line}\n" for line in _note(shown).splitlines())]
     for cell, rows in shown.ranking.groups(*_CELL):
-        title = f"{shown.drift(cell, '{} drift')}, {cell_title(cell, 'basis functions')}"
+        title = shown.title(cell, "{} drift")
         lines = [
             [k, latex_label(shown.labels[name]), *map(latex_numbers, numbers)]
             for k, name, *numbers in _rows(shown, rows)
@@ -147,10 +143,9 @@ def _by_samples(shown: Ranked) -> Iterator[str]:
         for rate in records(rates):
             errors = dict(rows.where(estimator=rate["estimator"]).select(["samples", "rae"]))
             numbers = [*(_error(errors.get(count, math.nan)) for count in counts), order_text(rate)]
-            lines.append(
-                [latex_label(shown.labels[rate["estimator"]]), *map(latex_numbers, numbers)]
-            )
-        title = f"{shown.drift(cell, '{} drift')}, {cell_title(cell, 'basis functions')}"
+            label = latex_label(shown.labels[rate["estimator"]])
+            lines.append([label, *map(latex_numbers, numbers)])
+        title = shown.title(cell, "{} drift")
         sections[latex_text(f"{shown.name} by sample count: {title}")] = len(rates.rows)
     if lines:
         yield tabular(["Estimator", *map(str, counts), "Order"], lines, sections)
@@ -162,11 +157,14 @@ def _centred(shown: Ranked) -> list[str]:
 
 
 def _note(shown: Ranked) -> str:
-    floor, note = noise_floor(shown.ranking), _NOTE.format(shown.name)
-    about_floor = [_ABOUT_FLOOR.format(number(floor, 2))] if floor else []
-    return "\n".join(
-        [note[0].upper() + note[1:], *[_ABOUT_CENTRED] * len(_centred(shown)), *about_floor]
-    )
+    floor, notes = noise_floor(shown.ranking), [_capital(_NOTE.format(shown.name))]
+    notes += [_ABOUT_CENTRED] if _centred(shown) else []
+    notes += [_ABOUT_FLOOR.format(number(floor, 2))] if floor else []
+    return "\n".join(notes)
+
+
+def _capital(text: str) -> str:
+    return text[0].upper() + text[1:]
 
 
 def _rows(shown: Ranked, cell: Table) -> Iterator[tuple[str, ...]]:
@@ -174,27 +172,20 @@ def _rows(shown: Ranked, cell: Table) -> Iterator[tuple[str, ...]]:
         has_interval = shown.trials > 1 and row["rae"] <= DIVERGED
         interval = f"{number(row['low'])} to {number(row['high'])}" if has_interval else "-"
         centred = [_error(row["centred_rae"]) for _ in _centred(shown)]
-        diverged = f"{row['diverged']}/{shown.trials}"
-        yield (
-            str(row["rank"] or "-"),
-            row["estimator"],
-            _error(row["rae"]),
-            interval,
-            diverged,
-            *centred,
-        )
+        rank, diverged = str(row["rank"] or "-"), f"{row['diverged']}/{shown.trials}"
+        yield rank, row["estimator"], _error(row["rae"]), interval, diverged, *centred
 
 
 def _error(error: float) -> str:
     return "-" if math.isnan(error) else number(error) if error < OVERFLOWED else "inf"
 
 
-def order_text(rate: Mapping[str, Any]) -> str:
+def order_text(rate: Row) -> str:
     """As in 1.02 (0.98 to 1.06)."""
     order, interval = _order(rate)
     return order if interval == "-" else f"{order} ({interval})"
 
 
-def _order(rate: Mapping[str, Any]) -> tuple[str, str]:
+def _order(rate: Row) -> tuple[str, str]:
     interval = f"{rate['low']:.2f} to {rate['high']:.2f}" if math.isfinite(rate["high"]) else "-"
     return "-" if math.isnan(rate["order"]) else f"{rate['order']:.2f}", interval

@@ -1,5 +1,6 @@
-"""The states and controls of one or two policies over time."""
+"""States and controls over time, with one panel for each: as paths, or for one or two policies."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +12,11 @@ from matplotlib.lines import Line2D
 from fkrepro import validation
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import Rollouts
-from fkrepro.errors import FkreproError
+from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import canvas, curves, style
-from fkrepro.report.paths import time_panels, time_rows, title_of
 from fkrepro.report.text import with_error
+from fkrepro.results.table import Table
 
 _SINGLE_PATHS = 5
 # More panels than these are shown only on request.
@@ -54,11 +55,7 @@ def panels(
 
 @canvas.styled
 def draw_rollouts(
-    problem: Problem,
-    runs: Sequence[ShownPolicy],
-    shown: Sequence[Quantity],
-    names: Any,
-    ax: Axes | None,
+    problem: Problem, runs: list[ShownPolicy], shown: list[Quantity], names: Any, ax: Axes | None
 ) -> Figure:
     """Every run in each panel. ``names`` replace those of the runs."""
     usual = [run.name for run in runs]
@@ -87,7 +84,7 @@ def _panels(kind: str, chosen: Any, names: Any, count: int, most: int) -> list[Q
     listed = range(min(count, most)) if chosen is None else np.ravel(chosen).tolist()
     numbers = [validation.count(f"{kind}s", k, minimum=0) for k in listed]
     if any(k >= count for k in numbers):
-        raise FkreproError(f"{kind}s={chosen!r} is not valid. Use numbers from 0 to {count - 1}.")
+        raise invalid(f"{kind}s", chosen, f"Use numbers from 0 to {count - 1}.")
     letter = "x" if kind == "state" else "u"
     titles = {k: title_of(f"{letter}{k + 1}") for k in numbers}
     if names is not None:
@@ -120,9 +117,7 @@ def _spread(axes: Axes, times: Array, series: Array, index: int) -> None:
         return
     low, median, high = np.nanquantile(finite, [0.05, 0.5, 0.95], axis=1)
     axes.fill_between(times[alive], low, high, color=look["color"], alpha=0.15, linewidth=0)
-    axes.plot(
-        times[alive], finite[:, :_SINGLE_PATHS], color=look["color"], linewidth=0.3, alpha=0.6
-    )
+    axes.plot(times[alive], finite[:, :_SINGLE_PATHS], color=look["color"], lw=0.3, alpha=0.6)
     axes.plot(times[alive], median, zorder=4 - index, **look)
 
 
@@ -132,3 +127,30 @@ def _bounds(axes: Axes, bounds: Sequence[float]) -> None:
     for bound in bounds:
         if bottom <= bound <= top:
             axes.axhline(bound, color=style.GREY, linestyle=":", linewidth=0.8)
+
+
+def title_of(column: str) -> str:
+    """For a column such as ``x2`` or ``u1``."""
+    kind = "state" if column[0] == "x" else "control"
+    return f"{kind} ${column[0]}_{{{column[1:]}}}$"
+
+
+def time_panels(figure: style.AnyFigure, titles: Sequence[str]) -> list[Axes]:
+    """In `time_rows` rows of equal length."""
+    rows = time_rows(len(titles))
+    across = math.ceil(len(titles) / rows)
+    return [
+        figure.add_subplot(rows, across, k + 1, xlabel="time $t$", title=title)
+        for k, title in enumerate(titles)
+    ]
+
+
+def time_rows(panels: int) -> int:
+    """A page has room for four side by side."""
+    return math.ceil(panels / 4)
+
+
+def draw_paths(axes: Axes, paths: Table, column: str, **look: Any) -> None:
+    """One thin line for each path."""
+    lines = [paths.cube(name, "step", "path") for name in ("time", column)]
+    axes.plot(*lines, linewidth=0.4, **look)

@@ -15,12 +15,8 @@ _LARGE = 1e6
 
 def number(value: float, digits: int = 3) -> str:
     """With this many significant digits, as in 0.0500, 1.23 and 3.10e-06. A count is whole."""
-    is_count = float(value).is_integer()
-    if abs(value) < _LARGE and (
-        is_count or abs(float(f"{value:.{digits}g}")) >= 10 ** (digits - 1)
-    ):
-        return f"{value:.0f}"
-    return f"{value:#.{digits}g}"
+    is_whole = float(value).is_integer() or abs(float(f"{value:.{digits}g}")) >= 10 ** (digits - 1)
+    return f"{value:.0f}" if is_whole and abs(value) < _LARGE else f"{value:#.{digits}g}"
 
 
 def error_text(rae: float, digits: int = 2) -> str:
@@ -83,10 +79,7 @@ def formulas_as_latex(formulas: Mapping[str, str | None]) -> str:
 
 
 def tabular(
-    header: Sequence[str],
-    rows: Sequence[Sequence[str]],
-    sections: Mapping[str, int],
-    label: int = 0,
+    header: Sequence[str], rows: Iterable[Sequence[str]], sections: dict[str, int], label: int = 0
 ) -> str:
     """Cells of LaTeX, under ``{title: number of rows}``. The column ``label`` wraps its text."""
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fkrepro import validation
 from fkrepro.core.interfaces import GroundTruth
-from fkrepro.errors import FkreproError
+from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array, lattice
 from fkrepro.report import canvas, style
 
@@ -55,9 +55,8 @@ def draw_value(
         column[0].set_title(f"step {i}, $t$ = {times[i]:.3g}")
         column[-1].set_xlabel(across)
         if not fitted.count():
-            column[0].text(0.5, 0.5, "the fit overflowed", ha="center", color=style.VERMILION).set(
-                transform=column[0].transAxes, backgroundcolor="white"
-            )
+            note = column[0].text(0.5, 0.5, "the fit overflowed", transform=column[0].transAxes)
+            note.set(ha="center", color=style.VERMILION, backgroundcolor="white")
     titles = ("value", _ERROR) if dim == 1 else up * 2
     for axes, title in zip(grid[:, 0], titles, strict=False):
         axes.set_ylabel(title)
@@ -81,7 +80,7 @@ def _check(dim: int, truth: object) -> None:
             "along a line of your choice, or measure it with fkrepro.confidence_region."
         )
     if truth is not None and not callable(getattr(truth, "value", None)):
-        raise FkreproError(f"truth={truth!r} is not valid. Use fkrepro.ground_truth(problem).")
+        raise invalid("truth", truth, "Use fkrepro.ground_truth(problem).")
 
 
 def _steps(steps: Sequence[int] | None, last: int) -> list[int]:
@@ -114,15 +113,11 @@ def _contours(column: Sequence[Axes], x: Array, fitted: Array, true: Array | Non
     if not np.ma.count(reference):
         return
     levels = MaxNLocator(6).tick_values(reference.min(), reference.max())
-    drawn = [
-        column[0].contour(
-            across, up, values, levels, colors=look["color"], linestyles=[look["linestyle"]]
-        )
-        for values, look in ((true, _TRUE), (fitted, _FITTED))
-        if values is not None and np.ma.count(values)
-    ]
-    for lines in drawn:
-        lines.set_linewidth(0.8)
+    drawn = []
+    for values, line in ((true, _TRUE), (fitted, _FITTED)):
+        if values is not None and np.ma.count(values):
+            lines = {"colors": line["color"], "linestyles": [line["linestyle"]], "linewidths": 0.8}
+            drawn.append(column[0].contour(across, up, values, levels, **lines))
     for number in column[0].clabel(drawn[0], fontsize=6, fmt="%g", inline=False):
         number.set_bbox({"color": "white", "pad": 0.3})
     if true is not None and np.ma.count(fitted):

@@ -1,20 +1,21 @@
-"""Finds what moved between two sets of result tables, with tolerances that another CPU meets."""
+"""Finds what moved between two result folders, with tolerances that another CPU meets."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from fkrepro.errors import FkreproError
+from fkrepro.files import decode, read_bytes
 from fkrepro.numerics.arrays import ROUND_OFF, Array
-from fkrepro.results import columns, stored
+from fkrepro.results import columns
 from fkrepro.results.columns import Layout, layout_of
-from fkrepro.results.reader import describe_row
-from fkrepro.results.stored import FORMULAS
-from fkrepro.results.table import DIVERGED, OVERFLOWED, Table
+from fkrepro.results.reader import describe_row, read_csv
+from fkrepro.results.table import DIVERGED, OVERFLOWED, Row, Table, records
 
 # Another CPU moves an error by up to 1e-5 of its size, and a change to the code by far more.
 _RELATIVE = 1e-3
@@ -28,18 +29,26 @@ _PRINTED = 2e-3
 # the errors of `network` by up to 1%, and its gaps by 3%.
 _SOLVER_BAND = 0.05
 
-_WORDING = ("statement", "criterion", "remark", "cause", "section")
 
-_Row = dict[str, Any]
+FORMULAS = {
+    "table1_estimators.md": re.compile(r"\| (.*?) \| (.*) \|"),
+    "table1_estimators.tex": re.compile(r"(.*?) & (.*) (?:\\\\|\\tabularnewline\S*)"),
+}
+"""A row of each form of Table 1, in the layout of any release."""
+
+_LAYOUT = re.compile(r"\\raggedright |\\allowbreak\{\}")
+# Releases differ in the LaTeX commands that stand for a font. The Markdown has the user's own.
+_SPELLING = re.compile(
+    r"\\providecommand\{.*?\}\{.*?\}+|\\(math[a-z]+|boldsymbol|operatorname|text|mbox|d?frac)\b"
+)
 
 
 @dataclass(frozen=True)
 class Changes:
     """One line for each difference. Only those in ``moved`` fail a check.
 
-    Attributes:
-        moved: Each file, column or row that is missing, and each cell that moved.
-        added: What only the new results have, and text that was reworded.
+    Those are the missing files, columns and rows, and the cells that moved. ``added`` has what only
+    the new results have, and text that was reworded.
     """
 
     moved: list[str] = field(default_factory=list)
@@ -80,8 +89,9 @@ def changes(new: Mapping[str, Table], old: Mapping[str, Table]) -> Changes:
 def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
     """Whether ``files`` match the results that they replace. Another CPU changes their bytes."""
     try:
-        old = stored.read_folder(folder, only=files)
-        return changes(stored.read_files(files), old).as_verdict() if old else None
+        old = read_folder(folder, only=files)
+        new = {name: _table(name, data, name) for name, data in files.items() if _is_result(name)}
+        return changes(new, old).as_verdict() if old else None
     except FkreproError as error:
         return f"The earlier results could not be compared with the new ones: {error}"
 
@@ -109,7 +119,7 @@ def _table_changes(name: str, new: Table, old: Table) -> Iterator[tuple[bool, st
         exact = a.get("method") == "optimum"  # a ground truth, not a solver
         unit = b.get(layout.unit or "")
         own = floors if unit is None else dict.fromkeys(floors, ROUND_OFF * abs(unit))
-        is_trained = str(a.get("estimator")).partition("(")[0] == "network"
+        is_trained = str(a.get("estimator")).partition("(")[0] in columns.TRAINED
         band = _SOLVER_BAND if is_trained else relative
         moves = _row_changes(a, b, own, _RELATIVE if exact else band)
         yield from ((fails, f"{label}: {line}") for fails, line in moves)
@@ -117,7 +127,7 @@ def _table_changes(name: str, new: Table, old: Table) -> Iterator[tuple[bool, st
         yield from ((True, line) for line in _path_changes(shared.values(), paths))
 
 
-def _path_changes(pairs: Iterable[tuple[_Row, _Row]], states: list[str]) -> Iterator[str]:
+def _path_changes(pairs: Iterable[tuple[Row, Row]], states: list[str]) -> Iterator[str]:
     """Training amplifies round-off, and one control can flip to its other bound. So we average."""
     cells = [[[row[column] for column in states] for row in pair] for pair in pairs]
     new, old = _finite(cells).swapaxes(0, 1)
@@ -128,7 +138,7 @@ def _path_changes(pairs: Iterable[tuple[_Row, _Row]], states: list[str]) -> Iter
 
 
 def _row_changes(
-    new: _Row, old: _Row, floors: Mapping[str, float], relative: float
+    new: Row, old: Row, floors: Mapping[str, float], relative: float
 ) -> Iterator[tuple[bool, str]]:
     for column, floor in floors.items():
         a, b = new[column], old[column]
@@ -139,34 +149,33 @@ def _row_changes(
             moved = False  # beside a huge offset, the other errors are round-off
         else:
             moved = _moved(column, a, b, relative, floor)
-        if moved and column in _WORDING and a and b:
+        if moved and column in columns.WORDING and a and b:
             yield False, f"{column} reworded"
         elif moved:
             yield True, f"{column} moved from {_change(a, b)}"
 
 
-def _by_label(table: Table, labels: list[str]) -> dict[str, _Row]:
+def _by_label(table: Table, labels: list[str]) -> dict[str, Row]:
     """Rows by their labels. Rows that share them, or have none, are told apart by their order."""
-    rows: dict[str, _Row] = {}
+    rows: dict[str, Row] = {}
     seen: dict[str, int] = {}
-    for values, key in zip(table.rows, table.select(labels), strict=True):
+    for row, key in zip(records(table), table.select(labels), strict=True):
         label = describe_row(labels, key)
         seen[label] = seen.get(label, 0) + 1
         unique = label if labels and seen[label] == 1 else f"{label} #{seen[label]}".strip()
-        rows[unique] = dict(zip(table.columns, values, strict=True))
+        rows[unique] = row
     return rows
 
 
 def _final(history: Table, outcome: str) -> Table:
     """Round-off can flip a solver's choice between two candidates, and so all later iterations."""
     labels = [column for column in history.columns if column in ("problem", "method")]
-    rows = [dict(zip(history.columns, row, strict=True)) for row in history.rows]
-    rows.sort(key=lambda row: row.get("iteration", 0))
+    rows = sorted(records(history), key=lambda row: row.get("iteration", 0))
     last = {tuple(row[label] for label in labels): row[outcome] for row in rows}
     return Table((*labels, outcome), [(*label, cost) for label, cost in last.items()])
 
 
-def _find_degrees(now: dict[str, _Row], before: Mapping[str, _Row]) -> None:
+def _find_degrees(now: dict[str, Row], before: Mapping[str, Row]) -> None:
     """Release 0.1.0 ran each method at one degree and did not say which: 4, or 2 above 2-D."""
     for label in (label for label in before if label not in now):
         for degree in (4, 2):
@@ -226,3 +235,30 @@ def _change(new: Any, old: Any) -> str:
     ratio = new / old if old else math.inf
     amount = f"{ratio - 1:+.2%}" if 0.5 < ratio < 2 else f"{ratio:.3g} times"
     return f"{old:.6g} to {new:.6g} ({amount})"
+
+
+def read_folder(folder: Path, only: Collection[str] | None = None) -> dict[str, Table]:
+    """The tables in ``folder`` by their names within it, or ``only`` some of them."""
+    paths = [*sorted(folder.glob("data/*.csv")), *(folder / name for name in FORMULAS)]
+    names = {path.relative_to(folder).as_posix(): path for path in paths if path.is_file()}
+    return {
+        name: _table(name, read_bytes(path), str(path))
+        for name, path in names.items()
+        if _is_result(name) and (only is None or name in only)
+    }
+
+
+def _is_result(name: str) -> bool:
+    """Office programs and macOS leave hidden files beside those that they open."""
+    path = PurePosixPath(name)
+    return name in FORMULAS or (path.match("data/*.csv") and not path.name.startswith((".", "~")))
+
+
+def _table(name: str, data: bytes, where: str) -> Table:
+    if name not in FORMULAS:
+        return read_csv(data, where)
+    lines = [_LAYOUT.sub("", " ".join(line.split())) for line in decode(data).splitlines()]
+    if name.endswith(".tex"):  # release 0.1.0 left Unicode as it was; the Markdown has those rows
+        lines = [_SPELLING.sub("", line) for line in lines if line.isascii()]
+    rows = [row.groups() for line in lines if (row := FORMULAS[name].fullmatch(line))]
+    return Table(("estimator", "formula"), rows)

@@ -18,14 +18,8 @@ BEST_FIT = "best_fit"
 VARIANT_SAMPLES = 256
 """The paths of each fit in sensitivity.csv, which has no column for them."""
 
-EULER_TYPE = (
-    *EULER_MARUYAMA,
-    "multi_step",
-    "control_variate",
-    "weighted_control_variate",
-    "implicit",
-    "z_regression",
-)
+_CONTROL_VARIATES = ("control_variate", "weighted_control_variate")
+EULER_TYPE = (*EULER_MARUYAMA, "multi_step", *_CONTROL_VARIATES, "implicit", "z_regression")
 """The built-in estimators that use no curvature."""
 
 EXACT = 1e-7
@@ -33,6 +27,9 @@ EXACT = 1e-7
 
 USE_THE_LAW = ("exact_expectation", "network", "weighted_control_variate")
 """They rest on the noise being normal. The other built-ins use only its mean and covariance."""
+
+TRAINED = ("network",)
+"""Their training amplifies round-off, so `check` allows them more."""
 
 BASIS, OPEN = TRACKS = ("basis", "open")
 """An entrant fits the contest's basis from the samples, or it has a function or calls the model."""
@@ -54,16 +51,10 @@ SIZES = frozenset({"basis_size", "degree", "dim", "samples", "steps"})
 LABELS = NAMES | COUNTERS | SIZES
 """Together they tell a row from the others."""
 
-TEXT = NAMES | {
-    "track",
-    "cause",
-    "criterion",
-    "measured",
-    "remark",
-    "section",
-    "statement",
-    "verdict",
-}
+WORDING = frozenset({"cause", "criterion", "remark", "section", "statement"})
+"""Text that a release may reword."""
+
+TEXT = NAMES | WORDING | {"measured", "track", "verdict"}
 """Never read as a number, even if it looks like one."""
 
 MEASURE_NAMES = {

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from fkrepro.errors import FkreproError
-from fkrepro.files import locked, require_path, write_together
+from fkrepro.files import PathLike, locked, require_path, write_together
 from fkrepro.results import provenance
 
 
 def save(
-    folder: str | os.PathLike[str],
+    folder: PathLike,
     files: Mapping[str, str | bytes],
     record: Mapping[str, Any],
     *,
@@ -23,15 +23,8 @@ def save(
     """Write ``files`` and provenance.json, all of them or none.
 
     A file that is in the way, and is not as an earlier run left it, is kept under a new name.
-
-    Args:
-        folder: It is made if need be.
-        files: Each content by its name within the folder, such as ``"data/compare.csv"``.
-        record: What made them, from `provenance.record`.
-        drawn_from: For a redraw, the stored data file that was drawn. Its record stays on top.
-
-    Returns:
-        The folder.
+    ``files`` go by their names within the folder. For a redraw, ``drawn_from`` is the stored data
+    file, whose record stays on top.
     """
     out = require_path(folder, "folder")
     contents = {name: c.encode() if isinstance(c, str) else c for name, c in files.items()}

@@ -35,18 +35,13 @@ def record(
     command: str,
     config: Mapping[str, Any],
     plugins: Sequence[Any] = (),
-    *,
     labels: Mapping[str, str] = {},
     workers: Sequence[Any] = (),
 ) -> dict[str, Any]:
-    """The record of one run.
+    """The record of one run, whose ``config`` has the key ``seed``.
 
-    Args:
-        command: Its name.
-        config: Its settings, with the key ``seed``. Values that JSON lacks are described in text.
-        plugins: From `plugin_records`.
-        labels: What figures call each estimator, so that a redraw needs no plugin.
-        workers: The distinct `environment` of each remote worker.
+    With the estimators' ``labels``, a redraw needs no plugin. ``workers`` has each distinct
+    `environment` among the remote ones.
     """
     return {
         "format_version": FORMAT_VERSION,
@@ -195,11 +190,7 @@ def _commit() -> dict[str, Any]:
 def _git(root: Path, *arguments: str) -> str | None:
     command = ["git", "--no-optional-locks", *arguments]
     try:
-        return (
-            subprocess.run(command, cwd=root, capture_output=True, check=True)
-            .stdout.decode()
-            .strip()
-        )
+        return subprocess.check_output(command, cwd=root, stderr=subprocess.PIPE).decode().strip()
     except (OSError, subprocess.CalledProcessError):
         return None
 

@@ -13,7 +13,7 @@ from fkrepro.errors import FkreproError
 from fkrepro.files import UNREADABLE, decode
 from fkrepro.results import columns
 from fkrepro.results.columns import Layout, layout_of
-from fkrepro.results.table import Table, unescaped
+from fkrepro.results.table import RECOMPUTE, Table, unescaped
 
 _KNOWN = columns.LABELS.union(columns.TEXT, *(each.columns for each in columns.LAYOUTS.values()))
 _LINES_ABOVE = 20  # a title or comments may stand above the header
@@ -28,13 +28,10 @@ _Record = tuple[int, list[str]]
 
 
 def read_csv(data: bytes, name: str, *, to_draw: bool = False) -> Table:
-    """The table in ``data``, or an error that names the file, the row and the cell.
+    """The table in ``data``, or an error that gives the file's ``name``, the row and the cell.
 
-    Args:
-        data: The file's content.
-        name: Its path.
-        to_draw: Also refuse a table whose picture would mislead, because a row is repeated or
-            missing or a number is blank, and undo any sorting of its rows.
+    With ``to_draw``, also refuse a table whose picture would mislead, because a row is repeated or
+    missing or a number is blank, and undo any sorting of its rows.
     """
     layout = layout_of(name)
     delimiter, records = _records(decode(data), name)
@@ -180,7 +177,7 @@ def _require_columns(header: dict[int, str], rows: int, name: str) -> None:
     if missing := [column for column in layout.needed if column not in header.values()]:
         raise FkreproError(f"{name} has no column {missing[0]}. {REMEDY}")
     if not rows and not layout.may_be_empty:
-        raise FkreproError(f"{name} has a header and no rows. Compute it again, without redraw.")
+        raise FkreproError(f"{name} has a header and no rows. {RECOMPUTE}")
 
 
 def _require_each_row_once(table: Table, numbers: list[int], name: str) -> None:

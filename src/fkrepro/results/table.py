@@ -10,11 +10,16 @@ from numpy.typing import NDArray
 
 from fkrepro.errors import FkreproError
 
+Row = dict[str, Any]
+"""A row of a table, by its columns."""
+
 DIVERGED = 1e3
 """An RAE above this counts as diverged: a thousand times worse than a constant."""
 
 OVERFLOWED = 1e250
 """Past this, whether a number overflows on the way is itself a matter of round-off."""
+
+RECOMPUTE = "Compute it again, without redraw."
 
 # A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first. One that
 # splits lines at semicolons or tabs starts a cell in the middle of ours, whatever our quotes say.
@@ -52,18 +57,21 @@ class Table:
             rows = [row for row in rows if row[position] == value]
         return Table(self.columns, rows)
 
+    def without(self, **unwanted: Any) -> "Table":
+        """The rows that `where` leaves out."""
+        keys = zip(self.rows, self.select(list(unwanted)), strict=True)
+        return Table(self.columns, [row for row, key in keys if key != (*unwanted.values(),)])
+
     def with_column(self, name: str, values: Any, after: str | None = None) -> "Table":
         """From a list, or one value for all rows. It takes the place of a column of that name."""
         values = values if isinstance(values, list) else [values] * len(self.rows)
         start = end = len(self.columns) if after is None else self._position(after) + 1
         if name in self.columns:
             start, end = self._position(name), self._position(name) + 1
-        rows = [
-            (*row[:start], value, *row[end:]) for row, value in zip(self.rows, values, strict=True)
-        ]
+        rows = [(*row[:start], v, *row[end:]) for row, v in zip(self.rows, values, strict=True)]
         return Table((*self.columns[:start], name, *self.columns[end:]), rows)
 
-    def groups(self, *columns: str) -> list[tuple[dict[str, Any], "Table"]]:
+    def groups(self, *columns: str) -> list[tuple[Row, "Table"]]:
         """The rows that agree in those of ``columns`` that the table has, as they first appear."""
         present = [column for column in columns if column in self.columns]
         parts: dict[tuple[Any, ...], list[tuple[Any, ...]]] = {}
@@ -77,12 +85,10 @@ class Table:
     def cube(self, value: str, *axes: str) -> NDArray[np.float64]:
         """The column ``value`` with one axis for the `levels` of each of ``axes``."""
         places = [{level: k for k, level in enumerate(self.levels(axis))} for axis in axes]
-        index = [
-            [at[v] for v in self[axis].tolist()] for at, axis in zip(places, axes, strict=True)
-        ]
+        index = [[places[k][v] for v in self[axis].tolist()] for k, axis in enumerate(axes)]
         cube = np.full([len(at) for at in places], np.nan)
         if len(self.rows) < cube.size:
-            raise FkreproError(f"The data of {value} lacks rows. Compute it again, without redraw.")
+            raise FkreproError(f"The data of {value} lacks rows. {RECOMPUTE}")
         cube[tuple(index)] = self[value]
         return cube
 
@@ -93,9 +99,7 @@ class Table:
 
     def _position(self, column: str) -> int:
         if column not in self.columns:
-            raise FkreproError(
-                f"The data has no column {column}. Compute it again, without redraw."
-            )
+            raise FkreproError(f"The data has no column {column}. {RECOMPUTE}")
         return self.columns.index(column)
 
 
@@ -128,6 +132,6 @@ def _written(value: Any) -> str:
     return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
 
 
-def records(table: Table) -> list[dict[str, Any]]:
-    """Each row by its columns."""
+def records(table: Table) -> list[Row]:
+    """Each of its rows."""
     return [dict(zip(table.columns, row, strict=True)) for row in table.rows]

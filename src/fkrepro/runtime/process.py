@@ -41,8 +41,6 @@ class _Limit:
         self._variables: dict[str, str] = {}
 
     def __enter__(self) -> None:
-        import numpy  # noqa: F401  (its BLAS is the one whose usual count we must know)
-
         with self._lock:
             libraries = _libraries(len(sys.modules))
             if not self._depth:

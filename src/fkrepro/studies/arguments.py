@@ -43,21 +43,20 @@ def estimators(
         if name not in named:
             hint = "To set its options, add it to estimators=[...]."
             raise unknown_name("key estimator.NAME:", name, named, hint)
-    built = [_estimator(entry, options or {}) for entry in entries]
+    made = [_estimator(entry, options or {}) for entry in entries]
     kinds = [kind_of("estimator", entry) for entry in entries]
     if isinstance(given, Mapping):
-        names = [label("estimators", key) for key in given]
-        chosen = [name for name, kind in zip(names, kinds, strict=True) if name != kind]
+        texts = [label("estimators", key) for key in given]
+        chosen = {text for text, kind in zip(texts, kinds, strict=True) if text != kind}
     else:
-        plain = tell_apart(kinds, built)
-        names = [_own_name(entry) or name for entry, name in zip(entries, plain, strict=True)]
-        chosen = [_own_label(entry) for entry in entries if _own_label(entry)]
+        plain = tell_apart(kinds, made)
+        texts = [_own_name(entry) or name for entry, name in zip(entries, plain, strict=True)]
+        chosen = set(map(_own_label, entries))
+    # Tables know the best fit by its name, whatever its label.
+    names = [BEST_FIT if isinstance(e, BestFit) else t for t, e in zip(texts, made, strict=True)]
     distinct("estimators", names, " To compare settings of one estimator, give each a label.")
-    labels = {name: name for name in chosen}
-    for k, estimator in enumerate(built):
-        if isinstance(estimator, BestFit) and names[k] != BEST_FIT:  # by this name it has no rank
-            labels[BEST_FIT], names[k] = labels.pop(names[k], names[k]), BEST_FIT
-    return dict(zip(names, built, strict=True)), labels
+    labels = {name: text for name, text in zip(names, texts, strict=True) if text in chosen}
+    return dict(zip(names, made, strict=True)), labels
 
 
 def _estimator(entry: Any, options: Options) -> Any:
@@ -78,9 +77,8 @@ def _is_best_fit(choice: Choice) -> bool:
 
 def _own_options(choice: Choice) -> dict[str, Any]:
     """``label`` is for our tables, unless the estimator has an option of that name too."""
-    known = (
-        {} if _is_best_fit(choice) else default_registry().find("estimator", choice.name).options
-    )
+    is_known = not _is_best_fit(choice)
+    known = default_registry().find("estimator", choice.name).options if is_known else {}
     return {key: value for key, value in choice.options.items() if key != "label" or key in known}
 
 
@@ -126,12 +124,15 @@ def distinct(key: str, items: Sequence[Any], hint: str = "") -> tuple[Any, ...]:
     return tuple(items)
 
 
+def counts(key: str, given: Any, minimum: int = 1) -> tuple[int, ...]:
+    """One whole number, or several different ones."""
+    return distinct(key, [validation.count(key, count, minimum) for count in listed(given)])
+
+
 def described(part: object) -> dict[str, Any]:
     """An estimator, basis or problem, for provenance.json."""
-    settings = {
-        k: described(v) if hasattr(v, "targets") else v for k, v in settings_of(part).items()
-    }
-    return {"class": type(part).__qualname__, **settings, **provenance.source_of(type(part))}
+    own = {k: described(v) if hasattr(v, "targets") else v for k, v in settings_of(part).items()}
+    return {"class": type(part).__qualname__, **own, **provenance.source_of(type(part))}
 
 
 def default_degree(problem: Problem) -> int:
@@ -155,9 +156,7 @@ def chosen_bases(
     problem: Problem, basis: Any, bases: Any, degrees: Any, samples: int
 ) -> list[tuple[str, Basis]]:
     """What each basis is called, and the basis, from the arguments of `compare`."""
-    if degrees is not None:
-        counts = [validation.count("degrees", d, minimum=0) for d in listed(degrees)]
-        degrees = distinct("degrees", counts)
+    degrees = None if degrees is None else counts("degrees", degrees, minimum=0)
     if bases is not None and basis is not None:
         raise FkreproError(
             "basis has no effect beside bases. Give each of bases its options, as in "
@@ -231,9 +230,7 @@ def _of_degrees(problem: Problem, choice: Choice, degrees: Sequence[int]) -> lis
     bases = [_of_degree(choice, degree) for degree in degrees]
     sizes = [basis_size(basis, problem.state_dim) for basis in bases]
     if any(sizes) and len(set(sizes)) < len(sizes):
-        raise FkreproError(
-            f"The degrees give the basis sizes {sizes}. Use degrees whose sizes differ."
-        )
+        raise FkreproError(f"The degrees give the basis sizes {sizes}. Use degrees of other sizes.")
     return bases
 
 
@@ -264,26 +261,19 @@ def settings_of(part: object) -> dict[str, Any]:
     return {key: getattr(part, key) for key in arguments if hasattr(part, key)}
 
 
-def _shown(setting: Any) -> Any:
-    """An estimator within another goes by its label."""
-    return (
-        getattr(setting, "label", type(setting).__name__)
-        if hasattr(setting, "targets")
-        else setting
-    )
+def _plain_settings(part: object, but: str) -> dict[str, Any]:
+    """Those that a name can show. An estimator within another goes by its label."""
+    shown = {
+        key: getattr(value, "label", type(value).__name__) if hasattr(value, "targets") else value
+        for key, value in settings_of(part).items()
+        if key != but or Offers.of(part).regressor
+    }
+    return {key: value for key, value in shown.items() if isinstance(value, _PLAIN)}
 
 
 def tell_apart(kinds: Sequence[str], parts: Sequence[object], but: str = "") -> list[str]:
     """Each part's kind, with the options in which it differs from others of that kind."""
-    settings = [
-        {
-            k: _shown(v)
-            for k, v in settings_of(part).items()
-            if (k != but or Offers.of(part).regressor) and isinstance(_shown(v), _PLAIN)
-        }
-        for part in parts
-    ]
-    names = []
+    settings, names = [_plain_settings(part, but) for part in parts], []
     for kind, own in zip(kinds, settings, strict=True):
         kin = [other for k, other in zip(kinds, settings, strict=True) if k == kind]
         telling = {k: v for k, v in own.items() if any(repr(o.get(k)) != repr(v) for o in kin)}

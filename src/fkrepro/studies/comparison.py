@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from fkrepro import validation
 from fkrepro.core.accuracy import MEASURES
 from fkrepro.core.interfaces import plain_signature
+from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval
 from fkrepro.report.ranking import Ranked, ranking_as_html, ranking_as_latex, ranking_as_text
@@ -22,7 +23,6 @@ from fkrepro.report.text import aligned, html_table
 from fkrepro.results.columns import BEST_FIT, LABELS, layout_of
 from fkrepro.results.folder import save
 from fkrepro.results.table import DIVERGED, Table, has_rollouts, noise_floor
-from fkrepro.studies.planning import require_measure
 from fkrepro.studies.rates import rates
 
 if TYPE_CHECKING:
@@ -177,18 +177,25 @@ class Comparison:
         Returns:
             The folder.
         """
-        from fkrepro.report.canvas import render
-
-        pictures = {f"compare.{suffix}": content for suffix, content in render(self.plot).items()}
-        files = {"data/compare.csv": self._errors.to_csv(), **pictures, **ranking_files(self)}
-        files[SECONDS_FILE] = self._seconds.to_csv()
-        return save(folder, files, self._record)
+        data = {"data/compare.csv": self._errors.to_csv(), SECONDS_FILE: self._seconds.to_csv()}
+        return save(folder, data | derived_files(self), self._record)
 
 
-def ranking_files(result: Comparison) -> dict[str, bytes]:
-    """The ranking and the rates. They follow from the data, and so stand outside data/."""
+def require_measure(measure: str, *, has_policy: bool) -> None:
+    """Refuse, before any work, a measure that the result will not have."""
+    if validation.one_of("measure", measure, MEASURES) == "gradient_rae" and has_policy:
+        raise FkreproError(
+            "measure='gradient_rae' needs a ground truth, since rollouts give no slope. Choose "
+            "another measure, or remove policy=."
+        )
+
+
+def derived_files(result: Comparison) -> dict[str, bytes]:
+    """The picture, the ranking and the rates. They follow from data/, and stand outside it."""
+    from fkrepro.report.canvas import render  # matplotlib is slow to import
+
     shown = result._shown
-    return {
+    return render("compare", result.plot) | {
         "compare_ranking.txt": f"{result!r}\n".encode(),
         "compare_ranking.csv": shown.table.to_csv(),
         "compare_ranking.tex": ranking_as_latex(shown).encode(),

@@ -143,18 +143,13 @@ def evaluate(
     width = problem.state_dim + problem.control_dim
     validation.require_memory(64 * count * width, f"rollouts={count}", "Use fewer rollouts.")
     given = {"policy": policy} if against is None else {"policy": policy, "against": against}
-    policies = {
-        key: partial(_control_within_bounds, problem, key, policy_of(problem, one, key, seed))
-        for key, one in given.items()
-    }
-    noise = seeds.derive_seed(seed, "evaluate")
-    with one_blas_thread():
-        runs = {
-            key: roll_out(problem, one, count, noise, keep=SHOWN_PATHS, start=start)
-            for key, one in policies.items()
-        }
-    for key, run in runs.items():
-        _warn_of_escapes(key, run)
+    policies = {key: policy_of(problem, one, key, seed) for key, one in given.items()}
+    noise, runs = seeds.derive_seed(seed, "evaluate"), {}
+    for key, one in policies.items():
+        bounded = partial(_control_within_bounds, problem, key, one)
+        with one_blas_thread():
+            runs[key] = roll_out(problem, bounded, count, noise, keep=SHOWN_PATHS, start=start)
+        _warn_of_escapes(key, runs[key])
     own = runs["policy"]
     gap, error = (None, None) if against is None else paired_gap(own.costs, runs["against"].costs)
     return Evaluation(own.mean, own.standard_error, gap, error, own.costs, problem, runs)

@@ -7,20 +7,16 @@ from functools import partial
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.accuracy import (
-    ConfidenceRegion,
-    Start,
-    region_of,
-    visited_states,
-)
+from fkrepro.core.accuracy import ConfidenceRegion, Start, every_step, region_of, visited_states
+from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Step
-from fkrepro.core.vetting.calls import on_rows
+from fkrepro.core.vetting.calls import true_value
 from fkrepro.core.vetting.fair_play import truth_allowed
 from fkrepro.errors import DivergenceError
-from fkrepro.execution.checkpoints import Arrays, Checkpoints, run_pieces
+from fkrepro.execution.checkpoints import Arrays
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
 from fkrepro.policy_value import Fits, fitting_bytes, quietest_fits, remaining_costs
@@ -51,7 +47,6 @@ def rollout_region(
     problem: Problem,
     policy: Policy,
     engine: Engine,
-    checkpoints: Checkpoints | None = None,
     *,
     paths: int = REGION_PATHS,
     rollouts: int = ROLLOUTS,
@@ -75,7 +70,7 @@ def rollout_region(
     starts = states | ({0: np.tile(problem.x0, (paths, 1))} if with_start else {})
     blocks = [Block(i, share) for i in starts for share in shares]
     work = partial(_costs, problem, policy, fits, starts, seed)
-    done = run_pieces(work, blocks, engine, checkpoints, title)
+    done = engine.run_pieces(work, blocks, title)
     costs = np.concatenate([arrays["costs"] for arrays in done.values()])
     later, from_x0 = np.split(costs.reshape(len(starts), rollouts, paths), [len(steps)])
     region = region_of(list(states.values()).__getitem__, later.mean(axis=1), steps, _noise(later))
@@ -101,7 +96,7 @@ def measured_steps(steps: int) -> dict[int, float]:
     The parts are shortest at the ends, where an error changes fastest.
     """
     if steps <= _MEASURED_STEPS:
-        return dict.fromkeys(range(1, steps + 1), 1 / steps)
+        return every_step(steps)
     shares = (1 - np.cos(np.linspace(0, np.pi, _MEASURED_STEPS + 1)[1:-1])) / 2
     # One step for each part, and the rest by these shares.
     ends = np.arange(1, _MEASURED_STEPS) + np.floor(shares * (steps - _MEASURED_STEPS) + 0.25)
@@ -110,12 +105,7 @@ def measured_steps(steps: int) -> dict[int, float]:
 
 
 def _costs(
-    problem: Problem,
-    policy: Policy,
-    fits: Fits,
-    states: Mapping[int, Array],
-    seed: int,
-    block: Block,
+    problem: Problem, policy: Policy, fits: Fits, states: dict[int, Array], seed: int, block: Block
 ) -> Arrays:
     """``(rollouts, states)``."""
     i, start = block.step, np.tile(states[block.step], (len(block.rollouts), 1))
@@ -140,7 +130,7 @@ def _noise(costs: Array) -> Array:
 
 @dataclass(frozen=True)
 class BestFit:
-    """Ŷ = V*ᵢ(Xᵢ): an error that owes nothing to an estimator. The sweep gives it the ``truth``."""
+    """Ŷ = V*ᵢ(Xᵢ): an error that owes nothing to an estimator. `with_truth` completes it."""
 
     truth: Callable[[int, Array], Array] | None = None
     label = "Best fit"
@@ -151,4 +141,14 @@ class BestFit:
     def targets(self, step: Step) -> Array:
         assert self.truth is not None
         with truth_allowed():
-            return on_rows("The ground truth's value", self.truth, step.index, step.x, ())
+            return true_value(self.truth, step.index, step.x)
+
+
+def with_truth(
+    estimators: Mapping[str, AnyEstimator], truth: Callable[[int, Array], Array] | None
+) -> dict[str, AnyEstimator]:
+    """Those that can run a backward pass. The best fit needs the ``truth`` for that."""
+    best = {name for name, estimator in estimators.items() if isinstance(estimator, BestFit)}
+    if truth is None:
+        return {name: e for name, e in estimators.items() if name not in best}
+    return {name: BestFit(truth) if name in best else e for name, e in estimators.items()}

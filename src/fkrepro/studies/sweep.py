@@ -4,20 +4,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import chain, compress, product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
 
 from fkrepro import validation
+from fkrepro.core import backward
 from fkrepro.core.accuracy import MEASURES, ConfidenceRegion, batch_errors
-from fkrepro.core.backward import (
-    backward_steps,
-    regression_at,
-    require_enough_samples,
-    working_bytes,
-)
-from fkrepro.core.estimator import AnyEstimator, require_estimator, require_match
+from fkrepro.core.estimator import AnyEstimator, require_estimator
 from fkrepro.core.fitting.basis import Basis, basis_size
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
@@ -26,7 +21,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.estimator import vet_estimator
 from fkrepro.core.vetting.fair_play import truth_withheld
 from fkrepro.errors import FkreproError, describe
-from fkrepro.execution.checkpoints import Arrays, Checkpoints, run_pieces
+from fkrepro.execution.checkpoints import Arrays
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.statistics import jackknife_error, log_errors
@@ -34,7 +29,7 @@ from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.runtime.process import one_blas_thread
 from fkrepro.studies.arguments import name_bases
-from fkrepro.studies.reference import BestFit
+from fkrepro.studies.reference import with_truth
 
 # Trials are batched up to this many states per step: enough to hide Python's overhead, and few
 # enough to stay near the cache. Long paths lower that, so that memory does not grow with trials.
@@ -79,8 +74,6 @@ class Sweep:
     is_contest: bool = False
 
     def __post_init__(self) -> None:
-        for estimator in self.estimators.values():
-            require_estimator(estimator)
         for drift in self.drifts:
             if not isinstance(drift, str):
                 raise FkreproError(
@@ -89,14 +82,14 @@ class Sweep:
                 )
             sampling_of(self.problem, drift)
         for k in range(len(self.bases)):
-            require_enough_samples(min(self.samples), self.space([k]))
+            backward.require_enough_samples(min(self.samples), self.space([k]))
             for name, estimator in self.estimators.items():
-                require_match(name, estimator, self.space([k]))
+                require_estimator(estimator, self.space([k]), name)
 
     @property
     def entrants(self) -> dict[str, AnyEstimator]:
         """Its estimators, without the best fit."""
-        return {name: e for name, e in self.estimators.items() if not isinstance(e, BestFit)}
+        return with_truth(self.estimators, None)
 
     @property
     def sizes(self) -> list[int]:
@@ -108,15 +101,21 @@ class Sweep:
         """What tells the bases apart in a table: their sizes and, if need be, their names."""
         kinds = self.kinds or [type(basis).__name__ for basis in self.bases]
         names = name_bases(kinds, self.bases, self.sizes)
-        named: dict[str, list[Any]] = (
-            {"basis": names} if len(set(names)) > 1 or 0 in self.sizes else {}
-        )
-        return {**named, "basis_size": self.sizes}
+        if len(set(names)) > 1 or 0 in self.sizes:  # a regressor has no size to go by
+            return {"basis": names, "basis_size": self.sizes}
+        return {"basis_size": self.sizes}
 
     @cached_property
     def families(self) -> list[list[int]]:
-        """The positions of the bases that each of the `spaces` holds."""
-        return families([self.space([k]) for k in range(len(self.bases))])
+        """Positions of bases, in groups. In each, every basis is the start of the largest."""
+        spaces = [self.space([k]) for k in range(len(self.bases))]
+        groups: list[list[int]] = []
+        for k in sorted(range(len(spaces)), key=lambda k: -spaces[k].size):
+            if home := next((g for g in groups if _starts(spaces[g[-1]], spaces[k])), None):
+                home.append(k)
+            else:
+                groups.append([k])
+        return [sorted(group) for group in groups]
 
     def space(self, family: Sequence[int]) -> Space:
         """The largest of these nested bases, which also fits the others."""
@@ -173,26 +172,13 @@ class Sweep:
         return self.problem.steps if self.by_step else 1
 
     def _trial_bytes(self, samples: int) -> int:
-        working = max(
-            working_bytes(space, samples, self.estimators.values()) for space in self.spaces()
-        )
+        estimators = self.estimators.values()
+        working = max(backward.working_bytes(own, samples, estimators) for own in self.spaces())
         return path_bytes(self.problem, samples) + working
 
     def _trials_per_piece(self, samples: int) -> int:
         by_cache = _BATCH_STATES // (samples * self.problem.state_dim)
         return max(1, min(self.trials, by_cache, _BATCH_BYTES // self._trial_bytes(samples)))
-
-
-def families(spaces: Sequence[Space]) -> list[list[int]]:
-    """Positions in groups. In each, every basis is the start of the largest one."""
-    groups: list[list[int]] = []
-    for k in sorted(range(len(spaces)), key=lambda k: -spaces[k].size):
-        home = next((group for group in groups if _starts(spaces[group[-1]], spaces[k])), None)
-        if home is None:
-            groups.append([k])
-        else:
-            home.append(k)
-    return [sorted(group) for group in groups]
 
 
 def _starts(larger: Space, smaller: Space) -> bool:
@@ -201,27 +187,20 @@ def _starts(larger: Space, smaller: Space) -> bool:
         return False
     if any(s.has_terminal_cost or not s.offers.nested for s in (larger, smaller)):
         return False
-    if not np.array_equal(
-        larger.penalty_matrix[: smaller.size, : smaller.size], smaller.penalty_matrix
-    ):
+    size = smaller.size
+    if not np.array_equal(larger.penalty_matrix[:size, :size], smaller.penalty_matrix):
         return False
     z = seeds.generator(0, "nested").uniform(-1, 1, (8, larger.dim))
-    return np.allclose(larger.tabulate(z)[: smaller.size], smaller.tabulate(z), 1e-10, 1e-12)
+    return np.allclose(larger.tabulate(z)[:size], smaller.tabulate(z), 1e-10, 1e-12)
 
 
 def run_sweep(
-    sweep: Sweep,
-    policy: Policy,
-    region: ConfidenceRegion,
-    engine: Engine,
-    checkpoints: Checkpoints | None = None,
-    title: str = "sweep",
+    sweep: Sweep, policy: Policy, region: ConfidenceRegion, engine: Engine, title: str = "sweep"
 ) -> Table:
     """The errors of every cell: their mean over the steps or, with ``by_step``, each step's."""
     sweep.vet(policy)
     work = partial(_errors, sweep, policy, region)
-    done = run_pieces(work, list(sweep.pieces()), engine, checkpoints, title)
-    return _tabulate(sweep, region, done)
+    return _tabulate(sweep, region, engine.run_pieces(work, list(sweep.pieces()), title))
 
 
 def cause_of(error: BaseException, piece: Piece) -> str:
@@ -233,8 +212,12 @@ def cause_of(error: BaseException, piece: Piece) -> str:
 
 def _errors(sweep: Sweep, policy: Policy, region: ConfidenceRegion, piece: Piece) -> Arrays:
     """The ``errors`` as `_measured` gives them, and each estimator's ``causes`` of failure."""
-    measure = partial(_measured, sweep, sweep.paths(policy, piece), region)
-    causes = [""] * len(sweep.estimators)
+    paths, causes = sweep.paths(policy, piece), [""] * len(sweep.estimators)
+
+    def measure(estimators: Mapping[str, AnyEstimator]) -> Array:
+        parts = [_measured(sweep, paths, region, estimators, space) for space in sweep.spaces()]
+        return np.concatenate(parts, axis=3)[:, :, :, np.argsort(np.concatenate(sweep.families))]
+
     try:
         errors = measure(sweep.estimators)
     except (Exception, SystemExit) as error:
@@ -256,37 +239,34 @@ def _count(region: ConfidenceRegion) -> int:
 
 
 def _measured(
-    sweep: Sweep, paths: PathBatch, region: ConfidenceRegion, estimators: Mapping[str, AnyEstimator]
+    sweep: Sweep,
+    paths: PathBatch,
+    region: ConfidenceRegion,
+    estimators: Mapping[str, AnyEstimator],
+    space: Space,
 ) -> Array:
     """``(errors, estimators, trials, sizes, errors_per_trial)``."""
-    errors, steps = [], region._steps
-    is_best = np.array([isinstance(each, BestFit) for each in estimators.values()])
-    runs = ~is_best | (region._truth is not None)
-    own = [
-        BestFit(region._truth) if best else e
-        for e, best in zip(estimators.values(), is_best, strict=True)
-    ]
-    running = dict(compress(zip(estimators, own, strict=True), runs))
-    for space in sweep.spaces():
-        shape = (_count(region), len(estimators), len(paths.seeds), len(space.sizes))
-        errors.append(np.zeros((*shape, sweep.errors_per_trial)))
-        with sweep.rules():
-            for i, fits in backward_steps(paths, running, space) if running else ():
-                if not sweep.by_step:
-                    errors[-1][..., 0][:, runs] += batch_errors(region, i, fits) * steps.get(i, 1)
-                elif i in steps:
-                    errors[-1][..., i - 1][:, runs] = batch_errors(region, i, fits)
-        if not runs.all():
-            errors[-1][..., 0][:, ~runs] = _best_fit_of_rollouts(region, paths, space)
-    return np.concatenate(errors, axis=3)[:, :, :, np.argsort(np.concatenate(sweep.families))]
+    shape = (_count(region), len(estimators), len(paths.seeds), len(space.sizes))
+    errors = np.zeros((*shape, sweep.errors_per_trial))
+    running = with_truth(estimators, region._truth)
+    runs = np.array([name in running for name in estimators])
+    with sweep.rules():
+        for i, fits in backward.backward_steps(paths, running, space) if running else ():
+            if not sweep.by_step:
+                errors[..., 0][:, runs] += batch_errors(region, i, fits) * region._steps.get(i, 1)
+            elif i in region._steps:
+                errors[..., i - 1][:, runs] = batch_errors(region, i, fits)
+    if not runs.all():
+        errors[..., 0][:, ~runs] = _best_fit_of_rollouts(region, paths, space)
+    return errors
 
 
 def _best_fit_of_rollouts(region: ConfidenceRegion, paths: PathBatch, space: Space) -> Array:
     """With no truth at the samples, we regress the rollouts' means on their own states."""
-    errors, one = [], replace(paths, seeds=(0,))
+    errors, one, no_noise = [], replace(paths, seeds=(0,)), np.zeros((space.dim,) * 2)
     for i, weight in region._steps.items():
         x, values = region._points(region._rows[i]), region._values[region._rows[i]]
-        regression = regression_at(one, space, i, x[None, None], np.zeros((space.dim,) * 2))
+        regression = backward.regression_at(one, space, i, x[None, None], no_noise)
         fit = regression.refit(np.tile(values, (1, len(space.sizes), 1)), None, None)
         errors.append(weight * batch_errors(region, i, [fit]))
     total = sum(errors, start=np.zeros(()))
@@ -333,5 +313,4 @@ def _with_causes(sweep: Sweep, table: Table, done: Mapping[Piece, Arrays]) -> Ta
         for trial in piece.trials
     }
     keys = table.select(["drift", "samples", "trial", "estimator"])
-    rows = [(*row, causes[key]) for row, key in zip(table.rows, keys, strict=True)]
-    return Table((*table.columns, "cause"), rows)
+    return table.with_column("cause", [causes[key] for key in keys])

@@ -13,7 +13,7 @@ import numpy as np
 from fkrepro.core.backward import backward_steps
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import PathBatch
-from fkrepro.execution.checkpoints import Arrays, Checkpoints, run_pieces
+from fkrepro.execution.checkpoints import Arrays
 from fkrepro.execution.engine import Engine
 from fkrepro.results.table import Table
 from fkrepro.studies.sweep import Piece, Sweep, cause_of
@@ -22,24 +22,20 @@ from fkrepro.studies.sweep import Piece, Sweep, cause_of
 _SHORT = 0.03
 
 
-def pass_costs(
-    sweep: Sweep, policy: Policy, engine: Engine, checkpoints: Checkpoints | None, title: str
-) -> Table:
+def pass_costs(sweep: Sweep, policy: Policy, engine: Engine, title: str) -> Table:
     """Each cell's ``seconds``, ``model_calls`` and ``cause`` of failure, from one whole pass.
 
     Each estimator runs alone, on the first trial. Inside the sweep they share work, and whichever
     came first would be charged for it.
     """
     pieces = [Piece(*cell, range(1)) for cell in product(sweep.drifts, sweep.samples)]
-    done = run_pieces(partial(_costs, sweep, policy), pieces, engine, checkpoints, title)
-    cells = list(product(sweep.entrants, zip(*sweep.basis_columns.values(), strict=True)))
-    rows = [
-        (piece.drift, name, *basis, piece.samples, *cost, cause)
-        for piece, arrays in done.items()
-        for (name, basis), cost, cause in zip(
-            cells, arrays["costs"].tolist(), arrays["causes"].tolist(), strict=True
-        )
-    ]
+    done = engine.run_pieces(partial(_costs, sweep, policy), pieces, title)
+    bases = zip(*sweep.basis_columns.values(), strict=True)
+    cells, rows = list(product(sweep.entrants, bases)), []
+    for piece, arrays in done.items():
+        costs, causes = arrays["costs"].tolist(), arrays["causes"].tolist()
+        for (name, basis), cost, cause in zip(cells, costs, causes, strict=True):
+            rows.append((piece.drift, name, *basis, piece.samples, *cost, cause))
     columns = ("drift", "estimator", *sweep.basis_columns, "samples")
     return Table((*columns, "seconds", "model_calls", "cause"), rows)
 

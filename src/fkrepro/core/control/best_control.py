@@ -10,16 +10,10 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.interfaces import Value
 from fkrepro.core.problem import Problem, round_off
 from fkrepro.errors import FkreproError
+from fkrepro.numerics import quadratic
 from fkrepro.numerics.arrays import HUGE, SINGULAR, Array
 from fkrepro.numerics.minimise import Indices, minimise
-from fkrepro.numerics.quadratic import (
-    Composite,
-    Quadratic,
-    absolute,
-    pulled_back,
-    solve_definite,
-    times,
-)
+from fkrepro.numerics.quadratic import Composite, Quadratic, pulled_back, solve_definite, times
 
 FEW_CONTROLS = 4
 """With more controls than this, a search along each or a matrix for each sample is too dear."""
@@ -88,8 +82,8 @@ def least_hamiltonian(problem: Problem, i: int, x: Array, slope: Array) -> Array
 
 def least_quadratic_q(problem: Problem, value: Value, i: int, x: Array) -> Array | None:
     """The control that minimises Q̃, or ``None`` if that is not quadratic."""
-    quadratic = _quadratic_q(_probes(problem, x), value, i, x)
-    return None if quadratic is None else _minimum(problem, quadratic)
+    q = _quadratic_q(_probes(problem, x), value, i, x)
+    return None if q is None else _minimum(problem, q)
 
 
 def _probes(problem: Problem, x: Array) -> Probes:
@@ -127,8 +121,8 @@ def least_q_by_newton(
             slope = slope + (up + down - 2 * centre) / _NUDGE**2 / 2
         return expected(mean, sigma), slope.T
 
-    curvature = absolute(np.nan_to_num(value.hessian(i + 1, problem.x0)).clip(-HUGE, HUGE))
-    return newton_steps(probes, i, x, later, curvature, steps=_NEWTON_STEPS)
+    hessian = np.nan_to_num(value.hessian(i + 1, problem.x0)).clip(-HUGE, HUGE)
+    return newton_steps(probes, i, x, later, quadratic.absolute(hessian), steps=_NEWTON_STEPS)
 
 
 def _quadratic_q(probes: Probes, value: Value, i: int, x: Array) -> Quadratic | None:
@@ -200,12 +194,9 @@ def newton_steps(
     slope: Array | None = None,
     learn_curvature: bool = False,
 ) -> Array:
-    """A local minimum for each of the states ``x (count, n)``, as ``(count, m)``.
+    """A local minimum of Lᵢ + φ(x + F) for each of the states ``x (count, n)``, as ``(count, m)``.
 
     Args:
-        probes: Of the problem.
-        i: The step.
-        x: The states.
         phi: Its value ``(count,)`` and gradient ``(n, count)`` at points z ``(n, count)``.
         curvature: A positive semidefinite guess at its Hessian.
         steps: The most steps to take.

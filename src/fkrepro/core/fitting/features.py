@@ -86,10 +86,8 @@ class TerminalCost:
     def hessian(self) -> Array:
         """∇²g, from n² evaluations."""
         (x, steps), n = np.broadcast_arrays(self.x, self._step * self.radius), self.x.shape[-1]
-        g = self.problem.terminal_value
-        return gradient_and_hessian(g, x.reshape(-1, n), steps.reshape(-1, n))[1].reshape(
-            *x.shape, n
-        )
+        g, rows = self.problem.terminal_value, x.reshape(-1, n)
+        return gradient_and_hessian(g, rows, steps.reshape(-1, n))[1].reshape(*x.shape, n)
 
     def form(self, v: Array) -> Array:
         """vᵀ∇²g v, from two evaluations."""

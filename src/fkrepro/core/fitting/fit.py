@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -104,10 +104,8 @@ class Fit:
         evaluator = self.space.evaluator
         if not isinstance(evaluator, ByCombination):
             return DenseCurvature(self.hessian(at, sigma))
-        entries, matrix = evaluator.combination(at.z, self.coefficients, 2)[2], self.frame.matrix
-        return SparseCurvature(
-            entries, evaluator.pattern, matrix, sigma, at.terminal_cost, self._of_g
-        )
+        entries, g = evaluator.combination(at.z, self.coefficients, 2)[2], at.terminal_cost
+        return SparseCurvature(entries, evaluator.pattern, self.frame.matrix, sigma, g, self._of_g)
 
     def expectation(self, x: Array, sigma: Array) -> Array:
         space = self.space
@@ -193,9 +191,8 @@ def _of_basis(fit: Fit, x: Array, sigma: Array) -> Array:
         here = at(x)
         return fit.value(here) + fit.m_bar(here, sigma).trace() / 2
     most = max(_NODES, _NODES_PER_FUNCTION * space.size)
-    return quadrature.mean_around(
-        lambda x: fit.value(at(x)), x, sigma, lambda n: quadrature.for_polynomials(n, degree, most)
-    )
+    rule = partial(quadrature.for_polynomials, degree=degree, most=most)
+    return quadrature.mean_around(lambda x: fit.value(at(x)), x, sigma, rule)
 
 
 def _smoothed(fit: Fit, second_derivatives: Array, sigma: Array, degree: int) -> Fit:

@@ -77,9 +77,8 @@ class FunctionFit:
             gradient = self._each("gradient", at.x, tail=(self.space.dim,))
             return gradient if sigma is None else matvec(sigma.swapaxes(-1, -2), gradient)
         if sigma is None:
-            return (
-                self.gradient(at, self._widths[..., None] * np.eye(self.space.dim)) / self._widths
-            )
+            widths = self._widths
+            return self.gradient(at, widths[..., None] * np.eye(self.space.dim)) / widths
         ends = (self._ends(at.x, column) for column in np.moveaxis(sigma, -1, 0))
         return np.stack([(up - down) / 2 for up, down in ends], axis=-1)
 
@@ -121,23 +120,20 @@ class FunctionFit:
         """Each function, or its ``method``, on its own rows. It never sees one that overflowed."""
         *leading, n = np.broadcast_shapes(x.shape, (*self.functions.shape, 1, 1))
         x, results = np.broadcast_to(x, (*leading, n)), np.full((*leading, *tail), np.nan)
+        sigmas = [s if s.ndim == 2 else np.broadcast_to(s, (*x.shape, n)) for s in sigma]
         for (trial, position), function in np.ndenumerate(self.functions):
             own = (*[slice(None)] * (x.ndim - 4), trial, position)
             finite = (np.abs(x[own]) < TAME).all(axis=-1)
             if function is not None and finite.any():
-                noise = [
-                    s if s.ndim == 2 else np.broadcast_to(s, (*x.shape, n))[own][finite]
-                    for s in sigma
-                ]
+                noise = [s if s.ndim == 2 else s[own][finite] for s in sigmas]
                 results[own][finite] = self._call(function, method, tail, x[own][finite], *noise)
         return results
 
     def _call(self, function: Any, method: str, tail: tuple[int, ...], *arguments: Array) -> Array:
         name, shape = self.name + f"'s {method}" * bool(method), (len(arguments[0]), *tail)
+        method = method or ("__call__" if callable(function) else "predict")
         try:
-            result = getattr(function, method or ("__call__" if callable(function) else "predict"))(
-                *arguments
-            )
+            result = getattr(function, method)(*arguments)
         except Exception as error:
             raise FkreproError(
                 f"{name} of step {self.index} failed with {describe(error).rstrip('.')}. It gets a "

@@ -46,10 +46,8 @@ class ModelRegression(Regression):
             model = earlier.model if isinstance(earlier, Prediction) else self.space.basis
             own = None if weights is None else weights[trial, 0] / weights[trial, 0].mean()
             functions[trial, 0] = self._fitted(model, trial, targets[trial, 0], own)
-        name = f"{type(self.space.basis).__name__}.predict"
-        return FunctionFit(
-            functions, name, self._index, self.space, self.frame, self._x, self._sigma
-        )
+        name, i = f"{type(self.space.basis).__name__}.predict", self._index
+        return FunctionFit(functions, name, i, self.space, self.frame, self._x, self._sigma)
 
     def projection(self, values: Array) -> Array:
         fits = (self.refit(row, None, None) for row in np.moveaxis(values, 2, 0))

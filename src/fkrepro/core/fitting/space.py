@@ -46,12 +46,11 @@ class Space:
 
     def at(self, frame: Frame, x: Array) -> Features:
         """The functions at the states ``x``."""
-        if not self.has_terminal_cost:
-            return Features(self.tabulate, x, frame.local(x))
-        assert self.problem is not None
-        return Features(
-            self.tabulate, x, frame.local(x), TerminalCost(self.problem, x, frame.radius)
-        )
+        g = None
+        if self.has_terminal_cost:
+            assert self.problem is not None
+            g = TerminalCost(self.problem, x, frame.radius)
+        return Features(self.tabulate, x, frame.local(x), g)
 
     def tabulate(self, z: Array, axes: tuple[int, ...] = ()) -> Array:
         """The basis, or its derivative along ``axes``: ``(..., count, n) -> (..., K, count)``."""

@@ -53,10 +53,9 @@ class FittedFunction:
 
 
 def _batched(sigma: Array, x: Array) -> Array:
-    n = x.shape[-1]
-    return (
-        sigma if sigma.ndim == 2 else np.broadcast_to(sigma, (*x.shape, n)).reshape(1, 1, -1, n, n)
-    )
+    if sigma.ndim == 2:
+        return sigma
+    return np.broadcast_to(sigma, (*x.shape, x.shape[-1])).reshape(1, 1, -1, *sigma.shape[-2:])
 
 
 class ValueFunction:

@@ -11,6 +11,9 @@ import numpy as np
 from fkrepro.errors import DivergenceError, FkreproError, describe
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 
+UserFunction = Callable[..., Any]
+
+TRUE_VALUE = "The ground truth's value"
 _ARGUMENTS = {
     "drift": "t, x, u",
     "running_cost": "t, x, u",
@@ -28,7 +31,7 @@ def call(
     step: int,
     x: Array,
     tail: tuple[int, ...],
-    user_function: Callable[..., Any],
+    function: UserFunction,
     *arguments: Any,
     copy: bool = True,
 ) -> Array:
@@ -39,14 +42,14 @@ def call(
     result is used up before the next call.
     """
     shape = (*x.shape[:-1], *tail)
-    result = evaluate(name, step, user_function, arguments, copy=copy)
+    result = evaluate(name, step, function, arguments, copy=copy)
     if result.shape == shape:
         return result
     if name not in _ARGUMENTS and (*result.shape, 1) == shape:  # as a regressor gives one control
         return result[..., None]
     if result.shape == tail:
         result = result.copy()
-        if is_constant(name, step, user_function, arguments, result):
+        if is_constant(name, step, function, arguments, result):
             return np.broadcast_to(result, shape)
     raise FkreproError(
         f"{name} returned the shape {result.shape} at step {step}. Make it return {shape}: "
@@ -54,17 +57,20 @@ def call(
     )
 
 
-def on_rows(
-    name: str, function: Callable[..., Any], i: int, x: Array, tail: tuple[int, ...]
-) -> Array:
+def on_rows(name: str, function: UserFunction, i: int, x: Array, tail: tuple[int, ...]) -> Array:
     """Call a policy or a value ``(i, x)``, which gives the shape ``tail`` for each state."""
     points = rows(x)
     return call(name, i, points, tail, function, i, points).reshape((*x.shape[:-1], *tail))
 
 
-def control(name: str, policy: Callable[..., Any], i: int, x: Array, m: int) -> Array:
+def control(name: str, policy: UserFunction, i: int, x: Array, m: int) -> Array:
     """The ``m`` controls that a user's policy gives for each of the states ``x``."""
     return on_rows(name, policy, i, x, (m,))
+
+
+def true_value(value: UserFunction, i: int, x: Array) -> Array:
+    """What the method ``value`` of a ground truth gives for each of the states ``x``."""
+    return on_rows(TRUE_VALUE, value, i, x, ())
 
 
 def rows(points: Array) -> Array:
@@ -80,20 +86,15 @@ def rows(points: Array) -> Array:
 
 
 def evaluate(
-    name: str,
-    step: int,
-    user_function: Callable[..., Any],
-    arguments: tuple[Any, ...],
-    *,
-    copy: bool = True,
+    name: str, step: int, function: UserFunction, arguments: tuple[Any, ...], *, copy: bool = True
 ) -> Array:
     """The numbers that a user's function returns, of whatever shape."""
     try:
-        result = user_function(*arguments)
+        result = function(*arguments)
     except FkreproError:
         raise
     except Exception as error:
-        advice = _advice(name, user_function, arguments, error)
+        advice = _advice(name, function, arguments, error)
         raise FkreproError(
             f"{name} failed at step {step} with {describe(error).rstrip('.')}. {advice}"
         ) from error
@@ -106,13 +107,8 @@ def as_numbers(name: str, step: int, result: Any, *, copy: bool) -> Array:
         raise FkreproError(f"{name} returned None at step {step}. End it with a return statement.")
     try:
         values = np.asarray(result.detach() if hasattr(result, "detach") else result)  # PyTorch
-        if (
-            values.dtype.kind == "c"
-            and not (np.abs(values.imag) > ROUND_OFF * np.abs(values)).any()
-        ):
-            values = values.real
-        if values.dtype.kind != "c":
-            return values.astype(float, copy=copy)
+        if values.dtype.kind != "c" or not (abs(values.imag) > ROUND_OFF * abs(values)).any():
+            return values.real.astype(float, copy=copy)
         remedy = "Make it real: look for a root or a power of a negative number."
     except (TypeError, ValueError):
         remedy = "Return one array of numbers. Join columns with np.stack([a, b], axis=-1)."
@@ -121,11 +117,7 @@ def as_numbers(name: str, step: int, result: Any, *, copy: bool) -> Array:
 
 
 def is_constant(
-    name: str,
-    step: int,
-    user_function: Callable[..., Any],
-    arguments: tuple[Any, ...],
-    result: Array,
+    name: str, step: int, function: UserFunction, arguments: tuple[Any, ...], result: Array
 ) -> bool:
     """Whether one point alone gives ``result`` too. A sum that lacks axis=-1 does not."""
     arrays = [a for a in arguments if isinstance(a, np.ndarray)]
@@ -133,7 +125,7 @@ def is_constant(
         return True
     last = (slice(-1, None),) * (arrays[0].ndim - 1)
     point = tuple(a[last] if isinstance(a, np.ndarray) else a for a in arguments)
-    return np.array_equal(evaluate(name, step, user_function, point), result, equal_nan=True)
+    return np.array_equal(evaluate(name, step, function, point), result, equal_nan=True)
 
 
 def require_finite(name: str, step: int, result: Array, x: Array) -> Array:
@@ -159,9 +151,7 @@ def in_place_message(name: str) -> str:
     )
 
 
-def _advice(
-    name: str, function: Callable[..., Any], arguments: tuple[Any, ...], error: Exception
-) -> str:
+def _advice(name: str, function: UserFunction, arguments: tuple[Any, ...], error: Exception) -> str:
     """The remedy for ``error``, found by trying the function on simpler arguments."""
     names = _ARGUMENTS.get(name, "i, x")
     if not accepts(function, len(arguments)):
@@ -191,7 +181,7 @@ def _advice(
     return f"Correct it there: it was given states {ends}."
 
 
-def accepts(function: Callable[..., Any], count: int) -> bool:
+def accepts(function: UserFunction, count: int) -> bool:
     """Whether its signature allows this many arguments, or it has none to read."""
     try:
         signature = inspect.signature(function, follow_wrapped=False)
@@ -206,7 +196,7 @@ def accepts(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
-def _works(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bool:
+def _works(function: UserFunction, arguments: tuple[Any, ...]) -> bool:
     try:
         function(*arguments)
     except Exception:

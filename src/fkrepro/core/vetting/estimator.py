@@ -8,8 +8,8 @@ import numpy as np
 from fkrepro.core.backward import regression_at
 from fkrepro.core.estimator import AnyEstimator, EstimatorRun, main_method
 from fkrepro.core.fitting.space import Space
-from fkrepro.core.interfaces import Policy, SamplingDrift
-from fkrepro.core.paths import PathBatch, terminal_costs, walk
+from fkrepro.core.interfaces import Policy
+from fkrepro.core.paths import Drift, PathBatch, terminal_costs, walk
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import Step
 from fkrepro.core.vetting.calls import in_place_message
@@ -24,12 +24,7 @@ _SPARE_SAMPLES = 16
 
 
 def vet_estimator(
-    name: str,
-    estimator: AnyEstimator,
-    problem: Problem,
-    policy: Policy,
-    space: Space,
-    drift: str | SamplingDrift | None = None,
+    name: str, estimator: AnyEstimator, problem: Problem, policy: Policy, space: Space, drift: Drift
 ) -> None:
     """Warn of `estimator_faults`. One that fails here is left to fail in the real pass, whose
     caller decides what that means."""
@@ -40,12 +35,7 @@ def vet_estimator(
 
 
 def estimator_faults(
-    name: str,
-    estimator: AnyEstimator,
-    problem: Problem,
-    policy: Policy,
-    space: Space,
-    drift: str | SamplingDrift | None,
+    name: str, estimator: AnyEstimator, problem: Problem, policy: Policy, space: Space, drift: Drift
 ) -> list[Fault]:
     """Whether a fit depends on chance, or on the other fits of its batch.
 
@@ -84,7 +74,7 @@ def estimator_faults(
 def _last_step(
     problem: Problem,
     policy: Policy,
-    drift: str | SamplingDrift | None,
+    drift: Drift,
     space: Space,
     trials: list[int],
     factors: list[float],

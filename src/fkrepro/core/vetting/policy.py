@@ -1,9 +1,8 @@
 """Vets a policy, or a plugin's ground truth."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.faults import Fault, probe_points, probe_steps, refuse_or_warn, row_faults
-from fkrepro.errors import FkreproError
+from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import pickling
 
@@ -39,9 +38,11 @@ def vet_policy(problem: Problem, policy: Policy, *, name: str = "policy") -> Non
 
 def vet_truth(problem: Problem, truth: GroundTruth) -> None:
     """`vet_policy` for both methods of a ground truth."""
+    if not (hasattr(truth, "value") and hasattr(truth, "policy")):
+        raise invalid("truth", truth, "Use fkrepro.ground_truth(problem).")
     vet_policy(problem, truth.policy, name="The ground truth's policy")
     if not is_built_in(truth.value):
-        refuse_or_warn(_faults(problem, "The ground truth's value", truth.value, ()))
+        refuse_or_warn(_faults(problem, calls.TRUE_VALUE, truth.value, ()))
 
 
 def bounds_violation(problem: Problem, i: int, u: Array) -> str | None:
@@ -67,10 +68,7 @@ def is_built_in(function: object) -> bool:
 
 
 def _faults(
-    problem: Problem,
-    name: str,
-    function: Callable[[int, Array], Any],
-    tail: tuple[int, ...],
+    problem: Problem, name: str, function: calls.UserFunction, tail: tuple[int, ...]
 ) -> Iterator[Fault]:
     """Of a function ``(i, x)`` that gives the shape ``tail`` for each state."""
     spare = pickling.spare_copy(function)
@@ -88,10 +86,8 @@ def _faults(
 
 def _repeat_faults(problem: Problem, name: str, policy: Policy) -> Iterator[Fault]:
     """A second run from step 0 must give the same controls."""
-    x, steps = (
-        probe_points(problem, (_POINTS,), wide=False)[0],
-        min(problem.steps, _STEPS_FOR_STATE),
-    )
+    x = probe_points(problem, (_POINTS,), wide=False)[0]
+    steps = min(problem.steps, _STEPS_FOR_STATE)
 
     def run(policy: Policy) -> bytes:
         return np.array([np.array(policy(i, x.copy())) for i in range(steps)]).tobytes()

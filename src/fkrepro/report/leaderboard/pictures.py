@@ -1,28 +1,26 @@
 """The leaderboard's pictures: the scores, the table of contests, and the curves."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.report import canvas, curves, style
 from fkrepro.report.curves import Panel, page_of_curves
-from fkrepro.report.leaderboard.tables import Final, Row, Standings, sampling
+from fkrepro.report.leaderboard.tables import TRENDS, Final, Standings, sampling
 from fkrepro.report.text import error_text, magnitude, number
 from fkrepro.results.columns import BEST_FIT, OPEN
-from fkrepro.results.table import DIVERGED, Table, records
+from fkrepro.results.table import DIVERGED, Row, Table, records
 
 # Inches: the upper panel, a row of the table, and its headings and notes together.
 _SCORES_HEIGHT, _ROW_HEIGHT, _AROUND_TABLE = 3.3, 0.19, 2.0
@@ -30,14 +28,15 @@ _SCORES_HEIGHT, _ROW_HEIGHT, _AROUND_TABLE = 3.3, 0.19, 2.0
 _WORST = 1000
 # The room that a point's name takes, as shares of the axes.
 _NAME_WIDTH, _NAME_HEIGHT = 0.25, 0.048
-_RING: dict[str, Any] = {
-    "marker": "o",
-    "ms": 10,
-    "mfc": "none",
-    "mec": "black",
-    "mew": 0.7,
-    "ls": "",
-}
+_RING: dict[str, Any] = {"marker": "o", "ms": 10, "mfc": "none", "mec": "k", "mew": 0.7, "ls": ""}
+
+
+def drawings(standings: Standings) -> dict[str, Callable[..., Figure]]:
+    """How to draw each picture, by its name. Each takes the argument ``ax``."""
+    kinds = {"overview": draw_overview, "scores": draw_scores, "samples": draw_samples}
+    studies = standings.trends.levels("study")
+    trends = {TRENDS[study]: partial(draw_trend, standings, study) for study in studies}
+    return {**{kind: partial(draw, standings) for kind, draw in kinds.items()}, **trends}
 
 
 @canvas.styled
@@ -54,7 +53,7 @@ def draw_overview(standings: Standings, ax: Axes | None = None) -> Figure:
     _draw_scores(above.subplots(), standings)
     below.suptitle("(b) The error in each contest", x=0.01, ha="left", weight="bold", size=9)
     axes, scale = below.subplots(), ScalarMappable(LogNorm(1, _WORST), colormaps[style.ERRORS])
-    _draw_table(axes, standings, finals, names, scale)
+    _draw_table(axes, standings, names, scale)
     bar = below.colorbar(scale, ax=axes, location="bottom", shrink=0.7, aspect=45, pad=0.03)
     bar.set_ticks([1, 10, 100, _WORST], labels=["the best fit's error", "10 ×", "100 ×", "1000 ×"])
     bar.minorticks_off()
@@ -100,16 +99,15 @@ def _draw_scores(axes: Axes, standings: Standings) -> None:
     axes.set_ylim(min(1, *standings.scores["score"]) / 1.5, 1.6 * max(standings.constant, 1))
     least, most = np.nanmin(costs), np.nanmax(costs)
     axes.set_xlim(least / 1.2, most * max(2, most / least) ** 0.4)  # with room for the names
-    _plain_ticks(axes.yaxis, axes.get_ylim())
-    _plain_ticks(axes.xaxis, axes.get_xlim())
+    curves.plain_ticks(axes.yaxis, axes.get_ylim())
+    curves.plain_ticks(axes.xaxis, axes.get_xlim())
     axes.set_xlabel("time of a pass, as a multiple of Taylor noiseless's")
     if not has_costs:
         axes.set(xticks=[], xlabel="estimators, best first")
     _name_in_place(axes, standings, points)
-    if OPEN in standings.scores.levels("track"):
-        axes.legend(
-            [Line2D([], [], **_RING)], ["open track"], loc="center right", fontsize=7, frameon=True
-        )
+    if standings.in_open_track:
+        ring = Line2D([], [], label="open track", **_RING)
+        axes.legend(handles=[ring], loc="center right", fontsize=7, frameon=True)
 
 
 def _name_in_place(axes: Axes, standings: Standings, points: Sequence[tuple[float, Row]]) -> None:
@@ -129,31 +127,15 @@ def _name_in_place(axes: Axes, standings: Standings, points: Sequence[tuple[floa
         name.set(size=7, va="center", zorder=1.9, bbox={"fc": "white", "lw": 0, "pad": 0.5})
 
 
-def _plain_ticks(axis: Axis, limits: tuple[float, float]) -> None:
-    """Plain numbers on a log axis, about as many whether it spans a decade or a part of one."""
-    decades = math.log10(limits[1] / limits[0])
-    if decades < 1:
-        axis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
-    else:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_locator(NullLocator())
-
-
-def _draw_table(
-    axes: Axes,
-    standings: Standings,
-    finals: Sequence[Final],
-    names: Sequence[str],
-    scale: ScalarMappable,
-) -> None:
+def _draw_table(axes: Axes, standings: Standings, names: list[str], scale: ScalarMappable) -> None:
+    finals = standings.finals()
     for y, final in enumerate(finals):
         for x, name in enumerate(names):
             text, fill, ink = _cell(final, name, scale)
             axes.add_patch(Rectangle((x - 0.5, y - 0.5), 1, 1, fc=fill, ec="white", lw=0.8))
             weight = "bold" if name == final.winner else "normal"
             axes.text(x, y, text, size=6.3, color=ink, ha="center", va="center", weight=weight)
-    opened = standings.scores.where(track=OPEN).levels("estimator")
+    opened = standings.in_open_track
     headings = [style.plain(standings.labels[n], 26) + " (open)" * (n in opened) for n in names]
     axes.set_xticks(range(len(names)), headings, size=7, rotation=35, rotation_mode="anchor")
     axes.set_yticks(range(len(finals)), list(map(_heading, finals)), size=7)
@@ -179,8 +161,8 @@ def _cell(final: Final, name: str, scale: ScalarMappable) -> tuple[str, object, 
 
 def _heading(final: Final) -> str:
     name, drift = final.cell["problem"].replace("(", " ("), final.cell["drift"]
-    sampling = final.sampling if drift == ON_POLICY else drift
-    return f"{style.plain(name, 30)}, {final.cell['dim']}-D, {style.plain(sampling, 16)}"
+    drift = sampling(drift) if drift == ON_POLICY else drift
+    return f"{style.plain(name, 30)}, {final.cell['dim']}-D, {style.plain(drift, 16)}"
 
 
 @canvas.styled
@@ -190,7 +172,8 @@ def draw_samples(standings: Standings, ax: Axes | None = None) -> Figure:
         (f"{key['problem']}, {key['dim']}-D", rows)
         for key, rows in standings.ranking.groups("problem", "dim")
     ]
-    return _draw(standings, problems, "samples", across=4 if len(problems) > 2 else 2, ax=ax)
+    page = _page(problems, "samples", across=4 if len(problems) > 2 else 2)
+    return page_of_curves(page, standings.labels, standings.trials, ax, heading=standings.title)
 
 
 @canvas.styled
@@ -201,21 +184,15 @@ def draw_trend(standings: Standings, study: str, ax: Axes | None = None) -> Figu
         (f"{key['problem']}, {form.format(key[fixed])}, {key['samples']} samples", rows)
         for key, rows in standings.trends.where(study=study).groups("problem", fixed, "samples")
     ]
-    return _draw(standings, problems, x, across=2, ax=ax)
+    page = _page(problems, x, across=2)
+    return page_of_curves(page, standings.labels, standings.trials, ax, heading=standings.title)
 
 
-def _draw(
-    standings: Standings,
-    problems: Sequence[tuple[str, Table]],
-    x: str,
-    across: int,
-    ax: Axes | None,
-) -> Figure:
+def _page(problems: Sequence[tuple[str, Table]], x: str, across: int) -> curves.Page:
     """A problem's drifts stand side by side, on one scale."""
     panels = [
         Panel([title, sampling(key["drift"])], part, curves.error_limits(rows), x)
         for title, rows in problems
         for key, part in rows.groups("drift")
     ]
-    page = [panels[first : first + across] for first in range(0, len(panels), across)]
-    return page_of_curves(page, standings.labels, standings.trials, ax)
+    return [panels[first : first + across] for first in range(0, len(panels), across)]

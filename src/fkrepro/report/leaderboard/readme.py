@@ -5,33 +5,14 @@ import textwrap
 from collections.abc import Iterator, Sequence
 
 from fkrepro.numerics.arrays import ROUND_OFF
+from fkrepro.report import text
 from fkrepro.report.latex import latex_label, latex_text
-from fkrepro.report.leaderboard.tables import PROBLEMS, SUITE, Final, Row, Standings
-from fkrepro.report.text import (
-    aligned,
-    error_text,
-    html_table,
-    latex_numbers,
-    listed,
-    markdown_table,
-    markdown_text,
-    number,
-    tabular,
-    with_error,
-)
-from fkrepro.results.columns import (
-    BASIS,
-    BEST_FIT,
-    EULER_TYPE,
-    EXACT,
-    OPEN,
-    TAYLOR,
-    TRACKS,
-    USE_THE_LAW,
-)
-from fkrepro.results.table import DIVERGED, records
+from fkrepro.report.leaderboard.tables import PROBLEMS, SUITE, Final, Standings
+from fkrepro.report.text import aligned, listed, markdown_table, markdown_text, number, tabular
+from fkrepro.results.columns import BASIS, BEST_FIT, EULER_TYPE, EXACT, OPEN, TAYLOR, USE_THE_LAW
+from fkrepro.results.table import DIVERGED, Row, records
 
-_TRENDS = {"steps": ("time_step", "the time step"), "dim": ("dimension", "the dimension")}
+_CURVES = {"samples": "number of samples", "time_step": "time step", "dimension": "dimension"}
 _SCORES = (
     *("Rank", "Estimator", "Score", "95% on this suite", "95% over problems", "On-policy"),
     *("Off-policy", "Cost", "Model calls", "Wins", "Diverged", "Exact on LQ"),
@@ -45,8 +26,6 @@ _ABOUT_TRACKS = {
 
 def readme(standings: Standings) -> str:
     """The README.md of a result folder."""
-    curves = [("samples", "the number of samples")] * standings.has_sample_curves
-    curves += [_TRENDS[study] for study in standings.trends.levels("study")]
     margin = f", and by at least {standings.margin:.0%}" if standings.margin else ""
     parts = [
         f"# {standings.title}",
@@ -68,8 +47,8 @@ def readme(standings: Standings) -> str:
         "\n".join(f"- {markdown_text(line)}" for line in findings(standings)),
         "![Score against time, and every error in every contest](leaderboard_overview.png)",
         *_failures(standings),
-        *["## Curves"] * bool(curves),
-        *(f"![The error against {what}](leaderboard_{file}.png)" for file, what in curves),
+        *["## Curves"] * bool(standings.curves),
+        *(f"![The error against the {_CURVES[c]}](leaderboard_{c}.png)" for c in standings.curves),
         "## Each contest",
         f"The RAE is the geometric mean over trials, of which there are {standings.trials}. A "
         f"trial has diverged if its RAE is above {DIVERGED:g}. The policy gap is what the fit's "
@@ -82,34 +61,29 @@ def readme(standings: Standings) -> str:
 
 def summary(standings: Standings) -> str:
     """The scores, and what failed."""
-    tracks = [
-        f"{about}\n{aligned([_SCORES, *rows])}" for about, rows in _score_rows(standings).items()
-    ]
+    tracks = [f"{head}\n{aligned([_SCORES, *own])}" for head, own in _score_rows(standings).items()]
     notes = "\n".join([textwrap.fill(_about_scores(standings), 90), *_causes(standings)])
     return "\n\n".join([standings.title, *tracks, notes])
 
 
 def summary_as_html(standings: Standings) -> str:
     """The scores, for a notebook."""
-    rows = [
-        [about.split()[0], *row] for about, own in _score_rows(standings).items() for row in own
-    ]
+    tracks = _score_rows(standings)
+    rows = [[about.split()[0], *row] for about, own in tracks.items() for row in own]
     notes = [f"{standings.title}.", _about_scores(standings), *_causes(standings)]
-    return html_table(("Track", *_SCORES), rows, " ".join(notes))
+    return text.html_table(("Track", *_SCORES), rows, " ".join(notes))
 
 
 def scores_as_latex(standings: Standings) -> str:
     """One tabular that needs no package."""
     tracks = _score_rows(standings)
     rows = [
-        [rank, latex_label(label), *map(latex_numbers, (n.replace(" to ", "--") for n in numbers))]
+        [rank, latex_label(label), *(text.latex_numbers(n.replace(" to ", "--")) for n in numbers)]
         for own in tracks.values()
         for rank, label, *numbers in (row[:_IN_LATEX] for row in own)
     ]
     header = ("Rank", "Estimator", "Score", "Suite", "Problems", "On", "Off", "Cost", "Calls")
-    sections = {
-        latex_text(f"{standings.title}. {about}"): len(own) for about, own in tracks.items()
-    }
+    sections = {latex_text(f"{standings.title}. {head}"): len(own) for head, own in tracks.items()}
     note = "Suite and Problems are 95% intervals. On and Off are the on- and off-policy scores."
     lines = textwrap.wrap(f"{_about_scores(standings)} {note}", 98)
     return "".join(f"% {line}\n" for line in lines) + tabular(header, rows, sections, label=1)
@@ -121,17 +95,14 @@ def findings(standings: Standings) -> Iterator[str]:
     groups = [[n for n in scores if scores[n]["track"] == track] for track in (OPEN, BASIS)]
     groups += [[name for name in scores if name in kind] for kind in (TAYLOR, EULER_TYPE)]
     opened, basis, taylor, euler = groups
-    pairs = [(opened[:1], basis[:1]), (basis[:1], taylor[:1]), (taylor[:1], taylor[1:])]
-    for one, other in dict.fromkeys(
-        (a[0], b[0]) for a, b in [*pairs, (taylor, euler), (taylor[1:], euler)] if a and b
-    ):
-        if one != other:
-            yield _lead(standings, *sorted([scores[one], scores[other]], key=lambda r: r["score"]))
+    # The best of one group meets the best of the next.
+    duels = [(opened, basis), (basis, taylor), (taylor, taylor[1:])]
+    duels += [(taylor, euler), (taylor[1:], euler)]
+    for pair in dict.fromkeys((a[0], b[0]) for a, b in duels if a and b and a[0] != b[0]):
+        yield _lead(standings, *sorted(map(scores.__getitem__, pair), key=lambda r: r["score"]))
     finals = [final for final in standings.finals() if final.rows[BEST_FIT]["rae"] >= EXACT]
-    contenders = {
-        "the better Taylor estimator": TAYLOR,
-        **{standings.labels[n]: (n,) for n in taylor},
-    }
+    contenders: dict[str, Sequence[str]] = {"the better Taylor estimator": TAYLOR}
+    contenders |= {standings.labels[name]: [name] for name in taylor}
     for who, names in contenders.items() if finals and euler else ():
         verdicts = {final.title: _verdict(standings, final, names) for final in finals}
         lost = [title for title, verdict in verdicts.items() if verdict < 0]
@@ -207,15 +178,13 @@ def _score_rows(standings: Standings) -> dict[str, list[list[str]]]:
             row["exact_on_lq"],
         ]
 
-    tracks = {
-        _ABOUT_TRACKS[track]: records(standings.scores.where(track=track)) for track in TRACKS
-    }
+    tracks = {head: records(standings.scores.where(track=t)) for t, head in _ABOUT_TRACKS.items()}
     return {about: list(map(cells, rows)) for about, rows in tracks.items() if rows}
 
 
 def _failures(standings: Standings) -> list[str]:
     rows = [
-        [markdown_text(text) for text in (standings.labels[name], problem, cause)]
+        list(map(markdown_text, (standings.labels[name], problem, cause)))
         for problem, name, cause in standings.failures.rows
     ]
     return ["## Failures", markdown_table(("Estimator", "Failed on", "Cause"), rows)] * bool(rows)
@@ -225,25 +194,20 @@ def _contest(standings: Standings, final: Final) -> Iterator[str]:
     cell, lines = final.cell, []
     own_gaps = standings.gaps.where(problem=cell["problem"], drift=cell["drift"])
     gaps = {row["estimator"]: row for row in records(own_gaps)}
-    opened = standings.scores.where(track=OPEN).levels("estimator")
     for name in {**final.rows, **standings.labels}:
         label, row = markdown_text(standings.labels[name]), final.rows.get(name)
         if row is None:
             lines.append(["", label, "failed", "", "", "", ""])
             continue
         # The best fit of rollouts is one regression, and the same in every trial.
-        is_plain = ROUND_OFF <= row["rae"] <= DIVERGED and not (
-            name == BEST_FIT and row.get("noise_floor")
-        )
-        interval = _between(row["low"], row["high"], 2) * is_plain
-        gap, left = (gaps.get(name, {}).get(column, math.nan) for column in ("gap", "left"))
-        shown = (
-            _gap(gap, gaps[name]["optimum"], gaps[name]["standard_error"])
-            if not math.isnan(gap)
-            else ""
-        )
-        numbers = [error_text(row["rae"]), interval, f"{row['diverged']}/{standings.trials}"]
-        rank = "open " * (name in opened) + _rank(row)
+        is_single = name == BEST_FIT and row.get("noise_floor")
+        has_interval = ROUND_OFF <= row["rae"] <= DIVERGED and not is_single
+        interval = _between(row["low"], row["high"], 2) if has_interval else ""
+        own = gaps.get(name, {"gap": math.nan})
+        gap, left = own["gap"], own.get("left", math.nan)
+        shown = "" if math.isnan(gap) else _gap(gap, own["optimum"], own["standard_error"])
+        numbers = [text.error_text(row["rae"]), interval, f"{row['diverged']}/{standings.trials}"]
+        rank = "open " * (name in standings.in_open_track) + _rank(row)
         lines.append([rank, label, *numbers, shown, "" if math.isnan(left) else f"{left:.0%}"])
     yield f"### {markdown_text(final.title)}"
     yield " ".join(_about_contest(standings, final))
@@ -262,7 +226,7 @@ def _about_contest(standings: Standings, final: Final) -> Iterator[str]:
         yield "The best fit is one regression of their means, on their own states."
     for _, cost, error, idle in standings.policies.where(problem=cell["problem"]).rows:
         if floor:
-            own = with_error(cost, error, 3)
+            own = text.with_error(cost, error, 3)
             yield f"The stored policy costs {own}, and doing nothing costs {number(idle)}."
         else:
             yield f"The gap of doing nothing is {_gap(idle - cost, cost)}."

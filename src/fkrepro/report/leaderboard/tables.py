@@ -2,17 +2,16 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.report.labels import Label
-from fkrepro.results.columns import BASIS, BEST_FIT
-from fkrepro.results.table import Table, records
+from fkrepro.results.columns import BASIS, BEST_FIT, OPEN
+from fkrepro.results.table import Row, Table, records
 
 ADDED_MARK = "†"
+TRENDS = {"steps": "time_step", "dim": "dimension"}
+"""The picture of each option that a trend can vary."""
 
-
-Row = dict[str, Any]
 
 SUITE, PROBLEMS = "suite", "problems"
 Leads = Mapping[object, Collection[tuple[str, str]]]
@@ -28,12 +27,8 @@ class Final:
     winner: str | None
 
     @property
-    def sampling(self) -> str:
-        return sampling(self.cell["drift"])
-
-    @property
     def title(self) -> str:
-        return f"{self.cell['problem']}, {self.sampling}"
+        return f"{self.cell['problem']}, {sampling(self.cell['drift'])}"
 
     def best_of(self, names: Iterable[str]) -> Row | None:
         """The row with the lowest error among these estimators, if any of them has one."""
@@ -70,9 +65,15 @@ class Standings:
         return f" {ADDED_MARK} marks an estimator that is not built in." if is_used else ""
 
     @property
-    def has_sample_curves(self) -> bool:
-        """Whether any problem ran with several sample counts."""
-        return any(len(own.levels("samples")) > 1 for _, own in self.ranking.groups("problem"))
+    def curves(self) -> list[str]:
+        """What the error can be drawn against, by the names of those pictures."""
+        by_samples = any(len(t.levels("samples")) > 1 for _, t in self.ranking.groups("problem"))
+        trends = [TRENDS[study] for study in self.trends.levels("study")]
+        return ["samples", *trends] if by_samples else trends
+
+    @property
+    def in_open_track(self) -> list[str]:
+        return self.scores.where(track=OPEN).levels("estimator")
 
     def finals(self) -> list[Final]:
         """Every contest. Its winner alone has the first rank of the basis track, and an RAE < 1."""

@@ -16,7 +16,7 @@ from matplotlib.patches import Patch
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
 from fkrepro.report.curves import FLOOR
-from fkrepro.report.paths import draw_paths, time_panels, time_rows, title_of
+from fkrepro.report.rollouts import draw_paths, time_panels, time_rows, title_of
 from fkrepro.report.text import magnitude, number
 from fkrepro.results.table import DIVERGED, OVERFLOWED, Table
 
@@ -70,9 +70,8 @@ def draw_heatmaps(errors: Table, labels: Mapping[str, str]) -> Figure:
     width, height = max(len(samples) * _CELL_WIDTH, 2.0), max(len(sizes) * _CELL_HEIGHT, 1.2)
     across = max(len(drifts) * (width + _GAP), 4.0)
     headings = [style.plain(labels.get(n, n), int(across * _LETTERS_PER_INCH)) for n in names]
-    titles = [
-        _title(k, drift, int(width * _LETTERS_PER_INCH) + 9) for k, drift in enumerate(drifts)
-    ]
+    letters = int(width * _LETTERS_PER_INCH) + 9
+    titles = [f"({chr(97 + k)}) {style.drift_title(d, letters)}" for k, d in enumerate(drifts)]
     pitch = height + _height(headings)
     figure = Figure(figsize=(_LEFT + across, _BOTTOM + len(names) * pitch + _height(titles)))
     scale = _colour_scale(means)
@@ -93,10 +92,6 @@ def draw_heatmaps(errors: Table, labels: Mapping[str, str]) -> Figure:
             title.set(transform=figure.dpi_scale_trans, ha="center", va="bottom")
     _colour_bar(figure, scale, len(errors.levels("trial")))
     return figure
-
-
-def _title(column: int, drift: str, letters: int) -> str:
-    return f"({chr(97 + column)}) {style.drift_title(drift, letters)}"
 
 
 def _height(texts: list[str]) -> float:
@@ -124,10 +119,8 @@ def _panel(axes: Axes, means: Array, scale: ScalarMappable) -> None:
     axes.pcolormesh(*edges, colours, edgecolors="white", linewidth=0.3)
     is_dark = colours[..., :3] @ _BRIGHTNESS < 0.5
     for (row, column), mean in np.ndenumerate(means):
-        ink = "white" if is_dark[row, column] else "black"
-        axes.text(
-            column, row, _cell_text(mean), color=ink, size=6.5, ha="center", va="center_baseline"
-        )
+        text, ink = _cell_text(mean), "white" if is_dark[row, column] else "black"
+        axes.text(column, row, text, color=ink, size=6.5, ha="center", va="center_baseline")
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
 
@@ -195,12 +188,9 @@ def _errors(figure: SubFigure, errors: Table, keys: list[str], times: Array) -> 
             axes.fill_between(times, low, high, color=look["color"], alpha=0.18, linewidth=0)
             axes.plot(times, median, markevery=0.15 if len(times) > 1 else None, **look)
         if top > DIVERGED and (worst := np.median(by_estimator, axis=1).max()) > top:
-            reach = (
-                f"to $10^{{{math.log10(worst):.0f}}}$" if worst < OVERFLOWED else "and overflows"
-            )
-            axes.text(0.02, 0.97, f"↑ diverges off the scale, {reach}", va="top", size=7).set(
-                transform=axes.transAxes, backgroundcolor="white"
-            )
+            end = f"to $10^{{{math.log10(worst):.0f}}}$" if worst < OVERFLOWED else "and overflows"
+            note = axes.text(0.02, 0.97, f"↑ diverges off the scale, {end}", va="top", size=7)
+            note.set(transform=axes.transAxes, backgroundcolor="white")
     grid[0].set_ylabel("relative absolute error")
     style.legend_below(figure, grid[0].lines, keys)
 

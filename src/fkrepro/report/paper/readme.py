@@ -10,17 +10,11 @@ import numpy as np
 
 from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.numerics.statistics import log_errors
+from fkrepro.report import text
 from fkrepro.report.policies import outcome
-from fkrepro.report.text import (
-    error_text,
-    listed,
-    markdown_table,
-    markdown_text,
-    number,
-    with_error,
-)
+from fkrepro.report.text import listed, markdown_table, markdown_text, number
 from fkrepro.results.columns import EULER_MARUYAMA, VARIANT_SAMPLES
-from fkrepro.results.table import DIVERGED, Table
+from fkrepro.results.table import DIVERGED, Row, Table, records
 
 _KEY = """\
 Open a line for its criterion and measurements. ✓ is reproduced: every part of the criterion holds.
@@ -46,24 +40,21 @@ _TITLES = {
 def report(tables: Mapping[str, Table], formulas: str, variants: Mapping[str, str]) -> str:
     """README.md: a summary, the paper's figures, the verdicts, and then our own studies.
 
-    Args:
-        tables: The data of a full run, by file name.
-        formulas: Table 1 in Markdown.
-        variants: What each variant of the sensitivity study changes.
+    ``formulas`` is Table 1, and ``variants`` says what each one of the sensitivity study changes.
     """
-    paper = of_the_paper(tables["claims"])
-    ours = tables["claims"].where(section=OURS)
+    paper, ours = tables["claims"].without(section=OURS), tables["claims"].where(section=OURS)
     table1 = f"{formulas}\n[LaTeX](table1_estimators.tex).\n"
+    sections = paper.levels("section")
     parts = [
         f"# Replication report\n\n{summary(tables)}",
         "## The paper's figures\n",
         _subsections(_paper_figures(tables)),
         _fold("Table 1: each estimator's regression target", table1),
         f"## Verdicts\n\nThe paper's {len(paper.rows)} claims: {counts(paper)}.\n{_KEY}",
-        by_section(paper),
+        _subsections({_TITLES.get(s, s): _claims(paper.where(section=s)) for s in sections}),
         f"## Our own findings\n\nThe paper makes none of these {len(ours.rows)} claims: "
         f"{counts(ours)}.\n",
-        folded(ours),
+        _claims(ours),
         _subsections(_our_studies(tables, variants)),
         f"---\n\n{_ORIGIN}",
     ]
@@ -71,11 +62,11 @@ def report(tables: Mapping[str, Table], formulas: str, variants: Mapping[str, st
 
 
 def _subsections(texts: Mapping[str, str]) -> str:
-    return "\n".join(f"### {title}\n\n{text}" for title, text in texts.items())
+    return "\n".join(f"### {title}\n\n{body}" for title, body in texts.items())
 
 
-def _fold(title: str, text: str) -> str:
-    return f"<details><summary>{title}</summary>\n\n{text}\n</details>\n"
+def _fold(title: str, body: str) -> str:
+    return f"<details><summary>{title}</summary>\n\n{body}\n</details>\n"
 
 
 def _figure(name: str, caption: str, *data: str) -> str:
@@ -129,14 +120,10 @@ def _our_studies(tables: Mapping[str, Table], variants: Mapping[str, str]) -> di
         "Gaps below machine precision are drawn at it.",
         "policy_gaps",
     )
+    moments = _fold("Bias and variance off-policy", _bias_variance(tables["bias_variance"]))
     return {
         "Iterating the update": _policy_study(tables["policy_study"], tables["policy_study_final"]),
-        "One step at a time": "\n".join(
-            [
-                _fold("Bias and variance off-policy", _bias_variance(tables["bias_variance"])),
-                _fold("The two policy updates", gaps),
-            ]
-        ),
+        "One step at a time": f"{moments}\n{_fold('The two policy updates', gaps)}",
         "Do our constants matter?": _fold(
             "Each estimator's error when the constants that we chose are varied",
             _sensitivity(tables["sensitivity"], variants),
@@ -149,12 +136,10 @@ def _policy_study(history: Table, finals: Table) -> str:
         final, run = (table.where(problem=problem, method=method) for table in (finals, history))
         cost, error = final["cost"][0], final["standard_error"][0]
         if not (run.rows and np.isfinite(cost)):
-            return _cost(cost, error)
+            return text.with_error(cost, error) if np.isfinite(cost) else "diverged"
         least = finals.where(problem=problem, method="optimum")["cost"][0]
-        distance = (
-            f"{(cost - least) / abs(least):+z.2%} ± {error / abs(least):.2%}" if least else ""
-        )
-        return f"{number(cost, 4)} ({distance}), {outcome(run)}"
+        gap = f"{(cost - least) / abs(least):+z.2%} ± {error / abs(least):.2%}" if least else ""
+        return f"{number(cost, 4)} ({gap}), {outcome(run)}"
 
     problems = finals.levels("problem")
     rows = [(markdown_text(m), *(cell(p, m) for p in problems)) for m in finals.levels("method")]
@@ -194,10 +179,6 @@ def _bias_variance(table: Table) -> str:
     )
 
 
-def _cost(cost: float, error: float) -> str:
-    return with_error(cost, error) if np.isfinite(cost) else "diverged"
-
-
 def _sensitivity(table: Table, variants: Mapping[str, str]) -> str:
     names = table.levels("estimator")
     cube = np.median(table.cube("rae", "variant", "estimator", "drift", "trial"), axis=-1)
@@ -205,7 +186,7 @@ def _sensitivity(table: Table, variants: Mapping[str, str]) -> str:
         (
             table.where(variant=variant)["problem"][0],
             f"{variant} (`{variants[variant]}`)" if variants[variant] else variant,
-            *(" / ".join(error_text(rae, 3) for rae in by_drift) for by_drift in errors),
+            *(" / ".join(text.error_text(rae, 3) for rae in by_drift) for by_drift in errors),
         )
         for variant, errors in zip(table.levels("variant"), cube, strict=True)
     ]
@@ -220,7 +201,7 @@ def _sensitivity(table: Table, variants: Mapping[str, str]) -> str:
 
 def summary(tables: Mapping[str, Table]) -> str:
     """One paragraph of Markdown, with one sentence on each line."""
-    paper = of_the_paper(tables["claims"])
+    paper = tables["claims"].without(section=OURS)
     sentences = [
         "Hawkins, Pakniyat and Tsiotras ([arXiv 2103.14246](https://arxiv.org/abs/2103.14246)) fit "
         "a value function backward in time, and propose two Taylor estimators to replace two "
@@ -251,10 +232,9 @@ def _accuracy(fig2: Table, fig3: Table) -> str:
 def _refuted(paper: Table) -> str:
     sentences = []
     for statement, remark in paper.where(verdict="refuted").select(["statement", "remark"]):
-        place, _, text = markdown_text(statement).partition(": ")
-        sentences.append(
-            f"It is not true that {text.rstrip('.')} ({place.replace('After', 'after')})."
-        )
+        place, _, claim = markdown_text(statement).partition(": ")
+        place = place.replace("After", "after")
+        sentences.append(f"It is not true that {claim.rstrip('.')} ({place}).")
         sentences += [markdown_text(remark)] if isinstance(remark, str) and remark else []
     return " ".join(sentences) or "None is refuted."
 
@@ -279,29 +259,10 @@ def _iteration(history: Table) -> str:
     )
 
 
-def of_the_paper(claims: Table) -> Table:
-    """The claims that are not ours."""
-    cited = zip(claims.rows, claims["section"], strict=True)
-    return Table(claims.columns, [row for row, section in cited if section != OURS])
-
-
 def counts(claims: Table) -> str:
     """How many claims have each verdict, as in "22 reproduced, 3 partly and 2 refuted"."""
     counted = Counter(claims["verdict"].tolist())
     return listed([f"{counted[verdict]} {verdict}" for verdict in _MARKS if counted[verdict]])
-
-
-def by_section(claims: Table) -> str:
-    """The paper's claims, under a heading for each section."""
-    return "\n".join(
-        f"### {_TITLES.get(section, section)}\n\n{folded(claims.where(section=section))}"
-        for section in claims.levels("section")
-    )
-
-
-def folded(claims: Table) -> str:
-    """One line for each claim, which opens to its criterion and measurements."""
-    return "".join(_claim(dict(zip(claims.columns, row, strict=True))) for row in claims.rows)
 
 
 def _measurement(value: float) -> str:
@@ -313,7 +274,12 @@ def _measurement(value: float) -> str:
     return f"about 10<sup>{round(math.log10(abs(value)))}</sup>"
 
 
-def _claim(claim: dict[str, str]) -> str:
+def _claims(claims: Table) -> str:
+    """One line for each, which opens to its criterion and measurements."""
+    return "".join(map(_claim, records(claims)))
+
+
+def _claim(claim: Row) -> str:
     statement = re.sub(f"^{OURS}: (.)", lambda first: first[1].upper(), claim["statement"])
     verdict = claim["verdict"]
     line = f"{_MARKS[verdict]} {escape(statement, quote=False)}"

@@ -14,7 +14,6 @@ _MODULES = ("continuous", "on_policy", "off_policy", "improvement", "experiments
 def claims_table(evidence: Evidence, engine: Engine) -> Table:
     """One row for each claim: the paper's in its order, and then ours."""
     modules = [import_module(f"{__name__}.{name}").__name__ for name in _MODULES]
-    claims = sorted(
-        CLAIMS, key=lambda c: (c.section == "Ours", modules.index(c.measure.__module__))
-    )
+    in_order = sorted(CLAIMS, key=lambda claim: modules.index(claim.measure.__module__))
+    claims = sorted(in_order, key=lambda claim: claim.section == "Ours")
     return Table(COLUMNS, engine.map(partial(judge, evidence), claims, "claims"))

@@ -16,6 +16,7 @@ from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import log_errors, mean_interval
 from fkrepro.plugins.bases.chebyshev import Chebyshev
+from fkrepro.registry.catalogue import ground_truth, make_problem
 from fkrepro.results.columns import EULER_MARUYAMA, TAYLOR, VARIANT_SAMPLES
 from fkrepro.results.table import DIVERGED, Table
 from fkrepro.runtime import seeds
@@ -55,7 +56,7 @@ class _TraceRestored:
 def em_noisy_floor_is_its_bias(evidence: Evidence) -> Finding:
     noisy = evidence.estimators["em_noisy"]
     estimators = {"as printed": noisy, "trace restored": _TraceRestored(noisy)}
-    problem, bases = evidence.problem("scalar_nonlinear"), (Chebyshev(4),)
+    problem, bases = make_problem("scalar_nonlinear"), (Chebyshev(4),)
     sweep = Sweep(problem, estimators, bases, ("optimal",), (256, 4096), 10, evidence.seed)
     errors = _run(evidence, sweep).cube("rae", "estimator", "samples", "trial")
     (few, many), (_, restored) = log_errors(errors)
@@ -118,9 +119,8 @@ def robust_to_reading_of_drift(evidence: Evidence) -> Finding:
 
 def sensitivity_table(evidence: Evidence, engine: Engine) -> Table:
     """The median RAE over steps when our constants change, from 5 trials."""
-    parts = engine.map(
-        partial(_variant_rows, replace(evidence, tables={})), list(_VARIANTS), "variants"
-    )
+    work = partial(_variant_rows, replace(evidence, tables={}))
+    parts = engine.map(work, list(_VARIANTS), "variants")
     columns = ("problem", "variant", "drift", "estimator", "trial", "rae")
     return Table(columns, [row for part in parts for row in part])
 
@@ -135,7 +135,7 @@ def variant_options() -> Mapping[str, str]:
 
 def _variant_rows(evidence: Evidence, variant: str) -> list[tuple[object, ...]]:
     name, options = _VARIANTS[variant]
-    problem, drifts = evidence.problem(name, **options), ("optimal", "suboptimal")
+    problem, drifts = make_problem(name, **options), ("optimal", "suboptimal")
     basis = Chebyshev(4 if name == "scalar_nonlinear" else 2)
     sweep = Sweep(
         problem, evidence.estimators, (basis,), drifts, (VARIANT_SAMPLES,), 5, evidence.seed, True
@@ -150,14 +150,12 @@ def _variant_rows(evidence: Evidence, variant: str) -> list[tuple[object, ...]]:
 
 def _coverage(evidence: Evidence, variant: str) -> float:
     name, options = _VARIANTS[variant]
-    problem, seed = evidence.problem(name, **options), seeds.derive_seed(evidence.seed, "coverage")
+    problem, seed = make_problem(name, **options), seeds.derive_seed(evidence.seed, "coverage")
     policy, region = _policy_and_region(evidence, problem)
-    states = sample_paths(
-        problem, policy, drift="suboptimal", samples=VARIANT_SAMPLES, seed=seed
-    ).states[1:]
+    paths = sample_paths(problem, policy, drift="suboptimal", samples=VARIANT_SAMPLES, seed=seed)
     points = np.array([region.points(i + 1) for i in range(problem.steps)])
     low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
-    return float(np.mean((low <= states) & (states <= high)))
+    return float(np.mean((low <= paths.states[1:]) & (paths.states[1:] <= high)))
 
 
 def _run(evidence: Evidence, sweep: Sweep) -> Table:
@@ -165,5 +163,5 @@ def _run(evidence: Evidence, sweep: Sweep) -> Table:
 
 
 def _policy_and_region(evidence: Evidence, problem: Problem) -> tuple[Policy, ConfidenceRegion]:
-    truth = evidence.registry.ground_truth(problem)
+    truth = ground_truth(problem)
     return truth.policy, confidence_region(problem, truth, paths=2000, seed=evidence.seed)

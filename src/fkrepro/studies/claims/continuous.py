@@ -11,6 +11,7 @@ from fkrepro.numerics.arrays import Array, dot, quadratic_form, transform
 from fkrepro.numerics.statistics import mean_interval
 from fkrepro.plugins.problems.paper import linear_quadratic
 from fkrepro.plugins.truths.riccati import solve_riccati
+from fkrepro.registry.catalogue import make_problem
 from fkrepro.runtime import seeds
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim
 
@@ -54,7 +55,7 @@ def feynman_kac_drifted(evidence: Evidence) -> Finding:
 )
 def first_order_in_time(evidence: Evidence) -> Finding:
     steps = np.array([400, 800, 1600, 3200])
-    problems = [cast(LinearQuadratic, evidence.problem("cartpole_lqr", steps=n)) for n in steps]
+    problems = [cast(LinearQuadratic, make_problem("cartpole_lqr", steps=n)) for n in steps]
     x0 = problems[0].x0
     curvature, offset = _riccati_ode(problems[0])(0.0)
     exact = x0 @ curvature @ x0 + offset

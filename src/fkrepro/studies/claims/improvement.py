@@ -14,6 +14,7 @@ from fkrepro.core.paths import sample_paths
 from fkrepro.numerics.arrays import ROUND_OFF, Array, transform
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.plugins.truths.riccati import RiccatiSolution, solve_riccati
+from fkrepro.registry.catalogue import make_problem
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.studies.claims.on_policy import BY_QUADRATURE
@@ -37,7 +38,7 @@ def proposition_4_1(evidence: Evidence) -> Finding:
     f"within {ROUND_OFF:g}, relative to the largest.",
 )
 def taylor_q_recovers_riccati(evidence: Evidence) -> Finding:
-    problem = _cartpole(evidence)
+    problem = _cartpole()
     truth, seed = solve_riccati(problem), seeds.derive_seed(evidence.seed, "gains")
     paths = sample_paths(problem, truth.policy, drift="suboptimal", seed=seed)
     value = backward_pass(paths, evidence.estimators["taylor_noiseless"], Chebyshev(2))
@@ -56,11 +57,11 @@ def hamiltonian_policy_is_inexact(evidence: Evidence) -> Finding:
     return Finding(measured, [(gaps > ROUND_OFF).all() and (np.diff(gaps) < 0).all()])
 
 
-def policy_gaps_table(evidence: Evidence) -> Table:
+def policy_gaps_table() -> Table:
     """The exact cost of each update on the cart-pole, when it is given the exact value."""
     rows = []
     for steps in _STEPS:
-        problem = _cartpole(evidence, steps=steps)
+        problem = _cartpole(steps=steps)
         value = _ExactValue(solve_riccati(problem))
         for name, update in (("taylor_q", taylor_q_policy), ("hamiltonian", hamiltonian_policy)):
             cost = _cost(problem, _gains(problem, update(problem, value)))
@@ -82,8 +83,8 @@ class _ExactValue:
         return np.broadcast_to(2 * self.truth.curvatures[i], (*x.shape, x.shape[-1]))
 
 
-def _cartpole(evidence: Evidence, **options: int) -> LinearQuadratic:
-    return cast(LinearQuadratic, evidence.problem("cartpole_lqr", **options))
+def _cartpole(**options: int) -> LinearQuadratic:
+    return cast(LinearQuadratic, make_problem("cartpole_lqr", **options))
 
 
 def _gains(problem: LinearQuadratic, policy: Policy) -> Array:
@@ -96,10 +97,9 @@ def _cost(problem: LinearQuadratic, gains: Array) -> float:
     """The expected cost of a linear policy, from the second moments of the state."""
     a, b = problem.discrete_dynamics()
     moments, cost = np.outer(problem.x0, problem.x0), 0.0
+    noise = problem.sigma @ problem.sigma.T * problem.dt
     for gain in gains:
         cost += np.sum((problem.Q + gain.T @ problem.R @ gain) * moments) * problem.dt
         closed_loop = a - b @ gain
-        moments = (
-            closed_loop @ moments @ closed_loop.T + problem.sigma @ problem.sigma.T * problem.dt
-        )
+        moments = closed_loop @ moments @ closed_loop.T + noise
     return float(cost + np.sum(problem.Qf * moments))

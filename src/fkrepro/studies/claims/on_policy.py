@@ -32,12 +32,8 @@ def theorem_3_1(evidence: Evidence) -> Finding:
 def proposition_3_1(evidence: Evidence) -> Finding:
     noiseless = evidence.estimators["taylor_noiseless"]
     cubic, quintic = (Specimen(evidence.seed, degree=degree, misfit=0) for degree in (3, 5))
-    return identities(
-        {
-            "bias from a cubic": abs(cubic.bias(noiseless)),
-            "gap for a quintic": abs(quintic.bias(noiseless) - quintic.fourth_order_mean),
-        }
-    )
+    gap = abs(quintic.bias(noiseless) - quintic.fourth_order_mean)
+    return identities({"bias from a cubic": abs(cubic.bias(noiseless)), "gap for a quintic": gap})
 
 
 @claim(
@@ -47,12 +43,8 @@ def proposition_3_1(evidence: Evidence) -> Finding:
 def proposition_3_2(evidence: Evidence) -> Finding:
     step = Specimen(evidence.seed, degree=2)
     noiseless, reestimate = (step.targets(evidence.estimators[name]) for name in TAYLOR)
-    return identities(
-        {
-            "largest remainder": np.abs(step.remainder(NOISE)).max(),
-            "gap between the targets": np.abs(noiseless - reestimate).max(),
-        }
-    )
+    remainder, gap = np.abs(step.remainder(NOISE)).max(), np.abs(noiseless - reestimate).max()
+    return identities({"largest remainder": remainder, "gap between the targets": gap})
 
 
 @claim(
@@ -70,12 +62,8 @@ def remark_3_1(evidence: Evidence) -> Finding:
         "em_noiseless": taylor + NOISE @ z_bar + curvature,
         "em_noisy": taylor + ((z_bar - z_next) * NOISE).sum(axis=-1) + curvature,
     }
-    return identities(
-        {
-            f"{name} gap": np.abs(step.residual(evidence.estimators[name]) - residual).max()
-            for name, residual in stated.items()
-        }
-    )
+    gaps = {name: step.residual(evidence.estimators[name]) - stated[name] for name in stated}
+    return identities({f"{name} gap": np.abs(gap).max() for name, gap in gaps.items()})
 
 
 @claim(
@@ -129,13 +117,10 @@ def bias_and_variance(step: Specimen, evidence: Evidence) -> Finding:
     """The formulas of Theorem 3.3, which at D = 0 are those of Theorem 3.2."""
     noiseless, reestimate = (evidence.estimators[name] for name in TAYLOR)
     error, remainder = mean(step.total_error(NOISE + step.correction)), step.remainder(NOISE)
-    return identities(
-        {
-            "noiseless bias gap": abs(step.bias(noiseless) - error),
-            "noiseless variance": variance(step.targets(noiseless)),
-            "re-estimate bias gap": abs(step.bias(reestimate) - (error - mean(remainder))),
-            "re-estimate variance gap": abs(
-                variance(step.targets(reestimate)) - variance(remainder)
-            ),
-        }
-    )
+    gaps = {
+        "noiseless bias gap": step.bias(noiseless) - error,
+        "noiseless variance": variance(step.targets(noiseless)),
+        "re-estimate bias gap": step.bias(reestimate) - (error - mean(remainder)),
+        "re-estimate variance gap": variance(step.targets(reestimate)) - variance(remainder),
+    }
+    return identities({name: abs(gap) for name, gap in gaps.items()})

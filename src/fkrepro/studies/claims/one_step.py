@@ -71,9 +71,8 @@ class Specimen:
         """E of the expansion's fourth-order term, from the normal moments and with no nodes."""
         c = _SIGMA @ _SIGMA.T
         axes = product((0, 1), repeat=4)
-        return float(
-            sum(c[i, j] * c[k, m] * self._derivative(i, j, k, m) for i, j, k, m in axes) / 8
-        )
+        terms = (c[i, j] * c[k, m] * self._derivative(i, j, k, m) for i, j, k, m in axes)
+        return float(sum(terms) / 8)
 
     @property
     def true_value(self) -> float:

@@ -8,10 +8,7 @@ from typing import SupportsFloat
 import numpy as np
 
 from fkrepro.core.estimator import Estimator
-from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import ROUND_OFF
-from fkrepro.registry.catalogue import default_registry
-from fkrepro.registry.plugins import Registry
 from fkrepro.results.table import Table
 
 MEDIOCRE = (0.01, 10.0)
@@ -31,19 +28,9 @@ class Evidence:
     estimators: Mapping[str, Estimator]
     tables: Mapping[str, Table]
 
-    @property
-    def registry(self) -> Registry:
-        """The plugins of the process that measures, since a registry cannot travel."""
-        return default_registry()
-
     def label(self, estimator: str) -> str:
         """What the figures call an estimator."""
         return str(getattr(self.estimators[estimator], "label", estimator))
-
-    def problem(self, name: str, **options: object) -> Problem:
-        """A built-in problem."""
-        problem: Problem = self.registry.make("problem", name, options)
-        return problem
 
 
 @dataclass(frozen=True)
@@ -94,9 +81,8 @@ CLAIMS: list[Claim] = []
 def claim(statement: str, criterion: str) -> Callable[[Measure], Measure]:
     """Register a function as a claim. Its name is the claim's id.
 
-    Args:
-        statement: "PLACE: what is claimed.", where PLACE is in the paper or is "Ours".
-        criterion: How the verdict follows from the measurements.
+    The ``statement`` reads "PLACE: what is claimed.", where PLACE is in the paper or is "Ours".
+    The ``criterion`` says how the verdict follows from the measurements.
     """
 
     def register(measure: Measure) -> Measure:
@@ -116,11 +102,9 @@ def judge(evidence: Evidence, claim: Claim) -> tuple[str, ...]:
     """The claim's row in the table, in the order of `COLUMNS`."""
     finding = claim.measure(evidence)
     measured = "; ".join(f"{name} = {_shown(value)}" for name, value in finding.measured.items())
-    remark = (
-        "The data are too few to tell." if finding.verdict == "inconclusive" else finding.remark
-    )
-    name = claim.measure.__name__
-    return name, claim.statement, measured, claim.criterion, finding.verdict, claim.section, remark
+    name, verdict = claim.measure.__name__, finding.verdict
+    remark = "The data are too few to tell." if verdict == "inconclusive" else finding.remark
+    return name, claim.statement, measured, claim.criterion, verdict, claim.section, remark
 
 
 def _shown(value: SupportsFloat) -> str:

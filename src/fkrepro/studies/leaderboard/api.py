@@ -24,9 +24,9 @@ from fkrepro.results import provenance
 from fkrepro.results.columns import BEST_FIT
 from fkrepro.studies import arguments
 from fkrepro.studies.arguments import Estimators, Options, with_options
+from fkrepro.studies.leaderboard.contest import Programme, run_contests
 from fkrepro.studies.leaderboard.edition import Edition, entries_of, rules_of
 from fkrepro.studies.leaderboard.result import Leaderboard
-from fkrepro.studies.leaderboard.run import Programme, run_contests
 from fkrepro.studies.leaderboard.stored import StoredRows, key_of
 
 
@@ -92,25 +92,18 @@ def leaderboard(
         "problems": problems and {entry.name: arguments.described(entry.problem) for entry in main},
     }
     plugins, labels = default_registry().records(), programme.labels
-    record = provenance.record(
-        "leaderboard", settings, plugins, labels=labels, workers=engine.environments
-    )
+    record = provenance.record("leaderboard", settings, plugins, labels, engine.environments)
     return Leaderboard(tables, seconds, labels, rules, record)
 
 
 def plan_leaderboard(
-    estimators: Any,
-    estimator: Options | None,
-    problems: Any,
-    rules: Edition,
-    seed: int,
-    reuse: bool,
+    estimators: Any, options: Options | None, problems: Any, rules: Edition, seed: int, reuse: bool
 ) -> Programme:
     """The arguments are those of `leaderboard`."""
     given: dict[str, AnyEstimator] = {}
     chosen: dict[str, str] = {}
-    if estimators or estimator:
-        given, chosen = arguments.estimators(estimators or [], estimator)
+    if estimators or options:
+        given, chosen = arguments.estimators(estimators or [], options)
     if BEST_FIT in given:
         raise FkreproError(f"The leaderboard has its own {BEST_FIT}. Rename your estimator.")
     built_in = {e.name: e for e in default_registry().built_in if e.kind == "estimator"}
@@ -130,9 +123,7 @@ def on_record(programme: Programme) -> dict[str, Any]:
     rules, seed = programme.rules, programme.seed
     keys = ("edition", "trials", "region_paths", "rollouts")
     spelt_out = {key: getattr(rules, key) for key in keys}
-    outside = [
-        entry.name for entry in programme.entries if not (entry.is_from_suite or entry.study)
-    ]
+    outside = [e.name for e in programme.entries if not (e.is_from_suite or e.study)]
     return {"seed": seed, **spelt_out, "rules_sha256": key_of(rules, seed), "outside": outside}
 
 

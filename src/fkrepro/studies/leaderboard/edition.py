@@ -12,14 +12,14 @@ import yaml
 from fkrepro import validation
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.faults import probe_points
-from fkrepro.errors import FkreproError
+from fkrepro.errors import FkreproError, invalid
 from fkrepro.fingerprint import problem_difference, problem_fingerprint
 from fkrepro.registry.catalogue import make_problem
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import Choice, Count, Natural, fill
 from fkrepro.registry.yaml_files import REMOVED
 from fkrepro.studies.arguments import default_basis
-from fkrepro.studies.planning import with_steps
+from fkrepro.studies.compare import with_steps
 
 FOLDER = Path(__file__).parent / "editions"
 EDITIONS = (1, 2)
@@ -96,7 +96,7 @@ def rules_of(edition: int, changes: Mapping[str, Any] = {}) -> Edition:
     given = {key: value for key, value in changes.items() if value is not None}
     suite = given.pop("suite", {})
     if not isinstance(suite, Mapping):
-        raise FkreproError(f"suite={suite!r} is not valid. Set suite.NAME.samples=[...] instead.")
+        raise invalid("suite", suite, "Set suite.NAME.samples=[...] instead.")
     for name, own in suite.items():
         if name not in settings["suite"] and not _is_removed(own):
             settings["suite"][name] = _read(1)["suite"].get(name, {})
@@ -210,17 +210,17 @@ def _chosen(rules: Edition, name: str, given: Problem | str) -> Iterator[Entry]:
 
 
 def _points(trend: Trend, entry: Entry) -> list[Entry]:
-    """A user's own problem under a built-in name has only ``steps`` that we know how to vary."""
+    """A built-in problem is built again, since the drifts that it offers can depend on its steps.
+
+    Any other has only ``steps`` that we know how to vary, and changes its grid as in `compare`.
+    """
     validation.one_of("trends.vary", trend.vary, _VARIED)
-    name = entry.setting.problem.name if entry.setting.problem else entry.name
-    if entry.is_from_suite or _are_alike(entry.problem, make_problem(name)):
-        own = entry.setting.problem.options if entry.setting.problem else {}
-        settings = ({**own, **trend.options, trend.vary: value} for value in trend.values)
-        problems = [problem_of(Choice(name, options)) for options in settings]
-    elif trend.vary == "steps":
-        problems = [with_steps(entry.problem, steps) for steps in trend.values]
+    choice = entry.setting.problem or Choice(entry.name, {})
+    if entry.is_from_suite or _are_alike(entry.problem, make_problem(choice.name)):
+        settings = (choice.options | trend.options | {trend.vary: value} for value in trend.values)
+        problems = [problem_of(Choice(choice.name, options)) for options in settings]
     else:
-        problems = []
+        problems = [with_steps(entry.problem, n) for n in trend.values if trend.vary == "steps"]
     setting = replace(entry.setting, samples=(trend.samples,))
     return [replace(entry, problem=p, setting=setting, study=trend.vary) for p in problems]
 

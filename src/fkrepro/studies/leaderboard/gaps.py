@@ -15,11 +15,11 @@ from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.paths import Paths, draw_starts
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import optimum, roll_out
-from fkrepro.core.vetting.calls import control, on_rows
+from fkrepro.core.vetting.calls import control, true_value
 from fkrepro.execution.checkpoints import Arrays
 from fkrepro.numerics.arrays import Array, dot, matvec
 from fkrepro.runtime import seeds
-from fkrepro.studies.reference import BestFit
+from fkrepro.studies.reference import with_truth
 from fkrepro.studies.sweep import Piece, Sweep, cause_of
 
 # A policy may use controls this many times as large as any on so many optimal paths.
@@ -38,10 +38,8 @@ class Confined(ValueFunction):
         self._inner, self._warns = ValueFunction(fits)._quiet(), False
         self._boxes = [(x.min(axis=0), x.max(axis=0)) for x in states]
         # At the distance of the box's own radius, the bowl has risen by the fit's whole range.
-        ranges = (np.ptp(self._inner(i, x)) for i, x in enumerate(states))
-        self._bowls = [
-            r / fit.frame.radius.ravel() ** 2 for r, fit in zip(ranges, fits, strict=True)
-        ]
+        rises = [np.ptp(self._inner(i, x)) for i, x in enumerate(states)]
+        self._bowls = [rises[i] / fit.frame.radius.ravel() ** 2 for i, fit in enumerate(fits)]
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
         edge, beyond = self.split(i, x)
@@ -53,8 +51,7 @@ class Confined(ValueFunction):
 
     def gradient(self, i: int, x: ArrayLike) -> Array:
         edge, beyond = self.split(i, x)
-        gradient: Array = self._inner.gradient(i, edge) + 2 * self._bowls[i] * beyond
-        return gradient
+        return self._inner.gradient(i, edge) + 2 * self._bowls[i] * beyond
 
     def hessian(self, i: int, x: ArrayLike) -> Array:
         return self._inner.hessian(i, self.split(i, x)[0])
@@ -102,8 +99,7 @@ class Gaps:
         paths, held = sweep.paths(self.truth.policy, piece), self.with_limited_controls()
         gaps, causes = np.full((len(sweep.estimators), 3), np.nan), [""] * len(sweep.estimators)
         states = list(Paths(paths).states)
-        for k, (name, estimator) in enumerate(sweep.estimators.items()):
-            own = BestFit(self.truth.value) if isinstance(estimator, BestFit) else estimator
+        for k, (name, own) in enumerate(with_truth(sweep.estimators, self.truth.value).items()):
             try:
                 with sweep.rules(), np.errstate(all="ignore"):
                     steps = backward_steps(paths, {name: own}, sweep.space([0]))
@@ -130,22 +126,15 @@ class Gaps:
         left = np.zeros(self.rollouts, dtype=bool)
         with np.errstate(all="ignore"):
             for i in range(problem.steps):
-                u = np.stack(
-                    [control("policy", one, i, x, m) for one in (policy, self.truth.policy)]
-                )
+                u = np.stack([control("policy", p, i, x, m) for p in (policy, self.truth.policy)])
                 kick = matvec(problem.noise_matrix(i, x, u), stream.standard_normal(x.shape))
                 means = x + problem.displacement(i, x, u)
                 if not np.isfinite(means).all():
                     return np.inf, np.inf, np.nan
-                ours, best = problem.step_cost(i, x, u) + self._mean_value(i + 1, means, kick)
+                later = true_value(self.truth.value, i + 1, np.stack([means + kick, means - kick]))
+                ours, best = problem.step_cost(i, x, u) + later.mean(axis=0)  # an antithetic pair
                 x, regret = (means + kick)[0], regret + ours - best
                 left |= fit.split(i + 1, x)[1].any(axis=1) if fit else False
                 if not abs(regret.mean()) <= limit:
                     return np.inf, np.inf, np.nan
         return float(regret.mean()), float(regret.std(ddof=1) / self.rollouts**0.5), left.mean()
-
-    def _mean_value(self, i: int, means: Array, kick: Array) -> Array:
-        """E V*ᵢ(mean + ΣW) from one antithetic pair."""
-        x = np.stack([means + kick, means - kick])
-        values: Array = on_rows("The ground truth's value", self.truth.value, i, x, ()).mean(axis=0)
-        return values

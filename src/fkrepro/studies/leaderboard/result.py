@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +16,8 @@ from fkrepro.results.columns import BEST_FIT
 from fkrepro.results.folder import save
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Columns
+from fkrepro.studies.leaderboard.contest import Seconds, Tables
 from fkrepro.studies.leaderboard.edition import EXACTNESS, Edition, rules_of
-from fkrepro.studies.leaderboard.run import Seconds, Tables
 from fkrepro.studies.leaderboard.verdict import Bar, Verdict
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class Leaderboard:
         errors, studies = tables["leaderboard"], tables["leaderboard_trends"]
         gaps, failures = tables["leaderboard_gaps"], tables["leaderboard_failures"]
         exactness = studies.where(study=EXACTNESS)
-        trends = Table(studies.columns, [row for row in studies.rows if row[0] != EXACTNESS])
+        trends = studies.without(study=EXACTNESS)
         bar = Bar(rules.margin, rivals=len(rules.estimators) - 1)
         verdict = Verdict(errors, bar, failures.levels("estimator"))
         self._standings = standings = Standings(
@@ -117,34 +117,13 @@ class Leaderboard:
         Returns:
             The folder.
         """
-        from fkrepro.report.canvas import render
-
-        files = data_files(self) | text_files(self)
-        for name, draw in pictures(self).items():
-            files |= {f"{name}.{suffix}": content for suffix, content in render(draw).items()}
-        return save(folder, files, self._record)
+        return save(folder, data_files(self) | derived_files(self), self._record)
 
     @cached_property
     def _drawings(self) -> dict[str, Callable[..., Figure]]:
-        # matplotlib is slow to import.
-        from fkrepro.report.leaderboard.pictures import (
-            draw_overview,
-            draw_samples,
-            draw_scores,
-            draw_trend,
-        )
+        from fkrepro.report.leaderboard.pictures import drawings  # matplotlib is slow to import
 
-        standings = self._standings
-        studies = {"steps": "time_step", "dim": "dimension"}
-        return {
-            "overview": partial(draw_overview, standings),
-            "scores": partial(draw_scores, standings),
-            "samples": partial(draw_samples, standings),
-            **{
-                studies[s]: partial(draw_trend, standings, s)
-                for s in standings.trends.levels("study")
-            },
-        }
+        return drawings(self._standings)
 
 
 def _title(errors: Table, edition: int, config: Mapping[str, Any]) -> str:
@@ -153,23 +132,13 @@ def _title(errors: Table, edition: int, config: Mapping[str, Any]) -> str:
     own = {c for c in contests if c[0] in usual.suite and c[0] not in config.get("outside", ())}
     # An entry that names no drifts has the on-policy one and that of its problem.
     whole = sum(len(setting.drifts or range(2)) for setting in usual.suite.values())
-    keys = [
-        key
-        for key in ("trials", "region_paths", "rollouts")
-        if config.get(key) not in (None, getattr(usual, key))
-    ]
-    departures = [f"{len(own)} of {whole} contests"] * (len(own) != whole)
-    departures += [f"{len(contests - own)} from outside the suite"] * bool(contests - own)
-    if keys := keys + ["suite"] * bool(config.get("suite")):
-        departures.append(f"changed rules ({', '.join(keys)})")
+    keys = ("trials", "region_paths", "rollouts")
+    changed = [key for key in keys if config.get(key) not in (None, getattr(usual, key))]
+    changed += ["suite"] if config.get("suite") else []
+    departures = [f"{len(own)} of {whole} contests"] if len(own) != whole else []
+    departures += [f"{len(contests - own)} from outside the suite"] if contests - own else []
+    departures += [f"changed rules ({', '.join(changed)})"] if changed else []
     return ": ".join(filter(None, [f"Leaderboard, edition {edition}", ", ".join(departures)]))
-
-
-def pictures(board: Leaderboard) -> dict[str, Callable[[], Figure]]:
-    """How to draw each picture that says something, by the name of its files."""
-    left_out = ("scores",) if board._standings.has_sample_curves else ("scores", "samples")
-    own = {kind: draw for kind, draw in board._drawings.items() if kind not in left_out}
-    return {f"leaderboard_{kind}": draw for kind, draw in own.items()}
 
 
 def data_files(board: Leaderboard) -> dict[str, bytes]:
@@ -179,11 +148,17 @@ def data_files(board: Leaderboard) -> dict[str, bytes]:
     return files | {SECONDS_FILE: Table(("problem", "estimator", "seconds"), times).to_csv()}
 
 
-def text_files(board: Leaderboard) -> dict[str, bytes]:
-    """What follows from the data."""
-    return {
-        "leaderboard_scores.csv": board._standings.scores.to_csv(),
-        "leaderboard_ranking.csv": board._standings.ranking.to_csv(),
-        "leaderboard_scores.tex": scores_as_latex(board._standings).encode(),
-        "README.md": readme(board._standings).encode(),
+def derived_files(board: Leaderboard) -> dict[str, bytes]:
+    """What follows from the data, with each picture that says something of its own."""
+    from fkrepro.report.canvas import render  # matplotlib is slow to import
+
+    standings = board._standings
+    files = {
+        "leaderboard_scores.csv": standings.scores.to_csv(),
+        "leaderboard_ranking.csv": standings.ranking.to_csv(),
+        "leaderboard_scores.tex": scores_as_latex(standings).encode(),
+        "README.md": readme(standings).encode(),
     }
+    for kind in ("overview", *standings.curves):
+        files |= render(f"leaderboard_{kind}", board._drawings[kind])
+    return files

@@ -17,12 +17,8 @@ from fkrepro.results.table import Table
 from fkrepro.studies.leaderboard.edition import EDITIONS, FOLDER, Edition, Entry, rules_of
 
 ROWS = FOLDER / "rows"
-_FILES = (
-    "data/leaderboard.csv",
-    "data/leaderboard_trends.csv",
-    "data/leaderboard_gaps.csv",
-    "leaderboard_seconds.csv",
-)
+_DATA = ("leaderboard", "leaderboard_trends", "leaderboard_gaps")
+_FILES = (*(f"data/{name}.csv" for name in _DATA), "leaderboard_seconds.csv")
 _KEY = "key.txt"
 
 
@@ -43,9 +39,7 @@ class StoredRows:
         """None if they come from another seed, other rules or another version."""
         if not (ROWS / _KEY).is_file() or (ROWS / _KEY).read_text().strip() != key_of(rules, seed):
             return None
-        return cls(
-            {file.stem: read_csv(file.read_bytes(), file.name) for file in ROWS.glob("*.csv")}
-        )
+        return cls({f.stem: read_csv(f.read_bytes(), f.name) for f in ROWS.glob("*.csv")})
 
     def of(self, entry: Entry) -> dict[str, Table] | None:
         """The part of each table that belongs to ``entry``."""

@@ -100,29 +100,25 @@ class Verdict:
         ``exactness`` holds more errors on linear-quadratic problems.
         """
         by_trial = self._logs.mean(axis=0)
-        is_on = np.array([drift == ON_POLICY for _, drift in self._scored])
         means, widths = mean_interval(by_trial)
-        across = mean_interval(self._by_entry)[1] if self._by_entry.shape[1] > 1 else means * np.nan
-        parts = [
-            self._logs[c].mean(axis=(0, 2)) if c.any() else means * np.nan for c in (is_on, ~is_on)
-        ]
+        unknown, is_on = means * np.nan, np.array([drift == ON_POLICY for _, drift in self._scored])
+        across = mean_interval(self._by_entry)[1] if self._by_entry.shape[1] > 1 else unknown
+        on, off = (self._logs[c].mean(axis=(0, 2)) if c.any() else unknown for c in (is_on, ~is_on))
         cells = [*self._contests.values(), *(c for _, c in exactness.groups("problem", "drift"))]
         on_lq = [final for cell in cells if (final := _final(cell, self.names))[0].max() < EXACT]
         ranks, rows = self._ranks(np.exp(by_trial)), []
         for k, name in enumerate(self.names):
             score = np.exp(means[k] + np.array([0, -widths[k], widths[k]])).tolist()
-            is_exact = _yes_or_no([(final[k + 1] < EXACT).all() for final in on_lq])
-            further = np.exp([parts[0][k], parts[1][k], means[k] - across[k], means[k] + across[k]])
-            standing = ranks.get(name, np.nan), _cost(seconds, name), is_exact
+            exact = "yes" if all((final[k + 1] < EXACT).all() for final in on_lq) else "no"
+            further = np.exp([on[k], off[k], means[k] - across[k], means[k] + across[k]])
+            standing = ranks.get(name, np.nan), _cost(seconds, name), exact if on_lq else "not run"
             work = self._model_calls(name), self.tracks[name]
             rows.append((name, *score, *standing, *further.tolist(), *work))
         return Table(_SCORES, sorted(rows, key=lambda row: (np.isnan(row[4]), round(row[1], 6))))
 
     @cached_property
     def _contests(self) -> dict[tuple[str, str], Table]:
-        return {
-            (k["problem"], k["drift"]): cell for k, cell in self.errors.groups("problem", "drift")
-        }
+        return {(*key.values(),): cell for key, cell in self.errors.groups("problem", "drift")}
 
     @cached_property
     def _scored(self) -> dict[tuple[str, str], Array]:
@@ -144,9 +140,8 @@ class Verdict:
     def _by_entry(self) -> Array:
         """``(estimators, entries)``. One problem's two samplings count as one."""
         problems = np.array([problem for problem, _ in self._scored])
-        return np.array(
-            [self._logs[problems == p].mean(axis=(0, 2)) for p in np.unique(problems)]
-        ).T
+        means = [self._logs[problems == name].mean(axis=(0, 2)) for name in np.unique(problems)]
+        return np.transpose(means)
 
     def _ranks(self, by_trial: Array) -> dict[str, float]:
         """Within each track. One that failed anywhere, or diverged everywhere, has none."""
@@ -195,7 +190,3 @@ def _bounded(errors: Array, cap: float) -> Array:
 def _cost(seconds: Mapping[str, Mapping[str, float]], name: str) -> float:
     ratios = [s[name] / s[YARDSTICK] for s in seconds.values() if {name, YARDSTICK} <= s.keys()]
     return geometric_mean(np.array(ratios)) if ratios else np.nan
-
-
-def _yes_or_no(answers: list[bool]) -> str:
-    return ("yes" if all(answers) else "no") if answers else "not run"
