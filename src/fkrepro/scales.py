@@ -1,8 +1,11 @@
 """How far a problem's states and controls have to go, whatever their units and origin."""
 
-import numpy as np
+from collections.abc import Callable
 
-from fkrepro.core.problem import Problem
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrepro.core.problem import Problem, round_off
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 
@@ -19,6 +22,10 @@ _ROUNDS = 3
 _STEPS_LOOKED_AT = 5
 # A control is tried up to a few times its natural size, or up to its bound if that is not remote.
 _ROOM, _REMOTE = 3, 300
+# A policy is taken to win at least one part in so many of what is within its reach.
+_IN_REACH = 10
+
+CostSize = Callable[[ArrayLike], Array]
 
 
 def extent(paths: Array) -> Array:
@@ -53,6 +60,29 @@ def cheapest_state(problem: Problem, directions: Array | None = None) -> Array:
             tried = x + np.vstack([together, moves])
             x = tried[cost(tried).argmin()]
     return x
+
+
+def cost_size(problem: Problem) -> CostSize:
+    """How large a total cost is, whatever constant it includes.
+
+    It counts from the cost of staying at the `cheapest_state`. That may be out of all reach, so
+    the size is at most a multiple of the distance from the cost of staying at x₀.
+    """
+    problem, x = Forgiving(problem), np.array([problem.x0, cheapest_state(problem)])
+    with np.errstate(all="ignore"):
+        running = sum(problem.step_cost(i, x, problem._rest) for i in range(problem.steps))
+        origins = np.nan_to_num(running + problem.terminal_value(x), posinf=0, neginf=0)
+    return lambda costs: (np.abs(np.subtract.outer(costs, origins)) * [_IN_REACH, 1]).min(axis=-1)
+
+
+def jump_height(problem: Problem, centre: Array, offsets: Array) -> float:
+    """Of a step in the costs that a closer look does not shrink, on the lines centre ± offsets."""
+    x = centre + np.linspace(-1, 1, 2048)[:, None, None] * offsets
+    running = problem.steps * problem.step_cost(problem.steps // 2, x, problem._rest)
+    costs = np.array([running, problem.terminal_value(x)])
+    close, far = (np.abs(np.diff(costs[:, ::k], axis=1)).max(axis=(1, 2)) for k in (1, 8))
+    blur = round_off(problem) * np.abs(costs).max(axis=(1, 2))
+    return float(close.max(where=close > far / 2 + blur, initial=0))
 
 
 def control_reach(problem: Problem) -> Array:

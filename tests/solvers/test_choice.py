@@ -1,6 +1,7 @@
 """How the search chooses between policies, and what it says of the result."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -95,3 +96,53 @@ def test_the_summary_gives_the_gain_and_how_the_search_ended():
     )
     assert gain == pytest.approx((before - after).mean(), abs=2 * error)
     assert error == pytest.approx(1.96 * (before - after).std(ddof=1), rel=0.5)
+
+
+def penalised(n, height, **changes):
+    """Each of n states that ends above 1.5, three deviations out, costs ``height``."""
+    settings = {
+        "x0": np.zeros(n),
+        "horizon": 1,
+        "steps": 4,
+        "drift": lambda t, x, u: u,
+        "diffusion": 0.5,
+        "running_cost": lambda t, x, u: (u * u).sum(axis=-1) / 2,
+        "terminal_cost": lambda x: height * (x > 1.5).sum(axis=-1),
+        "control_bounds": (np.full(n, -30), np.full(n, 30)),
+    }
+    return fk.Problem(**settings | changes)
+
+
+def test_avoiding_a_rare_penalty_is_told_from_doing_nothing():
+    """Rest costs 3000·Φ(-3) = 4.05, from about five of the paths that choose."""
+    assert fk.solve(penalised(1, 3000.0), iterations=2).cost < 0.1
+
+    sure = judged(penalised(1, 0.0), lambda i, x: 0 * x - 0.5, 2048, 0)
+    ruined_once = replace(sure, costs=3000.0 * (np.arange(2048) == 0))
+    assert sure.surely_beats(ruined_once)
+    assert not ruined_once.surely_beats(sure)
+
+
+@pytest.mark.parametrize(
+    ("problem", "basis"),
+    [
+        (penalised(1, 300.0), "chebyshev"),
+        (penalised(3, 300.0), None),
+        (penalised(1, 0, terminal_cost=lambda x: 1 + np.tanh(20 * (x[..., 0] - 1.3))), "chebyshev"),
+    ],
+    ids=["a user's basis", "three states", "steep but smooth"],
+)
+def test_a_penalty_that_the_search_hardly_sees_is_reported(problem, basis):
+    with pytest.warns(UserWarning, match=".") as said:
+        fk.solve(problem, basis=basis, iterations=1, rollouts=100)
+    assert any("The cost jumps, or comes mostly from a few" in str(each.message) for each in said)
+
+
+def test_a_constant_in_the_cost_changes_neither_the_plan_nor_the_verdict(monkeypatch):
+    def solved(constant):
+        problem = scalar_problem(terminal_cost=lambda x: constant + 3 * (x[..., 0] - 1) ** 2)
+        with pytest.warns(UserWarning, match="Every candidate of 'away' diverged"):
+            return fk.solve(problem, rollouts=100).cost - constant
+
+    monkeypatch.setitem(METHODS, "guarded", lambda s: s.offer("away", lambda i, x: 0 * x - 1))
+    assert solved(1e5) == pytest.approx(solved(0), rel=1e-4)

@@ -7,6 +7,7 @@ import pytest
 from control_problems import scalar_problem
 from numpy.random import default_rng
 from numpy.testing import assert_allclose
+from scipy.special import ndtr
 
 import fkrepro as fk
 from fkrepro.core.control.probes import Probes
@@ -103,7 +104,7 @@ def test_a_rare_penalty_under_controlled_noise_is_no_ruin(tmp_path):
 
 
 def test_a_fit_keeps_the_shape_of_a_valley_beside_a_cliff():
-    design = even_design(scalar_problem(), Axes(np.eye(1), np.zeros((1, 1))), default_rng(0))
+    design = even_design(Axes(np.eye(1), np.zeros((1, 1))), default_rng(0))
     x = design.z.T
     fit, _ = Box(design, frame_of(np.zeros(1), np.eye(1)), x).fit(square(x) + 1e3 * (x[:, 0] > 0.5))
     valley = np.linspace(-0.3, 0.1, 50)
@@ -124,6 +125,27 @@ def test_a_narrow_penalty_is_seen_and_avoided_by_an_unbounded_control(seed):
         control_bounds=([-np.inf], [np.inf]),
     )
     assert fk.solve(problem, seed=seed, rollouts=50_000).cost < 0.06
+
+
+def test_a_jump_is_avoided_where_the_control_sets_the_noise():
+    """Rest costs -1, and its paths never near the jump. The reference is dynamic programming."""
+    problem = scalar_problem(
+        x0=[1.0],
+        steps=4,
+        drift=lambda t, x, u: 0.3 * u,
+        diffusion=lambda t, x, u: 0.02 + 0.4 * u,
+        running_cost=lambda t, x, u: 0 * u[..., 0],
+        terminal_cost=lambda x: 30 * (x[..., 0] < 0.4) - x[..., 0],
+        control_bounds=([0], [2]),
+    )
+    edges, u = np.linspace(-1.6, 5.4, 701), np.linspace(0, 2, 21)[:, None, None]
+    x = (edges[1:] + edges[:-1]) / 2
+    below = ndtr((edges[1:-1] - x[:, None] - 0.3 * u / 4) / ((0.02 + 0.4 * u) / 2))
+    moves, value = np.diff(below, prepend=0, append=1), problem.terminal_value(x[:, None])
+    for _ in range(4):
+        value = (moves @ value).min(axis=0)
+    found = solve(problem, rollouts=10_000)
+    assert found.cost == pytest.approx(np.interp(1, x, value), abs=3 * found.standard_error + 0.03)
 
 
 def selling(bound):

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from tqdm import tqdm
@@ -24,13 +26,12 @@ from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName
 from fkrepro.runtime.process import is_watched, keep_freed_memory, one_blas_thread
 from fkrepro.solvers.guarded.method import guarded
-from fkrepro.solvers.ilqr import Feedback
 from fkrepro.solvers.paper_methods import plain, two_phase
 from fkrepro.solvers.pinned import completed, restricted, without_pinned
-from fkrepro.solvers.search import Search, measured_best, recorded_points, warn_of_trouble
+from fkrepro.solvers.search import Search, measured_best, recorded_points, troubles
 from fkrepro.solvers.solution import Provenance, Solution, saved_as
 from fkrepro.solvers.storage import space_of
-from fkrepro.solvers.task import ONLY_BASES, Rule, Task, bases_for
+from fkrepro.solvers.task import ONLY_BASES, Rule, Task, label_of, spaces_for
 
 METHODS: dict[str, Callable[[Search], None]] = {
     "plain": plain,
@@ -88,11 +89,11 @@ def solve(
     method = validation.one_of("method", method, METHODS)
     if isinstance(initial, str | os.PathLike):
         initial = saved_as("initial", initial, problem)
-    bases, part = bases_for(method, basis, problem.state_dim), without_pinned(problem)
+    labels, part = spaces_for(method, basis, problem), without_pinned(problem)
     iterations = _ITERATIONS if iterations is None else iterations
     task = Task(
         part,
-        spaces=bases.spaces(problem),
+        spaces=list(labels),
         estimator=_estimator(estimator, method),
         initial=None if initial is None else restricted(part, initial_rule(problem, initial)),
         seed=validation.count("seed", seed, minimum=0),
@@ -107,12 +108,14 @@ def solve(
         search.run(METHODS[method])
         line.set_description_str("measuring the cost")
         rule, fresh = measured_best(search)
-        warn_of_trouble(search, rule, fresh)
+        for trouble in troubles(search, rule, fresh):
+            warnings.warn(trouble, stacklevel=2)
     policy = completed(part, rule)
-    if isinstance(initial, Solution) and space_of(policy.rule) is space_of(initial.policy.rule):
+    space = space_of(policy.rule)
+    if isinstance(initial, Solution) and space is space_of(initial.policy.rule):
         label = initial._provenance.basis
     else:
-        label = bases.label(space.basis) if (space := space_of(policy.rule)) else None
+        label = labels.get(space) or label_of(space.basis) if space else None
     has_gain = rule is search.best.rule and search.first.mean < np.inf
     return Solution(
         policy=policy,
@@ -129,45 +132,20 @@ def solve(
     )
 
 
-@dataclass(frozen=True)
-class Attempt:
-    """A light run of one method, for a study in which several start from one plan."""
-
-    problem: Problem
-    method: str
-    basis: Basis | None
-    seed: int
-    iterations: int
-    selection: int
-
-    def plan(self) -> tuple[Array, Array, Array]:
-        """Its states, controls and gains, as arrays that can travel to another process."""
-        with np.errstate(all="ignore"):
-            plan = _uninterrupted(Search(self._task, tqdm(disable=True))).plan
-        return plan.states, plan.controls, plan.gains
-
-    def run(self, plan: tuple[Array, Array, Array]) -> list[tuple[Policy | None, Policy]]:
-        """Each candidate, None if it diverged, beside the best so far. The plan comes first."""
-        part = (task := self._task).problem
-        with one_blas_thread(), np.errstate(all="ignore"):
-            search = Search(task, tqdm(disable=True), Feedback(part, *plan))
-            search.run(METHODS[self.method])
-        pairs = [(search.first.rule, search.first.rule), *_uninterrupted(search).rules]
-        whole = {rule: completed(part, rule) for pair in pairs for rule in pair if rule}
-        return [(rule and whole[rule], whole[best]) for rule, best in pairs]
-
-    @property
-    def _task(self) -> Task:
-        spaces = bases_for(self.method, self.basis, self.problem.state_dim).spaces(self.problem)
-        part, estimator = without_pinned(self.problem), _estimator(None, self.method)
-        return Task(part, spaces, estimator, self.seed, self.iterations, selection=self.selection)
-
-
-def _uninterrupted(search: Search) -> Search:
-    """After Ctrl-C a solver keeps what it has, but a study cut short is no result."""
-    if search.interrupted:
+def candidates(
+    problem: Problem, method: str, basis: Basis | None, seed: int, iterations: int, paths: int
+) -> list[tuple[Policy | None, Policy]]:
+    """For a study: the plan and each candidate, None if it diverged, beside the best so far."""
+    part, pairs = without_pinned(problem), list[tuple[Rule | None, Rule]]()
+    spaces, estimator = list(spaces_for(method, basis, problem)), _estimator(None, method)
+    task = Task(part, spaces, estimator, None, seed, iterations, rollouts=paths, selection=paths)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        search = Search(task, tqdm(disable=True), pairs.append)
+        search.run(METHODS[method])
+    if search.interrupted:  # a solver keeps what it has, but a study cut short is no result
         raise KeyboardInterrupt
-    return search
+    whole = cache(partial(completed, part))
+    return [(rule and whole(rule), whole(best)) for rule, best in pairs]
 
 
 def _estimator(given: AnyEstimator | ByName | None, method: str) -> AnyEstimator:

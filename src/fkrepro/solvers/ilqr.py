@@ -23,7 +23,7 @@ from fkrepro.numerics.arrays import HUGE, ROUND_OFF, Array, matvec, transform
 from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
 from fkrepro.numerics.quadratic import Quadratic
 from fkrepro.runtime import seeds
-from fkrepro.scales import cheapest_state
+from fkrepro.scales import CostSize, cheapest_state
 from fkrepro.solvers.merit import judged, merit
 
 # Enough to keep the Hessian in the controls regular, and too little to change a gain.
@@ -308,7 +308,9 @@ def starting_plans(optimiser: Optimiser, seed: int) -> Plans:
     return plans[np.flatnonzero(np.isfinite(plans.costs))]
 
 
-def improved_plans(optimiser: Optimiser, plans: Plans, sweeps: int) -> Iterator[Plans]:
+def improved_plans(
+    optimiser: Optimiser, plans: Plans, sweeps: int, size: CostSize
+) -> Iterator[Plans]:
     """The plans after each sweep of iLQR, until the better half have converged."""
     damping, stalls = np.full(len(plans.costs), _FIRST_DAMPING), np.zeros(len(plans.costs))
     for _ in range(sweeps):
@@ -316,7 +318,7 @@ def improved_plans(optimiser: Optimiser, plans: Plans, sweeps: int) -> Iterator[
         plans = optimiser.priced(plans, update)
         found, lengths = optimiser.search(plans, update)
         better = found.costs < plans.costs
-        is_level = np.abs(plans.costs - found.costs) <= _CONVERGED * np.abs(plans.costs)
+        is_level = np.abs(plans.costs - found.costs) <= _CONVERGED * size(plans.costs)
         stalls = np.where(is_level, stalls + 1, 0)  # a step that loses much only lacks damping
         # As in Levenberg-Marquardt: less damping after a long step, and more after a short one.
         factor = np.where(better, np.where(lengths >= 0.5, 0.2, np.where(lengths > 0.05, 1, 3)), 10)

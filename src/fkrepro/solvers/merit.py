@@ -1,6 +1,6 @@
 """Which of two policies is better, from their costs on the same rollouts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,15 +10,19 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.numerics.arrays import ROUND_OFF, TINY, Array, matvec
 from fkrepro.runtime import seeds
+from fkrepro.scales import CostSize
 from fkrepro.solvers.task import Rule
 
-# A gain is noticeable from this share of the cost. For a cost with a large constant in it, that
-# share of ten deviations is enough.
+# A gain is noticeable from this share of the stake. Where no policy can avoid most of that, the
+# same share of ten deviations is enough.
 _NOTICEABLE, _DEVIATIONS = 1e-4, 10
-# A candidate has diverged if it loses this share of the cost, or of its deviation if that is more.
+# A candidate has diverged if it loses this share of the stake.
 _DIVERGED = 0.5
 # Enough to find a ruin, and few beside the paths that choose.
 _STRESSED_PATHS = 1024
+
+KEPT = 0.98
+"""The share of paths that a fit follows. The dearest ones would stretch every box and ball."""
 
 
 def merit(costs: Array) -> tuple[int, float]:
@@ -34,6 +38,7 @@ class Candidate:
     rule: Rule
     costs: Array
     seed: int
+    size: CostSize
 
     def __lt__(self, other: "Candidate") -> bool:
         """By `merit`. But if the cheaper one hides a ruin, their stressed means decide."""
@@ -46,21 +51,38 @@ class Candidate:
     def mean(self) -> float:
         return float(self.costs.mean())
 
+    @property
+    def stake(self) -> float:
+        """The size of its cost, or its deviation if that is more."""
+        return float(max(self.size(self.mean), self.costs.std()))
+
     def gains_on(self, other: "Candidate", share: float = _NOTICEABLE) -> bool:
         """Whether it is better by enough to be worth another try of the same kind."""
-        size = min(abs(other.mean), _DEVIATIONS * other.costs.std())
+        size = min(other.stake, _DEVIATIONS * other.costs.std())
         is_close = abs(other.mean - self.mean) <= max(share * size, ROUND_OFF * abs(self.mean))
         return self < other and not (is_close and np.isfinite(other.mean))
 
     def diverges_from(self, other: "Candidate") -> bool:
         """Whether it is worse, and far from it: much dearer, or cheaper only by a hidden ruin."""
-        far = _DIVERGED * max(abs(other.mean), other.costs.std())
+        far = _DIVERGED * other.stake + ROUND_OFF * abs(other.mean)
         return other < self and not 0 <= self.mean - other.mean <= far
 
     def saving_on(self, other: "Candidate") -> tuple[float, float]:
         """How much less it costs, and half the width of the 95% interval around that."""
         pairs = (other.costs - self.costs).reshape(2, -1).mean(axis=0)
         return float(pairs.mean()), float(1.96 * pairs.std(ddof=1) / len(pairs) ** 0.5)
+
+    def surely_beats(self, other: "Candidate") -> bool:
+        """At 95%. Only savings below their mean raise a doubt: a rare, large one speaks for it."""
+        pairs = (other.costs - self.costs).reshape(2, -1).mean(axis=0)
+        lacking = np.minimum(pairs - pairs.mean(), 0)
+        return not pairs.mean() <= 1.96 * np.sqrt(2 * np.square(lacking).mean() / len(pairs))
+
+    @property
+    def is_led_by_few(self) -> bool:
+        """Whether most of its cost comes from the paths that are not `KEPT`."""
+        usual = replace(self, costs=np.sort(self.costs)[: int(KEPT * len(self.costs))])
+        return self.mean - usual.mean > usual.stake
 
     @property
     def hides_ruin(self) -> bool:
@@ -90,6 +112,8 @@ class Candidate:
         return float(np.fmin(weights @ (costs + problem.terminal_value(x)) / weights.sum(), np.inf))
 
 
-def judged(problem: Problem, rule: Rule, count: int, seed: int) -> Candidate:
+def judged(
+    problem: Problem, rule: Rule, count: int, seed: int, size: CostSize = np.abs
+) -> Candidate:
     costs = roll_out(problem, rule, count, seed, antithetic=True).costs
-    return Candidate(problem, rule, costs, seed)
+    return Candidate(problem, rule, costs, seed, size)

@@ -6,13 +6,13 @@ conclusion: one backward pass, and then stochastic gradient steps.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 from typing import cast
 
 import numpy as np
 
 from fkrepro.core.backward import backward_steps
-from fkrepro.core.fitting.features import Features
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
@@ -78,38 +78,29 @@ def fit_value(
 
 @dataclass(frozen=True, eq=False)
 class Actor:
-    """The plan plus θᵢᵀφ(x), clipped to the box. Each control has a row of θᵢ, if there are any.
+    """The plan plus θᵢᵀφ(x), clipped to the box. Each control has a row of θᵢ.
 
     If ``is_held``, the correction stays as it is past the edges of its samples. Only files
     of release 0.2 have that.
     """
 
     plan: Feedback
-    corrections: Sequence[Fit] = ()
+    corrections: Sequence[Fit]
     is_held: bool = False
 
     def __call__(self, i: int, x: Array) -> Array:
-        u = self.plan.unclipped(i, x) + self.correction(i, x)
-        return np.clip(u, *self.plan.problem.control_bounds)
-
-    def correction(self, i: int, x: Array) -> Array:
-        """θᵢᵀφ(x): ``(count, n) -> (count, m)``."""
-        if not self.corrections:
-            return np.zeros((len(x), self.plan.problem.control_dim))
-        change: Array = self.corrections[i].value(self._features(i, x))[0].T
-        return change
-
-    def _features(self, i: int, x: Array) -> Features:
         at = self.corrections[i].at(x[None, None])
-        return replace(at, z=at.z.clip(-1, 1)) if self.is_held else at
+        change = self.corrections[i].value(replace(at, z=at.z.clip(-1, 1)) if self.is_held else at)
+        u: Array = self.plan.unclipped(i, x) + change[0].T
+        return np.clip(u, *self.plan.problem.control_bounds)
 
 
 class GradientDescent(Regression):
-    """Moves ``previous`` down the gradient of its squared error, in place of a full fit."""
+    """Moves ``fits[i]`` down the gradient of its squared error, in place of a full fit."""
 
-    def __init__(self, previous: Fit, i: int, x: Array) -> None:
-        super().__init__(previous.space, i, x, previous.frame)
-        self.previous = previous
+    def __init__(self, fits: Sequence[Fit], space: Space, i: int, x: Array) -> None:
+        super().__init__(space, i, x, fits[i].frame)
+        self.previous = fits[i]
 
     def given_fit(self, coefficients: Array) -> Fit:
         return self.fit(super().given_fit(coefficients).value(self.features))
@@ -141,7 +132,7 @@ def _actors(search: Search) -> Iterator[Actor]:
     size = np.sqrt(np.square(controls).mean(axis=0)) + _LEAST_SIZE * search.probes.width
     for k in count(1):
         batch = on_policy_paths(task, actor, _BATCH, k)
-        critic = _critic_step(task, batch, critic)
+        critic = fit_value(task, batch, partial(GradientDescent, critic))
         actor = _actor_step(actor, batch, ValueFunction(critic), _ACTOR_RATE * size)
         if k % _STEPS_PER_ITERATION == 0:
             yield actor
@@ -158,10 +149,6 @@ def _as_actor(rule: Rule, batch: PathBatch, space: Space) -> Actor:
         missing = (rule(i, x) - plan.unclipped(i, x)) * (rule is not plan)
         corrections.append(Regression(rows, i, step.x).fit(missing.T[None]))
     return Actor(plan, corrections)
-
-
-def _critic_step(task: Task, batch: PathBatch, critic: list[Fit]) -> list[Fit]:
-    return fit_value(task, batch, lambda space, i, x: GradientDescent(critic[i], i, x))
 
 
 def _actor_step(actor: Actor, batch: PathBatch, value: ValueFunction, rate: Array) -> Actor:

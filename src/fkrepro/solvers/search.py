@@ -1,8 +1,6 @@
 """What the methods share: the first policy, the test of each candidate, and what came of it all."""
 
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Never, TypeVar
@@ -16,13 +14,15 @@ from fkrepro.core.rollout import Rollouts, roll_out
 from fkrepro.errors import DivergenceError, FkreproError, describe
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
-from fkrepro.scales import control_reach
+from fkrepro.scales import control_reach, cost_size
 from fkrepro.solvers.ilqr import Feedback, Optimiser, best_feedback, improved_plans, starting_plans
 from fkrepro.solvers.merit import Candidate, judged
 from fkrepro.solvers.pinned import FreePart
 from fkrepro.solvers.task import Rule, Task
 
 Result = TypeVar("Result")
+Watch = Callable[[tuple[Rule | None, Rule]], None]
+"""Is shown the first policy and then each candidate, beside the best so far."""
 
 STILL_GAINING = "ran out of budget while it still gained"
 
@@ -55,29 +55,27 @@ class _BudgetSpent(Exception):
 class Search:
     """The first policy, the best one so far, and how it went."""
 
-    def __init__(self, task: Task, bar: "tqdm[Never]", plan: Feedback | None = None) -> None:
-        self.task, self._bar, self._known_plan, self.ending = task, bar, plan, "converged"
-        self.interrupted = self.is_exact = self._failed = False
+    def __init__(self, task: Task, bar: "tqdm[Never]", watch: Watch = lambda rules: None) -> None:
+        self.task, self._bar, self._watch, self.ending = task, bar, watch, "converged"
+        self.interrupted = self.is_exact = self.has_jump = self._failed = False
         self.history: list[Iteration] = []
         self.phases: list[str] = []
-        self.rules: list[tuple[Rule | None, Rule]] = []  # those behind `history`
         self.lost: dict[str, str] = {}  # phases that only diverged, with no gain since, and how
         self.probes = self.finish(lambda: Probes(task.problem, control_reach(task.problem)))
+        self._size = self.finish(lambda: cost_size(task.problem))
         start = task.initial or self.plan
         self.first = self.best = self.last = self.finish(lambda: self.judge(start))
+        watch((start, start))
 
     @cached_property
     def plan(self) -> Feedback:
         """The best of iLQR's plans. Ctrl-C cuts its sweeps short."""
-        if self._known_plan is not None:
-            return self._known_plan
         self.show("planning")
         optimiser, seed = Optimiser(self.probes), self.task.seed
         plans = starts = self.finish(lambda: starting_plans(optimiser, seed))
         sweeps = 0 if self.interrupted else _SWEEPS + _SWEEPS_PER_ITERATION * self.task.iterations
         try:
-            for sweep, improved in enumerate(improved_plans(optimiser, plans, sweeps), start=1):
-                plans = improved
+            for sweep, plans in enumerate(improved_plans(optimiser, starts, sweeps, self._size), 1):
                 self._bar.set_postfix_str(f"sweep {sweep}, noiseless cost {plans.costs.min():.6g}")
         except KeyboardInterrupt:
             self.interrupted = True
@@ -86,11 +84,10 @@ class Search:
     def run(self, method: Callable[["Search"], None]) -> None:
         """Let ``method`` offer candidates until it ends, the budget does, or Ctrl-C comes."""
         try:
-            with suppress(_BudgetSpent):
-                if not self.interrupted:
-                    method(self)
-        except KeyboardInterrupt:
-            self.interrupted = True
+            if not self.interrupted:
+                method(self)
+        except (_BudgetSpent, KeyboardInterrupt) as end:
+            self.interrupted |= isinstance(end, KeyboardInterrupt)
 
     def iterate(self, phase: str, make: Callable[[], Rule]) -> None:
         """`attempt` again and again, until it diverges or has long gained nothing."""
@@ -125,7 +122,7 @@ class Search:
             self.lost[phase] = fault if last.mean == np.inf else f"It cost {last.mean:.3g}."
         self.history.append(Iteration(last.mean, self.best.mean))
         self.phases.append(phase)
-        self.rules.append((rule, self.best.rule))
+        self._watch((rule, self.best.rule))
         self._bar.update()
         if self.interrupted or len(self.history) >= self.task.iterations:
             if not self.is_exact:
@@ -137,7 +134,7 @@ class Search:
         """The costs of ``rule`` on the shared noise."""
         problem, seed = self.probes.problem, seeds.derive_seed(self.task.seed, "selection")
         count = self.task.selection // (2 if problem.state_dim * problem.steps > _LONG_PATH else 1)
-        return judged(problem, rule, count, seed)
+        return judged(problem, rule, count, seed, self._size)
 
     def finish(self, work: Callable[[], Result]) -> Result:
         """Do short work without which there is no solution. Only a second Ctrl-C gives it up."""
@@ -175,20 +172,16 @@ def recorded_points(search: Search, fresh: Rollouts) -> tuple[Array, Array]:
     return states, problem.completed(controls) if isinstance(problem, FreePart) else controls
 
 
-def warn_of_trouble(search: Search, rule: Rule, fresh: Rollouts) -> None:
-    """Say so if ``rule`` has no finite cost, if there is reason to doubt it, or if Ctrl-C came."""
+def troubles(search: Search, rule: Rule, fresh: Rollouts) -> Iterator[str]:
+    """Warnings: that ``rule`` has no finite cost, reasons to doubt it, or that Ctrl-C came."""
     if not np.isfinite(fresh.mean):
         paths = _fresh_rollouts(search, rule, keep=len(fresh.costs))
-        warnings.warn(_why_infinite(search.task.problem, rule, paths), stacklevel=3)
+        yield _why_infinite(search.task.problem, rule, paths)
     elif not search.is_exact:
-        for doubt in search.finish(lambda: list(_doubts(search, rule))):
-            warnings.warn(doubt, stacklevel=3)
+        yield from search.finish(lambda: list(_doubts(search, rule)))
     if search.interrupted:
-        warnings.warn(
-            f"Interrupted after {len(search.history)} iterations. The solution holds the best "
-            "policy so far.",
-            stacklevel=3,
-        )
+        done = len(search.history)
+        yield f"Interrupted after {done} iterations. The solution holds the best policy so far."
 
 
 def _doubts(search: Search, rule: Rule) -> Iterator[str]:
@@ -204,9 +197,16 @@ def _doubts(search: Search, rule: Rule) -> Iterator[str]:
             f"Every candidate of {phase!r} diverged and none gained later, so the policy may be "
             f"poor. Of the last: {fault} Try another seed, tighter control_bounds or initial=."
         )
+    sees_cliffs = "exploration" in search.phases and search.task.problem.state_dim <= 2
+    if (search.has_jump or best.is_led_by_few) and not sees_cliffs:
+        yield (
+            "The cost jumps, or comes mostly from a few paths. Only the default splines for one or "
+            "two states see that well, so the policy may be poor. Smooth or widen the penalty."
+        )
     if not search.interrupted:
-        saving, error = best.saving_on(search.judge(lambda i, x: search.probes.rest + 0 * x[:, :1]))
-        if saving <= error:
+        rest = search.judge(lambda i, x: search.probes.rest + 0 * x[:, :1])
+        if not best.surely_beats(rest):
+            saving, error = best.saving_on(rest)
             yield (
                 f"The search could not tell its policy from doing nothing: it saves {saving:.3g} ± "
                 f"{error:.2g}. Unless rest is best, give initial= or a cost that leads to the goal."

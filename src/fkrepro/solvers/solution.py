@@ -150,7 +150,7 @@ class Solution:
         }
         if (space := space_of(rule)) is not None:
             stored["basis.points"] = z = spread_points(4, space.dim)
-            stored["basis.features"] = _basis_fingerprint(space, z)
+            stored["basis.features"] = space.tabulate(z).T
         header = {
             "method": self.method,
             "interrupted": self.interrupted,
@@ -235,8 +235,7 @@ def _installed(path: PathLike, label: BasisLabel) -> Basis:
 def _require_same_basis(
     path: PathLike, space: Space, label: BasisLabel, marks: Mapping[str, Array]
 ) -> None:
-    found = _basis_fingerprint(space, marks["points"])
-    if not agree(found, marks["features"]):
+    if not agree(space.tabulate(marks["points"]).T, marks["features"]):
         raise FkreproError(
             f"path={str(path)!r} was solved with a different basis: a {label['class']} of "
             f"{marks['features'].shape[-1]} functions. Pass that one as basis=."
@@ -246,8 +245,3 @@ def _require_same_basis(
 def _group(stored: Mapping[str, Array], group: str) -> dict[str, Array]:
     prefix = f"{group}."
     return {k.removeprefix(prefix): array for k, array in stored.items() if k.startswith(prefix)}
-
-
-def _basis_fingerprint(space: Space, z: Array) -> Array:
-    """The basis at the local points ``z (P, n)``."""
-    return space.tabulate(z).T

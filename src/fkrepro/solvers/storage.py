@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from fkrepro.core.control.probes import Probes
-from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.problem import Problem
@@ -18,7 +17,7 @@ from fkrepro.errors import FkreproError, describe
 from fkrepro.files import PathLike, require_path, write_together
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
-from fkrepro.solvers.guarded.trusted_fit import TrustedFit
+from fkrepro.solvers.guarded.trusted_fit import TrustedFit, frame_of
 from fkrepro.solvers.ilqr import Feedback
 from fkrepro.solvers.network import NetworkPolicy, Weights
 from fkrepro.solvers.paper_methods import Actor, TaylorQRule
@@ -67,7 +66,8 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
             return kind, {**encode(rule.plan)[1], **_encode_fits(rule.corrections)}
         case NetworkPolicy():
             scaling = {name: getattr(rule, name) for name in _SCALING}
-            return "network", {**encode(rule.plan)[1], **scaling, **_encode_weights(rule.weights)}
+            weights = {f"weights.{name}": array for name, array in rule.weights._asdict().items()}
+            return "network", {**encode(rule.plan)[1], **scaling, **weights}
         case TaylorQRule():
             return "taylor_q", _encode_fits(rule.fits)
         case GreedyPolicy():
@@ -105,23 +105,27 @@ def version_of(kind: str) -> int:
 
 def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> Rule:
     """The inverse of `encode`."""
+
+    def plan() -> Feedback:
+        return Feedback(problem, arrays["states"], arrays["controls"], arrays["gains"])
+
     if kind.startswith(_FREE):
         part = FreePart(problem)
         return Completed(part, decode(kind.removeprefix(_FREE), arrays, part, space))
     if kind == "plan":
-        return _decode_plan(arrays, problem)
+        return plan()
     if kind == "network":
         weights = Weights(*(arrays[f"weights.{name}"] for name in Weights._fields))
         scaling: dict[str, Any] = {name: arrays[name] for name in _SCALING}
-        return NetworkPolicy(_decode_plan(arrays, problem), weights=weights, **scaling)
+        return NetworkPolicy(plan(), weights=weights, **scaling)
     if space is None:
         raise ValueError("it names no basis")
     fits = [
-        Fit(space, Frame(center[None, None, None], matrix[None, None]), coefficients[None])
+        Fit(space, frame_of(center, matrix), coefficients[None])
         for center, matrix, coefficients in _rows(arrays, "centers", "frames", "coefficients")
     ]
     if kind in ("actor", "actor_box"):
-        return Actor(_decode_plan(arrays, problem), fits, is_held="box" in kind)
+        return Actor(plan(), fits, is_held="box" in kind)
     if kind == "taylor_q":
         return TaylorQRule(problem, fits)
     if not re.fullmatch("greedy(_affine)?(_many)?(_noise)?(_fine)?(_box)?(_cliff)?", kind):
@@ -135,20 +139,12 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
     return GreedyPolicy(Minimiser(Probes(problem, arrays["reach"]), *words), guarded)
 
 
-def _encode_weights(weights: Weights) -> Arrays:
-    return {f"weights.{name}": array for name, array in weights._asdict().items()}
-
-
 def _encode_fits(fits: Sequence[Fit]) -> Arrays:
     return {
         "centers": np.array([fit.frame.center[0, 0, 0] for fit in fits]),
         "frames": np.array([fit.frame.matrix[0, 0] for fit in fits]),
         "coefficients": np.array([fit.coefficients[0] for fit in fits]),
     }
-
-
-def _decode_plan(arrays: Arrays, problem: Problem) -> Feedback:
-    return Feedback(problem, arrays["states"], arrays["controls"], arrays["gains"])
 
 
 def _rows(arrays: Arrays, *names: str) -> list[tuple[Array, ...]]:
@@ -158,10 +154,7 @@ def _rows(arrays: Arrays, *names: str) -> list[tuple[Array, ...]]:
 def write(
     path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Array], version: int = 1
 ) -> None:
-    """Replace ``path`` in one step, so that a failure leaves an earlier file whole.
-
-    ``version`` is the oldest that can hold the policy, so that older releases read what they can.
-    """
+    """Replace ``path`` in one step, so that a failure leaves an earlier file whole."""
     labels = {"format": _FORMAT, "format_version": version, "header": json.dumps(header)}
     content = io.BytesIO()
     entries: dict[str, Any] = {**labels, **arrays}

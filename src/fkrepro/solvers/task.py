@@ -54,10 +54,10 @@ class Task:
     problem: Problem
     spaces: Sequence[Space]
     estimator: AnyEstimator
+    initial: Rule | None
     seed: int
     iterations: int
-    initial: Rule | None = None
-    rollouts: int = 0
+    rollouts: int
     selection: int = 4096
 
     def __post_init__(self) -> None:
@@ -108,49 +108,32 @@ def _check_functions(problem: Problem) -> None:
         require_defined(problem, i, x, u)
 
 
-@dataclass(frozen=True)
-class Bases:
-    """One basis, or several that grow."""
-
-    sized: list[tuple[Basis, Choice | None]]
-
-    def spaces(self, problem: Problem) -> list[Space]:
-        """Each of them, for this problem."""
-        return [Space(b, problem.state_dim, problem=Forgiving(problem)) for b, _ in self.sized]
-
-    def label(self, basis: Basis) -> BasisLabel:
-        """Of one of these, or of one that a method has built for itself."""
-        choices = (choice for own, choice in self.sized if own is basis)
-        choice = next(choices, None) or _from_attributes(basis)
-        name, options = (choice.name, choice.options) if choice else (None, {})
-        return {"name": name, "options": options, "class": type(basis).__name__}
-
-
-def bases_for(method: str, given: Any, dim: int) -> Bases:
-    """Given a name alone, we choose the degrees. The paper's methods use one."""
-    if given is not None and not is_by_name(given):
-        return Bases([(given, None)])
-    choice = Choice.of("basis", given or "chebyshev")
-    if choice.options or "degree" not in default_registry().find("basis", choice.name).options:
-        return Bases([(built("basis", choice), choice)])
+def spaces_for(method: str, given: Any, problem: Problem) -> dict[Space, BasisLabel]:
+    """Given a name alone, we choose degrees that grow. The paper's methods use one."""
+    dim, forgiving = problem.state_dim, Forgiving(problem)
     if method == "guarded" and given is None:
-        return Bases([])  # it builds its own splines
-    degrees = _DEGREES if method == "guarded" else (4 if dim <= 2 else 2,)
-    sized: list[tuple[Basis, Choice | None]] = []
-    for degree in degrees:
-        of_degree = Choice(choice.name, {"degree": degree})
-        basis = built("basis", of_degree)
-        if sized and basis_size(basis, dim) > _MOST_FUNCTIONS:
+        return {}  # it builds its own splines
+    if given is not None and not is_by_name(given):
+        return {Space(given, dim, problem=forgiving): label_of(given)}
+    choices = [named := Choice.of("basis", given or "chebyshev")]
+    if not named.options and "degree" in default_registry().find("basis", named.name).options:
+        degrees = _DEGREES if method == "guarded" else (4 if dim <= 2 else 2,)
+        choices = [Choice(named.name, {"degree": degree}) for degree in degrees]
+    spaces: dict[Space, BasisLabel] = {}
+    for choice in choices:
+        basis = built("basis", choice)
+        if spaces and basis_size(basis, dim) > _MOST_FUNCTIONS:
             break
-        sized.append((basis, of_degree))
-    return Bases(sized)
+        spaces[Space(basis, dim, problem=forgiving)] = label_of(basis, choice)
+    return spaces
 
 
-def _from_attributes(basis: Basis) -> Choice | None:
-    """A name and options that rebuild ``basis``, if its attributes give its options away."""
+def label_of(basis: Basis, choice: Choice | None = None) -> BasisLabel:
+    """Without the ``choice`` that built it, its attributes may still give its options away."""
     for entry in default_registry().entries:
-        if entry.kind == "basis" and entry.factory is type(basis):
-            options = {key: getattr(basis, key, None) for key in entry.options}
-            if all(isinstance(value, int | float | str | tuple) for value in options.values()):
-                return Choice(entry.name, options)
-    return None
+        if not choice and entry.kind == "basis" and entry.factory is type(basis):
+            found = {key: getattr(basis, key, None) for key in entry.options}
+            if all(isinstance(value, int | float | str | tuple) for value in found.values()):
+                choice = Choice(entry.name, found)
+    name, options = (choice.name, choice.options) if choice else (None, {})
+    return {"name": name, "options": options, "class": type(basis).__name__}

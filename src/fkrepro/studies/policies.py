@@ -15,7 +15,7 @@ from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.registry.plugins import Registry
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
-from fkrepro.solvers import Attempt, Solution
+from fkrepro.solvers import Solution, candidates
 from fkrepro.studies.trajectories import names, path_rows
 
 OPTIMUM = "optimum"
@@ -30,9 +30,8 @@ Rows = list[tuple[object, ...]]
 
 @dataclass(frozen=True)
 class _Start:
-    """A problem's first plan, its optimum, and the optimal policy's costs on the fresh rollouts."""
+    """A problem's optimum, and the optimal policy's costs on the fresh rollouts."""
 
-    plan: tuple[Array, Array, Array]
     optimum: float
     optimal_costs: Array
 
@@ -93,7 +92,7 @@ def policy_study(
     ]
     study = _Trials(registry, iterations, seed)
     pieces = [_Piece(problem, *run) for problem in problems for run in runs]
-    starts = dict(engine.run(study.start, list(dict.fromkeys(problems)), "plans and optima"))
+    starts = dict(engine.run(study.start, list(dict.fromkeys(problems)), "optima"))
     # Our own method takes longest. It goes first, so that the workers finish together.
     queue = sorted(pieces, key=lambda piece: piece.method != "guarded")
     done = dict(engine.run(partial(study.rows, starts), queue, "policy study"))
@@ -120,14 +119,12 @@ class _Trials:
         """What all methods share on this problem."""
         problem = self.registry.make("problem", name, {})
         truth = self.registry.ground_truth(problem)
-        plan = Attempt(problem, "guarded", None, self.seed, self.iterations, _SELECTION).plan()
-        return _Start(plan, optimum(problem, truth), self._fresh(problem, truth.policy).costs)
+        return _Start(optimum(problem, truth), self._fresh(problem, truth.policy).costs)
 
     def rows(self, starts: Mapping[str, _Start], piece: _Piece) -> tuple[Rows, tuple[float, float]]:
         """The history, and the final cost with its standard error."""
         problem, start = self.registry.make("problem", piece.problem, {}), starts[piece.problem]
         basis = None if piece.degree is None else Chebyshev(piece.degree)
-        attempt = Attempt(problem, piece.method, basis, self.seed, self.iterations, _SELECTION)
 
         @cache
         def cost(policy: Policy | None) -> tuple[float, float]:
@@ -137,7 +134,7 @@ class _Trials:
             excess = replace(fresh, costs=fresh.costs - start.optimal_costs)
             return start.optimum + excess.mean, excess.standard_error
 
-        policies = attempt.run(start.plan)
+        policies = candidates(problem, piece.method, basis, self.seed, self.iterations, _SELECTION)
         means = [(cost(candidate)[0], cost(best)[0]) for candidate, best in policies]
         return _history_rows(piece.label, means), cost(policies[-1][1])
 

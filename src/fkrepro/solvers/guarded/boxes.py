@@ -96,6 +96,7 @@ class Box:
     x: Array
 
     def fit(self, targets: Array) -> tuple[TrustedFit, Callable[[Array], Array]]:
+        """The fit of ``targets`` less their least, and the regression to its coefficients."""
         finite = targets[np.isfinite(targets)]
         if len(finite) < len(targets) / 4:
             raise DivergenceError("Too few samples have a finite target.")

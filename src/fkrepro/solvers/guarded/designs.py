@@ -29,7 +29,7 @@ _LINES = 1000
 
 # Splines along the axes and on pairs of them: the most in all, and the most on one axis.
 _SINGLES, _PAIRED = 1200, 600
-_PER_AXIS, _PER_AXIS_OF_PLANE = 40, 64
+_PER_AXIS, _PER_AXIS_OF_PLANE, _AT_A_JUMP = 40, 64, 100
 # A basis that cannot match the value leaves residuals, which act as noise. So it gets a sixth of
 # the splines, at most this many on an axis, and far more samples.
 _PER_AXIS_IF_UNMATCHED, _COARSER = 8, 6
@@ -71,15 +71,15 @@ class Lattice:
         return np.concatenate([c[:, 0], c[0, 1:], c[1:, 1:].ravel()])
 
 
-def even_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Design | Lattice:
+def even_design(axes: Axes, rng: np.random.Generator, *, jumps: bool = False) -> Design | Lattice:
     """Fine splines on points that fill the box: for a value that the basis can match closely."""
-    n = problem.state_dim
+    n = len(axes.matrix)
     if n == 2:
         count = _PER_AXIS_OF_PLANE
         points = np.linspace(-1, 1, count * 4 // 3)[None]
         line = Design(Space(Additive(count, splines=True), 1), points, 2 / count, rng)
         return Lattice(Space(Additive(count, True, "all", count), 2), line)
-    count = min(_PER_AXIS, max(4, _SINGLES // n))
+    count = _AT_A_JUMP if jumps else min(_PER_AXIS, max(4, _SINGLES // n))
     pairs = axes.pairs if axes.is_sparse else []
     space = Space(Additive(count, True, pairs, _pair_degree(pairs, count)), n)
     samples = max(_FEWEST_EACH * space.size, min(_ENOUGH_EACH * space.size, _QUICK))

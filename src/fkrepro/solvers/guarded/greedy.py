@@ -23,7 +23,7 @@ _DIFFERENCE = 1e-4  # as a share of a control's range
 # enough states to hide Python's overhead.
 _BLOCK, _FEWEST_STATES = 2**15, 512
 
-# Stored policies depend on every number of `rough_minimum` too.
+# Stored policies depend on every number of `_trust_region` too.
 _SCAN_PER_CONTROL, _ROUNDS = 6, 6
 # The first radius, as a share of each control's range, and differences as a share of the radius.
 _FIRST_RADIUS, _OF_RADIUS = 0.25, 1 / 8
@@ -92,8 +92,43 @@ class Minimiser:
         )
 
     def _trust_region(self, fit: TrustedFit, i: int, x: Array) -> Array:
-        q = partial(self.q, fit, i, x)
-        return rough_minimum(q, self.probes, self.probes.l1_weights[i], len(x))
+        """Scan the controls' reach, and then take Newton steps within a radius that adapts.
+
+        A near miss is good enough here, and `minimise` takes ten times as long.
+        """
+        probes, count, objective = self.probes, len(x), partial(self.q, fit, i, x)
+        l1_weight, (low, high) = probes.l1_weights[i], probes.problem.control_bounds
+
+        def smooth(u: Array) -> Array:
+            inside = np.clip(u, low, high)
+            return np.asarray(objective(inside) - np.abs(inside) @ l1_weight)
+
+        scan = np.vstack([probes.rest, probes.scattered(_SCAN_PER_CONTROL * len(low))])
+        values = np.fmin(
+            objective(np.broadcast_to(scan[:, None], (len(scan), count, len(low)))), np.inf
+        )
+        u: Array = scan[values.argmin(axis=0)]
+        value = values.min(axis=0)
+        radius = np.full((count, 1), _FIRST_RADIUS)
+        for _ in range(_ROUNDS):
+            reach = radius * probes.width
+            steps = np.minimum(reach, probes.width) * _OF_RADIUS
+            center = np.clip(u, low + steps, high - steps)
+            slope, hessian = (part.T for part in gradient_and_hessian(smooth, center, steps))
+            diagonal = np.einsum("jjp->jp", hessian)
+            diagonal[:] = np.abs(diagonal) + _LEAST_CURVATURE * np.abs(slope) / reach.T + 1 / HUGE
+            model = Quadratic(slope - times(hessian, center.T), hessian, l1_weight[:, None])
+            tried = model.convex_minimum(
+                np.fmax(low, u - reach).T, np.fmin(high, u + reach).T, u.T
+            ).T
+            tried = np.where(np.isfinite(tried), tried, u)
+            tried_value = objective(tried)
+            length = (np.abs(tried - u) / probes.width).max(axis=1, keepdims=True)
+            better = (tried_value < value)[:, None]
+            # The radius grows after a gain, and shrinks after a loss, but never by more than 8.
+            radius = np.maximum(np.where(better, 2 * length, length / 3), radius / 8)
+            u, value = np.where(better, tried, u), np.fmin(tried_value, value)
+        return u
 
     def _line_search(self, fit: TrustedFit, i: int, x: Array) -> Array:
         def line(u: Array, which: Indices) -> Array:
@@ -146,44 +181,3 @@ class GreedyPolicy:
 
     def __call__(self, i: int, x: Array) -> Array:
         return self.minimiser(self.fits[i], i, x)
-
-
-def rough_minimum(
-    objective: Callable[[Array], Array], probes: Probes, l1_weight: Array, count: int
-) -> Array:
-    """Scan the controls' reach, and then take Newton steps within a radius that adapts.
-
-    A near miss is good enough here, and `minimise` takes ten times as long.
-
-    ``objective`` maps ``(..., count, m)`` to ``(..., count)``, and is smooth but for l1_weightᵀ|u|.
-    """
-    low, high = probes.problem.control_bounds
-
-    def smooth(u: Array) -> Array:
-        inside = np.clip(u, low, high)
-        return objective(inside) - np.abs(inside) @ l1_weight
-
-    scan = np.vstack([probes.rest, probes.scattered(_SCAN_PER_CONTROL * len(low))])
-    values = np.fmin(
-        objective(np.broadcast_to(scan[:, None], (len(scan), count, len(low)))), np.inf
-    )
-    u: Array = scan[values.argmin(axis=0)]
-    value = values.min(axis=0)
-    radius = np.full((count, 1), _FIRST_RADIUS)
-    for _ in range(_ROUNDS):
-        reach = radius * probes.width
-        steps = np.minimum(reach, probes.width) * _OF_RADIUS
-        center = np.clip(u, low + steps, high - steps)
-        slope, hessian = (part.T for part in gradient_and_hessian(smooth, center, steps))
-        diagonal = np.einsum("jjp->jp", hessian)
-        diagonal[:] = np.abs(diagonal) + _LEAST_CURVATURE * np.abs(slope) / reach.T + 1 / HUGE
-        model = Quadratic(slope - times(hessian, center.T), hessian, l1_weight[:, None])
-        tried = model.convex_minimum(np.fmax(low, u - reach).T, np.fmin(high, u + reach).T, u.T).T
-        tried = np.where(np.isfinite(tried), tried, u)
-        tried_value = objective(tried)
-        length = (np.abs(tried - u) / probes.width).max(axis=1, keepdims=True)
-        better = (tried_value < value)[:, None]
-        # The radius grows after a gain, and shrinks after a loss, but never by more than 8.
-        radius = np.maximum(np.where(better, 2 * length, length / 3), radius / 8)
-        u, value = np.where(better, tried, u), np.fmin(tried_value, value)
-    return u

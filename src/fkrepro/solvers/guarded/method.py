@@ -1,7 +1,6 @@
 """The default method: a short list of phases. docs/solver.md tells it in words."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from fkrepro.core.fitting.features import Frame
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
+from fkrepro.scales import jump_height
 from fkrepro.solvers.guarded import boxes
 from fkrepro.solvers.guarded.designs import Design, Lattice, even_design, normal_design
 from fkrepro.solvers.guarded.greedy import GreedyPolicy
@@ -32,6 +32,9 @@ _UNMATCHED_PASSES = 2
 _EXIT = 10
 # A path has gone over a cliff if it costs this many deviations more than the mean.
 _FALL = 10
+# We look for a jump in the cost on lines through the ends of this many paths. One below
+# this share of the stake cannot cost much.
+_LINES, _SMALL_JUMP = 16, 0.05
 # Passes on the user's basis are noisy, so they end only after this many in a row without a gain.
 _PATIENCE = 3
 # The share of the cost that a round of training must gain to earn a longer one. A network that
@@ -50,6 +53,7 @@ class Run:
     search: Search
     rng: np.random.Generator
     planned: Candidate
+    _designs: dict[bool, Design | Lattice] = field(default_factory=dict)
 
     @cached_property
     def structure(self) -> Structure:
@@ -61,7 +65,7 @@ class Run:
 
     @property
     def splines_gamble(self) -> bool:
-        """Whether the last pass diverged under controlled noise, as further ones then do."""
+        """Whether the last pass diverged under controlled noise, as closer ones then do."""
         return self.structure.minimiser.meets_noise and self.search.last.diverges_from(self.planned)
 
     def paths(self, rule: Rule | None = None) -> Array:
@@ -70,11 +74,24 @@ class Run:
         count = _PATHS if problem.state_dim <= _FEW_STATES else _PATHS // 2
         return surviving_paths(problem, rule or self.search.best.rule, count, self.rng)
 
+    def on_fine_splines(self, frames: list[Frame], top: float = 0) -> Rule:
+        """A pass in these boxes. With one state, we can afford more care where a cost jumps."""
+        problem, found, box = self.search.probes.problem, self.structure, frames[-1]
+        jumps = len(found.goal) == 1 and jump_height(problem, box.center[0], box.radius[0]) > 0
+        if jumps not in self._designs:
+            self._designs[jumps] = even_design(found.axes, self.rng, jumps=jumps)
+        samples = boxes.boxes(self._designs[jumps], frames)
+        return value_iteration(found.minimiser, samples, self.rng, top, jumps)
+
 
 def guarded(search: Search) -> None:
     """Plan, and then run each phase that can gain on this problem."""
     run = Run(search, seeds.generator(search.task.seed, "guarded"), search.best)
-    is_quadratic = is_linear_quadratic(search.probes, run.paths(), run.rng)
+    paths = run.paths()
+    centre = paths[-1].mean(axis=0)
+    jump = jump_height(search.probes.problem, centre, 2 * (paths[-1, :_LINES] - centre))
+    search.has_jump = jump > _SMALL_JUMP * search.best.stake
+    is_quadratic = is_linear_quadratic(search.probes, paths, run.rng) and not search.has_jump
     exact = exact_plan(search.probes, search.plan) if is_quadratic else None
     search.is_exact = exact is not None
     if search.task.initial or exact:
@@ -97,24 +114,28 @@ def guarded(search: Search) -> None:
 def _explore(run: Run) -> None:
     """A pass over all that lies between the paths and the cheapest state, barriers included.
 
-    Another takes in the far side of x₀, where a second goal that is as near would lie.
+    Another takes in the far side of x₀, where a second goal that is as near would lie. If the first
+    diverged, this one also holds its paths, since what ruined them lay outside its box.
     """
-    problem, found, paths = run.search.probes.problem, run.structure, run.paths()
-    goals = np.array([found.goal, 2 * problem.x0 - paths[-1].mean(axis=0)])
-    near, far = (boxes.wide_frames(problem, found.axes, paths, some) for some in (goals[:1], goals))
-    design = cache(lambda: even_design(problem, found.axes, run.rng))
-
-    def candidate(frames: list[Frame]) -> Rule:
-        return value_iteration(run.structure.minimiser, boxes.boxes(design(), frames), run.rng)
-
-    run.search.attempt("exploration", partial(candidate, near))
-    is_unbounded = np.isinf(problem.control_bounds).any()
-    if problem.control_dim == 1 and is_unbounded and _falls(run.search.last):
-        # Newton steps overshoot at a cliff, unless a bound stops them. A search does not.
+    search, found, paths = run.search, run.structure, run.paths()
+    problem = search.probes.problem
+    near = boxes.wide_frames(problem, found.axes, paths, found.goal[None])
+    search.attempt("exploration", partial(run.on_fine_splines, near))
+    # Newton steps overshoot at a cliff, unless a near bound stops them. A search does not, but in
+    # the plane it takes three times as long.
+    may_search = problem.state_dim == 1 or np.isinf(problem.control_bounds).any()
+    if problem.control_dim == 1 and may_search and _falls(search.last):
         run.structure = replace(found, minimiser=replace(found.minimiser, affine=False, fine=True))
-    sees_more = found.is_matched and not np.array_equal(near[0].matrix, far[0].matrix)
-    if sees_more and problem.state_dim <= _FAR_SIDE_STATES and not run.splines_gamble:
-        run.search.attempt("exploration", partial(candidate, far))
+    if not found.is_matched or problem.state_dim > _FAR_SIDE_STATES:
+        return
+    if run.splines_gamble and (search.last.hides_ruin or search.last.mean == np.inf):
+        return  # no box holds a ruin
+    goals = np.array([found.goal, 2 * problem.x0 - paths[-1].mean(axis=0)])
+    if search.last.diverges_from(run.planned) and search.last.mean < np.inf:
+        paths = np.hstack([paths, run.paths(search.last.rule)])
+    far = boxes.wide_frames(problem, found.axes, paths, goals)
+    if not np.array_equal(near[0].matrix, far[0].matrix):
+        search.attempt("exploration", partial(run.on_fine_splines, far))
 
 
 def _falls(tried: Candidate) -> bool:
@@ -126,20 +147,18 @@ def _falls(tried: Candidate) -> bool:
 
 def _refine_splines(run: Run) -> None:
     """Passes around the best policy's paths, while they gain."""
-    problem, axes = run.search.probes.problem, run.structure.axes
-    make: Callable[..., Design | Lattice]
-    if run.structure.is_matched:
-        make, place, passes = even_design, boxes.close_frames, run.search.task.iterations
-    else:
-        make, place, passes = normal_design, boxes.normal_frames, _UNMATCHED_PASSES
-    design = cache(partial(make, problem, axes, run.rng))
+    search, problem, found = run.search, run.search.probes.problem, run.structure
+    coarse = cache(partial(normal_design, problem, found.axes, run.rng))
 
     def candidate() -> Rule:
-        frames, top = place(problem, axes, run.paths()), _EXIT * np.ptp(run.search.best.costs)
-        return value_iteration(run.structure.minimiser, boxes.boxes(design(), frames), run.rng, top)
+        paths, top = run.paths(), _EXIT * np.ptp(search.best.costs)
+        if found.is_matched:
+            return run.on_fine_splines(boxes.close_frames(problem, found.axes, paths), top)
+        samples = boxes.boxes(coarse(), boxes.normal_frames(problem, found.axes, paths))
+        return value_iteration(found.minimiser, samples, run.rng, top)
 
-    for _ in range(passes):
-        if not run.search.attempt("splines", candidate):
+    for _ in range(search.task.iterations if found.is_matched else _UNMATCHED_PASSES):
+        if not search.attempt("splines", candidate):
             return
 
 
@@ -189,7 +208,7 @@ def _first_network(run: Run) -> NetworkPolicy:
     if isinstance(search.task.initial, NetworkPolicy):
         return search.task.initial
     finite = run.planned.costs[np.isfinite(run.planned.costs)]
-    stake = float(finite.std() or np.abs(finite).mean())
+    stake = float(finite.std() or run.planned.size(finite.mean()))
     return untrained(search.probes, search.plan, run.paths(search.plan), stake, run.rng)
 
 

@@ -15,6 +15,7 @@ from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import HUGE, Array, matvec
 from fkrepro.scales import extent
 from fkrepro.solvers.guarded.trusted_fit import RIDGE, TrustedFit, frame_of, states, trusted
+from fkrepro.solvers.merit import KEPT
 from fkrepro.solvers.task import Rule
 
 # The share of the samples that fill the paths' ellipsoid, of which curved paths leave parts empty.
@@ -28,8 +29,6 @@ _JITTER, _SCATTER = 1.5, 0.003
 _WEIGHT_FLOOR = 0.6
 # What is added to the curvature outside the ball, in those units, to keep the policy inside.
 _EXTRA_CURVATURE = 3
-# The share of paths that we keep. The dearest ones would stretch every box and ball.
-_KEPT = 0.98
 # If most paths escape, we try again with these shares of the noise.
 _CALMING = (1, 0.5, 0.1, 0)
 
@@ -103,7 +102,7 @@ def surviving_paths(problem: Problem, rule: Rule, count: int, rng: np.random.Gen
     """``(N + 1, count, n)``, less the dearest few. The noise is calmed until most survive."""
     for calm in _CALMING:
         paths = roll_out(problem, rule, count, int(rng.integers(2**62)), keep=count, noise=calm)
-        kept = min(int(_KEPT * count), np.isfinite(paths.costs).sum())
+        kept = min(int(KEPT * count), np.isfinite(paths.costs).sum())
         if kept > count / 2:
             chosen = np.resize(np.sort(paths.costs.argsort()[:kept]), count)
             return paths.states.swapaxes(1, 2).take(chosen, axis=2).swapaxes(1, 2)

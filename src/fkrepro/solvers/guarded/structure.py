@@ -61,15 +61,11 @@ def structure_of(probes: Probes, paths: Array, rng: np.random.Generator) -> Stru
     """Measured along ``paths (N + 1, count, n)``, so that a problem need declare nothing."""
     problem, axes = probes.problem, find_axes(probes, paths, rng)
     goal = cheapest_state(problem, np.linalg.inv(axes.matrix).T.astype(float))
-    return Structure(_minimiser(probes, paths), axes, goal)
-
-
-def _minimiser(probes: Probes, paths: Array) -> Minimiser:
-    m = probes.problem.control_dim
-    if probes.problem._has_controlled_noise:
-        return Minimiser(probes, affine=False, many=False, meets_noise=True, fine=m == 1)
-    affine = all(probes.is_control_affine(i, x[:_POINTS]) for i, x in enumerate(paths[:-1]))
-    return Minimiser(probes, affine, many=m > FEW_CONTROLS, fine=m == 1 and not affine)
+    m, meets_noise = problem.control_dim, problem._has_controlled_noise
+    is_affine = (probes.is_control_affine(i, x[:_POINTS]) for i, x in enumerate(paths[:-1]))
+    affine, many = not meets_noise and all(is_affine), not meets_noise and m > FEW_CONTROLS
+    minimiser = Minimiser(probes, affine, many, meets_noise, fine=m == 1 and not affine)
+    return Structure(minimiser, axes, goal)
 
 
 def is_linear_quadratic(probes: Probes, paths: Array, rng: np.random.Generator) -> bool:
@@ -126,23 +122,6 @@ class Axes:
         return len(self.pairs) <= len(self.matrix)
 
 
-@dataclass(frozen=True, eq=False)
-class _Derivatives:
-    """Stacks of matrices: Jacobians of F, Hessians of the costs, and ΣΣᵀ with BR⁻¹Bᵀ."""
-
-    flows: Array
-    forms: Array
-    covariances: Array
-
-    def in_axes(self, matrix: Array) -> Array:
-        """All of them in the coordinates matrix·x, each scaled to unit size."""
-        inverse = np.linalg.inv(matrix)
-        parts = [matrix @ self.flows @ inverse, inverse.T @ self.forms @ inverse]
-        every = np.concatenate([*parts, matrix @ self.covariances @ matrix.T])
-        scaled: Array = every / np.linalg.norm(every, axis=(1, 2), keepdims=True).clip(min=TINY)
-        return scaled
-
-
 def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
     """The problem's own axes, unless a rotation of the whitened noise fits it far better.
 
@@ -151,18 +130,18 @@ def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
     size = extent(paths)
     chosen, judged = (_derivatives(probes, part, size) for part in (paths, paths[:, _PATHS:]))
     best = np.diag(1 / size)
-    variances, directions = np.linalg.eigh(best @ chosen.covariances[0] @ best)
+    variances, directions = np.linalg.eigh(best @ chosen[-1][0] @ best)
     if variances[0] > RIDGE * variances[-1]:
         whitening = (directions / np.sqrt(variances)).T @ best
-        rotated = joint_axes(chosen.in_axes(whitening), rng).T @ whitening
-        before, after = (off_diagonal_share(judged.in_axes(axes)) for axes in (best, rotated))
+        rotated = joint_axes(_in_axes(chosen, whitening), rng).T @ whitening
+        before, after = (off_diagonal_share(_in_axes(judged, axes)) for axes in (best, rotated))
         best = rotated if after < before / 2 - _UNCOUPLED else best
-    squares = np.square(judged.in_axes(best)).mean(axis=0)
+    squares = np.square(_in_axes(judged, best)).mean(axis=0)
     return Axes(best, (squares + squares.T) * (1 - np.eye(len(best))))
 
 
-def _derivatives(probes: Probes, paths: Array, size: Array) -> _Derivatives:
-    """At a few times along the first few paths."""
+def _derivatives(probes: Probes, paths: Array, size: Array) -> list[Array]:
+    """Jacobians of F, Hessians of the costs, and ΣΣᵀ with BR⁻¹Bᵀ, at a few times and paths."""
     problem, rest, n = probes.problem, probes.rest, probes.problem.state_dim
     steps = np.tile(difference_step(problem, _DIFFERENCE, 2) * size, (_PATHS, 1))
     none = np.zeros((_PATHS, n, n))
@@ -176,8 +155,14 @@ def _derivatives(probes: Probes, paths: Array, size: Array) -> _Derivatives:
         effect = probes.linearise(problem.euler_displacement, i, x[:1])[1][..., 0]
         price = np.nan_to_num(probes.cost(i, x[:1]).curvature[..., 0])
         covariances.append(np.array([sigma @ sigma.T, effect @ np.linalg.pinv(price) @ effect.T]))
-    return _Derivatives(_finite(flows), _finite(forms), _finite(covariances))
+    stacks = flows, forms, covariances
+    return [np.nan_to_num(np.concatenate(part), posinf=0, neginf=0) for part in stacks]
 
 
-def _finite(stacks: list[Array]) -> Array:
-    return np.nan_to_num(np.concatenate(stacks), posinf=0, neginf=0)
+def _in_axes(derivatives: list[Array], matrix: Array) -> Array:
+    """All of them in the coordinates matrix·x, each scaled to unit size."""
+    (flows, forms, covariances), inverse = derivatives, np.linalg.inv(matrix)
+    parts = matrix @ flows @ inverse, inverse.T @ forms @ inverse, matrix @ covariances @ matrix.T
+    every = np.concatenate(parts)
+    scaled: Array = every / np.linalg.norm(every, axis=(1, 2), keepdims=True).clip(min=TINY)
+    return scaled

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import Protocol
 
 import numpy as np
 
 from fkrepro.core.fitting.evaluators import ByCombination
 from fkrepro.core.improvement import noise_term
 from fkrepro.numerics.arrays import Array, matvec, quadratic_form
+from fkrepro.solvers.guarded.boxes import Box
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
+from fkrepro.solvers.guarded.path_samples import Ball
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 
 # Up to this many states we can afford three points along each column of Σ.
@@ -20,29 +21,24 @@ _MOST_FOR_QUADRATURE = 4
 _PARTS = {1: 8, 2: 2}
 
 
-class Samples(Protocol):
-    """The states ``x (count, n)`` of one step, and a regression on them."""
-
-    @property
-    def x(self) -> Array: ...
-
-    def fit(self, targets: Array) -> tuple[TrustedFit, Callable[[Array], Array]]:
-        """The fit of ``targets`` less their least, and the regression to its coefficients."""
-
-
 def value_iteration(
-    minimiser: Minimiser, draw: Callable[[int], Samples], rng: np.random.Generator, top: float = 0
+    minimiser: Minimiser,
+    draw: Callable[[int], Box | Ball],
+    rng: np.random.Generator,
+    top: float = 0,
+    jumps: bool = False,
 ) -> GreedyPolicy:
     """One backward pass. At each step it fits Ṽᵢ, and from that E Ṽᵢ(X̄ + ΣW) as a function of X̄.
 
     Where there is a cliff, values stay within the range of their targets, or else below ``top``.
+    If a cost ``jumps``, the value may do so at any step, so each is treated as the last.
     """
     problem, expectations = minimiser.probes.problem, []
     samples = draw(problem.steps)
     targets = problem.terminal_value(samples.x)
     for i in reversed(range(problem.steps)):
         value, regress = samples.fit(targets)
-        parts = _PARTS.get(problem.steps - i, 1)
+        parts = _PARTS.get(1 if jumps else problem.steps - i, 1)
         if problem.state_dim == 1 and callable(problem.diffusion):
             value = replace(value, nodes=2 * parts + 1)  # a Σ that varies cannot come in parts
         expectation, z = value, value.local(samples.x.T)
