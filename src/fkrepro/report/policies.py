@@ -106,7 +106,7 @@ def _history(axes: Axes, history: Table, optimum: float | None) -> None:
     if optimum is not None:
         axes.axhline(optimum, color="black", linewidth=0.6, zorder=1)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="iteration", ylabel="cost of each candidate (points)\nand best so far (line)")
+    axes.set(xlabel="iteration", ylabel="cost of each candidate (points)\nand of the one kept (line)")
 
 
 def _crosses(axes: Axes, steps: Array, costs: Array, height: float, colour: str) -> None:

@@ -189,7 +189,7 @@ def _errors(figure: SubFigure, errors: Table, keys: list[str], times: Array) -> 
             axes.plot(times, median, markevery=0.15 if len(times) > 1 else None, **look)
         if top > DIVERGED and (worst := np.median(by_estimator, axis=1).max()) > top:
             end = f"to $10^{{{math.log10(worst):.0f}}}$" if worst < OVERFLOWED else "and overflows"
-            note = axes.text(0.02, 0.97, f"↑ diverges off the scale, {end}", va="top", size=7)
+            note = axes.text(0.04, 0.96, f"↑ diverges off the scale, {end}", va="top", size=7)
             note.set(transform=axes.transAxes, backgroundcolor="white")
     grid[0].set_ylabel("relative absolute error")
     style.legend_below(figure, grid[0].lines, keys)
