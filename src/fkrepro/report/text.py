@@ -88,7 +88,8 @@ def tabular(
         return " & ".join(wrapped) + r" \\"
 
     layout = "r" * label + r"p{0.2\linewidth}" + "l" * (len(header) - label - 1)
-    lines, left = [rf"\noindent{{\small\begin{{tabular}}{{@{{}}{layout}@{{}}}}"], iter(rows)
+    start = rf"\noindent{{\small\tabcolsep=4pt\begin{{tabular}}{{@{{}}{layout}@{{}}}}"
+    lines, left = [start], iter(rows)
     for title, count in sections.items():
         lines += [rf"\multicolumn{{{len(header)}}}{{@{{}}p{{0.8\linewidth}}@{{}}}}{{{title}}} \\"]
         lines += [r"\hline", line(header), r"\hline", *map(line, islice(left, count)), r"\hline"]
