@@ -152,7 +152,6 @@ def bermudan_put(
 if __name__ == "__main__":
     for name, case in {"Allen-Cahn": allen_cahn(), "Bermudan put": bermudan_put()}.items():
         result = case.compare()
-        print(
-            f"\n{name}: the reference is {case.reference.value(0, case.problem.x0):.5g}.\n{result}"
-        )
+        reference = case.reference.value(0, case.problem.x0)
+        print(f"\n{name}: the reference is {reference:.5g}.\n{result}")
         print(f"\nThe relative error at the start:\n{result.by('start_error')}")

@@ -47,7 +47,8 @@ def test_the_readmes_figures_are_those_of_the_report(tables):
     limits = tables["claims"].where(id="where_taylor_beats_em")["remark"][0]
     page = (ROOT / "docs/paper.md").read_text("utf-8")
     assert all(limit in page for limit in re.findall(r"at \w+ [\d,]+ \w+", limits))
-    assert summary(tables).rpartition("the paper's policy update")[2].strip() in README
+    ending = summary(tables).rpartition("iterated policy update")[2].strip()
+    assert ending in README.replace("usually ", "")
 
 
 def test_the_report_counts_the_papers_claims_apart_from_ours(tables):
@@ -75,6 +76,7 @@ def test_the_summary_follows_the_policy_study(tables):
     [
         ([10, 9, 8, 8, 8, 7.01, 7, 7.02, 7], "settles"),
         ([-5, *[-7] * 8], "settles"),
+        ([10, 9, 8, 8, 8, 7.03, 7.02, 7.01, 7], "still improves"),
         ([10, 7, 7, 7, 7], "stops after iteration 4"),
         ([10, 9, 9, 9, 9, 8, 7, 7, 7], "does not settle"),
         ([10, 7, 7, 7, 7, 9, 9, 9, 9], "does not settle"),

@@ -137,11 +137,13 @@ def test_the_picture_has_three_panels_with_orders_and_the_latex_a_table_by_sampl
     key = "order {order:.2f} ({low:.2f} to {high:.2f})".format(
         **rate(study, "em_noiseless", "samples")
     )
-    assert [text.get_text() for text in samples.get_legend().texts] == [key]
+    assert [text.get_text().rstrip("*") for text in samples.get_legend().texts] == [key]
     assert len(study.seconds["seconds"]) == 2 * 9
     assert (study.seconds["seconds"] > 0).all()
     latex = (study.save(tmp_path) / "compare_ranking.tex").read_text("utf-8")
     assert "Estimator & 64 & 256 & 1024 & Order" in latex
+    assert "Estimator & 10 & 20 & 40 & Order" in latex
+    assert steps.get_ylim()[0] > 1e-3  # the best fit is exact, and would flatten the other curves
 
 
 @pytest.mark.parametrize(
@@ -166,6 +168,7 @@ def test_the_command_takes_a_written_policy_and_its_times_stay_out_of_the_check(
         "compare",
         *SMALL,
         "steps=[2,5]",
+        "samples=[32,64]",
         "estimators=[em_noisy,best_fit]",
         "measure=start_error",
     ]
@@ -181,13 +184,16 @@ def test_the_command_takes_a_written_policy_and_its_times_stay_out_of_the_check(
     assert (status, "Did you mean 'brake'" in error) == (2, True)
 
 
-def test_an_order_from_fits_that_are_worse_than_a_constant_says_so():
+def test_an_order_from_fits_that_are_worse_than_a_constant_says_so(tmp_path):
     problem = fk.make_problem("mass_chain", masses=1, steps=160)
     result = fk.compare(
         problem, ["taylor_noiseless"], samples=32, trials=2, drifts="optimal", steps=[10, 16]
     )
     assert (result.errors["rae"] > 1).all()
     assert "worse than a constant at 10 steps" in result.rates["note"][0]
+    assert result.plot().axes[0].get_legend().texts[0].get_text().endswith(")*")
+    latex = (result.save(tmp_path) / "compare_ranking.tex").read_text("utf-8")
+    assert "worse than a constant at 10 steps" in latex
 
 
 def errors_with(curve, steps, reference):
@@ -209,6 +215,60 @@ def test_an_order_that_the_trials_cannot_tell_from_zero_is_not_given():
     found = rates(errors, "rae")
     assert np.isnan(found["order"][0])
     assert "too noisy" in found["note"][0]
+
+
+def test_a_slope_near_zero_with_a_wide_interval_is_too_noisy_and_a_rising_error_has_no_order():
+    noisy = rates(errors_with(lambda n, t: 0.01 * n ** (1 - t), [5, 10], 1000), "rae")
+    rising = rates(errors_with(lambda n, _: 0.01 * n, [5, 10], 1000), "rae")
+    assert np.isnan([noisy["order"][0], rising["order"][0]]).all()
+    assert "too noisy" in noisy["note"][0]
+    assert "does not fall" in rising["note"][0]
+
+
+def test_fits_that_have_blown_up_are_left_out_of_an_order():
+    errors = {16: 900, 32: 50, 64: 0.4, 256: 0.2, 1024: 0.1}
+    rows = [("e", m, t, rae) for m, rae in errors.items() for t in range(3)]
+    found = rates(Table(("estimator", "samples", "trial", "rae"), rows), "rae")
+    assert found["order"][0] == pytest.approx(0.5)
+    assert found["note"][0] == "is unstable at 16, 32 samples"
+
+
+def test_sampling_error_does_not_pass_for_a_low_order_in_the_steps():
+    def rate_with(counts):
+        rows = [
+            ("e", n, m, t, np.hypot(1 / n, (t + 1) / 2 / m**0.5), 10**6)
+            for n in (4, 8, 16, 32, 64)
+            for m in counts
+            for t in range(3)
+        ]
+        columns = ("estimator", "steps", "samples", "trial", "rae", "reference_steps")
+        return rates(Table(columns, rows), "rae")
+
+    assert "may be flattened by sampling error" in rate_with([1024])["note"][0]
+    found = rate_with([256, 1024])
+    assert found["note"][0] == "is limited by the samples at 32, 64 steps"
+    assert found["order"][0] == pytest.approx(1, abs=0.1)
+    assert "flattened by the error of the time step" in rate_with([256, 4096])["note"][1]
+
+
+def test_the_error_of_z_passes_over_steps_without_noise_and_is_refused_if_none_has_any():
+    reaching = fk.make_problem("reaching", steps=10, horizon=0.1)
+    result = fk.compare(reaching, "exact_expectation", samples=99, measure="gradient_rae", **QUICK)
+    assert np.isfinite(result.ranking["gradient_rae"]).all()
+    still = spring(2)
+    still.sigma = 0
+    with pytest.warns(UserWarning, match="no noise"):
+        result = fk.compare(still, "exact_expectation", samples=8, **QUICK)
+    with pytest.raises(fk.FkreproError, match="has no gradient_rae, since its problem has no"):
+        result.by("gradient_rae")
+
+
+def test_a_best_fit_that_could_memorise_the_rollouts_is_neither_shown_nor_a_limit():
+    problem = fk.make_problem("hjb_log", dim=1, steps=2)
+    sizes = QUICK | {"samples": [64, 128], "policy": rest, "region_paths": 8}
+    with pytest.raises(fk.FkreproError, match=r"would memorise.*region_paths=10"):
+        fk.compare(problem, ["exact_expectation", "best_fit"], **sizes)
+    assert "basis_limit" not in fk.compare(problem, "exact_expectation", **sizes).errors
 
 
 def test_the_best_fit_has_no_rank_under_any_label_and_is_not_exact_on_rollouts(tmp_path):

@@ -199,7 +199,7 @@ def batch_errors(region: ConfidenceRegion, i: int, fits: Sequence[Fitted]) -> Ar
 
 
 def with_slopes(region: ConfidenceRegion, problem: Problem, truth: GroundTruth) -> ConfidenceRegion:
-    """The same, with what ``gradient_rae`` and ``start_error`` need. No noise means no Z."""
+    """The same, with what ``gradient_rae`` and ``start_error`` need. Z is 0 without noise."""
     n, slopes = problem.state_dim, []
     for i, k in region._rows.items():
         # A gradient takes 2n values of n numbers each, so many states get fewer points.
@@ -212,9 +212,9 @@ def with_slopes(region: ConfidenceRegion, problem: Problem, truth: GroundTruth) 
         z = (up - down).T / (2 * _NUDGE)
         slopes.append((z, sigma if sigma.ndim == 2 else sigma[None, None]))
     sizes = np.array([_length(z) for z, _ in slopes])[region._lenders]
-    known = [Slopes(*own, size) for own, size in zip(slopes, sizes, strict=True)]
+    known = [Slopes(*own, size or np.inf) for own, size in zip(slopes, sizes, strict=True)]
     start = Start(problem.x0, calls.true_value(truth.value, 0, problem.x0).item())
-    return replace(region, _slopes=known if (sizes > 0).all() else (), _start=start)
+    return replace(region, _slopes=known if sizes.any() else (), _start=start)
 
 
 def _length(vectors: Array) -> Array:

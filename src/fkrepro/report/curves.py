@@ -15,8 +15,9 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from fkrepro.report import canvas, style
-from fkrepro.report.ranking import order_text
+from fkrepro.report.ranking import mark, order_text
 from fkrepro.report.text import magnitude, number
+from fkrepro.results.columns import BEST_FIT, EXACT
 from fkrepro.results.table import DIVERGED, Row, Table, joined, noise_floor
 
 # A logarithmic axis cannot show an error of zero.
@@ -35,6 +36,7 @@ _AXIS_TITLES = {
     "seconds": "seconds for one pass",
     "dim": "dimension",
 }
+_ABOUT_MARK = "* This order leaves out some points, or is in doubt. Its note says why."
 _FEW_ORDERS = 4  # as many lines as fit below a panel
 # Fewer decades need ticks between the powers of ten, and numbers in this range need no exponent.
 _FEW_DECADES, _PLAIN = 2.5, (1e-5, 1e5)
@@ -43,18 +45,25 @@ _LETTERS_ACROSS = 104  # of a title, on the whole page
 
 def error_limits(ranking: Table) -> tuple[float, float]:
     """A range for a logarithmic axis that holds every mean which has not diverged."""
+    if _best_fit_is_exact(ranking):  # its round-off would flatten all other curves
+        ranking = ranking.without(estimator=BEST_FIT)
     tame = ranking["rae"] <= DIVERGED
     if not tame.any():
         return 1.0, DIVERGED
     means = ranking["rae"][tame].clip(FLOOR)
     # An interval from a few wild trials can span many decades, and is cut off after one.
     ends = np.array([ranking[end][tame] for end in ("low", "high")]).clip(means / 10, means * 10)
-    if floor := noise_floor(ranking):
+    if (floor := noise_floor(ranking)) > EXACT:
         ends = np.append(ends, floor)
     margin = max(1.5, (ends.max() / ends.min()) ** 0.04)
     # The sizes of what diverged need room at the top.
     lines = len(set(ranking["estimator"][~tame]))
     return ends.min() / margin, ends.max() * margin ** (2 + 2 * lines)
+
+
+def _best_fit_is_exact(ranking: Table) -> bool:
+    best = ranking.where(estimator=BEST_FIT)["rae"]
+    return 0 < len(best) < len(ranking.rows) and bool(best.max() < EXACT)
 
 
 def plain_ticks(axis: Axis, limits: tuple[float, float]) -> None:
@@ -83,7 +92,7 @@ def draw_curves(
     room = max(span**0.1, (10 / span) ** 0.5) if x == "seconds" else span**0.1
     axes.set_xlim(levels[0] / room, levels[-1] * room)
     if x == "seconds":
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if span < 30 else (1,)))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if span < 100 else (1,)))
         axes.xaxis.set_major_formatter("{x:g}")
     else:
         ticks = levels[:: -(-len(levels) // 6)]
@@ -148,6 +157,8 @@ def legend_keys(
 ) -> list[tuple[Line2D, str]]:
     """A key for each estimator, and one for the crosses if there are any."""
     looks = style.looks(names)
+    if _best_fit_is_exact(ranking):
+        labels = {**labels, BEST_FIT: f"{labels[BEST_FIT]} (exact)"}
     keys = [(Line2D([], [], **looks[n]), style.plain(labels.get(n, n))) for n in names]
     if (ranking["rae"] > DIVERGED).any():
         keys.append((Line2D([], [], color=style.GREY, marker="x", linestyle="none"), "diverged"))
@@ -231,7 +242,9 @@ def page_of_curves(
         height = 2.7 if len(page) == 1 else 2.1
         lines = sum(max(min(len(panel.orders), _FEW_ORDERS) for panel in row) for row in page)
         figure = figure_with_legend(keys, 0.3 + len(page) * height + 0.1 * lines)
-        figure.suptitle(f"{heading}\n{error_title(shown, trials, measure)}".strip(), size=8)
+        is_marked = any(mark(r) for row in page for panel in row for r in panel.orders.values())
+        title = [heading, error_title(shown, trials, measure), _ABOUT_MARK if is_marked else ""]
+        figure.suptitle("\n".join(filter(None, title)), size=8)
     else:
         figure = figure_of(ax, page)
         handles, texts = map(list, zip(*keys, strict=True))
@@ -253,7 +266,7 @@ def page_of_curves(
 def _key_of_orders(axes: Axes, handles: Sequence[Line2D], orders: Sequence[Row]) -> None:
     """Below the axis's title, where it hides no curve. Many stand in columns, without intervals."""
     is_few = len(orders) <= _FEW_ORDERS
-    texts = [f"order {order_text(rate)}" if is_few else f"{rate['order']:.2f}" for rate in orders]
+    texts = [f"order {order_text(r)}" if is_few else f"{r['order']:.2f}{mark(r)}" for r in orders]
     shape: dict[str, Any] = {} if is_few else {"title": "order", "ncols": 3, "columnspacing": 0.8}
     look: dict[str, Any] = {"fontsize": 6.5, "title_fontsize": 6.5, "labelspacing": 0.2}
     key = axes.legend(handles, texts, loc="upper center", **look, **shape)

@@ -29,7 +29,8 @@ def outcome(history: Table) -> str:
     """How one method's candidates end on one problem.
 
     It diverges if the last is infinite, or the last four all cost over twice the first policy.
-    Otherwise a run of at least eight iterations settles if those four are within 1% of its least.
+    A run of at least eight iterations settles if those four no longer fall at every step, and are
+    within 1% of its least.
     """
     costs = history["cost"]
     late = costs[-_LATE:]
@@ -37,6 +38,8 @@ def outcome(history: Table) -> str:
         return "diverges"
     if (iterations := len(costs) - 1) < _ENOUGH:
         return f"stops after iteration {iterations}"
+    if (np.diff(late) < 0).all():
+        return "still improves"
     least = costs.min()
     return "settles" if late.max() - least <= _SETTLED * abs(least) else "does not settle"
 
@@ -106,7 +109,9 @@ def _history(axes: Axes, history: Table, optimum: float | None) -> None:
     if optimum is not None:
         axes.axhline(optimum, color="black", linewidth=0.6, zorder=1)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel="iteration", ylabel="cost of each candidate (points)\nand of the one kept (line)")
+    axes.set(
+        xlabel="iteration", ylabel="cost of each candidate (points)\nand of the one kept (line)"
+    )
 
 
 def _crosses(axes: Axes, steps: Array, costs: Array, height: float, colour: str) -> None:

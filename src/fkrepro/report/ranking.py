@@ -19,6 +19,7 @@ from fkrepro.results.table import (
 )
 
 _CELL = ("drift", "basis", "basis_size", "samples", "steps")
+_VARIED = {"samples": "sample count", "steps": "time steps"}
 _NOTE = (
     "{0} is the geometric mean over trials. Estimators share a rank when a paired test\n"
     f"on the shared paths cannot tell them apart. Diverged means an {{0}} above {DIVERGED:g}."
@@ -129,26 +130,29 @@ def ranking_as_latex(shown: Ranked) -> str:
             for k, name, *numbers in _rows(shown, rows)
         ]
         blocks.append(tabular(header, lines, {latex_text(title): len(lines)}, label=1))
-    return "\n".join([*blocks, *_by_samples(shown)])
+    return "\n".join([*blocks, *_orders_as_latex(shown)])
 
 
-def _by_samples(shown: Ranked) -> Iterator[str]:
-    """One table of estimators by sample count, at the finest steps, if there are several counts."""
-    ranking, counts = shown.ranking, sorted(shown.ranking.levels("samples"))
-    if "steps" in ranking.columns:
-        ranking = ranking.where(steps=max(ranking.levels("steps")))
-    lines, sections = [], {}
-    for cell, rows in ranking.groups(*(c for c in _CELL if c != "samples")):
-        rates = shown.rates.where(varied="samples", **{c: cell[c] for c in cell if c != "steps"})
-        for rate in records(rates):
-            errors = dict(rows.where(estimator=rate["estimator"]).select(["samples", "rae"]))
-            numbers = [*(_error(errors.get(count, math.nan)) for count in counts), order_text(rate)]
-            label = latex_label(shown.labels[rate["estimator"]])
-            lines.append([label, *map(latex_numbers, numbers)])
-        title = shown.title(cell, "{} drift")
-        sections[latex_text(f"{shown.name} by sample count: {title}")] = len(rates.rows)
-    if lines:
-        yield tabular(["Estimator", *map(str, counts), "Order"], lines, sections)
+def _orders_as_latex(shown: Ranked) -> Iterator[str]:
+    """A table of estimators by sample count, and one by steps. What it holds fixed is largest."""
+    for varied in shown.rates.levels("varied")[::-1]:
+        fixed = "steps" if varied == "samples" else "samples"
+        ranking, counts = shown.ranking, sorted(shown.ranking.levels(varied))
+        if fixed in ranking.columns:
+            ranking = ranking.where(**{fixed: max(ranking.levels(fixed))})
+        lines, sections, notes = [], {}, ""
+        for cell, rows in ranking.groups(*(c for c in _CELL if c != varied)):
+            rates = shown.rates.where(varied=varied, **{c: cell[c] for c in cell if c != fixed})
+            title = shown.title(cell, "{} drift")
+            for rate in records(rates):
+                errors = dict(rows.where(estimator=rate["estimator"]).select([varied, "rae"]))
+                numbers = [*(_error(errors.get(n, math.nan)) for n in counts), order_text(rate)]
+                label = latex_label(shown.labels[rate["estimator"]])
+                lines.append([label, *map(latex_numbers, numbers)])
+                if mark(rate):
+                    notes += f"* {label} ({latex_text(title)}) {latex_text(rate['note'])}.\\par\n"
+            sections[latex_text(f"{shown.name} by {_VARIED[varied]}: {title}")] = len(rates.rows)
+        yield tabular(["Estimator", *map(str, counts), "Order"], lines, sections) + notes
 
 
 def _centred(shown: Ranked) -> list[str]:
@@ -183,7 +187,12 @@ def _error(error: float) -> str:
 def order_text(rate: Row) -> str:
     """As in 1.02 (0.98 to 1.06)."""
     order, interval = _order(rate)
-    return order if interval == "-" else f"{order} ({interval})"
+    return (order if interval == "-" else f"{order} ({interval})") + mark(rate)
+
+
+def mark(rate: Row) -> str:
+    """An asterisk for an order that has a note, where there is no room for the note itself."""
+    return "*" if rate["note"] and math.isfinite(rate["order"]) else ""
 
 
 def _order(rate: Row) -> tuple[str, str]:

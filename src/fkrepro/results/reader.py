@@ -206,6 +206,7 @@ def _in_order(table: Table, usual: Sequence[str]) -> Table:
     labels = [column for column in table.columns if column in columns.LABELS]
     if "basis" not in labels:
         labels.sort(key=lambda column: usual.index(column) if column in usual else -1)
+    labels.sort(key=lambda column: column != "steps" or column in usual)  # a block for each grid
 
     def ordered(ascending: frozenset[str]) -> list[tuple[Any, ...]]:
         first: dict[tuple[Any, ...], int] = {}

@@ -250,7 +250,10 @@ def _measured(
     if has_orders:
         trials = min(sweep.trials, _LIMIT_TRIALS)
         best = replace(sweep, estimators={BEST_FIT: BestFit()}, trials=trials)
-        with suppress(FkreproError):  # a user's truth need not be defined where off-policy paths go
+        # There may be no best fit: a user's truth need not be defined where off-policy paths go.
+        with suppress(FkreproError):
+            if region._truth is None:
+                reference.require_best_fit(sweep.sizes, region._values.shape[1])
             limits = run_sweep(best, policy, region, engine, f"{title}, best fit")
             cell = ["drift", *sweep.basis_columns, "samples"]
             means = {(*k.values(),): geometric_mean(own["rae"]) for k, own in limits.groups(*cell)}
@@ -326,4 +329,6 @@ def plan_sweep(
     plan = Study(sweep, region, region_paths, rollouts, labels_of(named, chosen), grids)
     if has_policy:
         reference.require_memory(problem, **plan._sizes)
+        if len(sweep.entrants) < len(named):
+            reference.require_best_fit(sweep.sizes, region_paths or reference.REGION_PATHS)
     return plan

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SHOWN_ROWS = 10
+_SHOWN_ROWS = 20
 
 _RANKED = ("rank", "estimator", "rae", "low", "high", "diverged")
 _ALSO_AVERAGED = ("centred_rae", "noise_floor")
@@ -93,7 +93,11 @@ class Comparison:
         measure: str = "rae",
     ) -> None:
         require_measure(measure, has_policy=has_rollouts(errors))
-        validation.one_of("measure", measure, [m for m in MEASURES if m in errors.columns])
+        if measure not in errors.columns:
+            raise FkreproError(
+                f"This result has no {measure}, since its problem has no noise or an earlier "
+                "release made it. Choose another measure."
+            )
         self._errors, self._labels, self._record = errors, labels, record or {}
         self._seconds = seconds or Table(layout_of(SECONDS_FILE).columns, [])
         if measure == "start_error" and has_rollouts(errors):

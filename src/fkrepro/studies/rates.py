@@ -15,9 +15,15 @@ _NEAR = 2
 _LEVEL = 0.2
 # An error is levelling off at the end if it falls at less than this share of its order before.
 _SLOWING = 0.25
-# A grid near the reference's shares its error, which steepens the slope. We say so if the true
-# order may be less than this share of that slope.
-_FLATTERED = 0.8
+# An error above a constant's that falls faster than this, twice its usual order, has blown up.
+_BLOWN_UP = {"steps": 2.0, "samples": 1.0}
+# A grid near the reference's shares its error, which steepens the slope. We say so above this much.
+_STEEPENED = 0.25
+# Errors that differ between trials by more than this share owe much to sampling.
+_SCATTER = 0.15
+
+Points = dict[int, Array]
+"""The logarithm of each trial's error, by the number of steps or samples."""
 
 _CELL = ("estimator", "drift", "basis", "basis_size")
 _NO_ORDER = (np.nan, np.nan, np.nan)
@@ -29,50 +35,82 @@ def rates(errors: Table, measured: str) -> Table:
     The order is that of the column ``measured``. The RAE tells whether the basis is the limit.
     """
     cell, rows = [c for c in _CELL if c in errors.columns], []
-    varying = [c for c in ("steps", "samples") if c in errors.columns and len(errors.levels(c)) > 1]
-    for varied in varying:
-        finest = errors.where(**{c: max(errors.levels(c)) for c in varying if c != varied})
-        for key, own in finest.groups(*cell):
+    for varied in (c for c in _BLOWN_UP if _levels(errors, c)[1:]):
+        for key, own in errors.groups(*cell):
             rows.append((*key.values(), varied, *_order(own, varied, measured)))
     return Table((*cell, "varied", "order", "low", "high", "note"), rows)
 
 
+def _levels(errors: Table, column: str) -> list[int]:
+    return sorted(errors.levels(column)) if column in errors.columns else []
+
+
 def _order(errors: Table, varied: str, measured: str) -> tuple[float, float, float, str]:
-    """The order, the ends of its interval, and a note on the points that were left out."""
-    cells = {level: errors.where(**{varied: level}) for level in sorted(errors.levels(varied))}
-    obstacles = {k: next(_obstacles(cell, varied, measured), "") for k, cell in cells.items()}
-    levels = [level for level in cells if not obstacles[level]]
-    x, y = np.log(levels), np.array([log_errors(cells[level][measured]) for level in levels])
-    while len(levels) > 2 and _is_slowing(-np.diff(y.mean(axis=1)) / np.diff(x)):
-        obstacles[levels.pop()], x, y = "levels off", x[:-1], y[:-1]
-    notes = [
-        f"{why} at {', '.join(str(level) for level in cells if obstacles[level] == why)} {varied}"
-        for why in filter(None, dict.fromkeys(obstacles.values()))
-    ]
-    order, low, high, doubt = _slope(x, y) if len(levels) > 1 else (*_NO_ORDER, "")
-    if varied == "steps" and order > 0:
-        least = _before_cancelling(order, levels, errors["reference_steps"][0])
+    """The order, the ends of its interval, and a note on what was left out or is in doubt."""
+    points, notes = _sound_points(errors, varied, measured)
+    order, low, high, remark = _slope(points) if len(points) > 1 else (*_NO_ORDER, "")
+    if order > 0 and measured == "rae" and points[min(points)].mean() > 0:
+        notes.append(f"is worse than a constant at {min(points)} {varied}, so is in doubt")
+    if order > 0 and varied == "steps":
+        least = _before_cancelling(order, list(points), errors["reference_steps"][0])
         low = min(low, least)
-        if least < _FLATTERED * order:
+        if order - least > _STEEPENED:
             notes.append("is steepened by the reference's own step, so give the problem more steps")
-        if geometric_mean(cells[levels[0]]["rae"]) > 1:
-            doubt = f"is worse than a constant at {levels[0]} steps, so may have another order"
-    return order, low, high, "; ".join(filter(None, [*notes, doubt]))
+        if max(map(np.std, points.values())) > _SCATTER and not _levels(errors, "samples")[1:]:
+            notes.append("may be flattened by sampling error, so vary the samples too")
+    elif order > 0 and _falls(errors.where(samples=max(points)), "steps", measured):
+        notes.append("may be flattened by the error of the time step, so use finer grids")
+    return order, low, high, "; ".join(filter(None, [*notes, remark]))
 
 
-def _slope(x: Array, y: Array) -> tuple[float, float, float, str]:
-    """Each trial of ``y (levels, trials)`` gives a slope, and their spread gives the interval.
+def _sound_points(errors: Table, varied: str, measured: str) -> tuple[Points, list[str]]:
+    """Those that no other error decides, and a note for each reason to leave some out."""
+    largest = {c: max(errors.levels(c)) for c in _BLOWN_UP if c != varied and c in errors.columns}
+    cells = {k: errors.where(**largest, **{varied: k}) for k in _levels(errors, varied)}
+    why = {k: next(_obstacles(cell, varied, measured), "") for k, cell in cells.items()}
+    if varied == "steps":
+        for k in (k for k in cells if _falls(errors.where(steps=k), "samples", measured)):
+            why[k] = why[k] or "is limited by the samples"
+    points = {k: log_errors(cells[k][measured]) for k in cells if not why[k]}
+    while len(points) > 1 and _orders(points)[0] > _BLOWN_UP[varied]:
+        if geometric_mean(cells[min(points)]["rae"]) <= 1:
+            break
+        why[min(points)] = "is unstable"
+        del points[min(points)]
+    while len(points) > 2 and _is_slowing(_orders(points)):
+        why[points.popitem()[0]] = "levels off"
+    return points, [
+        f"{reason} at {', '.join(str(k) for k in cells if why[k] == reason)} {varied}"
+        for reason in filter(None, dict.fromkeys(why.values()))
+    ]
 
-    If the curve clearly bends, the interval also holds the slope between its last two points.
+
+def _orders(points: Points) -> Array:
+    """Between each point and the next."""
+    return -np.diff([logs.mean() for logs in points.values()]) / np.diff(np.log(list(points)))
+
+
+def _falls(errors: Table, varied: str, measured: str) -> bool:
+    """Whether the error still falls between the two largest numbers of steps, or of samples."""
+    levels = _levels(errors, varied)[-2:]
+    last = {k: log_errors(errors.where(**{varied: k})[measured]) for k in levels}
+    return len(last) > 1 and bool(_orders(last)[0] > _LEVEL)
+
+
+def _slope(points: Points) -> tuple[float, float, float, str]:
+    """Each trial gives a slope, and their spread gives the interval.
+
+    If the curve clearly bends, the interval is widened to the slope between its last two points.
     """
+    x, y = np.log(list(points)), np.array(list(points.values()))
     slopes = -np.polyfit(x, y, 1)[0]
     order, width = map(float, mean_interval(slopes))
-    if abs(order) < _LEVEL:
+    if order < _LEVEL and order + width < 2 * _LEVEL:
         return *_NO_ORDER, "does not fall, so another error dominates"
-    if abs(order) < width < np.inf:
+    if order < _LEVEL or order < width < np.inf:
         return *_NO_ORDER, "is too noisy for an order, so use more trials"
     bend, doubt = map(float, mean_interval((y[-2] - y[-1]) / (x[-1] - x[-2]) - slopes))
-    last = order + bend * (abs(bend) > doubt)
+    last = order + bend if abs(bend) > doubt else order
     return order, min(order - width, last), max(order + width, last), ""
 
 

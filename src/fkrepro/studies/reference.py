@@ -15,7 +15,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.step import Step
 from fkrepro.core.vetting.calls import true_value
 from fkrepro.core.vetting.fair_play import truth_allowed
-from fkrepro.errors import DivergenceError
+from fkrepro.errors import DivergenceError, FkreproError
 from fkrepro.execution.checkpoints import Arrays
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
@@ -28,6 +28,8 @@ REGION_PATHS, ROLLOUTS = 250, 16
 
 # An error changes slowly from step to step, so this many steps stand for all.
 _MEASURED_STEPS = 8
+# A least-squares fit on this many states for each function flatters itself by up to 30%.
+_STATES_PER_FUNCTION = 2
 # Paths in one piece of work: enough to hide Python's overhead.
 _BLOCK_PATHS = 2000
 
@@ -88,6 +90,16 @@ def require_memory(problem: Problem, paths: int = REGION_PATHS, rollouts: int = 
         f"A reference of rollouts={rollouts} from region_paths={paths} over steps={problem.steps}",
         "Use fewer of one of these.",
     )
+
+
+def require_best_fit(sizes: Sequence[int], paths: int = REGION_PATHS) -> None:
+    """With rollouts, the best fit is scored on its own states. So it must not memorise them."""
+    if 0 in sizes or paths < _STATES_PER_FUNCTION * max(sizes):
+        more = "" if 0 in sizes else f", or use region_paths={_STATES_PER_FUNCTION * max(sizes)}"
+        raise FkreproError(
+            f"With policy=, best_fit is a regression on the reference's {paths} states, which a "
+            f"regressor or so large a basis would memorise. Leave best_fit out{more}."
+        )
 
 
 def measured_steps(steps: int) -> dict[int, float]:

@@ -167,7 +167,7 @@ def _score_rows(standings: Standings) -> dict[str, list[list[str]]]:
         name = row["estimator"]
         diverged = sum(name in f.rows and f.rows[name]["rae"] > DIVERGED for f in finals)
         return [
-            "failed" if name in failed else _rank(row),
+            "failed" if name in failed else _rank(row) or "diverged",
             standings.labels[name],
             number(row["score"]),
             _between(row["low"], row["high"], 3),
@@ -228,6 +228,8 @@ def _about_contest(standings: Standings, final: Final) -> Iterator[str]:
         if floor:
             own = text.with_error(cost, error, 3)
             yield f"The stored policy costs {own}, and doing nothing costs {number(idle)}."
+            if cost > idle:
+                yield "So it is a poor policy, but as fair a one to evaluate as any."
         else:
             yield f"The gap of doing nothing is {_gap(idle - cost, cost)}."
 

@@ -155,11 +155,13 @@ def _policy_study(history: Table, finals: Table) -> str:
     )
     return (
         f"{figure}\n{markdown_table(('Method', *map(markdown_text, problems)), rows)}\n"
-        "A cell has the cost of the policy that the method chose, and its distance from the "
-        "optimum with a standard error. Every cost here and in the figure is the optimum plus the "
-        "mean excess over the optimal policy, on the same fresh rollouts. A method settles if it "
-        "ran for at least eight iterations, and its last four candidates are within 1% of its "
-        "cheapest. It diverges if all four cost over twice the first plan, or the last is "
+        "Each method ran once, and another seed can end otherwise. A method stops early if its "
+        "paths escape or it no longer gains. A cell has the cost of the policy that it kept, which "
+        "is the first plan if none was cheaper, and its distance from the optimum with a standard "
+        "error. Every cost here and in the figure is the optimum plus the mean excess over the "
+        "optimal policy, on the same fresh rollouts. A method settles if it ran for at least eight "
+        "iterations, and its last four candidates no longer fall at every step and are within 1% "
+        "of its cheapest. It diverges if all four cost over twice the first plan, or the last is "
         "infinite.\n"
     )
 
@@ -254,8 +256,8 @@ def _iteration(history: Table) -> str:
         for ending, found in degrees.items()
     ]
     return (
-        f"[Iterated](#iterating-the-update) on the problem {markdown_text(problem)}, the paper's "
-        f"policy update {listed(clauses)}."
+        f"In [one run](#iterating-the-update) on the problem {markdown_text(problem)}, the paper's "
+        f"iterated policy update {listed(clauses)}."
     )
 
 
