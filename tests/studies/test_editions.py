@@ -12,7 +12,7 @@ import fkrepro as fk
 from fkrepro.results.reader import read_csv
 from fkrepro.studies.leaderboard import contest
 from fkrepro.studies.leaderboard.edition import FOLDER, entries_of, rules_of
-from fkrepro.studies.leaderboard.stored import ROWS, StoredRows, store
+from fkrepro.studies.leaderboard.stored import ROWS, rows_of, store, stored_rows
 
 COMMITTED = ROOT / "figures/leaderboard"
 FROZEN = {1: "351ca570fe32", 2: "970c940fe3a9"}
@@ -49,7 +49,7 @@ def test_every_contest_keeps_the_rule_on_the_best_fit():
 
 
 def test_the_rows_that_ship_are_the_committed_results():
-    assert StoredRows.matching(rules_of(2), seed=0), "Run: nox -s leaderboard"
+    assert stored_rows(rules_of(2), seed=0), "Run: nox -s leaderboard"
     files = list(ROWS.glob("*.csv"))
     assert len(files) == 4
     for file in files:
@@ -57,13 +57,13 @@ def test_the_rows_that_ship_are_the_committed_results():
 
 
 def test_stored_rows_serve_no_other_seed_suite_or_version(monkeypatch):
-    assert StoredRows.matching(rules_of(2), seed=1) is None
-    assert StoredRows.matching(rules_of(1), seed=0) is None
-    assert StoredRows.matching(rules_of(2, {"suite": {"scalar": {"samples": [9]}}}), 0) is None
+    assert stored_rows(rules_of(2), seed=1) is None
+    assert stored_rows(rules_of(1), seed=0) is None
+    assert stored_rows(rules_of(2, {"suite": {"scalar": {"samples": [9]}}}), 0) is None
     (mine, *_) = entries_of(rules_of(2), {"scalar": fk.make_problem("scalar_nonlinear")})
-    assert StoredRows.matching(rules_of(2), seed=0).of(mine) is None
+    assert rows_of(mine, stored_rows(rules_of(2), seed=0)) is None
     monkeypatch.setattr("importlib.metadata.version", lambda _: "9.0")
-    assert StoredRows.matching(rules_of(2), seed=0) is None
+    assert stored_rows(rules_of(2), seed=0) is None
 
 
 def test_a_newcomer_gets_the_same_board_without_running_the_built_ins(measured):

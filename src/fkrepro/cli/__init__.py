@@ -43,14 +43,10 @@ def main(arguments: list[str] | None = None) -> None:
             print(_USAGE.format(commands="\n".join(lines)))
         elif command in ("--version", "-V"):
             print(f"fkrepro {fkrepro.__version__}")
-        elif command == "list":
-            from fkrepro.cli.list_command import list_plugins
+        elif command in _TOOLS:
+            from fkrepro.cli.tools import check_folders, list_plugins
 
-            list_plugins(rest)
-        elif command == "check":
-            from fkrepro.cli.check_command import check_folders
-
-            check_folders(rest)
+            (list_plugins if command == "list" else check_folders)(rest)
         elif command in ("--shell-completion", "-sc"):
             _complete([command, *rest])
         elif command in COMMANDS:

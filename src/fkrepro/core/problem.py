@@ -185,6 +185,10 @@ class Problem:
         """The control within the bounds that is nearest to zero."""
         return np.zeros(self.control_dim).clip(*self.control_bounds)
 
+    @property
+    def _has_euler_steps(self) -> bool:
+        return self.integrator == "euler" and self.substeps == 1
+
     def displacement(self, i: int, x: Array, u: Array) -> Array:
         """Fᵢ(x, u): how far the state moves in one step without noise."""
         leading, x, u = _as_rows(x, u)

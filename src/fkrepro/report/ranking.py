@@ -6,17 +6,9 @@ from dataclasses import dataclass
 
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.report.latex import latex_label, latex_text
-from fkrepro.report.text import aligned, html_table, latex_numbers, number, tabular
+from fkrepro.report.text import aligned, error_number, html_table, latex_numbers, number, tabular
 from fkrepro.results.columns import MEASURE_NAMES
-from fkrepro.results.table import (
-    DIVERGED,
-    OVERFLOWED,
-    Row,
-    Table,
-    has_rollouts,
-    noise_floor,
-    records,
-)
+from fkrepro.results.table import DIVERGED, Row, Table, has_rollouts, noise_floor, records
 
 _CELL = ("drift", "basis", "basis_size", "samples", "steps")
 _VARIED = {"samples": "sample count", "steps": "time steps"}
@@ -146,7 +138,10 @@ def _orders_as_latex(shown: Ranked) -> Iterator[str]:
             title = shown.title(cell, "{} drift")
             for rate in records(rates):
                 errors = dict(rows.where(estimator=rate["estimator"]).select([varied, "rae"]))
-                numbers = [*(_error(errors.get(n, math.nan)) for n in counts), order_text(rate)]
+                numbers = [
+                    *(error_number(errors.get(n, math.nan)) for n in counts),
+                    order_text(rate),
+                ]
                 label = latex_label(shown.labels[rate["estimator"]])
                 lines.append([label, *map(latex_numbers, numbers)])
                 if mark(rate):
@@ -175,13 +170,9 @@ def _rows(shown: Ranked, cell: Table) -> Iterator[tuple[str, ...]]:
     for row in records(cell):
         has_interval = shown.trials > 1 and row["rae"] <= DIVERGED
         interval = f"{number(row['low'])} to {number(row['high'])}" if has_interval else "-"
-        centred = [_error(row["centred_rae"]) for _ in _centred(shown)]
+        centred = [error_number(row["centred_rae"]) for _ in _centred(shown)]
         rank, diverged = str(row["rank"] or "-"), f"{row['diverged']}/{shown.trials}"
-        yield rank, row["estimator"], _error(row["rae"]), interval, diverged, *centred
-
-
-def _error(error: float) -> str:
-    return "-" if math.isnan(error) else number(error) if error < OVERFLOWED else "inf"
+        yield rank, row["estimator"], error_number(row["rae"]), interval, diverged, *centred
 
 
 def order_text(rate: Row) -> str:

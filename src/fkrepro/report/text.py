@@ -1,6 +1,7 @@
 """Numbers and tables as Markdown, LaTeX, HTML and terminal text. A user's text stays text."""
 
 import html
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
@@ -17,6 +18,11 @@ def number(value: float, digits: int = 3) -> str:
     """With this many significant digits, as in 0.0500, 1.23 and 3.10e-06. A count is whole."""
     is_whole = float(value).is_integer() or abs(float(f"{value:.{digits}g}")) >= 10 ** (digits - 1)
     return f"{value:.0f}" if is_whole and abs(value) < _LARGE else f"{value:#.{digits}g}"
+
+
+def error_number(error: float) -> str:
+    """An error with its digits, whatever its size. One that is missing is a dash."""
+    return "-" if math.isnan(error) else number(error) if error < OVERFLOWED else "inf"
 
 
 def error_text(rae: float, digits: int = 2) -> str:

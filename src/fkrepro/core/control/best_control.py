@@ -94,9 +94,7 @@ def _probes(problem: Problem, x: Array) -> Probes:
 
 def _moves_affinely(probes: Probes, i: int, x: Array) -> bool:
     """Whether F is affine in u, given that f is."""
-    problem = probes.problem
-    euler = problem.integrator == "euler" and problem.substeps == 1
-    return euler or probes.is_affine(problem.displacement, i, x)
+    return probes.problem._has_euler_steps or probes.is_affine(probes.problem.displacement, i, x)
 
 
 def least_q_by_newton(

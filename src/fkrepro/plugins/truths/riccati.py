@@ -1,4 +1,4 @@
-"""The ground truth of linear-quadratic problems."""
+"""The ground truths that a Riccati recursion gives: linear-quadratic ones, and that of `merton`."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from fkrepro.errors import FkreproError
 from fkrepro.fingerprint import is_as_built
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import HUGE, Array, frozen, quadratic_form, transform
-from fkrepro.plugins.problems.controlled_noise import Reaching
+from fkrepro.plugins.problems.controlled_noise import Merton, Reaching
 from fkrepro.plugins.truths._shared import BuiltInTruth
 
 
@@ -84,8 +84,55 @@ def solve_reaching(problem: Reaching) -> RiccatiSolution:
     return RiccatiSolution(np.array(curvatures[::-1]), offsets, np.array(gains[::-1]), goal)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class MertonSolution(BuiltInTruth):
+    """V*ᵢ = exp(-ηX - Σⱼ [aⱼVⱼ² + bⱼVⱼ + cⱼ]), with a, b and c of each step in ``exponents``.
+
+    One step multiplies the mean of exp(-ηX) by exp Σⱼ(η²uⱼ²/2 - ηuⱼλⱼVⱼ)Δt, which is least at
+    uⱼ = λⱼVⱼ/η. Each factor's next value is normal, so the exponent stays a quadratic in it.
+    """
+
+    problem: Merton
+    exponents: Array
+
+    def __repr__(self) -> str:
+        return f"<MertonSolution: {self.problem.control_dim} assets>"
+
+    def _value(self, i: int, x: ArrayLike) -> Array:
+        a, b, c = self.exponents[validation.step_index(i, self.problem.steps)]
+        points = validation.states(x, self.problem.state_dim)
+        wealth, factors = points[..., 0], points[..., 1:]
+        exponent = self.problem._aversion * wealth + ((a * factors + b) * factors + c).sum(axis=-1)
+        value: Array = np.exp(-exponent)
+        return value
+
+    def policy(self, i: int, x: ArrayLike) -> Array:
+        validation.step_index(i, self.problem.steps - 1)
+        factors = validation.states(x, self.problem.state_dim)[..., 1:]
+        return self.problem._premiums * factors / self.problem._aversion
+
+
+def solve_merton(problem: Merton) -> MertonSolution:
+    """The backward recursion, for V' = kept·V + pull plus noise of this variance."""
+    dt, kappa = problem.dt, problem._reversions
+    kept, pull = 1 - kappa * dt, kappa * problem._means * dt
+    variance = problem._volatilities**2 * dt
+    exponents = [np.zeros((3, problem.control_dim))]
+    for _ in range(problem.steps):
+        a, b, c = exponents[-1]
+        widening = 1 + 2 * a * variance
+        constant = c + np.log(widening) / 2 - b**2 * variance / (2 * widening)
+        a, b = a / widening, b / widening
+        curvature = a * kept**2 + problem._premiums**2 * dt / 2
+        slope = (2 * a * pull + b) * kept
+        exponents.append(np.array([curvature, slope, constant + (a * pull + b) * pull]))
+    return MertonSolution(problem, np.array(exponents[::-1]))
+
+
 @hookimpl
-def fkrepro_ground_truth(problem: Problem) -> RiccatiSolution | None:
+def fkrepro_ground_truth(problem: Problem) -> RiccatiSolution | MertonSolution | None:
+    if isinstance(problem, Merton) and problem._has_euler_steps and is_as_built(problem):
+        return solve_merton(problem)
     if isinstance(problem, Reaching) and is_as_built(problem):
         return solve_reaching(problem)
     if not isinstance(problem, LinearQuadratic) or callable(problem.diffusion):

@@ -27,7 +27,7 @@ from fkrepro.studies.arguments import Estimators, Options, with_options
 from fkrepro.studies.leaderboard.contest import Programme, run_contests
 from fkrepro.studies.leaderboard.edition import Edition, entries_of, rules_of
 from fkrepro.studies.leaderboard.result import Leaderboard
-from fkrepro.studies.leaderboard.stored import StoredRows, key_of
+from fkrepro.studies.leaderboard.stored import key_of, stored_rows
 
 
 @plain_signature
@@ -114,7 +114,7 @@ def plan_leaderboard(
     entries = entries_of(rules, None if problems is None else _problems(problems))
     seed = validation.count("seed", seed, minimum=0)
     may_reuse = validation.flag("reuse", reuse) and given and ours.keys() - given.keys()
-    stored = StoredRows.matching(rules, seed) if may_reuse else None
+    stored = stored_rows(rules, seed) if may_reuse else None
     return Programme(entries, entrants, tuple(given), rules, seed, labels, stored)
 
 

@@ -26,7 +26,7 @@ from fkrepro.studies import reference
 from fkrepro.studies.given_policy import policy_of
 from fkrepro.studies.leaderboard.edition import EXACTNESS, FOLDER, Edition, Entry
 from fkrepro.studies.leaderboard.gaps import Gaps
-from fkrepro.studies.leaderboard.stored import StoredRows
+from fkrepro.studies.leaderboard.stored import rows_of
 from fkrepro.studies.reference import BestFit, rollout_region
 from fkrepro.studies.sweep import Piece, Sweep, run_sweep
 from fkrepro.studies.timing import pass_costs
@@ -55,7 +55,7 @@ class Programme:
     rules: Edition
     seed: int
     labels: dict[str, str]
-    stored: StoredRows | None
+    stored: Tables | None
 
 
 @dataclass(frozen=True)
@@ -248,8 +248,7 @@ def _with_stored_rows(contest: Contest) -> tuple[Tables, dict[str, float]] | Non
     That witness also shows how much faster this machine is than the one that stored the times.
     """
     programme = contest.programme
-    stored = programme.stored.of(contest.entry) if programme.stored else None
-    if stored is None:
+    if not (stored := rows_of(contest.entry, programme.stored)):
         return None
     witness = next(n for n in (YARDSTICK, *programme.entrants) if n not in programme.given)
     found, times = _rows(contest, programme.given, witness)

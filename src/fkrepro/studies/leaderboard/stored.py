@@ -6,7 +6,7 @@
 import json
 import shutil
 import sys
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 
@@ -28,29 +28,21 @@ def key_of(rules: Edition, seed: int) -> str:
     return provenance.digest(json.dumps(inputs).encode())
 
 
-@dataclass(frozen=True)
-class StoredRows:
-    """The tables of a whole run, by name."""
+def stored_rows(rules: Edition, seed: int) -> dict[str, Table] | None:
+    """The tables of a whole run, unless they come from another seed, other rules or version."""
+    if not (ROWS / _KEY).is_file() or (ROWS / _KEY).read_text().strip() != key_of(rules, seed):
+        return None
+    return {file.stem: read_csv(file.read_bytes(), file.name) for file in ROWS.glob("*.csv")}
 
-    tables: dict[str, Table]
 
-    @classmethod
-    def matching(cls, rules: Edition, seed: int) -> "StoredRows | None":
-        """None if they come from another seed, other rules or another version."""
-        if not (ROWS / _KEY).is_file() or (ROWS / _KEY).read_text().strip() != key_of(rules, seed):
-            return None
-        return cls({f.stem: read_csv(f.read_bytes(), f.name) for f in ROWS.glob("*.csv")})
-
-    def of(self, entry: Entry) -> dict[str, Table] | None:
-        """The part of each table that belongs to ``entry``."""
-        if not entry.is_from_suite:
-            return None
-        own = {name: table.where(problem=entry.name) for name, table in self.tables.items()}
-        trends, problem = own.pop("leaderboard_trends"), entry.problem
-        if not entry.study:
-            return own
-        point = trends.where(study=entry.study, dim=problem.state_dim, steps=problem.steps)
-        return {"leaderboard_trends": point}
+def rows_of(entry: Entry, tables: dict[str, Table] | None) -> dict[str, Table] | None:
+    """The part of each table that belongs to ``entry``, if it is one of the suite."""
+    if not (tables and entry.is_from_suite):
+        return None
+    own = {name: table.where(problem=entry.name) for name, table in tables.items()}
+    trends, problem = own.pop("leaderboard_trends"), entry.problem
+    point = trends.where(study=entry.study, dim=problem.state_dim, steps=problem.steps)
+    return {"leaderboard_trends": point} if entry.study else own
 
 
 def store(folder: Path) -> None:
