@@ -36,7 +36,7 @@ _AXIS_TITLES = {
     "seconds": "seconds for one pass",
     "dim": "dimension",
 }
-_ABOUT_MARK = "* This order leaves out some points, or is in doubt. Its note says why."
+_ABOUT_MARK = "* This order leaves out some points, or is in doubt. The table of rates says why."
 _FEW_ORDERS = 4  # as many lines as fit below a panel
 # Fewer decades need ticks between the powers of ten, and numbers in this range need no exponent.
 _FEW_DECADES, _PLAIN = 2.5, (1e-5, 1e5)

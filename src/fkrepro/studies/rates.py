@@ -49,9 +49,9 @@ def _order(errors: Table, varied: str, measured: str) -> tuple[float, float, flo
     """The order, the ends of its interval, and a note on what was left out or is in doubt."""
     points, notes = _sound_points(errors, varied, measured)
     order, low, high, remark = _slope(points) if len(points) > 1 else (*_NO_ORDER, "")
-    if order > 0 and measured == "rae" and points[min(points)].mean() > 0:
-        notes.append(f"is worse than a constant at {min(points)} {varied}, so is in doubt")
     if order > 0 and varied == "steps":
+        if measured == "rae" and points[min(points)].mean() > 0:
+            notes.append(f"is worse than a constant at {min(points)} steps, so is in doubt")
         least = _before_cancelling(order, list(points), errors["reference_steps"][0])
         low = min(low, least)
         if order - least > _STEEPENED:
