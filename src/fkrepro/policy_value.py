@@ -137,7 +137,7 @@ def _best_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
 def _candidates(problem: Problem, policy: Policy, seed: int) -> Iterator[Sequence[Fitted]]:
     paths = sample_batch(problem, policy, None, _SAMPLES, [seeds.derive_seed(seed, "variate")])
     taylor: dict[str, Estimator] = {
-        "re-estimate": TaylorReestimate(),
+        "reestimate": TaylorReestimate(),
         "noiseless": TaylorNoiseless(),
     }
     for basis in _bases(problem.state_dim):

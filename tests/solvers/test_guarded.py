@@ -14,8 +14,7 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.rollout import roll_out
 from fkrepro.scales import cheapest_state, control_reach
 from fkrepro.solvers import METHODS
-from fkrepro.solvers.guarded.boxes import Box
-from fkrepro.solvers.guarded.designs import even_design
+from fkrepro.solvers.guarded.boxes import Box, even_design
 from fkrepro.solvers.guarded.structure import Axes, is_linear_quadratic, structure_of
 from fkrepro.solvers.guarded.trusted_fit import frame_of
 from fkrepro.solvers.ilqr import Feedback, exact_plan

@@ -4,8 +4,7 @@ import os
 import sys
 
 import fkrepro
-from fkrepro.cli.commands import COMMANDS, experiment
-from fkrepro.cli.exits import exit_cleanly
+from fkrepro.cli.commands import COMMANDS, exit_cleanly, experiment
 from fkrepro.errors import unknown_name
 
 _TOOLS = {

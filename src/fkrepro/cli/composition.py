@@ -5,21 +5,29 @@ of a packaged one, and refuses an option that no YAML file lists. So we read the
 into its config store, and point the overrides at them.
 """
 
+import contextlib
+import re
+import warnings
 from collections.abc import Collection, Sequence
+from importlib.resources import files
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Glob, Override
 
-from fkrepro.cli import choices, overrides
+from fkrepro.cli import overrides
 from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.registry.plugins import Registry
 from fkrepro.registry.problem_files import named
 from fkrepro.registry.yaml_files import REMOVED, SUFFIXES, read_config
 
 PRIMARY = "fkrepro_run"
+# Each registered problem and basis is a choice in Hydra's config group of that name.
+_GROUPS = ("problem", "basis")
 _PARTS = ("fig1", "fig2", "fig3")
-_CHOICE_KEYS = {*choices.GROUPS, *map(".".join, product(_PARTS, choices.GROUPS))}
+_CHOICE_KEYS = {*_GROUPS, *map(".".join, product(_PARTS, _GROUPS))}
 
 
 class Composition:
@@ -48,12 +56,12 @@ class Composition:
             self._plugins = [str(getattr(file, "text", file)) for each in lists for file in each]
             self._plugins_are_final = True
         defaults = ["common", "invocation", self._command, *self._main_file(config_name), "_self_"]
-        choices.store("", PRIMARY, {"defaults": defaults})
+        store("", PRIMARY, {"defaults": defaults})
         # Problems and bases come last, since any other file may name their plugins.
         order = sorted(range(len(parsed)), key=lambda k: parsed[k].key_or_group in _CHOICE_KEYS)
         lines = {k: self._line(parsed[k]) for k in order}
-        for group in (group for group in choices.GROUPS if group in self._keys):
-            choices.register_all(group, self._plugins)
+        for group in (group for group in _GROUPS if group in self._keys):
+            _register_all(group, self._plugins)
         if self._folder is not None and not self._stored:
             raise FkreproError(
                 f"No file in --config-dir {self._folder} is used. Name one with --config-name, "
@@ -73,7 +81,7 @@ class Composition:
     def _line(self, override: Override) -> str:
         key, line = override.key_or_group, str(override.input_line)
         head = key.partition(".")[0]
-        if self._folder and (self._folder / key).is_dir() and key not in choices.GROUPS:
+        if self._folder and (self._folder / key).is_dir() and key not in _GROUPS:
             found = [self._find(key, name) for name in self._names(key, override)]
             if found and all(found):
                 stored = (self._store_file(key, path) for path in found if path)
@@ -114,7 +122,7 @@ class Composition:
         pattern = override.value()
         if not isinstance(pattern, Glob):
             return [str(name) for name in overrides.names(override)]
-        offered = choices.register_all(group, self._plugins) if group in choices.GROUPS else []
+        offered = _register_all(group, self._plugins) if group in _GROUPS else []
         own = (self._folder / group).glob("*") if self._folder else []
         return pattern.filter(sorted({*offered, *(p.stem for p in own if p.suffix in SUFFIXES)}))
 
@@ -124,7 +132,7 @@ class Composition:
             return self._store_file(group, path)
         if choice.lower().endswith(SUFFIXES):
             raise FkreproError(f"{group}={choice} is not a file. Check the path.")
-        return choices.register(group, choice, self._plugins)
+        return _register(group, choice, self._plugins)
 
     def _find(self, group: str, name: str) -> Path | None:
         folder = (self._folder or Path()) / group
@@ -140,7 +148,7 @@ class Composition:
     def _store_file(self, group: str, path: Path) -> str:
         if path not in self._stored:
             name = f"file{len(self._stored)}_{path.stem}"
-            self._stored[path] = choices.store(group, name, {})  # it may include itself
+            self._stored[path] = store(group, name, {})  # it may include itself
             file = read_config(path)
             content = file.content
             if not isinstance(listed := content.get("defaults", []), list):
@@ -149,7 +157,7 @@ class Composition:
                 )
             if (plugins := content.get("plugins")) and not self._plugins_are_final:
                 self._plugins = [*map(str, plugins if isinstance(plugins, list) else [plugins])]
-            if group not in choices.GROUPS:
+            if group not in _GROUPS:
                 content = self._with_choices(path, content, group)
                 self._adapt_hydra_keys(content.get("hydra"))
             elif listed:
@@ -158,7 +166,7 @@ class Composition:
                 content = named(content)
             elif group == "problem" and isinstance(content.get(group), dict):
                 content[group] = named(content[group])
-            choices.store(group, name, content, file.package)
+            store(group, name, content, file.package)
         return self._stored[path]
 
     def _with_choices(self, path: Path, content: dict[str, Any], group: str) -> dict[str, Any]:
@@ -166,7 +174,7 @@ class Composition:
         listed = content.get("defaults", [])
         defaults = [self._default(path, group, d) for d in listed if d != self._command]
         parts = {f"{k}.": v for k, v in content.items() if k in _PARTS and isinstance(v, dict)}
-        for (prefix, part), kind in product({"": content, **parts}.items(), choices.GROUPS):
+        for (prefix, part), kind in product({"": content, **parts}.items(), _GROUPS):
             given, key = part.get(kind), prefix + kind
             if isinstance(given, list):
                 raise self._one_only(key, given)
@@ -175,7 +183,7 @@ class Composition:
             if isinstance(given, str):
                 choice = self._choose(kind, given)
             elif isinstance(given, dict) and "name" in given:
-                choice = choices.store(kind, f"{self._stored[path]}_{key}", given)
+                choice = store(kind, f"{self._stored[path]}_{key}", given)
                 self._configured[key, str(given["name"])] = choice
             else:
                 continue
@@ -199,10 +207,51 @@ class Composition:
         if isinstance(entry, dict) and len(entry) == 1:
             [(key, choice)] = entry.items()
             target = str(key).removeprefix("override ").lstrip("/")
-            if (name := target.partition("@")[0]) in choices.GROUPS:
+            if (name := target.partition("@")[0]) in _GROUPS:
                 return {f"override /{target}": self._choose(name, str(choice))}
             if found := self._find(name, str(choice)):
                 return {key: self._store_file(name, found)}
         elif (found := self._find(group, str(entry))) and found != path:
             return self._store_file(group, found)
         return entry
+
+
+def _register_all(group: str, plugin_files: Sequence[str]) -> list[str]:
+    """Register the plugins that need no options, and return their names."""
+    entries = _registry(plugin_files).entries
+    names = [entry.name for entry in entries if entry.kind == group and not entry.required]
+    for name in set(names) - _packaged(group):
+        store(group, name, {"name": name})
+    return names
+
+
+def _register(group: str, name: str, plugin_files: Sequence[str]) -> str:
+    """The choice that stands for a plugin. If there is none, the run says so and offers others."""
+    if name not in _packaged(group):
+        return store(group, name, {"name": name})
+    if any((e.kind, e.name) == (group, name) for e in _registry(plugin_files).shadowed):
+        return store(group, f"plugin_{name}", {"name": name})  # our file has the wrong options
+    return name
+
+
+def store(group: str, name: str, content: dict[str, Any], package: str | None = None) -> str:
+    """Put a config in Hydra's store, which travels with the jobs of every launcher.
+
+    Returns:
+        Its name there, which needs no quotes in an override.
+    """
+    choice = re.sub(r"\W|^\d", lambda match: f"_{ord(match[0]):x}", name, flags=re.ASCII)
+    ConfigStore.instance().store(choice, content, group or None, package)
+    return choice
+
+
+def _packaged(group: str) -> set[str]:
+    return {file.name.removesuffix(".yaml") for file in (files("fkrepro.conf") / group).iterdir()}
+
+
+def _registry(plugin_files: Sequence[str]) -> Registry:
+    """Quietly: the run loads the plugins that the composed config names, and reports on those."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with contextlib.suppress(FkreproError):
+            return Registry(plugin_files)
+        return Registry()

@@ -13,11 +13,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from fkrepro.cli import choices, hydra_main
-from fkrepro.cli.commands import COMMANDS
-from fkrepro.cli.composition import Composition
+from fkrepro.cli import hydra_main
+from fkrepro.cli.commands import COMMANDS, exit_cleanly
+from fkrepro.cli.composition import Composition, store
 from fkrepro.cli.configs import CommonConfig
-from fkrepro.cli.exits import exit_cleanly
 from fkrepro.cli.job import Job
 from fkrepro.errors import FkreproError, describe, unknown_name
 from fkrepro.registry.catalogue import using
@@ -74,7 +73,7 @@ def launch(
 
 def _store_invocation(command: str, default_out: str) -> None:
     about = {"app_name": command, "header": COMMANDS[command].summary}
-    choices.store("", "invocation", {"out": default_out, "hydra": {"help": about}})
+    store("", "invocation", {"out": default_out, "hydra": {"help": about}})
 
 
 def _resolved(composed: DictConfig, default_out: str) -> Any:

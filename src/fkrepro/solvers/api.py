@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -33,11 +32,7 @@ from fkrepro.solvers.solution import Provenance, Solution, saved_as
 from fkrepro.solvers.storage import space_of
 from fkrepro.solvers.task import ONLY_BASES, Rule, Task, label_of, spaces_for
 
-METHODS: dict[str, Callable[[Search], None]] = {
-    "plain": plain,
-    "two_phase": two_phase,
-    "guarded": guarded,
-}
+METHODS = {"plain": plain, "two_phase": two_phase, "guarded": guarded}
 
 # A limit for a method that goes on gaining a little. Most runs end by themselves before it.
 _ITERATIONS = 25

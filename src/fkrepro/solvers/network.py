@@ -30,10 +30,8 @@ class Weights(NamedTuple):
     @classmethod
     def first(cls, problem: Problem, inputs: int, rng: np.random.Generator) -> "Weights":
         """Random inner layers, and an output of zero, so that training starts from the plan."""
-        m = problem.control_dim
-        hidden, gates, factors = (
-            rng.normal(size=(_WIDTH, k)) / k**0.5 for k in (inputs, _WIDTH, inputs)
-        )
+        m, widths = problem.control_dim, (inputs, _WIDTH, inputs)
+        hidden, gates, factors = (rng.normal(size=(_WIDTH, k)) / k**0.5 for k in widths)
         output, linear = np.zeros((m, _WIDTH)), np.zeros((problem.steps, m, inputs))
         return cls(hidden, gates, factors, output, linear[0].copy(), linear)
 

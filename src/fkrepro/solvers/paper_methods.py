@@ -51,20 +51,17 @@ def plain(search: Search) -> None:
     task = search.task
 
     def improved() -> Rule:
-        batch = on_policy_paths(
-            task, search.last.rule, sample_count(task.spaces[0]), len(search.history)
-        )
+        batch = on_policy_paths(task, search.last.rule, len(search.history))
         return TaylorQRule(task.problem, fit_value(task, batch))
 
     search.iterate("plain", improved)
 
 
-def on_policy_paths(task: Task, rule: Rule, samples: int, number: int) -> PathBatch:
-    """The batch of paths with this ``number``."""
+def on_policy_paths(task: Task, rule: Rule, number: int, samples: int | None = None) -> PathBatch:
+    """The batch of paths with this ``number``. By default it has enough for a full fit."""
     seed = seeds.derive_seed(task.seed, "paths", number)
-    return sample_batch(
-        Forgiving(task.problem), CheckedPolicy(task.problem, rule), None, samples, [seed]
-    )
+    policy, count = CheckedPolicy(task.problem, rule), samples or sample_count(task.spaces[0])
+    return sample_batch(Forgiving(task.problem), policy, None, count, [seed])
 
 
 def fit_value(
@@ -126,12 +123,12 @@ def two_phase(search: Search) -> None:
 
 def _actors(search: Search) -> Iterator[Actor]:
     task, first = search.task, search.first.rule
-    batch = on_policy_paths(task, first, sample_count(task.spaces[0]), 0)
+    batch = on_policy_paths(task, first, 0)
     critic, actor = fit_value(task, batch), _as_actor(first, batch, task.spaces[0])
     controls = actor.plan.controls + [fit.coefficients[0, :, 0] for fit in actor.corrections]
     size = np.sqrt(np.square(controls).mean(axis=0)) + _LEAST_SIZE * search.probes.width
     for k in count(1):
-        batch = on_policy_paths(task, actor, _BATCH, k)
+        batch = on_policy_paths(task, actor, k, _BATCH)
         critic = fit_value(task, batch, partial(GradientDescent, critic))
         actor = _actor_step(actor, batch, ValueFunction(critic), _ACTOR_RATE * size)
         if k % _STEPS_PER_ITERATION == 0:

@@ -6,8 +6,6 @@ whole simulation, so it pays to take Adam's steps along the principal axes of re
 the manner of SOAP (Vyas and others).
 """
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

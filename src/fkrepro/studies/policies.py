@@ -1,14 +1,14 @@
 """What the solvers achieve, as tables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
 
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.problem import Problem
-from fkrepro.core.rollout import Rollouts, optimum, roll_out
+from fkrepro.core.rollout import optimum, roll_out
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.bases.chebyshev import Chebyshev
@@ -16,6 +16,7 @@ from fkrepro.registry.plugins import Registry
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.solvers import Solution, candidates
+from fkrepro.studies.evaluation import paired_gap
 from fkrepro.studies.trajectories import names, path_rows
 
 OPTIMUM = "optimum"
@@ -26,14 +27,8 @@ _HISTORY = ("method", "iteration", "cost", "best")
 _SELECTION, _ROLLOUTS = 512, 2000
 
 Rows = list[tuple[object, ...]]
-
-
-@dataclass(frozen=True)
-class _Start:
-    """A problem's optimum, and the optimal policy's costs on the fresh rollouts."""
-
-    optimum: float
-    optimal_costs: Array
+Optimal = tuple[float, Array]
+"""A problem's optimum, and the optimal policy's costs on the fresh rollouts."""
 
 
 @dataclass(frozen=True)
@@ -90,53 +85,51 @@ def policy_study(
         for method in dict.fromkeys(methods)
         for degree in (dict.fromkeys(degrees) if method == "plain" and degrees else [None])
     ]
-    study = _Trials(registry, iterations, seed)
     pieces = [_Piece(problem, *run) for problem in problems for run in runs]
-    starts = dict(engine.run(study.start, list(dict.fromkeys(problems)), "optima"))
+    optimal = dict(
+        engine.run(partial(_optimal, registry, seed), list(dict.fromkeys(problems)), "optima")
+    )
     # Our own method takes longest. It goes first, so that the workers finish together.
     queue = sorted(pieces, key=lambda piece: piece.method != "guarded")
-    done = dict(engine.run(partial(study.rows, starts), queue, "policy study"))
+    done = dict(
+        engine.run(partial(_run, registry, seed, iterations, optimal), queue, "policy study")
+    )
     history = [(piece.problem, *row) for piece in pieces for row in done[piece][0]]
     finals: Rows = []
     for problem in problems:
         finals += [(problem, p.label, *done[p][1]) for p in pieces if p.problem == problem]
-        finals.append((problem, OPTIMUM, starts[problem].optimum, 0.0))
+        finals.append((problem, OPTIMUM, optimal[problem][0], 0.0))
     return (
         Table(("problem", *_HISTORY), history),
         Table(("problem", "method", "cost", "standard_error"), finals),
     )
 
 
-@dataclass(frozen=True)
-class _Trials:
-    """The work on one piece, which may run in another process."""
+def _optimal(registry: Registry, seed: int, name: str) -> Optimal:
+    problem = registry.make("problem", name, {})
+    truth = registry.ground_truth(problem)
+    return optimum(problem, truth), _fresh_costs(problem, truth.policy, seed)
 
-    registry: Registry
-    iterations: int
-    seed: int
 
-    def start(self, name: str) -> _Start:
-        """What all methods share on this problem."""
-        problem = self.registry.make("problem", name, {})
-        truth = self.registry.ground_truth(problem)
-        return _Start(optimum(problem, truth), self._fresh(problem, truth.policy).costs)
+def _run(
+    registry: Registry, seed: int, iterations: int, optimal: Mapping[str, Optimal], piece: _Piece
+) -> tuple[Rows, tuple[float, float]]:
+    """The history, and the final cost with its standard error."""
+    problem = registry.make("problem", piece.problem, {})
+    least, optimal_costs = optimal[piece.problem]
+    basis = None if piece.degree is None else Chebyshev(piece.degree)
 
-    def rows(self, starts: Mapping[str, _Start], piece: _Piece) -> tuple[Rows, tuple[float, float]]:
-        """The history, and the final cost with its standard error."""
-        problem, start = self.registry.make("problem", piece.problem, {}), starts[piece.problem]
-        basis = None if piece.degree is None else Chebyshev(piece.degree)
+    @cache
+    def cost(policy: Policy | None) -> tuple[float, float]:
+        if policy is None:
+            return np.inf, np.inf
+        excess, error = paired_gap(_fresh_costs(problem, policy, seed), optimal_costs)
+        return least + excess, error
 
-        @cache
-        def cost(policy: Policy | None) -> tuple[float, float]:
-            if policy is None:
-                return np.inf, np.inf
-            fresh = self._fresh(problem, policy)
-            excess = replace(fresh, costs=fresh.costs - start.optimal_costs)
-            return start.optimum + excess.mean, excess.standard_error
+    policies = candidates(problem, piece.method, basis, seed, iterations, _SELECTION)
+    means = [(cost(candidate)[0], cost(best)[0]) for candidate, best in policies]
+    return _history_rows(piece.label, means), cost(policies[-1][1])
 
-        policies = candidates(problem, piece.method, basis, self.seed, self.iterations, _SELECTION)
-        means = [(cost(candidate)[0], cost(best)[0]) for candidate, best in policies]
-        return _history_rows(piece.label, means), cost(policies[-1][1])
 
-    def _fresh(self, problem: Problem, policy: Policy) -> Rollouts:
-        return roll_out(problem, policy, _ROLLOUTS, seeds.derive_seed(self.seed, "report"))
+def _fresh_costs(problem: Problem, policy: Policy, seed: int) -> Array:
+    return roll_out(problem, policy, _ROLLOUTS, seeds.derive_seed(seed, "report")).costs

@@ -104,9 +104,8 @@ class Minimiser:
             return np.asarray(objective(inside) - np.abs(inside) @ l1_weight)
 
         scan = np.vstack([probes.rest, probes.scattered(_SCAN_PER_CONTROL * len(low))])
-        values = np.fmin(
-            objective(np.broadcast_to(scan[:, None], (len(scan), count, len(low)))), np.inf
-        )
+        everywhere = np.broadcast_to(scan[:, None], (len(scan), count, len(low)))
+        values = np.fmin(objective(everywhere), np.inf)
         u: Array = scan[values.argmin(axis=0)]
         value = values.min(axis=0)
         radius = np.full((count, 1), _FIRST_RADIUS)
@@ -118,9 +117,8 @@ class Minimiser:
             diagonal = np.einsum("jjp->jp", hessian)
             diagonal[:] = np.abs(diagonal) + _LEAST_CURVATURE * np.abs(slope) / reach.T + 1 / HUGE
             model = Quadratic(slope - times(hessian, center.T), hessian, l1_weight[:, None])
-            tried = model.convex_minimum(
-                np.fmax(low, u - reach).T, np.fmin(high, u + reach).T, u.T
-            ).T
+            region = np.fmax(low, u - reach).T, np.fmin(high, u + reach).T
+            tried = model.convex_minimum(*region, u.T).T
             tried = np.where(np.isfinite(tried), tried, u)
             tried_value = objective(tried)
             length = (np.abs(tried - u) / probes.width).max(axis=1, keepdims=True)

@@ -10,7 +10,6 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.scales import jump_height
 from fkrepro.solvers.guarded import boxes
-from fkrepro.solvers.guarded.designs import Design, Lattice, even_design, normal_design
 from fkrepro.solvers.guarded.greedy import GreedyPolicy
 from fkrepro.solvers.guarded.path_samples import around_paths, surviving_paths
 from fkrepro.solvers.guarded.structure import Structure, is_linear_quadratic, structure_of
@@ -53,7 +52,7 @@ class Run:
     search: Search
     rng: np.random.Generator
     planned: Candidate
-    _designs: dict[bool, Design | Lattice] = field(default_factory=dict)
+    _designs: dict[bool, boxes.Design | boxes.Lattice] = field(default_factory=dict)
 
     @cached_property
     def structure(self) -> Structure:
@@ -79,7 +78,7 @@ class Run:
         problem, found, box = self.search.probes.problem, self.structure, frames[-1]
         jumps = len(found.goal) == 1 and jump_height(problem, box.center[0], box.radius[0]) > 0
         if jumps not in self._designs:
-            self._designs[jumps] = even_design(found.axes, self.rng, jumps=jumps)
+            self._designs[jumps] = boxes.even_design(found.axes, self.rng, jumps=jumps)
         samples = boxes.boxes(self._designs[jumps], frames)
         return value_iteration(found.minimiser, samples, self.rng, top, jumps)
 
@@ -148,7 +147,7 @@ def _falls(tried: Candidate) -> bool:
 def _refine_splines(run: Run) -> None:
     """Passes around the best policy's paths, while they gain."""
     search, problem, found = run.search, run.search.probes.problem, run.structure
-    coarse = cache(partial(normal_design, problem, found.axes, run.rng))
+    coarse = cache(partial(boxes.normal_design, problem, found.axes, run.rng))
 
     def candidate() -> Rule:
         paths, top = run.paths(), _EXIT * np.ptp(search.best.costs)

@@ -12,7 +12,6 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.problem import difference_step, round_off
 from fkrepro.numerics.arrays import TINY, Array
 from fkrepro.numerics.differences import gradient_and_hessian, jacobian
-from fkrepro.numerics.joint_diagonal import joint_axes, off_diagonal_share
 from fkrepro.scales import cheapest_state, extent
 from fkrepro.solvers.guarded.greedy import Minimiser
 from fkrepro.solvers.guarded.trusted_fit import RIDGE
@@ -34,6 +33,12 @@ _EXACT = 1e-8
 _TIMES, _PATHS, _DIFFERENCE = 3, 4, 1e-3
 # Differences leave about this share where there is none.
 _UNCOUPLED = 1e-10
+
+# Jacobi's rounds end once no pair of axes turns by more than this angle, which is far below what
+# a spline can tell. Matrices with no common axes never get there, so the rounds have a limit.
+_SETTLED, _ROUNDS = 1e-5, 100
+# Keeps the angle at zero for two axes between which round-off alone would choose.
+_TIE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +138,8 @@ def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
     variances, directions = np.linalg.eigh(best @ chosen[-1][0] @ best)
     if variances[0] > RIDGE * variances[-1]:
         whitening = (directions / np.sqrt(variances)).T @ best
-        rotated = joint_axes(_in_axes(chosen, whitening), rng).T @ whitening
-        before, after = (off_diagonal_share(_in_axes(judged, axes)) for axes in (best, rotated))
+        rotated = _joint_axes(_in_axes(chosen, whitening), rng).T @ whitening
+        before, after = (_off_diagonal_share(_in_axes(judged, axes)) for axes in (best, rotated))
         best = rotated if after < before / 2 - _UNCOUPLED else best
     squares = np.square(_in_axes(judged, best)).mean(axis=0)
     return Axes(best, (squares + squares.T) * (1 - np.eye(len(best))))
@@ -166,3 +171,33 @@ def _in_axes(derivatives: list[Array], matrix: Array) -> Array:
     every = np.concatenate(parts)
     scaled: Array = every / np.linalg.norm(every, axis=(1, 2), keepdims=True).clip(min=TINY)
     return scaled
+
+
+def _joint_axes(matrices: Array, rng: np.random.Generator) -> Array:
+    """Orthonormal columns that make the symmetric parts of all ``matrices`` nearly diagonal.
+
+    If the matrices commute, a random sum of them has their common eigenvectors. Otherwise we go
+    on from there with Jacobi's small rotations, of all pairs of axes together.
+    """
+    matrices = matrices + matrices.swapaxes(1, 2)
+    axes: Array = np.linalg.eigh(np.tensordot(rng.normal(size=len(matrices)), matrices, 1))[1]
+    identity = np.eye(len(axes))
+    for _ in range(_ROUNDS):
+        turned = axes.T @ matrices @ axes
+        diagonals = np.einsum("kjj->kj", turned)
+        gaps, twice = diagonals[:, None] - diagonals[..., None], 2 * turned * (1 - identity)
+        along, across = (gaps**2 - twice**2).sum(axis=0), 2 * (gaps * twice).sum(axis=0)
+        angles = np.triu(np.arctan2(across, along + _TIE) / 4, 1)
+        angles -= angles.T
+        if np.abs(angles).max() < _SETTLED:
+            break
+        # Cayley's transform makes a rotation of the angles, which are shortened if they are large.
+        half = angles / max(2, 2 * np.linalg.norm(angles, 2))
+        axes = axes @ np.linalg.solve(identity - half, identity + half)
+    return axes
+
+
+def _off_diagonal_share(matrices: Array) -> float:
+    """The share of the sum of squares that lies off the diagonals."""
+    squares = np.square(matrices).sum(axis=0)
+    return float(1 - squares.trace() / squares.sum()) if squares.any() else 0.0
