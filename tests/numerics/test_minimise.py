@@ -35,3 +35,12 @@ def test_the_minimiser_finds_the_deeper_of_two_wells():
         2,
     )
     assert u[:, 0] == pytest.approx([1.0241, -1.0241], abs=1e-4)
+
+
+@pytest.mark.parametrize("m", [2, 3])
+def test_a_pinned_control_stays_and_the_others_answer_it(m):
+    curvature, low, high = 1 + np.eye(m), np.full(m, -9.0), np.full(m, 9.0)
+    low[0] = high[0] = 0.7
+    u, _ = minimise(lambda u, which: (u @ curvature * u).sum(axis=-1), low, high, 1)
+    assert u[0, 0] == 0.7
+    assert u[0, 1:] == pytest.approx(-0.7 / m, abs=1e-5)

@@ -46,10 +46,8 @@ def plan_compare(config: CompareConfig, job: Job) -> Study:
         default = default_basis(job.problem(config.problem), min(config.samples))
         if default.name != _UNSET.name:
             job.settings["basis"] = default.as_config()
-            say(
-                f"chebyshev needs more samples here, so this run uses basis={default.name} "
-                f"basis.degree={default.options['degree']}"
-            )
+            used = f"basis={default.name} basis.degree={default.options['degree']}"
+            say(f"chebyshev needs more samples here, so this run uses {used}")
     return _plan(config, job, basis=basis, measures=MEASURES, has_policy=config.policy is not None)
 
 

@@ -48,9 +48,6 @@ def minimise(
     objective: Objective, low: Array, high: Array, count: int, tolerance: float = 1e-6
 ) -> tuple[Array, Array]:
     """The minimisers ``(count, m)`` and their values. NaN counts as infinitely bad."""
-    free = low < high
-    if free.any() and not free.all():
-        return _with_pinned(objective, low, high, count, tolerance)
 
     def safe(u: Array, which: Indices) -> Array:
         return np.fmin(objective(u, which), np.inf)
@@ -59,7 +56,7 @@ def minimise(
     with np.errstate(all="ignore"):
         u, values = _coordinate_descent(safe, low, high, u, tolerance, warm=False)
         going = np.flatnonzero(np.isfinite(values))
-        for _ in range(_MOST_ROUNDS if len(low) > 1 else 0):
+        for _ in range(_MOST_ROUNDS if (low < high).sum() > 1 else 0):
             if not going.size:
                 break
             part, before = _restrict(safe, going), values[going]
@@ -67,23 +64,6 @@ def minimise(
             u[going], values[going] = _coordinate_descent(part, low, high, at, tolerance, warm=True)
             going = going[before - values[going] > _STALLED * np.abs(before)]
     return u, values
-
-
-def _with_pinned(
-    objective: Objective, low: Array, high: Array, count: int, tolerance: float
-) -> tuple[Array, Array]:
-    """Search only the controls whose bounds leave a choice."""
-    free = low < high
-
-    def completed(u: Array) -> Array:
-        whole = np.tile(low, (*u.shape[:-1], 1))
-        whole[..., free] = u
-        return whole
-
-    u, values = minimise(
-        lambda u, which: objective(completed(u), which), low[free], high[free], count, tolerance
-    )
-    return completed(u), values
 
 
 def _restrict(objective: Objective, chosen: NDArray[np.intp]) -> Objective:

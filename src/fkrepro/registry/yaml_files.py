@@ -90,12 +90,9 @@ def _checked(path: Path, key: str, node: Any, depth: int, values: Iterator[int])
                 f"{path} has the key _target_, but configs cannot import code. Register the "
                 "class as a plugin, and choose it by its name."
             )
-        return {
-            _checked(path, key, name, depth, values): _checked(
-                path, f"{key}.{name}".lstrip("."), value, depth + 1, values
-            )
-            for name, value in node.items()
-        }
+        names = [_checked(path, key, name, depth, values) for name in node]
+        inner = {name: f"{key}.{name}".lstrip(".") for name in names}
+        return {name: _checked(path, inner[name], node[name], depth + 1, values) for name in names}
     if isinstance(node, list):
         return [_checked(path, key, item, depth + 1, values) for item in node]
     if isinstance(node, str) and UNREADABLE in node:

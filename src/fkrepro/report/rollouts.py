@@ -1,7 +1,7 @@
 """States and controls over time, with one panel for each: as paths, or for one or two policies."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,14 +22,8 @@ _SINGLE_PATHS = 5
 # More panels than these are shown only on request.
 _MOST_STATES, _MOST_CONTROLS = 12, 4
 
-
-class ShownPolicy(NamedTuple):
-    """One policy's kept paths, and its cost on all its rollouts."""
-
-    name: str
-    paths: Rollouts
-    cost: float
-    standard_error: float
+Runs = Mapping[str, tuple[Rollouts, float, float]]
+"""By name: a policy's kept paths, and the mean and standard error of all its rollouts."""
 
 
 class Quantity(NamedTuple):
@@ -55,19 +49,18 @@ def panels(
 
 @canvas.styled
 def draw_rollouts(
-    problem: Problem, runs: list[ShownPolicy], shown: list[Quantity], names: Any, ax: Axes | None
+    problem: Problem, runs: Runs, shown: list[Quantity], names: Any, ax: Axes | None
 ) -> Figure:
     """Every run in each panel. ``names`` replace those of the runs."""
-    usual = [run.name for run in runs]
-    texts = validation.names("policy_names", usual if names is None else names, len(runs))
+    texts = validation.names("policy_names", list(runs) if names is None else names, len(runs))
     keys = [
-        (Line2D([], [], **style.series(2 * k)), f"{style.plain(text, 40)}: cost {_cost(run)}")
-        for k, (text, run) in enumerate(zip(texts, runs, strict=True))
+        (Line2D([], [], **style.series(2 * k)), f"{style.plain(text, 40)}: cost {_cost(*cost)}")
+        for k, (text, (_, *cost)) in enumerate(zip(texts, runs.values(), strict=True))
     ]
     if ax is None:
         figure = curves.figure_with_legend(keys, 0.3 + 1.9 * time_rows(len(shown)))
         grid = time_panels(figure, [panel.title for panel in shown])
-        kept = runs[0].paths.states.shape[1]
+        kept = runs["policy"][0].states.shape[1]
         figure.suptitle(f"Median and middle 90% of {kept} paths, and a few single ones", size=8)
     else:
         figure = canvas.figure_of(ax, len(shown), "as with states=[0], controls=[]")
@@ -94,19 +87,19 @@ def _panels(kind: str, chosen: Any, names: Any, count: int, most: int) -> list[Q
     return [Quantity(kind == "state", k, titles[k]) for k in numbers]
 
 
-def _draw_panel(axes: Axes, problem: Problem, runs: Sequence[ShownPolicy], panel: Quantity) -> None:
+def _draw_panel(axes: Axes, problem: Problem, runs: Runs, panel: Quantity) -> None:
     times, k = problem.times, panel.number
-    for index, run in enumerate(runs):
+    for index, (paths, _, _) in enumerate(runs.values()):
         if panel.is_state:
-            _spread(axes, times, run.paths.states[..., k], index)
+            _spread(axes, times, paths.states[..., k], index)
         else:  # a control is held over its step
-            _spread(axes, times.repeat(2)[1:-1], run.paths.controls[..., k].repeat(2, 0), index)
+            _spread(axes, times.repeat(2)[1:-1], paths.controls[..., k].repeat(2, 0), index)
     if not panel.is_state:
         _bounds(axes, [bound[k] for bound in problem.control_bounds])
 
 
-def _cost(run: ShownPolicy) -> str:
-    return with_error(run.cost, run.standard_error, 5) if np.isfinite(run.cost) else "infinite"
+def _cost(mean: float, error: float) -> str:
+    return with_error(mean, error, 5) if np.isfinite(mean) else "infinite"
 
 
 def _spread(axes: Axes, times: Array, series: Array, index: int) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import warnings
-from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
@@ -15,11 +14,9 @@ from fkrepro.core.estimator import AnyEstimator, main_method, require_estimator
 from fkrepro.core.fitting.basis import Basis
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem
-from fkrepro.core.vetting import calls
-from fkrepro.core.vetting.policy import bounds_violation, vet_policy
+from fkrepro.core.vetting.policy import bounded_control, vet_policy
 from fkrepro.errors import FkreproError
 from fkrepro.files import PathLike
-from fkrepro.numerics.arrays import Array
 from fkrepro.registry.catalogue import built
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName
@@ -156,27 +153,13 @@ def _estimator(given: AnyEstimator | ByName | None, method: str) -> AnyEstimator
     return estimator
 
 
-@dataclass(frozen=True, eq=False)
-class GivenRule:
-    """A user's function. No search may be won by leaving the bounds."""
-
-    problem: Problem
-    policy: Policy
-
-    def __call__(self, i: int, x: Array) -> Array:
-        u = calls.control("initial", self.policy, i, x, self.problem.control_dim)
-        if violation := bounds_violation(self.problem, i, u):
-            raise FkreproError(f"initial= cannot be used. {violation}")
-        return u
-
-
 def initial_rule(problem: Problem, initial: Policy | Solution) -> Rule:
     """A solution of this very problem stays as it is, so that it can still be saved."""
     if not isinstance(initial, Solution):
         policy = initial if callable(initial) else getattr(initial, "policy", initial)
         validation.function("initial", policy, "(i, x) -> u, or a result of solve or ground_truth")
         vet_policy(problem, policy, name="initial")
-        return GivenRule(problem, policy)
+        return partial(bounded_control, problem, "initial", policy)
     solved = initial.policy.problem
     for size in ("steps", "state_dim", "control_dim"):
         if getattr(solved, size) != getattr(problem, size):
@@ -184,4 +167,5 @@ def initial_rule(problem: Problem, initial: Policy | Solution) -> Rule:
                 f"initial= solves {solved!r}, which has other sizes than {problem!r}. Pass a "
                 "function (i, x) -> u that adapts its policy."
             )
-    return initial.policy.rule if initial.solves(problem) else GivenRule(problem, initial.policy)
+    bounded = partial(bounded_control, problem, "initial", initial.policy)
+    return initial.policy.rule if initial.solves(problem) else bounded

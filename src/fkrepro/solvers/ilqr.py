@@ -116,7 +116,6 @@ class Optimiser:
         self.probes = probes
         self._curvature = _convex if clips else lambda hessians, scales: _finite(hessians)
         self.problem = problem = probes.problem
-        self._l1_weights = probes.l1_weights
         sigma = problem.noise_matrix(0, problem.x0, probes.rest)
         at_start = 0 if problem.x0_spread is None else np.square(problem.x0_spread).sum(axis=-1)
         self._wander = np.sqrt(at_start + problem.steps * np.square(sigma).sum(axis=-1))
@@ -139,12 +138,8 @@ class Optimiser:
         states = np.where(np.isnan(paths.states), problem.x0, paths.states)
         applied = np.nan_to_num(paths.controls)
         costs = paths.costs + sum(self._smoothing(i, u) for i, u in enumerate(applied))
-        return Plans(
-            states.reshape(len(states), *batch, -1),
-            applied.reshape(controls.shape),
-            costs.reshape(batch),
-            np.zeros(batch),
-        )
+        along = states.reshape(len(states), *batch, -1), applied.reshape(controls.shape)
+        return Plans(*along, costs.reshape(batch), np.zeros(batch))
 
     def priced(self, plans: Plans, update: Update) -> Plans:
         """The same plans, with their noise at the price that the Hessians of ``update`` set."""
@@ -214,7 +209,7 @@ class Optimiser:
         return noise_term(sigma @ sigma.swapaxes(-1, -2), next_hessian)
 
     def _smoothing(self, i: int, u: Array) -> Array:
-        change: Array = (2 * u * u / self.probes.width - np.abs(u)) @ self._l1_weights[i]
+        change: Array = (2 * u * u / self.probes.width - np.abs(u)) @ self.probes.l1_weights[i]
         return change
 
     def _expand(

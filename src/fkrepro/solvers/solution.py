@@ -126,7 +126,7 @@ class Solution:
         problem, seed = self.policy.problem, seeds.derive_seed(0, "shown")
         paths = roll_out(problem, self.policy, SHOWN_PATHS, seed, keep=SHOWN_PATHS)
         panels = rollouts.panels(problem, states, controls, state_names, control_names)
-        runs = [rollouts.ShownPolicy("policy", paths, self.cost, self.standard_error)]
+        runs = {"policy": (paths, self.cost, self.standard_error)}
         return rollouts.draw_rollouts(problem, runs, panels, policy_names, ax)
 
     def solves(self, problem: Problem) -> bool:

@@ -15,9 +15,7 @@ from fkrepro import validation
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import SHOWN_PATHS, Rollouts, roll_out
-from fkrepro.core.vetting import calls
-from fkrepro.core.vetting.policy import bounds_violation
-from fkrepro.errors import FkreproError
+from fkrepro.core.vetting.policy import bounded_control
 from fkrepro.files import PathLike
 from fkrepro.numerics.arrays import Array
 from fkrepro.registry.problem_files import problem_of
@@ -96,9 +94,7 @@ class Evaluation:
         from fkrepro.report import rollouts  # matplotlib is slow to import
 
         panels = rollouts.panels(self._problem, states, controls, state_names, control_names)
-        runs = [
-            rollouts.ShownPolicy(key, r, r.mean, r.standard_error) for key, r in self._runs.items()
-        ]
+        runs = {key: (run, run.mean, run.standard_error) for key, run in self._runs.items()}
         return rollouts.draw_rollouts(self._problem, runs, panels, policy_names, ax)
 
 
@@ -146,7 +142,7 @@ def evaluate(
     policies = {key: policy_of(problem, one, key, seed) for key, one in given.items()}
     noise, runs = seeds.derive_seed(seed, "evaluate"), {}
     for key, one in policies.items():
-        bounded = partial(_control_within_bounds, problem, key, one)
+        bounded = partial(bounded_control, problem, key, one)
         with one_blas_thread():
             runs[key] = roll_out(problem, bounded, count, noise, keep=SHOWN_PATHS, start=start)
         _warn_of_escapes(key, runs[key])
@@ -161,13 +157,6 @@ def paired_gap(costs: Array, others: Array) -> tuple[float, float]:
         return float(costs.mean()) - float(others.mean()), np.inf
     excess = costs - others
     return float(excess.mean()), float(excess.std(ddof=1) / len(excess) ** 0.5)
-
-
-def _control_within_bounds(problem: Problem, key: str, policy: Policy, i: int, x: Array) -> Array:
-    u = calls.control(key, policy, i, x, problem.control_dim)
-    if violation := bounds_violation(problem, i, u):
-        raise FkreproError(violation if key == "policy" else f"In {key}=: {violation}")
-    return u
 
 
 def _warn_of_escapes(key: str, run: Rollouts) -> None:

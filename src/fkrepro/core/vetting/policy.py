@@ -61,6 +61,14 @@ def bounds_violation(problem: Problem, i: int, u: Array) -> str | None:
     )
 
 
+def bounded_control(problem: Problem, key: str, policy: Policy, i: int, x: Array) -> Array:
+    """For a policy whose cost is judged: beyond the bounds, it could beat the optimum."""
+    u = calls.control(key, policy, i, x, problem.control_dim)
+    if violation := bounds_violation(problem, i, u):
+        raise FkreproError(f"{key}= cannot be used. {violation}")
+    return u
+
+
 def is_built_in(function: object) -> bool:
     """Whether this function, method or object is ours. Our tests have vetted those."""
     inner = getattr(function, "rule", function)  # a CheckedPolicy may hold a user's rule

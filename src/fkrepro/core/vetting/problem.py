@@ -83,13 +83,12 @@ def problem_faults(problem: Problem) -> Iterator[Fault]:
     for name, function in functions_of(problem).items():
         for i, wide in probe_steps(problem):
             x, u = probe_points(problem, (_POINTS,), wide=wide)
+            at_step = partial(function, i)
             try:
-                yield from row_faults(
-                    name, partial(function, i), [x, u], tolerated=_TOLERATED_COUPLING
-                )
+                yield from row_faults(name, at_step, [x, u], tolerated=_TOLERATED_COUPLING)
             except FkreproError:
                 if not wide:  # at x₀ itself it must work
-                    function(i, np.tile(problem.x0, (_POINTS, 1)), np.tile(u[0], (_POINTS, 1)))
+                    at_step(np.tile(problem.x0, (_POINTS, 1)), np.tile(u[0], (_POINTS, 1)))
     if problem.integrator == "rk4":  # only its last step reads the drift at t = T
         x, u = probe_points(problem, (_POINTS,), wide=False)
         if np.isfinite(Forgiving(problem).displacement(0, x, u)).all():
