@@ -57,11 +57,9 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regresso
     samples = batch.transitions[0].x.shape[-2]
     require_estimator(estimator, space)
     require_enough_samples(samples, space)
-    validation.require_memory(
-        working_bytes(space, samples, [estimator]),
-        f"A fit of {space.size} basis functions to samples={samples}",
-        "Use fewer samples or a lower degree.",
-    )
+    what = f"A fit of {space.size} basis functions to samples={samples}"
+    needed = working_bytes(space, samples, [estimator])
+    validation.require_memory(needed, what, "Use fewer samples or a lower degree.")
     with one_blas_thread():
         steps = backward_steps(batch, {type(estimator).__name__: estimator}, space, in_place=True)
         return ValueFunction([fits[0] for _, fits in steps][::-1])

@@ -263,11 +263,8 @@ def sample_paths(
     """
     problem = snapshot(problem)
     samples = validation.count("samples", samples)
-    validation.require_memory(
-        path_bytes(problem, samples),
-        f"samples={samples} over steps={problem.steps}",
-        "Use fewer samples or steps.",
-    )
+    what = f"samples={samples} over steps={problem.steps}"
+    validation.require_memory(path_bytes(problem, samples), what, "Use fewer samples or steps.")
     vet_policy(problem, policy)
     batch = sample_batch(problem, policy, drift, samples, [seed])
     return Paths(batch if is_built_in(policy) else replace(batch, policy=own_copy(policy)))

@@ -38,10 +38,8 @@ def panels(
     problem: Problem, states: Any, controls: Any, state_names: Any, control_names: Any
 ) -> list[Quantity]:
     """From the arguments of `Evaluation.plot`."""
-    found = [
-        *_panels("state", states, state_names, problem.state_dim, _MOST_STATES),
-        *_panels("control", controls, control_names, problem.control_dim, _MOST_CONTROLS),
-    ]
+    found = _panels("state", states, state_names, problem.state_dim, _MOST_STATES)
+    found += _panels("control", controls, control_names, problem.control_dim, _MOST_CONTROLS)
     if not found:
         raise FkreproError("states and controls are both empty. Choose at least one to show.")
     return found

@@ -78,11 +78,9 @@ def _check_memory(problem: Problem, spaces: Sequence[Space], rollouts: int) -> N
     paths = path_bytes(problem, _FEWEST_SAMPLES)
     validation.require_memory(paths, f"steps={problem.steps}", "Use fewer steps.")
     for space in spaces:
-        validation.require_memory(
-            path_bytes(problem, sample_count(space)) + working_bytes(space, sample_count(space)),
-            f"A basis of {space.size} functions over steps={problem.steps}",
-            "Use a smaller basis or fewer steps.",
-        )
+        count, what = sample_count(space), f"A basis of {space.size} functions"
+        needed = path_bytes(problem, count) + working_bytes(space, count)
+        validation.require_memory(needed, what, "Use a smaller basis or fewer steps.")
     functions = max((space.size for space in spaces), default=0)
     for_each_path = 2 * functions + 16 * (problem.state_dim + problem.control_dim)
     validation.require_memory(8 * rollouts * for_each_path, f"rollouts={rollouts}", "Use fewer.")

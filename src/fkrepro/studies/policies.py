@@ -94,15 +94,13 @@ def policy_study(
     done = dict(
         engine.run(partial(_run, registry, seed, iterations, optimal), queue, "policy study")
     )
-    history = [(piece.problem, *row) for piece in pieces for row in done[piece][0]]
+    rows = [(piece.problem, *row) for piece in pieces for row in done[piece][0]]
     finals: Rows = []
     for problem in problems:
         finals += [(problem, p.label, *done[p][1]) for p in pieces if p.problem == problem]
         finals.append((problem, OPTIMUM, optimal[problem][0], 0.0))
-    return (
-        Table(("problem", *_HISTORY), history),
-        Table(("problem", "method", "cost", "standard_error"), finals),
-    )
+    history = Table(("problem", *_HISTORY), rows)
+    return history, Table(("problem", "method", "cost", "standard_error"), finals)
 
 
 def _optimal(registry: Registry, seed: int, name: str) -> Optimal:

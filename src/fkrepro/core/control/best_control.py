@@ -120,7 +120,7 @@ def least_q_by_newton(
         return expected(mean, sigma), slope.T
 
     hessian = np.nan_to_num(value.hessian(i + 1, problem.x0)).clip(-HUGE, HUGE)
-    return newton_steps(probes, i, x, later, quadratic.absolute(hessian), steps=_NEWTON_STEPS)
+    return newton_steps(probes, i, x, later, quadratic.absolute(hessian), _NEWTON_STEPS)
 
 
 def _quadratic_q(probes: Probes, value: Value, i: int, x: Array) -> Quadratic | None:
@@ -186,11 +186,11 @@ def newton_steps(
     x: Array,
     phi: Callable[[Array], tuple[Array, Array]],
     curvature: Array,
-    *,
     steps: int,
     frame: tuple[Array, Array] | None = None,
     slope: Array | None = None,
-    learn_curvature: bool = False,
+    *,
+    quasi_newton: bool = False,
 ) -> Array:
     """A local minimum of Lᵢ + φ(x + F) for each of the states ``x (count, n)``, as ``(count, m)``.
 
@@ -201,7 +201,7 @@ def newton_steps(
         frame: ``(center, matrix)``, if z is matrix·(x + F - center) and not x + F itself.
         slope: With ``curvature`` it makes a quadratic near φ, at whose best control we start.
             Without it we start from the control at rest.
-        learn_curvature: Whether each sample learns a Hessian of its own, which suits few controls.
+        quasi_newton: Whether each sample learns a Hessian of its own, which suits few controls.
     """
     offset, effect = probes.linearise(probes.problem.displacement, i, x)
     drifted = x.T + offset
@@ -222,4 +222,4 @@ def newton_steps(
     else:
         at_zero = times(across, slope[:, None] + curvature @ drifted)
         start = q.model_minimum(np.zeros_like(at_zero), at_zero, hessian)
-    return (q.quasi_newton if learn_curvature else q.scaled_newton)(start, hessian, steps).T
+    return (q.quasi_newton if quasi_newton else q.scaled_newton)(start, hessian, steps).T

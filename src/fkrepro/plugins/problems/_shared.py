@@ -38,11 +38,8 @@ def with_options(factory: Factory, defaults: dict[str, Any], needed: Sequence[st
 
 def unbounded(drift: Drift, controls: int) -> dict[str, Any]:
     """The arguments of `Problem` for a control-affine ``drift`` with unbounded controls."""
-    return {
-        "drift": drift,
-        "control_bounds": (np.full(controls, -np.inf), np.full(controls, np.inf)),
-        "control_affine": True,
-    }
+    high = np.full(controls, np.inf)
+    return {"drift": drift, "control_bounds": (-high, high), "control_affine": True}
 
 
 def with_zero_control(problem: AnyProblem) -> AnyProblem:

@@ -50,8 +50,8 @@ class Minimiser:
 
     def __call__(self, fit: TrustedFit, i: int, x: Array) -> Array:
         methods: dict[Route, Callable[[TrustedFit, int, Array], Array]] = {
-            Route.NEWTON: partial(self._newton_steps, learn_curvature=False),
-            Route.QUASI_NEWTON: partial(self._newton_steps, learn_curvature=True),
+            Route.NEWTON: partial(self._newton_steps, quasi=False),
+            Route.QUASI_NEWTON: partial(self._newton_steps, quasi=True),
             Route.LINE_SEARCH: self._line_search,
             Route.TRUST_REGION: self._trust_region,
             Route.DIFFERENCED_NEWTON: self._differenced_steps,
@@ -77,18 +77,11 @@ class Minimiser:
                     expected = expected + weight * (up + down - 2 * centre)
         return problem.step_cost(i, x, u) + expected
 
-    def _newton_steps(self, fit: TrustedFit, i: int, x: Array, *, learn_curvature: bool) -> Array:
+    def _newton_steps(self, fit: TrustedFit, i: int, x: Array, *, quasi: bool) -> Array:
         """Newton steps, from the control that is best for the quadratic nearest to the fit."""
+        phi, frame = fit.value_and_gradient, (fit.center, fit.matrix)
         return newton_steps(
-            self.probes,
-            i,
-            x,
-            fit.value_and_gradient,
-            fit.curvature,
-            steps=_STEPS,
-            frame=(fit.center, fit.matrix),
-            slope=fit.slope,
-            learn_curvature=learn_curvature,
+            self.probes, i, x, phi, fit.curvature, _STEPS, frame, fit.slope, quasi_newton=quasi
         )
 
     def _trust_region(self, fit: TrustedFit, i: int, x: Array) -> Array:

@@ -48,10 +48,8 @@ def lemma_3_1(evidence: Evidence) -> Finding:
     limit = z_limit(sum(map(len, scores.values())), _FALSE_ALARM)
     largest = {name: max(z) for name, z in scores.items()}
     unweighted = z_score(costs - optimum)
-    return Finding(
-        {**largest, "limit": limit, "z of the unweighted cost": unweighted},
-        [max(largest.values()) < limit < unweighted],
-    )
+    measured = {**largest, "limit": limit, "z of the unweighted cost": unweighted}
+    return Finding(measured, [max(largest.values()) < limit < unweighted])
 
 
 @claim(
@@ -107,10 +105,8 @@ def proposition_3_3(evidence: Evidence) -> Finding:
         ratios.append(abs(bias) / _bound(step, step.total_error(NOISE)))
         under_p, under_q = (np.exp(w @ d - d @ d / 2) for w in (NOISE, NOISE + d))
         gaps.append(abs(mean(under_q) / _bound(step, under_p) - 1))
-    return Finding(
-        {"largest bias over bound": max(ratios), "gap for the likelihood ratio": max(gaps)},
-        [max(ratios) <= 1 and max(gaps) <= ROUND_OFF],
-    )
+    measured = {"largest bias over bound": max(ratios), "gap for the likelihood ratio": max(gaps)}
+    return Finding(measured, [max(ratios) <= 1 and max(gaps) <= ROUND_OFF])
 
 
 @claim(

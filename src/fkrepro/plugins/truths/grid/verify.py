@@ -48,11 +48,8 @@ def grid_for(problem: Problem, points: int) -> Grid:
             f"The paths start outside the grid: x0={problem.x0.tolist()} is not inside "
             f"{_domain(grid)}. Widen the domain."
         )
-    validation.require_memory(
-        16 * len(grid.nodes) * problem.steps * (2 + problem.control_dim),
-        f"The grid solver with steps={problem.steps}",
-        "Use fewer steps.",
-    )
+    needed = 16 * len(grid.nodes) * problem.steps * (2 + problem.control_dim)
+    validation.require_memory(needed, f"A grid over steps={problem.steps}", "Use fewer steps.")
     return grid
 
 
