@@ -77,7 +77,7 @@ class AsksThePolicy:
     """It calls the policy, which puts it on the leaderboard's open track."""
 
     def targets(self, step):
-        assert_allclose(step.policy(step.index, step.x), step.control)
+        assert_allclose(step.policy(step.x), step.control)
         return fk.make_estimator("taylor_noiseless").targets(step)
 
 
