@@ -5,7 +5,6 @@ python benchmarks/solver.py [--problems NAME ...] [--columns NAME ...] [--seeds 
 
 import argparse
 import os
-import resource
 import sys
 import time
 import warnings
@@ -17,6 +16,7 @@ from unittest.mock import patch
 import hard_problems
 import microgrid
 import numpy as np
+import psutil
 import rotated_wells
 
 import fkrepro as fk
@@ -153,11 +153,20 @@ def run(case: Case, column: str, seed: int) -> Run:
         else:
             policy = simpler_policy(case, problem, column, seed)
     seconds, messages = time.process_time() - start, [str(each.message) for each in said]
-    per_gigabyte = 1e9 if sys.platform == "darwin" else 1e6  # macOS counts bytes, Linux kilobytes
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gigabyte
+    gigabytes = peak_memory() / 1e9
     found = Run(MEASURES[case.measure][0](case, policy), seconds, gigabytes, gains, messages)
     print(f"{case}, {column}, seed {seed}: {found}", file=sys.stderr, flush=True)
     return found
+
+
+def peak_memory() -> int:
+    """Return the most bytes of memory that this process has used at one time."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource  # only POSIX has it
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak  # Linux counts kibibytes
 
 
 def simpler_policy(case: Case, problem: fk.Problem, column: str, seed: int) -> Policy:

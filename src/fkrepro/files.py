@@ -1,13 +1,15 @@
 """Reading text as people save it, and writing files so that a failure loses nothing."""
 
 import contextlib
+import glob
 import json
 import os
 import secrets
 import shutil
 import stat
 import sys
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -18,21 +20,31 @@ PathLike = str | os.PathLike[str]
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 """Stands for bytes of a legacy code page, which a file does not name and we do not guess."""
 
+_TAG_DIGITS = 8
+"""The random hexadecimal digits in a temporary name, which keep two runs' files apart."""
+
+_DEFAULT_MODE = 0o666
+"""The permissions that `open` gives a new file, before the umask."""
+
+_WAITS_FOR_A_READER = (0.05, 0.1, 0.25, 0.6) if sys.platform == "win32" else ()
+"""Seconds between tries. Windows cannot replace a file while a virus scanner or OneDrive reads it,
+which takes a moment."""
+
 
 def decode(data: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    """Return the text of a file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     return data.decode(json.detect_encoding(data), errors="replace").lstrip("\ufeff")
 
 
 def require_path(path: object, argument: str = "path") -> Path:
-    """A path that the user passed, with ``~`` expanded."""
+    """Return the path that the user passed as ``argument``, with ``~`` expanded."""
     if not isinstance(path, str | os.PathLike):
         raise invalid(argument, path, "Use a path, as text or a Path.")
     return Path(path).expanduser()
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file that the user named."""
+    """Return the content of a file that the user named, or raise an error that names the file."""
     try:
         return path.read_bytes()
     except OSError as error:
@@ -42,35 +54,49 @@ def read_bytes(path: Path) -> bytes:
 def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {}) -> None:
     """Write every file or none: after any failure, each path holds what it held before.
 
+    Each file is first written under a temporary name, and then all are renamed into place.
+
     A symbolic link stays, and the file that it points to is written. A file keeps its mode.
 
     For some of the paths, ``keep`` gives an unused name under which their earlier file stays. If
     that is a link, the link itself moves there, and the file that it points to is left alone.
     """
-    contents = {p if p in keep else _target_of(p): data for p, data in contents.items()}
-    staged = {path: _hidden_beside(path) for path in contents}
-    earlier: dict[Path, Path] = {}
-    touched: list[Path] = []
+    contents = {path if path in keep else _followed(path): data for path, data in contents.items()}
+    staged = {path: temporary_name_for(path) for path in contents}
+    backups: dict[Path, Path] = {}
+    attempted: list[Path] = []
     try:
         for path, data in contents.items():
             _stage(path, staged[path], data)
             if os.path.lexists(path):
-                earlier[path] = keep.get(path) or _hidden_beside(path)
-                _duplicate(path, earlier[path])
+                backups[path] = keep.get(path) or temporary_name_for(path)
+                _back_up(path, backups[path])
         for path in contents:
-            touched.append(path)
-            staged[path].replace(path)
+            attempted.append(path)
+            _replace(path, by=staged[path])
     except BaseException as error:
-        stranded = _restore([p for p in touched if not staged[p].exists()], earlier)
-        _remove([*staged.values(), *(copy for copy in earlier.values() if copy not in stranded)])
+        replaced = [target for target in attempted if not staged[target].exists()]
+        unrestored = _restore(replaced, backups)
+        _remove(staged.values())
+        _remove(backup for backup in backups.values() if backup not in unrestored)
         if not isinstance(error, OSError):
             raise
         raise FkreproError(
             f"Cannot write {path}: {error.strerror or error}. Close any program that has it open, "
             "make room there, or choose another place."
-            + "".join(f" An earlier file is kept as {copy}." for copy in stranded)
+            + "".join(f" An earlier file is kept as {backup}." for backup in unrestored)
         ) from error
-    _remove([copy for path, copy in earlier.items() if path not in keep])
+    _remove(backup for path, backup in backups.items() if path not in keep)
+
+
+def remove_leftovers(paths: Iterable[Path]) -> None:
+    """Delete the temporary files that a killed `write_together` left for ``paths``.
+
+    Call it only within `locked`, since it would also delete those of a run that is writing now.
+    """
+    any_tag = "[0-9a-f]" * _TAG_DIGITS
+    for path in map(_followed, paths):
+        _remove(list(path.parent.glob(f".{glob.escape(path.name)}.{any_tag}.tmp")))
 
 
 @contextlib.contextmanager
@@ -88,21 +114,26 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
-def _target_of(path: Path) -> Path:
+def temporary_name_for(path: Path) -> Path:
+    """Return an unused, hidden name beside ``path``, of the form ``.NAME.1a2b3c4d.tmp``."""
+    tag = secrets.token_hex(_TAG_DIGITS // 2)
+    return path.parent / f".{path.name}.{tag}.tmp"
+
+
+def _followed(path: Path) -> Path:
+    """Return the file that ``path`` points to if it is a symbolic link, and otherwise ``path``."""
+    # Unlike Path's methods, these never raise for a loop of links or a folder that we cannot read.
     return Path(os.path.realpath(path)) if os.path.islink(path) else path  # noqa: PTH114
 
 
-def _hidden_beside(path: Path) -> Path:
-    return path.parent / f".{path.name}.{secrets.token_hex(4)}.tmp"
-
-
 def _stage(path: Path, temporary: Path, data: bytes) -> None:
+    """Write ``data`` to disk as the file ``temporary``, with the permissions of ``path``."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.is_dir():
         raise IsADirectoryError(0, "a folder has that name")
     mode = stat.S_IMODE(path.stat().st_mode) if path.is_file() else None
     # A private file's content must not be readable by others even for a moment.
-    with open(temporary, "xb", opener=partial(os.open, mode=mode or 0o666)) as file:
+    with open(temporary, "xb", opener=partial(os.open, mode=mode or _DEFAULT_MODE)) as file:
         if mode is not None:
             with contextlib.suppress(OSError):  # some file systems have no modes
                 temporary.chmod(mode)
@@ -111,27 +142,47 @@ def _stage(path: Path, temporary: Path, data: bytes) -> None:
         os.fsync(file.fileno())
 
 
-def _duplicate(path: Path, copy: Path) -> None:
-    """A second name and not a move, so that even a killed run leaves no path empty."""
-    try:
-        os.link(path, copy, follow_symlinks=False)
-    except (OSError, NotImplementedError):  # some file systems have no hard links
-        shutil.copy2(path, copy, follow_symlinks=False)
+def _back_up(path: Path, backup: Path) -> None:
+    """Make the file ``path`` also available as ``backup``.
+
+    It is not moved, so that even a killed run leaves no path empty.
+    """
+    # Windows could not delete a hard link to a file that another program, such as Excel, has open.
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError, NotImplementedError):  # some file systems have no links
+            os.link(path, backup, follow_symlinks=False)
+            return
+    shutil.copy2(path, backup, follow_symlinks=False)
 
 
-def _restore(replaced: list[Path], earlier: Mapping[Path, Path]) -> list[Path]:
-    """Put the earlier files back, and return the copies of those that cannot be."""
-    _remove([path for path in replaced if path not in earlier])
-    stranded = []
-    for path in (path for path in replaced if path in earlier):
+def _replace(path: Path, *, by: Path) -> None:
+    """Rename the file ``by`` to ``path``. On Windows, give a program that reads either a second."""
+    for seconds in _WAITS_FOR_A_READER:
+        with contextlib.suppress(PermissionError):
+            by.replace(path)
+            return
+        time.sleep(seconds)
+    by.replace(path)
+
+
+def _restore(replaced: list[Path], backups: Mapping[Path, Path]) -> list[Path]:
+    """Undo the writing of the ``replaced`` paths. Return the backups that cannot be put back."""
+    unrestored = []
+    for path in replaced:
+        if path not in backups:
+            _remove([path])
+            continue
         try:
-            earlier[path].replace(path)
+            _replace(path, by=backups[path])
         except OSError:
-            stranded.append(earlier[path])
-    return stranded
+            unrestored.append(backups[path])
+    return unrestored
 
 
-def _remove(paths: list[Path]) -> None:
+def _remove(paths: Iterable[Path]) -> None:
+    """Delete those of the files that exist and can be deleted."""
     for path in paths:
         with contextlib.suppress(OSError):
+            if sys.platform == "win32" and not path.is_symlink():
+                path.chmod(stat.S_IWRITE)  # Windows does not delete a read-only file
             path.unlink()

@@ -1,4 +1,5 @@
 import json
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,6 +10,7 @@ from support import contents
 import fkrepro as fk
 from fkrepro.results import folder, provenance
 
+on_windows = pytest.mark.skipif(sys.platform != "win32", reason="only Windows refuses this")
 RECORD = {"format_version": 1, "command": "test"}
 FIRST = {"README.md": "first\n", "data/compare.csv": "rae\n1\n"}
 SECOND = {"new.txt": "new", "README.md": "second\n", "data/compare.csv": "rae\n2\n"}
@@ -98,3 +100,67 @@ def test_runs_that_write_at_once_all_stay_on_record(tmp_path):
 def test_provenance_cuts_paths_and_nothing_else():
     settings = {"a": "B: with 1/2 step", "label": "/2 step", "b": r"C:\me\x.py", "c": "/me/y.py"}
     assert provenance.portable(settings) == {**settings, "b": "x.py", "c": "y.py"}
+
+
+def test_a_rerun_removes_the_temporary_files_of_a_killed_run_and_no_others(tmp_path):
+    folder.save(tmp_path, FIRST, RECORD)
+    kill = "import os; os.replace = lambda *_: os._exit(9)"
+    save = f"from fkrepro.results.folder import save; save('.', {SECOND}, {RECORD})"
+    assert subprocess.run([sys.executable, "-c", f"{kill}; {save}"], cwd=tmp_path).returncode == 9
+    assert len(list(tmp_path.rglob("*.tmp"))) == 7  # four new files, and three backups
+    theirs = {".README.md.mine.tmp", ".notes.md.0123abcd.tmp"}
+    for name in theirs:
+        (tmp_path / name).touch()
+    folder.save(tmp_path, SECOND, RECORD)
+    assert set(contents(tmp_path)) == {*SECOND, *theirs}
+
+
+@on_windows
+def test_a_file_that_is_held_open_or_read_only_leaves_the_earlier_run_and_nothing_else(tmp_path):
+    folder.save(tmp_path, FIRST, RECORD)
+    before = contents(tmp_path, but=())
+    table = tmp_path / "data/compare.csv"
+    with table.open("rb"), pytest.raises(fk.FkreproError, match="Close any program"):
+        folder.save(tmp_path, SECOND, RECORD)
+    assert contents(tmp_path, but=()) == before
+    table.chmod(0o444)
+    with pytest.raises(fk.FkreproError, match=r"compare\.csv"):
+        folder.save(tmp_path, SECOND, RECORD)
+    assert contents(tmp_path, but=()) == before
+
+
+@on_windows
+def test_a_file_that_is_read_for_a_moment_is_waited_for(tmp_path, monkeypatch):
+    folder.save(tmp_path, FIRST, RECORD)
+    with (tmp_path / "README.md").open("rb") as reader:
+        monkeypatch.setattr("time.sleep", lambda seconds: reader.close())
+        folder.save(tmp_path, SECOND, RECORD)
+    assert contents(tmp_path)["README.md"] == b"second\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("x" * 300, ""),
+        ("a\0b", ""),
+        ("file/results", ""),
+        pytest.param('my dir"', "no backslash", marks=on_windows),
+        pytest.param("what?", "", marks=on_windows),
+    ],
+    ids=["long", "null", "file", "quotation mark", "question mark"],
+)
+def test_a_folder_that_cannot_be_made_is_refused_before_the_work(tmp_path, name, cause):
+    (tmp_path / "file").touch()
+    folder.require_writable(tmp_path / "new" / "José M")
+    with pytest.raises(fk.FkreproError, match=f"cannot be written.*{cause}"):
+        folder.require_writable(tmp_path / "new" / ".." / name)
+    with pytest.raises(fk.FkreproError, match=f"cannot be written.*{cause}"):
+        folder.require_writable(tmp_path / name / "inner")
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+@on_windows
+def test_a_missing_drive_is_refused_before_the_work():
+    drive = next(f"{letter}:" for letter in "QRSTUVW" if not Path(f"{letter}:/").exists())
+    with pytest.raises(fk.FkreproError, match=f"no drive {drive}"):
+        folder.require_writable(Path(f"{drive}/results"))

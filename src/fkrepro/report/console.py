@@ -1,4 +1,4 @@
-"""Printing. This module loads nothing heavy."""
+"""Printing that works in any encoding, and through a closed pipe. It loads nothing heavy."""
 
 import errno
 import os
@@ -6,45 +6,88 @@ import sys
 import unicodedata
 from typing import TextIO
 
-_SIGNS = {
-    **{"−": "-", "–": "-", "—": "-", "±": "+/-", "×": "x", "·": "*", "…": "...", "⁄": "/"},
-    **{"≤": "<=", "≥": ">=", "≠": "!=", "≈": "~", "→": "->", "√": "sqrt", "∞": "inf", "‖": "||"},
-    **{"∂": "d", "∇": "grad ", "∈": "in", "∑": "sum", "∫": "int", "⊤": "T", "′": "'", "ℓ": "l"},
-    **{"‘": "'", "’": "'", "“": '"', "”": '"', "°": " deg", "⋯": "..."},
-    **{"\u0302": "_hat", "\u0303": "_tilde", "\u0304": "_bar", "\u0307": "_dot"},
+_ASCII_FOR_SIGN = {
+    "−": "-",
+    "–": "-",
+    "—": "-",
+    "±": "+/-",
+    "×": "x",
+    "·": "*",
+    "…": "...",
+    "⋯": "...",
+    "⁄": "/",
+    "†": "+",
+    "≤": "<=",
+    "≥": ">=",
+    "≠": "!=",
+    "≈": "~",
+    "→": "->",
+    "√": "sqrt",
+    "∞": "inf",
+    "‖": "||",
+    "∂": "d",
+    "∇": "grad ",
+    "∈": "in",
+    "∑": "sum",
+    "∫": "int",
+    "⊤": "T",
+    "′": "'",
+    "ℓ": "l",
+    "‘": "'",
+    "’": "'",
+    "“": '"',
+    "”": '"',
+    "°": " deg",
+    "\N{COMBINING CIRCUMFLEX ACCENT}": "_hat",
+    "\N{COMBINING TILDE}": "_tilde",
+    "\N{COMBINING MACRON}": "_bar",
+    "\N{COMBINING DOT ABOVE}": "_dot",
 }
-_SCRIPTS = {"<super>": "^", "<sub>": "_"}
+_MARK_FOR_DECOMPOSITION = {"<super>": "^", "<sub>": "_"}
+
+
+class Printable:
+    """A result that `print` can show whatever the encoding of the standard output.
+
+    On Windows, output into a pipe or a file has a legacy code page, which lacks signs such as λ.
+    ``str`` spells out what the standard output lacks, and ``repr`` is always the full text.
+    """
+
+    def __str__(self) -> str:
+        return legible(repr(self), encoding_of(sys.stdout))
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
-    """Print in a way that cannot cost a run its results: through a closed pipe, in any encoding."""
+    """Print ``text``, and do not let a closed pipe or a narrow encoding end the run."""
     stream = stream or sys.stdout
     try:
         print(legible(text, encoding_of(stream)), file=stream, flush=True)
     except OSError as error:
         if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows' closed pipe
             raise
+        # Python would fail again when it flushes the stream at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def encoding_of(stream: TextIO) -> str:
-    """An adapter to `logging` has none, and takes any text."""
+    """Return the stream's encoding, or UTF-8 if it has none and so takes any text."""
     return getattr(stream, "encoding", None) or "utf-8"
 
 
 def legible(text: str, encoding: str) -> str:
-    """``text`` with what ``encoding`` lacks spelt out, so that Ŷ = Z̄ᵀD reads Y_hat = Z_bar^TD."""
-    if _fits(text, encoding):
+    """Spell out what ``encoding`` lacks in ``text``, so that Ŷ = Z̄ᵀD reads Y_hat = Z_bar^TD."""
+    if _can_encode(text, encoding):
         return text
-    return "".join(c if _fits(c, encoding) else _spelt(c, encoding) for c in text)
+    return "".join(_legible_character(character, encoding) for character in text)
 
 
 def script_of(character: str) -> str:
-    """``^`` for a superscript, ``_`` for a subscript, and otherwise nothing."""
-    return _SCRIPTS.get(unicodedata.decomposition(character).partition(" ")[0], "")
+    """Return ``^`` for a superscript character, ``_`` for a subscript, and "" for any other."""
+    kind = unicodedata.decomposition(character).partition(" ")[0]
+    return _MARK_FOR_DECOMPOSITION.get(kind, "")
 
 
-def _fits(text: str, encoding: str) -> bool:
+def _can_encode(text: str, encoding: str) -> bool:
     try:
         text.encode(encoding)
     except UnicodeEncodeError:
@@ -52,13 +95,19 @@ def _fits(text: str, encoding: str) -> bool:
     return True
 
 
-def _spelt(character: str, encoding: str) -> str:
-    if character in _SIGNS:
-        return _SIGNS[character]
-    parts = unicodedata.normalize("NFKD", character)
-    if parts != character:
-        return script_of(character) + legible(parts, encoding)
-    name = unicodedata.name(character, "").replace("LAMDA", "LAMBDA")
+def _legible_character(character: str, encoding: str) -> str:
+    """Return the character if ``encoding`` has it, and otherwise its name or an escape for it."""
+    if _can_encode(character, encoding):
+        return character
+    if character in _ASCII_FOR_SIGN:
+        return _ASCII_FOR_SIGN[character]
+    decomposed = unicodedata.normalize("NFKD", character)
+    if decomposed != character:
+        return script_of(character) + legible(decomposed, encoding)
+    name = unicodedata.name(character, "").replace("LAMDA", "LAMBDA")  # Unicode's own spelling
     if name.startswith("GREEK"):
-        return name.split()[-1].title() if "CAPITAL" in name else name.split()[-1].lower()
-    return "" if unicodedata.combining(character) else ascii(character)[1:-1]
+        letter = name.split()[-1]
+        return letter.title() if "CAPITAL" in name else letter.lower()
+    if unicodedata.combining(character):
+        return ""
+    return character.encode("ascii", "backslashreplace").decode()

@@ -1,7 +1,8 @@
 """Writes a run's files and their provenance into a folder, and destroys nobody else's."""
 
+import errno
 import os
-import secrets
+import shutil
 import warnings
 from collections.abc import Mapping
 from itertools import count
@@ -9,7 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from fkrepro.errors import FkreproError
-from fkrepro.files import PathLike, locked, require_path, write_together
+from fkrepro.files import (
+    PathLike,
+    locked,
+    remove_leftovers,
+    require_path,
+    temporary_name_for,
+    write_together,
+)
 from fkrepro.results import provenance
 
 
@@ -36,6 +44,7 @@ def save(
         aside = {path: _unused_name(path) for path in foreign}
         contents[provenance.FILE] = provenance.updated(out, record, contents, drawn_from)
         write_together({out / name: content for name, content in contents.items()}, keep=aside)
+        remove_leftovers(out / name for name in contents)
     for path, kept in aside.items():
         _warn_of_move(path, kept)
     return out
@@ -47,19 +56,37 @@ def move_aside(path: Path) -> None:
 
 
 def require_writable(out: Path) -> None:
-    """Try it before the work, and without making a folder that may stay empty."""
+    """Raise before the work if results could not be saved in the folder ``out``."""
     try:
-        for path in (out, out / "data"):
-            nearest = next(p for p in (path, *path.absolute().parents) if p.exists())
-            # On Windows, tempfile takes a lack of permission for a taken name, and tries for ever.
-            probe = nearest / f".{secrets.token_hex(4)}.tmp"
-            probe.touch(exist_ok=False)
-            probe.unlink()
-    except OSError as error:
-        raise FkreproError(
-            f"out={out} cannot be written: {error.strerror}. Choose a folder that you may write to."
-        ) from error
+        _try_writing_in(out)
+        _try_writing_in(out / "data")
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        remedy = "Choose a folder that you may write to."
+        if '"' in str(out):  # Windows reads the end of "my dir\" as a quotation mark in the name
+            remedy = "Put no backslash before a closing quotation mark."
+        raise FkreproError(f"out={out} cannot be written: {cause}. {remedy}") from error
     provenance.runs(out)  # refuses a format that is too new
+
+
+def _try_writing_in(folder: Path) -> None:
+    """Raise the error that making ``folder`` and writing in it would raise, and leave nothing.
+
+    The folders that do not exist yet are made inside a temporary one. That tries their names, and
+    does not disturb another run that is making the same folders.
+    """
+    folder = Path(os.path.realpath(folder))
+    existing = [path for path in (folder, *folder.parents) if path.exists()]
+    if not existing:
+        raise FileNotFoundError(errno.ENOENT, f"there is no drive {folder.drive}")
+    nearest = existing[0]
+    # On Windows, tempfile takes a lack of permission for a taken name, and tries for ever.
+    scratch = temporary_name_for(nearest / "probe")
+    try:
+        scratch.mkdir()
+        (scratch / folder.relative_to(nearest)).mkdir(parents=True, exist_ok=True)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _is_foreign(out: Path, name: str, new: bytes, runs: list[dict[str, Any]]) -> bool:
