@@ -4,6 +4,7 @@ import sys
 from functools import cache, partial
 from importlib import metadata
 
+import matplotlib
 import pytest
 from hydra.core.config_store import ConfigStore
 from hypothesis import settings
@@ -20,6 +21,9 @@ settings.load_profile("quick")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # The tests already fill the cores, so only those that ask for workers start any.
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+# On a desktop, pyplot would open a window for each plot, here and in the programs that tests start.
+os.environ["MPLBACKEND"] = "Agg"
+matplotlib.use("Agg")
 
 
 @pytest.fixture(autouse=True, scope="session")
