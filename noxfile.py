@@ -1,6 +1,7 @@
 """The project's tasks. Each runs in its own environment, pinned by constraints.txt."""
 
 import shutil
+import tarfile
 import tempfile
 import tomllib
 from pathlib import Path
@@ -26,6 +27,12 @@ def run_tests(session: nox.Session) -> None:
     session.run(
         "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal", *session.posargs
     )
+
+
+def at_its_floor(requirement: str) -> str:
+    """Turn a range such as ``hydra-core>=1.3.2,<1.4`` into ``hydra-core==1.3.2``."""
+    lower_bound = requirement.partition(",")[0]
+    return lower_bound.replace(">=", "==")
 
 
 @nox.session
@@ -70,7 +77,9 @@ def lowest(session: nox.Session) -> None:
     """Run the tests with the lowest version of each dependency that the package declares."""
     project = PROJECT["project"]
     extras = [item for extra in project["optional-dependencies"].values() for item in extra]
-    floors = [r.partition(",")[0].replace(">=", "==") for r in project["dependencies"] + extras]
+    # The package does not need scikit-learn, but the manual promises that its models work.
+    models = [item for item in GROUPS["tests"] if item.startswith("scikit-learn")]
+    floors = [at_its_floor(item) for item in project["dependencies"] + extras + models]
     session.install("--editable", WITH_EXTRAS, *floors, *GROUPS["tests"])
     run_tests(session)
 
@@ -114,6 +123,9 @@ def package(session: nox.Session) -> None:
     with tempfile.TemporaryDirectory() as folder:
         example = shutil.copytree(ROOT / "examples" / "sigma_point", Path(folder) / "example")
         session.run("python", "-m", "build", "--outdir", folder, silent=True)
+        with tarfile.open(next(Path(folder).glob("*.tar.gz"))) as sdist:
+            if any("/tests/" in name for name in sdist.getnames()):
+                session.error("The sdist holds tests, which can run only in a clone.")
         install(session, str(next(Path(folder).glob("*.whl"))), str(example))
         with session.chdir(folder):
             session.run("fkrepro", "list")
