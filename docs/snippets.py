@@ -31,8 +31,8 @@ def run(page: Path, command: Callable[[list[str]], object]) -> None:
         if language == "python":
             exec(code, namespace)
         elif language in ("sh", "yaml"):
-            for line in re.findall(r"^ *fkrepro (.*)", code.replace("\\\n", ""), re.MULTILINE):
-                command(shlex.split(line, comments=True))
+            for line in re.findall(r"^ *fkrepro (.*)", code, re.MULTILINE):
+                command(shlex.split(line))
 
 
 def pictures(page: Path) -> list[str]:
