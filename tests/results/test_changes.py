@@ -1,4 +1,6 @@
+import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +9,8 @@ from support import ROOT
 
 from fkrepro.cli.configs import CommonConfig
 from fkrepro.cli.job import Job
+from fkrepro.results.changes import agreement_with
+from fkrepro.results.folder import save
 from fkrepro.results.table import Table
 
 ERRORS = """\
@@ -186,3 +190,23 @@ def test_reproduce_says_whether_it_agrees_with_the_results_that_it_replaces(tmp_
     assert last_line(0.5).startswith("Wrote")
     assert last_line(0.50001).startswith("The new results agree")
     assert last_line(0.6).startswith("The new results do not agree")
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+def test_a_rerun_calls_only_round_off_by_that_name_and_says_how_to_restore(tmp_path, monkeypatch):
+    def verdict(rae):
+        return agreement_with(Path("my figures"), {"data/fig2.csv": f"rae\n{rae}\n".encode()})
+
+    monkeypatch.chdir(tmp_path)
+    subprocess.run(["git", "init", "--quiet"], check=True)
+    save("my figures", {"data/fig2.csv": "rae\n0.5\n"}, {"format_version": 1})
+    assert verdict(0.5).splitlines()[1:] == []
+    assert "round-off" in verdict(0.5000001)
+    assert "round-off" not in verdict(0.6)
+    assert "git" not in verdict(0.5000001)
+
+    subprocess.run(["git", "add", "."], check=True)
+    Path("my figures/data/fig2.csv").write_bytes(b"rae\n0.5000001\n")
+    command = verdict(0.5).splitlines()[-1].partition("run: ")[2]
+    subprocess.run(shlex.split(command), check=True)
+    assert Path("my figures/data/fig2.csv").read_text("utf-8") == "rae\n0.5\n"

@@ -12,7 +12,7 @@ import numpy as np
 from fkrepro.errors import FkreproError
 from fkrepro.files import decode, read_bytes
 from fkrepro.numerics.arrays import ROUND_OFF, Array
-from fkrepro.results import columns
+from fkrepro.results import columns, provenance
 from fkrepro.results.columns import Layout, layout_of
 from fkrepro.results.reader import describe_row, read_csv
 from fkrepro.results.table import DIVERGED, OVERFLOWED, Row, Table, records
@@ -87,13 +87,28 @@ def changes(new: Mapping[str, Table], old: Mapping[str, Table]) -> Changes:
 
 
 def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
-    """Whether ``files`` match the results that they replace. Another CPU changes their bytes."""
+    """Return the lines that say whether ``files`` match the results in ``folder``, if it has any.
+
+    Call it before ``files`` replace those results.
+    """
     try:
         old = read_folder(folder, only=files)
         new = {name: _table(name, data, name) for name, data in files.items() if _is_result(name)}
-        return changes(new, old).as_verdict() if old else None
+        differences = changes(new, old)
     except FkreproError as error:
         return f"The earlier results could not be compared with the new ones: {error}"
+    if not old:
+        return None
+    lines = [differences.as_verdict()]
+    only_round_off = not differences.moved and not differences.added
+    if only_round_off and any(new[name].to_csv() != old[name].to_csv() for name in old):
+        lines.append(
+            "Some files differ all the same. That is round-off, which is normal on another CPU "
+            "or with other versions of the libraries."
+        )
+    if command := provenance.restoring_command(folder):
+        lines.append(f"To get the committed files back, run: {command}")
+    return "\n".join(lines)
 
 
 def _table_changes(name: str, new: Table, old: Table) -> Iterator[tuple[bool, str]]:

@@ -187,6 +187,15 @@ def _commit() -> dict[str, Any]:
     return {"commit": commit, "dirty": None if commit is None else False}
 
 
+def restoring_command(folder: Path) -> str | None:
+    """Return the command that brings back the committed ``folder``, if Git tracks its results."""
+    if not _git(folder, "ls-files", FILE):
+        return None
+    path = folder.as_posix()
+    is_plain_word = re.fullmatch(r"[\w./-]+", path)
+    return f"git restore {path}" if is_plain_word else f'git restore "{path}"'
+
+
 def _git(root: Path, *arguments: str) -> str | None:
     command = ["git", "--no-optional-locks", *arguments]
     try:
