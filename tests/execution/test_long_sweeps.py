@@ -83,6 +83,9 @@ def needs(module):
     return pytest.mark.skipif(not importlib.util.find_spec(module), reason=f"needs {module}")
 
 
+not_on_windows = pytest.mark.skipif(sys.platform == "win32", reason="submitit needs POSIX signals")
+
+
 @pytest.mark.usefixtures("no_pictures")
 def test_a_killed_run_resumes_from_the_pieces_that_it_can_trust(cli, trouble, start):
     cli(*RUN, "out=unbroken")
@@ -129,20 +132,29 @@ def test_trouble_in_a_worker_ends_the_run_and_names_the_cell(cli, trouble, kind,
     [
         "basic",
         pytest.param("joblib", marks=needs("hydra_plugins")),
-        pytest.param("submitit_local", marks=needs("submitit")),
+        pytest.param("submitit_local", marks=[needs("submitit"), not_on_windows]),
     ],
 )
 def test_each_job_has_its_own_folder_and_a_failing_plugin_shows_its_line(
     cli, tmp_path, launcher, monkeypatch
 ):
     (tmp_path / "failing.py").write_text(FAILING)
-    (tmp_path / "mine.yaml").write_text(f"plugins: ['{EXAMPLE}', failing.py]")
+    (tmp_path / "mine.yaml").write_text(f"plugins: ['{EXAMPLE}', failing.py]", "utf-8")
     monkeypatch.setenv("FKREPRO_TRACEBACK", "1")
     run = ["table1", "-cn", "mine", "--multirun", f"hydra/launcher={launcher}", "out=r"]
     with pytest.raises(fk.FkreproError, match="out of luck") as caught:
         cli(*run, "estimators=sigma_point,failing")
     assert 'failing.py", line 5, in failing' in "".join(traceback.format_exception(caught.value))
     assert "Sigma point" in Path("r/0/table1_estimators.md").read_text()
+
+
+@needs("hydra_plugins")
+def test_a_job_that_dies_is_not_blamed_on_the_settings(cli, trouble):
+    trouble.write_text("die", "utf-8")
+    launcher = ["--multirun", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "seed=0,1"]
+    status, _, error = cli(*RUN, *launcher, "out=r")
+    assert status == 2
+    assert "The launcher could not finish a job" in error
 
 
 @pytest.mark.usefixtures("no_pictures")

@@ -141,6 +141,8 @@ def _explaining() -> Iterator[None]:
         from_job = any(note.startswith(_IN_A_JOB) for note in getattr(error, "__notes__", ()))
         if from_job or isinstance(error, FkreproError | OSError | MemoryError):
             raise
+        if _is_from_launcher(error):
+            raise _launcher_failure(error) from error
         lines = f"{error}\n{error.__cause__ or ''}".split("Config search path")[0].splitlines()
         cause = " ".join(line.strip() for line in lines if line.strip() and "http" not in line)
         if isinstance(error, RecursionError):
@@ -149,3 +151,18 @@ def _explaining() -> Iterator[None]:
             f"The settings cannot be read: {cause or type(error).__name__}. Write key=value, lists "
             "as key=[a,b], and a config file after --config-name."
         ) from error
+
+
+def _is_from_launcher(error: Exception) -> bool:
+    """Return whether ``error`` arose in a launcher plugin, which starts once settings are read."""
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    return any(frame.f_globals["__name__"].startswith("hydra_plugins.") for frame in frames)
+
+
+def _launcher_failure(error: Exception) -> FkreproError:
+    """Return the error for a job that the launcher could not start, or that died."""
+    cause = " ".join(describe(error).split())
+    remedy = "A crash in a plugin, or a limit on time or memory, can end a job."
+    if sys.platform == "win32":
+        remedy += " On Windows, submitit cannot run at all, so use hydra/launcher=joblib."
+    return FkreproError(f"The launcher could not finish a job ({cause}). {remedy}")

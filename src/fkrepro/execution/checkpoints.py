@@ -50,7 +50,8 @@ class Checkpoints:
     def clear(self) -> None:
         """Remove the pieces, once the results are safe."""
         for path in self.folder.glob("*.piece"):
-            path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):  # on Windows, another program may have it open
+                path.unlink()
         with contextlib.suppress(OSError):
             self.folder.rmdir()
 

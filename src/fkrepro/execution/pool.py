@@ -1,7 +1,9 @@
 """Local worker processes. Each run starts its own, so none remembers an earlier run's modules."""
 
+import ctypes
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -52,7 +54,9 @@ class Pool:
                     running[self._executor.submit(work, piece)] = index
                 if not running:
                     return
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                # On Windows, Ctrl-C does not end a wait that has no time limit.
+                finished, _ = wait(running, _SECONDS_BETWEEN_LOOKS, return_when=FIRST_COMPLETED)
+                for future in finished:
                     result = future.result()
                     yield running.pop(future), result
         except BrokenExecutor as error:
@@ -67,16 +71,25 @@ class Pool:
 
 @contextmanager
 def _ctrl_c_held_back() -> Iterator[None]:
-    """A terminal sends Ctrl-C to the workers too. Those started here inherit our mask."""
-    if not hasattr(signal, "pthread_sigmask"):  # Windows
-        yield
-        return
-    resource_tracker.ensure_running()  # starting it later would undo the mask
-    usual = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, usual)
+    """Make the processes that start within this block ignore Ctrl-C from their first moment.
+
+    A terminal sends Ctrl-C to the workers too, and one that is still starting would print a
+    traceback. A new process inherits the parent's signal mask or, on Windows, its console flag.
+    """
+    if sys.platform == "win32":
+        set_handler = ctypes.windll.kernel32.SetConsoleCtrlHandler
+        set_handler(None, 1)  # with no handler, 1 ignores Ctrl-C and 0 heeds it again
+        try:
+            yield
+        finally:
+            set_handler(None, 0)
+    else:
+        resource_tracker.ensure_running()  # starting it later would undo the mask
+        usual = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            yield
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, usual)
 
 
 def _serve(parent: int) -> None:
