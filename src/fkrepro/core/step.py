@@ -87,8 +87,8 @@ class Step:
     def __repr__(self) -> str:
         trials, sizes, samples = self.cost.shape
         return (
-            f"<Step {self.index}, {'on' if self.on_policy else 'off'}-policy: {trials} trials × "
-            f"{sizes} basis sizes × {samples} samples × {self.x.shape[-1]} states>"
+            f"<Step {self.index}, {'on' if self.on_policy else 'off'}-policy: {trials} trials x "
+            f"{sizes} basis sizes x {samples} samples x {self.x.shape[-1]} states>"
         )
 
     @property

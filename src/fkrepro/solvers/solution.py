@@ -24,6 +24,7 @@ from fkrepro.numerics.arrays import Array, spread_points
 from fkrepro.policy_value import fitted_value
 from fkrepro.registry.catalogue import default_registry, make_basis
 from fkrepro.registry.problem_files import problem_of
+from fkrepro.report.console import Printable
 from fkrepro.report.text import html_table
 from fkrepro.runtime import seeds
 from fkrepro.runtime.process import one_blas_thread
@@ -46,7 +47,7 @@ class Provenance:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Printable):
     """The best policy that a solver found.
 
     Attributes:

@@ -18,6 +18,7 @@ from fkrepro.core.interfaces import plain_signature
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import ROUND_OFF, Array
 from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval
+from fkrepro.report.console import Printable
 from fkrepro.report.ranking import Ranked, ranking_as_html, ranking_as_latex, ranking_as_text
 from fkrepro.report.text import aligned, html_table
 from fkrepro.results.columns import BEST_FIT, LABELS, layout_of
@@ -38,7 +39,7 @@ SECONDS_FILE = "compare_seconds.csv"
 _OF_REFERENCE = 2.09
 
 
-class Columns(dict[str, NDArray[Any]]):
+class Columns(Printable, dict[str, NDArray[Any]]):
     """A table as a ``dict`` of NumPy columns, which ``pandas.DataFrame`` takes as it is.
 
     Example:
@@ -69,7 +70,7 @@ class Columns(dict[str, NDArray[Any]]):
         return shown + [["..."] * len(self)] * (self._count > _SHOWN_ROWS)
 
 
-class Comparison:
+class Comparison(Printable):
     """Estimators' errors on shared paths, as `compare` returns them. It prints as its ranking.
 
     Attributes:

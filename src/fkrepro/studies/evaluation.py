@@ -20,6 +20,7 @@ from fkrepro.files import PathLike
 from fkrepro.numerics.arrays import Array
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName
+from fkrepro.report.console import Printable
 from fkrepro.report.text import html_table
 from fkrepro.runtime import seeds
 from fkrepro.runtime.process import one_blas_thread
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evaluation:
+class Evaluation(Printable):
     """A policy's cost on fresh rollouts, as `evaluate` returns it.
 
     Attributes:

@@ -66,7 +66,7 @@ class ValueFunction:
         >>> paths = fk.sample_paths(problem, fk.ground_truth(problem).policy, samples=32)
         >>> fk.backward_pass(paths, fk.make_estimator("em_noisy"), fk.make_basis("chebyshev"))
         ... # doctest: +ELLIPSIS
-        <ValueFunction: steps 0…200, each on 15 functions of 4 states from Chebyshev(degree=2, ...)>
+        <ValueFunction: steps 0 to 200, each on 15 functions of 4 states from Chebyshev(...)>
     """
 
     def __init__(self, fits: Sequence[Fitted]) -> None:
@@ -78,7 +78,7 @@ class ValueFunction:
         basis = repr(space.basis) if own_repr else type(space.basis).__name__
         each = f"on {space.size} functions" if isinstance(self._fits[0], Fit) else "a function"
         last = len(self._fits) - 1
-        return f"<ValueFunction: steps 0…{last}, each {each} of {space.dim} states from {basis}>"
+        return f"<ValueFunction: steps 0 to {last}, each {each} of {space.dim} states from {basis}>"
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
         """Ṽᵢ(x): ``(..., n) -> (...)``."""

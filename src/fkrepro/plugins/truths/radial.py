@@ -37,7 +37,7 @@ class RadialSolution(BuiltInTruth):
     gains: tuple[Profile, ...]
 
     def __repr__(self) -> str:
-        return f"<RadialSolution: a function of ‖x‖ in {self.problem.state_dim} dimensions>"
+        return f"<RadialSolution: a function of |x| in {self.problem.state_dim} dimensions>"
 
     def _value(self, i: int, x: ArrayLike) -> Array:
         i = validation.step_index(i, self.problem.steps)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from fkrepro.core.interfaces import plain_signature
 from fkrepro.errors import unknown_name
+from fkrepro.report.console import Printable
 from fkrepro.report.leaderboard.readme import readme, scores_as_latex, summary, summary_as_html
 from fkrepro.report.leaderboard.tables import Standings
 from fkrepro.results.columns import BEST_FIT
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 SECONDS_FILE = "leaderboard_seconds.csv"
 
 
-class Leaderboard:
+class Leaderboard(Printable):
     """Every estimator on a suite of contests, as `leaderboard` returns it. It prints the scores.
 
     Attributes:

@@ -30,7 +30,8 @@ def key_of(rules: Edition, seed: int) -> str:
 
 def stored_rows(rules: Edition, seed: int) -> dict[str, Table] | None:
     """The tables of a whole run, unless they come from another seed, other rules or version."""
-    if not (ROWS / _KEY).is_file() or (ROWS / _KEY).read_text().strip() != key_of(rules, seed):
+    key_file = ROWS / _KEY
+    if not key_file.is_file() or key_file.read_text("ascii").strip() != key_of(rules, seed):
         return None
     return {file.stem: read_csv(file.read_bytes(), file.name) for file in ROWS.glob("*.csv")}
 
@@ -54,7 +55,7 @@ def store(folder: Path) -> None:
     ROWS.mkdir(exist_ok=True)
     for file in _FILES:
         shutil.copyfile(folder / file, ROWS / Path(file).name)
-    (ROWS / _KEY).write_text(f"{key}\n")
+    (ROWS / _KEY).write_bytes(f"{key}\n".encode())
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ class Grid:
     points: int
 
     def __str__(self) -> str:
-        nodes = " × ".join([str(self.points)] * len(self.low))
+        nodes = " x ".join([str(self.points)] * len(self.low))
         return f"{nodes} nodes from {self.low.round(3).tolist()} to {self.high.round(3).tolist()}"
 
     @cached_property
