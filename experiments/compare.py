@@ -7,7 +7,7 @@ from fkrepro.cli import planning, redraw
 from fkrepro.cli.configs import CompareConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
-from fkrepro.core.fitting.basis import Offers
+from fkrepro.core.fitting.basis import is_regressor
 from fkrepro.core.interfaces import Policy
 from fkrepro.report.console import say
 from fkrepro.report.ranking import seconds_as_text
@@ -21,7 +21,7 @@ def run(config: CompareConfig, job: Job) -> None:
     plan = planning.plan_compare(config, job)
     policy = None if config.redraw else _given_policy(config, job)
 
-    if models := [described(b) for b in plan.sweep.bases if Offers.of(b).regressor]:
+    if models := [described(b) for b in plan.sweep.bases if is_regressor(b)]:
         job.settings["regressors"] = portable(models)
 
     if config.redraw:

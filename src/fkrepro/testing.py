@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike
 
 from fkrepro.core.backward import backward_pass
 from fkrepro.core.estimator import AnyEstimator, require_estimator
-from fkrepro.core.fitting.basis import Basis, Offers
-from fkrepro.core.fitting.evaluators import ByCombination
+from fkrepro.core.fitting.basis import Basis, Offers, is_regressor
+from fkrepro.core.fitting.evaluators import StructuredEvaluator
 from fkrepro.core.fitting.functions import FunctionFit
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
@@ -124,7 +124,7 @@ def check_basis(basis: Any, dims: Iterable[int] = (1, 2, 3)) -> None:
     name, offers = type(basis).__name__, Offers.of(basis)
     for dim in dims:
         with _failing_as_assertion(f"{name} in {dim}-D (dims= chooses the dimensions)"):
-            if offers.regressor:
+            if is_regressor(basis):
                 _check_regressor(name, basis, dim)
                 continue
             size = Space(basis, dim).basis_size
@@ -189,7 +189,7 @@ def _check_structure(name: str, space: Space, z: Array, coefficients: Array) -> 
         return (coefficients[..., None, :] @ space.tabulate(z, axes))[..., 0, :]
 
     structure = space.evaluator
-    if not isinstance(structure, ByCombination):
+    if not isinstance(structure, StructuredEvaluator):
         raise AssertionError(f"{name} has only one of couplings and combination. Add the other.")
     pattern = [(j, k) for j, k in structure.pattern.T.tolist()]
     others = set(combinations(range(space.dim), 2)) - set(pattern)
@@ -218,7 +218,9 @@ def _check_structure(name: str, space: Space, z: Array, coefficients: Array) -> 
         _check_expectation(name, structure, z, coefficients)
 
 
-def _check_expectation(name: str, structure: ByCombination, z: Array, coefficients: Array) -> None:
+def _check_expectation(
+    name: str, structure: StructuredEvaluator, z: Array, coefficients: Array
+) -> None:
     """Against Gauss-Hermite, for small noise that comes from two sources."""
     spread = seeds.generator(0, "check_basis").uniform(-_NOISE, _NOISE, (z.shape[-1], 2))
     nodes, weights = gauss_hermite(2, 20)
@@ -420,7 +422,7 @@ def _random_problem(dim: int) -> LinearQuadratic:
 
 def _check_own_function(name: str, value: ValueFunction, x: Array) -> None:
     """If Ṽ₁ is a user's function, check it at the states ``x``, and all that it offers."""
-    fit = value._fits[1]
+    fit = value.fits[1]
     if not isinstance(fit, FunctionFit):
         return
     function, x = fit.functions[0, 0], x[:_OWN_POINTS]
@@ -433,7 +435,7 @@ def _check_own_function(name: str, value: ValueFunction, x: Array) -> None:
         "gradient": (value.gradient(1, x), gradient),
         "hessian": (value.hessian(1, x), hessian),
         "expectation": (
-            value._of_step(1).expectation(x, spread) - value(1, x),
+            value.at_step(1).expectation(x, spread) - value(1, x),
             mean_around(partial(value, 1), x, spread) - value(1, x),
         ),
     }

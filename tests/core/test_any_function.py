@@ -100,7 +100,7 @@ def test_a_model_sees_scaled_data_goes_on_from_the_later_one_and_gives_its_own_g
     given, paths = Line(slope_factor=2.0), sampled()
     value, x = fk.backward_pass(paths, fk.make_estimator("em_noiseless"), given), paths.states[1]
     assert given.seen == []
-    assert_allclose(value._fits[1].functions[0, 0].model.seen, [[1, 0, 1]] * 6, atol=1e-12)
+    assert_allclose(value.fits[1].functions[0, 0].model.seen, [[1, 0, 1]] * 6, atol=1e-12)
     assert_allclose(value.gradient(1, x), 2 * fit(paths, "em_noiseless", 1).gradient(1, x))
 
 
@@ -110,7 +110,7 @@ def test_the_seed_governs_a_random_state_that_is_left_open():
         value = fk.backward_pass(
             sampled(problem=integrator(steps=2), seed=seed), Weighted(), forest
         )
-        return [value._fits[i].functions[0, 0].model.random_state for i in (1, 2)]
+        return [value.fits[i].functions[0, 0].model.random_state for i in (1, 2)]
 
     assert state(0) == state(0)
     assert len({*state(0), *state(1)}) == 4
@@ -283,7 +283,7 @@ def test_a_warm_start_trains_a_network_at_every_step_and_is_refused_for_trees():
     value = fk.backward_pass(
         paths, em, MLPRegressor(hidden_layer_sizes=(8,), warm_start=True, tol=1e-2)
     )
-    assert min(value._fits[i].functions[0, 0].model.n_iter_ for i in (1, 2, 3)) > 10
+    assert min(value.fits[i].functions[0, 0].model.n_iter_ for i in (1, 2, 3)) > 10
     with pytest.raises(fk.FkreproError, match="Set warm_start=False"):
         fk.backward_pass(paths, em, GradientBoostingRegressor(n_estimators=5, warm_start=True))
 
@@ -293,7 +293,7 @@ def test_a_search_gets_its_seed_and_passes_on_the_weights():
     search = GridSearchCV(make_pipeline(Ridge()), {"ridge__alpha": [0.1, 1, 3, 10]}, cv=folds)
     value = fk.backward_pass(sampled(problem=integrator(steps=1)), Weighted(), search)
     assert folds.random_state is None
-    assert value._fits[1].functions[0, 0].model.cv.random_state is not None
+    assert value.fits[1].functions[0, 0].model.cv.random_state is not None
 
 
 def test_a_memory_survives_what_cannot_be_copied_and_must_not_meet_a_late_rng():

@@ -28,7 +28,7 @@ def test_its_derivatives_and_mean_agree_with_differences_and_quadrature():
     assert_allclose(value.hessian(2, x), hessian, atol=1e-4)
     sigma = np.random.default_rng(0).normal(0, 0.2, (9, 2, 2))
     mean = sum(p * value(2, x + sigma @ w) for w, p in zip(*gauss_hermite(2, 40), strict=True))
-    assert_allclose(value._of_step(2).expectation(x, sigma), mean, atol=1e-9)
+    assert_allclose(value.at_step(2).expectation(x, sigma), mean, atol=1e-9)
 
 
 def test_it_learns_what_the_basis_cannot():

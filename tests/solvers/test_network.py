@@ -12,7 +12,13 @@ from fkrepro.core.rollout import roll_out
 from fkrepro.scales import control_reach
 from fkrepro.solvers.ilqr import Feedback
 from fkrepro.solvers.network import Weights
-from fkrepro.solvers.training import Adjoint, Trainer, controlled_noises, draw_batch, untrained
+from fkrepro.solvers.training import (
+    Adjoint,
+    Trainer,
+    controlled_noises,
+    draw_batch,
+    initial_network,
+)
 
 UNBOUNDED = ([-np.inf], [np.inf])
 
@@ -45,7 +51,7 @@ def test_the_adjoint_gives_the_slope_of_the_sampled_cost_in_every_weight():
     rng = np.random.default_rng(0)
     plan = Feedback(problem, *(0.3 * rng.normal(size=(4, *s)) for s in ([2], [2], [2, 2])))
     paths = roll_out(problem, plan, 50, 0, keep=50).states
-    policy = untrained(Probes(problem, control_reach(problem)), plan, paths, 0.1, rng)
+    policy = initial_network(Probes(problem, control_reach(problem)), plan, paths, 0.1, rng)
     weights = Weights(*(w + 0.02 * rng.normal(size=w.shape) for w in policy.weights))
     batch = draw_batch(problem, np.zeros((4, 2), dtype=bool), rng)
 
@@ -99,7 +105,7 @@ def test_the_paths_of_a_pair_differ_only_in_the_noise_that_the_control_sets():
     problem, rng = fk.make_problem("merton", steps=3), np.random.default_rng(0)
     plan = Feedback(problem, np.zeros((3, 10)), np.ones((3, 9)), np.zeros((3, 9, 10)))
     paths = roll_out(problem, plan, 50, 0, keep=50).states
-    policy = untrained(Probes(problem, control_reach(problem)), plan, paths, 0.1, rng)
+    policy = initial_network(Probes(problem, control_reach(problem)), plan, paths, 0.1, rng)
     batch = draw_batch(problem, controlled_noises(policy, rng), rng)
     differs = np.not_equal(*np.split(batch.noise, 2, axis=-1))
     assert (differs[:, 0].sum(axis=0) == 1).all()  # the wealth, at one step

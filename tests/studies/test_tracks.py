@@ -113,7 +113,7 @@ def test_a_confined_policy_stays_where_a_falling_fit_has_samples():
     problem = simple_problem(x0=[0.0], x0_spread=1, control_bounds=([-200], [200]))
     paths = fk.sample_paths(problem, rest, samples=200)
     value = fk.backward_pass(paths, Falling(), fk.make_basis("chebyshev", degree=4))
-    confined, x = Confined(value._fits, paths.states), paths.states[1, :9]
+    confined, x = Confined(value.fits, paths.states), paths.states[1, :9]
     assert confined(2, paths.states[2]) == pytest.approx(value(2, paths.states[2]))
     free, held = (fk.taylor_q_policy(problem, each)(1, x) for each in (value, confined))
     assert np.abs(free).min() == 200

@@ -10,7 +10,7 @@ import numpy as np
 from fkrepro import validation
 from fkrepro.core.estimator import AnyEstimator, EstimatorRun, main_method, require_estimator
 from fkrepro.core.fitting.basis import Basis, Regressor
-from fkrepro.core.fitting.evaluators import ByCombination
+from fkrepro.core.fitting.evaluators import StructuredEvaluator
 from fkrepro.core.fitting.fit import Fitted
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.regressor import ModelRegression
@@ -102,7 +102,7 @@ def regression_at(
     batch: PathBatch, space: Space, i: int, x: Array, sigma: Array, regress: Regress = Regression
 ) -> Regression:
     """The regression on the states ``x`` of step i, whose noise is ``sigma``."""
-    if space.offers.regressor:
+    if space.is_regressor:
         return ModelRegression(space, i, x, sigma, batch.seeds)
     return regress(space, i, x)
 
@@ -125,11 +125,11 @@ def working_bytes(space: Space, samples: int, estimators: Iterable[AnyEstimator]
     n, size = space.dim, space.size
     # Counted in arrays that are alive at once, from the tables to their factorisation.
     tables = 6 * size * samples + 8 * size**2
-    if isinstance(space.evaluator, ByCombination):
+    if isinstance(space.evaluator, StructuredEvaluator):
         derivatives = 16 * samples * len(space.evaluator.pattern.T)
     else:
         derivatives = 3 * samples * len(space.sizes) * (n + 1) ** 2 + n * size**2
-    if space.offers.regressor or "fit" in map(main_method, estimators):
+    if space.is_regressor or "fit" in map(main_method, estimators):
         # Whole Hessians, room for training, and at each step a model that may keep its samples.
         assert space.problem is not None
         kept = space.problem.steps * (n + 2)

@@ -13,9 +13,9 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fkrepro.core.fitting.basis import Offers
+from fkrepro.core.fitting.basis import is_regressor
 from fkrepro.core.fitting.fit import Fit, Fitted
-from fkrepro.core.fitting.functions import TAME, FunctionFit
+from fkrepro.core.fitting.functions import FunctionFit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.regressor import weight_keyword
 from fkrepro.core.fitting.space import Space
@@ -23,6 +23,7 @@ from fkrepro.core.step import OwnStepNeeded, Step, UnbatchedStep, no_design
 from fkrepro.core.vetting.calls import as_numbers
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.numerics.limits import DIVERGED
 from fkrepro.runtime import pickling
 from fkrepro.runtime.copies import own_copy
 
@@ -77,7 +78,7 @@ def main_method(estimator: Any) -> str:
     if only_argument(estimator, "fit") not in (None, "X"):  # that is a regressor's
         methods.append("fit")
     if isinstance(estimator, type) or not methods:
-        hint = " A regressor goes in place of the basis." * Offers.of(estimator).regressor
+        hint = " A regressor goes in place of the basis." * is_regressor(estimator)
         raise FkreproError(
             f"estimator={estimator!r} is not an estimator. Use make_estimator(name), or an "
             "instance of a class with the method targets(self, step), coefficients(self, step) or "
@@ -96,7 +97,7 @@ def require_estimator(estimator: Any, space: Space | None = None, name: str = ""
             "used. To run your own regression, give targets another name.",
             stacklevel=3,
         )
-    if space is None or not space.offers.regressor:
+    if space is None or not space.is_regressor:
         return
     if method == "coefficients" or getattr(estimator, "needs_design", False):
         raise FkreproError(f"The estimator {name} cannot run here. {no_design(space)}")
@@ -134,12 +135,12 @@ class EstimatorRun:
     def refit(self, step: Step, later: Fitted, regression: Regression) -> tuple[Array, Fitted]:
         """Ŷᵢ and Ṽᵢ, where ``later`` is Ṽᵢ₊₁. Without targets, Ŷᵢ is the fit at the samples."""
         fit: Fitted
-        tame = later.magnitudes < TAME
+        tame = later.magnitudes < DIVERGED
         if self.method == "targets":
             targets, weights = self.weighted_targets(step)
             fit = regression.refit(targets, weights, later)
         elif self.method == "coefficients":
-            fit = regression.given_fit(self._coefficients(step, later))
+            fit = regression.from_coefficients(self._coefficients(step, later))
             targets, weights = frozen(fit.value(regression.features)), None
         else:
             fit = self._functions(step, later, regression)
@@ -177,7 +178,7 @@ class EstimatorRun:
                     result = self._call(self.method, UnbatchedStep(step, trial, s), trial, s)
                     results[trial, s] = check(result, later.space.sizes[s])
             except FkreproError:
-                if magnitude < TAME:
+                if magnitude < DIVERGED:
                     raise
         return results
 
@@ -210,7 +211,15 @@ class EstimatorRun:
         if isinstance(later, FunctionFit):
             self._require_unchanged(later)
         space, frame, sigma = regression.space, regression.frame, step._transition.sigma
-        return FunctionFit(functions, name, step.index, space, frame, step.x, sigma)
+        return FunctionFit(
+            functions=functions,
+            name=name,
+            index=step.index,
+            space=space,
+            frame=frame,
+            samples=step.x,
+            sigma=sigma,
+        )
 
     def _require_unchanged(self, later: FunctionFit) -> None:
         """A model that is trained further in place would leave every step with the last one."""

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fkrepro import validation
 from fkrepro.core.control import best_control
-from fkrepro.core.control.best_control import Route, route
+from fkrepro.core.control.best_control import Algorithm, choose_algorithm
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Value
 from fkrepro.core.problem import Problem
@@ -99,12 +99,12 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
     """
     problem, value = _checked(problem, value)
     probed = Forgiving(problem)
-    first = int(isinstance(value, ValueFunction) and not value._has_spread_start)
+    first = int(isinstance(value, ValueFunction) and not value.has_spread_start)
 
     def rule(i: int, x: Array) -> Array:
         slope = np.broadcast_to(value.gradient(max(i, first), x), x.shape)
-        if route("hamiltonian", problem) is Route.CLOSED_FORM:
-            return best_control.least_hamiltonian(problem, i, x, slope)
+        if choose_algorithm("hamiltonian", problem) is Algorithm.CLOSED_FORM:
+            return best_control.minimise_hamiltonian(problem, i, x, slope)
         if problem._has_controlled_noise:
             hessian = np.broadcast_to(value.hessian(max(i, first), x), (*x.shape, x.shape[-1]))
 
@@ -151,12 +151,12 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
         def q(u: Array, which: Indices) -> Array:
             return taylor_q(probed, value, i, x[which], u)
 
-        u, way = None, route("taylor_q", problem)
-        if way is Route.CLOSED_FORM:
-            u = best_control.least_quadratic_q(problem, value, i, x)
-        elif way is Route.NEWTON:
+        u, way = None, choose_algorithm("taylor_q", problem)
+        if way is Algorithm.CLOSED_FORM:
+            u = best_control.minimise_quadratic_q(problem, value, i, x)
+        elif way is Algorithm.NEWTON:
             expected = partial(taylor_mean, value, i + 1)
-            u = best_control.least_q_by_newton(problem, value, i, x, expected)
+            u = best_control.minimise_q_by_newton(problem, value, i, x, expected)
         return _searched(problem, q, len(x)) if u is None else u
 
     return CheckedPolicy(problem, rule)
@@ -177,4 +177,4 @@ def _checked(problem: Problem, value: Value) -> tuple[Problem, Value]:
             "object with value(i, x), value.gradient(i, x) and value.hessian(i, x)."
         )
     best_control.check_declaration(problem)
-    return problem, value._quiet() if isinstance(value, ValueFunction) else value
+    return problem, value.without_warnings() if isinstance(value, ValueFunction) else value

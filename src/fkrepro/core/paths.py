@@ -20,6 +20,7 @@ from fkrepro.core.vetting.policy import bounds_violation, is_built_in, vet_polic
 from fkrepro.core.vetting.problem import snapshot
 from fkrepro.errors import DivergenceError, FkreproError, invalid, unknown_name
 from fkrepro.numerics.arrays import ROUND_OFF, SINGULAR, Array, dot, empty_states, frozen, matvec
+from fkrepro.numerics.limits import ESCAPED
 from fkrepro.runtime import pickling, seeds
 from fkrepro.runtime.copies import own_copy
 
@@ -33,9 +34,6 @@ Drift = str | SamplingDrift | None
 Streams = Sequence[np.random.Generator]
 Sampling = Callable[[int, Array, Array, Array, Streams], Array]
 """``(i, x, F, Σ, streams) -> K``, for states ``(trials, samples, n)``. Each trial has a stream."""
-
-# Far beyond any real state, and small enough that the next step does not overflow unnoticed.
-ESCAPED = 1e50
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkrepro.core.interfaces import GroundTruth, Policy
-from fkrepro.core.paths import ESCAPED, draw_starts
+from fkrepro.core.paths import draw_starts
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting import calls
 from fkrepro.numerics.arrays import Array, empty_states, matvec, spread_points, transform
+from fkrepro.numerics.limits import ESCAPED
 from fkrepro.runtime import seeds
 
 SHOWN_PATHS = 200

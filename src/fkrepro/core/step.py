@@ -262,7 +262,7 @@ class Step:
 
     @property
     def _linear(self) -> Regression:
-        if self._fitted.space.offers.regressor:
+        if self._fitted.space.is_regressor:
             raise FkreproError(no_design(self._fitted.space))
         return _known(self._regression)
 
@@ -277,7 +277,7 @@ class Step:
     def _of_one(self, trial: int, position: int) -> Step:
         """A batch that holds only this trial, and the basis size at this ``position``."""
         batch = _known(self._batch)
-        transition, fitted = self._transition.of_trial(trial), self._fitted.of_one(trial, position)
+        transition, fitted = self._transition.of_trial(trial), self._fitted.select(trial, position)
         return Step(
             transition,
             fitted,
@@ -285,7 +285,7 @@ class Step:
             fitted.at(transition.x_mean),
             replace(batch, seeds=(batch.seeds[trial],)),
             self.later_targets[trial, position][None, None],
-            _known(self._regression).of_one(trial, position),
+            _known(self._regression).select(trial, position),
         )
 
     @cached_property

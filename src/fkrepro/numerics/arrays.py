@@ -7,22 +7,13 @@ memory: n is small, and NumPy is fast only when its inner loop is long.
 import numpy as np
 from numpy.typing import NDArray
 
+from fkrepro.numerics.limits import ALIKE as ALIKE
+from fkrepro.numerics.limits import HUGE as HUGE
+from fkrepro.numerics.limits import ROUND_OFF as ROUND_OFF
+from fkrepro.numerics.limits import SINGULAR as SINGULAR
+from fkrepro.numerics.limits import TINY as TINY
+
 Array = NDArray[np.float64]
-
-ROUND_OFF = 1e-9
-"""A relative difference below this can be round-off, once a regression has amplified it."""
-
-ALIKE = 1e-13
-"""Numbers that differ by less than this share of their size differ by round-off alone."""
-
-SINGULAR = 1e14
-"""Past this condition number, a linear solve has almost no correct digits."""
-
-TINY = 1e-300
-"""Added to a divisor that may be zero."""
-
-HUGE = 1e100
-"""A number beyond this has blown up. Its square is still finite, so arithmetic can go on."""
 
 
 def frozen(array: Array) -> Array:

@@ -84,7 +84,9 @@ def _coordinate_descent(
             return objective(tried, which)
 
         start = u[:, j] if warm else None
-        u[:, j], values = line_search(line, float(low[j]), float(high[j]), len(u), start, tolerance)
+        u[:, j], values = line_search(
+            line, float(low[j]), float(high[j]), count=len(u), start=start, tolerance=tolerance
+        )
     return u, values
 
 
@@ -120,10 +122,10 @@ def line_search(
     line: Line,
     low: float,
     high: float,
-    count: int,
-    start: Array | None,
-    tolerance: float,
     *,
+    count: int,
+    tolerance: float,
+    start: Array | None = None,
     fine: bool = False,
 ) -> tuple[Array, Array]:
     """The minimiser in [low, high] of each of ``count`` functions, and its value.

@@ -105,7 +105,7 @@ class Update:
     control_hessians: Array
 
 
-class Optimiser:
+class IterativeLQR:
     """Improves plans for a smoothed cost, in which each |uⱼ| is a parabola.
 
     The exact cost would give plans that sit on the bounds, with no room to answer the noise.
@@ -278,7 +278,7 @@ def _convex(hessians: Array, scales: Array) -> Array:
     return convex
 
 
-def starting_plans(optimiser: Optimiser, seed: int) -> Plans:
+def starting_plans(optimiser: IterativeLQR, seed: int) -> Plans:
     """The best random plans, and some with feedback that holds the cheapest state, or x₀."""
     problem = optimiser.problem
     size = problem.state_dim + problem.control_dim
@@ -304,7 +304,7 @@ def starting_plans(optimiser: Optimiser, seed: int) -> Plans:
 
 
 def improved_plans(
-    optimiser: Optimiser, plans: Plans, sweeps: int, size: CostSize
+    optimiser: IterativeLQR, plans: Plans, sweeps: int, size: CostSize
 ) -> Iterator[Plans]:
     """The plans after each sweep of iLQR, until the better half have converged."""
     damping, stalls = np.full(len(plans.costs), _FIRST_DAMPING), np.zeros(len(plans.costs))
@@ -326,7 +326,7 @@ def improved_plans(
         plans, damping, stalls = plans[kept], damping[kept], stalls[kept]
 
 
-def best_feedback(optimiser: Optimiser, plans: Plans, starts: Plans, seed: int) -> Feedback:
+def best_feedback(optimiser: IterativeLQR, plans: Plans, starts: Plans, seed: int) -> Feedback:
     """The plan, with its feedback, that does best under noise.
 
     Clipped curvature can mislead, so each plan also takes one step on the true curvature.
@@ -352,7 +352,7 @@ def best_feedback(optimiser: Optimiser, plans: Plans, starts: Plans, seed: int) 
 def exact_plan(probes: Probes, plan: Feedback) -> Feedback | None:
     """The optimum of a linear-quadratic problem, from any plan. None if its cost has no minimum."""
     alone = (part[:, None] for part in (plan.controls, plan.states, plan.gains))
-    stepped, update = _newton_step(probes, Optimiser(probes).follow(*alone))
+    stepped, update = _newton_step(probes, IterativeLQR(probes).follow(*alone))
     curvatures = np.linalg.eigvalsh(update.control_hessians)
     is_convex = (curvatures[..., 0] >= -ROUND_OFF * curvatures[..., -1]).all()
     return _feedback(probes.problem, stepped, update.gains, 0) if is_convex else None
@@ -360,7 +360,7 @@ def exact_plan(probes: Probes, plan: Feedback) -> Feedback | None:
 
 def _newton_step(probes: Probes, plans: Plans) -> tuple[Plans, Update]:
     """One whole step, on curvature that is not clipped."""
-    optimiser = Optimiser(probes, clips=False)
+    optimiser = IterativeLQR(probes, clips=False)
     update = optimiser.update(plans, np.full(len(plans.costs), _LEAST_DAMPING), _BLUR)
     return optimiser.follow(plans.controls + update.shifts, plans.states, update.gains), update
 

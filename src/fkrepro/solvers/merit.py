@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fkrepro.core.paths import ESCAPED, draw_starts
+from fkrepro.core.paths import draw_starts
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.numerics.arrays import ROUND_OFF, TINY, Array, matvec
+from fkrepro.numerics.limits import ESCAPED
 from fkrepro.runtime import seeds
 from fkrepro.scales import CostSize
 from fkrepro.solvers.task import Rule

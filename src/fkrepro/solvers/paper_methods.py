@@ -99,8 +99,8 @@ class GradientDescent(Regression):
         super().__init__(space, i, x, fits[i].frame)
         self.previous = fits[i]
 
-    def given_fit(self, coefficients: Array) -> Fit:
-        return self.fit(super().given_fit(coefficients).value(self.features))
+    def from_coefficients(self, coefficients: Array) -> Fit:
+        return self.fit(super().from_coefficients(coefficients).value(self.features))
 
     def fit(self, targets: Array) -> Fit:
         return self.weighted_fit(targets, np.ones_like(targets))

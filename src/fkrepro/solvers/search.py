@@ -15,7 +15,13 @@ from fkrepro.errors import DivergenceError, FkreproError, describe
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.scales import control_reach, cost_size
-from fkrepro.solvers.ilqr import Feedback, Optimiser, best_feedback, improved_plans, starting_plans
+from fkrepro.solvers.ilqr import (
+    Feedback,
+    IterativeLQR,
+    best_feedback,
+    improved_plans,
+    starting_plans,
+)
 from fkrepro.solvers.merit import Candidate, judged
 from fkrepro.solvers.pinned import FreePart
 from fkrepro.solvers.task import Rule, Task
@@ -71,7 +77,7 @@ class Search:
     def plan(self) -> Feedback:
         """The best of iLQR's plans. Ctrl-C cuts its sweeps short."""
         self.show("planning")
-        optimiser, seed = Optimiser(self.probes), self.task.seed
+        optimiser, seed = IterativeLQR(self.probes), self.task.seed
         plans = starts = self.finish(lambda: starting_plans(optimiser, seed))
         sweeps = 0 if self.interrupted else _SWEEPS + _SWEEPS_PER_ITERATION * self.task.iterations
         try:

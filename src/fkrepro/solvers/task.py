@@ -87,7 +87,7 @@ def _check_memory(problem: Problem, spaces: Sequence[Space], rollouts: int) -> N
 
 
 def _check_basis(space: Space) -> None:
-    if space.offers.regressor:
+    if space.is_regressor:
         raise FkreproError(f"basis= is a regressor. {ONLY_BASES}")
     if not np.isfinite(space.tabulate(spread_points(16, space.dim))).all():
         raise FkreproError(

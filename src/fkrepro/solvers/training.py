@@ -14,11 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.core.control.probes import Probes
-from fkrepro.core.paths import ESCAPED, draw_starts
+from fkrepro.core.paths import draw_starts
 from fkrepro.core.problem import Problem, difference_step
 from fkrepro.numerics.arrays import HUGE, ROUND_OFF, TINY, Array, dot, matvec
+from fkrepro.numerics.limits import ESCAPED
 from fkrepro.scales import extent
-from fkrepro.solvers.ilqr import Feedback, Optimiser
+from fkrepro.solvers.ilqr import Feedback, IterativeLQR
 from fkrepro.solvers.network import Layers, NetworkPolicy, Weights, add_gradient
 
 # The network sees the time as this many cosines, of which the first is the constant. Those above
@@ -85,7 +86,7 @@ def round_lengths(problem: Problem, most: int) -> list[int]:
     return [sum(lengths[:most])] if problem._has_controlled_noise else lengths[:most]
 
 
-def untrained(
+def initial_network(
     probes: Probes, plan: Feedback, paths: Array, stake: float, rng: np.random.Generator
 ) -> NetworkPolicy:
     """The plan itself, with inputs and outputs scaled to its ``paths (N + 1, count, n)``.
@@ -96,7 +97,7 @@ def untrained(
     spreads = paths.std(axis=1).max(axis=0)
     scales = np.where(spreads > ROUND_OFF**0.5 * ranges, spreads, ranges)
     controls = np.array([plan(i, x).mean(axis=0) for i, x in enumerate(paths[:-1])])
-    curvatures = Optimiser(probes).control_curvatures(paths.mean(axis=1), controls)
+    curvatures = IterativeLQR(probes).control_curvatures(paths.mean(axis=1), controls)
     sizes = np.fmin(2 * np.sqrt(stake / curvatures.size / (curvatures + TINY)), probes.width / 2)
     angles, waves = np.pi * (np.arange(problem.steps) + 0.5) / problem.steps, np.arange(_CLOCK)
     clock = np.cos(np.outer(angles, waves)) * _LOUD / waves.clip(min=_LOUD)
@@ -113,7 +114,12 @@ class Trainer:
     """Holds the ``policy`` as it is after the latest step. ``pace`` multiplies every step."""
 
     def __init__(self, policy: NetworkPolicy, rng: np.random.Generator, pace: float = 1) -> None:
-        self.policy, self._problem, self._rng, self.pace = policy, policy.plan.problem, rng, pace
+        self.policy, self._problem, self._rng, self.rate_factor = (
+            policy,
+            policy.plan.problem,
+            rng,
+            pace,
+        )
         self._adjoint, self._steps = Adjoint(self._problem), 0
         self._optimisers = [RotatedAdam(weight.shape) for weight in policy.weights]
         self._controlled = controlled_noises(policy, rng)
@@ -127,7 +133,7 @@ class Trainer:
         self._steps += 1
         warmth = min(1, (1 - done) / _COOLING)
         rate = _RATE * warmth * min(1, self._steps / _WARM_UP) / (1 + self._steps / _SLOWING) ** 0.5
-        rate *= self.pace
+        rate *= self.rate_factor
         gradient = self._clipped_gradient(max(_BLUR * warmth, _LEAST_BLUR))
         parts = zip(self.policy.weights, self._rates, self._optimisers, gradient, strict=True)
         moved = Weights(*(w - rate * own * adam.direction(slope) for w, own, adam, slope in parts))

@@ -8,7 +8,7 @@ import numpy as np
 
 from fkrepro import validation
 from fkrepro.core.estimator import AnyEstimator
-from fkrepro.core.fitting.basis import Basis, Offers, Regressor, basis_size
+from fkrepro.core.fitting.basis import Basis, Regressor, basis_size, is_regressor
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError, unknown_name
@@ -111,7 +111,7 @@ def label(key: str, text: object) -> str:
 def listed(value: Any) -> list[Any]:
     """One thing stands for a list of one."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
-    is_one = isinstance(value, str) or Offers.of(value).regressor  # a forest lists its trees
+    is_one = isinstance(value, str) or is_regressor(value)  # a forest lists its trees
     return list(value) if isinstance(value, Iterable) and not is_one else [value]
 
 
@@ -255,7 +255,7 @@ def with_options(name: str, options: Mapping[str, Any]) -> str:
 
 def settings_of(part: object) -> dict[str, Any]:
     """Those arguments of its class that ``part`` keeps under their own names."""
-    if Offers.of(part).regressor and hasattr(part, "get_params"):  # with those of its parts
+    if is_regressor(part) and hasattr(part, "get_params"):  # with those of its parts
         return dict(part.get_params())
     arguments = inspect.signature(type(part).__init__).parameters
     return {key: getattr(part, key) for key in arguments if hasattr(part, key)}
@@ -266,7 +266,7 @@ def _plain_settings(part: object, but: str) -> dict[str, Any]:
     shown = {
         key: getattr(value, "label", type(value).__name__) if hasattr(value, "targets") else value
         for key, value in settings_of(part).items()
-        if key != but or Offers.of(part).regressor
+        if key != but or is_regressor(part)
     }
     return {key: value for key, value in shown.items() if isinstance(value, _PLAIN)}
 

@@ -26,7 +26,7 @@ _NUDGE = 1 / 8  # in deviations of the noise: short enough for a spline, and lon
 _MOST_COLUMNS = 8  # with more, two gradients along each column of Σ cost too much
 
 
-class Route(Enum):
+class Algorithm(Enum):
     """A way to the best control. One whose assumption fails at a call gives way to `SEARCH`."""
 
     CLOSED_FORM = "of a quadratic with an L1 term"
@@ -41,20 +41,24 @@ class Route(Enum):
 Goal = Literal["hamiltonian", "taylor_q", "greedy"]
 """What is minimised: one of the paper's two updates, or the solver's rougher objective."""
 
-_ROUTES: dict[tuple[Goal, bool], tuple[Route, Route, Route]] = {
+_ROUTES: dict[tuple[Goal, bool], tuple[Algorithm, Algorithm, Algorithm]] = {
     # By the goal and whether the problem is control-affine: for one, few and many controls.
-    ("hamiltonian", True): (Route.CLOSED_FORM, Route.CLOSED_FORM, Route.CLOSED_FORM),
-    ("hamiltonian", False): (Route.SEARCH, Route.SEARCH, Route.SEARCH),
-    ("taylor_q", True): (Route.CLOSED_FORM, Route.CLOSED_FORM, Route.NEWTON),
-    ("taylor_q", False): (Route.SEARCH, Route.SEARCH, Route.SEARCH),
-    ("greedy", True): (Route.QUASI_NEWTON, Route.QUASI_NEWTON, Route.NEWTON),
-    ("greedy", False): (Route.LINE_SEARCH, Route.TRUST_REGION, Route.DIFFERENCED_NEWTON),
+    ("hamiltonian", True): (Algorithm.CLOSED_FORM, Algorithm.CLOSED_FORM, Algorithm.CLOSED_FORM),
+    ("hamiltonian", False): (Algorithm.SEARCH, Algorithm.SEARCH, Algorithm.SEARCH),
+    ("taylor_q", True): (Algorithm.CLOSED_FORM, Algorithm.CLOSED_FORM, Algorithm.NEWTON),
+    ("taylor_q", False): (Algorithm.SEARCH, Algorithm.SEARCH, Algorithm.SEARCH),
+    ("greedy", True): (Algorithm.QUASI_NEWTON, Algorithm.QUASI_NEWTON, Algorithm.NEWTON),
+    ("greedy", False): (
+        Algorithm.LINE_SEARCH,
+        Algorithm.TRUST_REGION,
+        Algorithm.DIFFERENCED_NEWTON,
+    ),
 }
 
 
-def route(
+def choose_algorithm(
     goal: Goal, problem: Problem, *, affine: bool | None = None, many: bool | None = None
-) -> Route:
+) -> Algorithm:
     """By default it follows from the problem. A stored policy says which case it was made for."""
     if affine is None:
         affine = problem.control_affine and not problem._has_controlled_noise
@@ -73,14 +77,14 @@ def check_declaration(problem: Problem) -> None:
         )
 
 
-def least_hamiltonian(problem: Problem, i: int, x: Array, slope: Array) -> Array:
+def minimise_hamiltonian(problem: Problem, i: int, x: Array, slope: Array) -> Array:
     """The control that minimises ℓ + fᵀ·slope."""
     probes = _probes(problem, x)
     effect = probes.linearise(problem.euler_displacement, i, x)[1]
     return _minimum(problem, probes.cost(i, x).plus(times(effect.swapaxes(0, 1), slope.T)))
 
 
-def least_quadratic_q(problem: Problem, value: Value, i: int, x: Array) -> Array | None:
+def minimise_quadratic_q(problem: Problem, value: Value, i: int, x: Array) -> Array | None:
     """The control that minimises Q̃, or ``None`` if that is not quadratic."""
     q = _quadratic_q(_probes(problem, x), value, i, x)
     return None if q is None else _minimum(problem, q)
@@ -97,7 +101,7 @@ def _moves_affinely(probes: Probes, i: int, x: Array) -> bool:
     return probes.problem._has_euler_steps or probes.is_affine(probes.problem.displacement, i, x)
 
 
-def least_q_by_newton(
+def minimise_q_by_newton(
     problem: Problem, value: Value, i: int, x: Array, expected: Callable[[Array, Array], Array]
 ) -> Array | None:
     """A local minimum of Q̃ = L + ``expected(X̄, Σ)``, or ``None`` if F is not affine in u."""
@@ -120,7 +124,9 @@ def least_q_by_newton(
         return expected(mean, sigma), slope.T
 
     hessian = np.nan_to_num(value.hessian(i + 1, problem.x0)).clip(-HUGE, HUGE)
-    return newton_steps(probes, i, x, later, quadratic.absolute(hessian), _NEWTON_STEPS)
+    return newton_steps(
+        probes, i, x, phi=later, curvature=quadratic.absolute(hessian), steps=_NEWTON_STEPS
+    )
 
 
 def _quadratic_q(probes: Probes, value: Value, i: int, x: Array) -> Quadratic | None:
@@ -184,12 +190,12 @@ def newton_steps(
     probes: Probes,
     i: int,
     x: Array,
+    *,
     phi: Callable[[Array], tuple[Array, Array]],
     curvature: Array,
     steps: int,
     frame: tuple[Array, Array] | None = None,
     slope: Array | None = None,
-    *,
     quasi_newton: bool = False,
 ) -> Array:
     """A local minimum of Lᵢ + φ(x + F) for each of the states ``x (count, n)``, as ``(count, m)``.

@@ -79,7 +79,6 @@ class Regressor(Protocol):
 class Offers:
     """Whether a basis is a `Regressor` and, if not, which of the optional parts it has."""
 
-    regressor: bool
     differentiation: bool
     nested: bool
     penalty_matrix: bool
@@ -92,11 +91,9 @@ class Offers:
 
     @classmethod
     def of(cls, basis: object) -> Offers:
-        methods = [callable(getattr(basis, name, None)) for name in ("fit", "predict", "features")]
-        is_regressor = methods == [True, True, False]
-        basis = None if is_regressor else basis  # its attributes may have our names by chance
+        if is_regressor(basis):
+            basis = None  # its attributes may have our names by chance
         return cls(
-            regressor=is_regressor,
             differentiation=hasattr(basis, "differentiation"),
             nested=bool(getattr(basis, "nested", False)),
             penalty_matrix=callable(getattr(basis, "penalty_matrix", None)),
@@ -114,9 +111,17 @@ class Offers:
         return self.couplings and self.combination
 
 
+def is_regressor(basis: object) -> bool:
+    """Return whether ``basis`` is a `Regressor`: it has ``fit`` and ``predict``, but no basis."""
+    methods = {
+        name for name in ("fit", "predict", "features") if callable(getattr(basis, name, None))
+    }
+    return methods == {"fit", "predict"}
+
+
 def basis_size(basis: Any, dim: int) -> int:
     """The number of functions of ``basis``, after a check that it is one. A regressor has 0."""
-    if Offers.of(basis).regressor and not isinstance(basis, type):
+    if is_regressor(basis) and not isinstance(basis, type):
         return 0
     if isinstance(basis, type) or not all(
         callable(getattr(basis, method, None)) for method in ("size", "features")

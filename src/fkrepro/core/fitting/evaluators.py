@@ -20,7 +20,7 @@ from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, transform
 
 
-class ByTables:
+class TableEvaluator:
     """For any basis: a table of each derivative at every sample."""
 
     def __init__(self, basis: Any, dim: int, size: int) -> None:
@@ -89,7 +89,7 @@ class ByTables:
             ) from error
 
 
-class ByDifferentiation(ByTables):
+class DifferentiationEvaluator(TableEvaluator):
     """For a basis that is closed under differentiation.
 
     Coefficients are few and samples are many. So every constant linear map (differentiation, the
@@ -137,7 +137,7 @@ class ByDifferentiation(ByTables):
         return bool(at_origin == 1 and not self.first_derivatives[0].any())
 
 
-class ByCombination(ByTables):
+class StructuredEvaluator(TableEvaluator):
     """For a `StructuredBasis`, which sums its own functions and has a sparse Hessian."""
 
     @cached_property
@@ -180,14 +180,14 @@ class ByCombination(ByTables):
         return value, gradient.T
 
 
-def evaluator_of(basis: Any, dim: int, size: int) -> ByTables:
+def evaluator_of(basis: Any, dim: int, size: int) -> TableEvaluator:
     """The cheapest that ``basis`` allows."""
     offers = Offers.of(basis)
     if offers.structure:
-        return ByCombination(basis, dim, size)
+        return StructuredEvaluator(basis, dim, size)
     if offers.differentiation:
-        return ByDifferentiation(basis, dim, size)
-    return ByTables(basis, dim, size)
+        return DifferentiationEvaluator(basis, dim, size)
+    return TableEvaluator(basis, dim, size)
 
 
 def _apply(operator: Array, coefficients: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.core.fitting.evaluators import ByCombination, ByDifferentiation
+from fkrepro.core.fitting.evaluators import DifferentiationEvaluator, StructuredEvaluator
 from fkrepro.core.fitting.features import Features, Frame, TerminalCost
 from fkrepro.core.fitting.space import Space
 from fkrepro.numerics import quadrature
@@ -37,7 +37,7 @@ class Fitted(Protocol):
     def at(self, x: Array) -> Features:
         """The states ``x``, ready for the methods below."""
 
-    def of_one(self, trial: int, position: int) -> Fitted:
+    def select(self, trial: int, position: int) -> Fitted:
         """A batch that holds only this trial, and the basis size at this ``position``."""
 
     def value(self, at: Features) -> Array:
@@ -79,7 +79,7 @@ class Fit:
     def at(self, x: Array) -> Features:
         return self.space.at(self.frame, x)
 
-    def of_one(self, trial: int, position: int) -> Fit:
+    def select(self, trial: int, position: int) -> Fit:
         space, frame = self.space.of_one_size(position), self.frame.of_trial(trial)
         return Fit(space, frame, self.coefficients[trial, position][None, None])
 
@@ -102,7 +102,7 @@ class Fit:
 
     def m_bar(self, at: Features, sigma: Array) -> Curvature:
         evaluator = self.space.evaluator
-        if not isinstance(evaluator, ByCombination):
+        if not isinstance(evaluator, StructuredEvaluator):
             return DenseCurvature(self.hessian(at, sigma))
         entries, g = evaluator.combination(at.z, self.coefficients, 2)[2], at.terminal_cost
         return SparseCurvature(entries, evaluator.pattern, self.frame.matrix, sigma, g, self._of_g)
@@ -178,14 +178,14 @@ def _of_basis(fit: Fit, x: Array, sigma: Array) -> Array:
     def at(x: Array) -> Features:
         return Features(space.tabulate, x, fit.frame.local(x))
 
-    if isinstance(evaluator, ByCombination) and space.offers.expectation:
+    if isinstance(evaluator, StructuredEvaluator) and space.offers.expectation:
         spread, (j, k) = fit.frame.matrix[:, :, None] @ sigma, evaluator.pattern
         covariance = dot(spread[..., j, :], spread[..., k, :])
         return evaluator.expectation(at(x).z, fit.coefficients, covariance)
     degree = space.polynomial_degree
     if degree is None:
         return quadrature.mean_around(lambda x: fit.value(at(x)), x, sigma)
-    if sigma.ndim == 2 and isinstance(evaluator, ByDifferentiation):
+    if sigma.ndim == 2 and isinstance(evaluator, DifferentiationEvaluator):
         return _smoothed(fit, evaluator.second_derivatives, sigma, degree).value(at(x))
     if degree <= 3:  # odd moments vanish, so the second-order expansion is exact
         here = at(x)

@@ -20,11 +20,8 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.vetting.calls import as_numbers
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, dot, matvec
+from fkrepro.numerics.limits import DIVERGED
 from fkrepro.numerics.quadrature import mean_around
-
-TAME = 1e30
-"""From numbers smaller than this, NaN or an error is the fault of a user's code. From larger ones
-it can be an overflow, and counts as divergence."""
 
 # Along a state with little noise, differences still span this share of the samples' radius.
 _LEAST_WIDTH = 0.01
@@ -59,7 +56,7 @@ class FunctionFit:
     def at(self, x: Array) -> Features:
         return self.space.at(self.frame, x)
 
-    def of_one(self, trial: int, position: int) -> FunctionFit:
+    def select(self, trial: int, position: int) -> FunctionFit:
         return replace(
             self,
             functions=self.functions[trial, position, None, None],
@@ -123,7 +120,7 @@ class FunctionFit:
         sigmas = [s if s.ndim == 2 else np.broadcast_to(s, (*x.shape, n)) for s in sigma]
         for (trial, position), function in np.ndenumerate(self.functions):
             own = (*[slice(None)] * (x.ndim - 4), trial, position)
-            finite = (np.abs(x[own]) < TAME).all(axis=-1)
+            finite = (np.abs(x[own]) < DIVERGED).all(axis=-1)
             if function is not None and finite.any():
                 noise = [s if s.ndim == 2 else s[own][finite] for s in sigmas]
                 results[own][finite] = self._call(function, method, tail, x[own][finite], *noise)

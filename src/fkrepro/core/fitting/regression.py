@@ -30,7 +30,7 @@ class Regression:
         self.frame = frame or _frame_around(x)
         self.features = space.at(self.frame, x)
 
-    def of_one(self, trial: int, position: int) -> "Regression":
+    def select(self, trial: int, position: int) -> "Regression":
         """For this trial, and the basis size at this ``position``, alone."""
         space, frame = self.space.of_one_size(position), self.frame.of_trial(trial)
         return Regression(space, self._index, self._x[trial, None], frame)
@@ -62,7 +62,7 @@ class Regression:
             coefficients[:, [s], :size] = solver.solve(weighted[:, [s]])
         return Fit(space, self.frame, coefficients)
 
-    def given_fit(self, coefficients: Array) -> Fit:
+    def from_coefficients(self, coefficients: Array) -> Fit:
         """The fit of an estimator that has found the ``coefficients`` itself."""
         return Fit(self.space, self.frame, coefficients)
 

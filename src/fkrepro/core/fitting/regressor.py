@@ -11,11 +11,12 @@ import numpy as np
 
 from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fitted
-from fkrepro.core.fitting.functions import TAME, FunctionFit
+from fkrepro.core.fitting.functions import FunctionFit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import ALIKE, Array
+from fkrepro.numerics.limits import DIVERGED
 from fkrepro.runtime import seeds
 from fkrepro.runtime.copies import own_copy
 
@@ -34,7 +35,7 @@ class ModelRegression(Regression):
         super().__init__(space, i, x)
         self._sigma, self._seeds = sigma, trial_seeds
 
-    def of_one(self, trial: int, position: int) -> ModelRegression:
+    def select(self, trial: int, position: int) -> ModelRegression:
         sigma = self._sigma[trial, None] if self._sigma.ndim > 2 else self._sigma
         x, seed = self._x[trial, None], self._seeds[trial]
         return ModelRegression(self.space, self._index, x, sigma, [seed])
@@ -55,7 +56,9 @@ class ModelRegression(Regression):
 
     def _fitted(self, model: Any, trial: int, y: Array, weights: Array | None) -> Prediction | None:
         """A copy of ``model``, fitted to standardised targets. ``None`` if they have diverged."""
-        if not np.abs(y).max() < TAME or (weights is not None and not np.isfinite(weights).all()):
+        if not np.abs(y).max() < DIVERGED or (
+            weights is not None and not np.isfinite(weights).all()
+        ):
             return None
         z, frame = self.features.z[trial, 0], self.frame.of_trial(trial)
         mean, scale = float(np.average(y, weights=weights)), float(y.std())
@@ -105,7 +108,7 @@ class Prediction:
         shape, slopes = (len(x), *[x.shape[1]] * order), self.frame.matrix[0, 0].diagonal()
         if not self.scale:
             return np.zeros(shape)
-        z = np.ascontiguousarray(self.frame.local(x)[0, 0].clip(-TAME, TAME))
+        z = np.ascontiguousarray(self.frame.local(x)[0, 0].clip(-DIVERGED, DIVERGED))
         local: Array = np.asarray(getattr(self.model, method)(z), dtype=float).reshape(shape)
         for axis in range(1, order + 1):  # the chain rule
             local = local * slopes.reshape(-1, *[1] * (order - axis))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.fitting.basis import Basis, Offers, Regressor, basis_size
-from fkrepro.core.fitting.evaluators import ByDifferentiation, evaluator_of
+from fkrepro.core.fitting.basis import Basis, Offers, Regressor, basis_size, is_regressor
+from fkrepro.core.fitting.evaluators import DifferentiationEvaluator, evaluator_of
 from fkrepro.core.fitting.features import Features, Frame, TerminalCost
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError, describe
@@ -38,6 +38,7 @@ class Space:
         self.basis: Any = basis
         self.dim = dim
         self.sizes = sizes or (self.size,)
+        self.is_regressor = is_regressor(basis)
         self.offers = Offers.of(basis)
         self.has_terminal_cost = self.offers.terminal_cost
         self.basis_size = self.size - self.has_terminal_cost
@@ -110,7 +111,7 @@ class Space:
     def require_defined(self, z: Array, i: int) -> None:
         """Name the basis if it gives NaN at these points."""
         needed: list[tuple[int, ...]] = [()]
-        if not isinstance(self.evaluator, ByDifferentiation):
+        if not isinstance(self.evaluator, DifferentiationEvaluator):
             needed += [axes for j in range(self.dim) for axes in ((j,), (j, j))]
         for axes in needed:
             if np.isnan(self.tabulate(z, axes)).any():

@@ -70,33 +70,33 @@ class ValueFunction:
     """
 
     def __init__(self, fits: Sequence[Fitted]) -> None:
-        self._fits, self._warns = tuple(fits), True
+        self.fits, self._warns = tuple(fits), True
 
     def __repr__(self) -> str:
-        space = self._fits[0].space
+        space = self.fits[0].space
         own_repr = " at 0x" not in repr(space.basis)
         basis = repr(space.basis) if own_repr else type(space.basis).__name__
-        each = f"on {space.size} functions" if isinstance(self._fits[0], Fit) else "a function"
-        last = len(self._fits) - 1
+        each = f"on {space.size} functions" if isinstance(self.fits[0], Fit) else "a function"
+        last = len(self.fits) - 1
         return f"<ValueFunction: steps 0 to {last}, each {each} of {space.dim} states from {basis}>"
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
         """Ṽᵢ(x): ``(..., n) -> (...)``."""
-        return self._of_step(i)(x)
+        return self.at_step(i)(x)
 
     def gradient(self, i: int, x: ArrayLike) -> Array:
         """∇Ṽᵢ(x): ``(..., n) -> (..., n)``."""
         self._warn_if_flat(i)
-        return self._of_step(i).gradient(x)
+        return self.at_step(i).gradient(x)
 
     def hessian(self, i: int, x: ArrayLike) -> Array:
         """∇²Ṽᵢ(x): ``(..., n) -> (..., n, n)``."""
         self._warn_if_flat(i)
-        return self._of_step(i).hessian(x)
+        return self.at_step(i).hessian(x)
 
     def noise_term(self, i: int, x: Array, sigma: Array) -> Array:
         """½tr(Σᵀ∇²Ṽᵢ(x)Σ), for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
-        return self._of_step(i).noise_term(x, sigma)
+        return self.at_step(i).noise_term(x, sigma)
 
     def plot(
         self,
@@ -119,26 +119,26 @@ class ValueFunction:
         """
         from fkrepro.report.values import draw_value  # matplotlib is slow to import
 
-        problem = self._fits[0].space.problem
+        problem = self.fits[0].space.problem
         assert problem is not None
-        corners = np.array([fit.frame.corners() for fit in self._fits])
+        corners = np.array([fit.frame.corners() for fit in self.fits])
         return draw_value(self, truth, corners, problem.times, steps, state_names, ax)
 
     @property
-    def _has_spread_start(self) -> bool:
+    def has_spread_start(self) -> bool:
         """Whether the samples of step 0 fill every direction, so that Ṽ₀ has all its slopes."""
-        space = self._fits[0].space
+        space = self.fits[0].space
         spread = None if space.problem is None else space.problem.x0_spread
         return spread is not None and np.linalg.matrix_rank(spread) == space.dim
 
-    def _quiet(self) -> ValueFunction:
+    def without_warnings(self) -> ValueFunction:
         """The same values, for our own callers, which know where a fit is flat."""
         twin = copy(self)
         twin._warns = False
         return twin
 
     def _warn_if_flat(self, i: int) -> None:
-        low, high = self._of_step(i)._fit.frame.corners()
+        low, high = self.at_step(i)._fit.frame.corners()
         if self._warns and (low == high).any():
             warnings.warn(
                 f"The samples of step {i} coincide in the states {np.flatnonzero(low == high)}, "
@@ -146,5 +146,5 @@ class ValueFunction:
                 stacklevel=3,
             )
 
-    def _of_step(self, i: int) -> FittedFunction:
-        return FittedFunction(self._fits[validation.step_index(i, len(self._fits) - 1)])
+    def at_step(self, i: int) -> FittedFunction:
+        return FittedFunction(self.fits[validation.step_index(i, len(self.fits) - 1)])

@@ -42,7 +42,7 @@ def estimator_faults(
     Such an estimator may be right for one fit at a time, so the fault is not certain.
     """
     last_step = partial(_last_step, problem, policy, drift, space)
-    factors = [1.0] if space.offers.regressor else [2.0, 1.0, 0.5]  # a regressor has one size
+    factors = [1.0] if space.is_regressor else [2.0, 1.0, 0.5]  # a regressor has one size
     with np.errstate(all="ignore"):
         # The middle fit of every batch is the same: that of the trial 0, with the factor 1.
         alone, among_others = last_step([0], [1.0]), last_step([1, 0, 2], factors)

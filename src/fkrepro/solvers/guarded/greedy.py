@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.core.control.best_control import Route, newton_steps, route
+from fkrepro.core.control.best_control import Algorithm, choose_algorithm, newton_steps
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.problem import difference_step
 from fkrepro.numerics.arrays import HUGE, Array, dot
@@ -49,14 +49,16 @@ class Minimiser:
     fine: bool = False
 
     def __call__(self, fit: TrustedFit, i: int, x: Array) -> Array:
-        methods: dict[Route, Callable[[TrustedFit, int, Array], Array]] = {
-            Route.NEWTON: partial(self._newton_steps, quasi=False),
-            Route.QUASI_NEWTON: partial(self._newton_steps, quasi=True),
-            Route.LINE_SEARCH: self._line_search,
-            Route.TRUST_REGION: self._trust_region,
-            Route.DIFFERENCED_NEWTON: self._differenced_steps,
+        methods: dict[Algorithm, Callable[[TrustedFit, int, Array], Array]] = {
+            Algorithm.NEWTON: partial(self._newton_steps, quasi=False),
+            Algorithm.QUASI_NEWTON: partial(self._newton_steps, quasi=True),
+            Algorithm.LINE_SEARCH: self._line_search,
+            Algorithm.TRUST_REGION: self._trust_region,
+            Algorithm.DIFFERENCED_NEWTON: self._differenced_steps,
         }
-        method = methods[route("greedy", self.probes.problem, affine=self.affine, many=self.many)]
+        method = methods[
+            choose_algorithm("greedy", self.probes.problem, affine=self.affine, many=self.many)
+        ]
         blocks = np.array_split(x, max(1, min(x.size // _BLOCK, len(x) // _FEWEST_STATES)))
         return np.hstack([method(fit, i, block).T for block in blocks]).T
 
@@ -81,7 +83,15 @@ class Minimiser:
         """Newton steps, from the control that is best for the quadratic nearest to the fit."""
         phi, frame = fit.value_and_gradient, (fit.center, fit.matrix)
         return newton_steps(
-            self.probes, i, x, phi, fit.curvature, _STEPS, frame, fit.slope, quasi_newton=quasi
+            self.probes,
+            i,
+            x,
+            phi=phi,
+            curvature=fit.curvature,
+            steps=_STEPS,
+            frame=frame,
+            slope=fit.slope,
+            quasi_newton=quasi,
         )
 
     def _trust_region(self, fit: TrustedFit, i: int, x: Array) -> Array:
@@ -127,7 +137,7 @@ class Minimiser:
 
         low, high = (bound.item() for bound in self.probes.problem.control_bounds)
         with np.errstate(all="ignore"):
-            u, _ = line_search(line, low, high, len(x), None, _TOLERANCE, fine=self.fine)
+            u, _ = line_search(line, low, high, count=len(x), tolerance=_TOLERANCE, fine=self.fine)
         return u[:, None]
 
     def _differenced_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:

@@ -19,7 +19,7 @@ from fkrepro.solvers.merit import Candidate
 from fkrepro.solvers.network import NetworkPolicy
 from fkrepro.solvers.search import STILL_GAINING, Search
 from fkrepro.solvers.task import Rule, sample_count
-from fkrepro.solvers.training import Trainer, round_lengths, untrained
+from fkrepro.solvers.training import Trainer, initial_network, round_lengths
 
 # Paths that show where a policy goes. With more states than `_FEW_STATES`, half as many do.
 _PATHS, _FEW_STATES = 1024, 6
@@ -173,7 +173,10 @@ def _train_network(run: Run) -> None:
         loss, error = before.saving_on(after)
         has_lost = loss > error and before.gains_on(after, _WORTH_A_ROUND)
         if retries and (has_lost or after.diverges_from(before)):
-            trainer, retries = Trainer(start, run.rng, _SMALLER_STEP * trainer.pace), retries - 1
+            trainer, retries = (
+                Trainer(start, run.rng, _SMALLER_STEP * trainer.rate_factor),
+                retries - 1,
+            )
             lengths[-1] = max(lengths[-1] - lengths[done], lengths[done])  # the last round pays
             continue
         done += 1
@@ -208,7 +211,7 @@ def _first_network(run: Run) -> NetworkPolicy:
         return search.task.initial
     finite = run.planned.costs[np.isfinite(run.planned.costs)]
     stake = float(finite.std() or run.planned.size(finite.mean()))
-    return untrained(search.probes, search.plan, run.paths(search.plan), stake, run.rng)
+    return initial_network(search.probes, search.plan, run.paths(search.plan), stake, run.rng)
 
 
 def _fit_own_basis(run: Run) -> None:

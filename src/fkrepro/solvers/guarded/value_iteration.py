@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from fkrepro.core.fitting.evaluators import ByCombination
+from fkrepro.core.fitting.evaluators import StructuredEvaluator
 from fkrepro.core.improvement import noise_term
 from fkrepro.numerics.arrays import Array, matvec, quadratic_form
 from fkrepro.solvers.guarded.boxes import Box
@@ -89,7 +89,7 @@ def _added_by_noise(value: TrustedFit, z: Array, sigma: Array, rng: np.random.Ge
     # One antithetic pair. √3 matches each E Wⱼ⁴, which is all that a sum over the axes sees of
     # the fourth moments, and 1 matches each E Wⱼ²Wₖ².
     evaluator = value.inner.space.evaluator
-    is_sum = isinstance(evaluator, ByCombination) and evaluator.pattern.shape[1] == len(z)
+    is_sum = isinstance(evaluator, StructuredEvaluator) and evaluator.pattern.shape[1] == len(z)
     signs = rng.choice(np.array([-1.0, 1.0]), z.shape)
     return taylor + remainder(signs, 3**0.5 if is_sum else 1)
 

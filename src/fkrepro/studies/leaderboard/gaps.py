@@ -35,7 +35,7 @@ class Confined(ValueFunction):
 
     def __init__(self, fits: Sequence[Fitted], states: Sequence[Array]) -> None:
         super().__init__(fits)
-        self._inner, self._warns = ValueFunction(fits)._quiet(), False
+        self._inner, self._warns = ValueFunction(fits).without_warnings(), False
         self._boxes = [(x.min(axis=0), x.max(axis=0)) for x in states]
         # At the distance of the box's own radius, the bowl has risen by the fit's whole range.
         rises = [np.ptp(self._inner(i, x)) for i, x in enumerate(states)]
