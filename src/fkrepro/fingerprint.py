@@ -63,7 +63,7 @@ def is_as_built(problem: Problem, but: str = "") -> bool:
 
     A new function may only wrap the old one. So we compare the two, near x₀ and far from it.
     """
-    replaced = {name: first for name, first in problem._as_built.items() if name != but}
+    replaced = {name: first for name, first in problem.as_built.items() if name != but}
     if not replaced:
         return True
     original = copy(problem)

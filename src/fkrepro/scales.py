@@ -41,7 +41,7 @@ def cheapest_state(problem: Problem, directions: Array | None = None) -> Array:
     We scan the whole line along each row of ``directions``, so no barrier stops the search.
     """
     problem = Forgiving(problem)
-    x, rest = problem.x0, problem._rest
+    x, rest = problem.x0, problem.resting_control
     directions = np.eye(len(x)) if directions is None else directions
 
     def cost(x: Array) -> Array:
@@ -70,7 +70,9 @@ def cost_size(problem: Problem) -> CostSize:
     """
     problem, x = Forgiving(problem), np.array([problem.x0, cheapest_state(problem)])
     with np.errstate(all="ignore"):
-        running = sum(problem.step_cost(i, x, problem._rest) for i in range(problem.steps))
+        running = sum(
+            problem.step_cost(i, x, problem.resting_control) for i in range(problem.steps)
+        )
         origins = np.nan_to_num(running + problem.terminal_value(x), posinf=0, neginf=0)
     return lambda costs: (np.abs(np.subtract.outer(costs, origins)) * [_IN_REACH, 1]).min(axis=-1)
 
@@ -78,7 +80,7 @@ def cost_size(problem: Problem) -> CostSize:
 def jump_height(problem: Problem, centre: Array, offsets: Array) -> float:
     """Of a step in the costs that a closer look does not shrink, on the lines centre ± offsets."""
     x = centre + np.linspace(-1, 1, 2048)[:, None, None] * offsets
-    running = problem.steps * problem.step_cost(problem.steps // 2, x, problem._rest)
+    running = problem.steps * problem.step_cost(problem.steps // 2, x, problem.resting_control)
     costs = np.array([running, problem.terminal_value(x)])
     close, far = (np.abs(np.diff(costs[:, ::k], axis=1)).max(axis=(1, 2)) for k in (1, 8))
     blur = round_off(problem) * np.abs(costs).max(axis=(1, 2))
@@ -87,7 +89,7 @@ def jump_height(problem: Problem, centre: Array, offsets: Array) -> float:
 
 def control_reach(problem: Problem) -> Array:
     """How far from rest each control is worth trying: to its bound, unless that is remote."""
-    (low, high), rest = problem.control_bounds, problem._rest
+    (low, high), rest = problem.control_bounds, problem.resting_control
     bound, natural = np.maximum(high - rest, rest - low), _natural_sizes(Forgiving(problem))
     if_known = np.where(bound < _REMOTE * natural, bound, _ROOM * natural)
     if_unknown = np.where(np.isfinite(bound), bound, 1.0)
@@ -97,7 +99,7 @@ def control_reach(problem: Problem) -> Array:
 def _natural_sizes(problem: Problem) -> Array:
     """The size at which each control would move the state, over the horizon, as far as the state
     is from its `cheapest_state` or would move by itself. NaN if no size does."""
-    rest, x0, sizes = problem._rest, problem.x0, _SIZES[::2]
+    rest, x0, sizes = problem.resting_control, problem.x0, _SIZES[::2]
     shifts = np.multiply.outer(np.outer(sizes, [1, -1]), np.eye(len(rest)))
     controls = np.clip(rest + shifts, *problem.control_bounds)  # (size, sign, control, m)
     effect, distance = np.zeros((len(sizes), len(rest))), np.abs(cheapest_state(problem) - x0).max()

@@ -68,7 +68,7 @@ def bounded_table(t, x, u):
 def test_sound_functions_pass_in_silence(changes):
     problem = simple_problem(**changes)
     snapshot(problem)
-    assert problem._is_vetted
+    assert problem.bookkeeping.is_vetted
 
 
 def test_built_in_problems_pass_in_silence():

@@ -150,7 +150,9 @@ def confidence_region(
         moments = np.array([(x.mean(axis=0), 3 * x.std(axis=0)) for x in states])
     center, spread = moments.swapaxes(0, 1)
     radius = np.maximum(spread, 1)
-    if problem._region != "box":  # on its own problems, the paper's box is what we replicate
+    if (
+        problem.bookkeeping.default_region != "box"
+    ):  # on its own problems, the paper's box is what we replicate
         _warn_if_far_from_paths(spread, radius)
     _warn_if_extrapolated(truth, (center - radius).min(axis=0), (center + radius).max(axis=0))
     points = partial(_box_points, _unit_points(problem.state_dim), center, radius)
@@ -205,7 +207,7 @@ def with_slopes(region: ConfidenceRegion, problem: Problem, truth: GroundTruth) 
         # A gradient takes 2n values of n numbers each, so many states get fewer points.
         x = region._points(k)[: max(_FEWEST_SLOPES, _SLOPE_WORK // n**2)]
         last = min(i, problem.steps - 1)
-        u = np.asarray(truth.policy(last, x)) if problem._has_controlled_noise else None
+        u = np.asarray(truth.policy(last, x)) if problem.has_controlled_noise else None
         sigma = problem.noise_matrix(last, x, None if u is None else u.reshape(len(x), -1))
         nudges = np.moveaxis(_NUDGE * np.broadcast_to(sigma, (len(x), n, n)), -1, 0)
         up, down = calls.true_value(truth.value, i, np.stack([x + nudges, x - nudges]))

@@ -105,13 +105,13 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
         slope = np.broadcast_to(value.gradient(max(i, first), x), x.shape)
         if choose_algorithm("hamiltonian", problem) is Algorithm.CLOSED_FORM:
             return best_control.minimise_hamiltonian(problem, i, x, slope)
-        if problem._has_controlled_noise:
+        if problem.has_controlled_noise:
             hessian = np.broadcast_to(value.hessian(max(i, first), x), (*x.shape, x.shape[-1]))
 
         def hamiltonian(u: Array, which: Indices) -> Array:
             move = probed.euler_displacement(i, x[which], u)
             total = probed.step_cost(i, x[which], u) + dot(move, slope[which])
-            if problem._has_controlled_noise:
+            if problem.has_controlled_noise:
                 sigma = probed.noise_matrix(i, x[which], u)
                 total += noise_term(sigma @ sigma.swapaxes(-1, -2), hessian[which])
             return total

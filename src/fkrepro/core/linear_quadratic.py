@@ -87,7 +87,7 @@ class LinearQuadratic(Problem):
             control_affine=True,
             x0_spread=x0_spread,
         )
-        self._require_consistent()
+        self.require_consistent()
 
     def __setattr__(self, name: str, value: Any) -> None:
         """``sigma`` is a second name for a constant ``diffusion``, and ``N`` for `cross_weight`."""
@@ -125,8 +125,8 @@ class LinearQuadratic(Problem):
             return _cost_matrix(name, value, m if name == "R" else n, definite=name == "R")
         return noise.constant(name, value, n) if name == "sigma" else super()._checked(name, value)
 
-    def _require_consistent(self) -> None:
-        super()._require_consistent()
+    def require_consistent(self) -> None:
+        super().require_consistent()
         if self.cross_weight.any():
             joint = np.block([[self.Q, self.cross_weight], [self.cross_weight.T, self.R]])
             _require_positive("[[Q, N], [Nᵀ, R]]", joint, definite=False)

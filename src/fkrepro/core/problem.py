@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -31,14 +31,29 @@ _MODEL = ("drift", "diffusion", "running_cost", "terminal_cost", "control_bounds
 _EPSILON = float(np.finfo(np.float32).eps)
 
 
-@dataclass(frozen=True, eq=False)
-class Original:
-    """The user's own problem, of which a snapshot was taken. It stays behind in this process."""
+@dataclass(eq=False)
+class Bookkeeping:
+    """What fkrepro notes about a problem. It is one record, to leave other names to subclasses.
 
-    problem: Problem | None
+    Attributes:
+        is_vetted: Whether its functions have passed our checks since it last changed.
+        is_single_precision: Whether those checks found results with only about seven digits.
+        is_snapshot: Whether it is the frozen copy that a result keeps.
+        original: For a snapshot, the user's problem of which it was taken.
+        default_region: Where errors are measured unless a study is told: "paths" or "box".
+        spent_options: The options of its factory that did not become attributes.
+    """
 
-    def __reduce__(self) -> tuple[type[Original], tuple[None]]:
-        return Original, (None,)
+    is_vetted: bool = False
+    is_single_precision: bool = False
+    is_snapshot: bool = False
+    original: Problem | None = None
+    default_region: str = "paths"
+    spent_options: Collection[str] = ()
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave the user's problem out of every deep copy and pickle of its snapshot."""
+        return vars(self) | {"original": None}
 
 
 class Problem:
@@ -89,7 +104,7 @@ class Problem:
         <Problem: 1 states, 1 controls, 10 steps to T=1>
     """
 
-    _is_built = _is_snapshot = False
+    _is_built = False
 
     @plain_signature
     def __init__(
@@ -128,11 +143,8 @@ class Problem:
         self.control_affine: bool = self._checked("control_affine", control_affine)
         self.x0_spread: Array | None = self._checked("x0_spread", x0_spread)
         self._has_controlled_noise = noise.takes_control(diffusion)
-        self._is_vetted = self._is_single_precision = False
-        self._region = "paths"  # where errors are measured, unless a study is told otherwise
         self._as_built: Mapping[str, Any] = {}  # the first values of `_MODEL`, if changed
-        self._spent_options: Collection[str] = ()  # those of its factory that are no attributes
-        self._original = Original(None)
+        self.bookkeeping = Bookkeeping()
         self._is_built = True
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -140,12 +152,12 @@ class Problem:
         if not self._is_built or name.startswith("_"):
             super().__setattr__(name, value)
             return
-        if self._is_snapshot and name in self._arguments():
+        if self.bookkeeping.is_snapshot and name in self._arguments():
             raise FkreproError(
                 f"This problem belongs to a result, so its {name} cannot change. Change your own "
                 "problem, or copy.copy(problem)."
             )
-        if name in self._spent_options:
+        if name in self.bookkeeping.spent_options:
             warnings.warn(
                 f"Setting {name} has no effect, since that option was used up in building the "
                 f"problem. Build another with make_problem(NAME, {name}=...).",
@@ -154,8 +166,8 @@ class Problem:
         value = self._checked(name, value)
         if name in _MODEL:
             self._as_built = {name: getattr(self, name), **self._as_built}
-        if not self._is_snapshot:
-            self._is_vetted = False
+        if not self.bookkeeping.is_snapshot:
+            self.bookkeeping.is_vetted = False
         super().__setattr__(name, value)
         if name == "diffusion":
             self._has_controlled_noise = noise.takes_control(value)
@@ -166,7 +178,8 @@ class Problem:
     def __copy__(self) -> Self:
         """A problem that may be changed. Functions that read this one now read the copy."""
         twin = rebound_copy(self)
-        twin._is_snapshot, twin._original = False, Original(None)
+        bookkeeping = replace(self.bookkeeping, is_snapshot=False, original=None)
+        vars(twin)["bookkeeping"] = bookkeeping  # an assignment would count as a change
         return twin
 
     def __repr__(self) -> str:
@@ -181,13 +194,27 @@ class Problem:
         return frozen(np.linspace(0, self.horizon, self.steps + 1))
 
     @property
-    def _rest(self) -> Array:
+    def resting_control(self) -> Array:
         """The control within the bounds that is nearest to zero."""
         return np.zeros(self.control_dim).clip(*self.control_bounds)
 
     @property
-    def _has_euler_steps(self) -> bool:
+    def has_controlled_noise(self) -> bool:
+        """Whether σ depends on the control."""
+        return self._has_controlled_noise
+
+    @property
+    def as_built(self) -> Mapping[str, Any]:
+        """The first value of each function, and of the control bounds, that has been replaced."""
+        return self._as_built
+
+    @property
+    def has_euler_steps(self) -> bool:
+        """Whether F = fΔt, as in the paper."""
         return self.integrator == "euler" and self.substeps == 1
+
+    _rest = resting_control
+    _has_euler_steps = has_euler_steps
 
     def displacement(self, i: int, x: Array, u: Array) -> Array:
         """Fᵢ(x, u): how far the state moves in one step without noise."""
@@ -264,7 +291,7 @@ class Problem:
         }
         return checks[name]() if name in checks else value
 
-    def _require_consistent(self) -> None:
+    def require_consistent(self) -> None:
         """Refuse an assignment to what only follows from the arguments."""
         derived = {
             "dt": (self.horizon / self.steps, "Set horizon or steps, and dt follows."),
@@ -295,10 +322,9 @@ class Problem:
 class View(Problem):
     """A snapshot with some methods replaced. Its attributes are those of the ``whole``."""
 
-    _is_snapshot = True
-
     def __init__(self, whole: Problem) -> None:
         self.whole = whole
+        self.bookkeeping = replace(whole.bookkeeping, is_snapshot=True)
 
     def __getattr__(self, name: str) -> Any:
         if name == "whole" or name.startswith("__"):  # as while it is unpickled
@@ -337,7 +363,7 @@ def _as_rows(x: Array, u: Array) -> tuple[tuple[int, ...], Array, Array]:
 
 def round_off(problem: Problem) -> float:
     """The share of a function's value that may be round-off, with room for a few operations."""
-    return 16 * _EPSILON if problem._is_single_precision else 1e-13
+    return 16 * _EPSILON if problem.bookkeeping.is_single_precision else 1e-13
 
 
 def difference_step(problem: Problem, usual: float, order: int) -> float:
@@ -345,4 +371,8 @@ def difference_step(problem: Problem, usual: float, order: int) -> float:
 
     In single precision it is no shorter than the one at which round-off and truncation balance.
     """
-    return max(usual, _EPSILON ** (1 / (order + 2))) if problem._is_single_precision else usual
+    return (
+        max(usual, _EPSILON ** (1 / (order + 2)))
+        if problem.bookkeeping.is_single_precision
+        else usual
+    )

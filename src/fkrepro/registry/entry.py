@@ -54,7 +54,9 @@ class Registered:
                 f"options {dict(options)}: {describe(error)}"
             ) from error
         if isinstance(made, Problem):
-            made._spent_options = tuple(key for key in self.options if not hasattr(made, key))
+            made.bookkeeping.spent_options = tuple(
+                key for key in self.options if not hasattr(made, key)
+            )
         return made
 
     def specimen(self) -> Any:

@@ -105,7 +105,7 @@ class Registry:
         require_truth_allowed()
         problem = snapshot(problem)
         for name in self.ground_truth_plugins():
-            truth, original = self._ask_for_truth(name, problem), problem._original.problem
+            truth, original = self._ask_for_truth(name, problem), problem.bookkeeping.original
             # A user's hook may know its problem by identity, and so not know the snapshot.
             if truth is None and original is not None and not name.startswith("fkrepro."):
                 truth = self._ask_for_truth(name, original)
@@ -117,7 +117,7 @@ class Registry:
         """The first plugin's answer."""
         truth = self.find_ground_truth(problem)
         if truth is None:
-            changed = ", ".join(problem._as_built)
+            changed = ", ".join(problem.as_built)
             since = f", whose {changed} you have changed" if changed else ""
             raise FkreproError(
                 f"No plugin has a ground truth for {problem!r}{since}. compare needs none if you "

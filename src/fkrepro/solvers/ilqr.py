@@ -143,7 +143,7 @@ class IterativeLQR:
 
     def priced(self, plans: Plans, update: Update) -> Plans:
         """The same plans, with their noise at the price that the Hessians of ``update`` set."""
-        if not self.problem._has_controlled_noise:
+        if not self.problem.has_controlled_noise:
             return plans
         along = zip(update.value_hessians, plans.states, plans.controls, strict=False)
         price = np.asarray(sum(self._noise_price(h, i, x, u) for i, (h, x, u) in enumerate(along)))
@@ -203,7 +203,7 @@ class IterativeLQR:
         return smoothed + self._noise_price(next_hessian, i, x, u)
 
     def _noise_price(self, next_hessian: Array, i: int, x: Array, u: Array) -> Array | float:
-        if not self.problem._has_controlled_noise:
+        if not self.problem.has_controlled_noise:
             return 0.0
         sigma = self.problem.noise_matrix(i, x, u)
         return noise_term(sigma @ sigma.swapaxes(-1, -2), next_hessian)

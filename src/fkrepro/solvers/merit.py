@@ -89,7 +89,7 @@ class Candidate:
     def hides_ruin(self) -> bool:
         """Whether its true mean seems to exceed every cost that was drawn, as in a gamble."""
         worst = self.costs.max() + ROUND_OFF * abs(self.mean)
-        return self.problem._has_controlled_noise and bool(self._stressed_mean > worst)
+        return self.problem.has_controlled_noise and bool(self._stressed_mean > worst)
 
     @cached_property
     def _stressed_mean(self) -> float:

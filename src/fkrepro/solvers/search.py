@@ -234,7 +234,7 @@ def _why_infinite(problem: Problem, rule: Rule, paths: Rollouts) -> str:
     results = {"terminal_cost": problem.terminal_value(x)}
     if i < problem.steps:
         u = rule(i, x)
-        u = u if np.isfinite(u).all() else problem._rest
+        u = u if np.isfinite(u).all() else problem.resting_control
         results = {
             "diffusion": problem.noise_matrix(i, x, u),
             "drift": problem.displacement(i, x, u),

@@ -83,7 +83,7 @@ def round_lengths(problem: Problem, most: int) -> list[int]:
     lengths = [min(_FIRST_ROUND, left // 7)]
     while (left := left - lengths[-1]) > 0:
         lengths.append(2 * lengths[-1] if left >= 4 * lengths[-1] else left)
-    return [sum(lengths[:most])] if problem._has_controlled_noise else lengths[:most]
+    return [sum(lengths[:most])] if problem.has_controlled_noise else lengths[:most]
 
 
 def initial_network(
@@ -102,7 +102,7 @@ def initial_network(
     angles, waves = np.pi * (np.arange(problem.steps) + 0.5) / problem.steps, np.arange(_CLOCK)
     clock = np.cos(np.outer(angles, waves)) * _LOUD / waves.clip(min=_LOUD)
     squared = np.arange(problem.state_dim)
-    if problem._has_controlled_noise:
+    if problem.has_controlled_noise:
         # The gradient is then too noisy to fix the weights of the squares, or each step's own. With
         # one size for all steps, the shared weights can at least express a steady feedback.
         squared, sizes[:] = squared[:0], np.median(sizes, axis=0)
@@ -125,7 +125,7 @@ class Trainer:
         self._controlled = controlled_noises(policy, rng)
         self._norms: deque[float] = deque(maxlen=_RECENT)
         # Under controlled noise a batch has hardly one pair for each step, too few to learn from.
-        by_step = 0 if self._problem._has_controlled_noise else _RATE_BY_STEP
+        by_step = 0 if self._problem.has_controlled_noise else _RATE_BY_STEP
         self._rates = [by_step if name == "by_step" else 1 for name in Weights._fields]
 
     def step(self, done: float) -> None:
@@ -232,7 +232,7 @@ class Adjoint:
         return Weights(*(part / len(survives) for part in total))
 
     def _without_noise(self, i: int, costate: Array, w: Array) -> Array:
-        if self._problem._has_controlled_noise:  # there the pairs of `draw_batch` do this job
+        if self._problem.has_controlled_noise:  # there the pairs of `draw_batch` do this job
             return costate
         quiet: Array = costate - self._responses[i] @ w
         self._responses[i] += _FORGETTING * (quiet @ w.T) / w.shape[1]

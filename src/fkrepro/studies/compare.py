@@ -310,7 +310,7 @@ def plan_sweep(
         kinds=kinds,
         measures=measures,
     )
-    usual = "paths" if has_policy else problem._region
+    usual = "paths" if has_policy else problem.bookkeeping.default_region
     region = validation.one_of("region", usual if region is None else region, REGIONS)
     if has_policy and region != "paths":
         raise FkreproError(

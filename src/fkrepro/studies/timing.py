@@ -84,5 +84,5 @@ def _counted(paths: PathBatch, points: list[int]) -> PathBatch:
     for name in ("drift", "diffusion", "running_cost", "terminal_cost"):
         if callable(function := getattr(problem, name)):
             object.__setattr__(problem, name, counting(function, int(name != "terminal_cost")))
-    problem._is_snapshot = True
+    problem.bookkeeping.is_snapshot = True
     return replace(paths, problem=problem, policy=counting(paths.policy, 1))

@@ -61,7 +61,7 @@ def choose_algorithm(
 ) -> Algorithm:
     """By default it follows from the problem. A stored policy says which case it was made for."""
     if affine is None:
-        affine = problem.control_affine and not problem._has_controlled_noise
+        affine = problem.control_affine and not problem.has_controlled_noise
     if many is None:
         many = problem.control_dim > FEW_CONTROLS
     return _ROUTES[goal, affine][2 if many else min(problem.control_dim - 1, 1)]
@@ -98,7 +98,7 @@ def _probes(problem: Problem, x: Array) -> Probes:
 
 def _moves_affinely(probes: Probes, i: int, x: Array) -> bool:
     """Whether F is affine in u, given that f is."""
-    return probes.problem._has_euler_steps or probes.is_affine(probes.problem.displacement, i, x)
+    return probes.problem.has_euler_steps or probes.is_affine(probes.problem.displacement, i, x)
 
 
 def minimise_q_by_newton(

@@ -34,7 +34,7 @@ class Probes:
         self.problem, self.reach = Forgiving(problem), reach
         self._round_off = round_off(problem)
         self._mismatch = max(ROUND_OFF, self._round_off)
-        (low, high), self.rest = problem.control_bounds, problem._rest
+        (low, high), self.rest = problem.control_bounds, problem.resting_control
         self.low, self.high = np.fmax(low, self.rest - reach), np.fmin(high, self.rest + reach)
         if not np.isfinite(self.problem.step_cost(0, problem.x0, self.rest)):
             self.rest = (self.low + self.high) / 2  # as under a logarithm, whose pole is at zero

@@ -55,7 +55,10 @@ def probe_points(problem: Problem, leading: tuple[int, ...], *, wide: bool) -> t
         x = np.clip(x, *problem.domain) if problem.domain else x
     low, high = problem.control_bounds
     size = np.where(high - low < _REMOTE, high - low, 1.0)
-    low, high = np.maximum(low, problem._rest - size), np.minimum(high, problem._rest + size)
+    low, high = (
+        np.maximum(low, problem.resting_control - size),
+        np.minimum(high, problem.resting_control + size),
+    )
     return x, rng.uniform(low, high, (*leading, problem.control_dim))
 
 

@@ -29,7 +29,7 @@ class Forgiving(View):
         return _or_nan(partial(self.whole.euler_displacement, i), (self.state_dim,), x, u)
 
     def noise_matrix(self, i: int, x: Array, u: Array | None = None) -> Array:
-        points = (x, u) if u is not None and self._has_controlled_noise else (x,)
+        points = (x, u) if u is not None and self.has_controlled_noise else (x,)
         return _or_nan(partial(self.whole.noise_matrix, i), (self.state_dim,) * 2, *points)
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.core.problem import Original, Problem
+from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.calls import require_finite
 from fkrepro.core.vetting.faults import Fault, probe_points, probe_steps, refuse_or_warn, row_faults
 from fkrepro.core.vetting.forgiving import Forgiving
@@ -51,16 +51,17 @@ def snapshot(problem: Problem) -> Problem:
             f"problem={problem!r} is not a Problem. Build one with fkrepro.make_problem(name), "
             "fkrepro.Problem or fkrepro.LinearQuadratic."
         )
-    if problem._is_snapshot:
+    if problem.bookkeeping.is_snapshot:
         return problem
-    if not problem._is_vetted:
-        problem._require_consistent()
+    if not problem.bookkeeping.is_vetted:
+        problem.require_consistent()
         with np.errstate(all="ignore"):
             refuse_or_warn([*problem_faults(problem), *stability_faults(problem)])
-        problem._is_single_precision = is_single_precision(problem)
-        problem._is_vetted = True
+        problem.bookkeeping.is_single_precision = is_single_precision(problem)
+        problem.bookkeeping.is_vetted = True
     frozen = copy(problem)
-    frozen._is_snapshot, frozen._original = True, Original(problem)
+    frozen.bookkeeping.is_snapshot = True
+    frozen.bookkeeping.original = problem
     return frozen
 
 
@@ -151,7 +152,7 @@ def stability_faults(problem: Problem) -> Iterator[Fault]:
 
 def _decaying_rates(problem: Problem) -> Rates:
     """The eigenvalues of ∂f/∂x that do not grow. None if the steps are plainly short enough."""
-    x0, move = problem.x0[None], partial(problem.euler_displacement, 0, u=problem._rest)
+    x0, move = problem.x0[None], partial(problem.euler_displacement, 0, u=problem.resting_control)
     steps = _DIFFERENCE * np.where(x0, np.abs(x0), 1.0)
     slopes, again = (jacobian(move, x0, k * steps)[0] / problem.dt for k in (1, 2))
     # At a jump, such as dry friction at rest, there is no linearisation.

@@ -39,7 +39,7 @@ def scalar_nonlinear(
         control_affine=True,
         **others,
     )
-    problem._region = "box"  # as in the paper
+    problem.bookkeeping.default_region = "box"  # as in the paper
     return problem
 
 
@@ -86,7 +86,7 @@ def cartpole_lqr(
         suboptimal_gain=[[0, 0, validation.number("k1", k1), validation.number("k2", k2)]],
         **others,
     )
-    problem._region = "box"  # as in the paper
+    problem.bookkeeping.default_region = "box"  # as in the paper
     return problem
 
 

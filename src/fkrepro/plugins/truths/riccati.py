@@ -131,7 +131,7 @@ def solve_merton(problem: Merton) -> MertonSolution:
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> RiccatiSolution | MertonSolution | None:
-    if isinstance(problem, Merton) and problem._has_euler_steps and is_as_built(problem):
+    if isinstance(problem, Merton) and problem.has_euler_steps and is_as_built(problem):
         return solve_merton(problem)
     if isinstance(problem, Reaching) and is_as_built(problem):
         return solve_reaching(problem)

@@ -192,7 +192,7 @@ def normal_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
 
 def _deviations(problem: Problem, matrix: Array, i: int, paths: Array) -> Array:
     """Of one step's noise, in the coordinates matrix·x."""
-    sigma = problem.noise_matrix(i, paths[i, 0], problem._rest)
+    sigma = problem.noise_matrix(i, paths[i, 0], problem.resting_control)
     deviations: Array = np.linalg.norm(matrix @ sigma, axis=1)
     return deviations
 

@@ -87,7 +87,7 @@ def around_paths(
 
     def at(i: int) -> Ball:
         kicks, before = rng.standard_normal((2, *paths[i].T.shape)).swapaxes(1, 2), paths[i - 1]
-        u = rule(i - 1, before) if problem._has_controlled_noise else None
+        u = rule(i - 1, before) if problem.has_controlled_noise else None
         jitter = matvec(problem.noise_matrix(i - 1, before, u), kicks[0])
         x = paths[i] + _JITTER * jitter + scatter * kicks[1]
         x = np.hstack([x.T, _fill(x, filling, rng).T]).T

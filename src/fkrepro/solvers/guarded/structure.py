@@ -66,7 +66,7 @@ def structure_of(probes: Probes, paths: Array, rng: np.random.Generator) -> Stru
     """Measured along ``paths (N + 1, count, n)``, so that a problem need declare nothing."""
     problem, axes = probes.problem, find_axes(probes, paths, rng)
     goal = cheapest_state(problem, np.linalg.inv(axes.matrix).T.astype(float))
-    m, meets_noise = problem.control_dim, problem._has_controlled_noise
+    m, meets_noise = problem.control_dim, problem.has_controlled_noise
     is_affine = (probes.is_control_affine(i, x[:_POINTS]) for i, x in enumerate(paths[:-1]))
     affine, many = not meets_noise and all(is_affine), not meets_noise and m > FEW_CONTROLS
     minimiser = Minimiser(probes, affine, many, meets_noise, fine=m == 1 and not affine)
@@ -101,7 +101,7 @@ def is_linear_quadratic(probes: Probes, paths: Array, rng: np.random.Generator) 
         sigma = problem.noise_matrix(i, x, u) / size[:, None]
         moves, costs = problem.displacement(i, x, u) / size, problem.step_cost(i, x, u)
         # The plan prices noise only if the control sets it. Any other noise must be constant.
-        degree = 2 if problem._has_controlled_noise else 0
+        degree = 2 if problem.has_controlled_noise else 0
         has_noise = sigma.ndim == 2 or has_degree(degree, sigma @ sigma.swapaxes(-1, -2))
         if not (has_degree(1, moves) and has_degree(2, costs) and has_noise):
             return False

@@ -90,7 +90,7 @@ class Contest:
         problem, seed = self.entry.problem, self.programme.seed
 
         def idle(i: int, x: Array) -> Array:
-            return problem._rest
+            return problem.resting_control
 
         with one_blas_thread():
             if self._truth is not None:

@@ -96,7 +96,7 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
             control, value = _best(problem, grid, continuations[-1], i, x)
             if not np.abs(value).max() < HUGE:
                 # The minimiser avoids NaN, so without this a NaN would pass for a blow-up.
-                require_defined(problem, i, x, problem._rest)
+                require_defined(problem, i, x, problem.resting_control)
                 raise FkreproError(
                     f"The value blows up on the grid at step {i}: the controls cannot hold the "
                     f"state near x={x[np.abs(value).argmax()].tolist()}. Widen control_bounds, "
@@ -115,7 +115,7 @@ def _control_unit(problem: Problem) -> Array:
 
 
 def _continuation(problem: Problem, grid: Grid, i: int, later: Array, unit: Array) -> Continuation:
-    if problem._has_controlled_noise:
+    if problem.has_controlled_noise:
         return Continuation(later, is_smoothed=False, unit=unit)
     sigma = problem.noise_matrix(i, grid.nodes).reshape(-1, problem.state_dim, problem.state_dim)
     if (sigma != sigma[0]).any():
@@ -139,8 +139,8 @@ def _best(
         group = slice(first, first + _GROUP)
         q = _q_function(problem, later, continuation, i, x[group])
         controls[group], values[group] = minimise(q, low, high, len(x[group]), _CONTROL_TOLERANCE)
-        if problem._has_controlled_noise:
-            rest = np.tile(problem._rest / continuation.unit, (len(x[group]), 1))
+        if problem.has_controlled_noise:
+            rest = np.tile(problem.resting_control / continuation.unit, (len(x[group]), 1))
             least_gain = _TIE * np.abs(continuation.table).mean()
             is_tie = q(rest, slice(None)) <= values[group] + least_gain
             controls[group][is_tie] = rest[is_tie]
@@ -169,7 +169,7 @@ def _q_function(
 
 def _noise_rule(problem: Problem) -> tuple[Array, Array]:
     """A control that sets the noise would seek out the errors that a few nodes make at a kink."""
-    if problem._has_controlled_noise and problem.state_dim == 1:
+    if problem.has_controlled_noise and problem.state_dim == 1:
         density = np.exp(-(_EVEN_NODES**2) / 2)
         return _EVEN_NODES[:, None], density / density.sum()
     return gauss_hermite(problem.state_dim, _NOISE_NODES[problem.state_dim])

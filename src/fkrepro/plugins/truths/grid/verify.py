@@ -80,7 +80,7 @@ def _domain(grid: Grid) -> str:
 def _find_domain(problem: Problem) -> tuple[Array, Array]:
     """Widen a box around x₀ on a coarse grid, until it holds the optimal paths with room."""
     x0 = problem.x0
-    noise = np.abs(problem.noise_matrix(0, x0, problem._rest)).max() * problem.steps**0.5
+    noise = np.abs(problem.noise_matrix(0, x0, problem.resting_control)).max() * problem.steps**0.5
     noise += 0 if problem.x0_spread is None else np.abs(problem.x0_spread).max()
     radius = float(np.nan_to_num(_DEVIATIONS * noise) + abs(x0[0])) or 1.0
     walls = np.array([-np.inf, np.inf])
@@ -109,7 +109,7 @@ def _wall(problem: Problem, end: float, known: float) -> float:
     """The first state from x₀ to ``end`` where a function stops being finite, or else ``known``."""
     x0, forgiving = problem.x0[0], Forgiving(problem)
     x = np.append(np.linspace(x0, end, _POINTS[1]), [0.0] * bool(x0 * end < 0))  # the usual pole
-    u, last = problem._rest, problem.steps - 1
+    u, last = problem.resting_control, problem.steps - 1
     with np.errstate(all="ignore"):
         results = (f(last, x[:, None], u).reshape(len(x)) for f in functions_of(forgiving).values())
         is_finite = np.array([np.isfinite(result) for result in results])
