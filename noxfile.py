@@ -47,7 +47,8 @@ def leaderboard(session: nox.Session) -> None:
     """Rebuild figures/leaderboard/. Overrides follow --, as in: -- seed=1 out=mine"""
     install(session, "--editable", ".")
     session.run("fkrepro", "leaderboard", *session.posargs)
-    if not session.posargs:
+    # A run of a whole edition, as it stands, also renews the rows that ship in its folder.
+    if all(argument.startswith("edition=") for argument in session.posargs):
         session.run("python", "-m", "fkrepro.studies.leaderboard.stored", "figures/leaderboard")
 
 

@@ -10,7 +10,7 @@ from fkrepro.registry.problem_files import problem_choice
 from fkrepro.report.console import say
 from fkrepro.studies.leaderboard.api import on_record, plan_leaderboard
 from fkrepro.studies.leaderboard.contest import run_contests
-from fkrepro.studies.leaderboard.edition import rules_of
+from fkrepro.studies.leaderboard.overrides import changed_rules
 from fkrepro.studies.leaderboard.result import Leaderboard, data_files, derived_files
 
 
@@ -23,7 +23,7 @@ def run(config: LeaderboardConfig, job: Job) -> None:
 def _computed(config: LeaderboardConfig, job: Job) -> Leaderboard:
     changes = {key: getattr(config, key) for key in ("trials", "region_paths", "rollouts", "suite")}
     changes["trends"] = None if config.trends == "edition" else config.trends or []
-    rules = rules_of(config.edition, changes)
+    rules = changed_rules(config.edition, changes)
     programme = plan_leaderboard(
         config.estimators, config.estimator, config.problems, rules, job.seed, config.reuse
     )

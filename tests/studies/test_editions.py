@@ -1,18 +1,23 @@
-"""The frozen suites, and the rows that ship with the newest."""
+"""The frozen suites, the rows that ship with them, and how an edition is added."""
 
 import hashlib
 import json
+import shutil
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
 import yaml
-from support import ROOT
+from support import ROOT, contents
 
 import fkrepro as fk
 from fkrepro.results.reader import read_csv
 from fkrepro.studies.leaderboard import contest
-from fkrepro.studies.leaderboard.edition import FOLDER, entries_of, rules_of
-from fkrepro.studies.leaderboard.stored import ROWS, rows_of, store, stored_rows
+from fkrepro.studies.leaderboard.edition import EDITIONS_FOLDER, config_of, editions, rules_of
+from fkrepro.studies.leaderboard.entries import count_contests, entries_of
+from fkrepro.studies.leaderboard.overrides import changed_rules
+from fkrepro.studies.leaderboard.stored import rows_of, store, stored_rows
 
 COMMITTED = ROOT / "figures/leaderboard"
 FROZEN = {1: "351ca570fe32", 2: "970c940fe3a9"}
@@ -33,8 +38,8 @@ def measured(monkeypatch):
 
 @pytest.mark.parametrize("edition", FROZEN)
 def test_an_editions_contests_are_frozen(edition):
-    policies = [file.read_bytes() for file in sorted(FOLDER.glob(f"{edition}-*.npz"))]
-    rules = yaml.safe_load((FOLDER / f"{edition}.yaml").read_text("utf-8"))
+    policies = [file.read_bytes() for file in sorted(rules_of(edition).folder.glob("*.npz"))]
+    rules = config_of(edition)
     rules = {key: rules[key] for key in rules if key not in ("estimators", "confined")}
     digest = hashlib.sha256(b"".join([json.dumps(rules).encode(), *policies]))
     assert digest.hexdigest()[:12] == FROZEN[edition]
@@ -50,7 +55,7 @@ def test_every_contest_keeps_the_rule_on_the_best_fit():
 
 def test_the_rows_that_ship_are_the_committed_results():
     assert stored_rows(rules_of(2), seed=0), "Run: nox -s leaderboard"
-    files = list(ROWS.glob("*.csv"))
+    files = list(rules_of(2).folder.glob("rows/*.csv"))
     assert len(files) == 4
     for file in files:
         assert file.read_bytes() == next(COMMITTED.rglob(file.name)).read_bytes()
@@ -59,7 +64,7 @@ def test_the_rows_that_ship_are_the_committed_results():
 def test_stored_rows_serve_no_other_seed_suite_or_version(monkeypatch):
     assert stored_rows(rules_of(2), seed=1) is None
     assert stored_rows(rules_of(1), seed=0) is None
-    assert stored_rows(rules_of(2, {"suite": {"scalar": {"samples": [9]}}}), 0) is None
+    assert stored_rows(changed_rules(2, {"suite": {"scalar": {"samples": [9]}}}), 0) is None
     (mine, *_) = entries_of(rules_of(2), {"scalar": fk.make_problem("scalar_nonlinear")})
     assert rows_of(mine, stored_rows(rules_of(2), seed=0)) is None
     monkeypatch.setattr("importlib.metadata.version", lambda _: "9.0")
@@ -79,3 +84,86 @@ def test_a_newcomer_gets_the_same_board_without_running_the_built_ins(measured):
 def test_only_a_whole_run_is_stored():
     with pytest.raises(fk.FkreproError, match="does not hold a run"):
         store(ROOT / "tests/released/0.2.0/leaderboard")
+
+
+def test_every_file_of_every_edition_is_package_data():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+    patterns = project["tool"]["setuptools"]["package-data"]["fkrepro"]
+    package = Path(fk.__file__).parent
+    shipped = {file for pattern in patterns for file in package.glob(pattern)}
+    assert rules_of(2).folder / "rows/key.txt" in shipped
+    assert set(EDITIONS_FOLDER.rglob("*")) <= shipped
+
+
+@pytest.mark.parametrize(("edition", "contests"), [(1, 16), (2, 26)])
+def test_an_entry_makes_a_contest_of_each_drift(edition, contests):
+    assert count_contests(rules_of(edition)) == contests
+
+
+def test_edition_2_runs_the_problems_of_release_0_2_as_edition_1_does():
+    old = rules_of(1)
+    entry, *points = entries_of(
+        rules_of(2), {"scalar_nonlinear": fk.make_problem("scalar_nonlinear")}
+    )
+    assert entry.setting == old.suite["scalar_nonlinear"]
+    assert tuple(point.problem.steps for point in points) == old.trends[0].values
+    changed = changed_rules(2, {"suite": {"hjb_log": {"samples": [9]}}})
+    assert changed.suite["hjb_log"].basis == old.suite["hjb_log"].basis
+
+
+WELL = {"name": "shallow_wells", "dim": 1, "steps": 2}
+SMALL = {"problem": WELL, "basis": {"name": "chebyshev", "degree": 2}, "samples": [30]}
+NEW_RULES = {
+    "estimators": ["taylor_noiseless", "em_noisy"],
+    "trials": 2,
+    "margin": 0.1,
+    "region_paths": 20,
+    "rollouts": 2,
+    "reference": {"paths": 8, "rollouts": 4},
+    "suite": {"well": SMALL, "steered": SMALL | {"policy": "well.npz", "drifts": ["optimal"]}},
+}
+
+
+@pytest.fixture
+def new_edition(tmp_path, monkeypatch):
+    """The number of a small edition, whose folder is added to a copy of the shipped ones."""
+    number = editions()[-1] + 1
+    copied = shutil.copytree(EDITIONS_FOLDER, tmp_path / "editions")
+    monkeypatch.setattr("fkrepro.studies.leaderboard.edition.EDITIONS_FOLDER", copied)
+    folder = copied / str(number)
+    folder.mkdir()
+    (folder / "rules.yaml").write_text(yaml.safe_dump({"edition": number, **NEW_RULES}), "utf-8")
+    return number
+
+
+def test_a_new_edition_is_just_a_new_folder(new_edition, measured, cli, no_pictures):
+    folder = rules_of(new_edition).folder
+    problem = fk.make_problem("shallow_wells", dim=1, steps=2)
+    fk.solve(problem, iterations=1).save(folder / "well.npz")
+    status, printed, error = cli("leaderboard", f"edition={new_edition}", "workers=1", "out=whole")
+    assert status == 0, error
+    assert f"Leaderboard, edition {new_edition}\n" in printed
+
+    store(Path("whole"))
+    assert (folder / "rows/leaderboard.csv").read_bytes() == Path(
+        "whole/data/leaderboard.csv"
+    ).read_bytes()
+    assert contents(rules_of(2).folder) == contents(EDITIONS_FOLDER / "2")
+
+    measured.clear()
+    board = fk.leaderboard(["multi_step"], edition=new_edition, workers=1)
+    assert measured == [["taylor_noiseless", "multi_step"]] * 2
+    assert set(board.scores["estimator"]) == {"taylor_noiseless", "em_noisy", "multi_step"}
+
+
+def test_a_new_edition_takes_nothing_from_edition_1(new_edition):
+    (entry,) = entries_of(rules_of(new_edition), {"scalar_nonlinear": "scalar_nonlinear"})
+    assert entry.setting.samples == (500, 1000, 2000)
+    with pytest.raises(fk.FkreproError, match=r"suite\.hjb_log\.basis"):
+        changed_rules(new_edition, {"suite": {"hjb_log": {"samples": [9]}}})
+
+
+def test_a_copied_folder_must_name_its_own_edition(new_edition):
+    shutil.copy(rules_of(2).folder / "rules.yaml", rules_of(new_edition).folder)
+    with pytest.raises(fk.FkreproError, match=f"Write 'edition: {new_edition}'"):
+        rules_of(new_edition)

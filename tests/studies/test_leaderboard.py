@@ -7,7 +7,8 @@ from support import contents, random_lq, rows
 
 import fkrepro as fk
 from fkrepro.studies.arguments import default_basis
-from fkrepro.studies.leaderboard.edition import MOST_FUNCTIONS, entries_of, rules_of
+from fkrepro.studies.leaderboard.edition import rules_of
+from fkrepro.studies.leaderboard.entries import MOST_FUNCTIONS, entries_of
 from fkrepro.studies.leaderboard.gaps import Gaps
 
 TIMED = (

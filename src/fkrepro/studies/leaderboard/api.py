@@ -25,7 +25,9 @@ from fkrepro.results.columns import BEST_FIT
 from fkrepro.studies import arguments
 from fkrepro.studies.arguments import Estimators, Options, with_options
 from fkrepro.studies.leaderboard.contest import Programme, run_contests
-from fkrepro.studies.leaderboard.edition import Edition, entries_of, rules_of
+from fkrepro.studies.leaderboard.edition import Edition
+from fkrepro.studies.leaderboard.entries import entries_of
+from fkrepro.studies.leaderboard.overrides import changed_rules
 from fkrepro.studies.leaderboard.result import Leaderboard
 from fkrepro.studies.leaderboard.stored import key_of, stored_rows
 
@@ -80,7 +82,7 @@ def leaderboard(
     """
     changes: dict[str, Any] = {"trials": trials, "region_paths": region_paths, "rollouts": rollouts}
     changes |= {"suite": suite, "trends": trends}
-    rules = rules_of(edition, changes)
+    rules = changed_rules(edition, changes)
     programme = plan_leaderboard(estimators, estimator, problems, rules, seed, reuse)
     with Engine(workers, scheduler) as engine:
         tables, seconds = run_contests(programme, engine)

@@ -12,7 +12,6 @@ from fkrepro import validation
 from fkrepro.core.accuracy import ConfidenceRegion, path_region
 from fkrepro.core.estimator import AnyEstimator, main_method
 from fkrepro.core.interfaces import GroundTruth, Policy
-from fkrepro.core.problem import ON_POLICY
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
@@ -24,7 +23,8 @@ from fkrepro.results.table import DIVERGED, Table
 from fkrepro.runtime.process import one_blas_thread
 from fkrepro.studies import reference
 from fkrepro.studies.given_policy import policy_of
-from fkrepro.studies.leaderboard.edition import EXACTNESS, FOLDER, Edition, Entry
+from fkrepro.studies.leaderboard.edition import Edition
+from fkrepro.studies.leaderboard.entries import EXACTNESS, Entry
 from fkrepro.studies.leaderboard.gaps import Gaps
 from fkrepro.studies.leaderboard.stored import rows_of
 from fkrepro.studies.reference import BestFit, rollout_region
@@ -137,7 +137,7 @@ class Contest:
             problem,
             {name: estimator for name, estimator in everyone.items() if name in names},
             bases=(built("basis", setting.basis),),
-            drifts=setting.drifts or (ON_POLICY, *problem.sampling_drifts),
+            drifts=self.entry.drifts,
             samples=tuple(sorted(setting.samples)),
             trials=1 if self.entry.study == EXACTNESS else self.programme.rules.trials,
             seed=self.programme.seed,
@@ -161,7 +161,8 @@ class Contest:
     def _policy(self) -> Policy:
         if self._truth is not None:
             return self._truth.policy
-        return policy_of(self.entry.problem, FOLDER / str(self.entry.setting.policy))
+        file = self.programme.rules.folder / str(self.entry.setting.policy)
+        return policy_of(self.entry.problem, file)
 
     @cached_property
     def _region(self) -> ConfidenceRegion:

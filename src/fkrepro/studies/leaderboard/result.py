@@ -17,8 +17,10 @@ from fkrepro.results.columns import BEST_FIT
 from fkrepro.results.folder import save
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Columns
+from fkrepro.studies.leaderboard import compat
 from fkrepro.studies.leaderboard.contest import Seconds, Tables
-from fkrepro.studies.leaderboard.edition import EXACTNESS, Edition, rules_of
+from fkrepro.studies.leaderboard.edition import Edition, rules_of
+from fkrepro.studies.leaderboard.entries import EXACTNESS, count_contests
 from fkrepro.studies.leaderboard.verdict import Bar, Verdict
 
 if TYPE_CHECKING:
@@ -69,7 +71,7 @@ class Leaderboard(Printable):
         exactness = studies.where(study=EXACTNESS)
         trends = studies.without(study=EXACTNESS)
         bar = Bar(rules.margin, rivals=len(rules.estimators) - 1)
-        verdict = Verdict(errors, bar, failures.levels("estimator"))
+        verdict = Verdict(compat.with_track_columns(errors), bar, failures.levels("estimator"))
         self._standings = standings = Standings(
             scores=verdict.scores(exactness, seconds),
             ranking=verdict.ranking(errors),
@@ -131,8 +133,7 @@ def _title(errors: Table, edition: int, config: Mapping[str, Any]) -> str:
     """It says how a run departs from its edition, whose scores it then cannot be set beside."""
     usual, contests = rules_of(edition), set(errors.select(["problem", "drift"]))
     own = {c for c in contests if c[0] in usual.suite and c[0] not in config.get("outside", ())}
-    # An entry that names no drifts has the on-policy one and that of its problem.
-    whole = sum(len(setting.drifts or range(2)) for setting in usual.suite.values())
+    whole = count_contests(usual)
     keys = ("trials", "region_paths", "rollouts")
     changed = [key for key in keys if config.get(key) not in (None, getattr(usual, key))]
     changed += ["suite"] if config.get("suite") else []

@@ -1,5 +1,6 @@
-"""The rows of an edition's own estimators, which ship with the package and spare a newcomer's time.
+"""The results of an edition's own estimators, which ship in its folder ``rows/``.
 
+A run that enters a new estimator reuses them, and so need not run the built-in ones.
 ``python -m fkrepro.studies.leaderboard.stored FOLDER`` takes them from the results of a whole run.
 """
 
@@ -14,48 +15,68 @@ from fkrepro.errors import FkreproError
 from fkrepro.results import provenance
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
-from fkrepro.studies.leaderboard.edition import EDITIONS, FOLDER, Edition, Entry, rules_of
+from fkrepro.studies.leaderboard.edition import Edition, editions, rules_of
+from fkrepro.studies.leaderboard.entries import Entry
 
-ROWS = FOLDER / "rows"
-_DATA = ("leaderboard", "leaderboard_trends", "leaderboard_gaps")
-_FILES = (*(f"data/{name}.csv" for name in _DATA), "leaderboard_seconds.csv")
-_KEY = "key.txt"
+_ROWS_FOLDER = "rows"
+_KEY_FILE = "key.txt"
+_RESULT_FILES = (
+    "data/leaderboard.csv",
+    "data/leaderboard_trends.csv",
+    "data/leaderboard_gaps.csv",
+    "leaderboard_seconds.csv",
+)
 
 
 def key_of(rules: Edition, seed: int) -> str:
-    """A digest of all that the rows depend on."""
+    """Return a digest of all that a run's rows depend on: our version, the seed and the rules."""
     inputs = [metadata.version("fkrepro"), seed, asdict(rules)]
     return provenance.digest(json.dumps(inputs).encode())
 
 
 def stored_rows(rules: Edition, seed: int) -> dict[str, Table] | None:
-    """The tables of a whole run, unless they come from another seed, other rules or version."""
-    key_file = ROWS / _KEY
+    """Return the tables that ship with the edition of ``rules``, by the stems of their files.
+
+    Return ``None`` if it has none, or if they come from another seed, version or rules.
+    """
+    folder = rules.folder / _ROWS_FOLDER
+    key_file = folder / _KEY_FILE
     if not key_file.is_file() or key_file.read_text("ascii").strip() != key_of(rules, seed):
         return None
-    return {file.stem: read_csv(file.read_bytes(), file.name) for file in ROWS.glob("*.csv")}
+    return {file.stem: read_csv(file.read_bytes(), file.name) for file in folder.glob("*.csv")}
 
 
 def rows_of(entry: Entry, tables: dict[str, Table] | None) -> dict[str, Table] | None:
-    """The part of each table that belongs to ``entry``, if it is one of the suite."""
-    if not (tables and entry.is_from_suite):
+    """Return the part of the stored ``tables`` that is about ``entry``.
+
+    Return ``None`` if there are no tables, or if the entry is from outside the suite.
+    """
+    if not tables or not entry.is_from_suite:
         return None
-    own = {name: table.where(problem=entry.name) for name, table in tables.items()}
-    trends, problem = own.pop("leaderboard_trends"), entry.problem
-    point = trends.where(study=entry.study, dim=problem.state_dim, steps=problem.steps)
-    return {"leaderboard_trends": point} if entry.study else own
+    parts = {name: table.where(problem=entry.name) for name, table in tables.items()}
+    studies = parts.pop("leaderboard_trends")
+    if not entry.study:
+        return parts
+    point = studies.where(study=entry.study, dim=entry.problem.state_dim, steps=entry.problem.steps)
+    return {"leaderboard_trends": point}
 
 
-def store(folder: Path) -> None:
-    """Keep the rows of ``folder``, if a run of the newest edition with no arguments made it."""
-    key, runs = key_of(rules_of(EDITIONS[-1]), seed=0), provenance.runs(folder)
+def store(results: Path) -> None:
+    """Copy the rows of the result folder ``results`` into the folder of the edition that it ran.
+
+    Raise unless its latest run was of a whole edition, with no other argument.
+    """
+    runs = provenance.runs(results)
     config = runs[0]["config"] if runs else {}
-    if config.get("rules_sha256") != key or config["problems"] or config["estimators"]:
-        raise FkreproError(f"{folder} does not hold a run of 'fkrepro leaderboard' as it ships.")
-    ROWS.mkdir(exist_ok=True)
-    for file in _FILES:
-        shutil.copyfile(folder / file, ROWS / Path(file).name)
-    (ROWS / _KEY).write_bytes(f"{key}\n".encode())
+    rules_by_key = {key_of(rules, seed=0): rules for rules in map(rules_of, editions())}
+    key = config.get("rules_sha256")
+    if key not in rules_by_key or config["problems"] or config["estimators"]:
+        raise FkreproError(f"{results} does not hold a run of 'fkrepro leaderboard' as it ships.")
+    folder = rules_by_key[key].folder / _ROWS_FOLDER
+    folder.mkdir(exist_ok=True)
+    for file in _RESULT_FILES:
+        shutil.copyfile(results / file, folder / Path(file).name)
+    (folder / _KEY_FILE).write_bytes(f"{key}\n".encode())
 
 
 if __name__ == "__main__":

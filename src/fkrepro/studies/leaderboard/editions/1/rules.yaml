@@ -1,4 +1,4 @@
-# Edition 1, the leaderboard of release 0.2. It is frozen. 2.yaml explains the keys.
+# Edition 1, the leaderboard of release 0.2. It is frozen. The rules of edition 2 explain the keys.
 edition: 1
 estimators:
   [taylor_noiseless, taylor_reestimate, em_noiseless, em_noisy,

@@ -1,0 +1,177 @@
+"""The problems that a leaderboard runs, which follow from its rules and the user's choice."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from fkrepro import validation
+from fkrepro.core.problem import ON_POLICY, Problem
+from fkrepro.core.vetting.faults import probe_points
+from fkrepro.fingerprint import problem_difference, problem_fingerprint
+from fkrepro.registry.catalogue import make_problem
+from fkrepro.registry.problem_files import problem_of
+from fkrepro.registry.schema import Choice
+from fkrepro.studies.arguments import default_basis
+from fkrepro.studies.compare import with_steps
+from fkrepro.studies.leaderboard import compat
+from fkrepro.studies.leaderboard.edition import Edition, Setting, Trend, rules_of
+
+MOST_FUNCTIONS = 250
+"""The largest default basis, for a problem that no suite lists."""
+
+# The sample counts of such a problem. Even the smallest gives two samples for each function.
+_DEFAULT_SAMPLES = (500, 1000, 2000)
+
+# The states of each step at which two problems are compared. Other formulas differ nearly anywhere.
+_PROBES_PER_STEP = 4
+
+EXACTNESS = "exact_on_lq"
+"""The study that asks only whether an estimator is exact on a linear-quadratic problem."""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One problem of a run, with its setting.
+
+    Attributes:
+        name: What the tables call it.
+        problem: The problem, built.
+        setting: Its basis, samples and drifts.
+        is_from_suite: Whether the rules list it, so that stored rows can hold for it.
+        study: ``None`` for an entry that counts towards the score. Otherwise `EXACTNESS`, or the
+            option that a trend varies.
+    """
+
+    name: str
+    problem: Problem
+    setting: Setting
+    is_from_suite: bool
+    study: str | None = None
+
+    def __str__(self) -> str:
+        if self.study:
+            return f"problem={self.name}, dim={self.problem.state_dim}, steps={self.problem.steps}"
+        return f"problem={self.name}"
+
+    @property
+    def drifts(self) -> tuple[str, ...]:
+        """The names of the drifts that sample the problem. Each makes one contest."""
+        return self.setting.drifts or (ON_POLICY, *self.problem.sampling_drifts)
+
+
+def entries_of(rules: Edition, chosen: Mapping[str, Problem | str] | None) -> list[Entry]:
+    """Return the entries of a run: first those that are scored, and then those of the studies.
+
+    ``chosen`` holds the user's problems, or their bare names, by label. ``None`` stands for the
+    whole suite, and only then do the linear-quadratic entries run.
+    """
+    if chosen is None:
+        scored = [_listed_entry(name, setting) for name, setting in rules.suite.items()]
+        exactness = [
+            _listed_entry(name, setting, study=EXACTNESS)
+            for name, setting in rules.linear_quadratic.items()
+        ]
+    else:
+        scored = _chosen_entries(rules, chosen)
+        exactness = []
+    trend_points = []
+    for entry in scored:
+        for trend in _trends_of(rules, entry):
+            trend_points += _points_of(trend, entry)
+    return scored + exactness + trend_points
+
+
+def count_contests(rules: Edition) -> int:
+    """Return the number of contests in the whole suite, which is one for each entry and drift."""
+    count = 0
+    for name, setting in rules.suite.items():
+        # A problem is built only if it must be asked for its drifts.
+        count += len(setting.drifts or _listed_entry(name, setting).drifts)
+    return count
+
+
+def _listed_entry(name: str, setting: Setting, study: str | None = None) -> Entry:
+    """Build the problem of an entry that the rules list under ``name``, and return that entry."""
+    problem = problem_of(setting.problem or name)
+    return Entry(name, problem, setting, is_from_suite=True, study=study)
+
+
+def _chosen_entries(rules: Edition, chosen: Mapping[str, Problem | str]) -> list[Entry]:
+    """Return the entries for the user's problems, with none twice.
+
+    A bare name picks all entries of the suite that have that name or that problem. Any other
+    problem makes one entry from outside the suite.
+    """
+    entries = {}
+    for label, problem in chosen.items():
+        picked = [name for name, setting in rules.suite.items() if problem in _names(name, setting)]
+        for name in picked:
+            entries[name] = _listed_entry(name, rules.suite[name])
+        if not picked:
+            entries[label] = _outside_entry(rules, label, problem_of(problem))
+    return list(entries.values())
+
+
+def _names(name: str, setting: Setting) -> list[str]:
+    """Return the names by which an entry can be chosen: its own ``name``, and its problem's."""
+    if setting.problem is None:
+        return [name]
+    return [name, setting.problem.name]
+
+
+def _outside_entry(rules: Edition, name: str, problem: Problem) -> Entry:
+    """Return the entry for a problem of the user's own.
+
+    It takes the suite's setting of that ``name``, unless that setting is for a problem of its own.
+    Without a setting it gets the default basis and sample counts.
+    """
+    setting = rules.suite.get(name)
+    if setting is None or setting.problem is not None:
+        setting = compat.fallback_setting(rules.edition, name)
+    if setting is None:
+        setting = Setting(basis=default_basis(problem, MOST_FUNCTIONS), samples=_DEFAULT_SAMPLES)
+    return Entry(name, problem, setting, is_from_suite=False)
+
+
+def _trends_of(rules: Edition, entry: Entry) -> list[Trend]:
+    """Return the trends that name ``entry`` or its problem.
+
+    The edition's own trends are for its suite, while the user's are for any entry.
+    """
+    trends = rules.trends or ()
+    if not entry.is_from_suite and rules.trends == rules_of(rules.edition).trends:
+        trends = compat.fallback_trends(rules.edition)
+    return [trend for trend in trends if trend.problem in _names(entry.name, entry.setting)]
+
+
+def _points_of(trend: Trend, entry: Entry) -> list[Entry]:
+    """Return one variant of ``entry`` for each value of the option that ``trend`` varies.
+
+    A built-in problem is built again, since the drifts that it offers can depend on its steps. Of
+    any other problem we can vary only the steps, by changing its time grid as `compare` does.
+    """
+    validation.one_of("trends.vary", trend.vary, ("steps", "dim"))
+    choice = entry.setting.problem or Choice(entry.name, {})
+    if entry.is_from_suite or _are_alike(entry.problem, make_problem(choice.name)):
+        fixed_options = choice.options | trend.options
+        problems = [
+            problem_of(Choice(choice.name, fixed_options | {trend.vary: value}))
+            for value in trend.values
+        ]
+    elif trend.vary == "steps":
+        problems = [with_steps(entry.problem, steps) for steps in trend.values]
+    else:
+        problems = []
+    setting = replace(entry.setting, samples=(trend.samples,))
+    return [
+        replace(entry, problem=problem, setting=setting, study=trend.vary) for problem in problems
+    ]
+
+
+def _are_alike(problem: Problem, other: Problem) -> bool:
+    """Return whether two problems offer the same drifts, and agree at some probed points."""
+    if problem.sampling_drifts.keys() != other.sampling_drifts.keys():
+        return False
+    states, controls = probe_points(other, (other.steps + 1, _PROBES_PER_STEP), wide=True)
+    controls = controls[1:]  # there is one step fewer than there are times
+    fingerprint = problem_fingerprint(other, states, controls)
+    return not problem_difference(problem, states, controls, fingerprint)
