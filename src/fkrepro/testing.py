@@ -30,7 +30,7 @@ from fkrepro.core.rollout import optimum
 from fkrepro.core.vetting.calls import in_place_message
 from fkrepro.core.vetting.estimator import estimator_faults
 from fkrepro.core.vetting.faults import Fault, probe_points, row_faults
-from fkrepro.core.vetting.problem import problem_faults, require_defined, snapshot
+from fkrepro.core.vetting.problem import problem_faults, require_defined, vetted_problem
 from fkrepro.errors import describe
 from fkrepro.numerics.arrays import ROUND_OFF, Array, dot
 from fkrepro.numerics.differences import gradient_and_hessian, jacobian
@@ -40,7 +40,7 @@ from fkrepro.plugins.estimators.paper import EulerMaruyamaNoiseless
 from fkrepro.plugins.problems.paper import linear_quadratic
 from fkrepro.plugins.truths.riccati import solve_riccati
 from fkrepro.runtime import pickling, seeds
-from fkrepro.runtime.copies import own_copy
+from fkrepro.runtime.copies import copy_object
 
 __all__ = ["check_basis", "check_estimator", "check_problem"]
 
@@ -91,7 +91,7 @@ def check_estimator(estimator: AnyEstimator) -> None:
             _require_none(estimator_faults(name, estimator, problem, truth.policy, space, drift))
             paths = sample_paths(problem, truth.policy, drift=drift, samples=_SAMPLES)
             x = paths.states[1]
-            value = backward_pass(paths, own_copy(estimator), basis)
+            value = backward_pass(paths, copy_object(estimator), basis)
             found, exact = value(1, x), truth.value(1, x)
             _check_own_function(f"{name}.fit's function", value, x)
             is_finite = np.isfinite(found).all()
@@ -303,7 +303,7 @@ def check_problem(
         >>> check_problem(fk.make_problem("cartpole_swingup"))
     """
     with _failing_as_assertion("The problem"):
-        problem = snapshot(problem)
+        problem = vetted_problem(problem)
         _require_none(problem_faults(problem))
         x, u = probe_points(problem, (5, 7), wide=False)
         for i in (0, problem.steps - 1):

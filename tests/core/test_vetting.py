@@ -12,7 +12,7 @@ import fkrepro as fk
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.vetting.estimator import vet_estimator
 from fkrepro.core.vetting.policy import vet_policy, vet_truth
-from fkrepro.core.vetting.problem import snapshot
+from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.registry.plugins import Registry
 
@@ -67,21 +67,21 @@ def bounded_table(t, x, u):
 )
 def test_sound_functions_pass_in_silence(changes):
     problem = simple_problem(**changes)
-    snapshot(problem)
+    vetted_problem(problem)
     assert problem.bookkeeping.is_vetted
 
 
 def test_built_in_problems_pass_in_silence():
     entries = [e for e in Registry().entries if e.kind == "problem" and not e.required]
     for entry in entries:
-        snapshot(entry.build({}))
+        vetted_problem(entry.build({}))
     assert len(entries) >= 14
 
 
 def test_a_problem_is_vetted_once():
     calls = []
     problem = simple_problem(terminal_cost=lambda x: calls.append(1) or x[..., 0])
-    snapshot(problem)
+    vetted_problem(problem)
     calls.clear()
     fk.sample_paths(problem, rest, samples=2)
     assert not calls
@@ -102,7 +102,7 @@ def doubles_u(t, x, u):
 )
 def test_what_could_be_right_gets_a_warning(drift, message):
     with pytest.warns(UserWarning, match=f"drift.*{message}"):
-        snapshot(simple_problem(drift=drift))
+        vetted_problem(simple_problem(drift=drift))
 
 
 def writes_into_x(t, x, u):
@@ -198,7 +198,7 @@ def stiff(a, **changes):
 )
 def test_an_unstable_step_of_a_stable_drift_gets_a_warning_with_a_cure(a, integrator, message):
     with pytest.warns(UserWarning, match=message):
-        snapshot(stiff(a, integrator=integrator))
+        vetted_problem(stiff(a, integrator=integrator))
     cured = stiff(a, integrator=integrator, substeps=int(message[-1]))
     assert fk.ground_truth(cured).value(0, cured.x0) < 1e5
 
@@ -207,7 +207,7 @@ def test_a_swing_that_its_steps_keep_exactly_is_not_called_unstable():
     """Symplectic Euler, written as a drift: its Jacobian looks damped, but each step is neutral."""
     h = 0.05
     with warnings.catch_warnings(action="error"):
-        snapshot(stiff([[-15 * h, 1], [-15, 0]], horizon=200 * h, steps=200))
+        vetted_problem(stiff([[-15 * h, 1], [-15, 0]], horizon=200 * h, steps=200))
 
 
 def test_a_policy_that_leaves_its_bounds_gets_one_warning():

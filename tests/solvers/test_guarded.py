@@ -11,8 +11,8 @@ from scipy.special import ndtr
 
 import fkrepro as fk
 from fkrepro.core.control.probes import Probes
+from fkrepro.core.probing.scales import cheapest_state, control_reach
 from fkrepro.core.rollout import roll_out
-from fkrepro.scales import cheapest_state, control_reach
 from fkrepro.solvers import METHODS
 from fkrepro.solvers.guarded.boxes import Box, even_design
 from fkrepro.solvers.guarded.structure import Axes, is_linear_quadratic, structure_of

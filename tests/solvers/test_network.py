@@ -8,8 +8,8 @@ from control_problems import scalar_problem
 
 import fkrepro as fk
 from fkrepro.core.control.probes import Probes
+from fkrepro.core.probing.scales import control_reach
 from fkrepro.core.rollout import roll_out
-from fkrepro.scales import control_reach
 from fkrepro.solvers.ilqr import Feedback
 from fkrepro.solvers.network import Weights
 from fkrepro.solvers.training import (

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 import fkrepro as fk
 from fkrepro.core.rollout import roll_out
-from fkrepro.core.vetting.problem import snapshot
+from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.solvers.search import Search
 
 UNBOUNDED = ([-np.inf], [np.inf])
@@ -177,7 +177,7 @@ def test_ctrl_c_while_planning_keeps_a_plan(call):
         return (x[..., 0] - 1) ** 2
 
     problem = scalar_problem(terminal_cost=terminal_cost)
-    snapshot(problem)  # the calls that vet it come before any search
+    vetted_problem(problem)  # the calls that vet it come before any search
     calls = itertools.count()
     with pytest.warns(UserWarning, match="Interrupted"):
         solution = solve(problem)

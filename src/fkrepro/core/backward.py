@@ -20,7 +20,7 @@ from fkrepro.core.paths import PathBatch, Paths, batch_of, terminal_costs
 from fkrepro.core.step import Step
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
-from fkrepro.runtime.copies import own_copy
+from fkrepro.runtime.copies import copy_object
 from fkrepro.runtime.process import keep_freed_memory, one_blas_thread, short_buffers
 
 Regress = Callable[[Space, int, Array], Regression]
@@ -53,7 +53,7 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regresso
         20.6015
     """
     batch = batch_of(paths)
-    space = Space(own_copy(basis), batch.problem.state_dim, problem=batch.problem)
+    space = Space(copy_object(basis), batch.problem.state_dim, problem=batch.problem)
     samples = batch.transitions[0].x.shape[-2]
     require_estimator(estimator, space)
     require_enough_samples(samples, space)

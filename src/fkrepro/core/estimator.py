@@ -25,7 +25,7 @@ from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.numerics.limits import DIVERGED
 from fkrepro.runtime import pickling
-from fkrepro.runtime.copies import own_copy
+from fkrepro.runtime.copies import copy_object
 
 # This many samples show whether a function still gives the values that it gave, within this share
 # of their size, which leaves room for single precision.
@@ -127,7 +127,7 @@ class EstimatorRun:
     def __init__(self, name: str, estimator: AnyEstimator, *, in_place: bool = False) -> None:
         self.name = name
         self._copies = defaultdict[tuple[int, ...], AnyEstimator](
-            lambda: estimator if in_place else own_copy(estimator)
+            lambda: estimator if in_place else copy_object(estimator)
         )
         self.method, self._draws = main_method(estimator), False
         self._weights_argument = only_argument(estimator, "weights")

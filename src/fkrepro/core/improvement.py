@@ -16,7 +16,7 @@ from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Value
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.forgiving import Forgiving
-from fkrepro.core.vetting.problem import snapshot
+from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.minimise import Indices, Objective, minimise
@@ -170,7 +170,7 @@ def _searched(problem: Problem, objective: Objective, count: int) -> Array:
 
 def _checked(problem: Problem, value: Value) -> tuple[Problem, Value]:
     """The problem's snapshot, and the value without its warnings of a missing slope."""
-    problem = snapshot(problem)
+    problem = vetted_problem(problem)
     if not (callable(value) and hasattr(value, "gradient") and hasattr(value, "hessian")):
         raise FkreproError(
             f"value={value!r} is not a value function. Use the result of backward_pass, or an "

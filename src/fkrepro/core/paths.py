@@ -17,12 +17,12 @@ from fkrepro.core.interfaces import Policy, SamplingDrift
 from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.policy import bounds_violation, is_built_in, vet_policy
-from fkrepro.core.vetting.problem import snapshot
+from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import DivergenceError, FkreproError, invalid, unknown_name
 from fkrepro.numerics.arrays import ROUND_OFF, SINGULAR, Array, dot, empty_states, frozen, matvec
 from fkrepro.numerics.limits import ESCAPED
 from fkrepro.runtime import pickling, seeds
-from fkrepro.runtime.copies import own_copy
+from fkrepro.runtime.copies import copy_object
 
 KICK = "kick"
 # Half of one step's noise: clearly off-policy, and yet the samples cover the policy's paths.
@@ -259,13 +259,13 @@ def sample_paths(
         >>> fk.sample_paths(problem, fk.ground_truth(problem).policy, samples=8).controls.shape
         (200, 8, 1)
     """
-    problem = snapshot(problem)
+    problem = vetted_problem(problem)
     samples = validation.count("samples", samples)
     what = f"samples={samples} over steps={problem.steps}"
     validation.require_memory(path_bytes(problem, samples), what, "Use fewer samples or steps.")
     vet_policy(problem, policy)
     batch = sample_batch(problem, policy, drift, samples, [seed])
-    return Paths(batch if is_built_in(policy) else replace(batch, policy=own_copy(policy)))
+    return Paths(batch if is_built_in(policy) else replace(batch, policy=copy_object(policy)))
 
 
 def sample_batch(

@@ -18,7 +18,7 @@ from fkrepro.core.interfaces import SamplingDrift, plain_signature
 from fkrepro.core.vetting import calls, noise
 from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array, frozen
-from fkrepro.runtime.copies import rebound_copy
+from fkrepro.runtime.copies import copy_data
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds
@@ -177,7 +177,7 @@ class Problem:
 
     def __copy__(self) -> Self:
         """A problem that may be changed. Functions that read this one now read the copy."""
-        twin = rebound_copy(self)
+        twin = copy_data(self)
         bookkeeping = replace(self.bookkeeping, is_snapshot=False, original=None)
         vars(twin)["bookkeeping"] = bookkeeping  # an assignment would count as a change
         return twin

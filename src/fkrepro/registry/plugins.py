@@ -19,7 +19,7 @@ from fkrepro import hooks
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.fair_play import require_truth_allowed
-from fkrepro.core.vetting.problem import snapshot
+from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import FkreproError, describe, unknown_name
 from fkrepro.registry.entry import Registered
 from fkrepro.registry.loose_files import LooseFile, read_plugin
@@ -103,7 +103,7 @@ class Registry:
     def find_ground_truth(self, problem: Problem) -> GroundTruth | None:
         """The first plugin's answer, or ``None`` if all pass."""
         require_truth_allowed()
-        problem = snapshot(problem)
+        problem = vetted_problem(problem)
         for name in self.ground_truth_plugins():
             truth, original = self._ask_for_truth(name, problem), problem.bookkeeping.original
             # A user's hook may know its problem by identity, and so not know the snapshot.

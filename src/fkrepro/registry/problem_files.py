@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fkrepro.core.problem import Problem
-from fkrepro.core.vetting.problem import snapshot
+from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import FkreproError, invalid
 from fkrepro.files import require_path
 from fkrepro.registry.catalogue import default_registry, make_problem
@@ -47,7 +47,7 @@ def problem_of(given: Any) -> Problem:
     if isinstance(given, os.PathLike) or is_by_name(given):
         choice = problem_choice(given)
         given = make_problem(choice.name, **choice.options)
-    return snapshot(given)
+    return vetted_problem(given)
 
 
 def problem_choice(given: Any) -> Choice:

@@ -1,5 +1,6 @@
 """Copies of a user's objects, which later changes to the original do not reach."""
 
+import pickle
 from contextlib import suppress
 from copy import deepcopy
 from functools import partial
@@ -8,12 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from fkrepro.runtime import pickling
+
 Thing = TypeVar("Thing")
 Copies = dict[int, Any]
 """What stands for each object in the copy, by the object's id."""
 
 
-def own_copy(thing: Thing) -> Thing:
+def copy_object(thing: Thing) -> Thing:
     """A deep copy whose functions read the copy. Only a file or a lock in it is shared."""
     copies: Copies = {}
     with suppress(Exception):
@@ -22,11 +25,11 @@ def own_copy(thing: Thing) -> Thing:
             _rebound(attributes, copies)
         return twin
     with suppress(Exception):
-        return rebound_copy(thing)
+        return copy_data(thing)
     return thing
 
 
-def rebound_copy(thing: Thing) -> Thing:
+def copy_data(thing: Thing) -> Thing:
     """Its data is copied, and its functions that read it or that data read the copy.
 
     Any other function is shared, since it may be compiled or hold a large table.
@@ -38,6 +41,15 @@ def rebound_copy(thing: Thing) -> Thing:
     for name, value in _rebound(_copied(attributes or {}, copies), copies).items():
         object.__setattr__(twin, name, value)
     return twin
+
+
+def copy_object_and_code(thing: Thing) -> Thing:
+    """A copy to try calls on, so that they reach none of the user's logs or generators."""
+    try:
+        copied: Thing = pickle.loads(pickling.dumps(thing))
+    except Exception:  # it holds a file or a lock
+        return copy_object(thing)
+    return copied
 
 
 def _copied(value: Any, copies: Copies) -> Any:

@@ -12,13 +12,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from operator import itemgetter
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
 import cloudpickle
-
-from fkrepro.runtime.copies import own_copy
-
-Thing = TypeVar("Thing")
 
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 _REGISTERING = threading.Lock()
@@ -37,15 +33,6 @@ def dumps(thing: object) -> bytes:
     except Exception:
         return _dumps(thing)
     return whole
-
-
-def spare_copy(thing: Thing) -> Thing:
-    """A copy to try calls on, so that they reach none of the user's logs or generators."""
-    try:
-        copied: Thing = pickle.loads(dumps(thing))
-    except Exception:  # it holds a file or a lock
-        return own_copy(thing)
-    return copied
 
 
 def own_modules() -> dict[str, ModuleType]:

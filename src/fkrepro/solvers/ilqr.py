@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from fkrepro.core.control.probes import Move, Probes
 from fkrepro.core.improvement import noise_term
+from fkrepro.core.probing.scales import CostSize, cheapest_state
 from fkrepro.core.problem import Problem, difference_step
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import FkreproError
@@ -23,7 +24,6 @@ from fkrepro.numerics.arrays import HUGE, ROUND_OFF, Array, matvec, transform
 from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
 from fkrepro.numerics.quadratic import Quadratic
 from fkrepro.runtime import seeds
-from fkrepro.scales import CostSize, cheapest_state
 from fkrepro.solvers.merit import judged, merit
 
 # Enough to keep the Hessian in the controls regular, and too little to change a gain.

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from fkrepro.core.paths import draw_starts
+from fkrepro.core.probing.scales import CostSize
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.numerics.arrays import ROUND_OFF, TINY, Array, matvec
 from fkrepro.numerics.limits import ESCAPED
 from fkrepro.runtime import seeds
-from fkrepro.scales import CostSize
 from fkrepro.solvers.task import Rule
 
 # A gain is noticeable from this share of the stake. Where no policy can avoid most of that, the

@@ -9,12 +9,12 @@ import numpy as np
 from tqdm import tqdm
 
 from fkrepro.core.control.probes import Probes
+from fkrepro.core.probing.scales import control_reach, cost_size
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import Rollouts, roll_out
 from fkrepro.errors import DivergenceError, FkreproError, describe
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
-from fkrepro.scales import control_reach, cost_size
 from fkrepro.solvers.ilqr import (
     Feedback,
     IterativeLQR,

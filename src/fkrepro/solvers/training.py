@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.paths import draw_starts
+from fkrepro.core.probing.scales import extent
 from fkrepro.core.problem import Problem, difference_step
 from fkrepro.numerics.arrays import HUGE, ROUND_OFF, TINY, Array, dot, matvec
 from fkrepro.numerics.limits import ESCAPED
-from fkrepro.scales import extent
 from fkrepro.solvers.ilqr import Feedback, IterativeLQR
 from fkrepro.solvers.network import Layers, NetworkPolicy, Weights, add_gradient
 

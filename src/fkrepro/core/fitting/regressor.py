@@ -18,7 +18,7 @@ from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import ALIKE, Array
 from fkrepro.numerics.limits import DIVERGED
 from fkrepro.runtime import seeds
-from fkrepro.runtime.copies import own_copy
+from fkrepro.runtime.copies import copy_object
 
 # scikit-learn's networks stop when they no longer beat their best loss, which was on other targets.
 _PROGRESS = {"best_loss_": np.inf, "best_validation_score_": -np.inf, "_no_improvement_count": 0}
@@ -66,7 +66,7 @@ class ModelRegression(Regression):
             return Prediction(model, frame, mean, 0.0)
         try:
             seed = seeds.derive_seed(self._seeds[trial], "model", self._index) % 2**32
-            later, model = model, _restarted(own_copy(model), self.space.basis, seed)
+            later, model = model, _restarted(copy_object(model), self.space.basis, seed)
             weighting = {} if weights is None else {weight_keyword(model): weights}
             fitted = model.fit(np.array(z, order="C"), (y - mean) / scale, **weighting)
             model = fitted if hasattr(fitted, "predict") else model

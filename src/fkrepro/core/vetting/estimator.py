@@ -17,7 +17,7 @@ from fkrepro.core.vetting.faults import Fault, refuse_or_warn
 from fkrepro.core.vetting.policy import is_built_in
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import ROUND_OFF, Array, frozen
-from fkrepro.runtime.pickling import spare_copy
+from fkrepro.runtime.copies import copy_object_and_code
 
 # Spare samples beyond the number of basis functions, so that the fit is well determined.
 _SPARE_SAMPLES = 16
@@ -31,7 +31,9 @@ def vet_estimator(
     if is_built_in(estimator) and is_built_in(getattr(estimator, main_method(estimator))):
         return
     with suppress(FkreproError):
-        refuse_or_warn(estimator_faults(name, spare_copy(estimator), problem, policy, space, drift))
+        refuse_or_warn(
+            estimator_faults(name, copy_object_and_code(estimator), problem, policy, space, drift)
+        )
 
 
 def estimator_faults(

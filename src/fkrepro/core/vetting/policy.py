@@ -12,7 +12,7 @@ from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.faults import Fault, probe_points, probe_steps, refuse_or_warn, row_faults
 from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array
-from fkrepro.runtime import pickling
+from fkrepro.runtime import copies, pickling
 
 # A policy may hold an optimiser that stops for the whole batch at once.
 _TOLERATED_COUPLING = 1e-2
@@ -79,7 +79,7 @@ def _faults(
     problem: Problem, name: str, function: calls.UserFunction, tail: tuple[int, ...]
 ) -> Iterator[Fault]:
     """Of a function ``(i, x)`` that gives the shape ``tail`` for each state."""
-    spare = pickling.spare_copy(function)
+    spare = copies.copy_object_and_code(function)
 
     def call(i: int, x: Array) -> Array:
         return calls.on_rows(name, spare, i, x, tail)
@@ -101,7 +101,7 @@ def _repeat_faults(problem: Problem, name: str, policy: Policy) -> Iterator[Faul
         return np.array([np.array(policy(i, x.copy())) for i in range(steps)]).tobytes()
 
     with suppress(Exception), np.errstate(all="ignore"):
-        one, other = pickling.spare_copy(policy), pickling.spare_copy(policy)
+        one, other = copies.copy_object_and_code(policy), copies.copy_object_and_code(policy)
         first = run(one)
         if first == run(one):
             return

@@ -44,7 +44,7 @@ _MOST_DOUBLINGS = 40
 Rates = NDArray[np.complex128]
 
 
-def snapshot(problem: Problem) -> Problem:
+def vetted_problem(problem: Problem) -> Problem:
     """A frozen copy, for an entry point to work on. It vets a problem that is new or changed."""
     if not isinstance(problem, Problem):
         raise FkreproError(
@@ -63,6 +63,9 @@ def snapshot(problem: Problem) -> Problem:
     frozen.bookkeeping.is_snapshot = True
     frozen.bookkeeping.original = problem
     return frozen
+
+
+snapshot = vetted_problem
 
 
 def functions_of(problem: Problem) -> dict[str, Function]:

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
+from fkrepro.core.probing.fingerprint import is_as_built
 from fkrepro.core.problem import Problem
-from fkrepro.fingerprint import is_as_built
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import TINY, Array
 from fkrepro.plugins.problems.mechanical import Obstacle

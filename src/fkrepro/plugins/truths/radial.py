@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
+from fkrepro.core.probing.fingerprint import is_as_built
 from fkrepro.core.problem import Problem
-from fkrepro.fingerprint import is_as_built
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.quadrature import gauss_hermite

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from fkrepro import validation
 from fkrepro.core.linear_quadratic import LinearQuadratic
+from fkrepro.core.probing.fingerprint import is_as_built
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
-from fkrepro.fingerprint import is_as_built
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import HUGE, Array, frozen, quadratic_form, transform
 from fkrepro.plugins.problems.controlled_noise import Merton, Reaching

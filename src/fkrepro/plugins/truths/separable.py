@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fkrepro import validation
+from fkrepro.core.probing.fingerprint import is_as_built
 from fkrepro.core.problem import Problem
-from fkrepro.fingerprint import is_as_built
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.problems.wells import Wells

@@ -16,11 +16,11 @@ from scipy.special import ndtri
 from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Space
+from fkrepro.core.probing.scales import extent
 from fkrepro.core.problem import Problem
 from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import Array, lattice, spread_points
 from fkrepro.plugins.bases.additive import Additive
-from fkrepro.scales import extent
 from fkrepro.solvers.guarded.structure import Axes
 from fkrepro.solvers.guarded.trusted_fit import (
     RIDGE,

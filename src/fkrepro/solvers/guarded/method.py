@@ -6,9 +6,9 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from fkrepro.core.fitting.features import Frame
+from fkrepro.core.probing.scales import jump_height
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
-from fkrepro.scales import jump_height
 from fkrepro.solvers.guarded import boxes
 from fkrepro.solvers.guarded.greedy import GreedyPolicy
 from fkrepro.solvers.guarded.path_samples import around_paths, surviving_paths

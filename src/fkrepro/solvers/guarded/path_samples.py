@@ -9,11 +9,11 @@ from scipy.linalg import cho_factor, cho_solve
 from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Space
+from fkrepro.core.probing.scales import extent
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import HUGE, Array, matvec
-from fkrepro.scales import extent
 from fkrepro.solvers.guarded.trusted_fit import RIDGE, TrustedFit, frame_of, states, trusted
 from fkrepro.solvers.merit import KEPT
 from fkrepro.solvers.task import Rule

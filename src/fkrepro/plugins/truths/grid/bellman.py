@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
+from fkrepro.core.probing.scales import control_reach
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.forgiving import Forgiving
@@ -18,7 +19,6 @@ from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.truths._shared import BuiltInTruth
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
 from fkrepro.runtime.process import keep_freed_memory
-from fkrepro.scales import control_reach
 
 # The error in the value is of second order in this one.
 _CONTROL_TOLERANCE = 1e-4

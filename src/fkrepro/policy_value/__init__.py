@@ -14,6 +14,7 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import Transition, draw_starts, path_bytes, sample_batch, walk
+from fkrepro.core.probing.scales import extent
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.core.vetting import calls
@@ -23,7 +24,6 @@ from fkrepro.plugins.bases.additive import Additive
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.plugins.estimators.paper import TaylorNoiseless, TaylorReestimate
 from fkrepro.runtime import seeds
-from fkrepro.scales import extent
 
 # The paths that a fit is made on, and the other paths on which we choose among the fits.
 _SAMPLES, _HELD_OUT = 2000, 250

@@ -1,0 +1,1 @@
+"""Learns what a problem is like by calling its functions: its scales, and its identity."""
