@@ -1,4 +1,4 @@
-"""Drawing and text, from tables."""
+"""Figures and text, which are made from tables of results."""
 
 import os
 from importlib.util import find_spec

@@ -1,4 +1,4 @@
-"""Where a figure goes: to pyplot and the notebook, into a user's axes, or to bytes that repeat."""
+"""Where a figure goes: to pyplot and the notebook, into a user's axes, or into a file."""
 
 import base64
 import io
@@ -24,28 +24,33 @@ _METADATA: dict[str, dict[str, Any]] = {
     "pdf": {"CreationDate": None, "Creator": None, "Producer": None},
 }
 _for_file = ContextVar("for_file", default=False)
+"""It is true within `render`, whose figures pyplot must not know of."""
 
 
 class StyledFigure(Figure):
     """A figure that keeps our style when it is drawn later, and shows itself in a notebook."""
 
     def draw(self, renderer: RendererBase) -> None:
-        with matplotlib.rc_context(RC):  # ticks are made only now
+        """Draw the figure under our settings, since its ticks are made only now."""
+        with matplotlib.rc_context(RC):
             super().draw(renderer)
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
+        """Save the figure under our settings, such as the resolution and the type of font."""
         with matplotlib.rc_context(RC):
             super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
+        """Return the picture that a notebook shows for this figure."""
         return _png(self)
 
     def _ipython_display_(self) -> None:
+        """Show the figure when it is the value of a notebook's cell."""
         _display_once(self)
 
 
 def new_figure(size: tuple[float, float]) -> Figure:
-    """In inches. Unless it is only for a file, pyplot knows of it, so ``plt.show()`` shows it."""
+    """Return an empty figure of ``size`` inches. Outside `render`, ``plt.show()`` will show it."""
     if _for_file.get():
         return StyledFigure(size, layout="constrained")
     from matplotlib import pyplot  # the commands never need it, or a backend
@@ -53,8 +58,11 @@ def new_figure(size: tuple[float, float]) -> Figure:
     return pyplot.figure(figsize=size, layout="constrained", FigureClass=StyledFigure)
 
 
-def figure_of(ax: Any, panels: int, remedy: str) -> Figure:
-    """The figure of a user's ``ax``, into which a picture of so many ``panels`` should go."""
+def figure_of(ax: object, panels: int, remedy: str) -> Figure:
+    """Return the figure that holds the user's ``ax``, into which a picture is about to go.
+
+    Raise if the picture has several ``panels``. ``remedy`` says how to ask for just one.
+    """
     if not isinstance(ax, Axes):
         raise invalid("ax", ax, "Pass one Axes, as from plt.subplots().")
     if panels != 1:
@@ -62,16 +70,18 @@ def figure_of(ax: Any, panels: int, remedy: str) -> Figure:
             f"ax= holds one panel, and this picture has {panels}. Leave ax= out, or ask for one "
             f"panel, {remedy}."
         )
-    figure = ax.figure.figure
+    figure = ax.figure.figure  # the first may be a subfigure
+    # Without this, a notebook would show the returned figure twice.
     vars(figure)["_ipython_display_"] = partial(_display_once, figure)
     return figure
 
 
 def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
-    """For a drawing that a user may call outside `render`. It leaves their settings alone."""
+    """Decorate a drawing function, so that it uses our style and leaves the user's alone."""
 
     @wraps(draw)
     def in_style(*arguments: Arguments.args, **options: Arguments.kwargs) -> Figure:
+        """Call the drawing function under our matplotlib settings."""
         if not _for_file.get():
             from matplotlib import pyplot
 
@@ -84,8 +94,12 @@ def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
 
 
 def render(name: str, draw: Callable[[], Figure]) -> dict[str, bytes]:
-    """The figure as ``NAME.png`` and ``NAME.pdf``. The user's matplotlibrc has no say."""
-    files, token = {suffix: io.BytesIO() for suffix in _METADATA}, _for_file.set(True)
+    """Call ``draw``, and return the contents of ``NAME.png`` and ``NAME.pdf`` by their names.
+
+    The bytes are the same in every run, whatever the user's matplotlib settings are.
+    """
+    files = {suffix: io.BytesIO() for suffix in _METADATA}
+    token = _for_file.set(True)
     try:
         with matplotlib.style.context(["default", RC]):
             figure = draw()
@@ -97,13 +111,14 @@ def render(name: str, draw: Callable[[], Figure]) -> dict[str, bytes]:
 
 
 def _png(figure: Figure) -> bytes:
+    """Return the figure as a PNG file at a screen's resolution."""
     file = io.BytesIO()
     figure.savefig(file, format="png", dpi=120, bbox_inches="tight")
     return file.getvalue()
 
 
 def _display_once(figure: Figure) -> None:
-    """A notebook shows a cell's value, and then every open figure. So we close this one."""
+    """Show the figure in a notebook and close it, or the notebook would show it a second time."""
     from matplotlib import pyplot
 
     shown = {"image/png": base64.b64encode(_png(figure)).decode(), "text/plain": repr(figure)}

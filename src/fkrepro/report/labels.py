@@ -1,4 +1,4 @@
-"""What tables and figures call an estimator."""
+"""The labels under which tables and figures show estimators."""
 
 import re
 from collections.abc import Mapping
@@ -8,11 +8,12 @@ from fkrepro.errors import FkreproError
 
 
 class Label(str):
-    """Plain text. ``math`` is the same label with ``$…$`` in it, for figures and LaTeX."""
+    """A label as plain text. ``math`` is the same label with ``$…$``, for figures and LaTeX."""
 
     math: str | None
 
     def __new__(cls, text: str, math: str | None = None) -> Self:
+        """Return the label ``text``, which may have a second form with formulas."""
         label = super().__new__(cls, text)
         label.math = math
         return label
@@ -21,24 +22,40 @@ class Label(str):
 def labels_of(
     estimators: Mapping[str, object], chosen: Mapping[str, str] | None = None
 ) -> dict[str, str]:
-    """Each estimator's own label, unless one is ``chosen``. Two that share one show their names."""
-    texts = {name: str(getattr(e, "label", None) or name) for name, e in estimators.items()}
+    """Return a distinct label for each estimator, by its name.
+
+    It is the one in ``chosen``, or else the estimator's attribute ``label``, or else its name.
+    Estimators that would share a label also show their names, or just the options in those.
+    """
+    texts = {}
+    math_labels = {}
+    for name, estimator in estimators.items():
+        texts[name] = str(getattr(estimator, "label", None) or name)
+        math_labels[name] = _math_label(name, estimator)
     texts |= chosen or {}
-    maths = {name: _math_label(name, estimator) for name, estimator in estimators.items()}
+
     labels: dict[str, str] = {}
     for name, text in texts.items():
-        if not _is_unique(text, texts):  # of a name such as mine(scale=2), the options are enough
-            text += " (" + re.sub(r"^\w+\((.+)\)$", r"\1", name) + ")"
-        labels[name] = Label(text, maths[name] if _is_unique(maths[name], maths) else None)
+        distinct_text = text if _occurs_once(text, texts) else f"{text} ({_options_in(name)})"
+        math = math_labels[name]
+        labels[name] = Label(distinct_text, math if _occurs_once(math, math_labels) else None)
     return labels
 
 
-def _is_unique(label: str | None, labels: Mapping[str, str | None]) -> bool:
+def _occurs_once(label: str | None, labels: Mapping[str, str | None]) -> bool:
     return list(labels.values()).count(label) == 1
 
 
+def _options_in(name: str) -> str:
+    """Return ``scale=2`` for a name such as ``mine(scale=2)``, and any other name as it is."""
+    return re.sub(r"^\w+\((.+)\)$", r"\1", name)
+
+
 def _math_label(name: str, estimator: object) -> str | None:
-    """Parsed now, so that a slip in it does not surface after a long sweep."""
+    """Return the estimator's attribute ``math_label`` on one line, if it has one.
+
+    Raise if matplotlib cannot draw it, so that a slip does not surface only after a long sweep.
+    """
     label = getattr(estimator, "math_label", None)
     if not label:
         return None

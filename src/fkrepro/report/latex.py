@@ -1,28 +1,66 @@
-"""Any text as LaTeX that pdflatex compiles with no package."""
+"""Turning any text into LaTeX that pdflatex compiles with no package.
+
+A *letter* here is one visible character together with the combining marks that follow it.
+"""
 
 import re
 import unicodedata
-from contextlib import suppress
+from typing import NamedTuple
 
 from fkrepro.report.console import script_of
 
-_LONGEST_WORD = 14  # longer ones may break anywhere, or they would run out of a table's cell
+_LONGEST_WORD = 14
+"""A longer word may break anywhere, or it would run out of a table's cell."""
 
-_TEXT = {
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"},
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    **{"–": "--", "—": "---", "‐": "-", "‑": "-", "‘": "`", "’": "'", "“": "``", "”": "''"},
-    **{
-        character: f"\\{name}{{}}"
-        for character, name in zip(
-            "ßæÆœŒøØłŁıȷ§¶†‡…£©",
-            "ss ae AE oe OE o O l L i j S P dag ddag ldots pounds copyright".split(),  # noqa: SIM905
-            strict=True,
-        )
-    },
+_CODE_POINT_WIDTH = len("[U+0000]")
+
+_AS_TEXT = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "&": r"\&",
+    "%": r"\%",
+    "$": r"\$",
+    "#": r"\#",
+    "_": r"\_",
+    "{": r"\{",
+    "}": r"\}",
+    "\N{EN DASH}": "--",
+    "\N{EM DASH}": "---",
+    "\N{HYPHEN}": "-",
+    "\N{NON-BREAKING HYPHEN}": "-",
+    "‘": "`",
+    "’": "'",
+    "“": "``",
+    "”": "''",
+    "ß": r"\ss{}",
+    "æ": r"\ae{}",
+    "Æ": r"\AE{}",
+    "œ": r"\oe{}",
+    "Œ": r"\OE{}",
+    "ø": r"\o{}",
+    "Ø": r"\O{}",
+    "ł": r"\l{}",
+    "Ł": r"\L{}",
+    "ı": r"\i{}",
+    "ȷ": r"\j{}",
+    "§": r"\S{}",
+    "¶": r"\P{}",
+    "†": r"\dag{}",
+    "‡": r"\ddag{}",
+    "…": r"\ldots{}",
+    "£": r"\pounds{}",
+    "©": r"\copyright{}",
 }
-_SYMBOLS = """
+"""How LaTeX's text mode spells a character that it would otherwise act on or reject."""
+
+# Each word is a sign, followed by the name of its command.
+_SIGNS = """
     ±pm ∓mp ×times ÷div ·cdot ⋅cdot ∘circ •bullet ∗ast ≤leq ≥geq ≠neq ≈approx ≃simeq ∼sim ≡equiv
     ∝propto ≪ll ≫gg ∞infty ∂partial ∇nabla ∑sum ∏prod ∫int √surd ∈in ∉notin ⊂subset ∪cup ∩cap
     →rightarrow ←leftarrow ↔leftrightarrow ⇒Rightarrow ↦mapsto ↑uparrow ↓downarrow ⊤top ⊥perp
@@ -31,42 +69,69 @@ _SYMBOLS = """
     λlambda μmu νnu ξxi πpi ρrho σsigma ςvarsigma τtau υupsilon φvarphi ϕphi χchi ψpsi ωomega
     ΓGamma ΔDelta ΘTheta ΛLambda ΞXi ΠPi ΣSigma ΥUpsilon ΦPhi ΨPsi ΩOmega
 """
-_MATH = {
-    **{symbol[0]: f"\\{symbol[1:]}" for symbol in _SYMBOLS.split()},
-    **{
-        greek: rf"\mathrm{{{latin}}}"
-        for greek, latin in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)
-    },
-    **{"−": "-", "⁄": "/", "′": "{}'", "°": r"{}^\circ"},
-    **{"½": r"\frac{1}{2}", "⅓": r"\frac{1}{3}", "¼": r"\frac{1}{4}", "¾": r"\frac{3}{4}"},
+# LaTeX has no commands for the Greek letters that look like Latin ones.
+_LATIN_FOR_GREEK = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
+
+_AS_MATH = {
+    **{word[0]: f"\\{word[1:]}" for word in _SIGNS.split()},
+    **{greek: rf"\mathrm{{{latin}}}" for greek, latin in _LATIN_FOR_GREEK.items()},
+    "\N{MINUS SIGN}": "-",
+    "\N{FRACTION SLASH}": "/",
+    "′": "{}'",
+    "°": r"{}^\circ",
+    "½": r"\frac{1}{2}",
+    "⅓": r"\frac{1}{3}",
+    "¼": r"\frac{1}{4}",
+    "¾": r"\frac{3}{4}",
 }
-# Each combining mark, as an accent of text and of mathematics.
+"""How LaTeX's math mode spells a character."""
+
+
+class _Accent(NamedTuple):
+    """The commands that put an accent on a letter, in text and, if there is one, in math mode."""
+
+    text: str
+    math: str | None
+
+
 _ACCENTS = {
-    "\u0300": ("`", "grave"),
-    "\u0301": ("'", "acute"),
-    "\u0302": ("^", "hat"),
-    "\u0303": ("~", "tilde"),
-    "\u0304": ("=", "bar"),
-    "\u0305": ("=", "bar"),
-    "\u0306": ("u", "breve"),
-    "\u0307": (".", "dot"),
-    "\u0308": ('"', "ddot"),
-    "\u030a": ("r", "mathring"),
-    "\u030b": ("H", "ddot"),
-    "\u030c": ("v", "check"),
-    "\u0323": ("d", ""),
-    "\u0327": ("c", ""),
+    "\N{COMBINING GRAVE ACCENT}": _Accent("`", "grave"),
+    "\N{COMBINING ACUTE ACCENT}": _Accent("'", "acute"),
+    "\N{COMBINING CIRCUMFLEX ACCENT}": _Accent("^", "hat"),
+    "\N{COMBINING TILDE}": _Accent("~", "tilde"),
+    "\N{COMBINING MACRON}": _Accent("=", "bar"),
+    "\N{COMBINING OVERLINE}": _Accent("=", "bar"),
+    "\N{COMBINING BREVE}": _Accent("u", "breve"),
+    "\N{COMBINING DOT ABOVE}": _Accent(".", "dot"),
+    "\N{COMBINING DIAERESIS}": _Accent('"', "ddot"),
+    "\N{COMBINING RING ABOVE}": _Accent("r", "mathring"),
+    "\N{COMBINING DOUBLE ACUTE ACCENT}": _Accent("H", "ddot"),
+    "\N{COMBINING CARON}": _Accent("v", "check"),
+    "\N{COMBINING DOT BELOW}": _Accent("d", None),
+    "\N{COMBINING CEDILLA}": _Accent("c", None),
 }
-# Commands that matplotlib has and LaTeX takes from a package, and the nearest that needs none.
+
 _WITHOUT_PACKAGE = {
-    **dict.fromkeys(["mathbb", "boldsymbol", "mathbfit"], "mathbf"),
-    **dict.fromkeys(["operatorname", "mathfrak", "mathregular", "mathdefault"], "mathrm"),
-    **{"text": "mbox", "mathscr": "mathcal", "dfrac": "frac", "overset": "stackrel"},
+    r"\mathbb": r"\mathbf",
+    r"\boldsymbol": r"\mathbf",
+    r"\mathbfit": r"\mathbf",
+    r"\operatorname": r"\mathrm",
+    r"\mathfrak": r"\mathrm",
+    r"\mathregular": r"\mathrm",
+    r"\mathdefault": r"\mathrm",
+    r"\text": r"\mbox",
+    r"\mathscr": r"\mathcal",
+    r"\dfrac": r"\frac",
+    r"\overset": r"\stackrel",
 }
+"""Commands that matplotlib has and LaTeX takes from a package, and the nearest that needs none."""
+
+_COMMAND = re.compile(r"\\[a-zA-Z]+")
+_UNESCAPED_DOLLAR = re.compile(r"(?<!\\)\$")
 
 
 def latex_text(text: str) -> str:
-    r"""``text`` on one line, with nothing that LaTeX would act on or reject.
+    r"""Return ``text`` on one line, with nothing that LaTeX would act on or reject.
 
     Greek letters, accents and mathematical signs are typeset. A character that LaTeX's own
     fonts lack, as in Chinese or Cyrillic, is shown by its code point.
@@ -75,88 +140,113 @@ def latex_text(text: str) -> str:
         >>> print(latex_text("Σ-point, 5%"))
         $\Sigma$-point, 5\%
     """
-    words = ([_in_text(letter) for letter in _letters(word)] for word in text.split())
-    return " ".join((r"\allowbreak{}" if _is_long(word) else "").join(word) for word in words)
+    return " ".join(_word_in_text_mode(word) for word in text.split())
 
 
 def latex_label(label: str) -> str:
-    """A label as text or, if it has a ``math`` form, with what stands between $ signs typeset."""
-    parts = re.split(r"(?<!\\)\$", getattr(label, "math", None) or "")
-    if len(parts) < 3 or len(parts) % 2 == 0:
+    """Return a label as LaTeX. If it has a ``math`` form, its formulas between $ signs are kept."""
+    parts = _UNESCAPED_DOLLAR.split(getattr(label, "math", None) or "")
+    dollars = len(parts) - 1
+    if dollars == 0 or dollars % 2 == 1:
         return latex_text(label)
-    return "".join(
-        f"${_definitions(part)}{latex_math(part)}$"
-        if position % 2
-        else " ".join(map(latex_text, part.replace(r"\$", "$").split(" ")))
-        for position, part in enumerate(parts)
-    )
+    pieces = []
+    for position, part in enumerate(parts):
+        is_formula = position % 2 == 1
+        if is_formula:
+            pieces.append(f"${_fallback_definitions(part)}{latex_math(part)}$")
+        else:
+            words = part.replace(r"\$", "$").split(" ")  # this keeps the space beside a formula
+            pieces.append(" ".join(map(latex_text, words)))
+    return "".join(pieces)
 
 
 def latex_math(formula: str) -> str:
-    """A formula that is LaTeX already, with any Unicode in it spelt as commands."""
+    """Return a LaTeX formula on one line, with no Unicode and no command that needs a package."""
     letters = _letters(" ".join(formula.split()))
-    spelt = "".join(letter if letter.isascii() else _in_math(letter) for letter in letters)
-    spelt = re.sub(r"\\([a-zA-Z]+)", lambda m: f"\\{_WITHOUT_PACKAGE.get(m[1], m[1])}", spelt)
+    spelt = "".join(letter if letter.isascii() else _in_math_mode(letter) for letter in letters)
+    spelt = _COMMAND.sub(lambda match: _WITHOUT_PACKAGE.get(match[0], match[0]), spelt)
     return re.sub(r"(?<!\\)([%#])", r"\\\1", spelt)
 
 
-def _definitions(formula: str) -> str:
-    """Stand-ins for matplotlib's rarer signs. LaTeX uses one only if it lacks the sign."""
+def _fallback_definitions(formula: str) -> str:
+    """Return LaTeX that defines the signs in ``formula`` that perhaps only matplotlib knows.
+
+    Each definition takes effect only if the document lacks that command.
+    """
     from matplotlib.mathtext import get_unicode_index  # slow to import, and seldom needed
 
     definitions = []
-    for command in dict.fromkeys(re.findall(r"\\[a-zA-Z]+", formula)):
-        with suppress(ValueError):  # it is no sign, but a font or a fraction
+    for command in dict.fromkeys(_COMMAND.findall(formula)):
+        try:
             sign = chr(get_unicode_index(command))
-            if command not in _MATH.values() and not unicodedata.combining(sign):
-                definitions.append(rf"\providecommand{{{command}}}{{{_in_math(sign)}}}")
+        except ValueError:  # it is no sign, but a font or a fraction
+            continue
+        if command not in _AS_MATH.values() and not unicodedata.combining(sign):
+            definitions.append(rf"\providecommand{{{command}}}{{{_in_math_mode(sign)}}}")
     return "".join(definitions)
 
 
 def _letters(text: str) -> list[str]:
-    """Each visible character, with the combining marks that follow it."""
+    """Split ``text`` into visible characters, each with the combining marks that follow it."""
     letters: list[str] = []
     for character in unicodedata.normalize("NFC", text):
         category = unicodedata.category(character)
-        if category.startswith("M") and letters:
+        is_mark = category.startswith("M")
+        is_invisible = category in ("Cc", "Cf")
+        if is_mark and letters:
             letters[-1] += character
-        elif category not in ("Cc", "Cf"):
+        elif not is_invisible:
             letters.append(character)
     return letters
 
 
-def _is_long(word: list[str]) -> bool:
-    return sum(8 if "U+" in letter else 1 for letter in word) > _LONGEST_WORD
+def _word_in_text_mode(word: str) -> str:
+    """Spell one word for LaTeX's text mode. A long word may break after any letter."""
+    spelt = [_in_text_mode(letter) for letter in _letters(word)]
+    width = sum(_CODE_POINT_WIDTH if "U+" in letter else 1 for letter in spelt)
+    joint = r"\allowbreak{}" if width > _LONGEST_WORD else ""
+    return joint.join(spelt)
 
 
-def _in_text(letter: str) -> str:
-    base, *marks = list(unicodedata.normalize("NFD", letter))
-    if base.isascii() or base in _TEXT:
-        if letter not in _MATH:
-            spelt = _TEXT.get(base, base)
-            for mark in (mark for mark in marks if mark in _ACCENTS):
-                spelt = f"\\{_ACCENTS[mark][0]}{{{spelt}}}"
-            return spelt
-    elif base not in _MATH and not script_of(base):
-        plain = unicodedata.normalize("NFKC", base)
-        return _code_point(letter) if plain == base else "".join(map(_in_text, _letters(plain)))
-    return f"${_in_math(letter).rstrip()}$"
-
-
-def _in_math(letter: str) -> str:
-    if letter in _MATH:
-        return f"{_MATH[letter]} "
-    base, *marks = list(unicodedata.normalize("NFD", letter))
-    plain = unicodedata.normalize("NFKC", base)
-    if script := script_of(base):
-        return f"{{}}{script}{{{''.join(map(_in_math, plain))}}}"
-    if base not in _MATH and not (base.isascii() and base.isalnum()):
-        return rf"\mbox{{{_in_text(letter)}}}"
-    spelt = _MATH.get(base, base)
-    for accent in filter(None, (_ACCENTS[mark][1] for mark in marks if mark in _ACCENTS)):
-        spelt = f"\\{accent}{{{spelt}}}"
-    return f"{spelt} " if marks else spelt
-
-
-def _code_point(letter: str) -> str:
+def _in_text_mode(letter: str) -> str:
+    """Spell one character with its accents for LaTeX's text mode, or give its code point."""
+    base, accents = _base_and_accents(letter)
+    if letter not in _AS_MATH and (base.isascii() or base in _AS_TEXT):
+        spelt = _AS_TEXT.get(base, base)
+        for accent in accents:
+            spelt = f"\\{accent.text}{{{spelt}}}"
+        return spelt
+    if letter in _AS_MATH or base in _AS_MATH or script_of(base):
+        return f"${_in_math_mode(letter).rstrip()}$"
+    simpler = unicodedata.normalize("NFKC", base)  # as "fi" is for the ligature
+    if simpler != base:
+        return "".join(map(_in_text_mode, _letters(simpler)))
     return f"{{[}}U+{ord(letter[0]):04X}]"
+
+
+def _in_math_mode(letter: str) -> str:
+    """Spell one character with its accents for LaTeX's math mode.
+
+    A command ends in a space, so that it does not run into the next letter.
+    """
+    if letter in _AS_MATH:
+        return f"{_AS_MATH[letter]} "
+    base, accents = _base_and_accents(letter)
+    if script := script_of(base):
+        full_size = unicodedata.normalize("NFKC", base)
+        return f"{{}}{script}{{{''.join(map(_in_math_mode, full_size))}}}"
+    is_latin_or_digit = base.isascii() and base.isalnum()
+    if base not in _AS_MATH and not is_latin_or_digit:
+        return rf"\mbox{{{_in_text_mode(letter)}}}"
+    spelt = _AS_MATH.get(base, base)
+    for accent in accents:
+        if accent.math:
+            spelt = f"\\{accent.math}{{{spelt}}}"
+    has_marks = len(unicodedata.normalize("NFD", letter)) > 1
+    return f"{spelt} " if has_marks else spelt
+
+
+def _base_and_accents(letter: str) -> tuple[str, list[_Accent]]:
+    """Split a letter such as é into its bare character and those accents that LaTeX has."""
+    base, *marks = list(unicodedata.normalize("NFD", letter))
+    return base, [_ACCENTS[mark] for mark in marks if mark in _ACCENTS]

@@ -1,4 +1,8 @@
-"""Cost against iteration, how each iteration ends, and closed-loop paths."""
+"""Pictures of a search for a policy, and the word for how such a search ends.
+
+A *history* is a table with a row for each iteration. ``cost`` is that of the iteration's candidate,
+and ``best`` is that of the policy that is kept.
+"""
 
 from collections.abc import Sequence
 
@@ -10,132 +14,187 @@ from matplotlib.ticker import MaxNLocator
 
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
-from fkrepro.report.rollouts import draw_paths, time_panels, time_rows, title_of
+from fkrepro.report.rollouts import TIME_ROW_HEIGHT, draw_paths, time_panels, time_rows, title_of
 from fkrepro.report.text import magnitude, number
 from fkrepro.results.table import DIVERGED, Table
 
-# Three rows of panels fit on a page, and one of them is kept for the controls.
-_MOST_PANELS, _MOST_CONTROLS = 12, 4
-# What `outcome` calls settled, as a share of the least cost, and diverged, as a multiple.
-_SETTLED = 0.01
-_RUN_AWAY = 2.0
-# A method may hold still for several iterations and then jump, so a shorter run shows nothing.
-_ENOUGH, _LATE = 8, 4
-# Shares of a panel's height: the margin around the costs, and one row of crosses with their labels.
-_MARGIN, _CROSSES = 0.06, 0.08
+_MOST_PANELS = 12
+"""Three rows of four panels fit on a page."""
+
+_PANELS_FOR_CONTROLS = 4
+"""One row is kept for the controls, however many states there are."""
+
+_HISTORY_HEIGHT = 2.6
+"""Inches for the panel of costs."""
+
+_LATE_ITERATIONS = 4
+"""How a search ends is judged on so many of its last candidates."""
+
+_ITERATIONS_TO_JUDGE = 8
+"""A method may hold still for several iterations and then jump, so a shorter run shows nothing."""
+
+_SETTLED_WITHIN = 0.01
+"""Late candidates have settled if they are within this share of the least cost."""
+
+_LOG_SCALE_FROM = 5
+"""Costs that span more than this factor get a logarithmic axis."""
+
+# These are shares of a panel's height.
+_MARGIN = 0.06
+_ROW_OF_CROSSES = 0.08
+_ALL_ROWS_OF_CROSSES = 0.5
 
 
 def outcome(history: Table) -> str:
-    """How one method's candidates end on one problem.
+    """Return a few words on how one method's candidates end on one problem, such as "settles".
 
     It diverges if the last is infinite, or the last four all cost over twice the first policy.
     A run of at least eight iterations settles if those four no longer fall at every step, and are
-    within 1% of its least.
+    within 1% of its least cost.
     """
     costs = history["cost"]
-    late = costs[-_LATE:]
-    if not np.isfinite(costs[-1]) or late.min() - costs[0] > (_RUN_AWAY - 1) * abs(costs[0]):
+    first = costs[0]
+    late = costs[-_LATE_ITERATIONS:]
+    iterations = len(costs) - 1
+    if not np.isfinite(costs[-1]) or late.min() - first > abs(first):
         return "diverges"
-    if (iterations := len(costs) - 1) < _ENOUGH:
+    if iterations < _ITERATIONS_TO_JUDGE:
         return f"stops after iteration {iterations}"
     if (np.diff(late) < 0).all():
         return "still improves"
     least = costs.min()
-    return "settles" if late.max() - least <= _SETTLED * abs(least) else "does not settle"
+    return "settles" if late.max() - least <= _SETTLED_WITHIN * abs(least) else "does not settle"
 
 
 def draw_policy_study(history: Table, optima: dict[str, float]) -> Figure:
-    """One panel for each problem, with one line for each method."""
+    """Draw the costs by iteration, with one panel for each problem and one line for each method."""
     figure = Figure(figsize=(style.PAGE_WIDTH, 3.5), layout="constrained")
     problems = history.levels("problem")
     panels = time_panels(figure, [style.plain(problem) for problem in problems])
     for axes, problem in zip(panels, problems, strict=True):
-        _history(axes, history.where(problem=problem), optima[problem])
-    _legend(figure, history.levels("method"), has_optimum=True)
+        _draw_history(axes, history.where(problem=problem), optima[problem])
+    _add_legend(figure, history.levels("method"), has_optimum=True)
     return figure
 
 
 def draw_solution(history: Table, paths: Table, optimum: float | None) -> Figure:
-    """The cost history above, and one panel for each of the first states and controls below."""
-    columns, note = _first_few(paths.columns[3:])
-    rows = time_rows(len(columns))
-    figure = Figure(figsize=(style.PAGE_WIDTH, 2.6 + 1.9 * rows), layout="constrained")
-    parts = figure.add_gridspec(2, 1, height_ratios=[2.6, 1.9 * rows])
-    top, bottom = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
+    """Draw one solve: its costs by iteration above, and its first states and controls below."""
+    columns, note = _columns_that_fit(paths.columns)
+    paths_height = TIME_ROW_HEIGHT * time_rows(len(columns))
+    size = (style.PAGE_WIDTH, _HISTORY_HEIGHT + paths_height)
+    figure = Figure(figsize=size, layout="constrained")
+    parts = figure.add_gridspec(2, 1, height_ratios=[_HISTORY_HEIGHT, paths_height])
+    top = figure.add_subfigure(parts[0])
+    bottom = figure.add_subfigure(parts[1])
+
     top.suptitle("Costs on the solver's own rollouts, which share one sampling error", size=8)
-    _history(top.add_subplot(), history, optimum)
-    _legend(top, history.levels("method"), has_optimum=optimum is not None)
+    _draw_history(top.add_subplot(), history, optimum)
+    _add_legend(top, history.levels("method"), has_optimum=optimum is not None)
+
     if note:
         bottom.suptitle(note, size=8)
     panels = time_panels(bottom, [title_of(column) for column in columns])
     for axes, column in zip(panels, columns, strict=True):
-        colour = style.BLUE if column[0] == "x" else style.VERMILION
+        colour = style.BLUE if column.startswith("x") else style.VERMILION
         draw_paths(axes, paths, column, color=colour, alpha=0.7)
     return figure
 
 
-def _first_few(columns: Sequence[str]) -> tuple[list[str], str]:
-    """The states and controls that get a panel, and a note if some do not."""
-    states, controls = ([c for c in columns if c[0] == letter] for letter in "xu")
-    few_controls = controls[: max(_MOST_CONTROLS, _MOST_PANELS - len(states))]
-    few_states = states[: _MOST_PANELS - len(few_controls)]
-    kinds = {"states": (few_states, states), "controls": (few_controls, controls)}
-    cut = [f"the first {len(a)} of {len(b)} {kind}" for kind, (a, b) in kinds.items() if a != b]
-    return few_states + few_controls, f"Showing only {' and '.join(cut)}" if cut else ""
+def _columns_that_fit(columns: Sequence[str]) -> tuple[list[str], str]:
+    """Return the columns of states and controls that fit on a page, and a note if some do not."""
+    states = [column for column in columns if column.startswith("x")]
+    controls = [column for column in columns if column.startswith("u")]
+    shown_controls = controls[: max(_PANELS_FOR_CONTROLS, _MOST_PANELS - len(states))]
+    shown_states = states[: _MOST_PANELS - len(shown_controls)]
+    cuts = []
+    if shown_states != states:
+        cuts.append(f"the first {len(shown_states)} of {len(states)} states")
+    if shown_controls != controls:
+        cuts.append(f"the first {len(shown_controls)} of {len(controls)} controls")
+    note = f"Showing only {' and '.join(cuts)}" if cuts else ""
+    return shown_states + shown_controls, note
 
 
-def _history(axes: Axes, history: Table, optimum: float | None) -> None:
-    lowest, highest = _range(history, optimum)
-    methods = history.levels("method")
-    wild = [m for m in methods if not (history.where(method=m)["cost"] <= highest).all()]
-    # Each method that leaves the scale gets a row of crosses above it.
-    crosses = min(_CROSSES, 0.5 / max(len(wild), 1))
-    room = 1 / (1 - crosses * len(wild)) - 1 + _MARGIN
-    if lowest > 0 and highest > 5 * lowest:
-        span = highest / lowest
-        axes.set(yscale="log", ylim=(lowest / span**_MARGIN, highest * span**room))
-    else:
-        span = highest - lowest
-        axes.set_ylim(lowest - _MARGIN * span, highest + room * span)
-    for index, method in enumerate(methods):
-        rows, look = history.where(method=method), style.series(index)
-        steps, costs, shown = rows["iteration"], rows["cost"], rows["cost"] <= highest
+def _draw_history(axes: Axes, history: Table, optimum: float | None) -> None:
+    """Draw each method's candidates as points, and the cost of its kept policy as a line.
+
+    A method whose candidates leave the scale gets a row of crosses at the top.
+    """
+    lowest, highest = _cost_range(history, optimum)
+    by_method = {method: history.where(method=method) for method in history.levels("method")}
+    off_scale = [name for name, rows in by_method.items() if not (rows["cost"] <= highest).all()]
+    row_height = min(_ROW_OF_CROSSES, _ALL_ROWS_OF_CROSSES / max(len(off_scale), 1))
+    _set_cost_axis(axes, lowest, highest, kept_free=row_height * len(off_scale))
+
+    for index, (method, rows) in enumerate(by_method.items()):
+        look = style.series(index)
+        iterations = rows["iteration"]
+        costs = rows["cost"]
+        fits = costs <= highest
         best = np.where(rows["best"] <= highest, rows["best"], np.nan)
-        axes.step(steps, best, where="post", **look)
-        axes.plot(steps[shown], costs[shown], style.marker(index), ms=2.5, color=look["color"])
-        if method in wild:
-            height = 1 - crosses * (wild.index(method) + 0.25)
-            _crosses(axes, steps[~shown], costs[~shown], height, look["color"])
+        axes.step(iterations, best, where="post", **look)
+        axes.plot(iterations[fits], costs[fits], style.marker(index), ms=2.5, color=look["color"])
+        if method in off_scale:
+            height = 1 - row_height * (off_scale.index(method) + 0.25)
+            _draw_crosses(axes, iterations[~fits], costs[~fits], height, look["color"])
     if optimum is not None:
         axes.axhline(optimum, color="black", linewidth=0.6, zorder=1)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(
-        xlabel="iteration", ylabel="cost of each candidate (points)\nand of the one kept (line)"
-    )
+    axes.set_xlabel("iteration")
+    axes.set_ylabel("cost of each candidate (points)\nand of the one kept (line)")
 
 
-def _crosses(axes: Axes, steps: Array, costs: Array, height: float, colour: str) -> None:
-    """At this share of the panel's ``height``, each with its cost below it."""
-    place = axes.get_xaxis_transform()
-    axes.plot(steps, np.full(len(steps), height), "x", color=colour, transform=place)
-    for step, cost in zip(steps, costs, strict=True):
-        text = number(cost, 2) if abs(cost) < DIVERGED else magnitude(cost)
-        label = axes.annotate(text, (step, height), (0, -4), place, "offset points", size=6)
-        label.set(color=colour, ha="center", va="top")
+def _cost_range(history: Table, optimum: float | None) -> tuple[float, float]:
+    """Return the lowest and highest cost to show: the kept policies' descent, and half as much.
 
-
-def _range(history: Table, optimum: float | None) -> tuple[float, float]:
-    """The whole descent and some room above it. Wild candidates would flatten the rest."""
+    Candidates do not count, since one that diverged would flatten all the others.
+    """
     costs = np.append(history["best"], [] if optimum is None else optimum)
     finite = costs[np.isfinite(costs)] if np.isfinite(costs).any() else np.ones(1)
-    lowest, start = float(finite.min()), float(finite.max())
-    return lowest, start + max((start - lowest) / 2, 0.02 * abs(lowest), 1e-9)
+    lowest = float(finite.min())
+    start = float(finite.max())
+    room_above = max((start - lowest) / 2, 0.02 * abs(lowest), 1e-9)  # also for a flat history
+    return lowest, start + room_above
 
 
-def _legend(figure: style.AnyFigure, methods: list[str], *, has_optimum: bool) -> None:
-    lines = (Line2D([], [], marker=style.marker(k), **style.series(k)) for k in range(len(methods)))
-    keys = dict(zip(methods, lines, strict=True))
-    keys["off the scale, with its cost"] = Line2D([], [], color=style.GREY, marker="x", ls="none")
+def _set_cost_axis(axes: Axes, lowest: float, highest: float, kept_free: float) -> None:
+    """Scale the vertical axis to the costs, and keep that share of its height free at the top."""
+    room_above = 1 / (1 - kept_free) - 1 + _MARGIN
+    if lowest > 0 and highest > _LOG_SCALE_FROM * lowest:
+        ratio = highest / lowest
+        axes.set(yscale="log", ylim=(lowest / ratio**_MARGIN, highest * ratio**room_above))
+    else:
+        span = highest - lowest
+        axes.set_ylim(lowest - _MARGIN * span, highest + room_above * span)
+
+
+def _draw_crosses(axes: Axes, iterations: Array, costs: Array, height: float, colour: str) -> None:
+    """Mark each of ``iterations`` by a cross with its cost, at that share of the panel's height."""
+    transform = axes.get_xaxis_transform()
+    axes.plot(iterations, np.full(len(iterations), height), "x", color=colour, transform=transform)
+    for iteration, cost in zip(iterations, costs, strict=True):
+        axes.annotate(
+            number(cost, 2) if abs(cost) < DIVERGED else magnitude(cost),
+            xy=(iteration, height),
+            xycoords=transform,
+            xytext=(0, -4),
+            textcoords="offset points",
+            size=6,
+            color=colour,
+            ha="center",
+            va="top",
+        )
+
+
+def _add_legend(figure: style.AnyFigure, methods: list[str], *, has_optimum: bool) -> None:
+    """Add a legend of the methods, the crosses and perhaps the optimum, below the panels."""
+    handles = {
+        method: Line2D([], [], marker=style.marker(index), **style.series(index))
+        for index, method in enumerate(methods)
+    }
+    handles["off the scale, with its cost"] = Line2D(
+        [], [], color=style.GREY, marker="x", linestyle="none"
+    )
     if has_optimum:
-        keys["optimum"] = Line2D([], [], color="black", linewidth=0.6)
-    style.legend_below(figure, list(keys.values()), list(keys))
+        handles["optimum"] = Line2D([], [], color="black", linewidth=0.6)
+    style.legend_below(figure, list(handles.values()), list(handles))

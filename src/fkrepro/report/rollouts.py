@@ -1,8 +1,8 @@
-"""States and controls over time, with one panel for each: as paths, or for one or two policies."""
+"""Pictures of states and controls over time, with one panel for each state or control."""
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,101 +19,158 @@ from fkrepro.report.text import with_error
 from fkrepro.results.table import Table
 
 _SINGLE_PATHS = 5
-# More panels than these are shown only on request.
-_MOST_STATES, _MOST_CONTROLS = 12, 4
+"""So many paths are drawn one by one. More would hide the median."""
 
-Runs = Mapping[str, tuple[Rollouts, float, float]]
-"""By name: a policy's kept paths, and the mean and standard error of all its rollouts."""
+_DEFAULT_PANELS = {"state": 12, "control": 4}
+"""These fill a page, so any further states and controls are shown only on request."""
+
+_PANELS_ACROSS = 4
+"""A page has room for so many side by side."""
+
+TIME_ROW_HEIGHT = 1.9
+"""Inches for each row of panels."""
+
+
+class PolicyPaths(NamedTuple):
+    """Some paths of a policy, and its mean cost and standard error over all its rollouts."""
+
+    paths: Rollouts
+    cost: float
+    standard_error: float
 
 
 class Quantity(NamedTuple):
-    """Which state or control it shows."""
+    """The state or control that one panel shows. ``number`` counts from 0."""
 
     is_state: bool
     number: int
     title: str
 
 
-def panels(
-    problem: Problem, states: Any, controls: Any, state_names: Any, control_names: Any
+def chosen_quantities(
+    problem: Problem,
+    states: Sequence[int] | None,
+    controls: Sequence[int] | None,
+    state_names: Sequence[str] | None,
+    control_names: Sequence[str] | None,
 ) -> list[Quantity]:
-    """From the arguments of `Evaluation.plot`."""
-    found = _panels("state", states, state_names, problem.state_dim, _MOST_STATES)
-    found += _panels("control", controls, control_names, problem.control_dim, _MOST_CONTROLS)
-    if not found:
+    """Check the user's choice of states and controls to plot, and return them with their titles."""
+    quantities = _quantities("state", states, state_names, problem.state_dim)
+    quantities += _quantities("control", controls, control_names, problem.control_dim)
+    if not quantities:
         raise FkreproError("states and controls are both empty. Choose at least one to show.")
-    return found
+    return quantities
+
+
+def _quantities(
+    kind: Literal["state", "control"],
+    chosen: Sequence[int] | None,
+    names: Sequence[str] | None,
+    count: int,
+) -> list[Quantity]:
+    """Return the ``chosen`` ones among ``count`` states or controls, by default the first few.
+
+    ``names`` may give a title to each of the ``count``, or only to each that is chosen.
+    """
+    if chosen is None:
+        numbers = list(range(min(count, _DEFAULT_PANELS[kind])))
+    else:
+        numbers = [validation.count(f"{kind}s", k, minimum=0) for k in np.ravel(chosen).tolist()]
+    if any(k >= count for k in numbers):
+        raise invalid(f"{kind}s", chosen, f"Use numbers from 0 to {count - 1}.")
+
+    if names is None:
+        letter = "x" if kind == "state" else "u"
+        titles = {k: title_of(f"{letter}{k + 1}") for k in numbers}
+    else:
+        texts = validation.names(f"{kind}_names", names, count, len(numbers))
+        named = range(count) if len(texts) == count else numbers
+        titles = {k: style.plain(text) for k, text in zip(named, texts, strict=True)}
+    return [Quantity(is_state=kind == "state", number=k, title=titles[k]) for k in numbers]
 
 
 @canvas.styled
 def draw_rollouts(
-    problem: Problem, runs: Runs, shown: list[Quantity], names: Any, ax: Axes | None
+    problem: Problem,
+    policies: Mapping[str, PolicyPaths],
+    quantities: list[Quantity],
+    names: Sequence[str] | None,
+    ax: Axes | None,
 ) -> Figure:
-    """Every run in each panel. ``names`` replace those of the runs."""
-    texts = validation.names("policy_names", list(runs) if names is None else names, len(runs))
-    keys = [
-        (Line2D([], [], **style.series(2 * k)), f"{style.plain(text, 40)}: cost {_cost(*cost)}")
-        for k, (text, (_, *cost)) in enumerate(zip(texts, runs.values(), strict=True))
-    ]
+    """Draw one panel for each of ``quantities``, with the paths of every policy in each.
+
+    The legend calls the policies by their keys, unless the user gives other ``names``.
+    """
+    texts = list(policies) if names is None else names
+    texts = validation.names("policy_names", texts, len(policies))
+    runs = list(policies.values())
+    handles = [Line2D([], [], **_look_of_policy(index)) for index in range(len(runs))]
+    labels = [_label_with_cost(text, run) for text, run in zip(texts, runs, strict=True)]
+
     if ax is None:
-        figure = curves.figure_with_legend(keys, 0.3 + 1.9 * time_rows(len(shown)))
-        grid = time_panels(figure, [panel.title for panel in shown])
-        kept = runs["policy"][0].states.shape[1]
-        figure.suptitle(f"Median and middle 90% of {kept} paths, and a few single ones", size=8)
+        height = 0.3 + TIME_ROW_HEIGHT * time_rows(len(quantities))
+        figure = curves.figure_with_legend(list(zip(handles, labels, strict=True)), height)
+        panels = time_panels(figure, [quantity.title for quantity in quantities])
+        _, path_count, _ = runs[0].paths.states.shape
+        title = f"Median and middle 90% of {path_count} paths, and a few single ones"
+        figure.suptitle(title, size=8)
     else:
-        figure = canvas.figure_of(ax, len(shown), "as with states=[0], controls=[]")
-        ax.set(xlabel="time $t$", title=shown[0].title)
-        ax.legend(*zip(*keys, strict=True))
-        grid = [ax]
-    for axes, panel in zip(grid, shown, strict=True):
-        _draw_panel(axes, problem, runs, panel)
+        figure = canvas.figure_of(ax, len(quantities), "as with states=[0], controls=[]")
+        ax.set(xlabel="time $t$", title=quantities[0].title)
+        ax.legend(handles, labels)
+        panels = [ax]
+    for axes, quantity in zip(panels, quantities, strict=True):
+        _draw_quantity(axes, problem, runs, quantity)
     return figure
 
 
-def _panels(kind: str, chosen: Any, names: Any, count: int, most: int) -> list[Quantity]:
-    """``names`` has one for each of the ``count``, or one for each that is ``chosen``."""
-    listed = range(min(count, most)) if chosen is None else np.ravel(chosen).tolist()
-    numbers = [validation.count(f"{kind}s", k, minimum=0) for k in listed]
-    if any(k >= count for k in numbers):
-        raise invalid(f"{kind}s", chosen, f"Use numbers from 0 to {count - 1}.")
-    letter = "x" if kind == "state" else "u"
-    titles = {k: title_of(f"{letter}{k + 1}") for k in numbers}
-    if names is not None:
-        given = validation.names(f"{kind}_names", names, count, len(numbers))
-        named = range(count) if len(given) == count else numbers
-        titles = dict(zip(named, map(style.plain, given), strict=True))
-    return [Quantity(kind == "state", k, titles[k]) for k in numbers]
+def _look_of_policy(index: int) -> style.Look:
+    """Return the index-th policy's line: blue for the first, and vermilion for the second."""
+    return style.series(2 * index)
 
 
-def _draw_panel(axes: Axes, problem: Problem, runs: Runs, panel: Quantity) -> None:
-    times, k = problem.times, panel.number
-    for index, (paths, _, _) in enumerate(runs.values()):
-        if panel.is_state:
-            _spread(axes, times, paths.states[..., k], index)
-        else:  # a control is held over its step
-            _spread(axes, times.repeat(2)[1:-1], paths.controls[..., k].repeat(2, 0), index)
-    if not panel.is_state:
-        _bounds(axes, [bound[k] for bound in problem.control_bounds])
+def _label_with_cost(name: str, run: PolicyPaths) -> str:
+    """Return a policy's entry in the legend, as in "mine: cost 25.340 ± 0.012"."""
+    cost = with_error(run.cost, run.standard_error, 5) if np.isfinite(run.cost) else "infinite"
+    return f"{style.plain(name, 40)}: cost {cost}"
 
 
-def _cost(mean: float, error: float) -> str:
-    return with_error(mean, error, 5) if np.isfinite(mean) else "infinite"
+def _draw_quantity(
+    axes: Axes, problem: Problem, runs: Sequence[PolicyPaths], quantity: Quantity
+) -> None:
+    """Draw one state or control over time for every policy, and a control's bounds."""
+    k = quantity.number
+    for index, run in enumerate(runs):
+        if quantity.is_state:
+            _draw_distribution(axes, problem.times, run.paths.states[..., k], index)
+        else:
+            # A control is held over its step, so it is drawn at both ends of that step.
+            step_ends = problem.times.repeat(2)[1:-1]
+            _draw_distribution(axes, step_ends, run.paths.controls[..., k].repeat(2, 0), index)
+    if not quantity.is_state:
+        _draw_nearby_bounds(axes, [bound[k] for bound in problem.control_bounds])
 
 
-def _spread(axes: Axes, times: Array, series: Array, index: int) -> None:
-    """``series`` is ``(times, paths)``, and NaN from where a path escaped."""
-    look, alive = style.series(2 * index), np.isfinite(series).any(axis=1)
-    finite = np.where(np.isfinite(series), series, np.nan)[alive]
-    if not alive.any():
+def _draw_distribution(axes: Axes, times: Array, values: Array, policy_index: int) -> None:
+    """Draw the median, the middle 90% and a few single paths of ``values``, ``(times, paths)``.
+
+    A path that escaped is NaN from then on, and is left out there.
+    """
+    is_finite = np.isfinite(values)
+    has_paths = is_finite.any(axis=1)
+    if not has_paths.any():
         return
-    low, median, high = np.nanquantile(finite, [0.05, 0.5, 0.95], axis=1)
-    axes.fill_between(times[alive], low, high, color=look["color"], alpha=0.15, linewidth=0)
-    axes.plot(times[alive], finite[:, :_SINGLE_PATHS], color=look["color"], lw=0.3, alpha=0.6)
-    axes.plot(times[alive], median, zorder=4 - index, **look)
+    times = times[has_paths]
+    values = np.where(is_finite, values, np.nan)[has_paths]
+    low, median, high = np.nanquantile(values, [0.05, 0.5, 0.95], axis=1)
+    look = _look_of_policy(policy_index)
+    axes.fill_between(times, low, high, color=look["color"], alpha=0.15, linewidth=0)
+    axes.plot(times, values[:, :_SINGLE_PATHS], color=look["color"], lw=0.3, alpha=0.6)
+    axes.plot(times, median, zorder=4 - policy_index, **look)  # the first policy lies on top
 
 
-def _bounds(axes: Axes, bounds: Sequence[float]) -> None:
-    """Only those that are in play: a far one would flatten the curves."""
+def _draw_nearby_bounds(axes: Axes, bounds: Sequence[float]) -> None:
+    """Draw those bounds that lie within the axis's range. A far one would flatten the curves."""
     bottom, top = axes.get_ylim()
     for bound in bounds:
         if bottom <= bound <= top:
@@ -121,27 +178,29 @@ def _bounds(axes: Axes, bounds: Sequence[float]) -> None:
 
 
 def title_of(column: str) -> str:
-    """For a column such as ``x2`` or ``u1``."""
-    kind = "state" if column[0] == "x" else "control"
-    return f"{kind} ${column[0]}_{{{column[1:]}}}$"
+    """Return a panel's title for a column of paths, as "state x₂" for ``x2``."""
+    letter = column[0]
+    kind = "state" if letter == "x" else "control"
+    return f"{kind} ${letter}_{{{column[1:]}}}$"
 
 
 def time_panels(figure: style.AnyFigure, titles: Sequence[str]) -> list[Axes]:
-    """In `time_rows` rows of equal length."""
+    """Add one empty panel for each title, with time across, in rows of about equal length."""
     rows = time_rows(len(titles))
     across = math.ceil(len(titles) / rows)
     return [
-        figure.add_subplot(rows, across, k + 1, xlabel="time $t$", title=title)
-        for k, title in enumerate(titles)
+        figure.add_subplot(rows, across, position, xlabel="time $t$", title=title)
+        for position, title in enumerate(titles, start=1)
     ]
 
 
 def time_rows(panels: int) -> int:
-    """A page has room for four side by side."""
-    return math.ceil(panels / 4)
+    """Return the number of rows that so many panels need on a page."""
+    return math.ceil(panels / _PANELS_ACROSS)
 
 
 def draw_paths(axes: Axes, paths: Table, column: str, **look: Any) -> None:
-    """One thin line for each path."""
-    lines = [paths.cube(name, "step", "path") for name in ("time", column)]
-    axes.plot(*lines, linewidth=0.4, **look)
+    """Draw ``column`` against time, with one thin line for each path in the table."""
+    times = paths.cube("time", "step", "path")
+    values = paths.cube(column, "step", "path")
+    axes.plot(times, values, linewidth=0.4, **look)

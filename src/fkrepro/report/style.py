@@ -1,11 +1,12 @@
-"""The look that all figures share."""
+"""The colours, markers, fonts, text wrapping and legends that all figures share."""
 
 import hashlib
+import math
 import re
 import textwrap
 from collections.abc import Sequence
 from itertools import cycle, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -19,50 +20,87 @@ from fkrepro.numerics.arrays import Array
 
 AnyFigure = Figure | SubFigure
 
+Look = dict[str, Any]
+"""Keywords for matplotlib that say how something is drawn, such as its colour and its dashes."""
+
 PAGE_WIDTH = 7.2
 """Inches across two columns of a journal."""
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
-ORANGE, YELLOW, CYAN, GREY = "#E69F00", "#F0E442", "#00A6CF", "#555555"
-ERRORS, DIVERGED_GREY = "viridis_r", "#DDDDDD"
-"""Yellow for a small error and purple for a large one, and the colour of one that diverged."""
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+PURPLE = "#CC79A7"
+ORANGE = "#E69F00"
+YELLOW = "#F0E442"
+_SKY_BLUE = "#56B4E9"
+_BLACK = "#000000"
 
-_COLOURS = (BLUE, GREEN, VERMILION, PURPLE, ORANGE, "#000000", "#56B4E9")
-_DASHES = ("-", (0, (4, 2)), (0, (6, 1.5, 1, 1.5)), (0, (1, 1.2)))
-_MARKERS = "os^Dv"
-# The built-in estimators and the best fit. The first four are the first four of `series`.
-_LOOKS = {
-    "taylor_noiseless": (BLUE, "o", _DASHES[0]),
-    "taylor_reestimate": (GREEN, "s", _DASHES[1]),
-    "em_noiseless": (VERMILION, "^", _DASHES[2]),
-    "em_noisy": (PURPLE, "D", _DASHES[3]),
-    "exact_expectation": ("#000000", "v", _DASHES[1]),
-    "multi_step": (ORANGE, "p", _DASHES[0]),
-    "control_variate": ("#56B4E9", "<", _DASHES[2]),
-    "taylor_lambda": ("#7B3294", ">", _DASHES[3]),
-    "implicit": ("#8C510A", "P", _DASHES[0]),
-    "z_regression": ("#A6A600", "X", _DASHES[3]),
-    "best_fit": ("#888888", "|", _DASHES[0]),
+GREY = "#555555"
+DIVERGED_GREY = "#DDDDDD"
+ERRORS = "viridis_r"
+"""The colour map of errors: yellow for a small one, and purple for a large one."""
+
+# The paper draws on-policy paths in cyan, and off-policy paths in orange.
+_ON_POLICY_CYAN = "#00A6CF"
+_OFF_POLICY_ORANGE = "#E67E00"
+
+_SOLID = "-"
+_DASHED = (0, (4, 2))
+_DASH_DOTTED = (0, (6, 1.5, 1, 1.5))
+_DOTTED = (0, (1, 1.2))
+
+_SERIES_COLOURS = (BLUE, GREEN, VERMILION, PURPLE, ORANGE, _BLACK, _SKY_BLUE)
+_SERIES_DASHES = (_SOLID, _DASHED, _DASH_DOTTED, _DOTTED)
+_SERIES_MARKERS = "os^Dv"
+
+_BUILT_IN_LOOKS: dict[str, Look] = {
+    "taylor_noiseless": {"color": BLUE, "marker": "o", "linestyle": _SOLID},
+    "taylor_reestimate": {"color": GREEN, "marker": "s", "linestyle": _DASHED},
+    "em_noiseless": {"color": VERMILION, "marker": "^", "linestyle": _DASH_DOTTED},
+    "em_noisy": {"color": PURPLE, "marker": "D", "linestyle": _DOTTED},
+    "exact_expectation": {"color": _BLACK, "marker": "v", "linestyle": _DASHED},
+    "multi_step": {"color": ORANGE, "marker": "p", "linestyle": _SOLID},
+    "control_variate": {"color": _SKY_BLUE, "marker": "<", "linestyle": _DASH_DOTTED},
+    "taylor_lambda": {"color": "#7B3294", "marker": ">", "linestyle": _DOTTED},
+    "implicit": {"color": "#8C510A", "marker": "P", "linestyle": _SOLID},
+    "z_regression": {"color": "#A6A600", "marker": "X", "linestyle": _DOTTED},
+    "best_fit": {"color": "#888888", "marker": "|", "linestyle": _SOLID},
+    "weighted_control_variate": {"color": "#003F6B", "marker": "h", "linestyle": _DASHED},
+    "network": {"color": "#B2182B", "marker": "*", "linestyle": _SOLID},
 }
-# Other estimators' colours are chosen to avoid those above, and must not change with a release.
-_AVOIDED = [colour for colour, _, _ in _LOOKS.values()]
-_LOOKS["weighted_control_variate"] = ("#003F6B", "h", _DASHES[1])
-_LOOKS["network"] = ("#B2182B", "*", _DASHES[0])
-# Any other estimator has a hollow marker.
-_OTHER_MARKERS = "osD^v<>pPX"
-_RAINBOW: Array = hsv_to_rgb(list(product(np.arange(24) / 24, (1, 0.55), (0.9, 0.65, 0.4))))
-# Their colours, without those that are too pale for a thin line or for small text.
-_SPARE = _RAINBOW[_RAINBOW @ [0.3, 0.6, 0.1] < 0.55]
-# In Oklab, about the distance between our orange and our vermilion.
-_DISTINCT = 0.15
-_TO_CONES = np.array([[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.63]])
-_TO_OKLAB = np.array(
+
+_RESERVED_COLOURS = (*_SERIES_COLOURS, "#7B3294", "#8C510A", "#A6A600", "#888888")
+"""Users' estimators get colours far from these. Adding one would change those in users' figures."""
+
+_USERS_MARKERS = "osD^v<>pPX"
+
+_HUES = np.arange(24) / 24
+_SATURATIONS = (1, 0.55)
+_BRIGHTNESSES = (0.9, 0.65, 0.4)
+_LUMA_OF_RGB = (0.3, 0.6, 0.1)
+_MOST_LUMA = 0.55
+"""A paler colour would not show as a thin line or as small text."""
+
+_LEAST_COLOUR_DISTANCE = 0.15
+"""In Oklab, this is about the distance between our orange and our vermilion."""
+
+# Ottosson, "A perceptual color space for image processing" (2020), with a plain power for sRGB.
+_GAMMA = 2.2
+_RGB_TO_LMS = np.array([[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.63]])
+_LMS_TO_OKLAB = np.array(
     [[0.2105, 0.7936, -0.0041], [1.978, -2.4286, 0.4506], [0.0259, 0.7828, -0.8087]]
 )
 
-_KEY_WIDTH = 0.62
-"""Inches that a legend's column takes beside its text."""
+_MOST_LINES = 4
+"""A longer text would crowd out the picture that it labels."""
+
+_POINTS_PER_INCH = 72
+
+# A legend's measures in inches: a column's handle and gaps, one line of text, and the margin.
+_LEGEND_HANDLE = 0.62
+_LEGEND_LINE = 0.17
+_LEGEND_MARGIN = 0.1
 
 RC: dict[Any, Any] = {
     "font.size": 8,
@@ -83,120 +121,170 @@ RC: dict[Any, Any] = {
     "savefig.dpi": 200,
     "pdf.fonttype": 42,  # journals reject Type 3 fonts
 }
+"""Our changes to matplotlib's default settings."""
 
 
 def plain(text: str, width: int = 28) -> str:
-    """A user's text, wrapped, and safe from being read as mathematics or as a hidden label.
+    """Wrap a user's text to ``width`` characters, and keep matplotlib from acting on it.
 
-    A `Label` that has opted in to mathematics keeps it, and is broken only outside its formulas.
+    Dollar signs are escaped, unless the text is a `Label` with a ``math`` form. That form is then
+    used, and is broken only outside its formulas.
     """
-    if marked := getattr(text, "math", None):
-        return re.sub(r"^_", " _", _wrap_around_formulas(marked, width))
-    lines = textwrap.wrap(" ".join(text.split()), width)
-    if len(lines) > 4:  # the end stays, since that is where two settings of one thing differ
-        lines = [lines[0], f"{lines[1]}…", *lines[-2:]]
-    return re.sub(r"^_", " _", "\n".join(lines).replace("$", r"\$"))
+    if with_formulas := getattr(text, "math", None):
+        wrapped = _wrap_around_formulas(with_formulas, width)
+    else:
+        lines = textwrap.wrap(" ".join(text.split()), width)
+        if len(lines) > _MOST_LINES:
+            # The end stays, since that is where two settings of one estimator differ.
+            lines = [lines[0], f"{lines[1]}…", lines[-2], lines[-1]]
+        wrapped = "\n".join(lines).replace("$", r"\$")
+    # A legend leaves out a label that starts with an underscore.
+    return f" {wrapped}" if wrapped.startswith("_") else wrapped
 
 
 def _wrap_around_formulas(text: str, width: int) -> str:
+    """Wrap ``text`` to about ``width`` printed characters, and never within a pair of $ signs."""
+    formula = r"\$(?:\\.|[^$])*\$"
+    words = re.findall(rf"(?:\\.|{formula}|\S)+", text)
     lines = [""]
-    for word in re.findall(r"(?:\\.|\$(?:\\.|[^$])*\$|\S)+", text):
-        printed = re.sub(r"\\[a-zA-Z]+", "x", lines[-1] + word)
-        if lines[-1] and len(re.sub(r"[${}^_]", "", printed)) >= width:
+    for word in words:
+        if lines[-1] and _printed_length(lines[-1] + word) >= width:
             lines.append("")
         lines[-1] = f"{lines[-1]} {word}".lstrip()
     return "\n".join(lines)
 
 
+def _printed_length(text: str) -> int:
+    """Count the characters that text with formulas prints, taking each command for one."""
+    with_short_commands = re.sub(r"\\[a-zA-Z]+", "x", text)
+    return len(re.sub(r"[${}^_]", "", with_short_commands))
+
+
 def inches(text: str) -> float:
-    """The width of what `plain` returned, in the figures' font."""
+    """Return the width of the longest line of ``text``, when it is drawn in the figures' font."""
     font = FontProperties(size=RC["font.size"])
-    widths = (
-        text_to_path.get_text_width_height_descent(line, font, "$" in line.replace(r"\$", ""))[0]
-        for line in text.splitlines()
-    )
-    return max(widths, default=0) / 72
+    widest = 0.0
+    for line in text.splitlines():
+        has_formula = "$" in line.replace(r"\$", "")
+        width, _, _ = text_to_path.get_text_width_height_descent(line, font, has_formula)
+        widest = max(widest, width)
+    return widest / _POINTS_PER_INCH
 
 
-def looks(estimators: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """The colour, marker and dashes of each estimator in one figure.
+def looks(estimators: Sequence[str]) -> dict[str, Look]:
+    """Return the colour, marker and dashes of each of the estimators in one figure, by name.
 
     A look follows from the name, so that it is the same in every figure. Only if two colours
     would be hard to tell apart does the later estimator get another.
     """
-    keys = ("color", "marker", "linestyle")
-    found: dict[str, dict[str, Any]] = {
-        name: dict(zip(keys, _LOOKS[name], strict=True)) for name in estimators if name in _LOOKS
+    chosen = {name: dict(_BUILT_IN_LOOKS[name]) for name in estimators if name in _BUILT_IN_LOOKS}
+    for name in estimators:
+        if name not in _BUILT_IN_LOOKS:
+            taken_colours = [look["color"] for look in chosen.values()]
+            chosen[name] = _users_look(name, taken_colours)
+    return chosen
+
+
+def _users_look(name: str, taken_colours: Sequence[str]) -> Look:
+    """Return a look with a hollow marker for a user's estimator, picked by a hash of its name.
+
+    If that colour is too near one of ``taken_colours``, the one farthest from them replaces it.
+    """
+    colour_hash, marker_hash, dashes_hash = hashlib.sha256(name.encode()).digest()[:3]
+    palette = _dark_colours()
+    unreserved = palette[_distances(palette, _RESERVED_COLOURS) >= _LEAST_COLOUR_DISTANCE]
+    colour = unreserved[colour_hash % len(unreserved)]
+    if _distances(colour[None], taken_colours) < _LEAST_COLOUR_DISTANCE:
+        colour = palette[_distances(palette, taken_colours).argmax()]
+    return {
+        "color": to_hex(tuple(colour)),
+        "marker": _USERS_MARKERS[marker_hash % len(_USERS_MARKERS)],
+        "linestyle": _SERIES_DASHES[dashes_hash % len(_SERIES_DASHES)],
+        "markerfacecolor": "white",
+        "markeredgewidth": 0.9,
+        "markersize": 5,
     }
-    usual = _SPARE[_distances(_AVOIDED) >= _DISTINCT]
-    for name in (name for name in estimators if name not in _LOOKS):
-        shade, shape, dashes = hashlib.sha256(name.encode()).digest()[:3]
-        colour, taken = usual[shade % len(usual)], [look["color"] for look in found.values()]
-        if _distances(taken, colour[None]) < _DISTINCT:
-            colour = _SPARE[_distances(taken).argmax()]
-        found[name] = {
-            "color": to_hex(tuple(colour)),
-            "marker": _OTHER_MARKERS[shape % len(_OTHER_MARKERS)],
-            "linestyle": _DASHES[dashes % len(_DASHES)],
-            "markerfacecolor": "white",
-            "markeredgewidth": 0.9,
-            "markersize": 5,
-        }
-    return found
 
 
-def _distances(taken: Sequence[str], colours: Array = _SPARE) -> Array:
-    """From each of ``colours`` to the nearest that is ``taken``, or to the white of the page."""
-    others = _perceived(np.array([to_rgb(colour) for colour in ("white", *taken)]))
-    distances: Array = np.linalg.norm(_perceived(colours)[:, None] - others, axis=-1).min(axis=1)
+def _dark_colours() -> Array:
+    """Return colours of every hue that show well on white, as rows of red, green and blue."""
+    colours: Array = hsv_to_rgb(list(product(_HUES, _SATURATIONS, _BRIGHTNESSES)))
+    return colours[colours @ _LUMA_OF_RGB < _MOST_LUMA]
+
+
+def _distances(colours: Array, others: Sequence[str]) -> Array:
+    """Return how different each RGB row of ``colours`` looks from white or the nearest other."""
+    others_rgb = np.array([to_rgb(colour) for colour in ("white", *others)])
+    differences = _oklab(colours)[:, None] - _oklab(others_rgb)
+    distances: Array = np.linalg.norm(differences, axis=-1).min(axis=1)
     return distances
 
 
-def _perceived(rgb: Array) -> Array:
-    """Ottosson's Oklab, in which equal distances look about equally large."""
-    coordinates: Array = np.cbrt(rgb**2.2 @ _TO_CONES.T) @ _TO_OKLAB.T
+def _oklab(rgb: Array) -> Array:
+    """Convert rows of RGB to Ottosson's Oklab, in which equal distances look equally large."""
+    cone_responses = rgb**_GAMMA @ _RGB_TO_LMS.T
+    coordinates: Array = np.cbrt(cone_responses) @ _LMS_TO_OKLAB.T
     return coordinates
 
 
-def series(index: int) -> dict[str, Any]:
-    """The colour and dashes of the index-th line. Either alone tells the first four apart."""
-    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+def series(index: int) -> Look:
+    """Return the colour and dashes of the index-th line. Each alone tells the first four apart."""
+    return {
+        "color": _SERIES_COLOURS[index % len(_SERIES_COLOURS)],
+        "linestyle": _SERIES_DASHES[index % len(_SERIES_DASHES)],
+    }
 
 
 def marker(index: int) -> str:
-    """The marker of the index-th line."""
-    return _MARKERS[index % len(_MARKERS)]
+    """Return the marker of the index-th line."""
+    return _SERIES_MARKERS[index % len(_SERIES_MARKERS)]
 
 
 def drift_colours(drifts: Sequence[str]) -> dict[str, str]:
-    """The paper's cyan for the optimal drift, and its orange for the first other one."""
-    others = cycle(("#E67E00", PURPLE, GREEN, GREY))
-    return {drift: CYAN if drift == ON_POLICY else next(others) for drift in drifts}
+    """Return each drift's colour: the paper's cyan on-policy, and its orange for the next."""
+    off_policy = cycle((_OFF_POLICY_ORANGE, PURPLE, GREEN, GREY))
+    return {drift: _ON_POLICY_CYAN if drift == ON_POLICY else next(off_policy) for drift in drifts}
 
 
 def drift_name(drift: str, *, is_optimal: bool = True) -> str:
-    """A drift's name, and whether it is on-policy. A user's own policy is not called optimal."""
-    if drift == ON_POLICY and not is_optimal:
-        return "On-policy"
-    return f"{drift} drift ({'on' if drift == ON_POLICY else 'off'}-policy)"
+    """Describe a drift, as in "kick drift (off-policy)".
+
+    ``is_optimal`` is false when a user's own policy is evaluated, which is not called optimal.
+    """
+    if drift != ON_POLICY:
+        return f"{drift} drift (off-policy)"
+    return f"{drift} drift (on-policy)" if is_optimal else "On-policy"
 
 
 def drift_title(drift: str, width: int = 44) -> str:
-    """`drift_name`, ready to be drawn."""
+    """Describe a drift for a figure, in lines of at most ``width`` characters."""
     return plain(drift_name(drift), width)
 
 
+class LegendShape(NamedTuple):
+    """A legend's number of columns, and its height in inches."""
+
+    columns: int
+    height: float
+
+
 def legend_below(figure: AnyFigure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
-    """One legend for all panels of a figure with a constrained layout."""
-    columns, _ = legend_shape(labels, figure.bbox.width / figure.dpi)
-    figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+    """Add one legend below all panels of a figure that has a constrained layout."""
+    shape = legend_shape(labels, figure.bbox.width / figure.dpi)
+    figure.legend(handles, labels, loc="outside lower center", ncols=shape.columns)
 
 
-def legend_shape(labels: Sequence[str], width: float = PAGE_WIDTH) -> tuple[int, float]:
-    """The columns of the flattest legend that fits in ``width`` inches, and its height."""
+def legend_shape(labels: Sequence[str], width: float = PAGE_WIDTH) -> LegendShape:
+    """Return the shape of the legend with the fewest rows that fits into ``width`` inches."""
     for rows in range(1, len(labels) + 1):
-        columns = np.array_split(np.array(labels), -(-len(labels) // rows))
-        if sum(max(map(inches, column)) + _KEY_WIDTH for column in columns) <= width:
+        columns = np.array_split(np.array(labels), math.ceil(len(labels) / rows))
+        column_widths = [max(map(inches, column)) + _LEGEND_HANDLE for column in columns]
+        if sum(column_widths) <= width:
             break
-    lines = max(sum(label.count("\n") + 1 for label in column) for column in columns)
-    return len(columns), 0.1 + 0.17 * lines
+    lines = max(sum(map(line_count, column)) for column in columns)
+    return LegendShape(len(columns), height=_LEGEND_MARGIN + _LEGEND_LINE * lines)
+
+
+def line_count(text: str) -> int:
+    """Return the number of lines in which ``text`` is drawn."""
+    return text.count("\n") + 1

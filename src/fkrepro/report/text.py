@@ -10,128 +10,182 @@ from fkrepro.numerics.arrays import ROUND_OFF
 from fkrepro.report.latex import latex_label, latex_math
 from fkrepro.results.table import DIVERGED, OVERFLOWED
 
-# From here on, an exponent is easier to read than the digits.
-_LARGE = 1e6
+_EXPONENT_FROM = 1e6
+"""From this size on, an exponent is easier to read than all the digits."""
 
 
 def number(value: float, digits: int = 3) -> str:
-    """With this many significant digits, as in 0.0500, 1.23 and 3.10e-06. A count is whole."""
-    is_whole = float(value).is_integer() or abs(float(f"{value:.{digits}g}")) >= 10 ** (digits - 1)
-    return f"{value:.0f}" if is_whole and abs(value) < _LARGE else f"{value:#.{digits}g}"
+    """Write ``value`` with so many significant digits, as in 0.0500, 1.23 and 3.10e-06.
+
+    Below a million, a whole number or one with that many digits before the point has no decimals.
+    """
+    rounded = float(f"{value:.{digits}g}")
+    needs_no_decimals = float(value).is_integer() or abs(rounded) >= 10 ** (digits - 1)
+    if needs_no_decimals and abs(value) < _EXPONENT_FROM:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}"
 
 
 def error_number(error: float) -> str:
-    """An error with its digits, whatever its size. One that is missing is a dash."""
-    return "-" if math.isnan(error) else number(error) if error < OVERFLOWED else "inf"
+    """Write an error with three digits, as "inf" if it overflowed, or as a dash if it is NaN."""
+    if math.isnan(error):
+        return "-"
+    return number(error) if error < OVERFLOWED else "inf"
 
 
 def error_text(rae: float, digits: int = 2) -> str:
-    """An RAE, or a word where its digits would mean nothing."""
+    """Write an RAE, or "diverged" or "exact" where its digits would mean nothing."""
     if rae > DIVERGED:
         return "diverged"
     return "exact" if rae < ROUND_OFF else number(rae, digits)
 
 
 def with_error(mean: float, standard_error: float, digits: int = 4) -> str:
-    """As in 25.34 ± 0.012."""
+    """Write a mean with its standard error, as in 25.34 ± 0.012. An error of 0 is left out."""
     text = number(mean, digits)
     return f"{text} ± {number(standard_error, 2)}" if standard_error else text
 
 
 def magnitude(error: float) -> str:
-    """Of an error that diverged, only the first digit and the power of ten mean anything."""
-    return f"{error:.0e}".replace("e+0", "e").replace("e+", "e") if error < OVERFLOWED else "inf"
+    """Write an error that diverged as in 3e12, since its other digits mean nothing."""
+    if error < OVERFLOWED:
+        return f"{error:.0e}".replace("e+0", "e").replace("e+", "e")
+    return "inf"
+
+
+def listed(items: Iterable[str]) -> str:
+    """Join the items as in "a, b and c"."""
+    words = list(items)
+    if len(words) <= 1:
+        return "".join(words)
+    return f"{', '.join(words[:-1])} and {words[-1]}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """Return the rows as indented lines for a terminal, with their columns aligned on the left."""
+    printable_rows = [[_printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*printable_rows, strict=True)]
+    lines = []
+    for row in printable_rows:
+        padded = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+        lines.append("  " + "  ".join(padded).rstrip())
+    return "\n".join(lines)
+
+
+def _printable(text: str) -> str:
+    """Replace each character that a terminal would act on, such as a line break, by a space."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], caption: str = "") -> str:
+    """Return an HTML table for a notebook. Its cells are plain text, so MathJax skips them."""
+    parts = []
+    if caption:
+        parts.append(f'<caption style="caption-side: bottom">{html.escape(caption)}</caption>')
+    if header:
+        parts.append(f"<thead>{_html_row(header, 'th')}</thead>")
+    body = "".join(_html_row(row, "td") for row in rows)
+    parts.append(f"<tbody>{body}</tbody>")
+    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</table>'
+
+
+def _html_row(cells: Sequence[str], tag: str) -> str:
+    """Return one row of an HTML table, with each cell escaped and wrapped in ``tag``."""
+    tagged = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
+    return f"<tr>{tagged}</tr>"
 
 
 def markdown_text(text: str) -> str:
-    """``text`` on one line, with nothing that Markdown or HTML would act on."""
+    """Return ``text`` on one line, with nothing that Markdown or HTML would act on."""
     escaped = re.sub(r"([\\`*_\[\]|$~])", r"\\\1", " ".join(text.split()))
-    return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return html.escape(escaped, quote=False)
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """A table of cells that are Markdown already."""
-    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+    """Return a Markdown table of cells that are Markdown already."""
+    rule = ["---"] * len(header)
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, rule, *rows])
 
 
 def formulas_as_markdown(formulas: Mapping[str, str | None]) -> str:
-    """Table 1, from each label's formula in LaTeX."""
-
-    def cell(formula: str | None) -> str:
-        if formula is None:
-            return "not given"
-        safe = " ".join(_bare(formula).split()).replace(r"\|", r"\Vert ").replace("|", r"\vert ")
-        return f"$`{safe.replace('`', '')}`$"
-
-    rows = [(markdown_text(label), cell(formula)) for label, formula in formulas.items()]
+    """Return the paper's Table 1 in Markdown, from the LaTeX formula under each label."""
+    rows = [(markdown_text(label), _markdown_math(formula)) for label, formula in formulas.items()]
     return markdown_table(("Estimator", r"Target $`\hat{Y}_i`$"), rows)
 
 
+def _markdown_math(formula: str | None) -> str:
+    """Return a LaTeX formula as a cell of a Markdown table, which a bar or a backtick would end."""
+    if formula is None:
+        return "not given"
+    one_line = " ".join(_without_dollars(formula).split())
+    safe = one_line.replace(r"\|", r"\Vert ").replace("|", r"\vert ").replace("`", "")
+    return f"$`{safe}`$"
+
+
 def formulas_as_latex(formulas: Mapping[str, str | None]) -> str:
-    """Table 1 as a tabular that needs no package, and wraps its cells to fit the line."""
+    """Return the paper's Table 1 as a tabular that needs no package, and wraps its cells."""
 
     def row(label: str, target: str) -> str:
+        """Return one row of the tabular, from two cells of LaTeX."""
         return rf"\raggedright {label} & \raggedright {target} \tabularnewline[3pt]"
 
-    rows = [
-        row(latex_label(label), f"${latex_math(_bare(formula))}$" if formula else "not given")
-        for label, formula in formulas.items()
-    ]
-    # Narrow enough to fit beside a paragraph's indent, in one column of two as well.
+    # It is narrow enough to fit beside a paragraph's indent, in one column of two as well.
     columns = r"@{}p{0.27\linewidth}@{\hspace{0.02\linewidth}}p{0.64\linewidth}@{}"
     rule = r"\hline\noalign{\smallskip}"
-    head = [rf"\begin{{tabular}}{{{columns}}}", rule, row("Estimator", r"Target $\hat{Y}_i$"), rule]
-    return "\n".join([*head, *rows, r"\hline", r"\end{tabular}", ""])
+    header = row("Estimator", r"Target $\hat{Y}_i$")
+    lines = [rf"\begin{{tabular}}{{{columns}}}", rule, header, rule]
+    for label, formula in formulas.items():
+        target = f"${latex_math(_without_dollars(formula))}$" if formula else "not given"
+        lines.append(row(latex_label(label), target))
+    lines += [r"\hline", r"\end{tabular}", ""]
+    return "\n".join(lines)
+
+
+def _without_dollars(formula: str) -> str:
+    return formula.strip().strip("$")
 
 
 def tabular(
     header: Sequence[str], rows: Iterable[Sequence[str]], sections: dict[str, int], label: int = 0
 ) -> str:
-    """Cells of LaTeX, under ``{title: number of rows}``. The column ``label`` wraps its text."""
+    """Return a LaTeX tabular in titled sections, each of which repeats the header.
 
-    def line(cells: Sequence[str]) -> str:
-        wrapped = (rf"\raggedright {cell}" if k == label else cell for k, cell in enumerate(cells))
-        return " & ".join(wrapped) + r" \\"
+    Args:
+        header: The title of each column, in LaTeX.
+        rows: The cells of all sections in order, in LaTeX.
+        sections: How many of the rows stand under each title.
+        label: The index of the column of labels, whose text may wrap.
+    """
 
-    layout = "r" * label + r"p{0.2\linewidth}" + "l" * (len(header) - label - 1)
-    start = rf"\noindent{{\small\tabcolsep=4pt\begin{{tabular}}{{@{{}}{layout}@{{}}}}"
-    lines, left = [start], iter(rows)
+    def latex_row(cells: Sequence[str]) -> str:
+        """Return one row of the tabular, in which the label is not justified."""
+        cells = list(cells)
+        cells[label] = rf"\raggedright {cells[label]}"
+        return " & ".join(cells) + r" \\"
+
+    columns_after_label = len(header) - label - 1
+    layout = "r" * label + r"p{0.2\linewidth}" + "l" * columns_after_label
+    across_all_columns = rf"\multicolumn{{{len(header)}}}{{@{{}}p{{0.8\linewidth}}@{{}}}}"
+    lines = [rf"\noindent{{\small\tabcolsep=4pt\begin{{tabular}}{{@{{}}{layout}@{{}}}}"]
+    remaining_rows = iter(rows)
     for title, count in sections.items():
-        lines += [rf"\multicolumn{{{len(header)}}}{{@{{}}p{{0.8\linewidth}}@{{}}}}{{{title}}} \\"]
-        lines += [r"\hline", line(header), r"\hline", *map(line, islice(left, count)), r"\hline"]
-    return "\n".join([*lines, r"\end{tabular}}\par\bigskip", ""])
+        lines.append(rf"{across_all_columns}{{{title}}} \\")
+        lines += [r"\hline", latex_row(header), r"\hline"]
+        lines += [latex_row(row) for row in islice(remaining_rows, count)]
+        lines.append(r"\hline")
+    lines += [r"\end{tabular}}\par\bigskip", ""]
+    return "\n".join(lines)
 
 
 def latex_numbers(text: str) -> str:
-    """Numbers as `number` writes them, with their powers of ten typeset."""
-    powers = re.sub(r"([\d.]+)e([-+]\d+)", lambda m: rf"${m[1]}{{\cdot}}10^{{{int(m[2])}}}$", text)
-    return "--" if text == "-" else re.sub(r"^-", "$-$", powers).replace("inf", r"$\infty$")
+    """Typeset the powers of ten, a leading minus and "inf" in text that `number` wrote."""
+    if text == "-":
+        return "--"
+    text = re.sub(r"(?P<digits>[\d.]+)e(?P<exponent>[-+]\d+)", _with_power_of_ten, text)
+    text = re.sub(r"^-", "$-$", text)
+    return text.replace("inf", r"$\infty$")
 
 
-def _bare(formula: str) -> str:
-    return formula.strip().strip("$")
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """Columns for a terminal."""
-    rows = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
-def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], caption: str = "") -> str:
-    """For a notebook. Every cell is text, so MathJax is told to leave its dollar signs alone."""
-
-    def line(cells: Sequence[str], tag: str) -> str:
-        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-    head = f"<thead>{line(header, 'th')}</thead>" if header else ""
-    body = "".join(line(row, "td") for row in rows)
-    note = f'<caption style="caption-side: bottom">{html.escape(caption)}</caption>' * bool(caption)
-    return f'<table class="tex2jax_ignore mathjax_ignore">{note}{head}<tbody>{body}</tbody></table>'
-
-
-def listed(items: Iterable[str]) -> str:
-    """The items joined as in "a, b and c"."""
-    words = list(items)
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+def _with_power_of_ten(match: re.Match[str]) -> str:
+    """Return LaTeX for a matched number in scientific notation, as 3.1·10⁻⁶ for 3.1e-06."""
+    return rf"${match['digits']}{{\cdot}}10^{{{int(match['exponent'])}}}$"

@@ -1,11 +1,12 @@
-"""A fitted value against the truth, in one or two dimensions."""
+"""The picture of a fitted value function beside the true one, for one or two states."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
+from matplotlib.contour import QuadContourSet
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -16,10 +17,12 @@ from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array, lattice
 from fkrepro.report import canvas, style
 
-_POINTS = {1: 201, 2: 61}
-_ERROR = r"error $\tilde{V} - V^*$"
-_FITTED: dict[str, Any] = {"color": style.VERMILION, "linestyle": (0, (4, 2))}
-_TRUE: dict[str, Any] = {"color": "black", "linestyle": "-"}
+_POINTS_ON_EACH_AXIS = {1: 201, 2: 61}
+"""By the number of states. Curves and contours look smooth with so many."""
+
+_ERROR_TITLE = r"error $\tilde{V} - V^*$"
+_FITTED_LOOK: style.Look = {"color": style.VERMILION, "linestyle": (0, (4, 2))}
+_TRUE_LOOK: style.Look = {"color": "black", "linestyle": "-"}
 
 
 @canvas.styled
@@ -32,49 +35,43 @@ def draw_value(
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """One column for each of ``steps``: Ṽᵢ and V*ᵢ above, and their difference below.
+    """Draw one column for each of ``steps``: Ṽᵢ and V*ᵢ above, and their difference below.
 
-    Each is drawn over the box that the step's ``states``, ``(N + 1, points, n)``, span.
+    Each is drawn over the box that the step's ``states``, ``(N + 1, points, n)``, span. ``names``
+    are those of the states. Without a ``truth``, there is only the upper row.
     """
     dim = states.shape[-1]
-    _check(dim, truth)
-    shown, rows = _steps(steps, len(times) - 1), 1 if truth is None else 2
-    usual = ["state $x$"] if dim == 1 else ["state $x_1$", "state $x_2$"]
-    own = None if names is None else map(style.plain, validation.names("state_names", names, dim))
-    across, *up = own or usual
+    _require_drawable(dim, truth)
+    shown_steps = _shown_steps(steps, last=len(times) - 1)
+    state_titles = _state_titles(names, dim)
     if ax is None:
-        figure, grid = _panels(rows, len(shown), dim)
+        figure, columns = _empty_figure(len(shown_steps), dim, has_truth=truth is not None)
     else:
-        figure = canvas.figure_of(ax, rows * len(shown), "as with steps=[10] and no truth")
-        grid = np.array([[ax]])
-    for column, i in zip(grid.T, shown, strict=True):
-        x = _points(states[i])
+        rows = 1 if truth is None else 2
+        figure = canvas.figure_of(ax, rows * len(shown_steps), "as with steps=[10] and no truth")
+        columns = [[ax]]
+
+    draw_column = _draw_curves if dim == 1 else _draw_contours
+    for column, i in zip(columns, shown_steps, strict=True):
+        x = _grid_over(states[i])
         fitted = np.ma.masked_invalid(value(i, x))
         true = None if truth is None else np.asarray(truth.value(i, x))
-        (_curves if dim == 1 else _contours)(column, x, fitted, true)
+        draw_column(column, x, fitted, true)
         column[0].set_title(f"step {i}, $t$ = {times[i]:.3g}")
-        column[-1].set_xlabel(across)
+        column[-1].set_xlabel(state_titles[0])
         if not fitted.count():
             note = column[0].text(0.5, 0.5, "the fit overflowed", transform=column[0].transAxes)
             note.set(ha="center", color=style.VERMILION, backgroundcolor="white")
-    titles = ("value", _ERROR) if dim == 1 else up * 2
-    for axes, title in zip(grid[:, 0], titles, strict=False):
+
+    vertical_titles = ["value", _ERROR_TITLE] if dim == 1 else [state_titles[1]] * 2
+    for axes, title in zip(columns[0], vertical_titles, strict=False):
         axes.set_ylabel(title)
     return figure
 
 
-def _panels(rows: int, columns: int, dim: int) -> tuple[Figure, Any]:
-    """A second row means that the truth is shown."""
-    width = min(0.8 + 2.2 * columns, style.PAGE_WIDTH)
-    figure = canvas.new_figure((width, 0.6 + (1.4 + 0.2 * dim) * rows))
-    keys = {r"fitted value $\tilde{V}$": _FITTED, "true value $V^*$": _TRUE}
-    handles = [Line2D([], [], **look) for look in keys.values()]
-    style.legend_below(figure, handles[:rows], list(keys)[:rows])
-    return figure, figure.subplots(rows, columns, sharex="col", squeeze=False)
-
-
-def _check(dim: int, truth: object) -> None:
-    if dim not in _POINTS:
+def _require_drawable(dim: int, truth: object) -> None:
+    """Raise unless there are one or two states, and ``truth`` is None or has a value function."""
+    if dim not in _POINTS_ON_EACH_AXIS:
         raise FkreproError(
             f"A value of {dim} states cannot be drawn: plot takes one or two. Evaluate value(i, x) "
             "along a line of your choice, or measure it with fkrepro.confidence_region."
@@ -83,45 +80,92 @@ def _check(dim: int, truth: object) -> None:
         raise invalid("truth", truth, "Use fkrepro.ground_truth(problem).")
 
 
-def _steps(steps: Sequence[int] | None, last: int) -> list[int]:
-    """Step 0 has no picture, since all of its samples sit on x₀. At step N the value is given."""
+def _shown_steps(steps: Sequence[int] | None, last: int) -> list[int]:
+    """Return the user's ``steps`` after checking them or, by default, four that are evenly spaced.
+
+    Step 0 cannot be drawn, since all of its samples sit on x₀.
+    """
     if steps is None:
-        return sorted({-(-last * fifth // 5) for fifth in range(1, 5)})
+        return sorted({math.ceil(last * fifths / 5) for fifths in (1, 2, 3, 4)})
     chosen = [validation.step_index(i, last, first=1) for i in np.ravel(steps).tolist()]
     if not chosen:
         raise FkreproError(f"steps={steps!r} is empty. Give steps from 1 to {last}.")
     return chosen
 
 
-def _points(states: Array) -> Array:
-    low, high = states.min(axis=0), states.max(axis=0)
+def _state_titles(names: Sequence[str] | None, dim: int) -> list[str]:
+    """Return the title of each state's axis, from the user's ``names`` if there are any."""
+    if names is not None:
+        return [style.plain(name) for name in validation.names("state_names", names, dim)]
+    return ["state $x$"] if dim == 1 else ["state $x_1$", "state $x_2$"]
+
+
+def _empty_figure(columns: int, dim: int, *, has_truth: bool) -> tuple[Figure, list[list[Axes]]]:
+    """Return a figure with its legend, and the axes of each column from top to bottom.
+
+    A column has a second panel, for the error, only if there is a truth.
+    """
+    looks = {r"fitted value $\tilde{V}$": _FITTED_LOOK}
+    if has_truth:
+        looks["true value $V^*$"] = _TRUE_LOOK
+    rows = 2 if has_truth else 1
+    width = min(0.8 + 2.2 * columns, style.PAGE_WIDTH)
+    row_height = 1.4 + 0.2 * dim
+    figure = canvas.new_figure((width, 0.6 + row_height * rows))
+    handles = [Line2D([], [], **look) for look in looks.values()]
+    style.legend_below(figure, handles, list(looks))
+    grid = figure.subplots(rows, columns, sharex="col", squeeze=False)
+    return figure, grid.T.tolist()
+
+
+def _grid_over(states: Array) -> Array:
+    """Return a regular grid over the box that ``states`` span, with the state on its last axis."""
+    low = states.min(axis=0)
+    high = states.max(axis=0)
     margin = np.where(high > low, 0, 0.5)  # an axis that the noise has not reached yet
-    return lattice(list(np.linspace(low - margin, high + margin, _POINTS[len(low)]).T))
+    ticks = np.linspace(low - margin, high + margin, _POINTS_ON_EACH_AXIS[len(low)])
+    return lattice(list(ticks.T))
 
 
-def _curves(column: Sequence[Axes], x: Array, fitted: Array, true: Array | None) -> None:
+def _draw_curves(column: Sequence[Axes], x: Array, fitted: Array, true: Array | None) -> None:
+    """Draw the values of one state in the column's upper panel, and the error in its lower one."""
     if true is not None:
-        column[0].plot(x[:, 0], true, **_TRUE)
-        column[1].axhline(0, color="black", linewidth=0.6)
-        column[1].plot(x[:, 0], fitted - true, color=style.VERMILION)
-    column[0].plot(x[:, 0], fitted, **_FITTED)
+        upper, lower = column
+        upper.plot(x[:, 0], true, **_TRUE_LOOK)
+        lower.axhline(0, color="black", linewidth=0.6)
+        lower.plot(x[:, 0], fitted - true, color=style.VERMILION)
+    column[0].plot(x[:, 0], fitted, **_FITTED_LOOK)
 
 
-def _contours(column: Sequence[Axes], x: Array, fitted: Array, true: Array | None) -> None:
-    """Both functions at the same levels, so that the lines coincide where the fit is right."""
-    across, up, reference = x[..., 0], x[..., 1], fitted if true is None else true
+def _draw_contours(column: Sequence[Axes], x: Array, fitted: Array, true: Array | None) -> None:
+    """Draw the values of two states as contours, and below them the error as colours.
+
+    Both functions get the same levels, so that their lines coincide where the fit is right.
+    """
+    reference = fitted if true is None else true
     if not np.ma.count(reference):
         return
     levels = MaxNLocator(6).tick_values(reference.min(), reference.max())
-    drawn = []
-    for values, line in ((true, _TRUE), (fitted, _FITTED)):
-        if values is not None and np.ma.count(values):
-            lines = {"colors": line["color"], "linestyles": [line["linestyle"]], "linewidths": 0.8}
-            drawn.append(column[0].contour(across, up, values, levels, **lines))
-    for number in column[0].clabel(drawn[0], fontsize=6, fmt="%g", inline=False):
-        number.set_bbox({"color": "white", "pad": 0.3})
-    if true is not None and np.ma.count(fitted):
-        look: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm(), "rasterized": True}
-        mesh = column[1].pcolormesh(across, up, fitted - true, shading="gouraud", **look)
-        ticks, figure = MaxNLocator(3, symmetric=True), column[1].figure
-        figure.colorbar(mesh, location="bottom", label=_ERROR, ticks=ticks, format="{x:.2g}")
+    upper = column[0]
+
+    def draw_lines(values: Array, look: style.Look) -> QuadContourSet:
+        """Draw the contour lines of ``values`` in the upper panel, and return them."""
+        lines = {"colors": look["color"], "linestyles": [look["linestyle"]], "linewidths": 0.8}
+        return upper.contour(x[..., 0], x[..., 1], values, levels, **lines)
+
+    labelled = draw_lines(reference, _FITTED_LOOK if true is None else _TRUE_LOOK)
+    shows_both = true is not None and np.ma.count(fitted) > 0
+    if shows_both:
+        draw_lines(fitted, _FITTED_LOOK)
+    for label in upper.clabel(labelled, fontsize=6, fmt="%g", inline=False):
+        label.set_bbox({"color": "white", "pad": 0.3})
+    if shows_both:
+        _draw_error_map(column[1], x, fitted - reference)
+
+
+def _draw_error_map(axes: Axes, x: Array, error: Array) -> None:
+    """Colour a grid of two states by ``error``, with white for zero, and add the colour bar."""
+    look: style.Look = {"cmap": "RdBu_r", "norm": CenteredNorm(), "rasterized": True}
+    mesh = axes.pcolormesh(x[..., 0], x[..., 1], error, shading="gouraud", **look)
+    ticks = MaxNLocator(3, symmetric=True)
+    axes.figure.colorbar(mesh, location="bottom", label=_ERROR_TITLE, ticks=ticks, format="{x:.2g}")

@@ -126,9 +126,9 @@ class Solution(Printable):
 
         problem, seed = self.policy.problem, seeds.derive_seed(0, "shown")
         paths = roll_out(problem, self.policy, SHOWN_PATHS, seed, keep=SHOWN_PATHS)
-        panels = rollouts.panels(problem, states, controls, state_names, control_names)
-        runs = {"policy": (paths, self.cost, self.standard_error)}
-        return rollouts.draw_rollouts(problem, runs, panels, policy_names, ax)
+        shown = rollouts.chosen_quantities(problem, states, controls, state_names, control_names)
+        policies = {"policy": rollouts.PolicyPaths(paths, self.cost, self.standard_error)}
+        return rollouts.draw_rollouts(problem, policies, shown, policy_names, ax)
 
     def solves(self, problem: Problem) -> bool:
         """Whether ``problem`` computes what the solved one does, along the solution's paths."""

@@ -94,9 +94,13 @@ class Evaluation(Printable):
         """
         from fkrepro.report import rollouts  # matplotlib is slow to import
 
-        panels = rollouts.panels(self._problem, states, controls, state_names, control_names)
-        runs = {key: (run, run.mean, run.standard_error) for key, run in self._runs.items()}
-        return rollouts.draw_rollouts(self._problem, runs, panels, policy_names, ax)
+        problem = self._problem
+        shown = rollouts.chosen_quantities(problem, states, controls, state_names, control_names)
+        policies = {
+            name: rollouts.PolicyPaths(run, run.mean, run.standard_error)
+            for name, run in self._runs.items()
+        }
+        return rollouts.draw_rollouts(problem, policies, shown, policy_names, ax)
 
 
 @plain_signature
