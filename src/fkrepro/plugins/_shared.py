@@ -1,4 +1,4 @@
-"""What the built-in estimators and bases share."""
+"""What the built-in estimators and bases share: their printed form, and the ridge penalty."""
 
 import inspect
 
@@ -8,7 +8,10 @@ from fkrepro.numerics.arrays import Array
 
 
 class Shown:
-    """Prints as the call that builds it. Each option is kept in an attribute of its own name."""
+    """A plugin that prints as the call that builds it, as in ``Chebyshev(degree=2, penalty=0.0)``.
+
+    A subclass keeps each argument of its constructor in an attribute of the same name.
+    """
 
     def __repr__(self) -> str:
         names = inspect.signature(type(self)).parameters
@@ -17,5 +20,13 @@ class Shown:
 
 
 def ridge(penalty: float, size: int) -> Array | None:
-    """``penalty`` times the sum of the squared coefficients, except the constant's."""
-    return penalty * np.diag([0.0] + [1.0] * (size - 1)) if penalty else None
+    """Return the matrix P of a ridge penalty on ``size`` coefficients, or ``None`` if it is zero.
+
+    cᵀPc is ``penalty`` times the sum of the squared coefficients, except the first, which is the
+    constant's.
+    """
+    if not penalty:
+        return None
+    diagonal = np.ones(size)
+    diagonal[0] = 0
+    return penalty * np.diag(diagonal)

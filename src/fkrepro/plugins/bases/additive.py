@@ -1,4 +1,4 @@
-"""Sums of functions of one axis, and of chosen pairs of axes."""
+"""The additive basis: sums of functions of one axis, and of chosen pairs of axes."""
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
@@ -14,14 +14,17 @@ from fkrepro.numerics.piecewise import cubic_splines, polynomials
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins._shared import Shown, ridge
 
-# Sums are taken in powers of z, which lose a digit for every three degrees.
-_HIGHEST_POLYNOMIAL = 16
-# Gauss-Hermite nodes along each axis, for the mean of splines.
+# Sums of polynomials are taken in powers of z, which lose a digit for every three degrees.
+_MAX_POLYNOMIAL_DEGREE = 16
+# No Gauss-Hermite rule is exact for a spline, so its mean gets this many nodes along each axis.
 _SPLINE_NODES = 7
 
 
 class Additive(Shown):
     """A constant and ``degree`` functions along each axis, so its size grows linearly with n.
+
+    The constant comes first. Then come f₁(zⱼ)…f_degree(zⱼ) for each axis j, and last the products
+    f_a(zⱼ)·f_b(zₖ) for each pair of axes (j, k). It is a `StructuredBasis`.
 
     Args:
         degree: The number of functions along each axis.
@@ -46,21 +49,26 @@ class Additive(Shown):
     ) -> None:
         self.degree = validation.count("degree", degree)
         self.pair_degree = validation.count("pair_degree", pair_degree)
-        self.splines, self.terminal_cost = bool(splines), bool(terminal_cost)
+        self.splines = bool(splines)
+        self.terminal_cost = bool(terminal_cost)
         self.pairs = _checked_pairs(pairs)
         self.penalty = validation.not_negative("penalty", penalty)
-        if not splines and max(self.degree, self.pair_degree) > _HIGHEST_POLYNOMIAL:
+        highest_degree = max(self.degree, self.pair_degree)
+        if not splines and highest_degree > _MAX_POLYNOMIAL_DEGREE:
             raise FkreproError(
-                f"degree={max(self.degree, self.pair_degree)} is too high for polynomials. "
-                f"Use {_HIGHEST_POLYNOMIAL} or less, or splines=true."
+                f"degree={highest_degree} is too high for polynomials. "
+                f"Use {_MAX_POLYNOMIAL_DEGREE} or less, or splines=true."
             )
         family = cubic_splines if splines else polynomials
-        self._single, self._paired = family(self.degree), family(self.pair_degree)
+        self._axis_family = family(self.degree)
+        self._pair_family = family(self.pair_degree)
 
     def size(self, dim: int) -> int:
+        """Return the number of functions K in ``dim`` dimensions."""
         return 1 + dim * self.degree + len(self.couplings(dim)) * self.pair_degree**2
 
     def couplings(self, dim: int) -> Sequence[tuple[int, int]]:
+        """Return the pairs of axes j < k that have products, in ``dim`` dimensions."""
         if isinstance(self.pairs, str):
             return list(combinations(range(dim), 2))
         if any(k >= dim for _, k in self.pairs):
@@ -70,108 +78,176 @@ class Additive(Shown):
         return self.pairs
 
     def penalty_matrix(self, dim: int) -> Array | None:
+        """Return the matrix ``(K, K)`` of the penalty cᵀPc, or ``None`` if there is no penalty.
+
+        Splines get the difference penalty of Eilers and Marx's P-splines, of the third order.
+        Polynomials get a ridge penalty.
+        """
         if not (self.penalty and self.splines):
             return ridge(self.penalty, self.size(dim))
         from scipy.linalg import block_diag  # slow to import
 
-        single, paired = self._single.beyond_quadratics(), self._paired.beyond_quadratics()
-        along_one, identity = paired.T @ paired, np.eye(self.pair_degree)
-        along_both = np.kron(along_one, identity) + np.kron(identity, along_one)
-        blocks = [single.T @ single] * dim + [along_both] * len(self.couplings(dim))
-        return self.penalty * block_diag(np.zeros((1, 1)), *blocks)
+        axis_differences = self._axis_family.beyond_quadratics()
+        axis_block = axis_differences.T @ axis_differences
+
+        pair_differences = self._pair_family.beyond_quadratics()
+        along_one_axis = pair_differences.T @ pair_differences
+        identity = np.eye(self.pair_degree)
+        pair_block = np.kron(along_one_axis, identity) + np.kron(identity, along_one_axis)
+
+        constant_block = np.zeros((1, 1))
+        blocks = [axis_block] * dim + [pair_block] * len(self.couplings(dim))
+        return self.penalty * block_diag(constant_block, *blocks)
 
     def features(self, z: Array) -> Array:
+        """Return every function at the points ``z``: ``(..., n) -> (..., K)``."""
         return self.derivative(z, ())
 
     def derivative(self, z: Array, axes: tuple[int, ...]) -> Array:
-        dim, shape = z.shape[-1], z.shape[:-1]
-        table = np.zeros((self.size(dim), *shape))
-        table[0] = not axes
-        singles = table[1 : 1 + dim * self.degree].reshape(dim, self.degree, *shape)
-        for j in (j for j in range(dim) if set(axes) <= {j}):
-            singles[j] = self._single.table(z[..., j], len(axes))
-        couplings, count = self.couplings(dim), self.pair_degree
-        products = table[1 + dim * self.degree :].reshape(len(couplings), count, count, *shape)
-        used = {j for pair in couplings for j in pair}
-        factors = {j: self._paired.table(z[..., j], axes.count(j)) for j in used}
+        """Return every function's derivative along ``axes``: ``(..., n) -> (..., K)``.
+
+        With no axes, it returns the functions themselves.
+        """
+        *leading, dim = z.shape
+        table = np.zeros((self.size(dim), *leading))
+        if not axes:
+            table[0] = 1
+
+        # A function's derivative along an axis that it does not depend on stays zero.
+        first_product = 1 + dim * self.degree
+        singles = table[1:first_product].reshape(dim, self.degree, *leading)
+        for j in range(dim):
+            if set(axes) <= {j}:
+                singles[j] = self._axis_family.table(z[..., j], len(axes))
+
+        couplings = self.couplings(dim)
+        products = table[first_product:].reshape(
+            len(couplings), self.pair_degree, self.pair_degree, *leading
+        )
+        paired_axes = {j for pair in couplings for j in pair}
+        factors = {j: self._pair_family.table(z[..., j], axes.count(j)) for j in paired_axes}
         for product, (j, k) in zip(products, couplings, strict=True):
             if set(axes) <= {j, k}:
                 np.multiply(factors[j][:, None], factors[k], out=product)
         return np.moveaxis(table, 0, -1)
 
     def slope(self, z: Array, v: Array) -> Array:
-        rows, along = np.moveaxis(z, -1, 0), np.moveaxis(v, -1, 0)
-        parts = [np.zeros((1, *z.shape[:-1]))]
-        parts += [self._single.table(rows[j], 1) * along[j] for j in range(len(rows))]
-        for j, k in self.couplings(len(rows)):
-            first, second = self._paired.table(rows[j]), self._paired.table(rows[k])
-            first_slope, second_slope = (self._paired.table(rows[a], 1) * along[a] for a in (j, k))
-            product = first_slope[:, None] * second + first[:, None] * second_slope
-            parts.append(product.reshape(-1, *z.shape[:-1]))
-        return np.moveaxis(np.concatenate(parts), 0, -1)
+        """Return vᵀ∇φ(z) for every function φ, as ``(..., K)``. Both z and v are ``(..., n)``."""
+        *leading, dim = z.shape
+        slopes = [np.zeros((1, *leading))]
+        for j in range(dim):
+            slopes.append(self._axis_family.table(z[..., j], 1) * v[..., j])
+        for j, k in self.couplings(dim):
+            first = self._pair_family.table(z[..., j])
+            second = self._pair_family.table(z[..., k])
+            first_slope = self._pair_family.table(z[..., j], 1) * v[..., j]
+            second_slope = self._pair_family.table(z[..., k], 1) * v[..., k]
+            product_slope = first_slope[:, None] * second + first[:, None] * second_slope
+            slopes.append(product_slope.reshape(-1, *leading))
+        return np.moveaxis(np.concatenate(slopes), 0, -1)
 
     def combination(self, z: Array, coefficients: Array, order: int) -> list[Array]:
-        dim, leading = z.shape[-1], coefficients.shape[:-1]
-        rows, end = z.swapaxes(-1, -2), 1 + dim * self.degree
-        singles = coefficients[..., 1:end].reshape(*leading, dim, self.degree)
-        terms, *derivatives = self._single.sums(singles, rows, order)
+        """Return Σₖ cₖφₖ(z) and its derivatives up to ``order``, which is at most 2.
+
+        ``z`` is ``(..., samples, n)`` and ``coefficients`` ``(..., K)``. The list holds the value
+        ``(..., samples)``, the gradient ``(..., samples, n)``, and the Hessian's diagonal followed
+        by its entries at the `couplings`.
+        """
+        dim = z.shape[-1]
+        by_axis = z.swapaxes(-1, -2)  # (..., n, samples), as are the derivatives until the end
+        singles = self._axis_coefficients(coefficients, dim)
+        terms, *derivatives = self._axis_family.sums(singles, by_axis, order)
         value = coefficients[..., :1] + terms.sum(axis=-2)
-        if (couplings := self.couplings(dim)) and self.pair_degree == 1 and order < 2:
-            matrix, (j, k) = np.zeros((*leading, dim, dim)), np.transpose(couplings)
-            matrix[..., j, k] = matrix[..., k, j] = coefficients[..., end:]
-            slopes = matrix @ rows  # the products zⱼzₖ make one quadratic form
-            value += (rows * slopes).sum(axis=-2) / 2
-            derivatives = [along_axes + slopes for along_axes in derivatives]
-        elif couplings:
+
+        couplings = self.couplings(dim)
+        if couplings:
             j, k = np.transpose(couplings)
-            products = coefficients[..., end:].reshape(*leading, len(j), -1, self.pair_degree)
-            pair = self._paired.product_sums(products, rows[..., j, :], rows[..., k, :], order)
-            value += pair[0][0].sum(axis=-2)
-            for n, along_axes in enumerate(derivatives, start=1):
-                along_axes += np.eye(dim)[:, j] @ pair[n][0] + np.eye(dim)[:, k] @ pair[0][n]
-            if order == 2:
-                derivatives[1] = np.concatenate([derivatives[1], pair[1][1]], axis=-2)
-        return [value, *(part.swapaxes(-1, -2) for part in derivatives)]
+            products = self._pair_coefficients(coefficients, dim)
+            if self.pair_degree == 1 and order < 2:
+                # The products zⱼzₖ make one quadratic form zᵀMz/2, which is faster to evaluate.
+                matrix = np.zeros((*coefficients.shape[:-1], dim, dim))
+                matrix[..., j, k] = matrix[..., k, j] = products[..., 0, 0]
+                form_gradient = matrix @ by_axis
+                value += (by_axis * form_gradient).sum(axis=-2) / 2
+                derivatives = [gradient + form_gradient for gradient in derivatives]
+            else:
+                # partials[a][b] holds each pair's term, differentiated a times by zⱼ and b by zₖ.
+                partials = self._pair_family.product_sums(
+                    products, by_axis[..., j, :], by_axis[..., k, :], order
+                )
+                value += partials[0][0].sum(axis=-2)
+                for times in range(1, order + 1):
+                    along_j = np.eye(dim)[:, j] @ partials[times][0]
+                    along_k = np.eye(dim)[:, k] @ partials[0][times]
+                    derivatives[times - 1] += along_j + along_k
+                if order == 2:
+                    derivatives[1] = np.concatenate([derivatives[1], partials[1][1]], axis=-2)
+        return [value, *(derivative.swapaxes(-1, -2) for derivative in derivatives)]
 
     def expectation(self, z: Array, coefficients: Array, covariance: Array) -> Array:
-        """Each term sees the noise of its own axes only, so a rule in 1-D or 2-D serves all."""
-        dim, leading = z.shape[-1], coefficients.shape[:-1]
-        rows, end = z.swapaxes(-1, -2), 1 + dim * self.degree
+        """Return the mean of Σₖ cₖφₖ under Gaussian noise around ``z``, as ``(..., samples)``.
+
+        The last axis of ``covariance`` holds the n variances, and then the covariances at the
+        `couplings`. Each term sees the noise of its own axes only, so Gauss-Hermite quadrature in
+        one or two dimensions serves any n. It is exact for polynomials.
+        """
+        dim = z.shape[-1]
+        by_axis = z.swapaxes(-1, -2)
         deviations = np.sqrt(covariance[..., :dim]).swapaxes(-1, -2)
-        singles = coefficients[..., 1:end].reshape(*leading, dim, self.degree)
         mean = coefficients[..., :1]
-        order = _SPLINE_NODES if self._single.cells > 1 else self.degree // 2 + 1
-        for (w,), weight in zip(*gauss_hermite(1, order), strict=True):
-            terms = self._single.sums(singles, rows + w * deviations, 0)[0]
+
+        singles = self._axis_coefficients(coefficients, dim)
+        node_count = _SPLINE_NODES if self._axis_family.cells > 1 else self.degree // 2 + 1
+        for (w,), weight in zip(*gauss_hermite(1, node_count), strict=True):
+            terms = self._axis_family.sums(singles, by_axis + w * deviations, order=0)[0]
             mean = mean + weight * terms.sum(axis=-2)
-        if couplings := self.couplings(dim):
-            j, k = np.transpose(couplings)
-            products = coefficients[..., end:].reshape(*leading, len(j), -1, self.pair_degree)
-            # The Cholesky factor of each pair's covariance, which may be singular.
-            first = deviations[..., j, :]
-            shared = covariance[..., dim:].swapaxes(-1, -2) / np.where(first > 0, first, 1)
-            own = np.sqrt(np.maximum(deviations[..., k, :] ** 2 - shared**2, 0))
-            order = _SPLINE_NODES if self._paired.cells > 1 else self.pair_degree + 1
-            for (v, w), weight in zip(*gauss_hermite(2, order), strict=True):
-                points = rows[..., j, :] + v * first, rows[..., k, :] + (v * shared + w * own)
-                terms = self._paired.product_sums(products, *points, 0)[0][0]
-                mean += weight * terms.sum(axis=-2)
+
+        couplings = self.couplings(dim)
+        if not couplings:
+            return mean
+        j, k = np.transpose(couplings)
+        # [[l11, 0], [l21, l22]] is the Cholesky factor of each pair's covariance, singular or not.
+        l11 = deviations[..., j, :]
+        l21 = covariance[..., dim:].swapaxes(-1, -2) / np.where(l11 > 0, l11, 1)
+        l22 = np.sqrt(np.maximum(deviations[..., k, :] ** 2 - l21**2, 0))
+        products = self._pair_coefficients(coefficients, dim)
+        node_count = _SPLINE_NODES if self._pair_family.cells > 1 else self.pair_degree + 1
+        for (w1, w2), weight in zip(*gauss_hermite(2, node_count), strict=True):
+            z_j = by_axis[..., j, :] + w1 * l11
+            z_k = by_axis[..., k, :] + (w1 * l21 + w2 * l22)
+            terms = self._pair_family.product_sums(products, z_j, z_k, order=0)[0][0]
+            mean += weight * terms.sum(axis=-2)
         return mean
+
+    def _axis_coefficients(self, coefficients: Array, dim: int) -> Array:
+        """Pick the coefficients of the functions of one axis: ``(..., K) -> (..., n, degree)``."""
+        singles = coefficients[..., 1 : 1 + dim * self.degree]
+        return singles.reshape(*coefficients.shape[:-1], dim, self.degree)
+
+    def _pair_coefficients(self, coefficients: Array, dim: int) -> Array:
+        """Pick the products' coefficients, as ``(..., pairs, pair_degree, pair_degree)``."""
+        products = coefficients[..., 1 + dim * self.degree :]
+        return products.reshape(*coefficients.shape[:-1], -1, self.pair_degree, self.pair_degree)
 
 
 def _checked_pairs(pairs: Sequence[Sequence[int]] | str) -> tuple[tuple[int, int], ...] | str:
+    """Return the option ``pairs`` as "all" or as distinct pairs j < k. Raise if it is neither."""
     if isinstance(pairs, str) and pairs == "all":
         return pairs
+    refusal = invalid("pairs", pairs, "Use 'all', or pairs of different axes: [[0, 1]].")
+    ordered_pairs = []
     try:
-        axes = [sorted(validation.count("pairs", j, minimum=0) for j in pair) for pair in pairs]
-        checked = tuple(dict.fromkeys((j, k) for j, k in axes))
-        if any(j == k for j, k in checked):
-            raise ValueError
+        for pair in pairs:
+            j, k = sorted(validation.count("pairs", axis, minimum=0) for axis in pair)
+            ordered_pairs.append((j, k))
     except (TypeError, ValueError):
-        raise invalid("pairs", pairs, "Use 'all', or pairs of different axes: [[0, 1]].") from None
-    return checked
+        raise refusal from None
+    if any(j == k for j, k in ordered_pairs):
+        raise refusal
+    return tuple(dict.fromkeys(ordered_pairs))
 
 
 @hookimpl
 def fkrepro_bases() -> dict[str, Callable[..., Basis]]:
+    """Offer the additive basis."""
     return {"additive": Additive}

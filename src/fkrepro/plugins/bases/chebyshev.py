@@ -1,9 +1,10 @@
-"""Chebyshev polynomials of bounded total degree, in any dimension."""
+"""The paper's basis: Chebyshev polynomials of bounded total degree, in any dimension."""
 
 import math
 from collections.abc import Callable
 from functools import cache
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebder
@@ -14,11 +15,15 @@ from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.plugins._shared import Shown, ridge
 
+MultiIndex = tuple[int, ...]
+"""The degrees (a, b, …) of the product T_a(z₁)·T_b(z₂)⋯."""
+
 
 class Chebyshev(Shown):
     """Products T_a(z₁)·T_b(z₂)⋯ with a + b + … ≤ degree, lowest total degree first.
 
-    ``penalty`` weighs the squares of their coefficients, except the constant's.
+    T₀ = 1, T₁ = z and T_a = 2z·T_{a-1} - T_{a-2} are Chebyshev's polynomials of the first kind.
+    ``penalty`` weighs the squares of the coefficients, except the constant's.
     """
 
     nested = True
@@ -29,27 +34,33 @@ class Chebyshev(Shown):
         self.exact_degree = self.degree
 
     def size(self, dim: int) -> int:
+        """Return the number of functions K in ``dim`` dimensions."""
         return math.comb(dim + self.degree, dim)
 
     def penalty_matrix(self, dim: int) -> Array | None:
+        """Return the matrix ``(K, K)`` of the ridge penalty, or ``None`` if there is no penalty."""
         return ridge(self.penalty, self.size(dim))
 
     def features(self, z: Array) -> Array:
+        """Return every function at the points ``z``: ``(..., n) -> (..., K)``."""
         dim = z.shape[-1]
+        # The table has one row for each function, so that each product runs over adjacent numbers.
+        # `transpose` does here what `moveaxis` would, in a fraction of the time.
         table = np.empty((self.size(dim), *z.shape[:-1]))
         table[0] = 1
         if self.degree > 0:
             table[1 : dim + 1] = z.transpose(-1, *range(z.ndim - 1))
-        twice = 2 * table[1 : dim + 1]
-        for row, left, right, earlier in _recipe(dim, self.degree):
-            if earlier is None:
+        twice_z = 2 * table[1 : dim + 1]
+        for row, left, right, subtracted in _recurrences(dim, self.degree):
+            if subtracted is None:
                 np.multiply(table[left], table[right], out=table[row, ...])
             else:
-                np.multiply(twice[left - 1], table[right], out=table[row, ...])
-                np.subtract(table[row], table[earlier], out=table[row, ...])
+                np.multiply(twice_z[left - 1], table[right], out=table[row, ...])
+                np.subtract(table[row], table[subtracted], out=table[row, ...])
         return table.transpose(*range(1, z.ndim), 0)
 
     def derivative(self, z: Array, axes: tuple[int, ...]) -> Array:
+        """Return every function's derivative along ``axes``: ``(..., n) -> (..., K)``."""
         table = self.features(z)
         for axis in axes:
             matrix = self.differentiation(z.shape[-1])[axis]
@@ -57,51 +68,88 @@ class Chebyshev(Shown):
         return table
 
     def differentiation(self, dim: int) -> Array:
-        return _differentiation(dim, self.degree)
+        """Return the matrices D ``(dim, K, K')`` with ∂φₖ/∂zⱼ = Σₗ D[j, k, l]·φₗ.
+
+        K' is the number of functions whose total degree is below ``degree``.
+        """
+        return _differentiation_matrices(dim, self.degree)
+
+
+class _Recurrence(NamedTuple):
+    """How the function in one ``row`` of the table follows from those in earlier rows.
+
+    It is left·right if ``subtracted`` is ``None``, and otherwise 2·left·right - subtracted.
+    """
+
+    row: int
+    left: int
+    right: int
+    subtracted: int | None
 
 
 @cache
-def _rows(dim: int, degree: int) -> dict[tuple[int, ...], int]:
-    """The position of each function, by its degree along each axis."""
-    products = (
-        tuple(axes.count(axis) for axis in range(dim))
-        for total in range(degree + 1)
-        for axes in combinations_with_replacement(range(dim), total)
-    )
-    return {powers: row for row, powers in enumerate(products)}
+def _row_numbers(dim: int, degree: int) -> dict[MultiIndex, int]:
+    """Return the position of each function in the basis, by its degrees along the axes."""
+    rows: dict[MultiIndex, int] = {}
+    for total_degree in range(degree + 1):
+        for axes in combinations_with_replacement(range(dim), total_degree):
+            degrees = tuple(axes.count(axis) for axis in range(dim))
+            rows[degrees] = len(rows)
+    return rows
 
 
-def _with(powers: tuple[int, ...], axis: int, power: int) -> tuple[int, ...]:
-    return (*powers[:axis], power, *powers[axis + 1 :])
-
-
-@cache
-def _recipe(dim: int, degree: int) -> list[tuple[int, int, int, int | None]]:
-    """How each function follows from earlier ones: left·right, or 2·left·right - earlier."""
-    rows, zero = _rows(dim, degree), (0,) * dim
-    recipe: list[tuple[int, int, int, int | None]] = []
-    for powers, row in list(rows.items())[dim + 1 :]:
-        axis, power = next((axis, power) for axis, power in enumerate(powers) if power)
-        if power < sum(powers):
-            recipe.append((row, rows[_with(zero, axis, power)], rows[_with(powers, axis, 0)], None))
-        else:
-            previous, earlier = (rows[_with(zero, axis, power - back)] for back in (1, 2))
-            recipe.append((row, axis + 1, previous, earlier))
-    return recipe
+def _with_degree(degrees: MultiIndex, axis: int, degree: int) -> MultiIndex:
+    """Return ``degrees`` with the entry of ``axis`` replaced by ``degree``."""
+    return (*degrees[:axis], degree, *degrees[axis + 1 :])
 
 
 @cache
-def _differentiation(dim: int, degree: int) -> Array:
-    rows = _rows(dim, degree)
-    slopes = chebder(np.eye(degree + 1))
-    matrices = np.zeros((dim, len(rows), math.comb(dim + max(degree - 1, 0), dim)))
-    for powers, row in rows.items():
-        for axis, power in enumerate(powers):
-            for lower in range(power):
-                matrices[axis, row, rows[_with(powers, axis, lower)]] = slopes[lower, power]
+def _recurrences(dim: int, degree: int) -> list[_Recurrence]:
+    """List how to compute each function of total degree 2 or more from earlier ones, in order."""
+    rows = _row_numbers(dim, degree)
+
+    def row_of_single(axis: int, a: int) -> int:
+        """Return the row of T_a(z_axis)."""
+        return rows[_with_degree((0,) * dim, axis, a)]
+
+    recurrences = []
+    for degrees, row in rows.items():
+        if sum(degrees) < 2:
+            continue
+        axis, *other_axes = (j for j in range(dim) if degrees[j] > 0)
+        a = degrees[axis]
+        if other_axes:  # T_a(z_axis) times the other factors
+            other_factors = rows[_with_degree(degrees, axis, 0)]
+            recurrence = _Recurrence(
+                row, left=row_of_single(axis, a), right=other_factors, subtracted=None
+            )
+        else:  # T_a = 2·T₁·T_{a-1} - T_{a-2}
+            recurrence = _Recurrence(
+                row,
+                left=row_of_single(axis, 1),
+                right=row_of_single(axis, a - 1),
+                subtracted=row_of_single(axis, a - 2),
+            )
+        recurrences.append(recurrence)
+    return recurrences
+
+
+@cache
+def _differentiation_matrices(dim: int, degree: int) -> Array:
+    """Return D ``(dim, K, K')``, where D[j, k, l] is the coefficient of φₗ in ∂φₖ/∂zⱼ."""
+    rows = _row_numbers(dim, degree)
+    one_axis = chebder(np.eye(degree + 1))  # T_a' = Σ_b one_axis[b, a]·T_b
+    lower_size = math.comb(dim + max(degree - 1, 0), dim)
+    matrices = np.zeros((dim, len(rows), lower_size))
+    for degrees, row in rows.items():
+        for axis, a in enumerate(degrees):
+            for b in range(a):
+                column = rows[_with_degree(degrees, axis, b)]
+                matrices[axis, row, column] = one_axis[b, a]
     return frozen(matrices)
 
 
 @hookimpl
 def fkrepro_bases() -> dict[str, Callable[..., Basis]]:
+    """Offer the Chebyshev basis."""
     return {"chebyshev": Chebyshev}

@@ -1,4 +1,4 @@
-"""Multiquadric radial functions."""
+"""The radial basis: Hardy's multiquadrics, around centres that are spread over the samples."""
 
 import math
 from collections.abc import Callable
@@ -29,35 +29,48 @@ class Radial(Shown):
         self.penalty = validation.not_negative("penalty", penalty)
 
     def size(self, dim: int) -> int:
+        """Return the number of functions K in ``dim`` dimensions."""
         return math.comb(dim + self.degree, dim)
 
     def penalty_matrix(self, dim: int) -> Array | None:
+        """Return the matrix ``(K, K)`` of the ridge penalty, or ``None`` if there is no penalty."""
         return ridge(self.penalty, self.size(dim))
 
     def features(self, z: Array) -> Array:
+        """Return every function at the points ``z``: ``(..., n) -> (..., K)``."""
         return self.derivative(z, ())
 
     def derivative(self, z: Array, axes: tuple[int, ...]) -> Array:
+        """Return every function's derivative along up to two ``axes``: ``(..., n) -> (..., K)``.
+
+        With d = (z - c)/w, a multiquadric is φ = √(1 + ‖d‖²). So ∂φ/∂zⱼ = dⱼ/(φw), and
+        ∂²φ/∂zⱼ∂zₖ = (δⱼₖ - dⱼdₖ/φ²)/(φw²). With no axes, it returns the functions themselves.
+        """
         dim = z.shape[-1]
         centres = spread_points(self.size(dim) - 1, dim)
-        w = self.width * 2 / len(centres) ** (1 / dim)
+        centres_per_axis = len(centres) ** (1 / dim)
+        w = self.width * 2 / centres_per_axis  # the centres fill [-1, 1], which is 2 wide
 
-        def offset(axis: int) -> Array:
+        def d(axis: int) -> Array:
+            """Return (z - c)/w along one axis, as ``(..., centres)``."""
             offsets: Array = (z[..., axis, None] - centres[:, axis]) / w
             return offsets
 
-        root = np.sqrt(1 + sum(offset(axis) ** 2 for axis in range(dim)))
-        table = np.full((*z.shape[:-1], len(centres) + 1), 0.0 if axes else 1.0)
+        phi = np.sqrt(1 + sum(d(axis) ** 2 for axis in range(dim)))
+        table = np.empty((*z.shape[:-1], 1 + len(centres)))
+        table[..., 0] = 0.0 if axes else 1.0
         match axes:
             case (j,):
-                table[..., 1:] = offset(j) / (root * w)
+                table[..., 1:] = d(j) / (phi * w)
             case (j, k):
-                table[..., 1:] = ((j == k) - offset(j) * offset(k) / root**2) / (root * w**2)
+                kronecker = 1.0 if j == k else 0.0
+                table[..., 1:] = (kronecker - d(j) * d(k) / phi**2) / (phi * w**2)
             case _:
-                table[..., 1:] = root
+                table[..., 1:] = phi
         return table
 
 
 @hookimpl
 def fkrepro_bases() -> dict[str, Callable[..., Basis]]:
+    """Offer the radial basis."""
     return {"radial": Radial}
