@@ -61,8 +61,8 @@ def _upright(x: Any) -> Any:
 
 
 def _merton(problem: Any, x: Any, u: Any) -> Any:
-    gain = (u * problem._premiums * x[:, 1:]).sum(axis=1, keepdims=True)
-    return jnp.hstack([gain, problem._reversions * (problem._means - x[:, 1:])])
+    gain = (u * problem.constants.premiums * x[:, 1:]).sum(axis=1, keepdims=True)
+    return jnp.hstack([gain, problem.constants.reversions * (problem.constants.means - x[:, 1:])])
 
 
 def _nothing(x: Any, u: Any = None) -> Any:
@@ -146,7 +146,7 @@ def functions(name: str, problem: Any) -> Functions:  # noqa: C901
             )
         case "merton":
             return partial(_merton, problem), _nothing, lambda x: jnp.exp(-x[:, 0] / 2)
-    return _wells(problem._depths, problem._weights, 2 if name == "symmetric_wells" else 1)
+    return _wells(problem.depths, problem.weights, 2 if name == "symmetric_wells" else 1)
 
 
 def _require_same(problem: fk.Problem, f: Any, cost: Any, g: Any, kick: Any) -> None:

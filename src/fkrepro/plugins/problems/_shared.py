@@ -1,10 +1,9 @@
-"""What the built-in problems are made of. They take their defaults from ``conf/problem``."""
+"""What the built-in problems share: defaults from ``conf/problem``, and their common parts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial, update_wrapper
 from importlib.resources import files
 from inspect import Parameter, Signature
-from typing import Any, TypeVar
 
 import numpy as np
 import yaml
@@ -13,51 +12,66 @@ from numpy.typing import ArrayLike
 from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array, dot, transform
 
-Drift = Callable[[float, Array, Array], Array]
-Factory = Callable[..., Problem]
-AnyProblem = TypeVar("AnyProblem", bound=Problem)
+ProblemFactory = Callable[..., Problem]
+
+
+def configured(*factories: ProblemFactory) -> dict[str, ProblemFactory]:
+    """Return the ``factories`` by name, each with the defaults in its ``conf/problem`` file."""
+    return {factory.__name__: _with_config_defaults(factory) for factory in factories}
 
 
 @cache  # every registry asks again, and YAML is slow to parse
-def with_defaults(factory: Factory) -> Factory:
-    """``factory`` with the options of the config file that has its name."""
+def _with_config_defaults(factory: ProblemFactory) -> ProblemFactory:
+    """Return ``factory`` with the options and defaults of the config file that has its name."""
     path = files("fkrepro.conf") / "problem" / f"{factory.__name__}.yaml"
-    options = yaml.safe_load(path.read_text(encoding="utf-8"))
-    del options["name"]
-    return with_options(factory, options)
+    defaults = yaml.safe_load(path.read_text(encoding="utf-8"))
+    del defaults["name"]
+    return with_options(factory, defaults)
 
 
-def with_options(factory: Factory, defaults: dict[str, Any], needed: Sequence[str] = ()) -> Factory:
-    """A factory names the options that it uses, and passes the ``others`` on. This lists all."""
-    options = dict.fromkeys(needed, Parameter.empty) | defaults
-    listed = [Parameter(key, Parameter.KEYWORD_ONLY, default=d) for key, d in options.items()]
-    bound = update_wrapper(partial(factory, **defaults), factory)
-    vars(bound)["__signature__"] = Signature(listed)
-    return bound
+def with_options(
+    factory: ProblemFactory, defaults: Mapping[str, object], required: Sequence[str] = ()
+) -> ProblemFactory:
+    """Return ``factory`` with ``defaults`` filled in, and a signature that lists every option.
+
+    The registry reads a plugin's options from its signature. That of ``factory`` would hide the
+    options that it only passes on, so the new one has exactly ``required`` and ``defaults``.
+    """
+    parameters = [Parameter(name, Parameter.KEYWORD_ONLY) for name in required]
+    for name, default in defaults.items():
+        parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=default))
+    with_defaults = update_wrapper(partial(factory, **defaults), factory)
+    vars(with_defaults)["__signature__"] = Signature(parameters)
+    return with_defaults
 
 
-def unbounded(drift: Drift, controls: int) -> dict[str, Any]:
-    """The arguments of `Problem` for a control-affine ``drift`` with unbounded controls."""
-    high = np.full(controls, np.inf)
-    return {"drift": drift, "control_bounds": (-high, high), "control_affine": True}
+def unbounded(control_dim: int) -> tuple[Array, Array]:
+    """Return the ``control_bounds`` of so many controls that have no bounds."""
+    high = np.full(control_dim, np.inf)
+    return -high, high
 
 
-def with_zero_control(problem: AnyProblem) -> AnyProblem:
-    """``problem``, which now offers the sampling drift f(t, x, 0)."""
-    problem.sampling_drifts["zero_control"] = partial(under_feedback, problem, None)
-    return problem
+def offer_zero_control(problem: Problem) -> None:
+    """Give ``problem`` the sampling drift ``zero_control``, which is f(t, x, 0)."""
+    problem.sampling_drifts["zero_control"] = partial(drift_under_feedback, problem, None)
 
 
-def under_feedback(
-    problem: Problem, gain: Array | None, t: float, x: Array, _: np.random.Generator
+def drift_under_feedback(
+    problem: Problem, gain: Array | None, t: float, x: Array, rng: np.random.Generator
 ) -> ArrayLike:
-    """f(t, x, gain·x). It asks the problem each time, so that it follows a new drift."""
-    u = np.zeros_like(x, shape=(*x.shape[:-1], problem.control_dim))
-    u = u if gain is None else transform(gain, x)
+    """Return f(t, x, u) for the feedback u = gain·x, or for u = 0 if ``gain`` is ``None``.
+
+    With the first two arguments bound, this is a sampling drift. It looks up ``problem.drift`` at
+    each call, so that it follows if the user assigns a new one.
+    """
+    if gain is None:
+        u = np.zeros_like(x, shape=(*x.shape[:-1], problem.control_dim))
+    else:
+        u = transform(gain, x)
     rate: ArrayLike = problem.drift(t, x, u)
     return rate
 
 
 def control_energy(t: float, x: Array, u: Array) -> Array:
-    """ℓ = ‖u‖²/2."""
+    """Return the running cost ℓ = ‖u‖²/2."""
     return dot(u, u) / 2

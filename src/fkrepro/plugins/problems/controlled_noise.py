@@ -1,6 +1,6 @@
-"""Three published problems in which the control sets the noise. conf/problem has the credits."""
+"""Three published problems in which the control sets the noise."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,17 +12,36 @@ from fkrepro.core.problem import Problem
 from fkrepro.errors import invalid
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, columns, dot, squared_distance
-from fkrepro.plugins.problems._shared import unbounded, with_defaults, with_zero_control
+from fkrepro.plugins.problems._shared import (
+    ProblemFactory,
+    configured,
+    offer_zero_control,
+    unbounded,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class MertonConstants:
+    """The constants of `merton`. Each array has one entry for each asset."""
+
+    premiums: Array  # λ
+    means: Array  # θ
+    volatilities: Array  # ν
+    reversions: Array  # κ
+    risk_aversion: float  # η
 
 
 class Merton(Problem):
-    """Wealth X, and a factor V for each asset: dX = Σ u(λV dt + dW) and dV = κ(θ - V) dt + ν dB."""
+    """The problem that `merton` builds. It keeps its constants for its ground truth."""
 
-    _premiums: Array
-    _means: Array
-    _volatilities: Array
-    _reversions: Array
-    _aversion: float
+    def __init__(self, constants: MertonConstants, **options: Any) -> None:
+        self._constants = constants
+        super().__init__(**options)
+
+    @property
+    def constants(self) -> MertonConstants:
+        """The constants that it was built with."""
+        return self._constants
 
 
 def merton(
@@ -33,62 +52,108 @@ def merton(
     means: ArrayLike,
     volatilities: ArrayLike,
     reversions: ArrayLike,
-    **others: Any,
+    **options: Any,
 ) -> Merton:
-    """Pham, Warin and Germain: invest in nine assets whose returns follow random factors."""
+    """Pham, Warin and Germain: invest in nine assets whose returns follow random factors.
+
+    Build Merton's portfolio problem. The state is the wealth X and then a factor Vⱼ for each asset,
+    which starts at its mean θⱼ. The control uⱼ is the amount held of that asset:
+
+        dX = Σⱼ uⱼ(λⱼVⱼ dt + dWⱼ)
+        dVⱼ = κⱼ(θⱼ - Vⱼ) dt + νⱼ dBⱼ
+
+    The costs are ℓ = 0 and g = exp(-ηX). The constants are those of
+    github.com/MaxGermain/MultistepBSDE.
+    """
     lam = validation.array("premiums", premiums, (None,))
     theta = validation.array("means", means, lam.shape)
     nu = validation.array("volatilities", volatilities, lam.shape)
     kappa = validation.array("reversions", reversions, lam.shape)
-    aversion = validation.positive("risk_aversion", risk_aversion)
+    eta = validation.positive("risk_aversion", risk_aversion)
 
     def drift(t: float, x: Array, u: Array) -> Array:
+        """Return the drift of the wealth, and then those of the factors."""
         factors = x[..., 1:]
-        return np.concatenate([dot(u, lam * factors)[..., None], kappa * (theta - factors)], -1)
+        wealth_drift = dot(u, lam * factors)[..., None]
+        return np.concatenate([wealth_drift, kappa * (theta - factors)], axis=-1)
 
     def diffusion(t: float, x: Array, u: Array) -> Array:
-        """Σ uⱼdWⱼ has the law of ‖u‖dW, so the deviations are independent."""
-        wealth = np.sqrt(dot(u, u))[..., None]
-        return np.concatenate([wealth, np.broadcast_to(nu, u.shape)], axis=-1)
+        """Return the deviation of each state's noise. Σⱼ uⱼdWⱼ has the law of ‖u‖dW."""
+        wealth_deviation = np.sqrt(dot(u, u))[..., None]
+        return np.concatenate([wealth_deviation, np.broadcast_to(nu, u.shape)], axis=-1)
 
     problem = Merton(
+        MertonConstants(
+            premiums=lam, means=theta, volatilities=nu, reversions=kappa, risk_aversion=eta
+        ),
         x0=[validation.number("wealth", wealth), *theta],
+        drift=drift,
         diffusion=diffusion,
-        running_cost=_nothing,
-        terminal_cost=lambda x: np.exp(-aversion * x[..., 0]),
-        **unbounded(drift, len(lam)),
-        **others,
+        running_cost=_no_running_cost,
+        terminal_cost=lambda x: np.exp(-eta * x[..., 0]),
+        control_bounds=unbounded(len(lam)),
+        control_affine=True,
+        **options,
     )
-    problem._premiums, problem._means, problem._volatilities = lam, theta, nu
-    problem._reversions, problem._aversion = kappa, aversion
-    return with_zero_control(problem)
+    offer_zero_control(problem)
+    return problem
 
 
 def uncertain_volatility(
-    *, spot: float, strikes: ArrayLike, volatilities: ArrayLike, domain: ArrayLike, **others: Any
+    *, spot: float, strikes: ArrayLike, volatilities: ArrayLike, domain: ArrayLike, **options: Any
 ) -> Problem:
-    """Guyon and Henry-Labordère: the volatility that makes a call spread dearest."""
+    """Guyon and Henry-Labordère: the volatility that makes a call spread dearest.
+
+    Build the problem dX = -u²/2 dt + u dW from x₀ = 0, where S = spot·exp(X) is the price and the
+    control u is its volatility, between the two ``volatilities``. With the ``strikes`` K₁ < K₂, the
+    costs are ℓ = 0 and g = (S - K₂)⁺ - (S - K₁)⁺, which is minus the payoff. We have the constants
+    at second hand.
+    """
     spot = validation.positive("spot", spot)
-    bought, sold = validation.array("strikes", strikes, (2,))
-    if not bought < sold:
+    low_strike, high_strike = validation.array("strikes", strikes, (2,))
+    if not low_strike < high_strike:
         raise invalid("strikes", strikes, "Give the lower strike first.")
+    low_volatility, high_volatility = validation.array("volatilities", volatilities, (2,))
+    low, high = validation.array("domain", domain, (2,))
+
+    def minus_payoff(x: Array) -> Array:
+        """Return minus what the call spread pays at the final states ``x``."""
+        price = spot * np.exp(x[..., 0])
+        payoff: Array = np.clip(price - low_strike, 0, high_strike - low_strike)
+        return -payoff
+
     return Problem(
         x0=[0.0],
         drift=lambda t, x, u: -(u**2) / 2,
         diffusion=lambda t, x, u: u,
-        running_cost=_nothing,
-        terminal_cost=lambda x: -np.clip(spot * np.exp(x[..., 0]) - bought, 0, sold - bought),
-        control_bounds=tuple(validation.array("volatilities", volatilities, (2,))[:, None]),
-        domain=tuple(validation.array("domain", domain, (2,))[:, None]),
-        **others,
+        running_cost=_no_running_cost,
+        terminal_cost=minus_payoff,
+        control_bounds=(np.array([low_volatility]), np.array([high_volatility])),
+        domain=(np.array([low]), np.array([high])),
+        **options,
     )
 
 
 class Reaching(Problem):
-    """f = Ax + Bu, σ = Cu, ℓ = Ru² and g = Σ wⱼ(xⱼ - targetⱼ)², where A·target = 0."""
+    """The problem that `reaching` builds, in the form that its ground truth relies on.
 
-    _target: Array
-    _weights: Array
+    That is f = Ax + Bu, σ = Cu, ℓ = Ru² and g = Σⱼ wⱼ(xⱼ - targetⱼ)², where A·target = 0.
+    """
+
+    def __init__(self, weights: Array, target: Array, **options: Any) -> None:
+        self._weights = weights
+        self._target = target
+        super().__init__(terminal_cost=partial(squared_distance, weights, target), **options)
+
+    @property
+    def weights(self) -> Array:
+        """The weight wⱼ of each state in the terminal cost."""
+        return self._weights
+
+    @property
+    def target(self) -> Array:
+        """The state at which the terminal cost is zero."""
+        return self._target
 
 
 def reaching(
@@ -98,36 +163,52 @@ def reaching(
     noise: float,
     effort: float,
     terminal_weights: ArrayLike,
-    **others: Any,
+    **options: Any,
 ) -> Reaching:
-    """Todorov: move a hand to a target, with muscles whose noise grows with their command."""
+    """Todorov: move a hand to a target, with muscles whose noise grows with their command.
+
+    Build the problem whose state is the hand's position p and speed v, and the muscle's force F and
+    activation a. All start at zero. With the ``time_constant`` τ:
+
+        ṗ = v,  v̇ = F,  τḞ = a - F,  τ da = (u - a) dt + noise·u dW
+
+    With the ``terminal_weights`` w, the costs are ℓ = effort·u² and
+    g = w₁²(p - distance)² + w₂²v² + w₃²F². The constants are those of
+    github.com/RothkopfLab/inverse-optimal-control, but here the state is observed.
+    """
     tau = validation.positive("time_constant", time_constant)
-    share = validation.number("noise", noise)
+    noise = validation.number("noise", noise)
     effort = validation.positive("effort", effort)
-    weights = np.append(validation.array("terminal_weights", terminal_weights, (3,)) ** 2, 0)
-    target = np.array([validation.number("distance", distance), 0, 0, 0])
+    squared_weights = validation.array("terminal_weights", terminal_weights, (3,)) ** 2
 
     def drift(t: float, x: Array, u: Array) -> Array:
-        speed, force, activation = x[..., 1], x[..., 2], x[..., 3]
+        """Return the rates of the position, the speed, the force and the activation."""
+        speed = x[..., 1]
+        force = x[..., 2]
+        activation = x[..., 3]
         return columns(speed, force, (activation - force) / tau, (u[..., 0] - activation) / tau)
 
     problem = Reaching(
+        weights=np.append(squared_weights, 0),  # the final activation is free
+        target=np.array([validation.number("distance", distance), 0, 0, 0]),
         x0=np.zeros(4),
-        diffusion=lambda t, x, u: u * [0, 0, 0, share / tau],
+        drift=drift,
+        diffusion=lambda t, x, u: u * [0, 0, 0, noise / tau],
         running_cost=lambda t, x, u: effort * dot(u, u),
-        terminal_cost=partial(squared_distance, weights, target),
-        **unbounded(drift, 1),
-        **others,
+        control_bounds=unbounded(1),
+        control_affine=True,
+        **options,
     )
-    problem._target, problem._weights = target, weights
-    return with_zero_control(problem)
+    offer_zero_control(problem)
+    return problem
 
 
-def _nothing(t: float, x: Array, u: Array) -> Array:
+def _no_running_cost(t: float, x: Array, u: Array) -> Array:
+    """Return ℓ = 0 for each of the states ``x``."""
     return np.zeros(x.shape[:-1])
 
 
 @hookimpl
-def fkrepro_problems() -> dict[str, Callable[..., Problem]]:
-    factories = (merton, uncertain_volatility, reaching)
-    return {factory.__name__: with_defaults(factory) for factory in factories}
+def fkrepro_problems() -> dict[str, ProblemFactory]:
+    """Offer the problems of this module."""
+    return configured(merton, uncertain_volatility, reaching)

@@ -1,6 +1,5 @@
 """The two problems of the paper's Section 5, and linear-quadratic problems from a config."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,7 +10,20 @@ from fkrepro import validation
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.hooks import hookimpl
-from fkrepro.plugins.problems._shared import under_feedback, with_defaults, with_options
+from fkrepro.plugins.problems._shared import (
+    ProblemFactory,
+    configured,
+    drift_under_feedback,
+    with_options,
+)
+
+# σ of the cart-pole, as Section 5.2 prints it.
+_CARTPOLE_SIGMA = [
+    [0.01, 0, 0, 0],
+    [0, 0.1, 0, 1],
+    [0, 0, 0.01, 0],
+    [0, 0, 0, 0.1],
+]
 
 
 def scalar_nonlinear(
@@ -21,9 +33,13 @@ def scalar_nonlinear(
     control_limit: float,
     suboptimal_rate: float,
     domain: ArrayLike,
-    **others: Any,
+    **options: Any,
 ) -> Problem:
-    """Section 5.1: f = 0.1(x - 3)² + 0.2u, ℓ = 12|x - 6| + 0.4u² and g = 25x²."""
+    """Section 5.1: f = 0.1(x - 3)² + 0.2u, ℓ = 12|x - 6| + 0.4u² and g = 25x².
+
+    Build the paper's scalar problem, dX = f dt + sigma·dW with |u| ≤ control_limit. Its sampling
+    drift ``suboptimal`` is K = suboptimal_rate·X·Δt, which the paper prints without Δt.
+    """
     limit = validation.positive("control_limit", control_limit)
     rate = validation.number("suboptimal_rate", suboptimal_rate)
     low, high = validation.array("domain", domain, (2,))
@@ -37,7 +53,7 @@ def scalar_nonlinear(
         domain=([low], [high]),
         sampling_drifts={"suboptimal": lambda t, x, rng: rate * x},
         control_affine=True,
-        **others,
+        **options,
     )
     problem.bookkeeping.default_region = "box"  # as in the paper
     return problem
@@ -58,53 +74,78 @@ def cartpole_lqr(
     terminal_weight: float,
     k1: float,
     k2: float,
-    **others: Any,
+    **options: Any,
 ) -> LinearQuadratic:
-    """Section 5.2: a cart-pole, linearised upright. The state is (position, speed, angle, rate)."""
+    """Section 5.2: a cart-pole, linearised upright. The state is (position, speed, angle, rate).
+
+    Build the paper's linear-quadratic problem. The paper gives σ and the pattern of A and B, but
+    not their entries. Ours come from a cart of mass M at the position p, and a pole of mass m,
+    length l and inertia I at the angle θ:
+
+        (M + m)·p̈ - ml·θ̈ = u - cart_friction·ṗ
+        (I + ml²)·θ̈ - ml·p̈ = ml·gravity·θ - pivot_friction·θ̇
+
+    The costs are ℓ = state_weight·‖x‖² + control_weight·u² and g = terminal_weight·‖x‖². The
+    sampling drift ``suboptimal`` follows the feedback u = k1·θ + k2·θ̇.
+    """
+    cart_mass = validation.positive("cart_mass", cart_mass)
     pole_mass = validation.positive("pole_mass", pole_mass)
     pole_length = validation.positive("pole_length", pole_length)
+    pole_inertia = validation.positive("pole_inertia", pole_inertia)
+    cart_friction = validation.number("cart_friction", cart_friction)
+    pivot_friction = validation.number("pivot_friction", pivot_friction)
+    gravity = validation.number("gravity", gravity)
+
     moment = pole_mass * pole_length
-    total_mass = validation.positive("cart_mass", cart_mass) + pole_mass
-    inertia = validation.positive("pole_inertia", pole_inertia) + moment * pole_length
-    # The force on the cart and the torque on the pole, as linear functions of (x, u).
-    toppling = moment * validation.number("gravity", gravity)
-    forces = [
-        [0, -validation.number("cart_friction", cart_friction), 0, 0, 1],
-        [0, 0, toppling, -validation.number("pivot_friction", pivot_friction), 0],
+    mass_matrix = [
+        [cart_mass + pole_mass, -moment],
+        [-moment, pole_inertia + moment * pole_length],
     ]
-    dynamics = np.zeros((4, 5))
-    dynamics[0, 1] = dynamics[2, 3] = 1
-    dynamics[[1, 3]] = np.linalg.solve([[total_mass, -moment], [-moment, inertia]], forces)
+    # The columns of these matrices belong to p, ṗ, θ, θ̇ and u.
+    forces = [
+        [0, -cart_friction, 0, 0, 1],
+        [0, 0, moment * gravity, -pivot_friction, 0],
+    ]
+    cart_acceleration, pole_acceleration = np.linalg.solve(mass_matrix, forces)
+    dynamics = np.array([[0, 1, 0, 0, 0], cart_acceleration, [0, 0, 0, 1, 0], pole_acceleration])
+
     problem = linear_quadratic(
         x0=validation.array("x0", x0, (4,)),
         A=dynamics[:, :4],
         B=dynamics[:, 4:],
-        sigma=[[0.01, 0, 0, 0], [0, 0.1, 0, 1], [0, 0, 0.01, 0], [0, 0, 0, 0.1]],
+        sigma=_CARTPOLE_SIGMA,
         Q=validation.positive("state_weight", state_weight) * np.eye(4),
         R=[[validation.positive("control_weight", control_weight)]],
         Qf=validation.positive("terminal_weight", terminal_weight) * np.eye(4),
         suboptimal_gain=[[0, 0, validation.number("k1", k1), validation.number("k2", k2)]],
-        **others,
+        **options,
     )
     problem.bookkeeping.default_region = "box"  # as in the paper
     return problem
 
 
-def linear_quadratic(*, suboptimal_gain: ArrayLike | None = None, **others: Any) -> LinearQuadratic:
-    """Your own matrices. The feedback u = suboptimal_gain·x adds the drift ``suboptimal``."""
-    problem = LinearQuadratic(**others)
+def linear_quadratic(
+    *, suboptimal_gain: ArrayLike | None = None, **options: Any
+) -> LinearQuadratic:
+    """Your own matrices. The feedback u = suboptimal_gain·x adds the drift ``suboptimal``.
+
+    Build the problem with f = Ax + Bu, ℓ = xᵀQx + 2xᵀNu + uᵀRu and g = xᵀQf·x. The other
+    ``options`` are the arguments of `LinearQuadratic`.
+    """
+    problem = LinearQuadratic(**options)
     if suboptimal_gain is not None:
-        gain = validation.array("suboptimal_gain", suboptimal_gain, problem.B.T.shape)
-        problem.sampling_drifts["suboptimal"] = partial(under_feedback, problem, gain)
+        shape = (problem.control_dim, problem.state_dim)
+        gain = validation.array("suboptimal_gain", suboptimal_gain, shape)
+        problem.sampling_drifts["suboptimal"] = partial(drift_under_feedback, problem, gain)
     return problem
 
 
 @hookimpl
-def fkrepro_problems() -> dict[str, Callable[..., Problem]]:
-    needed = ("x0", "horizon", "steps", "A", "B", "sigma", "Q", "R", "Qf")
-    optional = {"N": None, "suboptimal_gain": None, "integrator": "euler", "substeps": 1}
-    return {
-        "scalar_nonlinear": with_defaults(scalar_nonlinear),
-        "cartpole_lqr": with_defaults(cartpole_lqr),
-        "linear_quadratic": with_options(linear_quadratic, optional, needed),
-    }
+def fkrepro_problems() -> dict[str, ProblemFactory]:
+    """Offer the paper's problems, and ``linear_quadratic``, which has no config file."""
+    from_matrices = with_options(
+        linear_quadratic,
+        required=("x0", "horizon", "steps", "A", "B", "sigma", "Q", "R", "Qf"),
+        defaults={"N": None, "suboptimal_gain": None, "integrator": "euler", "substeps": 1},
+    )
+    return configured(scalar_nonlinear, cartpole_lqr) | {"linear_quadratic": from_matrices}

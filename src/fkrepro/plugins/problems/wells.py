@@ -1,9 +1,8 @@
-"""Four published problems that steer a particle through double-well potentials.
+"""Four published problems that steer a particle through double-well potentials U.
 
-All have dX = (u - ∇U(X)) dt + dW and ℓ = ‖u‖²/2. conf/problem holds their constants and credits.
+All have dX = (u - ∇U(X)) dt + dW and ℓ = ‖u‖²/2.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,10 +14,11 @@ from fkrepro.core.problem import Problem
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, squared_distance, transform
 from fkrepro.plugins.problems._shared import (
+    ProblemFactory,
+    configured,
     control_energy,
+    offer_zero_control,
     unbounded,
-    with_defaults,
-    with_zero_control,
 )
 
 # Zero control is offered if a step's noise needs this many deviations to reach an unstable state.
@@ -40,31 +40,50 @@ class Wells(Problem):
         either_well: bool,
         x0: float,
         domain: ArrayLike,
-        **others: Any,
+        **options: Any,
     ) -> None:
-        self._depths, self._weights, self._either_well = depths, weights, either_well
+        self._depths = depths
+        self._weights = weights
+        self._either_well = either_well
         n = len(depths)
         low, high = validation.array("domain", domain, (2,))
+        if either_well:
+            terminal_cost = partial(_cost_for_either_well, weights)
+        else:
+            terminal_cost = partial(squared_distance, weights, 1.0)
         super().__init__(
             x0=np.full(n, validation.number("x0", x0)),
+            drift=partial(_independent_drift, 4 * depths),
             diffusion=np.eye(n),
             running_cost=control_energy,
-            terminal_cost=partial(_distance_to_wells, weights, either_well),
+            terminal_cost=terminal_cost,
+            control_bounds=unbounded(n),
+            control_affine=True,
             domain=(np.full(n, low), np.full(n, high)),
-            **unbounded(partial(_independent_drift, 4 * depths), n),
-            **others,
+            **options,
         )
         _offer_zero_control_if_stable(self, depths.max())
 
     @property
+    def depths(self) -> Array:
+        """The depth kⱼ of each axis's potential."""
+        return self._depths
+
+    @property
+    def weights(self) -> Array:
+        """The weight νⱼ of each axis in the terminal cost."""
+        return self._weights
+
+    @property
     def spreads(self) -> Array:
-        """The deviation of each state at the start."""
-        spread = np.zeros((self.state_dim, 1)) if self.x0_spread is None else self.x0_spread
-        deviations: Array = np.linalg.norm(spread, axis=1)
+        """The standard deviation of each state at the start, which is zero for a fixed start."""
+        if self.x0_spread is None:
+            return np.zeros(self.state_dim)
+        deviations: Array = np.linalg.norm(self.x0_spread, axis=1)
         return deviations
 
     def along(self, axis: int) -> Problem:
-        """The problem of one state alone."""
+        """Return the problem in one dimension that the state on this ``axis`` solves by itself."""
         alone = Wells(
             self._depths[[axis]],
             self._weights[[axis]],
@@ -72,72 +91,119 @@ class Wells(Problem):
             x0=self.x0[axis],
             horizon=self.horizon,
             steps=self.steps,
-            domain=(0, 0),
+            integrator=self.integrator,
+            substeps=self.substeps,
+            domain=(0, 0),  # it is set below, since the constructor does not take None
         )
-        alone.domain = self.domain and (self.domain[0][[axis]], self.domain[1][[axis]])
-        alone.integrator, alone.substeps = self.integrator, self.substeps
-        alone.x0_spread = None if self.x0_spread is None else self.spreads[[axis]]
+        if self.domain is None:
+            alone.domain = None
+        else:
+            low, high = self.domain
+            alone.domain = (low[[axis]], high[[axis]])
+        if self.x0_spread is not None:
+            alone.x0_spread = self.spreads[[axis]]
         return alone
 
 
-def shallow_wells(*, dim: int, depth: float, weight: float, **others: Any) -> Wells:
-    """Richter, Sallandt and Nüsken: equal shallow wells, to be left for those at +1."""
-    ones = np.ones(validation.count("dim", dim))
-    depth, weight = validation.positive("depth", depth), validation.positive("weight", weight)
-    return Wells(depth * ones, weight * ones, either_well=False, **others)
+def shallow_wells(*, dim: int, depth: float, weight: float, **options: Any) -> Wells:
+    """Richter, Sallandt and Nüsken: equal shallow wells, to be left for those at +1.
+
+    Build the problem dX = (u - ∇U) dt + dW with U = depth·Σⱼ(xⱼ² - 1)², ℓ = ‖u‖²/2 and
+    g = weight·Σⱼ(xⱼ - 1)². The constants are those of github.com/lorenzrichter/PDE-backward-solver.
+    """
+    n = validation.count("dim", dim)
+    depths = np.full(n, validation.positive("depth", depth))
+    weights = np.full(n, validation.positive("weight", weight))
+    return Wells(depths, weights, either_well=False, **options)
 
 
 def metastable_wells(**options: Any) -> Wells:
-    """Nüsken and Richter: cross barriers that uncontrolled paths almost never cross."""
-    return _deep_and_plain(either_well=False, **options)
+    """Nüsken and Richter: cross barriers that uncontrolled paths almost never cross.
+
+    Build the problem dX = (u - ∇U) dt + dW with U = Σⱼ kⱼ(xⱼ² - 1)², ℓ = ‖u‖²/2 and
+    g = Σⱼ νⱼ(xⱼ - 1)². The first ``deep_states`` axes have their own k and ν. The constants are
+    those of github.com/lorenzrichter/path-space-PDE-solver.
+    """
+    return _wells_of_two_depths(either_well=False, **options)
 
 
 def symmetric_wells(**options: Any) -> Wells:
-    """Domingo-Enrich and others: from the top of each barrier, settle in either well."""
-    return _deep_and_plain(either_well=True, **options)
+    """Domingo-Enrich and others: from the top of each barrier, settle in either well.
+
+    Build the problem dX = (u - ∇U) dt + dW with U = Σⱼ kⱼ(xⱼ² - 1)², ℓ = ‖u‖²/2 and
+    g = Σⱼ νⱼ(xⱼ² - 1)². The first ``deep_states`` axes have their own k and ν. The constants are
+    those of github.com/facebookresearch/SOC-matching.
+    """
+    return _wells_of_two_depths(either_well=True, **options)
 
 
-def _deep_and_plain(*, dim: int, deep_states: int, **options: Any) -> Wells:
-    """The first axes have ``deep_depth`` and ``deep_weight``, the rest ``depth`` and ``weight``."""
-    deep = np.arange(validation.count("dim", dim)) < validation.count("deep_states", deep_states, 0)
+def _wells_of_two_depths(
+    *,
+    dim: int,
+    deep_states: int,
+    deep_depth: float,
+    deep_weight: float,
+    depth: float,
+    weight: float,
+    **options: Any,
+) -> Wells:
+    """Build ``dim`` independent wells, of which the first ``deep_states`` are deep.
 
-    def by_axis(*keys: str) -> Array:
-        of_deep, of_plain = (validation.positive(key, options.pop(key)) for key in keys)
-        return np.where(deep, of_deep, of_plain)
-
-    depths, weights = by_axis("deep_depth", "depth"), by_axis("deep_weight", "weight")
+    Those have ``deep_depth`` and ``deep_weight``, and the others ``depth`` and ``weight``.
+    """
+    n = validation.count("dim", dim)
+    deep_states = validation.count("deep_states", deep_states, minimum=0)
+    depths = np.full(n, validation.positive("depth", depth))
+    depths[:deep_states] = validation.positive("deep_depth", deep_depth)
+    weights = np.full(n, validation.positive("weight", weight))
+    weights[:deep_states] = validation.positive("deep_weight", deep_weight)
     return Wells(depths, weights, **options)
 
 
 def coupled_wells(
-    *, x0: float, coupling: float, coupling_seed: int, weight: float, **others: Any
+    *, x0: float, coupling: float, coupling_seed: int, weight: float, **options: Any
 ) -> Problem:
-    """Richter, Sallandt and Nüsken: 20 wells with U = Σⱼₖ Cⱼₖ(xⱼ² - 1)(xₖ² - 1)."""
+    """Richter, Sallandt and Nüsken: 20 wells with U = Σⱼₖ Cⱼₖ(xⱼ² - 1)(xₖ² - 1).
+
+    Build the problem dX = (u - ∇U) dt + dW with ℓ = ‖u‖²/2 and g = weight·Σⱼ(xⱼ - 1)². C is the
+    identity plus ``coupling`` times a matrix of standard normal draws. The constants are those of
+    github.com/lorenzrichter/PDE-backward-solver.
+    """
     n = 20
-    stream = np.random.RandomState(validation.count("coupling_seed", coupling_seed, minimum=0))
-    c = np.eye(n) + validation.number("coupling", coupling) * stream.randn(n, n)
+    # Only NumPy's legacy generator gives the authors' matrix from their seed.
+    rng = np.random.RandomState(validation.count("coupling_seed", coupling_seed, minimum=0))
+    c = np.eye(n) + validation.number("coupling", coupling) * rng.randn(n, n)
     weights = np.full(n, validation.positive("weight", weight))
     problem = Problem(
         x0=np.full(n, validation.number("x0", x0)),
+        drift=partial(_coupled_drift, 2 * (c + c.T)),
         diffusion=np.eye(n),
         running_cost=control_energy,
         terminal_cost=partial(squared_distance, weights, 1.0),
-        **unbounded(partial(_coupled_drift, 2 * (c + c.T)), n),
-        **others,
+        control_bounds=unbounded(n),
+        control_affine=True,
+        **options,
     )
-    _offer_zero_control_if_stable(problem, np.linalg.eigvalsh(c + c.T)[-1] / 2)
+    greatest_depth = np.linalg.eigvalsh(c + c.T).max() / 2
+    _offer_zero_control_if_stable(problem, greatest_depth)
     return problem
 
 
 def _offer_zero_control_if_stable(problem: Problem, depth: float) -> None:
-    """With long steps, there is a state nearby from which each step overshoots further."""
-    unstable = np.sqrt(1 + 1 / (2 * depth * problem.dt))
-    if unstable - 1 >= _SAFE_DEVIATIONS * problem.dt**0.5:
-        with_zero_control(problem)
+    """Give ``problem`` the sampling drift ``zero_control``, unless its paths would escape.
+
+    In a well of this ``depth`` k, an uncontrolled Euler step takes x to x - 4kx(x² - 1)Δt. Beyond
+    x² = 1 + 1/(2kΔt), each step overshoots further than the last. That state must be out of the
+    noise's reach from the bottom of the well, at x = 1.
+    """
+    unstable_state = np.sqrt(1 + 1 / (2 * depth * problem.dt))
+    if unstable_state - 1 >= _SAFE_DEVIATIONS * problem.dt**0.5:
+        offer_zero_control(problem)
 
 
 def _independent_drift(stiffness: Array, t: float, x: Array, u: Array) -> Array:
-    """u - 4k·x(x² - 1), in place: a solver calls this millions of times."""
+    """Return f = u - 4k·x(x² - 1) for independent wells, where ``stiffness`` is 4k."""
+    # It works in place, since a solver calls it millions of times.
     rate = x * x
     rate -= 1
     rate *= x
@@ -147,18 +213,19 @@ def _independent_drift(stiffness: Array, t: float, x: Array, u: Array) -> Array:
 
 
 def _coupled_drift(stiffness: Array, t: float, x: Array, u: Array) -> Array:
-    """u - 2x·(C + Cᵀ)(x² - 1)."""
+    """Return f = u - 2x·(C + Cᵀ)(x² - 1) for coupled wells, where ``stiffness`` is 2(C + Cᵀ)."""
     rate = transform(stiffness, 1 - x * x)
     rate *= x
     rate += u
     return rate
 
 
-def _distance_to_wells(weights: Array, either_well: bool, x: Array) -> Array:
-    return squared_distance(weights, 1.0, x * x if either_well else x)
+def _cost_for_either_well(weights: Array, x: Array) -> Array:
+    """Return g = Σⱼ νⱼ(xⱼ² - 1)², which is zero at the bottom of either well."""
+    return squared_distance(weights, 1.0, x * x)
 
 
 @hookimpl
-def fkrepro_problems() -> dict[str, Callable[..., Problem]]:
-    factories = (shallow_wells, coupled_wells, metastable_wells, symmetric_wells)
-    return {factory.__name__: with_defaults(factory) for factory in factories}
+def fkrepro_problems() -> dict[str, ProblemFactory]:
+    """Offer the problems of this module."""
+    return configured(shallow_wells, coupled_wells, metastable_wells, symmetric_wells)

@@ -1,4 +1,4 @@
-"""What every built-in ground truth has in common."""
+"""The base class of the built-in ground truths, which keeps them from leaderboard entrants."""
 
 from typing import Self
 
@@ -9,16 +9,20 @@ from fkrepro.numerics.arrays import Array
 
 
 class BuiltInTruth:
-    """No entrant of the leaderboard can make one or read its value, however it came by it."""
+    """A ground truth that no entrant of the leaderboard can build, or read a value from.
 
-    def __new__(cls, *_: object, **__: object) -> Self:
+    A subclass implements ``_value`` and ``policy``.
+    """
+
+    def __new__(cls, *args: object, **options: object) -> Self:
         require_truth_allowed()
         return super().__new__(cls)
 
     def value(self, i: int, x: ArrayLike) -> Array:
-        """V*ᵢ(x)."""
+        """Return the optimal value V*ᵢ(x) for i in 0…N: ``(..., n) -> (...)``."""
         require_truth_allowed()
         return self._value(i, x)
 
     def _value(self, i: int, x: ArrayLike) -> Array:
+        """Return V*ᵢ(x), for a caller who may see it."""
         raise NotImplementedError

@@ -14,7 +14,8 @@ from fkrepro import validation
 from fkrepro.core.probing.fingerprint import is_as_built
 from fkrepro.core.problem import Problem
 from fkrepro.hooks import hookimpl
-from fkrepro.numerics.arrays import TINY, Array
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import TINY
 from fkrepro.plugins.problems.mechanical import Obstacle
 from fkrepro.plugins.truths._shared import BuiltInTruth
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
@@ -22,15 +23,17 @@ from fkrepro.plugins.truths.grid.verify import grid_for, verify
 
 # The value is smooth, so this many nodes along each axis give it five digits.
 _POINTS = 101
-# The step of the policy's differences, in cells.
-_NUDGE = 1e-6
-# Maps the values at the nodes -2…2 to the coefficients of 1, t, …, t⁴.
+# The step of the finite differences that give the policy, in cells.
+_DIFFERENCE_STEP = 1e-6
+# Maps the values at the nodes -2…2 to the coefficients of 1, t, …, t⁴ of the quartic through them.
 _TO_QUARTIC = np.linalg.inv(np.vander(np.arange(-2.0, 3.0), increasing=True))
+# Newton's method starts at the best node, less than a cell from the minimum, so few steps suffice.
+_NEWTON_STEPS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EnvelopeSolution(BuiltInTruth):
-    """M₀…M_{N-1} at the nodes of a grid."""
+    """V*ᵢ = cΔt + Mᵢ and π*ᵢ = -∇Mᵢ, with M₀…M_{N-1} at the grid's nodes in ``envelopes``."""
 
     problem: Problem
     grid: Grid
@@ -45,58 +48,79 @@ class EnvelopeSolution(BuiltInTruth):
         return self.grid.low, self.grid.high
 
     def _value(self, i: int, x: ArrayLike) -> Array:
+        """Return V*ᵢ(x): the state's own cost, plus the envelope interpolated at ``x``."""
         i = validation.step_index(i, self.problem.steps)
-        points = validation.states(x, 2)
+        states = validation.states(x, 2)
         if i == self.problem.steps:
-            return self.problem.terminal_value(points)[()]
-        return _state_cost(self.problem, i, points) + Cubic(self.grid, self.envelopes[i])(points)
+            return self.problem.terminal_value(states)[()]  # a scalar, for a single state
+        envelope = Cubic(self.grid, self.envelopes[i])
+        return _state_cost(self.problem, i, states) + envelope(states)
 
     def policy(self, i: int, x: ArrayLike) -> Array:
+        """Return π*ᵢ(x) = -∇Mᵢ(x), by forward differences: ``(..., 2) -> (..., 2)``."""
         i = validation.step_index(i, self.problem.steps - 1)
-        points, envelope = validation.states(x, 2), Cubic(self.grid, self.envelopes[i])
-        here, nudges = envelope(points), _NUDGE * self.grid.spacing
-        downhill = [(here - envelope(points + nudge)) / nudge.sum() for nudge in np.diag(nudges)]
-        return np.moveaxis(np.array(downhill), 0, -1)
+        states = validation.states(x, 2)
+        envelope = Cubic(self.grid, self.envelopes[i])
+        at_states = envelope(states)
+        steps = _DIFFERENCE_STEP * self.grid.spacing
+        controls = [
+            (at_states - envelope(states + shift)) / step
+            for step, shift in zip(steps, np.diag(steps), strict=True)
+        ]
+        return np.moveaxis(np.array(controls), 0, -1)
 
 
 def solve_by_envelopes(problem: Obstacle) -> EnvelopeSolution:
-    """The backward recursion, checked by rollouts."""
+    """Solve ``problem`` backward in time by Moreau envelopes, and check the result by rollouts."""
     grid = grid_for(problem, _POINTS)
-    value, envelopes = problem.terminal_value(grid.nodes), []
+    value = problem.terminal_value(grid.nodes)
+    envelopes = []
     for i in reversed(range(problem.steps)):
-        mean = Cubic(grid, value).smoothed(problem.noise_matrix(i, problem.x0))
-        table = mean.reshape(_POINTS, _POINTS)
+        expected_value = Cubic(grid, value).smoothed(problem.noise_matrix(i, problem.x0))
+        table = expected_value.reshape(_POINTS, _POINTS)
+        # Each pass minimises along the last axis and transposes, so two restore the layout.
         for spacing in grid.spacing[::-1]:
-            table = _envelope_of_rows(table, spacing**2 / (2 * problem.dt)).T
-        envelopes.append(table.ravel())
-        value = envelopes[-1] + _state_cost(problem, i, grid.nodes)
+            table = _envelope_of_rows(table, weight=spacing**2 / (2 * problem.dt)).T
+        envelope = table.ravel()
+        envelopes.append(envelope)
+        value = envelope + _state_cost(problem, i, grid.nodes)
     solution = EnvelopeSolution(problem, grid, np.array(envelopes[::-1]))
     verify(problem, grid, solution)
     return solution
 
 
 def _state_cost(problem: Problem, i: int, x: Array) -> Array:
+    """Return c(x)Δt, the cost of step i without any control."""
     return problem.step_cost(i, x, np.zeros(2))
 
 
-def _envelope_of_rows(table: Array, price: float) -> Array:
-    """min over y of price·(y - x)² + row(y), in cells: at the best node, and then between nodes."""
-    cells = np.arange(table.shape[1])
-    costs = table[:, None, :] + price * (cells - cells[:, None]) ** 2
-    best = costs.argmin(axis=-1, keepdims=True).clip(2, len(cells) - 3)
-    nearby = np.take_along_axis(costs, best + np.arange(-2, 3), axis=-1)
-    c0, c1, c2, c3, c4 = np.moveaxis(nearby @ _TO_QUARTIC.T, -1, 0)
+def _envelope_of_rows(table: Array, weight: float) -> Array:
+    """Replace each row of ``table`` by its envelope, min over y of weight·(y - x)² + row(y).
+
+    Both x and y count cells. We find the best node y, and then minimise the quartic through the
+    five nodes around it.
+    """
+    y = np.arange(table.shape[1])
+    x = y[:, None]
+    costs = table[:, None, :] + weight * (y - x) ** 2  # (row, x, y)
+    best_node = costs.argmin(axis=-1, keepdims=True).clip(2, len(y) - 3)
+    nearby_costs = np.take_along_axis(costs, best_node + np.arange(-2, 3), axis=-1)
+    c0, c1, c2, c3, c4 = np.moveaxis(nearby_costs @ _TO_QUARTIC.T, -1, 0)
     t = np.zeros_like(c0)
-    for _ in range(3):  # Newton's method, kept from climbing where the cost is flat
+    for _ in range(_NEWTON_STEPS):
         slope = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4))
         curvature = 2 * c2 + t * (6 * c3 + t * 12 * c4)
-        t = (t - slope / np.maximum(curvature, np.abs(slope) + TINY)).clip(-2, 2)
-    least: Array = np.minimum(c0 + t * (c1 + t * (c2 + t * (c3 + t * c4))), c0)
+        # Where the cost is flat or concave, this limits the step to one cell downhill.
+        safe_curvature = np.maximum(curvature, np.abs(slope) + TINY)
+        t = (t - slope / safe_curvature).clip(-2, 2)
+    between_nodes = c0 + t * (c1 + t * (c2 + t * (c3 + t * c4)))
+    least: Array = np.minimum(between_nodes, c0)
     return least
 
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> EnvelopeSolution | None:
-    if isinstance(problem, Obstacle) and is_as_built(problem):
-        return solve_by_envelopes(problem) if problem.domain else None
+    """Solve an `obstacle` problem that has a domain and is unchanged. Pass on any other."""
+    if isinstance(problem, Obstacle) and is_as_built(problem) and problem.domain is not None:
+        return solve_by_envelopes(problem)
     return None

@@ -1,8 +1,9 @@
 """The ground truth of `hjb_log`, from the Bellman equation along the radius r = ‖x‖.
 
-With Ū(ρ) = E V_{i+1}(y + ΣW) for ‖y‖ = ρ, the best step to the radius ρ has u = -∇Ū and starts at
-r = ρ + 2Δt·Ū'(ρ). So each ρ gives one point (r, Vᵢ(r)), and nothing has to be minimised.
-Functions are tabulated against z = ln(1 + r²), in which V - g is smooth and tends to zero.
+With Ū(ρ) = E V_{i+1}(y + ΣW) for ‖y‖ = ρ, the best step to the radius ρ has u = -∇Ū. It starts at
+r = ρ + 2Δt·Ū'(ρ), where Vᵢ(r) = Δt·Ū'(ρ)² + Ū(ρ). So each ρ gives one point of Vᵢ, and nothing has
+to be minimised. Functions are tabulated against z = ln(1 + r²), in which g = z - ln 2, and V - g is
+smooth and tends to zero.
 """
 
 import math
@@ -21,16 +22,18 @@ from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.problems.brownian import HjbLog
 from fkrepro.plugins.truths._shared import BuiltInTruth
 
-# In z, so r is about 3·10⁶. The nodes crowd toward r = 0, where g curves most.
-_FARTHEST = 30.0
-_NODES = _FARTHEST * np.linspace(0, 1, 201) ** 2
+# The tables end at this z, where r is about 3·10⁶, and are constant beyond it.
+_MAX_Z = 30.0
+# The values of z at which we tabulate. They crowd toward r = 0, where g curves most.
+_NODES = _MAX_Z * np.linspace(0, 1, 201) ** 2
 
 Profile = Callable[[Array], Array]
+"""A function of z = ln(1 + r²)."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RadialSolution(BuiltInTruth):
-    """V*ᵢ(x) = g(x) + excessᵢ(z) and π*ᵢ(x) = -gainᵢ(z)·x/(1 + ‖x‖²)."""
+    """V*ᵢ(x) = g(x) + excessᵢ(z) and π*ᵢ(x) = -gainᵢ(z)·x/(1 + ‖x‖²), where z = ln(1 + ‖x‖²)."""
 
     problem: Problem
     excesses: tuple[Profile, ...]
@@ -40,62 +43,83 @@ class RadialSolution(BuiltInTruth):
         return f"<RadialSolution: a function of |x| in {self.problem.state_dim} dimensions>"
 
     def _value(self, i: int, x: ArrayLike) -> Array:
+        """Return V*ᵢ(x), which depends on ‖x‖ alone."""
         i = validation.step_index(i, self.problem.steps)
-        points = validation.states(x, self.problem.state_dim)
-        return _value(self.excesses[i], dot(points, points))
+        states = validation.states(x, self.problem.state_dim)
+        return _value_at_radius(self.excesses[i], dot(states, states))
 
     def policy(self, i: int, x: ArrayLike) -> Array:
+        """Return π*ᵢ(x), which is a multiple of x: ``(..., n) -> (..., n)``."""
         i = validation.step_index(i, self.problem.steps - 1)
-        points = validation.states(x, self.problem.state_dim)
-        squared = dot(points, points)
-        gain = self.gains[i](np.minimum(np.log1p(squared), _FARTHEST)) / (1 + squared)
-        return -gain[..., None] * points
+        states = validation.states(x, self.problem.state_dim)
+        r_squared = dot(states, states)
+        z = np.minimum(np.log1p(r_squared), _MAX_Z)
+        gain = self.gains[i](z) / (1 + r_squared)
+        return -gain[..., None] * states
 
 
 def solve_radial(problem: HjbLog) -> RadialSolution:
-    """The backward recursion."""
+    """Solve `hjb_log` backward in time, with one cubic spline in z for each value and policy."""
     from scipy.interpolate import CubicSpline  # slow to import, and only needed here
 
-    dt, squared = problem.dt, np.expm1(_NODES)
-    reached, weights = _after_noise(np.sqrt(squared), problem.state_dim, math.sqrt(2 * dt))
-    excesses: list[Profile] = [np.zeros_like]
+    dt = problem.dt
+    rho_squared = np.expm1(_NODES)
+    after_noise, weights = _squared_radii_after_noise(
+        np.sqrt(rho_squared), problem.state_dim, deviation=math.sqrt(2 * dt)
+    )
+    excesses: list[Profile] = [np.zeros_like]  # V_N = g
     gains: list[Profile] = []
     for _ in range(problem.steps):
-        mean = _value(excesses[-1], reached) @ weights
-        slope = 2 * CubicSpline(_NODES, mean)(_NODES, 1) / (1 + squared)  # Ū'(ρ)/ρ
-        stretch = 1 + 2 * dt * slope  # r/ρ
-        z = np.log1p(squared * stretch**2)
-        excesses.append(CubicSpline(z, dt * slope**2 * squared + mean - (z - math.log(2))))
-        gains.append(CubicSpline(z, slope / stretch * np.exp(z)))
-    return RadialSolution(problem, (*excesses[::-1],), (*gains[::-1],))
+        u_bar = _value_at_radius(excesses[-1], after_noise) @ weights
+        du_bar_dz = CubicSpline(_NODES, u_bar)(_NODES, nu=1)
+        slope_over_rho = 2 * du_bar_dz / (1 + rho_squared)  # Ū'(ρ)/ρ, which is finite at ρ = 0
+        r_over_rho = 1 + 2 * dt * slope_over_rho
+        z = np.log1p(rho_squared * r_over_rho**2)
+        value = dt * slope_over_rho**2 * rho_squared + u_bar
+        g = z - math.log(2)
+        excesses.append(CubicSpline(z, value - g))
+        gains.append(CubicSpline(z, slope_over_rho / r_over_rho * np.exp(z)))
+    return RadialSolution(problem, excesses=tuple(excesses[::-1]), gains=tuple(gains[::-1]))
 
 
-def _value(excess: Profile, squared_radius: Array) -> Array:
-    z = np.log1p(squared_radius)
-    return z - math.log(2) + excess(np.minimum(z, _FARTHEST))
+def _value_at_radius(excess: Profile, r_squared: Array) -> Array:
+    """Return V = g + excess(z) at the states with ‖x‖² = ``r_squared``."""
+    z = np.log1p(r_squared)
+    return z - math.log(2) + excess(np.minimum(z, _MAX_Z))
 
 
-def _after_noise(radii: Array, dim: int, deviation: float) -> tuple[Array, Array]:
-    """Nodes for ‖y + ΣW‖², and their weights: Gaussian along y, and chi-squared across it."""
+def _squared_radii_after_noise(radii: Array, dim: int, deviation: float) -> tuple[Array, Array]:
+    """Return quadrature nodes ``(radii, count)`` and weights for ‖y + deviation·W‖², by ‖y‖.
+
+    The noise along y is normal, and the squared length of the noise across y is chi-squared.
+    """
     order = 8 + math.ceil(32 * min(deviation, 3))  # wider noise meets more of g's curvature
     along, along_weights = gauss_hermite(1, order)
-    across, across_weights = _gauss_laguerre(dim - 1, order)
+    across, across_weights = _chi_squared_rule(dim - 1, order)
     nodes = (radii[:, None, None] + deviation * along) ** 2 + deviation**2 * across
-    return nodes.reshape(len(radii), -1), np.outer(along_weights, across_weights).ravel()
+    weights = np.outer(along_weights, across_weights)
+    return nodes.reshape(len(radii), -1), weights.ravel()
 
 
-def _gauss_laguerre(freedom: int, order: int) -> tuple[Array, Array]:
-    """A rule for the χ² law, after Golub and Welsch. SciPy's weights overflow past 340 states."""
-    if freedom == 0:
+def _chi_squared_rule(degrees_of_freedom: int, order: int) -> tuple[Array, Array]:
+    """Return ``order`` Gauss-Laguerre nodes and their weights, for means under a χ² law.
+
+    By the method of Golub and Welsch, the nodes come from the eigenvalues of the Jacobi matrix, and
+    the weights from its eigenvectors. SciPy's own weights overflow past 340 states.
+    """
+    if degrees_of_freedom == 0:
         return np.zeros(1), np.ones(1)
-    k, shape = np.arange(order), freedom / 2
-    jacobi = np.diag(2 * k + shape) + np.diag(np.sqrt(k[1:] * (k[:-1] + shape)), -1)
-    nodes, vectors = np.linalg.eigh(jacobi)
-    return 2 * nodes, vectors[0] ** 2
+    shape = degrees_of_freedom / 2  # χ²/2 has the gamma law of this shape
+    k = np.arange(order)
+    diagonal = 2 * k + shape
+    subdiagonal = np.sqrt(k[1:] * (k[:-1] + shape))
+    eigenvalues, eigenvectors = np.linalg.eigh(np.diag(diagonal) + np.diag(subdiagonal, -1))
+    return 2 * eigenvalues, eigenvectors[0] ** 2
 
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> RadialSolution | None:
+    """Solve an `hjb_log` problem whose functions are unchanged. Pass on any other."""
     if isinstance(problem, HjbLog) and is_as_built(problem):
         return solve_radial(problem)
     return None

@@ -1,4 +1,8 @@
-"""The ground truths that a Riccati recursion gives: linear-quadratic ones, and that of `merton`."""
+"""The ground truths that a Riccati recursion gives in closed form.
+
+The value of a linear-quadratic problem or of `reaching` is a quadratic, and that of `merton` is the
+exponential of one.
+"""
 
 from dataclasses import dataclass
 
@@ -11,14 +15,22 @@ from fkrepro.core.probing.fingerprint import is_as_built
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.hooks import hookimpl
-from fkrepro.numerics.arrays import HUGE, Array, frozen, quadratic_form, transform
+from fkrepro.numerics.arrays import Array, frozen, quadratic_form, transform
+from fkrepro.numerics.limits import HUGE
 from fkrepro.plugins.problems.controlled_noise import Merton, Reaching
 from fkrepro.plugins.truths._shared import BuiltInTruth
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RiccatiSolution(BuiltInTruth):
-    """V*ᵢ = eᵀPᵢe + cᵢ and π*ᵢ = -Gᵢe, with P in ``curvatures``, c in ``offsets``, e = x - goal."""
+    """V*ᵢ = eᵀPᵢe + cᵢ and π*ᵢ = -Gᵢe, where e = x - goal.
+
+    Attributes:
+        curvatures: P₀…P_N, as ``(N + 1, n, n)``.
+        offsets: c₀…c_N.
+        gains: G₀…G_{N-1}, as ``(N, m, n)``.
+        goal: The state at which the value is least.
+    """
 
     curvatures: Array
     offsets: Array
@@ -30,66 +42,102 @@ class RiccatiSolution(BuiltInTruth):
         return f"<RiccatiSolution: {n} states, {m} controls, {steps} steps>"
 
     def _value(self, i: int, x: ArrayLike) -> Array:
-        i = validation.step_index(i, len(self.gains))
-        points = validation.states(x, self.gains.shape[-1]) - self.goal
-        value: Array = quadratic_form(self.curvatures[i], points) + self.offsets[i]
+        """Return V*ᵢ(x) = eᵀPᵢe + cᵢ."""
+        steps, _, n = self.gains.shape
+        i = validation.step_index(i, steps)
+        e = validation.states(x, n) - self.goal
+        value: Array = quadratic_form(self.curvatures[i], e) + self.offsets[i]
         return value
 
     def policy(self, i: int, x: ArrayLike) -> Array:
-        i = validation.step_index(i, len(self.gains) - 1)
-        return transform(-self.gains[i], validation.states(x, self.gains.shape[-1]) - self.goal)
+        """Return π*ᵢ(x) = -Gᵢe: ``(..., n) -> (..., m)``."""
+        steps, _, n = self.gains.shape
+        i = validation.step_index(i, steps - 1)
+        e = validation.states(x, n) - self.goal
+        return transform(-self.gains[i], e)
 
 
 def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
-    """The discrete Riccati recursion, in Joseph form.
+    """Solve a linear-quadratic problem by the discrete Riccati recursion, in Joseph form.
+
+    With the matrices A, B, Q, R and N of one step, and from P_N = Qf and c_N = 0:
+
+        Gᵢ = (R + BᵀP_{i+1}B)⁻¹(BᵀP_{i+1}A + Nᵀ)
+        Pᵢ = (Q + GᵢᵀRGᵢ - NGᵢ - GᵢᵀNᵀ) + (A - BGᵢ)ᵀP_{i+1}(A - BGᵢ)
+        cᵢ = c_{i+1} + tr(P_{i+1}ΣΣᵀ)
 
     The textbook update Q + AᵀPA - … cancels large terms, and loses 8 digits on the cart-pole.
-    The Joseph form adds two positive semidefinite terms: this step's cost, and the rest.
+    This form adds two positive semidefinite terms: the step's own cost, and the rest.
     """
     a, b = problem.discrete_dynamics()
-    q, r, cross = (m * problem.dt for m in (problem.Q, problem.R, problem.cross_weight))
+    q = problem.Q * problem.dt
+    r = problem.R * problem.dt
+    cross = problem.cross_weight * problem.dt
     covariance = problem.sigma @ problem.sigma.T * problem.dt
-    curvatures, offsets, gains = [problem.Qf], [0.0], []
+    curvatures = [problem.Qf]
+    offsets = [0.0]
+    gains = []
     for i in reversed(range(problem.steps)):
-        later = curvatures[-1]
+        p_next = curvatures[-1]
         with np.errstate(all="ignore"):
-            gain = np.linalg.solve(r + b.T @ later @ b, b.T @ later @ a + cross.T)
+            gain = np.linalg.solve(r + b.T @ p_next @ b, b.T @ p_next @ a + cross.T)
             closed_loop = a - b @ gain
-            cost = q + gain.T @ r @ gain - cross @ gain - gain.T @ cross.T
-            curvature = cost + closed_loop.T @ later @ closed_loop
-        if not np.abs(curvature).max() < HUGE:
+            step_cost = q + gain.T @ r @ gain - cross @ gain - gain.T @ cross.T
+            p = step_cost + closed_loop.T @ p_next @ closed_loop
+        if not np.abs(p).max() < HUGE:
             raise FkreproError(
                 f"The optimal value blows up at step {i}: B cannot hold an unstable mode of A. "
                 "Check A and B, or use more steps or a shorter horizon."
             )
-        curvatures.append((curvature + curvature.T) / 2)
-        offsets.append(offsets[-1] + float(np.sum(later * covariance)))
+        curvatures.append((p + p.T) / 2)
+        offsets.append(offsets[-1] + float(np.sum(p_next * covariance)))
         gains.append(gain)
-    return RiccatiSolution(*(frozen(np.array(each[::-1])) for each in (curvatures, offsets, gains)))
+    return RiccatiSolution(
+        curvatures=frozen(np.array(curvatures[::-1])),
+        offsets=frozen(np.array(offsets[::-1])),
+        gains=frozen(np.array(gains[::-1])),
+    )
 
 
 def solve_reaching(problem: Reaching) -> RiccatiSolution:
-    """With Σ = Cu, the noise costs u²·CᵀPC. So it adds to R, where it would add to the offset."""
-    x, u = np.hsplit(np.eye(problem.state_dim + 1), [problem.state_dim])
-    a, b = np.hsplit((x + problem.displacement(0, x, u)).T, [problem.state_dim])
-    r, c = problem.step_cost(0, x[-1], u[-1]), problem.noise_matrix(0, x[-1], u[-1])
-    curvatures, gains = [np.diag(problem._weights)], []
+    """Solve `reaching` by the Riccati recursion for noise that grows with the control.
+
+    With Σ = Cu, the noise of a step costs u²·tr(CᵀP_{i+1}C). So it adds to R, and not to the
+    offset. With R̃ = R + tr(CᵀP_{i+1}C):
+
+        Gᵢ = BᵀP_{i+1}A/(R̃ + BᵀP_{i+1}B)
+        Pᵢ = R̃·GᵢᵀGᵢ + (A - BGᵢ)ᵀP_{i+1}(A - BGᵢ)
+    """
+    # One step is linear in (x, u), so the unit vectors give its matrices under any integrator.
+    n = problem.state_dim
+    unit_x, unit_u = np.hsplit(np.eye(n + 1), [n])
+    moved = unit_x + problem.displacement(0, unit_x, unit_u)
+    a, b = np.hsplit(moved.T, [n])
+    r = problem.step_cost(0, np.zeros(n), np.ones(1))
+    c = problem.noise_matrix(0, np.zeros(n), np.ones(1))
+
+    curvatures = [np.diag(problem.weights)]
+    gains = []
     for _ in range(problem.steps):
-        later = curvatures[-1]
-        effort = r + np.trace(c.T @ later @ c)
-        gains.append(b.T @ later @ a / (effort + b.T @ later @ b))
-        closed_loop = a - b @ gains[-1]
-        curvatures.append(effort * gains[-1].T @ gains[-1] + closed_loop.T @ later @ closed_loop)
-    offsets, goal = np.zeros(problem.steps + 1), problem._target
-    return RiccatiSolution(np.array(curvatures[::-1]), offsets, np.array(gains[::-1]), goal)
+        p_next = curvatures[-1]
+        r_tilde = r + np.trace(c.T @ p_next @ c)
+        gain = b.T @ p_next @ a / (r_tilde + b.T @ p_next @ b)
+        closed_loop = a - b @ gain
+        curvatures.append(r_tilde * gain.T @ gain + closed_loop.T @ p_next @ closed_loop)
+        gains.append(gain)
+    return RiccatiSolution(
+        curvatures=np.array(curvatures[::-1]),
+        offsets=np.zeros(problem.steps + 1),
+        gains=np.array(gains[::-1]),
+        goal=problem.target,
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MertonSolution(BuiltInTruth):
-    """V*ᵢ = exp(-ηX - Σⱼ [aⱼVⱼ² + bⱼVⱼ + cⱼ]), with a, b and c of each step in ``exponents``.
+    """V*ᵢ = exp(-ηX - Σⱼ [aⱼVⱼ² + bⱼVⱼ + cⱼ]) and π*ⱼ = λⱼVⱼ/η, in the symbols of `merton`.
 
-    One step multiplies the mean of exp(-ηX) by exp Σⱼ(η²uⱼ²/2 - ηuⱼλⱼVⱼ)Δt, which is least at
-    uⱼ = λⱼVⱼ/η. Each factor's next value is normal, so the exponent stays a quadratic in it.
+    ``exponents`` holds a, b and c of each step, as ``(N + 1, 3, assets)``.
     """
 
     problem: Merton
@@ -99,42 +147,70 @@ class MertonSolution(BuiltInTruth):
         return f"<MertonSolution: {self.problem.control_dim} assets>"
 
     def _value(self, i: int, x: ArrayLike) -> Array:
-        a, b, c = self.exponents[validation.step_index(i, self.problem.steps)]
-        points = validation.states(x, self.problem.state_dim)
-        wealth, factors = points[..., 0], points[..., 1:]
-        exponent = self.problem._aversion * wealth + ((a * factors + b) * factors + c).sum(axis=-1)
+        """Return V*ᵢ(x), where x is the wealth and then the factors."""
+        i = validation.step_index(i, self.problem.steps)
+        states = validation.states(x, self.problem.state_dim)
+        wealth = states[..., 0]
+        factors = states[..., 1:]
+        a, b, c = self.exponents[i]
+        quadratics = (a * factors + b) * factors + c
+        exponent = self.problem.constants.risk_aversion * wealth + quadratics.sum(axis=-1)
         value: Array = np.exp(-exponent)
         return value
 
     def policy(self, i: int, x: ArrayLike) -> Array:
+        """Return the best amount to hold of each asset, which is the same at every step."""
         validation.step_index(i, self.problem.steps - 1)
         factors = validation.states(x, self.problem.state_dim)[..., 1:]
-        return self.problem._premiums * factors / self.problem._aversion
+        constants = self.problem.constants
+        return constants.premiums * factors / constants.risk_aversion
 
 
 def solve_merton(problem: Merton) -> MertonSolution:
-    """The backward recursion, for V' = kept·V + pull plus noise of this variance."""
-    dt, kappa = problem.dt, problem._reversions
-    kept, pull = 1 - kappa * dt, kappa * problem._means * dt
-    variance = problem._volatilities**2 * dt
+    """Solve `merton` with Euler steps, by a recursion for the quadratic in the value's exponent.
+
+    One step multiplies the mean of exp(-ηX) by exp Σⱼ(η²uⱼ²/2 - ηuⱼλⱼVⱼ)Δt. That is least at
+    uⱼ = λⱼVⱼ/η, where it is exp(-Σⱼ λⱼ²Vⱼ²Δt/2). Each factor's next value V' is normal, with the
+    mean m = decay·V + shift and the variance s². With d = 1 + 2as²,
+
+        E exp(-aV'² - bV') = exp(-(am² + bm)/d + b²s²/(2d))/√d,
+
+    so the exponent stays a quadratic in V.
+    """
+    constants = problem.constants
+    dt = problem.dt
+    decay = 1 - constants.reversions * dt
+    shift = constants.reversions * constants.means * dt
+    variance = constants.volatilities**2 * dt
     exponents = [np.zeros((3, problem.control_dim))]
     for _ in range(problem.steps):
-        a, b, c = exponents[-1]
-        widening = 1 + 2 * a * variance
-        constant = c + np.log(widening) / 2 - b**2 * variance / (2 * widening)
-        a, b = a / widening, b / widening
-        curvature = a * kept**2 + problem._premiums**2 * dt / 2
-        slope = (2 * a * pull + b) * kept
-        exponents.append(np.array([curvature, slope, constant + (a * pull + b) * pull]))
+        a_next, b_next, c_next = exponents[-1]
+        # The mean over the noise leaves a quadratic in m.
+        d = 1 + 2 * a_next * variance
+        a_in_m = a_next / d
+        b_in_m = b_next / d
+        c_in_m = c_next + np.log(d) / 2 - b_next**2 * variance / (2 * d)
+        # We write it in V, and add what the best control gains.
+        a = a_in_m * decay**2 + constants.premiums**2 * dt / 2
+        b = (2 * a_in_m * shift + b_in_m) * decay
+        c = c_in_m + (a_in_m * shift + b_in_m) * shift
+        exponents.append(np.array([a, b, c]))
     return MertonSolution(problem, np.array(exponents[::-1]))
 
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> RiccatiSolution | MertonSolution | None:
+    """Solve a linear-quadratic, `merton` or `reaching` problem whose closed form still holds."""
     if isinstance(problem, Merton) and problem.has_euler_steps and is_as_built(problem):
         return solve_merton(problem)
     if isinstance(problem, Reaching) and is_as_built(problem):
         return solve_reaching(problem)
-    if not isinstance(problem, LinearQuadratic) or callable(problem.diffusion):
-        return None
-    return solve_riccati(problem) if is_as_built(problem, but="diffusion") else None
+    # The recursion reads σ from the problem, so any constant σ will do.
+    has_constant_noise = not callable(problem.diffusion)
+    if (
+        isinstance(problem, LinearQuadratic)
+        and has_constant_noise
+        and is_as_built(problem, but="diffusion")
+    ):
+        return solve_riccati(problem)
+    return None

@@ -1,6 +1,11 @@
-"""The ground truth of independent wells: a sum of solutions in one dimension."""
+"""The ground truth of independent wells, in any dimension.
+
+Their dynamics and costs are sums over the axes, so V*ᵢ(x) = Σⱼ Vᵢʲ(xⱼ), where Vʲ is the value of
+axis j alone. The grid solver finds each Vʲ in one dimension.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,16 +20,23 @@ from fkrepro.plugins.truths._shared import BuiltInTruth
 from fkrepro.plugins.truths.grid.bellman import GridSolution
 from fkrepro.plugins.truths.grid.verify import solve_verified
 
-# A well's value is smooth, so a finer grid moves it by less than 1e-6.
+# A well's value is smooth, so a grid with more nodes than this moves it by less than 1e-6.
 _POINTS = 601
+
+
+class SolvedWell(NamedTuple):
+    """The ``solution`` of one well in one dimension, and the ``axes`` that have that well."""
+
+    solution: GridSolution
+    axes: NDArray[np.intp]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SeparableSolution(BuiltInTruth):
-    """V*ᵢ(x) = Σⱼ Vᵢʲ(xⱼ). ``parts`` pairs each distinct solution with the axes that share it."""
+    """V*ᵢ(x) = Σⱼ Vᵢʲ(xⱼ), with one entry in ``parts`` for each distinct well."""
 
     problem: Problem
-    parts: tuple[tuple[GridSolution, NDArray[np.intp]], ...]
+    parts: tuple[SolvedWell, ...]
 
     def __repr__(self) -> str:
         return f"<SeparableSolution: a sum over {self.problem.state_dim} axes, each on a grid>"
@@ -35,38 +47,44 @@ class SeparableSolution(BuiltInTruth):
         return self.problem.domain
 
     def _value(self, i: int, x: ArrayLike) -> Array:
+        """Return V*ᵢ(x), the sum of the axes' own values."""
         by_axis = self._by_axis(x)
-        terms = [part.value(i, by_axis[axes]).sum(axis=0) for part, axes in self.parts]
+        terms = [solution.value(i, by_axis[axes]).sum(axis=0) for solution, axes in self.parts]
         total: Array = np.sum(terms, axis=0)
         return total
 
     def policy(self, i: int, x: ArrayLike) -> Array:
+        """Return π*ᵢ(x), in which uⱼ depends on xⱼ alone: ``(..., n) -> (..., n)``."""
         by_axis = self._by_axis(x)
         controls = np.empty(by_axis.shape)
-        for part, axes in self.parts:
-            controls[axes] = part.policy(i, by_axis[axes])
+        for solution, axes in self.parts:
+            controls[axes] = solution.policy(i, by_axis[axes])
         return np.moveaxis(controls[..., 0], 0, -1)
 
     def _by_axis(self, x: ArrayLike) -> Array:
-        """States ``(..., n)`` as n stacks of one-dimensional states: ``(n, ..., 1)``."""
-        return np.moveaxis(validation.states(x, self.problem.state_dim), -1, 0)[..., None]
+        """Split states ``(..., n)`` into n stacks of one-dimensional states: ``(n, ..., 1)``."""
+        states = validation.states(x, self.problem.state_dim)
+        return np.moveaxis(states, -1, 0)[..., None]
 
 
 def solve_wells(problem: Wells) -> SeparableSolution:
-    """Solve each distinct well once."""
-    wells = np.column_stack(
-        [problem._depths, problem._weights, problem.x0, problem.spreads, *(problem.domain or ())]
-    )
+    """Solve independent wells axis by axis on a grid. Equal wells share one solution."""
+    constants = [problem.depths, problem.weights, problem.x0, problem.spreads]
+    if problem.domain is not None:
+        constants.extend(problem.domain)
+    wells = np.column_stack(constants)  # one row for each axis
     parts = []
     for well in np.unique(wells, axis=0):
         axes = np.flatnonzero((wells == well).all(axis=1))
         solution = solve_verified(problem.along(axes[0]), _POINTS)
-        parts.append((replace(solution, continuations=()), axes))  # only 2-D policies need them
+        solution = replace(solution, continuations=())  # only a policy in 2-D needs them
+        parts.append(SolvedWell(solution, axes))
     return SeparableSolution(problem, tuple(parts))
 
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> SeparableSolution | None:
+    """Solve independent wells whose functions are unchanged. Pass on any other problem."""
     if isinstance(problem, Wells) and is_as_built(problem):
         return solve_wells(problem)
     return None

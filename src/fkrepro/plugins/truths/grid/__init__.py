@@ -1,4 +1,8 @@
-"""Ground truth in one or two dimensions, from the Bellman equation on a grid."""
+"""The ground truth of any problem in one or two dimensions, from Bellman's equation on a grid.
+
+`bellman` is the backward recursion, `cubic` interpolates between the nodes, and `verify` chooses
+the grid and checks the result.
+"""
 
 from fkrepro.core.problem import Problem
 from fkrepro.hooks import hookimpl
@@ -8,6 +12,7 @@ from fkrepro.plugins.truths.grid.verify import solve_verified
 
 @hookimpl(trylast=True)
 def fkrepro_ground_truth(problem: Problem) -> GridSolution | None:
+    """Solve a problem with one state, or with two and a domain. Pass on any other."""
     if problem.state_dim == 1 or (problem.state_dim == 2 and problem.domain is not None):
         return solve_verified(problem)
     return None

@@ -1,4 +1,9 @@
-"""Vᵢ(x) = min over u of L(x, u) + E V_{i+1}(x + F(x, u) + ΣW), solved backward on a grid."""
+"""Dynamic programming on a grid, which is how the paper's Section 5.1 finds its ground truth.
+
+From V_N = g, each step sets Vᵢ(x) = min over u of Qᵢ(x, u) at every node x, where
+Qᵢ(x, u) = L(x, u) + E V_{i+1}(x + F(x, u) + ΣW) is equation (83). Between the nodes, V is a
+`Cubic`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,42 +18,50 @@ from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.core.vetting.problem import require_defined
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import HUGE, Array, matvec
+from fkrepro.numerics.arrays import Array, matvec
+from fkrepro.numerics.limits import HUGE
 from fkrepro.numerics.minimise import Indices, minimise
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.truths._shared import BuiltInTruth
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
 from fkrepro.runtime.process import keep_freed_memory
 
-# The error in the value is of second order in this one.
+# The error in the control. That in the value is of second order in it.
 _CONTROL_TOLERANCE = 1e-4
-# Gauss-Hermite nodes per axis, by dimension, when the noise depends on the state.
-_NOISE_NODES = {1: 21, 2: 3}
-# When it depends on the control, in 1-D. At a kink these are ten times as accurate.
+# Gauss-Hermite nodes along each axis, by dimension, when the noise depends on the state.
+_HERMITE_NODES = {1: 21, 2: 3}
+# The values of W when the noise depends on the control, in 1-D. At a kink, these evenly spaced
+# nodes are ten times as accurate as Gauss-Hermite's.
 _EVEN_NODES = np.linspace(-6, 6, 61)
-# States are minimised in groups of this size, which keeps the arrays in the cache.
-_GROUP = 8192
-# Where the value is flat, noise is free and round-off would choose the control. So a control must
-# gain this share of the typical value, or it stays at rest.
-_TIE = 1e-7
+# States are minimised in batches of this size, which keeps the arrays in the cache.
+_BATCH_SIZE = 8192
+# Where the value is flat, noise is free and round-off would choose the control. So a control that
+# sets the noise must gain this share of the typical value, or it stays at rest.
+_MIN_RELATIVE_GAIN = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Continuation:
-    """What one step's minimisation needs.
+    """What the minimisation of one step needs besides the problem.
 
-    ``table`` is E V_{i+1} if Σ is constant, and otherwise V_{i+1}. The minimiser
-    measures controls in ``unit``, since its tolerance is absolute for controls below 1.
+    Attributes:
+        table: At each node y, E V_{i+1}(y + ΣW) if ``is_smoothed``, and otherwise V_{i+1}(y).
+        is_smoothed: Whether Σ is constant, so that the mean over the noise is already taken.
+        control_unit: The unit in which the minimiser measures each control, since its tolerance
+            is absolute for controls below 1.
     """
 
     table: Array
     is_smoothed: bool
-    unit: Array
+    control_unit: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GridSolution(BuiltInTruth):
-    """The optimal value and policy at the nodes of a grid, and between them."""
+    """The optimal value and policy at the nodes of a grid, and between them.
+
+    ``values`` is ``(N + 1, nodes)``, and ``controls`` ``(N, nodes, m)``.
+    """
 
     problem: Problem
     grid: Grid
@@ -65,35 +78,49 @@ class GridSolution(BuiltInTruth):
         return self.grid.low, self.grid.high
 
     def _value(self, i: int, x: ArrayLike) -> Array:
+        """Return V*ᵢ(x), interpolated between the nodes. At the last step it is g itself."""
         i = validation.step_index(i, self.problem.steps)
-        points = validation.states(x, self.problem.state_dim)
+        states = validation.states(x, self.problem.state_dim)
         if i == self.problem.steps:
-            return self.problem.terminal_value(points)[()]
-        return Cubic(self.grid, self.values[i])(points)[()]
+            values = self.problem.terminal_value(states)
+        else:
+            values = Cubic(self.grid, self.values[i])(states)
+        return values[()]  # a scalar, for a single state
 
     def policy(self, i: int, x: ArrayLike) -> Array:
+        """Return π*ᵢ(x): ``(..., n) -> (..., m)``.
+
+        In 1-D it interpolates between the nodes. In 2-D it minimises Qᵢ at x itself, since cells
+        are coarse there and interpolation would blur the switching curves.
+        """
         i = validation.step_index(i, self.problem.steps - 1)
-        points = validation.states(x, self.problem.state_dim)
+        states = validation.states(x, self.problem.state_dim)
         if self.problem.state_dim == 1:
-            controls = _interpolate(self.controls[i], self.grid.cells(points)[0])
-        else:  # cells are coarse in 2-D, and interpolation would blur the switching curves
-            flat = points.reshape(-1, self.problem.state_dim)
-            controls, _ = _best(self.problem, self.grid, self.continuations[i], i, flat)
-            controls[np.isnan(flat).any(axis=1)] = np.nan
-        return controls.reshape(*points.shape[:-1], self.problem.control_dim)
+            (positions,) = self.grid.in_cells(states)
+            controls = _interpolate_rows(self.controls[i], positions)
+        else:
+            rows = states.reshape(-1, self.problem.state_dim)
+            controls, _ = _minimise_q(self.problem, self.grid, self.continuations[i], i, rows)
+            controls[np.isnan(rows).any(axis=1)] = np.nan
+        return controls.reshape(*states.shape[:-1], self.problem.control_dim)
 
 
 def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
-    """The backward recursion. It takes no view on whether the grid suits the problem."""
+    """Solve Bellman's equation backward in time at the nodes of ``grid``.
+
+    It raises if the value blows up, but takes no other view on whether the grid suits the problem.
+    """
     x = grid.nodes
     keep_freed_memory()
     with np.errstate(all="ignore"):
         g = problem.terminal_value(x)
         values = [calls.require_finite("terminal_cost", problem.steps, g, x)]
-        controls, continuations, unit = [], [], _control_unit(problem)
+        controls = []
+        continuations = []
+        control_unit = _control_unit(problem)
         for i in reversed(range(problem.steps)):
-            continuations.append(_continuation(problem, grid, i, values[-1], unit))
-            control, value = _best(problem, grid, continuations[-1], i, x)
+            continuation = _continuation(problem, grid, i, values[-1], control_unit)
+            control, value = _minimise_q(problem, grid, continuation, i, x)
             if not np.abs(value).max() < HUGE:
                 # The minimiser avoids NaN, so without this a NaN would pass for a blow-up.
                 require_defined(problem, i, x, problem.resting_control)
@@ -104,83 +131,124 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
                 )
             values.append(value)
             controls.append(control)
-    tables = np.array(values[::-1]), np.array(controls[::-1])
-    return GridSolution(problem, grid, *tables, tuple(continuations[::-1]))
+            continuations.append(continuation)
+    return GridSolution(
+        problem,
+        grid,
+        values=np.array(values[::-1]),
+        controls=np.array(controls[::-1]),
+        continuations=tuple(continuations[::-1]),
+    )
 
 
 def _control_unit(problem: Problem) -> Array:
-    """The controls' reach as a power of two, which scales without round-off. At most 1."""
-    unit: Array = 2 ** np.ceil(np.log2(control_reach(problem).clip(1 / HUGE, 1)))
+    """Return the unit in which to measure each control: its `control_reach`, but at most 1.
+
+    It is rounded up to a power of two, so that dividing by it causes no round-off.
+    """
+    reach = control_reach(problem).clip(1 / HUGE, 1)
+    unit: Array = 2 ** np.ceil(np.log2(reach))
     return unit
 
 
-def _continuation(problem: Problem, grid: Grid, i: int, later: Array, unit: Array) -> Continuation:
+def _continuation(
+    problem: Problem, grid: Grid, i: int, next_values: Array, control_unit: Array
+) -> Continuation:
+    """Prepare V_{i+1}, given at the nodes, for the minimisation of step i.
+
+    If Σ is the same for all states and controls, the mean over the noise is taken here, once.
+    """
+    unsmoothed = Continuation(next_values, is_smoothed=False, control_unit=control_unit)
     if problem.has_controlled_noise:
-        return Continuation(later, is_smoothed=False, unit=unit)
-    sigma = problem.noise_matrix(i, grid.nodes).reshape(-1, problem.state_dim, problem.state_dim)
-    if (sigma != sigma[0]).any():
-        return Continuation(later, is_smoothed=False, unit=unit)
-    if (np.abs(sigma[0]).max(axis=1) > grid.high - grid.low).any():
+        return unsmoothed
+    sigmas = problem.noise_matrix(i, grid.nodes).reshape(-1, problem.state_dim, problem.state_dim)
+    sigma = sigmas[0]
+    if (sigmas != sigma).any():
+        return unsmoothed
+    if (np.abs(sigma).max(axis=1) > grid.high - grid.low).any():
         raise FkreproError(
             f"The paths leave the grid: the noise of step {i} alone is wider than "
-            f"domain=({grid.low.tolist()}, {grid.high.tolist()}). Widen the domain."
+            f"{grid.as_argument}. Widen the domain."
         )
-    return Continuation(Cubic(grid, later).smoothed(sigma[0]), is_smoothed=True, unit=unit)
+    smoothed = Cubic(grid, next_values).smoothed(sigma)
+    return Continuation(smoothed, is_smoothed=True, control_unit=control_unit)
 
 
-def _best(
+def _minimise_q(
     problem: Problem, grid: Grid, continuation: Continuation, i: int, x: Array
 ) -> tuple[Array, Array]:
-    """The optimal controls and values at the states ``x``, of the shape ``(count, n)``."""
-    later = Cubic(grid, continuation.table)
-    controls, values = np.empty((len(x), problem.control_dim)), np.empty(len(x))
-    low, high = (bound / continuation.unit for bound in problem.control_bounds)
-    for first in range(0, len(x), _GROUP):
-        group = slice(first, first + _GROUP)
-        q = _q_function(problem, later, continuation, i, x[group])
-        controls[group], values[group] = minimise(q, low, high, len(x[group]), _CONTROL_TOLERANCE)
+    """Minimise Qᵢ(x, u) over u at the states ``(count, n)``.
+
+    Returns:
+        The optimal controls ``(count, m)``, and the values ``(count,)`` that they attain.
+    """
+    unit = continuation.control_unit
+    low, high = (bound / unit for bound in problem.control_bounds)
+    interpolant = Cubic(grid, continuation.table)
+    controls = np.empty((len(x), problem.control_dim))
+    values = np.empty(len(x))
+    for first in range(0, len(x), _BATCH_SIZE):
+        batch = slice(first, first + _BATCH_SIZE)
+        count = len(x[batch])
+        q = _q_function(problem, continuation, interpolant, i, x[batch])
+        controls[batch], values[batch] = minimise(q, low, high, count, _CONTROL_TOLERANCE)
         if problem.has_controlled_noise:
-            rest = np.tile(problem.resting_control / continuation.unit, (len(x[group]), 1))
-            least_gain = _TIE * np.abs(continuation.table).mean()
-            is_tie = q(rest, slice(None)) <= values[group] + least_gain
-            controls[group][is_tie] = rest[is_tie]
-    return controls * continuation.unit, values
+            rest = np.tile(problem.resting_control / unit, (count, 1))
+            min_gain = _MIN_RELATIVE_GAIN * np.abs(continuation.table).mean()
+            stays_at_rest = q(rest, slice(None)) <= values[batch] + min_gain
+            controls[batch][stays_at_rest] = rest[stays_at_rest]
+    return controls * unit, values
 
 
 def _q_function(
-    problem: Problem, later: Cubic, continuation: Continuation, i: int, states: Array
+    problem: Problem, continuation: Continuation, interpolant: Cubic, i: int, states: Array
 ) -> Callable[[Array, Indices], Array]:
-    noise, weights = _noise_rule(problem)
+    """Return Qᵢ at the ``states (count, n)``, as an objective for `minimise`.
+
+    ``interpolant`` is the function through ``continuation.table``.
+    """
+    noises, weights = _noise_rule(problem)
     problem = Forgiving(problem)  # the search tries controls of any size
 
-    def q(in_units: Array, which: Indices) -> Array:
-        u = in_units * continuation.unit
+    def q(scaled_controls: Array, which: Indices) -> Array:
+        """Return Qᵢ at the states that ``which`` picks, for controls in ``control_unit``."""
+        u = scaled_controls * continuation.control_unit
+        # A slice means all states. Picking through the transpose keeps the samples adjacent.
         x = states if isinstance(which, slice) else states.T.take(which, axis=1).T
-        cost, mean = problem.step_cost(i, x, u), x + problem.displacement(i, x, u)
+        cost = problem.step_cost(i, x, u)
+        x_mean = x + problem.displacement(i, x, u)
         if continuation.is_smoothed:
-            return cost + later(mean)
+            return cost + interpolant(x_mean)
         sigma = problem.noise_matrix(i, x, u)
-        for w, weight in zip(noise, weights, strict=True):
-            cost += weight * later(mean + matvec(sigma, w))
+        for w, weight in zip(noises, weights, strict=True):
+            cost += weight * interpolant(x_mean + matvec(sigma, w))
         return cost
 
     return q
 
 
 def _noise_rule(problem: Problem) -> tuple[Array, Array]:
-    """A control that sets the noise would seek out the errors that a few nodes make at a kink."""
+    """Return quadrature nodes ``(count, n)`` and weights for the mean over one step's noise W.
+
+    A control that sets the noise would seek out the errors that a few Gauss-Hermite nodes make at
+    a kink. So in 1-D such a problem gets many evenly spaced nodes.
+    """
     if problem.has_controlled_noise and problem.state_dim == 1:
         density = np.exp(-(_EVEN_NODES**2) / 2)
         return _EVEN_NODES[:, None], density / density.sum()
-    return gauss_hermite(problem.state_dim, _NOISE_NODES[problem.state_dim])
+    return gauss_hermite(problem.state_dim, _HERMITE_NODES[problem.state_dim])
 
 
-def _interpolate(table: Array, z: Array) -> Array:
-    """Linear interpolation of the rows of ``table``, held constant past the ends."""
-    z = z.clip(0, len(table) - 1)
-    row = np.fmax(z, 0).astype(np.intp)  # NaN stays in z, and gives NaN
+def _interpolate_rows(table: Array, positions: Array) -> Array:
+    """Interpolate ``table (rows, m)`` linearly at fractional row numbers, giving ``(count, m)``.
+
+    Past either end, the result is the row at that end.
+    """
+    positions = positions.clip(0, len(table) - 1)
+    row = np.fmax(positions, 0).astype(np.intp)  # a NaN gets row 0, and still gives NaN
     columns = table.T
-    between: Array = np.diff(columns, append=columns[:, -1:]).take(row, axis=1, mode="clip")
-    between *= z - row
-    between += columns.take(row, axis=1, mode="clip")
-    return between.T
+    increments = np.diff(columns, append=columns[:, -1:])
+    interpolated: Array = increments.take(row, axis=1, mode="clip")
+    interpolated *= positions - row
+    interpolated += columns.take(row, axis=1, mode="clip")
+    return interpolated.T

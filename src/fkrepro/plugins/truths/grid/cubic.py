@@ -1,4 +1,9 @@
-"""Piecewise cubic functions on a uniform grid, and their means under Gaussian noise."""
+"""Piecewise cubic functions on a uniform grid, and their means under Gaussian noise.
+
+On each cell the function is Hermite's cubic, with slopes from five-point differences. That is as
+accurate as a spline, and nine times more so than the cubic through four nodes. It is also local, so
+huge values cannot ring far. In two dimensions it is the tensor product of such cubics.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,52 +15,73 @@ from numpy.typing import NDArray
 
 from fkrepro.numerics.arrays import Array, lattice
 
-# Maps the values at the nodes -2…3 to the coefficients of 1, t, t² and t³ on the cell [0, 1]:
-# Hermite's cubic, with slopes from five-point differences. It is as accurate as a spline, nine
-# times more so than the cubic through four nodes, and local, so huge values cannot ring far.
-_TWELFTHS = [
-    [0, 0, 12, 0, 0, 0],
-    [1, -8, 0, 8, -1, 0],
-    [-2, 15, -28, 20, -6, 1],
-    [1, -7, 16, -16, 7, -1],
-]
-_TO_POWERS = np.array(_TWELFTHS) / 12
-_NODES, _BEFORE = 6, 2
-# Extrapolation takes its curvature over this share of the grid; a few cells would amplify noise.
-_BASELINE = 0.02
+# The cubic on the cell [0, 1] depends on this many nodes, which are -2…3.
+_STENCIL_SIZE = 6
+# This many of them lie before the cell.
+_NODES_BEFORE = 2
+# Maps the values at those nodes to the cubic's coefficients of 1, t, t² and t³.
+_TO_POWERS = (
+    np.array(
+        [
+            [0, 0, 12, 0, 0, 0],
+            [1, -8, 0, 8, -1, 0],
+            [-2, 15, -28, 20, -6, 1],
+            [1, -7, 16, -16, 7, -1],
+        ]
+    )
+    / 12
+)
+# Maps the values at the nodes 0, 1 and 2 to those at -2 and -1 of the parabola through them.
+_TO_OUTER_NODES = np.array([[6.0, 3.0], [-8.0, -3.0], [3.0, 1.0]])
+# Extrapolation takes its differences over this share of the grid. A few cells would amplify noise.
+_EXTRAPOLATION_STEP = 0.02
 # Standard deviations that the smoothing covers. The Gaussian's mass beyond is below 1e-11.
 _DEVIATIONS = 7.0
+# The smoothing samples the noise this often in each cell, or in each deviation if that is narrower.
+_SAMPLES_PER_CELL = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """``points`` nodes along each axis of the box [low, high]."""
+    """A uniform grid with ``points`` nodes along each axis of the box [low, high]."""
 
     low: Array
     high: Array
     points: int
 
     def __str__(self) -> str:
-        nodes = " x ".join([str(self.points)] * len(self.low))
+        nodes = " x ".join([str(self.points)] * self.dim)
         return f"{nodes} nodes from {self.low.round(3).tolist()} to {self.high.round(3).tolist()}"
+
+    @property
+    def dim(self) -> int:
+        """The number of axes, n."""
+        return len(self.low)
+
+    @property
+    def as_argument(self) -> str:
+        """The box as a user would type it, as in ``domain=([-1.0], [1.0])``."""
+        return f"domain=({self.low.tolist()}, {self.high.tolist()})"
 
     @cached_property
     def spacing(self) -> Array:
+        """The width of a cell along each axis."""
         return (self.high - self.low) / (self.points - 1)
 
     @cached_property
     def nodes(self) -> Array:
-        """All nodes, as ``(points**n, n)``."""
-        axes = [np.linspace(a, b, self.points) for a, b in zip(self.low, self.high, strict=True)]
-        return np.asfortranarray(lattice(axes).reshape(-1, len(axes)))
+        """All nodes, as ``(points**n, n)``. The last axis varies fastest."""
+        ends = zip(self.low, self.high, strict=True)
+        axes = [np.linspace(low, high, self.points) for low, high in ends]
+        return np.asfortranarray(lattice(axes).reshape(-1, self.dim))
 
-    def cells(self, x: Array) -> Array:
-        """States ``(..., n)`` in units of the spacing, as ``(n, points)``."""
-        return ((x - self.low) / self.spacing).reshape(-1, len(self.low)).T
+    def in_cells(self, x: Array) -> Array:
+        """Return how many cells each state is from ``low``: ``(..., n) -> (n, count)``."""
+        return ((x - self.low) / self.spacing).reshape(-1, self.dim).T
 
 
 class Cubic:
-    """The function through ``values`` at the nodes of ``grid``.
+    """The piecewise cubic function through ``values`` at the nodes of ``grid``.
 
     Past the edges it goes on as a parabola that does not curve down. Clamping instead would
     make everything beyond the edge look as cheap as the edge, and draw the policy out there.
@@ -64,93 +90,135 @@ class Cubic:
     def __init__(self, grid: Grid, values: Array) -> None:
         self._grid = grid
         # In 2-D, paths can leave and return, so a dip beyond the edge would deepen at every step.
-        self._floor = values.min() if len(grid.low) > 1 else -np.inf
-        powers = values.reshape((grid.points,) * len(grid.low))
-        for _ in grid.low:
-            nodes = _extended(powers)
-            windows = np.array([nodes[..., k : k + grid.points - 1] for k in range(_NODES)])
-            powers = (_TO_POWERS @ windows.reshape(_NODES, -1)).reshape(4, *windows.shape[1:])
-            powers = powers.swapaxes(-1, -len(grid.low))
-        self._powers = np.ascontiguousarray(powers).reshape(*powers.shape[: len(grid.low)], -1)
+        self._floor = values.min() if grid.dim > 1 else -np.inf
+        self._coefficients = _cell_coefficients(grid, values)
 
     def __call__(self, x: Array) -> Array:
-        return self._anywhere(self._grid.cells(x)).reshape(x.shape[:-1])
+        """Return the function at the states ``x``: ``(..., n) -> (...)``."""
+        return self._evaluate(self._grid.in_cells(x)).reshape(x.shape[:-1])
 
     def smoothed(self, sigma: Array) -> Array:
-        """E f(x + ΣW) at every node x."""
+        """Return E f(x + ΣW) at every node x, for this function f and a constant Σ ``(n, n)``."""
         grid = self._grid
-        kernel = _kernel(tuple(map(tuple, sigma / grid.spacing[:, None])))
+        sigma_in_cells = sigma / grid.spacing[:, None]
+        kernel = _smoothing_kernel(tuple(map(tuple, sigma_in_cells)))  # the cache needs tuples
         margins = [length // 2 for length in kernel.shape]
-        cells = lattice([np.arange(-m, grid.points + m, dtype=float) for m in margins])
-        padded = self._anywhere(cells.reshape(-1, len(margins)).T).reshape(cells.shape[:-1])
-        if kernel.ndim == 1:
+        axes = [np.arange(-margin, grid.points + margin, dtype=float) for margin in margins]
+        positions = lattice(axes)
+        padded = self._evaluate(positions.reshape(-1, grid.dim).T).reshape(positions.shape[:-1])
+        if grid.dim == 1:
             return np.correlate(padded, kernel, mode="valid")
         windows = sliding_window_view(padded, kernel.shape)
         mean: Array = np.einsum("ijkl,kl->ij", windows, kernel).ravel()
         return mean
 
-    def _anywhere(self, z: Array) -> Array:
-        edge = np.fmin(np.fmax(z, 0), self._grid.points - 1)
-        values = self._inside(edge)
-        outside = np.flatnonzero((edge != z).any(axis=0))
+    def _evaluate(self, positions: Array) -> Array:
+        """Return the function at ``positions (n, count)`` in cells, on the grid or beyond it."""
+        nearest = np.fmin(np.fmax(positions, 0), self._grid.points - 1)
+        values = self._interpolate(nearest)
+        outside = np.flatnonzero((nearest != positions).any(axis=0))
         if outside.size:
-            edge, at_edge = edge[:, outside], values[outside]
-            away = z[:, outside] - edge
-            distance = np.abs(away).max(axis=0) / (_BASELINE * (self._grid.points - 1))
-            back = np.where(np.isfinite(distance), away / distance, 0.0)
-            one, two = self._inside(np.hstack([edge - back, edge - 2 * back])).reshape(2, -1)
-            curvature = np.maximum(at_edge - 2 * one + two, 0)
-            beyond = at_edge + distance * (at_edge - one + curvature * (distance + 1) / 2)
-            values[outside] = np.maximum(beyond, self._floor)
+            values[outside] = self._extrapolate(
+                positions[:, outside], edge=nearest[:, outside], at_edge=values[outside]
+            )
         return values
 
-    def _inside(self, z: Array) -> Array:
+    def _interpolate(self, positions: Array) -> Array:
+        """Return the function at ``positions (n, count)`` in cells, which are all on the grid."""
         cells_per_axis = self._grid.points - 1
-        corner = np.floor(z.clip(0.0, cells_per_axis - 1.0))
-        cell = corner[0]
-        for along in corner[1:]:
-            cell = cell * cells_per_axis + along
-        return _horner(self._powers, cell.astype(np.intp), z - corner)
+        corner = np.floor(positions.clip(0.0, cells_per_axis - 1.0))
+        cell_number = corner[0]
+        for index in corner[1:]:
+            cell_number = cell_number * cells_per_axis + index
+        return _horner(self._coefficients, cell_number.astype(np.intp), positions - corner)
+
+    def _extrapolate(self, positions: Array, edge: Array, at_edge: Array) -> Array:
+        """Continue the function to ``positions (n, count)`` in cells, which are beyond the grid.
+
+        ``edge`` holds the grid's nearest points, where the values are ``at_edge``. Along the line
+        from there, Newton's backward differences give a parabola, which is kept from curving down.
+        """
+        outward = positions - edge
+        step_length = _EXTRAPOLATION_STEP * (self._grid.points - 1)
+        steps_out = np.abs(outward).max(axis=0) / step_length
+        step = np.where(np.isfinite(steps_out), outward / steps_out, 0.0)
+        inner_points = np.hstack([edge - step, edge - 2 * step])
+        one_step_in, two_steps_in = self._interpolate(inner_points).reshape(2, -1)
+        first_difference = at_edge - one_step_in
+        second_difference = np.maximum(at_edge - 2 * one_step_in + two_steps_in, 0)
+        rise = steps_out * (first_difference + second_difference * (steps_out + 1) / 2)
+        values: Array = np.maximum(at_edge + rise, self._floor)
+        return values
 
 
-def _extended(values: Array) -> Array:
-    """Two more nodes at each end of the last axis, on the parabola through the last three."""
-    beyond = np.array([[6.0, 3.0], [-8.0, -3.0], [3.0, 1.0]])
-    return np.concatenate(
-        [values[..., :3] @ beyond, values, values[..., -3:] @ beyond[::-1, ::-1]], axis=-1
-    )
+def _cell_coefficients(grid: Grid, values: Array) -> Array:
+    """Return the coefficients of each cell's polynomial, from the ``values`` at the nodes.
+
+    The shape is ``(4, cells)`` in 1-D and ``(4, 4, cells)`` in 2-D, where the entry [p, q]
+    multiplies t₁^p·t₂^q and t is the position within the cell.
+    """
+    cells_per_axis = grid.points - 1
+    table = values.reshape((grid.points,) * grid.dim)
+    # Each pass turns the last axis from nodes into cells, and adds an axis of powers in front.
+    # It then swaps the grid's axes, so that the next pass meets the other one.
+    for _ in range(grid.dim):
+        padded = _padded(table)
+        stencils = np.array([padded[..., k : k + cells_per_axis] for k in range(_STENCIL_SIZE)])
+        by_power = _TO_POWERS @ stencils.reshape(_STENCIL_SIZE, -1)
+        table = by_power.reshape(4, *stencils.shape[1:]).swapaxes(-1, -grid.dim)
+    return np.ascontiguousarray(table).reshape(*table.shape[: grid.dim], -1)
 
 
-def _horner(powers: Array, cell: NDArray[np.intp], offsets: Array) -> Array:
-    if powers.ndim == 1:
-        return powers.take(cell, mode="clip")  # no bounds check
-    total = _horner(powers[3], cell, offsets[1:])
-    for power in powers[2::-1]:
-        total *= offsets[0]
-        total += _horner(power, cell, offsets[1:])
+def _padded(values: Array) -> Array:
+    """Add two nodes at each end of the last axis, on the parabola through the nearest three."""
+    before = values[..., :3] @ _TO_OUTER_NODES
+    after = values[..., -3:] @ _TO_OUTER_NODES[::-1, ::-1]
+    return np.concatenate([before, values, after], axis=-1)
+
+
+def _horner(coefficients: Array, cell_number: NDArray[np.intp], t: Array) -> Array:
+    """Evaluate each point's own polynomial by Horner's rule, one axis at a time.
+
+    ``coefficients`` are those of `_cell_coefficients`. Each point has a ``cell_number (count,)``,
+    and a position ``t (n, count)`` within that cell.
+    """
+    if coefficients.ndim == 1:
+        return coefficients.take(cell_number, mode="clip")  # that mode skips the bounds check
+    total = _horner(coefficients[3], cell_number, t[1:])
+    for power in (2, 1, 0):
+        total *= t[0]
+        total += _horner(coefficients[power], cell_number, t[1:])
     return total
 
 
 @lru_cache(maxsize=1)
-def _kernel(sigma_in_cells: tuple[tuple[float, ...], ...]) -> Array:
-    """The weight of each nearby node in the Gaussian mean of the interpolant.
+def _smoothing_kernel(sigma_in_cells: tuple[tuple[float, ...], ...]) -> Array:
+    """Return the weight of each nearby node in E f(x + ΣW), for a `Cubic` f and a node x.
 
-    Sampling the Gaussian at the nodes would fail for noise smaller than a cell. So we sample W
-    finely, and share each sample among its nodes with the interpolation weights.
+    The result has one axis of odd length for each state, with x in the middle. Sampling the
+    Gaussian at the nodes would fail for noise smaller than a cell. So we sample W finely, and
+    share each sample's density among the nodes of its stencil, by their interpolation weights.
     """
     sigma = np.array(sigma_in_cells)
     dim = len(sigma)
-    per_side = [math.ceil(_DEVIATIONS * max(4.0, 4 * np.abs(column).max())) for column in sigma.T]
-    nodes = [np.linspace(-_DEVIATIONS, _DEVIATIONS, 2 * k + 1) for k in per_side]
-    w = lattice(nodes).reshape(-1, dim)
+    axes = []
+    for column in sigma.T:
+        samples_per_deviation = _SAMPLES_PER_CELL * max(1.0, np.abs(column).max())
+        samples_per_side = math.ceil(_DEVIATIONS * samples_per_deviation)
+        axes.append(np.linspace(-_DEVIATIONS, _DEVIATIONS, 2 * samples_per_side + 1))
+    w = lattice(axes).reshape(-1, dim)
     density = np.exp(-(w**2).sum(axis=1) / 2)
-    offsets = w @ sigma.T
-    base = np.floor(offsets)
-    shares = (offsets - base)[..., None] ** np.arange(4) @ _TO_POWERS
-    margins = np.abs(base).max(axis=0).astype(int) + _BEFORE + 1
+
+    positions = w @ sigma.T
+    corners = np.floor(positions)
+    t = positions - corners
+    weights_by_axis = t[..., None] ** np.arange(4) @ _TO_POWERS  # (sample, axis, stencil's node)
+
+    margins = np.abs(corners).max(axis=0).astype(int) + _NODES_BEFORE + 1
     kernel = np.zeros(2 * margins + 1)
-    for corner in np.ndindex((_NODES,) * dim):
-        nodes = base.astype(int) + margins + corner - _BEFORE
-        np.add.at(kernel, tuple(nodes.T), density * shares[:, range(dim), corner].prod(axis=1))
+    for stencil_node in np.ndindex((_STENCIL_SIZE,) * dim):
+        nodes = corners.astype(int) + margins + stencil_node - _NODES_BEFORE
+        weights = weights_by_axis[:, range(dim), stencil_node].prod(axis=1)
+        np.add.at(kernel, tuple(nodes.T), density * weights)
     normalised: Array = kernel / density.sum()
     return normalised

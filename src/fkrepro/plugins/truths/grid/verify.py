@@ -1,4 +1,6 @@
-"""Chooses the grid, and checks the solution by rolling out its own policy."""
+"""Chooses the grid for a problem, and checks a solution by rolling out its own policy."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,30 +12,54 @@ from fkrepro.core.rollout import optimum
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.core.vetting.problem import functions_of
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.plugins.truths.grid.bellman import GridSolution, solve_on_grid
 from fkrepro.plugins.truths.grid.cubic import Grid
 
 # Nodes along each axis, by dimension. docs/problems.md gives the accuracy that they buy.
 _POINTS = {1: 2001, 2: 201}
-# The search for a domain needs only to see where the paths go. It doubles the width each time,
-# from this many deviations of the noise, until the paths have half as much room again.
-_SEARCH_POINTS, _MOST_WIDENINGS, _DEVIATIONS, _ROOM = 301, 24, 4, 1.5
-# A domain ends this share of the way before a state where a cost has a pole, or is undefined.
+
+# The search for a domain needs only to see where the paths go, so it has fewer nodes.
+_SEARCH_POINTS = 301
+# Its first box reaches this many deviations of the whole horizon's noise.
+_FIRST_DEVIATIONS = 4
+# It doubles the box until that is this many times as wide as the paths need.
+_ROOM_FACTOR = 1.5
+# It gives up after so many boxes, the last of which is millions of times as wide as the first.
+_MAX_BOXES = 24
+# A domain ends this share of the way before a state where a function has a pole, or is undefined.
 _CLEARANCE = 1 / 16
-# A domain narrower than this would lose its accuracy if it had to hold the paper's box.
-_TINY_DOMAIN = 0.05
-# A path this many widths outside the grid is lost, and following it further would overflow.
-_LOST = 1e3
+# A domain with a smaller radius would lose its accuracy if it had to hold the paper's box.
+_TINY_RADIUS = 0.05
+
+# The number of optimal paths that check a solution.
 _ROLLOUTS = 1000
-# The share of the optimal paths that may stray past the edge, where the value is extrapolated.
-_MAY_LEAVE = 0.005
-# The rollouts' mean cost must meet V₀(x₀) within this many standard errors, plus this share.
-_STANDARD_ERRORS, _SHARE = 6.0, 0.02
+# A path this many widths of the grid away is lost, and following it further would overflow.
+_LOST_WIDTHS = 1e3
+# The share of the paths that may stray past the edge, where the value is extrapolated.
+_MAX_SHARE_OUTSIDE = 0.005
+# Their mean cost may miss V₀(x₀) by this many standard errors, which chance never exceeds.
+_STANDARD_ERRORS = 6.0
+# It may miss by this share of the cost besides, which leaves room for the grid's own error.
+_RELATIVE_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class _OptimalPaths:
+    """The ``lowest`` and ``highest`` states ``(paths, n)`` along each rollout, and its cost."""
+
+    lowest: Array
+    highest: Array
+    costs: Array
 
 
 def solve_verified(problem: Problem, points: int | None = None) -> GridSolution:
-    """The solution on a grid. A smooth value can do with fewer ``points`` along each axis."""
+    """Solve ``problem`` on a grid, and raise unless rollouts confirm the solution.
+
+    ``points`` is the number of nodes along each axis. A smooth value can do with fewer than the
+    default.
+    """
     grid = grid_for(problem, points or _POINTS[problem.state_dim])
     solution = solve_on_grid(problem, grid)
     verify(problem, grid, solution)
@@ -41,63 +67,78 @@ def solve_verified(problem: Problem, points: int | None = None) -> GridSolution:
 
 
 def grid_for(problem: Problem, points: int) -> Grid:
-    """A grid on the problem's domain or, in 1-D without one, on a domain that we find."""
-    grid = Grid(*(problem.domain or _find_domain(problem)), points)
-    if not ((grid.low < problem.x0) & (problem.x0 < grid.high)).all():
+    """Return a grid on the problem's domain or, in 1-D without one, on a domain that we find.
+
+    It raises if x₀ is outside the grid, or if a solution on it would not fit in memory.
+    """
+    low, high = problem.domain or _find_domain(problem)
+    grid = Grid(low, high, points)
+    if not ((low < problem.x0) & (problem.x0 < high)).all():
         raise FkreproError(
             f"The paths start outside the grid: x0={problem.x0.tolist()} is not inside "
-            f"{_domain(grid)}. Widen the domain."
+            f"{grid.as_argument}. Widen the domain."
         )
-    needed = 16 * len(grid.nodes) * problem.steps * (2 + problem.control_dim)
-    validation.require_memory(needed, f"A grid over steps={problem.steps}", "Use fewer steps.")
+    # Each node has a value, a continuation and m controls. Stacking the steps copies them.
+    floats = 2 * len(grid.nodes) * problem.steps * (2 + problem.control_dim)
+    validation.require_memory(8 * floats, f"A grid over steps={problem.steps}", "Use fewer steps.")
     return grid
 
 
 def verify(problem: Problem, grid: Grid, solution: GroundTruth) -> None:
     """Refuse a solution whose paths leave its grid, or whose policy does not cost its value."""
-    low, high, domain = grid.low, grid.high, _domain(grid)
-    lowest, highest, costs = _roll_out(problem, grid, solution)
-    if (left := np.mean(((lowest < low) | (highest > high)).any(axis=-1))) > _MAY_LEAVE:
+    paths = _roll_out(problem, grid, solution)
+    leaves_grid = ((paths.lowest < grid.low) | (paths.highest > grid.high)).any(axis=-1)
+    share_outside = np.mean(leaves_grid)
+    if share_outside > _MAX_SHARE_OUTSIDE:
         raise FkreproError(
-            f"The paths leave the grid: {left:.1%} of the optimal paths go outside {domain}. "
-            "Widen the domain or, if the value blows up because the controls cannot hold the "
-            "state, widen control_bounds."
+            f"The paths leave the grid: {share_outside:.1%} of the optimal paths go outside "
+            f"{grid.as_argument}. Widen the domain or, if the value blows up because the controls "
+            "cannot hold the state, widen control_bounds."
         )
-    value, mean, spread = optimum(problem, solution), costs.mean(), costs.std()
-    allowed = _STANDARD_ERRORS * spread / _ROLLOUTS**0.5 + _SHARE * np.abs(costs).mean() + ROUND_OFF
-    if not abs(value - mean) <= allowed:
+    value = optimum(problem, solution)
+    mean_cost = paths.costs.mean()
+    sampling_margin = _STANDARD_ERRORS * paths.costs.std() / _ROLLOUTS**0.5
+    grid_margin = _RELATIVE_TOLERANCE * np.abs(paths.costs).mean()
+    if not abs(value - mean_cost) <= sampling_margin + grid_margin + ROUND_OFF:
         raise FkreproError(
-            f"The grid gives the value {value:.6g}, but its policy costs {mean:.6g}. Either the "
-            f"value blows up inside {domain}, or the grid is too coarse for it. Widen "
-            "control_bounds, or narrow the domain."
+            f"The grid gives the value {value:.6g}, but its policy costs {mean_cost:.6g}. Either "
+            f"the value blows up inside {grid.as_argument}, or the grid is too coarse for it. "
+            "Widen control_bounds, or narrow the domain."
         )
-
-
-def _domain(grid: Grid) -> str:
-    return f"domain=({grid.low.tolist()}, {grid.high.tolist()})"
 
 
 def _find_domain(problem: Problem) -> tuple[Array, Array]:
-    """Widen a box around x₀ on a coarse grid, until it holds the optimal paths with room."""
-    x0 = problem.x0
-    noise = np.abs(problem.noise_matrix(0, x0, problem.resting_control)).max() * problem.steps**0.5
-    noise += 0 if problem.x0_spread is None else np.abs(problem.x0_spread).max()
-    radius = float(np.nan_to_num(_DEVIATIONS * noise) + abs(x0[0])) or 1.0
-    walls = np.array([-np.inf, np.inf])
+    """Return a domain ``(low, high)`` that holds the optimal paths of a problem with one state.
+
+    We solve on a coarse grid around x₀, and double its radius until the paths have room. The
+    domain stops short of any state where one of the problem's functions is not finite.
+    """
+    x0 = problem.x0[0]
+    # The nearest states below and above x₀ that we have found to be singular.
+    singular_below = -np.inf
+    singular_above = np.inf
 
     def box(radius: float) -> tuple[Array, Array]:
-        for side, end in enumerate((x0[0] - radius, x0[0] + radius)):
-            walls[side] = _wall(problem, np.clip(end, *walls), walls[side])
-        low, high = x0 + (1 - _CLEARANCE) * (walls[:, None] - x0)
-        return np.maximum(x0 - radius, low), np.minimum(x0 + radius, high)
+        """Return x₀ ± ``radius``, cut short of the singular states, for which it looks first."""
+        nonlocal singular_below, singular_above
+        low = max(x0 - radius, singular_below)
+        high = min(x0 + radius, singular_above)
+        singular_below = _nearest_singularity(problem, end=low, default=singular_below)
+        singular_above = _nearest_singularity(problem, end=high, default=singular_above)
+        low = max(low, x0 + (1 - _CLEARANCE) * (singular_below - x0))
+        high = min(high, x0 + (1 - _CLEARANCE) * (singular_above - x0))
+        return np.array([low]), np.array([high])
 
-    for _ in range(_MOST_WIDENINGS):
+    radius = _first_radius(problem)
+    for _ in range(_MAX_BOXES):
         grid = Grid(*box(radius), _SEARCH_POINTS)
-        lowest, highest, _ = _roll_out(problem, grid, solve_on_grid(problem, grid))
-        farthest = max(highest.max() - x0[0], x0[0] - lowest.min())
-        if _ROOM * farthest < radius:
-            # The paper's box is at least 1 either side of the paths.
-            return box(max(radius, farthest + 1) if radius > _TINY_DOMAIN else radius)
+        paths = _roll_out(problem, grid, solve_on_grid(problem, grid))
+        farthest = max(paths.highest.max() - x0, x0 - paths.lowest.min())
+        if _ROOM_FACTOR * farthest < radius:
+            if radius > _TINY_RADIUS:
+                # The paper's box, equation (90), is at least 1 either side of the paths.
+                radius = max(radius, farthest + 1)
+            return box(radius)
         radius *= 2
     raise FkreproError(
         "The paths leave every grid that was tried. Give the problem domain=(low, high), "
@@ -105,27 +146,55 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
     )
 
 
-def _wall(problem: Problem, end: float, known: float) -> float:
-    """The first state from x₀ to ``end`` where a function stops being finite, or else ``known``."""
-    x0, forgiving = problem.x0[0], Forgiving(problem)
-    x = np.append(np.linspace(x0, end, _POINTS[1]), [0.0] * bool(x0 * end < 0))  # the usual pole
-    u, last = problem.resting_control, problem.steps - 1
+def _first_radius(problem: Problem) -> float:
+    """Return the radius around x₀ with which the search for a domain starts.
+
+    It reaches the origin and a few deviations of the noise beyond, or is 1 if both are zero.
+    """
+    sigma = problem.noise_matrix(0, problem.x0, problem.resting_control)
+    deviation = np.abs(sigma).max() * problem.steps**0.5
+    if problem.x0_spread is not None:
+        deviation += np.abs(problem.x0_spread).max()
+    radius = float(np.nan_to_num(_FIRST_DEVIATIONS * deviation) + abs(problem.x0[0]))
+    return radius or 1.0
+
+
+def _nearest_singularity(problem: Problem, end: float, default: float) -> float:
+    """Return the first state from x₀ to ``end`` where a function of the problem stops being finite.
+
+    If there is none, return ``default``. The problem has one state.
+    """
+    x0 = problem.x0[0]
+    x = np.linspace(x0, end, _POINTS[1])
+    if x0 * end < 0:
+        x = np.append(x, 0.0)  # the usual place of a pole, which the scan could step over
+    is_singular = np.zeros(len(x), dtype=bool)
     with np.errstate(all="ignore"):
-        results = (f(last, x[:, None], u).reshape(len(x)) for f in functions_of(forgiving).values())
-        is_finite = np.array([np.isfinite(result) for result in results])
-    bad = x[(is_finite[:, :1] & ~is_finite).any(axis=0)]
-    return float(bad[np.abs(bad - x0).argmin()]) if bad.size else known
+        for function in functions_of(Forgiving(problem)).values():
+            values = function(problem.steps - 1, x[:, None], problem.resting_control)
+            is_finite = np.isfinite(values.reshape(len(x)))
+            if is_finite[0]:  # a function that is not finite at x₀ shows no boundary
+                is_singular |= ~is_finite
+    if not is_singular.any():
+        return default
+    singular = x[is_singular]
+    return float(singular[np.abs(singular - x0).argmin()])
 
 
-def _roll_out(problem: Problem, grid: Grid, solution: GroundTruth) -> tuple[Array, Array, Array]:
-    """Each optimal path's lowest and highest state, and its cost."""
+def _roll_out(problem: Problem, grid: Grid, solution: GroundTruth) -> _OptimalPaths:
+    """Follow the policy of ``solution``, and return the range and the cost of each path.
+
+    If a path gets lost far from the ``grid``, we stop there and all costs are NaN.
+    """
     lowest = highest = problem.x0
     costs = np.zeros(_ROLLOUTS)
-    for step in walk(problem, solution.policy, None, _ROLLOUTS, [0]):
-        x = step.x_next[0, 0]
-        for states in (step.x[0, 0], x):
-            lowest, highest = np.minimum(lowest, states), np.maximum(highest, states)
+    for step in walk(problem, solution.policy, drift=None, samples=_ROLLOUTS, trial_seeds=[0]):
+        # The arrays have two leading axes for batches, and here each has one entry.
+        x_next = step.x_next[0, 0]
+        for states in (step.x[0, 0], x_next):
+            lowest = np.minimum(lowest, states)
+            highest = np.maximum(highest, states)
         costs += step.cost[0, 0]
-        if (np.abs(x - problem.x0) > _LOST * (grid.high - grid.low)).any():
-            return lowest, highest, np.full(_ROLLOUTS, np.nan)
-    return lowest, highest, costs + problem.terminal_value(x)
+        if (np.abs(x_next - problem.x0) > _LOST_WIDTHS * (grid.high - grid.low)).any():
+            return _OptimalPaths(lowest, highest, costs=np.full(_ROLLOUTS, np.nan))
+    return _OptimalPaths(lowest, highest, costs=costs + problem.terminal_value(x_next))
