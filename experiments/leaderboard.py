@@ -8,35 +8,50 @@ from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
 from fkrepro.registry.problem_files import problem_choice
 from fkrepro.report.console import say
-from fkrepro.studies.leaderboard.api import on_record, plan_leaderboard
+from fkrepro.report.leaderboard.scores import scores_as_text
+from fkrepro.studies.leaderboard.api import plan_leaderboard, recorded_rules
 from fkrepro.studies.leaderboard.contest import run_contests
+from fkrepro.studies.leaderboard.edition import SIZE_KEYS
 from fkrepro.studies.leaderboard.overrides import changed_rules
-from fkrepro.studies.leaderboard.result import Leaderboard, data_files, derived_files
+from fkrepro.studies.leaderboard.result import LeaderboardRun
 
 
 def run(config: LeaderboardConfig, job: Job) -> None:
-    board = redraw.leaderboard(job) if config.redraw else _computed(config, job)
-    job.files |= derived_files(board)
-    say(repr(board))
+    """Compute a leaderboard, or read a stored one, and then write and print its scores."""
+    board = redraw.leaderboard(job)._run if config.redraw else _compute(config, job)
+    job.files |= board.derived_files()
+    say(scores_as_text(board.standings))
 
 
-def _computed(config: LeaderboardConfig, job: Job) -> Leaderboard:
-    changes = {key: getattr(config, key) for key in ("trials", "region_paths", "rollouts", "suite")}
-    changes["trends"] = None if config.trends == "edition" else config.trends or []
-    rules = changed_rules(config.edition, changes)
-    programme = plan_leaderboard(
-        config.estimators, config.estimator, config.problems, rules, job.seed, config.reuse
+def _compute(config: LeaderboardConfig, job: Job) -> LeaderboardRun:
+    """Run the contests, and give ``job`` their settings, labels and data files."""
+    changes = {key: getattr(config, key) for key in (*SIZE_KEYS, "suite")}
+    if config.trends != "edition":
+        changes["trends"] = config.trends or []
+    plan = plan_leaderboard(
+        changed_rules(config.edition, changes),
+        estimators=config.estimators,
+        options=config.estimator,
+        problems=config.problems,
+        seed=job.seed,
+        reuse=config.reuse,
     )
-    job.settings |= on_record(programme)
+    job.settings |= recorded_rules(plan)
     if config.problems:  # a file's content goes on record, and not just its name
         job.settings["problems"] = [
             problem_choice(choice).as_config() for choice in config.problems
         ]
-    job.labels |= programme.labels
+    job.labels |= plan.labels
     job.keep_checkpoints(resume=config.resume)
-    tables, seconds = run_contests(programme, job.engine)
-    board = Leaderboard(tables, seconds, programme.labels, rules, {"config": job.settings})
-    job.files |= data_files(board)
+    tables, seconds = run_contests(plan, job.engine)
+    board = LeaderboardRun(
+        tables=tables,
+        seconds=seconds,
+        labels=plan.labels,
+        rules=plan.rules,
+        record={"config": job.settings},
+    )
+    job.files |= board.data_files()
     return board
 
 

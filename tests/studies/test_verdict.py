@@ -6,12 +6,12 @@ from scipy import stats
 
 from fkrepro.results.columns import LEADERBOARD
 from fkrepro.results.table import Table
-from fkrepro.studies.leaderboard.verdict import Bar, Verdict
+from fkrepro.studies.leaderboard.verdict import PairedTest, Verdict
 
 RNG = np.random.default_rng(0)
 SHARED_LUCK = np.exp(RNG.normal(size=10))
 NO_ROWS = Table(LEADERBOARD["leaderboard"].columns, [])
-BAR = Bar(margin=0.1, rivals=9)
+TEST = PairedTest(margin=0.1, rivals=9)
 
 
 def errors(**contests):
@@ -25,29 +25,29 @@ def errors(**contests):
 
 
 def test_a_win_needs_the_margin_and_is_judged_on_paired_trials():
-    assert BAR.places(np.outer([1.2, 1, 1.05], SHARED_LUCK)) == [3, 1, 1]
-    assert BAR.places(np.outer([1.2, 1], SHARED_LUCK), floor=1.0) == [1, 1]
+    assert TEST.ranks(np.outer([1.2, 1, 1.05], SHARED_LUCK)) == [3, 1, 1]
+    assert TEST.ranks(np.outer([1.2, 1], SHARED_LUCK), floor=1.0) == [1, 1]
 
 
 def test_the_test_is_corrected_for_the_number_of_rivals():
     noise = stats.zscore(RNG.normal(size=10), ddof=1)
     pair = np.exp([np.zeros(10), noise + 2.6 / 10**0.5])
     assert 0.05 / 9 < stats.ttest_rel(*np.log(pair)).pvalue < 0.05
-    assert Bar(0.1, rivals=1).places(pair) == [1, 2]
-    assert BAR.places(pair) == [1, 1]
+    assert PairedTest(0.1, rivals=1).ranks(pair) == [1, 2]
+    assert TEST.ranks(pair) == [1, 1]
 
 
 def test_an_estimator_is_seldom_said_to_beat_any_of_its_equals():
     boards = np.exp(np.random.default_rng(1).normal(size=(300, 10, 10)))
-    assert np.mean([Bar(0.0, 9).beats(board).any(axis=1) for board in boards]) < 0.05
+    assert np.mean([PairedTest(0.0, 9).beats(board).any(axis=1) for board in boards]) < 0.05
 
 
 @pytest.mark.parametrize("level", [1.0, 8.0, 100.0])
 def test_an_erratic_entrant_moves_only_those_that_it_passes(level):
     steady = np.outer([1.7, 2.4, 5.2, 14, 22], SHARED_LUCK)
     erratic = level * SHARED_LUCK * np.exp(3 * stats.zscore(RNG.normal(size=10)))
-    assert BAR.places(steady) == BAR.places(np.vstack([steady, erratic]))[:5] == [1, 2, 3, 4, 5]
-    assert BAR.places(np.vstack([steady, 8 * SHARED_LUCK])) == [1, 2, 3, 5, 6, 4]
+    assert TEST.ranks(steady) == TEST.ranks(np.vstack([steady, erratic]))[:5] == [1, 2, 3, 4, 5]
+    assert TEST.ranks(np.vstack([steady, 8 * SHARED_LUCK])) == [1, 2, 3, 5, 6, 4]
 
 
 def test_a_score_is_a_geometric_mean_and_a_divergence_counts_as_a_constant():
@@ -57,13 +57,13 @@ def test_a_score_is_a_geometric_mean_and_a_divergence_counts_as_a_constant():
         lq={"best_fit": 1e-14, "taylor_noiseless": 1e-13, "wild": 0.5, "lost": 1e9},
     )
     seconds = {"p": {"taylor_noiseless": 1, "wild": 2}, "q": {"taylor_noiseless": 3, "wild": 24}}
-    scores = Verdict(table, BAR).scores(NO_ROWS, seconds)
+    scores = Verdict(table, TEST).scores(NO_ROWS, seconds)
     assert scores["estimator"].tolist() == ["taylor_noiseless", "wild", "lost"]
     assert scores["score"] == pytest.approx([4, 10, 1000**0.5])
     assert scores["cost"][:2] == pytest.approx([1, 4])
     assert scores["exact_on_lq"].tolist() == ["yes", "no", "no"]
     ranks = dict(
-        Verdict(table, BAR).ranking(table).where(problem="p").select(["estimator", "rank"])
+        Verdict(table, TEST).ranking(table).where(problem="p").select(["estimator", "rank"])
     )
     assert ranks["taylor_noiseless"] == 1
     assert np.isnan([ranks["wild"], ranks["lost"], scores.rows[2][4]]).all()
@@ -71,7 +71,7 @@ def test_a_score_is_a_geometric_mean_and_a_divergence_counts_as_a_constant():
 
 def test_the_interval_of_a_score_is_students():
     table = errors(p={"best_fit": 0.001, "a": 0.01 * SHARED_LUCK})
-    ((_, _, low, high, *_),) = Verdict(table, BAR).scores(NO_ROWS, {}).rows
+    ((_, _, low, high, *_),) = Verdict(table, TEST).scores(NO_ROWS, {}).rows
     expected = stats.ttest_1samp(np.log(10 * SHARED_LUCK), 0).confidence_interval()
     assert np.log([low, high]) == pytest.approx(expected)
 
@@ -81,23 +81,21 @@ def test_a_lead_on_the_suite_is_general_only_if_it_holds_across_problems():
     own = {"best_fit": 1e-4, "a": 1e-3 * SHARED_LUCK, "always": 3e-3 * SHARED_LUCK}
     factors *= 1.5 / stats.gmean(factors)
     table = errors(**{f"p{k}": own | {"mostly": f * own["a"]} for k, f in enumerate(factors)})
-    verdict = Verdict(table, BAR)
+    verdict = Verdict(table, TEST)
     leads, scores = verdict.leads(), verdict.scores(NO_ROWS, {})
-    assert {("a", "always"), ("a", "mostly")} <= leads["suite"]
-    assert (("a", "always") in leads["problems"], ("a", "mostly") in leads["problems"]) == (
-        True,
-        False,
-    )
+    assert {("a", "always"), ("a", "mostly")} <= leads.on_suite
+    assert ("a", "always") in leads.across_problems
+    assert ("a", "mostly") not in leads.across_problems
     logs = np.log(10 * factors * stats.gmean(SHARED_LUCK))
     ((low, high),) = scores.where(estimator="mostly").select(["problems_low", "problems_high"])
     assert np.log([low, high]) == pytest.approx(stats.ttest_1samp(logs, 0).confidence_interval())
-    assert verdict.constant == pytest.approx(1e4)
+    assert verdict.constant_score == pytest.approx(1e4)
 
 
 def test_the_on_and_off_policy_scores_show_a_reversal():
     on = errors(p={"best_fit": 0.01, "a": 0.02, "b": 0.04})
     off = errors(p={"best_fit": 0.01, "a": 0.08, "b": 0.01}).with_column("drift", "kick")
-    scores = Verdict(Table(on.columns, on.rows + off.rows), BAR).scores(NO_ROWS, {})
+    scores = Verdict(Table(on.columns, on.rows + off.rows), TEST).scores(NO_ROWS, {})
     assert scores["estimator"].tolist() == ["b", "a"]
     found = scores.select(["score", "on_policy", "off_policy"])
     assert np.array(found) == pytest.approx(np.array([[2, 4, 1], [4, 2, 8]]))

@@ -1,1 +1,1 @@
-"""The leaderboard's pictures and its README."""
+"""The leaderboard as text and as pictures, all of it drawn from one `Standings`."""

@@ -1,1 +1,1 @@
-"""Every estimator on a suite of problems."""
+"""The leaderboard, which scores every estimator on a frozen suite of contests."""

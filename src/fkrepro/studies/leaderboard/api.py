@@ -1,4 +1,4 @@
-"""From the arguments of the leaderboard to its programme, for Python and for the command."""
+"""The function `leaderboard`, and the planning of a run, which the command shares with it."""
 
 from __future__ import annotations
 
@@ -19,17 +19,19 @@ from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName, Choice, is_by_name
 from fkrepro.registry.yaml_files import SUFFIXES
 from fkrepro.report.labels import labels_of
-from fkrepro.report.leaderboard.tables import marked
+from fkrepro.report.leaderboard.standings import marked_as_added
 from fkrepro.results import provenance
 from fkrepro.results.columns import BEST_FIT
 from fkrepro.studies import arguments
 from fkrepro.studies.arguments import Estimators, Options, with_options
 from fkrepro.studies.leaderboard.contest import Programme, run_contests
-from fkrepro.studies.leaderboard.edition import Edition
+from fkrepro.studies.leaderboard.edition import SIZE_KEYS, Edition
 from fkrepro.studies.leaderboard.entries import entries_of
 from fkrepro.studies.leaderboard.overrides import changed_rules
 from fkrepro.studies.leaderboard.result import Leaderboard
 from fkrepro.studies.leaderboard.stored import key_of, stored_rows
+
+_Problems = Sequence[ByName | PathLike] | Mapping[str, Problem | ByName | PathLike]
 
 
 @plain_signature
@@ -80,75 +82,128 @@ def leaderboard(
         >>> "mine" in board.ranking["estimator"]
         True
     """
-    changes: dict[str, Any] = {"trials": trials, "region_paths": region_paths, "rollouts": rollouts}
-    changes |= {"suite": suite, "trends": trends}
-    rules = changed_rules(edition, changes)
-    programme = plan_leaderboard(estimators, estimator, problems, rules, seed, reuse)
-    with Engine(workers, scheduler) as engine:
-        tables, seconds = run_contests(programme, engine)
-    main = (entry for entry in programme.entries if not entry.study)
-    settings = {
-        **changes,
-        **on_record(programme),
-        "estimators": {n: arguments.described(programme.entrants[n]) for n in programme.given},
-        "problems": problems and {entry.name: arguments.described(entry.problem) for entry in main},
+    changes: dict[str, object] = {
+        "trials": trials,
+        "region_paths": region_paths,
+        "rollouts": rollouts,
+        "suite": suite,
+        "trends": trends,
     }
-    plugins, labels = default_registry().records(), programme.labels
-    record = provenance.record("leaderboard", settings, plugins, labels, engine.environments)
-    return Leaderboard(tables, seconds, labels, rules, record)
+    plan = plan_leaderboard(
+        changed_rules(edition, changes),
+        estimators=estimators,
+        options=estimator,
+        problems=problems,
+        seed=seed,
+        reuse=reuse,
+    )
+    with Engine(workers, scheduler) as engine:
+        tables, seconds = run_contests(plan, engine)
+
+    settings = changes | recorded_rules(plan)
+    settings["estimators"] = {name: arguments.described(plan.entrants[name]) for name in plan.given}
+    settings["problems"] = None
+    if problems is not None:
+        scored = [entry for entry in plan.entries if not entry.study]
+        settings["problems"] = {entry.name: arguments.described(entry.problem) for entry in scored}
+    plugins = default_registry().records()
+    record = provenance.record("leaderboard", settings, plugins, plan.labels, engine.environments)
+    return Leaderboard(tables, seconds, plan.labels, plan.rules, record)
 
 
 def plan_leaderboard(
-    estimators: Any, options: Options | None, problems: Any, rules: Edition, seed: int, reuse: bool
+    rules: Edition,
+    *,
+    estimators: Estimators | None,
+    options: Options | None,
+    problems: _Problems | None,
+    seed: int,
+    reuse: bool,
 ) -> Programme:
-    """The arguments are those of `leaderboard`."""
-    given: dict[str, AnyEstimator] = {}
-    chosen: dict[str, str] = {}
+    """Check the arguments of a run under ``rules``, and build its estimators and problems.
+
+    The keywords are those of `leaderboard`, which calls the estimators' ``options`` ``estimator``.
+    """
+    added: dict[str, AnyEstimator] = {}
+    chosen_labels: dict[str, str] = {}
     if estimators or options:
-        given, chosen = arguments.estimators(estimators or [], options)
-    if BEST_FIT in given:
+        added, chosen_labels = arguments.estimators(estimators or [], options)
+    if BEST_FIT in added:
         raise FkreproError(f"The leaderboard has its own {BEST_FIT}. Rename your estimator.")
-    built_in = {e.name: e for e in default_registry().built_in if e.kind == "estimator"}
-    ours = {name: built_in[name].build({}) for name in rules.estimators}
-    entrants = {**ours, **given}
-    labels = labels_of(entrants, chosen)
-    labels |= {n: marked(labels[n]) for n, e in given.items() if type(e) is not type(ours.get(n))}
-    entries = entries_of(rules, None if problems is None else _problems(problems))
+    built_in = _built_in_estimators(rules.estimators)
+    entrants = built_in | added
+    labels = labels_of(entrants, chosen_labels)
+    for name, estimator in added.items():
+        # A built-in estimator with other options still goes by its own label.
+        if type(estimator) is not type(built_in.get(name)):
+            labels[name] = marked_as_added(labels[name])
+
+    entries = entries_of(rules, None if problems is None else _problems_by_name(problems))
     seed = validation.count("seed", seed, minimum=0)
-    may_reuse = validation.flag("reuse", reuse) and given and ours.keys() - given.keys()
-    stored = stored_rows(rules, seed) if may_reuse else None
-    return Programme(entries, entrants, tuple(given), rules, seed, labels, stored)
+    reuse = validation.flag("reuse", reuse)
+    # One built-in estimator must be left as it is, to show that the stored rows still hold.
+    has_unchanged_built_in = any(name not in added for name in built_in)
+    stored = stored_rows(rules, seed) if reuse and added and has_unchanged_built_in else None
+    return Programme(
+        entries=entries,
+        entrants=entrants,
+        given=tuple(added),
+        rules=rules,
+        seed=seed,
+        labels=labels,
+        stored=stored,
+    )
 
 
-def on_record(programme: Programme) -> dict[str, Any]:
-    """What provenance.json says of the rules, with the edition's defaults spelt out."""
-    rules, seed = programme.rules, programme.seed
-    keys = ("edition", "trials", "region_paths", "rollouts")
-    spelt_out = {key: getattr(rules, key) for key in keys}
-    outside = [e.name for e in programme.entries if not (e.is_from_suite or e.study)]
-    return {"seed": seed, **spelt_out, "rules_sha256": key_of(rules, seed), "outside": outside}
-
-
-def _problems(given: Any) -> dict[str, Problem | str]:
-    """A bare name stays one, since the suite may list it."""
-    if isinstance(given, Mapping):
-        names, entries = [arguments.label("problems", key) for key in given], list(given.values())
-    else:
-        entries = arguments.listed(given)
-        names = [_name_of(entry) for entry in entries]
+def recorded_rules(plan: Programme) -> dict[str, Any]:
+    """Return what provenance.json says of a run's rules, with the edition's defaults spelt out."""
+    sizes = {key: getattr(plan.rules, key) for key in SIZE_KEYS}
+    scored = [entry for entry in plan.entries if not entry.study]
     return {
-        name: name if entry in (name, Choice(name, {})) else problem_of(entry)
-        for name, entry in zip(arguments.distinct("problems", names), entries, strict=True)
+        "seed": plan.seed,
+        "edition": plan.rules.edition,
+        **sizes,
+        "rules_sha256": key_of(plan.rules, plan.seed),
+        "outside": [entry.name for entry in scored if not entry.is_from_suite],
     }
 
 
-def _name_of(entry: object) -> str:
-    if isinstance(entry, os.PathLike):
-        return Path(entry).stem
-    if not is_by_name(entry):
+def _built_in_estimators(names: Sequence[str]) -> dict[str, AnyEstimator]:
+    """Build our own estimators of these ``names``, even where a plugin has taken such a name."""
+    ours = {item.name: item for item in default_registry().built_in if item.kind == "estimator"}
+    return {name: ours[name].build({}) for name in names}
+
+
+def _problems_by_name(problems: _Problems) -> dict[str, Problem | str]:
+    """Return the user's ``problems``, built, by the names that the tables will give them.
+
+    A bare name is left as text, since it may pick entries of the suite.
+    """
+    if isinstance(problems, Mapping):
+        sources = list(problems.values())
+        names = [arguments.label("problems", key) for key in problems]
+    else:
+        sources = arguments.listed(problems)
+        names = [_name_of(source) for source in sources]
+    by_name: dict[str, Problem | str] = {}
+    for name, source in zip(arguments.distinct("problems", names), sources, strict=True):
+        is_bare_name = source in (name, Choice(name, {}))
+        by_name[name] = name if is_bare_name else problem_of(source)
+    return by_name
+
+
+def _name_of(source: object) -> str:
+    """Return a name for one item of the list ``problems``, with any options that it sets.
+
+    A file goes by its stem. A problem that is already built has no name, and is refused.
+    """
+    if isinstance(source, os.PathLike):
+        return Path(source).stem
+    if not is_by_name(source):
         raise FkreproError(
-            f"problems holds {entry!r}, which has no name. Pass problems={{'name': problem}}."
+            f"problems holds {source!r}, which has no name. Pass problems={{'name': problem}}."
         )
-    choice = Choice.of("problems", entry)
+    choice = Choice.of("problems", source)
     is_file = choice.name.lower().endswith(SUFFIXES)
-    return with_options(Path(choice.name).stem if is_file else choice.name, choice.options)
+    name = Path(choice.name).stem if is_file else choice.name
+    return with_options(name, choice.options)

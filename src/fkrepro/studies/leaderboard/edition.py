@@ -19,6 +19,9 @@ from fkrepro.registry.schema import Choice, Count, Natural, fill
 EDITIONS_FOLDER = Path(__file__).parent / "editions"
 _RULES_FILE = "rules.yaml"
 
+SIZE_KEYS = ("trials", "region_paths", "rollouts")
+"""The numbers among an edition's rules that a user may change."""
+
 
 @dataclass(frozen=True)
 class Setting:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,23 +12,131 @@ from typing import TYPE_CHECKING, Any
 from fkrepro.core.interfaces import plain_signature
 from fkrepro.errors import unknown_name
 from fkrepro.report.console import Printable
-from fkrepro.report.leaderboard.readme import readme, scores_as_latex, summary, summary_as_html
-from fkrepro.report.leaderboard.tables import Standings
+from fkrepro.report.leaderboard.readme import readme
+from fkrepro.report.leaderboard.scores import scores_as_html, scores_as_latex, scores_as_text
+from fkrepro.report.leaderboard.standings import Standings
 from fkrepro.results.columns import BEST_FIT
 from fkrepro.results.folder import save
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Columns
 from fkrepro.studies.leaderboard import compat
 from fkrepro.studies.leaderboard.contest import Seconds, Tables
-from fkrepro.studies.leaderboard.edition import Edition, rules_of
+from fkrepro.studies.leaderboard.edition import SIZE_KEYS, Edition, rules_of
 from fkrepro.studies.leaderboard.entries import EXACTNESS, count_contests
-from fkrepro.studies.leaderboard.verdict import Bar, Verdict
+from fkrepro.studies.leaderboard.verdict import PairedTest, Verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 SECONDS_FILE = "leaderboard_seconds.csv"
+
+
+@dataclass(frozen=True)
+class LeaderboardRun:
+    """What one run of the leaderboard measured, from which its standings and files follow.
+
+    Attributes:
+        tables: The tables of data/, by the stems of their files.
+        seconds: The time of one backward pass, by problem and then by estimator.
+        labels: What the reports call each estimator.
+        rules: The rules of its edition, with any changes.
+        record: Its provenance, in which ``config`` holds the user's settings.
+    """
+
+    tables: Tables
+    seconds: Seconds
+    labels: Mapping[str, str]
+    rules: Edition
+    record: Mapping[str, Any]
+
+    @cached_property
+    def standings(self) -> Standings:
+        """The scores, the rankings and all else that the reports show."""
+        errors = self.tables["leaderboard"]
+        studies = self.tables["leaderboard_trends"]
+        failures = self.tables["leaderboard_failures"]
+        test = PairedTest(self.rules.margin, rivals=len(self.rules.estimators) - 1)
+        verdict = Verdict(compat.with_track_columns(errors), test, failures.levels("estimator"))
+        difficulties = {
+            name: setting.difficulty
+            for name, setting in self.rules.suite.items()
+            if setting.difficulty
+        }
+        return Standings(
+            scores=verdict.scores(studies.where(study=EXACTNESS), self.seconds),
+            ranking=verdict.ranking(errors),
+            trends=verdict.ranking(studies.without(study=EXACTNESS)),
+            leads=verdict.leads(),
+            constant_score=verdict.constant_score,
+            policies=self.tables["leaderboard_policies"],
+            gaps=self.tables["leaderboard_gaps"],
+            failures=failures,
+            labels={BEST_FIT: "Best fit", **self.labels},
+            difficulties=difficulties,
+            trials=len(errors.levels("trial")),
+            title=self._title(),
+            margin=self.rules.margin,
+        )
+
+    @cached_property
+    def drawings(self) -> dict[str, Callable[..., Figure]]:
+        """A function that draws each picture, by the picture's name. Each takes ``ax``."""
+        from fkrepro.report.leaderboard.pictures import drawings  # matplotlib is slow to import
+
+        return drawings(self.standings)
+
+    def data_files(self) -> dict[str, bytes]:
+        """Return the files that hold the measurements, by their names in a result folder.
+
+        Times differ from run to run, so they stand outside data/, where `check` does not look.
+        """
+        files = {f"data/{name}.csv": table.to_csv() for name, table in self.tables.items()}
+        times = Table(("problem", "estimator", "seconds"), [])
+        for problem, by_estimator in self.seconds.items():
+            times.rows.extend((problem, name, time) for name, time in by_estimator.items())
+        return files | {SECONDS_FILE: times.to_csv()}
+
+    def derived_files(self) -> dict[str, bytes]:
+        """Return the tables, the page and the pictures that follow from the measurements."""
+        from fkrepro.report.canvas import render  # matplotlib is slow to import
+
+        standings = self.standings
+        files = {
+            "leaderboard_scores.csv": standings.scores.to_csv(),
+            "leaderboard_ranking.csv": standings.ranking.to_csv(),
+            "leaderboard_scores.tex": scores_as_latex(standings).encode(),
+            "README.md": readme(standings).encode(),
+        }
+        for kind in ("overview", *standings.curves):
+            files |= render(f"leaderboard_{kind}", self.drawings[kind])
+        return files
+
+    def _title(self) -> str:
+        """Return a title that names the edition, and each way in which this run departs from it.
+
+        The scores of a run that departs from its edition cannot be set beside the published ones.
+        """
+        shipped = rules_of(self.rules.edition)
+        config = self.record.get("config", {})
+        contests = set(self.tables["leaderboard"].select(["problem", "drift"]))
+        # A problem of the user's own may have the name of an entry.
+        suite_names = shipped.suite.keys() - set(config.get("outside", ()))
+        from_suite = [problem for problem, _ in contests if problem in suite_names]
+        whole_suite = count_contests(shipped)
+        changed = [key for key in SIZE_KEYS if config.get(key) not in (None, getattr(shipped, key))]
+        if config.get("suite"):
+            changed.append("suite")
+
+        departures = []
+        if len(from_suite) != whole_suite:
+            departures.append(f"{len(from_suite)} of {whole_suite} contests")
+        if len(contests) > len(from_suite):
+            departures.append(f"{len(contests) - len(from_suite)} from outside the suite")
+        if changed:
+            departures.append(f"changed rules ({', '.join(changed)})")
+        title = f"Leaderboard, edition {self.rules.edition}"
+        return f"{title}: {', '.join(departures)}" if departures else title
 
 
 class Leaderboard(Printable):
@@ -65,39 +174,24 @@ class Leaderboard(Printable):
         rules: Edition,
         record: Mapping[str, Any] | None = None,
     ) -> None:
-        self._tables, self._record, self.seconds = tables, record or {}, seconds
-        errors, studies = tables["leaderboard"], tables["leaderboard_trends"]
-        gaps, failures = tables["leaderboard_gaps"], tables["leaderboard_failures"]
-        exactness = studies.where(study=EXACTNESS)
-        trends = studies.without(study=EXACTNESS)
-        bar = Bar(rules.margin, rivals=len(rules.estimators) - 1)
-        verdict = Verdict(compat.with_track_columns(errors), bar, failures.levels("estimator"))
-        self._standings = standings = Standings(
-            scores=verdict.scores(exactness, seconds),
-            ranking=verdict.ranking(errors),
-            trends=verdict.ranking(trends),
-            leads=verdict.leads(),
-            constant=verdict.constant,
-            policies=tables["leaderboard_policies"],
-            gaps=gaps,
-            failures=failures,
-            labels={BEST_FIT: "Best fit", **labels},
-            difficulties={name: s.difficulty for name, s in rules.suite.items() if s.difficulty},
-            trials=len(errors.levels("trial")),
-            title=_title(errors, rules.edition, self._record.get("config", {})),
-            margin=rules.margin,
+        self._run = LeaderboardRun(
+            tables=tables, seconds=seconds, labels=labels, rules=rules, record=record or {}
         )
-        self.scores, self.ranking = Columns.of(standings.scores), Columns.of(standings.ranking)
-        self.errors, self.gaps, self.failures = map(Columns.of, (errors, gaps, failures))
+        self.scores = Columns.of(self._run.standings.scores)
+        self.ranking = Columns.of(self._run.standings.ranking)
+        self.errors = Columns.of(tables["leaderboard"])
+        self.gaps = Columns.of(tables["leaderboard_gaps"])
+        self.failures = Columns.of(tables["leaderboard_failures"])
+        self.seconds = seconds
 
     def __repr__(self) -> str:
-        return summary(self._standings)
+        return scores_as_text(self._run.standings)
 
     def _repr_html_(self) -> str:
-        return summary_as_html(self._standings)
+        return scores_as_html(self._run.standings)
 
     def plot(self, kind: str = "overview", ax: Axes | None = None) -> Figure:
-        """One of the leaderboard's pictures.
+        """Draw one of the leaderboard's pictures.
 
         Args:
             kind: ``"overview"``, its upper panel ``"scores"``, or the error against ``"samples"``,
@@ -107,9 +201,10 @@ class Leaderboard(Printable):
         Returns:
             A matplotlib figure. A notebook or ``plt.show()`` shows it, and ``savefig`` writes it.
         """
-        if kind not in self._drawings:
-            raise unknown_name("picture", kind, self._drawings)
-        return self._drawings[kind](ax)
+        drawings = self._run.drawings
+        if kind not in drawings:
+            raise unknown_name("picture", kind, drawings)
+        return drawings[kind](ax)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write what ``fkrepro leaderboard`` writes.
@@ -120,47 +215,4 @@ class Leaderboard(Printable):
         Returns:
             The folder.
         """
-        return save(folder, data_files(self) | derived_files(self), self._record)
-
-    @cached_property
-    def _drawings(self) -> dict[str, Callable[..., Figure]]:
-        from fkrepro.report.leaderboard.pictures import drawings  # matplotlib is slow to import
-
-        return drawings(self._standings)
-
-
-def _title(errors: Table, edition: int, config: Mapping[str, Any]) -> str:
-    """It says how a run departs from its edition, whose scores it then cannot be set beside."""
-    usual, contests = rules_of(edition), set(errors.select(["problem", "drift"]))
-    own = {c for c in contests if c[0] in usual.suite and c[0] not in config.get("outside", ())}
-    whole = count_contests(usual)
-    keys = ("trials", "region_paths", "rollouts")
-    changed = [key for key in keys if config.get(key) not in (None, getattr(usual, key))]
-    changed += ["suite"] if config.get("suite") else []
-    departures = [f"{len(own)} of {whole} contests"] if len(own) != whole else []
-    departures += [f"{len(contests - own)} from outside the suite"] if contests - own else []
-    departures += [f"changed rules ({', '.join(changed)})"] if changed else []
-    return ": ".join(filter(None, [f"Leaderboard, edition {edition}", ", ".join(departures)]))
-
-
-def data_files(board: Leaderboard) -> dict[str, bytes]:
-    """What was measured. Times differ from run to run, so they stand outside data/."""
-    times = [(p, name, time) for p, own in board.seconds.items() for name, time in own.items()]
-    files = {f"data/{name}.csv": table.to_csv() for name, table in board._tables.items()}
-    return files | {SECONDS_FILE: Table(("problem", "estimator", "seconds"), times).to_csv()}
-
-
-def derived_files(board: Leaderboard) -> dict[str, bytes]:
-    """What follows from the data, with each picture that says something of its own."""
-    from fkrepro.report.canvas import render  # matplotlib is slow to import
-
-    standings = board._standings
-    files = {
-        "leaderboard_scores.csv": standings.scores.to_csv(),
-        "leaderboard_ranking.csv": standings.ranking.to_csv(),
-        "leaderboard_scores.tex": scores_as_latex(standings).encode(),
-        "README.md": readme(standings).encode(),
-    }
-    for kind in ("overview", *standings.curves):
-        files |= render(f"leaderboard_{kind}", board._drawings[kind])
-    return files
+        return save(folder, self._run.data_files() | self._run.derived_files(), self._run.record)

@@ -1,192 +1,345 @@
 """From each trial's error to ranks that a reader can rely on, and one score for each estimator."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.core.problem import ON_POLICY
-from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.numerics.statistics import geometric_mean, mean_interval
-from fkrepro.report.leaderboard.tables import PROBLEMS, SUITE, Leads
+from fkrepro.report.leaderboard.standings import Leads, Wins
 from fkrepro.results.columns import BASIS, BEST_FIT, EXACT, LABELS, OPEN, TRACKS, YARDSTICK
 from fkrepro.results.table import DIVERGED, Table, joined, noise_floor
 from fkrepro.studies.comparison import rank
 
 # The chance that an estimator is said to beat any of its rivals when it beats none.
-_FALSE_WIN = 0.05
-_SCORES = (
-    *("estimator", "score", "low", "high", "rank", "cost", "exact_on_lq"),
-    *("on_policy", "off_policy", "problems_low", "problems_high", "model_calls", "track"),
-)
+_SIGNIFICANCE = 0.05
+
+# Scores that agree in so many decimals keep their order, or round-off would decide it.
+_SORTED_DECIMALS = 6
+
+
+class _Score(NamedTuple):
+    """One row of the table of scores. `Leaderboard` documents these columns."""
+
+    estimator: str
+    score: float
+    low: float
+    high: float
+    rank: float
+    cost: float
+    exact_on_lq: str
+    on_policy: float
+    off_policy: float
+    problems_low: float
+    problems_high: float
+    model_calls: float
+    track: str
 
 
 @dataclass(frozen=True)
-class Bar:
-    """What it takes to beat another estimator: a paired test, and a lead by the share ``margin``.
+class _TrialErrors:
+    """The RAEs of one contest at its largest sample count. They are NaN where an estimator failed.
 
-    The test is corrected for the edition's number of ``rivals``, whoever else enters. The
-    same one judges the trials of a contest, those of the score, and the entries of the suite.
+    Attributes:
+        best_fit: The best fit's, as ``(trials,)``.
+        estimators: The estimators', as ``(estimators, trials)``.
+    """
+
+    best_fit: Array
+    estimators: Array
+
+    @classmethod
+    def of(cls, contest: Table, names: Sequence[str]) -> "_TrialErrors":
+        """Gather the errors of the best fit and of ``names`` from the rows of one contest."""
+        largest = contest.where(samples=max(contest.levels("samples")))
+        return cls(
+            best_fit=largest.where(estimator=BEST_FIT)["rae"],
+            estimators=np.array([largest.where(estimator=name)["rae"] for name in names]),
+        )
+
+
+@dataclass(frozen=True)
+class PairedTest:
+    """The test that an estimator must pass to beat another.
+
+    It is Student's paired t-test on the logarithms of the errors, with Bonferroni's correction.
+
+    Attributes:
+        margin: The share by which the loser's mean error must also be the larger, if any.
+        rivals: The number of comparisons that the correction allows for. It is fixed by the
+            edition, so that a new entrant does not change the test between two others.
     """
 
     margin: float | None
     rivals: int
 
     def beats(self, errors: Array, floor: float = 0.0) -> NDArray[np.bool_]:
-        """Who beats whom, from ``(estimators, repeats)``. A lead must also exceed the ``floor``."""
-        logs = np.log(errors)
-        means = np.exp(logs.mean(axis=1))
-        lead, width = mean_interval(logs[None] - logs[:, None], 1 - _FALSE_WIN / self.rivals)
-        is_clear = (lead > np.log1p(self.margin or 0)) & (means[None] - means[:, None] > floor)
-        return np.asarray((lead > width) & is_clear)
+        """Return a matrix whose entry ``[a, b]`` says whether estimator ``a`` beats ``b``.
 
-    def places(self, errors: Array, floor: float = 0.0) -> list[int]:
-        """Each rank is one more than the number of estimators that are ahead.
-
-        One is ahead of another if it beats that one, or any with a smaller error. So an entrant
-        moves only those that it passes.
+        ``errors`` is ``(estimators, repeats)``. Two geometric means that differ by no more than
+        ``floor``, the noise of the reference, are a tie.
         """
-        beats, means = self.beats(errors, floor), np.log(errors).mean(axis=1)
-        return [1 + int(beats[:, means <= mean].any(axis=1).sum()) for mean in means]
+        logs = np.log(errors)
+        log_ratios = logs[None, :] - logs[:, None]  # [a, b] is b's error over a's
+        lead, half_width = mean_interval(log_ratios, 1 - _SIGNIFICANCE / self.rivals)
+        means = np.exp(logs.mean(axis=1))
+        is_significant = lead > half_width
+        exceeds_margin = lead > np.log1p(self.margin or 0)
+        exceeds_floor = means[None, :] - means[:, None] > floor
+        return np.asarray(is_significant & exceeds_margin & exceeds_floor)
+
+    def ranks(self, errors: Array, floor: float = 0.0) -> list[int]:
+        """Return each estimator's rank, which is one more than the number that are ahead of it.
+
+        One is ahead of another if it beats that one, or any with a smaller mean error. So an
+        entrant moves only those that it passes. The arguments are those of `beats`.
+        """
+        beats = self.beats(errors, floor)
+        means = np.log(errors).mean(axis=1)
+        ranks = []
+        for mean in means:
+            is_no_worse = means <= mean
+            is_ahead = beats[:, is_no_worse].any(axis=1)
+            ranks.append(1 + int(np.count_nonzero(is_ahead)))
+        return ranks
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """What follows from the ``errors`` of the contests. Those that ``failed`` have no rank."""
+    """The scores, ranks and leads that follow from the errors of a leaderboard's contests.
+
+    Attributes:
+        errors: Each trial's RAE, in the columns of data/leaderboard.csv.
+        test: What it takes to beat another estimator.
+        failed: The estimators that failed somewhere, and so get no rank in the scores.
+    """
 
     errors: Table
-    bar: Bar
+    test: PairedTest
     failed: Collection[str] = ()
 
+    def scores(self, exactness: Table, seconds: Mapping[str, Mapping[str, float]]) -> Table:
+        """Return one row for each estimator, best first, with those that have no rank last.
+
+        A score is the geometric mean, over contests and trials, of the estimator's RAE divided by
+        the best fit's. ``exactness`` holds further errors on linear-quadratic problems, and
+        ``seconds`` the time of a pass by problem and estimator.
+        """
+        log_score, suite_width = mean_interval(self._log_ratios_by_trial)
+        if self._log_ratios_by_problem.shape[1] > 1:
+            _, problems_width = mean_interval(self._log_ratios_by_problem)
+        else:
+            problems_width = np.full_like(log_score, np.nan)
+        is_on_policy = np.array([drift == ON_POLICY for _, drift in self._scored])
+        on_policy = self._scores_within(is_on_policy)
+        off_policy = self._scores_within(~is_on_policy)
+        ranks = self._overall_ranks()
+        exact_on_lq = self._exact_on_lq(exactness)
+        rows = [
+            _Score(
+                estimator=name,
+                score=float(np.exp(log_score[k])),
+                low=float(np.exp(log_score[k] - suite_width[k])),
+                high=float(np.exp(log_score[k] + suite_width[k])),
+                rank=ranks.get(name, np.nan),
+                cost=_relative_cost(seconds, name),
+                exact_on_lq=exact_on_lq[k],
+                on_policy=float(on_policy[k]),
+                off_policy=float(off_policy[k]),
+                problems_low=float(np.exp(log_score[k] - problems_width[k])),
+                problems_high=float(np.exp(log_score[k] + problems_width[k])),
+                model_calls=float(self.errors.where(estimator=name)["model_calls"].mean()),
+                track=self._tracks[name],
+            )
+            for k, name in enumerate(self._names)
+        ]
+        rows.sort(key=lambda row: (np.isnan(row.rank), round(row.score, _SORTED_DECIMALS)))
+        return Table(_Score._fields, [tuple(row) for row in rows])
+
+    @property
+    def constant_score(self) -> float:
+        """The score of a constant fit, whose RAE is 1. No score is higher."""
+        return float(np.exp(-np.log(self._best_fit_errors).mean()))
+
+    def ranking(self, errors: Table) -> Table:
+        """Return the ranking in each cell of ``errors``, in the columns that `rank` gives.
+
+        A cell is one problem, drift and size. An estimator that failed in it has no row there.
+        """
+        cell_columns = [name for name in errors.columns if name in LABELS - {"estimator", "trial"}]
+        rows = []
+        for _, cell in errors.groups(*cell_columns):
+            rows += self._rank_cell(cell).rows
+        columns = rank(Table(errors.columns, [])).columns
+        return Table(columns, rows)
+
+    def leads(self) -> Leads:
+        """Return who beats whom in each contest, in the score, and across the problems."""
+        by_contest = {}
+        for key, contest in self._contests.items():
+            errors = _clipped(_TrialErrors.of(contest, self._names).estimators, DIVERGED)
+            by_contest[key] = self._wins(errors, noise_floor(contest))
+        return Leads(
+            by_contest=by_contest,
+            on_suite=self._wins(np.exp(self._log_ratios_by_trial)),
+            across_problems=self._wins(np.exp(self._log_ratios_by_problem)),
+        )
+
     @cached_property
-    def names(self) -> list[str]:
+    def _names(self) -> list[str]:
+        """The names of the estimators, in the order that all arrays here have."""
         return [name for name in self.errors.levels("estimator") if name != BEST_FIT]
 
     @cached_property
-    def tracks(self) -> dict[str, str]:
-        """One call of the model, in any contest, makes an entrant open."""
-        is_open = self.errors.where(track=OPEN) if "track" in self.errors.columns else None
-        return {n: OPEN if is_open and n in is_open["estimator"] else BASIS for n in self.names}
-
-    @property
-    def constant(self) -> float:
-        """The score of a constant, whose RAE is 1. No score is higher."""
-        return float(np.exp(-np.log(self._best).mean()))
-
-    def ranking(self, errors: Table) -> Table:
-        """As `rank` gives it, but for each track, and without those that failed."""
-        cells = errors.groups(*(c for c in errors.columns if c in LABELS - {"estimator", "trial"}))
-        rows = [row for _, cell in cells for row in self._ranked_cell(cell)]
-        return Table(rank(Table(errors.columns, [])).columns, rows)
-
-    def leads(self) -> Leads:
-        """Who beats whom: in each contest, in the score on this `SUITE`, and across `PROBLEMS`."""
-        tested: dict[object, tuple[Array, float]] = {
-            SUITE: (np.exp(self._logs.mean(axis=0)), 0.0),
-            PROBLEMS: (np.exp(self._by_entry), 0.0),
-        }
-        for contest, cell in self._contests.items():
-            tested[contest] = _bounded(_final(cell, self.names)[1:], DIVERGED), noise_floor(cell)
-        return {
-            key: {(self.names[a], self.names[b]) for a, b in np.argwhere(self.bar.beats(*each))}
-            for key, each in tested.items()
-        }
-
-    def scores(self, exactness: Table, seconds: Mapping[str, Mapping[str, float]]) -> Table:
-        """The geometric mean over contests of each error over the best fit's, best first.
-
-        ``exactness`` holds more errors on linear-quadratic problems.
-        """
-        by_trial = self._logs.mean(axis=0)
-        means, widths = mean_interval(by_trial)
-        unknown, is_on = means * np.nan, np.array([drift == ON_POLICY for _, drift in self._scored])
-        across = mean_interval(self._by_entry)[1] if self._by_entry.shape[1] > 1 else unknown
-        on, off = (self._logs[c].mean(axis=(0, 2)) if c.any() else unknown for c in (is_on, ~is_on))
-        cells = [*self._contests.values(), *(c for _, c in exactness.groups("problem", "drift"))]
-        on_lq = [final for cell in cells if (final := _final(cell, self.names))[0].max() < EXACT]
-        ranks, rows = self._ranks(np.exp(by_trial)), []
-        for k, name in enumerate(self.names):
-            score = np.exp(means[k] + np.array([0, -widths[k], widths[k]])).tolist()
-            exact = "yes" if all((final[k + 1] < EXACT).all() for final in on_lq) else "no"
-            further = np.exp([on[k], off[k], means[k] - across[k], means[k] + across[k]])
-            standing = ranks.get(name, np.nan), _cost(seconds, name), exact if on_lq else "not run"
-            work = self._model_calls(name), self.tracks[name]
-            rows.append((name, *score, *standing, *further.tolist(), *work))
-        return Table(_SCORES, sorted(rows, key=lambda row: (np.isnan(row[4]), round(row[1], 6))))
+    def _tracks(self) -> dict[str, str]:
+        """Each estimator's track, which is the open one if it was open in any contest."""
+        open_track = self.errors.where(track=OPEN).levels("estimator")
+        return {name: OPEN if name in open_track else BASIS for name in self._names}
 
     @cached_property
     def _contests(self) -> dict[tuple[str, str], Table]:
-        return {(*key.values(),): cell for key, cell in self.errors.groups("problem", "drift")}
+        """The rows of each contest, by its problem and drift."""
+        groups = self.errors.groups("problem", "drift")
+        return {(key["problem"], key["drift"]): rows for key, rows in groups}
 
     @cached_property
-    def _scored(self) -> dict[tuple[str, str], Array]:
-        """Each contest's `_final`. One that the basis fits exactly counts only if all are so."""
-        finals = {contest: _final(cell, self.names) for contest, cell in self._contests.items()}
-        return {contest: own for contest, own in finals.items() if own[0].max() >= EXACT} or finals
+    def _scored(self) -> dict[tuple[str, str], _TrialErrors]:
+        """The errors of the contests that count towards the score, by problem and drift.
+
+        Where the basis is exact, a ratio to the best fit's error would measure round-off. So such
+        contests count only if there are no others.
+        """
+        contests = {key: _TrialErrors.of(rows, self._names) for key, rows in self._contests.items()}
+        inexact = {
+            key: errors for key, errors in contests.items() if errors.best_fit.max() >= EXACT
+        }
+        return inexact or contests
 
     @cached_property
-    def _best(self) -> Array:
-        return np.maximum([final[:1] for final in self._scored.values()], ROUND_OFF)
+    def _estimator_errors(self) -> Array:
+        """The RAEs in the scored contests, as ``(contests, estimators, trials)``."""
+        return np.array([errors.estimators for errors in self._scored.values()])
 
     @cached_property
-    def _logs(self) -> Array:
-        """``(contests, estimators, trials)``. A trial counts as no worse than a constant."""
-        errors = np.array([final[1:] for final in self._scored.values()])
-        return np.asarray(np.log(_bounded(errors, 1.0) / self._best))
+    def _best_fit_errors(self) -> Array:
+        """The best fit's RAEs in the scored contests, as ``(contests, trials)``, never zero."""
+        return np.maximum([errors.best_fit for errors in self._scored.values()], ROUND_OFF)
 
     @cached_property
-    def _by_entry(self) -> Array:
-        """``(estimators, entries)``. One problem's two samplings count as one."""
+    def _log_ratios(self) -> Array:
+        """The logarithm of each RAE over the best fit's, as ``(contests, estimators, trials)``.
+
+        A trial counts as no worse than a constant, so that one divergence cannot decide a score.
+        """
+        capped = _clipped(self._estimator_errors, 1.0)
+        return np.asarray(np.log(capped / self._best_fit_errors[:, None, :]))
+
+    @cached_property
+    def _log_ratios_by_trial(self) -> Array:
+        """The logarithm of the score in each trial, as ``(estimators, trials)``."""
+        return np.asarray(self._log_ratios.mean(axis=0))
+
+    @cached_property
+    def _log_ratios_by_problem(self) -> Array:
+        """The logarithm of the score on each problem's contests, as ``(estimators, problems)``."""
         problems = np.array([problem for problem, _ in self._scored])
-        means = [self._logs[problems == name].mean(axis=(0, 2)) for name in np.unique(problems)]
+        means = [
+            self._log_ratios[problems == name].mean(axis=(0, 2)) for name in np.unique(problems)
+        ]
         return np.transpose(means)
 
-    def _ranks(self, by_trial: Array) -> dict[str, float]:
-        """Within each track. One that failed anywhere, or diverged everywhere, has none."""
-        errors = np.array([final[1:] for final in self._scored.values()])
-        is_sound = ~np.isnan(errors).any(axis=(0, 2)) & (errors <= DIVERGED).any(axis=(0, 2))
-        sound = {n: own for n, own, ok in zip(self.names, by_trial, is_sound, strict=True) if ok}
-        return self._places({name: own for name, own in sound.items() if name not in self.failed})
+    def _scores_within(self, is_chosen: NDArray[np.bool_]) -> Array:
+        """Return each estimator's score on the chosen contests, or NaN if none is chosen."""
+        if not is_chosen.any():
+            return np.full(len(self._names), np.nan)
+        return np.asarray(np.exp(self._log_ratios[is_chosen].mean(axis=(0, 2))))
 
-    def _places(self, errors: Mapping[str, Array], floor: float = 0.0) -> dict[str, float]:
-        ranks: dict[str, float] = {}
+    def _exact_on_lq(self, exactness: Table) -> list[str]:
+        """Return "yes" for each estimator that is exact wherever the basis is, and else "no".
+
+        That covers all contests and those in ``exactness``. If the basis is exact in none
+        of them, the answer is "not run".
+        """
+        tables = list(self._contests.values())
+        tables += [rows for _, rows in exactness.groups("problem", "drift")]
+        contests = [_TrialErrors.of(rows, self._names) for rows in tables]
+        where_exact = [errors.estimators for errors in contests if errors.best_fit.max() < EXACT]
+        if not where_exact:
+            return ["not run"] * len(self._names)
+        worst_errors = np.hstack(where_exact).max(axis=1)
+        return ["yes" if error < EXACT else "no" for error in worst_errors]
+
+    def _overall_ranks(self) -> dict[str, int]:
+        """Return the rank of each estimator's score within its track.
+
+        One that failed anywhere, or diverged everywhere, is left out.
+        """
+        scores_by_trial = np.exp(self._log_ratios_by_trial)
+        eligible = {}
+        for k, name in enumerate(self._names):
+            errors = self._estimator_errors[:, k]
+            has_failed = name in self.failed or np.isnan(errors).any()
+            if not has_failed and (errors <= DIVERGED).any():
+                eligible[name] = scores_by_trial[k]
+        return self._ranks_within_tracks(eligible)
+
+    def _rank_cell(self, cell: Table) -> Table:
+        """Return the ranking of the estimators that did not fail in one cell.
+
+        In an edition without a margin, the ranks are those of `compare`. With one, they follow
+        from the `PairedTest` within each track, and an estimator that diverged has the rank NaN.
+        """
+        finished = [rows for _, rows in cell.groups("estimator") if not np.isnan(rows["rae"]).any()]
+        ranking = rank(joined(finished))
+        if self.test.margin is None:
+            return ranking
+        errors = {
+            name: _clipped(cell.where(estimator=name)["rae"], DIVERGED)
+            for name, mean_error in ranking.select(["estimator", "rae"])
+            if name != BEST_FIT and mean_error <= DIVERGED
+        }
+        ranks = {BEST_FIT: 0} | self._ranks_within_tracks(errors, noise_floor(cell))
+        return ranking.with_column(
+            "rank", [ranks.get(name, np.nan) for name in ranking["estimator"]]
+        )
+
+    def _ranks_within_tracks(
+        self, errors: Mapping[str, Array], floor: float = 0.0
+    ) -> dict[str, int]:
+        """Return each estimator's rank among those of its track, from its repeated ``errors``."""
+        ranks: dict[str, int] = {}
         for track in TRACKS:
-            if names := [name for name in errors if self.tracks[name] == track]:
-                places = self.bar.places(np.array([errors[name] for name in names]), floor)
-                ranks |= dict(zip(names, places, strict=True))
+            names = [name for name in errors if self._tracks[name] == track]
+            if names:
+                track_errors = np.array([errors[name] for name in names])
+                ranks.update(zip(names, self.test.ranks(track_errors, floor), strict=True))
         return ranks
 
-    def _ranked_cell(self, cell: Table) -> list[tuple[object, ...]]:
-        """With a margin, the ranks are those of the `Bar`, and an entry that diverged has none."""
-        whole = {key["estimator"]: own for key, own in cell.groups("estimator")}
-        whole = {name: own for name, own in whole.items() if not np.isnan(own["rae"]).any()}
-        ranked = rank(joined(list(whole.values())))
-        if self.bar.margin is not None:
-            tame = [n for n, rae in ranked.select(["estimator", "rae"]) if rae <= DIVERGED]
-            errors = {n: _bounded(whole[n]["rae"], DIVERGED) for n in tame if n != BEST_FIT}
-            ranks = {BEST_FIT: 0, **self._places(errors, noise_floor(cell))}
-            ranked = ranked.with_column("rank", [ranks.get(n, np.nan) for n in ranked["estimator"]])
-        return ranked.rows
-
-    def _model_calls(self, name: str) -> float:
-        if "model_calls" not in self.errors.columns:  # in a folder from before release 0.4
-            return np.nan
-        return float(self.errors.where(estimator=name)["model_calls"].mean())
+    def _wins(self, errors: Array, floor: float = 0.0) -> Wins:
+        """Return each pair of a winner's and a loser's name, from ``(estimators, repeats)``."""
+        pairs = np.argwhere(self.test.beats(errors, floor))
+        return {(self._names[winner], self._names[loser]) for winner, loser in pairs}
 
 
-def _final(cell: Table, names: list[str]) -> Array:
-    """The best fit's and then each estimator's trials, at the largest sample count."""
-    last = cell.where(samples=max(cell.levels("samples")))
-    return np.array([last.where(estimator=name)["rae"] for name in (BEST_FIT, *names)])
-
-
-def _bounded(errors: Array, cap: float) -> Array:
-    """Between round-off and the ``cap``, at which a failure counts too."""
+def _clipped(errors: Array, cap: float) -> Array:
+    """Return ``errors`` clipped to lie between round-off and ``cap``, with each NaN at the cap."""
     return np.nan_to_num(errors, nan=cap).clip(ROUND_OFF, cap)
 
 
-def _cost(seconds: Mapping[str, Mapping[str, float]], name: str) -> float:
-    ratios = [s[name] / s[YARDSTICK] for s in seconds.values() if {name, YARDSTICK} <= s.keys()]
+def _relative_cost(seconds: Mapping[str, Mapping[str, float]], name: str) -> float:
+    """Return an estimator's time over the `YARDSTICK`'s, in the geometric mean over problems.
+
+    It is NaN if no problem has both times.
+    """
+    ratios = [
+        times[name] / times[YARDSTICK]
+        for times in seconds.values()
+        if name in times and YARDSTICK in times
+    ]
     return geometric_mean(np.array(ratios)) if ratios else np.nan

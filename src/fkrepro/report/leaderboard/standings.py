@@ -1,0 +1,147 @@
+"""The records from which the leaderboard is written and drawn."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from fkrepro.core.problem import ON_POLICY
+from fkrepro.report.labels import Label
+from fkrepro.results.columns import BASIS, OPEN
+from fkrepro.results.table import Row, Table, records
+
+_ADDED_MARK = "†"
+
+TREND_PICTURES = {"steps": "time_step", "dim": "dimension"}
+"""The name of the picture for each option that a trend can vary."""
+
+Wins = Collection[tuple[str, str]]
+"""Pairs of estimators' names, in each of which the first beats the second."""
+
+
+@dataclass(frozen=True)
+class Leads:
+    """Which estimators beat which, in three kinds of paired test.
+
+    Attributes:
+        by_contest: In the errors of each ``(problem, drift)``, with its trials as the repeats.
+        on_suite: In the score, with the trials as the repeats.
+        across_problems: In the score, with the problems as the repeats. Such a lead is general.
+    """
+
+    by_contest: Mapping[tuple[str, str], Wins]
+    on_suite: Wins
+    across_problems: Wins
+
+
+@dataclass(frozen=True)
+class ContestResult:
+    """The ranking of one contest at its largest number of ``samples``.
+
+    Attributes:
+        rows: The ranking's row for the best fit and for each estimator that did not fail.
+        winner: The estimator that alone has the first rank of the basis track, if there is one
+            and it beats a constant.
+    """
+
+    problem: str
+    dim: int
+    drift: str
+    basis_size: int
+    samples: int
+    rows: Mapping[str, Row]
+    winner: str | None
+
+    @property
+    def title(self) -> str:
+        """The contest's problem and its sampling, as in ``funnel, off-policy (kick)``."""
+        return f"{self.problem}, {sampling_text(self.drift)}"
+
+    def best_of(self, names: Iterable[str]) -> str | None:
+        """Return whichever of ``names`` has the lowest error here, or ``None`` if none has one."""
+        ranked = [name for name in names if name in self.rows]
+        return min(ranked, key=lambda name: self.rows[name]["rae"], default=None)
+
+
+@dataclass(frozen=True)
+class Standings:
+    """All that the reports of a leaderboard show.
+
+    Attributes:
+        scores: One row for each estimator, best first.
+        ranking: The ranking in each contest. An estimator that failed there has no row.
+        trends: The ranking at each point of the trends, likewise.
+        leads: Which estimators beat which.
+        constant_score: The score of a constant fit, which no score exceeds.
+        policies: What the evaluated policy costs on each problem, and what doing nothing costs.
+        gaps: What the policy of each fit costs above the optimum.
+        failures: Which estimator failed on which problem, and why.
+        labels: What to call the best fit and each estimator. Those that the user added are marked.
+        difficulties: What makes each entry of the suite hard.
+        trials: The number of repeats of each fit.
+        title: The edition, and how this run departs from it.
+        margin: The share by which an error must be larger before it counts as worse, if any.
+    """
+
+    scores: Table
+    ranking: Table
+    trends: Table
+    leads: Leads
+    constant_score: float
+    policies: Table
+    gaps: Table
+    failures: Table
+    labels: Mapping[str, str]
+    difficulties: Mapping[str, str]
+    trials: int
+    title: str
+    margin: float | None
+
+    @property
+    def note_on_mark(self) -> str:
+        """A space and a sentence that explains the mark †, or nothing if no label has that mark."""
+        if any(label.endswith(_ADDED_MARK) for label in self.labels.values()):
+            return f" {_ADDED_MARK} marks an estimator that is not built in."
+        return ""
+
+    @property
+    def curves(self) -> list[str]:
+        """The names of the pictures of the error against a size, for the sizes that vary."""
+        trends = [TREND_PICTURES[study] for study in self.trends.levels("study")]
+        if any(len(rows.levels("samples")) > 1 for _, rows in self.ranking.groups("problem")):
+            return ["samples", *trends]
+        return trends
+
+    @property
+    def open_track(self) -> list[str]:
+        """The names of the estimators on the open track."""
+        return self.scores.where(track=OPEN).levels("estimator")
+
+    @cached_property
+    def contests(self) -> list[ContestResult]:
+        """The result of each contest, in the order of the ranking."""
+        results = []
+        for key, ranking in self.ranking.groups("problem", "dim", "drift", "basis_size"):
+            samples = max(ranking.levels("samples"))
+            rows = {row["estimator"]: row for row in records(ranking.where(samples=samples))}
+            winner = self._winner(rows)
+            results.append(ContestResult(**key, samples=samples, rows=rows, winner=winner))
+        return results
+
+    def _winner(self, rows: Mapping[str, Row]) -> str | None:
+        """Return the basis track's sole first rank in a contest's ``rows``, if its RAE is < 1."""
+        basis_track: list[str] = self.scores.where(track=BASIS).levels("estimator")
+        first = [name for name in basis_track if name in rows and rows[name]["rank"] == 1]
+        if len(first) == 1 and rows[first[0]]["rae"] < 1:
+            return first[0]
+        return None
+
+
+def sampling_text(drift: str) -> str:
+    """Return "on-policy" for the drift that follows the policy, or else "off-policy (DRIFT)"."""
+    return "on-policy" if drift == ON_POLICY else f"off-policy ({drift})"
+
+
+def marked_as_added(label: str) -> Label:
+    """Return ``label`` with the mark † of an estimator that the user added."""
+    math = getattr(label, "math", None)
+    return Label(f"{label} {_ADDED_MARK}", f"{math} {_ADDED_MARK}" if math else None)
