@@ -170,7 +170,7 @@ def test_a_hook_may_know_its_problem_by_identity(tmp_path):
         "def fkrepro_ground_truth(problem): return TRUTH if problem is MINE else None\n"
     )
     fk.load_plugin(tmp_path / "own.py")
-    assert "‖x‖" in repr(fk.ground_truth(problem_of("mine")))
+    assert "RadialSolution" in repr(fk.ground_truth(problem_of("mine")))
 
 
 @pytest.mark.parametrize(

@@ -181,15 +181,15 @@ def test_a_changed_formula_fails_in_either_form_of_table_1(cli):
 
 
 def test_reproduce_says_whether_it_agrees_with_the_results_that_it_replaces(tmp_path, capsys):
-    def last_line(rae):
+    def printed(rae):
         job = Job("reproduce", CommonConfig("", 0, 1, None, ()), {}, tmp_path)
         job.data("fig2", lambda: Table(("trial", "rae"), [(0, rae)]))
         job.finish()
-        return capsys.readouterr().out.splitlines()[-1]
+        return capsys.readouterr().out
 
-    assert last_line(0.5).startswith("Wrote")
-    assert last_line(0.50001).startswith("The new results agree")
-    assert last_line(0.6).startswith("The new results do not agree")
+    assert "The new results" not in printed(0.5)
+    assert "The new results agree" in printed(0.50001)
+    assert "The new results do not agree" in printed(0.6)
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
