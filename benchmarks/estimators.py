@@ -118,7 +118,7 @@ def no_truth() -> Rows:
             policy = Path(out, "solved.npz")
             fk.solve(name).save(policy)
             time, memory = command("compare", f"problem={name}", f"policy={policy}", f"out={out}")
-            with Path(out, "data", "compare.csv").open() as file:
+            with Path(out, "data", "compare.csv").open(encoding="utf-8-sig", newline="") as file:
                 floor = next(csv.DictReader(file))["noise_floor"]
         yield f"`{name}`", f"{time:.0f} s", f"{memory:.1f} GB", number(float(floor), 2)
 

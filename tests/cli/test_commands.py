@@ -42,7 +42,9 @@ def test_only_a_run_without_overrides_writes_to_figures(cli, tmp_path):
     cli("table1", "estimators=[em_noisy]")
     assert [path.name for path in tmp_path.iterdir()] == ["results"]
     cli("table1")
-    assert (tmp_path / "figures/table1_estimators.md").read_text().count("tilde{V}") == 3
+    assert (tmp_path / "figures/table1_estimators.md").read_text(encoding="utf-8").count(
+        "tilde{V}"
+    ) == 3
 
 
 def test_reruns_and_redraws_give_the_same_bytes_with_any_number_of_workers(cli):
@@ -100,7 +102,7 @@ def test_figures_1_and_3(cli):
 def test_provenance_covers_every_file_and_names_no_path_or_host(cli, tmp_path):
     cli("table1", f"out={tmp_path / 'r'}")
     cli("compare", *SMALL, f"plugins=[{EXAMPLE}]", "seed=4", f"out={tmp_path / 'r'}")
-    text = Path("r/provenance.json").read_text()
+    text = Path("r/provenance.json").read_text(encoding="utf-8")
     record = json.loads(text)
     assert (record["format_version"], record["seed"], record["config"]["trials"]) == (1, 4, 2)
     assert EXAMPLE.name in [plugin["origin"] for plugin in record["plugins"]]
@@ -147,7 +149,7 @@ def test_provenance_covers_every_file_and_names_no_path_or_host(cli, tmp_path):
 )
 def test_bad_input_gets_one_line_and_leaves_results_alone(cli, arguments, message):
     Path("r").mkdir()
-    Path("r/provenance.json").write_text("{}")
+    Path("r/provenance.json").write_text("{}", encoding="utf-8")
     status, _, error = cli(arguments[0], "out=r", *arguments[1:])
     assert (status, error.count("\n")) == (2, 1)
     assert message in error
@@ -193,7 +195,8 @@ def test_a_multirun_reports_every_failure_and_a_plugins_log(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import logging, fkrepro as fk\nlog = logging.getLogger(__name__)\n"
         "def failing():\n    log.error('look here')\n    1 / 0\n"
-        "@fk.hookimpl\ndef fkrepro_problems():\n    return {'mine': failing}"
+        "@fk.hookimpl\ndef fkrepro_problems():\n    return {'mine': failing}",
+        encoding="utf-8",
     )
     run = [sys.executable, "-m", "fkrepro", "fig1", "-m", "plugins=[mine.py]", "problem=mien,mine"]
     done = subprocess.run(run, cwd=tmp_path, capture_output=True, text=True)

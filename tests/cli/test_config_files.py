@@ -115,8 +115,8 @@ def test_nothing_is_silently_ignored(result):
     ],
 )
 def test_python_and_the_command_read_a_file_alike(cli, monkeypatch, content):
-    Path("base.yaml").write_text(PROBLEM)
-    Path("mine.yaml").write_text(content)
+    Path("base.yaml").write_text(PROBLEM, encoding="utf-8")
+    Path("mine.yaml").write_text(content, encoding="utf-8")
     seen = []
     monkeypatch.setattr("fkrepro.cli.launch._run_job", lambda *given: seen.append(given[-1]))
     assert cli("solve", "problem=mine.yaml")[0] == 0

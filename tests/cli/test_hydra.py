@@ -31,7 +31,7 @@ def names(jobs, key="problem"):
 
 def test_a_glob_covers_plugins_and_the_users_files(jobs):
     Path("c/problem").mkdir(parents=True)
-    Path("c/problem/double_mine.yaml").write_text("name: pendulum_l1\nsteps: 3")
+    Path("c/problem/double_mine.yaml").write_text("name: pendulum_l1\nsteps: 3", encoding="utf-8")
     found = jobs("fig1", "-m", "-cd=c", "problem=glob([double_m*,*_well])", f"plugins=[{EXAMPLE}]")
     assert names(found) == ["pendulum_l1", "double_well"]
     bases = [entry.name for entry in Registry().entries if entry.kind == "basis"]
@@ -48,13 +48,15 @@ def test_choices_ranges_and_deletions(jobs):
 
 def test_a_file_can_sweep_over_bases_and_their_options(jobs):
     sweeper = {"params": {"basis": "chebyshev,radial", "basis.degree": 3}}
-    Path("s.yaml").write_text(yaml.safe_dump({"hydra": {"sweeper": sweeper}}))
+    Path("s.yaml").write_text(yaml.safe_dump({"hydra": {"sweeper": sweeper}}), encoding="utf-8")
     found = [job["basis"] for job in jobs("solve", "-m", "-cn", "s")]
     assert found == [{"name": "chebyshev", "degree": 3}, {"name": "radial", "degree": 3}]
 
 
 def test_parts_that_share_an_anchor_get_the_same_values(jobs):
-    Path("s.yaml").write_text("fig2: &same {basis: radial, trials: 3}\nfig3: *same")
+    Path("s.yaml").write_text(
+        "fig2: &same {basis: radial, trials: 3}\nfig3: *same", encoding="utf-8"
+    )
     [job] = jobs("claims", "-cn", "s")
     assert job["fig2"]["basis"] == job["fig3"]["basis"] == {"name": "radial"}
 
@@ -63,13 +65,13 @@ def test_a_multirun_expands_home_and_keeps_a_foreign_file(jobs, monkeypatch, tmp
     for variable in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(variable, str(tmp_path / "home"))
     Path("home/x").mkdir(parents=True)
-    Path("home/x/multirun.yaml").write_text("mine")
+    Path("home/x/multirun.yaml").write_text("mine", encoding="utf-8")
     with pytest.warns(UserWarning, match="multirun.yaml was not written by fkrepro"):
         [job] = jobs("table1", "--multirun", "out=~/x")
     jobs("table1", "--multirun", "hydra.sweep.dir=~/x")
     assert Path(job["out"]).expanduser() == tmp_path / "home/x/0"
     assert [path.name for path in tmp_path.iterdir()] == ["home"]
-    assert [path.read_text() for path in Path("home/x").glob("*.bak")] == ["mine"]
+    assert [path.read_text(encoding="utf-8") for path in Path("home/x").glob("*.bak")] == ["mine"]
 
 
 def test_shell_completion(cli, monkeypatch):
@@ -94,7 +96,7 @@ def test_shell_completion(cli, monkeypatch):
     ids=lambda text: text[:20],
 )
 def test_a_broken_config_file_gets_one_line_that_names_it(jobs, content, message):
-    Path("s.yaml").write_text(content)
+    Path("s.yaml").write_text(content, encoding="utf-8")
     error = jobs("fig3", "-cn", "s.yaml")
     assert message in error
     assert "s.yaml" in error
@@ -117,6 +119,6 @@ def test_commands_run_where_argparse_checks_help_as_python_3_14_does(cli, monkey
 
     monkeypatch.setattr(argparse.ArgumentParser, "add_argument", checking)
     assert cli("table1", "out=r")[0] == 0
-    assert json.loads(Path("r/provenance.json").read_text())["command"] == "table1"
+    assert json.loads(Path("r/provenance.json").read_text(encoding="utf-8"))["command"] == "table1"
     monkeypatch.setenv("COMP_LINE", "fkrepro solve basis=r")
     assert cli("-sc", "query=bash")[1].split() == ["basis=radial"]

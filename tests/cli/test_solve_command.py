@@ -39,7 +39,8 @@ def test_no_finite_cost_is_a_failure(cli, tmp_path, change, message):
     (tmp_path / "mine.py").write_text(
         "import numpy as np, fkrepro as fk\nfrom support import simple_problem\n@fk.hookimpl\n"
         "def fkrepro_problems():\n"
-        f"    return dict(mine=lambda: simple_problem(x0=[0.02], steps=10, {change}))"
+        f"    return dict(mine=lambda: simple_problem(x0=[0.02], steps=10, {change}))",
+        encoding="utf-8",
     )
     status, _, error = cli("solve", "plugins=[mine.py]", "problem=mine", "iterations=1", "out=r")
     assert status == 2

@@ -24,10 +24,10 @@ def test_any_label_compiles_and_the_table_fits_an_article(cli, tmp_path):
     (tmp_path / "any.tex").write_text(formulas_as_latex(UNICODE), encoding="ascii")
     body = r"\input{table1_estimators}\par\input{any}"
     (tmp_path / "a.tex").write_text(
-        rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}"
+        rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}", encoding="utf-8"
     )
     done = subprocess.run(["pdflatex", "-interaction=batchmode", "a.tex"], capture_output=True)
-    log = (tmp_path / "a.log").read_text(errors="replace")
+    log = (tmp_path / "a.log").read_text(errors="replace", encoding="utf-8")
     assert done.returncode == 0, log
     assert "Overfull" not in log
     assert "Missing character" not in log
@@ -52,7 +52,7 @@ def test_what_matplotlib_draws_compiles_with_no_package(tmp_path):
     table = formulas_as_latex({labels_of({"mine": Mine()})["mine"]: r"\mathbb{E} \text{ of } L"})
     assert r"\raggedright \$5 $" in table
     (tmp_path / "a.tex").write_text(
-        rf"\documentclass{{article}}\begin{{document}}{table}\end{{document}}"
+        rf"\documentclass{{article}}\begin{{document}}{table}\end{{document}}", encoding="utf-8"
     )
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, capture_output=True

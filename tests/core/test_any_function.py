@@ -221,7 +221,9 @@ def test_models_have_names_a_picture_and_a_record(tmp_path):
     found = fk.compare(PROBLEM, ["em_noisy", Weighted()], bases, **QUICK)
     assert set(found.errors["basis"]) == {"chebyshev", "Ridge(alpha=1)", "Ridge(alpha=2)"}
     assert "Ridge(alpha=2), 50 samples" in repr(found)
-    config = json.loads(Path(found.save(tmp_path), "provenance.json").read_text())["config"]
+    config = json.loads(Path(found.save(tmp_path), "provenance.json").read_text(encoding="utf-8"))[
+        "config"
+    ]
     assert config["bases"][2]["alpha"] == 2
     assert ["source_sha256" in e for e in config["estimators"].values()] == [False, True]
     value = fk.backward_pass(sampled(problem=integrator()), NOISELESS, quadratic_pipeline())

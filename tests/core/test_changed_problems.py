@@ -167,7 +167,8 @@ def test_a_hook_may_know_its_problem_by_identity(tmp_path):
         "@fk.hookimpl\n"
         "def fkrepro_problems(): return {'mine': lambda: MINE}\n"
         "@fk.hookimpl\n"
-        "def fkrepro_ground_truth(problem): return TRUTH if problem is MINE else None\n"
+        "def fkrepro_ground_truth(problem): return TRUTH if problem is MINE else None\n",
+        encoding="utf-8",
     )
     fk.load_plugin(tmp_path / "own.py")
     assert "RadialSolution" in repr(fk.ground_truth(problem_of("mine")))

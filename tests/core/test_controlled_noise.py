@@ -173,7 +173,9 @@ def test_a_spread_adds_the_trace_term_and_leaves_the_noise_as_it_was():
 
 def test_any_problem_takes_a_spread_and_a_policy_file_knows_it(tmp_path):
     file = tmp_path / "spread.yaml"
-    file.write_text("name: shallow_wells\ndim: 2\nsteps: 5\nx0_spread: [0.1, 0.3]\n")
+    file.write_text(
+        "name: shallow_wells\ndim: 2\nsteps: 5\nx0_spread: [0.1, 0.3]\n", encoding="utf-8"
+    )
     problem, fixed = fk.load_problem(file), fk.make_problem("shallow_wells", dim=2, steps=5)
     starts = fk.sample_paths(problem, lambda i, x: 0 * x, samples=4000).states[0]
     assert starts.std(axis=0) == pytest.approx([0.1, 0.3], rel=0.05)

@@ -145,6 +145,8 @@ def test_a_cross_term_gives_the_stationary_value_of_scipy():
 def test_a_yaml_problem_takes_a_cross_term_and_a_column_of_noise(cli, tmp_path):
     options = SPRING | {"sigma": COLUMN, "N": [[0.5], [0]], "suboptimal_gain": [[0, -1]]}
     lines = [f"{key}: {np.array(value).tolist()}" for key, value in options.items()]
-    (tmp_path / "cross.yaml").write_text("\n".join(["name: linear_quadratic", *lines]))
+    (tmp_path / "cross.yaml").write_text(
+        "\n".join(["name: linear_quadratic", *lines]), encoding="utf-8"
+    )
     status, _, error = cli("compare", "problem=cross.yaml", "trials=2", "samples=32", "workers=1")
     assert status == 0, error

@@ -30,8 +30,8 @@ class Cluster:
         self.folder, self.workers = folder, []
         self.scheduler = self._start("scheduler", "--port", "0", has_fkrepro=False)
         file = folder / "scheduler.json"
-        wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
-        self.address = json.loads(file.read_text())["address"]
+        wait_for(lambda: file.exists() and file.read_text(encoding="utf-8").rstrip().endswith("}"))
+        self.address = json.loads(file.read_text(encoding="utf-8"))["address"]
         assert self.address.startswith("tcp://127.0.0.1:")
         self.engine = Engine(scheduler=self.address, progress=False)
 
@@ -99,7 +99,7 @@ def test_a_cluster_gives_the_local_bytes_and_its_versions_go_on_record(cluster, 
     run = ["compare", *SMALL, f"plugins=[{EXAMPLE}]", "estimators=[sigma_point,em_noisy]"]
     assert cli(*run, "out=local")[0] == cli(*run, f"scheduler={cluster.address}", "out=r")[0] == 0
     assert contents("r") == contents("local")
-    text = Path("r/provenance.json").read_text()
+    text = Path("r/provenance.json").read_text(encoding="utf-8")
     [worker] = json.loads(text)["workers"]
     assert worker["dependencies"]["distributed"] == distributed.__version__
     assert worker["package_version"] == fk.__version__

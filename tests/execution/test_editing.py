@@ -88,10 +88,10 @@ def test_a_changed_global_or_helper_reaches_a_class_that_has_been_vetted():
 
 def test_workers_run_the_module_that_is_in_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    (tmp_path / "edited.py").write_text(CELL.format(scale=1.0))
+    (tmp_path / "edited.py").write_text(CELL.format(scale=1.0), encoding="utf-8")
     sys.path.append(str(tmp_path))
     edited = importlib.import_module("edited")
-    (tmp_path / "edited.py").write_text(CELL.format(scale=0.5))
+    (tmp_path / "edited.py").write_text(CELL.format(scale=0.5), encoding="utf-8")
     assert errors(edited.Scaled(), workers=2) == errors(cell(1.0)["Scaled"]())
     importlib.reload(edited)
     assert errors(edited.Scaled(), workers=2) == errors(cell(0.5)["Scaled"]())
@@ -101,7 +101,7 @@ def test_a_module_that_cannot_travel_is_imported_from_a_folder_that_was_added_la
     with Engine(2) as engine:
         assert engine.map(abs, [-1, -2], "") == [1, 2]
     source = "import threading\nLOCK = threading.Lock()\ndef twice(k):\n    with LOCK: return 2 * k"
-    (tmp_path / "added.py").write_text(source)
+    (tmp_path / "added.py").write_text(source, encoding="utf-8")
     sys.path.append(str(tmp_path))
     with joblib.parallel_config(backend="multiprocessing"), Engine(2) as engine:
         assert engine.map(importlib.import_module("added").twice, [1, 2], "") == [2, 4]
@@ -116,8 +116,8 @@ def test_a_worker_of_the_users_own_pool_works_alone(monkeypatch):
 
 def write_plugin(folder, scale):
     Path(folder).mkdir(exist_ok=True)
-    Path(folder, "est.py").write_text(PLUGIN)
-    Path(folder, "helpers.py").write_text(f"SCALE = {scale}")
+    Path(folder, "est.py").write_text(PLUGIN, encoding="utf-8")
+    Path(folder, "helpers.py").write_text(f"SCALE = {scale}", encoding="utf-8")
     return Path(folder, "est.py")
 
 
@@ -153,7 +153,9 @@ def test_ctrl_c_while_workers_start_ends_in_one_line(tmp_path):
 
 
 def test_a_helper_sees_the_global_that_an_estimator_sets_on_a_worker(tmp_path):
-    (tmp_path / "helpers.py").write_text("GAIN = 9.0\ndef scaled(y):\n    return GAIN * y\n")
+    (tmp_path / "helpers.py").write_text(
+        "GAIN = 9.0\ndef scaled(y):\n    return GAIN * y\n", encoding="utf-8"
+    )
     sys.path.insert(0, str(tmp_path))
     helpers = importlib.import_module("helpers")
 

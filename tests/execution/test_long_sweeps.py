@@ -52,7 +52,7 @@ RUN = ["compare", *SMALL, "samples=[32,48]", "plugins=[trouble.py]", "estimators
 
 @pytest.fixture
 def trouble(cli, tmp_path):
-    (tmp_path / "trouble.py").write_text(PLUGIN)
+    (tmp_path / "trouble.py").write_text(PLUGIN, encoding="utf-8")
     return tmp_path / "trouble"
 
 
@@ -89,9 +89,9 @@ not_on_windows = pytest.mark.skipif(sys.platform == "win32", reason="submitit ne
 @pytest.mark.usefixtures("no_pictures")
 def test_a_killed_run_resumes_from_the_pieces_that_it_can_trust(cli, trouble, start):
     cli(*RUN, "out=unbroken")
-    trouble.write_text("stall")
+    trouble.write_text("stall", encoding="utf-8")
     process = start("fkrepro", *RUN, "out=r")
-    wait_for(lambda: trouble.read_text() == "stalled")
+    wait_for(lambda: trouble.read_text(encoding="utf-8") == "stalled")
     process.kill()
     process.wait()
     trouble.unlink()
@@ -113,13 +113,13 @@ def test_a_killed_run_resumes_from_the_pieces_that_it_can_trust(cli, trouble, st
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("importlib.metadata.version", lambda name: "99")
         assert "0 of 4 pieces" in resume()
-    Path("trouble.py").write_text(PLUGIN + "# edited\n")
+    Path("trouble.py").write_text(PLUGIN + "# edited\n", encoding="utf-8")
     assert "0 of 4 pieces" in resume()
 
 
 @pytest.mark.parametrize(("kind", "cause"), [("raise", "out of luck"), ("die", "worker died")])
 def test_trouble_in_a_worker_ends_the_run_and_names_the_cell(cli, trouble, kind, cause):
-    trouble.write_text(kind)
+    trouble.write_text(kind, encoding="utf-8")
     status, _, error = cli(*RUN, "workers=2", "out=r")
     assert status == 2
     assert cause in error
@@ -138,14 +138,14 @@ def test_trouble_in_a_worker_ends_the_run_and_names_the_cell(cli, trouble, kind,
 def test_each_job_has_its_own_folder_and_a_failing_plugin_shows_its_line(
     cli, tmp_path, launcher, monkeypatch
 ):
-    (tmp_path / "failing.py").write_text(FAILING)
+    (tmp_path / "failing.py").write_text(FAILING, encoding="utf-8")
     (tmp_path / "mine.yaml").write_text(f"plugins: ['{EXAMPLE}', failing.py]", "utf-8")
     monkeypatch.setenv("FKREPRO_TRACEBACK", "1")
     run = ["table1", "-cn", "mine", "--multirun", f"hydra/launcher={launcher}", "out=r"]
     with pytest.raises(fk.FkreproError, match="out of luck") as caught:
         cli(*run, "estimators=sigma_point,failing")
     assert 'failing.py", line 5, in failing' in "".join(traceback.format_exception(caught.value))
-    assert "Sigma point" in Path("r/0/table1_estimators.md").read_text()
+    assert "Sigma point" in Path("r/0/table1_estimators.md").read_text(encoding="utf-8")
 
 
 @needs("hydra_plugins")

@@ -35,7 +35,7 @@ def fkrepro_problems():
 
 
 def load(path, name="mine", label="First"):
-    path.write_text(PLUGIN.format(name=name, label=label))
+    path.write_text(PLUGIN.format(name=name, label=label), encoding="utf-8")
     load_plugin(path)
 
 
@@ -52,7 +52,7 @@ def test_an_edited_file_replaces_its_earlier_version_and_both_reach_workers(tmp_
 def test_a_yaml_problem_may_use_a_loaded_plugin_another_file_and_options(tmp_path):
     load_plugin(EXAMPLE)
     (tmp_path / "well.yaml").write_text("name: double_well\nsteps: 1e1", encoding="utf-16")
-    (tmp_path / "study.yaml").write_text("problem: well.yaml\ntrials: 3")
+    (tmp_path / "study.yaml").write_text("problem: well.yaml\ntrials: 3", encoding="utf-8")
     assert load_problem(tmp_path / "study.yaml").steps == 10
     assert load_problem(str(tmp_path / "well.yaml"), steps=4).steps == 4
     with pytest.raises(fk.FkreproError, match=r"Did you mean 'steps'.*well\.yaml"):
@@ -63,9 +63,9 @@ def test_a_yaml_problem_may_use_a_loaded_plugin_another_file_and_options(tmp_pat
 def test_a_plugin_wins_over_a_newer_built_in_and_its_defaults_go_on_record(cli, monkeypatch):
     monkeypatch.setitem(FIRST_NAMES, "problem", ("scalar_nonlinear",))
     monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 301})
-    Path("mine.py").write_text(OLDER_PROBLEM)
+    Path("mine.py").write_text(OLDER_PROBLEM, encoding="utf-8")
     with pytest.warns(UserWarning, match="'pendulum_l1' of mine.py is used in place of"):
         status, _, error = cli("fig1", "problem=pendulum_l1", "plugins=[mine.py]", "out=r")
     assert status == 0, error
-    config = json.loads(Path("r/provenance.json").read_text())["config"]
+    config = json.loads(Path("r/provenance.json").read_text(encoding="utf-8"))["config"]
     assert config["problem"] == {"name": "pendulum_l1", "length": 3, "x0_spread": None}

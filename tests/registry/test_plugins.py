@@ -59,9 +59,13 @@ def install(tmp_path, monkeypatch):
         site = tmp_path / "site"
         info = site / f"{module}-1.2.dist-info"
         info.mkdir(parents=True)
-        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {module}\nVersion: 1.2\n")
-        (info / "entry_points.txt").write_text(f"[fkrepro]\n{module} = {module}\n")
-        (site / f"{module}.py").write_text(source)
+        (info / "METADATA").write_text(
+            f"Metadata-Version: 2.1\nName: {module}\nVersion: 1.2\n", encoding="utf-8"
+        )
+        (info / "entry_points.txt").write_text(
+            f"[fkrepro]\n{module} = {module}\n", encoding="utf-8"
+        )
+        (site / f"{module}.py").write_text(source, encoding="utf-8")
         monkeypatch.syspath_prepend(site)
 
     return install
@@ -69,7 +73,7 @@ def install(tmp_path, monkeypatch):
 
 @pytest.mark.usefixtures("no_pictures")
 def test_a_loose_file_works_by_name_with_options(cli, tmp_path):
-    (tmp_path / "mon fichier é.py").write_text(scaled())
+    (tmp_path / "mon fichier é.py").write_text(scaled(), encoding="utf-8")
     run = ["compare", *SMALL, "plugins=[mon fichier é.py]", "estimators=[scaled,em_noiseless]"]
     for scale, same in ((1, True), (0.5, False)):
         status, out, _ = cli(*run, "drifts=optimal", f"estimator.scaled.scale={scale}", "out=r")
@@ -81,8 +85,8 @@ def test_a_loose_file_works_by_name_with_options(cli, tmp_path):
 
 @pytest.mark.usefixtures("no_pictures")
 def test_a_plugin_with_a_sibling_a_cache_and_state_is_the_same_in_workers(cli, tmp_path):
-    (tmp_path / "sibling.py").write_text("HALF = 0.5")
-    (tmp_path / "busy.py").write_text(BUSY)
+    (tmp_path / "sibling.py").write_text("HALF = 0.5", encoding="utf-8")
+    (tmp_path / "busy.py").write_text(BUSY, encoding="utf-8")
     run = ["compare", *SMALL, "plugins=[busy.py]", "estimators=busy", "degrees=[1,2]"]
     assert cli(*run, "out=a")[0] == cli(*run, "workers=2", "out=b")[0] == 0
     assert rows("a/data/compare.csv") == rows("b/data/compare.csv")
@@ -123,13 +127,13 @@ def test_a_broken_plugin_is_named_and_the_others_work(number, source, install, t
     with pytest.warns(UserWarning, match=f"broken{number} .*{BROKEN[source]}"):
         registry = Registry()
     assert registry.make("estimator", "em_noisy", {}).label == "EM noisy"
-    (tmp_path / "mine.py").write_text(source)
+    (tmp_path / "mine.py").write_text(source, encoding="utf-8")
     with pytest.warns(UserWarning, match="broken"), pytest.raises(fk.FkreproError, match="mine"):
         Registry([tmp_path / "mine.py"])
 
 
 def test_two_plugins_with_one_name(cli, tmp_path):
-    (tmp_path / "mine.py").write_text(scaled(name="em_noisy"))
+    (tmp_path / "mine.py").write_text(scaled(name="em_noisy"), encoding="utf-8")
     status, _, error = cli("compare", *SMALL, "plugins=[mine.py]")
     assert status == 2
     assert "'em_noisy' is defined by fkrepro" in error
@@ -137,11 +141,11 @@ def test_two_plugins_with_one_name(cli, tmp_path):
 
 
 def test_names_and_labels_stay_text(cli, tmp_path):
-    (tmp_path / "mine.py").write_text(scaled("=1+1", r"_50% $\bad{$ | <b> & *x*"))
+    (tmp_path / "mine.py").write_text(scaled("=1+1", r"_50% $\bad{$ | <b> & *x*"), encoding="utf-8")
     chosen = ["plugins=[mine.py]", "estimators=['=1+1']", "out=r"]
     assert cli("table1", *chosen)[0] == cli("compare", *SMALL, *chosen)[0] == 0
     assert rows("r/data/compare.csv")[0]["estimator"] == "'=1+1"
-    markdown = (tmp_path / "r/table1_estimators.md").read_text()
+    markdown = (tmp_path / "r/table1_estimators.md").read_text(encoding="utf-8")
     assert r"| \_50% \$\\bad{\$ \| &lt;b&gt; &amp; \*x\* | not given |" in markdown
-    latex = (tmp_path / "r/table1_estimators.tex").read_text()
+    latex = (tmp_path / "r/table1_estimators.tex").read_text(encoding="utf-8")
     assert r"\_50\% \$\textbackslash{}bad\{\$ \textbar{} \textless{}b\textgreater{} \&" in latex

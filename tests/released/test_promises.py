@@ -59,6 +59,6 @@ def test_policy_files_of_format_1_keep_their_controls(kind):
     changes = {"drift": lambda t, x, u: np.sin(u)} if kind == "greedy" else {}
     problem = two_controls(0.5, steps=2, **changes)
     loaded = fk.load_solution(HERE / "policies" / f"{kind}.npz", problem)
-    expected = json.loads((HERE / "policies" / "controls.json").read_text())
+    expected = json.loads((HERE / "policies" / "controls.json").read_text(encoding="utf-8"))
     controls = np.array([loaded.policy(i, expected["states"]) for i in range(2)])
     assert controls == pytest.approx(np.array(expected[kind]), abs=1e-5)

@@ -43,6 +43,6 @@ def test_a_stored_comparison_can_be_drawn_again(cli):
 def test_policy_files_keep_their_controls(name):
     problem = program_0_2.ring(*program_0_2.STORED_POLICIES[name])
     loaded = fk.load_solution(STORED / "policies" / f"{name}.npz", problem)
-    expected = json.loads((STORED / "policies" / "controls.json").read_text())[name]
+    expected = json.loads((STORED / "policies" / "controls.json").read_text(encoding="utf-8"))[name]
     controls = np.array([loaded.policy(i, expected["states"]) for i in range(2)])
     assert controls == pytest.approx(np.array(expected["controls"]), abs=1e-6)

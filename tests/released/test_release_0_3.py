@@ -58,7 +58,7 @@ def test_the_policy_of_a_stored_comparison_serves_a_new_one():
 def test_policy_files_of_format_3_keep_their_controls(kind):
     problem = program_0_3.STORED_POLICIES[kind]
     loaded = fk.load_solution(STORED / "policies" / f"{kind}.npz", problem)
-    expected = json.loads((STORED / "policies" / "controls.json").read_text())[kind]
+    expected = json.loads((STORED / "policies" / "controls.json").read_text(encoding="utf-8"))[kind]
     controls = np.array([loaded.policy(i, expected["states"]) for i in range(2)])
     assert controls == pytest.approx(np.array(expected["controls"]), abs=1e-6)
     assert loaded.cost == expected["cost"]

@@ -31,7 +31,7 @@ def check(cli):
         for folder in ("new", "old"):
             Path(folder, "data").mkdir(parents=True, exist_ok=True)
         for name, text in FILES.items():
-            Path(f"old/data/{name}.csv").write_text(text)
+            Path(f"old/data/{name}.csv").write_text(text, encoding="utf-8")
             Path(f"new/data/{name}.csv").write_bytes(text.replace(before, after).encode(encoding))
         return cli("check", "new", "old")
 
@@ -81,7 +81,7 @@ def test_a_move_fails_and_is_named(check, before, after, message):
 def passes(cli, name, new, old):
     for folder, text in (("new", new), ("old", old)):
         Path(folder, "data").mkdir(parents=True, exist_ok=True)
-        Path(folder, "data", f"{name}.csv").write_text(text)
+        Path(folder, "data", f"{name}.csv").write_text(text, encoding="utf-8")
     status, _, error = cli("check", "new", "old")
     assert status in (0, 1), error
     return status == 0
@@ -139,7 +139,7 @@ def test_missing_files_and_unusable_folders(check, cli):
     assert "data/claims.csv: extra" in cli("check", "old", "new")[1]
     Path("empty").mkdir()
     assert cli("check", "empty", "empty")[0] == cli("check", "gone", "old")[0] == 2
-    Path("new/provenance.json").write_text('{"format_version": 99}')
+    Path("new/provenance.json").write_text('{"format_version": 99}', encoding="utf-8")
     assert "Upgrade fkrepro" in cli("check", "new", "old")[2]
 
 
@@ -165,7 +165,7 @@ def test_the_committed_results_can_be_read(cli):
 )
 def test_what_a_later_release_adds_passes_but_its_loss_does_not(check, cli, name, later):
     check()
-    Path(f"new/data/{name}.csv").write_text(later)
+    Path(f"new/data/{name}.csv").write_text(later, encoding="utf-8")
     assert cli("check", "new", "old")[0] == 0
     assert cli("check", "old", "new")[0] == ("Stricter" not in later)
 
@@ -174,7 +174,9 @@ def test_a_changed_formula_fails_in_either_form_of_table_1(cli):
     for suffix in ("md", "tex"):
         shutil.copytree(ROOT / "tests/released/table1", suffix)
         path = Path(suffix, f"table1_estimators.{suffix}")
-        path.write_text(path.read_text().replace("I + D_i", "I - D_i"))
+        path.write_text(
+            path.read_text(encoding="utf-8").replace("I + D_i", "I - D_i"), encoding="utf-8"
+        )
         status, out, _ = cli("check", suffix, ROOT / "tests/released/table1")
         assert status == 1
         assert f"{suffix}: estimator=Taylor noiseless: formula moved" in out

@@ -20,7 +20,7 @@ def test_a_users_files_are_kept_under_unused_names(tmp_path):
     theirs = ["README.md", "README.md.1.bak", "data/compare.csv", "provenance.json"]
     (tmp_path / "data").mkdir()
     for name in theirs:
-        (tmp_path / name).write_text(f"my {name}")
+        (tmp_path / name).write_text(f"my {name}", encoding="utf-8")
     with pytest.warns(UserWarning, match="was not written by fkrepro") as warned:
         folder.save(tmp_path, FIRST, RECORD)
     found = contents(tmp_path)
@@ -34,7 +34,7 @@ def test_our_own_files_are_replaced_unless_they_were_edited(tmp_path):
     folder.save(tmp_path, FIRST, RECORD)
     folder.save(tmp_path, {"other.txt": "from another command"}, RECORD)
     (tmp_path / "data/compare.csv").write_bytes(b"rae\r\n1\r\n")
-    (tmp_path / "README.md").write_text("first, with my notes")
+    (tmp_path / "README.md").write_text("first, with my notes", encoding="utf-8")
     with pytest.warns(UserWarning, match="README.md.1.bak"):
         folder.save(tmp_path, SECOND, RECORD)
     assert set(contents(tmp_path)) == {*SECOND, "other.txt", "README.md.1.bak"}
@@ -49,7 +49,7 @@ def test_a_file_that_cannot_be_replaced_leaves_the_earlier_run(
         raise PermissionError(13, "in use")
 
     folder.save(tmp_path, FIRST, RECORD)
-    (tmp_path / "new.txt").write_text("mine")
+    (tmp_path / "new.txt").write_text("mine", encoding="utf-8")
     before, replace = contents(tmp_path, but=()), Path.replace
     monkeypatch.setattr(
         Path, "replace", lambda a, b: refuse() if b.name == locked else replace(a, b)
@@ -66,7 +66,7 @@ def test_a_redraw_keeps_the_record_of_the_data_on_top(tmp_path):
     folder.save(tmp_path, {"other.txt": ""}, RECORD)
     redraw = {**RECORD, "config": {"problem": "default"}}
     folder.save(tmp_path, {"a.png": ""}, redraw, drawn_from="data/compare.csv")
-    record = json.loads((tmp_path / "provenance.json").read_text())
+    record = json.loads((tmp_path / "provenance.json").read_text(encoding="utf-8"))
     assert record["config"] == {"problem": "mine"}
     assert set(record["files"]) == {*FIRST, "a.png"}
     assert [list(run["files"]) for run in record["earlier_runs"]] == [["other.txt"]]
@@ -81,12 +81,15 @@ def test_a_link_stays_a_link_and_a_private_file_private(tmp_path):
     (out / "README.md").symlink_to(elsewhere)
     (out / "data/compare.csv").chmod(0o600)
     folder.save(out, SECOND, RECORD)
-    assert ((out / "README.md").is_symlink(), elsewhere.read_text()) == (True, "second\n")
+    assert ((out / "README.md").is_symlink(), elsewhere.read_text(encoding="utf-8")) == (
+        True,
+        "second\n",
+    )
     assert (out / "data/compare.csv").stat().st_mode & 0o777 == 0o600
-    elsewhere.write_text("my own words")
+    elsewhere.write_text("my own words", encoding="utf-8")
     with pytest.warns(UserWarning, match="README.md.1.bak"):
         folder.save(out, FIRST, RECORD)
-    assert elsewhere.read_text() == "my own words"
+    assert elsewhere.read_text(encoding="utf-8") == "my own words"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="cannot lock a folder")

@@ -60,11 +60,11 @@ def test_python_and_the_command_choose_the_same_basis_in_many_dimensions(cli, no
     result = fk.compare(fk.make_problem("hjb_log", dim=12, steps=2), **QUICK)
     assert set(result.errors["basis_size"]) == {25}
     assert as_text(result.errors) == rows("o/data/compare.csv")
-    assert '"additive"' in Path("o/provenance.json").read_text()
+    assert '"additive"' in Path("o/provenance.json").read_text(encoding="utf-8")
 
 
 def test_settings_and_kinds_of_equal_size_share_one_comparison(cli, no_pictures):
-    Path("mine.py").write_text(PLUGIN)
+    Path("mine.py").write_text(PLUGIN, encoding="utf-8")
     estimators = "estimators=[{name:scaled,scale:0.5},{name:scaled,scale:0.9}]"
     bases = "bases=[chebyshev,{name:radial,width:3},{name:radial,width:4}]"
     run = ["compare", *SMALL, "plugins=[mine.py]", estimators, bases, "degrees=[1,2]", "out=r"]
@@ -167,7 +167,7 @@ def test_the_latex_ranking_compiles_and_fits_an_article(tmp_path):
     latex = derived_files(Comparison(errors, labels))["compare_ranking.tex"].decode()
     assert r"Taylor \& $\lambda_1 = 0.7$" in latex
     (tmp_path / "a.tex").write_text(
-        f"\\documentclass{{article}}\\begin{{document}}\n{latex}\\end{{document}}"
+        f"\\documentclass{{article}}\\begin{{document}}\n{latex}\\end{{document}}", encoding="utf-8"
     )
     command = ["pdflatex", "-halt-on-error", "-draftmode", "a.tex"]
     log = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True).stdout

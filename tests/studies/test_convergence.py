@@ -163,7 +163,7 @@ def test_bad_arguments_are_named(arguments, message):
 
 @pytest.mark.usefixtures("no_pictures")
 def test_the_command_takes_a_written_policy_and_its_times_stay_out_of_the_check(cli):
-    Path("mine.py").write_text("def brake(i, x):\n    return -x[:, 1]\n")
+    Path("mine.py").write_text("def brake(i, x):\n    return -x[:, 1]\n", encoding="utf-8")
     run = [
         "compare",
         *SMALL,
@@ -278,5 +278,7 @@ def test_the_best_fit_has_no_rank_under_any_label_and_is_not_exact_on_rollouts(t
     assert result.ranking["rank"].tolist() == [0, 1]
     assert "limit" in repr(result)
     assert result.errors["start_error"].min() > 1e-9
-    record = json.loads((result.by("start_error").save(tmp_path) / "provenance.json").read_text())
+    record = json.loads(
+        (result.by("start_error").save(tmp_path) / "provenance.json").read_text(encoding="utf-8")
+    )
     assert record["config"]["measure"] == "start_error"

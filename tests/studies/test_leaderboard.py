@@ -78,7 +78,7 @@ def test_the_errors_are_those_of_compare_and_the_best_fit_is_a_plain_regression(
 def test_an_added_estimator_that_fails_on_one_problem_is_shown_so_and_changes_nothing_else(
     cli, no_pictures
 ):
-    Path("mine.py").write_text(PLUGIN)
+    Path("mine.py").write_text(PLUGIN, encoding="utf-8")
     run = ["leaderboard", "plugins=[mine.py]", "trials=2", "region_paths=50", "rollouts=4"]
     small = "{name:shallow_wells,dim:1,steps:2}"
     run += [f"problems=[{small},{{name:cartpole_lqr,steps:2,horizon:0.1}}]"]
@@ -126,7 +126,7 @@ def test_a_trend_varies_the_users_problem_and_not_the_built_in_one_of_its_name()
 
 
 def test_python_and_the_command_take_the_same_keys_and_a_yaml_problem(cli, no_pictures):
-    Path("my well.yaml").write_text("name: shallow_wells\ndim: 1\nsteps: 2")
+    Path("my well.yaml").write_text("name: shallow_wells\ndim: 1\nsteps: 2", encoding="utf-8")
     keys = {"trials": 1, "region_paths": 9, "rollouts": 2, "workers": 1}
     run = ["leaderboard", *(f"{k}={v}" for k, v in keys.items()), "problems=[my well.yaml]"]
     run += ["estimators=[taylor_lambda]", "estimator.taylor_lambda.lam=0.1", "out=r"]
@@ -136,7 +136,7 @@ def test_python_and_the_command_take_the_same_keys_and_a_yaml_problem(cli, no_pi
     stored = rows("r/data/leaderboard.csv")
     assert [float(row["rae"]) for row in stored] == board.errors["rae"].tolist()
     assert {row["problem"] for row in stored} == {"my well"}
-    assert '"name": "shallow_wells"' in Path("r/provenance.json").read_text()
+    assert '"name": "shallow_wells"' in Path("r/provenance.json").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("hides_it", [False, True])
