@@ -14,12 +14,12 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.improvement import CheckedPolicy
 from fkrepro.core.interfaces import plain_signature
+from fkrepro.core.probing.fingerprint import agree, problem_difference, problem_fingerprint
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import SHOWN_PATHS, roll_out
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.errors import FkreproError
 from fkrepro.files import PathLike
-from fkrepro.fingerprint import agree, problem_difference, problem_fingerprint
 from fkrepro.numerics.arrays import Array, spread_points
 from fkrepro.policy_value import fitted_value
 from fkrepro.registry.catalogue import default_registry, make_basis

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from fkrepro import validation
+from fkrepro.core.probing.fingerprint import problem_difference, problem_fingerprint
 from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.core.vetting.faults import probe_points
-from fkrepro.fingerprint import problem_difference, problem_fingerprint
 from fkrepro.registry.catalogue import make_problem
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import Choice
