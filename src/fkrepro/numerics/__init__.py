@@ -1,1 +1,1 @@
-"""Mathematics that knows nothing of control."""
+"""Numerical methods on batches of arrays, which know nothing of control problems."""

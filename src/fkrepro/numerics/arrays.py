@@ -1,7 +1,8 @@
 """Small linear algebra on stacks of vectors and matrices.
 
 States have the shape ``(..., samples, n)``, but we store them with the samples adjacent in
-memory: n is small, and NumPy is fast only when its inner loop is long.
+memory: n is small, and NumPy is fast only when its inner loop is long. For the same reason, many
+functions here use plain products when n is 1.
 """
 
 import numpy as np
@@ -15,6 +16,9 @@ from fkrepro.numerics.limits import TINY as TINY
 
 Array = NDArray[np.float64]
 
+# Each iteration toward the generalised golden ratio gains at least one bit of its 53.
+_RATIO_ITERATIONS = 60
+
 
 def frozen(array: Array) -> Array:
     """Make ``array`` read-only, and return it."""
@@ -23,12 +27,13 @@ def frozen(array: Array) -> Array:
 
 
 def empty_states(*shape: int) -> Array:
-    """An array of the shape ``(..., samples, n)`` whose samples are adjacent in memory."""
-    return np.empty((*shape[:-2], shape[-1], shape[-2])).swapaxes(-1, -2)
+    """Return an unfilled array ``(..., samples, n)`` whose samples are adjacent in memory."""
+    *leading, samples, n = shape
+    return np.empty((*leading, n, samples)).swapaxes(-1, -2)
 
 
 def dot(a: Array, b: Array) -> Array:
-    """aᵀb for stacks of vectors ``(..., n)``."""
+    """Return aᵀb, as ``(...)``, for stacks of vectors ``(..., n)``."""
     if a.shape[-1] == 1:
         return a[..., 0] * b[..., 0]
     product: Array = np.einsum("...i,...i->...", a, b)
@@ -36,7 +41,7 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def transform(matrix: Array, x: Array) -> Array:
-    """Apply one ``(..., p, n)`` matrix to all the samples of ``(..., samples, n)``."""
+    """Return Mx for all the samples of ``x (..., samples, n)``, which share M ``(..., p, n)``."""
     if x.ndim == 1:
         return matrix @ x
     if matrix.shape[-2:] == (1, 1):
@@ -45,7 +50,7 @@ def transform(matrix: Array, x: Array) -> Array:
 
 
 def matvec(matrix: Array, x: Array) -> Array:
-    """Mx for vectors ``(..., n)``, with one matrix ``(p, n)`` or one for each vector."""
+    """Return Mx for vectors ``(..., n)``, with one matrix ``(p, n)`` or one for each vector."""
     if matrix.ndim == 2:
         return transform(matrix, x)
     product: Array = np.einsum("...ij,...j->...i", matrix, x)
@@ -53,48 +58,61 @@ def matvec(matrix: Array, x: Array) -> Array:
 
 
 def quadratic_form(matrix: Array, x: Array) -> Array:
-    """xᵀMx, with the shapes of `matvec`."""
+    """Return xᵀMx for vectors ``(..., n)``, with one matrix ``(n, n)`` or one for each vector."""
     if matrix.shape[-1] == 1:  # x is often the smaller array, so it is squared first
         return matrix[..., 0, 0] * np.square(x[..., 0])
-    if matrix.ndim > 2 and x.ndim > 1 and matrix.strides[-3] == 0:  # one matrix for all samples
+    is_broadcast_over_samples = matrix.ndim > 2 and matrix.strides[-3] == 0
+    if is_broadcast_over_samples and x.ndim > 1:
         return dot(x, transform(matrix[..., 0, :, :], x))
     return dot(x, matvec(matrix, x))
 
 
 def trace(matrix: Array) -> Array:
-    """tr M for a stack of matrices."""
-    return matrix[..., 0, 0] if matrix.shape[-1] == 1 else np.einsum("...ii->...", matrix)
+    """Return tr M, as ``(...)``, for a stack of matrices ``(..., n, n)``."""
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0, 0]
+    total: Array = np.einsum("...ii->...", matrix)
+    return total
 
 
 def squared_distance(weights: Array, target: Array | float, x: Array) -> Array:
-    """Σⱼ wⱼ(xⱼ - targetⱼ)²."""
+    """Return Σⱼ weightsⱼ·(xⱼ - targetⱼ)², as ``(...)``, for points ``x (..., n)``."""
     error = x - target
     error *= error
     return error @ weights
 
 
 def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
-    """From the half-angle tangent, which NumPy computes faster than either of them."""
+    """Return the sine and the cosine of ``angle``.
+
+    With t = tan(angle/2) they are 2t/(1 + t²) and 2/(1 + t²) - 1. NumPy computes that one tangent
+    faster than either of them.
+    """
     tangent = np.tan(angle / 2)
     factor = 2 / (1 + tangent * tangent)
     return factor * tangent, factor - 1
 
 
 def columns(*entries: Array) -> Array:
-    """Like ``np.stack(entries, axis=-1)``, but with each column adjacent in memory."""
+    """Return ``np.stack(entries, axis=-1)``, but with each column adjacent in memory."""
     rows = np.array(entries)
     return rows.transpose(*range(1, rows.ndim), 0)
 
 
 def lattice(axes: list[Array]) -> Array:
-    """Every combination of the points on ``axes``, with the shape ``(*lengths, len(axes))``."""
+    """Return every combination of one point from each of ``axes``, as ``(*lengths, len(axes))``."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
 
 def spread_points(count: int, dim: int) -> Array:
-    """``count`` evenly spread points in [-1, 1]^dim: multiples of an irrational vector, mod 1."""
+    """Return ``(count, dim)`` fixed points that fill [-1, 1]^dim evenly. The first is the origin.
+
+    They are a Kronecker sequence: the multiples of (1/r, 1/r², …), modulo 1. Here r is the root of
+    r^(dim+1) = r + 1, which in one dimension is the golden ratio.
+    """
     ratio = 2.0
-    for _ in range(60):  # converges to the root of r^(dim+1) = r + 1, the golden ratio in 1-D
+    for _ in range(_RATIO_ITERATIONS):
         ratio = (1 + ratio) ** (1 / (dim + 1))
     stride = ratio ** -np.arange(1.0, dim + 1)
-    return 2 * ((0.5 + np.arange(count)[:, None] * stride) % 1) - 1
+    in_unit_cube = (0.5 + np.arange(count)[:, None] * stride) % 1
+    return 2 * in_unit_cube - 1

@@ -1,76 +1,114 @@
-"""Derivatives by central differences, for a batch of points in one call of the function."""
+"""Derivatives by central differences, for a batch of points in few calls of the function.
+
+Everywhere, ``steps`` holds the step h along each axis, and broadcasts against the points.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from fkrepro.numerics.arrays import Array, spread_points
 
 Function = Callable[[Array], Array]
+"""A function of points ``(..., d)``, which takes any leading axes."""
 
-# A guess at the mixed derivatives must predict this many directions. It may miss by these shares
-# of the second differences and, for round-off, of the function's value.
-_TESTS, _OF_DIFFERENCE, _OF_VALUE = 8, 1e-7, 1e-13
+# A guess at the mixed derivatives must predict the second differences in this many directions.
+_TEST_DIRECTIONS = 8
+# It may miss by this share of the second differences along the axes,
+_DIFFERENCE_TOLERANCE = 1e-7
+# and, for round-off, by this share of the function's value for each axis.
+_VALUE_TOLERANCE = 1e-13
 # Mixed derivatives are taken in blocks of this many numbers, which bounds the memory.
 _BLOCK = 2**18
 
 
+class GradientAndHessian(NamedTuple):
+    """The first and second derivatives of a function, as ``(count, d)`` and ``(count, d, d)``."""
+
+    gradient: Array
+    hessian: Array
+
+
+class AxisDerivatives(NamedTuple):
+    """The first and second derivatives of a function along each axis, both ``(..., d)``."""
+
+    gradient: Array
+    hessian_diagonal: Array
+
+
 def jacobian(function: Function, points: Array, steps: Array) -> Array:
-    """``(count, p, d)`` for a function ``(..., d) -> (..., p)`` at ``(count, d)`` points."""
+    """Return the Jacobians ``(count, p, d)`` of a function ``(..., d) -> (..., p)``.
+
+    ``points`` is ``(count, d)``, and ``steps`` holds the step of the differences along each axis.
+    """
     shifts = np.eye(points.shape[1])[:, None] * steps
     up, down = function(points + np.array([shifts, -shifts]))
     slopes: Array = (up - down).transpose(1, 2, 0) / (2 * steps[..., None, :])
     return slopes
 
 
-def along_axes(function: Function, points: Array, steps: Array) -> tuple[Array, Array]:
-    """The gradient and the Hessian's diagonal, both ``(..., d)``.
+def along_axes(function: Function, points: Array, steps: Array) -> AxisDerivatives:
+    """Return the gradient and the Hessian's diagonal of a scalar function at ``points (..., d)``.
 
     It takes one axis at a time, so that a large batch in many dimensions is held only once.
     """
-    moved, centre = points.copy(order="K"), function(points)
-    gradient, diagonal = np.empty_like(moved), np.empty_like(moved)
+    moved = points.copy(order="K")
+    centre = function(points)
+    gradient = np.empty_like(moved)
+    diagonal = np.empty_like(moved)
     for j in range(points.shape[-1]):
         step = steps[..., j]
         moved[..., j] = points[..., j] + step
-        up = function(moved).copy()
+        up = function(moved).copy()  # the result may be a view of `moved`
         moved[..., j] = points[..., j] - step
         down = function(moved).copy()
         moved[..., j] = points[..., j]
         gradient[..., j] = (up - down) / (2 * step)
         diagonal[..., j] = (up + down - 2 * centre) / step**2
-    return gradient, diagonal
+    return AxisDerivatives(gradient, diagonal)
 
 
 def gradient_and_hessian(
     function: Function, points: Array, steps: Array, guess: Array | None = None
-) -> tuple[Array, Array]:
-    """``(count, d)`` and ``(count, d, d)`` for a function ``(..., d) -> (...)``.
+) -> GradientAndHessian:
+    """Return the gradient and the Hessian of a scalar function at ``points (count, d)``.
 
-    The mixed derivatives take d² values. If those of the Hessians ``guess`` predict a few
-    diagonal directions, as for a quadratic or a sum over the axes, we take them instead.
+    The mixed derivatives take about d² values of the function. A ``guess`` at the Hessians can
+    spare them, as for a quadratic or a sum over the axes: if its mixed derivatives predict the
+    function in a few oblique directions, they are taken as they are.
     """
     count, dim = points.shape
-    centre, units = function(points), steps[..., None] * steps[..., None, :]
+    centre = function(points)
 
-    def differences(offsets: Array) -> tuple[Array, Array]:
-        shifts = offsets[:, None] * steps
+    def differences(directions: Array) -> tuple[Array, Array]:
+        """Return the first and second differences ``(count, k)`` along ``directions (k, d)``."""
+        shifts = directions[:, None] * steps
         up, down = function(points + np.array([shifts, -shifts]))
         return (up - down).T / 2, (up + down - 2 * centre).T
 
-    axes, (j, k) = np.eye(dim), np.triu_indices(dim, 1)
-    first, second = differences(axes)
-    hessian = np.zeros((count, dim, dim)) if guess is None else guess * units * (1 - axes)
+    # Until it is returned, the Hessian is in units of the steps.
+    units = steps[..., None] * steps[..., None, :]
+    identity = np.eye(dim)
+    first, second = differences(identity)
+    hessian = np.zeros((count, dim, dim)) if guess is None else guess * units * (1 - identity)
     hessian[:, range(dim), range(dim)] = second
-    if guess is not None and len(j) > _TESTS:
-        signs = np.sign(spread_points(_TESTS + 1, dim)[1:])
-        error = np.abs(differences(signs)[1] - ((signs @ hessian) * signs).sum(axis=-1))
-        allowed = _OF_DIFFERENCE * np.abs(second).max(axis=1) + _OF_VALUE * dim * np.abs(centre)
-        if (error <= allowed[:, None]).all():
-            return first / steps, hessian / units
-    size = max(1, _BLOCK // (count * dim))
-    for first_pair in range(0, len(j), size):
-        a, b = j[first_pair : first_pair + size], k[first_pair : first_pair + size]
-        mixed = differences(axes[a] + axes[b])[1] - second[:, a] - second[:, b]
-        hessian[:, a, b] = hessian[:, b, a] = mixed / 2
-    return first / steps, hessian / units
+
+    rows, columns = np.triu_indices(dim, 1)
+    if guess is not None and len(rows) > _TEST_DIRECTIONS:
+        directions = np.sign(spread_points(_TEST_DIRECTIONS + 1, dim)[1:])
+        _, measured = differences(directions)
+        predicted = ((directions @ hessian) * directions).sum(axis=-1)
+        allowed = _DIFFERENCE_TOLERANCE * np.abs(second).max(axis=1)
+        allowed = allowed + _VALUE_TOLERANCE * dim * np.abs(centre)
+        if (np.abs(measured - predicted) <= allowed[:, None]).all():
+            return GradientAndHessian(first / steps, hessian / units)
+
+    # The second difference along eⱼ + eₖ is Hⱼⱼ + 2Hⱼₖ + Hₖₖ.
+    pairs_per_block = max(1, _BLOCK // (count * dim))
+    for start in range(0, len(rows), pairs_per_block):
+        j = rows[start : start + pairs_per_block]
+        k = columns[start : start + pairs_per_block]
+        _, along_both = differences(identity[j] + identity[k])
+        hessian[:, j, k] = hessian[:, k, j] = (along_both - second[:, j] - second[:, k]) / 2
+    return GradientAndHessian(first / steps, hessian / units)

@@ -1,9 +1,14 @@
 """Batched least squares, with one factorisation for many targets and for nested bases.
 
-We orthogonalise the design by Cholesky QR, twice. That takes only matrix products, and is as
-accurate as Householder QR when the first round comes out nearly orthogonal, which we check. A
-design that fails the check gets Householder QR and a rank-revealing solve.
-A penalty enters as further samples, whose targets are zero.
+With the design Φ = QR, the coefficients of the targets y are c = R⁻¹Qᵀy. R⁻¹ is upper triangular,
+so the fit on the first k functions needs only the first k entries of Qᵀy, and no new factors.
+
+We find Q and R by Cholesky QR, twice (CholeskyQR2 of Fukaya and others, 2014): R₁ is the Cholesky
+factor of ΦᵀΦ, and R₂ that of Q₁ᵀQ₁ for Q₁ = ΦR₁⁻¹. That takes only matrix products, and is as
+accurate as Householder QR when Q₁ comes out nearly orthogonal, which we check. A design that fails
+the check gets Householder QR and a rank-revealing solve.
+
+The code holds Φᵀ and Qᵀ, with one row for each function, so that the samples are adjacent.
 """
 
 from functools import cache
@@ -12,74 +17,98 @@ import numpy as np
 
 from fkrepro.numerics.arrays import Array, frozen
 
-# Keeps the first Cholesky factor defined for any design. That factor only preconditions, so the
-# shift does not reach the solution.
+# This share, added to the diagonal, keeps R₁ defined for any design. R₁ only preconditions, so
+# the shift does not reach the solution.
 _SHIFT = 1e-12
-# How far from the identity, in the Frobenius norm, the second Gram matrix may be.
+# Q₁ᵀQ₁ may be this far from the identity, in the Frobenius norm.
 _NEARLY_ORTHOGONAL = 0.5
-# Up to this many rows, a general product is faster than the symmetric one. See `_gram`.
+# Up to this many rows, a general matrix product is faster than the symmetric one.
 _FEW_ROWS = 15
 _EPSILON = float(np.finfo(float).eps)
 
 
 class LeastSquares:
-    """Fits targets with the first ``sizes[s]`` rows of ``design``, for every s at once.
+    """A solver that fits targets with the first ``sizes[s]`` rows of ``design``, for every s.
 
     Args:
-        design: ``(trials, K, samples)``, finite. A row of zeros gets the coefficient zero.
+        design: The functions at the samples, as finite numbers ``(trials, K, samples)``. A row of
+            zeros gets the coefficient zero.
         sizes: The nested basis sizes, each at most K.
-        penalty: ``(trials, K, R)``. The fit then minimises Σ error² + ‖cᵀ·penalty‖².
+        penalty: A matrix ``(trials, K, R)``. The fit then minimises Σ error² + ‖cᵀ·penalty‖².
     """
 
     def __init__(self, design: Array, sizes: tuple[int, ...], penalty: Array | None = None) -> None:
-        self._sizes, self._samples = sizes, design.shape[2]
-        if penalty is not None:
+        _, functions, samples = design.shape
+        self._sizes = sizes
+        self._samples = samples
+        self._is_in_size = _prefix_mask(sizes, functions)
+        if penalty is not None:  # it enters as further samples, whose targets are zero
             design = np.concatenate([design, penalty], axis=2)
-        if (lacking := design.shape[1] - design.shape[2]) > 0:  # so that its triangle is square
-            design = np.pad(design, [(0, 0), (0, 0), (0, lacking)])
-        self._mask = _prefix_mask(sizes, design.shape[1])
-        identity = np.eye(design.shape[1])
+        missing_samples = functions - design.shape[2]
+        if missing_samples > 0:  # R must be square
+            design = np.pad(design, [(0, 0), (0, 0), (0, missing_samples)])
+
+        identity = np.eye(functions)
         gram = _gram(design)
-        unused = identity * (gram == 0)
-        first = _inverse_cholesky(gram * (1 + _SHIFT * identity) + unused)
-        self._rows = first.swapaxes(1, 2) @ design
-        gram = _gram(self._rows) + unused
-        hard = np.flatnonzero(((gram - identity) ** 2).sum(axis=(1, 2)) > _NEARLY_ORTHOGONAL**2)
-        gram[hard] = identity
-        self._second = _inverse_cholesky(gram)
-        self._to_coefficients = (first @ self._second).swapaxes(1, 2)
-        self._triangles = {}
-        for trial in hard:
-            orthogonal, self._triangles[trial] = np.linalg.qr(design[trial].T)
-            self._rows[trial] = orthogonal.T
+        # A one on the diagonal for each row of zeros keeps both Gram matrices definite.
+        filler = identity * (gram == 0)
+        r1_inverse = _inverse_cholesky(gram * (1 + _SHIFT * identity) + filler)
+        self._q1_rows = r1_inverse.swapaxes(1, 2) @ design
+
+        gram = _gram(self._q1_rows) + filler
+        squared_distances = ((gram - identity) ** 2).sum(axis=(1, 2))
+        ill_conditioned = np.flatnonzero(squared_distances > _NEARLY_ORTHOGONAL**2)
+        gram[ill_conditioned] = identity
+        self._r2_inverse = _inverse_cholesky(gram)
+        self._r_inverse_transposed = (r1_inverse @ self._r2_inverse).swapaxes(1, 2)
+
+        # In the ill-conditioned trials R₂ is now the identity, so Householder's Q can stand for Q₁.
+        self._householder_r = {}
+        for trial in ill_conditioned:
+            q, r = np.linalg.qr(design[trial].T)
+            self._q1_rows[trial] = q.T
+            self._householder_r[trial] = r
 
     def solve(self, targets: Array) -> Array:
-        """``(trials, len(sizes), ..., samples) -> (trials, len(sizes), ..., K)``, padded with 0.
+        """Return the coefficients that fit ``targets (trials, len(sizes), ..., samples)``.
 
-        Targets that are not finite spoil their own coefficients and no others.
+        They are ``(trials, len(sizes), ..., K)``, with zeros past each size. Targets that are not
+        finite spoil their own coefficients and no others.
         """
-        trials, sizes = targets.shape[:2]
-        flat = targets.reshape(trials, -1, self._samples)
-        projected = (flat @ self._rows[..., : self._samples].swapaxes(1, 2)) @ self._second
-        projected = projected.reshape(trials, sizes, -1, projected.shape[-1])
-        masked = (projected * self._mask[:, None]).reshape(trials, -1, projected.shape[-1])
-        coefficients: Array = (masked @ self._to_coefficients).reshape(projected.shape)
-        cutoff = _EPSILON * self._rows.shape[2]
-        for trial, triangle in self._triangles.items():
-            for s, size in enumerate(self._sizes):
-                right = projected[trial, s, :, :size]
-                finite = np.isfinite(right).all(axis=1)
-                if finite.any():
-                    solution = np.linalg.lstsq(triangle[:size, :size], right[finite].T, cutoff)[0]
-                    coefficients[trial, s, finite, :size] = solution.T
+        trials, size_count = targets.shape[:2]
+        functions = self._q1_rows.shape[1]
+        # All the targets of a trial go through each matrix product together.
+        y = targets.reshape(trials, -1, self._samples)
+        q1 = self._q1_rows[..., : self._samples].swapaxes(1, 2)
+        projections = ((y @ q1) @ self._r2_inverse).reshape(trials, size_count, -1, functions)
+        truncated = (projections * self._is_in_size[:, None]).reshape(trials, -1, functions)
+        coefficients: Array = (truncated @ self._r_inverse_transposed).reshape(projections.shape)
+        for trial, r in self._householder_r.items():
+            self._solve_ill_conditioned(r, projections[trial], out=coefficients[trial])
         return coefficients.reshape(*targets.shape[:-1], -1)
+
+    def _solve_ill_conditioned(self, r: Array, projections: Array, *, out: Array) -> None:
+        """Write the solutions of Rc = Qᵀy of least norm into ``out``, for one trial and all sizes.
+
+        The ``projections`` Qᵀy and ``out`` are ``(len(sizes), targets, K)``.
+        """
+        cutoff = _EPSILON * self._q1_rows.shape[2]
+        for s, size in enumerate(self._sizes):
+            right_sides = projections[s, :, :size]
+            finite = np.isfinite(right_sides).all(axis=1)
+            if finite.any():
+                solution, *_ = np.linalg.lstsq(r[:size, :size], right_sides[finite].T, cutoff)
+                out[s, finite, :size] = solution.T
 
 
 def _gram(rows: Array) -> Array:
-    """NumPy gives a product with its own transpose to syrk, which is slow for a few long rows."""
-    if not 1 < rows.shape[1] <= _FEW_ROWS:
+    """Return the inner products ``(trials, K, K)`` of ``rows (trials, K, samples)``."""
+    trials, count, _ = rows.shape
+    if not 1 < count <= _FEW_ROWS:
         return rows @ rows.swapaxes(1, 2)
-    gram = np.empty((len(rows), rows.shape[1], rows.shape[1]))
+    # NumPy gives a product with its own transpose to BLAS's syrk, which is slow for a few long
+    # rows. Without the first row, it sees a general product.
+    gram = np.empty((trials, count, count))
     gram[:, 1:] = rows[:, 1:] @ rows.swapaxes(1, 2)
     gram[:, 0, 1:] = gram[:, 1:, 0]
     gram[:, :1, :1] = rows[:, :1] @ rows[:, :1].swapaxes(1, 2)
@@ -87,10 +116,13 @@ def _gram(rows: Array) -> Array:
 
 
 def _inverse_cholesky(gram: Array) -> Array:
-    """U = R⁻¹ with RᵀR = gram. U is upper triangular, so its leading blocks serve nested bases."""
-    return np.linalg.inv(np.linalg.cholesky(gram).swapaxes(1, 2)).astype(float, copy=False)
+    """Return R⁻¹ for the upper triangular R with RᵀR = ``gram``, for a stack of matrices."""
+    r = np.linalg.cholesky(gram).swapaxes(1, 2)
+    return np.linalg.inv(r).astype(float, copy=False)
 
 
 @cache
 def _prefix_mask(sizes: tuple[int, ...], length: int) -> Array:
-    return frozen((np.arange(length) < np.array(sizes)[:, None]).astype(float))
+    """Return ``(len(sizes), length)``, whose row s has ``sizes[s]`` ones and then zeros."""
+    is_within_size = np.arange(length) < np.array(sizes)[:, None]
+    return frozen(is_within_size.astype(float))

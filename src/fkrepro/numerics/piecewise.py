@@ -1,7 +1,12 @@
-"""Families of piecewise polynomials on [-1, 1], and fast sums of them."""
+"""Families of piecewise polynomials on [-1, 1], and fast linear combinations of them.
+
+A combination of a family's functions is one polynomial on each cell. So we find those polynomials
+from the few coefficients first, and each of the many samples then evaluates only its own.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,12 +19,24 @@ from fkrepro.numerics.arrays import Array
 _B_SPLINES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 
 
-@dataclass(frozen=True, eq=False)
-class Family:
-    """Functions f₁…f_count on equal ``cells``. The end pieces go on past the edges.
+class _CellPosition(NamedTuple):
+    """The cell of each point z, the coordinate t within that cell, and the constant dt/dz.
 
-    On cell c, function c + w is the polynomial ``window[w]`` of the cell's own coordinate, and
-    the others are zero. f₀ is left out, because the rest and a constant already span it.
+    With a single cell, ``cell`` is ``None`` and t is z itself. Otherwise t runs from 0 to 1.
+    """
+
+    cell: NDArray[np.intp] | None
+    t: Array
+    dt_dz: float
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseFamily:
+    """Functions f₁…f_count on equal ``cells`` of [-1, 1]. The end pieces go on past the edges.
+
+    On cell c, the function f_(c+w) is the polynomial in the cell's own coordinate t whose
+    coefficients of 1, t, t², … are ``window[w]``. The other functions are zero there. f₀ is left
+    out, because the rest and a constant already span it.
     """
 
     window: Array
@@ -27,96 +44,125 @@ class Family:
 
     @property
     def count(self) -> int:
+        """The number of functions."""
         return self.cells + len(self.window) - 2
 
     def beyond_quadratics(self) -> Array:
-        """Rows that measure how far coefficients are from a quadratic's, as ``(rows, count)``."""
+        """Return a matrix D ``(rows, count)`` with Dc = 0 just when Σₖ cₖfₖ is a quadratic."""
         if self.cells == 1:
             return np.eye(self.count)[2:]
         # A spline's third derivative is the third difference of its coefficients. That of f₀ is 0.
         return np.diff(np.eye(self.count + 1), 3, axis=0)[:, 1:]
 
     def table(self, z: Array, order: int = 0) -> Array:
-        """Every function's derivative of this ``order``: ``(...) -> (count, ...)``."""
-        cell, t, rate = self._locate(z)
-        powers = self.window.T.reshape(*self.window.T.shape, *(1,) * z.ndim)
-        active = _horner(powers, t, rate, order)[order]
+        """Return every function's derivative of this ``order`` at z, as ``(count, *z.shape)``."""
+        cell, t, dt_dz = self._locate(z)
+        by_power = np.expand_dims(self.window.T, tuple(range(2, 2 + z.ndim)))
+        nonzero = _horner(by_power, t, dt_dz, order)[order]
         if cell is None:
-            return active[1:]
+            return nonzero[1:]
         table = np.zeros((self.count + 1, z.size))
-        rows = cell.ravel() + np.arange(len(active))[:, None]
-        table[rows, np.arange(z.size)] = active.reshape(len(active), -1)
+        rows = cell.ravel() + np.arange(len(nonzero))[:, None]
+        table[rows, np.arange(z.size)] = nonzero.reshape(len(nonzero), -1)
         return table[1:].reshape(-1, *z.shape)
 
     def sums(self, coefficients: Array, z: Array, order: int) -> list[Array]:
-        """Σₖ cₖfₖ(z) and derivatives up to ``order``: ``(..., count)`` at ``(..., samples)``."""
-        cell, t, rate = self._locate(z)
-        powers = np.moveaxis(self._pieces(coefficients), -1, 0)
-        return _horner(_gather(powers, cell, 1), t, rate, order)
+        """Return Σₖ cₖfₖ(z), followed by its derivatives up to ``order``.
+
+        The coefficients are ``(..., count)``. The points z and each result are ``(..., samples)``.
+        """
+        cell, t, dt_dz = self._locate(z)
+        by_power = np.moveaxis(self._cell_polynomials(coefficients), -1, 0)
+        return _horner(_at_cells(by_power, cell, power_axes=1), t, dt_dz, order)
 
     def product_sums(
         self, coefficients: Array, y: Array, z: Array, order: int
     ) -> list[list[Array]]:
-        """Σₖₗ cₖₗfₖ(y)fₗ(z). Entry [a][b] is differentiated a times by y and b times by z."""
-        (row, s, rate), (column, t, _) = self._locate(y), self._locate(z)
-        pieces = self._pieces(np.moveaxis(self._pieces(coefficients), -3, -1))
-        powers = np.moveaxis(pieces, (-1, -3), (0, 1))  # (y's power, z's power, ..., z's cell, y's)
-        cell = None if row is None or column is None else column * self.cells + row
-        flat = _gather(powers.reshape(*powers.shape[:-2], -1), cell, 2)
-        rank = max(flat.ndim, y.ndim + 2)
-        flat = np.expand_dims(flat, tuple(range(2, 2 + rank - flat.ndim)))
-        along_y = _horner(flat, s, rate, order)
-        return [_horner(part, t, rate, order - a) for a, part in enumerate(along_y)]
+        """Return Σₖₗ cₖₗfₖ(y)fₗ(z) and its derivatives up to the total ``order``.
 
-    def _locate(self, z: Array) -> tuple[NDArray[np.intp] | None, Array, float]:
-        """The cell, its coordinate t, and dt/dz. Polynomials have one cell, where t = z."""
+        Entry [a][b] of the result is differentiated a times by y and b times by z. The coefficients
+        are ``(..., count, count)``. The points and each result are ``(..., samples)``.
+        """
+        y_cell, y_t, dt_dz = self._locate(y)
+        z_cell, z_t, _ = self._locate(z)
+        in_z = self._cell_polynomials(coefficients)  # (..., k, z's cell, z's power)
+        in_both = self._cell_polynomials(np.moveaxis(in_z, -3, -1))
+        by_powers = np.moveaxis(in_both, (-1, -3), (0, 1))  # (y's power, z's, ..., z's cell, y's)
+
+        # A pair of cells counts as one cell of the plane.
+        by_powers = by_powers.reshape(*by_powers.shape[:-2], -1)
+        cell = None if y_cell is None or z_cell is None else z_cell * self.cells + y_cell
+        of_samples = _at_cells(by_powers, cell, power_axes=2)
+        # The points may have more leading axes than the coefficients.
+        missing_axes = y.ndim + 2 - of_samples.ndim
+        of_samples = np.expand_dims(of_samples, tuple(range(2, 2 + missing_axes)))
+
+        y_derivatives = _horner(of_samples, y_t, dt_dz, order)
+        return [
+            _horner(by_z_power, z_t, dt_dz, order - y_order)
+            for y_order, by_z_power in enumerate(y_derivatives)
+        ]
+
+    def _locate(self, z: Array) -> _CellPosition:
+        """Return the cell of each point, and its place there. Outside points get an end cell."""
         if self.cells == 1:
-            return None, z, 1.0
-        position = (z + 1) * (self.cells / 2)
-        cell = np.floor(np.fmin(np.fmax(position, 0), self.cells - 1))
-        return cell.astype(np.intp), position - cell, self.cells / 2
+            return _CellPosition(cell=None, t=z, dt_dz=1.0)
+        dt_dz = self.cells / 2
+        position = (z + 1) * dt_dz
+        cell = np.floor(np.fmin(np.fmax(position, 0), self.cells - 1))  # NaN gets a cell too
+        return _CellPosition(cell.astype(np.intp), position - cell, dt_dz)
 
-    def _pieces(self, coefficients: Array) -> Array:
-        """``(..., count) -> (..., cells, powers)``."""
-        padded = np.concatenate([np.zeros_like(coefficients[..., :1]), coefficients], axis=-1)
-        return sliding_window_view(padded, len(self.window), axis=-1) @ self.window
-
-
-def polynomials(degree: int) -> Family:
-    """Chebyshev's T₁…T_degree."""
-    rows = [np.pad(cheb2poly(unit), (0, degree - k)) for k, unit in enumerate(np.eye(degree + 1))]
-    return Family(np.array(rows, dtype=float), 1)
+    def _cell_polynomials(self, coefficients: Array) -> Array:
+        """Return Σₖ cₖfₖ as a polynomial on each cell: ``(..., count) -> (..., cells, powers)``."""
+        with_f0 = np.concatenate([np.zeros_like(coefficients[..., :1]), coefficients], axis=-1)
+        return sliding_window_view(with_f0, len(self.window), axis=-1) @ self.window
 
 
-def cubic_splines(count: int) -> Family:
-    """B-splines on count - 2 cells. With fewer than 4 functions they are polynomials."""
-    return polynomials(count) if count < 4 else Family(_B_SPLINES, count - 2)
+def polynomials(degree: int) -> PiecewiseFamily:
+    """Return the Chebyshev polynomials T₁…T_degree, as a family with one cell."""
+    window = np.zeros((degree + 1, degree + 1))
+    for k, t_k in enumerate(np.eye(degree + 1)):
+        window[k, : k + 1] = cheb2poly(t_k)
+    return PiecewiseFamily(window, cells=1)
 
 
-def _gather(powers: Array, cell: NDArray[np.intp] | None, front: int) -> Array:
-    """Each sample's own piece, from ``front`` axes of powers and then ``(..., cells)``."""
+def cubic_splines(count: int) -> PiecewiseFamily:
+    """Return ``count`` cubic B-splines on count - 2 cells. Fewer than 4 are plain polynomials."""
+    if count < 4:
+        return polynomials(count)
+    return PiecewiseFamily(_B_SPLINES, cells=count - 2)
+
+
+def _at_cells(by_power: Array, cell: NDArray[np.intp] | None, *, power_axes: int) -> Array:
+    """Return for each sample the polynomial of its own ``cell (..., samples)``.
+
+    ``by_power`` has ``power_axes`` axes for the powers, and then ``(..., cells)``. In the result,
+    the samples take the place of the cells. A single cell is left to broadcast.
+    """
     if cell is None:
-        return powers
-    leading, cells = powers.shape[front:-1], powers.shape[-1]
-    first = cells * np.arange(math.prod(leading)).reshape(*leading, 1)
-    flat: Array = powers.reshape(*powers.shape[:front], -1)
-    pieces: Array = flat.take(first + cell, axis=-1, mode="clip")
-    return pieces
+        return by_power
+    *batch, cells = by_power.shape[power_axes:]
+    # One `take` along a flat axis is much faster than `take_along_axis`.
+    flat: Array = by_power.reshape(*by_power.shape[:power_axes], -1)
+    first_cell = cells * np.arange(math.prod(batch)).reshape(*batch, 1)
+    of_samples: Array = flat.take(first_cell + cell, axis=-1, mode="clip")
+    return of_samples
 
 
-def _horner(powers: Array, t: Array, rate: float, order: int) -> list[Array]:
-    """Σₚ powers[p]·tᵖ and its derivatives up to ``order``, where t moves at ``rate``."""
-    value = powers[-1] * t
-    slopes = [np.zeros_like(value) for _ in range(order)]
-    if order:
-        slopes[0] += powers[-1]
-    value += powers[-2]
-    for power in powers[:-2][::-1]:
-        for k in reversed(range(order)):
-            slopes[k] *= t
-            slopes[k] += slopes[k - 1] if k else value
-        value *= t
-        value += power
-    for k, slope in enumerate(slopes, start=1):
-        slope *= math.factorial(k) * rate**k
-    return [value, *slopes]
+def _horner(by_power: Array, t: Array, dt_dz: float, order: int) -> list[Array]:
+    """Return Σₚ by_power[p]·tᵖ by Horner's rule, and then its derivatives in z up to ``order``."""
+    # Entry k collects the Taylor coefficient of the order k, which is the derivative in t over k!.
+    taylor = [by_power[-1] * t]
+    taylor += [np.zeros_like(taylor[0]) for _ in range(order)]
+    if order > 0:
+        taylor[1] += by_power[-1]
+    taylor[0] += by_power[-2]
+    for coefficient in by_power[:-2][::-1]:
+        for k in range(order, 0, -1):
+            taylor[k] *= t
+            taylor[k] += taylor[k - 1]
+        taylor[0] *= t
+        taylor[0] += coefficient
+    for k in range(1, order + 1):
+        taylor[k] *= math.factorial(k) * dt_dz**k
+    return taylor

@@ -1,8 +1,13 @@
 """Quadratics with an L1 term, minimised over a box for many samples at once.
 
-Proximal Newton steps add a smooth function to them. Unlike `minimise`, they need its gradient, and
-move all controls at once.
+Proximal Newton steps then minimise the sum of such a quadratic and a smooth function. Unlike
+`minimise`, they need its gradient, and move all coordinates at once.
+
+In this module the samples are on the last axis: vectors are ``(m, count)``, and matrices are
+``(m, m, count)``. What all samples share may have a last axis of length 1.
 """
+
+from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,26 +15,33 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.numerics.arrays import HUGE, ROUND_OFF, TINY, Array
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import HUGE, ROUND_OFF, TINY
 
 # Our callers iterate, so a few rounds here are enough. Stored policies depend on both numbers.
-_NEWTON_ROUNDS, _DESCENT_ROUNDS = 2, 3
+_NEWTON_ROUNDS = 2
+_DESCENT_ROUNDS = 3
 
-# A step that gains less than this share of all gains so far is the last.
+# A step that gains less than this share of all the gains so far is the last.
 _CONVERGED = 1e-10
-# A learnt step length stays in this range, and a step that fails is tried again at a third.
-_SHORTEST, _LONGEST, _BACK_OFF = 0.1, 2, 3
-# BFGS keeps at least this share of the curvature along a step that gained, and doubles it along
-# one that failed.
-_KEPT, _RAISED = 0.1, 2.0
+# A learnt step length stays within these multiples of the Newton step, since one step measures the
+# curvature only roughly.
+_SHORTEST_STEP = 0.1
+_LONGEST_STEP = 2
+# A step that fails is tried again, this many times shorter.
+_BACK_OFF = 3
+# BFGS keeps at least this share of the curvature along a step that gained, and so stays definite.
+_LEAST_CURVATURE_AFTER_GAIN = 0.1
+# A step that failed was too long, so the curvature along it grows by at least this factor.
+_LEAST_CURVATURE_AFTER_LOSS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """q(u) = slopeᵀu + ½uᵀ·curvature·u + l1_weightᵀ|u|, samples on the last axis.
+    """The function q(u) = slopeᵀu + ½uᵀ·curvature·u + l1_weightᵀ|u|, for each of many samples.
 
-    ``slope``, ``l1_weight`` and controls are ``(m, count)``; ``curvature`` is ``(m, m, count)``.
-    What all samples share may have a last axis of length 1.
+    ``slope`` and ``l1_weight`` are ``(m, count)``, and ``curvature`` is ``(m, m, count)``. What all
+    samples share may have a last axis of length 1.
     """
 
     slope: Array
@@ -37,56 +49,80 @@ class Quadratic:
     l1_weight: Array
 
     def __call__(self, u: Array) -> Array:
-        """q at controls ``(..., m, count)``."""
+        """Return q(u), as ``(..., count)``, at the points ``u (..., m, count)``."""
         terms = u * (self.slope + times(self.curvature, u) / 2) + self.l1_weight * np.abs(u)
         total: Array = terms.sum(axis=-2)
         return total
 
-    def plus(self, slope: Array, curvature: Array | float = 0.0) -> "Quadratic":
-        """This function with a smooth quadratic added."""
+    def plus(self, slope: Array, curvature: Array | float = 0.0) -> Quadratic:
+        """Return the function q(u) + slopeᵀu + ½uᵀ·curvature·u."""
         return Quadratic(self.slope + slope, self.curvature + curvature, self.l1_weight)
 
-    def separate_minimum(self, low: Array, high: Array) -> Array:
-        """The exact minimiser if the curvature is diagonal, convex or not.
+    def of_samples(self, which: NDArray[np.intp] | slice) -> Quadratic:
+        """Return the quadratics of only the samples ``which``."""
 
-        Each control is best at a bound, at zero, or where one of its two parabolas is level.
-        It is infinite where q has no lower bound.
+        def chosen(part: Array) -> Array:
+            """Return the entries of those samples, unless all samples share one entry."""
+            return part if part.shape[-1] == 1 else part[..., which]
+
+        return Quadratic(chosen(self.slope), chosen(self.curvature), chosen(self.l1_weight))
+
+    def separable_minimum(self, low: Array, high: Array) -> Array:
+        """Return the minimiser ``(m, count)`` within the bounds ``(m,)``, for a diagonal curvature.
+
+        It is exact whether or not q is convex, and infinite where q has no lower bound. Each
+        coordinate is best at a bound, at zero, or at the vertex of one of its two parabolas.
         """
-        diagonal = np.einsum("jjp->jp", self.curvature)
-        level = [-(self.slope + sign * self.l1_weight) / diagonal for sign in (1, -1)]
-        corners = np.broadcast_arrays(0.0, *level, low[:, None], high[:, None])
-        u = np.clip(corners, low[:, None], high[:, None])
-        bend = np.where(diagonal == 0, 0, diagonal * np.abs(u) / 2)
-        values = np.fmin(np.abs(u) * (bend + self.slope * np.sign(u) + self.l1_weight), np.inf)
-        best: Array = np.take_along_axis(u, values.argmin(axis=0)[None], axis=0)[0]
-        return best
+        diagonal = diagonals(self.curvature)
+        positive_vertex = -(self.slope + self.l1_weight) / diagonal
+        negative_vertex = -(self.slope - self.l1_weight) / diagonal
+        low = low[:, None]
+        high = high[:, None]
+        candidates = np.broadcast_arrays(0.0, positive_vertex, negative_vertex, low, high)
+        u = np.clip(candidates, low, high)
+
+        # With |u| as a common factor, q has the right limit at an infinite bound, and not NaN.
+        from_curvature = np.where(diagonal == 0, 0, diagonal * np.abs(u) / 2)
+        values = np.abs(u) * (from_curvature + self.slope * np.sign(u) + self.l1_weight)
+        best = np.fmin(values, np.inf).argmin(axis=0)
+        minimiser: Array = np.take_along_axis(u, best[None], axis=0)[0]
+        return minimiser
 
     def convex_minimum(self, low: Array, high: Array, start: Array) -> Array:
-        """A fast minimiser for a positive definite curvature, exact for one control.
+        """Return a point ``(m, count)`` near the minimiser, for a positive definite curvature.
 
-        With several, descent finds the controls that rest on a bound or at zero, and a Newton
-        step moves the others together. The bounds are ``(m, 1)`` or ``(m, count)``.
+        It is exact for one coordinate. With several, coordinate descent from ``start`` finds those
+        that rest on a bound or at zero, and Newton steps move the others together. The bounds are
+        ``(m, 1)`` or ``(m, count)``.
         """
-        if len(start) > 1 and self.curvature.shape[-1] == 1 < start.shape[-1]:
-            return self._shared_minimum(low, high, start)
+        dim, count = start.shape
+        if dim == 1:
+            return self._coordinate_descent(low, high, start)
+        if count > 1 and self.curvature.shape[-1] == 1:
+            return self._minimum_with_shared_curvature(low, high, start)
         u = self._coordinate_descent(low, high, start)
-        for _ in range(_NEWTON_ROUNDS if len(u) > 1 else 0):
-            moved = self._coordinate_descent(low, high, self._newton(u, low, high))
-            u = self._coordinate_descent(low, high, u)
-            u = np.where(self(moved) <= self(u), moved, u)
+        for _ in range(_NEWTON_ROUNDS):
+            with_newton = self._coordinate_descent(low, high, self._newton_step(low, high, u))
+            without = self._coordinate_descent(low, high, u)
+            u = np.where(self(with_newton) <= self(without), with_newton, without)
         return u
 
-    def _shared_minimum(self, low: Array, high: Array, start: Array) -> Array:
-        """With one curvature for all samples, no matrix is formed for each of them."""
+    def _minimum_with_shared_curvature(self, low: Array, high: Array, start: Array) -> Array:
+        """Return a point near the minimiser in the box, when all samples have one curvature.
+
+        No matrix is then formed for each sample. The result is exact if the curvature is diagonal,
+        or if neither a bound nor the L1 term is in play.
+        """
         matrix = self.curvature[..., 0]
         diagonal = matrix.diagonal()[:, None]
         coupling = np.abs(matrix - np.diagflat(diagonal))
         if (coupling <= ROUND_OFF * np.sqrt(diagonal * diagonal.T)).all():
-            excess = np.clip(self.slope, -self.l1_weight, self.l1_weight) - self.slope
-            return np.clip(excess / diagonal, low, high)
-        free: Array = -np.linalg.inv(matrix) @ self.slope
-        u = np.clip(free, low, high)
-        if (u == free).all() and (self.l1_weight <= ROUND_OFF * diagonal * np.abs(u).max()).all():
+            return np.clip(_descent_slope(self.slope, self.l1_weight) / diagonal, low, high)
+
+        unconstrained: Array = -np.linalg.inv(matrix) @ self.slope
+        u = np.clip(unconstrained, low, high)
+        is_inside = (u == unconstrained).all()
+        if is_inside and (self.l1_weight <= ROUND_OFF * diagonal * np.abs(u).max()).all():
             return u
         u = np.where(self(u) <= self(start), u, start)
         for _ in range(_DESCENT_ROUNDS):
@@ -94,26 +130,40 @@ class Quadratic:
         return u
 
     def _coordinate_descent(self, low: Array, high: Array, start: Array) -> Array:
-        """Exact minimisation over each control in turn. The diagonal must be positive."""
+        """Return ``start`` after an exact minimisation over each coordinate in turn, in the box.
+
+        The curvature's diagonal must be positive.
+        """
         u = start.copy()
         for j in range(len(u)):
             u[j] = 0
-            slope = self.slope[j]
+            slope_at_zero = self.slope[j]
             if len(u) > 1:
-                slope = slope + times(self.curvature[j : j + 1], u)[0]
-            excess = np.minimum(np.maximum(slope, -self.l1_weight[j]), self.l1_weight[j]) - slope
-            u[j] = np.minimum(np.maximum(excess / self.curvature[j, j], low[j]), high[j])
+                slope_at_zero = slope_at_zero + times(self.curvature[j : j + 1], u)[0]
+            vertex = _descent_slope(slope_at_zero, self.l1_weight[j]) / self.curvature[j, j]
+            u[j] = np.minimum(np.maximum(vertex, low[j]), high[j])  # faster than np.clip
         return u
 
-    def _newton(self, u: Array, low: Array, high: Array) -> Array:
-        free = (u > low) & (u < high) & ((u != 0) | (self.l1_weight == 0))
-        gradient = (self.slope + times(self.curvature, u) + self.l1_weight * np.sign(u)) * free
-        matrix = np.where(free & free[:, None], self.curvature, np.eye(len(u))[..., None])
-        return np.clip(u - solve_definite(matrix, gradient), low, high)
+    def _newton_step(self, low: Array, high: Array, u: Array) -> Array:
+        """Return ``u`` after a Newton step in the coordinates that are on no bound and no kink."""
+        is_off_kink = (u != 0) | (self.l1_weight == 0)
+        is_free = (u > low) & (u < high) & is_off_kink
+        gradient = self.slope + times(self.curvature, u) + self.l1_weight * np.sign(u)
+        hessian = np.where(is_free & is_free[:, None], self.curvature, np.eye(len(u))[..., None])
+        return np.clip(u - solve_definite(hessian, gradient * is_free), low, high)
+
+
+def _descent_slope(slope: Array, l1_weight: Array) -> Array:
+    """Return -slope, shrunk toward zero by ``l1_weight``. This is soft thresholding.
+
+    Divided by the curvature c, it is the minimiser of slope·u + ½cu² + l1_weight·|u|.
+    """
+    absorbed: Array = np.minimum(np.maximum(slope, -l1_weight), l1_weight)
+    return absorbed - slope
 
 
 def times(matrix: Array, vector: Array) -> Array:
-    """``(p, m, count)`` times ``(..., m, count)``, sample by sample."""
+    """Return each sample's matrix times its vector: ``(p, m, count)`` by ``(..., m, count)``."""
     if matrix.shape[1] == 1:
         return matrix[:, 0] * vector
     if matrix.shape[2] == 1:
@@ -122,26 +172,54 @@ def times(matrix: Array, vector: Array) -> Array:
     return product
 
 
-def solve_definite(matrix: Array, right: Array) -> Array:
-    """The inverse of `times`, for positive definite matrices. A singular one gives NaN.
+def diagonals(matrices: Array) -> Array:
+    """Return the diagonals of ``matrices (m, m, count)``, as a view ``(m, count)``."""
+    view: Array = np.einsum("jjp->jp", matrices)
+    return view
 
-    Gauss-Jordan elimination takes all samples at once, where LAPACK would visit each in turn.
+
+def solve_definite(matrix: Array, right: Array) -> Array:
+    """Solve ``matrix``·u = ``right`` for each sample, with ``(m, m, count)`` and ``(m, count)``.
+
+    The matrices must be positive definite, and a singular one gives NaN. Gauss-Jordan elimination
+    takes all samples at once, where LAPACK would visit each in turn.
     """
-    for j in range(len(matrix) if len(matrix) > 1 else 0):
-        factors = matrix[:, j] / matrix[j, j]
-        factors[j] = 0
-        right = right - factors * right[..., j, None, :]
-        matrix = matrix - factors[:, None] * matrix[j]
-    solution: Array = right / np.einsum("jjp->jp", matrix)
-    return solution
+    if len(matrix) > 1:
+        for j in range(len(matrix)):
+            factors = matrix[:, j] / matrix[j, j]
+            factors[j] = 0
+            right = right - factors * right[..., j, None, :]
+            matrix = matrix - factors[:, None] * matrix[j]
+    return right / diagonals(matrix)
+
+
+def pulled_back(hessian: Array, effect: Array) -> Array:
+    """Return BᵀHB, the Hessian in u of a function of Bu whose own Hessian is H ``(n, n)``.
+
+    The ``effect`` B is ``(n, m, count)``. The result ``(m, m, count)`` has its diagonal raised by
+    round-off, so that it is definite if H is semidefinite.
+    """
+    h_times_b = (hessian @ effect.reshape(len(effect), -1)).reshape(effect.shape)
+    product: Array = np.einsum("ajp,akp->jkp", effect, h_times_b)
+    lift = ROUND_OFF * diagonals(product) + 1 / HUGE
+    product += np.eye(len(product))[..., None] * lift
+    return product
+
+
+def absolute(hessian: Array) -> Array:
+    """Return the symmetric matrix ``(n, n)`` with the signs of its eigenvalues dropped."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    semidefinite: Array = (axes * np.abs(curvatures)) @ axes.T
+    return semidefinite
 
 
 @dataclass(frozen=True, eq=False)
 class Composite:
-    """cost(u) + smooth(u) between ``low`` and ``high``, with the shapes of `Quadratic`.
+    """The function cost(u) + smooth(u) between ``low`` and ``high``, for each of many samples.
 
-    ``smooth`` returns its value and its gradient. The methods take a positive definite guess at
-    its Hessian, and never return a worse control than ``u``.
+    ``smooth`` takes points ``(m, count)``, and returns its values ``(count,)`` and its gradients
+    ``(m, count)``. A proximal Newton step goes to the minimum of ``cost`` plus a quadratic model of
+    ``smooth``, and so treats the bounds and the L1 term exactly.
     """
 
     cost: Quadratic
@@ -150,71 +228,78 @@ class Composite:
     high: Array
 
     def quasi_newton(self, u: Array, hessian: Array, steps: int) -> Array:
-        """Each sample learns a Hessian of its own by BFGS. That suits a few controls."""
-        q, slope = self._at(u)
-        for left in reversed(range(steps)):
+        """Return ``u`` after so many proximal Newton ``steps``, in which the Hessian is learnt.
+
+        ``hessian`` is a positive definite guess at that of ``smooth``, and each sample improves
+        its own by BFGS. That suits few coordinates. A step that loses is not taken.
+        """
+        value, slope = self._value_and_smooth_slope(u)
+        for step in range(steps):
             tried = self.model_minimum(u, slope, hessian)
-            tried_q, tried_slope = self._at(tried)
-            better = tried_q <= q
-            if left:
-                hessian = _bfgs(hessian, tried - u, tried_slope - slope, better)
-                q, slope = np.where(better, tried_q, q), np.where(better, tried_slope, slope)
-            u = np.where(better, tried, u)
+            tried_value, tried_slope = self._value_and_smooth_slope(tried)
+            gained = tried_value <= value
+            if step < steps - 1:
+                hessian = _bfgs_update(hessian, tried - u, tried_slope - slope, gained)
+                value = np.where(gained, tried_value, value)
+                slope = np.where(gained, tried_slope, slope)
+            u = np.where(gained, tried, u)
         return u
 
     def scaled_newton(self, u: Array, hessian: Array, steps: int) -> Array:
-        """The Hessian stays, and each sample learns a step length. That suits many controls."""
-        q, slope = self._at(u)
-        start, length = q, np.ones(u.shape[-1])
+        """Return ``u`` after at most so many proximal Newton ``steps``, whose length is learnt.
+
+        ``hessian`` is a positive definite guess at that of ``smooth``, and stays as it is. That
+        suits many coordinates. A step that loses is not taken.
+        """
+        value, slope = self._value_and_smooth_slope(u)
+        first_value = value
+        length = np.ones(u.shape[-1])
         for _ in range(steps):
-            newton = self.model_minimum(u, slope, hessian) - u
-            tried = np.clip(u + length * newton, self.low, self.high)
-            tried_q, tried_slope = self._at(tried)
-            step, better = tried - u, tried_q <= q
-            known = times(self.cost.curvature, step)
-            expected = (step * (known + times(hessian, step))).sum(axis=0)
-            found = (step * (known + tried_slope - slope)).sum(axis=0)
-            learnt = np.clip(expected / np.maximum(found, TINY), _SHORTEST, _LONGEST)
-            going = ~(np.abs(q - tried_q) <= _CONVERGED * (start - q))
-            length = np.where(better, learnt, length / _BACK_OFF) * going
-            u, q = np.where(better, tried, u), np.where(better, tried_q, q)
-            slope = np.where(better, tried_slope, slope)
+            newton_step = self.model_minimum(u, slope, hessian) - u
+            tried = np.clip(u + length * newton_step, self.low, self.high)
+            tried_value, tried_slope = self._value_and_smooth_slope(tried)
+            gained = tried_value <= value
+
+            # The next length makes up for the model's error in the curvature along this step.
+            step = tried - u
+            change_of_cost_slope = times(self.cost.curvature, step)
+            modelled = (step * (change_of_cost_slope + times(hessian, step))).sum(axis=0)
+            measured = (step * (change_of_cost_slope + tried_slope - slope)).sum(axis=0)
+            learnt = np.clip(modelled / np.maximum(measured, TINY), _SHORTEST_STEP, _LONGEST_STEP)
+            has_converged = np.abs(value - tried_value) <= _CONVERGED * (first_value - value)
+            length = np.where(gained, learnt, length / _BACK_OFF) * ~has_converged
+
+            u = np.where(gained, tried, u)
+            value = np.where(gained, tried_value, value)
+            slope = np.where(gained, tried_slope, slope)
             if not (length > 0).any():
                 break
         return u
 
     def model_minimum(self, u: Array, slope: Array, hessian: Array) -> Array:
-        """The minimum if ``smooth`` were the quadratic with this slope and Hessian at ``u``."""
+        """Return the minimiser if ``smooth`` were a quadratic with this slope and Hessian at u."""
         model = self.cost.plus(slope - times(hessian, u), hessian)
         return model.convex_minimum(self.low, self.high, u)
 
-    def _at(self, u: Array) -> tuple[Array, Array]:
+    def _value_and_smooth_slope(self, u: Array) -> tuple[Array, Array]:
+        """Return the value of the whole sum at ``u``, and the gradient of its smooth part alone."""
         value, slope = self.smooth(u)
         return self.cost(u) + value, slope
 
 
-def pulled_back(hessian: Array, effect: Array) -> Array:
-    """BᵀHB for one H and ``effect`` B ``(n, m, count)``, made just positive definite."""
-    through = (hessian @ effect.reshape(len(effect), -1)).reshape(effect.shape)
-    product: Array = np.einsum("ajp,akp->jkp", effect, through)
-    lift = ROUND_OFF * np.einsum("jjp->jp", product) + 1 / HUGE
-    product += np.eye(len(product))[..., None] * lift
-    return product
+def _bfgs_update(
+    hessian: Array, step: Array, slope_change: Array, gained: NDArray[np.bool_]
+) -> Array:
+    """Return H + yyᵀ/sᵀy - HssᵀH/sᵀHs, the BFGS update for a step s that changed the slope by y.
 
-
-def absolute(hessian: Array) -> Array:
-    """The symmetric matrix with the signs of its eigenvalues dropped."""
-    curvatures, axes = np.linalg.eigh(hessian)
-    positive: Array = (axes * np.abs(curvatures)) @ axes.T
-    return positive
-
-
-def _bfgs(hessian: Array, step: Array, change: Array, gained: NDArray[np.bool_]) -> Array:
-    """With a floor under the curvature along the step. A failed step raises the floor."""
-    predicted = times(hessian, step)
-    expected, found = (step * predicted).sum(axis=0), (step * change).sum(axis=0)
-    floor = np.where(gained, _KEPT, _RAISED)
-    change = np.where(found < floor * expected, floor * predicted, change)
-    learnt = change * change[:, None] / np.maximum(found, floor * expected)
-    updated = hessian + learnt - predicted * predicted[:, None] / expected
-    return np.where(expected > HUGE**-2, updated, hessian)
+    The new curvature along the step has a floor, which is a multiple of the old one: a small one
+    where the step ``gained``, and a large one where it lost. A step of zero changes nothing.
+    """
+    modelled_change = times(hessian, step)
+    modelled = (step * modelled_change).sum(axis=0)
+    measured = (step * slope_change).sum(axis=0)
+    floor = np.where(gained, _LEAST_CURVATURE_AFTER_GAIN, _LEAST_CURVATURE_AFTER_LOSS)
+    y = np.where(measured < floor * modelled, floor * modelled_change, slope_change)
+    added = y * y[:, None] / np.maximum(measured, floor * modelled)
+    removed = modelled_change * modelled_change[:, None] / modelled
+    return np.where(modelled > HUGE**-2, hessian + added - removed, hessian)

@@ -2,88 +2,118 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from itertools import combinations_with_replacement
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from fkrepro.numerics.arrays import Array, frozen, lattice, matvec
 
-Quadrature = tuple[Array, Array]
-"""Nodes ``(count, dim)`` and their weights."""
-
-# By dimension: as many as keep the product rule near a hundred nodes.
+# By dimension, these are as many as keep the product rule near a hundred nodes.
 _NODES_PER_AXIS = {1: 15, 2: 7, 3: 5, 4: 3}
-# In 5 to 20 dimensions, these err about ten times less than the corners of a cube.
+# In 5 to 20 dimensions, this many draws err about ten times less than the corners of a cube.
 _DRAWS = 256
 
 
+class Quadrature(NamedTuple):
+    """The rule E f(W) ≈ Σₖ weightsₖ·f(nodesₖ), with ``nodes (count, dim)``."""
+
+    nodes: Array
+    weights: Array
+
+
+class _ProductTerm(NamedTuple):
+    """A Gauss-Hermite product rule times ``factor``. Axis j has 1 + ``extra_nodes[j]`` nodes.
+
+    An axis that ``extra_nodes`` does not name has the single node 0.
+    """
+
+    factor: int
+    extra_nodes: Mapping[int, int]
+
+
 @cache
-def gauss_hermite(dim: int, order: int) -> tuple[Array, Array]:
-    """Nodes ``(order**dim, dim)`` and weights, exact to degree 2·order - 1 along each axis."""
-    nodes, weights = hermegauss(order)
-    products = lattice([weights / np.sum(weights)] * dim).prod(axis=-1)
-    return frozen(lattice([nodes] * dim).reshape(-1, dim)), frozen(products.ravel())
+def gauss_hermite(dim: int, order: int) -> Quadrature:
+    """Return the Gauss-Hermite product rule with ``order`` nodes along each of ``dim`` axes.
+
+    It is exact for polynomials of the degree 2·order - 1 along each axis.
+    """
+    axis_nodes, axis_weights = hermegauss(order)
+    probabilities = axis_weights / np.sum(axis_weights)
+    nodes = lattice([axis_nodes] * dim).reshape(-1, dim)
+    weights = lattice([probabilities] * dim).prod(axis=-1).ravel()
+    return Quadrature(frozen(nodes), frozen(weights))
 
 
 @cache
 def for_smooth_functions(dim: int) -> Quadrature:
-    """A Gauss-Hermite product up to 4-D. Above, a fixed Latin hypercube and its mirror image.
+    """Return a rule of modest size for any smooth function of ``dim`` standard normal variables.
 
-    It has exactly the unit covariance, so it is exact to degree 3. Beyond that it errs as a good
-    random sample does, where a rule with fewer nodes has a bias that adds up over the steps.
+    Up to four dimensions it is a Gauss-Hermite product. Above, it is a fixed Latin hypercube and
+    its mirror image. That has exactly the unit covariance, so it is exact to degree 3. Beyond that
+    it errs as a good random sample does, where a rule with fewer nodes has a bias that adds up over
+    the steps.
     """
     if dim in _NODES_PER_AXIS:
         return gauss_hermite(dim, _NODES_PER_AXIS[dim])
-    half = max(_DRAWS // 2, 2 * dim)
-    quantiles = [NormalDist().inv_cdf((k + 0.5) / half) for k in range(half)]
+    pairs = max(_DRAWS // 2, 2 * dim)
+    quantiles = [NormalDist().inv_cdf((k + 0.5) / pairs) for k in range(pairs)]
     draws = np.random.default_rng(0).permuted(np.tile(quantiles, (dim, 1)), axis=1).T
-    variances, axes = np.linalg.eigh(draws.T @ draws / half)
-    draws = draws @ (axes / np.sqrt(variances)) @ axes.T
-    return np.vstack([draws, -draws]), np.full(2 * half, 0.5 / half)
+    variances, axes = np.linalg.eigh(draws.T @ draws / pairs)
+    whitened = draws @ (axes / np.sqrt(variances)) @ axes.T
+    return Quadrature(np.vstack([whitened, -whitened]), np.full(2 * pairs, 0.5 / pairs))
 
 
 @cache
-def for_polynomials(dim: int, degree: int, most: int) -> Quadrature:
-    """A rule that is exact to this total degree, if one has at most ``most`` nodes.
+def for_polynomials(dim: int, degree: int, most_nodes: int) -> Quadrature:
+    """Return a rule that is exact to this total ``degree``, if ``most_nodes`` nodes allow one.
 
-    Otherwise a rule along each axis, exact to degree 3 and for sums of functions of one axis.
+    It is a Gauss-Hermite product or a sparse grid, whichever is smaller. If both are too large, it
+    has nodes only on the axes, and is exact to degree 3 and for sums of polynomials of one axis.
     """
     level = degree // 2
-    product, sparse = (level + 1) ** dim, math.comb(2 * dim + level, level)
-    if product <= min(sparse, most):
+    product_size = (level + 1) ** dim
+    sparse_size = math.comb(2 * dim + level, level)
+    if product_size <= min(sparse_size, most_nodes):
         return gauss_hermite(dim, level + 1)
-    if sparse <= most:
+    if sparse_size <= most_nodes:
         return _smolyak(dim, level)
-    along_axes = [(1, {axis: level}) for axis in range(dim)]
-    return _combined(dim, [(1 - dim, {}), *along_axes])
+    # E f ≈ f(0) + Σⱼ (E f(Wⱼeⱼ) - f(0))
+    at_origin = _ProductTerm(factor=1 - dim, extra_nodes={})
+    along_axes = [_ProductTerm(factor=1, extra_nodes={axis: level}) for axis in range(dim)]
+    return _sum_of_products(dim, [at_origin, *along_axes])
 
 
 def _smolyak(dim: int, level: int) -> Quadrature:
-    """The sparse grid that is exact to the total degree 2·level + 1."""
-    terms: list[tuple[int, dict[int, int]]] = [
-        ((-1) ** short * math.comb(dim - 1, short), Counter(axes))
-        for short in range(min(level, dim - 1) + 1)
-        for axes in combinations_with_replacement(range(dim), level - short)
-    ]
-    return _combined(dim, terms)
+    """Return Smolyak's sparse grid, which is exact to the total degree 2·level + 1.
+
+    It is the sum over q of (-1)^q·C(dim - 1, q) times all the product rules that have level - q
+    extra nodes, summed over their axes.
+    """
+    terms = []
+    for q in range(min(level, dim - 1) + 1):
+        factor = (-1) ** q * math.comb(dim - 1, q)
+        for axes in combinations_with_replacement(range(dim), level - q):
+            terms.append(_ProductTerm(factor, extra_nodes=Counter(axes)))
+    return _sum_of_products(dim, terms)
 
 
-def _combined(dim: int, terms: list[tuple[int, dict[int, int]]]) -> Quadrature:
-    """A sum of product rules. A term is a factor, and how many nodes past one some axes have."""
-    merged: dict[tuple[float, ...], float] = {}
-    for factor, extra in terms:
-        axes = list(extra) or [0]
-        rules = [gauss_hermite(1, 1 + extra.get(axis, 0)) for axis in axes]
-        weights = factor * lattice([w for _, w in rules]).prod(axis=-1).ravel()
+def _sum_of_products(dim: int, terms: list[_ProductTerm]) -> Quadrature:
+    """Return the sum of the product rules ``terms`` as one rule, with equal nodes merged."""
+    weight_of_node: dict[tuple[float, ...], float] = {}
+    for term in terms:
+        axes = list(term.extra_nodes) or [0]  # a lattice needs at least one axis
+        rules = [gauss_hermite(1, 1 + term.extra_nodes.get(axis, 0)) for axis in axes]
+        weights = term.factor * lattice([rule.weights for rule in rules]).prod(axis=-1).ravel()
         nodes = np.zeros((len(weights), dim))
-        nodes[:, axes] = lattice([x[:, 0] for x, _ in rules]).reshape(len(weights), -1)
+        nodes[:, axes] = lattice([rule.nodes[:, 0] for rule in rules]).reshape(len(weights), -1)
         for node, weight in zip(map(tuple, nodes.tolist()), weights, strict=True):
-            merged[node] = merged.get(node, 0.0) + weight
-    return np.array(list(merged)), np.array(list(merged.values()))
+            weight_of_node[node] = weight_of_node.get(node, 0.0) + weight
+    return Quadrature(np.array(list(weight_of_node)), np.array(list(weight_of_node.values())))
 
 
 def mean_around(
@@ -92,9 +122,15 @@ def mean_around(
     sigma: Array,
     rule: Callable[[int], Quadrature] = for_smooth_functions,
 ) -> Array:
-    """E function(x + ΣW), one node at a time, so that the memory does not grow with them."""
-    if sigma.ndim == 2 and sigma.any():
+    """Return E function(x + ΣW) over a standard normal W, by the quadrature ``rule(dim)``.
+
+    ``x`` is ``(..., n)``, and ``sigma`` is one matrix or one for each point. The function gets one
+    node at a time, so that the memory does not grow with their number.
+    """
+    if sigma.ndim == 2 and sigma.any():  # a column of zeros needs no axis in the rule
         sigma = sigma[:, sigma.any(axis=0)]
     nodes, weights = rule(sigma.shape[-1])
-    terms = (p * function(x + matvec(sigma, w)) for w, p in zip(nodes, weights, strict=True))
-    return sum(terms, start=np.zeros(()))
+    mean: Array = np.zeros(())
+    for w, weight in zip(nodes, weights, strict=True):
+        mean = mean + weight * function(x + matvec(sigma, w))
+    return mean

@@ -1,49 +1,67 @@
 """Means over trials, with their sampling error."""
 
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import LARGEST_ERROR
 
-# Overflowed errors enter logarithms at this size, so that they rank last and are not dropped.
-_LARGEST = 1e300
+
+class MeanInterval(NamedTuple):
+    """The confidence interval ``mean`` ± ``half_width``."""
+
+    mean: Array
+    half_width: Array
 
 
 def log_errors(errors: Array) -> Array:
-    """Natural logarithms that are finite for any RAE."""
-    return np.log(np.clip(errors, 1 / _LARGEST, _LARGEST))
+    """Return the natural logarithms of ``errors``, clipped so that 0 and infinity stay finite."""
+    return np.log(np.clip(errors, 1 / LARGEST_ERROR, LARGEST_ERROR))
 
 
 def geometric_mean(errors: Array) -> float:
-    """Finite for any RAE."""
+    """Return the geometric mean of ``errors``. It is finite even if some are 0 or infinite."""
     return float(np.exp(log_errors(errors).mean()))
 
 
-def mean_interval(samples: Array, confidence: float = 0.95) -> tuple[Array, Array]:
-    """The mean over the last axis, and the half-width of Student's interval around it."""
+def mean_interval(samples: Array, confidence: float = 0.95) -> MeanInterval:
+    """Return the mean over the last axis, and the half-width of Student's interval around it.
+
+    The interval of a single sample is infinitely wide.
+    """
     from scipy.special import stdtrit  # slow to import, and most commands never need it
 
-    count, mean = samples.shape[-1], samples.mean(axis=-1)
+    count = samples.shape[-1]
+    mean = samples.mean(axis=-1)
     if count < 2:
-        return mean, np.full_like(mean, np.inf)
+        return MeanInterval(mean, np.full_like(mean, np.inf))
     quantile = stdtrit(count - 1, (1 + confidence) / 2)
-    return mean, quantile * samples.std(axis=-1, ddof=1) / count**0.5
+    return MeanInterval(mean, quantile * samples.std(axis=-1, ddof=1) / count**0.5)
 
 
 def jackknife_error(left_out: Array) -> Array:
-    """A statistic's standard error, from its values without each group, along the first axis."""
-    if not len(left_out):
+    """Return the jackknife's standard error of a statistic, or zero if there are no groups.
+
+    ``left_out[g]`` is the statistic computed without group g. For G groups, the error is √(G - 1)
+    times the standard deviation of those values.
+    """
+    groups = len(left_out)
+    if groups == 0:
         return np.zeros(left_out.shape[1:])
-    error: Array = left_out.std(axis=0) * (len(left_out) - 1) ** 0.5
+    error: Array = left_out.std(axis=0) * (groups - 1) ** 0.5
     return error
 
 
 def z_score(samples: Array) -> float:
-    """How many standard errors the mean is from zero."""
+    """Return by how many standard errors the mean of ``samples`` differs from zero, unsigned."""
     return float(abs(samples.mean()) / samples.std(ddof=1) * len(samples) ** 0.5)
 
 
 def z_limit(tests: int, false_alarm: float) -> float:
-    """What any of ``tests`` z-scores exceeds by chance with at most this probability."""
+    """Return the limit on |z| for so many two-sided ``tests``, by Bonferroni's correction.
+
+    The probability that any of them exceeds it by chance is at most ``false_alarm``.
+    """
     return NormalDist().inv_cdf(1 - false_alarm / (2 * tests))

@@ -158,7 +158,7 @@ def _minimum(problem: Problem, q: Quadratic) -> Array:
     q = _without_round_off(q, size, round_off(problem) / 10)
     coupling = np.abs(q.curvature) * (1 - np.eye(len(low)))[..., None]
     if not (coupling > negligible * np.sqrt(diagonal * diagonal[:, None])).any():
-        return q.separate_minimum(low, high).T
+        return q.separable_minimum(low, high).T
     is_smooth = (np.abs(q.l1_weight) <= negligible * size).all()
     if is_smooth and np.isfinite(q.curvature).all() and _definite(q.curvature.T):
         u = solve_definite(q.curvature, -q.slope).T

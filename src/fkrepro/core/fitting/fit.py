@@ -191,7 +191,7 @@ def _of_basis(fit: Fit, x: Array, sigma: Array) -> Array:
         here = at(x)
         return fit.value(here) + fit.m_bar(here, sigma).trace() / 2
     most = max(_NODES, _NODES_PER_FUNCTION * space.size)
-    rule = partial(quadrature.for_polynomials, degree=degree, most=most)
+    rule = partial(quadrature.for_polynomials, degree=degree, most_nodes=most)
     return quadrature.mean_around(lambda x: fit.value(at(x)), x, sigma, rule)
 
 
