@@ -19,7 +19,8 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.core.vetting import calls
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import ROUND_OFF, Array, dot
+from fkrepro.numerics.arrays import Array, dot
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.plugins.bases.additive import Additive
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.plugins.estimators.paper import TaylorNoiseless, TaylorReestimate

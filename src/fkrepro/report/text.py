@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 
-from fkrepro.numerics.arrays import ROUND_OFF
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.report.latex import latex_label, latex_math
 from fkrepro.results.table import DIVERGED, OVERFLOWED
 

@@ -20,8 +20,9 @@ from fkrepro.core.probing.scales import CostSize, cheapest_state
 from fkrepro.core.problem import Problem, difference_step
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import HUGE, ROUND_OFF, Array, matvec, transform
+from fkrepro.numerics.arrays import Array, matvec, transform
 from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
+from fkrepro.numerics.limits import HUGE, ROUND_OFF
 from fkrepro.numerics.quadratic import Quadratic
 from fkrepro.runtime import seeds
 from fkrepro.solvers.merit import judged, merit

@@ -9,8 +9,8 @@ from fkrepro.core.paths import draw_starts
 from fkrepro.core.probing.scales import CostSize
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
-from fkrepro.numerics.arrays import ROUND_OFF, TINY, Array, matvec
-from fkrepro.numerics.limits import ESCAPED
+from fkrepro.numerics.arrays import Array, matvec
+from fkrepro.numerics.limits import ESCAPED, ROUND_OFF, TINY
 from fkrepro.runtime import seeds
 from fkrepro.solvers.task import Rule
 

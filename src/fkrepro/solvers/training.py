@@ -17,8 +17,8 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.paths import draw_starts
 from fkrepro.core.probing.scales import extent
 from fkrepro.core.problem import Problem, difference_step
-from fkrepro.numerics.arrays import HUGE, ROUND_OFF, TINY, Array, dot, matvec
-from fkrepro.numerics.limits import ESCAPED
+from fkrepro.numerics.arrays import Array, dot, matvec
+from fkrepro.numerics.limits import ESCAPED, HUGE, ROUND_OFF, TINY
 from fkrepro.solvers.ilqr import Feedback, IterativeLQR
 from fkrepro.solvers.network import Layers, NetworkPolicy, Weights, add_gradient
 

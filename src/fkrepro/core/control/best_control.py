@@ -11,7 +11,8 @@ from fkrepro.core.interfaces import Value
 from fkrepro.core.problem import Problem, round_off
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import quadratic
-from fkrepro.numerics.arrays import HUGE, SINGULAR, Array
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import HUGE, SINGULAR
 from fkrepro.numerics.minimise import Indices, minimise
 from fkrepro.numerics.quadratic import Composite, Quadratic, pulled_back, solve_definite, times
 

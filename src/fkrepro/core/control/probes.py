@@ -7,7 +7,8 @@ import numpy as np
 
 from fkrepro.core.problem import Problem, difference_step, round_off
 from fkrepro.core.vetting.forgiving import Forgiving
-from fkrepro.numerics.arrays import ROUND_OFF, Array, spread_points
+from fkrepro.numerics.arrays import Array, spread_points
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.numerics.quadratic import Quadratic, times
 
 Move = Callable[[int, Array, Array], Array]

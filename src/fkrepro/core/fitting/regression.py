@@ -8,8 +8,9 @@ from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit, Fitted
 from fkrepro.core.fitting.space import Space
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import ROUND_OFF, Array, dot, transform
+from fkrepro.numerics.arrays import Array, dot, transform
 from fkrepro.numerics.least_squares import LeastSquares
+from fkrepro.numerics.limits import ROUND_OFF
 
 # Samples that differ by less than this, relative to their size, differ by the round-off that a
 # policy and many steps have piled up.

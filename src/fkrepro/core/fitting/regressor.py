@@ -15,8 +15,8 @@ from fkrepro.core.fitting.functions import FunctionFit
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.errors import FkreproError, describe
-from fkrepro.numerics.arrays import ALIKE, Array
-from fkrepro.numerics.limits import DIVERGED
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ALIKE, DIVERGED
 from fkrepro.runtime import seeds
 from fkrepro.runtime.copies import copy_object
 

@@ -12,7 +12,8 @@ from fkrepro.core.fitting.evaluators import DifferentiationEvaluator, evaluator_
 from fkrepro.core.fitting.features import Features, Frame, TerminalCost
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError, describe
-from fkrepro.numerics.arrays import ROUND_OFF, TINY, Array, spread_points
+from fkrepro.numerics.arrays import Array, spread_points
+from fkrepro.numerics.limits import ROUND_OFF, TINY
 
 # A polynomial's Chebyshev series stops dead, where another function's fades. We take this many
 # terms, and look for a fall by `_CLIFF` to below `_ZERO` that leaves `_SPARE_TERMS` after it.

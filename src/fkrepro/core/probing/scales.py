@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from fkrepro.core.problem import Problem, round_off
 from fkrepro.core.vetting.forgiving import Forgiving
-from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ROUND_OFF
 
 # We know nothing of the units, so we try every size from 10⁻⁹ to 10¹², eight to a power of ten.
 _SIZES = 10 ** np.arange(-9, 12.1, 0.125)

@@ -16,7 +16,8 @@ from fkrepro.core.vetting.calls import in_place_message
 from fkrepro.core.vetting.faults import Fault, refuse_or_warn
 from fkrepro.core.vetting.policy import is_built_in
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import ROUND_OFF, Array, frozen
+from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.runtime.copies import copy_object_and_code
 
 # Spare samples beyond the number of basis functions, so that the fit is well determined.

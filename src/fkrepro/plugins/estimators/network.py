@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import fkrepro as fk
-from fkrepro.numerics.arrays import ROUND_OFF, Array, dot
+from fkrepro.numerics.arrays import Array, dot
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.plugins._shared import Shown
 
 # A Levenberg-Marquardt step costs the square of the weights, so many states get fewer units.

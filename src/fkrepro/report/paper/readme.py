@@ -8,7 +8,7 @@ from html import escape
 
 import numpy as np
 
-from fkrepro.numerics.arrays import ROUND_OFF
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.numerics.statistics import log_errors
 from fkrepro.report import text
 from fkrepro.report.policies import outcome

@@ -9,8 +9,9 @@ import numpy as np
 from fkrepro.core.control.best_control import Algorithm, choose_algorithm, newton_steps
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.problem import difference_step
-from fkrepro.numerics.arrays import HUGE, Array, dot
+from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.differences import along_axes, gradient_and_hessian
+from fkrepro.numerics.limits import HUGE
 from fkrepro.numerics.minimise import Indices, line_search
 from fkrepro.numerics.quadratic import Composite, Quadratic, pulled_back, times
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit

@@ -13,7 +13,8 @@ from fkrepro.core.probing.scales import extent
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import DivergenceError
-from fkrepro.numerics.arrays import HUGE, Array, matvec
+from fkrepro.numerics.arrays import Array, matvec
+from fkrepro.numerics.limits import HUGE
 from fkrepro.solvers.guarded.trusted_fit import RIDGE, TrustedFit, frame_of, states, trusted
 from fkrepro.solvers.merit import KEPT
 from fkrepro.solvers.task import Rule

@@ -11,8 +11,9 @@ from fkrepro.core.control.best_control import FEW_CONTROLS
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.probing.scales import cheapest_state, extent
 from fkrepro.core.problem import difference_step, round_off
-from fkrepro.numerics.arrays import TINY, Array
+from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.differences import gradient_and_hessian, jacobian
+from fkrepro.numerics.limits import TINY
 from fkrepro.solvers.guarded.greedy import Minimiser
 from fkrepro.solvers.guarded.trusted_fit import RIDGE
 
