@@ -23,13 +23,15 @@ import psutil
 from threadpoolctl import threadpool_info
 
 import fkrepro as fk
+from fkrepro.core.accuracy import box_region
 from fkrepro.core.paths import batch_of
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.least_squares import LeastSquares
 from fkrepro.results.columns import PAPER
 from fkrepro.results.table import DIVERGED
 from fkrepro.runtime.process import one_blas_thread
-from fkrepro.studies.sweep import Piece, Sweep, run_sweep
+from fkrepro.studies.scoring import run_sweep
+from fkrepro.studies.sweep import Piece, Sweep
 
 Rows = Iterator[tuple[str, str, str, str]]
 # The limit of grids of 1,501 to 12,001 points, which converge at second order.
@@ -65,12 +67,12 @@ def fig2() -> Rows:
     """Both sides sample, fit and measure errors, in this process. The loop does one trial."""
     problem = fk.make_problem("scalar_nonlinear")
     truth = fk.ground_truth(problem)
-    region = fk.confidence_region(problem, truth)
+    region = box_region(problem, truth)
     estimators = {name: fk.make_estimator(name) for name in PAPER}
     bases = tuple(fk.make_basis("chebyshev", degree=degree) for degree in range(2, 10))
     samples = tuple(2**k for k in range(4, 13))
     sweep = Sweep(problem, estimators, bases, ("optimal", "suboptimal"), samples, 20, seed=0)
-    arrays = plain_loop.region_arrays(truth, region, problem.steps)
+    arrays = plain_loop.region_arrays(truth, fk.ConfidenceRegion(region), problem.steps)
     ours, theirs = {}, {}
 
     def batched() -> None:
@@ -186,7 +188,7 @@ def dimensions() -> Rows:
 def sweep_of(samples: int = 8192, steps: int = 20, trials: int = 2) -> Callable[[], object]:
     problem = random_problem(2, steps)
     truth = fk.ground_truth(problem)
-    region = fk.confidence_region(problem, truth, paths=100)
+    region = box_region(problem, truth, paths=100)
     estimators = {name: fk.make_estimator(name) for name in PAPER}
     bases = (fk.make_basis("chebyshev", degree=3),)
     sweep = Sweep(problem, estimators, bases, ("suboptimal",), (samples,), trials, seed=0)

@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from support import ESTIMATORS, TAYLOR, fit, random_lq, rest, simple_problem
 
 import fkrepro as fk
+from fkrepro.core.accuracy import box_region
 from fkrepro.execution.engine import Engine
-from fkrepro.studies.sweep import Piece, Sweep, run_sweep
+from fkrepro.studies.scoring import run_sweep
+from fkrepro.studies.sweep import Piece, Sweep
 
 
 def randomised(t, x, rng):
@@ -72,11 +74,11 @@ def test_cartpole(drift):
 def test_the_batched_pass_agrees_with_a_plain_loop():
     problem = fk.make_problem("scalar_nonlinear", horizon=1.0, steps=20)
     truth = fk.ground_truth(problem)
-    region = fk.confidence_region(problem, truth, paths=200)
+    region = box_region(problem, truth, paths=200)
     estimators = {name: fk.make_estimator(name) for name in ESTIMATORS}
     bases = tuple(fk.make_basis("chebyshev", degree=degree) for degree in (5, 2, 3))
     sweep = Sweep(problem, estimators, bases, ("optimal", "suboptimal"), (40,), 2, seed=3)
-    reference = plain_loop.region_arrays(truth, region, problem.steps)
+    reference = plain_loop.region_arrays(truth, fk.ConfidenceRegion(region), problem.steps)
     table = run_sweep(sweep, truth.policy, region, Engine())
     assert len(table.rows) == 48
     for drift, name, size, samples, trial, rae in table.rows:
@@ -91,7 +93,7 @@ def test_reference_cells_of_figure_2(scalar):
     estimators = {name: fk.make_estimator(name) for name in ESTIMATORS}
     basis = fk.make_basis("chebyshev", degree=4)
     sweep = Sweep(problem, estimators, (basis,), ("optimal", "suboptimal"), (1024,), 16, seed=0)
-    region = fk.confidence_region(problem, truth, paths=5000)
+    region = box_region(problem, truth, paths=5000)
     errors = run_sweep(sweep, truth.policy, region, Engine()).cube(
         "rae", "drift", "estimator", "trial"
     )
@@ -146,7 +148,7 @@ class PointsLast:
 def test_an_estimator_may_add_axes_to_its_points_on_either_side():
     problem = random_lq(0, 2)
     truth = fk.ground_truth(problem)
-    region = fk.confidence_region(problem, truth, paths=50)
+    region = box_region(problem, truth, paths=50)
     bases = tuple(fk.make_basis("chebyshev", degree=degree) for degree in (1, 2))
     sweep = Sweep(
         problem, {"a": PointsFirst(), "b": PointsLast()}, bases, ("optimal",), (30,), 2, 0

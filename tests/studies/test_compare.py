@@ -9,7 +9,8 @@ from support import SMALL, random_lq, rows
 import fkrepro as fk
 from fkrepro.report.labels import labels_of
 from fkrepro.results.table import Table
-from fkrepro.studies.comparison import Comparison, derived_files, rank
+from fkrepro.studies.comparison import Comparison, derived_files
+from fkrepro.studies.ranks import rank
 
 CARTPOLE = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
 QUICK = {"samples": 32, "trials": 2, "workers": 1, "region_paths": 50}
@@ -114,7 +115,7 @@ def test_the_error_on_paths_is_measured_where_optimal_paths_go():
 
     problem = random_lq(1, 6)
     truth = fk.ground_truth(problem)
-    region = path_region(problem, truth, paths=4000)
+    region = fk.ConfidenceRegion(path_region(problem, truth, paths=4000))
     states = fk.sample_paths(problem, truth.policy, samples=4000, seed=5).states[3]
     assert np.cov(region.points(3).T) == pytest.approx(np.cov(states.T), abs=0.05)
     values = truth.value(3, states)

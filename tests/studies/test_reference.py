@@ -22,9 +22,10 @@ def wavy():
 
 def true_error(region, truth):
     """Each step's signed misses, and the RAE that they make."""
-    true = np.array([truth.value(i, region._points(k)) for k, i in enumerate(region._steps)])
-    misses = region._values - true
-    return misses, np.abs(misses).sum(axis=1) / region._spreads @ list(region._steps.values())
+    steps = region.steps
+    misses = np.array([step.values - truth.value(i, step.points()) for i, step in steps.items()])
+    errors = np.abs(misses).sum(axis=1) / [step.denominator for step in steps.values()]
+    return misses, errors @ list(region.weights.values())
 
 
 def test_the_noise_floor_is_the_references_own_error_and_falls_with_the_root(wavy):
@@ -33,8 +34,8 @@ def test_the_noise_floor_is_the_references_own_error_and_falls_with_the_root(wav
         reference.rollout_region(problem, truth.policy, Engine(), rollouts=r) for r in (5, 80)
     )
     for region in (few, many):
-        assert region._noise_floor == pytest.approx(true_error(region, truth)[1], rel=0.15)
-    assert few._noise_floor / many._noise_floor == pytest.approx(4, rel=0.2)
+        assert region.noise_floor == pytest.approx(true_error(region, truth)[1], rel=0.15)
+    assert few.noise_floor / many.noise_floor == pytest.approx(4, rel=0.2)
 
 
 def test_a_wrong_fit_adds_noise_to_the_reference_and_no_bias(wavy, monkeypatch):
@@ -47,8 +48,8 @@ def test_a_wrong_fit_adds_noise_to_the_reference_and_no_bias(wavy, monkeypatch):
         region = reference.rollout_region(problem, truth.policy, Engine(), rollouts=64)
         misses = true_error(region, truth)[0]
         assert abs(misses.mean()) < 4 * misses.std() / misses.size**0.5
-        floors.append(region._noise_floor)
-    assert quiet._noise_floor < min(floors) / 2  # with a quarter of the rollouts
+        floors.append(region.noise_floor)
+    assert quiet.noise_floor < min(floors) / 2  # with a quarter of the rollouts
 
 
 def test_rollouts_rank_as_the_truth_does_whoever_else_is_entered(wavy):

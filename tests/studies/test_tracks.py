@@ -9,7 +9,7 @@ from support import random_lq, rest, simple_problem
 
 import fkrepro as fk
 from fkrepro.plugins.truths.radial import solve_radial
-from fkrepro.studies import timing
+from fkrepro.studies import passes
 from fkrepro.studies.leaderboard.gaps import Confined
 
 TAYLOR = fk.make_estimator("taylor_noiseless")
@@ -55,7 +55,7 @@ class Prepared:
 def board():
     with pytest.MonkeyPatch.context() as patch:
         clock = type("Clock", (), {"perf_counter": lambda: time.perf_counter() + sum(PAUSES)})
-        patch.setattr(timing, "time", clock)
+        patch.setattr(passes, "time", clock)
         entrants = [Pausing(), Rolling(), Importing(), Prepared()]
         sizes = {"trials": 2, "workers": 1, "region_paths": 50, "rollouts": 8}
         return fk.leaderboard(entrants, ["hjb_coarse"], suite=SMALL, **sizes)

@@ -6,7 +6,7 @@ from typing import Any
 
 from fkrepro.cli.configs import ClaimsConfig, CompareConfig, Fig2Config, Fig3Config, SweepConfig
 from fkrepro.cli.job import Job
-from fkrepro.core.accuracy import MEASURES
+from fkrepro.core.measures import MEASURES
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.errors import FkreproError
 from fkrepro.registry.catalogue import built
@@ -48,7 +48,8 @@ def plan_compare(config: CompareConfig, job: Job) -> Study:
             job.settings["basis"] = default.as_config()
             used = f"basis={default.name} basis.degree={default.options['degree']}"
             say(f"chebyshev needs more samples here, so this run uses {used}")
-    return _plan(config, job, basis=basis, measures=MEASURES, has_policy=config.policy is not None)
+    has_policy = config.policy is not None
+    return _plan(config, job, basis=basis, measures=MEASURES.values(), has_policy=has_policy)
 
 
 def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, tuple[Study, SweepConfig]]:

@@ -35,7 +35,7 @@ def draw_comparison(shown: Ranked, against: str | None = None, ax: Axes | None =
         return _intervals(_page(shown, "", most=3), shown, ax)
     else:
         page = _page(shown, "samples" if by_samples else "basis_size", most=4)
-    return page_of_curves(page, shown.labels, shown.trials, ax, shown.name)
+    return page_of_curves(page, shown.labels, shown.trials, ax, shown.measure)
 
 
 def _title(shown: Ranked, cell: Row) -> list[str]:
@@ -48,7 +48,7 @@ def _page(shown: Ranked, x: str, most: int) -> Page:
     ranking, columns = shown.ranking, [c for c in _SIZES if c != x]
 
     def panels(rows: Table) -> list[Panel]:
-        limits = curves.error_limits(rows)
+        limits = curves.error_limits(rows, shown.measure)
         groups = rows.groups("drift", *columns)
         return [Panel(_title(shown, cell), part, limits, x) for cell, part in groups]
 
@@ -71,7 +71,9 @@ def _study(shown: Ranked, kinds: Sequence[str]) -> Page:
                 part = _timed(part, shown.seconds)
             rates = records(shown.rates.where(varied=kind, **cell))
             orders = {r["estimator"]: r for r in rates if math.isfinite(r["order"])}
-            panels.append(Panel(title, part, curves.error_limits(part), kind, orders))
+            panels.append(
+                Panel(title, part, curves.error_limits(part, shown.measure), kind, orders)
+            )
         page.append([panel for panel in panels if panel.rows.rows])
     return page if len(kinds) > 1 else in_rows([panel for row in page for panel in row], most=3)
 
@@ -91,11 +93,11 @@ def _intervals(page: Page, shown: Ranked, ax: Axes | None) -> Figure:
     size = (style.PAGE_WIDTH, 0.3 + len(page) * (0.85 + line * len(names)))
     if ax is None:
         figure = canvas.new_figure(size)
-        figure.suptitle(curves.error_title(page[0][0].rows, trials, shown.name), size=8)
+        figure.suptitle(curves.error_title(page[0][0].rows, trials, shown.measure), size=8)
     else:
         figure = figure_of(ax, page)
     for axes, panel, is_first in laid_out(figure, page, ax):
-        curves.draw_intervals(axes, panel.rows, names, panel.limits, trials)
+        curves.draw_intervals(axes, panel.rows, names, panel.limits, trials, measure=shown.measure)
         axes.set_yticks(range(len(names)), titles if is_first else [""] * len(names))
-        axes.set_xlabel(shown.name)
+        axes.set_xlabel(shown.measure.label)
     return figure

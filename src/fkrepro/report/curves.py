@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import ScaledTranslation
 
+from fkrepro.core.measures import RAE, Measure
 from fkrepro.report import canvas, style
 from fkrepro.report.ranking import mark, order_text
 from fkrepro.report.text import magnitude, number
@@ -43,14 +44,14 @@ _FEW_DECADES, _PLAIN = 2.5, (1e-5, 1e5)
 _LETTERS_ACROSS = 104  # of a title, on the whole page
 
 
-def error_limits(ranking: Table) -> tuple[float, float]:
+def error_limits(ranking: Table, measure: Measure = RAE) -> tuple[float, float]:
     """A range for a logarithmic axis that holds every mean which has not diverged."""
-    if _best_fit_is_exact(ranking):  # its round-off would flatten all other curves
+    if _best_fit_is_exact(ranking, measure):  # its round-off would flatten all other curves
         ranking = ranking.without(estimator=BEST_FIT)
-    tame = ranking["rae"] <= DIVERGED
+    tame = ranking[measure.name] <= DIVERGED
     if not tame.any():
         return 1.0, DIVERGED
-    means = ranking["rae"][tame].clip(FLOOR)
+    means = ranking[measure.name][tame].clip(FLOOR)
     # An interval from a few wild trials can span many decades, and is cut off after one.
     ends = np.array([ranking[end][tame] for end in ("low", "high")]).clip(means / 10, means * 10)
     if (floor := noise_floor(ranking)) > EXACT:
@@ -61,8 +62,8 @@ def error_limits(ranking: Table) -> tuple[float, float]:
     return ends.min() / margin, ends.max() * margin ** (2 + 2 * lines)
 
 
-def _best_fit_is_exact(ranking: Table) -> bool:
-    best = ranking.where(estimator=BEST_FIT)["rae"]
+def _best_fit_is_exact(ranking: Table, measure: Measure) -> bool:
+    best = ranking.where(estimator=BEST_FIT)[measure.name]
     return 0 < len(best) < len(ranking.rows) and bool(best.max() < EXACT)
 
 
@@ -79,7 +80,13 @@ def plain_ticks(axis: Axis, limits: tuple[float, float]) -> None:
 
 
 def draw_curves(
-    axes: Axes, ranking: Table, x: str, names: Sequence[str], limits: tuple[float, float]
+    axes: Axes,
+    ranking: Table,
+    x: str,
+    names: Sequence[str],
+    limits: tuple[float, float],
+    *,
+    measure: Measure = RAE,
 ) -> None:
     """Each estimator's mean against the column ``x``. A diverged mean is a cross at the top.
 
@@ -109,7 +116,7 @@ def draw_curves(
             continue
         effort = [c for c in ("samples", "steps") if c in rows.columns] if x == "seconds" else [x]
         order = np.lexsort([rows[column] for column in effort])
-        at, mean, low, high = (rows[c][order] for c in (x, "rae", "low", "high"))
+        at, mean, low, high = (rows[c][order] for c in (x, measure.name, "low", "high"))
         for level, size in zip(at[mean > DIVERGED], mean[mean > DIVERGED], strict=True):
             cross, below = (level, limits[1]), (0, -5 - _LINE * labelled[level])
             note = axes.annotate(magnitude(size), cross, below, textcoords="offset points")
@@ -126,7 +133,13 @@ def draw_curves(
 
 
 def draw_intervals(
-    axes: Axes, ranking: Table, names: Sequence[str], limits: tuple[float, float], trials: int
+    axes: Axes,
+    ranking: Table,
+    names: Sequence[str],
+    limits: tuple[float, float],
+    trials: int,
+    *,
+    measure: Measure,
 ) -> None:
     """One line for each estimator, from the top: its mean, its interval and what diverged."""
     axes.set(xscale="log", xlim=limits, ylim=(len(names) - 0.4, -0.6))
@@ -137,7 +150,7 @@ def draw_intervals(
     looks = style.looks(names)
     for index, name in enumerate(names):
         row, look = ranking.where(estimator=name), looks[name]
-        mean, low, high, diverged = (row[c][0] for c in ("rae", "low", "high", "diverged"))
+        mean, low, high, diverged = (row[c][0] for c in (measure.name, "low", "high", "diverged"))
         if mean <= DIVERGED:
             if np.isfinite(high):
                 axes.plot(np.clip([low, high], *limits), [index] * 2, color=look["color"])
@@ -145,7 +158,7 @@ def draw_intervals(
         else:
             axes.plot(limits[1], index, "x", color=look["color"], clip_on=False)
         if diverged:
-            size = "" if mean <= DIVERGED else f", RAE {magnitude(mean)}"
+            size = "" if mean <= DIVERGED else f", {measure.label} {magnitude(mean)}"
             text, corner = f"{diverged} of {trials} diverged{size}", (limits[1], index)
             note = axes.annotate(text, corner, (-6, 1), textcoords="offset points")
             note.set(ha="right", va="bottom" if mean <= DIVERGED else "center", size=6.5)
@@ -153,14 +166,14 @@ def draw_intervals(
 
 
 def legend_keys(
-    ranking: Table, names: Sequence[str], labels: Mapping[str, str]
+    ranking: Table, names: Sequence[str], labels: Mapping[str, str], measure: Measure = RAE
 ) -> list[tuple[Line2D, str]]:
     """A key for each estimator, and one for the crosses if there are any."""
     looks = style.looks(names)
-    if _best_fit_is_exact(ranking):
+    if _best_fit_is_exact(ranking, measure):
         labels = {**labels, BEST_FIT: f"{labels[BEST_FIT]} (exact)"}
     keys = [(Line2D([], [], **looks[n]), style.plain(labels.get(n, n))) for n in names]
-    if (ranking["rae"] > DIVERGED).any():
+    if (ranking[measure.name] > DIVERGED).any():
         keys.append((Line2D([], [], color=style.GREY, marker="x", linestyle="none"), "diverged"))
     return keys
 
@@ -174,10 +187,10 @@ def figure_with_legend(keys: Sequence[tuple[Line2D, str]], height: float) -> Fig
     return figure
 
 
-def error_title(ranking: Table, trials: int, measure: str) -> str:
+def error_title(ranking: Table, trials: int, measure: Measure) -> str:
     """What the marks of `draw_curves` and `draw_intervals` show."""
     over = f": geometric mean of {trials} trials, and its 95% interval"
-    name = "absolute error (RAE)" if measure == "RAE" else measure.replace("RAE", "error")
+    name = "absolute error (RAE)" if measure == RAE else measure.label.replace("RAE", "error")
     title = f"Relative {name}{over if trials > 1 else ' of one trial'}"
     if floor := noise_floor(ranking):
         title += "\nThe grey band lies below the noise floor of the reference"
@@ -231,13 +244,13 @@ def page_of_curves(
     labels: Mapping[str, str],
     trials: int,
     ax: Axes | None,
-    measure: str = "RAE",
+    measure: Measure = RAE,
     heading: str = "",
 ) -> Figure:
     """The error of each estimator in ``labels``."""
     tables, names = [panel.rows for row in page for panel in row], list(labels)
     shown = joined(tables)
-    keys = legend_keys(shown, names, labels)
+    keys = legend_keys(shown, names, labels, measure)
     if ax is None:
         height = 2.7 if len(page) == 1 else 2.1
         lines = sum(max(min(len(panel.orders), _FEW_ORDERS) for panel in row) for row in page)
@@ -253,8 +266,8 @@ def page_of_curves(
         ax.legend(handles, texts)
     limits = None
     for axes, panel, is_first in laid_out(figure, page, ax):
-        draw_curves(axes, panel.rows, panel.x, names, panel.limits)
-        axes.set(xlabel=_AXIS_TITLES[panel.x], ylabel=measure if is_first else "")
+        draw_curves(axes, panel.rows, panel.x, names, panel.limits, measure=measure)
+        axes.set(xlabel=_AXIS_TITLES[panel.x], ylabel=measure.label if is_first else "")
         if panel.orders and ax is None:
             handles = [keys[names.index(name)][0] for name in panel.orders]
             _key_of_orders(axes, handles, list(panel.orders.values()))

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from fkrepro.core.measures import CENTRED_RAE, RAE, Measure
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.report.latex import latex_label, latex_text
 from fkrepro.report.text import aligned, error_number, html_table, latex_numbers, number, tabular
-from fkrepro.results.columns import MEASURE_NAMES
 from fkrepro.results.table import DIVERGED, Row, Table, has_rollouts, noise_floor, records
 
 _CELL = ("drift", "basis", "basis_size", "samples", "steps")
@@ -26,7 +26,7 @@ _ABOUT_FLOOR = (
 
 @dataclass(frozen=True)
 class Ranked:
-    """What is shown of a comparison. The column ``rae`` of its ``ranking`` holds the ``measure``.
+    """What is shown of a comparison. Its ``ranking`` and its ``rates`` follow the ``measure``.
 
     ``labels`` has every estimator, in order.
     """
@@ -36,19 +36,7 @@ class Ranked:
     seconds: Table
     labels: Mapping[str, str]
     trials: int
-    measure: str
-
-    @property
-    def name(self) -> str:
-        """That of the measure."""
-        return MEASURE_NAMES[self.measure]
-
-    @property
-    def table(self) -> Table:
-        """The ranking, with the measure under its own name."""
-        kept = [c for c in self.ranking.columns if c == "rae" or c != self.measure]
-        named = tuple(self.measure if column == "rae" else column for column in kept)
-        return Table(named, self.ranking.select(kept))
+    measure: Measure
 
     @property
     def is_study(self) -> bool:
@@ -74,7 +62,7 @@ def cell_title(cell: Row, functions: str = "functions") -> str:
 
 def ranking_as_text(shown: Ranked) -> str:
     """One block for each cell of a comparison, and then the orders."""
-    header = ["rank", "estimator", "label", shown.name, "95% interval", "diverged"]
+    header = ["rank", "estimator", "label", shown.measure.label, "95% interval", "diverged"]
     header += _centred(shown)
     blocks = []
     for cell, rows in shown.ranking.groups(*_CELL):
@@ -97,7 +85,8 @@ def ranking_as_html(shown: Ranked) -> str:
     header = [*(column.replace("_", " ") for column in cells), *shown.labels.values()]
     floor = noise_floor(shown.ranking)
     about_floor = f" The reference's noise floor is {number(floor, 2)}." if floor else ""
-    note = f"The {shown.name} over {shown.trials} trials, and its rank. print() adds the intervals."
+    label = shown.measure.label
+    note = f"The {label} over {shown.trials} trials, and its rank. print() adds the intervals."
     return html_table(header, lines, note + about_floor)
 
 
@@ -112,7 +101,7 @@ def seconds_as_text(seconds: Table) -> str:
 
 def ranking_as_latex(shown: Ranked) -> str:
     """One tabular for each cell, so that pages can break between them. It needs no package."""
-    header = ["Rank", "Estimator", _capital(shown.name), r"95\% interval", "Diverged"]
+    header = ["Rank", "Estimator", _capital(shown.measure.label), r"95\% interval", "Diverged"]
     header += map(str.title, _centred(shown))
     blocks = ["".join(f"% {line}\n" for line in _note(shown).splitlines())]
     for cell, rows in shown.ranking.groups(*_CELL):
@@ -137,7 +126,9 @@ def _orders_as_latex(shown: Ranked) -> Iterator[str]:
             rates = shown.rates.where(varied=varied, **{c: cell[c] for c in cell if c != fixed})
             title = shown.title(cell, "{} drift")
             for rate in records(rates):
-                errors = dict(rows.where(estimator=rate["estimator"]).select([varied, "rae"]))
+                errors = dict(
+                    rows.where(estimator=rate["estimator"]).select([varied, shown.measure.name])
+                )
                 numbers = [
                     *(error_number(errors.get(n, math.nan)) for n in counts),
                     order_text(rate),
@@ -146,17 +137,20 @@ def _orders_as_latex(shown: Ranked) -> Iterator[str]:
                 lines.append([label, *map(latex_numbers, numbers)])
                 if mark(rate):
                     notes += f"* {label} ({latex_text(title)}) {latex_text(rate['note'])}.\\par\n"
-            sections[latex_text(f"{shown.name} by {_VARIED[varied]}: {title}")] = len(rates.rows)
+            sections[latex_text(f"{shown.measure.label} by {_VARIED[varied]}: {title}")] = len(
+                rates.rows
+            )
         yield tabular(["Estimator", *map(str, counts), "Order"], lines, sections) + notes
 
 
 def _centred(shown: Ranked) -> list[str]:
     """The title of that column. Data from before release 0.3 has none."""
-    return ["centred"] if shown.measure == "rae" and "centred_rae" in shown.ranking.columns else []
+    is_shown = shown.measure == RAE and CENTRED_RAE.name in shown.ranking.columns
+    return ["centred"] if is_shown else []
 
 
 def _note(shown: Ranked) -> str:
-    floor, notes = noise_floor(shown.ranking), [_capital(_NOTE.format(shown.name))]
+    floor, notes = noise_floor(shown.ranking), [_capital(_NOTE.format(shown.measure.label))]
     notes += [_ABOUT_CENTRED] if _centred(shown) else []
     notes += [_ABOUT_FLOOR.format(number(floor, 2))] if floor else []
     return "\n".join(notes)
@@ -168,11 +162,18 @@ def _capital(text: str) -> str:
 
 def _rows(shown: Ranked, cell: Table) -> Iterator[tuple[str, ...]]:
     for row in records(cell):
-        has_interval = shown.trials > 1 and row["rae"] <= DIVERGED
+        has_interval = shown.trials > 1 and row[shown.measure.name] <= DIVERGED
         interval = f"{number(row['low'])} to {number(row['high'])}" if has_interval else "-"
-        centred = [error_number(row["centred_rae"]) for _ in _centred(shown)]
+        centred = [error_number(row[CENTRED_RAE.name]) for _ in _centred(shown)]
         rank, diverged = str(row["rank"] or "-"), f"{row['diverged']}/{shown.trials}"
-        yield rank, row["estimator"], error_number(row["rae"]), interval, diverged, *centred
+        yield (
+            rank,
+            row["estimator"],
+            error_number(row[shown.measure.name]),
+            interval,
+            diverged,
+            *centred,
+        )
 
 
 def order_text(rate: Row) -> str:

@@ -7,6 +7,8 @@ import re
 from dataclasses import dataclass, replace
 from pathlib import PurePath
 
+from fkrepro.core.measures import MEASURES
+
 TAYLOR = ("taylor_noiseless", "taylor_reestimate")
 EULER_MARUYAMA = ("em_noiseless", "em_noisy")
 PAPER = (*TAYLOR, *EULER_MARUYAMA)
@@ -57,12 +59,7 @@ WORDING = frozenset({"cause", "criterion", "remark", "section", "statement"})
 TEXT = NAMES | WORDING | {"measured", "track", "verdict"}
 """Never read as a number, even if it looks like one."""
 
-MEASURE_NAMES = {
-    "rae": "RAE",
-    "centred_rae": "centred RAE",
-    "gradient_rae": "error of Z",
-    "start_error": "error at the start",
-}
+MEASURE_NAMES = {name: measure.label for name, measure in MEASURES.items()}
 """What tables and figures call each measure of a comparison."""
 
 ERRORS = frozenset({*MEASURE_NAMES, "noise_floor", "reference_error", "start_noise", "basis_limit"})

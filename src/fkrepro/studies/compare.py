@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
@@ -13,12 +13,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fkrepro import validation
-from fkrepro.core import accuracy
-from fkrepro.core.accuracy import MEASURES, REGIONS, ConfidenceRegion, every_step, with_slopes
+from fkrepro.core.accuracy import REGIONS, with_slopes, with_start
 from fkrepro.core.fitting.basis import Basis, Regressor
 from fkrepro.core.interfaces import GroundTruth, Policy, plain_signature
+from fkrepro.core.measures import MEASURES, RAE, Measure
 from fkrepro.core.problem import ON_POLICY, Problem
-from fkrepro.core.vetting.problem import snapshot
+from fkrepro.core.region import Region, every_step, on_coarser_grid
+from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.files import PathLike
@@ -36,7 +37,8 @@ from fkrepro.studies.arguments import Bases, Estimators, Options
 from fkrepro.studies.comparison import Comparison, require_measure
 from fkrepro.studies.given_policy import policy_of
 from fkrepro.studies.reference import ROLLOUTS, BestFit, measured_steps, rollout_region
-from fkrepro.studies.sweep import Sweep, run_sweep
+from fkrepro.studies.scoring import run_sweep
+from fkrepro.studies.sweep import Sweep
 from fkrepro.studies.timing import pass_costs
 
 if TYPE_CHECKING:
@@ -137,7 +139,7 @@ def compare(
         seed=seed,
         region=region,
         region_paths=region_paths,
-        measures=MEASURES,
+        measures=MEASURES.values(),
         has_policy=policy is not None,
         rollouts=rollouts,
         steps=steps,
@@ -198,7 +200,9 @@ class Study:
         if policy is None:
             truth = find_truth(problem)
             with one_blas_thread():
-                region, policy = with_slopes(self._region_of(truth), problem, truth), truth.policy
+                region = with_slopes(self._region_of(truth), problem, truth)
+                region = with_start(region, problem, truth)
+            policy = truth.policy
         else:
             options = {"seed": self.sweep.seed, "grids": self.steps, **self._sizes}
             region = rollout_region(problem, policy, engine, with_start=True, **options)
@@ -208,8 +212,8 @@ class Study:
         for steps in self.steps:
             sweep = replace(self.sweep, problem=with_steps(problem, steps))
             ratio = problem.steps // steps
-            own = region._coarsened(ratio, (measured_steps if self.rollouts else every_step)(steps))
-            coarse = partial(accuracy.on_coarser_grid, policy, ratio)
+            own = region.coarsened(ratio, (measured_steps if self.rollouts else every_step)(steps))
+            coarse = partial(on_coarser_grid, policy, ratio)
             errors, times = _measured(sweep, coarse, own, engine, has_orders=True)
             errors = errors.with_column("reference_steps", problem.steps)
             tables.append([t.with_column("steps", steps, after="samples") for t in (errors, times)])
@@ -221,7 +225,7 @@ class Study:
         replace(self.sweep, problem=finest).require_memory(engine)
         engine.start()
 
-    def _region_of(self, truth: GroundTruth) -> ConfidenceRegion:
+    def _region_of(self, truth: GroundTruth) -> Region:
         return REGIONS[self.region](self.sweep.problem, truth, seed=self.sweep.seed, **self._sizes)
 
     @property
@@ -236,11 +240,11 @@ def with_steps(problem: Problem, steps: int) -> Problem:
         return problem
     changed = copy(problem)
     changed.steps = steps
-    return snapshot(changed)
+    return vetted_problem(changed)
 
 
 def _measured(
-    sweep: Sweep, policy: Policy, region: ConfidenceRegion, engine: Engine, has_orders: bool
+    sweep: Sweep, policy: Policy, region: Region, engine: Engine, has_orders: bool
 ) -> tuple[Table, Table]:
     """The errors and the times. Where an order may be fitted, each row has its basis's limit."""
     title = f"{sweep.problem.steps} steps"
@@ -252,8 +256,8 @@ def _measured(
         best = replace(sweep, estimators={BEST_FIT: BestFit()}, trials=trials)
         # There may be no best fit: a user's truth need not be defined where off-policy paths go.
         with suppress(FkreproError):
-            if region._truth is None:
-                reference.require_best_fit(sweep.sizes, region._values.shape[1])
+            if region.has_rollouts:
+                reference.require_best_fit(sweep.sizes, region.point_count)
             limits = run_sweep(best, policy, region, engine, f"{title}, best fit")
             cell = ["drift", *sweep.basis_columns, "samples"]
             means = {(*k.values(),): geometric_mean(own["rae"]) for k, own in limits.groups(*cell)}
@@ -287,7 +291,7 @@ def plan_sweep(
     bases: Any = None,
     degrees: Any = None,
     by_step: bool = False,
-    measures: tuple[str, ...] = ("rae",),
+    measures: Iterable[Measure] = (RAE,),
     has_policy: bool = False,
     rollouts: int | None = None,
     steps: Any = None,
@@ -308,7 +312,7 @@ def plan_sweep(
         seed=validation.count("seed", seed, minimum=0),
         by_step=by_step,
         kinds=kinds,
-        measures=measures,
+        measures=tuple(measures),
     )
     usual = "paths" if has_policy else problem.bookkeeping.default_region
     region = validation.one_of("region", usual if region is None else region, REGIONS)

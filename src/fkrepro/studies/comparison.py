@@ -3,27 +3,25 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro import validation
-from fkrepro.core.accuracy import MEASURES
 from fkrepro.core.interfaces import plain_signature
+from fkrepro.core.measures import MEASURES, Needs
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import ROUND_OFF, Array
-from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval
 from fkrepro.report.console import Printable
 from fkrepro.report.ranking import Ranked, ranking_as_html, ranking_as_latex, ranking_as_text
 from fkrepro.report.text import aligned, html_table
-from fkrepro.results.columns import BEST_FIT, LABELS, layout_of
+from fkrepro.results.columns import layout_of
 from fkrepro.results.folder import save
-from fkrepro.results.table import DIVERGED, Table, has_rollouts, noise_floor
+from fkrepro.results.table import Table, has_rollouts, noise_floor
+from fkrepro.studies.ranks import rank
 from fkrepro.studies.rates import rates
 
 if TYPE_CHECKING:
@@ -32,11 +30,7 @@ if TYPE_CHECKING:
 
 _SHOWN_ROWS = 20
 
-_RANKED = ("rank", "estimator", "rae", "low", "high", "diverged")
-_ALSO_AVERAGED = ("centred_rae", "noise_floor")
 SECONDS_FILE = "compare_seconds.csv"
-# Student's 97.5% quantile for the jackknife's twenty groups.
-_OF_REFERENCE = 2.09
 
 
 class Columns(Printable, dict[str, NDArray[Any]]):
@@ -101,16 +95,16 @@ class Comparison(Printable):
             )
         self._errors, self._labels, self._record = errors, labels, record or {}
         self._seconds = seconds or Table(layout_of(SECONDS_FILE).columns, [])
-        if measure == "start_error" and has_rollouts(errors):
+        if MEASURES[measure].needs is Needs.START and has_rollouts(errors):
             errors = errors.with_column("noise_floor", errors["start_noise"].tolist())
             errors = errors.with_column("reference_error", 0.0)
         self._shown = Ranked(
-            rank(errors.with_column("rae", errors[measure].tolist())),
+            rank(errors, MEASURES[measure]),
             rates(errors, measure),
             self._seconds,
             {name: labels.get(name, name) for name in errors.levels("estimator")},
             trials=len(errors.levels("trial")),
-            measure=measure,
+            measure=MEASURES[measure],
         )
         self.noise_floor = noise_floor(errors)
 
@@ -142,7 +136,7 @@ class Comparison(Printable):
         ``rae``, or the chosen measure in its place, is the geometric mean over trials. ``low`` and
         ``high`` are its 95% interval, and ``diverged`` counts the trials above 1000.
         """
-        return Columns.of(self._shown.table)
+        return Columns.of(self._shown.ranking)
 
     @cached_property
     def rates(self) -> Columns:
@@ -188,9 +182,10 @@ class Comparison(Printable):
 
 def require_measure(measure: str, *, has_policy: bool) -> None:
     """Refuse, before any work, a measure that the result will not have."""
-    if validation.one_of("measure", measure, MEASURES) == "gradient_rae" and has_policy:
+    validation.one_of("measure", measure, MEASURES)
+    if has_policy and MEASURES[measure].needs is Needs.SLOPES:
         raise FkreproError(
-            "measure='gradient_rae' needs a ground truth, since rollouts give no slope. Choose "
+            f"measure={measure!r} needs a ground truth, since rollouts give no slope. Choose "
             "another measure, or remove policy=."
         )
 
@@ -202,62 +197,7 @@ def derived_files(result: Comparison) -> dict[str, bytes]:
     shown = result._shown
     return render("compare", result.plot) | {
         "compare_ranking.txt": f"{result!r}\n".encode(),
-        "compare_ranking.csv": shown.table.to_csv(),
+        "compare_ranking.csv": shown.ranking.to_csv(),
         "compare_ranking.tex": ranking_as_latex(shown).encode(),
         "compare_rates.csv": shown.rates.to_csv(),
     }
-
-
-def rank(errors: Table) -> Table:
-    """In each cell, the estimators by the geometric mean of their RAE, with its 95% interval.
-
-    An estimator shares the rank above it unless a paired test on the shared paths tells it from
-    one of that rank, by more than round-off and the reference's noise. Diverged trials are
-    counted, and stay in the mean. The best fit has the rank 0.
-    """
-    others = [column for column in _ALSO_AVERAGED if column in errors.columns]
-    axes = [c for c in errors.columns if c in {*LABELS, "dt"} - {"estimator", "trial"}]
-    rows = []
-    for cell, part in errors.groups(*axes):
-        floor, names = noise_floor(part), [n for n in part.levels("estimator") if n != BEST_FIT]
-        rivals = np.array([part.where(estimator=name)["rae"] for name in names])
-        best = [(0, BEST_FIT)] if BEST_FIT in part.levels("estimator") else []
-        for place, name in [*best, *(_places(names, rivals, floor) if names else ())]:
-            own = part.where(estimator=name)
-            ranked = (place, name, *_estimate(own, floor), int((own["rae"] > DIVERGED).sum()))
-            means = [floor if c == "noise_floor" else geometric_mean(own[c]) for c in others]
-            rows.append((*cell.values(), *ranked, *means))
-    return Table((*axes, *_RANKED, *others), rows)
-
-
-def _estimate(trials: Table, floor: float) -> list[float]:
-    """The geometric mean of one estimator's RAE, and the ends of its interval.
-
-    All trials share one reference, so its error is in none of their differences. And its noise
-    adds to an RAE: by the triangle inequality, up to the ``floor``. Where that is all we know, it
-    widens both ends.
-    """
-    mean, width = mean_interval(log_errors(trials["rae"]))
-    shared = trials["reference_error"].max() if "reference_error" in trials.columns else 0.0
-    width = np.hypot(width, _OF_REFERENCE * shared)
-    with np.errstate(over="ignore"):
-        rae, low, high = np.exp(mean + np.array([0, -width, width])).tolist()
-    return [rae, max(low - floor, 0.0), high if shared else high + floor]
-
-
-def _places(names: list[str], errors: Array, floor: float) -> Iterator[tuple[int, str]]:
-    # Round-off must not decide the order either, or it would differ between machines.
-    resolved = log_errors(np.maximum(errors, ROUND_OFF)).mean(axis=-1).round(8)
-    order, place = np.argsort(resolved, kind="stable"), 1
-    for position, e in enumerate(order):
-        if any(_is_worse(errors[e], errors[other], floor) for other in order[place - 1 : position]):
-            place = position + 1
-        yield place, names[e]
-
-
-def _is_worse(errors: Array, others: Array, floor: float) -> bool:
-    alike = np.isclose(errors, others, rtol=ROUND_OFF, atol=ROUND_OFF)
-    gap, width = mean_interval(np.where(alike, 0, log_errors(errors) - log_errors(others)))
-    ours, theirs = geometric_mean(errors), geometric_mean(others)
-    # The spread of a diverged estimator's errors can be so wide that no test would reject it.
-    return bool((gap > width and ours - theirs > floor) or ours > DIVERGED >= theirs)

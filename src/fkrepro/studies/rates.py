@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fkrepro.core.measures import MEASURES, Needs
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval
 from fkrepro.results.columns import BEST_FIT, EXACT
@@ -140,7 +141,7 @@ def _obstacles(cell: Table, varied: str, measured: str) -> Iterator[str]:
         if varied == "steps":
             yield "has no error of the time step"
     # A basis that is poor elsewhere can still be right at the start, and a network can pass it.
-    elif "basis_limit" in cell.columns and measured != "start_error":
+    elif "basis_limit" in cell.columns and MEASURES[measured].needs is not Needs.START:
         limit = cell["basis_limit"][0]
         if limit / _NEAR < rae < _NEAR * limit:
             yield "reaches the basis's limit"

@@ -1,17 +1,18 @@
 """What errors are held against: the best fit and, where there is no ground truth, rollouts."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.accuracy import ConfidenceRegion, Start, every_step, region_of, visited_states
+from fkrepro.core.accuracy import visited_states
 from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
+from fkrepro.core.region import Region, TrueValue, every_step, region_of, start_step, stored_points
 from fkrepro.core.step import Step
 from fkrepro.core.vetting.calls import true_value
 from fkrepro.core.vetting.fair_play import truth_allowed
@@ -23,8 +24,11 @@ from fkrepro.policy_value import Fits, fitting_bytes, quietest_fits, remaining_c
 from fkrepro.runtime import seeds
 from fkrepro.runtime.process import one_blas_thread
 
-REGION_PATHS, ROLLOUTS = 250, 16
-"""The default number of states at each step, and of rollouts from each state."""
+REGION_PATHS = 250
+"""The default number of states at each measured step."""
+
+ROLLOUTS = 16
+"""The default number of rollouts from each of those states."""
 
 # An error changes slowly from step to step, so this many steps stand for all.
 _MEASURED_STEPS = 8
@@ -36,7 +40,7 @@ _BLOCK_PATHS = 2000
 
 @dataclass(frozen=True)
 class Block:
-    """These ``rollouts`` from each state of one step."""
+    """One piece of work: the ``rollouts`` with these numbers, from each state of one ``step``."""
 
     step: int
     rollouts: range
@@ -56,111 +60,165 @@ def rollout_region(
     title: str = "reference",
     grids: Sequence[int] = (),
     with_start: bool = False,
-) -> ConfidenceRegion:
-    """The states of the policy's own paths at a few steps, and the mean cost from each on.
+) -> Region:
+    """Return a region on the policy's own paths, whose true values are mean costs of rollouts.
 
-    It also knows the steps that each of the coarser ``grids`` needs and, ``with_start``, V₀(x₀).
+    Args:
+        problem: The dynamics and the costs.
+        policy: The policy whose value is the reference.
+        engine: Where the rollouts run.
+        paths: The number of states at each measured step.
+        rollouts: The number of rollouts from each state.
+        seed: Fixes the states and the rollouts.
+        title: What the progress bar and the checkpoints call this work.
+        grids: The numbers of steps of coarser time grids. The region then holds the steps that
+            those grids measure, and is of use only through `Region.coarsened`.
+        with_start: Whether the region is to know V₀(x₀) too.
     """
-    coarse = {problem.steps // grid * i for grid in grids for i in measured_steps(grid)}
-    steps = dict.fromkeys(sorted(coarse), 0.0) or measured_steps(problem.steps)
+    if grids:
+        needed = {problem.steps // grid * i for grid in grids for i in measured_steps(grid)}
+        weights = dict.fromkeys(sorted(needed), 0.0)
+    else:
+        weights = measured_steps(problem.steps)
     with one_blas_thread():
-        visited = visited_states(problem, policy, paths, seed, kept=len(steps))
-        states = {i: x for i, x in enumerate(visited, start=1) if i in steps}
+        visited = visited_states(problem, policy, paths, seed, kept_steps=len(weights))
+        states = {i: x for i, x in enumerate(visited, start=1) if i in weights}
         fits = quietest_fits(problem, policy, seed)
-    width = max(1, _BLOCK_PATHS // paths)
-    shares = [range(first, min(first + width, rollouts)) for first in range(0, rollouts, width)]
-    starts = states | ({0: np.tile(problem.x0, (paths, 1))} if with_start else {})
-    blocks = [Block(i, share) for i in starts for share in shares]
-    work = partial(_costs, problem, policy, fits, starts, seed)
-    done = engine.run_pieces(work, blocks, title)
-    costs = np.concatenate([arrays["costs"] for arrays in done.values()])
-    later, from_x0 = np.split(costs.reshape(len(starts), rollouts, paths), [len(steps)])
-    region = region_of(list(states.values()).__getitem__, later.mean(axis=1), steps, _noise(later))
+    if with_start:
+        states[0] = np.tile(problem.x0, (paths, 1))
+
+    per_block = max(1, _BLOCK_PATHS // paths)
+    ranges = [range(rollouts)[first : first + per_block] for first in range(0, rollouts, per_block)]
+    blocks = [Block(i, numbers) for i in states for numbers in ranges]
+    work = partial(_block_costs, problem, policy, fits, states, seed)
+    results = engine.run_pieces(work, blocks, title)
+
+    def costs_from(i: int) -> Array:
+        """Return the costs from the states of step i, as ``(rollouts, paths)``."""
+        return np.concatenate([results[Block(i, numbers)]["costs"] for numbers in ranges])
+
+    costs = np.array([costs_from(i) for i in weights])
+    points = [stored_points(states[i]) for i in weights]
+    region = region_of(points, costs.mean(axis=1), weights, noise=_error_of_means(costs))
     if not with_start:
         return region
-    two_errors = 2 * from_x0.std() / from_x0.size**0.5 / (abs(from_x0.mean()) or 1)
-    return replace(region, _start=Start(problem.x0, from_x0.mean(), two_errors))
+    from_x0 = costs_from(0)
+    two_standard_errors = 2 * from_x0.std() / from_x0.size**0.5
+    return replace(region, start=start_step(problem.x0, from_x0.mean(), two_standard_errors))
 
 
 def require_memory(problem: Problem, paths: int = REGION_PATHS, rollouts: int = ROLLOUTS) -> None:
-    """Refuse a reference that cannot fit, before any work."""
-    costs = 3 * 8 * _MEASURED_STEPS * paths * rollouts  # in pieces, joined, and in two halves
+    """Raise if a reference of ``rollouts`` from each of ``paths`` states cannot fit in memory."""
+    copies = 3  # the costs are held in pieces, joined, and in two halves
+    cost_bytes = copies * 8 * _MEASURED_STEPS * paths * rollouts
     validation.require_memory(
-        costs + fitting_bytes(problem),
+        cost_bytes + fitting_bytes(problem),
         f"A reference of rollouts={rollouts} from region_paths={paths} over steps={problem.steps}",
         "Use fewer of one of these.",
     )
 
 
 def require_best_fit(sizes: Sequence[int], paths: int = REGION_PATHS) -> None:
-    """With rollouts, the best fit is scored on its own states. So it must not memorise them."""
-    if 0 in sizes or paths < _STATES_PER_FUNCTION * max(sizes):
-        more = "" if 0 in sizes else f", or use region_paths={_STATES_PER_FUNCTION * max(sizes)}"
+    """Raise if a basis of one of these ``sizes`` could memorise a reference of ``paths`` states.
+
+    With rollouts, the best fit is scored on the states that it was fitted to. The size 0 stands
+    for a regressor, which can memorise any number of them.
+    """
+    enough_paths = _STATES_PER_FUNCTION * max(sizes)
+    has_regressor = 0 in sizes
+    if has_regressor or paths < enough_paths:
+        alternative = "" if has_regressor else f", or use region_paths={enough_paths}"
         raise FkreproError(
             f"With policy=, best_fit is a regression on the reference's {paths} states, which a "
-            f"regressor or so large a basis would memorise. Leave best_fit out{more}."
+            f"regressor or so large a basis would memorise. Leave best_fit out{alternative}."
         )
 
 
 def measured_steps(steps: int) -> dict[int, float]:
-    """The middle step of each of a few parts of 1…N, and that part's share of all steps.
+    """Return the few steps that stand for 1…``steps``, each with its weight in the mean.
 
-    The parts are shortest at the ends, where an error changes fastest.
+    The steps are cut into parts, which are shortest at both ends, where an error changes fastest.
+    The middle step of each part is measured, and its weight is that part's share of all steps.
     """
     if steps <= _MEASURED_STEPS:
         return every_step(steps)
-    shares = (1 - np.cos(np.linspace(0, np.pi, _MEASURED_STEPS + 1)[1:-1])) / 2
-    # One step for each part, and the rest by these shares.
-    ends = np.arange(1, _MEASURED_STEPS) + np.floor(shares * (steps - _MEASURED_STEPS) + 0.25)
+    # Each part gets one step, and the spare steps are divided at Chebyshev's points in (0, 1).
+    angles = np.linspace(0, np.pi, _MEASURED_STEPS + 1)[1:-1]
+    cuts = (1 - np.cos(angles)) / 2
+    spare_steps = steps - _MEASURED_STEPS
+    # The middle cut falls on a whole or a half step. A quarter keeps round-off from deciding it.
+    ends = np.arange(1, _MEASURED_STEPS) + np.floor(cuts * spare_steps + 0.25)
     parts = np.split(np.arange(1, steps + 1), ends.astype(int))
     return {int(part[(len(part) - 1) // 2]): len(part) / steps for part in parts}
 
 
-def _costs(
-    problem: Problem, policy: Policy, fits: Fits, states: dict[int, Array], seed: int, block: Block
+def _block_costs(
+    problem: Problem,
+    policy: Policy,
+    fits: Fits,
+    states: Mapping[int, Array],
+    seed: int,
+    block: Block,
 ) -> Arrays:
-    """``(rollouts, states)``."""
-    i, start = block.step, np.tile(states[block.step], (len(block.rollouts), 1))
+    """Return the ``costs`` of a block's rollouts up to the horizon, as ``(rollouts, states)``.
+
+    ``states`` holds the starts at each step, and ``fits`` give the control variates.
+    """
+    i = block.step
+    starts = np.tile(states[i], (len(block.rollouts), 1))
     if i == problem.steps:
-        costs = problem.terminal_value(start)
+        costs = problem.terminal_value(starts)
     else:
-        noise = [seeds.derive_seed(seed, "reference", i, block.rollouts[0])]
-        steps = walk(problem, policy, None, len(start), noise, i, start)
-        costs = remaining_costs(problem, steps, fits)
+        noise_seed = seeds.derive_seed(seed, "reference", i, block.rollouts[0])
+        transitions = walk(problem, policy, None, len(starts), [noise_seed], first=i, start=starts)
+        costs = remaining_costs(problem, transitions, fits)
     if not np.isfinite(costs).all():
         raise DivergenceError("A rollout's cost is not finite. Give a policy that holds the paths.")
     return {"costs": costs.reshape(len(block.rollouts), -1)}
 
 
-def _noise(costs: Array) -> Array:
-    """Σ|error of the mean| at each step, judged by how far two halves of the rollouts differ."""
-    one, other = np.array_split(costs, 2, axis=1)
-    apart = np.abs(one.mean(axis=1) - other.mean(axis=1)).sum(axis=1)
-    noise: Array = apart * np.sqrt(one.shape[1] * other.shape[1]) / costs.shape[1]
-    return noise
+def _error_of_means(costs: Array) -> Array:
+    """Estimate each step's Σ|error of the mean cost|, from costs ``(steps, rollouts, states)``.
+
+    The means of two halves with a and b rollouts differ with the variance σ²(a + b)/ab, and the
+    mean of all has the variance σ²/(a + b). So its error is √(ab)/(a + b) times their distance.
+    """
+    first_half, second_half = np.array_split(costs, 2, axis=1)
+    a = first_half.shape[1]
+    b = second_half.shape[1]
+    distance = np.abs(first_half.mean(axis=1) - second_half.mean(axis=1)).sum(axis=1)
+    error: Array = distance * np.sqrt(a * b) / (a + b)
+    return error
 
 
 @dataclass(frozen=True)
 class BestFit:
-    """Ŷ = V*ᵢ(Xᵢ): an error that owes nothing to an estimator. `with_truth` completes it."""
+    """The estimator whose targets are the true values, Ŷᵢ = V*ᵢ(Xᵢ), so that only the basis errs.
 
-    truth: Callable[[int, Array], Array] | None = None
+    It is listed among the estimators without a ``truth``, and `with_truth` supplies that.
+    """
+
+    truth: TrueValue | None = None
     label = "Best fit"
 
     def __deepcopy__(self, _: object) -> "BestFit":
         return self  # it remembers nothing, and a truth can be large
 
     def targets(self, step: Step) -> Array:
+        """Return V*ᵢ at the step's samples."""
         assert self.truth is not None
         with truth_allowed():
             return true_value(self.truth, step.index, step.x)
 
 
 def with_truth(
-    estimators: Mapping[str, AnyEstimator], truth: Callable[[int, Array], Array] | None
+    estimators: Mapping[str, AnyEstimator], truth: TrueValue | None
 ) -> dict[str, AnyEstimator]:
-    """Those that can run a backward pass. The best fit needs the ``truth`` for that."""
-    best = {name for name, estimator in estimators.items() if isinstance(estimator, BestFit)}
-    if truth is None:
-        return {name: e for name, e in estimators.items() if name not in best}
-    return {name: BestFit(truth) if name in best else e for name, e in estimators.items()}
+    """Return the estimators, with the best fit given its ``truth``, or left out without one."""
+    runnable: dict[str, AnyEstimator] = {}
+    for name, estimator in estimators.items():
+        if not isinstance(estimator, BestFit):
+            runnable[name] = estimator
+        elif truth is not None:
+            runnable[name] = BestFit(truth)
+    return runnable

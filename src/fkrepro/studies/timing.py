@@ -1,88 +1,65 @@
 """What one backward pass of each estimator costs: its time, and its calls of the model."""
 
-import time
-from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
-from functools import partial, wraps
+from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 
-from fkrepro.core.backward import backward_steps
 from fkrepro.core.interfaces import Policy
-from fkrepro.core.paths import PathBatch
 from fkrepro.execution.checkpoints import Arrays
 from fkrepro.execution.engine import Engine
 from fkrepro.results.table import Table
-from fkrepro.studies.sweep import Piece, Sweep, cause_of
+from fkrepro.studies.passes import Attempt, run_alone
+from fkrepro.studies.sweep import Piece, Sweep
 
-# Seconds. One hiccup of the machine would decide a shorter time, so it is the median of three.
-_SHORT = 0.03
+# One hiccup of the machine would decide a time of fewer seconds than this.
+_SHORT_SECONDS = 0.03
+# So a pass that short runs this many times in all, and the median counts.
+_SHORT_REPEATS = 3
+
+_COST_COLUMNS = ("seconds", "model_calls", "cause")
 
 
 def pass_costs(sweep: Sweep, policy: Policy, engine: Engine, title: str) -> Table:
-    """Each cell's ``seconds``, ``model_calls`` and ``cause`` of failure, from one whole pass.
+    """Return a table of the ``seconds``, ``model_calls`` and ``cause`` of failure of each cell.
 
-    Each estimator runs alone, on the first trial. Inside the sweep they share work, and whichever
-    came first would be charged for it.
+    The calls are for each sample and step. Each estimator runs alone, on the first trial: inside
+    the sweep they share work, and whichever came first would be charged for it.
     """
-    pieces = [Piece(*cell, range(1)) for cell in product(sweep.drifts, sweep.samples)]
-    done = engine.run_pieces(partial(_costs, sweep, policy), pieces, title)
-    bases = zip(*sweep.basis_columns.values(), strict=True)
-    cells, rows = list(product(sweep.entrants, bases)), []
-    for piece, arrays in done.items():
-        costs, causes = arrays["costs"].tolist(), arrays["causes"].tolist()
-        for (name, basis), cost, cause in zip(cells, costs, causes, strict=True):
-            rows.append((piece.drift, name, *basis, piece.samples, *cost, cause))
-    columns = ("drift", "estimator", *sweep.basis_columns, "samples")
-    return Table((*columns, "seconds", "model_calls", "cause"), rows)
+    pieces = [
+        Piece(drift, samples, trials=range(1))
+        for drift, samples in product(sweep.drifts, sweep.samples)
+    ]
+    results = engine.run_pieces(partial(_piece_costs, sweep, policy), pieces, title)
+    basis_labels = list(zip(*sweep.basis_columns.values(), strict=True))
+    rows = []
+    for piece, arrays in results.items():
+        for row, name in enumerate(sweep.entrants):
+            for position, basis in enumerate(basis_labels):
+                costs = [arrays[column][row, position].item() for column in _COST_COLUMNS]
+                rows.append((piece.drift, name, *basis, piece.samples, *costs))
+    return Table(("drift", "estimator", *sweep.basis_columns, "samples", *_COST_COLUMNS), rows)
 
 
-def _costs(sweep: Sweep, policy: Policy, piece: Piece) -> Arrays:
-    paths, costs, causes = sweep.paths(policy, piece), [], []
-    for name, basis in product(sweep.entrants, range(len(sweep.bases))):
-        try:
-            passes = [_one_pass(sweep, paths, name, basis)]
-            if passes[0][0] < _SHORT:
-                passes += [_one_pass(sweep, paths, name, basis) for _ in range(2)]
-            seconds, points = np.median(passes, axis=0)
-            costs.append((seconds, points / (piece.samples * sweep.problem.steps)))
-            causes.append("")
-        except (Exception, SystemExit) as error:
-            costs.append((np.nan, np.nan))
-            causes.append(cause_of(error, piece))
-    return {"costs": np.array(costs), "causes": np.array(causes)}
+def _piece_costs(sweep: Sweep, policy: Policy, piece: Piece) -> Arrays:
+    """Return the ``seconds``, ``model_calls`` and ``cause`` on a piece, as ``(entrants, bases)``.
 
-
-def _one_pass(sweep: Sweep, paths: PathBatch, name: str, basis: int) -> tuple[float, int]:
-    """Its seconds, and the points at which the estimator called the model."""
-    points: list[int] = []
-    counted, space = _counted(paths, points), sweep.space([basis])
-    start = time.perf_counter()
-    with sweep.rules():
-        for i, _ in backward_steps(counted, {name: sweep.entrants[name]}, space):
-            if i == sweep.problem.steps:
-                points.clear()  # so far, only our own fit of g has called
-    return time.perf_counter() - start, sum(points)
-
-
-def _counted(paths: PathBatch, points: list[int]) -> PathBatch:
-    """The same paths, whose problem and policy note at how many ``points`` they are called."""
-
-    def counting(function: Callable[..., Any], position: int) -> Callable[..., Any]:
-        @wraps(function, updated=())
-        def call(*arguments: Any, **named: Any) -> Any:
-            x = arguments[position] if len(arguments) > position else named.get("x", 0)
-            points.append(max(1, np.size(x) // problem.state_dim))
-            return function(*arguments, **named)
-
-        return call
-
-    problem = copy(paths.problem)
-    for name in ("drift", "diffusion", "running_cost", "terminal_cost"):
-        if callable(function := getattr(problem, name)):
-            object.__setattr__(problem, name, counting(function, int(name != "terminal_cost")))
-    problem.bookkeeping.is_snapshot = True
-    return replace(paths, problem=problem, policy=counting(paths.policy, 1))
+    A pass that fails has NaN for both numbers.
+    """
+    paths = sweep.paths(policy, piece)
+    states_per_pass = piece.samples * sweep.problem.steps
+    shape = (len(sweep.entrants), len(sweep.bases))
+    seconds = np.full(shape, np.nan)
+    model_calls = np.full(shape, np.nan)
+    causes = np.full(shape, "", dtype=object)
+    for row, (name, estimator) in enumerate(sweep.entrants.items()):
+        for position in range(len(sweep.bases)):
+            with Attempt(piece) as attempt:
+                passes = [run_alone(sweep, name, estimator, paths, sweep.space([position]))]
+                while passes[0].seconds < _SHORT_SECONDS and len(passes) < _SHORT_REPEATS:
+                    passes.append(run_alone(sweep, name, estimator, paths, sweep.space([position])))
+                seconds[row, position] = np.median([run.seconds for run in passes])
+                calls = np.median([run.model_calls for run in passes])
+                model_calls[row, position] = calls / states_per_pass
+            causes[row, position] = attempt.cause
+    return {"seconds": seconds, "model_calls": model_calls, "cause": causes.astype(str)}

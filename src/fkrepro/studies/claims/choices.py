@@ -6,11 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.core.accuracy import ConfidenceRegion, confidence_region
+from fkrepro.core.accuracy import box_region
 from fkrepro.core.estimator import Estimator
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.problem import Problem
+from fkrepro.core.region import Region
 from fkrepro.core.step import Step
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import ROUND_OFF, Array
@@ -21,7 +22,8 @@ from fkrepro.results.columns import EULER_MARUYAMA, TAYLOR, VARIANT_SAMPLES
 from fkrepro.results.table import DIVERGED, Table
 from fkrepro.runtime import seeds
 from fkrepro.studies.claims.verdicts import MEDIOCRE, Evidence, Finding, claim
-from fkrepro.studies.sweep import Sweep, run_sweep
+from fkrepro.studies.scoring import run_sweep
+from fkrepro.studies.sweep import Sweep
 
 _VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
     "K as a rate": ("scalar_nonlinear", {}),
@@ -153,7 +155,7 @@ def _coverage(evidence: Evidence, variant: str) -> float:
     problem, seed = make_problem(name, **options), seeds.derive_seed(evidence.seed, "coverage")
     policy, region = _policy_and_region(evidence, problem)
     paths = sample_paths(problem, policy, drift="suboptimal", samples=VARIANT_SAMPLES, seed=seed)
-    points = np.array([region.points(i + 1) for i in range(problem.steps)])
+    points = np.array([step.points() for step in region.steps.values()])
     low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
     return float(np.mean((low <= paths.states[1:]) & (paths.states[1:] <= high)))
 
@@ -162,6 +164,6 @@ def _run(evidence: Evidence, sweep: Sweep) -> Table:
     return run_sweep(sweep, *_policy_and_region(evidence, sweep.problem), Engine(progress=False))
 
 
-def _policy_and_region(evidence: Evidence, problem: Problem) -> tuple[Policy, ConfidenceRegion]:
+def _policy_and_region(evidence: Evidence, problem: Problem) -> tuple[Policy, Region]:
     truth = ground_truth(problem)
-    return truth.policy, confidence_region(problem, truth, paths=2000, seed=evidence.seed)
+    return truth.policy, box_region(problem, truth, paths=2000, seed=evidence.seed)

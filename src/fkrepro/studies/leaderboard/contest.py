@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.accuracy import ConfidenceRegion, path_region
+from fkrepro.core.accuracy import path_region
 from fkrepro.core.estimator import AnyEstimator, main_method
 from fkrepro.core.interfaces import GroundTruth, Policy
+from fkrepro.core.region import Region
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
@@ -28,7 +29,8 @@ from fkrepro.studies.leaderboard.entries import EXACTNESS, Entry
 from fkrepro.studies.leaderboard.gaps import Gaps
 from fkrepro.studies.leaderboard.stored import rows_of
 from fkrepro.studies.reference import BestFit, rollout_region
-from fkrepro.studies.sweep import Piece, Sweep, run_sweep
+from fkrepro.studies.scoring import run_sweep
+from fkrepro.studies.sweep import Piece, Sweep
 from fkrepro.studies.timing import pass_costs
 
 # A search for the best control tries many at once for each state of a gap's rollouts.
@@ -165,7 +167,7 @@ class Contest:
         return policy_of(self.entry.problem, file)
 
     @cached_property
-    def _region(self) -> ConfidenceRegion:
+    def _region(self) -> Region:
         problem, rules, seed = self.entry.problem, self.programme.rules, self.programme.seed
         if self._truth is not None:
             return path_region(problem, self._truth, paths=rules.region_paths, seed=seed)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core.backward import backward_steps
 from fkrepro.core.fitting.fit import Fitted
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.improvement import taylor_q_policy
@@ -19,8 +18,9 @@ from fkrepro.core.vetting.calls import control, true_value
 from fkrepro.execution.checkpoints import Arrays
 from fkrepro.numerics.arrays import Array, dot, matvec
 from fkrepro.runtime import seeds
+from fkrepro.studies.passes import Attempt, run_alone
 from fkrepro.studies.reference import with_truth
-from fkrepro.studies.sweep import Piece, Sweep, cause_of
+from fkrepro.studies.sweep import Piece, Sweep
 
 # A policy may use controls this many times as large as any on so many optimal paths.
 _ROOM, _OPTIMAL_PATHS = 2.0, 200
@@ -100,15 +100,14 @@ class Gaps:
         gaps, causes = np.full((len(sweep.estimators), 3), np.nan), [""] * len(sweep.estimators)
         states = list(Paths(paths).states)
         for k, (name, own) in enumerate(with_truth(sweep.estimators, self.truth.value).items()):
-            try:
+            with Attempt(piece) as attempt:
+                with np.errstate(all="ignore"):
+                    fits = run_alone(sweep, name, own, paths, sweep.space([0])).fits
                 with sweep.rules(), np.errstate(all="ignore"):
-                    steps = backward_steps(paths, {name: own}, sweep.space([0]))
-                    fits = [fit for _, (fit,) in steps][::-1]
                     confined = Confined(fits, states)
                 policy = taylor_q_policy(held, confined if self.confined else ValueFunction(fits))
                 gaps[k] = self.of_policy(policy, confined)
-            except (Exception, SystemExit) as error:
-                causes[k] = cause_of(error, piece)
+            causes[k] = attempt.cause
         return {"gaps": gaps, "causes": np.array(causes)}
 
     def of_policy(self, policy: Policy, fit: Confined | None = None) -> tuple[float, float, float]:

@@ -15,7 +15,7 @@ from fkrepro.numerics.statistics import geometric_mean, mean_interval
 from fkrepro.report.leaderboard.standings import Leads, Wins
 from fkrepro.results.columns import BASIS, BEST_FIT, EXACT, LABELS, OPEN, TRACKS, YARDSTICK
 from fkrepro.results.table import DIVERGED, Table, joined, noise_floor
-from fkrepro.studies.comparison import rank
+from fkrepro.studies.ranks import rank
 
 # The chance that an estimator is said to beat any of its rivals when it beats none.
 _SIGNIFICANCE = 0.05

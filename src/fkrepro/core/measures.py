@@ -1,0 +1,148 @@
+"""The error measures of a comparison, as one table.
+
+To add a measure, write its formula and put its record at the end of `MEASURES`. The result's
+columns, the rankings, the orders, the pictures, ``redraw`` and ``check`` all read that table.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property, partial
+
+import numpy as np
+
+from fkrepro.core.fitting.features import Features
+from fkrepro.core.fitting.fit import Fitted
+from fkrepro.core.region import Region, RegionStep
+from fkrepro.numerics.arrays import Array, dot
+
+
+class Needs(Enum):
+    """What a measure needs of the reference, which also says at which steps it is taken."""
+
+    VALUES = auto()
+    """The true values at the steps 1…N, over which the measure is averaged."""
+
+    SLOPES = auto()
+    """The true Z at those steps, which only the ground truth of a problem with noise has."""
+
+    START = auto()
+    """The true value at x₀. The measure is taken once, at step 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class FitsAtStep:
+    """Each estimator's Ṽᵢ beside the reference at step i, with what several measures share.
+
+    The arrays have the shape ``(estimators, trials, sizes, points)``.
+    """
+
+    fits: Sequence[Fitted]
+    reference: RegionStep
+
+    @cached_property
+    def features(self) -> Features:
+        """The reference's points, ready for any of the fits, since these share their frame."""
+        return self.fits[0].at(self.reference.points())
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Ṽᵢ - V*ᵢ at each point."""
+        fitted = np.array([fit.value(self.features) for fit in self.fits])
+        residuals: Array = fitted - self.reference.values
+        return residuals
+
+    @cached_property
+    def absolute_residuals(self) -> Array:
+        """|Ṽᵢ - V*ᵢ| at each point."""
+        return np.abs(self.residuals)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One way to measure the relative error of a fit.
+
+    Attributes:
+        name: Its column in tables, and what ``measure=`` and ``by`` take.
+        label: What rankings and pictures call it.
+        needs: What the reference must know.
+        compute: Returns the error at one step, as ``(estimators, trials, sizes)``.
+    """
+
+    name: str
+    label: str
+    needs: Needs
+    compute: Callable[[FitsAtStep], Array]
+
+    def is_available_on(self, region: Region) -> bool:
+        """Return whether ``region`` knows what this measure needs."""
+        if self.needs is Needs.SLOPES:
+            return region.has_slopes
+        if self.needs is Needs.START:
+            return region.start is not None
+        return True
+
+
+def relative_absolute_error(step: FitsAtStep) -> Array:
+    """Return the RAE of the paper's Section 5, Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ|.
+
+    At step 0 the only point is x₀, and the denominator is |V*₀(x₀)|.
+    """
+    error: Array = step.absolute_residuals.sum(axis=-1) / step.reference.denominator
+    return error
+
+
+def centred_error(step: FitsAtStep) -> Array:
+    """Return the RAE without the residuals' mean, since a constant offset changes no policy."""
+    offset = step.residuals.mean(axis=-1, keepdims=True)
+    error: Array = np.abs(step.residuals - offset).sum(axis=-1) / step.reference.denominator
+    return error
+
+
+def gradient_error(step: FitsAtStep) -> Array:
+    """Return the sum of ‖Z̃ - Z‖ over the points, divided by that of ‖Z‖, where Z̃ = Σᵀ∇Ṽᵢ."""
+    slopes = step.reference.slopes
+    assert slopes is not None
+    features = step.features
+    if len(slopes.z) < len(step.reference.values):
+        features = step.fits[0].at(features.x[: len(slopes.z)])
+    distances = [total_length(fit.gradient(features, slopes.sigma) - slopes.z) for fit in step.fits]
+    return np.array(distances) / slopes.denominator
+
+
+def total_length(vectors: Array) -> Array:
+    """Return the sum of the Euclidean lengths of ``(..., points, n)`` over the points."""
+    total: Array = np.sqrt(dot(vectors, vectors)).sum(axis=-1)
+    return total
+
+
+RAE = Measure("rae", "RAE", Needs.VALUES, relative_absolute_error)
+"""The paper's measure, which every sweep takes and which rankings follow by default."""
+
+CENTRED_RAE = Measure("centred_rae", "centred RAE", Needs.VALUES, centred_error)
+"""The measure that a ranking shows beside the one that it follows."""
+
+MEASURES = {
+    measure.name: measure
+    for measure in (
+        RAE,
+        CENTRED_RAE,
+        Measure("gradient_rae", "error of Z", Needs.SLOPES, gradient_error),
+        Measure("start_error", "error at the start", Needs.START, relative_absolute_error),
+    )
+}
+"""Every measure of `compare` by its name, in the order of their columns."""
+
+
+def jackknife_measures(region: Region) -> list[Measure]:
+    """Return the RAE on each of the region's subsets, as measures that no table shows."""
+    return [
+        Measure(f"rae_on_subset_{k}", RAE.label, Needs.VALUES, partial(_rae_on_subset, k, subset))
+        for k, subset in enumerate(region.subsets)
+    ]
+
+
+def _rae_on_subset(k: int, subset: Array, step: FitsAtStep) -> Array:
+    """Return the RAE on the region's k-th ``subset``, which is 1 at the points that count."""
+    error: Array = step.absolute_residuals @ subset / step.reference.subset_denominators[k]
+    return error

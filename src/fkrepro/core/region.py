@@ -1,0 +1,264 @@
+"""The record of where errors are measured, and of what is known to be true there.
+
+The true values come from a ground truth (`core/accuracy.py`), or are the mean costs of rollouts
+(`studies/reference.py`). Either is called the reference.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkrepro.errors import FkreproError
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ALIKE
+
+JACKKNIFE_GROUPS = 20
+"""The points of a reference of rollouts form this many groups, which are left out in turn."""
+
+# If a step's spread falls below this share of a later step's, the value has forgotten the state.
+# On the published problems it stays above that.
+_MIN_RELATIVE_SPREAD = 5e-4
+# Each step with less than this share of a later spread is then divided by that later spread.
+_SMALL_RELATIVE_SPREAD = 0.1
+
+_Result = TypeVar("_Result")
+
+TrueValue = Callable[[int, Array], Array]
+"""``(i, x) -> V*ᵢ(x)``."""
+
+Points = Callable[[], Array]
+"""A function that returns one step's states as ``(points, n)``. A box is made only when needed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """The true Z = Σᵀ∇V* at the first few points of one step.
+
+    Attributes:
+        z: Its value at each of those points, as ``(points, n)``.
+        sigma: Σ there, as ``(n, n)`` or ``(1, 1, points, n, n)``.
+        denominator: What a sum of errors of Z is divided by. It is infinite at a step without
+            noise, so that such a step adds no error.
+    """
+
+    z: Array
+    sigma: Array
+    denominator: float
+
+
+@dataclass(frozen=True, eq=False)
+class RegionStep:
+    """The reference at one time step.
+
+    Attributes:
+        points: Returns the states at which errors are measured.
+        values: The true value at each of those states.
+        denominator: What a sum of absolute errors is divided by, to make it relative.
+        denominator_step: The step of the reference's own grid whose values gave the denominator.
+        noise: The relative error of ``values`` themselves, which is 0 for a ground truth.
+        subset_denominators: The denominator on each of the region's ``subsets``.
+        slopes: The true Z, if it is known.
+    """
+
+    points: Points
+    values: Array
+    denominator: float
+    denominator_step: int
+    noise: float = 0.0
+    subset_denominators: Sequence[float] = ()
+    slopes: Slopes | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The reference at each step at which errors are measured.
+
+    Attributes:
+        steps: The measured steps among 1…N, by their index and in rising order.
+        weights: The weight of each of those steps in the mean over 1…N.
+        true_value: V* at any state, or ``None`` if the reference is made of rollouts.
+        start: The reference at the single point x₀ of step 0, if it is known.
+        subsets: The points that remain when a jackknife leaves out each group in turn, as arrays
+            of zeros and ones. A ground truth has no error to estimate, and so has none.
+    """
+
+    steps: Mapping[int, RegionStep]
+    weights: Mapping[int, float]
+    true_value: TrueValue | None = None
+    start: RegionStep | None = None
+    subsets: Sequence[Array] = ()
+
+    @property
+    def has_rollouts(self) -> bool:
+        """Whether the true values are the mean costs of rollouts."""
+        return self.true_value is None
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the true Z is known."""
+        return all(step.slopes is not None for step in self.steps.values())
+
+    @property
+    def point_count(self) -> int:
+        """The number of points at each measured step."""
+        return len(next(iter(self.steps.values())).values)
+
+    @property
+    def noise_floor(self) -> float:
+        """The RAE of the reference itself, which is 0 for a ground truth."""
+        return float(sum(self.steps[i].noise * weight for i, weight in self.weights.items()))
+
+    def coarsened(self, ratio: int, weights: Mapping[int, float]) -> Region:
+        """Return the region of a coarser time grid, whose step i is step ratio·i of this one.
+
+        The keys of ``weights`` are the steps of the coarser grid that are to be measured.
+        """
+        steps = {i: self.steps[ratio * i] for i in weights}
+        true_value = None
+        if self.true_value is not None:
+            true_value = partial(on_coarser_grid, self.true_value, ratio)
+        return replace(self, steps=steps, weights=weights, true_value=true_value)
+
+
+def every_step(steps: int) -> dict[int, float]:
+    """Return equal weights for the steps 1…``steps``, by their index."""
+    return dict.fromkeys(range(1, steps + 1), 1 / steps)
+
+
+def on_coarser_grid(
+    function: Callable[[int, Array], _Result], ratio: int, i: int, x: Array
+) -> _Result:
+    """Call a fine grid's policy or value at step i of a grid that is ``ratio`` times coarser."""
+    return function(ratio * i, x)
+
+
+def stored_points(states: Array) -> Points:
+    """Return a function that returns ``states``, and that can be sent to a worker."""
+    return partial(np.asarray, states)
+
+
+def start_step(x0: Array, value: float, uncertainty: float = 0.0) -> RegionStep:
+    """Return the reference at step 0, where V₀(x₀) is ``value`` to within ``uncertainty``.
+
+    One point has no spread, so errors there are relative to the size of the value, unless it is 0.
+    """
+    denominator = abs(value) or 1.0
+    return RegionStep(
+        points=stored_points(x0[None]),
+        values=np.array([value]),
+        denominator=denominator,
+        denominator_step=0,
+        noise=uncertainty / denominator,
+    )
+
+
+def region_of(
+    points: Sequence[Points],
+    values: Array,
+    weights: Mapping[int, float],
+    noise: Array | None = None,
+) -> Region:
+    """Return the region that has these true values, with the RAE's denominator at each step.
+
+    Args:
+        points: The states of each measured step.
+        values: The true values at those states, as ``(steps, points)``.
+        weights: The weight of each measured step, by its index.
+        noise: For values that are means of rollouts, Σ|their error| at each step. The region then
+            has the subsets for a jackknife.
+    """
+    indices = list(weights)
+    absolute_noise = np.zeros(len(values)) if noise is None else noise
+    subsets: list[Array] = []
+    if values.any() and not any(np.ptp(states(), axis=0).any() for states in points):
+        _warn_of_one_path()
+        rows = np.arange(len(values))
+        denominators = np.full(len(values), np.abs(values).sum(axis=1).mean())
+    else:
+        rows = _denominator_rows(values, absolute_noise)
+        denominators = _spreads(values)[rows]
+        if noise is not None:
+            subsets = _jackknife_subsets(values.shape[1])
+    subset_denominators = [_spreads(values[:, subset > 0])[rows] for subset in subsets]
+    steps = {
+        i: RegionStep(
+            points=points[row],
+            values=values[row],
+            denominator=denominators[row],
+            denominator_step=indices[rows[row]],
+            noise=absolute_noise[row] / denominators[row],
+            subset_denominators=[by_step[row] for by_step in subset_denominators],
+        )
+        for row, i in enumerate(indices)
+    }
+    return Region(steps, weights, subsets=subsets)
+
+
+def _warn_of_one_path() -> None:
+    """Warn that a problem without noise leaves the true value no spread to divide by."""
+    warnings.warn(
+        "The problem has no noise, so all optimal paths coincide. Errors are measured on that "
+        "one path, relative to the size of the true value. Give it noise for a real test.",
+        stacklevel=6,
+    )
+
+
+def _jackknife_subsets(points: int) -> list[Array]:
+    """Return, for each group of the points, an array that is 0 in that group and 1 elsewhere."""
+    groups = np.arange(points) % JACKKNIFE_GROUPS
+    return [np.where(groups == group, 0.0, 1.0) for group in np.unique(groups)]
+
+
+def _spreads(values: Array) -> Array:
+    """Return Σ|V*ᵢ - mean V*ᵢ| over the points of each step, from values ``(steps, points)``."""
+    spreads: Array = np.abs(values - values.mean(axis=1, keepdims=True)).sum(axis=1)
+    return spreads
+
+
+def _denominator_rows(values: Array, noise: Array) -> NDArray[np.intp]:
+    """Return, for each row of ``values``, the row whose spread is its RAE's denominator.
+
+    That is the row itself, unless its value hardly varies. A step inherits the errors of the later
+    steps, so a tiny denominator would let it decide the mean. It then takes the widest later
+    spread, with a warning. ``values`` is ``(steps, points)``, and ``noise`` is Σ|their error|.
+    """
+    rows = np.arange(len(values))
+    nearest = _nearest_varying_rows(values)
+    spreads = _spreads(values)[nearest]
+    widest_later = np.array([row + spreads[row:].argmax() for row in rows])
+    shares = spreads / spreads[widest_later]
+    is_small = shares < _SMALL_RELATIVE_SPREAD
+    is_below_noise = spreads < 2 * noise
+    if shares.min() >= _MIN_RELATIVE_SPREAD and not (is_small & is_below_noise).any():
+        return nearest
+    warnings.warn(
+        f"At {is_small.sum()} of {len(rows)} measured steps the true value hardly varies "
+        f"with the state: its spread falls to {shares.min():.0e} of that at a later step. Errors "
+        "there are taken relative to that later spread, so that they do not decide the mean.",
+        stacklevel=6,
+    )
+    return np.asarray(nearest[np.where(is_small, widest_later, rows)])
+
+
+def _nearest_varying_rows(values: Array) -> NDArray[np.intp]:
+    """Return, for each row of ``values``, the nearest row that is not constant.
+
+    V* can be constant from some step on, as when g = 0. Raise if it is constant at every step.
+    """
+    varies = np.ptp(values, axis=1) > ALIKE * np.abs(values).max(axis=1)
+    varying = np.flatnonzero(varies)
+    if not varying.size:
+        raise FkreproError(
+            "The true value does not depend on the state, so its relative error is 0/0. "
+            "Give the problem a cost that does."
+        )
+    positions = np.interp(np.arange(len(values)), varying, np.arange(len(varying)))
+    nearest: NDArray[np.intp] = varying[positions.round().astype(int)]
+    return nearest

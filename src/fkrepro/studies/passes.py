@@ -1,0 +1,208 @@
+"""Runs and observes the backward passes of a sweep.
+
+Estimators that `run_together` share the work of each step, so only their errors can be told apart.
+One that is `run_alone` also gives its time, its calls of the model and its fits. `Attempt` is the
+one place in which an estimator's failure becomes a cause, so that the others can go on.
+"""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import wraps
+from types import TracebackType
+from typing import Any, Self
+
+import numpy as np
+
+from fkrepro.core.backward import backward_steps
+from fkrepro.core.estimator import AnyEstimator
+from fkrepro.core.fitting.fit import Fitted
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.measures import FitsAtStep, Measure, Needs, jackknife_measures
+from fkrepro.core.paths import PathBatch
+from fkrepro.core.region import Region
+from fkrepro.errors import describe
+from fkrepro.numerics.arrays import Array
+from fkrepro.studies.sweep import Piece, Sweep
+
+# The problem's functions whose calls count, each with the position of x among its arguments.
+_MODEL_FUNCTIONS = {"drift": 1, "diffusion": 1, "running_cost": 1, "terminal_cost": 0}
+
+Errors = dict[str, Array]
+"""The errors by each measure's name, as ``(estimators, trials, sizes, errors_per_trial)``."""
+
+
+def measures_on(region: Region, sweep: Sweep) -> list[Measure]:
+    """Return those of the sweep's measures that ``region`` allows, and those of its jackknife."""
+    available = [measure for measure in sweep.measures if measure.is_available_on(region)]
+    return available + jackknife_measures(region)
+
+
+class Scorecard:
+    """The errors of one backward pass on a region, which are gathered step by step.
+
+    Attributes:
+        errors: The weighted sums over the steps so far or, in a sweep ``by_step``, each step's.
+    """
+
+    def __init__(
+        self, sweep: Sweep, region: Region, *, estimators: int, trials: int, sizes: int
+    ) -> None:
+        self._region = region
+        self._by_step = sweep.by_step
+        measures = measures_on(region, sweep)
+        self._at_start = [measure for measure in measures if measure.needs is Needs.START]
+        self._at_steps = [measure for measure in measures if measure.needs is not Needs.START]
+        shape = (estimators, trials, sizes, sweep.errors_per_trial)
+        self.errors: Errors = {measure.name: np.zeros(shape) for measure in measures}
+
+    def add(self, i: int, fits: Sequence[Fitted]) -> None:
+        """Measure each estimator's fit of step i, if the region has a reference there."""
+        if i == 0 and self._region.start is not None:
+            self._add(self._at_start, FitsAtStep(fits, self._region.start), weight=1.0, slot=0)
+        elif i in self._region.steps:
+            step = FitsAtStep(fits, self._region.steps[i])
+            if self._by_step:
+                self._add(self._at_steps, step, weight=1.0, slot=i - 1)
+            else:
+                self._add(self._at_steps, step, weight=self._region.weights[i], slot=0)
+
+    def _add(self, measures: Sequence[Measure], step: FitsAtStep, weight: float, slot: int) -> None:
+        """Add ``weight`` times each measure to this ``slot`` of the errors' last axis."""
+        with np.errstate(all="ignore"):
+            for measure in measures:
+                error = measure.compute(step)
+                error = np.where(np.isnan(error), np.inf, error)  # the fit has overflowed
+                self.errors[measure.name][..., slot] += weight * error
+
+
+def run_together(
+    sweep: Sweep,
+    estimators: Mapping[str, AnyEstimator],
+    paths: PathBatch,
+    space: Space,
+    region: Region,
+) -> Errors:
+    """Run one backward pass of all the ``estimators``, and return their errors on ``region``."""
+    scorecard = Scorecard(
+        sweep, region, estimators=len(estimators), trials=len(paths.seeds), sizes=len(space.sizes)
+    )
+    with sweep.rules():
+        for i, fits in backward_steps(paths, estimators, space):
+            scorecard.add(i, fits)
+    return scorecard.errors
+
+
+@dataclass(frozen=True, eq=False)
+class SoloPass:
+    """What one estimator's backward pass gave, and what it cost.
+
+    Attributes:
+        fits: Ṽ₀…Ṽ_N.
+        errors: Their errors, if a region was given.
+        seconds: The time of the pass, without that of measuring the errors.
+        model_calls: The number of states at which the estimator called the problem's functions or
+            the policy, over all steps and trials.
+    """
+
+    fits: list[Fitted]
+    errors: Errors
+    seconds: float
+    model_calls: int
+
+
+def run_alone(
+    sweep: Sweep,
+    name: str,
+    estimator: AnyEstimator,
+    paths: PathBatch,
+    space: Space,
+    *,
+    region: Region | None = None,
+) -> SoloPass:
+    """Run one estimator's backward pass, and return its fits, errors, time and model calls."""
+    counter = CallCounter(paths)
+    fits: list[Fitted] = []
+    with sweep.rules():
+        started = time.perf_counter()
+        for i, (fit,) in backward_steps(counter.paths, {name: estimator}, space):
+            if i == sweep.problem.steps:
+                counter.states = 0  # so far, only our own fit of g has called the model
+            fits.append(fit)
+        seconds = time.perf_counter() - started
+        model_calls = counter.states
+        fits.reverse()
+
+        errors: Errors = {}
+        if region is not None:
+            scorecard = Scorecard(
+                sweep, region, estimators=1, trials=len(paths.seeds), sizes=len(space.sizes)
+            )
+            # From step N down, as in `run_together`, so that the sums agree to the last bit.
+            for i in reversed(range(len(fits))):
+                scorecard.add(i, [fits[i]])
+            errors = scorecard.errors
+    return SoloPass(fits=fits, errors=errors, seconds=seconds, model_calls=model_calls)
+
+
+class CallCounter:
+    """Counts the states at which the problem and the policy of some paths are called.
+
+    Attributes:
+        paths: The same paths, with a problem and a policy whose calls are counted.
+        states: The count so far.
+    """
+
+    def __init__(self, paths: PathBatch) -> None:
+        self.states = 0
+        self._state_dim = paths.problem.state_dim
+        problem = copy(paths.problem)
+        for name, x_position in _MODEL_FUNCTIONS.items():
+            function = getattr(problem, name)
+            if callable(function):  # the diffusion may be a matrix
+                # A plain assignment would have the problem vetted again.
+                object.__setattr__(problem, name, self._counted(function, x_position))
+        problem.bookkeeping.is_snapshot = True
+        policy = self._counted(paths.policy, x_position=1)
+        self.paths = replace(paths, problem=problem, policy=policy)
+
+    def _counted(self, function: Callable[..., Any], x_position: int) -> Callable[..., Any]:
+        """Return ``function``, wrapped so that each call counts the states in its argument x."""
+
+        @wraps(function, updated=())
+        def count_and_call(*arguments: Any, **keywords: Any) -> object:
+            x = arguments[x_position] if x_position < len(arguments) else keywords.get("x", 0)
+            self.states += max(1, np.size(x) // self._state_dim)
+            return function(*arguments, **keywords)
+
+        return count_and_call
+
+
+class Attempt:
+    """A ``with`` block of work on a piece, in which an estimator may fail without ending the run.
+
+    A lack of memory is not the estimator's fault, and still ends the run.
+
+    Attributes:
+        cause: Why the block failed, on one line. It is empty if the block succeeded.
+    """
+
+    def __init__(self, piece: Piece) -> None:
+        self._piece = piece
+        self.cause = ""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> bool:
+        if isinstance(error, MemoryError) or not isinstance(error, Exception | SystemExit):
+            return False
+        message = f"{describe(error)} (In {self._piece}.)"
+        self.cause = " ".join(message.split())
+        return True

@@ -1,0 +1,140 @@
+"""Ranks estimators by their mean error on shared paths, and gives each mean its interval."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fkrepro.core.measures import CENTRED_RAE, RAE, Measure
+from fkrepro.core.region import JACKKNIFE_GROUPS
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ROUND_OFF
+from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval
+from fkrepro.results.columns import BEST_FIT, LABELS
+from fkrepro.results.table import DIVERGED, Row, Table, noise_floor
+
+# The rows that agree in these columns form a cell, within which estimators are ranked.
+_CELL_COLUMNS = (LABELS | {"dt"}) - {"estimator", "trial"}
+# Mean log errors are sorted at this many decimals, so that every machine finds the same order.
+_SORTED_DECIMALS = 8
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The geometric mean of an error over the trials, and the ends of its 95% interval."""
+
+    mean: float
+    low: float
+    high: float
+
+
+def rank(errors: Table, measure: Measure = RAE) -> Table:
+    """Return the estimators of each cell, in the order of the geometric mean of their errors.
+
+    After those that name the cell, the columns are ``rank``, ``estimator``, the measure, ``low``,
+    ``high`` and ``diverged``, and then ``centred_rae`` and ``noise_floor`` if ``errors`` has them.
+    Diverged trials are counted, and stay in the mean. The best fit has the rank 0.
+    """
+    cell_columns = [column for column in errors.columns if column in _CELL_COLUMNS]
+    columns = [*cell_columns, "rank", "estimator", measure.name, "low", "high", "diverged"]
+    for optional in (CENTRED_RAE.name, "noise_floor"):
+        if optional in errors.columns and optional not in columns:
+            columns.append(optional)
+    rows = [
+        cell | row
+        for cell, cell_errors in errors.groups(*cell_columns)
+        for row in _ranked_cell(cell_errors, measure)
+    ]
+    return Table(tuple(columns), [tuple(row[column] for column in columns) for row in rows])
+
+
+def _ranked_cell(errors: Table, measure: Measure) -> list[Row]:
+    """Return a row of the ranking for each estimator of one cell, from the best to the worst."""
+    floor = noise_floor(errors)
+    trials = {name: errors.where(estimator=name) for name in errors.levels("estimator")}
+    ranks = {BEST_FIT: 0} if BEST_FIT in trials else {}
+    rivals = {name: table[measure.name] for name, table in trials.items() if name != BEST_FIT}
+    if rivals:
+        ranks |= _shared_ranks(rivals, floor)
+
+    rows = []
+    for name, place in ranks.items():
+        estimate = _estimate(trials[name], measure, floor)
+        row: Row = {
+            "rank": place,
+            "estimator": name,
+            measure.name: estimate.mean,
+            "low": estimate.low,
+            "high": estimate.high,
+            "diverged": int(np.count_nonzero(trials[name][measure.name] > DIVERGED)),
+            "noise_floor": floor,
+        }
+        if measure != CENTRED_RAE and CENTRED_RAE.name in errors.columns:
+            row[CENTRED_RAE.name] = geometric_mean(trials[name][CENTRED_RAE.name])
+        rows.append(row)
+    return rows
+
+
+def _estimate(trials: Table, measure: Measure, floor: float) -> Estimate:
+    """Return the geometric mean of one estimator's errors, with an interval for the true error.
+
+    The interval is Student's on the log errors. All trials share one reference, whose sampling
+    error their spread cannot show, so its jackknife estimate is added in quadrature. The noise of
+    the reference can also add up to ``floor`` to an error, by the triangle inequality, which
+    lowers the lower end. Without a jackknife, ``floor`` raises the upper end too.
+    """
+    log_mean, half_width = mean_interval(log_errors(trials[measure.name]))
+    reference_error = 0.0
+    if "reference_error" in trials.columns:
+        reference_error = trials["reference_error"].max()
+    half_width = np.hypot(half_width, _jackknife_quantile() * reference_error)
+    with np.errstate(over="ignore"):
+        mean, low, high = np.exp(log_mean + np.array([0, -half_width, half_width])).tolist()
+    if not reference_error:
+        high += floor
+    return Estimate(mean=mean, low=max(low - floor, 0.0), high=high)
+
+
+def _jackknife_quantile() -> float:
+    """Return Student's 97.5% quantile for the jackknife's groups, rounded to two decimals."""
+    from scipy.special import stdtrit  # slow to import, and most commands never need it
+
+    return round(float(stdtrit(JACKKNIFE_GROUPS - 1, 0.975)), 2)
+
+
+def _shared_ranks(errors: Mapping[str, Array], floor: float) -> dict[str, int]:
+    """Return each estimator's rank, best first, from its ``errors`` in each trial.
+
+    An estimator shares the rank above it, unless it is clearly worse than one of that rank. As in
+    sport, two that share the rank 1 are followed by the rank 3.
+    """
+    names = list(errors)
+    above_round_off = np.maximum(np.array(list(errors.values())), ROUND_OFF)
+    mean_logs = log_errors(above_round_off).mean(axis=-1).round(_SORTED_DECIMALS)
+    best_first = [names[row] for row in np.argsort(mean_logs, kind="stable")]
+
+    ranks: dict[str, int] = {}
+    place = 1
+    for position, name in enumerate(best_first, start=1):
+        tied = [other for other in ranks if ranks[other] == place]
+        if any(_is_clearly_worse(errors[name], errors[other], floor) for other in tied):
+            place = position
+        ranks[name] = place
+    return ranks
+
+
+def _is_clearly_worse(errors: Array, rival_errors: Array, floor: float) -> bool:
+    """Return whether ``errors`` exceed a rival's on the same trials by more than chance.
+
+    A paired t-test on the log errors must say so at 95%, and the geometric means must differ by
+    more than the reference's noise ``floor``. Differences of round-off count as none.
+    """
+    mean = geometric_mean(errors)
+    rival_mean = geometric_mean(rival_errors)
+    # The spread of a diverged estimator's errors can be so wide that no test would reject it.
+    if mean > DIVERGED >= rival_mean:
+        return True
+    is_round_off = np.isclose(errors, rival_errors, rtol=ROUND_OFF, atol=ROUND_OFF)
+    log_ratios = np.where(is_round_off, 0, log_errors(errors) - log_errors(rival_errors))
+    mean_log_ratio, half_width = mean_interval(log_ratios)
+    return bool(mean_log_ratio > half_width and mean - rival_mean > floor)

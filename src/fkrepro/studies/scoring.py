@@ -1,0 +1,170 @@
+"""Runs a sweep, and gathers the errors of its pieces into one table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain, product
+
+import numpy as np
+
+from fkrepro.core.backward import regression_at
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.interfaces import Policy
+from fkrepro.core.measures import Needs, jackknife_measures
+from fkrepro.core.paths import PathBatch
+from fkrepro.core.region import Region
+from fkrepro.execution.checkpoints import Arrays
+from fkrepro.execution.engine import Engine
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.statistics import jackknife_error, log_errors
+from fkrepro.results.table import Table
+from fkrepro.studies.passes import Attempt, Errors, Scorecard, measures_on, run_alone, run_together
+from fkrepro.studies.reference import with_truth
+from fkrepro.studies.sweep import Piece, Sweep
+
+_Results = Mapping[Piece, Arrays]
+"""What `_piece_errors` returned for each piece."""
+
+
+def run_sweep(
+    sweep: Sweep, policy: Policy, region: Region, engine: Engine, title: str = "sweep"
+) -> Table:
+    """Return the table of the sweep's errors on ``region``, with a column for each measure.
+
+    It has a row for each drift, estimator, basis, sample count and trial or, in a sweep
+    ``by_step``, for each drift, estimator, trial and step. A contest's rows end with a ``cause``.
+    """
+    sweep.vet(policy)
+    work = partial(_piece_errors, sweep, policy, region)
+    results = engine.run_pieces(work, list(sweep.pieces()), title)
+    table = _error_table(sweep, region, results)
+    return _with_causes(table, sweep, results) if sweep.is_contest else table
+
+
+def _piece_errors(sweep: Sweep, policy: Policy, region: Region, piece: Piece) -> Arrays:
+    """Return a piece's errors by each measure's name, and each estimator's ``cause`` of failure.
+
+    The errors are ``(estimators, trials, bases, errors_per_trial)``, and NaN after a failure.
+    """
+    paths = sweep.paths(policy, piece)
+    shape = (len(sweep.estimators), len(piece.trials), len(sweep.bases), sweep.errors_per_trial)
+    errors = {measure.name: np.full(shape, np.nan) for measure in measures_on(region, sweep)}
+    causes = dict.fromkeys(sweep.estimators, "")
+    runnable = with_truth(sweep.estimators, region.true_value)
+
+    def store(new_errors: Errors, names: Sequence[str], family: Sequence[int]) -> None:
+        """Copy the errors of the named estimators on one family of bases into ``errors``."""
+        rows = [list(sweep.estimators).index(name) for name in names]
+        places = np.ix_(rows, range(len(piece.trials)), family)
+        for measure, values in new_errors.items():
+            errors[measure][places] = values
+
+    for family in sweep.families:
+        space = sweep.space(family)
+        if runnable and not sweep.is_contest:
+            store(run_together(sweep, runnable, paths, space, region), list(runnable), family)
+        elif runnable:
+            with Attempt(piece) as together:
+                store(run_together(sweep, runnable, paths, space, region), list(runnable), family)
+            if together.cause:
+                # Fits never mix, so an estimator that works gives the same numbers alone.
+                for name, estimator in runnable.items():
+                    with Attempt(piece) as alone:
+                        solo = run_alone(sweep, name, estimator, paths, space, region=region)
+                        store(solo.errors, [name], family)
+                    causes[name] = causes[name] or alone.cause
+        for name in sweep.estimators.keys() - runnable.keys():
+            store(_best_fit_of_rollouts(sweep, paths, space, region), [name], family)
+    return {**errors, "cause": np.array(list(causes.values()))}
+
+
+def _best_fit_of_rollouts(sweep: Sweep, paths: PathBatch, space: Space, region: Region) -> Errors:
+    """Return the best fit's errors on a region of rollouts, as one trial that stands for all.
+
+    The true value is unknown at the samples, so the region's values are fitted on its own points.
+    """
+    scorecard = Scorecard(sweep, region, estimators=1, trials=1, sizes=len(space.sizes))
+    one_trial = replace(paths, seeds=(0,))
+    no_noise = np.zeros((space.dim, space.dim))
+    for i, step in region.steps.items():
+        regression = regression_at(one_trial, space, i, step.points()[None, None], no_noise)
+        targets = np.tile(step.values, (1, len(space.sizes), 1))
+        scorecard.add(i, [regression.refit(targets, None, None)])
+    # At x₀ the best fit is the reference itself, so its error is the reference's noise.
+    for measure in sweep.measures:
+        if measure.needs is Needs.START and region.start is not None:
+            scorecard.errors[measure.name][...] = region.start.noise
+    return scorecard.errors
+
+
+def _error_table(sweep: Sweep, region: Region, results: _Results) -> Table:
+    """Return the errors of all pieces as rows, beside estimates of the reference's own error."""
+    columns: dict[str, Array] = {
+        measure.name: _gathered(sweep, results, measure.name)
+        for measure in sweep.measures
+        if measure.is_available_on(region)
+    }
+    if region.has_rollouts or sweep.is_contest:
+        columns["noise_floor"] = np.array(region.noise_floor)
+        columns["reference_error"] = _reference_error(sweep, region, results)
+    if region.has_rollouts and region.start is not None:
+        columns["start_noise"] = np.array(region.start.noise)
+
+    axes = _label_axes(sweep)
+    labels_by_axis = [zip(*axis.values(), strict=True) for axis in axes]
+    numbers = np.stack(np.broadcast_arrays(*columns.values()), axis=-1).reshape(-1, len(columns))
+    rows = [
+        (*chain(*labels), *errors)
+        for labels, errors in zip(product(*labels_by_axis), numbers.tolist(), strict=True)
+    ]
+    return Table((*chain(*axes), *columns), rows)
+
+
+def _label_axes(sweep: Sweep) -> list[Mapping[str, Sequence[object]]]:
+    """Return the columns that label each axis of the table of errors, the slowest axis first."""
+    drifts = {"drift": sweep.drifts}
+    estimators = {"estimator": list(sweep.estimators)}
+    trials = {"trial": range(sweep.trials)}
+    if sweep.by_step:  # it has only one basis and one sample count
+        return [drifts, estimators, trials, {"step": range(1, sweep.problem.steps + 1)}]
+    return [drifts, estimators, sweep.basis_columns, {"samples": sweep.samples}, trials]
+
+
+def _gathered(sweep: Sweep, results: _Results, measure: str) -> Array:
+    """Return one measure over all pieces.
+
+    The shape is ``(drifts, estimators, bases, sample counts, trials, errors_per_trial)``.
+    """
+    cells = (len(sweep.drifts), len(sweep.estimators), len(sweep.bases), len(sweep.samples))
+    errors = np.empty((*cells, sweep.trials, sweep.errors_per_trial))
+    for piece, arrays in results.items():
+        drift = sweep.drifts.index(piece.drift)
+        samples = sweep.samples.index(piece.samples)
+        trials = slice(piece.trials.start, piece.trials.stop)
+        bases_before_trials = arrays[measure].swapaxes(1, 2)
+        errors[drift, :, :, samples, trials] = bases_before_trials
+    return errors
+
+
+def _reference_error(sweep: Sweep, region: Region, results: _Results) -> Array:
+    """Return the standard error that the region's points leave in each cell's mean log RAE.
+
+    It is a jackknife over groups of points, and broadcasts against what `_gathered` returns. It is
+    0 for a ground truth.
+    """
+    if not region.subsets:
+        return np.zeros(())
+    on_subsets = [_gathered(sweep, results, measure.name) for measure in jackknife_measures(region)]
+    mean_over_trials = log_errors(np.array(on_subsets)).mean(axis=-2, keepdims=True)
+    return jackknife_error(mean_over_trials)
+
+
+def _with_causes(table: Table, sweep: Sweep, results: _Results) -> Table:
+    """Return ``table`` with a column ``cause``, which says why a row's estimator failed."""
+    causes = {}
+    for piece, arrays in results.items():
+        for name, cause in zip(sweep.estimators, arrays["cause"].tolist(), strict=True):
+            for trial in piece.trials:
+                causes[piece.drift, piece.samples, trial, name] = cause
+    keys = table.select(["drift", "samples", "trial", "estimator"])
+    return table.with_column("cause", [causes[key] for key in keys])
