@@ -12,7 +12,8 @@ from fkrepro.registry.entry import Registered
 from fkrepro.registry.plugins import KINDS, Registry
 from fkrepro.report.console import encoding_of, legible, say
 from fkrepro.results import provenance
-from fkrepro.results.changes import changes, read_folder
+from fkrepro.results.changes import changes
+from fkrepro.results.contents import read_folder
 from fkrepro.results.table import Table
 
 _SHOWN_PER_FILE = 40

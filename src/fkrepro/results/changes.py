@@ -1,64 +1,43 @@
-"""Finds what moved between two result folders, with tolerances that another CPU meets."""
+"""Finds what moved between two sets of results, row by row. This is the work of `check`."""
 
 import math
-import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
 from fkrepro.errors import FkreproError
-from fkrepro.files import decode, read_bytes
-from fkrepro.numerics.arrays import ROUND_OFF, Array
-from fkrepro.results import columns, provenance
+from fkrepro.numerics.limits import ROUND_OFF
+from fkrepro.results import columns, compat, provenance, tolerances
 from fkrepro.results.columns import Layout, layout_of
-from fkrepro.results.reader import describe_row, read_csv
-from fkrepro.results.table import DIVERGED, OVERFLOWED, Row, Table, records
+from fkrepro.results.contents import FORMULA_ROWS, read_files, read_folder
+from fkrepro.results.reader import describe_row
+from fkrepro.results.table import DIVERGED, Cell, Row, Table, records
 
-# Another CPU moves an error by up to 1e-5 of its size, and a change to the code by far more.
-_RELATIVE = 1e-3
-# Divergence amplifies round-off, so only the order of magnitude can be held.
-_DIVERGED_FACTOR = 10.0
-# States cross zero, where a relative tolerance means nothing. They get this share of their range.
-_SHARE_OF_RANGE = 1e-4
-# Claims print four digits, and rounding can move the last one.
-_PRINTED = 2e-3
-# Round-off can flip which candidate a solver keeps. Training amplifies it too: another CPU moved
-# the errors of `network` by up to 1%, and its gaps by 3%.
-_SOLVER_BAND = 0.05
-
-
-FORMULAS = {
-    "table1_estimators.md": re.compile(r"\| (.*?) \| (.*) \|"),
-    "table1_estimators.tex": re.compile(r"(.*?) & (.*) (?:\\\\|\\tabularnewline\S*)"),
-}
-"""A row of each form of Table 1, in the layout of any release."""
-
-_LAYOUT = re.compile(r"\\raggedright |\\allowbreak\{\}")
-# Releases differ in the LaTeX commands that stand for a font. The Markdown has the user's own.
-_SPELLING = re.compile(
-    r"\\providecommand\{.*?\}\{.*?\}+|\\(math[a-z]+|boldsymbol|operatorname|text|mbox|d?frac)\b"
-)
+# The lines about each file at the end of a run. `fkrepro check` can list them all.
+_LINES_IN_A_VERDICT = 5
 
 
 @dataclass(frozen=True)
 class Changes:
-    """One line for each difference. Only those in ``moved`` fail a check.
+    """The differences between new results and old ones, one line for each.
 
-    Those are the missing files, columns and rows, and the cells that moved. ``added`` has what only
-    the new results have, and text that was reworded.
+    Attributes:
+        moved: The missing files, columns and rows, and the cells that moved. They fail a check.
+        added: What only the new results have, and text that was reworded. They do not.
     """
 
     moved: list[str] = field(default_factory=list)
     added: list[str] = field(default_factory=list)
 
     def listing(self, per_file: int | None) -> list[str]:
-        """What moved, verdicts first, with at most ``per_file`` lines about each file."""
+        """Return what moved, claims' verdicts first, with at most ``per_file`` lines on a file."""
         by_file: dict[str, list[str]] = {}
         for line in sorted(self.moved, key=lambda line: "verdict moved" not in line):
-            by_file.setdefault(line.partition(": ")[0], []).append(line)
+            file, _, _ = line.partition(": ")
+            by_file.setdefault(file, []).append(line)
         shown = []
         for file, lines in by_file.items():
             shown += lines[:per_file]
@@ -67,23 +46,36 @@ class Changes:
         return shown
 
     def as_verdict(self) -> str:
-        """The last words of a run that has replaced earlier results."""
+        """Return the text that tells the user whether a rerun agrees with the earlier results."""
         against = "the earlier ones within the tolerances of 'fkrepro check'"
         if not self.moved:
             return f"The new results agree with {against}."
         summary = f"The new results do not agree with {against}. Changes: {len(self.moved)}"
-        return "\n".join([*self.listing(per_file=5), summary])
+        return "\n".join([*self.listing(per_file=_LINES_IN_A_VERDICT), summary])
+
+
+@dataclass(frozen=True)
+class _Difference:
+    """One way in which two tables differ, and whether a check fails on it."""
+
+    description: str
+    fails: bool = True
 
 
 def changes(new: Mapping[str, Table], old: Mapping[str, Table]) -> Changes:
-    """Whether ``new`` still holds every result of ``old``. A later release may hold more."""
-    found = Changes()
-    found.moved.extend(f"{name}: missing" for name in old if name not in new)
-    found.added.extend(f"{name}: extra" for name in new if name not in old)
-    for name in (name for name in old if name in new):
-        for fails, line in _table_changes(name, new[name], old[name]):
-            (found.moved if fails else found.added).append(f"{name}: {line}")
-    return found
+    """Return how the tables ``new`` differ from ``old``. Both go by the names of their files.
+
+    ``new`` must still hold every result of ``old``, and may hold more, as a later release does.
+    """
+    moved = [f"{file}: missing" for file in old if file not in new]
+    added = [f"{file}: extra" for file in new if file not in old]
+    for file in old:
+        if file not in new:
+            continue
+        for difference in _table_differences(file, new[file], old[file]):
+            lines = moved if difference.fails else added
+            lines.append(f"{file}: {difference.description}")
+    return Changes(moved=moved, added=added)
 
 
 def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
@@ -93,7 +85,7 @@ def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
     """
     try:
         old = read_folder(folder, only=files)
-        new = {name: _table(name, data, name) for name, data in files.items() if _is_result(name)}
+        new = read_files(files)
         differences = changes(new, old)
     except FkreproError as error:
         return f"The earlier results could not be compared with the new ones: {error}"
@@ -111,169 +103,147 @@ def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
     return "\n".join(lines)
 
 
-def _table_changes(name: str, new: Table, old: Table) -> Iterator[tuple[bool, str]]:
+def _table_differences(file: str, new: Table, old: Table) -> Iterator[_Difference]:
+    """Yield the differences between two versions of ``file``: in columns, rows and then cells."""
     if not set(old.columns) <= set(new.columns):
-        yield True, f"the columns changed from {','.join(old.columns)} to {','.join(new.columns)}"
+        before = ",".join(old.columns)
+        yield _Difference(f"the columns changed from {before} to {','.join(new.columns)}")
         return
-    yield from ((False, f"extra column {c}") for c in new.columns if c not in old.columns)
-    layout, relative = layout_of(name), _RELATIVE
-    if (cost := layout.solver_cost) and cost in old.columns:
-        new, old, relative = _final(new, cost), _final(old, cost), _SOLVER_BAND
-    labels = [column for column in old.columns if column in columns.LABELS]
-    paths = [c for c in old.columns if layout.has_solver_paths and columns.STATE.fullmatch(c)]
-    floors = {c: _floor(old, c, layout) for c in old.columns if c not in (*labels, *paths)}
-    now, before = _by_label(new, labels), _by_label(old, labels)
-    if name.startswith("data/policy_study"):
-        _find_degrees(now, before)
-    yield from ((True, f"missing row {label}") for label in before if label not in now)
-    for label in (label for label in now if label not in before):
-        is_new = layout.may_repeat or label.rpartition(" #")[0] not in now
-        yield not (name in FORMULAS or (layout.may_grow and is_new)), f"extra row {label}"
-    shared = {label: (now[label], row) for label, row in before.items() if label in now}
-    for label, (a, b) in shared.items():
-        exact = a.get("method") == "optimum"  # a ground truth, not a solver
-        unit = b.get(layout.unit or "")
-        own = floors if unit is None else dict.fromkeys(floors, ROUND_OFF * abs(unit))
-        is_trained = str(a.get("estimator")).partition("(")[0] in columns.TRAINED
-        band = _SOLVER_BAND if is_trained else relative
-        moves = _row_changes(a, b, own, _RELATIVE if exact else band)
-        yield from ((fails, f"{label}: {line}") for fails, line in moves)
-    if paths and shared:
-        yield from ((True, line) for line in _path_changes(shared.values(), paths))
+    for column in new.columns:
+        if column not in old.columns:
+            yield _Difference(f"extra column {column}", fails=False)
+
+    layout = layout_of(file)
+    if layout.solver_cost is not None and layout.solver_cost in old.columns:
+        new = _final_costs(new, layout.solver_cost)
+        old = _final_costs(old, layout.solver_cost)
+    label_columns = [column for column in old.columns if column in columns.LABELS]
+    old_rows = _by_label(old, label_columns)
+    new_rows = compat.with_earlier_labels(file, _by_label(new, label_columns), old_rows)
+    yield from _unmatched_rows(file, new_rows, old_rows)
+
+    shared_labels = [label for label in old_rows if label in new_rows]
+    path_columns = []
+    if layout.has_solver_paths:
+        path_columns = [column for column in old.columns if columns.STATE.fullmatch(column)]
+    absolute = {
+        column: tolerances.absolute_tolerance(old, column, layout)
+        for column in old.columns
+        if column not in label_columns + path_columns
+    }
+    for label in shared_labels:
+        for difference in _cell_differences(new_rows[label], old_rows[label], layout, absolute):
+            yield _Difference(f"{label}: {difference.description}", difference.fails)
+    if path_columns and shared_labels:
+        new_points = [new_rows[label] for label in shared_labels]
+        old_points = [old_rows[label] for label in shared_labels]
+        yield from _path_differences(new_points, old_points, path_columns)
 
 
-def _path_changes(pairs: Iterable[tuple[Row, Row]], states: list[str]) -> Iterator[str]:
-    """Training amplifies round-off, and one control can flip to its other bound. So we average."""
-    cells = [[[row[column] for column in states] for row in pair] for pair in pairs]
-    new, old = _finite(cells).swapaxes(0, 1)
-    moves, ranges, sizes = np.abs(new - old).mean(axis=0), np.ptp(old, axis=0), np.abs(old).max(0)
-    for column, move, extent, size in zip(states, moves, ranges, sizes, strict=True):
-        if move > max(_SOLVER_BAND * extent, _RELATIVE * size, ROUND_OFF * sizes.max()):
-            yield f"{column} moved by {move:.3g} on average, and its range was {extent:.3g}"
+def _final_costs(history: Table, cost_column: str) -> Table:
+    """Return the cost at the last iteration of each problem and method in a solver's ``history``.
+
+    Only that cost can be held. Round-off can flip a solver's choice between two candidates, which
+    changes all later iterations.
+    """
+    label_columns = [column for column in history.columns if column in ("problem", "method")]
+    last_costs = {}
+    for row in sorted(records(history), key=lambda row: row.get("iteration", 0)):
+        key = tuple(row[column] for column in label_columns)
+        last_costs[key] = row[cost_column]
+    rows = [(*key, cost) for key, cost in last_costs.items()]
+    return Table((*label_columns, cost_column), rows)
 
 
-def _row_changes(
-    new: Row, old: Row, floors: Mapping[str, float], relative: float
-) -> Iterator[tuple[bool, str]]:
-    for column, floor in floors.items():
-        a, b = new[column], old[column]
-        if column == "measured":
-            # A claim with a new criterion may measure other things.
-            moved = _measurements_moved(a, b, new.get("criterion") == old.get("criterion"))
-        elif column in columns.MEASURE_NAMES.keys() - {"rae"} and old.get("rae", 0) > DIVERGED:
-            moved = False  # beside a huge offset, the other errors are round-off
-        else:
-            moved = _moved(column, a, b, relative, floor)
-        if moved and column in columns.WORDING and a and b:
-            yield False, f"{column} reworded"
-        elif moved:
-            yield True, f"{column} moved from {_change(a, b)}"
+def _by_label(table: Table, label_columns: list[str]) -> dict[str, Row]:
+    """Return the rows of ``table`` by a label such as ``drift=optimal trial=0``.
 
-
-def _by_label(table: Table, labels: list[str]) -> dict[str, Row]:
-    """Rows by their labels. Rows that share them, or have none, are told apart by their order."""
-    rows: dict[str, Row] = {}
-    seen: dict[str, int] = {}
-    for row, key in zip(records(table), table.select(labels), strict=True):
-        label = describe_row(labels, key)
-        seen[label] = seen.get(label, 0) + 1
-        unique = label if labels and seen[label] == 1 else f"{label} #{seen[label]}".strip()
-        rows[unique] = row
+    Rows that repeat a label, or that have none, are told apart by a number, as in ``trial=0 #2``.
+    """
+    rows = {}
+    occurrences: Counter[str] = Counter()
+    for row in records(table):
+        label = describe_row(label_columns, [row[column] for column in label_columns])
+        occurrences[label] += 1
+        if not label_columns or occurrences[label] > 1:
+            label = f"{label} #{occurrences[label]}".strip()
+        rows[label] = row
     return rows
 
 
-def _final(history: Table, outcome: str) -> Table:
-    """Round-off can flip a solver's choice between two candidates, and so all later iterations."""
-    labels = [column for column in history.columns if column in ("problem", "method")]
-    rows = sorted(records(history), key=lambda row: row.get("iteration", 0))
-    last = {tuple(row[label] for label in labels): row[outcome] for row in rows}
-    return Table((*labels, outcome), [(*label, cost) for label, cost in last.items()])
+def _unmatched_rows(
+    file: str, new: Mapping[str, Row], old: Mapping[str, Row]
+) -> Iterator[_Difference]:
+    """Yield a difference for each label that only one version of ``file`` has.
+
+    A missing row always fails. An extra one passes only in a file to which a release may add rows.
+    """
+    layout = layout_of(file)
+    for label in old:
+        if label not in new:
+            yield _Difference(f"missing row {label}")
+    for label in new:
+        if label in old:
+            continue
+        without_number, _, _ = label.rpartition(" #")
+        is_duplicate = without_number in new and not layout.may_repeat
+        is_allowed = file in FORMULA_ROWS or (layout.may_grow and not is_duplicate)
+        yield _Difference(f"extra row {label}", fails=not is_allowed)
 
 
-def _find_degrees(now: dict[str, Row], before: Mapping[str, Row]) -> None:
-    """Release 0.1.0 ran each method at one degree and did not say which: 4, or 2 above 2-D."""
-    for label in (label for label in before if label not in now):
-        for degree in (4, 2):
-            if label not in now and (renamed := f"{label} (degree {degree})") in now:
-                now[label] = now.pop(renamed)
+def _cell_differences(
+    new: Row, old: Row, layout: Layout, absolute: Mapping[str, float]
+) -> Iterator[_Difference]:
+    """Yield a difference for each cell that moved between two versions of a row.
+
+    ``absolute`` names the columns to compare, each with its absolute tolerance. If the file's
+    ``layout`` gives each row a unit, the tolerance is round-off in that unit instead.
+    """
+    relative = tolerances.relative_tolerance(new, is_from_solver=layout.solver_cost in old)
+    if layout.unit is not None and layout.unit in old:
+        absolute = dict.fromkeys(absolute, ROUND_OFF * abs(old[layout.unit]))
+    for column in absolute:
+        is_further_measure = column in columns.MEASURE_NAMES and column != "rae"
+        if is_further_measure and old.get("rae", 0) > DIVERGED:
+            continue  # beside a huge offset, the other errors are round-off
+        if column == "measured":
+            has_moved = tolerances.have_measurements_moved(new, old)
+        else:
+            has_moved = tolerances.has_moved(
+                new[column],
+                old[column],
+                relative=relative,
+                absolute=absolute[column],
+                is_error=column in columns.ERRORS,
+            )
+        if not has_moved:
+            continue
+        if column in columns.WORDING and new[column] and old[column]:
+            yield _Difference(f"{column} reworded", fails=False)
+        else:
+            yield _Difference(f"{column} moved from {_describe_move(new[column], old[column])}")
 
 
-def _floor(table: Table, column: str, layout: Layout) -> float:
-    """A move that is only round-off. For a number that has a unit, it depends on that unit."""
-    if column == layout.solver_cost or not table.rows:
-        return 0.0
-    if columns.STATE.fullmatch(column):
-        return _SHARE_OF_RANGE * float(np.ptp(_finite(table[column])))
-    if column in layout.columns and column not in columns.ERRORS | columns.TEXT:
-        return ROUND_OFF * float(np.abs(_finite(table[column])).max())
-    return ROUND_OFF
+def _path_differences(new: list[Row], old: list[Row], names: list[str]) -> Iterator[_Difference]:
+    """Yield a difference for each of the states and controls ``names`` that moved on average.
+
+    ``new`` and ``old`` are the same points of a solver's paths. No single point can be held, since
+    training amplifies round-off and a control can flip to its other bound.
+    """
+    new_points = tolerances.finite_or_zero([[row[name] for name in names] for row in new])
+    old_points = tolerances.finite_or_zero([[row[name] for name in names] for row in old])
+    moves = np.abs(new_points - old_points).mean(axis=0)
+    ranges = np.ptp(old_points, axis=0)
+    for k in np.flatnonzero(moves > tolerances.path_tolerances(old_points)):
+        yield _Difference(
+            f"{names[k]} moved by {moves[k]:.3g} on average, and its range was {ranges[k]:.3g}"
+        )
 
 
-def _finite(values: Any) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)
-
-
-def _moved(column: str, new: Any, old: Any, relative: float, floor: float) -> bool:
-    if new == old:
-        return False
-    if isinstance(new, str) or isinstance(old, str):
-        return str(new).lower() != str(old).lower() or str(old).lower() not in ("true", "false")
-    if math.isnan(new) or math.isnan(old):
-        return math.isnan(new) != math.isnan(old)
-    if column in (*columns.ERRORS, "measurement") and min(new, old) > DIVERGED:
-        low, high = sorted(min(value, OVERFLOWED) for value in (new, old))
-        return bool(high > _DIVERGED_FACTOR * low)
-    return not math.isclose(new, old, rel_tol=relative, abs_tol=floor)
-
-
-def _measurements_moved(new: str, old: str, all_needed: bool) -> bool:
-    now, before = _measurements(new), _measurements(old)
-    shared = (name for name in before if name in now)
-    moved = any(_moved("measurement", now[k], before[k], _PRINTED, ROUND_OFF) for k in shared)
-    return moved or (all_needed and not before.keys() <= now.keys())
-
-
-def _measurements(text: str) -> dict[str, float | str]:
-    """A claim's measurements read ``name = number; name = number``."""
-    found: dict[str, float | str] = {}
-    for name, _, value in (part.strip().rpartition(" = ") for part in text.split(";")):
-        try:
-            found[name] = float(value)
-        except ValueError:
-            found[name] = value
-    return found
-
-
-def _change(new: Any, old: Any) -> str:
+def _describe_move(new: Cell, old: Cell) -> str:
+    """Return a text such as ``0.5 to 0.6 (+20.00%)``, or ``1 to 4 (4 times)`` for a large move."""
     if isinstance(new, str) or isinstance(old, str):
         return f"{old!r} to {new!r}"
     ratio = new / old if old else math.inf
     amount = f"{ratio - 1:+.2%}" if 0.5 < ratio < 2 else f"{ratio:.3g} times"
     return f"{old:.6g} to {new:.6g} ({amount})"
-
-
-def read_folder(folder: Path, only: Collection[str] | None = None) -> dict[str, Table]:
-    """The tables in ``folder`` by their names within it, or ``only`` some of them."""
-    paths = [*sorted(folder.glob("data/*.csv")), *(folder / name for name in FORMULAS)]
-    names = {path.relative_to(folder).as_posix(): path for path in paths if path.is_file()}
-    return {
-        name: _table(name, read_bytes(path), str(path))
-        for name, path in names.items()
-        if _is_result(name) and (only is None or name in only)
-    }
-
-
-def _is_result(name: str) -> bool:
-    """Office programs and macOS leave hidden files beside those that they open."""
-    path = PurePosixPath(name)
-    return name in FORMULAS or (path.match("data/*.csv") and not path.name.startswith((".", "~")))
-
-
-def _table(name: str, data: bytes, where: str) -> Table:
-    if name not in FORMULAS:
-        return read_csv(data, where)
-    lines = [_LAYOUT.sub("", " ".join(line.split())) for line in decode(data).splitlines()]
-    if name.endswith(".tex"):  # release 0.1.0 left Unicode as it was; the Markdown has those rows
-        lines = [_SPELLING.sub("", line) for line in lines if line.isascii()]
-    rows = [row.groups() for line in lines if (row := FORMULAS[name].fullmatch(line))]
-    return Table(("estimator", "formula"), rows)

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Mapping
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from fkrepro.errors import FkreproError
 from fkrepro.files import (
@@ -19,12 +18,13 @@ from fkrepro.files import (
     write_together,
 )
 from fkrepro.results import provenance
+from fkrepro.results.provenance import Json, Record
 
 
 def save(
     folder: PathLike,
     files: Mapping[str, str | bytes],
-    record: Mapping[str, Any],
+    record: Mapping[str, Json],
     *,
     drawn_from: str | None = None,
 ) -> Path:
@@ -35,24 +35,32 @@ def save(
     file, whose record stays on top.
     """
     out = require_path(folder, "folder")
-    contents = {name: c.encode() if isinstance(c, str) else c for name, c in files.items()}
+    contents = {
+        name: content.encode() if isinstance(content, str) else content
+        for name, content in files.items()
+    }
     with locked(out):
         runs = provenance.runs(out)
-        foreign = [out / name for name in contents if _is_foreign(out, name, contents[name], runs)]
+        foreign = [
+            out / name
+            for name, content in contents.items()
+            if _is_foreign(out, name, new_content=content, runs=runs)
+        ]
         if not runs and (out / provenance.FILE).exists():
             foreign.append(out / provenance.FILE)
-        aside = {path: _unused_name(path) for path in foreign}
+        backups = {path: _unused_name(path) for path in foreign}
         contents[provenance.FILE] = provenance.updated(out, record, contents, drawn_from)
-        write_together({out / name: content for name, content in contents.items()}, keep=aside)
+        write_together({out / name: content for name, content in contents.items()}, keep=backups)
         remove_leftovers(out / name for name in contents)
-    for path, kept in aside.items():
-        _warn_of_move(path, kept)
+    for path, backup in backups.items():
+        _warn_of_move(path, backup)
     return out
 
 
 def move_aside(path: Path) -> None:
-    """Keep someone else's file under an unused name, and say so."""
-    _warn_of_move(path, path.rename(_unused_name(path)))
+    """Rename someone else's file to an unused name, and warn the user."""
+    backup = path.rename(_unused_name(path))
+    _warn_of_move(path, backup)
 
 
 def require_writable(out: Path) -> None:
@@ -89,22 +97,32 @@ def _try_writing_in(folder: Path) -> None:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _is_foreign(out: Path, name: str, new: bytes, runs: list[dict[str, Any]]) -> bool:
+def _is_foreign(out: Path, name: str, *, new_content: bytes, runs: list[Record]) -> bool:
+    """Return whether writing the file ``name`` in ``out`` would destroy someone else's work.
+
+    It would not if the file is absent, has the new content, or is as one of ``runs`` left it.
+    """
     try:
         present = (out / name).read_bytes()
     except OSError:
         return (out / name).exists()
+    if present == new_content:
+        return False
     # git on Windows changes the line endings of a checkout, which is nobody's edit.
     digests = [provenance.digest(form) for form in (present, present.replace(b"\r\n", b"\n"))]
-    return present != new and not any(run["files"].get(name) in digests for run in runs)
+    return not any(run["files"].get(name) in digests for run in runs)
 
 
-def _warn_of_move(path: Path, kept: Path) -> None:
-    message = f"{path} was not written by fkrepro, or has been edited. It is now {kept}."
+def _warn_of_move(path: Path, backup: Path) -> None:
+    """Warn the user that their file ``path`` now has the name ``backup``."""
+    message = f"{path} was not written by fkrepro, or has been edited. It is now {backup}."
     warnings.warn(message, stacklevel=4)
 
 
 def _unused_name(path: Path) -> Path:
-    """The suffix changes, so that `check` does not take a kept CSV file for a result."""
+    """Return the first of ``NAME.1.bak``, ``NAME.2.bak``, … beside ``path`` that is free.
+
+    The suffix changes, so that `check` does not take a kept CSV file for a result.
+    """
     names = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
     return next(name for name in names if not os.path.lexists(name))

@@ -1,4 +1,7 @@
-"""provenance.json: what made the files of a result folder. It names no path and no host."""
+"""Writes and reads provenance.json, which says what made the files of a result folder.
+
+It names no path and no host, so that a folder can be published as it is.
+"""
 
 import hashlib
 import inspect
@@ -14,7 +17,8 @@ from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path, PurePosixPath, PureWindowsPath
-from typing import Any
+from types import FunctionType
+from typing import Any, TypeAlias
 
 import numpy as np
 from threadpoolctl import threadpool_info
@@ -24,167 +28,213 @@ from fkrepro.files import decode
 from fkrepro.runtime.pickling import own_modules
 
 FILE = "provenance.json"
+
 FORMAT_VERSION = 1
-"""Covers the whole result folder: this file and the columns of the CSV files."""
+"""The version of a whole result folder's format: this file and the columns of the CSV files."""
+
+
+Json: TypeAlias = Any
+"""A value that JSON can hold. Which kind it is follows from its key, so a caller knows."""
+
+Record = dict[str, Json]
+"""What provenance.json says of one run, or a part of that."""
 
 _DEPENDENCIES = ("hydra-core", "joblib", "matplotlib", "numpy", "omegaconf", "pluggy", "scipy")
-_ABOUT_DATA = ("format_version", "seed", "config", "labels")
+
+# These keys of a record describe the data, which a redraw leaves as they are.
+_KEYS_ABOUT_DATA = ("format_version", "seed", "config", "labels")
+
+# What threadpoolctl tells of a BLAS, less its path.
+_BLAS_KEYS = ("internal_api", "version", "architecture")
 
 
 def record(
     command: str,
-    config: Mapping[str, Any],
-    plugins: Sequence[Any] = (),
+    config: Mapping[str, object],
+    plugins: Sequence[Record] = (),
     labels: Mapping[str, str] = {},
-    workers: Sequence[Any] = (),
-) -> dict[str, Any]:
-    """The record of one run, whose ``config`` has the key ``seed``.
+    workers: Sequence[Record] = (),
+) -> Record:
+    """Return the record of a run of ``command``, with its settings and the versions that ran it.
 
-    With the estimators' ``labels``, a redraw needs no plugin. ``workers`` has each distinct
-    `environment` among the remote ones.
+    ``config`` must have the key ``seed``. The estimators' ``labels`` are kept so that a redraw
+    needs no plugin. ``workers`` has each distinct `environment` among the remote workers.
     """
-    return {
-        "format_version": FORMAT_VERSION,
-        "command": command,
-        **_commit(),
-        **environment(),
-        **({"workers": list(workers)} if workers else {}),
-        "plugins": list(plugins),
-        "seed": portable(config["seed"]),
-        "config": portable(config),
-        **({"labels": dict(labels)} if labels else {}),
-    }
+    run = {"format_version": FORMAT_VERSION, "command": command, **_commit(), **environment()}
+    if workers:
+        run["workers"] = list(workers)
+    run["plugins"] = list(plugins)
+    run["seed"] = portable(config["seed"])
+    run["config"] = portable(config)
+    if labels:
+        run["labels"] = dict(labels)
+    return run
 
 
 def updated(
-    folder: Path, latest: Mapping[str, Any], files: Mapping[str, bytes], drawn_from: str | None
+    folder: Path, latest: Mapping[str, Json], files: Mapping[str, bytes], drawn_from: str | None
 ) -> bytes:
-    """The file's content once ``latest`` has written ``files``.
+    """Return the new provenance.json of ``folder``, once the run ``latest`` has written ``files``.
 
     An earlier run stays on record while one of its files is still there. A redraw computes no
-    result, so it is noted within the record of the data that it drew.
+    result, so it is noted within the record of the data file that it was ``drawn_from``.
     """
-    written = {name: digest(files[name]) for name in sorted(files)}
-    earlier = runs(folder)
-    for run in earlier:
-        present = (name for name in run["files"] if name not in files and (folder / name).is_file())
-        run["files"] = {name: run["files"][name] for name in present}
-    top = {**latest, "files": written}
-    if source := next((run for run in earlier if drawn_from in run["files"]), None):
-        earlier.remove(source)
-        redraw = {key: latest[key] for key in latest if key not in _ABOUT_DATA}
-        top = {**source, "files": source["files"] | written, "redrawn": redraw}
+    digests = {name: digest(files[name]) for name in sorted(files)}
+    earlier_runs = runs(folder)
+    for run in earlier_runs:
+        run["files"] = {
+            name: file_digest
+            for name, file_digest in run["files"].items()
+            if name not in files and (folder / name).is_file()
+        }
+    top = {**latest, "files": digests}
+    data_run = next((run for run in earlier_runs if drawn_from in run["files"]), None)
+    if data_run is not None:
+        earlier_runs.remove(data_run)
+        redraw = {key: value for key, value in latest.items() if key not in _KEYS_ABOUT_DATA}
+        top = {**data_run, "files": data_run["files"] | digests, "redrawn": redraw}
     elif drawn_from:  # data of unknown origin, on which this run's settings had no effect
         top |= {"seed": None, "config": {"redraw": True}}
-    top["earlier_runs"] = [run for run in earlier if run["files"]]
-    return (json.dumps(top, indent=2, ensure_ascii=False) + "\n").encode(errors="replace")
+    top["earlier_runs"] = [run for run in earlier_runs if run["files"]]
+    text = json.dumps(top, indent=2, ensure_ascii=False) + "\n"
+    return text.encode(errors="replace")
 
 
-def runs(folder: Path) -> list[dict[str, Any]]:
-    """A folder's records, latest first: none if we wrote none, an error if they are too new."""
+def runs(folder: Path) -> list[Record]:
+    """Return the records of the runs that wrote into ``folder``, latest first.
+
+    There are none if it has no provenance.json of ours. Raise if that file's format is too new.
+    """
     try:
-        found = json.loads(decode((folder / FILE).read_bytes()))
+        latest = json.loads(decode((folder / FILE).read_bytes()))
     except (OSError, ValueError, RecursionError):
         return []
-    if not isinstance(found, dict) or not isinstance(found.get("format_version"), int):
+    if not isinstance(latest, dict) or not isinstance(latest.get("format_version"), int):
         return []
-    if found["format_version"] > FORMAT_VERSION:
+    if latest["format_version"] > FORMAT_VERSION:
         raise FkreproError(
-            f"{folder} holds results of format version {found['format_version']}, and this "
+            f"{folder} holds results of format version {latest['format_version']}, and this "
             f"fkrepro knows versions up to {FORMAT_VERSION}. Upgrade fkrepro."
         )
-    earlier = found.pop("earlier_runs", [])
-    listed = [found, *earlier] if isinstance(earlier, list) else [found]
+    earlier = latest.pop("earlier_runs", [])
+    listed = [latest, *earlier] if isinstance(earlier, list) else [latest]
     return [run for run in listed if isinstance(run, dict) and isinstance(run.get("files"), dict)]
 
 
-def environment(*packages: str) -> dict[str, Any]:
-    """The versions that results depend on, and those of ``packages``."""
+def environment(*packages: str) -> Record:
+    """Return the versions that results depend on in this process, and those of ``packages``."""
+    libraries = [library for library in threadpool_info() if library["user_api"] == "blas"]
     # SciPy loads a BLAS of its own, which only the solver uses and which may not be there yet.
-    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
-    ours = [pool for pool in pools if "scipy" not in Path(pool["filepath"]).parent.name] or pools
+    outside_scipy = [
+        blas for blas in libraries if "scipy" not in Path(blas["filepath"]).parent.name
+    ]
     return {
         "package_version": _version("fkrepro"),
         "python": platform.python_version(),
         "platform": f"{platform.system()} {platform.machine()}",
-        "dependencies": {name: _version(name) for name in (*_DEPENDENCIES, *packages)},
-        "blas": [{k: p.get(k) for k in ("internal_api", "version", "architecture")} for p in ours],
+        "dependencies": {name: _version(name) for name in _DEPENDENCIES + packages},
+        "blas": [{key: blas.get(key) for key in _BLAS_KEYS} for blas in outside_scipy or libraries],
     }
 
 
 def _version(package: str) -> str | None:
+    """Return the installed version of ``package``, or ``None`` if it is not installed."""
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:  # a worker has no use for Hydra or matplotlib
         return None
 
 
-def plugin_records(plugins: Mapping[str, object], origins: Mapping[str, str]) -> list[Any]:
-    """Each plugin's package and version, and a digest of all the source of that package."""
-    digests = {(origins[name], _source_digest(plugin)) for name, plugin in plugins.items()}
+def plugin_records(plugins: Mapping[str, object], origins: Mapping[str, str]) -> list[Record]:
+    """Return a record of each package or file that ``plugins`` come from, with its source's digest.
+
+    Both arguments go by the plugins' names. An origin is a package and its version, or a file.
+    """
+    digests = {(origins[name], _plugin_digest(plugin)) for name, plugin in plugins.items()}
     return [{"origin": origin, "source_sha256": source} for origin, source in sorted(digests)]
 
 
 def source_of(kind: type) -> dict[str, str]:
-    """A digest of a class and its parents, unless it is ours or installed and so has a version."""
-    loose = {"__main__", *own_modules()}
-    classes = [c for c in kind.__mro__ if c.__module__ in loose or c.__module__ not in sys.modules]
-    parts = [source.encode() for each in classes for source in _sources(each)]
-    return {"source_sha256": digest(b"\0".join(parts))} if classes else {}
+    """Return ``{"source_sha256": digest}`` for the source of a user's class and of its parents.
+
+    Classes that are installed are left out, since they have a version. If all are, return ``{}``.
+    """
+    users_modules = {"__main__", *own_modules()}
+    users_classes = [
+        cls
+        for cls in kind.__mro__
+        if cls.__module__ in users_modules or cls.__module__ not in sys.modules
+    ]
+    if not users_classes:
+        return {}
+    sources = [source.encode() for cls in users_classes for source in _sources(cls)]
+    return {"source_sha256": digest(b"\0".join(sources))}
 
 
-def _sources(thing: Any) -> list[str]:
-    """A notebook keeps the source of methods but not of classes, and a prompt keeps neither."""
+def _sources(definition: type | FunctionType) -> list[str]:
+    """Return the source of a class or function, or the nearest thing to it that Python has kept.
+
+    A notebook keeps the source of methods but not of classes. A prompt keeps only their bytecode.
+    """
     with suppress(OSError, TypeError):
-        return [inspect.getsource(thing)]
-    if isinstance(thing, type):
-        methods = filter(inspect.isfunction, vars(thing).values())
+        return [inspect.getsource(definition)]
+    if isinstance(definition, type):
+        methods = filter(inspect.isfunction, vars(definition).values())
         return [source for method in methods for source in _sources(method)]
-    code = thing.__code__
+    code = definition.__code__
     return [code.co_code.hex(), str(portable(code.co_names + code.co_consts))]
 
 
-def _source_digest(plugin: object) -> str:
+def _plugin_digest(plugin: object) -> str:
+    """Return a digest of the package that defines ``plugin``, or of its loose file with helpers."""
     module = inspect.getmodule(plugin) or inspect.getmodule(type(plugin))
-    package = sys.modules.get(getattr(module, "__name__", "").partition(".")[0])
-    if folders := getattr(package, "__path__", None):
+    top_name, _, _ = getattr(module, "__name__", "").partition(".")
+    top_module = sys.modules.get(top_name)
+    if folders := getattr(top_module, "__path__", None):
         return _package_digest(tuple(folders))
-    file = getattr(package, "__file__", None)
+    file = getattr(top_module, "__file__", None)
     if not file:
         return digest(b"")
     # A loose file counts as it was when it was loaded, even if it has been edited since.
-    own = getattr(package, "__source__", None) or Path(file).read_bytes()
-    return digest(b"\0".join([own, *(path.read_bytes() for path in _imported_beside(Path(file)))]))
+    source = getattr(top_module, "__source__", None) or Path(file).read_bytes()
+    helpers = [path.read_bytes() for path in _imported_beside(Path(file))]
+    return digest(b"\0".join([source, *helpers]))
 
 
 def _imported_beside(plugin: Path) -> list[Path]:
-    """The modules that a loose file has imported from its own folder."""
+    """Return the files of the modules that have been imported from the folder of a loose file."""
     if plugin.stem in sys.modules:  # it is installed, and its neighbours are other packages
         return []
-    files = {name: vars(m).get("__file__") for name, m in list(sys.modules.items()) if m}
-    return [
-        Path(file)
-        for name, file in sorted(files.items())
-        if file and file.startswith(str(plugin.parent / name.partition(".")[0]))
-    ]
+    files = []
+    for name, module in sorted(sys.modules.copy().items()):
+        file = vars(module).get("__file__") if module else None
+        top_name, _, _ = name.partition(".")
+        if file and file.startswith(str(plugin.parent / top_name)):
+            files.append(Path(file))
+    return files
 
 
 @cache
 def _package_digest(folders: tuple[str, ...]) -> str:
+    """Return a digest of all Python files in a package's ``folders``."""
     files = [file for folder in folders for file in sorted(Path(folder).rglob("*.py"))]
     return digest(b"\0".join(file.read_bytes() for file in files))
 
 
-def _commit() -> dict[str, Any]:
-    """From git in a checkout, and from pip's record after an install from a git URL."""
+def _commit() -> Record:
+    """Return fkrepro's own ``commit``, and whether it is ``dirty``. Both are ``None`` if unknown.
+
+    They come from Git in a checkout, and from pip's record after an install from a Git URL.
+    """
     root = Path(__file__).parents[3]
     if (root / ".git").exists() and (root / "src" / "fkrepro").is_dir():
         commit = _git(root, "rev-parse", "HEAD")
-        changes = _git(root, "status", "--porcelain", "--", ".", ":!figures")
-        return {"commit": commit, "dirty": None if commit is None else bool(changes)}
-    origin = json.loads(metadata.distribution("fkrepro").read_text("direct_url.json") or "{}")
-    commit = origin.get("vcs_info", {}).get("commit_id")
-    return {"commit": commit, "dirty": None if commit is None else False}
+        is_dirty = bool(_git(root, "status", "--porcelain", "--", ".", ":!figures"))
+    else:
+        origin = json.loads(metadata.distribution("fkrepro").read_text("direct_url.json") or "{}")
+        commit = origin.get("vcs_info", {}).get("commit_id")
+        is_dirty = False
+    return {"commit": commit, "dirty": None if commit is None else is_dirty}
 
 
 def restoring_command(folder: Path) -> str | None:
@@ -196,26 +246,35 @@ def restoring_command(folder: Path) -> str | None:
     return f"git restore {path}" if is_plain_word else f'git restore "{path}"'
 
 
-def _git(root: Path, *arguments: str) -> str | None:
+def _git(folder: Path, *arguments: str) -> str | None:
+    """Run Git in ``folder`` and return what it prints, or ``None`` if it is missing or fails."""
     command = ["git", "--no-optional-locks", *arguments]
     try:
-        return subprocess.check_output(command, cwd=root, stderr=subprocess.PIPE).decode().strip()
+        output = subprocess.check_output(command, cwd=folder, stderr=subprocess.PIPE)
     except (OSError, subprocess.CalledProcessError):
         return None
+    return output.decode().strip()
 
 
-def portable(value: Any) -> Any:
-    """Settings with only what JSON allows, and each absolute path cut to its last part."""
+def portable(value: object) -> Json:
+    """Return a setting in a form that JSON can hold, and that is the same on any machine.
+
+    An absolute path is cut to its last part. A function or class gives its name, and any other
+    object its ``repr`` without memory addresses.
+    """
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(k): str(item) if k == "label" else portable(item) for k, item in value.items()}
+        # A label is never a path, even if it starts with a slash.
+        return {
+            str(key): str(item) if key == "label" else portable(item) for key, item in value.items()
+        }
     if isinstance(value, list | tuple | range):
         return [portable(item) for item in value]
     if isinstance(value, str | os.PathLike):
         text = str(value)
-        absolute = any(flavour(text).is_absolute() for flavour in (PurePosixPath, PureWindowsPath))
-        return PureWindowsPath(text).name if absolute else text
+        is_absolute = PurePosixPath(text).is_absolute() or PureWindowsPath(text).is_absolute()
+        return PureWindowsPath(text).name if is_absolute else text  # it splits at either slash
     if isinstance(value, float):
         return value if math.isfinite(value) else str(value)
     if value is None or isinstance(value, int):
@@ -224,5 +283,5 @@ def portable(value: Any) -> Any:
 
 
 def digest(content: bytes) -> str:
-    """SHA-256, in hexadecimal."""
+    """Return the SHA-256 digest of ``content``, in hexadecimal."""
     return hashlib.sha256(content).hexdigest()

@@ -4,226 +4,350 @@ import csv
 import io
 import math
 import re
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 from unicodedata import normalize
 
 from fkrepro.errors import FkreproError
 from fkrepro.files import UNREADABLE, decode
 from fkrepro.results import columns
 from fkrepro.results.columns import Layout, layout_of
-from fkrepro.results.table import RECOMPUTE, Table, unescaped
+from fkrepro.results.table import RECOMPUTE, Cell, Table, unescaped
 
-_KNOWN = columns.LABELS.union(columns.TEXT, *(each.columns for each in columns.LAYOUTS.values()))
-_LINES_ABOVE = 20  # a title or comments may stand above the header
-_DELIMITERS = ",;\t|"
-_ROW_NUMBERS = re.compile(r"|Unnamed: \d+(\.\d+)?")  # what pandas and R call their index
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.'’ \xa0\u202f])\d{3}(\1\d{3})*")
-_DECIMAL_COMMA = re.compile(r"(0,\d+|\d+,\d{4,})([eE].\d+)?")  # which cannot group thousands
 REMEDY = "Correct it, or compute the file again."
 
-_Record = tuple[int, list[str]]
-"""A row's number, as a spreadsheet shows it, and its cells."""
+_KNOWN_COLUMNS = (
+    columns.LABELS
+    | columns.TEXT
+    | {column for layout in columns.LAYOUTS.values() for column in layout.columns}
+)
+
+# A title or comments may stand above the header, so we look for it in so many lines.
+_LINES_SEARCHED = 20
+
+_DELIMITERS = ",;\t|"
+
+# Excel takes a first line such as "sep=;" to name the delimiter.
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\W*$', flags=re.IGNORECASE)
+
+# What pandas and R call the column of row numbers that they add.
+_INDEX_COLUMN = re.compile(r"|Unnamed: \d+(\.\d+)?")
+
+# Digits in groups of three, such as 1,234 or 1 234 567. The pattern's first group is the separator.
+_GROUPED_DIGITS = re.compile(r"[-+]?[1-9]\d{0,2}([,.'’ \xa0\u202f])\d{3}(\1\d{3})*")
+
+# A number whose comma cannot be a separator of thousands.
+_DECIMAL_COMMA = re.compile(r"(0,\d+|\d+,\d{4,})([eE].\d+)?")
+
+# A whole number with more digits may not fit into NumPy's integers, and is read as a float.
+_MOST_INTEGER_DIGITS = 18
+
+
+@dataclass(frozen=True)
+class _Record:
+    """One row of a file as text, with its ``number`` as a spreadsheet shows it."""
+
+    number: int
+    cells: list[str]
 
 
 def read_csv(data: bytes, name: str, *, to_draw: bool = False) -> Table:
-    """The table in ``data``, or an error that gives the file's ``name``, the row and the cell.
+    """Return the table in ``data``, or raise an error with the file's ``name``, the row and cell.
 
     With ``to_draw``, also refuse a table whose picture would mislead, because a row is repeated or
     missing or a number is blank, and undo any sorting of its rows.
     """
     layout = layout_of(name)
-    delimiter, records = _records(decode(data), name)
-    header, records = _header(records, name)
+    delimiter, records = _split_into_records(decode(data), name)
+    header, body = _header_and_body(records, name)
     if to_draw:
-        _require_columns(header, len(records), name)
-    _drop_thousands_points(header, [cells for _, cells in records])
-    read = partial(_cell, layout=layout, decimal_comma=delimiter == ";", to_draw=to_draw)
-    table = Table(tuple(header.values()), [_row(header, record, name, read) for record in records])
+        _require_columns_and_rows(header, body, name)
+    _drop_thousands_points(header, body)
+    parser = _RowParser(file=name, layout=layout, decimal_comma=delimiter == ";", to_draw=to_draw)
+    table = Table(tuple(header.values()), [parser.parse(record, header) for record in body])
     if not to_draw or layout.may_repeat:
         return table
-    _require_each_row_once(table, [number for number, _ in records], name)
-    return _in_order(table, layout.needed)
+    _require_each_row_once(table, [record.number for record in body], name)
+    return _in_written_order(table, layout.needed)
 
 
-def _records(text: str, name: str) -> tuple[str, list[_Record]]:
+def describe_row(labels: Sequence[str], key: Sequence[Cell]) -> str:
+    """Return the columns ``labels`` with a row's values in them, as ``drift=optimal trial=0``."""
+    return " ".join(f"{column}={value}" for column, value in zip(labels, key, strict=True))
+
+
+def _split_into_records(text: str, name: str) -> tuple[str, list[_Record]]:
+    """Return the delimiter of a file's ``text``, and its rows that are not blank."""
     text = text.replace("\ufeff", "").rstrip("\x1a\0")  # joined files keep their marks
-    lines = text.strip().splitlines()[:_LINES_ABOVE] or [""]
-    declared = re.match(r'"?sep=(.)"?\W*$', lines[0], flags=re.IGNORECASE)
-    delimiter = declared[1] if declared else _delimiter(lines)
-    first: dict[str, str] = {}
+    first_lines = text.strip().splitlines()[:_LINES_SEARCHED] or [""]
+    declared = _DECLARED_DELIMITER.match(first_lines[0])
+    delimiter = declared[1] if declared else _likeliest_delimiter(first_lines)
+    first_spellings: dict[str, str] = {}
 
-    def spelling(cell: str) -> str:
-        """macOS may store é as two characters. A name keeps the form that it first had."""
-        return cell if cell.isascii() else first.setdefault(normalize("NFC", cell), cell)
+    def as_first_spelt(cell: str) -> str:
+        """Return ``cell`` in the form that it first had. macOS may store é as two characters."""
+        if cell.isascii():
+            return cell
+        return first_spellings.setdefault(normalize("NFC", cell), cell)
 
+    records = []
     try:
-        reader = csv.reader(
-            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
-        )
-        stripped = ([spelling(cell.strip()) for cell in cells] for cells in reader)
-        records = [record for record in enumerate(stripped, start=1) if any(record[1])]
+        rows = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+        for number, row in enumerate(rows, start=1):
+            cells = [as_first_spelt(cell.strip()) for cell in row]
+            if any(cells):
+                records.append(_Record(number, cells))
     except (ValueError, csv.Error):
         records = []
-    records = records[1:] if declared else records
+    if declared:
+        records = records[1:]
     if not records or "\0" in text:
         raise FkreproError(f"{name} is empty or is not CSV. Save it as CSV, or compute it again.")
     return delimiter, records
 
 
-def _delimiter(lines: list[str]) -> str:
-    """The one that sets our columns' names apart. A text below them may hold those words too."""
+def _likeliest_delimiter(lines: list[str]) -> str:
+    """Return the delimiter that splits the header among ``lines`` into the most known columns.
 
-    def known(line: str, mark: str) -> int:
-        return len(_KNOWN & {cell.strip(' \t"').lower() for cell in line.split(mark)})
+    The header is the line with the most such names. A tie goes to the more frequent delimiter.
+    """
 
-    heading = max(lines, key=lambda line: max(known(line, mark) for mark in _DELIMITERS))
-    return max(_DELIMITERS, key=lambda mark: (known(heading, mark), heading.count(mark)))
+    def count_known(line: str, delimiter: str) -> int:
+        names = {cell.strip(' \t"').lower() for cell in line.split(delimiter)}
+        return len(names & _KNOWN_COLUMNS)
+
+    header = max(lines, key=lambda line: max(count_known(line, mark) for mark in _DELIMITERS))
+    return max(_DELIMITERS, key=lambda mark: (count_known(header, mark), header.count(mark)))
 
 
-def _header(records: list[_Record], name: str) -> tuple[dict[int, str], list[_Record]]:
-    """The name of each used position, and the records below the header, less its repeats."""
-    known = [len(_KNOWN & {cell.lower() for cell in cells}) for _, cells in records[:_LINES_ABOVE]]
-    start = known.index(max(known))
-    cells = records[start][1]
-    body = [record for record in records[start + 1 :] if record[1] != cells]
-    lowered = [cell.lower().replace(" ", "_") for cell in cells]
+def _header_and_body(records: list[_Record], name: str) -> tuple[dict[int, str], list[_Record]]:
+    """Return the columns' names by their positions, and the records that hold data.
+
+    The header is the first record with the most known names. Joined files repeat it, and those
+    repeats are dropped. Raise if a name occurs twice, or if a record does not fit the header.
+    """
+    known_counts = [
+        len({cell.lower() for cell in record.cells} & _KNOWN_COLUMNS)
+        for record in records[:_LINES_SEARCHED]
+    ]
+    start = known_counts.index(max(known_counts))
+    headings = records[start].cells
     header = {
-        position: lower if lower in _KNOWN or Layout().is_number(lower) else cell
-        for position, (cell, lower) in enumerate(zip(cells, lowered, strict=True))
-        if not _ROW_NUMBERS.fullmatch(cell)
+        position: _column_name(heading)
+        for position, heading in enumerate(headings)
+        if not _INDEX_COLUMN.fullmatch(heading)
     }
     names = list(header.values())
-    if repeated := [column for column in names if names.count(column) > 1]:
-        raise FkreproError(f"{name} has the column {repeated[0]} twice. Keep one.")
-    for number, row in body:
-        if len(row) <= max(header, default=0) or any(row[len(cells) :]):
+    for column in names:
+        if names.count(column) > 1:
+            raise FkreproError(f"{name} has the column {column} twice. Keep one.")
+
+    body = [record for record in records[start + 1 :] if record.cells != headings]
+    for record in body:
+        is_short = len(record.cells) <= max(header, default=0)
+        has_extra_cells = any(record.cells[len(headings) :])
+        if is_short or has_extra_cells:
             raise FkreproError(
-                f"{name} is damaged: row {number} has {len(row)} fields and the header has "
-                f"{len(cells)}. It starts with {row[0][:40]!r}. {REMEDY}"
+                f"{name} is damaged: row {record.number} has {len(record.cells)} fields and the "
+                f"header has {len(headings)}. It starts with {record.cells[0][:40]!r}. {REMEDY}"
             )
     return header, body
 
 
-def _drop_thousands_points(header: dict[int, str], rows: list[list[str]]) -> None:
-    """A size of 1.000 is a thousand beside decimal commas, or beside a size that has no point."""
-    has_commas = any(_DECIMAL_COMMA.fullmatch(cell) for row in rows for cell in row)
-    for k in (k for k, column in header.items() if column in columns.SIZES):
-        if has_commas or any(row[k].isdecimal() for row in rows):
-            for row in (row for row in rows if _GROUPED.fullmatch(row[k])):
-                row[k] = row[k].replace(".", "")
+def _column_name(heading: str) -> str:
+    """Return our name for a heading such as ``Basis Size``. An unknown heading stays as it is."""
+    name = heading.lower().replace(" ", "_")
+    is_ours = name in _KNOWN_COLUMNS or Layout().is_number(name)
+    return name if is_ours else heading
 
 
-def _row(
-    header: dict[int, str], record: _Record, name: str, read: Callable[[str, str], Any]
-) -> tuple[Any, ...]:
-    number, cells = record
-    row = []
-    for position, column in header.items():
-        try:
-            row.append(read(cells[position], column))
-        except ValueError as fault:
-            where = f"{name}, row {number}, column {column}"
-            raise FkreproError(f"{where}: {cells[position]!r} {fault}") from None
-    return tuple(row)
+def _drop_thousands_points(header: dict[int, str], body: list[_Record]) -> None:
+    """Rewrite a size such as 1.000 as 1000 in ``body``, where the point must separate thousands.
+
+    That is so if the file has decimal commas, or if another size in the column has no point.
+    """
+    rows = [record.cells for record in body]
+    has_decimal_commas = any(_DECIMAL_COMMA.fullmatch(cell) for row in rows for cell in row)
+    size_positions = [position for position, column in header.items() if column in columns.SIZES]
+    for position in size_positions:
+        if has_decimal_commas or any(row[position].isdecimal() for row in rows):
+            for row in rows:
+                if _GROUPED_DIGITS.fullmatch(row[position]):
+                    row[position] = row[position].replace(".", "")
 
 
-def _cell(
-    cell: str, column: str, *, layout: Layout, decimal_comma: bool, to_draw: bool
-) -> int | float | str:
-    if UNREADABLE in cell:
-        raise ValueError("is in a legacy code page, and so ambiguous. Save the file as CSV UTF-8.")
-    is_number = layout.is_number(column)
-    is_needed = (is_number or column in columns.NAMES) and column not in layout.may_be_nan
-    if not cell and to_draw and is_needed:
-        raise ValueError(f"is an empty cell. {REMEDY}")
-    if column in columns.TEXT:
-        return unescaped(cell)
-    whole = column in columns.LABELS
-    number = _number(cell, decimal_comma, whole) if cell else math.nan  # pandas leaves NaN blank
-    if number is None and is_number:
-        raise ValueError(f"is not a number, or not clearly one. {REMEDY}")
-    if number is None:
-        return unescaped(cell)
-    if whole and isinstance(number, float) and number.is_integer():
-        return int(number)
-    if whole and isinstance(number, float) and is_number and cell:
-        raise ValueError(f"is not a whole number. {REMEDY}")
-    if column in columns.ERRORS and number < 0:
-        raise ValueError(f"is negative, which no error can be. {REMEDY}")
-    if column == "seconds" and is_number and number <= 0:
-        raise ValueError(f"is no time that a pass can take. {REMEDY}")
-    return number
+@dataclass(frozen=True)
+class _RowParser:
+    """Turns the records of one file into rows of text and numbers.
+
+    Attributes:
+        file: The file's name, for errors.
+        layout: What the file's columns hold.
+        decimal_comma: Whether a comma in a number is always its decimal mark.
+        to_draw: Whether to refuse a blank cell that a picture would need.
+    """
+
+    file: str
+    layout: Layout
+    decimal_comma: bool
+    to_draw: bool
+
+    def parse(self, record: _Record, header: dict[int, str]) -> tuple[Cell, ...]:
+        """Return the values in ``record``, or raise an error that names the cell at fault."""
+        row = []
+        for position, column in header.items():
+            cell = record.cells[position]
+            try:
+                row.append(self._value(cell, column))
+            except ValueError as fault:
+                place = f"{self.file}, row {record.number}, column {column}"
+                raise FkreproError(f"{place}: {cell!r} {fault}") from None
+        return tuple(row)
+
+    def _value(self, cell: str, column: str) -> int | float | str:
+        """Return the value of a ``cell`` in ``column``, or raise a `ValueError` with its fault."""
+        if UNREADABLE in cell:
+            raise ValueError(
+                "is in a legacy code page, and so ambiguous. Save the file as CSV UTF-8."
+            )
+        is_needed = self.layout.is_number(column) or column in columns.NAMES
+        if not cell and self.to_draw and is_needed and column not in self.layout.may_be_nan:
+            raise ValueError(f"is an empty cell. {REMEDY}")
+        if column in columns.TEXT:
+            return unescaped(cell)
+        if not cell:
+            return math.nan  # which pandas writes as a blank
+        return self._number_or_text(cell, column)
+
+    def _number_or_text(self, cell: str, column: str) -> int | float | str:
+        """Return the number in ``cell``, or its text if it has none and ``column`` may hold text.
+
+        Raise a `ValueError` for a value that cannot be right in that column.
+        """
+        must_be_number = self.layout.is_number(column)
+        is_count = column in columns.LABELS
+        number = _number(cell, decimal_comma=self.decimal_comma, is_count=is_count)
+        if number is None:
+            if must_be_number:
+                raise ValueError(f"is not a number, or not clearly one. {REMEDY}")
+            return unescaped(cell)
+        if is_count and isinstance(number, float):
+            if number.is_integer():
+                return int(number)
+            if must_be_number:
+                raise ValueError(f"is not a whole number. {REMEDY}")
+        if column in columns.ERRORS and number < 0:
+            raise ValueError(f"is negative, which no error can be. {REMEDY}")
+        if column == "seconds" and must_be_number and number <= 0:
+            raise ValueError(f"is no time that a pass can take. {REMEDY}")
+        return number
 
 
-def _number(cell: str, decimal_comma: bool, whole: bool) -> int | float | None:
-    if cell.isdecimal() and len(cell) < 19:
+def _number(cell: str, *, decimal_comma: bool, is_count: bool) -> int | float | None:
+    """Return the number in ``cell``, in any locale's form, or ``None`` if it is not clearly one.
+
+    With ``decimal_comma``, a comma is known to be the decimal mark. With ``is_count``, the number
+    is known to be whole.
+    """
+    if cell.isdecimal() and len(cell) <= _MOST_INTEGER_DIGITS:
         return int(cell)
     cell = cell.removeprefix("'").replace("\N{MINUS SIGN}", "-").replace("∞", "inf")
-    if grouped := _GROUPED.fullmatch(cell):
-        if whole and not (grouped[1] in ",." and cell.endswith("000") and len(cell) < 8):
-            return int(cell.replace(grouped[1], ""))
-        if grouped[1] == "," and not decimal_comma:
-            return int(cell.replace(",", "")) if whole else None  # 1,234 could be 1.234
+    if grouped := _GROUPED_DIGITS.fullmatch(cell):
+        separator = grouped[1]
+        # A count of 64.000 may be 64, shown with three decimals.
+        may_be_decimals = separator in ",." and cell.endswith("000") and len(cell) <= len("999.000")
+        if is_count and not may_be_decimals:
+            return int(cell.replace(separator, ""))
+        if separator == "," and not decimal_comma:
+            return int(cell.replace(",", "")) if is_count else None  # 1,234 could be 1.234
+    if "_" in cell:  # Python would read 1_000 as a number
+        return None
     try:
-        return None if "_" in cell else float(cell.replace(",", "."))
+        return float(cell.replace(",", "."))
     except ValueError:
         return None
 
 
-def _require_columns(header: dict[int, str], rows: int, name: str) -> None:
+def _require_columns_and_rows(header: dict[int, str], body: list[_Record], name: str) -> None:
+    """Raise if the file ``name`` lacks a column that it needs, or is empty and may not be."""
     layout = layout_of(name)
-    if missing := [column for column in layout.needed if column not in header.values()]:
-        raise FkreproError(f"{name} has no column {missing[0]}. {REMEDY}")
-    if not rows and not layout.may_be_empty:
+    for column in layout.needed:
+        if column not in header.values():
+            raise FkreproError(f"{name} has no column {column}. {REMEDY}")
+    if not body and not layout.may_be_empty:
         raise FkreproError(f"{name} has a header and no rows. {RECOMPUTE}")
 
 
-def _require_each_row_once(table: Table, numbers: list[int], name: str) -> None:
-    """Each cell of a study, such as an estimator at a sample count, has the same trials."""
+def _require_each_row_once(table: Table, row_numbers: list[int], name: str) -> None:
+    """Raise if two rows of the file ``name`` have the same labels, or if a row is missing.
+
+    Each case of a study, such as an estimator at a sample count, must have a row for every
+    combination of the layout's ``crossed`` labels, such as every trial.
+    """
+    present = [column for column in table.columns if column in columns.LABELS or column == "dt"]
     crossed = layout_of(name).crossed
-    labels = [column for column in table.columns if column in {*columns.LABELS, "dt"}]
-    labels.sort(key=lambda column: column in crossed)
-    seen: dict[tuple[Any, ...], int] = {}
-    for key, number in zip(table.select(labels), numbers, strict=True):
-        if seen.setdefault(key, number) != number:
+    case_labels = [column for column in present if column not in crossed]
+    crossed_labels = [column for column in present if column in crossed]
+    labels = case_labels + crossed_labels
+
+    first_rows: dict[tuple[Cell, ...], int] = {}
+    for key, number in zip(table.select(labels), row_numbers, strict=True):
+        if key in first_rows:
             raise FkreproError(
-                f"{name}, row {number} repeats row {seen[key]}: {describe_row(labels, key)}. "
+                f"{name}, row {number} repeats row {first_rows[key]}: {describe_row(labels, key)}. "
                 "If the file joins two runs, keep one, or give their trials different numbers."
             )
-    split = len(labels) - len(crossed)
+        first_rows[key] = number
+
     for _, study in table.groups("study"):  # each has its own number of trials
-        cells = dict.fromkeys(study.select(labels[:split]))
-        counts = dict.fromkeys(study.select(labels[split:]))
-        for key in (cell + count for cell in cells for count in counts):
-            if key not in seen:
-                raise FkreproError(f"{name} lacks the row {describe_row(labels, key)}. {REMEDY}")
+        cases = dict.fromkeys(study.select(case_labels))
+        combinations = dict.fromkeys(study.select(crossed_labels))
+        for case in cases:
+            for combination in combinations:
+                key = case + combination
+                if key not in first_rows:
+                    row = describe_row(labels, key)
+                    raise FkreproError(f"{name} lacks the row {row}. {REMEDY}")
 
 
-def _in_order(table: Table, usual: Sequence[str]) -> Table:
-    """Lines are drawn from row to row. Names, and sizes in an untouched file, keep their order."""
-    labels = [column for column in table.columns if column in columns.LABELS]
-    if "basis" not in labels:
-        labels.sort(key=lambda column: usual.index(column) if column in usual else -1)
-    labels.sort(key=lambda column: column != "steps" or column in usual)  # a block for each grid
+def _in_written_order(table: Table, usual_columns: Sequence[str]) -> Table:
+    """Return ``table`` with any sorting of its rows undone, since lines are drawn from row to row.
 
-    def ordered(ascending: frozenset[str]) -> list[tuple[Any, ...]]:
-        first: dict[tuple[Any, ...], int] = {}
-        keys = [
-            [
-                key[k] if column in ascending else first.setdefault(key[: k + 1], len(first))
-                for k, column in enumerate(labels)
-            ]
-            for key in table.select(labels)
-        ]
-        return [table.rows[k] for k in sorted(range(len(keys)), key=keys.__getitem__)]
-
-    if not usual or ordered(columns.COUNTERS) == table.rows:
+    ``usual_columns`` are those that such a file always has, in the order in which they nest. Names
+    keep their order of appearance. So do sizes, unless the rows have been moved.
+    """
+    if not usual_columns:
         return table
-    return Table(table.columns, ordered(columns.COUNTERS | columns.SIZES))
+    labels = [column for column in table.columns if column in columns.LABELS]
+    if "basis" not in labels:  # with several bases, only the file's columns show the nesting
+        added_labels = [column for column in labels if column not in usual_columns]
+        labels = added_labels + [column for column in usual_columns if column in labels]
+    if "steps" in labels and "steps" not in usual_columns:  # each time grid has a block of rows
+        labels.remove("steps")
+        labels.insert(0, "steps")
+    if _nested_rows(table, labels, ascending=columns.COUNTERS) == table.rows:
+        return table
+    rows = _nested_rows(table, labels, ascending=columns.COUNTERS | columns.SIZES)
+    return Table(table.columns, rows)
 
 
-def describe_row(labels: Sequence[str], key: Sequence[Any]) -> str:
-    """A row as its labels, such as ``drift=optimal trial=0``."""
-    return " ".join(f"{column}={value}" for column, value in zip(labels, key, strict=True))
+def _nested_rows(
+    table: Table, labels: list[str], *, ascending: frozenset[str]
+) -> list[tuple[Cell, ...]]:
+    """Return the rows in the order of nested loops over ``labels``, the first of them outermost.
+
+    A label in ``ascending`` runs through its values in rising order, and any other in their order
+    of appearance within the enclosing loops.
+    """
+    appearance: dict[tuple[Cell, ...], int] = {}
+    sort_keys = []
+    for values in table.select(labels):
+        sort_key = []
+        for depth, column in enumerate(labels):
+            if column in ascending:
+                sort_key.append(values[depth])
+            else:
+                sort_key.append(appearance.setdefault(values[: depth + 1], len(appearance)))
+        sort_keys.append(sort_key)
+    order = sorted(range(len(table.rows)), key=lambda index: sort_keys[index])
+    return [table.rows[index] for index in order]

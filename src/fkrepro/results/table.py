@@ -3,12 +3,15 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.errors import FkreproError
+
+Cell: TypeAlias = Any
+"""A text, a whole number or a float. Which it is follows from the column, so a caller knows."""
 
 Row = dict[str, Any]
 """A row of a table, by its columns."""
@@ -30,108 +33,143 @@ _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
 
 @dataclass(frozen=True)
 class Table:
-    """Named columns of text, whole numbers and floats."""
+    """Named columns of text, whole numbers and floats. ``table[name]`` is a column, as an array."""
 
     columns: tuple[str, ...]
-    rows: list[tuple[Any, ...]]
+    rows: list[tuple[Cell, ...]]
 
-    def __getitem__(self, column: str) -> NDArray[Any]:
+    def __getitem__(self, column: str) -> NDArray[Cell]:
         position = self._position(column)
         return np.array([row[position] for row in self.rows])
 
     def levels(self, column: str) -> list[Any]:
-        """The distinct values of a column, in order of appearance."""
+        """Return the distinct values of a column, in order of appearance."""
         position = self._position(column)
         return list(dict.fromkeys(row[position] for row in self.rows))
 
     def select(self, columns: Sequence[str]) -> list[tuple[Any, ...]]:
-        """Each row's values in ``columns``."""
+        """Return a tuple for each row, which holds its values in ``columns``."""
         positions = [self._position(column) for column in columns]
         return [tuple(row[position] for position in positions) for row in self.rows]
 
-    def where(self, **wanted: Any) -> "Table":
-        """The rows with the given values."""
+    def where(self, **wanted: Cell) -> "Table":
+        """Return the rows that have all the values given as ``column=value``."""
         rows = self.rows
         for column, value in wanted.items():
             position = self._position(column)
             rows = [row for row in rows if row[position] == value]
         return Table(self.columns, rows)
 
-    def without(self, **unwanted: Any) -> "Table":
-        """The rows that `where` leaves out."""
-        keys = zip(self.rows, self.select(list(unwanted)), strict=True)
-        return Table(self.columns, [row for row, key in keys if key != (*unwanted.values(),)])
+    def without(self, **unwanted: Cell) -> "Table":
+        """Return the table without the rows that have all the values given as ``column=value``."""
+        unwanted_key = tuple(unwanted.values())
+        keys = self.select(list(unwanted))
+        rows = [row for row, key in zip(self.rows, keys, strict=True) if key != unwanted_key]
+        return Table(self.columns, rows)
 
-    def with_column(self, name: str, values: Any, after: str | None = None) -> "Table":
-        """From a list, or one value for all rows. It takes the place of a column of that name."""
-        values = values if isinstance(values, list) else [values] * len(self.rows)
-        start = end = len(self.columns) if after is None else self._position(after) + 1
+    def with_column(
+        self, name: str, values: list[Cell] | Cell, after: str | None = None
+    ) -> "Table":
+        """Return the table with a column of ``values``, which are a list or one value for all rows.
+
+        It replaces a column of the same ``name``. A new one follows ``after``, or else comes last.
+        """
+        if not isinstance(values, list):
+            values = [values] * len(self.rows)
         if name in self.columns:
-            start, end = self._position(name), self._position(name) + 1
-        rows = [(*row[:start], v, *row[end:]) for row, v in zip(self.rows, values, strict=True)]
+            start = self._position(name)
+            end = start + 1
+        else:
+            start = len(self.columns) if after is None else self._position(after) + 1
+            end = start
+        rows = [
+            (*row[:start], value, *row[end:]) for row, value in zip(self.rows, values, strict=True)
+        ]
         return Table((*self.columns[:start], name, *self.columns[end:]), rows)
 
     def groups(self, *columns: str) -> list[tuple[Row, "Table"]]:
-        """The rows that agree in those of ``columns`` that the table has, as they first appear."""
+        """Return each distinct combination of values in ``columns``, with the rows that have it.
+
+        The groups are in order of appearance. A column that the table lacks is ignored.
+        """
         present = [column for column in columns if column in self.columns]
-        parts: dict[tuple[Any, ...], list[tuple[Any, ...]]] = {}
+        rows_by_key: dict[tuple[Cell, ...], list[tuple[Cell, ...]]] = {}
         for key, row in zip(self.select(present), self.rows, strict=True):
-            parts.setdefault(key, []).append(row)
+            rows_by_key.setdefault(key, []).append(row)
         return [
             (dict(zip(present, key, strict=True)), Table(self.columns, rows))
-            for key, rows in parts.items()
+            for key, rows in rows_by_key.items()
         ]
 
     def cube(self, value: str, *axes: str) -> NDArray[np.float64]:
-        """The column ``value`` with one axis for the `levels` of each of ``axes``."""
-        places = [{level: k for k, level in enumerate(self.levels(axis))} for axis in axes]
-        index = [[places[k][v] for v in self[axis].tolist()] for k, axis in enumerate(axes)]
-        cube = np.full([len(at) for at in places], np.nan)
+        """Return the column ``value`` as an array, with one axis for each column in ``axes``.
+
+        Each axis runs through that column's `levels`. Raise if there are too few rows to fill it.
+        """
+        shape = []
+        indices = []
+        for axis in axes:
+            index_of = {level: index for index, level in enumerate(self.levels(axis))}
+            shape.append(len(index_of))
+            indices.append([index_of[level] for level in self[axis].tolist()])
+        cube = np.full(shape, np.nan)
         if len(self.rows) < cube.size:
             raise FkreproError(f"The data of {value} lacks rows. {RECOMPUTE}")
-        cube[tuple(index)] = self[value]
+        cube[tuple(indices)] = self[value]
         return cube
 
     def to_csv(self) -> bytes:
-        """UTF-8, with floats written so that they read back exactly."""
-        lines = (",".join(map(_written, row)) for row in [self.columns, *self.rows])
+        """Return the table as CSV in UTF-8, with floats written so that they read back exactly."""
+        lines = (",".join(map(_csv_field, row)) for row in [self.columns, *self.rows])
         return "".join(f"{line}\n" for line in lines).encode()
 
     def _position(self, column: str) -> int:
+        """Return the index of ``column`` within a row, or raise if the table lacks it."""
         if column not in self.columns:
             raise FkreproError(f"The data has no column {column}. {RECOMPUTE}")
         return self.columns.index(column)
 
 
+def records(table: Table) -> list[Row]:
+    """Return each row of ``table`` as a dictionary from the columns' names to its values."""
+    return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+
+
 def joined(tables: Sequence[Table]) -> Table:
-    """The rows of all, in the columns that all have."""
-    shared = tuple(c for c in tables[0].columns if all(c in table.columns for table in tables))
+    """Return one table with the rows of all ``tables``, in the columns that they all have."""
+    shared = tuple(
+        column for column in tables[0].columns if all(column in table.columns for table in tables)
+    )
     return Table(shared, [row for table in tables for row in table.select(shared)])
 
 
-def noise_floor(errors: Table) -> float:
-    """The RAE of the reference itself. A table with no such column was measured on a truth."""
-    return float(errors["noise_floor"].max(initial=0)) if "noise_floor" in errors.columns else 0.0
-
-
 def has_rollouts(comparison: Table) -> bool:
-    """Whether its reference is the rollouts of a given policy, and not the optimal value."""
+    """Return whether the errors were measured against a policy's rollouts, not a ground truth."""
     return "noise_floor" in comparison.columns
 
 
+def noise_floor(errors: Table) -> float:
+    """Return the largest RAE of the reference itself, which is 0 for a ground truth."""
+    if not has_rollouts(errors):
+        return 0.0
+    return float(errors["noise_floor"].max(initial=0))
+
+
 def unescaped(cell: str) -> str:
-    """A cell's text without the apostrophes that `Table.to_csv` put before formulas."""
+    """Return a cell's text without the apostrophes that `Table.to_csv` put before formulas."""
     return re.sub(f"{_CELL_START}'(?={_FORMULA})", "", cell)
 
 
-def _written(value: Any) -> str:
-    """The csv module would quote only for our own separator."""
+def _csv_field(value: Cell) -> str:
+    """Return ``value`` as a field of a CSV file, which no spreadsheet will split or run.
+
+    The csv module would quote a text only for our own separator, and not for a semicolon or tab.
+    """
+    if isinstance(value, float):
+        return str(float(value))  # NumPy's print options would change how its own floats print
     if not isinstance(value, str):
-        return str(float(value) if isinstance(value, float) else value)
+        return str(value)
     text = re.sub(f"{_CELL_START}(?={_FORMULA})", "'", value)
-    return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
-
-
-def records(table: Table) -> list[Row]:
-    """Each of its rows."""
-    return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+    if not _NEEDS_QUOTES.search(text):
+        return text
+    return '"' + text.replace('"', '""') + '"'

@@ -1,0 +1,64 @@
+"""Finds the results among a folder's files, which are data/*.csv and Table 1, and reads them."""
+
+import re
+from collections.abc import Collection, Mapping
+from pathlib import Path, PurePosixPath
+
+from fkrepro.files import decode, read_bytes
+from fkrepro.results import compat
+from fkrepro.results.reader import read_csv
+from fkrepro.results.table import Table
+
+FORMULA_ROWS = {
+    "table1_estimators.md": re.compile(r"\| (.*?) \| (.*) \|"),
+    "table1_estimators.tex": re.compile(r"(.*?) & (.*) (?:\\\\|\\tabularnewline\S*)"),
+}
+"""The files of Table 1, each with the pattern of a row: an estimator, and then its formula."""
+
+_LINE_BREAKING = re.compile(r"\\raggedright |\\allowbreak\{\}")
+
+
+def read_folder(folder: Path, only: Collection[str] | None = None) -> dict[str, Table]:
+    """Return the results in ``folder`` by their names within it, or ``only`` some of them."""
+    data_files = sorted(folder.glob("data/*.csv"))
+    formula_files = [folder / name for name in FORMULA_ROWS]
+    tables = {}
+    for path in data_files + formula_files:
+        name = path.relative_to(folder).as_posix()
+        is_wanted = only is None or name in only
+        if is_wanted and path.is_file() and _is_result(name):
+            tables[name] = _read_result(name, read_bytes(path), shown_as=str(path))
+    return tables
+
+
+def read_files(files: Mapping[str, bytes]) -> dict[str, Table]:
+    """Return the results among ``files``, which go by their names within a result folder."""
+    return {
+        name: _read_result(name, data, shown_as=name)
+        for name, data in files.items()
+        if _is_result(name)
+    }
+
+
+def _is_result(name: str) -> bool:
+    """Return whether the file of this name within a result folder is one that `check` compares."""
+    if name in FORMULA_ROWS:
+        return True
+    path = PurePosixPath(name)
+    # Office programs and macOS leave hidden files beside those that they open.
+    return path.match("data/*.csv") and not path.name.startswith((".", "~"))
+
+
+def _read_result(name: str, data: bytes, *, shown_as: str) -> Table:
+    """Return the table in the result file ``name``, which errors call ``shown_as``.
+
+    Table 1 is read as the columns ``estimator`` and ``formula``, without its spacing.
+    """
+    if name not in FORMULA_ROWS:
+        return read_csv(data, shown_as)
+    lines = [" ".join(line.split()) for line in decode(data).splitlines()]
+    lines = [_LINE_BREAKING.sub("", line) for line in lines]
+    if name.endswith(".tex"):
+        lines = compat.latex_common_to_all_releases(lines)
+    matches = [FORMULA_ROWS[name].fullmatch(line) for line in lines]
+    return Table(("estimator", "formula"), [match.groups() for match in matches if match])
