@@ -11,62 +11,77 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager, suppress
 from itertools import islice
 from multiprocessing import resource_tracker
-from typing import Any
+from typing import TypeVar
 
 import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 from tqdm import tqdm
 
 from fkrepro.errors import WorkersDiedError
-from fkrepro.runtime.process import ONE_THREAD
+from fkrepro.runtime.threads import ONE_THREAD
 
-_SECONDS_BETWEEN_LOOKS = 0.5
+Result = TypeVar("Result")
+
+# Short enough that Ctrl-C, or the death of the parent, seems to take effect at once.
+_POLL_SECONDS = 0.5
 
 
 class Pool:
-    """``size`` processes."""
+    """A fixed number of local worker processes, each limited to one thread.
+
+    They run on the copy of loky within joblib. Unlike the standard library's pool, it does not run
+    the user's script again in each worker, and it can kill a busy one. joblib does not promise to
+    keep that copy, so pyproject.toml bounds joblib's version.
+    """
 
     def __init__(self, size: int) -> None:
         self._size = size
-        # The workers fill the cores, so a plugin's own OpenMP threads would only get in the way.
-        environment = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1"), **ONE_THREAD}
         self._executor = ProcessPoolExecutor(
-            size, initializer=_serve, initargs=(os.getpid(),), env=environment
+            size, initializer=_prepare_worker, initargs=(os.getpid(),), env=ONE_THREAD
         )
 
     def start(self) -> None:
         """Start every process, and do not wait for them."""
         with _ctrl_c_held_back():
-            self._executor.submit(int)
+            self._executor.submit(int)  # any task makes loky start them all
 
     def run(
-        self, work: Callable[[bytes], Any], pieces: Sequence[bytes]
-    ) -> Iterator[tuple[int, Any]]:
+        self, work: Callable[[bytes], Result], pieces: Sequence[bytes]
+    ) -> Iterator[tuple[int, Result]]:
         """Yield the index of each piece, with ``work(piece)``, as it finishes.
 
         A worker gets one piece at a time, so that we can name the pieces that a crash ended.
         """
         waiting = enumerate(pieces)
-        running: dict[Future[Any], int] = {}
+        running: dict[Future[Result], int] = {}
         try:
             while True:
-                for index, piece in islice(waiting, self._size - len(running)):
-                    running[self._executor.submit(work, piece)] = index
+                idle_workers = self._size - len(running)
+                for index, piece in islice(waiting, idle_workers):
+                    future = self._executor.submit(work, piece)
+                    running[future] = index
                 if not running:
                     return
                 # On Windows, Ctrl-C does not end a wait that has no time limit.
-                finished, _ = wait(running, _SECONDS_BETWEEN_LOOKS, return_when=FIRST_COMPLETED)
+                finished, _ = wait(running, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED)
                 for future in finished:
-                    result = future.result()
+                    result = future.result()  # a piece that crashed must still count as running
                     yield running.pop(future), result
         except BrokenExecutor as error:
-            lines = [line.strip() for line in str(error).splitlines()] or [""]
-            cause = next((line for line in lines if "exit code" in line), lines[0])
-            raise WorkersDiedError(cause, running.values()) from error
+            raise WorkersDiedError(_cause_of_crash(error), running.values()) from error
 
     def close(self) -> None:
         """End the processes, whatever they are doing."""
         self._executor.shutdown(kill_workers=True)
+
+
+def _cause_of_crash(error: BrokenExecutor) -> str:
+    """Return the line of loky's long message that gives the exit codes, or else its first line."""
+    lines = [line.strip() for line in str(error).splitlines()]
+    for line in lines:
+        if "exit code" in line:
+            return line
+    return lines[0] if lines else ""
 
 
 @contextmanager
@@ -85,23 +100,24 @@ def _ctrl_c_held_back() -> Iterator[None]:
             set_handler(None, 0)
     else:
         resource_tracker.ensure_running()  # starting it later would undo the mask
-        usual = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        usual_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
             yield
         finally:
-            signal.pthread_sigmask(signal.SIG_SETMASK, usual)
+            signal.pthread_sigmask(signal.SIG_SETMASK, usual_mask)
 
 
-def _serve(parent: int) -> None:
-    """In a worker: leave Ctrl-C to the parent, and do not go on computing once it is dead."""
-
-    def watch() -> None:
-        with suppress(psutil.NoSuchProcess):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(_SECONDS_BETWEEN_LOOKS)
-        os._exit(1)
-
+def _prepare_worker(parent_id: int) -> None:
+    """Make a new worker leave Ctrl-C to its parent process, and end when that one does."""
     tqdm.set_lock(threading.RLock())  # its usual lock is a semaphore, which a killed worker leaks
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(parent_id,), daemon=True).start()
+
+
+def _exit_with_parent(parent_id: int) -> None:
+    """Wait until the parent process is dead, and then end this process at once."""
+    with suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(parent_id)
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_POLL_SECONDS)
+    os._exit(1)

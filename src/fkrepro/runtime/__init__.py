@@ -1,1 +1,1 @@
-"""What makes a run repeatable and quick in any process: seeds, threads, memory and pickles."""
+"""What makes a run repeatable and quick in any process: seeds, threads, copies and pickles."""

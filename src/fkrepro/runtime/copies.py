@@ -1,6 +1,12 @@
-"""Copies of a user's objects, which later changes to the original do not reach."""
+"""The three ways to copy a user's object. Each isolates more than the one before it.
+
+- `copy_data` copies the data in its attributes, and shares whatever can be called.
+- `copy_object` also copies its callable parts, such as a model, and shares classes and globals.
+- `copy_object_and_code` also copies the user's classes and functions, and the globals they read.
+"""
 
 import pickle
+from collections.abc import Callable
 from contextlib import suppress
 from copy import deepcopy
 from functools import partial
@@ -11,117 +17,188 @@ import numpy as np
 
 from fkrepro.runtime import pickling
 
-Thing = TypeVar("Thing")
-Copies = dict[int, Any]
-"""What stands for each object in the copy, by the object's id."""
+T = TypeVar("T")
+
+Memo = dict[int, Any]
+"""The copy of each object that has been copied so far, by the original's id, as in ``deepcopy``."""
+
+Attributes = dict[Any, Any]
 
 
-def copy_object(thing: Thing) -> Thing:
-    """A deep copy whose functions read the copy. Only a file or a lock in it is shared."""
-    copies: Copies = {}
-    with suppress(Exception):
-        twin = deepcopy(thing, copies)
-        if twin is not thing and type(attributes := getattr(twin, "__dict__", None)) is dict:
-            _rebound(attributes, copies)
-        return twin
-    with suppress(Exception):
-        return copy_data(thing)
-    return thing
+def copy_data(original: T) -> T:
+    """Return a copy with its own data, whose functions read the copy in place of the original.
 
-
-def copy_data(thing: Thing) -> Thing:
-    """Its data is copied, and its functions that read it or that data read the copy.
-
-    Any other function is shared, since it may be compiled or hold a large table.
+    Any other callable is shared, since it may be compiled or hold a large table. So are read-only
+    arrays, and what cannot be copied, such as a file or a lock.
     """
-    twin: Thing = object.__new__(type(thing))
-    state = object.__getstate__(thing)
-    attributes: Any = (state[0] or {}) | state[1] if isinstance(state, tuple) else state  # slots
-    copies: Copies = {id(thing): twin}
-    for name, value in _rebound(_copied(attributes or {}, copies), copies).items():
-        object.__setattr__(twin, name, value)
-    return twin
+    duplicate: T = object.__new__(type(original))
+    memo: Memo = {id(original): duplicate}
+    originals = _attributes_of(original)  # the memo knows it by its id, so it must stay alive
+    attributes = _copy_attributes(originals, memo)
+    _rebind_functions_in(attributes, memo)
+    for name, value in attributes.items():
+        object.__setattr__(duplicate, name, value)
+    return duplicate
 
 
-def copy_object_and_code(thing: Thing) -> Thing:
-    """A copy to try calls on, so that they reach none of the user's logs or generators."""
+def copy_object(original: T) -> T:
+    """Return a deep copy, whose functions read the copy in place of the original.
+
+    An object that ``deepcopy`` refuses, as for a file or a lock in it, gets `copy_data`. If that
+    fails too, the result is the original itself.
+    """
+    with suppress(Exception):
+        memo: Memo = {}
+        duplicate = deepcopy(original, memo)
+        attributes = getattr(duplicate, "__dict__", None)
+        if duplicate is not original and type(attributes) is dict:
+            _rebind_functions_in(attributes, memo)
+        return duplicate
+    with suppress(Exception):
+        return copy_data(original)
+    return original
+
+
+def copy_object_and_code(original: T) -> T:
+    """Return a copy to try calls on, which reach none of the user's global logs or generators.
+
+    If the user wrote its class, that is a copy too, and so ``isinstance`` does not know it. An
+    object that cannot be pickled gets `copy_object`.
+    """
     try:
-        copied: Thing = pickle.loads(pickling.dumps(thing))
-    except Exception:  # it holds a file or a lock
-        return copy_object(thing)
-    return copied
+        duplicate: T = pickle.loads(pickling.dumps(original))
+    except pickling.UnknownCloudpickleError:
+        raise
+    except Exception:
+        return copy_object(original)
+    return duplicate
 
 
-def _copied(value: Any, copies: Copies) -> Any:
-    if id(value) in copies:
-        return copies[id(value)]
-    if type(value) is dict:
-        twin = copies[id(value)] = {}
-        twin.update({key: _copied(part, copies) for key, part in value.items()})
-        return twin
-    if type(value) is tuple:
-        return tuple(_copied(part, copies) for part in value)
-    is_fixed = isinstance(value, np.ndarray) and not value.flags.writeable
-    if callable(value) or is_fixed or type(value) is object:  # a marker is known by its identity
-        return value
-    trial = copies.copy()  # a failure leaves half-made copies in it
-    with suppress(Exception):  # a file or a lock
-        value = deepcopy(value, trial)
-        copies.update(trial)
-    return value
+def _attributes_of(original: object) -> Attributes:
+    """Return an object's attributes by name, both from its ``__dict__`` and from its slots."""
+    state: Any = object.__getstate__(original)
+    if isinstance(state, tuple):
+        in_dict, in_slots = state
+        return {**(in_dict or {}), **in_slots}
+    return state or {}
 
 
-def _rebound(attributes: dict[Any, Any], copies: Copies) -> dict[Any, Any]:
-    """Changes ``attributes``, which is a copy already, and the dictionaries in it."""
-    copies[id(attributes)] = attributes
+def _copy_attributes(attributes: Attributes, memo: Memo) -> Attributes:
+    """Return a deep copy of a dictionary, except for the parts that `copy_data` shares."""
+    duplicate: Attributes = {}
+    memo[id(attributes)] = duplicate  # the dictionary may hold itself
     for key, value in attributes.items():
-        if type(value) is dict and id(value) not in copies:
-            _rebound(value, copies)
+        duplicate[key] = _copy_unless_shared(value, memo)
+    return duplicate
+
+
+def _copy_unless_shared(value: object, memo: Memo) -> object:
+    """Return a deep copy of ``value``, except for the parts that `copy_data` shares."""
+    if id(value) in memo:
+        return memo[id(value)]
+    if type(value) is dict:
+        return _copy_attributes(value, memo)
+    if type(value) is tuple:
+        return tuple(_copy_unless_shared(part, memo) for part in value)
+    if _is_shared(value):
+        return value
+    return _deepcopy_if_possible(value, memo)
+
+
+def _is_shared(value: object) -> bool:
+    """Return whether ``value`` is a callable, a read-only array, or a sentinel ``object()``."""
+    is_read_only = isinstance(value, np.ndarray) and not value.flags.writeable
+    return callable(value) or is_read_only or type(value) is object
+
+
+def _deepcopy_if_possible(value: T, memo: Memo) -> T:
+    """Return a deep copy of ``value``, or ``value`` itself if it cannot be copied."""
+    scratch_memo = memo.copy()  # a failure leaves half-made copies in it
+    try:
+        duplicate = deepcopy(value, scratch_memo)
+    except Exception:
+        return value
+    memo.update(scratch_memo)
+    return duplicate
+
+
+def _rebind_functions_in(attributes: Attributes, memo: Memo) -> None:
+    """Apply `_rebind` in place to each function in a copied dictionary, and in those within it."""
+    memo[id(attributes)] = attributes  # the dictionary may hold itself
+    for key, value in attributes.items():
+        if type(value) is dict and id(value) not in memo:
+            _rebind_functions_in(value, memo)
         elif callable(value):
-            attributes[key] = _reading_copies(value, copies)
-    return attributes
+            attributes[key] = _rebind(value, memo)
 
 
-def _reading_copies(value: Any, copies: Copies) -> Any:
-    """As for ``lambda x: self.weight * x``. A function that reads no original stays itself."""
-    if id(value) in copies or type(value) not in (MethodType, partial, FunctionType):
-        return copies.get(id(value), value)
-    copies[id(value)] = value  # it may call itself
-    parts = _parts(value)
-    own = {key: _reading_copies(part, copies) for key, part in parts.items()}
-    if any(own[key] is not part for key, part in parts.items()):
-        copies[id(value)] = _rebuilt(value, own)
-    return copies[id(value)]
+def _rebind(value: object, memo: Memo) -> object:
+    """Return what stands for ``value`` in the copy, which is ``value`` if it holds no original.
+
+    A function such as ``lambda x: self.weight * x`` is rebuilt, so that it reads the copy of
+    ``self``. The same holds for bound methods and for partial functions.
+    """
+    if id(value) in memo:
+        return memo[id(value)]
+    rebuild = _REBUILDERS.get(type(value))
+    if rebuild is None:
+        return value
+    memo[id(value)] = value  # the function may call itself
+    memo[id(value)] = rebuild(value, memo)
+    return memo[id(value)]
 
 
-def _parts(function: Any) -> dict[tuple[str, Any], Any]:
-    """What it holds on to, by the kind of place and the position or name."""
-    if type(function) is MethodType:
-        return {("self", 0): function.__self__}
-    held: dict[str, dict[Any, Any]]
-    if type(function) is partial:
-        held = {"func": {0: function.func}, "args": dict(enumerate(function.args))}
-        held["named"] = function.keywords
-    else:
-        held = {"args": dict(enumerate(function.__defaults__ or ())), "cells": {}}
-        held["named"] = function.__kwdefaults__ or {}
-        for k, cell in enumerate(function.__closure__ or ()):
-            with suppress(ValueError):  # it is still empty
-                held["cells"][k] = cell.cell_contents
-    return {(kind, key): part for kind, own in held.items() for key, part in own.items()}
+def _rebind_method(method: MethodType, memo: Memo) -> MethodType:
+    """Return the method bound to the copy of its object, or itself if that was not copied."""
+    owner = _rebind(method.__self__, memo)
+    return method if owner is method.__self__ else MethodType(method.__func__, owner)
 
 
-def _rebuilt(function: Any, parts: dict[tuple[str, Any], Any]) -> Any:
-    if type(function) is MethodType:
-        return MethodType(function.__func__, parts["self", 0])
-    arguments = tuple(part for (kind, _), part in parts.items() if kind == "args")
-    named = {key: part for (kind, key), part in parts.items() if kind == "named"}
-    if type(function) is partial:
-        return partial(parts["func", 0], *arguments, **named)
-    cells = list(function.__closure__ or ())
-    for (kind, k), part in parts.items():
-        if kind == "cells" and part is not cells[k].cell_contents:
-            cells[k] = CellType(part)
-    twin = FunctionType(function.__code__, function.__globals__, None, arguments, tuple(cells))
-    twin.__kwdefaults__, twin.__dict__ = named, function.__dict__
-    return twin
+def _rebind_partial(function: partial[object], memo: Memo) -> partial[object]:
+    """Return the partial function with copies of its parts, or itself if none was copied."""
+    inner: Any = _rebind(function.func, memo)
+    arguments = [_rebind(argument, memo) for argument in function.args]
+    keywords = {name: _rebind(value, memo) for name, value in function.keywords.items()}
+    before = [function.func, *function.args, *function.keywords.values()]
+    if _are_identical(before, [inner, *arguments, *keywords.values()]):
+        return function
+    return partial(inner, *arguments, **keywords)
+
+
+def _rebind_function(function: FunctionType, memo: Memo) -> FunctionType:
+    """Return the function with copies in its defaults and closure, or itself if there are none."""
+    old_defaults = function.__defaults__ or ()
+    old_cells = function.__closure__ or ()
+    old_keywords = function.__kwdefaults__ or {}
+    defaults = tuple(_rebind(default, memo) for default in old_defaults)
+    cells = tuple(_rebind_cell(cell, memo) for cell in old_cells)
+    keywords = {name: _rebind(default, memo) for name, default in old_keywords.items()}
+    before = [*old_defaults, *old_cells, *old_keywords.values()]
+    if _are_identical(before, [*defaults, *cells, *keywords.values()]):
+        return function
+    rebuilt = FunctionType(function.__code__, function.__globals__, argdefs=defaults, closure=cells)
+    rebuilt.__kwdefaults__ = keywords
+    rebuilt.__dict__ = function.__dict__
+    return rebuilt
+
+
+def _rebind_cell(cell: CellType, memo: Memo) -> CellType:
+    """Return a closure's cell with the copy of its contents, or itself if there is no copy."""
+    try:
+        contents = cell.cell_contents
+    except ValueError:  # the variable has no value yet
+        return cell
+    replacement = _rebind(contents, memo)
+    return cell if replacement is contents else CellType(replacement)
+
+
+def _are_identical(before: list[object], after: list[object]) -> bool:
+    """Return whether two lists hold the very same objects, in the same order."""
+    return all(old is new for old, new in zip(before, after, strict=True))
+
+
+_REBUILDERS: dict[type, Callable[[Any, Memo], object]] = {
+    MethodType: _rebind_method,
+    partial: _rebind_partial,
+    FunctionType: _rebind_function,
+}

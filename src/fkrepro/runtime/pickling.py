@@ -1,65 +1,135 @@
 """Carries a user's objects, as they are in memory now, to a worker or into a copy."""
 
 import builtins
+import inspect
 import io
+import os
 import pickle
 import site
 import sys
 import sysconfig
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from operator import itemgetter
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 
-_INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-_REGISTERING = threading.Lock()
+from fkrepro.errors import FkreproError
+
+Reduction = Any
+"""What ``__reduce__`` returns: a constructor, its arguments, and perhaps a state and its setter."""
+
+Visitor = Callable[[object], None]
+"""A function that is shown each object as it is pickled, except for numbers, text and the like."""
+
+_INSTALLATION_FOLDERS = (
+    sysconfig.get_path("stdlib"),
+    *site.getsitepackages(),
+    site.getusersitepackages(),
+)
+# Any environment keeps its packages in a folder of such a name. The second is Debian's.
+_PACKAGE_FOLDER_NAMES = ("site-packages", "dist-packages")
+# Workers import fkrepro, and cloudpickle stores a script's code without being asked.
+_NEVER_REGISTERED = ("fkrepro", "__main__", "__mp_main__")
+# What a relative import needs, or a search for a file beside the module.
+_MODULE_LOCATION = ("__name__", "__package__", "__path__", "__file__")
+
+# cloudpickle has one registry for the whole process.
+_REGISTRY_LOCK = threading.Lock()
 
 
-def dumps(thing: object) -> bytes:
-    """A pickle that holds the user's own code, and not just its name.
+class UnknownCloudpickleError(FkreproError):
+    """The installed cloudpickle rebuilds classes or functions in a way that we do not know."""
+
+
+def dumps(value: object, visit: Visitor | None = None) -> bytes:
+    """Return a pickle of ``value`` that holds the user's own code, and not just its name.
 
     A worker that imported that code would read the file, which may have been edited since. Only
-    if a module holds something that cannot travel, such as a lock, do we fall back on names.
+    if a module holds something that cannot be pickled, such as a lock, is the code stored by name.
     """
+    modules = own_modules()
     try:
-        with _by_value(modules := own_modules()):
-            whole = _dumps(thing, modules.values())
-        pickle.loads(whole)
+        with _registered_by_value(modules):
+            with_code = _pickle(value, modules.values(), visit)
+        pickle.loads(with_code)  # some objects fail only as they load
+    except UnknownCloudpickleError:
+        raise
     except Exception:
-        return _dumps(thing)
-    return whole
+        return _pickle(value, (), visit)
+    return with_code
+
+
+def holds_instance(value: object, classes: tuple[type, ...]) -> bool:
+    """Return whether a pickle of ``value``, with its code, holds an instance of ``classes``."""
+    types_seen: set[type] = set()
+    dumps(value, visit=lambda part: types_seen.add(type(part)))
+    return any(issubclass(seen, classes) for seen in types_seen)
 
 
 def own_modules() -> dict[str, ModuleType]:
-    """The loaded modules that the user may be editing: plain Python, and not installed."""
-    fixed, own = {"fkrepro", "__main__", "__mp_main__"}, {}
+    """Return, by name, the loaded modules that the user may be editing.
+
+    Those are the modules of any package that is plain Python throughout, and is not installed.
+    """
+    fixed_packages = set(_NEVER_REGISTERED)
+    candidates = {}
     for name, module in sys.modules.copy().items():
-        package = name.partition(".")[0]
-        if package in fixed or not isinstance(file := _file_of(module), str):
+        package = _package_of(name)
+        if package in fixed_packages:
             continue
-        if file.startswith(_INSTALLED) or "site-packages" in file or not file.endswith(".py"):
-            fixed.add(package)
-        own[name] = module
-    return {name: module for name, module in own.items() if name.partition(".")[0] not in fixed}
+        file = _file_of(module)
+        if file is None:
+            continue
+        if file.endswith(".py") and not _is_installed(file):
+            candidates[name] = module
+        else:
+            fixed_packages.add(package)
+    return {
+        name: module
+        for name, module in candidates.items()
+        if _package_of(name) not in fixed_packages
+    }
 
 
-def _file_of(module: object) -> object:
-    """A lazy module would load itself on any ordinary look at its attributes."""
+def _package_of(module_name: str) -> str:
+    """Return the name of the top-level package of a module."""
+    return module_name.partition(".")[0]
+
+
+def _file_of(module: object) -> str | None:
+    """Return the path of a module's file, if it has one, without making a lazy module load."""
     if not isinstance(module, ModuleType):
         return None
-    return object.__getattribute__(module, "__dict__").get("__file__")
+    file = object.__getattribute__(module, "__dict__").get("__file__")
+    return file if isinstance(file, str) else None
+
+
+def _is_installed(file: str) -> bool:
+    """Return whether a file belongs to Python's own library, or to an installed package."""
+    path = os.path.normcase(file)  # Windows spells one folder as Lib and as lib
+    separator = os.path.sep
+    if any(f"{separator}{name}{separator}" in path for name in _PACKAGE_FOLDER_NAMES):
+        return True
+    folders = (os.path.normcase(folder).rstrip(separator) for folder in _INSTALLATION_FOLDERS)
+    return any(path.startswith(folder + separator) for folder in folders)
 
 
 @contextmanager
-def _by_value(modules: dict[str, ModuleType]) -> Iterator[None]:
-    with _REGISTERING:
-        already = cloudpickle.list_registry_pickle_by_value()
-        added = {m for name, m in modules.items() if m.__name__ == name and name not in already}
+def _registered_by_value(modules: Mapping[str, ModuleType]) -> Iterator[None]:
+    """Make cloudpickle store the code of these modules, within the block only."""
+    with _REGISTRY_LOCK:
+        registered_by_user = cloudpickle.list_registry_pickle_by_value()
+        added = {
+            module
+            for name, module in modules.items()
+            if module.__name__ == name and name not in registered_by_user
+        }
         for module in added:
             cloudpickle.register_pickle_by_value(module)
         try:
@@ -69,60 +139,96 @@ def _by_value(modules: dict[str, ModuleType]) -> Iterator[None]:
                 cloudpickle.unregister_pickle_by_value(module)
 
 
+def _pickle(value: object, modules: Iterable[ModuleType], visit: Visitor | None) -> bytes:
+    """Return the pickle of ``value``, where ``modules`` are those that are stored by value."""
+    file = io.BytesIO()
+    _Pickler(file, modules, visit).dump(value)
+    return file.getvalue()
+
+
 @dataclass(frozen=True, eq=False)
-class _Result:
-    """It is unpickled as ``function(*arguments)``, which is called only once."""
+class _CallOnLoad:
+    """A placeholder that loads as ``function(*arguments)``, called once however often it occurs."""
 
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
+    function: Callable[..., object]
+    arguments: tuple[object, ...]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         return self.function, self.arguments
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Mends two things that cloudpickle does to code that it pickles whole.
+    """cloudpickle's pickler, with two changes for code that it stores by value.
 
-    It tags each class. A process that knows the tag then loads the pickle into its own class, whose
-    methods see frozen globals from then on. We drop the tag.
+    cloudpickle gives each class a tracking id. A process that knows the id loads the pickle into
+    its existing class, whose methods see frozen globals from then on. We drop the id.
 
-    It gives a module and that module's functions separate globals, so that a function does not
-    see ``module.NAME = value``. We let them share one empty module, which each fills.
+    cloudpickle gives a module and that module's functions separate globals, so that a function
+    does not see ``module.NAME = value``. We let them share one empty module, which each fills.
+
+    Both changes rest on private parts of cloudpickle, so pyproject.toml bounds its version.
     """
 
-    def __init__(self, file: io.BytesIO, modules: Iterable[ModuleType]) -> None:
+    def __init__(
+        self, file: io.BytesIO, modules: Iterable[ModuleType], visit: Visitor | None
+    ) -> None:
         super().__init__(file)
-        self._blanks = {id(vars(m)): _Result(_blank_module, (_identity_of(m),)) for m in modules}
+        self._visit = visit
+        self._blank_by_globals = {id(vars(module)): _blank_on_load(module) for module in modules}
 
-    def reducer_override(self, thing: object) -> Any:
-        if isinstance(thing, ModuleType) and (blank := self._blanks.get(id(vars(thing)))):
-            return itemgetter(0), ([blank],), {**vars(thing), "__builtins__": builtins}
-        reduced = super().reducer_override(thing)
-        if reduced is NotImplemented or len(reduced) <= 2:
-            return reduced
-        make, arguments, *state = reduced
-        if isinstance(thing, type):
-            *definition, _tag, extra = arguments
-            arguments = (*definition, None, extra)
-        elif blank := self._blanks.get(id(getattr(thing, "__globals__", None))):
-            code, _globals, *rest = arguments
-            arguments = (code, _Result(vars, (blank,)), *rest)
-        return make, arguments, *state
+    def reducer_override(self, value: object) -> Reduction:
+        """Return how to rebuild ``value``, or ``NotImplemented`` to leave it to pickle."""
+        if self._visit is not None:
+            self._visit(value)
+        if isinstance(value, ModuleType) and id(vars(value)) in self._blank_by_globals:
+            blank = self._blank_by_globals[id(vars(value))]
+            contents = {**vars(value), "__builtins__": builtins}
+            # pickle wants a call that returns the module, and then fills it with the contents.
+            return itemgetter(0), ([blank],), contents
+        reduction = super().reducer_override(value)
+        if not _has_state(reduction):  # it is stored by name
+            return reduction
+        if isinstance(value, type):
+            return _with_argument(reduction, "class_tracker_id", None)
+        if isinstance(value, FunctionType) and id(value.__globals__) in self._blank_by_globals:
+            blank = self._blank_by_globals[id(value.__globals__)]
+            return _with_argument(reduction, "globals", _CallOnLoad(vars, (blank,)))
+        return reduction
 
 
-def _identity_of(module: ModuleType) -> dict[str, Any]:
-    """What a relative import, or a look for a file beside the module, needs."""
-    keys = ("__name__", "__package__", "__path__", "__file__")
-    return {key: vars(module)[key] for key in keys if key in vars(module)}
+def _has_state(reduction: Reduction) -> bool:
+    """Return whether a reduction holds more than a constructor and its arguments."""
+    return reduction is not NotImplemented and len(reduction) > 2
 
 
-def _blank_module(identity: dict[str, Any]) -> ModuleType:
-    module = ModuleType(identity["__name__"])
-    vars(module).update(identity)
+def _with_argument(reduction: Reduction, name: str, value: object) -> Reduction:
+    """Return cloudpickle's reduction, with ``value`` for its constructor's argument ``name``."""
+    constructor, arguments, *state = reduction
+    names = _parameter_names(constructor)
+    if name not in names[: len(arguments)]:
+        raise UnknownCloudpickleError(
+            f"fkrepro cannot work with cloudpickle {cloudpickle.__version__}, which stores code "
+            "in a new way. Run pip check, and install a version that fkrepro asks for."
+        )
+    changed = list(arguments)
+    changed[names.index(name)] = value
+    return constructor, tuple(changed), *state
+
+
+@cache
+def _parameter_names(function: Callable[..., object]) -> tuple[str, ...]:
+    """Return the names of a function's parameters, in order."""
+    return tuple(inspect.signature(function).parameters)
+
+
+def _blank_on_load(module: ModuleType) -> _CallOnLoad:
+    """Return a placeholder that loads as an empty module with the name and location of this one."""
+    location = {key: vars(module)[key] for key in _MODULE_LOCATION if key in vars(module)}
+    return _CallOnLoad(_blank_module, (location,))
+
+
+def _blank_module(location: dict[str, Any]) -> ModuleType:
+    """Return a new module that has only these attributes. Stored pickles call it by this name."""
+    module = ModuleType(location["__name__"])
+    vars(module).update(location)
     return module
-
-
-def _dumps(thing: object, modules: Iterable[ModuleType] = ()) -> bytes:
-    file = io.BytesIO()
-    _Pickler(file, modules).dump(thing)
-    return file.getvalue()

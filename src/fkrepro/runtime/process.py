@@ -1,105 +1,57 @@
-"""The process that we run in: its BLAS threads, its memory, and whether anyone is watching it."""
+"""Settings of the process that we run in: its threads, its memory, and whether it is watched."""
 
-import os
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache, lru_cache
-from typing import Any
+from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-ONE_THREAD = dict.fromkeys(
-    ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
-"""threadpoolctl reaches only the libraries that are loaded. The others read these as they load."""
+from fkrepro.runtime.threads import ThreadLimit
+
+_THREAD_LIMIT = ThreadLimit()
+
+# In elements. It is below the usual number of samples, which is the length of our rows.
+_SHORT_BUFFER = 256
+# Just below 32 MiB, the largest block that still moves glibc's threshold.
+_LARGE_BLOCK_BYTES = 31 * 2**20
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """Limit BLAS to one thread: with more, it sums in another order and the last bits change.
+def one_blas_thread() -> AbstractContextManager[None]:
+    """Return a context in which BLAS and OpenMP use one thread, so that the last bits repeat.
 
-    The limit also holds for a library that is first loaded within it.
+    The limit also holds for a library that is first loaded within the context.
     """
-    return _LIMIT
-
-
-class _Limit:
-    """It holds for the whole process, so it lasts until the last thread within it has left.
-
-    ``threadpool_limits`` would end with the first, and does nothing in a second thread.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-        self._depth = 0
-        self._threads: dict[str, int] = {}
-        self._variables: dict[str, str] = {}
-
-    def __enter__(self) -> None:
-        with self._lock:
-            libraries = _libraries(len(sys.modules))
-            if not self._depth:
-                self._threads = {library.filepath: library.num_threads for library in libraries}
-                self._variables = {key: os.environ[key] for key in ONE_THREAD if key in os.environ}
-                os.environ.update(ONE_THREAD)
-            self._depth += 1
-            for library in libraries:
-                _set_threads(library, 1)
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._depth -= 1
-            if self._depth:
-                return
-            for key in ONE_THREAD:
-                os.environ.pop(key, None)
-            os.environ.update(self._variables)
-            usual = max(self._threads.values(), default=1)
-            for library in _libraries(len(sys.modules)):
-                _set_threads(library, self._threads.get(library.filepath, usual))
-
-
-_LIMIT = _Limit()
-
-
-def _set_threads(library: Any, count: int) -> None:
-    """Since threadpoolctl 3.8, the first thread to set a limit owns it, and others are ignored."""
-    release = getattr(library, "clear_controlling_thread", lambda force: None)
-    release(force=True)
-    library.set_num_threads(count)
-    release(force=True)
-
-
-@lru_cache(maxsize=1)
-def _libraries(modules: int) -> list[Any]:
-    """The search takes longer than a small backward pass, so only an import makes us repeat it."""
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    return _THREAD_LIMIT
 
 
 @contextmanager
 def short_buffers() -> Iterator[None]:
-    """NumPy copies broadcast rows that are shorter than its buffer, which doubles their cost."""
-    usual = np.setbufsize(256)
+    """Shorten NumPy's buffer within the block, to speed up broadcasting.
+
+    NumPy copies broadcast rows that are shorter than its buffer, which doubles their cost.
+    """
+    usual_size = np.setbufsize(_SHORT_BUFFER)
     try:
         yield
     finally:
-        np.setbufsize(usual)
+        np.setbufsize(usual_size)
 
 
 @cache
 def keep_freed_memory() -> None:
-    """Stop glibc from returning each step's arrays to the system, to fault them in again.
+    """Stop glibc from returning each step's arrays to the system, only to fault them in again.
 
     Freeing one large block raises its threshold for that (see M_MMAP_THRESHOLD in mallopt(3)),
     and halves the time of a sweep. The block is never touched, so elsewhere this costs nothing.
     """
-    np.empty(31 * 2**20, dtype=np.uint8)
+    np.empty(_LARGE_BLOCK_BYTES, dtype=np.uint8)
 
 
 def is_watched() -> bool:
-    """True in a terminal and in a notebook, and false where the output goes to a file or a log."""
+    """Return whether the output goes to a terminal or a notebook, and not to a file or a log."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if hasattr(shell, "kernel"):
+        return True
     isatty = getattr(sys.stderr, "isatty", None)  # an adapter to `logging` has none
-    return hasattr(shell, "kernel") or bool(isatty and isatty())
+    return isatty is not None and bool(isatty())

@@ -25,6 +25,8 @@ _STEPS_FOR_STATE = 3
 # A prime, so that no other axis can be mistaken for that of the points.
 _POINTS = 7
 
+_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator)
+
 
 def vet_policy(problem: Problem, policy: Policy, *, name: str = "policy") -> None:
     """Refuse a policy whose control for one state depends on the other states of the batch.
@@ -121,5 +123,5 @@ def _repeat_faults(problem: Problem, name: str, policy: Policy) -> Iterator[Faul
 
 def _holds_generator(policy: Policy) -> bool:
     with suppress(Exception):
-        return b"numpy.random._pickle" in pickling.dumps(policy)
+        return pickling.holds_instance(policy, _GENERATORS)
     return False

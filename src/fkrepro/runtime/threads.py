@@ -1,0 +1,140 @@
+"""Holds BLAS and OpenMP to one thread, since the order of their sums depends on the count."""
+
+import os
+import sys
+import threading
+from functools import lru_cache
+from typing import Protocol
+
+from threadpoolctl import ThreadpoolController
+
+ONE_THREAD = {
+    "BLIS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "VECLIB_MAXIMUM_THREADS": "1",
+}
+"""The environment variables that limit a library as it loads. threadpoolctl reaches the others."""
+
+
+class Library(Protocol):
+    """The part of threadpoolctl's ``LibController`` that we use."""
+
+    filepath: str
+    prefix: str
+    internal_api: str
+    num_threads: int
+
+    def set_num_threads(self, num_threads: int) -> None:
+        """Set how many threads the library may use."""
+
+
+class _CallerState(threading.local):
+    """How many blocks one Python thread has open, and the thread counts before its first."""
+
+    def __init__(self) -> None:
+        self.open_blocks = 0
+        self.counts_before: dict[str, int] = {}
+
+
+class ThreadLimit:
+    """A context manager that limits every library to one thread. Blocks may nest and overlap.
+
+    Some libraries keep a count for each Python thread, which gets it back when it leaves its
+    outermost block. The others keep one for the whole process, which must stay at 1 until the last
+    Python thread has left. ``threadpool_limits`` would restore that count when the first leaves.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._caller = _CallerState()
+        self._open_blocks = 0
+        self._counts_before: dict[str, int] = {}
+        self._variables_before: dict[str, str] = {}
+
+    def __enter__(self) -> None:
+        with self._lock:
+            libraries = loaded_libraries()
+            if self._caller.open_blocks == 0:
+                self._caller.counts_before = {lib.filepath: lib.num_threads for lib in libraries}
+            if self._open_blocks == 0:
+                self._counts_before = self._caller.counts_before
+                self._limit_environment()
+            self._caller.open_blocks += 1
+            self._open_blocks += 1
+            for library in libraries:
+                _set_thread_count(library, 1)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._caller.open_blocks -= 1
+            self._open_blocks -= 1
+            if self._caller.open_blocks > 0:
+                return
+            for library in loaded_libraries():
+                if _counts_per_thread(library):
+                    self._restore_count(library, self._caller.counts_before)
+                elif self._open_blocks == 0:
+                    self._restore_count(library, self._counts_before)
+            if self._open_blocks == 0:
+                self._restore_environment()
+
+    def _limit_environment(self) -> None:
+        """Set the variables of `ONE_THREAD`, and remember the user's values."""
+        self._variables_before = {key: os.environ[key] for key in ONE_THREAD if key in os.environ}
+        os.environ.update(ONE_THREAD)
+
+    def _restore_environment(self) -> None:
+        """Give the variables of `ONE_THREAD` the user's values again, or unset them."""
+        for key in ONE_THREAD:
+            os.environ.pop(key, None)
+        os.environ.update(self._variables_before)
+
+    def _restore_count(self, library: Library, counts_before: dict[str, int]) -> None:
+        """Give a library its earlier count or, if it loaded within a block, that of the others."""
+        if library.filepath in counts_before:
+            count = counts_before[library.filepath]
+        elif self._counts_before:
+            count = max(self._counts_before.values())
+        elif self._variables_before:  # the user has asked for some limit
+            count = 1
+        else:
+            count = os.cpu_count() or 1
+        _set_thread_count(library, count)
+
+
+def _counts_per_thread(library: Library) -> bool:
+    """Return whether threadpoolctl sets the library's count for the calling thread alone."""
+    if library.internal_api == "openmp":
+        return library.prefix != "vcomp"  # Microsoft's keeps one count for the process
+    if library.internal_api == "openblas":
+        is_on_openmp = getattr(library, "threading_layer", None) == "openmp"
+        return is_on_openmp and sys.platform != "win32"
+    return library.internal_api == "mkl"
+
+
+def _set_thread_count(library: Library, count: int) -> None:
+    """Set the library's count from whichever Python thread calls, and leave others free to.
+
+    threadpoolctl lets the first thread that sets OpenBLAS's count control it, and ignores the
+    others until that control is cleared.
+    """
+    clear_control = getattr(library, "clear_controlling_thread", lambda force: None)
+    clear_control(force=True)
+    library.set_num_threads(count)
+    clear_control(force=True)
+
+
+def loaded_libraries() -> list[Library]:
+    """Return the BLAS and OpenMP libraries that threadpoolctl finds in this process."""
+    return _search_libraries(len(sys.modules))
+
+
+@lru_cache(maxsize=1)
+def _search_libraries(module_count: int) -> list[Library]:
+    """Return the loaded libraries, and search anew only if ``module_count`` has changed.
+
+    The search takes longer than a small backward pass, and a new library comes with an import.
+    """
+    return list(ThreadpoolController().lib_controllers)

@@ -1,0 +1,31 @@
+"""What we rely on in the copy of loky within joblib."""
+
+import os
+
+import psutil
+import pytest
+
+from fkrepro.errors import WorkersDiedError
+from fkrepro.execution.pool import Pool
+
+
+@pytest.fixture
+def pool():
+    pool = Pool(1)
+    yield pool
+    pool.close()
+
+
+def test_a_worker_starts_with_one_thread_and_its_crash_names_the_piece(pool, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    assert list(pool.run(os.getenv, ["OMP_NUM_THREADS"])) == [(0, "1")]
+    with pytest.raises(WorkersDiedError) as crash:
+        list(pool.run(lambda status: status and os._exit(status), [0, 3, 0]))
+    assert crash.value.suspects == [1]
+
+
+def test_closing_the_pool_ends_its_worker(pool):
+    [(_, process_id)] = pool.run(lambda _: os.getpid(), [b""])
+    worker = psutil.Process(process_id)
+    pool.close()
+    assert not worker.is_running()
