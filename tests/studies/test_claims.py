@@ -13,7 +13,7 @@ from fkrepro.core.paths import Transition
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
 from fkrepro.studies.claims import continuous, experiments, improvement, off_policy, on_policy
-from fkrepro.studies.claims.one_step import NOISE, Specimen, mean
+from fkrepro.studies.claims.one_step import NOISE, QuadratureStep, mean
 from fkrepro.studies.claims.verdicts import Evidence, Finding
 
 THEOREMS = [on_policy.theorem_3_1, on_policy.theorem_3_2, off_policy.theorem_3_3]
@@ -172,10 +172,10 @@ def test_the_counterexample_to_lemma_3_1_has_its_closed_form():
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_reestimate_has_less_bias_unless_the_fit_cancels_half_the_remainder(seed):
     assert verdicts([on_policy.reestimate_has_less_bias], seed) == ["partly"]
-    unit, estimators = Specimen(seed, misfit=1), evidence().estimators
+    unit, estimators = QuadratureStep(seed, misfit=1), evidence().estimators
     equal = mean(unit.remainder(NOISE)) / mean(unit.fit_error(NOISE))
     for ratio in (-3, -0.51, -0.49, 0, 3):
-        step = Specimen(seed, misfit=ratio * equal)
+        step = QuadratureStep(seed, misfit=ratio * equal)
         noiseless, reestimate = (abs(step.bias(estimators[name])) for name in ESTIMATORS[:2])
         assert (reestimate < noiseless) == (ratio > -0.5)
 

@@ -34,7 +34,7 @@ WRONG = {
     },
     on_policy.proposition_3_1: {
         "even terms vanish too": (" - quintic.fourth_order_mean", ""),
-        "it holds off-policy": ("degree=degree,", "distance=1, degree=degree,"),
+        "it holds off-policy": ("misfit=0)", "misfit=0, distance=1)"),
     },
     on_policy.proposition_3_2: {"a cubic leaves none": ("degree=2", "degree=3")},
     on_policy.remark_3_1: {

@@ -1,7 +1,7 @@
 """Sections 2 and 3.1: the continuous-time theory, on linear-quadratic problems."""
 
 from collections.abc import Callable
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -15,7 +15,12 @@ from fkrepro.registry.catalogue import make_problem
 from fkrepro.runtime import seeds
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim
 
+# On these grids an error of order 1/2 halves from each to the next.
 _STEPS = (50, 200, 800)
+# Each independent group of paths gives one estimate of the order, and their spread its interval.
+_GROUPS = 10
+_PATHS_PER_GROUP = 200
+
 _VANISHES = (
     "Y is integrated along the paths from V(0, x₀), with V from the Riccati ODE. Its largest "
     "distance from V(t, X) vanishes with Δt at order 1/2: the order's 99.9% interval is above 0.4."
@@ -23,7 +28,10 @@ _VANISHES = (
 
 
 def oscillator(steps: int) -> LinearQuadratic:
-    """A mild problem with a non-symmetric σ. On the cart-pole, Girsanov's weights underflow."""
+    """Return a damped oscillator with quadratic costs and a σ that is not symmetric.
+
+    Its suboptimal drift is mild. On the cart-pole, Girsanov's weights would underflow.
+    """
     return linear_quadratic(
         x0=[1.0, 0.0],
         horizon=1.0,
@@ -40,12 +48,14 @@ def oscillator(steps: int) -> LinearQuadratic:
 
 @claim("Theorem 2.1: Y = V(t, X) along on-policy paths (Feynman-Kac).", _VANISHES)
 def feynman_kac_on_policy(evidence: Evidence) -> Finding:
-    return _follows_value(evidence.seed, None)
+    """Measure how fast Y approaches V(t, X) as Δt shrinks, along the optimal paths."""
+    return _y_converges_to_value(evidence.seed, drift=None)
 
 
 @claim("Theorem 2.2: Y = V(t, X) along drifted paths, with the correction ZᵀD.", _VANISHES)
 def feynman_kac_drifted(evidence: Evidence) -> Finding:
-    return _follows_value(evidence.seed, "suboptimal")
+    """Measure how fast Y approaches V(t, X) as Δt shrinks, along suboptimal paths."""
+    return _y_converges_to_value(evidence.seed, drift="suboptimal")
 
 
 @claim(
@@ -54,63 +64,102 @@ def feynman_kac_drifted(evidence: Evidence) -> Finding:
     "Riccati ODE, the order from 400 to 3,200 steps is 1 ± 0.05.",
 )
 def first_order_in_time(evidence: Evidence) -> Finding:
+    """Measure the order at which the discrete optimal cost approaches the continuous one."""
     steps = np.array([400, 800, 1600, 3200])
     problems = [cast(LinearQuadratic, make_problem("cartpole_lqr", steps=n)) for n in steps]
     x0 = problems[0].x0
-    curvature, offset = _riccati_ode(problems[0])(0.0)
-    exact = x0 @ curvature @ x0 + offset
+    start = _solve_riccati_ode(problems[0])(0.0)
+    exact = x0 @ start.curvature @ x0 + start.offset
     errors = np.abs([solve_riccati(problem).value(0, x0) / exact - 1 for problem in problems])
-    order = -np.polyfit(np.log(steps), np.log(errors), 1)[0]
+    order = float(_order_in_time(steps, errors))
     return Finding({"order": order, "error at 3,200 steps": errors[-1]}, [abs(order - 1) <= 0.05])
 
 
-def _follows_value(seed: int, drift: str | None) -> Finding:
+def _y_converges_to_value(seed: int, drift: str | None) -> Finding:
+    """Return the finding on whether max |Y - V| vanishes at order 1/2, under a sampling drift."""
     gaps = np.array([_largest_gaps(oscillator(steps), drift, seed) for steps in _STEPS])
-    order, width = mean_interval(-np.polyfit(np.log(_STEPS), np.log(gaps), 1)[0], 0.999)
-    measured = {"order": order, "margin": width, f"distance at {_STEPS[-1]} steps": gaps[-1].mean()}
-    return Finding(measured, [bool(order - width > 0.4)])
+    orders = _order_in_time(np.array(_STEPS), gaps)
+    order, margin = mean_interval(orders, confidence=0.999)
+    measured = {
+        "order": order,
+        "margin": margin,
+        f"distance at {_STEPS[-1]} steps": gaps[-1].mean(),
+    }
+    return Finding(measured, [bool(order - margin > 0.4)])
+
+
+def _order_in_time(steps: Array, errors: Array) -> Array:
+    """Return the p of errors ∝ steps⁻ᵖ by least squares, or one p for each column of ``errors``."""
+    slope, _ = np.polyfit(np.log(steps), np.log(errors), deg=1)
+    return np.asarray(-slope)
 
 
 def _largest_gaps(problem: LinearQuadratic, drift: str | None, seed: int) -> Array:
-    """The mean of max over t of |Y - V| in ten groups of paths, with dY = -(ℓ + ZᵀD)dt + ZᵀdW."""
-    solution = _riccati_ode(problem)
+    """Return the mean over each group of paths of the largest |Y - V(t, X)| along a path.
+
+    Y starts at V(0, x₀), and follows Theorem 2.2's dY = -(ℓ + ZᵀD)dt + ZᵀdW, with Z = σᵀ∇V.
+    """
+    value_at = _solve_riccati_ode(problem)
+
+    def curvature(i: int) -> Array:
+        return value_at(i * problem.dt).curvature
 
     def value(i: int, x: Array) -> Array:
-        curvature, offset = solution(i * problem.dt)
-        return quadratic_form(curvature, x) + offset
+        return quadratic_form(curvature(i), x) + value_at(i * problem.dt).offset
 
     def policy(i: int, x: Array) -> Array:
-        return transform(-np.linalg.inv(problem.R) @ problem.B.T @ solution(i * problem.dt)[0], x)
+        return transform(-np.linalg.inv(problem.R) @ problem.B.T @ curvature(i), x)
 
-    groups = [seeds.derive_seed(seed, "feynman-kac", problem.steps, group) for group in range(10)]
-    y, largest = value(0, problem.x0), np.zeros(())
-    for step in walk(problem, policy, drift, 200, groups):
-        z = transform(2 * step.sigma.T @ solution(step.index * problem.dt)[0], step.x)
+    group_seeds = [
+        seeds.derive_seed(seed, "feynman-kac", problem.steps, group) for group in range(_GROUPS)
+    ]
+    y = value(0, problem.x0)
+    largest_gap = np.zeros(())
+    for step in walk(problem, policy, drift, _PATHS_PER_GROUP, group_seeds):
+        z = transform(2 * step.sigma.T @ curvature(step.index), step.x)
         y = y - step.cost + dot(z, step.noise - step.correction)
-        largest = np.maximum(largest, np.abs(y - value(step.index + 1, step.x_next)))
-    means: Array = largest.mean(axis=(1, 2))
-    return means
+        gap = np.abs(y - value(step.index + 1, step.x_next))
+        largest_gap = np.maximum(largest_gap, gap)
+    group_means: Array = largest_gap.mean(axis=(1, 2))
+    return group_means
 
 
-def _riccati_ode(problem: LinearQuadratic) -> Callable[[float], tuple[Array, float]]:
-    """t ↦ (P, c) with V(t, x) = xᵀPx + c."""
+class _QuadraticValue(NamedTuple):
+    """The value at one time, V(x) = xᵀPx + c, with the ``curvature`` P and the ``offset`` c."""
+
+    curvature: Array
+    offset: float
+
+
+def _solve_riccati_ode(problem: LinearQuadratic) -> Callable[[float], _QuadraticValue]:
+    """Return the optimal value of the continuous-time problem, as a function of the time t.
+
+    It solves -dP/dt = Q + AᵀP + PA - PBR⁻¹BᵀP and -dc/dt = tr(σᵀPσ), back from P = Qf and c = 0.
+    """
     from scipy.integrate import solve_ivp  # slow to import
 
-    a, n = problem.A, problem.state_dim
+    a = problem.A
     steering = problem.B @ np.linalg.solve(problem.R, problem.B.T)
 
+    def unpacked(y: Array) -> _QuadraticValue:
+        """Read P and c from the ODE's state, which holds the entries of P and then c."""
+        return _QuadraticValue(curvature=y[:-1].reshape(a.shape), offset=y[-1])
+
     def slope(t: float, y: Array) -> Array:
-        p = y[:-1].reshape(n, n)
+        p = unpacked(y).curvature
         p = (p + p.T) / 2  # round-off in the antisymmetric part would grow
-        noise = np.trace(problem.sigma.T @ p @ problem.sigma)
-        return -np.append(problem.Q + a.T @ p + p @ a - p @ steering @ p, noise)
+        noise_cost = np.trace(problem.sigma.T @ p @ problem.sigma)
+        return -np.append(problem.Q + a.T @ p + p @ a - p @ steering @ p, noise_cost)
 
-    final, span = np.append(problem.Qf, 0.0), (problem.horizon, 0.0)
-    dense = solve_ivp(slope, span, final, "DOP853", dense_output=True, rtol=1e-11, atol=1e-12).sol
-    assert dense is not None
-
-    def solution(t: float) -> tuple[Array, float]:
-        y = dense(t)
-        return y[:-1].reshape(n, n), y[-1]
-
-    return solution
+    solution = solve_ivp(
+        slope,
+        t_span=(problem.horizon, 0.0),
+        y0=np.append(problem.Qf, 0.0),
+        method="DOP853",
+        dense_output=True,
+        rtol=1e-11,
+        atol=1e-12,
+    )
+    interpolant = solution.sol
+    assert interpolant is not None
+    return lambda t: unpacked(interpolant(t))

@@ -1,125 +1,28 @@
-"""Section 5, sentence by sentence, on the data of Figures 2 and 3.
-
-Errors are compared as logarithms, since one diverged trial would decide a plain mean.
-"""
+"""Section 5, sentence by sentence, on the data of Figures 2 and 3."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import SupportsFloat
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.numerics.arrays import ROUND_OFF, Array
-from fkrepro.numerics.statistics import log_errors, mean_interval
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.results.columns import EULER_MARUYAMA, TAYLOR
 from fkrepro.results.table import DIVERGED, Table
+from fkrepro.studies.claims.paired import (
+    FEWEST_TRIALS,
+    MAJORITY,
+    SIGNIFICANT,
+    TOLERATED,
+    PairedErrors,
+)
 from fkrepro.studies.claims.verdicts import MEDIOCRE, Evidence, Finding, Part, claim
-
-FEWEST_TRIALS = 5
-"""With fewer, the spread is unknown, and a rare divergence has had no chance to show."""
-
-PAPER_TRIALS = 20
-MAJORITY = 0.75
-SIGNIFICANT = 2.0
-"""The factor between two errors that counts as significant, in either direction."""
-
-TOLERATED = 1.05
-"""An estimator that is shown to be worse by more than this factor does not do as well."""
-
-
-@dataclass(frozen=True)
-class Cells:
-    """The errors of an estimator and of its rival on the same paths.
-
-    Both have the axes (drift, basis size, sample count, trial).
-    """
-
-    errors: Array
-    rival: Array
-
-    @classmethod
-    def of(cls, fig2: Table, name: str, rivals: tuple[str, ...] = EULER_MARUYAMA) -> "Cells":
-        """The estimator ``name`` against whichever of ``rivals`` is best in each cell."""
-        axes = ("drift", "basis_size", "samples", "trial")
-        errors, *others = (fig2.where(estimator=n).cube("rae", *axes) for n in (name, *rivals))
-        best = log_errors(np.array(others)).mean(axis=-1, keepdims=True).argmin(axis=0)
-        return cls(errors, np.choose(best, others))
-
-    def within(self, chosen: NDArray[np.bool_]) -> "Cells":
-        """The cells that a mask over (basis size, sample count) chooses, under every drift."""
-        return Cells(self.errors[:, chosen], self.rival[:, chosen])
-
-    @property
-    def log_ratio(self) -> Array:
-        """Each cell's mean logarithm of the error over the rival's."""
-        return mean_interval(self._differences)[0]
-
-    @property
-    def median_factor(self) -> float:
-        """How many times lower than the rival's the error is in the median cell."""
-        return float(np.exp(-np.median(self.log_ratio)))
-
-    @property
-    def wins(self) -> int:
-        """How many cells are shown to be better."""
-        return int((self.log_ratio + self._joint_width < 0).sum())
-
-    def losses(self, factor: float = 1.0) -> int:
-        """How many cells are shown to be worse by more than ``factor``."""
-        return int((self.log_ratio - self._joint_width > np.log(factor)).sum())
-
-    def not_shown_within(self, factor: float) -> int:
-        """How many cells fail a one-sided 95% test of being less than ``factor`` times worse.
-
-        A claim needs every cell to pass, so these tests need no correction for their number.
-        """
-        mean, width = mean_interval(self._differences, 0.90)
-        return int((mean + width >= np.log(factor)).sum())
-
-    @property
-    def enough_trials(self) -> bool:
-        return bool(self.errors.shape[-1] >= FEWEST_TRIALS)
-
-    def never_worse(self) -> Part:
-        """Non-inferiority in every cell. Finding no loss is not enough."""
-        if not self.enough_trials:
-            return None
-        if self.losses(TOLERATED):
-            return False
-        return None if self.not_shown_within(SIGNIFICANT) else True
-
-    def mostly_better(self) -> Part:
-        """Superiority in most cells. With fewer trials than the paper, a miss may lack power."""
-        if not self.enough_trials:
-            return None
-        needed, significant = MAJORITY * self.log_ratio.size, self.median_factor >= SIGNIFICANT
-        if significant and self.wins >= needed:
-            return True
-        promising = significant and (self.log_ratio < 0).sum() >= needed
-        return None if promising and self.errors.shape[-1] < PAPER_TRIALS else False
-
-    def plain_means_agree(self) -> bool:
-        """Whether no cell is significantly worse in the plain means that Figure 2 shows."""
-        ours, theirs = (np.exp(log_errors(e)).mean(axis=-1) for e in (self.errors, self.rival))
-        return bool((ours < SIGNIFICANT * theirs).all())
-
-    @property
-    def _differences(self) -> Array:
-        return log_errors(self.errors) - log_errors(self.rival)
-
-    @property
-    def _joint_width(self) -> Array:
-        """Half-widths with 95% confidence for all cells together, by Bonferroni's correction."""
-        return mean_interval(self._differences, 1 - 0.05 / self.log_ratio.size)[1]
-
 
 _PAIRED = (
     "Errors are compared on a log scale, though Figure 2 shows plain means, and are paired over "
     f"at least {FEWEST_TRIALS} trials, with 95% confidence for all cells together."
 )
-
-
 _UNSEEN = (
     "The sentence describes the authors' own Figure 2. We could not see that figure, and the text "
     "does not give its grid. What we found on our grid is among our own findings."
@@ -129,11 +32,13 @@ _NO_EVIDENCE = Finding({}, [], "It describes a figure that we could not see.")
 
 @claim("Section 5.1: in all cases the Taylor estimators do as well as the EM ones.", _UNSEEN)
 def never_worse_on_their_grid(evidence: Evidence) -> Finding:
+    """Record that this claim cannot be tested without the paper's grid."""
     return _NO_EVIDENCE
 
 
 @claim("Section 5.1: in the vast majority of cases they do significantly better.", _UNSEEN)
 def mostly_better_on_their_grid(evidence: Evidence) -> Finding:
+    """Record that this claim cannot be tested without the paper's grid."""
     return _NO_EVIDENCE
 
 
@@ -145,14 +50,17 @@ def mostly_better_on_their_grid(evidence: Evidence) -> Finding:
     f"{SIGNIFICANT:g} after seeing the data, so the counts at {TOLERATED:g} are given too.",
 )
 def taylor_never_worse(evidence: Evidence) -> Finding:
-    grids = _against_em(evidence)
-    measured = {"cells": grids[TAYLOR[0]].log_ratio.size}
-    for name, cells in grids.items():
-        measured[f"cells where {name} is worse"] = cells.losses(TOLERATED)
+    """Count the cells of Figure 2 in which a Taylor estimator is, or may be, worse than EM."""
+    measured = {}
+    holds = {}
+    for name, paired in _taylor_against_em(evidence.tables["fig2"]).items():
+        measured["cells"] = paired.cells
+        measured[f"cells where {name} is worse"] = paired.losses(TOLERATED)
         for factor in (SIGNIFICANT, TOLERATED):
-            doubtful = cells.not_shown_within(factor)
+            doubtful = paired.not_shown_within(factor)
             measured[f"cells where {name} may be {factor:g} times worse"] = doubtful
-    return _on_our_grid(evidence, measured, [cells.never_worse() for cells in grids.values()])
+        holds[name] = paired.never_worse()
+    return Finding(measured, list(holds.values()), _remark_on_failures(evidence, holds))
 
 
 @claim(
@@ -161,11 +69,14 @@ def taylor_never_worse(evidence: Evidence) -> Finding:
     f"cell does so by a factor of {SIGNIFICANT:g} or more. Each Taylor estimator is one part.",
 )
 def taylor_mostly_better(evidence: Evidence) -> Finding:
-    grids, measured = _against_em(evidence), {}
-    for name, cells in grids.items():
-        measured[f"share that {name} wins"] = cells.wins / cells.log_ratio.size
-        measured[f"median factor of {name}"] = cells.median_factor
-    return _on_our_grid(evidence, measured, [cells.mostly_better() for cells in grids.values()])
+    """Measure in what share of Figure 2's cells each Taylor estimator beats EM, and by how much."""
+    measured = {}
+    holds = {}
+    for name, paired in _taylor_against_em(evidence.tables["fig2"]).items():
+        measured[f"share that {name} wins"] = paired.wins() / paired.cells
+        measured[f"median factor of {name}"] = paired.median_factor
+        holds[name] = paired.mostly_better()
+    return Finding(measured, list(holds.values()), _remark_on_failures(evidence, holds))
 
 
 @claim(
@@ -176,23 +87,29 @@ def taylor_mostly_better(evidence: Evidence) -> Finding:
     f"where a cell is first {SIGNIFICANT:g} times worse than the better EM estimator.",
 )
 def where_taylor_beats_em(evidence: Evidence) -> Finding:
-    fig2, grids = evidence.tables["fig2"], _against_em(evidence).values()
-    sizes, samples = np.meshgrid(fig2.levels("basis_size"), fig2.levels("samples"), indexing="ij")
+    """Find the widest parts of Figure 2's grid on which both of the claims above hold."""
+    fig2 = evidence.tables["fig2"]
+    limits = _widest_limits(fig2, lambda paired: paired.never_worse() and paired.mostly_better())
+    plain_limits = _widest_limits(fig2, PairedErrors.never_worse_in_plain_means)
+    measured = {
+        "most functions": limits.most_functions,
+        "fewest samples": limits.fewest_samples,
+        "most functions in plain means": plain_limits.most_functions,
+        "fewest samples in plain means": plain_limits.fewest_samples,
+    }
 
-    def limits(holds: Callable[[Cells], Part]) -> tuple[int, int]:
-        small = (n for n in np.unique(sizes) if all(holds(g.within(sizes <= n)) for g in grids))
-        rich = (m for m in np.unique(samples) if all(holds(g.within(samples >= m)) for g in grids))
-        return int(max(small, default=0)), int(min(rich, default=0))
+    # That no part of the grid passes refutes the claim only if a loss is shown somewhere.
+    has_loss = any(paired.never_worse() is False for paired in _taylor_against_em(fig2).values())
+    without_limit = False if has_loss else None
+    parts = [True if limit > 0 else without_limit for limit in limits]
 
-    most, fewest = limits(lambda cells: cells.never_worse() and cells.mostly_better())
-    plain = limits(Cells.plain_means_agree)
-    measured = {"most functions": most, "fewest samples": fewest}
-    measured |= {f"{name} in plain means": n for name, n in zip(measured, plain, strict=True)}
-    fails = False if any(g.never_worse() is False for g in grids) else None
-    regions = [f"at most {most} functions"] * bool(most)
-    regions += [f"at least {fewest:,} samples"] * bool(fewest)
+    regions = []
+    if limits.most_functions > 0:
+        regions.append(f"at most {limits.most_functions} functions")
+    if limits.fewest_samples > 0:
+        regions.append(f"at least {limits.fewest_samples:,} samples")
     remark = f"They hold with {', or '.join(regions)}." if regions else ""
-    return Finding(measured, [True if limit else fails for limit in (most, fewest)], remark)
+    return Finding(measured, parts, remark)
 
 
 @claim(
@@ -200,8 +117,10 @@ def where_taylor_beats_em(evidence: Evidence) -> Finding:
     f"{_PAIRED} It wins more cells than it loses at the lowest sample count.",
 )
 def noiseless_wins_with_few_samples(evidence: Evidence) -> Finding:
+    """Compare the two Taylor estimators in the cells of Figure 2 that have the fewest samples."""
     fig2 = evidence.tables["fig2"]
-    return _duel(fig2.where(samples=fig2["samples"].min()), *TAYLOR)
+    rows = fig2.where(samples=fig2["samples"].min())
+    return _wins_more_than_it_loses(rows, "taylor_noiseless", rival="taylor_reestimate")
 
 
 @claim(
@@ -209,8 +128,10 @@ def noiseless_wins_with_few_samples(evidence: Evidence) -> Finding:
     f"{_PAIRED} It wins more cells than it loses at the highest sample count.",
 )
 def reestimate_wins_with_many_samples(evidence: Evidence) -> Finding:
+    """Compare the two Taylor estimators in the cells of Figure 2 that have the most samples."""
     fig2 = evidence.tables["fig2"]
-    return _duel(fig2.where(samples=fig2["samples"].max()), *TAYLOR[::-1])
+    rows = fig2.where(samples=fig2["samples"].max())
+    return _wins_more_than_it_loses(rows, "taylor_reestimate", rival="taylor_noiseless")
 
 
 @claim(
@@ -219,6 +140,7 @@ def reestimate_wins_with_many_samples(evidence: Evidence) -> Finding:
     "Each Taylor estimator is one part.",
 )
 def taylor_exact_on_lqr(evidence: Evidence) -> Finding:
+    """Measure the largest error of each Taylor estimator in Figure 3."""
     worst = {name: evidence.tables["fig3"].where(estimator=name)["rae"].max() for name in TAYLOR}
     measured = {f"worst RAE of {name}": rae for name, rae in worst.items()}
     return Finding(measured, [rae <= ROUND_OFF for rae in worst.values()])
@@ -226,16 +148,18 @@ def taylor_exact_on_lqr(evidence: Evidence) -> Finding:
 
 @claim(
     "Section 5.2: on-policy, the EM estimators are mediocre, and orders of magnitude behind.",
-    f"In every trial, the median RAE over the steps is from {MEDIOCRE[0]:g} to {MEDIOCRE[1]:g}, "
+    f"In every trial, the median RAE over the steps is from {MEDIOCRE.low:g} to {MEDIOCRE.high:g}, "
     "and over 1,000 times that of Taylor. Each EM estimator is one part.",
 )
 def em_mediocre_on_policy(evidence: Evidence) -> Finding:
+    """Measure the EM estimators' errors in Figure 3 under the optimal drift, against Taylor's."""
     on_policy = evidence.tables["fig3"].where(drift="optimal")
-    taylor = max(_medians(on_policy, name).max() for name in TAYLOR)
-    medians = {name: _medians(on_policy, name) for name in EULER_MARUYAMA}
-    lowest = max(MEDIOCRE[0], 1e3 * taylor)
-    parts = [lowest <= rae.min() and rae.max() <= MEDIOCRE[1] for rae in medians.values()]
-    return Finding({f"median RAE of {n}": np.median(rae) for n, rae in medians.items()}, parts)
+    worst_taylor = max(_median_by_trial(on_policy, name).max() for name in TAYLOR)
+    lower_limit = max(MEDIOCRE.low, 1e3 * worst_taylor)
+    medians = {name: _median_by_trial(on_policy, name) for name in EULER_MARUYAMA}
+    measured = {f"median RAE of {name}": np.median(rae) for name, rae in medians.items()}
+    parts = [lower_limit <= rae.min() and rae.max() <= MEDIOCRE.high for rae in medians.values()]
+    return Finding(measured, parts)
 
 
 @claim(
@@ -244,38 +168,76 @@ def em_mediocre_on_policy(evidence: Evidence) -> Finding:
     "Each EM estimator is one part.",
 )
 def em_diverges_off_policy(evidence: Evidence) -> Finding:
+    """Measure each EM estimator's best trial in Figure 3 under the suboptimal drift."""
     off_policy = evidence.tables["fig3"].where(drift="suboptimal")
-    lowest = {name: _medians(off_policy, name).min() for name in EULER_MARUYAMA}
+    lowest = {name: _median_by_trial(off_policy, name).min() for name in EULER_MARUYAMA}
     measured = {f"lowest median RAE of {name}": rae for name, rae in lowest.items()}
     return Finding(measured, [rae > DIVERGED for rae in lowest.values()])
 
 
-def _against_em(evidence: Evidence) -> dict[str, Cells]:
-    return {name: Cells.of(evidence.tables["fig2"], name) for name in TAYLOR}
+def _taylor_against_em(fig2: Table) -> dict[str, PairedErrors]:
+    """Pair each Taylor estimator's errors with those of the better EM estimator in each cell."""
+    return {name: PairedErrors.from_table(fig2, name, rivals=EULER_MARUYAMA) for name in TAYLOR}
 
 
-def _on_our_grid(
-    evidence: Evidence, measured: Mapping[str, SupportsFloat], parts: list[Part]
-) -> Finding:
-    failing = [evidence.label(n) for n, holds in zip(TAYLOR, parts, strict=True) if holds is False]
-    remark = f"It fails for {' and '.join(failing)}, on a grid that we pushed into breakdown."
-    return Finding(measured, parts, remark if failing else "")
+def _remark_on_failures(evidence: Evidence, holds: Mapping[str, Part]) -> str:
+    """Return a sentence that names the estimators for which a claim fails, or "" if none does."""
+    failing = [evidence.label(name) for name, part in holds.items() if part is False]
+    if not failing:
+        return ""
+    return f"It fails for {' and '.join(failing)}, on a grid that we pushed into breakdown."
 
 
-def _duel(fig2: Table, favourite: str, rival: str) -> Finding:
-    cells = Cells.of(fig2, favourite, (rival,))
-    wins, losses, count = cells.wins, cells.losses(), cells.log_ratio.size
+class _Limits(NamedTuple):
+    """A test passes up to this basis size, and also from this sample count. 0 stands for none."""
+
+    most_functions: int
+    fewest_samples: int
+
+
+def _widest_limits(fig2: Table, test: Callable[[PairedErrors], Part]) -> _Limits:
+    """Return how much of the grid can be kept, so that both Taylor estimators pass ``test``.
+
+    The grid is cut once above a basis size, and once below a sample count.
+    """
+    pairs = _taylor_against_em(fig2).values()
+    sizes, samples = np.meshgrid(fig2.levels("basis_size"), fig2.levels("samples"), indexing="ij")
+
+    def passes(mask: NDArray[np.bool_]) -> bool:
+        return all(test(paired.within(mask)) for paired in pairs)
+
+    passing_sizes = [size for size in np.unique(sizes) if passes(sizes <= size)]
+    passing_counts = [count for count in np.unique(samples) if passes(samples >= count)]
+    return _Limits(
+        most_functions=int(max(passing_sizes, default=0)),
+        fewest_samples=int(min(passing_counts, default=0)),
+    )
+
+
+def _wins_more_than_it_loses(fig2: Table, name: str, rival: str) -> Finding:
+    """Return the finding on whether the estimator ``name`` wins more cells than ``rival`` does."""
+    paired = PairedErrors.from_table(fig2, name, rivals=(rival,))
+    wins = paired.wins()
+    losses = paired.losses()
     # Beside a diverged rival, the size of a ratio means nothing.
-    ratios = np.exp(cells.log_ratio.clip(-np.log(DIVERGED), np.log(DIVERGED)))
-    lowest, highest = ratios.min(), ratios.max()
-    measured = {"wins": wins, "losses": losses, "cells": count}
-    remark = f"Of {count} cells it wins {wins} and loses {losses}."
-    if wins and losses:
-        remark += f" Its error is from {1 - lowest:.0%} lower to {highest - 1:.0%} higher."
-    measured |= {"lowest error ratio": lowest, "highest error ratio": highest}
-    holds = wins > losses if cells.enough_trials and wins != losses else None
-    return Finding(measured, [holds], remark)
+    ratios = np.exp(paired.mean_log_ratio.clip(-np.log(DIVERGED), np.log(DIVERGED)))
+    measured = {
+        "wins": wins,
+        "losses": losses,
+        "cells": paired.cells,
+        "lowest error ratio": ratios.min(),
+        "highest error ratio": ratios.max(),
+    }
+
+    remark = f"Of {paired.cells} cells it wins {wins} and loses {losses}."
+    if wins > 0 and losses > 0:
+        remark += (
+            f" Its error is from {1 - ratios.min():.0%} lower to {ratios.max() - 1:.0%} higher."
+        )
+    is_decided = paired.trials >= FEWEST_TRIALS and wins != losses
+    return Finding(measured, [wins > losses if is_decided else None], remark)
 
 
-def _medians(fig3: Table, name: str) -> Array:
+def _median_by_trial(fig3: Table, name: str) -> Array:
+    """Return the median over the steps of an estimator's RAE, for each trial."""
     return np.median(fig3.where(estimator=name).cube("rae", "trial", "step"), axis=1)

@@ -11,25 +11,32 @@ from fkrepro.core.improvement import hamiltonian_policy, taylor_q, taylor_q_poli
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.paths import sample_paths
-from fkrepro.numerics.arrays import ROUND_OFF, Array, transform
+from fkrepro.numerics.arrays import Array, transform
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.plugins.truths.riccati import RiccatiSolution, solve_riccati
 from fkrepro.registry.catalogue import make_problem
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.studies.claims.on_policy import BY_QUADRATURE
-from fkrepro.studies.claims.one_step import NOISE, Specimen, mean
-from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities
+from fkrepro.studies.claims.one_step import NOISE, QuadratureStep, mean
+from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, finding_of_identities
 
+# The updates are compared on these grids. Each halves the time step of the one before.
 _STEPS = (50, 100, 200, 400, 800, 1600)
+_UPDATES = {"taylor_q": taylor_q_policy, "hamiltonian": hamiltonian_policy}
 
 
 @claim("Proposition 4.1: the error of the Taylor Q-function is the mean of δ.", BY_QUADRATURE)
 def proposition_4_1(evidence: Evidence) -> Finding:
-    step = Specimen(evidence.seed)
-    problem, control = step.as_problem()
-    estimate = taylor_q(problem, ValueFunction([step.fit] * 2), 0, problem.x0, control)
-    return identities({"gap": abs(step.true_value - estimate - mean(step.total_error(NOISE)))})
+    """Compare the error of the Taylor Q-function at one state and control with E δ."""
+    step = QuadratureStep(evidence.seed)
+    problem = step.as_problem()
+    # The Q-function of step 0 reads only Ṽ₁, so the same fit can stand in for Ṽ₀.
+    value = ValueFunction([step.fit, step.fit])
+    estimate = taylor_q(problem, value, 0, problem.x0, step.policy_drift)
+    gap = abs(step.true_value - estimate - mean(step.total_error(NOISE)))
+    return finding_of_identities({"gap": gap})
 
 
 @claim(
@@ -38,12 +45,15 @@ def proposition_4_1(evidence: Evidence) -> Finding:
     f"within {ROUND_OFF:g}, relative to the largest.",
 )
 def taylor_q_recovers_riccati(evidence: Evidence) -> Finding:
+    """Compare the gains of the Taylor Q-function's policy with Riccati's, on the cart-pole."""
     problem = _cartpole()
-    truth, seed = solve_riccati(problem), seeds.derive_seed(evidence.seed, "gains")
+    truth = solve_riccati(problem)
+    seed = seeds.derive_seed(evidence.seed, "gains")
     paths = sample_paths(problem, truth.policy, drift="suboptimal", seed=seed)
     value = backward_pass(paths, evidence.estimators["taylor_noiseless"], Chebyshev(2))
     gains = _gains(problem, taylor_q_policy(problem, value))
-    return identities({"error": np.abs(gains - truth.gains).max() / np.abs(truth.gains).max()})
+    error = np.abs(gains - truth.gains).max() / np.abs(truth.gains).max()
+    return finding_of_identities({"error": error})
 
 
 @claim(
@@ -52,25 +62,32 @@ def taylor_q_recovers_riccati(evidence: Evidence) -> Finding:
     "at every Δt, and the gap shrinks with Δt.",
 )
 def hamiltonian_policy_is_inexact(evidence: Evidence) -> Finding:
+    """Check that the Hamiltonian policy's gap to the optimal cost is positive, and shrinks."""
     gaps = evidence.tables["policy_gaps"].where(policy="hamiltonian")["gap"]
     measured = {f"gap at {n} steps": gaps[_STEPS.index(n)] for n in (50, 200, 1600)}
-    return Finding(measured, [(gaps > ROUND_OFF).all() and (np.diff(gaps) < 0).all()])
+    is_inexact = (gaps > ROUND_OFF).all()
+    shrinks = (np.diff(gaps) < 0).all()
+    return Finding(measured, [is_inexact and shrinks])
 
 
 def policy_gaps_table() -> Table:
-    """The exact cost of each update on the cart-pole, when it is given the exact value."""
+    """Tabulate the exact cost of each update on the cart-pole, when it has the exact value."""
     rows = []
     for steps in _STEPS:
         problem = _cartpole(steps=steps)
         value = _ExactValue(solve_riccati(problem))
-        for name, update in (("taylor_q", taylor_q_policy), ("hamiltonian", hamiltonian_policy)):
-            cost = _cost(problem, _gains(problem, update(problem, value)))
-            rows.append((name, steps, problem.dt, cost, float(cost / value(0, problem.x0) - 1)))
+        optimum = value(0, problem.x0)
+        for name, update in _UPDATES.items():
+            gains = _gains(problem, update(problem, value))
+            cost = _expected_cost(problem, gains)
+            rows.append((name, steps, problem.dt, cost, float(cost / optimum - 1)))
     return Table(("policy", "steps", "dt", "cost", "gap"), rows)
 
 
 @dataclass(frozen=True)
 class _ExactValue:
+    """Riccati's value xᵀPᵢx + cᵢ, with the derivatives that a policy update asks of a fit."""
+
     truth: RiccatiSolution
 
     def __call__(self, i: int, x: Array) -> Array:
@@ -84,22 +101,24 @@ class _ExactValue:
 
 
 def _cartpole(**options: int) -> LinearQuadratic:
+    """Return the paper's linearised cart-pole, with these options."""
     return cast(LinearQuadratic, make_problem("cartpole_lqr", **options))
 
 
 def _gains(problem: LinearQuadratic, policy: Policy) -> Array:
-    """The G of u = -Gx at each step."""
-    units = np.eye(problem.state_dim)
-    return np.array([-np.transpose(policy(i, units)) for i in range(problem.steps)])
+    """Return the matrix G of a linear policy u = -Gx at each step, as ``(steps, m, n)``."""
+    unit_states = np.eye(problem.state_dim)
+    return np.array([-np.transpose(policy(i, unit_states)) for i in range(problem.steps)])
 
 
-def _cost(problem: LinearQuadratic, gains: Array) -> float:
-    """The expected cost of a linear policy, from the second moments of the state."""
+def _expected_cost(problem: LinearQuadratic, gains: Array) -> float:
+    """Return the exact expected cost of the policy u = -Gx, from the second moments E[xxᵀ]."""
     a, b = problem.discrete_dynamics()
-    moments, cost = np.outer(problem.x0, problem.x0), 0.0
-    noise = problem.sigma @ problem.sigma.T * problem.dt
+    noise_covariance = problem.sigma @ problem.sigma.T * problem.dt
+    moments = np.outer(problem.x0, problem.x0)
+    cost = 0.0
     for gain in gains:
         cost += np.sum((problem.Q + gain.T @ problem.R @ gain) * moments) * problem.dt
         closed_loop = a - b @ gain
-        moments = closed_loop @ moments @ closed_loop.T + noise
+        moments = closed_loop @ moments @ closed_loop.T + noise_covariance
     return float(cost + np.sum(problem.Qf * moments))

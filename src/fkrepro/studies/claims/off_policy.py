@@ -7,20 +7,24 @@ import numpy as np
 
 from fkrepro.core.estimator import Estimator
 from fkrepro.core.paths import sample_paths
-from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.numerics.statistics import z_limit, z_score
 from fkrepro.plugins.truths.riccati import solve_riccati
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.studies.claims.continuous import oscillator
 from fkrepro.studies.claims.on_policy import BY_QUADRATURE, bias_and_variance
-from fkrepro.studies.claims.one_step import NOISE, Specimen, mean, variance
-from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities
+from fkrepro.studies.claims.one_step import NOISE, QuadratureStep, mean, variance
+from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, finding_of_identities
 
-# ‖D‖. Far enough off-policy for a wrong term in D to show.
+# This ‖D‖ is far enough off-policy for a wrong term in D to show.
 _DISTANCE = 1.5
 # The chance that a true lemma fails its test.
 _FALSE_ALARM = 1e-3
+# The curves of bias and variance go from ‖D‖ = 0 to 3, in steps of 1/20.
+_CURVE_POINTS = 61
+_POINTS_PER_UNIT = 20
 
 
 @claim(
@@ -33,19 +37,26 @@ _FALSE_ALARM = 1e-3
     "unweighted cost is not.",
 )
 def lemma_3_1(evidence: Evidence) -> Finding:
+    """Test by Monte Carlo that W - D is standard normal noise under Girsanov's weights."""
     problem = oscillator(steps=10)
-    truth, seed = solve_riccati(problem), seeds.derive_seed(evidence.seed, "girsanov")
+    truth = solve_riccati(problem)
+    seed = seeds.derive_seed(evidence.seed, "girsanov")
     paths = sample_paths(problem, truth.policy, drift="suboptimal", samples=50_000, seed=seed)
-    weights, costs = paths.girsanov_weights()[-1], paths.costs.sum(axis=0)
-    w_q = np.concatenate(np.swapaxes(paths.noise - paths.corrections, 1, 2))
+    weights = paths.girsanov_weights()[-1]
+    costs = paths.costs.sum(axis=0)
     optimum = truth.value(0, problem.x0)
+    shifted_noise = paths.noise - paths.corrections
+    # W^Q has one row for each step and component, and one column for each path.
+    w_q = np.concatenate(np.swapaxes(shifted_noise, 1, 2))
+
     scores = {
         "z of the weights": [z_score(weights - 1)],
         "largest z of any moment": [z_score(weights * m) for m in _centred_moments(w_q)],
         "largest z of any pair": [z_score(weights * p) for p in _centred_pairs(w_q)],
         "z of the cost": [z_score(weights * costs - optimum)],
     }
-    limit = z_limit(sum(map(len, scores.values())), _FALSE_ALARM)
+    test_count = sum(len(z) for z in scores.values())
+    limit = z_limit(test_count, _FALSE_ALARM)
     largest = {name: max(z) for name, z in scores.items()}
     unweighted = z_score(costs - optimum)
     measured = {**largest, "limit": limit, "z of the unweighted cost": unweighted}
@@ -58,18 +69,22 @@ def lemma_3_1(evidence: Evidence) -> Finding:
     f"W₀ has a mean of at most {ROUND_OFF:g} under the weights.",
 )
 def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
-    nodes, mass = _normal_rule_split_at_zero()
+    """Measure the weighted mean of W₀ in a counterexample of two steps. The lemma says it is 0."""
+    nodes, masses = _normal_rule_split_at_zero()
     w0, w1 = np.meshgrid(nodes, nodes, indexing="ij")
     d1 = np.sign(w0 * w1)
     weights = np.exp(d1 * w1 - d1**2 / 2)
-    dependence, shift = np.abs(mass @ d1).max(), mass @ (weights * w0) @ mass
-    holds = abs(shift) <= ROUND_OFF
-    remedy = "Its hypothesis needs strengthening: D may depend only on the past, as it does in "
-    return Finding(
-        {"largest mean of D₁ given W₁": dependence, "weighted mean of W₀": shift},
-        [holds if dependence <= ROUND_OFF else None],
-        "" if holds else f"{remedy}the proof and in every experiment.",
+    dependence = np.abs(masses @ d1).max()
+    weighted_mean = masses @ (weights * w0) @ masses
+    measured = {"largest mean of D₁ given W₁": dependence, "weighted mean of W₀": weighted_mean}
+
+    meets_hypothesis = dependence <= ROUND_OFF
+    holds = abs(weighted_mean) <= ROUND_OFF
+    remedy = (
+        "Its hypothesis needs strengthening: D may depend only on the past, as it does in "
+        "the proof and in every experiment."
     )
+    return Finding(measured, [holds if meets_hypothesis else None], "" if holds else remedy)
 
 
 @claim(
@@ -77,10 +92,11 @@ def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
     BY_QUADRATURE + f" The residual is δ - E_Q δ, and ‖D‖ = {_DISTANCE}.",
 )
 def lemma_3_2(evidence: Evidence) -> Finding:
-    step = Specimen(evidence.seed, _DISTANCE)
+    """Compare the residual ΔY - ΔŶ of Taylor re-estimate with δ - E_Q δ, at every node."""
+    step = QuadratureStep(evidence.seed, _DISTANCE)
     stated = step.total_error(NOISE) - mean(step.total_error(NOISE + step.correction))
     residual = step.residual(evidence.estimators["taylor_reestimate"])
-    return identities({"residual gap": np.abs(residual - stated).max()})
+    return finding_of_identities({"residual gap": np.abs(residual - stated).max()})
 
 
 @claim(
@@ -88,7 +104,8 @@ def lemma_3_2(evidence: Evidence) -> Finding:
     BY_QUADRATURE + f" Ṽ is a quintic, V is not a polynomial, and ‖D‖ = {_DISTANCE}.",
 )
 def theorem_3_3(evidence: Evidence) -> Finding:
-    return bias_and_variance(Specimen(evidence.seed, _DISTANCE), evidence)
+    """Compare the Taylor targets' bias and variance with their formulas, off-policy."""
+    return bias_and_variance(QuadratureStep(evidence.seed, _DISTANCE), evidence)
 
 
 @claim(
@@ -98,13 +115,19 @@ def theorem_3_3(evidence: Evidence) -> Finding:
     "would pass.",
 )
 def proposition_3_3(evidence: Evidence) -> Finding:
-    ratios, gaps = [], []
+    """Check that the bound on the bias holds for Taylor noiseless, and that one δ attains it."""
+    ratios = []
+    gaps = []
     for distance in np.linspace(0, 3, 7):
-        step = Specimen(evidence.seed, distance)
-        d, bias = step.correction, step.bias(evidence.estimators["taylor_noiseless"])
-        ratios.append(abs(bias) / _bound(step, step.total_error(NOISE)))
-        under_p, under_q = (np.exp(w @ d - d @ d / 2) for w in (NOISE, NOISE + d))
-        gaps.append(abs(mean(under_q) / _bound(step, under_p) - 1))
+        step = QuadratureStep(evidence.seed, distance)
+        bias = step.bias(evidence.estimators["taylor_noiseless"])
+        ratios.append(abs(bias) / _bias_bound(step, step.total_error(NOISE)))
+
+        # The bound is Cauchy and Schwarz's inequality, so it is tight for δ = dQ/dP.
+        d = step.correction
+        tight_bias = mean(_likelihood_ratio(NOISE + d, d))
+        tight_bound = _bias_bound(step, _likelihood_ratio(NOISE, d))
+        gaps.append(abs(tight_bias / tight_bound - 1))
     measured = {"largest bias over bound": max(ratios), "gap for the likelihood ratio": max(gaps)}
     return Finding(measured, [max(ratios) <= 1 and max(gaps) <= ROUND_OFF])
 
@@ -115,47 +138,68 @@ def proposition_3_3(evidence: Evidence) -> Finding:
     BY_QUADRATURE + f" ‖D‖ = {_DISTANCE}.",
 )
 def em_bias_formula(evidence: Evidence) -> Finding:
-    step = Specimen(evidence.seed, _DISTANCE, degree=2)
-    m_bar, d = step.expansion[2], step.correction
-    shared = mean(step.fit_error(NOISE + d)) + d @ m_bar @ d / 2
-    stated = {"em_noiseless": shared, "em_noisy": shared + np.trace(m_bar)}
-    return identities(
-        {f"{n} gap": abs(step.bias(evidence.estimators[n]) - bias) for n, bias in stated.items()}
-    )
+    """Compare the biases of the two Euler-Maruyama targets with our formulas for them."""
+    step = QuadratureStep(evidence.seed, _DISTANCE, degree=2)
+    m_bar = step.expansion.m_bar
+    d = step.correction
+    shared_bias = mean(step.fit_error(NOISE + d)) + d @ m_bar @ d / 2
+    stated = {"em_noiseless": shared_bias, "em_noisy": shared_bias + np.trace(m_bar)}
+    gaps = {
+        f"{name} gap": abs(step.bias(evidence.estimators[name]) - stated_bias)
+        for name, stated_bias in stated.items()
+    }
+    return finding_of_identities(gaps)
 
 
 def bias_variance_table(estimators: Mapping[str, Estimator], seed: int) -> Table:
-    """Each target's exact bias and variance against ‖D‖, with the bound of Proposition 3.3."""
+    """Tabulate each target's exact bias and variance against ‖D‖, with Proposition 3.3's bound."""
     rows = []
-    for point in range(61):
-        step = Specimen(seed, point / 20)
-        bound = _bound(step, step.total_error(NOISE))
-        rows += [
-            (name, point, step.distance, step.bias(rule), variance(step.targets(rule)), bound)
-            for name, rule in estimators.items()
-        ]
+    for point in range(_CURVE_POINTS):
+        step = QuadratureStep(seed, distance=point / _POINTS_PER_UNIT)
+        bound = _bias_bound(step, step.total_error(NOISE))
+        for name, estimator in estimators.items():
+            bias = step.bias(estimator)
+            target_variance = variance(step.targets(estimator))
+            rows.append((name, point, step.distance, bias, target_variance, bound))
     return Table(("estimator", "point", "distance", "bias", "variance", "bound"), rows)
 
 
-def _bound(step: Specimen, error: Array) -> float:
-    """Proposition 3.3's bound on E_Q δ, from δ at the nodes."""
+def _bias_bound(step: QuadratureStep, error: Array) -> float:
+    """Return Proposition 3.3's bound on |E_Q δ|, exp(‖D‖²/2)·√(E_P δ²), from δ at the nodes."""
     return float(np.exp(step.distance**2 / 2) * mean(error**2) ** 0.5)
 
 
+def _likelihood_ratio(w: Array, d: Array) -> Array:
+    """Return Girsanov's weight dQ/dP = exp(Dᵀw - ‖D‖²/2) for each row of ``w``."""
+    ratio: Array = np.exp(w @ d - d @ d / 2)
+    return ratio
+
+
 def _centred_moments(variables: Array) -> Iterator[Array]:
-    """Powers of each row, less their means for a standard normal."""
+    """Yield the first four powers of each row, less their means for a standard normal."""
     for w in variables:
-        yield from (w, w**2 - 1, w**2 * w, (w**2) ** 2 - 3)
+        square = w**2
+        yield w
+        yield square - 1
+        yield square * w
+        yield square**2 - 3
 
 
 def _centred_pairs(variables: Array) -> Iterator[Array]:
-    """Products that have mean zero if the rows are independent standard normals."""
+    """Yield products of two rows that have mean zero if the rows are independent normals."""
     for a, b in combinations(variables, 2):
-        yield from (a * b, (a**2 - 1) * (b**2 - 1))
+        yield a * b
+        yield (a**2 - 1) * (b**2 - 1)
 
 
 def _normal_rule_split_at_zero() -> tuple[Array, Array]:
-    """Nodes and masses for a standard normal, which stay accurate for a jump at zero."""
-    unit, weights = np.polynomial.legendre.leggauss(60)
-    nodes = 6 * np.concatenate([unit - 1, unit + 1])
-    return nodes, 6 * np.tile(weights, 2) * np.exp(-(nodes**2) / 2) / np.sqrt(2 * np.pi)
+    """Return nodes and masses for a standard normal, which stay accurate for a jump at zero.
+
+    They are those of one Gauss-Legendre rule on [-12, 0] and one on [0, 12], times the density.
+    """
+    half_length = 6
+    unit_nodes, unit_weights = np.polynomial.legendre.leggauss(60)
+    nodes = half_length * np.concatenate([unit_nodes - 1, unit_nodes + 1])
+    weights = half_length * np.tile(unit_weights, 2)
+    masses = weights * np.exp(-(nodes**2) / 2) / np.sqrt(2 * np.pi)
+    return nodes, masses

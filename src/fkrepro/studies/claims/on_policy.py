@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fkrepro.numerics.arrays import ROUND_OFF
-from fkrepro.results.columns import TAYLOR
-from fkrepro.studies.claims.one_step import NOISE, Specimen, mean, variance
-from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, identities
+from fkrepro.numerics.limits import ROUND_OFF
+from fkrepro.studies.claims.one_step import NOISE, QuadratureStep, mean, variance
+from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, finding_of_identities
 
 BY_QUADRATURE = f"Each gap is at most {ROUND_OFF:g}, by quadrature."
+"""The criterion that most theorems share."""
 
 
 @claim(
@@ -17,11 +17,12 @@ BY_QUADRATURE = f"Each gap is at most {ROUND_OFF:g}, by quadrature."
     BY_QUADRATURE + " The residual is δ - E δ.",
 )
 def theorem_3_1(evidence: Evidence) -> Finding:
-    step = Specimen(evidence.seed)
+    """Compare the residual ΔY - ΔŶ of Taylor re-estimate with δ - E δ, at every node."""
+    step = QuadratureStep(evidence.seed)
     residual = step.residual(evidence.estimators["taylor_reestimate"])
     error = step.total_error(NOISE)
     gap = np.abs(residual - (error - mean(error))).max()
-    return identities({"bias": abs(mean(residual)), "residual gap": gap})
+    return finding_of_identities({"bias": abs(mean(residual)), "residual gap": gap})
 
 
 @claim(
@@ -30,10 +31,14 @@ def theorem_3_1(evidence: Evidence) -> Finding:
     "from a quintic is the closed-form mean of the fourth-order term alone.",
 )
 def proposition_3_1(evidence: Evidence) -> Finding:
+    """Compare the bias of Taylor noiseless with the mean of the remainder's even terms."""
     noiseless = evidence.estimators["taylor_noiseless"]
-    cubic, quintic = (Specimen(evidence.seed, degree=degree, misfit=0) for degree in (3, 5))
+    cubic = QuadratureStep(evidence.seed, degree=3, misfit=0)
+    quintic = QuadratureStep(evidence.seed, degree=5, misfit=0)
     gap = abs(quintic.bias(noiseless) - quintic.fourth_order_mean)
-    return identities({"bias from a cubic": abs(cubic.bias(noiseless)), "gap for a quintic": gap})
+    return finding_of_identities(
+        {"bias from a cubic": abs(cubic.bias(noiseless)), "gap for a quintic": gap}
+    )
 
 
 @claim(
@@ -41,10 +46,13 @@ def proposition_3_1(evidence: Evidence) -> Finding:
     BY_QUADRATURE + " So the two Taylor targets coincide at every node.",
 )
 def proposition_3_2(evidence: Evidence) -> Finding:
-    step = Specimen(evidence.seed, degree=2)
-    noiseless, reestimate = (step.targets(evidence.estimators[name]) for name in TAYLOR)
-    remainder, gap = np.abs(step.remainder(NOISE)).max(), np.abs(noiseless - reestimate).max()
-    return identities({"largest remainder": remainder, "gap between the targets": gap})
+    """Measure the remainder of a quadratic Ṽ, and the gap between the two Taylor targets."""
+    step = QuadratureStep(evidence.seed, degree=2)
+    noiseless = step.targets(evidence.estimators["taylor_noiseless"])
+    reestimate = step.targets(evidence.estimators["taylor_reestimate"])
+    remainder = np.abs(step.remainder(NOISE)).max()
+    gap = np.abs(noiseless - reestimate).max()
+    return finding_of_identities({"largest remainder": remainder, "gap between the targets": gap})
 
 
 @claim(
@@ -52,8 +60,10 @@ def proposition_3_2(evidence: Evidence) -> Finding:
     BY_QUADRATURE + " The residuals have terms in Z̄, Z̃ and M̄ that Taylor's lacks.",
 )
 def remark_3_1(evidence: Evidence) -> Finding:
-    step = Specimen(evidence.seed, degree=2)
-    _, z_bar, m_bar = step.expansion
+    """Compare the residual of each backward difference with its formula, for a quadratic Ṽ."""
+    step = QuadratureStep(evidence.seed, degree=2)
+    z_bar = step.expansion.z_bar
+    m_bar = step.expansion.m_bar
     z_next = z_bar + NOISE @ m_bar
     taylor = step.fit_error(NOISE) - mean(step.fit_error(NOISE))
     curvature = (((NOISE @ m_bar) * NOISE).sum(axis=-1) - np.trace(m_bar)) / 2
@@ -63,7 +73,7 @@ def remark_3_1(evidence: Evidence) -> Finding:
         "em_noisy": taylor + ((z_bar - z_next) * NOISE).sum(axis=-1) + curvature,
     }
     gaps = {name: step.residual(evidence.estimators[name]) - stated[name] for name in stated}
-    return identities({f"{name} gap": np.abs(gap).max() for name, gap in gaps.items()})
+    return finding_of_identities({f"{name} gap": np.abs(gap).max() for name, gap in gaps.items()})
 
 
 @claim(
@@ -71,18 +81,18 @@ def remark_3_1(evidence: Evidence) -> Finding:
     f"Every bias is at most {ROUND_OFF:g}, by quadrature on a quadratic Ṽ.",
 )
 def all_differences_unbiased(evidence: Evidence) -> Finding:
-    step = Specimen(evidence.seed, degree=2)
+    """Measure the mean residual of each of the three backward differences, for a quadratic Ṽ."""
+    step = QuadratureStep(evidence.seed, degree=2)
     biases = {
         name: abs(mean(step.residual(evidence.estimators[name])))
         for name in ("taylor_reestimate", "em_noiseless", "em_noisy")
     }
-    biased = [evidence.label(name) for name, bias in biases.items() if bias > ROUND_OFF]
-    favours_taylor = bool(biased) and biases["taylor_reestimate"] <= ROUND_OFF
-    helps = "That strengthens the paper's case for Taylor."
-    return identities(
-        {f"{name} bias": bias for name, bias in biases.items()},
-        " ".join([*(f"{label} is biased." for label in biased), *[helps] * favours_taylor]),
-    )
+    biased = [name for name, bias in biases.items() if bias > ROUND_OFF]
+    sentences = [f"{evidence.label(name)} is biased." for name in biased]
+    if biased and "taylor_reestimate" not in biased:
+        sentences.append("That strengthens the paper's case for Taylor.")
+    gaps = {f"{name} bias": bias for name, bias in biases.items()}
+    return finding_of_identities(gaps, remark=" ".join(sentences))
 
 
 @claim(
@@ -90,7 +100,8 @@ def all_differences_unbiased(evidence: Evidence) -> Finding:
     BY_QUADRATURE + " Ṽ is a quintic, and V is not a polynomial.",
 )
 def theorem_3_2(evidence: Evidence) -> Finding:
-    return bias_and_variance(Specimen(evidence.seed), evidence)
+    """Compare the Taylor targets' bias and variance with their formulas, at D = 0."""
+    return bias_and_variance(QuadratureStep(evidence.seed), evidence)
 
 
 @claim(
@@ -99,28 +110,42 @@ def theorem_3_2(evidence: Evidence) -> Finding:
     "Taylor remainder's, and one whose mean error cancels it. Each fit is one part.",
 )
 def reestimate_has_less_bias(evidence: Evidence) -> Finding:
-    step = Specimen(evidence.seed, misfit=1)
-    equal = mean(step.remainder(NOISE)) / mean(step.fit_error(NOISE))
-    measured, holds = {}, {}
-    for fit, misfit in (("is zero", 0), ("adds", equal), ("cancels", -equal)):
-        case = replace(step, misfit=misfit)
-        noiseless, reestimate = (abs(case.bias(evidence.estimators[name])) for name in TAYLOR)
-        measured[f"noiseless bias if the fit's error {fit}"] = noiseless
-        measured[f"re-estimate bias if it {fit}"] = reestimate
-        holds[fit] = reestimate < noiseless - ROUND_OFF
-    explained = list(holds.values()) == [True, True, False]
-    remark = "True of a good fit, but a fit's own error can cancel the bias of noiseless."
-    return Finding(measured, list(holds.values()), remark if explained else "")
+    """Compare the biases of the two Taylor targets, for three sizes of the fit's own error."""
+    unit_step = QuadratureStep(evidence.seed, misfit=1)
+    # At this misfit, the fit's error has the same mean as the Taylor remainder.
+    equal_misfit = mean(unit_step.remainder(NOISE)) / mean(unit_step.fit_error(NOISE))
+    misfits = {"is zero": 0, "adds": equal_misfit, "cancels": -equal_misfit}
+
+    measured = {}
+    holds = {}
+    for case, misfit in misfits.items():
+        step = replace(unit_step, misfit=misfit)
+        noiseless = abs(step.bias(evidence.estimators["taylor_noiseless"]))
+        reestimate = abs(step.bias(evidence.estimators["taylor_reestimate"]))
+        measured[f"noiseless bias if the fit's error {case}"] = noiseless
+        measured[f"re-estimate bias if it {case}"] = reestimate
+        holds[case] = reestimate < noiseless - ROUND_OFF
+
+    remark = ""
+    if holds["is zero"] and holds["adds"] and not holds["cancels"]:
+        remark = "True of a good fit, but a fit's own error can cancel the bias of noiseless."
+    return Finding(measured, list(holds.values()), remark)
 
 
-def bias_and_variance(step: Specimen, evidence: Evidence) -> Finding:
-    """The formulas of Theorem 3.3, which at D = 0 are those of Theorem 3.2."""
-    noiseless, reestimate = (evidence.estimators[name] for name in TAYLOR)
-    error, remainder = mean(step.total_error(NOISE + step.correction)), step.remainder(NOISE)
+def bias_and_variance(step: QuadratureStep, evidence: Evidence) -> Finding:
+    """Compare the Taylor targets with Theorem 3.3, which at D = 0 is Theorem 3.2.
+
+    Noiseless has the bias E_Q δ^ΔY and no variance. Re-estimate has the bias
+    E_Q δ^ΔY - E_P δ^hot, and the variance of δ^hot under P.
+    """
+    noiseless = evidence.estimators["taylor_noiseless"]
+    reestimate = evidence.estimators["taylor_reestimate"]
+    error = mean(step.total_error(NOISE + step.correction))
+    remainder = step.remainder(NOISE)
     gaps = {
         "noiseless bias gap": step.bias(noiseless) - error,
         "noiseless variance": variance(step.targets(noiseless)),
         "re-estimate bias gap": step.bias(reestimate) - (error - mean(remainder)),
         "re-estimate variance gap": variance(step.targets(reestimate)) - variance(remainder),
     }
-    return identities({name: abs(gap) for name, gap in gaps.items()})
+    return finding_of_identities({name: abs(gap) for name, gap in gaps.items()})

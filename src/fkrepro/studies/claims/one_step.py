@@ -7,6 +7,7 @@ other side of each theorem is computed apart from them, with numpy.polynomial.
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval2d
@@ -23,26 +24,42 @@ from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.runtime import seeds
 
-# Not symmetric, so that confusing Σ with Σᵀ shows.
+# The state Xᵢ, the drift K and the cost L are arbitrary, since the theorems hold for any.
+_X = np.array([0.4, -0.3])
+_SAMPLING_DRIFT = np.array([0.1, 0.05])
+_COST = 0.7
+# Σ is not symmetric, so that confusing it with Σᵀ shows.
 _SIGMA = np.array([[0.3, 0.2], [-0.05, 0.25]])
-_X, _SAMPLING_DRIFT, _COST = np.array([0.4, -0.3]), np.array([0.1, 0.05]), 0.7
+# The unit vector along D. It lies on no axis, so that every entry of DDᵀ counts.
 _DIRECTION: Array = np.array([0.6, -0.8])
-NOISE, _WEIGHTS = gauss_hermite(2, 40)
+# With this many nodes along each axis, the means of V and of Girsanov's weights are exact too.
+_NODES_PER_AXIS = 40
+
+NOISE, _WEIGHTS = gauss_hermite(2, _NODES_PER_AXIS)
+"""The Gauss-Hermite nodes that stand for the standard normal W, as ``(nodes, 2)``."""
 
 
 def mean(values: Array) -> float:
-    """E of a function of W that is given at the nodes `NOISE`."""
+    """Return the mean of a function of W, from its ``values`` at the nodes `NOISE`."""
     return float(_WEIGHTS @ values)
 
 
 def variance(values: Array) -> float:
-    """Its variance."""
+    """Return the variance of a function of W, from its ``values`` at the nodes `NOISE`."""
     return mean((values - mean(values)) ** 2)
 
 
+class Expansion(NamedTuple):
+    """The terms of Ṽ's Taylor expansion around X̄: Ȳ = Ṽ, Z̄ = Σᵀ∇Ṽ and M̄ = Σᵀ∇²ṼΣ."""
+
+    y_bar: float
+    z_bar: Array
+    m_bar: Array
+
+
 @dataclass(frozen=True)
-class Specimen:
-    """A step in two dimensions with ‖D‖ = ``distance``.
+class QuadratureStep:
+    """A step in two dimensions with ‖D‖ = ``distance``, in which V and Ṽ are both known.
 
     Ṽ is a random convex quadratic plus random terms up to ``degree``, and the true V differs
     from it by a wave of height ``misfit``. Methods that take ``w`` give a quantity at X' = X̄ + Σw.
@@ -56,19 +73,30 @@ class Specimen:
 
     @property
     def correction(self) -> Array:
-        """D."""
+        """The drift correction D = Σ⁻¹(F - K)."""
         return self.distance * _DIRECTION
 
+    @property
+    def policy_drift(self) -> Array:
+        """The move F = K + ΣD that the policy would make."""
+        drift: Array = _SAMPLING_DRIFT + _SIGMA @ self.correction
+        return drift
+
     @cached_property
-    def expansion(self) -> tuple[float, Array, Array]:
-        """Ȳ, Z̄ and M̄."""
+    def expansion(self) -> Expansion:
+        """The second-order expansion of Ṽ around X̄, from the polynomial's exact derivatives."""
         gradient = np.array([self._derivative(0), self._derivative(1)])
         hessian = np.array([[self._derivative(j, k) for k in (0, 1)] for j in (0, 1)])
-        return self._derivative(), _SIGMA.T @ gradient, _SIGMA.T @ hessian @ _SIGMA
+        return Expansion(
+            y_bar=self._derivative(), z_bar=_SIGMA.T @ gradient, m_bar=_SIGMA.T @ hessian @ _SIGMA
+        )
 
     @property
     def fourth_order_mean(self) -> float:
-        """E of the expansion's fourth-order term, from the normal moments and with no nodes."""
+        """The mean of the fourth-order term of Ṽ's expansion, in closed form.
+
+        By Isserlis's theorem it is ⅛ Σ CᵢⱼCₖₘ ∂ᵢⱼₖₘṼ(X̄), where C = ΣΣᵀ.
+        """
         c = _SIGMA @ _SIGMA.T
         axes = product((0, 1), repeat=4)
         terms = (c[i, j] * c[k, m] * self._derivative(i, j, k, m) for i, j, k, m in axes)
@@ -76,47 +104,49 @@ class Specimen:
 
     @property
     def true_value(self) -> float:
-        """Yᵢ = L + E_Q V(X')."""
+        """The value that the targets estimate, Yᵢ = L + E_Q V(X')."""
         return _COST + mean(self.true_next(NOISE + self.correction))
 
     def fitted_next(self, w: Array) -> Array:
-        """Ṽ(X')."""
-        return _polynomial(self._powers, _next_state(w))
+        """Return the fitted value at the next state, Ṽ(X')."""
+        return _polynomial(self._coefficients, _next_state(w))
 
     def fit_error(self, w: Array) -> Array:
-        """δ^Ṽ = V(X') - Ṽ(X')."""
+        """Return the error of the fit at the next state, δ^Ṽ = V(X') - Ṽ(X')."""
         return self.misfit * np.sin(_next_state(w) @ [2.0, -1.0])
 
     def true_next(self, w: Array) -> Array:
-        """Y' = V(X')."""
+        """Return the true value at the next state, Y' = V(X')."""
         return self.fitted_next(w) + self.fit_error(w)
 
     def remainder(self, w: Array) -> Array:
-        """δ^hot: what Ṽ(X') has beyond its second-order expansion."""
-        y, z, m = self.expansion
-        remainder: Array = self.fitted_next(w) - y - w @ z - ((w @ m) * w).sum(axis=-1) / 2
+        """Return the Taylor remainder, δ^hot = Ṽ(X') - Ȳ - Z̄ᵀw - ½wᵀM̄w."""
+        y_bar, z_bar, m_bar = self.expansion
+        second_order = ((w @ m_bar) * w).sum(axis=-1) / 2
+        remainder: Array = self.fitted_next(w) - y_bar - w @ z_bar - second_order
         return remainder
 
     def total_error(self, w: Array) -> Array:
-        """δ^ΔY = δ^Ṽ + δ^hot."""
+        """Return the error of the fit plus the Taylor remainder, δ^ΔY = δ^Ṽ + δ^hot."""
         return self.fit_error(w) + self.remainder(w)
 
     def targets(self, estimator: Estimator) -> Array:
-        """Ŷᵢ at the nodes."""
-        return np.asarray(estimator.targets(self.step), dtype=float).ravel()
+        """Return the estimator's target Ŷᵢ at each node."""
+        return np.asarray(estimator.targets(self._step), dtype=float).ravel()
 
     def bias(self, estimator: Estimator) -> float:
-        """E_P[Yᵢ - Ŷᵢ]."""
+        """Return the bias of the estimator's targets, E_P[Yᵢ - Ŷᵢ]."""
         return self.true_value - mean(self.targets(estimator))
 
     def residual(self, estimator: Estimator) -> Array:
-        """ΔY - ΔŶ, for an estimator of the form Ŷᵢ = Ṽ(X') - ΔŶ."""
-        estimated = self.fitted_next(NOISE) - self.targets(estimator)
-        return self.true_next(NOISE) - self.true_value - estimated
+        """Return ΔY - ΔŶ at each node, for an estimator of the form Ŷᵢ = Ṽ(X') - ΔŶ."""
+        true_difference = self.true_next(NOISE) - self.true_value
+        estimated_difference = self.fitted_next(NOISE) - self.targets(estimator)
+        return true_difference - estimated_difference
 
-    def as_problem(self) -> tuple[Problem, Array]:
-        """A problem with this one step, and the control that takes it."""
-        problem = Problem(
+    def as_problem(self) -> Problem:
+        """Return a problem with this one step. Its control is the move, such as `policy_drift`."""
+        return Problem(
             x0=_X,
             horizon=1,
             steps=1,
@@ -126,17 +156,18 @@ class Specimen:
             terminal_cost=lambda x: 0.0,
             control_bounds=([-np.inf] * 2, [np.inf] * 2),
         )
-        return problem, self.step.policy_drift[0, 0, 0]
 
     @cached_property
     def fit(self) -> Fit:
-        """Ṽ, as the regression of the backward pass recovers it from the nodes."""
-        regression = Regression(Space(Chebyshev(self.degree), 2), 1, _next_state(NOISE)[None, None])
+        """The polynomial Ṽ, as the regression of the backward pass recovers it from the nodes."""
+        space = Space(Chebyshev(self.degree), 2)
+        # The two new axes are the backward pass's: one trial, and one basis size.
+        regression = Regression(space, i=1, x=_next_state(NOISE)[None, None])
         return regression.fit(self.fitted_next(NOISE)[None, None])
 
     @cached_property
-    def step(self) -> Step:
-        """What an estimator sees."""
+    def _step(self) -> Step:
+        """The `Step` that an estimator sees, with one sample for each node."""
 
         def batched(values: Array) -> Array:
             return np.broadcast_to(values, (1, 1, *NOISE.shape))
@@ -145,7 +176,7 @@ class Specimen:
             index=0,
             x=batched(_X),
             x_next=batched(_next_state(NOISE)),
-            policy_drift=batched(_SAMPLING_DRIFT + _SIGMA @ self.correction),
+            policy_drift=batched(self.policy_drift),
             sampling_drift=batched(_SAMPLING_DRIFT),
             sigma=_SIGMA,
             noise=batched(NOISE),
@@ -153,28 +184,39 @@ class Specimen:
             on_policy=self.distance == 0,
             control=batched(np.zeros(2)),
         )
-        fit = self.fit
-        return Step(transition, fit, fit.at(transition.x_next), fit.at(transition.x_mean))
+        return Step(
+            transition,
+            self.fit,
+            at_next=self.fit.at(transition.x_next),
+            at_mean=self.fit.at(transition.x_mean),
+        )
 
     def _derivative(self, *axes: int) -> float:
-        """A partial derivative of Ṽ at X̄."""
-        powers = self._powers
+        """Return Ṽ at X̄, differentiated once along each of ``axes``."""
+        coefficients = self._coefficients
         for axis in axes:
-            powers = polyder(powers, axis=axis).astype(float)
-        return float(_polynomial(powers, _X + _SAMPLING_DRIFT))
+            coefficients = polyder(coefficients, axis=axis).astype(float)
+        return float(_polynomial(coefficients, _X + _SAMPLING_DRIFT))
 
     @cached_property
-    def _powers(self) -> Array:
-        total = np.add.outer(np.arange(self.degree + 1), np.arange(self.degree + 1))
-        powers = seeds.generator(self.seed, "one step").uniform(-0.3, 0.3, total.shape)
-        powers[[2, 0], [0, 2]] += 1.5
-        return np.where(total <= self.degree, powers, 0.0)
+    def _coefficients(self) -> Array:
+        """The random coefficients of Ṽ. The entry (j, k) is that of x₁ʲx₂ᵏ."""
+        powers = np.arange(self.degree + 1)
+        total_degree = np.add.outer(powers, powers)
+        rng = seeds.generator(self.seed, "one step")
+        coefficients = rng.uniform(-0.3, 0.3, total_degree.shape)
+        # The squares outweigh the cross term, so that the quadratic part is convex.
+        coefficients[2, 0] += 1.5
+        coefficients[0, 2] += 1.5
+        return np.where(total_degree <= self.degree, coefficients, 0.0)
 
 
 def _next_state(w: Array) -> Array:
+    """Return X' = X + K + Σw for each row of ``w``."""
     state: Array = _X + _SAMPLING_DRIFT + w @ _SIGMA.T
     return state
 
 
-def _polynomial(powers: Array, x: Array) -> Array:
-    return np.asarray(polyval2d(x[..., 0], x[..., 1], powers), dtype=float)
+def _polynomial(coefficients: Array, x: Array) -> Array:
+    """Return Σ cⱼₖ x₁ʲx₂ᵏ at the points ``x``, which have the shape ``(..., 2)``."""
+    return np.asarray(polyval2d(x[..., 0], x[..., 1], coefficients), dtype=float)

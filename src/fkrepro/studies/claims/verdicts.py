@@ -3,18 +3,27 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import SupportsFloat
+from typing import NamedTuple, SupportsFloat
 
 import numpy as np
 
 from fkrepro.core.estimator import Estimator
-from fkrepro.numerics.arrays import ROUND_OFF
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.results.table import Table
 
-MEDIOCRE = (0.01, 10.0)
-"""The range of RAE that the claims call mediocre."""
 
-COLUMNS = ("id", "statement", "measured", "criterion", "verdict", "section", "remark")
+class Range(NamedTuple):
+    """The numbers from ``low`` to ``high``, both included."""
+
+    low: float
+    high: float
+
+
+MEDIOCRE = Range(low=0.01, high=10.0)
+"""The RAE that the claims call mediocre: from two good digits to ten times a constant's error."""
+
+OURS = "Ours"
+"""What stands in place of the paper's section, for a claim that the paper does not make."""
 
 Part = bool | np.bool_ | None
 """Whether one part of a criterion holds, or ``None`` if the data are too few to tell."""
@@ -29,7 +38,7 @@ class Evidence:
     tables: Mapping[str, Table]
 
     def label(self, estimator: str) -> str:
-        """What the figures call an estimator."""
+        """Return what the figures call the estimator with this name."""
         return str(getattr(self.estimators[estimator], "label", estimator))
 
 
@@ -46,14 +55,20 @@ class Finding:
 
     @property
     def verdict(self) -> str:
+        """The verdict that follows from the parts.
+
+        It is "partly" if one part holds and another fails. Otherwise it is "inconclusive" if any
+        part is undecided, "reproduced" if all hold, and "refuted" if all fail. With no parts, it is
+        "untestable".
+        """
         if not self.parts:
             return "untestable"
-        decided = {bool(part) for part in self.parts if part is not None}
-        if len(decided) == 2:
+        decided = [bool(part) for part in self.parts if part is not None]
+        if any(decided) and not all(decided):
             return "partly"
-        if not decided or any(part is None for part in self.parts):
+        if len(decided) < len(self.parts):
             return "inconclusive"
-        return "reproduced" if True in decided else "refuted"
+        return "reproduced" if all(decided) else "refuted"
 
 
 Measure = Callable[[Evidence], Finding]
@@ -61,6 +76,8 @@ Measure = Callable[[Evidence], Finding]
 
 @dataclass(frozen=True)
 class Claim:
+    """A statement, the criterion by which it is judged, and the function that measures it."""
+
     statement: str
     criterion: str
     measure: Measure
@@ -69,13 +86,26 @@ class Claim:
     def section(self) -> str:
         """The section of the paper that the statement cites first, or "Ours"."""
         cited = re.match(r"[^:\d]*(\d)", self.statement)
-        return f"Section {cited[1]}" if cited else "Ours"
+        return f"Section {cited[1]}" if cited else OURS
 
     def __str__(self) -> str:
         return f"the claim {self.measure.__name__}"
 
 
+class ClaimRow(NamedTuple):
+    """One row of claims.csv. ``measured`` reads "name = number; name = number"."""
+
+    id: str
+    statement: str
+    measured: str
+    criterion: str
+    verdict: str
+    section: str
+    remark: str
+
+
 CLAIMS: list[Claim] = []
+"""The claims that have been registered so far."""
 
 
 def claim(statement: str, criterion: str) -> Callable[[Measure], Measure]:
@@ -92,20 +122,34 @@ def claim(statement: str, criterion: str) -> Callable[[Measure], Measure]:
     return register
 
 
-def identities(gaps: Mapping[str, SupportsFloat], remark: str = "") -> Finding:
-    """The finding of a theorem whose equations must all hold: one that fails refutes it."""
+def finding_of_identities(gaps: Mapping[str, SupportsFloat], remark: str = "") -> Finding:
+    """Return the finding on a theorem whose equations must all hold up to round-off.
+
+    ``gaps`` holds the distance between the two sides of each equation. One that is larger than
+    round-off refutes the theorem.
+    """
     holds = all(float(gap) <= ROUND_OFF for gap in gaps.values())
     return Finding(gaps, [holds], remark)
 
 
-def judge(evidence: Evidence, claim: Claim) -> tuple[str, ...]:
-    """The claim's row in the table, in the order of `COLUMNS`."""
+def judge(evidence: Evidence, claim: Claim) -> ClaimRow:
+    """Measure a claim, and return its row in the table of verdicts."""
     finding = claim.measure(evidence)
-    measured = "; ".join(f"{name} = {_shown(value)}" for name, value in finding.measured.items())
-    name, verdict = claim.measure.__name__, finding.verdict
-    remark = "The data are too few to tell." if verdict == "inconclusive" else finding.remark
-    return name, claim.statement, measured, claim.criterion, verdict, claim.section, remark
+    measurements = [f"{name} = {_rounded(value)}" for name, value in finding.measured.items()]
+    is_inconclusive = finding.verdict == "inconclusive"
+    return ClaimRow(
+        id=claim.measure.__name__,
+        statement=claim.statement,
+        measured="; ".join(measurements),
+        criterion=claim.criterion,
+        verdict=finding.verdict,
+        section=claim.section,
+        remark="The data are too few to tell." if is_inconclusive else finding.remark,
+    )
 
 
-def _shown(value: SupportsFloat) -> str:
-    return f"{float(value):.1g}" if abs(float(value)) < ROUND_OFF else f"{float(value):.4g}"
+def _rounded(measurement: SupportsFloat) -> str:
+    """Write a measurement with four significant digits, or with one if it is only round-off."""
+    value = float(measurement)
+    digits = 1 if abs(value) < ROUND_OFF else 4
+    return f"{value:.{digits}g}"

@@ -1,0 +1,152 @@
+"""Paired tests of one estimator against a rival, in every cell of Figure 2's grid.
+
+A cell is one drift, basis size and sample count. Errors are compared as logarithms, since one
+diverged trial would decide a plain mean.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.statistics import log_errors, mean_interval
+from fkrepro.results.table import Table
+from fkrepro.studies.claims.verdicts import Part
+
+FEWEST_TRIALS = 5
+"""With fewer, the spread is unknown, and a rare divergence has had no chance to show."""
+
+PAPER_TRIALS = 20
+"""The paper's Figure 2 has this many trials in each cell."""
+
+MAJORITY = 0.75
+"""The share of the cells that we take for the paper's "vast majority"."""
+
+SIGNIFICANT = 2.0
+"""The factor between two errors that counts as significant, in either direction."""
+
+TOLERATED = 1.05
+"""An estimator that is shown to be worse by more than this factor does not do as well."""
+
+_FALSE_ALARM = 0.05
+"""The chance that a test shows what is not so."""
+
+
+@dataclass(frozen=True)
+class PairedErrors:
+    """The errors of an estimator and of its rival on the same paths.
+
+    The last axis of both holds the trials, and the others index the cells.
+    """
+
+    errors: Array
+    rival_errors: Array
+
+    @classmethod
+    def from_table(cls, fig2: Table, name: str, rivals: tuple[str, ...]) -> "PairedErrors":
+        """Pair the estimator ``name`` with whichever of ``rivals`` is best in each cell.
+
+        The axes are (drift, basis size, sample count, trial).
+        """
+
+        def errors_of(estimator: str) -> Array:
+            rows = fig2.where(estimator=estimator)
+            return rows.cube("rae", "drift", "basis_size", "samples", "trial")
+
+        errors_by_rival = np.array([errors_of(rival) for rival in rivals])
+        best_rival = log_errors(errors_by_rival).mean(axis=-1, keepdims=True).argmin(axis=0)
+        return cls(errors_of(name), rival_errors=np.choose(best_rival, errors_by_rival))
+
+    def within(self, mask: NDArray[np.bool_]) -> "PairedErrors":
+        """Keep the cells that a mask over (basis size, sample count) chooses, under every drift."""
+        return PairedErrors(self.errors[:, mask], self.rival_errors[:, mask])
+
+    @property
+    def trials(self) -> int:
+        """The number of trials in each cell."""
+        return int(self.errors.shape[-1])
+
+    @property
+    def cells(self) -> int:
+        """The number of cells."""
+        return self.errors.size // self.trials
+
+    @property
+    def mean_log_ratio(self) -> Array:
+        """Each cell's mean of log(error / rival's error). It is negative where the rival loses."""
+        means: Array = self._log_ratios.mean(axis=-1)
+        return means
+
+    @property
+    def median_factor(self) -> float:
+        """How many times lower than the rival's the error is in the median cell."""
+        return float(np.exp(-np.median(self.mean_log_ratio)))
+
+    def wins(self) -> int:
+        """Count the cells in which the error is shown to be below the rival's."""
+        upper_limits = self.mean_log_ratio + self._joint_margin
+        return int(np.count_nonzero(upper_limits < 0))
+
+    def losses(self, factor: float = 1.0) -> int:
+        """Count the cells in which the error is shown to be over ``factor`` times the rival's."""
+        lower_limits = self.mean_log_ratio - self._joint_margin
+        return int(np.count_nonzero(lower_limits > np.log(factor)))
+
+    def not_shown_within(self, factor: float) -> int:
+        """Count the cells that fail a one-sided 95% test of being under ``factor`` times worse.
+
+        A claim needs every cell to pass, so these tests need no correction for their number.
+        """
+        # Each end of a two-sided interval takes half of its false alarms.
+        mean, margin = mean_interval(self._log_ratios, confidence=1 - 2 * _FALSE_ALARM)
+        return int(np.count_nonzero(mean + margin >= np.log(factor)))
+
+    def never_worse(self) -> Part:
+        """Test that the estimator does as well as its rival in every cell (non-inferiority).
+
+        It fails if one cell is shown to be worse than `TOLERATED`. Finding no such loss is not
+        enough to pass: every cell must be shown to be within the factor `SIGNIFICANT`.
+        """
+        if self.trials < FEWEST_TRIALS:
+            return None
+        if self.losses(TOLERATED) > 0:
+            return False
+        if self.not_shown_within(SIGNIFICANT) > 0:
+            return None
+        return True
+
+    def mostly_better(self) -> Part:
+        """Test that it wins a `MAJORITY` of the cells, and the median one by `SIGNIFICANT`.
+
+        With fewer trials than the paper, it is undecided if only the intervals stand in the way.
+        """
+        if self.trials < FEWEST_TRIALS:
+            return None
+        if self.median_factor < SIGNIFICANT:
+            return False
+        needed = MAJORITY * self.cells
+        if self.wins() >= needed:
+            return True
+        cells_ahead = np.count_nonzero(self.mean_log_ratio < 0)
+        if cells_ahead >= needed and self.trials < PAPER_TRIALS:
+            return None
+        return False
+
+    def never_worse_in_plain_means(self) -> bool:
+        """Return whether no cell is `SIGNIFICANT` times worse in the plain means of Figure 2."""
+        # The way through the logarithm makes an error that has overflowed finite.
+        means = np.exp(log_errors(self.errors)).mean(axis=-1)
+        rival_means = np.exp(log_errors(self.rival_errors)).mean(axis=-1)
+        return bool((means < SIGNIFICANT * rival_means).all())
+
+    @property
+    def _log_ratios(self) -> Array:
+        """The logarithm of the error over the rival's, in each cell and trial."""
+        return log_errors(self.errors) - log_errors(self.rival_errors)
+
+    @property
+    def _joint_margin(self) -> Array:
+        """The half-widths of 95% intervals for all cells together, by Bonferroni's correction."""
+        _, margin = mean_interval(self._log_ratios, confidence=1 - _FALSE_ALARM / self.cells)
+        return margin
