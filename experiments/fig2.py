@@ -6,7 +6,7 @@ from fkrepro.cli import planning, redraw
 from fkrepro.cli.configs import Fig2Config
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
-from fkrepro.report.paper.figures import draw_heatmaps
+from fkrepro.report.paper.heatmaps import draw_heatmaps
 
 
 def run(config: Fig2Config, job: Job) -> None:

@@ -7,7 +7,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 import fkrepro as fk
 from fkrepro.report import canvas, style
 from fkrepro.report.labels import labels_of
-from fkrepro.report.paper.figures import draw_heatmaps
+from fkrepro.report.paper.heatmaps import draw_heatmaps
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Comparison
 

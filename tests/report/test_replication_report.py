@@ -43,7 +43,7 @@ def test_the_readmes_verdicts_are_those_of_the_claims(tables):
 
 def test_the_readmes_figures_are_those_of_the_report(tables):
     paper = tables["claims"].without(section="Ours")
-    assert f"Of its {len(paper.rows)} claims, we found {readme.counts(paper)}." in README
+    assert f"Of its {len(paper.rows)} claims, we found {readme.verdict_counts(paper)}." in README
     limits = tables["claims"].where(id="where_taylor_beats_em")["remark"][0]
     page = (ROOT / "docs/paper.md").read_text("utf-8")
     assert all(limit in page for limit in re.findall(r"at \w+ [\d,]+ \w+", limits))
