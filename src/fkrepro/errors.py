@@ -26,7 +26,7 @@ class DivergenceError(FkreproError):
 
 
 class WorkersDiedError(Exception):
-    """The work cannot go on. ``suspects`` are the indices of the pieces that may be to blame."""
+    """Worker processes have died. ``suspects`` are the indices of the pieces they were running."""
 
     def __init__(self, cause: str, suspects: Collection[int]) -> None:
         super().__init__(cause)
@@ -34,20 +34,20 @@ class WorkersDiedError(Exception):
 
 
 def invalid(key: str, value: object, remedy: str) -> FkreproError:
-    """The error for an argument or a setting whose value cannot be used."""
+    """Return the error for an argument or a setting whose value cannot be used."""
     return FkreproError(f"{key}={value!r} is not valid. {remedy}")
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str], hint: str = "") -> FkreproError:
-    """The error for a name that is not among ``known``, with the nearest one that is."""
+    """Return the error for a name that is not among ``known``, with the nearest one that is."""
     choices = sorted(known)
-    parts = [f"Unknown {kind} {name!r}."]
+    sentences = [f"Unknown {kind} {name!r}."]
     if nearest := difflib.get_close_matches(str(name), choices, n=1):
-        parts.append(f"Did you mean {nearest[0]!r}?")
-    parts.append(f"Choose from: {', '.join(choices)}." if choices else "There are none.")
-    return FkreproError(" ".join([*parts, hint]).strip())
+        sentences.append(f"Did you mean {nearest[0]!r}?")
+    sentences.append(f"Choose from: {', '.join(choices)}." if choices else "There are none.")
+    return FkreproError(" ".join([*sentences, hint]).strip())
 
 
 def describe(error: BaseException) -> str:
-    """One line for an exception from someone else's code."""
+    """Return an exception's message, after the name of its type unless it is one of ours."""
     return str(error) if isinstance(error, FkreproError) else f"{type(error).__name__}: {error}"

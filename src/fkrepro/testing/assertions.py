@@ -1,0 +1,82 @@
+"""The assertions that the checks of estimators, bases and problems share."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fkrepro.core.vetting.calls import in_place_message
+from fkrepro.core.vetting.faults import Fault, row_faults
+from fkrepro.errors import describe
+from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.runtime import pickling
+
+
+def require(condition: object, message: str) -> None:
+    """Raise an ``AssertionError`` unless ``condition`` is true, even under ``python -O``."""
+    if not condition:
+        raise AssertionError(message)
+
+
+def require_no_faults(faults: Iterable[Fault]) -> None:
+    """Fail on the first of ``faults``, even if a first use would only warn of it."""
+    for fault in faults:
+        raise AssertionError(fault.message)
+
+
+def are_close(actual: ArrayLike, expected: ArrayLike, tolerance: float = 10 * ROUND_OFF) -> bool:
+    """Return whether two arrays have one shape, and differ by ``tolerance`` of their scale at most.
+
+    The scale is 1 plus the largest magnitude in ``expected``.
+    """
+    actual = np.asarray(actual)
+    expected = np.asarray(expected)
+    if actual.shape != expected.shape:
+        return False
+    scale = 1 + np.abs(expected).max()
+    return bool(np.abs(actual - expected).max() <= tolerance * scale)
+
+
+@contextmanager
+def failing_as_assertion(subject: str) -> Iterator[None]:
+    """Turn any exception in the block into an ``AssertionError`` that starts with ``subject``."""
+    try:
+        yield
+    except AssertionError:
+        raise
+    except Exception as error:
+        if "read-only" in str(error):
+            raise AssertionError(in_place_message(subject)) from error
+        raise AssertionError(f"{subject}: {describe(error)}") from error
+
+
+def check_batched_function(
+    name: str, function: Callable[[Array], ArrayLike], points: Array, point_shape: tuple[int, ...]
+) -> Array:
+    """Return ``function(points)``, after checking that it gives finite values of ``point_shape``.
+
+    It must also be deterministic, treat each point separately, and leave its input alone.
+    """
+
+    def checked_call(points: Array) -> Array:
+        with failing_as_assertion(f"{name}, on points of the shape {points.shape}"):
+            result = np.array(function(points), dtype=float)
+        shape = (*points.shape[:-1], *point_shape)
+        require(
+            result.shape in (shape, point_shape),
+            f"{name} returned the shape {result.shape} for points of the shape "
+            f"{points.shape}. Make it return {shape}, and index with x[..., 0].",
+        )
+        require(np.isfinite(result).all(), f"{name} returned NaN or infinity. Make it finite.")
+        return np.broadcast_to(result, shape)
+
+    require_no_faults(row_faults(name, checked_call, [points]))
+    return checked_call(points.copy())
+
+
+def check_can_be_pickled(name: str, plugin: object) -> None:
+    """Check that a plugin survives pickling, which is how worker processes get it."""
+    with failing_as_assertion(f"{name} cannot be sent to workers. Keep files and locks out of it"):
+        pickle.loads(pickling.dumps(plugin))

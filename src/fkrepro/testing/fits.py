@@ -1,0 +1,84 @@
+"""What the checks of estimators and regressors share: a problem to fit, and a check of the fit."""
+
+from functools import partial
+
+import numpy as np
+
+from fkrepro.core.fitting.functions import FunctionFit
+from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.core.linear_quadratic import LinearQuadratic
+from fkrepro.core.vetting.faults import row_faults
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.differences import gradient_and_hessian
+from fkrepro.numerics.quadrature import mean_around
+from fkrepro.plugins.problems.paper import linear_quadratic
+from fkrepro.runtime import seeds
+from fkrepro.testing.assertions import require, require_no_faults
+
+# A user's fitted function may be slow, so it is checked at only this many points.
+_POINTS = 9
+# It may compute in single precision, so differences below this mean nothing.
+_PRECISION = 1e-4
+# Finite differences need a step this long to rise above that precision.
+_DIFFERENCE_STEP = 0.03
+# Such a long step may miss a derivative by this share.
+_RELATIVE_TOLERANCE = 0.05
+# Noise of this deviation changes the function's mean by more than that precision.
+_NOISE = 0.1
+
+
+def random_lq_problem(dim: int) -> LinearQuadratic:
+    """Return a fixed, short linear-quadratic problem with ``dim`` states and random matrices.
+
+    Its σ is not symmetric, so that a missing transpose shows.
+    """
+    rng = seeds.generator(0, "check_estimator", dim)
+    identity = np.eye(dim)
+    return linear_quadratic(
+        x0=rng.normal(size=dim),
+        horizon=0.4,
+        steps=4,
+        A=rng.normal(size=(dim, dim)),
+        B=rng.normal(size=(dim, 2)),
+        sigma=identity + rng.uniform(-0.3, 0.3, (dim, dim)),
+        Q=identity,
+        R=np.eye(2),
+        Qf=np.diag(np.arange(1.0, dim + 1)),
+        suboptimal_gain=rng.normal(size=(2, dim)),
+    )
+
+
+def check_fitted_function(name: str, value: ValueFunction, states: Array) -> None:
+    """Check that Ṽ₁, if it is a user's function, agrees with its own derivatives and expectation.
+
+    It must also treat each of the ``states`` separately.
+    """
+    fit = value.fits[1]
+    if not isinstance(fit, FunctionFit):
+        return
+    x = states[:_POINTS]
+    dim = x.shape[1]
+    v1 = partial(value, 1)
+    faults = row_faults(name, v1, [x], tolerated=_PRECISION)
+    require_no_faults(fault for fault in faults if fault.is_certain)
+
+    gradient, hessian = gradient_and_hessian(v1, x, np.full_like(x, _DIFFERENCE_STEP))
+    spread = _NOISE * np.tri(dim)
+    from_methods = {
+        "expectation": value.at_step(1).expectation(x, spread) - v1(x),
+        "gradient": value.gradient(1, x),
+        "hessian": value.hessian(1, x),
+    }
+    from_values = {
+        "expectation": mean_around(v1, x, spread) - v1(x),
+        "gradient": gradient,
+        "hessian": hessian,
+    }
+    for method, expected in from_values.items():
+        if getattr(fit.functions[0, 0], method, None):
+            error = np.abs(from_methods[method] - expected).max()
+            require(
+                error <= _RELATIVE_TOLERANCE * np.abs(expected).max() + _PRECISION,
+                f"The {method} of {name} disagrees with its values in {dim}-D. It must be with "
+                "respect to the very points that the function gets.",
+            )

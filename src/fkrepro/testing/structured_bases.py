@@ -1,0 +1,92 @@
+"""Checks the fast methods of a structured basis against its plain tables of functions."""
+
+from itertools import combinations
+
+import numpy as np
+
+from fkrepro.core.fitting.evaluators import StructuredEvaluator
+from fkrepro.core.fitting.space import Space
+from fkrepro.numerics.arrays import ROUND_OFF, Array, dot
+from fkrepro.numerics.quadrature import gauss_hermite
+from fkrepro.runtime import seeds
+from fkrepro.testing.assertions import are_close, require
+
+# The expectation is checked under noise of about this deviation, small beside a spline's width.
+_NOISE = 0.05
+# Two sources of noise give covariances as well as variances, at the cost of few nodes.
+_NOISE_SOURCES = 2
+_NODES_PER_SOURCE = 20
+# The quadrature is not exact on splines, and may miss this share of the noise's effect.
+_QUADRATURE_TOLERANCE = 0.02
+
+
+def check_structure(name: str, space: Space, z: Array, coefficients: Array) -> None:
+    """Check ``couplings``, ``combination``, ``slope`` and ``expectation`` at the points ``z``."""
+    evaluator = space.evaluator
+    if not isinstance(evaluator, StructuredEvaluator):
+        raise AssertionError(f"{name} has only one of couplings and combination. Add the other.")
+
+    def from_table(*axes: int) -> Array:
+        return _combine(coefficients, space.tabulate(z, axes))
+
+    dim = space.dim
+    hessian_entries = [(j, k) for j, k in evaluator.pattern.T.tolist()]
+    uncoupled = set(combinations(range(dim), 2)) - set(hessian_entries)
+    lists_each_once = len(hessian_entries) + len(uncoupled) == dim * (dim + 1) // 2
+    require(
+        lists_each_once and not any(from_table(j, k).any() for j, k in uncoupled),
+        f"{name}.couplings({dim}) must list each pair j < k with a mixed derivative, once.",
+    )
+
+    gradient = np.stack([from_table(j) for j in range(dim)], axis=-1)
+    hessian = np.stack([from_table(j, k) for j, k in hessian_entries], axis=-1)
+    expected = [from_table(), gradient, hessian]
+    for order in (0, 1, 2):
+        derivatives = evaluator.combination(z, coefficients, order)
+        require(
+            len(derivatives) > order and all(map(are_close, derivatives, expected)),
+            f"{name}.combination(z, coefficients, {order}) disagrees with features and derivative "
+            f"in {dim}-D. Return the value, the gradient, and the Hessian's diagonal "
+            "followed by its entries at the couplings.",
+        )
+
+    directions = z[::-1]  # any vectors will do that differ from the points
+    slopes = _combine(coefficients, evaluator.slopes(z, directions))
+    require(
+        are_close(slopes, dot(gradient, directions)),
+        f"{name}.slope(z, v) disagrees with derivative in {dim}-D. Return the sum over the "
+        "axes j of v[..., j] times each function's derivative along j.",
+    )
+    if space.offers.expectation:
+        _check_expectation(name, evaluator, z, coefficients)
+
+
+def _combine(coefficients: Array, table: Array) -> Array:
+    """Return Σₖ αₖφₖ at each point, for coefficients ``(..., K)`` and a table ``(..., K, P)``."""
+    return (coefficients[..., None, :] @ table)[..., 0, :]
+
+
+def _check_expectation(
+    name: str, evaluator: StructuredEvaluator, z: Array, coefficients: Array
+) -> None:
+    """Check the basis's mean under small Gaussian noise against Gauss-Hermite quadrature."""
+
+    def value_at(points: Array) -> Array:
+        value, *_ = evaluator.combination(points, coefficients, 0)
+        return value
+
+    dim = z.shape[-1]
+    spread = seeds.generator(0, "check_basis").uniform(-_NOISE, _NOISE, (dim, _NOISE_SOURCES))
+    nodes, weights = gauss_hermite(_NOISE_SOURCES, _NODES_PER_SOURCE)
+    expected = np.tensordot(weights, [value_at(z + spread @ w) for w in nodes], axes=1)
+    effect_of_noise = np.abs(expected - value_at(z)).max()
+    tolerance = _QUADRATURE_TOLERANCE * effect_of_noise + ROUND_OFF
+
+    covariance = spread @ spread.T
+    rows, columns = evaluator.pattern
+    mean = evaluator.expectation(z, coefficients, covariance[None, rows, columns])
+    require(
+        mean.shape == expected.shape and np.abs(mean - expected).max() <= tolerance,
+        f"{name}.expectation disagrees with the mean of combination in {dim}-D. Its "
+        "third argument holds the variances, followed by the covariances at the couplings.",
+    )

@@ -1,0 +1,36 @@
+"""Checks that turn what a user passes into clean values, or say what is wrong with it.
+
+Most take the ``key`` by which the user knows the argument, so that the error can name it.
+"""
+
+from fkrepro.validation.arrays import array, names, states
+from fkrepro.validation.boxes import box
+from fkrepro.validation.memory import require_memory
+from fkrepro.validation.scalars import (
+    count,
+    flag,
+    function,
+    not_negative,
+    number,
+    one_of,
+    positive,
+    step_index,
+    unquoted,
+)
+
+__all__ = [
+    "array",
+    "box",
+    "count",
+    "flag",
+    "function",
+    "names",
+    "not_negative",
+    "number",
+    "one_of",
+    "positive",
+    "require_memory",
+    "states",
+    "step_index",
+    "unquoted",
+]

@@ -1,0 +1,71 @@
+"""Checks of an array: its shape, and what its entries are."""
+
+import reprlib
+
+import numpy as np
+
+from fkrepro.errors import FkreproError
+from fkrepro.numerics.arrays import Array, frozen
+
+Shape = tuple[int | None, ...]
+"""The length of each axis, or ``None`` where any length will do."""
+
+
+def array(key: str, value: object, shape: Shape, *, finite: bool = True) -> Array:
+    """Return a read-only array of floats from ``value``, or raise unless it has this ``shape``.
+
+    A single number gets as many axes as ``shape`` has. NaN is always refused, and infinity is
+    refused if ``finite``.
+    """
+    entries = value.tolist() if isinstance(value, np.ndarray) else value
+    shown = f"{key}={reprlib.repr(entries)}"
+    result = _as_floats(value)
+    if result is None:
+        raise FkreproError(
+            f"{shown} is not an array of numbers. Use numbers only, in rows of equal length."
+        )
+    if result.size == 1:
+        result = result.reshape((1,) * len(shape))
+    if result.size == 0 or not _has_shape(result, shape):
+        wanted = str(shape).replace("None", "any")
+        raise FkreproError(f"{shown} has the shape {result.shape}. Give it the shape {wanted}.")
+    if np.isnan(result).any() or (finite and np.isinf(result).any()):
+        raise FkreproError(f"{shown} holds NaN or infinity. Use finite numbers.")
+    return frozen(result)
+
+
+def _as_floats(value: object) -> Array | None:
+    """Return ``value`` as a new array of floats, or ``None`` unless it holds only real numbers."""
+    try:
+        result = np.array(value).astype(float, casting="same_kind")
+        entries = np.array(value, dtype=object).flat
+    except (TypeError, ValueError):
+        return None
+    # YAML reads yes, no, on and off as truth values, which NumPy would take for 1 and 0.
+    return None if any(isinstance(entry, bool) for entry in entries) else result
+
+
+def _has_shape(values: Array, shape: Shape) -> bool:
+    """Return whether ``values`` has as many axes as ``shape``, and each length that it fixes."""
+    if values.ndim != len(shape):
+        return False
+    return all(wanted in (None, length) for wanted, length in zip(shape, values.shape, strict=True))
+
+
+def states(x: object, dim: int) -> Array:
+    """Return ``x`` as an array of floats, or raise unless it has the shape ``(..., dim)``."""
+    try:
+        points = np.asarray(x, dtype=float)
+    except (TypeError, ValueError):
+        raise FkreproError(f"x={reprlib.repr(x)} is not valid. Use an array of numbers.") from None
+    if points.shape[-1:] != (dim,):
+        raise FkreproError(f"x has the shape {points.shape}. Give states the shape (..., {dim}).")
+    return points
+
+
+def names(key: str, value: object, *counts: int) -> list[str]:
+    """Return ``value`` as a flat list of texts, or raise unless its length is one of ``counts``."""
+    texts = [str(text) for text in np.asarray(value).ravel().tolist()]
+    if len(texts) not in counts:
+        raise FkreproError(f"{key}={value!r} has {len(texts)} names. Give {counts[0]}.")
+    return texts

@@ -1,0 +1,39 @@
+"""Guesses about a user's arguments, which the programs of earlier releases make necessary.
+
+Release 0.1.0 reads two pairs of bounds as ``(low, high)``, so every later one must. SciPy would
+read them as one pair for each axis, and we can only guess whether a user meant that.
+"""
+
+import warnings
+
+from fkrepro.numerics.arrays import Array
+
+
+def warn_if_meant_as_in_scipy(
+    key: str, two_pairs: object, corners: tuple[Array, Array], hint: str
+) -> None:
+    """Warn if two pairs, which we have read as these ``corners``, make more sense as SciPy's."""
+    low, high = corners
+    if _looks_transposed(two_pairs, low, high):
+        reading = " and ".join(f"axis {j} in [{low[j]:g}, {high[j]:g}]" for j in (0, 1))
+        warnings.warn(
+            f"{key}={two_pairs!r} is read as (low, high): {reading}. {hint}", stacklevel=4
+        )
+
+
+def _looks_transposed(two_pairs: object, low: Array, high: Array) -> bool:
+    """Return whether the box from ``low`` to ``high`` is less likely than SciPy's reading of it.
+
+    In that reading, ``low`` is the range of the first axis and ``high`` that of the second. A
+    likely box leaves every axis room to move, and holds zero.
+    """
+    scipys_pins_an_axis = low[0] == low[1] or high[0] == high[1]
+    if scipys_pins_an_axis:
+        return False
+    if (low == high).any():
+        return True
+    if (low <= 0).all() and (high >= 0).all():
+        return False
+    is_written_as_in_scipy = isinstance(two_pairs, list) and isinstance(two_pairs[0], tuple)
+    scipys_holds_zero = max(low[0], high[0]) <= 0 <= min(low[1], high[1])
+    return bool(is_written_as_in_scipy or scipys_holds_zero)

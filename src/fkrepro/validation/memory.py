@@ -1,0 +1,17 @@
+"""The check that a job fits into this machine's memory."""
+
+import psutil
+
+from fkrepro.errors import FkreproError
+
+_GIB = 2**30
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    """Raise if fewer than ``needed`` bytes are free for the work that ``what`` describes."""
+    free = psutil.virtual_memory().available
+    if needed > free:
+        raise FkreproError(
+            f"{what} needs about {needed / _GIB:,.1f} GiB of memory, and "
+            f"{free / _GIB:,.1f} GiB is free. {remedy}"
+        )
