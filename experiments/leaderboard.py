@@ -10,10 +10,10 @@ from fkrepro.registry.problem_files import problem_choice
 from fkrepro.report.console import say
 from fkrepro.report.leaderboard.scores import scores_as_text
 from fkrepro.studies.leaderboard.api import plan_leaderboard, recorded_rules
-from fkrepro.studies.leaderboard.contest import run_contests
 from fkrepro.studies.leaderboard.edition import SIZE_KEYS
 from fkrepro.studies.leaderboard.overrides import changed_rules
 from fkrepro.studies.leaderboard.result import LeaderboardRun
+from fkrepro.studies.leaderboard.run import run_contests
 
 
 def run(config: LeaderboardConfig, job: Job) -> None:

@@ -1,10 +1,12 @@
 """The frozen suites, the rows that ship with them, and how an edition is added."""
 
 import hashlib
+import itertools
 import json
 import shutil
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from support import ROOT, contents
 
 import fkrepro as fk
 from fkrepro.results.reader import read_csv
+from fkrepro.studies import passes
 from fkrepro.studies.leaderboard import contest
 from fkrepro.studies.leaderboard.edition import EDITIONS_FOLDER, config_of, editions, rules_of
 from fkrepro.studies.leaderboard.entries import count_contests, entries_of
@@ -79,6 +82,17 @@ def test_a_newcomer_gets_the_same_board_without_running_the_built_ins(measured):
     for table, column in ((board.errors, "rae"), (board.gaps, "gap"), (board.scores, "score")):
         fresh, stored = (table[column][table["estimator"] == n] for n in ("mine", "taylor_lambda"))
         assert fresh == pytest.approx(stored, rel=1e-3)
+
+
+def test_stored_times_are_rescaled_to_this_machine(monkeypatch):
+    # Every pass takes 1,000 s by this clock, since it is read once at each end.
+    ticks = itertools.count(step=1000.0)
+    monkeypatch.setattr(passes, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    board = fk.leaderboard({"mine": fk.make_estimator("em_noisy")}, ["scalar_coarse"], workers=1)
+    times = stored_rows(rules_of(2), seed=0)["leaderboard_seconds"].where(problem="scalar_coarse")
+    stored = dict(times.select(["estimator", "seconds"]))
+    expected = {name: 1000 * time / stored["taylor_noiseless"] for name, time in stored.items()}
+    assert board.seconds["scalar_coarse"] == pytest.approx(expected | {"mine": 1000})
 
 
 def test_only_a_whole_run_is_stored():

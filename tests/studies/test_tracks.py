@@ -10,7 +10,7 @@ from support import random_lq, rest, simple_problem
 import fkrepro as fk
 from fkrepro.plugins.truths.radial import solve_radial
 from fkrepro.studies import passes
-from fkrepro.studies.leaderboard.gaps import Confined
+from fkrepro.studies.leaderboard.confined import Confined
 
 TAYLOR = fk.make_estimator("taylor_noiseless")
 SMALL = {"hjb_coarse": {"problem": {"dim": 1, "steps": 8}, "samples": [40], "gap_trials": 1}}
@@ -119,3 +119,15 @@ def test_a_confined_policy_stays_where_a_falling_fit_has_samples():
     assert np.abs(free).min() == 200
     assert np.abs(held).max() < 5
     assert (np.sign(held) == -np.sign(x)).all()
+
+
+def test_a_confined_value_rises_outside_its_samples_as_its_gradient_says():
+    problem = simple_problem(x0=[0.0], x0_spread=1)
+    paths = fk.sample_paths(problem, rest, samples=50)
+    value = fk.backward_pass(paths, TAYLOR, fk.make_basis("chebyshev", degree=2))
+    confined = Confined(value.fits, paths.states)
+    x = np.array([[-20.0], [0.1], [30.0]])
+    differences = (confined(1, x + 1e-4) - confined(1, x - 1e-4)) / 2e-4
+    assert confined.gradient(1, x)[:, 0] == pytest.approx(differences, rel=1e-6)
+    assert differences[0] < 0 < differences[2]
+    assert confined.is_outside(1, x).tolist() == [True, False, True]

@@ -99,3 +99,12 @@ def test_the_on_and_off_policy_scores_show_a_reversal():
     assert scores["estimator"].tolist() == ["b", "a"]
     found = scores.select(["score", "on_policy", "off_policy"])
     assert np.array(found) == pytest.approx(np.array([[2, 4, 1], [4, 2, 8]]))
+
+
+@pytest.mark.parametrize(("floor", "wins"), [(0.005, True), (0.02, False)])
+def test_a_lead_within_the_noise_of_the_reference_is_a_tie(floor, wins):
+    table = errors(p={"best_fit": 0.001, "a": 0.01, "b": 0.02}).with_column("noise_floor", floor)
+    verdict = Verdict(table, TEST)
+    ranks = dict(verdict.ranking(table).select(["estimator", "rank"]))
+    assert ranks == {"best_fit": 0, "a": 1, "b": 2 if wins else 1}
+    assert (("a", "b") in verdict.leads().by_contest["p", "optimal"]) == wins

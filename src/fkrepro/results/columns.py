@@ -11,7 +11,7 @@ from fkrepro.core.measures import MEASURES
 
 TAYLOR = ("taylor_noiseless", "taylor_reestimate")
 EULER_MARUYAMA = ("em_noiseless", "em_noisy")
-PAPER = (*TAYLOR, *EULER_MARUYAMA)
+PAPER = TAYLOR + EULER_MARUYAMA
 """The estimators of Table 1."""
 
 BEST_FIT = "best_fit"
@@ -20,21 +20,32 @@ BEST_FIT = "best_fit"
 VARIANT_SAMPLES = 256
 """The paths of each fit in sensitivity.csv, which has no column for them."""
 
-_CONTROL_VARIATES = ("control_variate", "weighted_control_variate")
-EULER_TYPE = (*EULER_MARUYAMA, "multi_step", *_CONTROL_VARIATES, "implicit", "z_regression")
+EULER_TYPE = (
+    *EULER_MARUYAMA,
+    "multi_step",
+    "control_variate",
+    "weighted_control_variate",
+    "implicit",
+    "z_regression",
+)
 """The built-in estimators that use no curvature."""
 
 EXACT = 1e-7
 """An RAE below this is round-off. Off-policy samples of the cart-pole amplify that to 1e-9."""
 
 USE_THE_LAW = ("exact_expectation", "network", "weighted_control_variate")
-"""They rest on the noise being normal. The other built-ins use only its mean and covariance."""
+"""The built-in estimators that need normal noise. The others use only its mean and covariance."""
 
 TRAINED = ("network",)
-"""Their training amplifies round-off, so `check` allows them more."""
+"""The estimators whose training amplifies round-off, so that `check` lets them move further."""
 
-BASIS, OPEN = TRACKS = ("basis", "open")
-"""An entrant fits the contest's basis from the samples, or it has a function or calls the model."""
+BASIS = "basis"
+"""The leaderboard's track for estimators that fit the contest's basis from the samples alone."""
+
+OPEN = "open"
+"""The leaderboard's track for estimators that fit a function of their own, or call the model."""
+
+TRACKS = (BASIS, OPEN)
 
 YARDSTICK = TAYLOR[0]
 """The leaderboard gives every cost as a multiple of this estimator's."""
@@ -42,30 +53,31 @@ YARDSTICK = TAYLOR[0]
 NAMES = frozenset(
     {"basis", "drift", "estimator", "id", "method", "policy", "problem", "study", "variant"}
 )
-"""Text that says which row this is."""
+"""The columns of text that says which row this is."""
 
 COUNTERS = frozenset({"iteration", "node", "path", "point", "step", "trial"})
-"""Whole numbers that count up."""
+"""The columns of whole numbers that count up."""
 
 SIZES = frozenset({"basis_size", "degree", "dim", "samples", "steps"})
-"""Whole numbers that were chosen."""
+"""The columns of whole numbers that the user chose."""
 
 LABELS = NAMES | COUNTERS | SIZES
-"""Together they tell a row from the others."""
+"""The columns that together tell a row from the others."""
 
 WORDING = frozenset({"cause", "criterion", "remark", "section", "statement"})
-"""Text that a release may reword."""
+"""The columns of text that a release may reword."""
 
 TEXT = NAMES | WORDING | {"measured", "track", "verdict"}
-"""Never read as a number, even if it looks like one."""
+"""The columns whose cells are never read as numbers, even if they look like them."""
 
 MEASURE_NAMES = {name: measure.label for name, measure in MEASURES.items()}
 """What tables and figures call each measure of a comparison."""
 
 ERRORS = frozenset({*MEASURE_NAMES, "noise_floor", "reference_error", "start_noise", "basis_limit"})
-"""Relative errors."""
+"""The columns of relative errors."""
 
 STATE = re.compile(r"[xu]\d+")
+"""The name of a column that holds one coordinate of a state or a control, such as x1 or u2."""
 
 _NUMBERS = COUNTERS | ERRORS | {"basis_size", "samples", "time", "value", "cost", "best"}
 
@@ -100,19 +112,20 @@ class Layout:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return (*self.needed, *self.optional)
+        """All columns that this release writes, in their order."""
+        return self.needed + self.optional
 
     def is_number(self, column: str) -> bool:
-        """Whether text in this column is a mistake. One that we do not know may hold anything."""
+        """Return whether ``column`` must hold numbers. One that we do not know may hold text."""
         is_ours = column in self.columns and column not in TEXT
         return is_ours or column in _NUMBERS or bool(STATE.fullmatch(column))
 
 
-_ERRORS = ("drift", "estimator", "basis_size", "samples", "trial", "rae")
-_SWEEP = Layout(_ERRORS, crossed=("trial",))
+_SWEEP_COLUMNS = ("drift", "estimator", "basis_size", "samples", "trial", "rae")
+_SWEEP = Layout(_SWEEP_COLUMNS, crossed=("trial",))
 _PATHS = Layout(("drift", "path", "step", "time", "x1", "value"), crossed=("path", "step"))
 _CONTESTS = Layout(
-    ("problem", "dim", *_ERRORS),
+    ("problem", "dim", *_SWEEP_COLUMNS),
     optional=("noise_floor", "reference_error"),
     may_be_nan=("rae",),
     crossed=("estimator", "trial"),
@@ -125,7 +138,9 @@ LEADERBOARD = {
         may_be_nan=("rae", "model_calls"),
     ),
     "leaderboard_trends": replace(
-        _CONTESTS, needed=("study", "problem", "dim", "steps", "dt", *_ERRORS), may_be_empty=True
+        _CONTESTS,
+        needed=("study", "problem", "dim", "steps", "dt", *_SWEEP_COLUMNS),
+        may_be_empty=True,
     ),
     "leaderboard_gaps": Layout(
         ("problem", "drift", "estimator", "gap", "standard_error", "optimum"),
@@ -162,12 +177,14 @@ LAYOUTS = {
     "solve_history": Layout(solver_cost="best"),
     "policy_study": Layout(may_grow=True, solver_cost="best"),
     "policy_study_final": Layout(may_grow=True, solver_cost="cost"),
-    **dict.fromkeys(
-        ("claims", "sensitivity", "bias_variance", "policy_gaps"), Layout(may_grow=True)
-    ),
+    "claims": Layout(may_grow=True),
+    "sensitivity": Layout(may_grow=True),
+    "bias_variance": Layout(may_grow=True),
+    "policy_gaps": Layout(may_grow=True),
 }
+"""The layout of each file that a command writes, by the file's stem."""
 
 
 def layout_of(file: str) -> Layout:
-    """By the file's name, in any folder."""
+    """Return the layout of the result file at this path, or the default for an unknown name."""
     return LAYOUTS.get(PurePath(file).stem, Layout())

@@ -24,11 +24,12 @@ from fkrepro.results import provenance
 from fkrepro.results.columns import BEST_FIT
 from fkrepro.studies import arguments
 from fkrepro.studies.arguments import Estimators, Options, with_options
-from fkrepro.studies.leaderboard.contest import Programme, run_contests
+from fkrepro.studies.leaderboard.contest import Programme
 from fkrepro.studies.leaderboard.edition import SIZE_KEYS, Edition
 from fkrepro.studies.leaderboard.entries import entries_of
 from fkrepro.studies.leaderboard.overrides import changed_rules
 from fkrepro.studies.leaderboard.result import Leaderboard
+from fkrepro.studies.leaderboard.run import run_contests
 from fkrepro.studies.leaderboard.stored import key_of, stored_rows
 
 _Problems = Sequence[ByName | PathLike] | Mapping[str, Problem | ByName | PathLike]
@@ -101,7 +102,7 @@ def leaderboard(
         tables, seconds = run_contests(plan, engine)
 
     settings = changes | recorded_rules(plan)
-    settings["estimators"] = {name: arguments.described(plan.entrants[name]) for name in plan.given}
+    settings["estimators"] = {name: arguments.described(plan.entrants[name]) for name in plan.added}
     settings["problems"] = None
     if problems is not None:
         scored = [entry for entry in plan.entries if not entry.study]
@@ -147,7 +148,7 @@ def plan_leaderboard(
     return Programme(
         entries=entries,
         entrants=entrants,
-        given=tuple(added),
+        added=tuple(added),
         rules=rules,
         seed=seed,
         labels=labels,

@@ -1,16 +1,15 @@
-"""Runs each contest with the sweep that `compare` runs, and gathers the leaderboard's tables."""
+"""Measures the estimators on one entry of the leaderboard, with the sweep that `compare` runs."""
 
-import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from fkrepro import validation
 from fkrepro.core.accuracy import path_region
-from fkrepro.core.estimator import AnyEstimator, main_method
+from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.region import Region
 from fkrepro.core.rollout import roll_out
@@ -18,16 +17,14 @@ from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
 from fkrepro.registry.catalogue import built, default_registry
-from fkrepro.results.changes import changes
-from fkrepro.results.columns import BASIS, BEST_FIT, LEADERBOARD, OPEN, YARDSTICK
+from fkrepro.results.columns import BEST_FIT
 from fkrepro.results.table import DIVERGED, Table
 from fkrepro.runtime.process import one_blas_thread
 from fkrepro.studies import reference
 from fkrepro.studies.given_policy import policy_of
 from fkrepro.studies.leaderboard.edition import Edition
 from fkrepro.studies.leaderboard.entries import EXACTNESS, Entry
-from fkrepro.studies.leaderboard.gaps import Gaps
-from fkrepro.studies.leaderboard.stored import rows_of
+from fkrepro.studies.leaderboard.gaps import INFINITE_GAP, UNKNOWN_GAP, Gap, Gaps, mean_over_trials
 from fkrepro.studies.reference import BestFit, rollout_region
 from fkrepro.studies.scoring import run_sweep
 from fkrepro.studies.sweep import Piece, Sweep
@@ -35,41 +32,72 @@ from fkrepro.studies.timing import pass_costs
 
 # A search for the best control tries many at once for each state of a gap's rollouts.
 _BYTES_PER_STATE = 2**13
-# Paths for the cost of a stored policy, and for the gap of doing nothing, which has less noise.
-_ROLLOUTS, _IDLE_ROLLOUTS = 4000, 256
 
+# The paths on which the costs of a stored policy, and of doing nothing, are estimated.
+_COST_ROLLOUTS = 4000
+
+# With a ground truth, we measure the gap of doing nothing instead, which has far less noise.
+_IDLE_GAP_ROLLOUTS = 256
 
 Tables = dict[str, Table]
-Seconds = dict[str, dict[str, float]]
+"""A leaderboard's tables, by the stems of their files."""
 
 
 @dataclass(frozen=True)
 class Programme:
-    """All that a run will do.
+    """All that a run of the leaderboard will do.
 
-    ``entrants`` are the edition's estimators and then the user's, which are named in ``given``.
-    ``stored`` has rows of the edition's own, if they may be used.
+    Attributes:
+        entries: The problems, each with its setting.
+        entrants: The edition's estimators and then the user's, by name.
+        added: The names of the user's estimators.
+        rules: The edition's rules, with any changes.
+        seed: Fixes every random number.
+        labels: What the reports call each entrant.
+        stored: The rows that ship with the edition, if this run may reuse them.
     """
 
     entries: Sequence[Entry]
     entrants: Mapping[str, AnyEstimator]
-    given: tuple[str, ...]
+    added: tuple[str, ...]
     rules: Edition
     seed: int
     labels: dict[str, str]
     stored: Tables | None
 
 
+class PolicyCosts(NamedTuple):
+    """The expected cost of the policy that an entry evaluates, beside that of doing nothing."""
+
+    cost: float
+    standard_error: float
+    idle_cost: float
+
+
+@dataclass(frozen=True)
+class EstimatorGap:
+    """The gap of one estimator's policy under one drift, with the ``cause`` if it failed."""
+
+    drift: str
+    estimator: str
+    gap: Gap
+    optimum: float
+    cause: str
+
+
 @dataclass(frozen=True)
 class Contest:
-    """An entry of the programme, and where its work runs. Its methods take names of entrants."""
+    """One entry of a programme, under all its drifts, with the engine that runs its work.
+
+    The ``names`` that its methods take are those of entrants, or of the best fit.
+    """
 
     entry: Entry
     programme: Programme
     engine: Engine
 
     def prepare(self) -> None:
-        """Refuse now what would fail after long work on other contests."""
+        """Find the policy and check the sizes now, so that no fault waits behind other contests."""
         try:
             self._sweep(self.programme.entrants).require_memory(self.engine)
             self._require_memory()
@@ -78,66 +106,111 @@ class Contest:
             raise FkreproError(f"{error} (In {self.entry}.)") from error
 
     def errors(self, names: Collection[str]) -> Table:
-        """A sweep's table, in which each row ends with its ``cause`` of failure."""
+        """Return the RAE of each of ``names`` in every trial, with the ``cause`` of any failure."""
         title = f"{self.entry}, {len(names)} estimators"
         return run_sweep(self._sweep(names), self._policy, self._region, self.engine, title)
 
     def costs(self, names: Collection[str]) -> Table:
-        """The time and the calls of the model in a whole pass of each, under each drift."""
-        sweep = replace(self._sweep(names), samples=(max(self.entry.setting.samples),))
+        """Return the time and model calls of a pass at the most samples, by drift and estimator."""
+        sweep = replace(self._sweep(names), samples=(self._most_samples,))
         return pass_costs(sweep, self._policy, self.engine, f"{self.entry}, {len(names)} times")
 
-    def policy_costs(self) -> tuple[float, float, float]:
-        """What the evaluated policy costs, its standard error, and what doing nothing costs."""
-        problem, seed = self.entry.problem, self.programme.seed
+    def policy_costs(self) -> PolicyCosts:
+        """Return what the evaluated policy costs, and what the resting control costs."""
+        problem = self.entry.problem
+        seed = self.programme.seed
 
         def idle(i: int, x: Array) -> Array:
             return problem.resting_control
 
         with one_blas_thread():
             if self._truth is not None:
-                gaps = Gaps(problem, self._truth, _IDLE_ROLLOUTS, seed)
-                return gaps.optimum, 0.0, gaps.optimum + gaps.of_policy(idle)[0]
-            own, other = (roll_out(problem, p, _ROLLOUTS, seed) for p in (self._policy, idle))
-        return own.mean, own.standard_error, other.mean
+                gaps = Gaps(problem, self._truth, rollouts=_IDLE_GAP_ROLLOUTS, seed=seed)
+                idle_cost = gaps.optimum + gaps.of_policy(idle).mean
+                return PolicyCosts(cost=gaps.optimum, standard_error=0.0, idle_cost=idle_cost)
+            stored = roll_out(problem, self._policy, _COST_ROLLOUTS, seed)
+            idle_cost = roll_out(problem, idle, _COST_ROLLOUTS, seed).mean
+        return PolicyCosts(stored.mean, stored.standard_error, idle_cost)
 
-    def gaps(self, names: Sequence[str], errors: Table) -> Iterator[tuple[Any, ...]]:
-        """A row of gaps for each, and its cause of failure. ``errors`` tells who diverged."""
-        problem, setting, rules = self.entry.problem, self.entry.setting, self.programme.rules
-        trials = min(1 if setting.gap_trials is None else setting.gap_trials, rules.trials)
-        if self._truth is None or not trials:
-            return
+    def gaps(self, names: Sequence[str], errors: Table) -> list[EstimatorGap]:
+        """Return the policy gap of each of ``names`` under each drift, if there is a ground truth.
+
+        ``errors`` shows which of them failed or diverged, and those are not fitted again.
+        """
+        if self._truth is None or self._gap_trials == 0:
+            return []
+        rules = self.programme.rules
         # From a fixed start the first samples nearly coincide, and no policy could stay there.
-        confined = bool(rules.confined) and problem.x0_spread is not None
-        measure = Gaps(problem, self._truth, rules.rollouts, self.programme.seed, confined)
-        samples, title = max(setting.samples), f"{self.entry}, {len(names)} gaps"
-        for key, own in errors.where(samples=samples).groups("drift"):
-            worst = {name: own.where(estimator=name)["rae"][:trials].max() for name in names}
-            # A failure is NaN. A diverged fit's policy is chaotic, so its gap counts as infinite.
-            gaps = {name: (rae * np.inf, rae * np.inf, np.nan, "") for name, rae in worst.items()}
-            sweep = self._sweep([name for name, rae in worst.items() if rae <= DIVERGED])
-            pieces = [Piece(key["drift"], samples, range(k, k + 1)) for k in range(trials)]
-            if sweep.estimators:
-                done = self.engine.run_pieces(partial(measure.of_fits, sweep), pieces, title)
-                for k, name in enumerate(sweep.estimators):
-                    cause = max(str(arrays["causes"][k]) for arrays in done.values())
-                    gaps[name] = *_mean_gap([arrays["gaps"][k] for arrays in done.values()]), cause
-            for name, (gap, error, left, cause) in gaps.items():
-                yield key["drift"], name, gap, error, measure.optimum, left, cause
+        confined = bool(rules.confined) and self.entry.problem.x0_spread is not None
+        meter = Gaps(
+            problem=self.entry.problem,
+            truth=self._truth,
+            rollouts=rules.rollouts,
+            seed=self.programme.seed,
+            confined=confined,
+        )
+        gaps = []
+        for key, rows in errors.where(samples=self._most_samples).groups("drift"):
+            worst_errors = {
+                name: rows.where(estimator=name)["rae"][: self._gap_trials].max() for name in names
+            }
+            gaps += self._gaps_under(key["drift"], meter, worst_errors)
+        return gaps
+
+    def _gaps_under(
+        self, drift: str, meter: Gaps, worst_errors: Mapping[str, float]
+    ) -> list[EstimatorGap]:
+        """Return each estimator's gap under one ``drift``, in the mean over the first trials.
+
+        ``worst_errors`` has its largest RAE in those trials, which is NaN if it failed.
+        """
+        sweep = self._sweep([name for name, rae in worst_errors.items() if rae <= DIVERGED])
+        measured_names = list(sweep.estimators)
+        trials = []
+        if measured_names:
+            pieces = [
+                Piece(drift, self._most_samples, trials=range(trial, trial + 1))
+                for trial in range(self._gap_trials)
+            ]
+            title = f"{self.entry}, {len(worst_errors)} gaps"
+            work = partial(meter.of_fits, sweep)
+            trials = list(self.engine.run_pieces(work, pieces, title).values())
+
+        gaps = []
+        for name, rae in worst_errors.items():
+            cause = ""
+            if name in measured_names:
+                k = measured_names.index(name)
+                gap = mean_over_trials(np.array([trial["gaps"][k] for trial in trials]))
+                cause = max(str(trial["causes"][k]) for trial in trials)  # any that is not empty
+            elif np.isnan(rae):
+                gap = UNKNOWN_GAP
+            else:
+                gap = INFINITE_GAP  # a diverged fit's policy is chaotic
+            gaps.append(
+                EstimatorGap(
+                    drift=drift, estimator=name, gap=gap, optimum=meter.optimum, cause=cause
+                )
+            )
+        return gaps
 
     def _require_memory(self) -> None:
-        problem, rules = self.entry.problem, self.programme.rules
+        """Raise if the rollouts of the reference, or those of a gap, cannot fit in memory."""
+        problem = self.entry.problem
+        rules = self.programme.rules
         if self.entry.setting.policy:
-            reference.require_memory(problem, **asdict(rules.reference))
+            size = rules.reference
+            reference.require_memory(problem, paths=size.paths, rollouts=size.rollouts)
         needed = rules.rollouts * problem.state_dim * _BYTES_PER_STATE
         validation.require_memory(needed, f"rollouts={rules.rollouts}", "Use fewer rollouts.")
 
     def _sweep(self, names: Collection[str]) -> Sweep:
-        problem, setting = self.entry.problem, self.entry.setting
+        """Return the sweep of ``names`` over this entry's drifts, sample counts and trials."""
+        setting = self.entry.setting
         everyone: dict[str, AnyEstimator] = {BEST_FIT: BestFit(), **self.programme.entrants}
         return Sweep(
-            problem,
-            {name: estimator for name, estimator in everyone.items() if name in names},
+            problem=self.entry.problem,
+            estimators={name: estimator for name, estimator in everyone.items() if name in names},
             bases=(built("basis", setting.basis),),
             drifts=self.entry.drifts,
             samples=tuple(sorted(setting.samples)),
@@ -146,8 +219,20 @@ class Contest:
             is_contest=True,
         )
 
+    @property
+    def _most_samples(self) -> int:
+        """The entry's largest sample count, at which times and gaps are measured."""
+        return max(self.entry.setting.samples)
+
+    @property
+    def _gap_trials(self) -> int:
+        """The number of trials whose policy gap is measured."""
+        wanted = self.entry.setting.gap_trials
+        return 1 if wanted is None else min(wanted, self.programme.rules.trials)
+
     @cached_property
     def _truth(self) -> GroundTruth | None:
+        """The problem's ground truth, or ``None`` if the entry evaluates a stored policy."""
         if self.entry.setting.policy:
             return None
         truth = default_registry().find_ground_truth(self.entry.problem)
@@ -161,6 +246,7 @@ class Contest:
 
     @cached_property
     def _policy(self) -> Policy:
+        """The policy whose value is to be fitted: the optimal one, or the entry's stored one."""
         if self._truth is not None:
             return self._truth.policy
         file = self.programme.rules.folder / str(self.entry.setting.policy)
@@ -168,114 +254,18 @@ class Contest:
 
     @cached_property
     def _region(self) -> Region:
-        problem, rules, seed = self.entry.problem, self.programme.rules, self.programme.seed
+        """The states at which errors are measured, with the policy's true value there."""
+        problem = self.entry.problem
+        rules = self.programme.rules
+        seed = self.programme.seed
         if self._truth is not None:
             return path_region(problem, self._truth, paths=rules.region_paths, seed=seed)
-        options = {**asdict(rules.reference), "seed": seed, "title": f"{self.entry}, reference"}
-        return rollout_region(problem, self._policy, self.engine, **options)
-
-
-def _mean_gap(by_trial: list[Array]) -> tuple[float, float, float]:
-    """From those of each trial. With several trials, their spread is part of the error."""
-    gaps, errors, left = np.transpose(by_trial)
-    if len(gaps) == 1 or not np.isfinite(gaps).all():
-        return float(gaps.max()), float(errors.max()), float(left.max())
-    among_trials = gaps.var(ddof=1) / len(gaps)
-    # All trials meet the same rollouts, so that part of the error does not average away.
-    error = np.sqrt(among_trials + np.mean(errors**2))
-    return float(gaps.mean()), float(error), float(left.mean())
-
-
-def run_contests(programme: Programme, engine: Engine) -> tuple[Tables, Seconds]:
-    """One contest at a time, so that the workers hold one problem's reference."""
-    pending = [Contest(entry, programme, engine) for entry in programme.entries]
-    engine.start()
-    for contest in pending:
-        contest.prepare()
-    tables, seconds = _empty_tables(), {}
-    while pending:
-        contest = pending.pop(0)  # so that its reference is freed
-        found, times = _with_stored_rows(contest) or _rows(contest, [BEST_FIT, *programme.entrants])
-        for name, table in found.items():
-            tables[name].rows.extend(table.rows)
-        if not contest.entry.study:
-            name = contest.entry.name
-            seconds[name] = times
-            tables["leaderboard_policies"].rows.append((name, *contest.policy_costs()))
-    return tables, seconds
-
-
-def _empty_tables() -> Tables:
-    return {name: Table(layout.columns, []) for name, layout in LEADERBOARD.items()}
-
-
-def _rows(contest: Contest, names: Sequence[str], *witness: str) -> tuple[Tables, dict[str, float]]:
-    """This contest's part of each table, and the times. A ``witness`` needs no gap."""
-    entry, problem = contest.entry, contest.entry.problem
-    errors = contest.errors([*witness, *names])
-    found = _empty_tables()
-    causes, times = errors.select(["estimator", "cause"]), dict[str, float]()
-    if not entry.study:
-        costs = contest.costs([*witness, *names])
-        errors = _with_tracks(errors, costs, contest.programme.entrants)
-        for key, own in costs.groups("estimator"):
-            times[key["estimator"]] = own["seconds"].mean().item()
-        causes += costs.select(["estimator", "cause"])
-        for drift, name, *numbers, cause in contest.gaps(names, errors):
-            found["leaderboard_gaps"].rows.append((entry.name, drift, name, *numbers))
-            causes.append((name, cause))
-    key = {"study": entry.study, "problem": entry.name, "dim": problem.state_dim}
-    for column, value in (key | {"steps": problem.steps, "dt": problem.dt}).items():
-        errors = errors.with_column(column, value)
-    table = found["leaderboard_trends" if entry.study else "leaderboard"]
-    table.rows.extend(errors.select(table.columns))
-    firsts = sorted({name: cause for name, cause in reversed(causes) if cause}.items())
-    found["leaderboard_failures"].rows.extend((entry.name, *each) for each in firsts)
-    return found, {name: time for name, time in times.items() if time > 0}
-
-
-def _with_tracks(errors: Table, costs: Table, entrants: Mapping[str, AnyEstimator]) -> Table:
-    """Each row gains its ``model_calls``, and the ``track`` that follows from what it did."""
-    cell = ["drift", "estimator"]
-    calls = dict(zip(costs.select(cell), costs["model_calls"].tolist(), strict=True))
-    counts = [calls.get(key, 0.0) for key in errors.select(cell)]
-    has_function = {name for name, estimator in entrants.items() if main_method(estimator) == "fit"}
-    pairs = zip(counts, errors["estimator"], strict=True)
-    tracks = [OPEN if count > 0 or name in has_function else BASIS for count, name in pairs]
-    return errors.with_column("model_calls", counts).with_column("track", tracks)
-
-
-def _with_stored_rows(contest: Contest) -> tuple[Tables, dict[str, float]] | None:
-    """Only the user's estimators run, and one of ours that shows whether the stored rows hold.
-
-    That witness also shows how much faster this machine is than the one that stored the times.
-    """
-    programme = contest.programme
-    if not (stored := rows_of(contest.entry, programme.stored)):
-        return None
-    witness = next(n for n in (YARDSTICK, *programme.entrants) if n not in programme.given)
-    found, times = _rows(contest, programme.given, witness)
-    name = "leaderboard_trends" if contest.entry.study else "leaderboard"
-    now, before = (tables[name].where(estimator=witness) for tables in (found, stored))
-    if len(now.rows) != len(before.rows) or changes({name: now}, {name: before}).moved:
-        warnings.warn(
-            f"{witness} does not give its stored errors on {contest.entry}, so all estimators run "
-            "there. A plugin may have replaced that problem, its basis or its ground truth.",
-            stacklevel=2,
+        return rollout_region(
+            problem,
+            self._policy,
+            self.engine,
+            paths=rules.reference.paths,
+            rollouts=rules.reference.rollouts,
+            seed=seed,
+            title=f"{self.entry}, reference",
         )
-        return None
-    if witness in times:
-        then = dict(stored["leaderboard_seconds"].select(["estimator", "seconds"]))
-        speed = times[witness] / then[witness]
-        times = {n: speed * time for n, time in then.items() if n not in programme.given} | times
-    order = [BEST_FIT, *programme.entrants]
-    found |= {n: _joined(found[n], stored[n], order, programme.given) for n in found if n in stored}
-    return found, times
-
-
-def _joined(found: Table, stored: Table, order: list[str], given: Sequence[str]) -> Table:
-    """The ``given`` estimators' rows from ``found`` and the others' from ``stored``, in order."""
-    sources = {name: found if name in given else stored for name in order}
-    rows = [row for name, source in sources.items() for row in source.where(estimator=name).rows]
-    joined = Table(found.columns, rows)
-    return Table(found.columns, [row for _, part in joined.groups("drift") for row in part.rows])

@@ -1,13 +1,11 @@
-"""How much more than the optimum the Taylor Q-function policy of a fit costs."""
+"""Measures a policy gap: how much more than the optimum the Taylor Q-function policy costs."""
 
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from fkrepro.core.fitting.fit import Fitted
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.improvement import taylor_q_policy
 from fkrepro.core.interfaces import GroundTruth, Policy
@@ -16,58 +14,67 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import optimum, roll_out
 from fkrepro.core.vetting.calls import control, true_value
 from fkrepro.execution.checkpoints import Arrays
-from fkrepro.numerics.arrays import Array, dot, matvec
+from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.runtime import seeds
+from fkrepro.studies.leaderboard.confined import Confined
 from fkrepro.studies.passes import Attempt, run_alone
 from fkrepro.studies.reference import with_truth
 from fkrepro.studies.sweep import Piece, Sweep
 
-# A policy may use controls this many times as large as any on so many optimal paths.
-_ROOM, _OPTIMAL_PATHS = 2.0, 200
+# A fit's policy may use controls this many times as large as any on optimal paths.
+_CONTROL_HEADROOM = 2.0
+
+# The number of optimal paths on which we look for the largest control.
+_OPTIMAL_PATHS = 200
 
 
-class Confined(ValueFunction):
-    """A fitted value within the box of its samples, which rises as a bowl outside it.
+class Gap(NamedTuple):
+    """What a policy costs above the optimum.
 
-    A polynomial or a spline can fall without bound out there, and would lure the policy away. The
-    bowl goes on from the fit's own edge and slope, so it owes nothing to the truth.
+    Attributes:
+        mean: The estimate of that cost.
+        standard_error: The standard error of the estimate.
+        left: The share of the policy's paths that left the samples of its fit at some step.
     """
 
-    def __init__(self, fits: Sequence[Fitted], states: Sequence[Array]) -> None:
-        super().__init__(fits)
-        self._inner, self._warns = ValueFunction(fits).without_warnings(), False
-        self._boxes = [(x.min(axis=0), x.max(axis=0)) for x in states]
-        # At the distance of the box's own radius, the bowl has risen by the fit's whole range.
-        rises = [np.ptp(self._inner(i, x)) for i, x in enumerate(states)]
-        self._bowls = [rises[i] / fit.frame.radius.ravel() ** 2 for i, fit in enumerate(fits)]
+    mean: float
+    standard_error: float
+    left: float
 
-    def __call__(self, i: int, x: ArrayLike) -> Array:
-        edge, beyond = self.split(i, x)
-        value, outside = np.array(self._inner(i, edge)), beyond.any(axis=-1)
-        if outside.any():
-            slope = self._inner.gradient(i, edge[outside]) + self._bowls[i] * beyond[outside]
-            value[outside] += dot(slope, beyond[outside])
-        return value
 
-    def gradient(self, i: int, x: ArrayLike) -> Array:
-        edge, beyond = self.split(i, x)
-        return self._inner.gradient(i, edge) + 2 * self._bowls[i] * beyond
+INFINITE_GAP = Gap(mean=np.inf, standard_error=np.inf, left=np.nan)
+"""The gap of a policy that is too poor to measure."""
 
-    def hessian(self, i: int, x: ArrayLike) -> Array:
-        return self._inner.hessian(i, self.split(i, x)[0])
+UNKNOWN_GAP = Gap(mean=np.nan, standard_error=np.nan, left=np.nan)
+"""The gap of an estimator that failed."""
 
-    def noise_term(self, i: int, x: Array, sigma: Array) -> Array:
-        return self._inner.noise_term(i, self.split(i, x)[0], sigma)
 
-    def split(self, i: int, x: ArrayLike) -> tuple[Array, Array]:
-        """The nearest point of the box, and the way from there to ``x``."""
-        edge = np.clip(x, *self._boxes[i])
-        return edge, np.asarray(x) - edge
+def mean_over_trials(gaps: Array) -> Gap:
+    """Return the mean of the ``gaps`` of several trials, which have one `Gap` in each row.
+
+    Its standard error includes the spread among the trials. One that is not finite decides all.
+    """
+    means, standard_errors, left = np.transpose(gaps)
+    if len(means) == 1 or not np.isfinite(means).all():
+        return Gap(float(means.max()), float(standard_errors.max()), float(left.max()))
+    variance_from_trials = means.var(ddof=1) / len(means)
+    # All trials meet the same rollouts, so that part of the error does not average away.
+    variance_from_rollouts = np.mean(standard_errors**2)
+    standard_error = np.sqrt(variance_from_trials + variance_from_rollouts)
+    return Gap(float(means.mean()), float(standard_error), float(left.mean()))
 
 
 @dataclass(frozen=True)
 class Gaps:
-    """Measures policies on one problem, all on the same ``rollouts`` paths of noise."""
+    """Measures the gaps of policies on one problem, all with the same noise.
+
+    Attributes:
+        problem: The problem.
+        truth: Its optimal value and policy.
+        rollouts: The number of paths on which a gap is measured.
+        seed: Fixes their starts and their noise.
+        confined: Whether a fit's policy is kept where that fit has samples, by `Confined`.
+    """
 
     problem: Problem
     truth: GroundTruth
@@ -80,60 +87,87 @@ class Gaps:
         """The least expected cost."""
         return optimum(self.problem, self.truth)
 
-    def with_limited_controls(self) -> Problem:
-        """The problem, with its controls held to twice the largest that optimal paths use.
+    def of_fits(self, sweep: Sweep, piece: Piece) -> Arrays:
+        """Fit each estimator of ``sweep`` on the one trial of ``piece``, and measure its policy.
+
+        Return the arrays ``gaps``, with one `Gap` in each row, and ``causes`` of failure.
+        """
+        paths = sweep.paths(self.truth.policy, piece)
+        states = list(Paths(paths).states)
+        limited = self._with_limited_controls()
+        gaps = []
+        causes = []
+        for name, estimator in with_truth(sweep.estimators, self.truth.value).items():
+            gap = UNKNOWN_GAP
+            with Attempt(piece) as attempt:
+                with np.errstate(all="ignore"):
+                    fits = run_alone(sweep, name, estimator, paths, sweep.space([0])).fits
+                with sweep.rules(), np.errstate(all="ignore"):
+                    confined = Confined(fits, states)
+                value = confined if self.confined else ValueFunction(fits)
+                gap = self.of_policy(taylor_q_policy(limited, value), confined)
+            gaps.append(gap)
+            causes.append(attempt.cause)
+        return {"gaps": np.array(gaps), "causes": np.array(causes)}
+
+    def of_policy(self, policy: Policy, fit: Confined | None = None) -> Gap:
+        """Return the gap of ``policy``, with the share of paths that left the samples of ``fit``.
+
+        The gap is E Σᵢ [Q*ᵢ(Xᵢ, uᵢ) − Q*ᵢ(Xᵢ, π*ᵢ(Xᵢ))] along the policy's paths. That sum
+        telescopes to the policy's cost less the optimum. Each term is of second order in the
+        control's error, so a few paths do what thousands of paired costs would.
+
+        A gap above the optimum itself is returned as infinite: such paths can be chaotic, and
+        their cost would differ between machines. Stopping there is why this is no `roll_out`.
+        """
+        problem = self.problem
+        rng = seeds.generator(self.seed, "gap")
+        largest_gap = abs(self.optimum)
+        x = np.array(draw_starts(problem, self.rollouts, self.seed))
+        regret = np.zeros(self.rollouts)
+        has_left = np.zeros(self.rollouts, dtype=bool)
+        with np.errstate(all="ignore"):
+            for i in range(problem.steps):
+                u_policy = control("policy", policy, i, x, problem.control_dim)
+                u_optimal = control("policy", self.truth.policy, i, x, problem.control_dim)
+                u = np.stack([u_policy, u_optimal])
+                noise = matvec(problem.noise_matrix(i, x, u), rng.standard_normal(x.shape))
+                next_mean = x + problem.displacement(i, x, u)
+                if not np.isfinite(next_mean).all():
+                    return INFINITE_GAP
+
+                antithetic_pair = np.stack([next_mean + noise, next_mean - noise])
+                next_value = true_value(self.truth.value, i + 1, antithetic_pair).mean(axis=0)
+                q_policy, q_optimal = problem.step_cost(i, x, u) + next_value
+                regret = regret + q_policy - q_optimal
+                if not abs(regret.mean()) <= largest_gap:  # which also catches NaN
+                    return INFINITE_GAP
+
+                x, _ = next_mean + noise  # the paths follow the policy, and not the optimal control
+                if fit is not None:
+                    has_left |= fit.is_outside(i + 1, x)
+        return Gap(
+            mean=float(regret.mean()),
+            standard_error=float(regret.std(ddof=1) / self.rollouts**0.5),
+            left=float(has_left.mean()),
+        )
+
+    def _with_limited_controls(self) -> Problem:
+        """Return the problem with its controls held to twice the largest that optimal paths use.
 
         A polynomial can fall without bound far from its samples, and then even the best fit's
         Q̃ has no minimum over all controls.
         """
-        noise = seeds.derive_seed(self.seed, "reach")
-        used = roll_out(self.problem, self.truth.policy, _OPTIMAL_PATHS, noise, keep=_OPTIMAL_PATHS)
-        # Rounded, so that round-off cannot move the bounds.
-        limit = float(f"{_ROOM * np.nanmax(np.abs(used.controls)):.2g}") or 1.0
-        held, (low, high) = copy(self.problem), self.problem.control_bounds
-        held.control_bounds = np.maximum(low, -limit), np.minimum(high, limit)
-        return held
-
-    def of_fits(self, sweep: Sweep, piece: Piece) -> Arrays:
-        """Each estimator's ``gaps`` and ``causes`` of failure, from the one trial of ``piece``."""
-        paths, held = sweep.paths(self.truth.policy, piece), self.with_limited_controls()
-        gaps, causes = np.full((len(sweep.estimators), 3), np.nan), [""] * len(sweep.estimators)
-        states = list(Paths(paths).states)
-        for k, (name, own) in enumerate(with_truth(sweep.estimators, self.truth.value).items()):
-            with Attempt(piece) as attempt:
-                with np.errstate(all="ignore"):
-                    fits = run_alone(sweep, name, own, paths, sweep.space([0])).fits
-                with sweep.rules(), np.errstate(all="ignore"):
-                    confined = Confined(fits, states)
-                policy = taylor_q_policy(held, confined if self.confined else ValueFunction(fits))
-                gaps[k] = self.of_policy(policy, confined)
-            causes[k] = attempt.cause
-        return {"gaps": gaps, "causes": np.array(causes)}
-
-    def of_policy(self, policy: Policy, fit: Confined | None = None) -> tuple[float, float, float]:
-        """The gap, its standard error, and the share of the paths that left the samples of ``fit``.
-
-        The gap is E Σᵢ [Q*ᵢ(Xᵢ, uᵢ) - Q*ᵢ(Xᵢ, π*ᵢ(Xᵢ))] along the policy's paths. The sum
-        telescopes to the policy's cost less the optimum. Each term is second order in
-        the control's error, so a few paths do what thousands of paired costs would.
-        A gap above the optimum itself is returned as infinite: such paths can be chaotic, and
-        their cost would differ between machines. Stopping there is why this is no `roll_out`.
-        """
-        problem, stream = self.problem, seeds.generator(self.seed, "gap")
-        x = np.array(draw_starts(problem, self.rollouts, self.seed))
-        regret, limit, m = np.zeros(self.rollouts), abs(self.optimum), problem.control_dim
-        left = np.zeros(self.rollouts, dtype=bool)
-        with np.errstate(all="ignore"):
-            for i in range(problem.steps):
-                u = np.stack([control("policy", p, i, x, m) for p in (policy, self.truth.policy)])
-                kick = matvec(problem.noise_matrix(i, x, u), stream.standard_normal(x.shape))
-                means = x + problem.displacement(i, x, u)
-                if not np.isfinite(means).all():
-                    return np.inf, np.inf, np.nan
-                later = true_value(self.truth.value, i + 1, np.stack([means + kick, means - kick]))
-                ours, best = problem.step_cost(i, x, u) + later.mean(axis=0)  # an antithetic pair
-                x, regret = (means + kick)[0], regret + ours - best
-                left |= fit.split(i + 1, x)[1].any(axis=1) if fit else False
-                if not abs(regret.mean()) <= limit:
-                    return np.inf, np.inf, np.nan
-        return float(regret.mean()), float(regret.std(ddof=1) / self.rollouts**0.5), left.mean()
+        seed = seeds.derive_seed(self.seed, "reach")
+        optimal = roll_out(
+            self.problem, self.truth.policy, _OPTIMAL_PATHS, seed, keep=_OPTIMAL_PATHS
+        )
+        largest_control = np.nanmax(np.abs(optimal.controls))
+        # It is rounded to two digits, so that round-off cannot move the bounds.
+        limit = float(f"{_CONTROL_HEADROOM * largest_control:.2g}")
+        if limit == 0:
+            limit = 1.0
+        low, high = self.problem.control_bounds
+        limited = copy(self.problem)
+        limited.control_bounds = (np.maximum(low, -limit), np.minimum(high, limit))
+        return limited

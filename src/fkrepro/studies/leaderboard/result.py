@@ -20,9 +20,10 @@ from fkrepro.results.folder import save
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Columns
 from fkrepro.studies.leaderboard import compat
-from fkrepro.studies.leaderboard.contest import Seconds, Tables
+from fkrepro.studies.leaderboard.contest import Tables
 from fkrepro.studies.leaderboard.edition import SIZE_KEYS, Edition, rules_of
 from fkrepro.studies.leaderboard.entries import EXACTNESS, count_contests
+from fkrepro.studies.leaderboard.run import Seconds
 from fkrepro.studies.leaderboard.verdict import PairedTest, Verdict
 
 if TYPE_CHECKING:

@@ -1,0 +1,72 @@
+"""A fitted value whose policy stays where the fit has samples."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fkrepro.core.fitting.fit import Fitted
+from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.numerics.arrays import Array, dot
+
+
+class Confined(ValueFunction):
+    """A value that equals a fit within the box of its samples, and rises as a bowl outside it.
+
+    With e the point of the box that is nearest to x, and d = x − e, it is
+
+        Ṽᵢ(e) + ∇Ṽᵢ(e)·d + Σⱼ cⱼdⱼ².
+
+    A polynomial or a spline can fall without bound out there, and would lure the policy away. The
+    bowl goes on from the fit's own edge and slope, so it owes nothing to the truth.
+
+    Args:
+        fits: Ṽ₀…Ṽ_N.
+        states: The samples of each step, as ``(samples, n)``.
+    """
+
+    def __init__(self, fits: Sequence[Fitted], states: Sequence[Array]) -> None:
+        super().__init__(fits)
+        self._fitted = ValueFunction(fits).without_warnings()
+        self._lows = [x.min(axis=0) for x in states]
+        self._highs = [x.max(axis=0) for x in states]
+        # At the distance of the box's own radius, the bowl has risen by the fit's whole range.
+        self._steepness = [
+            np.ptp(self._fitted(i, states[i])) / fit.frame.radius.ravel() ** 2
+            for i, fit in enumerate(fits)
+        ]
+
+    def __call__(self, i: int, x: ArrayLike) -> Array:
+        """Return the value at step i: the fit's within the box, and the bowl's outside it."""
+        edge = self._nearest_in_box(i, x)
+        beyond = np.asarray(x) - edge
+        value = np.array(self._fitted(i, edge))
+        is_outside = beyond.any(axis=-1)
+        if is_outside.any():
+            d = beyond[is_outside]
+            mean_slope = self._fitted.gradient(i, edge[is_outside]) + self._steepness[i] * d
+            value[is_outside] += dot(mean_slope, d)
+        return value
+
+    def gradient(self, i: int, x: ArrayLike) -> Array:
+        """Return ∇Ṽᵢ(e) + 2cd, the fit's slope at the nearest point of the box plus the bowl's."""
+        edge = self._nearest_in_box(i, x)
+        beyond = np.asarray(x) - edge
+        return np.asarray(self._fitted.gradient(i, edge) + 2 * self._steepness[i] * beyond)
+
+    def hessian(self, i: int, x: ArrayLike) -> Array:
+        """Return the fit's Hessian at the nearest point of the box. The bowl adds none."""
+        return self._fitted.hessian(i, self._nearest_in_box(i, x))
+
+    def noise_term(self, i: int, x: Array, sigma: Array) -> Array:
+        """Return the fit's ½tr(Σᵀ∇²ṼᵢΣ) at the nearest point of the box."""
+        return self._fitted.noise_term(i, self._nearest_in_box(i, x), sigma)
+
+    def is_outside(self, i: int, x: Array) -> NDArray[np.bool_]:
+        """Return whether each of the states ``x`` lies outside the box of step i's samples."""
+        beyond = x - self._nearest_in_box(i, x)
+        return np.asarray(beyond.any(axis=-1))
+
+    def _nearest_in_box(self, i: int, x: ArrayLike) -> Array:
+        """Return the point of step i's box that is nearest to ``x``, which is ``x`` if inside."""
+        return np.clip(x, self._lows[i], self._highs[i])

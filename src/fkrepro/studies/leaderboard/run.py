@@ -1,0 +1,199 @@
+"""Runs a leaderboard's contests in turn, and gathers their results into its tables."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from fkrepro.core.estimator import AnyEstimator, main_method
+from fkrepro.execution.engine import Engine
+from fkrepro.results.changes import changes
+from fkrepro.results.columns import BASIS, BEST_FIT, LEADERBOARD, OPEN, YARDSTICK
+from fkrepro.results.table import Cell, Table, records
+from fkrepro.studies.leaderboard.contest import Contest, EstimatorGap, Programme, Tables
+from fkrepro.studies.leaderboard.entries import Entry
+from fkrepro.studies.leaderboard.stored import rows_of
+
+Seconds = dict[str, dict[str, float]]
+"""The time of one backward pass, by problem and then by estimator."""
+
+
+@dataclass(frozen=True)
+class _EntryResults:
+    """One entry's rows of each table, and the ``seconds`` of each estimator's pass on it."""
+
+    tables: Tables
+    seconds: dict[str, float]
+
+
+def run_contests(programme: Programme, engine: Engine) -> tuple[Tables, Seconds]:
+    """Run all contests of ``programme``, and return the leaderboard's tables and times.
+
+    They run one at a time, so that the workers hold only one problem's reference.
+    """
+    pending = [Contest(entry, programme, engine) for entry in programme.entries]
+    engine.start()
+    for contest in pending:
+        contest.prepare()
+    tables = _empty_tables()
+    seconds = {}
+    while pending:
+        contest = pending.pop(0)  # so that its reference is freed
+        results = _results_with_stored_rows(contest)
+        if results is None:
+            results = _measure(contest, [BEST_FIT, *programme.entrants])
+        for name, table in results.tables.items():
+            tables[name].rows.extend(table.rows)
+        if not contest.entry.study:
+            problem = contest.entry.name
+            seconds[problem] = results.seconds
+            tables["leaderboard_policies"].rows.append((problem, *contest.policy_costs()))
+    return tables, seconds
+
+
+def _empty_tables() -> Tables:
+    """Return each of the leaderboard's tables, with its columns and no rows."""
+    return {name: Table(layout.columns, []) for name, layout in LEADERBOARD.items()}
+
+
+def _table_of_errors(entry: Entry) -> str:
+    """Return the name of the table that holds the errors on ``entry``."""
+    return "leaderboard_trends" if entry.study else "leaderboard"
+
+
+def _measure(
+    contest: Contest, names: Sequence[str], spot_check: str | None = None
+) -> _EntryResults:
+    """Run the estimators ``names`` in ``contest``, and return their errors, times and gaps.
+
+    An entry of a study gets only errors. A ``spot_check`` is one more estimator, which gets no gap.
+    """
+    entry = contest.entry
+    all_names = list(names) if spot_check is None else [spot_check, *names]
+    tables = _empty_tables()
+    seconds = {}
+    errors = contest.errors(all_names)
+    causes = errors.select(["estimator", "cause"])
+    if not entry.study:
+        costs = contest.costs(all_names)
+        errors = _with_tracks(errors, costs, contest.programme.entrants)
+        seconds = _mean_seconds(costs)
+        causes += costs.select(["estimator", "cause"])
+        for result in contest.gaps(names, errors):
+            tables["leaderboard_gaps"].rows.append(_row_of_gap(entry, result))
+            causes.append((result.estimator, result.cause))
+
+    table = tables[_table_of_errors(entry)]
+    table.rows.extend(_with_entry_columns(errors, entry).select(table.columns))
+    first_causes: dict[str, str] = {}
+    for name, cause in causes:
+        if cause:
+            first_causes.setdefault(name, cause)
+    for name in sorted(first_causes):
+        tables["leaderboard_failures"].rows.append((entry.name, name, first_causes[name]))
+    return _EntryResults(tables, seconds)
+
+
+def _mean_seconds(costs: Table) -> dict[str, float]:
+    """Return each estimator's time in the mean over the drifts, unless it failed under one."""
+    means = {
+        key["estimator"]: rows["seconds"].mean().item() for key, rows in costs.groups("estimator")
+    }
+    return {name: mean for name, mean in means.items() if mean > 0}  # a failure's time is NaN
+
+
+def _row_of_gap(entry: Entry, result: EstimatorGap) -> tuple[Cell, ...]:
+    """Return one estimator's gap on ``entry`` as a row of data/leaderboard_gaps.csv."""
+    cells = {
+        "problem": entry.name,
+        "drift": result.drift,
+        "estimator": result.estimator,
+        "gap": result.gap.mean,
+        "standard_error": result.gap.standard_error,
+        "optimum": result.optimum,
+        "left": result.gap.left,
+    }
+    return tuple(cells[column] for column in LEADERBOARD["leaderboard_gaps"].columns)
+
+
+def _with_entry_columns(errors: Table, entry: Entry) -> Table:
+    """Return ``errors`` with the columns that say which entry they were measured on."""
+    return (
+        errors.with_column("study", entry.study)
+        .with_column("problem", entry.name)
+        .with_column("dim", entry.problem.state_dim)
+        .with_column("steps", entry.problem.steps)
+        .with_column("dt", entry.problem.dt)
+    )
+
+
+def _with_tracks(errors: Table, costs: Table, entrants: Mapping[str, AnyEstimator]) -> Table:
+    """Return ``errors`` with the columns ``model_calls``, taken from ``costs``, and ``track``.
+
+    An estimator is on the open track where it calls the model, or if it fits its own function.
+    """
+    calls_by_case = {(row["drift"], row["estimator"]): row["model_calls"] for row in records(costs)}
+    has_function = {name for name, estimator in entrants.items() if main_method(estimator) == "fit"}
+    model_calls = []
+    tracks = []
+    for drift, name in errors.select(["drift", "estimator"]):
+        calls = calls_by_case.get((drift, name), 0.0)  # the best fit is not timed
+        model_calls.append(calls)
+        tracks.append(OPEN if calls > 0 or name in has_function else BASIS)
+    return errors.with_column("model_calls", model_calls).with_column("track", tracks)
+
+
+def _results_with_stored_rows(contest: Contest) -> _EntryResults | None:
+    """Run only the user's estimators, and take the results of the others from the stored rows.
+
+    One built-in estimator runs too, as a spot check. Return ``None`` if it does not give its stored
+    errors, or if the entry has no stored rows.
+    """
+    programme = contest.programme
+    stored = rows_of(contest.entry, programme.stored)
+    if not stored:
+        return None
+    spot_check = next(
+        name for name in (YARDSTICK, *programme.entrants) if name not in programme.added
+    )
+    fresh = _measure(contest, programme.added, spot_check)
+
+    file = _table_of_errors(contest.entry)
+    now = fresh.tables[file].where(estimator=spot_check)
+    before = stored[file].where(estimator=spot_check)
+    if len(now.rows) != len(before.rows) or changes({file: now}, {file: before}).moved:
+        warnings.warn(
+            f"{spot_check} does not give its stored errors on {contest.entry}, so all estimators "
+            "run there. A plugin may have replaced that problem, its basis or its ground truth.",
+            stacklevel=2,
+        )
+        return None
+
+    tables = {
+        name: _merged(table, stored[name], programme) if name in stored else table
+        for name, table in fresh.tables.items()
+    }
+    seconds = fresh.seconds
+    if spot_check in fresh.seconds:
+        stored_seconds = dict(stored["leaderboard_seconds"].select(["estimator", "seconds"]))
+        # The spot check shows how much longer a pass takes here than where the times were stored.
+        slowdown = fresh.seconds[spot_check] / stored_seconds[spot_check]
+        rescaled = {
+            name: slowdown * time
+            for name, time in stored_seconds.items()
+            if name not in programme.added
+        }
+        seconds = rescaled | fresh.seconds
+    return _EntryResults(tables, seconds)
+
+
+def _merged(fresh: Table, stored: Table, programme: Programme) -> Table:
+    """Return the ``fresh`` rows of the user's estimators, and the ``stored`` rows of the others.
+
+    They are ordered by drift and then by estimator, as if all had run.
+    """
+    rows = []
+    for name in [BEST_FIT, *programme.entrants]:
+        source = fresh if name in programme.added else stored
+        rows += source.where(estimator=name).rows
+    by_drift = Table(fresh.columns, rows).groups("drift")
+    return Table(fresh.columns, [row for _, group in by_drift for row in group.rows])
