@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from support import rest, simple_problem
 
 import fkrepro as fk
@@ -55,6 +55,57 @@ def test_it_falls_back_on_the_basis_and_gives_its_source_the_step_that_it_would_
     )
     for i, x in enumerate(PATHS.states):
         assert_allclose(network(i, x), alone(i, x), atol=1e-10)
+
+
+class Unweighted:
+    def targets(self, step):
+        return step.cost + step.expected_value(step.x_mean)
+
+
+def fitted_values(source):
+    value = fk.backward_pass(PATHS, fk.make_estimator("network", targets=source), QUADRATICS)
+    return value(1, PATHS.states[1])
+
+
+def test_its_source_may_keep_an_array_under_the_name_weights():
+    source = Unweighted()
+    source.weights = np.array([0.25, 0.75])
+    assert_array_equal(fitted_values(source), fitted_values(Unweighted()))
+
+
+@pytest.mark.parametrize(
+    ("method", "result", "message"),
+    [
+        ("targets", np.zeros(3), r"Unweighted.targets returned the shape \(3,\) at step 4"),
+        ("weights", -1.0, "Unweighted.weights returned -1 at step 4"),
+        ("weights", 0.0, "Unweighted.weights returned only zeros at step 4"),
+        ("weights", np.nan, "Unweighted.weights returned NaN or infinity at step 4"),
+    ],
+)
+def test_a_faulty_source_gets_the_error_that_it_would_get_alone(method, result, message):
+    source = Unweighted()
+    setattr(source, method, lambda step: result)
+    with pytest.raises(fk.FkreproError, match=message):
+        fk.backward_pass(PATHS, source, QUADRATICS)
+    with pytest.raises(fk.FkreproError, match=message):
+        fitted_values(source)
+
+
+class ReadsCurvature(Unweighted):
+    def targets(self, step):
+        return super().targets(step) + 0 * step.trace_m_bar
+
+
+def test_a_declaration_about_the_curvature_overrules_what_the_source_reads():
+    def declaring(source, uses_curvature):
+        source.uses_curvature = uses_curvature
+        return source
+
+    sharp = fitted_values(Unweighted())
+    smooth = fitted_values(ReadsCurvature())
+    assert np.abs(sharp - smooth).max() > 1e-6
+    assert_array_equal(fitted_values(declaring(Unweighted(), True)), smooth)
+    assert_array_equal(fitted_values(declaring(ReadsCurvature(), False)), sharp)
 
 
 def test_an_estimator_without_targets_is_refused():

@@ -1,4 +1,4 @@
-"""The backward pass: fit Ṽ_N, Ṽ_{N-1}, …, Ṽ₀ by least squares."""
+"""The backward pass: fit Ṽ_N, Ṽ_{N-1}, …, Ṽ₀ by least squares, as in equation (14)."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.estimator import AnyEstimator, EstimatorRun, main_method, require_estimator
+from fkrepro.core.estimator import AnyEstimator, main_method, require_estimator
+from fkrepro.core.estimator_run import EstimatorRun, StepResult
 from fkrepro.core.fitting.basis import Basis, Regressor
 from fkrepro.core.fitting.evaluators import StructuredEvaluator
 from fkrepro.core.fitting.fit import Fitted
@@ -17,16 +18,17 @@ from fkrepro.core.fitting.regressor import ModelRegression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.paths import PathBatch, Paths, batch_of, terminal_costs
-from fkrepro.core.step import Step
+from fkrepro.core.step import StepInputs
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime.copies import copy_object
 from fkrepro.runtime.process import keep_freed_memory, one_blas_thread, short_buffers
 
 Regress = Callable[[Space, int, Array], Regression]
+"""``(space, i, x) -> regression``: how to regress on the states of step i."""
 
 # We cannot know a model's memory. This many numbers for each sample is what `network` needs.
-_MODEL_COLUMNS = 1000
+_MODEL_NUMBERS_PER_SAMPLE = 1000
 
 
 def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regressor) -> ValueFunction:
@@ -54,15 +56,17 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regresso
     """
     batch = batch_of(paths)
     space = Space(copy_object(basis), batch.problem.state_dim, problem=batch.problem)
-    samples = batch.transitions[0].x.shape[-2]
     require_estimator(estimator, space)
-    require_enough_samples(samples, space)
-    what = f"A fit of {space.size} basis functions to samples={samples}"
-    needed = working_bytes(space, samples, [estimator])
-    validation.require_memory(needed, what, "Use fewer samples or a lower degree.")
+    require_enough_samples(batch.samples, space)
+    validation.require_memory(
+        working_bytes(space, batch.samples, [estimator]),
+        f"A fit of {space.size} basis functions to samples={batch.samples}",
+        "Use fewer samples or a lower degree.",
+    )
     with one_blas_thread():
         steps = backward_steps(batch, {type(estimator).__name__: estimator}, space, in_place=True)
-        return ValueFunction([fits[0] for _, fits in steps][::-1])
+        last_to_first = [fit for _, [fit] in steps]
+        return ValueFunction(last_to_first[::-1])
 
 
 def backward_steps(
@@ -78,42 +82,70 @@ def backward_steps(
     The estimators share each step's basis tables and its factorisation. Copies of them run,
     unless ``in_place``.
     """
-    runs = [EstimatorRun(name, each, in_place=in_place) for name, each in estimators.items()]
+    runs = [
+        EstimatorRun(name, estimator, in_place=in_place) for name, estimator in estimators.items()
+    ]
     keep_freed_memory()
+
+    # All estimators start from Ŷ_N = g(X_N), and from its regression Ṽ_N.
     last = batch.transitions[-1]
-    regression = regression_at(batch, space, last.index + 1, last.x_next, last.sigma, regress)
-    final = np.broadcast_to(terminal_costs(batch), (len(last.x), len(space.sizes), last.x.shape[2]))
-    fits, targets = [regression.refit(final, None, None)] * len(runs), [final] * len(runs)
-    yield batch.problem.steps, fits
+    regression = regression_at(
+        batch, space, last.index + 1, last.x_next, last.sigma, regress=regress
+    )
+    shape = (len(batch.seeds), len(space.sizes), batch.samples)
+    terminal_targets = np.broadcast_to(terminal_costs(batch), shape)
+    terminal = StepResult(terminal_targets, regression.refit(terminal_targets, None, None))
+    latest = [terminal for _ in runs]
+    yield batch.problem.steps, [result.fit for result in latest]
 
     for stored in reversed(batch.transitions):
         transition = replace(stored)  # a copy, so that what it caches is freed after this step
-        at_next, at_mean, fits = regression.features, fits[0].at(transition.x_mean), fits.copy()
-        regression = regression_at(batch, space, stored.index, stored.x, stored.sigma, regress)
+        i = transition.index
+        at_next = regression.features  # the later regression was on Xᵢ₊₁
+        at_mean = latest[0].fit.at(transition.x_mean)
+        regression = regression_at(batch, space, i, transition.x, transition.sigma, regress=regress)
         with np.errstate(all="ignore"), short_buffers():  # divergence is a result
             for k, run in enumerate(runs):
-                step = Step(transition, fits[k], at_next, at_mean, batch, targets[k], regression)
-                targets[k], fits[k] = run.refit(step, fits[k], regression)
-                del step  # frees what it has cached
-        yield transition.index, fits
+                latest[k] = run.fit_step(
+                    StepInputs(
+                        transition=transition,
+                        later_fit=latest[k].fit,
+                        later_targets=latest[k].targets,
+                        at_next=at_next,
+                        at_mean=at_mean,
+                        batch=batch,
+                        regression=regression,
+                    )
+                )
+        yield i, [result.fit for result in latest]
 
 
 def regression_at(
-    batch: PathBatch, space: Space, i: int, x: Array, sigma: Array, regress: Regress = Regression
+    batch: PathBatch,
+    space: Space,
+    i: int,
+    x: Array,
+    sigma: Array,
+    *,
+    regress: Regress = Regression,
 ) -> Regression:
-    """The regression on the states ``x`` of step i, whose noise is ``sigma``."""
+    """Return the regression on the states ``x`` of step i, with a basis or with a regressor.
+
+    A regressor takes its seeds from ``batch``, and the width of its differences from ``sigma``.
+    """
     if space.is_regressor:
         return ModelRegression(space, i, x, sigma, batch.seeds)
     return regress(space, i, x)
 
 
 def require_enough_samples(samples: int, space: Space) -> None:
-    """Refuse a regression with more unknowns than its samples and its penalty can fix."""
+    """Raise if a regression has more unknowns than its samples and its penalty can fix."""
     if samples >= space.size:
         return
-    free = space.size - (0 if space.penalty_root is None else space.penalty_root.shape[1])
+    penalty_rank = 0 if space.penalty_root is None else space.penalty_root.shape[1]
+    free = space.size - penalty_rank
     if samples < free:
-        unpenalised = " that the penalty leaves free" if free < space.size else ""
+        unpenalised = " that the penalty leaves free" if penalty_rank else ""
         raise FkreproError(
             f"samples={samples} is fewer than the {free} basis functions{unpenalised}. "
             f"Use at least {free} samples, or a smaller basis: in many dimensions, 'additive'."
@@ -121,17 +153,23 @@ def require_enough_samples(samples: int, space: Space) -> None:
 
 
 def working_bytes(space: Space, samples: int, estimators: Iterable[AnyEstimator] = ()) -> int:
-    """The memory that one step of the pass needs, beside the paths."""
-    n, size = space.dim, space.size
-    # Counted in arrays that are alive at once, from the tables to their factorisation.
-    tables = 6 * size * samples + 8 * size**2
+    """Estimate the bytes that one step of the pass needs for one trial, beside the paths.
+
+    The small factors count the arrays of each shape that are alive at once.
+    """
+    n = space.dim
+    size = space.size
+    tables = 6 * size * samples
+    factorisation = 8 * size**2
     if isinstance(space.evaluator, StructuredEvaluator):
-        derivatives = 16 * samples * len(space.evaluator.pattern.T)
+        hessian_entries = space.evaluator.pattern.shape[1]
+        derivatives = 16 * samples * hessian_entries
     else:
         derivatives = 3 * samples * len(space.sizes) * (n + 1) ** 2 + n * size**2
-    if space.is_regressor or "fit" in map(main_method, estimators):
-        # Whole Hessians, room for training, and at each step a model that may keep its samples.
+    numbers = tables + factorisation + derivatives
+    if space.is_regressor or any(main_method(estimator) == "fit" for estimator in estimators):
         assert space.problem is not None
-        kept = space.problem.steps * (n + 2)
-        derivatives += samples * (4 * n * n + _MODEL_COLUMNS + kept)
-    return 8 * (tables + derivatives)
+        whole_hessians = 4 * n * n
+        kept_by_models = space.problem.steps * (n + 2)  # each step's model may keep its samples
+        numbers += samples * (whole_hessians + _MODEL_NUMBERS_PER_SAMPLE + kept_by_models)
+    return int(numbers * np.dtype(float).itemsize)

@@ -163,6 +163,11 @@ class PathBatch:
     policy: Policy
     seeds: tuple[int, ...]
 
+    @property
+    def samples(self) -> int:
+        """The number of paths in each trial."""
+        return int(self.transitions[0].x.shape[-2])
+
 
 class Paths:
     """Sampled paths, as `sample_paths` returns them.

@@ -1,22 +1,24 @@
-"""What an estimator sees of one step of the backward pass."""
+"""What an estimator sees of one step of the backward pass (Section 3).
+
+The equation numbers are those of the paper.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
+from fkrepro.core import compat
 from fkrepro.core.fitting.features import Features
 from fkrepro.core.fitting.fit import Curvature, DenseCurvature, Fit, Fitted
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import FittedFunction
-from fkrepro.core.interfaces import plain_signature
 from fkrepro.core.paths import PathBatch, Transition
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting import calls
@@ -24,11 +26,64 @@ from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.runtime import seeds
 
-_Part = TypeVar("_Part")
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LoneStepInputs:
+    """What a `Step` needs for the paper's estimators, which look no further than one step.
+
+    Attributes:
+        transition: The samples of step i.
+        later_fit: Ṽᵢ₊₁, with one function for each trial and basis size.
+        at_next: The basis of ``later_fit`` at Xᵢ₊₁, which all estimators of a pass share.
+        at_mean: The same at X̄.
+    """
+
+    transition: Transition
+    later_fit: Fitted
+    at_next: Features
+    at_mean: Features
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The numbers of trials, basis sizes and samples."""
+        trials, sizes = self.later_fit.magnitudes.shape
+        return trials, sizes, self.transition.x.shape[-2]
+
+    @property
+    def is_one_fit(self) -> bool:
+        """Whether the batch has one trial and one basis size."""
+        return self.later_fit.magnitudes.size == 1
 
 
-class OwnStepNeeded(BaseException):
-    """An estimator has asked a batch for random numbers. No ``except Exception`` may swallow it."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StepInputs(LoneStepInputs):
+    """All that a backward pass knows at step i.
+
+    Attributes:
+        batch: The paths that the step belongs to.
+        later_targets: Ŷᵢ₊₁, as ``(trials, sizes, samples)``.
+        regression: The regression on Xᵢ.
+    """
+
+    batch: PathBatch
+    later_targets: Array
+    regression: Regression
+
+    def select(self, trial: int, position: int) -> StepInputs:
+        """Return the inputs of one fit: that of ``trial``, with the basis size at ``position``."""
+        if self.is_one_fit:
+            return self
+        transition = self.transition.of_trial(trial)
+        later_fit = self.later_fit.select(trial, position)
+        return StepInputs(
+            transition=transition,
+            later_fit=later_fit,
+            at_next=later_fit.at(transition.x_next),
+            at_mean=later_fit.at(transition.x_mean),
+            batch=replace(self.batch, seeds=(self.batch.seeds[trial],)),
+            later_targets=_batched(self.later_targets[trial, position]),
+            regression=self.regression.select(trial, position),
+        )
 
 
 class Step:
@@ -42,7 +97,7 @@ class Step:
         index: The number i of the step.
         on_policy: Whether the paths follow the policy, so that K = F and D = 0.
         x: The state Xᵢ, ``(..., n)``.
-        x_next: Xᵢ₊₁ = Xᵢ + K + ΣW.
+        x_next: Xᵢ₊₁ = Xᵢ + K + ΣW, by equation (62).
         policy_drift: F, the move that the policy would make.
         sampling_drift: K, the move that the paths made, without the noise.
         noise: The standard normal W.
@@ -56,24 +111,11 @@ class Step:
         >>> check_estimator(RealisedCost())
     """
 
-    @plain_signature
-    def __init__(
-        self,
-        transition: Transition,
-        fitted: Fitted,
-        at_next: Features,
-        at_mean: Features,
-        batch: PathBatch | None = None,
-        later_targets: Array | None = None,
-        regression: Regression | None = None,
-    ) -> None:
-        self._regression = regression
-        self._batch = batch
-        self._later_targets = later_targets
-        self._transition = transition
-        self._fitted = fitted
-        self._at_next = at_next
-        self._at_mean = at_mean
+    def __init__(self, inputs: LoneStepInputs) -> None:
+        transition = inputs.transition
+        self._inputs = inputs
+        self._later_fit = inputs.later_fit
+        self._sigma = transition.sigma
         self.index = transition.index
         self.on_policy = transition.on_policy
         self.x = transition.x
@@ -81,8 +123,8 @@ class Step:
         self.policy_drift = transition.policy_drift
         self.sampling_drift = transition.sampling_drift
         self.noise = transition.noise
-        # With every batch axis, so that a copy of it can collect a sum.
-        self.cost = np.broadcast_to(transition.cost, (*fitted.magnitudes.shape, self.x.shape[-2]))
+        # It has every batch axis, so that a copy of it can collect a sum.
+        self.cost = np.broadcast_to(transition.cost, inputs.shape)
 
     def __repr__(self) -> str:
         trials, sizes, samples = self.cost.shape
@@ -91,10 +133,12 @@ class Step:
             f"{sizes} basis sizes x {samples} samples x {self.x.shape[-1]} states>"
         )
 
+    # The paths
+
     @property
     def problem(self) -> Problem:
         """The problem that the paths belong to."""
-        return _known(self._batch).problem
+        return self._pass_inputs.batch.problem
 
     @property
     def time(self) -> float:
@@ -109,206 +153,227 @@ class Step:
     @property
     def control(self) -> Array:
         """The policy's control μᵢ(Xᵢ), ``(..., m)``, whichever drift the paths follow."""
-        return self._transition.control
+        return self._inputs.transition.control
 
     def policy(self, x: ArrayLike) -> Array:
-        """The policy's control μᵢ(x) at any points: ``(..., n) -> (..., m)``."""
-        points, m = validation.states(x, self.x.shape[-1]), self.problem.control_dim
-        return calls.control("policy", _known(self._batch).policy, self.index, points, m)
+        """Return the policy's control μᵢ(x) at any points: ``(..., n) -> (..., m)``."""
+        points = validation.states(x, self.x.shape[-1])
+        policy = self._pass_inputs.batch.policy
+        return calls.control("policy", policy, self.index, points, self.problem.control_dim)
 
     @cached_property
     def rng(self) -> np.random.Generator:
         """A generator that depends only on the seed, the cell, the trial and the step.
 
-        An estimator that uses it is called for one fit at a time.
+        It belongs to one fit. An estimator whose ``targets`` or ``weights`` read it declares
+        ``needs_rng = True``, and is then called for one fit at a time.
         """
-        if self.cost.shape[:2] != (1, 1):
-            raise OwnStepNeeded
-        return seeds.generator(_known(self._batch).seeds[0], "step", self.index)
+        if not self._inputs.is_one_fit:
+            raise compat.RngOfBatch
+        [seed] = self._pass_inputs.batch.seeds
+        return seeds.generator(seed, "step", self.index)
 
     @property
     def later_targets(self) -> Array:
         """This estimator's targets Ŷᵢ₊₁ one step later, on the same paths. Ŷ_N is g(X_N)."""
-        return _known(self._later_targets)
+        return self._pass_inputs.later_targets
 
     @property
     def x_mean(self) -> Array:
-        """The next state without the noise, X̄ = Xᵢ + K."""
-        return self._transition.x_mean
+        """The next state without the noise, X̄ = Xᵢ + K, by equation (67)."""
+        return self._inputs.transition.x_mean
 
     @property
     def diffusion(self) -> Array:
         """The noise matrix Σ, ``(..., n, n)``."""
-        return np.broadcast_to(self._transition.sigma, (*self.x.shape, self.x.shape[-1]))
+        return np.broadcast_to(self._sigma, (*self.x.shape, self.x.shape[-1]))
 
     @property
     def correction(self) -> Array:
-        """The drift correction D = Σ⁻¹(F - K)."""
-        return self._transition.correction
+        """The drift correction D = Σ⁻¹(F - K), by equation (63)."""
+        return self._inputs.transition.correction
+
+    # The later fit Ṽᵢ₊₁
 
     @cached_property
     def y_bar(self) -> Array:
-        """Ȳ = Ṽᵢ₊₁(X̄)."""
-        return frozen(self._fitted.value(self._at_mean))
+        """Ȳ = Ṽᵢ₊₁(X̄), by equation (41)."""
+        return frozen(self._later_fit.value(self._inputs.at_mean))
 
     @cached_property
     def z_bar(self) -> Array:
-        """Z̄ = Σᵀ∇Ṽᵢ₊₁(X̄)."""
-        return frozen(self._fitted.gradient(self._at_mean, self._transition.sigma))
+        """Z̄ = Σᵀ∇Ṽᵢ₊₁(X̄), by equation (42)."""
+        return frozen(self._later_fit.gradient(self._inputs.at_mean, self._sigma))
 
     @cached_property
     def m_bar(self) -> Array:
-        """M̄ = Σᵀ∇²Ṽᵢ₊₁(X̄)Σ."""
+        """M̄ = Σᵀ∇²Ṽᵢ₊₁(X̄)Σ, by equation (43)."""
         if isinstance(self._curvature, DenseCurvature):
             return frozen(self._curvature.matrices)
-        return frozen(self._fitted.hessian(self._at_mean, self._transition.sigma))
+        return frozen(self._later_fit.hessian(self._inputs.at_mean, self._sigma))
 
     @cached_property
     def trace_m_bar(self) -> Array:
-        """tr M̄."""
+        """The trace of M̄."""
         return frozen(self._curvature.trace())
 
     def m_bar_form(self, v: ArrayLike) -> Array:
-        """vᵀM̄v, for vectors ``(..., n)`` such as D and W."""
+        """Return vᵀM̄v, for vectors ``(..., n)`` such as D and W."""
         return self._curvature.form(np.asarray(v, dtype=float))
 
     @cached_property
     def y_next(self) -> Array:
-        """Ṽᵢ₊₁(Xᵢ₊₁)."""
-        return frozen(self._fitted.value(self._at_next))
+        """Ṽᵢ₊₁(Xᵢ₊₁), the later fit at the next state."""
+        return frozen(self._later_fit.value(self._inputs.at_next))
 
     @cached_property
     def z_next(self) -> Array:
-        """Z̃ = Σᵀ∇Ṽᵢ₊₁(Xᵢ₊₁)."""
-        return frozen(self._fitted.gradient(self._at_next, self._transition.sigma))
+        """Z̃ = Σᵀ∇Ṽᵢ₊₁(Xᵢ₊₁), by equation (47)."""
+        return frozen(self._later_fit.gradient(self._inputs.at_next, self._sigma))
 
     def value(self, x: ArrayLike) -> Array:
-        """Ṽᵢ₊₁(x). ``x`` may have extra axes before or after the batch axes."""
-        return self._evaluate(self._fitted.value, x)
+        """Return Ṽᵢ₊₁(x). ``x`` may have extra axes before or after the batch axes."""
+        return self._evaluate(self._later_fit.value, x)
 
     def gradient(self, x: ArrayLike) -> Array:
-        """∇Ṽᵢ₊₁(x)."""
-        return self._evaluate(self._fitted.gradient, x)
+        """Return ∇Ṽᵢ₊₁(x), for the same points as `value`."""
+        return self._evaluate(self._later_fit.gradient, x)
 
     def hessian(self, x: ArrayLike) -> Array:
-        """∇²Ṽᵢ₊₁(x)."""
-        return self._evaluate(self._fitted.hessian, x)
+        """Return ∇²Ṽᵢ₊₁(x), for the same points as `value`."""
+        return self._evaluate(self._later_fit.hessian, x)
 
     def expected_value(self, x: ArrayLike) -> Array:
-        """E Ṽᵢ₊₁(x + ΣW) over W, for points of the shape of `x`. Exact for polynomials."""
-        points = validation.states(x, self.x.shape[-1])
-        points = np.broadcast_to(points, np.broadcast_shapes(points.shape, self.x.shape))
-        return self._fitted.expectation(points, self._transition.sigma)
+        """Return E Ṽᵢ₊₁(x + ΣW) over W, for points shaped as `x`. It is exact for polynomials."""
+        return self._later_fit.expectation(self._for_each_sample(x), self._sigma)
+
+    # The regression on Xᵢ
 
     @cached_property
     def design(self) -> Array:
         """φₖ(Xᵢ), the basis at the samples, as ``(..., samples, K)``."""
-        return self._as_columns(self._linear.features.table)
+        return self._as_columns(self._basis_regression.features.table)
 
     def design_slope(self, v: ArrayLike) -> Array:
-        """vᵀ∇φₖ(Xᵢ) in the units of x, for one vector on each sample. Shaped as `design`."""
-        vectors = validation.states(v, self.x.shape[-1])
-        vectors = np.broadcast_to(vectors, np.broadcast_shapes(vectors.shape, self.x.shape))
-        return self._as_columns(self._linear.slopes(vectors))
+        """Return vᵀ∇φₖ(Xᵢ) in the units of x, for one vector on each sample, shaped as `design`."""
+        vectors = self._for_each_sample(v)
+        return self._as_columns(self._basis_regression.slopes(vectors))
 
     @property
     def penalty_matrix(self) -> Array:
         """P in the basis's penalty cᵀPc, with one row for each column of `design`."""
         size = self.design.shape[-1]
-        return frozen(self._linear.space.penalty_matrix[:size, :size])
+        return frozen(self._basis_regression.space.penalty_matrix[:size, :size])
 
     def function_of(self, coefficients: ArrayLike) -> FittedFunction:
-        """Σₖ cₖφₖ in this step's basis, as a function that ``fit(step)`` may return or build on."""
-        linear, given = self._linear, np.asarray(coefficients, dtype=float)
-        if self.cost.shape[:2] != (1, 1) or given.shape != self.design.shape[-1:]:
+        """Return Σₖ cₖφₖ in this step's basis, as a function for ``fit`` to return or build on."""
+        regression = self._basis_regression
+        coefficients = np.asarray(coefficients, dtype=float)
+        size = self.design.shape[-1]
+        if not self._inputs.is_one_fit or coefficients.shape != (size,):
             raise FkreproError(
                 "step.function_of serves fit(step). Give it one coefficient for each column of "
                 "step.design."
             )
-        padded = np.pad(given, (0, linear.space.size - len(given)))
-        return FittedFunction(Fit(linear.space, linear.frame, padded[None, None]))
+        padded = np.pad(coefficients, (0, regression.space.size - size))
+        return FittedFunction(Fit(regression.space, regression.frame, _batched(padded)))
 
     def project(self, values: ArrayLike) -> Array:
-        """The regression of ``values`` on this step's basis, with its penalty, at the samples.
+        """Return the regression of ``values`` on this step's basis, at the samples.
 
-        ``values`` has the shape of ``cost``, or further axes after that for vectors.
+        ``values`` has the shape of ``cost``, or further axes after that for vectors. The
+        regression has the basis's penalty.
         """
-        given, (trials, sizes, samples) = np.asarray(values, dtype=float), self.cost.shape
-        if given.shape[:3] not in ((trials, sizes, samples), (trials, 1, samples)):
+        values = np.asarray(values, dtype=float)
+        trials, sizes, samples = self.cost.shape
+        if values.shape[:3] not in ((trials, sizes, samples), (trials, 1, samples)):
             raise FkreproError(
                 f"step.project needs a number or a vector for each of the {samples} samples. "
                 "Give it the shape of step.cost, or of step.noise."
             )
-        shape = (trials, sizes, *given.shape[2:])
-        rows = np.broadcast_to(given, shape).reshape(*shape[:3], -1).swapaxes(-1, -2)
-        return _known(self._regression).projection(rows).swapaxes(-1, -2).reshape(shape)
+        shape = (trials, sizes, samples, *values.shape[3:])
+        components = np.broadcast_to(values, shape).reshape(trials, sizes, samples, -1)
+        projected = self._pass_inputs.regression.projection(components.swapaxes(-1, -2))
+        return projected.swapaxes(-1, -2).reshape(shape)
 
     def least_squares(self, rows: ArrayLike, values: ArrayLike) -> Array:
-        """The c that minimises the mean of (rows·c - values)², plus the basis's penalty.
+        """Return the c that minimises the mean of (rows·c - values)², plus the basis's penalty.
 
         It serves an estimator's ``coefficients``. ``rows`` has the columns of `design`, and one row
         for each of any number of ``values``.
         """
-        design, targets = np.asarray(rows, dtype=float), np.asarray(values, dtype=float)
-        wanted = (*self.cost.shape[:2], targets.shape[-1], self.design.shape[-1])
-        if self.cost.shape[1] > 1 or design.shape != wanted or targets.shape != wanted[:-1]:
+        rows = np.asarray(rows, dtype=float)
+        values = np.asarray(values, dtype=float)
+        trials, sizes, _ = self.cost.shape
+        shape_of_values = (trials, sizes, values.shape[-1])
+        shape_of_rows = (*shape_of_values, self.design.shape[-1])
+        if sizes > 1 or rows.shape != shape_of_rows or values.shape != shape_of_values:
             raise FkreproError(
                 "step.least_squares serves coefficients(step) and fit(step). Give it rows with the "
                 "columns of step.design, and one value for each row."
             )
-        if not (design.size and np.isfinite(design).all()):
+        if rows.size == 0 or not np.isfinite(rows).all():
             raise FkreproError("step.least_squares got no rows, or rows with NaN or infinity.")
-        return self._linear.least_squares(design[:, 0].swapaxes(1, 2), targets)
+        return self._basis_regression.least_squares(rows[:, 0].swapaxes(1, 2), values)
 
     @property
-    def _linear(self) -> Regression:
-        if self._fitted.space.is_regressor:
-            raise FkreproError(no_design(self._fitted.space))
-        return _known(self._regression)
+    def _pass_inputs(self) -> StepInputs:
+        """What the backward pass around this step knows. Reading it raises if there is none."""
+        if not isinstance(self._inputs, StepInputs):
+            raise FkreproError(
+                "This step stands alone, with no paths around it. Use backward_pass."
+            )
+        return self._inputs
 
-    def _as_columns(self, table: Array) -> Array:
-        """In a batch of several basis sizes, the functions past each size are zero."""
-        sizes = np.array(self._fitted.space.sizes)
-        columns = table[..., : sizes.max(), :].swapaxes(-1, -2)
-        if len(sizes) > 1:
-            columns = columns * (np.arange(sizes.max()) < sizes[:, None, None])
-        return frozen(columns)
-
-    def _of_one(self, trial: int, position: int) -> Step:
-        """A batch that holds only this trial, and the basis size at this ``position``."""
-        batch = _known(self._batch)
-        transition, fitted = self._transition.of_trial(trial), self._fitted.select(trial, position)
-        return Step(
-            transition,
-            fitted,
-            fitted.at(transition.x_next),
-            fitted.at(transition.x_mean),
-            replace(batch, seeds=(batch.seeds[trial],)),
-            self.later_targets[trial, position][None, None],
-            _known(self._regression).select(trial, position),
-        )
+    @property
+    def _basis_regression(self) -> Regression:
+        """The regression on this step's basis functions. Reading it raises for a regressor."""
+        if self._later_fit.space.is_regressor:
+            raise FkreproError(no_design_message(self._later_fit.space))
+        return self._pass_inputs.regression
 
     @cached_property
     def _curvature(self) -> Curvature:
-        return self._fitted.m_bar(self._at_mean, self._transition.sigma)
+        """M̄ in the form that gives its trace and its quadratic forms most cheaply."""
+        return self._later_fit.m_bar(self._inputs.at_mean, self._sigma)
+
+    def _for_each_sample(self, vectors: ArrayLike) -> Array:
+        """Return a user's ``vectors (..., n)``, checked and broadcast against the states Xᵢ."""
+        checked = validation.states(vectors, self.x.shape[-1])
+        return np.broadcast_to(checked, np.broadcast_shapes(checked.shape, self.x.shape))
+
+    def _as_columns(self, table: Array) -> Array:
+        """Turn a table ``(..., K, samples)`` of basis functions into ``(..., samples, K)``.
+
+        In a batch of several basis sizes, the columns past each size are zero.
+        """
+        sizes = np.array(self._later_fit.space.sizes)
+        columns = table[..., : sizes.max(), :].swapaxes(-1, -2)
+        if len(sizes) > 1:
+            is_within_size = np.arange(sizes.max()) < sizes[:, None, None]
+            columns = columns * np.where(is_within_size, 1.0, 0.0)
+        return frozen(columns)
 
     def _evaluate(self, method: Callable[[Features], Array], x: ArrayLike) -> Array:
+        """Apply a ``method`` of the later fit to a user's points, whatever extra axes they have."""
         points = validation.states(x, self.x.shape[-1])
         if points.ndim <= 2:  # the same points for every trial
-            return method(self._fitted.at(points.reshape(1, 1, -1, points.shape[-1])))
-        rank = points.ndim - 1
-        trailing = list(range(self._batch_end(points.shape), rank))
-        front = list(range(len(trailing)))
-        result = method(self._fitted.at(np.moveaxis(points, trailing, front)))
-        return np.moveaxis(result, front, trailing)
+            return method(self._later_fit.at(points.reshape(1, 1, -1, points.shape[-1])))
+        # A fit takes extra axes only in front, so those behind the batch axes go there and back.
+        extra_axes = list(range(self._end_of_batch_axes(points.shape), points.ndim - 1))
+        front_axes = list(range(len(extra_axes)))
+        result = method(self._later_fit.at(np.moveaxis(points, extra_axes, front_axes)))
+        return np.moveaxis(result, front_axes, extra_axes)
 
-    def _batch_end(self, shape: tuple[int, ...]) -> int:
-        """Where the axes (trials, sizes, samples) end in ``shape``."""
-        trials, sizes = self.cost.shape[:2]
-        samples = self.x.shape[-2]
-        for wanted in (samples, 1):
-            for end in range(len(shape) - 1, 2, -1):
-                if shape[end - 3 : end] in ((trials, 1, wanted), (trials, sizes, wanted)):
+    def _end_of_batch_axes(self, shape: tuple[int, ...]) -> int:
+        """Return the index of the axis that follows (trials, sizes, samples) in ``shape``.
+
+        The axes of the sizes and of the samples may have the length 1. Raise if nothing matches.
+        """
+        trials, sizes, samples = self.cost.shape
+        for length in (samples, 1):
+            for end in reversed(range(3, len(shape))):
+                if shape[end - 3 : end] in ((trials, 1, length), (trials, sizes, length)):
                     return end
         raise FkreproError(
             f"step.value, gradient and hessian cannot match points of the shape {shape} to the "
@@ -317,11 +382,13 @@ class Step:
 
 
 class UnbatchedStep:
-    """All that `Step` offers, for one trial and one basis size of ``batch``."""
+    """A ``step`` that holds one fit, shown without its two batch axes of length 1.
 
-    def __init__(self, batch: Step, trial: int, position: int) -> None:
-        is_single = batch.cost.shape[:2] == (1, 1)
-        self._step = batch if is_single else batch._of_one(trial, position)
+    It offers all that `Step` does. It is what an estimator's ``coefficients`` and ``fit`` get.
+    """
+
+    def __init__(self, step: Step) -> None:
+        self._step = step
 
     def __repr__(self) -> str:
         return repr(self._step)
@@ -329,59 +396,66 @@ class UnbatchedStep:
     def __dir__(self) -> list[str]:
         return dir(self._step)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
+        """Return the step's attribute ``name``, without the batch axes if it has them."""
         if name.startswith("_"):
             raise AttributeError(name)
-        found = getattr(self._step, name)
-        return found[0, 0] if isinstance(found, np.ndarray) and found.ndim > 2 else found
+        attribute = getattr(self._step, name)
+        has_batch_axes = isinstance(attribute, np.ndarray) and attribute.ndim > 2
+        return attribute[0, 0] if has_batch_axes else attribute
 
     def value(self, x: ArrayLike) -> Array:
+        """Return Ṽᵢ₊₁(x) at any points: ``(..., n) -> (...)``."""
         return self._at_any_points(self._step.value, x)
 
     def gradient(self, x: ArrayLike) -> Array:
+        """Return ∇Ṽᵢ₊₁(x) at any points: ``(..., n) -> (..., n)``."""
         return self._at_any_points(self._step.gradient, x)
 
     def hessian(self, x: ArrayLike) -> Array:
+        """Return ∇²Ṽᵢ₊₁(x) at any points: ``(..., n) -> (..., n, n)``."""
         return self._at_any_points(self._step.hessian, x)
 
     def expected_value(self, x: ArrayLike) -> Array:
+        """Return E Ṽᵢ₊₁(x + ΣW) over W: ``(samples, n) -> (samples,)``."""
         return _unbatched(self._step.expected_value(x))
 
     def m_bar_form(self, v: ArrayLike) -> Array:
+        """Return vᵀM̄v: ``(samples, n) -> (samples,)``."""
         return _unbatched(self._step.m_bar_form(v))
 
     def design_slope(self, v: ArrayLike) -> Array:
+        """Return vᵀ∇φₖ(Xᵢ) for each basis function: ``(samples, n) -> (samples, K)``."""
         return _unbatched(self._step.design_slope(v))
 
     def project(self, values: ArrayLike) -> Array:
+        """Return the regression of ``values (samples, ...)`` on the basis, at the samples."""
         return _unbatched(self._step.project(_batched(values)))
 
     def least_squares(self, rows: ArrayLike, values: ArrayLike) -> Array:
+        """Return the K coefficients that fit ``values (count,)`` with ``rows (count, K)``."""
         return _unbatched(self._step.least_squares(_batched(rows), _batched(values)))
 
     def _at_any_points(self, method: Callable[[Array], Array], x: ArrayLike) -> Array:
+        """Apply a ``method`` of the step to the points ``(..., n)``, keeping their leading axes."""
         points = validation.states(x, self._step.x.shape[-1])
         result = _unbatched(method(points.reshape(-1, points.shape[-1])))
         return result.reshape(points.shape[:-1] + result.shape[1:])
 
 
 def _batched(array: ArrayLike) -> Array:
+    """Return the array of one fit with two axes of length 1 in front, for trials and sizes."""
     return np.asarray(array, dtype=float)[None, None]
 
 
 def _unbatched(array: Array) -> Array:
+    """Return the array of one fit without its two leading axes, those of trials and sizes."""
     return np.squeeze(array, axis=(0, 1))
 
 
-def no_design(space: Space) -> str:
-    """The words for an estimator that needs basis functions, and has met a regressor."""
+def no_design_message(space: Space) -> str:
+    """Return the cause and the remedy for an estimator that needs a basis, but has a regressor."""
     return (
         f"The regressor {type(space.basis).__name__} has no basis functions, and so no "
         "step.design. Use a basis such as 'chebyshev', or an estimator that only has targets."
     )
-
-
-def _known(part: _Part | None) -> _Part:
-    if part is None:
-        raise FkreproError("This step stands alone, with no paths around it. Use backward_pass.")
-    return part

@@ -1,4 +1,8 @@
-"""Vets an estimator before a sweep, which runs many trials and basis sizes as one batch."""
+"""Checks of a user's estimator before a sweep, which runs many trials and basis sizes as one batch.
+
+We run the last step of a short pass three times: twice for one fit alone, and once for the same
+fit in the middle of a batch. All three must agree.
+"""
 
 from contextlib import suppress
 from functools import partial
@@ -6,12 +10,13 @@ from functools import partial
 import numpy as np
 
 from fkrepro.core.backward import regression_at
-from fkrepro.core.estimator import AnyEstimator, EstimatorRun, main_method
+from fkrepro.core.estimator import AnyEstimator, main_method
+from fkrepro.core.estimator_run import EstimatorRun
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import Drift, PathBatch, terminal_costs, walk
 from fkrepro.core.problem import Problem
-from fkrepro.core.step import Step
+from fkrepro.core.step import StepInputs
 from fkrepro.core.vetting.calls import in_place_message
 from fkrepro.core.vetting.faults import Fault, refuse_or_warn
 from fkrepro.core.vetting.policy import is_built_in
@@ -25,45 +30,59 @@ _SPARE_SAMPLES = 16
 
 
 def vet_estimator(
-    name: str, estimator: AnyEstimator, problem: Problem, policy: Policy, space: Space, drift: Drift
+    name: str,
+    estimator: AnyEstimator,
+    problem: Problem,
+    policy: Policy,
+    space: Space,
+    drift: Drift,
 ) -> None:
-    """Warn of `estimator_faults`. One that fails here is left to fail in the real pass, whose
-    caller decides what that means."""
+    """Warn of any `estimator_faults` of a user's estimator, by trying a copy of it.
+
+    An estimator that raises here is left to raise in the real pass, whose caller decides what
+    that means.
+    """
     if is_built_in(estimator) and is_built_in(getattr(estimator, main_method(estimator))):
         return
     with suppress(FkreproError):
-        refuse_or_warn(
-            estimator_faults(name, copy_object_and_code(estimator), problem, policy, space, drift)
-        )
+        spare = copy_object_and_code(estimator)
+        refuse_or_warn(estimator_faults(name, spare, problem, policy, space, drift=drift))
 
 
 def estimator_faults(
-    name: str, estimator: AnyEstimator, problem: Problem, policy: Policy, space: Space, drift: Drift
+    name: str,
+    estimator: AnyEstimator,
+    problem: Problem,
+    policy: Policy,
+    space: Space,
+    drift: Drift,
 ) -> list[Fault]:
-    """Whether a fit depends on chance, or on the other fits of its batch.
+    """Return a fault if the estimator changes its inputs, is random, or mixes the fits of a batch.
 
     Such an estimator may be right for one fit at a time, so the fault is not certain.
     """
     last_step = partial(_last_step, problem, policy, drift, space)
     factors = [1.0] if space.is_regressor else [2.0, 1.0, 0.5]  # a regressor has one size
     with np.errstate(all="ignore"):
-        # The middle fit of every batch is the same: that of the trial 0, with the factor 1.
-        alone, among_others = last_step([0], [1.0]), last_step([1, 0, 2], factors)
-        before = _inputs(alone)
-        first, again, batched = (
-            _middle_fit(EstimatorRun(name, estimator), step)
-            for step in (alone, last_step([0], [1.0]), among_others)
-        )
-        differs = np.abs(first - batched) > ROUND_OFF * np.abs(first).max(axis=-1, keepdims=True)
-    if _inputs(alone) != before:
+        # The middle fit of every batch is the same: that of the seed 0, with the factor 1.
+        alone = last_step(seeds=[0], factors=[1.0])
+        alone_again = last_step(seeds=[0], factors=[1.0])
+        among_others = last_step(seeds=[1, 0, 2], factors=factors)
+        inputs_before = _input_bytes(alone)
+        first = _middle_result(EstimatorRun(name, estimator), alone)
+        repeated = _middle_result(EstimatorRun(name, estimator), alone_again)
+        batched = _middle_result(EstimatorRun(name, estimator), among_others)
+        tolerance = ROUND_OFF * np.abs(first).max(axis=-1, keepdims=True)
+        mixes_fits = (np.abs(first - batched) > tolerance).any()
+    if _input_bytes(alone) != inputs_before:
         message = in_place_message(f"The estimator {name}")
-    elif not np.array_equal(first, again, equal_nan=True):
+    elif not np.array_equal(first, repeated, equal_nan=True):
         message = (
             f"The estimator {name} is not deterministic: two copies of it differ on one step, "
             "so no seed fixes its results. Keep its state in its own attributes, and take "
             "randomness from step.rng."
         )
-    elif differs.any():
+    elif mixes_fits:
         message = (
             f"The estimator {name} gives a trial another result alone than in a batch, so its "
             "targets or weights mix trials or basis sizes. Leading axes hold separate fits: index "
@@ -79,34 +98,63 @@ def _last_step(
     policy: Policy,
     drift: Drift,
     space: Space,
-    trials: list[int],
+    *,
+    seeds: list[int],
     factors: list[float],
-) -> Step:
-    """For these trials. In place of basis sizes it has the fit of g, times each of ``factors``."""
-    first, scale = max(problem.steps - 2, 0), np.array(factors)[:, None]
-    *_, transition = walk(problem, policy, drift, space.size + _SPARE_SAMPLES, trials, first)
-    batch, i = PathBatch(problem, (transition,), policy, tuple(trials)), transition.index
-    copies = Space(space.basis, space.dim, (space.size,) * len(factors), problem)
-    last = regression_at(batch, copies, i + 1, transition.x_next, transition.sigma)
-    regression = regression_at(batch, copies, i, transition.x, transition.sigma)
-    final = frozen(terminal_costs(batch) * scale)
-    fit = last.refit(final, None, None)
-    return Step(transition, fit, last.features, fit.at(transition.x_mean), batch, final, regression)
+) -> StepInputs:
+    """Return the inputs of step N - 1 for a small batch, with one trial for each of ``seeds``.
+
+    Where a real batch has its basis sizes, this one has the fit of g times each of ``factors``.
+    """
+    # The paths take one step before the last, so that their states are spread out.
+    first_step = max(problem.steps - 2, 0)
+    samples = space.size + _SPARE_SAMPLES
+    *_, transition = walk(problem, policy, drift, samples, seeds, first=first_step)
+    batch = PathBatch(problem, (transition,), policy, tuple(seeds))
+    repeated_space = Space(space.basis, space.dim, (space.size,) * len(factors), problem)
+    i = transition.index
+    terminal = regression_at(batch, repeated_space, i + 1, transition.x_next, transition.sigma)
+    regression = regression_at(batch, repeated_space, i, transition.x, transition.sigma)
+    terminal_targets = frozen(terminal_costs(batch) * np.array(factors)[:, None])
+    terminal_fit = terminal.refit(terminal_targets, None, None)
+    return StepInputs(
+        transition=transition,
+        later_fit=terminal_fit,
+        later_targets=terminal_targets,
+        at_next=terminal.features,
+        at_mean=terminal_fit.at(transition.x_mean),
+        batch=batch,
+        regression=regression,
+    )
 
 
-def _inputs(step: Step) -> list[bytes]:
-    """They are read-only, but an estimator can lift that."""
-    arrays = (step.x, step.x_next, step.x_mean, step.noise, step.cost, step.later_targets)
-    return [array.tobytes() for array in (*arrays, step.policy_drift, step.sampling_drift)]
+def _input_bytes(inputs: StepInputs) -> list[bytes]:
+    """Return the contents of a step's arrays. They are read-only, but a user can lift that."""
+    transition = inputs.transition
+    arrays = (
+        transition.x,
+        transition.x_next,
+        transition.x_mean,
+        transition.noise,
+        transition.cost,
+        transition.policy_drift,
+        transition.sampling_drift,
+        inputs.later_targets,
+    )
+    return [array.tobytes() for array in arrays]
 
 
-def _middle_fit(run: EstimatorRun, step: Step) -> Array:
-    """Its values, or its targets and weights. The scale of the weights does not matter."""
-    middle = len(step.cost) // 2, step.cost.shape[1] // 2
+def _middle_result(run: EstimatorRun, inputs: StepInputs) -> Array:
+    """Run one step, and return the result for the middle fit of the batch, ``(1 or 2, samples)``.
+
+    The first row holds the targets or fitted values. A second holds any weights, scaled to at
+    most 1, since their scale does not matter.
+    """
+    trials, sizes, _ = inputs.shape
+    middle = (trials // 2, sizes // 2)
     if run.method != "targets":
-        assert step._regression is not None
-        return np.array([run.refit(step, step._fitted, step._regression)[0][middle]])
-    targets, weights = run.weighted_targets(step)
+        return np.array([run.fit_step(inputs).targets[middle]])
+    targets, weights = run.weighted_targets(inputs)
     if weights is None:
         return np.array([targets[middle]])
     weights = np.broadcast_to(weights, targets.shape)[middle]

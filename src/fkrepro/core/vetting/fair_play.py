@@ -1,4 +1,4 @@
-"""Keeps the ground truth from an estimator that is being judged against it."""
+"""The guard that keeps the ground truth from an estimator that is being judged against it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,12 +7,13 @@ from contextvars import ContextVar
 from fkrepro.errors import FkreproError
 
 _REFUSAL = "It asked for the ground truth during a pass, which the leaderboard's rules forbid."
+# The refused requests so far. It is None wherever the truth may be used.
 _requests: ContextVar[list[str] | None] = ContextVar("requests", default=None)
 
 
 @contextmanager
 def truth_withheld() -> Iterator[None]:
-    """Fail if anything inside asks for a ground truth, even if it catches the refusal."""
+    """Raise if the code in this block asks for a ground truth, even if it catches the refusal."""
     requests: list[str] = []
     token = _requests.set(requests)
     try:
@@ -25,7 +26,7 @@ def truth_withheld() -> Iterator[None]:
 
 @contextmanager
 def truth_allowed() -> Iterator[None]:
-    """For the best fit, which runs among the entrants."""
+    """Lift `truth_withheld` for this block, as the best fit needs when it runs among entrants."""
     token = _requests.set(None)
     try:
         yield
@@ -34,7 +35,11 @@ def truth_allowed() -> Iterator[None]:
 
 
 def require_truth_allowed() -> None:
-    """Called by the registry, and by every built-in truth when it is made or read."""
-    if (requests := _requests.get()) is not None:
+    """Raise, and note the request, if this is called inside `truth_withheld`.
+
+    The registry calls it, and so does every built-in truth when it is made or read.
+    """
+    requests = _requests.get()
+    if requests is not None:
         requests.append(_REFUSAL)
         raise FkreproError(_REFUSAL)

@@ -1,4 +1,7 @@
-"""The four estimators of Table 1. Symbols are those of `Step`."""
+"""The four estimators of Table 1.
+
+Symbols are those of `Step`, with X' for Xᵢ₊₁. The equation numbers are those of the paper.
+"""
 
 from collections.abc import Callable
 
@@ -6,10 +9,10 @@ from fkrepro.core.estimator import Estimator
 from fkrepro.core.step import Step
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, dot
-from fkrepro.plugins._shared import Shown
+from fkrepro.plugins.estimators._shared import BuiltInEstimator
 
 
-class TaylorNoiseless(Shown):
+class TaylorNoiseless(BuiltInEstimator):
     """Ŷ = L + Ȳ + Z̄ᵀD + ½tr(M̄(I + DDᵀ)): the mean of a second-order expansion around X̄."""
 
     label = "Taylor noiseless"
@@ -18,14 +21,16 @@ class TaylorNoiseless(Shown):
         r" + \frac{1}{2} \mathrm{tr}(\bar{M}_{i+1} (I + D_i D_i^\top))"
     )
     exact_on_lq = True
+    uses_curvature = True
 
     def targets(self, step: Step) -> Array:
+        """Return the targets Ŷᵢ of equation (76)."""
         d = step.correction
         curvature = step.trace_m_bar + step.m_bar_form(d)
         return step.cost + step.y_bar + dot(step.z_bar, d) + curvature / 2
 
 
-class TaylorReestimate(Shown):
+class TaylorReestimate(BuiltInEstimator):
     """Ŷ = Ṽ(X') + L - Z̄ᵀW + Z̄ᵀD + ½tr(M̄(I + DDᵀ - WWᵀ)): the expansion as a control variate."""
 
     label = "Taylor re-estimate"
@@ -34,24 +39,28 @@ class TaylorReestimate(Shown):
         r" + \frac{1}{2} \mathrm{tr}(\bar{M}_{i+1} (I + D_i D_i^\top - W_i W_i^\top))"
     )
     exact_on_lq = True
+    uses_curvature = True
 
     def targets(self, step: Step) -> Array:
-        d, w = step.correction, step.noise
+        """Return the targets Ŷᵢ = Ṽ(X') - ΔŶᵢ, with the Taylor difference of equation (68)."""
+        d = step.correction
+        w = step.noise
         curvature = step.trace_m_bar + step.m_bar_form(d) - step.m_bar_form(w)
         return step.y_next + step.cost + dot(step.z_bar, d - w) + curvature / 2
 
 
-class EulerMaruyamaNoiseless(Shown):
+class EulerMaruyamaNoiseless(BuiltInEstimator):
     """Ŷ = Ṽ(X') + L + Z̃ᵀD: the backward SDE's Euler step, without its noise term."""
 
     label = "EM noiseless"
     formula = r"\tilde{V}_{i+1}(X_{i+1}) + L_i + \tilde{Z}_{i+1}^\top D_i"
 
     def targets(self, step: Step) -> Array:
+        """Return the targets Ŷᵢ = Ṽ(X') - ΔŶᵢ, with the noiseless difference of equation (30)."""
         return step.y_next + step.cost + dot(step.z_next, step.correction)
 
 
-class EulerMaruyamaNoisy(Shown):
+class EulerMaruyamaNoisy(BuiltInEstimator):
     """Ŷ = Ṽ(X') + L - Z̃ᵀW + Z̃ᵀD: the backward SDE's Euler step."""
 
     label = "EM noisy"
@@ -60,11 +69,13 @@ class EulerMaruyamaNoisy(Shown):
     )
 
     def targets(self, step: Step) -> Array:
+        """Return the targets Ŷᵢ = Ṽ(X') - ΔŶᵢ, with the noisy difference of equation (29)."""
         return step.y_next + step.cost + dot(step.z_next, step.correction - step.noise)
 
 
 @hookimpl
 def fkrepro_estimators() -> dict[str, Callable[..., Estimator]]:
+    """Offer the paper's estimators by name."""
     return {
         "taylor_noiseless": TaylorNoiseless,
         "taylor_reestimate": TaylorReestimate,

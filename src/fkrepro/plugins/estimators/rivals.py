@@ -1,4 +1,7 @@
-"""Seven estimators that the paper does not compare itself with. Symbols are those of `Step`."""
+"""Seven estimators that the paper does not compare itself with.
+
+Symbols are those of `Step`, with X' for Xᵢ₊₁ and Ŷ' for the later targets Ŷᵢ₊₁.
+"""
 
 from collections.abc import Callable
 
@@ -10,11 +13,11 @@ from fkrepro.core.step import Step
 from fkrepro.errors import invalid
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, dot
-from fkrepro.plugins._shared import Shown
+from fkrepro.plugins.estimators._shared import BuiltInEstimator
 from fkrepro.plugins.estimators.paper import TaylorReestimate
 
 
-class ExactExpectation(Shown):
+class ExactExpectation(BuiltInEstimator):
     """Ŷ = L + E Ṽ(X + F + ΣW): "regression later", in the manner of Glasserman and Yu."""
 
     label = "Exact expectation"
@@ -22,38 +25,43 @@ class ExactExpectation(Shown):
     exact_on_lq = True
 
     def targets(self, step: Step) -> Array:
+        """Return the right side of Bellman's equation (37), with Ṽᵢ₊₁ for the true value."""
         return step.cost + step.expected_value(step.x + step.policy_drift)
 
 
-class MultiStep(Shown):
+class MultiStep(BuiltInEstimator):
     """Ŷ = Ŷ' + L + Z̃ᵀD: the rest of the path's cost, in the manner of Longstaff and Schwartz."""
 
     label = "Multi-step"
     formula = r"\hat{Y}_{i+1} + L_i + \tilde{Z}_{i+1}^\top D_i"
 
     def targets(self, step: Step) -> Array:
+        """Return the realised cost from step i on, corrected for the sampling drift."""
         return step.later_targets + step.cost + dot(step.z_next, step.correction)
 
 
-class ControlVariate(Shown):
+class ControlVariate(BuiltInEstimator):
     """Ŷ = Ṽ(X') + L + Z̄ᵀ(D - W): EM noisy, with Z taken before the noise."""
 
     label = "Control variate"
     formula = r"\tilde{V}_{i+1}(X_{i+1}) + L_i + \bar{Z}_{i+1}^\top (D_i - W_i)"
 
     def targets(self, step: Step) -> Array:
+        """Return the Euler targets, less Z̄ᵀW, which has the mean zero and most of their noise."""
         return step.y_next + step.cost + dot(step.z_bar, step.correction - step.noise)
 
 
 class WeightedControlVariate(ControlVariate):
-    """The same, with each sample weighted by its likelihood ratio exp(DᵀW - ½‖D‖²).
+    """`ControlVariate`, with each sample weighted by its likelihood ratio exp(DᵀW - ½‖D‖²).
 
     Under those weights, X' has the law that the policy would give it.
     """
 
     label = "Weighted control variate"
+    has_weights = True
 
     def weights(self, step: Step) -> Array | None:
+        """Return the likelihood ratios, scaled to at most 1, or ``None`` where all are equal."""
         if step.on_policy:
             return None
         logarithms = dot(step.correction, step.noise - step.correction / 2)
@@ -81,22 +89,25 @@ class TaylorLambda(TaylorReestimate):
         self.label = f"Taylor λ = {self.lam:g}"
 
     def targets(self, step: Step) -> Array:
+        """Return the targets of Taylor re-estimate, plus λ(Ŷ' - Ṽ(X'))."""
         return super().targets(step) + self.lam * (step.later_targets - step.y_next)
 
 
-class Implicit(Shown):
-    """Ṽ(X) + ∇Ṽ(X)ᵀΣ(W - D) ≈ L + Ṽ'(X'), in the manner of Huré, Pham and Warin."""
+class Implicit(BuiltInEstimator):
+    """Ṽᵢ(X) + ∇Ṽᵢ(X)ᵀΣ(W - D) ≈ L + Ṽᵢ₊₁(X'), in the manner of Huré, Pham and Warin."""
 
     label = "Implicit"
     formula = r"\tilde{V}_{i+1}(X_{i+1}) + L_i - \nabla \tilde{V}_i(X_i)^\top \Sigma_i (W_i - D_i)"
+    main_method = "coefficients"
 
     def coefficients(self, step: Step) -> Array:
-        surprise = step.x_next - step.x - step.policy_drift  # Σ(W - D), with no need for D
-        rows = step.design + step.design_slope(surprise)
+        """Return the coefficients of the Ṽᵢ whose value and slope best meet that equation."""
+        innovation = step.x_next - step.x - step.policy_drift  # Σ(W - D), with no need for D
+        rows = step.design + step.design_slope(innovation)
         return step.least_squares(rows, step.cost + step.y_next)
 
 
-class ZRegression(Shown):
+class ZRegression(BuiltInEstimator):
     """Ŷ = Ṽ(X') + L + ZᵀD with Z by regression, in the manner of Gobet, Lemor and Warin."""
 
     label = "Z by regression"
@@ -106,6 +117,7 @@ class ZRegression(Shown):
     )
 
     def targets(self, step: Step) -> Array:
+        """Return Euler targets whose Z is the regression of the centred Ṽ(X') times W."""
         if step.on_policy:  # D = 0
             return step.y_next + step.cost
         centred = step.y_next - step.project(step.y_next)
@@ -115,6 +127,7 @@ class ZRegression(Shown):
 
 @hookimpl
 def fkrepro_estimators() -> dict[str, Callable[..., AnyEstimator]]:
+    """Offer the rival estimators by name."""
     return {
         "exact_expectation": ExactExpectation,
         "multi_step": MultiStep,

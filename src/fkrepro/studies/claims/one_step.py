@@ -18,7 +18,7 @@ from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.paths import Transition
 from fkrepro.core.problem import Problem
-from fkrepro.core.step import Step
+from fkrepro.core.step import LoneStepInputs, Step
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.bases.chebyshev import Chebyshev
@@ -184,12 +184,13 @@ class QuadratureStep:
             on_policy=self.distance == 0,
             control=batched(np.zeros(2)),
         )
-        return Step(
-            transition,
-            self.fit,
+        inputs = LoneStepInputs(
+            transition=transition,
+            later_fit=self.fit,
             at_next=self.fit.at(transition.x_next),
             at_mean=self.fit.at(transition.x_mean),
         )
+        return Step(inputs)
 
     def _derivative(self, *axes: int) -> float:
         """Return Ṽ at X̄, differentiated once along each of ``axes``."""

@@ -1,0 +1,222 @@
+"""One estimator's way through a backward pass: from the samples of each step to the fit Ṽᵢ.
+
+A pass works on a batch of fits, with one for each trial and basis size. ``targets`` serves the
+whole batch in one call. ``coefficients`` and ``fit`` are called for one fit at a time, and so are
+the ``targets`` of an estimator that needs random numbers.
+"""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkrepro.core import compat
+from fkrepro.core.estimator import AnyEstimator, declarations_of
+from fkrepro.core.estimator_calls import EstimatorCaller, WeightedTargets, require_usable_weights
+from fkrepro.core.fitting.fit import Fit, Fitted
+from fkrepro.core.fitting.functions import FunctionFit
+from fkrepro.core.step import Step, StepInputs, UnbatchedStep
+from fkrepro.core.vetting.calls import as_numbers
+from fkrepro.errors import FkreproError
+from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.numerics.limits import DIVERGED
+from fkrepro.runtime.copies import copy_object
+
+# A model that has been trained further differs almost everywhere, so a few samples show it.
+_RECHECKED_SAMPLES = 8
+# A function may change by this share of its size between calls, as it can in single precision.
+_TOLERATED_CHANGE = 1e-4
+
+
+class StepResult(NamedTuple):
+    """The targets Ŷᵢ, as ``(trials, sizes, samples)``, and the fit Ṽᵢ of one step."""
+
+    targets: Array
+    fit: Fitted
+
+
+class EstimatorRun:
+    """An estimator during one backward pass, under the ``name`` that errors give it.
+
+    Each sequence of calls goes to a copy of its own, which may remember the later steps. With
+    ``in_place``, the batch has only one fit, and the estimator itself is called.
+    """
+
+    def __init__(self, name: str, estimator: AnyEstimator, *, in_place: bool = False) -> None:
+        declarations = declarations_of(estimator)
+        self.name = name
+        self.method = declarations.main_method
+        self._needs_rng = declarations.needs_rng
+        self._estimator = estimator
+        self._in_place = in_place
+        self._callers: dict[tuple[int, int] | None, EstimatorCaller] = {}
+
+    def fit_step(self, inputs: StepInputs) -> StepResult:
+        """Return Ŷᵢ and Ṽᵢ. For an estimator without targets, Ŷᵢ is Ṽᵢ at the samples."""
+        regression = inputs.regression
+        weights = None
+        fit: Fitted
+        if self.method == "targets":
+            targets, weights = self.weighted_targets(inputs)
+            fit = regression.refit(targets, weights, inputs.later_fit)
+        elif self.method == "coefficients":
+            fit = regression.from_coefficients(self._coefficients(inputs))
+            targets = frozen(fit.value(regression.features))
+        else:
+            fit = self._functions(inputs)
+            targets = frozen(fit.at_samples)
+        if not np.isfinite(fit.magnitudes).all():
+            self._require_only_divergence(inputs, targets, weights)
+        return StepResult(targets, fit)
+
+    def weighted_targets(self, inputs: StepInputs) -> WeightedTargets:
+        """Return the targets of the whole batch, as ``(trials, sizes, samples)``, and weights."""
+        if self._needs_rng and not inputs.is_one_fit:
+            return self._weighted_targets_by_fit(inputs)
+        try:
+            return self._caller().weighted_targets(Step(inputs))
+        except compat.RngOfBatch:
+            compat.require_can_leave_batch(
+                self.name,
+                used=self._caller().estimator,
+                unused=self._caller((0, 0)).estimator,
+                step=inputs.transition.index,
+                last=inputs.batch.problem.steps - 1,
+            )
+            self._needs_rng = True
+            return self._weighted_targets_by_fit(inputs)
+
+    def _caller(self, place: tuple[int, int] | None = None) -> EstimatorCaller:
+        """Return the caller that serves the fit at ``(trial, position)``, or the whole batch."""
+        if place not in self._callers:
+            estimator = self._estimator if self._in_place else copy_object(self._estimator)
+            self._callers[place] = EstimatorCaller(self.name, estimator)
+        return self._callers[place]
+
+    def _weighted_targets_by_fit(self, inputs: StepInputs) -> WeightedTargets:
+        """Return the targets and weights of the whole batch, from one call for each of its fits."""
+        targets = np.empty(inputs.shape)
+        weights = np.ones(inputs.shape)
+        is_weighted = False
+        for trial, position in np.ndindex(inputs.later_fit.magnitudes.shape):
+            step = Step(inputs.select(trial, position))
+            result = self._caller((trial, position)).weighted_targets(step)
+            targets[trial, position] = result.targets
+            if result.weights is not None:
+                weights[trial, position] = result.weights
+                is_weighted = True
+        return WeightedTargets(frozen(targets), weights if is_weighted else None)
+
+    def _call_for_each_fit(
+        self, inputs: StepInputs, checked: Callable[[object, int], object]
+    ) -> NDArray[np.object_]:
+        """Call the main method for each fit, and return the results as ``(trials, sizes)``.
+
+        Each goes through ``checked(result, basis size)``. A fit that has diverged gets ``None``.
+        """
+        later_fit = inputs.later_fit
+        results = np.full(later_fit.magnitudes.shape, None)
+        for (trial, position), magnitude in np.ndenumerate(later_fit.magnitudes):
+            if not np.isfinite(magnitude):
+                continue
+            try:
+                step = UnbatchedStep(Step(inputs.select(trial, position)))
+                result = self._caller((trial, position)).call(self.method, step)
+                results[trial, position] = checked(result, later_fit.space.sizes[position])
+            except FkreproError:
+                if magnitude < DIVERGED:
+                    raise
+        return results
+
+    def _coefficients(self, inputs: StepInputs) -> Array:
+        """Return the estimator's coefficients as ``(trials, sizes, K)``, NaN where it diverged."""
+        name = f"{self.name}.coefficients"
+        i = inputs.transition.index
+        largest_size = inputs.later_fit.space.size
+
+        def padded(result: object, size: int) -> Array:
+            """Check that ``result`` has ``size`` numbers, and add zeros up to the largest size."""
+            coefficients = as_numbers(name, i, result, copy=False)
+            if coefficients.shape != (size,):
+                raise FkreproError(
+                    f"{name} returned the shape {coefficients.shape} at step {i}. Make it return "
+                    f"{(size,)}: one coefficient for each column of step.design."
+                )
+            return np.pad(coefficients, (0, largest_size - size))
+
+        rows = self._call_for_each_fit(inputs, padded)
+        table = np.full((*rows.shape, largest_size), np.nan)
+        for place, row in np.ndenumerate(rows):
+            if row is not None:
+                table[place] = row
+        return table
+
+    def _functions(self, inputs: StepInputs) -> FunctionFit:
+        """Return the functions that the estimator's ``fit`` gives, as one batch."""
+        transition = inputs.transition
+
+        def checked(result: object, _size: int) -> object:
+            """Return ``result`` if it is a function or a model, and raise otherwise."""
+            if not (callable(result) or hasattr(result, "predict")):
+                raise FkreproError(
+                    f"{self.name}.fit returned {reprlib.repr(result)} at step {transition.index}. "
+                    "Make it return a function of states (points, n), or a model with predict."
+                )
+            return result
+
+        functions = self._call_for_each_fit(inputs, checked)
+        if isinstance(inputs.later_fit, FunctionFit):
+            self._require_unchanged(inputs.later_fit)
+        return FunctionFit(
+            functions=functions,
+            name=f"{self.name}.fit's function",
+            index=transition.index,
+            space=inputs.regression.space,
+            frame=inputs.regression.frame,
+            samples=transition.x,
+            sigma=transition.sigma,
+        )
+
+    def _require_unchanged(self, later_fit: FunctionFit) -> None:
+        """Raise if the later step's functions no longer give the values that they gave then.
+
+        A model that is trained further in place would leave every step with the last one.
+        """
+        samples = later_fit.samples[..., :_RECHECKED_SAMPLES, :]
+        values_then = later_fit.at_samples[..., :_RECHECKED_SAMPLES]
+        values_now = later_fit.value(later_fit.at(samples))
+        change = np.abs(values_now - values_then).max(axis=-1)
+        if (change > _TOLERATED_CHANGE * later_fit.magnitudes).any():
+            raise FkreproError(
+                f"The function that {self.name}.fit returned at step {later_fit.index} gives other "
+                "values now. Each step keeps its own, so train a copy.deepcopy of the later model. "
+                "It must also treat each row alone, and draw nothing at random."
+            )
+
+    def _require_only_divergence(
+        self, inputs: StepInputs, targets: Array, weights: Array | None
+    ) -> None:
+        """Raise if a fit that had not diverged has got NaN as a target, or unusable weights.
+
+        Divergence is a result, but these are faults of the estimator or of the basis.
+        """
+        later_fit = inputs.later_fit
+        i = inputs.transition.index
+        not_diverged = later_fit.magnitudes < DIVERGED
+        if np.isnan(targets[not_diverged]).any():
+            if isinstance(later_fit, Fit):  # the basis may be to blame
+                later_fit.space.require_defined(later_fit.at(inputs.transition.x_mean).z, i)
+            message = (
+                f"{self.name}.{self.method} returned NaN at step {i}, from finite inputs. "
+                "Look for 0/0, or for a root or logarithm of a negative number."
+            )
+            if isinstance(later_fit, FunctionFit):
+                message += f" Or {later_fit.name} is not defined where it was asked."
+            raise FkreproError(message)
+        if weights is not None:
+            weights = np.broadcast_to(weights, targets.shape)
+            require_usable_weights(self.name, weights[not_diverged], i)

@@ -1,0 +1,241 @@
+"""The training of one hidden layer beside a linear basis, for the estimator ``network``.
+
+The model is Σₖ cₖφₖ + Σⱼ aⱼψ(wⱼᵀz + bⱼ). It is linear in c and a, so least squares gives those
+exactly. Only w and b are searched for, by the Levenberg-Marquardt method.
+
+The ``weights`` of a layer are ``(n + 1, units)``, with one column for each unit: w, and then b.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkrepro.numerics.arrays import Array
+
+# This many units suffice for few states.
+_MAX_UNITS = 24
+# A round of training costs the square of the number of weights, so many states get fewer units.
+_MAX_WEIGHTS = 300
+# The deviation of a unit's input before training, so that the unit bends within the samples.
+_INITIAL_SPREAD = 1.5
+# Targets that use the curvature amplify any feature that is sharper than the noise. For them, the
+# noise of one step may move a unit's input by only this much.
+_MAX_SHARPNESS = 0.5
+# The ridge penalty on a, beside a squared error that is 1 for the basis alone.
+_RIDGE = 1e-6
+# The penalty, on the same scale, that pulls w and b toward their initial values. Pulled toward
+# zero, the units would collapse wherever the value is quadratic.
+_PULL = 1e-4
+# These dampings are tried in turn, as multiples of the loss, until a round gains. With less,
+# training amplifies round-off, and two processors give different results.
+_DAMPINGS = (0.1, 1.0, 10.0)
+# This share of its diagonal keeps the basis's Gram matrix definite.
+_JITTER = 1e-12
+
+
+class SmoothRamp(NamedTuple):
+    """The activation ψ and its two derivatives, at some inputs."""
+
+    value: Array
+    slope: Array
+    curvature: Array
+
+
+def smooth_ramp(t: Array) -> SmoothRamp:
+    """Evaluate ψ(t) = E max(t + W, 0) = tΦ(t) + Φ'(t), where Φ is the standard normal's CDF."""
+    from scipy.special import ndtr  # slow to import
+
+    distribution = ndtr(t)
+    density = np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
+    return SmoothRamp(value=t * distribution + density, slope=distribution, curvature=density)
+
+
+def random_weights(dim: int, rng: np.random.Generator) -> Array:
+    """Draw the weights of an untrained layer for ``dim`` states."""
+    weights_per_unit = dim + 2  # w, b and a
+    units = max(1, min(_MAX_UNITS, _MAX_WEIGHTS // weights_per_unit))
+    w = rng.normal(size=(dim, units)) / dim**0.5
+    b = rng.normal(size=units)
+    return _INITIAL_SPREAD * np.vstack([w, b])
+
+
+class OutputFit(NamedTuple):
+    """The best c and a for given hidden units, and the penalised squared error that they leave."""
+
+    coefficients: Array
+    output_weights: Array
+    loss: float
+
+
+class _BasisResiduals(NamedTuple):
+    """Some columns and then y, each regressed on the basis.
+
+    Attributes:
+        gram: The penalised inner products of the residuals. Its last row and column are y's.
+        coefficients: The basis's coefficients, with one column for each regression.
+    """
+
+    gram: Array
+    coefficients: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerRegression:
+    """A weighted, penalised regression on a basis and on a hidden layer.
+
+    Attributes:
+        z: The standardised states and then a column of ones, ``(samples, n + 1)``.
+        design: The basis at the samples, ``(samples, K)``.
+        y: The targets, scaled so that the basis alone leaves a squared error of 1.
+        root_weights: The square root of each sample's weight.
+        penalty: P in the basis's penalty cᵀPc.
+        noise_covariance: That of one step in z, or zero if the units may be sharper than the noise.
+    """
+
+    z: Array
+    design: Array
+    y: Array
+    root_weights: Array
+    penalty: Array
+    noise_covariance: Array
+
+    def subset(self, chosen: NDArray[np.bool_]) -> LayerRegression:
+        """Return the same regression on only the ``chosen`` samples."""
+        return replace(
+            self,
+            z=self.z[chosen],
+            design=self.design[chosen],
+            y=self.y[chosen],
+            root_weights=self.root_weights[chosen],
+        )
+
+    def activations(self, weights: Array) -> Array:
+        """Return the values of the units with these ``weights``, as ``(samples, units)``."""
+        return smooth_ramp(self.z @ weights).value
+
+    def fit_output(self, activations: Array) -> OutputFit:
+        """Return the least-squares c and a, for units that have these values at the samples."""
+        gram, coefficients = self.eliminate_basis(activations)
+        ridge = _RIDGE * np.eye(activations.shape[1])
+        products_with_y = gram[:-1, -1]
+        a = np.linalg.solve(gram[:-1, :-1] + ridge, products_with_y).astype(float, copy=False)
+        return OutputFit(
+            coefficients=coefficients[:, -1] - coefficients[:, :-1] @ a,
+            output_weights=a,
+            loss=gram[-1, -1] - products_with_y @ a,
+        )
+
+    def squared_error(self, weights: Array, fit: OutputFit) -> float:
+        """Return the weighted sum of squared errors of the model with ``weights`` and ``fit``."""
+        fitted = self.design @ fit.coefficients + self.activations(weights) @ fit.output_weights
+        return float(np.sum((self.root_weights * (fitted - self.y)) ** 2))
+
+    def eliminate_basis(self, *columns: Array) -> _BasisResiduals:
+        """Regress the ``columns`` and y on the basis, which leaves a problem in the columns alone.
+
+        Each of ``columns`` is ``(samples, any number)``.
+        """
+        residuals = np.column_stack([*columns, self.y]) * self._row_scales
+        c = self._inverse_gram @ (self._weighted_design.T @ residuals)
+        residuals -= self._weighted_design @ c
+        gram = residuals.T @ residuals + c.T @ (self.penalty @ c)
+        return _BasisResiduals(gram=gram, coefficients=c)
+
+    @cached_property
+    def _row_scales(self) -> Array:
+        """The factors ``(samples, 1)`` that turn a sum of squares into the weighted mean."""
+        scales: Array = self.root_weights / len(self.y) ** 0.5
+        return scales[:, None]
+
+    @cached_property
+    def _weighted_design(self) -> Array:
+        """The design, with each row scaled for the weighted mean."""
+        return self.design * self._row_scales
+
+    @cached_property
+    def _inverse_gram(self) -> Array:
+        """The inverse of the basis's penalised Gram matrix, made definite."""
+        gram = self._weighted_design.T @ self._weighted_design + self.penalty
+        is_used = gram.any(axis=0)  # a function may be zero at every sample
+        jitter = np.where(is_used, _JITTER * gram.diagonal(), 1.0)
+        return np.linalg.inv(gram + np.diag(jitter)).astype(float, copy=False)
+
+
+class _LayerState(NamedTuple):
+    """A layer's ``weights`` during training, and what follows from them.
+
+    Attributes:
+        loss: The penalised squared error with the best c and a.
+        activations: The units at the samples, ``(samples, units)``.
+        input_slopes: The model's slope in the input of each unit, ``(samples, units)``.
+    """
+
+    weights: Array
+    loss: float
+    activations: Array
+    input_slopes: Array
+
+
+def train_layer(regression: LayerRegression, weights: Array, initial: Array, rounds: int) -> Array:
+    """Return ``weights`` after at most this many ``rounds`` of the Levenberg-Marquardt method.
+
+    A small penalty pulls them toward ``initial``. Training ends early if a round gains nothing.
+    """
+    initial = _widened(initial, regression.noise_covariance)
+    state = _layer_state(regression, weights, initial)
+    for _ in range(rounds):
+        better = _levenberg_marquardt_round(regression, state, initial)
+        if better is None:
+            break
+        state = better
+    return state.weights
+
+
+def _levenberg_marquardt_round(
+    regression: LayerRegression, state: _LayerState, initial: Array
+) -> _LayerState | None:
+    """Return the first damped Gauss-Newton step from ``state`` that lowers the loss, if any does.
+
+    The linearised problem has a among its unknowns, but only its move of w and b is taken.
+    """
+    weights = state.weights
+    units = weights.shape[1]
+    z = regression.z
+    jacobian = (z[:, :, None] * state.input_slopes[:, None]).reshape(len(z), weights.size)
+    gram = regression.eliminate_basis(state.activations, jacobian).gram
+    pull = np.append(np.zeros(units), _PULL * (initial - weights))
+    right_side = gram[:-1, -1] + pull
+    for damping in _DAMPINGS:
+        diagonal = np.repeat([_RIDGE, _PULL + damping * state.loss], [units, weights.size])
+        solution = np.linalg.solve(gram[:-1, :-1] + np.diag(diagonal), right_side)
+        move = solution[units:].reshape(weights.shape)
+        candidate = _layer_state(regression, weights + move, initial)
+        if candidate.loss < state.loss:
+            return candidate
+    return None
+
+
+def _layer_state(regression: LayerRegression, weights: Array, initial: Array) -> _LayerState:
+    """Widen any unit of ``weights`` that is too sharp, and evaluate the layer that results."""
+    weights = _widened(weights, regression.noise_covariance)
+    units = smooth_ramp(regression.z @ weights)
+    fit = regression.fit_output(units.value)
+    return _LayerState(
+        weights=weights,
+        loss=fit.loss + _PULL * np.sum((weights - initial) ** 2),
+        activations=units.value,
+        input_slopes=units.slope * fit.output_weights,
+    )
+
+
+def _widened(weights: Array, noise_covariance: Array) -> Array:
+    """Return ``weights``, scaled down for each unit whose input the noise would move too far."""
+    w = weights[:-1]
+    sharpness = np.sqrt(np.sum((noise_covariance @ w) * w, axis=0))
+    widened: Array = weights / np.maximum(sharpness / _MAX_SHARPNESS, 1)
+    return widened
