@@ -1,4 +1,8 @@
-"""Section 4: the Taylor Q-function, and the two ways from a value to a better policy."""
+"""Policy improvement (Section 4): the two ways from a fitted value to a better policy.
+
+`hamiltonian_policy` is the rule of continuous time, and `taylor_q_policy` is the paper's own. The
+equation numbers are those of the paper.
+"""
 
 from __future__ import annotations
 
@@ -41,44 +45,53 @@ class CheckedPolicy:
         return f"<Policy (i, x) -> u for {self.problem!r}>"
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
+        """Return the controls ``(..., m)`` at step i for the states ``(..., n)``."""
         i = validation.step_index(i, self.problem.steps - 1)
         points = validation.states(x, self.problem.state_dim)
-        rows, shape = points.reshape(-1, points.shape[-1]), (*points.shape[:-1], -1)
-        finite = np.isfinite(rows).all(axis=1)
+        leading = points.shape[:-1]
+        rows = points.reshape(-1, points.shape[-1])
+        is_finite = np.isfinite(rows).all(axis=1)
         with np.errstate(all="ignore"):
-            if finite.size and finite.all():
-                return self.rule(i, rows).reshape(shape)
+            if len(rows) > 0 and is_finite.all():
+                return self.rule(i, rows).reshape(*leading, -1)
             controls = np.full((len(rows), self.problem.control_dim), np.nan)
-            if finite.any():
-                controls[finite] = self.rule(i, rows[finite]).reshape(finite.sum(), -1)
-        return controls.reshape(*points.shape[:-1], self.problem.control_dim)
+            if is_finite.any():
+                finite_rows = rows[is_finite]
+                controls[is_finite] = self.rule(i, finite_rows).reshape(len(finite_rows), -1)
+        return controls.reshape(*leading, self.problem.control_dim)
 
 
 def taylor_q(problem: Problem, value: Value, i: int, x: Array, u: Array) -> Array:
-    """Q̃ᵢ(x, u) = L + Ṽᵢ₊₁(X̄) + ½tr(Σᵀ∇²Ṽᵢ₊₁(X̄)Σ) at X̄ = x + F. ``x`` and ``u`` broadcast."""
-    mean = x + problem.displacement(i, x, u)
+    """Return the Taylor Q-function Q̃ᵢ(x, u) = L + Ȳ + ½tr(M̄) of equation (86).
+
+    Ȳ and M̄ are those of Ṽᵢ₊₁ at X̄ = x + F(x, u). ``x`` and ``u`` broadcast against each other.
+    """
+    x_mean = x + problem.displacement(i, x, u)
     sigma = problem.noise_matrix(i, x, u)
-    return problem.step_cost(i, x, u) + taylor_mean(value, i + 1, mean, sigma)
+    return problem.step_cost(i, x, u) + taylor_mean(value, i + 1, x_mean, sigma)
 
 
-def taylor_mean(value: Value, i: int, mean: Array, sigma: Array) -> Array:
-    """Ṽ(X̄) + ½tr(M̄)."""
-    if isinstance(value, ValueFunction):
-        return value(i, mean) + value.noise_term(i, mean, sigma)
-    return value(i, mean) + noise_term(sigma @ sigma.swapaxes(-1, -2), value.hessian(i, mean))
+def taylor_mean(value: Value, i: int, x_mean: Array, sigma: Array) -> Array:
+    """Return Ṽᵢ(X̄) + ½tr(Σᵀ∇²Ṽᵢ(X̄)Σ), which is E Ṽᵢ(X̄ + ΣW) to second order."""
+    y_bar = value(i, x_mean)
+    if isinstance(value, ValueFunction):  # it can find the trace without whole Hessians
+        return y_bar + value.noise_term(i, x_mean, sigma)
+    covariance = sigma @ sigma.swapaxes(-1, -2)
+    return y_bar + noise_term(covariance, value.hessian(i, x_mean))
 
 
 def noise_term(covariance: Array, hessian: Array) -> Array:
-    """½tr(ΣᵀHΣ) from ΣΣᵀ: what the noise of one step adds to a value with the Hessian H."""
+    """Return ½tr(ΣΣᵀH), which noise with the ``covariance`` ΣΣᵀ adds to a quadratic's mean."""
     trace: Array = np.einsum("...jk,...jk->...", covariance, hessian)
     return trace / 2
 
 
 def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
-    """The policy ``(i, x) -> argmin ℓ(tᵢ, x, u) + f(tᵢ, x, u)ᵀ∇Ṽᵢ(x)`` over the control box.
+    """Return the policy that minimises ℓ(tᵢ, x, u) + f(tᵢ, x, u)ᵀ∇Ṽᵢ(x) over the control box.
 
-    If σ depends on u, the Hamiltonian also has the term ½tr(σᵀ∇²Ṽᵢ(x)σ). Unless the start is
-    spread in every direction, a backward pass knows no slope at step 0. The policy then uses Ṽ₁.
+    That is the Hamiltonian of equation (82). If σ depends on u, it also has the term
+    ½tr(σᵀ∇²Ṽᵢ(x)σ). Unless the start is spread in every direction, a backward pass knows no slope
+    at step 0. The policy then uses Ṽ₁.
 
     Args:
         problem: The dynamics and costs.
@@ -97,34 +110,40 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
         >>> np.allclose(policy(5, problem.x0), truth.policy(5, problem.x0))  # off by O(Δt)
         False
     """
-    problem, value = _checked(problem, value)
-    probed = Forgiving(problem)
-    first = int(isinstance(value, ValueFunction) and not value.has_spread_start)
+    problem = vetted_problem(problem)
+    value = _checked_value(value)
+    best_control.check_declaration(problem)
+    forgiving = Forgiving(problem)  # a search may try controls at which the model is undefined
+    lacks_slope_at_start = isinstance(value, ValueFunction) and not value.has_spread_start
 
     def rule(i: int, x: Array) -> Array:
-        slope = np.broadcast_to(value.gradient(max(i, first), x), x.shape)
+        """Return the control that minimises the Hamiltonian at each of the states ``x``."""
+        value_step = 1 if i == 0 and lacks_slope_at_start else i
+        gradient = np.broadcast_to(value.gradient(value_step, x), x.shape)
         if choose_algorithm("hamiltonian", problem) is Algorithm.CLOSED_FORM:
-            return best_control.minimise_hamiltonian(problem, i, x, slope)
+            return best_control.minimise_hamiltonian(problem, i, x, gradient)
+        hessian = None
         if problem.has_controlled_noise:
-            hessian = np.broadcast_to(value.hessian(max(i, first), x), (*x.shape, x.shape[-1]))
+            hessian = np.broadcast_to(value.hessian(value_step, x), (*x.shape, x.shape[-1]))
 
-        def hamiltonian(u: Array, which: Indices) -> Array:
-            move = probed.euler_displacement(i, x[which], u)
-            total = probed.step_cost(i, x[which], u) + dot(move, slope[which])
-            if problem.has_controlled_noise:
-                sigma = probed.noise_matrix(i, x[which], u)
-                total += noise_term(sigma @ sigma.swapaxes(-1, -2), hessian[which])
+        def hamiltonian(u: Array, rows: Indices) -> Array:
+            """Return Δt times the Hamiltonian, for the controls ``u`` at the states ``x[rows]``."""
+            displacement = forgiving.euler_displacement(i, x[rows], u)
+            total = forgiving.step_cost(i, x[rows], u) + dot(displacement, gradient[rows])
+            if hessian is not None:
+                sigma = forgiving.noise_matrix(i, x[rows], u)
+                total += noise_term(sigma @ sigma.swapaxes(-1, -2), hessian[rows])
             return total
 
-        return _searched(problem, hamiltonian, len(x))
+        return _search_control_box(problem, hamiltonian, len(x))
 
     return CheckedPolicy(problem, rule)
 
 
 def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
-    """The policy ``(i, x) -> argmin Q̃ᵢ(x, u)`` over the control box.
+    """Return the policy that minimises Q̃ᵢ(x, u) over the control box, by equation (88).
 
-    Q̃ = L + Ṽᵢ₊₁(X̄) + ½tr(M̄) at X̄ = x + F is the Taylor Q-function of Section 4.
+    Q̃ = L + Ṽᵢ₊₁(X̄) + ½tr(M̄) at X̄ = x + F is the Taylor Q-function of equation (86).
     With the exact value of a linear-quadratic problem, this is the optimal policy.
 
     Args:
@@ -144,37 +163,47 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
         >>> np.allclose(policy(5, problem.x0), truth.policy(5, problem.x0))
         True
     """
-    problem, value = _checked(problem, value)
-    probed = Forgiving(problem)
+    problem = vetted_problem(problem)
+    value = _checked_value(value)
+    best_control.check_declaration(problem)
+    forgiving = Forgiving(problem)  # a search may try controls at which the model is undefined
 
     def rule(i: int, x: Array) -> Array:
-        def q(u: Array, which: Indices) -> Array:
-            return taylor_q(probed, value, i, x[which], u)
+        """Return the control that minimises Q̃ᵢ at each of the states ``x``."""
+        algorithm = choose_algorithm("taylor_q", problem)
+        controls = None
+        if algorithm is Algorithm.CLOSED_FORM:
+            controls = best_control.minimise_quadratic_q(problem, value, i, x)
+        elif algorithm is Algorithm.NEWTON:
+            expected_value = partial(taylor_mean, value, i + 1)
+            controls = best_control.minimise_q_by_newton(problem, value, i, x, expected_value)
+        if controls is not None:  # a fast method gives None where it does not apply
+            return controls
 
-        u, way = None, choose_algorithm("taylor_q", problem)
-        if way is Algorithm.CLOSED_FORM:
-            u = best_control.minimise_quadratic_q(problem, value, i, x)
-        elif way is Algorithm.NEWTON:
-            expected = partial(taylor_mean, value, i + 1)
-            u = best_control.minimise_q_by_newton(problem, value, i, x, expected)
-        return _searched(problem, q, len(x)) if u is None else u
+        def q(u: Array, rows: Indices) -> Array:
+            """Return Q̃ᵢ for the controls ``u`` at the states ``x[rows]``."""
+            return taylor_q(forgiving, value, i, x[rows], u)
+
+        return _search_control_box(problem, q, len(x))
 
     return CheckedPolicy(problem, rule)
 
 
-def _searched(problem: Problem, objective: Objective, count: int) -> Array:
-    """The minimiser, or NaN where no control has a value, as under a fit that has diverged."""
-    controls, values = minimise(objective, *problem.control_bounds, count)
-    return np.where(values[:, None] < np.inf, controls, np.nan)
+def _search_control_box(problem: Problem, objective: Objective, count: int) -> Array:
+    """Return the control that minimises ``objective`` for each of ``count`` states, by a search.
+
+    It is NaN where no control has a finite objective, as under a fit that has diverged.
+    """
+    low, high = problem.control_bounds
+    controls, minima = minimise(objective, low, high, count)
+    return np.where(minima[:, None] < np.inf, controls, np.nan)
 
 
-def _checked(problem: Problem, value: Value) -> tuple[Problem, Value]:
-    """The problem's snapshot, and the value without its warnings of a missing slope."""
-    problem = vetted_problem(problem)
+def _checked_value(value: Value) -> Value:
+    """Return ``value`` without its warnings of a missing slope. Raise if it is no `Value`."""
     if not (callable(value) and hasattr(value, "gradient") and hasattr(value, "hessian")):
         raise FkreproError(
             f"value={value!r} is not a value function. Use the result of backward_pass, or an "
             "object with value(i, x), value.gradient(i, x) and value.hessian(i, x)."
         )
-    best_control.check_declaration(problem)
-    return problem, value.without_warnings() if isinstance(value, ValueFunction) else value
+    return value.without_warnings() if isinstance(value, ValueFunction) else value

@@ -12,19 +12,19 @@ from numpy.typing import ArrayLike
 from fkrepro.numerics.arrays import Array
 
 Policy = Callable[[int, Array], ArrayLike]
-"""``(i, x) -> u``."""
+"""A feedback policy ``(i, x) -> u``, from the step and states ``(..., n)`` to controls."""
 
 SamplingDrift = Callable[[float, Array, np.random.Generator], ArrayLike]
-"""``(t, x, rng) -> rate``, so that K = rate·Δt."""
+"""A drift ``(t, x, rng) -> rate`` for off-policy paths, which then move by K = rate·Δt."""
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def plain_signature(function: _Function) -> _Function:
     """Let ``help`` show a long signature without its types, which the docstring gives in words."""
-    signature = inspect.signature(function)
-    plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-    function.__dict__["__signature__"] = inspect.Signature(plain)
+    parameters = inspect.signature(function).parameters.values()
+    untyped = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+    function.__dict__["__signature__"] = inspect.Signature(untyped)
     return function
 
 
@@ -38,15 +38,20 @@ class GroundTruth(Protocol):
     """
 
     def value(self, i: int, x: ArrayLike) -> Array:
-        """V*ᵢ(x) for i in 0…N: ``(..., n) -> (...)``."""
+        """Return V*ᵢ(x) for i in 0…N: ``(..., n) -> (...)``."""
 
     def policy(self, i: int, x: ArrayLike) -> Array:
-        """π*ᵢ(x) for i in 0…N-1: ``(..., n) -> (..., m)``."""
+        """Return π*ᵢ(x) for i in 0…N-1: ``(..., n) -> (..., m)``."""
 
 
 class Value(Protocol):
-    """Ṽᵢ and its derivatives at states ``(..., n)``."""
+    """An approximate value function Ṽ with two derivatives, as policy improvement needs it."""
 
-    def __call__(self, i: int, x: Array) -> Array: ...
-    def gradient(self, i: int, x: Array) -> Array: ...
-    def hessian(self, i: int, x: Array) -> Array: ...
+    def __call__(self, i: int, x: Array) -> Array:
+        """Return Ṽᵢ(x): ``(..., n) -> (...)``."""
+
+    def gradient(self, i: int, x: Array) -> Array:
+        """Return ∇Ṽᵢ(x): ``(..., n) -> (..., n)``."""
+
+    def hessian(self, i: int, x: Array) -> Array:
+        """Return ∇²Ṽᵢ(x): ``(..., n) -> (..., n, n)``."""

@@ -5,20 +5,22 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
+from fkrepro.core import compat
 from fkrepro.core.interfaces import SamplingDrift, plain_signature
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Attribute, Problem
 from fkrepro.core.vetting import noise
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, dot, frozen, quadratic_form, transform
 
-# The round-off of an entry of size 1. A matrix may have been computed in single precision.
-_DOUBLE, _SINGLE = 1e-14, 5e-7
+# The round-off of a matrix entry of size 1.
+_DOUBLE_ROUND_OFF = 1e-14
+# The same for a matrix that the user has computed in single precision.
+_SINGLE_ROUND_OFF = 5e-7
 
 
 class LinearQuadratic(Problem):
@@ -63,9 +65,11 @@ class LinearQuadratic(Problem):
         N: ArrayLike | None = None,
         x0_spread: ArrayLike | None = None,
     ) -> None:
-        self.state_dim = n = len(validation.array("x0", x0, (None,)))
+        n = len(validation.array("x0", x0, (None,)))
+        self.state_dim = n
         self.B = validation.array("B", B, (n, None))
-        self.control_dim = m = self.B.shape[1]
+        m = self.B.shape[1]
+        self.control_dim = m
         self.A: Array = self._checked("A", A)
         self.sigma: Array = self._checked("sigma", sigma)
         self.Q: Array = self._checked("Q", Q)
@@ -89,83 +93,120 @@ class LinearQuadratic(Problem):
         )
         self.require_consistent()
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        """``sigma`` is a second name for a constant ``diffusion``, and ``N`` for `cross_weight`."""
-        # A subclass may keep its number of steps under the name N.
-        if self._is_built and name == "N" and not (isinstance(value, int | np.integer) and value):
+    def __setattr__(self, name: str, value: object) -> None:
+        """Set an attribute, and keep each pair of names for one matrix in agreement.
+
+        ``sigma`` is a second name for a constant ``diffusion``, and ``N`` for ``cross_weight``.
+        """
+        if not self._is_built:
+            super().__setattr__(name, value)
+            return
+        if name == "N" and not compat.is_step_count(value):
             name = "cross_weight"
-        if self._is_built and name == "cross_weight" and np.ndim(vars(self).get("N", 0)) == 2:
-            del self.N
+        if name == "cross_weight" and np.ndim(vars(self).get("N", 0)) == 2:
+            del self.N  # it is the cached old matrix
         super().__setattr__(name, value)
-        if self._is_built and name in ("sigma", "diffusion") and not callable(value):
-            super().__setattr__("diffusion" if name == "sigma" else "sigma", value)
+        if name == "sigma":
+            super().__setattr__("diffusion", value)
+        elif name == "diffusion" and not callable(value):
+            super().__setattr__("sigma", value)
 
     @cached_property
     def N(self) -> Array:
-        """`cross_weight`, which is the name that our own code reads."""
+        """The matrix of the cost 2xᵀNu. Our own code reads it as ``cross_weight``."""
         return self.cross_weight
 
     def discrete_dynamics(self) -> tuple[Array, Array]:
-        """The matrices of x + F(x, u) = A_d x + B_d u, which is linear under any integrator."""
+        """Return A_d and B_d with x + F(x, u) = A_d x + B_d u, which holds under any integrator."""
         n = self.state_dim
+        # The images of the unit vectors of (x, u) are the columns of [A_d, B_d].
         x, u = np.hsplit(np.eye(n + self.control_dim), [n])
-        columns = (x + self.displacement(0, x, u)).T
-        return columns[:, :n], columns[:, n:]
-
-    @classmethod
-    def _arguments(cls) -> set[str]:
-        return {*super()._arguments(), "A", "B", "sigma", "Q", "R", "Qf", "cross_weight"}
-
-    def _checked(self, name: str, value: Any) -> Any:
-        n, m = self.state_dim, self.control_dim
-        shapes = {"A": (n, n), "B": (n, m), "cross_weight": (n, m)}
-        if name in shapes:
-            return validation.array(name, value, shapes[name])
-        if name in ("Q", "Qf", "R"):
-            return _cost_matrix(name, value, m if name == "R" else n, definite=name == "R")
-        return noise.constant(name, value, n) if name == "sigma" else super()._checked(name, value)
+        matrix = (x + self.displacement(0, x, u)).T
+        return matrix[:, :n], matrix[:, n:]
 
     def require_consistent(self) -> None:
+        """Raise if the attributes disagree, or if N lets the running cost fall below zero."""
         super().require_consistent()
         if self.cross_weight.any():
             joint = np.block([[self.Q, self.cross_weight], [self.cross_weight.T, self.R]])
             _require_positive("[[Q, N], [Nᵀ, R]]", joint, definite=False)
 
+    @classmethod
+    def _arguments(cls) -> set[str]:
+        """Return the names of the attributes that define the problem, its matrices among them."""
+        return super()._arguments() | {"A", "B", "sigma", "Q", "R", "Qf", "cross_weight"}
+
+    def _checked(self, name: str, value: Attribute) -> Attribute:
+        """Return ``value`` as the attribute ``name`` keeps it, or raise if it is wrong."""
+        n = self.state_dim
+        m = self.control_dim
+        match name:
+            case "A":
+                return validation.array(name, value, (n, n))
+            case "B" | "cross_weight":
+                return validation.array(name, value, (n, m))
+            case "Q" | "Qf":
+                return _cost_matrix(name, value, n, definite=False)
+            case "R":
+                return _cost_matrix(name, value, m, definite=True)
+            case "sigma":
+                return noise.constant(name, value, n)
+        return super()._checked(name, value)
+
     def _drift(self, t: float, x: Array, u: Array) -> Array:
+        """Return f = Ax + Bu."""
         return transform(self.A, x) + transform(self.B, u)
 
     def _running_cost(self, t: float, x: Array, u: Array) -> Array:
+        """Return ℓ = xᵀQx + uᵀRu + 2xᵀNu."""
         cost = quadratic_form(self.Q, x) + quadratic_form(self.R, u)
         if self.cross_weight.any():
             cost = cost + 2 * dot(x, transform(self.cross_weight, u))
         return cost
 
     def _terminal_cost(self, x: Array) -> Array:
+        """Return g = xᵀQf x."""
         return quadratic_form(self.Qf, x)
 
 
 def _cost_matrix(key: str, value: ArrayLike, size: int, *, definite: bool) -> Array:
-    given = validation.array(key, value, (size, size))
-    matrix = (given + given.T) / 2
-    _require_positive(key, matrix, definite=definite)
-    return frozen(matrix)
+    """Return the symmetric part of the user's square matrix ``key``. Raise unless it is positive.
+
+    It must be positive definite if ``definite``, and positive semidefinite otherwise.
+    """
+    matrix = validation.array(key, value, (size, size))
+    symmetric = (matrix + matrix.T) / 2
+    _require_positive(key, symmetric, definite=definite)
+    return frozen(symmetric)
 
 
 def _require_positive(key: str, matrix: Array, *, definite: bool) -> None:
-    """Judge the matrix in the units that make its diagonal 1, so that the user's do not matter."""
-    size, roots = len(matrix), np.sqrt(np.abs(matrix.diagonal()))
-    with np.errstate(all="ignore"):
-        scaled = np.where(matrix == 0, 0, matrix / roots / roots[:, None]).clip(-2, 2)
-    lowest = np.linalg.eigvalsh(scaled)[0]
-    if lowest > (_DOUBLE if definite else -_SINGLE) * size:
+    """Raise unless a symmetric matrix is positive ``definite``, or else semidefinite.
+
+    If round-off alone may keep it from being semidefinite, only warn.
+    """
+    size = len(matrix)
+    threshold = _DOUBLE_ROUND_OFF if definite else -_SINGLE_ROUND_OFF
+    if np.linalg.eigvalsh(_with_unit_diagonal(matrix)).min() > threshold * size:
         return
     eigenvalues = np.linalg.eigvalsh(matrix)
-    kind, bound = ("definite", "above zero") if definite else ("semidefinite", "zero or more")
+    lowest = eigenvalues.min()
+    kind = "definite" if definite else "semidefinite"
+    bound = "above zero" if definite else "zero or more"
     message = (
         f"{key}={matrix.tolist()} is not positive {kind}: it has the eigenvalue "
-        f"{eigenvalues[0]:.3g}. Make every eigenvalue {bound}, so that the cost has a minimum."
+        f"{lowest:.3g}. Make every eigenvalue {bound}, so that the cost has a minimum."
     )
-    # An entry that should be zero has no unit of its own, and may hold another's round-off.
-    if definite or eigenvalues[0] < -_DOUBLE * size * eigenvalues[-1]:
+    # A diagonal entry that should be zero may hold round-off, which the scaling has magnified.
+    if definite or lowest < -_DOUBLE_ROUND_OFF * size * eigenvalues.max():
         raise FkreproError(message)
     warnings.warn(f"{message} Ignore this if it is only round-off.", stacklevel=2)
+
+
+def _with_unit_diagonal(matrix: Array) -> Array:
+    """Return Mⱼₖ/√|MⱼⱼMₖₖ|, which is as definite as M but does not depend on the user's units."""
+    roots = np.sqrt(np.abs(matrix.diagonal()))
+    with np.errstate(all="ignore"):
+        scaled = np.where(matrix == 0, 0, matrix / roots / roots[:, None])
+    # A zero on the diagonal gives infinities. Any entry beyond ±1 already shows the fault.
+    return scaled.clip(-2, 2)

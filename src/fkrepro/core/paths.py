@@ -1,4 +1,9 @@
-"""The forward pass: X' = X + K + ΣW, under a policy or under any other drift."""
+"""The forward pass: paths Xᵢ₊₁ = Xᵢ + Kᵢ + ΣᵢWᵢ, by equation (62) of the paper.
+
+On-policy, the sampling drift K is the policy's drift F. Off-policy it is any other, and each step
+also records the F, the control and the cost that the policy would have had. `walk` is the loop,
+and `sample_paths` is how users call it.
+"""
 
 from __future__ import annotations
 
@@ -6,39 +11,58 @@ import math
 import pickle
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fkrepro import validation
+from fkrepro.core.correction import drift_correction
 from fkrepro.core.interfaces import Policy, SamplingDrift
 from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.policy import bounds_violation, is_built_in, vet_policy
 from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import DivergenceError, FkreproError, invalid, unknown_name
-from fkrepro.numerics.arrays import ROUND_OFF, SINGULAR, Array, dot, empty_states, frozen, matvec
+from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec
 from fkrepro.numerics.limits import ESCAPED
 from fkrepro.runtime import pickling, seeds
 from fkrepro.runtime.copies import copy_object
 
 KICK = "kick"
-# Half of one step's noise: clearly off-policy, and yet the samples cover the policy's paths.
-_USUAL_KICK = 0.5
+"""The name of the sampling drift that every problem has: the policy's, plus a random kick."""
+
+# Half of one step's noise is clearly off-policy, and yet the samples cover the policy's paths.
+_DEFAULT_KICK_SIZE = 0.5
 
 Drift = str | SamplingDrift | None
 """What a user may give as the sampling drift: its name, its rate, or nothing for on-policy."""
 
 Streams = Sequence[np.random.Generator]
+"""One random generator for each trial."""
+
 Sampling = Callable[[int, Array, Array, Array, Streams], Array]
-"""``(i, x, F, Σ, streams) -> K``, for states ``(trials, samples, n)``. Each trial has a stream."""
+"""A rule ``(i, x, F, Σ, streams) -> K``, for states ``(trials, samples, n)``."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Transition:
-    """The samples of step ``index``, named as in `Step`. ``sigma`` is ``(n, n)`` if constant."""
+    """The samples of one step, in arrays whose leading axes are ``(trials, 1, samples)``.
+
+    The axis of length 1 is where the backward pass puts its basis sizes.
+
+    Attributes:
+        index: The number i of the step.
+        x: The state Xᵢ.
+        x_next: The next state Xᵢ₊₁.
+        policy_drift: F, the move that the policy would make.
+        sampling_drift: K, the move that the paths made, without the noise.
+        sigma: Σ. It has no leading axes if it is the same for all samples.
+        noise: The standard normal W.
+        cost: The policy's cost L of this step.
+        on_policy: Whether K = F.
+        control: The policy's control μᵢ(Xᵢ).
+    """
 
     index: int
     x: Array
@@ -52,110 +76,48 @@ class Transition:
     control: Array
 
     def of_trial(self, trial: int) -> Transition:
-        """For a batch of that trial alone."""
-        parts = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{k: v[trial, None] for k, v in parts.items() if np.ndim(v) > 2})
+        """Return the same step as a batch that holds only this ``trial``."""
+
+        def select(array: Array) -> Array:
+            """Keep one trial and its axis. An array without batch axes serves all trials."""
+            return array[trial, None] if array.ndim > 2 else array
+
+        return replace(
+            self,
+            x=select(self.x),
+            x_next=select(self.x_next),
+            policy_drift=select(self.policy_drift),
+            sampling_drift=select(self.sampling_drift),
+            sigma=select(self.sigma),
+            noise=select(self.noise),
+            cost=select(self.cost),
+            control=select(self.control),
+        )
 
     @cached_property
     def x_mean(self) -> Array:
-        """X̄ = X + K."""
+        """The next state without the noise, X̄ = Xᵢ + K, by equation (67)."""
         return frozen(self.x + self.sampling_drift)
 
     @cached_property
     def correction(self) -> Array:
-        """D = Σ⁻¹(F - K). Σ may be singular, if F - K lies in its range."""
+        """The drift correction D = Σ⁻¹(F - K), by equation (63)."""
         if self.on_policy:
             return frozen(np.zeros_like(self.x))
-        gap = self.policy_drift - self.sampling_drift
-        inverse = self._inverse_sigma()
-        if inverse is None:
-            return frozen(self._least_correction(gap))
-        if inverse.ndim == 2:
-            return frozen(matvec(inverse, gap))
-        return frozen((inverse @ gap[..., None])[..., 0])
-
-    def _inverse_sigma(self) -> Array | None:
-        try:
-            inverse: Array = np.linalg.inv(self.sigma).astype(float, copy=False)
-        except np.linalg.LinAlgError:
-            return None
-        condition = np.abs(inverse * self._row_sizes.swapaxes(-1, -2)).max()
-        return inverse if condition < SINGULAR else None
-
-    def _least_correction(self, gap: Array) -> Array:
-        """The shortest D with ΣD = F - K, which is all that Girsanov's theorem asks of D."""
-        sizes = np.where(self._row_sizes > 0, self._row_sizes, 1)
-        inverse = np.linalg.pinv(self.sigma / sizes, rcond=10 / SINGULAR) / sizes.swapaxes(-1, -2)
-        correction = matvec(inverse, gap)
-        scale = np.abs(self.policy_drift) + np.abs(self.sampling_drift)
-        scale += self._row_sizes[..., 0] * np.abs(correction).max(axis=-1, keepdims=True)
-        missed = np.abs(matvec(self.sigma, correction) - gap) > ROUND_OFF * scale
-        if missed.any():
-            raise FkreproError(
-                f"The diffusion sigma is singular at step {self.index}, and the sampling drift "
-                f"departs from the policy's along state {np.argwhere(missed)[0, -1]} in a way that "
-                "no noise can, so D = Σ⁻¹(F - K) does not exist. Give every state some noise, "
-                "sample on-policy, or use an estimator that needs no D, such as exact_expectation."
-            )
-        return correction
-
-    @cached_property
-    def _row_sizes(self) -> Array:
-        """Rows are compared at unit size, so that the states' units do not matter."""
-        sizes: Array = np.abs(self.sigma).max(axis=-1, keepdims=True)
-        return sizes
-
-
-def sampling_of(problem: Problem, drift: Drift) -> Sampling | None:
-    """What a user means by ``drift``. It is ``None`` for on-policy paths."""
-    if drift is None or (isinstance(drift, str) and drift == ON_POLICY):
-        return None
-    if isinstance(drift, str) and drift in problem.sampling_drifts:
-        drift = problem.sampling_drifts[drift]
-    if callable(drift):
-        return partial(_at_rate, drift, problem.dt)
-    if isinstance(drift, str) and drift.partition("_")[0] == KICK:
-        return partial(_kicked, _kick_size(drift))
-    hint = f"Use {ON_POLICY!r} for on-policy paths, and 'kick_0.2' for a random kick of that size."
-    raise unknown_name("sampling drift", drift, [ON_POLICY, *problem.sampling_drifts, KICK], hint)
-
-
-def _kick_size(name: str) -> float:
-    try:
-        size = _USUAL_KICK if name == KICK else float(name.partition("_")[2])
-    except ValueError:
-        size = math.nan
-    if not 0 < size < math.inf:
-        raise FkreproError(
-            f"The drift {name!r} is not valid. Give the kick a size above zero, as in 'kick_0.2'."
+        return frozen(
+            drift_correction(self.index, self.sigma, self.policy_drift, self.sampling_drift)
         )
-    return size
-
-
-def _kicked(
-    size: float, i: int, x: Array, policy_drift: Array, sigma: Array, streams: Streams
-) -> Array:
-    """K = F - ΣD, where each component of D is normal with the deviation ``size``."""
-    correction = np.empty_like(x)
-    for stream, trial in zip(streams, correction, strict=True):
-        stream.standard_normal(out=trial.T)
-    return policy_drift - size * matvec(sigma, correction)
-
-
-def _at_rate(
-    rate: SamplingDrift, dt: float, i: int, x: Array, _: Array, __: Array, streams: Streams
-) -> Array:
-    name, rates = "The sampling drift", np.empty_like(x)
-    for trial, stream in enumerate(streams):
-        rates[trial] = calls.call(name, i, x[trial], x.shape[2:], rate, i * dt, x[trial], stream)
-    return calls.require_finite(name, i, rates, x) * dt
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PathBatch:
-    """Independent trials side by side. Its arrays have the shape ``(trials, 1, samples, ...)``.
+    """The paths of several independent trials, side by side.
 
-    The axis of length 1 is where the backward pass puts its basis sizes.
+    Attributes:
+        problem: The problem on which they were sampled.
+        transitions: The steps, in order. The last is step N - 1.
+        policy: The policy whose value a backward pass will estimate.
+        seeds: The seed of each trial.
     """
 
     problem: Problem
@@ -179,61 +141,73 @@ class Paths:
     """
 
     def __init__(self, batch: PathBatch) -> None:
-        self._batch = batch
+        self.batch = batch
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Its policy is often a lambda, which only cloudpickle can store."""
-        return _unpickled, (pickling.dumps(self._batch),)
+    def __reduce__(self) -> tuple[Callable[[bytes], Paths], tuple[bytes]]:
+        """Pickle the paths with cloudpickle, since their policy is often a lambda."""
+        return _unpickled, (pickling.dumps(self.batch),)
 
     def __repr__(self) -> str:
-        problem, first = self._batch.problem, self._batch.transitions[0]
+        problem = self.batch.problem
+        kind = "on-policy" if self.batch.transitions[0].on_policy else "off-policy"
         return (
-            f"<Paths: {first.x.shape[-2]} {'on' if first.on_policy else 'off'}-policy samples of "
+            f"<Paths: {self.batch.samples} {kind} samples of "
             f"{problem.state_dim} states, {problem.steps} steps to T={problem.horizon:g}>"
         )
 
     @property
     def times(self) -> Array:
-        """t₀…t_N, with the shape ``(N + 1,)``."""
-        return self._batch.problem.times
+        """The times t₀…t_N, with the shape ``(N + 1,)``."""
+        return self.batch.problem.times
 
     @property
     def states(self) -> Array:
-        """X₀…X_N, with the shape ``(N + 1, samples, n)``."""
-        steps = self._batch.transitions
-        return np.stack([steps[0].x[0, 0], *(step.x_next[0, 0] for step in steps)])
+        """The states X₀…X_N, with the shape ``(N + 1, samples, n)``."""
+        steps = self.batch.transitions
+        return _stack_over_time([steps[0].x] + [step.x_next for step in steps])
 
     @property
     def controls(self) -> Array:
         """The policy's μᵢ(Xᵢ) at each step, off-policy too, as ``(N, samples, m)``."""
-        return np.stack([step.control[0, 0] for step in self._batch.transitions])
+        return _stack_over_time([step.control for step in self.batch.transitions])
 
     @property
     def noise(self) -> Array:
         """The noise Wᵢ of each step, with the shape ``(N, samples, n)``."""
-        return np.stack([step.noise[0, 0] for step in self._batch.transitions])
+        return _stack_over_time([step.noise for step in self.batch.transitions])
 
     @property
     def corrections(self) -> Array:
         """The drift correction Dᵢ of each step, with the shape ``(N, samples, n)``."""
-        return np.stack([step.correction[0, 0] for step in self._batch.transitions])
+        return _stack_over_time([step.correction for step in self.batch.transitions])
 
     @property
     def costs(self) -> Array:
         """The policy's costs Lᵢ and then g(X_N), with the shape ``(N + 1, samples)``."""
-        final = terminal_costs(self._batch)[0, 0]
-        return np.stack([*(step.cost[0, 0] for step in self._batch.transitions), final])
+        costs = [step.cost for step in self.batch.transitions]
+        costs.append(terminal_costs(self.batch))
+        return _stack_over_time(costs)
 
     def girsanov_weights(self, *, log: bool = False) -> Array:
-        """Θᵢ = exp Σ_{j<i} (DⱼᵀWⱼ - ½‖Dⱼ‖²) of Lemma 3.1, with the shape ``(N + 1, samples)``.
+        """Return Θᵢ = exp Σ_{j<i} (DⱼᵀWⱼ - ½‖Dⱼ‖²) of equation (65), as ``(N + 1, samples)``.
 
-        The mean of Θᵢ·h(X₀…Xᵢ) over these paths estimates the on-policy mean of h. Far
-        off-policy the weights underflow to zero; ``log=True`` gives their logarithms.
+        By Lemma 3.1, the mean of Θᵢ·h(X₀…Xᵢ) over these paths estimates the on-policy mean of h.
+        Far off-policy the weights underflow to zero; ``log=True`` gives their logarithms.
         """
-        corrections = self.corrections
-        increments = dot(corrections, self.noise - corrections / 2)
+        d = self.corrections
+        increments = dot(d, self.noise - d / 2)
         logarithms = np.concatenate([np.zeros_like(increments[:1]), increments.cumsum(axis=0)])
         return logarithms if log else np.exp(logarithms)
+
+
+def _stack_over_time(arrays: list[Array]) -> Array:
+    """Stack one trial's arrays ``(1, 1, samples, ...)`` into ``(times, samples, ...)``."""
+    return np.stack([array[0, 0] for array in arrays])
+
+
+def _unpickled(batch: bytes) -> Paths:
+    """Return the paths that `Paths.__reduce__` has stored."""
+    return Paths(pickle.loads(batch))
 
 
 def sample_paths(
@@ -266,52 +240,24 @@ def sample_paths(
     """
     problem = vetted_problem(problem)
     samples = validation.count("samples", samples)
-    what = f"samples={samples} over steps={problem.steps}"
-    validation.require_memory(path_bytes(problem, samples), what, "Use fewer samples or steps.")
+    validation.require_memory(
+        path_bytes(problem, samples),
+        f"samples={samples} over steps={problem.steps}",
+        "Use fewer samples or steps.",
+    )
     vet_policy(problem, policy)
     batch = sample_batch(problem, policy, drift, samples, [seed])
-    return Paths(batch if is_built_in(policy) else replace(batch, policy=copy_object(policy)))
+    if not is_built_in(policy):  # the user may change it before the backward pass reads it
+        batch = replace(batch, policy=copy_object(policy))
+    return Paths(batch)
 
 
 def sample_batch(
     problem: Problem, policy: Policy, drift: Drift, samples: int, trial_seeds: Sequence[int]
 ) -> PathBatch:
-    """One trial for each seed. A trial's paths do not depend on the other trials."""
-    steps = tuple(walk(problem, policy, drift, samples, trial_seeds))
-    return PathBatch(problem, steps, policy, tuple(trial_seeds))
-
-
-def _unpickled(batch: bytes) -> Paths:
-    return Paths(pickle.loads(batch))
-
-
-def batch_of(paths: Paths) -> PathBatch:
-    """The batch of one trial that ``paths`` holds."""
-    if not isinstance(paths, Paths):
-        raise invalid("paths", paths, "Use the result of sample_paths.")
-    return paths._batch
-
-
-def terminal_costs(batch: PathBatch) -> Array:
-    """g(X_N)."""
-    problem, x = batch.problem, batch.transitions[-1].x_next
-    with np.errstate(all="ignore"):
-        costs = problem.terminal_value(x[:, 0])[:, None]
-    return calls.require_finite("terminal_cost", problem.steps, costs, x)
-
-
-def path_bytes(problem: Problem, samples: int) -> int:
-    """The memory of stored paths: X, W, F, K, u and L, and Σ if it varies, at each step."""
-    n, m = problem.state_dim, problem.control_dim
-    return 8 * samples * (problem.steps + 1) * (4 * n + m + 1 + n * n * callable(problem.diffusion))
-
-
-def draw_starts(problem: Problem, count: int, seed: int) -> Array:
-    """X₀, as ``(count, n)``. It has a stream of its own, so a spread leaves W as it was."""
-    shape = (count, problem.state_dim)
-    if problem.x0_spread is None:
-        return np.broadcast_to(problem.x0, shape)
-    return problem.x0 + matvec(problem.x0_spread, seeds.generator(seed, "start").normal(size=shape))
+    """Sample and keep the paths of one trial for each seed. No trial depends on another."""
+    transitions = tuple(walk(problem, policy, drift, samples, trial_seeds))
+    return PathBatch(problem, transitions, policy, tuple(trial_seeds))
 
 
 def walk(
@@ -323,50 +269,75 @@ def walk(
     first: int = 0,
     start: Array | None = None,
 ) -> Iterator[Transition]:
-    """The steps of `sample_batch` one at a time, from ``start``, or X₀, at the step ``first``."""
+    """Sample paths, and yield their steps one at a time, so that none need be kept.
+
+    Args:
+        problem: The dynamics and costs.
+        policy: The policy μ.
+        drift: The sampling drift, in any form that `sample_paths` takes.
+        samples: The number of paths in each trial.
+        trial_seeds: One seed for each trial.
+        first: The step at which the paths begin.
+        start: Their states at that step. By default they are drawn as X₀.
+    """
     validation.function("policy", policy, "(i, x) -> u, such as ground_truth(problem).policy")
-    watch_bounds = bool(np.isfinite(problem.control_bounds).any())
+    checks_bounds = bool(np.isfinite(problem.control_bounds).any())
     sampling = sampling_of(problem, drift)
+    # The drift has streams of its own, so that W is the same under every drift.
     noise_streams = [seeds.generator(seed, "noise") for seed in trial_seeds]
     drift_streams = [seeds.generator(seed, "drift") for seed in trial_seeds]
+
     x = empty_states(len(trial_seeds), samples, problem.state_dim)
-    for seed, trial in zip(trial_seeds, x, strict=True):
-        trial[:] = draw_starts(problem, samples, seed) if start is None else start
+    for trial, seed in enumerate(trial_seeds):
+        x[trial] = draw_starts(problem, samples, seed) if start is None else start
+    x = frozen(x)
+
     for i in range(first, problem.steps):
-        noise = np.empty_like(frozen(x))
-        for stream, trial in zip(noise_streams, noise, strict=True):
-            stream.standard_normal(out=trial.T)
+        noise = _standard_normal_like(x, noise_streams)
         with np.errstate(all="ignore"):
-            step = _advance(problem, policy, i, x, noise, sampling, drift_streams)
-        if watch_bounds and (violation := bounds_violation(problem, i, step.control)):
+            step = _take_step(
+                problem, policy, i, x, noise=noise, sampling=sampling, drift_streams=drift_streams
+            )
+        if checks_bounds and (violation := bounds_violation(problem, i, step.control)):
             warnings.warn(f"{violation} As it is, it may beat the optimum.", stacklevel=3)
-            watch_bounds = False
+            checks_bounds = False  # one warning is enough
         yield step
         x = step.x_next[:, 0]
 
 
-def _advance(
+def _take_step(
     problem: Problem,
     policy: Policy,
     i: int,
     x: Array,
+    *,
     noise: Array,
     sampling: Sampling | None,
-    streams: Streams,
+    drift_streams: Streams,
 ) -> Transition:
+    """Move the states ``(trials, samples, n)`` to Xᵢ₊₁ = Xᵢ + K + ΣW, and record the step.
+
+    Raise if a user's function gives a number that is not finite, or if a path escapes.
+    """
+
     def finite(name: str, result: Array) -> Array:
+        """Return the ``result`` of the user's function ``name``, or raise if it is not finite."""
         return calls.require_finite(name, i, result, x)
 
     u = finite("policy", calls.control("policy", policy, i, x, problem.control_dim))
     policy_drift = finite("drift", problem.displacement(i, x, u))
     cost = finite("running_cost", problem.step_cost(i, x, u))
     sigma = problem.noise_matrix(i, x, u)
-    if not np.isfinite(sigma).all():
+    if not np.isfinite(sigma).all():  # the error names a state, so it needs a Σ for each
         finite("diffusion", np.broadcast_to(sigma, (*x.shape, problem.state_dim)))
-    moved = policy_drift if sampling is None else sampling(i, x, policy_drift, sigma, streams)
-    x_next = np.add(x, moved, out=np.empty_like(x))
+
+    if sampling is None:
+        sampling_drift = policy_drift
+    else:
+        sampling_drift = sampling(i, x, policy_drift, sigma, drift_streams)
+    x_next = np.add(x, sampling_drift, out=np.empty_like(x))  # keeps the memory layout of x
     x_next += matvec(sigma, noise)
-    if not np.abs(x_next).max() < ESCAPED:
+    if not np.abs(x_next).max() < ESCAPED:  # NaN fails this test too
         raise DivergenceError(
             f"The paths escape to infinity: a state passes {ESCAPED:g} at step {i + 1}. Sample "
             "with a policy or drift that holds them, or use more steps or a shorter horizon."
@@ -376,10 +347,109 @@ def _advance(
         x=frozen(x[:, None]),
         x_next=frozen(x_next[:, None]),
         policy_drift=frozen(policy_drift[:, None]),
-        sampling_drift=frozen(moved[:, None]),
+        sampling_drift=frozen(sampling_drift[:, None]),
         sigma=sigma if sigma.ndim == 2 else sigma[:, None],
         noise=frozen(noise[:, None]),
         cost=frozen(cost[:, None]),
         on_policy=sampling is None,
         control=frozen(u[:, None]),
     )
+
+
+def draw_starts(problem: Problem, count: int, seed: int) -> Array:
+    """Return ``count`` initial states X₀, as ``(count, n)``.
+
+    A random start has a stream of its own, so that it does not change the noise of the steps.
+    """
+    shape = (count, problem.state_dim)
+    if problem.x0_spread is None:
+        return np.broadcast_to(problem.x0, shape)
+    draws = seeds.generator(seed, "start").normal(size=shape)
+    return problem.x0 + matvec(problem.x0_spread, draws)
+
+
+def _standard_normal_like(x: Array, streams: Streams) -> Array:
+    """Draw standard normals in the shape of ``x``, ``(trials, samples, n)``, trial by trial."""
+    draws = np.empty_like(x)
+    for stream, draws_of_trial in zip(streams, draws, strict=True):
+        stream.standard_normal(out=draws_of_trial.T)  # the samples are adjacent in memory
+    return draws
+
+
+def sampling_of(problem: Problem, drift: Drift) -> Sampling | None:
+    """Return the rule for K that a user's ``drift`` stands for, or ``None`` for on-policy paths."""
+    if drift is None:
+        return None
+    if callable(drift):
+        return _sampling_at_rate(drift, problem.dt)
+    if isinstance(drift, str):
+        if drift == ON_POLICY:
+            return None
+        if drift in problem.sampling_drifts:
+            return _sampling_at_rate(problem.sampling_drifts[drift], problem.dt)
+        if drift == KICK or drift.startswith(f"{KICK}_"):
+            return _sampling_with_kicks(_kick_size(drift))
+    hint = f"Use {ON_POLICY!r} for on-policy paths, and 'kick_0.2' for a random kick of that size."
+    raise unknown_name("sampling drift", drift, [ON_POLICY, *problem.sampling_drifts, KICK], hint)
+
+
+def _sampling_at_rate(rate: SamplingDrift, dt: float) -> Sampling:
+    """Return the rule K = rate(tᵢ, x, rng)·Δt, which calls ``rate`` once for each trial."""
+    name = "The sampling drift"
+
+    def sampling(i: int, x: Array, _policy_drift: Array, _sigma: Array, streams: Streams) -> Array:
+        rates = np.empty_like(x)
+        for trial, rng in enumerate(streams):
+            rates[trial] = calls.call(name, i, x[trial], x.shape[2:], rate, i * dt, x[trial], rng)
+        return calls.require_finite(name, i, rates, x) * dt
+
+    return sampling
+
+
+def _sampling_with_kicks(size: float) -> Sampling:
+    """Return the rule K = F - ΣD, where each component of D is normal with deviation ``size``."""
+
+    def sampling(_i: int, x: Array, policy_drift: Array, sigma: Array, streams: Streams) -> Array:
+        return policy_drift - size * matvec(sigma, _standard_normal_like(x, streams))
+
+    return sampling
+
+
+def _kick_size(name: str) -> float:
+    """Return the size in a name such as "kick_0.2", or the default for "kick" alone."""
+    if name == KICK:
+        return _DEFAULT_KICK_SIZE
+    try:
+        size = float(name.removeprefix(f"{KICK}_"))
+    except ValueError:
+        size = math.nan
+    if not 0 < size < math.inf:
+        raise FkreproError(
+            f"The drift {name!r} is not valid. Give the kick a size above zero, as in 'kick_0.2'."
+        )
+    return size
+
+
+def batch_of(paths: Paths) -> PathBatch:
+    """Return the batch of one trial that a user's ``paths`` hold. Raise if they are no `Paths`."""
+    if not isinstance(paths, Paths):
+        raise invalid("paths", paths, "Use the result of sample_paths.")
+    return paths.batch
+
+
+def terminal_costs(batch: PathBatch) -> Array:
+    """Return g(X_N) as ``(trials, 1, samples)``. Raise if it is not finite."""
+    problem = batch.problem
+    final_states = batch.transitions[-1].x_next
+    with np.errstate(all="ignore"):
+        costs = problem.terminal_value(final_states[:, 0])[:, None]
+    return calls.require_finite("terminal_cost", problem.steps, costs, final_states)
+
+
+def path_bytes(problem: Problem, samples: int) -> int:
+    """Return the bytes that the stored paths of one trial take."""
+    n = problem.state_dim
+    numbers_per_step = 4 * n + problem.control_dim + 1  # X, W, F and K, then u, then L
+    if callable(problem.diffusion):
+        numbers_per_step += n * n  # each sample may have a Σ of its own
+    return int(samples * (problem.steps + 1) * numbers_per_step * np.dtype(float).itemsize)

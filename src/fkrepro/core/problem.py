@@ -1,4 +1,9 @@
-"""A stochastic optimal control problem, and its discretisation in time."""
+"""A stochastic optimal control problem (Section 2), and its steps in time (Section 3.1).
+
+A user gives f, σ, ℓ and g. The rest of the package calls only their discrete forms: F is
+`Problem.displacement`, Σ is `noise_matrix`, L is `step_cost` and g is `terminal_value`. The
+equation numbers are those of the paper.
+"""
 
 from __future__ import annotations
 
@@ -26,9 +31,17 @@ if TYPE_CHECKING:
 ON_POLICY = "optimal"
 """What result tables call the drift of paths that follow the optimal policy."""
 
-_MODEL = ("drift", "diffusion", "running_cost", "terminal_cost", "control_bounds")
+# A ground truth that is a formula for one kind of problem must know if any of these is replaced.
+_MODEL_ATTRIBUTES = ("drift", "diffusion", "running_cost", "terminal_cost", "control_bounds")
 
-_EPSILON = float(np.finfo(np.float32).eps)
+# A user's functions may work in single precision, as those of JAX and PyTorch do by default.
+_SINGLE_EPSILON = float(np.finfo(np.float32).eps)
+# The relative round-off of a user's function, with room for that of several operations.
+_SINGLE_ROUND_OFF = 16 * _SINGLE_EPSILON
+_DOUBLE_ROUND_OFF = 1e-13
+
+Attribute = Any
+"""The value of an attribute of a problem, whose type depends on the attribute's name."""
 
 
 @dataclass(eq=False)
@@ -143,12 +156,12 @@ class Problem:
         self.control_affine: bool = self._checked("control_affine", control_affine)
         self.x0_spread: Array | None = self._checked("x0_spread", x0_spread)
         self._has_controlled_noise = noise.takes_control(diffusion)
-        self._as_built: Mapping[str, Any] = {}  # the first values of `_MODEL`, if changed
+        self._as_built: Mapping[str, Attribute] = {}
         self.bookkeeping = Bookkeeping()
         self._is_built = True
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        """Once the problem is built, a new value is checked, and what follows from it follows."""
+    def __setattr__(self, name: str, value: object) -> None:
+        """Check a new value for an attribute of a built problem, and update what depends on it."""
         if not self._is_built or name.startswith("_"):
             super().__setattr__(name, value)
             return
@@ -164,8 +177,8 @@ class Problem:
                 stacklevel=2,
             )
         value = self._checked(name, value)
-        if name in _MODEL:
-            self._as_built = {name: getattr(self, name), **self._as_built}
+        if name in _MODEL_ATTRIBUTES and name not in self._as_built:
+            self._as_built = {**self._as_built, name: getattr(self, name)}
         if not self.bookkeeping.is_snapshot:
             self.bookkeeping.is_vetted = False
         super().__setattr__(name, value)
@@ -173,14 +186,14 @@ class Problem:
             self._has_controlled_noise = noise.takes_control(value)
         if name in ("horizon", "steps"):
             self.dt = self.horizon / self.steps
-            vars(self).pop("times", None)
+            vars(self).pop("times", None)  # it is cached
 
     def __copy__(self) -> Self:
-        """A problem that may be changed. Functions that read this one now read the copy."""
-        twin = copy_data(self)
+        """Return a copy that may be changed. Functions that read this problem read the copy."""
+        duplicate = copy_data(self)
         bookkeeping = replace(self.bookkeeping, is_snapshot=False, original=None)
-        vars(twin)["bookkeeping"] = bookkeeping  # an assignment would count as a change
-        return twin
+        vars(duplicate)["bookkeeping"] = bookkeeping  # an assignment would count as a change
+        return duplicate
 
     def __repr__(self) -> str:
         return (
@@ -190,7 +203,7 @@ class Problem:
 
     @cached_property
     def times(self) -> Array:
-        """t₀…t_N."""
+        """The times t₀…t_N of the steps."""
         return frozen(np.linspace(0, self.horizon, self.steps + 1))
 
     @property
@@ -204,7 +217,7 @@ class Problem:
         return self._has_controlled_noise
 
     @property
-    def as_built(self) -> Mapping[str, Any]:
+    def as_built(self) -> Mapping[str, Attribute]:
         """The first value of each function, and of the control bounds, that has been replaced."""
         return self._as_built
 
@@ -213,65 +226,88 @@ class Problem:
         """Whether F = fΔt, as in the paper."""
         return self.integrator == "euler" and self.substeps == 1
 
-    _rest = resting_control
-    _has_euler_steps = has_euler_steps
-
     def displacement(self, i: int, x: Array, u: Array) -> Array:
-        """Fᵢ(x, u): how far the state moves in one step without noise."""
+        """Return Fᵢ(x, u), which is how far the state moves in step i without noise.
+
+        With the default integrator it is f(tᵢ, x, u)Δt, by equation (32).
+        """
         leading, x, u = _as_rows(x, u)
+        t = i * self.dt
         h = self.dt / self.substeps
-        moved = self._substep(i, i * self.dt, h, x, u)
+        moved = self._substep(i, t, h, x, u)
         for k in range(1, self.substeps):
-            moved = moved + self._substep(i, i * self.dt + k * h, h, x + moved, u)
+            moved = moved + self._substep(i, t + k * h, h, x + moved, u)
         return moved.reshape(*leading, self.state_dim)
 
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
-        """f(tᵢ, x, u)Δt under any integrator. It is affine in u whenever f is; F need not be."""
+        """Return f(tᵢ, x, u)Δt under any integrator. Unlike F, it is affine in u whenever f is."""
         leading, x, u = _as_rows(x, u)
-        rate = calls.call("drift", i, x, x.shape[1:], self.drift, i * self.dt, x, u, copy=False)
-        return (rate * self.dt).reshape(*leading, self.state_dim)
+        t = i * self.dt
+        f = calls.call("drift", i, x, x.shape[1:], self.drift, t, x, u, copy=False)
+        return (f * self.dt).reshape(*leading, self.state_dim)
 
     def noise_matrix(self, i: int, x: Array, u: Array | None = None) -> Array:
-        """Σᵢ(x, u): ``(n, n)`` if it is the same for all states, and ``(..., n, n)`` otherwise.
+        """Return Σᵢ(x, u) = σ(tᵢ, x, u)√Δt, by equation (32).
 
-        For an n × k diffusion it is a square matrix with the same ΣΣᵀ, and so the same law.
-        ``u`` may be left out if σ does not depend on it.
+        It is ``(n, n)`` if it is the same for all states, and ``(..., n, n)`` otherwise. For an
+        n × k diffusion it is a square matrix with the same ΣΣᵀ, and so the same law. ``u`` may be
+        left out if σ does not depend on it.
         """
+        root_dt = self.dt**0.5
         if not callable(self.diffusion):
-            return frozen(self.diffusion * self.dt**0.5)
+            return frozen(self.diffusion * root_dt)
+        t = i * self.dt
         if not self._has_controlled_noise:
-            leading, rows = x.shape[:-1], [calls.rows(x)]
+            leading = x.shape[:-1]
+            sigma = noise.at_states(self.diffusion, i, t, calls.rows(x)) * root_dt
         elif u is None:
             raise FkreproError("This noise depends on the control. Call noise_matrix(i, x, u).")
         else:
-            leading, *rows = _as_rows(x, u)
-        sigma = noise.at_states(self.diffusion, i, i * self.dt, *rows) * self.dt**0.5
+            leading, x, u = _as_rows(x, u)
+            sigma = noise.at_states(self.diffusion, i, t, x, u) * root_dt
         return frozen(sigma if sigma.ndim == 2 else sigma.reshape(leading + sigma.shape[1:]))
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
-        """Lᵢ(x, u)."""
+        """Return the cost of step i, Lᵢ(x, u) = ℓ(tᵢ, x, u)Δt, by equation (34)."""
         leading, x, u = _as_rows(x, u)
         t = i * self.dt
         rate = calls.call("running_cost", i, x, (), self.running_cost, t, x, u, copy=False)
         return rate.reshape(leading) * self.dt
 
     def terminal_value(self, x: Array) -> Array:
-        """V_N(x) = g(x)."""
+        """Return the terminal cost g(x), which is the value V_N(x) at the last step."""
         rows = calls.rows(x)
         g = calls.call("terminal_cost", self.steps, rows, (), self.terminal_cost, rows)
         return g.reshape(x.shape[:-1])
 
     final_cost = terminal_value  # its name in release 0.1
 
+    def require_consistent(self) -> None:
+        """Raise if ``dt``, ``state_dim`` or ``control_dim`` disagrees with the other attributes."""
+        expected_values = {
+            "dt": (self.horizon / self.steps, "Set horizon or steps, and dt follows."),
+            "state_dim": (len(self.x0), "Build a new problem to change it."),
+            "control_dim": (len(self.control_bounds[0]), "Build a new problem to change it."),
+        }
+        for name, (expected, remedy) in expected_values.items():
+            if not math.isclose(getattr(self, name), expected):
+                raise FkreproError(
+                    f"{name} was set to {getattr(self, name)!r}, but the rest of the problem "
+                    f"gives {expected:g}. {remedy}"
+                )
+
     @classmethod
     def _arguments(cls) -> set[str]:
-        """The attributes that define it."""
-        return {*Problem.__init__.__annotations__, "dt", "state_dim", "control_dim"}
+        """Return the names of the attributes that define a problem, which a snapshot freezes."""
+        return set(Problem.__init__.__annotations__) | {"dt", "state_dim", "control_dim"}
 
-    def _checked(self, name: str, value: Any) -> Any:
-        """``value`` as the attribute ``name`` keeps it. A subclass's own are left as they are."""
+    def _checked(self, name: str, value: Attribute) -> Attribute:
+        """Return ``value`` in the form that the attribute ``name`` keeps, or raise if it is wrong.
+
+        The value of an attribute that a subclass has added is returned as it is.
+        """
         n = self.state_dim
-        checks: dict[str, Callable[[], Any]] = {
+        checks: dict[str, Callable[[], object]] = {
             "x0": lambda: validation.array(name, value, (n,)),
             "x0_spread": lambda: None if value is None else noise.constant(name, value, n),
             "horizon": lambda: validation.positive(name, value),
@@ -291,54 +327,54 @@ class Problem:
         }
         return checks[name]() if name in checks else value
 
-    def require_consistent(self) -> None:
-        """Refuse an assignment to what only follows from the arguments."""
-        derived = {
-            "dt": (self.horizon / self.steps, "Set horizon or steps, and dt follows."),
-            "state_dim": (len(self.x0), "Build a new problem to change it."),
-            "control_dim": (len(self.control_bounds[0]), "Build a new problem to change it."),
-        }
-        for name, (value, remedy) in derived.items():
-            if not math.isclose(getattr(self, name), value):
-                raise FkreproError(
-                    f"{name} was set to {getattr(self, name)!r}, but the rest of the problem "
-                    f"gives {value:g}. {remedy}"
-                )
-
     def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
-        def rate(t: float, x: Array, *, copy: bool = True) -> Array:
+        """Return how far dx/dt = f(t, x, u) moves the rows ``x`` from the time t to t + h.
+
+        It takes one step of Euler's method, or of the classical Runge-Kutta method of order 4.
+        Errors name the step i.
+        """
+
+        def f(t: float, x: Array, *, copy: bool = True) -> Array:
+            """Call the drift. It may reuse its array, so ``copy`` what must outlast a call."""
             x = calls.rows(x)
             return calls.call("drift", i, x, x.shape[1:], self.drift, t, x, u, copy=copy)
 
         if self.integrator == "euler":
-            return h * rate(t, x, copy=False)
-        k1 = rate(t, x)
-        k2 = rate(t + h / 2, x + h / 2 * k1)
-        k3 = rate(t + h / 2, x + h / 2 * k2)
-        k4 = rate(min(t + h, self.horizon), x + h * k3, copy=False)
+            return h * f(t, x, copy=False)
+        end = min(t + h, self.horizon)  # round-off must not take the time past T
+        k1 = f(t, x)
+        k2 = f(t + h / 2, x + h / 2 * k1)
+        k3 = f(t + h / 2, x + h / 2 * k2)
+        k4 = f(end, x + h * k3, copy=False)
         return h / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
 class View(Problem):
-    """A snapshot with some methods replaced. Its attributes are those of the ``whole``."""
+    """The base of classes that wrap the problem ``whole``, and override some of its methods.
+
+    A view cannot be changed. It reads from ``whole`` every attribute that it does not set itself.
+    """
 
     def __init__(self, whole: Problem) -> None:
         self.whole = whole
         self.bookkeeping = replace(whole.bookkeeping, is_snapshot=True)
 
-    def __getattr__(self, name: str) -> Any:
-        if name == "whole" or name.startswith("__"):  # as while it is unpickled
+    def __getattr__(self, name: str) -> Attribute:
+        """Return the attribute ``name`` of the wrapped problem."""
+        if name == "whole" or name.startswith("__"):  # unpickling asks before `whole` is set
             raise AttributeError(name)
         return getattr(self.whole, name)
 
     def __repr__(self) -> str:
         return repr(self.whole)
 
-    def __copy__(self) -> Any:
+    def __copy__(self) -> Problem:  # type: ignore[override]
+        """Return a copy of the wrapped problem, which may be changed."""
         return copy(self.whole)
 
 
 def _checked_drifts(drifts: Mapping[str, SamplingDrift]) -> dict[str, SamplingDrift]:
+    """Return a problem's named sampling drifts as a new dictionary, or raise if one is wrong."""
     if not isinstance(drifts, Mapping):
         raise invalid("sampling_drifts", drifts, "Give each a name: {'suboptimal': drift}.")
     if ON_POLICY in drifts:
@@ -353,26 +389,30 @@ def _checked_drifts(drifts: Mapping[str, SamplingDrift]) -> dict[str, SamplingDr
 
 
 def _as_rows(x: Array, u: Array) -> tuple[tuple[int, ...], Array, Array]:
-    """The leading axes that ``x`` and ``u`` broadcast to, and both as rows of that many."""
+    """Broadcast states against controls, and flatten both into rows for a user's function.
+
+    Returns:
+        The shape of their common leading axes, x as ``(rows, n)``, and u as ``(rows, m)``.
+    """
     leading = x.shape[:-1]
     if leading != u.shape[:-1]:
         leading = np.broadcast_shapes(leading, u.shape[:-1])
-        x, u = (np.broadcast_to(a, (*leading, a.shape[-1])) for a in (x, u))
+        x = np.broadcast_to(x, (*leading, x.shape[-1]))
+        u = np.broadcast_to(u, (*leading, u.shape[-1]))
     return leading, calls.rows(x), calls.rows(u)
 
 
 def round_off(problem: Problem) -> float:
-    """The share of a function's value that may be round-off, with room for a few operations."""
-    return 16 * _EPSILON if problem.bookkeeping.is_single_precision else 1e-13
+    """Return the relative error that round-off may cause in the problem's functions."""
+    return _SINGLE_ROUND_OFF if problem.bookkeeping.is_single_precision else _DOUBLE_ROUND_OFF
 
 
 def difference_step(problem: Problem, usual: float, order: int) -> float:
-    """The step of a central difference of this ``order``, as a share of the variable's range.
+    """Return the relative step of a central difference for a derivative of this ``order``.
 
-    In single precision it is no shorter than the one at which round-off and truncation balance.
+    It is ``usual``, unless the problem's functions work in single precision. It is then at least
+    ε^(1/(order + 2)), at which the errors of round-off and of truncation balance.
     """
-    return (
-        max(usual, _EPSILON ** (1 / (order + 2)))
-        if problem.bookkeeping.is_single_precision
-        else usual
-    )
+    if not problem.bookkeeping.is_single_precision:
+        return usual
+    return max(usual, math.pow(_SINGLE_EPSILON, 1 / (order + 2)))

@@ -17,18 +17,22 @@ from fkrepro.numerics.limits import ESCAPED
 from fkrepro.runtime import seeds
 
 SHOWN_PATHS = 200
-"""Paths that are kept for a plot: enough for its band of 90%."""
+"""How many paths are kept for a plot. They are enough for its band of 90%."""
 
-# Evenly spread starts, each with its mirror image. They give a smooth mean about four digits.
-_STARTS = 2**13
+# This many evenly spread starts, each with its mirror image, give a smooth mean about four digits.
+_QUADRATURE_STARTS = 2**13
+# A cost that is quadratic in the state passes this where the state escapes.
+_ESCAPED_COST = ESCAPED**2
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Rollouts:
-    """``costs`` is ``(count,)``, and infinite for a path that escaped.
+    """The costs of paths that followed a policy, and the course of the first few.
 
-    ``states`` is ``(N + 1, kept, n)`` and ``controls`` is ``(N, kept, m)``, for the first paths.
-    Both are NaN from where a path escapes.
+    Attributes:
+        costs: The total cost of each path, ``(count,)``. It is infinite for one that escaped.
+        states: The states of the kept paths, ``(N + 1, kept, n)``. They are NaN from an escape on.
+        controls: Their controls, ``(N, kept, m)``, which are NaN from then on too.
     """
 
     costs: Array
@@ -37,7 +41,7 @@ class Rollouts:
 
     @property
     def mean(self) -> float:
-        """The mean cost: infinite if any path escaped."""
+        """The mean cost, which is infinite if any path escaped."""
         return float(self.costs.mean())
 
     @property
@@ -59,51 +63,79 @@ def roll_out(
     antithetic: bool = False,
     start: Array | None = None,
 ) -> Rollouts:
-    """Follow ``policy`` from ``start``, or X₀. One ``count`` and ``seed`` give all the same noise.
+    """Simulate ``count`` paths under ``policy``, by equation (31), and add up the cost of each.
 
-    ``keep`` is the number of paths to record, and ``noise`` multiplies Σ and the start's spread.
-    If ``antithetic``, half of an even ``count`` meet the opposite noise: means get sharper, and
-    `standard_error` is void.
+    Args:
+        problem: The dynamics and costs.
+        policy: The policy that the paths follow.
+        count: The number of paths.
+        seed: With the same seed and count, every policy meets the same noise.
+        keep: The number of paths whose states and controls are recorded.
+        noise: A factor on Σ and on the spread of the start.
+        antithetic: Whether the second half of an even ``count`` meets the opposite noise of the
+            first. The mean is then more accurate, but `Rollouts.standard_error` does not hold.
+        start: The initial states. By default they are drawn as X₀.
     """
-    n, m, keep = problem.state_dim, problem.control_dim, min(keep, count)
+    n = problem.state_dim
+    m = problem.control_dim
+    keep = min(keep, count)
     stream = seeds.generator(seed, "rollout")
-    states = empty_states(problem.steps + 1, keep, n)
-    controls = empty_states(problem.steps, keep, m)
-    x, costs = empty_states(count, n), np.zeros(count)
     if start is None:
         start = problem.x0 + noise * (draw_starts(problem, count, seed) - problem.x0)
         if antithetic:
             start[count // 2 :] = 2 * problem.x0 - start[: count // 2]
+
+    x = empty_states(count, n)
     x[:] = start
+    costs = np.zeros(count)
+    states = empty_states(problem.steps + 1, keep, n)
+    controls = empty_states(problem.steps, keep, m)
     states[0] = x[:keep]
     with np.errstate(all="ignore"):
         for i in range(problem.steps):
             u = calls.control("policy", policy, i, x, m)
             costs += problem.step_cost(i, x, u)
-            moved = np.add(x, problem.displacement(i, x, u), out=np.empty_like(x))
-            if noise:
-                draws = stream.standard_normal((n, count // 2 if antithetic else count))
-                draws = np.hstack([draws, -draws]) if antithetic else draws
-                moved += matvec(noise * problem.noise_matrix(i, x, u), draws.T)
-            x = moved
-            states[i + 1], controls[i] = x[:keep], u[:keep]
-            escaped = ~((np.abs(x).max(axis=1) < ESCAPED) & np.isfinite(costs))
-            if escaped.any():
-                # They go on from x₀, so that no function ever meets a state that is not finite.
-                x[escaped], costs[escaped] = problem.x0, np.inf
-                states[i + 1, escaped[:keep]] = controls[i, escaped[:keep]] = np.nan
+            x_next = np.add(x, problem.displacement(i, x, u), out=np.empty_like(x))
+            if noise != 0:
+                w = _draw_noise(stream, count, n, antithetic=antithetic)
+                x_next += matvec(noise * problem.noise_matrix(i, x, u), w)
+            x = x_next
+            states[i + 1] = x[:keep]
+            controls[i] = u[:keep]
+
+            is_bounded = np.abs(x).max(axis=1) < ESCAPED
+            has_escaped = ~(is_bounded & np.isfinite(costs))
+            if has_escaped.any():
+                x[has_escaped] = problem.x0  # so that no function meets a state that is not finite
+                costs[has_escaped] = np.inf
+                states[i + 1, has_escaped[:keep]] = np.nan
+                controls[i, has_escaped[:keep]] = np.nan
         costs += problem.terminal_value(x)
-        return Rollouts(np.where(np.abs(costs) < ESCAPED**2, costs, np.inf), states, controls)
+        costs = np.where(np.abs(costs) < _ESCAPED_COST, costs, np.inf)
+    return Rollouts(costs=costs, states=states, controls=controls)
+
+
+def _draw_noise(stream: np.random.Generator, count: int, n: int, *, antithetic: bool) -> Array:
+    """Draw W as ``(count, n)``. If ``antithetic``, its second half is minus its first."""
+    if not antithetic:
+        return stream.standard_normal((n, count)).T
+    half = stream.standard_normal((n, count // 2))
+    return np.hstack([half, -half]).T
 
 
 def optimum(problem: Problem, truth: GroundTruth) -> float:
-    """V*₀(x₀) or, with a random start, the mean of V*₀(X₀)."""
+    """Return the least expected cost: V*₀(x₀) or, with a random start, the mean of V*₀(X₀).
+
+    That mean is taken by quasi-Monte Carlo, over starts with exactly the right mean and covariance.
+    It is therefore exact for a quadratic value.
+    """
     if problem.x0_spread is None:
         return calls.true_value(truth.value, 0, problem.x0).item()
     from scipy.special import ndtri  # slow to import
 
-    draws = ndtri((spread_points(_STARTS, problem.state_dim) + 1) / 2)
-    # With exactly the unit covariance, the mean of a quadratic is exact.
-    draws = transform(np.linalg.inv(np.linalg.cholesky(draws.T @ draws / _STARTS)), draws)
-    offsets = transform(problem.x0_spread, np.vstack([draws, -draws]))
+    uniform = (spread_points(_QUADRATURE_STARTS, problem.state_dim) + 1) / 2
+    normal = ndtri(uniform)
+    covariance = normal.T @ normal / _QUADRATURE_STARTS
+    whitened = transform(np.linalg.inv(np.linalg.cholesky(covariance)), normal)
+    offsets = transform(problem.x0_spread, np.vstack([whitened, -whitened]))
     return float(np.mean(truth.value(0, problem.x0 + offsets)))

@@ -1,0 +1,73 @@
+"""The drift correction D = Σ⁻¹(F - K) of equation (63), also where Σ is singular.
+
+D is the shift of the noise that turns the sampling drift K into the policy's drift F. The paper
+assumes that Σ has an inverse, but Girsanov's theorem asks only for some D with ΣD = F - K.
+"""
+
+import numpy as np
+
+from fkrepro.errors import FkreproError
+from fkrepro.numerics.arrays import Array, matvec
+from fkrepro.numerics.limits import ROUND_OFF, SINGULAR
+
+# The pseudo-inverse drops singular values below this share of the largest. The factor 10 is a
+# margin, so that a Σ which has just failed to count as invertible does lose a direction.
+_NEGLIGIBLE_SINGULAR_VALUE = 10 / SINGULAR
+
+
+def drift_correction(i: int, sigma: Array, policy_drift: Array, sampling_drift: Array) -> Array:
+    """Return the shortest D with ΣD = F - K at step i, or raise if there is none.
+
+    The drifts and D are ``(..., n)``. ``sigma`` is ``(n, n)`` or ``(..., n, n)``.
+    """
+    inverse = _inverse(sigma)
+    if inverse is None:
+        return _correction_for_singular_noise(i, sigma, policy_drift, sampling_drift)
+    difference = policy_drift - sampling_drift
+    if inverse.ndim == 2:
+        return matvec(inverse, difference)
+    return (inverse @ difference[..., None])[..., 0]
+
+
+def _inverse(sigma: Array) -> Array | None:
+    """Return Σ⁻¹, or ``None`` if Σ is singular or nearly so at any sample."""
+    try:
+        inverse: Array = np.linalg.inv(sigma).astype(float, copy=False)
+    except np.linalg.LinAlgError:
+        return None
+    condition = np.abs(inverse * _row_sizes(sigma).swapaxes(-1, -2)).max()
+    return inverse if condition < SINGULAR else None
+
+
+def _correction_for_singular_noise(
+    i: int, sigma: Array, policy_drift: Array, sampling_drift: Array
+) -> Array:
+    """Return D = Σ⁺(F - K) with the pseudo-inverse. Raise if F - K is outside the range of Σ."""
+    difference = policy_drift - sampling_drift
+    row_sizes = _row_sizes(sigma)
+    divisors = np.where(row_sizes > 0, row_sizes, 1)
+    scaled_inverse = np.linalg.pinv(sigma / divisors, rcond=_NEGLIGIBLE_SINGULAR_VALUE)
+    correction = matvec(scaled_inverse / divisors.swapaxes(-1, -2), difference)
+
+    residual = np.abs(matvec(sigma, correction) - difference)
+    size_of_terms = np.abs(policy_drift) + np.abs(sampling_drift)
+    size_of_terms += row_sizes[..., 0] * np.abs(correction).max(axis=-1, keepdims=True)
+    is_unreachable = residual > ROUND_OFF * size_of_terms
+    if is_unreachable.any():
+        state = np.argwhere(is_unreachable)[0, -1]
+        raise FkreproError(
+            f"The diffusion sigma is singular at step {i}, and the sampling drift "
+            f"departs from the policy's along state {state} in a way that "
+            "no noise can, so D = Σ⁻¹(F - K) does not exist. Give every state some noise, "
+            "sample on-policy, or use an estimator that needs no D, such as exact_expectation."
+        )
+    return correction
+
+
+def _row_sizes(sigma: Array) -> Array:
+    """Return the largest magnitude in each row of Σ, as ``(..., n, 1)``.
+
+    We divide the rows by it before we judge Σ, so that the units of the states do not matter.
+    """
+    sizes: Array = np.abs(sigma).max(axis=-1, keepdims=True)
+    return sizes
