@@ -10,11 +10,11 @@ from fkrepro.cli.launch import launch
 from fkrepro.core.fitting.basis import is_regressor
 from fkrepro.core.interfaces import Policy
 from fkrepro.report.console import say
-from fkrepro.report.ranking import seconds_as_text
+from fkrepro.report.ranking import ranking_as_text, seconds_as_text
 from fkrepro.results.provenance import digest, portable
-from fkrepro.studies.arguments import described
-from fkrepro.studies.comparison import SECONDS_FILE, Comparison, derived_files, require_measure
+from fkrepro.studies.comparison import SECONDS_FILE, derived_files, ranked, require_measure
 from fkrepro.studies.given_policy import SOLVE, policy_of, solved, written_in
+from fkrepro.studies.naming import described
 
 
 def run(config: CompareConfig, job: Job) -> None:
@@ -30,13 +30,14 @@ def run(config: CompareConfig, job: Job) -> None:
     else:
         require_measure(config.measure or "rae", has_policy=policy is not None)
         job.keep_checkpoints(resume=config.resume)
-        measured, seconds = plan.compared(job.truth, policy, job.engine)
-        errors = job.data("compare", lambda: measured)
+        measured = plan.errors_and_times(job.truth, policy, job.engine)
+        errors = job.data("compare", lambda: measured.errors)
+        seconds = measured.seconds
         job.files[SECONDS_FILE] = seconds.to_csv()
     measure = config.measure or redraw.stored_record(job).get("config", {}).get("measure") or "rae"
-    result = Comparison(errors, redraw.labels(job, plan.labels), None, seconds, measure)
-    job.files |= derived_files(result)
-    say(repr(result))
+    shown = ranked(errors, redraw.labels(job, plan.labels), seconds, measure)
+    job.files |= derived_files(shown)
+    say(ranking_as_text(shown))
     if seconds and not config.redraw:
         say("\n" + seconds_as_text(seconds))
 

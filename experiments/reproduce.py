@@ -40,11 +40,11 @@ def _policy_study(config: PolicyStudyConfig, job: Job) -> None:
     tables = policy_study(
         job.registry,
         config.problems,
-        config.methods,
-        config.degrees,
-        config.iterations,
-        job.seed,
-        job.engine,
+        methods=config.methods,
+        degrees=config.degrees,
+        iterations=config.iterations,
+        seed=job.seed,
+        engine=job.engine,
     )
     history = job.data("policy_study", lambda: tables[0])
     optimal = job.data("policy_study_final", lambda: tables[1]).where(method=OPTIMUM)

@@ -9,7 +9,7 @@ from support import SMALL, random_lq, rows
 import fkrepro as fk
 from fkrepro.report.labels import labels_of
 from fkrepro.results.table import Table
-from fkrepro.studies.comparison import Comparison, derived_files
+from fkrepro.studies.comparison import Comparison, derived_files, ranked
 from fkrepro.studies.ranks import rank
 
 CARTPOLE = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
@@ -165,7 +165,7 @@ def test_the_latex_ranking_compiles_and_fits_an_article(tmp_path):
 
     errors = table(a=[1e-15, 3e-13], b=[np.inf, np.inf], c=[0.1, 0.2])
     labels = labels_of({"a": Mathematical(), "b": None, "c": None}, {"b": "Σ_$5 % [x] " * 6})
-    latex = derived_files(Comparison(errors, labels))["compare_ranking.tex"].decode()
+    latex = derived_files(ranked(errors, labels, None, "rae"))["compare_ranking.tex"].decode()
     assert r"Taylor \& $\lambda_1 = 0.7$" in latex
     (tmp_path / "a.tex").write_text(
         f"\\documentclass{{article}}\\begin{{document}}\n{latex}\\end{{document}}", encoding="utf-8"

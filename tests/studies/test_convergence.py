@@ -8,6 +8,7 @@ import pytest
 from support import SMALL, integrator, rest, rows
 
 import fkrepro as fk
+from fkrepro.core.measures import RAE
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.studies.rates import rates
@@ -206,20 +207,36 @@ def errors_with(curve, steps, reference):
 @pytest.mark.parametrize("has_a_step", [True, False])
 def test_the_interval_holds_the_order_whether_or_not_the_reference_has_a_step(order, has_a_step):
     errors = errors_with(lambda n, _: n**-order - has_a_step * 40**-order, [5, 10, 20], 40)
-    found = rates(errors, "rae")
+    found = rates(errors, RAE)
     assert found["low"][0] - 0.01 < order < found["high"][0] + 0.01
+
+
+@pytest.mark.parametrize(
+    ("errors", "end", "last_order"),
+    [([0.16, 0.04, 0.02], "low", 1), ([0.16, 0.08, 0.02], "high", 2)],
+)
+def test_the_interval_of_a_curve_that_bends_reaches_its_last_order(errors, end, last_order):
+    """The curve has the orders 1 and 2 on its two halves, and its trials have no scatter."""
+    rows = [
+        ("e", samples, trial, rae)
+        for samples, rae in zip([16, 32, 64], errors, strict=True)
+        for trial in range(3)
+    ]
+    fitted = rates(Table(("estimator", "samples", "trial", "rae"), rows), RAE)
+    assert fitted["order"] == pytest.approx([1.5])
+    assert fitted[end] == pytest.approx([last_order])
 
 
 def test_an_order_that_the_trials_cannot_tell_from_zero_is_not_given():
     errors = errors_with(lambda n, t: 0.01 * n ** (0.5 - t), [5, 10], 1000)
-    found = rates(errors, "rae")
+    found = rates(errors, RAE)
     assert np.isnan(found["order"][0])
     assert "too noisy" in found["note"][0]
 
 
 def test_a_slope_near_zero_with_a_wide_interval_is_too_noisy_and_a_rising_error_has_no_order():
-    noisy = rates(errors_with(lambda n, t: 0.01 * n ** (1 - t), [5, 10], 1000), "rae")
-    rising = rates(errors_with(lambda n, _: 0.01 * n, [5, 10], 1000), "rae")
+    noisy = rates(errors_with(lambda n, t: 0.01 * n ** (1 - t), [5, 10], 1000), RAE)
+    rising = rates(errors_with(lambda n, _: 0.01 * n, [5, 10], 1000), RAE)
     assert np.isnan([noisy["order"][0], rising["order"][0]]).all()
     assert "too noisy" in noisy["note"][0]
     assert "does not fall" in rising["note"][0]
@@ -228,7 +245,7 @@ def test_a_slope_near_zero_with_a_wide_interval_is_too_noisy_and_a_rising_error_
 def test_fits_that_have_blown_up_are_left_out_of_an_order():
     errors = {16: 900, 32: 50, 64: 0.4, 256: 0.2, 1024: 0.1}
     rows = [("e", m, t, rae) for m, rae in errors.items() for t in range(3)]
-    found = rates(Table(("estimator", "samples", "trial", "rae"), rows), "rae")
+    found = rates(Table(("estimator", "samples", "trial", "rae"), rows), RAE)
     assert found["order"][0] == pytest.approx(0.5)
     assert found["note"][0] == "is unstable at 16, 32 samples"
 
@@ -242,7 +259,7 @@ def test_sampling_error_does_not_pass_for_a_low_order_in_the_steps():
             for t in range(3)
         ]
         columns = ("estimator", "steps", "samples", "trial", "rae", "reference_steps")
-        return rates(Table(columns, rows), "rae")
+        return rates(Table(columns, rows), RAE)
 
     assert "may be flattened by sampling error" in rate_with([1024])["note"][0]
     found = rate_with([256, 1024])

@@ -6,7 +6,7 @@ import pytest
 from support import contents, random_lq, rows
 
 import fkrepro as fk
-from fkrepro.studies.arguments import default_basis
+from fkrepro.studies.bases import default_basis
 from fkrepro.studies.leaderboard.edition import rules_of
 from fkrepro.studies.leaderboard.entries import MOST_FUNCTIONS, entries_of
 from fkrepro.studies.leaderboard.gaps import Gaps

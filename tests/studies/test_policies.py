@@ -11,14 +11,22 @@ from fkrepro.studies.policies import policy_study
 
 
 def test_each_degree_is_a_run_with_that_basis(monkeypatch):
-    monkeypatch.setattr("fkrepro.studies.policies._SELECTION", 4096)  # as in solve
+    monkeypatch.setattr("fkrepro.studies.policies._SELECTION_PATHS", 4096)  # as in solve
     monkeypatch.setattr("fkrepro.plugins.truths.grid.verify._POINTS", {1: 301})
     problem = simple_problem(
         terminal_cost=lambda x: x[..., 0] ** 4, control_bounds=([-9], [9]), domain=([-6], [6])
     )
     registry = Registry()
     registry.entries.append(Registered("problem", "p", lambda: problem, "test"))
-    history, final = policy_study(registry, ["p"], ["plain"], [2, 4], 1, 0, Engine(progress=False))
+    history, final = policy_study(
+        registry,
+        ["p"],
+        methods=["plain"],
+        degrees=[2, 4],
+        iterations=1,
+        seed=0,
+        engine=Engine(progress=False),
+    )
     assert final.levels("method") == ["plain (degree 2)", "plain (degree 4)", "optimum"]
     for degree in (2, 4):
         basis = fk.make_basis("chebyshev", degree=degree)

@@ -14,8 +14,8 @@ from fkrepro.registry.schema import Choice
 from fkrepro.report.console import say
 from fkrepro.results.columns import PAPER
 from fkrepro.results.table import Table
-from fkrepro.studies.arguments import basis_of_size, default_basis
-from fkrepro.studies.compare import Study, plan_sweep
+from fkrepro.studies.bases import basis_of_size, default_basis
+from fkrepro.studies.study import Study, plan_sweep
 
 _UNSET = Choice("chebyshev", {})
 """Hydra needs a basis to hang options on, so this one stands for none."""

@@ -109,7 +109,7 @@ def confidence_region(
 def box_region(
     problem: Problem, truth: GroundTruth, *, paths: int = 20_000, seed: int = 0
 ) -> Region:
-    """Return the paper's confidence region, Cᵢ = x̄ᵢ ± max(3σᵢ, 1) along each state.
+    """Return the confidence region of equation (90), Cᵢ = x̄ᵢ ± max(3σᵢ, 1) along each state.
 
     The mean x̄ᵢ and the standard deviation σᵢ are those of Xᵢ on ``paths`` optimal paths.
     """

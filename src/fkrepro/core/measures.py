@@ -84,7 +84,7 @@ class Measure:
 
 
 def relative_absolute_error(step: FitsAtStep) -> Array:
-    """Return the RAE of the paper's Section 5, Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ|.
+    """Return the RAE of the paper's equation (89), Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ|.
 
     At step 0 the only point is x₀, and the denominator is |V*₀(x₀)|.
     """

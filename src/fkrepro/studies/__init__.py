@@ -1,1 +1,1 @@
-"""Sweeps, claims and comparisons. They return tables."""
+"""The experiments on estimators and policies: sweeps, comparisons, claims and the leaderboard."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,9 +28,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SHOWN_ROWS = 20
-
 SECONDS_FILE = "compare_seconds.csv"
+"""The file of times. They differ from run to run, so it lies outside data/, which is checked."""
+
+# A printed table is cut off after this many rows, to fit on a screen.
+_SHOWN_ROWS = 20
 
 
 class Columns(Printable, dict[str, NDArray[Any]]):
@@ -45,23 +47,30 @@ class Columns(Printable, dict[str, NDArray[Any]]):
 
     @classmethod
     def of(cls, table: Table) -> Columns:
-        """The columns of one of our tables."""
+        """Return the columns of one of our tables, each as an array."""
         return cls({column: table[column] for column in table.columns})
 
     def __repr__(self) -> str:
-        return f"{aligned([list(self), *self._first_rows()])}\n[{self._count} rows]"
+        table = aligned([list(self), *self._first_rows()])
+        return f"{table}\n[{self._row_count} rows]"
 
     def _repr_html_(self) -> str:
-        return html_table(list(self), self._first_rows(), f"{self._count} rows")
+        return html_table(list(self), self._first_rows(), f"{self._row_count} rows")
 
     @property
-    def _count(self) -> int:
+    def _row_count(self) -> int:
         return min(map(len, self.values()), default=0)
 
     def _first_rows(self) -> list[list[str]]:
+        """Return the first rows as text, followed by a row of dots if there are more."""
         rows = islice(zip(*self.values(), strict=False), _SHOWN_ROWS)
-        shown = [[f"{c:.4g}" if isinstance(c, float) else str(c) for c in row] for row in rows]
-        return shown + [["..."] * len(self)] * (self._count > _SHOWN_ROWS)
+        shown = [
+            [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row]
+            for row in rows
+        ]
+        if self._row_count > _SHOWN_ROWS:
+            shown.append(["..."] * len(self))
+        return shown
 
 
 class Comparison(Printable):
@@ -87,26 +96,12 @@ class Comparison(Printable):
         seconds: Table | None = None,
         measure: str = "rae",
     ) -> None:
-        require_measure(measure, has_policy=has_rollouts(errors))
-        if measure not in errors.columns:
-            raise FkreproError(
-                f"This result has no {measure}, since its problem has no noise or an earlier "
-                "release made it. Choose another measure."
-            )
-        self._errors, self._labels, self._record = errors, labels, record or {}
-        self._seconds = seconds or Table(layout_of(SECONDS_FILE).columns, [])
-        if MEASURES[measure].needs is Needs.START and has_rollouts(errors):
-            errors = errors.with_column("noise_floor", errors["start_noise"].tolist())
-            errors = errors.with_column("reference_error", 0.0)
-        self._shown = Ranked(
-            rank(errors, MEASURES[measure]),
-            rates(errors, measure),
-            self._seconds,
-            {name: labels.get(name, name) for name in errors.levels("estimator")},
-            trials=len(errors.levels("trial")),
-            measure=MEASURES[measure],
-        )
-        self.noise_floor = noise_floor(errors)
+        self._errors = errors
+        self._labels = labels
+        self._record = record or {}
+        self._shown = ranked(errors, labels, seconds, measure)
+        self._seconds = self._shown.seconds
+        self.noise_floor = noise_floor(self._shown.ranking)
 
     def __repr__(self) -> str:
         return ranking_as_text(self._shown)
@@ -115,10 +110,12 @@ class Comparison(Printable):
         return ranking_as_html(self._shown)
 
     def by(self, measure: str) -> Comparison:
-        """The same result, with its ranking, rates and picture by another column of `errors`."""
+        """Return this result with its ranking, rates and picture by another column of `errors`."""
         config = {**self._record.get("config", {}), "measure": measure}
         record = {**self._record, "config": config}
-        return Comparison(self._errors, self._labels, record, self._seconds, measure)
+        return Comparison(
+            self._errors, self._labels, record, seconds=self._seconds, measure=measure
+        )
 
     @cached_property
     def errors(self) -> Columns:
@@ -153,7 +150,7 @@ class Comparison(Printable):
         return Columns.of(self._seconds)
 
     def plot(self, ax: Axes | None = None, *, against: str | None = None) -> Figure:
-        """Error curves with their bands, or intervals if nothing varies.
+        """Draw the error curves with their bands, or the intervals if nothing varies.
 
         Args:
             ax: Your own axes, if the picture has one panel. It has one for each drift.
@@ -177,11 +174,11 @@ class Comparison(Printable):
             The folder.
         """
         data = {"data/compare.csv": self._errors.to_csv(), SECONDS_FILE: self._seconds.to_csv()}
-        return save(folder, data | derived_files(self), self._record)
+        return save(folder, data | derived_files(self._shown), self._record)
 
 
 def require_measure(measure: str, *, has_policy: bool) -> None:
-    """Refuse, before any work, a measure that the result will not have."""
+    """Raise if ``measure`` is unknown, or cannot be taken against the rollouts of a policy."""
     validation.one_of("measure", measure, MEASURES)
     if has_policy and MEASURES[measure].needs is Needs.SLOPES:
         raise FkreproError(
@@ -190,13 +187,44 @@ def require_measure(measure: str, *, has_policy: bool) -> None:
         )
 
 
-def derived_files(result: Comparison) -> dict[str, bytes]:
-    """The picture, the ranking and the rates. They follow from data/, and stand outside it."""
-    from fkrepro.report.canvas import render  # matplotlib is slow to import
+def ranked(
+    errors: Table, labels: Mapping[str, str], seconds: Table | None, measure_name: str
+) -> Ranked:
+    """Return all that is shown of a comparison: its ranking and orders by a measure, and its times.
 
-    shown = result._shown
-    return render("compare", result.plot) | {
-        "compare_ranking.txt": f"{result!r}\n".encode(),
+    ``seconds`` is ``None`` for the data of a release that kept no times.
+    """
+    require_measure(measure_name, has_policy=has_rollouts(errors))
+    if measure_name not in errors.columns:
+        raise FkreproError(
+            f"This result has no {measure_name}, since its problem has no noise or an earlier "
+            "release made it. Choose another measure."
+        )
+    measure = MEASURES[measure_name]
+    if measure.needs is Needs.START and has_rollouts(errors):
+        # The reference at x₀ has rollouts of its own, and no sample of states that could err.
+        errors = errors.with_column("noise_floor", errors["start_noise"].tolist())
+        errors = errors.with_column("reference_error", 0.0)
+    return Ranked(
+        ranking=rank(errors, measure),
+        rates=rates(errors, measure),
+        seconds=seconds or Table(layout_of(SECONDS_FILE).columns, []),
+        labels={name: labels.get(name, name) for name in errors.levels("estimator")},
+        trials=len(errors.levels("trial")),
+        measure=measure,
+    )
+
+
+def derived_files(shown: Ranked) -> dict[str, bytes]:
+    """Return the files of the picture, the ranking and the rates, by their names.
+
+    They all follow from data/, and so lie outside it.
+    """
+    from fkrepro.report.canvas import render  # matplotlib is slow to import
+    from fkrepro.report.comparison import draw_comparison
+
+    return render("compare", partial(draw_comparison, shown)) | {
+        "compare_ranking.txt": f"{ranking_as_text(shown)}\n".encode(),
         "compare_ranking.csv": shown.ranking.to_csv(),
         "compare_ranking.tex": ranking_as_latex(shown).encode(),
         "compare_rates.csv": shown.rates.to_csv(),

@@ -1,4 +1,4 @@
-"""What a policy costs, alone or beside another."""
+"""The public `evaluate`, which estimates what a policy costs, alone or beside another."""
 
 from __future__ import annotations
 
@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# A step of a rollout holds about eight arrays of floats for each state and each control.
+_BYTES_PER_COMPONENT = 64
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Printable):
@@ -44,8 +47,8 @@ class Evaluation(Printable):
 
     Example:
         >>> problem = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
-        >>> found = fk.evaluate(problem, fk.ground_truth(problem).policy, rollouts=100)
-        >>> found.costs.shape, found.gap
+        >>> result = fk.evaluate(problem, fk.ground_truth(problem).policy, rollouts=100)
+        >>> result.costs.shape, result.gap
         ((100,), None)
     """
 
@@ -58,16 +61,19 @@ class Evaluation(Printable):
     _runs: dict[str, Rollouts]
 
     def __repr__(self) -> str:
-        *numbers, _ = (f"{key} {text}" for key, text in self._summary().items())
-        return f"<Evaluation: {', '.join(numbers)}, on {len(self.costs):,} rollouts>"
+        estimates = ", ".join(f"{name} {text}" for name, text in self._estimates().items())
+        return f"<Evaluation: {estimates}, on {len(self.costs):,} rollouts>"
 
     def _repr_html_(self) -> str:
-        return html_table([], list(self._summary().items()))
+        rows = self._estimates() | {"rollouts": f"{len(self.costs):,}"}
+        return html_table([], list(rows.items()))
 
-    def _summary(self) -> dict[str, str]:
-        cost = {"cost": f"{self.cost:.6g} ± {self.standard_error:.2g}"}
-        gap = {} if self.gap is None else {"gap": f"{self.gap:+.4g} ± {self.gap_error:.2g}"}
-        return cost | gap | {"rollouts": f"{len(self.costs):,}"}
+    def _estimates(self) -> dict[str, str]:
+        """Return the cost and any gap by their names, each as text with its standard error."""
+        estimates = {"cost": f"{self.cost:.6g} ± {self.standard_error:.2g}"}
+        if self.gap is not None:
+            estimates["gap"] = f"{self.gap:+.4g} ± {self.gap_error:.2g}"
+        return estimates
 
     def plot(
         self,
@@ -79,7 +85,7 @@ class Evaluation(Printable):
         policy_names: Sequence[str] | None = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """States and controls over time: the median, a band and a few of the first 200 paths.
+        """Draw states and controls over time: the median, a band and some of the first 200 paths.
 
         Args:
             states: The states to show, counted from 0. By default, the first twelve.
@@ -134,38 +140,58 @@ def evaluate(
     Example:
         >>> problem = fk.make_problem("cartpole_lqr", steps=10, horizon=0.2)
         >>> rest = lambda i, x: np.zeros((*x.shape[:-1], 1))
-        >>> found = fk.evaluate(problem, rest, rollouts=500, against=fk.ground_truth(problem))
-        >>> found.gap > 3 * found.gap_error
+        >>> result = fk.evaluate(problem, rest, rollouts=500, against=fk.ground_truth(problem))
+        >>> result.gap > 3 * result.gap_error
         True
     """
     problem = problem_of(problem)
     count = validation.count("rollouts", rollouts, minimum=2)
     start = None if x0 is None else validation.array("x0", x0, (problem.state_dim,))
-    width = problem.state_dim + problem.control_dim
-    validation.require_memory(64 * count * width, f"rollouts={count}", "Use fewer rollouts.")
-    given = {"policy": policy} if against is None else {"policy": policy, "against": against}
-    policies = {key: policy_of(problem, one, key, seed) for key, one in given.items()}
-    noise, runs = seeds.derive_seed(seed, "evaluate"), {}
-    for key, one in policies.items():
-        bounded = partial(bounded_control, problem, key, one)
+    needed_bytes = _BYTES_PER_COMPONENT * count * (problem.state_dim + problem.control_dim)
+    validation.require_memory(needed_bytes, f"rollouts={count}", "Use fewer rollouts.")
+    policies = {"policy": policy_of(problem, policy, "policy", seed)}
+    if against is not None:
+        policies["against"] = policy_of(problem, against, "against", seed)
+
+    noise_seed = seeds.derive_seed(seed, "evaluate")
+    runs = {}
+    for key, control_law in policies.items():
+        bounded = partial(bounded_control, problem, key, control_law)
         with one_blas_thread():
-            runs[key] = roll_out(problem, bounded, count, noise, keep=SHOWN_PATHS, start=start)
+            runs[key] = roll_out(problem, bounded, count, noise_seed, keep=SHOWN_PATHS, start=start)
         _warn_of_escapes(key, runs[key])
-    own = runs["policy"]
-    gap, error = (None, None) if against is None else paired_gap(own.costs, runs["against"].costs)
-    return Evaluation(own.mean, own.standard_error, gap, error, own.costs, problem, runs)
+
+    run = runs["policy"]
+    gap = None
+    gap_error = None
+    if against is not None:
+        gap, gap_error = paired_gap(run.costs, runs["against"].costs)
+    return Evaluation(
+        cost=run.mean,
+        standard_error=run.standard_error,
+        gap=gap,
+        gap_error=gap_error,
+        costs=run.costs,
+        _problem=problem,
+        _runs=runs,
+    )
 
 
-def paired_gap(costs: Array, others: Array) -> tuple[float, float]:
-    """The mean of ``costs - others``, which met the same noise, and its standard error."""
-    if not np.isfinite([costs, others]).all():
-        return float(costs.mean()) - float(others.mean()), np.inf
-    excess = costs - others
+def paired_gap(costs: Array, other_costs: Array) -> tuple[float, float]:
+    """Return the mean of ``costs - other_costs``, which met the same noise, and its standard error.
+
+    That error is infinite if any cost is.
+    """
+    if not np.isfinite([costs, other_costs]).all():
+        return float(costs.mean()) - float(other_costs.mean()), np.inf
+    excess = costs - other_costs
     return float(excess.mean()), float(excess.std(ddof=1) / len(excess) ** 0.5)
 
 
 def _warn_of_escapes(key: str, run: Rollouts) -> None:
-    if escaped := int(np.isinf(run.costs).sum()):
+    """Warn if any path had an infinite cost under the policy of the argument ``key``."""
+    escaped = np.count_nonzero(np.isinf(run.costs))
+    if escaped:
         warnings.warn(
             f"Under {key}, {escaped} of {len(run.costs)} paths escaped to infinity or met NaN, "
             "so its cost is infinite. plot() shows where.",

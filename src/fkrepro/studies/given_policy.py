@@ -1,10 +1,10 @@
-"""The policy that a user hands to a study."""
+"""Turns whatever a user passes to a study as a policy into a checked function ``(i, x) -> u``."""
 
 import os
 import re
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 from fkrepro import validation
 from fkrepro.core.improvement import CheckedPolicy
@@ -19,47 +19,53 @@ if TYPE_CHECKING:
     from fkrepro.solvers import Solution
 
 SOLVE = "solve"
-"""Stands for the policy that `solve` finds."""
+"""The word that stands for the policy which `solve` finds."""
 
 
-def policy_of(problem: Problem, given: Any, key: str = "policy", seed: int = 0) -> Policy:
-    """From a function, a solution or ground truth, a saved solution, a Python file, or `SOLVE`."""
-    if isinstance(given, str) and given == SOLVE:
-        given = solved(problem, seed)
-    elif written := written_in(given):
-        given = _written(key, *written)
-    elif isinstance(given, str | os.PathLike):
+def policy_of(problem: Problem, source: object, key: str = "policy", seed: int = 0) -> Policy:
+    """Return the policy that ``source`` stands for, after checking that it suits ``problem``.
+
+    Args:
+        problem: Where the policy will run.
+        source: A function, a solution or a ground truth, the path of a saved solution,
+            ``"FILE.py:NAME"``, or `SOLVE`.
+        key: The argument's name, for messages.
+        seed: The solver's seed, if ``source`` is `SOLVE`.
+    """
+    if isinstance(source, str) and source == SOLVE:
+        source = solved(problem, seed)
+    elif location := written_in(source):
+        path, name = location
+        source = _load_from_script(key, path, name)
+    elif isinstance(source, str | os.PathLike):
         from fkrepro.solvers import saved_as  # most studies need no solver
 
-        given = saved_as(key, given, problem)
-    policy: Policy = given if callable(given) else getattr(given, "policy", given)
-    validation.function(key, policy, "(i, x) -> u, or the result of solve or ground_truth")
-    _warn_of_other_times(problem, key, policy)
+        source = saved_as(key, source, problem)
+    if not callable(source):
+        source = getattr(source, "policy", source)
+    validation.function(key, source, "(i, x) -> u, or the result of solve or ground_truth")
+    policy = cast(Policy, source)
+    _warn_of_other_time_grid(problem, key, policy)
     vet_policy(problem, policy, name=key)
     return policy
 
 
-def written_in(given: object) -> tuple[Path, str] | None:
-    """The file and the name in ``FILE.py:NAME``. Without a name, it is ``policy``."""
-    text = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
-    found = re.fullmatch(r"(.+\.py)(?::(\w+))?", text)
-    return found and (Path(found[1]).expanduser(), found[2] or "policy")
+def written_in(source: object) -> tuple[Path, str] | None:
+    """Return the file and the name in ``FILE.py:NAME``, or ``None`` if ``source`` is not so.
 
-
-def _written(key: str, path: Path, name: str) -> Any:
-    try:
-        module = LooseFile(path.resolve(), read_bytes(path)).load()
-    except Exception as error:
-        raise FkreproError(f"{key}={str(path)!r} cannot be loaded: {describe(error)}") from error
-    if not hasattr(module, name):
-        functions = [own for own, found in vars(module).items() if callable(found)]
-        raise unknown_name(f"function in {path}:", name, functions, f"Write {key}=FILE.py:NAME.")
-    return getattr(module, name)
+    A bare ``FILE.py`` has the name ``policy``.
+    """
+    if not isinstance(source, str | os.PathLike):
+        return None
+    match = re.fullmatch(r"(?P<file>.+\.py)(?::(?P<name>\w+))?", os.fspath(source))
+    if match is None:
+        return None
+    return Path(match["file"]).expanduser(), match["name"] or "policy"
 
 
 def solved(problem: Problem, seed: int) -> "Solution":
-    """Ctrl-C ends the whole study here, and not just the search."""
-    from fkrepro.solvers import solve
+    """Return the solver's solution. Ctrl-C ends the whole study here, and not just the search."""
+    from fkrepro.solvers import solve  # most studies need no solver
 
     solution = solve(problem, seed=seed)
     if solution.interrupted:
@@ -67,12 +73,27 @@ def solved(problem: Problem, seed: int) -> "Solution":
     return solution
 
 
-def _warn_of_other_times(problem: Problem, key: str, policy: Policy) -> None:
-    """Other dynamics or costs are a fair test of robustness. Another clock is most often a slip."""
+def _load_from_script(key: str, path: Path, name: str) -> object:
+    """Run the Python file that the argument ``key`` gives, and return what it calls ``name``."""
+    try:
+        module = LooseFile(path.resolve(), read_bytes(path)).load()
+    except Exception as error:
+        raise FkreproError(f"{key}={str(path)!r} cannot be loaded: {describe(error)}") from error
+    if not hasattr(module, name):
+        functions = [attribute for attribute, value in vars(module).items() if callable(value)]
+        raise unknown_name(f"function in {path}:", name, functions, f"Write {key}=FILE.py:NAME.")
+    return getattr(module, name)
+
+
+def _warn_of_other_time_grid(problem: Problem, key: str, policy: Policy) -> None:
+    """Warn if one of our policies was made for another number of steps or another horizon.
+
+    Other dynamics or costs are a fair test of robustness, but another grid is most often a slip.
+    """
     if not isinstance(policy, CheckedPolicy):
         return
     made_for = policy.problem
-    if (made_for.steps, made_for.horizon) != (problem.steps, problem.horizon):
+    if made_for.steps != problem.steps or made_for.horizon != problem.horizon:
         warnings.warn(
             f"{key} was made for {made_for!r}, and is used step by step on {problem!r}. If that "
             "is meant, pass a function (i, x) -> u that chooses its step.",

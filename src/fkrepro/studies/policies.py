@@ -1,4 +1,4 @@
-"""What the solvers achieve, as tables."""
+"""What the solvers achieve, as tables: one solution's history and paths, and a study of methods."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -17,117 +17,164 @@ from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.solvers import Solution, candidates
 from fkrepro.studies.evaluation import paired_gap
-from fkrepro.studies.trajectories import names, path_rows
+from fkrepro.studies.trajectories import component_names, path_rows
 
 OPTIMUM = "optimum"
-"""Stands in the ``method`` column for the ground truth's value."""
+"""The entry of the ``method`` column that stands for the ground truth's value."""
 
-_HISTORY = ("method", "iteration", "cost", "best")
-# A method chooses its best policy on the first number of paths. We measure on the second, afresh.
-_SELECTION, _ROLLOUTS = 512, 2000
-
-Rows = list[tuple[object, ...]]
-Optimal = tuple[float, Array]
-"""A problem's optimum, and the optimal policy's costs on the fresh rollouts."""
+_HISTORY_COLUMNS = ("method", "iteration", "cost", "best")
+# A method chooses its best policy on this many paths, which keeps the study short.
+_SELECTION_PATHS = 512
+# That choice flatters the policy, so we measure its cost on this many fresh paths.
+_FRESH_PATHS = 2000
 
 
 @dataclass(frozen=True)
 class _Piece:
-    """One method on one problem."""
+    """One method on one problem. Without a ``degree``, the method chooses its own basis."""
 
     problem: str
     method: str
-    degree: int | None
+    degree: int | None = None
 
     @property
     def label(self) -> str:
+        """The entry of the ``method`` column."""
         return self.method if self.degree is None else f"{self.method} (degree {self.degree})"
 
     def __str__(self) -> str:
         return f"the policy study, problem={self.problem}, method={self.label}"
 
 
+@dataclass(frozen=True)
+class _Optimum:
+    """A problem's least expected ``cost``, and the optimal policy's cost on each fresh path."""
+
+    cost: float
+    path_costs: Array
+
+
+@dataclass(frozen=True)
+class _Cost:
+    """An estimate of a policy's expected cost."""
+
+    mean: float
+    standard_error: float
+
+
+@dataclass(frozen=True)
+class _Iteration:
+    """The cost of one iteration's candidate, and that of the best policy so far."""
+
+    candidate: _Cost
+    best: _Cost
+
+
 def history_table(solution: Solution) -> Table:
-    """The candidate's cost and the best so far. Iteration 0 is the first policy."""
-    costs = [(solution.initial_cost,) * 2, *solution.history]
-    return Table(_HISTORY, _history_rows(solution.method, costs))
-
-
-def _history_rows(method: str, costs: Sequence[tuple[float, float]]) -> Rows:
-    return [(method, k, *pair) for k, pair in enumerate(costs)]
+    """Return each iteration's cost and the best cost so far. Iteration 0 is the first policy."""
+    rows = [(solution.method, 0, solution.initial_cost, solution.initial_cost)]
+    for number, iteration in enumerate(solution.history, start=1):
+        rows.append((solution.method, number, iteration.candidate, iteration.best))
+    return Table(_HISTORY_COLUMNS, rows)
 
 
 def closed_loop_table(problem: Problem, solution: Solution, paths: int, seed: int) -> Table:
-    """States and controls under the policy. The last control is held, since step N has none."""
+    """Return the states and controls of ``paths`` paths under the solution's policy.
+
+    Step N has no control, and repeats the one before.
+    """
     shown = roll_out(problem, solution.policy, paths, seeds.derive_seed(seed, "shown"), keep=paths)
     controls = np.concatenate([shown.controls, shown.controls[-1:]])
-    columns = (*names("x", problem.state_dim), *names("u", problem.control_dim))
     rows = path_rows(problem, np.dstack([shown.states, controls]))
-    return Table(("path", "step", "time", *columns), rows)
+    state_columns = component_names("x", problem.state_dim)
+    control_columns = component_names("u", problem.control_dim)
+    return Table(("path", "step", "time", *state_columns, *control_columns), rows)
 
 
 def policy_study(
     registry: Registry,
     problems: Sequence[str],
+    *,
     methods: Sequence[str],
     degrees: Sequence[int],
     iterations: int,
     seed: int,
     engine: Engine,
 ) -> tuple[Table, Table]:
-    """Each method's history on each problem, and the final costs beside the optimum.
+    """Run each method on each problem, and return the tables of its history and of its final cost.
 
-    Whether ``plain`` settles depends on its basis, so it runs once for each of ``degrees``. A cost
-    is the optimum plus the mean excess over the optimal policy, on the same fresh rollouts.
+    Whether ``plain`` settles depends on its basis, so it runs once for each of ``degrees``. The
+    table of final costs also has each problem's optimum.
     """
-    runs = [
-        (method, degree)
-        for method in dict.fromkeys(methods)
-        for degree in (dict.fromkeys(degrees) if method == "plain" and degrees else [None])
-    ]
-    pieces = [_Piece(problem, *run) for problem in problems for run in runs]
-    optimal = dict(
-        engine.run(partial(_optimal, registry, seed), list(dict.fromkeys(problems)), "optima")
-    )
+    pieces = {problem: _pieces_of(problem, methods, degrees) for problem in problems}
+    optima = dict(engine.run(partial(_optimum_of, registry, seed), list(pieces), "optima"))
+    queue = [piece for problem in problems for piece in pieces[problem]]
     # Our own method takes longest. It goes first, so that the workers finish together.
-    queue = sorted(pieces, key=lambda piece: piece.method != "guarded")
-    done = dict(
-        engine.run(partial(_run, registry, seed, iterations, optimal), queue, "policy study")
-    )
-    rows = [(piece.problem, *row) for piece in pieces for row in done[piece][0]]
-    finals: Rows = []
+    queue.sort(key=lambda piece: piece.method != "guarded")
+    work = partial(_run_method, registry, seed, iterations, optima)
+    histories = dict(engine.run(work, queue, "policy study"))
+
+    history_rows = []
+    final_rows = []
     for problem in problems:
-        finals += [(problem, p.label, *done[p][1]) for p in pieces if p.problem == problem]
-        finals.append((problem, OPTIMUM, optimal[problem][0], 0.0))
-    history = Table(("problem", *_HISTORY), rows)
-    return history, Table(("problem", "method", "cost", "standard_error"), finals)
+        for piece in pieces[problem]:
+            for number, costs in enumerate(histories[piece]):
+                history_rows.append(
+                    (problem, piece.label, number, costs.candidate.mean, costs.best.mean)
+                )
+            final = histories[piece][-1].best
+            final_rows.append((problem, piece.label, final.mean, final.standard_error))
+        final_rows.append((problem, OPTIMUM, optima[problem].cost, 0.0))
+    return (
+        Table(("problem", *_HISTORY_COLUMNS), history_rows),
+        Table(("problem", "method", "cost", "standard_error"), final_rows),
+    )
 
 
-def _optimal(registry: Registry, seed: int, name: str) -> Optimal:
+def _pieces_of(problem: str, methods: Sequence[str], degrees: Sequence[int]) -> list[_Piece]:
+    """Return a piece for each distinct method on ``problem``, and for each degree of ``plain``."""
+    pieces = []
+    for method in dict.fromkeys(methods):
+        if method == "plain" and degrees:
+            pieces += [_Piece(problem, method, degree) for degree in dict.fromkeys(degrees)]
+        else:
+            pieces.append(_Piece(problem, method))
+    return pieces
+
+
+def _optimum_of(registry: Registry, seed: int, name: str) -> _Optimum:
+    """Return the optimum of the named problem, with the optimal policy's costs on fresh paths."""
     problem = registry.make("problem", name, {})
     truth = registry.ground_truth(problem)
-    return optimum(problem, truth), _fresh_costs(problem, truth.policy, seed)
+    return _Optimum(optimum(problem, truth), _fresh_costs(problem, truth.policy, seed))
 
 
-def _run(
-    registry: Registry, seed: int, iterations: int, optimal: Mapping[str, Optimal], piece: _Piece
-) -> tuple[Rows, tuple[float, float]]:
-    """The history, and the final cost with its standard error."""
+def _run_method(
+    registry: Registry, seed: int, iterations: int, optima: Mapping[str, _Optimum], piece: _Piece
+) -> list[_Iteration]:
+    """Run a piece's method, and return the costs of each iteration on fresh paths.
+
+    A cost is the optimum plus the mean excess over the optimal policy on the same noise, which has
+    a far smaller error than a plain mean.
+    """
     problem = registry.make("problem", piece.problem, {})
-    least, optimal_costs = optimal[piece.problem]
+    optimal = optima[piece.problem]
     basis = None if piece.degree is None else Chebyshev(piece.degree)
 
     @cache
-    def cost(policy: Policy | None) -> tuple[float, float]:
+    def cost_of(policy: Policy | None) -> _Cost:
+        """Return a policy's cost, which is infinite for the ``None`` of a diverged candidate."""
         if policy is None:
-            return np.inf, np.inf
-        excess, error = paired_gap(_fresh_costs(problem, policy, seed), optimal_costs)
-        return least + excess, error
+            return _Cost(mean=np.inf, standard_error=np.inf)
+        excess, error = paired_gap(_fresh_costs(problem, policy, seed), optimal.path_costs)
+        return _Cost(mean=optimal.cost + excess, standard_error=error)
 
-    policies = candidates(problem, piece.method, basis, seed, iterations, _SELECTION)
-    means = [(cost(candidate)[0], cost(best)[0]) for candidate, best in policies]
-    return _history_rows(piece.label, means), cost(policies[-1][1])
+    policies = candidates(
+        problem, piece.method, basis, seed=seed, iterations=iterations, paths=_SELECTION_PATHS
+    )
+    return [_Iteration(cost_of(candidate), cost_of(best)) for candidate, best in policies]
 
 
 def _fresh_costs(problem: Problem, policy: Policy, seed: int) -> Array:
-    return roll_out(problem, policy, _ROLLOUTS, seeds.derive_seed(seed, "report")).costs
+    """Return the policy's cost on each of the paths that no method has seen."""
+    return roll_out(problem, policy, _FRESH_PATHS, seeds.derive_seed(seed, "report")).costs

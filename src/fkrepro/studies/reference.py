@@ -90,7 +90,7 @@ def rollout_region(
     per_block = max(1, _BLOCK_PATHS // paths)
     ranges = [range(rollouts)[first : first + per_block] for first in range(0, rollouts, per_block)]
     blocks = [Block(i, numbers) for i in states for numbers in ranges]
-    work = partial(_block_costs, problem, policy, fits, states, seed)
+    work = partial(_block_costs, problem, policy, fits, states, seed=seed)
     results = engine.run_pieces(work, blocks, title)
 
     def costs_from(i: int) -> Array:
@@ -157,8 +157,9 @@ def _block_costs(
     policy: Policy,
     fits: Fits,
     states: Mapping[int, Array],
-    seed: int,
     block: Block,
+    *,
+    seed: int,
 ) -> Arrays:
     """Return the ``costs`` of a block's rollouts up to the horizon, as ``(rollouts, states)``.
 

@@ -26,7 +26,7 @@ from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.runtime import seeds
 from fkrepro.runtime.process import one_blas_thread
-from fkrepro.studies.arguments import name_bases
+from fkrepro.studies.naming import name_bases
 from fkrepro.studies.reference import with_truth
 
 # Trials are batched up to this many states per step: enough to hide Python's overhead, and few

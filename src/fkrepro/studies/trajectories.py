@@ -11,47 +11,58 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 
-# Far finer than a picture shows, and it halves the size of the files.
+# This many significant digits are far finer than a picture shows, and halve the size of the files.
 _DIGITS = 7
 
 
 def path_table(
     problem: Problem, truth: GroundTruth, drifts: Sequence[str], paths: int, seed: int
 ) -> Table:
-    """``paths`` paths under each drift, with the optimal value along them."""
+    """Return the states of ``paths`` paths under each drift, with the optimal value along them."""
     rows = []
-    for name in drifts:
-        drift, stream = None if name == ON_POLICY else name, seeds.derive_seed(seed, "shown", name)
-        states = sample_paths(problem, truth.policy, drift=drift, samples=paths, seed=stream).states
-        values = np.array([truth.value(i, x) for i, x in enumerate(states)])
-        rows += [(name, *row) for row in path_rows(problem, np.dstack([states, values]))]
-    return Table(("drift", "path", "step", "time", *names("x", problem.state_dim), "value"), rows)
+    for drift in drifts:
+        sampled = sample_paths(
+            problem,
+            truth.policy,
+            drift=None if drift == ON_POLICY else drift,
+            samples=paths,
+            seed=seeds.derive_seed(seed, "shown", drift),
+        )
+        values = np.array([truth.value(i, x) for i, x in enumerate(sampled.states)])
+        rows += [(drift, *row) for row in path_rows(problem, np.dstack([sampled.states, values]))]
+    state_columns = component_names("x", problem.state_dim)
+    return Table(("drift", "path", "step", "time", *state_columns, "value"), rows)
 
 
 def surface_table(problem: Problem, truth: GroundTruth, x: Array, times: int) -> Table:
-    """V*(t, x) of a scalar problem at about ``times`` steps."""
-    steps = np.unique(np.linspace(0, problem.steps, times).round().astype(int)).tolist()
+    """Return V*(t, x) of a scalar problem at the states ``x``, on up to ``times`` even steps."""
+    steps = np.linspace(0, problem.steps, times).round().astype(int)
     rows = [
         (i, node, *_rounded([i * problem.dt, x[node], value]))
-        for i in steps
+        for i in np.unique(steps).tolist()
         for node, value in enumerate(truth.value(i, x[:, None]))
     ]
     return Table(("step", "node", "time", "x1", "value"), rows)
 
 
 def path_rows(problem: Problem, series: Array) -> list[tuple[float, ...]]:
-    """``(steps, paths, quantities)`` as rows of the path, the step, the time and the quantities."""
+    """Return a row ``(path, step, time, quantities…)`` for each path and step of ``series``.
+
+    ``series`` has the shape ``(steps, paths, quantities)``.
+    """
+    steps, paths, _ = series.shape
     return [
         (path, i, *_rounded([i * problem.dt, *series[i, path]]))
-        for path in range(series.shape[1])
-        for i in range(len(series))
+        for path in range(paths)
+        for i in range(steps)
     ]
 
 
-def names(letter: str, count: int) -> list[str]:
-    """Column names for the components of a vector: x1, x2, …"""
-    return [f"{letter}{k + 1}" for k in range(count)]
+def component_names(letter: str, count: int) -> list[str]:
+    """Return the names of the columns that hold a vector, such as x1 and x2."""
+    return [f"{letter}{k}" for k in range(1, count + 1)]
 
 
 def _rounded(numbers: list[float]) -> list[float]:
+    """Return the ``numbers`` with only as many significant digits as the files keep."""
     return [float(f"{number:.{_DIGITS}g}") for number in numbers]

@@ -23,7 +23,7 @@ from fkrepro.report.leaderboard.standings import marked_as_added
 from fkrepro.results import provenance
 from fkrepro.results.columns import BEST_FIT
 from fkrepro.studies import arguments
-from fkrepro.studies.arguments import Estimators, Options, with_options
+from fkrepro.studies.arguments import Estimators, Options
 from fkrepro.studies.leaderboard.contest import Programme
 from fkrepro.studies.leaderboard.edition import SIZE_KEYS, Edition
 from fkrepro.studies.leaderboard.entries import entries_of
@@ -31,6 +31,7 @@ from fkrepro.studies.leaderboard.overrides import changed_rules
 from fkrepro.studies.leaderboard.result import Leaderboard
 from fkrepro.studies.leaderboard.run import run_contests
 from fkrepro.studies.leaderboard.stored import key_of, stored_rows
+from fkrepro.studies.naming import checked_label, described, with_options
 
 _Problems = Sequence[ByName | PathLike] | Mapping[str, Problem | ByName | PathLike]
 
@@ -102,11 +103,11 @@ def leaderboard(
         tables, seconds = run_contests(plan, engine)
 
     settings = changes | recorded_rules(plan)
-    settings["estimators"] = {name: arguments.described(plan.entrants[name]) for name in plan.added}
+    settings["estimators"] = {name: described(plan.entrants[name]) for name in plan.added}
     settings["problems"] = None
     if problems is not None:
         scored = [entry for entry in plan.entries if not entry.study]
-        settings["problems"] = {entry.name: arguments.described(entry.problem) for entry in scored}
+        settings["problems"] = {entry.name: described(entry.problem) for entry in scored}
     plugins = default_registry().records()
     record = provenance.record("leaderboard", settings, plugins, plan.labels, engine.environments)
     return Leaderboard(tables, seconds, plan.labels, plan.rules, record)
@@ -182,7 +183,7 @@ def _problems_by_name(problems: _Problems) -> dict[str, Problem | str]:
     """
     if isinstance(problems, Mapping):
         sources = list(problems.values())
-        names = [arguments.label("problems", key) for key in problems]
+        names = [checked_label("problems", key) for key in problems]
     else:
         sources = arguments.listed(problems)
         names = [_name_of(source) for source in sources]

@@ -10,10 +10,10 @@ from fkrepro.core.vetting.faults import probe_points
 from fkrepro.registry.catalogue import make_problem
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import Choice
-from fkrepro.studies.arguments import default_basis
-from fkrepro.studies.compare import with_steps
+from fkrepro.studies.bases import default_basis
 from fkrepro.studies.leaderboard import compat
 from fkrepro.studies.leaderboard.edition import Edition, Setting, Trend, rules_of
+from fkrepro.studies.study import with_steps
 
 MOST_FUNCTIONS = 250
 """The largest default basis, for a problem that no suite lists."""

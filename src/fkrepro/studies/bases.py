@@ -1,0 +1,166 @@
+"""Builds the bases that a study's arguments choose, and the default one if they choose none."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from fkrepro.core.fitting.basis import Basis, Regressor, basis_size
+from fkrepro.core.linear_quadratic import LinearQuadratic
+from fkrepro.core.problem import Problem
+from fkrepro.errors import FkreproError
+from fkrepro.registry.catalogue import built, default_registry
+from fkrepro.registry.schema import ByName, Choice, is_by_name
+from fkrepro.studies import compat
+from fkrepro.studies.arguments import counts, listed
+from fkrepro.studies.naming import checked_label, kind_of
+
+BasisEntry = ByName | Basis | Regressor
+Bases = Sequence[BasisEntry] | Mapping[str, BasisEntry]
+
+# With up to this many states the quartics are at most 70 functions, and we never offer fewer.
+_MOST_STATES_FOR_QUARTICS = 4
+
+
+@dataclass(frozen=True)
+class NamedBasis:
+    """A basis or a regressor, with the user's label for it or else the name of its kind."""
+
+    name: str
+    basis: Basis
+
+
+def default_degree(problem: Problem) -> int:
+    """Return the degree of a basis for which none is given. Quadratics hold an LQ value exactly."""
+    return 2 if isinstance(problem, LinearQuadratic) else 4
+
+
+def default_basis(problem: Problem, most_functions: int) -> Choice:
+    """Return the choice of all polynomials of the default degree, if they are few enough.
+
+    With many states they can exceed ``most_functions``. The choice is then the richest additive
+    basis that does not, or else the smallest.
+    """
+    polynomials = Choice("chebyshev", {"degree": default_degree(problem)})
+    if problem.state_dim <= _MOST_STATES_FOR_QUARTICS:
+        return polynomials
+    additive = [Choice("additive", {"degree": degree}) for degree in (4, 3, 2)]
+    for choice in (polynomials, *additive):
+        if basis_size(built("basis", choice), problem.state_dim) <= most_functions:
+            return choice
+    return additive[-1]
+
+
+def chosen_bases(
+    problem: Problem,
+    basis: BasisEntry | None,
+    bases: Bases | None,
+    degrees: int | Sequence[int] | None,
+    fewest_samples: int,
+) -> list[NamedBasis]:
+    """Build the bases that the arguments ``basis``, ``bases`` and ``degrees`` of `compare` choose.
+
+    If they choose none, the default has no more functions than ``fewest_samples``, if it can.
+    """
+    if degrees is not None:
+        degrees = counts("degrees", degrees, minimum=0)
+    if bases is None:
+        if basis is None:
+            basis = "chebyshev" if degrees else default_basis(problem, fewest_samples)
+        return _bases_of_one_kind(problem, basis, degrees)
+    if basis is not None:
+        raise FkreproError(
+            "basis has no effect beside bases. Give each of bases its options, as in "
+            "bases=[{name:radial,width:3}]."
+        )
+    entries = listed(bases.values() if isinstance(bases, Mapping) else bases)
+    if not entries:
+        raise FkreproError("bases is empty. Give at least one, or None for the default.")
+    names = [kind_of("basis", entry) for entry in entries]
+    if isinstance(bases, Mapping):
+        names = [checked_label("bases", key) for key in bases]
+    return [
+        NamedBasis(name, built_basis)
+        for name, entry in zip(names, entries, strict=True)
+        for built_basis in _bases_of_entry(problem, entry, degrees)
+    ]
+
+
+def basis_of_size(problem: Problem, choice: Choice, size: int) -> Basis:
+    """Return the chosen basis at the degree at which it has ``size`` functions, or raise.
+
+    A plugin decides how degrees map to sizes, and may refuse low degrees, so we try each in turn.
+    """
+    _require_open_degree(choice, "basis_sizes")
+    offered_sizes = []
+    refusal = None
+    for degree in range(size + 2):
+        try:
+            basis = _at_degree(choice, degree)
+        except FkreproError as error:
+            refusal = error
+            continue
+        offered_size = basis_size(basis, problem.state_dim)
+        if offered_size == size:
+            return basis
+        offered_sizes.append(offered_size)
+        if offered_size > size:
+            break
+    if refusal and not offered_sizes:
+        raise refusal
+    raise FkreproError(
+        f"basis_sizes={size} is not a size of the basis {choice.name!r} in {problem.state_dim} "
+        f"dimensions. Use one of its sizes, such as {offered_sizes[-3:]}."
+    )
+
+
+def _bases_of_one_kind(
+    problem: Problem, entry: BasisEntry, degrees: Sequence[int] | None
+) -> list[NamedBasis]:
+    """Build the argument ``basis`` at each of the ``degrees``, or once if there are none."""
+    if is_by_name(entry):
+        entry = Choice.of("basis", entry)
+    if degrees:
+        bases = _at_degrees(problem, _require_open_degree(entry, "degrees"), degrees)
+    else:
+        bases = _bases_of_entry(problem, entry, degrees=None)
+    return [NamedBasis(kind_of("basis", entry), basis) for basis in bases]
+
+
+def _bases_of_entry(
+    problem: Problem, entry: BasisEntry, degrees: Sequence[int] | None
+) -> list[Basis]:
+    """Build one entry at each of the ``degrees``, or at the problem's default degree.
+
+    An entry that is built already, has a degree of its own, or takes none, gives a single basis.
+    """
+    if not is_by_name(entry) or compat.keeps_degree_of_plugin(entry, degrees):
+        return [built("basis", entry)]
+    choice = Choice.of("bases", entry)
+    takes_degree = "degree" in default_registry().find("basis", choice.name).options
+    if "degree" in choice.options or not takes_degree:
+        return [built("basis", choice)]
+    return _at_degrees(problem, choice, degrees or [default_degree(problem)])
+
+
+def _at_degrees(problem: Problem, choice: Choice, degrees: Sequence[int]) -> list[Basis]:
+    """Build the chosen basis at each of the ``degrees``. Raise if two of them give one size."""
+    bases = [_at_degree(choice, degree) for degree in degrees]
+    sizes = [basis_size(basis, problem.state_dim) for basis in bases]
+    if any(sizes) and len(set(sizes)) < len(sizes):  # regressors all have the size 0
+        raise FkreproError(f"The degrees give the basis sizes {sizes}. Use degrees of other sizes.")
+    return bases
+
+
+def _at_degree(choice: Choice, degree: int) -> Basis:
+    """Build the chosen basis with this ``degree``."""
+    basis: Basis = built("basis", Choice(choice.name, {**choice.options, "degree": degree}))
+    return basis
+
+
+def _require_open_degree(entry: BasisEntry, key: str) -> Choice:
+    """Return ``entry``. Raise unless it names a basis whose degree the argument ``key`` can set."""
+    if not isinstance(entry, Choice) or "degree" in entry.options:
+        raise FkreproError(
+            f"The degree of basis has no effect beside {key}. Give basis as a name with no "
+            f"degree, and set {key}=[...]."
+        )
+    return entry

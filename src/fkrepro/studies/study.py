@@ -1,0 +1,292 @@
+"""Turns a study's arguments into a checked plan, and runs that plan against its reference.
+
+`compare` and the commands ``compare``, ``fig2`` and ``fig3`` all come this way.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+
+from fkrepro import validation
+from fkrepro.core.accuracy import REGIONS, with_slopes, with_start
+from fkrepro.core.interfaces import GroundTruth, Policy
+from fkrepro.core.measures import RAE, Measure
+from fkrepro.core.problem import ON_POLICY, Problem
+from fkrepro.core.region import Region, every_step, on_coarser_grid
+from fkrepro.core.vetting.problem import vetted_problem
+from fkrepro.errors import FkreproError
+from fkrepro.execution.engine import Engine
+from fkrepro.numerics.statistics import geometric_mean
+from fkrepro.report.labels import labels_of
+from fkrepro.results.columns import BEST_FIT, PAPER
+from fkrepro.results.table import Table, joined
+from fkrepro.runtime.process import one_blas_thread
+from fkrepro.studies import arguments, reference
+from fkrepro.studies.arguments import Estimators, Options
+from fkrepro.studies.bases import Bases, BasisEntry, chosen_bases
+from fkrepro.studies.reference import BestFit, measured_steps, rollout_region
+from fkrepro.studies.scoring import run_sweep
+from fkrepro.studies.sweep import Sweep
+from fkrepro.studies.timing import pass_costs
+
+FindTruth = Callable[[Problem], GroundTruth]
+
+# The best fit hardly varies between trials, so these few show the limit of a basis.
+_LIMIT_TRIALS = 3
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The table of each trial's ``errors``, and that of the ``seconds`` of each cell's pass."""
+
+    errors: Table
+    seconds: Table
+
+
+@dataclass(frozen=True)
+class Study:
+    """A sweep, and how its errors are to be measured.
+
+    Attributes:
+        sweep: What is run.
+        region: Where errors are measured, as a key of `REGIONS`.
+        region_paths: The number of paths that make the region, or ``None`` for its default.
+        rollouts: The rollouts from each state, or ``None`` if the reference is a ground truth.
+        labels: What figures call each estimator.
+        steps: The time grids on which the sweep runs. If empty, it runs on the problem's own.
+    """
+
+    sweep: Sweep
+    region: str
+    region_paths: int | None
+    rollouts: int | None
+    labels: dict[str, str]
+    steps: tuple[int, ...]
+
+    def errors(self, find_truth: FindTruth, engine: Engine) -> Table:
+        """Run the sweep, and return its errors against the optimal value."""
+        self._start_workers(engine)
+        truth = find_truth(self.sweep.problem)
+        return run_sweep(self.sweep, truth.policy, self._region_of(truth), engine)
+
+    def errors_and_times(
+        self, find_truth: FindTruth, policy: Policy | None, engine: Engine
+    ) -> Measurements:
+        """Run the sweep on each time grid, and return its errors and the time of each cell.
+
+        The reference is the rollouts of ``policy`` or, if that is ``None``, the optimal value.
+        """
+        self._start_workers(engine)
+        problem = self.sweep.problem
+        if policy is None:
+            truth = find_truth(problem)
+            with one_blas_thread():
+                region = with_slopes(self._region_of(truth), problem, truth)
+                region = with_start(region, problem, truth)
+            policy = truth.policy
+        else:
+            region = rollout_region(
+                problem,
+                policy,
+                engine,
+                paths=self.region_paths or reference.REGION_PATHS,
+                rollouts=self.rollouts or reference.ROLLOUTS,
+                seed=self.sweep.seed,
+                grids=self.steps,
+                with_start=True,
+            )
+        if not self.steps:
+            has_orders = len(self.sweep.samples) > 1
+            return _measure(self.sweep, policy, region, engine, with_limits=has_orders)
+        by_grid = [self._measure_on_grid(steps, policy, region, engine) for steps in self.steps]
+        return Measurements(
+            errors=joined([grid.errors for grid in by_grid]),
+            seconds=joined([grid.seconds for grid in by_grid]),
+        )
+
+    def _measure_on_grid(
+        self, steps: int, policy: Policy, region: Region, engine: Engine
+    ) -> Measurements:
+        """Run the sweep with ``steps`` time steps, on the policy and region of the finest grid."""
+        problem = self.sweep.problem
+        ratio = problem.steps // steps
+        weights = measured_steps(steps) if region.has_rollouts else every_step(steps)
+        coarse = _measure(
+            replace(self.sweep, problem=with_steps(problem, steps)),
+            partial(on_coarser_grid, policy, ratio),
+            region.coarsened(ratio, weights),
+            engine,
+            with_limits=True,
+        )
+        errors = coarse.errors.with_column("reference_steps", problem.steps)
+        return Measurements(
+            errors=errors.with_column("steps", steps, after="samples"),
+            seconds=coarse.seconds.with_column("steps", steps, after="samples"),
+        )
+
+    def _start_workers(self, engine: Engine) -> None:
+        """Raise if the sweep cannot fit in memory, and else start the workers in the background."""
+        most_steps = max(self.steps, default=self.sweep.problem.steps)
+        largest = replace(self.sweep, problem=with_steps(self.sweep.problem, most_steps))
+        largest.require_memory(engine)
+        engine.start()
+
+    def _region_of(self, truth: GroundTruth) -> Region:
+        """Return the chosen kind of region, with the values of ``truth`` on it."""
+        build = partial(REGIONS[self.region], self.sweep.problem, truth, seed=self.sweep.seed)
+        return build() if self.region_paths is None else build(paths=self.region_paths)
+
+
+def with_steps(problem: Problem, steps: int) -> Problem:
+    """Return the same problem on a time grid of ``steps`` steps."""
+    if steps == problem.steps:
+        return problem
+    changed = copy(problem)
+    changed.steps = steps
+    return vetted_problem(changed)
+
+
+def _measure(
+    sweep: Sweep, policy: Policy, region: Region, engine: Engine, *, with_limits: bool
+) -> Measurements:
+    """Run a sweep on one time grid, and return its errors and times.
+
+    ``with_limits`` adds the column ``basis_limit`` to the errors, which a fit of orders needs.
+    """
+    title = f"{sweep.problem.steps} steps"
+    errors = run_sweep(sweep, policy, region, engine, title)
+    costs = pass_costs(sweep, policy, engine, f"{title}, times")
+    time_columns = ("drift", "estimator", *sweep.basis_columns, "samples", "seconds")
+    seconds = Table(time_columns, costs.select(time_columns))
+    if with_limits:
+        # There may be no best fit: a user's truth need not be defined where off-policy paths go.
+        with suppress(FkreproError):
+            best_errors = _best_fit_errors(sweep, policy, region, engine, f"{title}, best fit")
+            errors = _with_basis_limit(errors, best_errors, sweep)
+    return Measurements(errors=errors, seconds=seconds)
+
+
+def _best_fit_errors(
+    sweep: Sweep, policy: Policy, region: Region, engine: Engine, title: str
+) -> Table:
+    """Return the errors of the best fit alone, on the first few trials of ``sweep``."""
+    if region.has_rollouts:
+        reference.require_best_fit(sweep.sizes, region.point_count)
+    trials = min(sweep.trials, _LIMIT_TRIALS)
+    best_fit_alone = replace(sweep, estimators={BEST_FIT: BestFit()}, trials=trials)
+    return run_sweep(best_fit_alone, policy, region, engine, title)
+
+
+def _with_basis_limit(errors: Table, best_errors: Table, sweep: Sweep) -> Table:
+    """Return ``errors`` with a column ``basis_limit``, the best fit's mean RAE in a row's cell."""
+    cell_columns = ["drift", *sweep.basis_columns, "samples"]
+    limits = {
+        tuple(cell.values()): geometric_mean(trials[RAE.name])
+        for cell, trials in best_errors.groups(*cell_columns)
+    }
+    return errors.with_column("basis_limit", [limits[key] for key in errors.select(cell_columns)])
+
+
+def plan_sweep(
+    problem: Problem,
+    *,
+    estimators: Estimators | None,
+    estimator: Options | None,
+    samples: int | Sequence[int],
+    trials: int,
+    drifts: Sequence[str] | None,
+    seed: int,
+    region: str | None,
+    region_paths: int | None,
+    basis: BasisEntry | None = None,
+    bases: Bases | None = None,
+    degrees: int | Sequence[int] | None = None,
+    by_step: bool = False,
+    measures: Iterable[Measure] = (RAE,),
+    has_policy: bool = False,
+    rollouts: int | None = None,
+    steps: int | Sequence[int] | None = None,
+) -> Study:
+    """Check a study's arguments, and return its plan without running anything.
+
+    ``by_step`` and ``measures`` are those of `Sweep`, and ``has_policy`` says that the reference is
+    made of rollouts. The other arguments are those of `compare`, with ``None`` for a default.
+    """
+    sample_counts = arguments.counts("samples", samples)
+    if estimators is None:
+        estimators = PAPER
+    named_estimators, chosen_labels = arguments.estimators(estimators, estimator)
+    named_bases = chosen_bases(problem, basis, bases, degrees, min(sample_counts))
+    if drifts is None:
+        drifts = (ON_POLICY, *problem.sampling_drifts)
+    sweep = Sweep(
+        problem=problem,
+        estimators=named_estimators,
+        bases=tuple(named.basis for named in named_bases),
+        drifts=arguments.distinct("drifts", arguments.listed(drifts)),
+        samples=sample_counts,
+        trials=validation.count("trials", trials),
+        seed=validation.count("seed", seed, minimum=0),
+        by_step=by_step,
+        kinds=tuple(named.name for named in named_bases),
+        measures=tuple(measures),
+    )
+    region = _checked_region(problem, region, has_policy=has_policy)
+    rollouts = _checked_rollouts(rollouts, has_policy=has_policy)
+    if region_paths is not None:
+        region_paths = validation.count("region_paths", region_paths, minimum=2)
+    grids = () if steps is None else _checked_grids(problem, steps)
+    if rollouts is not None:
+        states = region_paths or reference.REGION_PATHS
+        reference.require_memory(problem, paths=states, rollouts=rollouts)
+        if len(sweep.entrants) < len(sweep.estimators):
+            reference.require_best_fit(sweep.sizes, states)
+    return Study(
+        sweep=sweep,
+        region=region,
+        region_paths=region_paths,
+        rollouts=rollouts,
+        labels=labels_of(named_estimators, chosen_labels),
+        steps=grids,
+    )
+
+
+def _checked_region(problem: Problem, region: str | None, *, has_policy: bool) -> str:
+    """Return the kind of region, or its default. Raise if the reference cannot have that kind."""
+    if region is None:
+        region = "paths" if has_policy else problem.bookkeeping.default_region
+    region = validation.one_of("region", region, REGIONS)
+    if has_policy and region != "paths":
+        raise FkreproError(
+            f"region={region!r} needs a ground truth. With policy=, errors are measured on that "
+            "policy's paths. Remove one of the two."
+        )
+    return region
+
+
+def _checked_rollouts(rollouts: int | None, *, has_policy: bool) -> int | None:
+    """Return the number of rollouts from each state, which is ``None`` against a ground truth."""
+    if not has_policy:
+        if rollouts is not None:
+            raise FkreproError(
+                "rollouts has no effect against a ground truth. Remove it, or give a policy= too."
+            )
+        return None
+    if rollouts is None:
+        return reference.ROLLOUTS
+    return validation.count("rollouts", rollouts, minimum=2)
+
+
+def _checked_grids(problem: Problem, steps: int | Sequence[int]) -> tuple[int, ...]:
+    """Return the numbers of ``steps`` as a tuple. Raise unless each divides the problem's own."""
+    grids = arguments.counts("steps", steps)
+    for grid in grids:
+        if problem.steps % grid != 0:
+            divisors = [n for n in range(1, problem.steps + 1) if problem.steps % n == 0]
+            raise FkreproError(
+                f"steps={grid} does not divide the problem's own {problem.steps} steps. Choose "
+                f"from {divisors}, or give the problem more steps."
+            )
+    return grids
