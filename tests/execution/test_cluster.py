@@ -143,7 +143,7 @@ def test_the_loss_of_one_of_two_workers_changes_no_result(cluster, tmp_path):
 def test_a_piece_that_kills_each_worker_is_named(cluster, monkeypatch):
     cluster.resize(2)
     monkeypatch.setenv("FKREPRO_WORKER_WAIT", "0.5")
-    monkeypatch.setattr("fkrepro.execution.cluster._ANSWER", 3.0)  # it waits for a lost result
+    monkeypatch.setattr("fkrepro.execution.cluster._ANSWER_SECONDS", 3.0)  # for a lost result
     pieces = ["calm", "still", "deadly", "quiet", "mild"]
     with pytest.raises(fk.FkreproError, match=r"A worker died while computing deadly\. "):
         cluster.engine.map(lambda piece: piece == "deadly" and os._exit(9), pieces, "")

@@ -1,4 +1,4 @@
-"""Finished pieces of a sweep on disk, so that a killed run can go on."""
+"""Keeps the finished pieces of a sweep on disk, so that a killed run can go on."""
 
 import contextlib
 import hashlib
@@ -11,7 +11,8 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-_HEADER = b"fkrepro piece 3\n"
+# The number rises whenever the arrays of a piece change, so that no older piece is trusted.
+_HEADER = b"fkrepro piece 4\n"
 
 Arrays = Mapping[str, NDArray[Any]]
 """What a piece of work leaves: numbers or text, by name."""
@@ -19,10 +20,15 @@ Arrays = Mapping[str, NDArray[Any]]
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """A folder of pieces. ``fingerprint`` covers everything that their numbers depend on.
+    """A folder with one file for each finished piece of work.
 
-    A file is a digest and then the numbers. The digest covers the fingerprint, the piece's name
-    and the numbers, so one check rejects stale, misplaced, half-written and damaged files.
+    A file is a header, a digest and then the arrays. The digest covers the fingerprint, the piece's
+    name and the arrays, so one check rejects stale, misplaced, half-written and damaged files.
+
+    Attributes:
+        folder: Where the files are. It is made when the first piece is saved.
+        fingerprint: A digest of everything that the pieces' numbers depend on.
+        resume: Whether the pieces of an earlier run may be used.
     """
 
     folder: Path
@@ -30,25 +36,28 @@ class Checkpoints:
     resume: bool
 
     def load(self, name: str) -> Arrays | None:
-        """The piece's arrays, if we may resume and they can be trusted."""
+        """Return the arrays of the piece ``name``, if we may resume and its file can be trusted."""
         if not self.resume:
             return None
         try:
             stored = self._path(name).read_bytes()
         except OSError:
             return None
-        numbers = stored[len(self._seal(name, b"")) :]
-        return dict(np.load(io.BytesIO(numbers))) if stored == self._seal(name, numbers) else None
+        prefix_length = len(self._file_content(name, archive=b""))
+        archive = stored[prefix_length:]
+        if stored != self._file_content(name, archive):
+            return None
+        return dict(np.load(io.BytesIO(archive)))
 
     def save(self, name: str, arrays: Arrays) -> None:
-        """Store a finished piece."""
+        """Store the ``arrays`` of the finished piece ``name``."""
         self.folder.mkdir(parents=True, exist_ok=True)
         archive = io.BytesIO()
         np.savez(archive, **cast(Any, arrays))
-        self._path(name).write_bytes(self._seal(name, archive.getvalue()))
+        self._path(name).write_bytes(self._file_content(name, archive.getvalue()))
 
     def clear(self) -> None:
-        """Remove the pieces, once the results are safe."""
+        """Delete all pieces, and their folder if that leaves it empty."""
         for path in self.folder.glob("*.piece"):
             with contextlib.suppress(OSError):  # on Windows, another program may have it open
                 path.unlink()
@@ -56,8 +65,11 @@ class Checkpoints:
             self.folder.rmdir()
 
     def _path(self, name: str) -> Path:
-        return self.folder / f"{hashlib.sha256(name.encode()).hexdigest()[:16]}.piece"
+        """Return the file of the piece ``name``, which may hold characters that no path can."""
+        stem = hashlib.sha256(name.encode()).hexdigest()[:16]
+        return self.folder / f"{stem}.piece"
 
-    def _seal(self, name: str, numbers: bytes) -> bytes:
-        digest = hashlib.sha256(f"{self.fingerprint}\0{name}\0".encode() + numbers).digest()
-        return _HEADER + digest + numbers
+    def _file_content(self, name: str, archive: bytes) -> bytes:
+        """Return the bytes of the file for the piece ``name``, from its arrays as an npz."""
+        digest = hashlib.sha256(f"{self.fingerprint}\0{name}\0".encode() + archive).digest()
+        return _HEADER + digest + archive

@@ -1,5 +1,7 @@
 """Runs pieces of work on a Dask cluster whose workers may come and go."""
 
+from __future__ import annotations
+
 import math
 import os
 import pickle
@@ -9,26 +11,41 @@ import secrets
 import sys
 import time
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import cloudpickle
 
 from fkrepro.errors import FkreproError, WorkersDiedError, describe
 
-_ANSWER = 10.0  # seconds for the scheduler to answer, and for a nanny to restart its worker
-_WAIT = 40.0  # seconds that a cluster may have no workers, unless FKREPRO_WORKER_WAIT says so
-_POLL = 0.5  # seconds between looks at the workers
-_MOST_DEATHS = 3  # a piece may meet a dying worker by chance, but hardly three times
-_PYTHON = platform.python_version().rpartition(".")[0]
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+# The time that the scheduler may take to answer, and a nanny to restart its worker.
+_ANSWER_SECONDS = 10.0
+
+# The time that a cluster may have no workers, unless FKREPRO_WORKER_WAIT gives another.
+_WAIT_SECONDS = 40.0
+
+# The time between two looks at the workers.
+_POLL_SECONDS = 0.5
+
+# A piece may meet a dying worker by chance, but hardly three times.
+_MOST_DEATHS = 3
+
+_PYTHON = ".".join(platform.python_version_tuple()[:2])
+
+_Outcome: TypeAlias = tuple[str, Any]
+"""What a worker sends back. The status "done" comes with the pickled result. The statuses "failed"
+and "unloadable" come with an error's message and its traceback."""
 
 
-def connect(address: str) -> Any:
-    """A client of the scheduler, which need not have a worker yet."""
-    _patience()
+def connect(address: str) -> Client:
+    """Return a client of the scheduler at ``address``, which need not have a worker yet."""
+    _seconds_to_wait()  # so that an invalid setting fails before the work
     try:
         from distributed import Client
     except ImportError as error:
@@ -37,7 +54,7 @@ def connect(address: str) -> Any:
             'pip install ".[dask]".'
         ) from error
     try:
-        return Client(address, timeout=_ANSWER, set_as_default=False)
+        return Client(address, timeout=_ANSWER_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise FkreproError(
             f"scheduler={address} has no scheduler ({describe(error)}). Start one, and give the "
@@ -60,48 +77,59 @@ def run(
 
 
 class _Run:
-    """Dask places the pieces and repeats lost ones. We add only a way to give up, with a cause.
+    """One batch of pieces on a cluster, from their submission to their results.
 
-    Dask suspects every task that a dead worker held, started or not, and waits for ever for new
+    Dask places the pieces and repeats lost ones. We add only a way to give up, with a cause. Dask
+    suspects every task that a dead worker held, started or not, and waits for ever for new
     workers. So each piece reports where it starts, and that it has ended.
     """
 
-    def __init__(self, client: Any, work: Callable[[bytes], Any], pieces: Sequence[bytes]) -> None:
-        self._client, self._pieces = client, pieces
-        self._topic = f"fkrepro-{secrets.token_hex(8)}"
+    def __init__(
+        self, client: Client, work: Callable[[bytes], Any], pieces: Sequence[bytes]
+    ) -> None:
+        self._client = client
+        self._pieces = pieces
         self._payload = cloudpickle.dumps(work)
-        self._work: Any = None
-        self._pending: dict[int, Any] = {}
+        self._work: Future[bytes] | None = None  # the payload, as the cluster holds it
+
+        # Pieces go by their indices.
+        self._pending: dict[int, Future[_Outcome]] = {}
+        self._submissions: Counter[int] = Counter()
         self._ready: queue.SimpleQueue[int] = queue.SimpleQueue()
-        self._lost: list[int] = []
+        self._lost: list[int] = []  # finished, but their results went with a worker
+
+        # The workers on which each piece has started and not ended, as its reports say.
         self._running_on: defaultdict[int, set[str]] = defaultdict(set)
-        self._reports: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._submissions: defaultdict[int, int] = defaultdict(int)
-        self._last_worker = time.monotonic()
-        self._told = False
-        self._known_workers: set[str] = set()
+        self._topic = f"fkrepro-{secrets.token_hex(8)}"
+        self._reports: queue.SimpleQueue[tuple[float, tuple[int, str, bool]]] = queue.SimpleQueue()
+
+        self._checked_workers: set[str] = set()
+        self._last_saw_worker = time.monotonic()
+        self._has_announced_wait = False
 
     def results(self) -> Iterator[tuple[int, Any]]:
+        """Submit all pieces, and yield the index and the result of each as it finishes."""
         self._client.subscribe_topic(self._topic, self._reports.put)
         # A worker's Python is checked before it gets work.
-        while self._pieces and not self._watch():
-            time.sleep(_POLL / 10)
+        while self._pieces and not self._check_workers():
+            time.sleep(_POLL_SECONDS / 10)
         for index in range(len(self._pieces)):
             self._submit(index)
         while self._pending:
             try:
-                index = self._ready.get(timeout=_POLL)
+                index = self._ready.get(timeout=_POLL_SECONDS)
             except queue.Empty:
-                self._watch()
+                self._check_workers()
                 while self._lost:
                     self._ready.put(self._lost.pop())
                 continue
             if outcome := self._fetch(index):
                 del self._pending[index]
-                self._last_worker = time.monotonic()
-                yield index, _opened(*outcome)
+                self._last_saw_worker = time.monotonic()
+                yield index, _result_of(outcome)
 
     def _submit(self, index: int) -> None:
+        """Send one piece to the cluster, after the work itself if the cluster does not hold it."""
         if self._work is None or self._work.status == "error":
             # A task and not scattered data, so that Dask can make it again when a worker is lost.
             with warnings.catch_warnings():
@@ -114,19 +142,20 @@ class _Run:
         )
         self._pending[index].add_done_callback(lambda _: self._ready.put(index))
 
-    def _fetch(self, index: int) -> Any:
-        """The piece's outcome, or ``None`` if it has to be computed again."""
+    def _fetch(self, index: int) -> _Outcome | None:
+        """Return the outcome of a finished piece, or ``None`` if it must be computed again."""
         from distributed import KilledWorker
 
-        future, client = self._pending[index], self._client
+        future = self._pending[index]
         try:  # future.result() would hang if the last worker took the result with it
             if future.status not in ("lost", "pending"):
-                gather = partial(client.gather, future, asynchronous=True)
-                return client.sync(gather, callback_timeout=_ANSWER / 2)
+                gather = partial(self._client.gather, future, asynchronous=True)
+                outcome: _Outcome = self._client.sync(gather, callback_timeout=_ANSWER_SECONDS / 2)
+                return outcome
         except TimeoutError:
             pass
         except KilledWorker as error:
-            self._watch()
+            self._check_workers()
             if self._submissions[index] >= _MOST_DEATHS:
                 raise WorkersDiedError(f"Dask reports: {error}", [index]) from error
             self._submit(index)
@@ -134,49 +163,70 @@ class _Run:
         self._lost.append(index)  # Dask is computing it again
         return None
 
-    def _watch(self) -> set[str]:
-        """The workers. Give up if one piece keeps killing them, or if there are none for long."""
+    def _check_workers(self) -> set[str]:
+        """Return the addresses of the live workers, or raise if the run should be given up.
+
+        That is so if one piece keeps killing them, or if there have been none for too long.
+        """
         if self._client.status != "running":
             raise ConnectionError("the connection is lost")
-        while not self._reports.empty():
-            _, (index, worker, running) = self._reports.get()
-            self._running_on[index].discard(worker)
-            self._running_on[index].update([worker] if running else [])
+        self._read_reports()
         workers = set(self._client.nthreads())
-        self._require_our_python(workers - self._known_workers)
+        self._require_our_python(workers - self._checked_workers)
+
         deaths = {index: len(self._running_on[index] - workers) for index in self._pending}
-        most = max(deaths.values(), default=0)
-        suspects = [index for index, count in deaths.items() if count == most > 0]
-        if most >= _MOST_DEATHS:
-            raise WorkersDiedError(f"That has now ended {most} workers.", suspects)
+        most_deaths = max(deaths.values(), default=0)
+        suspects = [index for index, count in deaths.items() if count and count == most_deaths]
+        if most_deaths >= _MOST_DEATHS:
+            raise WorkersDiedError(f"That has now ended {most_deaths} workers.", suspects)
         if workers:
-            self._last_worker = time.monotonic()
-        elif (waited := time.monotonic() - self._last_worker) > _patience(most):
+            self._last_saw_worker = time.monotonic()
+            return workers
+
+        waited = time.monotonic() - self._last_saw_worker
+        if waited > _seconds_to_wait(most_deaths):
             raise WorkersDiedError(
                 f"The Dask cluster has had no workers for {waited:.0f} s. Start some or, to wait "
                 "longer for a queue, set FKREPRO_WORKER_WAIT to a number of seconds.",
                 suspects,
             )
-        elif waited > _ANSWER / 2 and not self._told:
-            self._told = True
+        if waited > _ANSWER_SECONDS / 2 and not self._has_announced_wait:
+            self._has_announced_wait = True
             print("Waiting for a Dask worker.", file=sys.stderr)
         return workers
 
+    def _read_reports(self) -> None:
+        """Note on which workers the pieces have started or ended since the last call."""
+        while not self._reports.empty():
+            _timestamp, (index, worker, is_running) = self._reports.get()
+            if is_running:
+                self._running_on[index].add(worker)
+            else:
+                self._running_on[index].discard(worker)
+
     def _require_our_python(self, workers: set[str]) -> None:
-        """The work travels as bytecode, on which another minor version crashes."""
-        self._known_workers |= workers
-        ask = partial(self._client.run, platform.python_version, on_error="ignore")
-        for theirs in ask(workers=list(workers)).values() if workers else ():
-            if theirs.rpartition(".")[0] != _PYTHON:
+        """Raise if one of ``workers`` runs another minor version, which crashes on our bytecode."""
+        if not workers:
+            return
+        self._checked_workers |= workers
+        versions = self._client.run(
+            platform.python_version, workers=list(workers), on_error="ignore"
+        )
+        for version in versions.values():
+            if not version.startswith(f"{_PYTHON}."):
                 raise FkreproError(
-                    f"A Dask worker runs Python {theirs}, and this program runs Python {_PYTHON}. "
+                    f"A Dask worker runs Python {version}, and this program runs Python {_PYTHON}. "
                     f"Start every worker with Python {_PYTHON}."
                 )
 
 
-def _patience(deaths: int = 0) -> float:
-    """A piece that was running on two lost workers is more likely a crash than a queue."""
-    text = os.environ.get("FKREPRO_WORKER_WAIT") or str(_ANSWER if deaths > 1 else _WAIT)
+def _seconds_to_wait(deaths: int = 0) -> float:
+    """Return how long to wait for a worker, once ``deaths`` of them have died on the same piece."""
+    # A piece that was running on two lost workers is more likely a crash than a queue.
+    default = _ANSWER_SECONDS if deaths > 1 else _WAIT_SECONDS
+    text = os.environ.get("FKREPRO_WORKER_WAIT")
+    if not text:
+        return default
     try:
         seconds = float(text)
     except ValueError:
@@ -186,32 +236,38 @@ def _patience(deaths: int = 0) -> float:
     return seconds
 
 
-def _task() -> Callable[[str, int, bytes, bytes], tuple[str, Any]]:
-    """A local function is sent by value. It takes and gives only built-in types, so the scheduler
-    needs no fkrepro, and a worker that lacks it can still say so."""
+def _task() -> Callable[[str, int, bytes, bytes], _Outcome]:
+    """Return the function that computes one piece on a worker, and reports its start and its end.
 
-    def piece(topic: str, index: int, work: bytes, argument: bytes) -> tuple[str, Any]:
+    It is local, so that it is sent by value, and it takes and gives only built-in types. Thus the
+    scheduler needs no fkrepro, and a worker that lacks it can still say so.
+    """
+
+    def piece(topic: str, index: int, work: bytes, argument: bytes) -> _Outcome:
         import traceback
 
         import distributed
 
         # A client's event has arrived when this returns; a worker's own could die with it.
-        report, here = distributed.get_client().log_event, distributed.get_worker().address
-        report(topic, (index, here, True))
-        status = "unloadable"
+        client = distributed.get_client()
+        worker = distributed.get_worker().address
+        client.log_event(topic, (index, worker, True))
+        status_on_error = "unloadable"
         try:
             function = pickle.loads(work)
-            status = "failed"
+            status_on_error = "failed"
             return "done", cloudpickle.dumps(function(argument))
         except Exception as error:
-            return status, (str(error), traceback.format_exc())
+            return status_on_error, (str(error), traceback.format_exc())
         finally:
-            report(topic, (index, here, False))
+            client.log_event(topic, (index, worker, False))
 
     return piece
 
 
-def _opened(status: str, content: Any) -> Any:
+def _result_of(outcome: _Outcome) -> object:
+    """Return the result that a worker sent, or raise the error that it met."""
+    status, content = outcome
     if status == "done":
         return pickle.loads(content)
     message, trace = content

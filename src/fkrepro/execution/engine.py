@@ -16,7 +16,7 @@ from fkrepro.execution.checkpoints import Arrays, Checkpoints
 from fkrepro.execution.pool import Pool
 from fkrepro.registry.loose_files import LooseFile, named_in
 from fkrepro.report.console import say
-from fkrepro.results.provenance import environment
+from fkrepro.results.provenance import Record, environment
 from fkrepro.runtime import pickling
 from fkrepro.runtime.process import is_watched, one_blas_thread
 
@@ -25,19 +25,25 @@ Result = TypeVar("Result")
 
 
 class Engine:
-    """Where work runs: on ``workers`` local processes, or on the Dask ``scheduler``.
+    """Runs pieces of work on ``workers`` local processes, or through a Dask ``scheduler``.
 
-    Use it in a ``with`` block, at whose end the local processes stop. ``environments`` collects
-    the versions on each kind of remote worker that has had a part. If it is given ``checkpoints``,
-    `run_pieces` keeps its results there.
+    Use it in a ``with`` block, at whose end the local processes stop.
+
+    Attributes:
+        workers: The number of local processes. With one, the work runs in this process.
+        scheduler: The address of the Dask scheduler, if there is one.
+        environments: The versions on each kind of remote worker that has had a part.
+        checkpoints: If it is set, `run_pieces` keeps its results there.
     """
 
     def __init__(
         self, workers: int | None = 1, scheduler: str | None = None, *, progress: bool = True
     ) -> None:
-        self.workers, self.scheduler, self._progress = _worker_count(workers), scheduler, progress
-        self.environments: list[dict[str, Any]] = []
+        self.workers = _worker_count(workers)
+        self.scheduler = scheduler
+        self.environments: list[Record] = []
         self.checkpoints: Checkpoints | None = None
+        self._progress = progress
         self._pool: Pool | None = None
 
     def __enter__(self) -> Self:
@@ -58,52 +64,66 @@ class Engine:
     def run(
         self, work: Callable[[Piece], Result], pieces: Sequence[Piece], title: str
     ) -> Iterator[tuple[Piece, Result]]:
-        """Yield each piece with its result as it finishes. ``str(piece)`` names it in errors."""
+        """Yield each piece with ``work(piece)`` as it finishes, under a progress bar's ``title``.
+
+        An error ends the run, and its message names the piece by ``str(piece)``.
+        """
         if self.scheduler is not None or min(self.workers, len(pieces)) > 1:
-            results = self._elsewhere(work, pieces)
+            results = self._run_on_workers(work, pieces)
         else:
             results = ((piece, _attempt(work, piece)) for piece in pieces)
-        hidden = not (self._progress and is_watched())
-        yield from tqdm(results, title, len(pieces), leave=False, unit="piece", disable=hidden)
+        shows_bar = self._progress and is_watched()
+        yield from tqdm(
+            results, desc=title, total=len(pieces), leave=False, unit="piece", disable=not shows_bar
+        )
 
     def map(
         self, work: Callable[[Piece], Result], pieces: Sequence[Piece], title: str
     ) -> list[Result]:
-        """The results in the order of ``pieces``."""
+        """Return ``work(piece)`` for each of the ``pieces``, in their order."""
         results = dict(self.run(work, pieces, title))
         return [results[piece] for piece in pieces]
 
     def run_pieces(
         self, work: Callable[[Piece], Arrays], pieces: Sequence[Piece], title: str
     ) -> dict[Piece, Arrays]:
-        """The arrays of each piece, in their order. Those in the checkpoints need no work."""
-        kept = self.checkpoints
-        stored = {piece: kept.load(f"{title}: {piece}") for piece in pieces} if kept else {}
-        done = {piece: arrays for piece, arrays in stored.items() if arrays is not None}
-        if kept and kept.resume:
-            say(f"Resuming: {len(done)} of {len(pieces)} pieces are finished ({title}).")
-        for piece, arrays in self.run(work, [p for p in pieces if p not in done], title):
-            done[piece] = arrays
-            if kept:
-                kept.save(f"{title}: {piece}", arrays)
-        return {piece: done[piece] for piece in pieces}
+        """Return ``work(piece)`` by piece, in the order of ``pieces``, and use the checkpoints.
+
+        A piece that is found there is not computed again, and any other is saved as it finishes.
+        """
+        if self.checkpoints is None:
+            return dict(zip(pieces, self.map(work, pieces, title), strict=True))
+        names = {piece: f"{title}: {piece}" for piece in pieces}
+        finished = {}
+        for piece, name in names.items():
+            if (stored := self.checkpoints.load(name)) is not None:
+                finished[piece] = stored
+        if self.checkpoints.resume:
+            say(f"Resuming: {len(finished)} of {len(pieces)} pieces are finished ({title}).")
+        unfinished = [piece for piece in pieces if piece not in finished]
+        for piece, arrays in self.run(work, unfinished, title):
+            finished[piece] = arrays
+            self.checkpoints.save(names[piece], arrays)
+        return {piece: finished[piece] for piece in pieces}
 
     def _local_pool(self) -> Pool:
+        """Return the local worker processes, which the first call starts."""
         if self._pool is None:
             self._pool = Pool(self.workers)
             self._pool.start()
         return self._pool
 
-    def _elsewhere(
+    def _run_on_workers(
         self, work: Callable[[Piece], Result], pieces: Sequence[Piece]
     ) -> Iterator[tuple[Piece, Result]]:
+        """Send ``work`` to the cluster or the local pool, and yield each piece with its result."""
         payload = _dumps(work)
         on_worker = partial(_attempt_on_worker, named_in(payload), payload)
         run = partial(cluster.run, self.scheduler) if self.scheduler else self._local_pool().run
         try:
-            for index, (result, used) in run(on_worker, [_dumps(piece) for piece in pieces]):
-                if self.scheduler and used not in self.environments:
-                    self.environments.append(used)
+            for index, (result, versions) in run(on_worker, [_dumps(piece) for piece in pieces]):
+                if self.scheduler and versions not in self.environments:
+                    self.environments.append(versions)
                     self.environments.sort(key=str)
                 yield pieces[index], result
         except WorkersDiedError as error:
@@ -117,13 +137,15 @@ class Engine:
 
 
 def _worker_count(workers: int | None) -> int:
-    """One for each core, unless a number is given."""
+    """Return the number of local processes to use. ``None`` and -1 mean one for each core."""
     count = joblib.cpu_count() if workers in (None, -1) else validation.count("workers", workers)
-    # A worker of multiprocessing.Pool may not start processes of its own.
-    return 1 if multiprocessing.current_process().daemon else int(count)
+    if multiprocessing.current_process().daemon:
+        return 1  # a worker of multiprocessing.Pool may not start processes of its own
+    return int(count)
 
 
 def _dumps(work: object) -> bytes:
+    """Return ``work`` pickled for a worker, or raise an error that says how to allow that."""
     try:
         return pickling.dumps(work)
     except Exception as error:
@@ -133,8 +155,13 @@ def _dumps(work: object) -> bytes:
         ) from error
 
 
-def _attempt_on_worker(files: Sequence[LooseFile], payload: bytes, piece: bytes) -> tuple[Any, Any]:
-    """The piece's result, and the versions that computed it."""
+def _attempt_on_worker(
+    files: Sequence[LooseFile], payload: bytes, piece: bytes
+) -> tuple[Any, Record]:
+    """Apply the pickled work in ``payload`` to a pickled ``piece``, in a worker process.
+
+    The user's loose ``files`` are loaded first. Return the result and this worker's versions.
+    """
     try:
         for file in files:
             file.load()
@@ -148,11 +175,13 @@ def _attempt_on_worker(files: Sequence[LooseFile], payload: bytes, piece: bytes)
 
 
 @cache
-def _worker_environment() -> dict[str, Any]:
+def _worker_environment() -> Record:
+    """Return the versions of the libraries in this process, with those of Dask."""
     return environment("dask", "distributed")
 
 
 def _attempt(work: Callable[[Piece], Result], piece: Piece) -> Result:
+    """Return ``work(piece)``, computed on one thread. A failure's message names the piece."""
     try:
         with one_blas_thread():
             return work(piece)
