@@ -45,10 +45,10 @@ def test_a_doubling_strategy_loses_though_its_ruin_was_never_drawn():
     assert not gamble < sound
 
 
-def test_the_stressed_paths_keep_the_mean():
+def test_splitting_keeps_the_mean():
     """With a stake that grows with the wealth, each step multiplies E X² by a known factor."""
     problem = market(terminal_cost=lambda x: x[..., 0] ** 2)
-    found = [judged(problem, lambda i, x: x, 2, seed)._stressed_mean for seed in range(20)]
+    found = [judged(problem, lambda i, x: x, 2, seed).mean_by_splitting for seed in range(20)]
     assert np.mean(found) == pytest.approx(((1 + 1 / 40) ** 2 + 1 / 20) ** 20, rel=0.05)
 
 
@@ -57,7 +57,7 @@ def test_a_rare_penalty_is_no_ruin(penalty):
     problem = market(terminal_cost=lambda x: 1e-3 * x[..., 0] + penalty * (x[..., 0] < -1))
     candidate = judged(problem, steady, 2048, 0)
     assert 0 < np.mean(candidate.costs > 1) < 0.02
-    assert not candidate.hides_ruin
+    assert not candidate.has_heavy_tail
 
 
 def test_a_cheaper_candidate_that_was_rejected_is_reported(monkeypatch):

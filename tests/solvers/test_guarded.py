@@ -14,8 +14,10 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.probing.scales import cheapest_state, control_reach
 from fkrepro.core.rollout import roll_out
 from fkrepro.solvers import METHODS
-from fkrepro.solvers.guarded.boxes import Box, even_design
-from fkrepro.solvers.guarded.structure import Axes, is_linear_quadratic, structure_of
+from fkrepro.solvers.guarded.axes import Axes
+from fkrepro.solvers.guarded.boxes import Box
+from fkrepro.solvers.guarded.designs import fine_design
+from fkrepro.solvers.guarded.structure import is_linear_quadratic, structure_of
 from fkrepro.solvers.guarded.trusted_fit import frame_of
 from fkrepro.solvers.ilqr import Feedback, exact_plan
 
@@ -103,7 +105,7 @@ def test_a_rare_penalty_under_controlled_noise_is_no_ruin(tmp_path):
 
 
 def test_a_fit_keeps_the_shape_of_a_valley_beside_a_cliff():
-    design = even_design(Axes(np.eye(1), np.zeros((1, 1))), default_rng(0))
+    design = fine_design(Axes(np.eye(1), np.zeros((1, 1))), default_rng(0))
     x = design.z.T
     fit, _ = Box(design, frame_of(np.zeros(1), np.eye(1)), x).fit(square(x) + 1e3 * (x[:, 0] > 0.5))
     valley = np.linspace(-0.3, 0.1, 50)
@@ -303,7 +305,7 @@ def test_it_finds_the_hidden_axes_and_the_goal():
     found = structure_of(*measured(problem))
     recovered = np.abs(found.axes.matrix @ mixing)
     assert_allclose(np.sort(recovered, axis=1)[:, :-1], 0, atol=1e-4 * recovered.max())
-    assert found.is_matched
+    assert found.splines_can_match
     assert_allclose(own(found.goal), 1, atol=0.05)
 
 

@@ -119,8 +119,8 @@ def solve(
         interrupted=search.interrupted,
         _provenance=Provenance(label, *recorded_points(search, fresh)),
         phases=tuple(search.phases),
-        _gain_error=search.best.saving_on(search.first)[1] if has_gain else None,
-        _ending="diverged" if search.lost else search.ending,
+        _gain_error=search.best.saving_on(search.first).error if has_gain else None,
+        _ending="diverged" if search.diverged_phases else search.ending,
     )
 
 

@@ -1,120 +1,161 @@
-"""Which of two policies is better, from their costs on the same rollouts."""
+"""Which of two policies is better, from their costs on the same rollouts.
+
+The rollouts are common random numbers: each policy meets the same noise, so most of the sampling
+error cancels in the difference of their costs.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from fkrepro.core.paths import draw_starts
 from fkrepro.core.probing.scales import CostSize
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
-from fkrepro.numerics.arrays import Array, matvec
-from fkrepro.numerics.limits import ESCAPED, ROUND_OFF, TINY
-from fkrepro.runtime import seeds
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ROUND_OFF
+from fkrepro.solvers.splitting import mean_cost_by_splitting
 from fkrepro.solvers.task import Rule
 
-# A gain is noticeable from this share of the stake. Where no policy can avoid most of that, the
-# same share of ten deviations is enough.
-_NOTICEABLE, _DEVIATIONS = 1e-4, 10
-# A candidate has diverged if it loses this share of the stake.
-_DIVERGED = 0.5
-# Enough to find a ruin, and few beside the paths that choose.
-_STRESSED_PATHS = 1024
+TYPICAL_SHARE = 0.98
+"""The share of paths that count as typical. The dearest ones would stretch every fit's region."""
 
-KEPT = 0.98
-"""The share of paths that a fit follows. The dearest ones would stretch every box and ball."""
+# A gain is noticeable from this share of the cost's scale.
+_NOTICEABLE_GAIN = 1e-4
+# Where no policy can avoid most of the cost, that scale is capped at this many deviations.
+_MAX_SCALE_IN_DEVIATIONS = 10
+# A candidate has diverged if it loses this share of the cost's scale.
+_DIVERGENT_LOSS = 0.5
+# A 95% interval reaches this many standard errors to each side.
+_Z_95 = 1.96
 
 
-def merit(costs: Array) -> tuple[int, float]:
-    """Lower is better: how many paths escape, and then what the others cost."""
-    return int(np.isinf(costs).sum()), float(costs[np.isfinite(costs)].sum())
+class Merit(NamedTuple):
+    """A score by which rollouts are sorted, lowest first: by their escapes, and then by cost."""
+
+    escaped_paths: int
+    cost_of_the_rest: float
+
+
+def merit(costs: Array) -> Merit:
+    """Return how many of the paths with these ``costs`` escape, and what the others cost in all."""
+    return Merit(
+        escaped_paths=int(np.isinf(costs).sum()),
+        cost_of_the_rest=float(costs[np.isfinite(costs)].sum()),
+    )
+
+
+@dataclass(frozen=True)
+class Saving:
+    """How much less one policy costs than another, and the half-width of the 95% interval."""
+
+    mean: float
+    error: float
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A policy and its costs on the noise of ``seed``, in antithetic pairs. Less is better."""
+    """A policy with its costs on shared rollouts. Of two candidates, the lesser is the better.
+
+    Attributes:
+        problem: The problem that was simulated.
+        rule: The policy.
+        costs: The cost of each path. The second half met the opposite noise of the first.
+        seed: The seed of that noise.
+        cost_size: A function that tells how large a cost is, whatever constant it includes.
+    """
 
     problem: Problem
     rule: Rule
     costs: Array
     seed: int
-    size: CostSize
+    cost_size: CostSize
 
     def __lt__(self, other: "Candidate") -> bool:
-        """By `merit`. But if the cheaper one hides a ruin, their stressed means decide."""
-        own, theirs = merit(self.costs), merit(other.costs)
-        if own[0] == theirs[0] and (self if own < theirs else other).hides_ruin:
-            return (self._stressed_mean, own) < (other._stressed_mean, theirs)
-        return own < theirs
+        """Compare by `merit`, or by splitting if the one that seems cheaper has a heavy tail."""
+        our_merit = merit(self.costs)
+        other_merit = merit(other.costs)
+        cheaper = self if our_merit < other_merit else other
+        if our_merit.escaped_paths == other_merit.escaped_paths and cheaper.has_heavy_tail:
+            return (self.mean_by_splitting, our_merit) < (other.mean_by_splitting, other_merit)
+        return our_merit < other_merit
 
     @property
     def mean(self) -> float:
+        """The mean cost, which is infinite if any path escaped."""
         return float(self.costs.mean())
 
-    @property
-    def stake(self) -> float:
-        """The size of its cost, or its deviation if that is more."""
-        return float(max(self.size(self.mean), self.costs.std()))
+    @cached_property
+    def mean_by_splitting(self) -> float:
+        """The mean cost again, from a simulation that also finds very rare losses."""
+        return mean_cost_by_splitting(self.problem, self.rule, self.seed)
 
-    def gains_on(self, other: "Candidate", share: float = _NOTICEABLE) -> bool:
-        """Whether it is better by enough to be worth another try of the same kind."""
-        size = min(other.stake, _DEVIATIONS * other.costs.std())
-        is_close = abs(other.mean - self.mean) <= max(share * size, ROUND_OFF * abs(self.mean))
-        return self < other and not (is_close and np.isfinite(other.mean))
+    @property
+    def cost_scale(self) -> float:
+        """The yardstick for gains and losses: the size of the cost, or its deviation if larger."""
+        return float(max(self.cost_size(self.mean), self.costs.std()))
+
+    @property
+    def has_heavy_tail(self) -> bool:
+        """Whether splitting puts the mean above every sampled cost, as for a doubling strategy.
+
+        Only a control that sets the noise can play such a strategy, so we test no other.
+        """
+        if not self.problem.has_controlled_noise:
+            return False
+        highest_cost = self.costs.max() + ROUND_OFF * abs(self.mean)
+        return bool(self.mean_by_splitting > highest_cost)
+
+    @property
+    def is_dominated_by_outliers(self) -> bool:
+        """Whether most of the mean cost comes from the few paths that cost most."""
+        typical_count = int(TYPICAL_SHARE * len(self.costs))
+        typical = replace(self, costs=np.sort(self.costs)[:typical_count])
+        return self.mean - typical.mean > typical.cost_scale
+
+    def gains_on(self, other: "Candidate", share: float = _NOTICEABLE_GAIN) -> bool:
+        """Return whether it is better than ``other`` by more than this share of the cost scale."""
+        if not self < other:
+            return False
+        if not np.isfinite(other.mean):
+            return True
+        scale = min(other.cost_scale, _MAX_SCALE_IN_DEVIATIONS * other.costs.std())
+        is_close = abs(other.mean - self.mean) <= max(share * scale, ROUND_OFF * abs(self.mean))
+        return not is_close
 
     def diverges_from(self, other: "Candidate") -> bool:
-        """Whether it is worse, and far from it: much dearer, or cheaper only by a hidden ruin."""
-        far = _DIVERGED * other.stake + ROUND_OFF * abs(other.mean)
-        return other < self and not 0 <= self.mean - other.mean <= far
+        """Return whether it is far worse: much dearer, or cheaper only through a heavy tail."""
+        allowed_loss = _DIVERGENT_LOSS * other.cost_scale + ROUND_OFF * abs(other.mean)
+        is_near = 0 <= self.mean - other.mean <= allowed_loss
+        return other < self and not is_near
 
-    def saving_on(self, other: "Candidate") -> tuple[float, float]:
-        """How much less it costs, and half the width of the 95% interval around that."""
-        pairs = (other.costs - self.costs).reshape(2, -1).mean(axis=0)
-        return float(pairs.mean()), float(1.96 * pairs.std(ddof=1) / len(pairs) ** 0.5)
+    def saving_on(self, other: "Candidate") -> Saving:
+        """Return how much less it costs than ``other``, with the error of that estimate."""
+        savings = self._savings_by_pair(other)
+        error = _Z_95 * savings.std(ddof=1) / len(savings) ** 0.5
+        return Saving(mean=float(savings.mean()), error=float(error))
 
     def surely_beats(self, other: "Candidate") -> bool:
-        """At 95%. Only savings below their mean raise a doubt: a rare, large one speaks for it."""
-        pairs = (other.costs - self.costs).reshape(2, -1).mean(axis=0)
-        lacking = np.minimum(pairs - pairs.mean(), 0)
-        return not pairs.mean() <= 1.96 * np.sqrt(2 * np.square(lacking).mean() / len(pairs))
+        """Return whether it costs less than ``other``, with 95% confidence.
 
-    @property
-    def is_led_by_few(self) -> bool:
-        """Whether most of its cost comes from the paths that are not `KEPT`."""
-        usual = replace(self, costs=np.sort(self.costs)[: int(KEPT * len(self.costs))])
-        return self.mean - usual.mean > usual.stake
-
-    @property
-    def hides_ruin(self) -> bool:
-        """Whether its true mean seems to exceed every cost that was drawn, as in a gamble."""
-        worst = self.costs.max() + ROUND_OFF * abs(self.mean)
-        return self.problem.has_controlled_noise and bool(self._stressed_mean > worst)
-
-    @cached_property
-    def _stressed_mean(self) -> float:
-        """The mean cost again, from weighted paths that multiply where the stakes are high.
-
-        A control that sets the noise can double its stake after each loss. Its ruin is then too
-        rare to be drawn, even under wider noise, but these paths follow the losses down.
+        The test uses the lower semivariance, since a rare, large saving is no reason for doubt.
+        A saving that is NaN, as when ``other`` escapes, raises no doubt either.
         """
-        problem, rng, count = self.problem, seeds.generator(self.seed, "stress"), _STRESSED_PATHS
-        x, costs, weights = draw_starts(problem, count, self.seed), np.zeros(count), np.ones(count)
-        for i in range(problem.steps):
-            u = self.rule(i, x)
-            kicks = matvec(problem.noise_matrix(i, x, u), rng.standard_normal(x.shape))
-            costs, x = costs + problem.step_cost(i, x, u), x + problem.displacement(i, x, u) + kicks
-            if not (np.abs(x) < ESCAPED).all():
-                return np.inf
-            stakes = 1 + (kicks**2 / (weights @ kicks**2 / count + TINY)).mean(axis=1)
-            shares = np.cumsum(weights * stakes) / count
-            kept = shares.searchsorted((np.arange(count) + rng.random()) / count * shares[-1])
-            x, costs, weights = x[kept], costs[kept], shares[-1] / stakes[kept]
-        return float(np.fmin(weights @ (costs + problem.terminal_value(x)) / weights.sum(), np.inf))
+        savings = self._savings_by_pair(other)
+        shortfalls = np.minimum(savings - savings.mean(), 0)
+        error = _Z_95 * np.sqrt(2 * np.square(shortfalls).mean() / len(savings))
+        return not savings.mean() <= error
+
+    def _savings_by_pair(self, other: "Candidate") -> Array:
+        """Return its mean saving on ``other`` in each antithetic pair. Pairs are independent."""
+        savings: Array = (other.costs - self.costs).reshape(2, -1).mean(axis=0)
+        return savings
 
 
 def judged(
-    problem: Problem, rule: Rule, count: int, seed: int, size: CostSize = np.abs
+    problem: Problem, rule: Rule, count: int, seed: int, cost_size: CostSize = np.abs
 ) -> Candidate:
+    """Return ``rule`` as a candidate, with its costs on ``count`` antithetic rollouts."""
     costs = roll_out(problem, rule, count, seed, antithetic=True).costs
-    return Candidate(problem, rule, costs, seed, size)
+    return Candidate(problem, rule, costs, seed, cost_size)

@@ -1,7 +1,7 @@
 """What the methods share: the first policy, the test of each candidate, and what came of it all."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cached_property
 from typing import NamedTuple, Never, TypeVar
 
@@ -66,7 +66,7 @@ class Search:
         self.interrupted = self.is_exact = self.has_jump = self._failed = False
         self.history: list[Iteration] = []
         self.phases: list[str] = []
-        self.lost: dict[str, str] = {}  # phases that only diverged, with no gain since, and how
+        self.diverged_phases: dict[str, str] = {}
         self.probes = self.finish(lambda: Probes(task.problem, control_reach(task.problem)))
         self._size = self.finish(lambda: cost_size(task.problem))
         start = task.initial or self.plan
@@ -121,11 +121,13 @@ class Search:
         elif last < best:
             self.best = last
         if gained := last.gains_on(best):
-            self.lost.clear()
+            self.diverged_phases.clear()
         elif not last.diverges_from(self.first) or (self.task.initial and last.mean < np.inf):
-            self.lost.pop(phase, None)  # to trail a user's own policy is no divergence
-        elif phase in self.lost or phase not in self.phases:
-            self.lost[phase] = fault if last.mean == np.inf else f"It cost {last.mean:.3g}."
+            self.diverged_phases.pop(phase, None)  # to trail a user's own policy is no divergence
+        elif phase in self.diverged_phases or phase not in self.phases:
+            self.diverged_phases[phase] = (
+                fault if last.mean == np.inf else f"It cost {last.mean:.3g}."
+            )
         self.history.append(Iteration(last.mean, self.best.mean))
         self.phases.append(phase)
         self._watch((rule, self.best.rule))
@@ -194,17 +196,17 @@ def _doubts(search: Search, rule: Rule) -> Iterator[str]:
     best = search.best if rule is search.best.rule else search.first
     cheapest = min([search.first.mean, *(it.candidate for it in search.history)])
     ruin = "a rare ruin hides behind it. Bound the controls, or give them a cost."
-    if best.hides_ruin:
+    if best.has_heavy_tail:
         yield f"The policy's cost cannot be trusted, since {ruin}"
     elif cheapest < search.best.mean:
         yield f"A cheaper candidate ({cheapest:.6g}, not {best.mean:.6g}) was rejected, as {ruin}"
-    for phase, fault in search.lost.items():
+    for phase, fault in search.diverged_phases.items():
         yield (
             f"Every candidate of {phase!r} diverged and none gained later, so the policy may be "
             f"poor. Of the last: {fault} Try another seed, tighter control_bounds or initial=."
         )
     sees_cliffs = "exploration" in search.phases and search.task.problem.state_dim <= 2
-    if (search.has_jump or best.is_led_by_few) and not sees_cliffs:
+    if (search.has_jump or best.is_dominated_by_outliers) and not sees_cliffs:
         yield (
             "The cost jumps, or comes mostly from a few paths. Only the default splines for one or "
             "two states see that well, so the policy may be poor. Smooth or widen the penalty."
@@ -212,7 +214,7 @@ def _doubts(search: Search, rule: Rule) -> Iterator[str]:
     if not search.interrupted:
         rest = search.judge(lambda i, x: search.probes.rest + 0 * x[:, :1])
         if not best.surely_beats(rest):
-            saving, error = best.saving_on(rest)
+            saving, error = astuple(best.saving_on(rest))
             yield (
                 f"The search could not tell its policy from doing nothing: it saves {saving:.3g} ± "
                 f"{error:.2g}. Unless rest is best, give initial= or a cost that leads to the goal."

@@ -72,12 +72,12 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
             return "taylor_q", _encode_fits(rule.fits)
         case GreedyPolicy():
             words = {
-                "affine": rule.minimiser.affine,
-                "many": rule.minimiser.many,
-                "noise": rule.minimiser.meets_noise,
-                "fine": rule.minimiser.fine,
+                "affine": rule.minimiser.is_affine,
+                "many": rule.minimiser.has_many_controls,
+                "noise": rule.minimiser.averages_noise,
+                "fine": rule.minimiser.searches_near_zero,
                 "box": rule.fits[0].is_box,
-                "cliff": any(fit.knee < np.inf or fit.nodes > 3 for fit in rule.fits),
+                "cliff": any(fit.log_threshold < np.inf or fit.nodes > 3 for fit in rule.fits),
             }
             return "_".join(["greedy", *(word for word in words if words[word])]), {
                 **_encode_fits([fit.inner for fit in rule.fits]),
@@ -85,7 +85,7 @@ def encode(rule: Rule) -> tuple[str, Arrays]:
                 "curvatures": np.array([fit.curvature for fit in rule.fits]),
                 "walls": np.array([fit.extra_curvature for fit in rule.fits]),
                 "reach": rule.minimiser.probes.reach,
-                "knees": np.array([fit.knee for fit in rule.fits]),
+                "knees": np.array([fit.log_threshold for fit in rule.fits]),
                 "nodes": np.array([fit.nodes for fit in rule.fits]),
             }
     raise FkreproError(

@@ -1,1 +1,4 @@
-"""The default method."""
+"""The default method: iLQR, then fitted value iteration, then direct policy search.
+
+`method.py` gives the order of the phases, and is the place to start reading.
+"""

@@ -1,4 +1,8 @@
-"""The policy that is greedy for trusted fits."""
+"""The greedy policy of fitted values: at each state, the control that minimises L + E Ṽᵢ₊₁.
+
+A stored policy finds its controls anew with this code. So a change to any constant here, other
+than the sizes of the blocks, would move the controls of the policies that users have saved.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,170 +20,229 @@ from fkrepro.numerics.minimise import Indices, line_search
 from fkrepro.numerics.quadratic import Composite, Quadratic, pulled_back, times
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 
-# Stored policies depend on these three: a change would move their controls.
-_STEPS = 3  # from a good start, more Newton steps change the cost by less than its noise
-_TOLERANCE = 1e-3  # of the search for one control; the cost's error is of second order in it
-_DIFFERENCE = 1e-4  # as a share of a control's range
-# States go through in blocks of about this many numbers, which stay in the cache. A block has
-# enough states to hide Python's overhead.
-_BLOCK, _FEWEST_STATES = 2**15, 512
+# From a good start, more Newton steps change the cost by less than its noise.
+_NEWTON_STEPS = 3
+# Steps that start from the resting control have further to go.
+_NEWTON_STEPS_FROM_REST = 6
+# The search for a single control can be rough, since the cost's error is of second order in this.
+_LINE_TOLERANCE = 1e-3
+# The step of a finite difference, as a share of a control's range.
+_DIFFERENCE_STEP = 1e-4
 
-# Stored policies depend on every number of `_trust_region` too.
-_SCAN_PER_CONTROL, _ROUNDS = 6, 6
-# The first radius, as a share of each control's range, and differences as a share of the radius.
-_FIRST_RADIUS, _OF_RADIUS = 0.25, 1 / 8
+# States go through in blocks of about this many numbers, which stay in the cache.
+_NUMBERS_PER_BLOCK = 2**15
+# A block needs this many states to hide Python's overhead.
+_MIN_STATES_PER_BLOCK = 512
+
+# The trust-region method starts from the best of this many scattered points for each control.
+_SCAN_PER_CONTROL = 6
+# It then takes this many steps, since a near miss is good enough.
+_TRUST_REGION_STEPS = 6
+# Its first radius, as a share of each control's range.
+_FIRST_RADIUS = 0.25
+# It takes finite differences over this share of the radius, so that they shrink with it.
+_DIFFERENCE_SHARE = 1 / 8
 # A flat direction gets this share of the curvature that would end its step at the radius.
-_LEAST_CURVATURE = 1e-3
+_MIN_CURVATURE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Minimiser:
-    """Finds the control that minimises L + fit(x + F), for states ``(count, n)``.
+    """A way to find the control that minimises Q(x, u) = L + fit(x + F), for many states at once.
 
     Attributes:
-        affine: Whether the problem has the form that ``control_affine`` declares.
-        many: Whether to take the steps that suit many controls.
-        meets_noise: Whether the fit is of the value itself, to be averaged over Σ(x, u)W here.
-        fine: Whether the search for a single control looks closely near zero.
+        probes: The problem, with the range in which each control is worth trying.
+        is_affine: Whether the problem has the form that ``control_affine`` declares.
+        has_many_controls: Whether to take the cheaper steps that suit many controls.
+        averages_noise: Whether Q averages the fit over the noise Σ(x, u)W, as it must if the
+            control sets the noise. Otherwise the fit already holds that average.
+        searches_near_zero: Whether the search for a single control also looks closely near zero.
     """
 
     probes: Probes
-    affine: bool
-    many: bool
-    meets_noise: bool = False
-    fine: bool = False
+    is_affine: bool
+    has_many_controls: bool
+    averages_noise: bool = False
+    searches_near_zero: bool = False
 
     def __call__(self, fit: TrustedFit, i: int, x: Array) -> Array:
+        """Return the best controls ``(count, m)`` of step i at the states ``x (count, n)``."""
         methods: dict[Algorithm, Callable[[TrustedFit, int, Array], Array]] = {
-            Algorithm.NEWTON: partial(self._newton_steps, quasi=False),
-            Algorithm.QUASI_NEWTON: partial(self._newton_steps, quasi=True),
-            Algorithm.LINE_SEARCH: self._line_search,
-            Algorithm.TRUST_REGION: self._trust_region,
-            Algorithm.DIFFERENCED_NEWTON: self._differenced_steps,
+            Algorithm.NEWTON: partial(self._by_newton_steps, quasi_newton=False),
+            Algorithm.QUASI_NEWTON: partial(self._by_newton_steps, quasi_newton=True),
+            Algorithm.LINE_SEARCH: self._by_line_search,
+            Algorithm.TRUST_REGION: self._by_trust_region,
+            Algorithm.DIFFERENCED_NEWTON: self._by_differenced_newton_steps,
         }
-        method = methods[
-            choose_algorithm("greedy", self.probes.problem, affine=self.affine, many=self.many)
-        ]
-        blocks = np.array_split(x, max(1, min(x.size // _BLOCK, len(x) // _FEWEST_STATES)))
-        return np.hstack([method(fit, i, block).T for block in blocks]).T
+        algorithm = choose_algorithm(
+            "greedy", self.probes.problem, affine=self.is_affine, many=self.has_many_controls
+        )
+        block_count = min(x.size // _NUMBERS_PER_BLOCK, len(x) // _MIN_STATES_PER_BLOCK)
+        blocks = np.array_split(x, max(1, block_count))
+        return np.hstack([methods[algorithm](fit, i, block).T for block in blocks]).T
 
     def q(self, fit: TrustedFit, i: int, x: Array, u: Array) -> Array:
-        """What is minimised, for controls ``(..., count, m)``."""
+        """Return Q(x, u), the cost of step i plus the value after it, for u ``(..., count, m)``."""
         problem = self.probes.problem
 
-        def value(x: Array) -> Array:
-            z = fit.local(np.moveaxis(x, -1, 0).reshape(x.shape[-1], -1))
-            return fit.value_and_gradient(z)[0].reshape(x.shape[:-1])
+        def value(states: Array) -> Array:
+            columns = np.moveaxis(states, -1, 0).reshape(states.shape[-1], -1)
+            return fit.value(fit.local(columns)).reshape(states.shape[:-1])
 
         mean = x + problem.displacement(i, x, u)
-        expected = centre = value(mean)
-        if self.meets_noise:  # Gauss-Hermite's points along each column of Σ
+        at_mean = value(mean)
+        expected = at_mean
+        if self.averages_noise:  # by a Gauss-Hermite rule along each column of Σ
             for column in np.moveaxis(problem.noise_matrix(i, x, u), -1, 0):
-                for node, weight in fit.half_rule():
-                    up, down = value(mean + node * column), value(mean - node * column)
-                    expected = expected + weight * (up + down - 2 * centre)
+                for node, weight in fit.positive_nodes():
+                    above = value(mean + node * column)
+                    below = value(mean - node * column)
+                    expected = expected + weight * (above + below - 2 * at_mean)
         return problem.step_cost(i, x, u) + expected
 
-    def _newton_steps(self, fit: TrustedFit, i: int, x: Array, *, quasi: bool) -> Array:
-        """Newton steps, from the control that is best for the quadratic nearest to the fit."""
-        phi, frame = fit.value_and_gradient, (fit.center, fit.matrix)
+    def _by_newton_steps(self, fit: TrustedFit, i: int, x: Array, *, quasi_newton: bool) -> Array:
+        """Minimise Q by Newton steps, from the best control for the fit's nearest quadratic."""
         return newton_steps(
             self.probes,
             i,
             x,
-            phi=phi,
+            phi=fit.value_and_gradient,
             curvature=fit.curvature,
-            steps=_STEPS,
-            frame=frame,
+            steps=_NEWTON_STEPS,
+            frame=(fit.center, fit.matrix),
             slope=fit.slope,
-            quasi_newton=quasi,
+            quasi_newton=quasi_newton,
         )
 
-    def _trust_region(self, fit: TrustedFit, i: int, x: Array) -> Array:
-        """Scan the controls' reach, and then take Newton steps within a radius that adapts.
+    def _by_line_search(self, fit: TrustedFit, i: int, x: Array) -> Array:
+        """Minimise Q by a search along the problem's only control."""
 
-        A near miss is good enough here, and `minimise` takes ten times as long.
-        """
-        probes, count, objective = self.probes, len(x), partial(self.q, fit, i, x)
-        l1_weight, (low, high) = probes.l1_weights[i], probes.problem.control_bounds
+        def q_of_chosen(u: Array, chosen: Indices) -> Array:
+            return _nan_as_infinity(self.q(fit, i, x[chosen], u[..., None]))
 
-        def smooth(u: Array) -> Array:
-            inside = np.clip(u, low, high)
-            return np.asarray(objective(inside) - np.abs(inside) @ l1_weight)
-
-        scan = np.vstack([probes.rest, probes.scattered(_SCAN_PER_CONTROL * len(low))])
-        everywhere = np.broadcast_to(scan[:, None], (len(scan), count, len(low)))
-        values = np.fmin(objective(everywhere), np.inf)
-        u: Array = scan[values.argmin(axis=0)]
-        value = values.min(axis=0)
-        radius = np.full((count, 1), _FIRST_RADIUS)
-        for _ in range(_ROUNDS):
-            reach = radius * probes.width
-            steps = np.minimum(reach, probes.width) * _OF_RADIUS
-            center = np.clip(u, low + steps, high - steps)
-            slope, hessian = (part.T for part in gradient_and_hessian(smooth, center, steps))
-            diagonal = np.einsum("jjp->jp", hessian)
-            diagonal[:] = np.abs(diagonal) + _LEAST_CURVATURE * np.abs(slope) / reach.T + 1 / HUGE
-            model = Quadratic(slope - times(hessian, center.T), hessian, l1_weight[:, None])
-            region = np.fmax(low, u - reach).T, np.fmin(high, u + reach).T
-            tried = model.convex_minimum(*region, u.T).T
-            tried = np.where(np.isfinite(tried), tried, u)
-            tried_value = objective(tried)
-            length = (np.abs(tried - u) / probes.width).max(axis=1, keepdims=True)
-            better = (tried_value < value)[:, None]
-            # The radius grows after a gain, and shrinks after a loss, but never by more than 8.
-            radius = np.maximum(np.where(better, 2 * length, length / 3), radius / 8)
-            u, value = np.where(better, tried, u), np.fmin(tried_value, value)
-        return u
-
-    def _line_search(self, fit: TrustedFit, i: int, x: Array) -> Array:
-        def line(u: Array, which: Indices) -> Array:
-            return np.fmin(self.q(fit, i, x[which], u[..., None]), np.inf)  # NaN is infinitely bad
-
-        low, high = (bound.item() for bound in self.probes.problem.control_bounds)
+        low, high = self.probes.problem.control_bounds
         with np.errstate(all="ignore"):
-            u, _ = line_search(line, low, high, count=len(x), tolerance=_TOLERANCE, fine=self.fine)
+            u, _ = line_search(
+                q_of_chosen,
+                low.item(),
+                high.item(),
+                count=len(x),
+                tolerance=_LINE_TOLERANCE,
+                fine=self.searches_near_zero,
+            )
         return u[:, None]
 
-    def _differenced_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
-        """Newton steps from rest, with the slope of L + Fᵀ∇fit by differences."""
-        probes, problem, matrix = self.probes, self.probes.problem, fit.matrix
-        steps = difference_step(problem, _DIFFERENCE, 1) * probes.width
-        l1_weight, (low, high) = probes.l1_weights[i], problem.control_bounds
+    def _by_trust_region(self, fit: TrustedFit, i: int, x: Array) -> Array:
+        """Minimise Q by a scan of the controls, and then Newton steps within a radius that adapts.
 
-        def cost(u: Array) -> Array:
-            smooth: Array = problem.step_cost(i, x, u) - np.abs(u) @ l1_weight
-            return smooth
+        A near miss is good enough here, and a search to full accuracy takes ten times as long.
+        """
+        q = partial(self.q, fit, i, x)
+        width = self.probes.width
+        u, value = self._best_of_scan(q, len(x))
+        radius = np.full((len(x), 1), _FIRST_RADIUS)
+        for _ in range(_TRUST_REGION_STEPS):
+            tried = self._trust_region_step(q, i, u, reach=radius * width)
+            tried_value = q(tried)
+            is_better = (tried_value < value)[:, None]
+            length = (np.abs(tried - u) / width).max(axis=1, keepdims=True)
+            # The radius grows after a gain, and shrinks after a loss, but never by more than 8.
+            radius = np.maximum(np.where(is_better, 2 * length, length / 3), radius / 8)
+            u = np.where(is_better, tried, u)
+            value = np.fmin(tried_value, value)
+        return u
 
-        def smooth(u: Array) -> tuple[Array, Array]:
-            mean = x + problem.displacement(i, x, u.T)
+    def _best_of_scan(self, q: Callable[[Array], Array], count: int) -> tuple[Array, Array]:
+        """Return the best of a few scattered controls for each of ``count`` states, and its Q."""
+        probes = self.probes
+        m = probes.problem.control_dim
+        scan = np.vstack([probes.rest, probes.scattered(_SCAN_PER_CONTROL * m)])
+        values = _nan_as_infinity(q(np.broadcast_to(scan[:, None], (len(scan), count, m))))
+        return scan[values.argmin(axis=0)], values.min(axis=0)
+
+    def _trust_region_step(
+        self, q: Callable[[Array], Array], i: int, u: Array, reach: Array
+    ) -> Array:
+        """Return the controls within ``reach`` of u that minimise a convex model of ``q``.
+
+        The model is a quadratic from finite differences, plus the cost's own terms in |uⱼ|.
+        """
+        l1_weight = self.probes.l1_weights[i]
+        low, high = self.probes.problem.control_bounds
+
+        def smooth_part(controls: Array) -> Array:
+            inside = np.clip(controls, low, high)
+            return np.asarray(q(inside) - np.abs(inside) @ l1_weight)
+
+        steps = np.minimum(reach, self.probes.width) * _DIFFERENCE_SHARE
+        center = np.clip(u, low + steps, high - steps)
+        slope, hessian = (part.T for part in gradient_and_hessian(smooth_part, center, steps))
+        diagonal = np.einsum("jjp->jp", hessian)  # a view, so the next line changes the Hessian
+        diagonal[:] = np.abs(diagonal) + _MIN_CURVATURE * np.abs(slope) / reach.T + 1 / HUGE
+        model = Quadratic(slope - times(hessian, center.T), hessian, l1_weight[:, None])
+        best = model.convex_minimum(np.fmax(low, u - reach).T, np.fmin(high, u + reach).T, u.T).T
+        return np.where(np.isfinite(best), best, u)
+
+    def _by_differenced_newton_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
+        """Minimise Q by Newton steps from rest, with the slope of L + Fᵀ∇fit by differences."""
+        probes = self.probes
+        problem = probes.problem
+        steps = difference_step(problem, _DIFFERENCE_STEP, 1) * probes.width
+        l1_weight = probes.l1_weights[i]
+        low, high = problem.control_bounds
+
+        def smooth_cost(u: Array) -> Array:
+            cost: Array = problem.step_cost(i, x, u) - np.abs(u) @ l1_weight
+            return cost
+
+        def smooth_q_and_slope(columns: Array) -> tuple[Array, Array]:
+            u = columns.T
+            mean = x + problem.displacement(i, x, u)
             value, gradient = fit.value_and_gradient(fit.local(mean.T))
-            costate = gradient.T @ matrix
-            slope, _ = along_axes(
-                lambda u: cost(u) + dot(problem.displacement(i, x, u), costate),
-                np.clip(u.T, low + steps, high - steps),
-                steps,
-            )
-            return cost(u.T) + value, slope.T
+            costate = gradient.T @ fit.matrix
 
-        centre, none = fit.center[None], np.zeros((len(low), 1))
-        effect = np.tensordot(matrix, probes.linearise(problem.displacement, i, centre)[1], 1)
-        own = np.abs(probes.cost(i, centre).curvature) * np.eye(len(low))[..., None]
-        fuel = Quadratic(none, 0 * own, l1_weight[:, None])
-        q = Composite(fuel, smooth, low[:, None], high[:, None])
+            def hamiltonian(controls: Array) -> Array:
+                return smooth_cost(controls) + dot(problem.displacement(i, x, controls), costate)
+
+            slope, _ = along_axes(hamiltonian, np.clip(u, low + steps, high - steps), steps)
+            return smooth_cost(u) + value, slope.T
+
+        cost_curvature, value_curvature = self._curvatures_at_center(fit, i)
+        l1_cost = Quadratic(
+            slope=np.zeros((len(low), 1)),
+            curvature=0 * cost_curvature,
+            l1_weight=l1_weight[:, None],
+        )
+        q = Composite(l1_cost, smooth_q_and_slope, low[:, None], high[:, None])
         rest = np.repeat(probes.rest[:, None], len(x), axis=1)
-        return q.scaled_newton(rest, own + pulled_back(fit.curvature, effect), 2 * _STEPS).T
+        return q.scaled_newton(rest, cost_curvature + value_curvature, _NEWTON_STEPS_FROM_REST).T
+
+    def _curvatures_at_center(self, fit: TrustedFit, i: int) -> tuple[Array, Array]:
+        """Return convex guesses at the Hessians in u of L and of fit(x + F), as ``(m, m, 1)``."""
+        problem = self.probes.problem
+        center = fit.center[None]
+        _, effect_on_x = self.probes.linearise(problem.displacement, i, center)
+        effect_on_z = np.tensordot(fit.matrix, effect_on_x, 1)
+        identity = np.eye(problem.control_dim)[..., None]
+        cost_curvature = np.abs(self.probes.cost(i, center).curvature) * identity
+        return cost_curvature, pulled_back(fit.curvature, effect_on_z)
+
+
+def _nan_as_infinity(values: Array) -> Array:
+    return np.fmin(values, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
 class GreedyPolicy:
-    """``fits[i]`` is the expected value of step i + 1, given the mean X̄ of its state.
+    """The policy that minimises L + fits[i](x + F) at step i.
 
-    If the minimiser meets the noise itself, it is that step's value.
+    ``fits[i]`` is E Ṽᵢ₊₁(X̄ + ΣW) as a function of the next state's mean X̄. If the minimiser
+    averages over the noise, it is Ṽᵢ₊₁ itself.
     """
 
     minimiser: Minimiser
     fits: Sequence[TrustedFit]
 
     def __call__(self, i: int, x: Array) -> Array:
+        """Return the controls of step i at the states ``x (count, n)``."""
         return self.minimiser(self.fits[i], i, x)

@@ -1,4 +1,9 @@
-"""A fitted value that is trusted only where it has samples."""
+"""A fitted value that is trusted only where it has samples.
+
+A minimiser would exploit any dip of an extrapolated fit. So outside the region of its samples, a
+fit is continued by a convex quadratic. In this module, points are the columns of ``(n, count)``,
+since the minimisers keep their samples last.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,24 +16,33 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.quadratic import absolute
 from fkrepro.numerics.quadrature import gauss_hermite
 
+Regress = Callable[[Array], Array]
+"""A regression on fixed samples, from targets ``(count,)`` to coefficients ``(1, 1, size)``."""
+
 RIDGE = 1e-12
 """The share of its diagonal that we add to a Gram matrix, so that round-off leaves it definite."""
+
+DEFAULT_NODES = 3
+"""The size of the smallest Gauss-Hermite rule that gets the fourth moment of the noise right."""
 
 
 @dataclass(frozen=True, eq=False)
 class TrustedFit:
-    """``inner`` within the unit ball or box of its frame, and a convex quadratic outside.
+    """A fit Ṽ within the unit ball or box of its frame, and a convex quadratic outside.
 
     With p the nearest point inside and d = z - p, the value is
-    Ṽ(p) + gᵀd + ½dᵀ(curvature + extra_curvature·I)d. ``slope`` and ``curvature`` make up the
-    quadratic that is nearest to Ṽ, and g is ∇Ṽ(p), raised along d to at least that quadratic's
-    slope. So without extra curvature, a convex quadratic Ṽ goes on as itself. Outside a box, a sum
-    over the axes stays one.
+    Ṽ(p) + gᵀd + ½dᵀ(curvature + extra_curvature·I)d. Here g is ∇Ṽ(p), raised along d to at least
+    the slope of the quadratic that is nearest to Ṽ. So without extra curvature, a convex quadratic
+    Ṽ goes on as itself. Outside a box, a sum of functions of one axis each stays such a sum.
 
-    With a finite ``knee``, ``inner`` is a fit of `compressed` values. ``nodes`` is the size of the
-    Gauss-Hermite rule that averages the fit along a column of Σ.
-
-    Points are the columns of ``(n, count)``, since the minimisers keep their samples last.
+    Attributes:
+        inner: The fit that holds inside. It is a fit of `log_compressed` values.
+        is_box: Whether the trusted region is the box [-1, 1]ⁿ, and not the unit ball.
+        slope: The gradient at z = 0 of the convex quadratic that is nearest to Ṽ.
+        curvature: The Hessian of that quadratic.
+        extra_curvature: A penalty for leaving the region.
+        log_threshold: The threshold of `log_compressed`. It is infinite for a plain fit.
+        nodes: The size of the Gauss-Hermite rule that averages the fit along a column of Σ.
     """
 
     inner: Fit
@@ -36,88 +50,133 @@ class TrustedFit:
     slope: Array
     curvature: Array
     extra_curvature: float = 0.0
-    knee: float = np.inf
-    nodes: int = 3
+    log_threshold: float = np.inf
+    nodes: int = DEFAULT_NODES
 
     @property
     def center(self) -> Array:
+        """The state at the centre of the trusted region."""
         return self.inner.frame.center.ravel()
 
     @property
     def matrix(self) -> Array:
+        """The matrix of the local coordinates z = matrix·(x - center)."""
         return self.inner.frame.matrix.squeeze(axis=(0, 1))
 
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether the values were compressed by a logarithm before they were fitted."""
+        return self.log_threshold < np.inf
+
     def local(self, x: Array) -> Array:
-        """z for states ``(n, count)``."""
+        """Return the local coordinates z of the states ``x (n, count)``."""
         return self.matrix @ (x - self.center[:, None])
 
-    def half_rule(self) -> list[tuple[float, float]]:
-        """The positive nodes of its rule, each with its weight."""
+    def positive_nodes(self) -> list[tuple[float, float]]:
+        """Return each positive node of the fit's Gauss-Hermite rule, with its weight."""
         nodes, weights = gauss_hermite(1, self.nodes)
-        return list(zip(nodes[:, 0], weights, strict=True))[self.nodes // 2 + 1 :]
+        first_positive = self.nodes // 2 + 1
+        return list(zip(nodes[first_positive:, 0], weights[first_positive:], strict=True))
 
-    def plus(self, z: Array, rise: Array, regress: Callable[[Array], Array]) -> "TrustedFit":
-        """This fit, higher by ``rise`` at the points z on which ``regress`` works."""
-        if self.knee < np.inf:
-            value = self._of_inner(z)[0]
-            rise = compressed(value + rise, self.knee) - compressed(value, self.knee)
-        added = self.inner.coefficients + regress(rise)
-        return replace(self, inner=replace(self.inner, coefficients=added))
+    def raised_by(self, rise: Array, z: Array, regress: Regress) -> "TrustedFit":
+        """Return this fit plus the regression of ``rise``, which is given at its samples ``z``."""
+        if self.is_logarithmic:
+            value, _ = self._inner_value_and_gradient(z)
+            raised = log_compressed(value + rise, self.log_threshold)
+            rise = raised - log_compressed(value, self.log_threshold)
+        coefficients = self.inner.coefficients + regress(rise)
+        return replace(self, inner=replace(self.inner, coefficients=coefficients))
+
+    def value(self, z: Array) -> Array:
+        """Return the values ``(count,)`` at the local points ``z``."""
+        value, _ = self.value_and_gradient(z)
+        return value
 
     def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
-        """``(count,)`` and ``(n, count)``."""
-        inside = z.clip(-1, 1) if self.is_box else z / np.sqrt(np.maximum((z * z).sum(axis=0), 1))
-        value, gradient = self._of_inner(inside)
-        out = np.flatnonzero((z != inside).any(axis=0))
-        if out.size:
-            edge, slope = inside[:, out], gradient[:, out]
-            beyond = z[:, out] - edge
-            lacking = self.slope[:, None] + self.curvature @ edge - slope
-            if self.is_box:  # of what the slope lacks, only the part that points outward is added
-                slope += np.where(lacking * beyond > 0, lacking, 0)
-            else:
-                slope += edge * np.maximum((lacking * edge).sum(axis=0), 0)
-            rise = self.curvature @ beyond + self.extra_curvature * beyond
-            value[out] += ((slope + rise / 2) * beyond).sum(axis=0)
-            gradient[:, out] = slope + rise
+        """Return the values ``(count,)`` and their gradients in z, ``(n, count)``."""
+        nearest = self._nearest_inside(z)
+        value, gradient = self._inner_value_and_gradient(nearest)
+        outside = np.flatnonzero((z != nearest).any(axis=0))
+        if outside.size:
+            edge = nearest[:, outside]
+            beyond = z[:, outside] - edge
+            slope = gradient[:, outside]
+            slope += self._missing_outward_slope(slope, edge, beyond)
+            slope_change = self.curvature @ beyond + self.extra_curvature * beyond
+            value[outside] += ((slope + slope_change / 2) * beyond).sum(axis=0)
+            gradient[:, outside] = slope + slope_change
         return value, gradient
 
-    def _of_inner(self, z: Array) -> tuple[Array, Array]:
-        space, coefficients = self.inner.space, self.inner.coefficients[0, 0]
+    def _nearest_inside(self, z: Array) -> Array:
+        """Return the point of the trusted region that is nearest to each of the points ``z``."""
+        if self.is_box:
+            return z.clip(-1, 1)
+        projected: Array = z / np.sqrt(np.maximum((z * z).sum(axis=0), 1))
+        return projected
+
+    def _missing_outward_slope(self, slope: Array, edge: Array, beyond: Array) -> Array:
+        """Return what the ``slope`` at the ``edge`` lacks of the quadratic's, going outward."""
+        missing = self.slope[:, None] + self.curvature @ edge - slope
+        if self.is_box:
+            return np.where(missing * beyond > 0, missing, 0)
+        radial: Array = edge * np.maximum((missing * edge).sum(axis=0), 0)
+        return radial
+
+    def _inner_value_and_gradient(self, z: Array) -> tuple[Array, Array]:
+        """Return Ṽ and its gradient at points inside the region, with any logarithm undone."""
+        space = self.inner.space
+        coefficients = self.inner.coefficients[0, 0]
         value, gradient = space.evaluator.value_and_gradient(coefficients, z.T)
-        if space.has_terminal_cost and space.problem and coefficients[-1]:
+        weight_of_g = coefficients[-1] if space.has_terminal_cost else 0
+        if weight_of_g and space.problem:
             to_states = np.linalg.inv(self.matrix)
             radius = np.abs(to_states).max(axis=1)
-            g = TerminalCost(space.problem, states(self.inner.frame, z), radius)
-            value = value + coefficients[-1] * g.value
-            gradient = gradient + coefficients[-1] * to_states.T @ g.gradient.T
-        if self.knee < np.inf:
-            growth = np.expm1(value / self.knee)
-            return self.knee * growth, (1 + growth) * gradient
+            g = TerminalCost(space.problem, states_at(self.inner.frame, z), radius)
+            value = value + weight_of_g * g.value
+            gradient = gradient + weight_of_g * to_states.T @ g.gradient.T
+        if self.is_logarithmic:
+            growth = np.expm1(value / self.log_threshold)
+            return self.log_threshold * growth, (1 + growth) * gradient
         return value, gradient
 
 
-def compressed(values: Array, knee: float) -> Array:
-    """Linear up to the ``knee``, and then logarithmic. What dips far below zero is cut off."""
-    return values if knee == np.inf else knee * np.log1p(np.maximum(values / knee, -1 / 2))
+def log_compressed(values: Array, threshold: float) -> Array:
+    """Return k·log(1 + v/k) for the ``threshold`` k: about v below k, and logarithmic above it.
+
+    Values below -k/2 are first raised to that, which keeps them clear of the logarithm's pole.
+    """
+    if threshold == np.inf:
+        return values
+    return threshold * np.log1p(np.maximum(values / threshold, -1 / 2))
 
 
 def frame_of(center: Array, matrix: Array) -> Frame:
-    """The frame z = matrix·(x - center) of a single fit."""
+    """Return the frame z = matrix·(x - center) of a single fit."""
     return Frame(center[None, None, None], matrix[None, None])
 
 
-def states(frame: Frame, z: Array) -> Array:
-    """The states ``(count, n)`` at local points ``(n, count)``."""
+def states_at(frame: Frame, z: Array) -> Array:
+    """Return the states ``(count, n)`` that have the local coordinates ``z (n, count)``."""
     x: Array = (frame.center[0, 0].T + np.linalg.inv(frame.matrix[0, 0]) @ z).T
     return x
 
 
-def trusted(fit: Fit, z: Array, weights: Array, knee: float, *, is_box: bool) -> TrustedFit:
-    """``fit``, with the convex quadratic whose gradient is nearest to its own at the points z."""
-    n, weights = len(z), weights / weights.sum()
-    plain = TrustedFit(fit, is_box, np.zeros(n), np.zeros((n, n)), knee=knee)
-    gradient, offsets = plain.value_and_gradient(z)[1], z - (z @ weights)[:, None]
-    hessian = np.linalg.solve((offsets * weights) @ offsets.T, (offsets * weights) @ gradient.T)
+def with_convex_continuation(
+    fit: Fit, z: Array, weights: Array, *, is_box: bool, log_threshold: float = np.inf
+) -> TrustedFit:
+    """Return ``fit``, continued outside its region by the convex quadratic that is nearest to it.
+
+    That quadratic comes from a weighted linear regression of the fit's gradient at the points
+    ``z``. Any negative eigenvalue of its Hessian then changes sign.
+    """
+    n = len(z)
+    weights = weights / weights.sum()
+    flat = TrustedFit(
+        fit, is_box, slope=np.zeros(n), curvature=np.zeros((n, n)), log_threshold=log_threshold
+    )
+    _, gradient = flat.value_and_gradient(z)
+    offsets = z - (z @ weights)[:, None]
+    weighted = offsets * weights
+    hessian = np.linalg.solve(weighted @ offsets.T, weighted @ gradient.T)
     curvature = absolute((hessian + hessian.T) / 2)
-    return replace(plain, slope=(gradient - curvature @ z) @ weights, curvature=curvature)
+    return replace(flat, slope=(gradient - curvature @ z) @ weights, curvature=curvature)

@@ -1,8 +1,12 @@
-"""Fitted value iteration: Vᵢ(x) = min over u of L + E Vᵢ₊₁(x + F + ΣW), backward in time."""
+"""Fitted value iteration: Vᵢ(x) = min over u of L + E Vᵢ₊₁(x + F + ΣW), backward in time.
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from itertools import product
+At each step we fit Ṽᵢ₊₁, and from it the expectation E Ṽᵢ₊₁(X̄ + ΣW) as a function of the next
+state's mean X̄ = x + F. The search for the best control then needs no average of its own. Powell's
+Approximate Dynamic Programming calls that function the value of the post-decision state.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,96 +18,169 @@ from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
 from fkrepro.solvers.guarded.path_samples import Ball
 from fkrepro.solvers.guarded.trusted_fit import TrustedFit
 
-# Up to this many states we can afford three points along each column of Σ.
-_MOST_FOR_QUADRATURE = 4
-# No noise has smoothed the terminal cost, and three points would miss most of a jump in it. So the
-# noise of the last step, and of the one before it, is taken in so many parts.
-_PARTS = {1: 8, 2: 2}
+# Up to this many states we can afford a Gauss-Hermite rule along each column of Σ.
+_MAX_STATES_FOR_QUADRATURE = 4
+# No noise has smoothed the terminal cost, and three nodes would miss most of a jump in it. So the
+# noise of the last step is split into this many independent parts, and averaged over each in turn.
+_PARTS_OF_LAST_STEP = 8
+# The step before it meets a value that has been smoothed only once.
+_PARTS_OF_STEP_BEFORE_LAST = 2
+
+
+@dataclass(frozen=True, eq=False)
+class _NextValue:
+    """The fit Ṽᵢ₊₁, and its ``expectation`` under a typical Σ as a function of X̄.
+
+    If the minimiser averages over the noise itself, the two are the same.
+    """
+
+    value: TrustedFit
+    expectation: TrustedFit
 
 
 def value_iteration(
     minimiser: Minimiser,
-    draw: Callable[[int], Box | Ball],
+    samples_of_step: Callable[[int], Box | Ball],
     rng: np.random.Generator,
-    top: float = 0,
-    jumps: bool = False,
+    *,
+    min_ceiling: float = 0,
+    has_jump: bool = False,
 ) -> GreedyPolicy:
-    """One backward pass. At each step it fits Ṽᵢ, and from that E Ṽᵢ(X̄ + ΣW) as a function of X̄.
+    """Return the greedy policy of one backward pass of fitted value iteration.
 
-    Where there is a cliff, values stay within the range of their targets, or else below ``top``.
-    If a cost ``jumps``, the value may do so at any step, so each is treated as the last.
+    Args:
+        minimiser: The way to the best control, which also holds the problem.
+        samples_of_step: The states on which to fit the value, for each of the steps 1…N.
+        rng: The source of the random directions that average the noise of many states.
+        min_ceiling: A logarithmic fit is clipped to the range of its targets, but never to less
+            than this. Unclipped, its dips and its continuation would grow from step to step.
+        has_jump: Whether a cost jumps. The value may then do so at any step, so the noise of each
+            is averaged as finely as that of the last.
     """
-    problem, expectations = minimiser.probes.problem, []
-    samples = draw(problem.steps)
+    problem = minimiser.probes.problem
+    expectations = []
+    samples = samples_of_step(problem.steps)
     targets = problem.terminal_value(samples.x)
     for i in reversed(range(problem.steps)):
-        value, regress = samples.fit(targets)
-        parts = _PARTS.get(1 if jumps else problem.steps - i, 1)
-        if problem.state_dim == 1 and callable(problem.diffusion):
-            value = replace(value, nodes=2 * parts + 1)  # a Σ that varies cannot come in parts
-        expectation, z = value, value.local(samples.x.T)
-        for _ in range(0 if minimiser.meets_noise else parts):
-            part = _typical(problem.noise_matrix(i, samples.x)) / parts**0.5
-            expectation = expectation.plus(z, _added_by_noise(expectation, z, part, rng), regress)
-        expectations.append(expectation)
-        if i > 0:  # no control depends on Ṽ₀
-            samples = draw(i)
-            cost, ahead = _best_step(minimiser, (value, expectation), i, samples.x, rng)
-            if value.knee < np.inf:  # its dips and its continuation would feed on themselves
-                ahead = ahead.clip(0, max(np.ptp(targets[np.isfinite(targets)]), top))
-            targets = cost + ahead
+        parts = _PARTS_OF_LAST_STEP if has_jump else _noise_parts(steps_left=problem.steps - i)
+        fits = _fit_next_value(minimiser, i, samples, targets, parts=parts, rng=rng)
+        expectations.append(fits.expectation)
+        if i == 0:
+            break  # no control depends on Ṽ₀
+        samples = samples_of_step(i)
+        cost, future = _bellman_terms(minimiser, fits, i, samples.x, rng)
+        if fits.value.is_logarithmic:
+            target_range = np.ptp(targets[np.isfinite(targets)])
+            future = future.clip(0, max(target_range, min_ceiling))
+        targets = cost + future
     return GreedyPolicy(minimiser, expectations[::-1])
 
 
-def _best_step(
-    minimiser: Minimiser, fits: Sequence[TrustedFit], i: int, x: Array, rng: np.random.Generator
+def _noise_parts(steps_left: int) -> int:
+    """Return into how many parts we split the noise of a step that is so near the horizon."""
+    if steps_left == 1:
+        return _PARTS_OF_LAST_STEP
+    return _PARTS_OF_STEP_BEFORE_LAST if steps_left == 2 else 1
+
+
+def _fit_next_value(
+    minimiser: Minimiser,
+    i: int,
+    samples: Box | Ball,
+    targets: Array,
+    *,
+    parts: int,
+    rng: np.random.Generator,
+) -> _NextValue:
+    """Fit Ṽᵢ₊₁ to ``targets``, and average it over step i's noise, which comes in ``parts``."""
+    problem = minimiser.probes.problem
+    value, regress = samples.fit(targets)
+    if problem.state_dim == 1 and callable(problem.diffusion):
+        # A Σ that varies cannot be split into parts, so it gets a larger rule.
+        value = replace(value, nodes=2 * parts + 1)
+    if minimiser.averages_noise:
+        return _NextValue(value, expectation=value)
+    z = value.local(samples.x.T)
+    sigma_of_part = _typical_sigma(problem.noise_matrix(i, samples.x)) / parts**0.5
+    expectation = value
+    for _ in range(parts):
+        rise = _added_by_noise(expectation, z, sigma_of_part, rng)
+        expectation = expectation.raised_by(rise, z, regress)
+    return _NextValue(value, expectation)
+
+
+def _bellman_terms(
+    minimiser: Minimiser, fits: _NextValue, i: int, x: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """L and E Ṽ. The second fit is for a typical Σ. If Σ varies, it only chooses the control."""
-    problem, (value, expectation) = minimiser.probes.problem, fits
-    cost = problem.step_cost(i, x, u := minimiser(expectation, i, x))
-    if minimiser.meets_noise or (sigma := problem.noise_matrix(i, x)).ndim == 2:
-        return cost, minimiser.q(expectation, i, x, u) - cost
-    z = value.local((x + problem.displacement(i, x, u)).T)
-    return cost, value.value_and_gradient(z)[0] + _added_by_noise(value, z, sigma, rng)
+    """Return L and E Ṽᵢ₊₁ at the states ``x``, under the control that minimises their sum.
 
-
-def _added_by_noise(value: TrustedFit, z: Array, sigma: Array, rng: np.random.Generator) -> Array:
-    """E Ṽ(X̄ + ΣW) - Ṽ(X̄): Taylor's ½tr(M̄) for the nearest quadratic, and a rule for the rest.
-
-    Taylor's term alone would be unstable for a fit that curves within one step's noise.
+    If Σ varies with the state, the expectation under a typical Σ only chooses that control. The
+    result then comes from each state's own Σ.
     """
-    sigma, centre = value.matrix @ sigma, value.value_and_gradient(z)[0]
+    problem = minimiser.probes.problem
+    u = minimiser(fits.expectation, i, x)
+    cost = problem.step_cost(i, x, u)
+    if not minimiser.averages_noise:
+        sigma = problem.noise_matrix(i, x)
+        if sigma.ndim > 2:
+            z = fits.value.local((x + problem.displacement(i, x, u)).T)
+            return cost, fits.value.value(z) + _added_by_noise(fits.value, z, sigma, rng)
+    return cost, minimiser.q(fits.expectation, i, x, u) - cost
 
-    if sigma.ndim == 2 and len(z) > _MOST_FOR_QUADRATURE:
-        sigma = _root(sigma @ sigma.T)  # the same noise, with columns along the axes if it allows
 
-    def remainder(w: Array, length: float) -> Array:
-        kick = length * matvec(sigma, w.T)
-        up, down = (value.value_and_gradient(z + side * kick.T)[0] for side in (1, -1))
-        return (up + down - 2 * centre - quadratic_form(value.curvature, kick)) / (2 * length**2)
+def _added_by_noise(fit: TrustedFit, z: Array, sigma: Array, rng: np.random.Generator) -> Array:
+    """Return E Ṽ(X̄ + ΣW) - Ṽ(X̄), for the means X̄ that have the local coordinates ``z``.
 
-    taylor = noise_term(sigma @ sigma.swapaxes(-1, -2), value.curvature)
-    if len(z) <= _MOST_FOR_QUADRATURE:  # Gauss-Hermite's points along each column of Σ
-        rule = product(np.eye(len(z))[..., None], value.half_rule())
-        return taylor + sum(2 * weight * node**2 * remainder(w, node) for w, (node, weight) in rule)
-    # One antithetic pair. √3 matches each E Wⱼ⁴, which is all that a sum over the axes sees of
-    # the fourth moments, and 1 matches each E Wⱼ²Wₖ².
-    evaluator = value.inner.space.evaluator
-    is_sum = isinstance(evaluator, StructuredEvaluator) and evaluator.pattern.shape[1] == len(z)
+    Taylor's term ½tr(ΣᵀHΣ) is exact for the quadratic nearest to the fit, and a quadrature rule
+    adds the remainder. Taylor's term for the fit itself would be unstable where the fit curves
+    within one step's noise.
+    """
+    n = len(z)
+    sigma = fit.matrix @ sigma
+    if sigma.ndim == 2 and n > _MAX_STATES_FOR_QUADRATURE:
+        # This is the same noise, but with its columns along the axes if it allows that.
+        sigma = _symmetric_root(sigma @ sigma.T)
+    at_mean = fit.value(z)
+
+    def remainder(direction: Array, length: float) -> Array:
+        """Return half the second difference of the fit less its quadratic, along Σ·direction."""
+        move = length * matvec(sigma, direction.T)
+        above = fit.value(z + move.T)
+        below = fit.value(z - move.T)
+        return (above + below - 2 * at_mean - quadratic_form(fit.curvature, move)) / (2 * length**2)
+
+    taylor = noise_term(sigma @ sigma.swapaxes(-1, -2), fit.curvature)
+    if n <= _MAX_STATES_FOR_QUADRATURE:
+        return taylor + sum(
+            2 * weight * node**2 * remainder(axis[:, None], node)
+            for axis in np.eye(n)
+            for node, weight in fit.positive_nodes()
+        )
+    # We take one antithetic pair of random signs. The length √3 matches each E Wⱼ⁴, which is all
+    # that an additive fit sees of the fourth moments. The length 1 matches each E Wⱼ²Wₖ².
     signs = rng.choice(np.array([-1.0, 1.0]), z.shape)
-    return taylor + remainder(signs, 3**0.5 if is_sum else 1)
+    return taylor + remainder(signs, 3**0.5 if _is_additive(fit) else 1)
 
 
-def _typical(sigma: Array) -> Array:
-    """A Σ whose covariance is the mean of those that are finite."""
+def _is_additive(fit: TrustedFit) -> bool:
+    """Return whether the fit's basis has no function of more than one axis."""
+    space = fit.inner.space
+    if not isinstance(space.evaluator, StructuredEvaluator):
+        return False
+    nonzero_hessian_entries = space.evaluator.pattern.shape[1]
+    return bool(nonzero_hessian_entries == space.dim)
+
+
+def _typical_sigma(sigma: Array) -> Array:
+    """Return one Σ whose covariance is the mean of those of the finite matrices in ``sigma``."""
     if sigma.ndim == 2:
         return sigma
     finite = sigma[np.isfinite(sigma.sum(axis=(1, 2)))]
-    return _root(np.einsum("pjk,plk->jl", finite, finite) / len(finite))
+    return _symmetric_root(np.einsum("pjk,plk->jl", finite, finite) / len(finite))
 
 
-def _root(covariance: Array) -> Array:
-    """The symmetric square root."""
+def _symmetric_root(covariance: Array) -> Array:
+    """Return the symmetric square root of a covariance matrix."""
     variances, axes = np.linalg.eigh(covariance)
     root: Array = (axes * np.sqrt(variances.clip(min=0))) @ axes.T
     return root

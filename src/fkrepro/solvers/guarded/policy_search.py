@@ -1,0 +1,91 @@
+"""The phase of direct policy search, in which a network learns a correction to iLQR's plan.
+
+`training.py` takes the gradient steps. This module groups them into rounds, offers the result of
+each round as a candidate, and decides when to retry a round and when to stop.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from fkrepro.solvers.guarded.greedy import GreedyPolicy
+from fkrepro.solvers.guarded.state import Shared
+from fkrepro.solvers.merit import Candidate
+from fkrepro.solvers.network import NetworkPolicy
+from fkrepro.solvers.search import STILL_GAINING, Search
+from fkrepro.solvers.training import Trainer, initial_network, round_lengths
+
+# A round must gain this share of the cost's scale to earn a longer one.
+_MIN_GAIN = 0.0025
+# A network that still trails the splines must gain more, or it would never catch up.
+_MIN_GAIN_BEHIND_SPLINES = 0.01
+# The first rounds are short, so a network with no rival gets this many if it gains at all.
+_MIN_ROUNDS = 3
+# A round that loses is undone, and tried again with this share of the learning rate.
+_RATE_AFTER_LOSS = 0.25
+# Each retry takes its work from the last round, so we allow only this many in all.
+_MAX_RETRIES = 2
+
+
+def train_network(shared: Shared) -> None:
+    """Train a network in rounds that double in length, for as long as each round earns the next."""
+    search = shared.search
+    trainer = Trainer(_first_network(shared), shared.rng)
+    untrained = search.judge(trainer.policy)
+    before = untrained
+    lengths = round_lengths(search.task.problem, search.task.iterations)
+    retries_left = _MAX_RETRIES
+    rounds_done = 0
+    while rounds_done < len(lengths):
+        start = trainer.policy
+        length = lengths[rounds_done]
+        search.attempt("network", partial(_train_one_round, search, trainer, length))
+        after = search.last
+        if retries_left > 0 and _has_lost(before, after):
+            trainer = Trainer(start, shared.rng, _RATE_AFTER_LOSS * trainer.rate_factor)
+            retries_left -= 1
+            lengths[-1] = max(lengths[-1] - length, length)
+            continue
+        rounds_done += 1
+        if isinstance(search.best.rule, GreedyPolicy) and shared.has_gained:
+            # The last round is half of all the work and only polishes, so it cannot catch up.
+            next_is_last = rounds_done >= len(lengths) - 1
+            goes_on = after.gains_on(before, _MIN_GAIN_BEHIND_SPLINES) and not next_is_last
+        elif rounds_done < min(_MIN_ROUNDS, len(lengths)):
+            goes_on = after.gains_on(untrained)
+        else:
+            goes_on = after.gains_on(before, _MIN_GAIN)
+        if not goes_on:
+            return
+        before = after
+    search.ending = STILL_GAINING
+
+
+def _has_lost(before: Candidate, after: Candidate) -> bool:
+    """Return whether a round diverged, or made the policy worse by more than sampling noise."""
+    loss = before.saving_on(after)
+    is_clear_loss = loss.mean > loss.error and before.gains_on(after, _MIN_GAIN)
+    return is_clear_loss or after.diverges_from(before)
+
+
+def _train_one_round(search: Search, trainer: Trainer, length: int) -> NetworkPolicy:
+    """Return the policy after ``length`` gradient steps, or after fewer if Ctrl-C comes."""
+    try:
+        for k in range(length):
+            search.show(f"network, step {k + 1} of {length}")
+            trainer.step(k / length)
+    except KeyboardInterrupt:
+        search.interrupted = True
+    return trainer.policy
+
+
+def _first_network(shared: Shared) -> NetworkPolicy:
+    """Return the user's earlier network if there is one, or else the plan with no correction."""
+    search = shared.search
+    if isinstance(search.task.initial, NetworkPolicy):
+        return search.task.initial
+    baseline = shared.baseline
+    costs = baseline.costs[np.isfinite(baseline.costs)]
+    cost_scale = float(costs.std() or baseline.cost_size(costs.mean()))
+    paths = shared.draw_paths(search.plan)
+    return initial_network(search.probes, search.plan, paths, cost_scale, shared.rng)

@@ -1,0 +1,166 @@
+"""The three phases that run fitted value iteration. They differ in where they put their samples.
+
+``exploration`` fills one wide box, ``splines`` fills boxes that follow the best policy's paths, and
+``basis`` samples around those paths for a basis of the user's. Each pass makes one candidate.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fkrepro.core.fitting.features import Frame
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.probing.scales import jump_height
+from fkrepro.numerics.arrays import Array
+from fkrepro.solvers.guarded.boxes import (
+    close_frames,
+    normal_frames,
+    samples_in_boxes,
+    wide_frames,
+)
+from fkrepro.solvers.guarded.greedy import GreedyPolicy
+from fkrepro.solvers.guarded.path_samples import samples_around_paths
+from fkrepro.solvers.guarded.state import Shared
+from fkrepro.solvers.guarded.value_iteration import value_iteration
+from fkrepro.solvers.merit import Candidate
+from fkrepro.solvers.task import sample_count
+
+# With more states than this, a second pass of exploration takes too long.
+_MAX_STATES_FOR_SECOND_PASS = 16
+# A path has run into a steep penalty if it costs this many deviations more than the mean.
+_OUTLIER_DEVIATIONS = 10
+# Where splines cannot match the value, further passes gain less than the network in the same time.
+_MAX_COARSE_PASSES = 2
+# A close box holds only low values, so leaving it may cost this many times the range of the costs.
+_CEILING_IN_COST_RANGES = 10
+# Passes on the user's basis are noisy, so they end only after this many in a row without a gain.
+_BASIS_PATIENCE = 3
+
+
+def explore(shared: Shared) -> None:
+    """Run value iteration on all that lies between the paths and the cheapest state.
+
+    iLQR is local, so this is the phase that finds a route across a barrier. A second pass may
+    take a wider box.
+    """
+    search = shared.search
+    structure = shared.structure
+    paths = shared.draw_paths()
+    frames = wide_frames(shared.problem, structure.axes, paths, goals=structure.goal[None])
+    search.attempt("exploration", partial(_fine_pass, shared, frames))
+    _switch_to_line_search_after_overshoot(shared)
+    if _deserves_second_pass(shared):
+        wider = _wider_frames(shared, paths)
+        if not np.array_equal(frames[0].matrix, wider[0].matrix):
+            search.attempt("exploration", partial(_fine_pass, shared, wider))
+    # Exploration often fails, and another phase always follows. So its failure needs no warning.
+    search.diverged_phases.pop("exploration", None)
+
+
+def _switch_to_line_search_after_overshoot(shared: Shared) -> None:
+    """Let later passes search for a single control, if the last one's paths hit a steep penalty.
+
+    Newton steps overshoot at such a penalty, unless a near bound stops them. A line search does
+    not, but with two states it takes three times as long.
+    """
+    problem = shared.problem
+    is_worth_it = problem.state_dim == 1 or np.isinf(problem.control_bounds).any()
+    if problem.control_dim == 1 and is_worth_it and _hits_steep_penalty(shared.search.last):
+        minimiser = replace(shared.structure.minimiser, is_affine=False, searches_near_zero=True)
+        shared.structure = replace(shared.structure, minimiser=minimiser)
+
+
+def _hits_steep_penalty(candidate: Candidate) -> bool:
+    """Return whether the candidate's fits rise steeply, and a path costs far more than most."""
+    if not isinstance(candidate.rule, GreedyPolicy):
+        return False
+    rises_steeply = any(fit.is_logarithmic for fit in candidate.rule.fits)
+    worst_excess = candidate.costs.max() - candidate.mean
+    return rises_steeply and worst_excess > _OUTLIER_DEVIATIONS * candidate.costs.std()
+
+
+def _deserves_second_pass(shared: Shared) -> bool:
+    """Return whether a wider box could do better than the first one, in a time we can afford."""
+    if not shared.structure.splines_can_match:
+        return False
+    if shared.problem.state_dim > _MAX_STATES_FOR_SECOND_PASS:
+        return False
+    if not shared.last_diverged_under_controlled_noise:
+        return True
+    # No box can hold the paths of a policy whose losses are unbounded.
+    last = shared.search.last
+    return not (last.has_heavy_tail or last.mean == np.inf)
+
+
+def _wider_frames(shared: Shared, paths: Array) -> list[Frame]:
+    """Return wide boxes that also hold the far side of x₀, where an equally near goal would lie.
+
+    If the last candidate diverged, they hold its paths too, since the cause lay outside its box.
+    """
+    last = shared.search.last
+    mirrored_end = 2 * shared.problem.x0 - paths[-1].mean(axis=0)
+    goals = np.array([shared.structure.goal, mirrored_end])
+    if last.diverges_from(shared.baseline) and last.mean < np.inf:
+        paths = np.hstack([paths, shared.draw_paths(last.rule)])
+    return wide_frames(shared.problem, shared.structure.axes, paths, goals)
+
+
+def refine_splines(shared: Shared) -> None:
+    """Run value iteration in boxes that follow the best policy's paths, for as long as it gains."""
+    search = shared.search
+    passes = search.task.iterations if shared.structure.splines_can_match else _MAX_COARSE_PASSES
+    for _ in range(passes):
+        has_gained = search.attempt("splines", partial(_pass_along_paths, shared))
+        if not has_gained:
+            return
+
+
+def _pass_along_paths(shared: Shared) -> GreedyPolicy:
+    """Return the policy of one pass on splines, in boxes around new paths of the best policy."""
+    structure = shared.structure
+    paths = shared.draw_paths()
+    min_ceiling = _CEILING_IN_COST_RANGES * np.ptp(shared.search.best.costs)
+    if structure.splines_can_match:
+        return _fine_pass(shared, close_frames(shared.problem, structure.axes, paths), min_ceiling)
+    design = shared.coarse_design
+    samples = samples_in_boxes(design, normal_frames(shared.problem, structure.axes, paths))
+    return value_iteration(structure.minimiser, samples, shared.rng, min_ceiling=min_ceiling)
+
+
+def _fine_pass(shared: Shared, frames: list[Frame], min_ceiling: float = 0) -> GreedyPolicy:
+    """Return the policy of one pass on fine splines, in the boxes ``frames``.
+
+    With one state, we can afford more splines and finer averages where a cost jumps.
+    """
+    problem = shared.problem
+    last_box = frames[-1]
+    has_jump = (
+        problem.state_dim == 1 and jump_height(problem, last_box.center[0], last_box.radius[0]) > 0
+    )
+    samples = samples_in_boxes(shared.fine_design(has_jump=has_jump), frames)
+    return value_iteration(
+        shared.structure.minimiser, samples, shared.rng, min_ceiling=min_ceiling, has_jump=has_jump
+    )
+
+
+def iterate_on_users_basis(shared: Shared) -> None:
+    """Run value iteration on the user's basis, until several passes in a row gain nothing.
+
+    If the basis comes in several sizes, the first pass takes the middle one, and later passes take
+    the largest.
+    """
+    spaces = shared.search.task.spaces
+    space = spaces[(len(spaces) - 1) // 2]
+    passes_without_gain = 0
+    while passes_without_gain < _BASIS_PATIENCE:
+        has_gained = shared.search.attempt("basis", partial(_pass_on_basis, shared, space))
+        passes_without_gain = 0 if has_gained else passes_without_gain + 1
+        space = spaces[-1]
+
+
+def _pass_on_basis(shared: Shared, space: Space) -> GreedyPolicy:
+    """Return the policy of one pass on ``space``, with samples around the best policy's paths."""
+    rule = shared.search.best.rule
+    samples = samples_around_paths(shared.problem, rule, space, sample_count(space), shared.rng)
+    return value_iteration(shared.structure.minimiser, samples, shared.rng)

@@ -1,0 +1,59 @@
+"""A policy's mean cost by splitting, which also finds losses that are too rare to be sampled.
+
+A control that sets the noise can double its stake after each loss. Its ruin is then too rare to be
+drawn, even under wider noise, so its sampled cost can fall below the optimum. Splitting (Kahn and
+Harris, 1951) follows the losses down: after each step, the paths that took the largest risks are
+copied, and the copies share their weight, so that the weighted mean still estimates the same cost.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkrepro.core.paths import draw_starts
+from fkrepro.core.problem import Problem
+from fkrepro.numerics.arrays import Array, matvec
+from fkrepro.numerics.limits import ESCAPED, TINY
+from fkrepro.runtime import seeds
+from fkrepro.solvers.task import Rule
+
+# This is enough to find a ruin, and few beside the rollouts that compare the candidates.
+_PATHS = 1024
+
+
+def mean_cost_by_splitting(problem: Problem, rule: Rule, seed: int) -> float:
+    """Return the mean cost of ``rule``, from weighted paths that multiply where the noise is large.
+
+    The result is infinite if a path escapes or meets NaN.
+    """
+    rng = seeds.generator(seed, "stress")
+    x = draw_starts(problem, _PATHS, seed)
+    costs = np.zeros(_PATHS)
+    weights = np.ones(_PATHS)
+    for i in range(problem.steps):
+        u = rule(i, x)
+        noise = matvec(problem.noise_matrix(i, x, u), rng.standard_normal(x.shape))
+        costs = costs + problem.step_cost(i, x, u)
+        x = x + problem.displacement(i, x, u) + noise
+        if not (np.abs(x) < ESCAPED).all():
+            return np.inf
+        mean_square = weights @ noise**2 / _PATHS
+        importance = 1 + (noise**2 / (mean_square + TINY)).mean(axis=1)
+        chosen, weights = _resample(weights, importance, rng)
+        x = x[chosen]
+        costs = costs[chosen]
+    mean = weights @ (costs + problem.terminal_value(x)) / weights.sum()
+    return np.inf if np.isnan(mean) else float(mean)
+
+
+def _resample(
+    weights: Array, importance: Array, rng: np.random.Generator
+) -> tuple[NDArray[np.intp], Array]:
+    """Draw paths in proportion to weight times ``importance``, and return them with new weights.
+
+    This is systematic resampling, which takes one random number for all paths.
+    """
+    count = len(weights)
+    cumulative = np.cumsum(weights * importance) / count
+    total = cumulative[-1]
+    chosen = cumulative.searchsorted((np.arange(count) + rng.random()) / count * total)
+    return chosen, total / importance[chosen]
