@@ -280,14 +280,41 @@ def test_a_returned_model_keeps_its_own_derivatives():
     assert_allclose(fit(sampled(), Returning(line)).gradient(1, PROBLEM.x0), [2, 0, 0], atol=1e-9)
 
 
-def test_a_warm_start_trains_a_network_at_every_step_and_is_refused_for_trees():
-    paths, em = sampled(problem=integrator(steps=3)), fk.make_estimator("em_noiseless")
-    value = fk.backward_pass(
-        paths, em, MLPRegressor(hidden_layer_sizes=(8,), warm_start=True, tol=1e-2)
+def trained_models(regressor):
+    """Return the models of the steps 1, 2 and 3 of a backward pass on 60 samples."""
+    paths = sampled(problem=integrator(steps=3))
+    value = fk.backward_pass(paths, fk.make_estimator("em_noiseless"), regressor)
+    return [fitted.functions[0, 0].model for fitted in value.fits[1:]]
+
+
+@pytest.mark.parametrize("early_stopping", [False, True])
+def test_a_warm_start_trains_a_network_at_every_step(early_stopping):
+    network = MLPRegressor(
+        hidden_layer_sizes=(8,), warm_start=True, tol=0.1, early_stopping=early_stopping
     )
-    assert min(value.fits[i].functions[0, 0].model.n_iter_ for i in (1, 2, 3)) > 10
+    # A network that starts its count afresh cannot stop before it has run out of patience.
+    assert all(model.n_iter_ > network.n_iter_no_change for model in trained_models(network))
+
+
+def test_a_warm_network_starts_the_decay_of_its_learning_rate_anew_at_every_step():
+    network = MLPRegressor(
+        hidden_layer_sizes=(8,), warm_start=True, tol=0.1, solver="sgd", learning_rate="invscaling"
+    )
+    for pipeline in trained_models(make_pipeline(network)):
+        trained = pipeline[-1]
+        # The rate is the first one over (t_ + 1)^power_t, so t_ must count only this step's work.
+        assert trained.t_ == 60 * trained.n_iter_
+
+
+def test_another_model_keeps_an_attribute_with_the_name_of_a_networks_clock():
+    line = Line()
+    line.t_ = "knots"
+    assert [model.t_ for model in trained_models(line)] == ["knots"] * 3
+
+
+def test_a_warm_start_is_refused_for_trees():
     with pytest.raises(fk.FkreproError, match="Set warm_start=False"):
-        fk.backward_pass(paths, em, GradientBoostingRegressor(n_estimators=5, warm_start=True))
+        trained_models(GradientBoostingRegressor(n_estimators=5, warm_start=True))
 
 
 def test_a_search_gets_its_seed_and_passes_on_the_weights():

@@ -31,6 +31,7 @@ def draw_value(
     truth: GroundTruth | None,
     states: Array,
     times: Array,
+    *,
     steps: Sequence[int] | None = None,
     names: Sequence[str] | None = None,
     ax: Axes | None = None,

@@ -1,1 +1,1 @@
-"""From a basis and targets to a fitted function."""
+"""The regression of one step: from a basis or a regressor, and targets, to a fitted function."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol, cast
 
 from numpy.typing import ArrayLike
 
@@ -35,33 +35,50 @@ class Basis(Protocol):
     """
 
     def size(self, dim: int) -> int:
-        """K, in ``dim`` dimensions."""
+        """Return the number K of functions in ``dim`` dimensions."""
 
     def features(self, z: Array) -> Array:
-        """φ(z): ``(..., n) -> (..., K)``."""
+        """Return all the functions φ(z), as ``(..., K)``, at the points ``z (..., n)``."""
 
     def derivative(self, z: Array, axes: tuple[int, ...]) -> Array:
-        """∂φ/∂zⱼ for ``axes=(j,)`` and ∂²φ/∂zⱼ∂zₖ for ``axes=(j, k)``, as ``(..., K)``."""
+        """Return ∂φ/∂zⱼ for ``axes=(j,)`` and ∂²φ/∂zⱼ∂zₖ for ``axes=(j, k)``, as ``(..., K)``."""
 
 
 class StructuredBasis(Basis, Protocol):
     """A basis whose functions each depend on few axes, so that its Hessians are sparse.
 
-    The core then never tabulates a derivative, and forms no matrix for each sample. Two more
-    methods are optional. ``expectation(z, coefficients, covariance)`` is the mean of the
-    combination under Gaussian noise around z, whose covariance is laid out like the Hessian.
-    ``slope(z, v)`` is vᵀ∇φ(z) for one vector at each point, with the shape of `features`.
+    The core then never tabulates a derivative, and forms no matrix for each sample.
     """
 
     def couplings(self, dim: int) -> Sequence[tuple[int, int]]:
-        """The pairs of axes j < k with a mixed derivative that is not zero, each once."""
+        """Return the pairs of axes j < k whose mixed derivative is not zero, each pair once."""
 
     def combination(self, z: Array, coefficients: Array, order: int) -> Sequence[Array]:
-        """Σₖ cₖφₖ at ``(..., samples, n)`` for ``(..., K)``, and its derivatives up to ``order``.
+        """Return Σₖ cₖφₖ(z), followed by its derivatives up to ``order``.
 
-        The leading axes broadcast. The results are the value ``(..., samples)``, the gradient
+        The points are ``(..., samples, n)`` and the coefficients ``(..., K)``, with leading axes
+        that broadcast. The results are the value ``(..., samples)``, the gradient
         ``(..., samples, n)``, and the Hessian's diagonal followed by its entries at the couplings.
         """
+
+
+class FullBasis(StructuredBasis, Protocol):
+    """A basis with every optional method. We call one only where `Offers` says that it is there."""
+
+    def differentiation(self, dim: int) -> ArrayLike:
+        """Return the matrices D ``(dim, K, K')`` with ∂φₖ/∂zⱼ = Σₗ D[j, k, l]·φₗ."""
+
+    def penalty_matrix(self, dim: int) -> ArrayLike | None:
+        """Return the matrix P ``(K, K)`` of the penalty cᵀPc, or ``None`` for no penalty."""
+
+    def expectation(self, z: Array, coefficients: Array, covariance: Array) -> ArrayLike:
+        """Return the mean of a structured basis's combination under Gaussian noise around z.
+
+        The noise's ``covariance`` is laid out like the Hessian in `combination`.
+        """
+
+    def slope(self, z: Array, v: Array) -> ArrayLike:
+        """Return vᵀ∇φ(z) of a structured basis, as ``(..., K)``, for one vector v at each point."""
 
 
 class Regressor(Protocol):
@@ -71,13 +88,16 @@ class Regressor(Protocol):
     optional, and so are the argument ``sample_weight`` and the parameter ``random_state``.
     """
 
-    def fit(self, X: Array, y: Array, /) -> object: ...
-    def predict(self, X: Array, /) -> ArrayLike: ...
+    def fit(self, X: Array, y: Array, /) -> object:
+        """Learn the targets ``y (samples,)`` at the points ``X (samples, n)``."""
+
+    def predict(self, X: Array, /) -> ArrayLike:
+        """Return the predictions ``(points,)`` at ``X (points, n)``."""
 
 
 @dataclass(frozen=True)
 class Offers:
-    """Whether a basis is a `Regressor` and, if not, which of the optional parts it has."""
+    """Which of the optional parts a basis has. Each field has the name of its part."""
 
     differentiation: bool
     nested: bool
@@ -91,6 +111,7 @@ class Offers:
 
     @classmethod
     def of(cls, basis: object) -> Offers:
+        """Return what ``basis`` offers. A regressor offers nothing."""
         if is_regressor(basis):
             basis = None  # its attributes may have our names by chance
         return cls(
@@ -107,25 +128,24 @@ class Offers:
 
     @property
     def structure(self) -> bool:
-        """Whether it is a `StructuredBasis`."""
+        """Whether the basis is a `StructuredBasis`."""
         return self.couplings and self.combination
 
 
 def is_regressor(basis: object) -> bool:
-    """Return whether ``basis`` is a `Regressor`: it has ``fit`` and ``predict``, but no basis."""
-    methods = {
-        name for name in ("fit", "predict", "features") if callable(getattr(basis, name, None))
-    }
-    return methods == {"fit", "predict"}
+    """Return whether ``basis`` is a `Regressor`: it has fit and predict, but no ``features``."""
+    return _has_methods(basis, "fit", "predict") and not _has_methods(basis, "features")
 
 
-def basis_size(basis: Any, dim: int) -> int:
-    """The number of functions of ``basis``, after a check that it is one. A regressor has 0."""
-    if is_regressor(basis) and not isinstance(basis, type):
+def basis_size(basis: object, dim: int) -> int:
+    """Return how many functions ``basis`` has in ``dim`` dimensions, or raise if it is no basis.
+
+    The terminal cost counts if the basis asks for it. A regressor has the size 0.
+    """
+    is_instance = not isinstance(basis, type)
+    if is_instance and is_regressor(basis):
         return 0
-    if isinstance(basis, type) or not all(
-        callable(getattr(basis, method, None)) for method in ("size", "features")
-    ):
+    if not (is_instance and _has_methods(basis, "size", "features")):
         raise FkreproError(
             f"basis={basis!r} is not a basis. Use make_basis(name), an object with the "
             "methods size(dim), features(z) and derivative(z, axes), or one with fit(X, y) and "
@@ -133,6 +153,12 @@ def basis_size(basis: Any, dim: int) -> int:
         )
     name = f"{type(basis).__name__}.size({dim})"
     try:
-        return validation.count(name, basis.size(dim)) + Offers.of(basis).terminal_cost
+        size = validation.count(name, cast("Basis", basis).size(dim))
     except TypeError as error:
         raise FkreproError(f"{name} failed: {error}. Define it as size(self, dim).") from error
+    return size + 1 if Offers.of(basis).terminal_cost else size
+
+
+def _has_methods(candidate: object, *names: str) -> bool:
+    """Return whether ``candidate`` has a method by each of these names."""
+    return all(callable(getattr(candidate, name, None)) for name in names)

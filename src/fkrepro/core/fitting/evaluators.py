@@ -1,85 +1,107 @@
-"""Three ways to evaluate Σₖ cₖφₖ and its derivatives. The more a basis offers, the cheaper.
+"""Three ways to evaluate Σₖ cₖφₖ and its derivatives. The more a basis offers, the cheaper it is.
 
-Coefficients are ``(trials, sizes, K)``, and points are as in `Fit`. ``chain`` is the matrix that
-turns a gradient in z into the one that is wanted. Only `value` counts the terminal cost, where
-that is the last function.
+Coefficients are ``(trials, sizes, K)``, and points and results are shaped as in `Fitted`. The
+matrix ``chain``, C ``(trials, 1, n, n)``, applies the chain rule: it turns a gradient in the local
+coordinates z into the one that is wanted. Where the terminal cost is the last function, only
+`value` counts it, and `Fit` adds its derivatives.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.core.fitting.basis import Offers
+from fkrepro.core.fitting.basis import Basis, FullBasis, Offers, Regressor
 from fkrepro.core.fitting.features import Features
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, transform
 
 
 class TableEvaluator:
-    """For any basis: a table of each derivative at every sample."""
+    """The evaluator for any basis, which tabulates each derivative of each function at each sample.
 
-    def __init__(self, basis: Any, dim: int, size: int) -> None:
-        self._basis, self._dim, self._size = basis, dim, size
+    ``size`` is the number of the basis's own functions in ``dim`` dimensions.
+    """
+
+    def __init__(self, basis: FullBasis, dim: int, size: int) -> None:
+        self._basis = basis
+        self._dim = dim
+        self._size = size
 
     def table(self, z: Array, axes: tuple[int, ...] = ()) -> Array:
-        """φ, or its derivative along ``axes``: ``(..., samples, n) -> (..., K, samples)``."""
-        basis = self._basis
-        copy = not axes and self._reuses_its_table  # asked first, since asking refills the table
-        with self._naming("derivative" if axes else "features") as name:
-            table = np.asarray(basis.derivative(z, axes) if axes else basis.features(z))
-        if table.shape != (*z.shape[:-1], self._size):
+        """Return φ(z) or its derivative along ``axes``: ``(..., count, n) -> (..., K, count)``."""
+        # This comes first, since the test would refill a table that the basis reuses.
+        needs_copy = not axes and self._reuses_its_table
+        with self._naming_failures("derivative" if axes else "features") as name:
+            table = np.asarray(self._basis.derivative(z, axes) if axes else self._basis.features(z))
+        expected_shape = (*z.shape[:-1], self._size)
+        if table.shape != expected_shape:
             raise FkreproError(
                 f"{name} returned the shape {table.shape} for z of the shape {z.shape}. "
-                f"Make it return {(*z.shape[:-1], self._size)}: one entry for each function."
+                f"Make it return {expected_shape}: one entry for each function."
             )
-        return table.astype(float, copy=copy).swapaxes(-1, -2)
+        return table.astype(float, copy=needs_copy).swapaxes(-1, -2)
 
     def slopes(self, z: Array, v: Array) -> Array:
-        """vᵀ∇φ for one vector at each point, laid out as `table` is."""
+        """Return vᵀ∇φ(z), as ``(..., K, samples)``, for one vector v at each of the points z."""
         terms = (self.table(z, (j,)) * v[..., None, :, j] for j in range(self._dim))
         return sum(terms, start=np.zeros(()))
 
     def value(self, coefficients: Array, at: Features) -> Array:
+        """Return Σₖ cₖφₖ at every sample, with the terminal cost if that is the last function."""
         return _combine(coefficients[:, :, None], at.table)[..., 0, :]
 
     def gradient(self, coefficients: Array, at: Features, chain: Array) -> Array:
-        local = [self._partial(coefficients, at, (j,)) for j in range(self._dim)]
-        return transform(chain, np.stack(local, axis=-2).swapaxes(-1, -2))
+        """Return C·∇(Σₖ cₖφₖ) at every sample, where ∇ is in z and C is ``chain``."""
+        partials = [self._partial_derivative(coefficients, at, (j,)) for j in range(self._dim)]
+        return transform(chain, np.stack(partials, axis=-2).swapaxes(-1, -2))
 
     def hessian(self, coefficients: Array, at: Features, chain: Array) -> Array:
+        """Return C·∇²(Σₖ cₖφₖ)·Cᵀ at every sample, where ∇ is in z and C is ``chain``."""
         n = self._dim
-        pairs = combinations_with_replacement(range(n), 2)
-        upper = {pair: self._partial(coefficients, at, pair) for pair in pairs}
-        rows = [upper[min(j, k), max(j, k)] for j in range(n) for k in range(n)]
-        flat = _sandwich(chain, np.stack(rows, axis=-2)).swapaxes(-1, -2)
+        upper_triangle = {
+            axes: self._partial_derivative(coefficients, at, axes)
+            for axes in combinations_with_replacement(range(n), 2)
+        }
+        entries = [upper_triangle[min(j, k), max(j, k)] for j in range(n) for k in range(n)]
+        flat = _transform_hessians(chain, np.stack(entries, axis=-2)).swapaxes(-1, -2)
         return flat.reshape(*flat.shape[:-1], n, n)
 
     def value_and_gradient(self, coefficients: Array, z: Array) -> tuple[Array, Array]:
-        """Of one function ``(K,)`` at points ``(count, n)``, as ``(count,)`` and ``(n, count)``."""
-        own = coefficients[: self._size]
-        gradient = np.array([own @ self.table(z, (j,)) for j in range(self._dim)])
-        return own @ self.table(z), gradient
+        """Return the values ``(count,)`` and the gradients in z ``(n, count)`` of a single fit.
 
-    def _partial(self, coefficients: Array, at: Features, axes: tuple[int, ...]) -> Array:
+        Here the coefficients are ``(K,)``, and the points z are ``(count, n)``.
+        """
+        of_basis = coefficients[: self._size]
+        gradient = np.array([of_basis @ self.table(z, (j,)) for j in range(self._dim)])
+        return of_basis @ self.table(z), gradient
+
+    def _partial_derivative(
+        self, coefficients: Array, at: Features, axes: tuple[int, ...]
+    ) -> Array:
+        """Return the derivative of Σₖ cₖφₖ along the ``axes`` of z, at every sample."""
         return _combine(coefficients[:, :, None, : self._size], self.table(at.z, axes))[..., 0, :]
 
     @cached_property
     def _reuses_its_table(self) -> bool:
-        """Whether ``features`` fills and returns one array each time. Copies are costly here."""
+        """Whether ``features`` refills and returns one array, so that we must copy each result.
+
+        Copying the tables of every basis would be too slow.
+        """
         z = np.zeros((1, 1, 2, self._dim))
         try:
             with np.errstate(all="ignore"):
                 return np.may_share_memory(self._basis.features(z), self._basis.features(z + 0.5))
-        except Exception:
+        except Exception:  # a copy is always safe, and the real call reports any fault
             return True
 
     @contextmanager
-    def _naming(self, method: str) -> Iterator[str]:
+    def _naming_failures(self, method: str) -> Iterator[str]:
+        """Turn any exception into an error that names the basis's ``method``. Yield that name."""
         name = f"{type(self._basis).__name__}.{method}"
         try:
             yield name
@@ -90,7 +112,7 @@ class TableEvaluator:
 
 
 class DifferentiationEvaluator(TableEvaluator):
-    """For a basis that is closed under differentiation.
+    """The evaluator for a basis that is closed under differentiation, as polynomials are.
 
     Coefficients are few and samples are many. So every constant linear map (differentiation, the
     frame, Σ) acts on the coefficients, and one matrix product then gives all the samples.
@@ -98,91 +120,135 @@ class DifferentiationEvaluator(TableEvaluator):
 
     @cached_property
     def first_derivatives(self) -> Array:
-        """``(K, n, K')``: each ∂φₖ/∂zⱼ in the first K' functions."""
+        """The coefficients of each ∂φₖ/∂zⱼ in the first K' functions, as ``(K, n, K')``."""
         matrices = np.asarray(self._basis.differentiation(self._dim), dtype=float)
-        return _trim(matrices.swapaxes(0, 1))
+        return _without_unused_functions(matrices.swapaxes(0, 1))
 
     @cached_property
     def second_derivatives(self) -> Array:
-        """``(K, n, n, K'')``, like `first_derivatives`. For quadratics K'' is 1."""
+        """The coefficients of each ∂²φₖ/∂zⱼ∂zₗ in the first K'' functions, as ``(K, n, n, K'')``.
+
+        For quadratics K'' is 1.
+        """
         first = self.first_derivatives
-        return _trim(np.tensordot(first, _trim(first[: first.shape[-1]]), axes=1))
+        of_used_functions = _without_unused_functions(first[: first.shape[-1]])
+        return _without_unused_functions(np.tensordot(first, of_used_functions, axes=1))
 
     def gradient(self, coefficients: Array, at: Features, chain: Array) -> Array:
-        return self._at_points(chain @ _apply(self.first_derivatives, coefficients), at)
+        """Return C·∇(Σₖ cₖφₖ) at every sample, where ∇ is in z and C is ``chain``."""
+        of_gradient = chain @ _differentiate(coefficients, self.first_derivatives)
+        return self._at_samples(of_gradient, at)
 
     def hessian(self, coefficients: Array, at: Features, chain: Array) -> Array:
-        flat = self._at_points(_sandwich(chain, _apply(self.second_derivatives, coefficients)), at)
+        """Return C·∇²(Σₖ cₖφₖ)·Cᵀ at every sample, where ∇ is in z and C is ``chain``."""
+        of_local_hessian = _differentiate(coefficients, self.second_derivatives)
+        flat = self._at_samples(_transform_hessians(chain, of_local_hessian), at)
         return flat.reshape(*flat.shape[:-1], self._dim, self._dim)
 
     def value_and_gradient(self, coefficients: Array, z: Array) -> tuple[Array, Array]:
-        slopes = _apply(self.first_derivatives, coefficients[None, None])[0, 0]
-        rows = np.zeros((1 + self._dim, self._size))
-        rows[0], rows[1:, : slopes.shape[-1]] = coefficients[: self._size], slopes
-        both = rows @ self.table(z)
-        return both[0], both[1:]
+        """Return the values ``(count,)`` and the gradients in z ``(n, count)`` of a single fit.
 
-    def _at_points(self, rows: Array, at: Features) -> Array:
-        """Functions ``(trials, sizes, R, K')`` at every point, as ``(..., samples, R)``."""
-        if rows.shape[-1] == 1 and self._starts_with_one:
-            # The Hessian of a quadratic: one matrix, seen from every sample without a copy.
-            shape = (*at.z.shape[:-4], *rows.shape[:2], at.z.shape[-2], rows.shape[2])
+        Here the coefficients are ``(K,)``, and the points z are ``(count, n)``.
+        """
+        of_gradient = _differentiate(coefficients[None, None], self.first_derivatives)[0, 0]
+        # The value and the gradient go through one matrix product, as the rows 0 and 1…n.
+        rows = np.zeros((1 + self._dim, self._size))
+        rows[0] = coefficients[: self._size]
+        rows[1:, : of_gradient.shape[-1]] = of_gradient
+        evaluated = rows @ self.table(z)
+        return evaluated[0], evaluated[1:]
+
+    def _at_samples(self, rows: Array, at: Features) -> Array:
+        """Return R combinations of the first K' functions, as ``(..., samples, R)``.
+
+        Their coefficients are the ``rows (trials, sizes, R, K')``.
+        """
+        trials, sizes, count, functions = rows.shape
+        if functions == 1 and self._first_function_is_one:
+            # The Hessian of a quadratic is one matrix, which all samples can see without a copy.
+            shape = (*at.z.shape[:-4], trials, sizes, at.z.shape[-2], count)
             return np.broadcast_to(rows.swapaxes(-1, -2), shape)
-        return _combine(rows, at.table[..., : rows.shape[-1], :]).swapaxes(-1, -2)
+        return _combine(rows, at.table[..., :functions, :]).swapaxes(-1, -2)
 
     @cached_property
-    def _starts_with_one(self) -> bool:
-        """Whether φ₁ ≡ 1."""
+    def _first_function_is_one(self) -> bool:
+        """Whether φ₁ is the constant 1."""
         at_origin = self.table(np.zeros((1, self._dim)))[0, 0]
         return bool(at_origin == 1 and not self.first_derivatives[0].any())
 
 
 class StructuredEvaluator(TableEvaluator):
-    """For a `StructuredBasis`, which sums its own functions and has a sparse Hessian."""
+    """The evaluator for a structured basis, which sums its functions and has sparse Hessians."""
 
     @cached_property
     def pattern(self) -> NDArray[np.intp]:
-        """``(2, entries)``: where the entries that `combination` gives stand in the Hessian."""
+        """The rows and the columns, as ``(2, entries)``, of the Hessian's entries that can be set.
+
+        The diagonal comes first, and then the basis's couplings, which lie above it.
+        """
         diagonal = [(j, j) for j in range(self._dim)]
         return np.array([*diagonal, *self._basis.couplings(self._dim)], dtype=np.intp).T
 
     def combination(self, z: Array, coefficients: Array, order: int) -> Sequence[Array]:
-        """The basis's own."""
-        with self._naming("combination"):
+        """Return Σₖ cₖφₖ(z) and its derivatives up to ``order``, as the basis computes them.
+
+        Entry k of the result is the derivative of the order k. The Hessian is given at `pattern`.
+        """
+        with self._naming_failures("combination"):
             return list(self._basis.combination(z, coefficients[..., : self._size], order))
 
     def expectation(self, z: Array, coefficients: Array, covariance: Array) -> Array:
-        """The basis's own, if it has one."""
-        with self._naming("expectation"):
+        """Return the mean of Σₖ cₖφₖ under Gaussian noise around z, for a basis that offers it.
+
+        ``covariance`` holds the entries of the noise's covariance at `pattern`.
+        """
+        with self._naming_failures("expectation"):
             return np.array(self._basis.expectation(z, coefficients, covariance))
 
     def slopes(self, z: Array, v: Array) -> Array:
+        """Return vᵀ∇φ(z), as ``(..., K, samples)``, for one vector v at each of the points z."""
         if not Offers.of(self._basis).slope:
             return super().slopes(z, v)
-        with self._naming("slope"):
+        with self._naming_failures("slope"):
             return np.array(self._basis.slope(*np.broadcast_arrays(z, v))).swapaxes(-1, -2)
 
     def value(self, coefficients: Array, at: Features) -> Array:
-        value, g = self.combination(at.z, coefficients, 0)[0], at.terminal_cost
-        return value + coefficients[..., -1:] * g.value if g else value
+        """Return Σₖ cₖφₖ at every sample, with the terminal cost if that is the last function."""
+        value = self.derivative(at.z, coefficients, order=0)
+        if at.terminal_cost is None:
+            return value
+        return value + coefficients[..., -1:] * at.terminal_cost.value
 
     def gradient(self, coefficients: Array, at: Features, chain: Array) -> Array:
-        return transform(chain, self.combination(at.z, coefficients, 1)[1])
+        """Return C·∇(Σₖ cₖφₖ) at every sample, where ∇ is in z and C is ``chain``."""
+        return transform(chain, self.derivative(at.z, coefficients, order=1))
 
     def hessian(self, coefficients: Array, at: Features, chain: Array) -> Array:
-        entries, (j, k) = self.combination(at.z, coefficients, 2)[2], self.pattern
+        """Return C·∇²(Σₖ cₖφₖ)·Cᵀ at every sample, where ∇ is in z and C is ``chain``."""
+        entries = self.derivative(at.z, coefficients, order=2)
+        rows, columns = self.pattern
         local = np.zeros((*entries.shape[:-1], self._dim, self._dim))
-        local[..., j, k] = local[..., k, j] = entries
+        local[..., rows, columns] = entries
+        local[..., columns, rows] = entries
         return chain[:, :, None] @ local @ chain[:, :, None].swapaxes(-1, -2)
 
+    def derivative(self, z: Array, coefficients: Array, order: int) -> Array:
+        """Return Σₖ cₖφₖ(z), its gradient, or its Hessian at `pattern`, for ``order`` 0, 1 or 2."""
+        return self.combination(z, coefficients, order)[order]
+
     def value_and_gradient(self, coefficients: Array, z: Array) -> tuple[Array, Array]:
-        value, gradient = self.combination(z, coefficients, 1)[:2]
+        """Return the values ``(count,)`` and the gradients in z ``(n, count)`` of a single fit.
+
+        Here the coefficients are ``(K,)``, and the points z are ``(count, n)``.
+        """
+        value, gradient, *_ = self.combination(z, coefficients, order=1)
         return value, gradient.T
 
 
-def evaluator_of(basis: Any, dim: int, size: int) -> TableEvaluator:
-    """The cheapest that ``basis`` allows."""
+def evaluator_of(basis: Basis | Regressor, dim: int, size: int) -> TableEvaluator:
+    """Return the cheapest evaluator that ``basis`` allows. That of a regressor is never called."""
     offers = Offers.of(basis)
+    basis = cast("FullBasis", basis)
     if offers.structure:
         return StructuredEvaluator(basis, dim, size)
     if offers.differentiation:
@@ -190,32 +256,48 @@ def evaluator_of(basis: Any, dim: int, size: int) -> TableEvaluator:
     return TableEvaluator(basis, dim, size)
 
 
-def _apply(operator: Array, coefficients: Array) -> Array:
-    """The coefficients of derivatives, as ``(trials, sizes, derivatives, K')``."""
-    flat = coefficients[..., : len(operator)] @ operator.reshape(len(operator), -1)
-    return flat.reshape(*flat.shape[:2], -1, operator.shape[-1])
+def _differentiate(coefficients: Array, derivatives: Array) -> Array:
+    """Return the coefficients of R derivatives of Σₖ cₖφₖ, as ``(trials, sizes, R, K')``.
+
+    ``derivatives (K, ..., K')`` holds the coefficients of the same R derivatives of each φₖ.
+    """
+    size = len(derivatives)
+    flat = coefficients[..., :size] @ derivatives.reshape(size, -1)
+    return flat.reshape(*flat.shape[:2], -1, derivatives.shape[-1])
 
 
 def _combine(rows: Array, table: Array) -> Array:
-    """``(trials, sizes, R, K) @ (..., trials, 1 or sizes, K, samples)``."""
+    """Return R combinations of the functions in ``table``, as ``(..., trials, sizes, R, samples)``.
+
+    Their coefficients are the ``rows (trials, sizes, R, K)``, and the table is
+    ``(..., trials, 1 or sizes, K, samples)``.
+    """
     if table.shape[-3] != 1:
         return rows @ table
-    trials, sizes, count, length = rows.shape
+    trials, sizes, count, functions = rows.shape
     # All sizes share the table, so they go through one large product instead of many small ones.
-    product = rows.reshape(trials, 1, sizes * count, length) @ table
+    product = rows.reshape(trials, 1, sizes * count, functions) @ table
     return product.reshape(*product.shape[:-3], sizes, count, -1)
 
 
-def _sandwich(chain: Array, flat: Array) -> Array:
-    """chain·H·chainᵀ for matrices H that are flattened into the rows of ``(..., n², P)``."""
-    n, leading = chain.shape[-1], flat.shape[:-2]
+def _transform_hessians(chain: Array, flat: Array) -> Array:
+    """Return C·H·Cᵀ for C = ``chain``, and for each matrix H that is a column of ``flat``.
+
+    Both ``flat`` and the result are ``(..., n², count)``.
+    """
+    n = chain.shape[-1]
     if n == 1:
         return chain * chain * flat
-    left = (chain @ flat.reshape(*leading, n, -1)).reshape(*leading, n, n, -1)
-    return (chain[:, :, None] @ left).reshape(flat.shape)
+    leading = flat.shape[:-2]
+    chain_times_h = (chain @ flat.reshape(*leading, n, -1)).reshape(*leading, n, n, -1)
+    return (chain[:, :, None] @ chain_times_h).reshape(flat.shape)
 
 
-def _trim(expansions: Array) -> Array:
-    """Drop the trailing functions that no expansion uses."""
-    used = np.flatnonzero(expansions.reshape(-1, expansions.shape[-1]).any(axis=0))
-    return np.ascontiguousarray(expansions[..., : used[-1] + 1 if used.size else 1])
+def _without_unused_functions(coefficients: Array) -> Array:
+    """Return ``coefficients (..., K)`` without the trailing functions whose entries are all zero.
+
+    At least one function stays.
+    """
+    used = np.flatnonzero(coefficients.reshape(-1, coefficients.shape[-1]).any(axis=0))
+    kept = used[-1] + 1 if used.size else 1
+    return np.ascontiguousarray(coefficients[..., :kept])

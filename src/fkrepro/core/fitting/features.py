@@ -1,4 +1,4 @@
-"""Local coordinates, and the functions of a fit at points given in them."""
+"""Local coordinates, and the values of a basis and of the terminal cost at a batch of states."""
 
 from __future__ import annotations
 
@@ -10,39 +10,46 @@ import numpy as np
 
 from fkrepro.core.problem import Problem, difference_step
 from fkrepro.numerics.arrays import Array, transform
-from fkrepro.numerics.differences import along_axes, gradient_and_hessian
+from fkrepro.numerics.differences import AxisDerivatives, along_axes, gradient_and_hessian
 
-# A share of the samples' radius. Second differences then have about seven digits.
-_STEP = 2e-4
+# With a step of this share of the samples' radius, second differences have about seven digits.
+_DIFFERENCE_STEP = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
     """Local coordinates z = matrix·(x - center), one set for each trial.
 
-    ``center`` is ``(trials, 1, 1, n)`` and ``matrix`` is ``(trials, 1, n, n)``.
+    ``center`` is ``(trials, 1, 1, n)`` and ``matrix`` is ``(trials, 1, n, n)``. The matrix has a
+    column of zeros for each state in which all the samples coincide.
     """
 
     center: Array
     matrix: Array
 
     def local(self, x: Array) -> Array:
-        """z for states ``(..., trials, 1 or sizes, samples, n)``."""
+        """Return the local points z of the states ``x (..., trials, 1 or sizes, samples, n)``."""
         return transform(self.matrix, x - self.center)
 
     def of_trial(self, trial: int) -> Frame:
-        """For a batch of that trial alone."""
+        """Return the frame of a batch that holds only this trial."""
         return Frame(self.center[trial, None], self.matrix[trial, None])
 
     @property
     def radius(self) -> Array:
-        """How far the samples reach along each state or, where they coincide, a stand-in."""
+        """How far the samples reach from the center along each state, as ``(trials, 1, 1, n)``.
+
+        Where they coincide it is 1 + |center|, so that it can always serve as a scale.
+        """
         scale = np.abs(self.matrix).max(axis=-2, keepdims=True)
         radius: Array = np.divide(1, scale, out=1 + np.abs(self.center), where=scale > 0)
         return radius
 
     def corners(self) -> Array:
-        """The states at z = -1 and z = 1 in the first trial, as ``(2, n)``, if axes are kept."""
+        """Return the states at z = -1 and at z = 1 in the first trial, as ``(2, n)``.
+
+        The matrix must be diagonal. The corners are equal in a state where the samples coincide.
+        """
         scale = self.matrix[0, 0].diagonal()
         radius = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
         corners: Array = self.center[0, 0] + np.outer([-1, 1], radius)
@@ -51,7 +58,11 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """A basis at the states ``x``, or local points ``z``. All functions of a frame can share it."""
+    """A basis at the states ``x``, whose local points are ``z``.
+
+    Its table is computed on first use, and all the fits that have the same frame can share it.
+    ``terminal_cost`` is ``None`` unless the basis asks for g as one more function.
+    """
 
     tabulate: Callable[[Array], Array]
     x: Array
@@ -60,7 +71,7 @@ class Features:
 
     @cached_property
     def table(self) -> Array:
-        """φ(z), with the shape ``(..., trials, 1 or sizes, K, samples)``."""
+        """The values φ(z), and then g(x) if any, as ``(..., trials, 1 or sizes, K, samples)``."""
         table = self.tabulate(self.z)
         if self.terminal_cost is None:
             return table
@@ -69,7 +80,10 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class TerminalCost:
-    """g at the states ``x``, which lie within about ``radius`` of each other along each axis."""
+    """The terminal cost g at the states ``x (..., n)``, with derivatives by central differences.
+
+    ``radius`` is the spread of the samples along each state, and sets the step of the differences.
+    """
 
     problem: Problem
     x: Array
@@ -77,38 +91,49 @@ class TerminalCost:
 
     @cached_property
     def value(self) -> Array:
+        """The values g(x), as ``(...)``."""
         return self.problem.terminal_value(self.x)
 
     @property
     def gradient(self) -> Array:
-        return self._along_axes[0]
+        """The gradients ∇g(x), as ``(..., n)``."""
+        return self._axis_derivatives.gradient
 
     def hessian(self) -> Array:
-        """∇²g, from n² evaluations."""
-        (x, steps), n = np.broadcast_arrays(self.x, self._step * self.radius), self.x.shape[-1]
-        g, rows = self.problem.terminal_value, x.reshape(-1, n)
-        return gradient_and_hessian(g, rows, steps.reshape(-1, n))[1].reshape(*x.shape, n)
+        """Return ∇²g(x), as ``(..., n, n)``. It takes about n² evaluations of g."""
+        n = self.x.shape[-1]
+        x, steps = np.broadcast_arrays(self.x, self._relative_step * self.radius)
+        derivatives = gradient_and_hessian(
+            self.problem.terminal_value, x.reshape(-1, n), steps.reshape(-1, n)
+        )
+        return derivatives.hessian.reshape(*x.shape, n)
 
     def form(self, v: Array) -> Array:
-        """vᵀ∇²g v, from two evaluations."""
-        length = np.abs(v / self.radius).max(axis=-1) / self._step
-        step = v / np.where(length > 0, length, 1)[..., None]
-        up, down = (self.problem.terminal_value(self.x + sign * step) for sign in (1, -1))
-        form: Array = (up + down - 2 * self.value) * length**2
+        """Return vᵀ∇²g(x)v for the vectors ``v (..., n)``. It takes two evaluations of g."""
+        length_in_steps = np.abs(v / self.radius).max(axis=-1) / self._relative_step
+        step = v / np.where(length_in_steps > 0, length_in_steps, 1)[..., None]
+        up = self.problem.terminal_value(self.x + step)
+        down = self.problem.terminal_value(self.x - step)
+        form: Array = (up + down - 2 * self.value) * length_in_steps**2
         return form
 
     def trace(self, sigma: Array) -> Array:
-        """tr(Σᵀ∇²g Σ), from 2n evaluations. For a diagonal Σ they are those of the gradient."""
+        """Return tr(Σᵀ∇²g(x)Σ). It takes 2n evaluations, which a diagonal Σ shares with ∇g."""
         if sigma.ndim == 2 and np.count_nonzero(sigma) == np.count_nonzero(sigma.diagonal()):
-            return self._along_axes[1] @ sigma.diagonal() ** 2
-        total: Array = np.sum([self.form(sigma[..., k]) for k in range(sigma.shape[-1])], axis=0)
+            return self._axis_derivatives.hessian_diagonal @ sigma.diagonal() ** 2
+        along_columns = [self.form(sigma[..., k]) for k in range(sigma.shape[-1])]
+        total: Array = np.sum(along_columns, axis=0)
         return total
 
     @property
-    def _step(self) -> float:
-        return difference_step(self.problem, _STEP, 2)
+    def _relative_step(self) -> float:
+        """The step of the differences, as a share of the radius, that suits the precision of g."""
+        return difference_step(self.problem, _DIFFERENCE_STEP, 2)
 
     @cached_property
-    def _along_axes(self) -> tuple[Array, Array]:
-        steps = self._step * self.radius
-        return along_axes(self.problem.terminal_value, self.x + 0 * steps, steps)  # for each trial
+    def _axis_derivatives(self) -> AxisDerivatives:
+        """The first and second derivatives of g along each state."""
+        steps = self._relative_step * self.radius
+        # Each trial has its own steps, so it needs its own copy of states that the trials share.
+        x = self.x + np.zeros_like(steps)
+        return along_axes(self.problem.terminal_value, x, steps)

@@ -1,4 +1,4 @@
-"""A batch of fitted functions: value, gradient, curvature and mean under noise."""
+"""A batch of fitted functions Ṽ, with their values, derivatives and means under noise."""
 
 from __future__ import annotations
 
@@ -15,8 +15,10 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.numerics import quadrature
 from fkrepro.numerics.arrays import Array, dot, matvec, quadratic_form, trace, transform
 
-# An exact rule for polynomials may have this many nodes, or this many for each basis function.
-_NODES, _NODES_PER_FUNCTION = 1024, 10
+# Each node of a quadrature costs one evaluation of the fit, and we can always afford this many.
+_MOST_NODES = 1024
+# A large basis has a costly regression anyway, so its rule may have this many for each function.
+_MOST_NODES_PER_FUNCTION = 10
 
 
 class Fitted(Protocol):
@@ -27,45 +29,55 @@ class Fitted(Protocol):
     """
 
     @property
-    def space(self) -> Space: ...
+    def space(self) -> Space:
+        """The basis or regressor of the backward pass."""
+
     @property
-    def frame(self) -> Frame: ...
+    def frame(self) -> Frame:
+        """The local coordinates of the samples on which the functions were fitted."""
+
     @property
     def magnitudes(self) -> Array:
         """Roughly how large each function is, as ``(trials, sizes)``. It may have overflowed."""
 
     def at(self, x: Array) -> Features:
-        """The states ``x``, ready for the methods below."""
+        """Return the states ``x`` in the form that `value` and the derivatives take."""
 
     def select(self, trial: int, position: int) -> Fitted:
-        """A batch that holds only this trial, and the basis size at this ``position``."""
+        """Return a batch that holds only this trial, and the basis size at this ``position``."""
 
     def value(self, at: Features) -> Array:
-        """Ṽ."""
+        """Return Ṽ at the points."""
 
     def gradient(self, at: Features, sigma: Array | None = None) -> Array:
-        """∇Ṽ, or Σᵀ∇Ṽ."""
+        """Return ∇Ṽ at the points, or Σᵀ∇Ṽ if ``sigma`` is given."""
 
     def hessian(self, at: Features, sigma: Array | None = None) -> Array:
-        """∇²Ṽ, or Σᵀ∇²Ṽ Σ."""
+        """Return ∇²Ṽ at the points, or Σᵀ∇²Ṽ Σ if ``sigma`` is given."""
 
     def m_bar(self, at: Features, sigma: Array) -> Curvature:
-        """Σᵀ∇²Ṽ Σ, for those who need only its trace and its quadratic forms."""
+        """Return M̄ = Σᵀ∇²Ṽ Σ, for a caller that needs only its trace and its quadratic forms."""
 
     def expectation(self, x: Array, sigma: Array) -> Array:
-        """E Ṽ(x + ΣW) over a standard normal W."""
+        """Return E Ṽ(x + ΣW) over a standard normal W."""
 
 
 class Curvature(Protocol):
-    """A matrix M̄ at each sample, as tr M̄ and vᵀM̄v."""
+    """A matrix M̄ at each sample, which need not be formed to give its trace and quadratic forms."""
 
-    def trace(self) -> Array: ...
-    def form(self, v: Array) -> Array: ...
+    def trace(self) -> Array:
+        """Return tr M̄ at each sample."""
+
+    def form(self, v: Array) -> Array:
+        """Return vᵀM̄v, for one vector v at each sample."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The fast case of `Fitted`: Σₖ cₖφₖ(z), with the ``coefficients`` ``(trials, sizes, K)``."""
+    """The fast case of `Fitted`: Ṽ = Σₖ cₖφₖ(z), with the ``coefficients (trials, sizes, K)``.
+
+    If the space has the terminal cost g as a function, its coefficient is the last.
+    """
 
     space: Space
     frame: Frame
@@ -73,134 +85,199 @@ class Fit:
 
     @cached_property
     def magnitudes(self) -> Array:
+        """The size of each function's largest coefficient, as ``(trials, sizes)``."""
         largest: Array = np.abs(self.coefficients).max(axis=-1)
         return largest
 
     def at(self, x: Array) -> Features:
+        """Return the states ``x`` in the form that `value` and the derivatives take."""
         return self.space.at(self.frame, x)
 
     def select(self, trial: int, position: int) -> Fit:
-        space, frame = self.space.of_one_size(position), self.frame.of_trial(trial)
-        return Fit(space, frame, self.coefficients[trial, position][None, None])
+        """Return a batch that holds only this trial, and the basis size at this ``position``."""
+        return Fit(
+            space=self.space.of_one_size(position),
+            frame=self.frame.of_trial(trial),
+            coefficients=self.coefficients[trial, position][None, None],
+        )
 
     def value(self, at: Features) -> Array:
+        """Return Ṽ at the points."""
         return self.space.evaluator.value(self.coefficients, at)
 
     def gradient(self, at: Features, sigma: Array | None = None) -> Array:
-        g = at.terminal_cost
-        if sigma is not None and (sigma.ndim > 2 or g):  # then Σ cannot act on the coefficients
+        """Return ∇Ṽ at the points, or Σᵀ∇Ṽ if ``sigma`` is given."""
+        if sigma is not None and not _can_act_on_coefficients(sigma, at):
             return matvec(sigma.swapaxes(-1, -2), self.gradient(at))
         gradient = self.space.evaluator.gradient(self.coefficients, at, self._chain(sigma))
-        return gradient + self._of_g[..., None] * g.gradient if g else gradient
+        if at.terminal_cost is None:
+            return gradient
+        return gradient + self._terminal_coefficient[..., None] * at.terminal_cost.gradient
 
     def hessian(self, at: Features, sigma: Array | None = None) -> Array:
-        g = at.terminal_cost
-        if sigma is not None and (sigma.ndim > 2 or g):
+        """Return ∇²Ṽ at the points, or Σᵀ∇²Ṽ Σ if ``sigma`` is given."""
+        if sigma is not None and not _can_act_on_coefficients(sigma, at):
             return sigma.swapaxes(-1, -2) @ self.hessian(at) @ sigma
         hessian = self.space.evaluator.hessian(self.coefficients, at, self._chain(sigma))
-        return hessian + self._of_g[..., None, None] * g.hessian() if g else hessian
+        if at.terminal_cost is None:
+            return hessian
+        return hessian + self._terminal_coefficient[..., None, None] * at.terminal_cost.hessian()
 
     def m_bar(self, at: Features, sigma: Array) -> Curvature:
+        """Return M̄ = Σᵀ∇²Ṽ Σ at the points. A structured basis forms no matrix for it."""
         evaluator = self.space.evaluator
         if not isinstance(evaluator, StructuredEvaluator):
             return DenseCurvature(self.hessian(at, sigma))
-        entries, g = evaluator.combination(at.z, self.coefficients, 2)[2], at.terminal_cost
-        return SparseCurvature(entries, evaluator.pattern, self.frame.matrix, sigma, g, self._of_g)
+        return SparseCurvature(
+            entries=evaluator.derivative(at.z, self.coefficients, order=2),
+            pattern=evaluator.pattern,
+            frame=self.frame,
+            sigma=sigma,
+            terminal_cost=at.terminal_cost,
+            terminal_coefficient=self._terminal_coefficient,
+        )
 
     def expectation(self, x: Array, sigma: Array) -> Array:
+        """Return E Ṽ(x + ΣW) over a standard normal W."""
         space = self.space
-        of_basis = replace(self, coefficients=self.coefficients[..., : space.basis_size])
-        mean = _of_basis(of_basis, x, sigma)
+        without_g = replace(self, coefficients=self.coefficients[..., : space.basis_size])
+        mean = _expectation_of_basis(without_g, x, sigma)
         if not space.has_terminal_cost:
             return mean
         assert space.problem is not None
-        of_g = quadrature.mean_around(space.problem.terminal_value, x, sigma)
-        return mean + self._of_g * of_g
+        mean_of_g = quadrature.mean_around(space.problem.terminal_value, x, sigma)
+        return mean + self._terminal_coefficient * mean_of_g
 
     @property
-    def _of_g(self) -> Array:
-        """The terminal cost's coefficient, with an axis for the samples."""
+    def _terminal_coefficient(self) -> Array:
+        """The coefficient of the terminal cost, with an axis for the samples."""
         return self.coefficients[..., -1:]
 
     def _chain(self, sigma: Array | None) -> Array:
-        """The matrix that turns a gradient in z into ∇Ṽ, or into Σᵀ∇Ṽ."""
-        matrix = self.frame.matrix
-        return (matrix if sigma is None else matrix @ sigma).swapaxes(-1, -2)
+        """Return the matrix that turns a gradient in z into ∇Ṽ, or with ``sigma`` into Σᵀ∇Ṽ."""
+        matrix = self.frame.matrix if sigma is None else self.frame.matrix @ sigma
+        return matrix.swapaxes(-1, -2)
 
 
 @dataclass(frozen=True, eq=False)
 class DenseCurvature:
-    """From the matrices themselves."""
+    """A `Curvature` that holds the ``matrices`` M̄ themselves, as ``(..., samples, n, n)``."""
 
     matrices: Array
 
     def trace(self) -> Array:
+        """Return tr M̄ at each sample."""
         return trace(self.matrices)
 
     def form(self, v: Array) -> Array:
+        """Return vᵀM̄v, for one vector v at each sample."""
         return quadratic_form(self.matrices, v)
 
 
 @dataclass(frozen=True, eq=False)
 class SparseCurvature:
-    """From the Hessian's ``entries`` at ``pattern``, in z = frame·x, plus ``weight`` times g's."""
+    """The `Curvature` of a fit on a structured basis: M̄ = Σᵀ(AᵀHA + c·∇²g)Σ.
+
+    Attributes:
+        entries: The entries of H, the Hessian in z, at each sample.
+        pattern: The rows and the columns of those entries, on and above the diagonal.
+        frame: The local coordinates, whose matrix is A.
+        sigma: The matrix Σ.
+        terminal_cost: The terminal cost g at the samples, or ``None`` if the fit has no such term.
+        terminal_coefficient: Its coefficient c.
+    """
 
     entries: Array
     pattern: NDArray[np.intp]
-    frame: Array
+    frame: Frame
     sigma: Array
     terminal_cost: TerminalCost | None
-    weight: Array
+    terminal_coefficient: Array
 
     def trace(self) -> Array:
-        j, k = self.pattern
-        spread = self.frame[:, :, None] @ self.sigma
-        total = self._sum(dot(spread[..., j, :], spread[..., k, :]))
-        g = self.terminal_cost
-        return total + self.weight * g.trace(self.sigma) if g else total
+        """Return tr M̄ at each sample."""
+        total = self._inner_product(_local_covariance(self.frame, self.sigma, self.pattern))
+        if self.terminal_cost is None:
+            return total
+        return total + self.terminal_coefficient * self.terminal_cost.trace(self.sigma)
 
     def form(self, v: Array) -> Array:
-        (j, k), move = self.pattern, matvec(self.sigma, v)
-        z = transform(self.frame, np.atleast_2d(move))
-        total = self._sum(z * z if len(j) == z.shape[-1] else z[..., j] * z[..., k])
-        g = self.terminal_cost
-        return total + self.weight * g.form(move) if g else total
+        """Return vᵀM̄v, for one vector v at each sample."""
+        rows, columns = self.pattern
+        move = matvec(self.sigma, v)
+        dz = transform(self.frame.matrix, np.atleast_2d(move))
+        is_diagonal = len(rows) == dz.shape[-1]
+        total = self._inner_product(dz * dz if is_diagonal else dz[..., rows] * dz[..., columns])
+        if self.terminal_cost is None:
+            return total
+        return total + self.terminal_coefficient * self.terminal_cost.form(move)
 
-    def _sum(self, products: Array) -> Array:
-        """An entry off the diagonal stands in the Hessian twice."""
-        return dot(self.entries, products * np.where(self.pattern[0] == self.pattern[1], 1, 2))
+    def _inner_product(self, symmetric: Array) -> Array:
+        """Return Σⱼₖ HⱼₖSⱼₖ for a ``symmetric`` matrix S, which is given at the pattern."""
+        rows, columns = self.pattern
+        occurrences = np.where(rows == columns, 1, 2)
+        return dot(self.entries, symmetric * occurrences)
 
 
-def _of_basis(fit: Fit, x: Array, sigma: Array) -> Array:
-    """The mean under noise, by the cheapest method that is exact for the basis."""
-    space, evaluator = fit.space, fit.space.evaluator
+def _can_act_on_coefficients(sigma: Array, at: Features) -> bool:
+    """Return whether Σ can be applied to a fit's coefficients, once for all the samples.
 
-    def at(x: Array) -> Features:
-        return Features(space.tabulate, x, fit.frame.local(x))
+    All samples must share it, and the fit must have no terminal cost, whose derivatives are no
+    combination of the basis.
+    """
+    return sigma.ndim == 2 and at.terminal_cost is None
+
+
+def _local_covariance(frame: Frame, sigma: Array, pattern: NDArray[np.intp]) -> Array:
+    """Return the covariance of the noise ΣW in local coordinates, at the entries ``pattern``."""
+    rows, columns = pattern
+    local_sigma = frame.matrix[:, :, None] @ sigma
+    return dot(local_sigma[..., rows, :], local_sigma[..., columns, :])
+
+
+def _expectation_of_basis(fit: Fit, x: Array, sigma: Array) -> Array:
+    """Return E Ṽ(x + ΣW) for a fit whose coefficients leave out the terminal cost.
+
+    It takes the cheapest method that is exact for the basis, or else a general quadrature.
+    """
+    space = fit.space
+    evaluator = space.evaluator
+
+    def basis_at(states: Array) -> Features:
+        """Return the basis at the ``states``, without the terminal cost."""
+        return Features(space.tabulate, states, fit.frame.local(states))
+
+    def value(states: Array) -> Array:
+        """Return Ṽ at the ``states``."""
+        return fit.value(basis_at(states))
 
     if isinstance(evaluator, StructuredEvaluator) and space.offers.expectation:
-        spread, (j, k) = fit.frame.matrix[:, :, None] @ sigma, evaluator.pattern
-        covariance = dot(spread[..., j, :], spread[..., k, :])
-        return evaluator.expectation(at(x).z, fit.coefficients, covariance)
+        covariance = _local_covariance(fit.frame, sigma, evaluator.pattern)
+        return evaluator.expectation(fit.frame.local(x), fit.coefficients, covariance)
     degree = space.polynomial_degree
     if degree is None:
-        return quadrature.mean_around(lambda x: fit.value(at(x)), x, sigma)
+        return quadrature.mean_around(value, x, sigma)
     if sigma.ndim == 2 and isinstance(evaluator, DifferentiationEvaluator):
-        return _smoothed(fit, evaluator.second_derivatives, sigma, degree).value(at(x))
+        return _smoothed(fit, evaluator.second_derivatives, sigma, degree).value(basis_at(x))
     if degree <= 3:  # odd moments vanish, so the second-order expansion is exact
-        here = at(x)
-        return fit.value(here) + fit.m_bar(here, sigma).trace() / 2
-    most = max(_NODES, _NODES_PER_FUNCTION * space.size)
-    rule = partial(quadrature.for_polynomials, degree=degree, most_nodes=most)
-    return quadrature.mean_around(lambda x: fit.value(at(x)), x, sigma, rule)
+        at = basis_at(x)
+        return fit.value(at) + fit.m_bar(at, sigma).trace() / 2
+    most_nodes = max(_MOST_NODES, _MOST_NODES_PER_FUNCTION * space.size)
+    rule = partial(quadrature.for_polynomials, degree=degree, most_nodes=most_nodes)
+    return quadrature.mean_around(value, x, sigma, rule)
 
 
 def _smoothed(fit: Fit, second_derivatives: Array, sigma: Array, degree: int) -> Fit:
-    """Σₖ AᵏṼ/k! with A = ½tr(Σᵀ∇²Σ): the heat equation's series, which ends for a polynomial."""
-    spread = fit.frame.matrix[:, 0] @ sigma
-    covariance = spread @ spread.swapaxes(-1, -2)
+    """Return the function x ↦ E Ṽ(x + ΣW), for a polynomial Ṽ of this ``degree`` and a constant Σ.
+
+    It solves the heat equation by the series Σₖ AᵏṼ/k!, with the generator A = ½tr(Σᵀ∇²Σ). Each A
+    lowers the degree by 2, so the series ends. ``second_derivatives`` are those of the basis.
+    """
+    local_sigma = fit.frame.matrix[:, 0] @ sigma
+    covariance = local_sigma @ local_sigma.swapaxes(-1, -2)
     generator = np.tensordot(covariance, second_derivatives, axes=([1, 2], [1, 2])) / 2
-    total, term = fit.coefficients.copy(), fit.coefficients
+    total = fit.coefficients.copy()
+    term = fit.coefficients
     for k in range(1, degree // 2 + 1):
         term = term @ generator[:, : term.shape[-1]] / k
         total[..., : term.shape[-1]] += term

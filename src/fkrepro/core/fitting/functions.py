@@ -6,10 +6,11 @@ is exact for a quadratic, and unlike a narrow one it survives a function with ju
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,17 +24,27 @@ from fkrepro.numerics.arrays import Array, dot, matvec
 from fkrepro.numerics.limits import DIVERGED
 from fkrepro.numerics.quadrature import mean_around
 
+Quantity = Literal["value", "gradient", "hessian", "expectation"]
+"""What can be asked of a function: its value, or the result of one of its optional methods."""
+
 # Along a state with little noise, differences still span this share of the samples' radius.
 _LEAST_WIDTH = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class FunctionFit:
-    """A `Fitted` from ``functions (trials, sizes)`` of rows, with ``None`` where one diverged.
+    """The general case of `Fitted`: any function for each trial and basis size.
 
-    A model with ``predict`` counts as a function. Each may have the methods ``gradient(x)``,
-    ``hessian(x)`` and ``expectation(x, sigma)``. They were fitted at step ``index``, on ``samples``
-    with the noise ``sigma``.
+    Attributes:
+        functions: An array ``(trials, sizes)`` of functions ``(points, n) -> (points,)``, with
+            ``None`` where a fit has diverged. A model with ``predict`` counts as a function. Each
+            may have the methods ``gradient(x)``, ``hessian(x)`` and ``expectation(x, sigma)``.
+        name: What errors call the functions.
+        index: The step at which they were fitted.
+        space: The basis or regressor of the backward pass.
+        frame: The local coordinates of the samples.
+        samples: The states on which they were fitted, as ``(trials, 1, samples, n)``.
+        sigma: The Σ of that step, which sets the width of the differences.
     """
 
     functions: NDArray[np.object_]
@@ -46,17 +57,21 @@ class FunctionFit:
 
     @cached_property
     def at_samples(self) -> Array:
-        return self._each("", self.samples)
+        """The values at the states on which they were fitted, as ``(trials, sizes, samples)``."""
+        return self._evaluate(self.samples)
 
     @cached_property
     def magnitudes(self) -> Array:
+        """The size of each function's largest value on its samples, as ``(trials, sizes)``."""
         largest: Array = np.abs(self.at_samples).max(axis=-1)
         return largest
 
     def at(self, x: Array) -> Features:
+        """Return the states ``x`` in the form that `value` and the derivatives take."""
         return self.space.at(self.frame, x)
 
     def select(self, trial: int, position: int) -> FunctionFit:
+        """Return a batch that holds only this trial, and the basis size at this ``position``."""
         return replace(
             self,
             functions=self.functions[trial, position, None, None],
@@ -67,118 +82,160 @@ class FunctionFit:
         )
 
     def value(self, at: Features) -> Array:
-        return self._each("", at.x)
+        """Return Ṽ at the points."""
+        return self._evaluate(at.x)
 
     def gradient(self, at: Features, sigma: Array | None = None) -> Array:
-        if self._offers("gradient"):
-            gradient = self._each("gradient", at.x, tail=(self.space.dim,))
+        """Return ∇Ṽ, or Σᵀ∇Ṽ with ``sigma``, by the functions' own method or by differences."""
+        if self._all_have("gradient"):
+            gradient = self._evaluate(at.x, "gradient")
             return gradient if sigma is None else matvec(sigma.swapaxes(-1, -2), gradient)
         if sigma is None:
-            widths = self._widths
+            widths = self._difference_widths
             return self.gradient(at, widths[..., None] * np.eye(self.space.dim)) / widths
-        ends = (self._ends(at.x, column) for column in np.moveaxis(sigma, -1, 0))
-        return np.stack([(up - down) / 2 for up, down in ends], axis=-1)
+        along_columns = [
+            (self._evaluate(at.x + column) - self._evaluate(at.x - column)) / 2
+            for column in np.moveaxis(sigma, -1, 0)
+        ]
+        return np.stack(along_columns, axis=-1)
 
     def hessian(self, at: Features, sigma: Array | None = None) -> Array:
-        n = self.space.dim
-        if self._offers("hessian"):
-            hessian = self._each("hessian", at.x, tail=(n, n))
+        """Return ∇²Ṽ, or Σᵀ∇²Ṽ Σ with ``sigma``, by the functions' own method or by differences."""
+        if self._all_have("hessian"):
+            hessian = self._evaluate(at.x, "hessian")
             return hessian if sigma is None else sigma.swapaxes(-1, -2) @ hessian @ sigma
         if sigma is None:
-            widths = self._widths[..., None]
-            return self.hessian(at, widths * np.eye(n)) / (widths * widths.swapaxes(-1, -2))
-        return DifferencedCurvature(self, at.x, sigma).matrices()
+            widths = self._difference_widths[..., None]
+            in_widths = self.hessian(at, widths * np.eye(self.space.dim))
+            return in_widths / (widths * widths.swapaxes(-1, -2))
+        return DifferencedCurvature(self._evaluate, at.x, sigma).matrices()
 
     def m_bar(self, at: Features, sigma: Array) -> Curvature:
-        if self._offers("hessian"):
+        """Return M̄ = Σᵀ∇²Ṽ Σ, for a caller that needs only its trace and its quadratic forms."""
+        if self._all_have("hessian"):
             return DenseCurvature(self.hessian(at, sigma))
-        return DifferencedCurvature(self, at.x, sigma)
+        return DifferencedCurvature(self._evaluate, at.x, sigma)
 
     def expectation(self, x: Array, sigma: Array) -> Array:
-        if self._offers("expectation"):
-            return self._each("expectation", x, sigma)
-        return mean_around(lambda points: self._each("", points), x, sigma)
+        """Return E Ṽ(x + ΣW), by the functions' own method or by quadrature."""
+        if self._all_have("expectation"):
+            return self._evaluate(x, "expectation", sigma)
+        return mean_around(self._evaluate, x, sigma)
 
     @cached_property
-    def _widths(self) -> Array:
-        """The deviation of the noise along each state, as ``(trials, 1, 1, n)``."""
-        squares = np.broadcast_to(dot(self.sigma, self.sigma), self.samples.shape)
-        least = _LEAST_WIDTH * self.frame.radius
-        widths: Array = np.maximum(np.sqrt(squares.mean(axis=-2, keepdims=True)), least)
+    def _difference_widths(self) -> Array:
+        """The deviation of the noise along each state, with a floor, as ``(trials, 1, 1, n)``."""
+        variances = np.broadcast_to(dot(self.sigma, self.sigma), self.samples.shape)
+        deviations = np.sqrt(variances.mean(axis=-2, keepdims=True))
+        widths: Array = np.maximum(deviations, _LEAST_WIDTH * self.frame.radius)
         return widths
 
-    def _offers(self, method: str) -> bool:
+    def _all_have(self, method: Quantity) -> bool:
+        """Return whether every function that has not diverged has this optional ``method``."""
         return all(f is None or callable(getattr(f, method, None)) for f in self.functions.flat)
 
-    def _ends(self, x: Array, move: Array) -> tuple[Array, Array]:
-        return self._each("", x + move), self._each("", x - move)
+    def _evaluate(
+        self, x: Array, quantity: Quantity = "value", sigma: Array | None = None
+    ) -> Array:
+        """Return the ``quantity`` of each function, at the points of its own trial and size.
 
-    def _each(self, method: str, x: Array, *sigma: Array, tail: tuple[int, ...] = ()) -> Array:
-        """Each function, or its ``method``, on its own rows. It never sees one that overflowed."""
-        *leading, n = np.broadcast_shapes(x.shape, (*self.functions.shape, 1, 1))
-        x, results = np.broadcast_to(x, (*leading, n)), np.full((*leading, *tail), np.nan)
-        sigmas = [s if s.ndim == 2 else np.broadcast_to(s, (*x.shape, n)) for s in sigma]
+        The result is NaN where the fit has diverged, and at states that have overflowed, which the
+        functions never see. Only an expectation takes ``sigma``.
+        """
+        *points_shape, n = np.broadcast_shapes(x.shape, (*self.functions.shape, 1, 1))
+        x = np.broadcast_to(x, (*points_shape, n))
+        if sigma is not None and sigma.ndim > 2:
+            sigma = np.broadcast_to(sigma, (*points_shape, n, n))
+        results = np.full((*points_shape, *_shape_at_a_point(quantity, n)), np.nan)
+        leading_axes = (slice(None),) * (x.ndim - 4)
         for (trial, position), function in np.ndenumerate(self.functions):
-            own = (*[slice(None)] * (x.ndim - 4), trial, position)
-            finite = (np.abs(x[own]) < DIVERGED).all(axis=-1)
-            if function is not None and finite.any():
-                noise = [s if s.ndim == 2 else s[own][finite] for s in sigmas]
-                results[own][finite] = self._call(function, method, tail, x[own][finite], *noise)
+            of_fit = (*leading_axes, trial, position)
+            is_finite = (np.abs(x[of_fit]) < DIVERGED).all(axis=-1)
+            if function is None or not is_finite.any():
+                continue
+            arguments = [x[of_fit][is_finite]]
+            if sigma is not None:
+                arguments.append(sigma if sigma.ndim == 2 else sigma[of_fit][is_finite])
+            results[of_fit][is_finite] = self._checked_call(function, quantity, *arguments)
         return results
 
-    def _call(self, function: Any, method: str, tail: tuple[int, ...], *arguments: Array) -> Array:
-        name, shape = self.name + f"'s {method}" * bool(method), (len(arguments[0]), *tail)
-        method = method or ("__call__" if callable(function) else "predict")
+    def _checked_call(self, function: object, quantity: Quantity, x: Array, *more: Array) -> Array:
+        """Return the ``quantity`` of one function at ``x (points, n)``, given ``more`` arguments.
+
+        If the function fails or returns the wrong shape, the error names it and the step.
+        """
+        if quantity == "value":
+            name = self.name
+            method = "__call__" if callable(function) else "predict"
+        else:
+            name = f"{self.name}'s {quantity}"
+            method = quantity
         try:
-            result = getattr(function, method)(*arguments)
+            result = getattr(function, method)(x, *more)
         except Exception as error:
             raise FkreproError(
                 f"{name} of step {self.index} failed with {describe(error).rstrip('.')}. It gets a "
-                f"NumPy array of doubles, here of the shape {arguments[0].shape}."
+                f"NumPy array of doubles, here of the shape {x.shape}."
             ) from error
         values = as_numbers(name, self.index, result, copy=False)
+        shape = (len(x), *_shape_at_a_point(quantity, x.shape[-1]))
         if values.squeeze().shape != tuple(length for length in shape if length != 1):
             raise FkreproError(
                 f"{name} returned the shape {values.shape} at step {self.index}, for x of the "
-                f"shape {arguments[0].shape}. Make it return {shape}."
+                f"shape {x.shape}. Make it return {shape}."
             )
         return values.reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
 class DifferencedCurvature:
-    """M̄ from second differences: 2n + 1 calls for its trace, and two more for each form."""
+    """The `Curvature` M̄ = Σᵀ∇²Ṽ(x)Σ from second differences of the ``function`` Ṽ.
 
-    fit: FunctionFit
+    Its trace takes 2n + 1 calls, and each quadratic form two more.
+    """
+
+    function: Callable[[Array], Array]
     x: Array
     sigma: Array
 
     def trace(self) -> Array:
+        """Return tr M̄ at each sample."""
         return sum(self._diagonal, start=np.zeros(()))
 
     def form(self, v: Array) -> Array:
+        """Return vᵀM̄v, for one vector v at each sample."""
         squared_length = dot(v, v)
-        if not squared_length.any():  # as for D on-policy
-            return squared_length * self._centre
+        if not squared_length.any():  # as for D on-policy, where we spare the two calls
+            return squared_length * self._at_centre
         unit = v / np.sqrt(np.where(squared_length > 0, squared_length, 1))[..., None]
-        return squared_length * self._along(matvec(self.sigma, unit))
+        return squared_length * self._second_difference(matvec(self.sigma, unit))
 
     def matrices(self) -> Array:
-        n, diagonal = self.x.shape[-1], self._diagonal
+        """Return the whole of M̄, as ``(..., samples, n, n)``. It takes about n² calls."""
+        n = self.x.shape[-1]
+        diagonal = self._diagonal
         matrices = np.stack(diagonal, axis=-1)[..., None] * np.eye(n)
         for j, k in combinations(range(n), 2):
-            both = self._along((self.sigma[..., j] + self.sigma[..., k]) / 2**0.5)
-            matrices[..., j, k] = matrices[..., k, j] = both - (diagonal[j] + diagonal[k]) / 2
+            # The second difference along (eⱼ + eₖ)/√2 is M̄ⱼₖ + (M̄ⱼⱼ + M̄ₖₖ)/2.
+            oblique = self._second_difference((self.sigma[..., j] + self.sigma[..., k]) / 2**0.5)
+            matrices[..., j, k] = matrices[..., k, j] = oblique - (diagonal[j] + diagonal[k]) / 2
         return matrices
 
     @cached_property
-    def _centre(self) -> Array:
-        return self.fit._each("", self.x)
+    def _at_centre(self) -> Array:
+        """The values Ṽ(x)."""
+        return self.function(self.x)
 
     @cached_property
     def _diagonal(self) -> list[Array]:
-        return [self._along(column) for column in np.moveaxis(self.sigma, -1, 0)]
+        """The entries M̄ⱼⱼ, which are the second differences along the columns of Σ."""
+        return [self._second_difference(column) for column in np.moveaxis(self.sigma, -1, 0)]
 
-    def _along(self, move: Array) -> Array:
-        up, down = self.fit._ends(self.x, move)
-        return up + down - 2 * self._centre
+    def _second_difference(self, move: Array) -> Array:
+        """Return Ṽ(x + move) + Ṽ(x - move) - 2Ṽ(x)."""
+        return self.function(self.x + move) + self.function(self.x - move) - 2 * self._at_centre
+
+
+def _shape_at_a_point(quantity: Quantity, n: int) -> tuple[int, ...]:
+    """Return the shape of a ``quantity`` at a single point in n dimensions."""
+    return {"value": (), "expectation": (), "gradient": (n,), "hessian": (n, n)}[quantity]

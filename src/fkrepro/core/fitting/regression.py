@@ -1,5 +1,7 @@
 """The regression of one step: a basis scaled to the samples, ready to fit any targets."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np
@@ -12,121 +14,164 @@ from fkrepro.numerics.arrays import Array, dot, transform
 from fkrepro.numerics.least_squares import LeastSquares
 from fkrepro.numerics.limits import ROUND_OFF
 
-# Samples that differ by less than this, relative to their size, differ by the round-off that a
-# policy and many steps have piled up.
-_COINCIDE = 1e-11
+# Samples that differ by less than this share of their size coincide. So little can be the
+# round-off that a policy and many steps have piled up.
+_LEAST_RELATIVE_SPREAD = 1e-11
 
 
 class Regression:
     """Least squares on the states ``x`` of step ``i``, shaped ``(trials, 1, samples, n)``.
 
-    A fit minimises the mean squared error plus the basis's penalty, if it has one.
+    A fit minimises the mean squared error plus the basis's penalty, if it has one. By default, the
+    ``frame`` is that in which the samples fill [-1, 1]ⁿ.
 
     Along an axis where the samples coincide, as all do at step 0, they say nothing about the
     slope. The functions that only vary there are left out, so the fit is flat along that axis.
     """
 
     def __init__(self, space: Space, i: int, x: Array, frame: Frame | None = None) -> None:
-        self.space, self._index, self._x = space, i, x
+        self.space = space
         self.frame = frame or _frame_around(x)
         self.features = space.at(self.frame, x)
+        self._index = i
+        self._x = x
 
-    def select(self, trial: int, position: int) -> "Regression":
-        """For this trial, and the basis size at this ``position``, alone."""
-        space, frame = self.space.of_one_size(position), self.frame.of_trial(trial)
-        return Regression(space, self._index, self._x[trial, None], frame)
+    def select(self, trial: int, position: int) -> Regression:
+        """Return the regression of only this trial, and of the basis size at this ``position``."""
+        return Regression(
+            space=self.space.of_one_size(position),
+            i=self._index,
+            x=self._x[trial, None],
+            frame=self.frame.of_trial(trial),
+        )
 
     def fit(self, targets: Array) -> Fit:
-        """The fit of targets ``(trials, sizes, samples)``."""
+        """Return the least-squares fit of ``targets (trials, sizes, samples)``."""
         return Fit(self.space, self.frame, self._solver.solve(targets))
 
     def refit(self, targets: Array, weights: Array | None, later: Fitted | None) -> Fitted:
-        """Ṽᵢ. Least squares has no use for the ``later`` fit, from which a model starts."""
+        """Return Ṽᵢ, the fit of ``targets (trials, sizes, samples)``, with ``weights`` if any.
+
+        ``later`` is Ṽᵢ₊₁. A regressor may start from it, but least squares has no use for it.
+        """
         return self.fit(targets) if weights is None else self.weighted_fit(targets, weights)
 
     def weighted_fit(self, targets: Array, weights: Array) -> Fit:
-        """The fit whose mean squared error has the weights ``(trials, 1 or sizes, samples)``.
+        """Return the fit whose squared errors have the ``weights (trials, 1 or sizes, samples)``.
 
         Weights that are not finite spoil their own fit and no other.
         """
-        space = self.space
+        # Weighted least squares is the plain one, with each sample scaled by its weight's root.
         roots = np.sqrt(weights / weights.max(axis=-1, keepdims=True))
-        weighted = np.where(np.isfinite(roots), targets * roots, np.nan)
+        # A bad weight moves to the target as NaN, since the design must stay finite.
+        scaled_targets = np.where(np.isfinite(roots), targets * roots, np.nan)
         roots = np.nan_to_num(roots, nan=1.0)
-        totals = np.square(roots).sum(axis=-1)
-        if roots.shape[1] == 1:
-            solver = self.solver_for(self._design * roots, space.sizes, totals[:, 0])
-            return Fit(space, self.frame, solver.solve(weighted))
-        coefficients = np.zeros((*targets.shape[:2], space.size))
-        for s, size in enumerate(space.sizes):
-            solver = self.solver_for(self._design[:, :size] * roots[:, [s]], (size,), totals[:, s])
-            coefficients[:, [s], :size] = solver.solve(weighted[:, [s]])
-        return Fit(space, self.frame, coefficients)
+        total_weights = np.square(roots).sum(axis=-1)
+
+        if roots.shape[1] == 1:  # all sizes share the weights, and so one factorisation
+            solver = self.solver_for(self._design * roots, self.space.sizes, total_weights[:, 0])
+            return Fit(self.space, self.frame, solver.solve(scaled_targets))
+        coefficients = np.zeros((*targets.shape[:2], self.space.size))
+        for s, size in enumerate(self.space.sizes):
+            scaled_design = self._design[:, :size] * roots[:, [s]]
+            solver = self.solver_for(scaled_design, (size,), total_weights[:, s])
+            coefficients[:, [s], :size] = solver.solve(scaled_targets[:, [s]])
+        return Fit(self.space, self.frame, coefficients)
 
     def from_coefficients(self, coefficients: Array) -> Fit:
-        """The fit of an estimator that has found the ``coefficients`` itself."""
+        """Return the fit with these ``coefficients (trials, sizes, K)``, in this step's frame."""
         return Fit(self.space, self.frame, coefficients)
 
     def projection(self, values: Array) -> Array:
-        """The fit of ``(trials, sizes, functions, samples)``, at the samples."""
+        """Fit several rows of ``values``, and return what each fit predicts at the samples.
+
+        Both ``values`` and the result are ``(trials, sizes, rows, samples)``.
+        """
         return self._solver.solve(values) @ self.features.table
 
     def slopes(self, v: Array) -> Array:
-        """vᵀ∇φ in the units of x, for one vector on each sample: ``(trials, ..., K, samples)``."""
+        """Return vᵀ∇φ, as ``(trials, ..., K, samples)``, for one vector v at each sample.
+
+        The gradient is by the state x, and not by the local point z.
+        """
         at = self.features
         slopes = self.space.evaluator.slopes(at.z, transform(self.frame.matrix, v))
         if at.terminal_cost is None:
             return slopes
-        return np.concatenate([slopes, dot(at.terminal_cost.gradient, v)[..., None, :]], axis=-2)
+        slope_of_g = dot(at.terminal_cost.gradient, v)
+        return np.concatenate([slopes, slope_of_g[..., None, :]], axis=-2)
 
     def least_squares(self, design: Array, values: Array) -> Array:
-        """The coefficients for any ``(1, K, rows)``, such as a design with slopes added.
+        """Return the coefficients that fit ``values`` on an estimator's ``design (1, K, rows)``.
 
-        A terminal cost that the basis spans is left out. Its slopes come from differences, and
-        their round-off would pass for a function of its own.
+        A terminal cost that the basis already spans is left out. A design may hold its slopes,
+        which come from differences, and their round-off would pass for a function of its own.
         """
-        if self.space.has_terminal_cost:
-            g = np.asarray(np.linalg.qr(self._design[0].T, mode="r"))[:, -1]
-            if len(g) == self.space.size and abs(g[-1]) < ROUND_OFF * np.linalg.norm(g):
-                design = design * (np.arange(len(g)) < len(g) - 1)[:, None]
+        if self.space.has_terminal_cost and self._basis_spans_terminal_cost():
+            is_kept = np.ones((self.space.size, 1))
+            is_kept[-1] = 0
+            design = design * is_kept
         return self.solver_for(design, (design.shape[1],)).solve(values)
 
     def solver_for(
         self, design: Array, sizes: tuple[int, ...], total_weights: Array | None = None
     ) -> LeastSquares:
-        """For any ``(trials, K, samples)``, with the basis's penalty. Weights are 1 by default."""
-        root, (trials, size, samples) = self.space.penalty_root, design.shape
-        if root is None:
+        """Return the solver for any ``design (trials, K, samples)``, with the basis's penalty.
+
+        The penalty is set against the mean of the squared errors, and the solver minimises their
+        sum. So it is scaled by each trial's ``total_weights``, by default the number of samples.
+        """
+        penalty_root = self.space.penalty_root
+        if penalty_root is None:
             return LeastSquares(design, sizes)
-        totals = np.full(trials, samples) if total_weights is None else total_weights
-        return LeastSquares(design, sizes, np.sqrt(totals)[:, None, None] * root[:size])
+        trials, functions, samples = design.shape
+        if total_weights is None:
+            total_weights = np.full(trials, samples)
+        penalty = np.sqrt(total_weights)[:, None, None] * penalty_root[:functions]
+        return LeastSquares(design, sizes, penalty)
+
+    def _basis_spans_terminal_cost(self) -> bool:
+        """Return whether g is a combination of the basis, on the first trial's samples."""
+        # In the design's QR factors, the last entry of g's column is what the others leave of it.
+        column_of_g = np.asarray(np.linalg.qr(self._design[0].T, mode="r"))[:, -1]
+        if len(column_of_g) < self.space.size:  # there are too few samples to tell
+            return False
+        return bool(abs(column_of_g[-1]) < ROUND_OFF * np.linalg.norm(column_of_g))
 
     @cached_property
     def _solver(self) -> LeastSquares:
+        """The factorised design, which all estimators and basis sizes share."""
         return self.solver_for(self._design, self.space.sizes)
 
     @cached_property
     def _design(self) -> Array:
+        """The functions at the samples, as ``(trials, K, samples)``. Those left out are zero."""
         design = self.features.table[:, 0]
         if not np.isfinite(design).all():
             raise FkreproError(
                 f"{type(self.space.basis).__name__}.features returned NaN or infinity at step "
                 f"{self._index}. Make it finite on [-1, 1]ⁿ, edges included."
             )
-        return design if self.frame.matrix.any(axis=-1).all() else _one_constant(design)
+        spreads_along_every_axis = self.frame.matrix.any(axis=-1).all()
+        return design if spreads_along_every_axis else _without_repeated_constants(design)
 
 
 def _frame_around(x: Array) -> Frame:
-    """The one in which the samples fill [-1, 1]ⁿ."""
-    low, high = x.min(axis=-2, keepdims=True), x.max(axis=-2, keepdims=True)
-    center, radius = (high + low) / 2, (high - low) / 2
-    spread = radius > _COINCIDE * np.abs(center)
-    scale = np.divide(1, radius, out=np.zeros_like(radius), where=spread)
+    """Return the frame in which the samples ``x`` fill [-1, 1]ⁿ. Where they coincide, z is 0."""
+    low = x.min(axis=-2, keepdims=True)
+    high = x.max(axis=-2, keepdims=True)
+    center = (high + low) / 2
+    radius = (high - low) / 2
+    has_spread = radius > _LEAST_RELATIVE_SPREAD * np.abs(center)
+    scale = np.divide(1, radius, out=np.zeros_like(radius), where=has_spread)
     return Frame(center, scale * np.eye(x.shape[-1]))
 
 
-def _one_constant(design: Array) -> Array:
-    """Zero every function that is constant on the samples, except the first that is not zero."""
-    constant = (np.ptp(design, axis=-1) == 0) & (design[..., 0] != 0)
-    repeated = constant & (constant.cumsum(axis=-1) > 1)
-    return np.where(repeated[..., None], 0.0, design)
+def _without_repeated_constants(design: Array) -> Array:
+    """Return ``design`` with zeros for the functions that are constant on the samples, but one.
+
+    The first of them that is not zero stays.
+    """
+    is_constant = (np.ptp(design, axis=-1) == 0) & (design[..., 0] != 0)
+    is_repeated = is_constant & (is_constant.cumsum(axis=-1) > 1)
+    return np.where(is_repeated[..., None], 0.0, design)

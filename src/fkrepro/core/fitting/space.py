@@ -1,13 +1,15 @@
 """The functions onto which a backward pass regresses: a basis in a given dimension."""
 
+from __future__ import annotations
+
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.fitting.basis import Basis, Offers, Regressor, basis_size, is_regressor
+from fkrepro.core.fitting.basis import Basis, FullBasis, Offers, Regressor, basis_size, is_regressor
 from fkrepro.core.fitting.evaluators import DifferentiationEvaluator, evaluator_of
 from fkrepro.core.fitting.features import Features, Frame, TerminalCost
 from fkrepro.core.problem import Problem
@@ -15,17 +17,27 @@ from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, spread_points
 from fkrepro.numerics.limits import ROUND_OFF, TINY
 
-# A polynomial's Chebyshev series stops dead, where another function's fades. We take this many
-# terms, and look for a fall by `_CLIFF` to below `_ZERO` that leaves `_SPARE_TERMS` after it.
-_TERMS, _SPARE_TERMS = 96, 8
-_CLIFF, _ZERO = 1e5, 1e-12
+# To tell whether a basis is polynomial, we take this many terms of its Chebyshev series.
+_SERIES_TERMS = 96
+# A coefficient below this is round-off.
+_ZERO_COEFFICIENT = 1e-12
+# A polynomial's series ends with a drop by at least this factor, where a smooth function's fades.
+_LEAST_DROP = 1e5
+# At least this many zeros must follow the drop, since a few could be chance.
+_LEAST_TRAILING_ZEROS = 8
 
 
 class Space:
     """The span of ``basis`` in ``dim`` dimensions or, with ``sizes``, of its leading functions.
 
-    If the basis asks for the terminal cost, that of ``problem`` is the last function. A regressor
-    has the size 0.
+    If the basis asks for the terminal cost, that of ``problem`` is the last function.
+
+    Attributes:
+        size: The number K of functions, with the terminal cost. It is 0 for a regressor.
+        basis_size: The number of functions without the terminal cost.
+        sizes: The numbers of leading functions that are fitted side by side, by default only K.
+        offers: Which optional parts the basis has.
+        evaluator: The cheapest way to evaluate a combination of the functions.
     """
 
     def __init__(
@@ -35,88 +47,113 @@ class Space:
         sizes: tuple[int, ...] | None = None,
         problem: Problem | None = None,
     ) -> None:
-        self.size = basis_size(basis, dim)
         self.basis: Any = basis
         self.dim = dim
+        self.problem = problem
+        self.size = basis_size(basis, dim)
         self.sizes = sizes or (self.size,)
         self.is_regressor = is_regressor(basis)
         self.offers = Offers.of(basis)
         self.has_terminal_cost = self.offers.terminal_cost
-        self.basis_size = self.size - self.has_terminal_cost
+        self.basis_size = self.size - 1 if self.has_terminal_cost else self.size
         self.evaluator = evaluator_of(basis, dim, self.basis_size)
-        self.problem = problem
 
     def at(self, frame: Frame, x: Array) -> Features:
-        """The functions at the states ``x``."""
-        g = None
+        """Return the functions at the states ``x``, in the local coordinates ``frame``."""
+        terminal_cost = None
         if self.has_terminal_cost:
             assert self.problem is not None
-            g = TerminalCost(self.problem, x, frame.radius)
-        return Features(self.tabulate, x, frame.local(x), g)
+            terminal_cost = TerminalCost(self.problem, x, frame.radius)
+        return Features(self.tabulate, x, frame.local(x), terminal_cost)
 
     def tabulate(self, z: Array, axes: tuple[int, ...] = ()) -> Array:
-        """The basis, or its derivative along ``axes``: ``(..., count, n) -> (..., K, count)``."""
+        """Return φ(z) or its derivative along ``axes``: ``(..., count, n) -> (..., K, count)``."""
         return self.evaluator.table(z, axes)
 
-    def of_one_size(self, position: int) -> "Space":
-        """The same functions, for the fit of ``sizes[position]`` alone."""
-        one = copy(self)
-        one.sizes = (self.sizes[position],)
-        return one
+    def of_one_size(self, position: int) -> Space:
+        """Return the same space, in which only the size ``sizes[position]`` is fitted."""
+        narrowed = copy(self)
+        narrowed.sizes = (self.sizes[position],)
+        return narrowed
 
     @cached_property
     def penalty_matrix(self) -> Array:
-        """P in the penalty cᵀPc. It spares the terminal cost, and is zero if the basis has none."""
-        name, size = f"{type(self.basis).__name__}.penalty_matrix({self.dim})", self.basis_size
-        try:
-            matrix = self.basis.penalty_matrix(self.dim) if self.offers.penalty_matrix else None
-        except Exception as error:
-            raise FkreproError(f"{name} failed with {describe(error)}") from error
+        """The matrix P ``(K, K)`` of the penalty cᵀPc, which is zero if the basis has none.
+
+        The terminal cost is never penalised.
+        """
+        name = f"{type(self.basis).__name__}.penalty_matrix({self.dim})"
+        matrix = None
+        if self.offers.penalty_matrix:
+            try:
+                matrix = cast("FullBasis", self.basis).penalty_matrix(self.dim)
+            except Exception as error:
+                raise FkreproError(f"{name} failed with {describe(error)}") from error
         if matrix is None:
             return np.broadcast_to(0.0, (self.size, self.size))
-        matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix  # one of scipy.sparse
-        matrix = validation.array(name, matrix, (size, size))
-        return np.pad((matrix + matrix.T) / 2, (0, self.size - size))
+        if hasattr(matrix, "toarray"):  # a matrix of scipy.sparse
+            matrix = matrix.toarray()
+        dense = validation.array(name, matrix, (self.basis_size, self.basis_size))
+        return np.pad((dense + dense.T) / 2, (0, self.size - self.basis_size))
 
     @cached_property
     def penalty_root(self) -> Array | None:
-        """R with RRᵀ = P, or ``None`` for no penalty."""
+        """A matrix R ``(K, rank)`` with RRᵀ = `penalty_matrix`, or ``None`` for no penalty."""
         if not self.penalty_matrix.any():
             return None
-        weights, directions = np.linalg.eigh(self.penalty_matrix)
-        largest = np.abs(weights).max()
-        if weights[0] < -ROUND_OFF * largest:
+        eigenvalues, eigenvectors = np.linalg.eigh(self.penalty_matrix)
+        largest = np.abs(eigenvalues).max()
+        lowest = eigenvalues.min()
+        if lowest < -ROUND_OFF * largest:
             raise FkreproError(
                 f"{type(self.basis).__name__}.penalty_matrix({self.dim}) has the eigenvalue "
-                f"{weights[0]:.3g}, so it would reward roughness. Return a matrix such as DᵀD."
+                f"{lowest:.3g}, so it would reward roughness. Return a matrix such as DᵀD."
             )
-        kept = weights > largest * self.size * np.finfo(float).eps
-        root: Array = directions[:, kept] * np.sqrt(weights[kept])
+        is_positive = eigenvalues > largest * self.size * np.finfo(float).eps
+        root: Array = eigenvectors[:, is_positive] * np.sqrt(eigenvalues[is_positive])
         return root
 
     @cached_property
     def polynomial_degree(self) -> int | None:
-        """The highest total degree if the functions are polynomials, as a generic line shows."""
-        angles = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
-        # Near the diagonal, and a little past the edges, where a spline would show its last knot.
+        """The highest total degree of the basis's functions, or ``None`` if one is no polynomial.
+
+        We read it from their Chebyshev series along a generic line, which for polynomials ends.
+        """
+        coefficients = self._largest_series_coefficients()
+        largest_from_here = np.maximum.accumulate(coefficients[::-1])[::-1]
+        for degree in range(_SERIES_TERMS - _LEAST_TRAILING_ZEROS):
+            rest = largest_from_here[degree + 1]
+            if rest < _ZERO_COEFFICIENT and largest_from_here[degree] > _LEAST_DROP * rest:
+                return degree
+        return None
+
+    def _largest_series_coefficients(self) -> Array:
+        """Return for each degree the largest Chebyshev coefficient of any function along a line.
+
+        Each function is first scaled to the size 1.
+        """
+        angles = np.pi * (np.arange(_SERIES_TERMS) + 0.5) / _SERIES_TERMS
+        # The line is near the diagonal. It goes a little past the edges, to 1.05 ± 0.05, where a
+        # spline would show its last knot.
         direction = 1.05 + spread_points(2, self.dim)[1] / 20
+        z = np.outer(np.cos(angles), direction)
         with np.errstate(all="ignore"):
-            table = self.tabulate(np.outer(np.cos(angles), direction)[None, None])[0, 0]
+            table = self.tabulate(z[None, None])[0, 0]
             table = table / (np.abs(table).max(axis=1, keepdims=True) + TINY)
-        series = np.abs(table @ np.cos(np.outer(angles, np.arange(_TERMS)))).max(axis=0)
-        largest_later = np.maximum.accumulate(series[::-1])[::-1] / _TERMS
-        before, after = largest_later[:-1], largest_later[1:]
-        ends = np.flatnonzero((after < _ZERO) & (before > _CLIFF * after))
-        return int(ends[0]) if ends.size and ends[0] < _TERMS - _SPARE_TERMS else None
+        chebyshev_polynomials = np.cos(np.outer(angles, np.arange(_SERIES_TERMS)))
+        largest: Array = np.abs(table @ chebyshev_polynomials).max(axis=0) / _SERIES_TERMS
+        return largest
 
     def require_defined(self, z: Array, i: int) -> None:
-        """Name the basis if it gives NaN at these points."""
-        needed: list[tuple[int, ...]] = [()]
+        """Raise if the basis, or a derivative that it computes, is NaN at step i's points z."""
+        derivatives: list[tuple[int, ...]] = [()]
         if not isinstance(self.evaluator, DifferentiationEvaluator):
-            needed += [axes for j in range(self.dim) for axes in ((j,), (j, j))]
-        for axes in needed:
+            for j in range(self.dim):
+                derivatives += [(j,), (j, j)]
+        for axes in derivatives:
             if np.isnan(self.tabulate(z, axes)).any():
+                method = "derivative" if axes else "features"
                 raise FkreproError(
-                    f"{type(self.basis).__name__}.{'derivative' if axes else 'features'} returned "
-                    f"NaN at step {i}. Make it finite everywhere, outside [-1, 1]ⁿ too."
+                    f"{type(self.basis).__name__}.{method} returned NaN at step {i}. "
+                    "Make it finite everywhere, outside [-1, 1]ⁿ too."
                 )

@@ -1,4 +1,4 @@
-"""The result of a backward pass."""
+"""The result of a backward pass, as functions that a user can call at any states."""
 
 from __future__ import annotations
 
@@ -23,36 +23,51 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class FittedFunction:
-    """One fitted function, of any states ``(..., n)``. A diverged fit is still a result."""
+    """One fitted function Ṽ, of any states ``(..., n)``.
+
+    A fit that has diverged is still a result: it gives infinity or NaN, without a warning.
+    """
 
     _fit: Fitted
 
     def __call__(self, x: ArrayLike) -> Array:
+        """Return Ṽ(x), as ``(...)``."""
         return self._evaluate(lambda points: self._fit.value(self._fit.at(points)), x)
 
     def gradient(self, x: ArrayLike) -> Array:
+        """Return ∇Ṽ(x), as ``(..., n)``."""
         return self._evaluate(lambda points: self._fit.gradient(self._fit.at(points)), x)
 
     def hessian(self, x: ArrayLike) -> Array:
+        """Return ∇²Ṽ(x), as ``(..., n, n)``."""
         return self._evaluate(lambda points: self._fit.hessian(self._fit.at(points)), x)
 
     def expectation(self, x: Array, sigma: Array) -> Array:
-        """Its mean at x + ΣW, for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
-        return self._evaluate(lambda points: self._fit.expectation(points, _batched(sigma, x)), x)
+        """Return E Ṽ(x + ΣW), for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
+        return self._evaluate(
+            lambda points: self._fit.expectation(points, _sigma_of_batch(sigma, x)), x
+        )
 
     def noise_term(self, x: Array, sigma: Array) -> Array:
-        """½tr(Σᵀ∇²Ṽ(x)Σ)."""
-        fit, sigma = self._fit, _batched(sigma, x)
+        """Return ½tr(Σᵀ∇²Ṽ(x)Σ), for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
+        fit = self._fit
+        sigma = _sigma_of_batch(sigma, x)
         return self._evaluate(lambda points: fit.m_bar(fit.at(points), sigma).trace() / 2, x)
 
-    def _evaluate(self, method: Callable[[Array], Array], x: ArrayLike) -> Array:
-        points = validation.states(x, self._fit.space.dim)
+    def _evaluate(self, of_batch: Callable[[Array], Array], x: ArrayLike) -> Array:
+        """Return the function ``of_batch`` at any states ``x``, with their leading axes.
+
+        That function gets them as a batch of one trial and one basis size, ``(1, 1, points, n)``.
+        """
+        states = validation.states(x, self._fit.space.dim)
         with np.errstate(all="ignore"):
-            result = method(points.reshape(1, 1, -1, points.shape[-1]))
-        return np.array(result).reshape(points.shape[:-1] + result.shape[3:])[()]
+            result = of_batch(states.reshape(1, 1, -1, states.shape[-1]))
+        shape = states.shape[:-1] + result.shape[3:]
+        return np.array(result).reshape(shape)[()]  # a single number becomes a scalar
 
 
-def _batched(sigma: Array, x: Array) -> Array:
+def _sigma_of_batch(sigma: Array, x: Array) -> Array:
+    """Return Σ as one matrix ``(n, n)``, or as ``(1, 1, points, n, n)`` for the states ``x``."""
     if sigma.ndim == 2:
         return sigma
     return np.broadcast_to(sigma, (*x.shape, x.shape[-1])).reshape(1, 1, -1, *sigma.shape[-2:])
@@ -70,32 +85,33 @@ class ValueFunction:
     """
 
     def __init__(self, fits: Sequence[Fitted]) -> None:
-        self.fits, self._warns = tuple(fits), True
+        self.fits = tuple(fits)
+        self.warns_if_flat = True
 
     def __repr__(self) -> str:
         space = self.fits[0].space
-        own_repr = " at 0x" not in repr(space.basis)
-        basis = repr(space.basis) if own_repr else type(space.basis).__name__
-        each = f"on {space.size} functions" if isinstance(self.fits[0], Fit) else "a function"
+        has_default_repr = " at 0x" in repr(space.basis)
+        basis = type(space.basis).__name__ if has_default_repr else repr(space.basis)
+        form = f"on {space.size} functions" if isinstance(self.fits[0], Fit) else "a function"
         last = len(self.fits) - 1
-        return f"<ValueFunction: steps 0 to {last}, each {each} of {space.dim} states from {basis}>"
+        return f"<ValueFunction: steps 0 to {last}, each {form} of {space.dim} states from {basis}>"
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
-        """Ṽᵢ(x): ``(..., n) -> (...)``."""
+        """Return Ṽᵢ(x), as ``(...)``, at the states ``x (..., n)``."""
         return self.at_step(i)(x)
 
     def gradient(self, i: int, x: ArrayLike) -> Array:
-        """∇Ṽᵢ(x): ``(..., n) -> (..., n)``."""
+        """Return ∇Ṽᵢ(x), as ``(..., n)``, at the states ``x (..., n)``."""
         self._warn_if_flat(i)
         return self.at_step(i).gradient(x)
 
     def hessian(self, i: int, x: ArrayLike) -> Array:
-        """∇²Ṽᵢ(x): ``(..., n) -> (..., n, n)``."""
+        """Return ∇²Ṽᵢ(x), as ``(..., n, n)``, at the states ``x (..., n)``."""
         self._warn_if_flat(i)
         return self.at_step(i).hessian(x)
 
     def noise_term(self, i: int, x: Array, sigma: Array) -> Array:
-        """½tr(Σᵀ∇²Ṽᵢ(x)Σ), for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
+        """Return ½tr(Σᵀ∇²Ṽᵢ(x)Σ), for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
         return self.at_step(i).noise_term(x, sigma)
 
     def plot(
@@ -122,7 +138,9 @@ class ValueFunction:
         problem = self.fits[0].space.problem
         assert problem is not None
         corners = np.array([fit.frame.corners() for fit in self.fits])
-        return draw_value(self, truth, corners, problem.times, steps, state_names, ax)
+        return draw_value(
+            self, truth, corners, problem.times, steps=steps, names=state_names, ax=ax
+        )
 
     @property
     def has_spread_start(self) -> bool:
@@ -131,20 +149,26 @@ class ValueFunction:
         spread = None if space.problem is None else space.problem.x0_spread
         return spread is not None and np.linalg.matrix_rank(spread) == space.dim
 
+    def at_step(self, i: int) -> FittedFunction:
+        """Return Ṽᵢ as a function of the states alone."""
+        return FittedFunction(self._fit_of_step(i))
+
     def without_warnings(self) -> ValueFunction:
-        """The same values, for our own callers, which know where a fit is flat."""
-        twin = copy(self)
-        twin._warns = False
-        return twin
+        """Return a copy that does not warn of a missing slope, for callers that allow for one."""
+        silent = copy(self)
+        silent.warns_if_flat = False
+        return silent
+
+    def _fit_of_step(self, i: int) -> Fitted:
+        """Return the fit of step i, or raise if there is no such step."""
+        return self.fits[validation.step_index(i, len(self.fits) - 1)]
 
     def _warn_if_flat(self, i: int) -> None:
-        low, high = self.at_step(i)._fit.frame.corners()
-        if self._warns and (low == high).any():
+        """Warn if the samples of step i coincide in a state, so that Ṽᵢ has no slope along it."""
+        low, high = self._fit_of_step(i).frame.corners()
+        if self.warns_if_flat and (low == high).any():
             warnings.warn(
                 f"The samples of step {i} coincide in the states {np.flatnonzero(low == high)}, "
                 "so the fit knows no slope along them. Give the problem an x0_spread.",
                 stacklevel=3,
             )
-
-    def at_step(self, i: int) -> FittedFunction:
-        return FittedFunction(self.fits[validation.step_index(i, len(self.fits) - 1)])
