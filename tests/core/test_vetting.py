@@ -263,6 +263,6 @@ def test_an_estimator_that_mixes_trials_gets_a_warning(methods, message):
     methods = {"targets": lambda step: step.y_next} | methods
     estimator = type("Mine", (), {key: staticmethod(f) for key, f in methods.items()})()
     with warnings.catch_warnings(record=True, action="always") as caught:
-        vet_estimator("mine", estimator, simple_problem(), rest, Space(Chebyshev(2), 1), None)
+        vet_estimator("mine", estimator, simple_problem(), rest, Space(Chebyshev(2), 1), drift=None)
     assert [message in str(warning.message) for warning in caught] == [True] * bool(message)
     assert np.isfinite(fit(sample(), estimator)(0, [1]))

@@ -266,6 +266,7 @@ def walk(
     drift: Drift,
     samples: int,
     trial_seeds: Sequence[int],
+    *,
     first: int = 0,
     start: Array | None = None,
 ) -> Iterator[Transition]:

@@ -166,7 +166,7 @@ class Sweep:
         for name, estimator in self.entrants.items():
             # The real pass reports any failure.
             with one_blas_thread(), suppress(SystemExit, FkreproError), self.rules():
-                vet_estimator(name, estimator, self.problem, policy, space, self.drifts[-1])
+                vet_estimator(name, estimator, self.problem, policy, space, drift=self.drifts[-1])
 
     def rules(self) -> AbstractContextManager[None]:
         """Return the context in which estimators run. A contest withholds the ground truth."""

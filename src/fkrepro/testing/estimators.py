@@ -57,7 +57,7 @@ def _check_on_lq(name: str, estimator: AnyEstimator, dim: int, drift: str | None
     truth = solve_riccati(problem)
     basis = Chebyshev(2)
     space = Space(basis, dim)
-    require_no_faults(estimator_faults(name, estimator, problem, truth.policy, space, drift))
+    require_no_faults(estimator_faults(name, estimator, problem, truth.policy, space, drift=drift))
 
     paths = sample_paths(problem, truth.policy, drift=drift, samples=_SAMPLES)
     value = backward_pass(paths, copy_object(estimator), basis)

@@ -35,6 +35,7 @@ def vet_estimator(
     problem: Problem,
     policy: Policy,
     space: Space,
+    *,
     drift: Drift,
 ) -> None:
     """Warn of any `estimator_faults` of a user's estimator, by trying a copy of it.
@@ -55,6 +56,7 @@ def estimator_faults(
     problem: Problem,
     policy: Policy,
     space: Space,
+    *,
     drift: Drift,
 ) -> list[Fault]:
     """Return a fault if the estimator changes its inputs, is random, or mixes the fits of a batch.

@@ -163,7 +163,7 @@ def _standardisation(x: Array) -> tuple[Array, Array]:
 def _has_enough_samples(step: fk.Step) -> bool:
     """Return whether the samples that are not held out outnumber the basis functions enough."""
     samples, size = step.design.shape
-    training_samples: int = samples - samples // _HOLD_OUT_EVERY
+    training_samples = samples - samples // _HOLD_OUT_EVERY
     return bool(training_samples >= size + _SPARE_SAMPLES)
 
 
