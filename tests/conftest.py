@@ -11,7 +11,7 @@ from hypothesis import settings
 
 import fkrepro as fk
 from fkrepro.cli import main
-from fkrepro.registry import catalogue
+from fkrepro.registry.active import active_registry, using
 from fkrepro.runtime.process import one_blas_thread
 from fkrepro.solvers.task import Task
 
@@ -46,9 +46,10 @@ def _quick_bookkeeping():
 
 
 @pytest.fixture(autouse=True)
-def _own_plugins(monkeypatch):
+def _own_plugins():
     """A plugin that one test installs or loads does not reach the next."""
-    monkeypatch.setattr(catalogue, "_default", catalogue.default_registry())
+    with using(active_registry()):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -122,3 +122,51 @@ def test_python_and_the_command_read_a_file_alike(cli, monkeypatch, content):
     assert cli("solve", "problem=mine.yaml")[0] == 0
     options, loaded = seen[0]["problem"], fk.load_problem("mine.yaml")
     assert (loaded.steps, loaded.horizon) == (options["steps"], options["horizon"])
+
+
+SHORT_CARTPOLE = "problem: {name: cartpole_lqr, steps: 3}"
+
+
+@pytest.mark.parametrize(
+    ("content", "steps", "horizon"),
+    [
+        (f"defaults: [{{problem: cartpole_lqr}}, _self_]\n{SHORT_CARTPOLE}", 3, 4.0),
+        (f"defaults: [_self_, {{override problem: cartpole_lqr}}]\n{SHORT_CARTPOLE}", 3, 4.0),
+        (f"defaults: [{{problem: spring.yaml}}]\n{SHORT_CARTPOLE}", 3, 4.0),
+        ("defaults: [_self_, {problem: spring}]\nproblem: {steps: 3}", 3, 1.0),
+        (f"defaults: [long]\n{SHORT_CARTPOLE}", 3, 9.0),
+        (f"defaults: [_self_, long]\n{SHORT_CARTPOLE}", 7, 9.0),
+        (f"defaults: [changes]\n{SHORT_CARTPOLE}", 3, 2.0),
+        ("defaults: [long]\nproblem: spring.yaml", 10, 1.0),
+        ("problem: {defaults: [spring], steps: 3}", 3, 1.0),
+    ],
+)
+def test_python_and_the_command_find_the_same_problem_in_a_config(
+    cli, monkeypatch, content, steps, horizon
+):
+    files = {
+        "run.yaml": content,
+        "spring.yaml": PROBLEM,
+        "long.yaml": "problem: {name: cartpole_lqr, steps: 7, horizon: 9.0}",
+        "changes.yaml": "problem: {steps: 5, horizon: 2.0}",
+    }
+    Path("study").mkdir()
+    for name, text in files.items():
+        Path("study", name).write_text(text, encoding="utf-8")
+    jobs = []
+    monkeypatch.setattr("fkrepro.cli.launch._run_job", lambda _, settings: jobs.append(settings))
+    assert cli("solve", "--config-name", "study/run.yaml")[0] == 0
+    options = jobs[0]["problem"]
+    from_command = fk.make_problem(options.pop("name"), **options)
+    for problem in (from_command, fk.load_problem("study/run.yaml")):
+        assert (problem.steps, problem.horizon) == (steps, horizon)
+
+
+@pytest.mark.parametrize(
+    "content", ["defaults: [other.yaml]", "problem: other.yaml", "name: funnel\nsteps: ${nothing}"]
+)
+def test_a_file_that_cannot_be_resolved_gets_one_line_that_names_it(tmp_path, content):
+    (tmp_path / "mine.yaml").write_text(content, encoding="utf-8")
+    (tmp_path / "other.yaml").write_text(content.replace("other", "mine"), encoding="utf-8")
+    with pytest.raises(fk.FkreproError, match=r"\A.*mine\.yaml.*\Z"):
+        fk.load_problem(tmp_path / "mine.yaml")

@@ -122,3 +122,12 @@ def test_commands_run_where_argparse_checks_help_as_python_3_14_does(cli, monkey
     assert json.loads(Path("r/provenance.json").read_text(encoding="utf-8"))["command"] == "table1"
     monkeypatch.setenv("COMP_LINE", "fkrepro solve basis=r")
     assert cli("-sc", "query=bash")[1].split() == ["basis=radial"]
+
+
+@pytest.mark.filterwarnings("ignore:Experimental rerun")
+def test_a_job_that_hydra_has_pickled_runs_again(jobs):
+    callback = "hydra.experimental.callbacks.PickleJobInfoCallback"
+    saving = [f"+hydra.callbacks.save._target_={callback}", "hydra.output_subdir=saved"]
+    [first] = jobs("fig1", "paths=3", *saving)
+    assert jobs("fig1", "--experimental-rerun", "saved/config.pickle") == [first]
+    assert first["paths"] == 3

@@ -9,7 +9,7 @@ from support import EXAMPLE
 import fkrepro as fk
 from fkrepro.execution.engine import Engine
 from fkrepro.registry.catalogue import load_plugin
-from fkrepro.registry.plugins import FIRST_NAMES
+from fkrepro.registry.compat import FIRST_NAMES
 from fkrepro.registry.problem_files import load_problem
 
 PLUGIN = """

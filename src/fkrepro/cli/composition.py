@@ -1,257 +1,342 @@
-"""What Hydra cannot do for itself when it composes a command's config.
+"""Prepares a command line and the user's files, so that Hydra can compose the config.
 
-It reads only clean UTF-8, takes no path as a choice, passes over a user's file that has the name
-of a packaged one, and refuses an option that no YAML file lists. So we read the user's files
-into its config store, and point the overrides at them.
+Hydra reads only clean UTF-8, takes no path as a choice, passes over a user's file that has the
+name of a packaged one, and refuses an option that no YAML file lists. So we read the user's files
+into its store, and point the overrides at them. Which problem or basis a file chooses is decided
+by the `Resolver`, as it is for `fkrepro.load_problem`.
 """
 
-import contextlib
-import re
-import warnings
-from collections.abc import Collection, Sequence
-from importlib.resources import files
-from itertools import product
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from copy import deepcopy
 from pathlib import Path
-from typing import Any
 
-from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Glob, Override
 
 from fkrepro.cli import overrides
+from fkrepro.cli.config_store import PRIMARY, store, store_all_plugins, store_plugin
 from fkrepro.errors import FkreproError, unknown_name
+from fkrepro.registry.active import activate, using
 from fkrepro.registry.plugins import Registry
-from fkrepro.registry.problem_files import named
-from fkrepro.registry.yaml_files import REMOVED, SUFFIXES, read_config
+from fkrepro.registry.resolver import (
+    GROUPS,
+    SELF,
+    GroupEntry,
+    Resolver,
+    defaults_of,
+    merged,
+    value_at,
+)
+from fkrepro.registry.schema import Settings, Value
+from fkrepro.registry.yaml_files import REMOVED, SUFFIXES, is_yaml_name
 
-PRIMARY = "fkrepro_run"
-# Each registered problem and basis is a choice in Hydra's config group of that name.
-_GROUPS = ("problem", "basis")
-_PARTS = ("fig1", "fig2", "fig3")
-_CHOICE_KEYS = {*_GROUPS, *map(".".join, product(_PARTS, _GROUPS))}
+_FIGURES = ("fig1", "fig2", "fig3")
+"""The keys under which ``claims`` and ``reproduce`` hold the whole config of a figure."""
+
+_CHOICE_KEYS = [*GROUPS, *(f"{figure}.{group}" for figure in _FIGURES for group in GROUPS)]
+"""Every key that chooses a problem or a basis."""
 
 
 class Composition:
-    """One command line's config, with the user's files in ``folder`` or the current one."""
+    """The config of one command line.
 
-    def __init__(self, command: str, keys: Collection[str], folder: str | None) -> None:
-        self._command, self._keys = command, keys
-        self._folder = None if folder is None else Path(folder).expanduser()
-        self._stored: dict[Path, str] = {}
+    Args:
+        command: The name of the command.
+        keys: The top-level keys that its config has.
+        config_dir: The folder of the user's files, if the command line names one.
+    """
+
+    def __init__(self, command: str, keys: Collection[str], config_dir: str | None) -> None:
+        self._command = command
+        self._keys = keys
+        self._config_dir = None if config_dir is None else Path(config_dir).expanduser()
+        if self._config_dir is not None and not self._config_dir.is_dir():
+            raise FkreproError(f"--config-dir {self._config_dir} is not a folder. Check the path.")
+        self._resolver = Resolver(self._config_dir)
+        self._stored_names: dict[Path, str] = {}
+        # The stored name of each plugin whose options a file writes out, by its key and name.
         self._configured: dict[tuple[str, str], str] = {}
-        self._plugins: list[str] = []
-        self._plugins_are_final = False
-        if self._folder is not None and not self._folder.is_dir():
-            raise FkreproError(f"--config-dir {self._folder} is not a folder. Check the path.")
+        self._command_line_names_plugins = False
 
     @property
     def files(self) -> list[Path]:
-        """The user's files that were read."""
-        return list(self._stored)
+        """The user's files that have been read."""
+        return self._resolver.files
 
     def prepare(self, config_name: str | None, arguments: Sequence[str]) -> list[str]:
-        """Store `PRIMARY` and all that it draws on, and return the overrides for Hydra."""
+        """Store `PRIMARY` and all that it draws on, and return the overrides to give to Hydra."""
         parsed = [overrides.parse(argument) for argument in arguments]
-        for override in (o for o in parsed if o.key_or_group == "plugins" and not o.is_delete()):
-            lists = [value for value in overrides.names(override) if isinstance(value, list)]
-            self._plugins = [str(getattr(file, "text", file)) for each in lists for file in each]
-            self._plugins_are_final = True
-        defaults = ["common", "invocation", self._command, *self._main_file(config_name), "_self_"]
-        store("", PRIMARY, {"defaults": defaults})
-        # Problems and bases come last, since any other file may name their plugins.
-        order = sorted(range(len(parsed)), key=lambda k: parsed[k].key_or_group in _CHOICE_KEYS)
-        lines = {k: self._line(parsed[k]) for k in order}
-        for group in (group for group in _GROUPS if group in self._keys):
-            _register_all(group, self._plugins)
-        if self._folder is not None and not self._stored:
+        with using(()):  # the plugins are loaded as the command line and the files name them
+            self._load_command_line_plugins(parsed)
+            self._store_primary(config_name)
+            lines = self._override_lines(parsed)
+            for group in GROUPS:
+                if group in self._keys:
+                    store_all_plugins(group)  # for --help and for completion in a shell
+        if self._config_dir is not None and not self.files:
             raise FkreproError(
-                f"No file in --config-dir {self._folder} is used. Name one with --config-name, "
+                f"No file in --config-dir {self._config_dir} is used. Name one with --config-name, "
                 "or choose problem=NAME for its problem/NAME.yaml."
             )
-        return [lines[k] for k in sorted(lines)]
+        return lines
 
-    def _main_file(self, name: str | None) -> list[str]:
-        path = self._find("", name or self._command) if name or self._folder else None
-        if name and path is None:
-            raise FkreproError(
-                f"--config-name {name} is not a file in {self._folder or 'this folder'}. "
-                "Check the name, and give its folder as --config-dir."
-            )
-        return [self._store_file("", path)] if path else []
+    def _load_command_line_plugins(self, parsed: Sequence[Override]) -> None:
+        """Load the files of ``plugins=[...]``, or those of all its lists if it is a sweep."""
+        for override in parsed:
+            if override.key_or_group == "plugins" and not override.is_delete():
+                _load_plugins(overrides.listed_paths(override))
+                self._command_line_names_plugins = True
 
-    def _line(self, override: Override) -> str:
-        key, line = override.key_or_group, str(override.input_line)
-        head = key.partition(".")[0]
-        if self._folder and (self._folder / key).is_dir() and key not in _GROUPS:
-            found = [self._find(key, name) for name in self._names(key, override)]
-            if found and all(found):
-                stored = (self._store_file(key, path) for path in found if path)
-                return f"{line.partition('=')[0]}={','.join(stored)}"
-        if override.is_delete() and key.startswith(("suite.", "trends.")) and head in self._keys:
+    def _store_primary(self, config_name: str | None) -> None:
+        """Store the config that joins our defaults for the command with the user's main file."""
+        defaults = ["common", "invocation", self._command]
+        if config_name or self._config_dir:
+            path = self._find("", config_name or self._command)
+            if path is not None:
+                defaults.append(self._store_file("", path))
+            elif config_name:
+                folder = self._config_dir or "this folder"
+                raise FkreproError(
+                    f"--config-name {config_name} is not a file in {folder}. "
+                    "Check the name, and give its folder as --config-dir."
+                )
+        store("", PRIMARY, {"defaults": [*defaults, SELF]})
+
+    # The command line
+
+    def _override_lines(self, parsed: Sequence[Override]) -> list[str]:
+        """Return the line for Hydra of each override, in the order in which they were given."""
+        lines = {}
+        # Problems and bases come last, since a file that another override names may add plugins.
+        for position, override in enumerate(parsed):
+            if override.key_or_group not in _CHOICE_KEYS:
+                lines[position] = self._override_line(override)
+        for position, override in enumerate(parsed):
+            if override.key_or_group in _CHOICE_KEYS:
+                lines[position] = self._override_line(override)
+        return [lines[position] for position in sorted(lines)]
+
+    def _override_line(self, override: Override) -> str:
+        """Return an override as Hydra needs it, and store the files that it names."""
+        key = override.key_or_group
+        top_key = key.partition(".")[0]
+        line = str(override.input_line)
+        if files := self._files_of_users_group(override):
+            stored_names = [self._store_file(key, path) for path in files]
+            return f"{line.partition('=')[0]}={','.join(stored_names)}"
+        if override.is_delete() and key.startswith(("suite.", "trends.")) and top_key in self._keys:
             return f"++{key}='{REMOVED}'"  # it is in an edition's file, which Hydra never sees
         if key.startswith("hydra") or override.is_delete():
             return line
-        if head not in self._keys and not override.package:
-            raise unknown_name(f"key of {self._command}:", head, self._keys)
+        if top_key not in self._keys and not override.package:
+            raise unknown_name(f"key of {self._command}:", top_key, self._keys)
         if key in _CHOICE_KEYS and not isinstance(override.value(), dict):
             return self._choice_line(override)
-        # Options of plugins are in no YAML file. Their factories and our schema check them.
-        return f"++{line.lstrip('+')}" if "." in key else line
+        if "." in key:
+            # The options of plugins are in no YAML file. Their factories and our schema check them.
+            return f"++{line.lstrip('+')}"
+        return line
+
+    def _files_of_users_group(self, override: Override) -> list[Path]:
+        """Return the files that ``+study=a`` chooses from ``study/`` in the config folder.
+
+        The list is empty unless the key is such a folder, and has a file for each of the values.
+        """
+        group = override.key_or_group
+        if group in GROUPS or not (self._config_dir and (self._config_dir / group).is_dir()):
+            return []
+        paths = [self._find(group, name) for name in self._chosen_names(group, override)]
+        files = [path for path in paths if path is not None]
+        return files if len(files) == len(paths) else []
 
     def _choice_line(self, override: Override) -> str:
-        group, key = override.key_or_group.rpartition(".")[2], override.key_or_group
-        key = override.package or key
-        if not override.is_sweep_override() and isinstance(override.value(), list):
-            raise self._one_only(key, override.value())
+        """Return the line for Hydra of an override such as ``problem=NAME`` or its sweep."""
+        group = override.key_or_group.rpartition(".")[2]
+        key = override.package or override.key_or_group
+        value = override.value()
+        if isinstance(value, list) and not override.is_sweep_override():
+            raise self._list_error(key, value)
         # Naming the plugin that a file has configured keeps that file's options.
-        chosen = [
-            self._configured.get((key, name)) or self._choose(group, name)
-            for name in self._names(group, override)
+        stored_names = [
+            self._configured.get((key, name)) or self._store_choice(group, name)
+            for name in self._chosen_names(group, override)
         ]
-        if not chosen:
+        if not stored_names:
             raise FkreproError(f"{override.input_line} matches no {group}. See 'fkrepro list'.")
-        return f"{group if key == group else f'{group}@{key}'}={','.join(chosen)}"
+        return f"{_group_at(key, group)}={','.join(stored_names)}"
 
-    def _one_only(self, key: str, values: Any) -> FkreproError:
-        listed = ",".join(map(str, values))
+    def _chosen_names(self, group: str, override: Override) -> list[str]:
+        """Return the names that an override chooses. A glob covers plugins and the user's files."""
+        pattern = override.value()
+        if not isinstance(pattern, Glob):
+            return [str(name) for name in overrides.values(override)]
+        names = set(store_all_plugins(group)) if group in GROUPS else set()
+        if self._config_dir:
+            paths = (self._config_dir / group).glob("*")
+            names |= {path.stem for path in paths if path.suffix in SUFFIXES}
+        return pattern.filter(sorted(names))
+
+    def _store_choice(self, group: str, name: str) -> str:
+        """Return the stored name of the problem or basis that the command line calls ``name``."""
+        if path := self._find(group, name):
+            return self._store_file(group, path)
+        if is_yaml_name(name):
+            raise FkreproError(f"{group}={name} is not a file. Check the path.")
+        return store_plugin(group, name)
+
+    def _find(self, group: str, name: str) -> Path | None:
+        """Return the user's file that the command line calls ``name``, if there is one."""
+        # A path may also start from the folder of a file that has been read.
+        beside = self.files if is_yaml_name(name) else []
+        files = self._resolver.matching_files(group, name, beside)
+        return files[0] if files else None
+
+    def _list_error(self, key: str, names: Iterable[object]) -> FkreproError:
+        """Return the error for a list where ``key`` takes one problem or basis."""
+        listed = ",".join(map(str, names))
         remedy = f"For a run with each, use --multirun {key}={listed}."
         if key == "basis" and "bases" in self._keys:
             remedy = f"To compare them in one run, use bases=[{listed}]. {remedy}"
         return FkreproError(f"{key}=[{listed}] is a list, and {key} takes one name. {remedy}")
 
-    def _names(self, group: str, override: Override) -> list[str]:
-        pattern = override.value()
-        if not isinstance(pattern, Glob):
-            return [str(name) for name in overrides.names(override)]
-        offered = _register_all(group, self._plugins) if group in _GROUPS else []
-        own = (self._folder / group).glob("*") if self._folder else []
-        return pattern.filter(sorted({*offered, *(p.stem for p in own if p.suffix in SUFFIXES)}))
-
-    def _choose(self, group: str, choice: str) -> str:
-        """The name under which Hydra finds a problem or basis: a user's file, ours, or a plugin."""
-        if path := self._find(group, choice):
-            return self._store_file(group, path)
-        if choice.lower().endswith(SUFFIXES):
-            raise FkreproError(f"{group}={choice} is not a file. Check the path.")
-        return _register(group, choice, self._plugins)
-
-    def _find(self, group: str, name: str) -> Path | None:
-        folder = (self._folder or Path()) / group
-        if name.lower().endswith(SUFFIXES):
-            beside = [path.parent / name for path in self._stored]
-            places = [folder / name, *beside, Path(overrides.home(name))]
-        elif self._folder or not group:
-            places = [folder / f"{name}{suffix}" for suffix in SUFFIXES]
-        else:
-            places = []
-        return next((place for place in places if place.is_file()), None)
+    # The user's files
 
     def _store_file(self, group: str, path: Path) -> str:
-        if path not in self._stored:
-            name = f"file{len(self._stored)}_{path.stem}"
-            self._stored[path] = store(group, name, {})  # it may include itself
-            file = read_config(path)
-            content = file.content
-            if not isinstance(listed := content.get("defaults", []), list):
-                raise FkreproError(
-                    f"{path}: defaults={listed!r} is not a list. Start each with '- '."
-                )
-            if (plugins := content.get("plugins")) and not self._plugins_are_final:
-                self._plugins = [*map(str, plugins if isinstance(plugins, list) else [plugins])]
-            if group not in _GROUPS:
-                content = self._with_choices(path, content, group)
-                self._adapt_hydra_keys(content.get("hydra"))
-            elif listed:
-                content["defaults"] = [self._default(path, group, entry) for entry in listed]
-            elif group == "problem" and file.package is None:
-                content = named(content)
-            elif group == "problem" and isinstance(content.get(group), dict):
-                content[group] = named(content[group])
-            store(group, name, content, file.package)
-        return self._stored[path]
+        """Store a user's file and those that it includes, and return its name in the store."""
+        if path in self._stored_names:
+            return self._stored_names[path]
+        name = f"file{len(self._stored_names)}_{path.stem}"
+        self._stored_names[path] = store(group, name, {})  # it may include itself
+        file = self._resolver.read(path)
+        plugins = file.content.get("plugins")
+        if plugins and not self._command_line_names_plugins:
+            _load_plugins(plugins if isinstance(plugins, list) else [plugins])
+        if group in GROUPS:
+            content = self._plugin_file_content(group, path)
+        else:
+            content = self._config_file_content(group, path)
+        return store(group, name, content, file.package)
 
-    def _with_choices(self, path: Path, content: dict[str, Any], group: str) -> dict[str, Any]:
-        """A problem or basis in the body replaces the default one, and does not merge with it."""
-        listed = content.get("defaults", [])
-        defaults = [self._default(path, group, d) for d in listed if d != self._command]
-        parts = {f"{k}.": v for k, v in content.items() if k in _PARTS and isinstance(v, dict)}
-        for (prefix, part), kind in product({"": content, **parts}.items(), _GROUPS):
-            given, key = part.get(kind), prefix + kind
-            if isinstance(given, list):
-                raise self._one_only(key, given)
-            if isinstance(given, dict) and kind == "problem":
-                given = named(given)
-            if isinstance(given, str):
-                choice = self._choose(kind, given)
-            elif isinstance(given, dict) and "name" in given:
-                choice = store(kind, f"{self._stored[path]}_{key}", given)
-                self._configured[key, str(given["name"])] = choice
-            else:
-                continue
-            del part[kind]
-            defaults.append({f"override /{kind}@{key}" if prefix else f"override /{kind}": choice})
-        entries = defaults if "_self_" in defaults else [*defaults, "_self_"]
-        return {**content, "defaults": sorted(entries, key=lambda d: "override " in str(d))}
+    def _plugin_file_content(self, group: str, path: Path) -> Settings:
+        """Return what Hydra gets of a problem's or basis's file: its settings, fully resolved."""
+        file = self._resolver.read(path)
+        settings = self._resolver.file_settings(group, path)
+        if file.is_global:
+            content = {**self._resolver.content(path, group), group: settings}
+        elif group in file.content and self._resolver.has_key_for(group, path):
+            raise FkreproError(
+                f"{path} has the key {group}, as a command's config file does. Give it after "
+                "--config-name, or start it with the line '# @package _global_'."
+            )
+        elif self._resolver.has_key_for(group, path):  # through a file that it includes
+            content = merged(settings, file.content)
+        else:
+            content = dict(settings)
+        # A problem's file may also choose a basis in its defaults list.
+        defaults: list[Value] = [SELF]
+        for entry in map(GroupEntry.of, defaults_of(path, file.content)):
+            if entry and entry.group in GROUPS and entry.key != group:
+                content.pop(entry.key, None)
+                defaults.append(self._override_entry(path, entry.key))
+        return {**content, "defaults": defaults}
 
-    def _adapt_hydra_keys(self, settings: Any) -> None:
-        """A file's ``hydra.sweeper.params`` are overrides too, and its folders may start with ~."""
-        nodes = settings if isinstance(settings, dict) else {}
-        for name, node in ((k, v) for k, v in nodes.items() if isinstance(v, dict)):
-            if name in ("run", "sweep") and "dir" in node:
-                node["dir"] = overrides.home(node["dir"])
-            if name == "sweeper" and isinstance(node.get("params"), dict):
-                given = (overrides.parse(f"{key}={value}") for key, value in node["params"].items())
-                node["params"] = dict(self._line(override).split("=", 1) for override in given)
+    def _config_file_content(self, group: str, path: Path) -> Settings:
+        """Return what Hydra gets of a command's config file.
 
-    def _default(self, path: Path, group: str, entry: Any) -> Any:
-        """One entry of a defaults list, pointed at what we stored."""
-        if isinstance(entry, dict) and len(entry) == 1:
-            [(key, choice)] = entry.items()
-            target = str(key).removeprefix("override ").lstrip("/")
-            if (name := target.partition("@")[0]) in _GROUPS:
-                return {f"override /{target}": self._choose(name, str(choice))}
-            if found := self._find(name, str(choice)):
-                return {key: self._store_file(name, found)}
-        elif (found := self._find(group, str(entry))) and found != path:
-            return self._store_file(group, found)
-        return entry
+        Each problem or basis that it chooses becomes an override in its defaults list, so that
+        it replaces the command's default one, and does not merge with it.
+        """
+        content = deepcopy(self._resolver.read(path).content)
+        chosen_keys = []
+        defaults = []
+        for entry in defaults_of(path, content):
+            choice = GroupEntry.of(entry)
+            if choice and choice.group in GROUPS:
+                chosen_keys.append(choice.key)
+            elif entry != self._command:  # the primary config has included that already
+                defaults.append(self._stored_entry(path, group, entry))
+        for key in _CHOICE_KEYS:
+            if self._take_choice(path, content, key):
+                chosen_keys.append(key)
+        defaults += [self._override_entry(path, key) for key in dict.fromkeys(chosen_keys)]
+        self._adapt_hydra_settings(content)
+        # Hydra wants the overrides at the end of the list.
+        content["defaults"] = sorted(defaults, key=lambda entry: "override " in str(entry))
+        return content
+
+    def _stored_entry(self, path: Path, group: str, entry: Value) -> Value:
+        """Return an entry of the defaults of ``path``, with a user's file by its stored name."""
+        choice = GroupEntry.of(entry)
+        if choice is None:
+            included = self._resolver.find(group, str(entry), named_in=path)
+            return self._store_file(group, included) if included else entry
+        included = self._resolver.find(choice.group, choice.choice, named_in=path)
+        if included is None:
+            return entry
+        [target] = entry
+        return {target: self._store_file(choice.group, included)}
+
+    def _take_choice(self, path: Path, content: Settings, key: str) -> bool:
+        """Take a choice of plugin under ``key`` out of ``content``, and return whether it had one.
+
+        Options without a name choose no plugin. They stay, and apply to whichever is chosen.
+        """
+        value = value_at(content, key)
+        if isinstance(value, list):
+            raise self._list_error(key, value)
+        if not isinstance(value, str | dict):
+            return False
+        figure, _, group = key.rpartition(".")
+        parent = content[figure] if figure else content
+        if isinstance(value, str):
+            del parent[group]
+            return True
+        selection = self._resolver.selection(path, key)
+        # Hydra applies these last, so they also win over the same options in an included file.
+        parent[group] = {
+            name: item
+            for name, item in selection.changes.items()
+            if name in value or "defaults" in value
+        }
+        is_choice = bool(selection.plugin) and not value.keys() <= selection.changes.keys()
+        if is_choice:
+            self._configured[key, str(selection.plugin["name"])] = self._store_selection(path, key)
+        return is_choice
+
+    def _override_entry(self, path: Path, key: str) -> dict[str, str]:
+        """Return the entry of a defaults list that makes the choice of ``path`` for ``key``."""
+        group = key.rpartition(".")[2]
+        return {f"override /{_group_at(key, group)}": self._store_selection(path, key)}
+
+    def _store_selection(self, path: Path, key: str) -> str:
+        """Store the plugin that ``path`` chooses for ``key``, and return its stored name."""
+        group = key.rpartition(".")[2]
+        selection = self._resolver.selection(path, key)
+        if isinstance(selection.reference, Path):
+            return self._store_file(group, selection.reference)
+        if isinstance(selection.reference, str):
+            return store_plugin(group, selection.reference.removesuffix(".yaml"))
+        return store(group, f"{self._stored_names[path]}_{key}", selection.plugin)
+
+    def _adapt_hydra_settings(self, content: Settings) -> None:
+        """Expand ``~`` in a file's folders for Hydra, and prepare its ``hydra.sweeper.params``."""
+        for mode in ("run", "sweep"):
+            folder = value_at(content, f"hydra.{mode}.dir")
+            if folder is not None:
+                content["hydra"][mode]["dir"] = overrides.expand_home(folder)
+        params = value_at(content, "hydra.sweeper.params")
+        if isinstance(params, dict):
+            parsed = [overrides.parse(f"{key}={value}") for key, value in params.items()]
+            lines = [self._override_line(override) for override in parsed]
+            content["hydra"]["sweeper"]["params"] = dict(line.split("=", 1) for line in lines)
 
 
-def _register_all(group: str, plugin_files: Sequence[str]) -> list[str]:
-    """Register the plugins that need no options, and return their names."""
-    entries = _registry(plugin_files).entries
-    names = [entry.name for entry in entries if entry.kind == group and not entry.required]
-    for name in set(names) - _packaged(group):
-        store(group, name, {"name": name})
-    return names
+def _group_at(key: str, group: str) -> str:
+    """Return Hydra's name for a choice from ``group`` that goes under ``key`` in the config."""
+    return group if key == group else f"{group}@{key}"
 
 
-def _register(group: str, name: str, plugin_files: Sequence[str]) -> str:
-    """The choice that stands for a plugin. If there is none, the run says so and offers others."""
-    if name not in _packaged(group):
-        return store(group, name, {"name": name})
-    if any((e.kind, e.name) == (group, name) for e in _registry(plugin_files).shadowed):
-        return store(group, f"plugin_{name}", {"name": name})  # our file has the wrong options
-    return name
-
-
-def store(group: str, name: str, content: dict[str, Any], package: str | None = None) -> str:
-    """Put a config in Hydra's store, which travels with the jobs of every launcher.
-
-    Returns:
-        Its name there, which needs no quotes in an override.
-    """
-    choice = re.sub(r"\W|^\d", lambda match: f"_{ord(match[0]):x}", name, flags=re.ASCII)
-    ConfigStore.instance().store(choice, content, group or None, package)
-    return choice
-
-
-def _packaged(group: str) -> set[str]:
-    return {file.name.removesuffix(".yaml") for file in (files("fkrepro.conf") / group).iterdir()}
-
-
-def _registry(plugin_files: Sequence[str]) -> Registry:
-    """Quietly: the run loads the plugins that the composed config names, and reports on those."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        with contextlib.suppress(FkreproError):
-            return Registry(plugin_files)
-        return Registry()
+def _load_plugins(files: Iterable[object]) -> None:
+    """Activate the plugins in ``files``, in silence: the run loads them again, and reports."""
+    with suppress(FkreproError):
+        activate(Registry([str(file) for file in files], quiet=True))

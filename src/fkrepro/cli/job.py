@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fkrepro.cli.configs import CommonConfig
 from fkrepro.core.problem import Problem
@@ -13,11 +13,11 @@ from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
 from fkrepro.files import read_bytes
+from fkrepro.registry.active import active_registry
 from fkrepro.registry.catalogue import ground_truth
-from fkrepro.registry.plugins import Registry
+from fkrepro.registry.default_options import with_default_options
 from fkrepro.registry.problem_files import problem_of
-from fkrepro.registry.schema import Choice
-from fkrepro.registry.settings import with_defaults
+from fkrepro.registry.schema import Choice, Settings
 from fkrepro.report.console import say
 from fkrepro.results import folder, provenance
 from fkrepro.results.changes import agreement_with
@@ -33,43 +33,63 @@ if TYPE_CHECKING:
 class Job:
     """Collects results in memory. Only `finish` writes them, so a failed run changes nothing.
 
-    ``settings`` go on record, and a run may replace one by what it makes of it.
+    Attributes:
+        command: The name of the command.
+        out: The result folder.
+        seed: The seed from which all of the run's random numbers follow.
+        engine: Runs pieces of work, here or on workers.
+        truth: Returns a problem's ground truth, which it computes only once.
+        settings: What goes on record. A run may replace a setting by what it has made of it.
+        labels: What figures call each estimator. They go on record too.
+        tables: The data so far, by name.
+        files: The content of each file to write, by its path within ``out``.
+        drawn_from: In a redraw, the stored file that is drawn.
+        interrupted: Whether Ctrl-C cut the run short, though it has results to save.
     """
 
-    def __init__(
-        self, command: str, common: CommonConfig, settings: dict[str, Any], out: Path
-    ) -> None:
+    def __init__(self, command: str, common: CommonConfig, settings: Settings, out: Path) -> None:
         if common.workers == 0:
             raise FkreproError("workers=0 is not valid. Use 1 or more, or null for all cores.")
         folder.require_writable(out)
-        self.command, self.out, self.seed = command, out, common.seed
-        self.registry = Registry(common.plugins)
+        self.command = command
+        self.out = out
+        self.seed = common.seed
         self.engine = Engine(common.workers, common.scheduler)
-        self.tables: dict[str, Table] = {}
         self.truth = cache(ground_truth)
-        self._problems: dict[str, Problem] = {}
+        self.settings = {"seed": common.seed, **settings}
         self.labels: dict[str, str] = {}
+        self.tables: dict[str, Table] = {}
+        self.files: dict[str, bytes] = {}
         self.drawn_from: str | None = None
         self.interrupted = False
-        self.settings = {"seed": common.seed, **settings}
-        self._plugins = self.registry.records()
-        self.files: dict[str, bytes] = {}
+        self.registry = active_registry()
+        self._problems: dict[str, Problem] = {}
+        # The digests are taken now, since the user may edit a plugin while the job runs.
+        self._plugins = active_registry().records()
 
     def problem(self, choice: Choice) -> Problem:
-        """It is built once, as its `truth` is, however many figures choose it."""
-        if repr(choice) not in self._problems:
-            self._problems[repr(choice)] = problem_of(choice)
-        return self._problems[repr(choice)]
+        """Return the chosen problem. It is built only once, however many figures choose it."""
+        key = repr(choice)
+        if key not in self._problems:
+            self._problems[key] = problem_of(choice)
+        return self._problems[key]
 
     def keep_checkpoints(self, *, resume: bool) -> None:
-        """Keep each finished piece until `finish`. Call it once all settings are on record."""
+        """Keep each finished piece of work on disk until `finish`.
+
+        Call this once `settings` is complete, since a piece is reused only with equal settings.
+        """
         settings = {key: value for key, value in self.settings.items() if key != "resume"}
         inputs = json.dumps([settings, self._plugins, provenance.environment()], default=repr)
-        pieces, fingerprint = f".{self.command}-pieces", provenance.digest(inputs.encode())
-        self.engine.checkpoints = Checkpoints(self.out / pieces, fingerprint, resume)
+        fingerprint = provenance.digest(inputs.encode())
+        pieces_folder = self.out / f".{self.command}-pieces"
+        self.engine.checkpoints = Checkpoints(pieces_folder, fingerprint, resume)
 
     def data(self, name: str, compute: Callable[[], Table], *, redraw: bool = False) -> Table:
-        """The table of ``data/NAME.csv``, read back so that figures show what the file holds."""
+        """Compute and add ``data/NAME.csv`` or, for a ``redraw``, read the stored one.
+
+        The table is returned as it reads back from the file, so figures show what the file holds.
+        """
         if redraw:
             return self.stored(name)
         file = f"data/{name}.csv"
@@ -78,31 +98,38 @@ class Job:
         return self.tables[name]
 
     def stored(self, name: str) -> Table:
-        """The one that ``out`` holds, for a redraw."""
+        """Return the ``data/NAME.csv`` that ``out`` holds, and note that this run redraws it."""
         self.drawn_from = f"data/{name}.csv"
         self.tables[name] = self.read(self.drawn_from)
         return self.tables[name]
 
     def read(self, file: str) -> Table:
-        """Any table in ``out``, if it is whole enough to be drawn."""
-        return read_csv(read_bytes(self.out / file), str(self.out / file), to_draw=True)
+        """Return the table in a CSV file of ``out``, and refuse one that is too damaged to draw."""
+        path = self.out / file
+        return read_csv(read_bytes(path), str(path), to_draw=True)
 
     def figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
-        """Add ``NAME.png`` and ``NAME.pdf``."""
+        """Add ``NAME.png`` and ``NAME.pdf``, with the figure that ``draw`` returns."""
         from fkrepro.report.canvas import render  # table1 need not wait for matplotlib
 
         self.files |= render(name, draw)
 
     def policy(self, solution: "Solution") -> None:
-        """Add ``policy.npz``."""
+        """Add ``policy.npz``, with the policy of ``solution``."""
         with tempfile.TemporaryDirectory() as scratch:
-            solution.save(Path(scratch, "policy.npz"))
-            self.files["policy.npz"] = Path(scratch, "policy.npz").read_bytes()
+            path = Path(scratch, "policy.npz")
+            solution.save(path)
+            self.files["policy.npz"] = path.read_bytes()
 
     def finish(self) -> None:
-        """Write every file and the provenance."""
-        settings, workers = with_defaults(self.settings, self.registry), self.engine.environments
-        record = provenance.record(self.command, settings, self._plugins, self.labels, workers)
+        """Write every file and the provenance, and remove the checkpoints."""
+        record = provenance.record(
+            self.command,
+            with_default_options(self.settings),
+            plugins=self._plugins,
+            labels=self.labels,
+            workers=self.engine.environments,
+        )
         agreement = agreement_with(self.out, self.files) if self.command == "reproduce" else None
         folder.save(self.out, self.files, record, drawn_from=self.drawn_from)
         if self.engine.checkpoints:

@@ -1,13 +1,14 @@
-"""Runs an experiment under Hydra."""
+"""Runs an experiment: Hydra composes the settings of each job, and the experiment gets a `Job`."""
 
+import argparse
 import contextlib
 import sys
 import traceback
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Generic
 
-from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -15,15 +16,33 @@ from omegaconf.errors import OmegaConfBaseException
 
 from fkrepro.cli import hydra_main
 from fkrepro.cli.commands import COMMANDS, exit_cleanly
-from fkrepro.cli.composition import Composition, store
+from fkrepro.cli.composition import Composition
+from fkrepro.cli.config_store import store
 from fkrepro.cli.configs import CommonConfig
 from fkrepro.cli.job import Job
 from fkrepro.errors import FkreproError, describe, unknown_name
-from fkrepro.registry.catalogue import using
-from fkrepro.registry.schema import Config, fill, keys_of
+from fkrepro.registry.active import using
+from fkrepro.registry.plugins import Registry
+from fkrepro.registry.schema import Config, Settings, Value, fill, keys_of
 from fkrepro.report.console import say
 
-_IN_A_JOB = "In the job:\n"
+_JOB_NOTE = "In the job:\n"
+"""Starts the note that marks an error as arising in a job, and not in reading the settings."""
+
+
+@dataclass(frozen=True)
+class _Experiment(Generic[Config]):
+    """A command, the class of its config, the function that runs it, and its default folder."""
+
+    command: str
+    schema: type[Config]
+    run: Callable[[Config, Job], None]
+    default_out: str
+
+    @property
+    def keys(self) -> list[str]:
+        """The top-level keys of its config, with those that all commands have."""
+        return keys_of(CommonConfig) + keys_of(self.schema)
 
 
 def launch(
@@ -33,124 +52,177 @@ def launch(
     arguments: list[str] | None = None,
 ) -> None:
     """Compose the config of ``command`` from the command line, and call ``run`` for each job."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
     # Only the default settings may replace the committed results unasked.
-    committed = None if arguments else COMMANDS[command].committed
-    default_out = committed or f"results/{command}"
-    single: list[Any] = []
-
-    def task(composed: DictConfig) -> None:
-        settings = HydraConfig.get()
-        if settings.mode == RunMode.MULTIRUN:
-            with contextlib.chdir(settings.runtime.cwd):  # despite hydra.job.chdir
-                values = _resolved(composed, default_out)
-                with _reporting_failure(settings):
-                    if _run_job(command, schema, run, values):
-                        raise KeyboardInterrupt  # its results are saved, but no other job starts
-            return
-        try:  # it runs once Hydra has returned, which would add a line to any error
-            single.append(_resolved(composed, default_out))
-        except OmegaConfBaseException as error:
-            single.append(error)
-
+    committed_folder = None if arguments else COMMANDS[command].committed
+    experiment = _Experiment(
+        command=command,
+        schema=schema,
+        run=run,
+        default_out=committed_folder or f"results/{command}",
+    )
     with exit_cleanly():
         parser = hydra_main.flag_parser(command)
         flags = parser.parse_intermixed_args(arguments)
-        keys = keys_of(CommonConfig) + keys_of(schema)
-        composition = Composition(command, keys, flags.config_dir or flags.config_path)
+        composition = Composition(command, experiment.keys, flags.config_dir or flags.config_path)
         with _naming_files(composition):
-            with _explaining():
-                _store_invocation(command, default_out)
-                given = [] if flags.shell_completion else flags.overrides
-                flags.overrides = composition.prepare(flags.config_name, given) or flags.overrides
-                flags.config_dir = flags.config_path = flags.config_name = None
-                hydra_main.run(task, parser, flags)
-                if single and isinstance(single[0], Exception):
-                    raise single[0]
-            for values in single:
-                _run_job(command, schema, run, values)
+            with _explaining_hydra_errors():
+                _store_invocation(experiment)
+                _prepare_flags(flags, composition)
+                settings = _run_hydra(experiment, parser, flags)
+            if settings is not None:
+                _run_job(experiment, settings)
 
 
-def _store_invocation(command: str, default_out: str) -> None:
-    about = {"app_name": command, "header": COMMANDS[command].summary}
-    store("", "invocation", {"out": default_out, "hydra": {"help": about}})
+def _store_invocation(experiment: _Experiment[Config]) -> None:
+    """Store the config that gives Hydra the command's default folder, and its help."""
+    help_text = {"app_name": experiment.command, "header": COMMANDS[experiment.command].summary}
+    store("", "invocation", {"out": experiment.default_out, "hydra": {"help": help_text}})
 
 
-def _resolved(composed: DictConfig, default_out: str) -> Any:
-    values: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-    return {**values, "out": _job_folder(values.get("out"), default_out)}
+def _prepare_flags(flags: argparse.Namespace, composition: Composition) -> None:
+    """Store the user's files, and change ``flags`` so that Hydra uses the stored ones."""
+    if flags.shell_completion:  # the overrides are then words such as install=bash
+        composition.prepare(flags.config_name, [])
+    else:
+        flags.overrides = composition.prepare(flags.config_name, flags.overrides)
+    flags.config_dir = None
+    flags.config_path = None
+    flags.config_name = None
 
 
-def _job_folder(out: Any, default_out: str) -> Any:
-    """``out`` if the user set it, else Hydra's own folder if they set that. One for each job."""
-    settings = HydraConfig.get()
-    if settings.mode == RunMode.MULTIRUN:
-        base = settings.sweep.dir if out == default_out else out
-        return f"{base}/{settings.sweep.subdir}"
-    return settings.run.dir if out == default_out and settings.run.dir != "." else out
+def _run_hydra(
+    experiment: _Experiment[Config], parser: argparse.ArgumentParser, flags: argparse.Namespace
+) -> Settings | None:
+    """Let Hydra do what ``flags`` ask, and return the settings if they ask for a single job.
+
+    The jobs of a multirun run here, under Hydra's launcher. A single job is left to the caller,
+    and an error in its settings is raised afterwards, since Hydra would add a line to any error.
+    """
+    settings: Settings | None = None
+    failure: OmegaConfBaseException | None = None
+
+    def task(composed: DictConfig) -> None:
+        nonlocal settings, failure
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            _run_job_of_multirun(experiment, composed)
+            return
+        try:
+            settings = _job_settings(composed, experiment.default_out)
+        except OmegaConfBaseException as error:
+            failure = error
+
+    hydra_main.run(task, parser, flags)
+    if failure is not None:
+        raise failure
+    return settings
 
 
-def _run_job(
-    command: str, schema: type[Config], run: Callable[[Config, Job], None], values: Any
-) -> bool:
-    """Returns whether Ctrl-C cut the job short."""
-    shared = keys_of(CommonConfig)
-    for key in values:
-        if key not in (known := shared + keys_of(schema)):
-            raise unknown_name(f"key of {command}:", key, known)
-    common = fill(CommonConfig, {key: values.get(key) for key in shared})
-    own = {key: value for key, value in values.items() if key not in shared}
-    if isinstance(basis := own.get("basis"), dict) and basis.get("name", "") is None:
-        own["basis"] = {**basis, "name": "chebyshev"} if len(basis) > 1 else None
-    config = fill(schema, own)
-    job = Job(command, common, own, Path(common.out).expanduser())
-    with using(job.registry), job.engine:
-        run(config, job)
-    job.finish()
+def _run_job_of_multirun(experiment: _Experiment[Config], composed: DictConfig) -> None:
+    """Run one job, and report a failure at once. Hydra raises only the first, at the end."""
+    hydra_config = HydraConfig.get()
+    with contextlib.chdir(hydra_config.runtime.cwd):  # despite hydra.job.chdir
+        settings = _job_settings(composed, experiment.default_out)
+        try:
+            was_interrupted = _run_job(experiment, settings)
+        except Exception as error:
+            say(f"Job {hydra_config.job.num} failed: {describe(error)}", sys.stderr)
+            # A launcher pickles the error, which keeps its notes but not its cause or traceback.
+            error.add_note(_JOB_NOTE + traceback.format_exc())
+            raise
+    if was_interrupted:
+        raise KeyboardInterrupt  # its results are saved, but no other job starts
+
+
+def _job_settings(composed: DictConfig, default_out: str) -> Settings:
+    """Return the current job's settings as plain values, with its own result folder as ``out``."""
+    settings: Value = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    return {**settings, "out": _job_folder(settings.get("out"), default_out)}
+
+
+def _job_folder(out: object, default_out: str) -> object:
+    """Return the current job's result folder: ``out`` if the user set it, else Hydra's folder.
+
+    Each job of a multirun has a folder of its own within that.
+    """
+    hydra_config = HydraConfig.get()
+    user_set_out = out != default_out
+    if hydra_config.mode == RunMode.MULTIRUN:
+        parent = out if user_set_out else hydra_config.sweep.dir
+        return f"{parent}/{hydra_config.sweep.subdir}"
+    if user_set_out or hydra_config.run.dir == ".":
+        return out
+    return hydra_config.run.dir
+
+
+def _run_job(experiment: _Experiment[Config], settings: Settings) -> bool:
+    """Check the settings, run the job and save it. Return whether Ctrl-C cut it short."""
+    for key in settings:
+        if key not in experiment.keys:
+            raise unknown_name(f"key of {experiment.command}:", key, experiment.keys)
+    common_keys = keys_of(CommonConfig)
+    common = fill(CommonConfig, {key: settings.get(key) for key in common_keys})
+    command_settings = {key: value for key, value in settings.items() if key not in common_keys}
+    _settle_unset_basis(command_settings)
+    config = fill(experiment.schema, command_settings)
+
+    with using(Registry(common.plugins)):
+        job = Job(experiment.command, common, command_settings, Path(common.out).expanduser())
+        with job.engine:
+            experiment.run(config, job)
+        job.finish()
     return job.interrupted
 
 
-@contextlib.contextmanager
-def _reporting_failure(settings: HydraConf) -> Iterator[None]:
-    """Hydra raises only the first error of a multirun, at its end. So each job tells its own."""
-    try:
-        yield
-    except Exception as error:
-        say(f"Job {settings.job.num} failed: {describe(error)}", sys.stderr)
-        # A launcher pickles the error, which keeps its notes but not its cause or traceback.
-        error.add_note(_IN_A_JOB + traceback.format_exc())
-        raise
+def _settle_unset_basis(settings: Settings) -> None:
+    """Replace the basis of conf/basis/unset.yaml by ``None``, or by chebyshev if it has options."""
+    basis = settings.get("basis")
+    if isinstance(basis, dict) and "name" in basis and basis["name"] is None:
+        has_options = len(basis) > 1
+        settings["basis"] = {**basis, "name": "chebyshev"} if has_options else None
 
 
 @contextlib.contextmanager
 def _naming_files(composition: Composition) -> Iterator[None]:
+    """Add the names of the user's config files to an error that arises within this block."""
     try:
         yield
     except FkreproError as error:
-        if read := [str(path) for path in composition.files if str(path) not in str(error)]:
-            raise FkreproError(f"{error} (Read {', '.join(read)}.)") from error
+        unnamed = [str(path) for path in composition.files if str(path) not in str(error)]
+        if unnamed:
+            raise FkreproError(f"{error} (Read {', '.join(unnamed)}.)") from error
         raise
 
 
 @contextlib.contextmanager
-def _explaining() -> Iterator[None]:
-    """Hydra and OmegaConf refuse bad settings with many kinds of error, assertions included."""
+def _explaining_hydra_errors() -> Iterator[None]:
+    """Turn an error of Hydra, OmegaConf or a launcher within this block into one of ours.
+
+    They refuse bad settings with many kinds of error, assertions included.
+    """
     try:
         yield
+    except (FkreproError, OSError, MemoryError):
+        raise
     except Exception as error:
-        from_job = any(note.startswith(_IN_A_JOB) for note in getattr(error, "__notes__", ()))
-        if from_job or isinstance(error, FkreproError | OSError | MemoryError):
+        if any(note.startswith(_JOB_NOTE) for note in getattr(error, "__notes__", ())):
             raise
         if _is_from_launcher(error):
             raise _launcher_failure(error) from error
-        lines = f"{error}\n{error.__cause__ or ''}".split("Config search path")[0].splitlines()
-        cause = " ".join(line.strip() for line in lines if line.strip() and "http" not in line)
-        if isinstance(error, RecursionError):
-            cause = "they are nested too deeply, or a file includes itself"
         raise FkreproError(
-            f"The settings cannot be read: {cause or type(error).__name__}. Write key=value, lists "
+            f"The settings cannot be read: {_cause_in_one_line(error)}. Write key=value, lists "
             "as key=[a,b], and a config file after --config-name."
         ) from error
+
+
+def _cause_in_one_line(error: Exception) -> str:
+    """Return Hydra's message in one line, without its search path and its links."""
+    if isinstance(error, RecursionError):
+        return "they are nested too deeply, or a file includes itself"
+    message = f"{error}\n{error.__cause__ or ''}".partition("Config search path")[0]
+    lines = [line.strip() for line in message.splitlines() if "http" not in line]
+    return " ".join(line for line in lines if line) or type(error).__name__
 
 
 def _is_from_launcher(error: Exception) -> bool:

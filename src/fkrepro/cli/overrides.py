@@ -8,73 +8,108 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
-from fkrepro.registry.yaml_files import SUFFIXES
+from fkrepro.registry.yaml_files import is_yaml_name
 
-_FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
-_QUOTED_OR_BARE = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,]+)""")
-_ITEM = re.compile(r"[^\[\],]+")
+_TEXT_KEYS = ("out", "scheduler", "initial", "policy")
+"""The keys whose value is a path or an address, in which no character has a special meaning."""
+
+_HYDRA_FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
+
+_QUOTED_OR_BARE_ITEM = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,]+)""")
+_ITEM_OF_NESTED_LIST = re.compile(r"[^\[\],]+")
+_BETWEEN_LISTS_OF_SWEEP = re.compile(r"\]\s*,\s*\[")
+_PADDED_NUMBER = re.compile(r"0\d+")
 
 
 def parse(argument: str) -> Override:
-    """One override. Its ``input_line`` is in Hydra's grammar."""
-    left, sign, value = argument.partition("=")
-    key = left.lstrip("+~")
-    if not sign:
-        return _parse(argument)
-    if key in ("out", "scheduler", "initial", "policy", *_FOLDERS) and value != "null":
-        text = _unquote(value)
-        return _parse(f"{left}={_quote(home(text) if key in _FOLDERS else text)}")
-    if key == "plugins" and not re.search(r"\]\s*,\s*\[", value):  # that is a sweep over lists
-        return _parse(f"{left}=[{','.join(map(_quote, split_list(value)))}]")
-    if _is_file(value):
-        return _parse(f"{left}={_quote(value)}")
-    if re.fullmatch(r"0\d+", value):  # a padded number from a job array, which Hydra takes as text
-        return _parse(f"{left}={int(value)}")
+    """Return the override for one argument. Its ``input_line`` is in Hydra's grammar."""
+    left, equals_sign, value = argument.partition("=")
+    if not equals_sign:
+        return _parse_strictly(argument)
+    rewritten = _in_hydra_grammar(left.lstrip("+~"), value)
+    if rewritten is not None:
+        return _parse_strictly(f"{left}={rewritten}")
     try:
-        return _parse(argument)
-    except HydraException as error:
+        return _parse_strictly(argument)
+    except HydraException as first_error:
+        quoted = _ITEM_OF_NESTED_LIST.sub(_quote_if_needed, value)
         try:
-            return _parse(f"{left}={_ITEM.sub(_quote_if_needed, value)}")
+            return _parse_strictly(f"{left}={quoted}")
         except HydraException:
-            raise error from None
+            raise first_error from None
 
 
-def names(override: Override) -> list[object]:
-    """The value of an override, or each value of its sweep."""
-    values = override.sweep_iterator() if override.is_sweep_override() else [override.value()]
-    return [value.text if isinstance(value, QuotedString) else value for value in values]
+def values(override: Override) -> list[object]:
+    """Return each value of an override's sweep, or its one value, with text unquoted."""
+    swept = override.sweep_iterator() if override.is_sweep_override() else [override.value()]
+    return [_plain(value) for value in swept]
+
+
+def listed_paths(override: Override) -> list[object]:
+    """Return the items of an override's list, or those of all the lists of its sweep."""
+    lists = [value for value in values(override) if isinstance(value, list)]
+    return [_plain(item) for items in lists for item in items]
 
 
 def split_list(value: str) -> list[str]:
-    """The paths in ``[a, 'b, c']``, which may hold spaces, brackets and accents."""
+    """Return the paths in ``[a, 'b, c']``, which may hold spaces, brackets and accents."""
     inner = value.strip().removeprefix("[").removesuffix("]")
-    if _is_file(inner):
+    if _is_existing_file(inner):
         return [inner]
-    return [_unquote(item.strip()) for item in _QUOTED_OR_BARE.findall(inner)]
+    return [_unquote(item.strip()) for item in _QUOTED_OR_BARE_ITEM.findall(inner)]
 
 
-def home(path: object) -> str:
-    """``path`` with ``~`` expanded. Hydra would make a folder of that name."""
+def expand_home(path: object) -> str:
+    """Return ``path`` with ``~`` expanded. Hydra would make a folder of that name."""
     return os.path.expanduser(str(path))  # noqa: PTH111  (Path would also tidy an interpolation)
 
 
-def _parse(argument: str) -> Override:
-    return OverridesParser.create().parse_overrides([argument])[0]
+def _in_hydra_grammar(key: str, value: str) -> str | None:
+    """Return a value that Hydra would misread as Hydra needs it, and ``None`` for any other."""
+    if key in _TEXT_KEYS and value != "null":
+        return _quote(_unquote(value))
+    if key in _HYDRA_FOLDER_KEYS and value != "null":
+        return _quote(expand_home(_unquote(value)))
+    if key == "plugins" and not _BETWEEN_LISTS_OF_SWEEP.search(value):
+        paths = [_quote(path) for path in split_list(value)]
+        return f"[{','.join(paths)}]"
+    if _is_existing_file(value):
+        return _quote(value)
+    if _PADDED_NUMBER.fullmatch(value):  # a job array gives 007, which Hydra takes as text
+        return str(int(value))
+    return None
 
 
-def _is_file(value: str) -> bool:
-    return value.lower().endswith((*SUFFIXES, ".py")) and Path(home(value)).is_file()
+def _parse_strictly(argument: str) -> Override:
+    """Return the override for an argument that is in Hydra's grammar."""
+    [override] = OverridesParser.create().parse_overrides([argument])
+    return override
+
+
+def _plain(value: object) -> object:
+    """Return the text of a quoted string of Hydra's, and any other value as it is."""
+    return value.text if isinstance(value, QuotedString) else value
+
+
+def _is_existing_file(value: str) -> bool:
+    """Return whether ``value`` is the path of a YAML or Python file that exists."""
+    has_suffix = is_yaml_name(value) or value.lower().endswith(".py")
+    return has_suffix and Path(expand_home(value)).is_file()
 
 
 def _unquote(value: str) -> str:
-    return value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"" else value
+    is_quoted = len(value) > 1 and value[0] in "'\"" and value[-1] == value[0]
+    return value[1:-1] if is_quoted else value
 
 
 def _quote(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _quote_if_needed(item: re.Match[str]) -> str:
-    text = item[0].strip()
-    plain = text.isascii() and not text.lower().endswith(SUFFIXES)
-    return item[0] if plain else _quote(_unquote(text))
+def _quote_if_needed(match: re.Match[str]) -> str:
+    """Return the matched item of a list, quoted if it has an accent or names a YAML file."""
+    item = match.group()
+    text = item.strip()
+    if text.isascii() and not is_yaml_name(text):
+        return item
+    return _quote(_unquote(text))

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from fkrepro.cli.overrides import split_list
 from fkrepro.errors import FkreproError
+from fkrepro.registry.discovery import FACTORY_HOOKS
 from fkrepro.registry.entry import Registered
-from fkrepro.registry.plugins import KINDS, Registry
+from fkrepro.registry.plugins import Registry
 from fkrepro.report.console import encoding_of, legible, say
 from fkrepro.results import provenance
 from fkrepro.results.changes import changes
@@ -56,7 +57,7 @@ def list_plugins(arguments: list[str]) -> None:
     if key != "plugins":
         raise FkreproError(f"fkrepro list does not take {key!r}. Its one key is plugins=[FILE].")
     registry = Registry(split_list(files))
-    for kind, hook in KINDS.items():
+    for kind, hook in FACTORY_HOOKS.items():
         say(hook.removeprefix("fkrepro_").capitalize())
         for entry in registry.entries:
             if entry.kind == kind:

@@ -1,51 +1,28 @@
-"""Builds estimators, bases, problems and ground truths by name."""
-
-from __future__ import annotations
+"""The public functions that load a plugin, and build objects and ground truths by name."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, cast
+from typing import cast
 
 from fkrepro.core.estimator import Estimator
 from fkrepro.core.fitting.basis import Basis
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.problem import Problem
 from fkrepro.files import require_path
+from fkrepro.registry.active import activate, active_files, active_registry
+from fkrepro.registry.entry import PluginObject
 from fkrepro.registry.loose_files import read_plugin
 from fkrepro.registry.plugins import Registry
-from fkrepro.registry.schema import Choice, is_by_name
+from fkrepro.registry.schema import Choice, Value, is_by_name
 
-_default: Registry | None = None
-_of_command: ContextVar[Registry | None] = ContextVar("plugins", default=None)
-
-
-def default_registry() -> Registry:
-    """The built-in and installed plugins, and those of `load_plugin` or of the running command."""
-    global _default
-    if own := _of_command.get():
-        return own
-    _default = _default or Registry()
-    return _default
+default_registry = active_registry
 
 
-@contextmanager
-def using(registry: Registry) -> Iterator[None]:
-    """Let names mean the plugins of a command, for as long as it runs."""
-    token = _of_command.set(registry)
-    try:
-        yield
-    finally:
-        _of_command.reset(token)
-
-
-def built(kind: str, given: Any) -> Any:
-    """The estimator or basis that ``given`` names, or else ``given`` itself."""
-    if not is_by_name(given):
-        return given
-    choice = Choice.of(kind, given)
-    return default_registry().make(kind, choice.name, choice.options)
+def built(kind: str, candidate: object) -> PluginObject:
+    """Return the estimator or basis that ``candidate`` names, or ``candidate`` if it is one."""
+    if not is_by_name(candidate):
+        return candidate
+    choice = Choice.of(kind, candidate)
+    return active_registry().make(kind, choice.name, choice.options)
 
 
 def load_plugin(path: str | os.PathLike[str]) -> None:
@@ -69,16 +46,16 @@ def load_plugin(path: str | os.PathLike[str]) -> None:
         >>> fk.make_problem("short").steps
         5
     """
-    global _default
     file = read_plugin(require_path(path))
-    others = [other for other in default_registry().files if other.path != file.path]
-    registry = Registry([*others, file])
-    for entry in (entry for entry in registry.entries if entry.origin == file.path.name):
-        registry.find(entry.kind, entry.name)  # refuses a name that is taken twice
-    _default = registry
+    other_files = [other for other in active_files() if other.path != file.path]
+    registry = Registry([*other_files, file])
+    for entry in registry.entries:
+        if entry.origin == file.path.name:
+            registry.find(entry.kind, entry.name)  # refuses a name that is taken twice
+    activate(registry)
 
 
-def make_estimator(name: str, /, **options: Any) -> Estimator:
+def make_estimator(name: str, /, **options: Value) -> Estimator:
     """Build a registered estimator.
 
     Args:
@@ -92,10 +69,10 @@ def make_estimator(name: str, /, **options: Any) -> Estimator:
         >>> fk.make_estimator("taylor_noiseless").label
         'Taylor noiseless'
     """
-    return cast(Estimator, default_registry().make("estimator", name, options))
+    return cast(Estimator, active_registry().make("estimator", name, options))
 
 
-def make_basis(name: str, /, **options: Any) -> Basis:
+def make_basis(name: str, /, **options: Value) -> Basis:
     """Build a registered basis.
 
     Args:
@@ -109,10 +86,10 @@ def make_basis(name: str, /, **options: Any) -> Basis:
         >>> fk.make_basis("chebyshev", degree=2).size(4)
         15
     """
-    return cast(Basis, default_registry().make("basis", name, options))
+    return cast(Basis, active_registry().make("basis", name, options))
 
 
-def make_problem(name: str, /, **options: Any) -> Problem:
+def make_problem(name: str, /, **options: Value) -> Problem:
     """Build a registered problem.
 
     Args:
@@ -126,11 +103,11 @@ def make_problem(name: str, /, **options: Any) -> Problem:
         >>> fk.make_problem("cartpole_lqr", steps=50).steps
         50
     """
-    return cast(Problem, default_registry().make("problem", name, options))
+    return cast(Problem, active_registry().make("problem", name, options))
 
 
 def ground_truth(problem: Problem) -> GroundTruth:
-    """The optimal value and policy: a plugin's own, else Riccati's, else a grid solver's.
+    """Return the optimal value and policy: a plugin's own, else Riccati's, else a grid solver's.
 
     Args:
         problem: The grid solver takes one state, or two if the problem has a ``domain``.
@@ -143,4 +120,4 @@ def ground_truth(problem: Problem) -> GroundTruth:
         >>> round(float(fk.ground_truth(problem).value(0, problem.x0)), 1)
         20.6
     """
-    return default_registry().ground_truth(problem)
+    return active_registry().ground_truth(problem)

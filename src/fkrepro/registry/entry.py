@@ -1,18 +1,22 @@
-"""A plugin's factory, and the checks on the options that it is given."""
+"""One entry of the registry: a plugin's factory, and the checks on the options that it gets."""
 
 import inspect
 import math
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from fkrepro import validation
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError, describe, unknown_name
 
+PluginObject: TypeAlias = Any
+"""What a factory returns: an estimator, basis or problem, which is vetted where it is used."""
+
 _SPREAD = "x0_spread"
+"""The option for a random start, which every problem has whether or not its factory takes it."""
 
 
 @dataclass(frozen=True)
@@ -21,31 +25,56 @@ class Registered:
 
     kind: str
     name: str
-    factory: Callable[..., Any]
+    factory: Callable[..., PluginObject]
     origin: str
 
     @property
-    def options(self) -> dict[str, Any]:
-        """Each option's default, or ``inspect.Parameter.empty`` if it is required."""
-        named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-        own = {p.name: p.default for p in self._parameters() if p.kind in named}
-        return own | {_SPREAD: None} if self._adds_spread else own
+    def options(self) -> dict[str, object]:
+        """The default of each option, which is ``inspect.Parameter.empty`` if it is required."""
+        defaults = {
+            name: parameter.default
+            for name, parameter in self._parameters().items()
+            if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+        }
+        if self._lacks_spread():
+            defaults[_SPREAD] = None
+        return defaults
 
     @property
     def required(self) -> list[str]:
-        """The options that have no default."""
+        """The names of the options that have no default."""
         return [key for key, default in self.options.items() if default is inspect.Parameter.empty]
 
-    def build(self, options: Mapping[str, Any]) -> Any:
-        """Call the factory, after a check of the options' names and types."""
-        self._check(options)
-        if self._adds_spread and _SPREAD in options:
-            problem = copy(self.build({k: v for k, v in options.items() if k != _SPREAD}))
-            if options[_SPREAD] is not None and isinstance(problem, Problem):
-                problem.x0_spread = options[_SPREAD]
-            return problem
+    def build(self, options: Mapping[str, object]) -> PluginObject:
+        """Check the names and types of the options, and return what the factory makes of them."""
+        self._check_names(options)
+        if _SPREAD not in options or not self._lacks_spread():
+            return self._call_factory(options)
+        factory_options = dict(options)
+        spread: PluginObject = factory_options.pop(_SPREAD)
+        problem = copy(self._call_factory(factory_options))  # the factory may keep its own
+        if spread is not None and isinstance(problem, Problem):
+            problem.x0_spread = spread
+        return problem
+
+    def specimen(self) -> PluginObject:
+        """Return an object to read a label or formula from: one with the default options.
+
+        If an option has no default, this is the factory itself.
+        """
+        return self.factory if self.required else self.build({})
+
+    def with_defaults(self, options: Mapping[str, object]) -> dict[str, object]:
+        """Return ``options`` together with the default of each option that it leaves out."""
+        required = self.required
+        defaults = {key: value for key, value in self.options.items() if key not in required}
+        return {**defaults, **options}
+
+    def _call_factory(self, options: Mapping[str, object]) -> PluginObject:
+        """Return the factory's product. If the factory fails, the error names its plugin."""
         try:
-            made = self.factory(**{key: self._typed(key, value) for key, value in options.items()})
+            arguments = {key: self._checked_value(key, value) for key, value in options.items()}
+            product = self.factory(**arguments)
         except FkreproError:
             raise
         except Exception as error:
@@ -53,56 +82,56 @@ class Registered:
                 f"The {self.kind} {self.name!r} from {self.origin} cannot be built with the "
                 f"options {dict(options)}: {describe(error)}"
             ) from error
-        if isinstance(made, Problem):
-            made.bookkeeping.spent_options = tuple(
-                key for key in self.options if not hasattr(made, key)
-            )
-        return made
+        if isinstance(product, Problem):
+            not_kept = [key for key in self.options if not hasattr(product, key)]
+            product.bookkeeping.spent_options = tuple(not_kept)
+        return product
 
-    def specimen(self) -> Any:
-        """Something to read a label from. With required options, the class itself must do."""
-        return self.factory if self.required else self.build({})
+    def _lacks_spread(self) -> bool:
+        """Return whether this is a problem whose factory has no argument for a random start."""
+        return self.kind == "problem" and _SPREAD not in self._parameters()
 
-    def settings(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        """The value of every option: the given one, or else its default."""
-        defaults = {key: value for key, value in self.options.items() if key not in self.required}
-        return {**defaults, **options}
-
-    @property
-    def _adds_spread(self) -> bool:
-        """Every problem can have a random start, whether or not its factory has heard of one."""
-        return self.kind == "problem" and all(p.name != _SPREAD for p in self._parameters())
-
-    def _parameters(self) -> Iterable[inspect.Parameter]:
+    def _parameters(self) -> Mapping[str, inspect.Parameter]:
+        """Return the parameters of the factory, by name."""
         if sys.version_info >= (3, 14):  # annotations are lazy there, and may not resolve
             from annotationlib import Format
 
-            signature = inspect.signature(self.factory, annotation_format=Format.FORWARDREF)
-            return signature.parameters.values()
-        return inspect.signature(self.factory).parameters.values()
+            return inspect.signature(self.factory, annotation_format=Format.FORWARDREF).parameters
+        return inspect.signature(self.factory).parameters
 
-    def _check(self, given: Mapping[str, Any]) -> None:
+    def _check_names(self, options: Mapping[str, object]) -> None:
+        """Refuse an option that the factory does not take, and the lack of a required one."""
         known = self.options
-        takes_any = any(p.kind is p.VAR_KEYWORD for p in self._parameters())
-        for key in given:
-            if key not in known and not takes_any:
+        kinds = [parameter.kind for parameter in self._parameters().values()]
+        takes_any_keyword = inspect.Parameter.VAR_KEYWORD in kinds
+        for key in options:
+            if key not in known and not takes_any_keyword:
                 raise unknown_name(f"option of the {self.kind} {self.name}:", key, known)
-        if missing := [key for key in self.required if key not in given]:
+        missing = [key for key in self.required if key not in options]
+        if missing:
             raise FkreproError(
                 f"The {self.kind} {self.name!r} lacks options. Give it: {', '.join(missing)}."
             )
 
-    def _typed(self, key: str, value: Any) -> Any:
-        """Few factories check their options, so a default stands for its option's type."""
-        default = self.options.get(key)
-        whole = any(p.name == key and p.annotation in (int, "int") for p in self._parameters())
-        if (whole or type(default) is int) and isinstance(value, float) and value.is_integer():
+    def _checked_value(self, key: str, value: object) -> object:
+        """Return the value for an option, with 1e3 made 1000 where a whole number is expected.
+
+        Few factories check their options, so we refuse a value that does not suit the option's
+        annotation or the type of its default.
+        """
+        default_type = type(self.options.get(key))
+        parameter = self._parameters().get(key)
+        must_be_whole = parameter is not None and parameter.annotation in (int, "int")
+        expects_int = must_be_whole or default_type is int
+        if isinstance(value, float) and expects_int and value.is_integer():
             return int(value)
-        if isinstance(value, float) and (whole or math.isnan(value)):
-            wanted = "a whole number" if whole else "a number"
-        elif type(default) in (int, float) and isinstance(value, str | bool):
+        if isinstance(value, float) and must_be_whole:
+            wanted = "a whole number"
+        elif isinstance(value, float) and math.isnan(value):
+            wanted = "a number"
+        elif default_type in (int, float) and isinstance(value, str | bool):
             wanted = f"a number{validation.unquoted(value)}"
-        elif type(default) is bool and not isinstance(value, bool):
+        elif default_type is bool and not isinstance(value, bool):
             wanted = "true or false"
         else:
             return value

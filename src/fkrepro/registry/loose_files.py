@@ -1,10 +1,13 @@
-"""Plugins in loose Python files, which workers cannot import by name and may not even see."""
+"""Plugins in loose Python files, which workers cannot import by name and may not even see.
 
-import hashlib
+A loose file may import the modules in its own folder, which we call its *helpers*.
+"""
+
 import importlib.util
 import os
 import sys
 import threading
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,12 +15,19 @@ from types import ModuleType
 
 from fkrepro.errors import FkreproError
 from fkrepro.files import read_bytes
+from fkrepro.results.provenance import digest
 from fkrepro.runtime.pickling import own_modules
 
-_PREFIX = "fkrepro_file_"
-_LOADING = threading.RLock()  # a worker's other threads must not see half a module
-_helpers: dict[Path, dict[ModuleType, bytes]] = {}
-"""For each folder of plugins: the modules that they imported from it, and the text of each then."""
+_MODULE_PREFIX = "fkrepro_file_"
+
+_DIGITS_IN_MODULE_NAME = 12
+"""So many hexadecimal digits of a digest tell the files of one process apart."""
+
+_LOADING = threading.RLock()
+"""Held while a file runs, so that a worker's other threads never see half a module."""
+
+_helper_texts: dict[Path, dict[ModuleType, bytes]] = defaultdict(dict)
+"""For each folder of loose files: its imported helpers, and the text of each at its import."""
 
 
 @dataclass(frozen=True)
@@ -29,24 +39,28 @@ class LooseFile:
 
     @property
     def module_name(self) -> str:
-        """It follows from the path and the text, so an edited file is a new module."""
-        return _PREFIX + hashlib.sha256(os.fsencode(self.path) + self.text).hexdigest()[:12]
+        """A name that follows from the path and the text, so an edited file is a new module."""
+        path_and_text = os.fsencode(self.path) + self.text
+        return _MODULE_PREFIX + digest(path_and_text)[:_DIGITS_IN_MODULE_NAME]
 
     def load(self) -> ModuleType:
-        """Import it, unless that is done. Like a script, it may import the files beside it."""
+        """Return the file's module, and run the file first if that is not yet done."""
         folder = self.path.parent
         with _LOADING:
-            _put_first(folder)
+            _prefer_helpers_in(folder)
             _reload_edited_helpers(folder)
             if self.module_name not in sys.modules:
                 self._run()
             return sys.modules[self.module_name]
 
     def _run(self) -> None:
-        folder, before = self.path.parent, set(sys.modules)
-        module = sys.modules[self.module_name] = ModuleType(self.module_name)
+        """Run the text as a new module, and note the helpers that it imports."""
+        folder = self.path.parent
+        imported_before = set(sys.modules)
+        module = ModuleType(self.module_name)
         vars(module).update(__file__=str(self.path), __source__=self.text)
-        sys.path.insert(0, str(folder))
+        sys.modules[self.module_name] = module
+        sys.path.insert(0, str(folder))  # as for a script, its own folder comes first
         try:
             exec(compile(self.text, self.path, "exec"), vars(module))
         except BaseException:
@@ -56,62 +70,12 @@ class LooseFile:
             with suppress(ValueError):
                 sys.path.remove(str(folder))
             for name, imported in own_modules().items():
-                if name not in before and _is_from(folder, imported):
-                    _helpers[folder][imported] = _file(imported).read_bytes()
-
-
-def _put_first(folder: Path) -> None:
-    """From now on, ``import helpers`` finds this folder's file, and not that of another plugin."""
-    _helpers.setdefault(folder, {})
-    others = {str(other) for other in _helpers if other != folder}
-    position = next((k for k, entry in enumerate(sys.path) if entry in others), len(sys.path))
-    if str(folder) not in sys.path[:position]:
-        sys.path.insert(position, str(folder))
-    importlib.invalidate_caches()
-    for name, module in own_modules().items():
-        beside = folder / name.partition(".")[0]
-        is_here = beside.with_suffix(".py").is_file() or (beside / "__init__.py").is_file()
-        if is_here and not _is_from(folder, module):
-            del sys.modules[name]
-
-
-def _reload_edited_helpers(folder: Path) -> None:
-    """If one has been edited, run all of them again, and then the plugins that import them."""
-    helpers = {module: text for module, text in _helpers[folder].items() if _file(module).exists()}
-    if all(_file(module).read_bytes() == text for module, text in helpers.items()):
-        return
-    for name, module in own_modules().items():
-        if name.startswith(_PREFIX) and _file(module).parent == folder:
-            del sys.modules[name]
-    for module in helpers:
-        # Python trusts its bytecode after an edit of the same length within the same second.
-        with suppress(OSError):
-            Path(importlib.util.cache_from_source(str(_file(module)))).unlink()
-        if sys.modules.get(module.__name__) is module:
-            importlib.reload(module)
-    _helpers[folder] = {module: _file(module).read_bytes() for module in helpers}
-
-
-def _file(module: ModuleType) -> Path:
-    return Path(str(module.__file__))
-
-
-def _is_from(folder: Path, module: ModuleType) -> bool:
-    """Whether it is ``folder/NAME.py``, or part of the package ``folder/NAME``."""
-    top, file = folder / module.__name__.partition(".")[0], _file(module)
-    place = file.parent.resolve() / file.name
-    return place == top.with_suffix(".py") or top in place.parents
-
-
-def named_in(pickled: bytes) -> list[LooseFile]:
-    """The loaded files that a pickle refers to, earlier versions of an edited file included."""
-    names = [name for name in list(sys.modules) if name.startswith(_PREFIX)]
-    modules = [vars(sys.modules[name]) for name in names if name.encode() in pickled]
-    return [LooseFile(Path(module["__file__"]), module["__source__"]) for module in modules]
+                if name not in imported_before and _is_in_folder(imported, folder):
+                    _helper_texts[folder][imported] = _file_of(imported).read_bytes()
 
 
 def read_plugin(name: str | os.PathLike[str]) -> LooseFile:
-    """The file that ``plugins=[...]`` or `load_plugin` names."""
+    """Read the file that ``plugins=[...]`` or `load_plugin` names."""
     path = Path(name).expanduser()
     if not path.is_file() or path.suffix != ".py":
         raise FkreproError(
@@ -119,3 +83,58 @@ def read_plugin(name: str | os.PathLike[str]) -> LooseFile:
             "absolute or from the folder in which you run the command."
         )
     return LooseFile(path.resolve(), read_bytes(path))
+
+
+def named_in(pickled: bytes) -> list[LooseFile]:
+    """Return the loaded files that a pickle refers to, even earlier versions of an edited one."""
+    return [
+        LooseFile(_file_of(module), module.__source__)
+        for name, module in list(sys.modules.items())
+        if name.startswith(_MODULE_PREFIX) and name.encode() in pickled
+    ]
+
+
+def _prefer_helpers_in(folder: Path) -> None:
+    """Make ``import helpers`` find the file in ``folder``, and not that of another plugin."""
+    other_folders = {str(other) for other in _helper_texts if other != folder}
+    positions = [index for index, entry in enumerate(sys.path) if entry in other_folders]
+    first_other = min(positions, default=len(sys.path))
+    if str(folder) not in sys.path[:first_other]:
+        sys.path.insert(first_other, str(folder))
+    importlib.invalidate_caches()
+
+    for name, module in own_modules().items():
+        namesake = folder / name.partition(".")[0]
+        has_namesake = namesake.with_suffix(".py").is_file() or (namesake / "__init__.py").is_file()
+        if has_namesake and not _is_in_folder(module, folder):
+            del sys.modules[name]
+
+
+def _reload_edited_helpers(folder: Path) -> None:
+    """If a helper in ``folder`` was edited, reload all of them, and unload its loose files."""
+    texts = _helper_texts[folder]
+    helpers = [module for module in texts if _file_of(module).exists()]
+    if all(_file_of(module).read_bytes() == texts[module] for module in helpers):
+        return
+    for name, module in own_modules().items():
+        if name.startswith(_MODULE_PREFIX) and _file_of(module).parent == folder:
+            del sys.modules[name]
+    for module in helpers:
+        # Python trusts its bytecode after an edit of the same length within the same second.
+        with suppress(OSError):
+            Path(importlib.util.cache_from_source(str(_file_of(module)))).unlink()
+        if sys.modules.get(module.__name__) is module:
+            importlib.reload(module)
+    _helper_texts[folder] = {module: _file_of(module).read_bytes() for module in helpers}
+
+
+def _file_of(module: ModuleType) -> Path:
+    return Path(str(module.__file__))
+
+
+def _is_in_folder(module: ModuleType, folder: Path) -> bool:
+    """Return whether ``module`` is ``folder/NAME.py``, or part of the package ``folder/NAME``."""
+    top_level = folder / module.__name__.partition(".")[0]
+    file = _file_of(module)
+    place = file.parent.resolve() / file.name
+    return place == top_level.with_suffix(".py") or top_level in place.parents

@@ -4,16 +4,24 @@ import dataclasses
 import types
 import typing
 from collections.abc import Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeAlias, TypeVar
 
 from fkrepro import validation
 from fkrepro.errors import FkreproError, invalid, unknown_name
 
-Config = TypeVar("Config")
+Value: TypeAlias = Any
+"""A setting as a user wrote it: a number, a text, or a list or mapping of further settings."""
+
+Settings: TypeAlias = dict[str, Value]
 
 Count = Annotated[int, 1]
+"""A whole number, 1 or more. The annotation of an ``int`` is its minimum."""
+
 Natural = Annotated[int, 0]
-"""Whole numbers, annotated with their minimum."""
+"""A whole number, 0 or more."""
+
+Config = TypeVar("Config")
+Scalar = TypeVar("Scalar", bool, str)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,82 +29,98 @@ class Choice:
     """A plugin's name and options. In a config they stand side by side."""
 
     name: str
-    options: dict[str, Any]
+    options: Settings
 
     @classmethod
-    def of(cls, key: str, value: Any) -> "Choice":
-        """From a name, or from ``{"name": NAME, OPTION: VALUE}``."""
+    def of(cls, key: str, value: object) -> "Choice":
+        """Return the choice that a name or ``{name: NAME, OPTION: VALUE}`` makes for ``key``."""
         if isinstance(value, Choice):
             return value
         options = {"name": value} if isinstance(value, str) else dict(_mapping(key, value))
         if "name" not in options:
             raise FkreproError(f"{key} has no name. Add the line 'name: NAME' to choose a plugin.")
-        return cls(_scalar(f"{key}.name", str, options.pop("name")), options)
+        name = _scalar(f"{key}.name", str, options.pop("name"))
+        return cls(name, options)
 
-    def as_config(self) -> dict[str, Any]:
-        """The inverse of `of`."""
+    def as_config(self) -> Settings:
+        """Return ``{name: NAME, OPTION: VALUE}``, as a config would hold it."""
         return {"name": self.name, **self.options}
 
 
-ByName = str | Mapping[str, Any] | Choice
+ByName = str | Mapping[str, Value] | Choice
 """The ways to name a plugin."""
 
 
 def is_by_name(value: object) -> bool:
-    """Whether ``value`` names a plugin, and is not the thing itself."""
+    """Return whether ``value`` names an estimator, basis or problem, and is not one itself."""
     return isinstance(value, str | Mapping | Choice)
 
 
 def keys_of(schema: type) -> list[str]:
-    """The top-level keys of a config class."""
+    """Return the top-level keys of a config class."""
     return [field.name for field in dataclasses.fields(schema)]
 
 
-def fill(schema: type[Config], values: Any, prefix: str = "") -> Config:
-    """An instance of the dataclass ``schema``."""
+def fill(schema: type[Config], values: object, prefix: str = "") -> Config:
+    """Return an instance of the dataclass ``schema`` with ``values`` checked against its types.
+
+    Errors name a key with ``prefix`` before it, which is where ``values`` stand in the config.
+    """
     hints = typing.get_type_hints(schema, include_extras=True)
-    for key in _mapping(prefix.rstrip("."), values):
+    settings = _mapping(prefix.rstrip("."), values)
+    for key in settings:
         if key not in hints:
-            raise unknown_name("key", f"{prefix}{key}", (prefix + known for known in hints))
-    return schema(**{k: _convert(prefix + k, hint, values.get(k)) for k, hint in hints.items()})
+            raise unknown_name("key", f"{prefix}{key}", [prefix + known for known in hints])
+    fields = {key: _convert(prefix + key, hint, settings.get(key)) for key, hint in hints.items()}
+    return schema(**fields)
 
 
-def _convert(key: str, hint: Any, value: Any) -> Any:
-    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+def _convert(key: str, hint: object, value: object) -> object:
+    """Return the ``value`` of ``key`` as the type ``hint`` asks for it, or refuse it."""
+    origin = typing.get_origin(hint)
     if origin in (types.UnionType, typing.Union):
-        return None if value is None else _convert(key, arguments[0], value)
+        inner_hint, _ = typing.get_args(hint)  # the only unions are X | None
+        return None if value is None else _convert(key, inner_hint, value)
     if origin is Annotated:
-        return validation.count(key, value, minimum=arguments[1])
+        _, minimum = typing.get_args(hint)
+        return validation.count(key, value, minimum=minimum)
     if origin is tuple:
-        return _sequence(key, arguments[0], value)
+        item_hint, _ = typing.get_args(hint)
+        return _sequence(key, item_hint, value)
     if origin is dict:
-        entries = _mapping(key, value or {}).items()
-        return {name: _convert(f"{key}.{name}", arguments[1], item) for name, item in entries}
+        _, item_hint = typing.get_args(hint)
+        items = _mapping(key, value or {}).items()
+        return {name: _convert(f"{key}.{name}", item_hint, item) for name, item in items}
     if hint is Choice:
         return Choice.of(key, value)
     if dataclasses.is_dataclass(hint):
         return fill(typing.cast(type, hint), value, f"{key}.")
-    return value if hint is Any else _scalar(key, hint, value)
+    if hint is Value:
+        return value
+    return _scalar(key, typing.cast(type, hint), value)
 
 
-def _scalar(key: str, kind: type, value: Any) -> Any:
-    if not isinstance(value, kind) or value == "":
-        wanted = {bool: "true or false", str: "a name or path, as text"}[kind]
+def _scalar(key: str, expected: type[Scalar], value: object) -> Scalar:
+    """Return ``value`` if it is a truth value or a non-empty text, whichever is ``expected``."""
+    if not isinstance(value, expected) or value == "":
+        wanted = "true or false" if expected is bool else "a name or path, as text"
         raise invalid(key, value, f"Use {wanted}.")
     return value
 
 
-def _sequence(key: str, hint: Any, value: Any) -> tuple[Any, ...]:
+def _sequence(key: str, item_hint: object, value: object) -> tuple[object, ...]:
+    """Return the converted items of a list without repeats. One value stands for a list of one."""
     listed = value if isinstance(value, list | tuple) else [value]
-    items = tuple(_convert(key, hint, item) for item in listed)
-    if any(item in items[:position] for position, item in enumerate(items)):
+    items = tuple(_convert(key, item_hint, item) for item in listed)
+    if any(items.count(item) > 1 for item in items):
         raise FkreproError(f"{key}={listed} repeats an entry. Give each one once.")
     if not items and key != "plugins":
         raise FkreproError(f"{key}=[] is empty. Give at least one entry.")
     return items
 
 
-def _mapping(key: str, value: Any) -> Mapping[str, Any]:
+def _mapping(key: str, value: object) -> Mapping[str, Value]:
+    """Return ``value`` if it is a mapping, and otherwise say how to set the keys under ``key``."""
     if not isinstance(value, Mapping):
         hint = " To choose estimators, use estimators=[a,b]." if key == "estimator" else ""
         raise invalid(key, value, f"Set {key}.NAME=VALUE instead.{hint}")

@@ -1,110 +1,161 @@
-"""Reads a user's YAML file as the user means it, or says what stands in the way."""
+"""Parses one YAML file of a user's, or says what stands in the way."""
 
 import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import yaml
 
 from fkrepro.errors import FkreproError
 from fkrepro.files import UNREADABLE, decode, read_bytes
+from fkrepro.registry.schema import Settings, Value
 
-REMOVED = "~"  # as a value in a set of changes, what Hydra's ~key asks for
 SUFFIXES = (".yaml", ".yml")
 
-# Far beyond any real config. They stop a file whose anchors would expand without end.
-_MOST_DEPTH, _MOST_VALUES = 40, 500_000
-_TAG = "tag:yaml.org,2002:"
+REMOVED = "~"
+"""As a value in a set of changes, this asks for the key to be removed, as Hydra's ``~key`` does."""
+
+_MAX_DEPTH = 40
+"""No real config is nested this deeply, but one with an anchor inside itself is."""
+
+_MAX_VALUES = 500_000
+"""No real config has this many values, but anchors that repeat each other soon give more."""
+
+_TAG_PREFIX = "tag:yaml.org,2002:"
 _DIGITS = r"\d+(?:_\d+)*"
 _INTEGER = re.compile(rf"[-+]?{_DIGITS}$")
 _FLOAT = re.compile(
     rf"[-+]?(?:(?:{_DIGITS}\.?\d*|\.\d+)(?:e[-+]?\d+)?|\.inf|\.nan)$", flags=re.IGNORECASE
 )
-_PACKAGE = re.compile(r"(?:\s*#.*\n)*?\s*#\s*@package\s+(\S+)")
-
-
-class _Loader(yaml.SafeLoader):
-    """Numbers are decimal, as in YAML 1.2. PyYAML reads 1e3 and -.5 as text, and 010 as 8."""
-
-    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
-        """Keys are counted as they are written, before any ``<<`` has merged others in."""
-        node = super().compose_mapping_node(anchor)
-        keys = [key.value for key, _ in node.value]
-        for position, (key, _) in enumerate(node.value):
-            if key.value != "<<" and key.value in keys[:position]:
-                problem = f"the key {key.value!r} appears twice; keep one"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-        return node
-
-
-_Loader.yaml_implicit_resolvers = {
-    first: [r for r in resolvers if r[0].removeprefix(_TAG) in ("bool", "null", "merge")]
-    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
-}
-for _first in "+-.0123456789":
-    _Loader.yaml_implicit_resolvers[_first] = [(f"{_TAG}int", _INTEGER), (f"{_TAG}float", _FLOAT)]
-_Loader.add_constructor(f"{_TAG}int", lambda _, node: int(node.value))
+_PACKAGE_HEADER = re.compile(r"(?:\s*#.*\n)*?\s*#\s*@package\s+(?P<package>\S+)")
 
 
 @dataclass(frozen=True)
 class ConfigFile:
     """The keys of a file, and the package that its ``# @package`` header names."""
 
-    content: dict[str, Any]
+    content: Settings
     package: str | None
+
+    @property
+    def is_global(self) -> bool:
+        """Whether the header puts the file's keys at the top level of a command's config."""
+        return self.package == "_global_"
+
+
+def is_yaml_name(name: str) -> bool:
+    """Return whether ``name`` ends as the name of a YAML file does."""
+    return name.lower().endswith(SUFFIXES)
 
 
 def read_config(path: Path) -> ConfigFile:
     """Parse a config file in any Unicode encoding, or in a code page if only comments need it."""
-    text = "\n".join(decode(read_bytes(path)).replace("\N{NO-BREAK SPACE}", " ").splitlines())
+    text = decode(read_bytes(path))
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # pasted from a web page
+    text = "\n".join(text.splitlines())
+    content = _parse(path, text)
+    if not isinstance(content, dict):
+        raise FkreproError(f"{path} holds no settings. Write them as lines of 'key: value'.")
+    content = _checked_copy(content, path, key="", depth=0, counter=itertools.count())
+    header = _PACKAGE_HEADER.match(text)
+    return ConfigFile(content, header["package"] if header else None)
+
+
+class _Loader(yaml.SafeLoader):
+    """A loader that refuses a repeated key, and reads numbers as decimal, as YAML 1.2 does.
+
+    PyYAML itself reads 1e3 and -.5 as text, 010 as 8, and 2024-01-31 as a date.
+    """
+
+    def compose_mapping_node(self, anchor: Value) -> yaml.MappingNode:
+        """Return the next mapping. Its keys are checked as written, before ``<<`` adds any."""
+        node = super().compose_mapping_node(anchor)
+        earlier_keys = []
+        for key, _ in node.value:
+            if key.value != "<<" and key.value in earlier_keys:
+                problem = f"the key {key.value!r} appears twice; keep one"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            earlier_keys.append(key.value)
+        return node
+
+
+def _implicit_resolvers() -> dict[str, list[tuple[str, re.Pattern[str]]]]:
+    """Return, for each first character of an unquoted value, the tags and patterns to try."""
+    kept_tags = [_TAG_PREFIX + name for name in ("bool", "null", "merge")]
+    resolvers = {
+        character: [(tag, pattern) for tag, pattern in pairs if tag in kept_tags]
+        for character, pairs in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+    for character in "+-.0123456789":
+        resolvers[character] = [(f"{_TAG_PREFIX}int", _INTEGER), (f"{_TAG_PREFIX}float", _FLOAT)]
+    return resolvers
+
+
+_Loader.yaml_implicit_resolvers = _implicit_resolvers()
+_Loader.add_constructor(f"{_TAG_PREFIX}int", lambda _, node: int(node.value))
+
+
+def _parse(path: Path, text: str) -> object:
+    """Return the YAML document in ``text``. An error names ``path``, and the line if it can."""
     try:
-        content = yaml.load(text, _Loader)
+        return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        cause = " ".join(filter(None, [error.context, error.problem]))
+        cause = " ".join(part for part in (error.context, error.problem) if part)
         raise FkreproError(
             f"{path}{line} is not valid YAML: {cause}. Write one document, indent it with spaces, "
             "and close every bracket and quote."
         ) from error
     except RecursionError:
-        raise _too_deep(path) from None
+        raise _too_deep_error(path) from None
     except (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeError) as error:
         raise FkreproError(f"{path} is not YAML text. Save it as plain text, in UTF-8.") from error
-    if not isinstance(content, dict):
-        raise FkreproError(f"{path} holds no settings. Write them as lines of 'key: value'.")
-    content = _checked(path, "", content, 0, itertools.count())
-    header = _PACKAGE.match(text)
-    return ConfigFile(content, header[1] if header else None)
 
 
-def _checked(path: Path, key: str, node: Any, depth: int, values: Iterator[int]) -> Any:
-    """A copy in which no two places share a value, as those with one YAML anchor do."""
-    if depth > _MOST_DEPTH or next(values) > _MOST_VALUES:
-        raise _too_deep(path)
-    if isinstance(node, dict):
-        if "_target_" in node:
+def _checked_copy(
+    value: object, path: Path, *, key: str, depth: int, counter: Iterator[int]
+) -> Value:
+    """Return a copy of a parsed value in which no two places share an object, as anchors do.
+
+    It refuses a value that is too large, that would import code, or whose text is ambiguous.
+
+    Args:
+        value: The value of the dotted ``key`` in the file ``path``.
+        path: The file, for error messages.
+        key: The key, for error messages.
+        depth: How many lists and mappings enclose the value.
+        counter: Counts all values of the file.
+    """
+    if depth > _MAX_DEPTH or next(counter) > _MAX_VALUES:
+        raise _too_deep_error(path)
+    if isinstance(value, dict):
+        if "_target_" in value:
             raise FkreproError(
                 f"{path} has the key _target_, but configs cannot import code. Register the "
                 "class as a plugin, and choose it by its name."
             )
-        names = [_checked(path, key, name, depth, values) for name in node]
-        inner = {name: f"{key}.{name}".lstrip(".") for name in names}
-        return {name: _checked(path, inner[name], node[name], depth + 1, values) for name in names}
-    if isinstance(node, list):
-        return [_checked(path, key, item, depth + 1, values) for item in node]
-    if isinstance(node, str) and UNREADABLE in node:
+        copy = {}
+        for name, item in value.items():
+            _checked_copy(name, path, key=key, depth=depth, counter=counter)
+            item_key = f"{key}.{name}".lstrip(".")
+            copy[name] = _checked_copy(item, path, key=item_key, depth=depth + 1, counter=counter)
+        return copy
+    if isinstance(value, list):
+        return [
+            _checked_copy(item, path, key=key, depth=depth + 1, counter=counter) for item in value
+        ]
+    if isinstance(value, str) and UNREADABLE in value:
         raise FkreproError(
-            f"{path} is saved in a legacy code page, so {key}={node!r} is ambiguous. "
+            f"{path} is saved in a legacy code page, so {key}={value!r} is ambiguous. "
             "Save the file as UTF-8."
         )
-    return node
+    return value
 
 
-def _too_deep(path: Path) -> FkreproError:
+def _too_deep_error(path: Path) -> FkreproError:
     return FkreproError(
         f"{path} is nested too deeply, or its anchors repeat without end. Write the values out, "
-        f"at most {_MOST_DEPTH} levels deep."
+        f"at most {_MAX_DEPTH} levels deep."
     )

@@ -1,0 +1,40 @@
+"""Puts configs and plugins into Hydra's store, which travels with the jobs of every launcher."""
+
+import re
+
+from hydra.core.config_store import ConfigStore
+
+from fkrepro.registry.active import active_registry
+from fkrepro.registry.resolver import packaged_file
+from fkrepro.registry.schema import Settings
+
+PRIMARY = "fkrepro_run"
+"""The name of the stored config from which Hydra starts to compose."""
+
+
+def store(group: str, name: str, content: Settings, package: str | None = None) -> str:
+    """Store a config, and return its name in the store, which needs no quotes in an override."""
+    stored_name = re.sub(r"\W|^\d", lambda match: f"_{ord(match[0]):x}", name, flags=re.ASCII)
+    ConfigStore.instance().store(stored_name, content, group=group or None, package=package)
+    return stored_name
+
+
+def store_plugin(group: str, name: str) -> str:
+    """Return the name under which Hydra finds the problem or basis ``name``, storing it if need be.
+
+    An unknown name is stored too. The run then refuses it, and offers the known ones.
+    """
+    if packaged_file(group, name):
+        return name
+    shadowed = [(entry.kind, entry.name) for entry in active_registry().shadowed]
+    # Under the plugin's own name, Hydra would find our file, with the built-in's options.
+    stored_name = f"plugin_{name}" if (group, name) in shadowed else name
+    return store(group, stored_name, {"name": name})
+
+
+def store_all_plugins(group: str) -> list[str]:
+    """Store every problem or every basis that needs no options, and return their names."""
+    names = [entry.name for entry in active_registry().of_kind(group) if not entry.required]
+    for name in names:
+        store_plugin(group, name)
+    return names

@@ -1,0 +1,76 @@
+"""The active registry, in which every name of an estimator, basis or problem is looked up.
+
+It is the process's own, to which `fkrepro.load_plugin` adds, except within a block of `using`.
+A command runs in such a block, and so does each piece of work on a worker. A registry travels
+to the workers as its loose files, since they find the other plugins for themselves.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from itertools import takewhile
+
+from fkrepro.registry.loose_files import LooseFile
+from fkrepro.registry.plugins import Registry
+
+
+@dataclass
+class _Scope:
+    """Some loose files, and their registry once something has needed it."""
+
+    files: tuple[LooseFile, ...]
+    registry: Registry | None = None
+    quiet: bool = False
+
+
+# All threads share the default, so they all see what `load_plugin` has added.
+_PROCESS_SCOPE = _Scope(files=())
+_scope = ContextVar("fkrepro_registry", default=_PROCESS_SCOPE)
+
+
+def active_registry() -> Registry:
+    """Return the registry that names refer to at present."""
+    scope = _scope.get()
+    if scope.registry is None:
+        for file in scope.files:
+            load_file(file)
+        scope.registry = Registry(scope.files, quiet=scope.quiet)
+    return scope.registry
+
+
+def active_files() -> tuple[LooseFile, ...]:
+    """Return the loose files of the active registry, from which a worker can build it again."""
+    return _scope.get().files
+
+
+def activate(registry: Registry) -> None:
+    """Replace the active registry, until the end of the enclosing `using` block if there is one."""
+    scope = _scope.get()
+    scope.files = registry.files
+    scope.registry = registry
+
+
+@contextmanager
+def using(plugins: Registry | Sequence[LooseFile]) -> Iterator[None]:
+    """Make a registry the active one within this block.
+
+    A worker passes the `active_files` of the process that sent the work. Their registry is built
+    only if the work looks up a name, and does not repeat the warnings that the sender has given.
+    """
+    if isinstance(plugins, Registry):
+        scope = _Scope(files=plugins.files, registry=plugins)
+    else:
+        scope = _Scope(files=tuple(plugins), quiet=True)
+    token = _scope.set(scope)
+    try:
+        yield
+    finally:
+        _scope.reset(token)
+
+
+def load_file(file: LooseFile) -> None:
+    """Import a loose file on a worker, where its code may use the names of the earlier files."""
+    earlier_files = takewhile(lambda other: other.path != file.path, active_files())
+    with using(list(earlier_files)):
+        file.load()

@@ -1,0 +1,39 @@
+"""What the registry does only so that plugins written for earlier releases keep working."""
+
+from fkrepro.core.problem import Problem
+from fkrepro.registry.entry import Registered
+from fkrepro.results.columns import PAPER
+
+FIRST_NAMES = {
+    "estimator": PAPER,
+    "basis": ("chebyshev", "radial"),
+    "problem": (
+        "scalar_nonlinear",
+        "cartpole_lqr",
+        "linear_quadratic",
+        "double_integrator_l1",
+        "pendulum_l1",
+        "double_pendulum_l1",
+    ),
+}
+"""The built-ins of release 0.1.0. No plugin can ever have had these names, so none may."""
+
+
+def yields_its_name(built_in: Registered) -> bool:
+    """Return whether a plugin may use the name of this built-in, and so replace it.
+
+    A plugin written for release 0.1.0 or later may have chosen a name before we did.
+    """
+    return built_in.name not in FIRST_NAMES[built_in.kind]
+
+
+def problems_for_truth_hook(plugin_name: str, problem: Problem) -> list[Problem]:
+    """Return the problems to offer to a plugin's ground-truth hook, in order, for a vetted one.
+
+    Release 0.1.0 passed the user's own object, so a hook may recognise its problem by identity.
+    If it has no answer for the vetted copy, it is asked again about the original.
+    """
+    original = problem.bookkeeping.original
+    if original is None or plugin_name.startswith("fkrepro."):
+        return [problem]
+    return [problem, original]

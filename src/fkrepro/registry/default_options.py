@@ -1,0 +1,72 @@
+"""Spells out the options that a command's settings leave at their defaults, for the record."""
+
+from collections.abc import Mapping, Sequence
+
+from fkrepro.registry.active import active_registry
+from fkrepro.registry.schema import Settings, Value
+
+_KIND_OF_LIST = {"estimators": "estimator", "bases": "basis", "problems": "problem"}
+"""The keys of a config that list several plugins, and the kind of plugin that each lists."""
+
+_KEYS_THAT_SET_DEGREE = {"degrees", "basis_sizes", "method"}
+"""Beside one of these keys, the run chooses the degree of a basis, and its default is not used."""
+
+
+def with_default_options(settings: Mapping[str, Value]) -> Settings:
+    """Return a copy of a command's settings that also holds the options left at their defaults.
+
+    Defaults may change between versions, so a record needs them.
+    """
+    full = dict(settings)
+    run_sets_degree = not _KEYS_THAT_SET_DEGREE.isdisjoint(settings)
+    for key, value in settings.items():
+        if key in ("problem", "basis"):
+            full[key] = _spelt_out(key, value, run_sets_degree)
+        elif key in _KIND_OF_LIST and value:
+            kind = _KIND_OF_LIST[key]
+            choices = value if isinstance(value, list) else [value]
+            full[key] = [_spelt_out(kind, choice, run_sets_degree) for choice in choices]
+            bare_names = [choice for choice in choices if isinstance(choice, str)]
+            _add_options_of_names(full, kind, bare_names, run_sets_degree)
+        elif isinstance(value, Mapping) and key != "estimator":
+            full[key] = with_default_options(value)
+    return full
+
+
+def _add_options_of_names(
+    settings: Settings, kind: str, names: Sequence[str], run_sets_degree: bool
+) -> None:
+    """Add to ``settings`` the options of the plugins that a list gives by their names alone.
+
+    Those of an estimator go under ``estimator.NAME`` if the config has that key, where a user
+    would set them. All others go under ``options.KIND.NAME``.
+    """
+    has_own_key = kind == "estimator" and "estimator" in settings
+    configured = (settings["estimator"] or {}) if has_own_key else {}
+    options_by_name = {}
+    for name in names:
+        options = _all_options(kind, name, configured.get(name) or {}, run_sets_degree)
+        if options:
+            options_by_name[name] = options
+    if has_own_key:
+        settings["estimator"] = {**configured, **options_by_name}
+    elif options_by_name:
+        settings.setdefault("options", {})[kind] = options_by_name
+
+
+def _spelt_out(kind: str, choice: object, run_sets_degree: bool) -> object:
+    """Return ``{name: NAME, ...}`` with all of its plugin's options, and a bare name as it is."""
+    if not isinstance(choice, Mapping):
+        return choice
+    return {**choice, **_all_options(kind, choice.get("name"), choice, run_sets_degree)}
+
+
+def _all_options(
+    kind: str, name: object, options: Mapping[str, object], run_sets_degree: bool
+) -> dict[str, object]:
+    """Return ``options`` with the defaults of the plugin ``name``, if there is such a plugin."""
+    entries = [entry for entry in active_registry().of_kind(kind) if entry.name == name]
+    values = entries[0].with_defaults(options) if entries else dict(options)
+    if kind == "basis" and run_sets_degree and "degree" not in options:
+        values.pop("degree", None)
+    return values

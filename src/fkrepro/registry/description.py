@@ -1,0 +1,63 @@
+"""The one description of an estimator, basis or problem that is already built.
+
+Tables take its name from here, provenance.json its settings, and a saved policy the choice that
+builds its basis again.
+"""
+
+import inspect
+from dataclasses import dataclass
+
+from fkrepro.core.fitting.basis import is_regressor
+from fkrepro.registry.active import active_registry
+from fkrepro.registry.entry import Registered
+from fkrepro.registry.schema import Choice
+from fkrepro.results import provenance
+
+
+@dataclass(frozen=True)
+class Description:
+    """What can be read off ``subject``, which is an estimator, a basis or a problem."""
+
+    subject: object
+
+    @property
+    def name(self) -> str:
+        """The name under which its class is registered, or else the name of that class."""
+        entry = self._entry()
+        return entry.name if entry else type(self.subject).__name__
+
+    @property
+    def settings(self) -> dict[str, object]:
+        """The arguments of its class that it keeps as attributes of the same name.
+
+        For a scikit-learn model, these are its parameters and those of its parts.
+        """
+        subject = self.subject
+        if is_regressor(subject) and hasattr(subject, "get_params"):
+            return dict(subject.get_params())
+        arguments = inspect.signature(type(subject).__init__).parameters
+        return {key: getattr(subject, key) for key in arguments if hasattr(subject, key)}
+
+    def as_choice(self) -> Choice | None:
+        """Return the registered name and options that build it again, if it shows them all."""
+        entry = self._entry()
+        if entry is None:
+            return None
+        options = {key: getattr(self.subject, key, None) for key in entry.options}
+        if all(isinstance(value, int | float | str | tuple) for value in options.values()):
+            return Choice(entry.name, options)
+        return None
+
+    def as_record(self) -> dict[str, object]:
+        """Return its class, its settings and a digest of a user's source, for provenance.json."""
+        subject_class = type(self.subject)
+        record: dict[str, object] = {"class": subject_class.__qualname__}
+        for key, value in self.settings.items():
+            is_estimator = hasattr(value, "targets")
+            record[key] = Description(value).as_record() if is_estimator else value
+        return {**record, **provenance.source_of(subject_class)}
+
+    def _entry(self) -> Registered | None:
+        """Return the first entry of the active registry whose factory is the subject's class."""
+        entries = active_registry().entries
+        return next((entry for entry in entries if entry.factory is type(self.subject)), None)

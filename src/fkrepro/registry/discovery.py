@@ -1,0 +1,100 @@
+"""Finds the built-in and installed plugins, imports a plugin, and checks its hooks."""
+
+import importlib
+import inspect
+import pkgutil
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from importlib import metadata
+
+import pluggy
+
+from fkrepro import hooks
+from fkrepro.errors import FkreproError, describe, unknown_name
+
+FACTORY_HOOKS = {
+    "estimator": "fkrepro_estimators",
+    "basis": "fkrepro_bases",
+    "problem": "fkrepro_problems",
+}
+"""For each kind of object that is built by name, the hook that returns its factories."""
+
+_HOOKS = [name for name in vars(hooks) if name.startswith("fkrepro_")]
+_BUILT_IN_FOLDERS = ("estimators", "bases", "problems", "truths")
+
+
+@dataclass(frozen=True)
+class Source:
+    """A plugin before it is imported. ``origin`` is its package and version, or its file's name."""
+
+    name: str
+    origin: str
+    load: Callable[[], object]
+
+
+def built_in_sources() -> Iterator[Source]:
+    """Yield the modules in the folders of `fkrepro.plugins`, but for the private ones."""
+    origin = f"fkrepro {metadata.version('fkrepro')}"
+    for folder in _BUILT_IN_FOLDERS:
+        package = importlib.import_module(f"fkrepro.plugins.{folder}")
+        for module in pkgutil.iter_modules(package.__path__):
+            if not module.name.startswith("_"):
+                name = f"{package.__name__}.{module.name}"
+                yield Source(name, origin, partial(importlib.import_module, name))
+
+
+def installed_sources() -> Iterator[Source]:
+    """Yield the entry points of the group ``fkrepro``, in an order that is the same everywhere."""
+    for entry in sorted(metadata.entry_points(group="fkrepro"), key=lambda entry: entry.value):
+        origin = f"{entry.dist.name} {entry.dist.version}" if entry.dist else entry.name
+        yield Source(entry.value, origin, entry.load)
+
+
+def register(manager: pluggy.PluginManager, source: Source) -> None:
+    """Import a plugin and add it to ``manager``, or raise an error that says what is wrong."""
+    try:
+        plugin = source.load()
+    except (Exception, SystemExit) as error:
+        raise FkreproError(f"it cannot be imported ({describe(error)}).") from error
+    _check_hooks(manager, plugin)
+    if manager.is_registered(plugin):
+        return
+    try:
+        manager.register(plugin, source.name)
+    except pluggy.PluginValidationError as error:
+        raise FkreproError(f"a hook has the wrong arguments or options. {error}") from error
+
+
+def _check_hooks(manager: pluggy.PluginManager, plugin: object) -> None:
+    """Refuse a plugin with an unmarked or misspelt hook, or none, which pluggy would accept."""
+    has_hook = False
+    for name in dir(plugin):
+        if not inspect.isroutine(getattr(plugin, name, None)):
+            continue
+        options = manager.parse_hookimpl_opts(plugin, name)
+        if options is not None:
+            _check_marked_hook(name, options)
+            has_hook = True
+        elif name in _HOOKS:
+            raise FkreproError(f"{name} is not marked as a hook. Put @fkrepro.hookimpl above it.")
+        elif name.startswith("fkrepro_"):
+            raise unknown_name("hook", name, _HOOKS)
+    if not has_hook:
+        raise FkreproError(
+            f"it has no hook. Mark one of {', '.join(_HOOKS)} with @fkrepro.hookimpl."
+        )
+
+
+def _check_marked_hook(function_name: str, options: pluggy.HookimplOpts) -> None:
+    """Refuse an unknown hook unless it is marked optional, and a wrapper of a factory hook."""
+    hook = options.get("specname") or function_name
+    if hook not in _HOOKS and not options.get("optionalhook"):
+        raise unknown_name("hook", hook, _HOOKS)
+    is_wrapper = options.get("wrapper") or options.get("hookwrapper")
+    if is_wrapper and hook in FACTORY_HOOKS.values():
+        raise FkreproError(
+            f"{hook} cannot be a wrapper, since results record the one plugin that each name comes "
+            "from. Return {name: factory} under a new name, and let that factory build the object "
+            "that you want to wrap."
+        )

@@ -1,0 +1,283 @@
+"""The one resolver of a user's YAML file: which problem or basis does it choose, and how set up?
+
+`fkrepro.load_problem` and the commands both ask it, and Hydra gets only its answer. A file is
+read as a list of *layers*, of which a later one wins. They are the files that its ``defaults``
+list includes and its own keys, which come last unless ``_self_`` places them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+
+from fkrepro.errors import FkreproError
+from fkrepro.registry.active import active_registry
+from fkrepro.registry.schema import Settings, Value
+from fkrepro.registry.yaml_files import SUFFIXES, ConfigFile, is_yaml_name, read_config
+
+GROUPS = ("problem", "basis")
+"""The keys that choose a plugin. Each is also a config group of Hydra, and a folder of files."""
+
+SELF = "_self_"
+"""In a defaults list, this entry stands for the file's own keys."""
+
+
+@dataclass(frozen=True)
+class GroupEntry:
+    """An entry ``[override] GROUP[@KEY]: CHOICE`` of a defaults list."""
+
+    group: str
+    key: str
+    choice: str
+
+    @classmethod
+    def of(cls, entry: object) -> "GroupEntry | None":
+        """Return the parts of ``entry``, or ``None`` if it does not have this form."""
+        if not isinstance(entry, dict) or len(entry) != 1:
+            return None
+        [(target, choice)] = entry.items()
+        group, _, key = str(target).removeprefix("override ").lstrip("/").partition("@")
+        return cls(group=group, key=key or group, choice=str(choice))
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What a command's config file says under a key such as ``problem``.
+
+    Attributes:
+        plugin: The name and options of the plugin that it chooses. It is empty if there is none.
+        changes: The options that it sets without a name. They also apply to a plugin that the
+            command line chooses instead.
+        reference: The user's file, or else the name, that stands for all of ``plugin``. It is
+            ``None`` if the config file writes out options under a name.
+    """
+
+    plugin: Settings
+    changes: Settings
+    reference: Path | str | None
+
+    @property
+    def settings(self) -> Settings:
+        """The plugin's name and options, with the changes made."""
+        return merged(self.plugin, self.changes)
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """Some keys, and the file in which they stand."""
+
+    file: Path
+    content: Settings
+
+
+class Resolver:
+    """Finds, reads and merges a user's files. ``config_dir`` is a command's ``--config-dir``."""
+
+    def __init__(self, config_dir: Path | None = None) -> None:
+        self._config_dir = config_dir
+        self._files: dict[Path, ConfigFile] = {}
+        self._being_resolved: list[Path] = []
+
+    @property
+    def files(self) -> list[Path]:
+        """The user's files that have been read."""
+        return list(self._files)
+
+    def read(self, path: Path) -> ConfigFile:
+        """Return the parsed file. It is read only once, so leave its content unchanged."""
+        if path not in self._files:
+            self._files[path] = read_config(path)
+        return self._files[path]
+
+    def content(self, path: Path, group: str = "") -> Settings:
+        """Return the keys of a file, merged with those of the files that it includes.
+
+        ``group`` is ``"problem"`` or ``"basis"`` for a file of options, and empty for a command's.
+        """
+        return self._merged_layers(path, self.read(path).content, group)
+
+    def selection(self, path: Path, key: str) -> Selection:
+        """Return what a command's config file selects under ``key``, such as ``fig2.problem``.
+
+        A later choice of a plugin replaces an earlier one, but options that are written out
+        under the same name add to it.
+        """
+        group = key.rpartition(".")[2]
+        plugin: Settings = {}
+        changes: Settings = {}
+        reference: Path | str | None = None
+        for layer in self._layers(path, self.read(path).content, group=""):
+            value = value_at(layer.content, key)
+            if isinstance(value, str):
+                reference = self.find(group, value, named_in=layer.file) or value
+                plugin = self._referenced_settings(group, reference)
+            if not isinstance(value, dict):
+                continue
+            options = self._merged_layers(layer.file, value, group)
+            if not plugin:
+                options = with_implied_name(group, options)
+            if "name" not in options:
+                changes = merged(changes, options)
+                continue
+            is_same_plugin = options["name"] == plugin.get("name")
+            plugin = merged(plugin, options) if is_same_plugin else options
+            changes = merged(changes, {name: options[name] for name in changes if name in options})
+            reference = None
+        return Selection(plugin=plugin, changes=changes, reference=reference)
+
+    def file_settings(self, group: str, path: Path) -> Settings:
+        """Return the name and options of the problem or basis that a file describes.
+
+        They are all of its keys or, in a command's config file, those under the key ``group``.
+        """
+        if self.has_key_for(group, path):
+            return self.selection(path, group).settings
+        return with_implied_name(group, self.content(path, group))
+
+    def has_key_for(self, group: str, path: Path) -> bool:
+        """Return whether a file has its problem or basis under a key, as a command's does."""
+        if "name" in self.read(path).content:  # such a key would be one of the plugin's options
+            return False
+        return isinstance(self.content(path, group).get(group), str | dict)
+
+    def find(self, group: str, name: str, named_in: Path) -> Path | None:
+        """Return the user's other file that ``name`` stands for in ``named_in``, if any."""
+        files = self.matching_files(group, name, beside=[named_in])
+        return next((file for file in files if file != named_in), None)
+
+    def matching_files(self, group: str, name: str, beside: Sequence[Path] = ()) -> list[Path]:
+        """Return the user's files that ``name`` may stand for, with the one that wins first.
+
+        We look in the group's folder, within the config folder and next to the files ``beside``.
+        Unless a plugin has that name, we then look next to those files themselves. A path, and
+        the name of a command's config, may also start from the current folder.
+        """
+        folders = [self._config_dir / group] if self._config_dir else []
+        for file in beside:
+            folders.append(file.parent if file.parent.name == group else file.parent / group)
+        if group not in GROUPS or not active_registry().has(group, name):
+            folders += [file.parent for file in beside]
+        if is_yaml_name(name):
+            places = [folder / name for folder in [*folders, Path(group)]]
+            places.append(Path(name).expanduser())
+        else:
+            if not group and not self._config_dir:
+                folders.append(Path())
+            endings = (*SUFFIXES, "") if group in GROUPS else SUFFIXES
+            places = [folder / f"{name}{ending}" for folder in folders for ending in endings]
+        return [place for place in places if place.is_file()]
+
+    def _referenced_settings(self, group: str, reference: Path | str) -> Settings:
+        """Return the name and options that a user's file or a plugin's name stands for."""
+        if isinstance(reference, Path):
+            if reference.resolve() in self._being_resolved:
+                raise FkreproError(f"{reference} leads back to itself. Write out its {group}.")
+            self._being_resolved.append(reference.resolve())
+            settings = self.file_settings(group, reference)
+            self._being_resolved.pop()
+            return settings
+        if packaged := packaged_file(group, reference.removesuffix(".yaml")):
+            return read_config(packaged).content
+        if is_yaml_name(reference):
+            raise FkreproError(f"The {group} {reference} is not a file. Check the path.")
+        return {"name": reference}
+
+    def _merged_layers(self, path: Path, content: Settings, group: str) -> Settings:
+        """Return ``content``, which stands in the file ``path``, merged with its defaults."""
+        result: Settings = {}
+        for layer in self._layers(path, content, group):
+            result = merged(result, layer.content)
+        return result
+
+    def _layers(
+        self, path: Path, content: Settings, group: str, including: tuple[Path, ...] = ()
+    ) -> list[_Layer]:
+        """Return the layers of ``content``, which stands in the file ``path``, earliest first.
+
+        ``including`` holds the files whose defaults lists have led to this one.
+        """
+        if path.resolve() in including:
+            raise FkreproError(f"{path} includes itself. Remove it from its defaults.")
+        including = (*including, path.resolve())
+        entries = defaults_of(path, content)
+
+        # The file's own keys win over a choice in its defaults list, wherever that is listed.
+        own_layers = []
+        for entry in map(GroupEntry.of, entries):
+            if entry and entry.group in GROUPS:
+                own_layers.append(_Layer(path, _nested(entry.key, entry.choice)))
+        own_keys = {key: value for key, value in content.items() if key != "defaults"}
+        own_layers.append(_Layer(path, own_keys))
+
+        layers = []
+        for entry in entries:
+            if entry == SELF:
+                layers += own_layers
+            elif included := self._included_file(path, entry, group):
+                layers += self._layers(included, self.read(included).content, group, including)
+            elif group and isinstance(entry, str):
+                plugin = self._referenced_settings(group, _plain_name(group, entry))
+                layers.append(_Layer(path, plugin))
+        return layers
+
+    def _included_file(self, path: Path, entry: object, group: str) -> Path | None:
+        """Return the user's file whose keys an entry of the defaults of ``path`` brings in."""
+        if isinstance(entry, str):
+            return self.find(group, _plain_name(group, entry), named_in=path)
+        choice = GroupEntry.of(entry)
+        if choice is None or choice.group in GROUPS:
+            return None
+        file = self.find(choice.group, choice.choice, named_in=path)
+        return file if file and self.read(file).is_global else None
+
+
+def defaults_of(path: Path, content: Settings) -> list[Value]:
+    """Return the defaults list of ``content``, with `SELF` at the end unless it is listed."""
+    entries = content.get("defaults", [])
+    if not isinstance(entries, list):
+        raise FkreproError(f"{path}: defaults={entries!r} is not a list. Start each with '- '.")
+    return entries if SELF in entries else [*entries, SELF]
+
+
+def packaged_file(group: str, name: str) -> Path | None:
+    """Return our file for the built-in problem or basis ``name``, unless a plugin replaces it."""
+    path = Path(str(resources.files("fkrepro.conf")), group, f"{name}.yaml")
+    shadowed = [(entry.kind, entry.name) for entry in active_registry().shadowed]
+    return path if path.is_file() and (group, name) not in shadowed else None
+
+
+def with_implied_name(group: str, options: Settings) -> Settings:
+    """Return ``options``, named linear-quadratic if they are a problem's nameless matrices."""
+    if group == "problem" and "A" in options:
+        return {"name": "linear_quadratic", **options}
+    return options
+
+
+def value_at(content: Settings, key: str) -> Value:
+    """Return the value of a dotted key such as ``fig2.problem``, or ``None`` if it has none."""
+    value: Value = content
+    for part in key.split("."):
+        value = value.get(part) if isinstance(value, dict) else None
+    return value
+
+
+def merged(earlier: Settings, later: Settings) -> Settings:
+    """Return the keys of both. The later value wins, except that two mappings are merged."""
+    result = dict(earlier)
+    for key, value in later.items():
+        if isinstance(value, dict) and isinstance(earlier.get(key), dict):
+            result[key] = merged(earlier[key], value)
+        else:
+            result[key] = value
+    return result
+
+
+def _nested(key: str, value: object) -> Settings:
+    """Return the mapping in which the dotted ``key`` has ``value``."""
+    head, _, rest = key.partition(".")
+    return {head: _nested(rest, value) if rest else value}
+
+
+def _plain_name(group: str, entry: str) -> str:
+    """Return NAME for an entry in Hydra's long form, ``/GROUP/NAME@_here_``."""
+    return entry.removeprefix(f"/{group}/").removesuffix("@_here_")

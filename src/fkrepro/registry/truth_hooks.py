@@ -1,0 +1,64 @@
+"""Asks the plugins for a problem's ground truth, as pluggy would, and names one that fails."""
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import cast
+
+import pluggy
+
+from fkrepro import hooks
+from fkrepro.core.interfaces import GroundTruth
+from fkrepro.core.problem import Problem
+from fkrepro.errors import FkreproError, describe
+from fkrepro.registry import compat
+
+
+def ask_for_truth(
+    implementations: Sequence[pluggy.HookImpl], problem: Problem
+) -> GroundTruth | None:
+    """Return the first answer of the plain hooks, once the wrappers have had their say.
+
+    Args:
+        implementations: Those of ``fkrepro_ground_truth``, in the order of asking.
+        problem: A vetted problem.
+    """
+    if not implementations:
+        return None
+    first, *later = implementations
+    if first.wrapper or first.hookwrapper:
+        return _ask(first, problem, wrapped=later)
+    for offered in compat.problems_for_truth_hook(first.plugin_name, problem):
+        truth = _ask(first, offered, wrapped=[])
+        if truth is not None:
+            return truth
+    return ask_for_truth(later, problem)
+
+
+def _ask(
+    implementation: pluggy.HookImpl, problem: Problem, wrapped: Sequence[pluggy.HookImpl]
+) -> GroundTruth | None:
+    """Return one hook's checked answer. If it is a wrapper, it runs around the ``wrapped`` ones."""
+
+    def ask_wrapped(problem: Problem) -> GroundTruth | None:
+        return ask_for_truth(wrapped, problem)
+
+    # With a manager that holds this hook alone, an error is known to be this plugin's.
+    manager = pluggy.PluginManager("fkrepro")
+    manager.add_hookspecs(hooks)
+    manager.register(SimpleNamespace(fkrepro_ground_truth=implementation.function))
+    culprit = f"fkrepro_ground_truth of the plugin {implementation.plugin_name}"
+    try:
+        truth = manager.hook.fkrepro_ground_truth.call_extra([ask_wrapped], {"problem": problem})
+    except FkreproError:
+        raise
+    except Exception as error:
+        raise FkreproError(
+            f"{culprit} raised {describe(error)}. It is asked about every problem, so make it "
+            "return None for those that are not its own."
+        ) from error
+    if truth is not None and not (hasattr(truth, "value") and hasattr(truth, "policy")):
+        raise FkreproError(
+            f"{culprit} returned {truth!r}. Return None, or an object with the methods "
+            "value(i, x) and policy(i, x)."
+        )
+    return cast(GroundTruth | None, truth)
