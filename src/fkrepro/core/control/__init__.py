@@ -1,1 +1,1 @@
-"""How the minimum over the controls in Section 4 is found quickly."""
+"""Fast ways to the minimum over the controls, which the policies of Section 4 need."""

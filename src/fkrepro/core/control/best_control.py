@@ -1,7 +1,7 @@
 """Which way to the best control suits a problem, and the fast ways for a control-affine one."""
 
 from collections.abc import Callable
-from enum import Enum
+from enum import Enum, auto
 from typing import Literal
 
 import numpy as np
@@ -14,64 +14,75 @@ from fkrepro.numerics import quadratic
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import HUGE, SINGULAR
 from fkrepro.numerics.minimise import Indices, minimise
-from fkrepro.numerics.quadratic import Composite, Quadratic, pulled_back, solve_definite, times
+from fkrepro.numerics.quadratic import Composite, Quadratic, times
 
 FEW_CONTROLS = 4
 """With more controls than this, a search along each or a matrix for each sample is too dear."""
 
 # A term this small beside the others does not move a control within its first ten digits.
 _NEGLIGIBLE = 1e-11
-# Stored policies depend on the next three: a change would move their controls.
-_NEWTON_STEPS = 20  # at most; a sample stops once it has converged
-_NUDGE = 1 / 8  # in deviations of the noise: short enough for a spline, and long for round-off
-_MOST_COLUMNS = 8  # with more, two gradients along each column of Σ cost too much
+
+# Stored policies depend on the next three constants: a change would move their controls.
+# A sample stops before this many Newton steps if it has converged.
+_MOST_NEWTON_STEPS = 20
+# This share of the noise's deviation is short enough for a spline, and long enough for round-off.
+_DIFFERENCE_STEP = 1 / 8
+# With more columns than this in Σ, two gradients along each cost too much.
+_MOST_COLUMNS = 8
 
 
 class Algorithm(Enum):
     """A way to the best control. One whose assumption fails at a call gives way to `SEARCH`."""
 
-    CLOSED_FORM = "of a quadratic with an L1 term"
-    NEWTON = "steps with one curvature for all states"
-    QUASI_NEWTON = "steps in which each state learns its curvature"
-    SEARCH = "along each control, to full accuracy"
-    LINE_SEARCH = "along the one control, roughly"
-    TRUST_REGION = "a scan, and a few Newton steps by differences"
-    DIFFERENCED_NEWTON = "steps from rest, with slopes by differences"
+    CLOSED_FORM = auto()
+    """The exact minimum of a quadratic with an L1 term."""
+    NEWTON = auto()
+    """Newton steps, with one curvature for all states."""
+    QUASI_NEWTON = auto()
+    """Newton steps, in which each state learns its own curvature."""
+    SEARCH = auto()
+    """A search along each control in turn, to full accuracy."""
+    LINE_SEARCH = auto()
+    """A rough search along the only control."""
+    TRUST_REGION = auto()
+    """A scan of the controls, and then a few Newton steps by differences."""
+    DIFFERENCED_NEWTON = auto()
+    """Newton steps from the control at rest, with slopes by differences."""
 
 
 Goal = Literal["hamiltonian", "taylor_q", "greedy"]
 """What is minimised: one of the paper's two updates, or the solver's rougher objective."""
 
-_ROUTES: dict[tuple[Goal, bool], tuple[Algorithm, Algorithm, Algorithm]] = {
-    # By the goal and whether the problem is control-affine: for one, few and many controls.
-    ("hamiltonian", True): (Algorithm.CLOSED_FORM, Algorithm.CLOSED_FORM, Algorithm.CLOSED_FORM),
-    ("hamiltonian", False): (Algorithm.SEARCH, Algorithm.SEARCH, Algorithm.SEARCH),
-    ("taylor_q", True): (Algorithm.CLOSED_FORM, Algorithm.CLOSED_FORM, Algorithm.NEWTON),
-    ("taylor_q", False): (Algorithm.SEARCH, Algorithm.SEARCH, Algorithm.SEARCH),
-    ("greedy", True): (Algorithm.QUASI_NEWTON, Algorithm.QUASI_NEWTON, Algorithm.NEWTON),
-    ("greedy", False): (
-        Algorithm.LINE_SEARCH,
-        Algorithm.TRUST_REGION,
-        Algorithm.DIFFERENCED_NEWTON,
-    ),
-}
-
 
 def choose_algorithm(
     goal: Goal, problem: Problem, *, affine: bool | None = None, many: bool | None = None
 ) -> Algorithm:
-    """By default it follows from the problem. A stored policy says which case it was made for."""
+    """Return the algorithm that suits this ``goal`` and ``problem``.
+
+    It depends on whether the problem is control-``affine``, and on whether it has ``many``
+    controls. Both follow from the problem, unless a stored policy says what it was made for.
+    """
     if affine is None:
         affine = problem.control_affine and not problem.has_controlled_noise
     if many is None:
         many = problem.control_dim > FEW_CONTROLS
-    return _ROUTES[goal, affine][2 if many else min(problem.control_dim - 1, 1)]
+    if goal == "greedy":
+        if affine:
+            return Algorithm.NEWTON if many else Algorithm.QUASI_NEWTON
+        if many:
+            return Algorithm.DIFFERENCED_NEWTON
+        return Algorithm.LINE_SEARCH if problem.control_dim == 1 else Algorithm.TRUST_REGION
+    if not affine:
+        return Algorithm.SEARCH
+    if goal == "taylor_q" and many:
+        return Algorithm.NEWTON
+    return Algorithm.CLOSED_FORM
 
 
 def check_declaration(problem: Problem) -> None:
     """Refuse a problem that is declared control-affine, and is plainly not."""
     start = problem.x0[None]
-    if problem.control_affine and not _probes(problem, start).is_control_affine(0, start):
+    if problem.control_affine and not _probes_for(problem, start).is_control_affine(0, start):
         raise FkreproError(
             "control_affine=True does not hold at x0: the drift is not affine in u, or the "
             "running cost is not quadratic plus L1 in u. Use control_affine=False."
@@ -79,112 +90,62 @@ def check_declaration(problem: Problem) -> None:
 
 
 def minimise_hamiltonian(problem: Problem, i: int, x: Array, slope: Array) -> Array:
-    """The control that minimises ℓ + fᵀ·slope."""
-    probes = _probes(problem, x)
-    effect = probes.linearise(problem.euler_displacement, i, x)[1]
-    return _minimum(problem, probes.cost(i, x).plus(times(effect.swapaxes(0, 1), slope.T)))
+    """Return the controls ``(count, m)`` that minimise ℓ + fᵀ·slope, as in equation (82).
+
+    The problem must be control-affine. The states ``x`` and the value's ``slope`` are
+    ``(count, n)``.
+    """
+    probes = _probes_for(problem, x)
+    effect = probes.linearise(problem.euler_displacement, i, x).effect
+    hamiltonian = probes.cost(i, x).plus(times(effect.swapaxes(0, 1), slope.T))
+    return _minimiser(problem, hamiltonian)
 
 
 def minimise_quadratic_q(problem: Problem, value: Value, i: int, x: Array) -> Array | None:
-    """The control that minimises Q̃, or ``None`` if that is not quadratic."""
-    q = _quadratic_q(_probes(problem, x), value, i, x)
-    return None if q is None else _minimum(problem, q)
+    """Return the controls that minimise the Taylor Q-function Q̃ᵢ at ``x``, as in equation (88).
 
-
-def _probes(problem: Problem, x: Array) -> Probes:
-    """Probes as large as the states, so that the part of L without u does not drown the rest."""
-    size = np.abs(x).max(initial=1.0, where=np.isfinite(x))
-    return Probes(problem, np.full(problem.control_dim, size))
-
-
-def _moves_affinely(probes: Probes, i: int, x: Array) -> bool:
-    """Whether F is affine in u, given that f is."""
-    return probes.problem.has_euler_steps or probes.is_affine(probes.problem.displacement, i, x)
+    The result is ``(count, m)``, or ``None`` if Q̃ is not a quadratic in u with an L1 term.
+    """
+    q = _quadratic_q(_probes_for(problem, x), value, i, x)
+    return None if q is None else _minimiser(problem, q)
 
 
 def minimise_q_by_newton(
     problem: Problem, value: Value, i: int, x: Array, expected: Callable[[Array, Array], Array]
 ) -> Array | None:
-    """A local minimum of Q̃ = L + ``expected(X̄, Σ)``, or ``None`` if F is not affine in u."""
-    probes = _probes(problem, x)
-    if not _moves_affinely(probes, i, x):
-        return None
-    problem = probes.problem
-    sigma = problem.noise_matrix(i, x)
-    # The sum of many columns stands for them all, exactly so for an additive Ṽ and a diagonal Σ.
-    many = problem.state_dim > _MOST_COLUMNS
-    columns = [sigma.sum(axis=-1)] if many else np.moveaxis(sigma, -1, 0)
+    """Return controls ``(count, m)`` at a local minimum of Q̃ᵢ, or ``None`` if F is not affine in u.
 
-    def later(means: Array) -> tuple[Array, Array]:
-        """Ṽ + ½tr(M̄). The slope of tr(M̄) is a second difference of ∇Ṽ along each column of Σ."""
-        mean = means.T
-        slope = centre = np.broadcast_to(value.gradient(i + 1, mean), x.shape)
+    Q̃ is L + ``expected(X̄, Σ)``, where that function gives Ṽᵢ₊₁(X̄) + ½tr(M̄) for the ``value`` Ṽ.
+    """
+    probes = _probes_for(problem, x)
+    if not _has_affine_displacement(probes, i, x):
+        return None
+    sigma = probes.problem.noise_matrix(i, x)
+    # The sum of many columns stands for them all, exactly so for an additive Ṽ and a diagonal Σ.
+    has_many_columns = problem.state_dim > _MOST_COLUMNS
+    columns = [sigma.sum(axis=-1)] if has_many_columns else np.moveaxis(sigma, -1, 0)
+
+    def expected_value_and_slope(means: Array) -> tuple[Array, Array]:
+        """Return Ṽᵢ₊₁ + ½tr(M̄) and its gradient ``(n, count)``, at the points X̄ ``(n, count)``."""
+        x_bar = means.T
+        gradient = np.broadcast_to(value.gradient(i + 1, x_bar), x.shape)
+        # The gradient of tr(M̄) is the sum of ∇Ṽ's second differences along the columns of Σ.
+        slope = gradient
         for column in columns:
-            up, down = (value.gradient(i + 1, mean + side * _NUDGE * column) for side in (1, -1))
-            slope = slope + (up + down - 2 * centre) / _NUDGE**2 / 2
-        return expected(mean, sigma), slope.T
+            up = value.gradient(i + 1, x_bar + _DIFFERENCE_STEP * column)
+            down = value.gradient(i + 1, x_bar - _DIFFERENCE_STEP * column)
+            slope = slope + (up + down - 2 * gradient) / _DIFFERENCE_STEP**2 / 2
+        return expected(x_bar, sigma), slope.T
 
     hessian = np.nan_to_num(value.hessian(i + 1, problem.x0)).clip(-HUGE, HUGE)
     return newton_steps(
-        probes, i, x, phi=later, curvature=quadratic.absolute(hessian), steps=_NEWTON_STEPS
+        probes,
+        i,
+        x,
+        phi=expected_value_and_slope,
+        curvature=quadratic.absolute(hessian),
+        steps=_MOST_NEWTON_STEPS,
     )
-
-
-def _quadratic_q(probes: Probes, value: Value, i: int, x: Array) -> Quadratic | None:
-    """Q̃ as a function of u, if F is affine in u and Ṽ is quadratic where u can lead."""
-    hessian = np.broadcast_to(value.hessian(i + 1, x), (*x.shape, x.shape[-1]))
-    if _differ(hessian, hessian[0]) or not _moves_affinely(probes, i, x):
-        return None
-    offset, effect = probes.linearise(probes.problem.displacement, i, x)
-    drifted, across = x + offset.T, effect.swapaxes(0, 1)
-    controls = np.array([probes.rest, probes.low, probes.high, *probes.scattered(1)])
-    reached = drifted + times(effect, controls[..., None]).swapaxes(1, 2)
-    if _differ(value.hessian(i + 1, reached), hessian[0]):
-        return None
-    slope = times(across, np.broadcast_to(value.gradient(i + 1, drifted), x.shape).T)
-    curvature = np.einsum("jap,ab,bkp->jkp", across, hessian[0], effect)
-    return probes.cost(i, x).plus(slope, curvature)
-
-
-def _differ(hessians: Array, reference: Array) -> bool:
-    return not (np.abs(hessians - reference) <= _NEGLIGIBLE * np.abs(reference)).all()
-
-
-def _minimum(problem: Problem, q: Quadratic) -> Array:
-    """In closed form, unless the controls are coupled and a bound or a kink is in play."""
-    low, high = problem.control_bounds
-    negligible = max(_NEGLIGIBLE, round_off(problem))
-    diagonal = np.abs(np.einsum("jjp->jp", q.curvature))
-    size = np.abs(q.slope) + np.abs(q.l1_weight) + diagonal
-    q = _without_round_off(q, size, round_off(problem) / 10)
-    coupling = np.abs(q.curvature) * (1 - np.eye(len(low)))[..., None]
-    if not (coupling > negligible * np.sqrt(diagonal * diagonal[:, None])).any():
-        return q.separable_minimum(low, high).T
-    is_smooth = (np.abs(q.l1_weight) <= negligible * size).all()
-    if is_smooth and np.isfinite(q.curvature).all() and _definite(q.curvature.T):
-        u = solve_definite(q.curvature, -q.slope).T
-        if ((low <= u) & (u <= high)).all():
-            return u
-
-    def objective(u: Array, which: Indices) -> Array:
-        parts = (q.slope, q.curvature, q.l1_weight)
-        chosen = (part if part.shape[-1] == 1 else part[..., which] for part in parts)
-        return Quadratic(*chosen)(u.swapaxes(-1, -2))
-
-    return minimise(objective, low, high, size.shape[1])[0]
-
-
-def _without_round_off(q: Quadratic, size: Array, share: float) -> Quadratic:
-    """Probing leaves round-off where a curvature is zero, and its sign would decide the control."""
-    if q.curvature.shape[-1] == 1:  # one curvature serves all samples
-        size = size.min(axis=1, keepdims=True)
-    is_zero = np.abs(q.curvature) < share * np.minimum(size, size[:, None])
-    return Quadratic(q.slope, np.where(is_zero, 0, q.curvature), q.l1_weight)
-
-
-def _definite(matrices: Array) -> bool:
-    eigenvalues = np.linalg.eigvalsh(matrices)
-    return bool((eigenvalues[:, 0] > eigenvalues[:, -1] / SINGULAR).all())
 
 
 def newton_steps(
@@ -199,34 +160,135 @@ def newton_steps(
     slope: Array | None = None,
     quasi_newton: bool = False,
 ) -> Array:
-    """A local minimum of Lᵢ + φ(x + F) for each of the states ``x (count, n)``, as ``(count, m)``.
+    """Return controls ``(count, m)`` near a local minimum of Lᵢ + φ(x + F), by Newton steps.
 
     Args:
-        phi: Its value ``(count,)`` and gradient ``(n, count)`` at points z ``(n, count)``.
-        curvature: A positive semidefinite guess at its Hessian.
+        probes: Those of a problem whose F is affine in u, and whose L is a `Quadratic` in u.
+        i: The time step.
+        x: The states, as ``(count, n)``.
+        phi: Gives φ ``(count,)`` and its gradient ``(n, count)`` at points z ``(n, count)``.
+        curvature: A positive semidefinite guess at the Hessian of φ.
         steps: The most steps to take.
         frame: ``(center, matrix)``, if z is matrix·(x + F - center) and not x + F itself.
         slope: With ``curvature`` it makes a quadratic near φ, at whose best control we start.
             Without it we start from the control at rest.
         quasi_newton: Whether each sample learns a Hessian of its own, which suits few controls.
     """
+    # The point at which φ is taken is z = z_uncontrolled + effect·u.
     offset, effect = probes.linearise(probes.problem.displacement, i, x)
-    drifted = x.T + offset
+    z_uncontrolled = x.T + offset
     if frame is not None:
         center, matrix = frame
-        drifted = matrix @ (drifted - center[:, None])
+        z_uncontrolled = matrix @ (z_uncontrolled - center[:, None])
         effect = (matrix @ effect.reshape(len(effect), -1)).reshape(effect.shape)
-    across, hessian = effect.swapaxes(0, 1), pulled_back(curvature, effect)
+    effect_transposed = effect.swapaxes(0, 1)
+    hessian = quadratic.pulled_back(curvature, effect)
 
-    def of_control(u: Array) -> tuple[Array, Array]:
-        value, gradient = phi(drifted + times(effect, u))
-        return value, times(across, gradient)
+    def phi_of_control(u: Array) -> tuple[Array, Array]:
+        """Return φ at the point to which the controls ``u`` lead, and its gradient in u."""
+        value, gradient = phi(z_uncontrolled + times(effect, u))
+        return value, times(effect_transposed, gradient)
 
-    low, high = (bound[:, None] for bound in probes.problem.control_bounds)
-    q = Composite(probes.cost(i, x), of_control, low, high)
+    low, high = probes.problem.control_bounds
+    q = Composite(
+        cost=probes.cost(i, x), smooth=phi_of_control, low=low[:, None], high=high[:, None]
+    )
     if slope is None:
         start = np.repeat(probes.rest[:, None], len(x), axis=1)
     else:
-        at_zero = times(across, slope[:, None] + curvature @ drifted)
-        start = q.model_minimum(np.zeros_like(at_zero), at_zero, hessian)
-    return (q.quasi_newton if quasi_newton else q.scaled_newton)(start, hessian, steps).T
+        slope_at_zero = times(effect_transposed, slope[:, None] + curvature @ z_uncontrolled)
+        start = q.model_minimum(np.zeros_like(slope_at_zero), slope_at_zero, hessian)
+    if quasi_newton:
+        return q.quasi_newton(start, hessian, steps).T
+    return q.scaled_newton(start, hessian, steps).T
+
+
+def _probes_for(problem: Problem, x: Array) -> Probes:
+    """Return probes that reach as far as the states ``x`` are large.
+
+    With smaller ones, the part of L that depends on u would be lost in the round-off of the rest.
+    """
+    size = np.abs(x).max(initial=1.0, where=np.isfinite(x))
+    return Probes(problem, reach=np.full(problem.control_dim, size))
+
+
+def _has_affine_displacement(probes: Probes, i: int, x: Array) -> bool:
+    """Return whether the displacement F of a whole step is affine in u, given that f is."""
+    return probes.problem.has_euler_steps or probes.is_affine(probes.problem.displacement, i, x)
+
+
+def _quadratic_q(probes: Probes, value: Value, i: int, x: Array) -> Quadratic | None:
+    """Return Q̃ᵢ at the states ``x`` as a `Quadratic` in u, or ``None`` if it is not one.
+
+    It is one if F is affine in u, and Ṽᵢ₊₁ has one Hessian wherever the controls can lead.
+    """
+    hessians = np.broadcast_to(value.hessian(i + 1, x), (*x.shape, x.shape[-1]))
+    hessian = hessians[0]
+    if not (_all_match(hessians, hessian) and _has_affine_displacement(probes, i, x)):
+        return None
+    offset, effect = probes.linearise(probes.problem.displacement, i, x)
+    x_uncontrolled = x + offset.T
+    controls = np.vstack([probes.rest, probes.low, probes.high, probes.scattered(1)])
+    reached = x_uncontrolled + times(effect, controls[..., None]).swapaxes(1, 2)
+    if not _all_match(value.hessian(i + 1, reached), hessian):
+        return None
+    gradient = np.broadcast_to(value.gradient(i + 1, x_uncontrolled), x.shape)
+    effect_transposed = effect.swapaxes(0, 1)
+    return probes.cost(i, x).plus(
+        slope=times(effect_transposed, gradient.T),
+        curvature=np.einsum("jap,ab,bkp->jkp", effect_transposed, hessian, effect),
+    )
+
+
+def _all_match(hessians: Array, reference: Array) -> bool:
+    """Return whether all the ``hessians`` differ negligibly from ``reference``. NaN never does."""
+    return bool((np.abs(hessians - reference) <= _NEGLIGIBLE * np.abs(reference)).all())
+
+
+def _minimiser(problem: Problem, q: Quadratic) -> Array:
+    """Return the controls ``(count, m)`` that minimise ``q`` within the problem's bounds.
+
+    They have a closed form, unless the controls are coupled and a bound or a kink is in play.
+    """
+    low, high = problem.control_bounds
+    negligible = max(_NEGLIGIBLE, round_off(problem))
+    diagonal = np.abs(quadratic.diagonals(q.curvature))
+    size = np.abs(q.slope) + np.abs(q.l1_weight) + diagonal
+    q = _without_round_off(q, size, share=round_off(problem) / 10)
+
+    off_diagonal = np.abs(q.curvature) * (1 - np.eye(len(low)))[..., None]
+    is_coupled = (off_diagonal > negligible * np.sqrt(diagonal * diagonal[:, None])).any()
+    if not is_coupled:
+        return q.separable_minimum(low, high).T
+
+    is_smooth = (np.abs(q.l1_weight) <= negligible * size).all()
+    if is_smooth and _is_positive_definite(q.curvature):
+        unconstrained = quadratic.solve_definite(q.curvature, -q.slope).T
+        if ((low <= unconstrained) & (unconstrained <= high)).all():
+            return unconstrained
+
+    def objective(u: Array, which: Indices) -> Array:
+        """Return q for the samples ``which``, at their controls ``u (..., samples, m)``."""
+        return q.of_samples(which)(u.swapaxes(-1, -2))
+
+    return minimise(objective, low, high, count=size.shape[1]).points
+
+
+def _without_round_off(q: Quadratic, size: Array, *, share: float) -> Quadratic:
+    """Return ``q`` with zero for each curvature below this ``share`` of its controls' ``size``.
+
+    ``size (m, count)`` is that of each control's coefficients. Probing leaves round-off where a
+    curvature is zero, and its sign would decide the control.
+    """
+    if q.curvature.shape[-1] == 1:  # one curvature serves all samples
+        size = size.min(axis=1, keepdims=True)
+    is_zero = np.abs(q.curvature) < share * np.minimum(size, size[:, None])
+    return Quadratic(q.slope, np.where(is_zero, 0, q.curvature), q.l1_weight)
+
+
+def _is_positive_definite(matrices: Array) -> bool:
+    """Return whether all ``matrices (m, m, count)`` are positive definite, and safe to invert."""
+    if not np.isfinite(matrices).all():
+        return False
+    eigenvalues = np.linalg.eigvalsh(matrices.T)
+    return bool((eigenvalues.min(axis=1) > eigenvalues.max(axis=1) / SINGULAR).all())

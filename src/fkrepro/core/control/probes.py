@@ -1,7 +1,12 @@
-"""Reads off how a control-affine problem depends on u, by evaluating it at a few controls."""
+"""How a control-affine problem depends on u, as read off from its values at a few controls.
+
+Such a problem has a displacement a + Bu, and a cost that is quadratic in u plus an L1 term. Users
+give both as plain functions, so we recover the coefficients by evaluating them.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,151 +17,211 @@ from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.numerics.quadratic import Quadratic, times
 
 Move = Callable[[int, Array, Array], Array]
-"""``(i, x, u) -> (..., n)``, such as `Problem.displacement`."""
+"""A function ``(i, x, u) -> (..., n)``, such as `Problem.displacement`."""
 
-# Up to this many controls, reading every state costs less than testing a reading of one.
-_READ_ALL_CONTROLS = 3
-# Controls at which we test a reading. A quadratic has more ways to be wrong than an affine map.
-_AFFINE_TESTS, _QUADRATIC_TESTS = 8, 16
-# We look for a kink at zero over this share of a control's range, and count it if it explains
-# at least `_LEAST_KINK` of how the cost varies there.
-_KINK_STEP, _LEAST_KINK = 1e-4, 1e-3
+# Up to this many controls, reading every state costs less than testing the reading of one.
+_MOST_CONTROLS_READ_AT_ALL_STATES = 3
+# We test that a move is affine at this many controls.
+_AFFINE_TESTS = 8
+# A quadratic has more ways to be wrong than an affine map, so the cost gets more tests.
+_QUADRATIC_TESTS = 16
+# We look for a kink at zero over this share of a control's range, where the rest is nearly linear.
+_KINK_STEP = 1e-4
+# A kink counts if it explains at least this share of how the cost varies over that step.
+_LEAST_KINK = 1e-3
+
+
+class Linearisation(NamedTuple):
+    """A move a + Bu, with the ``offset`` a ``(n, count)`` and the ``effect`` B ``(n, m, count)``.
+
+    If all states share B, its last axis may have the length 1.
+    """
+
+    offset: Array
+    effect: Array
 
 
 class Probes:
-    """Controls inside the box, within ``reach`` of the control nearest to zero.
+    """The controls at which we evaluate a problem to learn how it depends on u.
 
     States are ``(count, n)``. Results have the samples on the last axis, as in `Quadratic`.
     With many controls we first read one state alone, and test that reading on the others. If it
     holds, the last axis has length 1 and the work does not grow with m times the samples.
+
+    Attributes:
+        problem: The problem, with NaN wherever one of its functions raises.
+        reach: How far the probes may go along each control, from the control nearest to zero.
+        low: The lower corner of the box that is both within that reach and within the bounds.
+        high: Its upper corner.
+        width: The lengths of its sides, with 1 for a control that its bounds hold fixed.
+        rest: The control from which the probes start. It is the one nearest to zero, or the
+            middle of the box if the cost is not finite there.
     """
 
     def __init__(self, problem: Problem, reach: Array) -> None:
-        self.problem, self.reach = Forgiving(problem), reach
+        self.problem = Forgiving(problem)
+        self.reach = reach
         self._round_off = round_off(problem)
-        self._mismatch = max(ROUND_OFF, self._round_off)
-        (low, high), self.rest = problem.control_bounds, problem.resting_control
-        self.low, self.high = np.fmax(low, self.rest - reach), np.fmin(high, self.rest + reach)
+        self._allowed_mismatch = max(ROUND_OFF, self._round_off)
+
+        lower_bound, upper_bound = problem.control_bounds
+        self.rest = problem.resting_control
+        self.low = np.fmax(lower_bound, self.rest - reach)
+        self.high = np.fmin(upper_bound, self.rest + reach)
+        self.width = np.where(self.high > self.low, self.high - self.low, 1.0)
         if not np.isfinite(self.problem.step_cost(0, problem.x0, self.rest)):
             self.rest = (self.low + self.high) / 2  # as under a logarithm, whose pole is at zero
-        self.width = np.where(self.high > self.low, self.high - self.low, 1.0)
-        # We read along each control toward its further end and, past a kink, toward the other.
+
+        # We read along each control to its far end and, if a kink can lie between, to its near end.
         self._spans_zero = (self.low < 0) & (self.high > 0)
-        further = np.where(self.high - self.rest >= self.rest - self.low, self.high, self.low)
-        self._steps = further - self.rest
-        self._others = np.where(self._spans_zero, self.low + self.high - further, 0)
-        self._tests = self.scattered(2)
+        far_end = np.where(self.high - self.rest >= self.rest - self.low, self.high, self.low)
+        self._to_far_end = far_end - self.rest
+        self._to_near_end = np.where(self._spans_zero, self.low + self.high - far_end, 0)
+        self._test_controls = self.scattered(2)
 
     def cost(self, i: int, x: Array) -> Quadratic:
-        """Lᵢ(x, u), up to a term without u."""
+        """Return the cost Lᵢ(x, u) as a `Quadratic` in u, without its part that is free of u."""
         at_rest = self.problem.step_cost(i, x, self.rest)
-        if len(self.rest) > _READ_ALL_CONTROLS:
-            tested = self.problem.step_cost(i, x, self._tests[:, None])
-            for count, coupled in ((1, False), (1, True), (len(x), False)):  # the cheapest first
-                model = self._read_cost(i, x[:count], at_rest[:count], coupled=coupled)
-                predicted = model(self._tests[..., None]) - model(self.rest[:, None])
-                if self._agree(predicted, tested, at_rest):
-                    return model
+        shortcut = self._cost_by_shortcut(i, x, at_rest) if self._has_many_controls else None
+        if shortcut is not None:
+            return shortcut
         return self._read_cost(i, x, at_rest, coupled=True)
 
     @cached_property
     def l1_weights(self) -> Array:
-        """The weights of |uⱼ| in L at x₀, as ``(N, m)``, for a cost of any form."""
-        problem, room = self.problem, np.minimum(-self.low, self.high) * self._spans_zero
-        steps = difference_step(problem, _KINK_STEP, 2) * room
-        controls = self.rest + np.multiply.outer([0, 1, -1, 2, -2], np.diag(steps))
+        """The weight of each |uⱼ| in Lᵢ at x₀, as ``(N, m)``, for a cost of any form."""
+        problem = self.problem
+        room = np.where(self._spans_zero, np.minimum(-self.low, self.high), 0)
+        h = difference_step(problem, _KINK_STEP, 2) * room
+        controls = self.rest + np.multiply.outer([0, 1, -1, 2, -2], np.diag(h))
         costs = np.array([problem.step_cost(i, problem.x0, controls) for i in range(problem.steps)])
-        # These weights cancel the linear and quadratic terms, and leave weight·step.
+        # This fourth difference cancels any cubic, and leaves weight·h of a term weight·|u|.
         kinks = np.einsum("k,ikj->ij", [-6, 4, 4, -1, -1], costs) / 4
         noise = self._round_off * np.abs(costs).max(axis=1)
         is_real = kinks > np.maximum(noise, _LEAST_KINK * np.ptp(costs, axis=1))
-        return np.where(is_real, kinks, 0) / np.where(steps > 0, steps, 1)
+        return np.where(is_real, kinks, 0) / np.where(h > 0, h, 1)
 
-    def linearise(self, move: Move, i: int, x: Array) -> tuple[Array, Array]:
-        """``(a, B)`` with move = a + Bu, shaped ``(n, count)`` and ``(n, m, count or 1)``."""
+    def linearise(self, move: Move, i: int, x: Array) -> Linearisation:
+        """Return a and B with move(i, x, u) = a + Bu, for a ``move`` that is affine in u."""
         at_rest = move(i, x, self.rest)
-        effect = self._shared_effect(move, i, x, at_rest)
+        effect = self._shared_effect(move, i, x, at_rest) if self._has_many_controls else None
         if effect is None:
             effect = self._read_effect(move, i, x, at_rest)
-        offset = at_rest.T - times(effect, self.rest[:, None]) if self.rest.any() else at_rest.T
-        return offset, effect
+        offset = at_rest.T
+        if self.rest.any():
+            offset = offset - times(effect, self.rest[:, None])
+        return Linearisation(offset, effect)
 
     def scattered(self, count: int) -> Array:
-        """Other controls in the same range, as ``(count, m)``."""
+        """Return ``(count, m)`` fixed controls that are spread evenly over the probes' box."""
         shares = (spread_points(count + 1, len(self.rest))[1:] + 1) / 2
         controls: Array = self.low + shares * (self.high - self.low)
         return controls
 
     def is_affine(self, move: Move, i: int, x: Array) -> bool:
-        """Whether `linearise` predicts ``move`` at other controls."""
+        """Return whether ``move`` is affine in u at ``x``, as scattered controls show."""
         u = self.scattered(_AFFINE_TESTS)
         offset, effect = self.linearise(move, i, x)
         moves = move(i, x, u[:, None]).swapaxes(1, 2)
         return self._is_constant(moves - times(effect, u[..., None]) - offset, moves)
 
     def is_quadratic(self, i: int, x: Array) -> bool:
-        """Whether `cost` predicts L at other controls."""
+        """Return whether Lᵢ is quadratic in u plus an L1 term, as scattered controls show."""
         u = self.scattered(_QUADRATIC_TESTS)
         costs = self.problem.step_cost(i, x, u[:, None])
         return self._is_constant(costs - self.cost(i, x)(u[..., None]), costs)
 
     def is_control_affine(self, i: int, x: Array) -> bool:
-        """Whether the problem has, at these states, the form that ``control_affine`` declares."""
+        """Return whether the problem has, at ``x``, the form that ``control_affine`` declares."""
         with np.errstate(all="ignore"):
             return self.is_affine(self.problem.euler_displacement, i, x) and self.is_quadratic(i, x)
 
+    @property
+    def _has_many_controls(self) -> bool:
+        """Whether it pays to read one state first, and to test that reading on the others."""
+        return len(self.rest) > _MOST_CONTROLS_READ_AT_ALL_STATES
+
     def _shared_effect(self, move: Move, i: int, x: Array, at_rest: Array) -> Array | None:
-        """The B of the first state, if the controls are many and it holds for all states."""
-        if len(self.rest) <= _READ_ALL_CONTROLS:
-            return None
-        effect, test = self._read_effect(move, i, x[:1], at_rest[:1]), self._tests[0]
-        predicted = times(effect, (test - self.rest)[:, None]).T
-        return effect if self._agree(predicted, move(i, x, test), at_rest) else None
+        """Return the B of the first state if a test finds it true of the others, or ``None``."""
+        effect = self._read_effect(move, i, x[:1], at_rest[:1])
+        u = self._test_controls[0]
+        predicted_change = times(effect, (u - self.rest)[:, None]).T
+        return effect if self._is_predicted(predicted_change, move(i, x, u), at_rest) else None
 
     def _read_effect(self, move: Move, i: int, x: Array, at_rest: Array) -> Array:
-        """One step along each control."""
-        controls = self.rest + np.diag(self._steps)
+        """Return B ``(n, m, count)`` from one step along each control, given the move at rest."""
+        controls = self.rest + np.diag(self._to_far_end)
         change = move(i, x, controls[:, None]) - at_rest
-        return change.transpose(2, 0, 1) * _reciprocal(self._steps)[:, None]
+        return change.transpose(2, 0, 1) * _reciprocal(self._to_far_end)[:, None]
+
+    def _cost_by_shortcut(self, i: int, x: Array, at_rest: Array) -> Quadratic | None:
+        """Return the cheapest partial reading of the cost that passes a test, or else ``None``.
+
+        A partial reading takes only the first state, or no products of two controls, or both.
+        """
+        u = self._test_controls
+        costs = self.problem.step_cost(i, x, u[:, None])
+        for states, coupled in ((1, False), (1, True), (len(x), False)):
+            reading = self._read_cost(i, x[:states], at_rest[:states], coupled=coupled)
+            predicted_change = reading(u[..., None]) - reading(self.rest[:, None])
+            if self._is_predicted(predicted_change, costs, at_rest):
+                return reading
+        return None
 
     def _read_cost(self, i: int, x: Array, at_rest: Array, *, coupled: bool) -> Quadratic:
-        """Three points on each control's axis and, if ``coupled``, one for each pair."""
+        """Return the cost as a `Quadratic`, from its value at rest and three more along each uⱼ.
+
+        If ``coupled``, one more value for each pair of controls gives the weight of their product.
+        """
 
         def rise(offsets: Array) -> Array:
+            """Return the cost's rise ``(k, count)`` from rest, by each of ``offsets (k, m)``."""
             return self.problem.step_cost(i, x, (self.rest + offsets)[:, None]) - at_rest
 
-        m, steps, others = len(self.rest), np.diag(self._steps), self._others[:, None]
-        far, half, other = np.split(rise(np.vstack([steps, steps / 2, np.diag(self._others)])), 3)
-        per_step = _reciprocal(self._steps)[:, None]
-        # The parabola through three points has this curvature, and this slope at rest. On the
-        # other side of zero the slope differs by twice the weight of |u|.
-        diagonal, this_side = 4 * (far - 2 * half) * per_step**2, (4 * half - far) * per_step
-        other_side = other * _reciprocal(others) - diagonal * others / 2
-        jump = (this_side - other_side) / 2 * self._spans_zero[:, None]
-        curvature = np.eye(m)[..., None] * diagonal
-        for j in range(1, m if coupled else 0):
-            mixed = rise(steps[j] + steps[:j]) - far[j] - far[:j]
-            curvature[j, :j] = curvature[:j, j] = mixed * per_step[j] * per_step[:j]
-        slope = this_side - jump - times(curvature, self.rest[:, None])
-        return Quadratic(slope, curvature, jump * np.sign(per_step))
+        m = len(self.rest)
+        far_steps = np.diag(self._to_far_end)
+        offsets = np.vstack([far_steps, far_steps / 2, np.diag(self._to_near_end)])
+        far_rise, halfway_rise, near_rise = np.split(rise(offsets), 3)
 
-    def _agree(self, predicted: Array, found: Array, at_rest: Array) -> bool:
-        """Whether a change from ``at_rest`` to ``found`` is as predicted. NaN never is."""
-        sizes = np.abs(found) + np.abs(at_rest)
-        allowed = self._mismatch * np.abs(predicted).max() + self._round_off * sizes
-        return _within(found - at_rest - predicted, allowed)
+        # Toward the far end the cost is a parabola, with this curvature and this slope at rest.
+        per_step = _reciprocal(self._to_far_end)[:, None]
+        diagonal = 4 * (far_rise - 2 * halfway_rise) * per_step**2
+        far_slope = (4 * halfway_rise - far_rise) * per_step
+
+        # On the other side of zero, the slope differs by twice the weight of |u|.
+        near_step = self._to_near_end[:, None]
+        near_slope = near_rise * _reciprocal(near_step) - diagonal * near_step / 2
+        half_jump = (far_slope - near_slope) / 2 * self._spans_zero[:, None]
+
+        curvature = np.eye(m)[..., None] * diagonal
+        if coupled:
+            for j in range(1, m):
+                mixed = rise(far_steps[j] + far_steps[:j]) - far_rise[j] - far_rise[:j]
+                curvature[j, :j] = curvature[:j, j] = mixed * per_step[j] * per_step[:j]
+        return Quadratic(
+            slope=far_slope - half_jump - times(curvature, self.rest[:, None]),
+            curvature=curvature,
+            l1_weight=half_jump * np.sign(per_step),
+        )
+
+    def _is_predicted(self, change: Array, values: Array, at_rest: Array) -> bool:
+        """Return whether ``values`` - ``at_rest`` is the predicted ``change``, up to round-off."""
+        sizes = np.abs(values) + np.abs(at_rest)
+        allowed = self._allowed_mismatch * np.abs(change).max() + self._round_off * sizes
+        return _is_within(values - at_rest - change, allowed)
 
     def _is_constant(self, residuals: Array, values: Array) -> bool:
-        """Whether the residuals vary over the first axis by no more than round-off explains."""
+        """Return whether ``residuals`` vary along axis 0 by no more than the values' round-off."""
         sizes = np.abs(values).max(axis=0)
-        allowed = self._mismatch * np.ptp(values, axis=0) + self._round_off * sizes
-        return _within(np.ptp(residuals, axis=0), allowed)
+        allowed = self._allowed_mismatch * np.ptp(values, axis=0) + self._round_off * sizes
+        return _is_within(np.ptp(residuals, axis=0), allowed)
 
 
-def _within(errors: Array, allowed: Array) -> bool:
+def _is_within(errors: Array, allowed: Array) -> bool:
+    """Return whether all the ``errors`` are finite, and no larger than ``allowed``."""
     return bool(np.isfinite(errors).all() and (np.abs(errors) <= allowed).all())
 
 
 def _reciprocal(steps: Array) -> Array:
-    """Zero for a control that its bounds hold fixed."""
+    """Return 1/steps, but zero for a step of zero, as along a control that is held fixed."""
     return np.divide(1, steps, out=np.zeros_like(steps), where=steps != 0)
