@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from fkrepro import validation
 from fkrepro.core.interfaces import SamplingDrift, plain_signature
-from fkrepro.core.vetting import calls, noise
+from fkrepro.core.vetting import calls, compat, noise
 from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.runtime.copies import copy_data
@@ -155,7 +155,7 @@ class Problem:
         self.substeps: int = self._checked("substeps", substeps)
         self.control_affine: bool = self._checked("control_affine", control_affine)
         self.x0_spread: Array | None = self._checked("x0_spread", x0_spread)
-        self._has_controlled_noise = noise.takes_control(diffusion)
+        self._has_controlled_noise = compat.takes_control(diffusion)
         self._as_built: Mapping[str, Attribute] = {}
         self.bookkeeping = Bookkeeping()
         self._is_built = True
@@ -183,7 +183,7 @@ class Problem:
             self.bookkeeping.is_vetted = False
         super().__setattr__(name, value)
         if name == "diffusion":
-            self._has_controlled_noise = noise.takes_control(value)
+            self._has_controlled_noise = compat.takes_control(value)
         if name in ("horizon", "steps"):
             self.dt = self.horizon / self.steps
             vars(self).pop("times", None)  # it is cached

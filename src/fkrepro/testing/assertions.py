@@ -7,10 +7,11 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core.vetting.calls import in_place_message
+from fkrepro.core.vetting.advice import in_place_message
 from fkrepro.core.vetting.faults import Fault, row_faults
 from fkrepro.errors import describe
-from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.runtime import pickling
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from fkrepro.core.fitting.evaluators import StructuredEvaluator
 from fkrepro.core.fitting.space import Space
-from fkrepro.numerics.arrays import ROUND_OFF, Array, dot
+from fkrepro.numerics.arrays import Array, dot
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.runtime import seeds
 from fkrepro.testing.assertions import are_close, require

@@ -13,19 +13,28 @@ from fkrepro.numerics.arrays import Array
 
 # Wide enough for another processor's round-off.
 _TOLERANCE = 1e-9
+# An entry below this share of its array's largest may be the small difference of large terms.
+_SMALL_ENTRY = 1e-4
 
+# Two functions in one process are the same if they agree this closely at this many points.
+_SAME_FUNCTION_TOLERANCE = 1e-12
 _POINTS = 1000
 
 
 def problem_fingerprint(problem: Problem, x: Array, u: Array) -> dict[str, Array]:
-    """The constants, and the functions at ``x (N + 1, P, n)`` and ``u (N, P, m)``."""
-    steps, shape = range(problem.steps), (*x.shape[1:], problem.state_dim)
-    problem, spread = Forgiving(problem), problem.x0_spread
+    """Return, by name, a problem's constants and the values of its functions at given points.
+
+    The points are states ``x (N + 1, P, n)`` and controls ``u (N, P, m)``, P for each step.
+    """
+    problem = Forgiving(problem)
+    steps = range(problem.steps)
+    sigma_shape = (*x.shape[1:], problem.state_dim)
+    fingerprint = {"x0": problem.x0}
     with np.errstate(all="ignore"):
-        sigmas = [np.broadcast_to(problem.noise_matrix(i, x[i], u[i]), shape) for i in steps]
-        return {
-            "x0": problem.x0,
-            **({} if spread is None else {"x0_spread": spread @ spread.T}),
+        if problem.x0_spread is not None:
+            fingerprint["x0_spread"] = problem.x0_spread @ problem.x0_spread.T
+        sigmas = [np.broadcast_to(problem.noise_matrix(i, x[i], u[i]), sigma_shape) for i in steps]
+        return fingerprint | {
             "horizon": np.array(problem.horizon),
             "control_bounds": np.array(problem.control_bounds),
             "drift": np.array([problem.displacement(i, x[i], u[i]) for i in steps]),
@@ -36,49 +45,64 @@ def problem_fingerprint(problem: Problem, x: Array, u: Array) -> dict[str, Array
 
 
 def problem_difference(problem: Problem, x: Array, u: Array, stored: Mapping[str, Array]) -> str:
-    """How ``problem`` differs from the one with the fingerprint ``stored``, if it does."""
-    sizes = {"steps": len(u), "state_dim": x.shape[-1], "control_dim": u.shape[-1]}
-    for name, size in sizes.items():
+    """Return a clause on how the problem with the fingerprint ``stored`` differs, or "" if not.
+
+    ``x`` and ``u`` are the points at which that fingerprint was taken.
+    """
+    stored_sizes = {"steps": len(u), "state_dim": x.shape[-1], "control_dim": u.shape[-1]}
+    for name, size in stored_sizes.items():
         if getattr(problem, name) != size:
             return f"it has {name}={size}, not {getattr(problem, name)}"
-    found = problem_fingerprint(problem, x, u)
-    tolerance = max(_TOLERANCE, round_off(problem))
     # Only a random start has an entry for its spread.
-    fixed = {"x0_spread": np.zeros((problem.state_dim,) * 2)}
-    found, stored = fixed | found, fixed | dict(stored)
-    different = [name for name in found if not agree(found[name], stored[name], tolerance)]
+    no_spread = {"x0_spread": np.zeros((problem.state_dim, problem.state_dim))}
+    current = no_spread | problem_fingerprint(problem, x, u)
+    stored = no_spread | dict(stored)
+    tolerance = max(_TOLERANCE, round_off(problem))
+    different = [name for name in current if not agree(current[name], stored[name], tolerance)]
     return f"they differ in {', '.join(different)}" if different else ""
 
 
-def agree(found: Array, stored: Array, tolerance: float = _TOLERANCE) -> bool:
-    """Whether two parts of a fingerprint are equal, up to round-off."""
-    size = np.abs(stored).max(initial=0.0, where=np.isfinite(stored))
-    return found.shape == stored.shape and np.allclose(
-        found, stored, rtol=tolerance, atol=1e-4 * tolerance * size, equal_nan=True
-    )
+def agree(current: Array, stored: Array, tolerance: float = _TOLERANCE) -> bool:
+    """Return whether two parts of a fingerprint are equal, up to a relative ``tolerance``."""
+    if current.shape != stored.shape:
+        return False
+    largest = np.abs(stored).max(initial=0.0, where=np.isfinite(stored))
+    absolute_tolerance = _SMALL_ENTRY * tolerance * largest
+    return np.allclose(current, stored, rtol=tolerance, atol=absolute_tolerance, equal_nan=True)
 
 
 def is_as_built(problem: Problem, but: str = "") -> bool:
-    """Whether its functions and bounds, ``but`` for one, are the first ones or their equals.
+    """Return whether a problem's functions and bounds still equal those that it was built with.
 
-    A new function may only wrap the old one. So we compare the two, near x₀ and far from it.
+    The attribute named ``but`` may differ. A new function counts as equal if it gives the same
+    values, as one does that only wraps the old one.
     """
-    replaced = {name: first for name, first in problem.as_built.items() if name != but}
-    if not replaced:
+    first_values = {name: value for name, value in problem.as_built.items() if name != but}
+    if not first_values:
         return True
     original = copy(problem)
-    for name, first in replaced.items():
-        setattr(original, name, first)
-    constants = (name for name in replaced if not callable(replaced[name]))
-    if not all(np.array_equal(getattr(problem, name), replaced[name]) for name in constants):
+    for name, value in first_values.items():
+        if not callable(value) and not np.array_equal(getattr(problem, name), value):
+            return False
+        setattr(original, name, value)
+    return _have_same_functions(problem, original)
+
+
+def _have_same_functions(problem: Problem, other: Problem) -> bool:
+    """Return whether the functions of two problems agree at every step, near x₀ and far from it."""
+    functions = functions_of(Forgiving(problem))
+    other_functions = functions_of(Forgiving(other))
+    if functions.keys() != other_functions.keys():
         return False
     x, u = probe_points(problem, (_POINTS,), wide=True)
-    sizes = np.geomspace(0.01, 100, _POINTS)[:, None]
-    x, u = problem.x0 + sizes * (x - problem.x0), np.clip(sizes * u, *problem.control_bounds)
-    now, before = functions_of(Forgiving(problem)), functions_of(Forgiving(original))
+    stretch = np.geomspace(0.01, 100, _POINTS)[:, None]
+    x = problem.x0 + stretch * (x - problem.x0)
+    u = np.clip(stretch * u, *problem.control_bounds)
     with np.errstate(all="ignore"):
-        return now.keys() == before.keys() and all(
-            np.allclose(now[name](i, x, u), before[name](i, x, u), rtol=1e-12, atol=0)
-            for name in now
-            for i in range(problem.steps)
-        )
+        for name, function in functions.items():
+            for i in range(problem.steps):
+                values = function(i, x, u)
+                other_values = other_functions[name](i, x, u)
+                if not np.allclose(values, other_values, rtol=_SAME_FUNCTION_TOLERANCE, atol=0):
+                    return False
+    return True

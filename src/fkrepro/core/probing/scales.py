@@ -10,105 +10,162 @@ from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF
 
+CostSize = Callable[[ArrayLike], Array]
+"""A function from total costs to their sizes, against which a gain can be judged."""
+
 # We know nothing of the units, so we try every size from 10⁻⁹ to 10¹², eight to a power of ten.
 _SIZES = 10 ** np.arange(-9, 12.1, 0.125)
+# Each size in both directions, the smallest first.
 _SHIFTS = np.outer(_SIZES, [1, -1]).ravel()
 # A cost that is lowest this far out falls without end, and so has no cheapest state.
-_ENDLESS = 1e10
+_MAX_SHIFT = 1e10
 # We take the nearest shift that has this share of the best gain, since a cost may level off.
-_MOST_OF_THE_GAIN = 0.9
+_SUFFICIENT_GAIN = 0.9
 # Each round scans every direction alone. More rounds let coupled directions settle.
 _ROUNDS = 3
-# A control's effect may change over the horizon, so we look at this many steps.
-_STEPS_LOOKED_AT = 5
-# A control is tried up to a few times its natural size, or up to its bound if that is not remote.
-_ROOM, _REMOTE = 3, 300
-# A policy is taken to win at least one part in so many of what is within its reach.
-_IN_REACH = 10
+# The moves along all directions may overshoot together, so we try these shares of their sum.
+_JOINT_SHARES = (0, 1, 1 / 2, 1 / 4)
 
-CostSize = Callable[[ArrayLike], Array]
+# A policy is taken to win at least one part in this many of the gain that is within its reach.
+_MAX_UNREALISED_GAIN = 10
+
+# On a line of this many points, a smooth cost changes little from one point to the next.
+_POINTS_PER_LINE = 2048
+# Between every eighth point a smooth cost changes eight times as much, and a jump no more.
+_COARSE_STRIDE = 8
+
+# A control's effect may change over the horizon, so we look at this many steps.
+_STEPS_SAMPLED = 5
+# A bound beyond this many natural sizes says nothing of how large a control should be.
+_REMOTE_BOUND = 300
+# Without a nearer bound, a control is tried up to this many natural sizes.
+_UNBOUNDED_REACH = 3
 
 
 def extent(paths: Array) -> Array:
-    """The range of each state along ``paths (N + 1, count, n)``, or a stand-in if it is fixed."""
-    found = np.ptp(paths.mean(axis=1), axis=0) + paths.std(axis=1).max(axis=0)
+    """Return the range of each state along ``paths (N + 1, count, n)``, or 1 + |x₀| if it is fixed.
+
+    That is the range of its mean over time, plus its largest standard deviation.
+    """
+    ranges = np.ptp(paths.mean(axis=1), axis=0) + paths.std(axis=1).max(axis=0)
     start = np.abs(paths[0, 0])
-    return np.asarray(np.where(found > ROUND_OFF * start, found, 1 + start))
+    return np.asarray(np.where(ranges > ROUND_OFF * start, ranges, 1 + start))
 
 
 def cheapest_state(problem: Problem, directions: Array | None = None) -> Array:
-    """Roughly where the state would best rest, if it could be put there for nothing.
+    """Return roughly the state in which it would cost least to stay, if getting there were free.
 
-    We scan the whole line along each row of ``directions``, so no barrier stops the search.
+    This is a coordinate search from x₀, along the rows of ``directions`` or else along the axes.
+    It scans each whole line, so no barrier stops it.
     """
     problem = Forgiving(problem)
-    x, rest = problem.x0, problem.resting_control
-    directions = np.eye(len(x)) if directions is None else directions
+    if directions is None:
+        directions = np.eye(problem.state_dim)
 
     def cost(x: Array) -> Array:
-        running = problem.steps * problem.step_cost(problem.steps // 2, x, rest)
-        return np.nan_to_num(running + problem.terminal_value(x), nan=np.inf)
+        total = _running_cost_at_rest(problem, x) + problem.terminal_value(x)
+        return np.nan_to_num(total, nan=np.inf)
 
+    x = problem.x0
     with np.errstate(all="ignore"):
         for _ in range(_ROUNDS):
-            here = cost(x[None])
-            gains = here - np.array([cost(x + np.outer(_SHIFTS, line)) for line in directions])
-            most = gains.max(axis=1)
-            shifts = _SHIFTS[(gains >= _MOST_OF_THE_GAIN * most[:, None]).argmax(axis=1)]
-            is_real = (most > ROUND_OFF * np.abs(here)) & (np.abs(shifts) < _ENDLESS)
-            moves = np.where(is_real, shifts, 0)[:, None] * directions
-            together = np.outer([0, 1, 1 / 2, 1 / 4], moves.sum(axis=0))
-            tried = x + np.vstack([together, moves])
-            x = tried[cost(tried).argmin()]
+            moves = _best_shifts(cost, x, directions)[:, None] * directions
+            joint_moves = np.outer(_JOINT_SHARES, moves.sum(axis=0))
+            candidates = x + np.vstack([joint_moves, moves])
+            x = candidates[cost(candidates).argmin()]
     return x
 
 
+def _running_cost_at_rest(problem: Problem, x: Array) -> Array:
+    """Return N times the middle step's cost, for states ``x`` and the resting control."""
+    return problem.steps * problem.step_cost(problem.steps // 2, x, problem.resting_control)
+
+
+def _best_shifts(cost: Callable[[Array], Array], x: Array, directions: Array) -> Array:
+    """Return how far to move from ``x`` along each direction alone, or 0 where none gains."""
+    cost_here = cost(x[None])
+    costs_on_lines = np.array([cost(x + np.outer(_SHIFTS, direction)) for direction in directions])
+    gains = cost_here - costs_on_lines
+    best_gains = gains.max(axis=1)
+    is_sufficient = gains >= _SUFFICIENT_GAIN * best_gains[:, None]
+    nearest = _SHIFTS[is_sufficient.argmax(axis=1)]
+    is_minimum = (best_gains > ROUND_OFF * np.abs(cost_here)) & (np.abs(nearest) < _MAX_SHIFT)
+    return np.where(is_minimum, nearest, 0)
+
+
 def cost_size(problem: Problem) -> CostSize:
-    """How large a total cost is, whatever constant it includes.
+    """Return a function that says how large a total cost is, whatever constant it includes.
 
     It counts from the cost of staying at the `cheapest_state`. That may be out of all reach, so
     the size is at most a multiple of the distance from the cost of staying at x₀.
     """
-    problem, x = Forgiving(problem), np.array([problem.x0, cheapest_state(problem)])
+    x = np.array([problem.x0, cheapest_state(problem)])
+    problem = Forgiving(problem)
+    rest = problem.resting_control
     with np.errstate(all="ignore"):
-        running = sum(
-            problem.step_cost(i, x, problem.resting_control) for i in range(problem.steps)
-        )
-        origins = np.nan_to_num(running + problem.terminal_value(x), posinf=0, neginf=0)
-    return lambda costs: (np.abs(np.subtract.outer(costs, origins)) * [_IN_REACH, 1]).min(axis=-1)
+        running = sum(problem.step_cost(i, x, rest) for i in range(problem.steps))
+        totals = np.nan_to_num(running + problem.terminal_value(x), posinf=0, neginf=0)
+    cost_at_start, cost_at_cheapest = totals
+
+    def size(costs: ArrayLike) -> Array:
+        from_start = np.abs(np.asarray(costs, dtype=float) - cost_at_start)
+        from_cheapest = np.abs(np.asarray(costs, dtype=float) - cost_at_cheapest)
+        sizes: Array = np.minimum(_MAX_UNREALISED_GAIN * from_start, from_cheapest)
+        return sizes
+
+    return size
 
 
 def jump_height(problem: Problem, centre: Array, offsets: Array) -> float:
-    """Of a step in the costs that a closer look does not shrink, on the lines centre ± offsets."""
-    x = centre + np.linspace(-1, 1, 2048)[:, None, None] * offsets
-    running = problem.steps * problem.step_cost(problem.steps // 2, x, problem.resting_control)
-    costs = np.array([running, problem.terminal_value(x)])
-    close, far = (np.abs(np.diff(costs[:, ::k], axis=1)).max(axis=(1, 2)) for k in (1, 8))
-    blur = round_off(problem) * np.abs(costs).max(axis=(1, 2))
-    return float(close.max(where=close > far / 2 + blur, initial=0))
+    """Return the height of the largest jump in the costs on the lines centre ± offsets, or 0.
+
+    A jump is a change between neighbouring points that a finer spacing does not shrink.
+    """
+    x = centre + np.linspace(-1, 1, _POINTS_PER_LINE)[:, None, None] * offsets
+    costs = np.array([_running_cost_at_rest(problem, x), problem.terminal_value(x)])
+    points_and_lines = (1, 2)
+    fine_change = np.abs(np.diff(costs, axis=1)).max(axis=points_and_lines)
+    coarse_change = np.abs(np.diff(costs[:, ::_COARSE_STRIDE], axis=1)).max(axis=points_and_lines)
+    noise = round_off(problem) * np.abs(costs).max(axis=points_and_lines)
+    is_jump = fine_change > coarse_change / 2 + noise
+    return float(fine_change.max(where=is_jump, initial=0))
 
 
 def control_reach(problem: Problem) -> Array:
-    """How far from rest each control is worth trying: to its bound, unless that is remote."""
-    (low, high), rest = problem.control_bounds, problem.resting_control
-    bound, natural = np.maximum(high - rest, rest - low), _natural_sizes(Forgiving(problem))
-    if_known = np.where(bound < _REMOTE * natural, bound, _ROOM * natural)
-    if_unknown = np.where(np.isfinite(bound), bound, 1.0)
-    return np.where(np.isnan(natural), if_unknown, if_known)
+    """Return how far from rest each control is worth trying. It is its bound, unless remote."""
+    low, high = problem.control_bounds
+    rest = problem.resting_control
+    to_bound = np.maximum(high - rest, rest - low)
+    natural = _natural_sizes(Forgiving(problem))
+    with_size = np.where(to_bound < _REMOTE_BOUND * natural, to_bound, _UNBOUNDED_REACH * natural)
+    without_size = np.where(np.isfinite(to_bound), to_bound, 1.0)
+    return np.where(np.isnan(natural), without_size, with_size)
 
 
 def _natural_sizes(problem: Problem) -> Array:
-    """The size at which each control would move the state, over the horizon, as far as the state
-    is from its `cheapest_state` or would move by itself. NaN if no size does."""
-    rest, x0, sizes = problem.resting_control, problem.x0, _SIZES[::2]
-    shifts = np.multiply.outer(np.outer(sizes, [1, -1]), np.eye(len(rest)))
+    """Return the least size at which each control matters over the horizon, or NaN if none does.
+
+    It matters once it moves the state further than the drift or the noise would, and further than
+    the state is from the `cheapest_state`.
+    """
+    x0 = problem.x0
+    rest = problem.resting_control
+    sizes = _SIZES[::2]
+    shifts = np.multiply.outer(np.outer(sizes, [1, -1]), np.eye(problem.control_dim))
     controls = np.clip(rest + shifts, *problem.control_bounds)  # (size, sign, control, m)
-    effect, distance = np.zeros((len(sizes), len(rest))), np.abs(cheapest_state(problem) - x0).max()
-    for i in np.unique(np.linspace(0, problem.steps - 1, _STEPS_LOOKED_AT).astype(int)).tolist():
-        free = problem.euler_displacement(i, x0, rest)
-        pushed = np.abs(problem.euler_displacement(i, x0, controls) - free)
-        effect = np.fmax(effect, np.fmax.reduce(pushed, axis=(1, 3)) * problem.steps)
-        wander = np.abs(problem.noise_matrix(i, x0, rest)).max() * problem.steps**0.5
-        distance = max(distance, wander, np.abs(free).max() * problem.steps)
-    enough = effect > distance
-    return np.where(enough.any(axis=0) & (distance > 0), sizes[enough.argmax(axis=0)], np.nan)
+    sign_and_state = (1, 3)
+
+    effects = np.zeros((len(sizes), problem.control_dim))
+    distance = np.abs(cheapest_state(problem) - x0).max()
+    sampled_steps = np.unique(np.linspace(0, problem.steps - 1, _STEPS_SAMPLED).astype(int))
+    for i in sampled_steps.tolist():
+        uncontrolled = problem.euler_displacement(i, x0, rest)
+        push = np.abs(problem.euler_displacement(i, x0, controls) - uncontrolled)
+        effects = np.fmax(effects, np.fmax.reduce(push, axis=sign_and_state) * problem.steps)
+        by_noise = np.abs(problem.noise_matrix(i, x0, rest)).max() * problem.steps**0.5
+        by_drift = np.abs(uncontrolled).max() * problem.steps
+        distance = max(distance, by_noise, by_drift)
+
+    matters = effects > distance
+    has_size = matters.any(axis=0) & (distance > 0)
+    return np.where(has_size, sizes[matters.argmax(axis=0)], np.nan)

@@ -17,7 +17,7 @@ from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import Drift, PathBatch, terminal_costs, walk
 from fkrepro.core.problem import Problem
 from fkrepro.core.step import StepInputs
-from fkrepro.core.vetting.calls import in_place_message
+from fkrepro.core.vetting.advice import in_place_message
 from fkrepro.core.vetting.faults import Fault, refuse_or_warn
 from fkrepro.core.vetting.policy import is_built_in
 from fkrepro.errors import FkreproError

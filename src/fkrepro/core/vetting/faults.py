@@ -1,5 +1,6 @@
 """What all checks share: faults, points to try, and the test of a function on a batch of rows."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -8,24 +9,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from fkrepro.core.problem import Problem
-from fkrepro.core.vetting.calls import in_place_message
+from fkrepro.core.vetting.advice import in_place_message
 from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ROUND_OFF
 
-# Near points differ from x₀ by at most this share of it, so they stay on its side of zero.
-_NEAR = 0.2
-# Wide points have this deviation, in multiples of x₀.
-_WIDE = 2
+# Near states differ from x₀ by at most this share of it, so they stay on its side of zero.
+_NEAR_SHARE = 0.2
+# Wide states have this standard deviation, in multiples of x₀.
+_WIDE_DEVIATION = 2
 # Bounds further apart than this say nothing about the size of a control.
-_REMOTE = 1e3
-
-# Single precision sums in another order when the batch has another size.
-_SINGLE_PRECISION = 1e-3
+_WIDEST_BOUNDS = 1e3
+# Single precision sums in another order when the batch has another size, and differs by this much.
+_SINGLE_PRECISION_GAP = 1e-3
 
 
 @dataclass(frozen=True)
 class Fault:
-    """``message`` names the cause and the remedy. Unless ``is_certain``, results may be right."""
+    """Something that is wrong with a user's code.
+
+    Attributes:
+        message: The cause and the remedy.
+        is_certain: Whether results would surely be wrong. If not, a first use only warns.
+    """
 
     message: str
     is_certain: bool = True
@@ -42,28 +48,33 @@ def refuse_or_warn(faults: Iterable[Fault]) -> None:
 
 
 def probe_points(problem: Problem, leading: tuple[int, ...], *, wide: bool) -> tuple[Array, Array]:
-    """States and admissible controls with these ``leading`` axes.
+    """Return states and admissible controls to try functions on, with these ``leading`` axes.
 
     The states are near x₀, since a function need not be defined far away. If ``wide``, all but
-    the first are far, where saturations and branches show.
+    the first are far, where saturations and branches show. Stored fingerprints rest on these
+    points, so they must never change.
     """
-    rng, x0 = np.random.default_rng(leading), problem.x0
-    x = x0 + np.where(x0, x0, 0.1) * rng.uniform(-_NEAR, _NEAR, (*leading, len(x0)))
+    rng = np.random.default_rng(leading)
+    x0 = problem.x0
+    near_scale = np.where(x0 != 0, x0, 0.1)
+    x = x0 + near_scale * rng.uniform(-_NEAR_SHARE, _NEAR_SHARE, (*leading, len(x0)))
     if wide:
-        far = x.reshape(-1, len(x0))[1:]
-        far += np.where(x0, x0, 1.0) * rng.normal(0, _WIDE, far.shape)
-        x = np.clip(x, *problem.domain) if problem.domain else x
+        wide_scale = np.where(x0 != 0, x0, 1.0)
+        all_but_first = x.reshape(-1, len(x0))[1:]  # a view, through which x changes
+        all_but_first += wide_scale * rng.normal(0, _WIDE_DEVIATION, all_but_first.shape)
+        if problem.domain is not None:
+            x = np.clip(x, *problem.domain)
+
     low, high = problem.control_bounds
-    size = np.where(high - low < _REMOTE, high - low, 1.0)
-    low, high = (
-        np.maximum(low, problem.resting_control - size),
-        np.minimum(high, problem.resting_control + size),
-    )
-    return x, rng.uniform(low, high, (*leading, problem.control_dim))
+    control_scale = np.where(high - low < _WIDEST_BOUNDS, high - low, 1.0)
+    lowest = np.maximum(low, problem.resting_control - control_scale)
+    highest = np.minimum(high, problem.resting_control + control_scale)
+    u = rng.uniform(lowest, highest, (*leading, problem.control_dim))
+    return x, u
 
 
 def probe_steps(problem: Problem) -> tuple[tuple[int, bool], ...]:
-    """The first, the middle and the last step, and whether each gets wide points."""
+    """Return ``(i, wide)`` for the first, middle and last step. The middle one gets wide points."""
     return (0, False), (problem.steps // 2, True), (problem.steps - 1, False)
 
 
@@ -75,22 +86,24 @@ def row_faults(
     tolerated: float = 0.0,
     may_be_random: bool = False,
 ) -> Iterator[Fault]:
-    """Call ``function`` a few times on ``arrays``, which are states and perhaps controls.
+    """Yield a fault if ``function(*arrays)`` changes its input, is random, or mixes its rows.
 
-    ``tolerated`` is how far the other rows may move a row's result, relative to its size, if the
-    function holds a solver that stops for the whole batch at once.
+    Args:
+        name: What the faults call the function.
+        function: It takes the ``arrays``, and returns a result for each of their rows.
+        arrays: States, and perhaps controls.
+        tolerated: How far the other rows may move a row's result, relative to its size, before
+            the fault is certain. A solver inside may stop for the whole batch at once.
+        may_be_random: Whether two calls may differ.
     """
 
-    def copies(inputs: Sequence[Array]) -> list[Array]:
-        """In the layout that a problem passes on as it is, so that a write shows."""
-        return [array.copy(order="F") for array in inputs]
-
-    def call(inputs: Sequence[Array]) -> Array:
+    def call_on_copies(inputs: Sequence[Array]) -> Array:
         with np.errstate(all="ignore"):
-            return np.array(function(*inputs))
+            return np.array(function(*_column_major_copies(inputs)))
 
-    inputs = copies(arrays)
-    result = call(inputs)
+    inputs = _column_major_copies(arrays)
+    with np.errstate(all="ignore"):
+        result = np.array(function(*inputs))
     if not np.array_equal(inputs[0], arrays[0]):
         yield Fault(in_place_message(name))
     if not all(map(np.array_equal, inputs[1:], arrays[1:])):
@@ -99,9 +112,11 @@ def row_faults(
             "Work on a copy: u = u.copy().",
             is_certain=False,
         )
-    if np.array_equal(result, call(copies(arrays)), equal_nan=True):
+
+    is_deterministic = np.array_equal(result, call_on_copies(arrays), equal_nan=True)
+    if is_deterministic:
         with np.errstate(all="ignore"):
-            coupling = _coupling(lambda rows: call(copies(rows)), arrays, result)
+            coupling = _coupling(call_on_copies, arrays, result)
         if coupling > ROUND_OFF:
             yield _coupling_fault(name, is_certain=coupling > tolerated)
     elif not may_be_random:
@@ -112,44 +127,58 @@ def row_faults(
         )
 
 
+def _column_major_copies(arrays: Sequence[Array]) -> list[Array]:
+    """Return copies in the layout that a problem passes on as it is, so that a write shows."""
+    return [array.copy(order="F") for array in arrays]
+
+
 def _coupling_fault(name: str, *, is_certain: bool) -> Fault:
+    """Return the fault of a function whose result for one row depends on the other rows."""
     message = (
         f"{name} gives a point another result alone than in a batch. Each row is a separate "
         "point: index with x[..., 0], not x[0], and give every sum, norm or maximum axis=-1."
     )
-    doubt = " The difference is small, so ignore this if it is the tolerance of a solver inside."
-    return Fault(message if is_certain else message + doubt, is_certain)
+    if not is_certain:
+        message += (
+            " The difference is small, so ignore this if it is the tolerance of a solver inside."
+        )
+    return Fault(message, is_certain)
 
 
 def _coupling(
-    call: Callable[[Sequence[Array]], Array], arrays: Sequence[Array], result: Array
+    function: Callable[[Sequence[Array]], Array], arrays: Sequence[Array], result: Array
 ) -> float:
-    """How far the other rows move a row's result, relative to its size.
+    """Return how far the other rows of ``arrays`` move a row's ``result``, relative to its size.
 
     It is 1 if mere copies of the row move it, which no solver's tolerance can explain.
     """
     leading = arrays[0].shape[:-1]
-    count = arrays[0][..., 0].size
-    rows = [array.reshape(count, -1) for array in arrays]
-    expected = result.reshape(count, -1)
-    typical = np.sort(np.where(np.isfinite(expected), np.abs(expected), 0), axis=0)[count // 2]
+    count = math.prod(leading)
+    flat_arrays = [array.reshape(count, -1) for array in arrays]
+    in_batch = result.reshape(count, -1)
+    magnitudes = np.where(np.isfinite(in_batch), np.abs(in_batch), 0)
+    median_magnitude = np.sort(magnitudes, axis=0)[count // 2]
 
-    def on(chosen: Sequence[int]) -> Array:
-        shape = leading if len(chosen) > 1 else (1,) * len(leading)
-        return call([r[chosen].reshape(*shape, -1) for r in rows]).reshape(len(chosen), -1)
-
-    def gap(a: Array, b: Array) -> float:
-        same = (a == b) | (np.isnan(a) & np.isnan(b))
-        relative = np.fmin(np.abs(a - b) / (np.abs(a) + np.abs(b) + typical), 1)
-        return float(relative.max(initial=0.0, where=~same))
+    def result_for(rows: Sequence[int]) -> Array:
+        shape = leading if len(rows) > 1 else (1,) * len(leading)
+        inputs = [array[rows].reshape(*shape, -1) for array in flat_arrays]
+        return function(inputs).reshape(len(rows), -1)
 
     coupling = 0.0
     for row in {0, count // 2, count - 1}:
         # A function need not work on a batch of one, say if it squeezes. That is no evidence.
         with suppress(FkreproError):
-            among_copies = on([row] * count)[row]
-            coupling = max(coupling, gap(among_copies, expected[row]))
-            by_size = gap(on([row])[0], among_copies)
-            if by_size > (ROUND_OFF if coupling > ROUND_OFF else _SINGLE_PRECISION):
+            among_copies = result_for([row] * count)[row]
+            coupling = max(coupling, _relative_gap(among_copies, in_batch[row], median_magnitude))
+            alone = result_for([row])[0]
+            allowed = ROUND_OFF if coupling > ROUND_OFF else _SINGLE_PRECISION_GAP
+            if _relative_gap(alone, among_copies, median_magnitude) > allowed:
                 return 1.0
     return coupling
+
+
+def _relative_gap(a: Array, b: Array, floor: Array) -> float:
+    """Return the largest |a - b| / (|a| + |b| + floor). It is 1 where only one is not finite."""
+    are_same = (a == b) | (np.isnan(a) & np.isnan(b))
+    gaps = np.fmin(np.abs(a - b) / (np.abs(a) + np.abs(b) + floor), 1)
+    return float(gaps.max(initial=0.0, where=~are_same))

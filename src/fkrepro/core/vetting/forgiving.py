@@ -1,6 +1,6 @@
 """A problem for probes, which go where no path does and where its functions may be undefined."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,7 @@ _HALVINGS = 6
 
 
 class Forgiving(View):
-    """``problem``, but with NaN in place of an exception, as from a table that is read too far out.
+    """A problem that gives NaN where its functions raise, as a table does that is read too far out.
 
     Vetting and the final rollouts use the problem itself, so a real fault is still named.
     """
@@ -23,38 +23,64 @@ class Forgiving(View):
         super().__init__(problem.whole if isinstance(problem, Forgiving) else problem)
 
     def displacement(self, i: int, x: Array, u: Array) -> Array:
-        return _or_nan(partial(self.whole.displacement, i), (self.state_dim,), x, u)
+        """Return Fᵢ(x, u), with NaN where the drift raises."""
+        return _result_or_nan(partial(self.whole.displacement, i), (self.state_dim,), x, u)
 
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
-        return _or_nan(partial(self.whole.euler_displacement, i), (self.state_dim,), x, u)
+        """Return f(tᵢ, x, u)Δt, with NaN where the drift raises."""
+        return _result_or_nan(partial(self.whole.euler_displacement, i), (self.state_dim,), x, u)
 
     def noise_matrix(self, i: int, x: Array, u: Array | None = None) -> Array:
-        points = (x, u) if u is not None and self.has_controlled_noise else (x,)
-        return _or_nan(partial(self.whole.noise_matrix, i), (self.state_dim,) * 2, *points)
+        """Return Σᵢ(x, u), with NaN where the diffusion raises."""
+        n = self.state_dim
+        arrays = (x, u) if u is not None and self.has_controlled_noise else (x,)
+        return _result_or_nan(partial(self.whole.noise_matrix, i), (n, n), *arrays)
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
-        return _or_nan(partial(self.whole.step_cost, i), (), x, u)
+        """Return Lᵢ(x, u), with NaN where the running cost raises."""
+        return _result_or_nan(partial(self.whole.step_cost, i), (), x, u)
 
     def terminal_value(self, x: Array) -> Array:
-        return _or_nan(self.whole.terminal_value, (), x)
+        """Return g(x), with NaN where the terminal cost raises."""
+        return _result_or_nan(self.whole.terminal_value, (), x)
 
 
-def _or_nan(function: Callable[..., Array], tail: tuple[int, ...], *arrays: Array) -> Array:
-    """``function(*arrays)``, which has the shape ``tail`` at each point."""
+def _result_or_nan(
+    function: Callable[..., Array], point_shape: tuple[int, ...], *arrays: Array
+) -> Array:
+    """Return ``function(*arrays)``, with NaN at and around the points for which it raises."""
     try:
         return function(*arrays)
     except FkreproError:
-        leading = np.broadcast_shapes(*(a.shape[:-1] for a in arrays))
-    rows = [np.broadcast_to(a, (*leading, a.shape[-1])).reshape(-1, a.shape[-1]) for a in arrays]
-    points, values = np.nan_to_num(np.hstack(rows)), np.full((len(rows[0]), *tail), np.nan)
-    failing = [np.arange(len(points))]
+        leading = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    flat_arrays = []
+    for array in arrays:
+        width = array.shape[-1]
+        flat_arrays.append(np.broadcast_to(array, (*leading, width)).reshape(-1, width))
+    values = _evaluate_by_halves(function, point_shape, flat_arrays)
+    return values.reshape((*leading, *point_shape))
+
+
+def _evaluate_by_halves(
+    function: Callable[..., Array], point_shape: tuple[int, ...], arrays: Sequence[Array]
+) -> Array:
+    """Return the results for rows on which ``function`` raises as one batch, and NaN for some.
+
+    A batch that raises is split at the median of its widest coordinate, and each half is tried.
+    That soon parts the points outside a table's range from those inside.
+    """
+    points = np.nan_to_num(np.hstack(arrays))
+    values = np.full((len(points), *point_shape), np.nan)
+    failing_batches = [np.arange(len(points))]
     for _ in range(_HALVINGS):
-        parts, failing = [part for part in failing if len(part) > 1], []
-        for part in parts:
-            widest = np.ptp(points[part], axis=0).argmax()
-            for half in np.array_split(part[points[part, widest].argsort()], 2):
+        to_split = [batch for batch in failing_batches if len(batch) > 1]
+        failing_batches = []
+        for batch in to_split:
+            widest_axis = np.ptp(points[batch], axis=0).argmax()
+            in_order = batch[points[batch, widest_axis].argsort()]
+            for half in np.array_split(in_order, 2):
                 try:
-                    values[half] = function(*(each[half] for each in rows))
+                    values[half] = function(*(array[half] for array in arrays))
                 except FkreproError:
-                    failing.append(half)
-    return values.reshape((*leading, *tail))
+                    failing_batches.append(half)
+    return values

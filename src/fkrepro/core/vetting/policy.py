@@ -1,4 +1,4 @@
-"""Vets a policy, or a plugin's ground truth."""
+"""Vets a policy or a plugin's ground truth, and checks controls against their bounds."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -9,19 +9,21 @@ import numpy as np
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting import calls
+from fkrepro.core.vetting.advice import UserFunction
 from fkrepro.core.vetting.faults import Fault, probe_points, probe_steps, refuse_or_warn, row_faults
 from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array
-from fkrepro.runtime import copies, pickling
+from fkrepro.runtime import pickling
+from fkrepro.runtime.copies import copy_object_and_code
 
 # A policy may hold an optimiser that stops for the whole batch at once.
 _TOLERATED_COUPLING = 1e-2
 # A control that was clipped in single precision is outside by up to this share of its size.
-_SINGLE_PRECISION = 1e-6
+_RELATIVE_SLACK = 1e-6
 # Beside a bound at zero there is no such share, and this much is round-off.
-_NEAR_ZERO = 1e-12
+_ABSOLUTE_SLACK = 1e-12
 # State that is not reset shows within a few steps.
-_STEPS_FOR_STATE = 3
+_STEPS_PER_RUN = 3
 # A prime, so that no other axis can be mistaken for that of the points.
 _POINTS = 7
 
@@ -29,31 +31,33 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerato
 
 
 def vet_policy(problem: Problem, policy: Policy, *, name: str = "policy") -> None:
-    """Refuse a policy whose control for one state depends on the other states of the batch.
+    """Refuse a policy that changes or mixes its states, and warn of one that does not repeat.
 
-    One that fails is left to fail on real states, where the error can say more.
+    A policy that raises is left to fail on real states, where the error can say more.
     """
-    if not is_built_in(policy):
-        faults = list(_faults(problem, name, policy, (problem.control_dim,)))
-        refuse_or_warn([*faults, *_repeat_faults(problem, name, policy)])
+    if is_built_in(policy):
+        return
+    faults = list(_batch_faults(problem, name, policy, (problem.control_dim,)))
+    faults.extend(_repetition_faults(problem, name, policy))
+    refuse_or_warn(faults)
 
 
 def vet_truth(problem: Problem, truth: GroundTruth) -> None:
-    """`vet_policy` for both methods of a ground truth."""
+    """Refuse a ground truth that lacks a policy or a value, or where either mixes its states."""
     if not (hasattr(truth, "value") and hasattr(truth, "policy")):
         raise invalid("truth", truth, "Use fkrepro.ground_truth(problem).")
     vet_policy(problem, truth.policy, name="The ground truth's policy")
     if not is_built_in(truth.value):
-        refuse_or_warn(_faults(problem, calls.TRUE_VALUE, truth.value, ()))
+        refuse_or_warn(_batch_faults(problem, calls.TRUE_VALUE, truth.value, ()))
 
 
 def bounds_violation(problem: Problem, i: int, u: Array) -> str | None:
-    """A sentence that says how the controls ``u`` of step i leave their bounds, if they do."""
+    """Return a message on how the controls ``u`` of step i leave their bounds, or ``None``."""
     low, high = problem.control_bounds
-    if low.max() <= u.min() and u.max() <= high.min():
+    if low.max() <= u.min() and u.max() <= high.min():  # the usual case, and quick to see
         return None
-    excess = np.maximum(low - u, u - high) - _SINGLE_PRECISION * np.abs(u)
-    if not (excess > _NEAR_ZERO).any():
+    excess = np.maximum(low - u, u - high) - _RELATIVE_SLACK * np.abs(u)
+    if not (excess > _ABSOLUTE_SLACK).any():
         return None
     worst = np.unravel_index(np.nanargmax(excess), excess.shape)
     j = worst[-1]
@@ -64,7 +68,10 @@ def bounds_violation(problem: Problem, i: int, u: Array) -> str | None:
 
 
 def bounded_control(problem: Problem, key: str, policy: Policy, i: int, x: Array) -> Array:
-    """For a policy whose cost is judged: beyond the bounds, it could beat the optimum."""
+    """Return the policy's controls, or raise an error about ``key`` if they leave their bounds.
+
+    A policy whose cost is judged must keep to them, or it could beat the optimum.
+    """
     u = calls.control(key, policy, i, x, problem.control_dim)
     if violation := bounds_violation(problem, i, u):
         raise FkreproError(f"{key}= cannot be used. {violation}")
@@ -72,42 +79,43 @@ def bounded_control(problem: Problem, key: str, policy: Policy, i: int, x: Array
 
 
 def is_built_in(function: object) -> bool:
-    """Whether this function, method or object is ours. Our tests have vetted those."""
-    inner = getattr(function, "rule", function)  # a CheckedPolicy may hold a user's rule
-    return all(str(getattr(f, "__module__", "")).startswith("fkrepro.") for f in (function, inner))
+    """Return whether a function, method or object is fkrepro's own, and so needs no vetting."""
+    rule = getattr(function, "rule", function)  # a CheckedPolicy may hold a user's rule
+    modules = (str(getattr(part, "__module__", "")) for part in (function, rule))
+    return all(module.startswith("fkrepro.") for module in modules)
 
 
-def _faults(
-    problem: Problem, name: str, function: calls.UserFunction, tail: tuple[int, ...]
+def _batch_faults(
+    problem: Problem, name: str, function: UserFunction, point_shape: tuple[int, ...]
 ) -> Iterator[Fault]:
-    """Of a function ``(i, x)`` that gives the shape ``tail`` for each state."""
-    spare = copies.copy_object_and_code(function)
-
-    def call(i: int, x: Array) -> Array:
-        return calls.on_rows(name, spare, i, x, tail)
-
+    """Yield the `row_faults` of a policy or a value ``(i, x)``, from calls on a copy of it."""
+    duplicate = copy_object_and_code(function)
     for i, wide in probe_steps(problem):
-        x = probe_points(problem, (_POINTS,), wide=wide)[0]
+        x, _ = probe_points(problem, (_POINTS,), wide=wide)
+        at_step = partial(calls.on_rows, name, duplicate, i, point_shape=point_shape)
         with suppress(FkreproError):
             yield from row_faults(
-                name, partial(call, i), [x], tolerated=_TOLERATED_COUPLING, may_be_random=True
+                name, at_step, [x], tolerated=_TOLERATED_COUPLING, may_be_random=True
             )
 
 
-def _repeat_faults(problem: Problem, name: str, policy: Policy) -> Iterator[Fault]:
-    """A second run from step 0 must give the same controls."""
-    x = probe_points(problem, (_POINTS,), wide=False)[0]
-    steps = min(problem.steps, _STEPS_FOR_STATE)
+def _repetition_faults(problem: Problem, name: str, policy: Policy) -> Iterator[Fault]:
+    """Yield a fault if a second run from step 0 gives other controls, by chance or by memory."""
+    x, _ = probe_points(problem, (_POINTS,), wide=False)
+    steps = min(problem.steps, _STEPS_PER_RUN)
 
     def run(policy: Policy) -> bytes:
-        return np.array([np.array(policy(i, x.copy())) for i in range(steps)]).tobytes()
+        controls = [np.array(policy(i, x.copy())) for i in range(steps)]
+        return np.array(controls).tobytes()
 
     with suppress(Exception), np.errstate(all="ignore"):
-        one, other = copies.copy_object_and_code(policy), copies.copy_object_and_code(policy)
-        first = run(one)
-        if first == run(one):
+        reused = copy_object_and_code(policy)
+        fresh = copy_object_and_code(policy)
+        first_run = run(reused)
+        if run(reused) == first_run:
             return
-        if first != run(other) or _holds_generator(policy):
+        # Two copies of a generator agree, so a fresh copy alone cannot tell chance from memory.
+        if run(fresh) != first_run or _holds_generator(policy):
             message = (
                 f"{name} is random, so no seed fixes the results. Each worker draws from its own "
                 "copy of a generator, so trials can repeat each other, and intervals and the noise "
@@ -122,6 +130,8 @@ def _repeat_faults(problem: Problem, name: str, policy: Policy) -> Iterator[Faul
 
 
 def _holds_generator(policy: Policy) -> bool:
-    with suppress(Exception):
+    """Return whether the policy, or a global that it reads, holds a NumPy random generator."""
+    try:
         return pickling.holds_instance(policy, _GENERATORS)
-    return False
+    except Exception:  # it cannot be pickled, which is how we look inside
+        return False

@@ -1,0 +1,57 @@
+"""Measures whether a problem's functions compute in single precision.
+
+Their results may be doubles that have only seven correct digits, so the type does not tell.
+"""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.faults import probe_points
+from fkrepro.errors import FkreproError
+from fkrepro.numerics.arrays import Array
+
+# On a short line, a difference of this order leaves nothing of a smooth function.
+_ORDER = 7
+# A line is this share of the way between two states near x₀.
+_LINE_LENGTH = 0.02
+# We take the median over this many lines, which passes over any that cross a kink.
+_LINES = 9
+# Round-off is about 3e-8 of a result in single precision, and 1e-16 in double.
+_MAX_DOUBLE_ROUND_OFF = 1e-10
+
+
+def is_single_precision(problem: Problem) -> bool:
+    """Return whether the drift or a cost has the round-off of single precision near x₀."""
+    x_ends, u_ends = probe_points(problem, (2, _LINES), wide=False)
+    x = _points_on_lines(*x_ends)
+    u = _points_on_lines(*u_ends)
+    results = []
+    with suppress(FkreproError), np.errstate(all="ignore"):
+        results.append(problem.step_cost(0, x, u)[..., None])
+        results.append(problem.euler_displacement(0, x, u))
+        results.append(problem.terminal_value(x)[..., None])
+    if not results:
+        return False
+    round_off = _relative_noise(np.concatenate(results, axis=-1))
+    return bool(np.median(round_off, axis=0).max() > _MAX_DOUBLE_ROUND_OFF)
+
+
+def _points_on_lines(start: Array, end: Array) -> Array:
+    """Return evenly spaced points on a short line from each ``start``, along a new first axis."""
+    shares = np.linspace(0, _LINE_LENGTH, _ORDER + 1)
+    return start + shares[:, None, None] * (end - start)
+
+
+def _relative_noise(values: Array) -> Array:
+    """Return the noise in evenly spaced ``values`` along the first axis, as a share of their size.
+
+    This is the estimate of Moré and Wild (2011), "Estimating computational noise". Independent
+    errors of the deviation ε give a k-th difference the deviation ε·√C(2k, k).
+    """
+    with np.errstate(all="ignore"):
+        difference = np.diff(values, _ORDER, axis=0)[0]
+        noise = np.abs(difference) / math.comb(2 * _ORDER, _ORDER) ** 0.5
+        return np.asarray(np.nan_to_num(noise / np.abs(values).max(axis=0)))

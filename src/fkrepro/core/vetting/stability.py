@@ -1,0 +1,101 @@
+"""Finds steps that are too long for a stable drift, by linear stability analysis at x₀.
+
+A mode with the eigenvalue λ is multiplied by R(z) in each step h, where z = λh. For Euler's method
+and for RK4, the stability function R is the Taylor polynomial of eᶻ of degree 1 and 4 (Hairer and
+Wanner, Solving Ordinary Differential Equations II, Section IV.2).
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.faults import Fault
+from fkrepro.core.vetting.forgiving import Forgiving
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.differences import jacobian
+
+Eigenvalues = NDArray[np.complex128]
+
+# The steps may make a stable mode this many times too large before we warn.
+_TOLERATED_GROWTH = 10
+# The step of the differences, as a share of x₀. Single precision still resolves it.
+_DIFFERENCE_STEP = 1e-4
+# Slopes from two step lengths that differ by more than this share belong to a jump.
+_MAX_SLOPE_CHANGE = 0.1
+# A mode whose real part is below this share of its size is an undamped oscillation.
+_UNDAMPED_SHARE = 1e-6
+# A mode whose logarithm changes by less than this over the horizon neither grows nor decays.
+_NEUTRAL_GROWTH = 0.1
+# The search for enough substeps ends here, far beyond what anyone could run.
+_MAX_DOUBLINGS = 39
+
+
+def stability_faults(problem: Problem) -> Iterator[Fault]:
+    """Yield a fault if the integrator makes a mode grow that the drift at x₀ does not."""
+    eigenvalues = _stable_eigenvalues(Forgiving(problem))
+    growth = _spurious_growth(problem, eigenvalues, problem.substeps)
+    if not growth.any():
+        return
+    worst = eigenvalues[growth.argmax()]
+    shown = f"{worst.real:.3g}"
+    if worst.imag != 0:
+        shown += f" ± {abs(worst.imag):.3g}i"
+    substeps = _stable_substeps(problem, eigenvalues)
+    yield Fault(
+        f"The {problem.integrator} step is unstable, though the drift is stable: at x0 it has "
+        f"the eigenvalue {shown}, and steps of {problem.dt / problem.substeps:.3g} make "
+        "that mode grow. The results describe those steps, and not your system. Use "
+        f"steps={problem.steps * substeps // problem.substeps}, or substeps={substeps}.",
+        is_certain=False,
+    )
+
+
+def _stable_substeps(problem: Problem, eigenvalues: Eigenvalues) -> int:
+    """Return the problem's substeps, doubled until none of these modes grows spuriously."""
+    substeps = problem.substeps
+    for _ in range(_MAX_DOUBLINGS):
+        substeps *= 2
+        if not _spurious_growth(problem, eigenvalues, substeps).any():
+            break
+    return substeps
+
+
+def _stable_eigenvalues(problem: Problem) -> Eigenvalues:
+    """Return the eigenvalues of ∂f/∂x at x₀ that do not grow, or none if Δt is plainly short."""
+    x0 = problem.x0[None]
+    displacement = partial(problem.euler_displacement, 0, u=problem.resting_control)
+    h = _DIFFERENCE_STEP * np.where(x0 != 0, np.abs(x0), 1.0)
+    slopes = jacobian(displacement, x0, h)[0] / problem.dt
+    coarser_slopes = jacobian(displacement, x0, 2 * h)[0] / problem.dt
+    # At a jump, such as dry friction at rest, there is no linearisation.
+    is_smooth = np.abs(slopes - coarser_slopes) < _MAX_SLOPE_CHANGE * np.abs(slopes)
+    slopes = np.where(is_smooth, slopes, 0)
+
+    # No |λ| exceeds the largest row sum, and Euler's steps add about ½|λ|²TΔt to the log growth.
+    largest_rate = np.abs(slopes).sum(axis=1).max()
+    if largest_rate**2 * problem.horizon * problem.dt < 1:
+        return np.zeros(0, complex)
+    eigenvalues: Eigenvalues = np.linalg.eigvals(slopes).astype(complex)
+    return eigenvalues.compress(eigenvalues.real <= _UNDAMPED_SHARE * np.abs(eigenvalues))
+
+
+def _spurious_growth(problem: Problem, eigenvalues: Eigenvalues, substeps: int) -> Array:
+    """Return 0 for each mode that the steps follow well enough, and else a positive score.
+
+    The score is 1 plus the logarithm of the mode's growth over the horizon.
+    """
+    z = eigenvalues * problem.dt / substeps
+    degree = 1 if problem.integrator == "euler" else 4
+    factor_per_step = sum(z**k / math.factorial(k) for k in range(degree + 1))
+    log_growth = np.log(np.abs(factor_per_step)) * problem.steps * substeps
+    exact_log_growth = eigenvalues.real * problem.horizon
+    is_too_large = log_growth - exact_log_growth > math.log(_TOLERATED_GROWTH)
+    # A factor of -1 never decays, so it is no better than one just beyond. But a neutral mode that
+    # short steps follow is the swing of a model written in discrete time, and does not grow.
+    is_step_long = np.abs(z) > 1
+    grows = log_growth > np.where(is_step_long, -_NEUTRAL_GROWTH, _NEUTRAL_GROWTH)
+    return np.where(is_too_large & grows, log_growth + 1, 0.0)

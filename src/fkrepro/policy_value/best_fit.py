@@ -1,0 +1,70 @@
+"""A policy's value function: the candidate fit that best predicts the costs of other paths."""
+
+from collections.abc import Sequence
+from copy import copy
+
+import numpy as np
+
+from fkrepro import validation
+from fkrepro.core.fitting.fit import Fitted
+from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.core.interfaces import Policy
+from fkrepro.core.paths import sample_batch
+from fkrepro.core.probing.scales import extent
+from fkrepro.core.problem import Problem
+from fkrepro.core.rollout import roll_out
+from fkrepro.errors import FkreproError
+from fkrepro.policy_value.candidates import HELD_OUT_PATHS, candidate_fits, fitting_bytes
+from fkrepro.policy_value.control_variate import remaining_costs
+from fkrepro.runtime import seeds
+
+# A fit is tested at this many steps, evenly spaced, since each test walks the rest of the paths.
+_TESTED_STEPS = 4
+# As a share of a state's range: enough for a slope, and too little to leave the policy's paths.
+_MIN_SPREAD = 0.01
+# As a share of one step's noise. A wider start would cost the fit its accuracy at x₀ itself.
+_START_SPREAD = 0.25
+
+
+def fitted_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
+    """Return a fit of the policy's value, with a slope at every step and along every state."""
+    validation.require_memory(fitting_bytes(problem), "A fit of the value", "Use fewer steps.")
+    try:
+        return _best_candidate(_with_spread_start(problem, policy, seed), policy, seed)
+    except FkreproError:  # the start lies at the edge of where the problem is defined
+        return _best_candidate(problem, policy, seed)
+
+
+def _with_spread_start(problem: Problem, policy: Policy, seed: int) -> Problem:
+    """Return a copy of the problem whose start is random along every state, so slopes can be fit.
+
+    A fixed start gets a share of one step's noise. Each state then gets a little more of its own.
+    """
+    paths = roll_out(problem, policy, HELD_OUT_PATHS, seed, keep=HELD_OUT_PATHS)
+    spread = problem.x0_spread
+    if spread is None:
+        n = problem.state_dim
+        sigma = problem.noise_matrix(0, paths.states[0, :1], paths.controls[0, :1])
+        spread = _START_SPREAD * sigma.reshape(n, n)
+    spread_of_each_state = np.diag(_MIN_SPREAD * extent(paths.states))
+    widened = copy(problem)
+    widened.x0_spread = np.hstack([spread, spread_of_each_state])
+    return widened
+
+
+def _best_candidate(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
+    """Return the candidate fit that best predicts the remaining costs of held-out paths."""
+    held_out_seed = seeds.derive_seed(seed, "held out")
+    steps = sample_batch(problem, policy, None, HELD_OUT_PATHS, [held_out_seed]).transitions
+    tested_steps = {k * len(steps) // _TESTED_STEPS for k in range(_TESTED_STEPS)}
+
+    def mean_squared_error(fits: Sequence[Fitted]) -> float:
+        value = ValueFunction(fits)
+        errors = [
+            value(i, steps[i].x[0, 0]) - remaining_costs(problem, steps[i:], fits)
+            for i in tested_steps
+        ]
+        return float(np.nan_to_num(np.mean(np.square(errors)), nan=np.inf))
+
+    with np.errstate(all="ignore"):
+        return ValueFunction(min(candidate_fits(problem, policy, seed), key=mean_squared_error))

@@ -1,0 +1,61 @@
+"""Several fits of a policy's value, since no basis or estimator suits every problem."""
+
+from collections.abc import Iterator, Sequence
+
+from fkrepro.core.backward import backward_steps, working_bytes
+from fkrepro.core.estimator import Estimator
+from fkrepro.core.fitting.basis import Basis
+from fkrepro.core.fitting.fit import Fitted
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.interfaces import Policy
+from fkrepro.core.paths import path_bytes, sample_batch
+from fkrepro.core.problem import Problem
+from fkrepro.plugins.bases.additive import Additive
+from fkrepro.plugins.bases.chebyshev import Chebyshev
+from fkrepro.plugins.estimators.paper import TaylorNoiseless, TaylorReestimate
+from fkrepro.runtime import seeds
+
+HELD_OUT_PATHS = 250
+"""The number of separate paths on which we choose among the fits."""
+
+# The number of paths that every fit is made on.
+_FITTING_PATHS = 2000
+# Eight samples for each function keep a fit stable.
+_MAX_FUNCTIONS = _FITTING_PATHS // 8
+# This many splines along each axis resolve a barrier.
+_SPLINES = 13
+# A light penalty keeps the splines from diverging.
+_SPLINE_PENALTY = 1e-5
+
+
+def candidate_fits(problem: Problem, policy: Policy, seed: int) -> Iterator[Sequence[Fitted]]:
+    """Yield Ṽ₀…Ṽ_N of the policy for each basis and Taylor estimator, the cheapest basis first."""
+    fitting_seed = seeds.derive_seed(seed, "variate")
+    paths = sample_batch(problem, policy, None, _FITTING_PATHS, [fitting_seed])
+    estimators: dict[str, Estimator] = {
+        "reestimate": TaylorReestimate(),
+        "noiseless": TaylorNoiseless(),
+    }
+    for basis in _candidate_bases(problem.state_dim):
+        space = Space(basis, problem.state_dim, problem=problem)
+        last_step_first = [fits for _, fits in backward_steps(paths, estimators, space)]
+        # Each step has a fit for each estimator, and a candidate has one estimator's for each step.
+        yield from zip(*reversed(last_step_first), strict=True)
+
+
+def fitting_bytes(problem: Problem) -> int:
+    """Return the memory that it takes to fit the candidates and to choose among them."""
+    spaces = (Space(basis, problem.state_dim) for basis in _candidate_bases(problem.state_dim))
+    for_regressions = max(working_bytes(space, _FITTING_PATHS) for space in spaces)
+    return path_bytes(problem, _FITTING_PATHS + HELD_OUT_PATHS) + for_regressions
+
+
+def _candidate_bases(dim: int) -> Iterator[Basis]:
+    """Yield the polynomials of degree 2 and 4 if they are few enough, and then additive splines."""
+    for degree in (2, 4):
+        polynomials = Chebyshev(degree)
+        if polynomials.size(dim) <= _MAX_FUNCTIONS:
+            yield polynomials
+    splines = max(2, min(_SPLINES, _MAX_FUNCTIONS // dim))
+    for terminal_cost in (False, True):
+        yield Additive(splines, splines=True, terminal_cost=terminal_cost, penalty=_SPLINE_PENALTY)
