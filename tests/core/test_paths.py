@@ -1,3 +1,4 @@
+import copy
 import pydoc
 
 import numpy as np
@@ -165,3 +166,30 @@ def test_a_value_plots_itself_over_its_samples():
     x, y = axes.lines[0].get_data()
     assert_allclose(x[[0, -1]], [paths.states[3].min(), paths.states[3].max()])
     assert_allclose(y, value(3, x[:, None]))
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_of_paths_keeps_the_class_of_a_problem_from_a_script(duplicate):
+    script = {"__name__": "__main__", "fk": fk}
+    exec("class MyProblem(fk.Problem): pass", script)
+    problem = script["MyProblem"](
+        x0=[1.0],
+        horizon=1.0,
+        steps=2,
+        drift=lambda t, x, u: u - x,
+        diffusion=0.5,
+        running_cost=lambda t, x, u: x[..., 0] ** 2,
+        terminal_cost=lambda x: x[..., 0] ** 2,
+        control_bounds=([-1.0], [1.0]),
+    )
+    classes_seen = set()
+
+    class Recorder:
+        def targets(self, step):
+            classes_seen.add(type(step.problem))
+            return step.cost + step.y_next
+
+    paths = fk.sample_paths(problem, rest, samples=20)
+    fit(duplicate(paths), Recorder())
+    assert classes_seen == {script["MyProblem"]}
+    assert np.array_equal(duplicate(paths).costs, paths.costs)

@@ -27,7 +27,7 @@ from fkrepro.errors import DivergenceError, FkreproError, invalid, unknown_name
 from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec
 from fkrepro.numerics.limits import ESCAPED
 from fkrepro.runtime import pickling, seeds
-from fkrepro.runtime.copies import copy_object
+from fkrepro.runtime.copies import copy_data, copy_object
 
 KICK = "kick"
 """The name of the sampling drift that every problem has: the policy's, plus a random kick."""
@@ -146,6 +146,16 @@ class Paths:
     def __reduce__(self) -> tuple[Callable[[bytes], Paths], tuple[bytes]]:
         """Pickle the paths with cloudpickle, since their policy is often a lambda."""
         return _unpickled, (pickling.dumps(self.batch),)
+
+    def __copy__(self) -> Paths:
+        """Return the same paths. ``__reduce__`` would give the problem a copy of its class."""
+        return Paths(self.batch)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Paths:
+        """Return paths with their own problem and policy, which share the read-only samples."""
+        problem = copy_data(self.batch.problem)
+        policy = copy_object(self.batch.policy)
+        return Paths(replace(self.batch, problem=problem, policy=policy))
 
     def __repr__(self) -> str:
         problem = self.batch.problem
