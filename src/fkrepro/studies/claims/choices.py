@@ -14,7 +14,8 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.region import Region
 from fkrepro.core.step import Step
 from fkrepro.execution.engine import Engine
-from fkrepro.numerics.arrays import ROUND_OFF, Array
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.numerics.statistics import log_errors, mean_interval
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.registry.catalogue import ground_truth, make_problem
@@ -25,24 +26,56 @@ from fkrepro.studies.claims.verdicts import MEDIOCRE, Evidence, Finding, claim
 from fkrepro.studies.scoring import run_sweep
 from fkrepro.studies.sweep import Sweep
 
-_VARIANTS: dict[str, tuple[str, dict[str, float]]] = {
-    "K as a rate": ("scalar_nonlinear", {}),
-    "K per step": ("scalar_nonlinear", {"suboptimal_rate": -4.0}),  # -0.2/Δt
-    "our constants": ("cartpole_lqr", {}),
-    "heavy cart": ("cartpole_lqr", {"cart_mass": 1.0}),
-    "long pole": ("cartpole_lqr", {"pole_length": 0.6, "pole_inertia": 0.024}),
-    "no friction": ("cartpole_lqr", {"cart_friction": 0.0, "pivot_friction": 0.0}),
-    "cheap control": ("cartpole_lqr", {"control_weight": 0.1}),
-    "dear control": ("cartpole_lqr", {"control_weight": 10.0}),
-    "short horizon": ("cartpole_lqr", {"horizon": 1.0, "steps": 50}),
-    "long horizon": ("cartpole_lqr", {"horizon": 8.0, "steps": 400}),
-    "weak gains": ("cartpole_lqr", {"k1": -10.0, "k2": -1.5}),
-    "strong gains": ("cartpole_lqr", {"k1": -40.0, "k2": -6.0}),
+_DRIFTS = ("optimal", "suboptimal")
+# Enough to show a conclusion that fails in some trials only, and few enough for twelve variants.
+_VARIANT_TRIALS = 5
+# So many optimal paths give the region in which errors are measured.
+_REGION_PATHS = 2000
+
+
+@dataclass(frozen=True)
+class _Variant:
+    """One of the paper's problems with some options changed, and the degree of its basis."""
+
+    problem_name: str
+    options: Mapping[str, float]
+    degree: int
+
+    def problem(self) -> Problem:
+        """Build the problem with the changed options."""
+        return make_problem(self.problem_name, **self.options)
+
+
+def _scalar(**options: float) -> _Variant:
+    """Return a variant of the scalar problem, to be fitted with five functions."""
+    return _Variant("scalar_nonlinear", options, degree=4)
+
+
+def _cartpole(**options: float) -> _Variant:
+    """Return a variant of the cart-pole, to be fitted with the quadratics, which hold its value."""
+    return _Variant("cartpole_lqr", options, degree=2)
+
+
+_VARIANTS = {
+    "K as a rate": _scalar(),
+    "K per step": _scalar(suboptimal_rate=-4.0),  # -0.2/Δt
+    "our constants": _cartpole(),
+    "heavy cart": _cartpole(cart_mass=1.0),
+    "long pole": _cartpole(pole_length=0.6, pole_inertia=0.024),
+    "no friction": _cartpole(cart_friction=0.0, pivot_friction=0.0),
+    "cheap control": _cartpole(control_weight=0.1),
+    "dear control": _cartpole(control_weight=10.0),
+    "short horizon": _cartpole(horizon=1.0, steps=50),
+    "long horizon": _cartpole(horizon=8.0, steps=400),
+    "weak gains": _cartpole(k1=-10.0, k2=-1.5),
+    "strong gains": _cartpole(k1=-40.0, k2=-6.0),
 }
 
 
 @dataclass(frozen=True)
 class _TraceRestored:
+    """The estimator EM noisy, with tr(M̄) added to its targets to cancel their bias."""
+
     noisy: Estimator
 
     def targets(self, step: Step) -> Array:
@@ -56,46 +89,59 @@ class _TraceRestored:
     "tr(M̄) added back it is over 10 times lower. Both with 95% confidence over 10 trials.",
 )
 def em_noisy_floor_is_its_bias(evidence: Evidence) -> Finding:
+    """Measure what EM noisy gains from more samples, and what it gains from losing its bias."""
     noisy = evidence.estimators["em_noisy"]
-    estimators = {"as printed": noisy, "trace restored": _TraceRestored(noisy)}
-    problem, bases = make_problem("scalar_nonlinear"), (Chebyshev(4),)
-    sweep = Sweep(problem, estimators, bases, ("optimal",), (256, 4096), 10, evidence.seed)
-    errors = _run(evidence, sweep).cube("rae", "estimator", "samples", "trial")
-    (few, many), (_, restored) = log_errors(errors)
-    fall, gain = mean_interval(few - many), mean_interval(many - restored)
-    means = errors.mean(axis=-1)
-    return Finding(
-        {"RAE at 256": means[0, 0], "RAE at 4,096": means[0, 1], "with tr(M̄)": means[1, 1]},
-        [bool(fall[0] + fall[1] < np.log(1.1) and gain[0] - gain[1] > np.log(10))],
+    sweep = Sweep(
+        problem=make_problem("scalar_nonlinear"),
+        estimators={"as printed": noisy, "trace restored": _TraceRestored(noisy)},
+        bases=(Chebyshev(4),),
+        drifts=("optimal",),
+        samples=(256, 4096),
+        trials=10,
+        seed=evidence.seed,
     )
+    errors = _errors_of(sweep)
+    few = errors.where(estimator="as printed", samples=256)["rae"]
+    many = errors.where(estimator="as printed", samples=4096)["rae"]
+    restored = errors.where(estimator="trace restored", samples=4096)["rae"]
+
+    fall, fall_margin = mean_interval(log_errors(few) - log_errors(many))
+    gain, gain_margin = mean_interval(log_errors(many) - log_errors(restored))
+    has_floor = fall + fall_margin < np.log(1.1)
+    bias_is_cause = gain - gain_margin > np.log(10)
+    measured = {
+        "RAE at 256": few.mean(),
+        "RAE at 4,096": many.mean(),
+        "with tr(M̄)": restored.mean(),
+    }
+    return Finding(measured, [bool(has_floor and bias_is_cause)])
 
 
 @claim(
     "Ours: the LQR conclusions do not depend on the plant, cost, horizon or gains that we chose.",
     "In every trial of every variant, by the median RAE over steps: Taylor is at most "
-    f"{ROUND_OFF:g}; on-policy EM is from {MEDIOCRE[0]:g} to {MEDIOCRE[1]:g}; "
+    f"{ROUND_OFF:g}; on-policy EM is from {MEDIOCRE.low:g} to {MEDIOCRE.high:g}; "
     f"off-policy EM is above {DIVERGED:g}. Each of the three is one part.",
 )
 def robust_to_cartpole_constants(evidence: Evidence) -> Finding:
+    """Count the variants of the cart-pole in which each conclusion of Section 5.2 holds."""
     rows = evidence.tables["sensitivity"].where(problem="cartpole_lqr")
-
-    def errors(names: tuple[str, ...], **labels: str) -> Array:
-        """One row for each variant."""
-        axes = ("variant", "drift", "trial")
-        cubes = np.hstack([rows.where(estimator=n, **labels).cube("rae", *axes) for n in names])
-        return cubes.reshape(len(cubes), -1)
-
-    on_policy = errors(EULER_MARUYAMA, drift="optimal")
-    holds = {
-        "Taylor is exact": errors(TAYLOR) <= ROUND_OFF,
-        "EM is mediocre": (on_policy >= MEDIOCRE[0]) & (on_policy <= MEDIOCRE[1]),
-        "EM diverges": errors(EULER_MARUYAMA, drift="suboptimal") > DIVERGED,
+    taylor = _errors_by_variant(rows, TAYLOR)
+    em_on_policy = _errors_by_variant(rows.where(drift="optimal"), EULER_MARUYAMA)
+    em_off_policy = _errors_by_variant(rows.where(drift="suboptimal"), EULER_MARUYAMA)
+    holds_in_trial = {
+        "Taylor is exact": taylor <= ROUND_OFF,
+        "EM is mediocre": (em_on_policy >= MEDIOCRE.low) & (em_on_policy <= MEDIOCRE.high),
+        "EM diverges": em_off_policy > DIVERGED,
     }
-    measured = {f"variants where {name}": held.all(axis=1).sum() for name, held in holds.items()}
-    count = len(on_policy)
-    remark = ", ".join(f"{name} in {held.all(axis=1).sum()}" for name, held in holds.items())
-    parts = [held.all() for held in holds.values()]
-    return Finding({**measured, "variants": count}, parts, f"Of {count} variants, {remark}.")
+    counts = {name: int(holds.all(axis=1).sum()) for name, holds in holds_in_trial.items()}
+    variants = len(rows.levels("variant"))
+
+    measured = {f"variants where {name}": count for name, count in counts.items()}
+    measured["variants"] = variants
+    parts = [count == variants for count in counts.values()]
+    summary = ", ".join(f"{name} in {count}" for name, count in counts.items())
+    return Finding(measured, parts, f"Of {variants} variants, {summary}.")
 
 
 @claim(
@@ -105,65 +151,92 @@ def robust_to_cartpole_constants(evidence: Evidence) -> Finding:
     "step. Coverage is the share of sampled states inside the region where errors are measured.",
 )
 def robust_to_reading_of_drift(evidence: Evidence) -> Finding:
+    """Compare Taylor noiseless with EM off-policy, under each reading of the paper's drift K."""
     rows = evidence.tables["sensitivity"].where(problem="scalar_nonlinear", drift="suboptimal")
-    taylor, *rivals = (
-        rows.where(estimator=name).cube("rae", "variant", "trial")
-        for name in (TAYLOR[0], *EULER_MARUYAMA)
-    )
-    readings, measured = rows.levels("variant"), {}
-    for reading, errors in zip(readings, taylor, strict=True):
-        measured[f"RAE with {reading}"] = np.median(errors)
-        measured[f"coverage with {reading}"] = _coverage(evidence, reading)
-    wins = (taylor < np.minimum(np.min(rivals, axis=0), 1)).all(axis=1)
-    failing = " or ".join(r for r, won in zip(readings, wins, strict=True) if not won)
-    return Finding(measured, list(wins), f"They do not with {failing}." if failing else "")
+    measured = {}
+    holds = {}
+    for reading in rows.levels("variant"):
+        trials = rows.where(variant=reading)
+        taylor = trials.where(estimator="taylor_noiseless")["rae"]
+        better_em = np.min([trials.where(estimator=name)["rae"] for name in EULER_MARUYAMA], axis=0)
+        measured[f"RAE with {reading}"] = float(np.median(taylor))
+        measured[f"coverage with {reading}"] = _coverage(_VARIANTS[reading], evidence.seed)
+        holds[reading] = (taylor < np.minimum(better_em, 1)).all()
+    failing = [reading for reading in holds if not holds[reading]]
+    remark = f"They do not with {' or '.join(failing)}." if failing else ""
+    return Finding(measured, list(holds.values()), remark)
 
 
 def sensitivity_table(evidence: Evidence, engine: Engine) -> Table:
-    """The median RAE over steps when our constants change, from 5 trials."""
-    work = partial(_variant_rows, replace(evidence, tables={}))
-    parts = engine.map(work, list(_VARIANTS), "variants")
+    """Tabulate the median RAE over the steps, for each variant, drift, estimator and trial."""
+    # The workers need none of the tables, which are large.
+    rows_of = partial(_variant_rows, replace(evidence, tables={}))
+    rows_by_variant = engine.map(rows_of, list(_VARIANTS), "variants")
     columns = ("problem", "variant", "drift", "estimator", "trial", "rae")
-    return Table(columns, [row for part in parts for row in part])
+    return Table(columns, [row for rows in rows_by_variant for row in rows])
 
 
 def variant_options() -> Mapping[str, str]:
-    """What each variant changes, as it would be typed."""
+    """Return the options that each variant changes, as in "horizon=1, steps=50"."""
     return {
-        name: ", ".join(f"{key}={value:g}" for key, value in options.items())
-        for name, (_, options) in _VARIANTS.items()
+        name: ", ".join(f"{key}={value:g}" for key, value in variant.options.items())
+        for name, variant in _VARIANTS.items()
     }
 
 
-def _variant_rows(evidence: Evidence, variant: str) -> list[tuple[object, ...]]:
-    name, options = _VARIANTS[variant]
-    problem, drifts = make_problem(name, **options), ("optimal", "suboptimal")
-    basis = Chebyshev(4 if name == "scalar_nonlinear" else 2)
+def _errors_by_variant(sensitivity: Table, estimators: tuple[str, ...]) -> Array:
+    """Return one row for each variant, with these estimators' errors in every drift and trial."""
+    cubes = [
+        sensitivity.where(estimator=name).cube("rae", "variant", "drift", "trial")
+        for name in estimators
+    ]
+    return np.hstack([cube.reshape(len(cube), -1) for cube in cubes])
+
+
+def _variant_rows(evidence: Evidence, name: str) -> list[tuple[object, ...]]:
+    """Run the estimators on the variant ``name``, and return its rows of `sensitivity_table`."""
+    variant = _VARIANTS[name]
     sweep = Sweep(
-        problem, evidence.estimators, (basis,), drifts, (VARIANT_SAMPLES,), 5, evidence.seed, True
+        problem=variant.problem(),
+        estimators=evidence.estimators,
+        bases=(Chebyshev(variant.degree),),
+        drifts=_DRIFTS,
+        samples=(VARIANT_SAMPLES,),
+        trials=_VARIANT_TRIALS,
+        seed=evidence.seed,
+        by_step=True,
     )
-    cube = _run(evidence, sweep).cube("rae", "drift", "estimator", "trial", "step")
-    names = list(evidence.estimators)
+    errors = _errors_of(sweep).cube("rae", "drift", "estimator", "trial", "step")
+    medians = np.median(errors, axis=-1)
+    estimators = list(evidence.estimators)
     return [
-        (name, variant, drifts[d], names[e], trial, rae)
-        for (d, e, trial), rae in np.ndenumerate(np.median(cube, axis=-1))
+        (variant.problem_name, name, _DRIFTS[drift], estimators[estimator], trial, rae)
+        for (drift, estimator, trial), rae in np.ndenumerate(medians)
     ]
 
 
-def _coverage(evidence: Evidence, variant: str) -> float:
-    name, options = _VARIANTS[variant]
-    problem, seed = make_problem(name, **options), seeds.derive_seed(evidence.seed, "coverage")
-    policy, region = _policy_and_region(evidence, problem)
-    paths = sample_paths(problem, policy, drift="suboptimal", samples=VARIANT_SAMPLES, seed=seed)
+def _coverage(variant: _Variant, seed: int) -> float:
+    """Return the share of off-policy states that lie in the region where errors are measured."""
+    problem = variant.problem()
+    policy, region = _optimal_policy_and_region(problem, seed)
+    paths_seed = seeds.derive_seed(seed, "coverage")
+    paths = sample_paths(
+        problem, policy, drift="suboptimal", samples=VARIANT_SAMPLES, seed=paths_seed
+    )
+    states = paths.states[1:]  # the region has no step 0
     points = np.array([step.points() for step in region.steps.values()])
-    low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
-    return float(np.mean((low <= paths.states[1:]) & (paths.states[1:] <= high)))
+    low = points.min(axis=1, keepdims=True)
+    high = points.max(axis=1, keepdims=True)
+    return float(np.mean((low <= states) & (states <= high)))
 
 
-def _run(evidence: Evidence, sweep: Sweep) -> Table:
-    return run_sweep(sweep, *_policy_and_region(evidence, sweep.problem), Engine(progress=False))
+def _errors_of(sweep: Sweep) -> Table:
+    """Run a sweep in this process, and return its errors against the problem's ground truth."""
+    policy, region = _optimal_policy_and_region(sweep.problem, sweep.seed)
+    return run_sweep(sweep, policy, region, Engine(progress=False))
 
 
-def _policy_and_region(evidence: Evidence, problem: Problem) -> tuple[Policy, Region]:
+def _optimal_policy_and_region(problem: Problem, seed: int) -> tuple[Policy, Region]:
+    """Return the optimal policy, and the region around its paths in which errors are measured."""
     truth = ground_truth(problem)
-    return truth.policy, box_region(problem, truth, paths=2000, seed=evidence.seed)
+    return truth.policy, box_region(problem, truth, paths=_REGION_PATHS, seed=seed)
