@@ -10,15 +10,10 @@ import fkrepro as fk
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.probing.scales import control_reach
 from fkrepro.core.rollout import roll_out
+from fkrepro.solvers.adjoint import Adjoint, controlled_noises, draw_batch
 from fkrepro.solvers.ilqr import Feedback
 from fkrepro.solvers.network import Weights
-from fkrepro.solvers.training import (
-    Adjoint,
-    Trainer,
-    controlled_noises,
-    draw_batch,
-    initial_network,
-)
+from fkrepro.solvers.training import Trainer, initial_network
 
 UNBOUNDED = ([-np.inf], [np.inf])
 

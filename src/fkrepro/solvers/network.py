@@ -1,4 +1,7 @@
-"""A plan with a small network's correction. docs/solver.md gives the formula for stored files."""
+"""A plan with a small network's correction, and the network's derivatives by backpropagation.
+
+docs/solver.md gives the same formula for stored files.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,11 +17,18 @@ from fkrepro.solvers.ilqr import Feedback
 _WIDTH = 32
 # The correction stays as it is beyond this many deviations, where no path has trained it.
 # Stored policies depend on it.
-_HELD_BEYOND = 6.0
+_MOST_DEVIATIONS = 6.0
 
 
 class Weights(NamedTuple):
-    """The linear part is ``shared + by_step[i]``, so that what all steps need is learnt once."""
+    """The weights of the network, or a gradient in them.
+
+    At step i, the network maps its inputs a to
+
+        output·((gates·relu(hidden·a)) ⊙ (factors·a)) + (shared + by_step[i])·a.
+
+    The linear part is split in two, so that what all steps need is learnt once.
+    """
 
     hidden: Array
     gates: Array
@@ -28,12 +38,22 @@ class Weights(NamedTuple):
     by_step: Array
 
     @classmethod
-    def first(cls, problem: Problem, inputs: int, rng: np.random.Generator) -> "Weights":
-        """Random inner layers, and an output of zero, so that training starts from the plan."""
-        m, widths = problem.control_dim, (inputs, _WIDTH, inputs)
-        hidden, gates, factors = (rng.normal(size=(_WIDTH, k)) / k**0.5 for k in widths)
-        output, linear = np.zeros((m, _WIDTH)), np.zeros((problem.steps, m, inputs))
-        return cls(hidden, gates, factors, output, linear[0].copy(), linear)
+    def initial(cls, problem: Problem, inputs: int, rng: np.random.Generator) -> "Weights":
+        """Return random inner layers and a zero output, so that training starts from the plan."""
+
+        def random_layer(fan_in: int) -> Array:
+            layer: Array = rng.normal(size=(_WIDTH, fan_in)) / fan_in**0.5
+            return layer
+
+        m = problem.control_dim
+        return cls(
+            hidden=random_layer(inputs),
+            gates=random_layer(_WIDTH),
+            factors=random_layer(inputs),
+            output=np.zeros((m, _WIDTH)),
+            shared=np.zeros((m, inputs)),
+            by_step=np.zeros((problem.steps, m, inputs)),
+        )
 
 
 class Layers(NamedTuple):
@@ -45,17 +65,27 @@ class Layers(NamedTuple):
     factors: Array
     control: Array
 
-    def of(self, paths: NDArray[np.bool_] | slice) -> "Layers":
-        """For some of the paths."""
-        return Layers(*(layer[:, paths] for layer in self))
+
+class LayerGradients(NamedTuple):
+    """The gradient of a scalar in each layer, with the paths on the last axis.
+
+    ``hidden`` is that before the ReLU, and ``output`` that in the network's unscaled output.
+    """
+
+    inputs: Array
+    hidden: Array
+    gates: Array
+    factors: Array
+    output: Array
 
 
 @dataclass(frozen=True, eq=False)
 class NetworkPolicy:
-    """u = plan + sizes[i]·network(z, clock[i]) in the box, with z = (x - centers[i])/scales.
+    """The policy u = plan + sizes[i]·network(z, clock[i]), clipped to the control box.
 
-    The network is a sum of linear feedbacks, each with a gain that a ReLU layer schedules. It
-    also sees the squares of the states ``squared``, since it would be slow to learn a distance.
+    Here z = (x - centers[i])/scales, and ``clock[i]`` encodes the time of step i. The network is a
+    sum of linear feedbacks, each with a gain that a ReLU layer schedules. It also sees the squares
+    of the states ``squared``, since it would be slow to learn a distance.
     """
 
     plan: Feedback
@@ -67,44 +97,69 @@ class NetworkPolicy:
     weights: Weights
 
     def __call__(self, i: int, x: Array) -> Array:
+        """Return the controls ``(paths, m)`` of step i at the states ``(paths, n)``."""
         return np.clip(self.layers(i, x).control.T, *self.plan.problem.control_bounds)
 
     def layers(self, i: int, x: Array) -> Layers:
-        """For states ``(paths, n)``."""
-        w, clock = self.weights, self.clock[i, :, None].repeat(len(x), axis=1)
-        z = ((x - self.centers[i]) / self.scales).T.clip(-_HELD_BEYOND, _HELD_BEYOND)
+        """Run the network of step i at the states ``(paths, n)``, and return every layer."""
+        weights = self.weights
+        z = ((x - self.centers[i]) / self.scales).T.clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+        clock = self.clock[i, :, None].repeat(len(x), axis=1)
         inputs = np.concatenate([z, (z[self.squared] / 2) ** 2, clock])
-        hidden = np.maximum(w.hidden @ inputs, 0)
-        gates, factors = w.gates @ hidden, w.factors @ inputs
-        change = w.output @ (gates * factors) + (w.shared + w.by_step[i]) @ inputs
-        control = self.plan.unclipped(i, x).T + self.sizes[i, :, None] * change
-        return Layers(inputs, hidden, gates, factors, control)
+        hidden = np.maximum(weights.hidden @ inputs, 0)
+        gates = weights.gates @ hidden
+        factors = weights.factors @ inputs
+        linear = weights.shared + weights.by_step[i]
+        output = weights.output @ (gates * factors) + linear @ inputs
+        control = self.plan.unclipped(i, x).T + self.sizes[i, :, None] * output
+        return Layers(inputs=inputs, hidden=hidden, gates=gates, factors=factors, control=control)
 
-    def pull_back(self, i: int, at: Layers, slope: Array) -> Layers:
-        """The gradient of slopeᵀu in each of the layers ``at``. ``control`` is before the sizes."""
-        w, of_change = self.weights, self.sizes[i, :, None] * slope
-        of_product = w.output.T @ of_change
-        of_gates, of_factors = of_product * at.factors, of_product * at.gates
-        of_hidden = (w.gates.T @ of_gates) * (at.hidden > 0)
-        of_inputs = w.hidden.T @ of_hidden + w.factors.T @ of_factors
-        of_inputs += (w.shared + w.by_step[i]).T @ of_change
-        return Layers(of_inputs, of_hidden, of_gates, of_factors, of_change)
+    def backpropagate(self, i: int, layers: Layers, slope: Array) -> LayerGradients:
+        """Return the gradient of slopeᵀu in each of the ``layers``, for ``slope (m, paths)``."""
+        weights = self.weights
+        d_output = self.sizes[i, :, None] * slope
+        d_product = weights.output.T @ d_output
+        d_gates = d_product * layers.factors
+        d_factors = d_product * layers.gates
+        relu_slope = layers.hidden > 0
+        d_hidden = (weights.gates.T @ d_gates) * relu_slope
+        d_inputs = weights.hidden.T @ d_hidden + weights.factors.T @ d_factors
+        d_inputs += (weights.shared + weights.by_step[i]).T @ d_output
+        return LayerGradients(
+            inputs=d_inputs, hidden=d_hidden, gates=d_gates, factors=d_factors, output=d_output
+        )
 
-    def state_gradient(self, i: int, at: Layers, slope: Array, of: Layers) -> Array:
-        """That of slopeᵀu on each path, from ``of = pull_back(i, at, slope)``."""
+    def state_gradient(
+        self, i: int, layers: Layers, slope: Array, gradients: LayerGradients
+    ) -> Array:
+        """Return the gradient ``(n, paths)`` of slopeᵀu in x, through the network and the plan.
+
+        ``gradients`` are those that `backpropagate` gives for the same ``layers`` and ``slope``.
+        """
         n = len(self.scales)
-        z, of_z = at.inputs[:n], of.inputs[:n].copy()
-        of_z[self.squared] += of.inputs[n : n + len(self.squared)] * z[self.squared] / 2
-        of_z *= np.abs(z) < _HELD_BEYOND
-        gradient: Array = of_z / self.scales[:, None] + self.plan.gains[i].T @ slope
+        z = layers.inputs[:n]
+        d_z = gradients.inputs[:n].copy()
+        d_squares = gradients.inputs[n : n + len(self.squared)]
+        d_z[self.squared] += d_squares * z[self.squared] / 2
+        clip_slope = np.abs(z) < _MOST_DEVIATIONS
+        d_z *= clip_slope
+        gradient: Array = d_z / self.scales[:, None] + self.plan.gains[i].T @ slope
         return gradient
 
 
-def add_gradient(total: Weights, i: int, at: Layers, of: Layers) -> None:
-    """Add what the paths of step i contribute to the gradient in the weights."""
-    total.hidden[:] += of.hidden @ at.inputs.T
-    total.gates[:] += of.gates @ at.hidden.T
-    total.factors[:] += of.factors @ at.inputs.T
-    total.output[:] += of.control @ (at.gates * at.factors).T
-    total.by_step[i] = of.control @ at.inputs.T
+def add_weight_gradient(
+    total: Weights,
+    i: int,
+    layers: Layers,
+    gradients: LayerGradients,
+    paths: NDArray[np.bool_] | slice,
+) -> None:
+    """Add to ``total`` what the chosen ``paths`` of step i give to the gradient in the weights."""
+    layers = Layers(*(layer[:, paths] for layer in layers))
+    gradients = LayerGradients(*(gradient[:, paths] for gradient in gradients))
+    total.hidden[:] += gradients.hidden @ layers.inputs.T
+    total.gates[:] += gradients.gates @ layers.hidden.T
+    total.factors[:] += gradients.factors @ layers.inputs.T
+    total.output[:] += gradients.output @ (layers.gates * layers.factors).T
+    total.by_step[i] = gradients.output @ layers.inputs.T
     total.shared[:] += total.by_step[i]

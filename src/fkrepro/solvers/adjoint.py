@@ -1,0 +1,219 @@
+"""The gradient of the expected cost in a network's weights, by the adjoint of sampled paths.
+
+The costate λᵢ is the gradient of a path's remaining cost in Xᵢ. With the Hamiltonian
+H = L + λᵢ₊₁ᵀ(F + ΣW), it runs backward from λ_N = ∇g as
+
+    λᵢ = λᵢ₊₁ + ∂H/∂x + (∂u/∂x)ᵀ ∂H/∂u,
+
+and each step adds (∂u/∂θ)ᵀ ∂H/∂u to the gradient in the weights θ. The problem's own derivatives
+are forward differences. Unless a docstring says otherwise, arrays have the paths on the last axis.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkrepro.core.paths import draw_starts
+from fkrepro.core.problem import Problem, difference_step
+from fkrepro.numerics.arrays import Array, dot, matvec
+from fkrepro.numerics.limits import ESCAPED, HUGE
+from fkrepro.solvers.network import Layers, NetworkPolicy, Weights, add_weight_gradient
+
+# A batch has this many pairs of paths. Up to about here, a step's time is mostly Python's overhead.
+_PAIRS = 64
+# We look for controlled noise at so many states of each step. To miss some adds variance, not bias.
+_PROBED_STATES = 16
+# States are differenced over this share of their scale, which gives about six correct digits.
+_STATE_STEP = 1e-6
+# The weight of the newest batch in the regression of λ on W, which must follow a changing policy.
+_FORGETTING = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The random numbers of the paths that give one gradient.
+
+    Attributes:
+        start: X₀, as ``(paths, n)``.
+        noise: W, as ``(N, n, paths)``.
+        sides: ±1 for each step and path: the direction in which its controls are differenced.
+        counted: The steps and paths that enter the gradient. ``None`` stands for all.
+    """
+
+    start: Array
+    noise: Array
+    sides: Array
+    counted: NDArray[np.bool_] | None = None
+
+
+def controlled_noises(policy: NetworkPolicy, rng: np.random.Generator) -> NDArray[np.bool_]:
+    """Return a mask ``(N, n)`` of the entries of W whose column of Σ changes with the control.
+
+    It compares Σ under two random controls, at random states near the policy's paths.
+    """
+    problem = policy.plan.problem
+    masks = []
+    for i, center in enumerate(policy.centers):
+        x = center + policy.scales * rng.normal(size=(_PROBED_STATES, problem.state_dim))
+        changes = policy.sizes[i] * rng.normal(size=(2, _PROBED_STATES, problem.control_dim))
+        u, other_u = np.clip(policy(i, x) + changes, *problem.control_bounds)
+        sigma = problem.noise_matrix(i, x, u)
+        other_sigma = problem.noise_matrix(i, x, other_u)
+        differs = ~np.isclose(sigma, other_sigma, atol=0, equal_nan=True)
+        masks.append(differs.reshape(-1, problem.state_dim).any(axis=0))
+    return np.array(masks)
+
+
+def draw_batch(problem: Problem, controlled: NDArray[np.bool_], rng: np.random.Generator) -> Batch:
+    """Draw pairs of paths that meet opposite noise, unless some of it is ``controlled``.
+
+    In that case the gradient depends on the value's curvature. One path measures that so poorly
+    that training drifts toward policies whose ruin is too rare to be drawn. So a pair shares all
+    its noise but the controlled entries of one step, which are ±1. The difference of its costates
+    then gives the curvature, and only that step counts.
+    """
+    start_seed = int(rng.integers(2**62))
+    start = np.tile(draw_starts(problem, _PAIRS, start_seed), (2, 1))
+    w = rng.standard_normal((problem.steps, problem.state_dim, _PAIRS))
+    sides = np.tile(rng.choice([-1.0, 1.0], (problem.steps, _PAIRS)), 2)
+    if not controlled.any():
+        return Batch(start=start, noise=np.dstack([w, -w]), sides=sides)
+
+    chosen_steps = rng.integers(problem.steps, size=_PAIRS)
+    is_chosen = chosen_steps == np.arange(problem.steps)[:, None]
+    is_flipped = is_chosen[:, None] & controlled[..., None]
+    first_noise = np.where(is_flipped, np.sign(w), w)
+    second_noise = np.where(is_flipped, -np.sign(w), w)
+    return Batch(
+        start=start,
+        noise=np.dstack([first_noise, second_noise]),
+        sides=sides,
+        counted=np.tile(is_chosen, 2),
+    )
+
+
+class Adjoint:
+    """Computes the gradients of one training run, with a control variate that it learns on the way.
+
+    What one step's noise does to λ has the mean zero, so we take it out of the gradient. That is
+    the paper's -Z̄ᵀW, one derivative higher. We predict it by a regression of λᵢ₊₁ on Wᵢ over
+    earlier batches, so the gradient stays unbiased.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._state_step = difference_step(problem, _STATE_STEP, 1)
+        self._noise_responses = np.zeros((problem.steps, problem.state_dim, problem.state_dim))
+
+    def gradient(self, policy: NetworkPolicy, batch: Batch, blur: float) -> Weights:
+        """Return the gradient of the batch's mean cost in the policy's weights.
+
+        Controls are differenced over the share ``blur`` of their size, so that jumps show. A path
+        that escapes adds nothing.
+        """
+        problem = self._problem
+        n = problem.state_dim
+        path_count = len(batch.start)
+        low, high = (bound[:, None] for bound in problem.control_bounds)
+        paths = _simulate(problem, policy, batch)
+        total = Weights(*(np.zeros_like(weight) for weight in policy.weights))
+
+        dx = np.outer(self._state_step * policy.scales, np.ones(path_count))
+        terminal_costs = problem.terminal_value(_stencil(paths.states[-1], dx))
+        costate = _forward_differences(terminal_costs, dx) * paths.survives
+        for i in reversed(range(problem.steps)):
+            layers = paths.layers[i]
+            w = batch.noise[i]
+            u = layers.control.clip(low, high)
+            du = np.outer(blur * policy.sizes[i], batch.sides[i])
+            leaves_box = (u + du > high) | (u + du < low)
+            steps = np.vstack([dx, np.where(leaves_box, -du, du)])
+            points = _stencil(np.vstack([paths.states[i], u]), steps)
+
+            denoised = self._denoise(i, costate, w) * paths.survives
+            hamiltonians = self._hamiltonian(i, points, w, costate=costate, denoised=denoised)
+            slopes = _forward_differences(hamiltonians, steps) * paths.survives
+            h_x, h_u = np.split(slopes, [n])
+
+            # A control beyond its bound has no effect, but it should come back if that would gain.
+            is_inside = layers.control == u
+            comes_back = (layers.control - u) * h_u > 0
+            h_u = h_u * (is_inside | comes_back)
+            gradients = policy.backpropagate(i, layers, h_u)
+            counted = slice(None) if batch.counted is None else batch.counted[i]
+            add_weight_gradient(total, i, layers, gradients, counted)
+
+            # That pull is no true derivative, so it must not reach the earlier steps.
+            is_true_slope = ~comes_back.any(axis=0)
+            through_policy = policy.state_gradient(i, layers, h_u, gradients) * is_true_slope
+            costate = denoised + h_x + through_policy
+        return Weights(*(part / path_count for part in total))
+
+    def _denoise(self, i: int, costate: Array, w: Array) -> Array:
+        """Return λᵢ₊₁ less what the regression on Wᵢ predicts, and update that regression."""
+        if self._problem.has_controlled_noise:  # there the pairs of `draw_batch` do this job
+            return costate
+        denoised: Array = costate - self._noise_responses[i] @ w
+        self._noise_responses[i] += _FORGETTING * (denoised @ w.T) / w.shape[1]
+        return denoised
+
+    def _hamiltonian(
+        self, i: int, points: Array, w: Array, *, costate: Array, denoised: Array
+    ) -> Array:
+        """Return H = L + λᵀ(F + ΣW) at ``points``, which hold x and then u on their last axis.
+
+        F meets the ``denoised`` λ. The mean of λᵀΣW comes from what W does to λ, so that term
+        needs the whole ``costate``. It is left out if Σ is constant, since it then has no slope.
+        """
+        problem = self._problem
+        x, u = np.split(points, [problem.state_dim], axis=-1)
+        hamiltonian = problem.step_cost(i, x, u) + dot(denoised.T, problem.displacement(i, x, u))
+        sigma = problem.noise_matrix(i, x, u)
+        if sigma.ndim == 2:
+            return hamiltonian
+        return hamiltonian + dot(costate.T, matvec(sigma, w.T))
+
+
+@dataclass(frozen=True, eq=False)
+class _Paths:
+    """The states ``(n, paths)`` and the network's layers at each step, and which paths survive."""
+
+    states: list[Array]
+    layers: list[Layers]
+    survives: NDArray[np.bool_]
+
+
+def _simulate(problem: Problem, policy: NetworkPolicy, batch: Batch) -> _Paths:
+    """Follow the policy under the batch's noise. A path that escapes is put back at its start."""
+    start = np.ascontiguousarray(batch.start.T)
+    states = [start]
+    layers_by_step = []
+    survives = np.ones(len(batch.start), dtype=bool)
+    for i, w in enumerate(batch.noise):
+        x = states[-1].T
+        layers = policy.layers(i, x)
+        u = layers.control.T.clip(*problem.control_bounds)
+        x_next = x + problem.displacement(i, x, u) + matvec(problem.noise_matrix(i, x, u), w.T)
+        has_stayed = np.abs(x_next.T).max(axis=0) < ESCAPED
+        survives &= has_stayed
+        states.append(np.where(has_stayed, x_next.T, start))
+        layers_by_step.append(layers)
+    return _Paths(states=states, layers=layers_by_step, survives=survives)
+
+
+def _stencil(points: Array, steps: Array) -> Array:
+    """Return the ``points (d, paths)``, and then a copy with each axis moved by its step in turn.
+
+    The result is ``(1 + d, paths, d)``, as the problem's functions take it.
+    """
+    d = len(points)
+    copies = np.repeat(points[:, None], 1 + d, axis=1)
+    copies[np.arange(d), 1 + np.arange(d)] += steps
+    return copies.transpose(1, 2, 0)
+
+
+def _forward_differences(values: Array, steps: Array) -> Array:
+    """Return the slopes ``(d, paths)`` from the values on a `_stencil`, with 0 for any overflow."""
+    slopes = (values[1:] - values[0]) / steps
+    return np.where(np.abs(slopes) < HUGE, slopes, 0)
