@@ -1,5 +1,6 @@
 """The published problems against their formulas, and their truths against independent optima."""
 
+import json
 import pickle
 
 import cloudpickle
@@ -99,3 +100,15 @@ def test_the_swing_up_follows_its_equations():
     assert_allclose(problem.drift(0, point[:4], point[4:]), [v, omega, cart, pole])
     cost = (9 * (theta - np.pi) ** 2 + v**2 + 0.5 * omega**2) / 2 + 0.05 * u**2
     assert problem.running_cost(0, point[:4], point[4:]) == pytest.approx(cost)
+
+
+@pytest.mark.parametrize("name", ["merton", "reaching"])
+def test_a_comparisons_provenance_records_the_problems_grid_and_start(name, tmp_path):
+    problem = fk.make_problem(name, steps=4, x0_spread=0.01)
+    result = fk.compare(problem, estimators=["em_noisy"], drifts=["optimal"], samples=256, trials=2)
+    result.save(tmp_path)
+    provenance = json.loads((tmp_path / "provenance.json").read_text(encoding="utf-8"))
+    recorded = provenance["config"]["problem"]
+    assert recorded["steps"] == 4
+    assert recorded["horizon"] == problem.horizon
+    assert recorded["x0"] == problem.x0.tolist()

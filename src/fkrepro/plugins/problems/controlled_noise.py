@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,9 +34,15 @@ class MertonConstants:
 class Merton(Problem):
     """The problem that `merton` builds. It keeps its constants for its ground truth."""
 
-    def __init__(self, constants: MertonConstants, **options: Any) -> None:
-        self._constants = constants
-        super().__init__(**options)
+    _constants: MertonConstants
+
+    # This is no __init__, since a run's provenance records the arguments of that method.
+    @classmethod
+    def with_constants(cls, constants: MertonConstants, **options: Any) -> Self:
+        """Build the problem from the ``options`` of `Problem`, and keep ``constants`` with it."""
+        problem = cls(**options)
+        problem._constants = constants
+        return problem
 
     @property
     def constants(self) -> MertonConstants:
@@ -82,7 +88,7 @@ def merton(
         wealth_deviation = np.sqrt(dot(u, u))[..., None]
         return np.concatenate([wealth_deviation, np.broadcast_to(nu, u.shape)], axis=-1)
 
-    problem = Merton(
+    problem = Merton.with_constants(
         MertonConstants(
             premiums=lam, means=theta, volatilities=nu, reversions=kappa, risk_aversion=eta
         ),
@@ -140,10 +146,17 @@ class Reaching(Problem):
     That is f = Ax + Bu, σ = Cu, ℓ = Ru² and g = Σⱼ wⱼ(xⱼ - targetⱼ)², where A·target = 0.
     """
 
-    def __init__(self, weights: Array, target: Array, **options: Any) -> None:
-        self._weights = weights
-        self._target = target
-        super().__init__(terminal_cost=partial(squared_distance, weights, target), **options)
+    _weights: Array
+    _target: Array
+
+    # This is no __init__, since a run's provenance records the arguments of that method.
+    @classmethod
+    def with_target(cls, weights: Array, target: Array, **options: Any) -> Self:
+        """Build the problem with this terminal cost, and the other ``options`` of `Problem`."""
+        problem = cls(terminal_cost=partial(squared_distance, weights, target), **options)
+        problem._weights = weights
+        problem._target = target
+        return problem
 
     @property
     def weights(self) -> Array:
@@ -188,7 +201,7 @@ def reaching(
         activation = x[..., 3]
         return columns(speed, force, (activation - force) / tau, (u[..., 0] - activation) / tau)
 
-    problem = Reaching(
+    problem = Reaching.with_target(
         weights=np.append(squared_weights, 0),  # the final activation is free
         target=np.array([validation.number("distance", distance), 0, 0, 0]),
         x0=np.zeros(4),

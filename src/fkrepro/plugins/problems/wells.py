@@ -28,32 +28,33 @@ _SAFE_DEVIATIONS = 7
 class Wells(Problem):
     """Independent wells, U = Σⱼ kⱼ(xⱼ² - 1)², with g = Σⱼ νⱼ(xⱼ - 1)² or Σⱼ νⱼ(xⱼ² - 1)².
 
-    ``depths`` are k and ``weights`` ν. With ``either_well``, g rewards both wells and not only the
-    one at +1. ``x0`` and the ``domain`` of the ground truth's grid are those of every state.
+    ``well_depths`` are k and ``terminal_weights`` ν. With ``either_well``, g rewards both wells and
+    not only the one at +1. ``x0`` and the ``domain`` of the ground truth's grid are those of every
+    state.
     """
 
     def __init__(
         self,
-        depths: Array,
-        weights: Array,
+        well_depths: Array,
+        terminal_weights: Array,
         *,
         either_well: bool,
         x0: float,
         domain: ArrayLike,
         **options: Any,
     ) -> None:
-        self._depths = depths
-        self._weights = weights
+        self._depths = well_depths
+        self._weights = terminal_weights
         self._either_well = either_well
-        n = len(depths)
+        n = len(well_depths)
         low, high = validation.array("domain", domain, (2,))
         if either_well:
-            terminal_cost = partial(_cost_for_either_well, weights)
+            terminal_cost = partial(_cost_for_either_well, terminal_weights)
         else:
-            terminal_cost = partial(squared_distance, weights, 1.0)
+            terminal_cost = partial(squared_distance, terminal_weights, 1.0)
         super().__init__(
             x0=np.full(n, validation.number("x0", x0)),
-            drift=partial(_independent_drift, 4 * depths),
+            drift=partial(_independent_drift, 4 * well_depths),
             diffusion=np.eye(n),
             running_cost=control_energy,
             terminal_cost=terminal_cost,
@@ -62,7 +63,7 @@ class Wells(Problem):
             domain=(np.full(n, low), np.full(n, high)),
             **options,
         )
-        _offer_zero_control_if_stable(self, depths.max())
+        _offer_zero_control_if_stable(self, well_depths.max())
 
     @property
     def depths(self) -> Array:
