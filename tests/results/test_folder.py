@@ -119,14 +119,31 @@ def test_a_rerun_removes_the_temporary_files_of_a_killed_run_and_no_others(tmp_p
 
 
 @on_windows
-def test_a_file_that_is_held_open_or_read_only_leaves_the_earlier_run_and_nothing_else(tmp_path):
+def test_a_file_that_is_held_open_leaves_the_earlier_run_and_nothing_else(tmp_path):
     folder.save(tmp_path, FIRST, RECORD)
     before = contents(tmp_path, but=())
     table = tmp_path / "data/compare.csv"
     with table.open("rb"), pytest.raises(fk.FkreproError, match="Close any program"):
         folder.save(tmp_path, SECOND, RECORD)
     assert contents(tmp_path, but=()) == before
+
+
+def can_append_to(path):
+    try:
+        path.open("ab").close()
+    except PermissionError:
+        return False
+    return True
+
+
+@on_windows
+def test_a_read_only_file_leaves_the_earlier_run_and_nothing_else(tmp_path):
+    folder.save(tmp_path, FIRST, RECORD)
+    before = contents(tmp_path, but=())
+    table = tmp_path / "data/compare.csv"
     table.chmod(0o444)
+    if can_append_to(table):
+        pytest.skip("this user may write to a read-only file")
     with pytest.raises(fk.FkreproError, match=r"compare\.csv"):
         folder.save(tmp_path, SECOND, RECORD)
     assert contents(tmp_path, but=()) == before

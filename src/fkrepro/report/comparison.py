@@ -1,4 +1,4 @@
-"""The result of a comparison, drawn."""
+"""Chooses the panels of a comparison's picture, by what the comparison varied."""
 
 import math
 from collections.abc import Sequence
@@ -9,95 +9,120 @@ from matplotlib.figure import Figure
 from fkrepro import validation
 from fkrepro.errors import FkreproError
 from fkrepro.report import canvas, curves, style
-from fkrepro.report.curves import Page, Panel, figure_of, in_rows, laid_out, page_of_curves
+from fkrepro.report.pages import Page, Panel, in_rows, page_of_curves, page_of_intervals
 from fkrepro.report.ranking import Ranked, cell_title
 from fkrepro.results.columns import LABELS
 from fkrepro.results.table import Row, Table, has_rollouts, records
 
-_SIZES = ("basis", "basis_size", "samples", "steps")
+_SIZE_COLUMNS = ("basis", "basis_size", "samples", "steps")
+_MOST_PANELS_ACROSS = 4
+# Panels need more width if they have the estimators' labels beside them, or orders below them.
+_MOST_WIDE_PANELS_ACROSS = 3
 
 
 @canvas.styled
 def draw_comparison(shown: Ranked, against: str | None = None, ax: Axes | None = None) -> Figure:
-    """A study of convergence. Else, curves along the samples or the basis sizes, or intervals."""
+    """Draw a comparison's errors against what it varied, or as intervals if it varied nothing.
+
+    A study of convergence gets panels against the steps, the samples and the time, or only against
+    the one that ``against`` names. Otherwise the x axis is the sample count or the basis size,
+    whichever has more values.
+    """
     ranking = shown.ranking
-    sizes = max(len(rows.levels("basis_size")) for _, rows in ranking.groups("basis"))
-    samples = len(ranking.levels("samples"))
-    by_samples = samples >= sizes or 0 in ranking.levels("basis_size")  # a regressor has no size
-    supported = shown.rates.levels("varied")[::-1] + ["seconds"] * bool(shown.seconds.rows)
-    if against in {"steps", "samples"} - set(supported):
-        raise FkreproError(f"against={against!r} needs several of them. Pass {against}=[...].")
+    basis_sizes = max(len(rows.levels("basis_size")) for _, rows in ranking.groups("basis"))
+    sample_counts = len(ranking.levels("samples"))
+    has_regressor = 0 in ranking.levels("basis_size")  # it has no size to put on an axis
+    prefers_samples = sample_counts >= basis_sizes or has_regressor
+
     if against is not None:
-        page = _study(shown, [validation.one_of("against", against, supported)])
-    elif shown.is_study and (by_samples or "steps" in supported):
-        page = _study(shown, supported if ax is None else supported[:1])
-    elif sizes == samples == 1:
-        return _intervals(_page(shown, "", most=3), shown, ax)
+        _require_x_column(shown, against)
+        page = _page_of_study(shown, [against])
+    elif shown.is_study and (prefers_samples or "steps" in shown.varied):
+        x_columns = _x_columns_of_study(shown)
+        page = _page_of_study(shown, x_columns if ax is None else x_columns[:1])
+    elif basis_sizes == sample_counts == 1:
+        page = _page_of_cells(shown, x="", most_across=_MOST_WIDE_PANELS_ACROSS)
+        return page_of_intervals(page, shown.labels, shown.trials, ax=ax, measure=shown.measure)
     else:
-        page = _page(shown, "samples" if by_samples else "basis_size", most=4)
-    return page_of_curves(page, shown.labels, shown.trials, ax, shown.measure)
+        x = "samples" if prefers_samples else "basis_size"
+        page = _page_of_cells(shown, x=x, most_across=_MOST_PANELS_ACROSS)
+    return page_of_curves(page, shown.labels, shown.trials, ax=ax, measure=shown.measure)
 
 
-def _title(shown: Ranked, cell: Row) -> list[str]:
+def _x_columns_of_study(shown: Ranked) -> list[str]:
+    """Return those of ``steps``, ``samples`` and ``seconds`` against which errors can be drawn."""
+    return [*shown.varied, "seconds"] if shown.seconds.rows else shown.varied
+
+
+def _require_x_column(shown: Ranked, against: str) -> None:
+    """Raise unless this comparison's errors can be drawn against the column ``against``."""
+    if against in ("steps", "samples") and against not in shown.varied:
+        raise FkreproError(f"against={against!r} needs several of them. Pass {against}=[...].")
+    validation.one_of("against", against, _x_columns_of_study(shown))
+
+
+def _panel_title(shown: Ranked, cell: Row) -> list[str]:
+    """Return the two lines of a panel's title, which name the cell's drift and its sizes."""
     is_optimal = not has_rollouts(shown.ranking)
     return [style.drift_name(cell["drift"], is_optimal=is_optimal), cell_title(cell)]
 
 
-def _page(shown: Ranked, x: str, most: int) -> Page:
-    """One panel for each drift and each level of the sizes other than ``x``."""
-    ranking, columns = shown.ranking, [c for c in _SIZES if c != x]
-
-    def panels(rows: Table) -> list[Panel]:
-        limits = curves.error_limits(rows, shown.measure)
-        groups = rows.groups("drift", *columns)
-        return [Panel(_title(shown, cell), part, limits, x) for cell, part in groups]
-
-    if len(ranking.groups(*columns)) == 1:
-        return in_rows(panels(ranking), most)
-    # Off-policy errors can be far larger, so each drift has its own rows and scale.
-    return [row for _, rows in ranking.groups("drift") for row in in_rows(panels(rows), most)]
-
-
-def _study(shown: Ranked, kinds: Sequence[str]) -> Page:
-    """A row for each drift and basis. What a panel does not vary is at its largest."""
-    page, varying = [], shown.rates.levels("varied")[::-1]
-    for cell, rows in shown.ranking.groups("drift", "basis", "basis_size"):
-        panels, others = [], [c for c in _SIZES[2:] if c in rows.columns]
-        for kind in kinds:
-            varied = kind if kind != "seconds" else next(iter(varying), None)
-            fixed = {c: max(rows.levels(c)) for c in others if c != varied}
-            part, title = rows.where(**fixed), _title(shown, cell | fixed)
-            if kind == "seconds":
-                part = _timed(part, shown.seconds)
-            rates = records(shown.rates.where(varied=kind, **cell))
-            orders = {r["estimator"]: r for r in rates if math.isfinite(r["order"])}
-            panels.append(
-                Panel(title, part, curves.error_limits(part, shown.measure), kind, orders)
-            )
-        page.append([panel for panel in panels if panel.rows.rows])
-    return page if len(kinds) > 1 else in_rows([panel for row in page for panel in row], most=3)
-
-
-def _timed(ranking: Table, seconds: Table) -> Table:
-    """Those rows that have a time, with it."""
-    cell = [column for column in seconds.columns if column in LABELS]
-    times = dict(zip(seconds.select(cell), seconds["seconds"].tolist(), strict=True))
-    timed = ranking.with_column("seconds", [times.get(key, 0.0) for key in ranking.select(cell)])
-    return Table(timed.columns, [row for row in timed.rows if row[-1] > 0])
-
-
-def _intervals(page: Page, shown: Ranked, ax: Axes | None) -> Figure:
-    labels, trials = shown.labels, shown.trials
-    names, titles = list(labels), [style.plain(label) for label in labels.values()]
-    line = 0.07 + 0.13 * max(title.count("\n") + 1 for title in titles)
-    size = (style.PAGE_WIDTH, 0.3 + len(page) * (0.85 + line * len(names)))
-    if ax is None:
-        figure = canvas.new_figure(size)
-        figure.suptitle(curves.error_title(page[0][0].rows, trials, shown.measure), size=8)
+def _page_of_cells(shown: Ranked, x: str, most_across: int) -> Page:
+    """Return a panel for each drift and each combination of the sizes other than ``x``."""
+    fixed_columns = [column for column in _SIZE_COLUMNS if column != x]
+    if len(shown.ranking.groups(*fixed_columns)) == 1:
+        sharing_a_scale = [shown.ranking]
     else:
-        figure = figure_of(ax, page)
-    for axes, panel, is_first in laid_out(figure, page, ax):
-        curves.draw_intervals(axes, panel.rows, names, panel.limits, trials, measure=shown.measure)
-        axes.set_yticks(range(len(names)), titles if is_first else [""] * len(names))
-        axes.set_xlabel(shown.measure.label)
-    return figure
+        # Off-policy errors can be far larger, so each drift has its own rows and scale.
+        sharing_a_scale = [rows for _, rows in shown.ranking.groups("drift")]
+
+    page = []
+    for ranking in sharing_a_scale:
+        limits = curves.error_limits(ranking, shown.measure)
+        panels = [
+            Panel(_panel_title(shown, cell), rows, limits, x)
+            for cell, rows in ranking.groups("drift", *fixed_columns)
+        ]
+        page += in_rows(panels, most_across)
+    return page
+
+
+def _page_of_study(shown: Ranked, x_columns: Sequence[str]) -> Page:
+    """Return a row of panels for each drift and basis, with a panel for each of ``x_columns``."""
+    page = []
+    for cell, rows in shown.ranking.groups("drift", "basis", "basis_size"):
+        panels = [_panel_of_study(shown, cell, rows, x) for x in x_columns]
+        page.append([panel for panel in panels if panel.rows.rows])
+    if len(x_columns) > 1:
+        return page
+    return in_rows([panel for row in page for panel in row], _MOST_WIDE_PANELS_ACROSS)
+
+
+def _panel_of_study(shown: Ranked, cell: Row, rows: Table, x: str) -> Panel:
+    """Return the panel of one drift and basis against ``x``, with other sizes at their largest."""
+    # Along the axis of time it is the steps that vary, or else the samples.
+    varied = shown.varied[:1] if x == "seconds" else [x]
+    fixed = {
+        column: max(rows.levels(column))
+        for column in ("samples", "steps")
+        if column in rows.columns and column not in varied
+    }
+    rows = rows.where(**fixed)
+    if x == "seconds":
+        rows = _with_seconds(rows, shown.seconds)
+    rates = records(shown.rates.where(varied=x, **cell))
+    return Panel(
+        title=_panel_title(shown, cell | fixed),
+        rows=rows,
+        limits=curves.error_limits(rows, shown.measure),
+        x=x,
+        orders={rate["estimator"]: rate for rate in rates if math.isfinite(rate["order"])},
+    )
+
+
+def _with_seconds(ranking: Table, seconds: Table) -> Table:
+    """Return those rows of the ranking that were timed, with their time in a new column."""
+    key_columns = [column for column in seconds.columns if column in LABELS]
+    time_of = dict(zip(seconds.select(key_columns), seconds["seconds"].tolist(), strict=True))
+    times = [time_of.get(key, 0.0) for key in ranking.select(key_columns)]
+    return ranking.with_column("seconds", times).without(seconds=0.0)

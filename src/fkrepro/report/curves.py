@@ -1,82 +1,93 @@
-"""Errors as curves with bands or as intervals, and pages of them. All take rows of a ranking."""
+"""Draws the rows of a ranking on one pair of axes, as curves with bands or as intervals."""
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
-from matplotlib.transforms import ScaledTranslation
 
 from fkrepro.core.measures import RAE, Measure
-from fkrepro.report import canvas, style
-from fkrepro.report.ranking import mark, order_text
-from fkrepro.report.text import magnitude, number
+from fkrepro.numerics.arrays import Array
+from fkrepro.report import style
+from fkrepro.report.text import magnitude
 from fkrepro.results.columns import BEST_FIT, EXACT
-from fkrepro.results.table import DIVERGED, Row, Table, joined, noise_floor
+from fkrepro.results.table import DIVERGED, Table, noise_floor, records
 
-# A logarithmic axis cannot show an error of zero.
 FLOOR = 1e-17
+"""Smaller errors are drawn at this level, since a logarithmic axis cannot show zero."""
+
 # Good estimators often tie. Their markers are spread over this share of the axis, to stay visible.
-_DODGE = 0.06
-# Points between two lines of small text.
-_LINE = 7
-_BELOW_FLOOR: dict[str, Any] = {"color": "#E4E4E4", "linewidth": 0, "zorder": 0}
+_MARKER_SPREAD = 0.06
+# Crosses all lie on one line, and so need more room than markers.
+_CROSS_SPREAD_FACTOR = 3
+# The distance between two lines of small text, in points.
+_LINE_HEIGHT = 7
+# More labels than this would touch on a narrow panel.
+_MOST_TICKS = 6
+# An axis with fewer decades needs ticks between the powers of ten.
+_FEW_DECADES = 2.5
+# Numbers between these two are short enough without an exponent.
+_SMALLEST_PLAIN_NUMBER = 1e-5
+_LARGEST_PLAIN_NUMBER = 1e5
+_BELOW_NOISE_FLOOR: dict[str, Any] = {"color": "#E4E4E4", "linewidth": 0, "zorder": 0}
 
-_AXIS_TITLES = {
-    "samples": "samples",
-    "basis_size": "basis functions",
-    "dt": r"time step $\Delta t$",
-    "steps": "time steps",
-    "seconds": "seconds for one pass",
-    "dim": "dimension",
-}
-_ABOUT_MARK = "* This order leaves out some points, or is in doubt. The table of rates says why."
-_FEW_ORDERS = 4  # as many lines as fit below a panel
-# Fewer decades need ticks between the powers of ten, and numbers in this range need no exponent.
-_FEW_DECADES, _PLAIN = 2.5, (1e-5, 1e5)
-_LETTERS_ACROSS = 104  # of a title, on the whole page
+Limits = tuple[float, float]
+"""The lower and the upper end of an axis."""
 
 
-def error_limits(ranking: Table, measure: Measure = RAE) -> tuple[float, float]:
-    """A range for a logarithmic axis that holds every mean which has not diverged."""
-    if _best_fit_is_exact(ranking, measure):  # its round-off would flatten all other curves
+def error_limits(ranking: Table, measure: Measure = RAE) -> Limits:
+    """Return the ends of a logarithmic axis that holds every mean error which has not diverged."""
+    if best_fit_is_exact(ranking, measure):  # its round-off would flatten all other curves
         ranking = ranking.without(estimator=BEST_FIT)
-    tame = ranking[measure.name] <= DIVERGED
-    if not tame.any():
+    is_stable = ranking[measure.name] <= DIVERGED
+    if not is_stable.any():
         return 1.0, DIVERGED
-    means = ranking[measure.name][tame].clip(FLOOR)
+
+    means = ranking[measure.name][is_stable].clip(FLOOR)
+    intervals = np.array([ranking["low"][is_stable], ranking["high"][is_stable]])
     # An interval from a few wild trials can span many decades, and is cut off after one.
-    ends = np.array([ranking[end][tame] for end in ("low", "high")]).clip(means / 10, means * 10)
+    ends = intervals.clip(means / 10, means * 10)
     if (floor := noise_floor(ranking)) > EXACT:
         ends = np.append(ends, floor)
-    margin = max(1.5, (ends.max() / ends.min()) ** 0.04)
-    # The sizes of what diverged need room at the top.
-    lines = len(set(ranking["estimator"][~tame]))
-    return ends.min() / margin, ends.max() * margin ** (2 + 2 * lines)
+
+    margin = max(1.5, (ends.max() / ends.min()) ** 0.04)  # at least 4% of the axis
+    # Each estimator that diverged needs a line of text at the top.
+    lines_of_text = len(set(ranking["estimator"][~is_stable]))
+    return ends.min() / margin, ends.max() * margin ** (2 + 2 * lines_of_text)
 
 
-def _best_fit_is_exact(ranking: Table, measure: Measure) -> bool:
-    best = ranking.where(estimator=BEST_FIT)[measure.name]
-    return 0 < len(best) < len(ranking.rows) and bool(best.max() < EXACT)
+def best_fit_is_exact(ranking: Table, measure: Measure) -> bool:
+    """Return whether the best fit stands beside other estimators, and its error is round-off."""
+    errors = ranking.where(estimator=BEST_FIT)[measure.name]
+    return 0 < len(errors) < len(ranking.rows) and bool(errors.max() < EXACT)
 
 
-def plain_ticks(axis: Axis, limits: tuple[float, float]) -> None:
-    """Plain numbers on a log axis, about as many whether it spans decades or a part of one."""
-    decades = math.log10(limits[1] / limits[0])
+def plain_ticks(axis: Axis, limits: Limits) -> None:
+    """Give a logarithmic axis a few ticks, labelled without exponents where that is short."""
+    low, high = limits
+    decades = math.log10(high / low)
     if decades < 1:
-        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(_MOST_TICKS, steps=[1, 2, 5, 10]))
     elif decades < _FEW_DECADES:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    if decades < _FEW_DECADES or _PLAIN[0] < limits[0] < limits[1] < _PLAIN[1]:
+    if decades < _FEW_DECADES or _SMALLEST_PLAIN_NUMBER < low < high < _LARGEST_PLAIN_NUMBER:
         axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(NullFormatter())
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    """One estimator's mean errors and the ends of their intervals, at the positions ``x``."""
+
+    x: Array
+    mean: Array
+    low: Array
+    high: Array
 
 
 def draw_curves(
@@ -84,204 +95,141 @@ def draw_curves(
     ranking: Table,
     x: str,
     names: Sequence[str],
-    limits: tuple[float, float],
+    limits: Limits,
     *,
     measure: Measure = RAE,
 ) -> None:
-    """Each estimator's mean against the column ``x``. A diverged mean is a cross at the top.
+    """Draw the mean error of each estimator in ``names`` against the column ``x``, with its band.
 
-    The sizes of those that diverged at one level of ``x`` stand in a column below their crosses.
+    A mean that diverged is a cross at the top edge, with its size written below it.
     """
     levels = sorted(ranking.levels(x))
-    span = max(levels[-1] / levels[0], 1.5)
+    span = max(levels[-1] / levels[0], 1.5)  # a single level still needs an axis of some width
     axes.set(xscale="log", yscale="log", ylim=limits)
-    # Times get at least a decade, since a narrower axis would show only their noise.
-    room = max(span**0.1, (10 / span) ** 0.5) if x == "seconds" else span**0.1
-    axes.set_xlim(levels[0] / room, levels[-1] * room)
     if x == "seconds":
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if span < 100 else (1,)))
-        axes.xaxis.set_major_formatter("{x:g}")
+        _set_axis_of_times(axes, levels, span)
     else:
-        ticks = levels[:: -(-len(levels) // 6)]
-        axes.set_xticks(ticks, [f"{tick:g}" if tick >= 1 else f"{tick:.2g}" for tick in ticks])
+        _set_axis_of_levels(axes, levels, span)
     axes.set_xticks([], minor=True)
     plain_ticks(axes.yaxis, limits)
     axes.grid(axis="y")
     if floor := noise_floor(ranking):
-        axes.axhspan(limits[0], floor, **_BELOW_FLOOR)
-    looks, labelled = style.looks(names), Counter[float]()
+        axes.axhspan(limits[0], floor, **_BELOW_NOISE_FLOOR)
+
+    looks = style.looks(names)
+    lines_at_level = Counter[float]()
     for index, name in enumerate(names):
-        rows, look = ranking.where(estimator=name), looks[name]
+        rows = ranking.where(estimator=name)
         if not rows.rows:
             continue
-        effort = [c for c in ("samples", "steps") if c in rows.columns] if x == "seconds" else [x]
-        order = np.lexsort([rows[column] for column in effort])
-        at, mean, low, high = (rows[c][order] for c in (x, measure.name, "low", "high"))
-        for level, size in zip(at[mean > DIVERGED], mean[mean > DIVERGED], strict=True):
-            cross, below = (level, limits[1]), (0, -5 - _LINE * labelled[level])
-            note = axes.annotate(magnitude(size), cross, below, textcoords="offset points")
-            note.set(ha="center", va="top", size=6, color=look["color"], in_layout=False)
-            labelled[level] += 1
-        tame, dodge = mean <= DIVERGED, _DODGE * ((index + 0.5) / len(names) - 0.5)
-        at = at * span ** (np.where(tame, dodge, 3 * dodge) * (x != "seconds"))
-        axes.plot(at, np.where(tame, mean.clip(FLOOR), np.nan), **look)
-        banded, band = tame & np.isfinite(high), np.clip([low, high], *limits)
-        axes.fill_between(at, band[0], band[1], banded, color=look["color"], alpha=0.15, lw=0)
-        axes.vlines(at[banded], *band[:, banded], color=look["color"], alpha=0.5, linewidth=0.5)
-        on_edge = {"color": look["color"], "clip_on": False, "in_layout": False}
-        axes.plot(at[~tame], np.full((~tame).sum(), limits[1]), "x", **on_edge)
+        curve = _curve(rows, x, measure)
+        _write_diverged_sizes(axes, curve, looks[name]["color"], lines_at_level)
+        # Times differ between estimators anyway, so only shared levels need a sideways shift.
+        place = 0.0 if x == "seconds" else (index + 0.5) / len(names) - 0.5
+        _draw_curve(axes, curve, looks[name], span=span, shift=_MARKER_SPREAD * place)
+
+
+def _set_axis_of_times(axes: Axes, seconds: Sequence[float], span: float) -> None:
+    """Fit the x axis to the sorted ``seconds``, of which the last is ``span`` times the first."""
+    # The axis gets at least a decade, since a narrower one would show only the noise of the times.
+    margin = max(span**0.1, (10 / span) ** 0.5)
+    axes.set_xlim(seconds[0] / margin, seconds[-1] * margin)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if span < 100 else (1,)))
+    axes.xaxis.set_major_formatter("{x:g}")
+
+
+def _set_axis_of_levels(axes: Axes, levels: Sequence[float], span: float) -> None:
+    """Fit the x axis to the sorted ``levels``, of which the last is ``span`` times the first."""
+    margin = span**0.1
+    axes.set_xlim(levels[0] / margin, levels[-1] * margin)
+    stride = math.ceil(len(levels) / _MOST_TICKS)
+    ticks = levels[::stride]
+    axes.set_xticks(ticks, [f"{tick:g}" if tick >= 1 else f"{tick:.2g}" for tick in ticks])
+
+
+def _curve(rows: Table, x: str, measure: Measure) -> _Curve:
+    """Return the curve through one estimator's rows, from the least work to the most."""
+    # Measured times are noisy, so the sizes of the job put them in order.
+    sort_by = ["samples", "steps"] if x == "seconds" else [x]
+    order = np.lexsort([rows[column] for column in sort_by if column in rows.columns])
+    return _Curve(
+        x=rows[x][order],
+        mean=rows[measure.name][order],
+        low=rows["low"][order],
+        high=rows["high"][order],
+    )
+
+
+def _write_diverged_sizes(
+    axes: Axes, curve: _Curve, colour: str, lines_at_level: Counter[float]
+) -> None:
+    """Write each diverged mean below the top edge, and count that line in ``lines_at_level``."""
+    _, top = axes.get_ylim()
+    has_diverged = curve.mean > DIVERGED
+    for level, size in zip(curve.x[has_diverged], curve.mean[has_diverged], strict=True):
+        offset = (0, -5 - _LINE_HEIGHT * lines_at_level[level])
+        text = axes.annotate(magnitude(size), (level, top), offset, textcoords="offset points")
+        text.set(ha="center", va="top", size=6, color=colour, in_layout=False)
+        lines_at_level[level] += 1
+
+
+def _draw_curve(axes: Axes, curve: _Curve, look: style.Look, *, span: float, shift: float) -> None:
+    """Draw a curve's line, band and crosses, moved sideways by the factor ``span ** shift``."""
+    bottom, top = axes.get_ylim()
+    colour = look["color"]
+    is_stable = curve.mean <= DIVERGED
+    x = curve.x * span ** np.where(is_stable, shift, _CROSS_SPREAD_FACTOR * shift)
+    axes.plot(x, np.where(is_stable, curve.mean.clip(FLOOR), np.nan), **look)
+
+    has_band = is_stable & np.isfinite(curve.high)
+    low = curve.low.clip(bottom, top)
+    high = curve.high.clip(bottom, top)
+    axes.fill_between(x, low, high, has_band.tolist(), color=colour, alpha=0.15, lw=0)
+    axes.vlines(x[has_band], low[has_band], high[has_band], color=colour, alpha=0.5, linewidth=0.5)
+
+    crosses = x[~is_stable]
+    axes.plot(
+        crosses, np.full(len(crosses), top), "x", color=colour, clip_on=False, in_layout=False
+    )
 
 
 def draw_intervals(
     axes: Axes,
     ranking: Table,
     names: Sequence[str],
-    limits: tuple[float, float],
-    trials: int,
+    limits: Limits,
     *,
+    trials: int,
     measure: Measure,
 ) -> None:
-    """One line for each estimator, from the top: its mean, its interval and what diverged."""
+    """Draw one line for each estimator in ``names``, from the top, with its mean and interval.
+
+    A mean that diverged is a cross at the right edge. A text there counts the diverged trials.
+    """
+    left, right = limits
     axes.set(xscale="log", xlim=limits, ylim=(len(names) - 0.4, -0.6))
     plain_ticks(axes.xaxis, limits)
     axes.grid(axis="x")
     if floor := noise_floor(ranking):
-        axes.axvspan(limits[0], floor, **_BELOW_FLOOR)
+        axes.axvspan(left, floor, **_BELOW_NOISE_FLOOR)
+
     looks = style.looks(names)
-    for index, name in enumerate(names):
-        row, look = ranking.where(estimator=name), looks[name]
-        mean, low, high, diverged = (row[c][0] for c in (measure.name, "low", "high", "diverged"))
-        if mean <= DIVERGED:
-            if np.isfinite(high):
-                axes.plot(np.clip([low, high], *limits), [index] * 2, color=look["color"])
-            axes.plot(max(mean, limits[0]), index, **look, clip_on=False)
+    for line, name in enumerate(names):
+        row = records(ranking.where(estimator=name))[0]
+        look = looks[name]
+        mean = row[measure.name]
+        is_stable = mean <= DIVERGED
+        if is_stable and np.isfinite(row["high"]):
+            ends = np.clip([row["low"], row["high"]], left, right)
+            axes.plot(ends, [line, line], color=look["color"])
+        if is_stable:
+            axes.plot(max(mean, left), line, **look, clip_on=False)
         else:
-            axes.plot(limits[1], index, "x", color=look["color"], clip_on=False)
-        if diverged:
-            size = "" if mean <= DIVERGED else f", {measure.label} {magnitude(mean)}"
-            text, corner = f"{diverged} of {trials} diverged{size}", (limits[1], index)
-            note = axes.annotate(text, corner, (-6, 1), textcoords="offset points")
-            note.set(ha="right", va="bottom" if mean <= DIVERGED else "center", size=6.5)
-            note.set_color(style.GREY)
+            axes.plot(right, line, "x", color=look["color"], clip_on=False)
 
-
-def legend_keys(
-    ranking: Table, names: Sequence[str], labels: Mapping[str, str], measure: Measure = RAE
-) -> list[tuple[Line2D, str]]:
-    """A key for each estimator, and one for the crosses if there are any."""
-    looks = style.looks(names)
-    if _best_fit_is_exact(ranking, measure):
-        labels = {**labels, BEST_FIT: f"{labels[BEST_FIT]} (exact)"}
-    keys = [(Line2D([], [], **looks[n]), style.plain(labels.get(n, n))) for n in names]
-    if (ranking[measure.name] > DIVERGED).any():
-        keys.append((Line2D([], [], color=style.GREY, marker="x", linestyle="none"), "diverged"))
-    return keys
-
-
-def figure_with_legend(keys: Sequence[tuple[Line2D, str]], height: float) -> Figure:
-    """A figure that leaves ``height`` inches above its legend."""
-    handles, texts = zip(*keys, strict=True)
-    size = (style.PAGE_WIDTH, height + style.legend_shape(texts)[1])
-    figure = canvas.new_figure(size)
-    style.legend_below(figure, handles, texts)
-    return figure
-
-
-def error_title(ranking: Table, trials: int, measure: Measure) -> str:
-    """What the marks of `draw_curves` and `draw_intervals` show."""
-    over = f": geometric mean of {trials} trials, and its 95% interval"
-    name = "absolute error (RAE)" if measure == RAE else measure.label.replace("RAE", "error")
-    title = f"Relative {name}{over if trials > 1 else ' of one trial'}"
-    if floor := noise_floor(ranking):
-        title += "\nThe grey band lies below the noise floor of the reference"
-        title += f", {number(floor, 2)}" * (len(ranking.levels("noise_floor")) == 1)
-    return title
-
-
-@dataclass(frozen=True)
-class Panel:
-    """``title`` has one text for each of its lines, and ``limits`` are those of the errors.
-
-    They are drawn against the column ``x``. ``orders`` are the rates of the estimators with one.
-    """
-
-    title: Sequence[str]
-    rows: Table
-    limits: tuple[float, float]
-    x: str
-    orders: Mapping[str, Row] = field(default_factory=dict)
-
-
-Page = Sequence[Sequence[Panel]]
-"""Rows of panels. The first is as long as any."""
-
-
-def in_rows(panels: Sequence[Panel], most: int) -> list[Sequence[Panel]]:
-    """In as few rows of at most ``most`` as will do, and those as even as they can be."""
-    across = math.ceil(len(panels) / math.ceil(len(panels) / most))
-    return [panels[first : first + across] for first in range(0, len(panels), across)]
-
-
-def laid_out(figure: Figure, page: Page, ax: Axes | None) -> Iterator[tuple[Axes, Panel, bool]]:
-    """Each panel with its titled axes, and whether it is the first of its row."""
-    across = len(page[0])
-    letters = _LETTERS_ACROSS // across
-    for row, panels in enumerate(page):
-        for column, panel in enumerate(panels):
-            axes = ax or figure.add_subplot(len(page), across, row * across + column + 1)
-            axes.set_title("\n".join(style.plain(line, letters) for line in panel.title), pad=8)
-            yield axes, panel, column == 0
-
-
-def figure_of(ax: Axes, page: Page) -> Figure:
-    """The figure of the user's axes, if the page has only one panel."""
-    remedy = "as with drifts=['optimal'] and one kind of basis"
-    return canvas.figure_of(ax, sum(map(len, page)), remedy)
-
-
-def page_of_curves(
-    page: Page,
-    labels: Mapping[str, str],
-    trials: int,
-    ax: Axes | None,
-    measure: Measure = RAE,
-    heading: str = "",
-) -> Figure:
-    """The error of each estimator in ``labels``."""
-    tables, names = [panel.rows for row in page for panel in row], list(labels)
-    shown = joined(tables)
-    keys = legend_keys(shown, names, labels, measure)
-    if ax is None:
-        height = 2.7 if len(page) == 1 else 2.1
-        lines = sum(max(min(len(panel.orders), _FEW_ORDERS) for panel in row) for row in page)
-        figure = figure_with_legend(keys, 0.3 + len(page) * height + 0.1 * lines)
-        is_marked = any(mark(r) for row in page for panel in row for r in panel.orders.values())
-        title = [heading, error_title(shown, trials, measure), _ABOUT_MARK if is_marked else ""]
-        figure.suptitle("\n".join(filter(None, title)), size=8)
-    else:
-        figure = figure_of(ax, page)
-        handles, texts = map(list, zip(*keys, strict=True))
-        for name, rate in page[0][0].orders.items():
-            texts[names.index(name)] += f", order {order_text(rate)}"
-        ax.legend(handles, texts)
-    limits = None
-    for axes, panel, is_first in laid_out(figure, page, ax):
-        draw_curves(axes, panel.rows, panel.x, names, panel.limits, measure=measure)
-        axes.set(xlabel=_AXIS_TITLES[panel.x], ylabel=measure.label if is_first else "")
-        if panel.orders and ax is None:
-            handles = [keys[names.index(name)][0] for name in panel.orders]
-            _key_of_orders(axes, handles, list(panel.orders.values()))
-        axes.tick_params(labelleft=is_first or panel.limits != limits)
-        limits = panel.limits
-    return figure
-
-
-def _key_of_orders(axes: Axes, handles: Sequence[Line2D], orders: Sequence[Row]) -> None:
-    """Below the axis's title, where it hides no curve. Many stand in columns, without intervals."""
-    is_few = len(orders) <= _FEW_ORDERS
-    texts = [f"order {order_text(r)}" if is_few else f"{r['order']:.2f}{mark(r)}" for r in orders]
-    shape: dict[str, Any] = {} if is_few else {"title": "order", "ncols": 3, "columnspacing": 0.8}
-    look: dict[str, Any] = {"fontsize": 6.5, "title_fontsize": 6.5, "labelspacing": 0.2}
-    key = axes.legend(handles, texts, loc="upper center", **look, **shape)
-    below = ScaledTranslation(0, -0.38, axes.figure.dpi_scale_trans)
-    key.set_bbox_to_anchor((0.5, 0), axes.transAxes + below)
+        if row["diverged"]:
+            text = f"{row['diverged']} of {trials} diverged"
+            if not is_stable:
+                text += f", {measure.label} {magnitude(mean)}"
+            note = axes.annotate(text, (right, line), (-6, 1), textcoords="offset points")
+            note.set(ha="right", va="bottom" if is_stable else "center", size=6.5, color=style.GREY)

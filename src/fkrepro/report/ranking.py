@@ -1,7 +1,11 @@
-"""A ranking as terminal text, as HTML and as LaTeX."""
+"""Writes a comparison's ranking and its orders as terminal text, as HTML and as LaTeX.
+
+A cell of a comparison is one combination of drift, basis, basis size, sample count and time steps.
+The estimators are ranked within each cell.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from fkrepro.core.measures import CENTRED_RAE, RAE, Measure
@@ -10,9 +14,12 @@ from fkrepro.report.latex import latex_label, latex_text
 from fkrepro.report.text import aligned, error_number, html_table, latex_numbers, number, tabular
 from fkrepro.results.table import DIVERGED, Row, Table, has_rollouts, noise_floor, records
 
-_CELL = ("drift", "basis", "basis_size", "samples", "steps")
-_VARIED = {"samples": "sample count", "steps": "time steps"}
-_NOTE = (
+_CELL_COLUMNS = ("drift", "basis", "basis_size", "samples", "steps")
+_NAME_OF_VARIED = {"samples": "sample count", "steps": "time steps"}
+# Any two points lie on a line, so they cannot show whether the error follows a power law.
+_SAMPLE_COUNTS_FOR_A_STUDY = 3
+
+_ABOUT_RANKS = (
     "{0} is the geometric mean over trials. Estimators share a rank when a paired test\n"
     f"on the shared paths cannot tell them apart. Diverged means an {{0}} above {DIVERGED:g}."
 )
@@ -26,9 +33,15 @@ _ABOUT_FLOOR = (
 
 @dataclass(frozen=True)
 class Ranked:
-    """What is shown of a comparison. Its ``ranking`` and its ``rates`` follow the ``measure``.
+    """All that is shown of a comparison.
 
-    ``labels`` has every estimator, in order.
+    Attributes:
+        ranking: Each estimator's rank, mean error and interval in each cell.
+        rates: The orders of convergence of those errors.
+        seconds: The time of each estimator's backward pass.
+        labels: The label of every estimator by its name, in the order in which they were passed.
+        trials: The number of trials.
+        measure: The error measure that ``ranking`` and ``rates`` follow.
     """
 
     ranking: Table
@@ -39,154 +52,214 @@ class Ranked:
     measure: Measure
 
     @property
+    def varied(self) -> list[str]:
+        """Those of ``"steps"`` and ``"samples"`` that have several values, in that order."""
+        return self.rates.levels("varied")[::-1]
+
+    @property
     def is_study(self) -> bool:
-        """Whether it has enough steps or sample counts for its orders to be shown unasked."""
-        return "steps" in self.rates.levels("varied") or len(self.ranking.levels("samples")) > 2
+        """Whether there are enough steps or sample counts to show the orders unasked."""
+        sample_counts = len(self.ranking.levels("samples"))
+        return "steps" in self.varied or sample_counts >= _SAMPLE_COUNTS_FOR_A_STUDY
 
-    def drift(self, cell: Row, form: str = "{}") -> str:
-        """A user's own policy is not called optimal."""
-        is_theirs = cell["drift"] == ON_POLICY and has_rollouts(self.ranking)
-        return "On-policy" if is_theirs else form.format(cell["drift"])
+    @property
+    def shows_centred_rae(self) -> bool:
+        """Whether the centred RAE stands beside the RAE. Data from before release 0.3 has none."""
+        return self.measure == RAE and CENTRED_RAE.name in self.ranking.columns
 
-    def title(self, cell: Row, form: str = "drift={}") -> str:
-        """That of a cell's table, with its drift in this ``form``."""
-        return f"{self.drift(cell, form)}, {cell_title(cell, 'basis functions')}"
+    def drift_text(self, cell: Row, template: str = "{}") -> str:
+        """Return the name of the cell's drift, put into ``template``.
+
+        The drift ``optimal`` is called "On-policy" where it follows a policy that the user passed.
+        """
+        if cell["drift"] == ON_POLICY and has_rollouts(self.ranking):
+            return "On-policy"
+        return template.format(cell["drift"])
+
+    def table_title(self, cell: Row, drift_template: str = "drift={}") -> str:
+        """Return the title of a cell's table, which names its drift and then its sizes."""
+        return f"{self.drift_text(cell, drift_template)}, {cell_title(cell, 'basis functions')}"
 
 
-def cell_title(cell: Row, functions: str = "functions") -> str:
-    """As in ``radial, 5 functions, 256 samples``, for those parts that ``cell`` has."""
-    forms = {"basis": "{}", "basis_size": f"{{}} {functions}", "samples": "{} samples"}
-    forms["steps"] = "{} steps"
-    return ", ".join(form.format(cell[key]) for key, form in forms.items() if cell.get(key))
+def cell_title(cell: Row, word_for_functions: str = "functions") -> str:
+    """Return those sizes that ``cell`` has, as in ``radial, 5 functions, 256 samples``."""
+    templates = {
+        "basis": "{}",
+        "basis_size": "{} " + word_for_functions,
+        "samples": "{} samples",
+        "steps": "{} steps",
+    }
+    return ", ".join(
+        template.format(cell[column]) for column, template in templates.items() if cell.get(column)
+    )
 
 
 def ranking_as_text(shown: Ranked) -> str:
-    """One block for each cell of a comparison, and then the orders."""
+    """Return a table of the ranks in each cell, any tables of orders, and a note on the numbers."""
     header = ["rank", "estimator", "label", shown.measure.label, "95% interval", "diverged"]
-    header += _centred(shown)
+    if shown.shows_centred_rae:
+        header.append("centred")
+
     blocks = []
-    for cell, rows in shown.ranking.groups(*_CELL):
-        lines = [(k, name, shown.labels[name], *rest) for k, name, *rest in _rows(shown, rows)]
-        blocks.append(f"{shown.title(cell)}\n{aligned([header, *lines])}")
-    for cell, rows in shown.rates.groups("varied", *_CELL) if shown.is_study else ():
-        lines = [(row["estimator"], *_order(row), row["note"]) for row in records(rows)]
-        table = aligned([("estimator", "order", "95% interval", "note"), *lines])
-        blocks.append(f"Order in the {cell['varied']}: {shown.title(cell)}\n{table}")
-    return "\n\n".join([*blocks, _note(shown)])
+    for cell, rows in shown.ranking.groups(*_CELL_COLUMNS):
+        lines = [
+            [_rank(row), row["estimator"], shown.labels[row["estimator"]], *_errors(shown, row)]
+            for row in records(rows)
+        ]
+        blocks.append(f"{shown.table_title(cell)}\n{aligned([header, *lines])}")
+    if shown.is_study:
+        blocks += _orders_as_text(shown)
+    return "\n\n".join([*blocks, _footnote(shown)])
+
+
+def _orders_as_text(shown: Ranked) -> list[str]:
+    """Return a table of the estimators' orders for each cell, and for each thing that varies."""
+    header = ["estimator", "order", "95% interval", "note"]
+    tables = []
+    for cell, rates in shown.rates.groups("varied", *_CELL_COLUMNS):
+        lines = [
+            [rate["estimator"], _order(rate), _interval_of_order(rate), rate["note"]]
+            for rate in records(rates)
+        ]
+        title = f"Order in the {cell['varied']}: {shown.table_title(cell)}"
+        tables.append(f"{title}\n{aligned([header, *lines])}")
+    return tables
 
 
 def ranking_as_html(shown: Ranked) -> str:
-    """One line for each cell of a comparison, and one column for each estimator."""
-    cells, lines = [column for column in _CELL if column in shown.ranking.columns], []
-    for cell, rows in shown.ranking.groups(*cells):
-        errors = {name: f"{rae} ({rank})" for rank, name, rae, *_ in _rows(shown, rows)}
-        cell["drift"] = shown.drift(cell)
-        lines.append([*map(str, cell.values()), *(errors.get(name, "") for name in shown.labels)])
-    header = [*(column.replace("_", " ") for column in cells), *shown.labels.values()]
-    floor = noise_floor(shown.ranking)
-    about_floor = f" The reference's noise floor is {number(floor, 2)}." if floor else ""
+    """Return one HTML table, with a row for each cell and a column for each estimator."""
+    columns = [column for column in _CELL_COLUMNS if column in shown.ranking.columns]
+    header = [column.replace("_", " ") for column in columns] + list(shown.labels.values())
+
+    lines = []
+    for cell, rows in shown.ranking.groups(*columns):
+        titles = cell | {"drift": shown.drift_text(cell)}
+        entries = {
+            row["estimator"]: f"{error_number(row[shown.measure.name])} ({_rank(row)})"
+            for row in records(rows)
+        }
+        lines.append(
+            [*map(str, titles.values()), *(entries.get(name, "") for name in shown.labels)]
+        )
+
     label = shown.measure.label
-    note = f"The {label} over {shown.trials} trials, and its rank. print() adds the intervals."
-    return html_table(header, lines, note + about_floor)
+    caption = f"The {label} over {shown.trials} trials, and its rank. print() adds the intervals."
+    if floor := noise_floor(shown.ranking):
+        caption += f" The reference's noise floor is {number(floor, 2)}."
+    return html_table(header, lines, caption)
 
 
 def seconds_as_text(seconds: Table) -> str:
-    """Those of the largest cell."""
-    for column in (c for c in ("steps", "samples", "basis_size") if c in seconds.columns):
-        seconds = seconds.where(**{column: max(seconds.levels(column), default=0)})
+    """Return a table of each estimator's time for one backward pass, in the largest cell."""
+    for column in ("steps", "samples", "basis_size"):
+        if column in seconds.columns:
+            seconds = seconds.where(**{column: max(seconds.levels(column), default=0)})
     times = dict(seconds.select(["estimator", "seconds"]))
     lines = aligned([(name, f"{number(time)} s") for name, time in times.items()])
     return f"time of one backward pass in the largest cell\n{lines}"
 
 
 def ranking_as_latex(shown: Ranked) -> str:
-    """One tabular for each cell, so that pages can break between them. It needs no package."""
-    header = ["Rank", "Estimator", _capital(shown.measure.label), r"95\% interval", "Diverged"]
-    header += map(str.title, _centred(shown))
-    blocks = ["".join(f"% {line}\n" for line in _note(shown).splitlines())]
-    for cell, rows in shown.ranking.groups(*_CELL):
-        title = shown.title(cell, "{} drift")
-        lines = [
-            [k, latex_label(shown.labels[name]), *map(latex_numbers, numbers)]
-            for k, name, *numbers in _rows(shown, rows)
-        ]
-        blocks.append(tabular(header, lines, {latex_text(title): len(lines)}, label=1))
-    return "\n".join([*blocks, *_orders_as_latex(shown)])
+    """Return the ranking and the orders as LaTeX that needs no package.
+
+    Each cell has a tabular of its own, so that pages can break between them.
+    """
+    header = ["Rank", "Estimator", _capitalised(shown.measure.label), r"95\% interval", "Diverged"]
+    if shown.shows_centred_rae:
+        header.append("Centred")
+
+    comment = "".join(f"% {line}\n" for line in _footnote(shown).splitlines())
+    rankings = []
+    for cell, rows in shown.ranking.groups(*_CELL_COLUMNS):
+        lines = []
+        for row in records(rows):
+            label = latex_label(shown.labels[row["estimator"]])
+            lines.append([_rank(row), label, *map(latex_numbers, _errors(shown, row))])
+        title = latex_text(shown.table_title(cell, "{} drift"))
+        rankings.append(tabular(header, lines, {title: len(lines)}, label=1))
+    orders = [_orders_as_latex(shown, varied) for varied in shown.varied]
+    return "\n".join([comment, *rankings, *orders])
 
 
-def _orders_as_latex(shown: Ranked) -> Iterator[str]:
-    """A table of estimators by sample count, and one by steps. What it holds fixed is largest."""
-    for varied in shown.rates.levels("varied")[::-1]:
-        fixed = "steps" if varied == "samples" else "samples"
-        ranking, counts = shown.ranking, sorted(shown.ranking.levels(varied))
-        if fixed in ranking.columns:
-            ranking = ranking.where(**{fixed: max(ranking.levels(fixed))})
-        lines, sections, notes = [], {}, ""
-        for cell, rows in ranking.groups(*(c for c in _CELL if c != varied)):
-            rates = shown.rates.where(varied=varied, **{c: cell[c] for c in cell if c != fixed})
-            title = shown.title(cell, "{} drift")
-            for rate in records(rates):
-                errors = dict(
-                    rows.where(estimator=rate["estimator"]).select([varied, shown.measure.name])
-                )
-                numbers = [
-                    *(error_number(errors.get(n, math.nan)) for n in counts),
-                    order_text(rate),
-                ]
-                label = latex_label(shown.labels[rate["estimator"]])
-                lines.append([label, *map(latex_numbers, numbers)])
-                if mark(rate):
-                    notes += f"* {label} ({latex_text(title)}) {latex_text(rate['note'])}.\\par\n"
-            sections[latex_text(f"{shown.measure.label} by {_VARIED[varied]}: {title}")] = len(
-                rates.rows
-            )
-        yield tabular(["Estimator", *map(str, counts), "Order"], lines, sections) + notes
+def _orders_as_latex(shown: Ranked, varied: str) -> str:
+    """Return a tabular of each estimator's error at each value of ``varied``, and of its order.
+
+    ``varied`` is ``"steps"`` or ``"samples"``, and the other of the two is at its largest value.
+    """
+    counts = sorted(shown.ranking.levels(varied))
+    fixed = "steps" if varied == "samples" else "samples"
+    ranking = shown.ranking
+    if fixed in ranking.columns:
+        ranking = ranking.where(**{fixed: max(ranking.levels(fixed))})
+
+    lines = []
+    section_lengths = {}
+    footnotes = ""
+    for cell, rows in ranking.groups(*(column for column in _CELL_COLUMNS if column != varied)):
+        cell_of_rates = {column: value for column, value in cell.items() if column != fixed}
+        rates = records(shown.rates.where(varied=varied, **cell_of_rates))
+        title = shown.table_title(cell, "{} drift")
+        heading = f"{shown.measure.label} by {_NAME_OF_VARIED[varied]}: {title}"
+        section_lengths[latex_text(heading)] = len(rates)
+
+        for rate in rates:
+            label = latex_label(shown.labels[rate["estimator"]])
+            curve = rows.where(estimator=rate["estimator"])
+            error_at = dict(curve.select([varied, shown.measure.name]))
+            errors = [error_number(error_at.get(count, math.nan)) for count in counts]
+            lines.append([label, *map(latex_numbers, [*errors, order_text(rate)])])
+            if footnote_mark(rate):
+                footnotes += f"* {label} ({latex_text(title)}) {latex_text(rate['note'])}.\\par\n"
+    return tabular(["Estimator", *map(str, counts), "Order"], lines, section_lengths) + footnotes
 
 
-def _centred(shown: Ranked) -> list[str]:
-    """The title of that column. Data from before release 0.3 has none."""
-    is_shown = shown.measure == RAE and CENTRED_RAE.name in shown.ranking.columns
-    return ["centred"] if is_shown else []
+def _footnote(shown: Ranked) -> str:
+    """Return the sentences that explain a ranking's numbers."""
+    paragraphs = [_capitalised(_ABOUT_RANKS.format(shown.measure.label))]
+    if shown.shows_centred_rae:
+        paragraphs.append(_ABOUT_CENTRED)
+    if floor := noise_floor(shown.ranking):
+        paragraphs.append(_ABOUT_FLOOR.format(number(floor, 2)))
+    return "\n".join(paragraphs)
 
 
-def _note(shown: Ranked) -> str:
-    floor, notes = noise_floor(shown.ranking), [_capital(_NOTE.format(shown.measure.label))]
-    notes += [_ABOUT_CENTRED] if _centred(shown) else []
-    notes += [_ABOUT_FLOOR.format(number(floor, 2))] if floor else []
-    return "\n".join(notes)
-
-
-def _capital(text: str) -> str:
+def _capitalised(text: str) -> str:
+    """Return ``text`` with a capital first letter. Unlike ``str.capitalize``, keep the others."""
     return text[0].upper() + text[1:]
 
 
-def _rows(shown: Ranked, cell: Table) -> Iterator[tuple[str, ...]]:
-    for row in records(cell):
-        has_interval = shown.trials > 1 and row[shown.measure.name] <= DIVERGED
-        interval = f"{number(row['low'])} to {number(row['high'])}" if has_interval else "-"
-        centred = [error_number(row[CENTRED_RAE.name]) for _ in _centred(shown)]
-        rank, diverged = str(row["rank"] or "-"), f"{row['diverged']}/{shown.trials}"
-        yield (
-            rank,
-            row["estimator"],
-            error_number(row[shown.measure.name]),
-            interval,
-            diverged,
-            *centred,
-        )
+def _rank(row: Row) -> str:
+    """Return the rank in a row of a ranking as text, or a dash if that estimator has none."""
+    return str(row["rank"] or "-")
+
+
+def _errors(shown: Ranked, row: Row) -> list[str]:
+    """Return the texts of a row's error, its interval, its diverged trials and any centred RAE."""
+    error = row[shown.measure.name]
+    has_interval = shown.trials > 1 and error <= DIVERGED
+    interval = f"{number(row['low'])} to {number(row['high'])}" if has_interval else "-"
+    texts = [error_number(error), interval, f"{row['diverged']}/{shown.trials}"]
+    if shown.shows_centred_rae:
+        texts.append(error_number(row[CENTRED_RAE.name]))
+    return texts
 
 
 def order_text(rate: Row) -> str:
-    """As in 1.02 (0.98 to 1.06)."""
-    order, interval = _order(rate)
-    return (order if interval == "-" else f"{order} ({interval})") + mark(rate)
+    """Return an order with its interval and any mark for a note, as in ``1.02 (0.98 to 1.06)*``."""
+    interval = f" ({_interval_of_order(rate)})" if math.isfinite(rate["high"]) else ""
+    return _order(rate) + interval + footnote_mark(rate)
 
 
-def mark(rate: Row) -> str:
-    """An asterisk for an order that has a note, where there is no room for the note itself."""
+def footnote_mark(rate: Row) -> str:
+    """Return an asterisk if this row of the rates has an order with a note, and else nothing."""
     return "*" if rate["note"] and math.isfinite(rate["order"]) else ""
 
 
-def _order(rate: Row) -> tuple[str, str]:
-    interval = f"{rate['low']:.2f} to {rate['high']:.2f}" if math.isfinite(rate["high"]) else "-"
-    return "-" if math.isnan(rate["order"]) else f"{rate['order']:.2f}", interval
+def _order(rate: Row) -> str:
+    """Return the order in a row of the rates as text, or a dash if there is none."""
+    return "-" if math.isnan(rate["order"]) else f"{rate['order']:.2f}"
+
+
+def _interval_of_order(rate: Row) -> str:
+    """Return the interval of an order as text, or a dash if there is none."""
+    return f"{rate['low']:.2f} to {rate['high']:.2f}" if math.isfinite(rate["high"]) else "-"

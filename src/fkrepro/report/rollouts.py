@@ -14,7 +14,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import Rollouts
 from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array
-from fkrepro.report import canvas, curves, style
+from fkrepro.report import canvas, pages, style
 from fkrepro.report.text import with_error
 from fkrepro.results.table import Table
 
@@ -109,7 +109,7 @@ def draw_rollouts(
 
     if ax is None:
         height = 0.3 + TIME_ROW_HEIGHT * time_rows(len(quantities))
-        figure = curves.figure_with_legend(list(zip(handles, labels, strict=True)), height)
+        figure = pages.figure_with_legend(list(zip(handles, labels, strict=True)), height)
         panels = time_panels(figure, [quantity.title for quantity in quantities])
         _, path_count, _ = runs[0].paths.states.shape
         title = f"Median and middle 90% of {path_count} paths, and a few single ones"

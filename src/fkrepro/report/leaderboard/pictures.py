@@ -17,13 +17,13 @@ from matplotlib.patches import Rectangle
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.report import canvas, curves, style
-from fkrepro.report.curves import Panel, page_of_curves
 from fkrepro.report.leaderboard.standings import (
     TREND_PICTURES,
     ContestResult,
     Standings,
     sampling_text,
 )
+from fkrepro.report.pages import Page, Panel, page_of_curves
 from fkrepro.report.text import error_text, magnitude, number
 from fkrepro.results.columns import BEST_FIT, OPEN
 from fkrepro.results.table import DIVERGED, Table, records
@@ -275,7 +275,7 @@ def draw_samples(standings: Standings, ax: Axes | None = None) -> Figure:
         for key, ranking in standings.ranking.groups("problem", "dim")
     ]
     page = _page(rankings, x="samples", panels_per_row=4 if len(rankings) > 2 else 2)
-    return page_of_curves(page, standings.labels, standings.trials, ax, heading=standings.title)
+    return page_of_curves(page, standings.labels, standings.trials, ax=ax, heading=standings.title)
 
 
 @canvas.styled
@@ -292,10 +292,10 @@ def draw_trend(standings: Standings, study: str, ax: Axes | None = None) -> Figu
         title = "{problem}, {steps} steps, {samples} samples"
     rankings = [(title.format(**key), ranking) for key, ranking in groups]
     page = _page(rankings, x=x, panels_per_row=2)
-    return page_of_curves(page, standings.labels, standings.trials, ax, heading=standings.title)
+    return page_of_curves(page, standings.labels, standings.trials, ax=ax, heading=standings.title)
 
 
-def _page(rankings: Sequence[tuple[str, Table]], x: str, panels_per_row: int) -> curves.Page:
+def _page(rankings: Sequence[tuple[str, Table]], x: str, panels_per_row: int) -> Page:
     """Return rows of panels of the error against the column ``x``, from titled rankings.
 
     Each ranking gives one panel for each of its drifts, and those panels share their scale.
