@@ -8,12 +8,6 @@ functions here use plain products when n is 1.
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.numerics.limits import ALIKE as ALIKE
-from fkrepro.numerics.limits import HUGE as HUGE
-from fkrepro.numerics.limits import ROUND_OFF as ROUND_OFF
-from fkrepro.numerics.limits import SINGULAR as SINGULAR
-from fkrepro.numerics.limits import TINY as TINY
-
 Array = NDArray[np.float64]
 
 # Each iteration toward the generalised golden ratio gains at least one bit of its 53.
