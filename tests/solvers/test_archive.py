@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import fkrepro as fk
-from fkrepro.solvers import storage
+from fkrepro.solvers import archive
 
 
 @pytest.fixture
 def path(tmp_path):
-    storage.write(tmp_path / "policy.npz", {"method": "m"}, {"policy.gains": np.arange(1000.0)})
+    archive.write(tmp_path / "policy.npz", {"method": "m"}, {"policy.gains": np.arange(1000.0)})
     return tmp_path / "policy.npz"
 
 
@@ -20,7 +20,7 @@ def test_any_flipped_bit_in_an_arrays_header_is_refused(path):
         flipped = whole[position] ^ (1 << position % 8)
         path.write_bytes(whole[:position] + bytes([flipped]) + whole[position + 1 :])
         with pytest.raises(fk.FkreproError, match="damaged"):
-            storage.read(path)
+            archive.read(path)
 
 
 def test_a_huge_entry_is_never_unpacked(path):
@@ -29,14 +29,14 @@ def test_a_huge_entry_is_never_unpacked(path):
     for name in ("unused", "policy.unused"):
         np.savez_compressed(path.with_stem(name), **entries, **{name: np.zeros(4_000_000)})
     tracemalloc.start()
-    assert list(storage.read(path.with_stem("unused"))[1]) == ["policy.gains"]
+    assert list(archive.read(path.with_stem("unused"))[1]) == ["policy.gains"]
     with pytest.raises(fk.FkreproError, match="would unpack to 32 MB"):
-        storage.read(path.with_stem("policy.unused"))
+        archive.read(path.with_stem("policy.unused"))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e6
 
 
 def test_a_large_policy_that_we_wrote_is_read(path):
-    storage.write(path, {}, {"policy.table": np.zeros(4_000_000)}, version=2)
-    assert storage.read(path)[1]["policy.table"].size == 4_000_000
+    archive.write(path, {}, {"policy.table": np.zeros(4_000_000)}, version=2)
+    assert archive.read(path)[1]["policy.table"].size == 4_000_000

@@ -1,10 +1,11 @@
-"""`solve`: from its arguments, through a method, to a solution."""
+"""The entry points of the solver, which check their arguments and run a method."""
 
 from __future__ import annotations
 
 import os
 import warnings
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -12,6 +13,7 @@ from tqdm import tqdm
 from fkrepro import validation
 from fkrepro.core.estimator import AnyEstimator, main_method, require_estimator
 from fkrepro.core.fitting.basis import Basis
+from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.policy import bounded_control, vet_policy
@@ -21,19 +23,24 @@ from fkrepro.registry.catalogue import built
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName
 from fkrepro.runtime.process import is_watched, keep_freed_memory, one_blas_thread
+from fkrepro.solvers.actor_critic import two_phase
+from fkrepro.solvers.bases import BasisLabel, label_of, labelled_spaces
+from fkrepro.solvers.diagnosis import warnings_about
 from fkrepro.solvers.guarded.method import guarded
-from fkrepro.solvers.paper_methods import plain, two_phase
-from fkrepro.solvers.pinned import completed, restricted, without_pinned
-from fkrepro.solvers.search import Search, measured_best, recorded_points, troubles
-from fkrepro.solvers.solution import Provenance, Solution, saved_as
+from fkrepro.solvers.outcome import RECORDED_PATHS, Outcome, measure_outcome
+from fkrepro.solvers.pinned import FreePart, free_rule, whole_policy, without_pinned
+from fkrepro.solvers.policy_iteration import plain
+from fkrepro.solvers.search import DIVERGED, Search
+from fkrepro.solvers.solution import FileRecord, Solution, saved_as
 from fkrepro.solvers.storage import space_of
-from fkrepro.solvers.task import ONLY_BASES, Rule, Task, label_of, spaces_for
+from fkrepro.solvers.task import WHY_ONLY_BASES, Rule, Task
 
 METHODS = {"plain": plain, "two_phase": two_phase, "guarded": guarded}
+"""The methods by name. Each takes a `Search`, and offers it candidates."""
 
 # A limit for a method that goes on gaining a little. Most runs end by themselves before it.
-_ITERATIONS = 25
-_PROGRESS = "{desc}: {n} candidates in {elapsed}{postfix}"
+_DEFAULT_ITERATIONS = 25
+_PROGRESS_FORMAT = "{desc}: {n} candidates in {elapsed}{postfix}"
 
 
 @plain_signature
@@ -81,80 +88,139 @@ def solve(
     method = validation.one_of("method", method, METHODS)
     if isinstance(initial, str | os.PathLike):
         initial = saved_as("initial", initial, problem)
-    labels, part = spaces_for(method, basis, problem), without_pinned(problem)
-    iterations = _ITERATIONS if iterations is None else iterations
+    labels = labelled_spaces(method, basis, problem)
+    part = without_pinned(problem)
+    if iterations is None:
+        iterations = _DEFAULT_ITERATIONS
     task = Task(
         part,
         spaces=list(labels),
-        estimator=_estimator(estimator, method),
-        initial=None if initial is None else restricted(part, initial_rule(problem, initial)),
+        estimator=_checked_estimator(estimator, method),
+        initial=None if initial is None else free_rule(part, _initial_rule(problem, initial)),
         seed=validation.count("seed", seed, minimum=0),
         iterations=validation.count("iterations", iterations),
         rollouts=validation.count("rollouts", rollouts, minimum=2),
     )
     keep_freed_memory()
-    hidden = not (progress and is_watched())
-    line = tqdm(desc="starting", bar_format=_PROGRESS, leave=False, disable=hidden)
+    is_shown = progress and is_watched()
+    line = tqdm(desc="starting", bar_format=_PROGRESS_FORMAT, leave=False, disable=not is_shown)
     with one_blas_thread(), np.errstate(all="ignore"), line:
         search = Search(task, line)
         search.run(METHODS[method])
         line.set_description_str("measuring the cost")
-        rule, fresh = measured_best(search)
-        for trouble in troubles(search, rule, fresh):
-            warnings.warn(trouble, stacklevel=2)
-    policy = completed(part, rule)
-    space = space_of(policy.rule)
-    if isinstance(initial, Solution) and space is space_of(initial.policy.rule):
-        label = initial._provenance.basis
-    else:
-        label = labels.get(space) or label_of(space.basis) if space else None
-    has_gain = rule is search.best.rule and search.first.mean < np.inf
+        outcome = measure_outcome(search)
+        for message in warnings_about(search, outcome):
+            warnings.warn(message, stacklevel=2)
+    return _solution(search, outcome, method, _basis_label(outcome.rule, labels, initial))
+
+
+def _solution(search: Search, outcome: Outcome, method: str, basis: BasisLabel | None) -> Solution:
+    """Return what the user gets from a finished search and its measured outcome."""
+    gain_error = None
+    if outcome.rule is search.best.rule and search.first.mean < np.inf:
+        gain_error = search.best.saving_on(search.first).error
     return Solution(
-        policy=policy,
-        cost=fresh.mean,
-        standard_error=fresh.standard_error,
+        policy=whole_policy(search.task.problem, outcome.rule),
+        cost=outcome.rollouts.mean,
+        standard_error=outcome.rollouts.standard_error,
         history=tuple(search.history),
         initial_cost=search.first.mean,
         method=method,
         interrupted=search.interrupted,
-        _provenance=Provenance(label, *recorded_points(search, fresh)),
+        file_record=_file_record(search, outcome, basis),
         phases=tuple(search.phases),
-        _gain_error=search.best.saving_on(search.first).error if has_gain else None,
-        _ending="diverged" if search.diverged_phases else search.ending,
+        _gain_error=gain_error,
+        _ending=DIVERGED if search.diverged_phases else search.ending,
     )
 
 
+def _file_record(search: Search, outcome: Outcome, basis: BasisLabel | None) -> FileRecord:
+    """Return the points at which a file will recognise its problem, with the ``basis`` label.
+
+    The states lie on the policy's paths. The controls are scattered, so that they also test the
+    problem where the policy does not go.
+    """
+    problem = search.task.problem
+    paths = outcome.rollouts
+    states = np.where(np.isnan(paths.states), problem.x0, paths.states)
+    controls = np.resize(search.probes.scattered(RECORDED_PATHS), paths.controls.shape)
+    if isinstance(problem, FreePart):
+        controls = problem.with_pinned(controls)
+    return FileRecord(basis, states, controls)
+
+
+def _basis_label(
+    rule: Rule, labels: dict[Space, BasisLabel], initial: Policy | Solution | None
+) -> BasisLabel | None:
+    """Return the label of the basis in which ``rule`` is written, or ``None`` if it has none."""
+    space = space_of(rule)
+    if space is None:
+        return None
+    if isinstance(initial, Solution) and space is space_of(initial.policy.rule):
+        return initial.file_record.basis
+    return labels.get(space) or label_of(space.basis)
+
+
+class CandidateAndBest(NamedTuple):
+    """One iteration's policy, which is ``None`` if it diverged, and the best policy so far."""
+
+    candidate: Policy | None
+    best: Policy
+
+
 def candidates(
-    problem: Problem, method: str, basis: Basis | None, seed: int, iterations: int, paths: int
-) -> list[tuple[Policy | None, Policy]]:
-    """For a study: the plan and each candidate, None if it diverged, beside the best so far."""
-    part, pairs = without_pinned(problem), list[tuple[Rule | None, Rule]]()
-    spaces, estimator = list(spaces_for(method, basis, problem)), _estimator(None, method)
-    task = Task(part, spaces, estimator, None, seed, iterations, rollouts=paths, selection=paths)
+    problem: Problem, method: str, basis: Basis | None, *, seed: int, iterations: int, paths: int
+) -> list[CandidateAndBest]:
+    """Return the first plan and each policy that ``method`` tries, for a study of its progress.
+
+    The search compares them on ``paths`` rollouts. Unlike `solve`, this gives no warnings, and
+    does not survive Ctrl-C, since a study that was cut short is no result.
+    """
+    part = without_pinned(problem)
+    task = Task(
+        part,
+        spaces=list(labelled_spaces(method, basis, problem)),
+        estimator=_checked_estimator(None, method),
+        initial=None,
+        seed=seed,
+        iterations=iterations,
+        rollouts=paths,
+        selection=paths,
+    )
+    # One rule always gives the same policy object, so that a study measures it only once.
+    policy_of = cache(partial(whole_policy, part))
+    tried = []
+
+    def observe(rule: Rule | None, best: Rule) -> None:
+        candidate = None if rule is None else policy_of(rule)
+        tried.append(CandidateAndBest(candidate, policy_of(best)))
+
     with one_blas_thread(), np.errstate(all="ignore"):
-        search = Search(task, tqdm(disable=True), pairs.append)
+        search = Search(task, tqdm(disable=True), observe)
         search.run(METHODS[method])
-    if search.interrupted:  # a solver keeps what it has, but a study cut short is no result
+    if search.interrupted:
         raise KeyboardInterrupt
-    whole = cache(partial(completed, part))
-    return [(rule and whole(rule), whole(best)) for rule, best in pairs]
+    return tried
 
 
-def _estimator(given: AnyEstimator | ByName | None, method: str) -> AnyEstimator:
-    if given is not None and method == "guarded":
+def _checked_estimator(requested: AnyEstimator | ByName | None, method: str) -> AnyEstimator:
+    """Return the ``requested`` estimator or the default, and refuse one that cannot be used."""
+    if requested is None:
+        requested = "taylor_noiseless"
+    elif method == "guarded":
         raise FkreproError(
             "estimator= has no effect on the method 'guarded', which calls none. Remove it, or "
             "choose method='plain' or 'two_phase'."
         )
-    estimator: AnyEstimator = built("estimator", "taylor_noiseless" if given is None else given)
+    estimator: AnyEstimator = built("estimator", requested)
     require_estimator(estimator)
     if main_method(estimator) == "fit":
-        raise FkreproError(f"estimator= has a function of its own. {ONLY_BASES}")
+        raise FkreproError(f"estimator= has a function of its own. {WHY_ONLY_BASES}")
     return estimator
 
 
-def initial_rule(problem: Problem, initial: Policy | Solution) -> Rule:
-    """A solution of this very problem stays as it is, so that it can still be saved."""
+def _initial_rule(problem: Problem, initial: Policy | Solution) -> Rule:
+    """Return the argument ``initial=`` as a checked rule whose controls stay within the bounds."""
     if not isinstance(initial, Solution):
         policy = initial if callable(initial) else getattr(initial, "policy", initial)
         validation.function("initial", policy, "(i, x) -> u, or a result of solve or ground_truth")
@@ -167,5 +233,6 @@ def initial_rule(problem: Problem, initial: Policy | Solution) -> Rule:
                 f"initial= solves {solved!r}, which has other sizes than {problem!r}. Pass a "
                 "function (i, x) -> u that adapts its policy."
             )
-    bounded = partial(bounded_control, problem, "initial", initial.policy)
-    return initial.policy.rule if initial.solves(problem) else bounded
+    if initial.solves(problem):
+        return initial.policy.rule  # unwrapped, so that it can still be saved
+    return partial(bounded_control, problem, "initial", initial.policy)

@@ -1,8 +1,10 @@
-"""Controls whose bounds leave them no choice. The solver works on the problem without them."""
+"""Controls that are pinned, because their two bounds are equal.
+
+A control with no range would make the solver's curvatures singular. So the solver works on the
+problem without such controls, and they are put back into the policy that it finds.
+"""
 
 from dataclasses import dataclass
-
-import numpy as np
 
 from fkrepro.core.improvement import CheckedPolicy
 from fkrepro.core.problem import Problem, View
@@ -11,76 +13,86 @@ from fkrepro.solvers.task import Rule
 
 
 class FreePart(View):
-    """``problem`` as a function of its ``free`` controls alone."""
+    """A problem as a function of its free controls alone. ``is_free`` marks those controls."""
 
     def __init__(self, problem: Problem) -> None:
-        low, high = problem.control_bounds
         super().__init__(problem)
-        self.free = low < high
-        self.control_bounds = low[self.free], high[self.free]
-        self.control_dim = int(self.free.sum())
+        low, high = problem.control_bounds
+        self.is_free = low < high
+        self.control_bounds = (low[self.is_free], high[self.is_free])
+        self.control_dim = int(self.is_free.sum())
 
-    def completed(self, u: Array) -> Array:
-        """Free controls, with the pinned ones in their places."""
-        whole = empty_states(u[..., 0].size, len(self.free))
-        whole[:] = self.whole.control_bounds[0]
-        whole[:, self.free] = u.reshape(-1, u.shape[-1])
-        return whole.reshape(*u.shape[:-1], len(self.free))
+    def with_pinned(self, u: Array) -> Array:
+        """Return the controls of the whole problem, from the free controls ``u``."""
+        pinned_values, _ = self.whole.control_bounds
+        rows = u.reshape(-1, u.shape[-1])
+        whole = empty_states(len(rows), self.whole.control_dim)
+        whole[:] = pinned_values
+        whole[:, self.is_free] = rows
+        return whole.reshape(*u.shape[:-1], self.whole.control_dim)
 
     def displacement(self, i: int, x: Array, u: Array) -> Array:
-        return self.whole.displacement(i, x, self.completed(u))
+        """Return F for the free controls ``u``."""
+        return self.whole.displacement(i, x, self.with_pinned(u))
 
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
-        return self.whole.euler_displacement(i, x, self.completed(u))
+        """Return fΔt for the free controls ``u``."""
+        return self.whole.euler_displacement(i, x, self.with_pinned(u))
 
     def noise_matrix(self, i: int, x: Array, u: Array | None = None) -> Array:
-        return self.whole.noise_matrix(i, x, None if u is None else self.completed(u))
+        """Return Σ for the free controls ``u``."""
+        return self.whole.noise_matrix(i, x, None if u is None else self.with_pinned(u))
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
-        return self.whole.step_cost(i, x, self.completed(u))
+        """Return L for the free controls ``u``."""
+        return self.whole.step_cost(i, x, self.with_pinned(u))
 
     def terminal_value(self, x: Array) -> Array:
+        """Return the terminal cost g of the whole problem."""
         return self.whole.terminal_value(x)
 
 
 @dataclass(frozen=True, eq=False)
-class Completed:
-    """A policy of the whole problem, from the ``rule`` of its free ``part``."""
+class WholeRule:
+    """A policy of the whole problem, made from a ``rule`` of its free ``part``."""
 
     part: FreePart
     rule: Rule
 
     def __call__(self, i: int, x: Array) -> Array:
-        return self.part.completed(self.rule(i, x))
+        """Return all the controls of step i, pinned ones included."""
+        return self.part.with_pinned(self.rule(i, x))
 
 
 @dataclass(frozen=True, eq=False)
-class Restricted:
-    """A policy of the free ``part``, from a ``rule`` of the whole problem."""
+class FreeRule:
+    """A policy of the free ``part``, made from a ``rule`` of the whole problem."""
 
     part: FreePart
     rule: Rule
 
     def __call__(self, i: int, x: Array) -> Array:
-        return self.rule(i, x)[:, self.part.free]
+        """Return only the free controls of step i."""
+        return self.rule(i, x)[:, self.part.is_free]
 
 
 def without_pinned(problem: Problem) -> Problem:
-    """The problem itself, unless it has both pinned and free controls."""
-    is_pinned = np.equal(*problem.control_bounds)
+    """Return the problem's `FreePart` if it has both pinned and free controls, or else itself."""
+    low, high = problem.control_bounds
+    is_pinned = low == high
     return FreePart(problem) if is_pinned.any() and not is_pinned.all() else problem
 
 
-def restricted(part: Problem, rule: Rule) -> Rule:
-    """A ``rule`` of the whole problem, as one of what `without_pinned` returned."""
+def free_rule(part: Problem, rule: Rule) -> Rule:
+    """Return a ``rule`` of the whole problem as one of the ``part`` from `without_pinned`."""
     if not isinstance(part, FreePart):
         return rule
-    return rule.rule if isinstance(rule, Completed) else Restricted(part, rule)
+    return rule.rule if isinstance(rule, WholeRule) else FreeRule(part, rule)
 
 
-def completed(part: Problem, rule: Rule) -> CheckedPolicy:
-    """The policy of the whole problem, from a ``rule`` of what `without_pinned` returned."""
+def whole_policy(part: Problem, rule: Rule) -> CheckedPolicy:
+    """Return the whole problem's policy, from a ``rule`` of the ``part`` from `without_pinned`."""
     if not isinstance(part, FreePart):
         return CheckedPolicy(part, rule)
-    whole = rule.rule if isinstance(rule, Restricted) else Completed(part, rule)
-    return CheckedPolicy(part.whole, whole)
+    whole_rule = rule.rule if isinstance(rule, FreeRule) else WholeRule(part, rule)
+    return CheckedPolicy(part.whole, whole_rule)

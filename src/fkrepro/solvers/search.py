@@ -1,7 +1,13 @@
-"""What the methods share: the first policy, the test of each candidate, and what came of it all."""
+"""The search that all methods share: it makes the first policy, and keeps the best candidate.
 
-from collections.abc import Callable, Iterator
-from dataclasses import astuple, replace
+A method only proposes policies. The search measures each on the same rollouts, records how it went,
+and ends the method when the budget is spent or Ctrl-C comes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Never, TypeVar
 
@@ -9,11 +15,8 @@ import numpy as np
 from tqdm import tqdm
 
 from fkrepro.core.control.probes import Probes
-from fkrepro.core.probing.scales import control_reach, cost_size
-from fkrepro.core.problem import Problem
-from fkrepro.core.rollout import Rollouts, roll_out
-from fkrepro.errors import DivergenceError, FkreproError, describe
-from fkrepro.numerics.arrays import Array
+from fkrepro.core.probing.scales import CostSize, control_reach, cost_size
+from fkrepro.errors import DivergenceError, describe
 from fkrepro.runtime import seeds
 from fkrepro.solvers.ilqr import (
     Feedback,
@@ -23,28 +26,24 @@ from fkrepro.solvers.ilqr import (
     starting_plans,
 )
 from fkrepro.solvers.merit import Candidate, judged
-from fkrepro.solvers.pinned import FreePart
 from fkrepro.solvers.task import Rule, Task
 
 Result = TypeVar("Result")
-Watch = Callable[[tuple[Rule | None, Rule]], None]
-"""Is shown the first policy and then each candidate, beside the best so far."""
 
+# The ways in which a search can end, in the words of a solution's summary and of its file.
+CONVERGED = "converged"
+DIVERGED = "diverged"
+OUT_OF_BUDGET = "ran out of budget"
 STILL_GAINING = "ran out of budget while it still gained"
 
 # A path with more states times steps than this averages much noise, so half as many paths do.
 _LONG_PATH = 1500
-# iLQR needs some sweeps whatever `iterations` is, and gets more with each.
-_SWEEPS, _SWEEPS_PER_ITERATION = 10, 2
+# iLQR needs this many sweeps, however few iterations the user allows.
+_MIN_SWEEPS = 10
+# A user who allows more iterations wants more care, so each one adds this many sweeps.
+_SWEEPS_PER_ITERATION = 2
 # The paper's methods wander, so they may go this long without a gain, or a third of the budget.
-_PATIENCE = 8
-
-# A policy file recognises its problem on this many paths.
-_RECORDED = 4
-# After Ctrl-C the user is waiting.
-_HURRIED_ROLLOUTS = 2000
-# A function that fails on a state this many times the size of most has only overflowed.
-_REMOTE = 1e6
+_MIN_PATIENCE = 8
 
 
 class Iteration(NamedTuple):
@@ -54,98 +53,182 @@ class Iteration(NamedTuple):
     best: float
 
 
-class _BudgetSpent(Exception):
-    """Ends a method from wherever it is."""
+class _SearchOver(Exception):
+    """Raised inside a method to end it, once the search takes no more candidates."""
 
 
+@dataclass(eq=False)
 class Search:
-    """The first policy, the best one so far, and how it went."""
+    """The state of a search for a policy. Creating one already makes and measures the first policy.
 
-    def __init__(self, task: Task, bar: "tqdm[Never]", watch: Watch = lambda rules: None) -> None:
-        self.task, self._bar, self._watch, self.ending = task, bar, watch, "converged"
-        self.interrupted = self.is_exact = self.has_jump = self._failed = False
-        self.history: list[Iteration] = []
-        self.phases: list[str] = []
-        self.diverged_phases: dict[str, str] = {}
-        self.probes = self.finish(lambda: Probes(task.problem, control_reach(task.problem)))
-        self._size = self.finish(lambda: cost_size(task.problem))
-        start = task.initial or self.plan
-        self.first = self.best = self.last = self.finish(lambda: self.judge(start))
-        watch((start, start))
+    Attributes:
+        task: The problem, the seed and the budget.
+        progress: The progress line.
+        observer: A function that is shown the first policy and then each candidate, together with
+            the best policy so far. It gets ``None`` for a candidate that could not be made.
+        probes: The problem, with the range in which each control is worth trying.
+        cost_size: A function that tells how large a cost is, whatever constant it includes.
+        first: The user's initial policy, or else iLQR's plan.
+        best: The best candidate so far.
+        last: The latest candidate. Its costs are infinite if it could not be made.
+        last_failed: Whether the latest candidate could not be made.
+        history: The costs of each iteration.
+        phases: The phase that made the candidate of each iteration.
+        diverged_phases: The phases whose candidates all diverged with no gain since, each with a
+            sentence on its last candidate.
+        ending: How the search ended, if it ends now.
+        interrupted: Whether Ctrl-C has come.
+        is_exact: Whether the problem is linear-quadratic, so that iLQR's plan is optimal.
+        has_jump: Whether a cost was found to jump.
+    """
+
+    task: Task
+    progress: tqdm[Never]
+    observer: Callable[[Rule | None, Rule], None] | None = None
+    probes: Probes = field(init=False)
+    cost_size: CostSize = field(init=False)
+    first: Candidate = field(init=False)
+    best: Candidate = field(init=False)
+    last: Candidate = field(init=False)
+    last_failed: bool = False
+    history: list[Iteration] = field(default_factory=list)
+    phases: list[str] = field(default_factory=list)
+    diverged_phases: dict[str, str] = field(default_factory=dict)
+    ending: str = CONVERGED
+    interrupted: bool = False
+    is_exact: bool = False
+    has_jump: bool = False
+
+    def __post_init__(self) -> None:
+        problem = self.task.problem
+        self.probes = self.despite_interrupt(lambda: Probes(problem, control_reach(problem)))
+        self.cost_size = self.despite_interrupt(lambda: cost_size(problem))
+        start = self.plan if self.task.initial is None else self.task.initial
+        self.first = self.despite_interrupt(lambda: self.judge(start))
+        self.best = self.first
+        self.last = self.first
+        if self.observer:
+            self.observer(start, start)
 
     @cached_property
     def plan(self) -> Feedback:
-        """The best of iLQR's plans. Ctrl-C cuts its sweeps short."""
+        """The best of iLQR's plans, with its linear feedback. Ctrl-C cuts the sweeps short."""
         self.show("planning")
-        optimiser, seed = IterativeLQR(self.probes), self.task.seed
-        plans = starts = self.finish(lambda: starting_plans(optimiser, seed))
-        sweeps = 0 if self.interrupted else _SWEEPS + _SWEEPS_PER_ITERATION * self.task.iterations
+        optimiser = IterativeLQR(self.probes)
+        seed = self.task.seed
+        starts = self.despite_interrupt(lambda: starting_plans(optimiser, seed))
+        max_sweeps = _MIN_SWEEPS + _SWEEPS_PER_ITERATION * self.task.iterations
+        plans = starts
+        if not self.interrupted:
+            try:
+                sweeps = improved_plans(optimiser, starts, max_sweeps, self.cost_size)
+                for sweep, plans in enumerate(sweeps, start=1):
+                    status = f"sweep {sweep}, noiseless cost {plans.costs.min():.6g}"
+                    self.progress.set_postfix_str(status)
+            except KeyboardInterrupt:
+                self.interrupted = True
+        return self.despite_interrupt(lambda: best_feedback(optimiser, plans, starts, seed))
+
+    def run(self, method: Callable[[Search], None]) -> None:
+        """Let ``method`` offer candidates until it ends, the budget does, or Ctrl-C comes."""
+        if self.interrupted:
+            return
         try:
-            for sweep, plans in enumerate(improved_plans(optimiser, starts, sweeps, self._size), 1):
-                self._bar.set_postfix_str(f"sweep {sweep}, noiseless cost {plans.costs.min():.6g}")
+            method(self)
+        except _SearchOver:
+            pass
         except KeyboardInterrupt:
             self.interrupted = True
-        return self.finish(lambda: best_feedback(optimiser, plans, starts, seed))
 
-    def run(self, method: Callable[["Search"], None]) -> None:
-        """Let ``method`` offer candidates until it ends, the budget does, or Ctrl-C comes."""
-        try:
-            if not self.interrupted:
-                method(self)
-        except (_BudgetSpent, KeyboardInterrupt) as end:
-            self.interrupted |= isinstance(end, KeyboardInterrupt)
-
-    def iterate(self, phase: str, make: Callable[[], Rule]) -> None:
-        """`attempt` again and again, until it diverges or has long gained nothing."""
-        stalled = 0
-        while stalled < max(_PATIENCE, self.task.iterations // 3) and not self._failed:
-            stalled = 0 if self.attempt(phase, make) else stalled + 1
+    def iterate(self, phase: str, make_rule: Callable[[], Rule]) -> None:
+        """Try one policy after another from ``make_rule``, until it fails or long gains nothing."""
+        patience = max(_MIN_PATIENCE, self.task.iterations // 3)
+        tries_without_gain = 0
+        while tries_without_gain < patience and not self.last_failed:
+            has_gained = self.attempt(phase, make_rule)
+            tries_without_gain = 0 if has_gained else tries_without_gain + 1
         if self.last.diverges_from(self.best):
-            self.ending = "diverged"
+            self.ending = DIVERGED
 
-    def attempt(self, phase: str, make: Callable[[], Rule]) -> bool:
-        """`offer` what ``make`` returns. If its paths or fits are not finite, it has diverged."""
+    def attempt(self, phase: str, make_rule: Callable[[], Rule]) -> bool:
+        """Offer the policy that ``make_rule`` returns, and return whether it gained noticeably.
+
+        If the paths or fits from which it is made are not finite, it counts as having diverged.
+        """
         self.show(phase)
         try:
-            rule = make()
+            rule = make_rule()
         except (DivergenceError, np.linalg.LinAlgError) as error:
             return self.offer(phase, None, describe(error))
         return self.offer(phase, rule)
 
     def offer(self, phase: str, rule: Rule | None, fault: str = "It met NaN or escaped.") -> bool:
-        """Keep ``rule`` if it is the best so far. Returns whether it gained noticeably."""
-        best, self._failed = self.best, rule is None
-        self.last = last = self.judge(rule) if rule else replace(best, costs=best.costs + np.inf)
-        if self.is_exact and not self.task.initial:
-            self.first = self.best = last  # luck must not prefer a rougher plan
-        elif last < best:
-            self.best = last
-        if gained := last.gains_on(best):
+        """Keep ``rule`` if it is the best so far, and return whether it gained noticeably.
+
+        This spends one iteration. After the last one, it ends the method and does not return.
+
+        Args:
+            phase: The name of the phase that made the policy.
+            rule: The policy, or ``None`` if it could not be made.
+            fault: What a warning should say if its cost is infinite.
+        """
+        previous_best = self.best
+        self.last_failed = rule is None
+        if rule is None:
+            self.last = replace(self.best, costs=self.best.costs + np.inf)
+        else:
+            self.last = self.judge(rule)
+        if self.is_exact and self.task.initial is None:
+            # The exact plan takes the first one's place, or luck could prefer the rougher of them.
+            self.first = self.last
+            self.best = self.last
+        elif self.last < self.best:
+            self.best = self.last
+        has_gained = self.last.gains_on(previous_best)
+        if has_gained:
             self.diverged_phases.clear()
-        elif not last.diverges_from(self.first) or (self.task.initial and last.mean < np.inf):
-            self.diverged_phases.pop(phase, None)  # to trail a user's own policy is no divergence
-        elif phase in self.diverged_phases or phase not in self.phases:
-            self.diverged_phases[phase] = (
-                fault if last.mean == np.inf else f"It cost {last.mean:.3g}."
-            )
-        self.history.append(Iteration(last.mean, self.best.mean))
-        self.phases.append(phase)
-        self._watch((rule, self.best.rule))
-        self._bar.update()
+        else:
+            self._note_divergence(phase, fault)
+        self._record(phase, rule)
         if self.interrupted or len(self.history) >= self.task.iterations:
             if not self.is_exact:
-                self.ending = STILL_GAINING if gained else "ran out of budget"
-            raise _BudgetSpent
-        return gained
+                self.ending = STILL_GAINING if has_gained else OUT_OF_BUDGET
+            raise _SearchOver
+        return has_gained
+
+    def _note_divergence(self, phase: str, fault: str) -> None:
+        """Keep ``phase`` among the diverged ones only while all of its candidates have diverged."""
+        has_escaped = self.last.mean == np.inf
+        has_diverged = self.last.diverges_from(self.first)
+        if self.task.initial is not None and not has_escaped:
+            has_diverged = False  # to trail a user's own policy is no divergence
+        if not has_diverged:
+            self.diverged_phases.pop(phase, None)
+        elif phase in self.diverged_phases or phase not in self.phases:
+            self.diverged_phases[phase] = fault if has_escaped else f"It cost {self.last.mean:.3g}."
+
+    def _record(self, phase: str, rule: Rule | None) -> None:
+        """Add the latest candidate to the history, and show it to whoever is watching."""
+        self.history.append(Iteration(candidate=self.last.mean, best=self.best.mean))
+        self.phases.append(phase)
+        if self.observer:
+            self.observer(rule, self.best.rule)
+        self.progress.update()
 
     def judge(self, rule: Rule) -> Candidate:
-        """The costs of ``rule`` on the shared noise."""
-        problem, seed = self.probes.problem, seeds.derive_seed(self.task.seed, "selection")
-        count = self.task.selection // (2 if problem.state_dim * problem.steps > _LONG_PATH else 1)
-        return judged(problem, rule, count, seed, self._size)
+        """Return ``rule`` with its costs on the rollouts that all candidates share."""
+        problem = self.probes.problem
+        count = self.task.selection
+        if problem.state_dim * problem.steps > _LONG_PATH:
+            count //= 2
+        seed = seeds.derive_seed(self.task.seed, "selection")
+        return judged(problem, rule, count, seed, self.cost_size)
 
-    def finish(self, work: Callable[[], Result]) -> Result:
-        """Do short work without which there is no solution. Only a second Ctrl-C gives it up."""
+    def despite_interrupt(self, work: Callable[[], Result]) -> Result:
+        """Return the result of short ``work`` without which there is no solution.
+
+        The first Ctrl-C is noted and the work starts again. Only a second one gives it up.
+        """
         try:
             return work()
         except KeyboardInterrupt:
@@ -154,108 +237,8 @@ class Search:
             self.interrupted = True
             return work()
 
-    def show(self, phase: str) -> None:
-        """Bring the progress line up to date."""
+    def show(self, activity: str) -> None:
+        """Show the current ``activity`` and the best cost so far on the progress line."""
         best = f"best cost {self.history[-1].best:.6g}" if self.history else ""
-        self._bar.set_postfix_str(best, refresh=False)
-        self._bar.set_description_str(phase)
-
-
-def measured_best(search: Search) -> tuple[Rule, Rollouts]:
-    """A user's own policy gives way only to one that also wins on the fresh rollouts."""
-
-    def measure() -> tuple[Rule, Rollouts]:
-        rules = dict.fromkeys([search.task.initial or search.best.rule, search.best.rule])
-        measured = [(rule, _fresh_rollouts(search, rule, _RECORDED)) for rule in rules]
-        return min(measured, key=lambda pair: (np.isinf(pair[1].costs).sum(), pair[1].mean))
-
-    return search.finish(measure)
-
-
-def recorded_points(search: Search, fresh: Rollouts) -> tuple[Array, Array]:
-    """The states and controls at which a policy file will recognise its problem."""
-    problem = search.task.problem
-    states = np.where(np.isnan(fresh.states), problem.x0, fresh.states)
-    controls = np.resize(search.probes.scattered(_RECORDED), fresh.controls.shape)
-    return states, problem.completed(controls) if isinstance(problem, FreePart) else controls
-
-
-def troubles(search: Search, rule: Rule, fresh: Rollouts) -> Iterator[str]:
-    """Warnings: that ``rule`` has no finite cost, reasons to doubt it, or that Ctrl-C came."""
-    if not np.isfinite(fresh.mean):
-        paths = _fresh_rollouts(search, rule, keep=len(fresh.costs))
-        yield _why_infinite(search.task.problem, rule, paths)
-    elif not search.is_exact:
-        yield from search.finish(lambda: list(_doubts(search, rule)))
-    if search.interrupted:
-        done = len(search.history)
-        yield f"Interrupted after {done} iterations. The solution holds the best policy so far."
-
-
-def _doubts(search: Search, rule: Rule) -> Iterator[str]:
-    best = search.best if rule is search.best.rule else search.first
-    cheapest = min([search.first.mean, *(it.candidate for it in search.history)])
-    ruin = "a rare ruin hides behind it. Bound the controls, or give them a cost."
-    if best.has_heavy_tail:
-        yield f"The policy's cost cannot be trusted, since {ruin}"
-    elif cheapest < search.best.mean:
-        yield f"A cheaper candidate ({cheapest:.6g}, not {best.mean:.6g}) was rejected, as {ruin}"
-    for phase, fault in search.diverged_phases.items():
-        yield (
-            f"Every candidate of {phase!r} diverged and none gained later, so the policy may be "
-            f"poor. Of the last: {fault} Try another seed, tighter control_bounds or initial=."
-        )
-    sees_cliffs = "exploration" in search.phases and search.task.problem.state_dim <= 2
-    if (search.has_jump or best.is_dominated_by_outliers) and not sees_cliffs:
-        yield (
-            "The cost jumps, or comes mostly from a few paths. Only the default splines for one or "
-            "two states see that well, so the policy may be poor. Smooth or widen the penalty."
-        )
-    if not search.interrupted:
-        rest = search.judge(lambda i, x: search.probes.rest + 0 * x[:, :1])
-        if not best.surely_beats(rest):
-            saving, error = astuple(best.saving_on(rest))
-            yield (
-                f"The search could not tell its policy from doing nothing: it saves {saving:.3g} ± "
-                f"{error:.2g}. Unless rest is best, give initial= or a cost that leads to the goal."
-            )
-
-
-def _fresh_rollouts(search: Search, rule: Rule, keep: int) -> Rollouts:
-    task = search.task
-    count = min(task.rollouts, _HURRIED_ROLLOUTS) if search.interrupted else task.rollouts
-    return roll_out(task.problem, rule, count, seeds.derive_seed(task.seed, "report"), keep=keep)
-
-
-def _why_infinite(problem: Problem, rule: Rule, paths: Rollouts) -> str:
-    """Where the first path is lost. NaN on an ordinary state is an error in the problem."""
-    lost = ~np.isfinite(paths.costs)
-    steps = np.isnan(np.vstack([paths.states[1:, :, 0], np.full(len(lost), np.nan)])).argmax(axis=0)
-    path = np.flatnonzero(lost)[steps[lost].argmin()]
-    i, x = int(steps[path]), paths.states[steps[path], [path]]
-    results = {"terminal_cost": problem.terminal_value(x)}
-    if i < problem.steps:
-        u = rule(i, x)
-        u = u if np.isfinite(u).all() else problem.resting_control
-        results = {
-            "diffusion": problem.noise_matrix(i, x, u),
-            "drift": problem.displacement(i, x, u),
-            "running_cost": problem.step_cost(i, x, u),
-        }
-    share = f"{lost.sum()} of {len(lost)} paths"
-    outcome = f"Found no policy with a finite cost: under the best, {share} fail."
-    where = f"at step {i}, for x={x[0].tolist()}"
-    ordinary = np.abs(x).max() <= _REMOTE * np.nanmedian(np.abs(paths.states).max(axis=-1))
-    for name, result in results.items():
-        if ordinary and np.isnan(result).any():
-            raise FkreproError(
-                f"{outcome} {name} returned NaN {where}. Noise can carry a path anywhere, so "
-                "define it there too, as with np.sqrt(np.maximum(x, 0))."
-            )
-    infinite = [name for name, result in results.items() if ordinary and np.isinf(result).any()]
-    advice = (
-        f"{infinite[0]} returned infinity {where}. Use a finite penalty."
-        if infinite
-        else f"The first escapes {where}. Use more steps, wider control_bounds or less noise."
-    )
-    return f"{outcome} {advice}"
+        self.progress.set_postfix_str(best, refresh=False)
+        self.progress.set_description_str(activity)

@@ -22,24 +22,36 @@ from fkrepro.errors import FkreproError
 from fkrepro.files import PathLike
 from fkrepro.numerics.arrays import Array, spread_points
 from fkrepro.policy_value import fitted_value
-from fkrepro.registry.catalogue import default_registry, make_basis
+from fkrepro.registry.active import active_registry
+from fkrepro.registry.catalogue import make_basis
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.report.console import Printable
 from fkrepro.report.text import html_table
 from fkrepro.runtime import seeds
 from fkrepro.runtime.process import one_blas_thread
+from fkrepro.solvers import archive
+from fkrepro.solvers.bases import BasisLabel
+from fkrepro.solvers.compat import with_current_keys
 from fkrepro.solvers.search import Iteration
-from fkrepro.solvers.storage import damaged, decode, encode, read, space_of, version_of, write
-from fkrepro.solvers.task import BasisLabel
+from fkrepro.solvers.storage import decode, encode, space_of, version_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# A file holds the basis functions at this many points, which is enough to tell bases apart.
+_BASIS_POINTS = 4
+
 
 @dataclass(frozen=True, eq=False)
-class Provenance:
-    """What a file needs to recognise the basis, and the problem at some of its states."""
+class FileRecord:
+    """What a policy file needs in order to recognise its basis and its problem.
+
+    Attributes:
+        basis: How to build the policy's basis again, if it has one.
+        states: The states ``(N + 1, paths, n)`` at which the problem's functions are stored.
+        controls: The controls ``(N, paths, m)`` that go with them.
+    """
 
     basis: BasisLabel | None
     states: Array
@@ -74,19 +86,23 @@ class Solution(Printable):
     initial_cost: float
     method: str
     interrupted: bool
-    _provenance: Provenance
+    file_record: FileRecord
     phases: tuple[str, ...] = ()
-    _gain_error: float | None = None  # files of earlier releases have neither this nor the next
+    _gain_error: float | None = None
     _ending: str | None = None
 
     def __repr__(self) -> str:
-        return f"<Solution: {'; '.join(f'{key} {text}' for key, text in self._summary().items())}>"
+        summary = "; ".join(f"{key} {text}" for key, text in self._summary().items())
+        return f"<Solution: {summary}>"
 
     def _repr_html_(self) -> str:
         return html_table([], list(self._summary().items()))
 
     def _summary(self) -> dict[str, str]:
-        """The first policy was measured on other rollouts than ``cost``, so they stay apart."""
+        """Return the lines of the summary, by their headings.
+
+        The search's gain was measured on other rollouts than ``cost``, so it has its own line.
+        """
         best = self.history[-1].best if self.history else self.initial_cost
         search = f"from {self.initial_cost:.6g} to {best:.6g} on its own rollouts"
         if self._gain_error is not None:
@@ -117,58 +133,64 @@ class Solution(Printable):
         policy_names: Sequence[str] | None = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """The policy's states and controls over time. The arguments are those of `Evaluation.plot`.
+        """Draw the policy's states and controls over time, as `Evaluation.plot` does.
+
+        The arguments are those of that method.
 
         Returns:
             A matplotlib figure.
         """
         from fkrepro.report import rollouts  # matplotlib is slow to import
 
-        problem, seed = self.policy.problem, seeds.derive_seed(0, "shown")
+        problem = self.policy.problem
+        seed = seeds.derive_seed(0, "shown")
         paths = roll_out(problem, self.policy, SHOWN_PATHS, seed, keep=SHOWN_PATHS)
         shown = rollouts.chosen_quantities(problem, states, controls, state_names, control_names)
         policies = {"policy": rollouts.PolicyPaths(paths, self.cost, self.standard_error)}
         return rollouts.draw_rollouts(problem, policies, shown, policy_names, ax)
 
     def solves(self, problem: Problem) -> bool:
-        """Whether ``problem`` computes what the solved one does, along the solution's paths."""
-        x, u = self._provenance.states, self._provenance.controls
-        marks = problem_fingerprint(self.policy.problem, x, u)
-        return not problem_difference(problem, x, u, marks)
+        """Return whether ``problem`` computes what the solved one does, along a few paths."""
+        x = self.file_record.states
+        u = self.file_record.controls
+        fingerprint = problem_fingerprint(self.policy.problem, x, u)
+        return not problem_difference(problem, x, u, fingerprint)
 
     def save(self, path: PathLike) -> None:
         """Write a ``.npz`` file for `fkrepro.load_solution`, whole or not at all."""
-        problem, rule, source = self.policy.problem, self.policy.rule, self._provenance
-        kind, arrays = encode(rule)
-        marks = problem_fingerprint(problem, source.states, source.controls)
-        stored = {
+        record = self.file_record
+        kind, policy_arrays = encode(self.policy.rule)
+        fingerprint = problem_fingerprint(self.policy.problem, record.states, record.controls)
+        arrays = {
             "costs": np.array([self.cost, self.standard_error, self.initial_cost]),
             "history": np.array(self.history).reshape(-1, 2),
-            **{f"policy.{name}": array for name, array in arrays.items()},
-            "problem.states": source.states,
-            "problem.controls": source.controls,
-            **{f"problem.{name}": array for name, array in marks.items()},
+            **{f"policy.{name}": array for name, array in policy_arrays.items()},
+            "problem.states": record.states,
+            "problem.controls": record.controls,
+            **{f"problem.{name}": array for name, array in fingerprint.items()},
         }
-        if (space := space_of(rule)) is not None:
-            stored["basis.points"] = z = spread_points(4, space.dim)
-            stored["basis.features"] = space.tabulate(z).T
+        space = space_of(self.policy.rule)
+        if space is not None:
+            points = spread_points(_BASIS_POINTS, space.dim)
+            arrays["basis.points"] = points
+            arrays["basis.features"] = space.tabulate(points).T
         header = {
             "method": self.method,
             "interrupted": self.interrupted,
             "policy": kind,
-            "basis": source.basis,
+            "basis": record.basis,
             "phases": self.phases,
             "gain_error": self._gain_error,
             "ending": self._ending,
         }
-        write(path, header, stored, version_of(kind))
+        archive.write(path, header, arrays, version_of(kind))
 
 
 plain_signature(Solution.__init__)
 
 
 def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = None) -> Solution:
-    """The solution of ``problem`` that ``solution.save(path)`` wrote, with the same controls.
+    """Load the solution of ``problem`` that ``solution.save(path)`` wrote, with the same controls.
 
     A file holds no code. So if the solver's basis is not from an installed plugin, pass it again.
 
@@ -187,62 +209,87 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
         'guarded'
     """
     problem = problem_of(problem)
-    header, stored = read(path)
+    header, arrays = archive.read(path)
     try:
-        source = Provenance(header["basis"], stored["problem.states"], stored["problem.controls"])
-        marks = _group(stored, "problem")
-        if difference := problem_difference(problem, source.states, source.controls, marks):
-            raise FkreproError(
-                f"path={str(path)!r} holds the solution of a different problem than {problem!r}: "
-                f"{difference}. Pass the problem that was solved, with the same options."
-            )
+        header = with_current_keys(header, iterations=len(arrays["history"]))
+        record = FileRecord(header["basis"], arrays["problem.states"], arrays["problem.controls"])
+        _require_same_problem(path, problem, record, _with_prefix(arrays, "problem."))
         space = None
-        if source.basis is not None:
-            basis = _installed(path, source.basis) if basis is None else basis
+        if record.basis is not None:
+            basis = _installed_basis(path, record.basis) if basis is None else basis
             space = Space(basis, problem.state_dim, problem=Forgiving(problem))
-            _require_same_basis(path, space, source.basis, _group(stored, "basis"))
-        rule = decode(header["policy"], _group(stored, "policy"), problem, space)
+            _require_same_basis(path, space, record.basis, _with_prefix(arrays, "basis."))
+        rule = decode(header["policy"], _with_prefix(arrays, "policy."), problem, space)
         policy = CheckedPolicy(problem, rule)
-        policy(problem.steps - 1, source.states[-2])  # fails here, not later, on missing rows
-        cost, error, initial = stored["costs"].tolist()
-        history = tuple(Iteration(*row) for row in stored["history"].tolist())
-        method, interrupted = header["method"], header["interrupted"]
-        phases = tuple(header.get("phases", [method] * len(history)))
-        went = phases, header.get("gain_error"), header.get("ending")
-        return Solution(policy, cost, error, history, initial, method, interrupted, source, *went)
+        last_step = problem.steps - 1
+        policy(last_step, record.states[last_step])  # fails here, not later, on missing rows
+        cost, standard_error, initial_cost = arrays["costs"].tolist()
+        return Solution(
+            policy=policy,
+            cost=cost,
+            standard_error=standard_error,
+            history=tuple(Iteration(*row) for row in arrays["history"].tolist()),
+            initial_cost=initial_cost,
+            method=header["method"],
+            interrupted=header["interrupted"],
+            file_record=record,
+            phases=tuple(header["phases"]),
+            _gain_error=header["gain_error"],
+            _ending=header["ending"],
+        )
     except FkreproError:
         raise
     except (LookupError, TypeError, ValueError) as cause:
-        raise damaged(path, cause) from cause
+        raise archive.damaged(path, cause) from cause
 
 
 def saved_as(key: str, path: PathLike, problem: Problem) -> Solution:
-    """`load_solution` for a file that was given as the argument ``key``, which an error names."""
+    """Load the solution in a file that was given as the argument ``key``, which an error names."""
     try:
         return load_solution(path, problem)
     except FkreproError as error:
         raise FkreproError(f"{key}={str(path)!r} cannot be used: {error}") from error
 
 
-def _installed(path: PathLike, label: BasisLabel) -> Basis:
-    if not any(e.kind == "basis" and e.name == label["name"] for e in default_registry().entries):
+def _require_same_problem(
+    path: PathLike, problem: Problem, record: FileRecord, fingerprint: Mapping[str, Array]
+) -> None:
+    """Refuse a problem whose settings or functions differ from the file's ``fingerprint``."""
+    difference = problem_difference(problem, record.states, record.controls, fingerprint)
+    if difference:
+        raise FkreproError(
+            f"path={str(path)!r} holds the solution of a different problem than {problem!r}: "
+            f"{difference}. Pass the problem that was solved, with the same options."
+        )
+
+
+def _installed_basis(path: PathLike, label: BasisLabel) -> Basis:
+    """Build the basis that a file's ``label`` names, or refuse if no plugin provides it."""
+    name = label["name"]
+    installed = [entry.name for entry in active_registry().entries if entry.kind == "basis"]
+    if name is None or name not in installed:
         raise FkreproError(
             f"path={str(path)!r} was solved with the basis {label['class']}, which no "
             "installed plugin provides. Pass it again: load_solution(path, problem, basis=...)."
         )
-    return make_basis(label["name"], **label["options"])
+    return make_basis(name, **label["options"])
 
 
 def _require_same_basis(
-    path: PathLike, space: Space, label: BasisLabel, marks: Mapping[str, Array]
+    path: PathLike, space: Space, label: BasisLabel, stored: Mapping[str, Array]
 ) -> None:
-    if not agree(space.tabulate(marks["points"]).T, marks["features"]):
+    """Refuse a basis whose functions differ from the ``stored`` features at the stored points."""
+    if not agree(space.tabulate(stored["points"]).T, stored["features"]):
         raise FkreproError(
             f"path={str(path)!r} was solved with a different basis: a {label['class']} of "
-            f"{marks['features'].shape[-1]} functions. Pass that one as basis=."
+            f"{stored['features'].shape[-1]} functions. Pass that one as basis=."
         )
 
 
-def _group(stored: Mapping[str, Array], group: str) -> dict[str, Array]:
-    prefix = f"{group}."
-    return {k.removeprefix(prefix): array for k, array in stored.items() if k.startswith(prefix)}
+def _with_prefix(arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
+    """Return the arrays whose names start with ``prefix``, under their names without it."""
+    return {
+        name.removeprefix(prefix): array
+        for name, array in arrays.items()
+        if name.startswith(prefix)
+    }

@@ -1,145 +1,124 @@
-"""The policy file: named arrays and a JSON header in one ``.npz``, as docs/solver.md describes."""
+"""Each kind of policy as named arrays, and back again. docs/solver.md describes the kinds.
 
-import io
-import json
+Every name of a kind or an array here is part of the stored format, and must stay as it is.
+"""
+
 import re
-import zipfile
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.problem import Problem
-from fkrepro.errors import FkreproError, describe
-from fkrepro.files import PathLike, require_path, write_together
+from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
+from fkrepro.solvers.actor_critic import Actor
+from fkrepro.solvers.compat import BoxedActor, with_current_greedy_arrays
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
-from fkrepro.solvers.guarded.trusted_fit import TrustedFit, frame_of
+from fkrepro.solvers.guarded.trusted_fit import DEFAULT_NODES, TrustedFit, frame_of
 from fkrepro.solvers.ilqr import Feedback
 from fkrepro.solvers.network import NetworkPolicy, Weights
-from fkrepro.solvers.paper_methods import Actor, TaylorQRule
-from fkrepro.solvers.pinned import Completed, FreePart
+from fkrepro.solvers.pinned import FreePart, WholeRule
+from fkrepro.solvers.policy_iteration import TaylorQRule
 from fkrepro.solvers.task import Rule
 
 Arrays = Mapping[str, Array]
 
+# Before a kind, this says that its arrays leave out the controls that are pinned.
 _FREE = "free_"
-"""Before a kind: its arrays leave out the controls that are pinned."""
-
-_SCALING = ("centers", "scales", "squared", "clock", "sizes")
-
-FORMAT_VERSION = 4
-"""The newest version that can be read."""
-
-_FORMAT = "fkrepro solution"
-_LABELS = ("format", "format_version", "header")
-_ENTRIES = re.compile(r"costs|history|(policy|problem|basis)\..+")
-# We store without compression, and fitted numbers hardly compress if someone zips them again.
-# So a file that unpacks to far more than its own size is not one of ours.
-_MOST_EXPANSION, _ALWAYS_ALLOWED = 50, 2**24
+_GREEDY_KINDS = re.compile("greedy(_affine)?(_many)?(_noise)?(_fine)?(_box)?(_cliff)?")
+_KINDS_OF_VERSION_1 = ("plan", "actor", "taylor_q", "greedy", "greedy_affine")
 
 
 def space_of(rule: Rule) -> Space | None:
-    """The basis that ``rule`` is written in, if it needs one."""
-    if isinstance(rule, Completed):
-        return space_of(rule.rule)
-    if isinstance(rule, GreedyPolicy):
-        return rule.fits[0].inner.space
-    if isinstance(rule, TaylorQRule):
-        return rule.fits[0].space
-    return rule.corrections[0].space if isinstance(rule, Actor) else None
+    """Return the basis that ``rule`` is written in, or ``None`` if it needs none."""
+    match rule:
+        case WholeRule():
+            return space_of(rule.rule)
+        case GreedyPolicy():
+            return rule.fits[0].inner.space
+        case TaylorQRule():
+            return rule.fits[0].space
+        case Actor():
+            return rule.corrections[0].space
+    return None
+
+
+def version_of(kind: str) -> int:
+    """Return the oldest format that has this kind, so that older releases read all they can."""
+    if kind.endswith("_cliff"):
+        return 4
+    if kind.startswith((_FREE, "network", "greedy_noise", "greedy_fine")):
+        return 3
+    return 1 if kind in _KINDS_OF_VERSION_1 else 2
 
 
 def encode(rule: Rule) -> tuple[str, Arrays]:
-    """The kind of ``rule``, and its arrays."""
+    """Return the kind of ``rule`` and its arrays. A policy that is a user's code is refused."""
     match rule:
-        case Completed():
+        case WholeRule():
             kind, arrays = encode(rule.rule)
             return _FREE + kind, arrays
         case Feedback():
-            return "plan", {"states": rule.states, "controls": rule.controls, "gains": rule.gains}
+            return "plan", _encode_plan(rule)
         case Actor():
-            kind = "actor_box" if rule.is_held else "actor"
-            return kind, {**encode(rule.plan)[1], **_encode_fits(rule.corrections)}
+            kind = "actor_box" if isinstance(rule, BoxedActor) else "actor"
+            return kind, {**_encode_plan(rule.plan), **_encode_fits(rule.corrections)}
         case NetworkPolicy():
-            scaling = {name: getattr(rule, name) for name in _SCALING}
-            weights = {f"weights.{name}": array for name, array in rule.weights._asdict().items()}
-            return "network", {**encode(rule.plan)[1], **scaling, **weights}
+            return "network", _encode_network(rule)
         case TaylorQRule():
             return "taylor_q", _encode_fits(rule.fits)
         case GreedyPolicy():
-            words = {
-                "affine": rule.minimiser.is_affine,
-                "many": rule.minimiser.has_many_controls,
-                "noise": rule.minimiser.averages_noise,
-                "fine": rule.minimiser.searches_near_zero,
-                "box": rule.fits[0].is_box,
-                "cliff": any(fit.log_threshold < np.inf or fit.nodes > 3 for fit in rule.fits),
-            }
-            return "_".join(["greedy", *(word for word in words if words[word])]), {
-                **_encode_fits([fit.inner for fit in rule.fits]),
-                "slopes": np.array([fit.slope for fit in rule.fits]),
-                "curvatures": np.array([fit.curvature for fit in rule.fits]),
-                "walls": np.array([fit.extra_curvature for fit in rule.fits]),
-                "reach": rule.minimiser.probes.reach,
-                "knees": np.array([fit.log_threshold for fit in rule.fits]),
-                "nodes": np.array([fit.nodes for fit in rule.fits]),
-            }
+            return _greedy_kind(rule), _encode_greedy(rule)
     raise FkreproError(
         "The best policy is the one given as initial=, and a file holds no code. Keep that "
         "policy's own source or file, or solve without initial=."
     )
 
 
-def version_of(kind: str) -> int:
-    """The oldest format that has this kind, so that older releases read all that they can."""
-    if kind.endswith("_cliff"):
-        return 4
-    if kind.startswith((_FREE, "network", "greedy_noise", "greedy_fine")):
-        return 3
-    return 1 if kind in ("plan", "actor", "taylor_q", "greedy", "greedy_affine") else 2
-
-
 def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> Rule:
-    """The inverse of `encode`."""
+    """Return the policy that `encode` turned into this kind and these arrays.
 
-    def plan() -> Feedback:
-        return Feedback(problem, arrays["states"], arrays["controls"], arrays["gains"])
-
+    Raises:
+        LookupError, ValueError: If the kind is unknown, or its arrays or its basis are missing.
+    """
     if kind.startswith(_FREE):
         part = FreePart(problem)
-        return Completed(part, decode(kind.removeprefix(_FREE), arrays, part, space))
+        return WholeRule(part, decode(kind.removeprefix(_FREE), arrays, part, space))
     if kind == "plan":
-        return plan()
+        return _decode_plan(arrays, problem)
     if kind == "network":
-        weights = Weights(*(arrays[f"weights.{name}"] for name in Weights._fields))
-        scaling: dict[str, Any] = {name: arrays[name] for name in _SCALING}
-        return NetworkPolicy(plan(), weights=weights, **scaling)
+        return _decode_network(arrays, problem)
     if space is None:
         raise ValueError("it names no basis")
-    fits = [
-        Fit(space, frame_of(center, matrix), coefficients[None])
-        for center, matrix, coefficients in _rows(arrays, "centers", "frames", "coefficients")
-    ]
-    if kind in ("actor", "actor_box"):
-        return Actor(plan(), fits, is_held="box" in kind)
+    fits = _decode_fits(arrays, space)
+    if kind == "actor":
+        return Actor(_decode_plan(arrays, problem), fits)
+    if kind == "actor_box":
+        return BoxedActor(_decode_plan(arrays, problem), fits)
     if kind == "taylor_q":
         return TaylorQRule(problem, fits)
-    if not re.fullmatch("greedy(_affine)?(_many)?(_noise)?(_fine)?(_box)?(_cliff)?", kind):
-        raise ValueError(f"it has the unknown kind {kind!r}")
-    guards = _rows(arrays, "slopes", "curvatures", "walls", *["knees", "nodes"] * ("cliff" in kind))
-    guarded = [
-        TrustedFit(fit, "box" in kind, slope, curvature, *(one.tolist() for one in numbers))
-        for fit, (slope, curvature, *numbers) in zip(fits, guards, strict=True)
-    ]
-    words = (word in kind.split("_") for word in ("affine", "many", "noise", "fine"))
-    return GreedyPolicy(Minimiser(Probes(problem, arrays["reach"]), *words), guarded)
+    if _GREEDY_KINDS.fullmatch(kind):
+        return _decode_greedy(kind, arrays, problem, fits)
+    raise ValueError(f"it has the unknown kind {kind!r}")
+
+
+def _encode_plan(plan: Feedback) -> Arrays:
+    return {"states": plan.states, "controls": plan.controls, "gains": plan.gains}
+
+
+def _decode_plan(arrays: Arrays, problem: Problem) -> Feedback:
+    return Feedback(
+        problem, states=arrays["states"], controls=arrays["controls"], gains=arrays["gains"]
+    )
 
 
 def _encode_fits(fits: Sequence[Fit]) -> Arrays:
+    """Return the frames and coefficients of ``fits``, with one row for each fit."""
     return {
         "centers": np.array([fit.frame.center[0, 0, 0] for fit in fits]),
         "frames": np.array([fit.frame.matrix[0, 0] for fit in fits]),
@@ -147,61 +126,92 @@ def _encode_fits(fits: Sequence[Fit]) -> Arrays:
     }
 
 
-def _rows(arrays: Arrays, *names: str) -> list[tuple[Array, ...]]:
-    return list(zip(*(arrays[name] for name in names), strict=True))
+def _decode_fits(arrays: Arrays, space: Space) -> list[Fit]:
+    """Return one fit on ``space`` for each row of the stored frames and coefficients."""
+    rows = zip(arrays["centers"], arrays["frames"], arrays["coefficients"], strict=True)
+    return [
+        Fit(space, frame_of(center, matrix), coefficients[None])
+        for center, matrix, coefficients in rows
+    ]
 
 
-def write(
-    path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Array], version: int = 1
-) -> None:
-    """Replace ``path`` in one step, so that a failure leaves an earlier file whole."""
-    labels = {"format": _FORMAT, "format_version": version, "header": json.dumps(header)}
-    content = io.BytesIO()
-    entries: dict[str, Any] = {**labels, **arrays}
-    np.savez(content, **entries)
-    write_together({require_path(path): content.getvalue()})
+def _encode_network(network: NetworkPolicy) -> Arrays:
+    return {
+        **_encode_plan(network.plan),
+        "centers": network.centers,
+        "scales": network.scales,
+        "squared": cast(Array, network.squared),
+        "clock": network.clock,
+        "sizes": network.sizes,
+        **{f"weights.{name}": array for name, array in network.weights._asdict().items()},
+    }
 
 
-def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The header and the arrays, if the file is whole and in a format that this version knows."""
-    source = require_path(path)
-    if not source.is_file():
-        raise FkreproError(f"path={str(path)!r} is not a file. Give the path of a saved solution.")
-    try:
-        with zipfile.ZipFile(source) as archive:
-            allowed = _ALWAYS_ALLOWED + _MOST_EXPANSION * source.stat().st_size
-            names = [name.removesuffix(".npy") for name in archive.namelist()]
-            kind, version, header = _unpack(archive, _LABELS, allowed).values()
-            if str(kind) != _FORMAT:
-                raise ValueError("it is another kind of file")
-            if int(version) <= FORMAT_VERSION:
-                arrays = _unpack(archive, list(filter(_ENTRIES.fullmatch, names)), allowed)
-                return dict(json.loads(str(header))), arrays
-    except Exception as error:  # zipfile and NumPy's parser raise a dozen kinds for bad bytes
-        raise damaged(path, error) from error
-    raise FkreproError(
-        f"path={str(path)!r} has format version {version}, and this fkrepro reads up to "
-        f"{FORMAT_VERSION}. Upgrade fkrepro."
+def _decode_network(arrays: Arrays, problem: Problem) -> NetworkPolicy:
+    return NetworkPolicy(
+        plan=_decode_plan(arrays, problem),
+        centers=arrays["centers"],
+        scales=arrays["scales"],
+        squared=cast(NDArray[np.intp], arrays["squared"]),
+        clock=arrays["clock"],
+        sizes=arrays["sizes"],
+        weights=Weights(**{name: arrays[f"weights.{name}"] for name in Weights._fields}),
     )
 
 
-def damaged(path: PathLike, error: Exception) -> FkreproError:
-    """The error for a file that cannot be understood."""
-    return FkreproError(
-        f"path={str(path)!r} is truncated, damaged or not a saved solution ({describe(error)}). "
-        "Copy it again, or solve the problem and save it again."
+def _greedy_kind(policy: GreedyPolicy) -> str:
+    """Return "greedy" with a suffix for each option that the policy uses."""
+    minimiser = policy.minimiser
+    has_suffix = {
+        "_affine": minimiser.is_affine,
+        "_many": minimiser.has_many_controls,
+        "_noise": minimiser.averages_noise,
+        "_fine": minimiser.searches_near_zero,
+        "_box": policy.fits[0].is_box,
+        "_cliff": any(fit.is_logarithmic or fit.nodes > DEFAULT_NODES for fit in policy.fits),
+    }
+    return "greedy" + "".join(suffix for suffix, applies in has_suffix.items() if applies)
+
+
+def _encode_greedy(policy: GreedyPolicy) -> Arrays:
+    fits = policy.fits
+    return {
+        **_encode_fits([fit.inner for fit in fits]),
+        "slopes": np.array([fit.slope for fit in fits]),
+        "curvatures": np.array([fit.curvature for fit in fits]),
+        "walls": np.array([fit.extra_curvature for fit in fits]),
+        "reach": policy.minimiser.probes.reach,
+        "knees": np.array([fit.log_threshold for fit in fits]),
+        "nodes": np.array([fit.nodes for fit in fits]),
+    }
+
+
+def _decode_greedy(
+    kind: str, arrays: Arrays, problem: Problem, inner_fits: Sequence[Fit]
+) -> GreedyPolicy:
+    """Return the greedy policy of ``inner_fits``, with the options that its ``kind`` names."""
+    if "_cliff" not in kind:
+        arrays = with_current_greedy_arrays(arrays)
+    for name in ("slopes", "curvatures", "walls", "knees", "nodes"):
+        if len(arrays[name]) != len(inner_fits):
+            raise ValueError(f"it has {len(arrays[name])} {name} for {len(inner_fits)} fits")
+    fits = [
+        TrustedFit(
+            inner,
+            is_box="_box" in kind,
+            slope=arrays["slopes"][i],
+            curvature=arrays["curvatures"][i],
+            extra_curvature=arrays["walls"][i].item(),
+            log_threshold=arrays["knees"][i].item(),
+            nodes=arrays["nodes"][i].item(),
+        )
+        for i, inner in enumerate(inner_fits)
+    ]
+    minimiser = Minimiser(
+        Probes(problem, arrays["reach"]),
+        is_affine="_affine" in kind,
+        has_many_controls="_many" in kind,
+        averages_noise="_noise" in kind,
+        searches_near_zero="_fine" in kind,
     )
-
-
-def _unpack(archive: zipfile.ZipFile, names: Sequence[str], allowed: int) -> dict[str, Array]:
-    entries = {name: archive.getinfo(f"{name}.npy") for name in names}
-    if (size := sum(entry.file_size for entry in entries.values())) > allowed:
-        raise ValueError(f"it would unpack to {size / 1e6:.0f} MB, far more than its own size")
-    return {name: _array(archive, entry) for name, entry in entries.items()}
-
-
-def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Array:
-    """Read to the end first: that checks the CRC, so NumPy never parses a damaged header."""
-    with archive.open(entry) as file:
-        content = io.BytesIO(file.read(entry.file_size))
-    return np.lib.format.read_array(content, allow_pickle=False)
+    return GreedyPolicy(minimiser, fits)

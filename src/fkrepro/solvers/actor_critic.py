@@ -1,0 +1,160 @@
+"""The method ``two_phase``, which is the proposal in the paper's conclusion.
+
+First, one backward pass fits the value of the first policy. Then stochastic gradient steps improve
+the value (the critic) and the policy (the actor) in turn, in the manner of the deterministic policy
+gradient of Lillicrap and others (2016).
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
+
+import numpy as np
+
+from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.core.improvement import taylor_q
+from fkrepro.core.paths import PathBatch
+from fkrepro.core.problem import Problem
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.differences import jacobian
+from fkrepro.solvers.ilqr import Feedback
+from fkrepro.solvers.policy_iteration import fit_value, on_policy_paths
+from fkrepro.solvers.search import Search
+from fkrepro.solvers.task import Rule
+
+# Judging a candidate costs more than a gradient step, so we take this many steps for each.
+_STEPS_PER_CANDIDATE = 2
+# A small step needs far fewer paths than a full fit.
+_PATHS_PER_STEP = 256
+# One step moves each control by at most this share of its size under the first policy.
+_ACTOR_RATE = 0.02
+# That size includes this share of the control's range, so that an unused control can still move.
+_MIN_CONTROL_SIZE = 1 / 100
+
+
+@dataclass(frozen=True, eq=False)
+class Actor:
+    """The policy plan(i, x) + θᵢφ(x), clipped to the bounds. Each control has one row of θᵢ."""
+
+    plan: Feedback
+    corrections: Sequence[Fit]
+
+    def __call__(self, i: int, x: Array) -> Array:
+        """Return the controls of step i at the states ``x (count, n)``."""
+        u: Array = self.plan.unclipped(i, x) + self.correction(i, x)
+        return np.clip(u, *self.plan.problem.control_bounds)
+
+    def correction(self, i: int, x: Array) -> Array:
+        """Return θᵢφ(x), as ``(count, m)``."""
+        fit = self.corrections[i]
+        change: Array = fit.value(fit.at(x[None, None]))[0].T
+        return change
+
+
+class CriticStep(Regression):
+    """A regression that only moves ``fits[i]`` one step down the gradient of its squared error."""
+
+    def __init__(self, fits: Sequence[Fit], space: Space, i: int, x: Array) -> None:
+        super().__init__(space, i, x, fits[i].frame)
+        self.previous = fits[i]
+
+    def from_coefficients(self, coefficients: Array) -> Fit:
+        """Return the previous fit after one step toward the function with these coefficients."""
+        return self.fit(super().from_coefficients(coefficients).value(self.features))
+
+    def fit(self, targets: Array) -> Fit:
+        """Return the previous fit after one step toward ``targets``."""
+        return self.weighted_fit(targets, np.ones_like(targets))
+
+    def weighted_fit(self, targets: Array, weights: Array) -> Fit:
+        """Return the previous fit after one step on its weighted squared error."""
+        table = self.features.table[0, 0]
+        errors = weights * (targets - self.previous.value(self.features))
+        coefficients = self.previous.coefficients
+        penalty = weights.sum() * self.space.penalty_matrix
+        descent = errors @ table.T - coefficients @ penalty
+        # The trace of the Hessian bounds its eigenvalues, so this step never overshoots.
+        hessian_trace = (weights * np.square(table)).sum() + penalty.trace()
+        return replace(self.previous, coefficients=coefficients + descent / hessian_trace)
+
+
+def two_phase(search: Search) -> None:
+    """Run the actor-critic method, which offers one candidate for every few gradient steps."""
+    actors = _improving_actors(search)
+    search.iterate("two_phase", lambda: next(actors))
+
+
+def _improving_actors(search: Search) -> Iterator[Actor]:
+    """Yield the actor after every few gradient steps from the first policy, without end."""
+    task = search.task
+    batch = on_policy_paths(task, search.first.rule, batch_index=0)
+    critic = fit_value(task, batch)
+    actor = _as_actor(search.first.rule, batch, task.spaces[0])
+    constant_terms = [fit.coefficients[0, :, 0] for fit in actor.corrections]
+    controls = actor.plan.controls + constant_terms
+    sizes = np.sqrt(np.square(controls).mean(axis=0)) + _MIN_CONTROL_SIZE * search.probes.width
+    for step in count(1):
+        batch = on_policy_paths(task, actor, batch_index=step, samples=_PATHS_PER_STEP)
+        critic = fit_value(task, batch, partial(CriticStep, critic))
+        actor = _actor_step(actor, batch, ValueFunction(critic), _ACTOR_RATE * sizes)
+        if step % _STEPS_PER_CANDIDATE == 0:
+            yield actor
+
+
+def _as_actor(rule: Rule, batch: PathBatch, space: Space) -> Actor:
+    """Return an actor that imitates ``rule``, by regression on ``space`` along ``batch``."""
+    problem = batch.problem
+    plan = _plan_within(rule, problem)
+    sizes = (space.size,) * problem.control_dim  # so that one fit has a row for each control
+    rows = Space(space.basis, space.dim, sizes, problem)
+    corrections = []
+    for step in batch.transitions:
+        x = step.x[0, 0]
+        if rule is plan:
+            missing = np.zeros((len(x), problem.control_dim))
+        else:
+            missing = rule(step.index, x) - plan.unclipped(step.index, x)
+        corrections.append(Regression(rows, step.index, step.x).fit(missing.T[None]))
+    return Actor(plan, corrections)
+
+
+def _plan_within(rule: Rule, problem: Problem) -> Feedback:
+    """Return the plan that ``rule`` is or corrects, or else a plan whose controls are all zero."""
+    if isinstance(rule, Feedback):
+        return rule
+    if isinstance(rule, Actor):
+        return rule.plan
+    return Feedback(
+        problem,
+        states=np.zeros((problem.steps, problem.state_dim)),
+        controls=np.zeros((problem.steps, problem.control_dim)),
+        gains=np.zeros((problem.steps, problem.control_dim, problem.state_dim)),
+    )
+
+
+def _actor_step(actor: Actor, batch: PathBatch, critic: ValueFunction, rates: Array) -> Actor:
+    """Return the actor after one step down the gradient of the mean Taylor Q-function, (86).
+
+    The gradient is normalised at each time step, so that control j moves by at most ``rates[j]``
+    in root mean square.
+    """
+    corrections = []
+    for step, correction in zip(batch.transitions, actor.corrections, strict=True):
+        x = step.x[0, 0]
+        q = partial(_q_within_bounds, batch.problem, critic, step.index, x)
+        difference_steps = np.broadcast_to(rates, (len(x), len(rates)))
+        slopes = jacobian(q, actor(step.index, x), difference_steps)[:, 0].T
+        table = correction.at(step.x).table[0, 0]
+        norms = np.sqrt(np.square(slopes).sum(axis=1, keepdims=True) * np.square(table).sum())
+        change = rates[:, None] * (slopes @ table.T) / np.where(norms > 0, norms, 1)
+        corrections.append(replace(correction, coefficients=correction.coefficients - change))
+    return Actor(actor.plan, corrections)
+
+
+def _q_within_bounds(problem: Problem, critic: ValueFunction, i: int, x: Array, u: Array) -> Array:
+    """Return Q̃ at u clipped to the bounds, with the last axis of length 1 that `jacobian` needs."""
+    return taylor_q(problem, critic, i, x, np.clip(u, *problem.control_bounds))[..., None]

@@ -1,0 +1,55 @@
+"""The policy that a finished search returns, and its cost on rollouts that did not choose it.
+
+The winner's cost on the shared rollouts is biased low, since they made it the winner.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fkrepro.core.rollout import Rollouts, roll_out
+from fkrepro.runtime import seeds
+from fkrepro.solvers.search import Search
+from fkrepro.solvers.task import Rule
+
+RECORDED_PATHS = 4
+"""A policy file keeps this many paths, along which it recognises its problem."""
+
+# After Ctrl-C the user is waiting, so the cost is measured on at most this many rollouts.
+_MAX_ROLLOUTS_AFTER_INTERRUPT = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A policy with its fresh rollouts, which keep the states of `RECORDED_PATHS` paths."""
+
+    rule: Rule
+    rollouts: Rollouts
+
+
+def measure_outcome(search: Search) -> Outcome:
+    """Return the search's best policy with its fresh rollouts.
+
+    A user's initial policy is returned in its place, unless it also loses on those rollouts.
+    """
+    best = search.best.rule
+    initial = search.task.initial
+    rules = [best] if initial is None or initial is best else [initial, best]
+
+    def escapes_and_cost(outcome: Outcome) -> tuple[int, float]:
+        return int(np.isinf(outcome.rollouts.costs).sum()), outcome.rollouts.mean
+
+    def measure() -> Outcome:
+        outcomes = [Outcome(rule, fresh_rollouts(search, rule, RECORDED_PATHS)) for rule in rules]
+        return min(outcomes, key=escapes_and_cost)
+
+    return search.despite_interrupt(measure)
+
+
+def fresh_rollouts(search: Search, rule: Rule, keep: int) -> Rollouts:
+    """Return the rollouts that measure the reported cost, with the states of ``keep`` paths."""
+    task = search.task
+    count = task.rollouts
+    if search.interrupted:
+        count = min(count, _MAX_ROLLOUTS_AFTER_INTERRUPT)
+    return roll_out(task.problem, rule, count, seeds.derive_seed(task.seed, "report"), keep=keep)

@@ -1,0 +1,68 @@
+"""The method ``plain``, which is the paper's approximate policy iteration.
+
+Each iteration samples paths of the latest policy, fits its value by a backward pass, and takes the
+Taylor Q-function policy of that value, equation (88).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import cast
+
+from fkrepro.core.backward import backward_steps
+from fkrepro.core.fitting.fit import Fit
+from fkrepro.core.fitting.regression import Regression
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.fitting.value import ValueFunction
+from fkrepro.core.improvement import CheckedPolicy, taylor_q_policy
+from fkrepro.core.paths import PathBatch, sample_batch
+from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.forgiving import Forgiving
+from fkrepro.numerics.arrays import Array
+from fkrepro.runtime import seeds
+from fkrepro.solvers.search import Search
+from fkrepro.solvers.task import Rule, Task, sample_count
+
+
+class TaylorQRule:
+    """The Taylor Q-function policy of the ``fits`` Ṽ₀…Ṽ_N, which it keeps for saving."""
+
+    def __init__(self, problem: Problem, fits: Sequence[Fit]) -> None:
+        self.fits = fits
+        self._policy = taylor_q_policy(problem, ValueFunction(fits))
+
+    def __call__(self, i: int, x: Array) -> Array:
+        """Return the controls of step i at the states ``x (count, n)``."""
+        return self._policy.rule(i, x)
+
+
+def plain(search: Search) -> None:
+    """Run policy iteration, in which each policy follows from the one before, better or not."""
+    task = search.task
+
+    def next_policy() -> Rule:
+        batch = on_policy_paths(task, search.last.rule, batch_index=len(search.history))
+        return TaylorQRule(task.problem, fit_value(task, batch))
+
+    search.iterate("plain", next_policy)
+
+
+def on_policy_paths(
+    task: Task, rule: Rule, batch_index: int, samples: int | None = None
+) -> PathBatch:
+    """Return paths of ``rule``, by default enough for a full fit. Each index has its own noise."""
+    seed = seeds.derive_seed(task.seed, "paths", batch_index)
+    policy = CheckedPolicy(task.problem, rule)
+    if samples is None:
+        samples = sample_count(task.spaces[0])
+    return sample_batch(
+        Forgiving(task.problem), policy, drift=None, samples=samples, trial_seeds=[seed]
+    )
+
+
+def fit_value(
+    task: Task, batch: PathBatch, regress: Callable[[Space, int, Array], Regression] = Regression
+) -> list[Fit]:
+    """Return Ṽ₀…Ṽ_N of the policy that ``batch`` follows, from a pass of the task's estimator."""
+    estimators = {type(task.estimator).__name__: task.estimator}
+    steps = backward_steps(batch, estimators, task.spaces[0], regress, in_place=True)
+    latest_first = [cast(Fit, fit) for _, (fit,) in steps]
+    return latest_first[::-1]
