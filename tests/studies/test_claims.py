@@ -2,6 +2,7 @@
 
 import math
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,10 +10,17 @@ from support import ESTIMATORS, ROOT, rows
 
 import fkrepro as fk
 from fkrepro.core.fitting.fit import Fit
-from fkrepro.core.paths import Transition
+from fkrepro.core.paths import drift_correction
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
-from fkrepro.studies.claims import continuous, experiments, improvement, off_policy, on_policy
+from fkrepro.studies.claims import (
+    choices,
+    continuous,
+    experiments,
+    improvement,
+    off_policy,
+    on_policy,
+)
 from fkrepro.studies.claims.one_step import NOISE, QuadratureStep, mean
 from fkrepro.studies.claims.verdicts import Evidence, Finding
 
@@ -75,7 +83,10 @@ def test_a_transposed_sigma_is_caught(monkeypatch):
 
 
 def test_a_transposed_sigma_in_d_is_caught(monkeypatch):
-    monkeypatch.setattr(Transition, "_inverse_sigma", lambda self: np.linalg.inv(self.sigma.T))
+    def transposed(i, sigma, policy_drift, sampling_drift):
+        return drift_correction(i, sigma.T, policy_drift, sampling_drift)
+
+    monkeypatch.setattr("fkrepro.core.paths.drift_correction", transposed)
     claims = [continuous.feynman_kac_drifted, off_policy.lemma_3_1, off_policy.lemma_3_2]
     assert verdicts(claims) == ["refuted"] * 3
 
@@ -135,6 +146,34 @@ def test_two_trials_decide_nothing():
 )
 def test_never_worse_needs_evidence_of_it(log_ratios, verdict):
     assert experiments.taylor_never_worse(one_cell(log_ratios)).verdict == verdict
+
+
+@pytest.mark.parametrize(("factor", "verdict"), [(1.5, "refuted"), (2.5, "reproduced")])
+def test_a_sure_win_is_significant_only_from_a_factor_of_two(factor, verdict):
+    log_ratios = -math.log(factor) + np.array([-0.01, 0.01] * 10)
+    assert experiments.taylor_mostly_better(one_cell(log_ratios)).verdict == verdict
+
+
+@pytest.mark.parametrize(("taylor_rae", "verdict"), [(1e-3, "refuted"), (1e-5, "reproduced")])
+def test_a_mediocre_em_must_also_be_a_thousand_times_behind_taylor(taylor_rae, verdict):
+    data = [("optimal", name, 0, 1, taylor_rae if "taylor" in name else 0.1) for name in ESTIMATORS]
+    fig3 = Table(("drift", "estimator", "trial", "step", "rae"), data)
+    assert experiments.em_mediocre_on_policy(evidence(fig3=fig3)).verdict == verdict
+
+
+def test_one_failing_trial_takes_its_variant_out_of_the_count():
+    def rae(variant, drift, name, trial):
+        if "taylor" in name:
+            return 0.5 if (variant, drift, trial) == ("b", "optimal", 1) else 1e-14
+        return 0.1 if drift == "optimal" else 1e9
+
+    cells = product("ab", ("optimal", "suboptimal"), ESTIMATORS, range(2))
+    data = [("cartpole_lqr", *cell, rae(*cell)) for cell in cells]
+    table = Table(("problem", "variant", "drift", "estimator", "trial", "rae"), data)
+    finding = choices.robust_to_cartpole_constants(evidence(sensitivity=table))
+    assert finding.verdict == "partly"
+    counts = "Taylor is exact in 1, EM is mediocre in 2, EM diverges in 2"
+    assert finding.remark == f"Of 2 variants, {counts}."
 
 
 def test_the_limits_of_section_5_1_are_where_its_claims_stop():
