@@ -55,7 +55,7 @@ def _with_degrees(choice: Choice, method: str, dim: int) -> list[Choice]:
     return [Choice(choice.name, {"degree": 4 if dim <= 2 else 2})]
 
 
-def label_of(basis: Basis, choice: Choice | None = None) -> BasisLabel:
+def label_of(basis: object, choice: Choice | None = None) -> BasisLabel:
     """Return how a file names ``basis``: by the ``choice`` that built it, or by its description.
 
     A wrong label does no harm, since a file also holds values of the basis, which loading checks.
