@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -18,6 +19,17 @@ distributed = pytest.importorskip("distributed")
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
+def dask_clock_would_hang():
+    """On Windows before Python 3.13, Dask waits until five of ten readings of the time agree."""
+    readings = Counter([time.time() for _ in range(10)])
+    return sys.platform == "win32" and sys.version_info < (3, 13) and max(readings.values()) < 5
+
+
+pytestmark = pytest.mark.skipif(
+    dask_clock_would_hang(), reason="Dask needs the coarse clock of Windows, which Wine lacks"
+)
+
+
 def wait_for(condition):
     deadline = time.monotonic() + 60
     while not condition():
@@ -27,9 +39,12 @@ def wait_for(condition):
 
 class Cluster:
     def __init__(self, folder):
-        self.folder, self.workers = folder, []
+        self.folder = folder
+        self.workers = []
         self.scheduler = self._start("scheduler", "--port", "0", has_fkrepro=False)
-        file = folder / "scheduler.json"
+
+    def connect(self):
+        file = self.folder / "scheduler.json"
         wait_for(lambda: file.exists() and file.read_text(encoding="utf-8").rstrip().endswith("}"))
         self.address = json.loads(file.read_text(encoding="utf-8"))["address"]
         assert self.address.startswith("tcp://127.0.0.1:")
@@ -62,10 +77,13 @@ class Cluster:
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     cluster = Cluster(tmp_path_factory.mktemp("dask"))
-    yield cluster
-    for process in [*cluster.workers, cluster.scheduler]:
-        process.kill()
-        process.wait()
+    try:
+        cluster.connect()
+        yield cluster
+    finally:
+        for process in [*cluster.workers, cluster.scheduler]:
+            process.kill()
+            process.wait()
 
 
 def test_a_worker_that_lacks_fkrepro_says_so(cluster):
