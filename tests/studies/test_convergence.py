@@ -250,6 +250,14 @@ def test_fits_that_have_blown_up_are_left_out_of_an_order():
     assert found["note"][0] == "is unstable at 16, 32 samples"
 
 
+def test_an_error_that_levels_off_is_left_out_of_an_order():
+    errors = {16: 0.4, 64: 0.2, 256: 0.1, 1024: 0.095}
+    rows = [("e", samples, trial, rae) for samples, rae in errors.items() for trial in range(3)]
+    fitted = rates(Table(("estimator", "samples", "trial", "rae"), rows), RAE)
+    assert fitted["order"] == pytest.approx([0.5])
+    assert fitted["note"][0] == "levels off at 1024 samples"
+
+
 def test_sampling_error_does_not_pass_for_a_low_order_in_the_steps():
     def rate_with(counts):
         rows = [

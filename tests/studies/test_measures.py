@@ -5,10 +5,15 @@ import sys
 
 import numpy as np
 import pytest
-from support import SMALL, random_lq, rows
+from support import SMALL, random_lq, rows, simple_problem
 
 import fkrepro as fk
+from fkrepro.core.accuracy import path_region, with_slopes
+from fkrepro.core.measures import MEASURES, FitsAtStep, jackknife_measures
+from fkrepro.core.region import region_of, start_step, stored_points
 from fkrepro.runtime import seeds
+from fkrepro.studies.passes import Scorecard
+from fkrepro.studies.sweep import Sweep
 
 # The record is added before anything else is imported, just as if it stood in the source.
 WITH_A_NEW_MEASURE = """
@@ -98,3 +103,64 @@ def test_the_rae_and_the_centred_rae_agree_with_a_plain_loop():
     assert errors["rae"] == pytest.approx(np.mean(rae))
     assert errors["centred_rae"] == pytest.approx(np.mean(centred))
     assert region.rae(value) == pytest.approx(rae, abs=1e-12)
+
+
+class KnownFit:
+    """A stand-in for a fit of one trial and one basis size, with these values at the points."""
+
+    def __init__(self, values):
+        self.values = np.asarray(values, dtype=float)
+
+    def at(self, x):
+        return x
+
+    def value(self, features):
+        return self.values[None, None]
+
+
+def region_with(values, weights, noise=None):
+    """Return a region of one state, whose points are its own true values."""
+    values = np.array(values, dtype=float)
+    return region_of([stored_points(row[:, None]) for row in values], values, weights, noise)
+
+
+def mean_rae(region, fitted_values):
+    """Return the RAE that a sweep gives to the ``fitted_values`` of the region's steps."""
+    basis = fk.make_basis("chebyshev")
+    sweep = Sweep(simple_problem(), {}, (basis,), ("optimal",), samples=(32,), trials=1, seed=0)
+    scorecard = Scorecard(sweep, region, estimators=1, trials=1, sizes=1)
+    for i, values in zip(region.steps, fitted_values, strict=True):
+        scorecard.add(i, [KnownFit(values)])
+    return scorecard.errors["rae"].item()
+
+
+def test_each_measured_step_counts_with_its_weight_and_a_fit_with_nan_is_infinitely_wrong():
+    region = region_with([[0, 2], [0, 2]], weights={1: 0.25, 3: 0.75})
+    assert mean_rae(region, [[1, 3], [4, 6]]) == pytest.approx(0.25 * 1 + 0.75 * 4)
+    assert mean_rae(region, [[0, 2], [np.nan, 2]]) == np.inf
+
+
+def test_the_jackknife_takes_the_rae_of_the_remaining_points_alone():
+    true, fitted = np.random.default_rng(0).normal(size=(2, 60))
+    region = region_with([true], weights={1: 1.0}, noise=np.zeros(1))
+    step = FitsAtStep([KnownFit(fitted)], region.steps[1])
+    expected = []
+    for group in range(20):
+        kept = np.arange(60) % 20 != group
+        spread = np.abs(true[kept] - true[kept].mean()).sum()
+        expected.append(np.abs(fitted - true)[kept].sum() / spread)
+    errors = [measure.compute(step).item() for measure in jackknife_measures(region)]
+    assert errors == pytest.approx(expected)
+
+
+def test_where_the_value_is_constant_the_error_of_z_is_relative_to_the_nearest_z():
+    problem = fk.LinearQuadratic(x0=[1], horizon=1, steps=3, A=0, B=1, Q=1, R=1, Qf=0, sigma=0.5)
+    truth = fk.ground_truth(problem)
+    steps = with_slopes(path_region(problem, truth, paths=30), problem, truth).steps
+    z = 2 * steps[2].points() * truth.curvatures[2] * 0.5 * problem.dt**0.5
+    assert steps[3].slopes.denominator == pytest.approx(np.abs(z).sum())
+
+
+def test_the_error_at_the_start_is_relative_to_the_size_of_a_negative_value():
+    step = FitsAtStep([KnownFit([-5.0])], start_step(np.zeros(1), value=-4.0))
+    assert MEASURES["start_error"].compute(step).item() == pytest.approx(0.25)

@@ -37,3 +37,10 @@ def test_the_references_own_error_widens_the_interval_in_quadrature():
     half_width = (of_trials**2 + of_reference**2) ** 0.5
     expected = np.exp([logs.mean() - half_width, logs.mean() + half_width])
     assert interval(noise_floor=0.0, reference_error=0.1) == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_noise_floor_lowers_the_interval_and_without_a_jackknife_raises_it_too():
+    low, high = interval()
+    assert interval(noise_floor=0.02) == pytest.approx([low - 0.02, high + 0.02])
+    assert interval(noise_floor=0.02, reference_error=1e-9) == pytest.approx([low - 0.02, high])
+    assert interval(noise_floor=1.0)[0] == 0

@@ -198,3 +198,18 @@ def test_the_memory_of_the_reference_is_counted_before_any_work(monkeypatch):
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=7e8))
     with pytest.raises(fk.FkreproError, match=r"A reference of .* needs about 0\.9 GiB"):
         fk.compare(wide, None, ["additive"], 100, 1, workers=1, policy=rest)
+
+
+def test_the_floor_at_the_start_is_two_standard_errors_of_its_own_rollouts(monkeypatch):
+    """Without control variates, a rollout from x₀ costs X_N, which is normal as 2 ± 0.5."""
+    monkeypatch.setattr(reference, "quietest_fits", lambda *_: None)
+    problem = simple_problem(
+        x0=[2.0],
+        drift=lambda t, x, u: u,
+        running_cost=lambda t, x, u: u[..., 0] ** 2,
+        terminal_cost=lambda x: x[..., 0],
+    )
+    sizes = {"samples": 32, "trials": 2, "workers": 1, "region_paths": 100, "rollouts": 25}
+    result = fk.compare(problem, "em_noisy", policy=rest, measure="start_error", **sizes)
+    standard_error = 0.5 / (100 * 25) ** 0.5
+    assert result.noise_floor == pytest.approx(2 * standard_error / 2.0, rel=0.1)
