@@ -1,7 +1,8 @@
 """Runs a sweep, and gathers the errors of its pieces into one table."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, product
 
@@ -24,6 +25,15 @@ from fkrepro.studies.sweep import Piece, Sweep
 
 _Results = Mapping[Piece, Arrays]
 """What `_piece_errors` returned for each piece."""
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """The errors of the named ``estimators``. After a failure there are none, but a ``cause``."""
+
+    estimators: Sequence[str]
+    errors: Errors
+    cause: str = ""
 
 
 def run_sweep(
@@ -50,32 +60,42 @@ def _piece_errors(sweep: Sweep, policy: Policy, region: Region, piece: Piece) ->
     shape = (len(sweep.estimators), len(piece.trials), len(sweep.bases), sweep.errors_per_trial)
     errors = {measure.name: np.full(shape, np.nan) for measure in measures_on(region, sweep)}
     causes = dict.fromkeys(sweep.estimators, "")
-    runnable = with_truth(sweep.estimators, region.true_value)
-
-    def store(new_errors: Errors, names: Sequence[str], family: Sequence[int]) -> None:
-        """Copy the errors of the named estimators on one family of bases into ``errors``."""
-        rows = [list(sweep.estimators).index(name) for name in names]
-        places = np.ix_(rows, range(len(piece.trials)), family)
-        for measure, values in new_errors.items():
-            errors[measure][places] = values
-
     for family in sweep.families:
-        space = sweep.space(family)
-        if runnable and not sweep.is_contest:
-            store(run_together(sweep, runnable, paths, space, region), list(runnable), family)
-        elif runnable:
-            with Attempt(piece) as together:
-                store(run_together(sweep, runnable, paths, space, region), list(runnable), family)
-            if together.cause:
-                # Fits never mix, so an estimator that works gives the same numbers alone.
-                for name, estimator in runnable.items():
-                    with Attempt(piece) as alone:
-                        solo = run_alone(sweep, name, estimator, paths, space, region=region)
-                        store(solo.errors, [name], family)
-                    causes[name] = causes[name] or alone.cause
-        for name in sweep.estimators.keys() - runnable.keys():
-            store(_best_fit_of_rollouts(sweep, paths, space, region), [name], family)
+        for outcome in _outcomes(sweep, region, piece, paths, sweep.space(family)):
+            rows = [list(sweep.estimators).index(name) for name in outcome.estimators]
+            places = np.ix_(rows, range(len(piece.trials)), family)
+            for measure_name, values in outcome.errors.items():
+                errors[measure_name][places] = values
+            if outcome.cause:
+                causes |= dict.fromkeys(outcome.estimators, outcome.cause)
     return {**errors, "cause": np.array(list(causes.values()))}
+
+
+def _outcomes(
+    sweep: Sweep, region: Region, piece: Piece, paths: PathBatch, space: Space
+) -> list[_Outcome]:
+    """Score each of the sweep's estimators on a piece's ``paths``, with the bases of ``space``.
+
+    Those that have a backward pass run together. If that fails in a contest, each runs alone, so
+    that one failure costs the others nothing. Fits never mix, so their numbers stay the same.
+    """
+    runnable = with_truth(sweep.estimators, region.true_value)
+    outcomes = [
+        _Outcome([name], _best_fit_of_rollouts(sweep, paths, space, region))
+        for name in sweep.estimators
+        if name not in runnable
+    ]
+    if not runnable:
+        return outcomes
+    with Attempt(piece) if sweep.is_contest else nullcontext():
+        errors = run_together(sweep, runnable, paths, space, region)
+        return [*outcomes, _Outcome(list(runnable), errors)]
+    for name, estimator in runnable.items():
+        errors = {}
+        with Attempt(piece) as attempt:
+            errors = run_alone(sweep, name, estimator, paths, space, region=region).errors
+        outcomes.append(_Outcome([name], errors, attempt.cause))
+    return outcomes
 
 
 def _best_fit_of_rollouts(sweep: Sweep, paths: PathBatch, space: Space, region: Region) -> Errors:
