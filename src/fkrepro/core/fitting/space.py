@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Space:
         sizes: tuple[int, ...] | None = None,
         problem: Problem | None = None,
     ) -> None:
-        self.basis: Any = basis
+        self.basis = basis
         self.dim = dim
         self.problem = problem
         self.size = basis_size(basis, dim)
