@@ -14,12 +14,13 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.probing.scales import cheapest_state, control_reach
 from fkrepro.core.rollout import roll_out
 from fkrepro.solvers import METHODS
+from fkrepro.solvers.first_plan import exact_plan
 from fkrepro.solvers.guarded.axes import Axes
 from fkrepro.solvers.guarded.boxes import Box
 from fkrepro.solvers.guarded.designs import fine_design
 from fkrepro.solvers.guarded.structure import is_linear_quadratic, structure_of
 from fkrepro.solvers.guarded.trusted_fit import frame_of
-from fkrepro.solvers.ilqr import Feedback, exact_plan
+from fkrepro.solvers.ilqr import Feedback
 
 # A good solve stays quiet.
 pytestmark = [pytest.mark.usefixtures("few_shared_rollouts"), pytest.mark.filterwarnings("error")]

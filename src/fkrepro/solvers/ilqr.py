@@ -1,65 +1,51 @@
-"""The first policy: the best of many plans from iterative LQR, with linear feedback around it.
+"""Iterative LQR, which improves a batch of plans for the problem without its noise.
 
-Plans are optimised without noise, and judged with it. Noise that depends on the control is priced
-at ½tr(ΣᵀHΣ) a step, with H the Hessian of the next value, as in the iLQG of Todorov and Li.
+Each sweep makes the dynamics linear and the cost quadratic around a plan, and solves that model by
+Riccati's recursion (Li and Todorov, 2004). Controls on a bound get no feedback (Tassa, Mansard and
+Todorov, 2014). Noise that depends on the control is priced at ½tr(ΣᵀHΣ) a step, with H the Hessian
+of the next value, as in the iLQG of Todorov and Li (2005).
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.core.control.probes import Move, Probes
 from fkrepro.core.improvement import noise_term
-from fkrepro.core.probing.scales import CostSize, cheapest_state
 from fkrepro.core.problem import Problem, difference_step
 from fkrepro.core.rollout import roll_out
-from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, matvec, transform
 from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
 from fkrepro.numerics.limits import HUGE, ROUND_OFF
 from fkrepro.numerics.quadratic import Quadratic
-from fkrepro.runtime import seeds
-from fkrepro.solvers.merit import judged, merit
 
-# Enough to keep the Hessian in the controls regular, and too little to change a gain.
-_LEAST_DAMPING = 1e-6
+LEAST_DAMPING = 1e-6
+"""This is enough to keep the Hessian in the controls regular, and too little to change a gain."""
+
+BLUR = 1e-2
+"""The cost is differenced over this share of a state's range, so that a kink shows as curvature."""
+
 # The line search tries all of these at once.
 _STEP_LENGTHS = np.array([1, 0.5, 0.25, 0.1, 0.03, 0.005])
-# Shares of a variable's range: for the slope of the dynamics, for the cost's curvature in u, and
-# for its curvature in x where only the order of magnitude matters.
-_SLOPE_STEP, _CONTROL_STEP, _ROUGH_BLUR = 1e-6, 1e-2, 0.05
+# The dynamics are differenced over this share of a variable's range, since only a slope is needed.
+_SLOPE_STEP = 1e-6
+# The cost is differenced over this share of a control's range, which must show its curvature.
+_CONTROL_STEP = 1e-2
+# This takes the place of `BLUR` where only the curvature's order of magnitude matters.
+_ROUGH_BLUR = 0.05
 # A state that neither the plan nor the noise moves has this share of its size as its range.
 _LEAST_RANGE = 1e-4
-
-# The work of a start grows as (n + m)², and the starts together get this much.
-_START_BUDGET, _MOST_STARTS = 2048, 48
-# A rollout is far cheaper than a sweep, so each start is the best of this many random plans.
-_RANDOM_PER_START = 21
-# A random plan has 1 to 23 pieces, and 0.1 to 3 times the controls' reach. These are logarithms.
-_PIECES, _SIZES = (0, 4.5), (-1, 0.5)
-# We try this many strengths of the feedback that holds a state, and keep the best two.
-_HOLDING_TRIED, _HOLDING_KEPT = 8, 2
-_FIRST_DAMPING, _MOST_DAMPING = 1e-3, 1e6
-# A plan has converged after two sweeps that change its cost by less than this share.
-_CONVERGED = 1e-3
-# Two plans are the same if their paths differ by less than this share of their range.
-_SAME = 0.02
-# Shares of a state's range over which the cost is differenced. The first is wide enough for a kink
-# to show as curvature. Seen through the second, the cost has the curvature that noise will meet.
-_BLUR, _NOISY_BLUR = 1e-2, 0.5
-# So many plans survive a first ranking on so many noisy paths each. Then all meet the same paths.
-_FINALISTS, _FIRST_PATHS, _FINAL_PATHS = 8, 128, 1024
 
 
 @dataclass(frozen=True, eq=False)
 class Feedback:
-    """u = controls[i] + gains[i]·(x - states[i]), clipped to the box, for i in 0…N-1."""
+    """The policy u = controls[i] + gains[i]·(x - states[i]), clipped to the box, for i < N."""
 
     problem: Problem
     states: Array
@@ -67,19 +53,24 @@ class Feedback:
     gains: Array
 
     def __call__(self, i: int, x: Array) -> Array:
+        """Return the controls of step i at the states ``x``."""
         return np.clip(self.unclipped(i, x), *self.problem.control_bounds)
 
     def unclipped(self, i: int, x: Array) -> Array:
-        """The control before it meets the bounds."""
+        """Return the controls of step i at the states ``x``, before they meet the bounds."""
         u: Array = self.controls[i] + transform(self.gains[i], x - self.states[i])
         return u
 
 
 @dataclass(frozen=True, eq=False)
 class Plans:
-    """``states (N + 1, starts, n)``, ``controls (N, starts, m)`` and ``costs (starts,)``.
+    """A batch of plans, each a path without noise and the controls that give it.
 
-    ``noise_costs`` is the part of ``costs`` that is the price of controlled noise.
+    Attributes:
+        states: The paths, as ``(N + 1, plans, n)``.
+        controls: The controls, as ``(N, plans, m)``.
+        costs: Each plan's smoothed cost.
+        noise_costs: The part of ``costs`` that is the price of controlled noise.
     """
 
     states: Array
@@ -87,17 +78,43 @@ class Plans:
     costs: Array
     noise_costs: Array
 
+    @classmethod
+    def joined(cls, *batches: Plans) -> Plans:
+        """Return one batch with the plans of all these, in their order."""
+        return cls(
+            states=np.concatenate([batch.states for batch in batches], axis=1),
+            controls=np.concatenate([batch.controls for batch in batches], axis=1),
+            costs=np.concatenate([batch.costs for batch in batches]),
+            noise_costs=np.concatenate([batch.noise_costs for batch in batches]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.costs)
+
     def __getitem__(self, chosen: NDArray[np.intp] | tuple[NDArray[np.intp], ...]) -> Plans:
-        at = np.index_exp[chosen]
-        along = (self.states[:, *at], self.controls[:, *at])
-        return Plans(*along, self.costs[at], self.noise_costs[at])
+        """Return the plans at these indices. A batch with two axes takes two arrays of them."""
+        index = np.index_exp[chosen]
+        return Plans(
+            states=self.states[:, *index],
+            controls=self.controls[:, *index],
+            costs=self.costs[index],
+            noise_costs=self.noise_costs[index],
+        )
+
+    def cheapest(self, count: int) -> Plans:
+        """Return the ``count`` plans that cost least, in rising order of cost."""
+        return self[self.costs.argsort()[:count]]
 
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """A change of the controls ``(N, starts, m)``, and feedback ``(N, starts, m, n)``.
+    """What one Riccati sweep proposes for a batch of plans.
 
-    The Hessians are the model's, at each step: of the next value, and of Q in the controls.
+    Attributes:
+        shifts: The change of the controls, as ``(N, plans, m)``.
+        gains: The feedback on the distance from the plan, as ``(N, plans, m, n)``.
+        value_hessians: For each step and plan, the model's Hessian of the next value.
+        control_hessians: For each step and plan, the model's Hessian of Q in the controls.
     """
 
     shifts: Array
@@ -106,307 +123,270 @@ class Update:
     control_hessians: Array
 
 
+class _StepModel(NamedTuple):
+    """One step near each plan: the Jacobian of x + F, and the cost's derivatives, in (x, u)."""
+
+    jacobian: Array
+    cost_slope: Array
+    cost_hessian: Array
+
+
 class IterativeLQR:
     """Improves plans for a smoothed cost, in which each |uⱼ| is a parabola.
 
     The exact cost would give plans that sit on the bounds, with no room to answer the noise.
-    If it ``clips`` the negative curvature of the costs, every step leads downhill.
+    With ``convexify``, the costs lose their negative curvature, so that every step leads downhill.
     """
 
-    def __init__(self, probes: Probes, *, clips: bool = True) -> None:
+    def __init__(self, probes: Probes, *, convexify: bool = True) -> None:
+        problem = probes.problem
         self.probes = probes
-        self._curvature = _convex if clips else lambda hessians, scales: _finite(hessians)
-        self.problem = problem = probes.problem
+        self.problem = problem
+        self._convexify = convexify
         sigma = problem.noise_matrix(0, problem.x0, probes.rest)
-        at_start = 0 if problem.x0_spread is None else np.square(problem.x0_spread).sum(axis=-1)
-        self._wander = np.sqrt(at_start + problem.steps * np.square(sigma).sum(axis=-1))
+        variances = problem.steps * np.square(sigma).sum(axis=-1)
+        if problem.x0_spread is not None:
+            variances = np.square(problem.x0_spread).sum(axis=-1) + variances
+        # This is how far the start's spread and the noise alone would carry each state.
+        self._noise_spread = np.sqrt(variances)
 
     def follow(
         self, controls: Array, around: Array | None = None, gains: Array | None = None
     ) -> Plans:
-        """The plans that ``controls (N, ..., m)`` give, with feedback ``around`` other states."""
-        problem, batch = self.problem, controls.shape[1:-1]
+        """Simulate ``controls (N, ..., m)`` without noise, and return the plans that they give.
+
+        With ``gains``, feedback acts on the distance from the states ``around``.
+        """
+        problem = self.problem
+        batch_shape = controls.shape[1:-1]
 
         def policy(i: int, x: Array) -> Array:
             u = controls[i]
             if around is not None and gains is not None:
-                u = u + matvec(gains[i], x.reshape(*batch, -1) - around[i])
+                u = u + matvec(gains[i], x.reshape(*batch_shape, -1) - around[i])
             clipped: Array = np.clip(u, *problem.control_bounds)
             return clipped.reshape(len(x), -1)
 
-        count = math.prod(batch)
+        count = math.prod(batch_shape)
         paths = roll_out(problem, policy, count, seed=0, keep=count, noise=0)
+        # A path that has escaped is NaN from then on. Its infinite cost is enough to mark it.
         states = np.where(np.isnan(paths.states), problem.x0, paths.states)
         applied = np.nan_to_num(paths.controls)
         costs = paths.costs + sum(self._smoothing(i, u) for i, u in enumerate(applied))
-        along = states.reshape(len(states), *batch, -1), applied.reshape(controls.shape)
-        return Plans(*along, costs.reshape(batch), np.zeros(batch))
+        return Plans(
+            states=states.reshape(len(states), *batch_shape, -1),
+            controls=applied.reshape(controls.shape),
+            costs=costs.reshape(batch_shape),
+            noise_costs=np.zeros(batch_shape),
+        )
 
     def priced(self, plans: Plans, update: Update) -> Plans:
-        """The same plans, with their noise at the price that the Hessians of ``update`` set."""
+        """Return the same plans, with their noise priced by the value Hessians of ``update``."""
         if not self.problem.has_controlled_noise:
             return plans
-        along = zip(update.value_hessians, plans.states, plans.controls, strict=False)
-        price = np.asarray(sum(self._noise_price(h, i, x, u) for i, (h, x, u) in enumerate(along)))
-        costs = plans.costs - plans.noise_costs + price
-        return replace(plans, costs=np.where(np.isfinite(costs), costs, np.inf), noise_costs=price)
+        step_prices = (
+            self._noise_price(hessian, i, plans.states[i], plans.controls[i])
+            for i, hessian in enumerate(update.value_hessians)
+        )
+        noise_costs = np.asarray(sum(step_prices))
+        costs = plans.costs - plans.noise_costs + noise_costs
+        costs = np.where(np.isfinite(costs), costs, np.inf)
+        return replace(plans, costs=costs, noise_costs=noise_costs)
 
-    def search(self, plans: Plans, update: Update) -> tuple[Plans, Array]:
-        """The best plan along each update, and its step length."""
+    def line_search(self, plans: Plans, update: Update) -> tuple[Plans, Array]:
+        """Return the cheapest step of each plan along its update, and the length of that step."""
         controls = plans.controls[:, None] + _STEP_LENGTHS[:, None, None] * update.shifts[:, None]
-        tried = self.priced(self.follow(controls, plans.states, update.gains), update)
-        best, starts = tried.costs.argmin(axis=0), np.arange(len(plans.costs))
-        return tried[best, starts], _STEP_LENGTHS[best]
+        candidates = self.priced(self.follow(controls, plans.states, update.gains), update)
+        best = candidates.costs.argmin(axis=0)
+        return candidates[best, np.arange(len(plans))], _STEP_LENGTHS[best]
 
     def update(self, plans: Plans, damping: Array, blur: float) -> Update:
-        """One Riccati sweep around ``plans``. Those of infinite cost need not obey the dynamics.
+        """Make one backward Riccati sweep around ``plans``, and return the update that it gives.
 
-        Costs are differenced over the share ``blur`` of the range of each state.
+        Each plan has its own ``damping``. Costs are differenced over the share ``blur`` of the
+        range of each state. A plan of infinite cost need not obey the dynamics.
         """
-        problem, n = self.problem, self.problem.state_dim
+        problem = self.problem
+        n = problem.state_dim
         blur = difference_step(problem, blur, 2)
-        extent = np.ptp(plans.states, axis=0) + self._wander + _LEAST_RANGE * np.abs(problem.x0)
-        extent = np.where(extent > 0, extent, 1.0)
-        scales = np.hstack([extent, np.tile(self.probes.width, (len(extent), 1))])
-        final, steps = plans.states[-1], blur * extent
-        slope, hessian = gradient_and_hessian(problem.terminal_value, final, steps, np.zeros(1))
-        cost_hessian = np.zeros(1)
-        slope, hessian = _finite(slope), self._curvature(hessian, extent)
-        shifts, gains = np.empty_like(plans.controls), np.empty((*plans.controls.shape, n))
-        of_value, of_controls = [], []
+        state_ranges = self._state_ranges(plans)
+        ranges = np.hstack([state_ranges, np.tile(self.probes.width, (len(plans), 1))])
+
+        # We first guess that a Hessian has no mixed derivatives, and later that it repeats.
+        guess = np.zeros(1)
+        v_slope, v_hessian = gradient_and_hessian(
+            problem.terminal_value, plans.states[-1], blur * state_ranges, guess
+        )
+        v_slope = _finite(v_slope)
+        v_hessian = self._usable_hessians(v_hessian, state_ranges)
+
+        shifts = np.empty_like(plans.controls)
+        gains = np.empty((*plans.controls.shape, n))
+        value_hessians = []
+        control_hessians = []
         for i in reversed(range(problem.steps)):
-            x, u = plans.states[i], plans.controls[i]
-            flow, cost_slope, cost_hessian = self._expand(
-                i, partial(self._cost, hessian), x, u, scales, blur, cost_hessian
-            )
+            x = plans.states[i]
+            u = plans.controls[i]
+            cost = partial(self._step_cost, v_hessian)
+            model = self._step_model(i, cost, x, u, ranges=ranges, blur=blur, guess=guess)
+            guess = model.cost_hessian
             if not np.isfinite(plans.costs).all():
                 defect = x + problem.displacement(i, x, u) - plans.states[i + 1]
-                slope = slope + matvec(hessian, defect)
-            q_slope = _finite(cost_slope + matvec(flow.swapaxes(1, 2), slope))
-            q_hessian = _finite(cost_hessian + flow.swapaxes(1, 2) @ hessian @ flow)
-            shifts[i], gains[i] = self._best_response(u, q_slope[:, n:], q_hessian[:, n:], damping)
-            of_value.append(hessian)
-            of_controls.append(q_hessian[:, n:, n:].copy())
-            closed = np.concatenate([np.broadcast_to(np.eye(n), hessian.shape), gains[i]], axis=1)
-            slope = matvec(closed.swapaxes(1, 2), q_slope + matvec(q_hessian[..., n:], shifts[i]))
-            hessian = closed.swapaxes(1, 2) @ q_hessian @ closed
-            hessian = (hessian + hessian.swapaxes(1, 2)) / 2
-        return Update(shifts, gains, np.array(of_value[::-1]), np.array(of_controls[::-1]))
+                v_slope = v_slope + matvec(v_hessian, defect)
+
+            # Q(x, u) = L + V(x + F), to second order in (x, u), with F taken as linear.
+            transposed = model.jacobian.swapaxes(1, 2)
+            q_slope = _finite(model.cost_slope + matvec(transposed, v_slope))
+            q_hessian = _finite(model.cost_hessian + transposed @ v_hessian @ model.jacobian)
+            shifts[i], gains[i] = self._shift_and_gain(u, q_slope, q_hessian, damping)
+            value_hessians.append(v_hessian)
+            control_hessians.append(q_hessian[:, n:, n:].copy())
+
+            # V(x) = Q(x, u + shift + gain·δx), so (δx, δu) follows δx by the matrix [I; gain].
+            identity = np.broadcast_to(np.eye(n), v_hessian.shape)
+            closed_loop = np.concatenate([identity, gains[i]], axis=1)
+            shifted_slope = q_slope + matvec(q_hessian[..., n:], shifts[i])
+            v_slope = matvec(closed_loop.swapaxes(1, 2), shifted_slope)
+            v_hessian = closed_loop.swapaxes(1, 2) @ q_hessian @ closed_loop
+            v_hessian = (v_hessian + v_hessian.swapaxes(1, 2)) / 2
+        return Update(
+            shifts=shifts,
+            gains=gains,
+            value_hessians=np.array(value_hessians[::-1]),
+            control_hessians=np.array(control_hessians[::-1]),
+        )
 
     def control_curvatures(self, states: Array, controls: Array) -> Array:
-        """The diagonal of Q's Hessian in u, as ``(N, m)``, along one path."""
-        path = Plans(states[:, None], controls[:, None], np.zeros(1), np.zeros(1))
-        hessians = self.update(path, np.array([_LEAST_DAMPING]), _ROUGH_BLUR).control_hessians
+        """Return the diagonal of Q's Hessian in u along one path, as ``(N, m)`` and at least 0."""
+        path = Plans(
+            states=states[:, None],
+            controls=controls[:, None],
+            costs=np.zeros(1),
+            noise_costs=np.zeros(1),
+        )
+        hessians = self.update(path, np.array([LEAST_DAMPING]), _ROUGH_BLUR).control_hessians
         return np.diagonal(hessians[:, 0], axis1=1, axis2=2).clip(min=0)
 
-    def _cost(self, next_hessian: Array, i: int, x: Array, u: Array) -> Array:
+    def _state_ranges(self, plans: Plans) -> Array:
+        """Return how far each state moves along each plan or with the noise, as ``(plans, n)``."""
+        least = _LEAST_RANGE * np.abs(self.problem.x0)
+        ranges = np.ptp(plans.states, axis=0) + self._noise_spread + least
+        return np.where(ranges > 0, ranges, 1.0)
+
+    def _usable_hessians(self, hessians: Array, ranges: Array) -> Array:
+        """Return a cost's Hessians with finite entries, and convex if this optimiser wants that."""
+        return _convex(hessians, ranges) if self._convexify else _finite(hessians)
+
+    def _step_cost(self, next_hessian: Array, i: int, x: Array, u: Array) -> Array:
+        """Return the smoothed cost of step i, with the price of its noise."""
         smoothed = self.problem.step_cost(i, x, u) + self._smoothing(i, u)
         return smoothed + self._noise_price(next_hessian, i, x, u)
 
     def _noise_price(self, next_hessian: Array, i: int, x: Array, u: Array) -> Array | float:
+        """Return ½tr(ΣᵀHΣ) for the next value's Hessian H, or 0 if no control changes Σ."""
         if not self.problem.has_controlled_noise:
             return 0.0
         sigma = self.problem.noise_matrix(i, x, u)
         return noise_term(sigma @ sigma.swapaxes(-1, -2), next_hessian)
 
     def _smoothing(self, i: int, u: Array) -> Array:
+        """Return what the cost of step i gains if each |uⱼ| in it becomes 2uⱼ²/widthⱼ."""
         change: Array = (2 * u * u / self.probes.width - np.abs(u)) @ self.probes.l1_weights[i]
         return change
 
-    def _expand(
-        self, i: int, cost: Move, x: Array, u: Array, scales: Array, blur: float, guess: Array
-    ) -> tuple[Array, Array, Array]:
-        """The Jacobian of x + F, and the gradient and Hessian of the cost, in (x, u)."""
-        n, (low, high) = self.problem.state_dim, self.problem.control_bounds
+    def _step_model(
+        self, i: int, cost: Move, x: Array, u: Array, *, ranges: Array, blur: float, guess: Array
+    ) -> _StepModel:
+        """Return the derivatives of step i's dynamics and ``cost`` at (x, u), by differences.
 
-        # A user's functions need not be defined outside the control box.
-        def inner(steps: Array) -> Array:
+        ``ranges`` holds the range of each state and control, and ``guess`` the likely Hessians.
+        No difference leaves the control box, where a user's functions need not be defined.
+        """
+        problem = self.problem
+        n = problem.state_dim
+        low, high = problem.control_bounds
+
+        def center_for(steps: Array) -> Array:
+            """Return (x, u), with u moved so far into the box that it has room for ``steps``."""
             return np.hstack([x, np.clip(u, low + steps[:, n:], high - steps[:, n:])])
 
-        def joint(function: Move) -> Function:
+        def of_joint_vector(function: Move) -> Function:
+            """Return a function of (i, x, u) as one of the vector z = (x, u)."""
             return lambda z: function(i, z[..., :n], np.clip(z[..., n:], low, high))
 
-        fine = difference_step(self.problem, _SLOPE_STEP, 1) * scales
-        control_step = difference_step(self.problem, _CONTROL_STEP, 2)
-        wide = scales * np.repeat([blur, control_step], [n, len(low)])
-        flow = jacobian(joint(self.problem.displacement), inner(fine), fine)
-        flow[..., :n] += np.eye(n)
-        center = inner(wide)
-        slope, hessian = gradient_and_hessian(joint(cost), center, wide, guess)
-        slope = slope + matvec(hessian, np.hstack([x, u]) - center)
-        return _finite(flow), _finite(slope), self._curvature(hessian, scales)
+        drift_steps = difference_step(problem, _SLOPE_STEP, 1) * ranges
+        control_step = difference_step(problem, _CONTROL_STEP, 2)
+        cost_steps = ranges * np.repeat([blur, control_step], [n, problem.control_dim])
 
-    def _best_response(
-        self, u: Array, slope: Array, rows: Array, damping: Array
+        displacement = of_joint_vector(problem.displacement)
+        dynamics = jacobian(displacement, center_for(drift_steps), drift_steps)
+        dynamics[..., :n] += np.eye(n)
+
+        center = center_for(cost_steps)
+        slope, hessian = gradient_and_hessian(of_joint_vector(cost), center, cost_steps, guess)
+        slope_at_plan = slope + matvec(hessian, np.hstack([x, u]) - center)
+        return _StepModel(
+            jacobian=_finite(dynamics),
+            cost_slope=_finite(slope_at_plan),
+            cost_hessian=self._usable_hessians(hessian, ranges),
+        )
+
+    def _shift_and_gain(
+        self, u: Array, q_slope: Array, q_hessian: Array, damping: Array
     ) -> tuple[Array, Array]:
-        """The change of u that minimises the model of Q, and the gain of the controls left free."""
-        n, (low, high) = self.problem.state_dim, self.problem.control_bounds
-        identity = np.eye(len(low))
-        size = np.einsum("sjj->sj", rows[..., n:]).clip(min=0) + np.abs(slope) / self.probes.width
-        hessian = rows[..., n:] + identity * np.where(size > 0, damping[:, None] * size, 1)[:, None]
-        newton = _solve(hessian, -np.concatenate([slope[..., None], rows[..., :n]], axis=-1))
-        best = u + newton[..., 0]
-        if ((best > low) & (best < high)).all():
-            return newton[..., 0], newton[..., 1:]
-        model = Quadratic((slope - matvec(hessian, u)).T, hessian.T, np.zeros_like(u.T))
-        best = model.convex_minimum(low[:, None], high[:, None], u.T).T
-        free = ((best > low) & (best < high))[..., None]
-        hessian = np.where(free & free.swapaxes(1, 2), hessian, identity)
-        return _finite(best - u), _solve(hessian, -rows[..., :n] * free)
+        """Return the change of u that minimises the quadratic Q in the box, and its feedback gain.
+
+        Inside the box they are -Q_uu⁻¹Q_u and -Q_uu⁻¹Q_ux. A control on a bound gets no feedback.
+        """
+        n = self.problem.state_dim
+        low, high = self.problem.control_bounds
+        identity = np.eye(self.problem.control_dim)
+        q_u = q_slope[:, n:]
+        q_ux = q_hessian[:, n:, :n]
+        q_uu = q_hessian[:, n:, n:]
+
+        # As in Marquardt's method, each control is damped in proportion to its own curvature. The
+        # slope's term stands in for that where Q is linear.
+        scale = np.einsum("sjj->sj", q_uu).clip(min=0) + np.abs(q_u) / self.probes.width
+        q_uu = q_uu + identity * np.where(scale > 0, damping[:, None] * scale, 1)[:, None]
+
+        solution = _solve(q_uu, -np.concatenate([q_u[..., None], q_ux], axis=-1))
+        shift = solution[..., 0]
+        gain = solution[..., 1:]
+        if ((u + shift > low) & (u + shift < high)).all():
+            return shift, gain
+
+        model = Quadratic(
+            slope=(q_u - matvec(q_uu, u)).T, curvature=q_uu.T, l1_weight=np.zeros_like(u.T)
+        )
+        best = model.convex_minimum(low[:, None], high[:, None], start=u.T).T
+        is_free = ((best > low) & (best < high))[..., None]
+        free_q_uu = np.where(is_free & is_free.swapaxes(1, 2), q_uu, identity)
+        return _finite(best - u), _solve(free_q_uu, -q_ux * is_free)
 
 
 def _solve(matrices: Array, right: Array) -> Array:
+    """Solve a stack of linear systems, by least squares if one is singular, with finite results."""
     try:
         return _finite(np.linalg.solve(matrices, right).astype(float, copy=False))
-    except np.linalg.LinAlgError:  # one start has gone astray, and the others must go on
+    except np.linalg.LinAlgError:  # one plan has gone astray, and the others must go on
         return _finite(np.linalg.pinv(matrices) @ right)
 
 
 def _finite(array: Array) -> Array:
+    """Return the array with 0 in place of each entry that is NaN or about to overflow."""
     return np.where(np.abs(array) < HUGE, array, 0.0)
 
 
-def _convex(hessians: Array, scales: Array) -> Array:
-    """The Hessians without their negative curvature, measured in the units ``scales``."""
-    units = scales[:, None] * scales[..., None]
+def _convex(hessians: Array, ranges: Array) -> Array:
+    """Return the Hessians with their negative eigenvalues set to 0, in units of the ``ranges``."""
+    units = ranges[:, None] * ranges[..., None]
     scaled = _finite(hessians * units)
-    # Gershgorin's test spares most problems the eigenvalues.
+    # By Gershgorin's theorem, a dominant diagonal spares most problems the eigenvalues.
     margins = 2 * np.einsum("sjj->sj", scaled) - np.abs(scaled).sum(axis=-1)
-    if (margins >= -10 * ROUND_OFF * np.abs(scaled).max(axis=(1, 2))[:, None]).all():
+    largest_entries = np.abs(scaled).max(axis=(1, 2))
+    if (margins >= -10 * ROUND_OFF * largest_entries[:, None]).all():
         return scaled / units
     curvatures, axes = np.linalg.eigh(scaled)
     convex: Array = (axes * curvatures.clip(min=0)[:, None]) @ axes.swapaxes(1, 2) / units
     return convex
-
-
-def starting_plans(optimiser: IterativeLQR, seed: int) -> Plans:
-    """The best random plans, and some with feedback that holds the cheapest state, or x₀."""
-    problem = optimiser.problem
-    size = problem.state_dim + problem.control_dim
-    starts, rng = min(_MOST_STARTS, 1 + _START_BUDGET // size**2), seeds.generator(seed, "plans")
-    controls = _random_controls(optimiser.probes, _RANDOM_PER_START * starts, rng)
-    strengths, kept = np.linspace(1, 0, _HOLDING_TRIED)[:, None], list[Plans]()
-    for goal in (cheapest_state(problem), problem.x0):
-        resting = np.broadcast_to(goal, (problem.steps + 1, 1, problem.state_dim))
-        held = Plans(resting, controls[:, :1], np.array([np.inf]), np.zeros(1))
-        update = optimiser.update(held, np.array([_LEAST_DAMPING]), _BLUR)
-        holding = optimiser.follow(held.controls + strengths * update.shifts, resting, update.gains)
-        holding = optimiser.priced(holding, update)
-        kept.insert(0, holding[holding.costs.argsort()[: min(_HOLDING_KEPT, starts)]])
-    random = optimiser.priced(optimiser.follow(controls), update)
-    plans = _join(*kept, random[random.costs.argsort()[:starts]])
-    if not np.isfinite(plans.costs).any():
-        raise FkreproError(
-            f"No control that was tried keeps the cost of {problem!r} finite, even without noise. "
-            "Check that its functions are defined along the way, or use wider control_bounds, "
-            "more steps or a shorter horizon."
-        )
-    return plans[np.flatnonzero(np.isfinite(plans.costs))]
-
-
-def improved_plans(
-    optimiser: IterativeLQR, plans: Plans, sweeps: int, size: CostSize
-) -> Iterator[Plans]:
-    """The plans after each sweep of iLQR, until the better half have converged."""
-    damping, stalls = np.full(len(plans.costs), _FIRST_DAMPING), np.zeros(len(plans.costs))
-    for _ in range(sweeps):
-        update = optimiser.update(plans, damping, _BLUR)
-        plans = optimiser.priced(plans, update)
-        found, lengths = optimiser.search(plans, update)
-        better = found.costs < plans.costs
-        is_level = np.abs(plans.costs - found.costs) <= _CONVERGED * size(plans.costs)
-        stalls = np.where(is_level, stalls + 1, 0)  # a step that loses much only lacks damping
-        # As in Levenberg-Marquardt: less damping after a long step, and more after a short one.
-        factor = np.where(better, np.where(lengths >= 0.5, 0.2, np.where(lengths > 0.05, 1, 3)), 10)
-        damping = np.clip(damping * factor, _LEAST_DAMPING, _MOST_DAMPING)
-        plans = _join(plans, found)[np.arange(len(better)) + len(better) * better]
-        yield plans
-        if (stalls[plans.costs.argsort()[: max(1, len(stalls) // 2)]] >= 2).all():
-            return
-        kept = _distinct(plans)
-        plans, damping, stalls = plans[kept], damping[kept], stalls[kept]
-
-
-def best_feedback(optimiser: IterativeLQR, plans: Plans, starts: Plans, seed: int) -> Feedback:
-    """The plan, with its feedback, that does best under noise.
-
-    Clipped curvature can mislead, so each plan also takes one step on the true curvature.
-    Optimising without noise can do harm, so two constant controls compete too: rest, and the mean
-    of the first of the ``starts``.
-    """
-    problem, seed = optimiser.problem, seeds.derive_seed(seed, "ranking")
-    plans = plans[_distinct(plans)]
-    damping = np.full(len(plans.costs), _LEAST_DAMPING)
-    gains = [optimiser.update(plans, damping, blur).gains for blur in (_BLUR, _NOISY_BLUR)]
-    stepped, update = _newton_step(optimiser.probes, plans)
-    constants = [optimiser.probes.rest, starts.controls[:, 0].mean(axis=0)]
-    # A cost that is sharp only at the plan asks for feedback that is worse than none.
-    open_loop = _join(plans, optimiser.follow(np.tile(constants, (problem.steps, 1, 1))))
-    none = np.zeros((*open_loop.controls.shape, problem.state_dim))
-    plans, every = _join(plans, plans, stepped, open_loop), np.hstack([*gains, update.gains, none])
-    # Luck can crowd a plan out of the first ranking, so the cheapest plan's step always goes on.
-    chosen = dict.fromkeys([*_rank(problem, plans, every, seed), 2 * len(damping)])
-    finalists = [_feedback(problem, plans, every, k) for k in chosen]
-    return min(finalists, key=lambda plan: judged(problem, plan, _FINAL_PATHS, seed))
-
-
-def exact_plan(probes: Probes, plan: Feedback) -> Feedback | None:
-    """The optimum of a linear-quadratic problem, from any plan. None if its cost has no minimum."""
-    alone = (part[:, None] for part in (plan.controls, plan.states, plan.gains))
-    stepped, update = _newton_step(probes, IterativeLQR(probes).follow(*alone))
-    curvatures = np.linalg.eigvalsh(update.control_hessians)
-    is_convex = (curvatures[..., 0] >= -ROUND_OFF * curvatures[..., -1]).all()
-    return _feedback(probes.problem, stepped, update.gains, 0) if is_convex else None
-
-
-def _newton_step(probes: Probes, plans: Plans) -> tuple[Plans, Update]:
-    """One whole step, on curvature that is not clipped."""
-    optimiser = IterativeLQR(probes, clips=False)
-    update = optimiser.update(plans, np.full(len(plans.costs), _LEAST_DAMPING), _BLUR)
-    return optimiser.follow(plans.controls + update.shifts, plans.states, update.gains), update
-
-
-def _feedback(problem: Problem, plans: Plans, gains: Array, k: int) -> Feedback:
-    return Feedback(problem, *(a[:, k].copy() for a in (plans.states[:-1], plans.controls, gains)))
-
-
-def _random_controls(probes: Probes, count: int, rng: np.random.Generator) -> Array:
-    """Piecewise constant, of many sizes and piece lengths. The first plan stays at rest."""
-    steps, m = probes.problem.steps, len(probes.rest)
-    pieces = 2 ** rng.uniform(*_PIECES, count)
-    piece = (np.arange(steps)[:, None] / steps * pieces + rng.random(count)).astype(int)
-    levels = rng.uniform(probes.low, probes.high, (piece.max() + 1, count, m))
-    sizes = 10 ** rng.uniform(*_SIZES, (count, 1))
-    sizes[0] = 0
-    controls: Array = probes.rest + sizes * (levels[piece, np.arange(count)] - probes.rest)
-    return controls
-
-
-def _distinct(plans: Plans) -> NDArray[np.intp]:
-    """The cheapest of each group of starts that have found the same plan."""
-    order = plans.costs.argsort()
-    paths = plans.states.swapaxes(0, 1)[order]
-    near = _SAME * np.ptp(paths[0], axis=0) + ROUND_OFF * np.ptp(paths[0], axis=0).max()
-    repeats = [
-        (np.abs(paths[:s] - path).mean(axis=1) <= near).all(axis=1).any()
-        for s, path in enumerate(paths)
-    ]
-    return order.compress(~np.array(repeats))
-
-
-def _rank(problem: Problem, plans: Plans, gains: Array, seed: int) -> list[int]:
-    """The plans that cost least on a few noisy paths each, all in one rollout."""
-    starts = len(plans.costs)
-
-    def policy(i: int, x: Array) -> Array:
-        offsets = x.reshape(2, starts, _FIRST_PATHS // 2, -1) - plans.states[i, :, None]
-        u: Array = plans.controls[i, :, None] + offsets @ gains[i].swapaxes(1, 2)
-        return np.clip(u.reshape(len(x), -1), *problem.control_bounds)
-
-    costs = roll_out(problem, policy, starts * _FIRST_PATHS, seed, antithetic=True).costs
-    merits = [merit(own) for own in costs.reshape(2, starts, -1).swapaxes(0, 1)]
-    return sorted(range(starts), key=merits.__getitem__)[:_FINALISTS]
-
-
-def _join(*parts: Plans) -> Plans:
-    return Plans(*(np.hstack([getattr(p, field.name) for p in parts]) for field in fields(Plans)))

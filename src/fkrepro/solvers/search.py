@@ -18,13 +18,8 @@ from fkrepro.core.control.probes import Probes
 from fkrepro.core.probing.scales import CostSize, control_reach, cost_size
 from fkrepro.errors import DivergenceError, describe
 from fkrepro.runtime import seeds
-from fkrepro.solvers.ilqr import (
-    Feedback,
-    IterativeLQR,
-    best_feedback,
-    improved_plans,
-    starting_plans,
-)
+from fkrepro.solvers.first_plan import best_feedback, improved_plans, starting_plans
+from fkrepro.solvers.ilqr import Feedback, IterativeLQR
 from fkrepro.solvers.merit import Candidate, judged
 from fkrepro.solvers.task import Rule, Task
 

@@ -9,11 +9,11 @@
 from fkrepro.core.probing.scales import jump_height
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
+from fkrepro.solvers.first_plan import exact_plan
 from fkrepro.solvers.guarded.policy_search import train_network
 from fkrepro.solvers.guarded.state import Shared
 from fkrepro.solvers.guarded.structure import is_linear_quadratic
 from fkrepro.solvers.guarded.value_phases import explore, iterate_on_users_basis, refine_splines
-from fkrepro.solvers.ilqr import exact_plan
 from fkrepro.solvers.search import Search
 
 # We look for a jump in the cost on lines through the ends of this many paths.

@@ -1,0 +1,273 @@
+"""The first policy: the best of many plans from iterative LQR, with linear feedback around it.
+
+`starting_plans` draws the plans, `improved_plans` optimises them without noise, and `best_feedback`
+judges them with it. For a linear-quadratic problem, `exact_plan` then gives the optimum.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fkrepro.core.control.probes import Probes
+from fkrepro.core.probing.scales import CostSize, cheapest_state
+from fkrepro.core.problem import Problem
+from fkrepro.core.rollout import roll_out
+from fkrepro.errors import FkreproError
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ROUND_OFF
+from fkrepro.runtime import seeds
+from fkrepro.solvers.ilqr import BLUR, LEAST_DAMPING, Feedback, IterativeLQR, Plans, Update
+from fkrepro.solvers.merit import judged, merit
+
+# The work of a start grows as (n + m)², and the starts together get this much.
+_START_BUDGET = 2048
+# A small problem could afford hundreds of starts, but gets no more random ones than this.
+_MOST_STARTS = 48
+# A rollout is far cheaper than a sweep, so each start is the best of this many random plans.
+_RANDOM_PER_START = 21
+# A random plan is constant on 1 to 23 pieces.
+_LOG2_PIECES = (0, 4.5)
+# Its controls go up to between 0.1 and 3 times their reach.
+_LOG10_SIZES = (-1, 0.5)
+# We try this many strengths of the push toward a state that feedback is to hold.
+_HOLDING_TRIED = 8
+# The cheapest so many of those become starts.
+_HOLDING_KEPT = 2
+
+# The damping starts small, since a failed step soon raises it.
+_FIRST_DAMPING = 1e-3
+# With this much damping a plan no longer moves.
+_MOST_DAMPING = 1e6
+# A sweep stalls if it changes a plan's cost by less than this share.
+_STALLED = 1e-3
+# A plan has converged after this many stalls in a row.
+_STALLS_TO_CONVERGE = 2
+# Two plans are the same if their paths differ by less than this share of their range.
+_SAME = 0.02
+
+# Differenced over this share of a state's range, the cost has the curvature that noise will meet.
+_NOISY_BLUR = 0.5
+# The first ranking gives each plan this many noisy paths of its own.
+_FIRST_PATHS = 128
+# So many plans survive that ranking.
+_FINALISTS = 8
+# They then all meet the same paths, of which there are this many.
+_FINAL_PATHS = 1024
+
+
+def starting_plans(optimiser: IterativeLQR, seed: int) -> Plans:
+    """Return plans of finite cost from which to start iLQR.
+
+    First come those whose feedback holds x₀, then those that hold the cheapest state, and last the
+    cheapest of many random plans.
+    """
+    problem = optimiser.problem
+    work_per_start = (problem.state_dim + problem.control_dim) ** 2
+    count = min(_MOST_STARTS, 1 + _START_BUDGET // work_per_start)
+    rng = seeds.generator(seed, "plans")
+    controls = _random_controls(optimiser.probes, _RANDOM_PER_START * count, rng)
+    resting_controls = controls[:, :1]
+
+    at_cheapest, _ = _holding_plans(optimiser, cheapest_state(problem), resting_controls)
+    at_start, update_at_start = _holding_plans(optimiser, problem.x0, resting_controls)
+    random = optimiser.priced(optimiser.follow(controls), update_at_start)
+    holding_count = min(_HOLDING_KEPT, count)
+    plans = Plans.joined(
+        at_start.cheapest(holding_count),
+        at_cheapest.cheapest(holding_count),
+        random.cheapest(count),
+    )
+    is_finite = np.isfinite(plans.costs)
+    if not is_finite.any():
+        raise FkreproError(
+            f"No control that was tried keeps the cost of {problem!r} finite, even without noise. "
+            "Check that its functions are defined along the way, or use wider control_bounds, "
+            "more steps or a shorter horizon."
+        )
+    return plans[np.flatnonzero(is_finite)]
+
+
+def _random_controls(probes: Probes, count: int, rng: np.random.Generator) -> Array:
+    """Draw piecewise constant controls ``(N, count, m)``, of many sizes and lengths of a piece.
+
+    The first plan stays at rest.
+    """
+    problem = probes.problem
+    piece_counts = 2 ** rng.uniform(*_LOG2_PIECES, count)
+    phases = rng.random(count)
+    times = np.arange(problem.steps)[:, None] / problem.steps
+    piece_at_step = (times * piece_counts + phases).astype(int)
+    shape = (piece_at_step.max() + 1, count, problem.control_dim)
+    levels = rng.uniform(probes.low, probes.high, shape)
+    sizes = 10 ** rng.uniform(*_LOG10_SIZES, (count, 1))
+    sizes[0] = 0
+    controls: Array = probes.rest + sizes * (levels[piece_at_step, np.arange(count)] - probes.rest)
+    return controls
+
+
+def _holding_plans(optimiser: IterativeLQR, goal: Array, controls: Array) -> tuple[Plans, Update]:
+    """Return plans that follow the LQR feedback around the state ``goal``, and that LQR's update.
+
+    The LQR is linearised at the one plan ``controls (N, 1, m)``. The plans differ in how much of
+    its open-loop shift they take, from all to none.
+    """
+    problem = optimiser.problem
+    states = np.broadcast_to(goal, (problem.steps + 1, 1, problem.state_dim))
+    # The infinite cost tells the sweep that these states need not obey the dynamics.
+    at_goal = Plans(states, controls, costs=np.array([np.inf]), noise_costs=np.zeros(1))
+    update = optimiser.update(at_goal, np.array([LEAST_DAMPING]), BLUR)
+    strengths = np.linspace(1, 0, _HOLDING_TRIED)[:, None]
+    plans = optimiser.follow(controls + strengths * update.shifts, states, update.gains)
+    return optimiser.priced(plans, update), update
+
+
+def improved_plans(
+    optimiser: IterativeLQR, plans: Plans, sweeps: int, size: CostSize
+) -> Iterator[Plans]:
+    """Yield the plans after each of up to ``sweeps`` sweeps of iLQR.
+
+    It ends once the cheaper half have converged. ``size`` gives the size of a cost, against which
+    its change is measured. Of plans that have become the same, only one goes on.
+    """
+    damping = np.full(len(plans), _FIRST_DAMPING)
+    stalls = np.zeros(len(plans))
+    for _ in range(sweeps):
+        update = optimiser.update(plans, damping, BLUR)
+        plans = optimiser.priced(plans, update)
+        stepped, step_lengths = optimiser.line_search(plans, update)
+        is_better = stepped.costs < plans.costs
+        # A step that loses much is no stall, since it only lacks damping.
+        has_stalled = np.abs(plans.costs - stepped.costs) <= _STALLED * size(plans.costs)
+        stalls = np.where(has_stalled, stalls + 1, 0)
+        damping = _next_damping(damping, is_better, step_lengths)
+
+        old_places = np.arange(len(plans))
+        stepped_places = len(plans) + old_places
+        plans = Plans.joined(plans, stepped)[np.where(is_better, stepped_places, old_places)]
+        yield plans
+
+        cheaper_half = plans.costs.argsort()[: max(1, len(plans) // 2)]
+        if (stalls[cheaper_half] >= _STALLS_TO_CONVERGE).all():
+            return
+        kept = _distinct(plans)
+        plans = plans[kept]
+        damping = damping[kept]
+        stalls = stalls[kept]
+
+
+def _next_damping(damping: Array, is_better: NDArray[np.bool_], step_lengths: Array) -> Array:
+    """Return each plan's damping for the next sweep, as in Levenberg and Marquardt's method.
+
+    It falls after a long step, rises after a short one, and rises most if no step gained.
+    """
+    factors = np.ones(len(damping))
+    factors[step_lengths >= 0.5] = 0.2
+    factors[step_lengths <= 0.05] = 3
+    factors[~is_better] = 10
+    return np.clip(damping * factors, LEAST_DAMPING, _MOST_DAMPING)
+
+
+def _distinct(plans: Plans) -> NDArray[np.intp]:
+    """Return the indices of the plans that repeat no cheaper one, in rising order of cost."""
+    order = plans.costs.argsort()
+    paths = plans.states.swapaxes(0, 1)[order]
+    ranges = np.ptp(paths[0], axis=0)
+    tolerances = _SAME * ranges + ROUND_OFF * ranges.max()
+    is_new = []
+    for rank, path in enumerate(paths):
+        distances = np.abs(paths[:rank] - path).mean(axis=1)
+        is_same_as_cheaper = (distances <= tolerances).all(axis=1)
+        is_new.append(not is_same_as_cheaper.any())
+    return order.compress(is_new)
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidates:
+    """A batch of plans, each with its feedback ``gains (N, plans, m, n)``."""
+
+    plans: Plans
+    gains: Array
+
+    def policy(self, problem: Problem, k: int) -> Feedback:
+        """Return the k-th candidate as a policy that shares no memory with the batch."""
+        return Feedback(
+            problem=problem,
+            states=self.plans.states[:-1, k].copy(),
+            controls=self.plans.controls[:, k].copy(),
+            gains=self.gains[:, k].copy(),
+        )
+
+
+def best_feedback(optimiser: IterativeLQR, plans: Plans, starts: Plans, seed: int) -> Feedback:
+    """Return the plan, with its feedback, that does best under noise.
+
+    Each plan competes four times: with the gains for a narrow and for a wide view of the cost,
+    after one step on the true curvature, since the convex one can mislead, and with no feedback.
+    Optimising without noise can do harm, so two constant controls compete too: rest, and the mean
+    of the first of the ``starts``.
+    """
+    problem = optimiser.problem
+    plans = plans[_distinct(plans)]
+    damping = np.full(len(plans), LEAST_DAMPING)
+    narrow_gains = optimiser.update(plans, damping, BLUR).gains
+    wide_gains = optimiser.update(plans, damping, _NOISY_BLUR).gains
+    stepped, newton_update = _newton_step(optimiser.probes, plans)
+    constants = [optimiser.probes.rest, starts.controls[:, 0].mean(axis=0)]
+    constant_plans = optimiser.follow(np.tile(constants, (problem.steps, 1, 1)))
+    # A cost that is sharp only at the plan asks for feedback that is worse than none.
+    open_loop = Plans.joined(plans, constant_plans)
+    no_gains = np.zeros((*open_loop.controls.shape, problem.state_dim))
+    candidates = _Candidates(
+        plans=Plans.joined(plans, plans, stepped, open_loop),
+        gains=np.concatenate([narrow_gains, wide_gains, newton_update.gains, no_gains], axis=1),
+    )
+
+    ranking_seed = seeds.derive_seed(seed, "ranking")
+    finalists = _first_ranking(problem, candidates, ranking_seed)[:_FINALISTS]
+    # Luck can crowd a plan out of the first ranking, so the cheapest plan's step always goes on.
+    first_stepped = 2 * len(plans)
+    if first_stepped not in finalists:
+        finalists.append(first_stepped)
+    policies = [candidates.policy(problem, k) for k in finalists]
+    return min(policies, key=lambda policy: judged(problem, policy, _FINAL_PATHS, ranking_seed))
+
+
+def _first_ranking(problem: Problem, candidates: _Candidates, seed: int) -> list[int]:
+    """Return the candidates' indices from best to worst, by a few noisy paths for each."""
+    plans = candidates.plans
+    # One rollout serves all. Its paths are ordered by antithetic half, candidate and pair.
+    shape = (2, len(plans), _FIRST_PATHS // 2)
+
+    def policy(i: int, x: Array) -> Array:
+        offsets = x.reshape(*shape, -1) - plans.states[i, :, None]
+        u: Array = plans.controls[i, :, None] + offsets @ candidates.gains[i].swapaxes(1, 2)
+        return np.clip(u.reshape(len(x), -1), *problem.control_bounds)
+
+    rollouts = roll_out(problem, policy, len(plans) * _FIRST_PATHS, seed, antithetic=True)
+    costs = rollouts.costs.reshape(shape)
+    return sorted(range(len(plans)), key=lambda k: merit(costs[:, k]))
+
+
+def exact_plan(probes: Probes, plan: Feedback) -> Feedback | None:
+    """Return the optimal policy of a linear-quadratic problem, by one Newton step from any plan.
+
+    It is ``None`` if the cost has no minimum.
+    """
+    batch_of_one = IterativeLQR(probes).follow(
+        plan.controls[:, None], around=plan.states[:, None], gains=plan.gains[:, None]
+    )
+    stepped, update = _newton_step(probes, batch_of_one)
+    curvatures = np.linalg.eigvalsh(update.control_hessians)
+    is_convex = (curvatures.min(axis=-1) >= -ROUND_OFF * curvatures.max(axis=-1)).all()
+    if not is_convex:
+        return None
+    return _Candidates(stepped, update.gains).policy(probes.problem, 0)
+
+
+def _newton_step(probes: Probes, plans: Plans) -> tuple[Plans, Update]:
+    """Return the plans after one whole step on the cost's true curvature, and its update."""
+    optimiser = IterativeLQR(probes, convexify=False)
+    update = optimiser.update(plans, np.full(len(plans), LEAST_DAMPING), BLUR)
+    return optimiser.follow(plans.controls + update.shifts, plans.states, update.gains), update
