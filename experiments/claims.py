@@ -6,6 +6,7 @@ from fkrepro.cli import planning
 from fkrepro.cli.configs import ClaimsConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
+from fkrepro.registry.catalogue import make_estimator
 from fkrepro.report.console import say
 from fkrepro.report.labels import labels_of
 from fkrepro.report.paper.figures import draw_bias_variance, draw_policy_gaps
@@ -19,18 +20,22 @@ from fkrepro.studies.claims.verdicts import Evidence
 
 
 def run(config: ClaimsConfig, job: Job) -> None:
-    for name, (plan, settings) in planning.plan_evidence(config, job).items():
-        if name not in job.tables:
-            job.data(name, partial(planning.errors, plan, settings, job))
-    estimators = {n: job.registry.make("estimator", n, {}) for n in PAPER}
+    """Gather the evidence, judge every claim on it, and print the verdicts."""
+    for figure, study in planning.plan_evidence(config, job).items():
+        if figure not in job.tables:  # reproduce has computed it already
+            job.add_data(figure, study.errors(job.truth, job.engine))
+    estimators = {name: make_estimator(name) for name in PAPER}
     evidence = Evidence(job.seed, estimators, job.tables)
-    moments = job.data("bias_variance", partial(bias_variance_table, estimators, job.seed))
-    job.figure("bias_variance", partial(draw_bias_variance, moments, labels_of(estimators)))
-    gaps = job.data("policy_gaps", policy_gaps_table)
-    job.figure("policy_gaps", partial(draw_policy_gaps, gaps))
-    job.data("sensitivity", partial(sensitivity_table, evidence, job.engine))
-    claims = job.data("claims", partial(claims_table, evidence, job.engine))
-    say(aligned(list(zip(claims["section"], claims["verdict"], claims["id"], strict=True))))
+
+    moments = job.add_data("bias_variance", bias_variance_table(estimators, job.seed))
+    job.add_figure("bias_variance", partial(draw_bias_variance, moments, labels_of(estimators)))
+
+    gaps = job.add_data("policy_gaps", policy_gaps_table())
+    job.add_figure("policy_gaps", partial(draw_policy_gaps, gaps))
+
+    job.add_data("sensitivity", sensitivity_table(evidence, job.engine))
+    claims = job.add_data("claims", claims_table(evidence, job.engine))
+    say(aligned(claims.select(["section", "verdict", "id"])))
 
 
 main = partial(launch, "claims", ClaimsConfig, run)

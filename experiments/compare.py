@@ -1,61 +1,72 @@
 """Rank any estimators on any problem."""
 
 from functools import partial
-from pathlib import Path
 
-from fkrepro.cli import planning, redraw
+from fkrepro.cli import compat, planning, redraw
 from fkrepro.cli.configs import CompareConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
 from fkrepro.core.fitting.basis import is_regressor
 from fkrepro.core.interfaces import Policy
+from fkrepro.core.measures import RAE
+from fkrepro.registry.description import Description
 from fkrepro.report.console import say
 from fkrepro.report.ranking import ranking_as_text, seconds_as_text
-from fkrepro.results.provenance import digest, portable
+from fkrepro.results.provenance import portable
 from fkrepro.studies.comparison import SECONDS_FILE, derived_files, ranked, require_measure
-from fkrepro.studies.given_policy import SOLVE, policy_of, solved, written_in
-from fkrepro.studies.naming import described
+from fkrepro.studies.given_policy import SOLVE, policy_file_record, policy_of, solved
+from fkrepro.studies.study import Study
 
 
 def run(config: CompareConfig, job: Job) -> None:
-    plan = planning.plan_compare(config, job)
-    policy = None if config.redraw else _given_policy(config, job)
-
-    if models := [described(b) for b in plan.sweep.bases if is_regressor(b)]:
-        job.settings["regressors"] = portable(models)
-
+    """Measure each estimator's errors and time, or read the stored ones, and rank them."""
+    study = planning.plan_compare(config, job)
     if config.redraw:
-        is_timed = (job.out / SECONDS_FILE).exists()  # since release 0.4
-        errors, seconds = job.stored("compare"), job.read(SECONDS_FILE) if is_timed else None
+        errors = job.stored_data("compare")
+        seconds = None if compat.predates(job.out, SECONDS_FILE) else job.read(SECONDS_FILE)
+        measure = config.measure or redraw.stored_settings(job).get("measure") or RAE.name
     else:
-        require_measure(config.measure or "rae", has_policy=policy is not None)
+        policy = _reference_policy(config, job)
+        _record_regressors(study, job)
+        measure = config.measure or RAE.name
+        require_measure(measure, has_policy=policy is not None)
         job.keep_checkpoints(resume=config.resume)
-        measured = plan.errors_and_times(job.truth, policy, job.engine)
-        errors = job.data("compare", lambda: measured.errors)
+        measured = study.errors_and_times(job.truth, policy, job.engine)
+        errors = job.add_data("compare", measured.errors)
         seconds = measured.seconds
         job.files[SECONDS_FILE] = seconds.to_csv()
-    measure = config.measure or redraw.stored_record(job).get("config", {}).get("measure") or "rae"
-    shown = ranked(errors, redraw.labels(job, plan.labels), seconds, measure)
-    job.files |= derived_files(shown)
-    say(ranking_as_text(shown))
+
+    labels = redraw.record_labels(job, study.labels)
+    ranking = ranked(errors, labels, seconds, measure)
+    job.files |= derived_files(ranking)
+    say(ranking_as_text(ranking))
     if seconds and not config.redraw:
         say("\n" + seconds_as_text(seconds))
 
 
-def _given_policy(config: CompareConfig, job: Job) -> Policy | None:
-    """One that is found here is saved too. Of a file, the content goes on record."""
+def _reference_policy(config: CompareConfig, job: Job) -> Policy | None:
+    """Return the policy whose rollouts take the place of a ground truth, if the config has one.
+
+    A policy that is solved for here is saved with the results. A file's digest goes on record.
+    """
     if config.policy is None:
         return None
     problem = job.problem(config.problem)
     if config.policy == SOLVE:
         solution = solved(problem, job.seed)
-        job.policy(solution)
+        job.add_policy(solution)
         return solution.policy
     policy = policy_of(problem, config.policy)
-    path, *name = written_in(config.policy) or (Path(config.policy).expanduser(),)
-    found = {"file": ":".join([path.name, *name]), "sha256": digest(path.read_bytes())}
-    job.settings["policy"] = found
+    job.settings["policy"] = policy_file_record(config.policy)
     return policy
+
+
+def _record_regressors(study: Study, job: Job) -> None:
+    """Put all parameters of each regressor on record, beyond the options of its plugin."""
+    regressors = [basis for basis in study.sweep.bases if is_regressor(basis)]
+    if regressors:
+        records = [Description(regressor).as_record() for regressor in regressors]
+        job.settings["regressors"] = portable(records)
 
 
 main = partial(launch, "compare", CompareConfig, run)

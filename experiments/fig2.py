@@ -10,10 +10,17 @@ from fkrepro.report.paper.heatmaps import draw_heatmaps
 
 
 def run(config: Fig2Config, job: Job) -> None:
-    plan = planning.plan_fig2(config, job)
-    errors = job.data("fig2", partial(planning.errors, plan, config, job), redraw=config.redraw)
-    labels = redraw.labels(job, plan.labels)
-    job.figure("fig2_heatmaps", partial(draw_heatmaps, errors, labels))
+    """Measure each estimator's error for every basis size and sample count, and draw heat maps."""
+    study = planning.plan_fig2(config, job)
+    if config.redraw:
+        errors = job.stored_data("fig2")
+    else:
+        if job.command == "fig2":  # as a part of reproduce, it cannot be resumed
+            job.keep_checkpoints(resume=config.resume)
+        errors = job.add_data("fig2", study.errors(job.truth, job.engine))
+
+    labels = redraw.record_labels(job, study.labels)
+    job.add_figure("fig2_heatmaps", partial(draw_heatmaps, errors, labels))
 
 
 main = partial(launch, "fig2", Fig2Config, run)

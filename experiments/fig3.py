@@ -11,19 +11,23 @@ from fkrepro.studies.trajectories import path_table
 
 
 def run(config: Fig3Config, job: Job) -> None:
-    plan = planning.plan_fig3(config, job)
-    problem, drifts = plan.sweep.problem, plan.sweep.drifts
-    plan.sweep.require_memory(job.engine)
-    paths = job.data(
-        "fig3_paths",
-        lambda: path_table(problem, job.truth(problem), drifts, config.paths, job.seed),
-        redraw=config.redraw,
-    )
-    errors = job.data("fig3", partial(planning.errors, plan, config, job), redraw=config.redraw)
-    labels = redraw.labels(job, plan.labels)
+    """Sample paths under each drift, measure each estimator's error by step, and draw both."""
+    study = planning.plan_fig3(config, job)
+    study.sweep.require_memory(job.engine)
+    if config.redraw:
+        paths = job.stored_data("fig3_paths")
+        errors = job.stored_data("fig3")
+    else:
+        problem = study.sweep.problem
+        truth = job.truth(problem)
+        sampled = path_table(problem, truth, study.sweep.drifts, paths=config.paths, seed=job.seed)
+        paths = job.add_data("fig3_paths", sampled)
+        errors = job.add_data("fig3", study.errors(job.truth, job.engine))
+
+    labels = redraw.record_labels(job, study.labels)
     is_cartpole = redraw.problem_name(job, config.problem.name) == "cartpole_lqr"
-    states = CARTPOLE_STATES if is_cartpole else ()
-    job.figure("fig3_cartpole", partial(draw_time_series, paths, errors, labels, states))
+    state_names = CARTPOLE_STATES if is_cartpole else ()
+    job.add_figure("fig3_cartpole", partial(draw_time_series, paths, errors, labels, state_names))
 
 
 main = partial(launch, "fig3", Fig3Config, run)

@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from fkrepro.cli import redraw
 from fkrepro.cli.configs import LeaderboardConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
+from fkrepro.cli.stored_leaderboard import stored_leaderboard
 from fkrepro.registry.problem_files import problem_choice
 from fkrepro.report.console import say
 from fkrepro.report.leaderboard.scores import scores_as_text
@@ -18,7 +18,7 @@ from fkrepro.studies.leaderboard.run import run_contests
 
 def run(config: LeaderboardConfig, job: Job) -> None:
     """Compute a leaderboard, or read a stored one, and then write and print its scores."""
-    board = redraw.leaderboard(job)._run if config.redraw else _compute(config, job)
+    board = stored_leaderboard(job) if config.redraw else _compute(config, job)
     job.files |= board.derived_files()
     say(scores_as_text(board.standings))
 

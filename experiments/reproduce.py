@@ -8,6 +8,8 @@ from fkrepro.cli.configs import PolicyStudyConfig, ReproduceConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
 from fkrepro.errors import unknown_name
+from fkrepro.registry.active import active_registry
+from fkrepro.registry.catalogue import make_problem
 from fkrepro.report.console import say
 from fkrepro.report.paper.readme import report
 from fkrepro.report.policies import draw_policy_study
@@ -17,28 +19,41 @@ from fkrepro.studies.policies import OPTIMUM, policy_study
 
 
 def run(config: ReproduceConfig, job: Job) -> None:
-    planning.plan_evidence(config, job)  # refuses bad settings before any long work
-    _check_policy_study(config.policy_study, job)
-    for name in ("table1", "fig1", "fig2", "fig3", "claims"):
-        say(f"Computing {name}")
-        experiment(name).run(getattr(config, name, config), job)
+    """Run each of the paper's experiments and the policy study, and write the report."""
+    # Bad settings are refused before any long work.
+    planning.plan_evidence(config, job)
+    _check_policy_study(config.policy_study)
+
+    configs = {
+        "table1": config.table1,
+        "fig1": config.fig1,
+        "fig2": config.fig2,
+        "fig3": config.fig3,
+        "claims": config,
+    }
+    for command, command_config in configs.items():
+        say(f"Computing {command}")
+        experiment(command).run(command_config, job)
     say("Computing the policy study")
-    _policy_study(config.policy_study, job)
+    _run_policy_study(config.policy_study, job)
+
     formulas = job.files["table1_estimators.md"].decode()
     job.files["README.md"] = report(job.tables, formulas, variant_options()).encode()
 
 
-def _check_policy_study(config: PolicyStudyConfig, job: Job) -> None:
+def _check_policy_study(config: PolicyStudyConfig) -> None:
+    """Refuse an unknown method, and a problem that cannot be built from its name alone."""
     for method in config.methods:
         if method not in METHODS:
             raise unknown_name("method", method, METHODS)
     for name in config.problems:
-        job.registry.make("problem", name, {})
+        make_problem(name)
 
 
-def _policy_study(config: PolicyStudyConfig, job: Job) -> None:
-    tables = policy_study(
-        job.registry,
+def _run_policy_study(config: PolicyStudyConfig, job: Job) -> None:
+    """Run each method of policy iteration on each problem, and draw its costs by iteration."""
+    history, final_costs = policy_study(
+        active_registry(),
         config.problems,
         methods=config.methods,
         degrees=config.degrees,
@@ -46,10 +61,11 @@ def _policy_study(config: PolicyStudyConfig, job: Job) -> None:
         seed=job.seed,
         engine=job.engine,
     )
-    history = job.data("policy_study", lambda: tables[0])
-    optimal = job.data("policy_study_final", lambda: tables[1]).where(method=OPTIMUM)
+    history = job.add_data("policy_study", history)
+    final_costs = job.add_data("policy_study_final", final_costs)
+    optimal = final_costs.where(method=OPTIMUM)
     optima = dict(zip(optimal["problem"], optimal["cost"], strict=True))
-    job.figure("policy_study", partial(draw_policy_study, history, optima))
+    job.add_figure("policy_study", partial(draw_policy_study, history, optima))
 
 
 main = partial(launch, "reproduce", ReproduceConfig, run)

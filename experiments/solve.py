@@ -10,6 +10,7 @@ from fkrepro.cli.launch import launch
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import optimum
 from fkrepro.errors import FkreproError
+from fkrepro.registry.active import active_registry
 from fkrepro.report.console import say
 from fkrepro.report.policies import draw_solution
 from fkrepro.solvers import Solution, solve
@@ -17,9 +18,11 @@ from fkrepro.studies import policies
 from fkrepro.studies.evaluation import evaluate
 
 _GAP_ROLLOUTS = 10_000
+"""Both policies run on the same noise, so this many paths give the gap a small error."""
 
 
 def run(config: SolveConfig, job: Job) -> None:
+    """Solve the problem, print the policy's cost and gap, and save it with a picture of it."""
     problem = job.problem(config.problem)
     solution = solve(
         problem,
@@ -34,8 +37,9 @@ def run(config: SolveConfig, job: Job) -> None:
     )
     if not math.isfinite(solution.cost):
         raise FkreproError("There is no policy to save, since none has a finite cost.")
-    job.policy(solution)
+    job.add_policy(solution)
     job.interrupted = solution.interrupted
+
     ending = "interrupted at" if solution.interrupted else "ended at"
     say(
         f"Cost on fresh rollouts: {solution.cost:.6g} ± {solution.standard_error:.2g} "
@@ -43,33 +47,45 @@ def run(config: SolveConfig, job: Job) -> None:
     )
     summary = solution._summary()
     say(f"Search ({summary['method']}): {summary['search']}")
-    wanted = config.gap and not solution.interrupted
-    least = _report_gap(problem, solution, job) if wanted else None
-    history = job.data("solve_history", partial(policies.history_table, solution))
-    paths = job.data(
-        "solve_paths",
-        partial(policies.closed_loop_table, problem, solution, config.paths, job.seed),
-    )
-    job.figure("solve", partial(draw_solution, history, paths, least))
+    optimal_cost = None
+    if config.gap and not solution.interrupted:
+        optimal_cost = _report_gap(problem, solution, job)
+
+    history = job.add_data("solve_history", policies.history_table(solution))
+    closed_loop = policies.closed_loop_table(problem, solution, config.paths, job.seed)
+    paths = job.add_data("solve_paths", closed_loop)
+    job.add_figure("solve", partial(draw_solution, history, paths, optimal_cost))
 
 
 def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:
-    """Print the gap and return the optimum. No trouble here may cost the user the policy."""
+    """Print how much more the policy costs than the optimal one, and return the optimal cost.
+
+    Return ``None`` if that is unknown. An error or Ctrl-C here gives only a warning, so that the
+    user still gets the policy.
+    """
     try:
-        truth = job.registry.find_ground_truth(problem)
+        truth = active_registry().find_ground_truth(problem)
         if truth is None:
             say("No plugin has a ground truth for this problem, so the gap is unknown.")
             return None
-        least = optimum(problem, truth)
-        found = evaluate(problem, solution.policy, _GAP_ROLLOUTS, job.seed, against=truth.policy)
-    except (FkreproError, KeyboardInterrupt) as trouble:
-        job.interrupted = isinstance(trouble, KeyboardInterrupt)
-        warnings.warn(f"The gap is unknown. {str(trouble) or 'Interrupted.'}", stacklevel=1)
+        optimal_cost = optimum(problem, truth)
+        evaluation = evaluate(
+            problem, solution.policy, rollouts=_GAP_ROLLOUTS, seed=job.seed, against=truth.policy
+        )
+    except (FkreproError, KeyboardInterrupt) as error:
+        job.interrupted = isinstance(error, KeyboardInterrupt)
+        warnings.warn(f"The gap is unknown. {str(error) or 'Interrupted.'}", stacklevel=1)
         return None
-    gap, error = found.gap or 0.0, found.gap_error or 0.0
-    share = f"{gap / abs(least):+.3%} ± {error / abs(least):.3%}" if least else f"{gap:+.3g}"
-    say(f"Gap to the optimal policy on shared rollouts: {share} (the optimum is {least:.6g})")
-    return least
+
+    gap = evaluation.gap or 0.0
+    gap_error = evaluation.gap_error or 0.0
+    if optimal_cost == 0:
+        shown = f"{gap:+.3g}"
+    else:
+        shown = f"{gap / abs(optimal_cost):+.3%} ± {gap_error / abs(optimal_cost):.3%}"
+    remark = f"the optimum is {optimal_cost:.6g}"
+    say(f"Gap to the optimal policy on shared rollouts: {shown} ({remark})")
+    return optimal_cost
 
 
 main = partial(launch, "solve", SolveConfig, run)

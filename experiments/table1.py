@@ -5,24 +5,29 @@ from functools import partial
 from fkrepro.cli.configs import Table1Config
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
+from fkrepro.registry.active import active_registry
 from fkrepro.report.labels import labels_of
 from fkrepro.report.text import formulas_as_latex, formulas_as_markdown
 from fkrepro.results.columns import PAPER
 
 
 def run(config: Table1Config, job: Job) -> None:
-    theirs = [e for e in job.registry.entries if e not in job.registry.built_in]
-    default = [*PAPER, *(e.name for e in theirs if e.kind == "estimator")]
-    estimators = {
-        name: job.registry.find("estimator", name).specimen()
-        for name in config.estimators or default
-    }
+    """Write the estimators' labels and formulas as tables in Markdown and in LaTeX."""
+    names = config.estimators or _default_estimators()
+    estimators = {name: active_registry().find("estimator", name).specimen() for name in names}
     formulas = {
         label: getattr(estimators[name], "formula", None) or None
         for name, label in labels_of(estimators).items()
     }
     job.files["table1_estimators.md"] = formulas_as_markdown(formulas).encode()
     job.files["table1_estimators.tex"] = formulas_as_latex(formulas).encode()
+
+
+def _default_estimators() -> list[str]:
+    """Return the names of the paper's four estimators, and of those in the user's plugins."""
+    registry = active_registry()
+    added = [entry for entry in registry.of_kind("estimator") if entry not in registry.built_in]
+    return list(PAPER) + [entry.name for entry in added]
 
 
 main = partial(launch, "table1", Table1Config, run)

@@ -185,7 +185,7 @@ def test_a_changed_formula_fails_in_either_form_of_table_1(cli):
 def test_reproduce_says_whether_it_agrees_with_the_results_that_it_replaces(tmp_path, capsys):
     def printed(rae):
         job = Job("reproduce", CommonConfig("", 0, 1, None, ()), {}, tmp_path)
-        job.data("fig2", lambda: Table(("trial", "rae"), [(0, rae)]))
+        job.add_data("fig2", Table(("trial", "rae"), [(0, rae)]))
         job.finish()
         return capsys.readouterr().out
 

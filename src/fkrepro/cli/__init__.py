@@ -1,4 +1,8 @@
-"""The ``fkrepro`` command. Each branch imports what it needs, so that help is instant."""
+"""The ``fkrepro`` command, which leads from a command line to a script in ``experiments/``.
+
+That script calls `launch.launch`, which has Hydra compose its config and then runs it with a
+`job.Job`. This module imports each part only when it is needed, so that help is instant.
+"""
 
 import os
 import sys
@@ -30,38 +34,54 @@ examples:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run the command that ``arguments`` name; by default, those of the process."""
-    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    """Run the command that ``arguments`` name. By default, they are those of the process."""
+    if arguments is None:
+        arguments = sys.argv[1:]
+    command, *rest = arguments or ["--help"]
     # Results use one BLAS thread anyway, and starting the others costs time.
     for variable in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
+
     with exit_cleanly():
         if command in ("--help", "-h", "help"):
-            summaries = {name: entry.summary for name, entry in COMMANDS.items()} | _TOOLS
-            lines = (f"  {name:<10} {summary}" for name, summary in summaries.items())
-            print(_USAGE.format(commands="\n".join(lines)))
+            print(_usage())
         elif command in ("--version", "-V"):
             print(f"fkrepro {fkrepro.__version__}")
-        elif command in _TOOLS:
-            from fkrepro.cli.tools import check_folders, list_plugins
-
-            (list_plugins if command == "list" else check_folders)(rest)
         elif command in ("--shell-completion", "-sc"):
-            _complete([command, *rest])
+            _complete_in_shell(arguments)
+        elif command == "list":
+            from fkrepro.cli.tools import list_plugins
+
+            list_plugins(rest)
+        elif command == "check":
+            from fkrepro.cli.tools import check_folders
+
+            check_folders(rest)
         elif command in COMMANDS:
             experiment(command).main(rest)
         else:
             raise unknown_name("command", command, [*COMMANDS, *_TOOLS])
 
 
-def _complete(arguments: list[str]) -> None:
-    """Hydra's script calls ``fkrepro -sc query=SHELL``, with the line so far in COMP_LINE."""
+def _usage() -> str:
+    """Return the text of ``fkrepro --help``."""
+    summaries = {name: command.summary for name, command in COMMANDS.items()} | _TOOLS
+    lines = [f"  {name:<10} {summary}" for name, summary in summaries.items()]
+    return _USAGE.format(commands="\n".join(lines))
+
+
+def _complete_in_shell(arguments: list[str]) -> None:
+    """Print the ways to complete a line, or the script that sets up completion in a shell.
+
+    That script calls ``fkrepro -sc query=SHELL``, with the line so far in ``COMP_LINE``.
+    """
+    if not any(argument.startswith("query=") for argument in arguments):
+        experiment("compare").main(arguments)  # any command prints the same script
+        return
     program, _, line = os.environ.get("COMP_LINE", "").partition(" ")
     command, space, rest = line.lstrip().partition(" ")
-    if not any(argument.startswith("query=") for argument in arguments):
-        experiment("compare").main(arguments)
-    elif not space:
+    if not space:
         print(" ".join(name for name in [*COMMANDS, *_TOOLS] if name.startswith(command)))
     elif command in COMMANDS:
-        os.environ["COMP_LINE"] = f"{program} {rest}"
+        os.environ["COMP_LINE"] = f"{program} {rest}"  # Hydra knows nothing of our commands
         experiment(command).main(arguments)

@@ -1,4 +1,4 @@
-"""The commands, and how one ends. This module loads nothing heavy."""
+"""The table of commands, and how a command reports an error. Nothing heavy is imported here."""
 
 import os
 import sys
@@ -12,10 +12,16 @@ from types import ModuleType
 from fkrepro.errors import FkreproError
 from fkrepro.report.console import encoding_of, legible, say
 
+_BAD_INPUT_STATUS = 2
+"""argparse exits with this status too, and 1 means that ``check`` has found a change."""
+
+_INTERRUPTED_STATUS = 130
+"""A shell gives this status to a program that Ctrl-C has ended."""
+
 
 @dataclass(frozen=True)
 class Command:
-    """An experiment, and the folder of its committed results if it has any."""
+    """An experiment's line of help, and the folder of its committed results if it has any."""
 
     summary: str
     committed: str | None = "figures"
@@ -28,23 +34,27 @@ COMMANDS = {
     "fig2": Command("Figure 2: the error by basis size and sample count."),
     "fig3": Command("Figure 3: the cart-pole's paths, and the error over time."),
     "claims": Command("Measure each claim of the paper, and give a verdict."),
-    "compare": Command("Rank any estimators on any problem.", None),
+    "compare": Command("Rank any estimators on any problem.", committed=None),
     "leaderboard": Command(
-        "Every estimator on a suite of contests, from 1 to 100 dimensions.", "figures/leaderboard"
+        "Every estimator on a suite of contests, from 1 to 100 dimensions.",
+        committed="figures/leaderboard",
     ),
-    "solve": Command("Find a feedback policy for a problem.", None),
+    "solve": Command("Find a feedback policy for a problem.", committed=None),
 }
 
 
 def experiment(command: str) -> ModuleType:
-    """The script of a command. It has ``run(config, job)`` and ``main(arguments)``."""
+    """Return the script of a command. It has ``run(config, job)`` and ``main(arguments)``."""
     return import_module(f"fkrepro.experiments.{command}")
 
 
 @contextmanager
 def exit_cleanly() -> Iterator[None]:
-    """Bad input ends in one message and the status 2. FKREPRO_TRACEBACK=1 shows the traceback."""
-    usual = warnings.formatwarning
+    """Within this block, show a warning in one line, and end bad input with one message.
+
+    The variable ``FKREPRO_TRACEBACK=1`` brings back the traceback.
+    """
+    usual_format = warnings.formatwarning
     encoding = encoding_of(sys.stderr)
     warnings.formatwarning = lambda message, *_, **__: legible(f"warning: {message}\n", encoding)
     try:
@@ -53,9 +63,9 @@ def exit_cleanly() -> Iterator[None]:
         if os.environ.get("FKREPRO_TRACEBACK"):
             raise
         say(f"error: {str(error) or 'Out of memory. Try a smaller run.'}", sys.stderr)
-        raise SystemExit(2) from None
+        raise SystemExit(_BAD_INPUT_STATUS) from None
     except KeyboardInterrupt:
         print("Interrupted. Earlier results are untouched.", file=sys.stderr)
-        raise SystemExit(130) from None
+        raise SystemExit(_INTERRUPTED_STATUS) from None
     finally:
-        warnings.formatwarning = usual
+        warnings.formatwarning = usual_format

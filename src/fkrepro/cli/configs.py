@@ -1,13 +1,18 @@
-"""The types of the configs. Their values and meanings are in ``conf/``."""
+"""The type of each key of each command. The defaults and meanings are in ``conf/``.
+
+``Annotated[int, 2]`` is a whole number that is at least 2.
+"""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
-from fkrepro.registry.schema import Choice, Count, Natural
+from fkrepro.registry.schema import Choice, Count, Natural, Settings, Value
 
 
 @dataclass(frozen=True)
 class CommonConfig:
+    """The keys that every command has."""
+
     out: str
     seed: Natural
     workers: Annotated[int, -1] | None
@@ -17,11 +22,15 @@ class CommonConfig:
 
 @dataclass(frozen=True)
 class Table1Config:
+    """The keys of ``table1``."""
+
     estimators: tuple[str, ...] | None
 
 
 @dataclass(frozen=True)
 class Fig1Config:
+    """The keys of ``fig1``."""
+
     problem: Choice
     paths: Count
     redraw: bool
@@ -29,10 +38,12 @@ class Fig1Config:
 
 @dataclass(frozen=True)
 class SweepConfig:
+    """The keys that ``fig2``, ``fig3`` and ``compare`` share."""
+
     problem: Choice
     basis: Choice
     estimators: tuple[Choice, ...]
-    estimator: dict[str, dict[str, Any]]
+    estimator: dict[str, Settings]
     drifts: tuple[str, ...] | None
     trials: Count
     region: str | None
@@ -42,6 +53,8 @@ class SweepConfig:
 
 @dataclass(frozen=True)
 class Fig2Config(SweepConfig):
+    """The keys of ``fig2``."""
+
     basis_sizes: tuple[Count, ...]
     samples: tuple[Count, ...]
     resume: bool
@@ -49,12 +62,16 @@ class Fig2Config(SweepConfig):
 
 @dataclass(frozen=True)
 class Fig3Config(SweepConfig):
+    """The keys of ``fig3``."""
+
     samples: Count
     paths: Count
 
 
 @dataclass(frozen=True)
 class CompareConfig(SweepConfig):
+    """The keys of ``compare``."""
+
     bases: tuple[Choice, ...] | None
     degrees: tuple[Natural, ...] | None
     steps: tuple[Count, ...] | None
@@ -67,15 +84,17 @@ class CompareConfig(SweepConfig):
 
 @dataclass(frozen=True)
 class LeaderboardConfig:
+    """The keys of ``leaderboard``. Those of the type `Value` are checked with the rules."""
+
     edition: Count
     problems: tuple[Choice, ...] | None
     estimators: tuple[Choice, ...] | None
-    estimator: dict[str, dict[str, Any]]
-    trials: Any
-    region_paths: Any
-    rollouts: Any
-    suite: Any
-    trends: Any
+    estimator: dict[str, Settings]
+    trials: Value
+    region_paths: Value
+    rollouts: Value
+    suite: Value
+    trends: Value
     reuse: bool
     resume: bool
     redraw: bool
@@ -83,6 +102,8 @@ class LeaderboardConfig:
 
 @dataclass(frozen=True)
 class SolveConfig:
+    """The keys of ``solve``."""
+
     problem: Choice
     basis: Choice | None
     method: str
@@ -97,12 +118,16 @@ class SolveConfig:
 
 @dataclass(frozen=True)
 class ClaimsConfig:
+    """The keys of ``claims``, which measures on the data of Figures 2 and 3."""
+
     fig2: Fig2Config
     fig3: Fig3Config
 
 
 @dataclass(frozen=True)
 class PolicyStudyConfig:
+    """The keys under ``policy_study`` in ``reproduce``."""
+
     problems: tuple[str, ...]
     methods: tuple[str, ...]
     degrees: tuple[Natural, ...]
@@ -111,6 +136,8 @@ class PolicyStudyConfig:
 
 @dataclass(frozen=True)
 class ReproduceConfig(ClaimsConfig):
+    """The keys of ``reproduce``."""
+
     table1: Table1Config
     fig1: Fig1Config
     policy_study: PolicyStudyConfig

@@ -62,7 +62,6 @@ class Job:
         self.files: dict[str, bytes] = {}
         self.drawn_from: str | None = None
         self.interrupted = False
-        self.registry = active_registry()
         self._problems: dict[str, Problem] = {}
         # The digests are taken now, since the user may edit a plugin while the job runs.
         self._plugins = active_registry().records()
@@ -85,19 +84,17 @@ class Job:
         pieces_folder = self.out / f".{self.command}-pieces"
         self.engine.checkpoints = Checkpoints(pieces_folder, fingerprint, resume)
 
-    def data(self, name: str, compute: Callable[[], Table], *, redraw: bool = False) -> Table:
-        """Compute and add ``data/NAME.csv`` or, for a ``redraw``, read the stored one.
+    def add_data(self, name: str, table: Table) -> Table:
+        """Add ``data/NAME.csv``, and return the table as it reads back from that file.
 
-        The table is returned as it reads back from the file, so figures show what the file holds.
+        Figures are drawn from the returned table, so they show just what the file holds.
         """
-        if redraw:
-            return self.stored(name)
         file = f"data/{name}.csv"
-        self.files[file] = compute().to_csv()
+        self.files[file] = table.to_csv()
         self.tables[name] = read_csv(self.files[file], file)
         return self.tables[name]
 
-    def stored(self, name: str) -> Table:
+    def stored_data(self, name: str) -> Table:
         """Return the ``data/NAME.csv`` that ``out`` holds, and note that this run redraws it."""
         self.drawn_from = f"data/{name}.csv"
         self.tables[name] = self.read(self.drawn_from)
@@ -108,13 +105,13 @@ class Job:
         path = self.out / file
         return read_csv(read_bytes(path), str(path), to_draw=True)
 
-    def figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
+    def add_figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
         """Add ``NAME.png`` and ``NAME.pdf``, with the figure that ``draw`` returns."""
         from fkrepro.report.canvas import render  # table1 need not wait for matplotlib
 
         self.files |= render(name, draw)
 
-    def policy(self, solution: "Solution") -> None:
+    def add_policy(self, solution: "Solution") -> None:
         """Add ``policy.npz``, with the policy of ``solution``."""
         with tempfile.TemporaryDirectory() as scratch:
             path = Path(scratch, "policy.npz")

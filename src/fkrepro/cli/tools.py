@@ -18,33 +18,46 @@ from fkrepro.results.contents import read_folder
 from fkrepro.results.table import Table
 
 _SHOWN_PER_FILE = 40
+"""Without ``--all``, ``check`` lists at most this many changes of a file, which fill a screen."""
+
+_INDENT = " " * 6
+_LINE_WIDTH = 100
 
 
 def check_folders(arguments: list[str]) -> None:
-    """Print what moved, and exit with the status 1 if anything did."""
+    """Print what moved between two result folders, and exit with the status 1 if anything did."""
     parser = argparse.ArgumentParser("fkrepro check", description="Compare two result folders.")
     parser.add_argument("new", type=Path, metavar="NEW", help="the results to check")
     parser.add_argument("old", type=Path, metavar="OLD", help="the results that they should match")
     parser.add_argument("--all", action="store_true", help="list every change, however many")
     options = parser.parse_args(arguments)
-    new, old = _tables(options.new.expanduser()), _tables(options.old.expanduser())
-    found = changes(new, old)
+    new_tables = _tables_in(options.new.expanduser())
+    old_tables = _tables_in(options.old.expanduser())
+    differences = changes(new_tables, old_tables)
+
     limit = None if options.all else _SHOWN_PER_FILE
-    for line in [*(f"note: {line}" for line in found.added[:limit]), *found.listing(limit)]:
+    for addition in differences.added[:limit]:
+        say(f"note: {addition}")
+    listing = differences.listing(limit)
+    for line in listing:
         say(line)
-    if not found.moved:
-        say(f"Nothing moved: {sum(len(t.rows) for t in old.values())} rows in {len(old)} files.")
+
+    if not differences.moved:
+        row_count = sum(len(table.rows) for table in old_tables.values())
+        say(f"Nothing moved: {row_count} rows in {len(old_tables)} files.")
         return
-    hidden = " (--all lists every one)" if found.listing(limit) != found.listing(None) else ""
-    say(f"Changes from {options.old} to {options.new}: {len(found.moved)}{hidden}")
+    hint = "" if listing == differences.listing(None) else " (--all lists every one)"
+    say(f"Changes from {options.old} to {options.new}: {len(differences.moved)}{hint}")
     raise SystemExit(1)
 
 
-def _tables(folder: Path) -> dict[str, Table]:
+def _tables_in(folder: Path) -> dict[str, Table]:
+    """Return the tables of a result folder by file, and refuse a folder that has none."""
     if not folder.is_dir():
         raise FkreproError(f"{folder} is not a folder. Give the folder that out= named.")
     provenance.runs(folder)  # refuses a format that is too new
-    if not (tables := read_folder(folder)):
+    tables = read_folder(folder)
+    if not tables:
         raise FkreproError(f"{folder} holds no data/*.csv. Give the folder that out= named.")
     return tables
 
@@ -53,30 +66,41 @@ def list_plugins(arguments: list[str]) -> None:
     """Print each plugin with its options and origin. A name that is taken twice is an error."""
     parser = argparse.ArgumentParser("fkrepro list", description="Show every plugin.")
     parser.add_argument("plugins", nargs="?", metavar="plugins=[FILE,...]", help="loose plugins")
-    key, _, files = (parser.parse_args(arguments).plugins or "plugins=").partition("=")
+    argument = parser.parse_args(arguments).plugins or "plugins="
+    key, _, files = argument.partition("=")
     if key != "plugins":
         raise FkreproError(f"fkrepro list does not take {key!r}. Its one key is plugins=[FILE].")
     registry = Registry(split_list(files))
+
     for kind, hook in FACTORY_HOOKS.items():
         say(hook.removeprefix("fkrepro_").capitalize())
-        for entry in registry.entries:
-            if entry.kind == kind:
-                say(_describe(entry))
+        for entry in registry.of_kind(kind):
+            say(_entry_as_text(entry))
         say("")
     say("Ground truths, in the order of asking")
     for name in registry.ground_truth_plugins():
         say(f"  {name}  ({registry.origins[name]})")
+
+    # A name that is taken twice is refused last, so that the list shows both of its owners.
     for entry in registry.entries:
         registry.find(entry.kind, entry.name)
 
 
-def _describe(entry: Registered) -> str:
-    options = [
-        f"{key}=<required>" if default is inspect.Parameter.empty else f"{key}={default!r}"
-        for key, default in entry.options.items()
-    ]
+def _entry_as_text(entry: Registered) -> str:
+    """Return the lines that show an entry's name and origin, its summary and its options."""
     summary = (entry.factory.__doc__ or "").strip().partition("\n")[0]
-    details = [summary, f"options: {' '.join(o.replace(' ', '') for o in options) or 'none'}"]
-    details = [legible(text, encoding_of(sys.stdout)) for text in details]
-    lines = [line for text in details for line in textwrap.wrap(text, 94, break_on_hyphens=False)]
-    return "\n      ".join([f"  {entry.name}  ({entry.origin})", *lines])
+    options = []
+    for key, default in entry.options.items():
+        shown = "<required>" if default is inspect.Parameter.empty else repr(default)
+        options.append(f"{key}={shown}".replace(" ", ""))  # so that no line breaks within it
+
+    lines = [f"  {entry.name}  ({entry.origin})"]
+    for paragraph in (summary, f"options: {' '.join(options) or 'none'}"):
+        lines += textwrap.wrap(
+            legible(paragraph, encoding_of(sys.stdout)),
+            width=_LINE_WIDTH,
+            initial_indent=_INDENT,
+            subsequent_indent=_INDENT,
+            break_on_hyphens=False,
+        )
+    return "\n".join(lines)

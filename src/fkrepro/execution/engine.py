@@ -14,6 +14,7 @@ from fkrepro.errors import FkreproError, WorkersDiedError, describe
 from fkrepro.execution import cluster
 from fkrepro.execution.checkpoints import Arrays, Checkpoints
 from fkrepro.execution.pool import Pool
+from fkrepro.registry import active
 from fkrepro.registry.loose_files import LooseFile, named_in
 from fkrepro.report.console import say
 from fkrepro.results.provenance import Record, environment
@@ -118,7 +119,7 @@ class Engine:
     ) -> Iterator[tuple[Piece, Result]]:
         """Send ``work`` to the cluster or the local pool, and yield each piece with its result."""
         payload = _dumps(work)
-        on_worker = partial(_attempt_on_worker, named_in(payload), payload)
+        on_worker = partial(_attempt_on_worker, active.active_files(), named_in(payload), payload)
         run = partial(cluster.run, self.scheduler) if self.scheduler else self._local_pool().run
         try:
             for index, (result, versions) in run(on_worker, [_dumps(piece) for piece in pieces]):
@@ -156,22 +157,30 @@ def _dumps(work: object) -> bytes:
 
 
 def _attempt_on_worker(
-    files: Sequence[LooseFile], payload: bytes, piece: bytes
+    plugin_files: Sequence[LooseFile],
+    referenced_files: Sequence[LooseFile],
+    payload: bytes,
+    piece: bytes,
 ) -> tuple[Any, Record]:
-    """Apply the pickled work in ``payload`` to a pickled ``piece``, in a worker process.
+    """Apply pickled work to a pickled piece, and return the result with this worker's versions.
 
-    The user's loose ``files`` are loaded first. Return the result and this worker's versions.
+    Args:
+        plugin_files: Those of the sender's active registry, so that names mean the same here.
+        referenced_files: The user's loose files that ``payload`` cannot be loaded without.
+        payload: The pickled work.
+        piece: The pickled piece.
     """
-    try:
-        for file in files:
-            file.load()
-        work = pickle.loads(payload)
-    except Exception as error:
-        raise FkreproError(
-            f"A worker cannot load the work ({describe(error)}). Install the same fkrepro and "
-            "plugins on every worker."
-        ) from error
-    return _attempt(work, pickle.loads(piece)), _worker_environment()
+    with active.using(plugin_files):
+        try:
+            for file in referenced_files:
+                active.load_file(file)
+            work = pickle.loads(payload)
+        except Exception as error:
+            raise FkreproError(
+                f"A worker cannot load the work ({describe(error)}). Install the same fkrepro and "
+                "plugins on every worker."
+            ) from error
+        return _attempt(work, pickle.loads(piece)), _worker_environment()
 
 
 @cache

@@ -150,7 +150,7 @@ def plugin_records(plugins: Mapping[str, object], origins: Mapping[str, str]) ->
 
     Both arguments go by the plugins' names. An origin is a package and its version, or a file.
     """
-    digests = {(origins[name], _plugin_digest(plugin)) for name, plugin in plugins.items()}
+    digests = {(origins[name], source_digest(plugin)) for name, plugin in plugins.items()}
     return [{"origin": origin, "source_sha256": source} for origin, source in sorted(digests)]
 
 
@@ -185,7 +185,7 @@ def _sources(definition: type | FunctionType) -> list[str]:
     return [code.co_code.hex(), str(portable(code.co_names + code.co_consts))]
 
 
-def _plugin_digest(plugin: object) -> str:
+def source_digest(plugin: object) -> str:
     """Return a digest of the package that defines ``plugin``, or of its loose file with helpers."""
     module = inspect.getmodule(plugin) or inspect.getmodule(type(plugin))
     top_name, _, _ = getattr(module, "__name__", "").partition(".")

@@ -9,7 +9,7 @@ from fkrepro import validation
 from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.fitting.basis import is_regressor
 from fkrepro.errors import FkreproError, unknown_name
-from fkrepro.registry.catalogue import default_registry
+from fkrepro.registry.active import active_registry
 from fkrepro.registry.schema import ByName, Choice, is_by_name
 from fkrepro.results.columns import BEST_FIT
 from fkrepro.studies import compat
@@ -106,7 +106,7 @@ def _build(entry: ByName, shared_options: Options) -> AnyEstimator:
     if _is_best_fit(choice):
         return BestFit()
     options = {**shared_options.get(choice.name, {}), **_plugin_options(choice)}
-    estimator: AnyEstimator = default_registry().make("estimator", choice.name, options)
+    estimator: AnyEstimator = active_registry().make("estimator", choice.name, options)
     return estimator
 
 
@@ -119,7 +119,7 @@ def _plugin_options(choice: Choice) -> dict[str, object]:
     options = dict(choice.options)
     takes_label = False
     if not _is_best_fit(choice):
-        takes_label = "label" in default_registry().find("estimator", choice.name).options
+        takes_label = "label" in active_registry().find("estimator", choice.name).options
     if not takes_label:
         options.pop("label", None)
     return options

@@ -7,7 +7,8 @@ from fkrepro.core.fitting.basis import Basis, Regressor, basis_size
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
-from fkrepro.registry.catalogue import built, default_registry
+from fkrepro.registry.active import active_registry
+from fkrepro.registry.catalogue import built
 from fkrepro.registry.schema import ByName, Choice, is_by_name
 from fkrepro.studies import compat
 from fkrepro.studies.arguments import counts, listed
@@ -135,7 +136,7 @@ def _bases_of_entry(
     if not is_by_name(entry) or compat.keeps_degree_of_plugin(entry, degrees):
         return [built("basis", entry)]
     choice = Choice.of("bases", entry)
-    takes_degree = "degree" in default_registry().find("basis", choice.name).options
+    takes_degree = "degree" in active_registry().find("basis", choice.name).options
     if "degree" in choice.options or not takes_degree:
         return [built("basis", choice)]
     return _at_degrees(problem, choice, degrees or [default_degree(problem)])

@@ -12,7 +12,9 @@ from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.files import PathLike
-from fkrepro.registry.catalogue import default_registry, ground_truth
+from fkrepro.registry.active import active_registry
+from fkrepro.registry.catalogue import ground_truth
+from fkrepro.registry.description import Description
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName
 from fkrepro.results import provenance
@@ -20,7 +22,6 @@ from fkrepro.studies.arguments import Estimators, Options
 from fkrepro.studies.bases import Bases
 from fkrepro.studies.comparison import Comparison, require_measure
 from fkrepro.studies.given_policy import policy_of
-from fkrepro.studies.naming import described
 from fkrepro.studies.study import Study, plan_sweep
 
 if TYPE_CHECKING:
@@ -131,7 +132,7 @@ def compare(
     settings = _settings(plan) | {"measure": measure}
     if policy is not None:
         settings |= {"policy": policy, "rollouts": plan.rollouts}
-    plugins = default_registry().records()
+    plugins = active_registry().records()
     record = provenance.record("compare", settings, plugins, plan.labels, engine.environments)
     return Comparison(
         measured.errors, plan.labels, record=record, seconds=measured.seconds, measure=measure
@@ -143,9 +144,11 @@ def _settings(plan: Study) -> dict[str, object]:
     sweep = plan.sweep
     return {
         "seed": sweep.seed,
-        "problem": described(sweep.problem),
-        "estimators": {name: described(estimator) for name, estimator in sweep.estimators.items()},
-        "bases": [described(basis) for basis in sweep.bases],
+        "problem": Description(sweep.problem).as_record(),
+        "estimators": {
+            name: Description(estimator).as_record() for name, estimator in sweep.estimators.items()
+        },
+        "bases": [Description(basis).as_record() for basis in sweep.bases],
         "drifts": sweep.drifts,
         "samples": sweep.samples,
         "trials": sweep.trials,

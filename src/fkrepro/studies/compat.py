@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from fkrepro.registry.catalogue import default_registry
+from fkrepro.registry.active import active_registry
 from fkrepro.results.columns import BEST_FIT
 
 
@@ -11,8 +11,7 @@ def plugin_is_named_best_fit() -> bool:
 
     Up to release 0.3.0, a comparison had no best fit of its own, and the name was free.
     """
-    entries = default_registry().entries
-    return any(entry.kind == "estimator" and entry.name == BEST_FIT for entry in entries)
+    return active_registry().has("estimator", BEST_FIT)
 
 
 def keeps_degree_of_plugin(entry: object, degrees: Sequence[int] | None) -> bool:

@@ -4,6 +4,7 @@ import os
 import re
 import warnings
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, cast
 
 from fkrepro import validation
@@ -14,6 +15,7 @@ from fkrepro.core.vetting.policy import vet_policy
 from fkrepro.errors import FkreproError, describe, unknown_name
 from fkrepro.files import read_bytes
 from fkrepro.registry.loose_files import LooseFile
+from fkrepro.results.provenance import digest, source_digest
 
 if TYPE_CHECKING:
     from fkrepro.solvers import Solution
@@ -34,7 +36,7 @@ def policy_of(problem: Problem, source: object, key: str = "policy", seed: int =
     """
     if isinstance(source, str) and source == SOLVE:
         source = solved(problem, seed)
-    elif location := written_in(source):
+    elif location := _script_and_name(source):
         path, name = location
         source = _load_from_script(key, path, name)
     elif isinstance(source, str | os.PathLike):
@@ -50,7 +52,20 @@ def policy_of(problem: Problem, source: object, key: str = "policy", seed: int =
     return policy
 
 
-def written_in(source: object) -> tuple[Path, str] | None:
+def policy_file_record(source: str) -> dict[str, str]:
+    """Return the name and digest of a saved policy, or of ``FILE.py:NAME``, for provenance.json.
+
+    A Python file is hashed as a plugin's is, together with the modules that it has imported.
+    """
+    location = _script_and_name(source)
+    if location is None:
+        path = Path(source).expanduser()
+        return {"file": path.name, "sha256": digest(read_bytes(path))}
+    path, name = location
+    return {"file": f"{path.name}:{name}", "sha256": source_digest(_load_script(path))}
+
+
+def _script_and_name(source: object) -> tuple[Path, str] | None:
     """Return the file and the name in ``FILE.py:NAME``, or ``None`` if ``source`` is not so.
 
     A bare ``FILE.py`` has the name ``policy``.
@@ -73,10 +88,15 @@ def solved(problem: Problem, seed: int) -> "Solution":
     return solution
 
 
+def _load_script(path: Path) -> ModuleType:
+    """Return the module of a user's Python file, which runs only once unless it is edited."""
+    return LooseFile(path.resolve(), read_bytes(path)).load()
+
+
 def _load_from_script(key: str, path: Path, name: str) -> object:
     """Run the Python file that the argument ``key`` gives, and return what it calls ``name``."""
     try:
-        module = LooseFile(path.resolve(), read_bytes(path)).load()
+        module = _load_script(path)
     except Exception as error:
         raise FkreproError(f"{key}={str(path)!r} cannot be loaded: {describe(error)}") from error
     if not hasattr(module, name):

@@ -1,14 +1,12 @@
-"""Names a study's estimators and bases in its tables, and describes them in its provenance."""
+"""Names a study's estimators and bases in its tables."""
 
-import inspect
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from fkrepro.core.fitting.basis import Basis, is_regressor
 from fkrepro.errors import FkreproError
-from fkrepro.registry.catalogue import default_registry
+from fkrepro.registry.description import Description
 from fkrepro.registry.schema import Choice, is_by_name
-from fkrepro.results import provenance
 
 # Only settings of these types are short enough to stand in a name.
 _SHOWN_TYPES = (int, float, str, tuple)
@@ -21,10 +19,7 @@ def kind_of(group: str, entry: object) -> str:
     """
     if is_by_name(entry):
         return Choice.of(group, entry).name
-    for registered in default_registry().entries:
-        if registered.kind == group and registered.factory is type(entry):
-            return registered.name
-    return type(entry).__name__
+    return Description(entry).name
 
 
 def checked_label(key: str, label: object) -> str:
@@ -70,16 +65,6 @@ def name_bases(kinds: Sequence[str], bases: Sequence[Basis], sizes: Sequence[int
     return names
 
 
-def described(component: object) -> dict[str, object]:
-    """Return the class, settings and source of an estimator, basis or problem, for provenance."""
-    settings = {
-        key: described(value) if _is_estimator(value) else value
-        for key, value in _settings_of(component).items()
-    }
-    cls = type(component)
-    return {"class": cls.__qualname__, **settings, **provenance.source_of(cls)}
-
-
 def _told_apart(kinds: Sequence[str], settings: Sequence[Mapping[str, object]]) -> list[str]:
     """Return each of ``kinds``, with those of its ``settings`` that vary within that kind."""
     settings_by_kind: dict[str, list[Mapping[str, object]]] = {}
@@ -100,26 +85,10 @@ def _told_apart(kinds: Sequence[str], settings: Sequence[Mapping[str, object]]) 
 def _shown_settings(component: object) -> dict[str, object]:
     """Return the settings that a name can show. An estimator among them goes by its label."""
     shown: dict[str, object] = {}
-    for key, setting in _settings_of(component).items():
+    for key, setting in Description(component).settings.items():
         value = setting
-        if _is_estimator(setting):
+        if hasattr(setting, "targets"):
             value = getattr(setting, "label", type(setting).__name__)
         if isinstance(value, _SHOWN_TYPES):
             shown[key] = value
     return shown
-
-
-def _settings_of(component: object) -> dict[str, object]:
-    """Return those arguments of its class that ``component`` keeps under the same names.
-
-    A scikit-learn regressor lists them itself, together with those of its parts.
-    """
-    if is_regressor(component) and hasattr(component, "get_params"):
-        return dict(component.get_params())
-    parameters = inspect.signature(type(component).__init__).parameters
-    return {key: getattr(component, key) for key in parameters if hasattr(component, key)}
-
-
-def _is_estimator(setting: object) -> bool:
-    """Return whether a setting is itself an estimator of targets, as a network's ``targets`` is."""
-    return hasattr(setting, "targets")

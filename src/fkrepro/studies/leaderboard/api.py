@@ -14,7 +14,8 @@ from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.files import PathLike
-from fkrepro.registry.catalogue import default_registry
+from fkrepro.registry.active import active_registry
+from fkrepro.registry.description import Description
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName, Choice, is_by_name
 from fkrepro.registry.yaml_files import SUFFIXES
@@ -31,7 +32,7 @@ from fkrepro.studies.leaderboard.overrides import changed_rules
 from fkrepro.studies.leaderboard.result import Leaderboard
 from fkrepro.studies.leaderboard.run import run_contests
 from fkrepro.studies.leaderboard.stored import key_of, stored_rows
-from fkrepro.studies.naming import checked_label, described, with_options
+from fkrepro.studies.naming import checked_label, with_options
 
 _Problems = Sequence[ByName | PathLike] | Mapping[str, Problem | ByName | PathLike]
 
@@ -103,12 +104,16 @@ def leaderboard(
         tables, seconds = run_contests(plan, engine)
 
     settings = changes | recorded_rules(plan)
-    settings["estimators"] = {name: described(plan.entrants[name]) for name in plan.added}
+    settings["estimators"] = {
+        name: Description(plan.entrants[name]).as_record() for name in plan.added
+    }
     settings["problems"] = None
     if problems is not None:
         scored = [entry for entry in plan.entries if not entry.study]
-        settings["problems"] = {entry.name: described(entry.problem) for entry in scored}
-    plugins = default_registry().records()
+        settings["problems"] = {
+            entry.name: Description(entry.problem).as_record() for entry in scored
+        }
+    plugins = active_registry().records()
     record = provenance.record("leaderboard", settings, plugins, plan.labels, engine.environments)
     return Leaderboard(tables, seconds, plan.labels, plan.rules, record)
 
@@ -172,7 +177,7 @@ def recorded_rules(plan: Programme) -> dict[str, Any]:
 
 def _built_in_estimators(names: Sequence[str]) -> dict[str, AnyEstimator]:
     """Build our own estimators of these ``names``, even where a plugin has taken such a name."""
-    ours = {item.name: item for item in default_registry().built_in if item.kind == "estimator"}
+    ours = {item.name: item for item in active_registry().built_in if item.kind == "estimator"}
     return {name: ours[name].build({}) for name in names}
 
 

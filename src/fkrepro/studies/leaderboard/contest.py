@@ -16,7 +16,8 @@ from fkrepro.core.rollout import roll_out
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
-from fkrepro.registry.catalogue import built, default_registry
+from fkrepro.registry.active import active_registry
+from fkrepro.registry.catalogue import built
 from fkrepro.results.columns import BEST_FIT
 from fkrepro.results.table import DIVERGED, Table
 from fkrepro.runtime.process import one_blas_thread
@@ -235,7 +236,7 @@ class Contest:
         """The problem's ground truth, or ``None`` if the entry evaluates a stored policy."""
         if self.entry.setting.policy:
             return None
-        truth = default_registry().find_ground_truth(self.entry.problem)
+        truth = active_registry().find_ground_truth(self.entry.problem)
         if truth is None:
             raise FkreproError(
                 "The leaderboard needs a ground truth, and no plugin has one. With one or two "
