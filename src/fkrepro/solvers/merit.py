@@ -140,7 +140,7 @@ class Candidate:
         """Return whether it costs less than ``other``, with 95% confidence.
 
         The test uses the lower semivariance, since a rare, large saving is no reason for doubt.
-        A saving that is NaN, as when ``other`` escapes, raises no doubt either.
+        Nor is an infinite saving, as when a path of ``other`` escapes.
         """
         savings = self._savings_by_pair(other)
         shortfalls = np.minimum(savings - savings.mean(), 0)
