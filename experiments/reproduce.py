@@ -8,7 +8,6 @@ from fkrepro.cli.configs import PolicyStudyConfig, ReproduceConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
 from fkrepro.errors import unknown_name
-from fkrepro.registry.active import active_registry
 from fkrepro.registry.catalogue import make_problem
 from fkrepro.report.console import say
 from fkrepro.report.paper.readme import report
@@ -53,7 +52,6 @@ def _check_policy_study(config: PolicyStudyConfig) -> None:
 def _run_policy_study(config: PolicyStudyConfig, job: Job) -> None:
     """Run each method of policy iteration on each problem, and draw its costs by iteration."""
     history, final_costs = policy_study(
-        active_registry(),
         config.problems,
         methods=config.methods,
         degrees=config.degrees,

@@ -45,7 +45,7 @@ def run(config: SolveConfig, job: Job) -> None:
         f"Cost on fresh rollouts: {solution.cost:.6g} ± {solution.standard_error:.2g} "
         f"({config.method}, {ending} iteration {len(solution.history)})"
     )
-    summary = solution._summary()
+    summary = solution.summary_lines()
     say(f"Search ({summary['method']}): {summary['search']}")
     optimal_cost = None
     if config.gap and not solution.interrupted:

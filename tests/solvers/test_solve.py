@@ -61,7 +61,7 @@ def test_any_basis_serves(basis):
 
 @pytest.mark.parametrize("method", ["plain", "two_phase", "guarded"])
 def test_each_method_improves_and_a_seed_fixes_it(method, monkeypatch, capsys):
-    monkeypatch.delattr("fkrepro.registry.catalogue.Registry.find_ground_truth")
+    monkeypatch.delattr("fkrepro.registry.plugins.Registry.find_ground_truth")
     first, again, other = (
         solve(scalar_problem(), method=method, seed=s, iterations=2) for s in (1, 1, 2)
     )

@@ -5,6 +5,7 @@ from support import simple_problem
 
 import fkrepro as fk
 from fkrepro.execution.engine import Engine
+from fkrepro.registry.active import activate
 from fkrepro.registry.entry import Registered
 from fkrepro.registry.plugins import Registry
 from fkrepro.studies.policies import policy_study
@@ -18,8 +19,8 @@ def test_each_degree_is_a_run_with_that_basis(monkeypatch):
     )
     registry = Registry()
     registry.entries.append(Registered("problem", "p", lambda: problem, "test"))
+    activate(registry)
     history, final = policy_study(
-        registry,
         ["p"],
         methods=["plain"],
         degrees=[2, 4],

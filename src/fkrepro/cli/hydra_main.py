@@ -1,9 +1,8 @@
-"""Does what ``hydra.main`` does, for arguments that we hold and on any version of Python.
+"""Calls ``hydra.main`` with arguments that we hold, on any version of Python.
 
-``hydra.main`` reads ``sys.argv`` itself and gives no access to its parser, so this module calls
-three private functions of Hydra 1.3: ``get_args_parser``, ``_run_hydra`` and ``_get_rerun_conf``.
-No other module uses a private part of it. pyproject.toml keeps Hydra below 1.4 for their sake, and
-tests/cli/test_hydra.py runs each of them.
+This is the one module that leans on a private part of Hydra: the function that builds its parser
+of flags. We read the flags with it before Hydra does, and repair it for Python 3.14. For its sake
+pyproject.toml keeps Hydra below 1.4, and tests/cli/test_hydra.py tries both uses.
 """
 
 import argparse
@@ -15,10 +14,9 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import TypeVar
 
-from hydra import version
+import hydra
 from hydra._internal import utils
 from hydra.experimental.callback import Callback
-from hydra.main import _get_rerun_conf
 from omegaconf import DictConfig, OmegaConf
 
 from fkrepro.cli.config_store import PRIMARY
@@ -41,32 +39,37 @@ class KeepForeignFile(Callback):
 
 def flag_parser(command: str) -> argparse.ArgumentParser:
     """Return Hydra's parser of flags such as ``--multirun``, under the name of our command."""
-    with _adapted_hydra():
+    with _repaired_parser():
         parser = utils.get_args_parser()
     parser.prog = f"fkrepro {command}"
     return parser
 
 
-def run(
-    task: Callable[[DictConfig], None], parser: argparse.ArgumentParser, flags: argparse.Namespace
-) -> None:
+def run(task: Callable[[DictConfig], None], flags: argparse.Namespace) -> None:
     """Compose the config `PRIMARY` and call ``task`` for each job, or do what else ``flags`` ask.
 
     Errors are raised, where Hydra would print them.
     """
-    version.setbase("1.3")
     OmegaConf.register_new_resolver("fkrepro.home", expand_home, replace=True)
-    if flags.experimental_rerun is not None:
-        task(_get_rerun_conf(flags.experimental_rerun, flags.overrides))
-        return
-    with _replaced(os.environ, "HYDRA_FULL_ERROR", "1"), _adapted_hydra():
-        utils._run_hydra(
-            args=flags,
-            args_parser=parser,
-            task_function=task,
-            config_path="pkg://fkrepro.conf",
-            config_name=PRIMARY,
-        )
+    as_main = hydra.main(config_path="pkg://fkrepro.conf", config_name=PRIMARY, version_base="1.3")
+    with (
+        _replaced(os.environ, "HYDRA_FULL_ERROR", "1"),
+        _replaced(vars(sys), "argv", _command_line(flags)),
+        _repaired_parser(),
+    ):
+        as_main(task)()
+
+
+def _command_line(flags: argparse.Namespace) -> list[str]:
+    """Return the ``sys.argv`` that Hydra's parser would turn into ``flags``."""
+    words = ["fkrepro", *flags.overrides]
+    for name, value in vars(flags).items():
+        flag = "--" + name.replace("_", "-")
+        if value is True:
+            words.append(flag)
+        elif isinstance(value, str):
+            words.append(f"{flag}={value}")
+    return words
 
 
 class _TextHelpParser(argparse.ArgumentParser):
@@ -79,16 +82,10 @@ class _TextHelpParser(argparse.ArgumentParser):
 
 
 @contextmanager
-def _adapted_hydra() -> Iterator[None]:
-    """Within this block, Hydra takes the program to be ``fkrepro``, and builds `_TextHelpParser`s.
-
-    It is needed for a run too, since completion in a shell builds a second parser.
-    """
+def _repaired_parser() -> Iterator[None]:
+    """Within this block, Hydra builds its parser of flags as a `_TextHelpParser`."""
     our_argparse = SimpleNamespace(ArgumentParser=_TextHelpParser)
-    with (
-        _replaced(vars(utils), "argparse", our_argparse),
-        _replaced(vars(sys), "argv", ["fkrepro"]),
-    ):
+    with _replaced(vars(utils), "argparse", our_argparse):
         yield
 
 

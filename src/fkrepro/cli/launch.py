@@ -63,14 +63,13 @@ def launch(
         default_out=committed_folder or f"results/{command}",
     )
     with exit_cleanly():
-        parser = hydra_main.flag_parser(command)
-        flags = parser.parse_intermixed_args(arguments)
+        flags = hydra_main.flag_parser(command).parse_intermixed_args(arguments)
         composition = Composition(command, experiment.keys, flags.config_dir or flags.config_path)
         with _naming_files(composition):
             with _explaining_hydra_errors():
                 _store_invocation(experiment)
                 _prepare_flags(flags, composition)
-                settings = _run_hydra(experiment, parser, flags)
+                settings = _run_hydra(experiment, flags)
             if settings is not None:
                 _run_job(experiment, settings)
 
@@ -92,9 +91,7 @@ def _prepare_flags(flags: argparse.Namespace, composition: Composition) -> None:
     flags.config_name = None
 
 
-def _run_hydra(
-    experiment: _Experiment[Config], parser: argparse.ArgumentParser, flags: argparse.Namespace
-) -> Settings | None:
+def _run_hydra(experiment: _Experiment[Config], flags: argparse.Namespace) -> Settings | None:
     """Let Hydra do what ``flags`` ask, and return the settings if they ask for a single job.
 
     The jobs of a multirun run here, under Hydra's launcher. A single job is left to the caller,
@@ -113,7 +110,7 @@ def _run_hydra(
         except OmegaConfBaseException as error:
             failure = error
 
-    hydra_main.run(task, parser, flags)
+    hydra_main.run(task, flags)
     if failure is not None:
         raise failure
     return settings

@@ -14,8 +14,6 @@ from fkrepro.registry.loose_files import read_plugin
 from fkrepro.registry.plugins import Registry
 from fkrepro.registry.schema import Choice, Value, is_by_name
 
-default_registry = active_registry
-
 
 def built(kind: str, candidate: object) -> PluginObject:
     """Return the estimator or basis that ``candidate`` names, or ``candidate`` if it is one."""

@@ -92,13 +92,13 @@ class Solution(Printable):
     _ending: str | None = None
 
     def __repr__(self) -> str:
-        summary = "; ".join(f"{key} {text}" for key, text in self._summary().items())
+        summary = "; ".join(f"{key} {text}" for key, text in self.summary_lines().items())
         return f"<Solution: {summary}>"
 
     def _repr_html_(self) -> str:
-        return html_table([], list(self._summary().items()))
+        return html_table([], list(self.summary_lines().items()))
 
-    def _summary(self) -> dict[str, str]:
+    def summary_lines(self) -> dict[str, str]:
         """Return the lines of the summary, by their headings.
 
         The search's gain was measured on other rollouts than ``cost``, so it has its own line.

@@ -12,7 +12,7 @@ from fkrepro.core.rollout import optimum, roll_out
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.bases.chebyshev import Chebyshev
-from fkrepro.registry.plugins import Registry
+from fkrepro.registry.catalogue import ground_truth, make_problem
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
 from fkrepro.solvers import Solution, candidates
@@ -92,7 +92,6 @@ def closed_loop_table(problem: Problem, solution: Solution, paths: int, seed: in
 
 
 def policy_study(
-    registry: Registry,
     problems: Sequence[str],
     *,
     methods: Sequence[str],
@@ -107,11 +106,11 @@ def policy_study(
     table of final costs also has each problem's optimum.
     """
     pieces = {problem: _pieces_of(problem, methods, degrees) for problem in problems}
-    optima = dict(engine.run(partial(_optimum_of, registry, seed), list(pieces), "optima"))
+    optima = dict(engine.run(partial(_optimum_of, seed), list(pieces), "optima"))
     queue = [piece for problem in problems for piece in pieces[problem]]
     # Our own method takes longest. It goes first, so that the workers finish together.
     queue.sort(key=lambda piece: piece.method != "guarded")
-    work = partial(_run_method, registry, seed, iterations, optima)
+    work = partial(_run_method, seed, iterations, optima)
     histories = dict(engine.run(work, queue, "policy study"))
 
     history_rows = []
@@ -142,22 +141,22 @@ def _pieces_of(problem: str, methods: Sequence[str], degrees: Sequence[int]) -> 
     return pieces
 
 
-def _optimum_of(registry: Registry, seed: int, name: str) -> _Optimum:
+def _optimum_of(seed: int, name: str) -> _Optimum:
     """Return the optimum of the named problem, with the optimal policy's costs on fresh paths."""
-    problem = registry.make("problem", name, {})
-    truth = registry.ground_truth(problem)
+    problem = make_problem(name)
+    truth = ground_truth(problem)
     return _Optimum(optimum(problem, truth), _fresh_costs(problem, truth.policy, seed))
 
 
 def _run_method(
-    registry: Registry, seed: int, iterations: int, optima: Mapping[str, _Optimum], piece: _Piece
+    seed: int, iterations: int, optima: Mapping[str, _Optimum], piece: _Piece
 ) -> list[_Iteration]:
     """Run a piece's method, and return the costs of each iteration on fresh paths.
 
     A cost is the optimum plus the mean excess over the optimal policy on the same noise, which has
     a far smaller error than a plain mean.
     """
-    problem = registry.make("problem", piece.problem, {})
+    problem = make_problem(piece.problem)
     optimal = optima[piece.problem]
     basis = None if piece.degree is None else Chebyshev(piece.degree)
 
