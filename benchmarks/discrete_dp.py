@@ -12,11 +12,12 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.quadrature import gauss_hermite
 
 Rule = Callable[[Array, float, int], tuple[Array, Array]]
-"""From the next state's mean and deviation in cells, to the nodes that it reaches, with weights."""
+"""A way to spread the next state over a grid. It takes the means and the deviation, in cells, and
+the number of nodes. It returns the nodes that each mean reaches, and their probabilities."""
 
 
 def gaussian(mean: Array, deviation: float, states: int) -> tuple[Array, Array]:
-    """The Gaussian's density at the nodes within five deviations. It adds no error of its own."""
+    """Return the nodes within five deviations of each mean, weighted by the normal density."""
     reach = round(5 * deviation)
     nodes = mean.round() + np.arange(-reach, reach + 1)
     density = np.exp(-(((nodes - mean) / deviation) ** 2) / 2)
@@ -24,7 +25,10 @@ def gaussian(mean: Array, deviation: float, states: int) -> tuple[Array, Array]:
 
 
 def quadrature(mean: Array, deviation: float, states: int) -> tuple[Array, Array]:
-    """Five Gauss-Hermite points, each shared between two nodes. Sparser, and less accurate."""
+    """Return the two nodes around each of five Gauss-Hermite points, with their weights.
+
+    This is sparser than `gaussian`, and less accurate.
+    """
     noise, weights = gauss_hermite(1, 5)
     cells = mean + deviation * noise.T
     left = np.floor(cells.clip(0, states - 2))
@@ -33,15 +37,18 @@ def quadrature(mean: Array, deviation: float, states: int) -> tuple[Array, Array
 
 
 def initial_value(problem: fk.Problem, states: int, controls: int, rule: Rule) -> float:
-    """V₀(x₀) on a grid of states and controls."""
+    """Return V₀(x₀) by backward induction, on grids of so many ``states`` and ``controls``."""
     assert problem.domain is not None
-    x, u = np.linspace(*problem.domain, states), np.linspace(*problem.control_bounds, controls)
-    state, control = (index.ravel() for index in np.indices((states, controls)))
+    x = np.linspace(*problem.domain, states)
+    u = np.linspace(*problem.control_bounds, controls)
+    # QuantEcon takes a list of all pairs of a state and a control, by their indices.
+    state, control = np.indices((states, controls)).reshape(2, -1)
     spacing = (x[1] - x[0]).item()
     means = (x[state] + problem.displacement(0, x[state], u[control]) - x[0]) / spacing
+    deviation = problem.noise_matrix(0, x).item() / spacing
     blocks = []
-    for block in np.split(means, states):
-        nodes, weights = rule(block, problem.noise_matrix(0, x).item() / spacing, states)
+    for means_from_state in np.split(means, states):
+        nodes, weights = rule(means_from_state, deviation, states)
         starts = np.arange(0, nodes.size + 1, nodes.shape[1])
         entries = (weights.ravel(), nodes.ravel().astype(np.int32), starts)
         blocks.append(csr_matrix(entries, shape=(controls, states)))

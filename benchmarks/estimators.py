@@ -4,27 +4,33 @@ python benchmarks/estimators.py [penalty] [other_fits] [agreement] [no_truth]
 """
 
 import csv
-import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from speed import command
+from speed import chosen_parts, run_command
 
 import fkrepro as fk
 from fkrepro.report.text import error_text, markdown_table, number
-from fkrepro.results.columns import PAPER
+from fkrepro.results.columns import PAPER, TAYLOR
 
 Rows = Iterator[Sequence[str]]
-SAMPLES, TRIALS = 2000, 5
+"""The header of a table, and then its rows."""
+
+SAMPLES = 2000
+TRIALS = 5
+
+QUARTICS = {"name": "additive", "degree": 4}
 SPLINES = {"name": "additive", "degree": 13, "splines": True}
-# 0.01 beside the sum of 2,000 squared errors.
-PENALISED = {**SPLINES, "penalty": 0.01 / SAMPLES}
-ADDITIVE = {"name": "additive", "degree": 4}
+# The penalty is 0.01 beside the sum of the squared errors, and the option is one for their mean.
+PENALISED_SPLINES = {**SPLINES, "penalty": 0.01 / SAMPLES}
+
+# These options make the problems small enough for a Gaussian process or a network.
 SMALLER: dict[str, dict[str, Any]] = {
     "scalar_nonlinear": {"steps": 25, "x0_spread": 0.6},
     "obstacle": {"x0_spread": 0.1},
@@ -32,101 +38,137 @@ SMALLER: dict[str, dict[str, Any]] = {
 }
 
 
-def errors(problem: str, estimators: Sequence[Any], basis: Any, drift: str) -> list[str]:
-    """The RAE of each estimator, in the order given."""
-    labelled = {str(k): estimator for k, estimator in enumerate(estimators)}
-    settings: dict[str, Any] = {"samples": SAMPLES, "trials": TRIALS, "region_paths": 500}
-    ranking = fk.compare(
-        problem, labelled, basis=basis, drifts=[drift], region="paths", **settings
-    ).ranking
-    return [error_text(ranking["rae"][ranking["estimator"] == k][0]) for k in labelled]
-
-
 def penalty() -> Rows:
-    yield "Problem", "Basis", "Taylor noiseless", "Re-estimate", "λ = 1", "EM noiseless"
-    estimators = [*PAPER[:2], {"name": "taylor_lambda", "lam": 1}, "em_noiseless"]
-    bases = {"quartics": ADDITIVE, "splines": SPLINES, "penalised splines": PENALISED}
+    """Yield the errors on the wells with quartics, with splines, and with penalised splines."""
+    estimators: dict[str, Any] = {
+        "Taylor noiseless": "taylor_noiseless",
+        "Re-estimate": "taylor_reestimate",
+        "λ = 1": {"name": "taylor_lambda", "lam": 1},
+        "EM noiseless": "em_noiseless",
+    }
+    bases = {"quartics": QUARTICS, "splines": SPLINES, "penalised splines": PENALISED_SPLINES}
+    yield "Problem", "Basis", *estimators
     for name in ("metastable_wells", "symmetric_wells"):
-        for label, basis in bases.items():
-            yield f"`{name}`", label, *errors(name, estimators, basis, "optimal")
+        for basis_label, basis in bases.items():
+            ranking = fk.compare(
+                name,
+                estimators,
+                basis=basis,
+                samples=SAMPLES,
+                trials=TRIALS,
+                drifts=["optimal"],
+                region="paths",
+                region_paths=500,
+            ).ranking
+            errors = dict(zip(ranking["estimator"], ranking["rae"], strict=True))
+            yield f"`{name}`", basis_label, *(error_text(errors[label]) for label in estimators)
 
 
 def other_fits() -> Rows:
-    """Taylor against EM when the fit is no linear regression, on entries of the leaderboard."""
+    """Yield the errors of Taylor and of EM when the fit is a network or a Gaussian process."""
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 
-    names = PAPER[:3]
-    process = GaussianProcessRegressor(RBF() + WhiteKernel(1e-2, (1e-8, 1e1)))
+    names = [*TAYLOR, "em_noiseless"]
     networks = {name: fk.make_estimator("network", targets=name) for name in names}
     quadratics = {"name": "additive", "degree": 2}
+    process = GaussianProcessRegressor(RBF() + WhiteKernel(1e-2, (1e-8, 1e1)))
+    drifts = ["optimal", "kick"]
+    compare = partial(fk.compare, trials=TRIALS, drifts=drifts, region="paths")
+    comparisons = {
+        "network": partial(compare, estimators=networks, bases=[quadratics], samples=1000),
+        "Gaussian process": partial(compare, estimators=names, bases=[process], samples=100),
+    }
+    problems = {"network": list(SMALLER), "Gaussian process": ["scalar_nonlinear", "obstacle"]}
     yield "Fit", "Problem", "Drift", "Taylor noiseless", "Re-estimate", "EM noiseless"
-    for fit, estimators, basis, samples, problems in (
-        ("network", networks, quadratics, 1000, ("scalar_nonlinear", "obstacle", "hjb_log")),
-        ("Gaussian process", names, process, 100, ("scalar_nonlinear", "obstacle")),
-    ):
-        for name in problems:
-            problem = fk.make_problem(name, **SMALLER[name])
-            drifts = ["optimal", "kick"]
-            ranking = fk.compare(
-                problem, estimators, [basis], samples, TRIALS, drifts, region="paths"
-            ).ranking
+    for fit, run in comparisons.items():
+        for problem in problems[fit]:
+            ranking = run(fk.make_problem(problem, **SMALLER[problem])).ranking
             for drift in drifts:
-                cells = (ranking["drift"] == drift) & (ranking["estimator"] == np.c_[[*names]])
-                yield fit, f"`{name}`", f"`{drift}`", *(_ranked(ranking, c) for c in cells)
+                cells = [_error_cell(ranking, drift, name) for name in names]
+                yield fit, f"`{problem}`", f"`{drift}`", *cells
 
 
-def _ranked(ranking: fk.Columns, row: Any) -> str:
-    text = error_text(ranking["rae"][row][0])
-    return f"**{text}**" if ranking["rank"][row][0] == 1 else text
+def _error_cell(ranking: fk.Columns, drift: str, estimator: str) -> str:
+    """Return an estimator's RAE under one drift as Markdown, in bold if it has the first rank."""
+    (row,) = np.flatnonzero((ranking["drift"] == drift) & (ranking["estimator"] == estimator))
+    text = error_text(ranking["rae"][row])
+    return f"**{text}**" if ranking["rank"][row] == 1 else text
 
 
 def agreement() -> Rows:
-    """Pairs of estimators whose true errors are both above three times the floor."""
-    yield "Problem", "Noise floor", "Pairs", "Ranked alike", "Tied by one side", "Reversed"
+    """Yield how often rollouts rank two estimators as the ground truth does.
+
+    A pair counts only if both true errors are above three times the rollouts' noise floor.
+    """
     estimators = [*PAPER, "multi_step", "control_variate", "implicit"]
-    for name, options in (
-        ("scalar_nonlinear", {}),
-        ("obstacle", {}),
-        ("shallow_wells", {"dim": 20}),
-    ):
+    problems: dict[str, dict[str, Any]] = {
+        "scalar_nonlinear": {},
+        "obstacle": {},
+        "shallow_wells": {"dim": 20},
+    }
+    outcomes = ("Ranked alike", "Tied by one side", "Reversed")
+    yield "Problem", "Noise floor", "Pairs", *outcomes
+    for name, options in problems.items():
         problem = fk.make_problem(name, **options)
         run = partial(fk.compare, problem, estimators, trials=10, drifts=["optimal", "kick"])
-        true, found = run(region="paths"), run(policy=fk.ground_truth(problem).policy)
-        orders = np.array(list(_orders(true.ranking, found.ranking, 3 * found.noise_floor)))
-        alike, reversed_ = (orders[:, 0] == orders[:, 1]).sum(), (orders.prod(axis=1) < 0).sum()
-        counts = (len(orders), alike, len(orders) - alike - reversed_, reversed_)
-        yield f"`{name}`", number(found.noise_floor, 2), *map(str, counts)
+        by_truth = run(region="paths")
+        by_rollouts = run(policy=fk.ground_truth(problem).policy)
+        floor = by_rollouts.noise_floor
+        counts = Counter(_pair_outcomes(by_truth.ranking, by_rollouts.ranking, least_rae=3 * floor))
+        cells = [str(counts[outcome]) for outcome in outcomes]
+        yield f"`{name}`", number(floor, 2), str(counts.total()), *cells
 
 
-def _orders(true: fk.Columns, found: fk.Columns, least: float) -> Iterator[list[int]]:
-    def ranks(table: fk.Columns) -> dict[tuple[Any, ...], int]:
-        keys = zip(table["drift"], table["samples"], table["estimator"], strict=True)
-        return dict(zip(keys, table["rank"], strict=True))
+class _Entry(NamedTuple):
+    """What tells one row of a ranking from the others."""
 
-    both = ranks(true), ranks(found)
-    resolved = [key for key, rae in zip(both[0], true["rae"], strict=True) if rae > least]
-    for one, other in combinations(resolved, 2):
-        if one[:2] == other[:2]:
-            yield [np.sign(rank[one] - rank[other]) for rank in both]
+    drift: str
+    samples: int
+    estimator: str
+
+
+def _ranks(ranking: fk.Columns) -> dict[_Entry, int]:
+    """Return the rank in each row of ``ranking``, in the order of the rows."""
+    entries = map(_Entry, ranking["drift"], ranking["samples"], ranking["estimator"])
+    return dict(zip(entries, ranking["rank"], strict=True))
+
+
+def _pair_outcomes(
+    by_truth: fk.Columns, by_rollouts: fk.Columns, least_rae: float
+) -> Iterator[str]:
+    """Yield whether two rankings agree, for each pair with true errors above ``least_rae``."""
+    true_ranks = _ranks(by_truth)
+    rollout_ranks = _ranks(by_rollouts)
+    errors = dict(zip(true_ranks, by_truth["rae"], strict=True))
+    resolved = [entry for entry, rae in errors.items() if rae > least_rae]
+    for first, second in combinations(resolved, 2):
+        if first.drift != second.drift or first.samples != second.samples:
+            continue
+        true_order = np.sign(true_ranks[first] - true_ranks[second])
+        rollout_order = np.sign(rollout_ranks[first] - rollout_ranks[second])
+        if true_order == rollout_order:
+            yield "Ranked alike"
+        elif true_order == -rollout_order:
+            yield "Reversed"
+        else:
+            yield "Tied by one side"
 
 
 def no_truth() -> Rows:
+    """Yield the time, memory and noise floor of a comparison on the rollouts of a solved policy."""
     yield "Problem", "Time", "Memory", "Noise floor"
     for name in ("quadcopter", "coupled_wells"):
         with tempfile.TemporaryDirectory() as out:
             policy = Path(out, "solved.npz")
             fk.solve(name).save(policy)
-            time, memory = command("compare", f"problem={name}", f"policy={policy}", f"out={out}")
+            usage = run_command("compare", f"problem={name}", f"policy={policy}", f"out={out}")
             with Path(out, "data", "compare.csv").open(encoding="utf-8-sig", newline="") as file:
-                floor = next(csv.DictReader(file))["noise_floor"]
-        yield f"`{name}`", f"{time:.0f} s", f"{memory:.1f} GB", number(float(floor), 2)
+                floor = float(next(csv.DictReader(file))["noise_floor"])
+        yield f"`{name}`", f"{usage.seconds:.0f} s", f"{usage.gigabytes:.1f} GB", number(floor, 2)
 
-
-PARTS: list[Callable[[], Rows]] = [penalty, other_fits, agreement, no_truth]
 
 if __name__ == "__main__":
-    for part in PARTS:
-        if part.__name__ in (sys.argv[1:] or [part.__name__]):
-            header, *rows = part()
-            print(markdown_table(header, rows), flush=True)
+    for part in chosen_parts([penalty, other_fits, agreement, no_truth]):
+        header, *rows = part()
+        print(markdown_table(header, rows), flush=True)

@@ -1,19 +1,19 @@
 """Eight independent wells, seen in rotated coordinates x = Ry. The solver is not told of R."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 import fkrepro as fk
-from fkrepro.numerics.arrays import Array
+from fkrepro.core.interfaces import Policy
 from fkrepro.plugins.problems.wells import Wells
 
-DEPTHS, WEIGHTS = np.linspace(0.5, 2, 8), np.linspace(3, 1, 8)
-ROTATION = np.linalg.qr(np.random.default_rng(5).normal(size=(8, 8)))[0]
+DEPTHS = np.linspace(0.5, 2, 8)
+WEIGHTS = np.linspace(3, 1, 8)
+ROTATION = np.linalg.qr(np.random.default_rng(5).normal(size=(8, 8))).Q
 _UPRIGHT = Wells(DEPTHS, WEIGHTS, either_well=False, x0=-1, horizon=1, steps=50, domain=(-3, 3))
 
 
 def problem() -> fk.Problem:
+    """Return the problem of the eight wells, with its states and controls rotated."""
     return fk.Problem(
         x0=ROTATION @ _UPRIGHT.x0,
         horizon=_UPRIGHT.horizon,
@@ -26,6 +26,7 @@ def problem() -> fk.Problem:
     )
 
 
-def optimal_policy() -> Callable[[int, Array], Array]:
+def optimal_policy() -> Policy:
+    """Return the optimal policy, which is that of the upright wells, rotated."""
     upright = fk.ground_truth(_UPRIGHT).policy
     return lambda i, x: upright(i, x @ ROTATION) @ ROTATION.T

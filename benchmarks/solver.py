@@ -1,4 +1,4 @@
-"""The default solver against simpler policies and a neural peer, on shared held-out rollouts.
+"""Measures the default solver against simpler policies and a neural peer, on shared rollouts.
 
 python benchmarks/solver.py [--problems NAME ...] [--columns NAME ...] [--seeds 3] [--workers 2]
 """
@@ -9,7 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
 from dataclasses import dataclass
 from unittest.mock import patch
 
@@ -26,23 +26,39 @@ from fkrepro.report.text import markdown_table
 from fkrepro.runtime.seeds import derive_seed
 from fkrepro.solvers import METHODS
 
-ROLLOUTS, HELD_OUT = 20_000, derive_seed(0, "benchmark")
+# Every policy is measured on the same rollouts, whose seed no solver has seen.
+ROLLOUTS = 20_000
+HELD_OUT_SEED = derive_seed(0, "benchmark")
+
+# The CPU time for which the peer trains.
 PEER_SECONDS = 60
+
+# The least cost of `funnel`, which has no ground truth to measure a gap against.
 FUNNEL_OPTIMUM = 0.0388
-# A phase is listed if it saves this share of the cost.
-EARNS = 1e-5
+
+# A phase of the solver is listed if it saves this share of the cost.
+LEAST_GAIN = 1e-5
+
 COLUMNS = {"zero": "Zero control", "plan": "First plan", "solve": "`solve`", "peer": "The peer"}
-OWN_PROBLEMS = {
+EXTRA_PROBLEMS = {
     "rotated_wells": rotated_wells.problem,
     "microgrid": microgrid.problem,
     **hard_problems.PROBLEMS,
 }
-OWN_OPTIMA = {"rotated_wells": rotated_wells.optimal_policy, **hard_problems.OPTIMA}
+EXTRA_OPTIMA = {"rotated_wells": rotated_wells.optimal_policy, **hard_problems.OPTIMA}
 
 
 @dataclass(frozen=True)
 class Case:
-    """``measure`` names one of `MEASURES`. ``is_sum`` says that the value is a sum over axes."""
+    """One row of the table: a problem, and how policies are measured on it.
+
+    Attributes:
+        name: A built-in problem, or one of `EXTRA_PROBLEMS`.
+        dim: Its number of states, if that is not the default.
+        measure: One of `MEASURES`.
+        is_sum: Whether its value is a sum over axes, which the table marks with Σ.
+        has_peer: Whether the peer can run on it.
+    """
 
     name: str
     dim: int | None = None
@@ -51,23 +67,28 @@ class Case:
     has_peer: bool = True
 
     def __str__(self) -> str:
-        return f"`{self.name}`" + (f", {self.dim}-D" if self.dim else "") + " Σ" * self.is_sum
+        size = f", {self.dim}-D" if self.dim else ""
+        mark = " Σ" if self.is_sum else ""
+        return f"`{self.name}`{size}{mark}"
 
     def problem(self) -> fk.Problem:
-        if self.name in OWN_PROBLEMS:
-            return OWN_PROBLEMS[self.name]()
-        return fk.make_problem(self.name, **({"dim": self.dim} if self.dim else {}))
+        """Build the problem."""
+        if self.name in EXTRA_PROBLEMS:
+            return EXTRA_PROBLEMS[self.name]()
+        if self.dim:
+            return fk.make_problem(self.name, dim=self.dim)
+        return fk.make_problem(self.name)
 
 
 CASES = [
-    Case("metastable_wells", 1, is_sum=True),
-    Case("metastable_wells", 10, is_sum=True),
-    Case("symmetric_wells", 10, is_sum=True),
-    Case("shallow_wells", 50, is_sum=True),
+    Case("metastable_wells", dim=1, is_sum=True),
+    Case("metastable_wells", dim=10, is_sum=True),
+    Case("symmetric_wells", dim=10, is_sum=True),
+    Case("shallow_wells", dim=50, is_sum=True),
     Case("rotated_wells", is_sum=True),
     Case("scalar_nonlinear", is_sum=True, has_peer=False),
-    Case("hjb_log", 10),
-    Case("hjb_log", 100),
+    Case("hjb_log", dim=10),
+    Case("hjb_log", dim=100),
     Case("mass_chain"),
     Case("cartpole_lqr", has_peer=False),
     Case("obstacle"),
@@ -92,48 +113,86 @@ CASES = [
 
 
 def cost(case: Case, policy: Policy) -> float:
-    return roll_out(case.problem(), policy, ROLLOUTS, HELD_OUT).mean
+    """Return the mean cost of ``policy`` on the held-out rollouts."""
+    return roll_out(case.problem(), policy, ROLLOUTS, HELD_OUT_SEED).mean
 
 
 def optimal_policy(case: Case) -> Policy:
-    if case.name in OWN_OPTIMA:
-        return OWN_OPTIMA[case.name]()
+    """Return the optimal policy, from the ground truth or from a benchmark's own solution."""
+    if case.name in EXTRA_OPTIMA:
+        return EXTRA_OPTIMA[case.name]()
     return fk.ground_truth(case.problem()).policy
 
 
 def funnel_excess(case: Case, policy: Policy) -> float:
-    """The cost above the known optimum. Σ uᵀΔW has the mean zero, and cancels most of the noise."""
+    """Return the cost of ``policy`` above the funnel's known optimum.
+
+    The control variate Σ uᵀΔW has the mean zero, and cancels most of the noise.
+    """
     problem = case.problem()
-    paths = roll_out(problem, policy, ROLLOUTS, HELD_OUT, keep=ROLLOUTS)
-    steps = zip(paths.states, paths.states[1:], paths.controls, strict=False)
-    kicks = ((u * (after - x - problem.displacement(0, x, u))).sum() for x, after, u in steps)
+    paths = roll_out(problem, policy, ROLLOUTS, HELD_OUT_SEED, keep=ROLLOUTS)
+    total = 0.0
+    for i, u in enumerate(paths.controls):
+        x = paths.states[i]
+        noise = paths.states[i + 1] - x - problem.displacement(0, x, u)
+        total += (u * noise).sum()
     sigma = problem.noise_matrix(0, problem.x0)[0, 0] / problem.dt**0.5
-    return float(paths.mean + sum(kicks) / sigma / ROLLOUTS - FUNNEL_OPTIMUM)
+    return float(paths.mean + total / sigma / ROLLOUTS - FUNNEL_OPTIMUM)
 
 
 def control_error(case: Case, policy: Policy) -> float:
-    """The relative root mean square, on optimal paths. A sampled cost can miss a rare ruin."""
-    paths = roll_out(case.problem(), optimal_policy(case), 2000, HELD_OUT, keep=2000)
-    found = np.array([policy(i, x) for i, x in enumerate(paths.states[:-1])])
-    return float(np.linalg.norm(found - paths.controls) / np.linalg.norm(paths.controls))
+    """Return the relative root mean square error of the controls of ``policy``, on optimal paths.
+
+    It serves where a sampled cost could miss a rare ruin.
+    """
+    paths = roll_out(case.problem(), optimal_policy(case), 2000, HELD_OUT_SEED, keep=2000)
+    controls = np.array([policy(i, x) for i, x in enumerate(paths.states[:-1])])
+    return float(np.linalg.norm(controls - paths.controls) / np.linalg.norm(paths.controls))
 
 
-def percent(share: float) -> str:
-    decimals = 3 if abs(share) < 0.01 else 1 if abs(share) < 1 else 0
-    return f"{share:z,.{decimals}%}" if share < 100 else "over 10,000%"
+def percent_text(share: float) -> str:
+    """Return ``share`` as a percentage, with more decimals the smaller it is."""
+    if not share < 100:
+        return "over 10,000%"
+    if abs(share) < 0.01:
+        return f"{share:z.3%}"
+    if abs(share) < 1:
+        return f"{share:z.1%}"
+    return f"{share:z,.0%}"
 
 
-MEASURES: dict[str, tuple[Callable[[Case, Policy], float], Callable[[float], str]]] = {
-    "gap": (cost, percent),
-    "cost": (cost, lambda cost: f"{cost:,.0f}" if cost > 1e4 else f"{cost:#.5g}"),
-    "excess": (funnel_excess, "{:.3f}".format),
-    "controls": (control_error, percent),
+def cost_text(mean: float) -> str:
+    """Return a cost with five significant digits, or as a whole number if it is large."""
+    return f"{mean:,.0f}" if mean > 1e4 else f"{mean:#.5g}"
+
+
+@dataclass(frozen=True)
+class Measure:
+    """How to ``compute`` the quality of a policy, and how to show it as ``text``."""
+
+    compute: Callable[[Case, Policy], float]
+    text: Callable[[float], str]
+
+
+MEASURES = {
+    "gap": Measure(cost, percent_text),  # `cell` turns the cost into a gap
+    "cost": Measure(cost, cost_text),
+    "excess": Measure(funnel_excess, "{:.3f}".format),
+    "controls": Measure(control_error, percent_text),
 }
 
 
 @dataclass(frozen=True)
 class Run:
-    """``gains`` is the share of the first plan's cost that each phase of `solve` saved."""
+    """What finding one policy gave, and what it took.
+
+    Attributes:
+        measured: The policy's quality, in the case's measure.
+        seconds: The CPU time of finding it.
+        gigabytes: The peak memory of finding it.
+        gains: The share of the first plan's cost that each phase of `solve` saved.
+        warnings: The messages of any warnings.
+    """
 
     measured: float
     seconds: float
@@ -143,20 +202,28 @@ class Run:
 
 
 def run(case: Case, column: str, seed: int) -> Run:
-    """In a process of its own, so that the peak memory is this run's."""
-    problem, start, gains = case.problem(), time.process_time(), {}
-    with warnings.catch_warnings(record=True, action="always") as said:
+    """Find and measure the policy of one ``column``. Its peak memory needs a new process."""
+    problem = case.problem()
+    start = time.process_time()
+    gains = {}
+    with warnings.catch_warnings(record=True, action="always") as caught:
         if column == "solve":
             solution = fk.solve(problem, seed=seed, progress=False)
             policy: Policy = solution.policy
             gains = phase_gains(solution)
         else:
-            policy = simpler_policy(case, problem, column, seed)
-    seconds, messages = time.process_time() - start, [str(each.message) for each in said]
+            policy = baseline_policy(case, problem, column, seed)
+    seconds = time.process_time() - start
     gigabytes = peak_memory() / 1e9
-    found = Run(MEASURES[case.measure][0](case, policy), seconds, gigabytes, gains, messages)
-    print(f"{case}, {column}, seed {seed}: {found}", file=sys.stderr, flush=True)
-    return found
+    result = Run(
+        measured=MEASURES[case.measure].compute(case, policy),
+        seconds=seconds,
+        gigabytes=gigabytes,
+        gains=gains,
+        warnings=[str(warning.message) for warning in caught],
+    )
+    print(f"{case}, {column}, seed {seed}: {result}", file=sys.stderr, flush=True)
+    return result
 
 
 def peak_memory() -> int:
@@ -169,7 +236,8 @@ def peak_memory() -> int:
     return peak if sys.platform == "darwin" else 1024 * peak  # Linux counts kibibytes
 
 
-def simpler_policy(case: Case, problem: fk.Problem, column: str, seed: int) -> Policy:
+def baseline_policy(case: Case, problem: fk.Problem, column: str, seed: int) -> Policy:
+    """Return the optimal policy, zero control, the solver's first plan, or the peer's policy."""
     match column:
         case "optimal":
             return optimal_policy(case)
@@ -185,7 +253,9 @@ def simpler_policy(case: Case, problem: fk.Problem, column: str, seed: int) -> P
 
 
 def phase_gains(solution: fk.Solution) -> dict[str, float]:
-    gains, before = dict.fromkeys(solution.phases, 0.0), solution.initial_cost
+    """Return the share of the first plan's cost that each phase of the solver saved."""
+    gains = dict.fromkeys(solution.phases, 0.0)
+    before = solution.initial_cost
     for phase, (_, best) in zip(solution.phases, solution.history, strict=True):
         gains[phase] += (before - best) / abs(solution.initial_cost)
         before = best
@@ -193,30 +263,46 @@ def phase_gains(solution: fk.Solution) -> dict[str, float]:
 
 
 def cell(case: Case, runs: dict[str, list[Run]], column: str) -> str:
-    """The median over seeds. `solve` also shows its worst seed."""
+    """Return one ``column``'s median over the seeds as text. `solve` also shows its worst seed."""
     if column not in runs:
         return ""
-    found = np.array([each.measured for each in runs[column]])
+    values = np.array([result.measured for result in runs[column]])
     if case.measure == "gap":
         optimum = runs["optimal"][0].measured
-        found = (found - optimum) / abs(optimum)
-    median, worst = (MEASURES[case.measure][1](float(f(found))) for f in (np.median, np.max))
-    return f"{median} ({worst})" if column == "solve" else median
+        values = (values - optimum) / abs(optimum)
+    text = MEASURES[case.measure].text
+    median = text(float(np.median(values)))
+    return f"{median} ({text(float(values.max()))})" if column == "solve" else median
 
 
 def row(case: Case, runs: dict[str, list[Run]]) -> list[str]:
-    cells, solves = [cell(case, runs, column) for column in COLUMNS], runs.get("solve")
+    """Return the table's row for ``case``, from its ``runs`` by column."""
+    cells = [cell(case, runs, column) for column in COLUMNS]
+    solves = runs.get("solve")
     if not solves:
         return [str(case), *cells, "", ""]
-    phases = dict.fromkeys(phase for each in solves for phase in each.gains)
-    gains = {phase: np.median([each.gains.get(phase, 0) for each in solves]) for phase in phases}
-    earning = ", ".join(phase for phase, gain in gains.items() if gain > EARNS)
-    if warned := sum(bool(each.warnings) for each in solves):
-        earning += f" (warns on {warned} of {len(solves)} seeds)"
-    return [str(case), *cells, f"{np.median([each.seconds for each in solves]):.0f} s", earning]
+    seconds = np.median([result.seconds for result in solves])
+    phases = dict.fromkeys(phase for result in solves for phase in result.gains)
+    remark = ", ".join(
+        phase
+        for phase in phases
+        if np.median([result.gains.get(phase, 0) for result in solves]) > LEAST_GAIN
+    )
+    if warned := [result for result in solves if result.warnings]:
+        remark += f" (warns on {len(warned)} of {len(solves)} seeds)"
+    return [str(case), *cells, f"{seconds:.0f} s", remark]
+
+
+def seeds_by_column(case: Case, columns: list[str], seeds: int) -> dict[str, range]:
+    """Return the runs that ``case`` needs to fill ``columns``. Only `solve` gets several seeds."""
+    needed = [column for column in columns if column != "peer" or case.has_peer]
+    if case.measure == "gap":
+        needed.append("optimal")
+    return {column: range(seeds if column == "solve" else 1) for column in needed}
 
 
 def main() -> None:
+    """Run the cases and columns that the command line names, and print a Markdown table."""
     names = list(dict.fromkeys(case.name for case in CASES))
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--problems", nargs="+", choices=names, default=names)
@@ -229,23 +315,16 @@ def main() -> None:
     # Both sides get one thread, since idle threads would use up the peer's CPU time.
     flags = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
     os.environ.update(OPENBLAS_NUM_THREADS="1", XLA_FLAGS=flags, NPROC="1")
+    cases = [case for case in CASES if case.name in options.problems]
+    jobs: dict[Case, dict[str, list[Future[Run]]]] = {case: {} for case in cases}
     with ProcessPoolExecutor(options.workers, max_tasks_per_child=1) as pool:
-        pending = {
-            case: {
-                column: [
-                    pool.submit(run, case, column, seed)
-                    for seed in range(options.seeds if column == "solve" else 1)
-                ]
-                for column in [*options.columns, *["optimal"] * (case.measure == "gap")]
-                if column != "peer" or case.has_peer
-            }
-            for case in CASES
-            if case.name in options.problems
-        }
-    rows = [
-        row(case, {column: [job.result() for job in jobs] for column, jobs in own.items()})
-        for case, own in pending.items()
-    ]
+        for case in cases:
+            for column, seeds in seeds_by_column(case, options.columns, options.seeds).items():
+                jobs[case][column] = [pool.submit(run, case, column, seed) for seed in seeds]
+    rows = []
+    for case in cases:
+        runs = {column: [job.result() for job in batch] for column, batch in jobs[case].items()}
+        rows.append(row(case, runs))
     print(markdown_table(["Problem", *COLUMNS.values(), "Time", "Phases that gain"], rows))
 
 

@@ -8,12 +8,12 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import product
 from timeit import timeit
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 from unittest.mock import patch
 
 import discrete_dp
@@ -33,209 +33,318 @@ from fkrepro.runtime.process import one_blas_thread
 from fkrepro.studies.scoring import run_sweep
 from fkrepro.studies.sweep import Piece, Sweep
 
-Rows = Iterator[tuple[str, str, str, str]]
-# The limit of grids of 1,501 to 12,001 points, which converge at second order.
+Part = TypeVar("Part", bound=Callable[[], object])
+
+# V₀(x₀) of the scalar problem: the limit of grids of 1,501 to 12,001 points, at second order.
 SCALAR_VALUE = 402.1748
 
 
+class Row(NamedTuple):
+    """One row of the printed table: what was measured, its baseline, and how they compare."""
+
+    work: str
+    measured: str
+    against: str = ""
+    ratio: str = ""
+
+
+class Paired(NamedTuple):
+    """The median seconds of two pieces of work, and the median of the first's over the second's."""
+
+    first: float
+    second: float
+    ratio: float
+
+
+class Usage(NamedTuple):
+    """The time of a process, and the peak memory of it and its workers together."""
+
+    seconds: float
+    gigabytes: float
+
+
 def seconds(work: Callable[[], object]) -> float:
+    """Return the time on the clock that one call of ``work`` takes."""
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
 
 
-def paired(first: Callable[[], object], second: Callable[[], object], pairs: int) -> list[float]:
-    """The median seconds of each, and their median ratio. Turns even out a noisy machine."""
-    times = np.array([(seconds(first), seconds(second)) for _ in range(pairs)])
-    return [*np.median(times, axis=0), np.median(times[:, 0] / times[:, 1])]
+def paired(first: Callable[[], object], second: Callable[[], object], pairs: int) -> Paired:
+    """Time two pieces of work in turn, ``pairs`` times each, which evens out a noisy machine."""
+    first_times, second_times = np.transpose(
+        [(seconds(first), seconds(second)) for _ in range(pairs)]
+    )
+    return Paired(
+        first=float(np.median(first_times)),
+        second=float(np.median(second_times)),
+        ratio=float(np.median(first_times / second_times)),
+    )
 
 
-def command(*arguments: str) -> tuple[float, float]:
-    """The seconds of a whole fkrepro process, and the peak GB of it and its workers together."""
-    start, peak = time.perf_counter(), 0
+def run_command(*arguments: str) -> Usage:
+    """Run ``fkrepro`` with these arguments in a new process, and return its time and memory."""
+    start = time.perf_counter()
+    peak_bytes = 0
     process = psutil.Popen([sys.executable, "-m", "fkrepro", *arguments], stdout=subprocess.DEVNULL)
     while True:
-        with suppress(psutil.Error):
-            peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children(True)]))
+        with suppress(psutil.Error):  # a worker may end while we look at it
+            family = [process, *process.children(recursive=True)]
+            peak_bytes = max(peak_bytes, sum(member.memory_info().rss for member in family))
         with suppress(psutil.TimeoutExpired):
-            if process.wait(0.25):
+            if process.wait(timeout=0.25) != 0:
                 raise SystemExit(f"fkrepro {' '.join(arguments)} failed")
-            return time.perf_counter() - start, peak / 1e9
+            return Usage(seconds=time.perf_counter() - start, gigabytes=peak_bytes / 1e9)
 
 
-def fig2() -> Rows:
-    """Both sides sample, fit and measure errors, in this process. The loop does one trial."""
+def fig2() -> Iterator[Row]:
+    """Yield the time of Figure 2's sweep, against that of a plain loop.
+
+    Both sides sample, fit and measure errors, in this process. The loop does only one trial.
+    """
     problem = fk.make_problem("scalar_nonlinear")
     truth = fk.ground_truth(problem)
     region = box_region(problem, truth)
     estimators = {name: fk.make_estimator(name) for name in PAPER}
     bases = tuple(fk.make_basis("chebyshev", degree=degree) for degree in range(2, 10))
     samples = tuple(2**k for k in range(4, 13))
-    sweep = Sweep(problem, estimators, bases, ("optimal", "suboptimal"), samples, 20, seed=0)
-    arrays = plain_loop.region_arrays(truth, fk.ConfidenceRegion(region), problem.steps)
-    ours, theirs = {}, {}
+    drifts = ("optimal", "suboptimal")
+    sweep = Sweep(problem, estimators, bases, drifts=drifts, samples=samples, trials=20, seed=0)
+    reference = plain_loop.region_arrays(truth, fk.ConfidenceRegion(region), problem.steps)
+    # Both sides' errors in the first trial, by drift, estimator, basis size and sample count.
+    batched_errors: dict[tuple[object, ...], float] = {}
+    loop_errors = {}
 
     def batched() -> None:
-        rows = run_sweep(sweep, truth.policy, region, Engine(progress=False)).rows
-        ours.update({row[:5]: row[5] for row in rows})
+        table = run_sweep(sweep, truth.policy, region, Engine(progress=False)).where(trial=0)
+        cells = table.select(["drift", "estimator", "basis_size", "samples"])
+        batched_errors.update(zip(cells, table["rae"], strict=True))
 
     def loop() -> None:
-        for drift, count in product(sweep.drifts, samples):
-            paths = plain_loop.plain_steps(sweep.paths(truth.policy, Piece(drift, count, range(1))))
+        for drift, count in product(drifts, samples):
+            paths = sweep.paths(truth.policy, Piece(drift, count, trials=range(1)))
+            steps, terminal_costs = plain_loop.plain_steps(paths)
             for name, size in product(PAPER, sweep.sizes):
                 with np.errstate(all="ignore"):
-                    theirs[drift, name, size, count, 0] = plain_loop.mean_rae(
-                        *paths, name, size, arrays
-                    )
+                    rae = plain_loop.mean_rae(steps, terminal_costs, name, size, reference)
+                loop_errors[drift, name, size, count] = rae
 
-    one_trial, whole, ratio = paired(loop, batched, 3)
-    distance = max(abs(rae / ours[cell] - 1) for cell, rae in theirs.items() if rae < DIVERGED)
-    against = f"a plain loop, {one_trial * sweep.trials:.0f} s; results within {distance:.0e}"
-    yield "Figure 2's sweep", f"{whole:.1f} s", against, f"{ratio * sweep.trials:.1f}× faster"
+    times = paired(loop, batched, pairs=3)
+    distance = max(
+        abs(rae / batched_errors[cell] - 1) for cell, rae in loop_errors.items() if rae < DIVERGED
+    )
+    yield Row(
+        work="Figure 2's sweep",
+        measured=f"{times.second:.1f} s",
+        against=f"a plain loop, {times.first * sweep.trials:.0f} s; results within {distance:.0e}",
+        ratio=f"{times.ratio * sweep.trials:.1f}× faster",
+    )
 
 
-def workers() -> Rows:
+def workers() -> Iterator[Row]:
+    """Yield the time of the command ``fig2`` with two workers, against that with one."""
     with tempfile.TemporaryDirectory() as out:
-        runs = [partial(command, "fig2", f"workers={count}", f"out={out}") for count in (1, 2)]
-        one, two, ratio = paired(runs[0], runs[1], 3)
-    yield "`fig2 workers=2`", f"{two:.1f} s", f"1 worker, {one:.1f} s", f"{ratio:.2f}× faster"
+        run = partial(run_command, "fig2", f"out={out}")
+        times = paired(partial(run, "workers=1"), partial(run, "workers=2"), pairs=3)
+    yield Row(
+        work="`fig2 workers=2`",
+        measured=f"{times.second:.1f} s",
+        against=f"1 worker, {times.first:.1f} s",
+        ratio=f"{times.ratio:.2f}× faster",
+    )
 
 
-def additive() -> Rows:
-    def passes(dim: int) -> tuple[Callable[[], float], Callable[[], float]]:
-        problem = fk.make_problem("shallow_wells", dim=dim)
-        policy, basis = fk.ground_truth(problem).policy, fk.make_basis("additive", degree=4)
-        paths = fk.sample_paths(problem, policy, drift="zero_control", samples=2000)
-        taylor = fk.make_estimator("taylor_noiseless")
-        return (
-            lambda: float(fk.backward_pass(paths, taylor, basis)(0, problem.x0)),
-            lambda: plain_loop.additive_value(*plain_loop.plain_steps(batch_of(paths)), degree=4),
-        )
+def additive() -> Iterator[Row]:
+    """Yield the time of a pass on the additive basis against a plain loop's, and its memory."""
+    basis = fk.make_basis("additive", degree=4)
+    taylor = fk.make_estimator("taylor_noiseless")
 
-    ours, loop = passes(50)
+    def sample(problem: fk.Problem) -> fk.Paths:
+        policy = fk.ground_truth(problem).policy
+        return fk.sample_paths(problem, policy, drift="zero_control", samples=2000)
+
+    problem = fk.make_problem("shallow_wells", dim=50)
+    paths = sample(problem)
+
+    def ours() -> float:
+        return float(fk.backward_pass(paths, taylor, basis)(0, problem.x0))
+
+    def loop() -> float:
+        steps, terminal_costs = plain_loop.plain_steps(batch_of(paths))
+        return plain_loop.additive_value(steps, terminal_costs, degree=4)
+
     distance = abs(ours() / loop() - 1)
-    whole, plain, ratio = paired(ours, loop, 7)
-    against = f"a plain loop that uses the structure, {plain:.2f} s; results within {distance:.0e}"
-    yield "`additive` pass, 50-D", f"{whole:.2f} s", against, f"{ratio:.2f}× as long"
-    memory = peak_megabytes(lambda: passes(100)[0]())
-    yield "the same in 100-D, with its paths", f"{memory:.0f} MB", "", ""
+    times = paired(ours, loop, pairs=7)
+    yield Row(
+        work="`additive` pass, 50-D",
+        measured=f"{times.first:.2f} s",
+        against=f"a plain loop that uses the structure, {times.second:.2f} s; "
+        f"results within {distance:.0e}",
+        ratio=f"{times.ratio:.2f}× as long",
+    )
+    larger = fk.make_problem("shallow_wells", dim=100)
+    memory = peak_megabytes(lambda: fk.backward_pass(sample(larger), taylor, basis))
+    yield Row(work="the same in 100-D, with its paths", measured=f"{memory:.0f} MB")
 
 
-def grid() -> Rows:
+def grid() -> Iterator[Row]:
+    """Yield the time and error of the scalar problem's ground truth, against QuantEcon's."""
     problem = fk.make_problem("scalar_nonlinear")
-    errors = {}
+    values = {}
 
-    def solve(name: str, method: Callable[[], float]) -> None:
-        errors[name] = f"error {abs(method() / SCALAR_VALUE - 1):.0e}"
+    def ours() -> None:
+        values["ours"] = float(fk.ground_truth(problem).value(0, problem.x0))
 
-    ours = partial(solve, "ours", lambda: float(fk.ground_truth(problem).value(0, problem.x0)))
+    def theirs(rule: discrete_dp.Rule) -> None:
+        values["theirs"] = discrete_dp.initial_value(problem, states=2001, controls=401, rule=rule)
+
     for rule in (discrete_dp.gaussian, discrete_dp.quadrature):
-        discrete_dp.initial_value(problem, 201, 5, rule)  # compiles QuantEcon's loops
-        theirs = partial(discrete_dp.initial_value, problem, 2001, 401, rule)
-        slow, fast, ratio = paired(partial(solve, "theirs", theirs), ours, 3)
-        against = f"`DiscreteDP` with {rule.__name__} transitions, {slow:.2g} s, {errors['theirs']}"
-        yield (
-            "scalar ground truth",
-            f"{fast:.2g} s, {errors['ours']}",
-            against,
-            f"{ratio:.1f}× faster",
+        discrete_dp.initial_value(problem, states=201, controls=5, rule=rule)  # compiles its loops
+        times = paired(partial(theirs, rule), ours, pairs=3)
+        errors = {side: abs(value / SCALAR_VALUE - 1) for side, value in values.items()}
+        yield Row(
+            work="scalar ground truth",
+            measured=f"{times.second:.2g} s, error {errors['ours']:.0e}",
+            against=f"`DiscreteDP` with {rule.__name__} transitions, {times.first:.2g} s, "
+            f"error {errors['theirs']:.0e}",
+            ratio=f"{times.ratio:.1f}× faster",
         )
 
 
 def random_problem(n: int, steps: int) -> fk.Problem:
-    rng, eye = np.random.default_rng(n), np.eye(n)
-    a, b, mixing = (rng.normal(size=(n, k)) / n**0.5 for k in (n, 2, n))
-    costs = {"Q": eye, "R": np.eye(2), "Qf": eye}
-    options = {"x0": np.ones(n), "horizon": 1, "steps": steps, "sigma": eye + mixing / 4, **costs}
-    return fk.make_problem("linear_quadratic", A=a, B=b, suboptimal_gain=-b.T, **options)
+    """Return a linear-quadratic problem with ``n`` states, two controls and random matrices."""
+    rng = np.random.default_rng(n)
+    a = rng.normal(size=(n, n)) / n**0.5
+    b = rng.normal(size=(n, 2)) / n**0.5
+    mixing = rng.normal(size=(n, n)) / n**0.5
+    return fk.make_problem(
+        "linear_quadratic",
+        x0=np.ones(n),
+        horizon=1,
+        steps=steps,
+        A=a,
+        B=b,
+        sigma=np.eye(n) + mixing / 4,
+        Q=np.eye(n),
+        R=np.eye(2),
+        Qf=np.eye(n),
+        suboptimal_gain=-b.T,
+    )
 
 
 def pass_and_solves(work: Callable[[], object]) -> tuple[float, float]:
-    """The seconds of a pass, and of its factorisations and solves."""
-    spent = []
+    """Return the seconds that ``work`` takes, and those that it spends in least squares."""
+    durations = []
 
-    def timed(method: Callable[..., Any]) -> Callable[..., Any]:
-        def wrapper(*arguments: Any) -> Any:
-            start, result = time.perf_counter(), method(*arguments)
-            spent.append(time.perf_counter() - start)
+    def timed(method: Callable[..., object]) -> Callable[..., object]:
+        def wrapper(*arguments: Any, **keywords: Any) -> object:
+            start = time.perf_counter()
+            result = method(*arguments, **keywords)
+            durations.append(time.perf_counter() - start)
             return result
 
         return wrapper
 
-    methods: Any = {name: timed(getattr(LeastSquares, name)) for name in ("__init__", "solve")}
-    with patch.multiple(LeastSquares, **methods):
-        return seconds(work), sum(spent)
+    with (
+        patch.object(LeastSquares, "__init__", timed(LeastSquares.__init__)),
+        patch.object(LeastSquares, "solve", timed(LeastSquares.solve)),
+    ):
+        total = seconds(work)
+    return total, sum(durations)
 
 
-def dimensions() -> Rows:
+def dimensions() -> Iterator[Row]:
+    """Yield the time of the slowest estimator's pass against that of its solves, in 4 to 16-D."""
     basis = fk.make_basis("chebyshev", degree=2)
     for n in (4, 8, 16):
         problem = random_problem(n, steps=50)
         policy = fk.ground_truth(problem).policy
         paths = fk.sample_paths(problem, policy, drift="suboptimal", samples=4096)
-        passes = [partial(fk.backward_pass, paths, fk.make_estimator(e), basis) for e in PAPER]
-        medians = (np.median([pass_and_solves(work) for _ in range(5)], axis=0) for work in passes)
-        whole, solves = max(map(tuple, medians))
-        work = f"slowest estimator's pass, {n}-D, 50 steps"
-        yield (
-            work,
-            f"{whole:.3f} s",
-            f"its solves, {solves:.3f} s",
-            f"{whole / solves:.1f}× as long",
+        medians = []
+        for name in PAPER:
+            work = partial(fk.backward_pass, paths, fk.make_estimator(name), basis)
+            medians.append(tuple(np.median([pass_and_solves(work) for _ in range(5)], axis=0)))
+        whole, solves = max(medians)
+        yield Row(
+            work=f"slowest estimator's pass, {n}-D, 50 steps",
+            measured=f"{whole:.3f} s",
+            against=f"its solves, {solves:.3f} s",
+            ratio=f"{whole / solves:.1f}× as long",
         )
 
 
 def sweep_of(samples: int = 8192, steps: int = 20, trials: int = 2) -> Callable[[], object]:
+    """Return a function that runs the paper's estimators on a 2-D problem, at these sizes."""
     problem = random_problem(2, steps)
     truth = fk.ground_truth(problem)
     region = box_region(problem, truth, paths=100)
-    estimators = {name: fk.make_estimator(name) for name in PAPER}
-    bases = (fk.make_basis("chebyshev", degree=3),)
-    sweep = Sweep(problem, estimators, bases, ("suboptimal",), (samples,), trials, seed=0)
+    sweep = Sweep(
+        problem=problem,
+        estimators={name: fk.make_estimator(name) for name in PAPER},
+        bases=(fk.make_basis("chebyshev", degree=3),),
+        drifts=("suboptimal",),
+        samples=(samples,),
+        trials=trials,
+        seed=0,
+    )
     return partial(run_sweep, sweep, truth.policy, region, Engine(progress=False))
 
 
 def peak_megabytes(work: Callable[[], object]) -> float:
+    """Return the most memory that Python and NumPy hold at one time for a call of ``work``."""
     tracemalloc.start()
     work()
-    peak = tracemalloc.get_traced_memory()[1]
+    _, peak_bytes = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    return peak / 1e6
+    return peak_bytes / 1e6
 
 
-def growth() -> Rows:
+def growth() -> Iterator[Row]:
+    """Yield how a sweep's time and memory grow with ten times the samples, steps or trials."""
     small = sweep_of()
-    for key, size in (("samples", 81_920), ("steps", 200), ("trials", 20)):
+    for key, size in {"samples": 81_920, "steps": 200, "trials": 20}.items():
         large = sweep_of(**{key: size})
         # Ten small runs take turns with one large one, so that both sides last as long.
-        slow, ten, ratio = paired(large, partial(timeit, small, number=10), 7)
-        memory, more_memory = peak_megabytes(small), peak_megabytes(large)
-        yield (
-            f"a sweep with 10× the {key}",
-            f"{slow:.2f} s, {more_memory:.0f} MB",
-            f"{ten / 10:.2f} s, {memory:.0f} MB",
-            f"time {10 * ratio:.1f}×, memory {more_memory / memory:.1f}×",
+        times = paired(large, partial(timeit, small, number=10), pairs=7)
+        small_memory = peak_megabytes(small)
+        large_memory = peak_megabytes(large)
+        yield Row(
+            work=f"a sweep with 10× the {key}",
+            measured=f"{times.first:.2f} s, {large_memory:.0f} MB",
+            against=f"{times.second / 10:.2f} s, {small_memory:.0f} MB",
+            ratio=f"time {10 * times.ratio:.1f}×, memory {large_memory / small_memory:.1f}×",
         )
 
 
-def commands() -> Rows:
+def commands() -> Iterator[Row]:
+    """Yield the time and memory of the commands ``reproduce`` and ``leaderboard``."""
     with tempfile.TemporaryDirectory() as out:
         for name in ("reproduce", "leaderboard"):
-            took, memory = command(name, f"out={out}/{name}")
-            yield f"`{name}`, two cores", f"{took:.0f} s, {memory:.2f} GB", "", ""
+            usage = run_command(name, f"out={out}/{name}")
+            measured = f"{usage.seconds:.0f} s, {usage.gigabytes:.2f} GB"
+            yield Row(work=f"`{name}`, two cores", measured=measured)
 
 
-if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (fig2, workers, additive, grid, dimensions, growth, commands)
-    }
-    if unknown := set(sys.argv[1:]) - set(parts):
-        raise SystemExit(f"Unknown parts {sorted(unknown)}. Choose from: {', '.join(parts)}.")
+def chosen_parts(parts: Sequence[Part]) -> list[Part]:
+    """Return those of the functions ``parts`` that the command line names, or else all of them."""
+    by_name = {part.__name__: part for part in parts}
+    names = sys.argv[1:] or list(by_name)
+    if unknown := set(names) - set(by_name):
+        raise SystemExit(f"Unknown parts {sorted(unknown)}. Choose from: {', '.join(by_name)}.")
+    return [by_name[name] for name in names]
+
+
+def main() -> None:
+    """Run the chosen parts on one thread, and print their rows as a Markdown table."""
+    parts = chosen_parts([fig2, workers, additive, grid, dimensions, growth, commands])
     blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
     print(f"BLAS: {blas['internal_api']} {blas['version']}, kernel {blas.get('architecture')}\n")
     print("| Work | Measured | Against | Ratio |\n|---|---|---|---|")
     with one_blas_thread():
-        for name in sys.argv[1:] or parts:
-            for row in parts[name]():
+        for part in parts:
+            for row in part():
                 print(f"| {' | '.join(row)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -27,10 +27,13 @@ ESTIMATORS = ("exact_expectation", "taylor_noiseless", "taylor_reestimate", "em_
 
 @dataclass(frozen=True)
 class Wrapped:
+    """An estimator that applies ``wrap`` to the targets of an ``inner`` one."""
+
     inner: Any
     wrap: Wrap
 
     def targets(self, step: fk.Step) -> Array:
+        """Return the inner estimator's targets, wrapped."""
         return self.wrap(step.x, self.inner.targets(step))
 
 
@@ -42,28 +45,38 @@ class Reference:
     coordinate: Callable[[Array], Array]
 
     def value(self, i: int, x: ArrayLike) -> Array:
+        """Return the value at step i."""
         return self.curves[i](self.coordinate(np.asarray(x)))
 
     def policy(self, i: int, x: ArrayLike) -> Array:
+        """Return the only control that there is, which is zero."""
         return np.zeros((*np.shape(x)[:-1], 1))
 
 
 @dataclass(frozen=True)
 class Case:
+    """A problem, with the ``wrap`` that solves it, its true value, and a basis that suits it."""
+
     problem: fk.Problem
     wrap: Wrap
     reference: Reference
     basis: fk.Basis
 
     def compare(self, samples: int = 2000, trials: int = 5) -> fk.Comparison:
+        """Wrap each of the estimators, and rank them by their errors against the reference."""
         wrapped = {name: Wrapped(fk.make_estimator(name), self.wrap) for name in ESTIMATORS}
         return fk.compare(
-            self.problem, wrapped, [self.basis], samples, trials, truth=self.reference
+            self.problem,
+            wrapped,
+            bases=[self.basis],
+            samples=samples,
+            trials=trials,
+            truth=self.reference,
         )
 
 
 def uncontrolled(drift: float, **settings: Any) -> fk.Problem:
-    """A problem with a constant drift, no running cost, and a control that is pinned at zero."""
+    """Return a problem with a constant drift, no running cost, and a control pinned at zero."""
     return fk.Problem(
         drift=lambda t, x, u: np.full_like(x, drift),
         running_cost=lambda t, x, u: np.zeros(x.shape[:-1]),
@@ -73,7 +86,7 @@ def uncontrolled(drift: float, **settings: Any) -> fk.Problem:
 
 
 def allen_cahn(dim: int = 100, horizon: float = 0.3, steps: int = 20) -> Case:
-    """∂V/∂t + ΔV + V - V³ = 0, with the constants of Han, Jentzen and E."""
+    """Return the equation ∂V/∂t + ΔV + V - V³ = 0, with the constants of Han, Jentzen and E."""
     dt = horizon / steps
     deviation = np.sqrt(2 * dt)
 
@@ -91,12 +104,12 @@ def allen_cahn(dim: int = 100, horizon: float = 0.3, steps: int = 20) -> Case:
     half_chi2, across_weights = roots_genlaguerre(20, (dim - 3) / 2)
     weights = np.outer(along_weights / along_weights.sum(), across_weights / across_weights.sum())
     r = np.linspace(0, 20, 801)
-    moved = np.sqrt(
+    next_radius = np.sqrt(
         (r[:, None, None] + deviation * along[:, None]) ** 2 + 2 * deviation**2 * half_chi2
     )
     curves = [CubicSpline(r, g(r))]
     for _ in range(steps):
-        expected = (curves[0](moved) * weights).sum(axis=(1, 2))
+        expected = (curves[0](next_radius) * weights).sum(axis=(1, 2))
         curves.insert(0, CubicSpline(r, drive(r, expected)))
 
     problem = uncontrolled(
@@ -113,7 +126,7 @@ def allen_cahn(dim: int = 100, horizon: float = 0.3, steps: int = 20) -> Case:
 def bermudan_put(
     spot: float = 36, strike: float = 40, rate: float = 0.06, sigma: float = 0.2, dates: int = 50
 ) -> Case:
-    """The one-year put of Longstaff and Schwartz. The state is log S, so a step is exact."""
+    """Return Longstaff and Schwartz's one-year put. The state is log S, so a step is exact."""
     dt = 1 / dates
     discount = math.exp(-rate * dt)
     log_drift = rate - sigma**2 / 2

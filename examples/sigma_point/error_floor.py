@@ -15,7 +15,9 @@ import fkrepro as fk
 
 
 def discrete_value(problem: DoubleWell) -> Callable[[int, Array], Array]:
-    truth, x = ClosedForm(problem), np.linspace(-10, 10, 2001)[:, None]
+    """Return the value of the closed form's policy in discrete time, as a function of (i, x)."""
+    truth = ClosedForm(problem)
+    x = np.linspace(-10, 10, 2001)[:, None]
     nodes, weights = hermegauss(15)
     splines = [CubicSpline(x[:, 0], truth.value(problem.steps, x))]
     for i in reversed(range(problem.steps)):
@@ -27,6 +29,7 @@ def discrete_value(problem: DoubleWell) -> Callable[[int, Array], Array]:
 
 
 def error_floor(steps: int) -> float:
+    """Return the RAE of the discrete value against the closed form, with so many ``steps``."""
     problem = DoubleWell(steps=steps)
     region = fk.confidence_region(problem, ClosedForm(problem))
     return float(region.rae(discrete_value(problem)).mean())

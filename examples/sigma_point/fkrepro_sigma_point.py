@@ -20,10 +20,11 @@ class SigmaPoint:
     exact_on_lq = True
 
     def targets(self, step: fk.Step) -> Array:
+        """Return each sample's cost of this step, plus the mean of Ṽ over its sigma points."""
         n = step.x.shape[-1]
         mean = step.x + step.policy_drift
-        kicks = (n**0.5 * step.diffusion[..., :, j] for j in range(n))
-        total = sum(step.value(mean + kick) + step.value(mean - kick) for kick in kicks)
+        offsets = (n**0.5 * step.diffusion[..., :, j] for j in range(n))
+        total = sum(step.value(mean + offset) + step.value(mean - offset) for offset in offsets)
         targets: Array = step.cost + total / (2 * n)
         return targets
 
@@ -38,7 +39,9 @@ class DoubleWell(fk.Problem):
     def __init__(
         self, steps: int = 100, sigma: float = 0.8, well: float = 1.0, width: float = 0.7
     ) -> None:
-        self.sigma, self.well, self.width = sigma, well, width
+        self.sigma = sigma
+        self.well = well
+        self.width = width
         super().__init__(
             x0=[0.2],
             horizon=1.0,
@@ -59,31 +62,42 @@ class ClosedForm:
         self.problem = problem
 
     def value(self, i: int, x: ArrayLike) -> Array:
-        p, variance, position = self.problem, self._variance(i), np.asarray(x, float)[..., 0]
-        wells = [-((position - centre) ** 2) / (2 * variance) for centre in (p.well, -p.well)]
-        value: Array = -(p.sigma**2) * (np.logaddexp(*wells) - np.log(8 * np.pi * variance) / 2)
+        """Return V at step i, for states of the shape ``(..., 1)``."""
+        well = self.problem.well
+        variance = self._variance(i)
+        position = np.asarray(x, float)[..., 0]
+        exponents = [-((position - centre) ** 2) / (2 * variance) for centre in (well, -well)]
+        log_psi = np.logaddexp(*exponents) - np.log(8 * np.pi * variance) / 2
+        value: Array = -(self.problem.sigma**2) * log_psi
         return value
 
     def policy(self, i: int, x: ArrayLike) -> Array:
-        p, variance, x = self.problem, self._variance(i), np.asarray(x, float)
-        u: Array = p.sigma**2 * (p.well * np.tanh(p.well * x / variance) - x) / variance
+        """Return the optimal control at step i, for states of the shape ``(..., 1)``."""
+        well = self.problem.well
+        variance = self._variance(i)
+        x = np.asarray(x, float)
+        u: Array = self.problem.sigma**2 * (well * np.tanh(well * x / variance) - x) / variance
         return u
 
     def _variance(self, i: int) -> float:
-        p = self.problem
-        return p.width**2 + p.sigma**2 * (p.horizon - i * p.dt)
+        """Return the variance of each Gaussian of ψ at step i."""
+        time_left = self.problem.horizon - i * self.problem.dt
+        return self.problem.width**2 + self.problem.sigma**2 * time_left
 
 
 @fk.hookimpl
 def fkrepro_estimators() -> dict[str, Callable[..., SigmaPoint]]:
+    """Return this plugin's estimators, by name."""
     return {"sigma_point": SigmaPoint}
 
 
 @fk.hookimpl
 def fkrepro_problems() -> dict[str, Callable[..., fk.Problem]]:
+    """Return this plugin's problems, by name."""
     return {"double_well": DoubleWell}
 
 
 @fk.hookimpl
 def fkrepro_ground_truth(problem: fk.Problem) -> ClosedForm | None:
+    """Return the closed form for our own problem, and leave any other to the other plugins."""
     return ClosedForm(problem) if isinstance(problem, DoubleWell) else None

@@ -1,3 +1,5 @@
+"""Runs fkrepro's conformance checks on this plugin."""
+
 import pytest
 from error_floor import error_floor
 from fkrepro_sigma_point import ClosedForm
