@@ -9,7 +9,7 @@ import fkrepro as fk
 from fkrepro.studies.bases import default_basis
 from fkrepro.studies.leaderboard.edition import rules_of
 from fkrepro.studies.leaderboard.entries import MOST_FUNCTIONS, entries_of
-from fkrepro.studies.leaderboard.gaps import Gaps
+from fkrepro.studies.leaderboard.gaps import Gap, Gaps, mean_over_trials
 
 TIMED = (
     "provenance.json",
@@ -183,3 +183,12 @@ def test_exact_expectation_is_near_the_best_fit_where_the_terminal_cost_is_no_po
     basis = fk.make_basis("additive", degree=4, terminal_cost=True)
     found = fk.compare(problem, "exact_expectation", [basis], 1000, 2, "optimal", workers=1)
     assert found.errors["rae"].max() < 0.03
+
+
+def test_the_error_of_a_mean_gap_holds_both_the_spread_of_the_trials_and_the_rollouts_noise():
+    trials = [
+        Gap(mean=2.0, standard_error=4.0, left=0.0),
+        Gap(mean=8.0, standard_error=4.0, left=0.5),
+    ]
+    # The two trials give their mean a standard error of 3, and 3² + 4² = 5².
+    assert mean_over_trials(np.array(trials)) == pytest.approx(Gap(5.0, 5.0, left=0.25))

@@ -108,3 +108,47 @@ def test_a_lead_within_the_noise_of_the_reference_is_a_tie(floor, wins):
     ranks = dict(verdict.ranking(table).select(["estimator", "rank"]))
     assert ranks == {"best_fit": 0, "a": 1, "b": 2 if wins else 1}
     assert (("a", "b") in verdict.leads().by_contest["p", "optimal"]) == wins
+
+
+@pytest.mark.parametrize(("p_value", "ranks"), [(0.04 / 9, [1, 2]), (0.06 / 9, [1, 1])])
+def test_a_win_is_significant_at_five_percent_over_all_rivals(p_value, ranks):
+    t = stats.t.isf(p_value / 2, df=9)
+    log_ratios = stats.zscore(np.arange(10), ddof=1) + t / 10**0.5
+    assert stats.ttest_1samp(log_ratios, 0).pvalue == pytest.approx(p_value)
+    assert TEST.ranks(np.exp([np.zeros(10), log_ratios])) == ranks
+
+
+def test_only_the_largest_sample_count_is_scored():
+    few = errors(p={"best_fit": 0.01, "a": 0.5}).with_column("samples", 10)
+    many = errors(p={"best_fit": 0.01, "a": 0.03})
+    scores = Verdict(Table(few.columns, few.rows + many.rows), TEST).scores(NO_ROWS, {})
+    assert scores["score"] == pytest.approx([3])
+
+
+def test_exact_means_exact_in_every_trial():
+    nearly_exact = np.array([0.01] + [1e-8] * 9)
+    table = errors(
+        p={"best_fit": 0.01, "a": 0.02, "b": 0.02},
+        q={"best_fit": nearly_exact, "a": 8 * nearly_exact, "b": 8 * nearly_exact},
+        lq={"best_fit": 1e-14, "a": 1e-13, "b": nearly_exact},
+    )
+    scores = Verdict(table, TEST).scores(NO_ROWS, {})
+    assert scores["score"] == pytest.approx([4, 4])  # so q counts, and lq does not
+    assert dict(scores.select(["estimator", "exact_on_lq"])) == {"a": "yes", "b": "no"}
+
+
+def test_a_failure_costs_an_estimator_its_rank_and_one_diverged_trial_does_not():
+    table = errors(p={"best_fit": 0.01, "unlucky": [1e9] + [0.02] * 9, "broken": 0.02})
+    scores = Verdict(table, TEST, failed=["broken"]).scores(NO_ROWS, {})
+    assert scores["estimator"].tolist() == ["unlucky", "broken"]
+    assert scores["rank"] == pytest.approx([1, np.nan], nan_ok=True)
+
+
+def test_each_track_has_its_own_ranks():
+    basis = errors(p={"best_fit": 0.01, "a": 0.02, "b": 0.08})
+    open_track = errors(p={"c": 0.005, "d": 0.04}).with_column("track", "open")
+    table = Table(basis.columns, basis.rows + open_track.rows)
+    verdict = Verdict(table, TEST)
+    for ranked in (verdict.scores(NO_ROWS, {}), verdict.ranking(table)):
+        ranks = dict(ranked.without(estimator="best_fit").select(["estimator", "rank"]))
+        assert ranks == {"a": 1, "b": 2, "c": 1, "d": 2}
