@@ -56,7 +56,7 @@ class Case:
         name: A built-in problem, or one of `EXTRA_PROBLEMS`.
         dim: Its number of states, if that is not the default.
         measure: One of `MEASURES`.
-        is_sum: Whether its value is a sum over axes, which the table marks with Σ.
+        is_sum: Whether its value is a sum over axes, which the table marks with †.
         has_peer: Whether the peer can run on it.
     """
 
@@ -68,7 +68,7 @@ class Case:
 
     def __str__(self) -> str:
         size = f", {self.dim}-D" if self.dim else ""
-        mark = " Σ" if self.is_sum else ""
+        mark = " †" if self.is_sum else ""
         return f"`{self.name}`{size}{mark}"
 
     def problem(self) -> fk.Problem:
