@@ -23,7 +23,7 @@ from fkrepro.core.step import Step, StepInputs, UnbatchedStep
 from fkrepro.core.vetting.calls import as_numbers
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
-from fkrepro.numerics.limits import DIVERGED
+from fkrepro.numerics.limits import DIVERGED_VALUE
 from fkrepro.runtime.copies import copy_object
 
 # A model that has been trained further differs almost everywhere, so a few samples show it.
@@ -128,7 +128,7 @@ class EstimatorRun:
                 result = self._caller((trial, position)).call(self.method, step)
                 results[trial, position] = checked(result, later_fit.space.sizes[position])
             except FkreproError:
-                if magnitude < DIVERGED:
+                if magnitude < DIVERGED_VALUE:
                     raise
         return results
 
@@ -206,7 +206,7 @@ class EstimatorRun:
         """
         later_fit = inputs.later_fit
         i = inputs.transition.index
-        not_diverged = later_fit.magnitudes < DIVERGED
+        not_diverged = later_fit.magnitudes < DIVERGED_VALUE
         if np.isnan(targets[not_diverged]).any():
             if isinstance(later_fit, Fit):  # the basis may be to blame
                 later_fit.space.require_defined(later_fit.at(inputs.transition.x_mean).z, i)

@@ -15,7 +15,7 @@ SINGULAR = 1e14
 TINY = 1e-300
 """This is added to a divisor that may be zero, and is too small to change any other."""
 
-DIVERGED = 1e30
+DIVERGED_VALUE = 1e30
 """A fit with values this large has diverged.
 
 On smaller numbers, NaN or an error is the fault of a user's code. On larger ones it can be an

@@ -21,7 +21,7 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.vetting.calls import as_numbers
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, dot, matvec
-from fkrepro.numerics.limits import DIVERGED
+from fkrepro.numerics.limits import DIVERGED_VALUE
 from fkrepro.numerics.quadrature import mean_around
 
 Quantity = Literal["value", "gradient", "hessian", "expectation"]
@@ -150,7 +150,7 @@ class FunctionFit:
         leading_axes = (slice(None),) * (x.ndim - 4)
         for (trial, position), function in np.ndenumerate(self.functions):
             of_fit = (*leading_axes, trial, position)
-            is_finite = (np.abs(x[of_fit]) < DIVERGED).all(axis=-1)
+            is_finite = (np.abs(x[of_fit]) < DIVERGED_VALUE).all(axis=-1)
             if function is None or not is_finite.any():
                 continue
             arguments = [x[of_fit][is_finite]]

@@ -19,7 +19,7 @@ from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.limits import ALIKE, DIVERGED
+from fkrepro.numerics.limits import ALIKE, DIVERGED_VALUE
 from fkrepro.runtime import seeds
 from fkrepro.runtime.copies import copy_object
 
@@ -101,7 +101,7 @@ class ModelRegression(Regression):
 
         The model sees them standardised. The result is ``None`` if they or the weights diverged.
         """
-        if not np.abs(targets).max() < DIVERGED:
+        if not np.abs(targets).max() < DIVERGED_VALUE:
             return None
         if weights is not None and not np.isfinite(weights).all():
             return None
@@ -166,7 +166,7 @@ class Prediction:
         shape = (points,) + (n,) * order
         if self.scale == 0:
             return np.zeros(shape)
-        z = np.ascontiguousarray(self.frame.local(x)[0, 0].clip(-DIVERGED, DIVERGED))
+        z = np.ascontiguousarray(self.frame.local(x)[0, 0].clip(-DIVERGED_VALUE, DIVERGED_VALUE))
         result: Array = np.asarray(getattr(self.model, method)(z), dtype=float).reshape(shape)
         dz_dx = self.frame.matrix[0, 0].diagonal()
         if order == 1:
