@@ -137,6 +137,7 @@ SHORT_CARTPOLE = "problem: {name: cartpole_lqr, steps: 3}"
         (f"defaults: [long]\n{SHORT_CARTPOLE}", 3, 9.0),
         (f"defaults: [_self_, long]\n{SHORT_CARTPOLE}", 7, 9.0),
         (f"defaults: [changes]\n{SHORT_CARTPOLE}", 3, 2.0),
+        (f"defaults: [solve]\n{SHORT_CARTPOLE}", 3, 4.0),
         ("defaults: [long]\nproblem: spring.yaml", 10, 1.0),
         ("problem: {defaults: [spring], steps: 3}", 3, 1.0),
     ],
@@ -148,6 +149,7 @@ def test_python_and_the_command_find_the_same_problem_in_a_config(
         "run.yaml": content,
         "spring.yaml": PROBLEM,
         "long.yaml": "problem: {name: cartpole_lqr, steps: 7, horizon: 9.0}",
+        "solve.yaml": "problem: {name: cartpole_lqr, horizon: 5.0}",
         "changes.yaml": "problem: {steps: 5, horizon: 2.0}",
     }
     Path("study").mkdir()

@@ -21,6 +21,11 @@ GROUPS = ("problem", "basis")
 SELF = "_self_"
 """In a defaults list, this entry stands for the file's own keys."""
 
+_PACKAGED_CONFIGS = Path(str(resources.files("fkrepro.conf")))
+
+_SHARED_CONFIGS = ("common", "sweep")
+"""The packaged configs that are parts of others. All the rest are named after their command."""
+
 
 @dataclass(frozen=True)
 class GroupEntry:
@@ -89,10 +94,10 @@ class Resolver:
             self._files[path] = read_config(path)
         return self._files[path]
 
-    def content(self, path: Path, group: str = "") -> Settings:
+    def content(self, path: Path, group: str) -> Settings:
         """Return the keys of a file, merged with those of the files that it includes.
 
-        ``group`` is ``"problem"`` or ``"basis"`` for a file of options, and empty for a command's.
+        ``group`` is ``"problem"`` or ``"basis"``, and says what kind of plugin it may build on.
         """
         return self._merged_layers(path, self.read(path).content, group)
 
@@ -111,18 +116,17 @@ class Resolver:
             if isinstance(value, str):
                 reference = self.find(group, value, named_in=layer.file) or value
                 plugin = self._referenced_settings(group, reference)
-            if not isinstance(value, dict):
-                continue
-            options = self._merged_layers(layer.file, value, group)
-            if not plugin:
-                options = with_implied_name(group, options)
-            if "name" not in options:
+            elif isinstance(value, dict):
+                options = self._merged_layers(layer.file, value, group)
+                if not plugin:
+                    options = with_implied_name(group, options)
+                if "name" in options:
+                    is_same_plugin = options["name"] == plugin.get("name")
+                    plugin = merged(plugin, options) if is_same_plugin else options
+                    reference = None
+                    # The changes are applied last, so an earlier one must take the later value.
+                    options = {name: options[name] for name in changes if name in options}
                 changes = merged(changes, options)
-                continue
-            is_same_plugin = options["name"] == plugin.get("name")
-            plugin = merged(plugin, options) if is_same_plugin else options
-            changes = merged(changes, {name: options[name] for name in changes if name in options})
-            reference = None
         return Selection(plugin=plugin, changes=changes, reference=reference)
 
     def file_settings(self, group: str, path: Path) -> Settings:
@@ -143,7 +147,7 @@ class Resolver:
     def find(self, group: str, name: str, named_in: Path) -> Path | None:
         """Return the user's other file that ``name`` stands for in ``named_in``, if any."""
         files = self.matching_files(group, name, beside=[named_in])
-        return next((file for file in files if file != named_in), None)
+        return next((file for file in files if not file.samefile(named_in)), None)
 
     def matching_files(self, group: str, name: str, beside: Sequence[Path] = ()) -> list[Path]:
         """Return the user's files that ``name`` may stand for, with the one that wins first.
@@ -223,6 +227,8 @@ class Resolver:
     def _included_file(self, path: Path, entry: object, group: str) -> Path | None:
         """Return the user's file whose keys an entry of the defaults of ``path`` brings in."""
         if isinstance(entry, str):
+            if not group and _is_command(entry):
+                return None  # it stands for our defaults, even beside a user's file of that name
             return self.find(group, _plain_name(group, entry), named_in=path)
         choice = GroupEntry.of(entry)
         if choice is None or choice.group in GROUPS:
@@ -241,7 +247,7 @@ def defaults_of(path: Path, content: Settings) -> list[Value]:
 
 def packaged_file(group: str, name: str) -> Path | None:
     """Return our file for the built-in problem or basis ``name``, unless a plugin replaces it."""
-    path = Path(str(resources.files("fkrepro.conf")), group, f"{name}.yaml")
+    path = _PACKAGED_CONFIGS / group / f"{name}.yaml"
     shadowed = [(entry.kind, entry.name) for entry in active_registry().shadowed]
     return path if path.is_file() and (group, name) not in shadowed else None
 
@@ -270,6 +276,10 @@ def merged(earlier: Settings, later: Settings) -> Settings:
         else:
             result[key] = value
     return result
+
+
+def _is_command(name: str) -> bool:
+    return name not in _SHARED_CONFIGS and (_PACKAGED_CONFIGS / f"{name}.yaml").is_file()
 
 
 def _nested(key: str, value: object) -> Settings:
