@@ -74,18 +74,58 @@ def test_weights_that_are_declared_absent_are_not_called():
     assert_array_equal(fitted_values(unweighted), fitted_values(Plain()))
 
 
+@pytest.mark.parametrize("weights", [lambda s: s.misspelt, lambda s: s.x, lambda s: 1 / 0])
+def test_broken_weights_are_an_error_without_a_declaration_too(weights):
+    with pytest.raises(fk.FkreproError, match=r"Plain\.weights .* step 4.*has_weights = False"):
+        fitted_values(declaring(Plain(), weights=weights))
+
+
+def test_a_helper_named_weights_is_known_by_the_calls_of_its_estimator():
+    class WithHelper:
+        def weights(self, x):
+            return np.ones(x.shape[:-1])
+
+        def targets(self, step):
+            return step.cost + sum(self.weights(x) * step.y_next for x in [step.x])
+
+    with pytest.warns(UserWarning, match="not weighted"):
+        assert_array_equal(fitted_values(WithHelper()), fitted_values(Plain()))
+
+
+def test_only_a_write_into_an_input_gets_the_advice_on_that():
+    def adds_in_place(step):
+        step.cost += 1
+
+    def has_no_output(step):
+        raise RuntimeError("the output layer is missing")
+
+    with pytest.raises(fk.FkreproError, match=r"Write a = a \+ b"):
+        fitted_values(declaring(Plain(), targets=adds_in_place))
+    with pytest.raises(fk.FkreproError, match=r"the output layer is missing$"):
+        fitted_values(declaring(Plain(), targets=has_no_output))
+
+
 @pytest.mark.parametrize(
-    ("declarations", "message"),
+    "attributes",
     [
-        ({"main_method": "predict"}, "Plain.main_method"),
-        ({"main_method": "fit"}, r"has no method fit\(step\)"),
-        ({"has_weights": True}, r"has no method weights\(step\)"),
-        ({"needs_rng": "often"}, "Plain.needs_rng"),
+        {"main_method": "newton"},
+        {"main_method": np.arange(3)},
+        {"has_weights": 3},
+        {"needs_rng": "often"},
+        {"uses_curvature": 0.5},
     ],
 )
-def test_a_declaration_that_cannot_hold_is_refused(declarations, message):
-    with pytest.raises(fk.FkreproError, match=message):
-        fitted_values(declaring(Plain(), **declarations))
+def test_a_value_that_could_be_no_declaration_is_the_estimators_own(attributes):
+    assert_array_equal(fitted_values(declaring(Plain(), **attributes)), fitted_values(Plain()))
+
+
+@pytest.mark.parametrize(
+    ("attributes", "method"),
+    [({"main_method": "fit"}, "fit"), ({"has_weights": True, "weights": np.ones(3)}, "weights")],
+)
+def test_a_declaration_without_its_method_is_ignored_with_a_warning(attributes, method):
+    with pytest.warns(UserWarning, match=rf"no method {method}\(step\)"):
+        assert_array_equal(fitted_values(declaring(Plain(), **attributes)), fitted_values(Plain()))
 
 
 class Dithered:
@@ -98,9 +138,9 @@ def test_declaring_random_numbers_changes_no_result():
     assert_array_equal(declared, first_values_of_two_trials(Dithered()))
 
 
-def test_random_numbers_that_were_declared_absent_are_refused():
-    with pytest.raises(fk.FkreproError, match="Declare needs_rng = True"):
-        first_values_of_two_trials(declaring(Dithered(), needs_rng=False))
+def test_an_estimator_gets_random_numbers_though_it_has_needs_rng_false():
+    denied = first_values_of_two_trials(declaring(Dithered(), needs_rng=False))
+    assert_array_equal(denied, first_values_of_two_trials(Dithered()))
 
 
 class DrawsLate:

@@ -4,17 +4,21 @@ Up to release 0.4.0 an estimator could not declare what it needs, so we inferred
 made only where the matching attribute of `Estimator` is missing.
 """
 
+import dis
 import inspect
 import warnings
 from contextlib import suppress
+from types import CodeType
 
 import numpy as np
 
+from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.policy import is_built_in
 from fkrepro.errors import FkreproError
 from fkrepro.runtime import pickling
 
-_ESTIMATOR_METHODS = ("targets", "weights", "coefficients", "fit")
+_MAIN_METHODS = ("targets", "coefficients", "fit")
+_ESTIMATOR_METHODS = (*_MAIN_METHODS, "weights")
 _CURVATURE_ATTRIBUTES = ("m_bar", "trace_m_bar", "m_bar_form", "hessian")
 
 
@@ -22,14 +26,37 @@ def declaration(estimator: object, name: str) -> object:
     """Return the attribute ``name`` if the estimator declares it about itself, and else ``None``.
 
     A program for 0.1.0 to 0.4.0 may subclass or patch a built-in estimator, or forward to one with
-    ``__getattr__``. What the built-in declares need not hold for that program's methods.
+    ``__getattr__``. What the built-in declares need not hold for that program's methods. It may
+    also use the name for something else, which we can tell if the value could be no declaration.
     """
     if isinstance(estimator, type) or inspect.getattr_static(estimator, name, None) is None:
         return None
     if _is_inherited_from_built_in(estimator, name) and _has_users_method(estimator):
         return None
-    value = getattr(estimator, name)
-    return None if callable(value) else value  # the name was free for a helper
+    value = getattr(estimator, name, None)
+    if name == "main_method":
+        is_method = isinstance(value, str) and value in _MAIN_METHODS
+        return value if is_method and _has_promised_method(estimator, name, value) else None
+    if not isinstance(value, bool | np.bool_):
+        return None
+    if name == "has_weights" and value and not _has_promised_method(estimator, name, "weights"):
+        return None
+    return bool(value)
+
+
+def _has_promised_method(estimator: object, name: str, method: str) -> bool:
+    """Return whether the estimator has the ``method(step)`` that its attribute ``name`` promises.
+
+    If not, warn, since the method may be misspelt.
+    """
+    if _only_argument(estimator, method) is not None:
+        return True
+    warnings.warn(
+        f"{type(estimator).__name__} has {name} = {getattr(estimator, name)!r}, but no method "
+        f"{method}(step), so that attribute is ignored. Add the method, or rename the attribute.",
+        stacklevel=1,
+    )
+    return False
 
 
 def _is_inherited_from_built_in(estimator: object, name: str) -> bool:
@@ -84,17 +111,41 @@ def guess_has_weights(estimator: object) -> bool:
 def weights_may_be_helper(estimator: object) -> bool:
     """Return whether ``weights`` may be a helper from 0.1.0, such as ``weights(self, dim)``.
 
-    Releases 0.2.0 to 0.4.0 take it for one if it fails, unless its argument is named ``step``.
+    It is none if the estimator declares ``has_weights``, or if its argument is named ``step``.
     """
     is_declared = declaration(estimator, "has_weights") is not None
     return not is_declared and _only_argument(estimator, "weights") != "step"
 
 
 def excuse_failed_weights(estimator: object, error: FkreproError) -> None:
-    """Turn the ``error`` of ``weights`` into a warning if `weights_may_be_helper`, or raise it."""
+    """Raise the ``error`` of ``weights``, or only warn if that has shown itself to be a helper.
+
+    A helper is called by the estimator's other methods, or fails for being given a step at all.
+    """
     if not weights_may_be_helper(estimator):
         raise error
+    cause = error.__cause__
+    rejects_step = isinstance(cause, TypeError) and "Step" in str(cause)
+    if not (rejects_step or _calls_own_weights(estimator)):
+        raise FkreproError(
+            f"{str(error).rstrip('.')}. If that method is not meant to weight the regression, "
+            "declare has_weights = False."
+        ) from cause
     warnings.warn(f"The regression is not weighted, since {error}", stacklevel=3)
+
+
+def _calls_own_weights(estimator: object) -> bool:
+    """Return whether another method of the estimator reads an attribute named ``weights``."""
+    methods = inspect.getmembers_static(type(estimator), inspect.isfunction)
+    return any(name != "weights" and _reads_weights(method.__code__) for name, method in methods)
+
+
+def _reads_weights(code: CodeType) -> bool:
+    """Return whether ``code``, or a function within it, reads an attribute named ``weights``."""
+    for instruction in dis.get_instructions(code):
+        if instruction.opname in ("LOAD_ATTR", "LOAD_METHOD") and instruction.argval == "weights":
+            return True
+    return any(_reads_weights(inner) for inner in code.co_consts if isinstance(inner, CodeType))
 
 
 def _only_argument(estimator: object, method: str) -> str | None:
@@ -124,11 +175,6 @@ def require_can_leave_batch(name: str, used: object, unused: object, step: int, 
         step: The step at which it read ``step.rng``.
         last: The step N - 1, at which the pass began.
     """
-    if declaration(used, "needs_rng") is not None:
-        raise FkreproError(
-            f"{name} reads step.rng at step {step}, though it declares needs_rng = False. "
-            "Declare needs_rng = True."
-        )
     has_memory = False
     with suppress(Exception):  # a user's object may refuse to be pickled
         has_memory = pickling.dumps(used) != pickling.dumps(unused)
@@ -157,9 +203,21 @@ class CurvatureWatch:
         return getattr(self._step, name)
 
 
-def is_step_count(value: object) -> bool:
-    """Return whether a value for ``LinearQuadratic.N`` is a number of steps, and no cross weight.
+def is_count_named_n(problem: Problem, value: object) -> bool:
+    """Return whether a value for ``LinearQuadratic.N`` is a user's count, and no cross weight.
 
-    In 0.1.0 the name was free, and a subclass may keep the paper's N under it.
+    In 0.1.0 the name was free. A program may keep the paper's N under it, and a subclass's own
+    methods may keep any whole number there.
     """
-    return isinstance(value, int | np.integer) and bool(value != 0)
+    if not isinstance(value, int | np.integer) or value == 0:
+        return False
+    holds_count = isinstance(vars(problem).get("N"), int | np.integer)
+    return holds_count or bool(value == problem.steps != 1) or _is_setting_own_attribute(problem)
+
+
+def _is_setting_own_attribute(problem: Problem) -> bool:
+    """Return whether the assignment to ``problem`` that is under way stands in its own method."""
+    frame = inspect.currentframe()
+    while frame and (frame.f_globals is globals() or frame.f_code.co_name == "__setattr__"):
+        frame = frame.f_back
+    return frame is not None and frame.f_locals.get("self") is problem

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,6 +13,9 @@ from fkrepro.core.step import Step, UnbatchedStep
 from fkrepro.core.vetting.calls import as_numbers
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, frozen
+
+# NumPy's words when a += b meets an array that is read-only, or that lacks some batch axes.
+_FAILED_IN_PLACE = re.compile("output array is read-only|non-broadcastable output operand")
 
 
 class WeightedTargets(NamedTuple):
@@ -46,8 +50,7 @@ class EstimatorCaller:
             return getattr(self.estimator, method)(step)
         except Exception as error:
             message = f"{self.name}.{method} failed at step {step.index}: {describe(error)}"
-            # NumPy speaks of an "output array" when a += b meets a read-only array.
-            if "output" in str(error) and not isinstance(error, FkreproError):
+            if _FAILED_IN_PLACE.match(str(error)):
                 message += " Write a = a + b, not a += b."
             raise FkreproError(message) from error
 
