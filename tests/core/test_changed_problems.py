@@ -2,14 +2,17 @@
 
 import pickle
 import threading
-from copy import copy
+from collections import OrderedDict
+from copy import copy, deepcopy
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support import integrator
 
 import fkrepro as fk
+from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.registry.problem_files import problem_of
 
 MATRICES = {"x0": [1.0], "horizon": 1, "steps": 10, "A": 0, "B": 1, "sigma": 0.5, "Q": 1, "R": 1}
@@ -39,7 +42,17 @@ def test_the_truth_and_the_solver_follow(name, value, expected):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("x0", [2]), ("A", -1), ("B", 2), ("Q", 3), ("R", 2), ("Qf", 0), ("N", 0.5), ("substeps", 2)],
+    [
+        ("x0", [2]),
+        ("A", -1),
+        ("B", 2),
+        ("Q", 3),
+        ("R", 2),
+        ("Qf", 0),
+        ("N", 0.5),
+        ("N", 1),
+        ("substeps", 2),
+    ],
 )
 def test_a_changed_copy_is_the_problem_built_that_way(name, value):
     original = lq(A=0.3)
@@ -210,3 +223,53 @@ def test_a_snapshot_reaches_functions_within_functions_and_keeps_a_marker():
     assert pickle.loads(pickle.dumps(paths)).costs[-1] == pytest.approx(
         2 * paths.states[-1, :, 0] ** 2
     )
+
+
+@pytest.mark.parametrize(
+    ("store", "fetch"),
+    [
+        (lambda term: [term], lambda terms: terms[0]),
+        (lambda term: (term,), lambda terms: terms[0]),
+        (lambda term: [threading.Lock(), {"g": (term,)}], lambda terms: terms[1]["g"][0]),
+        (lambda term: OrderedDict(g=term), lambda terms: terms["g"]),
+        (lambda term: SimpleNamespace(g=term), lambda terms: terms.g),
+    ],
+)
+@pytest.mark.parametrize("is_attribute", [True, False])
+def test_a_function_in_any_container_reads_the_copy(store, fetch, is_attribute):
+    problem = lq()
+    problem.w = 1.0
+    terms = store(lambda x: problem.w * x[..., 0] ** 2)
+    if is_attribute or type(terms) not in (list, tuple):
+        problem.terms = terms
+    problem.terminal_cost = lambda x: fetch(terms)(x)
+    paths = fk.sample_paths(problem, lambda i, x: -x, samples=4)
+    changed = copy(problem)
+    changed.w = 3.0
+    problem.w = 10.0
+    assert paths.costs[-1] == pytest.approx(paths.states[-1, :, 0] ** 2)
+    assert changed.terminal_cost(np.ones((1, 1))) == 3
+
+
+def test_a_count_named_n_is_no_cross_weight():
+    class Counting(fk.LinearQuadratic):
+        def __init__(self):
+            super().__init__(**MATRICES, Qf=1)
+            self.N = 1
+
+    counting = Counting()
+    assert (counting.N, optimum(counting)) == (1, optimum(lq()))
+    counting.N = 2
+    plain = lq()
+    plain.N = plain.steps
+    assert optimum(counting) == optimum(plain) == optimum(lq())
+
+
+def test_a_snapshot_equals_only_the_problem_that_it_was_taken_of():
+    problem = lq()
+    twin = deepcopy(problem)
+    first = vetted_problem(problem)
+    second = vetted_problem(problem)
+    assert {twin: "twin", copy(problem): "copy", problem: "problem"}[first] == "problem"
+    assert first != second
+    assert problem != twin

@@ -183,7 +183,9 @@ def _true_slopes(problem: Problem, truth: GroundTruth, i: int, x: Array) -> Slop
     noise_step = min(i, problem.steps - 1)  # step N has no noise of its own
     u = None
     if problem.has_controlled_noise:
-        u = np.asarray(truth.policy(noise_step, x)).reshape(len(x), -1)
+        u = calls.control(
+            "The ground truth's policy", truth.policy, noise_step, x, problem.control_dim
+        )
     sigma = problem.noise_matrix(noise_step, x, u)
     n = problem.state_dim
     offsets = np.moveaxis(_DIFFERENCE_STEP * np.broadcast_to(sigma, (len(x), n, n)), -1, 0)

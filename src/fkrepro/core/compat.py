@@ -36,7 +36,7 @@ def declaration(estimator: object, name: str) -> object:
     value = getattr(estimator, name, None)
     if name == "main_method":
         is_method = isinstance(value, str) and value in _MAIN_METHODS
-        return value if is_method and _has_promised_method(estimator, name, value) else None
+        return value if is_method and _has_promised_method(estimator, name, str(value)) else None
     if not isinstance(value, bool | np.bool_):
         return None
     if name == "has_weights" and value and not _has_promised_method(estimator, name, "weights"):

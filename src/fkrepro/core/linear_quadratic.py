@@ -101,7 +101,7 @@ class LinearQuadratic(Problem):
         if not self._is_built:
             super().__setattr__(name, value)
             return
-        if name == "N" and not compat.is_step_count(value):
+        if name == "N" and not compat.is_count_named_n(self, value):
             name = "cross_weight"
         if name == "cross_weight" and np.ndim(vars(self).get("N", 0)) == 2:
             del self.N  # it is the cached old matrix

@@ -11,7 +11,7 @@ import math
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -23,7 +23,7 @@ from fkrepro.core.interfaces import SamplingDrift, plain_signature
 from fkrepro.core.vetting import calls, compat, noise
 from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array, frozen
-from fkrepro.runtime.copies import copy_data
+from fkrepro.runtime.copies import Memo, copy_data, is_our_copy
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds
@@ -55,6 +55,7 @@ class Bookkeeping:
         original: For a snapshot, the user's problem of which it was taken.
         default_region: Where errors are measured unless a study is told: "paths" or "box".
         spent_options: The options of its factory that did not become attributes.
+        identity: A token that only a user's problem, its snapshots and our copies of them share.
     """
 
     is_vetted: bool = False
@@ -63,9 +64,18 @@ class Bookkeeping:
     original: Problem | None = None
     default_region: str = "paths"
     spent_options: Collection[str] = ()
+    identity: object = field(default_factory=object)
+
+    def of_new_problem(self) -> Bookkeeping:
+        """Return the record for a user's copy, which is a problem of its own and may be changed."""
+        return replace(self, is_snapshot=False, original=None, identity=object())
+
+    def __deepcopy__(self, memo: Memo) -> Bookkeeping:
+        """Return the record for a deep copy, which is a new problem only if the user makes it."""
+        return replace(self, original=None) if is_our_copy(memo) else self.of_new_problem()
 
     def __getstate__(self) -> dict[str, object]:
-        """Leave the user's problem out of every deep copy and pickle of its snapshot."""
+        """Leave the user's problem out of every pickle of its snapshot."""
         return vars(self) | {"original": None}
 
 
@@ -191,9 +201,30 @@ class Problem:
     def __copy__(self) -> Self:
         """Return a copy that may be changed. Functions that read this problem read the copy."""
         duplicate = copy_data(self)
-        bookkeeping = replace(self.bookkeeping, is_snapshot=False, original=None)
+        bookkeeping = self.bookkeeping.of_new_problem()
         vars(duplicate)["bookkeeping"] = bookkeeping  # an assignment would count as a change
         return duplicate
+
+    def __eq__(self, other: object) -> bool:
+        """Return whether ``other`` is this problem, or one of the two is a snapshot of the other.
+
+        So ``step.problem`` finds the user's problem among the keys of a dictionary. Two snapshots
+        are never equal, since the problem may have changed between them.
+        """
+        if self is other:
+            return True
+        if type(other) is not type(self):
+            return NotImplemented
+        # While a pickle loads, a problem can be a key before it has its attributes.
+        mine = vars(self).get("bookkeeping")
+        theirs = vars(other).get("bookkeeping")
+        if mine is None or theirs is None:
+            return False
+        return mine.identity is theirs.identity and mine.is_snapshot != theirs.is_snapshot
+
+    def __hash__(self) -> int:
+        """Return the hash of the class, which is all that is known of a key as a pickle loads."""
+        return hash(type(self))
 
     def __repr__(self) -> str:
         return (

@@ -16,13 +16,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fkrepro.runtime import pickling
+from fkrepro.runtime.parts import Attributes, attributes_of, children_of, parts_of
 
 T = TypeVar("T")
 
 Memo = dict[int, Any]
 """The copy of each object that has been copied so far, by the original's id, as in ``deepcopy``."""
 
-Attributes = dict[Any, Any]
+# No object has this id, so as a key it marks the memos of this module.
+_OUR_MARK = 0
 
 
 def copy_data(original: T) -> T:
@@ -31,29 +33,22 @@ def copy_data(original: T) -> T:
     Any other callable is shared, since it may be compiled or hold a large table. So are read-only
     arrays, and what cannot be copied, such as a file or a lock.
     """
-    duplicate: T = object.__new__(type(original))
-    memo: Memo = {id(original): duplicate}
-    originals = _attributes_of(original)  # the memo knows it by its id, so it must stay alive
-    attributes = _copy_attributes(originals, memo)
-    _rebind_functions_in(attributes, memo)
-    for name, value in attributes.items():
-        object.__setattr__(duplicate, name, value)
-    return duplicate
+    return _copy_by_attributes(original, _new_memo(), _copy_attributes)
 
 
 def copy_object(original: T) -> T:
     """Return a deep copy, whose functions read the copy in place of the original.
 
-    An object that ``deepcopy`` refuses, as for a file or a lock in it, gets `copy_data`. If that
-    fails too, the result is the original itself.
+    Only the smallest parts that ``deepcopy`` refuses are shared, such as a file or a lock, and
+    never the model that holds them. An object that cannot even be created anew is its own copy.
     """
     with suppress(Exception):
-        memo: Memo = {}
-        duplicate = deepcopy(original, memo)
-        attributes = getattr(duplicate, "__dict__", None)
-        if duplicate is not original and type(attributes) is dict:
-            _rebind_functions_in(attributes, memo)
-        return duplicate
+        return _deepcopy_and_rebind(original, _new_memo())
+    with suppress(Exception):
+        memo = _memo_of_refused_parts(original)
+        if id(original) in memo:
+            return _copy_by_attributes(original, memo, deepcopy)
+        return _deepcopy_and_rebind(original, memo)
     with suppress(Exception):
         return copy_data(original)
     return original
@@ -74,13 +69,54 @@ def copy_object_and_code(original: T) -> T:
     return duplicate
 
 
-def _attributes_of(original: object) -> Attributes:
-    """Return an object's attributes by name, both from its ``__dict__`` and from its slots."""
-    state: Any = object.__getstate__(original)
-    if isinstance(state, tuple):
-        in_dict, in_slots = state
-        return {**(in_dict or {}), **in_slots}
-    return state or {}
+def is_our_copy(memo: Memo) -> bool:
+    """Return whether the ``__deepcopy__`` that has got ``memo`` serves a copy of this module."""
+    return _OUR_MARK in memo
+
+
+def _new_memo() -> Memo:
+    """Return a memo that holds no copy yet, and that `is_our_copy` recognises."""
+    return {_OUR_MARK: None}
+
+
+def _deepcopy_and_rebind(original: T, memo: Memo) -> T:
+    """Return the ``deepcopy`` of ``original``, with functions that read the copy."""
+    duplicate = deepcopy(original, memo)
+    _rebind_functions(memo)
+    return duplicate
+
+
+def _copy_by_attributes(
+    original: T, memo: Memo, copy_attributes: Callable[[Attributes, Memo], Attributes]
+) -> T:
+    """Return a new object of the same class, with what ``copy_attributes`` makes of its own."""
+    duplicate: T = object.__new__(type(original))
+    memo[id(original)] = duplicate
+    originals = attributes_of(original)  # the memo knows it by its id, so it must stay alive
+    attributes = copy_attributes(originals, memo)
+    _rebind_functions(memo)
+    for name, value in attributes.items():
+        object.__setattr__(duplicate, name, value)
+    return duplicate
+
+
+def _memo_of_refused_parts(original: object) -> Memo:
+    """Return a memo with a substitute for each part that ``deepcopy`` refuses for its own sake.
+
+    PyTorch refuses a tensor that it has computed from the parameters, such as the last loss. The
+    substitute is that tensor without its history. Any other part stands for itself.
+    """
+    memo = _new_memo()
+    for part in parts_of(original):
+        value: Any = part.value
+        # With its children taken as copied, a failure can only be the part's own.
+        children = {id(child): child for child in children_of(value).values()}
+        try:
+            deepcopy(value, _new_memo() | children)
+        except Exception:
+            is_tensor = hasattr(type(value), "grad_fn")
+            memo[id(value)] = value.detach().clone() if is_tensor else value
+    return memo
 
 
 def _copy_attributes(attributes: Attributes, memo: Memo) -> Attributes:
@@ -111,32 +147,52 @@ def _is_shared(value: object) -> bool:
     return callable(value) or is_read_only or type(value) is object
 
 
-def _deepcopy_if_possible(value: T, memo: Memo) -> T:
-    """Return a deep copy of ``value``, or ``value`` itself if it cannot be copied."""
+def _deepcopy_if_possible(value: object, memo: Memo) -> object:
+    """Return a deep copy of ``value``, or ``value`` itself if it cannot be copied.
+
+    Of a list, only the items that cannot be copied are shared.
+    """
     scratch_memo = memo.copy()  # a failure leaves half-made copies in it
     try:
         duplicate = deepcopy(value, scratch_memo)
     except Exception:
-        return value
+        if type(value) is not list:
+            return value
+        items = memo[id(value)] = []  # the list may hold itself
+        items.extend(_deepcopy_if_possible(item, memo) for item in value)
+        return items
+    memo.setdefault(id(memo), []).extend(scratch_memo.pop(id(scratch_memo), []))
     memo.update(scratch_memo)
     return duplicate
 
 
-def _rebind_functions_in(attributes: Attributes, memo: Memo) -> None:
-    """Apply `_rebind` in place to each function in a copied dictionary, and in those within it."""
-    memo[id(attributes)] = attributes  # the dictionary may hold itself
-    for key, value in attributes.items():
-        if type(value) is dict and id(value) not in memo:
-            _rebind_functions_in(value, memo)
-        elif callable(value):
-            attributes[key] = _rebind(value, memo)
+def _rebind_functions(memo: Memo) -> None:
+    """Rebind in place each function that is an item or an attribute of a copy in ``memo``."""
+    # Under the memo's own id, deepcopy keeps the originals alive.
+    copies = [value for key, value in memo.items() if key not in (id(value), id(memo))]
+    candidates = copies + [getattr(duplicate, "__dict__", None) for duplicate in copies]
+    containers: list[Any] = [part for part in candidates if isinstance(part, list | dict)]
+    for container in containers:
+        memo[id(container)] = container  # it is a copy already, and is not to be rebuilt
+    for container in containers:
+        entries = container.items() if isinstance(container, dict) else enumerate(container)
+        for key, value in list(entries):
+            rebound = _rebind_if_function(value, memo)
+            if rebound is not value:
+                container[key] = rebound
+
+
+def _rebind_if_function(value: object, memo: Memo) -> object:
+    """Apply `_rebind` to what can be called or may hold functions, and return all else as it is."""
+    may_hold_function = callable(value) or type(value) in _REBUILDERS
+    return _rebind(value, memo) if may_hold_function else value
 
 
 def _rebind(value: object, memo: Memo) -> object:
     """Return what stands for ``value`` in the copy, which is ``value`` if it holds no original.
 
     A function such as ``lambda x: self.weight * x`` is rebuilt, so that it reads the copy of
-    ``self``. The same holds for bound methods and for partial functions.
+    ``self``. The same holds for bound methods, partial functions, and containers of functions.
     """
     if id(value) in memo:
         return memo[id(value)]
@@ -192,6 +248,18 @@ def _rebind_cell(cell: CellType, memo: Memo) -> CellType:
     return cell if replacement is contents else CellType(replacement)
 
 
+def _rebind_sequence(items: list[object] | tuple[object, ...], memo: Memo) -> object:
+    """Return a list or tuple with its functions rebound, or itself if none of them changes."""
+    rebound = [_rebind_if_function(item, memo) for item in items]
+    return items if _are_identical(list(items), rebound) else type(items)(rebound)
+
+
+def _rebind_dictionary(entries: Attributes, memo: Memo) -> Attributes:
+    """Return a dictionary with its functions rebound, or itself if none of them changes."""
+    rebound = {key: _rebind_if_function(value, memo) for key, value in entries.items()}
+    return entries if _are_identical(list(entries.values()), list(rebound.values())) else rebound
+
+
 def _are_identical(before: list[object], after: list[object]) -> bool:
     """Return whether two lists hold the very same objects, in the same order."""
     return all(old is new for old, new in zip(before, after, strict=True))
@@ -201,4 +269,7 @@ _REBUILDERS: dict[type, Callable[[Any, Memo], object]] = {
     MethodType: _rebind_method,
     partial: _rebind_partial,
     FunctionType: _rebind_function,
+    list: _rebind_sequence,
+    tuple: _rebind_sequence,
+    dict: _rebind_dictionary,
 }

@@ -45,6 +45,7 @@ def vetted_problem(problem: Problem) -> Problem:
     snapshot = copy(problem)
     snapshot.bookkeeping.is_snapshot = True
     snapshot.bookkeeping.original = problem
+    snapshot.bookkeeping.identity = problem.bookkeeping.identity
     return snapshot
 
 

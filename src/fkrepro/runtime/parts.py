@@ -1,0 +1,93 @@
+"""Looks inside a user's object: at its attributes and items, and at theirs in turn."""
+
+import sys
+from collections import deque
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from types import FunctionType, MethodType, ModuleType, SimpleNamespace
+from typing import Any
+
+Attributes = dict[Any, Any]
+
+# These never change, or are code, which no copy duplicates.
+_ATOMS = (int, float, complex, str, bytes, type(None), type, FunctionType)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """An object that lies within another.
+
+    Attributes:
+        value: The object.
+        path: The keys of `children_of` that lead to it from the outermost object.
+        holders: The objects on that path, from the outermost to the one that holds it.
+    """
+
+    value: object
+    path: tuple[Hashable, ...] = ()
+    holders: tuple[object, ...] = ()
+
+
+def parts_of(whole: object) -> Iterator[Part]:
+    """Yield ``whole`` and every object within it, depth first, but no numbers, text or code.
+
+    An object that occurs twice is yielded twice, and its own parts only the first time.
+    """
+    opened: dict[int, object] = {}  # it keeps each object alive, so that no id is used again
+    waiting = [Part(whole)]
+    while waiting:
+        part = waiting.pop()
+        yield part
+        if id(part.value) in opened:
+            continue
+        opened[id(part.value)] = part.value
+        holders = (*part.holders, part.value)
+        for key, child in reversed(children_of(part.value).items()):
+            waiting.append(Part(child, (*part.path, key), holders))
+
+
+def part_at(whole: object, path: tuple[Hashable, ...]) -> object:
+    """Return the object within ``whole`` to which a part's ``path`` leads, or ``None``."""
+    for key in path:
+        whole = children_of(whole).get(key)
+    return whole
+
+
+def children_of(holder: object) -> dict[Hashable, object]:
+    """Return the items or the attributes of an object, without numbers, text and code.
+
+    A module has none here. Nor has an object of Python's own library, such as a queue or a logger,
+    unless it is a plain container.
+    """
+    children: Attributes = {}
+    if isinstance(holder, dict):
+        children = holder
+    elif isinstance(holder, list | tuple | deque):
+        children = dict(enumerate(holder))
+    elif isinstance(holder, partial):
+        children = {"func": holder.func, "args": holder.args, "keywords": holder.keywords}
+    elif isinstance(holder, MethodType):
+        children = {"__self__": holder.__self__}
+    elif isinstance(holder, SimpleNamespace) or not _is_opaque(holder):
+        children = attributes_of(holder)
+    return {key: child for key, child in children.items() if not isinstance(child, _ATOMS)}
+
+
+def attributes_of(holder: object) -> Attributes:
+    """Return an object's attributes by name, both from its ``__dict__`` and from its slots."""
+    state: Any = object.__getstate__(holder)
+    if isinstance(state, tuple):
+        in_dict, in_slots = state
+        return {**(in_dict or {}), **in_slots}
+    return state or {}
+
+
+def package_of(instance: object) -> str:
+    """Return the name of the top-level package that defines the class of ``instance``."""
+    return str(type(instance).__module__).partition(".")[0]
+
+
+def _is_opaque(holder: object) -> bool:
+    """Return whether ``holder`` is a module, or an object of Python's own library."""
+    return isinstance(holder, ModuleType) or package_of(holder) in sys.stdlib_module_names
