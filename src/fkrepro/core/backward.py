@@ -35,8 +35,9 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regresso
     """Estimate the value of the policy that ``paths`` were sampled for.
 
     Ṽ_N is the regression of g(X_N) on ``basis``, and each earlier Ṽᵢ is the regression of the
-    estimator's targets on Xᵢ. Nothing damps a pass that diverges: its values grow, and in the
-    end become infinite or NaN.
+    estimator's targets on Xᵢ. An estimator with ``fit`` makes each Ṽᵢ itself, and with
+    ``fit_terminal`` Ṽ_N too. Nothing damps a pass that diverges: its values grow, and in the end
+    become infinite or NaN.
 
     Args:
         paths: The result of `sample_paths`.
@@ -96,7 +97,6 @@ def backward_steps(
     terminal_targets = np.broadcast_to(terminal_costs(batch), shape)
     terminal = StepResult(terminal_targets, regression.refit(terminal_targets, None, None))
     latest = [terminal for _ in runs]
-    yield batch.problem.steps, [result.fit for result in latest]
 
     for stored in reversed(batch.transitions):
         transition = replace(stored)  # a copy, so that what it caches is freed after this step
@@ -104,19 +104,24 @@ def backward_steps(
         at_next = regression.features  # the later regression was on Xᵢ₊₁
         at_mean = latest[0].fit.at(transition.x_mean)
         regression = regression_at(batch, space, i, transition.x, transition.sigma, regress=regress)
+        inputs = {
+            run: StepInputs(
+                transition=transition,
+                later_fit=later.fit,
+                later_targets=later.targets,
+                at_next=at_next,
+                at_mean=at_mean,
+                batch=batch,
+                regression=regression,
+            )
+            for run, later in zip(runs, latest, strict=True)
+        }
+        if stored is last:  # an estimator with fit_terminal now puts its own Ṽ_N in place of ours
+            with np.errstate(all="ignore"):
+                inputs = {run: run.with_terminal_fit(inputs[run]) for run in runs}
+            yield i + 1, [inputs[run].later_fit for run in runs]
         with np.errstate(all="ignore"), short_buffers():  # divergence is a result
-            for k, run in enumerate(runs):
-                latest[k] = run.fit_step(
-                    StepInputs(
-                        transition=transition,
-                        later_fit=latest[k].fit,
-                        later_targets=latest[k].targets,
-                        at_next=at_next,
-                        at_mean=at_mean,
-                        batch=batch,
-                        regression=regression,
-                    )
-                )
+            latest = [run.fit_step(inputs[run]) for run in runs]
         yield i, [result.fit for result in latest]
 
 

@@ -100,6 +100,28 @@ def warn_of_unused_coefficients(estimator: object) -> None:
         )
 
 
+def guess_has_fit_terminal(estimator: object, *, main_method: str) -> bool:
+    """Return whether the estimator's ``fit_terminal`` is meant for a backward pass to call.
+
+    Up to 0.4.0 the name was free, so it may hold an option or a helper. We take it for ours if it
+    can be called with one argument and stands beside ``fit``, or if that argument is named step.
+    """
+    argument = _only_argument(estimator, "fit_terminal")
+    return argument is not None if main_method == "fit" else argument == "step"
+
+
+def warn_of_unused_fit_terminal(estimator: object) -> None:
+    """Warn if an estimator with ``fit`` has a ``fit_terminal`` that a pass cannot call."""
+    attribute = getattr(estimator, "fit_terminal", None)
+    is_switched_off = attribute is None or attribute is False
+    if not is_switched_off and not guess_has_fit_terminal(estimator, main_method="fit"):
+        warnings.warn(
+            f"{type(estimator).__name__}.fit_terminal cannot be called with a step, so the pass "
+            "starts from our regression of g. Define it as fit_terminal(self, step), or rename it.",
+            stacklevel=4,
+        )
+
+
 def guess_has_weights(estimator: object) -> bool:
     """Return whether the estimator has a ``weights`` that can be called with one argument.
 

@@ -31,6 +31,10 @@ class Estimator(Protocol):
     which is called for one fit at a time. ``coefficients(step)`` returns the K coefficients of Ṽᵢ.
     ``fit(step)`` returns Ṽᵢ itself, as any function of states ``(points, n)``.
 
+    Beside ``fit``, the optional method ``fit_terminal(step)`` returns Ṽ_N in the same form, in
+    place of our regression of g. It is called first, with step N - 1, where ``later_targets`` is
+    g(X_N). It may return ``step.problem.terminal_cost``. ``fit_terminal = None`` switches it off.
+
     An estimator may declare how it is to be called, by the attributes below. All are optional.
 
     Attributes:
@@ -79,6 +83,7 @@ class Declarations:
     """
 
     main_method: str
+    has_fit_terminal: bool
     has_weights: bool
     needs_rng: bool
     needs_design: bool
@@ -95,6 +100,7 @@ def declarations_of(estimator: object) -> Declarations:
         _require_method(estimator, "weights", declared="has_weights = True")
     return Declarations(
         main_method=method,
+        has_fit_terminal=_has_fit_terminal(estimator, method),
         has_weights=has_weights,
         needs_rng=bool(_declared_flag(estimator, "needs_rng")),
         needs_design=method == "coefficients" or bool(getattr(estimator, "needs_design", False)),
@@ -127,6 +133,8 @@ def require_estimator(estimator: object, space: Space | None = None, name: str =
     """
     declarations = declarations_of(estimator)
     compat.warn_of_unused_coefficients(estimator)
+    if declarations.main_method == "fit":
+        compat.warn_of_unused_fit_terminal(estimator)
     if space is None or not space.is_regressor:
         return
     name = name or type(estimator).__name__
@@ -140,6 +148,19 @@ def require_estimator(estimator: object, space: Space | None = None, name: str =
             f"The estimator {name} has weights, and {type(space.basis).__name__}.fit takes no "
             "sample_weight. Use a regressor that does, or an estimator without weights."
         )
+
+
+def _has_fit_terminal(estimator: object, method: str) -> bool:
+    """Return whether the estimator fits Ṽ_N itself. Raise if its main ``method`` rules that out."""
+    has_fit_terminal = compat.guess_has_fit_terminal(estimator, main_method=method)
+    if has_fit_terminal and method != "fit":
+        raise FkreproError(
+            f"{type(estimator).__name__} has fit_terminal(step), which works only beside "
+            f"fit(step), but it is run by its method {method}. Give it fit(step) and declare "
+            "main_method = 'fit', or remove fit_terminal. To start from g on a basis, use "
+            "'additive' with terminal_cost=True."
+        )
+    return has_fit_terminal
 
 
 def _declared_flag(estimator: object, name: str) -> bool | None:

@@ -1,14 +1,15 @@
 """One estimator's way through a backward pass: from the samples of each step to the fit Ṽᵢ.
 
 A pass works on a batch of fits, with one for each trial and basis size. ``targets`` serves the
-whole batch in one call. ``coefficients`` and ``fit`` are called for one fit at a time, and so are
-the ``targets`` of an estimator that needs random numbers.
+whole batch in one call. ``coefficients``, ``fit`` and ``fit_terminal`` are called for one fit at a
+time, and so are the ``targets`` of an estimator that needs random numbers.
 """
 
 from __future__ import annotations
 
 import reprlib
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,10 +51,45 @@ class EstimatorRun:
         declarations = declarations_of(estimator)
         self.name = name
         self.method = declarations.main_method
+        self._has_fit_terminal = declarations.has_fit_terminal
         self._needs_rng = declarations.needs_rng
         self._estimator = estimator
         self._in_place = in_place
         self._callers: dict[tuple[int, int] | None, EstimatorCaller] = {}
+
+    def with_terminal_fit(self, inputs: StepInputs) -> StepInputs:
+        """Return the ``inputs`` of step N - 1, with the estimator's own Ṽ_N if it fits one.
+
+        They come with our regression of g as their later fit, which ``fit_terminal`` may read.
+        """
+        if not self._has_fit_terminal:
+            return inputs
+        problem = inputs.batch.problem
+        transition = inputs.transition
+
+        def checked(result: object, _size: int) -> object:
+            """Return ``result`` if it is a function or a model, and raise otherwise."""
+            # A problem's g has freedoms that a fit lacks, such as one number for all states.
+            if result is problem.terminal_cost:
+                return problem.terminal_value
+            return self._require_function(result, "fit_terminal", transition.index)
+
+        terminal_inputs = replace(inputs, rng_stream="terminal")
+        fit = FunctionFit(
+            functions=self._call_for_each_fit("fit_terminal", terminal_inputs, checked),
+            name=f"{self.name}.fit_terminal's function",
+            index=problem.steps,
+            space=inputs.later_fit.space,
+            frame=inputs.later_fit.frame,
+            samples=transition.x_next,
+            sigma=transition.sigma,
+        )
+        if np.isnan(fit.at_samples[inputs.later_fit.magnitudes < DIVERGED_VALUE]).any():
+            raise FkreproError(
+                f"{fit.name} returned NaN at some of the final states, step.x_next, where g is "
+                "finite. Look for 0/0, or for a training that has diverged."
+            )
+        return replace(inputs, later_fit=fit)
 
     def fit_step(self, inputs: StepInputs) -> StepResult:
         """Return Ŷᵢ and Ṽᵢ. For an estimator without targets, Ŷᵢ is Ṽᵢ at the samples."""
@@ -112,9 +148,9 @@ class EstimatorRun:
         return WeightedTargets(frozen(targets), weights if is_weighted else None)
 
     def _call_for_each_fit(
-        self, inputs: StepInputs, checked: Callable[[object, int], object]
+        self, method: str, inputs: StepInputs, checked: Callable[[object, int], object]
     ) -> NDArray[np.object_]:
-        """Call the main method for each fit, and return the results as ``(trials, sizes)``.
+        """Call ``method`` for each fit, and return the results as ``(trials, sizes)``.
 
         Each goes through ``checked(result, basis size)``. A fit that has diverged gets ``None``.
         """
@@ -125,7 +161,7 @@ class EstimatorRun:
                 continue
             try:
                 step = UnbatchedStep(Step(inputs.select(trial, position)))
-                result = self._caller((trial, position)).call(self.method, step)
+                result = self._caller((trial, position)).call(method, step)
                 results[trial, position] = checked(result, later_fit.space.sizes[position])
             except FkreproError:
                 if magnitude < DIVERGED_VALUE:
@@ -148,7 +184,7 @@ class EstimatorRun:
                 )
             return np.pad(coefficients, (0, largest_size - size))
 
-        rows = self._call_for_each_fit(inputs, padded)
+        rows = self._call_for_each_fit("coefficients", inputs, padded)
         table = np.full((*rows.shape, largest_size), np.nan)
         for place, row in np.ndenumerate(rows):
             if row is not None:
@@ -158,17 +194,9 @@ class EstimatorRun:
     def _functions(self, inputs: StepInputs) -> FunctionFit:
         """Return the functions that the estimator's ``fit`` gives, as one batch."""
         transition = inputs.transition
-
-        def checked(result: object, _size: int) -> object:
-            """Return ``result`` if it is a function or a model, and raise otherwise."""
-            if not (callable(result) or hasattr(result, "predict")):
-                raise FkreproError(
-                    f"{self.name}.fit returned {reprlib.repr(result)} at step {transition.index}. "
-                    "Make it return a function of states (points, n), or a model with predict."
-                )
-            return result
-
-        functions = self._call_for_each_fit(inputs, checked)
+        functions = self._call_for_each_fit(
+            "fit", inputs, lambda result, _: self._require_function(result, "fit", transition.index)
+        )
         if isinstance(inputs.later_fit, FunctionFit):
             self._require_unchanged(inputs.later_fit)
         return FunctionFit(
@@ -181,6 +209,15 @@ class EstimatorRun:
             sigma=transition.sigma,
         )
 
+    def _require_function(self, result: object, method: str, i: int) -> object:
+        """Return what ``method`` gave at step i. Raise unless it is a function or a model."""
+        if not (callable(result) or hasattr(result, "predict")):
+            raise FkreproError(
+                f"{self.name}.{method} returned {reprlib.repr(result)} at step {i}. "
+                "Make it return a function of states (points, n), or a model with predict."
+            )
+        return result
+
     def _require_unchanged(self, later_fit: FunctionFit) -> None:
         """Raise if the later step's functions no longer give the values that they gave then.
 
@@ -192,9 +229,9 @@ class EstimatorRun:
         change = np.abs(values_now - values_then).max(axis=-1)
         if (change > _TOLERATED_CHANGE * later_fit.magnitudes).any():
             raise FkreproError(
-                f"The function that {self.name}.fit returned at step {later_fit.index} gives other "
-                "values now. Each step keeps its own, so train a copy.deepcopy of the later model. "
-                "It must also treat each row alone, and draw nothing at random."
+                f"{later_fit.name} of step {later_fit.index} gives other values now. Each step "
+                "keeps its own, so train a copy.deepcopy of the later model. It must also treat "
+                "each row alone, and draw nothing at random."
             )
 
     def _require_only_divergence(

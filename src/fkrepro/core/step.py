@@ -63,11 +63,13 @@ class StepInputs(LoneStepInputs):
         batch: The paths that the step belongs to.
         later_targets: Ŷᵢ₊₁, as ``(trials, sizes, samples)``.
         regression: The regression on Xᵢ.
+        rng_stream: The name from which ``step.rng`` is seeded, with the trial and the step.
     """
 
     batch: PathBatch
     later_targets: Array
     regression: Regression
+    rng_stream: str = "step"
 
     def select(self, trial: int, position: int) -> StepInputs:
         """Return the inputs of one fit: that of ``trial``, with the basis size at ``position``."""
@@ -83,6 +85,7 @@ class StepInputs(LoneStepInputs):
             batch=replace(self.batch, seeds=(self.batch.seeds[trial],)),
             later_targets=_batched(self.later_targets[trial, position]),
             regression=self.regression.select(trial, position),
+            rng_stream=self.rng_stream,
         )
 
 
@@ -166,12 +169,13 @@ class Step:
         """A generator that depends only on the seed, the cell, the trial and the step.
 
         It belongs to one fit. An estimator whose ``targets`` or ``weights`` read it declares
-        ``needs_rng = True``, and is then called for one fit at a time.
+        ``needs_rng = True``, and is then called for one fit at a time. In ``fit_terminal`` it
+        draws other numbers than in the ``fit`` of the same step.
         """
         if not self._inputs.is_one_fit:
             raise compat.RngOfBatch
         [seed] = self._pass_inputs.batch.seeds
-        return seeds.generator(seed, "step", self.index)
+        return seeds.generator(seed, self._pass_inputs.rng_stream, self.index)
 
     @property
     def later_targets(self) -> Array:

@@ -123,15 +123,12 @@ def run_alone(
 ) -> SoloPass:
     """Run one estimator's backward pass, and return its fits, errors, time and model calls."""
     counter = CallCounter(paths)
-    fits: list[Fitted] = []
     with sweep.rules():
         started = time.perf_counter()
-        for i, (fit,) in backward_steps(counter.paths, {name: estimator}, space):
-            if i == sweep.problem.steps:
-                counter.states = 0  # so far, only our own fit of g has called the model
-            fits.append(fit)
+        fits = [fit for _, (fit,) in backward_steps(counter.paths, {name: estimator}, space)]
         seconds = time.perf_counter() - started
-        model_calls = counter.states
+        # The pass itself calls g once at the end of each path, for our regression.
+        model_calls = counter.states - len(paths.seeds) * paths.samples
         fits.reverse()
 
         errors: Errors = {}

@@ -155,7 +155,7 @@ def _middle_result(run: EstimatorRun, inputs: StepInputs) -> Array:
     trials, sizes, _ = inputs.shape
     middle = (trials // 2, sizes // 2)
     if run.method != "targets":
-        return np.array([run.fit_step(inputs).targets[middle]])
+        return np.array([run.fit_step(run.with_terminal_fit(inputs)).targets[middle]])
     targets, weights = run.weighted_targets(inputs)
     if weights is None:
         return np.array([targets[middle]])
