@@ -7,17 +7,25 @@ from fkrepro.execution.engine import Engine
 from fkrepro.results.table import Table
 from fkrepro.studies.claims.verdicts import CLAIMS, OURS, Claim, ClaimRow, Evidence, judge
 
-# In the order of the paper. Importing a module registers its claims.
+# The modules that define claims, in the order of the paper.
 _MODULES = ("continuous", "on_policy", "off_policy", "improvement", "experiments", "choices")
 
 
 def claims_table(evidence: Evidence, engine: Engine) -> Table:
     """Measure every claim, and return a row for each: the paper's in its order, and then ours."""
-    modules = [import_module(f"{__name__}.{name}").__name__ for name in _MODULES]
-
-    def place_in_table(claim: Claim) -> tuple[bool, int]:
-        return claim.section == OURS, modules.index(claim.measure.__module__)
-
-    claims = sorted(CLAIMS, key=place_in_table)
-    rows = engine.map(partial(judge, evidence), claims, "claims")
+    claims = _load_claims()
+    from_paper = [claim for claim in claims if claim.section != OURS]
+    ours = [claim for claim in claims if claim.section == OURS]
+    rows = engine.map(partial(judge, evidence), from_paper + ours, "claims")
     return Table(ClaimRow._fields, [tuple(row) for row in rows])
+
+
+def _load_claims() -> list[Claim]:
+    """Import the modules that define claims, and return all claims in the order of those modules.
+
+    The import runs each ``@claim`` decorator, which adds its function to `CLAIMS`.
+    """
+    module_names = [f"{__name__}.{name}" for name in _MODULES]
+    for name in module_names:
+        import_module(name)
+    return sorted(CLAIMS, key=lambda claim: module_names.index(claim.measure.__module__))

@@ -31,6 +31,10 @@ _DRIFTS = ("optimal", "suboptimal")
 _VARIANT_TRIALS = 5
 # So many optimal paths give the region in which errors are measured.
 _REGION_PATHS = 2000
+# An error is at a floor if 16 times the samples lower it by less than this factor.
+_FLOOR_FACTOR = 1.1
+# A bias is the cause of that floor if the error without it is lower by more than this factor.
+_CAUSE_FACTOR = 10
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class _Variant:
 
 
 def _scalar(**options: float) -> _Variant:
-    """Return a variant of the scalar problem, to be fitted with five functions."""
+    """Return the scalar problem with these ``options``, as a variant to be fitted by quartics."""
     return _Variant("scalar_nonlinear", options, degree=4)
 
 
@@ -79,6 +83,7 @@ class _TraceRestored:
     noisy: Estimator
 
     def targets(self, step: Step) -> Array:
+        """Return the targets of EM noisy plus tr(M̄), by which they are low on average."""
         restored: Array = np.asarray(self.noisy.targets(step)) + step.trace_m_bar
         return restored
 
@@ -105,10 +110,11 @@ def em_noisy_floor_is_its_bias(evidence: Evidence) -> Finding:
     many = errors.where(estimator="as printed", samples=4096)["rae"]
     restored = errors.where(estimator="trace restored", samples=4096)["rae"]
 
+    # Each margin is the half-width of a 95% interval over the trials.
     fall, fall_margin = mean_interval(log_errors(few) - log_errors(many))
     gain, gain_margin = mean_interval(log_errors(many) - log_errors(restored))
-    has_floor = fall + fall_margin < np.log(1.1)
-    bias_is_cause = gain - gain_margin > np.log(10)
+    has_floor = fall + fall_margin < np.log(_FLOOR_FACTOR)
+    bias_is_cause = gain - gain_margin > np.log(_CAUSE_FACTOR)
     measured = {
         "RAE at 256": few.mean(),
         "RAE at 4,096": many.mean(),
@@ -151,7 +157,10 @@ def robust_to_cartpole_constants(evidence: Evidence) -> Finding:
     "step. Coverage is the share of sampled states inside the region where errors are measured.",
 )
 def robust_to_reading_of_drift(evidence: Evidence) -> Finding:
-    """Compare Taylor noiseless with EM off-policy, under each reading of the paper's drift K."""
+    """Check that Taylor noiseless beats both EM estimators off-policy on the scalar problem.
+
+    The paper's sampling drift K can be read as a rate or as the move of one step. We check both.
+    """
     rows = evidence.tables["sensitivity"].where(problem="scalar_nonlinear", drift="suboptimal")
     measured = {}
     holds = {}
@@ -161,7 +170,9 @@ def robust_to_reading_of_drift(evidence: Evidence) -> Finding:
         better_em = np.min([trials.where(estimator=name)["rae"] for name in EULER_MARUYAMA], axis=0)
         measured[f"RAE with {reading}"] = float(np.median(taylor))
         measured[f"coverage with {reading}"] = _coverage(_VARIANTS[reading], evidence.seed)
-        holds[reading] = (taylor < np.minimum(better_em, 1)).all()
+        beats_em = (taylor < better_em).all()
+        beats_constant = (taylor < 1).all()  # a constant fit has the RAE 1
+        holds[reading] = beats_em and beats_constant
     failing = [reading for reading in holds if not holds[reading]]
     remark = f"They do not with {' or '.join(failing)}." if failing else ""
     return Finding(measured, list(holds.values()), remark)
@@ -177,7 +188,7 @@ def sensitivity_table(evidence: Evidence, engine: Engine) -> Table:
 
 
 def variant_options() -> Mapping[str, str]:
-    """Return the options that each variant changes, as in "horizon=1, steps=50"."""
+    """Return the options that each variant changes, by its name, as in "horizon=1, steps=50"."""
     return {
         name: ", ".join(f"{key}={value:g}" for key, value in variant.options.items())
         for name, variant in _VARIANTS.items()
@@ -216,7 +227,10 @@ def _variant_rows(evidence: Evidence, name: str) -> list[tuple[object, ...]]:
 
 
 def _coverage(variant: _Variant, seed: int) -> float:
-    """Return the share of off-policy states that lie in the region where errors are measured."""
+    """Return the share of off-policy states that lie in the region where errors are measured.
+
+    The ``variant`` has one state, so the region is an interval at each step.
+    """
     problem = variant.problem()
     policy, region = _optimal_policy_and_region(problem, seed)
     paths_seed = seeds.derive_seed(seed, "coverage")
@@ -224,7 +238,7 @@ def _coverage(variant: _Variant, seed: int) -> float:
         problem, policy, drift="suboptimal", samples=VARIANT_SAMPLES, seed=paths_seed
     )
     states = paths.states[1:]  # the region has no step 0
-    points = np.array([step.points() for step in region.steps.values()])
+    points = np.array([step.points() for step in region.steps.values()])  # (steps, points, 1)
     low = points.min(axis=1, keepdims=True)
     high = points.max(axis=1, keepdims=True)
     return float(np.mean((low <= states) & (states <= high)))

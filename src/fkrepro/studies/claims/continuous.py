@@ -20,6 +20,8 @@ _STEPS = (50, 200, 800)
 # Each independent group of paths gives one estimate of the order, and their spread its interval.
 _GROUPS = 10
 _PATHS_PER_GROUP = 200
+# The theory gives the order 1/2. An order that is shown to be above this one passes for it.
+_MIN_ORDER = 0.4
 
 _VANISHES = (
     "Y is integrated along the paths from V(0, x₀), with V from the Riccati ODE. Its largest "
@@ -68,15 +70,20 @@ def first_order_in_time(evidence: Evidence) -> Finding:
     steps = np.array([400, 800, 1600, 3200])
     problems = [cast(LinearQuadratic, make_problem("cartpole_lqr", steps=n)) for n in steps]
     x0 = problems[0].x0
-    start = _solve_riccati_ode(problems[0])(0.0)
+    value_at = _solve_riccati_ode(problems[0])  # in continuous time, all four are one problem
+    start = value_at(0.0)
     exact = x0 @ start.curvature @ x0 + start.offset
     errors = np.abs([solve_riccati(problem).value(0, x0) / exact - 1 for problem in problems])
     order = float(_order_in_time(steps, errors))
-    return Finding({"order": order, "error at 3,200 steps": errors[-1]}, [abs(order - 1) <= 0.05])
+    is_first_order = abs(order - 1) <= 0.05
+    return Finding({"order": order, "error at 3,200 steps": errors[-1]}, [is_first_order])
 
 
 def _y_converges_to_value(seed: int, drift: str | None) -> Finding:
-    """Return the finding on whether max |Y - V| vanishes at order 1/2, under a sampling drift."""
+    """Return the finding on whether max |Y - V| vanishes like √Δt on the damped oscillator.
+
+    The paths follow the sampling ``drift`` of this name, or the optimal policy if it is ``None``.
+    """
     gaps = np.array([_largest_gaps(oscillator(steps), drift, seed) for steps in _STEPS])
     orders = _order_in_time(np.array(_STEPS), gaps)
     order, margin = mean_interval(orders, confidence=0.999)
@@ -85,7 +92,7 @@ def _y_converges_to_value(seed: int, drift: str | None) -> Finding:
         "margin": margin,
         f"distance at {_STEPS[-1]} steps": gaps[-1].mean(),
     }
-    return Finding(measured, [bool(order - margin > 0.4)])
+    return Finding(measured, [bool(order - margin > _MIN_ORDER)])
 
 
 def _order_in_time(steps: Array, errors: Array) -> Array:
@@ -102,12 +109,15 @@ def _largest_gaps(problem: LinearQuadratic, drift: str | None, seed: int) -> Arr
     value_at = _solve_riccati_ode(problem)
 
     def curvature(i: int) -> Array:
+        """Return the matrix P of the continuous-time value, at the time of step i."""
         return value_at(i * problem.dt).curvature
 
     def value(i: int, x: Array) -> Array:
+        """Return the continuous-time value V = xᵀPx + c, at the time of step i."""
         return quadratic_form(curvature(i), x) + value_at(i * problem.dt).offset
 
     def policy(i: int, x: Array) -> Array:
+        """Return the continuous-time optimal control u = -R⁻¹BᵀPx, at the time of step i."""
         return transform(-np.linalg.inv(problem.R) @ problem.B.T @ curvature(i), x)
 
     group_seeds = [
@@ -116,11 +126,11 @@ def _largest_gaps(problem: LinearQuadratic, drift: str | None, seed: int) -> Arr
     y = value(0, problem.x0)
     largest_gap = np.zeros(())
     for step in walk(problem, policy, drift, _PATHS_PER_GROUP, group_seeds):
-        z = transform(2 * step.sigma.T @ curvature(step.index), step.x)
+        z = transform(2 * step.sigma.T @ curvature(step.index), step.x)  # since ∇V = 2Px
         y = y - step.cost + dot(z, step.noise - step.correction)
         gap = np.abs(y - value(step.index + 1, step.x_next))
         largest_gap = np.maximum(largest_gap, gap)
-    group_means: Array = largest_gap.mean(axis=(1, 2))
+    group_means: Array = largest_gap.mean(axis=(1, 2))  # the first axis holds the groups
     return group_means
 
 
@@ -146,6 +156,7 @@ def _solve_riccati_ode(problem: LinearQuadratic) -> Callable[[float], _Quadratic
         return _QuadraticValue(curvature=y[:-1].reshape(a.shape), offset=y[-1])
 
     def slope(t: float, y: Array) -> Array:
+        """Return dP/dt and dc/dt of the Riccati ODE, in one flat array as its state ``y`` is."""
         p = unpacked(y).curvature
         p = (p + p.T) / 2  # round-off in the antisymmetric part would grow
         noise_cost = np.trace(problem.sigma.T @ p @ problem.sigma)

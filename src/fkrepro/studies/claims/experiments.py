@@ -28,6 +28,10 @@ _UNSEEN = (
     "does not give its grid. What we found on our grid is among our own findings."
 )
 _NO_EVIDENCE = Finding({}, [], "It describes a figure that we could not see.")
+# The limit that we report if no part of the grid passes a test.
+_NONE_PASSES = 0
+# An error is "orders of magnitude" behind another if it is this many times as large.
+_ORDERS_OF_MAGNITUDE = 1e3
 
 
 @claim("Section 5.1: in all cases the Taylor estimators do as well as the EM ones.", _UNSEEN)
@@ -87,7 +91,10 @@ def taylor_mostly_better(evidence: Evidence) -> Finding:
     f"where a cell is first {SIGNIFICANT:g} times worse than the better EM estimator.",
 )
 def where_taylor_beats_em(evidence: Evidence) -> Finding:
-    """Find the widest parts of Figure 2's grid on which both of the claims above hold."""
+    """Find up to which basis size, and from which sample count, Taylor beats EM in Figure 2.
+
+    To beat EM, both Taylor estimators must be never worse than it, and mostly better.
+    """
     fig2 = evidence.tables["fig2"]
     limits = _widest_limits(fig2, lambda paired: paired.never_worse() and paired.mostly_better())
     plain_limits = _widest_limits(fig2, PairedErrors.never_worse_in_plain_means)
@@ -100,13 +107,13 @@ def where_taylor_beats_em(evidence: Evidence) -> Finding:
 
     # That no part of the grid passes refutes the claim only if a loss is shown somewhere.
     has_loss = any(paired.never_worse() is False for paired in _taylor_against_em(fig2).values())
-    without_limit = False if has_loss else None
-    parts = [True if limit > 0 else without_limit for limit in limits]
+    if_none_passes: Part = False if has_loss else None
+    parts = [if_none_passes if limit == _NONE_PASSES else True for limit in limits]
 
     regions = []
-    if limits.most_functions > 0:
+    if limits.most_functions != _NONE_PASSES:
         regions.append(f"at most {limits.most_functions} functions")
-    if limits.fewest_samples > 0:
+    if limits.fewest_samples != _NONE_PASSES:
         regions.append(f"at least {limits.fewest_samples:,} samples")
     remark = f"They hold with {', or '.join(regions)}." if regions else ""
     return Finding(measured, parts, remark)
@@ -155,7 +162,7 @@ def em_mediocre_on_policy(evidence: Evidence) -> Finding:
     """Measure the EM estimators' errors in Figure 3 under the optimal drift, against Taylor's."""
     on_policy = evidence.tables["fig3"].where(drift="optimal")
     worst_taylor = max(_median_by_trial(on_policy, name).max() for name in TAYLOR)
-    lower_limit = max(MEDIOCRE.low, 1e3 * worst_taylor)
+    lower_limit = max(MEDIOCRE.low, _ORDERS_OF_MAGNITUDE * worst_taylor)
     medians = {name: _median_by_trial(on_policy, name) for name in EULER_MARUYAMA}
     measured = {f"median RAE of {name}": np.median(rae) for name, rae in medians.items()}
     parts = [lower_limit <= rae.min() and rae.max() <= MEDIOCRE.high for rae in medians.values()]
@@ -168,7 +175,7 @@ def em_mediocre_on_policy(evidence: Evidence) -> Finding:
     "Each EM estimator is one part.",
 )
 def em_diverges_off_policy(evidence: Evidence) -> Finding:
-    """Measure each EM estimator's best trial in Figure 3 under the suboptimal drift."""
+    """Check that each EM estimator diverges in Figure 3's off-policy trials, even in its best."""
     off_policy = evidence.tables["fig3"].where(drift="suboptimal")
     lowest = {name: _median_by_trial(off_policy, name).min() for name in EULER_MARUYAMA}
     measured = {f"lowest median RAE of {name}": rae for name, rae in lowest.items()}
@@ -189,7 +196,7 @@ def _remark_on_failures(evidence: Evidence, holds: Mapping[str, Part]) -> str:
 
 
 class _Limits(NamedTuple):
-    """A test passes up to this basis size, and also from this sample count. 0 stands for none."""
+    """A test passes up to this basis size, and also from this sample count, or `_NONE_PASSES`."""
 
     most_functions: int
     fewest_samples: int
@@ -204,13 +211,14 @@ def _widest_limits(fig2: Table, test: Callable[[PairedErrors], Part]) -> _Limits
     sizes, samples = np.meshgrid(fig2.levels("basis_size"), fig2.levels("samples"), indexing="ij")
 
     def passes(mask: NDArray[np.bool_]) -> bool:
+        """Return whether both Taylor estimators pass the test on the cells that ``mask`` keeps."""
         return all(test(paired.within(mask)) for paired in pairs)
 
     passing_sizes = [size for size in np.unique(sizes) if passes(sizes <= size)]
     passing_counts = [count for count in np.unique(samples) if passes(samples >= count)]
     return _Limits(
-        most_functions=int(max(passing_sizes, default=0)),
-        fewest_samples=int(min(passing_counts, default=0)),
+        most_functions=int(max(passing_sizes, default=_NONE_PASSES)),
+        fewest_samples=int(min(passing_counts, default=_NONE_PASSES)),
     )
 
 
@@ -235,7 +243,8 @@ def _wins_more_than_it_loses(fig2: Table, name: str, rival: str) -> Finding:
             f" Its error is from {1 - ratios.min():.0%} lower to {ratios.max() - 1:.0%} higher."
         )
     is_decided = paired.trials >= FEWEST_TRIALS and wins != losses
-    return Finding(measured, [wins > losses if is_decided else None], remark)
+    holds = wins > losses if is_decided else None
+    return Finding(measured, [holds], remark)
 
 
 def _median_by_trial(fig3: Table, name: str) -> Array:

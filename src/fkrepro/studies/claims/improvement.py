@@ -29,7 +29,10 @@ _UPDATES = {"taylor_q": taylor_q_policy, "hamiltonian": hamiltonian_policy}
 
 @claim("Proposition 4.1: the error of the Taylor Q-function is the mean of δ.", BY_QUADRATURE)
 def proposition_4_1(evidence: Evidence) -> Finding:
-    """Compare the error of the Taylor Q-function at one state and control with E δ."""
+    """Check that the Taylor Q-function's error, at one state and control, is the mean of δ.
+
+    δ is the error of the fitted value plus the remainder of its Taylor expansion.
+    """
     step = QuadratureStep(evidence.seed)
     problem = step.as_problem()
     # The Q-function of step 0 reads only Ṽ₁, so the same fit can stand in for Ṽ₀.
@@ -71,7 +74,10 @@ def hamiltonian_policy_is_inexact(evidence: Evidence) -> Finding:
 
 
 def policy_gaps_table() -> Table:
-    """Tabulate the exact cost of each update on the cart-pole, when it has the exact value."""
+    """Tabulate what the Taylor Q-function and Hamiltonian policies cost on the cart-pole, by Δt.
+
+    Both are derived from the exact value. A gap is the cost above the optimum, as a share of it.
+    """
     rows = []
     for steps in _STEPS:
         problem = _cartpole(steps=steps)
@@ -91,12 +97,15 @@ class _ExactValue:
     truth: RiccatiSolution
 
     def __call__(self, i: int, x: Array) -> Array:
+        """Return the exact value xᵀPᵢx + cᵢ of step i."""
         return self.truth.value(i, x)
 
     def gradient(self, i: int, x: Array) -> Array:
+        """Return 2Pᵢx, the gradient of the exact value xᵀPᵢx + cᵢ."""
         return transform(2 * self.truth.curvatures[i], x)
 
     def hessian(self, i: int, x: Array) -> Array:
+        """Return 2Pᵢ, the Hessian of the exact value xᵀPᵢx + cᵢ, once for each of the states."""
         return np.broadcast_to(2 * self.truth.curvatures[i], (*x.shape, x.shape[-1]))
 
 
@@ -117,6 +126,7 @@ def _expected_cost(problem: LinearQuadratic, gains: Array) -> float:
     noise_covariance = problem.sigma @ problem.sigma.T * problem.dt
     moments = np.outer(problem.x0, problem.x0)
     cost = 0.0
+    # For any weight M, E[xᵀMx] is the sum of the entries of M times those of E[xxᵀ].
     for gain in gains:
         cost += np.sum((problem.Q + gain.T @ problem.R @ gain) * moments) * problem.dt
         closed_loop = a - b @ gain

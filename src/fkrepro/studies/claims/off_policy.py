@@ -42,7 +42,7 @@ def lemma_3_1(evidence: Evidence) -> Finding:
     truth = solve_riccati(problem)
     seed = seeds.derive_seed(evidence.seed, "girsanov")
     paths = sample_paths(problem, truth.policy, drift="suboptimal", samples=50_000, seed=seed)
-    weights = paths.girsanov_weights()[-1]
+    weights = paths.girsanov_weights()[-1]  # those of the whole paths
     costs = paths.costs.sum(axis=0)
     optimum = truth.value(0, problem.x0)
     shifted_noise = paths.noise - paths.corrections
@@ -60,7 +60,9 @@ def lemma_3_1(evidence: Evidence) -> Finding:
     largest = {name: max(z) for name, z in scores.items()}
     unweighted = z_score(costs - optimum)
     measured = {**largest, "limit": limit, "z of the unweighted cost": unweighted}
-    return Finding(measured, [max(largest.values()) < limit < unweighted])
+    all_pass = max(largest.values()) < limit
+    fails_without_weights = unweighted > limit  # which shows that the test can fail
+    return Finding(measured, [all_pass and fails_without_weights])
 
 
 @claim(
@@ -69,11 +71,15 @@ def lemma_3_1(evidence: Evidence) -> Finding:
     f"W₀ has a mean of at most {ROUND_OFF:g} under the weights.",
 )
 def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
-    """Measure the weighted mean of W₀ in a counterexample of two steps. The lemma says it is 0."""
+    """Test Lemma 3.1 on a counterexample of two steps, with D₀ = 0 and D₁ = sign(W₀W₁).
+
+    The lemma says that W₀ has the mean 0 under Girsanov's weights, if D₁ is independent of W₁.
+    """
     nodes, masses = _normal_rule_split_at_zero()
     w0, w1 = np.meshgrid(nodes, nodes, indexing="ij")
     d1 = np.sign(w0 * w1)
     weights = np.exp(d1 * w1 - d1**2 / 2)
+    # D₁ is ±1, so it is independent of W₁ if its mean over W₀ is zero at every W₁.
     dependence = np.abs(masses @ d1).max()
     weighted_mean = masses @ (weights * w0) @ masses
     measured = {"largest mean of D₁ given W₁": dependence, "weighted mean of W₀": weighted_mean}
@@ -84,7 +90,8 @@ def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
         "Its hypothesis needs strengthening: D may depend only on the past, as it does in "
         "the proof and in every experiment."
     )
-    return Finding(measured, [holds if meets_hypothesis else None], "" if holds else remedy)
+    part = holds if meets_hypothesis else None  # an example outside the hypothesis decides nothing
+    return Finding(measured, [part], remark="" if holds else remedy)
 
 
 @claim(
@@ -94,7 +101,8 @@ def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
 def lemma_3_2(evidence: Evidence) -> Finding:
     """Compare the residual ΔY - ΔŶ of Taylor re-estimate with δ - E_Q δ, at every node."""
     step = QuadratureStep(evidence.seed, _DISTANCE)
-    stated = step.total_error(NOISE) - mean(step.total_error(NOISE + step.correction))
+    noise_under_q = NOISE + step.correction
+    stated = step.total_error(NOISE) - mean(step.total_error(noise_under_q))
     residual = step.residual(evidence.estimators["taylor_reestimate"])
     return finding_of_identities({"residual gap": np.abs(residual - stated).max()})
 
@@ -138,7 +146,10 @@ def proposition_3_3(evidence: Evidence) -> Finding:
     BY_QUADRATURE + f" ‖D‖ = {_DISTANCE}.",
 )
 def em_bias_formula(evidence: Evidence) -> Finding:
-    """Compare the biases of the two Euler-Maruyama targets with our formulas for them."""
+    """Compare the biases of the two Euler-Maruyama targets with our formulas, for a quadratic Ṽ.
+
+    EM noiseless has the bias E_Q δ^Ṽ + DᵀM̄D/2, and EM noisy has tr(M̄) more.
+    """
     step = QuadratureStep(evidence.seed, _DISTANCE, degree=2)
     m_bar = step.expansion.m_bar
     d = step.correction
@@ -176,7 +187,7 @@ def _likelihood_ratio(w: Array, d: Array) -> Array:
 
 
 def _centred_moments(variables: Array) -> Iterator[Array]:
-    """Yield the first four powers of each row, less their means for a standard normal."""
+    """Yield w, w², w³ and w⁴ for each row w, less a standard normal's moments 0, 1, 0 and 3."""
     for w in variables:
         square = w**2
         yield w
@@ -197,8 +208,8 @@ def _normal_rule_split_at_zero() -> tuple[Array, Array]:
 
     They are those of one Gauss-Legendre rule on [-12, 0] and one on [0, 12], times the density.
     """
-    half_length = 6
-    unit_nodes, unit_weights = np.polynomial.legendre.leggauss(60)
+    half_length = 6  # of each of the two intervals
+    unit_nodes, unit_weights = np.polynomial.legendre.leggauss(60)  # on [-1, 1]
     nodes = half_length * np.concatenate([unit_nodes - 1, unit_nodes + 1])
     weights = half_length * np.tile(unit_weights, 2)
     masses = weights * np.exp(-(nodes**2) / 2) / np.sqrt(2 * np.pi)

@@ -31,7 +31,10 @@ def theorem_3_1(evidence: Evidence) -> Finding:
     "from a quintic is the closed-form mean of the fourth-order term alone.",
 )
 def proposition_3_1(evidence: Evidence) -> Finding:
-    """Compare the bias of Taylor noiseless with the mean of the remainder's even terms."""
+    """Check that only the even terms of the Taylor remainder bias Taylor noiseless.
+
+    With an exact fit, a cubic value must give no bias, and a quintic only that of its fourth order.
+    """
     noiseless = evidence.estimators["taylor_noiseless"]
     cubic = QuadratureStep(evidence.seed, degree=3, misfit=0)
     quintic = QuadratureStep(evidence.seed, degree=5, misfit=0)
@@ -60,11 +63,15 @@ def proposition_3_2(evidence: Evidence) -> Finding:
     BY_QUADRATURE + " The residuals have terms in Z̄, Z̃ and M̄ that Taylor's lacks.",
 )
 def remark_3_1(evidence: Evidence) -> Finding:
-    """Compare the residual of each backward difference with its formula, for a quadratic Ṽ."""
+    """Compare the residual ΔY - ΔŶ of each backward difference with its formula in Remark 3.1.
+
+    Ṽ is quadratic, so Taylor's residual is only the fit's error less its mean. The two
+    Euler-Maruyama residuals add a term in W, and the curvature term ½(WᵀM̄W - tr M̄).
+    """
     step = QuadratureStep(evidence.seed, degree=2)
     z_bar = step.expansion.z_bar
     m_bar = step.expansion.m_bar
-    z_next = z_bar + NOISE @ m_bar
+    z_next = z_bar + NOISE @ m_bar  # Z̃ = Σᵀ∇Ṽ(X'), which is linear in W for a quadratic
     taylor = step.fit_error(NOISE) - mean(step.fit_error(NOISE))
     curvature = (((NOISE @ m_bar) * NOISE).sum(axis=-1) - np.trace(m_bar)) / 2
     stated = {

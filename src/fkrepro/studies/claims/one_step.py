@@ -85,8 +85,9 @@ class QuadratureStep:
     @cached_property
     def expansion(self) -> Expansion:
         """The second-order expansion of Ṽ around X̄, from the polynomial's exact derivatives."""
-        gradient = np.array([self._derivative(0), self._derivative(1)])
-        hessian = np.array([[self._derivative(j, k) for k in (0, 1)] for j in (0, 1)])
+        axes = (0, 1)
+        gradient = np.array([self._derivative(j) for j in axes])
+        hessian = np.array([[self._derivative(j, k) for k in axes] for j in axes])
         return Expansion(
             y_bar=self._derivative(), z_bar=_SIGMA.T @ gradient, m_bar=_SIGMA.T @ hessian @ _SIGMA
         )
@@ -112,7 +113,10 @@ class QuadratureStep:
         return _polynomial(self._coefficients, _next_state(w))
 
     def fit_error(self, w: Array) -> Array:
-        """Return the error of the fit at the next state, δ^Ṽ = V(X') - Ṽ(X')."""
+        """Return the error of the fit at the next state, δ^Ṽ = V(X') - Ṽ(X').
+
+        We define V by this error: a wave of height ``misfit``, along an arbitrary direction.
+        """
         return self.misfit * np.sin(_next_state(w) @ [2.0, -1.0])
 
     def true_next(self, w: Array) -> Array:
@@ -160,7 +164,7 @@ class QuadratureStep:
     @cached_property
     def fit(self) -> Fit:
         """The polynomial Ṽ, as the regression of the backward pass recovers it from the nodes."""
-        space = Space(Chebyshev(self.degree), 2)
+        space = Space(Chebyshev(self.degree), dim=2)
         # The two new axes are the backward pass's: one trial, and one basis size.
         regression = Regression(space, i=1, x=_next_state(NOISE)[None, None])
         return regression.fit(self.fitted_next(NOISE)[None, None])
@@ -170,6 +174,7 @@ class QuadratureStep:
         """The `Step` that an estimator sees, with one sample for each node."""
 
         def batched(values: Array) -> Array:
+            """Return vectors at every node, behind the axes for one trial and one basis size."""
             return np.broadcast_to(values, (1, 1, *NOISE.shape))
 
         transition = Transition(
@@ -182,7 +187,7 @@ class QuadratureStep:
             noise=batched(NOISE),
             cost=np.full((1, 1, len(NOISE)), _COST),
             on_policy=self.distance == 0,
-            control=batched(np.zeros(2)),
+            control=batched(np.zeros(2)),  # the paper's estimators do not read it
         )
         inputs = LoneStepInputs(
             transition=transition,
@@ -197,7 +202,8 @@ class QuadratureStep:
         coefficients = self._coefficients
         for axis in axes:
             coefficients = polyder(coefficients, axis=axis).astype(float)
-        return float(_polynomial(coefficients, _X + _SAMPLING_DRIFT))
+        x_bar = _X + _SAMPLING_DRIFT
+        return float(_polynomial(coefficients, x_bar))
 
     @cached_property
     def _coefficients(self) -> Array:

@@ -51,11 +51,13 @@ class PairedErrors:
         """
 
         def errors_of(estimator: str) -> Array:
+            """Return an estimator's RAE by drift, basis size, sample count and trial."""
             rows = fig2.where(estimator=estimator)
             return rows.cube("rae", "drift", "basis_size", "samples", "trial")
 
         errors_by_rival = np.array([errors_of(rival) for rival in rivals])
-        best_rival = log_errors(errors_by_rival).mean(axis=-1, keepdims=True).argmin(axis=0)
+        mean_log_errors = log_errors(errors_by_rival).mean(axis=-1, keepdims=True)
+        best_rival = mean_log_errors.argmin(axis=0)
         return cls(errors_of(name), rival_errors=np.choose(best_rival, errors_by_rival))
 
     def within(self, mask: NDArray[np.bool_]) -> "PairedErrors":
@@ -69,7 +71,7 @@ class PairedErrors:
 
     @property
     def cells(self) -> int:
-        """The number of cells."""
+        """The number of cells, each of which is one drift, basis size and sample count."""
         return self.errors.size // self.trials
 
     @property
@@ -106,7 +108,8 @@ class PairedErrors:
         """Test that the estimator does as well as its rival in every cell (non-inferiority).
 
         It fails if one cell is shown to be worse than `TOLERATED`. Finding no such loss is not
-        enough to pass: every cell must be shown to be within the factor `SIGNIFICANT`.
+        enough to pass: every cell must be shown to be within the factor `SIGNIFICANT`. Otherwise,
+        or with too few trials, it is undecided, and the result is ``None``.
         """
         if self.trials < FEWEST_TRIALS:
             return None
@@ -117,9 +120,11 @@ class PairedErrors:
         return True
 
     def mostly_better(self) -> Part:
-        """Test that it wins a `MAJORITY` of the cells, and the median one by `SIGNIFICANT`.
+        """Test that the estimator beats its rival in a `MAJORITY` of the cells.
 
-        With fewer trials than the paper, it is undecided if only the intervals stand in the way.
+        In the median cell it must do so by the factor `SIGNIFICANT`. The result is ``None`` if the
+        trials are too few to tell: fewer than `FEWEST_TRIALS`, or fewer than the paper's while
+        enough cells are ahead but not yet shown to be.
         """
         if self.trials < FEWEST_TRIALS:
             return None
@@ -134,7 +139,10 @@ class PairedErrors:
         return False
 
     def never_worse_in_plain_means(self) -> bool:
-        """Return whether no cell is `SIGNIFICANT` times worse in the plain means of Figure 2."""
+        """Return whether every cell's mean error is under `SIGNIFICANT` times the rival's.
+
+        These are arithmetic means over the trials, as Figure 2 shows them.
+        """
         # The way through the logarithm makes an error that has overflowed finite.
         means = np.exp(log_errors(self.errors)).mean(axis=-1)
         rival_means = np.exp(log_errors(self.rival_errors)).mean(axis=-1)

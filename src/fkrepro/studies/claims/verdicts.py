@@ -84,11 +84,13 @@ class Claim:
 
     @property
     def section(self) -> str:
-        """The section of the paper that the statement cites first, or "Ours"."""
+        """The section of the paper that the statement cites before its colon, or else "Ours"."""
+        # The first digit is the section's number: "Theorem 3.1: …" is in Section 3.
         cited = re.match(r"[^:\d]*(\d)", self.statement)
         return f"Section {cited[1]}" if cited else OURS
 
     def __str__(self) -> str:
+        """Name the claim by its id, for a message about its failure."""
         return f"the claim {self.measure.__name__}"
 
 
@@ -116,6 +118,7 @@ def claim(statement: str, criterion: str) -> Callable[[Measure], Measure]:
     """
 
     def register(measure: Measure) -> Measure:
+        """Add the claim that ``measure`` tests to `CLAIMS`, and return the function unchanged."""
         CLAIMS.append(Claim(statement, criterion, measure))
         return measure
 
@@ -149,7 +152,7 @@ def judge(evidence: Evidence, claim: Claim) -> ClaimRow:
 
 
 def _rounded(measurement: SupportsFloat) -> str:
-    """Write a measurement with four significant digits, or with one if it is only round-off."""
+    """Return a measurement as text with four significant digits, or one if it is only round-off."""
     value = float(measurement)
     digits = 1 if abs(value) < ROUND_OFF else 4
     return f"{value:.{digits}g}"
