@@ -20,10 +20,12 @@ CHECKED_CONTESTS = "scalar_coarse,volatility,obstacle_few,hjb_coarse,funnel"
 
 
 def install(session: nox.Session, *requirements: str) -> None:
+    """Install the ``requirements`` at the versions that constraints.txt pins."""
     session.install("--constraint", "constraints.txt", *requirements)
 
 
 def run_tests(session: nox.Session) -> None:
+    """Run pytest on up to four cores, with any arguments that follow --."""
     session.run(
         "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal", *session.posargs
     )
@@ -37,14 +39,14 @@ def at_its_floor(requirement: str) -> str:
 
 @nox.session
 def reproduce(session: nox.Session) -> None:
-    """Rebuild figures/ from scratch. Overrides follow --, as in: -- seed=1 out=mine"""
+    """Rebuild figures/ from scratch. Overrides such as seed=1 out=mine follow --."""
     install(session, "--editable", ".")
     session.run("fkrepro", "reproduce", *session.posargs)
 
 
 @nox.session
 def leaderboard(session: nox.Session) -> None:
-    """Rebuild figures/leaderboard/. Overrides follow --, as in: -- seed=1 out=mine"""
+    """Rebuild figures/leaderboard/. Overrides such as seed=1 out=mine follow --."""
     install(session, "--editable", ".")
     session.run("fkrepro", "leaderboard", *session.posargs)
     # A run of a whole edition, as it stands, also renews the rows that ship in its folder.

@@ -1,5 +1,7 @@
-"""Sphinx's settings. The source folder is the root of the clone, so that the same relative links
-work on a code host and in the site. The pages load nothing from another host.
+"""Sphinx's settings.
+
+The source folder is the root of the clone, so that the same relative links work on a code host and
+in the site. The pages load nothing from another host.
 """
 
 import re
@@ -75,6 +77,7 @@ def _front_page(app, error):
 
 
 def setup(app):
+    """Have Sphinx write formulas as MathML, adapt each page, and make the front page."""
     app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))
     app.connect("source-read", _adapt)
     app.connect("build-finished", _front_page)

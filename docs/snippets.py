@@ -45,6 +45,7 @@ def _fkrepro(arguments: list[str]) -> None:
 
 
 def main() -> None:
+    """Draw the pictures of the pages on the command line again, or else those of all pages."""
     pages = [Path(name).resolve() for name in sys.argv[1:]] or sorted(DOCS.rglob("*.md"))
     for page in filter(pictures, pages):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

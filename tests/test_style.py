@@ -32,11 +32,25 @@ def uses_the_machines_encoding(node):
     return len(node.args) == arguments_before_the_encoding.get(name)
 
 
+def assigns_in_parallel(node):
+    return (
+        isinstance(node, ast.Assign)
+        and isinstance(node.targets[0], ast.Tuple)
+        and isinstance(node.value, ast.Tuple)
+    )
+
+
+def unpacks_a_literal(node):
+    return isinstance(node, ast.Starred) and isinstance(node.value, ast.Tuple | ast.List)
+
+
 @pytest.mark.parametrize(
     ("code", "is_at_fault"),
     [
         ("path.read_text()", uses_the_machines_encoding),
         ("path.write_text('é')", uses_the_machines_encoding),
+        ("a, b = x, y", assigns_in_parallel),
+        ("names = [*('a', 'b'), 'c']", unpacks_a_literal),
     ],
 )
 def test_each_rule_finds_its_fault(code, is_at_fault):
@@ -46,3 +60,8 @@ def test_each_rule_finds_its_fault(code, is_at_fault):
 def test_text_files_are_read_and_written_with_a_named_encoding():
     """The default on Windows is a code page that lacks most letters."""
     assert places(SOURCE + TESTS, uses_the_machines_encoding) == []
+
+
+def test_one_statement_of_the_source_holds_one_idea():
+    assert places(SOURCE, assigns_in_parallel) == []
+    assert places(SOURCE, unpacks_a_literal) == []

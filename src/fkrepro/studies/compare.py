@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 @plain_signature
-def compare(
+def compare(  # noqa: PLR0917 (a released signature)
     problem: Problem | ByName | PathLike,
     estimators: Estimators | None = None,
     bases: Bases | None = None,

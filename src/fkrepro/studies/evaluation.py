@@ -110,7 +110,7 @@ class Evaluation(Printable):
 
 
 @plain_signature
-def evaluate(
+def evaluate(  # noqa: PLR0917 (a released signature)
     problem: Problem | ByName | PathLike,
     policy: Policy,
     rollouts: int = 20_000,

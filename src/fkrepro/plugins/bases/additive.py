@@ -38,7 +38,7 @@ class Additive(Shown):
 
     exact_degree = 1
 
-    def __init__(
+    def __init__(  # noqa: PLR0917 (a released signature)
         self,
         degree: int = 4,
         splines: bool = False,
