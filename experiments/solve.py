@@ -51,10 +51,14 @@ def run(config: SolveConfig, job: Job) -> None:
     if config.gap and not solution.interrupted:
         optimal_cost = _report_gap(problem, solution, job)
 
-    history = job.add_data("solve_history", policies.history_table(solution))
-    closed_loop = policies.closed_loop_table(problem, solution, config.paths, job.seed)
-    paths = job.add_data("solve_paths", closed_loop)
-    job.add_figure("solve", partial(draw_solution, history, paths, optimal_cost))
+    try:
+        history = job.add_data("solve_history", policies.history_table(solution))
+        closed_loop = policies.closed_loop_table(problem, solution, config.paths, job.seed)
+        paths = job.add_data("solve_paths", closed_loop)
+        job.add_figure("solve", partial(draw_solution, history, paths, optimal_cost))
+    except KeyboardInterrupt:
+        job.interrupted = True
+        warnings.warn("Interrupted, so the policy is saved without its picture.", stacklevel=1)
 
 
 def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:

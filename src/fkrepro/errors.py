@@ -3,6 +3,9 @@
 import difflib
 from collections.abc import Collection, Iterable
 
+LESS_MEMORY = "Use fewer samples, paths, steps or workers, or a smaller basis."
+"""The remedy for a run that has run out of memory."""
+
 
 class FkreproError(ValueError):
     """Input that fkrepro cannot use. The message names the cause and the remedy.
@@ -50,4 +53,15 @@ def unknown_name(kind: str, name: object, known: Iterable[str], hint: str = "") 
 
 def describe(error: BaseException) -> str:
     """Return an exception's message, after the name of its type unless it is one of ours."""
-    return str(error) if isinstance(error, FkreproError) else f"{type(error).__name__}: {error}"
+    if isinstance(error, FkreproError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return f"MemoryError: out of memory. {error}".strip()
+    return f"{type(error).__name__}: {error}"
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Return whether ``error`` is a `MemoryError`, or was raised from one."""
+    if error is None:
+        return False
+    return isinstance(error, MemoryError) or is_out_of_memory(error.__cause__)

@@ -11,6 +11,7 @@ import sys
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 from fkrepro.errors import FkreproError, invalid
@@ -75,7 +76,12 @@ def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {
             attempted.append(path)
             _replace(path, by=staged[path])
     except BaseException as error:
-        replaced = [target for target in attempted if not staged[target].exists()]
+        # Another run may have deleted our temporary file, and written the path itself.
+        replaced = [
+            target
+            for target in attempted
+            if not staged[target].exists() and holds(target, contents[target])
+        ]
         unrestored = _restore(replaced, backups)
         _remove(staged.values())
         _remove(backup for backup in backups.values() if backup not in unrestored)
@@ -87,6 +93,14 @@ def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {
             + "".join(f" An earlier file is kept as {backup}." for backup in unrestored)
         ) from error
     _remove(backup for path, backup in backups.items() if path not in keep)
+
+
+def holds(path: Path, data: bytes) -> bool:
+    """Return whether ``path`` is a file that can be read, and whose content is ``data``."""
+    try:
+        return path.read_bytes() == data
+    except OSError:
+        return False
 
 
 def remove_leftovers(paths: Iterable[Path]) -> None:
@@ -118,6 +132,19 @@ def temporary_name_for(path: Path) -> Path:
     """Return an unused, hidden name beside ``path``, of the form ``.NAME.1a2b3c4d.tmp``."""
     tag = secrets.token_hex(_TAG_DIGITS // 2)
     return path.parent / f".{path.name}.{tag}.tmp"
+
+
+def backup_name_for(path: Path) -> Path:
+    """Return the first of ``NAME.1.bak``, ``NAME.2.bak``, … beside ``path`` that is free.
+
+    The suffix changes, so that `check` does not take a kept CSV file for a result.
+    """
+    return first_unused(path.with_name(f"{path.name}.{number}.bak") for number in count(1))
+
+
+def first_unused(paths: Iterable[Path]) -> Path:
+    """Return the first of ``paths`` at which there is no file, folder or link."""
+    return next(path for path in paths if not os.path.lexists(path))
 
 
 def _followed(path: Path) -> Path:

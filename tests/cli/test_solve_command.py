@@ -1,4 +1,6 @@
+import json
 import re
+from pathlib import Path
 
 import pytest
 from support import contents, rows
@@ -48,11 +50,43 @@ def test_no_finite_cost_is_a_failure(cli, tmp_path, change, message):
     assert not contents("r")
 
 
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_ctrl_c_leaves_a_finished_policy_in_its_place(cli, monkeypatch):
+    run = ["solve", *SHORT, "gap=false", "rollouts=100", "method=plain"]
+    cli(*run)
+    finished = contents("r")
+    monkeypatch.setattr("fkrepro.solvers.search.Search.offer", interrupt)
+    with pytest.warns(UserWarning, match="Interrupted"):
+        status, out, _ = cli(*run)
+    assert status == 0
+    assert str(Path("r/interrupted-1")) in out
+    assert finished.items() < contents("r").items()
+
+    record = json.loads(Path("r/provenance.json").read_text(encoding="utf-8"))
+    assert record["interrupted"] is True
+    assert "interrupted-1/policy.npz" in record["files"]
+    assert set(record["earlier_runs"][0]["files"]) == set(finished)
+
+    problem = fk.make_problem("scalar_nonlinear", steps=8, horizon=0.4)
+    unfinished = fk.load_solution("r/interrupted-1/policy.npz", problem)
+    with pytest.warns(UserWarning, match="policy.npz.1.bak"):
+        unfinished.save("r/policy.npz")
+    assert contents("r")["policy.npz.1.bak"] == finished["policy.npz"]
+
+
+def test_ctrl_c_while_drawing_does_not_cost_the_policy(cli, monkeypatch):
+    monkeypatch.setattr("fkrepro.report.canvas.render", interrupt)
+    with pytest.warns(UserWarning, match="without its picture"):
+        cli("solve", *SHORT, "gap=false", "rollouts=100", "method=plain")
+    assert "policy.npz" in contents("r")
+
+
 @pytest.mark.usefixtures("no_pictures")
 def test_ctrl_c_saves_the_job_and_ends_a_multirun(cli, monkeypatch):
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
     monkeypatch.setattr("fkrepro.solvers.search.Search.offer", interrupt)
     with pytest.warns(UserWarning, match="Interrupted"):
         assert cli("solve", "-m", "seed=0,1", "problem=cartpole_lqr", *SHORT)[0] == 130

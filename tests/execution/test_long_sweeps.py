@@ -117,6 +117,16 @@ def test_a_killed_run_resumes_from_the_pieces_that_it_can_trust(cli, trouble, st
     assert "0 of 4 pieces" in resume()
 
 
+@pytest.mark.usefixtures("no_pictures")
+def test_a_run_neither_replaces_nor_removes_the_pieces_of_another(cli, trouble):
+    trouble.write_text("raise", encoding="utf-8")
+    assert cli(*RUN, "out=r")[0] == 2
+    trouble.unlink()
+    assert "pieces of an unfinished run" in cli(*RUN, "seed=1", "out=r")[1]
+    assert "2 of 4 pieces" in cli(*RUN, "resume=true", "out=r")[1]
+    assert not Path("r/.compare-pieces").exists()
+
+
 @pytest.mark.parametrize(("kind", "cause"), [("raise", "out of luck"), ("die", "worker died")])
 def test_trouble_in_a_worker_ends_the_run_and_names_the_cell(cli, trouble, kind, cause):
     trouble.write_text(kind, encoding="utf-8")

@@ -132,6 +132,14 @@ def test_a_solvers_paths_may_move_as_under_another_blas_but_not_as_under_another
     assert not passes(cli, "solve_paths", text(x[:-1], u), text(x, u))
 
 
+def test_all_extra_rows_share_one_note(check, cli):
+    added = "".join(f"claim_{number},S,gap = 1,C,holds\n" for number in range(50))
+    status, out, _ = check("C,partly\n", f"C,partly\n{added}")
+    assert status == 0
+    assert out.splitlines()[:-1] == ["note: 50 extra rows in data/claims.csv"]
+    assert cli("check", "new", "old", "--all")[1].count("extra row id=claim_") == 50
+
+
 def test_missing_files_and_unusable_folders(check, cli):
     check()
     Path("new/data/claims.csv").unlink()

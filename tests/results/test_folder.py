@@ -8,6 +8,7 @@ import pytest
 from support import contents
 
 import fkrepro as fk
+from fkrepro import files
 from fkrepro.results import folder, provenance
 
 on_windows = pytest.mark.skipif(sys.platform != "win32", reason="only Windows refuses this")
@@ -38,6 +39,47 @@ def test_our_own_files_are_replaced_unless_they_were_edited(tmp_path):
     with pytest.warns(UserWarning, match="README.md.1.bak"):
         folder.save(tmp_path, SECOND, RECORD)
     assert set(contents(tmp_path)) == {*SECOND, "other.txt", "README.md.1.bak"}
+
+
+@pytest.mark.parametrize(
+    ("earlier", "later"), [("solve", "compare"), ("reproduce", "leaderboard"), ("compare", "fig2")]
+)
+def test_the_file_of_another_command_is_kept(tmp_path, earlier, later):
+    folder.save(tmp_path, {"result": "earlier"}, {**RECORD, "command": earlier})
+    with pytest.warns(UserWarning, match=f"is a result of {earlier}, which {later} does not"):
+        folder.save(tmp_path, {"result": "later"}, {**RECORD, "command": later})
+    assert contents(tmp_path) == {"result": b"later", "result.1.bak": b"earlier"}
+
+
+def test_the_commands_of_the_paper_supersede_each_other(tmp_path):
+    folder.save(tmp_path, {"result": "earlier"}, {**RECORD, "command": "reproduce"})
+    folder.save(tmp_path, {"result": "later"}, {**RECORD, "command": "fig2"})
+    assert contents(tmp_path) == {"result": b"later"}
+
+
+def test_an_interrupted_run_replaces_nothing_not_even_another_interrupted_one(tmp_path):
+    for text in ("first", "second", "third"):
+        folder.save(tmp_path, {"data/result": text}, {**RECORD, "interrupted": True})
+    assert contents(tmp_path) == {
+        "data/result": b"first",
+        "interrupted-1/data/result": b"second",
+        "interrupted-2/data/result": b"third",
+    }
+
+
+def test_a_failed_write_does_not_undo_that_of_another_run(tmp_path, monkeypatch):
+    """Where a folder cannot be locked, the other run takes our temporary file for a leftover."""
+    replace = Path.replace
+
+    def after_another_run(temporary, target):
+        target.write_bytes(b"theirs")
+        files.remove_leftovers([target])
+        replace(temporary, target)
+
+    monkeypatch.setattr(Path, "replace", after_another_run)
+    with pytest.raises(fk.FkreproError, match="Cannot write"):
+        files.write_together({tmp_path / "result": b"ours"})
+    assert contents(tmp_path) == {"result": b"theirs"}
 
 
 @pytest.mark.parametrize("locked", ["README.md", "compare.csv", "provenance.json"])

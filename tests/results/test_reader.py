@@ -42,6 +42,7 @@ def test_a_file_that_was_saved_again_reads_the_same(content):
     ("content", "message"),
     [
         (CLEAN.replace("0.0078", ""), "row 2, column rae: '' is an empty cell"),
+        (CLEAN.replace("0.0078", "NaN"), "row 2, column rae: 'NaN' is as good as an empty cell"),
         (CLEAN.replace("inf", "n/a"), "row 3, column rae: 'n/a' is not a number"),
         (CLEAN.replace("inf", "#DIV/0!"), "row 3, column rae: '#DIV/0!'"),
         (CLEAN.replace("inf", '"1,234"'), "row 3, column rae: '1,234'"),

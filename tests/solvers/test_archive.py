@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -40,3 +42,15 @@ def test_a_huge_entry_is_never_unpacked(path):
 def test_a_large_policy_that_we_wrote_is_read(path):
     archive.write(path, {}, {"policy.table": np.zeros(4_000_000)}, version=2)
     assert archive.read(path)[1]["policy.table"].size == 4_000_000
+
+
+def test_a_save_removes_what_a_killed_one_left_and_nothing_else(path):
+    kill = "import os; os.replace = lambda *_: os._exit(9)"
+    save = "from fkrepro.solvers.archive import write; write('policy.npz', {}, {})"
+    killed = subprocess.run([sys.executable, "-c", f"{kill}; {save}"], cwd=path.parent)
+    assert killed.returncode == 9
+    assert list(path.parent.glob("*.tmp"))
+    of_another_file = path.with_name(".other.npz.0123abcd.tmp")
+    of_another_file.touch()
+    archive.write(path, {}, {})
+    assert set(path.parent.iterdir()) == {path, of_another_file}

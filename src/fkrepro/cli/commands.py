@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from types import ModuleType
 
-from fkrepro.errors import FkreproError
+from fkrepro.errors import LESS_MEMORY, FkreproError, describe, is_out_of_memory
 from fkrepro.report.console import encoding_of, legible, say
 
 _BAD_INPUT_STATUS = 2
@@ -62,7 +62,10 @@ def exit_cleanly() -> Iterator[None]:
     except (FkreproError, OSError, MemoryError) as error:
         if os.environ.get("FKREPRO_TRACEBACK"):
             raise
-        say(f"error: {str(error) or 'Out of memory. Try a smaller run.'}", sys.stderr)
+        message = describe(error) if isinstance(error, MemoryError) else str(error)
+        if is_out_of_memory(error) and LESS_MEMORY not in message:
+            message = f"{message.rstrip('.')}. {LESS_MEMORY}"
+        say(f"error: {message}", sys.stderr)
         raise SystemExit(_BAD_INPUT_STATUS) from None
     except KeyboardInterrupt:
         print("Interrupted. Earlier results are untouched.", file=sys.stderr)

@@ -119,7 +119,7 @@ class Job:
             self.files["policy.npz"] = path.read_bytes()
 
     def finish(self) -> None:
-        """Write every file and the provenance, and remove the checkpoints."""
+        """Write every file and the provenance, and remove this run's checkpoints."""
         record = provenance.record(
             self.command,
             with_default_options(self.settings),
@@ -127,10 +127,20 @@ class Job:
             labels=self.labels,
             workers=self.engine.environments,
         )
+        if self.interrupted:
+            record["interrupted"] = True
         agreement = agreement_with(self.out, self.files) if self.command == "reproduce" else None
-        folder.save(self.out, self.files, record, drawn_from=self.drawn_from)
-        if self.engine.checkpoints:
-            self.engine.checkpoints.clear()
-        say(f"Wrote {len(self.files) + 1} files to {self.out}")
+        written = folder.save(self.out, self.files, record, drawn_from=self.drawn_from)
+        if written == self.out:
+            say(f"Wrote {len(self.files) + 1} files to {self.out}")
+        else:
+            say(f"The earlier results stay in {self.out}. The interrupted run's are in {written}")
+        if checkpoints := self.engine.checkpoints:
+            checkpoints.clear()
+            if checkpoints.has_pieces_of_other_runs():
+                say(
+                    f"{checkpoints.folder} holds the pieces of an unfinished run. Repeat its "
+                    "command with resume=true, or delete that folder."
+                )
         if agreement:
             say(agreement)

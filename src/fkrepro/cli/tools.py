@@ -36,8 +36,9 @@ def check_folders(arguments: list[str]) -> None:
     differences = changes(new_tables, old_tables)
 
     limit = None if options.all else _SHOWN_PER_FILE
-    for addition in differences.added[:limit]:
-        say(f"note: {addition}")
+    notes = differences.added if options.all else differences.notes()
+    for note in notes:
+        say(f"note: {note}")
     listing = differences.listing(limit)
     for line in listing:
         say(line)

@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 # The number rises whenever the arrays of a piece change, so that no older piece is trusted.
 _HEADER = b"fkrepro piece 4\n"
 
+# This many hexadecimal digits of a digest keep apart the runs, and the pieces, in one folder.
+_NAME_DIGITS = 16
+
 Arrays = Mapping[str, NDArray[Any]]
 """What a piece of work leaves: numbers or text, by name."""
 
@@ -24,6 +27,7 @@ class Checkpoints:
 
     A file is a header, a digest and then the arrays. The digest covers the fingerprint, the piece's
     name and the arrays, so one check rejects stale, misplaced, half-written and damaged files.
+    A file's name starts with the fingerprint, so runs that share a folder leave each other alone.
 
     Attributes:
         folder: Where the files are. It is made when the first piece is saved.
@@ -57,19 +61,32 @@ class Checkpoints:
         self._path(name).write_bytes(self._file_content(name, archive.getvalue()))
 
     def clear(self) -> None:
-        """Delete all pieces, and their folder if that leaves it empty."""
-        for path in self.folder.glob("*.piece"):
+        """Delete this run's pieces, and their folder if that leaves it empty."""
+        for path in self.folder.glob(f"{self._prefix}*.piece"):
             with contextlib.suppress(OSError):  # on Windows, another program may have it open
                 path.unlink()
         with contextlib.suppress(OSError):
             self.folder.rmdir()
 
+    def has_pieces_of_other_runs(self) -> bool:
+        """Return whether the folder holds a piece with another fingerprint."""
+        return any(not path.name.startswith(self._prefix) for path in self.folder.glob("*.piece"))
+
+    @property
+    def _prefix(self) -> str:
+        """The start of the name of each of this run's files."""
+        return f"{_short_digest(self.fingerprint)}-"
+
     def _path(self, name: str) -> Path:
         """Return the file of the piece ``name``, which may hold characters that no path can."""
-        stem = hashlib.sha256(name.encode()).hexdigest()[:16]
-        return self.folder / f"{stem}.piece"
+        return self.folder / f"{self._prefix}{_short_digest(name)}.piece"
 
     def _file_content(self, name: str, archive: bytes) -> bytes:
         """Return the bytes of the file for the piece ``name``, from its arrays as an npz."""
         digest = hashlib.sha256(f"{self.fingerprint}\0{name}\0".encode() + archive).digest()
         return _HEADER + digest + archive
+
+
+def _short_digest(text: str) -> str:
+    """Return a few hexadecimal digits that stand for ``text`` in a file's name."""
+    return hashlib.sha256(text.encode()).hexdigest()[:_NAME_DIGITS]

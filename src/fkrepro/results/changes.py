@@ -19,6 +19,8 @@ from fkrepro.results.table import DIVERGED, Cell, Row, Table, records
 # The lines about each file at the end of a run. `fkrepro check` can list them all.
 _LINES_IN_A_VERDICT = 5
 
+_EXTRA_ROW = "extra row"
+
 
 @dataclass(frozen=True)
 class Changes:
@@ -44,6 +46,15 @@ class Changes:
             if per_file is not None and len(lines) > per_file:
                 shown.append(f"{file}: {len(lines) - per_file} more")
         return shown
+
+    def notes(self) -> list[str]:
+        """Return what was added, with one line for all extra rows if there are several."""
+        row_lines = [line for line in self.added if f": {_EXTRA_ROW} " in line]
+        if len(row_lines) < 2:
+            return self.added
+        other_lines = [line for line in self.added if f": {_EXTRA_ROW} " not in line]
+        files = dict.fromkeys(line.partition(": ")[0] for line in row_lines)
+        return [*other_lines, f"{len(row_lines)} extra rows in {', '.join(files)}"]
 
     def as_verdict(self) -> str:
         """Return the text that tells the user whether a rerun agrees with the earlier results."""
@@ -188,7 +199,7 @@ def _unmatched_rows(
         without_number, _, _ = label.rpartition(" #")
         is_duplicate = without_number in new and not layout.may_repeat
         is_allowed = file in FORMULA_ROWS or (layout.may_grow and not is_duplicate)
-        yield _Difference(f"extra row {label}", fails=not is_allowed)
+        yield _Difference(f"{_EXTRA_ROW} {label}", fails=not is_allowed)
 
 
 def _cell_differences(

@@ -4,13 +4,16 @@ import errno
 import os
 import shutil
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import count
 from pathlib import Path
 
 from fkrepro.errors import FkreproError
 from fkrepro.files import (
     PathLike,
+    backup_name_for,
+    first_unused,
+    holds,
     locked,
     remove_leftovers,
     require_path,
@@ -20,6 +23,11 @@ from fkrepro.files import (
 from fkrepro.results import provenance
 from fkrepro.results.provenance import Json, Record
 
+# These commands compute parts of one report, so each supersedes the same file of any other.
+_PAPER_COMMANDS = ("reproduce", "table1", "fig1", "fig2", "fig3", "claims")
+
+_NOT_OURS = "was not written by fkrepro, or has been edited"
+
 
 def save(
     folder: PathLike,
@@ -28,39 +36,43 @@ def save(
     *,
     drawn_from: str | None = None,
 ) -> Path:
-    """Write ``files`` and provenance.json, all of them or none.
+    """Write ``files`` and provenance.json, all of them or none. Return the folder of ``files``.
 
-    A file that is in the way, and is not as an earlier run left it, is kept under a new name.
+    A run replaces only what it supersedes, which is a file as an earlier run of the same command
+    left it. Any other that is in the way is kept under a new name. A run whose ``record`` says that
+    it was ``interrupted`` supersedes nothing, and writes into a new subfolder if it has to.
+
     ``files`` go by their names within the folder. For a redraw, ``drawn_from`` is the stored data
     file, whose record stays on top.
     """
     out = require_path(folder, "folder")
-    contents = {
-        name: content.encode() if isinstance(content, str) else content
-        for name, content in files.items()
-    }
     with locked(out):
+        subfolder = _subfolder_for(out, files, record)
+        contents = {
+            (subfolder / name).as_posix(): content.encode() if isinstance(content, str) else content
+            for name, content in files.items()
+        }
         runs = provenance.runs(out)
-        foreign = [
-            out / name
+        reasons = {
+            out / name: _reason_to_keep(out, name, runs, command=record.get("command"))
             for name, content in contents.items()
-            if _is_foreign(out, name, new_content=content, runs=runs)
-        ]
+            if (out / name).exists() and not holds(out / name, content)
+        }
         if not runs and (out / provenance.FILE).exists():
-            foreign.append(out / provenance.FILE)
-        backups = {path: _unused_name(path) for path in foreign}
+            reasons[out / provenance.FILE] = _NOT_OURS
+        backups = {path: backup_name_for(path) for path, reason in reasons.items() if reason}
         contents[provenance.FILE] = provenance.updated(out, record, contents, drawn_from)
         write_together({out / name: content for name, content in contents.items()}, keep=backups)
         remove_leftovers(out / name for name in contents)
     for path, backup in backups.items():
-        _warn_of_move(path, backup)
-    return out
+        warnings.warn(f"{path} {reasons[path]}. It is now {backup}.", stacklevel=3)
+    return out / subfolder
 
 
 def move_aside(path: Path) -> None:
     """Rename someone else's file to an unused name, and warn the user."""
-    backup = path.rename(_unused_name(path))
-    _warn_of_move(path, backup)
+    backup = path.rename(backup_name_for(path))
+    warnings.warn(f"{path} {_NOT_OURS}. It is now {backup}.", stacklevel=3)
 
 
 def require_writable(out: Path) -> None:
@@ -97,32 +109,33 @@ def _try_writing_in(folder: Path) -> None:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _is_foreign(out: Path, name: str, *, new_content: bytes, runs: list[Record]) -> bool:
-    """Return whether writing the file ``name`` in ``out`` would destroy someone else's work.
+def _subfolder_for(out: Path, names: Iterable[str], record: Mapping[str, Json]) -> Path:
+    """Return where within ``out`` a run writes its files, as a relative path.
 
-    It would not if the file is absent, has the new content, or is as one of ``runs`` left it.
+    It is ``out`` itself, unless the run was interrupted and one of these ``names`` is taken.
+    """
+    if record.get("interrupted") and any(os.path.lexists(out / name) for name in names):
+        unused = first_unused(out / f"interrupted-{number}" for number in count(1))
+        return unused.relative_to(out)
+    return Path()
+
+
+def _reason_to_keep(out: Path, name: str, runs: list[Record], command: str | None) -> str | None:
+    """Return why a run of ``command`` may not replace the file ``name``, or ``None`` if it may.
+
+    ``runs`` are those on record in ``out``.
     """
     try:
         present = (out / name).read_bytes()
     except OSError:
-        return (out / name).exists()
-    if present == new_content:
-        return False
+        return _NOT_OURS
     # git on Windows changes the line endings of a checkout, which is nobody's edit.
     digests = [provenance.digest(form) for form in (present, present.replace(b"\r\n", b"\n"))]
-    return not any(run["files"].get(name) in digests for run in runs)
-
-
-def _warn_of_move(path: Path, backup: Path) -> None:
-    """Warn the user that their file ``path`` now has the name ``backup``."""
-    message = f"{path} was not written by fkrepro, or has been edited. It is now {backup}."
-    warnings.warn(message, stacklevel=4)
-
-
-def _unused_name(path: Path) -> Path:
-    """Return the first of ``NAME.1.bak``, ``NAME.2.bak``, … beside ``path`` that is free.
-
-    The suffix changes, so that `check` does not take a kept CSV file for a result.
-    """
-    names = (path.with_name(f"{path.name}.{number}.bak") for number in count(1))
-    return next(name for name in names if not os.path.lexists(name))
+    author = next((run for run in runs if run["files"].get(name) in digests), None)
+    if author is None:
+        return _NOT_OURS
+    earlier_command = author.get("command")
+    are_both_of_paper = command in _PAPER_COMMANDS and earlier_command in _PAPER_COMMANDS
+    if earlier_command == command or are_both_of_paper:
+        return None
+    return f"is a result of {earlier_command}, which {command} does not supersede"

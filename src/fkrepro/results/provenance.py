@@ -267,7 +267,8 @@ def portable(value: object) -> Json:
     if isinstance(value, Mapping):
         # A label is never a path, even if it starts with a slash.
         return {
-            str(key): str(item) if key == "label" else portable(item) for key, item in value.items()
+            str(key): str(item) if key == "label" and item is not None else portable(item)
+            for key, item in value.items()
         }
     if isinstance(value, list | tuple | range):
         return [portable(item) for item in value]

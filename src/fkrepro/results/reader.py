@@ -184,7 +184,7 @@ class _RowParser:
         file: The file's name, for errors.
         layout: What the file's columns hold.
         decimal_comma: Whether a comma in a number is always its decimal mark.
-        to_draw: Whether to refuse a blank cell that a picture would need.
+        to_draw: Whether to refuse a blank cell, or an error of NaN, that a picture would need.
     """
 
     file: str
@@ -236,6 +236,9 @@ class _RowParser:
                 return int(number)
             if must_be_number:
                 raise ValueError(f"is not a whole number. {REMEDY}")
+        is_needed_error = column in columns.MEASURE_NAMES and column not in self.layout.may_be_nan
+        if self.to_draw and is_needed_error and math.isnan(number):
+            raise ValueError(f"is as good as an empty cell. {REMEDY}")
         if column in columns.ERRORS and number < 0:
             raise ValueError(f"is negative, which no error can be. {REMEDY}")
         if column == "seconds" and must_be_number and number <= 0:

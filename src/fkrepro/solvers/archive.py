@@ -6,6 +6,7 @@ Reading one runs no code, and refuses a file that is damaged or from a newer rel
 import io
 import json
 import re
+import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,7 +14,15 @@ from typing import Any
 import numpy as np
 
 from fkrepro.errors import FkreproError, describe
-from fkrepro.files import PathLike, require_path, write_together
+from fkrepro.files import (
+    PathLike,
+    backup_name_for,
+    holds,
+    locked,
+    remove_leftovers,
+    require_path,
+    write_together,
+)
 from fkrepro.numerics.arrays import Array
 
 Header = dict[str, Any]
@@ -33,12 +42,28 @@ _HARMLESS_BYTES = 2**24
 
 
 def write(path: PathLike, header: Header, arrays: Mapping[str, Array], version: int = 1) -> None:
-    """Write a policy file in one step, so that a failure leaves an earlier file whole."""
+    """Write a policy file in one step, so that a failure leaves an earlier file whole.
+
+    If the ``header`` says that the search was ``interrupted``, an earlier file may well be the
+    better policy. It is then kept under a new name, with a warning.
+    """
+    target = require_path(path)
     labels = {"format": _FORMAT, "format_version": version, "header": json.dumps(header)}
     entries: dict[str, Any] = {**labels, **arrays}
     content = io.BytesIO()
     np.savez(content, **entries)
-    write_together({require_path(path): content.getvalue()})
+    data = content.getvalue()
+    with locked(target.parent):
+        backups = {}
+        if header.get("interrupted") and target.is_file() and not holds(target, data):
+            backups[target] = backup_name_for(target)
+        write_together({target: data}, keep=backups)
+        remove_leftovers([target])
+    if backups:
+        message = (
+            f"This search was interrupted, so the earlier {path} is kept as {backups[target]}."
+        )
+        warnings.warn(message, stacklevel=3)
 
 
 def read(path: PathLike) -> tuple[Header, dict[str, Array]]:

@@ -157,7 +157,10 @@ class Solution(Printable):
         return not problem_difference(problem, x, u, fingerprint)
 
     def save(self, path: PathLike) -> None:
-        """Write a ``.npz`` file for `fkrepro.load_solution`, whole or not at all."""
+        """Write a ``.npz`` file for `fkrepro.load_solution`, whole or not at all.
+
+        An interrupted solution keeps a file that is in its way, as ``NAME.1.bak``.
+        """
         record = self.file_record
         kind, policy_arrays = encode(self.policy.rule)
         fingerprint = problem_fingerprint(self.policy.problem, record.states, record.controls)

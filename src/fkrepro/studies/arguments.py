@@ -127,7 +127,8 @@ def _plugin_options(choice: Choice) -> dict[str, object]:
 
 def _label_of(choice: Choice) -> str:
     """Return the ``label`` among a choice's options on one line, which is empty if it has none."""
-    return " ".join(str(choice.options.get("label", "")).split())
+    label = choice.options.get("label")
+    return "" if label is None else " ".join(str(label).split())
 
 
 def _title_of(choice: Choice) -> str:

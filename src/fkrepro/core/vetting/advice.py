@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fkrepro.errors import LESS_MEMORY
 from fkrepro.numerics.arrays import Array
 
 UserFunction = Callable[..., Any]
@@ -34,6 +35,8 @@ def remedy_for(
     error: Exception, name: str, function: UserFunction, arguments: Sequence[Any]
 ) -> str:
     """Return the likeliest remedy for the ``error`` that ``function(*arguments)`` has raised."""
+    if isinstance(error, MemoryError):
+        return LESS_MEMORY
     signature = PROBLEM_SIGNATURES.get(name, _POLICY_SIGNATURE)
     if not accepts(function, len(arguments)):
         return f"It is called with the arguments ({signature}). Give it all of them, used or not."

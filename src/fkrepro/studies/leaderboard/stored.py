@@ -5,13 +5,13 @@ A run that enters a new estimator reuses them, and so need not run the built-in 
 """
 
 import json
-import shutil
 import sys
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
 
 from fkrepro.errors import FkreproError
+from fkrepro.files import read_bytes, write_together
 from fkrepro.results import provenance
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
@@ -73,10 +73,9 @@ def store(results: Path) -> None:
     if key not in rules_by_key or config["problems"] or config["estimators"]:
         raise FkreproError(f"{results} does not hold a run of 'fkrepro leaderboard' as it ships.")
     folder = rules_by_key[key].folder / _ROWS_FOLDER
-    folder.mkdir(exist_ok=True)
-    for file in _RESULT_FILES:
-        shutil.copyfile(results / file, folder / Path(file).name)
-    (folder / _KEY_FILE).write_bytes(f"{key}\n".encode())
+    contents = {folder / Path(file).name: read_bytes(results / file) for file in _RESULT_FILES}
+    contents[folder / _KEY_FILE] = f"{key}\n".encode()
+    write_together(contents)
 
 
 if __name__ == "__main__":
