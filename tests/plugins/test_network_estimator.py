@@ -122,3 +122,19 @@ def test_taylors_step_does_not_amplify_the_layer_at_a_kink():
     found = fk.compare(problem, entered, None, 256, 2, "optimal", workers=1, region_paths=200)
     network, alone = found.errors["rae"].reshape(2, 2)
     assert (network < 1.5 * alone).all()
+
+
+def test_its_default_targets_are_the_built_in_ones_even_if_a_plugin_takes_their_name(tmp_path):
+    expected = fitted_values("exact_expectation")
+    plugin = tmp_path / "namesake.py"
+    plugin.write_text(
+        "import fkrepro as fk\n"
+        "@fk.hookimpl\n"
+        "def fkrepro_estimators():\n"
+        "    return {'exact_expectation': lambda: fk.make_estimator('em_noisy')}\n",
+        encoding="utf-8",
+    )
+    with pytest.warns(UserWarning, match="in place of the built-in"):
+        fk.load_plugin(plugin)
+    assert_array_equal(fitted_values("exact_expectation"), expected)
+    assert_array_equal(fitted_values({"name": "exact_expectation"}), fitted_values("em_noisy"))

@@ -27,6 +27,7 @@ from fkrepro.plugins.estimators._hidden_layer import (
     train_layer,
 )
 from fkrepro.plugins.estimators._shared import BuiltInEstimator
+from fkrepro.plugins.estimators.rivals import ExactExpectation
 
 # Only the rough size of the noise matters, so it is averaged over at most this many samples.
 _NOISE_SAMPLES = 16
@@ -55,6 +56,8 @@ class Network(BuiltInEstimator):
 
     main_method = "fit"
     needs_design = True
+    # Training amplifies round-off: another CPU moved its errors by up to 1%, and its gaps by 3%.
+    check_tolerance = 0.05
 
     def __init__(self, targets: fk.Estimator | str | dict[str, Any] = "exact_expectation") -> None:
         source = _estimator_with_targets(targets)
@@ -131,7 +134,10 @@ class Network(BuiltInEstimator):
 
 def _estimator_with_targets(option: fk.Estimator | str | dict[str, Any]) -> fk.Estimator:
     """Return the estimator that the option ``targets`` names. Raise if it has no targets."""
-    if isinstance(option, str):
+    estimator: fk.Estimator
+    if option == "exact_expectation":  # a plugin that takes this name must not change the default
+        estimator = ExactExpectation()
+    elif isinstance(option, str):
         estimator = fk.make_estimator(option)
     elif isinstance(option, dict):
         options = dict(option)
