@@ -65,7 +65,10 @@ def connect(address: str) -> Client:
 def run(
     address: str, work: Callable[[bytes], Any], pieces: Sequence[bytes]
 ) -> Iterator[tuple[int, Any]]:
-    """Yield the index of each piece, with ``work(piece)``, as it finishes."""
+    """Compute ``work(piece)`` for all ``pieces`` on the Dask cluster at ``address``.
+
+    Yield the index and the result of each piece as it finishes. Raise if the scheduler is lost.
+    """
     with connect(address) as client:
         try:
             yield from _Run(client, work, pieces).results()
@@ -87,6 +90,7 @@ class _Run:
     def __init__(
         self, client: Client, work: Callable[[bytes], Any], pieces: Sequence[bytes]
     ) -> None:
+        """Prepare to compute ``work(piece)`` for all ``pieces``. Only `results` submits them."""
         self._client = client
         self._pieces = pieces
         self._payload = cloudpickle.dumps(work)
@@ -120,7 +124,7 @@ class _Run:
                 index = self._ready.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 self._check_workers()
-                while self._lost:
+                while self._lost:  # Dask may have computed them again by now
                     self._ready.put(self._lost.pop())
                 continue
             if outcome := self._fetch(index):
@@ -129,7 +133,10 @@ class _Run:
                 yield index, _result_of(outcome)
 
     def _submit(self, index: int) -> None:
-        """Send one piece to the cluster, after the work itself if the cluster does not hold it."""
+        """Submit the piece ``index`` to the cluster. Its index joins `_ready` when it is done.
+
+        The pickled work that all pieces share is sent first, if the cluster does not hold it.
+        """
         if self._work is None or self._work.status == "error":
             # A task and not scattered data, so that Dask can make it again when a worker is lost.
             with warnings.catch_warnings():
@@ -137,13 +144,18 @@ class _Run:
                 self._work = self._client.submit(bytes, self._payload, pure=False)
         piece = self._pieces[index]
         self._submissions[index] += 1
+        # Earlier pieces go first. With pure=False, Dask never reuses an earlier attempt's outcome.
         self._pending[index] = self._client.submit(
             _task(), self._topic, index, self._work, piece, pure=False, priority=-index
         )
         self._pending[index].add_done_callback(lambda _: self._ready.put(index))
 
     def _fetch(self, index: int) -> _Outcome | None:
-        """Return the outcome of a finished piece, or ``None`` if it must be computed again."""
+        """Return the outcome of a finished piece, or ``None`` if it was lost with its worker.
+
+        A piece that Dask has given up is submitted again, and any other lost piece is noted for a
+        later look. Raise if Dask has given up the same piece too often.
+        """
         from distributed import KilledWorker
 
         future = self._pending[index]
@@ -153,7 +165,7 @@ class _Run:
                 outcome: _Outcome = self._client.sync(gather, callback_timeout=_ANSWER_SECONDS / 2)
                 return outcome
         except TimeoutError:
-            pass
+            pass  # the result counts as lost
         except KilledWorker as error:
             self._check_workers()
             if self._submissions[index] >= _MOST_DEATHS:
@@ -166,7 +178,8 @@ class _Run:
     def _check_workers(self) -> set[str]:
         """Return the addresses of the live workers, or raise if the run should be given up.
 
-        That is so if one piece keeps killing them, or if there have been none for too long.
+        That is so if one piece keeps killing them, if there have been none for too long, or if a
+        new one runs another Python. While there are none, the user is told once that we wait.
         """
         if self._client.status != "running":
             raise ConnectionError("the connection is lost")
@@ -174,9 +187,10 @@ class _Run:
         workers = set(self._client.nthreads())
         self._require_our_python(workers - self._checked_workers)
 
+        # A worker that started a piece, never ended it and is now gone has died on that piece.
         deaths = {index: len(self._running_on[index] - workers) for index in self._pending}
         most_deaths = max(deaths.values(), default=0)
-        suspects = [index for index, count in deaths.items() if count and count == most_deaths]
+        suspects = [index for index, count in deaths.items() if count > 0 and count == most_deaths]
         if most_deaths >= _MOST_DEATHS:
             raise WorkersDiedError(f"That has now ended {most_deaths} workers.", suspects)
         if workers:
@@ -205,7 +219,10 @@ class _Run:
                 self._running_on[index].discard(worker)
 
     def _require_our_python(self, workers: set[str]) -> None:
-        """Raise if one of ``workers`` runs another minor version, which crashes on our bytecode."""
+        """Raise if one of ``workers`` runs another minor version of Python. Note them as checked.
+
+        Work is sent as bytecode, on which such a worker would crash.
+        """
         if not workers:
             return
         self._checked_workers |= workers
@@ -221,7 +238,10 @@ class _Run:
 
 
 def _seconds_to_wait(deaths: int = 0) -> float:
-    """Return how long to wait for a worker, once ``deaths`` of them have died on the same piece."""
+    """Return how long to wait for a worker, once ``deaths`` of them have died on the same piece.
+
+    The environment variable FKREPRO_WORKER_WAIT overrides it. Raise if that is not valid.
+    """
     # A piece that was running on two lost workers is more likely a crash than a queue.
     default = _ANSWER_SECONDS if deaths > 1 else _WAIT_SECONDS
     text = os.environ.get("FKREPRO_WORKER_WAIT")
@@ -230,7 +250,7 @@ def _seconds_to_wait(deaths: int = 0) -> float:
     try:
         seconds = float(text)
     except ValueError:
-        seconds = math.nan
+        seconds = math.nan  # which is refused below, as zero is
     if not seconds > 0:
         raise FkreproError(f"FKREPRO_WORKER_WAIT={text} is not valid. Use seconds, or inf.")
     return seconds
@@ -244,6 +264,11 @@ def _task() -> Callable[[str, int, bytes, bytes], _Outcome]:
     """
 
     def piece(topic: str, index: int, work: bytes, argument: bytes) -> _Outcome:
+        """Apply the pickled ``work`` to ``argument``, and return a status with its content.
+
+        The status "done" comes with the pickled result, and "unloadable" or "failed" with an
+        error's message and traceback. The start and the end are reported under Dask's ``topic``.
+        """
         import traceback
 
         import distributed
@@ -251,7 +276,7 @@ def _task() -> Callable[[str, int, bytes, bytes], _Outcome]:
         # A client's event has arrived when this returns; a worker's own could die with it.
         client = distributed.get_client()
         worker = distributed.get_worker().address
-        client.log_event(topic, (index, worker, True))
+        client.log_event(topic, (index, worker, True))  # the flag says whether the piece is running
         status_on_error = "unloadable"
         try:
             function = pickle.loads(work)

@@ -40,6 +40,10 @@ class Engine:
     def __init__(
         self, workers: int | None = 1, scheduler: str | None = None, *, progress: bool = True
     ) -> None:
+        """Note where the work will run, and start nothing yet.
+
+        ``workers`` of ``None`` or -1 means one process for each core. ``progress`` allows a bar.
+        """
         self.workers = _worker_count(workers)
         self.scheduler = scheduler
         self.environments: list[Record] = []
@@ -51,12 +55,13 @@ class Engine:
         return self
 
     def __exit__(self, *_: object) -> None:
+        """End the local worker processes, if any have been started."""
         if self._pool:
             self._pool.close()
         self._pool = None
 
     def start(self) -> None:
-        """Let the workers start while this process prepares their work."""
+        """Start the local workers without waiting for them, or check that the scheduler answers."""
         if self.scheduler is not None:
             cluster.connect(self.scheduler).close()  # a wrong address fails before the work
         elif self.workers > 1:
@@ -69,7 +74,8 @@ class Engine:
 
         An error ends the run, and its message names the piece by ``str(piece)``.
         """
-        if self.scheduler is not None or min(self.workers, len(pieces)) > 1:
+        can_share_locally = self.workers > 1 and len(pieces) > 1
+        if self.scheduler is not None or can_share_locally:
             results = self._run_on_workers(work, pieces)
         else:
             results = ((piece, _attempt(work, piece)) for piece in pieces)
@@ -117,15 +123,21 @@ class Engine:
     def _run_on_workers(
         self, work: Callable[[Piece], Result], pieces: Sequence[Piece]
     ) -> Iterator[tuple[Piece, Result]]:
-        """Send ``work`` to the cluster or the local pool, and yield each piece with its result."""
+        """Send ``work`` to the cluster or the local pool, and yield each piece with its result.
+
+        The versions of a cluster's workers are added to `environments`. If workers die, raise an
+        error that names the pieces they were computing.
+        """
         payload = _dumps(work)
-        on_worker = partial(_attempt_on_worker, active.active_files(), named_in(payload), payload)
+        plugin_files = active.active_files()
+        referenced_files = named_in(payload)
+        on_worker = partial(_attempt_on_worker, plugin_files, referenced_files, payload)
         run = partial(cluster.run, self.scheduler) if self.scheduler else self._local_pool().run
         try:
             for index, (result, versions) in run(on_worker, [_dumps(piece) for piece in pieces]):
                 if self.scheduler and versions not in self.environments:
                     self.environments.append(versions)
-                    self.environments.sort(key=str)
+                    self.environments.sort(key=str)  # whichever worker answers first
                 yield pieces[index], result
         except WorkersDiedError as error:
             if not error.suspects:
@@ -165,8 +177,9 @@ def _attempt_on_worker(
     """Apply pickled work to a pickled piece, and return the result with this worker's versions.
 
     Args:
-        plugin_files: Those of the sender's active registry, so that names mean the same here.
-        referenced_files: The user's loose files that ``payload`` cannot be loaded without.
+        plugin_files: The user's plugin files that the sender has loaded. They are loaded here too,
+            so that a plugin's name means the same.
+        referenced_files: The user's files that define classes or functions within ``payload``.
         payload: The pickled work.
         piece: The pickled piece.
     """
@@ -195,5 +208,6 @@ def _attempt(work: Callable[[Piece], Result], piece: Piece) -> Result:
         with one_blas_thread():
             return work(piece)
     except (Exception, SystemExit) as error:
+        # Our own errors keep their class, so that callers can still tell them apart.
         kind = type(error) if isinstance(error, FkreproError) else FkreproError
         raise kind(f"{describe(error)} (In {piece}.)") from error

@@ -35,6 +35,7 @@ class Pool:
     """
 
     def __init__(self, size: int) -> None:
+        """Prepare a pool of ``size`` processes, none of which starts before the first task."""
         self._size = size
         self._executor = ProcessPoolExecutor(
             size, initializer=_prepare_worker, initargs=(os.getpid(),), env=ONE_THREAD
@@ -50,7 +51,8 @@ class Pool:
     ) -> Iterator[tuple[int, Result]]:
         """Yield the index of each piece, with ``work(piece)``, as it finishes.
 
-        A worker gets one piece at a time, so that we can name the pieces that a crash ended.
+        A worker gets one piece at a time, so that a crash can raise a `WorkersDiedError` with the
+        indices of the pieces that were running.
         """
         waiting = enumerate(pieces)
         running: dict[Future[Result], int] = {}

@@ -28,6 +28,7 @@ class RotatedAdam:
     """The state of the optimiser for one array of weights, which has this ``shape``."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
+        """Start with running means of zero, and with the coordinate axes as the principal axes."""
         self._steps = 0
         self._mean = np.zeros(shape)
         # Unlike the mean, this is kept in the rotated coordinates.
@@ -58,13 +59,19 @@ class RotatedAdam:
         return direction
 
     def _update_moments(self, gradient: Array) -> None:
-        """Move each index's running second moment toward GGᵀ, where G has that index first."""
+        """Move the running second moment along each index of the weights toward GGᵀ.
+
+        G is the ``gradient`` as a matrix, with one row for each value of that index.
+        """
         for k, moment in self._moments.items():
             rows = np.moveaxis(gradient, k, 0).reshape(len(moment), -1)
             self._moments[k] += (1 - _MEMORY) * (rows @ rows.T - moment)
 
     def _refresh_axes(self) -> None:
-        """Take the moments' eigenvectors as the axes, and carry the mean squares over to them."""
+        """Make the eigenvectors of the gradients' second moments the new principal axes.
+
+        The running mean squares are converted from the old axes to the new ones.
+        """
         new_axes = {k: np.linalg.eigh(moment).eigenvectors for k, moment in self._moments.items()}
         # A variance passes from an old axis to a new one by the squared cosine between them.
         squared_cosines = {k: np.square(self._axes[k].T @ axes) for k, axes in new_axes.items()}

@@ -38,7 +38,7 @@ def transform(matrix: Array, x: Array) -> Array:
     """Return Mx for all the samples of ``x (..., samples, n)``, which share M ``(..., p, n)``."""
     if x.ndim == 1:
         return matrix @ x
-    if matrix.shape[-2:] == (1, 1):
+    if matrix.shape[-2:] == (1, 1):  # a plain product is faster
         return matrix * x
     return (matrix @ x.swapaxes(-1, -2)).swapaxes(-1, -2)
 
@@ -56,7 +56,7 @@ def quadratic_form(matrix: Array, x: Array) -> Array:
     if matrix.shape[-1] == 1:  # x is often the smaller array, so it is squared first
         return matrix[..., 0, 0] * np.square(x[..., 0])
     is_broadcast_over_samples = matrix.ndim > 2 and matrix.strides[-3] == 0
-    if is_broadcast_over_samples and x.ndim > 1:
+    if is_broadcast_over_samples and x.ndim > 1:  # the samples share M, so one product does all
         return dot(x, transform(matrix[..., 0, :, :], x))
     return dot(x, matvec(matrix, x))
 
@@ -105,8 +105,9 @@ def spread_points(count: int, dim: int) -> Array:
     r^(dim+1) = r + 1, which in one dimension is the golden ratio.
     """
     ratio = 2.0
-    for _ in range(_RATIO_ITERATIONS):
+    for _ in range(_RATIO_ITERATIONS):  # a fixed-point iteration, which converges to r
         ratio = (1 + ratio) ** (1 / (dim + 1))
     stride = ratio ** -np.arange(1.0, dim + 1)
+    # Starting at 0.5, the centre of the unit cube, makes the first point the origin.
     in_unit_cube = (0.5 + np.arange(count)[:, None] * stride) % 1
     return 2 * in_unit_cube - 1

@@ -101,8 +101,9 @@ def brent_minimum(
 def _next_point(searches: _Searches, resolution: Array) -> Array:
     """Return the point that each search tries next, and note the step in ``searches``.
 
-    It is the vertex of the parabola through x, w and v, if that lies in the bracket and the steps
-    are shrinking. Otherwise it is a golden section of the bracket's wider side.
+    As in Brent's method, it is the vertex of the parabola through the three best points x, w and
+    v, if that lies in the bracket [a, b] and the steps are shrinking. Otherwise it is a golden
+    section of the bracket's wider side. No step is shorter than ``resolution``.
     """
     x, fx, w, fw, v, fv, a, b, last_step, step_before_last = searches
     r = (x - w) * (fx - fv)
@@ -126,7 +127,11 @@ def _next_point(searches: _Searches, resolution: Array) -> Array:
 
 
 def _record_point(searches: _Searches, u: Array, fu: Array) -> None:
-    """Narrow the bracket and update the three best points in place, given the value fu at u."""
+    """Narrow each bracket [a, b] and update its three best points, given the value fu at a new u.
+
+    In Brent's letters, the best points are x, w and v, in that order. ``searches`` changes in
+    place.
+    """
     x, fx, w, fw, v, fv, a, b, _, _ = searches
     is_best = fu < fx
     worse = np.where(is_best, x, u)
@@ -137,6 +142,7 @@ def _record_point(searches: _Searches, u: Array, fu: Array) -> None:
     # The worse of x and u becomes an end of the bracket, and perhaps w or v.
     np.copyto(a, worse, where=worse < x)
     np.copyto(b, worse, where=worse > x)
+    # A w or v that coincides with a better point is of no use to a parabola, and always gives way.
     is_second = (f_worse <= fw) | (w == x)
     is_third = ~is_second & ((f_worse <= fv) | (v == x) | (v == w))
     v[:] = np.where(is_second, w, np.where(is_third, worse, v))

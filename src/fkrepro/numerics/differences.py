@@ -51,7 +51,8 @@ def jacobian(function: Function, points: Array, steps: Array) -> Array:
 def along_axes(function: Function, points: Array, steps: Array) -> AxisDerivatives:
     """Return the gradient and the Hessian's diagonal of a scalar function at ``points (..., d)``.
 
-    It takes one axis at a time, so that a large batch in many dimensions is held only once.
+    They are central differences, with the step ``steps[..., j]`` along axis j. It takes one axis
+    at a time, so that a large batch in many dimensions is held only once.
     """
     moved = points.copy(order="K")
     centre = function(points)
@@ -74,9 +75,10 @@ def gradient_and_hessian(
 ) -> GradientAndHessian:
     """Return the gradient and the Hessian of a scalar function at ``points (count, d)``.
 
-    The mixed derivatives take about d² values of the function. A ``guess`` at the Hessians can
-    spare them, as for a quadratic or a sum over the axes: if its mixed derivatives predict the
-    function in a few oblique directions, they are taken as they are.
+    They are central differences, with the step ``steps[..., j]`` along axis j. The mixed
+    derivatives take about d² values of the function. A ``guess`` at the Hessians can spare them,
+    as for a quadratic or a sum over the axes: if its mixed derivatives predict the function in a
+    few oblique directions, they are taken as they are.
     """
     count, dim = points.shape
     centre = function(points)
@@ -91,11 +93,14 @@ def gradient_and_hessian(
     units = steps[..., None] * steps[..., None, :]
     identity = np.eye(dim)
     first, second = differences(identity)
-    hessian = np.zeros((count, dim, dim)) if guess is None else guess * units * (1 - identity)
+    off_diagonal = 1 - identity
+    hessian = np.zeros((count, dim, dim)) if guess is None else guess * units * off_diagonal
     hessian[:, range(dim), range(dim)] = second
 
     rows, columns = np.triu_indices(dim, 1)
-    if guess is not None and len(rows) > _TEST_DIRECTIONS:
+    is_cheaper_to_test = len(rows) > _TEST_DIRECTIONS
+    if guess is not None and is_cheaper_to_test:
+        # The directions point to corners of the cube. The first spread point, 0, is left out.
         directions = np.sign(spread_points(_TEST_DIRECTIONS + 1, dim)[1:])
         _, measured = differences(directions)
         predicted = ((directions @ hessian) * directions).sum(axis=-1)

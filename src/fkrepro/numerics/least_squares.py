@@ -38,17 +38,22 @@ class LeastSquares:
     """
 
     def __init__(self, design: Array, sizes: tuple[int, ...], penalty: Array | None = None) -> None:
-        _, functions, samples = design.shape
+        """Factorise each trial's design as Φ = QR, once for all the targets that `solve` gets.
+
+        Cholesky QR is applied twice: Φ = Q₁R₁, and then Q₁ = QR₂. A trial whose Q₁ comes out far
+        from orthogonal gets Householder QR instead.
+        """
+        _, function_count, samples = design.shape
         self._sizes = sizes
-        self._samples = samples
-        self._is_in_size = _prefix_mask(sizes, functions)
+        self._sample_count = samples
+        self._is_in_size = _prefix_mask(sizes, function_count)
         if penalty is not None:  # it enters as further samples, whose targets are zero
             design = np.concatenate([design, penalty], axis=2)
-        missing_samples = functions - design.shape[2]
+        missing_samples = function_count - design.shape[2]
         if missing_samples > 0:  # R must be square
             design = np.pad(design, [(0, 0), (0, 0), (0, missing_samples)])
 
-        identity = np.eye(functions)
+        identity = np.eye(function_count)
         gram = _gram(design)
         # A one on the diagonal for each row of zeros keeps both Gram matrices definite.
         filler = identity * (gram == 0)
@@ -76,12 +81,13 @@ class LeastSquares:
         finite spoil their own coefficients and no others.
         """
         trials, size_count = targets.shape[:2]
-        functions = self._q1_rows.shape[1]
+        function_count = self._q1_rows.shape[1]
         # All the targets of a trial go through each matrix product together.
-        y = targets.reshape(trials, -1, self._samples)
-        q1 = self._q1_rows[..., : self._samples].swapaxes(1, 2)
-        projections = ((y @ q1) @ self._r2_inverse).reshape(trials, size_count, -1, functions)
-        truncated = (projections * self._is_in_size[:, None]).reshape(trials, -1, functions)
+        y = targets.reshape(trials, -1, self._sample_count)
+        # With Q = Q₁R₂⁻¹, the coefficients are R⁻¹Qᵀy. Each size keeps its first entries of Qᵀy.
+        q1 = self._q1_rows[..., : self._sample_count].swapaxes(1, 2)
+        projections = ((y @ q1) @ self._r2_inverse).reshape(trials, size_count, -1, function_count)
+        truncated = (projections * self._is_in_size[:, None]).reshape(trials, -1, function_count)
         coefficients: Array = (truncated @ self._r_inverse_transposed).reshape(projections.shape)
         for trial, r in self._householder_r.items():
             self._solve_ill_conditioned(r, projections[trial], out=coefficients[trial])
@@ -92,6 +98,7 @@ class LeastSquares:
 
         The ``projections`` Qᵀy and ``out`` are ``(len(sizes), targets, K)``.
         """
+        # Singular values below this share of the largest are round-off, and count as zero.
         cutoff = _EPSILON * self._q1_rows.shape[2]
         for s, size in enumerate(self._sizes):
             right_sides = projections[s, :, :size]
@@ -104,7 +111,7 @@ class LeastSquares:
 def _gram(rows: Array) -> Array:
     """Return the inner products ``(trials, K, K)`` of ``rows (trials, K, samples)``."""
     trials, count, _ = rows.shape
-    if not 1 < count <= _FEW_ROWS:
+    if count <= 1 or count > _FEW_ROWS:
         return rows @ rows.swapaxes(1, 2)
     # NumPy gives a product with its own transpose to BLAS's syrk, which is slow for a few long
     # rows. Without the first row, it sees a general product.

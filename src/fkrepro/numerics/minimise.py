@@ -65,7 +65,8 @@ def minimise(
     origin = np.clip(np.zeros((count, len(low))), low, high)
     with np.errstate(all="ignore"):
         u, values = _coordinate_descent(without_nan, low, high, origin, tolerance, warm=False)
-        if np.count_nonzero(low < high) <= 1:
+        free_coordinates = np.count_nonzero(low < high)
+        if free_coordinates <= 1:  # nothing is coupled, so one descent has found the minimum
             return ValuedPoints(u, values)
         active = np.flatnonzero(np.isfinite(values))
         for _ in range(_MOST_ROUNDS):
@@ -77,12 +78,13 @@ def minimise(
             descended = _coordinate_descent(of_active, low, high, stepped, tolerance, warm=True)
             u[active] = descended.points
             values[active] = descended.values
-            active = active[before - descended.values > _LEAST_GAIN * np.abs(before)]
+            is_still_gaining = before - descended.values > _LEAST_GAIN * np.abs(before)
+            active = active[is_still_gaining]
     return ValuedPoints(u, values)
 
 
 def _restricted(objective: Objective, chosen: NDArray[np.intp]) -> Objective:
-    """Return the objective of only the ``chosen`` functions, which it numbers from 0."""
+    """Return the ``objective`` of a smaller batch, whose function k is function ``chosen[k]``."""
     return lambda u, which: objective(u, chosen[which])
 
 
@@ -91,7 +93,8 @@ def _coordinate_descent(
 ) -> ValuedPoints:
     """Minimise over each coordinate of ``u (count, m)`` in turn, in place, and return the result.
 
-    In a ``warm`` descent, each coordinate's present value competes with the points of its scan.
+    Each coordinate gets a line search over its whole range. With ``warm``, its present value is a
+    candidate too, so that the objective cannot rise.
     """
     for j in range(len(low)):
         u[:, j], values = line_search(
@@ -126,6 +129,7 @@ def _newton_step(objective: Objective, low: Array, high: Array, u: Array) -> Arr
     A coordinate that lies on a bound, or at zero where there may be a kink, stays there. Negative
     curvature counts as positive, so that the step leads downhill.
     """
+    # The differences have the step h. A coordinate is held still by giving it h = 0.
     h = _DIFFERENCE_STEP * (np.abs(u) + np.minimum(1.0, high - low))
     is_free = (u - h > low) & (u + h < high) & (np.abs(u) > h)
     h = np.where(is_free, h, 0.0)
@@ -139,10 +143,12 @@ def _newton_step(objective: Objective, low: Array, high: Array, u: Array) -> Arr
     step = -np.einsum("pij,pj->pi", axes, along_axes) * h
 
     # The quadratic model holds up to the first bound or zero on the way, so we try that point too.
-    corners = np.array([low, high, np.zeros_like(low)])
-    to_corners = (corners[:, None] - u) / step
-    to_first_corner = np.where(to_corners > 0, to_corners, np.inf).min(axis=(0, 2)).clip(max=1)
-    lengths = np.vstack([np.outer(_STEP_LENGTHS, np.ones(len(u))), to_first_corner])
+    kinks = np.array([low, high, np.zeros_like(low)])
+    lengths_to_kinks = (kinks[:, None] - u) / step
+    lengths_ahead = np.where(lengths_to_kinks > 0, lengths_to_kinks, np.inf)
+    length_to_first_kink = lengths_ahead.min(axis=(0, 2)).clip(max=1)
+    fixed_lengths = np.outer(_STEP_LENGTHS, np.ones(len(u)))
+    lengths = np.vstack([fixed_lengths, length_to_first_kink])
     candidates = np.clip(u + lengths[..., None] * step, low, high)
     best = objective(candidates, _ALL).argmin(axis=0)
     chosen: Array = candidates[best, np.arange(len(u))]
@@ -177,13 +183,17 @@ def line_search(
     relative ``tolerance``. The points ``start (count,)`` compete with those of the scan. A ``fine``
     scan also finds a basin near zero that is far narrower than the interval.
     """
+    # Near zero a relative tolerance cannot be met, so there it is relative to this scale.
     least_scale = min(1.0, high - low)
     scan = _scan_points(low, high, tolerance * least_scale, fine=fine)
     values = line(np.broadcast_to(scan[:, None], (len(scan), count)), _ALL)
     functions = np.arange(count)
 
     def scanned(indices: NDArray[np.intp]) -> ValuedPoints:
-        """Return each function's point of the scan at ``indices``, or the nearest end of it."""
+        """Return for each function the scanned point with its index in ``indices``, and its value.
+
+        An index beyond either end of the scan gives that end.
+        """
         indices = indices.clip(0, len(scan) - 1)
         return ValuedPoints(scan[indices], values[indices, functions])
 
@@ -218,7 +228,7 @@ def _scan_points(low: float, high: float, resolution: float, *, fine: bool) -> A
     The bounds and zero are common minimisers, so each gets neighbours at the distance
     ``resolution``, which confirm it at once. A ``fine`` scan has more points near zero.
     """
-    origin = min(max(0.0, low), high)
+    origin = min(max(0.0, low), high)  # the point of the interval that is nearest to zero
     width = high - low
     points = [origin, origin - resolution, origin + resolution]
     points += [low, low + resolution, high - resolution, high]

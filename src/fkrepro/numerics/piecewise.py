@@ -44,22 +44,26 @@ class PiecewiseFamily:
 
     @property
     def count(self) -> int:
-        """The number of functions."""
-        return self.cells + len(self.window) - 2
+        """The number of functions f₁…f_count in the family."""
+        # The first cell has a whole window of functions, and each further cell adds one.
+        with_f0 = len(self.window) + self.cells - 1
+        return with_f0 - 1
 
     def beyond_quadratics(self) -> Array:
         """Return a matrix D ``(rows, count)`` with Dc = 0 just when Σₖ cₖfₖ is a quadratic."""
         if self.cells == 1:
-            return np.eye(self.count)[2:]
+            return np.eye(self.count)[2:]  # it picks the coefficients above the degree 2
         # A spline's third derivative is the third difference of its coefficients. That of f₀ is 0.
         return np.diff(np.eye(self.count + 1), 3, axis=0)[:, 1:]
 
     def table(self, z: Array, order: int = 0) -> Array:
         """Return every function's derivative of this ``order`` at z, as ``(count, *z.shape)``."""
         cell, t, dt_dz = self._locate(z)
+        # Only one window of functions is not zero on a cell, so only those are evaluated.
         by_power = np.expand_dims(self.window.T, tuple(range(2, 2 + z.ndim)))
         nonzero = _horner(by_power, t, dt_dz, order)[order]
-        if cell is None:
+        # Row 0 belongs to f₀, which is no member of the family and is dropped.
+        if cell is None:  # there is a single cell
             return nonzero[1:]
         table = np.zeros((self.count + 1, z.size))
         rows = cell.ravel() + np.arange(len(nonzero))[:, None]
@@ -104,16 +108,20 @@ class PiecewiseFamily:
         ]
 
     def _locate(self, z: Array) -> _CellPosition:
-        """Return the cell of each point, and its place there. Outside points get an end cell."""
+        """Return the cell of each point z, its coordinate t in that cell, and the factor dt/dz.
+
+        Points outside [-1, 1] get an end cell. With a single cell, ``cell`` is ``None`` and t = z.
+        """
         if self.cells == 1:
             return _CellPosition(cell=None, t=z, dt_dz=1.0)
-        dt_dz = self.cells / 2
+        dt_dz = self.cells / 2  # [-1, 1] has the length 2
         position = (z + 1) * dt_dz
         cell = np.floor(np.fmin(np.fmax(position, 0), self.cells - 1))  # NaN gets a cell too
         return _CellPosition(cell.astype(np.intp), position - cell, dt_dz)
 
     def _cell_polynomials(self, coefficients: Array) -> Array:
         """Return Σₖ cₖfₖ as a polynomial on each cell: ``(..., count) -> (..., cells, powers)``."""
+        # The windows count from f₀, which is no member of the family and gets the coefficient 0.
         with_f0 = np.concatenate([np.zeros_like(coefficients[..., :1]), coefficients], axis=-1)
         return sliding_window_view(with_f0, len(self.window), axis=-1) @ self.window
 
@@ -137,7 +145,8 @@ def _at_cells(by_power: Array, cell: NDArray[np.intp] | None, *, power_axes: int
     """Return for each sample the polynomial of its own ``cell (..., samples)``.
 
     ``by_power`` has ``power_axes`` axes for the powers, and then ``(..., cells)``. In the result,
-    the samples take the place of the cells. A single cell is left to broadcast.
+    the samples take the place of the cells. ``cell`` is ``None`` if there is a single cell, whose
+    polynomial is then left to broadcast.
     """
     if cell is None:
         return by_power
@@ -152,6 +161,7 @@ def _at_cells(by_power: Array, cell: NDArray[np.intp] | None, *, power_axes: int
 def _horner(by_power: Array, t: Array, dt_dz: float, order: int) -> list[Array]:
     """Return Σₚ by_power[p]·tᵖ by Horner's rule, and then its derivatives in z up to ``order``."""
     # Entry k collects the Taylor coefficient of the order k, which is the derivative in t over k!.
+    # The two highest powers come before the loop, which can then work in place.
     taylor = [by_power[-1] * t]
     taylor += [np.zeros_like(taylor[0]) for _ in range(order)]
     if order > 0:

@@ -84,7 +84,7 @@ class Quadratic:
         # With |u| as a common factor, q has the right limit at an infinite bound, and not NaN.
         from_curvature = np.where(diagonal == 0, 0, diagonal * np.abs(u) / 2)
         values = np.abs(u) * (from_curvature + self.slope * np.sign(u) + self.l1_weight)
-        best = np.fmin(values, np.inf).argmin(axis=0)
+        best = np.fmin(values, np.inf).argmin(axis=0)  # a vertex of 0/0 is NaN, and must lose
         minimiser: Array = np.take_along_axis(u, best[None], axis=0)[0]
         return minimiser
 
@@ -98,7 +98,8 @@ class Quadratic:
         dim, count = start.shape
         if dim == 1:
             return self._coordinate_descent(low, high, start)
-        if count > 1 and self.curvature.shape[-1] == 1:
+        has_shared_curvature = count > 1 and self.curvature.shape[-1] == 1
+        if has_shared_curvature:
             return self._minimum_with_shared_curvature(low, high, start)
         u = self._coordinate_descent(low, high, start)
         for _ in range(_NEWTON_ROUNDS):
@@ -116,13 +117,15 @@ class Quadratic:
         matrix = self.curvature[..., 0]
         diagonal = matrix.diagonal()[:, None]
         coupling = np.abs(matrix - np.diagflat(diagonal))
-        if (coupling <= ROUND_OFF * np.sqrt(diagonal * diagonal.T)).all():
+        is_diagonal = (coupling <= ROUND_OFF * np.sqrt(diagonal * diagonal.T)).all()
+        if is_diagonal:
             return np.clip(_descent_slope(self.slope, self.l1_weight) / diagonal, low, high)
 
         unconstrained: Array = -np.linalg.inv(matrix) @ self.slope
         u = np.clip(unconstrained, low, high)
         is_inside = (u == unconstrained).all()
-        if is_inside and (self.l1_weight <= ROUND_OFF * diagonal * np.abs(u).max()).all():
+        has_no_l1_term = (self.l1_weight <= ROUND_OFF * diagonal * np.abs(u).max()).all()
+        if is_inside and has_no_l1_term:
             return u
         u = np.where(self(u) <= self(start), u, start)
         for _ in range(_DESCENT_ROUNDS):
@@ -136,7 +139,7 @@ class Quadratic:
         """
         u = start.copy()
         for j in range(len(u)):
-            u[j] = 0
+            u[j] = 0  # so that the product below sums over the other coordinates only
             slope_at_zero = self.slope[j]
             if len(u) > 1:
                 slope_at_zero = slope_at_zero + times(self.curvature[j : j + 1], u)[0]
@@ -149,7 +152,9 @@ class Quadratic:
         is_off_kink = (u != 0) | (self.l1_weight == 0)
         is_free = (u > low) & (u < high) & is_off_kink
         gradient = self.slope + times(self.curvature, u) + self.l1_weight * np.sign(u)
-        hessian = np.where(is_free & is_free[:, None], self.curvature, np.eye(len(u))[..., None])
+        # A coordinate that is not free gets a row of the identity and no gradient, and so stays.
+        both_are_free = is_free & is_free[:, None]
+        hessian = np.where(both_are_free, self.curvature, np.eye(len(u))[..., None])
         return np.clip(u - solve_definite(hessian, gradient * is_free), low, high)
 
 
@@ -164,9 +169,9 @@ def _descent_slope(slope: Array, l1_weight: Array) -> Array:
 
 def times(matrix: Array, vector: Array) -> Array:
     """Return each sample's matrix times its vector: ``(p, m, count)`` by ``(..., m, count)``."""
-    if matrix.shape[1] == 1:
+    if matrix.shape[1] == 1:  # m = 1, so there is nothing to sum
         return matrix[:, 0] * vector
-    if matrix.shape[2] == 1:
+    if matrix.shape[2] == 1:  # all samples share one matrix
         return matrix[..., 0] @ vector
     product: Array = np.einsum("jkp,...kp->...jp", matrix, vector)
     return product
@@ -201,13 +206,13 @@ def pulled_back(hessian: Array, effect: Array) -> Array:
     """
     h_times_b = (hessian @ effect.reshape(len(effect), -1)).reshape(effect.shape)
     product: Array = np.einsum("ajp,akp->jkp", effect, h_times_b)
-    lift = ROUND_OFF * diagonals(product) + 1 / HUGE
+    lift = ROUND_OFF * diagonals(product) + 1 / HUGE  # the second term lifts a diagonal of zero
     product += np.eye(len(product))[..., None] * lift
     return product
 
 
 def absolute(hessian: Array) -> Array:
-    """Return the symmetric matrix ``(n, n)`` with the signs of its eigenvalues dropped."""
+    """Return the symmetric ``hessian (n, n)`` with each eigenvalue replaced by its magnitude."""
     curvatures, axes = np.linalg.eigh(hessian)
     semidefinite: Array = (axes * np.abs(curvatures)) @ axes.T
     return semidefinite
@@ -228,7 +233,7 @@ class Composite:
     high: Array
 
     def quasi_newton(self, u: Array, hessian: Array, steps: int) -> Array:
-        """Return ``u`` after so many proximal Newton ``steps``, in which the Hessian is learnt.
+        """Return ``u`` after so many proximal quasi-Newton ``steps`` down cost(u) + smooth(u).
 
         ``hessian`` is a positive definite guess at that of ``smooth``, and each sample improves
         its own by BFGS. That suits few coordinates. A step that loses is not taken.
@@ -238,7 +243,7 @@ class Composite:
             tried = self.model_minimum(u, slope, hessian)
             tried_value, tried_slope = self._value_and_smooth_slope(tried)
             gained = tried_value <= value
-            if step < steps - 1:
+            if step < steps - 1:  # only a further step would use these
                 hessian = _bfgs_update(hessian, tried - u, tried_slope - slope, gained)
                 value = np.where(gained, tried_value, value)
                 slope = np.where(gained, tried_slope, slope)
@@ -246,10 +251,11 @@ class Composite:
         return u
 
     def scaled_newton(self, u: Array, hessian: Array, steps: int) -> Array:
-        """Return ``u`` after at most so many proximal Newton ``steps``, whose length is learnt.
+        """Return ``u`` after at most so many proximal Newton ``steps`` down cost(u) + smooth(u).
 
-        ``hessian`` is a positive definite guess at that of ``smooth``, and stays as it is. That
-        suits many coordinates. A step that loses is not taken.
+        ``hessian`` is a positive definite guess at that of ``smooth``, and stays as it is. Each
+        sample learns only the length of its steps, which suits many coordinates. A step that loses
+        is not taken.
         """
         value, slope = self._value_and_smooth_slope(u)
         first_value = value
@@ -267,7 +273,8 @@ class Composite:
             measured = (step * (change_of_cost_slope + tried_slope - slope)).sum(axis=0)
             learnt = np.clip(modelled / np.maximum(measured, TINY), _SHORTEST_STEP, _LONGEST_STEP)
             has_converged = np.abs(value - tried_value) <= _CONVERGED * (first_value - value)
-            length = np.where(gained, learnt, length / _BACK_OFF) * ~has_converged
+            length = np.where(gained, learnt, length / _BACK_OFF)
+            length = np.where(has_converged, 0.0, length)
 
             u = np.where(gained, tried, u)
             value = np.where(gained, tried_value, value)
@@ -296,10 +303,11 @@ def _bfgs_update(
     where the step ``gained``, and a large one where it lost. A step of zero changes nothing.
     """
     modelled_change = times(hessian, step)
-    modelled = (step * modelled_change).sum(axis=0)
-    measured = (step * slope_change).sum(axis=0)
+    modelled = (step * modelled_change).sum(axis=0)  # sᵀHs
+    measured = (step * slope_change).sum(axis=0)  # sᵀy
     floor = np.where(gained, _LEAST_CURVATURE_AFTER_GAIN, _LEAST_CURVATURE_AFTER_LOSS)
     y = np.where(measured < floor * modelled, floor * modelled_change, slope_change)
     added = y * y[:, None] / np.maximum(measured, floor * modelled)
     removed = modelled_change * modelled_change[:, None] / modelled
-    return np.where(modelled > HUGE**-2, hessian + added - removed, hessian)
+    is_nonzero_step = modelled > HUGE**-2
+    return np.where(is_nonzero_step, hessian + added - removed, hessian)

@@ -58,8 +58,10 @@ def for_smooth_functions(dim: int) -> Quadrature:
     it errs as a good random sample does, where a rule with fewer nodes has a bias that adds up over
     the steps.
     """
-    if dim in _NODES_PER_AXIS:
+    product_rule_is_small = dim in _NODES_PER_AXIS
+    if product_rule_is_small:
         return gauss_hermite(dim, _NODES_PER_AXIS[dim])
+    # Each draw is paired with its mirror image. Whitening needs clearly more draws than axes.
     pairs = max(_DRAWS // 2, 2 * dim)
     quantiles = [NormalDist().inv_cdf((k + 0.5) / pairs) for k in range(pairs)]
     draws = np.random.default_rng(0).permuted(np.tile(quantiles, (dim, 1)), axis=1).T
@@ -70,12 +72,13 @@ def for_smooth_functions(dim: int) -> Quadrature:
 
 @cache
 def for_polynomials(dim: int, degree: int, most_nodes: int) -> Quadrature:
-    """Return a rule that is exact to this total ``degree``, if ``most_nodes`` nodes allow one.
+    """Return a quadrature for ``dim`` standard normal variables, exact to this total ``degree``.
 
-    It is a Gauss-Hermite product or a sparse grid, whichever is smaller. If both are too large, it
-    has nodes only on the axes, and is exact to degree 3 and for sums of polynomials of one axis.
+    It is a Gauss-Hermite product or a sparse grid, whichever is smaller. If both have more than
+    ``most_nodes``, it has nodes only on the axes, and is then exact only to degree 3 and for sums
+    of polynomials of one axis.
     """
-    level = degree // 2
+    level = degree // 2  # level + 1 nodes on an axis are exact to the degree 2·level + 1
     product_size = (level + 1) ** dim
     sparse_size = math.comb(2 * dim + level, level)
     if product_size <= min(sparse_size, most_nodes):
@@ -91,8 +94,8 @@ def for_polynomials(dim: int, degree: int, most_nodes: int) -> Quadrature:
 def _smolyak(dim: int, level: int) -> Quadrature:
     """Return Smolyak's sparse grid, which is exact to the total degree 2·level + 1.
 
-    It is the sum over q of (-1)^q·C(dim - 1, q) times all the product rules that have level - q
-    extra nodes, summed over their axes.
+    It is the sum over q of (-1)^q·C(dim - 1, q) times all the Gauss-Hermite product rules that
+    have level - q extra nodes in total. An axis's extra nodes are those beyond its first.
     """
     terms = []
     for q in range(min(level, dim - 1) + 1):

@@ -14,23 +14,24 @@ Shape = tuple[int | None, ...]
 def array(key: str, value: object, shape: Shape, *, finite: bool = True) -> Array:
     """Return a read-only array of floats from ``value``, or raise unless it has this ``shape``.
 
-    A single number gets as many axes as ``shape`` has. NaN is always refused, and infinity is
-    refused if ``finite``.
+    ``None`` in ``shape`` allows any length, and a single number gets as many axes as it has. NaN
+    is always refused, and infinity is refused if ``finite``. Errors call the argument ``key``.
     """
     entries = value.tolist() if isinstance(value, np.ndarray) else value
-    shown = f"{key}={reprlib.repr(entries)}"
+    argument = f"{key}={reprlib.repr(entries)}"
     result = _as_floats(value)
     if result is None:
         raise FkreproError(
-            f"{shown} is not an array of numbers. Use numbers only, in rows of equal length."
+            f"{argument} is not an array of numbers. Use numbers only, in rows of equal length."
         )
     if result.size == 1:
         result = result.reshape((1,) * len(shape))
     if result.size == 0 or not _has_shape(result, shape):
         wanted = str(shape).replace("None", "any")
-        raise FkreproError(f"{shown} has the shape {result.shape}. Give it the shape {wanted}.")
-    if np.isnan(result).any() or (finite and np.isinf(result).any()):
-        raise FkreproError(f"{shown} holds NaN or infinity. Use finite numbers.")
+        raise FkreproError(f"{argument} has the shape {result.shape}. Give it the shape {wanted}.")
+    has_refused_infinity = finite and np.isinf(result).any()
+    if np.isnan(result).any() or has_refused_infinity:
+        raise FkreproError(f"{argument} holds NaN or infinity. Use finite numbers.")
     return frozen(result)
 
 
@@ -46,7 +47,7 @@ def _as_floats(value: object) -> Array | None:
 
 
 def _has_shape(values: Array, shape: Shape) -> bool:
-    """Return whether ``values`` has as many axes as ``shape``, and each length that it fixes."""
+    """Return whether ``values`` has this ``shape``, in which ``None`` allows any length."""
     if values.ndim != len(shape):
         return False
     return all(wanted in (None, length) for wanted, length in zip(shape, values.shape, strict=True))

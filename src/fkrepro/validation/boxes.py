@@ -20,15 +20,19 @@ def box(key: str, value: UsersBox, dim: int | None, *, finite: bool) -> tuple[Ar
     """Return the vectors ``(low, high)`` of a box with ``dim`` axes, or raise if it is not valid.
 
     The box may be ``(low, high)``, a ``scipy.optimize.Bounds``, or one pair for each axis, as in
-    SciPy. Two pairs could be either layout, and `compat` says why they are ``(low, high)``.
+    SciPy. Two pairs could be either layout. They are read as ``(low, high)``, with a warning if
+    SciPy's reading is more likely. ``dim=None`` allows any number of axes, and ``finite`` refuses
+    infinite bounds.
     """
     if hasattr(value, "lb") and hasattr(value, "ub"):
+        # SciPy lets one number bound every axis, and the zeros stretch it to ``dim`` entries.
         low, high, _ = np.broadcast_arrays(value.lb, value.ub, np.zeros(dim or 1))
         return _checked_corners(key, (low, high), dim, finite=finite)
     scipy_reading = _corners_of_pairs(value)
     if scipy_reading is None:
         return _checked_corners(key, value, dim, finite=finite)
-    if len(value) != 2:
+    is_ambiguous = len(value) == 2
+    if not is_ambiguous:
         return _checked_corners(key, scipy_reading, dim, finite=finite)
 
     hint = f"If you meant one (low, high) for each axis, as in SciPy, write {key}={scipy_reading}."
@@ -43,7 +47,11 @@ def box(key: str, value: UsersBox, dim: int | None, *, finite: bool) -> tuple[Ar
 def _checked_corners(
     key: str, corners: UsersBox, dim: int | None, *, finite: bool
 ) -> tuple[Array, Array]:
-    """Return ``corners`` as two vectors ``(low, high)``, or raise unless they enclose a point."""
+    """Return ``corners`` as two vectors ``(low, high)``, or raise if they make no box.
+
+    They must have ``dim`` entries, unless that is ``None``, and the box must not be empty. With
+    ``finite``, infinite bounds are refused too.
+    """
     try:
         low, high = corners
     except (TypeError, ValueError):

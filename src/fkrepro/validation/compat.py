@@ -12,28 +12,34 @@ from fkrepro.numerics.arrays import Array
 def warn_if_meant_as_in_scipy(
     key: str, two_pairs: object, corners: tuple[Array, Array], hint: str
 ) -> None:
-    """Warn if two pairs, which we have read as these ``corners``, make more sense as SciPy's."""
+    """Warn if a user's two pairs of bounds were probably meant as one pair for each axis.
+
+    That is SciPy's layout. We have read them as the ``corners`` (low, high) instead.
+    """
     low, high = corners
     if _looks_transposed(two_pairs, low, high):
         reading = " and ".join(f"axis {j} in [{low[j]:g}, {high[j]:g}]" for j in (0, 1))
-        warnings.warn(
-            f"{key}={two_pairs!r} is read as (low, high): {reading}. {hint}", stacklevel=4
-        )
+        message = f"{key}={two_pairs!r} is read as (low, high): {reading}. {hint}"
+        # The level skips this function, `box` and the problem's method that called it.
+        warnings.warn(message, stacklevel=4)
 
 
 def _looks_transposed(two_pairs: object, low: Array, high: Array) -> bool:
-    """Return whether the box from ``low`` to ``high`` is less likely than SciPy's reading of it.
+    """Return whether ``two_pairs``, read by us as (low, high), more likely bound one axis each.
 
-    In that reading, ``low`` is the range of the first axis and ``high`` that of the second. A
-    likely box leaves every axis room to move, and holds zero.
+    In that reading, which is SciPy's, ``low`` is the range of the first axis and ``high`` that of
+    the second. A likely box leaves every axis room to move, and holds zero.
     """
     scipys_pins_an_axis = low[0] == low[1] or high[0] == high[1]
     if scipys_pins_an_axis:
         return False
-    if (low == high).any():
+    ours_pins_an_axis = (low == high).any()
+    if ours_pins_an_axis:
         return True
-    if (low <= 0).all() and (high >= 0).all():
+    ours_holds_zero = (low <= 0).all() and (high >= 0).all()
+    if ours_holds_zero:
         return False
+    # SciPy's manual writes bounds as a list of tuples.
     is_written_as_in_scipy = isinstance(two_pairs, list) and isinstance(two_pairs[0], tuple)
     scipys_holds_zero = max(low[0], high[0]) <= 0 <= min(low[1], high[1])
     return bool(is_written_as_in_scipy or scipys_holds_zero)

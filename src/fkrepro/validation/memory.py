@@ -8,7 +8,10 @@ _GIB = 2**30
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    """Raise if fewer than ``needed`` bytes are free for the work that ``what`` describes."""
+    """Raise if fewer than ``needed`` bytes of memory are free.
+
+    The message starts with ``what``, which names the work, and ends with the ``remedy``.
+    """
     free = psutil.virtual_memory().available
     if needed > free:
         raise FkreproError(

@@ -19,8 +19,9 @@ def is_number(value: object) -> TypeGuard[float]:
 
 
 def unquoted(value: object) -> str:
-    """Return the words to add to a remedy if ``value`` looks like a number in quotes, or none."""
-    return ", with no quotes" if isinstance(value, str) and value[-1:].isdigit() else ""
+    """Return the hint ", with no quotes" for an error about a text such as "3", and else ""."""
+    looks_like_quoted_number = isinstance(value, str) and value[-1:].isdigit()
+    return ", with no quotes" if looks_like_quoted_number else ""
 
 
 def count(key: str, value: object, minimum: int = 1) -> int:
