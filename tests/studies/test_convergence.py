@@ -9,7 +9,7 @@ from support import SMALL, integrator, rest, rows
 
 import fkrepro as fk
 from fkrepro.core.measures import RAE
-from fkrepro.results.table import Table
+from fkrepro.results.table import Table, records
 from fkrepro.runtime import seeds
 from fkrepro.studies.rates import rates
 
@@ -168,7 +168,7 @@ def test_the_command_takes_a_written_policy_and_its_times_stay_out_of_the_check(
     run = [
         "compare",
         *SMALL,
-        "steps=[2,5]",
+        "steps=[5,10]",
         "samples=[32,64]",
         "estimators=[em_noisy,best_fit]",
         "measure=start_error",
@@ -190,7 +190,7 @@ def test_an_order_from_fits_that_are_worse_than_a_constant_says_so(tmp_path):
     result = fk.compare(
         problem, ["taylor_noiseless"], samples=32, trials=2, drifts="optimal", steps=[10, 16]
     )
-    assert (result.errors["rae"] > 1).all()
+    assert (result.errors["rae"][result.errors["steps"] == 10] > 1).all()
     assert "worse than a constant at 10 steps" in result.rates["note"][0]
     assert result.plot().axes[0].get_legend().texts[0].get_text().endswith(")*")
     latex = (result.save(tmp_path) / "compare_ranking.tex").read_text("utf-8")
@@ -211,22 +211,6 @@ def test_the_interval_holds_the_order_whether_or_not_the_reference_has_a_step(or
     assert found["low"][0] - 0.01 < order < found["high"][0] + 0.01
 
 
-@pytest.mark.parametrize(
-    ("errors", "end", "last_order"),
-    [([0.16, 0.04, 0.02], "low", 1), ([0.16, 0.08, 0.02], "high", 2)],
-)
-def test_the_interval_of_a_curve_that_bends_reaches_its_last_order(errors, end, last_order):
-    """The curve has the orders 1 and 2 on its two halves, and its trials have no scatter."""
-    rows = [
-        ("e", samples, trial, rae)
-        for samples, rae in zip([16, 32, 64], errors, strict=True)
-        for trial in range(3)
-    ]
-    fitted = rates(Table(("estimator", "samples", "trial", "rae"), rows), RAE)
-    assert fitted["order"] == pytest.approx([1.5])
-    assert fitted[end] == pytest.approx([last_order])
-
-
 def test_an_order_that_the_trials_cannot_tell_from_zero_is_not_given():
     errors = errors_with(lambda n, t: 0.01 * n ** (0.5 - t), [5, 10], 1000)
     found = rates(errors, RAE)
@@ -242,20 +226,21 @@ def test_a_slope_near_zero_with_a_wide_interval_is_too_noisy_and_a_rising_error_
     assert "does not fall" in rising["note"][0]
 
 
-def test_fits_that_have_blown_up_are_left_out_of_an_order():
-    errors = {16: 900, 32: 50, 64: 0.4, 256: 0.2, 1024: 0.1}
-    rows = [("e", m, t, rae) for m, rae in errors.items() for t in range(3)]
-    found = rates(Table(("estimator", "samples", "trial", "rae"), rows), RAE)
-    assert found["order"][0] == pytest.approx(0.5)
-    assert found["note"][0] == "is unstable at 16, 32 samples"
-
-
-def test_an_error_that_levels_off_is_left_out_of_an_order():
-    errors = {16: 0.4, 64: 0.2, 256: 0.1, 1024: 0.095}
+def rate_in_the_samples(errors):
+    """Fit three trials without scatter, whose error at each sample count is given."""
     rows = [("e", samples, trial, rae) for samples, rae in errors.items() for trial in range(3)]
-    fitted = rates(Table(("estimator", "samples", "trial", "rae"), rows), RAE)
-    assert fitted["order"] == pytest.approx([0.5])
-    assert fitted["note"][0] == "levels off at 1024 samples"
+    return records(rates(Table(("estimator", "samples", "trial", "rae"), rows), RAE))[0]
+
+
+def test_fits_that_have_blown_up_stay_in_and_show_in_the_interval_and_the_note():
+    fitted = rate_in_the_samples({16: 819.2, 32: 51.2, 64: 0.4, 256: 0.2, 1024: 0.1})
+    assert (fitted["low"], fitted["high"]) == pytest.approx((0.5, 7))
+    assert fitted["note"] == "is worse than a constant at 16, 32 samples"
+
+
+def test_an_error_that_levels_off_stays_in_and_shows_in_the_interval():
+    fitted = rate_in_the_samples({16: 0.4, 64: 0.2, 256: 0.1, 1024: 0.1})
+    assert (fitted["low"], fitted["order"], fitted["high"]) == pytest.approx((0, 0.35, 0.5))
 
 
 def test_sampling_error_does_not_pass_for_a_low_order_in_the_steps():
@@ -267,7 +252,7 @@ def test_sampling_error_does_not_pass_for_a_low_order_in_the_steps():
             for t in range(3)
         ]
         columns = ("estimator", "steps", "samples", "trial", "rae", "reference_steps")
-        return rates(Table(columns, rows), RAE)
+        return rates(Table(columns, rows).with_column("start_value", 1.0), RAE)
 
     assert "may be flattened by sampling error" in rate_with([1024])["note"][0]
     found = rate_with([256, 1024])

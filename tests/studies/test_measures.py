@@ -53,7 +53,9 @@ assert ranking.read_bytes() == written
 
 def copy_with_largest(folder, text):
     header, first_row, *others = Path("first/data/compare.csv").read_text("utf-8").splitlines()
-    first_row = first_row.rpartition(",")[0] + "," + text
+    cells = first_row.split(",")
+    cells[header.split(",").index("largest")] = text
+    first_row = ",".join(cells)
     Path(folder, "data").mkdir(parents=True)
     Path(folder, "data/compare.csv").write_text("\\n".join([header, first_row, *others]), "utf-8")
     return folder

@@ -86,7 +86,7 @@ class Measure:
 def relative_absolute_error(step: FitsAtStep) -> Array:
     """Return the RAE of the paper's equation (89), Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ|.
 
-    At step 0 the only point is x₀, and the denominator is |V*₀(x₀)|.
+    At step 0 the only point is x₀, and the denominator is that of `Region.with_start`.
     """
     error: Array = step.absolute_residuals.sum(axis=-1) / step.reference.denominator
     return error
@@ -110,6 +110,11 @@ def gradient_error(step: FitsAtStep) -> Array:
     return np.array(distances) / slopes.denominator
 
 
+def value_at_start(step: FitsAtStep) -> Array:
+    """Return Ṽ₀(x₀), from the fits of step 0."""
+    return np.array([fit.value(step.features)[..., 0] for fit in step.fits])
+
+
 def total_length(vectors: Array) -> Array:
     """Return the sum of the Euclidean lengths of ``(..., points, n)`` over the points."""
     total: Array = np.sqrt(dot(vectors, vectors)).sum(axis=-1)
@@ -122,12 +127,18 @@ RAE = Measure("rae", "RAE", Needs.VALUES, relative_absolute_error)
 CENTRED_RAE = Measure("centred_rae", "centred RAE", Needs.VALUES, centred_error)
 """The measure that a ranking shows beside the one that it follows."""
 
+GRADIENT_RAE = Measure("gradient_rae", "error of Z", Needs.SLOPES, gradient_error)
+"""The measure that a table of convergence shows beside an error of the value."""
+
+START_VALUE = Measure("start_value", "value at the start", Needs.START, value_at_start)
+"""Ṽ₀(x₀) itself. It is gathered like a measure, but has a sign, and so is not among `MEASURES`."""
+
 MEASURES = {
     measure.name: measure
     for measure in (
         RAE,
         CENTRED_RAE,
-        Measure("gradient_rae", "error of Z", Needs.SLOPES, gradient_error),
+        GRADIENT_RAE,
         Measure("start_error", "error at the start", Needs.START, relative_absolute_error),
     )
 }

@@ -22,11 +22,16 @@ from fkrepro.numerics.limits import ALIKE
 JACKKNIFE_GROUPS = 20
 """The points of a reference of rollouts form this many groups, which are left out in turn."""
 
+MAX_START_NOISE = 0.5
+"""If V₀(x₀) is uncertain by more than this share of its size, it cannot be told from 0."""
+
 # If a step's spread falls below this share of a later step's, the value has forgotten the state.
 # On the published problems it stays above that.
 _MIN_RELATIVE_SPREAD = 5e-4
 # Each step with less than this share of a later spread is then divided by that later spread.
 _SMALL_RELATIVE_SPREAD = 0.1
+# Relative to a V₀(x₀) below this share of the spread, a fit as good as a constant would diverge.
+_MIN_RELATIVE_START = 1e-3
 
 _Result = TypeVar("_Result")
 
@@ -115,6 +120,32 @@ class Region:
         """The RAE of the reference itself, which is 0 for a ground truth."""
         return float(sum(self.steps[i].noise * weight for i, weight in self.weights.items()))
 
+    def with_start(self, x0: Array, value: float, uncertainty: float = 0.0) -> Region:
+        """Return this region with step 0, where V₀(x₀) is ``value`` to within ``uncertainty``.
+
+        One point has no spread, so errors there are relative to |V₀(x₀)|. If that is as good as 0,
+        they are relative to the value's widest spread at a later step, with a warning.
+        """
+        spread = max(step.denominator for step in self.steps.values()) / self.point_count
+        denominator = abs(value)
+        is_within_noise = uncertainty > MAX_START_NOISE * abs(value) and abs(value) < spread
+        if is_within_noise or abs(value) < _MIN_RELATIVE_START * spread:
+            denominator = spread
+            warnings.warn(
+                f"The true value at x0 is {value:.2g}, which is too near 0 to divide by. So "
+                f"start_error is relative to {spread:.3g}, the value's largest mean absolute "
+                "deviation at a later step. The column start_value has the fitted value itself.",
+                stacklevel=5,
+            )
+        start = RegionStep(
+            points=stored_points(x0[None]),
+            values=np.array([value]),
+            denominator=denominator,
+            denominator_step=0,
+            noise=uncertainty / denominator,
+        )
+        return replace(self, start=start)
+
     def coarsened(self, ratio: int, weights: Mapping[int, float]) -> Region:
         """Return the region of a coarser time grid, whose step i is step ratio·i of this one.
 
@@ -127,9 +158,14 @@ class Region:
         return replace(self, steps=steps, weights=weights, true_value=true_value)
 
 
+def equal_weights(steps: Sequence[int]) -> dict[int, float]:
+    """Return the weights of a plain mean over these ``steps``, by their index."""
+    return dict.fromkeys(steps, 1 / len(steps))
+
+
 def every_step(steps: int) -> dict[int, float]:
     """Return equal weights for the steps 1…``steps``, by their index."""
-    return dict.fromkeys(range(1, steps + 1), 1 / steps)
+    return equal_weights(range(1, steps + 1))
 
 
 def on_coarser_grid(

@@ -31,14 +31,19 @@ def mean_interval(samples: Array, confidence: float = 0.95) -> MeanInterval:
 
     The interval of a single sample is infinitely wide.
     """
-    from scipy.special import stdtrit  # slow to import, and most commands never need it
-
     count = samples.shape[-1]
     mean = samples.mean(axis=-1)
     if count < 2:
         return MeanInterval(mean, np.full_like(mean, np.inf))
-    quantile = stdtrit(count - 1, (1 + confidence) / 2)
+    quantile = student_quantile(count, confidence)
     return MeanInterval(mean, quantile * samples.std(axis=-1, ddof=1) / count**0.5)
+
+
+def student_quantile(count: int, confidence: float = 0.95) -> float:
+    """Return the half-width of the interval of a mean of ``count`` samples, in standard errors."""
+    from scipy.special import stdtrit  # slow to import, and most commands never need it
+
+    return float(stdtrit(count - 1, (1 + confidence) / 2))
 
 
 def jackknife_error(left_out: Array) -> Array:

@@ -124,6 +124,11 @@ def _table_differences(file: str, new: Table, old: Table) -> Iterator[_Differenc
         if column not in old.columns:
             yield _Difference(f"extra column {column}", fails=False)
 
+    comparable = compat.on_equal_terms(new, old)
+    yield from (_Difference(note, fails=False) for note in comparable.notes)
+    new = comparable.new
+    old = comparable.old
+
     layout = layout_of(file)
     if layout.solver_cost is not None and layout.solver_cost in old.columns:
         new = _final_costs(new, layout.solver_cost)
@@ -214,7 +219,7 @@ def _cell_differences(
     if layout.unit is not None and layout.unit in old:
         absolute = dict.fromkeys(absolute, ROUND_OFF * abs(old[layout.unit]))
     for column in absolute:
-        is_further_measure = column in columns.MEASURE_NAMES and column != "rae"
+        is_further_measure = column in (*columns.MEASURE_NAMES, "start_value") and column != "rae"
         if is_further_measure and old.get("rae", 0) > DIVERGED:
             continue  # beside a huge offset, the other errors are round-off
         if column == "measured":

@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass, replace
 from pathlib import PurePath
 
-from fkrepro.core.measures import MEASURES
+from fkrepro.core.measures import MEASURES, RAE, START_VALUE
 
 TAYLOR = ("taylor_noiseless", "taylor_reestimate")
 EULER_MARUYAMA = ("em_noiseless", "em_noisy")
@@ -73,13 +73,21 @@ TEXT = NAMES | WORDING | {"measured", "track", "verdict"}
 MEASURE_NAMES = {name: measure.label for name, measure in MEASURES.items()}
 """What tables and figures call each measure of a comparison."""
 
-ERRORS = frozenset({*MEASURE_NAMES, "noise_floor", "reference_error", "start_noise", "basis_limit"})
+LIMITS = {name: f"{name}_limit" for name in MEASURES} | {RAE.name: "basis_limit"}
+"""For each measure, the column that holds the basis's limit, which is the best fit's error."""
+
+ERRORS = frozenset({*MEASURES, *LIMITS.values(), "noise_floor", "reference_error", "start_noise"})
 """The columns of relative errors."""
 
 STATE = re.compile(r"[xu]\d+")
 """The name of a column that holds one coordinate of a state or a control, such as x1 or u2."""
 
-_NUMBERS = COUNTERS | ERRORS | {"basis_size", "samples", "time", "value", "cost", "best"}
+_NUMBERS = (
+    COUNTERS
+    | ERRORS
+    | {"basis_size", "samples", "reference_steps"}
+    | {"time", "value", "cost", "best", START_VALUE.name}
+)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,15 @@
 """What `check` does only so that it can compare today's results with those of earlier releases."""
 
+import math
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 
-from fkrepro.results.table import Row
+from fkrepro.core.measures import MEASURES, START_VALUE, Needs
+from fkrepro.core.region import MAX_START_NOISE
+from fkrepro.numerics.limits import TINY
+from fkrepro.results.columns import LIMITS
+from fkrepro.results.table import Row, Table, records
 
 # Release 0.1.0 ran the policy study at degree 4, or at degree 2 above two dimensions.
 _DEGREES_OF_0_1 = (4, 2)
@@ -30,6 +36,78 @@ def with_earlier_labels(
             if label not in rows and later_label in rows:
                 rows[label] = rows.pop(later_label)
     return rows
+
+
+def is_study_of_0_4(errors: Table) -> bool:
+    """Return whether release 0.4.0 made these ``errors`` on several time grids.
+
+    It averaged each grid's errors over that grid's own times, and wrote no ``start_value``.
+    """
+    return "reference_steps" in errors.columns and START_VALUE.name not in errors.columns
+
+
+@dataclass(frozen=True)
+class Comparable:
+    """Two versions of a table whose numbers mean the same, and ``notes`` on what that took."""
+
+    new: Table
+    old: Table
+    notes: list[str]
+
+
+def on_equal_terms(new: Table, old: Table) -> Comparable:
+    """Return both tables without the differences that come from corrections since release 0.4.0."""
+    notes = []
+    if _has_start_within_noise(old):
+        new = _with_start_in_units_of_noise(new)
+        old = _with_start_in_units_of_noise(old)
+        notes.append(
+            "start_error is compared in units of start_noise. Release 0.4.0 divided both by a "
+            "value at x0 that is as good as 0, and they now have another scale."
+        )
+    if grids := _grids_measured_at_other_times(new, old):
+        new = _without_means_over_time(new, grids)
+        old = _without_means_over_time(old, grids)
+        notes.append(
+            f"on the grids steps={grids}, only the error at the start is compared. Release 0.4.0 "
+            "averaged the other errors over each grid's own times, which biased their orders. "
+            "They are now taken at the times that all grids share, so store the results again."
+        )
+    return Comparable(new=new, old=old, notes=notes)
+
+
+def _grids_measured_at_other_times(new: Table, old: Table) -> list[int]:
+    """Return the time grids whose means over time mean another thing in ``old`` than in ``new``.
+
+    If the grids share no time, or a grid has only the shared ones, then nothing has changed.
+    """
+    if not is_study_of_0_4(old) or is_study_of_0_4(new):
+        return []
+    grids = old.levels("steps")
+    shared = math.gcd(*grids)
+    return [steps for steps in grids if 1 < shared < steps]
+
+
+def _without_means_over_time(errors: Table, grids: list[int]) -> Table:
+    """Return ``errors`` with NaN in place of every mean over time on these time ``grids``."""
+    measures = [name for name, measure in MEASURES.items() if measure.needs is not Needs.START]
+    means = {*measures, *(LIMITS[name] for name in measures), "noise_floor", "reference_error"}
+    blanks = dict.fromkeys(means.intersection(errors.columns), math.nan)
+    rows = [row | blanks if row["steps"] in grids else row for row in records(errors)]
+    return Table(errors.columns, [tuple(row.values()) for row in rows])
+
+
+def _has_start_within_noise(old: Table) -> bool:
+    """Return whether release 0.4.0 divided by a V₀(x₀) that its rollouts could not tell from 0."""
+    if "start_noise" not in old.columns or START_VALUE.name in old.columns:
+        return False
+    return bool(old["start_noise"].max(initial=0) > MAX_START_NOISE)
+
+
+def _with_start_in_units_of_noise(errors: Table) -> Table:
+    """Return ``errors`` with each start_error divided by its noise, which cancels its scale."""
+    ratios = errors["start_error"] / (errors["start_noise"] + TINY)
+    return errors.with_column("start_error", ratios.tolist()).with_column("start_noise", 1.0)
 
 
 def latex_common_to_all_releases(lines: list[str]) -> list[str]:

@@ -87,6 +87,12 @@ class Table:
         ]
         return Table((*self.columns[:start], name, *self.columns[end:]), rows)
 
+    def ending_with(self, columns: Sequence[str]) -> "Table":
+        """Return the table with those of ``columns`` that it has at its end, in that order."""
+        first = [column for column in self.columns if column not in columns]
+        last = [column for column in columns if column in self.columns]
+        return Table((*first, *last), self.select(first + last))
+
     def groups(self, *columns: str) -> list[tuple[Row, "Table"]]:
         """Return each distinct combination of values in ``columns``, with the rows that have it.
 

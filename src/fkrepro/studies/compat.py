@@ -1,9 +1,11 @@
-"""The rules of a study's arguments that exist only for programs of earlier releases."""
+"""The rules of a study that exist only for the programs and results of earlier releases."""
 
 from collections.abc import Sequence
 
+from fkrepro.core.measures import RAE, Measure, Needs
 from fkrepro.registry.active import active_registry
-from fkrepro.results.columns import BEST_FIT
+from fkrepro.results.columns import BEST_FIT, LIMITS
+from fkrepro.results.table import Table
 
 
 def plugin_is_named_best_fit() -> bool:
@@ -21,3 +23,14 @@ def keeps_degree_of_plugin(entry: object, degrees: Sequence[int] | None) -> bool
     still does, unless ``degrees`` are given.
     """
     return isinstance(entry, str) and not degrees
+
+
+def measure_with_limit(errors: Table, measure: Measure) -> Measure:
+    """Return the measure by which to judge whether ``measure`` has reached the basis's limit.
+
+    That is the measure itself. But release 0.4.0 stored only the limit of the RAE, which then
+    stands for the other means over time.
+    """
+    if LIMITS[measure.name] in errors.columns or measure.needs is Needs.START:
+        return measure
+    return RAE

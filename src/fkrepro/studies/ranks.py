@@ -9,7 +9,7 @@ from fkrepro.core.measures import CENTRED_RAE, RAE, Measure
 from fkrepro.core.region import JACKKNIFE_GROUPS
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF
-from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval
+from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval, student_quantile
 from fkrepro.results.columns import BEST_FIT, LABELS
 from fkrepro.results.table import DIVERGED, Row, Table, noise_floor
 
@@ -87,19 +87,13 @@ def _estimate(trials: Table, measure: Measure, floor: float) -> Estimate:
     reference_error = 0.0
     if "reference_error" in trials.columns:
         reference_error = trials["reference_error"].max()
-    half_width = np.hypot(half_width, _jackknife_quantile() * reference_error)
+    quantile = round(student_quantile(JACKKNIFE_GROUPS), 2)  # as in the stored rankings
+    half_width = np.hypot(half_width, quantile * reference_error)
     with np.errstate(over="ignore"):
         mean, low, high = np.exp(log_mean + np.array([0, -half_width, half_width])).tolist()
     if not reference_error:
         high += floor
     return Estimate(mean=mean, low=max(low - floor, 0.0), high=high)
-
-
-def _jackknife_quantile() -> float:
-    """Return Student's 97.5% quantile for the jackknife's groups, rounded to two decimals."""
-    from scipy.special import stdtrit  # slow to import, and most commands never need it
-
-    return round(float(stdtrit(JACKKNIFE_GROUPS - 1, 0.975)), 2)
 
 
 def _shared_ranks(errors: Mapping[str, Array], floor: float) -> dict[str, int]:

@@ -1,9 +1,10 @@
 """Fits the order at which an error falls with the number of samples or of time steps.
 
-The order is the p in error ≈ C·n⁻ᵖ, for n samples or steps. Counts at which another source of error
-decides are left out of the fit, and a note names them.
+The order is the p in error ≈ C·n⁻ᵖ, for n samples or steps. A count at which the error has reached
+a known floor is left out of the fit, and a note names it. `studies/convergence.py` shows them all.
 """
 
+import math
 from dataclasses import astuple, dataclass, fields, replace
 
 import numpy as np
@@ -11,17 +12,21 @@ import numpy as np
 from fkrepro.core.measures import RAE, Measure, Needs
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval
-from fkrepro.results.columns import BEST_FIT, EXACT
+from fkrepro.results.columns import BEST_FIT, EXACT, LIMITS
+from fkrepro.results.compat import is_study_of_0_4
 from fkrepro.results.table import DIVERGED, Table, noise_floor
+from fkrepro.studies import compat
+
+VARIED_COLUMNS = ("steps", "samples")
+"""The counts in which an error can have an order."""
+
+CURVE_COLUMNS = ("estimator", "drift", "basis", "basis_size")
+"""The rows that agree in these columns form one curve of errors."""
 
 # An error within this factor of the best fit's, or of the reference's noise, has reached it.
 _NEAR_FACTOR = 2
 # Below this order an error has levelled off: thirty times the effort would not even halve it.
 _MIN_ORDER = 0.2
-# An error is levelling off at the end if it falls at less than this share of its order before.
-_LEVELLING_SHARE = 0.25
-# An RAE above 1 that falls faster than this, twice the usual order, comes from an unstable fit.
-_UNSTABLE_ORDER = {"steps": 2.0, "samples": 1.0}
 # A grid near the reference's shares its error, which steepens the slope. We say so above this much.
 _MAX_STEEPENING = 0.25
 # Errors that differ between trials by more than this share owe much to sampling.
@@ -29,16 +34,13 @@ _MAX_SCATTER = 0.15
 # The order behind a steepened slope is interpolated between this many candidates.
 _CANDIDATE_ORDERS = 200
 
-_VARIED_COLUMNS = ("steps", "samples")
-_CELL_COLUMNS = ("estimator", "drift", "basis", "basis_size")
-
 _Curve = dict[int, Array]
 """The logarithm of each trial's error, by the number of steps or samples, in rising order."""
 
 
 @dataclass(frozen=True)
 class _Rate:
-    """An order with the ends of its 95% interval, which are NaN if there is none, and a note."""
+    """An order with the ends of its interval, which are NaN if there is none, and a note."""
 
     order: float = np.nan
     low: float = np.nan
@@ -49,24 +51,32 @@ class _Rate:
 def rates(errors: Table, measure: Measure) -> Table:
     """Return each estimator's order of convergence in the steps and in the samples, if they vary.
 
-    While one of the two varies, the other is held at its largest. After those that name the cell,
+    While one of the two varies, the other is held at its largest. After those that name the curve,
     the columns are ``varied``, ``order``, ``low``, ``high`` and ``note``.
     """
-    cell_columns = [column for column in _CELL_COLUMNS if column in errors.columns]
+    curve_columns = [column for column in CURVE_COLUMNS if column in errors.columns]
     rows = []
-    for varied in _VARIED_COLUMNS:
-        if len(_counts(errors, varied)) < 2:
+    for varied in VARIED_COLUMNS:
+        if len(counts_in(errors, varied)) < 2:
             continue
-        for cell, cell_errors in errors.groups(*cell_columns):
-            rate = _rate(cell_errors, varied, measure)
-            rows.append((*cell.values(), varied, *astuple(rate)))
+        for names, curve_errors in errors.groups(*curve_columns):
+            rate = _rate(curve_errors, varied, measure)
+            rows.append((*names.values(), varied, *astuple(rate)))
     rate_columns = [field.name for field in fields(_Rate)]
-    return Table((*cell_columns, "varied", *rate_columns), rows)
+    return Table((*curve_columns, "varied", *rate_columns), rows)
 
 
-def _counts(errors: Table, column: str) -> list[int]:
+def counts_in(errors: Table, column: str) -> list[int]:
     """Return the distinct numbers in ``column`` in rising order, or none if the table lacks it."""
     return sorted(errors.levels(column)) if column in errors.columns else []
+
+
+def trials_by_count(errors: Table, varied: str) -> dict[int, Table]:
+    """Return the rows at each number of ``varied`` steps or samples, at the most of the other."""
+    held = "samples" if varied == "steps" else "steps"
+    if held in errors.columns:
+        errors = errors.where(**{held: max(errors.levels(held))})
+    return {count: errors.where(**{varied: count}) for count in counts_in(errors, varied)}
 
 
 def _rate(errors: Table, varied: str, measure: Measure) -> _Rate:
@@ -74,9 +84,12 @@ def _rate(errors: Table, varied: str, measure: Measure) -> _Rate:
     curve, notes = _usable_curve(errors, varied, measure)
     rate = _fitted_rate(curve) if len(curve) > 1 else _Rate()
     if np.isnan(rate.order):
-        if rate.note:
-            notes.append(rate.note)
-    elif varied == "steps":
+        return _Rate(note="; ".join(filter(None, [*notes, rate.note])))
+
+    if measure == RAE:  # a constant has an RAE of 1
+        poor = [count for count, logs in curve.items() if logs.mean() > 0]
+        notes += _notes_on_counts(dict.fromkeys(poor, "is worse than a constant"), varied)
+    if varied == "steps":
         corrected = _corrected_order(rate.order, list(curve), errors["reference_steps"][0])
         rate = replace(rate, low=min(rate.low, corrected))
         notes += _doubts_about_steps(errors, curve, measure, steepening=rate.order - corrected)
@@ -93,134 +106,124 @@ def _doubts_about_steps(
     ``steepening`` is how much of that order the reference's own time step could explain.
     """
     notes = []
-    coarsest = min(curve)
-    if measure == RAE and curve[coarsest].mean() > 0:  # a constant has an RAE of 1
-        notes.append(f"is worse than a constant at {coarsest} steps, so is in doubt")
+    if measure.needs is not Needs.START:
+        if math.gcd(*errors.levels("steps")) == 1:
+            notes.append("is biased, since the grids share no time, so give them a common factor")
+        elif is_study_of_0_4(errors):
+            notes.append(
+                "is biased, since each grid was measured at its own times, so run it again"
+            )
     if steepening > _MAX_STEEPENING:
-        notes.append("is steepened by the reference's own step, so give the problem more steps")
+        notes.append(
+            "is steepened by the reference's own step, so give the problem more steps, or declare "
+            "continuous_time if the truth has none"
+        )
     scatter = max(logs.std() for logs in curve.values())
-    if scatter > _MAX_SCATTER and len(_counts(errors, "samples")) < 2:
+    if scatter > _MAX_SCATTER and len(counts_in(errors, "samples")) < 2:
         notes.append("may be flattened by sampling error, so vary the samples too")
     return notes
 
 
 def _usable_curve(errors: Table, varied: str, measure: Measure) -> tuple[_Curve, list[str]]:
     """Return the log errors that can show an order in ``varied``, and notes on those left out."""
-    held = "samples" if varied == "steps" else "steps"
-    at_largest = errors
-    if held in errors.columns:
-        at_largest = errors.where(**{held: max(errors.levels(held))})
-    cells = {count: at_largest.where(**{varied: count}) for count in _counts(errors, varied)}
-
     curve: _Curve = {}
     reasons: dict[int, str] = {}
-    for count, cell in cells.items():
-        if reason := _reason_to_leave_out(cell, varied, measure):
+    for count, trials in trials_by_count(errors, varied).items():
+        if reason := _reason_to_leave_out(trials, varied, measure):
             reasons[count] = reason
         elif varied == "steps" and _still_falls(errors.where(steps=count), "samples", measure):
             reasons[count] = "is limited by the samples"
         else:
-            curve[count] = log_errors(cell[measure.name])
-
-    while len(curve) > 1 and _local_orders(curve)[0] > _UNSTABLE_ORDER[varied]:
-        smallest = min(curve)
-        if geometric_mean(cells[smallest][RAE.name]) <= 1:
-            break
-        reasons[smallest] = "is unstable"
-        del curve[smallest]
-    while len(curve) > 2 and _levels_off(curve):
-        largest = max(curve)
-        reasons[largest] = "levels off"
-        del curve[largest]
-    return curve, _notes_on_left_out(reasons, varied)
+            curve[count] = log_errors(trials[measure.name])
+    return curve, _notes_on_counts(reasons, varied)
 
 
-def _reason_to_leave_out(cell: Table, varied: str, measure: Measure) -> str | None:
-    """Return why the trials at one count tell nothing of an order, or ``None`` if they do."""
-    error = geometric_mean(cell[measure.name])
+def _reason_to_leave_out(trials: Table, varied: str, measure: Measure) -> str | None:
+    """Return why the ``trials`` at one count tell nothing of an order, or ``None`` if they do."""
+    error = geometric_mean(trials[measure.name])
     if error > DIVERGED:
         return "diverges"
     if error < EXACT:
         return "is exact"
-    if varied == "steps" and cell["steps"][0] == cell["reference_steps"][0]:
+    if varied == "steps" and trials["steps"][0] == trials["reference_steps"][0]:
         return "has the reference's own grid"
-    if error < _NEAR_FACTOR * noise_floor(cell):
+    if error < _NEAR_FACTOR * noise_floor(trials):
         return "reaches the noise floor"
-    if cell["estimator"][0] == BEST_FIT:
+    if trials["estimator"][0] == BEST_FIT:
         return "has no error of the time step" if varied == "steps" else None
-    # A basis that is poor elsewhere can still be right at the start.
-    if "basis_limit" in cell.columns and measure.needs is not Needs.START:
-        limit = cell["basis_limit"][0]
-        # An estimator with a function of its own can be far below that limit.
-        if limit / _NEAR_FACTOR < geometric_mean(cell[RAE.name]) < _NEAR_FACTOR * limit:
-            return "reaches the basis's limit"
+    if _is_at_basis_limit(trials, compat.measure_with_limit(trials, measure)):
+        return "reaches the basis's limit"
     return None
 
 
-def _notes_on_left_out(reasons: dict[int, str], varied: str) -> list[str]:
-    """Return one note for each reason, as in ``is unstable at 16, 32 samples``."""
-    counts_by_reason: dict[str, list[str]] = {}
-    for count in sorted(reasons):
-        counts_by_reason.setdefault(reasons[count], []).append(str(count))
+def _is_at_basis_limit(trials: Table, measure: Measure) -> bool:
+    """Return whether the mean error of the ``trials`` is near that of the best fit, if it is known.
+
+    An estimator with a function of its own can be far below that limit, and is not held by it.
+    """
+    if LIMITS[measure.name] not in trials.columns:
+        return False
+    limit = trials[LIMITS[measure.name]][0]
+    return bool(limit / _NEAR_FACTOR < geometric_mean(trials[measure.name]) < _NEAR_FACTOR * limit)
+
+
+def _notes_on_counts(remarks: dict[int, str], varied: str) -> list[str]:
+    """Return one note for each distinct remark on a count, as in ``diverges at 16, 32 samples``."""
+    counts_by_remark: dict[str, list[str]] = {}
+    for count, remark in remarks.items():
+        counts_by_remark.setdefault(remark, []).append(str(count))
     return [
-        f"{reason} at {', '.join(counts)} {varied}" for reason, counts in counts_by_reason.items()
+        f"{remark} at {', '.join(counts)} {varied}" for remark, counts in counts_by_remark.items()
     ]
 
 
 def _local_orders(curve: _Curve) -> Array:
-    """Return the order between each point of ``curve`` and the next."""
-    mean_logs = [logs.mean() for logs in curve.values()]
-    return -np.diff(mean_logs) / np.diff(np.log(list(curve)))
-
-
-def _levels_off(curve: _Curve) -> bool:
-    """Return whether the error falls far more slowly between the last two points than before."""
-    orders = _local_orders(curve)
-    order_before = orders[:-1].mean()
-    return bool(order_before > _MIN_ORDER and orders[-1] < _LEVELLING_SHARE * order_before)
+    """Return each trial's order from one point of ``curve`` to the next, as ``(pairs, trials)``."""
+    falls = -np.diff(list(curve.values()), axis=0)
+    orders: Array = falls / np.diff(np.log(list(curve)))[:, None]
+    return orders
 
 
 def _still_falls(errors: Table, varied: str, measure: Measure) -> bool:
     """Return whether the error falls between the two largest counts in the column ``varied``."""
     last_two = {
         count: log_errors(errors.where(**{varied: count})[measure.name])
-        for count in _counts(errors, varied)[-2:]
+        for count in counts_in(errors, varied)[-2:]
     }
-    return len(last_two) == 2 and bool(_local_orders(last_two)[0] > _MIN_ORDER)
+    return len(last_two) == 2 and bool(_local_orders(last_two).mean() > _MIN_ORDER)
 
 
 def _fitted_rate(curve: _Curve) -> _Rate:
     """Return the order of a least-squares line through the log errors against the log counts.
 
-    Each trial gives one line, and Student's interval of their slopes is the order's. If the curve
-    clearly bends, the interval is widened to hold the order between its last two points.
+    Each trial gives one line, and Student's 95% interval of their slopes is the order's. A curve
+    that bends has no single order. So the interval is widened to hold each order between two
+    neighbouring points that a paired t-test tells from the line's.
     """
-    x = np.log(list(curve))
-    y = np.array(list(curve.values()))
-    trial_orders = -np.polyfit(x, y, deg=1)[0]
+    trial_orders = -np.polyfit(np.log(list(curve)), list(curve.values()), deg=1)[0]
     order, half_width = map(float, mean_interval(trial_orders))
-    low = order - half_width
-    high = order + half_width
-    if order < _MIN_ORDER and high < 2 * _MIN_ORDER:
+    if order < _MIN_ORDER and order + half_width < 2 * _MIN_ORDER:
         return _Rate(note="does not fall, so another error dominates")
     # A single trial has an infinite interval, and still gets its order.
     if order < _MIN_ORDER or order < half_width < np.inf:
         return _Rate(note="is too noisy for an order, so use more trials")
 
-    last_orders = (y[-2] - y[-1]) / (x[-1] - x[-2])
-    bend, bend_half_width = map(float, mean_interval(last_orders - trial_orders))
-    if abs(bend) > bend_half_width:
-        low = min(low, order + bend)
-        high = max(high, order + bend)
+    bends = mean_interval(_local_orders(curve) - trial_orders)
+    clear_bends = bends.mean[np.abs(bends.mean) > bends.half_width]
+    low = order + float(clear_bends.min(initial=-half_width))
+    high = order + float(clear_bends.max(initial=half_width))
     return _Rate(order=order, low=low, high=high)
 
 
-def _corrected_order(fitted_order: float, steps: list[int], reference_steps: int) -> float:
+def _corrected_order(fitted_order: float, steps: list[int], reference_steps: float) -> float:
     """Return the true order p that would show as ``fitted_order`` on grids with these ``steps``.
 
     It assumes that the reference errs by C·Δtᵖ too, so that we measure C·(Δtᵖ - Δt_refᵖ). That
-    falls faster than Δtᵖ as the grids approach the reference's.
+    falls faster than Δtᵖ as the grids approach the reference's. A reference in continuous time has
+    infinitely many steps, and needs no correction.
     """
+    if math.isinf(reference_steps):
+        return fitted_order
     candidates = np.linspace(fitted_order / 100, fitted_order, _CANDIDATE_ORDERS)
     step_ratios = reference_steps / np.array(steps)[:, None]
     measured_errors = step_ratios**candidates - 1

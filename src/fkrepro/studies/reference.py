@@ -1,7 +1,7 @@
 """What errors are held against: the best fit and, where there is no ground truth, rollouts."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,14 @@ from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
-from fkrepro.core.region import Region, TrueValue, every_step, region_of, start_step, stored_points
+from fkrepro.core.region import (
+    Region,
+    TrueValue,
+    equal_weights,
+    every_step,
+    region_of,
+    stored_points,
+)
 from fkrepro.core.step import Step
 from fkrepro.core.vetting.calls import true_value
 from fkrepro.core.vetting.fair_play import truth_allowed
@@ -29,6 +36,9 @@ REGION_PATHS = 250
 
 ROLLOUTS = 16
 """The default number of rollouts from each of those states."""
+
+FEWEST_PATHS = 3
+"""The jackknife leaves out a state, and the RAE of the others needs two to have a spread."""
 
 # An error changes slowly from step to step, so this many steps stand for all.
 _MEASURED_STEPS = 8
@@ -58,7 +68,7 @@ def rollout_region(
     rollouts: int = ROLLOUTS,
     seed: int = 0,
     title: str = "reference",
-    grids: Sequence[int] = (),
+    steps: Sequence[int] | None = None,
     with_start: bool = False,
 ) -> Region:
     """Return a region on the policy's own paths, whose true values are mean costs of rollouts.
@@ -71,15 +81,10 @@ def rollout_region(
         rollouts: The number of rollouts from each state.
         seed: Fixes the states and the rollouts.
         title: What the progress bar and the checkpoints call this work.
-        grids: The numbers of steps of coarser time grids. The region then holds the steps that
-            those grids measure, and is of use only through `Region.coarsened`.
+        steps: The steps to measure, in rising order. By default, those of `measured_steps`.
         with_start: Whether the region is to know V₀(x₀) too.
     """
-    if grids:
-        needed = {problem.steps // grid * i for grid in grids for i in measured_steps(grid)}
-        weights = dict.fromkeys(sorted(needed), 0.0)
-    else:
-        weights = measured_steps(problem.steps)
+    weights = measured_steps(problem.steps) if steps is None else equal_weights(steps)
     with one_blas_thread():
         visited = visited_states(problem, policy, paths, seed, kept_steps=len(weights))
         states = {i: x for i, x in enumerate(visited, start=1) if i in weights}
@@ -104,7 +109,7 @@ def rollout_region(
         return region
     from_x0 = costs_from(0)
     two_standard_errors = 2 * from_x0.std() / from_x0.size**0.5
-    return replace(region, start=start_step(problem.x0, from_x0.mean(), two_standard_errors))
+    return region.with_start(problem.x0, from_x0.mean(), two_standard_errors)
 
 
 def require_memory(problem: Problem, paths: int = REGION_PATHS, rollouts: int = ROLLOUTS) -> None:

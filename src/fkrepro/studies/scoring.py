@@ -11,13 +11,13 @@ import numpy as np
 from fkrepro.core.backward import regression_at
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
-from fkrepro.core.measures import Needs, jackknife_measures
+from fkrepro.core.measures import START_VALUE, Needs, jackknife_measures
 from fkrepro.core.paths import PathBatch
-from fkrepro.core.region import Region
+from fkrepro.core.region import JACKKNIFE_GROUPS, Region
 from fkrepro.execution.checkpoints import Arrays
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.statistics import jackknife_error, log_errors
+from fkrepro.numerics.statistics import jackknife_error, log_errors, student_quantile
 from fkrepro.results.table import Table
 from fkrepro.studies.passes import Attempt, Errors, Scorecard, measures_on, run_alone, run_together
 from fkrepro.studies.reference import with_truth
@@ -113,7 +113,8 @@ def _best_fit_of_rollouts(sweep: Sweep, paths: PathBatch, space: Space, region: 
     # At x₀ the best fit is the reference itself, so its error is the reference's noise.
     for measure in sweep.measures:
         if measure.needs is Needs.START and region.start is not None:
-            scorecard.errors[measure.name][...] = region.start.noise
+            at_start = region.start.values if measure is START_VALUE else region.start.noise
+            scorecard.errors[measure.name][...] = at_start
     return scorecard.errors
 
 
@@ -170,13 +171,15 @@ def _reference_error(sweep: Sweep, region: Region, results: _Results) -> Array:
     """Return the standard error that the region's points leave in each cell's mean log RAE.
 
     It is a jackknife over groups of points, and broadcasts against what `_gathered` returns. It is
-    0 for a ground truth.
+    0 for a ground truth. With fewer groups than `JACKKNIFE_GROUPS` it is itself less certain, and
+    is raised by the ratio of Student's quantiles, so that one quantile serves every table.
     """
     if not region.subsets:
         return np.zeros(())
     on_subsets = [_gathered(sweep, results, measure.name) for measure in jackknife_measures(region)]
     mean_over_trials = log_errors(np.array(on_subsets)).mean(axis=-2, keepdims=True)
-    return jackknife_error(mean_over_trials)
+    widening = student_quantile(len(region.subsets)) / student_quantile(JACKKNIFE_GROUPS)
+    return widening * jackknife_error(mean_over_trials)
 
 
 def _with_causes(table: Table, sweep: Sweep, results: _Results) -> Table:

@@ -3,6 +3,8 @@
 `compare` and the commands ``compare``, ``fig2`` and ``fig3`` all come this way.
 """
 
+import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from copy import copy
@@ -12,7 +14,7 @@ from functools import partial
 from fkrepro import validation
 from fkrepro.core.accuracy import REGIONS, with_slopes, with_start
 from fkrepro.core.interfaces import GroundTruth, Policy
-from fkrepro.core.measures import RAE, Measure
+from fkrepro.core.measures import RAE, START_VALUE, Measure
 from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.core.region import Region, every_step, on_coarser_grid
 from fkrepro.core.vetting.problem import vetted_problem
@@ -20,7 +22,7 @@ from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.statistics import geometric_mean
 from fkrepro.report.labels import labels_of
-from fkrepro.results.columns import BEST_FIT, PAPER
+from fkrepro.results.columns import BEST_FIT, LIMITS, PAPER
 from fkrepro.results.table import Table, joined
 from fkrepro.runtime.process import one_blas_thread
 from fkrepro.studies import arguments, reference
@@ -35,6 +37,8 @@ FindTruth = Callable[[Problem], GroundTruth]
 
 # The best fit hardly varies between trials, so these few show the limit of a basis.
 _LIMIT_TRIALS = 3
+# These come last in the table of errors, so that the columns of release 0.4.0 keep their places.
+_NEWEST_COLUMNS = (*(LIMITS[name] for name in LIMITS if name != RAE.name), START_VALUE.name)
 
 
 @dataclass(frozen=True)
@@ -79,9 +83,13 @@ class Study:
         The reference is the rollouts of ``policy`` or, if that is ``None``, the optimal value.
         """
         self._start_workers(engine)
+        _warn_if_no_time_is_shared(self.steps)
         problem = self.sweep.problem
+        reference_steps: float = problem.steps
         if policy is None:
             truth = find_truth(problem)
+            if _is_in_continuous_time(truth):
+                reference_steps = math.inf
             with one_blas_thread():
                 region = with_slopes(self._region_of(truth), problem, truth)
                 region = with_start(region, problem, truth)
@@ -94,17 +102,20 @@ class Study:
                 paths=self.region_paths or reference.REGION_PATHS,
                 rollouts=self.rollouts or reference.ROLLOUTS,
                 seed=self.sweep.seed,
-                grids=self.steps,
+                steps=self._steps_of_reference(),
                 with_start=True,
             )
-        if not self.steps:
+        if self.steps:
+            grids = [self._measure_on_grid(steps, policy, region, engine) for steps in self.steps]
+            errors = joined([grid.errors for grid in grids])
+            errors = errors.with_column("reference_steps", reference_steps)
+            seconds = joined([grid.seconds for grid in grids])
+        else:
             has_orders = len(self.sweep.samples) > 1
-            return _measure(self.sweep, policy, region, engine, with_limits=has_orders)
-        by_grid = [self._measure_on_grid(steps, policy, region, engine) for steps in self.steps]
-        return Measurements(
-            errors=joined([grid.errors for grid in by_grid]),
-            seconds=joined([grid.seconds for grid in by_grid]),
-        )
+            measured = _measure(self.sweep, policy, region, engine, with_limits=has_orders)
+            errors = measured.errors
+            seconds = measured.seconds
+        return Measurements(errors=errors.ending_with(_NEWEST_COLUMNS), seconds=seconds)
 
     def _measure_on_grid(
         self, steps: int, policy: Policy, region: Region, engine: Engine
@@ -112,19 +123,39 @@ class Study:
         """Run the sweep with ``steps`` time steps, on the policy and region of the finest grid."""
         problem = self.sweep.problem
         ratio = problem.steps // steps
-        weights = measured_steps(steps) if region.has_rollouts else every_step(steps)
-        coarse = _measure(
-            replace(self.sweep, problem=with_steps(problem, steps)),
-            partial(on_coarser_grid, policy, ratio),
-            region.coarsened(ratio, weights),
-            engine,
-            with_limits=True,
-        )
-        errors = coarse.errors.with_column("reference_steps", problem.steps)
+        try:
+            coarse = _measure(
+                replace(self.sweep, problem=with_steps(problem, steps)),
+                partial(on_coarser_grid, policy, ratio),
+                region.coarsened(ratio, self._weights_on_grid(steps)),
+                engine,
+                with_limits=True,
+            )
+        except FkreproError as error:
+            raise type(error)(f"On the grid with steps={steps}: {error}") from error
         return Measurements(
-            errors=errors.with_column("steps", steps, after="samples"),
+            errors=coarse.errors.with_column("steps", steps, after="samples"),
             seconds=coarse.seconds.with_column("steps", steps, after="samples"),
         )
+
+    def _weights_on_grid(self, steps: int) -> dict[int, float]:
+        """Return the steps at which the grid of ``steps`` steps is measured, with their weights.
+
+        They lie at the times that all grids share. An error changes with the time, so means over
+        different times would bias the order. If only the horizon is shared, there is no choice.
+        """
+        shared = math.gcd(*self.steps)
+        times = shared if shared > 1 else steps
+        weights = every_step(times) if self.rollouts is None else measured_steps(times)
+        return {steps // times * i: weight for i, weight in weights.items()}
+
+    def _steps_of_reference(self) -> list[int] | None:
+        """Return the problem's steps at which any grid is measured, or ``None`` without grids."""
+        if not self.steps:
+            return None
+        finest = self.sweep.problem.steps
+        used = {finest // steps * i for steps in self.steps for i in self._weights_on_grid(steps)}
+        return sorted(used)
 
     def _start_workers(self, engine: Engine) -> None:
         """Raise if the sweep cannot fit in memory, and else start the workers in the background."""
@@ -135,8 +166,29 @@ class Study:
 
     def _region_of(self, truth: GroundTruth) -> Region:
         """Return the chosen kind of region, with the values of ``truth`` on it."""
-        build = partial(REGIONS[self.region], self.sweep.problem, truth, seed=self.sweep.seed)
+        build = partial(
+            REGIONS[self.region],
+            self.sweep.problem,
+            truth,
+            seed=self.sweep.seed,
+        )
         return build() if self.region_paths is None else build(paths=self.region_paths)
+
+
+def _is_in_continuous_time(truth: GroundTruth) -> bool:
+    """Return whether ``truth`` declares that it has no error of the time step."""
+    return validation.flag("The truth's continuous_time", getattr(truth, "continuous_time", False))
+
+
+def _warn_if_no_time_is_shared(grids: Sequence[int]) -> None:
+    """Warn if several time grids have no time in common between the start and the horizon."""
+    if len(grids) > 1 and math.gcd(*grids) == 1:
+        warnings.warn(
+            f"The grids steps={list(grids)} share no time between the start and the horizon. So "
+            "each is measured at its own times, which biases every order but that of start_error. "
+            "Choose numbers with a common factor, such as [4, 8, 16].",
+            stacklevel=4,
+        )
 
 
 def with_steps(problem: Problem, steps: int) -> Problem:
@@ -153,8 +205,9 @@ def _measure(
 ) -> Measurements:
     """Run a sweep on one time grid, and return its errors and times.
 
-    ``with_limits`` adds the column ``basis_limit`` to the errors, which a fit of orders needs.
+    ``with_limits`` adds the basis's limit in each measure, which a fit of orders needs.
     """
+    sweep = replace(sweep, measures=(*sweep.measures, START_VALUE))
     title = f"{sweep.problem.steps} steps"
     errors = run_sweep(sweep, policy, region, engine, title)
     costs = pass_costs(sweep, policy, engine, f"{title}, times")
@@ -164,7 +217,7 @@ def _measure(
         # There may be no best fit: a user's truth need not be defined where off-policy paths go.
         with suppress(FkreproError):
             best_errors = _best_fit_errors(sweep, policy, region, engine, f"{title}, best fit")
-            errors = _with_basis_limit(errors, best_errors, sweep)
+            errors = _with_basis_limits(errors, best_errors, sweep)
     return Measurements(errors=errors, seconds=seconds)
 
 
@@ -179,14 +232,18 @@ def _best_fit_errors(
     return run_sweep(best_fit_alone, policy, region, engine, title)
 
 
-def _with_basis_limit(errors: Table, best_errors: Table, sweep: Sweep) -> Table:
-    """Return ``errors`` with a column ``basis_limit``, the best fit's mean RAE in a row's cell."""
+def _with_basis_limits(errors: Table, best_errors: Table, sweep: Sweep) -> Table:
+    """Return ``errors`` with a column for each measure: the best fit's mean in a row's cell."""
     cell_columns = ["drift", *sweep.basis_columns, "samples"]
-    limits = {
-        tuple(cell.values()): geometric_mean(trials[RAE.name])
-        for cell, trials in best_errors.groups(*cell_columns)
+    best_trials = {
+        tuple(cell.values()): trials for cell, trials in best_errors.groups(*cell_columns)
     }
-    return errors.with_column("basis_limit", [limits[key] for key in errors.select(cell_columns)])
+    cells = errors.select(cell_columns)
+    for measure, limit_column in LIMITS.items():
+        if measure in errors.columns:
+            limits = {cell: geometric_mean(trials[measure]) for cell, trials in best_trials.items()}
+            errors = errors.with_column(limit_column, [limits[cell] for cell in cells])
+    return errors
 
 
 def plan_sweep(
@@ -236,7 +293,8 @@ def plan_sweep(
     region = _checked_region(problem, region, has_policy=has_policy)
     rollouts = _checked_rollouts(rollouts, has_policy=has_policy)
     if region_paths is not None:
-        region_paths = validation.count("region_paths", region_paths, minimum=2)
+        fewest = reference.FEWEST_PATHS if has_policy else 2
+        region_paths = validation.count("region_paths", region_paths, minimum=fewest)
     grids = () if steps is None else _checked_grids(problem, steps)
     if rollouts is not None:
         states = region_paths or reference.REGION_PATHS
