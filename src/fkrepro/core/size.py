@@ -1,0 +1,237 @@
+"""Estimates the memory and time of a job before it starts, and refuses one that is absurd.
+
+A job is made of a few kinds of work, and each has a function here that returns its `Size`. An entry
+point adds up those that it will do, and calls `Size.require` before its first large allocation.
+
+Memory is estimated closely. Time is a lower bound for a fast core, so that we never refuse a job
+that could end. Both are whole numbers, which cannot overflow however absurd the job is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import psutil
+
+from fkrepro import validation
+from fkrepro.core.fitting.evaluators import StructuredEvaluator
+from fkrepro.core.fitting.space import Space
+from fkrepro.core.problem import Problem
+from fkrepro.errors import FkreproError
+
+_FLOAT_BYTES = 8
+_GIB = 2**30
+_DAY_NANOSECONDS = 24 * 3600 * 10**9
+
+# A job that takes this long on a fast core, by our lower bound, takes months in practice.
+_MOST_DAYS = 7
+# So many calls of the drift take about an hour for a single path, and every job needs many paths.
+_MOST_DRIFT_CALLS = 10**8
+# A message gives no figure above this one, which says no less.
+_LARGEST_SHOWN = 10**12
+
+# Python's overhead in one checked call of a user's function.
+_CALL_NANOSECONDS = 2000
+# Drawing one normal number, and moving one state by it.
+_DRAW_NANOSECONDS = 5
+# Python's overhead in one step of a backward pass.
+_FIT_NANOSECONDS = 50_000
+# Sampling, fitting and judging one policy, on the smallest of problems.
+_ITERATION_NANOSECONDS = 10**6
+# A fast core does no more multiplications than this in a nanosecond, within a matrix product.
+_PRODUCTS_PER_NANOSECOND = 50
+
+# A step of a rollout holds about this many arrays of floats for each state and each control.
+_ROLLOUT_ARRAYS = 8
+# Factorising a regression holds about this many matrices of the basis's size squared.
+_FACTORISATION_MATRICES = 8
+# Building a problem holds at least this many matrices of the number of states squared.
+_PROBLEM_MATRICES = 3
+# We cannot know a model's memory. This many numbers for each sample is what `network` needs.
+_MODEL_NUMBERS_PER_SAMPLE = 1000
+# One cell of a table takes this much, as a Python object and then as text.
+_CELL_BYTES = 75
+# A worker takes this much that it cannot share, once it has imported NumPy and fkrepro.
+_WORKER_BYTES = 30 * 2**20
+
+
+@dataclass(frozen=True)
+class Size:
+    """What some work needs: the bytes of ``memory`` at its peak, and at least ``nanoseconds``."""
+
+    memory: int = 0
+    nanoseconds: int = 0
+
+    def __add__(self, other: Size) -> Size:
+        """Return the size of both pieces of work, if the memory of each is held to the end."""
+        return Size(self.memory + other.memory, self.nanoseconds + other.nanoseconds)
+
+    def repeated(self, times: int, *, at_once: int = 1) -> Size:
+        """Return the size of doing this work so many ``times``, with ``at_once`` in memory."""
+        return Size(self.memory * at_once, self.nanoseconds * times)
+
+    def fits_in_memory(self) -> bool:
+        """Return whether this process can get the memory for the work."""
+        return self.memory <= _free_bytes(processes=1)
+
+    def require(self, what: str, remedy: str, *, processes: int = 1) -> None:
+        """Raise unless this machine can do the work, when it is shared among ``processes``.
+
+        The error starts with ``what``, which names the work and its settings, and ends with the
+        ``remedy``.
+        """
+        free = _free_bytes(processes)
+        if self.memory > free:
+            raise FkreproError(
+                f"{what} needs {_roughly(self.memory, _GIB)} GiB of memory, and "
+                f"{free / _GIB:,.1f} GiB is free. {remedy}"
+            )
+        elapsed = self.nanoseconds // processes
+        if elapsed > _MOST_DAYS * _DAY_NANOSECONDS:
+            days = min(elapsed // _DAY_NANOSECONDS, _LARGEST_SHOWN)
+            raise FkreproError(f"{what} would take more than {days:,} days. {remedy}")
+
+
+def of_walk(problem: Problem, paths: int) -> Size:
+    """Return the size of moving ``paths`` paths through every step, without storing them."""
+    numbers = paths * problem.state_dim
+    per_substep = _CALL_NANOSECONDS + numbers
+    per_step = problem.substeps * per_substep + _DRAW_NANOSECONDS * numbers
+    components = problem.state_dim + problem.control_dim
+    return Size(
+        memory=_FLOAT_BYTES * _ROLLOUT_ARRAYS * paths * components,
+        nanoseconds=problem.steps * per_step,
+    )
+
+
+def of_floats(count: int) -> Size:
+    """Return the size of storing ``count`` floats in arrays."""
+    return Size(memory=_FLOAT_BYTES * count)
+
+
+def of_paths(problem: Problem, samples: int) -> Size:
+    """Return the size of sampling and storing the paths of one trial."""
+    n = problem.state_dim
+    numbers_per_step = 4 * n + problem.control_dim + 1  # X, W, F and K, then u, then L
+    if callable(problem.diffusion):
+        numbers_per_step += n * n  # each sample may have a Σ of its own
+    stored = of_floats(samples * (problem.steps + 1) * numbers_per_step)
+    return Size(stored.memory, of_walk(problem, samples).nanoseconds)
+
+
+def of_region(problem: Problem, paths: int, kept_steps: int) -> Size:
+    """Return the size of a region that keeps the states of ``paths`` paths at ``kept_steps``."""
+    return of_walk(problem, paths) + of_floats(paths * problem.state_dim * kept_steps)
+
+
+def of_factorisation(functions: int) -> Size:
+    """Return the size of the square matrices of a regression on so many ``functions``."""
+    return of_floats(_FACTORISATION_MATRICES * functions**2)
+
+
+def of_backward_pass(problem: Problem, space: Space, samples: int, *, own_fit: bool = False) -> Size:
+    """Return the size of one trial's backward pass, beside its paths.
+
+    ``own_fit`` says that an estimator fits a function of its own. The small factors count the
+    arrays of each shape that are alive at once.
+    """
+    n = space.dim
+    functions = space.size
+    tables = 6 * functions * samples
+    if isinstance(space.evaluator, StructuredEvaluator):
+        hessian_entries = space.evaluator.pattern.shape[1]
+        derivatives = 16 * samples * hessian_entries
+    else:
+        derivatives = 3 * samples * len(space.sizes) * (n + 1) ** 2 + n * functions**2
+    numbers = tables + derivatives
+    if space.is_regressor or own_fit:
+        whole_hessians = 4 * n * n
+        kept_by_models = problem.steps * (n + 2)  # each step's model may keep its samples
+        numbers += samples * (whole_hessians + _MODEL_NUMBERS_PER_SAMPLE + kept_by_models)
+
+    products = samples * functions**2
+    per_step = _FIT_NANOSECONDS + samples * functions + products // _PRODUCTS_PER_NANOSECOND
+    time = Size(nanoseconds=problem.steps * per_step)
+    return of_floats(numbers) + of_factorisation(functions) + time
+
+
+def of_table(rows: int, columns: int) -> Size:
+    """Return the size of a table of results."""
+    return Size(memory=_CELL_BYTES * rows * columns)
+
+
+def require_steps(problem: Problem) -> None:
+    """Raise if the problem has so many steps and substeps that no job on it could end."""
+    calls = problem.steps * problem.substeps
+    if calls > _MOST_DRIFT_CALLS:
+        raise FkreproError(
+            f"steps={problem.steps} with substeps={problem.substeps} calls the drift {calls:,} "
+            "times along each path, which takes hours for one path alone. Use fewer of them."
+        )
+
+
+def state_count(key: str, value: object, minimum: int = 1) -> int:
+    """Return the option ``key``, which sets a problem's number of states, if its matrices fit."""
+    count = validation.count(key, value, minimum)
+    of_floats(_PROBLEM_MATRICES * count**2).require(f"A problem with {key}={count}", "Use fewer.")
+    return count
+
+
+def require_basis(functions: int) -> None:
+    """Raise if a regression on so many ``functions`` cannot fit in memory, whatever its samples."""
+    of_factorisation(functions).require(
+        f"A basis of {functions:,} functions",
+        "Use a lower degree or, in many dimensions, the basis 'additive'.",
+    )
+
+
+def require_truth(problem: Problem, floats_per_step: int) -> None:
+    """Raise if a ground truth that holds so many floats for each step cannot fit in memory."""
+    of_floats(problem.steps * floats_per_step).require(
+        f"The ground truth of {problem.state_dim} states over steps={problem.steps}",
+        "Use fewer steps.",
+    )
+
+
+def require_shown_paths(problem: Problem, paths: int, drifts: int = 1) -> None:
+    """Raise if the table of ``paths`` paths to draw, under each of ``drifts``, cannot be made."""
+    rows = drifts * paths * (problem.steps + 1)
+    columns = len(("path", "step", "time", "value")) + problem.state_dim
+    of_table(rows, columns).require(
+        f"Drawing paths={paths} over steps={problem.steps}", "Use fewer of them."
+    )
+
+
+def require_iterations(problem: Problem, iterations: int) -> None:
+    """Raise if a method that goes on without any gain could not end so many ``iterations``."""
+    one_iteration = Size(nanoseconds=_ITERATION_NANOSECONDS + problem.steps * _FIT_NANOSECONDS)
+    one_iteration.repeated(iterations).require(f"iterations={iterations}", "Use fewer.")
+
+
+def require_workers(workers: int) -> None:
+    """Raise if so many worker processes cannot even start."""
+    Size(memory=workers * _WORKER_BYTES).require(
+        f"workers={workers}", "Use one for each core, which is the default.", processes=workers
+    )
+
+
+def _free_bytes(processes: int) -> int:
+    """Return the memory that so many processes like this one can still take between them.
+
+    It is what the machine has available, or less under a limit such as that of ``ulimit -v``.
+    """
+    free = int(psutil.virtual_memory().available)
+    if not hasattr(psutil, "RLIMIT_AS"):  # only Linux and FreeBSD tell that limit
+        return free
+    process = psutil.Process()
+    limit, _ = process.rlimit(psutil.RLIMIT_AS)
+    if limit == psutil.RLIM_INFINITY:
+        return free
+    return min(free, processes * max(0, int(limit - process.memory_info().vms)))
+
+
+def _roughly(amount: int, unit: int) -> str:
+    """Return ``amount`` in this ``unit`` as words such as ``about 1,024.5``."""
+    if amount > _LARGEST_SHOWN * unit:
+        return f"more than {_LARGEST_SHOWN:,}"
+    return f"about {amount / unit:,.1f}"
