@@ -7,6 +7,7 @@ import numpy as np
 from fkrepro.cli.configs import Fig1Config
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
+from fkrepro.core import size
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.errors import FkreproError
 from fkrepro.report.paper.figures import draw_surface
@@ -29,8 +30,9 @@ def run(config: Fig1Config, job: Job) -> None:
         paths = job.stored_data("fig1_paths")
         surface = job.stored_data("fig1_surface")
     else:
-        truth = job.truth(problem)
         drifts = [ON_POLICY, *problem.sampling_drifts]
+        size.require_shown_paths(problem, config.paths, len(drifts))
+        truth = job.truth(problem)
         sampled = path_table(problem, truth, drifts, paths=config.paths, seed=job.seed)
         paths = job.add_data("fig1_paths", sampled)
 

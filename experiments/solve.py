@@ -7,6 +7,7 @@ from functools import partial
 from fkrepro.cli.configs import SolveConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
+from fkrepro.core import size
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import optimum
 from fkrepro.errors import FkreproError
@@ -24,6 +25,7 @@ _GAP_ROLLOUTS = 10_000
 def run(config: SolveConfig, job: Job) -> None:
     """Solve the problem, print the policy's cost and gap, and save it with a picture of it."""
     problem = job.problem(config.problem)
+    size.require_shown_paths(problem, config.paths)
     solution = solve(
         problem,
         method=config.method,

@@ -129,7 +129,9 @@ def of_factorisation(functions: int) -> Size:
     return of_floats(_FACTORISATION_MATRICES * functions**2)
 
 
-def of_backward_pass(problem: Problem, space: Space, samples: int, *, own_fit: bool = False) -> Size:
+def of_backward_pass(
+    problem: Problem, space: Space, samples: int, *, own_fit: bool = False
+) -> Size:
     """Return the size of one trial's backward pass, beside its paths.
 
     ``own_fit`` says that an estimator fits a function of its own. The small factors count the

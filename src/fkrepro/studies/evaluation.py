@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import SHOWN_PATHS, Rollouts, roll_out
@@ -29,9 +30,6 @@ from fkrepro.studies.given_policy import policy_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-# A step of a rollout holds about eight arrays of floats for each state and each control.
-_BYTES_PER_COMPONENT = 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,8 +145,10 @@ def evaluate(  # noqa: PLR0917 (a released signature)
     problem = problem_of(problem)
     count = validation.count("rollouts", rollouts, minimum=2)
     start = None if x0 is None else validation.array("x0", x0, (problem.state_dim,))
-    needed_bytes = _BYTES_PER_COMPONENT * count * (problem.state_dim + problem.control_dim)
-    validation.require_memory(needed_bytes, f"rollouts={count}", "Use fewer rollouts.")
+    shown = size.of_region(problem, min(count, SHOWN_PATHS), kept_steps=problem.steps)
+    (size.of_walk(problem, count) + shown).require(
+        f"rollouts={count} over steps={problem.steps}", "Use fewer rollouts or steps."
+    )
     policies = {"policy": policy_of(problem, policy, "policy", seed)}
     if against is not None:
         policies["against"] = policy_of(problem, against, "against", seed)

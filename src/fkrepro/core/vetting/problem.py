@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from fkrepro.core import size
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.calls import require_finite
 from fkrepro.core.vetting.faults import Fault, probe_points, probe_steps, refuse_or_warn, row_faults
@@ -38,6 +39,7 @@ def vetted_problem(problem: Problem) -> Problem:
         return problem
     if not problem.bookkeeping.is_vetted:
         problem.require_consistent()
+        size.require_steps(problem)
         with np.errstate(all="ignore"):
             refuse_or_warn([*problem_faults(problem), *stability_faults(problem)])
         problem.bookkeeping.is_single_precision = is_single_precision(problem)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.core.problem import Problem
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, dot
@@ -30,7 +31,7 @@ def hjb_log(*, dim: int, **options: Any) -> HjbLog:
     Build their benchmark in ``dim`` dimensions, whose Hamilton-Jacobi-Bellman equation is
     ∂V/∂t + ΔV - ‖∇V‖² = 0. The constants are those of github.com/frankhan91/DeepBSDE.
     """
-    n = validation.count("dim", dim)
+    n = size.state_count("dim", dim)
     problem = HjbLog(
         x0=np.zeros(n),
         drift=_hjb_drift,
@@ -68,7 +69,7 @@ def funnel(*, dim: int, sigma: float, **options: Any) -> Problem:
     the standard normal density, which X_T has without control if sigma²·T = 1, and q is the
     funnel's. The constants are those of github.com/qsh-zh/pis.
     """
-    n = validation.count("dim", dim, minimum=2)
+    n = size.state_count("dim", dim, minimum=2)
     sigma = validation.positive("sigma", sigma)
     problem = Problem(
         x0=np.zeros(n),

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.core.problem import Problem
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, squared_distance, transform
@@ -112,7 +113,7 @@ def shallow_wells(*, dim: int, depth: float, weight: float, **options: Any) -> W
     Build the problem dX = (u - ∇U) dt + dW with U = depth·Σⱼ(xⱼ² - 1)², ℓ = ‖u‖²/2 and
     g = weight·Σⱼ(xⱼ - 1)². The constants are those of github.com/lorenzrichter/PDE-backward-solver.
     """
-    n = validation.count("dim", dim)
+    n = size.state_count("dim", dim)
     depths = np.full(n, validation.positive("depth", depth))
     weights = np.full(n, validation.positive("weight", weight))
     return Wells(depths, weights, either_well=False, **options)
@@ -152,7 +153,7 @@ def _wells_of_two_depths(
 
     Those have ``deep_depth`` and ``deep_weight``, and the others ``depth`` and ``weight``.
     """
-    n = validation.count("dim", dim)
+    n = size.state_count("dim", dim)
     deep_states = validation.count("deep_states", deep_states, minimum=0)
     depths = np.full(n, validation.positive("depth", depth))
     depths[:deep_states] = validation.positive("deep_depth", deep_depth)

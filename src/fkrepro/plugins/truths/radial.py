@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.core.probing.fingerprint import is_as_built
 from fkrepro.core.problem import Problem
 from fkrepro.hooks import hookimpl
@@ -62,6 +63,8 @@ def solve_radial(problem: HjbLog) -> RadialSolution:
     """Solve `hjb_log` backward in time, with one cubic spline in z for each value and policy."""
     from scipy.interpolate import CubicSpline  # slow to import, and only needed here
 
+    # Each step has two splines, and each of those has a knot and four coefficients at every node.
+    size.require_truth(problem, 2 * 5 * len(_NODES))
     dt = problem.dt
     rho_squared = np.expm1(_NODES)
     after_noise, weights = _squared_radii_after_noise(

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.probing.fingerprint import is_as_built
 from fkrepro.core.problem import Problem
@@ -19,6 +20,9 @@ from fkrepro.numerics.arrays import Array, frozen, quadratic_form, transform
 from fkrepro.numerics.limits import HUGE
 from fkrepro.plugins.problems.controlled_noise import Merton, Reaching
 from fkrepro.plugins.truths._shared import BuiltInTruth
+
+# Until they are stacked, the arrays of one step carry headers of about this many floats' size.
+_OVERHEAD_FLOATS = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +73,7 @@ def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
     The textbook update Q + AᵀPA - … cancels large terms, and loses 8 digits on the cart-pole.
     This form adds two positive semidefinite terms: the step's own cost, and the rest.
     """
+    _require_size(problem)
     a, b = problem.discrete_dynamics()
     q = problem.Q * problem.dt
     r = problem.R * problem.dt
@@ -108,6 +113,7 @@ def solve_reaching(problem: Reaching) -> RiccatiSolution:
         Gᵢ = BᵀP_{i+1}A/(R̃ + BᵀP_{i+1}B)
         Pᵢ = R̃·GᵢᵀGᵢ + (A - BGᵢ)ᵀP_{i+1}(A - BGᵢ)
     """
+    _require_size(problem)
     # One step is linear in (x, u), so the unit vectors give its matrices under any integrator.
     n = problem.state_dim
     unit_x, unit_u = np.hsplit(np.eye(n + 1), [n])
@@ -196,6 +202,12 @@ def solve_merton(problem: Merton) -> MertonSolution:
         c = c_in_m + (a_in_m * shift + b_in_m) * shift
         exponents.append(np.array([a, b, c]))
     return MertonSolution(problem, np.array(exponents[::-1]))
+
+
+def _require_size(problem: Problem) -> None:
+    """Raise if the P and G of all steps cannot fit in memory. Stacking the steps copies them."""
+    n = problem.state_dim
+    size.require_truth(problem, 2 * n * (n + problem.control_dim) + _OVERHEAD_FLOATS)
 
 
 @hookimpl

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
@@ -71,6 +71,8 @@ def grid_for(problem: Problem, points: int) -> Grid:
 
     It raises if x₀ is outside the grid, or if a solution on it would not fit in memory.
     """
+    # Each node has a value, a continuation and m controls. Stacking the steps copies them.
+    size.require_truth(problem, 2 * points**problem.state_dim * (2 + problem.control_dim))
     low, high = problem.domain or _find_domain(problem)
     grid = Grid(low, high, points)
     if not ((low < problem.x0) & (problem.x0 < high)).all():
@@ -78,9 +80,6 @@ def grid_for(problem: Problem, points: int) -> Grid:
             f"The paths start outside the grid: x0={problem.x0.tolist()} is not inside "
             f"{grid.as_argument}. Widen the domain."
         )
-    # Each node has a value, a continuation and m controls. Stacking the steps copies them.
-    floats = 2 * len(grid.nodes) * problem.steps * (2 + problem.control_dim)
-    validation.require_memory(8 * floats, f"A grid over steps={problem.steps}", "Use fewer steps.")
     return grid
 
 
