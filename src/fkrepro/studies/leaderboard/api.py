@@ -103,13 +103,14 @@ def leaderboard(
     with Engine(workers, scheduler) as engine:
         tables, seconds = run_contests(plan, engine)
 
+    # The record of provenance says what was asked for. None stands for the edition's default.
     settings = changes | recorded_rules(plan)
     settings["estimators"] = {
         name: Description(plan.entrants[name]).as_record() for name in plan.added
     }
     settings["problems"] = None
     if problems is not None:
-        scored = [entry for entry in plan.entries if not entry.study]
+        scored = [entry for entry in plan.entries if entry.is_scored]
         settings["problems"] = {
             entry.name: Description(entry.problem).as_record() for entry in scored
         }
@@ -129,7 +130,9 @@ def plan_leaderboard(
 ) -> Programme:
     """Check the arguments of a run under ``rules``, and build its estimators and problems.
 
-    The keywords are those of `leaderboard`, which calls the estimators' ``options`` ``estimator``.
+    ``estimators`` are the user's, which join the edition's, and ``options`` holds options for those
+    that are given by name. ``problems`` replaces the suite, unless it is ``None``. With ``reuse``,
+    the plan also holds the stored results of the built-in estimators, if they apply to this run.
     """
     added: dict[str, AnyEstimator] = {}
     chosen_labels: dict[str, str] = {}
@@ -142,7 +145,8 @@ def plan_leaderboard(
     labels = labels_of(entrants, chosen_labels)
     for name, estimator in added.items():
         # A built-in estimator with other options still goes by its own label.
-        if type(estimator) is not type(built_in.get(name)):
+        is_built_in = name in built_in and type(estimator) is type(built_in[name])
+        if not is_built_in:
             labels[name] = marked_as_added(labels[name])
 
     entries = entries_of(rules, None if problems is None else _problems_by_name(problems))
@@ -150,7 +154,8 @@ def plan_leaderboard(
     reuse = validation.flag("reuse", reuse)
     # One built-in estimator must be left as it is, to show that the stored rows still hold.
     has_unchanged_built_in = any(name not in added for name in built_in)
-    stored = stored_rows(rules, seed) if reuse and added and has_unchanged_built_in else None
+    may_reuse = reuse and bool(added) and has_unchanged_built_in
+    stored = stored_rows(rules, seed) if may_reuse else None
     return Programme(
         entries=entries,
         entrants=entrants,
@@ -165,7 +170,7 @@ def plan_leaderboard(
 def recorded_rules(plan: Programme) -> dict[str, Any]:
     """Return what provenance.json says of a run's rules, with the edition's defaults spelt out."""
     sizes = {key: getattr(plan.rules, key) for key in SIZE_KEYS}
-    scored = [entry for entry in plan.entries if not entry.study]
+    scored = [entry for entry in plan.entries if entry.is_scored]
     return {
         "seed": plan.seed,
         "edition": plan.rules.edition,
@@ -178,7 +183,7 @@ def recorded_rules(plan: Programme) -> dict[str, Any]:
 def _built_in_estimators(names: Sequence[str]) -> dict[str, AnyEstimator]:
     """Build our own estimators of these ``names``, even where a plugin has taken such a name."""
     ours = {item.name: item for item in active_registry().built_in if item.kind == "estimator"}
-    return {name: ours[name].build({}) for name in names}
+    return {name: ours[name].build(options={}) for name in names}
 
 
 def _problems_by_name(problems: _Problems) -> dict[str, Problem | str]:
@@ -194,7 +199,7 @@ def _problems_by_name(problems: _Problems) -> dict[str, Problem | str]:
         names = [_name_of(source) for source in sources]
     by_name: dict[str, Problem | str] = {}
     for name, source in zip(arguments.distinct("problems", names), sources, strict=True):
-        is_bare_name = source in (name, Choice(name, {}))
+        is_bare_name = source in (name, Choice(name, options={}))
         by_name[name] = name if is_bare_name else problem_of(source)
     return by_name
 

@@ -20,7 +20,8 @@ _EDITIONS_THAT_FALL_BACK = (1, 2)
 def fallback_config(edition: int, name: str) -> dict[str, Any]:
     """Return the config that ``suite.NAME.KEY=...`` changes if ``edition`` has no such entry.
 
-    It is edition 1's entry of that name, for programs of 0.2.0, or else empty.
+    That key is an override such as ``suite.funnel.samples=[100]``. For programs of 0.2.0, it starts
+    from edition 1's entry of that ``name``. Without one, or after edition 2, the config is empty.
     """
     if edition not in _EDITIONS_THAT_FALL_BACK:
         return {}
@@ -28,14 +29,20 @@ def fallback_config(edition: int, name: str) -> dict[str, Any]:
 
 
 def fallback_setting(edition: int, name: str) -> Setting | None:
-    """Return the setting that 0.2.0 gave to a problem of this name, if ``edition`` keeps it."""
+    """Return the setting that release 0.2.0, which is edition 1, gave to a problem of this name.
+
+    Return ``None`` if it had none, or if ``edition`` is too new to fall back on it.
+    """
     if edition not in _EDITIONS_THAT_FALL_BACK:
         return None
     return rules_of(1).suite.get(name)
 
 
 def fallback_trends(edition: int) -> tuple[Trend, ...]:
-    """Return the trends of 0.2.0, if ``edition`` keeps them for problems outside its suite."""
+    """Return the trends of release 0.2.0, which is edition 1, for problems outside the suite.
+
+    There are none if ``edition`` is too new to fall back on them.
+    """
     if edition not in _EDITIONS_THAT_FALL_BACK:
         return ()
     return rules_of(1).trends or ()

@@ -26,6 +26,7 @@ class Confined(ValueFunction):
     """
 
     def __init__(self, fits: Sequence[Fitted], states: Sequence[Array]) -> None:
+        """Find the box of each step's sampled ``states``, and how steeply Ṽ rises outside it."""
         super().__init__(fits)
         self._fitted = ValueFunction(fits).without_warnings()
         self._lows = [x.min(axis=0) for x in states]
@@ -37,7 +38,10 @@ class Confined(ValueFunction):
         ]
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
-        """Return the value at step i: the fit's within the box, and the bowl's outside it."""
+        """Return the fitted value at step i, continued as a bowl outside the box of its samples.
+
+        With the box's nearest point e and d = x − e, that is Ṽᵢ(e) + (∇Ṽᵢ(e) + steepness·d)ᵀd.
+        """
         edge = self._nearest_in_box(i, x)
         beyond = np.asarray(x) - edge
         value = np.array(self._fitted(i, edge))
@@ -49,17 +53,23 @@ class Confined(ValueFunction):
         return value
 
     def gradient(self, i: int, x: ArrayLike) -> Array:
-        """Return ∇Ṽᵢ(e) + 2cd, the fit's slope at the nearest point of the box plus the bowl's."""
+        """Return the fit's gradient at the nearest point of its samples' box, plus the bowl's.
+
+        At the offset d beyond the box, the bowl Σⱼ steepnessⱼ·dⱼ² has the gradient 2·steepness·d.
+        """
         edge = self._nearest_in_box(i, x)
         beyond = np.asarray(x) - edge
         return np.asarray(self._fitted.gradient(i, edge) + 2 * self._steepness[i] * beyond)
 
     def hessian(self, i: int, x: ArrayLike) -> Array:
-        """Return the fit's Hessian at the nearest point of the box. The bowl adds none."""
+        """Return the fit's Hessian at the point of its samples' box that is nearest to ``x``.
+
+        The curvature of the bowl outside that box is left out.
+        """
         return self._fitted.hessian(i, self._nearest_in_box(i, x))
 
     def noise_term(self, i: int, x: Array, sigma: Array) -> Array:
-        """Return the fit's ½tr(Σᵀ∇²ṼᵢΣ) at the nearest point of the box."""
+        """Return the fit's ½tr(Σᵀ∇²ṼᵢΣ) at the point of its samples' box nearest to ``x``."""
         return self._fitted.noise_term(i, self._nearest_in_box(i, x), sigma)
 
     def is_outside(self, i: int, x: Array) -> NDArray[np.bool_]:

@@ -98,11 +98,14 @@ class Contest:
     engine: Engine
 
     def prepare(self) -> None:
-        """Find the policy and check the sizes now, so that no fault waits behind other contests."""
+        """Check that the contest fits in memory, and compute the policy that it evaluates.
+
+        A run prepares all contests first, so that no fault waits behind the work of others.
+        """
         try:
             self._sweep(self.programme.entrants).require_memory(self.engine)
             self._require_memory()
-            _ = self._policy
+            _ = self._policy  # which is cached
         except FkreproError as error:
             raise FkreproError(f"{error} (In {self.entry}.)") from error
 
@@ -117,11 +120,16 @@ class Contest:
         return pass_costs(sweep, self._policy, self.engine, f"{self.entry}, {len(names)} times")
 
     def policy_costs(self) -> PolicyCosts:
-        """Return what the evaluated policy costs, and what the resting control costs."""
+        """Return what the evaluated policy costs, and what it costs to do nothing.
+
+        With a ground truth that policy is optimal, and its cost is known. Otherwise it is the
+        entry's stored policy, and both costs are estimated by rollouts.
+        """
         problem = self.entry.problem
         seed = self.programme.seed
 
         def idle(i: int, x: Array) -> Array:
+            """Return the problem's resting control at every step and state."""
             return problem.resting_control
 
         with one_blas_thread():
@@ -134,9 +142,10 @@ class Contest:
         return PolicyCosts(stored.mean, stored.standard_error, idle_cost)
 
     def gaps(self, names: Sequence[str], errors: Table) -> list[EstimatorGap]:
-        """Return the policy gap of each of ``names`` under each drift, if there is a ground truth.
+        """Return what the policy from each estimator's fit costs above the optimum, by drift.
 
-        ``errors`` shows which of them failed or diverged, and those are not fitted again.
+        ``errors`` shows which of the estimators ``names`` failed or diverged, and those are not
+        fitted again. The list is empty without a ground truth, or if the entry asks for no gaps.
         """
         if self._truth is None or self._gap_trials == 0:
             return []
@@ -152,9 +161,10 @@ class Contest:
         )
         gaps = []
         for key, rows in errors.where(samples=self._most_samples).groups("drift"):
-            worst_errors = {
-                name: rows.where(estimator=name)["rae"][: self._gap_trials].max() for name in names
-            }
+            worst_errors = {}
+            for name in names:
+                rae_by_trial = rows.where(estimator=name)["rae"]
+                worst_errors[name] = rae_by_trial[: self._gap_trials].max()
             gaps += self._gaps_under(key["drift"], meter, worst_errors)
         return gaps
 
@@ -163,7 +173,9 @@ class Contest:
     ) -> list[EstimatorGap]:
         """Return each estimator's gap under one ``drift``, in the mean over the first trials.
 
-        ``worst_errors`` has its largest RAE in those trials, which is NaN if it failed.
+        ``worst_errors`` has each one's largest RAE in those trials. If that is NaN, the estimator
+        failed and its gap is unknown. If it diverged, its gap is infinite. ``meter`` measures the
+        gaps of the others.
         """
         sweep = self._sweep([name for name, rae in worst_errors.items() if rae <= DIVERGED])
         measured_names = list(sweep.estimators)
@@ -175,6 +187,7 @@ class Contest:
             ]
             title = f"{self.entry}, {len(worst_errors)} gaps"
             work = partial(meter.of_fits, sweep)
+            # Each trial gives a gap and a cause of failure for each of the measured names.
             trials = list(self.engine.run_pieces(work, pieces, title).values())
 
         gaps = []
@@ -199,14 +212,17 @@ class Contest:
         """Raise if the rollouts of the reference, or those of a gap, cannot fit in memory."""
         problem = self.entry.problem
         rules = self.programme.rules
-        if self.entry.setting.policy:
+        if self._has_stored_policy:
             size = rules.reference
             reference.require_memory(problem, paths=size.paths, rollouts=size.rollouts)
         needed = rules.rollouts * problem.state_dim * _BYTES_PER_STATE
         validation.require_memory(needed, f"rollouts={rules.rollouts}", "Use fewer rollouts.")
 
     def _sweep(self, names: Collection[str]) -> Sweep:
-        """Return the sweep of ``names`` over this entry's drifts, sample counts and trials."""
+        """Return the sweep of the estimators ``names`` over this entry's drifts and sample counts.
+
+        It has the edition's number of trials, but one trial is enough for a test of exactness.
+        """
         setting = self.entry.setting
         everyone: dict[str, AnyEstimator] = {BEST_FIT: BestFit(), **self.programme.entrants}
         return Sweep(
@@ -221,20 +237,28 @@ class Contest:
         )
 
     @property
+    def _has_stored_policy(self) -> bool:
+        """Whether the entry evaluates a policy from a file, and so has no ground truth."""
+        return bool(self.entry.setting.policy)
+
+    @property
     def _most_samples(self) -> int:
         """The entry's largest sample count, at which times and gaps are measured."""
         return max(self.entry.setting.samples)
 
     @property
     def _gap_trials(self) -> int:
-        """The number of trials whose policy gap is measured."""
+        """The number of trials whose policy gap is measured, which is one unless the entry says."""
         wanted = self.entry.setting.gap_trials
         return 1 if wanted is None else min(wanted, self.programme.rules.trials)
 
     @cached_property
     def _truth(self) -> GroundTruth | None:
-        """The problem's ground truth, or ``None`` if the entry evaluates a stored policy."""
-        if self.entry.setting.policy:
+        """The problem's ground truth, or ``None`` if the entry evaluates a stored policy.
+
+        It raises if the entry needs a ground truth and no plugin has one.
+        """
+        if self._has_stored_policy:
             return None
         truth = active_registry().find_ground_truth(self.entry.problem)
         if truth is None:

@@ -48,9 +48,15 @@ class Entry:
     study: str | None = None
 
     def __str__(self) -> str:
-        if self.study:
-            return f"problem={self.name}, dim={self.problem.state_dim}, steps={self.problem.steps}"
-        return f"problem={self.name}"
+        """Name the entry for messages, with its sizes if it is one of a study's variants."""
+        if self.is_scored:
+            return f"problem={self.name}"
+        return f"problem={self.name}, dim={self.problem.state_dim}, steps={self.problem.steps}"
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether the entry counts towards the score, which those of a study do not."""
+        return self.study is None
 
     @property
     def drifts(self) -> tuple[str, ...]:
@@ -103,7 +109,11 @@ def _chosen_entries(rules: Edition, chosen: Mapping[str, Problem | str]) -> list
     """
     entries = {}
     for label, problem in chosen.items():
-        picked = [name for name, setting in rules.suite.items() if problem in _names(name, setting)]
+        picked = []
+        if isinstance(problem, str):
+            picked = [
+                name for name, setting in rules.suite.items() if problem in _names(name, setting)
+            ]
         for name in picked:
             entries[name] = _listed_entry(name, rules.suite[name])
         if not picked:
@@ -121,8 +131,9 @@ def _names(name: str, setting: Setting) -> list[str]:
 def _outside_entry(rules: Edition, name: str, problem: Problem) -> Entry:
     """Return the entry for a problem of the user's own.
 
-    It takes the suite's setting of that ``name``, unless that setting is for a problem of its own.
-    Without a setting it gets the default basis and sample counts.
+    It takes the basis and sample counts of the suite's entry of that ``name``, unless that entry
+    says which problem it runs. Failing that, it takes those that release 0.2.0 had for the name,
+    and otherwise the defaults.
     """
     setting = rules.suite.get(name)
     if setting is None or setting.problem is not None:
@@ -135,11 +146,14 @@ def _outside_entry(rules: Edition, name: str, problem: Problem) -> Entry:
 def _trends_of(rules: Edition, entry: Entry) -> list[Trend]:
     """Return the trends that name ``entry`` or its problem.
 
-    The edition's own trends are for its suite, while the user's are for any entry.
+    Trends that the user has set apply to any entry. The edition's own apply only to its suite, and
+    an entry from outside it gets those of release 0.2.0 instead.
     """
     trends = rules.trends or ()
-    if not entry.is_from_suite and rules.trends == rules_of(rules.edition).trends:
-        trends = compat.fallback_trends(rules.edition)
+    if not entry.is_from_suite:
+        has_shipped_trends = rules.trends == rules_of(rules.edition).trends
+        if has_shipped_trends:
+            trends = compat.fallback_trends(rules.edition)
     return [trend for trend in trends if trend.problem in _names(entry.name, entry.setting)]
 
 
@@ -147,11 +161,13 @@ def _points_of(trend: Trend, entry: Entry) -> list[Entry]:
     """Return one variant of ``entry`` for each value of the option that ``trend`` varies.
 
     A built-in problem is built again, since the drifts that it offers can depend on its steps. Of
-    any other problem we can vary only the steps, by changing its time grid as `compare` does.
+    any other problem we can vary only the steps, by changing its time grid as `compare` does. So
+    it has no variants in a trend over the dimension.
     """
     validation.one_of("trends.vary", trend.vary, ("steps", "dim"))
     choice = entry.setting.problem or Choice(entry.name, {})
-    if entry.is_from_suite or _are_alike(entry.problem, make_problem(choice.name)):
+    is_built_in = entry.is_from_suite or _are_alike(entry.problem, make_problem(choice.name))
+    if is_built_in:
         fixed_options = choice.options | trend.options
         problems = [
             problem_of(Choice(choice.name, fixed_options | {trend.vary: value}))

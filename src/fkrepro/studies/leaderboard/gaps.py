@@ -52,10 +52,12 @@ UNKNOWN_GAP = Gap(mean=np.nan, standard_error=np.nan, left=np.nan)
 def mean_over_trials(gaps: Array) -> Gap:
     """Return the mean of the ``gaps`` of several trials, which have one `Gap` in each row.
 
-    Its standard error includes the spread among the trials. One that is not finite decides all.
+    Its standard error includes the spread among the trials. If any trial's gap is NaN or infinite,
+    so is the result.
     """
     means, standard_errors, left = np.transpose(gaps)
     if len(means) == 1 or not np.isfinite(means).all():
+        # There is no spread to estimate. The maximum is the only gap, or one that is not finite.
         return Gap(float(means.max()), float(standard_errors.max()), float(left.max()))
     variance_from_trials = means.var(ddof=1) / len(means)
     # All trials meet the same rollouts, so that part of the error does not average away.
@@ -88,12 +90,14 @@ class Gaps:
         return optimum(self.problem, self.truth)
 
     def of_fits(self, sweep: Sweep, piece: Piece) -> Arrays:
-        """Fit each estimator of ``sweep`` on the one trial of ``piece``, and measure its policy.
+        """Fit each estimator of ``sweep``, and measure the gap of its Taylor Q-function policy.
 
-        Return the arrays ``gaps``, with one `Gap` in each row, and ``causes`` of failure.
+        The sweep has one basis, and ``piece`` one trial. Return the arrays ``gaps``, with one `Gap`
+        for each estimator, and ``causes``, which say why one failed and are otherwise empty.
         """
         paths = sweep.paths(self.truth.policy, piece)
-        states = list(Paths(paths).states)
+        states = list(Paths(paths).states)  # by step, without the axes of a batch
+        space = sweep.space([0])  # that of the only basis
         limited = self._with_limited_controls()
         gaps = []
         causes = []
@@ -101,7 +105,8 @@ class Gaps:
             gap = UNKNOWN_GAP
             with Attempt(piece) as attempt:
                 with np.errstate(all="ignore"):
-                    fits = run_alone(sweep, name, estimator, paths, sweep.space([0])).fits
+                    fits = run_alone(sweep, name, estimator, paths, space).fits
+                # Even where the policy is not confined, this tells which paths leave the samples.
                 with sweep.rules(), np.errstate(all="ignore"):
                     confined = Confined(fits, states)
                 value = confined if self.confined else ValueFunction(fits)
@@ -130,7 +135,7 @@ class Gaps:
             for i in range(problem.steps):
                 u_policy = control("policy", policy, i, x, problem.control_dim)
                 u_optimal = control("policy", self.truth.policy, i, x, problem.control_dim)
-                u = np.stack([u_policy, u_optimal])
+                u = np.stack([u_policy, u_optimal])  # what follows has a first axis for these two
                 noise = matvec(problem.noise_matrix(i, x, u), rng.standard_normal(x.shape))
                 next_mean = x + problem.displacement(i, x, u)
                 if not np.isfinite(next_mean).all():
@@ -165,7 +170,7 @@ class Gaps:
         largest_control = np.nanmax(np.abs(optimal.controls))
         # It is rounded to two digits, so that round-off cannot move the bounds.
         limit = float(f"{_CONTROL_HEADROOM * largest_control:.2g}")
-        if limit == 0:
+        if limit == 0:  # the optimal paths use no control, and so suggest no size
             limit = 1.0
         low, high = self.problem.control_bounds
         limited = copy(self.problem)

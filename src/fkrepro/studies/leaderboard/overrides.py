@@ -23,7 +23,8 @@ def changed_rules(edition: int, changes: Mapping[str, object]) -> Edition:
     if not isinstance(suite_changes, Mapping):
         raise invalid("suite", suite_changes, "Set suite.NAME.samples=[...] instead.")
     for name, change in suite_changes.items():
-        if name not in config["suite"] and not _is_removal(change):
+        adds_entry = name not in config["suite"] and not _is_removal(change)
+        if adds_entry:
             config["suite"][name] = compat.fallback_config(config["edition"], name)
     for key, change in changes.items():
         config[key] = _merged(key, config.get(key), change)
@@ -36,6 +37,7 @@ def _merged(key: str, original: object, change: object) -> object:
 
     A mapping changes a mapping key by key, and a list index by index. Any other change replaces
     the original, and so does a mapping that names another plugin, whose options would not fit.
+    It warns if the change removes a key that has no value.
     """
     if _is_removal(change) and original is None:
         warnings.warn(f"This edition has no {key} to remove.", stacklevel=1)
@@ -45,7 +47,8 @@ def _merged(key: str, original: object, change: object) -> object:
         return _merged_by_index(key, original, change)
     if not isinstance(original, Mapping):
         return change
-    if "name" in change and change["name"] != original.get("name"):
+    names_other_plugin = "name" in change and change["name"] != original.get("name")
+    if names_other_plugin:
         return change
     merged = dict(original)
     for name, part in change.items():

@@ -57,8 +57,11 @@ class LeaderboardRun:
         errors = self.tables["leaderboard"]
         studies = self.tables["leaderboard_trends"]
         failures = self.tables["leaderboard_failures"]
-        test = PairedTest(self.rules.margin, rivals=len(self.rules.estimators) - 1)
-        verdict = Verdict(compat.with_track_columns(errors), test, failures.levels("estimator"))
+        rivals_of_each = len(self.rules.estimators) - 1
+        test = PairedTest(self.rules.margin, rivals=rivals_of_each)
+        verdict = Verdict(
+            compat.with_track_columns(errors), test, failed=failures.levels("estimator")
+        )
         difficulties = {
             name: setting.difficulty
             for name, setting in self.rules.suite.items()
@@ -99,7 +102,7 @@ class LeaderboardRun:
         return files | {SECONDS_FILE: times.to_csv()}
 
     def derived_files(self) -> dict[str, bytes]:
-        """Return the tables, the page and the pictures that follow from the measurements."""
+        """Return the scores, the ranking, the README and the pictures, by their file names."""
         from fkrepro.report.canvas import render  # matplotlib is slow to import
 
         standings = self.standings
@@ -125,7 +128,8 @@ class LeaderboardRun:
         suite_names = shipped.suite.keys() - set(config.get("outside", ()))
         from_suite = [problem for problem, _ in contests if problem in suite_names]
         whole_suite = count_contests(shipped)
-        changed = [key for key in SIZE_KEYS if config.get(key) not in (None, getattr(shipped, key))]
+        sizes = {key: config[key] for key in SIZE_KEYS if config.get(key) is not None}
+        changed = [key for key, size in sizes.items() if size != getattr(shipped, key)]
         if config.get("suite"):
             changed.append("suite")
 
@@ -175,6 +179,7 @@ class Leaderboard(Printable):
         rules: Edition,
         record: Mapping[str, Any] | None = None,
     ) -> None:
+        """Compute the scores and the ranking from what a run measured, and keep its tables."""
         self._run = LeaderboardRun(
             tables=tables, seconds=seconds, labels=labels, rules=rules, record=record or {}
         )
@@ -186,9 +191,11 @@ class Leaderboard(Printable):
         self.seconds = seconds
 
     def __repr__(self) -> str:
+        """Return the table of scores as text."""
         return scores_as_text(self._run.standings)
 
     def _repr_html_(self) -> str:
+        """Return the table of scores as HTML, which a notebook shows."""
         return scores_as_html(self._run.standings)
 
     def plot(self, kind: str = "overview", ax: Axes | None = None) -> Figure:
@@ -208,7 +215,7 @@ class Leaderboard(Printable):
         return drawings[kind](ax)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write what ``fkrepro leaderboard`` writes.
+        """Write the data, tables, pictures and provenance, as ``fkrepro leaderboard`` does.
 
         Args:
             folder: It is made if need be. A file of yours that is in the way gets a new name.

@@ -1,7 +1,7 @@
 """Runs a leaderboard's contests in turn, and gathers their results into its tables."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from fkrepro.core.estimator import AnyEstimator, main_method
@@ -43,7 +43,7 @@ def run_contests(programme: Programme, engine: Engine) -> tuple[Tables, Seconds]
             results = _measure(contest, [BEST_FIT, *programme.entrants])
         for name, table in results.tables.items():
             tables[name].rows.extend(table.rows)
-        if not contest.entry.study:
+        if contest.entry.is_scored:
             problem = contest.entry.name
             seconds[problem] = results.seconds
             tables["leaderboard_policies"].rows.append((problem, *contest.policy_costs()))
@@ -57,15 +57,16 @@ def _empty_tables() -> Tables:
 
 def _table_of_errors(entry: Entry) -> str:
     """Return the name of the table that holds the errors on ``entry``."""
-    return "leaderboard_trends" if entry.study else "leaderboard"
+    return "leaderboard" if entry.is_scored else "leaderboard_trends"
 
 
 def _measure(
     contest: Contest, names: Sequence[str], spot_check: str | None = None
 ) -> _EntryResults:
-    """Run the estimators ``names`` in ``contest``, and return their errors, times and gaps.
+    """Run the estimators ``names`` in ``contest``, and return their errors and failures.
 
-    An entry of a study gets only errors. A ``spot_check`` is one more estimator, which gets no gap.
+    If the entry counts towards the score, their times and policy gaps are measured too.
+    ``spot_check`` names one more estimator to run, whose gap is not measured.
     """
     entry = contest.entry
     all_names = list(names) if spot_check is None else [spot_check, *names]
@@ -73,7 +74,7 @@ def _measure(
     seconds = {}
     errors = contest.errors(all_names)
     causes = errors.select(["estimator", "cause"])
-    if not entry.study:
+    if entry.is_scored:
         costs = contest.costs(all_names)
         errors = _with_tracks(errors, costs, contest.programme.entrants)
         seconds = _mean_seconds(costs)
@@ -84,13 +85,21 @@ def _measure(
 
     table = tables[_table_of_errors(entry)]
     table.rows.extend(_with_entry_columns(errors, entry).select(table.columns))
+    for name, cause in _first_failures(causes):
+        tables["leaderboard_failures"].rows.append((entry.name, name, cause))
+    return _EntryResults(tables, seconds)
+
+
+def _first_failures(causes: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Return each failed estimator's name with the first cause of its failure, sorted by name.
+
+    ``causes`` has a name and a cause for each attempt. The cause of a success is empty.
+    """
     first_causes: dict[str, str] = {}
     for name, cause in causes:
         if cause:
             first_causes.setdefault(name, cause)
-    for name in sorted(first_causes):
-        tables["leaderboard_failures"].rows.append((entry.name, name, first_causes[name]))
-    return _EntryResults(tables, seconds)
+    return sorted(first_causes.items())
 
 
 def _mean_seconds(costs: Table) -> dict[str, float]:
@@ -98,7 +107,8 @@ def _mean_seconds(costs: Table) -> dict[str, float]:
     means = {
         key["estimator"]: rows["seconds"].mean().item() for key, rows in costs.groups("estimator")
     }
-    return {name: mean for name, mean in means.items() if mean > 0}  # a failure's time is NaN
+    # A failure's time is NaN, and so is not above zero.
+    return {name: mean for name, mean in means.items() if mean > 0}
 
 
 def _row_of_gap(entry: Entry, result: EstimatorGap) -> tuple[Cell, ...]:
@@ -145,22 +155,20 @@ def _with_tracks(errors: Table, costs: Table, entrants: Mapping[str, AnyEstimato
 def _results_with_stored_rows(contest: Contest) -> _EntryResults | None:
     """Run only the user's estimators, and take the results of the others from the stored rows.
 
-    One built-in estimator runs too, as a spot check. Return ``None`` if it does not give its stored
-    errors, or if the entry has no stored rows.
+    One built-in estimator runs too, as a spot check. If it does not give its stored errors, warn
+    and return ``None``. Return ``None`` also if the entry has no stored rows. The stored times are
+    scaled to this machine's speed.
     """
     programme = contest.programme
     stored = rows_of(contest.entry, programme.stored)
     if not stored:
         return None
-    spot_check = next(
-        name for name in (YARDSTICK, *programme.entrants) if name not in programme.added
-    )
+    # The user may have replaced built-in estimators, even the yardstick for times.
+    unchanged = [name for name in (YARDSTICK, *programme.entrants) if name not in programme.added]
+    spot_check = unchanged[0]
     fresh = _measure(contest, programme.added, spot_check)
 
-    file = _table_of_errors(contest.entry)
-    now = fresh.tables[file].where(estimator=spot_check)
-    before = stored[file].where(estimator=spot_check)
-    if len(now.rows) != len(before.rows) or changes({file: now}, {file: before}).moved:
+    if not _gives_stored_errors(spot_check, contest.entry, fresh.tables, stored):
         warnings.warn(
             f"{spot_check} does not give its stored errors on {contest.entry}, so all estimators "
             "run there. A plugin may have replaced that problem, its basis or its ground truth.",
@@ -184,6 +192,16 @@ def _results_with_stored_rows(contest: Contest) -> _EntryResults | None:
         }
         seconds = rescaled | fresh.seconds
     return _EntryResults(tables, seconds)
+
+
+def _gives_stored_errors(estimator: str, entry: Entry, fresh: Tables, stored: Tables) -> bool:
+    """Return whether an estimator's ``fresh`` errors on ``entry`` match its ``stored`` ones."""
+    table_name = _table_of_errors(entry)
+    now = fresh[table_name].where(estimator=estimator)
+    before = stored[table_name].where(estimator=estimator)
+    if len(now.rows) != len(before.rows):
+        return False
+    return not changes({table_name: now}, {table_name: before}).moved
 
 
 def _merged(fresh: Table, stored: Table, programme: Programme) -> Table:

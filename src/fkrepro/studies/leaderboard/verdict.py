@@ -82,8 +82,9 @@ class PairedTest:
     def beats(self, errors: Array, floor: float = 0.0) -> NDArray[np.bool_]:
         """Return a matrix whose entry ``[a, b]`` says whether estimator ``a`` beats ``b``.
 
-        ``errors`` is ``(estimators, repeats)``. Two geometric means that differ by no more than
-        ``floor``, the noise of the reference, are a tie.
+        ``errors`` is ``(estimators, repeats)``. The winner's geometric mean must be lower in a
+        paired t-test with Bonferroni's correction, by more than the share ``margin``, and by more
+        than ``floor``, which is the noise of the reference.
         """
         logs = np.log(errors)
         log_ratios = logs[None, :] - logs[:, None]  # [a, b] is b's error over a's
@@ -97,8 +98,9 @@ class PairedTest:
     def ranks(self, errors: Array, floor: float = 0.0) -> list[int]:
         """Return each estimator's rank, which is one more than the number that are ahead of it.
 
-        One is ahead of another if it beats that one, or any with a smaller mean error. So an
-        entrant moves only those that it passes. The arguments are those of `beats`.
+        A is ahead of B if it beats B, or beats any estimator whose mean error is below B's. So a
+        new entrant moves only those that it passes. ``errors`` is ``(estimators, repeats)``, and
+        a difference below ``floor`` is a tie.
         """
         beats = self.beats(errors, floor)
         means = np.log(errors).mean(axis=1)
@@ -131,11 +133,13 @@ class Verdict:
         the best fit's. ``exactness`` holds further errors on linear-quadratic problems, and
         ``seconds`` the time of a pass by problem and estimator.
         """
+        # There are two 95% intervals: over the trials on this suite, and over its problems.
         log_score, suite_width = mean_interval(self._log_ratios_by_trial)
-        if self._log_ratios_by_problem.shape[1] > 1:
+        problem_count = self._log_ratios_by_problem.shape[1]
+        if problem_count > 1:
             _, problems_width = mean_interval(self._log_ratios_by_problem)
         else:
-            problems_width = np.full_like(log_score, np.nan)
+            problems_width = np.full_like(log_score, np.nan)  # one problem shows no spread
         is_on_policy = np.array([drift == ON_POLICY for _, drift in self._scored])
         on_policy = self._scores_within(is_on_policy)
         off_policy = self._scores_within(~is_on_policy)
@@ -164,7 +168,7 @@ class Verdict:
 
     @property
     def constant_score(self) -> float:
-        """The score of a constant fit, whose RAE is 1. No score is higher."""
+        """The score of a constant fit: the geometric mean of its RAE, 1, over the best fit's."""
         return float(np.exp(-np.log(self._best_fit_errors).mean()))
 
     def ranking(self, errors: Table) -> Table:
@@ -172,12 +176,13 @@ class Verdict:
 
         A cell is one problem, drift and size. An estimator that failed in it has no row there.
         """
-        cell_columns = [name for name in errors.columns if name in LABELS - {"estimator", "trial"}]
+        cell_labels = LABELS - {"estimator", "trial"}  # LABELS are the columns that identify a row
+        cell_columns = [name for name in errors.columns if name in cell_labels]
         rows = []
         for _, cell in errors.groups(*cell_columns):
             rows += self._rank_cell(cell).rows
-        columns = rank(Table(errors.columns, [])).columns
-        return Table(columns, rows)
+        empty_ranking = rank(Table(errors.columns, []))  # it has the columns even if no cell does
+        return Table(empty_ranking.columns, rows)
 
     def leads(self) -> Leads:
         """Return who beats whom in each contest, in the score, and across the problems."""
@@ -249,22 +254,25 @@ class Verdict:
     def _log_ratios_by_problem(self) -> Array:
         """The logarithm of the score on each problem's contests, as ``(estimators, problems)``."""
         problems = np.array([problem for problem, _ in self._scored])
-        means = [
-            self._log_ratios[problems == name].mean(axis=(0, 2)) for name in np.unique(problems)
-        ]
+        means = [self._log_scores_within(problems == name) for name in np.unique(problems)]
         return np.transpose(means)
 
     def _scores_within(self, is_chosen: NDArray[np.bool_]) -> Array:
         """Return each estimator's score on the chosen contests, or NaN if none is chosen."""
         if not is_chosen.any():
             return np.full(len(self._names), np.nan)
-        return np.asarray(np.exp(self._log_ratios[is_chosen].mean(axis=(0, 2))))
+        return np.exp(self._log_scores_within(is_chosen))
+
+    def _log_scores_within(self, is_chosen: NDArray[np.bool_]) -> Array:
+        """Return the logarithm of each estimator's score on the chosen contests."""
+        log_ratios = self._log_ratios[is_chosen]  # (contests, estimators, trials)
+        return np.asarray(log_ratios.mean(axis=(0, 2)))
 
     def _exact_on_lq(self, exactness: Table) -> list[str]:
-        """Return "yes" for each estimator that is exact wherever the basis is, and else "no".
+        """Return "yes" for each estimator that is exact wherever the best fit is, and else "no".
 
-        That covers all contests and those in ``exactness``. If the basis is exact in none
-        of them, the answer is "not run".
+        That covers the leaderboard's contests, and the linear-quadratic ones in ``exactness``. If
+        the best fit is exact in none of them, every answer is "not run".
         """
         tables = list(self._contests.values())
         tables += [rows for _, rows in exactness.groups("problem", "drift")]
@@ -285,7 +293,8 @@ class Verdict:
         for k, name in enumerate(self._names):
             errors = self._estimator_errors[:, k]
             has_failed = name in self.failed or np.isnan(errors).any()
-            if not has_failed and (errors <= DIVERGED).any():
+            always_diverged = (errors > DIVERGED).all()
+            if not has_failed and not always_diverged:
                 eligible[name] = scores_by_trial[k]
         return self._ranks_within_tracks(eligible)
 
@@ -293,7 +302,8 @@ class Verdict:
         """Return the ranking of the estimators that did not fail in one cell.
 
         In an edition without a margin, the ranks are those of `compare`. With one, they follow
-        from the `PairedTest` within each track, and an estimator that diverged has the rank NaN.
+        from the `PairedTest` within each track. The best fit then has the rank 0, and an estimator
+        that diverged has the rank NaN.
         """
         finished = [rows for _, rows in cell.groups("estimator") if not np.isnan(rows["rae"]).any()]
         ranking = rank(joined(finished))
@@ -322,7 +332,10 @@ class Verdict:
         return ranks
 
     def _wins(self, errors: Array, floor: float = 0.0) -> Wins:
-        """Return each pair of a winner's and a loser's name, from ``(estimators, repeats)``."""
+        """Return the names (winner, loser) of all pairs in which one estimator beats another.
+
+        ``errors`` is ``(estimators, repeats)``, and a difference below ``floor`` is a tie.
+        """
         pairs = np.argwhere(self.test.beats(errors, floor))
         return {(self._names[winner], self._names[loser]) for winner, loser in pairs}
 
