@@ -87,7 +87,7 @@ def cli(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def few_shared_rollouts(monkeypatch):
     """Judging its candidates takes much of a small solve's time."""
-    monkeypatch.setattr("fkrepro.solvers.api.Task", partial(Task, selection=1024))
+    monkeypatch.setattr("fkrepro.solvers.api.Task", partial(Task, selection_rollouts=1024))
 
 
 @pytest.fixture

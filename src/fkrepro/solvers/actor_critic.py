@@ -21,10 +21,11 @@ from fkrepro.core.paths import PathBatch
 from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.differences import jacobian
+from fkrepro.solvers.batch_axes import with_batch_axes, without_batch_axes
 from fkrepro.solvers.ilqr import Feedback
 from fkrepro.solvers.policy_iteration import fit_value, on_policy_paths
 from fkrepro.solvers.search import Search
-from fkrepro.solvers.task import Rule
+from fkrepro.solvers.task import UncheckedPolicy
 
 # Judging a candidate costs more than a gradient step, so we take this many steps for each.
 _STEPS_PER_CANDIDATE = 2
@@ -49,10 +50,10 @@ class Actor:
         return np.clip(u, *self.plan.problem.control_bounds)
 
     def correction(self, i: int, x: Array) -> Array:
-        """Return θᵢφ(x), as ``(count, m)``."""
+        """Return what the actor adds to the plan's controls, θᵢφ(x), as ``(count, m)``."""
         fit = self.corrections[i]
-        change: Array = fit.value(fit.at(x[None, None]))[0].T
-        return change
+        by_control: Array = fit.value(fit.at(with_batch_axes(x)))[0]  # of the only trial
+        return by_control.T
 
 
 class CriticStep(Regression):
@@ -71,8 +72,8 @@ class CriticStep(Regression):
         return self.weighted_fit(targets, np.ones_like(targets))
 
     def weighted_fit(self, targets: Array, weights: Array) -> Fit:
-        """Return the previous fit after one step on its weighted squared error."""
-        table = self.features.table[0, 0]
+        """Return the previous fit after one gradient step on its weighted, penalised error."""
+        table = without_batch_axes(self.features.table)
         errors = weights * (targets - self.previous.value(self.features))
         coefficients = self.previous.coefficients
         penalty = weights.sum() * self.space.penalty_matrix
@@ -89,45 +90,52 @@ def two_phase(search: Search) -> None:
 
 
 def _improving_actors(search: Search) -> Iterator[Actor]:
-    """Yield the actor after every few gradient steps from the first policy, without end."""
+    """Train a critic and an actor in turn, and yield the actor after every few gradient steps.
+
+    Both start from the search's first policy. The iterator never ends.
+    """
     task = search.task
-    batch = on_policy_paths(task, search.first.rule, batch_index=0)
+    batch = on_policy_paths(task, search.first.policy, batch_index=0)
     critic = fit_value(task, batch)
-    actor = _as_actor(search.first.rule, batch, task.spaces[0])
+    actor = _as_actor(search.first.policy, batch, task.spaces[0])
+    # The coefficients are (trial, control, function), and we take function 0 for the constant.
     constant_terms = [fit.coefficients[0, :, 0] for fit in actor.corrections]
-    controls = actor.plan.controls + constant_terms
-    sizes = np.sqrt(np.square(controls).mean(axis=0)) + _MIN_CONTROL_SIZE * search.probes.width
+    typical_controls = actor.plan.controls + constant_terms
+    root_mean_square = np.sqrt(np.square(typical_controls).mean(axis=0))
+    control_sizes = root_mean_square + _MIN_CONTROL_SIZE * search.probes.width
     for step in count(1):
         batch = on_policy_paths(task, actor, batch_index=step, samples=_PATHS_PER_STEP)
         critic = fit_value(task, batch, partial(CriticStep, critic))
-        actor = _actor_step(actor, batch, ValueFunction(critic), _ACTOR_RATE * sizes)
+        actor = _actor_step(actor, batch, ValueFunction(critic), _ACTOR_RATE * control_sizes)
         if step % _STEPS_PER_CANDIDATE == 0:
             yield actor
 
 
-def _as_actor(rule: Rule, batch: PathBatch, space: Space) -> Actor:
-    """Return an actor that imitates ``rule``, by regression on ``space`` along ``batch``."""
+def _as_actor(policy: UncheckedPolicy, batch: PathBatch, space: Space) -> Actor:
+    """Return an actor that imitates ``policy``, by regression on ``space`` along ``batch``."""
     problem = batch.problem
-    plan = _plan_within(rule, problem)
-    sizes = (space.size,) * problem.control_dim  # so that one fit has a row for each control
-    rows = Space(space.basis, space.dim, sizes, problem)
+    plan = _plan_within(policy, problem)
+    # A fit holds one function for each basis size, so we repeat the size once for each control.
+    sizes = (space.size,) * problem.control_dim
+    control_space = Space(space.basis, space.dim, sizes, problem)
     corrections = []
     for step in batch.transitions:
-        x = step.x[0, 0]
-        if rule is plan:
+        x = without_batch_axes(step.x)
+        if policy is plan:
             missing = np.zeros((len(x), problem.control_dim))
         else:
-            missing = rule(step.index, x) - plan.unclipped(step.index, x)
-        corrections.append(Regression(rows, step.index, step.x).fit(missing.T[None]))
+            missing = policy(step.index, x) - plan.unclipped(step.index, x)
+        targets = missing.T[None]  # (trial, control, sample)
+        corrections.append(Regression(control_space, step.index, step.x).fit(targets))
     return Actor(plan, corrections)
 
 
-def _plan_within(rule: Rule, problem: Problem) -> Feedback:
-    """Return the plan that ``rule`` is or corrects, or else a plan whose controls are all zero."""
-    if isinstance(rule, Feedback):
-        return rule
-    if isinstance(rule, Actor):
-        return rule.plan
+def _plan_within(policy: UncheckedPolicy, problem: Problem) -> Feedback:
+    """Return the plan that ``policy`` is or corrects, or else one whose controls are all zero."""
+    if isinstance(policy, Feedback):
+        return policy
+    if isinstance(policy, Actor):
+        return policy.plan
     return Feedback(
         problem,
         states=np.zeros((problem.steps, problem.state_dim)),
@@ -144,11 +152,13 @@ def _actor_step(actor: Actor, batch: PathBatch, critic: ValueFunction, rates: Ar
     """
     corrections = []
     for step, correction in zip(batch.transitions, actor.corrections, strict=True):
-        x = step.x[0, 0]
+        x = without_batch_axes(step.x)
         q = partial(_q_within_bounds, batch.problem, critic, step.index, x)
         difference_steps = np.broadcast_to(rates, (len(x), len(rates)))
-        slopes = jacobian(q, actor(step.index, x), difference_steps)[:, 0].T
-        table = correction.at(step.x).table[0, 0]
+        q_jacobians = jacobian(q, actor(step.index, x), difference_steps)
+        slopes = q_jacobians[:, 0].T  # Q is a scalar, so each Jacobian has one row
+        table = without_batch_axes(correction.at(step.x).table)
+        # By the Cauchy-Schwarz inequality, dividing by these norms keeps each move within its rate.
         norms = np.sqrt(np.square(slopes).sum(axis=1, keepdims=True) * np.square(table).sum())
         change = rates[:, None] * (slopes @ table.T) / np.where(norms > 0, norms, 1)
         corrections.append(replace(correction, coefficients=correction.coefficients - change))

@@ -19,6 +19,7 @@ from fkrepro.core.problem import Problem, difference_step
 from fkrepro.numerics.arrays import Array, dot, matvec
 from fkrepro.numerics.limits import ESCAPED, HUGE
 from fkrepro.solvers.network import Layers, NetworkPolicy, Weights, add_weight_gradient
+from fkrepro.solvers.task import draw_seed
 
 # A batch has this many pairs of paths. Up to about here, a step's time is mostly Python's overhead.
 _PAIRS = 64
@@ -37,13 +38,13 @@ class Batch:
     Attributes:
         start: X₀, as ``(paths, n)``.
         noise: W, as ``(N, n, paths)``.
-        sides: ±1 for each step and path: the direction in which its controls are differenced.
+        difference_signs: ±1 for each step and path, the direction of its controls' differences.
         counted: The steps and paths that enter the gradient. ``None`` stands for all.
     """
 
     start: Array
     noise: Array
-    sides: Array
+    difference_signs: Array
     counted: NDArray[np.bool_] | None = None
 
 
@@ -61,24 +62,26 @@ def controlled_noises(policy: NetworkPolicy, rng: np.random.Generator) -> NDArra
         sigma = problem.noise_matrix(i, x, u)
         other_sigma = problem.noise_matrix(i, x, other_u)
         differs = ~np.isclose(sigma, other_sigma, atol=0, equal_nan=True)
-        masks.append(differs.reshape(-1, problem.state_dim).any(axis=0))
+        column_differs = differs.reshape(-1, problem.state_dim).any(axis=0)
+        masks.append(column_differs)
     return np.array(masks)
 
 
 def draw_batch(problem: Problem, controlled: NDArray[np.bool_], rng: np.random.Generator) -> Batch:
-    """Draw pairs of paths that meet opposite noise, unless some of it is ``controlled``.
+    """Draw the random numbers for one gradient, as pairs of paths that meet opposite noise.
 
-    In that case the gradient depends on the value's curvature. One path measures that so poorly
-    that training drifts toward policies whose ruin is too rare to be drawn. So a pair shares all
+    The mask ``controlled (N, n)`` marks the entries of W whose effect the control sets. If there
+    are any, the gradient depends on the value's curvature. One path measures that so poorly that
+    training drifts toward policies whose ruin is too rare to be drawn. So a pair then shares all
     its noise but the controlled entries of one step, which are ±1. The difference of its costates
-    then gives the curvature, and only that step counts.
+    gives the curvature, and only that step counts.
     """
-    start_seed = int(rng.integers(2**62))
+    start_seed = draw_seed(rng)
     start = np.tile(draw_starts(problem, _PAIRS, start_seed), (2, 1))
     w = rng.standard_normal((problem.steps, problem.state_dim, _PAIRS))
-    sides = np.tile(rng.choice([-1.0, 1.0], (problem.steps, _PAIRS)), 2)
+    difference_signs = np.tile(rng.choice([-1.0, 1.0], (problem.steps, _PAIRS)), 2)
     if not controlled.any():
-        return Batch(start=start, noise=np.dstack([w, -w]), sides=sides)
+        return Batch(start=start, noise=np.dstack([w, -w]), difference_signs=difference_signs)
 
     chosen_steps = rng.integers(problem.steps, size=_PAIRS)
     is_chosen = chosen_steps == np.arange(problem.steps)[:, None]
@@ -88,7 +91,7 @@ def draw_batch(problem: Problem, controlled: NDArray[np.bool_], rng: np.random.G
     return Batch(
         start=start,
         noise=np.dstack([first_noise, second_noise]),
-        sides=sides,
+        difference_signs=difference_signs,
         counted=np.tile(is_chosen, 2),
     )
 
@@ -103,14 +106,17 @@ class Adjoint:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._state_step = difference_step(problem, _STATE_STEP, 1)
+        self._state_step = difference_step(problem, _STATE_STEP, order=1)
         self._noise_responses = np.zeros((problem.steps, problem.state_dim, problem.state_dim))
 
     def gradient(self, policy: NetworkPolicy, batch: Batch, blur: float) -> Weights:
         """Return the gradient of the batch's mean cost in the policy's weights.
 
+        The costate λ runs backward from λ_N = ∇g by λᵢ = λᵢ₊₁ + ∂H/∂x + (∂u/∂x)ᵀ∂H/∂u, where H is
+        the Hamiltonian. Each step adds (∂u/∂θ)ᵀ∂H/∂u to the gradient in the weights θ.
+
         Controls are differenced over the share ``blur`` of their size, so that jumps show. A path
-        that escapes adds nothing.
+        that escapes adds nothing. Each call also updates the control variate.
         """
         problem = self._problem
         n = problem.state_dim
@@ -126,7 +132,7 @@ class Adjoint:
             layers = paths.layers[i]
             w = batch.noise[i]
             u = layers.control.clip(low, high)
-            du = np.outer(blur * policy.sizes[i], batch.sides[i])
+            du = np.outer(blur * policy.sizes[i], batch.difference_signs[i])
             leaves_box = (u + du > high) | (u + du < low)
             steps = np.vstack([dx, np.where(leaves_box, -du, du)])
             points = _stencil(np.vstack([paths.states[i], u]), steps)
@@ -151,8 +157,12 @@ class Adjoint:
         return Weights(*(part / path_count for part in total))
 
     def _denoise(self, i: int, costate: Array, w: Array) -> Array:
-        """Return λᵢ₊₁ less what the regression on Wᵢ predicts, and update that regression."""
-        if self._problem.has_controlled_noise:  # there the pairs of `draw_batch` do this job
+        """Return the costate λᵢ₊₁ less the part that a linear regression on the noise Wᵢ predicts.
+
+        It then moves that regression toward this batch. Under controlled noise it does neither,
+        since the two paths of a pair already cancel that part.
+        """
+        if self._problem.has_controlled_noise:
             return costate
         denoised: Array = costate - self._noise_responses[i] @ w
         self._noise_responses[i] += _FORGETTING * (denoised @ w.T) / w.shape[1]
@@ -170,7 +180,8 @@ class Adjoint:
         x, u = np.split(points, [problem.state_dim], axis=-1)
         hamiltonian = problem.step_cost(i, x, u) + dot(denoised.T, problem.displacement(i, x, u))
         sigma = problem.noise_matrix(i, x, u)
-        if sigma.ndim == 2:
+        noise_is_constant = sigma.ndim == 2
+        if noise_is_constant:
             return hamiltonian
         return hamiltonian + dot(costate.T, matvec(sigma, w.T))
 
@@ -214,6 +225,9 @@ def _stencil(points: Array, steps: Array) -> Array:
 
 
 def _forward_differences(values: Array, steps: Array) -> Array:
-    """Return the slopes ``(d, paths)`` from the values on a `_stencil`, with 0 for any overflow."""
+    """Return the slopes ``(d, paths)`` by forward differences, with 0 for NaN or any overflow.
+
+    ``values (1 + d, paths)`` holds a function at the points, and then after a step along each axis.
+    """
     slopes = (values[1:] - values[0]) / steps
     return np.where(np.abs(slopes) < HUGE, slopes, 0)

@@ -28,12 +28,12 @@ from fkrepro.solvers.bases import BasisLabel, label_of, labelled_spaces
 from fkrepro.solvers.diagnosis import warnings_about
 from fkrepro.solvers.guarded.method import guarded
 from fkrepro.solvers.outcome import RECORDED_PATHS, Outcome, measure_outcome
-from fkrepro.solvers.pinned import FreePart, free_rule, whole_policy, without_pinned
+from fkrepro.solvers.pinned import FreePart, free_policy, whole_policy, without_pinned
 from fkrepro.solvers.policy_iteration import plain
 from fkrepro.solvers.search import DIVERGED, Search
 from fkrepro.solvers.solution import FileRecord, Solution, saved_as
 from fkrepro.solvers.storage import space_of
-from fkrepro.solvers.task import WHY_ONLY_BASES, Rule, Task
+from fkrepro.solvers.task import WHY_ONLY_BASES, Task, UncheckedPolicy
 
 METHODS = {"plain": plain, "two_phase": two_phase, "guarded": guarded}
 """The methods by name. Each takes a `Search`, and offers it candidates."""
@@ -89,38 +89,43 @@ def solve(
     if isinstance(initial, str | os.PathLike):
         initial = saved_as("initial", initial, problem)
     labels = labelled_spaces(method, basis, problem)
-    part = without_pinned(problem)
+    free_problem = without_pinned(problem)
     if iterations is None:
         iterations = _DEFAULT_ITERATIONS
     task = Task(
-        part,
+        free_problem,
         spaces=list(labels),
         estimator=_checked_estimator(estimator, method),
-        initial=None if initial is None else free_rule(part, _initial_rule(problem, initial)),
+        initial=None
+        if initial is None
+        else free_policy(free_problem, _initial_policy(problem, initial)),
         seed=validation.count("seed", seed, minimum=0),
         iterations=validation.count("iterations", iterations),
         rollouts=validation.count("rollouts", rollouts, minimum=2),
     )
     keep_freed_memory()
-    is_shown = progress and is_watched()
-    line = tqdm(desc="starting", bar_format=_PROGRESS_FORMAT, leave=False, disable=not is_shown)
-    with one_blas_thread(), np.errstate(all="ignore"), line:
-        search = Search(task, line)
+    shows_progress = progress and is_watched()
+    progress_line = tqdm(
+        desc="starting", bar_format=_PROGRESS_FORMAT, leave=False, disable=not shows_progress
+    )
+    with one_blas_thread(), np.errstate(all="ignore"), progress_line:
+        search = Search(task, progress_line)
         search.run(METHODS[method])
-        line.set_description_str("measuring the cost")
+        progress_line.set_description_str("measuring the cost")
         outcome = measure_outcome(search)
         for message in warnings_about(search, outcome):
             warnings.warn(message, stacklevel=2)
-    return _solution(search, outcome, method, _basis_label(outcome.rule, labels, initial))
+    return _solution(search, outcome, method, _basis_label(outcome.policy, labels, initial))
 
 
 def _solution(search: Search, outcome: Outcome, method: str, basis: BasisLabel | None) -> Solution:
     """Return what the user gets from a finished search and its measured outcome."""
     gain_error = None
-    if outcome.rule is search.best.rule and search.first.mean < np.inf:
+    returns_best = outcome.policy is search.best.policy  # or else the user's initial policy won
+    if returns_best and search.first.mean < np.inf:
         gain_error = search.best.saving_on(search.first).error
     return Solution(
-        policy=whole_policy(search.task.problem, outcome.rule),
+        policy=whole_policy(search.task.problem, outcome.policy),
         cost=outcome.rollouts.mean,
         standard_error=outcome.rollouts.standard_error,
         history=tuple(search.history),
@@ -142,7 +147,8 @@ def _file_record(search: Search, outcome: Outcome, basis: BasisLabel | None) -> 
     """
     problem = search.task.problem
     paths = outcome.rollouts
-    states = np.where(np.isnan(paths.states), problem.x0, paths.states)
+    has_escaped = np.isnan(paths.states)
+    states = np.where(has_escaped, problem.x0, paths.states)
     controls = np.resize(search.probes.scattered(RECORDED_PATHS), paths.controls.shape)
     if isinstance(problem, FreePart):
         controls = problem.with_pinned(controls)
@@ -150,10 +156,10 @@ def _file_record(search: Search, outcome: Outcome, basis: BasisLabel | None) -> 
 
 
 def _basis_label(
-    rule: Rule, labels: dict[Space, BasisLabel], initial: Policy | Solution | None
+    policy: UncheckedPolicy, labels: dict[Space, BasisLabel], initial: Policy | Solution | None
 ) -> BasisLabel | None:
-    """Return the label of the basis in which ``rule`` is written, or ``None`` if it has none."""
-    space = space_of(rule)
+    """Return the label of the basis in which ``policy`` is written, or ``None`` if it has none."""
+    space = space_of(policy)
     if space is None:
         return None
     if isinstance(initial, Solution) and space is space_of(initial.policy.rule):
@@ -176,23 +182,24 @@ def candidates(
     The search compares them on ``paths`` rollouts. Unlike `solve`, this gives no warnings, and
     does not survive Ctrl-C, since a study that was cut short is no result.
     """
-    part = without_pinned(problem)
+    free_problem = without_pinned(problem)
     task = Task(
-        part,
+        free_problem,
         spaces=list(labelled_spaces(method, basis, problem)),
         estimator=_checked_estimator(None, method),
         initial=None,
         seed=seed,
         iterations=iterations,
         rollouts=paths,
-        selection=paths,
+        selection_rollouts=paths,
     )
-    # One rule always gives the same policy object, so that a study measures it only once.
-    policy_of = cache(partial(whole_policy, part))
+    # A policy that comes up again is wrapped only once, so that a study measures it only once.
+    policy_of = cache(partial(whole_policy, free_problem))
     tried = []
 
-    def observe(rule: Rule | None, best: Rule) -> None:
-        candidate = None if rule is None else policy_of(rule)
+    def observe(policy: UncheckedPolicy | None, best: UncheckedPolicy) -> None:
+        """Add one iteration's candidate and the best policy so far to the result."""
+        candidate = None if policy is None else policy_of(policy)
         tried.append(CandidateAndBest(candidate, policy_of(best)))
 
     with one_blas_thread(), np.errstate(all="ignore"):
@@ -219,8 +226,11 @@ def _checked_estimator(requested: AnyEstimator | ByName | None, method: str) -> 
     return estimator
 
 
-def _initial_rule(problem: Problem, initial: Policy | Solution) -> Rule:
-    """Return the argument ``initial=`` as a checked rule whose controls stay within the bounds."""
+def _initial_policy(problem: Problem, initial: Policy | Solution) -> UncheckedPolicy:
+    """Return the argument ``initial=`` as a policy, and refuse one that does not fit ``problem``.
+
+    Unless it is a solution of this very problem, its controls are checked at each call.
+    """
     if not isinstance(initial, Solution):
         policy = initial if callable(initial) else getattr(initial, "policy", initial)
         validation.function("initial", policy, "(i, x) -> u, or a result of solve or ground_truth")

@@ -20,6 +20,10 @@ BasisLabel = TypedDict(
 _GUARDED_DEGREES = (2, 3, 4, 6, 8, 12)
 # It leaves out those with more functions than this, so that a pass takes only a few seconds.
 _MAX_FUNCTIONS = 90
+# The paper's methods take one degree. It is this one for one or two states.
+_DEGREE_FOR_FEW_STATES = 4
+# With more states they take this one, since the number of functions grows fast with the degree.
+_DEGREE_FOR_MANY_STATES = 2
 
 
 def labelled_spaces(
@@ -40,19 +44,26 @@ def labelled_spaces(
     spaces: dict[Space, BasisLabel] = {}
     for choice in _with_degrees(Choice.of("basis", basis or "chebyshev"), method, dim):
         chosen = built("basis", choice)
-        if spaces and basis_size(chosen, dim) > _MAX_FUNCTIONS:
+        is_smallest = not spaces
+        if not is_smallest and basis_size(chosen, dim) > _MAX_FUNCTIONS:
             break
         spaces[Space(chosen, dim, problem=forgiving)] = label_of(chosen, choice)
     return spaces
 
 
 def _with_degrees(choice: Choice, method: str, dim: int) -> list[Choice]:
-    """Return the ``choice`` at each degree that ``method`` tries, unless it already has options."""
-    if choice.options or "degree" not in active_registry().find("basis", choice.name).options:
+    """Return the ``choice`` of a basis at each degree that ``method`` tries in ``dim`` states.
+
+    A choice that already has options, or whose basis has no degree, stays as it is.
+    """
+    if choice.options:
+        return [choice]
+    if "degree" not in active_registry().find("basis", choice.name).options:
         return [choice]
     if method == "guarded":
         return [Choice(choice.name, {"degree": degree}) for degree in _GUARDED_DEGREES]
-    return [Choice(choice.name, {"degree": 4 if dim <= 2 else 2})]
+    degree = _DEGREE_FOR_FEW_STATES if dim <= 2 else _DEGREE_FOR_MANY_STATES
+    return [Choice(choice.name, {"degree": degree})]
 
 
 def label_of(basis: object, choice: Choice | None = None) -> BasisLabel:

@@ -8,6 +8,7 @@ import numpy as np
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.actor_critic import Actor
 from fkrepro.solvers.archive import Header
+from fkrepro.solvers.batch_axes import with_batch_axes
 from fkrepro.solvers.guarded.trusted_fit import DEFAULT_NODES
 
 
@@ -20,9 +21,10 @@ class BoxedActor(Actor):
     def correction(self, i: int, x: Array) -> Array:
         """Return θᵢφ at the point of the box that is nearest to each state, as ``(count, m)``."""
         fit = self.corrections[i]
-        features = fit.at(x[None, None])
-        change: Array = fit.value(replace(features, z=features.z.clip(-1, 1)))[0].T
-        return change
+        features = fit.at(with_batch_axes(x))
+        in_box = replace(features, z=features.z.clip(-1, 1))
+        by_control: Array = fit.value(in_box)[0]  # of the only trial
+        return by_control.T
 
 
 def with_current_keys(header: Header, iterations: int) -> Header:
@@ -36,9 +38,10 @@ def with_current_keys(header: Header, iterations: int) -> Header:
 
 
 def with_current_greedy_arrays(arrays: Mapping[str, Array]) -> dict[str, Array]:
-    """Return the arrays of a greedy policy without ``_cliff``, with ``knees`` and ``nodes`` added.
+    """Return a greedy policy's stored ``arrays``, with defaults for two that old files lack.
 
-    Releases 0.1.0 to 0.3.0 wrote neither. They fitted no logarithm, and had only the smallest rule.
+    ``knees`` holds the value above which each fit is logarithmic, and ``nodes`` the size of its
+    quadrature. Releases 0.1.0 to 0.3.0 fitted no logarithm, and had only the smallest quadrature.
     """
     steps = len(arrays["coefficients"])
     return {"knees": np.full(steps, np.inf), "nodes": np.full(steps, DEFAULT_NODES), **arrays}

@@ -12,7 +12,7 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.merit import Candidate
 from fkrepro.solvers.outcome import Outcome, fresh_rollouts
 from fkrepro.solvers.search import Search
-from fkrepro.solvers.task import Rule
+from fkrepro.solvers.task import UncheckedPolicy
 
 # A function that fails on a state this many times the size of most has only overflowed.
 _OVERFLOW_FACTOR = 1e6
@@ -25,10 +25,10 @@ def warnings_about(search: Search, outcome: Outcome) -> Iterator[str]:
         FkreproError: If the cost is not finite because a function of the problem returned NaN.
     """
     if not np.isfinite(outcome.rollouts.mean):
-        paths = fresh_rollouts(search, outcome.rule, keep=len(outcome.rollouts.costs))
-        yield _why_cost_is_infinite(search.task.problem, outcome.rule, paths)
+        paths = fresh_rollouts(search, outcome.policy, keep=len(outcome.rollouts.costs))
+        yield _why_cost_is_infinite(search.task.problem, outcome.policy, paths)
     elif not search.is_exact:
-        chosen = search.best if outcome.rule is search.best.rule else search.first
+        chosen = search.best if outcome.policy is search.best.policy else search.first
         yield from search.despite_interrupt(lambda: _doubts(search, chosen))
     if search.interrupted:
         done = len(search.history)
@@ -46,7 +46,7 @@ def _doubts(search: Search, chosen: Candidate) -> list[str]:
 
 
 def _heavy_tail_warning(search: Search, chosen: Candidate) -> Iterator[str]:
-    """Warn if the chosen policy has a heavy tail, or a cheaper one was rejected for having one."""
+    """Yield a warning if a heavy tail spoils the chosen policy, or ruled out a cheaper one."""
     reason = "a rare ruin hides behind it. Bound the controls, or give them a cost."
     cheapest = min([search.first.mean, *(iteration.candidate for iteration in search.history)])
     if chosen.has_heavy_tail:
@@ -57,7 +57,7 @@ def _heavy_tail_warning(search: Search, chosen: Candidate) -> Iterator[str]:
 
 
 def _divergence_warnings(search: Search) -> Iterator[str]:
-    """Warn of each phase whose candidates all diverged, if no later candidate gained."""
+    """Yield a warning for each phase whose candidates all diverged, with no gain since."""
     for phase, fault in search.diverged_phases.items():
         yield (
             f"Every candidate of {phase!r} diverged and none gained later, so the policy may be "
@@ -66,7 +66,10 @@ def _divergence_warnings(search: Search) -> Iterator[str]:
 
 
 def _steep_penalty_warning(search: Search, chosen: Candidate) -> Iterator[str]:
-    """Warn of a cost that jumps or that few paths meet, unless fine splines have resolved it."""
+    """Yield a warning if the cost jumps, or comes mostly from a few paths.
+
+    There is none for one or two states after the exploration phase, whose fine splines see both.
+    """
     had_fine_splines = "exploration" in search.phases and search.task.problem.state_dim <= 2
     if (search.has_jump or chosen.is_dominated_by_outliers) and not had_fine_splines:
         yield (
@@ -76,7 +79,7 @@ def _steep_penalty_warning(search: Search, chosen: Candidate) -> Iterator[str]:
 
 
 def _no_gain_warning(search: Search, chosen: Candidate) -> Iterator[str]:
-    """Warn if the chosen policy is not surely better than leaving the controls at rest."""
+    """Yield a warning if a completed search does not surely beat leaving the controls at rest."""
     if search.interrupted:
         return
     at_rest = search.judge(lambda i, x: np.tile(search.probes.rest, (len(x), 1)))
@@ -89,22 +92,23 @@ def _no_gain_warning(search: Search, chosen: Candidate) -> Iterator[str]:
         )
 
 
-def _why_cost_is_infinite(problem: Problem, rule: Rule, paths: Rollouts) -> str:
-    """Return a warning that says where the first of the ``paths`` fails, and what to do.
+def _why_cost_is_infinite(problem: Problem, policy: UncheckedPolicy, paths: Rollouts) -> str:
+    """Return a warning that says where the earliest failure of ``paths`` lies, and what to do.
 
     Raises:
         FkreproError: If a function returned NaN on an ordinary state, which is a fault in it.
     """
     has_failed = ~np.isfinite(paths.costs)
     i, x = _earliest_failure(paths, has_failed)
-    results = _results_of_functions(problem, rule, i, x)
+    results = _results_of_functions(problem, policy, i, x)
     summary = (
         "Found no policy with a finite cost: under the best, "
         f"{has_failed.sum()} of {len(has_failed)} paths fail."
     )
     where = f"at step {i}, for x={x[0].tolist()}"
     typical_size = np.nanmedian(np.abs(paths.states).max(axis=-1))
-    if np.abs(x).max() <= _OVERFLOW_FACTOR * typical_size:
+    is_ordinary_state = np.abs(x).max() <= _OVERFLOW_FACTOR * typical_size
+    if is_ordinary_state:
         for name, result in results.items():
             if np.isnan(result).any():
                 raise FkreproError(
@@ -123,19 +127,23 @@ def _earliest_failure(paths: Rollouts, has_failed: NDArray[np.bool_]) -> tuple[i
 
     A path whose states all stay finite fails at step N, in the terminal cost.
     """
+    # Once a path has escaped, all its coordinates are NaN, so it is enough to test the first.
     next_state_is_lost = np.isnan(paths.states[1:, :, 0])
     steps = len(next_state_is_lost)
     last_steps = np.where(next_state_is_lost.any(axis=0), next_state_is_lost.argmax(axis=0), steps)
-    path = np.flatnonzero(has_failed)[last_steps[has_failed].argmin()]
+    failed_paths = np.flatnonzero(has_failed)
+    path = failed_paths[last_steps[failed_paths].argmin()]
     i = int(last_steps[path])
     return i, paths.states[i, [path]]
 
 
-def _results_of_functions(problem: Problem, rule: Rule, i: int, x: Array) -> dict[str, Array]:
+def _results_of_functions(
+    problem: Problem, policy: UncheckedPolicy, i: int, x: Array
+) -> dict[str, Array]:
     """Return what each of the user's functions gives at step i and the state x, by its name."""
     if i == problem.steps:
         return {"terminal_cost": problem.terminal_value(x)}
-    u = rule(i, x)
+    u = policy(i, x)
     if not np.isfinite(u).all():
         u = problem.resting_control
     return {

@@ -40,6 +40,10 @@ _HOLDING_KEPT = 2
 _FIRST_DAMPING = 1e-3
 # With this much damping a plan no longer moves.
 _MOST_DAMPING = 1e6
+# A step of at least this share of the proposed one shows that the quadratic model is good.
+_LONG_STEP = 0.5
+# A step of at most this share shows that the model is poor.
+_SHORT_STEP = 0.05
 # A sweep stalls if it changes a plan's cost by less than this share.
 _STALLED = 1e-3
 # A plan has converged after this many stalls in a row.
@@ -68,7 +72,7 @@ def starting_plans(optimiser: IterativeLQR, seed: int) -> Plans:
     count = min(_MOST_STARTS, 1 + _START_BUDGET // work_per_start)
     rng = seeds.generator(seed, "plans")
     controls = _random_controls(optimiser.probes, _RANDOM_PER_START * count, rng)
-    resting_controls = controls[:, :1]
+    resting_controls = controls[:, :1]  # the first random plan stays at rest
 
     at_cheapest, _ = _holding_plans(optimiser, cheapest_state(problem), resting_controls)
     at_start, update_at_start = _holding_plans(optimiser, problem.x0, resting_controls)
@@ -96,14 +100,15 @@ def _random_controls(probes: Probes, count: int, rng: np.random.Generator) -> Ar
     """
     problem = probes.problem
     piece_counts = 2 ** rng.uniform(*_LOG2_PIECES, count)
-    phases = rng.random(count)
+    first_piece_offsets = rng.random(count)
     times = np.arange(problem.steps)[:, None] / problem.steps
-    piece_at_step = (times * piece_counts + phases).astype(int)
+    piece_at_step = (times * piece_counts + first_piece_offsets).astype(int)
     shape = (piece_at_step.max() + 1, count, problem.control_dim)
     levels = rng.uniform(probes.low, probes.high, shape)
     sizes = 10 ** rng.uniform(*_LOG10_SIZES, (count, 1))
     sizes[0] = 0
-    controls: Array = probes.rest + sizes * (levels[piece_at_step, np.arange(count)] - probes.rest)
+    level_at_step = levels[piece_at_step, np.arange(count)]
+    controls: Array = probes.rest + sizes * (level_at_step - probes.rest)
     return controls
 
 
@@ -145,7 +150,8 @@ def improved_plans(
 
         old_places = np.arange(len(plans))
         stepped_places = len(plans) + old_places
-        plans = Plans.joined(plans, stepped)[np.where(is_better, stepped_places, old_places)]
+        better_places = np.where(is_better, stepped_places, old_places)
+        plans = Plans.joined(plans, stepped)[better_places]
         yield plans
 
         cheaper_half = plans.costs.argsort()[: max(1, len(plans) // 2)]
@@ -163,8 +169,8 @@ def _next_damping(damping: Array, is_better: NDArray[np.bool_], step_lengths: Ar
     It falls after a long step, rises after a short one, and rises most if no step gained.
     """
     factors = np.ones(len(damping))
-    factors[step_lengths >= 0.5] = 0.2
-    factors[step_lengths <= 0.05] = 3
+    factors[step_lengths >= _LONG_STEP] = 0.2
+    factors[step_lengths <= _SHORT_STEP] = 3
     factors[~is_better] = 10
     return np.clip(damping * factors, LEAST_DAMPING, _MOST_DAMPING)
 
@@ -227,7 +233,7 @@ def best_feedback(optimiser: IterativeLQR, plans: Plans, starts: Plans, seed: in
     ranking_seed = seeds.derive_seed(seed, "ranking")
     finalists = _first_ranking(problem, candidates, ranking_seed)[:_FINALISTS]
     # Luck can crowd a plan out of the first ranking, so the cheapest plan's step always goes on.
-    first_stepped = 2 * len(plans)
+    first_stepped = 2 * len(plans)  # after the plans with narrow gains and those with wide gains
     if first_stepped not in finalists:
         finalists.append(first_stepped)
     policies = [candidates.policy(problem, k) for k in finalists]
@@ -241,6 +247,7 @@ def _first_ranking(problem: Problem, candidates: _Candidates, seed: int) -> list
     shape = (2, len(plans), _FIRST_PATHS // 2)
 
     def policy(i: int, x: Array) -> Array:
+        """Return the controls of step i, with each candidate's feedback acting on its own paths."""
         offsets = x.reshape(*shape, -1) - plans.states[i, :, None]
         u: Array = plans.controls[i, :, None] + offsets @ candidates.gains[i].swapaxes(1, 2)
         return np.clip(u.reshape(len(x), -1), *problem.control_bounds)
@@ -263,7 +270,7 @@ def exact_plan(probes: Probes, plan: Feedback) -> Feedback | None:
     is_convex = (curvatures.min(axis=-1) >= -ROUND_OFF * curvatures.max(axis=-1)).all()
     if not is_convex:
         return None
-    return _Candidates(stepped, update.gains).policy(probes.problem, 0)
+    return _Candidates(stepped, update.gains).policy(probes.problem, k=0)
 
 
 def _newton_step(probes: Probes, plans: Plans) -> tuple[Plans, Update]:

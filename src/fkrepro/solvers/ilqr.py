@@ -144,7 +144,8 @@ class IterativeLQR:
         self.problem = problem
         self._convexify = convexify
         sigma = problem.noise_matrix(0, problem.x0, probes.rest)
-        variances = problem.steps * np.square(sigma).sum(axis=-1)
+        variances_per_step = np.square(sigma).sum(axis=-1)  # Σ already holds √Δt
+        variances = problem.steps * variances_per_step
         if problem.x0_spread is not None:
             variances = np.square(problem.x0_spread).sum(axis=-1) + variances
         # This is how far the start's spread and the noise alone would carry each state.
@@ -161,6 +162,7 @@ class IterativeLQR:
         batch_shape = controls.shape[1:-1]
 
         def policy(i: int, x: Array) -> Array:
+            """Return the clipped controls of step i, with one row of ``x`` for each plan."""
             u = controls[i]
             if around is not None and gains is not None:
                 u = u + matvec(gains[i], x.reshape(*batch_shape, -1) - around[i])
@@ -181,7 +183,11 @@ class IterativeLQR:
         )
 
     def priced(self, plans: Plans, update: Update) -> Plans:
-        """Return the same plans, with their noise priced by the value Hessians of ``update``."""
+        """Return the same plans, with costs that include what their noise would add.
+
+        That is ½tr(ΣᵀHΣ) for each step, where H is the next value's Hessian in ``update``. It
+        replaces any earlier price. Noise that no control changes is not priced.
+        """
         if not self.problem.has_controlled_noise:
             return plans
         step_prices = (
@@ -195,6 +201,7 @@ class IterativeLQR:
 
     def line_search(self, plans: Plans, update: Update) -> tuple[Plans, Array]:
         """Return the cheapest step of each plan along its update, and the length of that step."""
+        # The axes are (time step, step length, plan, control).
         controls = plans.controls[:, None] + _STEP_LENGTHS[:, None, None] * update.shifts[:, None]
         candidates = self.priced(self.follow(controls, plans.states, update.gains), update)
         best = candidates.costs.argmin(axis=0)
@@ -208,7 +215,7 @@ class IterativeLQR:
         """
         problem = self.problem
         n = problem.state_dim
-        blur = difference_step(problem, blur, 2)
+        blur = difference_step(problem, blur, order=2)
         state_ranges = self._state_ranges(plans)
         ranges = np.hstack([state_ranges, np.tile(self.probes.width, (len(plans), 1))])
 
@@ -231,6 +238,7 @@ class IterativeLQR:
             model = self._step_model(i, cost, x, u, ranges=ranges, blur=blur, guess=guess)
             guess = model.cost_hessian
             if not np.isfinite(plans.costs).all():
+                # The dynamics may miss such a plan's next state, so V's slope is moved to theirs.
                 defect = x + problem.displacement(i, x, u) - plans.states[i + 1]
                 v_slope = v_slope + matvec(v_hessian, defect)
 
@@ -268,7 +276,10 @@ class IterativeLQR:
         return np.diagonal(hessians[:, 0], axis1=1, axis2=2).clip(min=0)
 
     def _state_ranges(self, plans: Plans) -> Array:
-        """Return how far each state moves along each plan or with the noise, as ``(plans, n)``."""
+        """Return how far each state moves along each plan and with the noise, as ``(plans, n)``.
+
+        The result serves as a scale, so it is never 0.
+        """
         least = _LEAST_RANGE * np.abs(self.problem.x0)
         ranges = np.ptp(plans.states, axis=0) + self._noise_spread + least
         return np.where(ranges > 0, ranges, 1.0)
@@ -290,7 +301,10 @@ class IterativeLQR:
         return noise_term(sigma @ sigma.swapaxes(-1, -2), next_hessian)
 
     def _smoothing(self, i: int, u: Array) -> Array:
-        """Return what the cost of step i gains if each |uⱼ| in it becomes 2uⱼ²/widthⱼ."""
+        """Return the change in the cost of step i if each |uⱼ| in it becomes 2uⱼ²/widthⱼ.
+
+        That parabola meets |uⱼ| at 0 and at ±widthⱼ/2, the ends of a symmetric range.
+        """
         change: Array = (2 * u * u / self.probes.width - np.abs(u)) @ self.probes.l1_weights[i]
         return change
 
@@ -314,8 +328,8 @@ class IterativeLQR:
             """Return a function of (i, x, u) as one of the vector z = (x, u)."""
             return lambda z: function(i, z[..., :n], np.clip(z[..., n:], low, high))
 
-        drift_steps = difference_step(problem, _SLOPE_STEP, 1) * ranges
-        control_step = difference_step(problem, _CONTROL_STEP, 2)
+        drift_steps = difference_step(problem, _SLOPE_STEP, order=1) * ranges
+        control_step = difference_step(problem, _CONTROL_STEP, order=2)
         cost_steps = ranges * np.repeat([blur, control_step], [n, problem.control_dim])
 
         displacement = of_joint_vector(problem.displacement)
@@ -347,8 +361,10 @@ class IterativeLQR:
 
         # As in Marquardt's method, each control is damped in proportion to its own curvature. The
         # slope's term stands in for that where Q is linear.
-        scale = np.einsum("sjj->sj", q_uu).clip(min=0) + np.abs(q_u) / self.probes.width
-        q_uu = q_uu + identity * np.where(scale > 0, damping[:, None] * scale, 1)[:, None]
+        curvatures = np.einsum("sjj->sj", q_uu).clip(min=0)
+        scale = curvatures + np.abs(q_u) / self.probes.width
+        added = np.where(scale > 0, damping[:, None] * scale, 1)  # 1 keeps a flat Q_uu regular
+        q_uu = q_uu + identity * added[:, None]
 
         solution = _solve(q_uu, -np.concatenate([q_u[..., None], q_ux], axis=-1))
         shift = solution[..., 0]
@@ -356,6 +372,7 @@ class IterativeLQR:
         if ((u + shift > low) & (u + shift < high)).all():
             return shift, gain
 
+        # A `Quadratic` is a function of the control itself, not its change, with the plans last.
         model = Quadratic(
             slope=(q_u - matvec(q_uu, u)).T, curvature=q_uu.T, l1_weight=np.zeros_like(u.T)
         )
@@ -383,9 +400,11 @@ def _convex(hessians: Array, ranges: Array) -> Array:
     units = ranges[:, None] * ranges[..., None]
     scaled = _finite(hessians * units)
     # By Gershgorin's theorem, a dominant diagonal spares most problems the eigenvalues.
-    margins = 2 * np.einsum("sjj->sj", scaled) - np.abs(scaled).sum(axis=-1)
+    diagonals = np.einsum("sjj->sj", scaled)
+    margins = 2 * diagonals - np.abs(scaled).sum(axis=-1)  # each row's sum includes its diagonal
     largest_entries = np.abs(scaled).max(axis=(1, 2))
-    if (margins >= -10 * ROUND_OFF * largest_entries[:, None]).all():
+    tolerances = 10 * ROUND_OFF * largest_entries[:, None]
+    if (margins >= -tolerances).all():
         return scaled / units
     curvatures, axes = np.linalg.eigh(scaled)
     convex: Array = (axes * curvatures.clip(min=0)[:, None]) @ axes.swapaxes(1, 2) / units

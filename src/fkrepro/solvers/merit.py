@@ -16,7 +16,7 @@ from fkrepro.core.rollout import roll_out
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.solvers.splitting import mean_cost_by_splitting
-from fkrepro.solvers.task import Rule
+from fkrepro.solvers.task import UncheckedPolicy
 
 TYPICAL_SHARE = 0.98
 """The share of paths that count as typical. The dearest ones would stretch every fit's region."""
@@ -60,20 +60,24 @@ class Candidate:
 
     Attributes:
         problem: The problem that was simulated.
-        rule: The policy.
+        policy: The policy.
         costs: The cost of each path. The second half met the opposite noise of the first.
         seed: The seed of that noise.
         cost_size: A function that tells how large a cost is, whatever constant it includes.
     """
 
     problem: Problem
-    rule: Rule
+    policy: UncheckedPolicy
     costs: Array
     seed: int
     cost_size: CostSize
 
     def __lt__(self, other: "Candidate") -> bool:
-        """Compare by `merit`, or by splitting if the one that seems cheaper has a heavy tail."""
+        """Return whether it is better: fewer paths escape, or as many and it costs less.
+
+        If the one that seems cheaper has a heavy tail, its sampled cost misleads. The means from a
+        simulation that also finds very rare losses then decide.
+        """
         our_merit = merit(self.costs)
         other_merit = merit(other.costs)
         cheaper = self if our_merit < other_merit else other
@@ -89,7 +93,7 @@ class Candidate:
     @cached_property
     def mean_by_splitting(self) -> float:
         """The mean cost again, from a simulation that also finds very rare losses."""
-        return mean_cost_by_splitting(self.problem, self.rule, self.seed)
+        return mean_cost_by_splitting(self.problem, self.policy, self.seed)
 
     @property
     def cost_scale(self) -> float:
@@ -98,9 +102,10 @@ class Candidate:
 
     @property
     def has_heavy_tail(self) -> bool:
-        """Whether splitting puts the mean above every sampled cost, as for a doubling strategy.
+        """Whether losses too rare to be sampled put the true mean above every sampled cost.
 
-        Only a control that sets the noise can play such a strategy, so we test no other.
+        That happens to a strategy that doubles its stake after each loss. Only a control that sets
+        the noise can play it, so we test no other.
         """
         if not self.problem.has_controlled_noise:
             return False
@@ -121,14 +126,16 @@ class Candidate:
         if not np.isfinite(other.mean):
             return True
         scale = min(other.cost_scale, _MAX_SCALE_IN_DEVIATIONS * other.costs.std())
-        is_close = abs(other.mean - self.mean) <= max(share * scale, ROUND_OFF * abs(self.mean))
+        least_gain = max(share * scale, ROUND_OFF * abs(self.mean))
+        is_close = abs(other.mean - self.mean) <= least_gain
         return not is_close
 
     def diverges_from(self, other: "Candidate") -> bool:
         """Return whether it is far worse: much dearer, or cheaper only through a heavy tail."""
         allowed_loss = _DIVERGENT_LOSS * other.cost_scale + ROUND_OFF * abs(other.mean)
-        is_near = 0 <= self.mean - other.mean <= allowed_loss
-        return other < self and not is_near
+        is_only_slightly_dearer = 0 <= self.mean - other.mean <= allowed_loss
+        is_worse = other < self
+        return is_worse and not is_only_slightly_dearer
 
     def saving_on(self, other: "Candidate") -> Saving:
         """Return how much less it costs than ``other``, with the error of that estimate."""
@@ -144,18 +151,21 @@ class Candidate:
         """
         savings = self._savings_by_pair(other)
         shortfalls = np.minimum(savings - savings.mean(), 0)
-        error = _Z_95 * np.sqrt(2 * np.square(shortfalls).mean() / len(savings))
-        return not savings.mean() <= error
+        variance = 2 * np.square(shortfalls).mean()  # as if the upper side mirrored the lower
+        error = _Z_95 * np.sqrt(variance / len(savings))
+        is_in_doubt = savings.mean() <= error  # false for the NaN that an infinite saving gives
+        return not is_in_doubt
 
     def _savings_by_pair(self, other: "Candidate") -> Array:
         """Return its mean saving on ``other`` in each antithetic pair. Pairs are independent."""
-        savings: Array = (other.costs - self.costs).reshape(2, -1).mean(axis=0)
+        halves = (other.costs - self.costs).reshape(2, -1)  # the second met the opposite noise
+        savings: Array = halves.mean(axis=0)
         return savings
 
 
 def judged(
-    problem: Problem, rule: Rule, count: int, seed: int, cost_size: CostSize = np.abs
+    problem: Problem, policy: UncheckedPolicy, count: int, seed: int, cost_size: CostSize = np.abs
 ) -> Candidate:
-    """Return ``rule`` as a candidate, with its costs on ``count`` antithetic rollouts."""
-    costs = roll_out(problem, rule, count, seed, antithetic=True).costs
-    return Candidate(problem, rule, costs, seed, cost_size)
+    """Return ``policy`` as a candidate, with its costs on ``count`` antithetic rollouts."""
+    costs = roll_out(problem, policy, count, seed, antithetic=True).costs
+    return Candidate(problem, policy, costs, seed, cost_size)

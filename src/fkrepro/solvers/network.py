@@ -38,21 +38,22 @@ class Weights(NamedTuple):
     by_step: Array
 
     @classmethod
-    def initial(cls, problem: Problem, inputs: int, rng: np.random.Generator) -> "Weights":
+    def initial(cls, problem: Problem, input_count: int, rng: np.random.Generator) -> "Weights":
         """Return random inner layers and a zero output, so that training starts from the plan."""
 
         def random_layer(fan_in: int) -> Array:
+            """Draw the weights of a layer with ``fan_in`` inputs, each of variance 1/fan_in."""
             layer: Array = rng.normal(size=(_WIDTH, fan_in)) / fan_in**0.5
             return layer
 
         m = problem.control_dim
         return cls(
-            hidden=random_layer(inputs),
+            hidden=random_layer(input_count),
             gates=random_layer(_WIDTH),
-            factors=random_layer(inputs),
+            factors=random_layer(input_count),
             output=np.zeros((m, _WIDTH)),
-            shared=np.zeros((m, inputs)),
-            by_step=np.zeros((problem.steps, m, inputs)),
+            shared=np.zeros((m, input_count)),
+            by_step=np.zeros((problem.steps, m, input_count)),
         )
 
 
@@ -105,7 +106,8 @@ class NetworkPolicy:
         weights = self.weights
         z = ((x - self.centers[i]) / self.scales).T.clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
         clock = self.clock[i, :, None].repeat(len(x), axis=1)
-        inputs = np.concatenate([z, (z[self.squared] / 2) ** 2, clock])
+        squares = (z[self.squared] / 2) ** 2  # halved first, to be about as large as z
+        inputs = np.concatenate([z, squares, clock])
         hidden = np.maximum(weights.hidden @ inputs, 0)
         gates = weights.gates @ hidden
         factors = weights.factors @ inputs
@@ -140,7 +142,7 @@ class NetworkPolicy:
         z = layers.inputs[:n]
         d_z = gradients.inputs[:n].copy()
         d_squares = gradients.inputs[n : n + len(self.squared)]
-        d_z[self.squared] += d_squares * z[self.squared] / 2
+        d_z[self.squared] += d_squares * z[self.squared] / 2  # the slope of (z/2)² is z/2
         clip_slope = np.abs(z) < _MOST_DEVIATIONS
         d_z *= clip_slope
         gradient: Array = d_z / self.scales[:, None] + self.plan.gains[i].T @ slope

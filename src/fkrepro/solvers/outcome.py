@@ -10,7 +10,7 @@ import numpy as np
 from fkrepro.core.rollout import Rollouts, roll_out
 from fkrepro.runtime import seeds
 from fkrepro.solvers.search import Search
-from fkrepro.solvers.task import Rule
+from fkrepro.solvers.task import UncheckedPolicy
 
 RECORDED_PATHS = 4
 """A policy file keeps this many paths, along which it recognises its problem."""
@@ -23,33 +23,40 @@ _MAX_ROLLOUTS_AFTER_INTERRUPT = 2000
 class Outcome:
     """A policy with its fresh rollouts, which keep the states of `RECORDED_PATHS` paths."""
 
-    rule: Rule
+    policy: UncheckedPolicy
     rollouts: Rollouts
 
 
 def measure_outcome(search: Search) -> Outcome:
     """Return the search's best policy with its fresh rollouts.
 
-    A user's initial policy is returned in its place, unless it also loses on those rollouts.
+    If the user gave an initial policy that does at least as well on those rollouts, it is returned
+    in its place.
     """
-    best = search.best.rule
+    best = search.best.policy
     initial = search.task.initial
-    rules = [best] if initial is None or initial is best else [initial, best]
+    policies = [best]
+    if initial is not None and initial is not best:
+        policies = [initial, best]  # the first wins a tie
 
     def escapes_and_cost(outcome: Outcome) -> tuple[int, float]:
+        """Return the number of paths that escaped and the mean cost, as a key for sorting."""
         return int(np.isinf(outcome.rollouts.costs).sum()), outcome.rollouts.mean
 
     def measure() -> Outcome:
-        outcomes = [Outcome(rule, fresh_rollouts(search, rule, RECORDED_PATHS)) for rule in rules]
+        """Simulate each policy on the fresh rollouts, and return the outcome of the best."""
+        outcomes = [
+            Outcome(policy, fresh_rollouts(search, policy, RECORDED_PATHS)) for policy in policies
+        ]
         return min(outcomes, key=escapes_and_cost)
 
     return search.despite_interrupt(measure)
 
 
-def fresh_rollouts(search: Search, rule: Rule, keep: int) -> Rollouts:
+def fresh_rollouts(search: Search, policy: UncheckedPolicy, keep: int) -> Rollouts:
     """Return the rollouts that measure the reported cost, with the states of ``keep`` paths."""
     task = search.task
     count = task.rollouts
     if search.interrupted:
         count = min(count, _MAX_ROLLOUTS_AFTER_INTERRUPT)
-    return roll_out(task.problem, rule, count, seeds.derive_seed(task.seed, "report"), keep=keep)
+    return roll_out(task.problem, policy, count, seeds.derive_seed(task.seed, "report"), keep=keep)

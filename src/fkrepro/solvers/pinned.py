@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from fkrepro.core.improvement import CheckedPolicy
 from fkrepro.core.problem import Problem, View
 from fkrepro.numerics.arrays import Array, empty_states
-from fkrepro.solvers.task import Rule
+from fkrepro.solvers.task import UncheckedPolicy
 
 
 class FreePart(View):
@@ -24,7 +24,7 @@ class FreePart(View):
 
     def with_pinned(self, u: Array) -> Array:
         """Return the controls of the whole problem, from the free controls ``u``."""
-        pinned_values, _ = self.whole.control_bounds
+        pinned_values, _ = self.whole.control_bounds  # a pinned control equals both its bounds
         rows = u.reshape(-1, u.shape[-1])
         whole = empty_states(len(rows), self.whole.control_dim)
         whole[:] = pinned_values
@@ -32,19 +32,19 @@ class FreePart(View):
         return whole.reshape(*u.shape[:-1], self.whole.control_dim)
 
     def displacement(self, i: int, x: Array, u: Array) -> Array:
-        """Return F for the free controls ``u``."""
+        """Return the whole problem's mean move F in step i, given only the free controls ``u``."""
         return self.whole.displacement(i, x, self.with_pinned(u))
 
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
-        """Return fΔt for the free controls ``u``."""
+        """Return the whole problem's Euler move fΔt, given only the free controls ``u``."""
         return self.whole.euler_displacement(i, x, self.with_pinned(u))
 
     def noise_matrix(self, i: int, x: Array, u: Array | None = None) -> Array:
-        """Return Σ for the free controls ``u``."""
+        """Return the whole problem's noise matrix Σ, given only the free controls ``u``."""
         return self.whole.noise_matrix(i, x, None if u is None else self.with_pinned(u))
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
-        """Return L for the free controls ``u``."""
+        """Return the whole problem's cost L of step i, given only the free controls ``u``."""
         return self.whole.step_cost(i, x, self.with_pinned(u))
 
     def terminal_value(self, x: Array) -> Array:
@@ -53,46 +53,55 @@ class FreePart(View):
 
 
 @dataclass(frozen=True, eq=False)
-class WholeRule:
-    """A policy of the whole problem, made from a ``rule`` of its free ``part``."""
+class WholePolicy:
+    """A policy of the whole problem, made from a ``policy`` of its free ``part``."""
 
     part: FreePart
-    rule: Rule
+    policy: UncheckedPolicy
 
     def __call__(self, i: int, x: Array) -> Array:
         """Return all the controls of step i, pinned ones included."""
-        return self.part.with_pinned(self.rule(i, x))
+        return self.part.with_pinned(self.policy(i, x))
 
 
 @dataclass(frozen=True, eq=False)
-class FreeRule:
-    """A policy of the free ``part``, made from a ``rule`` of the whole problem."""
+class FreePolicy:
+    """A policy of the free ``part``, made from a ``policy`` of the whole problem."""
 
     part: FreePart
-    rule: Rule
+    policy: UncheckedPolicy
 
     def __call__(self, i: int, x: Array) -> Array:
         """Return only the free controls of step i."""
-        return self.rule(i, x)[:, self.part.is_free]
+        return self.policy(i, x)[:, self.part.is_free]
 
 
 def without_pinned(problem: Problem) -> Problem:
-    """Return the problem's `FreePart` if it has both pinned and free controls, or else itself."""
+    """Return the problem as a function of its free controls, whose two bounds differ.
+
+    If all its controls are free, or none is, this is the problem itself.
+    """
     low, high = problem.control_bounds
     is_pinned = low == high
     return FreePart(problem) if is_pinned.any() and not is_pinned.all() else problem
 
 
-def free_rule(part: Problem, rule: Rule) -> Rule:
-    """Return a ``rule`` of the whole problem as one of the ``part`` from `without_pinned`."""
+def free_policy(part: Problem, policy: UncheckedPolicy) -> UncheckedPolicy:
+    """Return a ``policy`` for all controls as one that gives only the free controls of ``part``.
+
+    ``part`` is a result of `without_pinned`. If that left out no control, nothing changes.
+    """
     if not isinstance(part, FreePart):
-        return rule
-    return rule.rule if isinstance(rule, WholeRule) else FreeRule(part, rule)
+        return policy
+    return policy.policy if isinstance(policy, WholePolicy) else FreePolicy(part, policy)
 
 
-def whole_policy(part: Problem, rule: Rule) -> CheckedPolicy:
-    """Return the whole problem's policy, from a ``rule`` of the ``part`` from `without_pinned`."""
+def whole_policy(part: Problem, policy: UncheckedPolicy) -> CheckedPolicy:
+    """Return a checked policy for all controls, from a ``policy`` for the free ones of ``part``.
+
+    ``part`` is a result of `without_pinned`. The controls that it left out are put back.
+    """
     if not isinstance(part, FreePart):
-        return CheckedPolicy(part, rule)
-    whole_rule = rule.rule if isinstance(rule, FreeRule) else WholeRule(part, rule)
-    return CheckedPolicy(part.whole, whole_rule)
+        return CheckedPolicy(part, policy)
+    with_pinned = policy.policy if isinstance(policy, FreePolicy) else WholePolicy(part, policy)
+    return CheckedPolicy(part.whole, with_pinned)

@@ -19,10 +19,10 @@ from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.solvers.search import Search
-from fkrepro.solvers.task import Rule, Task, sample_count
+from fkrepro.solvers.task import Task, UncheckedPolicy, sample_count
 
 
-class TaylorQRule:
+class TaylorQPolicy:
     """The Taylor Q-function policy of the ``fits`` Ṽ₀…Ṽ_N, which it keeps for saving."""
 
     def __init__(self, problem: Problem, fits: Sequence[Fit]) -> None:
@@ -38,23 +38,27 @@ def plain(search: Search) -> None:
     """Run policy iteration, in which each policy follows from the one before, better or not."""
     task = search.task
 
-    def next_policy() -> Rule:
-        batch = on_policy_paths(task, search.last.rule, batch_index=len(search.history))
-        return TaylorQRule(task.problem, fit_value(task, batch))
+    def next_policy() -> UncheckedPolicy:
+        """Fit the latest policy's value along its own paths, and return the improved policy."""
+        batch = on_policy_paths(task, search.last.policy, batch_index=len(search.history))
+        return TaylorQPolicy(task.problem, fit_value(task, batch))
 
     search.iterate("plain", next_policy)
 
 
 def on_policy_paths(
-    task: Task, rule: Rule, batch_index: int, samples: int | None = None
+    task: Task, policy: UncheckedPolicy, batch_index: int, samples: int | None = None
 ) -> PathBatch:
-    """Return paths of ``rule``, by default enough for a full fit. Each index has its own noise."""
+    """Return paths of ``policy``, by default enough for a full fit.
+
+    Each ``batch_index`` has its own noise.
+    """
     seed = seeds.derive_seed(task.seed, "paths", batch_index)
-    policy = CheckedPolicy(task.problem, rule)
+    checked = CheckedPolicy(task.problem, policy)
     if samples is None:
         samples = sample_count(task.spaces[0])
     return sample_batch(
-        Forgiving(task.problem), policy, drift=None, samples=samples, trial_seeds=[seed]
+        Forgiving(task.problem), checked, drift=None, samples=samples, trial_seeds=[seed]
     )
 
 
@@ -64,5 +68,6 @@ def fit_value(
     """Return Ṽ₀…Ṽ_N of the policy that ``batch`` follows, from a pass of the task's estimator."""
     estimators = {type(task.estimator).__name__: task.estimator}
     steps = backward_steps(batch, estimators, task.spaces[0], regress, in_place=True)
+    # Each step yields its index and one fit for each estimator, of which we have only one.
     latest_first = [cast(Fit, fit) for _, (fit,) in steps]
     return latest_first[::-1]

@@ -21,7 +21,7 @@ from fkrepro.runtime import seeds
 from fkrepro.solvers.first_plan import best_feedback, improved_plans, starting_plans
 from fkrepro.solvers.ilqr import Feedback, IterativeLQR
 from fkrepro.solvers.merit import Candidate, judged
-from fkrepro.solvers.task import Rule, Task
+from fkrepro.solvers.task import Task, UncheckedPolicy
 
 Result = TypeVar("Result")
 
@@ -31,7 +31,7 @@ DIVERGED = "diverged"
 OUT_OF_BUDGET = "ran out of budget"
 STILL_GAINING = "ran out of budget while it still gained"
 
-# A path with more states times steps than this averages much noise, so half as many paths do.
+# With more states times steps than this, half as many rollouts compare the candidates.
 _LONG_PATH = 1500
 # iLQR needs this many sweeps, however few iterations the user allows.
 _MIN_SWEEPS = 10
@@ -79,7 +79,7 @@ class Search:
 
     task: Task
     progress: tqdm[Never]
-    observer: Callable[[Rule | None, Rule], None] | None = None
+    observer: Callable[[UncheckedPolicy | None, UncheckedPolicy], None] | None = None
     probes: Probes = field(init=False)
     cost_size: CostSize = field(init=False)
     first: Candidate = field(init=False)
@@ -95,6 +95,7 @@ class Search:
     has_jump: bool = False
 
     def __post_init__(self) -> None:
+        """Probe the problem, and measure the first policy: the user's, or else iLQR's plan."""
         problem = self.task.problem
         self.probes = self.despite_interrupt(lambda: Probes(problem, control_reach(problem)))
         self.cost_size = self.despite_interrupt(lambda: cost_size(problem))
@@ -135,44 +136,50 @@ class Search:
         except KeyboardInterrupt:
             self.interrupted = True
 
-    def iterate(self, phase: str, make_rule: Callable[[], Rule]) -> None:
-        """Try one policy after another from ``make_rule``, until it fails or long gains nothing."""
+    def iterate(self, phase: str, make_policy: Callable[[], UncheckedPolicy]) -> None:
+        """Offer policies from ``make_policy``, until it fails or several in a row gain nothing.
+
+        If the last one is far worse than the best, the search is marked as having diverged.
+        """
         patience = max(_MIN_PATIENCE, self.task.iterations // 3)
         tries_without_gain = 0
         while tries_without_gain < patience and not self.last_failed:
-            has_gained = self.attempt(phase, make_rule)
+            has_gained = self.attempt(phase, make_policy)
             tries_without_gain = 0 if has_gained else tries_without_gain + 1
         if self.last.diverges_from(self.best):
             self.ending = DIVERGED
 
-    def attempt(self, phase: str, make_rule: Callable[[], Rule]) -> bool:
-        """Offer the policy that ``make_rule`` returns, and return whether it gained noticeably.
+    def attempt(self, phase: str, make_policy: Callable[[], UncheckedPolicy]) -> bool:
+        """Offer the policy that ``make_policy`` returns, and return whether it gained noticeably.
 
         If the paths or fits from which it is made are not finite, it counts as having diverged.
         """
         self.show(phase)
         try:
-            rule = make_rule()
+            policy = make_policy()
         except (DivergenceError, np.linalg.LinAlgError) as error:
             return self.offer(phase, None, describe(error))
-        return self.offer(phase, rule)
+        return self.offer(phase, policy)
 
-    def offer(self, phase: str, rule: Rule | None, fault: str = "It met NaN or escaped.") -> bool:
-        """Keep ``rule`` if it is the best so far, and return whether it gained noticeably.
+    def offer(
+        self, phase: str, policy: UncheckedPolicy | None, fault: str = "It met NaN or escaped."
+    ) -> bool:
+        """Keep ``policy`` if it is the best so far, and return whether it gained noticeably.
 
-        This spends one iteration. After the last one, it ends the method and does not return.
+        This spends one iteration, and adds it to the history. After the last one or after Ctrl-C,
+        it ends the method by an exception that `run` catches.
 
         Args:
             phase: The name of the phase that made the policy.
-            rule: The policy, or ``None`` if it could not be made.
+            policy: The policy, or ``None`` if it could not be made.
             fault: What a warning should say if its cost is infinite.
         """
         previous_best = self.best
-        self.last_failed = rule is None
-        if rule is None:
+        self.last_failed = policy is None
+        if policy is None:
             self.last = replace(self.best, costs=self.best.costs + np.inf)
         else:
-            self.last = self.judge(rule)
+            self.last = self.judge(policy)
         if self.is_exact and self.task.initial is None:
             # The exact plan takes the first one's place, or luck could prefer the rougher of them.
             self.first = self.last
@@ -184,7 +191,7 @@ class Search:
             self.diverged_phases.clear()
         else:
             self._note_divergence(phase, fault)
-        self._record(phase, rule)
+        self._record(phase, policy)
         if self.interrupted or len(self.history) >= self.task.iterations:
             if not self.is_exact:
                 self.ending = STILL_GAINING if has_gained else OUT_OF_BUDGET
@@ -192,32 +199,37 @@ class Search:
         return has_gained
 
     def _note_divergence(self, phase: str, fault: str) -> None:
-        """Keep ``phase`` among the diverged ones only while all of its candidates have diverged."""
+        """Update `diverged_phases` for the latest candidate, which ``phase`` made.
+
+        A phase is listed only while all of its candidates have diverged. Its entry is ``fault`` if
+        a path of the latest one escaped, and otherwise gives the cost.
+        """
         has_escaped = self.last.mean == np.inf
         has_diverged = self.last.diverges_from(self.first)
         if self.task.initial is not None and not has_escaped:
             has_diverged = False  # to trail a user's own policy is no divergence
+        is_first_of_phase = phase not in self.phases
         if not has_diverged:
             self.diverged_phases.pop(phase, None)
-        elif phase in self.diverged_phases or phase not in self.phases:
+        elif is_first_of_phase or phase in self.diverged_phases:
             self.diverged_phases[phase] = fault if has_escaped else f"It cost {self.last.mean:.3g}."
 
-    def _record(self, phase: str, rule: Rule | None) -> None:
+    def _record(self, phase: str, policy: UncheckedPolicy | None) -> None:
         """Add the latest candidate to the history, and show it to whoever is watching."""
         self.history.append(Iteration(candidate=self.last.mean, best=self.best.mean))
         self.phases.append(phase)
         if self.observer:
-            self.observer(rule, self.best.rule)
+            self.observer(policy, self.best.policy)
         self.progress.update()
 
-    def judge(self, rule: Rule) -> Candidate:
-        """Return ``rule`` with its costs on the rollouts that all candidates share."""
+    def judge(self, policy: UncheckedPolicy) -> Candidate:
+        """Return ``policy`` with its costs on the rollouts that all candidates share."""
         problem = self.probes.problem
-        count = self.task.selection
+        count = self.task.selection_rollouts
         if problem.state_dim * problem.steps > _LONG_PATH:
-            count //= 2
+            count //= 2  # a long path averages much of its own noise
         seed = seeds.derive_seed(self.task.seed, "selection")
-        return judged(problem, rule, count, seed, self.cost_size)
+        return judged(problem, policy, count, seed, self.cost_size)
 
     def despite_interrupt(self, work: Callable[[], Result]) -> Result:
         """Return the result of short ``work`` without which there is no solution.

@@ -14,14 +14,14 @@ from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.numerics.limits import ESCAPED, TINY
 from fkrepro.runtime import seeds
-from fkrepro.solvers.task import Rule
+from fkrepro.solvers.task import UncheckedPolicy
 
 # This is enough to find a ruin, and few beside the rollouts that compare the candidates.
 _PATHS = 1024
 
 
-def mean_cost_by_splitting(problem: Problem, rule: Rule, seed: int) -> float:
-    """Return the mean cost of ``rule``, from weighted paths that multiply where the noise is large.
+def mean_cost_by_splitting(problem: Problem, policy: UncheckedPolicy, seed: int) -> float:
+    """Return the policy's mean cost, from weighted paths that multiply where the noise is large.
 
     The result is infinite if a path escapes or meets NaN.
     """
@@ -30,14 +30,15 @@ def mean_cost_by_splitting(problem: Problem, rule: Rule, seed: int) -> float:
     costs = np.zeros(_PATHS)
     weights = np.ones(_PATHS)
     for i in range(problem.steps):
-        u = rule(i, x)
+        u = policy(i, x)
         noise = matvec(problem.noise_matrix(i, x, u), rng.standard_normal(x.shape))
         costs = costs + problem.step_cost(i, x, u)
         x = x + problem.displacement(i, x, u) + noise
         if not (np.abs(x) < ESCAPED).all():
             return np.inf
         mean_square = weights @ noise**2 / _PATHS
-        importance = 1 + (noise**2 / (mean_square + TINY)).mean(axis=1)
+        relative_risk = (noise**2 / (mean_square + TINY)).mean(axis=1)
+        importance = 1 + relative_risk  # a path that took no risk must keep a chance to go on
         chosen, weights = _resample(weights, importance, rng)
         x = x[chosen]
         costs = costs[chosen]
@@ -48,12 +49,14 @@ def mean_cost_by_splitting(problem: Problem, rule: Rule, seed: int) -> float:
 def _resample(
     weights: Array, importance: Array, rng: np.random.Generator
 ) -> tuple[NDArray[np.intp], Array]:
-    """Draw paths in proportion to weight times ``importance``, and return them with new weights.
+    """Return the indices and new weights of paths drawn by their weight times ``importance``.
 
-    This is systematic resampling, which takes one random number for all paths.
+    The new weights undo the importance, so that weighted means stay unbiased. This is systematic
+    resampling, which takes one random number for all paths.
     """
     count = len(weights)
     cumulative = np.cumsum(weights * importance) / count
     total = cumulative[-1]
-    chosen = cumulative.searchsorted((np.arange(count) + rng.random()) / count * total)
+    evenly_spaced = (np.arange(count) + rng.random()) / count * total
+    chosen = cumulative.searchsorted(evenly_spaced)
     return chosen, total / importance[chosen]

@@ -17,14 +17,15 @@ from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.actor_critic import Actor
+from fkrepro.solvers.batch_axes import without_batch_axes
 from fkrepro.solvers.compat import BoxedActor, with_current_greedy_arrays
 from fkrepro.solvers.guarded.greedy import GreedyPolicy, Minimiser
 from fkrepro.solvers.guarded.trusted_fit import DEFAULT_NODES, TrustedFit, frame_of
 from fkrepro.solvers.ilqr import Feedback
 from fkrepro.solvers.network import NetworkPolicy, Weights
-from fkrepro.solvers.pinned import FreePart, WholeRule
-from fkrepro.solvers.policy_iteration import TaylorQRule
-from fkrepro.solvers.task import Rule
+from fkrepro.solvers.pinned import FreePart, WholePolicy
+from fkrepro.solvers.policy_iteration import TaylorQPolicy
+from fkrepro.solvers.task import UncheckedPolicy
 
 Arrays = Mapping[str, Array]
 
@@ -34,22 +35,25 @@ _GREEDY_KINDS = re.compile("greedy(_affine)?(_many)?(_noise)?(_fine)?(_box)?(_cl
 _KINDS_OF_VERSION_1 = ("plan", "actor", "taylor_q", "greedy", "greedy_affine")
 
 
-def space_of(rule: Rule) -> Space | None:
-    """Return the basis that ``rule`` is written in, or ``None`` if it needs none."""
-    match rule:
-        case WholeRule():
-            return space_of(rule.rule)
+def space_of(policy: UncheckedPolicy) -> Space | None:
+    """Return the basis that ``policy`` is written in, or ``None`` if it needs none."""
+    match policy:
+        case WholePolicy():
+            return space_of(policy.policy)
         case GreedyPolicy():
-            return rule.fits[0].inner.space
-        case TaylorQRule():
-            return rule.fits[0].space
+            return policy.fits[0].inner.space
+        case TaylorQPolicy():
+            return policy.fits[0].space
         case Actor():
-            return rule.corrections[0].space
+            return policy.corrections[0].space
     return None
 
 
 def version_of(kind: str) -> int:
-    """Return the oldest format that has this kind, so that older releases read all they can."""
+    """Return the oldest version of the file format that has this ``kind`` of policy.
+
+    A file states that version, so that older releases read all the files that they can.
+    """
     if kind.endswith("_cliff"):
         return 4
     if kind.startswith((_FREE, "network", "greedy_noise", "greedy_fine")):
@@ -57,30 +61,30 @@ def version_of(kind: str) -> int:
     return 1 if kind in _KINDS_OF_VERSION_1 else 2
 
 
-def encode(rule: Rule) -> tuple[str, Arrays]:
-    """Return the kind of ``rule`` and its arrays. A policy that is a user's code is refused."""
-    match rule:
-        case WholeRule():
-            kind, arrays = encode(rule.rule)
+def encode(policy: UncheckedPolicy) -> tuple[str, Arrays]:
+    """Return the kind of ``policy`` and its arrays. A policy that is a user's code is refused."""
+    match policy:
+        case WholePolicy():
+            kind, arrays = encode(policy.policy)
             return _FREE + kind, arrays
         case Feedback():
-            return "plan", _encode_plan(rule)
+            return "plan", _encode_plan(policy)
         case Actor():
-            kind = "actor_box" if isinstance(rule, BoxedActor) else "actor"
-            return kind, {**_encode_plan(rule.plan), **_encode_fits(rule.corrections)}
+            kind = "actor_box" if isinstance(policy, BoxedActor) else "actor"
+            return kind, {**_encode_plan(policy.plan), **_encode_fits(policy.corrections)}
         case NetworkPolicy():
-            return "network", _encode_network(rule)
-        case TaylorQRule():
-            return "taylor_q", _encode_fits(rule.fits)
+            return "network", _encode_network(policy)
+        case TaylorQPolicy():
+            return "taylor_q", _encode_fits(policy.fits)
         case GreedyPolicy():
-            return _greedy_kind(rule), _encode_greedy(rule)
+            return _greedy_kind(policy), _encode_greedy(policy)
     raise FkreproError(
         "The best policy is the one given as initial=, and a file holds no code. Keep that "
         "policy's own source or file, or solve without initial=."
     )
 
 
-def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> Rule:
+def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> UncheckedPolicy:
     """Return the policy that `encode` turned into this kind and these arrays.
 
     Raises:
@@ -88,7 +92,7 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
     """
     if kind.startswith(_FREE):
         part = FreePart(problem)
-        return WholeRule(part, decode(kind.removeprefix(_FREE), arrays, part, space))
+        return WholePolicy(part, decode(kind.removeprefix(_FREE), arrays, part, space))
     if kind == "plan":
         return _decode_plan(arrays, problem)
     if kind == "network":
@@ -101,17 +105,19 @@ def decode(kind: str, arrays: Arrays, problem: Problem, space: Space | None) -> 
     if kind == "actor_box":
         return BoxedActor(_decode_plan(arrays, problem), fits)
     if kind == "taylor_q":
-        return TaylorQRule(problem, fits)
+        return TaylorQPolicy(problem, fits)
     if _GREEDY_KINDS.fullmatch(kind):
         return _decode_greedy(kind, arrays, problem, fits)
     raise ValueError(f"it has the unknown kind {kind!r}")
 
 
 def _encode_plan(plan: Feedback) -> Arrays:
+    """Return the arrays of a plan with linear feedback, by their names in a file."""
     return {"states": plan.states, "controls": plan.controls, "gains": plan.gains}
 
 
 def _decode_plan(arrays: Arrays, problem: Problem) -> Feedback:
+    """Return the plan with linear feedback that a file's ``arrays`` hold."""
     return Feedback(
         problem, states=arrays["states"], controls=arrays["controls"], gains=arrays["gains"]
     )
@@ -120,9 +126,9 @@ def _decode_plan(arrays: Arrays, problem: Problem) -> Feedback:
 def _encode_fits(fits: Sequence[Fit]) -> Arrays:
     """Return the frames and coefficients of ``fits``, with one row for each fit."""
     return {
-        "centers": np.array([fit.frame.center[0, 0, 0] for fit in fits]),
-        "frames": np.array([fit.frame.matrix[0, 0] for fit in fits]),
-        "coefficients": np.array([fit.coefficients[0] for fit in fits]),
+        "centers": np.array([fit.frame.center.ravel() for fit in fits]),
+        "frames": np.array([without_batch_axes(fit.frame.matrix) for fit in fits]),
+        "coefficients": np.array([fit.coefficients[0] for fit in fits]),  # of the only trial
     }
 
 
@@ -130,12 +136,13 @@ def _decode_fits(arrays: Arrays, space: Space) -> list[Fit]:
     """Return one fit on ``space`` for each row of the stored frames and coefficients."""
     rows = zip(arrays["centers"], arrays["frames"], arrays["coefficients"], strict=True)
     return [
-        Fit(space, frame_of(center, matrix), coefficients[None])
+        Fit(space, frame_of(center, matrix), coefficients[None])  # a batch of one trial
         for center, matrix, coefficients in rows
     ]
 
 
 def _encode_network(network: NetworkPolicy) -> Arrays:
+    """Return the arrays of a network policy and of its plan, by their names in a file."""
     return {
         **_encode_plan(network.plan),
         "centers": network.centers,
@@ -148,6 +155,7 @@ def _encode_network(network: NetworkPolicy) -> Arrays:
 
 
 def _decode_network(arrays: Arrays, problem: Problem) -> NetworkPolicy:
+    """Return the network policy that a file's ``arrays`` hold."""
     return NetworkPolicy(
         plan=_decode_plan(arrays, problem),
         centers=arrays["centers"],
@@ -160,7 +168,7 @@ def _decode_network(arrays: Arrays, problem: Problem) -> NetworkPolicy:
 
 
 def _greedy_kind(policy: GreedyPolicy) -> str:
-    """Return "greedy" with a suffix for each option that the policy uses."""
+    """Return the policy's kind in a file: "greedy", with a suffix for each option that it uses."""
     minimiser = policy.minimiser
     has_suffix = {
         "_affine": minimiser.is_affine,
@@ -174,6 +182,10 @@ def _greedy_kind(policy: GreedyPolicy) -> str:
 
 
 def _encode_greedy(policy: GreedyPolicy) -> Arrays:
+    """Return the arrays of a greedy policy, by their names in a file.
+
+    All but the controls' ``reach`` have one row for the fit of each step.
+    """
     fits = policy.fits
     return {
         **_encode_fits([fit.inner for fit in fits]),
@@ -190,7 +202,7 @@ def _decode_greedy(
     kind: str, arrays: Arrays, problem: Problem, inner_fits: Sequence[Fit]
 ) -> GreedyPolicy:
     """Return the greedy policy of ``inner_fits``, with the options that its ``kind`` names."""
-    if "_cliff" not in kind:
+    if "_cliff" not in kind:  # only that kind is sure to have "knees" and "nodes"
         arrays = with_current_greedy_arrays(arrays)
     for name in ("slopes", "curvatures", "walls", "knees", "nodes"):
         if len(arrays[name]) != len(inner_fits):

@@ -16,8 +16,8 @@ from fkrepro.core.vetting.problem import require_defined
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, spread_points
 
-Rule = Callable[[int, Array], Array]
-"""A policy that takes a step and an array of states ``(count, n)``, and does not check them."""
+UncheckedPolicy = Callable[[int, Array], Array]
+"""A policy ``(i, x) -> u`` that takes only states ``(count, n)``, and does not check them."""
 
 WHY_ONLY_BASES = (
     "solve stores its policy as the coefficients of a basis. For a policy from any other fit, use "
@@ -29,6 +29,12 @@ WHY_ONLY_BASES = (
 _SAMPLES_PER_FUNCTION = 32
 # Even a small basis gets this many, since the samples must also cover where the paths go.
 _MIN_SAMPLES = 1024
+# A rollout holds this many tables of the basis at once.
+_TABLES_PER_ROLLOUT = 2
+# It also holds about this many arrays of states and controls.
+_ARRAYS_PER_ROLLOUT = 16
+# A basis is tested at this many points before the search begins.
+_TESTED_POINTS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,19 +50,20 @@ class Task:
         seed: The seed from which all random numbers derive.
         iterations: The most candidates to try.
         rollouts: The number of fresh paths that measure the result.
-        selection: The number of shared paths on which candidates are compared.
+        selection_rollouts: The number of shared paths on which candidates are compared.
     """
 
     problem: Problem
     spaces: Sequence[Space]
     estimator: AnyEstimator
-    initial: Rule | None
+    initial: UncheckedPolicy | None
     seed: int
     iterations: int
     rollouts: int
-    selection: int = 4096
+    selection_rollouts: int = 4096
 
     def __post_init__(self) -> None:
+        """Refuse a request that needs too much memory, or whose problem or basis is faulty."""
         _check_memory(self.problem, self.spaces, self.rollouts)
         with np.errstate(all="ignore"):
             _check_functions(self.problem)
@@ -70,6 +77,11 @@ def sample_count(space: Space) -> int:
     return max(_MIN_SAMPLES, _SAMPLES_PER_FUNCTION * space.size)
 
 
+def draw_seed(rng: np.random.Generator) -> int:
+    """Draw a seed from ``rng``, for a function that takes a seed and not a generator."""
+    return int(rng.integers(2**62))
+
+
 def _check_memory(problem: Problem, spaces: Sequence[Space], rollouts: int) -> None:
     """Refuse steps, a basis or a number of rollouts for which the machine has too little memory."""
     for_paths = path_bytes(problem, _MIN_SAMPLES)
@@ -80,9 +92,9 @@ def _check_memory(problem: Problem, spaces: Sequence[Space], rollouts: int) -> N
         validation.require_memory(
             for_pass, f"A basis of {space.size} functions", "Use a smaller basis or fewer steps."
         )
-    # A rollout holds two tables of the basis, and about 16 arrays of states and controls.
-    functions = max((space.size for space in spaces), default=0)
-    numbers_per_path = 2 * functions + 16 * (problem.state_dim + problem.control_dim)
+    largest_size = max((space.size for space in spaces), default=0)
+    variable_count = problem.state_dim + problem.control_dim
+    numbers_per_path = _TABLES_PER_ROLLOUT * largest_size + _ARRAYS_PER_ROLLOUT * variable_count
     for_rollouts = np.dtype(float).itemsize * rollouts * numbers_per_path
     validation.require_memory(for_rollouts, f"rollouts={rollouts}", "Use fewer.")
 
@@ -91,7 +103,7 @@ def _check_basis(space: Space) -> None:
     """Refuse a regressor, and a basis whose functions are not finite on [-1, 1]ⁿ."""
     if space.is_regressor:
         raise FkreproError(f"basis= is a regressor. {WHY_ONLY_BASES}")
-    if not np.isfinite(space.tabulate(spread_points(16, space.dim))).all():
+    if not np.isfinite(space.tabulate(spread_points(_TESTED_POINTS, space.dim))).all():
         raise FkreproError(
             f"{type(space.basis).__name__}.features returned NaN or infinity. "
             "Make it finite on [-1, 1]ⁿ."
@@ -103,9 +115,10 @@ def _check_functions(problem: Problem) -> None:
 
     During the search, NaN counts as an escape. At x₀ it can only be a mistake.
     """
-    x = np.tile(problem.x0, (2, 1))
+    x = np.tile(problem.x0, (2, 1))  # two rows, since the search calls the functions on batches
     low, high = problem.control_bounds
-    # The control stays clear of its bounds, where a cost may have a pole.
+    # A cost may have a pole at a bound, so the control stays a quarter of its span away. An
+    # infinite span counts as that of [-1, 1].
     span = np.where(np.isfinite(high - low), high - low, 2.0)
     u = np.clip(0.0, low + span / 4, high - span / 4)
     for i in range(problem.steps):

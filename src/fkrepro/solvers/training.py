@@ -21,7 +21,7 @@ from fkrepro.solvers.network import NetworkPolicy, Weights
 
 # The network sees the time as this many cosines, of which the first is the constant.
 _COSINES = 16
-# Cosines above this frequency shrink as 1/frequency, or their noise would hide the slow ones.
+# Cosines up to this frequency keep their full size.
 _CORNER_FREQUENCY = 2
 
 # The learning rate at its highest. The network's inputs and outputs are scaled to about 1.
@@ -75,7 +75,9 @@ def round_lengths(problem: Problem, most_rounds: int) -> list[int]:
     while remaining > 0:
         lengths.append(length)
         remaining -= length
-        length = 2 * length if remaining >= 4 * length else remaining
+        doubled = 2 * length
+        has_room_for_two_more = remaining >= 2 * doubled
+        length = doubled if has_room_for_two_more else remaining
     lengths = lengths[:most_rounds]
     return [sum(lengths)] if problem.has_controlled_noise else lengths
 
@@ -85,55 +87,59 @@ def _affordable_steps(problem: Problem) -> int:
     work_per_time_step = 1 + ((problem.state_dim + problem.control_dim) / _BREAK_EVEN_SIZE) ** 2
     if problem.integrator == "rk4":
         work_per_time_step *= _RK4_WORK
-    if callable(problem.diffusion):
+    noise_may_vary = callable(problem.diffusion)
+    if noise_may_vary:
         work_per_time_step *= _VARYING_NOISE_WORK
     steps = _BUDGET / (work_per_time_step * problem.steps)
     return int(np.clip(steps, _FIRST_ROUND, _MOST_STEPS))
 
 
 def initial_network(
-    probes: Probes, plan: Feedback, paths: Array, stake: float, rng: np.random.Generator
+    probes: Probes, plan: Feedback, paths: Array, cost_scale: float, rng: np.random.Generator
 ) -> NetworkPolicy:
     """Return a network policy that acts as ``plan`` does, and is scaled for training.
 
     Its inputs are scaled to the plan's ``paths (N + 1, count, n)``. Each control's size is the
-    error that, made by all of them, would add about ``stake`` to the cost.
+    error that, made by all of them, would add about ``cost_scale`` to the cost.
     """
     problem = probes.problem
     ranges = extent(paths)
     spreads = paths.std(axis=1).max(axis=0)
-    # A state that no noise reaches has no spread to go by.
-    scales = np.where(spreads > ROUND_OFF**0.5 * ranges, spreads, ranges)
+    is_reached_by_noise = spreads > ROUND_OFF**0.5 * ranges
+    scales = np.where(is_reached_by_noise, spreads, ranges)
 
     mean_controls = np.array([plan(i, x).mean(axis=0) for i, x in enumerate(paths[:-1])])
     curvatures = IterativeLQR(probes).control_curvatures(paths.mean(axis=1), mean_controls)
-    stake_per_control = stake / curvatures.size
-    sizes = np.fmin(2 * np.sqrt(stake_per_control / (curvatures + TINY)), probes.width / 2)
+    # An error δ in one control at one step adds ½·curvature·δ², so this δ adds twice its share.
+    share_of_cost = cost_scale / curvatures.size
+    errors = 2 * np.sqrt(share_of_cost / (curvatures + TINY))
+    sizes = np.fmin(errors, probes.width / 2)
 
     if problem.has_controlled_noise:
         # The gradient is then too noisy to fix the weights of the squares, or each step's own. With
         # one size for all steps, the shared weights can at least express a steady feedback.
-        squared = np.arange(0)
+        squared_states = np.array([], dtype=np.intp)
         sizes[:] = np.median(sizes, axis=0)
     else:
-        squared = np.arange(problem.state_dim)
-    inputs = problem.state_dim + len(squared) + _COSINES
+        squared_states = np.arange(problem.state_dim)
+    input_count = problem.state_dim + len(squared_states) + _COSINES
     return NetworkPolicy(
         plan=plan,
         centers=paths[:-1].mean(axis=1),
         scales=scales,
-        squared=squared,
+        squared=squared_states,
         clock=_time_features(problem.steps),
         sizes=sizes,
-        weights=Weights.initial(problem, inputs, rng),
+        weights=Weights.initial(problem, input_count, rng),
     )
 
 
 def _time_features(steps: int) -> Array:
     """Return the cosines by which the network knows the time, as ``(steps, cosines)``."""
-    angles = np.pi * (np.arange(steps) + 0.5) / steps
+    angles = np.pi * (np.arange(steps) + 0.5) / steps  # as in the discrete cosine transform
     frequencies = np.arange(_COSINES)
     cosines = np.cos(np.outer(angles, frequencies))
+    # The fast cosines shrink as 1/frequency, or their noise would hide the slow ones.
     features: Array = cosines * _CORNER_FREQUENCY / frequencies.clip(min=_CORNER_FREQUENCY)
     return features
 
@@ -164,7 +170,10 @@ class Trainer:
         self._rate_by_step = 0 if self._problem.has_controlled_noise else _RATE_BY_STEP
 
     def step(self, done: float) -> None:
-        """Take one gradient step, when the share ``done`` of the round has passed."""
+        """Replace `policy` by the result of one gradient step of Adam, on a fresh batch of paths.
+
+        ``done`` is the share of the round that has passed. The rate falls to 0 as it nears 1.
+        """
         self._steps += 1
         annealing = min(1, (1 - done) / _ANNEALED_SHARE)
         warm_up = min(1, self._steps / _WARM_UP_STEPS)
@@ -176,6 +185,7 @@ class Trainer:
         for name, slope in gradient._asdict().items():
             layer_rate = rate * self._rate_by_step if name == "by_step" else rate
             weights[name] = weights[name] - layer_rate * self._optimisers[name].direction(slope)
+        # Weight decay keeps the nonlinear part from holding on to noise.
         weights["output"] = (1 - rate * _DECAY) * weights["output"]
         self.policy = replace(self.policy, weights=Weights(**weights))
 

@@ -87,7 +87,10 @@ class _Derivatives:
 
 
 def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
-    """Return the problem's own axes, unless a rotation of the whitened noise halves the coupling.
+    """Return linear coordinates in which the problem's states are coupled least.
+
+    They are the states themselves, scaled by their ranges along ``paths``, unless a rotation of
+    the coordinates that whiten the noise halves the coupling.
 
     Some rotation fits any few points, so we judge it on other paths than those that chose it.
     """
@@ -95,7 +98,7 @@ def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
     training = _derivatives_along(probes, paths, ranges)
     held_out = _derivatives_along(probes, paths[:, _PROBED_PATHS:], ranges)
     matrix = np.diag(1 / ranges)
-    noise_covariance = training.covariances[0]
+    noise_covariance = training.covariances[0]  # ΣΣᵀ of the first step that was probed
     variances, directions = np.linalg.eigh(matrix @ noise_covariance @ matrix)
     if variances.min() > RIDGE * variances.max():  # noise that misses a direction has no whitening
         whitening = (directions / np.sqrt(variances)).T @ matrix
@@ -113,14 +116,17 @@ def _derivatives_along(probes: Probes, paths: Array, ranges: Array) -> _Derivati
     """Return the problem's derivatives under the resting control, on the first few ``paths``."""
     problem = probes.problem
     n = problem.state_dim
-    steps = np.tile(difference_step(problem, _DIFFERENCE_STEP, 2) * ranges, (_PROBED_PATHS, 1))
+    steps = np.tile(
+        difference_step(problem, _DIFFERENCE_STEP, order=2) * ranges, (_PROBED_PATHS, 1)
+    )
     zero_guess = np.zeros((_PROBED_PATHS, n, n))
     final_states = paths[-1, :_PROBED_PATHS]
     _, hessian = gradient_and_hessian(problem.terminal_value, final_states, steps, zero_guess)
     hessians = [hessian]
     jacobians = []
     covariances = []
-    for i in np.linspace(problem.steps - 1, 0, _PROBED_STEPS, endpoint=False).astype(int).tolist():
+    probed_steps = np.linspace(problem.steps - 1, 0, _PROBED_STEPS, endpoint=False).astype(int)
+    for i in probed_steps.tolist():
         x = paths[i, :_PROBED_PATHS]
         jacobians.append(jacobian(partial(problem.euler_displacement, i, u=probes.rest), x, steps))
         cost = partial(problem.step_cost, i, u=probes.rest)
@@ -135,10 +141,14 @@ def _derivatives_along(probes: Probes, paths: Array, ranges: Array) -> _Derivati
 
 
 def _noise_and_control_covariances(probes: Probes, i: int, x: Array) -> Array:
-    """Return ΣΣᵀ and BR⁻¹Bᵀ of step i at the one state ``x``, as ``(2, n, n)``."""
+    """Return ΣΣᵀ and BR⁻¹Bᵀ of step i at the one state ``x``, as ``(2, n, n)``.
+
+    They tell where the noise and the control move the state. B is the Jacobian of the move in u,
+    and R is the Hessian of the cost in u.
+    """
     sigma = probes.problem.noise_matrix(i, x, probes.rest)
     _, effects = probes.linearise(probes.problem.euler_displacement, i, x[None])
-    b = effects[..., 0]
+    b = effects[..., 0]  # the probes put the states on the last axis
     r = np.nan_to_num(probes.cost(i, x[None]).curvature[..., 0])
     return np.array([sigma @ sigma.T, b @ np.linalg.pinv(r) @ b.T])
 
@@ -163,7 +173,8 @@ def _joint_eigenvectors(matrices: Array, rng: np.random.Generator) -> Array:
         if np.abs(angles).max() < _SETTLED_ANGLE:
             break
         # Cayley's transform makes a rotation of the angles, which are shortened if they are large.
-        half = angles / max(2, 2 * np.linalg.norm(angles, 2))
+        largest_angle = float(np.linalg.norm(angles, ord=2))
+        half = angles / (2 * max(1, largest_angle))
         vectors = vectors @ np.linalg.solve(identity - half, identity + half)
     return vectors
 

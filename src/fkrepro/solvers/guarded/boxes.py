@@ -15,6 +15,7 @@ from fkrepro.core.probing.scales import extent
 from fkrepro.core.problem import Problem
 from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import Array
+from fkrepro.solvers.batch_axes import with_batch_axes
 from fkrepro.solvers.guarded.axes import Axes
 from fkrepro.solvers.guarded.designs import NORMAL_DEVIATIONS, AnyDesign, Design
 from fkrepro.solvers.guarded.trusted_fit import (
@@ -23,6 +24,7 @@ from fkrepro.solvers.guarded.trusted_fit import (
     frame_of,
     log_compressed,
     states_at,
+    typical_excess,
     with_convex_continuation,
 )
 
@@ -63,7 +65,7 @@ def wide_frames(problem: Problem, axes: Axes, paths: Array, goals: Array) -> lis
     room = (highest - lowest).max(axis=0) / 2
     goals_y = goals @ axes.matrix.T
     corners = np.vstack([lowest, highest, goals_y - room, goals_y + room])
-    margin = _NOISE_MARGIN * _noise_deviations(problem, axes.matrix, 0, paths)
+    margin = _NOISE_MARGIN * _noise_deviations(problem, axes.matrix, i=0, paths=paths)
     margin += _WIDE_MARGIN * np.ptp(corners, axis=0)
     min_width = _MIN_WIDTH * np.abs(axes.matrix) @ extent(paths)
     return [_enclosing_frame(axes.matrix, corners, margin + min_width)] * problem.steps
@@ -72,7 +74,8 @@ def wide_frames(problem: Problem, axes: Axes, paths: Array, goals: Array) -> lis
 def close_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
     """Return a box for each of the steps 1…N, which holds that step's states with a margin.
 
-    With two states the box turns to their principal axes, since the splines then serve on any.
+    With two states the box lies along the principal axes of those states, since the splines of a
+    plane include all products and so need no particular axes.
     """
     n = problem.state_dim
     min_width = _MIN_CLOSE_WIDTH * extent(paths)
@@ -92,7 +95,11 @@ def close_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
 
 
 def normal_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
-    """Return a box for each of the steps 1…N, in which a coarse design spreads as the paths do."""
+    """Return a box for each of the steps 1…N, centred on the mean of that step's states.
+
+    It reaches a fixed number of their standard deviations, so that the normally spread points of a
+    coarse design lie about as the paths do.
+    """
     min_width = _MIN_WIDTH * np.abs(axes.matrix) @ extent(paths)
     frames = []
     for i, y in enumerate(paths[1:] @ axes.matrix.T):
@@ -132,20 +139,23 @@ class Box:
         each value. So for one or two states we try both, and keep the smaller relative error.
         """
         excess = _excess_over_lowest(targets)
-        typical = float(np.median(excess)) or float(excess.mean()) or 1.0
+        typical = typical_excess(median=np.median(excess), mean=excess.mean())
         regress = self._regression()
-        subset = slice(None, None, 2 * (len(excess) // _CONTINUATION_SAMPLES) + 1)
+        # A few samples are enough for the quadratic that continues the fit outside the box.
+        odd_stride = 2 * (len(excess) // _CONTINUATION_SAMPLES) + 1
+        subset = slice(None, None, odd_stride)
         z = self.design.z[:, subset]
         weights = (_WEIGHT_FLOOR + excess[subset] / typical) ** -2
 
         def fit_with(log_threshold: float) -> TrustedFit:
+            """Return the fit of the excess, taken logarithmically above ``log_threshold``."""
             coefficients = regress(log_compressed(excess, log_threshold))
             inner = Fit(self.design.space, self.frame, coefficients)
             return with_convex_continuation(
                 inner, z, weights, is_box=True, log_threshold=log_threshold
             )
 
-        plain = fit_with(np.inf)
+        plain = fit_with(log_threshold=np.inf)
         n = len(z)
         if n > 2:  # the logarithm of a sum over the axes is no such sum
             return plain, regress
@@ -153,6 +163,7 @@ class Box:
         threshold = max(low_level, _MIN_LOG_THRESHOLD * max(typical, excess.mean()))
 
         def relative_error(fit: TrustedFit) -> float:
+            """Return the fit's mean error, as a share of the threshold plus each target."""
             errors = fit.value(z) - excess[subset]
             return float(np.abs(errors / (threshold + excess[subset])).mean())
 
@@ -167,21 +178,27 @@ class Box:
         design = self.design
         space = design.space
         if not (space.has_terminal_cost and space.problem and isinstance(design, Design)):
-            return lambda targets: design.regress(targets)[None, None]
+            return lambda targets: with_batch_axes(design.regress(targets))
         g = np.nan_to_num(space.problem.terminal_value(self.x), posinf=0, neginf=0)
         missed = design.residuals(g)
         is_useful = missed.var() > _MIN_MISSED_VARIANCE * g.var()
-        divisor = missed @ g if is_useful else np.inf
+        divisor = missed @ g if is_useful else np.inf  # which gives g the weight 0
 
         def regress(targets: Array) -> Array:
+            """Return the coefficients of the splines, and then that of the terminal cost g."""
             weight_of_g = missed @ targets / divisor
-            return np.append(design.regress(targets - weight_of_g * g), weight_of_g)[None, None]
+            spline_coefficients = design.regress(targets - weight_of_g * g)
+            return with_batch_axes(np.append(spline_coefficients, weight_of_g))
 
         return regress
 
 
 def _excess_over_lowest(targets: Array) -> Array:
-    """Return ``targets`` less the lowest one. Any that is not finite counts as the highest."""
+    """Return ``targets`` less the lowest one. Any that is not finite counts as the highest.
+
+    Raises:
+        DivergenceError: If fewer than a quarter are finite.
+    """
     is_finite = np.isfinite(targets)
     finite = targets[is_finite]
     if len(finite) < len(targets) / 4:
@@ -194,7 +211,8 @@ def samples_in_boxes(design: AnyDesign, frames: list[Frame]) -> Callable[[int], 
     """Return a function that places ``design`` in the box of a given step, one of 1…N."""
 
     def box_of_step(i: int) -> Box:
-        frame = frames[i - 1]
+        """Return the design's points as states in the box of step i."""
+        frame = frames[i - 1]  # step 0 has no box
         return Box(design, frame, states_at(frame, design.z))
 
     return box_of_step

@@ -36,6 +36,8 @@ _SPLINES_ON_PAIRS = 600
 
 # A fine design has at most this many splines on one axis.
 _FINE_PER_AXIS = 40
+# It has at least this many, however many axes share the budget.
+_MIN_FINE_PER_AXIS = 4
 # Two states can afford more, since their regression separates into rows and columns.
 _FINE_PER_AXIS_OF_PLANE = 64
 # A single state gets this many where a cost jumps, so that few cells are spoilt by the jump.
@@ -52,6 +54,10 @@ _QUICK_SAMPLES = 3000
 _COARSENING = 6
 # It has at most this many on one axis.
 _COARSE_PER_AXIS = 8
+# It has at least this many, however many axes share the budget.
+_MIN_COARSE_PER_AXIS = 2
+# Its roughness is measured over this length, a quarter of the box [-1, 1].
+_COARSE_CELL = 1 / 2
 # It needs far more samples for each function, to average the residuals out.
 _COARSE_SAMPLES_PER_FUNCTION = 40
 # A small basis still gets this many samples in all.
@@ -69,6 +75,10 @@ class Design:
     """
 
     def __init__(self, space: Space, z: Array, cell: float, rng: np.random.Generator) -> None:
+        """Factorise the normal equations of ``space`` at the points ``z (n, count)``.
+
+        They include a light penalty on ripples as short as ``cell``.
+        """
         self.space = space
         self.z = z
         table = space.tabulate(z.T)
@@ -95,6 +105,7 @@ class TensorDesign:
     """
 
     def __init__(self, space: Space, line: Design) -> None:
+        """Lay out the square grid that has the points of ``line`` along each of its two axes."""
         self.space = space
         self._line = line
         points = line.z.ravel()
@@ -118,22 +129,25 @@ def fine_design(axes: Axes, rng: np.random.Generator, *, has_jump: bool = False)
     n = len(axes.matrix)
     if n == 2:
         return _plane_design(rng)
-    per_axis = _FINE_AT_A_JUMP if has_jump else min(_FINE_PER_AXIS, max(4, _SPLINES_ON_AXES // n))
+    affordable = max(_MIN_FINE_PER_AXIS, _SPLINES_ON_AXES // n)
+    per_axis = _FINE_AT_A_JUMP if has_jump else min(_FINE_PER_AXIS, affordable)
     pairs = axes.coupled_pairs if axes.is_sparse else []
     pair_degree = _pair_degree(len(pairs), at_most=per_axis)
     space = Space(Additive(per_axis, splines=True, pairs=pairs, pair_degree=pair_degree), n)
     samples = min(_MAX_SAMPLES_PER_FUNCTION * space.size, _QUICK_SAMPLES)
     samples = max(_MIN_SAMPLES_PER_FUNCTION * space.size, samples)
-    return Design(space, _even_points(samples, n, rng), cell=2 / per_axis, rng=rng)
+    cell = 2 / per_axis  # the splines divide [-1, 1]
+    return Design(space, _even_points(samples, n, rng), cell, rng)
 
 
 def _plane_design(rng: np.random.Generator) -> TensorDesign:
     """Return tensor-product splines for two states, with four points for every three splines."""
     per_axis = _FINE_PER_AXIS_OF_PLANE
     points = np.linspace(-1, 1, per_axis * 4 // 3)[None]
-    line = Design(Space(Additive(per_axis, splines=True), 1), points, cell=2 / per_axis, rng=rng)
+    cell = 2 / per_axis  # the splines divide [-1, 1]
+    line = Design(Space(Additive(per_axis, splines=True), dim=1), points, cell, rng)
     basis = Additive(per_axis, splines=True, pairs="all", pair_degree=per_axis)
-    return TensorDesign(Space(basis, 2), line)
+    return TensorDesign(Space(basis, dim=2), line)
 
 
 def coarse_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Design:
@@ -142,20 +156,22 @@ def coarse_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Des
     The points are then dense where the paths are, so the fit makes its errors elsewhere.
     """
     n = problem.state_dim
-    per_axis = min(_COARSE_PER_AXIS, max(2, _SPLINES_ON_AXES // (_COARSENING * n)))
+    affordable = max(_MIN_COARSE_PER_AXIS, _SPLINES_ON_AXES // (_COARSENING * n))
+    per_axis = min(_COARSE_PER_AXIS, affordable)
     pairs = axes.coupled_pairs if len(axes.coupled_pairs) <= _SPLINES_ON_PAIRS else []
+    most_per_pair_axis = 2 if axes.is_sparse else 1  # many pairs get only one product each
     basis = Additive(
         per_axis,
         splines=True,
         pairs=pairs,
-        pair_degree=_pair_degree(len(pairs), at_most=2 if axes.is_sparse else 1),
+        pair_degree=_pair_degree(len(pairs), at_most=most_per_pair_axis),
         terminal_cost=n <= _MAX_STATES_FOR_TERMINAL_COST,
     )
     space = Space(basis, n, problem=problem)
     samples = max(_MIN_COARSE_SAMPLES, _COARSE_SAMPLES_PER_FUNCTION * space.size)
     quantiles = (_even_points(samples, n, rng) + 1) / 2
     z = ndtri(quantiles) / NORMAL_DEVIATIONS
-    return Design(space, z.clip(-1, 1), cell=1 / 2, rng=rng)
+    return Design(space, z.clip(-1, 1), _COARSE_CELL, rng)
 
 
 def _pair_degree(pair_count: int, at_most: int) -> int:
@@ -181,14 +197,15 @@ def _roughness_matrix(space: Space, cell: float, rng: np.random.Generator) -> Ar
     The differences are taken along random lines, with steps up to ``cell`` along each axis. As in
     the P-splines of Eilers and Marx, a penalty on third differences spares every quadratic.
     """
-    lines = max(_MIN_ROUGHNESS_LINES, space.size)
-    step = cell * rng.uniform(-1, 1, (lines, space.dim))
-    middle = rng.uniform(-1, 1, (lines, space.dim)) * (1 - 1.5 * np.abs(step))
+    line_count = max(_MIN_ROUGHNESS_LINES, space.size)
+    step = cell * rng.uniform(-1, 1, (line_count, space.dim))
+    # The four points reach 1.5 steps to each side of the middle, and must stay in [-1, 1]ⁿ.
+    middle = rng.uniform(-1, 1, (line_count, space.dim)) * (1 - 1.5 * np.abs(step))
     weight_at_offset = {-1.5: -1, -0.5: 3, 0.5: -3, 1.5: 1}
     terms = [
         weight * space.tabulate(middle + offset * step)
         for offset, weight in weight_at_offset.items()
     ]
     differences = np.sum(terms, axis=0)
-    roughness: Array = differences @ differences.T / lines
+    roughness: Array = differences @ differences.T / line_count
     return roughness

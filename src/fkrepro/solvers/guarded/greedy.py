@@ -79,13 +79,16 @@ class Minimiser:
         )
         block_count = min(x.size // _NUMBERS_PER_BLOCK, len(x) // _MIN_STATES_PER_BLOCK)
         blocks = np.array_split(x, max(1, block_count))
-        return np.hstack([methods[algorithm](fit, i, block).T for block in blocks]).T
+        controls = [methods[algorithm](fit, i, block) for block in blocks]
+        # The transposes keep the values of each control adjacent in memory.
+        return np.hstack([u.T for u in controls]).T
 
     def q(self, fit: TrustedFit, i: int, x: Array, u: Array) -> Array:
         """Return Q(x, u), the cost of step i plus the value after it, for u ``(..., count, m)``."""
         problem = self.probes.problem
 
         def value(states: Array) -> Array:
+            """Return the fit at ``states (..., n)``, which it takes as the columns of a matrix."""
             columns = np.moveaxis(states, -1, 0).reshape(states.shape[-1], -1)
             return fit.value(fit.local(columns)).reshape(states.shape[:-1])
 
@@ -118,6 +121,7 @@ class Minimiser:
         """Minimise Q by a search along the problem's only control."""
 
         def q_of_chosen(u: Array, chosen: Indices) -> Array:
+            """Return Q at the ``chosen`` states for values ``u`` of the only control."""
             return _nan_as_infinity(self.q(fit, i, x[chosen], u[..., None]))
 
         low, high = self.probes.problem.control_bounds
@@ -146,8 +150,8 @@ class Minimiser:
             tried_value = q(tried)
             is_better = (tried_value < value)[:, None]
             length = (np.abs(tried - u) / width).max(axis=1, keepdims=True)
-            # The radius grows after a gain, and shrinks after a loss, but never by more than 8.
-            radius = np.maximum(np.where(is_better, 2 * length, length / 3), radius / 8)
+            wanted_radius = np.where(is_better, 2 * length, length / 3)
+            radius = np.maximum(wanted_radius, radius / 8)  # one tiny step must not collapse it
             u = np.where(is_better, tried, u)
             value = np.fmin(tried_value, value)
         return u
@@ -171,37 +175,44 @@ class Minimiser:
         low, high = self.probes.problem.control_bounds
 
         def smooth_part(controls: Array) -> Array:
+            """Return Q less its terms in |uⱼ|, at the controls clipped to their bounds."""
             inside = np.clip(controls, low, high)
             return np.asarray(q(inside) - np.abs(inside) @ l1_weight)
 
         steps = np.minimum(reach, self.probes.width) * _DIFFERENCE_SHARE
         center = np.clip(u, low + steps, high - steps)
         slope, hessian = (part.T for part in gradient_and_hessian(smooth_part, center, steps))
+        least_curvature = _MIN_CURVATURE * np.abs(slope) / reach.T
         diagonal = np.einsum("jjp->jp", hessian)  # a view, so the next line changes the Hessian
-        diagonal[:] = np.abs(diagonal) + _MIN_CURVATURE * np.abs(slope) / reach.T + 1 / HUGE
+        diagonal[:] = np.abs(diagonal) + least_curvature + 1 / HUGE  # positive even if Q is flat
         model = Quadratic(slope - times(hessian, center.T), hessian, l1_weight[:, None])
-        best = model.convex_minimum(np.fmax(low, u - reach).T, np.fmin(high, u + reach).T, u.T).T
+        lowest = np.fmax(low, u - reach)
+        highest = np.fmin(high, u + reach)
+        best = model.convex_minimum(lowest.T, highest.T, start=u.T).T
         return np.where(np.isfinite(best), best, u)
 
     def _by_differenced_newton_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
         """Minimise Q by Newton steps from rest, with the slope of L + Fᵀ∇fit by differences."""
         probes = self.probes
         problem = probes.problem
-        steps = difference_step(problem, _DIFFERENCE_STEP, 1) * probes.width
+        steps = difference_step(problem, _DIFFERENCE_STEP, order=1) * probes.width
         l1_weight = probes.l1_weights[i]
         low, high = problem.control_bounds
 
         def smooth_cost(u: Array) -> Array:
+            """Return the cost of the step less its terms in |uⱼ|."""
             cost: Array = problem.step_cost(i, x, u) - np.abs(u) @ l1_weight
             return cost
 
         def smooth_q_and_slope(columns: Array) -> tuple[Array, Array]:
+            """Return Q less its terms in |uⱼ|, and its slope, at the controls ``(m, count)``."""
             u = columns.T
             mean = x + problem.displacement(i, x, u)
             value, gradient = fit.value_and_gradient(fit.local(mean.T))
             costate = gradient.T @ fit.matrix
 
             def hamiltonian(controls: Array) -> Array:
+                """Return the smooth cost plus Fᵀ∇fit, which has the slope of the smooth Q at u."""
                 return smooth_cost(controls) + dot(problem.displacement(i, x, controls), costate)
 
             slope, _ = along_axes(hamiltonian, np.clip(u, low + steps, high - steps), steps)
@@ -229,7 +240,8 @@ class Minimiser:
 
 
 def _nan_as_infinity(values: Array) -> Array:
-    return np.fmin(values, np.inf)
+    """Return ``values`` with infinity in place of NaN, so that a failure is never the minimum."""
+    return np.fmin(values, np.inf)  # fmin ignores NaN
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,16 +15,18 @@ from fkrepro.core.rollout import roll_out
 from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import Array, matvec
 from fkrepro.numerics.limits import HUGE
+from fkrepro.solvers.batch_axes import with_batch_axes, without_batch_axes
 from fkrepro.solvers.guarded.trusted_fit import (
     RIDGE,
     Regress,
     TrustedFit,
     frame_of,
     states_at,
+    typical_excess,
     with_convex_continuation,
 )
 from fkrepro.solvers.merit import TYPICAL_SHARE
-from fkrepro.solvers.task import Rule
+from fkrepro.solvers.task import UncheckedPolicy, draw_seed
 
 # This share of the samples fills the paths' ellipsoid, of which curved paths leave parts empty.
 _FILLING_SHARE = 0.4
@@ -55,14 +57,14 @@ class Ball:
 
         A constant does not move a policy. Low targets weigh most, since the paths seek them.
         """
-        table = self.space.at(self.frame, self.x[None, None]).table[0, 0]
+        table = without_batch_axes(self.space.at(self.frame, with_batch_axes(self.x)).table)
         usable = np.isfinite(table).all(axis=0)
         table = np.where(usable, table, 0)
         usable &= np.abs(targets) < HUGE
         if usable.sum() < self.space.size:
             raise DivergenceError("Too few samples have a finite target.")
         excess = np.where(usable, targets - targets[usable].min(), 0)
-        typical = float(np.median(excess[usable])) or float(excess.mean()) or 1.0
+        typical = typical_excess(median=np.median(excess[usable]), mean=excess.mean())
         # A fit that is low where the target is high would lure the policy there, so a second
         # round weights each sample by the lower of the two.
         level = excess
@@ -70,8 +72,8 @@ class Ball:
             weights = np.where(usable, (_WEIGHT_FLOOR + level / typical) ** -2, 0)
             regress = _weighted_regression(table, weights, self.space.penalty_matrix)
             coefficients = regress(excess)
-            level = np.clip(coefficients[0, 0] @ table, 0, excess)
-        z = self.frame.local(self.x)[0, 0].T
+            level = np.clip(without_batch_axes(coefficients) @ table, 0, excess)
+        z = without_batch_axes(self.frame.local(self.x)).T
         inner = Fit(self.space, self.frame, coefficients)
         fit = with_convex_continuation(inner, z, weights, is_box=False)
         return replace(fit, extra_curvature=_EXTRA_CURVATURE * typical), regress
@@ -86,54 +88,61 @@ def _weighted_regression(table: Array, weights: Array, penalty: Array) -> Regres
     rows = table * roots
     gram = rows @ rows.T + weights.sum() * penalty
     diagonal = gram.diagonal()
+    # A function that is 0 at every sample gets a 1, which sets its coefficient to 0.
     gram += np.diag(np.where(diagonal == 0, 1, RIDGE * diagonal))
     factor = cho_factor(gram, check_finite=False)
 
     def regress(targets: Array) -> Array:
-        return cho_solve(factor, rows @ (targets * roots), check_finite=False)[None, None]
+        """Return the coefficients that fit ``targets (count,)``, by the stored factorisation."""
+        return with_batch_axes(cho_solve(factor, rows @ (targets * roots), check_finite=False))
 
     return regress
 
 
 def samples_around_paths(
-    problem: Problem, rule: Rule, space: Space, count: int, rng: np.random.Generator
+    problem: Problem, policy: UncheckedPolicy, space: Space, count: int, rng: np.random.Generator
 ) -> Callable[[int], Ball]:
-    """Return a function that draws about ``count`` samples around the paths of ``rule`` at a step.
+    """Return a function that draws about ``count`` samples near the policy's paths at a step.
 
     Most are the paths' own states with further noise. The others fill the ellipsoid of those.
     """
     filling_count = int(_FILLING_SHARE * count)
-    paths = typical_paths(problem, rule, count - filling_count, rng)
+    paths = typical_paths(problem, policy, count - filling_count, rng)
     scatter = _SCATTER * extent(paths)
 
     def ball_of_step(i: int) -> Ball:
+        """Draw samples around the paths' states at step i, and keep those in their unit ball."""
         before = paths[i - 1]
         draws = rng.standard_normal((2, problem.state_dim, len(before)))
         noise_draws, scatter_draws = draws.swapaxes(1, 2)
-        u = rule(i - 1, before) if problem.has_controlled_noise else None
+        u = policy(i - 1, before) if problem.has_controlled_noise else None
         noise = matvec(problem.noise_matrix(i - 1, before, u), noise_draws)
         x = paths[i] + _EXTRA_NOISE * noise + scatter * scatter_draws
         # The transposes keep the samples adjacent in memory, as the bases expect.
         x = np.hstack([x.T, _uniform_in_ellipsoid(x, filling_count, rng).T]).T
         frame = _whitening_frame(x)
-        is_inside = np.square(frame.local(x)[0, 0]).sum(axis=1) <= 1
+        z = without_batch_axes(frame.local(x))
+        is_inside = np.square(z).sum(axis=1) <= 1
         return Ball(space, frame, x.T.compress(is_inside, axis=1).T)
 
     return ball_of_step
 
 
-def typical_paths(problem: Problem, rule: Rule, count: int, rng: np.random.Generator) -> Array:
-    """Return states ``(N + 1, count, n)`` under ``rule``, without the few paths that cost most.
+def typical_paths(
+    problem: Problem, policy: UncheckedPolicy, count: int, rng: np.random.Generator
+) -> Array:
+    """Return states ``(N + 1, count, n)`` under ``policy``, without the few paths that cost most.
 
     Repeats of other paths take their place. If half the paths escape, the noise is reduced.
     """
     for noise_share in _NOISE_SHARES:
-        seed = int(rng.integers(2**62))
-        paths = roll_out(problem, rule, count, seed, keep=count, noise=noise_share)
+        seed = draw_seed(rng)
+        paths = roll_out(problem, policy, count, seed, keep=count, noise=noise_share)
         kept_count = min(int(TYPICAL_SHARE * count), np.isfinite(paths.costs).sum())
         if kept_count > count / 2:
             cheapest = np.sort(paths.costs.argsort()[:kept_count])
             chosen = np.resize(cheapest, count)
+            # This is states[:, chosen], but it keeps the paths adjacent in memory.
             return paths.states.swapaxes(1, 2).take(chosen, axis=2).swapaxes(1, 2)
     raise DivergenceError("The paths escape even without noise.")
 
@@ -151,7 +160,7 @@ def _whitening_frame(x: Array) -> Frame:
         matrix = np.linalg.inv(np.linalg.cholesky(correlation)) * scale
         squared_norms = np.square(matrix @ offsets).sum(axis=0)
         squared_radius = float(np.partition(squared_norms, rank)[rank])
-        if not squared_radius > 0:
+        if not squared_radius > 0:  # true of NaN too
             raise DivergenceError("The samples coincide or overflow.")
         is_inside = squared_norms <= squared_radius
     return frame_of(center, matrix / squared_radius**0.5)
@@ -161,6 +170,6 @@ def _uniform_in_ellipsoid(x: Array, count: int, rng: np.random.Generator) -> Arr
     """Return ``count`` states drawn uniformly from the ellipsoid that holds most of ``x``."""
     n = x.shape[1]
     z = rng.standard_normal((n, count))
-    radii = rng.random(count) ** (1 / n)
+    radii = rng.random(count) ** (1 / n)  # the volume within a radius r grows as rⁿ
     z *= radii / np.sqrt((z * z).sum(axis=0))
     return states_at(_whitening_frame(x), z)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from fkrepro.solvers.guarded.greedy import GreedyPolicy
-from fkrepro.solvers.guarded.state import Shared
+from fkrepro.solvers.guarded.state import GuardedRun
 from fkrepro.solvers.merit import Candidate
 from fkrepro.solvers.network import NetworkPolicy
 from fkrepro.solvers.search import STILL_GAINING, Search
@@ -27,10 +27,14 @@ _RATE_AFTER_LOSS = 0.25
 _MAX_RETRIES = 2
 
 
-def train_network(shared: Shared) -> None:
-    """Train a network in rounds that double in length, for as long as each round earns the next."""
-    search = shared.search
-    trainer = Trainer(_first_network(shared), shared.rng)
+def train_network(run: GuardedRun) -> None:
+    """Train a network in rounds that double in length, and offer the search the result of each.
+
+    It stops once a round gains too little. A round that loses is undone, and tried again with a
+    lower learning rate.
+    """
+    search = run.search
+    trainer = Trainer(_first_network(run), run.rng)
     untrained = search.judge(trainer.policy)
     before = untrained
     lengths = round_lengths(search.task.problem, search.task.iterations)
@@ -42,12 +46,13 @@ def train_network(shared: Shared) -> None:
         search.attempt("network", partial(_train_one_round, search, trainer, length))
         after = search.last
         if retries_left > 0 and _has_lost(before, after):
-            trainer = Trainer(start, shared.rng, _RATE_AFTER_LOSS * trainer.rate_factor)
+            trainer = Trainer(start, run.rng, _RATE_AFTER_LOSS * trainer.rate_factor)
             retries_left -= 1
-            lengths[-1] = max(lengths[-1] - length, length)
+            lengths[-1] = max(lengths[-1] - length, length)  # the last round pays for the retry
             continue
         rounds_done += 1
-        if isinstance(search.best.rule, GreedyPolicy) and shared.has_gained:
+        splines_lead = isinstance(search.best.policy, GreedyPolicy) and run.has_gained
+        if splines_lead:
             # The last round is half of all the work and only polishes, so it cannot catch up.
             next_is_last = rounds_done >= len(lengths) - 1
             goes_on = after.gains_on(before, _MIN_GAIN_BEHIND_SPLINES) and not next_is_last
@@ -73,19 +78,20 @@ def _train_one_round(search: Search, trainer: Trainer, length: int) -> NetworkPo
     try:
         for k in range(length):
             search.show(f"network, step {k + 1} of {length}")
-            trainer.step(k / length)
+            trainer.step(done=k / length)
     except KeyboardInterrupt:
         search.interrupted = True
     return trainer.policy
 
 
-def _first_network(shared: Shared) -> NetworkPolicy:
+def _first_network(run: GuardedRun) -> NetworkPolicy:
     """Return the user's earlier network if there is one, or else the plan with no correction."""
-    search = shared.search
+    search = run.search
     if isinstance(search.task.initial, NetworkPolicy):
         return search.task.initial
-    baseline = shared.baseline
+    baseline = run.baseline
     costs = baseline.costs[np.isfinite(baseline.costs)]
+    # If all paths cost the same, their deviation is 0 and gives no scale.
     cost_scale = float(costs.std() or baseline.cost_size(costs.mean()))
-    paths = shared.draw_paths(search.plan)
-    return initial_network(search.probes, search.plan, paths, cost_scale, shared.rng)
+    paths = run.draw_paths(search.plan)
+    return initial_network(search.probes, search.plan, paths, cost_scale, run.rng)

@@ -12,7 +12,7 @@ from fkrepro.solvers.guarded.path_samples import typical_paths
 from fkrepro.solvers.guarded.structure import Structure, structure_of
 from fkrepro.solvers.merit import Candidate
 from fkrepro.solvers.search import Search
-from fkrepro.solvers.task import Rule
+from fkrepro.solvers.task import UncheckedPolicy
 
 # This many paths are enough to show where a policy goes.
 _PATHS = 1024
@@ -21,8 +21,8 @@ _MAX_STATES_FOR_ALL_PATHS = 6
 
 
 @dataclass(eq=False)
-class Shared:
-    """The search, and what one phase has measured or built that another can use.
+class GuardedRun:
+    """One run of the default method: its search, and what one phase builds that another can use.
 
     Attributes:
         search: The search to which the phases offer their candidates.
@@ -67,7 +67,7 @@ class Shared:
             self._fine_designs[has_jump] = design
         return self._fine_designs[has_jump]
 
-    def draw_paths(self, rule: Rule | None = None) -> Array:
-        """Return new typical paths ``(N + 1, count, n)`` of ``rule``, or of the best policy."""
+    def draw_paths(self, policy: UncheckedPolicy | None = None) -> Array:
+        """Return new typical paths ``(N + 1, count, n)`` of ``policy``, or of the best policy."""
         count = _PATHS if self.problem.state_dim <= _MAX_STATES_FOR_ALL_PATHS else _PATHS // 2
-        return typical_paths(self.problem, rule or self.search.best.rule, count, self.rng)
+        return typical_paths(self.problem, policy or self.search.best.policy, count, self.rng)

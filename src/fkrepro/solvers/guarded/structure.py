@@ -67,8 +67,8 @@ class Structure:
 def structure_of(probes: Probes, paths: Array, rng: np.random.Generator) -> Structure:
     """Return the structure of the problem of ``probes``, as it shows along ``paths``."""
     axes = find_axes(probes, paths, rng)
-    directions = np.linalg.inv(axes.matrix).T.astype(float)
-    goal = cheapest_state(probes.problem, directions)
+    axis_directions = np.linalg.inv(axes.matrix).T.astype(float)
+    goal = cheapest_state(probes.problem, axis_directions)
     return Structure(_suitable_minimiser(probes, paths), axes, goal)
 
 
@@ -123,17 +123,22 @@ def _random_lines(center: Array, lengths: Array, rng: np.random.Generator) -> Ar
 
     ``lengths (kind, 1, dim)`` gives the size of each kind of line along each axis.
     """
-    kinds, _, dim = lengths.shape
-    offset, direction = lengths * rng.normal(size=(2, kinds, _TESTED_STATES, dim))
+    kind_count, _, dim = lengths.shape
+    offset, direction = lengths * rng.normal(size=(2, kind_count, _TESTED_STATES, dim))
     points: Array = center + offset + _POSITIONS_ON_LINE * direction
     return points
 
 
 def _is_polynomial(problem: Problem, values: Array, degree: int) -> bool:
-    """Return whether ``values`` at `_random_lines` have at most this degree along every line."""
-    positions, kinds = values.shape[:2]
-    by_kind = np.moveaxis(values, 1, 0).reshape(kinds, positions, -1)
+    """Return whether a function is finite, and a polynomial of at most ``degree``, on each line.
+
+    ``values`` is ``(position, kind of line, ...)``, at evenly spaced positions along the lines. The
+    differences of order degree + 1 must vanish, up to round-off in the problem's functions.
+    """
+    position_count, kind_count = values.shape[:2]
+    by_kind = np.moveaxis(values, 1, 0).reshape(kind_count, position_count, -1)
     differences = np.abs(np.diff(by_kind, degree + 1, axis=1)).max(axis=(1, 2))
     allowed = _ZERO_DIFFERENCE * np.ptp(by_kind, axis=1).max(axis=1)
+    # A difference sums several values, and so their errors too.
     allowed += 10 * round_off(problem) * np.abs(by_kind).max(axis=(1, 2))
     return bool(np.isfinite(values).all() and (differences <= allowed).all())

@@ -15,6 +15,7 @@ from fkrepro.core.fitting.fit import Fit
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.quadratic import absolute
 from fkrepro.numerics.quadrature import gauss_hermite
+from fkrepro.solvers.batch_axes import with_batch_axes, without_batch_axes
 
 Regress = Callable[[Array], Array]
 """A regression on fixed samples, from targets ``(count,)`` to coefficients ``(1, 1, size)``."""
@@ -61,7 +62,7 @@ class TrustedFit:
     @property
     def matrix(self) -> Array:
         """The matrix of the local coordinates z = matrix·(x - center)."""
-        return self.inner.frame.matrix.squeeze(axis=(0, 1))
+        return without_batch_axes(self.inner.frame.matrix)
 
     @property
     def is_logarithmic(self) -> bool:
@@ -74,8 +75,8 @@ class TrustedFit:
 
     def positive_nodes(self) -> list[tuple[float, float]]:
         """Return each positive node of the fit's Gauss-Hermite rule, with its weight."""
-        nodes, weights = gauss_hermite(1, self.nodes)
-        first_positive = self.nodes // 2 + 1
+        nodes, weights = gauss_hermite(1, self.nodes)  # in one dimension
+        first_positive = self.nodes // 2 + 1  # their number is odd, and the middle one is 0
         return list(zip(nodes[first_positive:, 0], weights[first_positive:], strict=True))
 
     def raised_by(self, rise: Array, z: Array, regress: Regress) -> "TrustedFit":
@@ -93,7 +94,10 @@ class TrustedFit:
         return value
 
     def value_and_gradient(self, z: Array) -> tuple[Array, Array]:
-        """Return the values ``(count,)`` and their gradients in z, ``(n, count)``."""
+        """Return the values ``(count,)`` and gradients ``(n, count)`` at the local points ``z``.
+
+        Outside the trusted region, a convex quadratic continues the fit from the nearest point.
+        """
         nearest = self._nearest_inside(z)
         value, gradient = self._inner_value_and_gradient(nearest)
         outside = np.flatnonzero((z != nearest).any(axis=0))
@@ -115,18 +119,24 @@ class TrustedFit:
         return projected
 
     def _missing_outward_slope(self, slope: Array, edge: Array, beyond: Array) -> Array:
-        """Return what the ``slope`` at the ``edge`` lacks of the quadratic's, going outward."""
+        """Return what to add to the fit's ``slope`` at the ``edge`` of the trusted region.
+
+        With it, the fit rises outward at least as fast as its nearest convex quadratic. ``beyond``
+        leads from the edge to the points outside.
+        """
         missing = self.slope[:, None] + self.curvature @ edge - slope
         if self.is_box:
             return np.where(missing * beyond > 0, missing, 0)
+        # On the unit sphere, a point is its own outward normal.
         radial: Array = edge * np.maximum((missing * edge).sum(axis=0), 0)
         return radial
 
     def _inner_value_and_gradient(self, z: Array) -> tuple[Array, Array]:
         """Return Ṽ and its gradient at points inside the region, with any logarithm undone."""
         space = self.inner.space
-        coefficients = self.inner.coefficients[0, 0]
+        coefficients = without_batch_axes(self.inner.coefficients)
         value, gradient = space.evaluator.value_and_gradient(coefficients, z.T)
+        # A basis may have the terminal cost g as its last function, which the evaluator leaves out.
         weight_of_g = coefficients[-1] if space.has_terminal_cost else 0
         if weight_of_g and space.problem:
             to_states = np.linalg.inv(self.matrix)
@@ -150,14 +160,25 @@ def log_compressed(values: Array, threshold: float) -> Array:
     return threshold * np.log1p(np.maximum(values / threshold, -1 / 2))
 
 
+def typical_excess(*, median: float, mean: float) -> float:
+    """Return a positive scale for the amounts by which targets exceed the lowest one.
+
+    It is their ``median``, or their ``mean`` if most are 0, or 1 if all are.
+    """
+    return float(median) or float(mean) or 1.0
+
+
 def frame_of(center: Array, matrix: Array) -> Frame:
     """Return the frame z = matrix·(x - center) of a single fit."""
-    return Frame(center[None, None, None], matrix[None, None])
+    center_as_row = center[None]
+    return Frame(with_batch_axes(center_as_row), with_batch_axes(matrix))
 
 
 def states_at(frame: Frame, z: Array) -> Array:
     """Return the states ``(count, n)`` that have the local coordinates ``z (n, count)``."""
-    x: Array = (frame.center[0, 0].T + np.linalg.inv(frame.matrix[0, 0]) @ z).T
+    center = without_batch_axes(frame.center)
+    matrix = without_batch_axes(frame.matrix)
+    x: Array = (center.T + np.linalg.inv(matrix) @ z).T
     return x
 
 
@@ -171,6 +192,7 @@ def with_convex_continuation(
     """
     n = len(z)
     weights = weights / weights.sum()
+    # The quadratic is not known yet, but it has no effect within the region.
     flat = TrustedFit(
         fit, is_box, slope=np.zeros(n), curvature=np.zeros((n, n)), log_threshold=log_threshold
     )

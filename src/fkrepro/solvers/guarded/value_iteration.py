@@ -77,7 +77,10 @@ def value_iteration(
 
 
 def _noise_parts(steps_left: int) -> int:
-    """Return into how many parts we split the noise of a step that is so near the horizon."""
+    """Return into how many independent parts we split a step's noise, to average over each.
+
+    The last two steps get several, since little noise has yet smoothed the value that they meet.
+    """
     if steps_left == 1:
         return _PARTS_OF_LAST_STEP
     return _PARTS_OF_STEP_BEFORE_LAST if steps_left == 2 else 1
@@ -92,7 +95,11 @@ def _fit_next_value(
     parts: int,
     rng: np.random.Generator,
 ) -> _NextValue:
-    """Fit Ṽᵢ₊₁ to ``targets``, and average it over step i's noise, which comes in ``parts``."""
+    """Return the fit Ṽᵢ₊₁ of ``targets``, and its expectation over the noise of step i.
+
+    The noise is split into ``parts`` independent parts, and the fit is averaged over each in turn.
+    If the minimiser averages over the noise itself, the fit also stands for its expectation.
+    """
     problem = minimiser.probes.problem
     value, regress = samples.fit(targets)
     if problem.state_dim == 1 and callable(problem.diffusion):
@@ -122,7 +129,8 @@ def _bellman_terms(
     cost = problem.step_cost(i, x, u)
     if not minimiser.averages_noise:
         sigma = problem.noise_matrix(i, x)
-        if sigma.ndim > 2:
+        noise_varies = sigma.ndim > 2
+        if noise_varies:
             z = fits.value.local((x + problem.displacement(i, x, u)).T)
             return cost, fits.value.value(z) + _added_by_noise(fits.value, z, sigma, rng)
     return cost, minimiser.q(fits.expectation, i, x, u) - cost
@@ -137,13 +145,17 @@ def _added_by_noise(fit: TrustedFit, z: Array, sigma: Array, rng: np.random.Gene
     """
     n = len(z)
     sigma = fit.matrix @ sigma
-    if sigma.ndim == 2 and n > _MAX_STATES_FOR_QUADRATURE:
+    noise_is_constant = sigma.ndim == 2
+    if noise_is_constant and n > _MAX_STATES_FOR_QUADRATURE:
         # This is the same noise, but with its columns along the axes if it allows that.
         sigma = _symmetric_root(sigma @ sigma.T)
     at_mean = fit.value(z)
 
     def remainder(direction: Array, length: float) -> Array:
-        """Return half the second difference of the fit less its quadratic, along Σ·direction."""
+        """Return half the second derivative, along Σ·direction, of the fit less its quadratic.
+
+        It is a central difference whose step is ``length``.
+        """
         move = length * matvec(sigma, direction.T)
         above = fit.value(z + move.T)
         below = fit.value(z - move.T)
@@ -151,6 +163,7 @@ def _added_by_noise(fit: TrustedFit, z: Array, sigma: Array, rng: np.random.Gene
 
     taylor = noise_term(sigma @ sigma.swapaxes(-1, -2), fit.curvature)
     if n <= _MAX_STATES_FOR_QUADRATURE:
+        # Each positive node stands for its negative too, and `remainder` has divided by node².
         return taylor + sum(
             2 * weight * node**2 * remainder(axis[:, None], node)
             for axis in np.eye(n)
@@ -168,15 +181,17 @@ def _is_additive(fit: TrustedFit) -> bool:
     if not isinstance(space.evaluator, StructuredEvaluator):
         return False
     nonzero_hessian_entries = space.evaluator.pattern.shape[1]
-    return bool(nonzero_hessian_entries == space.dim)
+    return bool(nonzero_hessian_entries == space.dim)  # only those on the diagonal
 
 
 def _typical_sigma(sigma: Array) -> Array:
     """Return one Σ whose covariance is the mean of those of the finite matrices in ``sigma``."""
-    if sigma.ndim == 2:
+    noise_is_constant = sigma.ndim == 2
+    if noise_is_constant:
         return sigma
     finite = sigma[np.isfinite(sigma.sum(axis=(1, 2)))]
-    return _symmetric_root(np.einsum("pjk,plk->jl", finite, finite) / len(finite))
+    mean_covariance = np.einsum("pjk,plk->jl", finite, finite) / len(finite)
+    return _symmetric_root(mean_covariance)
 
 
 def _symmetric_root(covariance: Array) -> Array:

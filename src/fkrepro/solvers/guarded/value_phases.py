@@ -13,6 +13,7 @@ from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.probing.scales import jump_height
 from fkrepro.numerics.arrays import Array
+from fkrepro.solvers.batch_axes import without_batch_axes
 from fkrepro.solvers.guarded.boxes import (
     close_frames,
     normal_frames,
@@ -21,7 +22,7 @@ from fkrepro.solvers.guarded.boxes import (
 )
 from fkrepro.solvers.guarded.greedy import GreedyPolicy
 from fkrepro.solvers.guarded.path_samples import samples_around_paths
-from fkrepro.solvers.guarded.state import Shared
+from fkrepro.solvers.guarded.state import GuardedRun
 from fkrepro.solvers.guarded.value_iteration import value_iteration
 from fkrepro.solvers.merit import Candidate
 from fkrepro.solvers.task import sample_count
@@ -38,129 +39,132 @@ _CEILING_IN_COST_RANGES = 10
 _BASIS_PATIENCE = 3
 
 
-def explore(shared: Shared) -> None:
-    """Run value iteration on all that lies between the paths and the cheapest state.
+def explore(run: GuardedRun) -> None:
+    """Offer the policy of value iteration in one box that holds the paths and the cheapest state.
 
     iLQR is local, so this is the phase that finds a route across a barrier. A second pass may
     take a wider box.
     """
-    search = shared.search
-    structure = shared.structure
-    paths = shared.draw_paths()
-    frames = wide_frames(shared.problem, structure.axes, paths, goals=structure.goal[None])
-    search.attempt("exploration", partial(_fine_pass, shared, frames))
-    _switch_to_line_search_after_overshoot(shared)
-    if _deserves_second_pass(shared):
-        wider = _wider_frames(shared, paths)
-        if not np.array_equal(frames[0].matrix, wider[0].matrix):
-            search.attempt("exploration", partial(_fine_pass, shared, wider))
+    search = run.search
+    structure = run.structure
+    paths = run.draw_paths()
+    frames = wide_frames(run.problem, structure.axes, paths, goals=structure.goal[None])
+    search.attempt("exploration", partial(_fine_pass, run, frames))
+    _switch_to_line_search_after_overshoot(run)
+    if _deserves_second_pass(run):
+        wider = _wider_frames(run, paths)
+        is_same_size = np.array_equal(frames[0].matrix, wider[0].matrix)  # all steps share one box
+        if not is_same_size:
+            search.attempt("exploration", partial(_fine_pass, run, wider))
     # Exploration often fails, and another phase always follows. So its failure needs no warning.
     search.diverged_phases.pop("exploration", None)
 
 
-def _switch_to_line_search_after_overshoot(shared: Shared) -> None:
-    """Let later passes search for a single control, if the last one's paths hit a steep penalty.
+def _switch_to_line_search_after_overshoot(run: GuardedRun) -> None:
+    """Make later passes use a line search, if the last candidate's paths hit a steep penalty.
 
-    Newton steps overshoot at such a penalty, unless a near bound stops them. A line search does
-    not, but with two states it takes three times as long.
+    This needs a problem with a single control. Newton steps overshoot at such a penalty, unless a
+    near bound stops them. A line search does not, but with two states it takes three times as long.
     """
-    problem = shared.problem
+    problem = run.problem
     is_worth_it = problem.state_dim == 1 or np.isinf(problem.control_bounds).any()
-    if problem.control_dim == 1 and is_worth_it and _hits_steep_penalty(shared.search.last):
-        minimiser = replace(shared.structure.minimiser, is_affine=False, searches_near_zero=True)
-        shared.structure = replace(shared.structure, minimiser=minimiser)
+    if problem.control_dim == 1 and is_worth_it and _hits_steep_penalty(run.search.last):
+        minimiser = replace(run.structure.minimiser, is_affine=False, searches_near_zero=True)
+        run.structure = replace(run.structure, minimiser=minimiser)
 
 
 def _hits_steep_penalty(candidate: Candidate) -> bool:
     """Return whether the candidate's fits rise steeply, and a path costs far more than most."""
-    if not isinstance(candidate.rule, GreedyPolicy):
+    if not isinstance(candidate.policy, GreedyPolicy):
         return False
-    rises_steeply = any(fit.is_logarithmic for fit in candidate.rule.fits)
+    rises_steeply = any(fit.is_logarithmic for fit in candidate.policy.fits)
     worst_excess = candidate.costs.max() - candidate.mean
     return rises_steeply and worst_excess > _OUTLIER_DEVIATIONS * candidate.costs.std()
 
 
-def _deserves_second_pass(shared: Shared) -> bool:
+def _deserves_second_pass(run: GuardedRun) -> bool:
     """Return whether a wider box could do better than the first one, in a time we can afford."""
-    if not shared.structure.splines_can_match:
+    if not run.structure.splines_can_match:
         return False
-    if shared.problem.state_dim > _MAX_STATES_FOR_SECOND_PASS:
+    if run.problem.state_dim > _MAX_STATES_FOR_SECOND_PASS:
         return False
-    if not shared.last_diverged_under_controlled_noise:
+    if not run.last_diverged_under_controlled_noise:
         return True
     # No box can hold the paths of a policy whose losses are unbounded.
-    last = shared.search.last
+    last = run.search.last
     return not (last.has_heavy_tail or last.mean == np.inf)
 
 
-def _wider_frames(shared: Shared, paths: Array) -> list[Frame]:
+def _wider_frames(run: GuardedRun, paths: Array) -> list[Frame]:
     """Return wide boxes that also hold the far side of x₀, where an equally near goal would lie.
 
     If the last candidate diverged, they hold its paths too, since the cause lay outside its box.
     """
-    last = shared.search.last
-    mirrored_end = 2 * shared.problem.x0 - paths[-1].mean(axis=0)
-    goals = np.array([shared.structure.goal, mirrored_end])
-    if last.diverges_from(shared.baseline) and last.mean < np.inf:
-        paths = np.hstack([paths, shared.draw_paths(last.rule)])
-    return wide_frames(shared.problem, shared.structure.axes, paths, goals)
+    last = run.search.last
+    mirrored_end = 2 * run.problem.x0 - paths[-1].mean(axis=0)
+    goals = np.array([run.structure.goal, mirrored_end])
+    if last.diverges_from(run.baseline) and last.mean < np.inf:
+        paths = np.hstack([paths, run.draw_paths(last.policy)])
+    return wide_frames(run.problem, run.structure.axes, paths, goals)
 
 
-def refine_splines(shared: Shared) -> None:
+def refine_splines(run: GuardedRun) -> None:
     """Run value iteration in boxes that follow the best policy's paths, for as long as it gains."""
-    search = shared.search
-    passes = search.task.iterations if shared.structure.splines_can_match else _MAX_COARSE_PASSES
-    for _ in range(passes):
-        has_gained = search.attempt("splines", partial(_pass_along_paths, shared))
+    search = run.search
+    can_match = run.structure.splines_can_match
+    max_passes = search.task.iterations if can_match else _MAX_COARSE_PASSES
+    for _ in range(max_passes):
+        has_gained = search.attempt("splines", partial(_pass_along_paths, run))
         if not has_gained:
             return
 
 
-def _pass_along_paths(shared: Shared) -> GreedyPolicy:
+def _pass_along_paths(run: GuardedRun) -> GreedyPolicy:
     """Return the policy of one pass on splines, in boxes around new paths of the best policy."""
-    structure = shared.structure
-    paths = shared.draw_paths()
-    min_ceiling = _CEILING_IN_COST_RANGES * np.ptp(shared.search.best.costs)
+    structure = run.structure
+    paths = run.draw_paths()
+    min_ceiling = _CEILING_IN_COST_RANGES * np.ptp(run.search.best.costs)
     if structure.splines_can_match:
-        return _fine_pass(shared, close_frames(shared.problem, structure.axes, paths), min_ceiling)
-    design = shared.coarse_design
-    samples = samples_in_boxes(design, normal_frames(shared.problem, structure.axes, paths))
-    return value_iteration(structure.minimiser, samples, shared.rng, min_ceiling=min_ceiling)
+        return _fine_pass(run, close_frames(run.problem, structure.axes, paths), min_ceiling)
+    design = run.coarse_design
+    samples = samples_in_boxes(design, normal_frames(run.problem, structure.axes, paths))
+    return value_iteration(structure.minimiser, samples, run.rng, min_ceiling=min_ceiling)
 
 
-def _fine_pass(shared: Shared, frames: list[Frame], min_ceiling: float = 0) -> GreedyPolicy:
+def _fine_pass(run: GuardedRun, frames: list[Frame], min_ceiling: float = 0) -> GreedyPolicy:
     """Return the policy of one pass on fine splines, in the boxes ``frames``.
 
-    With one state, we can afford more splines and finer averages where a cost jumps.
+    With one state, we can afford more splines and finer averages where a cost jumps. A logarithmic
+    fit is never clipped to less than ``min_ceiling``, as in `value_iteration`.
     """
-    problem = shared.problem
+    problem = run.problem
     last_box = frames[-1]
-    has_jump = (
-        problem.state_dim == 1 and jump_height(problem, last_box.center[0], last_box.radius[0]) > 0
-    )
-    samples = samples_in_boxes(shared.fine_design(has_jump=has_jump), frames)
+    center = without_batch_axes(last_box.center)
+    radius = without_batch_axes(last_box.radius)
+    has_jump = problem.state_dim == 1 and jump_height(problem, center, radius) > 0
+    samples = samples_in_boxes(run.fine_design(has_jump=has_jump), frames)
     return value_iteration(
-        shared.structure.minimiser, samples, shared.rng, min_ceiling=min_ceiling, has_jump=has_jump
+        run.structure.minimiser, samples, run.rng, min_ceiling=min_ceiling, has_jump=has_jump
     )
 
 
-def iterate_on_users_basis(shared: Shared) -> None:
+def iterate_on_users_basis(run: GuardedRun) -> None:
     """Run value iteration on the user's basis, until several passes in a row gain nothing.
 
     If the basis comes in several sizes, the first pass takes the middle one, and later passes take
     the largest.
     """
-    spaces = shared.search.task.spaces
+    spaces = run.search.task.spaces
     space = spaces[(len(spaces) - 1) // 2]
     passes_without_gain = 0
     while passes_without_gain < _BASIS_PATIENCE:
-        has_gained = shared.search.attempt("basis", partial(_pass_on_basis, shared, space))
+        has_gained = run.search.attempt("basis", partial(_pass_on_basis, run, space))
         passes_without_gain = 0 if has_gained else passes_without_gain + 1
         space = spaces[-1]
 
 
-def _pass_on_basis(shared: Shared, space: Space) -> GreedyPolicy:
+def _pass_on_basis(run: GuardedRun, space: Space) -> GreedyPolicy:
     """Return the policy of one pass on ``space``, with samples around the best policy's paths."""
-    rule = shared.search.best.rule
-    samples = samples_around_paths(shared.problem, rule, space, sample_count(space), shared.rng)
-    return value_iteration(shared.structure.minimiser, samples, shared.rng)
+    policy = run.search.best.policy
+    samples = samples_around_paths(run.problem, policy, space, sample_count(space), run.rng)
+    return value_iteration(run.structure.minimiser, samples, run.rng)
