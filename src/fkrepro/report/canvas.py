@@ -51,7 +51,7 @@ class StyledFigure(Figure):
 
 def new_figure(size: tuple[float, float]) -> Figure:
     """Return an empty figure of ``size`` inches. Outside `render`, ``plt.show()`` will show it."""
-    if _for_file.get():
+    if _for_file.get():  # within `render`, so pyplot must not keep the figure
         return StyledFigure(size, layout="constrained")
     from matplotlib import pyplot  # the commands never need it, or a backend
 
@@ -61,7 +61,8 @@ def new_figure(size: tuple[float, float]) -> Figure:
 def figure_of(ax: object, panels: int, remedy: str) -> Figure:
     """Return the figure that holds the user's ``ax``, into which a picture is about to go.
 
-    Raise if the picture has several ``panels``. ``remedy`` says how to ask for just one.
+    Raise if ``ax`` is no Axes, or if the picture has several ``panels``. ``remedy`` says how to ask
+    for just one. The figure is also made to show itself only once in a notebook.
     """
     if not isinstance(ax, Axes):
         raise invalid("ax", ax, "Pass one Axes, as from plt.subplots().")
@@ -70,7 +71,7 @@ def figure_of(ax: object, panels: int, remedy: str) -> Figure:
             f"ax= holds one panel, and this picture has {panels}. Leave ax= out, or ask for one "
             f"panel, {remedy}."
         )
-    figure = ax.figure.figure  # the first may be a subfigure
+    figure = ax.figure.figure  # ax.figure may be a subfigure, whose own figure is the whole one
     # Without this, a notebook would show the returned figure twice.
     vars(figure)["_ipython_display_"] = partial(_display_once, figure)
     return figure
@@ -82,7 +83,8 @@ def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
     @wraps(draw)
     def in_style(*arguments: Arguments.args, **options: Arguments.kwargs) -> Figure:
         """Call the drawing function under our matplotlib settings."""
-        if not _for_file.get():
+        is_for_screen = not _for_file.get()
+        if is_for_screen:
             from matplotlib import pyplot
 
             # This loads the backend. Inside the context, the settings that it makes would be lost.
@@ -121,7 +123,7 @@ def _display_once(figure: Figure) -> None:
     """Show the figure in a notebook and close it, or the notebook would show it a second time."""
     from matplotlib import pyplot
 
-    shown = {"image/png": base64.b64encode(_png(figure)).decode(), "text/plain": repr(figure)}
-    import_module("IPython.display").publish_display_data(shown)  # only IPython calls this
+    formats = {"image/png": base64.b64encode(_png(figure)).decode(), "text/plain": repr(figure)}
+    import_module("IPython.display").publish_display_data(formats)  # only IPython calls this
     if "inline" in matplotlib.get_backend():
         pyplot.close(figure)

@@ -54,6 +54,7 @@ class Printable:
     """
 
     def __str__(self) -> str:
+        """Return the ``repr``, with any sign spelt out that the standard output cannot encode."""
         return legible(repr(self), encoding_of(sys.stdout))
 
 
@@ -65,7 +66,7 @@ def say(text: str, stream: TextIO | None = None) -> None:
     except OSError as error:
         if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows' closed pipe
             raise
-        # Python would fail again when it flushes the stream at exit.
+        # The stream now goes to the null device, or Python would fail again as it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
@@ -96,7 +97,11 @@ def _can_encode(text: str, encoding: str) -> bool:
 
 
 def _legible_character(character: str, encoding: str) -> str:
-    """Return the character if ``encoding`` has it, and otherwise its name or an escape for it."""
+    """Return the character if ``encoding`` has it, and otherwise a readable spelling of it.
+
+    For example, ± becomes +/-, ² becomes ^2 and λ becomes lambda. An accent with no spelling is
+    dropped, and any other character becomes a backslash escape.
+    """
     if _can_encode(character, encoding):
         return character
     if character in _ASCII_FOR_SIGN:

@@ -38,11 +38,13 @@ def labels_of(
     for name, text in texts.items():
         distinct_text = text if _occurs_once(text, texts) else f"{text} ({_options_in(name)})"
         math = math_labels[name]
+        # A form with formulas is of use only if it too tells the estimator apart.
         labels[name] = Label(distinct_text, math if _occurs_once(math, math_labels) else None)
     return labels
 
 
 def _occurs_once(label: str | None, labels: Mapping[str, str | None]) -> bool:
+    """Return whether exactly one estimator has this ``label``, among the ``labels`` by name."""
     return list(labels.values()).count(label) == 1
 
 

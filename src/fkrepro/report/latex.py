@@ -146,8 +146,9 @@ def latex_text(text: str) -> str:
 def latex_label(label: str) -> str:
     """Return a label as LaTeX. If it has a ``math`` form, its formulas between $ signs are kept."""
     parts = _UNESCAPED_DOLLAR.split(getattr(label, "math", None) or "")
-    dollars = len(parts) - 1
-    if dollars == 0 or dollars % 2 == 1:
+    dollar_count = len(parts) - 1
+    has_closed_formulas = dollar_count > 0 and dollar_count % 2 == 0
+    if not has_closed_formulas:
         return latex_text(label)
     pieces = []
     for position, part in enumerate(parts):
@@ -165,7 +166,7 @@ def latex_math(formula: str) -> str:
     letters = _letters(" ".join(formula.split()))
     spelt = "".join(letter if letter.isascii() else _in_math_mode(letter) for letter in letters)
     spelt = _COMMAND.sub(lambda match: _WITHOUT_PACKAGE.get(match[0], match[0]), spelt)
-    return re.sub(r"(?<!\\)([%#])", r"\\\1", spelt)
+    return re.sub(r"(?<!\\)([%#])", r"\\\1", spelt)  # LaTeX would act on a bare % or #
 
 
 def _fallback_definitions(formula: str) -> str:
@@ -181,7 +182,9 @@ def _fallback_definitions(formula: str) -> str:
             sign = chr(get_unicode_index(command))
         except ValueError:  # it is no sign, but a font or a fraction
             continue
-        if command not in _AS_MATH.values() and not unicodedata.combining(sign):
+        is_standard_latex = command in _AS_MATH.values()
+        is_accent = unicodedata.combining(sign)
+        if not is_standard_latex and not is_accent:
             definitions.append(rf"\providecommand{{{command}}}{{{_in_math_mode(sign)}}}")
     return "".join(definitions)
 
@@ -192,7 +195,7 @@ def _letters(text: str) -> list[str]:
     for character in unicodedata.normalize("NFC", text):
         category = unicodedata.category(character)
         is_mark = category.startswith("M")
-        is_invisible = category in ("Cc", "Cf")
+        is_invisible = category in ("Cc", "Cf")  # control and format characters
         if is_mark and letters:
             letters[-1] += character
         elif not is_invisible:
@@ -203,6 +206,7 @@ def _letters(text: str) -> list[str]:
 def _word_in_text_mode(word: str) -> str:
     """Spell one word for LaTeX's text mode. A long word may break after any letter."""
     spelt = [_in_text_mode(letter) for letter in _letters(word)]
+    # A letter that the fonts lack is printed as its code point, such as [U+4E2D].
     width = sum(_CODE_POINT_WIDTH if "U+" in letter else 1 for letter in spelt)
     joint = r"\allowbreak{}" if width > _LONGEST_WORD else ""
     return joint.join(spelt)
@@ -211,12 +215,14 @@ def _word_in_text_mode(word: str) -> str:
 def _in_text_mode(letter: str) -> str:
     """Spell one character with its accents for LaTeX's text mode, or give its code point."""
     base, accents = _base_and_accents(letter)
-    if letter not in _AS_MATH and (base.isascii() or base in _AS_TEXT):
+    text_mode_has_base = base.isascii() or base in _AS_TEXT
+    if text_mode_has_base and letter not in _AS_MATH:
         spelt = _AS_TEXT.get(base, base)
         for accent in accents:
             spelt = f"\\{accent.text}{{{spelt}}}"
         return spelt
-    if letter in _AS_MATH or base in _AS_MATH or script_of(base):
+    needs_math_mode = letter in _AS_MATH or base in _AS_MATH or script_of(base)
+    if needs_math_mode:
         return f"${_in_math_mode(letter).rstrip()}$"
     simpler = unicodedata.normalize("NFKC", base)  # as "fi" is for the ligature
     if simpler != base:
@@ -234,7 +240,8 @@ def _in_math_mode(letter: str) -> str:
     base, accents = _base_and_accents(letter)
     if script := script_of(base):
         full_size = unicodedata.normalize("NFKC", base)
-        return f"{{}}{script}{{{''.join(map(_in_math_mode, full_size))}}}"
+        content = "".join(map(_in_math_mode, full_size))
+        return "{}" + script + "{" + content + "}"  # as {}^{2} is for ²
     is_latin_or_digit = base.isascii() and base.isalnum()
     if base not in _AS_MATH and not is_latin_or_digit:
         return rf"\mbox{{{_in_text_mode(letter)}}}"

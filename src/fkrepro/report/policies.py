@@ -56,7 +56,8 @@ def outcome(history: Table) -> str:
     first = costs[0]
     late = costs[-_LATE_ITERATIONS:]
     iterations = len(costs) - 1
-    if not np.isfinite(costs[-1]) or late.min() - first > abs(first):
+    has_doubled = late.min() - first > abs(first)  # in this form, it holds for negative costs too
+    if not np.isfinite(costs[-1]) or has_doubled:
         return "diverges"
     if iterations < _ITERATIONS_TO_JUDGE:
         return f"stops after iteration {iterations}"
@@ -101,7 +102,10 @@ def draw_solution(history: Table, paths: Table, optimum: float | None) -> Figure
 
 
 def _columns_that_fit(columns: Sequence[str]) -> tuple[list[str], str]:
-    """Return the columns of states and controls that fit on a page, and a note if some do not."""
+    """Return those ``columns`` of states (x1, …) and controls (u1, …) whose panels fit on a page.
+
+    The second result is a note that says which are left out, and is empty if none is.
+    """
     states = [column for column in columns if column.startswith("x")]
     controls = [column for column in columns if column.startswith("u")]
     shown_controls = controls[: max(_PANELS_FOR_CONTROLS, _MOST_PANELS - len(states))]
@@ -130,13 +134,22 @@ def _draw_history(axes: Axes, history: Table, optimum: float | None) -> None:
         look = style.series(index)
         iterations = rows["iteration"]
         costs = rows["cost"]
-        fits = costs <= highest
+        is_on_scale = costs <= highest
         best = np.where(rows["best"] <= highest, rows["best"], np.nan)
         axes.step(iterations, best, where="post", **look)
-        axes.plot(iterations[fits], costs[fits], style.marker(index), ms=2.5, color=look["color"])
+        axes.plot(
+            iterations[is_on_scale],
+            costs[is_on_scale],
+            style.marker(index),
+            ms=2.5,
+            color=look["color"],
+        )
         if method in off_scale:
+            # The crosses stand a quarter of the way down their row, to leave room for their texts.
             height = 1 - row_height * (off_scale.index(method) + 0.25)
-            _draw_crosses(axes, iterations[~fits], costs[~fits], height, look["color"])
+            _draw_crosses(
+                axes, iterations[~is_on_scale], costs[~is_on_scale], height, look["color"]
+            )
     if optimum is not None:
         axes.axhline(optimum, color="black", linewidth=0.6, zorder=1)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -145,12 +158,15 @@ def _draw_history(axes: Axes, history: Table, optimum: float | None) -> None:
 
 
 def _cost_range(history: Table, optimum: float | None) -> tuple[float, float]:
-    """Return the lowest and highest cost to show: the kept policies' descent, and half as much.
+    """Return the lowest and highest cost that the axis of a search's history should show.
 
-    Candidates do not count, since one that diverged would flatten all the others.
+    The range holds the ``optimum`` and the costs of the kept policies, with half their spread free
+    above. Candidates do not count, since one that diverged would flatten all the others.
     """
     costs = np.append(history["best"], [] if optimum is None else optimum)
-    finite = costs[np.isfinite(costs)] if np.isfinite(costs).any() else np.ones(1)
+    finite = costs[np.isfinite(costs)]
+    if not finite.size:  # there is nothing to show, and any range will do
+        finite = np.ones(1)
     lowest = float(finite.min())
     start = float(finite.max())
     room_above = max((start - lowest) / 2, 0.02 * abs(lowest), 1e-9)  # also for a flat history
@@ -158,8 +174,11 @@ def _cost_range(history: Table, optimum: float | None) -> tuple[float, float]:
 
 
 def _set_cost_axis(axes: Axes, lowest: float, highest: float, kept_free: float) -> None:
-    """Scale the vertical axis to the costs, and keep that share of its height free at the top."""
-    room_above = 1 / (1 - kept_free) - 1 + _MARGIN
+    """Scale the vertical axis to the costs, and leave the share ``kept_free`` empty at the top.
+
+    The axis is logarithmic if the costs are positive and span a large factor.
+    """
+    room_above = 1 / (1 - kept_free) - 1 + _MARGIN  # as a multiple of the costs' own height
     if lowest > 0 and highest > _LOG_SCALE_FROM * lowest:
         ratio = highest / lowest
         axes.set(yscale="log", ylim=(lowest / ratio**_MARGIN, highest * ratio**room_above))
@@ -169,7 +188,10 @@ def _set_cost_axis(axes: Axes, lowest: float, highest: float, kept_free: float) 
 
 
 def _draw_crosses(axes: Axes, iterations: Array, costs: Array, height: float, colour: str) -> None:
-    """Mark each of ``iterations`` by a cross with its cost, at that share of the panel's height."""
+    """Mark each of ``iterations`` by a cross, and write its cost below.
+
+    The crosses stand at ``height``, which is 0 at the panel's bottom and 1 at its top.
+    """
     transform = axes.get_xaxis_transform()
     axes.plot(iterations, np.full(len(iterations), height), "x", color=colour, transform=transform)
     for iteration, cost in zip(iterations, costs, strict=True):

@@ -108,7 +108,8 @@ def draw_rollouts(
     labels = [_label_with_cost(text, run) for text, run in zip(texts, runs, strict=True)]
 
     if ax is None:
-        height = 0.3 + TIME_ROW_HEIGHT * time_rows(len(quantities))
+        title_height = 0.3
+        height = title_height + TIME_ROW_HEIGHT * time_rows(len(quantities))
         figure = pages.figure_with_legend(list(zip(handles, labels, strict=True)), height)
         panels = time_panels(figure, [quantity.title for quantity in quantities])
         _, path_count, _ = runs[0].paths.states.shape
@@ -125,14 +126,16 @@ def draw_rollouts(
 
 
 def _look_of_policy(index: int) -> style.Look:
-    """Return the index-th policy's line: blue for the first, and vermilion for the second."""
-    return style.series(2 * index)
+    """Return the colour and dashes of the index-th policy: blue first, and then vermilion."""
+    return style.series(2 * index)  # this skips the green, which is too near the blue
 
 
 def _label_with_cost(name: str, run: PolicyPaths) -> str:
     """Return a policy's entry in the legend, as in "mine: cost 25.340 ± 0.012"."""
-    cost = with_error(run.cost, run.standard_error, 5) if np.isfinite(run.cost) else "infinite"
-    return f"{style.plain(name, 40)}: cost {cost}"
+    cost = (
+        with_error(run.cost, run.standard_error, digits=5) if np.isfinite(run.cost) else "infinite"
+    )
+    return f"{style.plain(name, width=40)}: cost {cost}"
 
 
 def _draw_quantity(
@@ -146,7 +149,8 @@ def _draw_quantity(
         else:
             # A control is held over its step, so it is drawn at both ends of that step.
             step_ends = problem.times.repeat(2)[1:-1]
-            _draw_distribution(axes, step_ends, run.paths.controls[..., k].repeat(2, 0), index)
+            controls = run.paths.controls[..., k].repeat(2, axis=0)
+            _draw_distribution(axes, step_ends, controls, index)
     if not quantity.is_state:
         _draw_nearby_bounds(axes, [bound[k] for bound in problem.control_bounds])
 

@@ -127,8 +127,8 @@ RC: dict[Any, Any] = {
 def plain(text: str, width: int = 28) -> str:
     """Wrap a user's text to ``width`` characters, and keep matplotlib from acting on it.
 
-    Dollar signs are escaped, unless the text is a `Label` with a ``math`` form. That form is then
-    used, and is broken only outside its formulas.
+    Dollar signs are escaped, and a text of too many lines loses its middle. If the text is a
+    `Label` with a ``math`` form, that form is used instead, and broken only outside its formulas.
     """
     if with_formulas := getattr(text, "math", None):
         wrapped = _wrap_around_formulas(with_formulas, width)
@@ -145,6 +145,7 @@ def plain(text: str, width: int = 28) -> str:
 def _wrap_around_formulas(text: str, width: int) -> str:
     """Wrap ``text`` to about ``width`` printed characters, and never within a pair of $ signs."""
     formula = r"\$(?:\\.|[^$])*\$"
+    # A word runs to the next space that is neither escaped nor within a formula.
     words = re.findall(rf"(?:\\.|{formula}|\S)+", text)
     lines = [""]
     for word in words:
@@ -213,7 +214,10 @@ def _dark_colours() -> Array:
 
 
 def _distances(colours: Array, others: Sequence[str]) -> Array:
-    """Return how different each RGB row of ``colours`` looks from white or the nearest other."""
+    """Return the perceived distance from each RGB row of ``colours`` to the nearest of ``others``.
+
+    White, the colour of the page, counts among the others. Distances are measured in Oklab.
+    """
     others_rgb = np.array([to_rgb(colour) for colour in ("white", *others)])
     differences = _oklab(colours)[:, None] - _oklab(others_rgb)
     distances: Array = np.linalg.norm(differences, axis=-1).min(axis=1)
@@ -228,7 +232,7 @@ def _oklab(rgb: Array) -> Array:
 
 
 def series(index: int) -> Look:
-    """Return the colour and dashes of the index-th line. Each alone tells the first four apart."""
+    """Return the colour and dashes of a figure's index-th line. The first four differ in both."""
     return {
         "color": _SERIES_COLOURS[index % len(_SERIES_COLOURS)],
         "linestyle": _SERIES_DASHES[index % len(_SERIES_DASHES)],
@@ -241,7 +245,10 @@ def marker(index: int) -> str:
 
 
 def drift_colours(drifts: Sequence[str]) -> dict[str, str]:
-    """Return each drift's colour: the paper's cyan on-policy, and its orange for the next."""
+    """Return a colour for each drift, by its name.
+
+    As in the paper, the on-policy drift is cyan, and the first off-policy drift is orange.
+    """
     off_policy = cycle((_OFF_POLICY_ORANGE, PURPLE, GREEN, GREY))
     return {drift: _ON_POLICY_CYAN if drift == ON_POLICY else next(off_policy) for drift in drifts}
 
@@ -275,7 +282,10 @@ def legend_below(figure: AnyFigure, handles: Sequence[Artist], labels: Sequence[
 
 
 def legend_shape(labels: Sequence[str], width: float = PAGE_WIDTH) -> LegendShape:
-    """Return the shape of the legend with the fewest rows that fits into ``width`` inches."""
+    """Return the shape of the legend with the fewest rows that fits into ``width`` inches.
+
+    If none fits, the legend has a single column.
+    """
     for rows in range(1, len(labels) + 1):
         columns = np.array_split(np.array(labels), math.ceil(len(labels) / rows))
         column_widths = [max(map(inches, column)) + _LEGEND_HANDLE for column in columns]

@@ -49,7 +49,7 @@ def with_error(mean: float, standard_error: float, digits: int = 4) -> str:
 def magnitude(error: float) -> str:
     """Write an error that diverged as in 3e12, since its other digits mean nothing."""
     if error < OVERFLOWED:
-        return f"{error:.0e}".replace("e+0", "e").replace("e+", "e")
+        return f"{error:.0e}".replace("e+0", "e").replace("e+", "e")  # 3e+05 becomes 3e5
     return "inf"
 
 
@@ -142,6 +142,7 @@ def formulas_as_latex(formulas: Mapping[str, str | None]) -> str:
 
 
 def _without_dollars(formula: str) -> str:
+    """Return a LaTeX formula without the spaces and $ signs around it."""
     return formula.strip().strip("$")
 
 
@@ -179,7 +180,7 @@ def tabular(
 
 def latex_numbers(text: str) -> str:
     """Typeset the powers of ten, a leading minus and "inf" in text that `number` wrote."""
-    if text == "-":
+    if text == "-":  # it stands for a missing number, and is no minus
         return "--"
     text = re.sub(r"(?P<digits>[\d.]+)e(?P<exponent>[-+]\d+)", _with_power_of_ten, text)
     text = re.sub(r"^-", "$-$", text)

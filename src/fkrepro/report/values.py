@@ -48,8 +48,9 @@ def draw_value(
     if ax is None:
         figure, columns = _empty_figure(len(shown_steps), dim, has_truth=truth is not None)
     else:
-        rows = 1 if truth is None else 2
-        figure = canvas.figure_of(ax, rows * len(shown_steps), "as with steps=[10] and no truth")
+        row_count = 1 if truth is None else 2
+        panel_count = row_count * len(shown_steps)
+        figure = canvas.figure_of(ax, panel_count, "as with steps=[10] and no truth")
         columns = [[ax]]
 
     draw_column = _draw_curves if dim == 1 else _draw_contours
@@ -60,7 +61,8 @@ def draw_value(
         draw_column(column, x, fitted, true)
         column[0].set_title(f"step {i}, $t$ = {times[i]:.3g}")
         column[-1].set_xlabel(state_titles[0])
-        if not fitted.count():
+        has_finite_values = fitted.count() > 0
+        if not has_finite_values:
             note = column[0].text(0.5, 0.5, "the fit overflowed", transform=column[0].transAxes)
             note.set(ha="center", color=style.VERMILION, backgroundcolor="white")
 
@@ -72,7 +74,7 @@ def draw_value(
 
 def _require_drawable(dim: int, truth: object) -> None:
     """Raise unless there are one or two states, and ``truth`` is None or has a value function."""
-    if dim not in _POINTS_ON_EACH_AXIS:
+    if dim > 2:
         raise FkreproError(
             f"A value of {dim} states cannot be drawn: plot takes one or two. Evaluate value(i, x) "
             "along a line of your choice, or measure it with fkrepro.confidence_region."
@@ -101,7 +103,9 @@ def _state_titles(names: Sequence[str] | None, dim: int) -> list[str]:
     return ["state $x$"] if dim == 1 else ["state $x_1$", "state $x_2$"]
 
 
-def _empty_figure(columns: int, dim: int, *, has_truth: bool) -> tuple[Figure, list[list[Axes]]]:
+def _empty_figure(
+    column_count: int, dim: int, *, has_truth: bool
+) -> tuple[Figure, list[list[Axes]]]:
     """Return a figure with its legend, and the axes of each column from top to bottom.
 
     A column has a second panel, for the error, only if there is a truth.
@@ -109,13 +113,14 @@ def _empty_figure(columns: int, dim: int, *, has_truth: bool) -> tuple[Figure, l
     looks = {r"fitted value $\tilde{V}$": _FITTED_LOOK}
     if has_truth:
         looks["true value $V^*$"] = _TRUE_LOOK
-    rows = 2 if has_truth else 1
-    width = min(0.8 + 2.2 * columns, style.PAGE_WIDTH)
+    row_count = 2 if has_truth else 1
+    # The sizes are in inches, with room for the labels and the legend. Contours need taller rows.
+    width = min(0.8 + 2.2 * column_count, style.PAGE_WIDTH)
     row_height = 1.4 + 0.2 * dim
-    figure = canvas.new_figure((width, 0.6 + row_height * rows))
+    figure = canvas.new_figure((width, 0.6 + row_height * row_count))
     handles = [Line2D([], [], **look) for look in looks.values()]
     style.legend_below(figure, handles, list(looks))
-    grid = figure.subplots(rows, columns, sharex="col", squeeze=False)
+    grid = figure.subplots(row_count, column_count, sharex="col", squeeze=False)
     return figure, grid.T.tolist()
 
 
@@ -129,7 +134,10 @@ def _grid_over(states: Array) -> Array:
 
 
 def _draw_curves(column: Sequence[Axes], x: Array, fitted: Array, true: Array | None) -> None:
-    """Draw the values of one state in the column's upper panel, and the error in its lower one."""
+    """Draw the fitted and true values against a single state, and their difference below them.
+
+    Without ``true`` values, the ``column`` has one panel, which gets only the fitted ones.
+    """
     if true is not None:
         upper, lower = column
         upper.plot(x[:, 0], true, **_TRUE_LOOK)
@@ -144,7 +152,7 @@ def _draw_contours(column: Sequence[Axes], x: Array, fitted: Array, true: Array 
     Both functions get the same levels, so that their lines coincide where the fit is right.
     """
     reference = fitted if true is None else true
-    if not np.ma.count(reference):
+    if not np.ma.count(reference):  # every value overflowed, and is masked
         return
     levels = MaxNLocator(6).tick_values(reference.min(), reference.max())
     upper = column[0]

@@ -29,7 +29,10 @@ _PRINTED = 2e-3
 
 
 def relative_tolerance(row: Row, *, is_from_solver: bool) -> float:
-    """Return the share of their size by which the numbers in ``row`` may move."""
+    """Return the share of their size by which the numbers in ``row`` may move and pass `check`.
+
+    It is wider for a solver's results and for trained estimators, which amplify round-off.
+    """
     if row.get("method") == "optimum":  # a ground truth, which stands among the solver's costs
         return _RELATIVE
     estimator, _, _ = str(row.get("estimator")).partition("(")  # its options follow in brackets
@@ -41,7 +44,8 @@ def relative_tolerance(row: Row, *, is_from_solver: bool) -> float:
 def absolute_tolerance(table: Table, column: str, layout: Layout) -> float:
     """Return the largest move in a ``column`` of ``table`` that is only round-off.
 
-    For a number that has a unit, such as a state or a value, it scales with that unit.
+    For a state or a control it is a share of the column's range, and for another number with a
+    unit, of the column's size. A solver's cost gets 0, as its relative tolerance is wide already.
     """
     if column == layout.solver_cost or not table.rows:
         return 0.0
@@ -88,12 +92,14 @@ def has_moved(new: Cell, old: Cell, *, relative: float, absolute: float, is_erro
 def have_measurements_moved(new: Row, old: Row) -> bool:
     """Return whether a number that was measured for a claim has moved, or is missing from ``new``.
 
-    ``new`` and ``old`` are the claim's rows. One with a new criterion may measure other things.
+    ``new`` and ``old`` are the claim's rows. If its criterion has changed, it may measure other
+    things, so a missing number then does not count.
     """
     now = _measurements(new["measured"])
     before = _measurements(old["measured"])
     has_same_criterion = new.get("criterion") == old.get("criterion")
-    if has_same_criterion and not before.keys() <= now.keys():
+    missing_names = before.keys() - now.keys()
+    if has_same_criterion and missing_names:
         return True
     return any(
         has_moved(now[name], before[name], relative=_PRINTED, absolute=ROUND_OFF, is_error=True)
