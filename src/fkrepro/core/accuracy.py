@@ -186,9 +186,10 @@ def _true_slopes(problem: Problem, truth: GroundTruth, i: int, x: Array) -> Slop
         u = calls.control(
             "The ground truth's policy", truth.policy, noise_step, x, problem.control_dim
         )
-    sigma = problem.noise_matrix(noise_step, x, u)
+    sigma = problem.compact_noise_matrix(noise_step, x, u)
     n = problem.state_dim
-    offsets = np.moveaxis(_DIFFERENCE_STEP * np.broadcast_to(sigma, (len(x), n, n)), -1, 0)
+    matrices = np.broadcast_to(np.asarray(sigma), (len(x), n, n))
+    offsets = np.moveaxis(_DIFFERENCE_STEP * matrices, -1, 0)
     above, below = calls.true_value(truth.value, i, np.stack([x + offsets, x - offsets]))
     z = (above - below).T / (2 * _DIFFERENCE_STEP)
     if sigma.ndim > 2:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, matvec
+from fkrepro.numerics.diagonal import Diagonal, NoiseMatrix, stored_rows
 from fkrepro.numerics.limits import ROUND_OFF, SINGULAR
 
 # The pseudo-inverse drops singular values below this share of the largest. The factor 10 is a
@@ -15,7 +16,9 @@ from fkrepro.numerics.limits import ROUND_OFF, SINGULAR
 _NEGLIGIBLE_SINGULAR_VALUE = 10 / SINGULAR
 
 
-def drift_correction(i: int, sigma: Array, policy_drift: Array, sampling_drift: Array) -> Array:
+def drift_correction(
+    i: int, sigma: NoiseMatrix, policy_drift: Array, sampling_drift: Array
+) -> Array:
     """Return the shortest D with ΣD = F - K at step i, or raise if there is none.
 
     The drifts and D are ``(..., n)``. ``sigma`` is ``(n, n)`` or ``(..., n, n)``.
@@ -24,13 +27,15 @@ def drift_correction(i: int, sigma: Array, policy_drift: Array, sampling_drift: 
     if inverse is None:
         return _correction_for_singular_noise(i, sigma, policy_drift, sampling_drift)
     difference = policy_drift - sampling_drift
-    if inverse.ndim == 2:
+    if isinstance(inverse, Diagonal) or inverse.ndim == 2:
         return matvec(inverse, difference)
     return (inverse @ difference[..., None])[..., 0]
 
 
-def _inverse(sigma: Array) -> Array | None:
+def _inverse(sigma: NoiseMatrix) -> NoiseMatrix | None:
     """Return Σ⁻¹, or ``None`` if Σ is singular or nearly so at any sample."""
+    if isinstance(sigma, Diagonal):
+        return _pseudo_inverse(sigma) if sigma.entries.all() else None
     try:
         inverse: Array = np.linalg.inv(sigma).astype(float, copy=False)
     except np.linalg.LinAlgError:
@@ -40,18 +45,15 @@ def _inverse(sigma: Array) -> Array | None:
 
 
 def _correction_for_singular_noise(
-    i: int, sigma: Array, policy_drift: Array, sampling_drift: Array
+    i: int, sigma: NoiseMatrix, policy_drift: Array, sampling_drift: Array
 ) -> Array:
     """Return D = Σ⁺(F - K) with the pseudo-inverse. Raise if F - K is outside the range of Σ."""
     difference = policy_drift - sampling_drift
-    row_sizes = _row_sizes(sigma)
-    divisors = np.where(row_sizes > 0, row_sizes, 1)
-    scaled_inverse = np.linalg.pinv(sigma / divisors, rcond=_NEGLIGIBLE_SINGULAR_VALUE)
-    correction = matvec(scaled_inverse / divisors.swapaxes(-1, -2), difference)
+    correction = matvec(_pseudo_inverse(sigma), difference)
 
     residual = np.abs(matvec(sigma, correction) - difference)
     size_of_terms = np.abs(policy_drift) + np.abs(sampling_drift)
-    size_of_terms += row_sizes[..., 0] * np.abs(correction).max(axis=-1, keepdims=True)
+    size_of_terms += _row_sizes(sigma)[..., 0] * np.abs(correction).max(axis=-1, keepdims=True)
     is_unreachable = residual > ROUND_OFF * size_of_terms
     if is_unreachable.any():
         state = np.argwhere(is_unreachable)[0, -1]
@@ -64,10 +66,20 @@ def _correction_for_singular_noise(
     return correction
 
 
-def _row_sizes(sigma: Array) -> Array:
+def _pseudo_inverse(sigma: NoiseMatrix) -> NoiseMatrix:
+    """Return Σ⁺, which inverts Σ along the directions that have noise and is 0 along the others."""
+    if isinstance(sigma, Diagonal):
+        return Diagonal(1 / np.where(sigma.entries != 0, sigma.entries, np.inf))
+    row_sizes = _row_sizes(sigma)
+    divisors = np.where(row_sizes > 0, row_sizes, 1)
+    scaled_inverse = np.linalg.pinv(sigma / divisors, rcond=_NEGLIGIBLE_SINGULAR_VALUE)
+    return np.asarray(scaled_inverse / divisors.swapaxes(-1, -2), dtype=float)
+
+
+def _row_sizes(sigma: NoiseMatrix) -> Array:
     """Return the largest magnitude in each row of Σ, as ``(..., n, 1)``.
 
     We divide the rows by it before we judge Σ, so that the units of the states do not matter.
     """
-    sizes: Array = np.abs(sigma).max(axis=-1, keepdims=True)
+    sizes: Array = np.abs(stored_rows(sigma)).max(axis=-1, keepdims=True)
     return sizes

@@ -23,6 +23,7 @@ from fkrepro.core.interfaces import SamplingDrift, plain_signature
 from fkrepro.core.vetting import calls, compat, noise
 from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.numerics.diagonal import NoiseMatrix, reshaped
 from fkrepro.runtime.copies import Memo, copy_data, is_our_copy
 
 if TYPE_CHECKING:
@@ -284,19 +285,12 @@ class Problem:
         n × k diffusion it is a square matrix with the same ΣΣᵀ, and so the same law. ``u`` may be
         left out if σ does not depend on it.
         """
-        root_dt = self.dt**0.5
-        if not callable(self.diffusion):
-            return frozen(self.diffusion * root_dt)
-        t = i * self.dt
-        if not self._has_controlled_noise:
-            leading = x.shape[:-1]
-            sigma = noise.at_states(self.diffusion, i, t, calls.rows(x)) * root_dt
-        elif u is None:
-            raise FkreproError("This noise depends on the control. Call noise_matrix(i, x, u).")
-        else:
-            leading, x, u = _as_rows(x, u)
-            sigma = noise.at_states(self.diffusion, i, t, x, u) * root_dt
-        return frozen(sigma if sigma.ndim == 2 else sigma.reshape(leading + sigma.shape[1:]))
+        return frozen(np.asarray(self._noise_of_step(i, x, u)))
+
+    def compact_noise_matrix(self, i: int, x: Array, u: Array | None = None) -> NoiseMatrix:
+        """Return `noise_matrix`, but as a `Diagonal` if σ gives each state its own deviations."""
+        is_overridden = type(self).noise_matrix is not Problem.noise_matrix
+        return self.noise_matrix(i, x, u) if is_overridden else self._noise_of_step(i, x, u)
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         """Return the cost of step i, Lᵢ(x, u) = ℓ(tᵢ, x, u)Δt, by equation (34)."""
@@ -357,6 +351,22 @@ class Problem:
             "control_affine": lambda: validation.flag(name, value),
         }
         return checks[name]() if name in checks else value
+
+    def _noise_of_step(self, i: int, x: Array, u: Array | None) -> NoiseMatrix:
+        """Return σ(tᵢ, x, u)√Δt, in the smallest form that holds what the diffusion gives."""
+        root_dt = self.dt**0.5
+        if not callable(self.diffusion):
+            return frozen(self.diffusion * root_dt)
+        t = i * self.dt
+        if not self._has_controlled_noise:
+            leading = x.shape[:-1]
+            sigma = noise.at_states(self.diffusion, i, t, calls.rows(x)) * root_dt
+        elif u is None:
+            raise FkreproError("This noise depends on the control. Call noise_matrix(i, x, u).")
+        else:
+            leading, x, u = _as_rows(x, u)
+            sigma = noise.at_states(self.diffusion, i, t, x, u) * root_dt
+        return frozen(np.asarray(sigma)) if sigma.ndim == 2 else reshaped(sigma, leading)
 
     def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
         """Return how far dx/dt = f(t, x, u) moves the rows ``x`` from the time t to t + h.

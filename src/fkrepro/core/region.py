@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.diagonal import NoiseMatrix
 from fkrepro.numerics.limits import ALIKE
 
 JACKKNIFE_GROUPS = 20
@@ -54,7 +55,7 @@ class Slopes:
     """
 
     z: Array
-    sigma: Array
+    sigma: NoiseMatrix
     denominator: float
 
 

@@ -98,7 +98,7 @@ def roll_out(
             x_next = np.add(x, problem.displacement(i, x, u), out=np.empty_like(x))
             if noise != 0:
                 w = _draw_noise(stream, count, n, antithetic=antithetic)
-                x_next += matvec(noise * problem.noise_matrix(i, x, u), w)
+                x_next += matvec(problem.compact_noise_matrix(i, x, u) * noise, w)
             x = x_next
             states[i + 1] = x[:keep]
             controls[i] = u[:keep]

@@ -8,6 +8,8 @@ functions here use plain products when n is 1.
 import numpy as np
 from numpy.typing import NDArray
 
+from fkrepro.numerics.diagonal import Diagonal
+
 Array = NDArray[np.float64]
 
 # Each iteration toward the generalised golden ratio gains at least one bit of its 53.
@@ -43,8 +45,10 @@ def transform(matrix: Array, x: Array) -> Array:
     return (matrix @ x.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
-def matvec(matrix: Array, x: Array) -> Array:
+def matvec(matrix: Array | Diagonal, x: Array) -> Array:
     """Return Mx for vectors ``(..., n)``, with one matrix ``(p, n)`` or one for each vector."""
+    if isinstance(matrix, Diagonal):
+        return matrix.entries * x
     if matrix.ndim == 2:
         return transform(matrix, x)
     product: Array = np.einsum("...ij,...j->...i", matrix, x)

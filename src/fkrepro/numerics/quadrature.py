@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from fkrepro.numerics.arrays import Array, frozen, lattice, matvec
+from fkrepro.numerics.diagonal import Diagonal, NoiseMatrix
 
 # By dimension, these are as many as keep the product rule near a hundred nodes.
 _NODES_PER_AXIS = {1: 15, 2: 7, 3: 5, 4: 3}
@@ -122,7 +123,7 @@ def _sum_of_products(dim: int, terms: list[_ProductTerm]) -> Quadrature:
 def mean_around(
     function: Callable[[Array], Array],
     x: Array,
-    sigma: Array,
+    sigma: NoiseMatrix,
     rule: Callable[[int], Quadrature] = for_smooth_functions,
 ) -> Array:
     """Return E function(x + ΣW) over a standard normal W, by the quadrature ``rule(dim)``.
@@ -130,8 +131,8 @@ def mean_around(
     ``x`` is ``(..., n)``, and ``sigma`` is one matrix or one for each point. The function gets one
     node at a time, so that the memory does not grow with their number.
     """
-    if sigma.ndim == 2 and sigma.any():  # a column of zeros needs no axis in the rule
-        sigma = sigma[:, sigma.any(axis=0)]
+    if not isinstance(sigma, Diagonal) and sigma.ndim == 2 and sigma.any():
+        sigma = sigma[:, sigma.any(axis=0)]  # a column of zeros needs no axis in the rule
     nodes, weights = rule(sigma.shape[-1])
     mean: Array = np.zeros(())
     for w, weight in zip(nodes, weights, strict=True):

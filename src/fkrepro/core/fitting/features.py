@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from fkrepro.core.problem import Problem, difference_step
-from fkrepro.numerics.arrays import Array, transform
+from fkrepro.numerics.arrays import Array, dot, transform
+from fkrepro.numerics.diagonal import Diagonal, NoiseMatrix
 from fkrepro.numerics.differences import AxisDerivatives, along_axes, gradient_and_hessian
 
 # With a step of this share of the samples' radius, second differences have about seven digits.
@@ -117,8 +118,10 @@ class TerminalCost:
         form: Array = (up + down - 2 * self.value) * length_in_steps**2
         return form
 
-    def trace(self, sigma: Array) -> Array:
+    def trace(self, sigma: NoiseMatrix) -> Array:
         """Return tr(Σᵀ∇²g(x)Σ). It takes 2n evaluations, which a diagonal Σ shares with ∇g."""
+        if isinstance(sigma, Diagonal):
+            return dot(self._axis_derivatives.hessian_diagonal, sigma.entries**2)
         if sigma.ndim == 2 and np.count_nonzero(sigma) == np.count_nonzero(sigma.diagonal()):
             return self._axis_derivatives.hessian_diagonal @ sigma.diagonal() ** 2
         along_columns = [self.form(sigma[..., k]) for k in range(sigma.shape[-1])]

@@ -14,6 +14,7 @@ from fkrepro.core.fitting.features import Features, Frame, TerminalCost
 from fkrepro.core.fitting.space import Space
 from fkrepro.numerics import quadrature
 from fkrepro.numerics.arrays import Array, dot, matvec, quadratic_form, trace, transform
+from fkrepro.numerics.diagonal import Diagonal, NoiseMatrix, congruence, transposed
 
 # Each node of a quadrature costs one evaluation of the fit, and we can always afford this many.
 _MOST_NODES = 1024
@@ -49,16 +50,16 @@ class Fitted(Protocol):
     def value(self, at: Features) -> Array:
         """Return Ṽ at the points."""
 
-    def gradient(self, at: Features, sigma: Array | None = None) -> Array:
+    def gradient(self, at: Features, sigma: NoiseMatrix | None = None) -> Array:
         """Return ∇Ṽ at the points, or Σᵀ∇Ṽ if ``sigma`` is given."""
 
-    def hessian(self, at: Features, sigma: Array | None = None) -> Array:
+    def hessian(self, at: Features, sigma: NoiseMatrix | None = None) -> Array:
         """Return ∇²Ṽ at the points, or Σᵀ∇²Ṽ Σ if ``sigma`` is given."""
 
-    def m_bar(self, at: Features, sigma: Array) -> Curvature:
+    def m_bar(self, at: Features, sigma: NoiseMatrix) -> Curvature:
         """Return M̄ = Σᵀ∇²Ṽ Σ, for a caller that needs only its trace and its quadratic forms."""
 
-    def expectation(self, x: Array, sigma: Array) -> Array:
+    def expectation(self, x: Array, sigma: NoiseMatrix) -> Array:
         """Return E Ṽ(x + ΣW) over a standard normal W."""
 
 
@@ -105,25 +106,25 @@ class Fit:
         """Return Ṽ at the points."""
         return self.space.evaluator.value(self.coefficients, at)
 
-    def gradient(self, at: Features, sigma: Array | None = None) -> Array:
+    def gradient(self, at: Features, sigma: NoiseMatrix | None = None) -> Array:
         """Return ∇Ṽ at the points, or Σᵀ∇Ṽ if ``sigma`` is given."""
         if sigma is not None and not _can_act_on_coefficients(sigma, at):
-            return matvec(sigma.swapaxes(-1, -2), self.gradient(at))
+            return matvec(transposed(sigma), self.gradient(at))
         gradient = self.space.evaluator.gradient(self.coefficients, at, self._chain(sigma))
         if at.terminal_cost is None:
             return gradient
         return gradient + self._terminal_coefficient[..., None] * at.terminal_cost.gradient
 
-    def hessian(self, at: Features, sigma: Array | None = None) -> Array:
+    def hessian(self, at: Features, sigma: NoiseMatrix | None = None) -> Array:
         """Return ∇²Ṽ at the points, or Σᵀ∇²Ṽ Σ if ``sigma`` is given."""
         if sigma is not None and not _can_act_on_coefficients(sigma, at):
-            return sigma.swapaxes(-1, -2) @ self.hessian(at) @ sigma
+            return congruence(sigma, self.hessian(at))
         hessian = self.space.evaluator.hessian(self.coefficients, at, self._chain(sigma))
         if at.terminal_cost is None:
             return hessian
         return hessian + self._terminal_coefficient[..., None, None] * at.terminal_cost.hessian()
 
-    def m_bar(self, at: Features, sigma: Array) -> Curvature:
+    def m_bar(self, at: Features, sigma: NoiseMatrix) -> Curvature:
         """Return M̄ = Σᵀ∇²Ṽ Σ at the points. A structured basis forms no matrix for it."""
         evaluator = self.space.evaluator
         if not isinstance(evaluator, StructuredEvaluator):
@@ -137,7 +138,7 @@ class Fit:
             terminal_coefficient=self._terminal_coefficient,
         )
 
-    def expectation(self, x: Array, sigma: Array) -> Array:
+    def expectation(self, x: Array, sigma: NoiseMatrix) -> Array:
         """Return E Ṽ(x + ΣW) over a standard normal W."""
         space = self.space
         without_g = replace(self, coefficients=self.coefficients[..., : space.basis_size])
@@ -153,9 +154,9 @@ class Fit:
         """The coefficient of the terminal cost, with an axis for the samples."""
         return self.coefficients[..., -1:]
 
-    def _chain(self, sigma: Array | None) -> Array:
+    def _chain(self, sigma: NoiseMatrix | None) -> Array:
         """Return the matrix that turns a gradient in z into ∇Ṽ, or with ``sigma`` into Σᵀ∇Ṽ."""
-        matrix = self.frame.matrix if sigma is None else self.frame.matrix @ sigma
+        matrix = self.frame.matrix if sigma is None else self.frame.matrix @ np.asarray(sigma)
         return matrix.swapaxes(-1, -2)
 
 
@@ -190,7 +191,7 @@ class SparseCurvature:
     entries: Array
     pattern: NDArray[np.intp]
     frame: Frame
-    sigma: Array
+    sigma: NoiseMatrix
     terminal_cost: TerminalCost | None
     terminal_coefficient: Array
 
@@ -219,7 +220,7 @@ class SparseCurvature:
         return dot(self.entries, symmetric * occurrences)
 
 
-def _can_act_on_coefficients(sigma: Array, at: Features) -> bool:
+def _can_act_on_coefficients(sigma: NoiseMatrix, at: Features) -> bool:
     """Return whether Σ can be applied to a fit's coefficients, once for all the samples.
 
     All samples must share it, and the fit must have no terminal cost, whose derivatives are no
@@ -228,14 +229,17 @@ def _can_act_on_coefficients(sigma: Array, at: Features) -> bool:
     return sigma.ndim == 2 and at.terminal_cost is None
 
 
-def _local_covariance(frame: Frame, sigma: Array, pattern: NDArray[np.intp]) -> Array:
+def _local_covariance(frame: Frame, sigma: NoiseMatrix, pattern: NDArray[np.intp]) -> Array:
     """Return the covariance of the noise ΣW in local coordinates, at the entries ``pattern``."""
     rows, columns = pattern
+    if isinstance(sigma, Diagonal):  # entry (j, k) is Σₗ AⱼₗAₖₗσₗ², for the frame's matrix A
+        products = frame.matrix[..., rows, :] * frame.matrix[..., columns, :]
+        return transform(products, sigma.entries**2)
     local_sigma = frame.matrix[:, :, None] @ sigma
     return dot(local_sigma[..., rows, :], local_sigma[..., columns, :])
 
 
-def _expectation_of_basis(fit: Fit, x: Array, sigma: Array) -> Array:
+def _expectation_of_basis(fit: Fit, x: Array, sigma: NoiseMatrix) -> Array:
     """Return E Ṽ(x + ΣW) for a fit whose coefficients leave out the terminal cost.
 
     It takes the cheapest method that is exact for the basis, or else a general quadrature.
@@ -258,7 +262,8 @@ def _expectation_of_basis(fit: Fit, x: Array, sigma: Array) -> Array:
     if degree is None:
         return quadrature.mean_around(value, x, sigma)
     if sigma.ndim == 2 and isinstance(evaluator, DifferentiationEvaluator):
-        return _smoothed(fit, evaluator.second_derivatives, sigma, degree).value(basis_at(x))
+        smoothed = _smoothed(fit, evaluator.second_derivatives, np.asarray(sigma), degree)
+        return smoothed.value(basis_at(x))
     if degree <= 3:  # odd moments vanish, so the second-order expansion is exact
         at = basis_at(x)
         return fit.value(at) + fit.m_bar(at, sigma).trace() / 2

@@ -21,6 +21,15 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.vetting.calls import as_numbers
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, dot, matvec
+from fkrepro.numerics.diagonal import (
+    NoiseMatrix,
+    broadcast,
+    column,
+    columns_of,
+    congruence,
+    stored_rows,
+    transposed,
+)
 from fkrepro.numerics.limits import DIVERGED_VALUE
 from fkrepro.numerics.quadrature import mean_around
 
@@ -53,7 +62,7 @@ class FunctionFit:
     space: Space
     frame: Frame
     samples: Array
-    sigma: Array
+    sigma: NoiseMatrix
 
     @cached_property
     def at_samples(self) -> Array:
@@ -85,38 +94,38 @@ class FunctionFit:
         """Return Ṽ at the points."""
         return self._evaluate(at.x)
 
-    def gradient(self, at: Features, sigma: Array | None = None) -> Array:
+    def gradient(self, at: Features, sigma: NoiseMatrix | None = None) -> Array:
         """Return ∇Ṽ, or Σᵀ∇Ṽ with ``sigma``, by the functions' own method or by differences."""
         if self._all_have("gradient"):
             gradient = self._evaluate(at.x, "gradient")
-            return gradient if sigma is None else matvec(sigma.swapaxes(-1, -2), gradient)
+            return gradient if sigma is None else matvec(transposed(sigma), gradient)
         if sigma is None:
             widths = self._difference_widths
             return self.gradient(at, widths[..., None] * np.eye(self.space.dim)) / widths
         along_columns = [
-            (self._evaluate(at.x + column) - self._evaluate(at.x - column)) / 2
-            for column in np.moveaxis(sigma, -1, 0)
+            (self._evaluate(at.x + move) - self._evaluate(at.x - move)) / 2
+            for move in columns_of(sigma)
         ]
         return np.stack(along_columns, axis=-1)
 
-    def hessian(self, at: Features, sigma: Array | None = None) -> Array:
+    def hessian(self, at: Features, sigma: NoiseMatrix | None = None) -> Array:
         """Return ∇²Ṽ, or Σᵀ∇²Ṽ Σ with ``sigma``, by the functions' own method or by differences."""
         if self._all_have("hessian"):
             hessian = self._evaluate(at.x, "hessian")
-            return hessian if sigma is None else sigma.swapaxes(-1, -2) @ hessian @ sigma
+            return hessian if sigma is None else congruence(sigma, hessian)
         if sigma is None:
             widths = self._difference_widths[..., None]
             in_widths = self.hessian(at, widths * np.eye(self.space.dim))
             return in_widths / (widths * widths.swapaxes(-1, -2))
         return DifferencedCurvature(self._evaluate, at.x, sigma).matrices()
 
-    def m_bar(self, at: Features, sigma: Array) -> Curvature:
+    def m_bar(self, at: Features, sigma: NoiseMatrix) -> Curvature:
         """Return M̄ = Σᵀ∇²Ṽ Σ, for a caller that needs only its trace and its quadratic forms."""
         if self._all_have("hessian"):
             return DenseCurvature(self.hessian(at, sigma))
         return DifferencedCurvature(self._evaluate, at.x, sigma)
 
-    def expectation(self, x: Array, sigma: Array) -> Array:
+    def expectation(self, x: Array, sigma: NoiseMatrix) -> Array:
         """Return E Ṽ(x + ΣW), by the functions' own method or by quadrature."""
         if self._all_have("expectation"):
             return self._evaluate(x, "expectation", sigma)
@@ -125,7 +134,8 @@ class FunctionFit:
     @cached_property
     def _difference_widths(self) -> Array:
         """The deviation of the noise along each state, with a floor, as ``(trials, 1, 1, n)``."""
-        variances = np.broadcast_to(dot(self.sigma, self.sigma), self.samples.shape)
+        rows = stored_rows(self.sigma)
+        variances = np.broadcast_to(dot(rows, rows), self.samples.shape)
         deviations = np.sqrt(variances.mean(axis=-2, keepdims=True))
         widths: Array = np.maximum(deviations, _LEAST_WIDTH * self.frame.radius)
         return widths
@@ -135,7 +145,7 @@ class FunctionFit:
         return all(f is None or callable(getattr(f, method, None)) for f in self.functions.flat)
 
     def _evaluate(
-        self, x: Array, quantity: Quantity = "value", sigma: Array | None = None
+        self, x: Array, quantity: Quantity = "value", sigma: NoiseMatrix | None = None
     ) -> Array:
         """Return the ``quantity`` of each function, at the points of its own trial and size.
 
@@ -145,7 +155,7 @@ class FunctionFit:
         *points_shape, n = np.broadcast_shapes(x.shape, (*self.functions.shape, 1, 1))
         x = np.broadcast_to(x, (*points_shape, n))
         if sigma is not None and sigma.ndim > 2:
-            sigma = np.broadcast_to(sigma, (*points_shape, n, n))
+            sigma = broadcast(sigma, tuple(points_shape))
         results = np.full((*points_shape, *_shape_at_a_point(quantity, n)), np.nan)
         leading_axes = (slice(None),) * (x.ndim - 4)
         for (trial, position), function in np.ndenumerate(self.functions):
@@ -153,13 +163,17 @@ class FunctionFit:
             is_finite = (np.abs(x[of_fit]) < DIVERGED_VALUE).all(axis=-1)
             if function is None or not is_finite.any():
                 continue
-            arguments = [x[of_fit][is_finite]]
+            noise = []
             if sigma is not None:
-                arguments.append(sigma if sigma.ndim == 2 else sigma[of_fit][is_finite])
-            results[of_fit][is_finite] = self._checked_call(function, quantity, *arguments)
+                at_points = sigma if sigma.ndim == 2 else sigma[of_fit][is_finite]
+                noise.append(_in_form_for(function, at_points))
+            points = x[of_fit][is_finite]
+            results[of_fit][is_finite] = self._checked_call(function, quantity, points, *noise)
         return results
 
-    def _checked_call(self, function: object, quantity: Quantity, x: Array, *more: Array) -> Array:
+    def _checked_call(
+        self, function: object, quantity: Quantity, x: Array, *more: NoiseMatrix
+    ) -> Array:
         """Return the ``quantity`` of one function at ``x (points, n)``, given ``more`` arguments.
 
         If the function fails or returns the wrong shape, the error names it and the step.
@@ -196,7 +210,7 @@ class DifferencedCurvature:
 
     function: Callable[[Array], Array]
     x: Array
-    sigma: Array
+    sigma: NoiseMatrix
 
     def trace(self) -> Array:
         """Return tr M̄ at each sample."""
@@ -217,7 +231,8 @@ class DifferencedCurvature:
         matrices = np.stack(diagonal, axis=-1)[..., None] * np.eye(n)
         for j, k in combinations(range(n), 2):
             # The second difference along (eⱼ + eₖ)/√2 is M̄ⱼₖ + (M̄ⱼⱼ + M̄ₖₖ)/2.
-            oblique = self._second_difference((self.sigma[..., j] + self.sigma[..., k]) / 2**0.5)
+            move = (column(self.sigma, j) + column(self.sigma, k)) / 2**0.5
+            oblique = self._second_difference(move)
             matrices[..., j, k] = matrices[..., k, j] = oblique - (diagonal[j] + diagonal[k]) / 2
         return matrices
 
@@ -229,11 +244,19 @@ class DifferencedCurvature:
     @cached_property
     def _diagonal(self) -> list[Array]:
         """The entries M̄ⱼⱼ, which are the second differences along the columns of Σ."""
-        return [self._second_difference(column) for column in np.moveaxis(self.sigma, -1, 0)]
+        return [self._second_difference(move) for move in columns_of(self.sigma)]
 
     def _second_difference(self, move: Array) -> Array:
         """Return Ṽ(x + move) + Ṽ(x - move) - 2Ṽ(x)."""
         return self.function(self.x + move) + self.function(self.x - move) - 2 * self._at_centre
+
+
+def _in_form_for(function: object, sigma: NoiseMatrix) -> NoiseMatrix:
+    """Return Σ as full matrices, unless ``function`` declares that it ``takes_diagonal_noise``.
+
+    Only built-in functions declare that, so a user's ``expectation`` always gets an array.
+    """
+    return sigma if getattr(function, "takes_diagonal_noise", False) else np.asarray(sigma)
 
 
 def _shape_at_a_point(quantity: Quantity, n: int) -> tuple[int, ...]:

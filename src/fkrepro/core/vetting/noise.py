@@ -12,6 +12,7 @@ from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.advice import UserFunction
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.numerics.diagonal import Diagonal, NoiseMatrix
 
 
 def constant(key: str, value: ArrayLike, n: int) -> Array:
@@ -28,8 +29,11 @@ def constant(key: str, value: ArrayLike, n: int) -> Array:
     return frozen(_as_square(sigma, sigma.shape, n))
 
 
-def at_states(diffusion: UserFunction, i: int, t: float, x: Array, *u: Array) -> Array:
-    """Return σ(t, x) or σ(t, x, u) as ``(..., n, n)``, or ``(n, n)`` if all states share it."""
+def at_states(diffusion: UserFunction, i: int, t: float, x: Array, *u: Array) -> NoiseMatrix:
+    """Return σ(t, x) or σ(t, x, u) as ``(..., n, n)``, or ``(n, n)`` if all states share it.
+
+    Deviations that differ between the states stay a `Diagonal`.
+    """
     leading = x.shape[:-1]
     n = x.shape[-1]
     arguments = (t, x, *u)
@@ -49,7 +53,9 @@ def at_states(diffusion: UserFunction, i: int, t: float, x: Array, *u: Array) ->
         )
     is_broadcast_over_states = not any(sigma.strides[: len(leading)])
     if sigma.size > 0 and is_broadcast_over_states:
-        sigma = sigma[(0,) * len(leading)]
+        return _as_square(sigma[(0,) * len(leading)], form, n)
+    if len(form) < 2:
+        return _diagonal(sigma, form, n)
     return _as_square(sigma, form, n)
 
 
@@ -65,10 +71,8 @@ def _describe_forms(n: int) -> str:
 
 def _as_square(sigma: Array, form: tuple[int, ...], n: int) -> Array:
     """Return n × n matrices with the same σσᵀ as ``sigma``, whose last axes have this ``form``."""
-    if len(form) == 0:
-        return _diagonal_matrices(sigma[..., None], n)
-    if len(form) == 1:
-        return _diagonal_matrices(sigma, n)
+    if len(form) < 2:
+        return np.asarray(_diagonal(sigma, form, n))
     _, sources = form
     if sources == n:
         return sigma
@@ -82,11 +86,8 @@ def _as_square(sigma: Array, form: tuple[int, ...], n: int) -> Array:
     return lower
 
 
-def _diagonal_matrices(deviations: Array, n: int) -> Array:
-    """Return ``(..., n, n)`` diagonal matrices, from ``deviations (..., n)`` or ``(..., 1)``."""
-    # The samples are adjacent in memory, which makes products with these matrices fast.
-    storage = np.zeros((n, n, *deviations.shape[:-1]))
-    matrices = np.moveaxis(storage, (0, 1), (-2, -1))
-    diagonals = np.einsum("...jj->...j", matrices)  # unlike np.diagonal, a writable view
-    diagonals[:] = deviations
-    return matrices
+def _diagonal(deviations: Array, form: tuple[int, ...], n: int) -> Diagonal:
+    """Return diagonal n × n matrices, from one or n ``deviations`` for each, in this ``form``."""
+    if len(form) == 0:
+        deviations = deviations[..., None]
+    return Diagonal(np.broadcast_to(deviations, (*deviations.shape[:-1], n)))
