@@ -9,11 +9,10 @@ from fkrepro.cli.job import Job
 from fkrepro.core.measures import MEASURES
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.errors import FkreproError
-from fkrepro.registry.catalogue import built
 from fkrepro.registry.schema import Choice
 from fkrepro.report.console import say
 from fkrepro.results.columns import PAPER
-from fkrepro.studies.bases import basis_of_size, default_basis
+from fkrepro.studies.bases import basis_of_size, built_basis, default_basis
 from fkrepro.studies.study import Study, plan_sweep
 
 _UNSET_BASIS = Choice("chebyshev", {})
@@ -34,7 +33,7 @@ def plan_fig2(config: Fig2Config, job: Job) -> Study:
 def plan_fig3(config: Fig3Config, job: Job) -> Study:
     """Return the plan of the sweep that keeps the error of each step."""
     plan = _planner(config, job)
-    return plan(samples=config.samples, basis=built("basis", config.basis), by_step=True)
+    return plan(samples=config.samples, basis=built_basis(config.basis), by_step=True)
 
 
 def plan_compare(config: CompareConfig, job: Job) -> Study:

@@ -19,9 +19,11 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.paths import PathBatch, Paths, batch_of, terminal_costs
 from fkrepro.core.step import StepInputs
+from fkrepro.core.vetting.regressor import vetted_basis
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime.copies import copy_object
+from fkrepro.runtime.factories import specimen_of, with_factory
 from fkrepro.runtime.process import keep_freed_memory, one_blas_thread, short_buffers
 
 Regress = Callable[[Space, int, Array], Regression]
@@ -41,9 +43,10 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regresso
 
     Args:
         paths: The result of `sample_paths`.
-        estimator: The result of `make_estimator`, or any other `Estimator`.
+        estimator: The result of `make_estimator`, any other `Estimator`, or a function that
+            builds one.
         basis: The result of `make_basis`, any other `Basis`, or a regressor with scikit-learn's
-            ``fit`` and ``predict``.
+            ``fit`` and ``predict``. A function that builds a regressor is called for each step.
 
     Returns:
         Ṽ, to be called as ``value(i, x)``.
@@ -56,7 +59,10 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regresso
         20.6015
     """
     batch = batch_of(paths)
-    space = Space(copy_object(basis), batch.problem.state_dim, problem=batch.problem)
+    estimator = with_factory(estimator)
+    dim = batch.problem.state_dim
+    basis = vetted_basis(with_factory(basis), dim=dim, samples=batch.samples)
+    space = Space(copy_object(basis), dim, problem=batch.problem)
     require_estimator(estimator, space)
     require_enough_samples(batch.samples, space)
     validation.require_memory(
@@ -65,7 +71,8 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regresso
         "Use fewer samples or a lower degree.",
     )
     with one_blas_thread():
-        steps = backward_steps(batch, {type(estimator).__name__: estimator}, space, in_place=True)
+        name = type(specimen_of(estimator)).__name__
+        steps = backward_steps(batch, {name: estimator}, space, in_place=True)
         last_to_first = [fit for _, [fit] in steps]
         return ValueFunction(last_to_first[::-1])
 

@@ -8,16 +8,14 @@ from typing import Protocol
 
 from numpy.typing import ArrayLike
 
-from fkrepro import validation
 from fkrepro.core import compat
 from fkrepro.core.fitting.basis import is_regressor
-from fkrepro.core.fitting.regressor import weight_keyword
+from fkrepro.core.fitting.scikit_learn import weight_keyword
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.step import Step, no_design_message
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
-
-_MAIN_METHODS = ("targets", "coefficients", "fit")
+from fkrepro.runtime.factories import specimen_of
 
 
 class Estimator(Protocol):
@@ -92,12 +90,11 @@ class Declarations:
 
 def declarations_of(estimator: object) -> Declarations:
     """Return how ``estimator`` is to be called. Raise if it is no estimator."""
+    estimator = specimen_of(estimator)
     method = main_method(estimator)
     has_weights = _declared_flag(estimator, "has_weights")
     if has_weights is None:
         has_weights = compat.guess_has_weights(estimator)
-    if has_weights:
-        _require_method(estimator, "weights", declared="has_weights = True")
     return Declarations(
         main_method=method,
         has_fit_terminal=_has_fit_terminal(estimator, method),
@@ -113,17 +110,16 @@ def main_method(estimator: object) -> str:
 
     Raise if it is no estimator.
     """
+    estimator = specimen_of(estimator)
     method = compat.declaration(estimator, "main_method") or compat.guess_main_method(estimator)
     if method is None or isinstance(estimator, type):
         hint = " A regressor goes in place of the basis." if is_regressor(estimator) else ""
         raise FkreproError(
             f"estimator={estimator!r} is not an estimator. Use make_estimator(name), or an "
             "instance of a class with the method targets(self, step), coefficients(self, step) or "
-            f"fit(self, step).{hint}"
+            f"fit(self, step), or a function that builds one.{hint}"
         )
-    method = validation.one_of(f"{type(estimator).__name__}.main_method", method, _MAIN_METHODS)
-    _require_method(estimator, method, declared=f"main_method = {method!r}")
-    return method
+    return str(method)
 
 
 def require_estimator(estimator: object, space: Space | None = None, name: str = "") -> None:
@@ -131,6 +127,7 @@ def require_estimator(estimator: object, space: Space | None = None, name: str =
 
     Errors call it ``name``, or by its class if that is empty.
     """
+    estimator = specimen_of(estimator)
     declarations = declarations_of(estimator)
     compat.warn_of_unused_coefficients(estimator)
     if declarations.main_method == "fit":
@@ -143,9 +140,9 @@ def require_estimator(estimator: object, space: Space | None = None, name: str =
     is_weighted = declarations.main_method == "targets" and declarations.has_weights
     if not is_weighted or compat.weights_may_be_helper(estimator):
         return
-    if not weight_keyword(space.basis):
+    if not weight_keyword(specimen_of(space.basis)):
         raise FkreproError(
-            f"The estimator {name} has weights, and {type(space.basis).__name__}.fit takes no "
+            f"The estimator {name} has weights, and {space.name}.fit takes no "
             "sample_weight. Use a regressor that does, or an estimator without weights."
         )
 
@@ -166,15 +163,4 @@ def _has_fit_terminal(estimator: object, method: str) -> bool:
 def _declared_flag(estimator: object, name: str) -> bool | None:
     """Return the True or False that the estimator declares as ``name``, or ``None`` for neither."""
     value = compat.declaration(estimator, name)
-    if value is None:
-        return None
-    return validation.flag(f"{type(estimator).__name__}.{name}", value)
-
-
-def _require_method(estimator: object, method: str, *, declared: str) -> None:
-    """Raise if the estimator lacks a ``method`` that its declaration, ``declared``, promises."""
-    if not callable(getattr(estimator, method, None)):
-        raise FkreproError(
-            f"{type(estimator).__name__} declares {declared}, but has no method {method}(step). "
-            "Add the method, or change the declaration."
-        )
+    return None if value is None else bool(value)

@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,10 +23,14 @@ from fkrepro.core.fitting.fit import Fit, Fitted
 from fkrepro.core.fitting.functions import FunctionFit
 from fkrepro.core.step import Step, StepInputs, UnbatchedStep
 from fkrepro.core.vetting.calls import as_numbers
+from fkrepro.core.vetting.policy import is_built_in
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.numerics.limits import DIVERGED_VALUE
+from fkrepro.runtime import seeds
 from fkrepro.runtime.copies import copy_object
+from fkrepro.runtime.factories import Factory
+from fkrepro.runtime.global_generators import seeded_globally
 
 # A model that has been trained further differs almost everywhere, so a few samples show it.
 _RECHECKED_SAMPLES = 8
@@ -44,7 +49,8 @@ class EstimatorRun:
     """An estimator during one backward pass, under the ``name`` that errors give it.
 
     Each sequence of calls goes to a copy of its own, which may remember the later steps. With
-    ``in_place``, the batch has only one fit, and the estimator itself is called.
+    ``in_place``, the batch has only one fit, and the estimator itself is called. A `Factory`
+    builds a new estimator in place of either.
     """
 
     def __init__(self, name: str, estimator: AnyEstimator, *, in_place: bool = False) -> None:
@@ -84,7 +90,7 @@ class EstimatorRun:
             samples=transition.x_next,
             sigma=transition.sigma,
         )
-        if np.isnan(fit.at_samples[inputs.later_fit.magnitudes < DIVERGED_VALUE]).any():
+        if np.isnan(fit.at_samples[_not_diverged(inputs)]).any():
             raise FkreproError(
                 f"{fit.name} returned NaN at some of the final states, step.x_next, where g is "
                 "finite. Look for 0/0, or for a training that has diverged."
@@ -114,24 +120,32 @@ class EstimatorRun:
         if self._needs_rng and not inputs.is_one_fit:
             return self._weighted_targets_by_fit(inputs)
         try:
-            return self._caller().weighted_targets(Step(inputs))
+            return self._caller(inputs).weighted_targets(Step(inputs))
         except compat.RngOfBatch:
             compat.require_can_leave_batch(
                 self.name,
-                used=self._caller().estimator,
-                unused=self._caller((0, 0)).estimator,
+                used=self._caller(inputs).estimator,
+                unused=self._caller(inputs, (0, 0)).estimator,
                 step=inputs.transition.index,
                 last=inputs.batch.problem.steps - 1,
             )
             self._needs_rng = True
             return self._weighted_targets_by_fit(inputs)
 
-    def _caller(self, place: tuple[int, int] | None = None) -> EstimatorCaller:
+    def _caller(self, inputs: StepInputs, place: tuple[int, int] | None = None) -> EstimatorCaller:
         """Return the caller that serves the fit at ``(trial, position)``, or the whole batch."""
         if place not in self._callers:
-            estimator = self._estimator if self._in_place else copy_object(self._estimator)
-            self._callers[place] = EstimatorCaller(self.name, estimator)
+            # What serves a whole batch must not depend on which trials are in it.
+            seed = 0 if place is None else inputs.batch.seeds[place[0]]
+            self._callers[place] = EstimatorCaller(self.name, self._new_estimator(seed))
         return self._callers[place]
+
+    def _new_estimator(self, seed: int) -> AnyEstimator:
+        """Return the estimator for one sequence of calls. A factory builds it under ``seed``."""
+        if isinstance(self._estimator, Factory):
+            with seeded_globally(seeds.derive_seed(seed, "factory")):
+                return cast("AnyEstimator", self._estimator.new())
+        return self._estimator if self._in_place else copy_object(self._estimator)
 
     def _weighted_targets_by_fit(self, inputs: StepInputs) -> WeightedTargets:
         """Return the targets and weights of the whole batch, from one call for each of its fits."""
@@ -140,7 +154,7 @@ class EstimatorRun:
         is_weighted = False
         for trial, position in np.ndindex(inputs.later_fit.magnitudes.shape):
             step = Step(inputs.select(trial, position))
-            result = self._caller((trial, position)).weighted_targets(step)
+            result = self._caller(inputs, (trial, position)).weighted_targets(step)
             targets[trial, position] = result.targets
             if result.weights is not None:
                 weights[trial, position] = result.weights
@@ -153,18 +167,24 @@ class EstimatorRun:
         """Call ``method`` for each fit, and return the results as ``(trials, sizes)``.
 
         Each goes through ``checked(result, basis size)``. A fit that has diverged gets ``None``.
+        The global generators follow the seed meanwhile, for a model that has no seed of its own.
         """
         later_fit = inputs.later_fit
+        not_diverged = _not_diverged(inputs)
+        is_ours = is_built_in(getattr(self._estimator, method))  # those draw from step.rng
         results = np.full(later_fit.magnitudes.shape, None)
         for (trial, position), magnitude in np.ndenumerate(later_fit.magnitudes):
             if not np.isfinite(magnitude):
                 continue
             try:
                 step = UnbatchedStep(Step(inputs.select(trial, position)))
-                result = self._caller((trial, position)).call(method, step)
+                caller = self._caller(inputs, (trial, position))
+                seed = seeds.derive_seed(inputs.batch.seeds[trial], method, inputs.transition.index)
+                with nullcontext() if is_ours else seeded_globally(seed):
+                    result = caller.call(method, step)
                 results[trial, position] = checked(result, later_fit.space.sizes[position])
             except FkreproError:
-                if magnitude < DIVERGED_VALUE:
+                if not_diverged[trial, position]:
                     raise
         return results
 
@@ -230,8 +250,8 @@ class EstimatorRun:
         if (change > _TOLERATED_CHANGE * later_fit.magnitudes).any():
             raise FkreproError(
                 f"{later_fit.name} of step {later_fit.index} gives other values now. Each step "
-                "keeps its own, so train a copy.deepcopy of the later model. It must also treat "
-                "each row alone, and draw nothing at random."
+                "keeps its own, so train a copy.deepcopy of the later model, or build a new one in "
+                "fit. It must also treat each row alone, and draw nothing at random."
             )
 
     def _require_only_divergence(
@@ -243,7 +263,7 @@ class EstimatorRun:
         """
         later_fit = inputs.later_fit
         i = inputs.transition.index
-        not_diverged = later_fit.magnitudes < DIVERGED_VALUE
+        not_diverged = _not_diverged(inputs)
         if np.isnan(targets[not_diverged]).any():
             if isinstance(later_fit, Fit):  # the basis may be to blame
                 later_fit.space.require_defined(later_fit.at(inputs.transition.x_mean).z, i)
@@ -257,3 +277,12 @@ class EstimatorRun:
         if weights is not None:
             weights = np.broadcast_to(weights, targets.shape)
             require_usable_weights(self.name, weights[not_diverged], i)
+
+
+def _not_diverged(inputs: StepInputs) -> NDArray[np.bool_]:
+    """Return which of the later fits have not diverged, as ``(trials, sizes)``.
+
+    The fit of g has not, however large the problem's costs are.
+    """
+    is_last_step = inputs.transition.index == inputs.batch.problem.steps - 1
+    return inputs.later_fit.magnitudes < (np.inf if is_last_step else DIVERGED_VALUE)

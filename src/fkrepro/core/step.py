@@ -460,6 +460,6 @@ def _unbatched(array: Array) -> Array:
 def no_design_message(space: Space) -> str:
     """Return the cause and the remedy for an estimator that needs a basis, but has a regressor."""
     return (
-        f"The regressor {type(space.basis).__name__} has no basis functions, and so no "
+        f"The regressor {space.name} has no basis functions, and so no "
         "step.design. Use a basis such as 'chebyshev', or an estimator that only has targets."
     )

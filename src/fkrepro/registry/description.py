@@ -12,6 +12,7 @@ from fkrepro.registry.active import active_registry
 from fkrepro.registry.entry import Registered
 from fkrepro.registry.schema import Choice
 from fkrepro.results import provenance
+from fkrepro.runtime.factories import specimen_of
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,10 @@ class Description:
     """What can be read off ``subject``, which is an estimator, a basis or a problem."""
 
     subject: object
+
+    def __post_init__(self) -> None:
+        """Describe a factory by what it builds."""
+        object.__setattr__(self, "subject", specimen_of(self.subject))
 
     @property
     def name(self) -> str:

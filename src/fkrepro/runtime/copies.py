@@ -69,6 +69,19 @@ def copy_object_and_code(original: T) -> T:
     return duplicate
 
 
+def refused_parts(original: object) -> list[Any]:
+    """Return the parts of an object that ``deepcopy`` refuses for their own sake."""
+    refused = []
+    for part in parts_of(original):
+        # With its children taken as copied, a failure can only be the part's own.
+        children = {id(child): child for child in children_of(part.value).values()}
+        try:
+            deepcopy(part.value, _new_memo() | children)
+        except Exception:
+            refused.append(part.value)
+    return refused
+
+
 def is_our_copy(memo: Memo) -> bool:
     """Return whether the ``__deepcopy__`` that has got ``memo`` serves a copy of this module."""
     return _OUR_MARK in memo
@@ -101,21 +114,15 @@ def _copy_by_attributes(
 
 
 def _memo_of_refused_parts(original: object) -> Memo:
-    """Return a memo with a substitute for each part that ``deepcopy`` refuses for its own sake.
+    """Return a memo with a substitute for each of the `refused_parts` of ``original``.
 
     PyTorch refuses a tensor that it has computed from the parameters, such as the last loss. The
     substitute is that tensor without its history. Any other part stands for itself.
     """
     memo = _new_memo()
-    for part in parts_of(original):
-        value: Any = part.value
-        # With its children taken as copied, a failure can only be the part's own.
-        children = {id(child): child for child in children_of(value).values()}
-        try:
-            deepcopy(value, _new_memo() | children)
-        except Exception:
-            is_tensor = hasattr(type(value), "grad_fn")
-            memo[id(value)] = value.detach().clone() if is_tensor else value
+    for part in refused_parts(original):
+        is_tensor = hasattr(type(part), "grad_fn")
+        memo[id(part)] = part.detach().clone() if is_tensor else part
     return memo
 
 

@@ -69,7 +69,9 @@ def children_of(holder: object) -> dict[Hashable, object]:
         children = {"func": holder.func, "args": holder.args, "keywords": holder.keywords}
     elif isinstance(holder, MethodType):
         children = {"__self__": holder.__self__}
-    elif isinstance(holder, SimpleNamespace) or not _is_opaque(holder):
+    elif isinstance(holder, SimpleNamespace) or not (
+        is_standard(holder) or isinstance(holder, ModuleType)
+    ):
         children = attributes_of(holder)
     return {key: child for key, child in children.items() if not isinstance(child, _ATOMS)}
 
@@ -88,6 +90,6 @@ def package_of(instance: object) -> str:
     return str(type(instance).__module__).partition(".")[0]
 
 
-def _is_opaque(holder: object) -> bool:
-    """Return whether ``holder`` is a module, or an object of Python's own library."""
-    return isinstance(holder, ModuleType) or package_of(holder) in sys.stdlib_module_names
+def is_standard(instance: object) -> bool:
+    """Return whether the class of ``instance`` comes from Python's own library."""
+    return package_of(instance) in sys.stdlib_module_names

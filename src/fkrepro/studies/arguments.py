@@ -1,17 +1,21 @@
 """Reads the lists and the estimators among a study's arguments. `bases.py` reads the bases."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from fkrepro import validation
-from fkrepro.core.estimator import AnyEstimator
+from fkrepro.core.estimator import AnyEstimator, main_method
 from fkrepro.core.fitting.basis import is_regressor
+from fkrepro.core.vetting.policy import is_built_in
 from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.registry.active import active_registry
 from fkrepro.registry.schema import ByName, Choice, is_by_name
 from fkrepro.results.columns import BEST_FIT
+from fkrepro.runtime.copies import refused_parts
+from fkrepro.runtime.factories import Factory, with_factory
 from fkrepro.studies import compat
 from fkrepro.studies.naming import checked_label, kind_of, name_estimators, with_options
 from fkrepro.studies.reference import BestFit
@@ -63,7 +67,8 @@ def estimators(
     entries = listed(chosen.values() if isinstance(chosen, Mapping) else chosen)
     # A bare name stays a string, so that it is told apart from an object of the same kind.
     entries = [
-        Choice.of("estimators", entry) if isinstance(entry, Mapping) else entry for entry in entries
+        Choice.of("estimators", entry) if isinstance(entry, Mapping) else with_factory(entry)
+        for entry in entries
     ]
     _require_options_used(options, entries)
     built = [_build(entry, options) if is_by_name(entry) else entry for entry in entries]
@@ -106,8 +111,19 @@ def _build(entry: ByName, shared_options: Options) -> AnyEstimator:
     if _is_best_fit(choice):
         return BestFit()
     options = {**shared_options.get(choice.name, {}), **_plugin_options(choice)}
-    estimator: AnyEstimator = active_registry().make("estimator", choice.name, options)
+    factory = Factory(partial(active_registry().find("estimator", choice.name).build, options))
+    estimator: AnyEstimator = factory if _is_built_anew(factory.specimen) else factory.specimen
     return estimator
+
+
+def _is_built_anew(estimator: object) -> bool:
+    """Return whether a plugin's factory is to build each fit's estimator, in place of a copy.
+
+    That is so if it may hold a model, for it runs its own regression or cannot be copied whole.
+    """
+    if is_built_in(estimator):
+        return False
+    return main_method(estimator) != "targets" or bool(refused_parts(estimator))
 
 
 def _is_best_fit(choice: Choice) -> bool:

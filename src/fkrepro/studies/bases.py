@@ -2,14 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import cast
 
-from fkrepro.core.fitting.basis import Basis, Regressor, basis_size
+from fkrepro.core.fitting.basis import Basis, Regressor, basis_size, is_regressor
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.regressor import vetted_basis
 from fkrepro.errors import FkreproError
 from fkrepro.registry.active import active_registry
 from fkrepro.registry.catalogue import built
 from fkrepro.registry.schema import ByName, Choice, is_by_name
+from fkrepro.runtime.factories import Factory, with_factory
 from fkrepro.studies import compat
 from fkrepro.studies.arguments import counts, listed
 from fkrepro.studies.naming import checked_label, kind_of
@@ -60,28 +64,43 @@ def chosen_bases(
     """Build the bases that the arguments ``basis``, ``bases`` and ``degrees`` of `compare` choose.
 
     If they choose none, the default has no more functions than ``fewest_samples``, if it can.
+    Raise if a regressor among them cannot give each step a model of its own.
     """
+    chosen = _unvetted_bases(problem, basis, bases, degrees, fewest_samples)
+    vetted = partial(vetted_basis, dim=problem.state_dim, samples=fewest_samples)
+    return [NamedBasis(named.name, vetted(named.basis)) for named in chosen]
+
+
+def _unvetted_bases(
+    problem: Problem,
+    basis: BasisEntry | None,
+    bases: Bases | None,
+    degrees: int | Sequence[int] | None,
+    fewest_samples: int,
+) -> list[NamedBasis]:
+    """Return what `chosen_bases` does, before any regressor among them has been tried."""
     if degrees is not None:
         degrees = counts("degrees", degrees, minimum=0)
     if bases is None:
         if basis is None:
             basis = "chebyshev" if degrees else default_basis(problem, fewest_samples)
-        return _bases_of_one_kind(problem, basis, degrees)
+        return _bases_of_one_kind(problem, with_factory(basis), degrees)
     if basis is not None:
         raise FkreproError(
             "basis has no effect beside bases. Give each of bases its options, as in "
             "bases=[{name:radial,width:3}]."
         )
     entries = listed(bases.values() if isinstance(bases, Mapping) else bases)
+    entries = [with_factory(entry) for entry in entries]
     if not entries:
         raise FkreproError("bases is empty. Give at least one, or None for the default.")
     names = [kind_of("basis", entry) for entry in entries]
     if isinstance(bases, Mapping):
         names = [checked_label("bases", key) for key in bases]
     return [
-        NamedBasis(name, built_basis)
+        NamedBasis(name, one_basis)
         for name, entry in zip(names, entries, strict=True)
-        for built_basis in _bases_of_entry(problem, entry, degrees)
+        for one_basis in _bases_of_entry(problem, entry, degrees)
     ]
 
 
@@ -113,6 +132,16 @@ def basis_of_size(problem: Problem, choice: Choice, size: int) -> Basis:
     )
 
 
+def built_basis(entry: BasisEntry) -> Basis:
+    """Return the basis that ``entry`` is or names. A named regressor keeps its plugin's factory."""
+    if not is_by_name(entry):
+        return cast(Basis, entry)
+    choice = Choice.of("basis", entry)
+    build = partial(active_registry().find("basis", choice.name).build, choice.options)
+    factory = Factory(build, starts_warm=True)
+    return cast(Basis, factory if is_regressor(factory) else factory.specimen)
+
+
 def _bases_of_one_kind(
     problem: Problem, entry: BasisEntry, degrees: Sequence[int] | None
 ) -> list[NamedBasis]:
@@ -134,11 +163,11 @@ def _bases_of_entry(
     An entry that is built already, has a degree of its own, or takes none, gives a single basis.
     """
     if not is_by_name(entry) or compat.keeps_degree_of_plugin(entry, degrees):
-        return [built("basis", entry)]
+        return [built_basis(entry)]
     choice = Choice.of("bases", entry)
     takes_degree = "degree" in active_registry().find("basis", choice.name).options
     if "degree" in choice.options or not takes_degree:
-        return [built("basis", choice)]
+        return [built_basis(choice)]
     return _at_degrees(problem, choice, degrees or [default_degree(problem)])
 
 
@@ -153,8 +182,7 @@ def _at_degrees(problem: Problem, choice: Choice, degrees: Sequence[int]) -> lis
 
 def _at_degree(choice: Choice, degree: int) -> Basis:
     """Build the chosen basis with this ``degree``."""
-    basis: Basis = built("basis", Choice(choice.name, {**choice.options, "degree": degree}))
-    return basis
+    return built_basis(Choice(choice.name, {**choice.options, "degree": degree}))
 
 
 def _require_open_degree(entry: BasisEntry, key: str) -> Choice:

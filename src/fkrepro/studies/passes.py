@@ -160,7 +160,7 @@ class CallCounter:
             if callable(function):  # the diffusion may be a matrix
                 # A plain assignment would have the problem vetted again.
                 object.__setattr__(problem, name, self._counted(function, x_position))
-        problem.bookkeeping.is_snapshot = True
+        problem.bookkeeping = replace(paths.problem.bookkeeping)
         policy = self._counted(paths.policy, x_position=1)
         self.paths = replace(paths, problem=problem, policy=policy)
 

@@ -4,7 +4,7 @@ All estimators and bases of a trial share its paths. `studies/scoring.py` runs t
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -160,13 +160,20 @@ class Sweep:
         return sample_batch(self.problem, policy, piece.drift, piece.samples, trial_seeds)
 
     def vet(self, policy: Policy) -> None:
-        """Warn of an estimator whose results would depend on how the trials are batched."""
+        """Refuse an estimator whose trials share a model, and warn of its other faults."""
         cheapest = int(np.argmin([size or np.inf for size in self.sizes]))  # a regressor is last
         space = self.space([cheapest])
         for name, estimator in self.entrants.items():
-            # The real pass reports any failure.
-            with one_blas_thread(), suppress(SystemExit, FkreproError), self.rules():
-                vet_estimator(name, estimator, self.problem, policy, space, drift=self.drifts[-1])
+            with one_blas_thread(), self.rules():
+                vet_estimator(
+                    name,
+                    estimator,
+                    self.problem,
+                    policy,
+                    space,
+                    drift=self.drifts[-1],
+                    may_refuse=not self.is_contest,  # one entrant must not stop the others
+                )
 
     def rules(self) -> AbstractContextManager[None]:
         """Return the context in which estimators run. A contest withholds the ground truth."""

@@ -12,6 +12,7 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.differences import jacobian
 from fkrepro.runtime import seeds
+from fkrepro.runtime.factories import specimen_of, with_factory
 from fkrepro.testing.assertions import (
     are_close,
     check_batched_function,
@@ -46,14 +47,15 @@ def check_basis(basis: UsersBasis, dims: Iterable[int] = (1, 2, 3)) -> None:
     derivatives.
 
     Args:
-        basis: An instance.
+        basis: An instance, or a function that builds a regressor.
         dims: The dimensions to try it in.
 
     Example:
         >>> from fkrepro.testing import check_basis
         >>> check_basis(fk.make_basis("additive", degree=3), dims=[2])
     """
-    name = type(basis).__name__
+    basis = with_factory(basis)
+    name = type(specimen_of(basis)).__name__
     offers = Offers.of(basis)
     for dim in dims:
         with failing_as_assertion(f"{name} in {dim}-D (dims= chooses the dimensions)"):

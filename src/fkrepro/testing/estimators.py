@@ -12,6 +12,7 @@ from fkrepro.core.vetting.estimator import estimator_faults
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.plugins.truths.riccati import solve_riccati
 from fkrepro.runtime.copies import copy_object
+from fkrepro.runtime.factories import specimen_of, with_factory
 from fkrepro.testing.assertions import (
     are_close,
     check_can_be_pickled,
@@ -33,13 +34,14 @@ def check_estimator(estimator: AnyEstimator) -> None:
     linear-quadratic problems to round-off, on-policy and off-policy.
 
     Args:
-        estimator: An instance.
+        estimator: An instance, or a function that builds one.
 
     Example:
         >>> from fkrepro.testing import check_estimator
         >>> check_estimator(fk.make_estimator("multi_step"))
     """
-    name = type(estimator).__name__
+    estimator = with_factory(estimator)
+    name = type(specimen_of(estimator)).__name__
     with failing_as_assertion(name):
         require_estimator(estimator)
         for attribute in ("label", "math_label", "formula"):

@@ -5,9 +5,10 @@ import numpy as np
 from fkrepro.core.backward import backward_pass
 from fkrepro.core.fitting.basis import Regressor
 from fkrepro.core.paths import sample_paths
+from fkrepro.core.vetting.regressor import regressor_faults
 from fkrepro.plugins.estimators.paper import EulerMaruyamaNoiseless
 from fkrepro.plugins.truths.riccati import solve_riccati
-from fkrepro.testing.assertions import are_close, require
+from fkrepro.testing.assertions import require, require_no_faults
 from fkrepro.testing.fits import check_fitted_function, random_lq_problem
 
 # Enough for any regressor to learn something.
@@ -15,18 +16,12 @@ _SAMPLES = 100
 
 
 def check_regressor(name: str, model: Regressor, dim: int) -> None:
-    """Check that a regressor repeats itself, learns a quadratic, and fits its own derivatives."""
+    """Check that a regressor can be copied and seeded, learns, and fits its own derivatives."""
+    require_no_faults(regressor_faults(model, dim=dim, samples=_SAMPLES))
     problem = random_lq_problem(dim)
     paths = sample_paths(problem, solve_riccati(problem).policy, samples=_SAMPLES)
     value = backward_pass(paths, EulerMaruyamaNoiseless(), model)
-    repeated = backward_pass(paths, EulerMaruyamaNoiseless(), model)
     x = paths.states[-1]
-    require(
-        are_close(value(1, x), repeated(1, x)),
-        f"{name} is not deterministic. Take its randomness from an attribute random_state that "
-        "is None by default, which fkrepro then sets from the seed.",
-    )
-
     g = paths.costs[-1]
     error_of_model = np.abs(value(problem.steps, x) - g).mean()
     error_of_constant = np.abs(g - g.mean()).mean()

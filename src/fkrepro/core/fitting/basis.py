@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from fkrepro import validation
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
+from fkrepro.runtime.factories import specimen_of
 
 
 class Basis(Protocol):
@@ -133,8 +134,12 @@ class Offers:
 
 
 def is_regressor(basis: object) -> bool:
-    """Return whether ``basis`` is a `Regressor`: it has fit and predict, but no ``features``."""
-    return _has_methods(basis, "fit", "predict") and not _has_methods(basis, "features")
+    """Return whether ``basis`` is a `Regressor`: it has fit and predict, and is no `Basis`."""
+    basis = specimen_of(basis)
+    # Some models of scikit-learn hide the predict of their class until they are fitted.
+    can_predict = _has_methods(basis, "predict") or _has_methods(type(basis), "predict")
+    is_basis = _has_methods(basis, "size", "features")
+    return _has_methods(basis, "fit") and can_predict and not is_basis
 
 
 def basis_size(basis: object, dim: int) -> int:
@@ -149,7 +154,7 @@ def basis_size(basis: object, dim: int) -> int:
         raise FkreproError(
             f"basis={basis!r} is not a basis. Use make_basis(name), an object with the "
             "methods size(dim), features(z) and derivative(z, axes), or one with fit(X, y) and "
-            "predict(X) and no features."
+            "predict(X), or a function that builds such a regressor."
         )
     name = f"{type(basis).__name__}.size({dim})"
     try:

@@ -16,6 +16,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, spread_points
 from fkrepro.numerics.limits import ROUND_OFF, TINY
+from fkrepro.runtime.factories import specimen_of
 
 # To tell whether a basis is polynomial, we take this many terms of its Chebyshev series.
 _SERIES_TERMS = 96
@@ -33,6 +34,7 @@ class Space:
     If the basis asks for the terminal cost, that of ``problem`` is the last function.
 
     Attributes:
+        name: The name of the basis's class, for messages.
         size: The number K of functions, with the terminal cost. It is 0 for a regressor.
         basis_size: The number of functions without the terminal cost.
         sizes: The numbers of leading functions that are fitted side by side, by default only K.
@@ -48,6 +50,7 @@ class Space:
         problem: Problem | None = None,
     ) -> None:
         self.basis = basis
+        self.name = type(specimen_of(basis)).__name__
         self.dim = dim
         self.problem = problem
         self.size = basis_size(basis, dim)
@@ -82,7 +85,7 @@ class Space:
 
         The terminal cost is never penalised.
         """
-        name = f"{type(self.basis).__name__}.penalty_matrix({self.dim})"
+        name = f"{self.name}.penalty_matrix({self.dim})"
         matrix = None
         if self.offers.penalty_matrix:
             try:
@@ -106,7 +109,7 @@ class Space:
         lowest = eigenvalues.min()
         if lowest < -ROUND_OFF * largest:
             raise FkreproError(
-                f"{type(self.basis).__name__}.penalty_matrix({self.dim}) has the eigenvalue "
+                f"{self.name}.penalty_matrix({self.dim}) has the eigenvalue "
                 f"{lowest:.3g}, so it would reward roughness. Return a matrix such as DᵀD."
             )
         is_positive = eigenvalues > largest * self.size * np.finfo(float).eps
@@ -154,6 +157,6 @@ class Space:
             if np.isnan(self.tabulate(z, axes)).any():
                 method = "derivative" if axes else "features"
                 raise FkreproError(
-                    f"{type(self.basis).__name__}.{method} returned NaN at step {i}. "
+                    f"{self.name}.{method} returned NaN at step {i}. "
                     "Make it finite everywhere, outside [-1, 1]ⁿ too."
                 )

@@ -91,7 +91,7 @@ class ValueFunction:
     def __repr__(self) -> str:
         space = self.fits[0].space
         has_default_repr = " at 0x" in repr(space.basis)
-        basis = type(space.basis).__name__ if has_default_repr else repr(space.basis)
+        basis = space.name if has_default_repr else repr(space.basis)
         form = f"on {space.size} functions" if isinstance(self.fits[0], Fit) else "a function"
         last = len(self.fits) - 1
         return f"<ValueFunction: steps 0 to {last}, each {form} of {space.dim} states from {basis}>"

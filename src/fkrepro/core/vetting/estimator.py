@@ -1,11 +1,8 @@
 """Checks of a user's estimator before a sweep, which runs many trials and basis sizes as one batch.
 
-We run the last step of a short pass three times: twice for one fit alone, and once for the same
-fit in the middle of a batch. All three must agree.
+We run the last step of a short pass twice for one fit alone and, if the estimator is called on
+whole batches, once more for the same fit in the middle of a batch. All results must agree.
 """
-
-from contextlib import suppress
-from functools import partial
 
 import numpy as np
 
@@ -19,14 +16,32 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.step import StepInputs
 from fkrepro.core.vetting.advice import in_place_message
 from fkrepro.core.vetting.faults import Fault, refuse_or_warn
-from fkrepro.core.vetting.policy import is_built_in
+from fkrepro.core.vetting.policy import holds_generator, is_built_in
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.numerics.limits import ROUND_OFF
-from fkrepro.runtime.copies import copy_object_and_code
+from fkrepro.runtime.copies import copy_object_and_code, refused_parts
+from fkrepro.runtime.factories import specimen_of
+from fkrepro.runtime.parts import is_standard
 
 # Spare samples beyond the number of basis functions, so that the fit is well determined.
 _SPARE_SAMPLES = 16
+
+_SHARES_MODEL = (
+    "One copy of the estimator {name} changes the results of another, so all trials would share a "
+    "model. Copies share what lies in a global, a class or a closure, and what cannot be copied. "
+    "Build the model in fit, or pass a function that builds a new estimator with all of its parts, "
+    "as in estimators=[lambda: Estimator()]."
+)
+_IS_RANDOM = (
+    "The estimator {name} is not deterministic: two copies of it differ on one step, so no seed "
+    "fixes its results. Keep its state in its own attributes, and take randomness from step.rng."
+)
+_MIXES_FITS = (
+    "The estimator {name} gives a trial another result alone than in a batch, so its targets or "
+    "weights mix trials or basis sizes. Leading axes hold separate fits: index from the end, as in "
+    "x[..., 0], and give every mean or sum its axis."
+)
 
 
 def vet_estimator(
@@ -37,17 +52,23 @@ def vet_estimator(
     space: Space,
     *,
     drift: Drift,
+    may_refuse: bool = True,
 ) -> None:
-    """Warn of any `estimator_faults` of a user's estimator, by trying a copy of it.
+    """Refuse or warn of any `estimator_faults` of a user's estimator, by trying a copy of it.
 
     An estimator that raises here is left to raise in the real pass, whose caller decides what
     that means.
     """
-    if is_built_in(estimator) and is_built_in(getattr(estimator, main_method(estimator))):
+    if is_built_in(specimen_of(estimator)) and is_built_in(
+        getattr(estimator, main_method(estimator))
+    ):
         return
-    with suppress(FkreproError):
+    try:
         spare = copy_object_and_code(estimator)
-        refuse_or_warn(estimator_faults(name, spare, problem, policy, space, drift=drift))
+        faults = estimator_faults(name, spare, problem, policy, space, drift=drift)
+    except (FkreproError, SystemExit):
+        return
+    refuse_or_warn(Fault(fault.message, fault.is_certain and may_refuse) for fault in faults)
 
 
 def estimator_faults(
@@ -61,38 +82,46 @@ def estimator_faults(
 ) -> list[Fault]:
     """Return a fault if the estimator changes its inputs, is random, or mixes the fits of a batch.
 
-    Such an estimator may be right for one fit at a time, so the fault is not certain.
+    Such an estimator may be right for one fit at a time, so the fault is certain only if its copies
+    train one and the same model.
     """
-    last_step = partial(_last_step, problem, policy, drift, space)
     factors = [1.0] if space.is_regressor else [2.0, 1.0, 0.5]  # a regressor has one size
+    untouched = copy_object_and_code(estimator)
     with np.errstate(all="ignore"):
-        # The middle fit of every batch is the same: that of the seed 0, with the factor 1.
-        alone = last_step(seeds=[0], factors=[1.0])
-        alone_again = last_step(seeds=[0], factors=[1.0])
-        among_others = last_step(seeds=[1, 0, 2], factors=factors)
-        inputs_before = _input_bytes(alone)
-        first = _middle_result(EstimatorRun(name, estimator), alone)
-        repeated = _middle_result(EstimatorRun(name, estimator), alone_again)
-        batched = _middle_result(EstimatorRun(name, estimator), among_others)
+        batch = _last_step(problem, policy, drift, space, seeds=[1, 0, 2], factors=factors)
+
+        def result_alone(tried: AnyEstimator) -> Array:
+            """Return the result of ``tried`` for the middle fit, when it is shown no other."""
+            return _middle_result(EstimatorRun(name, tried), batch.select(1, len(factors) // 2))
+
+        inputs_before = _input_bytes(batch)
+        first = result_alone(estimator)
+        if _input_bytes(batch) != inputs_before:
+            return [Fault(in_place_message(f"The estimator {name}"), is_certain=False)]
+        if not np.array_equal(result_alone(estimator), first, equal_nan=True):
+            repeats_with_new_globals = np.array_equal(result_alone(untouched), first)
+            if _shares_model(estimator, repeats_with_new_globals=repeats_with_new_globals):
+                return [Fault(_SHARES_MODEL.format(name=name))]
+            return [Fault(_IS_RANDOM.format(name=name), is_certain=False)]
+        if main_method(estimator) != "targets":  # it never sees a batch
+            return []
+        batched = _middle_result(EstimatorRun(name, estimator), batch)
         tolerance = ROUND_OFF * np.abs(first).max(axis=-1, keepdims=True)
-        mixes_fits = (np.abs(first - batched) > tolerance).any()
-    if _input_bytes(alone) != inputs_before:
-        message = in_place_message(f"The estimator {name}")
-    elif not np.array_equal(first, repeated, equal_nan=True):
-        message = (
-            f"The estimator {name} is not deterministic: two copies of it differ on one step, "
-            "so no seed fixes its results. Keep its state in its own attributes, and take "
-            "randomness from step.rng."
-        )
-    elif mixes_fits:
-        message = (
-            f"The estimator {name} gives a trial another result alone than in a batch, so its "
-            "targets or weights mix trials or basis sizes. Leading axes hold separate fits: index "
-            "from the end, as in x[..., 0], and give every mean or sum its axis."
-        )
-    else:
-        return []
-    return [Fault(message, is_certain=False)]
+        if (np.abs(first - batched) > tolerance).any():
+            return [Fault(_MIXES_FITS.format(name=name), is_certain=False)]
+    return []
+
+
+def _shares_model(estimator: AnyEstimator, *, repeats_with_new_globals: bool) -> bool:
+    """Return whether two copies of an estimator differ because both train one model.
+
+    The other cause is chance. The model is then a part that cannot be copied, or it lies in a
+    global, a class or a closure, so that a copy with new globals repeats the first result.
+    """
+    if main_method(estimator) != "fit" or holds_generator(estimator):
+        return False
+    is_copied_whole = all(is_standard(part) for part in refused_parts(estimator))
+    return repeats_with_new_globals or not is_copied_whole
 
 
 def _last_step(

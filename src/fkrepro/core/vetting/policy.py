@@ -115,7 +115,7 @@ def _repetition_faults(problem: Problem, name: str, policy: Policy) -> Iterator[
         if run(reused) == first_run:
             return
         # Two copies of a generator agree, so a fresh copy alone cannot tell chance from memory.
-        if run(fresh) != first_run or _holds_generator(policy):
+        if run(fresh) != first_run or holds_generator(policy):
             message = (
                 f"{name} is random, so no seed fixes the results. Each worker draws from its own "
                 "copy of a generator, so trials can repeat each other, and intervals and the noise "
@@ -129,9 +129,9 @@ def _repetition_faults(problem: Problem, name: str, policy: Policy) -> Iterator[
         yield Fault(message, is_certain=False)
 
 
-def _holds_generator(policy: Policy) -> bool:
-    """Return whether the policy, or a global that it reads, holds a NumPy random generator."""
+def holds_generator(users_object: object) -> bool:
+    """Return whether a user's object, or a global that it reads, holds a NumPy random generator."""
     try:
-        return pickling.holds_instance(policy, _GENERATORS)
+        return pickling.holds_instance(users_object, _GENERATORS)
     except Exception:  # it cannot be pickled, which is how we look inside
         return False

@@ -1,0 +1,73 @@
+"""Gives one step of one trial a model of its own, and trains it under that step's seed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from fkrepro.core.fitting import scikit_learn
+from fkrepro.core.fitting.basis import Regressor
+from fkrepro.numerics.arrays import Array
+from fkrepro.runtime import seeds
+from fkrepro.runtime.copies import copy_object
+from fkrepro.runtime.factories import Factory, specimen_of
+from fkrepro.runtime.global_generators import SEED_LIMIT, seeded_globally
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedModel:
+    """A ``model`` that no other step or trial shares, and the ``seed`` of its random numbers."""
+
+    model: Regressor
+    seed: int
+
+    def call(self, method: str, z: Array) -> object:
+        """Return the result of the model's ``method`` at z. Even under dropout, it repeats."""
+        with seeded_globally(seeds.derive_seed(self.seed, "predict")):
+            return getattr(self.model, method)(z)
+
+
+def train(
+    regressor: Regressor,
+    z: Array,
+    y: Array,
+    *,
+    seed: int,
+    weights: Array | None = None,
+    later: TrainedModel | None = None,
+) -> TrainedModel:
+    """Return a model of the user's ``regressor`` that has learnt the targets y at the points z.
+
+    It starts as a copy of the ``later`` step's model, so that a warm start works. Without one, it
+    is a copy of the regressor. A `Factory` builds a new model in place of a copy.
+    """
+    seed %= SEED_LIMIT
+    with seeded_globally(seeds.derive_seed(seed, "fit")):
+        model = _starting_model(regressor, later)
+        scikit_learn.set_open_seeds(model, untrained=specimen_of(regressor), seed=seed)
+        scikit_learn.restart_training(model)
+        return TrainedModel(_fitted(model, z, y, weights), seed)
+
+
+def _starting_model(regressor: Regressor, later: TrainedModel | None) -> Regressor:
+    """Return the new or copied model that `train` is to fit."""
+    if isinstance(regressor, Factory) and (later is None or not regressor.starts_warm):
+        return cast("Regressor", regressor.new())
+    return copy_object(regressor if later is None else later.model)
+
+
+def _fitted(model: Regressor, z: Array, y: Array, weights: Array | None) -> Regressor:
+    """Fit ``model`` to the targets y at the points z, and return the model that now predicts them.
+
+    That is the result of its ``fit`` if that is a model, and otherwise ``model`` itself.
+    """
+    weighting = {}
+    if weights is not None:
+        keyword = scikit_learn.weight_keyword(model)
+        if keyword is None:
+            raise TypeError("it takes no sample_weight.")
+        weighting[keyword] = weights
+    result = model.fit(np.array(z, order="C"), y.copy(), **weighting)  # it may change both
+    return cast("Regressor", result) if hasattr(result, "predict") else model

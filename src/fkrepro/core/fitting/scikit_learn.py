@@ -1,0 +1,133 @@
+"""What we know of scikit-learn's conventions: where a model takes its weights and its seeds.
+
+scikit-learn is never imported here. Whoever has one of its models has imported that model's module.
+"""
+
+import inspect
+import sys
+from collections import Counter
+from collections.abc import Hashable
+from contextlib import suppress
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fkrepro.numerics.arrays import spread_points
+from fkrepro.runtime import seeds
+from fkrepro.runtime.global_generators import SEED_LIMIT
+from fkrepro.runtime.parts import Part, is_standard, package_of, part_at, parts_of
+
+ModelPart: TypeAlias = Any
+"""A user's model or a part of one, which may have any of scikit-learn's optional attributes."""
+
+# These are the best scores of scikit-learn's networks before any training.
+_INITIAL_BEST_SCORES = {"best_loss_": np.inf, "best_validation_score_": -np.inf}
+# Every forest and booster of scikit-learn is an instance of one of these classes.
+_ENSEMBLES = ("BaseEnsemble", "HistGradientBoostingRegressor")
+# Ensembles that were trained on other targets differ almost everywhere, so a few points show it.
+_PROBES = 8
+
+
+def weight_keyword(model: ModelPart) -> str | None:
+    """Return the keyword by which ``model.fit`` takes the samples' weights, or ``None``."""
+    parameters = inspect.signature(model.fit).parameters
+    if "sample_weight" in parameters:
+        return "sample_weight"
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return None
+    if _is_instance(model, "pipeline", "Pipeline"):
+        name, last_stage = model.steps[-1]
+        keyword = weight_keyword(last_stage)
+        # Under metadata routing, each stage asks for the weights by their plain name.
+        if keyword is None or sys.modules["sklearn"].get_config()["enable_metadata_routing"]:
+            return keyword
+        return f"{name}__{keyword}"
+    wrapped = _wrapped_model(model)
+    return "sample_weight" if wrapped is None else weight_keyword(wrapped)
+
+
+def set_open_seeds(model: ModelPart, *, untrained: ModelPart, seed: int) -> None:
+    """Give a seed of its own to each part of ``model`` whose ``random_state`` is left open.
+
+    It is open if it is ``None`` in the ``untrained`` model. The first such part gets ``seed``.
+    """
+    for number, path in enumerate(_paths_to_open_seeds(untrained)):
+        part: ModelPart = part_at(model, path)
+        seed_of_part = seeds.derive_seed(seed, number) if number else seed
+        with suppress(AttributeError):  # the part is frozen, or training has removed it
+            part.random_state = seed_of_part % SEED_LIMIT
+
+
+def restart_training(model: ModelPart) -> None:
+    """Make a network forget its best score and the decay of its learning rate, but not its weights.
+
+    With a warm start, scikit-learn's networks carry both over from the later step. They would stop
+    at once for not beating a score on other targets, and learn more slowly at each step.
+    """
+    for part in parts_of(model):
+        network: ModelPart = part.value
+        if not _is_instance(network, "neural_network", "MLPRegressor"):
+            continue
+        for name, initial_score in _INITIAL_BEST_SCORES.items():
+            if getattr(network, name, None) is not None:
+                setattr(network, name, initial_score)
+        if hasattr(network, "t_"):
+            network.t_ = 0
+
+
+def has_old_trees(model: ModelPart, later_model: ModelPart) -> bool:
+    """Return whether a forest or a booster in ``model`` is still that of ``later_model``.
+
+    With a warm start, those fit nothing once they have all of their trees.
+    """
+    for part in parts_of(model):
+        ensemble: ModelPart = part.value
+        if not _is_warm_ensemble(ensemble):
+            continue
+        later_ensemble: ModelPart = part_at(later_model, part.path)
+        points = spread_points(_PROBES, ensemble.n_features_in_)
+        if np.array_equal(ensemble.predict(points), later_ensemble.predict(points)):
+            return True
+    return False
+
+
+def _is_warm_ensemble(part: ModelPart) -> bool:
+    """Return whether ``part`` is a trained forest or booster that has ``warm_start=True``."""
+    is_ensemble = any(_is_instance(part, "ensemble", name) for name in _ENSEMBLES)
+    is_trained = hasattr(part, "n_features_in_") and hasattr(part, "predict")
+    return is_ensemble and is_trained and bool(getattr(part, "warm_start", False))
+
+
+def _wrapped_model(model: ModelPart) -> ModelPart | None:
+    """Return the model to which a search or a transformer of targets passes its keywords."""
+    if _is_instance(model, "compose", "TransformedTargetRegressor"):
+        return model.regressor
+    is_search = hasattr(model, "param_grid") or hasattr(model, "param_distributions")
+    return getattr(model, "estimator", None) if is_search else None
+
+
+def _paths_to_open_seeds(model: ModelPart) -> list[tuple[Hashable, ...]]:
+    """Return the paths to the parts of ``model`` that need a seed, and can be given one.
+
+    The members of an ensemble must differ, so a part that may be cloned several times gets none.
+    It draws from NumPy's global generator, which is seeded too.
+    """
+    parts = list(parts_of(model))
+    occurrences = Counter(id(part.value) for part in parts)
+
+    def may_be_cloned(part: Part) -> bool:
+        """Return whether the part occurs twice, or is scikit-learn's within another's class."""
+        _, *inner_objects = (*part.holders, part.value)
+        if any(occurrences[id(inner)] > 1 for inner in inner_objects):
+            return True
+        packages = {package_of(holder) for holder in part.holders if not is_standard(holder)}
+        return package_of(part.value) == "sklearn" and not packages <= {"sklearn"}
+
+    open_parts = [part for part in parts if getattr(part.value, "random_state", 0) is None]
+    return [part.path for part in open_parts if not may_be_cloned(part)]
+
+
+def _is_instance(part: object, module: str, name: str) -> bool:
+    """Return whether ``part`` is an instance of the class ``sklearn.module.name``."""
+    imported = sys.modules.get(f"sklearn.{module}")
+    return imported is not None and isinstance(part, getattr(imported, name))

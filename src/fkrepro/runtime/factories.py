@@ -1,0 +1,95 @@
+"""A user's function that builds a new estimator or regressor, for a model that no copy isolates."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property, partial
+from types import FunctionType, MethodType
+from typing import Any, Self, TypeVar, cast
+
+from fkrepro.errors import FkreproError, describe
+from fkrepro.runtime.copies import copy_object
+from fkrepro.runtime.global_generators import seeded_globally
+from fkrepro.runtime.parts import is_standard, parts_of
+
+T = TypeVar("T")
+
+Product = Any
+"""What a factory builds: an estimator or a regressor, which is vetted where it is used."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Factory:
+    """Stands for the object that ``build()`` returns, and has all of its public attributes.
+
+    Attributes:
+        build: The user's function or class.
+        starts_warm: Whether a regressor is built only for step N, so that each earlier step goes
+            on from a copy of the later model.
+    """
+
+    build: Callable[[], object]
+    starts_warm: bool = False
+
+    @cached_property
+    def specimen(self) -> Product:
+        """One product, from which to read a label or a setting. It is never trained."""
+        with seeded_globally(0):
+            return self._built()
+
+    def new(self) -> Product:
+        """Return a new product. If the user's function hands out the same data twice, copy it."""
+        product = self._built()
+        is_new = _data_in(product).isdisjoint(_data_in(self.specimen))
+        return product if is_new else copy_object(product)
+
+    def __getattr__(self, name: str) -> Product:
+        if name.startswith("_") or name == "specimen":
+            raise AttributeError(name)
+        return getattr(self.specimen, name)
+
+    def __repr__(self) -> str:
+        return repr(self.specimen)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave the specimen out of a pickle, since it may hold a file or a lock."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
+
+    def _built(self) -> Product:
+        """Return the result of ``build()``. If that fails, the error names the function."""
+        try:
+            return self.build()
+        except FkreproError:
+            raise
+        except Exception as error:
+            name = getattr(self.build, "__name__", self.build)
+            raise FkreproError(f"The factory {name} failed with {describe(error)}") from error
+
+
+def with_factory(candidate: T) -> T:
+    """Return a `Factory` for a function or class that needs no arguments, and all else as it is."""
+    if not isinstance(candidate, type | FunctionType | MethodType | partial):
+        return candidate
+    try:
+        inspect.signature(candidate).bind()
+    except (TypeError, ValueError):
+        return candidate
+    return cast(T, Factory(candidate))
+
+
+def specimen_of(candidate: T) -> T:
+    """Return a product of ``candidate`` if it is a `Factory`, and otherwise ``candidate``."""
+    return cast(T, candidate.specimen) if isinstance(candidate, Factory) else candidate
+
+
+def _data_in(product: object) -> set[int]:
+    """Return the ids of the parts of ``product`` that training could change."""
+    values = (part.value for part in parts_of(product))
+    return {
+        id(value)
+        for value in values
+        if isinstance(value, list | dict | set) or not is_standard(value)
+    }
