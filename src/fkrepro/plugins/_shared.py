@@ -7,13 +7,14 @@ import numpy as np
 from fkrepro.numerics.arrays import Array
 
 
-class Shown:
+class PrintsAsCall:
     """A plugin that prints as the call that builds it, as in ``Chebyshev(degree=2, penalty=0.0)``.
 
     A subclass keeps each argument of its constructor in an attribute of the same name.
     """
 
     def __repr__(self) -> str:
+        """Return the call that would build this plugin, with the current value of each option."""
         names = inspect.signature(type(self)).parameters
         options = (f"{name}={getattr(self, name)!r}" for name in names if hasattr(self, name))
         return f"{type(self).__name__}({', '.join(options)})"

@@ -28,7 +28,7 @@ def remaining_costs(problem: Problem, steps: Iterable[Transition], fits: Fits) -
 
     The result is g(X_N) + Σᵢ [Lᵢ - Z̄ᵀW - ½(WᵀM̄W - tr M̄)], with Z̄ and M̄ from ``fits``. The terms
     in W have the mean zero for any fit that does not depend on the paths. So the result is
-    unbiased, and a poor fit only leaves more noise.
+    unbiased, and a poor fit only leaves more noise. If ``fits`` is ``None``, it is the plain cost.
     """
     total = np.zeros(())
     with np.errstate(all="ignore"):
@@ -49,24 +49,35 @@ def remaining_costs(problem: Problem, steps: Iterable[Transition], fits: Fits) -
 
 
 def quietest_fits(problem: Problem, policy: Policy, seed: int) -> Fits:
-    """Return the fits that leave `remaining_costs` the least noise, or ``None`` if none helps.
+    """Return the fit of the policy's value that makes the best control variate for its rollouts.
 
-    They are fitted and chosen on paths of their own, so they bias no other rollouts.
+    That is the candidate that leaves their costs the least noise, though a dearer one must be
+    clearly better to be taken. Return ``None`` if none clearly helps. The candidates are fitted and
+    chosen on paths of their own, so they bias no other rollouts.
     """
     # The cost varies with the start too, and that is no noise. So paths share their starts.
     start_count = 1 if problem.x0_spread is None else HELD_OUT_PATHS // _PATHS_PER_START
     starts = np.tile(draw_starts(problem, start_count, seed), (HELD_OUT_PATHS // start_count, 1))
     held_out_seed = seeds.derive_seed(seed, "held out")
-    held_out = list(walk(problem, policy, None, HELD_OUT_PATHS, [held_out_seed], start=starts))
+    steps = walk(
+        problem,
+        policy,
+        drift=None,
+        samples=HELD_OUT_PATHS,
+        trial_seeds=[held_out_seed],
+        start=starts,
+    )
+    held_out = list(steps)
 
     def noise_left_by(fits: Fits) -> float:
+        """Return the deviation of the costs among paths that share a start, with this variate."""
         with np.errstate(all="ignore"):
             costs_by_start = remaining_costs(problem, held_out, fits).reshape(-1, start_count)
             return float(costs_by_start.var(axis=0).mean() ** 0.5)
 
-    typical_cost = np.abs(remaining_costs(problem, held_out, None)).mean()
+    typical_cost = np.abs(remaining_costs(problem, held_out, fits=None)).mean()
     best_fits: Fits = None
-    least_noise = noise_left_by(None)
+    least_noise = noise_left_by(fits=None)
     for fits in candidate_fits(problem, policy, seed):
         noise = noise_left_by(fits)
         if noise < _REQUIRED_NOISE_RATIO * least_noise:

@@ -22,7 +22,7 @@ def require(condition: object, message: str) -> None:
 
 
 def require_no_faults(faults: Iterable[Fault]) -> None:
-    """Fail on the first of ``faults``, even if a first use would only warn of it."""
+    """Raise an ``AssertionError`` with the message of the first of ``faults``, if there is any."""
     for fault in faults:
         raise AssertionError(fault.message)
 
@@ -48,7 +48,7 @@ def failing_as_assertion(subject: str) -> Iterator[None]:
     except AssertionError:
         raise
     except Exception as error:
-        if "read-only" in str(error):
+        if "read-only" in str(error):  # NumPy's words when a plugin writes into an array of ours
             raise AssertionError(in_place_message(subject)) from error
         raise AssertionError(f"{subject}: {describe(error)}") from error
 
@@ -56,17 +56,19 @@ def failing_as_assertion(subject: str) -> Iterator[None]:
 def check_batched_function(
     name: str, function: Callable[[Array], ArrayLike], points: Array, point_shape: tuple[int, ...]
 ) -> Array:
-    """Return ``function(points)``, after checking that it gives finite values of ``point_shape``.
+    """Return ``function(points)``, after checking that it gives finite values of the right shape.
 
-    It must also be deterministic, treat each point separately, and leave its input alone.
+    ``point_shape`` is the shape of the result for one point. The function must also be
+    deterministic, treat each point separately, and leave its input alone.
     """
 
     def checked_call(points: Array) -> Array:
+        """Return the function at ``points``, after checking its shape and that it is finite."""
         with failing_as_assertion(f"{name}, on points of the shape {points.shape}"):
             result = np.array(function(points), dtype=float)
         shape = (*points.shape[:-1], *point_shape)
         require(
-            result.shape in (shape, point_shape),
+            result.shape in (shape, point_shape),  # a constant may be returned once for all points
             f"{name} returned the shape {result.shape} for points of the shape "
             f"{points.shape}. Make it return {shape}, and index with x[..., 0].",
         )

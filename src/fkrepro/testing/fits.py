@@ -49,9 +49,10 @@ def random_lq_problem(dim: int) -> LinearQuadratic:
 
 
 def check_fitted_function(name: str, value: ValueFunction, states: Array) -> None:
-    """Check that Ṽ₁, if it is a user's function, agrees with its own derivatives and expectation.
+    """Check the fit of step 1 in ``value``, if it is a user's function and no sum over a basis.
 
-    It must also treat each of the ``states`` separately.
+    Any gradient, Hessian or expectation that the function offers must agree with finite differences
+    or quadrature of its values. It must also treat each of the ``states`` separately.
     """
     fit = value.fits[1]
     if not isinstance(fit, FunctionFit):
@@ -63,7 +64,8 @@ def check_fitted_function(name: str, value: ValueFunction, states: Array) -> Non
     require_no_faults(fault for fault in faults if fault.is_certain)
 
     gradient, hessian = gradient_and_hessian(v1, x, np.full_like(x, _DIFFERENCE_STEP))
-    spread = _NOISE * np.tri(dim)
+    spread = _NOISE * np.tri(dim)  # it is not symmetric, so that a missing transpose shows
+    # We compare only what the noise adds to the mean, which the value itself would swamp.
     from_methods = {
         "expectation": value.at_step(1).expectation(x, spread) - v1(x),
         "gradient": value.gradient(1, x),
@@ -74,8 +76,9 @@ def check_fitted_function(name: str, value: ValueFunction, states: Array) -> Non
         "gradient": gradient,
         "hessian": hessian,
     }
+    users_function = fit.functions[0, 0]  # of the only trial and basis size
     for method, expected in from_values.items():
-        if getattr(fit.functions[0, 0], method, None):
+        if getattr(users_function, method, None):
             error = np.abs(from_methods[method] - expected).max()
             require(
                 error <= _RELATIVE_TOLERANCE * np.abs(expected).max() + _PRECISION,

@@ -52,7 +52,8 @@ def check_problem(
     with failing_as_assertion("The problem"):
         problem = vetted_problem(problem)
         require_no_faults(problem_faults(problem))
-        x, u = probe_points(problem, (5, 7), wide=False)
+        batch_shape = (5, 7)  # two axes of different lengths, so that confusing them shows
+        x, u = probe_points(problem, batch_shape, wide=False)
         for i in (0, problem.steps - 1):
             require_defined(problem, i, x, u)
         for name, drift in problem.sampling_drifts.items():
@@ -64,13 +65,17 @@ def check_problem(
 
 
 def _check_sampling_drift(name: str, drift: SamplingDrift, x: Array) -> None:
-    """Check that a sampling drift gives finite rates at the states ``x``, which a seed fixes."""
+    """Check that a sampling drift gives finite rates at the states ``x``, the same for one seed.
+
+    It makes ``x`` read-only, so that a drift that writes into it fails.
+    """
     x.setflags(write=False)
     with failing_as_assertion(f"The sampling drift {name!r}"):
         rates = np.asarray(drift(0.0, x, seeds.generator(0)))
         repeated = np.asarray(drift(0.0, x, seeds.generator(0)))
+    one_for_all_states = x.shape[-1:]
     require(
-        rates.shape in (x.shape, x.shape[-1:]) and np.isfinite(rates).all(),
+        rates.shape in (x.shape, one_for_all_states) and np.isfinite(rates).all(),
         f"The sampling drift {name!r} must return finite rates of the shape of x.",
     )
     require(
@@ -84,7 +89,8 @@ def _check_truths_functions(problem: Problem, truth: GroundTruth, x: Array) -> N
     first_policy = partial(truth.policy, 0)
     few_states = x[:2, :2]  # each may need a search for the best control
     check_batched_function("truth.policy", first_policy, few_states, (problem.control_dim,))
-    last_values = check_batched_function("truth.value", partial(truth.value, problem.steps), x, ())
+    last_value = partial(truth.value, problem.steps)
+    last_values = check_batched_function("truth.value", last_value, x, point_shape=())
     require(
         are_close(last_values, problem.terminal_value(x), _TERMINAL_TOLERANCE),
         "truth.value(N, x) is not the terminal cost. Its first argument is a step, not a time.",

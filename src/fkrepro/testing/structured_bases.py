@@ -22,20 +22,28 @@ _QUADRATURE_TOLERANCE = 0.02
 
 
 def check_structure(name: str, space: Space, z: Array, coefficients: Array) -> None:
-    """Check ``couplings``, ``combination``, ``slope`` and ``expectation`` at the points ``z``."""
+    """Check a structured basis's fast methods against plain sums over its tables of functions.
+
+    Those methods are ``couplings``, ``combination``, ``slope`` and, if it has one, ``expectation``.
+    They are tried at the points ``z``, for the function with these ``coefficients``.
+    """
     evaluator = space.evaluator
     if not isinstance(evaluator, StructuredEvaluator):
         raise AssertionError(f"{name} has only one of couplings and combination. Add the other.")
 
     def from_table(*axes: int) -> Array:
+        """Return Σₖ cₖφₖ(z), differentiated along ``axes``, from the basis's plain tables."""
         return _combine(coefficients, space.tabulate(z, axes))
 
     dim = space.dim
+    # The pattern lists the Hessian's diagonal, and then the pairs that the basis says are coupled.
     hessian_entries = [(j, k) for j, k in evaluator.pattern.T.tolist()]
     uncoupled = set(combinations(range(dim), 2)) - set(hessian_entries)
-    lists_each_once = len(hessian_entries) + len(uncoupled) == dim * (dim + 1) // 2
+    upper_triangle_size = dim * (dim + 1) // 2
+    lists_each_once = len(hessian_entries) + len(uncoupled) == upper_triangle_size
+    omits_a_coupling = any(from_table(j, k).any() for j, k in uncoupled)
     require(
-        lists_each_once and not any(from_table(j, k).any() for j, k in uncoupled),
+        lists_each_once and not omits_a_coupling,
         f"{name}.couplings({dim}) must list each pair j < k with a mixed derivative, once.",
     )
 
@@ -73,7 +81,8 @@ def _check_expectation(
     """Check the basis's mean under small Gaussian noise against Gauss-Hermite quadrature."""
 
     def value_at(points: Array) -> Array:
-        value, *_ = evaluator.combination(points, coefficients, 0)
+        """Return Σₖ cₖφₖ at the ``points``, by the basis's own ``combination``."""
+        value, *_ = evaluator.combination(points, coefficients, order=0)
         return value
 
     dim = z.shape[-1]

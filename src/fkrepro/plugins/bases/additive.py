@@ -12,7 +12,7 @@ from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.piecewise import cubic_splines, polynomials
 from fkrepro.numerics.quadrature import gauss_hermite
-from fkrepro.plugins._shared import Shown, ridge
+from fkrepro.plugins._shared import PrintsAsCall, ridge
 
 # Sums of polynomials are taken in powers of z, which lose a digit for every three degrees.
 _MAX_POLYNOMIAL_DEGREE = 16
@@ -20,7 +20,7 @@ _MAX_POLYNOMIAL_DEGREE = 16
 _SPLINE_NODES = 7
 
 
-class Additive(Shown):
+class Additive(PrintsAsCall):
     """A constant and ``degree`` functions along each axis, so its size grows linearly with n.
 
     The constant comes first. Then come f₁(zⱼ)…f_degree(zⱼ) for each axis j, and last the products
@@ -47,6 +47,7 @@ class Additive(Shown):
         terminal_cost: bool = False,
         penalty: float = 0.0,
     ) -> None:
+        """Check the options, and build the polynomials or splines for the axes and the pairs."""
         self.degree = validation.count("degree", degree)
         self.pair_degree = validation.count("pair_degree", pair_degree)
         self.splines = bool(splines)
@@ -69,7 +70,7 @@ class Additive(Shown):
 
     def couplings(self, dim: int) -> Sequence[tuple[int, int]]:
         """Return the pairs of axes j < k that have products, in ``dim`` dimensions."""
-        if isinstance(self.pairs, str):
+        if isinstance(self.pairs, str):  # which can only be "all"
             return list(combinations(range(dim), 2))
         if any(k >= dim for _, k in self.pairs):
             raise FkreproError(
@@ -83,7 +84,7 @@ class Additive(Shown):
         Splines get the difference penalty of Eilers and Marx's P-splines, of the third order.
         Polynomials get a ridge penalty.
         """
-        if not (self.penalty and self.splines):
+        if self.penalty == 0 or not self.splines:
             return ridge(self.penalty, self.size(dim))
         from scipy.linalg import block_diag  # slow to import
 
@@ -106,14 +107,16 @@ class Additive(Shown):
     def derivative(self, z: Array, axes: tuple[int, ...]) -> Array:
         """Return every function's derivative along ``axes``: ``(..., n) -> (..., K)``.
 
-        With no axes, it returns the functions themselves.
+        With no axes, it returns the functions themselves. They are the constant, then those of
+        single axes, and then the products for pairs of axes.
         """
         *leading, dim = z.shape
         table = np.zeros((self.size(dim), *leading))
         if not axes:
             table[0] = 1
 
-        # A function's derivative along an axis that it does not depend on stays zero.
+        # ``singles`` and ``products`` are views, so we fill the table through them. A function's
+        # derivative along an axis that it does not depend on stays zero.
         first_product = 1 + dim * self.degree
         singles = table[1:first_product].reshape(dim, self.degree, *leading)
         for j in range(dim):
@@ -134,14 +137,14 @@ class Additive(Shown):
     def slope(self, z: Array, v: Array) -> Array:
         """Return vᵀ∇φ(z) for every function φ, as ``(..., K)``. Both z and v are ``(..., n)``."""
         *leading, dim = z.shape
-        slopes = [np.zeros((1, *leading))]
+        slopes = [np.zeros((1, *leading))]  # the constant's
         for j in range(dim):
-            slopes.append(self._axis_family.table(z[..., j], 1) * v[..., j])
+            slopes.append(self._axis_family.table(z[..., j], order=1) * v[..., j])
         for j, k in self.couplings(dim):
             first = self._pair_family.table(z[..., j])
             second = self._pair_family.table(z[..., k])
-            first_slope = self._pair_family.table(z[..., j], 1) * v[..., j]
-            second_slope = self._pair_family.table(z[..., k], 1) * v[..., k]
+            first_slope = self._pair_family.table(z[..., j], order=1) * v[..., j]
+            second_slope = self._pair_family.table(z[..., k], order=1) * v[..., k]
             product_slope = first_slope[:, None] * second + first[:, None] * second_slope
             slopes.append(product_slope.reshape(-1, *leading))
         return np.moveaxis(np.concatenate(slopes), 0, -1)
@@ -176,11 +179,12 @@ class Additive(Shown):
                     products, by_axis[..., j, :], by_axis[..., k, :], order
                 )
                 value += partials[0][0].sum(axis=-2)
+                # The columns of the identity add each pair's derivative to that of its axis.
                 for times in range(1, order + 1):
                     along_j = np.eye(dim)[:, j] @ partials[times][0]
                     along_k = np.eye(dim)[:, k] @ partials[0][times]
                     derivatives[times - 1] += along_j + along_k
-                if order == 2:
+                if order == 2:  # the mixed derivatives follow the Hessian's diagonal
                     derivatives[1] = np.concatenate([derivatives[1], partials[1][1]], axis=-2)
         return [value, *(derivative.swapaxes(-1, -2) for derivative in derivatives)]
 
@@ -197,7 +201,7 @@ class Additive(Shown):
         mean = coefficients[..., :1]
 
         singles = self._axis_coefficients(coefficients, dim)
-        node_count = _SPLINE_NODES if self._axis_family.cells > 1 else self.degree // 2 + 1
+        node_count = _hermite_node_count(self._axis_family.cells, self.degree)
         for (w,), weight in zip(*gauss_hermite(1, node_count), strict=True):
             terms = self._axis_family.sums(singles, by_axis + w * deviations, order=0)[0]
             mean = mean + weight * terms.sum(axis=-2)
@@ -211,7 +215,7 @@ class Additive(Shown):
         l21 = covariance[..., dim:].swapaxes(-1, -2) / np.where(l11 > 0, l11, 1)
         l22 = np.sqrt(np.maximum(deviations[..., k, :] ** 2 - l21**2, 0))
         products = self._pair_coefficients(coefficients, dim)
-        node_count = _SPLINE_NODES if self._pair_family.cells > 1 else self.pair_degree + 1
+        node_count = _hermite_node_count(self._pair_family.cells, 2 * self.pair_degree)
         for (w1, w2), weight in zip(*gauss_hermite(2, node_count), strict=True):
             z_j = by_axis[..., j, :] + w1 * l11
             z_k = by_axis[..., k, :] + (w1 * l21 + w2 * l22)
@@ -228,6 +232,15 @@ class Additive(Shown):
         """Pick the products' coefficients, as ``(..., pairs, pair_degree, pair_degree)``."""
         products = coefficients[..., 1 + dim * self.degree :]
         return products.reshape(*coefficients.shape[:-1], -1, self.pair_degree, self.pair_degree)
+
+
+def _hermite_node_count(cells: int, degree: int) -> int:
+    """Return the Gauss-Hermite nodes along each axis, for the mean of a piecewise polynomial.
+
+    With one cell it is a plain polynomial of this total ``degree``, and the count makes the mean
+    exact, since k nodes are exact up to the degree 2k - 1. A spline gets a fixed count.
+    """
+    return degree // 2 + 1 if cells == 1 else _SPLINE_NODES
 
 
 def _checked_pairs(pairs: Sequence[Sequence[int]] | str) -> tuple[tuple[int, int], ...] | str:

@@ -13,13 +13,13 @@ from fkrepro import validation
 from fkrepro.core.fitting.basis import Basis
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, frozen
-from fkrepro.plugins._shared import Shown, ridge
+from fkrepro.plugins._shared import PrintsAsCall, ridge
 
 MultiIndex = tuple[int, ...]
 """The degrees (a, b, …) of the product T_a(z₁)·T_b(z₂)⋯."""
 
 
-class Chebyshev(Shown):
+class Chebyshev(PrintsAsCall):
     """Products T_a(z₁)·T_b(z₂)⋯ with a + b + … ≤ degree, lowest total degree first.
 
     T₀ = 1, T₁ = z and T_a = 2z·T_{a-1} - T_{a-2} are Chebyshev's polynomials of the first kind.
@@ -42,7 +42,11 @@ class Chebyshev(Shown):
         return ridge(self.penalty, self.size(dim))
 
     def features(self, z: Array) -> Array:
-        """Return every function at the points ``z``: ``(..., n) -> (..., K)``."""
+        """Return every product of Chebyshev polynomials at ``z``: ``(..., n) -> (..., K)``.
+
+        The first functions are 1 and each zⱼ. Every later one is the product of two earlier ones,
+        or follows from T_a(zⱼ) = 2zⱼ·T_{a-1}(zⱼ) - T_{a-2}(zⱼ).
+        """
         dim = z.shape[-1]
         # The table has one row for each function, so that each product runs over adjacent numbers.
         # `transpose` does here what `moveaxis` would, in a fraction of the time.
@@ -55,7 +59,8 @@ class Chebyshev(Shown):
             if subtracted is None:
                 np.multiply(table[left], table[right], out=table[row, ...])
             else:
-                np.multiply(twice_z[left - 1], table[right], out=table[row, ...])
+                axis = left - 1  # here ``left`` is the row of zⱼ, which is j + 1
+                np.multiply(twice_z[axis], table[right], out=table[row, ...])
                 np.subtract(table[row], table[subtracted], out=table[row, ...])
         return table.transpose(*range(1, z.ndim), 0)
 
@@ -63,6 +68,7 @@ class Chebyshev(Shown):
         """Return every function's derivative along ``axes``: ``(..., n) -> (..., K)``."""
         table = self.features(z)
         for axis in axes:
+            # A derivative is a combination of the functions of lower degree, which come first.
             matrix = self.differentiation(z.shape[-1])[axis]
             table = table[..., : matrix.shape[1]] @ matrix.T
         return table
@@ -139,7 +145,7 @@ def _differentiation_matrices(dim: int, degree: int) -> Array:
     """Return D ``(dim, K, K')``, where D[j, k, l] is the coefficient of φₗ in ∂φₖ/∂zⱼ."""
     rows = _row_numbers(dim, degree)
     one_axis = chebder(np.eye(degree + 1))  # T_a' = Σ_b one_axis[b, a]·T_b
-    lower_size = math.comb(dim + max(degree - 1, 0), dim)
+    lower_size = math.comb(dim + max(degree - 1, 0), dim)  # K', the size at one degree less
     matrices = np.zeros((dim, len(rows), lower_size))
     for degrees, row in rows.items():
         for axis, a in enumerate(degrees):

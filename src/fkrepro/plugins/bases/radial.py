@@ -9,10 +9,10 @@ from fkrepro import validation
 from fkrepro.core.fitting.basis import Basis
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, spread_points
-from fkrepro.plugins._shared import Shown, ridge
+from fkrepro.plugins._shared import PrintsAsCall, ridge
 
 
-class Radial(Shown):
+class Radial(PrintsAsCall):
     """A constant and multiquadrics √(1 + ‖z - c‖²/w²), with centres c spread over the samples.
 
     There are as many functions as polynomials of ``degree``, so that bases compare at equal
@@ -47,7 +47,7 @@ class Radial(Shown):
         ∂²φ/∂zⱼ∂zₖ = (δⱼₖ - dⱼdₖ/φ²)/(φw²). With no axes, it returns the functions themselves.
         """
         dim = z.shape[-1]
-        centres = spread_points(self.size(dim) - 1, dim)
+        centres = spread_points(self.size(dim) - 1, dim)  # the first function is the constant
         centres_per_axis = len(centres) ** (1 / dim)
         w = self.width * 2 / centres_per_axis  # the centres fill [-1, 1], which is 2 wide
 

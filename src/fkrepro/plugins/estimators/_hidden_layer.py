@@ -56,10 +56,13 @@ def smooth_ramp(t: Array) -> SmoothRamp:
 
 
 def random_weights(dim: int, rng: np.random.Generator) -> Array:
-    """Draw the weights of an untrained layer for ``dim`` states."""
-    weights_per_unit = dim + 2  # w, b and a
+    """Draw the weights ``(dim + 1, units)`` of an untrained layer: w for each state, and then b.
+
+    The more states there are, the fewer units the layer has.
+    """
+    weights_per_unit = dim + 2  # w, the bias b and the output weight a
     units = max(1, min(_MAX_UNITS, _MAX_WEIGHTS // weights_per_unit))
-    w = rng.normal(size=(dim, units)) / dim**0.5
+    w = rng.normal(size=(dim, units)) / dim**0.5  # so that wᵀz has a variance of about 1
     b = rng.normal(size=units)
     return _INITIAL_SPREAD * np.vstack([w, b])
 
@@ -119,7 +122,11 @@ class LayerRegression:
         return smooth_ramp(self.z @ weights).value
 
     def fit_output(self, activations: Array) -> OutputFit:
-        """Return the least-squares c and a, for units that have these values at the samples."""
+        """Fit y by the basis and by hidden units with these ``activations (samples, units)``.
+
+        The basis is eliminated first, which leaves a ridge regression for the units' output
+        weights a. The last row and column of its Gram matrix, and the last coefficients, are y's.
+        """
         gram, coefficients = self.eliminate_basis(activations)
         ridge = _RIDGE * np.eye(activations.shape[1])
         products_with_y = gram[:-1, -1]
@@ -138,7 +145,8 @@ class LayerRegression:
     def eliminate_basis(self, *columns: Array) -> _BasisResiduals:
         """Regress the ``columns`` and y on the basis, which leaves a problem in the columns alone.
 
-        Each of ``columns`` is ``(samples, any number)``.
+        Each of ``columns`` is ``(samples, any number)``. Return the penalised Gram matrix of the
+        residuals, and the coefficients of each regression. In both, y comes last.
         """
         residuals = np.column_stack([*columns, self.y]) * self._row_scales
         c = self._inverse_gram @ (self._weighted_design.T @ residuals)
@@ -201,7 +209,9 @@ def _levenberg_marquardt_round(
 ) -> _LayerState | None:
     """Return the first damped Gauss-Newton step from ``state`` that lowers the loss, if any does.
 
-    The linearised problem has a among its unknowns, but only its move of w and b is taken.
+    The unknowns of the linearised problem are the output weights, one for each unit, and then the
+    move of the layer's weights. Only that move is taken, and the output weights are fitted afresh.
+    A penalty pulls the weights toward ``initial``.
     """
     weights = state.weights
     units = weights.shape[1]
@@ -209,9 +219,11 @@ def _levenberg_marquardt_round(
     jacobian = (z[:, :, None] * state.input_slopes[:, None]).reshape(len(z), weights.size)
     gram = regression.eliminate_basis(state.activations, jacobian).gram
     pull = np.append(np.zeros(units), _PULL * (initial - weights))
-    right_side = gram[:-1, -1] + pull
+    right_side = gram[:-1, -1] + pull  # the last column holds the products with the targets
     for damping in _DAMPINGS:
-        diagonal = np.repeat([_RIDGE, _PULL + damping * state.loss], [units, weights.size])
+        on_outputs = np.full(units, _RIDGE)
+        on_move = np.full(weights.size, _PULL + damping * state.loss)
+        diagonal = np.concatenate([on_outputs, on_move])
         solution = np.linalg.solve(gram[:-1, :-1] + np.diag(diagonal), right_side)
         move = solution[units:].reshape(weights.shape)
         candidate = _layer_state(regression, weights + move, initial)
@@ -221,7 +233,11 @@ def _levenberg_marquardt_round(
 
 
 def _layer_state(regression: LayerRegression, weights: Array, initial: Array) -> _LayerState:
-    """Widen any unit of ``weights`` that is too sharp, and evaluate the layer that results."""
+    """Return the loss, activations and slopes of a layer, with the best output weights for it.
+
+    Any unit of ``weights`` that is sharper than the noise allows is widened first. The loss
+    includes a penalty on the distance from the ``initial`` weights.
+    """
     weights = _widened(weights, regression.noise_covariance)
     units = smooth_ramp(regression.z @ weights)
     fit = regression.fit_output(units.value)
@@ -235,7 +251,8 @@ def _layer_state(regression: LayerRegression, weights: Array, initial: Array) ->
 
 def _widened(weights: Array, noise_covariance: Array) -> Array:
     """Return ``weights``, scaled down for each unit whose input the noise would move too far."""
-    w = weights[:-1]
+    w = weights[:-1]  # the last row holds the biases
+    # A unit's sharpness is the deviation that one step's noise gives its input.
     sharpness = np.sqrt(np.sum((noise_covariance @ w) * w, axis=0))
     widened: Array = weights / np.maximum(sharpness / _MAX_SHARPNESS, 1)
     return widened

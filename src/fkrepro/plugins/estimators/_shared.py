@@ -1,9 +1,9 @@
 """What the built-in estimators share."""
 
-from fkrepro.plugins._shared import Shown
+from fkrepro.plugins._shared import PrintsAsCall
 
 
-class BuiltInEstimator(Shown):
+class BuiltInEstimator(PrintsAsCall):
     """The declarations of a built-in estimator, unless it overrides them. See `Estimator`."""
 
     main_method = "targets"

@@ -47,7 +47,7 @@ class ControlVariate(BuiltInEstimator):
     formula = r"\tilde{V}_{i+1}(X_{i+1}) + L_i + \bar{Z}_{i+1}^\top (D_i - W_i)"
 
     def targets(self, step: Step) -> Array:
-        """Return the Euler targets, less Z̄ᵀW, which has the mean zero and most of their noise."""
+        """Return the targets Ṽ(X') + L + Z̄ᵀ(D - W). The term Z̄ᵀW cancels most of their noise."""
         return step.y_next + step.cost + dot(step.z_bar, step.correction - step.noise)
 
 
@@ -61,7 +61,10 @@ class WeightedControlVariate(ControlVariate):
     has_weights = True
 
     def weights(self, step: Step) -> Array | None:
-        """Return the likelihood ratios, scaled to at most 1, or ``None`` where all are equal."""
+        """Return each sample's likelihood ratio exp(DᵀW - ½‖D‖²), divided by the largest.
+
+        On-policy they are all equal, and the result is ``None``.
+        """
         if step.on_policy:
             return None
         logarithms = dot(step.correction, step.noise - step.correction / 2)
@@ -89,7 +92,7 @@ class TaylorLambda(TaylorReestimate):
         self.label = f"Taylor λ = {self.lam:g}"
 
     def targets(self, step: Step) -> Array:
-        """Return the targets of Taylor re-estimate, plus λ(Ŷ' - Ṽ(X'))."""
+        """Return the targets of Taylor re-estimate, plus λ(Ŷ' - Ṽ(X')) for the later targets Ŷ'."""
         return super().targets(step) + self.lam * (step.later_targets - step.y_next)
 
 
@@ -101,7 +104,7 @@ class Implicit(BuiltInEstimator):
     main_method = "coefficients"
 
     def coefficients(self, step: Step) -> Array:
-        """Return the coefficients of the Ṽᵢ whose value and slope best meet that equation."""
+        """Return the least-squares coefficients of Ṽᵢ in Ṽᵢ(X) + ∇Ṽᵢ(X)ᵀΣ(W - D) ≈ L + Ṽᵢ₊₁(X')."""
         innovation = step.x_next - step.x - step.policy_drift  # Σ(W - D), with no need for D
         rows = step.design + step.design_slope(innovation)
         return step.least_squares(rows, step.cost + step.y_next)

@@ -25,7 +25,7 @@ def _with_config_defaults(factory: ProblemFactory) -> ProblemFactory:
     """Return ``factory`` with the options and defaults of the config file that has its name."""
     path = files("fkrepro.conf") / "problem" / f"{factory.__name__}.yaml"
     defaults = yaml.safe_load(path.read_text(encoding="utf-8"))
-    del defaults["name"]
+    del defaults["name"]  # it chooses the problem, and is none of its options
     return with_options(factory, defaults)
 
 
@@ -46,7 +46,7 @@ def with_options(
 
 
 def unbounded(control_dim: int) -> tuple[Array, Array]:
-    """Return the ``control_bounds`` of so many controls that have no bounds."""
+    """Return the ``control_bounds`` from -∞ to ∞, for each of ``control_dim`` controls."""
     high = np.full(control_dim, np.inf)
     return -high, high
 

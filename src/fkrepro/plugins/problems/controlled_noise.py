@@ -36,17 +36,20 @@ class Merton(Problem):
 
     _constants: MertonConstants
 
-    # This is no __init__, since a run's provenance records the arguments of that method.
     @classmethod
     def with_constants(cls, constants: MertonConstants, **options: Any) -> Self:
-        """Build the problem from the ``options`` of `Problem`, and keep ``constants`` with it."""
+        """Build the problem from the ``options`` of `Problem`, and keep ``constants`` with it.
+
+        An ``__init__`` of our own would hide those options from a run's provenance, which records
+        the arguments of that method.
+        """
         problem = cls(**options)
         problem._constants = constants
         return problem
 
     @property
     def constants(self) -> MertonConstants:
-        """The constants that it was built with."""
+        """The market's constants and the risk aversion, which the ground truth reads."""
         return self._constants
 
 
@@ -78,7 +81,7 @@ def merton(
     eta = validation.positive("risk_aversion", risk_aversion)
 
     def drift(t: float, x: Array, u: Array) -> Array:
-        """Return the drift of the wealth, and then those of the factors."""
+        """Return the drift Σⱼ uⱼλⱼVⱼ of the wealth, and then κⱼ(θⱼ - Vⱼ) for each factor Vⱼ."""
         factors = x[..., 1:]
         wealth_drift = dot(u, lam * factors)[..., None]
         return np.concatenate([wealth_drift, kappa * (theta - factors)], axis=-1)
@@ -149,10 +152,13 @@ class Reaching(Problem):
     _weights: Array
     _target: Array
 
-    # This is no __init__, since a run's provenance records the arguments of that method.
     @classmethod
     def with_target(cls, weights: Array, target: Array, **options: Any) -> Self:
-        """Build the problem with this terminal cost, and the other ``options`` of `Problem`."""
+        """Build the problem with g = Σⱼ weightsⱼ(xⱼ - targetⱼ)², and keep both arrays with it.
+
+        The other ``options`` are those of `Problem`. An ``__init__`` of our own would hide them
+        from a run's provenance, which records the arguments of that method.
+        """
         problem = cls(terminal_cost=partial(squared_distance, weights, target), **options)
         problem._weights = weights
         problem._target = target
@@ -206,7 +212,7 @@ def reaching(
         target=np.array([validation.number("distance", distance), 0, 0, 0]),
         x0=np.zeros(4),
         drift=drift,
-        diffusion=lambda t, x, u: u * [0, 0, 0, noise / tau],
+        diffusion=lambda t, x, u: u * [0, 0, 0, noise / tau],  # only the activation is noisy
         running_cost=lambda t, x, u: effort * dot(u, u),
         control_bounds=unbounded(1),
         control_affine=True,

@@ -190,7 +190,7 @@ def cartpole_swingup(
     state_cost = partial(squared_distance, weights / 2, upright)
 
     def drift(t: float, x: Array, u: Array) -> Array:
-        """Return the cart-pole's (ṗ, θ̇, p̈, θ̈)."""
+        """Return the rate of the cart-pole's state (p, θ, ṗ, θ̇), under the force u on the cart."""
         sine, cosine = sine_and_cosine(x[..., 1])
         speed = x[..., 2]
         rate = x[..., 3]

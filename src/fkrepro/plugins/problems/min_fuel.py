@@ -67,7 +67,10 @@ def double_pendulum_l1(
     motor = validation.number("torque", torque) / inertia
 
     def drift(t: float, x: Array, u: Array) -> Array:
-        """Return the double pendulum's (α̇, β̇, ω̇, ψ̇)."""
+        """Return the rate of the double pendulum's state: its two angles, and then their rates.
+
+        The angular accelerations solve Lagrange's two equations, which `double_pendulum_l1` gives.
+        """
         alpha, beta, omega, psi = (x[..., j] for j in range(4))
         sin_alpha, cos_alpha = sine_and_cosine(alpha)
         sin_beta, cos_beta = sine_and_cosine(beta)

@@ -55,7 +55,7 @@ def scalar_nonlinear(
         control_affine=True,
         **options,
     )
-    problem.bookkeeping.default_region = "box"  # as in the paper
+    problem.bookkeeping.default_region = "box"  # errors are measured as in equation (90)
     return problem
 
 
@@ -107,7 +107,9 @@ def cartpole_lqr(
         [0, 0, moment * gravity, -pivot_friction, 0],
     ]
     cart_acceleration, pole_acceleration = np.linalg.solve(mass_matrix, forces)
-    dynamics = np.array([[0, 1, 0, 0, 0], cart_acceleration, [0, 0, 0, 1, 0], pole_acceleration])
+    speed = [0, 1, 0, 0, 0]
+    angular_rate = [0, 0, 0, 1, 0]
+    dynamics = np.array([speed, cart_acceleration, angular_rate, pole_acceleration])
 
     problem = linear_quadratic(
         x0=validation.array("x0", x0, (4,)),
@@ -120,7 +122,7 @@ def cartpole_lqr(
         suboptimal_gain=[[0, 0, validation.number("k1", k1), validation.number("k2", k2)]],
         **options,
     )
-    problem.bookkeeping.default_region = "box"  # as in the paper
+    problem.bookkeeping.default_region = "box"  # errors are measured as in equation (90)
     return problem
 
 

@@ -44,6 +44,11 @@ class Wells(Problem):
         domain: ArrayLike,
         **options: Any,
     ) -> None:
+        """Build dX = (u - ∇U) dt + dW with U = Σⱼ kⱼ(xⱼ² - 1)², for the ``well_depths`` k.
+
+        The terminal cost is zero at xⱼ = 1 or, with ``either_well``, at xⱼ = ±1. Every state has
+        the same ``x0`` and ``domain``. Zero control is offered as a sampling drift if it is stable.
+        """
         self._depths = well_depths
         self._weights = terminal_weights
         self._either_well = either_well
@@ -186,6 +191,7 @@ def coupled_wells(
         control_affine=True,
         **options,
     )
+    # The eigenvalues of C's symmetric part play the role of the depths k of independent wells.
     greatest_depth = np.linalg.eigvalsh(c + c.T).max() / 2
     _offer_zero_control_if_stable(problem, greatest_depth)
     return problem
@@ -199,7 +205,8 @@ def _offer_zero_control_if_stable(problem: Problem, depth: float) -> None:
     noise's reach from the bottom of the well, at x = 1.
     """
     unstable_state = np.sqrt(1 + 1 / (2 * depth * problem.dt))
-    if unstable_state - 1 >= _SAFE_DEVIATIONS * problem.dt**0.5:
+    step_deviation = problem.dt**0.5  # since σ = I
+    if unstable_state - 1 >= _SAFE_DEVIATIONS * step_deviation:
         offer_zero_control(problem)
 
 

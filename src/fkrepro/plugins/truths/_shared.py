@@ -15,14 +15,18 @@ class BuiltInTruth:
     """
 
     def __new__(cls, *args: object, **options: object) -> Self:
+        """Create the ground truth, or raise if an entrant of the leaderboard is running."""
         require_truth_allowed()
         return super().__new__(cls)
 
     def value(self, i: int, x: ArrayLike) -> Array:
-        """Return the optimal value V*ᵢ(x) for i in 0…N: ``(..., n) -> (...)``."""
+        """Return the optimal value V*ᵢ(x) for i in 0…N: ``(..., n) -> (...)``.
+
+        It raises while an entrant of the leaderboard is running, since none may see the answer.
+        """
         require_truth_allowed()
         return self._value(i, x)
 
     def _value(self, i: int, x: ArrayLike) -> Array:
-        """Return V*ᵢ(x), for a caller who may see it."""
+        """Return V*ᵢ(x). A subclass implements this, and `value` first checks who is asking."""
         raise NotImplementedError

@@ -57,7 +57,10 @@ class EnvelopeSolution(BuiltInTruth):
         return _state_cost(self.problem, i, states) + envelope(states)
 
     def policy(self, i: int, x: ArrayLike) -> Array:
-        """Return π*ᵢ(x) = -∇Mᵢ(x), by forward differences: ``(..., 2) -> (..., 2)``."""
+        """Return the optimal control -∇Mᵢ(x), where Mᵢ is the value less the state's own cost.
+
+        The gradient comes from forward differences. The shapes are ``(..., 2) -> (..., 2)``.
+        """
         i = validation.step_index(i, self.problem.steps - 1)
         states = validation.states(x, 2)
         envelope = Cubic(self.grid, self.envelopes[i])
@@ -71,12 +74,17 @@ class EnvelopeSolution(BuiltInTruth):
 
 
 def solve_by_envelopes(problem: Obstacle) -> EnvelopeSolution:
-    """Solve ``problem`` backward in time by Moreau envelopes, and check the result by rollouts."""
+    """Solve ``problem`` backward in time on a grid, and raise unless rollouts confirm the result.
+
+    Each step sets Vᵢ = cΔt + Mᵢ, with the state's cost c and the Moreau envelope
+    Mᵢ(x) = min over y of ‖y - x‖²/(2Δt) + E V_{i+1}(y + ΣW).
+    """
     grid = grid_for(problem, _POINTS)
     value = problem.terminal_value(grid.nodes)
     envelopes = []
     for i in reversed(range(problem.steps)):
-        expected_value = Cubic(grid, value).smoothed(problem.noise_matrix(i, problem.x0))
+        sigma = problem.noise_matrix(i, problem.x0)  # it is the same at every state
+        expected_value = Cubic(grid, value).smoothed(sigma)
         table = expected_value.reshape(_POINTS, _POINTS)
         # Each pass minimises along the last axis and transposes, so two restore the layout.
         for spacing in grid.spacing[::-1]:
@@ -95,7 +103,7 @@ def _state_cost(problem: Problem, i: int, x: Array) -> Array:
 
 
 def _envelope_of_rows(table: Array, weight: float) -> Array:
-    """Replace each row of ``table`` by its envelope, min over y of weight·(y - x)² + row(y).
+    """Return the Moreau envelope of each row of ``table``, min over y of weight·(y - x)² + row(y).
 
     Both x and y count cells. We find the best node y, and then minimise the quartic through the
     five nodes around it.
@@ -103,9 +111,11 @@ def _envelope_of_rows(table: Array, weight: float) -> Array:
     y = np.arange(table.shape[1])
     x = y[:, None]
     costs = table[:, None, :] + weight * (y - x) ** 2  # (row, x, y)
+    # The quartic needs two nodes on either side, so its middle stays that far from the ends.
     best_node = costs.argmin(axis=-1, keepdims=True).clip(2, len(y) - 3)
     nearby_costs = np.take_along_axis(costs, best_node + np.arange(-2, 3), axis=-1)
     c0, c1, c2, c3, c4 = np.moveaxis(nearby_costs @ _TO_QUARTIC.T, -1, 0)
+    # Newton's method minimises c0 + c1·t + … + c4·t⁴, where t is the offset from the best node.
     t = np.zeros_like(c0)
     for _ in range(_NEWTON_STEPS):
         slope = c1 + t * (2 * c2 + t * (3 * c3 + t * 4 * c4))
@@ -120,7 +130,7 @@ def _envelope_of_rows(table: Array, weight: float) -> Array:
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> EnvelopeSolution | None:
-    """Solve an `obstacle` problem that has a domain and is unchanged. Pass on any other."""
+    """Solve an `obstacle` problem that has a domain and is unchanged, or else return ``None``."""
     if isinstance(problem, Obstacle) and is_as_built(problem) and problem.domain is not None:
         return solve_by_envelopes(problem)
     return None

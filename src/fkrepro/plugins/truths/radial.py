@@ -55,22 +55,28 @@ class RadialSolution(BuiltInTruth):
         states = validation.states(x, self.problem.state_dim)
         r_squared = dot(states, states)
         z = np.minimum(np.log1p(r_squared), _MAX_Z)
-        gain = self.gains[i](z) / (1 + r_squared)
+        gain = self.gains[i](z) / (1 + r_squared)  # the table holds the gain times 1 + r²
         return -gain[..., None] * states
 
 
 def solve_radial(problem: HjbLog) -> RadialSolution:
-    """Solve `hjb_log` backward in time, with one cubic spline in z for each value and policy."""
+    """Solve `hjb_log` backward in time, as a problem in the radius r = ‖x‖ alone.
+
+    Let Ū(ρ) be the mean of the next value after the noise, from the radius ρ. The best step to ρ
+    starts at r = ρ + 2Δt·Ū'(ρ), where the value is Δt·Ū'(ρ)² + Ū(ρ). So each ρ gives one point of
+    the value and of the policy, and cubic splines in z = ln(1 + r²) join those points.
+    """
     from scipy.interpolate import CubicSpline  # slow to import, and only needed here
 
     # Each step has two splines, and each of those has a knot and four coefficients at every node.
     size.require_truth(problem, 2 * 5 * len(_NODES))
     dt = problem.dt
     rho_squared = np.expm1(_NODES)
+    deviation = math.sqrt(2 * dt)  # of one step's noise, since σ = √2·I
     after_noise, weights = _squared_radii_after_noise(
-        np.sqrt(rho_squared), problem.state_dim, deviation=math.sqrt(2 * dt)
+        np.sqrt(rho_squared), problem.state_dim, deviation
     )
-    excesses: list[Profile] = [np.zeros_like]  # V_N = g
+    excesses: list[Profile] = [np.zeros_like]  # an excess is V - g, and V_N = g
     gains: list[Profile] = []
     for _ in range(problem.steps):
         u_bar = _value_at_radius(excesses[-1], after_noise) @ weights
@@ -81,12 +87,13 @@ def solve_radial(problem: HjbLog) -> RadialSolution:
         value = dt * slope_over_rho**2 * rho_squared + u_bar
         g = z - math.log(2)
         excesses.append(CubicSpline(z, value - g))
+        # The control is -(Ū'(ρ)/r)·x. That gain is tabulated times exp(z) = 1 + r².
         gains.append(CubicSpline(z, slope_over_rho / r_over_rho * np.exp(z)))
     return RadialSolution(problem, excesses=tuple(excesses[::-1]), gains=tuple(gains[::-1]))
 
 
 def _value_at_radius(excess: Profile, r_squared: Array) -> Array:
-    """Return V = g + excess(z) at the states with ‖x‖² = ``r_squared``."""
+    """Return V = g + excess(z) where ‖x‖² = ``r_squared``, for z = ln(1 + ‖x‖²), g = z - ln 2."""
     z = np.log1p(r_squared)
     return z - math.log(2) + excess(np.minimum(z, _MAX_Z))
 
@@ -122,7 +129,7 @@ def _chi_squared_rule(degrees_of_freedom: int, order: int) -> tuple[Array, Array
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> RadialSolution | None:
-    """Solve an `hjb_log` problem whose functions are unchanged. Pass on any other."""
+    """Solve an `hjb_log` problem whose functions are unchanged, or else return ``None``."""
     if isinstance(problem, HjbLog) and is_as_built(problem):
         return solve_radial(problem)
     return None

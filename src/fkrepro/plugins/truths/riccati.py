@@ -46,7 +46,7 @@ class RiccatiSolution(BuiltInTruth):
         return f"<RiccatiSolution: {n} states, {m} controls, {steps} steps>"
 
     def _value(self, i: int, x: ArrayLike) -> Array:
-        """Return V*ᵢ(x) = eᵀPᵢe + cᵢ."""
+        """Return the optimal value V*ᵢ(x) = eᵀPᵢe + cᵢ, where e = x - goal."""
         steps, _, n = self.gains.shape
         i = validation.step_index(i, steps)
         e = validation.states(x, n) - self.goal
@@ -54,7 +54,7 @@ class RiccatiSolution(BuiltInTruth):
         return value
 
     def policy(self, i: int, x: ArrayLike) -> Array:
-        """Return π*ᵢ(x) = -Gᵢe: ``(..., n) -> (..., m)``."""
+        """Return the optimal control π*ᵢ(x) = -Gᵢ(x - goal): ``(..., n) -> (..., m)``."""
         steps, _, n = self.gains.shape
         i = validation.step_index(i, steps - 1)
         e = validation.states(x, n) - self.goal
@@ -71,7 +71,8 @@ def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
         cᵢ = c_{i+1} + tr(P_{i+1}ΣΣᵀ)
 
     The textbook update Q + AᵀPA - … cancels large terms, and loses 8 digits on the cart-pole.
-    This form adds two positive semidefinite terms: the step's own cost, and the rest.
+    This form adds two positive semidefinite terms: the step's own cost, and the rest. It raises if
+    P blows up.
     """
     _require_size(problem)
     a, b = problem.discrete_dynamics()
@@ -119,6 +120,7 @@ def solve_reaching(problem: Reaching) -> RiccatiSolution:
     unit_x, unit_u = np.hsplit(np.eye(n + 1), [n])
     moved = unit_x + problem.displacement(0, unit_x, unit_u)
     a, b = np.hsplit(moved.T, [n])
+    # The cost is Ru² and the noise is Cu, so the control u = 1 gives R and C.
     r = problem.step_cost(0, np.zeros(n), np.ones(1))
     c = problem.noise_matrix(0, np.zeros(n), np.ones(1))
 
@@ -153,7 +155,7 @@ class MertonSolution(BuiltInTruth):
         return f"<MertonSolution: {self.problem.control_dim} assets>"
 
     def _value(self, i: int, x: ArrayLike) -> Array:
-        """Return V*ᵢ(x), where x is the wealth and then the factors."""
+        """Return V*ᵢ(x) = exp(-ηX - Σⱼ [aⱼVⱼ² + bⱼVⱼ + cⱼ]), for the wealth X and factors Vⱼ."""
         i = validation.step_index(i, self.problem.steps)
         states = validation.states(x, self.problem.state_dim)
         wealth = states[..., 0]
@@ -212,7 +214,10 @@ def _require_size(problem: Problem) -> None:
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> RiccatiSolution | MertonSolution | None:
-    """Solve a linear-quadratic, `merton` or `reaching` problem whose closed form still holds."""
+    """Solve a linear-quadratic, `merton` or `reaching` problem in closed form.
+
+    Return ``None`` for any other problem, or for one changed so that its closed form fails.
+    """
     if isinstance(problem, Merton) and problem.has_euler_steps and is_as_built(problem):
         return solve_merton(problem)
     if isinstance(problem, Reaching) and is_as_built(problem):

@@ -84,7 +84,7 @@ def solve_wells(problem: Wells) -> SeparableSolution:
 
 @hookimpl
 def fkrepro_ground_truth(problem: Problem) -> SeparableSolution | None:
-    """Solve independent wells whose functions are unchanged. Pass on any other problem."""
+    """Solve independent wells whose functions are unchanged, or else return ``None``."""
     if isinstance(problem, Wells) and is_as_built(problem):
         return solve_wells(problem)
     return None

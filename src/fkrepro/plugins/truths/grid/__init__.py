@@ -12,7 +12,7 @@ from fkrepro.plugins.truths.grid.verify import solve_verified
 
 @hookimpl(trylast=True)
 def fkrepro_ground_truth(problem: Problem) -> GridSolution | None:
-    """Solve a problem with one state, or with two and a domain. Pass on any other."""
+    """Solve a problem on a grid if it has one state, or two and a domain. Else return ``None``."""
     if problem.state_dim == 1 or (problem.state_dim == 2 and problem.domain is not None):
         return solve_verified(problem)
     return None

@@ -35,8 +35,7 @@ _HERMITE_NODES = {1: 21, 2: 3}
 _EVEN_NODES = np.linspace(-6, 6, 61)
 # States are minimised in batches of this size, which keeps the arrays in the cache.
 _BATCH_SIZE = 8192
-# Where the value is flat, noise is free and round-off would choose the control. So a control that
-# sets the noise must gain this share of the typical value, or it stays at rest.
+# A control that sets the noise must gain this share of the typical value, or it stays at rest.
 _MIN_RELATIVE_GAIN = 1e-7
 
 
@@ -108,10 +107,10 @@ class GridSolution(BuiltInTruth):
 def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
     """Solve Bellman's equation backward in time at the nodes of ``grid``.
 
-    It raises if the value blows up, but takes no other view on whether the grid suits the problem.
+    It raises if the value blows up. Whether the grid suits the problem is for `verify` to check.
     """
     x = grid.nodes
-    keep_freed_memory()
+    keep_freed_memory()  # for speed: every step allocates the same large arrays
     with np.errstate(all="ignore"):
         g = problem.terminal_value(x)
         values = [calls.require_finite("terminal_cost", problem.steps, g, x)]
@@ -142,7 +141,7 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
 
 
 def _control_unit(problem: Problem) -> Array:
-    """Return the unit in which to measure each control: its `control_reach`, but at most 1.
+    """Return the unit in which the minimiser measures each control: its reach, but at most 1.
 
     It is rounded up to a power of two, so that dividing by it causes no round-off.
     """
@@ -156,16 +155,19 @@ def _continuation(
 ) -> Continuation:
     """Prepare V_{i+1}, given at the nodes, for the minimisation of step i.
 
-    If Σ is the same for all states and controls, the mean over the noise is taken here, once.
+    If Σ is the same for all states and controls, the mean over the noise is taken here, once. It
+    then raises if that noise is wider than the grid.
     """
     unsmoothed = Continuation(next_values, is_smoothed=False, control_unit=control_unit)
     if problem.has_controlled_noise:
         return unsmoothed
     sigmas = problem.noise_matrix(i, grid.nodes).reshape(-1, problem.state_dim, problem.state_dim)
     sigma = sigmas[0]
-    if (sigmas != sigma).any():
+    depends_on_state = (sigmas != sigma).any()
+    if depends_on_state:
         return unsmoothed
-    if (np.abs(sigma).max(axis=1) > grid.high - grid.low).any():
+    noise_by_axis = np.abs(sigma).max(axis=1)
+    if (noise_by_axis > grid.high - grid.low).any():
         raise FkreproError(
             f"The paths leave the grid: the noise of step {i} alone is wider than "
             f"{grid.as_argument}. Widen the domain."
@@ -193,9 +195,11 @@ def _minimise_q(
         q = _q_function(problem, continuation, interpolant, i, x[batch])
         controls[batch], values[batch] = minimise(q, low, high, count, _CONTROL_TOLERANCE)
         if problem.has_controlled_noise:
+            # Where the value is flat, round-off would choose the noise. So a tie goes to rest.
             rest = np.tile(problem.resting_control / unit, (count, 1))
             min_gain = _MIN_RELATIVE_GAIN * np.abs(continuation.table).mean()
-            stays_at_rest = q(rest, slice(None)) <= values[batch] + min_gain
+            all_states = slice(None)
+            stays_at_rest = q(rest, all_states) <= values[batch] + min_gain
             controls[batch][stays_at_rest] = rest[stays_at_rest]
     return controls * unit, values
 
@@ -203,9 +207,10 @@ def _minimise_q(
 def _q_function(
     problem: Problem, continuation: Continuation, interpolant: Cubic, i: int, states: Array
 ) -> Callable[[Array, Indices], Array]:
-    """Return Qᵢ at the ``states (count, n)``, as an objective for `minimise`.
+    """Return Qᵢ(x, u) = L + E V_{i+1} at the ``states (count, n)``, as an objective for `minimise`.
 
-    ``interpolant`` is the function through ``continuation.table``.
+    ``interpolant`` gives V_{i+1} between the nodes or, if the ``continuation`` is smoothed, its
+    mean over the noise.
     """
     noises, weights = _noise_rule(problem)
     problem = Forgiving(problem)  # the search tries controls of any size

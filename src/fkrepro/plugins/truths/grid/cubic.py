@@ -76,7 +76,7 @@ class Grid:
         return np.asfortranarray(lattice(axes).reshape(-1, self.dim))
 
     def in_cells(self, x: Array) -> Array:
-        """Return how many cells each state is from ``low``: ``(..., n) -> (n, count)``."""
+        """Return each state's position in cells from ``low``: ``(..., n) -> (n, count)``."""
         return ((x - self.low) / self.spacing).reshape(-1, self.dim).T
 
 
@@ -88,6 +88,7 @@ class Cubic:
     """
 
     def __init__(self, grid: Grid, values: Array) -> None:
+        """Compute the cubic of each cell of ``grid``, from the ``values`` at its nodes."""
         self._grid = grid
         # In 2-D, paths can leave and return, so a dip beyond the edge would deepen at every step.
         self._floor = values.min() if grid.dim > 1 else -np.inf
@@ -102,6 +103,7 @@ class Cubic:
         grid = self._grid
         sigma_in_cells = sigma / grid.spacing[:, None]
         kernel = _smoothing_kernel(tuple(map(tuple, sigma_in_cells)))  # the cache needs tuples
+        # The kernel reaches past the edges, so we first extend the function by half its length.
         margins = [length // 2 for length in kernel.shape]
         axes = [np.arange(-margin, grid.points + margin, dtype=float) for margin in margins]
         positions = lattice(axes)
@@ -114,6 +116,7 @@ class Cubic:
 
     def _evaluate(self, positions: Array) -> Array:
         """Return the function at ``positions (n, count)`` in cells, on the grid or beyond it."""
+        # Unlike clip, fmin and fmax take a NaN onto the grid too.
         nearest = np.fmin(np.fmax(positions, 0), self._grid.points - 1)
         values = self._interpolate(nearest)
         outside = np.flatnonzero((nearest != positions).any(axis=0))
@@ -127,7 +130,7 @@ class Cubic:
         """Return the function at ``positions (n, count)`` in cells, which are all on the grid."""
         cells_per_axis = self._grid.points - 1
         corner = np.floor(positions.clip(0.0, cells_per_axis - 1.0))
-        cell_number = corner[0]
+        cell_number = corner[0]  # the cells are numbered with the last axis varying fastest
         for index in corner[1:]:
             cell_number = cell_number * cells_per_axis + index
         return _horner(self._coefficients, cell_number.astype(np.intp), positions - corner)
@@ -170,7 +173,7 @@ def _cell_coefficients(grid: Grid, values: Array) -> Array:
 
 
 def _padded(values: Array) -> Array:
-    """Add two nodes at each end of the last axis, on the parabola through the nearest three."""
+    """Extend the last axis by two values at each end, on the parabola through the nearest three."""
     before = values[..., :3] @ _TO_OUTER_NODES
     after = values[..., -3:] @ _TO_OUTER_NODES[::-1, ::-1]
     return np.concatenate([before, values, after], axis=-1)
@@ -179,10 +182,10 @@ def _padded(values: Array) -> Array:
 def _horner(coefficients: Array, cell_number: NDArray[np.intp], t: Array) -> Array:
     """Evaluate each point's own polynomial by Horner's rule, one axis at a time.
 
-    ``coefficients`` are those of `_cell_coefficients`. Each point has a ``cell_number (count,)``,
-    and a position ``t (n, count)`` within that cell.
+    ``coefficients`` has an axis of the powers 0…3 for each state, and a last axis of cells. Each
+    point has a ``cell_number (count,)``, and a position ``t (n, count)`` within that cell.
     """
-    if coefficients.ndim == 1:
+    if coefficients.ndim == 1:  # no axis of powers is left
         return coefficients.take(cell_number, mode="clip")  # that mode skips the bounds check
     total = _horner(coefficients[3], cell_number, t[1:])
     for power in (2, 1, 0):
@@ -201,6 +204,8 @@ def _smoothing_kernel(sigma_in_cells: tuple[tuple[float, ...], ...]) -> Array:
     """
     sigma = np.array(sigma_in_cells)
     dim = len(sigma)
+
+    # We sample each component of W evenly, and more finely the more cells it moves the state.
     axes = []
     for column in sigma.T:
         samples_per_deviation = _SAMPLES_PER_CELL * max(1.0, np.abs(column).max())
@@ -209,11 +214,13 @@ def _smoothing_kernel(sigma_in_cells: tuple[tuple[float, ...], ...]) -> Array:
     w = lattice(axes).reshape(-1, dim)
     density = np.exp(-(w**2).sum(axis=1) / 2)
 
+    # Each sample lands in a cell, whose cubic is a weighted sum of the nodes around it.
     positions = w @ sigma.T
     corners = np.floor(positions)
     t = positions - corners
     weights_by_axis = t[..., None] ** np.arange(4) @ _TO_POWERS  # (sample, axis, stencil's node)
 
+    # The kernel reaches the farthest cell, and the rest of that cell's stencil.
     margins = np.abs(corners).max(axis=0).astype(int) + _NODES_BEFORE + 1
     kernel = np.zeros(2 * margins + 1)
     for stencil_node in np.ndindex((_STENCIL_SIZE,) * dim):

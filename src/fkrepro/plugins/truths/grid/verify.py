@@ -28,6 +28,8 @@ _FIRST_DEVIATIONS = 4
 _ROOM_FACTOR = 1.5
 # It gives up after so many boxes, the last of which is millions of times as wide as the first.
 _MAX_BOXES = 24
+# It looks for singular states at this many points either side of x₀, as many as a 1-D grid has.
+_SCAN_POINTS = _POINTS[1]
 # A domain ends this share of the way before a state where a function has a pole, or is undefined.
 _CLEARANCE = 1 / 16
 # A domain with a smaller radius would lose its accuracy if it had to hold the paper's box.
@@ -84,7 +86,11 @@ def grid_for(problem: Problem, points: int) -> Grid:
 
 
 def verify(problem: Problem, grid: Grid, solution: GroundTruth) -> None:
-    """Refuse a solution whose paths leave its grid, or whose policy does not cost its value."""
+    """Roll out a solution's policy, and raise if its paths leave the grid or miss its value.
+
+    A small share of the paths may leave. Their mean cost may differ from the value at the start by
+    the sampling error, and by a small share for the grid's own error.
+    """
     paths = _roll_out(problem, grid, solution)
     leaves_grid = ((paths.lowest < grid.low) | (paths.highest > grid.high)).any(axis=-1)
     share_outside = np.mean(leaves_grid)
@@ -118,7 +124,10 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
     singular_above = np.inf
 
     def box(radius: float) -> tuple[Array, Array]:
-        """Return x₀ ± ``radius``, cut short of the singular states, for which it looks first."""
+        """Return the interval x₀ ± ``radius``, cut short of where the problem is not finite.
+
+        It scans the interval for such states, and remembers the nearest for later calls.
+        """
         nonlocal singular_below, singular_above
         low = max(x0 - radius, singular_below)
         high = min(x0 + radius, singular_above)
@@ -133,9 +142,11 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
         grid = Grid(*box(radius), _SEARCH_POINTS)
         paths = _roll_out(problem, grid, solve_on_grid(problem, grid))
         farthest = max(paths.highest.max() - x0, x0 - paths.lowest.min())
-        if _ROOM_FACTOR * farthest < radius:
+        paths_have_room = _ROOM_FACTOR * farthest < radius
+        if paths_have_room:
             if radius > _TINY_RADIUS:
-                # The paper's box, equation (90), is at least 1 either side of the paths.
+                # Errors are measured in the paper's box, equation (90), which is at least 1 either
+                # side of the paths. Only a tiny domain would be spoilt by holding it.
                 radius = max(radius, farthest + 1)
             return box(radius)
         radius *= 2
@@ -146,15 +157,20 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
 
 
 def _first_radius(problem: Problem) -> float:
-    """Return the radius around x₀ with which the search for a domain starts.
+    """Return the radius around x₀ at which to start the search for a domain, for one state.
 
-    It reaches the origin and a few deviations of the noise beyond, or is 1 if both are zero.
+    It is |x₀|, so that it reaches the origin, plus a few deviations of the noise that builds up
+    over the horizon and of a random start. If that sum is zero, the radius is 1.
     """
+    (x0,) = problem.x0
     sigma = problem.noise_matrix(0, problem.x0, problem.resting_control)
-    deviation = np.abs(sigma).max() * problem.steps**0.5
+    step_deviation = np.abs(sigma).max()  # Σ = σ√Δt is the noise of one step
+    deviation = step_deviation * problem.steps**0.5  # the steps' variances add up
     if problem.x0_spread is not None:
         deviation += np.abs(problem.x0_spread).max()
-    radius = float(np.nan_to_num(_FIRST_DEVIATIONS * deviation) + abs(problem.x0[0]))
+    # A user's σ may be NaN at x₀. That counts as no noise here, and the solver reports it.
+    noise_reach = np.nan_to_num(_FIRST_DEVIATIONS * deviation)
+    radius = float(noise_reach + abs(x0))
     return radius or 1.0
 
 
@@ -164,8 +180,9 @@ def _nearest_singularity(problem: Problem, end: float, default: float) -> float:
     If there is none, return ``default``. The problem has one state.
     """
     x0 = problem.x0[0]
-    x = np.linspace(x0, end, _POINTS[1])
-    if x0 * end < 0:
+    x = np.linspace(x0, end, _SCAN_POINTS)
+    crosses_origin = x0 * end < 0
+    if crosses_origin:
         x = np.append(x, 0.0)  # the usual place of a pole, which the scan could step over
     is_singular = np.zeros(len(x), dtype=bool)
     with np.errstate(all="ignore"):
@@ -194,6 +211,7 @@ def _roll_out(problem: Problem, grid: Grid, solution: GroundTruth) -> _OptimalPa
             lowest = np.minimum(lowest, states)
             highest = np.maximum(highest, states)
         costs += step.cost[0, 0]
-        if (np.abs(x_next - problem.x0) > _LOST_WIDTHS * (grid.high - grid.low)).any():
+        is_lost = np.abs(x_next - problem.x0) > _LOST_WIDTHS * (grid.high - grid.low)
+        if is_lost.any():
             return _OptimalPaths(lowest, highest, costs=np.full(_ROLLOUTS, np.nan))
     return _OptimalPaths(lowest, highest, costs=costs + problem.terminal_value(x_next))
