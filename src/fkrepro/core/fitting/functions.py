@@ -180,7 +180,7 @@ class FunctionFit:
         """
         if quantity == "value":
             name = self.name
-            method = "__call__" if callable(function) else "predict"
+            method = "predict" if callable(getattr(function, "predict", None)) else "__call__"
         else:
             name = f"{self.name}'s {quantity}"
             method = quantity
