@@ -37,6 +37,17 @@ class Wave:
         return self.amplitude * np.cos(x.sum(axis=-1) / 2)
 
 
+class WaveWithZ(Wave):
+    """The same, with ``factor`` times the true Z = σᵀ∇V."""
+
+    def __init__(self, problem, t, factor):
+        super().__init__(problem, t)
+        self.factor = factor
+
+    def z(self, x):
+        return -self.factor * self.amplitude * np.sin(x.sum(axis=-1, keepdims=True) / 2) * self.k
+
+
 class WaveTruth:
     def __init__(self, problem):
         self.problem = problem
@@ -56,6 +67,17 @@ class Exact:
 class ExactFromG(Exact):
     def fit_terminal(self, step):
         return step.problem.terminal_cost
+
+
+class ExactWithZ:
+    def __init__(self, factor):
+        self.factor = factor
+
+    def fit(self, step):
+        return WaveWithZ(step.problem, step.time, self.factor)
+
+    def fit_terminal(self, step):
+        return WaveWithZ(step.problem, step.problem.horizon, self.factor)
 
 
 class Regressing:
@@ -246,3 +268,58 @@ def test_an_option_or_a_helper_named_fit_terminal_is_passed_over_with_a_warning(
     estimator.fit_terminal = attribute
     with pytest.warns(UserWarning, match="cannot be called with a step"):
         assert fit(paths, estimator)(0, [1.0]) == expected
+
+
+SKEWED = [[1.0, 0.7], [-0.2, 0.4]]
+
+
+@pytest.mark.parametrize("options", [{}, {"steps": [2, 4, 8]}])
+def test_a_z_that_is_twice_the_true_one_has_the_error_one(options):
+    estimators = {"true": ExactWithZ(1), "twice": ExactWithZ(2)}
+    errors = wave_errors(estimators, wave_problem(dim=2, steps=8, sigma=SKEWED), **options)
+    assert_allclose(column(errors, "gradient_rae", estimator="true"), 0, atol=1e-5)
+    assert_allclose(column(errors, "gradient_rae", estimator="twice"), 1, atol=1e-5)
+    assert_allclose(errors["rae"], 0, atol=1e-14)
+
+
+def test_a_function_without_z_is_measured_by_its_gradient_beside_others_that_have_one():
+    class Tossing(ExactWithZ):
+        def fit_terminal(self, step):
+            has_z = step.rng.random() < 0.5
+            return super().fit_terminal(step) if has_z else step.problem.terminal_cost
+
+    problem = wave_problem(dim=2, steps=1, sigma=SKEWED)
+    errors = wave_errors({"toss": Tossing(3), "g": ExactFromG()}, problem, trials=8)
+    of_gradient = column(errors, "gradient_rae", estimator="g")[0]
+    tossed = column(errors, "gradient_rae", estimator="toss")
+    assert_allclose([tossed.min(), tossed.max()], [of_gradient, 2], atol=1e-5)
+
+
+def with_z(z):
+    def function(x):
+        return x[:, 0]
+
+    function.z = z
+    return function
+
+
+def test_a_z_of_the_wrong_shape_is_named():
+    with pytest.raises(fk.FkreproError, match=r"function's z returned the shape \(50,\) at step 5"):
+        wave_errors([Ending(lambda step: with_z(lambda x: x[:, 0]))], wave_problem(dim=2))
+
+
+def test_check_estimator_takes_a_z_that_disagrees_with_the_values():
+    check_estimator(Ending(lambda step: with_z(np.cos)))
+
+
+@pytest.mark.parametrize(
+    ("z", "message"),
+    [
+        (lambda x: x[:, :1], "z returned the shape"),
+        (lambda x: x * np.nan, "returned NaN"),
+        (lambda x: x - x.mean(axis=0), "z of Ending.fit_terminal's function"),
+    ],
+)
+def test_check_estimator_finds_a_faulty_z(z, message):
+    with pytest.raises(AssertionError, match=message):
+        check_estimator(Ending(lambda step: with_z(z)))

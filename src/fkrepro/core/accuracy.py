@@ -194,7 +194,7 @@ def _true_slopes(problem: Problem, truth: GroundTruth, i: int, x: Array) -> Slop
     z = (above - below).T / (2 * _DIFFERENCE_STEP)
     if sigma.ndim > 2:
         sigma = sigma[None, None]  # the same for all trials and basis sizes
-    return Slopes(z=z, sigma=sigma, denominator=float(total_length(z)))
+    return Slopes(z=z, sigma=sigma, dt=problem.dt, denominator=float(total_length(z)))
 
 
 def visited_states(

@@ -13,7 +13,8 @@ import numpy as np
 
 from fkrepro.core.fitting.features import Features
 from fkrepro.core.fitting.fit import Fitted
-from fkrepro.core.region import Region, RegionStep
+from fkrepro.core.fitting.functions import FunctionFit
+from fkrepro.core.region import Region, RegionStep, Slopes
 from fkrepro.numerics.arrays import Array, dot
 
 
@@ -100,14 +101,27 @@ def centred_error(step: FitsAtStep) -> Array:
 
 
 def gradient_error(step: FitsAtStep) -> Array:
-    """Return the sum of ‖Z̃ - Z‖ over the points, divided by that of ‖Z‖, where Z̃ = Σᵀ∇Ṽᵢ."""
+    """Return the sum of ‖Z̃ - Z‖ over the points, divided by that of ‖Z‖, where Z = Σᵀ∇V*ᵢ."""
     slopes = step.reference.slopes
     assert slopes is not None
     features = step.features
     if len(slopes.z) < len(step.reference.values):
         features = step.fits[0].at(features.x[: len(slopes.z)])
-    distances = [total_length(fit.gradient(features, slopes.sigma) - slopes.z) for fit in step.fits]
+    distances = [total_length(fitted_z(fit, features, slopes) - slopes.z) for fit in step.fits]
     return np.array(distances) / slopes.denominator
+
+
+def fitted_z(fit: Fitted, at: Features, slopes: Slopes) -> Array:
+    """Return a fit's estimate Z̃ of the true ``slopes``, which is Σᵀ∇Ṽᵢ.
+
+    A function with a method ``z`` has its own estimate of σᵀ∇V. Since Σ = σ√Δt, Z̃ is then √Δt·z.
+    """
+    if not isinstance(fit, FunctionFit) or not fit.has_z.any():
+        return fit.gradient(at, slopes.sigma)
+    z: Array = np.sqrt(slopes.dt) * fit.z(at)
+    if fit.has_z.all():
+        return z
+    return np.where(fit.has_z[..., None, None], z, fit.gradient(at, slopes.sigma))
 
 
 def value_at_start(step: FitsAtStep) -> Array:

@@ -50,12 +50,14 @@ class Slopes:
     Attributes:
         z: Its value at each of those points, as ``(points, n)``.
         sigma: Σ there, as ``(n, n)`` or ``(1, 1, points, n, n)``.
+        dt: The Δt of that Σ = σ√Δt. It is the reference's own, on every coarser grid too.
         denominator: What a sum of errors of Z is divided by. It is infinite at a step without
             noise, so that such a step adds no error.
     """
 
     z: Array
     sigma: NoiseMatrix
+    dt: float
     denominator: float
 
 

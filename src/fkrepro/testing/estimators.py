@@ -29,7 +29,8 @@ _SAMPLES = 67
 def check_estimator(estimator: AnyEstimator) -> None:
     """Check shapes, batching, determinism and untouched inputs, of each method of an estimator.
 
-    The function that ``fit`` returns must agree with its own derivatives and expectation.
+    The functions that ``fit`` and ``fit_terminal`` return must agree with their own derivatives and
+    expectation. Their ``z`` must be finite and have the right shape, but need not agree with them.
     If the estimator declares ``exact_on_lq = True``, it must also recover the Riccati value of
     linear-quadratic problems to round-off, on-policy and off-policy.
 
@@ -66,6 +67,8 @@ def _check_on_lq(name: str, estimator: AnyEstimator, dim: int, drift: str | None
     x = paths.states[1]
     fitted = value(1, x)
     check_fitted_function(f"{name}.fit's function", value, x)
+    last = problem.steps
+    check_fitted_function(f"{name}.fit_terminal's function", value, paths.states[last], last)
     require(np.isfinite(fitted).all(), f"{name} returned infinity. Look for a division by 0.")
 
     if getattr(estimator, "exact_on_lq", False):

@@ -48,31 +48,34 @@ def random_lq_problem(dim: int) -> LinearQuadratic:
     )
 
 
-def check_fitted_function(name: str, value: ValueFunction, states: Array) -> None:
-    """Check the fit of step 1 in ``value``, if it is a user's function and no sum over a basis.
+def check_fitted_function(name: str, value: ValueFunction, states: Array, i: int = 1) -> None:
+    """Check the fit of step i in ``value``, if it is a user's function and no sum over a basis.
 
     Any gradient, Hessian or expectation that the function offers must agree with finite differences
-    or quadrature of its values. It must also treat each of the ``states`` separately.
+    or quadrature of its values. It must also treat each of the ``states`` separately, and so must
+    any ``z`` that it has.
     """
-    fit = value.fits[1]
+    fit = value.fits[i]
     if not isinstance(fit, FunctionFit):
         return
     x = states[:_POINTS]
     dim = x.shape[1]
-    v1 = partial(value, 1)
-    faults = row_faults(name, v1, [x], tolerated=_PRECISION)
+    function = partial(value, i)
+    faults = row_faults(name, function, [x], tolerated=_PRECISION)
     require_no_faults(fault for fault in faults if fault.is_certain)
+    if fit.has_z.all():
+        _check_z(f"The z of {name}", fit, x)
 
-    gradient, hessian = gradient_and_hessian(v1, x, np.full_like(x, _DIFFERENCE_STEP))
+    gradient, hessian = gradient_and_hessian(function, x, np.full_like(x, _DIFFERENCE_STEP))
     spread = _NOISE * np.tri(dim)  # it is not symmetric, so that a missing transpose shows
     # We compare only what the noise adds to the mean, which the value itself would swamp.
     from_methods = {
-        "expectation": value.at_step(1).expectation(x, spread) - v1(x),
-        "gradient": value.gradient(1, x),
-        "hessian": value.hessian(1, x),
+        "expectation": value.at_step(i).expectation(x, spread) - function(x),
+        "gradient": value.gradient(i, x),
+        "hessian": value.hessian(i, x),
     }
     from_values = {
-        "expectation": mean_around(v1, x, spread) - v1(x),
+        "expectation": mean_around(function, x, spread) - function(x),
         "gradient": gradient,
         "hessian": hessian,
     }
@@ -85,3 +88,18 @@ def check_fitted_function(name: str, value: ValueFunction, states: Array) -> Non
                 f"The {method} of {name} disagrees with its values in {dim}-D. It must be with "
                 "respect to the very points that the function gets.",
             )
+
+
+def _check_z(name: str, fit: FunctionFit, states: Array) -> None:
+    """Check that a function's own Z is finite, and treats each of the ``states`` separately.
+
+    It is a separate estimate, and so need not agree with the function's values.
+    """
+
+    def z(x: Array) -> Array:
+        """Return Z at the states ``(points, n)``, in the same shape."""
+        return fit.z(fit.at(x[None, None])).reshape(x.shape)
+
+    require(np.isfinite(z(states)).all(), f"{name} returned NaN or infinity at its own samples.")
+    faults = row_faults(name, z, [states], tolerated=_PRECISION)
+    require_no_faults(fault for fault in faults if fault.is_certain)

@@ -33,7 +33,7 @@ from fkrepro.numerics.diagonal import (
 from fkrepro.numerics.limits import DIVERGED_VALUE
 from fkrepro.numerics.quadrature import mean_around
 
-Quantity = Literal["value", "gradient", "hessian", "expectation"]
+Quantity = Literal["value", "gradient", "hessian", "expectation", "z"]
 """What can be asked of a function: its value, or the result of one of its optional methods."""
 
 # Along a state with little noise, differences still span this share of the samples' radius.
@@ -47,7 +47,8 @@ class FunctionFit:
     Attributes:
         functions: An array ``(trials, sizes)`` of functions ``(points, n) -> (points,)``, with
             ``None`` where a fit has diverged. A model with ``predict`` counts as a function. Each
-            may have the methods ``gradient(x)``, ``hessian(x)`` and ``expectation(x, sigma)``.
+            may have the methods ``gradient(x)``, ``hessian(x)``, ``expectation(x, sigma)`` and
+            ``z(x)``.
         name: What errors call the functions.
         index: The step at which they were fitted.
         space: The basis or regressor of the backward pass.
@@ -132,6 +133,16 @@ class FunctionFit:
         return mean_around(self._evaluate, x, sigma)
 
     @cached_property
+    def has_z(self) -> NDArray[np.bool_]:
+        """Whether each function has a Z of its own, as ``(trials, sizes)``."""
+        flags = [callable(getattr(function, "z", None)) for function in self.functions.flat]
+        return np.reshape(flags, self.functions.shape)
+
+    def z(self, at: Features) -> Array:
+        """Return each function's own estimate of σᵀ∇V, or NaN for a function that has none."""
+        return self._evaluate(at.x, "z")
+
+    @cached_property
     def _difference_widths(self) -> Array:
         """The deviation of the noise along each state, with a floor, as ``(trials, 1, 1, n)``."""
         rows = stored_rows(self.sigma)
@@ -159,6 +170,8 @@ class FunctionFit:
         results = np.full((*points_shape, *_shape_at_a_point(quantity, n)), np.nan)
         leading_axes = (slice(None),) * (x.ndim - 4)
         for (trial, position), function in np.ndenumerate(self.functions):
+            if quantity == "z" and not self.has_z[trial, position]:
+                continue
             of_fit = (*leading_axes, trial, position)
             is_finite = (np.abs(x[of_fit]) < DIVERGED_VALUE).all(axis=-1)
             if function is None or not is_finite.any():
@@ -261,4 +274,6 @@ def _in_form_for(function: object, sigma: NoiseMatrix) -> NoiseMatrix:
 
 def _shape_at_a_point(quantity: Quantity, n: int) -> tuple[int, ...]:
     """Return the shape of a ``quantity`` at a single point in n dimensions."""
-    return {"value": (), "expectation": (), "gradient": (n,), "hessian": (n, n)}[quantity]
+    return {"value": (), "expectation": (), "gradient": (n,), "z": (n,), "hessian": (n, n)}[
+        quantity
+    ]
