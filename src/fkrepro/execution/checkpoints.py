@@ -47,6 +47,7 @@ class Checkpoints:
             stored = self._path(name).read_bytes()
         except OSError:
             return None
+        # The header and the digest are right only if writing this archive gives the same file.
         prefix_length = len(self._file_content(name, archive=b""))
         archive = stored[prefix_length:]
         if stored != self._file_content(name, archive):

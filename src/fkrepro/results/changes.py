@@ -37,15 +37,17 @@ class Changes:
     def listing(self, per_file: int | None) -> list[str]:
         """Return what moved, claims' verdicts first, with at most ``per_file`` lines on a file."""
         by_file: dict[str, list[str]] = {}
-        for line in sorted(self.moved, key=lambda line: "verdict moved" not in line):
+        verdicts = [line for line in self.moved if "verdict moved" in line]
+        others = [line for line in self.moved if "verdict moved" not in line]
+        for line in verdicts + others:
             file, _, _ = line.partition(": ")
             by_file.setdefault(file, []).append(line)
-        shown = []
+        listed = []
         for file, lines in by_file.items():
-            shown += lines[:per_file]
+            listed += lines[:per_file]
             if per_file is not None and len(lines) > per_file:
-                shown.append(f"{file}: {len(lines) - per_file} more")
-        return shown
+                listed.append(f"{file}: {len(lines) - per_file} more")
+        return listed
 
     def notes(self) -> list[str]:
         """Return what was added, with one line for all extra rows if there are several."""
@@ -142,6 +144,7 @@ def _table_differences(file: str, new: Table, old: Table) -> Iterator[_Differenc
     path_columns = []
     if layout.has_solver_paths:
         path_columns = [column for column in old.columns if columns.STATE.fullmatch(column)]
+    # A solver's paths are compared on average. All other measurements are compared cell by cell.
     absolute = {
         column: tolerances.absolute_tolerance(old, column, layout)
         for column in old.columns
@@ -159,11 +162,11 @@ def _table_differences(file: str, new: Table, old: Table) -> Iterator[_Differenc
 def _final_costs(history: Table, cost_column: str) -> Table:
     """Return the cost at the last iteration of each problem and method in a solver's ``history``.
 
-    Only that cost can be held. Round-off can flip a solver's choice between two candidates, which
+    Only that cost is checked. Round-off can flip a solver's choice between two candidates, which
     changes all later iterations.
     """
     label_columns = [column for column in history.columns if column in ("problem", "method")]
-    last_costs = {}
+    last_costs = {}  # each iteration overwrites the one before
     for row in sorted(records(history), key=lambda row: row.get("iteration", 0)):
         key = tuple(row[column] for column in label_columns)
         last_costs[key] = row[cost_column]
@@ -192,7 +195,8 @@ def _unmatched_rows(
 ) -> Iterator[_Difference]:
     """Yield a difference for each label that only one version of ``file`` has.
 
-    A missing row always fails. An extra one passes only in a file to which a release may add rows.
+    A missing row always fails. An extra one passes only in Table 1, or in a file to which a release
+    may add rows, and there only if it is no accidental repeat of another row.
     """
     layout = layout_of(file)
     for label in old:
@@ -201,7 +205,7 @@ def _unmatched_rows(
     for label in new:
         if label in old:
             continue
-        without_number, _, _ = label.rpartition(" #")
+        without_number, _, _ = label.rpartition(" #")  # a repeated label ends in #2, #3, …
         is_duplicate = without_number in new and not layout.may_repeat
         is_allowed = file in FORMULA_ROWS or (layout.may_grow and not is_duplicate)
         yield _Difference(f"{_EXTRA_ROW} {label}", fails=not is_allowed)
@@ -243,7 +247,7 @@ def _cell_differences(
 def _path_differences(new: list[Row], old: list[Row], names: list[str]) -> Iterator[_Difference]:
     """Yield a difference for each of the states and controls ``names`` that moved on average.
 
-    ``new`` and ``old`` are the same points of a solver's paths. No single point can be held, since
+    ``new`` and ``old`` are the same points of a solver's paths. No single point can be checked, as
     training amplifies round-off and a control can flip to its other bound.
     """
     new_points = tolerances.finite_or_zero([[row[name] for name in names] for row in new])

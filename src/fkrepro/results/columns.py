@@ -120,7 +120,7 @@ class Layout:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """All columns that this release writes, in their order."""
+        """All columns that this release writes to the file, in their order."""
         return self.needed + self.optional
 
     def is_number(self, column: str) -> bool:

@@ -58,7 +58,8 @@ def save(
             for name, content in contents.items()
             if (out / name).exists() and not holds(out / name, content)
         }
-        if not runs and (out / provenance.FILE).exists():
+        has_foreign_provenance = not runs and (out / provenance.FILE).exists()
+        if has_foreign_provenance:
             reasons[out / provenance.FILE] = _NOT_OURS
         backups = {path: backup_name_for(path) for path, reason in reasons.items() if reason}
         contents[provenance.FILE] = provenance.updated(out, record, contents, drawn_from)

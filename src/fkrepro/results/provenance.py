@@ -87,7 +87,7 @@ def updated(
             for name, file_digest in run["files"].items()
             if name not in files and (folder / name).is_file()
         }
-    top = {**latest, "files": digests}
+    top = {**latest, "files": digests}  # the file's outermost record, which holds the earlier ones
     data_run = next((run for run in earlier_runs if drawn_from in run["files"]), None)
     if data_run is not None:
         earlier_runs.remove(data_run)
@@ -186,7 +186,11 @@ def _sources(definition: type | FunctionType) -> list[str]:
 
 
 def source_digest(plugin: object) -> str:
-    """Return a digest of the package that defines ``plugin``, or of its loose file with helpers."""
+    """Return a digest of the source code that defines ``plugin``.
+
+    That is its whole package or, if it is a single file, that file and the modules that were
+    imported from beside it. A plugin that has no file gets the digest of no bytes.
+    """
     module = inspect.getmodule(plugin) or inspect.getmodule(type(plugin))
     top_name, _, _ = getattr(module, "__name__", "").partition(".")
     top_module = sys.modules.get(top_name)
@@ -202,7 +206,7 @@ def source_digest(plugin: object) -> str:
 
 
 def _imported_beside(plugin: Path) -> list[Path]:
-    """Return the files of the modules that have been imported from the folder of a loose file."""
+    """Return the files of the modules that have been imported from the ``plugin`` file's folder."""
     if plugin.stem in sys.modules:  # it is installed, and its neighbours are other packages
         return []
     files = []
@@ -226,9 +230,10 @@ def _commit() -> Record:
 
     They come from Git in a checkout, and from pip's record after an install from a Git URL.
     """
-    root = Path(__file__).parents[3]
+    root = Path(__file__).parents[3]  # in a checkout, the folder that holds src/
     if (root / ".git").exists() and (root / "src" / "fkrepro").is_dir():
         commit = _git(root, "rev-parse", "HEAD")
+        # A run rewrites figures/, so changes there do not count.
         is_dirty = bool(_git(root, "status", "--porcelain", "--", ".", ":!figures"))
     else:
         origin = json.loads(metadata.distribution("fkrepro").read_text("direct_url.json") or "{}")

@@ -77,8 +77,12 @@ def describe_row(labels: Sequence[str], key: Sequence[Cell]) -> str:
 
 
 def _split_into_records(text: str, name: str) -> tuple[str, list[_Record]]:
-    """Return the delimiter of a file's ``text``, and its rows that are not blank."""
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")  # joined files keep their marks
+    """Return the delimiter of the CSV ``text``, and its rows that are not blank.
+
+    Raise an error with the file's ``name`` if it is empty or is not CSV.
+    """
+    # Files that were joined keep their byte order marks, and DOS may add a mark at the end.
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
     first_lines = text.strip().splitlines()[:_LINES_SEARCHED] or [""]
     declared = _DECLARED_DELIMITER.match(first_lines[0])
     delimiter = declared[1] if declared else _likeliest_delimiter(first_lines)
@@ -98,8 +102,8 @@ def _split_into_records(text: str, name: str) -> tuple[str, list[_Record]]:
             if any(cells):
                 records.append(_Record(number, cells))
     except (ValueError, csv.Error):
-        records = []
-    if declared:
+        records = []  # which is refused below
+    if declared:  # by a first line such as "sep=;", which is no row
         records = records[1:]
     if not records or "\0" in text:
         raise FkreproError(f"{name} is empty or is not CSV. Save it as CSV, or compute it again.")
@@ -113,10 +117,15 @@ def _likeliest_delimiter(lines: list[str]) -> str:
     """
 
     def count_known(line: str, delimiter: str) -> int:
+        """Return how many of our columns' names ``line`` holds, if split at ``delimiter``."""
         names = {cell.strip(' \t"').lower() for cell in line.split(delimiter)}
         return len(names & _KNOWN_COLUMNS)
 
-    header = max(lines, key=lambda line: max(count_known(line, mark) for mark in _DELIMITERS))
+    def most_known(line: str) -> int:
+        """Return the most names of our columns that any delimiter finds in ``line``."""
+        return max(count_known(line, mark) for mark in _DELIMITERS)
+
+    header = max(lines, key=most_known)
     return max(_DELIMITERS, key=lambda mark: (count_known(header, mark), header.count(mark)))
 
 
@@ -144,7 +153,8 @@ def _header_and_body(records: list[_Record], name: str) -> tuple[dict[int, str],
 
     body = [record for record in records[start + 1 :] if record.cells != headings]
     for record in body:
-        is_short = len(record.cells) <= max(header, default=0)
+        last_position = max(header, default=0)
+        is_short = len(record.cells) <= last_position
         has_extra_cells = any(record.cells[len(headings) :])
         if is_short or has_extra_cells:
             raise FkreproError(
@@ -170,7 +180,8 @@ def _drop_thousands_points(header: dict[int, str], body: list[_Record]) -> None:
     has_decimal_commas = any(_DECIMAL_COMMA.fullmatch(cell) for row in rows for cell in row)
     size_positions = [position for position, column in header.items() if column in columns.SIZES]
     for position in size_positions:
-        if has_decimal_commas or any(row[position].isdecimal() for row in rows):
+        has_size_without_point = any(row[position].isdecimal() for row in rows)
+        if has_decimal_commas or has_size_without_point:
             for row in rows:
                 if _GROUPED_DIGITS.fullmatch(row[position]):
                     row[position] = row[position].replace(".", "")
@@ -211,7 +222,8 @@ class _RowParser:
                 "is in a legacy code page, and so ambiguous. Save the file as CSV UTF-8."
             )
         is_needed = self.layout.is_number(column) or column in columns.NAMES
-        if not cell and self.to_draw and is_needed and column not in self.layout.may_be_nan:
+        must_be_filled = self.to_draw and is_needed and column not in self.layout.may_be_nan
+        if must_be_filled and not cell:
             raise ValueError(f"is an empty cell. {REMEDY}")
         if column in columns.TEXT:
             return unescaped(cell)
@@ -225,7 +237,7 @@ class _RowParser:
         Raise a `ValueError` for a value that cannot be right in that column.
         """
         must_be_number = self.layout.is_number(column)
-        is_count = column in columns.LABELS
+        is_count = column in columns.LABELS  # a number in a label is a size or a counter
         number = _number(cell, decimal_comma=self.decimal_comma, is_count=is_count)
         if number is None:
             if must_be_number:
@@ -325,10 +337,12 @@ def _in_written_order(table: Table, usual_columns: Sequence[str]) -> Table:
     if "basis" not in labels:  # with several bases, only the file's columns show the nesting
         added_labels = [column for column in labels if column not in usual_columns]
         labels = added_labels + [column for column in usual_columns if column in labels]
-    if "steps" in labels and "steps" not in usual_columns:  # each time grid has a block of rows
+    # Where a study adds the column of steps, each time grid has its own block of rows.
+    if "steps" in labels and "steps" not in usual_columns:
         labels.remove("steps")
         labels.insert(0, "steps")
-    if _nested_rows(table, labels, ascending=columns.COUNTERS) == table.rows:
+    is_as_written = _nested_rows(table, labels, ascending=columns.COUNTERS) == table.rows
+    if is_as_written:
         return table
     rows = _nested_rows(table, labels, ascending=columns.COUNTERS | columns.SIZES)
     return Table(table.columns, rows)

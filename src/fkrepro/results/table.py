@@ -39,6 +39,7 @@ class Table:
     rows: list[tuple[Cell, ...]]
 
     def __getitem__(self, column: str) -> NDArray[Cell]:
+        """Return the values in ``column`` as an array, or raise if the table lacks it."""
         position = self._position(column)
         return np.array([row[position] for row in self.rows])
 
@@ -76,6 +77,7 @@ class Table:
         """
         if not isinstance(values, list):
             values = [values] * len(self.rows)
+        # The new column takes the place of the slice start:end, which is empty for an insertion.
         if name in self.columns:
             start = self._position(name)
             end = start + 1
@@ -155,7 +157,10 @@ def has_rollouts(comparison: Table) -> bool:
 
 
 def noise_floor(errors: Table) -> float:
-    """Return the largest RAE of the reference itself, which is 0 for a ground truth."""
+    """Return the largest noise floor in a table: the RAE that a reference of rollouts has itself.
+
+    It is 0 if the errors were measured against a ground truth.
+    """
     if not has_rollouts(errors):
         return 0.0
     return float(errors["noise_floor"].max(initial=0))
@@ -175,6 +180,7 @@ def _csv_field(value: Cell) -> str:
         return str(float(value))  # NumPy's print options would change how its own floats print
     if not isinstance(value, str):
         return str(value)
+    # An apostrophe keeps a spreadsheet from running text that starts like a formula.
     text = re.sub(f"{_CELL_START}(?={_FORMULA})", "'", value)
     if not _NEEDS_QUOTES.search(text):
         return text

@@ -52,6 +52,7 @@ def dumps(value: object, visit: Visitor | None = None) -> bytes:
 
     A worker that imported that code would read the file, which may have been edited since. Only
     if a module holds something that cannot be pickled, such as a lock, is the code stored by name.
+    ``visit`` is called with each object as it is pickled.
     """
     modules = own_modules()
     try:
@@ -77,11 +78,11 @@ def own_modules() -> dict[str, ModuleType]:
 
     Those are the modules of any package that is plain Python throughout, and is not installed.
     """
-    fixed_packages = set(_NEVER_REGISTERED)
+    excluded_packages = set(_NEVER_REGISTERED)
     candidates = {}
     for name, module in sys.modules.copy().items():
         package = _package_of(name)
-        if package in fixed_packages:
+        if package in excluded_packages:
             continue
         file = _file_of(module)
         if file is None:
@@ -89,11 +90,11 @@ def own_modules() -> dict[str, ModuleType]:
         if file.endswith(".py") and not _is_installed(file):
             candidates[name] = module
         else:
-            fixed_packages.add(package)
+            excluded_packages.add(package)
     return {
         name: module
         for name, module in candidates.items()
-        if _package_of(name) not in fixed_packages
+        if _package_of(name) not in excluded_packages
     }
 
 
@@ -106,6 +107,7 @@ def _file_of(module: object) -> str | None:
     """Return the path of a module's file, if it has one, without making a lazy module load."""
     if not isinstance(module, ModuleType):
         return None
+    # A lazy module loads on any ordinary access to an attribute.
     file = object.__getattribute__(module, "__dict__").get("__file__")
     return file if isinstance(file, str) else None
 
@@ -125,6 +127,7 @@ def _registered_by_value(modules: Mapping[str, ModuleType]) -> Iterator[None]:
     """Make cloudpickle store the code of these modules, within the block only."""
     with _REGISTRY_LOCK:
         registered_by_user = cloudpickle.list_registry_pickle_by_value()
+        # cloudpickle knows a module by its own name, so an alias in sys.modules is left out.
         added = {
             module
             for name, module in modules.items()
@@ -154,6 +157,7 @@ class _CallOnLoad:
     arguments: tuple[object, ...]
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
+        """Tell pickle to load this object as the result of ``function(*arguments)``."""
         return self.function, self.arguments
 
 
@@ -172,12 +176,21 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(
         self, file: io.BytesIO, modules: Iterable[ModuleType], visit: Visitor | None
     ) -> None:
+        """Prepare to pickle into ``file``, and to call ``visit`` with each object on the way.
+
+        Each of the ``modules``, which are stored by value, gets a placeholder that loads as an
+        empty module. The module's functions will share that one as their globals.
+        """
         super().__init__(file)
         self._visit = visit
         self._blank_by_globals = {id(vars(module)): _blank_on_load(module) for module in modules}
 
     def reducer_override(self, value: object) -> Reduction:
-        """Return how to rebuild ``value``, or ``NotImplemented`` to leave it to pickle."""
+        """Return how to rebuild ``value``, or ``NotImplemented`` to leave it to pickle.
+
+        Unlike cloudpickle, we let a module that is stored by value share its globals with its
+        functions, and make a class load as a new class. Any visitor sees ``value`` first.
+        """
         if self._visit is not None:
             self._visit(value)
         if isinstance(value, ModuleType) and id(vars(value)) in self._blank_by_globals:
@@ -188,7 +201,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         reduction = super().reducer_override(value)
         if not _has_state(reduction):  # it is stored by name
             return reduction
-        if isinstance(value, type):
+        if isinstance(value, type):  # with its id, it would be merged into the existing class
             return _with_argument(reduction, "class_tracker_id", None)
         if isinstance(value, FunctionType) and id(value.__globals__) in self._blank_by_globals:
             blank = self._blank_by_globals[id(value.__globals__)]
@@ -197,12 +210,15 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def _has_state(reduction: Reduction) -> bool:
-    """Return whether a reduction holds more than a constructor and its arguments."""
+    """Return whether a result of ``__reduce__`` has a state, after a constructor and arguments."""
     return reduction is not NotImplemented and len(reduction) > 2
 
 
 def _with_argument(reduction: Reduction, name: str, value: object) -> Reduction:
-    """Return cloudpickle's reduction, with ``value`` for its constructor's argument ``name``."""
+    """Return cloudpickle's ``reduction``, with ``value`` for its constructor's argument ``name``.
+
+    A reduction is what ``__reduce__`` returns. Raise if this cloudpickle passes no such argument.
+    """
     constructor, arguments, *state = reduction
     names = _parameter_names(constructor)
     if name not in names[: len(arguments)]:

@@ -51,7 +51,8 @@ def keep_freed_memory() -> None:
 def is_watched() -> bool:
     """Return whether the output goes to a terminal or a notebook, and not to a file or a log."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    if hasattr(shell, "kernel"):
+    is_notebook = hasattr(shell, "kernel")
+    if is_notebook:
         return True
     isatty = getattr(sys.stderr, "isatty", None)  # an adapter to `logging` has none
     return isatty is not None and bool(isatty())

@@ -34,6 +34,7 @@ class _CallerState(threading.local):
     """How many blocks one Python thread has open, and the thread counts before its first."""
 
     def __init__(self) -> None:
+        """Start a Python thread with no open block, and so with no thread counts to restore."""
         self.open_blocks = 0
         self.counts_before: dict[str, int] = {}
 
@@ -47,6 +48,7 @@ class ThreadLimit:
     """
 
     def __init__(self) -> None:
+        """Start with no ``with`` block open, and so with no limit in force."""
         self._lock = threading.RLock()
         self._caller = _CallerState()
         self._open_blocks = 0
@@ -54,6 +56,11 @@ class ThreadLimit:
         self._variables_before: dict[str, str] = {}
 
     def __enter__(self) -> None:
+        """Limit each BLAS and OpenMP library to one thread, even one that loads later.
+
+        The outermost block notes the counts to restore, both for the calling Python thread and for
+        the whole process.
+        """
         with self._lock:
             libraries = loaded_libraries()
             if self._caller.open_blocks == 0:
@@ -67,6 +74,11 @@ class ThreadLimit:
                 _set_thread_count(library, 1)
 
     def __exit__(self, *_: object) -> None:
+        """Leave a block, and restore those libraries' thread counts that no open block needs.
+
+        A count that belongs to the calling Python thread returns after its outermost block. A count
+        of the whole process, and the environment, return only after the last block of any thread.
+        """
         with self._lock:
             self._caller.open_blocks -= 1
             self._open_blocks -= 1
@@ -81,18 +93,22 @@ class ThreadLimit:
                 self._restore_environment()
 
     def _limit_environment(self) -> None:
-        """Set the variables of `ONE_THREAD`, and remember the user's values."""
+        """Set variables such as OMP_NUM_THREADS to 1, and remember the user's values of them."""
         self._variables_before = {key: os.environ[key] for key in ONE_THREAD if key in os.environ}
         os.environ.update(ONE_THREAD)
 
     def _restore_environment(self) -> None:
-        """Give the variables of `ONE_THREAD` the user's values again, or unset them."""
+        """Give variables such as OMP_NUM_THREADS the user's values again, or unset them."""
         for key in ONE_THREAD:
             os.environ.pop(key, None)
         os.environ.update(self._variables_before)
 
     def _restore_count(self, library: Library, counts_before: dict[str, int]) -> None:
-        """Give a library its earlier count or, if it loaded within a block, that of the others."""
+        """Give a library the thread count that ``counts_before`` has for its file.
+
+        One that loaded within a block has no earlier count. It gets the largest that another
+        library had or, if there was none, 1 under a user's limit and else the number of cores.
+        """
         if library.filepath in counts_before:
             count = counts_before[library.filepath]
         elif self._counts_before:
@@ -115,7 +131,7 @@ def _counts_per_thread(library: Library) -> bool:
 
 
 def _set_thread_count(library: Library, count: int) -> None:
-    """Set the library's count from whichever Python thread calls, and leave others free to.
+    """Set how many threads a BLAS or OpenMP library may use, from any Python thread.
 
     threadpoolctl lets the first thread that sets OpenBLAS's count control it, and ignores the
     others until that control is cleared.
@@ -128,7 +144,7 @@ def _set_thread_count(library: Library, count: int) -> None:
 
 def loaded_libraries() -> list[Library]:
     """Return the BLAS and OpenMP libraries that threadpoolctl finds in this process."""
-    return _search_libraries(len(sys.modules))
+    return _search_libraries(module_count=len(sys.modules))  # it searches anew after an import
 
 
 @lru_cache(maxsize=1)

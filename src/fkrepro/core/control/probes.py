@@ -59,6 +59,10 @@ class Probes:
     """
 
     def __init__(self, problem: Problem, reach: Array) -> None:
+        """Choose the controls at which to evaluate ``problem``, to learn how it depends on u.
+
+        They lie within its bounds, and within ``reach (m,)`` of the control nearest to zero.
+        """
         self.problem = Forgiving(problem)
         self.reach = reach
         self._round_off = round_off(problem)
@@ -75,8 +79,9 @@ class Probes:
         # We read along each control to its far end and, if a kink can lie between, to its near end.
         self._spans_zero = (self.low < 0) & (self.high > 0)
         far_end = np.where(self.high - self.rest >= self.rest - self.low, self.high, self.low)
+        near_end = self.low + self.high - far_end
         self._to_far_end = far_end - self.rest
-        self._to_near_end = np.where(self._spans_zero, self.low + self.high - far_end, 0)
+        self._to_near_end = np.where(self._spans_zero, near_end, 0)
         self._test_controls = self.scattered(2)
 
     def cost(self, i: int, x: Array) -> Quadratic:
@@ -89,10 +94,13 @@ class Probes:
 
     @cached_property
     def l1_weights(self) -> Array:
-        """The weight of each |uⱼ| in Lᵢ at x₀, as ``(N, m)``, for a cost of any form."""
+        """The weight of each term |uⱼ| in each step's cost Lᵢ at x₀, as ``(N, m)``.
+
+        It is measured as a kink at zero, so the cost may have any form. It is 0 if there is none.
+        """
         problem = self.problem
         room = np.where(self._spans_zero, np.minimum(-self.low, self.high), 0)
-        h = difference_step(problem, _KINK_STEP, 2) * room
+        h = difference_step(problem, _KINK_STEP, order=2) * room
         controls = self.rest + np.multiply.outer([0, 1, -1, 2, -2], np.diag(h))
         costs = np.array([problem.step_cost(i, problem.x0, controls) for i in range(problem.steps)])
         # This fourth difference cancels any cubic, and leaves weight·h of a term weight·|u|.
@@ -108,61 +116,71 @@ class Probes:
         if effect is None:
             effect = self._read_effect(move, i, x, at_rest)
         offset = at_rest.T
-        if self.rest.any():
+        if self.rest.any():  # a is the move at u = 0, which then differs from the one at rest
             offset = offset - times(effect, self.rest[:, None])
         return Linearisation(offset, effect)
 
     def scattered(self, count: int) -> Array:
         """Return ``(count, m)`` fixed controls that are spread evenly over the probes' box."""
-        shares = (spread_points(count + 1, len(self.rest))[1:] + 1) / 2
+        points = spread_points(count + 1, len(self.rest))[1:]  # the first is the box's centre
+        shares = (points + 1) / 2  # from [-1, 1] to [0, 1]
         controls: Array = self.low + shares * (self.high - self.low)
         return controls
 
     def is_affine(self, move: Move, i: int, x: Array) -> bool:
-        """Return whether ``move`` is affine in u at ``x``, as scattered controls show."""
+        """Return whether move(i, x, u) is affine in u, by a test at a few scattered controls."""
         u = self.scattered(_AFFINE_TESTS)
         offset, effect = self.linearise(move, i, x)
         moves = move(i, x, u[:, None]).swapaxes(1, 2)
         return self._is_constant(moves - times(effect, u[..., None]) - offset, moves)
 
     def is_quadratic(self, i: int, x: Array) -> bool:
-        """Return whether Lᵢ is quadratic in u plus an L1 term, as scattered controls show."""
+        """Return whether Lᵢ(x, u) is quadratic in u plus an L1 term, by a test at some controls."""
         u = self.scattered(_QUADRATIC_TESTS)
         costs = self.problem.step_cost(i, x, u[:, None])
         return self._is_constant(costs - self.cost(i, x)(u[..., None]), costs)
 
     def is_control_affine(self, i: int, x: Array) -> bool:
-        """Return whether the problem has, at ``x``, the form that ``control_affine`` declares."""
+        """Return whether at ``x`` the drift is affine in u, and the cost quadratic plus L1 in u."""
         with np.errstate(all="ignore"):
             return self.is_affine(self.problem.euler_displacement, i, x) and self.is_quadratic(i, x)
 
     @property
     def _has_many_controls(self) -> bool:
-        """Whether it pays to read one state first, and to test that reading on the others."""
+        """Whether there are enough controls that it pays to try reading them at just one state."""
         return len(self.rest) > _MOST_CONTROLS_READ_AT_ALL_STATES
 
     def _shared_effect(self, move: Move, i: int, x: Array, at_rest: Array) -> Array | None:
-        """Return the B of the first state if a test finds it true of the others, or ``None``."""
+        """Return the matrix B of a ``move`` a + Bu if all states ``x`` share it, or else ``None``.
+
+        B is read at the first state, and tested at the others with one control. ``at_rest`` is the
+        move of each state under the resting control.
+        """
         effect = self._read_effect(move, i, x[:1], at_rest[:1])
         u = self._test_controls[0]
         predicted_change = times(effect, (u - self.rest)[:, None]).T
         return effect if self._is_predicted(predicted_change, move(i, x, u), at_rest) else None
 
     def _read_effect(self, move: Move, i: int, x: Array, at_rest: Array) -> Array:
-        """Return B ``(n, m, count)`` from one step along each control, given the move at rest."""
+        """Return the matrix B ``(n, m, count)`` of a ``move`` a + Bu, at each of the states ``x``.
+
+        It is a difference along each control, from the move ``at_rest`` under the resting control.
+        """
         controls = self.rest + np.diag(self._to_far_end)
         change = move(i, x, controls[:, None]) - at_rest
         return change.transpose(2, 0, 1) * _reciprocal(self._to_far_end)[:, None]
 
     def _cost_by_shortcut(self, i: int, x: Array, at_rest: Array) -> Quadratic | None:
-        """Return the cheapest partial reading of the cost that passes a test, or else ``None``.
+        """Return the cost as a `Quadratic` in u from few evaluations, or ``None`` if that fails.
 
-        A partial reading takes only the first state, or no products of two controls, or both.
+        The shortcuts assume that all states share the coefficients, or that there are no products
+        of two controls, or both. The first that predicts the cost at some test controls is taken.
+        ``at_rest`` is the cost of each state under the resting control.
         """
         u = self._test_controls
         costs = self.problem.step_cost(i, x, u[:, None])
-        for states, coupled in ((1, False), (1, True), (len(x), False)):
-            reading = self._read_cost(i, x[:states], at_rest[:states], coupled=coupled)
+        for state_count, coupled in ((1, False), (1, True), (len(x), False)):
+            reading = self._read_cost(i, x[:state_count], at_rest[:state_count], coupled=coupled)
             predicted_change = reading(u[..., None]) - reading(self.rest[:, None])
             if self._is_predicted(predicted_change, costs, at_rest):
                 return reading
@@ -211,7 +229,10 @@ class Probes:
         return _is_within(values - at_rest - change, allowed)
 
     def _is_constant(self, residuals: Array, values: Array) -> bool:
-        """Return whether ``residuals`` vary along axis 0 by no more than the values' round-off."""
+        """Return whether a model's ``residuals`` are the same for all controls, along axis 0.
+
+        They may differ by the round-off of the ``values`` that the model is meant to match.
+        """
         sizes = np.abs(values).max(axis=0)
         allowed = self._allowed_mismatch * np.ptp(values, axis=0) + self._round_off * sizes
         return _is_within(np.ptp(residuals, axis=0), allowed)

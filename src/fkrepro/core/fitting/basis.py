@@ -13,6 +13,9 @@ from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime.factories import specimen_of
 
+REGRESSOR_SIZE = 0
+"""A regressor has no functions to count, so this stands as its size, in tables too."""
+
 
 class Basis(Protocol):
     """Functions φ₁…φ_K of a point z. The core scales the samples of each step into [-1, 1]ⁿ.
@@ -145,11 +148,11 @@ def is_regressor(basis: object) -> bool:
 def basis_size(basis: object, dim: int) -> int:
     """Return how many functions ``basis`` has in ``dim`` dimensions, or raise if it is no basis.
 
-    The terminal cost counts if the basis asks for it. A regressor has the size 0.
+    The terminal cost counts if the basis asks for it. A regressor gets `REGRESSOR_SIZE`.
     """
     is_instance = not isinstance(basis, type)
     if is_instance and is_regressor(basis):
-        return 0
+        return REGRESSOR_SIZE
     if not (is_instance and _has_methods(basis, "size", "features")):
         raise FkreproError(
             f"basis={basis!r} is not a basis. Use make_basis(name), an object with the "

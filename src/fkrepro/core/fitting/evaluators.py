@@ -28,13 +28,18 @@ class TableEvaluator:
     """
 
     def __init__(self, basis: FullBasis, dim: int, size: int) -> None:
+        """Keep a ``basis`` that has ``size`` functions in ``dim`` dimensions."""
         self._basis = basis
         self._dim = dim
         self._size = size
 
     def table(self, z: Array, axes: tuple[int, ...] = ()) -> Array:
-        """Return φ(z) or its derivative along ``axes``: ``(..., count, n) -> (..., K, count)``."""
-        # This comes first, since the test would refill a table that the basis reuses.
+        """Return φ(z) or its derivative along ``axes``: ``(..., count, n) -> (..., K, count)``.
+
+        Raise an error that names the basis's method if that fails, or returns another shape.
+        """
+        # A basis may refill one array on each call of `features`, which we must then copy. Finding
+        # that out calls `features` too, so it comes before the real call.
         needs_copy = not axes and self._reuses_its_table
         with self._naming_failures("derivative" if axes else "features") as name:
             table = np.asarray(self._basis.derivative(z, axes) if axes else self._basis.features(z))
@@ -53,7 +58,8 @@ class TableEvaluator:
 
     def value(self, coefficients: Array, at: Features) -> Array:
         """Return Σₖ cₖφₖ at every sample, with the terminal cost if that is the last function."""
-        return _combine(coefficients[:, :, None], at.table)[..., 0, :]
+        single_row = coefficients[:, :, None]
+        return _combine(single_row, at.table)[..., 0, :]
 
     def gradient(self, coefficients: Array, at: Features, chain: Array) -> Array:
         """Return C·∇(Σₖ cₖφₖ) at every sample, where ∇ is in z and C is ``chain``."""
@@ -76,7 +82,7 @@ class TableEvaluator:
 
         Here the coefficients are ``(K,)``, and the points z are ``(count, n)``.
         """
-        of_basis = coefficients[: self._size]
+        of_basis = coefficients[: self._size]  # without that of any terminal cost
         gradient = np.array([of_basis @ self.table(z, (j,)) for j in range(self._dim)])
         return of_basis @ self.table(z), gradient
 
@@ -84,7 +90,8 @@ class TableEvaluator:
         self, coefficients: Array, at: Features, axes: tuple[int, ...]
     ) -> Array:
         """Return the derivative of Σₖ cₖφₖ along the ``axes`` of z, at every sample."""
-        return _combine(coefficients[:, :, None, : self._size], self.table(at.z, axes))[..., 0, :]
+        single_row = coefficients[:, :, None, : self._size]  # without that of any terminal cost
+        return _combine(single_row, self.table(at.z, axes))[..., 0, :]
 
     @cached_property
     def _reuses_its_table(self) -> bool:
@@ -92,7 +99,7 @@ class TableEvaluator:
 
         Copying the tables of every basis would be too slow.
         """
-        z = np.zeros((1, 1, 2, self._dim))
+        z = np.zeros((1, 1, 2, self._dim))  # any small batch of points will do
         try:
             with np.errstate(all="ignore"):
                 return np.may_share_memory(self._basis.features(z), self._basis.features(z + 0.5))
@@ -131,6 +138,7 @@ class DifferentiationEvaluator(TableEvaluator):
         For quadratics K'' is 1.
         """
         first = self.first_derivatives
+        # A first derivative is a combination of the first K' functions, so we differentiate those.
         of_used_functions = _without_unused_functions(first[: first.shape[-1]])
         return _without_unused_functions(np.tensordot(first, of_used_functions, axes=1))
 
@@ -163,18 +171,19 @@ class DifferentiationEvaluator(TableEvaluator):
 
         Their coefficients are the ``rows (trials, sizes, R, K')``.
         """
-        trials, sizes, count, functions = rows.shape
-        if functions == 1 and self._first_function_is_one:
+        trials, sizes, count, function_count = rows.shape
+        if function_count == 1 and self._first_function_is_one:
             # The Hessian of a quadratic is one matrix, which all samples can see without a copy.
             shape = (*at.z.shape[:-4], trials, sizes, at.z.shape[-2], count)
             return np.broadcast_to(rows.swapaxes(-1, -2), shape)
-        return _combine(rows, at.table[..., :functions, :]).swapaxes(-1, -2)
+        return _combine(rows, at.table[..., :function_count, :]).swapaxes(-1, -2)
 
     @cached_property
     def _first_function_is_one(self) -> bool:
         """Whether φ₁ is the constant 1."""
         at_origin = self.table(np.zeros((1, self._dim)))[0, 0]
-        return bool(at_origin == 1 and not self.first_derivatives[0].any())
+        is_constant = not self.first_derivatives[0].any()
+        return bool(at_origin == 1 and is_constant)
 
 
 class StructuredEvaluator(TableEvaluator):
@@ -182,7 +191,7 @@ class StructuredEvaluator(TableEvaluator):
 
     @cached_property
     def pattern(self) -> NDArray[np.intp]:
-        """The rows and the columns, as ``(2, entries)``, of the Hessian's entries that can be set.
+        """The rows and columns, as ``(2, entries)``, of the Hessian's entries that may be nonzero.
 
         The diagonal comes first, and then the basis's couplings, which lie above it.
         """
@@ -192,7 +201,8 @@ class StructuredEvaluator(TableEvaluator):
     def combination(self, z: Array, coefficients: Array, order: int) -> Sequence[Array]:
         """Return Σₖ cₖφₖ(z) and its derivatives up to ``order``, as the basis computes them.
 
-        Entry k of the result is the derivative of the order k. The Hessian is given at `pattern`.
+        Entry k of the result is the derivative of the order k. The Hessian is sparse, and holds
+        only the entries that `pattern` lists.
         """
         with self._naming_failures("combination"):
             return list(self._basis.combination(z, coefficients[..., : self._size], order))
@@ -200,7 +210,7 @@ class StructuredEvaluator(TableEvaluator):
     def expectation(self, z: Array, coefficients: Array, covariance: Array) -> Array:
         """Return the mean of Σₖ cₖφₖ under Gaussian noise around z, for a basis that offers it.
 
-        ``covariance`` holds the entries of the noise's covariance at `pattern`.
+        ``covariance`` holds only those entries of the noise's covariance that `pattern` lists.
         """
         with self._naming_failures("expectation"):
             return np.array(self._basis.expectation(z, coefficients, covariance))
@@ -233,7 +243,7 @@ class StructuredEvaluator(TableEvaluator):
         return chain[:, :, None] @ local @ chain[:, :, None].swapaxes(-1, -2)
 
     def derivative(self, z: Array, coefficients: Array, order: int) -> Array:
-        """Return Σₖ cₖφₖ(z), its gradient, or its Hessian at `pattern`, for ``order`` 0, 1 or 2."""
+        """Return Σₖ cₖφₖ(z), its gradient, or its sparse Hessian, for the ``order`` 0, 1 or 2."""
         return self.combination(z, coefficients, order)[order]
 
     def value_and_gradient(self, coefficients: Array, z: Array) -> tuple[Array, Array]:
@@ -246,7 +256,10 @@ class StructuredEvaluator(TableEvaluator):
 
 
 def evaluator_of(basis: Basis | Regressor, dim: int, size: int) -> TableEvaluator:
-    """Return the cheapest evaluator that ``basis`` allows. That of a regressor is never called."""
+    """Return the cheapest way to evaluate combinations of the ``size`` functions of ``basis``.
+
+    A regressor has no functions, so the evaluator that it gets is never called.
+    """
     offers = Offers.of(basis)
     basis = cast("FullBasis", basis)
     if offers.structure:
@@ -272,11 +285,12 @@ def _combine(rows: Array, table: Array) -> Array:
     Their coefficients are the ``rows (trials, sizes, R, K)``, and the table is
     ``(..., trials, 1 or sizes, K, samples)``.
     """
-    if table.shape[-3] != 1:
+    has_table_for_each_size = table.shape[-3] != 1
+    if has_table_for_each_size:
         return rows @ table
-    trials, sizes, count, functions = rows.shape
+    trials, sizes, count, function_count = rows.shape
     # All sizes share the table, so they go through one large product instead of many small ones.
-    product = rows.reshape(trials, 1, sizes * count, functions) @ table
+    product = rows.reshape(trials, 1, sizes * count, function_count) @ table
     return product.reshape(*product.shape[:-3], sizes, count, -1)
 
 

@@ -42,6 +42,7 @@ class Frame:
 
         Where they coincide it is 1 + |center|, so that it can always serve as a scale.
         """
+        # The matrix scales each state by 1/radius, or by 0 where the samples coincide.
         scale = np.abs(self.matrix).max(axis=-2, keepdims=True)
         radius: Array = np.divide(1, scale, out=1 + np.abs(self.center), where=scale > 0)
         return radius
@@ -111,6 +112,7 @@ class TerminalCost:
 
     def form(self, v: Array) -> Array:
         """Return vᵀ∇²g(x)v for the vectors ``v (..., n)``. It takes two evaluations of g."""
+        # We take a second difference over one short step along v, and scale it up to v's length.
         length_in_steps = np.abs(v / self.radius).max(axis=-1) / self._relative_step
         step = v / np.where(length_in_steps > 0, length_in_steps, 1)[..., None]
         up = self.problem.terminal_value(self.x + step)
@@ -131,7 +133,7 @@ class TerminalCost:
     @property
     def _relative_step(self) -> float:
         """The step of the differences, as a share of the radius, that suits the precision of g."""
-        return difference_step(self.problem, _DIFFERENCE_STEP, 2)
+        return difference_step(self.problem, _DIFFERENCE_STEP, order=2)
 
     @cached_property
     def _axis_derivatives(self) -> AxisDerivatives:

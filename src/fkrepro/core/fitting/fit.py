@@ -155,7 +155,10 @@ class Fit:
         return self.coefficients[..., -1:]
 
     def _chain(self, sigma: NoiseMatrix | None) -> Array:
-        """Return the matrix that turns a gradient in z into ∇Ṽ, or with ``sigma`` into Σᵀ∇Ṽ."""
+        """Return the chain rule's matrix, which turns a gradient in the local z into ∇Ṽ in x.
+
+        With ``sigma``, the matrix gives Σᵀ∇Ṽ instead.
+        """
         matrix = self.frame.matrix if sigma is None else self.frame.matrix @ np.asarray(sigma)
         return matrix.swapaxes(-1, -2)
 
@@ -207,6 +210,7 @@ class SparseCurvature:
         rows, columns = self.pattern
         move = matvec(self.sigma, v)
         dz = transform(self.frame.matrix, np.atleast_2d(move))
+        # vᵀM̄v is dzᵀH·dz, for the sparse Hessian H in the local z, plus any terminal cost's part.
         is_diagonal = len(rows) == dz.shape[-1]
         total = self._inner_product(dz * dz if is_diagonal else dz[..., rows] * dz[..., columns])
         if self.terminal_cost is None:
@@ -214,9 +218,12 @@ class SparseCurvature:
         return total + self.terminal_coefficient * self.terminal_cost.form(move)
 
     def _inner_product(self, symmetric: Array) -> Array:
-        """Return Σⱼₖ HⱼₖSⱼₖ for a ``symmetric`` matrix S, which is given at the pattern."""
+        """Return Σⱼₖ HⱼₖSⱼₖ, for the fit's sparse Hessian H and a ``symmetric`` matrix S.
+
+        Both hold only the entries that `pattern` lists, on and above the diagonal.
+        """
         rows, columns = self.pattern
-        occurrences = np.where(rows == columns, 1, 2)
+        occurrences = np.where(rows == columns, 1, 2)  # an entry above the diagonal is below it too
         return dot(self.entries, symmetric * occurrences)
 
 
@@ -259,7 +266,7 @@ def _expectation_of_basis(fit: Fit, x: Array, sigma: NoiseMatrix) -> Array:
         covariance = _local_covariance(fit.frame, sigma, evaluator.pattern)
         return evaluator.expectation(fit.frame.local(x), fit.coefficients, covariance)
     degree = space.polynomial_degree
-    if degree is None:
+    if degree is None:  # the basis is not polynomial
         return quadrature.mean_around(value, x, sigma)
     if sigma.ndim == 2 and isinstance(evaluator, DifferentiationEvaluator):
         smoothed = _smoothed(fit, evaluator.second_derivatives, np.asarray(sigma), degree)

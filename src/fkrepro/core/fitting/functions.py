@@ -101,6 +101,7 @@ class FunctionFit:
             gradient = self._evaluate(at.x, "gradient")
             return gradient if sigma is None else matvec(transposed(sigma), gradient)
         if sigma is None:
+            # With a diagonal of widths in place of Σ, the differences below give widths·∇Ṽ.
             widths = self._difference_widths
             return self.gradient(at, widths[..., None] * np.eye(self.space.dim)) / widths
         along_columns = [
@@ -115,6 +116,7 @@ class FunctionFit:
             hessian = self._evaluate(at.x, "hessian")
             return hessian if sigma is None else congruence(sigma, hessian)
         if sigma is None:
+            # With a diagonal of widths in place of Σ, the differences give ∇²Ṽ in those units.
             widths = self._difference_widths[..., None]
             in_widths = self.hessian(at, widths * np.eye(self.space.dim))
             return in_widths / (widths * widths.swapaxes(-1, -2))
@@ -144,7 +146,10 @@ class FunctionFit:
 
     @cached_property
     def _difference_widths(self) -> Array:
-        """The deviation of the noise along each state, with a floor, as ``(trials, 1, 1, n)``."""
+        """The step of the finite differences along each state, as ``(trials, 1, 1, n)``.
+
+        It is the deviation of the noise, but at least a small share of the samples' radius.
+        """
         rows = stored_rows(self.sigma)
         variances = np.broadcast_to(dot(rows, rows), self.samples.shape)
         deviations = np.sqrt(variances.mean(axis=-2, keepdims=True))
@@ -168,7 +173,7 @@ class FunctionFit:
         if sigma is not None and sigma.ndim > 2:
             sigma = broadcast(sigma, tuple(points_shape))
         results = np.full((*points_shape, *_shape_at_a_point(quantity, n)), np.nan)
-        leading_axes = (slice(None),) * (x.ndim - 4)
+        leading_axes = (slice(None),) * (x.ndim - 4)  # those before (trials, sizes, samples, n)
         for (trial, position), function in np.ndenumerate(self.functions):
             if quantity == "z" and not self.has_z[trial, position]:
                 continue
@@ -206,6 +211,7 @@ class FunctionFit:
             ) from error
         values = as_numbers(name, self.index, result, copy=False)
         shape = (len(x), *_shape_at_a_point(quantity, x.shape[-1]))
+        # Axes of length 1 do not count, so that a column of values will do.
         if values.squeeze().shape != tuple(length for length in shape if length != 1):
             raise FkreproError(
                 f"{name} returned the shape {values.shape} at step {self.index}, for x of the "
@@ -233,7 +239,7 @@ class DifferencedCurvature:
         """Return vᵀM̄v, for one vector v at each sample."""
         squared_length = dot(v, v)
         if not squared_length.any():  # as for D on-policy, where we spare the two calls
-            return squared_length * self._at_centre
+            return squared_length * self._at_centre  # zeros in the shape of the result
         unit = v / np.sqrt(np.where(squared_length > 0, squared_length, 1))[..., None]
         return squared_length * self._second_difference(matvec(self.sigma, unit))
 

@@ -30,6 +30,10 @@ class Regression:
     """
 
     def __init__(self, space: Space, i: int, x: Array, frame: Frame | None = None) -> None:
+        """Prepare to fit functions of ``space`` on step i's states ``x (trials, 1, samples, n)``.
+
+        By default, the local coordinates ``frame`` are those in which the samples fill [-1, 1]ⁿ.
+        """
         self.space = space
         self.frame = frame or _frame_around(x)
         self.features = space.at(self.frame, x)
@@ -104,8 +108,9 @@ class Regression:
     def least_squares(self, design: Array, values: Array) -> Array:
         """Return the coefficients that fit ``values`` on an estimator's ``design (1, K, rows)``.
 
-        A terminal cost that the basis already spans is left out. A design may hold its slopes,
-        which come from differences, and their round-off would pass for a function of its own.
+        If the last function is a terminal cost g that the others already span, it is left out. The
+        design may hold slopes of g, which come from differences, and their round-off would make g
+        seem independent of the others.
         """
         if self.space.has_terminal_cost and self._basis_spans_terminal_cost():
             is_kept = np.ones((self.space.size, 1))
@@ -124,14 +129,14 @@ class Regression:
         penalty_root = self.space.penalty_root
         if penalty_root is None:
             return LeastSquares(design, sizes)
-        trials, functions, samples = design.shape
+        trials, function_count, samples = design.shape
         if total_weights is None:
             total_weights = np.full(trials, samples)
-        penalty = np.sqrt(total_weights)[:, None, None] * penalty_root[:functions]
+        penalty = np.sqrt(total_weights)[:, None, None] * penalty_root[:function_count]
         return LeastSquares(design, sizes, penalty)
 
     def _basis_spans_terminal_cost(self) -> bool:
-        """Return whether g is a combination of the basis, on the first trial's samples."""
+        """Return whether the terminal cost g lies in the basis's span, on the first trial."""
         # In the design's QR factors, the last entry of g's column is what the others leave of it.
         column_of_g = np.asarray(np.linalg.qr(self._design[0].T, mode="r"))[:, -1]
         if len(column_of_g) < self.space.size:  # there are too few samples to tell
@@ -145,7 +150,11 @@ class Regression:
 
     @cached_property
     def _design(self) -> Array:
-        """The functions at the samples, as ``(trials, K, samples)``. Those left out are zero."""
+        """The design matrix: the functions at the samples, as ``(trials, K, samples)``.
+
+        If the samples coincide along an axis, several functions may be constant on them, and all
+        but one of those are set to zero. Reading it raises if the basis is not finite.
+        """
         design = self.features.table[:, 0]
         if not np.isfinite(design).all():
             raise FkreproError(
@@ -168,9 +177,9 @@ def _frame_around(x: Array) -> Frame:
 
 
 def _without_repeated_constants(design: Array) -> Array:
-    """Return ``design`` with zeros for the functions that are constant on the samples, but one.
+    """Return ``design (trials, K, samples)`` with at most one constant function in each trial.
 
-    The first of them that is not zero stays.
+    The first nonzero function that is constant on the samples stays. Later ones become zero.
     """
     is_constant = (np.ptp(design, axis=-1) == 0) & (design[..., 0] != 0)
     is_repeated = is_constant & (is_constant.cumsum(axis=-1) > 1)

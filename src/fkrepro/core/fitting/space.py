@@ -49,6 +49,11 @@ class Space:
         sizes: tuple[int, ...] | None = None,
         problem: Problem | None = None,
     ) -> None:
+        """Describe the span of ``basis`` in ``dim`` dimensions, or raise if it is no basis.
+
+        ``sizes`` are the numbers of leading functions to fit side by side, by default only all of
+        them. ``problem`` supplies the terminal cost, if the basis asks for it as a function.
+        """
         self.basis = basis
         self.name = type(specimen_of(basis)).__name__
         self.dim = dim
@@ -126,7 +131,9 @@ class Space:
         largest_from_here = np.maximum.accumulate(coefficients[::-1])[::-1]
         for degree in range(_SERIES_TERMS - _LEAST_TRAILING_ZEROS):
             rest = largest_from_here[degree + 1]
-            if rest < _ZERO_COEFFICIENT and largest_from_here[degree] > _LEAST_DROP * rest:
+            # The series of a smooth function also reaches round-off, but gradually.
+            drops_abruptly = largest_from_here[degree] > _LEAST_DROP * rest
+            if rest < _ZERO_COEFFICIENT and drops_abruptly:
                 return degree
         return None
 
@@ -149,7 +156,8 @@ class Space:
 
     def require_defined(self, z: Array, i: int) -> None:
         """Raise if the basis, or a derivative that it computes, is NaN at step i's points z."""
-        derivatives: list[tuple[int, ...]] = [()]
+        derivatives: list[tuple[int, ...]] = [()]  # along no axes, which gives the values
+        # The method `derivative` is never called if the basis has differentiation matrices.
         if not isinstance(self.evaluator, DifferentiationEvaluator):
             for j in range(self.dim):
                 derivatives += [(j,), (j, j)]

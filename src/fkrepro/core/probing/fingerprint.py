@@ -31,7 +31,7 @@ def problem_fingerprint(problem: Problem, x: Array, u: Array) -> dict[str, Array
     sigma_shape = (*x.shape[1:], problem.state_dim)
     fingerprint = {"x0": problem.x0}
     with np.errstate(all="ignore"):
-        if problem.x0_spread is not None:
+        if problem.x0_spread is not None:  # only its covariance matters
             fingerprint["x0_spread"] = problem.x0_spread @ problem.x0_spread.T
         sigmas = [np.broadcast_to(problem.noise_matrix(i, x[i], u[i]), sigma_shape) for i in steps]
         return fingerprint | {
@@ -71,14 +71,14 @@ def agree(current: Array, stored: Array, tolerance: float = _TOLERANCE) -> bool:
     return np.allclose(current, stored, rtol=tolerance, atol=absolute_tolerance, equal_nan=True)
 
 
-def is_as_built(problem: Problem, but: str = "") -> bool:
+def is_as_built(problem: Problem, but: str | None = None) -> bool:
     """Return whether a problem's functions and bounds still equal those that it was built with.
 
     The attribute named ``but`` may differ. A new function counts as equal if it gives the same
     values, as one does that only wraps the old one.
     """
     first_values = {name: value for name, value in problem.as_built.items() if name != but}
-    if not first_values:
+    if not first_values:  # nothing has been replaced
         return True
     original = copy(problem)
     for name, value in first_values.items():
@@ -95,6 +95,7 @@ def _have_same_functions(problem: Problem, other: Problem) -> bool:
     if functions.keys() != other_functions.keys():
         return False
     x, u = probe_points(problem, (_POINTS,), wide=True)
+    # The points are stretched over four decades, since a change may show at only one scale.
     stretch = np.geomspace(0.01, 100, _POINTS)[:, None]
     x = problem.x0 + stretch * (x - problem.x0)
     u = np.clip(stretch * u, *problem.control_bounds)

@@ -63,6 +63,7 @@ def cheapest_state(problem: Problem, directions: Array | None = None) -> Array:
         directions = np.eye(problem.state_dim)
 
     def cost(x: Array) -> Array:
+        """Return the total cost of staying at each state ``x``, or infinity if it is undefined."""
         total = _running_cost_at_rest(problem, x) + problem.terminal_value(x)
         return np.nan_to_num(total, nan=np.inf)
 
@@ -82,15 +83,20 @@ def _running_cost_at_rest(problem: Problem, x: Array) -> Array:
 
 
 def _best_shifts(cost: Callable[[Array], Array], x: Array, directions: Array) -> Array:
-    """Return how far to move from ``x`` along each direction alone, or 0 where none gains."""
+    """Return how far to move from ``x`` along each direction alone, to lower the ``cost``.
+
+    It is the shortest shift that has most of the best gain. It is 0 if no shift gains, or if the
+    cost falls without end.
+    """
     cost_here = cost(x[None])
     costs_on_lines = np.array([cost(x + np.outer(_SHIFTS, direction)) for direction in directions])
     gains = cost_here - costs_on_lines
     best_gains = gains.max(axis=1)
     is_sufficient = gains >= _SUFFICIENT_GAIN * best_gains[:, None]
     nearest = _SHIFTS[is_sufficient.argmax(axis=1)]
-    is_minimum = (best_gains > ROUND_OFF * np.abs(cost_here)) & (np.abs(nearest) < _MAX_SHIFT)
-    return np.where(is_minimum, nearest, 0)
+    has_gain = best_gains > ROUND_OFF * np.abs(cost_here)
+    falls_without_end = np.abs(nearest) >= _MAX_SHIFT
+    return np.where(has_gain & ~falls_without_end, nearest, 0)
 
 
 def cost_size(problem: Problem) -> CostSize:
@@ -108,6 +114,10 @@ def cost_size(problem: Problem) -> CostSize:
     cost_at_start, cost_at_cheapest = totals
 
     def size(costs: ArrayLike) -> Array:
+        """Return the distance of total ``costs`` from that of staying at the cheapest state.
+
+        It is capped at a multiple of their distance from the cost of staying at x₀.
+        """
         from_start = np.abs(np.asarray(costs, dtype=float) - cost_at_start)
         from_cheapest = np.abs(np.asarray(costs, dtype=float) - cost_at_cheapest)
         sizes: Array = np.minimum(_MAX_UNREALISED_GAIN * from_start, from_cheapest)
@@ -127,19 +137,25 @@ def jump_height(problem: Problem, centre: Array, offsets: Array) -> float:
     fine_change = np.abs(np.diff(costs, axis=1)).max(axis=points_and_lines)
     coarse_change = np.abs(np.diff(costs[:, ::_COARSE_STRIDE], axis=1)).max(axis=points_and_lines)
     noise = round_off(problem) * np.abs(costs).max(axis=points_and_lines)
+    # At the finer spacing, a smooth cost's change shrinks to well below half. A jump's does not.
     is_jump = fine_change > coarse_change / 2 + noise
     return float(fine_change.max(where=is_jump, initial=0))
 
 
 def control_reach(problem: Problem) -> Array:
-    """Return how far from rest each control is worth trying. It is its bound, unless remote."""
+    """Return how far from its resting value each control is worth trying, as ``(m,)``.
+
+    That is as far as its bound. If the bound is remote or missing, it is a few times the natural
+    size, at which the control begins to matter. With neither, it is 1.
+    """
     low, high = problem.control_bounds
     rest = problem.resting_control
     to_bound = np.maximum(high - rest, rest - low)
     natural = _natural_sizes(Forgiving(problem))
     with_size = np.where(to_bound < _REMOTE_BOUND * natural, to_bound, _UNBOUNDED_REACH * natural)
     without_size = np.where(np.isfinite(to_bound), to_bound, 1.0)
-    return np.where(np.isnan(natural), without_size, with_size)
+    never_matters = np.isnan(natural)
+    return np.where(never_matters, without_size, with_size)
 
 
 def _natural_sizes(problem: Problem) -> Array:
@@ -150,7 +166,7 @@ def _natural_sizes(problem: Problem) -> Array:
     """
     x0 = problem.x0
     rest = problem.resting_control
-    sizes = _SIZES[::2]
+    sizes = _SIZES[::2]  # a rough answer will do
     shifts = np.multiply.outer(np.outer(sizes, [1, -1]), np.eye(problem.control_dim))
     controls = np.clip(rest + shifts, *problem.control_bounds)  # (size, sign, control, m)
     sign_and_state = (1, 3)
@@ -162,6 +178,7 @@ def _natural_sizes(problem: Problem) -> Array:
         uncontrolled = problem.euler_displacement(i, x0, rest)
         push = np.abs(problem.euler_displacement(i, x0, controls) - uncontrolled)
         effects = np.fmax(effects, np.fmax.reduce(push, axis=sign_and_state) * problem.steps)
+        # Σ and the displacement are those of one step. Over N steps, noise adds up as √N.
         by_noise = np.abs(problem.noise_matrix(i, x0, rest)).max() * problem.steps**0.5
         by_drift = np.abs(uncontrolled).max() * problem.steps
         distance = max(distance, by_noise, by_drift)

@@ -37,7 +37,7 @@ def remedy_for(
     """Return the likeliest remedy for the ``error`` that ``function(*arguments)`` has raised."""
     if isinstance(error, MemoryError):
         return LESS_MEMORY
-    signature = PROBLEM_SIGNATURES.get(name, _POLICY_SIGNATURE)
+    signature = PROBLEM_SIGNATURES.get(name, _POLICY_SIGNATURE)  # such as "t, x, u"
     if not accepts(function, len(arguments)):
         return f"It is called with the arguments ({signature}). Give it all of them, used or not."
     if "read-only" in str(error):
@@ -63,7 +63,7 @@ def _works_at_time_zero(function: UserFunction, arguments: Sequence[Any]) -> boo
     if time <= 0:
         return False
     try:
-        function(type(time)(0), *others)
+        function(type(time)(0), *others)  # 0 for a step, and 0.0 for a time
     except Exception:
         return False
     return True

@@ -32,16 +32,18 @@ def call(
     control may leave out the last axis, as a regressor does. Any other shape is an error.
 
     A function may fill and return the same array each time. So pass ``copy=False`` only if the
-    result is used up before the next call.
+    result is used up before the next call. Errors give the function's ``name`` and the ``step``.
     """
     shape = (*x.shape[:-1], *point_shape)
     result = evaluate(name, step, function, arguments, copy=copy)
     if result.shape == shape:
         return result
-    if name not in PROBLEM_SIGNATURES and (*result.shape, 1) == shape:
+    is_policy_or_value = name not in PROBLEM_SIGNATURES
+    lacks_last_axis = (*result.shape, 1) == shape
+    if is_policy_or_value and lacks_last_axis:
         return result[..., None]
     if result.shape == point_shape:
-        result = result.copy()  # the test calls the function again
+        result = result.copy()  # `is_constant` calls the function again, which may refill it
         if is_constant(name, step, function, arguments, result):
             return np.broadcast_to(result, shape)
     raise FkreproError(
@@ -53,7 +55,10 @@ def call(
 def on_rows(
     name: str, function: UserFunction, i: int, x: Array, point_shape: tuple[int, ...]
 ) -> Array:
-    """Return ``function(i, x)`` for states with any leading axes, which it gets as plain rows."""
+    """Return a user's ``function(i, x)``, with ``point_shape`` for each of the states ``(..., n)``.
+
+    The function sees the states as rows ``(count, n)``. Errors call it by ``name``.
+    """
     points = rows(x)
     result = call(name, i, points, point_shape, function, i, points)
     return result.reshape((*x.shape[:-1], *point_shape))
@@ -104,15 +109,16 @@ def as_numbers(name: str, step: int, result: object, *, copy: bool) -> Array:
     if result is None:
         raise FkreproError(f"{name} returned None at step {step}. End it with a return statement.")
     try:
-        values = np.asarray(result.detach() if hasattr(result, "detach") else result)  # PyTorch
+        # A tensor of PyTorch must drop its gradient's history before NumPy can read it.
+        values = np.asarray(result.detach() if hasattr(result, "detach") else result)
         is_complex = values.dtype.kind == "c" and (abs(values.imag) > ROUND_OFF * abs(values)).any()
         if not is_complex:
             return values.real.astype(float, copy=copy)
         remedy = "Make it real: look for a root or a power of a negative number."
     except (TypeError, ValueError):
         remedy = "Return one array of numbers. Join columns with np.stack([a, b], axis=-1)."
-    shown = reprlib.repr(result).replace("\n", " ")
-    raise FkreproError(f"{name} returned {shown} at step {step}. {remedy}")
+    excerpt = reprlib.repr(result).replace("\n", " ")
+    raise FkreproError(f"{name} returned {excerpt} at step {step}. {remedy}")
 
 
 def is_constant(
@@ -124,7 +130,8 @@ def is_constant(
     random function, whose generator a second call would advance.
     """
     x = next(argument for argument in arguments if isinstance(argument, np.ndarray))
-    if x.size == 0 or any(isinstance(argument, np.random.Generator) for argument in arguments):
+    is_random = any(isinstance(argument, np.random.Generator) for argument in arguments)
+    if x.size == 0 or is_random:
         return True
     last_point = (slice(-1, None),) * (x.ndim - 1)
     arguments_of_last_point = [
@@ -136,7 +143,10 @@ def is_constant(
 
 
 def require_finite(name: str, step: int, result: Array, x: Array) -> Array:
-    """Return a function's ``result`` for the states ``x``, or name one where it is not finite."""
+    """Return a function's ``result`` for the states ``x``, if all of it is finite.
+
+    Otherwise raise a `DivergenceError` that names the function and the first state at fault.
+    """
     if np.isfinite(result).all():
         return result
     first_bad_entry = tuple(np.argwhere(~np.isfinite(result))[0])

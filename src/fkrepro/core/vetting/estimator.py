@@ -160,7 +160,10 @@ def _last_step(
 
 
 def _input_bytes(inputs: StepInputs) -> list[bytes]:
-    """Return the contents of a step's arrays. They are read-only, but a user can lift that."""
+    """Return the bytes of each array that a step hands to an estimator, to detect any change.
+
+    The arrays are read-only, but a user's code can make them writable.
+    """
     transition = inputs.transition
     arrays = (
         transition.x,

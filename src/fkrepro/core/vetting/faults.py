@@ -44,7 +44,7 @@ def refuse_or_warn(faults: Iterable[Fault]) -> None:
         if fault.is_certain:
             raise FkreproError(fault.message)
     for fault in distinct:
-        warnings.warn(fault.message, stacklevel=3)
+        warnings.warn(fault.message, stacklevel=3)  # the caller of the function that vets
 
 
 def probe_points(problem: Problem, leading: tuple[int, ...], *, wide: bool) -> tuple[Array, Array]:
@@ -56,7 +56,7 @@ def probe_points(problem: Problem, leading: tuple[int, ...], *, wide: bool) -> t
     """
     rng = np.random.default_rng(leading)
     x0 = problem.x0
-    near_scale = np.where(x0 != 0, x0, 0.1)
+    near_scale = np.where(x0 != 0, x0, 0.1)  # a state that starts at zero has no scale of its own
     x = x0 + near_scale * rng.uniform(-_NEAR_SHARE, _NEAR_SHARE, (*leading, len(x0)))
     if wide:
         wide_scale = np.where(x0 != 0, x0, 1.0)
@@ -74,7 +74,10 @@ def probe_points(problem: Problem, leading: tuple[int, ...], *, wide: bool) -> t
 
 
 def probe_steps(problem: Problem) -> tuple[tuple[int, bool], ...]:
-    """Return ``(i, wide)`` for the first, middle and last step. The middle one gets wide points."""
+    """Return the steps at which to try a user's function, which are the first, middle and last.
+
+    Each is a pair ``(i, wide)``. Only the middle one is ``wide``, and so gets states far from x₀.
+    """
     return (0, False), (problem.steps // 2, True), (problem.steps - 1, False)
 
 
@@ -98,6 +101,7 @@ def row_faults(
     """
 
     def call_on_copies(inputs: Sequence[Array]) -> Array:
+        """Return a copy of the function's result on copies of ``inputs``, without warnings."""
         with np.errstate(all="ignore"):
             return np.array(function(*_column_major_copies(inputs)))
 
@@ -128,7 +132,10 @@ def row_faults(
 
 
 def _column_major_copies(arrays: Sequence[Array]) -> list[Array]:
-    """Return copies in the layout that a problem passes on as it is, so that a write shows."""
+    """Return column-major copies of ``arrays``.
+
+    A problem hands that layout to a user's function uncopied, so any write by the function shows.
+    """
     return [array.copy(order="F") for array in arrays]
 
 
@@ -148,9 +155,11 @@ def _coupling_fault(name: str, *, is_certain: bool) -> Fault:
 def _coupling(
     function: Callable[[Sequence[Array]], Array], arrays: Sequence[Array], result: Array
 ) -> float:
-    """Return how far the other rows of ``arrays`` move a row's ``result``, relative to its size.
+    """Return how much a row's result depends on the other rows of a batch, from 0 to 1.
 
-    It is 1 if mere copies of the row move it, which no solver's tolerance can explain.
+    ``result`` is ``function(arrays)``. For three rows, we replace all the others by copies of that
+    row, and take the largest relative change in its result. It is 1 if the row gives another result
+    alone than among its copies, which no tolerance of a solver inside the function can explain.
     """
     leading = arrays[0].shape[:-1]
     count = math.prod(leading)
@@ -160,6 +169,7 @@ def _coupling(
     median_magnitude = np.sort(magnitudes, axis=0)[count // 2]
 
     def result_for(rows: Sequence[int]) -> Array:
+        """Return the function's results, one in each row, for a batch of just these ``rows``."""
         shape = leading if len(rows) > 1 else (1,) * len(leading)
         inputs = [array[rows].reshape(*shape, -1) for array in flat_arrays]
         return function(inputs).reshape(len(rows), -1)
@@ -171,6 +181,8 @@ def _coupling(
             among_copies = result_for([row] * count)[row]
             coupling = max(coupling, _relative_gap(among_copies, in_batch[row], median_magnitude))
             alone = result_for([row])[0]
+            # Unless the rows are known to mix, allow for single precision, whose sums depend on
+            # the size of the batch.
             allowed = ROUND_OFF if coupling > ROUND_OFF else _SINGLE_PRECISION_GAP
             if _relative_gap(alone, among_copies, median_magnitude) > allowed:
                 return 1.0

@@ -1,6 +1,7 @@
 """A problem for probes, which go where no path does and where its functions may be undefined."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ class Forgiving(View):
     """
 
     def __init__(self, problem: Problem) -> None:
+        """Wrap ``problem`` so that it gives NaN where its functions raise, but never twice."""
         super().__init__(problem.whole if isinstance(problem, Forgiving) else problem)
 
     def displacement(self, i: int, x: Array, u: Array) -> Array:
@@ -48,11 +50,13 @@ class Forgiving(View):
 def _result_or_nan(
     function: Callable[..., Array], point_shape: tuple[int, ...], *arrays: Array
 ) -> Array:
-    """Return ``function(*arrays)``, with NaN at and around the points for which it raises."""
-    try:
+    """Return ``function(*arrays)``, with NaN at and around the points for which it raises.
+
+    The ``arrays`` hold points along their last axis, and each point's result has ``point_shape``.
+    """
+    with suppress(FkreproError):
         return function(*arrays)
-    except FkreproError:
-        leading = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    leading = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     flat_arrays = []
     for array in arrays:
         width = array.shape[-1]
@@ -64,10 +68,11 @@ def _result_or_nan(
 def _evaluate_by_halves(
     function: Callable[..., Array], point_shape: tuple[int, ...], arrays: Sequence[Array]
 ) -> Array:
-    """Return the results for rows on which ``function`` raises as one batch, and NaN for some.
+    """Evaluate ``function`` in parts on the rows of ``arrays``, since it raises on them together.
 
     A batch that raises is split at the median of its widest coordinate, and each half is tried.
-    That soon parts the points outside a table's range from those inside.
+    That soon parts the points outside a table's range from those inside. The rows of a part that
+    still raises after a few halvings get NaN.
     """
     points = np.nan_to_num(np.hstack(arrays))
     values = np.full((len(points), *point_shape), np.nan)

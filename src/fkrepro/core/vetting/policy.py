@@ -88,7 +88,10 @@ def is_built_in(function: object) -> bool:
 def _batch_faults(
     problem: Problem, name: str, function: UserFunction, point_shape: tuple[int, ...]
 ) -> Iterator[Fault]:
-    """Yield the `row_faults` of a policy or a value ``(i, x)``, from calls on a copy of it."""
+    """Yield a fault if a policy or a value ``function(i, x)`` changes its states or mixes its rows.
+
+    It is tried as a copy, at a few steps. A step at which it raises gives no fault.
+    """
     duplicate = copy_object_and_code(function)
     for i, wide in probe_steps(problem):
         x, _ = probe_points(problem, (_POINTS,), wide=wide)
@@ -105,6 +108,7 @@ def _repetition_faults(problem: Problem, name: str, policy: Policy) -> Iterator[
     steps = min(problem.steps, _STEPS_PER_RUN)
 
     def run(policy: Policy) -> bytes:
+        """Return the bytes of the policy's controls over the first few steps, at fixed states."""
         controls = [np.array(policy(i, x.copy())) for i in range(steps)]
         return np.array(controls).tobytes()
 

@@ -25,6 +25,7 @@ _MAX_DOUBLE_ROUND_OFF = 1e-10
 
 def is_single_precision(problem: Problem) -> bool:
     """Return whether the drift or a cost has the round-off of single precision near x₀."""
+    # The noise is measured along several short lines, each of which is set by two points.
     x_ends, u_ends = probe_points(problem, (2, _LINES), wide=False)
     x = _points_on_lines(*x_ends)
     u = _points_on_lines(*u_ends)
@@ -40,7 +41,10 @@ def is_single_precision(problem: Problem) -> bool:
 
 
 def _points_on_lines(start: Array, end: Array) -> Array:
-    """Return evenly spaced points on a short line from each ``start``, along a new first axis."""
+    """Return evenly spaced points from each ``start`` a short way toward its ``end``.
+
+    They lie along a new first axis.
+    """
     shares = np.linspace(0, _LINE_LENGTH, _ORDER + 1)
     return start + shares[:, None, None] * (end - start)
 

@@ -55,6 +55,7 @@ def functions_of(problem: Problem) -> dict[str, StepFunction]:
     """Return each function that the user wrote, by its argument's name, as ``(i, x, u)``."""
 
     def diffusion(i: int, x: Array, u: Array) -> Array:
+        """Return Σᵢ as ``(..., n, n)``, with a matrix for each state even if they share one."""
         return np.broadcast_to(problem.noise_matrix(i, x, u), (*x.shape, problem.state_dim))
 
     functions: dict[str, StepFunction] = {
@@ -68,9 +69,10 @@ def functions_of(problem: Problem) -> dict[str, StepFunction]:
 
 
 def problem_faults(problem: Problem) -> Iterator[Fault]:
-    """Yield the `row_faults` of the problem's functions, and raise if one fails at x₀.
+    """Yield a fault for each of the problem's functions that writes, mixes rows or is random.
 
-    A function that raises only for our choice of points passes, since real paths will tell.
+    Raise if one fails at x₀, or if RK4 cannot read the drift at t = T. A function that raises only
+    for our choice of points passes, since real paths will tell.
     """
     for name, function in functions_of(problem).items():
         for i, wide in probe_steps(problem):
@@ -86,10 +88,10 @@ def problem_faults(problem: Problem) -> Iterator[Fault]:
 
 
 def _require_drift_at_horizon(problem: Problem) -> None:
-    """Raise if RK4's last step, which alone reads the drift at t = T, fails and its first works."""
+    """Raise if the drift works at the start but fails at t = T, where RK4's last step reads it."""
     x, u = probe_points(problem, (_POINTS,), wide=False)
     if np.isfinite(Forgiving(problem).displacement(0, x, u)).all():
-        problem.displacement(problem.steps - 1, x, u)
+        problem.displacement(problem.steps - 1, x, u)  # it raises the error, with its remedy
 
 
 def require_defined(problem: Problem, i: int, x: Array, u: Array) -> None:

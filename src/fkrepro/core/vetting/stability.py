@@ -41,13 +41,13 @@ def stability_faults(problem: Problem) -> Iterator[Fault]:
     if not growth.any():
         return
     worst = eigenvalues[growth.argmax()]
-    shown = f"{worst.real:.3g}"
+    eigenvalue_text = f"{worst.real:.3g}"
     if worst.imag != 0:
-        shown += f" ± {abs(worst.imag):.3g}i"
+        eigenvalue_text += f" ± {abs(worst.imag):.3g}i"
     substeps = _stable_substeps(problem, eigenvalues)
     yield Fault(
         f"The {problem.integrator} step is unstable, though the drift is stable: at x0 it has "
-        f"the eigenvalue {shown}, and steps of {problem.dt / problem.substeps:.3g} make "
+        f"the eigenvalue {eigenvalue_text}, and steps of {problem.dt / problem.substeps:.3g} make "
         "that mode grow. The results describe those steps, and not your system. Use "
         f"steps={problem.steps * substeps // problem.substeps}, or substeps={substeps}.",
         is_certain=False,
@@ -65,7 +65,10 @@ def _stable_substeps(problem: Problem, eigenvalues: Eigenvalues) -> int:
 
 
 def _stable_eigenvalues(problem: Problem) -> Eigenvalues:
-    """Return the eigenvalues of ∂f/∂x at x₀ that do not grow, or none if Δt is plainly short."""
+    """Return those eigenvalues of the drift's Jacobian ∂f/∂x at x₀ whose modes do not grow.
+
+    There are none if Δt is plainly too short for any mode to become unstable.
+    """
     x0 = problem.x0[None]
     displacement = partial(problem.euler_displacement, 0, u=problem.resting_control)
     h = _DIFFERENCE_STEP * np.where(x0 != 0, np.abs(x0), 1.0)
@@ -84,11 +87,13 @@ def _stable_eigenvalues(problem: Problem) -> Eigenvalues:
 
 
 def _spurious_growth(problem: Problem, eigenvalues: Eigenvalues, substeps: int) -> Array:
-    """Return 0 for each mode that the steps follow well enough, and else a positive score.
+    """Return for each of the drift's ``eigenvalues`` how badly the integrator makes its mode grow.
 
-    The score is 1 plus the logarithm of the mode's growth over the horizon.
+    The score is 0 if the integrator follows the mode well enough with so many ``substeps``.
+    Otherwise it is 1 plus the logarithm of the growth over the horizon, and so is positive.
     """
     z = eigenvalues * problem.dt / substeps
+    # One step multiplies a mode by the Taylor polynomial of eᶻ, of degree 1 for Euler or 4 for RK4.
     degree = 1 if problem.integrator == "euler" else 4
     factor_per_step = sum(z**k / math.factorial(k) for k in range(degree + 1))
     log_growth = np.log(np.abs(factor_per_step)) * problem.steps * substeps
