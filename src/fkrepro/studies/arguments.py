@@ -27,7 +27,10 @@ _Item = TypeVar("_Item")
 
 
 def listed(value: object) -> list[Any]:
-    """Return the items of a list, tuple or array. Anything else becomes a list of one."""
+    """Return the items of any iterable as a list, and anything else as a list of one.
+
+    A string or a regressor counts as one item, even though it can be iterated.
+    """
     if isinstance(value, np.ndarray):
         value = value.tolist()
     is_single = isinstance(value, str) or is_regressor(value)  # a forest would list its trees
@@ -65,7 +68,7 @@ def estimators(
     """
     options = options or {}
     entries = listed(chosen.values() if isinstance(chosen, Mapping) else chosen)
-    # A bare name stays a string, so that it is told apart from an object of the same kind.
+    # From here on an entry is a bare name, a `Choice` with options, or an estimator.
     entries = [
         Choice.of("estimators", entry) if isinstance(entry, Mapping) else with_factory(entry)
         for entry in entries
@@ -74,6 +77,7 @@ def estimators(
     built = [_build(entry, options) if is_by_name(entry) else entry for entry in entries]
 
     kinds = [kind_of("estimator", entry) for entry in entries]
+    # Every entry gets a title. Those that the user wrote are also its label in figures.
     if isinstance(chosen, Mapping):
         titles = [checked_label("estimators", key) for key in chosen]
         users_labels = {title for title, kind in zip(titles, kinds, strict=True) if title != kind}
@@ -106,7 +110,10 @@ def _require_options_used(options: Options, entries: Sequence[object]) -> None:
 
 
 def _build(entry: ByName, shared_options: Options) -> AnyEstimator:
-    """Return the estimator that ``entry`` names. Its own options override the shared ones."""
+    """Return the estimator that ``entry`` names, whose own options override the shared ones.
+
+    If each fit needs a newly built estimator, the result is a `Factory` that stands for it.
+    """
     choice = Choice.of("estimators", entry)
     if _is_best_fit(choice):
         return BestFit()
@@ -119,14 +126,17 @@ def _build(entry: ByName, shared_options: Options) -> AnyEstimator:
 def _is_built_anew(estimator: object) -> bool:
     """Return whether a plugin's factory is to build each fit's estimator, in place of a copy.
 
-    That is so if it may hold a model, for it runs its own regression or cannot be copied whole.
+    That is so for a user's estimator that may hold a trained model: one that runs its own
+    regression in place of giving targets, or that has parts which cannot be copied.
     """
     if is_built_in(estimator):
         return False
-    return main_method(estimator) != "targets" or bool(refused_parts(estimator))
+    runs_own_regression = main_method(estimator) != "targets"
+    return runs_own_regression or bool(refused_parts(estimator))
 
 
 def _is_best_fit(choice: Choice) -> bool:
+    """Return whether ``choice`` names our ``best_fit``, and not a plugin that has that name."""
     return choice.name == BEST_FIT and not compat.plugin_is_named_best_fit()
 
 

@@ -34,15 +34,15 @@ class NamedBasis:
 
 
 def default_degree(problem: Problem) -> int:
-    """Return the degree of a basis for which none is given. Quadratics hold an LQ value exactly."""
+    """Return the default degree of a basis: 2 if that holds the value exactly, and otherwise 4."""
     return 2 if isinstance(problem, LinearQuadratic) else 4
 
 
 def default_basis(problem: Problem, most_functions: int) -> Choice:
     """Return the choice of all polynomials of the default degree, if they are few enough.
 
-    With many states they can exceed ``most_functions``. The choice is then the richest additive
-    basis that does not, or else the smallest.
+    With up to four states they always are. With more, they can exceed ``most_functions``. The
+    choice is then the richest additive basis that does not, or else the smallest.
     """
     polynomials = Choice("chebyshev", {"degree": default_degree(problem)})
     if problem.state_dim <= _MOST_STATES_FOR_QUARTICS:
@@ -78,7 +78,11 @@ def _unvetted_bases(
     degrees: int | Sequence[int] | None,
     fewest_samples: int,
 ) -> list[NamedBasis]:
-    """Return what `chosen_bases` does, before any regressor among them has been tried."""
+    """Build and name the bases that a study's arguments choose, without trying any regressor.
+
+    The user gives one kind of ``basis``, or several ``bases``, or neither for a default that suits
+    ``fewest_samples``. Those that are given by name are built at each of the ``degrees``.
+    """
     if degrees is not None:
         degrees = counts("degrees", degrees, minimum=0)
     if bases is None:
@@ -112,7 +116,8 @@ def basis_of_size(problem: Problem, choice: Choice, size: int) -> Basis:
     _require_open_degree(choice, "basis_sizes")
     offered_sizes = []
     refusal = None
-    for degree in range(size + 2):
+    highest_degree = size + 1  # enough to pass the size, if each degree adds a function
+    for degree in range(highest_degree + 1):
         try:
             basis = _at_degree(choice, degree)
         except FkreproError as error:
@@ -133,7 +138,10 @@ def basis_of_size(problem: Problem, choice: Choice, size: int) -> Basis:
 
 
 def built_basis(entry: BasisEntry) -> Basis:
-    """Return the basis that ``entry`` is or names. A named regressor keeps its plugin's factory."""
+    """Return the basis that ``entry`` is or names.
+
+    For a named regressor, the result is a `Factory` that stands for it and can build new ones.
+    """
     if not is_by_name(entry):
         return cast(Basis, entry)
     choice = Choice.of("basis", entry)
@@ -186,7 +194,10 @@ def _at_degree(choice: Choice, degree: int) -> Basis:
 
 
 def _require_open_degree(entry: BasisEntry, key: str) -> Choice:
-    """Return ``entry``. Raise unless it names a basis whose degree the argument ``key`` can set."""
+    """Return ``entry`` if it chooses a basis by name and gives no degree, and otherwise raise.
+
+    ``key`` is the argument that is to set the degree, for the message.
+    """
     if not isinstance(entry, Choice) or "degree" in entry.options:
         raise FkreproError(
             f"The degree of basis has no effect beside {key}. Give basis as a name with no "

@@ -19,8 +19,8 @@ def plugin_is_named_best_fit() -> bool:
 def keeps_degree_of_plugin(entry: object, degrees: Sequence[int] | None) -> bool:
     """Return whether this entry of ``bases`` gets its plugin's default degree, not the problem's.
 
-    In release 0.2.0, a bare name among ``bases`` meant ``make_basis(name)``. It
-    still does, unless ``degrees`` are given.
+    In release 0.2.0, a bare name among ``bases`` meant ``make_basis(name)``. It still does, unless
+    ``degrees`` are given.
     """
     return isinstance(entry, str) and not degrees
 
@@ -31,6 +31,8 @@ def measure_with_limit(errors: Table, measure: Measure) -> Measure:
     That is the measure itself. But release 0.4.0 stored only the limit of the RAE, which then
     stands for the other means over time.
     """
-    if LIMITS[measure.name] in errors.columns or measure.needs is Needs.START:
-        return measure
-    return RAE
+    has_own_limit = LIMITS[measure.name] in errors.columns
+    is_mean_over_time = measure.needs is not Needs.START
+    if is_mean_over_time and not has_own_limit:
+        return RAE
+    return measure

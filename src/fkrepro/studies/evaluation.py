@@ -99,12 +99,12 @@ class Evaluation(Printable):
         from fkrepro.report import rollouts  # matplotlib is slow to import
 
         problem = self._problem
-        shown = rollouts.chosen_quantities(problem, states, controls, state_names, control_names)
+        panels = rollouts.chosen_quantities(problem, states, controls, state_names, control_names)
         policies = {
             name: rollouts.PolicyPaths(run, run.mean, run.standard_error)
             for name, run in self._runs.items()
         }
-        return rollouts.draw_rollouts(problem, policies, shown, policy_names, ax)
+        return rollouts.draw_rollouts(problem, policies, panels, policy_names, ax)
 
 
 @plain_signature
@@ -145,8 +145,9 @@ def evaluate(  # noqa: PLR0917 (a released signature)
     problem = problem_of(problem)
     count = validation.count("rollouts", rollouts, minimum=2)
     start = None if x0 is None else validation.array("x0", x0, (problem.state_dim,))
-    shown = size.of_region(problem, min(count, SHOWN_PATHS), kept_steps=problem.steps)
-    (size.of_walk(problem, count) + shown).require(
+    kept_for_plot = size.of_region(problem, min(count, SHOWN_PATHS), kept_steps=problem.steps)
+    total_size = size.of_walk(problem, count) + kept_for_plot
+    total_size.require(
         f"rollouts={count} over steps={problem.steps}", "Use fewer rollouts or steps."
     )
     policies = {"policy": policy_of(problem, policy, "policy", seed)}
@@ -189,11 +190,11 @@ def paired_gap(costs: Array, other_costs: Array) -> tuple[float, float]:
 
 
 def _warn_of_escapes(key: str, run: Rollouts) -> None:
-    """Warn if any path had an infinite cost under the policy of the argument ``key``."""
+    """Warn if any path of ``run`` has an infinite cost. ``key`` names its policy in the message."""
     escaped = np.count_nonzero(np.isinf(run.costs))
     if escaped:
         warnings.warn(
             f"Under {key}, {escaped} of {len(run.costs)} paths escaped to infinity or met NaN, "
             "so its cost is infinite. plot() shows where.",
-            stacklevel=3,
+            stacklevel=3,  # the caller of `evaluate`
         )

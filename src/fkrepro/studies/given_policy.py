@@ -43,7 +43,7 @@ def policy_of(problem: Problem, source: object, key: str = "policy", seed: int =
         from fkrepro.solvers import saved_as  # most studies need no solver
 
         source = saved_as(key, source, problem)
-    if not callable(source):
+    if not callable(source):  # a solution or a ground truth has its policy as an attribute
         source = getattr(source, "policy", source)
     validation.function(key, source, "(i, x) -> u, or the result of solve or ground_truth")
     policy = cast(Policy, source)
@@ -79,7 +79,10 @@ def _script_and_name(source: object) -> tuple[Path, str] | None:
 
 
 def solved(problem: Problem, seed: int) -> "Solution":
-    """Return the solver's solution. Ctrl-C ends the whole study here, and not just the search."""
+    """Solve ``problem`` with the default settings, and return the solution.
+
+    After Ctrl-C the solver returns its best policy so far. We raise again, to end the whole study.
+    """
     from fkrepro.solvers import solve  # most studies need no solver
 
     solution = solve(problem, seed=seed)

@@ -9,7 +9,7 @@ from fkrepro.registry.description import Description
 from fkrepro.registry.schema import Choice, is_by_name
 
 # Only settings of these types are short enough to stand in a name.
-_SHOWN_TYPES = (int, float, str, tuple)
+_SHORT_TYPES = (int, float, str, tuple)
 
 
 def kind_of(group: str, entry: object) -> str:
@@ -23,7 +23,10 @@ def kind_of(group: str, entry: object) -> str:
 
 
 def checked_label(key: str, label: object) -> str:
-    """Return a label from the argument ``key`` on one line, as a CSV file will give it back."""
+    """Return ``label`` as text on one line, with single spaces. Raise if it is blank.
+
+    ``key`` is the argument that it came from, for the message.
+    """
     if not str(label).strip():
         raise FkreproError(f"{key} has the blank label {label!r}. Give each entry a label.")
     return " ".join(str(label).split())
@@ -33,28 +36,31 @@ def with_options(name: str, options: Mapping[str, object]) -> str:
     """Return ``name`` followed by any ``options`` in brackets, as in ``radial(width=3)``."""
     if not options:
         return name
-    shown = [
+    assignments = [
         f"{key}={value:.12g}" if isinstance(value, float) else f"{key}={value}"
         for key, value in options.items()
     ]
-    return f"{name}({', '.join(shown)})"
+    return f"{name}({', '.join(assignments)})"
 
 
 def name_estimators(kinds: Sequence[str], estimators: Sequence[object]) -> list[str]:
-    """Return each estimator's kind, with the settings in which those of its kind differ."""
-    return _told_apart(kinds, [_shown_settings(estimator) for estimator in estimators])
+    """Return a name for each estimator, such as ``taylor_lambda(lam=0.3)``.
+
+    It is the estimator's entry in ``kinds``, with any settings in which those of that kind differ.
+    """
+    return _told_apart(kinds, [_settings_for_name(estimator) for estimator in estimators])
 
 
 def name_bases(kinds: Sequence[str], bases: Sequence[Basis], sizes: Sequence[int]) -> list[str]:
-    """Return each basis's kind, with the settings in which those of its kind differ.
+    """Return a name for each basis: its kind, with any settings in which those of that kind differ.
 
     Bases that differ only in their degree share a name, since a table has their sizes too. Any
     that would share both a name and a size are numbered, as in ``radial 2``.
     """
-    settings = [_shown_settings(basis) for basis in bases]
-    for basis, shown in zip(bases, settings, strict=True):
+    settings = [_settings_for_name(basis) for basis in bases]
+    for basis, basis_settings in zip(bases, settings, strict=True):
         if not is_regressor(basis):  # a regressor has no size that would show its degree
-            shown.pop("degree", None)
+            basis_settings.pop("degree", None)
 
     names = []
     uses: Counter[tuple[str, int]] = Counter()
@@ -66,7 +72,10 @@ def name_bases(kinds: Sequence[str], bases: Sequence[Basis], sizes: Sequence[int
 
 
 def _told_apart(kinds: Sequence[str], settings: Sequence[Mapping[str, object]]) -> list[str]:
-    """Return each of ``kinds``, with those of its ``settings`` that vary within that kind."""
+    """Return a name such as ``radial(width=3)`` for each plugin, from its kind and its settings.
+
+    A name shows only the settings in which plugins of the same kind differ.
+    """
     settings_by_kind: dict[str, list[Mapping[str, object]]] = {}
     for kind, options in zip(kinds, settings, strict=True):
         settings_by_kind.setdefault(kind, []).append(options)
@@ -82,13 +91,17 @@ def _told_apart(kinds: Sequence[str], settings: Sequence[Mapping[str, object]]) 
     return names
 
 
-def _shown_settings(component: object) -> dict[str, object]:
-    """Return the settings that a name can show. An estimator among them goes by its label."""
-    shown: dict[str, object] = {}
+def _settings_for_name(component: object) -> dict[str, object]:
+    """Return those settings of an estimator or a basis that are short enough to stand in its name.
+
+    A setting that is itself an estimator is replaced by its label.
+    """
+    short_settings: dict[str, object] = {}
     for key, setting in Description(component).settings.items():
         value = setting
-        if hasattr(setting, "targets"):
+        is_estimator = hasattr(setting, "targets")
+        if is_estimator:
             value = getattr(setting, "label", type(setting).__name__)
-        if isinstance(value, _SHOWN_TYPES):
-            shown[key] = value
-    return shown
+        if isinstance(value, _SHORT_TYPES):
+            short_settings[key] = value
+    return short_settings

@@ -34,7 +34,11 @@ Errors = dict[str, Array]
 
 
 def measures_on(region: Region, sweep: Sweep) -> list[Measure]:
-    """Return those of the sweep's measures that ``region`` allows, and those of its jackknife."""
+    """Return the error measures to compute on ``region``.
+
+    They are those of the sweep for which the region has a reference, and then the RAE on each
+    subset of its points that a jackknife needs.
+    """
     available = [measure for measure in sweep.measures if measure.is_available_on(region)]
     return available + jackknife_measures(region)
 
@@ -49,6 +53,7 @@ class Scorecard:
     def __init__(
         self, sweep: Sweep, region: Region, *, estimators: int, trials: int, sizes: int
     ) -> None:
+        """Start each measure's errors at zero, for so many estimators, trials and basis sizes."""
         self._region = region
         self._by_step = sweep.by_step
         measures = measures_on(region, sweep)
@@ -58,13 +63,17 @@ class Scorecard:
         self.errors: Errors = {measure.name: np.zeros(shape) for measure in measures}
 
     def add(self, i: int, fits: Sequence[Fitted]) -> None:
-        """Measure each estimator's fit of step i, if the region has a reference there."""
+        """Measure each estimator's fit of step i against the region, and add that to `errors`.
+
+        A sweep ``by_step`` keeps each step's errors apart, and any other sums them with the
+        region's weights. A step at which the region has no reference is skipped.
+        """
         if i == 0 and self._region.start is not None:
             self._add(self._at_start, FitsAtStep(fits, self._region.start), weight=1.0, slot=0)
         elif i in self._region.steps:
             step = FitsAtStep(fits, self._region.steps[i])
             if self._by_step:
-                self._add(self._at_steps, step, weight=1.0, slot=i - 1)
+                self._add(self._at_steps, step, weight=1.0, slot=i - 1)  # the slots are steps 1…N
             else:
                 self._add(self._at_steps, step, weight=self._region.weights[i], slot=0)
 
@@ -152,6 +161,7 @@ class CallCounter:
     """
 
     def __init__(self, paths: PathBatch) -> None:
+        """Make a copy of ``paths`` whose problem and policy count the states they are called at."""
         self.states = 0
         self._state_dim = paths.problem.state_dim
         problem = copy(paths.problem)
@@ -169,6 +179,7 @@ class CallCounter:
 
         @wraps(function, updated=())
         def count_and_call(*arguments: Any, **keywords: Any) -> object:
+            """Add the states in x to the count, or one if there is no x, and call the function."""
             x = arguments[x_position] if x_position < len(arguments) else keywords.get("x", 0)
             self.states += max(1, np.size(x) // self._state_dim)
             return function(*arguments, **keywords)
@@ -186,7 +197,8 @@ class Attempt:
     """
 
     def __init__(self, piece: Piece) -> None:
-        self._piece = piece
+        """Begin with no failure. ``piece`` is the drift, samples and trials that a cause names."""
+        self._location = str(piece)
         self.cause = ""
 
     def __enter__(self) -> Self:
@@ -198,8 +210,16 @@ class Attempt:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> bool:
-        if isinstance(error, MemoryError) or not isinstance(error, Exception | SystemExit):
+        """Suppress an estimator's failure in the ``with`` block, and record it as ``cause``.
+
+        A failure is any exception, or a call of ``sys.exit``. But a lack of memory and Ctrl-C are
+        not the estimator's fault, so they still end the run.
+        """
+        if error is None or isinstance(error, MemoryError):
             return False
-        message = f"{describe(error)} (In {self._piece}.)"
-        self.cause = " ".join(message.split())
+        is_failure = isinstance(error, Exception | SystemExit)
+        if not is_failure:
+            return False
+        message = f"{describe(error)} (In {self._location}.)"
+        self.cause = " ".join(message.split())  # on one line, for a table
         return True

@@ -87,11 +87,13 @@ def _estimate(trials: Table, measure: Measure, floor: float) -> Estimate:
     reference_error = 0.0
     if "reference_error" in trials.columns:
         reference_error = trials["reference_error"].max()
-    quantile = round(student_quantile(JACKKNIFE_GROUPS), 2)  # as in the stored rankings
+    # Stored rankings were made with the quantile at two decimals, and must come out the same.
+    quantile = round(student_quantile(JACKKNIFE_GROUPS), 2)
     half_width = np.hypot(half_width, quantile * reference_error)
     with np.errstate(over="ignore"):
         mean, low, high = np.exp(log_mean + np.array([0, -half_width, half_width])).tolist()
-    if not reference_error:
+    has_jackknife = reference_error != 0
+    if not has_jackknife:
         high += floor
     return Estimate(mean=mean, low=max(low - floor, 0.0), high=high)
 
@@ -100,7 +102,8 @@ def _shared_ranks(errors: Mapping[str, Array], floor: float) -> dict[str, int]:
     """Return each estimator's rank, best first, from its ``errors`` in each trial.
 
     An estimator shares the rank above it, unless it is clearly worse than one of that rank. As in
-    sport, two that share the rank 1 are followed by the rank 3.
+    sport, two that share the rank 1 are followed by the rank 3. A difference of less than
+    ``floor``, the noise of the reference, is never clear.
     """
     names = list(errors)
     above_round_off = np.maximum(np.array(list(errors.values())), ROUND_OFF)
@@ -121,12 +124,13 @@ def _is_clearly_worse(errors: Array, rival_errors: Array, floor: float) -> bool:
     """Return whether ``errors`` exceed a rival's on the same trials by more than chance.
 
     A paired t-test on the log errors must say so at 95%, and the geometric means must differ by
-    more than the reference's noise ``floor``. Differences of round-off count as none.
+    more than the reference's noise ``floor``. Differences of round-off count as none. Errors that
+    diverged are always worse than those of a rival that did not.
     """
     mean = geometric_mean(errors)
     rival_mean = geometric_mean(rival_errors)
     # The spread of a diverged estimator's errors can be so wide that no test would reject it.
-    if mean > DIVERGED >= rival_mean:
+    if mean > DIVERGED and rival_mean <= DIVERGED:
         return True
     is_round_off = np.isclose(errors, rival_errors, rtol=ROUND_OFF, atol=ROUND_OFF)
     log_ratios = np.where(is_round_off, 0, log_errors(errors) - log_errors(rival_errors))

@@ -72,7 +72,10 @@ def counts_in(errors: Table, column: str) -> list[int]:
 
 
 def trials_by_count(errors: Table, varied: str) -> dict[int, Table]:
-    """Return the rows at each number of ``varied`` steps or samples, at the most of the other."""
+    """Return the rows of ``errors`` for each count in the column ``varied``, "steps" or "samples".
+
+    The other of those two columns is held at its largest count.
+    """
     held = "samples" if varied == "steps" else "steps"
     if held in errors.columns:
         errors = errors.where(**{held: max(errors.levels(held))})
@@ -80,17 +83,22 @@ def trials_by_count(errors: Table, varied: str) -> dict[int, Table]:
 
 
 def _rate(errors: Table, varied: str, measure: Measure) -> _Rate:
-    """Return one estimator's order in the column ``varied``, with a note on anything in doubt."""
+    """Return the order at which one estimator's error falls with the ``varied`` steps or samples.
+
+    It comes with an interval, and a note on anything in doubt. If no order can be seen, there is
+    only the note.
+    """
     curve, notes = _usable_curve(errors, varied, measure)
     rate = _fitted_rate(curve) if len(curve) > 1 else _Rate()
     if np.isnan(rate.order):
         return _Rate(note="; ".join(filter(None, [*notes, rate.note])))
 
-    if measure == RAE:  # a constant has an RAE of 1
+    if measure == RAE:  # a constant has an RAE of 1, whose logarithm is 0
         poor = [count for count, logs in curve.items() if logs.mean() > 0]
         notes += _notes_on_counts(dict.fromkeys(poor, "is worse than a constant"), varied)
     if varied == "steps":
-        corrected = _corrected_order(rate.order, list(curve), errors["reference_steps"][0])
+        reference_steps = errors["reference_steps"][0]  # it is the same in every row
+        corrected = _corrected_order(rate.order, list(curve), reference_steps)
         rate = replace(rate, low=min(rate.low, corrected))
         notes += _doubts_about_steps(errors, curve, measure, steepening=rate.order - corrected)
     elif _still_falls(errors.where(samples=max(curve)), "steps", measure):
@@ -106,8 +114,10 @@ def _doubts_about_steps(
     ``steepening`` is how much of that order the reference's own time step could explain.
     """
     notes = []
-    if measure.needs is not Needs.START:
-        if math.gcd(*errors.levels("steps")) == 1:
+    is_mean_over_time = measure.needs is not Needs.START
+    if is_mean_over_time:
+        grids_share_no_time = math.gcd(*errors.levels("steps")) == 1
+        if grids_share_no_time:
             notes.append("is biased, since the grids share no time, so give them a common factor")
         elif is_study_of_0_4(errors):
             notes.append(
@@ -119,7 +129,8 @@ def _doubts_about_steps(
             "continuous_time if the truth has none"
         )
     scatter = max(logs.std() for logs in curve.values())
-    if scatter > _MAX_SCATTER and len(counts_in(errors, "samples")) < 2:
+    samples_vary = len(counts_in(errors, "samples")) > 1
+    if scatter > _MAX_SCATTER and not samples_vary:
         notes.append("may be flattened by sampling error, so vary the samples too")
     return notes
 
@@ -139,7 +150,11 @@ def _usable_curve(errors: Table, varied: str, measure: Measure) -> tuple[_Curve,
 
 
 def _reason_to_leave_out(trials: Table, varied: str, measure: Measure) -> str | None:
-    """Return why the ``trials`` at one count tell nothing of an order, or ``None`` if they do."""
+    """Return why one point of a curve cannot show an order of convergence, or ``None`` if it can.
+
+    ``trials`` holds one estimator's errors at one number of the ``varied`` steps or samples. So its
+    first row gives the estimator and the grid of all.
+    """
     error = geometric_mean(trials[measure.name])
     if error > DIVERGED:
         return "diverges"
@@ -163,8 +178,9 @@ def _is_at_basis_limit(trials: Table, measure: Measure) -> bool:
     """
     if LIMITS[measure.name] not in trials.columns:
         return False
-    limit = trials[LIMITS[measure.name]][0]
-    return bool(limit / _NEAR_FACTOR < geometric_mean(trials[measure.name]) < _NEAR_FACTOR * limit)
+    best_fit_error = trials[LIMITS[measure.name]][0]  # it is the same in every row
+    error = geometric_mean(trials[measure.name])
+    return bool(best_fit_error / _NEAR_FACTOR < error < _NEAR_FACTOR * best_fit_error)
 
 
 def _notes_on_counts(remarks: dict[int, str], varied: str) -> list[str]:
@@ -178,14 +194,20 @@ def _notes_on_counts(remarks: dict[int, str], varied: str) -> list[str]:
 
 
 def _local_orders(curve: _Curve) -> Array:
-    """Return each trial's order from one point of ``curve`` to the next, as ``(pairs, trials)``."""
+    """Return -Δlog(error)/Δlog(count) between neighbouring counts, as ``(pairs, trials)``.
+
+    ``curve`` holds each trial's log error, by the count of steps or samples.
+    """
     falls = -np.diff(list(curve.values()), axis=0)
     orders: Array = falls / np.diff(np.log(list(curve)))[:, None]
     return orders
 
 
 def _still_falls(errors: Table, varied: str, measure: Measure) -> bool:
-    """Return whether the error falls between the two largest counts in the column ``varied``."""
+    """Return whether the error clearly falls between the two largest counts in column ``varied``.
+
+    That means at an order above `_MIN_ORDER`. With fewer than two counts, it does not.
+    """
     last_two = {
         count: log_errors(errors.where(**{varied: count})[measure.name])
         for count in counts_in(errors, varied)[-2:]
@@ -198,14 +220,19 @@ def _fitted_rate(curve: _Curve) -> _Rate:
 
     Each trial gives one line, and Student's 95% interval of their slopes is the order's. A curve
     that bends has no single order. So the interval is widened to hold each order between two
-    neighbouring points that a paired t-test tells from the line's.
+    neighbouring points that a paired t-test tells from the line's. If the error does not fall, or
+    is too noisy to tell, the result has only a note.
     """
-    trial_orders = -np.polyfit(np.log(list(curve)), list(curve.values()), deg=1)[0]
+    slopes, _ = np.polyfit(np.log(list(curve)), list(curve.values()), deg=1)
+    trial_orders = -slopes
     order, half_width = map(float, mean_interval(trial_orders))
-    if order < _MIN_ORDER and order + half_width < 2 * _MIN_ORDER:
+    is_flat = order < _MIN_ORDER
+    is_surely_low = order + half_width < 2 * _MIN_ORDER  # even at the interval's upper end
+    if is_flat and is_surely_low:
         return _Rate(note="does not fall, so another error dominates")
     # A single trial has an infinite interval, and still gets its order.
-    if order < _MIN_ORDER or order < half_width < np.inf:
+    may_be_zero = np.isfinite(half_width) and order < half_width
+    if is_flat or may_be_zero:
         return _Rate(note="is too noisy for an order, so use more trials")
 
     bends = mean_interval(_local_orders(curve) - trial_orders)
@@ -224,8 +251,10 @@ def _corrected_order(fitted_order: float, steps: list[int], reference_steps: flo
     """
     if math.isinf(reference_steps):
         return fitted_order
+    # We compute how each true order would appear, from just above zero up, and invert that.
     candidates = np.linspace(fitted_order / 100, fitted_order, _CANDIDATE_ORDERS)
     step_ratios = reference_steps / np.array(steps)[:, None]
     measured_errors = step_ratios**candidates - 1
-    apparent_orders = -np.polyfit(np.log(steps), np.log(measured_errors), deg=1)[0]
+    slopes, _ = np.polyfit(np.log(steps), np.log(measured_errors), deg=1)
+    apparent_orders = -slopes
     return float(np.interp(fitted_order, apparent_orders, candidates))

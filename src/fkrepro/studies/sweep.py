@@ -47,6 +47,7 @@ class Piece:
     trials: range
 
     def __str__(self) -> str:
+        """Name the drift, sample count and trials, for a message about a failure."""
         trials = f"{self.trials[0]}"
         if len(self.trials) > 1:
             trials += f"..{self.trials[-1]}"
@@ -127,7 +128,8 @@ class Sweep:
         families: list[list[int]] = []
         for position in largest_first:
             for family in families:
-                if _is_nested(spaces[position], within=spaces[family[-1]]):
+                smallest_so_far = spaces[family[-1]]
+                if _is_nested(spaces[position], within=smallest_so_far):
                     family.append(position)
                     break
             else:
@@ -141,7 +143,10 @@ class Sweep:
         return Space(largest, self.problem.state_dim, sizes, self.problem)
 
     def pieces(self) -> Iterator[Piece]:
-        """Yield the pieces of work, the largest first, so that the workers finish together."""
+        """Yield the pieces of work, each a batch of trials of one drift and sample count.
+
+        Those with the most samples come first, so that the workers finish together.
+        """
         trials = range(self.trials)
         for samples, drift in product(sorted(self.samples, reverse=True), self.drifts):
             batch = self._trials_per_piece(samples)

@@ -35,7 +35,10 @@ def path_table(
 
 
 def surface_table(problem: Problem, truth: GroundTruth, x: Array, times: int) -> Table:
-    """Return V*(t, x) of a scalar problem at the states ``x``, on up to ``times`` even steps."""
+    """Tabulate a scalar problem's optimal value at the states ``x``, at evenly spaced steps.
+
+    There are ``times`` such steps from 0 to N, or fewer if the problem has too few.
+    """
     steps = np.linspace(0, problem.steps, times).round().astype(int)
     rows = [
         (i, node, *_rounded([i * problem.dt, x[node], value]))

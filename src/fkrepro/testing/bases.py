@@ -67,11 +67,15 @@ def check_basis(basis: UsersBasis, dims: Iterable[int] = (1, 2, 3)) -> None:
 
 
 def _check_linear_basis(name: str, basis: UsersBasis, offers: Offers, dim: int) -> None:
-    """Check a basis's functions in one dimension, and everything that it ``offers``."""
+    """Check a basis's functions, derivatives and penalty for ``dim`` states.
+
+    It also checks each optional method and declaration that the basis ``offers``.
+    """
     space = Space(basis, dim)
     size = space.basis_size
     rng = seeds.generator(0, "check_basis", dim)
-    z = rng.uniform(-_WIDEST_POINT, _WIDEST_POINT, (4, 5, dim))
+    batch_shape = (4, 5)  # two axes of different lengths, so that confusing them shows
+    z = rng.uniform(-_WIDEST_POINT, _WIDEST_POINT, (*batch_shape, dim))
     corners_and_centre = np.outer([-1.0, 0.0, 1.0], np.ones(dim))
     check_batched_function(f"{name}.features", basis.features, corners_and_centre, (size,))
     check_batched_function(f"{name}.features", basis.features, z, (size,))
@@ -79,7 +83,7 @@ def _check_linear_basis(name: str, basis: UsersBasis, offers: Offers, dim: int) 
         for axes in product(range(dim), repeat=order):
             _check_derivative(name, basis, z, axes, size)
     if offers.combination or offers.couplings:
-        coefficients = rng.normal(size=(2, len(z), size))
+        coefficients = rng.normal(size=(2, len(z), size))  # two fits for each row of points
         check_structure(name, space, z, coefficients)
     many_points = (_POINTS_PER_FUNCTION * size, dim)
     _check_penalty(name, space, rng.uniform(-1, 1, many_points))
@@ -128,11 +132,14 @@ def _slopes_by_differences(functions: Callable[[Array], Array], z: Array) -> Arr
 
 
 def _check_nested(name: str, basis: UsersBasis, z: Array) -> None:
-    """Check that the basis's functions are the first ones of the same basis, a degree higher."""
+    """Check that the basis's functions are the first ones of the same basis, a degree higher.
+
+    Nothing is checked if its class cannot be built from a degree alone.
+    """
     try:
         larger = type(basis)(degree=basis.degree + 1).features(z)
         smaller = type(basis)(degree=basis.degree).features(z)
-    except (TypeError, AttributeError):  # its class needs more than a degree to be built
+    except (TypeError, AttributeError):
         return
     require(
         are_close(larger[..., : smaller.shape[-1]], smaller),
@@ -147,8 +154,11 @@ def _check_penalty(name: str, space: Space, z: Array) -> None:
         return
     design = space.tabulate(z).T
     ones = np.ones(len(z))
-    if not are_close(_projection(design, ones), ones):
+    can_fit_constant = are_close(_projection(design, ones), ones)
+    if not can_fit_constant:
         return
+    # A penalty ‖Rᵀc‖² is least squares on the further rows Rᵀ, with targets of zero. We scale R
+    # to the size 1, so that even a light penalty shows.
     root = space.penalty_root[: space.basis_size]
     penalised_design = np.vstack([design, root.T / np.abs(root).max()])
     targets = np.concatenate([ones, np.zeros(root.shape[1])])
@@ -162,6 +172,7 @@ def _check_penalty(name: str, space: Space, z: Array) -> None:
 def _check_span(name: str, basis: Basis, degree: int, z: Array) -> None:
     """Check that the basis fits a polynomial that has every monomial up to ``degree``."""
     dim = z.shape[-1]
+    # A power of an affine function has every monomial, as long as none of its coefficients is zero.
     polynomial = (0.3 + z @ np.linspace(0.5, 1, dim)) ** degree
     require(
         are_close(_projection(basis.features(z), polynomial), polynomial),

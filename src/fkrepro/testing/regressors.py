@@ -22,7 +22,7 @@ def check_regressor(name: str, model: Regressor, dim: int) -> None:
     paths = sample_paths(problem, solve_riccati(problem).policy, samples=_SAMPLES)
     value = backward_pass(paths, EulerMaruyamaNoiseless(), model)
     x = paths.states[-1]
-    g = paths.costs[-1]
+    g = paths.costs[-1]  # the terminal costs, at the final states x
     error_of_model = np.abs(value(problem.steps, x) - g).mean()
     error_of_constant = np.abs(g - g.mean()).mean()
     require(

@@ -54,8 +54,8 @@ def rows_of(entry: Entry, tables: dict[str, Table] | None) -> dict[str, Table] |
     if not tables or not entry.is_from_suite:
         return None
     parts = {name: table.where(problem=entry.name) for name, table in tables.items()}
-    studies = parts.pop("leaderboard_trends")
-    if not entry.study:
+    studies = parts.pop("leaderboard_trends")  # the only table about entries that are not scored
+    if entry.is_scored:
         return parts
     point = studies.where(study=entry.study, dim=entry.problem.state_dim, steps=entry.problem.steps)
     return {"leaderboard_trends": point}
@@ -67,10 +67,11 @@ def store(results: Path) -> None:
     Raise unless its latest run was of a whole edition, with no other argument.
     """
     runs = provenance.runs(results)
-    config = runs[0]["config"] if runs else {}
+    config = runs[0]["config"] if runs else {}  # the latest run is the first
     rules_by_key = {key_of(rules, seed=0): rules for rules in map(rules_of, editions())}
-    key = config.get("rules_sha256")
-    if key not in rules_by_key or config["problems"] or config["estimators"]:
+    key = config.get("rules_sha256", "")
+    is_as_shipped = key in rules_by_key and not config["problems"] and not config["estimators"]
+    if not is_as_shipped:
         raise FkreproError(f"{results} does not hold a run of 'fkrepro leaderboard' as it ships.")
     folder = rules_by_key[key].folder / _ROWS_FOLDER
     contents = {folder / Path(file).name: read_bytes(results / file) for file in _RESULT_FILES}

@@ -73,8 +73,9 @@ def grid_for(problem: Problem, points: int) -> Grid:
 
     It raises if x₀ is outside the grid, or if a solution on it would not fit in memory.
     """
-    # Each node has a value, a continuation and m controls. Stacking the steps copies them.
-    size.require_truth(problem, 2 * points**problem.state_dim * (2 + problem.control_dim))
+    floats_per_node = 2 + problem.control_dim  # a value, a continuation and the controls
+    floats_per_step = points**problem.state_dim * floats_per_node
+    size.require_truth(problem, 2 * floats_per_step)  # stacking the steps makes a second copy
     low, high = problem.domain or _find_domain(problem)
     grid = Grid(low, high, points)
     if not ((low < problem.x0) & (problem.x0 < high)).all():
