@@ -26,6 +26,7 @@ def run(config: CompareConfig, job: Job) -> None:
         seconds = None if compat.predates(job.out, SECONDS_FILE) else job.read(SECONDS_FILE)
         measure = config.measure or redraw.stored_settings(job).get("measure") or RAE.name
     else:
+        study.require_size(job.engine)  # before any policy is solved for
         policy = _reference_policy(config, job)
         _record_regressors(study, job)
         measure = config.measure or RAE.name

@@ -6,6 +6,7 @@ from fkrepro.cli import planning, redraw
 from fkrepro.cli.configs import Fig3Config
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
+from fkrepro.core import size
 from fkrepro.report.paper.figures import CARTPOLE_STATES, draw_time_series
 from fkrepro.studies.trajectories import path_table
 
@@ -13,12 +14,13 @@ from fkrepro.studies.trajectories import path_table
 def run(config: Fig3Config, job: Job) -> None:
     """Sample paths under each drift, measure each estimator's error by step, and draw both."""
     study = planning.plan_fig3(config, job)
-    study.sweep.require_memory(job.engine)
     if config.redraw:
         paths = job.stored_data("fig3_paths")
         errors = job.stored_data("fig3")
     else:
         problem = study.sweep.problem
+        study.require_size(job.engine)
+        size.require_shown_paths(problem, config.paths, len(study.sweep.drifts))
         truth = job.truth(problem)
         sampled = path_table(problem, truth, study.sweep.drifts, paths=config.paths, seed=job.seed)
         paths = job.add_data("fig3_paths", sampled)

@@ -7,8 +7,9 @@ from fkrepro.cli.commands import experiment
 from fkrepro.cli.configs import PolicyStudyConfig, ReproduceConfig
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
+from fkrepro.core import size
 from fkrepro.errors import unknown_name
-from fkrepro.registry.catalogue import make_problem
+from fkrepro.registry.catalogue import make_basis, make_problem
 from fkrepro.report.console import say
 from fkrepro.report.paper.readme import report
 from fkrepro.report.policies import draw_policy_study
@@ -21,6 +22,8 @@ def run(config: ReproduceConfig, job: Job) -> None:
     """Run each of the paper's experiments and the policy study, and write the report."""
     # Bad settings are refused before any long work.
     planning.plan_evidence(config, job)
+    for figure in (config.fig1, config.fig3):
+        size.require_shown_paths(job.problem(figure.problem), figure.paths)
     _check_policy_study(config.policy_study)
 
     configs = {
@@ -41,12 +44,15 @@ def run(config: ReproduceConfig, job: Job) -> None:
 
 
 def _check_policy_study(config: PolicyStudyConfig) -> None:
-    """Refuse an unknown method, and a problem that cannot be built from its name alone."""
+    """Refuse an unknown method, a problem that needs options, and an absurd size."""
     for method in config.methods:
         if method not in METHODS:
             raise unknown_name("method", method, METHODS)
     for name in config.problems:
-        make_problem(name)
+        problem = make_problem(name)
+        size.require_iterations(problem, config.iterations)
+        for degree in config.degrees:
+            size.require_basis(make_basis("chebyshev", degree=degree).size(problem.state_dim))
 
 
 def _run_policy_study(config: PolicyStudyConfig, job: Job) -> None:

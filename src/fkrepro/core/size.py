@@ -187,6 +187,13 @@ def require_basis(functions: int) -> None:
     )
 
 
+def require_region(problem: Problem, paths: int, kept_steps: int) -> None:
+    """Raise if ``paths`` paths cannot be walked, with their states kept at ``kept_steps`` steps."""
+    of_region(problem, paths, kept_steps).require(
+        f"A region from region_paths={paths} over steps={problem.steps}", "Use fewer of them."
+    )
+
+
 def require_truth(problem: Problem, floats_per_step: int) -> None:
     """Raise if a ground truth that holds so many floats for each step cannot fit in memory."""
     of_floats(problem.steps * floats_per_step).require(

@@ -10,6 +10,7 @@ import joblib
 from tqdm import tqdm
 
 from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.errors import FkreproError, WorkersDiedError, describe
 from fkrepro.execution import cluster
 from fkrepro.execution.checkpoints import Arrays, Checkpoints
@@ -23,6 +24,9 @@ from fkrepro.runtime.process import is_watched, one_blas_thread
 
 Piece = TypeVar("Piece", bound=Hashable)
 Result = TypeVar("Result")
+
+# We cannot know how many workers will join a cluster, so a job's time is judged as if this many do.
+_MOST_CLUSTER_WORKERS = 10_000
 
 
 class Engine:
@@ -45,6 +49,8 @@ class Engine:
         ``workers`` of ``None`` or -1 means one process for each core. ``progress`` allows a bar.
         """
         self.workers = _worker_count(workers)
+        if scheduler is None and self.workers > joblib.cpu_count():
+            size.require_workers(self.workers)
         self.scheduler = scheduler
         self.environments: list[Record] = []
         self.checkpoints: Checkpoints | None = None
@@ -59,6 +65,11 @@ class Engine:
         if self._pool:
             self._pool.close()
         self._pool = None
+
+    @property
+    def most_processes(self) -> int:
+        """The greatest number of processes that may share the work."""
+        return self.workers if self.scheduler is None else _MOST_CLUSTER_WORKERS
 
     def start(self) -> None:
         """Start the local workers without waiting for them, or check that the scheduler answers."""

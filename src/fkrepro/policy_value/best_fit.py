@@ -5,7 +5,6 @@ from copy import copy
 
 import numpy as np
 
-from fkrepro import validation
 from fkrepro.core.fitting.fit import Fitted
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Policy
@@ -14,7 +13,7 @@ from fkrepro.core.probing.scales import extent
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import FkreproError
-from fkrepro.policy_value.candidates import HELD_OUT_PATHS, candidate_fits, fitting_bytes
+from fkrepro.policy_value.candidates import HELD_OUT_PATHS, candidate_fits, fitting_size
 from fkrepro.policy_value.control_variate import remaining_costs
 from fkrepro.runtime import seeds
 
@@ -28,7 +27,7 @@ _START_SPREAD = 0.25
 
 def fitted_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
     """Return a fit of the policy's value, with a slope at every step and along every state."""
-    validation.require_memory(fitting_bytes(problem), "A fit of the value", "Use fewer steps.")
+    fitting_size(problem).require("A fit of the value", "Use fewer steps.")
     try:
         return _best_candidate(_with_spread_start(problem, policy, seed), policy, seed)
     except FkreproError:  # the start lies at the edge of where the problem is defined

@@ -1,14 +1,16 @@
 """Several fits of a policy's value, since no basis or estimator suits every problem."""
 
 from collections.abc import Iterator, Sequence
+from operator import attrgetter
 
-from fkrepro.core.backward import backward_steps, working_bytes
+from fkrepro.core import size
+from fkrepro.core.backward import backward_steps
 from fkrepro.core.estimator import Estimator
 from fkrepro.core.fitting.basis import Basis
 from fkrepro.core.fitting.fit import Fitted
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
-from fkrepro.core.paths import path_bytes, sample_batch
+from fkrepro.core.paths import sample_batch
 from fkrepro.core.problem import Problem
 from fkrepro.plugins.bases.additive import Additive
 from fkrepro.plugins.bases.chebyshev import Chebyshev
@@ -43,11 +45,12 @@ def candidate_fits(problem: Problem, policy: Policy, seed: int) -> Iterator[Sequ
         yield from zip(*reversed(last_step_first), strict=True)
 
 
-def fitting_bytes(problem: Problem) -> int:
-    """Return the memory that it takes to fit the candidates and to choose among them."""
+def fitting_size(problem: Problem) -> size.Size:
+    """Return the size of fitting the largest candidate, and of choosing among all of them."""
     spaces = (Space(basis, problem.state_dim) for basis in _candidate_bases(problem.state_dim))
-    for_regressions = max(working_bytes(space, _FITTING_PATHS) for space in spaces)
-    return path_bytes(problem, _FITTING_PATHS + HELD_OUT_PATHS) + for_regressions
+    passes = (size.of_backward_pass(problem, space, _FITTING_PATHS) for space in spaces)
+    largest = max(passes, key=attrgetter("memory"))
+    return size.of_paths(problem, _FITTING_PATHS + HELD_OUT_PATHS) + largest
 
 
 def _candidate_bases(dim: int) -> Iterator[Basis]:

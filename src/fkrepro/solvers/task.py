@@ -5,12 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro import validation
-from fkrepro.core.backward import working_bytes
+from fkrepro.core import size
 from fkrepro.core.control.best_control import check_declaration
 from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.fitting.space import Space
-from fkrepro.core.paths import path_bytes
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.problem import require_defined
 from fkrepro.errors import FkreproError
@@ -64,12 +62,35 @@ class Task:
 
     def __post_init__(self) -> None:
         """Refuse a request that needs too much memory, or whose problem or basis is faulty."""
-        _check_memory(self.problem, self.spaces, self.rollouts)
+        self._require_size()
         with np.errstate(all="ignore"):
             _check_functions(self.problem)
             check_declaration(self.problem)
             for space in self.spaces:
                 _check_basis(space)
+
+    def _require_size(self) -> None:
+        """Refuse steps, a basis, rollouts or iterations that this machine cannot manage."""
+        problem = self.problem
+        size.of_paths(problem, _MIN_SAMPLES).require(
+            f"A search over steps={problem.steps} and {problem.state_dim} states",
+            "Use fewer steps.",
+        )
+        for space in self.spaces:
+            samples = sample_count(space)
+            one_pass = size.of_paths(problem, samples) + size.of_backward_pass(
+                problem, space, samples
+            )
+            one_pass.require(
+                f"A basis of {space.size} functions", "Use a smaller basis or fewer steps."
+            )
+
+        # A rollout also holds two tables of the basis, and the policy's own arrays.
+        functions = max((space.size for space in self.spaces), default=0)
+        rollouts = size.of_walk(problem, self.rollouts).repeated(1, at_once=2)
+        (rollouts + size.of_floats(2 * functions * self.rollouts)).require(
+            f"rollouts={self.rollouts}", "Use fewer."
+        )
 
 
 def sample_count(space: Space) -> int:
@@ -80,23 +101,6 @@ def sample_count(space: Space) -> int:
 def draw_seed(rng: np.random.Generator) -> int:
     """Draw a seed from ``rng``, for a function that takes a seed and not a generator."""
     return int(rng.integers(2**62))
-
-
-def _check_memory(problem: Problem, spaces: Sequence[Space], rollouts: int) -> None:
-    """Refuse steps, a basis or a number of rollouts for which the machine has too little memory."""
-    for_paths = path_bytes(problem, _MIN_SAMPLES)
-    validation.require_memory(for_paths, f"steps={problem.steps}", "Use fewer steps.")
-    for space in spaces:
-        samples = sample_count(space)
-        for_pass = path_bytes(problem, samples) + working_bytes(space, samples)
-        validation.require_memory(
-            for_pass, f"A basis of {space.size} functions", "Use a smaller basis or fewer steps."
-        )
-    largest_size = max((space.size for space in spaces), default=0)
-    variable_count = problem.state_dim + problem.control_dim
-    numbers_per_path = _TABLES_PER_ROLLOUT * largest_size + _ARRAYS_PER_ROLLOUT * variable_count
-    for_rollouts = np.dtype(float).itemsize * rollouts * numbers_per_path
-    validation.require_memory(for_rollouts, f"rollouts={rollouts}", "Use fewer.")
 
 
 def _check_basis(space: Space) -> None:

@@ -126,6 +126,7 @@ def compare(  # noqa: PLR0917 (a released signature)
     require_measure(measure, has_policy=policy is not None)
     find_truth = ground_truth if truth is None else lambda _: truth
     with Engine(workers, scheduler) as engine:
+        plan.require_size(engine)  # before any policy is solved for
         control_law = None if policy is None else policy_of(plan.sweep.problem, policy, seed=seed)
         measured = plan.errors_and_times(find_truth, control_law, engine)
 

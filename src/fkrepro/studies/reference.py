@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.core.accuracy import visited_states
 from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.interfaces import Policy
@@ -27,7 +27,7 @@ from fkrepro.errors import DivergenceError, FkreproError
 from fkrepro.execution.checkpoints import Arrays
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
-from fkrepro.policy_value import Fits, fitting_bytes, quietest_fits, remaining_costs
+from fkrepro.policy_value import Fits, fitting_size, quietest_fits, remaining_costs
 from fkrepro.runtime import seeds
 from fkrepro.runtime.process import one_blas_thread
 
@@ -112,14 +112,17 @@ def rollout_region(
     return region.with_start(problem.x0, from_x0.mean(), two_standard_errors)
 
 
-def require_memory(problem: Problem, paths: int = REGION_PATHS, rollouts: int = ROLLOUTS) -> None:
-    """Raise if a reference of ``rollouts`` from each of ``paths`` states cannot fit in memory."""
+def require_size(problem: Problem, engine: Engine, *, paths: int, rollouts: int) -> None:
+    """Raise if a reference of ``rollouts`` from each of ``paths`` states is too large to make."""
     copies = 3  # the costs are held in pieces, joined, and in two halves
-    cost_bytes = copies * 8 * _MEASURED_STEPS * paths * rollouts
-    validation.require_memory(
-        cost_bytes + fitting_bytes(problem),
+    costs = size.of_floats(copies * _MEASURED_STEPS * paths * rollouts)
+    # A rollout covers half of the horizon on average, and only one of each state runs at a time.
+    whole_walks = rollouts * min(_MEASURED_STEPS, problem.steps) // 2
+    walks = size.of_walk(problem, paths).repeated(whole_walks)
+    (costs + walks + fitting_size(problem)).require(
         f"A reference of rollouts={rollouts} from region_paths={paths} over steps={problem.steps}",
         "Use fewer of one of these.",
+        processes=engine.most_processes,
     )
 
 

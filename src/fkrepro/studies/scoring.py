@@ -1,7 +1,11 @@
-"""Runs a sweep, and gathers the errors of its pieces into one table."""
+"""Runs a sweep, and gathers the errors of its pieces into one table.
 
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+A model can be slow to fit. So in the first trial, each estimator that fits one runs alone, and is
+timed as it is scored. `timing.py` times the others, whose passes cost little.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, product
@@ -9,6 +13,8 @@ from itertools import chain, product
 import numpy as np
 
 from fkrepro.core.backward import regression_at
+from fkrepro.core.estimator import AnyEstimator, main_method
+from fkrepro.core.fitting.basis import is_regressor
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.measures import START_VALUE, Needs, jackknife_measures
@@ -27,13 +33,32 @@ _Results = Mapping[Piece, Arrays]
 """What `_piece_errors` returned for each piece."""
 
 
+FIRST_TRIAL = range(1)
+"""The trials of a piece on which passes are timed."""
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A sweep's table of ``errors``, and the arrays of the ``pieces`` from which it is made."""
+
+    errors: Table
+    pieces: _Results
+
+
 @dataclass(frozen=True)
 class _Outcome:
-    """The errors of the named ``estimators``. After a failure there are none, but a ``cause``."""
+    """The errors of the named ``estimators`` on the bases at these ``positions``.
+
+    After a failure there are no errors, but a ``cause``. Only a pass that ran alone has
+    ``seconds`` and ``model_calls``.
+    """
 
     estimators: Sequence[str]
+    positions: Sequence[int]
     errors: Errors
     cause: str = ""
+    seconds: float = np.nan
+    model_calls: float = np.nan
 
 
 def run_sweep(
@@ -44,58 +69,113 @@ def run_sweep(
     It has a row for each drift, estimator, basis, sample count and trial or, in a sweep
     ``by_step``, for each drift, estimator, trial and step. A contest's rows end with a ``cause``.
     """
+    return score_sweep(sweep, policy, region, engine, title).errors
+
+
+def score_sweep(sweep: Sweep, policy: Policy, region: Region, engine: Engine, title: str) -> Scores:
+    """Return the table of `run_sweep`, with the pieces that hold the costs of the timed passes."""
     sweep.vet(policy)
     work = partial(_piece_errors, sweep, policy, region)
-    results = engine.run_pieces(work, list(sweep.pieces()), title)
+    results = engine.run_pieces(work, list(_pieces(sweep)), title)
     table = _error_table(sweep, region, results)
-    return _with_causes(table, sweep, results) if sweep.is_contest else table
+    if sweep.is_contest:
+        table = _with_causes(table, sweep, results)
+    return Scores(errors=table, pieces=results)
+
+
+def fits_models(sweep: Sweep, name: str, position: int) -> bool:
+    """Return whether the estimator ``name`` fits models, when its basis is that at ``position``.
+
+    It does if it has a function of its own, or if that basis is a regressor.
+    """
+    if name not in sweep.entrants:
+        return False
+    return main_method(sweep.estimators[name]) == "fit" or is_regressor(sweep.bases[position])
+
+
+def _pieces(sweep: Sweep) -> Iterator[Piece]:
+    """Yield the sweep's pieces. If any model is fitted, a first trial has a piece to itself."""
+    pairs = product(sweep.estimators, range(len(sweep.bases)))
+    has_models = any(fits_models(sweep, name, position) for name, position in pairs)
+    for piece in sweep.pieces():
+        if has_models and 0 in piece.trials and len(piece.trials) > 1:
+            yield replace(piece, trials=piece.trials[1:])
+            yield replace(piece, trials=FIRST_TRIAL)
+        else:
+            yield piece
 
 
 def _piece_errors(sweep: Sweep, policy: Policy, region: Region, piece: Piece) -> Arrays:
     """Return a piece's errors by each measure's name, and each estimator's ``cause`` of failure.
 
-    The errors are ``(estimators, trials, bases, errors_per_trial)``, and NaN after a failure.
+    The errors are ``(estimators, trials, bases, errors_per_trial)``, and NaN after a failure. The
+    ``seconds`` and ``model_calls`` are ``(estimators, bases)``, and NaN unless a pass ran alone.
     """
     paths = sweep.paths(policy, piece)
     shape = (len(sweep.estimators), len(piece.trials), len(sweep.bases), sweep.errors_per_trial)
     errors = {measure.name: np.full(shape, np.nan) for measure in measures_on(region, sweep)}
+    seconds = np.full((len(sweep.estimators), len(sweep.bases)), np.nan)
+    model_calls = np.full_like(seconds, np.nan)
     causes = dict.fromkeys(sweep.estimators, "")
     for family in sweep.families:
-        for outcome in _outcomes(sweep, region, piece, paths, sweep.space(family)):
+        for outcome in _outcomes(sweep, region, piece, paths, family):
             rows = [list(sweep.estimators).index(name) for name in outcome.estimators]
-            places = np.ix_(rows, range(len(piece.trials)), family)
+            places = np.ix_(rows, range(len(piece.trials)), outcome.positions)
             for measure_name, values in outcome.errors.items():
                 errors[measure_name][places] = values
+            seconds[np.ix_(rows, outcome.positions)] = outcome.seconds
+            model_calls[np.ix_(rows, outcome.positions)] = outcome.model_calls
             if outcome.cause:
                 causes |= dict.fromkeys(outcome.estimators, outcome.cause)
-    return {**errors, "cause": np.array(list(causes.values()))}
+    costs = {"seconds": seconds, "model_calls": model_calls}
+    return {**errors, **costs, "cause": np.array(list(causes.values()))}
 
 
 def _outcomes(
-    sweep: Sweep, region: Region, piece: Piece, paths: PathBatch, space: Space
-) -> list[_Outcome]:
-    """Score each of the sweep's estimators on a piece's ``paths``, with the bases of ``space``.
+    sweep: Sweep, region: Region, piece: Piece, paths: PathBatch, family: Sequence[int]
+) -> Iterator[_Outcome]:
+    """Score each of the sweep's estimators on a piece's ``paths``, with one ``family`` of bases.
 
-    Those that have a backward pass run together. If that fails in a contest, each runs alone, so
-    that one failure costs the others nothing. Fits never mix, so their numbers stay the same.
+    Those that have a backward pass run together, unless they are timed here. If that fails in a
+    contest, each runs alone, so that one failure costs the others nothing. Fits never mix, so their
+    numbers stay the same.
     """
+    space = sweep.space(family)
     runnable = with_truth(sweep.estimators, region.true_value)
-    outcomes = [
-        _Outcome([name], _best_fit_of_rollouts(sweep, paths, space, region))
-        for name in sweep.estimators
-        if name not in runnable
-    ]
-    if not runnable:
-        return outcomes
-    with Attempt(piece) if sweep.is_contest else nullcontext():
-        errors = run_together(sweep, runnable, paths, space, region)
-        return [*outcomes, _Outcome(list(runnable), errors)]
-    for name, estimator in runnable.items():
-        errors = {}
-        with Attempt(piece) as attempt:
-            errors = run_alone(sweep, name, estimator, paths, space, region=region).errors
-        outcomes.append(_Outcome([name], errors, attempt.cause))
-    return outcomes
+
+    def alone(name: str, positions: Sequence[int]) -> _Outcome:
+        """Return the errors and the cost of one estimator on the bases at these ``positions``."""
+        with _attempt(sweep, piece) as attempt:
+            run = run_alone(
+                sweep, name, runnable[name], paths, sweep.space(positions), region=region
+            )
+            return _Outcome(
+                [name], positions, run.errors, seconds=run.seconds, model_calls=run.model_calls
+            )
+        return _Outcome([name], positions, errors={}, cause=attempt.cause)
+
+    together: dict[str, AnyEstimator] = {}
+    for name in sweep.estimators:
+        if name not in runnable:
+            yield _Outcome([name], family, _best_fit_of_rollouts(sweep, paths, space, region))
+        elif piece.trials == FIRST_TRIAL and fits_models(sweep, name, family[0]):
+            yield from (alone(name, [position]) for position in family)
+        else:
+            together[name] = runnable[name]
+    if not together:
+        return
+    with _attempt(sweep, piece) as shared_pass:
+        errors = run_together(sweep, together, paths, space, region)
+    if shared_pass.cause:
+        yield from (alone(name, family) for name in together)
+    else:
+        yield _Outcome(list(together), family, errors)
+
+
+def _attempt(sweep: Sweep, piece: Piece) -> AbstractContextManager[Attempt]:
+    """Return a block in which a failure becomes a cause in a contest, and else ends the run."""
+    attempt = Attempt(piece)
+    return attempt if sweep.is_contest else nullcontext(attempt)
 
 
 def _best_fit_of_rollouts(sweep: Sweep, paths: PathBatch, space: Space, region: Region) -> Errors:

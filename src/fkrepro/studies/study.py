@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.core.accuracy import REGIONS, with_slopes, with_start
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.measures import RAE, START_VALUE, Measure
@@ -29,7 +30,7 @@ from fkrepro.studies import arguments, reference
 from fkrepro.studies.arguments import Estimators, Options
 from fkrepro.studies.bases import Bases, BasisEntry, chosen_bases
 from fkrepro.studies.reference import BestFit, measured_steps, rollout_region
-from fkrepro.studies.scoring import run_sweep
+from fkrepro.studies.scoring import run_sweep, score_sweep
 from fkrepro.studies.sweep import Sweep
 from fkrepro.studies.timing import pass_costs
 
@@ -69,9 +70,22 @@ class Study:
     labels: dict[str, str]
     steps: tuple[int, ...]
 
+    def require_size(self, engine: Engine) -> None:
+        """Raise if the sweep or its reference needs more memory or time than ``engine`` has."""
+        problem = self.sweep.problem
+        most_steps = max(self.steps, default=problem.steps)
+        replace(self.sweep, problem=with_steps(problem, most_steps)).require_memory(engine)
+        paths = self.region_paths or reference.REGION_PATHS  # the other defaults are larger
+        if self.rollouts is not None:
+            reference.require_size(problem, engine, paths=paths, rollouts=self.rollouts)
+        else:
+            kept_steps = 0 if self.region == "box" else math.gcd(*self.steps) or problem.steps
+            size.require_region(problem, paths, kept_steps)
+
     def errors(self, find_truth: FindTruth, engine: Engine) -> Table:
         """Run the sweep, and return its errors against the optimal value."""
-        self._start_workers(engine)
+        self.require_size(engine)
+        engine.start()
         truth = find_truth(self.sweep.problem)
         return run_sweep(self.sweep, truth.policy, self._region_of(truth), engine)
 
@@ -82,7 +96,8 @@ class Study:
 
         The reference is the rollouts of ``policy`` or, if that is ``None``, the optimal value.
         """
-        self._start_workers(engine)
+        self.require_size(engine)
+        engine.start()
         _warn_if_no_time_is_shared(self.steps)
         problem = self.sweep.problem
         reference_steps: float = problem.steps
@@ -157,13 +172,6 @@ class Study:
         used = {finest // steps * i for steps in self.steps for i in self._weights_on_grid(steps)}
         return sorted(used)
 
-    def _start_workers(self, engine: Engine) -> None:
-        """Raise if the sweep cannot fit in memory, and else start the workers in the background."""
-        most_steps = max(self.steps, default=self.sweep.problem.steps)
-        largest = replace(self.sweep, problem=with_steps(self.sweep.problem, most_steps))
-        largest.require_memory(engine)
-        engine.start()
-
     def _region_of(self, truth: GroundTruth) -> Region:
         """Return the chosen kind of region, with the values of ``truth`` on it."""
         build = partial(
@@ -209,8 +217,9 @@ def _measure(
     """
     sweep = replace(sweep, measures=(*sweep.measures, START_VALUE))
     title = f"{sweep.problem.steps} steps"
-    errors = run_sweep(sweep, policy, region, engine, title)
-    costs = pass_costs(sweep, policy, engine, f"{title}, times")
+    scores = score_sweep(sweep, policy, region, engine, title)
+    errors = scores.errors
+    costs = pass_costs(sweep, policy, scores, engine, f"{title}, times")
     time_columns = ("drift", "estimator", *sweep.basis_columns, "samples", "seconds")
     seconds = Table(time_columns, costs.select(time_columns))
     if with_limits:
@@ -296,11 +305,8 @@ def plan_sweep(
         fewest = reference.FEWEST_PATHS if has_policy else 2
         region_paths = validation.count("region_paths", region_paths, minimum=fewest)
     grids = () if steps is None else _checked_grids(problem, steps)
-    if rollouts is not None:
-        states = region_paths or reference.REGION_PATHS
-        reference.require_memory(problem, paths=states, rollouts=rollouts)
-        if len(sweep.entrants) < len(sweep.estimators):
-            reference.require_best_fit(sweep.sizes, states)
+    if rollouts is not None and len(sweep.entrants) < len(sweep.estimators):
+        reference.require_best_fit(sweep.sizes, region_paths or reference.REGION_PATHS)
     return Study(
         sweep=sweep,
         region=region,
@@ -342,7 +348,8 @@ def _checked_grids(problem: Problem, steps: int | Sequence[int]) -> tuple[int, .
     grids = arguments.counts("steps", steps)
     for grid in grids:
         if problem.steps % grid != 0:
-            divisors = [n for n in range(1, problem.steps + 1) if problem.steps % n == 0]
+            small = [n for n in range(1, math.isqrt(problem.steps) + 1) if problem.steps % n == 0]
+            divisors = sorted({*small, *(problem.steps // n for n in small)})
             raise FkreproError(
                 f"steps={grid} does not divide the problem's own {problem.steps} steps. Choose "
                 f"from {divisors}, or give the problem more steps."

@@ -26,7 +26,7 @@ def unquoted(value: object) -> str:
 
 def count(key: str, value: object, minimum: int = 1) -> int:
     """Return ``value`` as an int, or raise unless it is whole (1e3 is) and ``minimum`` or more."""
-    if is_number(value) and math.isfinite(value) and value == int(value) and value >= minimum:
+    if is_number(value) and minimum <= value < math.inf and value == int(value):
         return int(value)
     raise invalid(key, value, f"Use a whole number, {minimum} or more{unquoted(value)}.")
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.core.accuracy import path_region
 from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.interfaces import GroundTruth, Policy
@@ -27,12 +27,12 @@ from fkrepro.studies.leaderboard.edition import Edition
 from fkrepro.studies.leaderboard.entries import EXACTNESS, Entry
 from fkrepro.studies.leaderboard.gaps import INFINITE_GAP, UNKNOWN_GAP, Gap, Gaps, mean_over_trials
 from fkrepro.studies.reference import BestFit, rollout_region
-from fkrepro.studies.scoring import run_sweep
+from fkrepro.studies.scoring import Scores, score_sweep
 from fkrepro.studies.sweep import Piece, Sweep
 from fkrepro.studies.timing import pass_costs
 
 # A search for the best control tries many at once for each state of a gap's rollouts.
-_BYTES_PER_STATE = 2**13
+_FLOATS_PER_STATE = 1024
 
 # The paths on which the costs of a stored policy, and of doing nothing, are estimated.
 _COST_ROLLOUTS = 4000
@@ -97,27 +97,37 @@ class Contest:
     programme: Programme
     engine: Engine
 
+    def require_size(self) -> None:
+        """Raise if the sweep, its reference or the rollouts of a gap are too large to run."""
+        problem = self.entry.problem
+        rules = self.programme.rules
+        self._sweep(self.programme.entrants).require_memory(self.engine)
+        if self._has_stored_policy:
+            paths = rules.reference.paths
+            rollouts = rules.reference.rollouts
+            reference.require_size(problem, self.engine, paths=paths, rollouts=rollouts)
+        else:
+            size.require_region(problem, rules.region_paths, kept_steps=problem.steps)
+        gap = size.of_floats(rules.rollouts * problem.state_dim * _FLOATS_PER_STATE)
+        gap.require(f"rollouts={rules.rollouts}", "Use fewer rollouts.")
+
     def prepare(self) -> None:
-        """Check that the contest fits in memory, and compute the policy that it evaluates.
+        """Compute the policy that the contest evaluates, and keep it."""
+        _ = self._policy
 
-        A run prepares all contests first, so that no fault waits behind the work of others.
-        """
-        try:
-            self._sweep(self.programme.entrants).require_memory(self.engine)
-            self._require_memory()
-            _ = self._policy  # which is cached
-        except FkreproError as error:
-            raise FkreproError(f"{error} (In {self.entry}.)") from error
-
-    def errors(self, names: Collection[str]) -> Table:
+    def scores(self, names: Collection[str]) -> Scores:
         """Return the RAE of each of ``names`` in every trial, with the ``cause`` of any failure."""
         title = f"{self.entry}, {len(names)} estimators"
-        return run_sweep(self._sweep(names), self._policy, self._region, self.engine, title)
+        return score_sweep(self._sweep(names), self._policy, self._region, self.engine, title)
 
-    def costs(self, names: Collection[str]) -> Table:
-        """Return the time and model calls of a pass at the most samples, by drift and estimator."""
+    def costs(self, names: Collection[str], scores: Scores) -> Table:
+        """Return the time and model calls of a pass at the most samples, by drift and estimator.
+
+        A pass that was timed for the ``scores`` of the same ``names`` is not run again.
+        """
         sweep = replace(self._sweep(names), samples=(self._most_samples,))
-        return pass_costs(sweep, self._policy, self.engine, f"{self.entry}, {len(names)} times")
+        title = f"{self.entry}, {len(names)} times"
+        return pass_costs(sweep, self._policy, scores, self.engine, title)
 
     def policy_costs(self) -> PolicyCosts:
         """Return what the evaluated policy costs, and what it costs to do nothing.
@@ -207,16 +217,6 @@ class Contest:
                 )
             )
         return gaps
-
-    def _require_memory(self) -> None:
-        """Raise if the rollouts of the reference, or those of a gap, cannot fit in memory."""
-        problem = self.entry.problem
-        rules = self.programme.rules
-        if self._has_stored_policy:
-            size = rules.reference
-            reference.require_memory(problem, paths=size.paths, rollouts=size.rollouts)
-        needed = rules.rollouts * problem.state_dim * _BYTES_PER_STATE
-        validation.require_memory(needed, f"rollouts={rules.rollouts}", "Use fewer rollouts.")
 
     def _sweep(self, names: Collection[str]) -> Sweep:
         """Return the sweep of the estimators ``names`` over this entry's drifts and sample counts.

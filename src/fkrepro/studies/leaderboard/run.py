@@ -1,10 +1,12 @@
 """Runs a leaderboard's contests in turn, and gathers their results into its tables."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from fkrepro.core.estimator import AnyEstimator, main_method
+from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.results.changes import changes
 from fkrepro.results.columns import BASIS, BEST_FIT, LEADERBOARD, OPEN, YARDSTICK
@@ -31,9 +33,14 @@ def run_contests(programme: Programme, engine: Engine) -> tuple[Tables, Seconds]
     They run one at a time, so that the workers hold only one problem's reference.
     """
     pending = [Contest(entry, programme, engine) for entry in programme.entries]
+    # All contests are checked first, so that no fault waits behind the work of others.
+    for contest in pending:
+        with _naming(contest.entry):
+            contest.require_size()
     engine.start()
     for contest in pending:
-        contest.prepare()
+        with _naming(contest.entry):
+            contest.prepare()
     tables = _empty_tables()
     seconds = {}
     while pending:
@@ -48,6 +55,15 @@ def run_contests(programme: Programme, engine: Engine) -> tuple[Tables, Seconds]
             seconds[problem] = results.seconds
             tables["leaderboard_policies"].rows.append((problem, *contest.policy_costs()))
     return tables, seconds
+
+
+@contextmanager
+def _naming(entry: Entry) -> Iterator[None]:
+    """Add the name of ``entry`` to an error that arises within this block."""
+    try:
+        yield
+    except FkreproError as error:
+        raise FkreproError(f"{error} (In {entry}.)") from error
 
 
 def _empty_tables() -> Tables:
@@ -72,10 +88,11 @@ def _measure(
     all_names = list(names) if spot_check is None else [spot_check, *names]
     tables = _empty_tables()
     seconds = {}
-    errors = contest.errors(all_names)
+    scores = contest.scores(all_names)
+    errors = scores.errors
     causes = errors.select(["estimator", "cause"])
     if entry.is_scored:
-        costs = contest.costs(all_names)
+        costs = contest.costs(all_names, scores)
         errors = _with_tracks(errors, costs, contest.programme.entrants)
         seconds = _mean_seconds(costs)
         causes += costs.select(["estimator", "cause"])
