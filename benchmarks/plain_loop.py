@@ -51,7 +51,7 @@ def plain_steps(batch: PathBatch) -> tuple[list[PlainStep], Array]:
 
     steps = []
     for step in batch.transitions:
-        sigma = step.sigma[0, 0]
+        sigma = np.asarray(step.sigma)[0, 0]
         plain = PlainStep(
             x_mean=first_trial(step.x + step.sampling_drift),
             x_next=first_trial(step.x_next),

@@ -1,6 +1,7 @@
 """Measures fkrepro beside its baselines, in one run. Name parts to run only those.
 
-python benchmarks/speed.py [fig2] [workers] [additive] [grid] [dimensions] [growth] [commands]
+python benchmarks/speed.py [fig2] [workers] [additive] [diagonal] [grid] [dimensions] [growth]
+    [commands]
 """
 
 import subprocess
@@ -26,6 +27,7 @@ import fkrepro as fk
 from fkrepro.core.accuracy import box_region
 from fkrepro.core.paths import batch_of
 from fkrepro.execution.engine import Engine
+from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.least_squares import LeastSquares
 from fkrepro.results.columns import PAPER
 from fkrepro.results.table import DIVERGED
@@ -187,6 +189,38 @@ def additive() -> Iterator[Row]:
     yield Row(work="the same in 100-D, with its paths", measured=f"{memory:.0f} MB")
 
 
+def diagonal() -> Iterator[Row]:
+    """Yield the time and memory of paths and a pass with σ(x) = 0.2x, against a constant σ."""
+    basis = fk.make_basis("additive", degree=2)
+
+    def sample_and_fit(diffusion: float | Callable[..., Array], estimator: str) -> None:
+        basket = fk.Problem(
+            x0=np.ones(100),
+            horizon=1,
+            steps=10,
+            drift=lambda t, x, u: u * x,
+            diffusion=diffusion,
+            running_cost=lambda t, x, u: u[..., 0] ** 2,
+            terminal_cost=lambda x: np.square(x).sum(axis=-1),
+            control_bounds=([-1], [1]),
+        )
+        paths = fk.sample_paths(basket, lambda i, x: np.zeros((len(x), 1)), samples=1000)
+        fk.backward_pass(paths, fk.make_estimator(estimator), basis)
+
+    for estimator in ("taylor_noiseless", "exact_expectation"):
+        proportional = partial(sample_and_fit, lambda t, x: 0.2 * x, estimator)
+        constant = partial(sample_and_fit, 0.2, estimator)
+        times = paired(proportional, constant, pairs=7)
+        memory = peak_megabytes(proportional)
+        constant_memory = peak_megabytes(constant)
+        yield Row(
+            work=f"`{estimator}` with σ(x) = 0.2x in 100-D, with its paths",
+            measured=f"{times.first:.2f} s, {memory:.0f} MB",
+            against=f"a constant σ, {times.second:.2f} s, {constant_memory:.0f} MB",
+            ratio=f"time {times.ratio:.1f}×, memory {memory / constant_memory:.1f}×",
+        )
+
+
 def grid() -> Iterator[Row]:
     """Yield the time and error of the scalar problem's ground truth, against QuantEcon's."""
     problem = fk.make_problem("scalar_nonlinear")
@@ -336,7 +370,7 @@ def chosen_parts(parts: Sequence[Part]) -> list[Part]:
 
 def main() -> None:
     """Run the chosen parts on one thread, and print their rows as a Markdown table."""
-    parts = chosen_parts([fig2, workers, additive, grid, dimensions, growth, commands])
+    parts = chosen_parts([fig2, workers, additive, diagonal, grid, dimensions, growth, commands])
     blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
     print(f"BLAS: {blas['internal_api']} {blas['version']}, kernel {blas.get('architecture')}\n")
     print("| Work | Measured | Against | Ratio |\n|---|---|---|---|")

@@ -19,7 +19,7 @@ W_Q = "paths.noise - paths.corrections"
 WRONG = {
     continuous.feynman_kac_on_policy: {
         "the cost has the other sign": ("y - step.cost", "y + step.cost"),
-        "Z is σ∇V": ("2 * step.sigma.T @", "2 * step.sigma @"),
+        "Z is σ∇V": ("2 * sigma.T @", "2 * sigma @"),
     },
     continuous.feynman_kac_drifted: {
         "no correction is needed": ("step.noise - step.correction", "step.noise"),

@@ -22,6 +22,7 @@ from fkrepro.core.step import StepInputs
 from fkrepro.core.vetting.regressor import vetted_basis
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.diagonal import NoiseMatrix
 from fkrepro.runtime.copies import copy_object
 from fkrepro.runtime.factories import specimen_of, with_factory
 from fkrepro.runtime.process import keep_freed_memory, one_blas_thread, short_buffers
@@ -137,7 +138,7 @@ def regression_at(
     space: Space,
     i: int,
     x: Array,
-    sigma: Array,
+    sigma: NoiseMatrix,
     *,
     regress: Regress = Regression,
 ) -> Regression:

@@ -23,6 +23,7 @@ from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, dot
+from fkrepro.numerics.diagonal import NoiseMatrix
 from fkrepro.numerics.minimise import Indices, Objective, minimise
 
 
@@ -67,17 +68,17 @@ def taylor_q(problem: Problem, value: Value, i: int, x: Array, u: Array) -> Arra
     Ȳ and M̄ are those of Ṽᵢ₊₁ at X̄ = x + F(x, u). ``x`` and ``u`` broadcast against each other.
     """
     x_mean = x + problem.displacement(i, x, u)
-    sigma = problem.noise_matrix(i, x, u)
+    sigma = problem.compact_noise_matrix(i, x, u)
     return problem.step_cost(i, x, u) + taylor_mean(value, i + 1, x_mean, sigma)
 
 
-def taylor_mean(value: Value, i: int, x_mean: Array, sigma: Array) -> Array:
+def taylor_mean(value: Value, i: int, x_mean: Array, sigma: NoiseMatrix) -> Array:
     """Return Ṽᵢ(X̄) + ½tr(Σᵀ∇²Ṽᵢ(X̄)Σ), which is E Ṽᵢ(X̄ + ΣW) to second order."""
-    y_bar = value(i, x_mean)
     if isinstance(value, ValueFunction):  # it can find the trace without whole Hessians
-        return y_bar + value.noise_term(i, x_mean, sigma)
-    covariance = sigma @ sigma.swapaxes(-1, -2)
-    return y_bar + noise_term(covariance, value.hessian(i, x_mean))
+        return value.taylor_mean(i, x_mean, sigma)
+    matrices = np.asarray(sigma)
+    covariance = matrices @ matrices.swapaxes(-1, -2)
+    return value(i, x_mean) + noise_term(covariance, value.hessian(i, x_mean))
 
 
 def noise_term(covariance: Array, hessian: Array) -> Array:

@@ -11,6 +11,7 @@ import math
 import pickle
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,6 +26,7 @@ from fkrepro.core.vetting.policy import bounds_violation, is_built_in, vet_polic
 from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import DivergenceError, FkreproError, invalid, unknown_name
 from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec
+from fkrepro.numerics.diagonal import Diagonal, NoiseMatrix, broadcast, stored_rows
 from fkrepro.numerics.limits import ESCAPED
 from fkrepro.runtime import pickling, seeds
 from fkrepro.runtime.copies import copy_data, copy_object
@@ -41,7 +43,7 @@ Drift = str | SamplingDrift | None
 Streams = Sequence[np.random.Generator]
 """One random generator for each trial."""
 
-Sampling = Callable[[int, Array, Array, Array, Streams], Array]
+Sampling = Callable[[int, Array, Array, NoiseMatrix, Streams], Array]
 """A rule ``(i, x, F, Σ, streams) -> K``, for states ``(trials, samples, n)``."""
 
 
@@ -69,7 +71,7 @@ class Transition:
     x_next: Array
     policy_drift: Array
     sampling_drift: Array
-    sigma: Array
+    sigma: NoiseMatrix
     noise: Array
     cost: Array
     on_policy: bool
@@ -79,8 +81,8 @@ class Transition:
         """Return the same step as a batch that holds only this ``trial``."""
 
         def select(array: Array) -> Array:
-            """Keep one trial and its axis. An array without batch axes serves all trials."""
-            return array[trial, None] if array.ndim > 2 else array
+            """Keep one trial and its axis."""
+            return array[trial, None]
 
         return replace(
             self,
@@ -88,7 +90,7 @@ class Transition:
             x_next=select(self.x_next),
             policy_drift=select(self.policy_drift),
             sampling_drift=select(self.sampling_drift),
-            sigma=select(self.sigma),
+            sigma=self.sigma[trial, None] if self.sigma.ndim > 2 else self.sigma,
             noise=select(self.noise),
             cost=select(self.cost),
             control=select(self.control),
@@ -338,9 +340,11 @@ def _take_step(
     u = finite("policy", calls.control("policy", policy, i, x, problem.control_dim))
     policy_drift = finite("drift", problem.displacement(i, x, u))
     cost = finite("running_cost", problem.step_cost(i, x, u))
-    sigma = problem.noise_matrix(i, x, u)
-    if not np.isfinite(sigma).all():  # the error names a state, so it needs a Σ for each
-        finite("diffusion", np.broadcast_to(sigma, (*x.shape, problem.state_dim)))
+    sigma = problem.compact_noise_matrix(i, x, u)
+    if not np.isfinite(
+        stored_rows(sigma)
+    ).all():  # the error names a state, so it needs a Σ for each
+        finite("diffusion", stored_rows(broadcast(sigma, x.shape[:-1])))
 
     if sampling is None:
         sampling_drift = policy_drift
@@ -408,7 +412,9 @@ def _sampling_at_rate(rate: SamplingDrift, dt: float) -> Sampling:
     """Return the rule K = rate(tᵢ, x, rng)·Δt, which calls ``rate`` once for each trial."""
     name = "The sampling drift"
 
-    def sampling(i: int, x: Array, _policy_drift: Array, _sigma: Array, streams: Streams) -> Array:
+    def sampling(
+        i: int, x: Array, _policy_drift: Array, _sigma: NoiseMatrix, streams: Streams
+    ) -> Array:
         rates = np.empty_like(x)
         for trial, rng in enumerate(streams):
             rates[trial] = calls.call(name, i, x[trial], x.shape[2:], rate, i * dt, x[trial], rng)
@@ -420,7 +426,9 @@ def _sampling_at_rate(rate: SamplingDrift, dt: float) -> Sampling:
 def _sampling_with_kicks(size: float) -> Sampling:
     """Return the rule K = F - ΣD, where each component of D is normal with deviation ``size``."""
 
-    def sampling(_i: int, x: Array, policy_drift: Array, sigma: Array, streams: Streams) -> Array:
+    def sampling(
+        _i: int, x: Array, policy_drift: Array, sigma: NoiseMatrix, streams: Streams
+    ) -> Array:
         return policy_drift - size * matvec(sigma, _standard_normal_like(x, streams))
 
     return sampling
@@ -461,6 +469,20 @@ def path_bytes(problem: Problem, samples: int) -> int:
     """Return the bytes that the stored paths of one trial take."""
     n = problem.state_dim
     numbers_per_step = 4 * n + problem.control_dim + 1  # X, W, F and K, then u, then L
-    if callable(problem.diffusion):
-        numbers_per_step += n * n  # each sample may have a Σ of its own
+    numbers_per_step += noise_numbers(problem)
     return int(samples * (problem.steps + 1) * numbers_per_step * np.dtype(float).itemsize)
+
+
+def noise_numbers(problem: Problem) -> int:
+    """Return how many numbers the Σ of each sample takes, by the form that σ has at x₀.
+
+    A constant σ takes none, since all samples share it.
+    """
+    if not callable(problem.diffusion):
+        return 0
+    n = problem.state_dim
+    starts = np.tile(problem.x0, (2, 1))  # one state alone would seem to have a shared σ
+    with suppress(FkreproError), np.errstate(all="ignore"):  # σ may refuse the resting control
+        if isinstance(problem.compact_noise_matrix(0, starts, problem.resting_control), Diagonal):
+            return n
+    return n * n

@@ -187,10 +187,10 @@ class Step:
         """The next state without the noise, X̄ = Xᵢ + K, by equation (67)."""
         return self._inputs.transition.x_mean
 
-    @property
+    @cached_property
     def diffusion(self) -> Array:
         """The noise matrix Σ, ``(..., n, n)``."""
-        return np.broadcast_to(self._sigma, (*self.x.shape, self.x.shape[-1]))
+        return np.broadcast_to(np.asarray(self._sigma), (*self.x.shape, self.x.shape[-1]))
 
     @property
     def correction(self) -> Array:

@@ -12,6 +12,7 @@ from fkrepro.core.problem import Problem, round_off
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import quadratic
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.diagonal import NoiseMatrix, columns_of, stored_rows
 from fkrepro.numerics.limits import HUGE, SINGULAR
 from fkrepro.numerics.minimise import Indices, minimise
 from fkrepro.numerics.quadratic import Composite, Quadratic, times
@@ -111,7 +112,11 @@ def minimise_quadratic_q(problem: Problem, value: Value, i: int, x: Array) -> Ar
 
 
 def minimise_q_by_newton(
-    problem: Problem, value: Value, i: int, x: Array, expected: Callable[[Array, Array], Array]
+    problem: Problem,
+    value: Value,
+    i: int,
+    x: Array,
+    expected: Callable[[Array, NoiseMatrix], Array],
 ) -> Array | None:
     """Return controls ``(count, m)`` at a local minimum of Q̃ᵢ, or ``None`` if F is not affine in u.
 
@@ -120,10 +125,10 @@ def minimise_q_by_newton(
     probes = _probes_for(problem, x)
     if not _has_affine_displacement(probes, i, x):
         return None
-    sigma = probes.problem.noise_matrix(i, x)
+    sigma = probes.problem.compact_noise_matrix(i, x)
     # The sum of many columns stands for them all, exactly so for an additive Ṽ and a diagonal Σ.
     has_many_columns = problem.state_dim > _MOST_COLUMNS
-    columns = [sigma.sum(axis=-1)] if has_many_columns else np.moveaxis(sigma, -1, 0)
+    columns = [stored_rows(sigma).sum(axis=-1)] if has_many_columns else list(columns_of(sigma))
 
     def expected_value_and_slope(means: Array) -> tuple[Array, Array]:
         """Return Ṽᵢ₊₁ + ½tr(M̄) and its gradient ``(n, count)``, at the points X̄ ``(n, count)``."""
@@ -214,7 +219,11 @@ def _probes_for(problem: Problem, x: Array) -> Probes:
 
 def _has_affine_displacement(probes: Probes, i: int, x: Array) -> bool:
     """Return whether the displacement F of a whole step is affine in u, given that f is."""
-    return probes.problem.has_euler_steps or probes.is_affine(probes.problem.displacement, i, x)
+    if probes.problem.has_euler_steps:
+        return True
+    displacement = probes.problem.displacement
+    # A curved F nearly always shows at the first state, which spares us the test of all the others.
+    return probes.is_affine(displacement, i, x[:1]) and probes.is_affine(displacement, i, x)
 
 
 def _quadratic_q(probes: Probes, value: Value, i: int, x: Array) -> Quadratic | None:

@@ -19,6 +19,7 @@ from fkrepro.core.fitting.space import Space
 from fkrepro.core.vetting.calls import as_numbers
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.diagonal import NoiseMatrix
 from fkrepro.numerics.limits import ALIKE, DIVERGED_VALUE
 from fkrepro.runtime import seeds
 
@@ -30,7 +31,7 @@ class ModelRegression(Regression):
     """
 
     def __init__(
-        self, space: Space, i: int, x: Array, sigma: Array, trial_seeds: Sequence[int]
+        self, space: Space, i: int, x: Array, sigma: NoiseMatrix, trial_seeds: Sequence[int]
     ) -> None:
         super().__init__(space, i, x)
         self._regressor = cast("Regressor", space.basis)

@@ -15,6 +15,7 @@ from fkrepro import validation
 from fkrepro.core.fitting.fit import Fit, Fitted
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.diagonal import NoiseMatrix, broadcast, reshaped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +30,7 @@ class FittedFunction:
     """
 
     _fit: Fitted
+    takes_diagonal_noise = True
 
     def __call__(self, x: ArrayLike) -> Array:
         """Return Ṽ(x), as ``(...)``."""
@@ -42,17 +44,28 @@ class FittedFunction:
         """Return ∇²Ṽ(x), as ``(..., n, n)``."""
         return self._evaluate(lambda points: self._fit.hessian(self._fit.at(points)), x)
 
-    def expectation(self, x: Array, sigma: Array) -> Array:
+    def expectation(self, x: Array, sigma: NoiseMatrix) -> Array:
         """Return E Ṽ(x + ΣW), for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
         return self._evaluate(
             lambda points: self._fit.expectation(points, _sigma_of_batch(sigma, x)), x
         )
 
-    def noise_term(self, x: Array, sigma: Array) -> Array:
+    def noise_term(self, x: Array, sigma: NoiseMatrix) -> Array:
         """Return ½tr(Σᵀ∇²Ṽ(x)Σ), for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
         fit = self._fit
         sigma = _sigma_of_batch(sigma, x)
         return self._evaluate(lambda points: fit.m_bar(fit.at(points), sigma).trace() / 2, x)
+
+    def taylor_mean(self, x: Array, sigma: NoiseMatrix) -> Array:
+        """Return Ṽ(x) plus its `noise_term`, from one table of the basis."""
+        fit = self._fit
+        sigma = _sigma_of_batch(sigma, x)
+
+        def of_batch(points: Array) -> Array:
+            at = fit.at(points)
+            return fit.value(at) + fit.m_bar(at, sigma).trace() / 2
+
+        return self._evaluate(of_batch, x)
 
     def _evaluate(self, of_batch: Callable[[Array], Array], x: ArrayLike) -> Array:
         """Return the function ``of_batch`` at any states ``x``, with their leading axes.
@@ -66,11 +79,11 @@ class FittedFunction:
         return np.array(result).reshape(shape)[()]  # a single number becomes a scalar
 
 
-def _sigma_of_batch(sigma: Array, x: Array) -> Array:
+def _sigma_of_batch(sigma: NoiseMatrix, x: Array) -> NoiseMatrix:
     """Return Σ as one matrix ``(n, n)``, or as ``(1, 1, points, n, n)`` for the states ``x``."""
     if sigma.ndim == 2:
         return sigma
-    return np.broadcast_to(sigma, (*x.shape, x.shape[-1])).reshape(1, 1, -1, *sigma.shape[-2:])
+    return reshaped(broadcast(sigma, x.shape[:-1]), (1, 1, -1))
 
 
 class ValueFunction:
@@ -110,9 +123,9 @@ class ValueFunction:
         self._warn_if_flat(i)
         return self.at_step(i).hessian(x)
 
-    def noise_term(self, i: int, x: Array, sigma: Array) -> Array:
-        """Return ½tr(Σᵀ∇²Ṽᵢ(x)Σ), for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
-        return self.at_step(i).noise_term(x, sigma)
+    def taylor_mean(self, i: int, x: Array, sigma: NoiseMatrix) -> Array:
+        """Return Ṽᵢ(x) + ½tr(Σᵀ∇²Ṽᵢ(x)Σ), for Σ of the shape ``(n, n)`` or ``(..., n, n)``."""
+        return self.at_step(i).taylor_mean(x, sigma)
 
     def plot(
         self,
@@ -165,8 +178,10 @@ class ValueFunction:
 
     def _warn_if_flat(self, i: int) -> None:
         """Warn if the samples of step i coincide in a state, so that Ṽᵢ has no slope along it."""
+        if not self.warns_if_flat:
+            return
         low, high = self._fit_of_step(i).frame.corners()
-        if self.warns_if_flat and (low == high).any():
+        if (low == high).any():
             warnings.warn(
                 f"The samples of step {i} coincide in the states {np.flatnonzero(low == high)}, "
                 "so the fit knows no slope along them. Give the problem an x0_spread.",

@@ -18,7 +18,8 @@ import numpy as np
 import fkrepro as fk
 from fkrepro.core.estimator_calls import TargetSource
 from fkrepro.core.fitting.value import FittedFunction
-from fkrepro.numerics.arrays import Array, dot
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.diagonal import NoiseMatrix, variances_along
 from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.plugins.estimators._hidden_layer import (
     LayerRegression,
@@ -209,6 +210,7 @@ class NetworkFunction:
     input_weights: Array
     biases: Array
     output_weights: Array
+    takes_diagonal_noise = True
 
     def __call__(self, x: Array) -> Array:
         """Return Ṽ(x), as ``(points,)``."""
@@ -225,10 +227,9 @@ class NetworkFunction:
         curvatures = smooth_ramp(self._unit_inputs(x)).curvature * self.output_weights
         return self.linear.hessian(x) + (w.T * curvatures[:, None]) @ w
 
-    def expectation(self, x: Array, sigma: Array) -> Array:
+    def expectation(self, x: Array, sigma: NoiseMatrix) -> Array:
         """Return E Ṽ(x + ΣW), from E ψ(t + sW) = rψ(t/r) with r = √(1 + s²)."""
-        input_noise = self.input_weights @ sigma
-        width = np.sqrt(1 + dot(input_noise, input_noise))
+        width = np.sqrt(1 + variances_along(self.input_weights, sigma))
         unit_means: Array = width * smooth_ramp(self._unit_inputs(x) / width).value
         return self.linear.expectation(x, sigma) + unit_means @ self.output_weights
 

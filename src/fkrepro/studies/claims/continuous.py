@@ -126,7 +126,8 @@ def _largest_gaps(problem: LinearQuadratic, drift: str | None, seed: int) -> Arr
     y = value(0, problem.x0)
     largest_gap = np.zeros(())
     for step in walk(problem, policy, drift, _PATHS_PER_GROUP, group_seeds):
-        z = transform(2 * step.sigma.T @ curvature(step.index), step.x)  # since ∇V = 2Px
+        sigma = np.asarray(step.sigma)
+        z = transform(2 * sigma.T @ curvature(step.index), step.x)  # since ∇V = 2Px
         y = y - step.cost + dot(z, step.noise - step.correction)
         gap = np.abs(y - value(step.index + 1, step.x_next))
         largest_gap = np.maximum(largest_gap, gap)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from fkrepro.core.fitting.fit import Fitted
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.numerics.arrays import Array, dot
+from fkrepro.numerics.diagonal import NoiseMatrix
 
 
 class Confined(ValueFunction):
@@ -68,9 +69,9 @@ class Confined(ValueFunction):
         """
         return self._fitted.hessian(i, self._nearest_in_box(i, x))
 
-    def noise_term(self, i: int, x: Array, sigma: Array) -> Array:
-        """Return the fit's ½tr(Σᵀ∇²ṼᵢΣ) at the point of its samples' box nearest to ``x``."""
-        return self._fitted.noise_term(i, self._nearest_in_box(i, x), sigma)
+    def taylor_mean(self, i: int, x: Array, sigma: NoiseMatrix) -> Array:
+        """Return the value at ``x``, plus the fit's ½tr(Σᵀ∇²ṼᵢΣ) at the box's nearest point."""
+        return self(i, x) + self._fitted.at_step(i).noise_term(self._nearest_in_box(i, x), sigma)
 
     def is_outside(self, i: int, x: Array) -> NDArray[np.bool_]:
         """Return whether each of the states ``x`` lies outside the box of step i's samples."""

@@ -136,7 +136,8 @@ class Gaps:
                 u_policy = control("policy", policy, i, x, problem.control_dim)
                 u_optimal = control("policy", self.truth.policy, i, x, problem.control_dim)
                 u = np.stack([u_policy, u_optimal])  # what follows has a first axis for these two
-                noise = matvec(problem.noise_matrix(i, x, u), rng.standard_normal(x.shape))
+                sigma = problem.compact_noise_matrix(i, x, u)
+                noise = matvec(sigma, rng.standard_normal(x.shape))
                 next_mean = x + problem.displacement(i, x, u)
                 if not np.isfinite(next_mean).all():
                     return INFINITE_GAP
