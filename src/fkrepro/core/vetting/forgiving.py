@@ -9,6 +9,7 @@ import numpy as np
 from fkrepro.core.problem import Problem, View
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.diagonal import NoiseMatrix
 
 # A batch on which a function raises is halved this many times, to find the points that it takes.
 _HALVINGS = 6
@@ -37,6 +38,13 @@ class Forgiving(View):
         n = self.state_dim
         arrays = (x, u) if u is not None and self.has_controlled_noise else (x,)
         return _result_or_nan(partial(self.whole.noise_matrix, i), (n, n), *arrays)
+
+    def compact_noise_matrix(self, i: int, x: Array, u: Array | None = None) -> NoiseMatrix:
+        """Return Σᵢ(x, u) in its compact form or, if the diffusion raises, as `noise_matrix`."""
+        try:
+            return self.whole.compact_noise_matrix(i, x, u)
+        except FkreproError:
+            return self.noise_matrix(i, x, u)
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         """Return Lᵢ(x, u), with NaN where the running cost raises."""
