@@ -88,6 +88,13 @@ def lowest(session: nox.Session) -> None:
 
 
 @nox.session
+def torch(session: nox.Session) -> None:
+    """Run the tests that need PyTorch, which the package itself does not. They use only the CPU."""
+    install(session, "--editable", ".", *GROUPS["tests"], *GROUPS["torch"])
+    session.run("pytest", "tests/torch", *session.posargs)
+
+
+@nox.session
 def lint(session: nox.Session) -> None:
     """Check the style, and that imports point one way."""
     install(session, "--editable", ".", *GROUPS["lint"])
@@ -150,7 +157,8 @@ def benchmarks(session: nox.Session) -> None:
 def pin(session: nox.Session) -> None:
     """Write constraints.txt again from pyproject.toml. Pass -- --upgrade for newer versions."""
     session.install("uv")
-    groups = [f"--group={name}" for name in GROUPS]
+    # PyTorch is pinned in its group, since what it depends on differs from build to build.
+    groups = [f"--group={name}" for name in GROUPS if name != "torch"]
     options = ["--universal", "--no-header", "--no-annotate", "--all-extras", "--quiet"]
     output = ["--python-version=3.11", "--output-file=constraints.txt"]
     session.run(

@@ -38,3 +38,12 @@ jobs:
           python-version: "3.11"
       - run: pip install nox
       - run: nox -s lowest
+  torch:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: pip install nox
+      - run: nox -s torch
