@@ -7,6 +7,7 @@ from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
 from fkrepro.cli.stored_leaderboard import stored_leaderboard
 from fkrepro.registry.problem_files import problem_choice
+from fkrepro.registry.schema import Settings
 from fkrepro.report.console import say
 from fkrepro.report.leaderboard.scores import scores_as_text
 from fkrepro.studies.leaderboard.api import plan_leaderboard, recorded_rules
@@ -24,14 +25,14 @@ def run(config: LeaderboardConfig, job: Job) -> None:
 
 
 def _compute(config: LeaderboardConfig, job: Job) -> LeaderboardRun:
-    """Run the contests, and give ``job`` their settings, labels and data files."""
-    changes = {key: getattr(config, key) for key in (*SIZE_KEYS, "suite")}
-    if config.trends != "edition":
-        changes["trends"] = config.trends or []
+    """Run the leaderboard's contests with checkpoints, and return their results.
+
+    ``job`` gets their settings, labels and data files.
+    """
     plan = plan_leaderboard(
-        changed_rules(config.edition, changes),
+        changed_rules(config.edition, _changes_to_rules(config)),
         estimators=config.estimators,
-        options=config.estimator,
+        options=config.estimator,  # the keys estimator.NAME.OPTION
         problems=config.problems,
         seed=job.seed,
         reuse=config.reuse,
@@ -53,6 +54,19 @@ def _compute(config: LeaderboardConfig, job: Job) -> LeaderboardRun:
     )
     job.files |= board.data_files()
     return board
+
+
+def _changes_to_rules(config: LeaderboardConfig) -> Settings:
+    """Return the settings with which ``config`` overrides the rules of its edition.
+
+    ``trends`` is "edition" to keep the edition's, null for none, or else the user's own list or
+    changes to single trends.
+    """
+    changes = {key: getattr(config, key) for key in (*SIZE_KEYS, "suite")}
+    keeps_trends_of_edition = config.trends == "edition"
+    if not keeps_trends_of_edition:
+        changes["trends"] = config.trends or []
+    return changes
 
 
 main = partial(launch, "leaderboard", LeaderboardConfig, run)

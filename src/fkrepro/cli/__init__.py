@@ -80,7 +80,8 @@ def _complete_in_shell(arguments: list[str]) -> None:
         return
     program, _, line = os.environ.get("COMP_LINE", "").partition(" ")
     command, space, rest = line.lstrip().partition(" ")
-    if not space:
+    is_typing_command = not space
+    if is_typing_command:
         print(" ".join(name for name in [*COMMANDS, *_TOOLS] if name.startswith(command)))
     elif command in COMMANDS:
         os.environ["COMP_LINE"] = f"{program} {rest}"  # Hydra knows nothing of our commands

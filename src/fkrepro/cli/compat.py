@@ -12,7 +12,7 @@ _LATER_FILES = (
 
 
 def predates(folder: Path, file: str) -> bool:
-    """Return whether ``folder`` lacks ``file``, and an earlier release did not write that file."""
+    """Return whether ``folder`` lacks ``file``, and may be from a release that never wrote it."""
     return file in _LATER_FILES and not (folder / file).exists()
 
 

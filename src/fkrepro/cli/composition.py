@@ -19,7 +19,8 @@ from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.registry.active import activate, using
 from fkrepro.registry.plugins import Registry
 from fkrepro.registry.resolver import (
-    GROUPS,
+    PLUGIN_GROUPS,
+    ROOT_GROUP,
     SELF,
     GroupEntry,
     Resolver,
@@ -33,7 +34,10 @@ from fkrepro.registry.yaml_files import REMOVED, SUFFIXES, is_yaml_name
 _FIGURES = ("fig1", "fig2", "fig3")
 """The keys under which ``claims`` and ``reproduce`` hold the whole config of a figure."""
 
-_CHOICE_KEYS = [*GROUPS, *(f"{figure}.{group}" for figure in _FIGURES for group in GROUPS)]
+_CHOICE_KEYS = [
+    *PLUGIN_GROUPS,
+    *(f"{figure}.{group}" for figure in _FIGURES for group in PLUGIN_GROUPS),
+]
 """Every key that chooses a problem or a basis."""
 
 
@@ -64,13 +68,17 @@ class Composition:
         return self._resolver.files
 
     def prepare(self, config_name: str | None, arguments: Sequence[str]) -> list[str]:
-        """Store `PRIMARY` and all that it draws on, and return the overrides to give to Hydra."""
+        """Put the command's config and the user's files into Hydra's store, and return overrides.
+
+        They are the ``arguments`` in Hydra's grammar, with each file under its stored name. The
+        plugin files that are named are imported, so that their problems and bases can be chosen.
+        """
         parsed = [overrides.parse(argument) for argument in arguments]
-        with using(()):  # the plugins are loaded as the command line and the files name them
+        with using(plugins=()):  # it starts with no plugin files, and gets those that are named
             self._load_command_line_plugins(parsed)
             self._store_primary(config_name)
             lines = self._override_lines(parsed)
-            for group in GROUPS:
+            for group in PLUGIN_GROUPS:
                 if group in self._keys:
                     store_all_plugins(group)  # for --help and for completion in a shell
         if self._config_dir is not None and not self.files:
@@ -91,16 +99,16 @@ class Composition:
         """Store the config that joins our defaults for the command with the user's main file."""
         defaults = ["common", "invocation", self._command]
         if config_name or self._config_dir:
-            path = self._find("", config_name or self._command)
+            path = self._find(ROOT_GROUP, config_name or self._command)
             if path is not None:
-                defaults.append(self._store_file("", path))
+                defaults.append(self._store_file(ROOT_GROUP, path))
             elif config_name:
                 folder = self._config_dir or "this folder"
                 raise FkreproError(
                     f"--config-name {config_name} is not a file in {folder}. "
                     "Check the name, and give its folder as --config-dir."
                 )
-        store("", PRIMARY, {"defaults": [*defaults, SELF]})
+        store(ROOT_GROUP, PRIMARY, {"defaults": [*defaults, SELF]})
 
     # The command line
 
@@ -124,7 +132,8 @@ class Composition:
         if files := self._files_of_users_group(override):
             stored_names = [self._store_file(key, path) for path in files]
             return f"{line.partition('=')[0]}={','.join(stored_names)}"
-        if override.is_delete() and key.startswith(("suite.", "trends.")) and top_key in self._keys:
+        is_leaderboard_rule = key.startswith(("suite.", "trends.")) and top_key in self._keys
+        if override.is_delete() and is_leaderboard_rule:
             return f"++{key}='{REMOVED}'"  # it is in an edition's file, which Hydra never sees
         if key.startswith("hydra") or override.is_delete():
             return line
@@ -133,7 +142,8 @@ class Composition:
         if key in _CHOICE_KEYS and not isinstance(override.value(), dict):
             return self._choice_line(override)
         if "." in key:
-            # The options of plugins are in no YAML file. Their factories and our schema check them.
+            # With ++, Hydra accepts a key that no YAML file lists, such as a plugin's option. The
+            # factories and our schema check those.
             return f"++{line.lstrip('+')}"
         return line
 
@@ -141,16 +151,18 @@ class Composition:
         """Return the files that ``+study=a`` chooses from ``study/`` in the config folder.
 
         The list is empty unless the key is such a folder, and has a file for each of the values.
+        It is also empty for ``problem`` and ``basis``, whose values may name plugins.
         """
         group = override.key_or_group
-        if group in GROUPS or not (self._config_dir and (self._config_dir / group).is_dir()):
+        has_folder = self._config_dir is not None and (self._config_dir / group).is_dir()
+        if group in PLUGIN_GROUPS or not has_folder:
             return []
         paths = [self._find(group, name) for name in self._chosen_names(group, override)]
         files = [path for path in paths if path is not None]
         return files if len(files) == len(paths) else []
 
     def _choice_line(self, override: Override) -> str:
-        """Return the line for Hydra of an override such as ``problem=NAME`` or its sweep."""
+        """Store what an override such as ``problem=NAME`` chooses, and return Hydra's line."""
         group = override.key_or_group.rpartition(".")[2]
         key = override.package or override.key_or_group
         value = override.value()
@@ -166,18 +178,21 @@ class Composition:
         return f"{_group_at(key, group)}={','.join(stored_names)}"
 
     def _chosen_names(self, group: str, override: Override) -> list[str]:
-        """Return the names that an override chooses. A glob covers plugins and the user's files."""
+        """Return the names that an override chooses from ``group``.
+
+        A glob is matched against the user's files, and against the plugins, which it also stores.
+        """
         pattern = override.value()
         if not isinstance(pattern, Glob):
             return [str(name) for name in overrides.values(override)]
-        names = set(store_all_plugins(group)) if group in GROUPS else set()
+        names = set(store_all_plugins(group)) if group in PLUGIN_GROUPS else set()
         if self._config_dir:
             paths = (self._config_dir / group).glob("*")
             names |= {path.stem for path in paths if path.suffix in SUFFIXES}
         return pattern.filter(sorted(names))
 
     def _store_choice(self, group: str, name: str) -> str:
-        """Return the stored name of the problem or basis that the command line calls ``name``."""
+        """Store the file or plugin ``name`` from the command line, and return its stored name."""
         if path := self._find(group, name):
             return self._store_file(group, path)
         if is_yaml_name(name):
@@ -202,16 +217,21 @@ class Composition:
     # The user's files
 
     def _store_file(self, group: str, path: Path) -> str:
-        """Store a user's file and those that it includes, and return its name in the store."""
+        """Put a user's file and those that it includes into Hydra's store, and return its name.
+
+        The files of its key ``plugins`` are loaded, unless the command line names others.
+        """
         if path in self._stored_names:
             return self._stored_names[path]
         name = f"file{len(self._stored_names)}_{path.stem}"
-        self._stored_names[path] = store(group, name, {})  # it may include itself
+        # An empty config reserves the name, or a file that includes itself would recurse forever.
+        self._stored_names[path] = store(group, name, content={})
         file = self._resolver.read(path)
         plugins = file.content.get("plugins")
         if plugins and not self._command_line_names_plugins:
             _load_plugins(plugins if isinstance(plugins, list) else [plugins])
-        if group in GROUPS:
+        is_problem_or_basis = group in PLUGIN_GROUPS
+        if is_problem_or_basis:
             content = self._plugin_file_content(group, path)
         else:
             content = self._config_file_content(group, path)
@@ -235,7 +255,7 @@ class Composition:
         # A problem's file may also choose a basis in its defaults list.
         defaults: list[Value] = [SELF]
         for entry in map(GroupEntry.of, defaults_of(path, file.content)):
-            if entry and entry.group in GROUPS and entry.key != group:
+            if entry and entry.chooses_plugin and entry.key != group:
                 content.pop(entry.key, None)
                 defaults.append(self._override_entry(path, entry.key))
         return {**content, "defaults": defaults}
@@ -251,7 +271,7 @@ class Composition:
         defaults = []
         for entry in defaults_of(path, content):
             choice = GroupEntry.of(entry)
-            if choice and choice.group in GROUPS:
+            if choice and choice.chooses_plugin:
                 chosen_keys.append(choice.key)
             elif entry != self._command:  # the primary config has included that already
                 defaults.append(self._stored_entry(path, group, entry))
@@ -265,7 +285,10 @@ class Composition:
         return content
 
     def _stored_entry(self, path: Path, group: str, entry: Value) -> Value:
-        """Return an entry of the defaults of ``path``, with a user's file by its stored name."""
+        """Return an entry of the defaults of ``path``, as Hydra needs it.
+
+        If it names a user's file, that file is stored, and its stored name takes its place.
+        """
         choice = GroupEntry.of(entry)
         if choice is None:
             included = self._resolver.find(group, str(entry), named_in=path)
@@ -279,7 +302,8 @@ class Composition:
     def _take_choice(self, path: Path, content: Settings, key: str) -> bool:
         """Take a choice of plugin under ``key`` out of ``content``, and return whether it had one.
 
-        Options without a name choose no plugin. They stay, and apply to whichever is chosen.
+        Options without a name choose no plugin. They stay, and apply to whichever is chosen. A
+        plugin with options is stored, so that it keeps them if the command line names it too.
         """
         value = value_at(content, key)
         if isinstance(value, list):
@@ -293,18 +317,20 @@ class Composition:
             return True
         selection = self._resolver.selection(path, key)
         # Hydra applies these last, so they also win over the same options in an included file.
+        includes_files = "defaults" in value
         parent[group] = {
             name: item
             for name, item in selection.changes.items()
-            if name in value or "defaults" in value
+            if name in value or includes_files
         }
-        is_choice = bool(selection.plugin) and not value.keys() <= selection.changes.keys()
+        only_changes_options = value.keys() <= selection.changes.keys()
+        is_choice = bool(selection.plugin) and not only_changes_options
         if is_choice:
             self._configured[key, str(selection.plugin["name"])] = self._store_selection(path, key)
         return is_choice
 
     def _override_entry(self, path: Path, key: str) -> dict[str, str]:
-        """Return the entry of a defaults list that makes the choice of ``path`` for ``key``."""
+        """Store the plugin that ``path`` chooses for ``key``, and return its defaults entry."""
         group = key.rpartition(".")[2]
         return {f"override /{_group_at(key, group)}": self._store_selection(path, key)}
 
@@ -319,7 +345,11 @@ class Composition:
         return store(group, f"{self._stored_names[path]}_{key}", selection.plugin)
 
     def _adapt_hydra_settings(self, content: Settings) -> None:
-        """Expand ``~`` in a file's folders for Hydra, and prepare its ``hydra.sweeper.params``."""
+        """Change the settings under ``hydra`` in a file's ``content``, in place.
+
+        ``~`` is expanded in the output folders. Each of ``hydra.sweeper.params`` is rewritten as an
+        override on the command line is, which stores the files that it names.
+        """
         for mode in ("run", "sweep"):
             folder = value_at(content, f"hydra.{mode}.dir")
             if folder is not None:

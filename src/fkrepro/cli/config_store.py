@@ -5,7 +5,7 @@ import re
 from hydra.core.config_store import ConfigStore
 
 from fkrepro.registry.active import active_registry
-from fkrepro.registry.resolver import packaged_file
+from fkrepro.registry.resolver import ROOT_GROUP, packaged_file
 from fkrepro.registry.schema import Settings
 
 PRIMARY = "fkrepro_run"
@@ -13,9 +13,14 @@ PRIMARY = "fkrepro_run"
 
 
 def store(group: str, name: str, content: Settings, package: str | None = None) -> str:
-    """Store a config, and return its name in the store, which needs no quotes in an override."""
+    """Store a config for Hydra, and return its stored name, which needs no quotes in an override.
+
+    ``package`` is where its keys go in the composed config, which is under ``group`` by default.
+    """
+    # A leading digit, and each character that no identifier has, becomes _ and its code in hex.
     stored_name = re.sub(r"\W|^\d", lambda match: f"_{ord(match[0]):x}", name, flags=re.ASCII)
-    ConfigStore.instance().store(stored_name, content, group=group or None, package=package)
+    hydra_group = None if group == ROOT_GROUP else group
+    ConfigStore.instance().store(stored_name, content, group=hydra_group, package=package)
     return stored_name
 
 

@@ -31,7 +31,7 @@ class KeepForeignFile(Callback):
     """Keeps Hydra from overwriting a multirun.yaml that no run of ours wrote."""
 
     def on_multirun_start(self, config: DictConfig, **_: object) -> None:
-        """Move such a file aside, just before Hydra writes its own."""
+        """Move aside a multirun.yaml that no run of ours wrote, before Hydra overwrites it."""
         path = Path(config.hydra.sweep.dir, "multirun.yaml")
         if path.is_file() and f"config_name: {PRIMARY}".encode() not in path.read_bytes():
             move_aside(path)
@@ -50,6 +50,7 @@ def run(task: Callable[[DictConfig], None], flags: argparse.Namespace) -> None:
 
     Errors are raised, where Hydra would print them.
     """
+    # With this, our config files can write ${fkrepro.home:PATH} to expand a ~.
     OmegaConf.register_new_resolver("fkrepro.home", expand_home, replace=True)
     as_main = hydra.main(config_path="pkg://fkrepro.conf", config_name=PRIMARY, version_base="1.3")
     with (
@@ -76,6 +77,7 @@ class _TextHelpParser(argparse.ArgumentParser):
     """A parser that turns each help into text. Hydra 1.3 has one that Python 3.14 refuses."""
 
     def add_argument(self, *names: str, **options: Value) -> argparse.Action:
+        """Add an argument with its help turned into a string, as Python 3.14 demands."""
         if "help" in options:
             options["help"] = str(options["help"])
         return super().add_argument(*names, **options)
@@ -83,7 +85,7 @@ class _TextHelpParser(argparse.ArgumentParser):
 
 @contextmanager
 def _repaired_parser() -> Iterator[None]:
-    """Within this block, Hydra builds its parser of flags as a `_TextHelpParser`."""
+    """Within this block, Hydra builds its parser of flags from a class that suits Python 3.14."""
     our_argparse = SimpleNamespace(ArgumentParser=_TextHelpParser)
     with _replaced(vars(utils), "argparse", our_argparse):
         yield

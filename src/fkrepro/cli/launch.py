@@ -23,6 +23,7 @@ from fkrepro.cli.job import Job
 from fkrepro.errors import FkreproError, describe, unknown_name
 from fkrepro.registry.active import using
 from fkrepro.registry.plugins import Registry
+from fkrepro.registry.resolver import ROOT_GROUP
 from fkrepro.registry.schema import Config, Settings, Value, fill, keys_of
 from fkrepro.report.console import say
 
@@ -77,7 +78,7 @@ def launch(
 def _store_invocation(experiment: _Experiment[Config]) -> None:
     """Store the config that gives Hydra the command's default folder, and its help."""
     help_text = {"app_name": experiment.command, "header": COMMANDS[experiment.command].summary}
-    store("", "invocation", {"out": experiment.default_out, "hydra": {"help": help_text}})
+    store(ROOT_GROUP, "invocation", {"out": experiment.default_out, "hydra": {"help": help_text}})
 
 
 def _prepare_flags(flags: argparse.Namespace, composition: Composition) -> None:
@@ -101,6 +102,7 @@ def _run_hydra(experiment: _Experiment[Config], flags: argparse.Namespace) -> Se
     failure: OmegaConfBaseException | None = None
 
     def task(composed: DictConfig) -> None:
+        """Run a job of a multirun, or else only note a single job's settings or their error."""
         nonlocal settings, failure
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             _run_job_of_multirun(experiment, composed)
@@ -139,7 +141,7 @@ def _job_settings(composed: DictConfig, default_out: str) -> Settings:
 
 
 def _job_folder(out: object, default_out: str) -> object:
-    """Return the current job's result folder: ``out`` if the user set it, else Hydra's folder.
+    """Return the current job's result folder: ``out``, unless the user set only Hydra's folder.
 
     Each job of a multirun has a folder of its own within that.
     """
@@ -148,7 +150,8 @@ def _job_folder(out: object, default_out: str) -> object:
     if hydra_config.mode == RunMode.MULTIRUN:
         parent = out if user_set_out else hydra_config.sweep.dir
         return f"{parent}/{hydra_config.sweep.subdir}"
-    if user_set_out or hydra_config.run.dir == ".":
+    user_set_run_dir = hydra_config.run.dir != "."  # conf/common.yaml has "."
+    if user_set_out or not user_set_run_dir:
         return out
     return hydra_config.run.dir
 
@@ -173,10 +176,13 @@ def _run_job(experiment: _Experiment[Config], settings: Settings) -> bool:
 
 
 def _settle_unset_basis(settings: Settings) -> None:
-    """Replace the basis of conf/basis/unset.yaml by ``None``, or by chebyshev if it has options."""
+    """Replace a basis whose name is null in ``settings``, as it is by default for ``solve``.
+
+    It becomes chebyshev if the user gave it options, and otherwise ``None``, so the solver chooses.
+    """
     basis = settings.get("basis")
     if isinstance(basis, dict) and "name" in basis and basis["name"] is None:
-        has_options = len(basis) > 1
+        has_options = basis.keys() != {"name"}
         settings["basis"] = {**basis, "name": "chebyshev"} if has_options else None
 
 
@@ -203,7 +209,9 @@ def _explaining_hydra_errors() -> Iterator[None]:
     except (FkreproError, OSError, MemoryError):
         raise
     except Exception as error:
-        if any(note.startswith(_JOB_NOTE) for note in getattr(error, "__notes__", ())):
+        notes = getattr(error, "__notes__", ())
+        arose_in_job = any(note.startswith(_JOB_NOTE) for note in notes)
+        if arose_in_job:
             raise
         if _is_from_launcher(error):
             raise _launcher_failure(error) from error

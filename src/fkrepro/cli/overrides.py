@@ -22,7 +22,10 @@ _PADDED_NUMBER = re.compile(r"0\d+")
 
 
 def parse(argument: str) -> Override:
-    """Return the override for one argument. Its ``input_line`` is in Hydra's grammar."""
+    """Parse one ``key=value``, after quoting any path or accent that Hydra would reject.
+
+    The ``input_line`` of the result is in Hydra's grammar.
+    """
     left, equals_sign, value = argument.partition("=")
     if not equals_sign:
         return _parse_strictly(argument)
@@ -54,7 +57,7 @@ def listed_paths(override: Override) -> list[object]:
 def split_list(value: str) -> list[str]:
     """Return the paths in ``[a, 'b, c']``, which may hold spaces, brackets and accents."""
     inner = value.strip().removeprefix("[").removesuffix("]")
-    if _is_existing_file(inner):
+    if _is_existing_file(inner):  # its name may even hold a comma
         return [inner]
     return [_unquote(item.strip()) for item in _QUOTED_OR_BARE_ITEM.findall(inner)]
 
@@ -65,12 +68,16 @@ def expand_home(path: object) -> str:
 
 
 def _in_hydra_grammar(key: str, value: str) -> str | None:
-    """Return a value that Hydra would misread as Hydra needs it, and ``None`` for any other."""
+    """Return ``value`` rewritten so that Hydra reads it rightly, or ``None`` if there is no need.
+
+    Paths are quoted, and a number loses its leading zeros.
+    """
     if key in _TEXT_KEYS and value != "null":
         return _quote(_unquote(value))
     if key in _HYDRA_FOLDER_KEYS and value != "null":
         return _quote(expand_home(_unquote(value)))
-    if key == "plugins" and not _BETWEEN_LISTS_OF_SWEEP.search(value):
+    is_sweep_over_lists = _BETWEEN_LISTS_OF_SWEEP.search(value) is not None
+    if key == "plugins" and not is_sweep_over_lists:
         paths = [_quote(path) for path in split_list(value)]
         return f"[{','.join(paths)}]"
     if _is_existing_file(value):
@@ -98,11 +105,13 @@ def _is_existing_file(value: str) -> bool:
 
 
 def _unquote(value: str) -> str:
+    """Return ``value`` without the pair of single or double quotes around it, if it has one."""
     is_quoted = len(value) > 1 and value[0] in "'\"" and value[-1] == value[0]
     return value[1:-1] if is_quoted else value
 
 
 def _quote(text: str) -> str:
+    """Return ``text`` in single quotes, escaped as Hydra's grammar needs."""
     return QuotedString(text, Quote.single).with_quotes()
 
 

@@ -9,7 +9,7 @@ from fkrepro.cli import compat, redraw
 from fkrepro.cli.job import Job
 from fkrepro.errors import FkreproError
 from fkrepro.results import provenance
-from fkrepro.results.columns import BASIS, BEST_FIT, LABELS, LEADERBOARD, TRACKS, layout_of
+from fkrepro.results.columns import BEST_FIT, LABELS, LEADERBOARD, TRACKS, layout_of
 from fkrepro.results.reader import REMEDY, describe_row
 from fkrepro.results.table import RECOMPUTE, Table, records
 from fkrepro.studies.leaderboard.edition import rules_of
@@ -58,7 +58,7 @@ def stored_leaderboard(job: Job) -> LeaderboardRun:
 
 
 def _read_seconds(job: Job, roster: _Roster) -> dict[str, dict[str, float]]:
-    """Return the stored time of each entrant, by problem and then by entrant."""
+    """Return the stored times by problem and then by estimator, checked against ``roster``."""
     table = _read(job, SECONDS_FILE)
     _require_agreement(job.out / SECONDS_FILE, table, roster)
     seconds: dict[str, dict[str, float]] = {}
@@ -84,20 +84,24 @@ def _read(job: Job, file: str) -> Table:
 
 
 def _require_agreement(path: Path, table: Table, roster: _Roster) -> None:
-    """Refuse a table unless it has numbers for just the roster's estimators, but for failures."""
+    """Refuse a stored table that has a faulty row, or lacks a row for an estimator of ``roster``.
+
+    An estimator that failed on a problem needs no numbers for it.
+    """
     layout = layout_of(path.name)
     label_columns = [column for column in table.columns if column in LABELS]
     for row in records(table):
         if fault := _fault_of_row(path, row, roster):
             where = describe_row(label_columns, [row[column] for column in label_columns])
             raise FkreproError(f"{path}, the row {where}: {fault}. {REMEDY}")
-    if layout.may_repeat:  # a list of events, and no table of cells
+    if layout.may_repeat:  # it lists events, such as failures, so no row is required
         return
 
     cell_columns = [column for column in label_columns if column not in ("estimator", "trial")]
     for cell, rows in table.groups(*cell_columns):
         present = rows.levels("estimator")
         for name in roster.estimators:
+            # A crossed table has a row for every estimator, even one that failed.
             is_excused = not layout.crossed and (cell["problem"], name) in roster.failures
             if name not in present and not is_excused:
                 where = describe_row([*cell, "estimator"], [*cell.values(), name])
@@ -108,7 +112,7 @@ def _fault_of_row(path: Path, row: Mapping[str, object], roster: _Roster) -> str
     """Return what is wrong with one row of the file ``path``, or ``None`` if nothing is."""
     if row["estimator"] not in roster.estimators:
         return "its estimator is no entrant of leaderboard.csv"
-    if row.get("track", BASIS) not in TRACKS:
+    if "track" in row and row["track"] not in TRACKS:
         return f"its track is not one of {', '.join(TRACKS)}"
     if (row["problem"], row["estimator"]) in roster.failures:
         return None

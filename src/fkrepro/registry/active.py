@@ -30,7 +30,7 @@ _scope = ContextVar("fkrepro_registry", default=_PROCESS_SCOPE)
 
 
 def active_registry() -> Registry:
-    """Return the registry that names refer to at present."""
+    """Return the registry that names refer to at present. The first call imports its plugins."""
     scope = _scope.get()
     if scope.registry is None:
         for file in scope.files:
@@ -70,7 +70,10 @@ def using(plugins: Registry | Sequence[LooseFile]) -> Iterator[None]:
 
 
 def load_file(file: LooseFile) -> None:
-    """Import a loose file on a worker, where its code may use the names of the earlier files."""
+    """Import a user's plugin file, with only the plugin files that come before it active.
+
+    Its code may then look up their names, just as it could when the user first loaded it.
+    """
     earlier_files = takewhile(lambda other: other.path != file.path, active_files())
     with using(list(earlier_files)):
         file.load()

@@ -28,12 +28,13 @@ def yields_its_name(built_in: Registered) -> bool:
 
 
 def problems_for_truth_hook(plugin_name: str, problem: Problem) -> list[Problem]:
-    """Return the problems to offer to a plugin's ground-truth hook, in order, for a vetted one.
+    """Return the versions of a vetted ``problem`` to offer to a ground-truth hook, in order.
 
     Release 0.1.0 passed the user's own object, so a hook may recognise its problem by identity.
     If it has no answer for the vetted copy, it is asked again about the original.
     """
     original = problem.bookkeeping.original
-    if original is None or plugin_name.startswith("fkrepro."):
+    is_built_in = plugin_name.startswith("fkrepro.")
+    if original is None or is_built_in:
         return [problem]
     return [problem, original]

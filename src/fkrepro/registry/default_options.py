@@ -28,7 +28,7 @@ def with_default_options(settings: Mapping[str, Value]) -> Settings:
             full[key] = [_spelt_out(kind, choice, run_sets_degree) for choice in choices]
             bare_names = [choice for choice in choices if isinstance(choice, str)]
             _add_options_of_names(full, kind, bare_names, run_sets_degree)
-        elif isinstance(value, Mapping) and key != "estimator":
+        elif isinstance(value, Mapping) and key != "estimator":  # that key holds only options
             full[key] = with_default_options(value)
     return full
 
@@ -55,7 +55,10 @@ def _add_options_of_names(
 
 
 def _spelt_out(kind: str, choice: object, run_sets_degree: bool) -> object:
-    """Return ``{name: NAME, ...}`` with all of its plugin's options, and a bare name as it is."""
+    """Return a choice ``{name: NAME, ...}`` with its plugin's defaults added, or a name as it is.
+
+    If ``run_sets_degree``, a basis gets no default degree, since the run does not use that.
+    """
     if not isinstance(choice, Mapping):
         return choice
     return {**choice, **_all_options(kind, choice.get("name"), choice, run_sets_degree)}
@@ -64,7 +67,10 @@ def _spelt_out(kind: str, choice: object, run_sets_degree: bool) -> object:
 def _all_options(
     kind: str, name: object, options: Mapping[str, object], run_sets_degree: bool
 ) -> dict[str, object]:
-    """Return ``options`` with the defaults of the plugin ``name``, if there is such a plugin."""
+    """Return ``options`` with the defaults of the plugin ``name``, if there is such a plugin.
+
+    If ``run_sets_degree``, a basis gets no default degree, since the run does not use that.
+    """
     entries = [entry for entry in active_registry().of_kind(kind) if entry.name == name]
     values = entries[0].with_defaults(options) if entries else dict(options)
     if kind == "basis" and run_sets_degree and "degree" not in options:

@@ -36,7 +36,7 @@ class Registered:
             for name, parameter in self._parameters().items()
             if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
         }
-        if self._lacks_spread():
+        if self._lacks_spread():  # every problem has this option, whatever its factory takes
             defaults[_SPREAD] = None
         return defaults
 
@@ -46,9 +46,13 @@ class Registered:
         return [key for key, default in self.options.items() if default is inspect.Parameter.empty]
 
     def build(self, options: Mapping[str, object]) -> PluginObject:
-        """Check the names and types of the options, and return what the factory makes of them."""
+        """Check the names and types of the options, and return what the factory makes of them.
+
+        If a problem's factory does not take ``x0_spread``, we set it on a copy of the product.
+        """
         self._check_names(options)
-        if _SPREAD not in options or not self._lacks_spread():
+        must_set_spread = _SPREAD in options and self._lacks_spread()
+        if not must_set_spread:
             return self._call_factory(options)
         factory_options = dict(options)
         spread: PluginObject = factory_options.pop(_SPREAD)
@@ -71,7 +75,11 @@ class Registered:
         return {**defaults, **options}
 
     def _call_factory(self, options: Mapping[str, object]) -> PluginObject:
-        """Return the factory's product. If the factory fails, the error names its plugin."""
+        """Return the factory's product. If the factory fails, the error names its plugin.
+
+        A problem is told which options it does not keep as attributes, since setting one of those
+        later could have no effect.
+        """
         try:
             arguments = {key: self._checked_value(key, value) for key, value in options.items()}
             product = self.factory(**arguments)

@@ -44,7 +44,10 @@ class LooseFile:
         return _MODULE_PREFIX + digest(path_and_text)[:_DIGITS_IN_MODULE_NAME]
 
     def load(self) -> ModuleType:
-        """Return the file's module, and run the file first if that is not yet done."""
+        """Return the file's module, and run the file first if that is not yet done.
+
+        Its folder joins ``sys.path``, and any modules from there that were edited are reloaded.
+        """
         folder = self.path.parent
         with _LOADING:
             _prefer_helpers_in(folder)
@@ -54,7 +57,7 @@ class LooseFile:
             return sys.modules[self.module_name]
 
     def _run(self) -> None:
-        """Run the text as a new module, and note the helpers that it imports."""
+        """Run the text as a new module, and note the modules that it imports from its folder."""
         folder = self.path.parent
         imported_before = set(sys.modules)
         module = ModuleType(self.module_name)
@@ -86,7 +89,7 @@ def read_plugin(name: str | os.PathLike[str]) -> LooseFile:
 
 
 def named_in(pickled: bytes) -> list[LooseFile]:
-    """Return the loaded files that a pickle refers to, even earlier versions of an edited one."""
+    """Return the plugin files that a pickle refers to, even earlier versions of an edited one."""
     return [
         LooseFile(_file_of(module), module.__source__)
         for name, module in list(sys.modules.items())
@@ -95,7 +98,10 @@ def named_in(pickled: bytes) -> list[LooseFile]:
 
 
 def _prefer_helpers_in(folder: Path) -> None:
-    """Make ``import helpers`` find the file in ``folder``, and not that of another plugin."""
+    """Make an import find the module in ``folder``, and not its namesake beside another plugin.
+
+    The folder goes before those of other plugins in ``sys.path``, and namesakes are unloaded.
+    """
     other_folders = {str(other) for other in _helper_texts if other != folder}
     positions = [index for index, entry in enumerate(sys.path) if entry in other_folders]
     first_other = min(positions, default=len(sys.path))
@@ -111,7 +117,10 @@ def _prefer_helpers_in(folder: Path) -> None:
 
 
 def _reload_edited_helpers(folder: Path) -> None:
-    """If a helper in ``folder`` was edited, reload all of them, and unload its loose files."""
+    """Reload the modules that plugin files have imported from ``folder``, if any was edited.
+
+    The folder's plugin files are then unloaded, so that they run again with the new code.
+    """
     texts = _helper_texts[folder]
     helpers = [module for module in texts if _file_of(module).exists()]
     if all(_file_of(module).read_bytes() == texts[module] for module in helpers):
@@ -129,6 +138,7 @@ def _reload_edited_helpers(folder: Path) -> None:
 
 
 def _file_of(module: ModuleType) -> Path:
+    """Return the path of the file from which ``module`` was loaded."""
     return Path(str(module.__file__))
 
 

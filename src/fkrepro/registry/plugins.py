@@ -38,6 +38,10 @@ class Registry:
     def __init__(
         self, files: Iterable[str | Path | LooseFile] = (), *, quiet: bool = False
     ) -> None:
+        """Import the built-in plugins, the installed ones and ``files``, and list what they offer.
+
+        ``quiet`` turns off the warnings about a broken installed plugin or a replaced built-in.
+        """
         self._manager = pluggy.PluginManager("fkrepro")
         self._manager.add_hookspecs(hooks)
         self._quiet = quiet
@@ -133,7 +137,8 @@ class Registry:
         except FkreproError as error:
             if self._manager.has_plugin(source.name):
                 self._manager.unregister(name=source.name)
-            package = "" if source.name.endswith(source.origin) else f" of {source.origin}"
+            name_shows_origin = source.name.endswith(source.origin)  # as a file's path does
+            package = "" if name_shows_origin else f" of {source.origin}"
             raise FkreproError(f"The plugin {source.name}{package} is broken: {error}") from error
         self.entries += entries
         self.origins[source.name] = source.origin
@@ -144,7 +149,7 @@ class Registry:
         plugins = self._manager.list_name_plugin()
         other_plugins = [plugin for name, plugin in plugins if name != source.name]
         try:
-            answers = self._manager.subset_hook_caller(hook, other_plugins)()
+            answers = self._manager.subset_hook_caller(hook, remove_plugins=other_plugins)()
         except Exception as error:
             raise FkreproError(f"{hook} raised {describe(error)}.") from error
         entries = []
@@ -159,7 +164,7 @@ class Registry:
         return entries
 
     def _remove_shadowed_built_ins(self) -> list[Registered]:
-        """Remove and return the built-in entries that give way to a plugin's of the same name."""
+        """Remove and return the built-in entries whose name a plugin takes, and warn of each."""
         added = self.entries[len(self.built_in) :]
         origins = {(entry.kind, entry.name): entry.origin for entry in added}
         shadowed = []
@@ -175,11 +180,13 @@ class Registry:
         return shadowed
 
     def _warn(self, message: str) -> None:
+        """Give ``message`` as a warning, unless this registry was built to be quiet."""
         if not self._quiet:
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, stacklevel=3)  # skips this method and the one that called it
 
 
 def _maps_names_to_factories(answer: object) -> bool:
+    """Return whether a hook's ``answer`` is a mapping from strings to callables."""
     if not isinstance(answer, Mapping):
         return False
     return all(isinstance(name, str) and callable(factory) for name, factory in answer.items())

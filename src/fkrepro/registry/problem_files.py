@@ -65,7 +65,9 @@ def _choice_in(file: Path, options: Settings) -> Choice:
     """Return the problem that ``file`` describes, with ``options`` in place of its own values."""
     resolver = Resolver()
     content = resolver.content(file, "problem")
-    if "name" not in content and not isinstance(content.get("problem", {}), str | dict):
+    # Beside a name, the key "problem" would be one of the plugin's options, which may be anything.
+    has_problem_key = "problem" in content and "name" not in content
+    if has_problem_key and not isinstance(content["problem"], str | dict):
         raise invalid("problem", content["problem"], "Give a name, or lines of 'key: value'.")
     settings = resolver.file_settings("problem", file)
 

@@ -15,8 +15,11 @@ from fkrepro.registry.active import active_registry
 from fkrepro.registry.schema import Settings, Value
 from fkrepro.registry.yaml_files import SUFFIXES, ConfigFile, is_yaml_name, read_config
 
-GROUPS = ("problem", "basis")
+PLUGIN_GROUPS = ("problem", "basis")
 """The keys that choose a plugin. Each is also a config group of Hydra, and a folder of files."""
+
+ROOT_GROUP = ""
+"""The group of a command's own config file, which Hydra keeps in no subfolder."""
 
 SELF = "_self_"
 """In a defaults list, this entry stands for the file's own keys."""
@@ -37,12 +40,17 @@ class GroupEntry:
 
     @classmethod
     def of(cls, entry: object) -> "GroupEntry | None":
-        """Return the parts of ``entry``, or ``None`` if it does not have this form."""
+        """Parse an entry ``[override] GROUP[@KEY]: CHOICE``, and return ``None`` for any other."""
         if not isinstance(entry, dict) or len(entry) != 1:
             return None
         [(target, choice)] = entry.items()
         group, _, key = str(target).removeprefix("override ").lstrip("/").partition("@")
         return cls(group=group, key=key or group, choice=str(choice))
+
+    @property
+    def chooses_plugin(self) -> bool:
+        """Whether it chooses a problem or a basis, and not a file from a group of the user's."""
+        return self.group in PLUGIN_GROUPS
 
 
 @dataclass(frozen=True)
@@ -63,7 +71,7 @@ class Selection:
 
     @property
     def settings(self) -> Settings:
-        """The plugin's name and options, with the changes made."""
+        """The plugin's name and options, overridden by those that are set without a name."""
         return merged(self.plugin, self.changes)
 
 
@@ -102,16 +110,16 @@ class Resolver:
         return self._merged_layers(path, self.read(path).content, group)
 
     def selection(self, path: Path, key: str) -> Selection:
-        """Return what a command's config file selects under ``key``, such as ``fig2.problem``.
+        """Return the problem or basis that a command's config file and its includes choose.
 
-        A later choice of a plugin replaces an earlier one, but options that are written out
-        under the same name add to it.
+        ``key`` is where the choice stands, such as ``fig2.problem``. A later choice of a plugin
+        replaces an earlier one, but options that are written out under the same name add to it.
         """
         group = key.rpartition(".")[2]
         plugin: Settings = {}
         changes: Settings = {}
         reference: Path | str | None = None
-        for layer in self._layers(path, self.read(path).content, group=""):
+        for layer in self._layers(path, self.read(path).content, ROOT_GROUP):
             value = value_at(layer.content, key)
             if isinstance(value, str):
                 reference = self.find(group, value, named_in=layer.file) or value
@@ -145,7 +153,10 @@ class Resolver:
         return isinstance(self.content(path, group).get(group), str | dict)
 
     def find(self, group: str, name: str, named_in: Path) -> Path | None:
-        """Return the user's other file that ``name`` stands for in ``named_in``, if any."""
+        """Return the user's file that ``name`` stands for within the file ``named_in``, if any.
+
+        It is never ``named_in`` itself, so a file may build on the plugin whose name it has.
+        """
         files = self.matching_files(group, name, beside=[named_in])
         return next((file for file in files if not file.samefile(named_in)), None)
 
@@ -159,15 +170,17 @@ class Resolver:
         folders = [self._config_dir / group] if self._config_dir else []
         for file in beside:
             folders.append(file.parent if file.parent.name == group else file.parent / group)
-        if group not in GROUPS or not active_registry().has(group, name):
+        is_plugin_name = group in PLUGIN_GROUPS and active_registry().has(group, name)
+        if not is_plugin_name:
             folders += [file.parent for file in beside]
         if is_yaml_name(name):
             places = [folder / name for folder in [*folders, Path(group)]]
             places.append(Path(name).expanduser())
         else:
-            if not group and not self._config_dir:
+            if group == ROOT_GROUP and not self._config_dir:
                 folders.append(Path())
-            endings = (*SUFFIXES, "") if group in GROUPS else SUFFIXES
+            # The file of a problem or basis may also have no suffix.
+            endings = (*SUFFIXES, "") if group in PLUGIN_GROUPS else SUFFIXES
             places = [folder / f"{name}{ending}" for folder in folders for ending in endings]
         return [place for place in places if place.is_file()]
 
@@ -198,6 +211,7 @@ class Resolver:
     ) -> list[_Layer]:
         """Return the layers of ``content``, which stands in the file ``path``, earliest first.
 
+        A layer is a set of keys with its file: those of each included file, and the file's own.
         ``including`` holds the files whose defaults lists have led to this one.
         """
         if path.resolve() in including:
@@ -208,7 +222,7 @@ class Resolver:
         # The file's own keys win over a choice in its defaults list, wherever that is listed.
         own_layers = []
         for entry in map(GroupEntry.of, entries):
-            if entry and entry.group in GROUPS:
+            if entry and entry.chooses_plugin:
                 own_layers.append(_Layer(path, _nested(entry.key, entry.choice)))
         own_keys = {key: value for key, value in content.items() if key != "defaults"}
         own_layers.append(_Layer(path, own_keys))
@@ -219,19 +233,23 @@ class Resolver:
                 layers += own_layers
             elif included := self._included_file(path, entry, group):
                 layers += self._layers(included, self.read(included).content, group, including)
-            elif group and isinstance(entry, str):
+            elif group != ROOT_GROUP and isinstance(entry, str):  # it names a plugin to build on
                 plugin = self._referenced_settings(group, _plain_name(group, entry))
                 layers.append(_Layer(path, plugin))
         return layers
 
     def _included_file(self, path: Path, entry: object, group: str) -> Path | None:
-        """Return the user's file whose keys an entry of the defaults of ``path`` brings in."""
+        """Return the user's file whose keys an entry of the defaults of ``path`` brings in, if any.
+
+        An entry ``GROUP: NAME`` does so only for a file with the header ``# @package _global_``,
+        since Hydra puts the keys of any other under GROUP.
+        """
         if isinstance(entry, str):
-            if not group and _is_command(entry):
+            if group == ROOT_GROUP and _is_command(entry):
                 return None  # it stands for our defaults, even beside a user's file of that name
             return self.find(group, _plain_name(group, entry), named_in=path)
         choice = GroupEntry.of(entry)
-        if choice is None or choice.group in GROUPS:
+        if choice is None or choice.chooses_plugin:
             return None
         file = self.find(choice.group, choice.choice, named_in=path)
         return file if file and self.read(file).is_global else None
@@ -279,6 +297,7 @@ def merged(earlier: Settings, later: Settings) -> Settings:
 
 
 def _is_command(name: str) -> bool:
+    """Return whether ``name`` is that of a command, as our packaged config files show."""
     return name not in _SHARED_CONFIGS and (_PACKAGED_CONFIGS / f"{name}.yaml").is_file()
 
 
@@ -289,5 +308,5 @@ def _nested(key: str, value: object) -> Settings:
 
 
 def _plain_name(group: str, entry: str) -> str:
-    """Return NAME for an entry in Hydra's long form, ``/GROUP/NAME@_here_``."""
+    """Return NAME for a defaults entry that is NAME, or Hydra's long ``/GROUP/NAME@_here_``."""
     return entry.removeprefix(f"/{group}/").removesuffix("@_here_")

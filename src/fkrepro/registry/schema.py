@@ -101,7 +101,7 @@ def _convert(key: str, hint: object, value: object) -> object:
 
 
 def _scalar(key: str, expected: type[Scalar], value: object) -> Scalar:
-    """Return ``value`` if it is a truth value or a non-empty text, whichever is ``expected``."""
+    """Return ``value``, and refuse it unless it is the ``expected`` bool or non-empty text."""
     if not isinstance(value, expected) or value == "":
         wanted = "true or false" if expected is bool else "a name or path, as text"
         raise invalid(key, value, f"Use {wanted}.")
@@ -109,7 +109,10 @@ def _scalar(key: str, expected: type[Scalar], value: object) -> Scalar:
 
 
 def _sequence(key: str, item_hint: object, value: object) -> tuple[object, ...]:
-    """Return the converted items of a list without repeats. One value stands for a list of one."""
+    """Return a list's items as the type ``item_hint``. One value stands for a list of one.
+
+    A repeated item is refused, and so is an empty list, except for the key ``plugins``.
+    """
     listed = value if isinstance(value, list | tuple) else [value]
     items = tuple(_convert(key, item_hint, item) for item in listed)
     if any(items.count(item) > 1 for item in items):
@@ -120,7 +123,7 @@ def _sequence(key: str, item_hint: object, value: object) -> tuple[object, ...]:
 
 
 def _mapping(key: str, value: object) -> Mapping[str, Value]:
-    """Return ``value`` if it is a mapping, and otherwise say how to set the keys under ``key``."""
+    """Return ``value`` if it is a mapping, or raise an error that says how to set ``key``."""
     if not isinstance(value, Mapping):
         hint = " To choose estimators, use estimators=[a,b]." if key == "estimator" else ""
         raise invalid(key, value, f"Set {key}.NAME=VALUE instead.{hint}")

@@ -16,7 +16,9 @@ from fkrepro.registry import compat
 def ask_for_truth(
     implementations: Sequence[pluggy.HookImpl], problem: Problem
 ) -> GroundTruth | None:
-    """Return the first answer of the plain hooks, once the wrappers have had their say.
+    """Return the first ground truth that a hook offers for ``problem``, or ``None`` if none does.
+
+    A hook that is a pluggy wrapper runs around all the later ones, and may change their answer.
 
     Args:
         implementations: Those of ``fkrepro_ground_truth``, in the order of asking.
@@ -37,9 +39,13 @@ def ask_for_truth(
 def _ask(
     implementation: pluggy.HookImpl, problem: Problem, wrapped: Sequence[pluggy.HookImpl]
 ) -> GroundTruth | None:
-    """Return one hook's checked answer. If it is a wrapper, it runs around the ``wrapped`` ones."""
+    """Return one hook's ground truth or ``None``, and name its plugin in an error if it fails.
+
+    If the hook is a wrapper, it runs around the ``wrapped`` ones.
+    """
 
     def ask_wrapped(problem: Problem) -> GroundTruth | None:
+        """Return the answer of the wrapped hooks. pluggy calls this as one more hook."""
         return ask_for_truth(wrapped, problem)
 
     # With a manager that holds this hook alone, an error is known to be this plugin's.

@@ -70,7 +70,7 @@ class _Loader(yaml.SafeLoader):
     """
 
     def compose_mapping_node(self, anchor: Value) -> yaml.MappingNode:
-        """Return the next mapping. Its keys are checked as written, before ``<<`` adds any."""
+        """Return the next mapping, and refuse it if a key other than the merge ``<<`` repeats."""
         node = super().compose_mapping_node(anchor)
         earlier_keys = []
         for key, _ in node.value:
@@ -82,7 +82,10 @@ class _Loader(yaml.SafeLoader):
 
 
 def _implicit_resolvers() -> dict[str, list[tuple[str, re.Pattern[str]]]]:
-    """Return, for each first character of an unquoted value, the tags and patterns to try."""
+    """Return PyYAML's table for typing an unquoted value, with decimal numbers and no dates.
+
+    For each first character of a value, it lists the tags and patterns to try.
+    """
     kept_tags = [_TAG_PREFIX + name for name in ("bool", "null", "merge")]
     resolvers = {
         character: [(tag, pattern) for tag, pattern in pairs if tag in kept_tags]
@@ -138,6 +141,7 @@ def _checked_copy(
             )
         copy = {}
         for name, item in value.items():
+            # The key needs the same checks, but no copy.
             _checked_copy(name, path, key=key, depth=depth, counter=counter)
             item_key = f"{key}.{name}".lstrip(".")
             copy[name] = _checked_copy(item, path, key=item_key, depth=depth + 1, counter=counter)
@@ -155,6 +159,7 @@ def _checked_copy(
 
 
 def _too_deep_error(path: Path) -> FkreproError:
+    """Return the error for a file that is nested too deeply, or has too many values."""
     return FkreproError(
         f"{path} is nested too deeply, or its anchors repeat without end. Write the values out, "
         f"at most {_MAX_DEPTH} levels deep."
