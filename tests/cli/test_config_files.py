@@ -172,3 +172,31 @@ def test_a_file_that_cannot_be_resolved_gets_one_line_that_names_it(tmp_path, co
     (tmp_path / "other.yaml").write_text(content.replace("other", "mine"), encoding="utf-8")
     with pytest.raises(fk.FkreproError, match=r"\A.*mine\.yaml.*\Z"):
         fk.load_problem(tmp_path / "mine.yaml")
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"mine.yaml": "{defaults: [base], steps: 10}"},
+        {"mine.yaml": "{defaults: [_self_, base], steps: 10}"},
+        {"mine.yaml": "defaults: [middle]", "middle.yaml": "{defaults: [base], steps: 10}"},
+    ],
+)
+def test_a_problem_file_keeps_its_keys_over_a_global_file_that_it_includes(result, clean, files):
+    base = f"# @package _global_\ntrials: 3\n{NESTED}".replace("steps: 10", "steps: 7")
+    assert result({"base.yaml": base, **files}, "problem=mine.yaml") == clean
+    assert fk.load_problem("mine.yaml").steps == 10
+    assert fk.load_problem("base.yaml").steps == 7
+
+
+def test_a_commands_keys_are_no_options_of_an_included_problem_but_a_typo_is_refused(result):
+    files = {
+        "base.yaml": f"# @package _global_\n{NESTED}",
+        "run.yaml": "{defaults: [base], trials: 3, steps: [20, 40]}",
+        "typo.yaml": "{defaults: [base], stpes: 20}",
+    }
+    assert "has the key trials, as a command's" in result(files, "problem=run.yaml")
+    assert fk.load_problem("run.yaml").steps == 10
+    assert "Did you mean 'steps'" in result({}, "problem=typo.yaml")
+    with pytest.raises(fk.FkreproError, match="Did you mean 'steps'"):
+        fk.load_problem("typo.yaml")

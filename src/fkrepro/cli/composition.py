@@ -25,7 +25,6 @@ from fkrepro.registry.resolver import (
     GroupEntry,
     Resolver,
     defaults_of,
-    merged,
     value_at,
 )
 from fkrepro.registry.schema import Settings, Value
@@ -243,13 +242,11 @@ class Composition:
         settings = self._resolver.file_settings(group, path)
         if file.is_global:
             content = {**self._resolver.content(path, group), group: settings}
-        elif group in file.content and self._resolver.has_key_for(group, path):
+        elif key := self._resolver.key_of_command(group, path):
             raise FkreproError(
-                f"{path} has the key {group}, as a command's config file does. Give it after "
+                f"{path} has the key {key}, as a command's config file does. Give it after "
                 "--config-name, or start it with the line '# @package _global_'."
             )
-        elif self._resolver.has_key_for(group, path):  # through a file that it includes
-            content = merged(settings, file.content)
         else:
             content = dict(settings)
         # A problem's file may also choose a basis in its defaults list.

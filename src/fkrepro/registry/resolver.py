@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 
+import yaml
+
 from fkrepro.errors import FkreproError
 from fkrepro.registry.active import active_registry
 from fkrepro.registry.schema import Settings, Value
@@ -140,13 +142,48 @@ class Resolver:
     def file_settings(self, group: str, path: Path) -> Settings:
         """Return the name and options of the problem or basis that a file describes.
 
-        They are all of its keys or, in a command's config file, those under the key ``group``.
+        They are all of its keys or, in a command's config file, those under the key ``group``. A
+        problem's or basis's file that includes a command's adds its own keys to those.
         """
-        if self.has_key_for(group, path):
-            return self.selection(path, group).settings
-        return with_implied_name(group, self.content(path, group))
+        if not self._has_key_for(group, path):
+            return with_implied_name(group, self.content(path, group))
+        settings = self.selection(path, group).settings
+        if self.key_of_command(group, path):
+            return settings
+        return merged(settings, self._added_options(group, path))
 
-    def has_key_for(self, group: str, path: Path) -> bool:
+    def key_of_command(self, group: str, path: Path) -> str | None:
+        """Return a key that marks a file as a command's config, and not a problem's or basis's.
+
+        It is ``group`` if the file has its plugin under that key. If it includes such a file, it
+        is any key that a command takes and the plugin does not, such as ``trials``.
+        """
+        if not self._has_key_for(group, path):
+            return None
+        if group in self.read(path).content:
+            return group
+        name = self.selection(path, group).settings.get("name")
+        keys = _keys_of_commands()
+        for entry in active_registry().of_kind(group):
+            if entry.name == name:
+                keys -= entry.options.keys()
+        return next((key for key in self._added_options(group, path) if key in keys), None)
+
+    def _added_options(self, group: str, path: Path) -> Settings:
+        """Return the keys that a file and its includes add to a command's file that they build on.
+
+        A file adds none if it has the key ``group``, or the header ``# @package _global_``.
+        """
+        file = self.read(path)
+        if file.is_global or group in file.content:
+            return {}
+        options: Settings = {}
+        for entry in defaults_of(path, file.content):
+            if included := self._included_file(path, entry, group):
+                options = merged(options, self._added_options(group, included))
+        return merged(options, _without_defaults(file.content))
+
+    def _has_key_for(self, group: str, path: Path) -> bool:
         """Return whether a file has its problem or basis under a key, as a command's does."""
         if "name" in self.read(path).content:  # such a key would be one of the plugin's options
             return False
@@ -224,8 +261,7 @@ class Resolver:
         for entry in map(GroupEntry.of, entries):
             if entry and entry.chooses_plugin:
                 own_layers.append(_Layer(path, _nested(entry.key, entry.choice)))
-        own_keys = {key: value for key, value in content.items() if key != "defaults"}
-        own_layers.append(_Layer(path, own_keys))
+        own_layers.append(_Layer(path, _without_defaults(content)))
 
         layers = []
         for entry in entries:
@@ -299,6 +335,19 @@ def merged(earlier: Settings, later: Settings) -> Settings:
 def _is_command(name: str) -> bool:
     """Return whether ``name`` is that of a command, as our packaged config files show."""
     return name not in _SHARED_CONFIGS and (_PACKAGED_CONFIGS / f"{name}.yaml").is_file()
+
+
+def _keys_of_commands() -> set[str]:
+    """Return the top-level keys that any command takes, as our packaged config files list them."""
+    keys = {"out", *PLUGIN_GROUPS}  # these are set in other ways
+    for path in _PACKAGED_CONFIGS.glob("*.yaml"):
+        keys.update(yaml.safe_load(path.read_text(encoding="utf-8")))
+    return keys
+
+
+def _without_defaults(content: Settings) -> Settings:
+    """Return the keys of a file other than its defaults list."""
+    return {key: value for key, value in content.items() if key != "defaults"}
 
 
 def _nested(key: str, value: object) -> Settings:
