@@ -31,7 +31,7 @@ def test_several_sample_counts_give_curves_of_the_geometric_mean_on_one_page():
 
 def test_an_estimator_keeps_its_look_whatever_else_is_in_the_run():
     def looks(names):
-        legend = Comparison(errors(names, sizes=[3]), {}).plot().legends[0]
+        legend = Comparison(errors(names, sizes=[3], samples=[16, 64]), {}).plot().legends[0]
         keys = zip(legend.get_texts(), legend.legend_handles, strict=True)
         return {text.get_text(): (key.get_color(), key.get_marker()) for text, key in keys}
 

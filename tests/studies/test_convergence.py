@@ -135,10 +135,11 @@ def test_the_picture_has_three_panels_with_orders_and_the_latex_a_table_by_sampl
     samples, steps, seconds = study.plot().axes
     labels = [axes.get_xlabel() for axes in (samples, steps, seconds)]
     assert labels == ["samples", "time steps", "seconds for one pass"]
-    key = "order {order:.2f} ({low:.2f} to {high:.2f})".format(
+    key = "EM noiseless: {order:.2f} ({low:.2f} to {high:.2f})".format(
         **rate(study, "em_noiseless", "samples")
     )
-    assert [text.get_text().rstrip("*") for text in samples.get_legend().texts] == [key]
+    keys = [text.get_text().rstrip("*") for text in samples.get_legend().texts]
+    assert keys == ["Taylor noiseless: none", key, "Best fit (exact): none"]
     assert len(study.seconds["seconds"]) == 2 * 9
     assert (study.seconds["seconds"] > 0).all()
     latex = (study.save(tmp_path) / "compare_ranking.tex").read_text("utf-8")

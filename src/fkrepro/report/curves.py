@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from fkrepro.core.measures import RAE, Measure
 from fkrepro.numerics.arrays import Array
@@ -21,10 +21,9 @@ from fkrepro.results.table import DIVERGED, Table, noise_floor, records
 FLOOR = 1e-17
 """Smaller errors are drawn at this level, since a logarithmic axis cannot show zero."""
 
-# Good estimators often tie. Their markers are spread over this share of the axis, to stay visible.
-_MARKER_SPREAD = 0.06
-# Crosses all lie on one line, and so need more room than markers.
-_CROSS_SPREAD_FACTOR = 3
+NOISE_FLOOR_GREY = "#E4E4E4"
+"""The colour of the band below the reference's noise floor."""
+
 # The distance between two lines of small text, in points.
 _LINE_HEIGHT = 7
 # More labels than this would touch on a narrow panel.
@@ -34,7 +33,7 @@ _FEW_DECADES = 2.5
 # Numbers between these two are short enough without an exponent.
 _SMALLEST_PLAIN_NUMBER = 1e-5
 _LARGEST_PLAIN_NUMBER = 1e5
-_BELOW_NOISE_FLOOR: dict[str, Any] = {"color": "#E4E4E4", "linewidth": 0, "zorder": 0}
+_BELOW_NOISE_FLOOR: dict[str, Any] = {"color": NOISE_FLOOR_GREY, "linewidth": 0, "zorder": 0}
 
 Limits = tuple[float, float]
 """The lower and the upper end of an axis."""
@@ -68,16 +67,34 @@ def best_fit_is_exact(ranking: Table, measure: Measure) -> bool:
 
 
 def plain_ticks(axis: Axis, limits: Limits) -> None:
-    """Give a logarithmic axis a few ticks, labelled without exponents where that is short."""
+    """Give a logarithmic axis a few ticks in one format: without exponents, if that is short."""
     low, high = limits
     decades = math.log10(high / low)
     if decades < 1:
         axis.set_major_locator(MaxNLocator(_MOST_TICKS, steps=[1, 2, 5, 10]))
     elif decades < _FEW_DECADES:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    if decades < _FEW_DECADES or _SMALLEST_PLAIN_NUMBER < low < high < _LARGEST_PLAIN_NUMBER:
-        axis.set_major_formatter("{x:g}")
+    axis.set_major_formatter(_tick_format(limits))
     axis.set_minor_formatter(NullFormatter())
+
+
+def _tick_format(limits: Limits) -> FuncFormatter:
+    """Return the format of ticks within ``limits``: decimals if they are short, else powers."""
+    low, high = limits
+    is_short = _SMALLEST_PLAIN_NUMBER < low < high < _LARGEST_PLAIN_NUMBER
+    return FuncFormatter(_as_decimal if is_short else _as_power_of_ten)
+
+
+def _as_decimal(tick: float, _position: int | None = None) -> str:
+    """Return the label of a tick without an exponent, as in 0.00005 or 1000000."""
+    return np.format_float_positional(tick, precision=12, trim="-")
+
+
+def _as_power_of_ten(tick: float, _position: int | None = None) -> str:
+    """Return the label of a tick with an exponent, as in 10⁻⁸ or 2·10⁻⁸."""
+    digits, exponent = f"{tick:e}".split("e")
+    factor = "" if float(digits) == 1 else rf"{float(digits):g}{{\cdot}}"
+    return f"${factor}10^{{{int(exponent)}}}$"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +105,12 @@ class _Curve:
     mean: Array
     low: Array
     high: Array
+
+
+def looks_of_curves(names: Sequence[str]) -> dict[str, style.Look]:
+    """Return each estimator's look with an open marker, through which a tied one still shows."""
+    open_marker = {"markerfacecolor": "none", "markeredgewidth": 0.8, "markersize": 5.5}
+    return {name: look | open_marker for name, look in style.looks(names).items()}
 
 
 def draw_curves(
@@ -108,6 +131,7 @@ def draw_curves(
     axes.set(xscale="log", yscale="log", ylim=limits)
     if x == "seconds":
         _set_axis_of_times(axes, levels, span)
+        axes.xaxis.set_major_formatter(_tick_format(limits))  # the same as for the errors
     else:
         _set_axis_of_levels(axes, levels, span)
     axes.set_xticks([], minor=True)
@@ -116,17 +140,15 @@ def draw_curves(
     if floor := noise_floor(ranking):
         axes.axhspan(limits[0], floor, **_BELOW_NOISE_FLOOR)
 
-    looks = style.looks(names)
+    looks = looks_of_curves(names)
     lines_at_level = Counter[float]()
-    for index, name in enumerate(names):
+    for name in names:
         rows = ranking.where(estimator=name)
         if not rows.rows:
             continue
         curve = _curve(rows, x, measure)
         _write_diverged_sizes(axes, curve, looks[name]["color"], lines_at_level)
-        # Times differ between estimators anyway, so only shared levels need a sideways shift.
-        place = 0.0 if x == "seconds" else (index + 0.5) / len(names) - 0.5
-        _draw_curve(axes, curve, looks[name], span=span, shift=_MARKER_SPREAD * place)
+        _draw_curve(axes, curve, looks[name])
 
 
 def _set_axis_of_times(axes: Axes, seconds: Sequence[float], span: float) -> None:
@@ -134,8 +156,8 @@ def _set_axis_of_times(axes: Axes, seconds: Sequence[float], span: float) -> Non
     # The axis gets at least a decade, since a narrower one would show only the noise of the times.
     margin = max(span**0.1, (10 / span) ** 0.5)
     axes.set_xlim(seconds[0] / margin, seconds[-1] * margin)
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if span < 100 else (1,)))
-    axes.xaxis.set_major_formatter("{x:g}")
+    ticks_per_decade = (1, 3) if span < 100 else (1,)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if span < 10 else ticks_per_decade))
 
 
 def _set_axis_of_levels(axes: Axes, levels: Sequence[float], span: float) -> None:
@@ -144,7 +166,7 @@ def _set_axis_of_levels(axes: Axes, levels: Sequence[float], span: float) -> Non
     axes.set_xlim(levels[0] / margin, levels[-1] * margin)
     stride = math.ceil(len(levels) / _MOST_TICKS)
     ticks = levels[::stride]
-    axes.set_xticks(ticks, [f"{tick:g}" if tick >= 1 else f"{tick:.2g}" for tick in ticks])
+    axes.set_xticks(ticks, [_as_decimal(tick) if tick >= 1 else f"{tick:.2g}" for tick in ticks])
 
 
 def _curve(rows: Table, x: str, measure: Measure) -> _Curve:
@@ -173,18 +195,27 @@ def _write_diverged_sizes(
         lines_at_level[level] += 1
 
 
-def _draw_curve(axes: Axes, curve: _Curve, look: style.Look, *, span: float, shift: float) -> None:
-    """Draw a curve's line, band and crosses, moved sideways by the factor ``span ** shift``."""
+def _draw_curve(axes: Axes, curve: _Curve, look: style.Look) -> None:
+    """Draw a curve's markers, line and band, and a cross for each mean that diverged.
+
+    The line never turns back. A larger job can be timed as quicker, and its marker stands alone.
+    """
     bottom, top = axes.get_ylim()
     colour = look["color"]
+    x = curve.x
     is_stable = curve.mean <= DIVERGED
-    x = curve.x * span ** np.where(is_stable, shift, _CROSS_SPREAD_FACTOR * shift)
-    axes.plot(x, np.where(is_stable, curve.mean.clip(FLOOR), np.nan), **look)
+    y = np.where(is_stable, curve.mean.clip(FLOOR), np.nan)
+    on_line = x == np.maximum.accumulate(x)
+    axes.plot(x[on_line], y[on_line], **look)
+    if not on_line.all():
+        [lone_markers] = axes.plot(x[~on_line], y[~on_line], **look)
+        lone_markers.set_linestyle("none")
 
     has_band = is_stable & np.isfinite(curve.high)
     low = curve.low.clip(bottom, top)
     high = curve.high.clip(bottom, top)
-    axes.fill_between(x, low, high, has_band.tolist(), color=colour, alpha=0.15, lw=0)
+    band = axes.fill_between(x[on_line], low[on_line], high[on_line], has_band[on_line].tolist())
+    band.set(color=colour, alpha=0.15, linewidth=0)
     axes.vlines(x[has_band], low[has_band], high[has_band], color=colour, alpha=0.5, linewidth=0.5)
 
     crosses = x[~is_stable]

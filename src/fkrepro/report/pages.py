@@ -3,21 +3,20 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.transforms import ScaledTranslation
 
 from fkrepro.core.measures import RAE, Measure
 from fkrepro.report import canvas, curves, style
-from fkrepro.report.ranking import footnote_mark, order_text
+from fkrepro.report.ranked import cell_title
 from fkrepro.report.text import number
 from fkrepro.results.columns import BEST_FIT
-from fkrepro.results.table import DIVERGED, Row, Table, joined, noise_floor
+from fkrepro.results.table import DIVERGED, Row, Table, has_rollouts, joined, noise_floor
 
-_AXIS_TITLES = {
+AXIS_TITLES = {
     "samples": "samples",
     "basis_size": "basis functions",
     "dt": r"time step $\Delta t$",
@@ -25,18 +24,15 @@ _AXIS_TITLES = {
     "seconds": "seconds for one pass",
     "dim": "dimension",
 }
-_ABOUT_MARK = "* This order leaves out some points, or is in doubt. The table of rates says why."
-# As many orders fit below a panel, one on a line.
-_MOST_LINES_OF_ORDERS = 4
-# As many letters of a title fit across the page.
-_LETTERS_ACROSS = 104
+"""The title of the horizontal axis, by the column that it shows."""
+
+# As many letters of a title fit into an inch.
+_LETTERS_PER_INCH = 14.5
 
 # Heights, in inches.
 _TITLE_HEIGHT = 0.3
 _SINGLE_ROW_HEIGHT = 2.7
 _ROW_HEIGHT = 2.1
-_LINE_OF_ORDERS_HEIGHT = 0.1
-_AXIS_TITLE_HEIGHT = 0.38
 
 
 @dataclass(frozen=True)
@@ -48,14 +44,14 @@ class Panel:
         rows: The rows of a ranking.
         limits: The ends of the axis of errors.
         x: The column against which the errors are drawn.
-        orders: The row of the rates for each estimator that has an order of convergence.
+        rates: In a study, each estimator's order of convergence in ``x``, as a row of the rates.
     """
 
     title: Sequence[str]
     rows: Table
     limits: curves.Limits
     x: str
-    orders: Mapping[str, Row] = field(default_factory=dict)
+    rates: Mapping[str, Row] = field(default_factory=dict)
 
 
 Page = Sequence[Sequence[Panel]]
@@ -84,6 +80,13 @@ def in_rows(panels: Sequence[Panel], most: int) -> list[Sequence[Panel]]:
     return [panels[first : first + across] for first in range(0, len(panels), across)]
 
 
+def panel_title(ranking: Table, cell: Row) -> list[str]:
+    """Return the two lines of a panel's title, which name the cell's drift and its sizes."""
+    # Rollouts are the reference only for a user's own policy, which we do not call optimal.
+    is_optimal = not has_rollouts(ranking)
+    return [style.drift_name(cell["drift"], is_optimal=is_optimal), cell_title(cell)]
+
+
 def page_of_curves(
     page: Page,
     labels: Mapping[str, str],
@@ -98,24 +101,20 @@ def page_of_curves(
     If ``ax`` is given, the page must have one panel, which is drawn there.
     """
     ranking = joined([panel.rows for row in page for panel in row])
-    keys = _legend_keys(ranking, labels, measure)
+    keys = list(legend_keys(ranking, labels, measure).values())
     if ax is None:
-        figure = figure_with_legend(list(keys.values()), _height_of_curves(page))
+        row_height = _SINGLE_ROW_HEIGHT if len(page) == 1 else _ROW_HEIGHT
+        figure = figure_with_legend(keys, _TITLE_HEIGHT + len(page) * row_height)
         title = [heading, _error_title(ranking, trials, measure)]
-        rates = [rate for row in page for panel in row for rate in panel.orders.values()]
-        if any(map(footnote_mark, rates)):
-            title.append(_ABOUT_MARK)
         figure.suptitle("\n".join(filter(None, title)), size=8)
     else:
-        figure = _figure_of(ax, page)
-        _legend_with_orders(ax, keys, page[0][0].orders)
+        figure = figure_of(ax, page)
+        ax.legend([key.handle for key in keys], [key.text for key in keys])
 
     previous_limits = None
-    for axes, panel, starts_row in _place_panels(figure, page, ax):
+    for axes, panel, starts_row in place_panels(figure, page, ax):
         curves.draw_curves(axes, panel.rows, panel.x, list(labels), panel.limits, measure=measure)
-        axes.set(xlabel=_AXIS_TITLES[panel.x], ylabel=measure.label if starts_row else "")
-        if panel.orders and ax is None:
-            _list_orders_below(axes, keys, panel.orders)
+        axes.set(xlabel=AXIS_TITLES[panel.x], ylabel=measure.label if starts_row else "")
         axes.tick_params(labelleft=starts_row or panel.limits != previous_limits)
         previous_limits = panel.limits
     return figure
@@ -136,9 +135,9 @@ def page_of_intervals(
         figure = canvas.new_figure((style.PAGE_WIDTH, _TITLE_HEIGHT + len(page) * inches_per_row))
         figure.suptitle(_error_title(page[0][0].rows, trials, measure), size=8)
     else:
-        figure = _figure_of(ax, page)
+        figure = figure_of(ax, page)
 
-    for axes, panel, starts_row in _place_panels(figure, page, ax):
+    for axes, panel, starts_row in place_panels(figure, page, ax):
         curves.draw_intervals(axes, panel.rows, names, panel.limits, trials=trials, measure=measure)
         axes.set_yticks(range(len(names)), tick_labels if starts_row else [""] * len(names))
         axes.set_xlabel(measure.label)
@@ -153,24 +152,16 @@ def figure_with_legend(keys: Sequence[tuple[Line2D, str]], height: float) -> Fig
     return figure
 
 
-def _height_of_curves(page: Page) -> float:
-    """Return the inches that a page of curves needs for its title, its panels and their orders."""
-    row_height = _SINGLE_ROW_HEIGHT if len(page) == 1 else _ROW_HEIGHT
-    most_orders_by_row = [max(len(panel.orders) for panel in row) for row in page]
-    lines = sum(min(orders, _MOST_LINES_OF_ORDERS) for orders in most_orders_by_row)
-    return _TITLE_HEIGHT + len(page) * row_height + _LINE_OF_ORDERS_HEIGHT * lines
-
-
-def _figure_of(ax: Axes, page: Page) -> Figure:
+def figure_of(ax: Axes, page: Page) -> Figure:
     """Return the figure of the user's axes, or raise if the page has more than one panel."""
     remedy = "as with drifts=['optimal'] and one kind of basis"
     return canvas.figure_of(ax, sum(map(len, page)), remedy)
 
 
-def _place_panels(figure: Figure, page: Page, ax: Axes | None) -> Iterator[PlacedPanel]:
+def place_panels(figure: Figure, page: Page, ax: Axes | None) -> Iterator[PlacedPanel]:
     """Yield each panel with its titled axes, which are new ones unless the user gave ``ax``."""
     across = len(page[0])
-    letters = _LETTERS_ACROSS // across
+    letters = round(_LETTERS_PER_INCH * figure.get_figwidth()) // across
     for row, panels in enumerate(page):
         for column, panel in enumerate(panels):
             axes = ax or figure.add_subplot(len(page), across, row * across + column + 1)
@@ -192,47 +183,18 @@ def _error_title(ranking: Table, trials: int, measure: Measure) -> str:
     return title
 
 
-def _legend_keys(
+def legend_keys(
     ranking: Table, labels: Mapping[str, str], measure: Measure
-) -> dict[str | None, LegendKey]:
-    """Return each estimator's key by its name, and under ``None`` a key for any crosses."""
-    looks = style.looks(list(labels))
+) -> dict[str, LegendKey]:
+    """Return each estimator's key by its name, and then a key for any crosses."""
+    looks = curves.looks_of_curves(list(labels))
     if curves.best_fit_is_exact(ranking, measure):
         labels = {**labels, BEST_FIT: f"{labels[BEST_FIT]} (exact)"}
-    keys: dict[str | None, LegendKey] = {
+    keys = {
         name: LegendKey(Line2D([], [], **looks[name]), style.plain(label))
         for name, label in labels.items()
     }
     if (ranking[measure.name] > DIVERGED).any():
         cross = Line2D([], [], color=style.GREY, marker="x", linestyle="none")
-        keys[None] = LegendKey(cross, "diverged")
+        keys["the crosses"] = LegendKey(cross, "diverged")
     return keys
-
-
-def _legend_with_orders(
-    axes: Axes, keys: Mapping[str | None, LegendKey], orders: Mapping[str, Row]
-) -> None:
-    """Put a legend inside the axes, in which an estimator's order follows its label."""
-    texts = {name: key.text for name, key in keys.items()}
-    for name, rate in orders.items():
-        texts[name] += f", order {order_text(rate)}"
-    axes.legend([key.handle for key in keys.values()], list(texts.values()))
-
-
-def _list_orders_below(
-    axes: Axes, keys: Mapping[str | None, LegendKey], orders: Mapping[str, Row]
-) -> None:
-    """List the orders below the axis's title, where they hide no curve.
-
-    If there are many, they stand in columns and without their intervals.
-    """
-    options: dict[str, Any] = {"fontsize": 6.5, "title_fontsize": 6.5, "labelspacing": 0.2}
-    if len(orders) <= _MOST_LINES_OF_ORDERS:
-        texts = [f"order {order_text(rate)}" for rate in orders.values()]
-    else:
-        texts = [f"{rate['order']:.2f}{footnote_mark(rate)}" for rate in orders.values()]
-        options |= {"title": "order", "ncols": 3, "columnspacing": 0.8}
-    handles = [keys[name].handle for name in orders]
-    legend = axes.legend(handles, texts, loc="upper center", **options)
-    below = ScaledTranslation(0, -_AXIS_TITLE_HEIGHT, axes.figure.dpi_scale_trans)
-    legend.set_bbox_to_anchor((0.5, 0), axes.transAxes + below)

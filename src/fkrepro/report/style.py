@@ -82,6 +82,9 @@ _LUMA_OF_RGB = (0.3, 0.6, 0.1)
 _MOST_LUMA = 0.55
 """A paler colour would not show as a thin line or as small text."""
 
+_GLARING_LUMA = 0.5
+"""A colour as bright as neon green would outshine the others, and so gets half its brightness."""
+
 _LEAST_COLOUR_DISTANCE = 0.15
 """In Oklab, this is about the distance between our orange and our vermilion."""
 
@@ -195,6 +198,8 @@ def _users_look(name: str, taken_colours: Sequence[str]) -> Look:
     palette = _dark_colours()
     unreserved = palette[_distances(palette, _RESERVED_COLOURS) >= _LEAST_COLOUR_DISTANCE]
     colour = unreserved[colour_hash % len(unreserved)]
+    if colour @ _LUMA_OF_RGB > _GLARING_LUMA:
+        colour = colour / 2
     if _distances(colour[None], taken_colours) < _LEAST_COLOUR_DISTANCE:
         colour = palette[_distances(palette, taken_colours).argmax()]
     return {

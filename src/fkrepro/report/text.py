@@ -53,6 +53,11 @@ def magnitude(error: float) -> str:
     return "inf"
 
 
+def capitalised(text: str) -> str:
+    """Return ``text`` with a capital first letter. Unlike ``str.capitalize``, keep the others."""
+    return text[0].upper() + text[1:]
+
+
 def listed(items: Iterable[str]) -> str:
     """Join the items as in "a, b and c"."""
     words = list(items)

@@ -16,11 +16,13 @@ from fkrepro.core.interfaces import plain_signature
 from fkrepro.core.measures import MEASURES, Needs
 from fkrepro.errors import FkreproError
 from fkrepro.report.console import Printable
-from fkrepro.report.ranking import Ranked, ranking_as_html, ranking_as_latex, ranking_as_text
+from fkrepro.report.ranked import Ranked
+from fkrepro.report.ranking import ranking_as_html, ranking_as_latex, ranking_as_text
 from fkrepro.report.text import aligned, html_table
 from fkrepro.results.columns import layout_of
 from fkrepro.results.folder import save
 from fkrepro.results.table import Table, has_rollouts, noise_floor
+from fkrepro.studies.convergence import convergence
 from fkrepro.studies.ranks import rank
 from fkrepro.studies.rates import rates
 
@@ -122,7 +124,8 @@ class Comparison(Printable):
         """Each trial's errors, as ``drift, estimator, basis_size, samples, trial, rae``.
 
         The other measures are ``centred_rae``, ``start_error`` and, against a ground truth,
-        ``gradient_rae``. The columns ``basis`` and ``steps`` are there if they are needed.
+        ``gradient_rae``. The columns ``basis`` and ``steps`` are there if they are needed. The last
+        column, ``start_value``, is Ṽ₀(x₀) itself. Read columns by name, since releases add some.
         """
         return Columns.of(self._errors)
 
@@ -143,6 +146,17 @@ class Comparison(Printable):
         NaN where there is none to be seen, and the ``note`` says why.
         """
         return Columns.of(self._shown.rates)
+
+    @cached_property
+    def convergence(self) -> Columns:
+        """The errors of a study, as ``estimator, drift, varied, value, error, order``.
+
+        Each ``value`` of the ``varied`` steps or samples has a row, in rising order, while the
+        other is at its largest. ``error`` is the geometric mean of the chosen measure, and
+        ``order`` is that from the row before. After the sizes come the mean ``start_value``, its
+        standard deviation ``start_deviation``, the ``seconds``, and every measure with its order.
+        """
+        return Columns.of(self._shown.convergence)
 
     @cached_property
     def seconds(self) -> Columns:
@@ -197,18 +211,21 @@ def ranked(
     require_measure(measure_name, has_policy=has_rollouts(errors))
     if measure_name not in errors.columns:
         raise FkreproError(
-            f"This result has no {measure_name}, since its problem has no noise or an earlier "
-            "release made it. Choose another measure."
+            f"This result has no {measure_name}, since its problem has no noise at the measured "
+            "times or an earlier release made it. Choose another measure."
         )
     measure = MEASURES[measure_name]
     if measure.needs is Needs.START and has_rollouts(errors):
         # The reference at x₀ has rollouts of its own, and no sample of states that could err.
         errors = errors.with_column("noise_floor", errors["start_noise"].tolist())
         errors = errors.with_column("reference_error", 0.0)
+    if seconds is None:
+        seconds = Table(layout_of(SECONDS_FILE).columns, [])
     return Ranked(
         ranking=rank(errors, measure),
         rates=rates(errors, measure),
-        seconds=seconds or Table(layout_of(SECONDS_FILE).columns, []),
+        convergence=convergence(errors, seconds, measure),
+        seconds=seconds,
         labels={name: labels.get(name, name) for name in errors.levels("estimator")},
         trials=len(errors.levels("trial")),
         measure=measure,
@@ -228,4 +245,5 @@ def derived_files(shown: Ranked) -> dict[str, bytes]:
         "compare_ranking.csv": shown.ranking.to_csv(),
         "compare_ranking.tex": ranking_as_latex(shown).encode(),
         "compare_rates.csv": shown.rates.to_csv(),
+        "compare_convergence.csv": shown.convergence.to_csv(),
     }

@@ -1,0 +1,220 @@
+"""Draws a study of convergence as a journal prints it: on log-log axes, with reference slopes.
+
+The picture has no caption, since a paper sets its own.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.transforms import ScaledTranslation
+
+from fkrepro.core.measures import Measure
+from fkrepro.numerics.arrays import Array
+from fkrepro.report import canvas, curves, pages, style
+from fkrepro.report.convergence import order_text
+from fkrepro.report.pages import LegendKey, Page, Panel
+from fkrepro.report.ranked import Ranked
+from fkrepro.results.columns import EXACT, LABELS
+from fkrepro.results.table import DIVERGED, Row, Table, joined, noise_floor, records
+
+# The orders of Monte Carlo, of Euler's scheme and of a second-order scheme, as labels write them.
+_REFERENCE_ORDERS = {0.5: "1/2", 1.0: "1", 2.0: "2"}
+_USUAL_ORDER = {"samples": 0.5, "steps": 1.0}
+# A reference slope lies this factor below its curves, and has as much room for its label.
+_SLOPE_GAP = 1.6
+
+_MOST_PANELS_ACROSS = 3
+# Beyond these numbers, legends below each panel would crowd out the curves.
+_MOST_ROWS_WITH_ORDERS = 2
+_MOST_LINES_OF_LEGENDS = 16
+# So many letters of a legend's small text fit into an inch.
+_LETTERS_PER_INCH = 16
+
+# Sizes, in inches.
+_MOST_PANEL_WIDTH = style.PAGE_WIDTH / 2
+_PANEL_HEIGHT = 2.6
+_CROWDED_PANEL_HEIGHT = 2.1
+_LEGEND_LINE_HEIGHT = 0.12
+_AXIS_TITLE_HEIGHT = 0.38
+
+
+@dataclass(frozen=True, eq=False)
+class _Slope:
+    """A straight line of this ``order``, between the two points that ``x`` and ``y`` hold."""
+
+    order: float
+    x: Array
+    y: Array
+
+
+def draw_study(ranked: Ranked, x_columns: Sequence[str], ax: Axes | None) -> Figure:
+    """Draw the errors against each of ``x_columns``, in panels that all share one scale.
+
+    A legend below each panel gives the estimators' names and orders. A crowded picture has one
+    legend of names instead. If ``ax`` is given, there must be one panel, which is drawn there.
+    """
+    page = _page(ranked, x_columns)
+    rows = joined([panel.rows for row in page for panel in row])
+    keys = pages.legend_keys(rows, ranked.labels, ranked.measure)
+    if noise_floor(rows) > EXACT:
+        band = Line2D([], [], color=curves.NOISE_FLOOR_GREY, linewidth=6, solid_capstyle="butt")
+        keys["the grey band"] = LegendKey(band, "below the noise floor")
+    panel_width = min(_MOST_PANEL_WIDTH, style.PAGE_WIDTH / len(page[0]))
+    letters = round(_LETTERS_PER_INCH * panel_width)
+    lines = sum(map(style.line_count, _legend_texts(keys, page[0][0], letters)))
+    is_crowded = len(page) > _MOST_ROWS_WITH_ORDERS or len(page) * lines > _MOST_LINES_OF_LEGENDS
+    if ax is not None:
+        figure = pages.figure_of(ax, page)
+    elif is_crowded:
+        figure = pages.figure_with_legend(list(keys.values()), len(page) * _CROWDED_PANEL_HEIGHT)
+    else:
+        row_height = _PANEL_HEIGHT + _LEGEND_LINE_HEIGHT * (lines + 1)
+        figure = canvas.new_figure((len(page[0]) * panel_width, len(page) * row_height))
+
+    for axes, panel, starts_row in pages.place_panels(figure, page, ax):
+        names = list(ranked.labels)
+        curves.draw_curves(axes, panel.rows, panel.x, names, panel.limits, measure=ranked.measure)
+        for slope in _reference_slopes(panel, ranked.measure):
+            _draw_slope(axes, slope)
+        axes.set_xlabel(pages.AXIS_TITLES[panel.x])
+        axes.set_ylabel(ranked.measure.label if starts_row else "")
+        axes.tick_params(labelleft=starts_row)
+        if ax is not None:
+            _add_legend(axes, keys, panel, letters, is_below=False)
+        elif not is_crowded and (panel.rates or starts_row):
+            _add_legend(axes, keys, panel, letters, is_below=True)
+    return figure
+
+
+def _page(ranked: Ranked, x_columns: Sequence[str]) -> Page:
+    """Return a row of panels for each drift and basis, with a panel for each of ``x_columns``.
+
+    Empty panels are left out. With just one of ``x_columns``, the panels stand side by side.
+    """
+    page: list[Sequence[Panel]] = []
+    for cell, rows in ranked.ranking.groups("drift", "basis", "basis_size"):
+        panels = [_panel(ranked, cell, rows, x) for x in x_columns]
+        page.append([panel for panel in panels if panel.rows.rows])
+    panels = [panel for row in page for panel in row]
+
+    low, high = curves.error_limits(joined([panel.rows for panel in panels]), ranked.measure)
+    slopes = [slope for panel in panels for slope in _reference_slopes(panel, ranked.measure)]
+    ends_of_slopes = [slope.y[-1] / _SLOPE_GAP for slope in slopes]
+    limits = (min([low, *ends_of_slopes]), high)
+    if len(x_columns) == 1:
+        page = pages.in_rows(panels, _MOST_PANELS_ACROSS)
+    return [[replace(panel, limits=limits) for panel in row] for row in page]
+
+
+def _panel(ranked: Ranked, cell: Row, rows: Table, x: str) -> Panel:
+    """Return the panel that shows the ``rows`` of one drift and basis against the column ``x``.
+
+    ``cell`` names that drift and basis. Of the samples and the steps, one that does not vary along
+    ``x`` is at its largest.
+    """
+    # Along the axis of time it is the steps that vary, or else the samples.
+    varied = ranked.main_varied if x == "seconds" else x
+    fixed = {
+        column: max(rows.levels(column))
+        for column in ("samples", "steps")
+        if column in rows.columns and column != varied
+    }
+    rows = rows.where(**fixed)
+    if x == "seconds":
+        rows = _with_seconds(rows, ranked.seconds)
+    rates = {rate["estimator"]: rate for rate in records(ranked.rates.where(varied=x, **cell))}
+    return Panel(
+        title=pages.panel_title(ranked.ranking, cell | fixed),
+        rows=rows,
+        limits=curves.error_limits(rows, ranked.measure),
+        x=x,
+        rates=rates,
+    )
+
+
+def _with_seconds(ranking: Table, seconds: Table) -> Table:
+    """Return those rows of the ranking that were timed, with their time in a new column."""
+    key_columns = [column for column in seconds.columns if column in LABELS]
+    time_of = dict(zip(seconds.select(key_columns), seconds["seconds"].tolist(), strict=True))
+    not_timed = 0.0
+    times = [time_of.get(key, not_timed) for key in ranking.select(key_columns)]
+    return ranking.with_column("seconds", times).without(seconds=not_timed)
+
+
+def _reference_slopes(panel: Panel, measure: Measure) -> list[_Slope]:
+    """Return a line of each reference order, just below the curves whose order is nearest to it.
+
+    If no curve has an order, the usual one is drawn below them all. A panel of times has none.
+    """
+    if not panel.rates:
+        return []
+    names_by_order: dict[float, list[str]] = {}
+    for name, rate in panel.rates.items():
+        if math.isfinite(rate["order"]):
+            names_by_order.setdefault(_nearest_reference_order(rate["order"]), []).append(name)
+    if not names_by_order:
+        names_by_order = {_USUAL_ORDER[panel.x]: list(panel.rates)}
+
+    counts = panel.rows[panel.x].astype(float)
+    errors = panel.rows[measure.name]
+    ends = np.array([counts.min(), counts.max()])
+    is_meaningful = (errors >= EXACT) & (errors <= DIVERGED)
+    slopes = []
+    for order, names in names_by_order.items():
+        is_above = is_meaningful & np.isin(panel.rows["estimator"], names)
+        if is_above.any():
+            constant = (errors[is_above] * counts[is_above] ** order).min() / _SLOPE_GAP
+            slopes.append(_Slope(order=order, x=ends, y=constant / ends**order))
+    return slopes
+
+
+def _nearest_reference_order(order: float) -> float:
+    """Return the one among the reference orders that is nearest to a fitted ``order``."""
+    return min(_REFERENCE_ORDERS, key=lambda reference: abs(order - reference))
+
+
+def _draw_slope(axes: Axes, slope: _Slope) -> None:
+    """Draw a reference slope as a thin grey line, with its label below its middle."""
+    axes.plot(slope.x, slope.y, color=style.GREY, linewidth=0.6, zorder=1)
+    middle = (math.sqrt(slope.x.prod()), math.sqrt(slope.y.prod()))
+    text = f"slope \N{MINUS SIGN}{_REFERENCE_ORDERS[slope.order]}"
+    label = axes.annotate(text, middle, (-1, -1), textcoords="offset points")
+    label.set(ha="right", va="top", size=6.5, color=style.GREY, in_layout=False)
+
+
+def _legend_texts(keys: Mapping[str, LegendKey], panel: Panel, letters: int) -> list[str]:
+    """Return each key's text, and then any order: on the same line if that has ``letters`` left."""
+    texts = []
+    for name, key in keys.items():
+        text = key.text
+        if name in panel.rates:
+            rate = panel.rates[name]
+            order = order_text(rate) if math.isfinite(rate["order"]) else "none"
+            last_line = text.splitlines()[-1]
+            text += f": {order}" if len(last_line) + len(order) <= letters else f":\n{order}"
+        texts.append(text)
+    return texts
+
+
+def _add_legend(
+    axes: Axes, keys: Mapping[str, LegendKey], panel: Panel, letters: int, *, is_below: bool
+) -> None:
+    """Give a panel its legend of names and orders, inside its axes or below their title."""
+    legend = axes.legend(
+        [key.handle for key in keys.values()],
+        _legend_texts(keys, panel, letters),
+        title="Fitted order (interval)" if panel.rates else None,
+        loc="upper center" if is_below else "best",
+        fontsize=6.5,
+        title_fontsize=6.5,
+        labelspacing=0.25,
+        borderpad=0,
+    )
+    if is_below:
+        below = ScaledTranslation(0, -_AXIS_TITLE_HEIGHT, axes.figure.dpi_scale_trans)
+        legend.set_bbox_to_anchor((0.5, 0), axes.transAxes + below)

@@ -1,0 +1,88 @@
+"""The record of all that is shown of a comparison, and the titles of its cells.
+
+A cell of a comparison is one combination of drift, basis, basis size, sample count and time steps.
+The estimators are ranked within each cell.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from fkrepro.core.measures import CENTRED_RAE, RAE, Measure
+from fkrepro.core.problem import ON_POLICY
+from fkrepro.results.table import Row, Table, has_rollouts
+
+CELL_COLUMNS = ("drift", "basis", "basis_size", "samples", "steps")
+"""The columns that name a cell."""
+
+# Any two points lie on a line, so they cannot show whether the error follows a power law.
+_SAMPLE_COUNTS_FOR_A_STUDY = 3
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """All that is shown of a comparison.
+
+    Attributes:
+        ranking: Each estimator's rank, mean error and interval in each cell.
+        rates: The fitted orders of convergence of those errors.
+        convergence: The errors at each number of steps or samples, and the orders between them.
+        seconds: The time of each estimator's backward pass.
+        labels: The label of every estimator by its name, in the order in which they were passed.
+        trials: The number of trials.
+        measure: The error measure that ``ranking`` and ``rates`` follow.
+    """
+
+    ranking: Table
+    rates: Table
+    convergence: Table
+    seconds: Table
+    labels: Mapping[str, str]
+    trials: int
+    measure: Measure
+
+    @property
+    def varied(self) -> list[str]:
+        """Those of ``"samples"`` and ``"steps"`` that have several values, in that order."""
+        return self.rates.levels("varied")[::-1]
+
+    @property
+    def main_varied(self) -> str:
+        """What a study chiefly varies: ``"steps"`` if it has several, and else ``"samples"``."""
+        return "steps" if "steps" in self.varied else "samples"
+
+    @property
+    def is_study(self) -> bool:
+        """Whether there are enough steps or sample counts to show the orders unasked."""
+        sample_counts = len(self.ranking.levels("samples"))
+        return "steps" in self.varied or sample_counts >= _SAMPLE_COUNTS_FOR_A_STUDY
+
+    @property
+    def shows_centred_rae(self) -> bool:
+        """Whether the centred RAE stands beside the RAE. Data from before release 0.3 has none."""
+        return self.measure == RAE and CENTRED_RAE.name in self.ranking.columns
+
+    def drift_text(self, cell: Row, template: str = "{}") -> str:
+        """Return the name of the cell's drift, put into ``template``.
+
+        The drift ``optimal`` is called "On-policy" where it follows a policy that the user passed.
+        """
+        if cell["drift"] == ON_POLICY and has_rollouts(self.ranking):
+            return "On-policy"
+        return template.format(cell["drift"])
+
+    def table_title(self, cell: Row, drift_template: str = "drift={}") -> str:
+        """Return the title of a cell's table, which names its drift and then its sizes."""
+        return f"{self.drift_text(cell, drift_template)}, {cell_title(cell, 'basis functions')}"
+
+
+def cell_title(cell: Row, word_for_functions: str = "functions") -> str:
+    """Return those sizes that ``cell`` has, as in ``radial, 5 functions, 256 samples``."""
+    templates = {
+        "basis": "{}",
+        "basis_size": "{} " + word_for_functions,
+        "samples": "{} samples",
+        "steps": "{} steps",
+    }
+    return ", ".join(
+        template.format(cell[column]) for column, template in templates.items() if cell.get(column)
+    )
