@@ -67,7 +67,7 @@ def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:
     """Print how much more the policy costs than the optimal one, and return the optimal cost.
 
     Return ``None`` if that is unknown. An error or Ctrl-C here gives only a warning, so that the
-    user still gets the policy.
+    user still gets the policy. Ctrl-C also marks the job as interrupted.
     """
     try:
         truth = active_registry().find_ground_truth(problem)
@@ -83,14 +83,15 @@ def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:
         warnings.warn(f"The gap is unknown. {str(error) or 'Interrupted.'}", stacklevel=1)
         return None
 
+    # With against= given, neither of these is None.
     gap = evaluation.gap or 0.0
     gap_error = evaluation.gap_error or 0.0
     if optimal_cost == 0:
-        shown = f"{gap:+.3g}"
+        gap_text = f"{gap:+.3g}"
     else:
-        shown = f"{gap / abs(optimal_cost):+.3%} ± {gap_error / abs(optimal_cost):.3%}"
+        gap_text = f"{gap / abs(optimal_cost):+.3%} ± {gap_error / abs(optimal_cost):.3%}"
     remark = f"the optimum is {optimal_cost:.6g}"
-    say(f"Gap to the optimal policy on shared rollouts: {shown} ({remark})")
+    say(f"Gap to the optimal policy on shared rollouts: {gap_text} ({remark})")
     return optimal_cost
 
 

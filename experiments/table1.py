@@ -15,6 +15,7 @@ def run(config: Table1Config, job: Job) -> None:
     """Write the estimators' labels and formulas as tables in Markdown and in LaTeX."""
     names = config.estimators or _default_estimators()
     estimators = {name: active_registry().find("estimator", name).specimen() for name in names}
+    # An estimator may have no formula, or an empty one.
     formulas = {
         label: getattr(estimators[name], "formula", None) or None
         for name, label in labels_of(estimators).items()

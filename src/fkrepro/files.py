@@ -33,8 +33,12 @@ which takes a moment."""
 
 
 def decode(data: bytes) -> str:
-    """Return the text of a file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    return data.decode(json.detect_encoding(data), errors="replace").lstrip("\ufeff")
+    """Return the text of a file in UTF-8, UTF-16 or UTF-32, without any byte-order mark.
+
+    Bytes that are not valid in that encoding become the replacement character.
+    """
+    encoding = json.detect_encoding(data)  # it tells these encodings apart for any text
+    return data.decode(encoding, errors="replace").lstrip("\ufeff")
 
 
 def require_path(path: object, argument: str = "path") -> Path:
@@ -77,11 +81,8 @@ def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {
             _replace(path, by=staged[path])
     except BaseException as error:
         # Another run may have deleted our temporary file, and written the path itself.
-        replaced = [
-            target
-            for target in attempted
-            if not staged[target].exists() and holds(target, contents[target])
-        ]
+        no_longer_staged = [target for target in attempted if not staged[target].exists()]
+        replaced = [target for target in no_longer_staged if holds(target, contents[target])]
         unrestored = _restore(replaced, backups)
         _remove(staged.values())
         _remove(backup for backup in backups.values() if backup not in unrestored)
@@ -115,7 +116,10 @@ def remove_leftovers(paths: Iterable[Path]) -> None:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Wait until no other run is writing into ``folder``, where the system can lock a folder."""
+    """Create ``folder``, wait until no other run has locked it, and lock it within this block.
+
+    Where the system cannot lock a folder, as on Windows, the block runs at once.
+    """
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):  # a folder that cannot be made fails later, by name
             folder.mkdir(parents=True, exist_ok=True)
@@ -130,7 +134,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 def temporary_name_for(path: Path) -> Path:
     """Return an unused, hidden name beside ``path``, of the form ``.NAME.1a2b3c4d.tmp``."""
-    tag = secrets.token_hex(_TAG_DIGITS // 2)
+    tag = secrets.token_hex(nbytes=_TAG_DIGITS // 2)  # a byte has two hexadecimal digits
     return path.parent / f".{path.name}.{tag}.tmp"
 
 
@@ -183,7 +187,7 @@ def _back_up(path: Path, backup: Path) -> None:
 
 
 def _replace(path: Path, *, by: Path) -> None:
-    """Rename the file ``by`` to ``path``. On Windows, give a program that reads either a second."""
+    """Rename the file ``by`` to ``path``. On Windows, retry for a second if one is in use."""
     for seconds in _WAITS_FOR_A_READER:
         with contextlib.suppress(PermissionError):
             by.replace(path)

@@ -50,9 +50,10 @@ def experiment(command: str) -> ModuleType:
 
 @contextmanager
 def exit_cleanly() -> Iterator[None]:
-    """Within this block, show a warning in one line, and end bad input with one message.
+    """Within this block, show each warning in one line, and exit with one message on an error.
 
-    The variable ``FKREPRO_TRACEBACK=1`` brings back the traceback.
+    That covers bad input, a failure of the system, a lack of memory and Ctrl-C. The variable
+    ``FKREPRO_TRACEBACK=1`` brings back the traceback of an error.
     """
     usual_format = warnings.formatwarning
     encoding = encoding_of(sys.stderr)

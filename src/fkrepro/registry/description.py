@@ -22,18 +22,18 @@ class Description:
     subject: object
 
     def __post_init__(self) -> None:
-        """Describe a factory by what it builds."""
+        """Replace a ``subject`` that is a factory by the object that it builds."""
         object.__setattr__(self, "subject", specimen_of(self.subject))
 
     @property
     def name(self) -> str:
-        """The name under which its class is registered, or else the name of that class."""
+        """The name under which the subject's class is registered, or else that class's own name."""
         entry = self._entry()
         return entry.name if entry else type(self.subject).__name__
 
     @property
     def settings(self) -> dict[str, object]:
-        """The arguments of its class that it keeps as attributes of the same name.
+        """The arguments of the subject's class that it keeps as attributes of the same name.
 
         For a scikit-learn model, these are its parameters and those of its parts.
         """
@@ -44,7 +44,10 @@ class Description:
         return {key: getattr(subject, key) for key in arguments if hasattr(subject, key)}
 
     def as_choice(self) -> Choice | None:
-        """Return the registered name and options that build it again, if it shows them all."""
+        """Return the registered name and the options that would build the subject again.
+
+        It is ``None`` unless the class is registered, and keeps each option as a plain attribute.
+        """
         entry = self._entry()
         if entry is None:
             return None
@@ -54,7 +57,7 @@ class Description:
         return None
 
     def as_record(self) -> dict[str, object]:
-        """Return its class, its settings and a digest of a user's source, for provenance.json."""
+        """Return the subject's class and settings, and a digest of a user's source."""
         subject_class = type(self.subject)
         record: dict[str, object] = {"class": subject_class.__qualname__}
         for key, value in self.settings.items():

@@ -63,7 +63,7 @@ def write(path: PathLike, header: Header, arrays: Mapping[str, Array], version: 
         message = (
             f"This search was interrupted, so the earlier {path} is kept as {backups[target]}."
         )
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=3)  # at the line that called `Solution.save`
 
 
 def read(path: PathLike) -> tuple[Header, dict[str, Array]]:

@@ -96,7 +96,8 @@ class Solution(Printable):
         return f"<Solution: {summary}>"
 
     def _repr_html_(self) -> str:
-        return html_table([], list(self.summary_lines().items()))
+        """Return the summary as an HTML table, which a notebook shows."""
+        return html_table([], list(self.summary_lines().items()))  # with no header
 
     def summary_lines(self) -> dict[str, str]:
         """Return the lines of the summary, by their headings.
@@ -145,9 +146,11 @@ class Solution(Printable):
         problem = self.policy.problem
         seed = seeds.derive_seed(0, "shown")
         paths = roll_out(problem, self.policy, SHOWN_PATHS, seed, keep=SHOWN_PATHS)
-        shown = rollouts.chosen_quantities(problem, states, controls, state_names, control_names)
+        quantities = rollouts.chosen_quantities(
+            problem, states, controls, state_names, control_names
+        )
         policies = {"policy": rollouts.PolicyPaths(paths, self.cost, self.standard_error)}
-        return rollouts.draw_rollouts(problem, policies, shown, policy_names, ax)
+        return rollouts.draw_rollouts(problem, policies, quantities, policy_names, ax)
 
     def solves(self, problem: Problem) -> bool:
         """Return whether ``problem`` computes what the solved one does, along a few paths."""
@@ -166,7 +169,7 @@ class Solution(Printable):
         fingerprint = problem_fingerprint(self.policy.problem, record.states, record.controls)
         arrays = {
             "costs": np.array([self.cost, self.standard_error, self.initial_cost]),
-            "history": np.array(self.history).reshape(-1, 2),
+            "history": np.array(self.history).reshape(-1, 2),  # two columns, even if it is empty
             **{f"policy.{name}": array for name, array in policy_arrays.items()},
             "problem.states": record.states,
             "problem.controls": record.controls,
@@ -222,8 +225,8 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
             basis = _installed_basis(path, record.basis) if basis is None else basis
             space = Space(basis, problem.state_dim, problem=Forgiving(problem))
             _require_same_basis(path, space, record.basis, _with_prefix(arrays, "basis."))
-        rule = decode(header["policy"], _with_prefix(arrays, "policy."), problem, space)
-        policy = CheckedPolicy(problem, rule)
+        unchecked = decode(header["policy"], _with_prefix(arrays, "policy."), problem, space)
+        policy = CheckedPolicy(problem, unchecked)
         last_step = problem.steps - 1
         policy(last_step, record.states[last_step])  # fails here, not later, on missing rows
         cost, standard_error, initial_cost = arrays["costs"].tolist()
