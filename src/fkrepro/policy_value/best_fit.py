@@ -26,7 +26,11 @@ _START_SPREAD = 0.25
 
 
 def fitted_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
-    """Return a fit of the policy's value, with a slope at every step and along every state."""
+    """Return the best of several fits of the policy's value, by the Taylor estimators.
+
+    The paths start from a slightly spread x₀, so that the fit has a slope along every state even at
+    step 0. If the problem is not defined on those paths, they start as the problem says.
+    """
     fitting_size(problem).require("A fit of the value", "Use fewer steps.")
     try:
         return _best_candidate(_with_spread_start(problem, policy, seed), policy, seed)
@@ -37,32 +41,38 @@ def fitted_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
 def _with_spread_start(problem: Problem, policy: Policy, seed: int) -> Problem:
     """Return a copy of the problem whose start is random along every state, so slopes can be fit.
 
-    A fixed start gets a share of one step's noise. Each state then gets a little more of its own.
+    A start that is fixed gets a share of one step's noise as its spread. That noise may miss some
+    states, so each also gets independent noise, of a small share of its range along the paths.
     """
     paths = roll_out(problem, policy, HELD_OUT_PATHS, seed, keep=HELD_OUT_PATHS)
     spread = problem.x0_spread
     if spread is None:
         n = problem.state_dim
+        # All paths have the same start, so the first one's state and control will do.
         sigma = problem.noise_matrix(0, paths.states[0, :1], paths.controls[0, :1])
         spread = _START_SPREAD * sigma.reshape(n, n)
     spread_of_each_state = np.diag(_MIN_SPREAD * extent(paths.states))
     widened = copy(problem)
-    widened.x0_spread = np.hstack([spread, spread_of_each_state])
+    widened.x0_spread = np.hstack([spread, spread_of_each_state])  # a column is a source of noise
     return widened
 
 
 def _best_candidate(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
     """Return the candidate fit that best predicts the remaining costs of held-out paths."""
     held_out_seed = seeds.derive_seed(seed, "held out")
-    steps = sample_batch(problem, policy, None, HELD_OUT_PATHS, [held_out_seed]).transitions
+    held_out = sample_batch(
+        problem, policy, drift=None, samples=HELD_OUT_PATHS, trial_seeds=[held_out_seed]
+    )
+    steps = held_out.transitions
     tested_steps = {k * len(steps) // _TESTED_STEPS for k in range(_TESTED_STEPS)}
 
     def mean_squared_error(fits: Sequence[Fitted]) -> float:
+        """Return how badly ``fits`` predict the held-out costs, which is infinite for a NaN."""
         value = ValueFunction(fits)
-        errors = [
-            value(i, steps[i].x[0, 0]) - remaining_costs(problem, steps[i:], fits)
-            for i in tested_steps
-        ]
+        errors = []
+        for i in tested_steps:
+            states = steps[i].x[0, 0]  # of the only trial and basis size
+            errors.append(value(i, states) - remaining_costs(problem, steps[i:], fits))
         return float(np.nan_to_num(np.mean(np.square(errors)), nan=np.inf))
 
     with np.errstate(all="ignore"):

@@ -117,7 +117,7 @@ def _piece_errors(sweep: Sweep, policy: Policy, region: Region, piece: Piece) ->
     seconds = np.full((len(sweep.estimators), len(sweep.bases)), np.nan)
     model_calls = np.full_like(seconds, np.nan)
     causes = dict.fromkeys(sweep.estimators, "")
-    for family in sweep.families:
+    for family in sweep.families:  # the positions of nested bases, which one pass fits together
         for outcome in _outcomes(sweep, region, piece, paths, family):
             rows = [list(sweep.estimators).index(name) for name in outcome.estimators]
             places = np.ix_(rows, range(len(piece.trials)), outcome.positions)
@@ -187,9 +187,10 @@ def _best_fit_of_rollouts(sweep: Sweep, paths: PathBatch, space: Space, region: 
     one_trial = replace(paths, seeds=(0,))
     no_noise = np.zeros((space.dim, space.dim))
     for i, step in region.steps.items():
-        regression = regression_at(one_trial, space, i, step.points()[None, None], no_noise)
+        points = step.points()[None, None]  # with the axes for the trials and the basis sizes
+        regression = regression_at(one_trial, space, i, points, no_noise)
         targets = np.tile(step.values, (1, len(space.sizes), 1))
-        scorecard.add(i, [regression.refit(targets, None, None)])
+        scorecard.add(i, [regression.refit(targets, weights=None, later=None)])
     # At x₀ the best fit is the reference itself, so its error is the reference's noise.
     for measure in sweep.measures:
         if measure.needs is Needs.START and region.start is not None:
@@ -211,6 +212,7 @@ def _error_table(sweep: Sweep, region: Region, results: _Results) -> Table:
     if region.has_rollouts and region.start is not None:
         columns["start_noise"] = np.array(region.start.noise)
 
+    # There is a row for each combination of labels, in the order in which the arrays flatten.
     axes = _label_axes(sweep)
     labels_by_axis = [zip(*axis.values(), strict=True) for axis in axes]
     numbers = np.stack(np.broadcast_arrays(*columns.values()), axis=-1).reshape(-1, len(columns))
@@ -232,7 +234,7 @@ def _label_axes(sweep: Sweep) -> list[Mapping[str, Sequence[object]]]:
 
 
 def _gathered(sweep: Sweep, results: _Results, measure: str) -> Array:
-    """Return one measure over all pieces.
+    """Join the errors in one ``measure`` from all pieces of the sweep into a single array.
 
     The shape is ``(drifts, estimators, bases, sample counts, trials, errors_per_trial)``.
     """

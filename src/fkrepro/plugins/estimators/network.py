@@ -61,6 +61,7 @@ class Network(BuiltInEstimator):
     check_tolerance = 0.05
 
     def __init__(self, targets: fk.Estimator | str | dict[str, Any] = "exact_expectation") -> None:
+        """Build the estimator whose ``targets`` are to be fitted, and take on its declarations."""
         source = _estimator_with_targets(targets)
         self._source_estimator = source
         # An option that can be called would pass for a method named targets.
@@ -71,8 +72,13 @@ class Network(BuiltInEstimator):
         self.label = "Network" if targets == "exact_expectation" else f"Network on {source_label}"
 
     def fit(self, step: fk.Step) -> FittedFunction | NetworkFunction:
-        """Return Ṽᵢ: the fit of the source's targets, with the layer if that clearly helps."""
-        if step.index == step.problem.steps - 1:
+        """Return Ṽᵢ, fitted to another estimator's targets by the basis and a hidden layer.
+
+        The layer's training goes on from the later step's weights. If the layer does not clearly
+        help on held-out samples, the result is the fit by the basis alone.
+        """
+        starts_backward_pass = step.index == step.problem.steps - 1
+        if starts_backward_pass:
             self._start_pass(step)
         targets, sample_weights = self._source.weighted_targets(step)
         if sample_weights is None:
@@ -91,6 +97,7 @@ class Network(BuiltInEstimator):
         if not is_worth_training:
             return basis_alone
 
+        # Targets that use the curvature need units that are no sharper than the noise.
         noise_covariance = np.zeros((len(center), len(center)))
         if self._source.uses_curvature:
             noise_covariance = _noise_covariance(step, inverse_spread)
@@ -127,7 +134,10 @@ class Network(BuiltInEstimator):
         self._is_trained = False
 
     def _train(self, training: LayerRegression, steps: int) -> None:
-        """Train the layer further, for one step's share of the rounds of a pass with ``steps``."""
+        """Update the layer's weights by some rounds of training on the samples of one step.
+
+        The first training gets many rounds. The later ones share a budget among the ``steps``.
+        """
         rounds = max(_MIN_ROUNDS, _ROUNDS_PER_PASS // steps) if self._is_trained else _FIRST_ROUNDS
         self._weights = train_layer(training, self._weights, self._initial_weights, rounds)
         self._is_trained = True
@@ -186,7 +196,7 @@ def _layer_helps(weights: Array, training: LayerRegression, held_out: LayerRegre
     """Return whether the layer clearly beats the basis alone on the ``held_out`` samples."""
 
     def held_out_error(layer: Array) -> float:
-        """Fit c and a for this ``layer`` on the training samples, and test them on the others."""
+        """Return the held-out squared error of a ``layer`` whose output is fitted on the rest."""
         return held_out.squared_error(layer, training.fit_output(training.activations(layer)))
 
     no_units = weights[:, :0]
