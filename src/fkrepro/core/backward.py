@@ -74,7 +74,7 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regresso
     with one_blas_thread():
         name = type(specimen_of(estimator)).__name__
         steps = backward_steps(batch, {name: estimator}, space, in_place=True)
-        last_to_first = [fit for _, [fit] in steps]
+        last_to_first = [fit for _, [fit] in steps]  # each step has the fit of this one estimator
         return ValueFunction(last_to_first[::-1])
 
 
@@ -89,7 +89,7 @@ def backward_steps(
     """Yield ``(i, Ṽᵢ of each estimator)`` for i = N…0, for all trials and basis sizes at once.
 
     The estimators share each step's basis tables and its factorisation. Copies of them run,
-    unless ``in_place``.
+    unless ``in_place``. ``regress(space, i, x)`` builds the regression on the states of step i.
     """
     runs = [
         EstimatorRun(name, estimator, in_place=in_place) for name, estimator in estimators.items()
@@ -103,14 +103,15 @@ def backward_steps(
     )
     shape = (len(batch.seeds), len(space.sizes), batch.samples)
     terminal_targets = np.broadcast_to(terminal_costs(batch), shape)
-    terminal = StepResult(terminal_targets, regression.refit(terminal_targets, None, None))
+    terminal_fit = regression.refit(terminal_targets, weights=None, later=None)
+    terminal = StepResult(terminal_targets, terminal_fit)
     latest = [terminal for _ in runs]
 
     for stored in reversed(batch.transitions):
         transition = replace(stored)  # a copy, so that what it caches is freed after this step
         i = transition.index
         at_next = regression.features  # the later regression was on Xᵢ₊₁
-        at_mean = latest[0].fit.at(transition.x_mean)
+        at_mean = latest[0].fit.at(transition.x_mean)  # all the fits have the same frame
         regression = regression_at(batch, space, i, transition.x, transition.sigma, regress=regress)
         inputs = {
             run: StepInputs(
@@ -156,12 +157,13 @@ def require_enough_samples(samples: int, space: Space) -> None:
     if samples >= space.size:
         return
     penalty_rank = 0 if space.penalty_root is None else space.penalty_root.shape[1]
-    free = space.size - penalty_rank
-    if samples < free:
+    free_coefficients = space.size - penalty_rank
+    if samples < free_coefficients:
         unpenalised = " that the penalty leaves free" if penalty_rank else ""
         raise FkreproError(
-            f"samples={samples} is fewer than the {free} basis functions{unpenalised}. "
-            f"Use at least {free} samples, or a smaller basis: in many dimensions, 'additive'."
+            f"samples={samples} is fewer than the {free_coefficients} basis functions"
+            f"{unpenalised}. Use at least {free_coefficients} samples, or a smaller basis: in many "
+            "dimensions, 'additive'."
         )
 
 

@@ -29,7 +29,9 @@ def declaration(estimator: object, name: str) -> object:
     ``__getattr__``. What the built-in declares need not hold for that program's methods. It may
     also use the name for something else, which we can tell if the value could be no declaration.
     """
-    if isinstance(estimator, type) or inspect.getattr_static(estimator, name, None) is None:
+    # A static look-up passes over what the estimator only forwards with __getattr__.
+    has_attribute = inspect.getattr_static(estimator, name, None) is not None
+    if isinstance(estimator, type) or not has_attribute:
         return None
     if _is_inherited_from_built_in(estimator, name) and _has_users_method(estimator):
         return None
@@ -39,7 +41,8 @@ def declaration(estimator: object, name: str) -> object:
         return value if is_method and _has_promised_method(estimator, name, str(value)) else None
     if not isinstance(value, bool | np.bool_):
         return None
-    if name == "has_weights" and value and not _has_promised_method(estimator, name, "weights"):
+    promises_weights = name == "has_weights" and value
+    if promises_weights and not _has_promised_method(estimator, name, "weights"):
         return None
     return bool(value)
 
@@ -88,7 +91,10 @@ def guess_main_method(estimator: object) -> str | None:
 
 
 def warn_of_unused_coefficients(estimator: object) -> None:
-    """Warn if `guess_main_method` passes over a ``coefficients(step)``, as 0.3.0 and 0.4.0 do."""
+    """Warn if an estimator has both ``targets`` and ``coefficients(step)``, and declares neither.
+
+    Only ``targets`` is then called, as in releases 0.3.0 and 0.4.0.
+    """
     if declaration(estimator, "main_method") is not None:
         return
     has_targets = guess_main_method(estimator) == "targets"
@@ -107,7 +113,9 @@ def guess_has_fit_terminal(estimator: object, *, main_method: str) -> bool:
     can be called with one argument and stands beside ``fit``, or if that argument is named step.
     """
     argument = _only_argument(estimator, "fit_terminal")
-    return argument is not None if main_method == "fit" else argument == "step"
+    if main_method == "fit":
+        return argument is not None
+    return argument == "step"
 
 
 def warn_of_unused_fit_terminal(estimator: object) -> None:
@@ -131,18 +139,20 @@ def guess_has_weights(estimator: object) -> bool:
 
 
 def weights_may_be_helper(estimator: object) -> bool:
-    """Return whether ``weights`` may be a helper from 0.1.0, such as ``weights(self, dim)``.
+    """Return whether the estimator's ``weights`` may be a helper, not meant for the regression.
 
-    It is none if the estimator declares ``has_weights``, or if its argument is named ``step``.
+    A program for release 0.1.0 may have one, such as ``weights(self, dim)``. It is no helper if the
+    estimator declares ``has_weights``, or if its argument is named ``step``.
     """
     is_declared = declaration(estimator, "has_weights") is not None
     return not is_declared and _only_argument(estimator, "weights") != "step"
 
 
 def excuse_failed_weights(estimator: object, error: FkreproError) -> None:
-    """Raise the ``error`` of ``weights``, or only warn if that has shown itself to be a helper.
+    """Raise the ``error`` of an estimator's ``weights``, or only warn if that is a mere helper.
 
-    A helper is called by the estimator's other methods, or fails for being given a step at all.
+    A program for release 0.1.0 may have a helper of that name. We know it by being called from the
+    estimator's other methods, or by failing for being given a step at all.
     """
     if not weights_may_be_helper(estimator):
         raise error
@@ -171,7 +181,10 @@ def _reads_weights(code: CodeType) -> bool:
 
 
 def _only_argument(estimator: object, method: str) -> str | None:
-    """Return the name of the method's argument, or ``None`` unless it can be called with one."""
+    """Return the name of the one argument with which the estimator's ``method`` can be called.
+
+    It is ``None`` if there is no such method, or if that cannot be called with just one argument.
+    """
     try:
         call = inspect.signature(getattr(estimator, method)).bind(None)
     except (AttributeError, TypeError, ValueError):
@@ -188,7 +201,10 @@ class RngOfBatch(BaseException):
 
 
 def require_can_leave_batch(name: str, used: object, unused: object, step: int, last: int) -> None:
-    """Raise unless an estimator that has met `RngOfBatch` can go on with one fit at a time.
+    """Raise unless an estimator can switch, within a pass, from whole batches to one fit at a time.
+
+    It must switch when it first reads ``step.rng``, which belongs to one fit. It cannot if it
+    remembers later steps, since the copies that take over would have forgotten them.
 
     Args:
         name: What errors call the estimator.
@@ -214,10 +230,12 @@ class CurvatureWatch:
     """
 
     def __init__(self, step: object) -> None:
+        """Stand in for ``step``, of which no second derivative has been read so far."""
         self._step = step
         self.curvature_was_read = False
 
     def __getattr__(self, name: str) -> object:
+        """Return the step's public attribute ``name``, and note if it is a second derivative."""
         if name.startswith("_"):
             raise AttributeError(name)
         if name in _CURVATURE_ATTRIBUTES:
@@ -231,15 +249,19 @@ def is_count_named_n(problem: Problem, value: object) -> bool:
     In 0.1.0 the name was free. A program may keep the paper's N under it, and a subclass's own
     methods may keep any whole number there.
     """
-    if not isinstance(value, int | np.integer) or value == 0:
+    if not isinstance(value, int | np.integer):
         return False
-    holds_count = isinstance(vars(problem).get("N"), int | np.integer)
-    return holds_count or bool(value == problem.steps != 1) or _is_setting_own_attribute(problem)
+    if value == 0:  # it counts nothing, and is the usual cross weight
+        return False
+    already_holds_count = isinstance(vars(problem).get("N"), int | np.integer)
+    is_number_of_steps = bool(value == problem.steps and value != 1)  # 1 is a likely weight too
+    return already_holds_count or is_number_of_steps or _is_setting_own_attribute(problem)
 
 
 def _is_setting_own_attribute(problem: Problem) -> bool:
-    """Return whether the assignment to ``problem`` that is under way stands in its own method."""
+    """Return whether the assignment to ``problem`` that is under way is made by its own method."""
     frame = inspect.currentframe()
+    # We go up the call stack, past this module and every __setattr__, to the assignment itself.
     while frame and (frame.f_globals is globals() or frame.f_code.co_name == "__setattr__"):
         frame = frame.f_back
     return frame is not None and frame.f_locals.get("self") is problem

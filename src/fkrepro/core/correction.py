@@ -40,6 +40,7 @@ def _inverse(sigma: NoiseMatrix) -> NoiseMatrix | None:
         inverse: Array = np.linalg.inv(sigma).astype(float, copy=False)
     except np.linalg.LinAlgError:
         return None
+    # This is about the condition number of Σ, once each of its rows is scaled to the size 1.
     condition = np.abs(inverse * _row_sizes(sigma).swapaxes(-1, -2)).max()
     return inverse if condition < SINGULAR else None
 
@@ -51,6 +52,7 @@ def _correction_for_singular_noise(
     difference = policy_drift - sampling_drift
     correction = matvec(_pseudo_inverse(sigma), difference)
 
+    # ΣD must give F - K back, up to the round-off of the terms in that equation.
     residual = np.abs(matvec(sigma, correction) - difference)
     size_of_terms = np.abs(policy_drift) + np.abs(sampling_drift)
     size_of_terms += _row_sizes(sigma)[..., 0] * np.abs(correction).max(axis=-1, keepdims=True)
@@ -70,6 +72,7 @@ def _pseudo_inverse(sigma: NoiseMatrix) -> NoiseMatrix:
     """Return Σ⁺, which inverts Σ along the directions that have noise and is 0 along the others."""
     if isinstance(sigma, Diagonal):
         return Diagonal(1 / np.where(sigma.entries != 0, sigma.entries, np.inf))
+    # The rows are scaled to the size 1 first, so that small units do not pass for no noise.
     row_sizes = _row_sizes(sigma)
     divisors = np.where(row_sizes > 0, row_sizes, 1)
     scaled_inverse = np.linalg.pinv(sigma / divisors, rcond=_NEGLIGIBLE_SINGULAR_VALUE)

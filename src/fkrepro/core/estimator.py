@@ -125,14 +125,15 @@ def main_method(estimator: object) -> str:
 def require_estimator(estimator: object, space: Space | None = None, name: str = "") -> None:
     """Raise if ``estimator`` is no estimator, or cannot work on the basis of ``space``.
 
-    Errors call it ``name``, or by its class if that is empty.
+    Also warn of any ``coefficients`` or ``fit_terminal`` that a pass will not call. Errors call the
+    estimator ``name``, or by its class if that is empty.
     """
     estimator = specimen_of(estimator)
     declarations = declarations_of(estimator)
     compat.warn_of_unused_coefficients(estimator)
     if declarations.main_method == "fit":
         compat.warn_of_unused_fit_terminal(estimator)
-    if space is None or not space.is_regressor:
+    if space is None or not space.is_regressor:  # a real basis suits every estimator
         return
     name = name or type(estimator).__name__
     if declarations.needs_design:

@@ -39,6 +39,7 @@ class EstimatorCaller:
     """
 
     def __init__(self, name: str, estimator: AnyEstimator) -> None:
+        """Read how ``estimator`` is to be called, or raise if it is none. Errors use ``name``."""
         self.name = name
         self.estimator = estimator
         self.declarations = declarations_of(estimator)
@@ -62,7 +63,10 @@ class EstimatorCaller:
         return WeightedTargets(targets, self._weights(step))
 
     def _weights(self, step: Step) -> Array | None:
-        """Return the estimator's checked weights for ``step``, or ``None`` if it gives none."""
+        """Return the estimator's checked weights for ``step``, or ``None`` if it gives none.
+
+        If its ``weights`` fails and proves to be a mere helper, we warn and never call it again.
+        """
         if not self._has_weights:
             return None
         try:
@@ -111,12 +115,17 @@ class TargetSource:
     """
 
     def __init__(self, estimator: Estimator) -> None:
+        """Prepare to ask ``estimator`` for its targets at each step of one backward pass."""
         self._caller = EstimatorCaller(type(estimator).__name__, estimator)
         self._later_targets: Array | None = None
         self.uses_curvature = bool(self._caller.declarations.uses_curvature)
 
     def weighted_targets(self, step: Step) -> WeightedTargets:
-        """Return the source's targets and weights, each ``(samples,)``, for a step of one fit."""
+        """Return the wrapped estimator's targets and weights for a step of one fit.
+
+        Both are ``(samples,)``. The targets are kept, and the estimator gets them back as
+        ``later_targets`` at the next call. `uses_curvature` is updated, unless it was declared.
+        """
         if self._later_targets is not None:
             step = cast(Step, _StepOfSource(step, self._later_targets))
         if self._caller.declarations.uses_curvature is None:
@@ -135,17 +144,19 @@ class _StepOfSource:
     """A stand-in for ``step`` that differs from it only in its ``later_targets``."""
 
     def __init__(self, step: Step, later_targets: Array) -> None:
+        """Stand in for ``step``, with these ``later_targets`` in place of its own."""
         self._step = step
         self.later_targets = later_targets
 
     def __getattr__(self, name: str) -> object:
+        """Return the public attribute ``name`` of the step for which this one stands."""
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._step, name)
 
 
 def require_usable_weights(name: str, weights: Array, i: int) -> None:
-    """Raise if the ``weights (..., samples)`` of an estimator at step i define no regression."""
+    """Raise if an estimator's ``weights (..., samples)`` are not finite, or all zero in a fit."""
     if not np.isfinite(weights).all():
         raise FkreproError(
             f"{name}.weights returned NaN or infinity at step {i}. "

@@ -54,6 +54,10 @@ class EstimatorRun:
     """
 
     def __init__(self, name: str, estimator: AnyEstimator, *, in_place: bool = False) -> None:
+        """Prepare to run ``estimator`` through one backward pass. Errors call it ``name``.
+
+        Copies of it are called, unless ``in_place``, which is only for a batch of one fit.
+        """
         declarations = declarations_of(estimator)
         self.name = name
         self.method = declarations.main_method
@@ -116,16 +120,20 @@ class EstimatorRun:
         return StepResult(targets, fit)
 
     def weighted_targets(self, inputs: StepInputs) -> WeightedTargets:
-        """Return the targets of the whole batch, as ``(trials, sizes, samples)``, and weights."""
+        """Return the targets of the whole batch, as ``(trials, sizes, samples)``, and any weights.
+
+        One call of the estimator serves the batch. From the moment that it needs random numbers,
+        it is called for one fit at a time.
+        """
         if self._needs_rng and not inputs.is_one_fit:
             return self._weighted_targets_by_fit(inputs)
         try:
             return self._caller(inputs).weighted_targets(Step(inputs))
-        except compat.RngOfBatch:
+        except compat.RngOfBatch:  # it has read step.rng without declaring needs_rng
             compat.require_can_leave_batch(
                 self.name,
                 used=self._caller(inputs).estimator,
-                unused=self._caller(inputs, (0, 0)).estimator,
+                unused=self._caller(inputs, place=(0, 0)).estimator,  # the first fit's new copy
                 step=inputs.transition.index,
                 last=inputs.batch.problem.steps - 1,
             )
@@ -133,7 +141,10 @@ class EstimatorRun:
             return self._weighted_targets_by_fit(inputs)
 
     def _caller(self, inputs: StepInputs, place: tuple[int, int] | None = None) -> EstimatorCaller:
-        """Return the caller that serves the fit at ``(trial, position)``, or the whole batch."""
+        """Return the caller of the estimator for the fit at ``place``, which is (trial, position).
+
+        ``None`` stands for the whole batch. Each place gets its own estimator, made on first use.
+        """
         if place not in self._callers:
             # What serves a whole batch must not depend on which trials are in it.
             seed = 0 if place is None else inputs.batch.seeds[place[0]]
@@ -141,7 +152,10 @@ class EstimatorRun:
         return self._callers[place]
 
     def _new_estimator(self, seed: int) -> AnyEstimator:
-        """Return the estimator for one sequence of calls. A factory builds it under ``seed``."""
+        """Return a copy of the estimator or, in a run in place, the estimator itself.
+
+        If it is a `Factory`, that builds a new one, while the global generators follow ``seed``.
+        """
         if isinstance(self._estimator, Factory):
             with seeded_globally(seeds.derive_seed(seed, "factory")):
                 return cast("AnyEstimator", self._estimator.new())
@@ -183,7 +197,7 @@ class EstimatorRun:
                 with nullcontext() if is_ours else seeded_globally(seed):
                     result = caller.call(method, step)
                 results[trial, position] = checked(result, later_fit.space.sizes[position])
-            except FkreproError:
+            except FkreproError:  # on a later fit that has diverged, a failure is a result
                 if not_diverged[trial, position]:
                     raise
         return results
@@ -282,7 +296,8 @@ class EstimatorRun:
 def _not_diverged(inputs: StepInputs) -> NDArray[np.bool_]:
     """Return which of the later fits have not diverged, as ``(trials, sizes)``.
 
-    The fit of g has not, however large the problem's costs are.
+    At the last step the later fit is that of the terminal cost g, and need only be finite, however
+    large the problem's costs are.
     """
     is_last_step = inputs.transition.index == inputs.batch.problem.steps - 1
     return inputs.later_fit.magnitudes < (np.inf if is_last_step else DIVERGED_VALUE)

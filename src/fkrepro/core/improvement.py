@@ -53,7 +53,7 @@ class CheckedPolicy:
         rows = points.reshape(-1, points.shape[-1])
         is_finite = np.isfinite(rows).all(axis=1)
         with np.errstate(all="ignore"):
-            if len(rows) > 0 and is_finite.all():
+            if len(rows) > 0 and is_finite.all():  # the usual case, which needs no copy
                 return self.rule(i, rows).reshape(*leading, -1)
             controls = np.full((len(rows), self.problem.control_dim), np.nan)
             if is_finite.any():
@@ -119,7 +119,7 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
 
     def rule(i: int, x: Array) -> Array:
         """Return the control that minimises the Hamiltonian at each of the states ``x``."""
-        value_step = 1 if i == 0 and lacks_slope_at_start else i
+        value_step = 1 if i == 0 and lacks_slope_at_start else i  # Ṽ₁ stands in for a flat Ṽ₀
         gradient = np.broadcast_to(value.gradient(value_step, x), x.shape)
         if choose_algorithm("hamiltonian", problem) is Algorithm.CLOSED_FORM:
             return best_control.minimise_hamiltonian(problem, i, x, gradient)

@@ -65,6 +65,10 @@ class LinearQuadratic(Problem):
         N: ArrayLike | None = None,
         x0_spread: ArrayLike | None = None,
     ) -> None:
+        """Build the problem with f = Ax + Bu, ℓ = xᵀQx + 2xᵀNu + uᵀRu and g = xᵀQf x.
+
+        Raise if a matrix has the wrong shape, or if a cost could fall below zero.
+        """
         n = len(validation.array("x0", x0, (None,)))
         self.state_dim = n
         self.B = validation.array("B", B, (n, None))
@@ -101,10 +105,12 @@ class LinearQuadratic(Problem):
         if not self._is_built:
             super().__setattr__(name, value)
             return
+        # An older program may keep a count under the name N, and that is set like any attribute.
         if name == "N" and not compat.is_count_named_n(self, value):
             name = "cross_weight"
-        if name == "cross_weight" and np.ndim(vars(self).get("N", 0)) == 2:
-            del self.N  # it is the cached old matrix
+        has_cached_matrix = name == "cross_weight" and np.ndim(vars(self).get("N", 0)) == 2
+        if has_cached_matrix:
+            del self.N  # so that it is read anew from cross_weight
         super().__setattr__(name, value)
         if name == "sigma":
             super().__setattr__("diffusion", value)
@@ -186,6 +192,8 @@ def _require_positive(key: str, matrix: Array, *, definite: bool) -> None:
     If round-off alone may keep it from being semidefinite, only warn.
     """
     size = len(matrix)
+    # A definite matrix must clear round-off. A semidefinite one may fall short by round-off, even
+    # by that of single precision.
     threshold = _DOUBLE_ROUND_OFF if definite else -_SINGLE_ROUND_OFF
     if np.linalg.eigvalsh(_with_unit_diagonal(matrix)).min() > threshold * size:
         return
@@ -198,7 +206,8 @@ def _require_positive(key: str, matrix: Array, *, definite: bool) -> None:
         f"{lowest:.3g}. Make every eigenvalue {bound}, so that the cost has a minimum."
     )
     # A diagonal entry that should be zero may hold round-off, which the scaling has magnified.
-    if definite or lowest < -_DOUBLE_ROUND_OFF * size * eigenvalues.max():
+    is_beyond_round_off = lowest < -_DOUBLE_ROUND_OFF * size * eigenvalues.max()
+    if definite or is_beyond_round_off:
         raise FkreproError(message)
     warnings.warn(f"{message} Ignore this if it is only round-off.", stacklevel=2)
 

@@ -48,14 +48,14 @@ class FitsAtStep:
 
     @cached_property
     def residuals(self) -> Array:
-        """Ṽᵢ - V*ᵢ at each point."""
+        """The fitted value less the true one, Ṽᵢ - V*ᵢ, for each fit and at each point."""
         fitted = np.array([fit.value(self.features) for fit in self.fits])
         residuals: Array = fitted - self.reference.values
         return residuals
 
     @cached_property
     def absolute_residuals(self) -> Array:
-        """|Ṽᵢ - V*ᵢ| at each point."""
+        """The size of the error, |Ṽᵢ - V*ᵢ|, for each fit and at each point."""
         return np.abs(self.residuals)
 
 
@@ -105,7 +105,7 @@ def gradient_error(step: FitsAtStep) -> Array:
     slopes = step.reference.slopes
     assert slopes is not None
     features = step.features
-    if len(slopes.z) < len(step.reference.values):
+    if len(slopes.z) < len(step.reference.values):  # the true Z is known only at the first points
         features = step.fits[0].at(features.x[: len(slopes.z)])
     distances = [total_length(fitted_z(fit, features, slopes) - slopes.z) for fit in step.fits]
     return np.array(distances) / slopes.denominator
@@ -160,7 +160,11 @@ MEASURES = {
 
 
 def jackknife_measures(region: Region) -> list[Measure]:
-    """Return the RAE on each of the region's subsets, as measures that no table shows."""
+    """Return one measure for each subset of the region's points: the RAE on that subset alone.
+
+    Each subset leaves out one group of points, so that a jackknife can estimate the error that a
+    reference of rollouts has itself. No table shows these measures.
+    """
     return [
         Measure(f"rae_on_subset_{k}", RAE.label, Needs.VALUES, partial(_rae_on_subset, k, subset))
         for k, subset in enumerate(region.subsets)
@@ -168,6 +172,6 @@ def jackknife_measures(region: Region) -> list[Measure]:
 
 
 def _rae_on_subset(k: int, subset: Array, step: FitsAtStep) -> Array:
-    """Return the RAE on the region's k-th ``subset``, which is 1 at the points that count."""
+    """Return the RAE on the k-th ``subset`` of the region's points, which is a mask of 0 and 1."""
     error: Array = step.absolute_residuals @ subset / step.reference.subset_denominators[k]
     return error

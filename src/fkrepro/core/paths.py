@@ -150,7 +150,10 @@ class Paths:
         return _unpickled, (pickling.dumps(self.batch),)
 
     def __copy__(self) -> Paths:
-        """Return the same paths. ``__reduce__`` would give the problem a copy of its class."""
+        """Return paths that share everything with these.
+
+        The default would copy through a pickle, and so give the problem a copy of its class.
+        """
         return Paths(self.batch)
 
     def __deepcopy__(self, memo: dict[int, object]) -> Paths:
@@ -315,7 +318,7 @@ def walk(
             warnings.warn(f"{violation} As it is, it may beat the optimum.", stacklevel=3)
             checks_bounds = False  # one warning is enough
         yield step
-        x = step.x_next[:, 0]
+        x = step.x_next[:, 0]  # without the axis for the basis sizes
 
 
 def _take_step(
@@ -357,6 +360,7 @@ def _take_step(
             f"The paths escape to infinity: a state passes {ESCAPED:g} at step {i + 1}. Sample "
             "with a policy or drift that holds them, or use more steps or a shorter horizon."
         )
+    # Each array gets an axis of length 1, where the backward pass puts its basis sizes.
     return Transition(
         index=i,
         x=frozen(x[:, None]),
@@ -415,6 +419,7 @@ def _sampling_at_rate(rate: SamplingDrift, dt: float) -> Sampling:
     def sampling(
         i: int, x: Array, _policy_drift: Array, _sigma: NoiseMatrix, streams: Streams
     ) -> Array:
+        """Return K = rate(tᵢ, x, rng)·Δt at the states ``x``, with each trial's own stream."""
         rates = np.empty_like(x)
         for trial, rng in enumerate(streams):
             rates[trial] = calls.call(name, i, x[trial], x.shape[2:], rate, i * dt, x[trial], rng)
@@ -429,6 +434,7 @@ def _sampling_with_kicks(size: float) -> Sampling:
     def sampling(
         _i: int, x: Array, policy_drift: Array, sigma: NoiseMatrix, streams: Streams
     ) -> Array:
+        """Return K = F - ΣD at the states ``x``, with a new normal kick D for each sample."""
         return policy_drift - size * matvec(sigma, _standard_normal_like(x, streams))
 
     return sampling
@@ -441,7 +447,7 @@ def _kick_size(name: str) -> float:
     try:
         size = float(name.removeprefix(f"{KICK}_"))
     except ValueError:
-        size = math.nan
+        size = math.nan  # which is refused below
     if not 0 < size < math.inf:
         raise FkreproError(
             f"The drift {name!r} is not valid. Give the kick a size above zero, as in 'kick_0.2'."

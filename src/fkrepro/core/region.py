@@ -206,6 +206,9 @@ def region_of(
 ) -> Region:
     """Return the region that has these true values, with the RAE's denominator at each step.
 
+    That is the spread of the step's values, or of another step's if its own hardly vary. Without
+    noise all points coincide, and it is the size of the values, with a warning.
+
     Args:
         points: The states of each measured step.
         values: The true values at those states, as ``(steps, points)``.
@@ -216,22 +219,24 @@ def region_of(
     indices = list(weights)
     absolute_noise = np.zeros(len(values)) if noise is None else noise
     subsets: list[Array] = []
-    if values.any() and not any(np.ptp(states(), axis=0).any() for states in points):
+    # The denominator of each row of the values comes from the row that `source_rows` names for it.
+    states_vary = any(np.ptp(states(), axis=0).any() for states in points)
+    if values.any() and not states_vary:
         _warn_of_one_path()
-        rows = np.arange(len(values))
+        source_rows = np.arange(len(values))
         denominators = np.full(len(values), np.abs(values).sum(axis=1).mean())
     else:
-        rows = _denominator_rows(values, absolute_noise)
-        denominators = _spreads(values)[rows]
+        source_rows = _denominator_rows(values, absolute_noise)
+        denominators = _spreads(values)[source_rows]
         if noise is not None:
             subsets = _jackknife_subsets(values.shape[1])
-    subset_denominators = [_spreads(values[:, subset > 0])[rows] for subset in subsets]
+    subset_denominators = [_spreads(values[:, subset > 0])[source_rows] for subset in subsets]
     steps = {
         i: RegionStep(
             points=points[row],
             values=values[row],
             denominator=denominators[row],
-            denominator_step=indices[rows[row]],
+            denominator_step=indices[source_rows[row]],
             noise=absolute_noise[row] / denominators[row],
             subset_denominators=[by_step[row] for by_step in subset_denominators],
         )
@@ -274,8 +279,9 @@ def _denominator_rows(values: Array, noise: Array) -> NDArray[np.intp]:
     widest_later = np.array([row + spreads[row:].argmax() for row in rows])
     shares = spreads / spreads[widest_later]
     is_small = shares < _SMALL_RELATIVE_SPREAD
-    is_below_noise = spreads < 2 * noise
-    if shares.min() >= _MIN_RELATIVE_SPREAD and not (is_small & is_below_noise).any():
+    is_mostly_noise = spreads < 2 * noise
+    no_spread_vanishes = shares.min() >= _MIN_RELATIVE_SPREAD
+    if no_spread_vanishes and not (is_small & is_mostly_noise).any():
         return nearest
     warnings.warn(
         f"At {is_small.sum()} of {len(rows)} measured steps the true value hardly varies "
@@ -298,6 +304,7 @@ def _nearest_varying_rows(values: Array) -> NDArray[np.intp]:
             "The true value does not depend on the state, so its relative error is 0/0. "
             "Give the problem a cost that does."
         )
+    # Interpolating the positions within `varying`, and rounding them, picks the nearest.
     positions = np.interp(np.arange(len(values)), varying, np.arange(len(varying)))
     nearest: NDArray[np.intp] = varying[positions.round().astype(int)]
     return nearest

@@ -83,7 +83,7 @@ def roll_out(
     if start is None:
         start = problem.x0 + noise * (draw_starts(problem, count, seed) - problem.x0)
         if antithetic:
-            start[count // 2 :] = 2 * problem.x0 - start[: count // 2]
+            start[count // 2 :] = 2 * problem.x0 - start[: count // 2]  # mirrored in x₀
 
     x = empty_states(count, n)
     x[:] = start
@@ -134,7 +134,7 @@ def optimum(problem: Problem, truth: GroundTruth) -> float:
     from scipy.special import ndtri  # slow to import
 
     uniform = (spread_points(_QUADRATURE_STARTS, problem.state_dim) + 1) / 2
-    normal = ndtri(uniform)
+    normal = ndtri(uniform)  # the inverse of the normal distribution function
     covariance = normal.T @ normal / _QUADRATURE_STARTS
     whitened = transform(np.linalg.inv(np.linalg.cholesky(covariance)), normal)
     offsets = transform(problem.x0_spread, np.vstack([whitened, -whitened]))

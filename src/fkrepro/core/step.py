@@ -115,6 +115,7 @@ class Step:
     """
 
     def __init__(self, inputs: LoneStepInputs) -> None:
+        """Present one step's samples and the later fit Ṽᵢ₊₁ in the form that an estimator reads."""
         transition = inputs.transition
         self._inputs = inputs
         self._later_fit = inputs.later_fit
@@ -212,13 +213,13 @@ class Step:
     @cached_property
     def m_bar(self) -> Array:
         """M̄ = Σᵀ∇²Ṽᵢ₊₁(X̄)Σ, by equation (43)."""
-        if isinstance(self._curvature, DenseCurvature):
+        if isinstance(self._curvature, DenseCurvature):  # it holds the matrices already
             return frozen(self._curvature.matrices)
         return frozen(self._later_fit.hessian(self._inputs.at_mean, self._sigma))
 
     @cached_property
     def trace_m_bar(self) -> Array:
-        """The trace of M̄."""
+        """The trace of M̄ = Σᵀ∇²Ṽᵢ₊₁(X̄)Σ, found without forming M̄ where that is cheaper."""
         return frozen(self._curvature.trace())
 
     def m_bar_form(self, v: ArrayLike) -> Array:
@@ -311,7 +312,8 @@ class Step:
         trials, sizes, _ = self.cost.shape
         shape_of_values = (trials, sizes, values.shape[-1])
         shape_of_rows = (*shape_of_values, self.design.shape[-1])
-        if sizes > 1 or rows.shape != shape_of_rows or values.shape != shape_of_values:
+        has_right_shapes = rows.shape == shape_of_rows and values.shape == shape_of_values
+        if sizes > 1 or not has_right_shapes:
             raise FkreproError(
                 "step.least_squares serves coefficients(step) and fit(step). Give it rows with the "
                 "columns of step.design, and one value for each row."
@@ -375,6 +377,7 @@ class Step:
         The axes of the sizes and of the samples may have the length 1. Raise if nothing matches.
         """
         trials, sizes, samples = self.cost.shape
+        # A match with all the samples goes first, and among equals the one nearest to the end.
         for length in (samples, 1):
             for end in reversed(range(3, len(shape))):
                 if shape[end - 3 : end] in ((trials, 1, length), (trials, sizes, length)):
@@ -392,12 +395,14 @@ class UnbatchedStep:
     """
 
     def __init__(self, step: Step) -> None:
+        """Wrap a ``step`` that has one trial and one basis size, to hide those two axes."""
         self._step = step
 
     def __repr__(self) -> str:
         return repr(self._step)
 
     def __dir__(self) -> list[str]:
+        """Return the names of the wrapped step's attributes, all of which this one offers too."""
         return dir(self._step)
 
     def __getattr__(self, name: str) -> object:

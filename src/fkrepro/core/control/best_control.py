@@ -58,10 +58,12 @@ Goal = Literal["hamiltonian", "taylor_q", "greedy"]
 def choose_algorithm(
     goal: Goal, problem: Problem, *, affine: bool | None = None, many: bool | None = None
 ) -> Algorithm:
-    """Return the algorithm that suits this ``goal`` and ``problem``.
+    """Return the algorithm by which to find the best control for this ``goal`` and ``problem``.
 
-    It depends on whether the problem is control-``affine``, and on whether it has ``many``
-    controls. Both follow from the problem, unless a stored policy says what it was made for.
+    The goal is the paper's Hamiltonian (82), its Taylor Q-function (88), or the solver's rougher
+    ``"greedy"`` objective. The choice depends on whether the problem is control-``affine``, and on
+    whether it has ``many`` controls. With ``None``, both are read from the problem. A stored policy
+    passes those that it was made for.
     """
     if affine is None:
         affine = problem.control_affine and not problem.has_controlled_noise
@@ -134,7 +136,7 @@ def minimise_q_by_newton(
         """Return Ṽᵢ₊₁ + ½tr(M̄) and its gradient ``(n, count)``, at the points X̄ ``(n, count)``."""
         x_bar = means.T
         gradient = np.broadcast_to(value.gradient(i + 1, x_bar), x.shape)
-        # The gradient of tr(M̄) is the sum of ∇Ṽ's second differences along the columns of Σ.
+        # The gradient of ½tr(M̄) is half the sum of ∇Ṽ's second differences along the columns of Σ.
         slope = gradient
         for column in columns:
             up = value.gradient(i + 1, x_bar + _DIFFERENCE_STEP * column)
@@ -142,6 +144,7 @@ def minimise_q_by_newton(
             slope = slope + (up + down - 2 * gradient) / _DIFFERENCE_STEP**2 / 2
         return expected(x_bar, sigma), slope.T
 
+    # The Hessian at x₀ serves as the guess for all states. A diverged fit must not make it NaN.
     hessian = np.nan_to_num(value.hessian(i + 1, problem.x0)).clip(-HUGE, HUGE)
     return newton_steps(
         probes,
@@ -168,15 +171,16 @@ def newton_steps(
     """Return controls ``(count, m)`` near a local minimum of Lᵢ + φ(x + F), by Newton steps.
 
     Args:
-        probes: Those of a problem whose F is affine in u, and whose L is a `Quadratic` in u.
+        probes: They read off how the problem depends on u. Its displacement F must be affine in u,
+            and its cost L a `Quadratic` in u.
         i: The time step.
         x: The states, as ``(count, n)``.
         phi: Gives φ ``(count,)`` and its gradient ``(n, count)`` at points z ``(n, count)``.
         curvature: A positive semidefinite guess at the Hessian of φ.
         steps: The most steps to take.
         frame: ``(center, matrix)``, if z is matrix·(x + F - center) and not x + F itself.
-        slope: With ``curvature`` it makes a quadratic near φ, at whose best control we start.
-            Without it we start from the control at rest.
+        slope: If given, slopeᵀz + ½zᵀ·curvature·z approximates φ, and the steps start from the
+            control that is best for that. Otherwise they start from the control at rest.
         quasi_newton: Whether each sample learns a Hessian of its own, which suits few controls.
     """
     # The point at which φ is taken is z = z_uncontrolled + effect·u.
@@ -209,16 +213,20 @@ def newton_steps(
 
 
 def _probes_for(problem: Problem, x: Array) -> Probes:
-    """Return probes that reach as far as the states ``x`` are large.
+    """Return `Probes` that try controls as large as the largest state in ``x``, or as 1.
 
-    With smaller ones, the part of L that depends on u would be lost in the round-off of the rest.
+    With smaller controls, the part of the cost that depends on u would be lost in the round-off of
+    the part that depends on x.
     """
     size = np.abs(x).max(initial=1.0, where=np.isfinite(x))
     return Probes(problem, reach=np.full(problem.control_dim, size))
 
 
 def _has_affine_displacement(probes: Probes, i: int, x: Array) -> bool:
-    """Return whether the displacement F of a whole step is affine in u, given that f is."""
+    """Return whether the displacement F of a whole step is affine in u, given that the drift f is.
+
+    One Euler step is fΔt, and so always is. Any other integrator is tested at the states ``x``.
+    """
     if probes.problem.has_euler_steps:
         return True
     displacement = probes.problem.displacement
@@ -237,6 +245,7 @@ def _quadratic_q(probes: Probes, value: Value, i: int, x: Array) -> Quadratic | 
         return None
     offset, effect = probes.linearise(probes.problem.displacement, i, x)
     x_uncontrolled = x + offset.T
+    # The Hessian must also be the same at the next states to which some trial controls lead.
     controls = np.vstack([probes.rest, probes.low, probes.high, probes.scattered(1)])
     reached = x_uncontrolled + times(effect, controls[..., None]).swapaxes(1, 2)
     if not _all_match(value.hessian(i + 1, reached), hessian):
@@ -250,7 +259,7 @@ def _quadratic_q(probes: Probes, value: Value, i: int, x: Array) -> Quadratic | 
 
 
 def _all_match(hessians: Array, reference: Array) -> bool:
-    """Return whether all the ``hessians`` differ negligibly from ``reference``. NaN never does."""
+    """Return whether all the ``hessians`` equal ``reference`` up to round-off, and none is NaN."""
     return bool((np.abs(hessians - reference) <= _NEGLIGIBLE * np.abs(reference)).all())
 
 
@@ -262,6 +271,7 @@ def _minimiser(problem: Problem, q: Quadratic) -> Array:
     low, high = problem.control_bounds
     negligible = max(_NEGLIGIBLE, round_off(problem))
     diagonal = np.abs(quadratic.diagonals(q.curvature))
+    # Each term of a control is judged against the total size of that control's coefficients.
     size = np.abs(q.slope) + np.abs(q.l1_weight) + diagonal
     q = _without_round_off(q, size, share=round_off(problem) / 10)
 

@@ -33,6 +33,10 @@ class ModelRegression(Regression):
     def __init__(
         self, space: Space, i: int, x: Array, sigma: NoiseMatrix, trial_seeds: Sequence[int]
     ) -> None:
+        """Prepare to train the space's regressor on step i's states ``x``, once for each trial.
+
+        ``sigma`` is the step's Σ, which sets the width of any finite differences of the fit.
+        """
         super().__init__(space, i, x)
         self._regressor = cast("Regressor", space.basis)
         self._sigma = sigma
@@ -94,7 +98,9 @@ class ModelRegression(Regression):
         prediction = partial(
             Prediction, frame=self.frame.of_trial(trial), mean=mean, index=self._index
         )
-        if scale <= ALIKE * abs(mean) or not z.any():  # the targets or the samples all coincide
+        targets_coincide = scale <= ALIKE * abs(mean)
+        samples_coincide = not z.any()
+        if targets_coincide or samples_coincide:  # the fit is the constant mean, with no training
             return prediction(trained=later, scale=0.0)
 
         y = (targets - mean) / scale

@@ -68,7 +68,7 @@ class FittedFunction:
         return self._evaluate(of_batch, x)
 
     def _evaluate(self, of_batch: Callable[[Array], Array], x: ArrayLike) -> Array:
-        """Return the function ``of_batch`` at any states ``x``, with their leading axes.
+        """Return the values of ``of_batch`` at states ``x (..., n)``, with the same leading axes.
 
         That function gets them as a batch of one trial and one basis size, ``(1, 1, points, n)``.
         """
@@ -98,6 +98,7 @@ class ValueFunction:
     """
 
     def __init__(self, fits: Sequence[Fitted]) -> None:
+        """Hold the ``fits`` of the steps 0 to N, each for one trial and one basis size."""
         self.fits = tuple(fits)
         self.warns_if_flat = True
 
@@ -167,7 +168,10 @@ class ValueFunction:
         return FittedFunction(self._fit_of_step(i))
 
     def without_warnings(self) -> ValueFunction:
-        """Return a copy that does not warn of a missing slope, for callers that allow for one."""
+        """Return a copy whose derivatives do not warn at a step whose samples coincide in a state.
+
+        The fit is flat along such a state, and callers that allow for this need no warning.
+        """
         silent = copy(self)
         silent.warns_if_flat = False
         return silent
@@ -185,5 +189,5 @@ class ValueFunction:
             warnings.warn(
                 f"The samples of step {i} coincide in the states {np.flatnonzero(low == high)}, "
                 "so the fit knows no slope along them. Give the problem an x0_spread.",
-                stacklevel=3,
+                stacklevel=3,  # the caller of `gradient` or `hessian`
             )
