@@ -61,18 +61,19 @@ class Columns(Printable, dict[str, NDArray[Any]]):
 
     @property
     def _row_count(self) -> int:
+        """The number of whole rows, which is the length of the shortest column."""
         return min(map(len, self.values()), default=0)
 
     def _first_rows(self) -> list[list[str]]:
         """Return the first rows as text, followed by a row of dots if there are more."""
         rows = islice(zip(*self.values(), strict=False), _SHOWN_ROWS)
-        shown = [
+        text_rows = [
             [f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row]
             for row in rows
         ]
         if self._row_count > _SHOWN_ROWS:
-            shown.append(["..."] * len(self))
-        return shown
+            text_rows.append(["..."] * len(self))
+        return text_rows
 
 
 class Comparison(Printable):
@@ -98,21 +99,22 @@ class Comparison(Printable):
         seconds: Table | None = None,
         measure: str = "rae",
     ) -> None:
+        """Rank the estimators by one ``measure`` of their ``errors``, and fit their orders."""
         self._errors = errors
         self._labels = labels
         self._record = record or {}
-        self._shown = ranked(errors, labels, seconds, measure)
-        self._seconds = self._shown.seconds
-        self.noise_floor = noise_floor(self._shown.ranking)
+        self._ranked = ranked(errors, labels, seconds, measure)
+        self._seconds = self._ranked.seconds
+        self.noise_floor = noise_floor(self._ranked.ranking)
 
     def __repr__(self) -> str:
-        return ranking_as_text(self._shown)
+        return ranking_as_text(self._ranked)
 
     def _repr_html_(self) -> str:
-        return ranking_as_html(self._shown)
+        return ranking_as_html(self._ranked)
 
     def by(self, measure: str) -> Comparison:
-        """Return this result with its ranking, rates and picture by another column of `errors`."""
+        """Return a new comparison of the same errors, ranked and drawn by another ``measure``."""
         config = {**self._record.get("config", {}), "measure": measure}
         record = {**self._record, "config": config}
         return Comparison(
@@ -136,7 +138,7 @@ class Comparison(Printable):
         ``rae``, or the chosen measure in its place, is the geometric mean over trials. ``low`` and
         ``high`` are its 95% interval, and ``diverged`` counts the trials above 1000.
         """
-        return Columns.of(self._shown.ranking)
+        return Columns.of(self._ranked.ranking)
 
     @cached_property
     def rates(self) -> Columns:
@@ -145,7 +147,7 @@ class Comparison(Printable):
         An order of 1 means that the error halves when the ``varied`` steps or samples double. It is
         NaN where there is none to be seen, and the ``note`` says why.
         """
-        return Columns.of(self._shown.rates)
+        return Columns.of(self._ranked.rates)
 
     @cached_property
     def convergence(self) -> Columns:
@@ -156,7 +158,7 @@ class Comparison(Printable):
         ``order`` is that from the row before. After the sizes come the mean ``start_value``, its
         standard deviation ``start_deviation``, the ``seconds``, and every measure with its order.
         """
-        return Columns.of(self._shown.convergence)
+        return Columns.of(self._ranked.convergence)
 
     @cached_property
     def seconds(self) -> Columns:
@@ -176,10 +178,10 @@ class Comparison(Printable):
         """
         from fkrepro.report.comparison import draw_comparison  # matplotlib is slow to import
 
-        return draw_comparison(self._shown, against, ax)
+        return draw_comparison(self._ranked, against, ax)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write what ``fkrepro compare`` writes, for ``fkrepro check`` and for a paper.
+        """Write the data, ranking, picture and provenance, as ``fkrepro compare`` does.
 
         Args:
             folder: It is made if need be. A file of yours that is in the way gets a new name.
@@ -188,7 +190,7 @@ class Comparison(Printable):
             The folder.
         """
         data = {"data/compare.csv": self._errors.to_csv(), SECONDS_FILE: self._seconds.to_csv()}
-        return save(folder, data | derived_files(self._shown), self._record)
+        return save(folder, data | derived_files(self._ranked), self._record)
 
 
 def require_measure(measure: str, *, has_policy: bool) -> None:
@@ -232,7 +234,7 @@ def ranked(
     )
 
 
-def derived_files(shown: Ranked) -> dict[str, bytes]:
+def derived_files(results: Ranked) -> dict[str, bytes]:
     """Return the files of the picture, the ranking and the rates, by their names.
 
     They all follow from data/, and so lie outside it.
@@ -240,10 +242,10 @@ def derived_files(shown: Ranked) -> dict[str, bytes]:
     from fkrepro.report.canvas import render  # matplotlib is slow to import
     from fkrepro.report.comparison import draw_comparison
 
-    return render("compare", partial(draw_comparison, shown)) | {
-        "compare_ranking.txt": f"{ranking_as_text(shown)}\n".encode(),
-        "compare_ranking.csv": shown.ranking.to_csv(),
-        "compare_ranking.tex": ranking_as_latex(shown).encode(),
-        "compare_rates.csv": shown.rates.to_csv(),
-        "compare_convergence.csv": shown.convergence.to_csv(),
+    return render("compare", partial(draw_comparison, results)) | {
+        "compare_ranking.txt": f"{ranking_as_text(results)}\n".encode(),
+        "compare_ranking.csv": results.ranking.to_csv(),
+        "compare_ranking.tex": ranking_as_latex(results).encode(),
+        "compare_rates.csv": results.rates.to_csv(),
+        "compare_convergence.csv": results.convergence.to_csv(),
     }

@@ -19,7 +19,12 @@ _SIZE_COLUMNS = ("basis", "basis_size", "samples", "steps")
 
 
 def convergence(errors: Table, seconds: Table, measure: Measure) -> Table:
-    """Return the table that `Comparison.convergence` describes. Its ``error`` is by ``measure``."""
+    """Tabulate each estimator's mean error at every number of steps, and at every sample count.
+
+    While one of the two varies, the other is at its largest. A row also has the order from the row
+    before, the fitted value at x₀ and the time. Its ``error`` and ``order`` are by ``measure``, and
+    every measure has two such columns of its own.
+    """
     names = [name for name in MEASURES if name in errors.columns]
     columns = [*_FIRST_COLUMNS, *(column for column in _SIZE_COLUMNS if column in errors.columns)]
     columns += [START_VALUE.name, "start_deviation", "seconds"]
@@ -39,10 +44,15 @@ def convergence(errors: Table, seconds: Table, measure: Measure) -> Table:
 
 
 def _curve(errors: Table, seconds: Table, varied: str, measure_names: list[str]) -> list[Row]:
-    """Return one estimator's row at each number of ``varied`` steps or samples, in rising order."""
+    """Return one estimator's row at each number of ``varied`` steps or samples, in rising order.
+
+    A row has the geometric mean of each measure, and the order at which that fell from the row
+    before. The first row's orders are NaN.
+    """
     points = []
     for count, trials in trials_by_count(errors, varied).items():
-        labels = {column: cell for column, cell in records(trials)[0].items() if column in LABELS}
+        first_trial = records(trials)[0]  # all have the same estimator, drift and sizes
+        labels = {column: cell for column, cell in first_trial.items() if column in LABELS}
         point = labels | _start_value(trials)
         point |= {"varied": varied, "value": count, "seconds": _time_of(labels, seconds)}
         for name in measure_names:
