@@ -24,6 +24,15 @@ Wrap = Callable[[Array, Array], Array]  # (states, E V(i + 1, X')) -> V(i, x)
 
 ESTIMATORS = ("exact_expectation", "taylor_noiseless", "taylor_reestimate", "em_noiseless")
 
+ABOUT_ALLEN_CAHN = """\
+The published 0.052802 is the value in continuous time. Our reference has the estimators' own time
+steps, so its gap to that number is the error of the time step, and halves when the steps double."""
+
+ABOUT_BERMUDAN_PUT = """\
+The value has a kink at the strike, and another where exercise begins. Taylor noiseless expands the
+fit to second order over a whole step, which fails at a kink: its price can be anything from the
+payoff, 4.0, to several times the true one. Use Taylor re-estimate or exact expectation there."""
+
 
 @dataclass(frozen=True)
 class Wrapped:
@@ -162,9 +171,14 @@ def bermudan_put(
     return Case(problem, stop_or_go_on, Reference([*curves], lambda x: x[..., 0]), splines)
 
 
+def report(name: str, case: Case, remark: str) -> None:
+    """Print the reference at the start of a case, a ``remark`` on it, and two rankings."""
+    result = case.compare()
+    reference = case.reference.value(0, case.problem.x0)
+    print(f"\n{name}: the reference is {reference:.5g}.\n{remark}\n\n{result}")
+    print(f"\nThe relative error at the start:\n{result.by('start_error')}")
+
+
 if __name__ == "__main__":
-    for name, case in {"Allen-Cahn": allen_cahn(), "Bermudan put": bermudan_put()}.items():
-        result = case.compare()
-        reference = case.reference.value(0, case.problem.x0)
-        print(f"\n{name}: the reference is {reference:.5g}.\n{result}")
-        print(f"\nThe relative error at the start:\n{result.by('start_error')}")
+    report("Allen-Cahn", allen_cahn(), ABOUT_ALLEN_CAHN)
+    report("Bermudan put", bermudan_put(), ABOUT_BERMUDAN_PUT)

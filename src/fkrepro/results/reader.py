@@ -297,10 +297,13 @@ def _require_each_row_once(table: Table, row_numbers: list[int], name: str) -> N
     """Raise if two rows of the file ``name`` have the same labels, or if a row is missing.
 
     Each case of a study, such as an estimator at a sample count, must have a row for every
-    combination of the layout's ``crossed`` labels, such as every trial.
+    combination of the layout's ``crossed`` labels, such as every trial. An order needs its whole
+    curve, so in a study on several time grids each basis must have every combination of the rest.
     """
     present = [column for column in table.columns if column in columns.LABELS or column == "dt"]
     crossed = layout_of(name).crossed
+    if "reference_steps" in table.columns:
+        crossed += ("drift", "estimator", "samples", "steps")
     case_labels = [column for column in present if column not in crossed]
     crossed_labels = [column for column in present if column in crossed]
     labels = case_labels + crossed_labels
