@@ -124,7 +124,8 @@ def _subfolder_for(out: Path, names: Iterable[str], record: Mapping[str, Json]) 
 def _reason_to_keep(out: Path, name: str, runs: list[Record], command: str | None) -> str | None:
     """Return why a run of ``command`` may not replace the file ``name``, or ``None`` if it may.
 
-    ``runs`` are those on record in ``out``.
+    It may if one of the ``runs`` on record in ``out`` left the file as it is now, and that run had
+    the same command. The commands that make the paper's report count as one.
     """
     try:
         present = (out / name).read_bytes()

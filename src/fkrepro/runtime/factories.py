@@ -33,18 +33,19 @@ class Factory:
 
     @cached_property
     def specimen(self) -> Product:
-        """One product, from which to read a label or a setting. It is never trained."""
+        """One object that ``build()`` has made, for reading its label or settings only."""
         with seeded_globally(0):
             return self._built()
 
     def new(self) -> Product:
-        """Return a new product. If the user's function hands out the same data twice, copy it."""
+        """Return a new object from ``build()``, or a copy if it shares data with the first one."""
         product = self._built()
         is_new = _data_in(product).isdisjoint(_data_in(self.specimen))
         return product if is_new else copy_object(product)
 
     def __getattr__(self, name: str) -> Product:
-        if name.startswith("_") or name == "specimen":
+        """Return the public attribute ``name`` of an object that ``build()`` has made."""
+        if name.startswith("_") or name == "specimen":  # looking for the specimen must not recur
             raise AttributeError(name)
         return getattr(self.specimen, name)
 
@@ -56,6 +57,7 @@ class Factory:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __deepcopy__(self, _: object) -> Self:
+        """Return the factory itself, which never changes, and so needs no copy."""
         return self
 
     def _built(self) -> Product:
@@ -81,7 +83,7 @@ def with_factory(candidate: T) -> T:
 
 
 def specimen_of(candidate: T) -> T:
-    """Return a product of ``candidate`` if it is a `Factory`, and otherwise ``candidate``."""
+    """Return an object that ``candidate`` has built if it is a `Factory`, and else itself."""
     return cast(T, candidate.specimen) if isinstance(candidate, Factory) else candidate
 
 

@@ -86,12 +86,14 @@ class ModelRegression(Regression):
     def _fit_trial(
         self, trial: int, *, later: TrainedModel | None, targets: Array, weights: Array | None
     ) -> Prediction | None:
-        """Return the function that a model learns from one trial's ``targets``, after ``later``.
+        """Return the function that the user's regressor learns from one trial's ``targets``.
 
-        The model sees them standardised. The result is ``None`` if they or the weights overflowed.
+        It sees them standardised, and may start from ``later``, the model of step i + 1. The
+        result is ``None`` if the targets or the weights overflowed.
         """
         scale = float(targets.std())
-        if not np.isfinite(scale) or (weights is not None and not np.isfinite(weights).all()):
+        has_usable_weights = weights is None or np.isfinite(weights).all()
+        if not np.isfinite(scale) or not has_usable_weights:
             return None
         z = self.features.z[trial, 0]
         mean = float(np.average(targets, weights=weights))
@@ -155,17 +157,17 @@ class Prediction:
     def _rescaled(self, x: Array, *, method: str, order: int) -> Array:
         """Return the result of the model's ``method`` at ``x``, in the units of Ṽ and of x.
 
-        That method gives the model's derivative of this ``order`` in z.
+        That method gives the model's derivative of this ``order`` in the local z. The targets' mean
+        is not added. Raise if the result holds NaN.
         """
         points, n = x.shape
         shape = (points,) + (n,) * order
-        if self.trained is None or self.scale == 0:
+        if self.trained is None or self.scale == 0:  # the fit is its constant mean
             return np.zeros(shape)
         z = np.ascontiguousarray(self.frame.local(x)[0, 0].clip(-DIVERGED_VALUE, DIVERGED_VALUE))
         name = f"{type(self.model).__name__}.{method}"
-        result = as_numbers(name, self.index, self.trained.call(method, z), copy=False).reshape(
-            shape
-        )
+        output = self.trained.call(method, z)
+        result = as_numbers(name, self.index, output, copy=False).reshape(shape)
         if np.isnan(result).any():
             state = x[np.argwhere(np.isnan(result))[0, 0]]
             raise FkreproError(

@@ -72,7 +72,7 @@ def restart_training(model: ModelPart) -> None:
             if getattr(network, name, None) is not None:
                 setattr(network, name, initial_score)
         if hasattr(network, "t_"):
-            network.t_ = 0
+            network.t_ = 0  # the count of samples seen, by which the learning rate decays
 
 
 def has_old_trees(model: ModelPart, later_model: ModelPart) -> bool:
@@ -116,13 +116,19 @@ def _paths_to_open_seeds(model: ModelPart) -> list[tuple[Hashable, ...]]:
     occurrences = Counter(id(part.value) for part in parts)
 
     def may_be_cloned(part: Part) -> bool:
-        """Return whether the part occurs twice, or is scikit-learn's within another's class."""
-        _, *inner_objects = (*part.holders, part.value)
+        """Return whether training may make several clones of this part of the model.
+
+        That is so if it or one of its holders occurs twice, or if it is a model of scikit-learn
+        that a class of some other package holds.
+        """
+        _whole_model, *inner_objects = (*part.holders, part.value)
         if any(occurrences[id(inner)] > 1 for inner in inner_objects):
             return True
         packages = {package_of(holder) for holder in part.holders if not is_standard(holder)}
-        return package_of(part.value) == "sklearn" and not packages <= {"sklearn"}
+        has_foreign_holder = bool(packages - {"sklearn"})
+        return package_of(part.value) == "sklearn" and has_foreign_holder
 
+    # A part that has no random_state gets the default 0 here, and so does not count as open.
     open_parts = [part for part in parts if getattr(part.value, "random_state", 0) is None]
     return [part.path for part in open_parts if not may_be_cloned(part)]
 

@@ -38,7 +38,8 @@ def at_states(diffusion: UserFunction, i: int, t: float, x: Array, *u: Array) ->
     n = x.shape[-1]
     arguments = (t, x, *u)
     sigma = calls.evaluate("diffusion", i, diffusion, arguments, copy=False)
-    if _is_form(sigma.shape, n):
+    may_be_constant = _is_form(sigma.shape, n)
+    if may_be_constant:
         # With n states in the batch, a matrix looks like n vectors. One state alone tells.
         sigma = sigma.copy()
         if not leading or calls.is_constant("diffusion", i, diffusion, arguments, sigma):
@@ -54,13 +55,14 @@ def at_states(diffusion: UserFunction, i: int, t: float, x: Array, *u: Array) ->
     is_broadcast_over_states = not any(sigma.strides[: len(leading)])
     if sigma.size > 0 and is_broadcast_over_states:
         return _as_square(sigma[(0,) * len(leading)], form, n)
-    if len(form) < 2:
+    is_deviations = len(form) < 2
+    if is_deviations:
         return _diagonal(sigma, form, n)
     return _as_square(sigma, form, n)
 
 
 def _is_form(shape: tuple[int, ...], n: int) -> bool:
-    """Return whether σ may have this shape at one state of ``n`` components."""
+    """Return whether σ at one state may have this shape: one or n deviations, or n × k."""
     return shape in ((), (1,), (n,)) or (len(shape) == 2 and shape[0] == n)
 
 
@@ -70,7 +72,11 @@ def _describe_forms(n: int) -> str:
 
 
 def _as_square(sigma: Array, form: tuple[int, ...], n: int) -> Array:
-    """Return n × n matrices with the same σσᵀ as ``sigma``, whose last axes have this ``form``."""
+    """Return n × n matrices with the same σσᵀ as ``sigma``.
+
+    ``form`` is the shape of σ at one state: ``()``, ``(1,)`` or ``(n,)`` for the deviations of
+    independent noise, or ``(n, k)`` for k sources of noise.
+    """
     if len(form) < 2:
         return np.asarray(_diagonal(sigma, form, n))
     _, sources = form
@@ -87,7 +93,10 @@ def _as_square(sigma: Array, form: tuple[int, ...], n: int) -> Array:
 
 
 def _diagonal(deviations: Array, form: tuple[int, ...], n: int) -> Diagonal:
-    """Return diagonal n × n matrices, from one or n ``deviations`` for each, in this ``form``."""
+    """Return diagonal n × n matrices, from ``deviations`` with the shape ``form`` at each state.
+
+    That is ``(n,)``, or ``()`` or ``(1,)`` for one deviation that serves all n components.
+    """
     if len(form) == 0:
         deviations = deviations[..., None]
     return Diagonal(np.broadcast_to(deviations, (*deviations.shape[:-1], n)))

@@ -39,7 +39,8 @@ _USE_FACTORY = (
 def vetted_basis(basis: T, *, dim: int, samples: int) -> T:
     """Return ``basis``, after refusing a regressor whose steps would not be fitted apart.
 
-    A plugin's factory that fails only for starting warm comes back as one that does not.
+    A `Factory` of regressors that is refused with a warm start is tried again, and returned,
+    without one. A factory of a real basis gives the basis that it builds.
     """
     if not is_regressor(basis):
         return specimen_of(basis)
@@ -65,16 +66,21 @@ def regressor_faults(regressor: Regressor, *, dim: int, samples: int) -> list[Fa
 
 
 def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
-    """Return a fault if the regressor's models share a part, stay as they were, or are random."""
+    """Return a fault if the regressor's models share a part, learn nothing anew, or are random.
+
+    To see that, a few are trained at the points ``z``, on a standardised quadratic or its negative.
+    """
     y = z.sum(axis=1) + z[:, 0] ** 2
     y = (y - y.mean()) / y.std()
 
     def predictions(trained: TrainedModel) -> Array:
-        return as_numbers(f"{name}.predict", 0, trained.call("predict", z.copy()), copy=True)
+        """Return what a trained model predicts now at the points z, as a new array."""
+        result = trained.call("predict", z.copy())
+        return as_numbers(f"{name}.predict", step=0, result=result, copy=True)
 
     first = train(regressor, z, y, seed=0)
     at_first = predictions(first)
-    noise = _distance(predictions(first), at_first)
+    noise = _distance(predictions(first), at_first)  # a model may predict at random
     repeated = predictions(train(regressor, z, y, seed=0))
     # As in a pass, one model starts afresh for another trial, and one goes on to an earlier step.
     opposite = predictions(train(regressor, z, -y, seed=0))
