@@ -1,7 +1,9 @@
 """A change to a problem's attribute takes its full effect, or is refused."""
 
+import gc
 import pickle
 import threading
+import weakref
 from collections import OrderedDict
 from copy import copy, deepcopy
 from functools import partial
@@ -273,3 +275,51 @@ def test_a_snapshot_equals_only_the_problem_that_it_was_taken_of():
     assert {twin: "twin", copy(problem): "copy", problem: "problem"}[first] == "problem"
     assert first != second
     assert problem != twin
+
+
+class WithTables(fk.Problem):
+    """Its terminal cost is the last entry of one large table, plus that of a nested one."""
+
+    def __init__(self):
+        self.table = np.full(300_000, np.nan)
+        self.table[-1] = 1.0
+        self.nested = [np.zeros((500, 600), order="F")]
+        super().__init__(
+            x0=[0.0],
+            horizon=1.0,
+            steps=2,
+            drift=lambda t, x, u: u,
+            diffusion=1.0,
+            running_cost=lambda t, x, u: 0 * x[..., 0],
+            terminal_cost=lambda x: 0 * x[..., 0] + self.table[-1] + self.nested[0][-1, 0],
+            control_bounds=([0.0], [0.0]),
+        )
+
+
+def snapshot_in_a_result(problem):
+    return fk.sample_paths(problem, lambda i, x: 0 * x, samples=2).batch.problem
+
+
+def test_results_share_a_large_table_until_it_changes():
+    problem = WithTables()
+    first, second, third = [snapshot_in_a_result(problem) for _ in range(3)]
+    assert first.table is second.table is third.table
+    assert not np.shares_memory(first.table, problem.table)
+
+    problem.table[-1] = 2.0
+    changed = snapshot_in_a_result(problem)
+    assert changed.nested[0] is first.nested[0]
+    problem.nested[0][-1, 0] = 10.0
+    snapshots = [first, changed, snapshot_in_a_result(problem)]
+    assert [snapshot.terminal_cost(np.zeros(1)) for snapshot in snapshots] == [1.0, 2.0, 12.0]
+
+
+def test_a_shared_table_goes_with_its_results_and_never_reaches_a_users_copy():
+    problem = WithTables()
+    snapshot = snapshot_in_a_result(problem)
+    for source in (problem, snapshot):
+        assert not np.shares_memory(copy(source).table, snapshot.table)
+    table = weakref.ref(snapshot.table)
+    del snapshot, source
+    gc.collect()
+    assert table() is None

@@ -25,6 +25,7 @@ from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.numerics.diagonal import NoiseMatrix, reshaped
 from fkrepro.runtime.copies import Memo, copy_data, is_our_copy
+from fkrepro.runtime.tables import TableCopies
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds
@@ -57,6 +58,7 @@ class Bookkeeping:
         default_region: Where errors are measured unless a study is told: "paths" or "box".
         spent_options: The options of its factory that did not become attributes.
         identity: A token that only a user's problem, its snapshots and our copies of them share.
+        tables: The copies of its large arrays that its snapshots share.
     """
 
     is_vetted: bool = False
@@ -66,10 +68,13 @@ class Bookkeeping:
     default_region: str = "paths"
     spent_options: Collection[str] = ()
     identity: object = field(default_factory=object)
+    tables: TableCopies = field(default_factory=TableCopies)
 
     def of_new_problem(self) -> Bookkeeping:
         """Return the record for a user's copy, which is a problem of its own and may be changed."""
-        return replace(self, is_snapshot=False, original=None, identity=object())
+        return replace(
+            self, is_snapshot=False, original=None, identity=object(), tables=TableCopies()
+        )
 
     def __deepcopy__(self, memo: Memo) -> Bookkeeping:
         """Return the record for a deep copy, which is a new problem only if the user makes it."""
@@ -412,6 +417,18 @@ class View(Problem):
     def __copy__(self) -> Problem:  # type: ignore[override]
         """Return a copy of the wrapped problem, which may be changed."""
         return copy(self.whole)
+
+
+def copy_for_snapshot(problem: Problem) -> Problem:
+    """Return a copy of ``problem`` that shares its unchanged large arrays with earlier snapshots.
+
+    A subclass that has its own ``__copy__`` decides for itself what is shared.
+    """
+    if type(problem).__copy__ is not Problem.__copy__:
+        return copy(problem)
+    duplicate = copy_data(problem, problem.bookkeeping.tables)
+    vars(duplicate)["bookkeeping"] = problem.bookkeeping.of_new_problem()
+    return duplicate
 
 
 def _checked_drifts(drifts: Mapping[str, SamplingDrift]) -> dict[str, SamplingDrift]:

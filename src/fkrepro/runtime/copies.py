@@ -17,6 +17,7 @@ import numpy as np
 
 from fkrepro.runtime import pickling
 from fkrepro.runtime.parts import Attributes, attributes_of, children_of, parts_of
+from fkrepro.runtime.tables import TableCopies
 
 T = TypeVar("T")
 
@@ -27,13 +28,21 @@ Memo = dict[int, Any]
 _OUR_MARK = 0
 
 
-def copy_data(original: T) -> T:
+def copy_data(original: T, tables: TableCopies | None = None) -> T:
     """Return a copy with its own data, whose functions read the copy in place of the original.
 
     Any other callable is shared, since it may be compiled or hold a large table. So are read-only
     arrays, and what cannot be copied, such as a file or a lock.
+
+    Copies that are made with the same ``tables`` share a large array with each other, though not
+    with the original, for as long as it is unchanged.
     """
-    return _copy_by_attributes(original, _new_memo(), _copy_attributes)
+    if tables is None:
+        tables = TableCopies()
+    memo = _new_memo() | tables.unchanged()
+    duplicate = _copy_by_attributes(original, memo, _copy_attributes)
+    tables.remember(originals=memo.get(id(memo), []), copies=memo)
+    return duplicate
 
 
 def copy_object(original: T) -> T:

@@ -1,13 +1,12 @@
 """Vets a problem on its first use, and freezes a copy of it for the work."""
 
 from collections.abc import Callable, Iterator
-from copy import copy
 from functools import partial
 
 import numpy as np
 
 from fkrepro.core import size
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, copy_for_snapshot
 from fkrepro.core.vetting.calls import require_finite
 from fkrepro.core.vetting.faults import Fault, probe_points, probe_steps, refuse_or_warn, row_faults
 from fkrepro.core.vetting.forgiving import Forgiving
@@ -44,7 +43,7 @@ def vetted_problem(problem: Problem) -> Problem:
             refuse_or_warn([*problem_faults(problem), *stability_faults(problem)])
         problem.bookkeeping.is_single_precision = is_single_precision(problem)
         problem.bookkeeping.is_vetted = True
-    snapshot = copy(problem)
+    snapshot = copy_for_snapshot(problem)
     snapshot.bookkeeping.is_snapshot = True
     snapshot.bookkeeping.original = problem
     snapshot.bookkeeping.identity = problem.bookkeeping.identity

@@ -1,0 +1,69 @@
+"""Lets the copies of a user's object share each large array for as long as it is unchanged."""
+
+import weakref
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, NamedTuple, TypeGuard
+
+import numpy as np
+from numpy.typing import NDArray
+
+Table = NDArray[Any]
+
+# A smaller array costs little to copy each time.
+_FEWEST_BYTES = 2**20
+# Arrays are compared in blocks of this many bytes, so that the comparison takes no memory itself.
+_BLOCK_BYTES = 2**20
+
+
+class _Pair(NamedTuple):
+    """A user's array and our copy of it. Neither is kept alive by this record."""
+
+    original: weakref.ref[Table]
+    copy: weakref.ref[Table]
+
+
+class TableCopies:
+    """The latest copies of one object's large arrays, while any result still holds them."""
+
+    def __init__(self) -> None:
+        self._pairs: list[_Pair] = []
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """Start afresh in a pickle or a deep copy, whose arrays are others."""
+        return TableCopies, ()
+
+    def unchanged(self) -> dict[int, Table]:
+        """Return each copy that still equals its original, by the original's id."""
+        living = [(pair.original(), pair.copy()) for pair in self._pairs]
+        return {
+            id(original): copy
+            for original, copy in living
+            if original is not None and copy is not None and _are_identical(original, copy)
+        }
+
+    def remember(self, originals: Iterable[object], copies: Mapping[int, Any]) -> None:
+        """Note the large arrays among ``originals``, whose ``copies`` go by the originals' ids."""
+        known = [pair.original() for pair in self._pairs]
+        tables = {id(table): table for table in (*known, *originals) if _is_large_table(table)}
+        self._pairs = [
+            _Pair(original=weakref.ref(table), copy=weakref.ref(copies[key]))
+            for key, table in tables.items()
+            if key in copies
+        ]
+
+
+def _is_large_table(value: object) -> TypeGuard[Table]:
+    """Return whether ``value`` is a large plain array whose bytes are all that it holds."""
+    return type(value) is np.ndarray and value.nbytes >= _FEWEST_BYTES and not value.dtype.hasobject
+
+
+def _are_identical(first: Table, second: Table) -> bool:
+    """Return whether two arrays have the same shape, type and bytes. So NaN equals NaN here."""
+    if first.shape != second.shape or first.dtype != second.dtype:
+        return False
+    # In its own order, an array is flattened without a copy.
+    order: Literal["C", "F"] = "F" if first.flags.f_contiguous else "C"
+    first_bytes = first.ravel(order).view(np.uint8)
+    second_bytes = second.ravel(order).view(np.uint8)
+    blocks = [slice(start, start + _BLOCK_BYTES) for start in range(0, first.nbytes, _BLOCK_BYTES)]
+    return all(np.array_equal(first_bytes[block], second_bytes[block]) for block in blocks)
