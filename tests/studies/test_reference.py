@@ -195,7 +195,7 @@ def test_the_memory_of_the_reference_is_counted_before_any_work(monkeypatch):
     with pytest.raises(fk.FkreproError, match="rollouts=100000000000 needs about"):
         fk.leaderboard(problems=["hjb_coarse"], rollouts=1e11, workers=1)
     wide = simple_problem(x0=np.ones(20), steps=100, diffusion=lambda t, x: 1 + 0.1 * np.sin(x))
-    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=7e8))
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=7e8, total=7e8))
     with pytest.raises(fk.FkreproError, match=r"A reference of .* needs about 0\.9 GiB"):
         fk.compare(wide, None, ["additive"], 100, 1, workers=1, policy=rest)
 

@@ -59,7 +59,7 @@ def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, Study]:
         "fig3": config.fig3.redraw,
     }
     for figure, study in studies.items():
-        study.sweep.require_memory(job.engine)
+        study.require_size(job.engine)
         missing = sorted(_NEEDED_BY_CLAIMS.difference(study.sweep.estimators, study.sweep.drifts))
         if missing:
             raise FkreproError(

@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.measures import total_length
 from fkrepro.core.paths import walk
@@ -45,8 +46,6 @@ _DIFFERENCE_STEP = 1e-3
 _SLOPE_WORK = 40_000
 # It is never found at fewer points than this, unless the region has fewer.
 _FEWEST_SLOPE_POINTS = 50
-# One step of the forward paths needs about this many arrays of the size of the states.
-_WORKING_ARRAYS = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -205,8 +204,7 @@ def visited_states(
     Raise first if there is no memory for the ``kept_steps`` of them that the caller will store.
     """
     paths = validation.count("paths", paths, minimum=2)
-    needed = 8 * paths * problem.state_dim * (_WORKING_ARRAYS + kept_steps)
-    validation.require_memory(needed, f"A region from {paths} paths", "Use fewer region_paths.")
+    size.require_region(problem, paths, kept_steps)
     transitions = walk(problem, policy, None, paths, [seeds.derive_seed(seed, "region")])
     return (frozen(transition.x_next[0, 0]) for transition in transitions)
 

@@ -9,6 +9,8 @@ that could end. Both are whole numbers, which cannot overflow however absurd the
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import psutil
@@ -90,6 +92,11 @@ class Size:
         if elapsed > _MOST_DAYS * _DAY_NANOSECONDS:
             days = min(elapsed // _DAY_NANOSECONDS, _LARGEST_SHOWN)
             raise FkreproError(f"{what} would take more than {days:,} days. {remedy}")
+
+
+def largest(sizes: Iterable[Size]) -> Size:
+    """Return that one of ``sizes`` which needs the most memory."""
+    return max(sizes, key=lambda size: size.memory)
 
 
 def of_walk(problem: Problem, paths: int) -> Size:
@@ -180,8 +187,8 @@ def state_count(key: str, value: object, minimum: int = 1) -> int:
 
 
 def require_basis(functions: int) -> None:
-    """Raise if a regression on so many ``functions`` cannot fit in memory, whatever its samples."""
-    of_factorisation(functions).require(
+    """Raise unless memory can hold even one square matrix of a basis of so many ``functions``."""
+    of_floats(functions**2).require(
         f"A basis of {functions:,} functions",
         "Use a lower degree or, in many dimensions, the basis 'additive'.",
     )
@@ -229,7 +236,9 @@ def _free_bytes(processes: int) -> int:
 
     It is what the machine has available, or less under a limit such as that of ``ulimit -v``.
     """
-    free = int(psutil.virtual_memory().available)
+    memory = psutil.virtual_memory()
+    # macOS calls little available, and yet makes room by dropping caches and compressing pages.
+    free = int(memory.total if sys.platform == "darwin" else memory.available)
     if not hasattr(psutil, "RLIMIT_AS"):  # only Linux and FreeBSD tell that limit
         return free
     process = psutil.Process()

@@ -1,7 +1,6 @@
 """Several fits of a policy's value, since no basis or estimator suits every problem."""
 
 from collections.abc import Iterator, Sequence
-from operator import attrgetter
 
 from fkrepro.core import size
 from fkrepro.core.backward import backward_steps
@@ -49,8 +48,7 @@ def fitting_size(problem: Problem) -> size.Size:
     """Return the size of fitting the largest candidate, and of choosing among all of them."""
     spaces = (Space(basis, problem.state_dim) for basis in _candidate_bases(problem.state_dim))
     passes = (size.of_backward_pass(problem, space, _FITTING_PATHS) for space in spaces)
-    largest = max(passes, key=attrgetter("memory"))
-    return size.of_paths(problem, _FITTING_PATHS + HELD_OUT_PATHS) + largest
+    return size.of_paths(problem, _FITTING_PATHS + HELD_OUT_PATHS) + size.largest(passes)
 
 
 def _candidate_bases(dim: int) -> Iterator[Basis]:

@@ -8,6 +8,7 @@ from typing import cast
 from fkrepro.core.fitting.basis import Basis, Regressor, basis_size, is_regressor
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
+from fkrepro.core.size import require_basis
 from fkrepro.core.vetting.regressor import vetted_basis
 from fkrepro.errors import FkreproError
 from fkrepro.registry.active import active_registry
@@ -114,6 +115,7 @@ def basis_of_size(problem: Problem, choice: Choice, size: int) -> Basis:
     A plugin decides how degrees map to sizes, and may refuse low degrees, so we try each in turn.
     """
     _require_open_degree(choice, "basis_sizes")
+    require_basis(size)
     offered_sizes = []
     refusal = None
     highest_degree = size + 1  # enough to pass the size, if each degree adds a function

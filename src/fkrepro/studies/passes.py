@@ -112,7 +112,7 @@ class SoloPass:
         errors: Their errors, if a region was given.
         seconds: The time of the pass, without that of measuring the errors.
         model_calls: The number of states at which the estimator called the problem's functions or
-            the policy, over all steps and trials.
+            the policy, over all steps and trials. It is 0 outside a contest.
     """
 
     fits: list[Fitted]
@@ -130,14 +130,20 @@ def run_alone(
     *,
     region: Region | None = None,
 ) -> SoloPass:
-    """Run one estimator's backward pass, and return its fits, errors, time and model calls."""
-    counter = CallCounter(paths)
+    """Run one estimator's backward pass, and return its fits, errors, time and model calls.
+
+    Only a contest counts the calls. Elsewhere the estimator sees the problem's own functions.
+    """
+    counter = CallCounter(paths) if sweep.is_contest else None
+    observed = paths if counter is None else counter.paths
     with sweep.rules():
         started = time.perf_counter()
-        fits = [fit for _, (fit,) in backward_steps(counter.paths, {name: estimator}, space)]
+        fits = [fit for _, (fit,) in backward_steps(observed, {name: estimator}, space)]
         seconds = time.perf_counter() - started
-        # The pass itself calls g once at the end of each path, for our regression.
-        model_calls = counter.states - len(paths.seeds) * paths.samples
+        model_calls = 0
+        if counter is not None:
+            # The pass itself calls g once at the end of each path, for our regression.
+            model_calls = counter.states - len(paths.seeds) * paths.samples
         fits.reverse()
 
         errors: Errors = {}

@@ -74,7 +74,7 @@ class Study:
         """Raise if the sweep or its reference needs more memory or time than ``engine`` has."""
         problem = self.sweep.problem
         most_steps = max(self.steps, default=problem.steps)
-        replace(self.sweep, problem=with_steps(problem, most_steps)).require_memory(engine)
+        replace(self.sweep, problem=with_steps(problem, most_steps)).require_size(engine)
         paths = self.region_paths or reference.REGION_PATHS  # the other defaults are larger
         if self.rollouts is not None:
             reference.require_size(problem, engine, paths=paths, rollouts=self.rollouts)

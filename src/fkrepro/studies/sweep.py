@@ -4,21 +4,20 @@ All estimators and bases of a trial share its paths. `studies/scoring.py` runs t
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
 import numpy as np
 
-from fkrepro import validation
-from fkrepro.core import backward
-from fkrepro.core.estimator import AnyEstimator, require_estimator
+from fkrepro.core import backward, size
+from fkrepro.core.estimator import AnyEstimator, main_method, require_estimator
 from fkrepro.core.fitting.basis import Basis, basis_size
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.measures import RAE, Measure
-from fkrepro.core.paths import PathBatch, path_bytes, sample_batch, sampling_of
+from fkrepro.core.paths import PathBatch, sample_batch, sampling_of
 from fkrepro.core.problem import Problem
 from fkrepro.core.vetting.estimator import vet_estimator
 from fkrepro.core.vetting.fair_play import truth_withheld
@@ -34,8 +33,8 @@ from fkrepro.studies.reference import with_truth
 _BATCH_STATES = 16_384
 # Long paths make the batches smaller, so that memory does not grow with the number of trials.
 _BATCH_BYTES = 2**28
-# One row of the table of errors takes this much, as Python objects and then as text.
-_ROW_BYTES = 600
+# A row of the table of errors has about this many cells.
+_ERROR_COLUMNS = 8
 
 
 @dataclass(frozen=True)
@@ -168,8 +167,10 @@ class Sweep:
         """Refuse an estimator whose trials share a model, and warn of its other faults."""
         cheapest = int(np.argmin([size or np.inf for size in self.sizes]))  # a regressor is last
         space = self.space([cheapest])
+        # In a contest, the real pass reports an entrant that breaks the rules.
+        forgiven = [FkreproError] if self.is_contest else []
         for name, estimator in self.entrants.items():
-            with one_blas_thread(), self.rules():
+            with one_blas_thread(), suppress(*forgiven), self.rules():
                 vet_estimator(
                     name,
                     estimator,
@@ -184,35 +185,48 @@ class Sweep:
         """Return the context in which estimators run. A contest withholds the ground truth."""
         return truth_withheld() if self.is_contest else nullcontext()
 
-    def require_memory(self, engine: Engine) -> None:
-        """Raise if the sweep cannot fit in this machine's memory. That of a cluster is unknown."""
-        if engine.scheduler is not None:
-            return
-        per_worker = max(
-            self._trial_bytes(samples) * self._trials_per_piece(samples) for samples in self.samples
-        )
+    def require_size(self, engine: Engine) -> None:
+        """Raise if the sweep needs more memory or time than ``engine`` has.
+
+        Of a cluster we know neither the memory nor the workers, so there we refuse only a table of
+        errors that this machine cannot hold, and work that no cluster could end.
+        """
+        is_local = engine.scheduler is None
+        if is_local:  # this comes first, since grouping the bases tabulates them
+            size.require_basis(max(self.sizes))
         path_sets = len(self.drifts) * len(self.samples) * self.trials
         rows = path_sets * len(self.estimators) * len(self.bases) * self.errors_per_trial
-        workers = min(engine.workers, path_sets)
-        validation.require_memory(
-            workers * per_worker + rows * _ROW_BYTES,
+        workers = min(engine.most_processes, path_sets)
+
+        piece_memory = 0
+        nanoseconds = 0
+        for samples in self.samples:
+            batch = self._trials_per_piece(samples)
+            piece_memory = max(piece_memory, batch * self._trial_size(samples).memory)
+            pieces = len(self.drifts) * (self.trials // batch)
+            nanoseconds += pieces * self._trial_size(batch * samples).nanoseconds
+        work = size.Size(memory=workers * piece_memory if is_local else 0, nanoseconds=nanoseconds)
+        where = f"workers={workers}" if is_local else "any cluster"
+        (work + size.of_table(rows, _ERROR_COLUMNS)).require(
             f"A sweep with samples={max(self.samples)}, steps={self.problem.steps}, "
-            f"trials={self.trials}, {max(self.sizes)} basis functions and workers={workers}",
+            f"trials={self.trials}, {max(self.sizes)} basis functions and {where}",
             "Use fewer of one of these.",
+            processes=workers,
         )
 
-    def _trial_bytes(self, samples: int) -> int:
-        """Return the memory for one trial's paths and its largest backward pass."""
-        working = max(
-            backward.working_bytes(self.space(family), samples, self.estimators.values())
+    def _trial_size(self, samples: int) -> size.Size:
+        """Return the size of one trial's paths and of its largest backward pass."""
+        own_fit = any(main_method(estimator) == "fit" for estimator in self.estimators.values())
+        passes = [
+            size.of_backward_pass(self.problem, self.space(family), samples, own_fit=own_fit)
             for family in self.families
-        )
-        return path_bytes(self.problem, samples) + working
+        ]
+        return size.of_paths(self.problem, samples) + size.largest(passes)
 
     def _trials_per_piece(self, samples: int) -> int:
         """Return how many trials of ``samples`` paths are computed as one batch."""
         fit_in_cache = _BATCH_STATES // (samples * self.problem.state_dim)
-        fit_in_memory = _BATCH_BYTES // self._trial_bytes(samples)
+        fit_in_memory = _BATCH_BYTES // self._trial_size(samples).memory
         return max(1, min(self.trials, fit_in_cache, fit_in_memory))
 
 

@@ -16,6 +16,9 @@ from fkrepro.runtime.factories import specimen_of
 REGRESSOR_SIZE = 0
 """A regressor has no functions to count, so this stands as its size, in tables too."""
 
+# Polynomials of a high degree in many dimensions can be too many even to print their number.
+_MOST_FUNCTIONS = 10**18
+
 
 class Basis(Protocol):
     """Functions φ₁…φ_K of a point z. The core scales the samples of each step into [-1, 1]ⁿ.
@@ -164,6 +167,11 @@ def basis_size(basis: object, dim: int) -> int:
         size = validation.count(name, cast("Basis", basis).size(dim))
     except TypeError as error:
         raise FkreproError(f"{name} failed: {error}. Define it as size(self, dim).") from error
+    if size > _MOST_FUNCTIONS:
+        raise FkreproError(
+            f"{name} is more than {_MOST_FUNCTIONS:.0e} functions, which no machine can hold. "
+            "Use a lower degree or, in many dimensions, the basis 'additive'."
+        )
     return size + 1 if Offers.of(basis).terminal_cost else size
 
 

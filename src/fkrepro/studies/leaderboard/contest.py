@@ -101,7 +101,7 @@ class Contest:
         """Raise if the sweep, its reference or the rollouts of a gap are too large to run."""
         problem = self.entry.problem
         rules = self.programme.rules
-        self._sweep(self.programme.entrants).require_memory(self.engine)
+        self._sweep(self.programme.entrants).require_size(self.engine)
         if self._has_stored_policy:
             paths = rules.reference.paths
             rollouts = rules.reference.rollouts
