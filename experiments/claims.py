@@ -30,7 +30,7 @@ def run(config: ClaimsConfig, job: Job) -> None:
     moments = job.add_data("bias_variance", bias_variance_table(estimators, job.seed))
     job.add_figure("bias_variance", partial(draw_bias_variance, moments, labels_of(estimators)))
 
-    gaps = job.add_data("policy_gaps", policy_gaps_table())
+    gaps = job.add_data("policy_gaps", policy_gaps_table(job.engine))
     job.add_figure("policy_gaps", partial(draw_policy_gaps, gaps))
 
     job.add_data("sensitivity", sensitivity_table(evidence, job.engine))

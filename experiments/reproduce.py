@@ -1,5 +1,7 @@
 """Every table, figure and claim of the paper, the policy study, and a report on them."""
 
+import time
+from collections.abc import Callable
 from functools import partial
 
 from fkrepro.cli import planning
@@ -26,18 +28,22 @@ def run(config: ReproduceConfig, job: Job) -> None:
         size.require_shown_paths(job.problem(figure.problem), figure.paths)
     _check_policy_study(config.policy_study)
 
-    configs = {
-        "table1": config.table1,
-        "fig1": config.fig1,
-        "fig2": config.fig2,
-        "fig3": config.fig3,
-        "claims": config,
+    job.engine.start()  # the workers load while the first stages run here
+    job.engine.logs_progress = True
+
+    stages: dict[str, Callable[[Job], None]] = {
+        "table1": partial(experiment("table1").run, config.table1),
+        "fig1": partial(experiment("fig1").run, config.fig1),
+        "fig2": partial(experiment("fig2").run, config.fig2),
+        "fig3": partial(experiment("fig3").run, config.fig3),
+        "claims": partial(experiment("claims").run, config),
+        "the policy study": partial(_run_policy_study, config.policy_study),
     }
-    for command, command_config in configs.items():
-        say(f"Computing {command}")
-        experiment(command).run(command_config, job)
-    say("Computing the policy study")
-    _run_policy_study(config.policy_study, job)
+    started = time.monotonic()
+    for number, (name, run_stage) in enumerate(stages.items(), start=1):
+        elapsed = time.monotonic() - started
+        say(f"Computing {name} (stage {number} of {len(stages)}, {elapsed:.0f} s so far)")
+        run_stage(job)
 
     formulas = job.files["table1_estimators.md"].decode()
     job.files["README.md"] = report(job.tables, formulas, variant_options()).encode()

@@ -106,10 +106,13 @@ class Job:
         return read_csv(read_bytes(path), str(path), to_draw=True)
 
     def add_figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
-        """Add ``NAME.png`` and ``NAME.pdf``, with the figure that ``draw`` returns."""
+        """Add ``NAME.png`` and ``NAME.pdf``, with the figure that ``draw`` returns.
+
+        It is drawn while this process waits for its workers, or at the latest in `finish`.
+        """
         from fkrepro.report.canvas import render  # table1 need not wait for matplotlib
 
-        self.files |= render(name, draw)
+        self.engine.defer(lambda: self.files.update(render(name, draw)))
 
     def add_policy(self, solution: "Solution") -> None:
         """Add ``policy.npz``, with the policy of ``solution``."""
@@ -120,6 +123,7 @@ class Job:
 
     def finish(self) -> None:
         """Write every file and the provenance, and remove this run's checkpoints."""
+        self.engine.finish_deferred()
         record = provenance.record(
             self.command,
             with_default_options(self.settings),

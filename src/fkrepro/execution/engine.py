@@ -2,6 +2,8 @@
 
 import multiprocessing
 import pickle
+import time
+from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, Self, TypeVar
@@ -25,6 +27,9 @@ from fkrepro.runtime.process import is_watched, one_blas_thread
 Piece = TypeVar("Piece", bound=Hashable)
 Result = TypeVar("Result")
 
+# A log gets a line of progress at most this often, so that a short run adds none.
+_SECONDS_BETWEEN_LINES = 10
+
 # We cannot know how many workers will join a cluster, so a job's time is judged as if this many do.
 _MOST_CLUSTER_WORKERS = 10_000
 
@@ -39,6 +44,7 @@ class Engine:
         scheduler: The address of the Dask scheduler, if there is one.
         environments: The versions on each kind of remote worker that has had a part.
         checkpoints: If it is set, `run_pieces` keeps its results there.
+        logs_progress: Whether a long run prints plain lines of progress where it can show no bar.
     """
 
     def __init__(
@@ -54,7 +60,9 @@ class Engine:
         self.scheduler = scheduler
         self.environments: list[Record] = []
         self.checkpoints: Checkpoints | None = None
+        self.logs_progress = False
         self._progress = progress
+        self._deferred: deque[Callable[[], None]] = deque()
         self._pool: Pool | None = None
 
     def __enter__(self) -> Self:
@@ -91,6 +99,8 @@ class Engine:
         else:
             results = ((piece, _attempt(work, piece)) for piece in pieces)
         shows_bar = self._progress and is_watched()
+        if self.logs_progress and not shows_bar:
+            results = _with_progress_lines(results, title, total=len(pieces))
         yield from tqdm(
             results, desc=title, total=len(pieces), leave=False, unit="piece", disable=not shows_bar
         )
@@ -124,6 +134,21 @@ class Engine:
             self.checkpoints.save(names[piece], arrays)
         return {piece: finished[piece] for piece in pieces}
 
+    def defer(self, task: Callable[[], None]) -> None:
+        """Put off a ``task`` until this process waits for local workers, or `finish_deferred`."""
+        self._deferred.append(task)
+
+    def finish_deferred(self) -> None:
+        """Do the deferred tasks that are left, in their order."""
+        while self._deferred:
+            self._do_next_deferred()
+
+    def _do_next_deferred(self) -> None:
+        """Do the oldest of the deferred tasks, if there is any."""
+        if self._deferred:
+            task = self._deferred.popleft()
+            task()
+
     def _local_pool(self) -> Pool:
         """Return the local worker processes, which the first call starts."""
         if self._pool is None:
@@ -143,9 +168,13 @@ class Engine:
         plugin_files = active.active_files()
         referenced_files = named_in(payload)
         on_worker = partial(_attempt_on_worker, plugin_files, referenced_files, payload)
-        run = partial(cluster.run, self.scheduler) if self.scheduler else self._local_pool().run
+        pickled_pieces = [_dumps(piece) for piece in pieces]
+        if self.scheduler:
+            results = cluster.run(self.scheduler, on_worker, pickled_pieces)
+        else:
+            results = self._local_pool().run(on_worker, pickled_pieces, self._do_next_deferred)
         try:
-            for index, (result, versions) in run(on_worker, [_dumps(piece) for piece in pieces]):
+            for index, (result, versions) in results:
                 if self.scheduler and versions not in self.environments:
                     self.environments.append(versions)
                     self.environments.sort(key=str)  # whichever worker answers first
@@ -158,6 +187,16 @@ class Engine:
                 f"A worker died while computing {suspects}. A crash in a plugin or a lack of "
                 f"memory can cause this: try workers=1, or a smaller run. {error}"
             ) from error
+
+
+def _with_progress_lines(results: Iterator[Result], title: str, total: int) -> Iterator[Result]:
+    """Yield the ``results``, and print now and then how many of the ``total`` have come."""
+    last_line_time = time.monotonic()
+    for count, result in enumerate(results, start=1):
+        if count < total and time.monotonic() - last_line_time >= _SECONDS_BETWEEN_LINES:
+            say(f"  {title}: {count} of {total} pieces are finished")
+            last_line_time = time.monotonic()
+        yield result
 
 
 def _worker_count(workers: int | None) -> int:

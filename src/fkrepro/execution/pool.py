@@ -47,12 +47,16 @@ class Pool:
             self._executor.submit(int)  # any task makes loky start them all
 
     def run(
-        self, work: Callable[[bytes], Result], pieces: Sequence[bytes]
+        self,
+        work: Callable[[bytes], Result],
+        pieces: Sequence[bytes],
+        while_waiting: Callable[[], None] = lambda: None,
     ) -> Iterator[tuple[int, Result]]:
         """Yield the index of each piece, with ``work(piece)``, as it finishes.
 
         A worker gets one piece at a time, so that a crash can raise a `WorkersDiedError` with the
-        indices of the pieces that were running.
+        indices of the pieces that were running. Whenever no piece has finished for a moment, this
+        process calls ``while_waiting``.
         """
         waiting = enumerate(pieces)
         running: dict[Future[Result], int] = {}
@@ -66,6 +70,8 @@ class Pool:
                     return
                 # On Windows, Ctrl-C does not end a wait that has no time limit.
                 finished, _ = wait(running, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED)
+                if not finished:
+                    while_waiting()
                 for future in finished:
                     result = future.result()  # a piece that crashed must still count as running
                     yield running.pop(future), result

@@ -11,7 +11,17 @@ then offers candidates to that search, which keeps the best. There are three met
 result.
 """
 
-from fkrepro.solvers.api import METHODS, candidates, solve
+from fkrepro.solvers.api import METHODS, candidates, shared_plan, solve
+from fkrepro.solvers.search import PlanArrays
 from fkrepro.solvers.solution import Solution, load_solution, saved_as
 
-__all__ = ["METHODS", "Solution", "candidates", "load_solution", "saved_as", "solve"]
+__all__ = [
+    "METHODS",
+    "PlanArrays",
+    "Solution",
+    "candidates",
+    "load_solution",
+    "saved_as",
+    "shared_plan",
+    "solve",
+]

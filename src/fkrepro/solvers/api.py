@@ -30,7 +30,7 @@ from fkrepro.solvers.guarded.method import guarded
 from fkrepro.solvers.outcome import RECORDED_PATHS, Outcome, measure_outcome
 from fkrepro.solvers.pinned import FreePart, free_policy, whole_policy, without_pinned
 from fkrepro.solvers.policy_iteration import plain
-from fkrepro.solvers.search import DIVERGED, Search
+from fkrepro.solvers.search import DIVERGED, PlanArrays, Search
 from fkrepro.solvers.solution import FileRecord, Solution, saved_as
 from fkrepro.solvers.storage import space_of
 from fkrepro.solvers.task import WHY_ONLY_BASES, Task, UncheckedPolicy
@@ -174,27 +174,34 @@ class CandidateAndBest(NamedTuple):
     best: Policy
 
 
+def shared_plan(problem: Problem, *, seed: int, iterations: int, paths: int) -> PlanArrays:
+    """Return iLQR's plan, from which every method starts, for `candidates` with these settings."""
+    task = _task_of_study(problem, "guarded", None, seed=seed, iterations=iterations, paths=paths)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        search = Search(task, tqdm(disable=True))
+    if search.interrupted:
+        raise KeyboardInterrupt
+    return PlanArrays(search.plan.states, search.plan.controls, search.plan.gains)
+
+
 def candidates(
-    problem: Problem, method: str, basis: Basis | None, *, seed: int, iterations: int, paths: int
+    problem: Problem,
+    method: str,
+    basis: Basis | None,
+    plan: PlanArrays,
+    *,
+    seed: int,
+    iterations: int,
+    paths: int,
 ) -> list[CandidateAndBest]:
-    """Return the first plan and each policy that ``method`` tries, for a study of its progress.
+    """Return the first ``plan`` and each policy that ``method`` tries, for a study of its progress.
 
     The search compares them on ``paths`` rollouts. Unlike `solve`, this gives no warnings, and
     does not survive Ctrl-C, since a study that was cut short is no result.
     """
-    free_problem = without_pinned(problem)
-    task = Task(
-        free_problem,
-        spaces=list(labelled_spaces(method, basis, problem)),
-        estimator=_checked_estimator(None, method),
-        initial=None,
-        seed=seed,
-        iterations=iterations,
-        rollouts=paths,
-        selection_rollouts=paths,
-    )
+    task = _task_of_study(problem, method, basis, seed=seed, iterations=iterations, paths=paths)
     # A policy that comes up again is wrapped only once, so that a study measures it only once.
-    policy_of = cache(partial(whole_policy, free_problem))
+    policy_of = cache(partial(whole_policy, task.problem))
     tried = []
 
     def observe(policy: UncheckedPolicy | None, best: UncheckedPolicy) -> None:
@@ -203,11 +210,27 @@ def candidates(
         tried.append(CandidateAndBest(candidate, policy_of(best)))
 
     with one_blas_thread(), np.errstate(all="ignore"):
-        search = Search(task, tqdm(disable=True), observe)
+        search = Search(task, tqdm(disable=True), observer=observe, known_plan=plan)
         search.run(METHODS[method])
     if search.interrupted:
         raise KeyboardInterrupt
     return tried
+
+
+def _task_of_study(
+    problem: Problem, method: str, basis: Basis | None, *, seed: int, iterations: int, paths: int
+) -> Task:
+    """Return the task of running ``method`` from iLQR's plan, with ``paths`` rollouts to judge."""
+    return Task(
+        without_pinned(problem),
+        spaces=list(labelled_spaces(method, basis, problem)),
+        estimator=_checked_estimator(None, method),
+        initial=None,
+        seed=seed,
+        iterations=iterations,
+        rollouts=paths,
+        selection_rollouts=paths,
+    )
 
 
 def _checked_estimator(requested: AnyEstimator | ByName | None, method: str) -> AnyEstimator:

@@ -17,6 +17,7 @@ from tqdm import tqdm
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.probing.scales import CostSize, control_reach, cost_size
 from fkrepro.errors import DivergenceError, describe
+from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.solvers.first_plan import best_feedback, improved_plans, starting_plans
 from fkrepro.solvers.ilqr import Feedback, IterativeLQR
@@ -48,6 +49,14 @@ class Iteration(NamedTuple):
     best: float
 
 
+class PlanArrays(NamedTuple):
+    """The numbers of a `Feedback` plan. Without its problem, they can pass between processes."""
+
+    states: Array
+    controls: Array
+    gains: Array
+
+
 class _SearchOver(Exception):
     """Raised inside a method to end it, once the search takes no more candidates."""
 
@@ -61,6 +70,7 @@ class Search:
         progress: The progress line.
         observer: A function that is shown the first policy and then each candidate, together with
             the best policy so far. It gets ``None`` for a candidate that could not be made.
+        known_plan: The `plan` of an earlier search with the same problem, seed and budget, if any.
         probes: The problem, with the range in which each control is worth trying.
         cost_size: A function that tells how large a cost is, whatever constant it includes.
         first: The user's initial policy, or else iLQR's plan.
@@ -80,6 +90,7 @@ class Search:
     task: Task
     progress: tqdm[Never]
     observer: Callable[[UncheckedPolicy | None, UncheckedPolicy], None] | None = None
+    known_plan: PlanArrays | None = None
     probes: Probes = field(init=False)
     cost_size: CostSize = field(init=False)
     first: Candidate = field(init=False)
@@ -109,6 +120,8 @@ class Search:
     @cached_property
     def plan(self) -> Feedback:
         """The best of iLQR's plans, with its linear feedback. Ctrl-C cuts the sweeps short."""
+        if self.known_plan is not None:
+            return Feedback(self.probes.problem, **self.known_plan._asdict())
         self.show("planning")
         optimiser = IterativeLQR(self.probes)
         seed = self.task.seed

@@ -15,7 +15,7 @@ from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.registry.catalogue import ground_truth, make_problem
 from fkrepro.results.table import Table
 from fkrepro.runtime import seeds
-from fkrepro.solvers import Solution, candidates
+from fkrepro.solvers import PlanArrays, Solution, candidates, shared_plan
 from fkrepro.studies.evaluation import paired_gap
 from fkrepro.studies.trajectories import component_names, path_rows
 
@@ -27,11 +27,16 @@ _HISTORY_COLUMNS = ("method", "iteration", "cost", "best")
 _SELECTION_PATHS = 512
 # That choice flatters the policy, so we measure its cost on this many fresh paths.
 _FRESH_PATHS = 2000
+# Pieces start in this order, the longest first, so that the workers finish together.
+_LONGEST_FIRST = (OPTIMUM, "guarded", "plain", "two_phase")
 
 
 @dataclass(frozen=True)
 class _Piece:
-    """One method on one problem. Without a ``degree``, the method chooses its own basis."""
+    """One method on one problem, or the problem's `OPTIMUM`.
+
+    Without a ``degree``, the method chooses its own basis.
+    """
 
     problem: str
     method: str
@@ -47,14 +52,6 @@ class _Piece:
 
 
 @dataclass(frozen=True)
-class _Optimum:
-    """A problem's least expected ``cost``, and the optimal policy's cost on each fresh path."""
-
-    cost: float
-    path_costs: Array
-
-
-@dataclass(frozen=True)
 class _Cost:
     """An estimate of a policy's expected cost."""
 
@@ -63,11 +60,33 @@ class _Cost:
 
 
 @dataclass(frozen=True)
-class _Iteration:
-    """The cost of one iteration's candidate, and that of the best policy so far."""
+class _Optimum:
+    """A problem's least expected ``cost``, and the optimal policy's cost on each fresh path."""
 
-    candidate: _Cost
-    best: _Cost
+    cost: float
+    path_costs: Array
+
+    def estimate(self, path_costs: Array | None) -> _Cost:
+        """Return the expected cost of a policy that has these costs on the fresh paths.
+
+        It is the optimum plus the mean excess over the optimal policy on the same noise, which has
+        a far smaller error than a plain mean. It is infinite for a diverged candidate's ``None``.
+        """
+        if path_costs is None:
+            return _Cost(mean=np.inf, standard_error=np.inf)
+        excess, error = paired_gap(path_costs, self.path_costs)
+        return _Cost(mean=self.cost + excess, standard_error=error)
+
+
+@dataclass(frozen=True)
+class _Iteration:
+    """What one iteration's candidate and the best policy so far cost on each fresh path.
+
+    A policy that could not be made has ``None``.
+    """
+
+    candidate: Array | None
+    best: Array | None
 
 
 def history_table(solution: Solution) -> Table:
@@ -106,24 +125,31 @@ def policy_study(
     table of final costs also has each problem's optimum.
     """
     pieces = {problem: _pieces_of(problem, methods, degrees) for problem in problems}
-    optima = dict(engine.run(partial(_optimum_of, seed), list(pieces), "optima"))
-    queue = [piece for problem in problems for piece in pieces[problem]]
-    # Our own method takes longest. It goes first, so that the workers finish together.
-    queue.sort(key=lambda piece: piece.method != "guarded")
-    work = partial(_run_method, seed, iterations, optima)
-    histories = dict(engine.run(work, queue, "policy study"))
+    plans = dict(engine.run(partial(_plan_of, seed, iterations), list(pieces), "first plans"))
+    queue = [_Piece(problem, OPTIMUM) for problem in pieces]
+    queue += [piece for problem in pieces for piece in pieces[problem]]
+    queue.sort(key=lambda piece: _LONGEST_FIRST.index(piece.method))
+    optima = {}
+    histories = {}
+    work = partial(_run_piece, seed, iterations, plans)
+    for piece, result in engine.run(work, queue, "policy study"):
+        if isinstance(result, _Optimum):
+            optima[piece.problem] = result
+        else:
+            histories[piece] = result
 
     history_rows = []
     final_rows = []
     for problem in problems:
+        optimal = optima[problem]
         for piece in pieces[problem]:
-            for number, costs in enumerate(histories[piece]):
-                history_rows.append(
-                    (problem, piece.label, number, costs.candidate.mean, costs.best.mean)
-                )
-            final = histories[piece][-1].best
+            for number, iteration in enumerate(histories[piece]):
+                candidate = optimal.estimate(iteration.candidate)
+                best = optimal.estimate(iteration.best)
+                history_rows.append((problem, piece.label, number, candidate.mean, best.mean))
+            final = optimal.estimate(histories[piece][-1].best)
             final_rows.append((problem, piece.label, final.mean, final.standard_error))
-        final_rows.append((problem, OPTIMUM, optima[problem].cost, 0.0))
+        final_rows.append((problem, OPTIMUM, optimal.cost, 0.0))
     return (
         Table(("problem", *_HISTORY_COLUMNS), history_rows),
         Table(("problem", "method", "cost", "standard_error"), final_rows),
@@ -141,37 +167,35 @@ def _pieces_of(problem: str, methods: Sequence[str], degrees: Sequence[int]) -> 
     return pieces
 
 
-def _optimum_of(seed: int, name: str) -> _Optimum:
-    """Return the optimum of the named problem, with the optimal policy's costs on fresh paths."""
-    problem = make_problem(name)
-    truth = ground_truth(problem)
-    return _Optimum(optimum(problem, truth), _fresh_costs(problem, truth.policy, seed))
+def _plan_of(seed: int, iterations: int, name: str) -> PlanArrays:
+    """Return the plan from which all methods start on the named problem."""
+    return shared_plan(make_problem(name), seed=seed, iterations=iterations, paths=_SELECTION_PATHS)
 
 
-def _run_method(
-    seed: int, iterations: int, optima: Mapping[str, _Optimum], piece: _Piece
-) -> list[_Iteration]:
-    """Run a piece's method, and return the costs of each iteration on fresh paths.
-
-    A cost is the optimum plus the mean excess over the optimal policy on the same noise, which has
-    a far smaller error than a plain mean.
-    """
+def _run_piece(
+    seed: int, iterations: int, plans: Mapping[str, PlanArrays], piece: _Piece
+) -> _Optimum | list[_Iteration]:
+    """Return the problem's optimum if the piece is that, and else each iteration of its method."""
     problem = make_problem(piece.problem)
-    optimal = optima[piece.problem]
-    basis = None if piece.degree is None else Chebyshev(piece.degree)
+    if piece.method == OPTIMUM:
+        truth = ground_truth(problem)
+        return _Optimum(optimum(problem, truth), _fresh_costs(problem, truth.policy, seed))
 
     @cache
-    def cost_of(policy: Policy | None) -> _Cost:
-        """Return a policy's cost, which is infinite for the ``None`` of a diverged candidate."""
-        if policy is None:
-            return _Cost(mean=np.inf, standard_error=np.inf)
-        excess, error = paired_gap(_fresh_costs(problem, policy, seed), optimal.path_costs)
-        return _Cost(mean=optimal.cost + excess, standard_error=error)
+    def costs_of(policy: Policy | None) -> Array | None:
+        """Return a policy's costs on the fresh paths, or ``None`` if it could not be made."""
+        return None if policy is None else _fresh_costs(problem, policy, seed)
 
     policies = candidates(
-        problem, piece.method, basis, seed=seed, iterations=iterations, paths=_SELECTION_PATHS
+        problem,
+        piece.method,
+        basis=None if piece.degree is None else Chebyshev(piece.degree),
+        plan=plans[piece.problem],
+        seed=seed,
+        iterations=iterations,
+        paths=_SELECTION_PATHS,
     )
-    return [_Iteration(cost_of(candidate), cost_of(best)) for candidate, best in policies]
+    return [_Iteration(costs_of(candidate), costs_of(best)) for candidate, best in policies]
 
 
 def _fresh_costs(problem: Problem, policy: Policy, seed: int) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -61,6 +61,7 @@ def _cartpole(**options: float) -> _Variant:
 
 
 _VARIANTS = {
+    # These two share a ground truth, so they may differ only in the sampling drift.
     "K as a rate": _scalar(),
     "K per step": _scalar(suboptimal_rate=-4.0),  # -0.2/Δt
     "our constants": _cartpole(),
@@ -105,7 +106,7 @@ def em_noisy_floor_is_its_bias(evidence: Evidence) -> Finding:
         trials=10,
         seed=evidence.seed,
     )
-    errors = _errors_of(sweep)
+    errors = _errors_of(sweep, "scalar_nonlinear")
     few = errors.where(estimator="as printed", samples=256)["rae"]
     many = errors.where(estimator="as printed", samples=4096)["rae"]
     restored = errors.where(estimator="trace restored", samples=4096)["rae"]
@@ -217,7 +218,9 @@ def _variant_rows(evidence: Evidence, name: str) -> list[tuple[object, ...]]:
         seed=evidence.seed,
         by_step=True,
     )
-    errors = _errors_of(sweep).cube("rae", "drift", "estimator", "trial", "step")
+    errors = _errors_of(sweep, variant.problem_name).cube(
+        "rae", "drift", "estimator", "trial", "step"
+    )
     medians = np.median(errors, axis=-1)
     estimators = list(evidence.estimators)
     return [
@@ -229,10 +232,10 @@ def _variant_rows(evidence: Evidence, name: str) -> list[tuple[object, ...]]:
 def _coverage(variant: _Variant, seed: int) -> float:
     """Return the share of off-policy states that lie in the region where errors are measured.
 
-    The ``variant`` has one state, so the region is an interval at each step.
+    The ``variant`` is one of the scalar problem, so the region is an interval at each step.
     """
     problem = variant.problem()
-    policy, region = _optimal_policy_and_region(problem, seed)
+    policy, region = _scalar_policy_and_region(seed)
     paths_seed = seeds.derive_seed(seed, "coverage")
     paths = sample_paths(
         problem, policy, drift="suboptimal", samples=VARIANT_SAMPLES, seed=paths_seed
@@ -244,10 +247,22 @@ def _coverage(variant: _Variant, seed: int) -> float:
     return float(np.mean((low <= states) & (states <= high)))
 
 
-def _errors_of(sweep: Sweep) -> Table:
-    """Run a sweep in this process, and return its errors against the problem's ground truth."""
-    policy, region = _optimal_policy_and_region(sweep.problem, sweep.seed)
+def _errors_of(sweep: Sweep, problem_name: str) -> Table:
+    """Run a sweep on a variant of the named problem, and return its errors against the truth."""
+    if problem_name == "scalar_nonlinear":
+        policy, region = _scalar_policy_and_region(sweep.seed)
+    else:
+        policy, region = _optimal_policy_and_region(sweep.problem, sweep.seed)
     return run_sweep(sweep, policy, region, Engine(progress=False))
+
+
+@lru_cache(maxsize=1)
+def _scalar_policy_and_region(seed: int) -> tuple[Policy, Region]:
+    """Return the scalar problem's optimal policy and region, which a process finds only once.
+
+    All of its variants share them, since those differ only in their sampling drift.
+    """
+    return _optimal_policy_and_region(make_problem("scalar_nonlinear"), seed)
 
 
 def _optimal_policy_and_region(problem: Problem, seed: int) -> tuple[Policy, Region]:

@@ -11,6 +11,7 @@ from fkrepro.core.improvement import hamiltonian_policy, taylor_q, taylor_q_poli
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.paths import sample_paths
+from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array, transform
 from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.plugins.bases.chebyshev import Chebyshev
@@ -73,21 +74,28 @@ def hamiltonian_policy_is_inexact(evidence: Evidence) -> Finding:
     return Finding(measured, [is_inexact and shrinks])
 
 
-def policy_gaps_table() -> Table:
+def policy_gaps_table(engine: Engine) -> Table:
     """Tabulate what the Taylor Q-function and Hamiltonian policies cost on the cart-pole, by Δt.
 
     Both are derived from the exact value. A gap is the cost above the optimum, as a share of it.
     """
-    rows = []
-    for steps in _STEPS:
-        problem = _cartpole(steps=steps)
-        value = _ExactValue(solve_riccati(problem))
-        optimum = value(0, problem.x0)
-        for name, update in _UPDATES.items():
-            gains = _gains(problem, update(problem, value))
-            cost = _expected_cost(problem, gains)
-            rows.append((name, steps, problem.dt, cost, float(cost / optimum - 1)))
+    # The finest grid takes longest. It goes first, so that the workers finish together.
+    rows_by_grid = dict(engine.run(_gap_rows, _STEPS[::-1], "policy gaps"))
+    rows = [row for steps in _STEPS for row in rows_by_grid[steps]]
     return Table(("policy", "steps", "dt", "cost", "gap"), rows)
+
+
+def _gap_rows(steps: int) -> list[tuple[object, ...]]:
+    """Return the rows of `policy_gaps_table` for the time grid with this many ``steps``."""
+    problem = _cartpole(steps=steps)
+    value = _ExactValue(solve_riccati(problem))
+    optimum = value(0, problem.x0)
+    rows: list[tuple[object, ...]] = []
+    for name, update in _UPDATES.items():
+        gains = _gains(problem, update(problem, value))
+        cost = _expected_cost(problem, gains)
+        rows.append((name, steps, problem.dt, cost, float(cost / optimum - 1)))
+    return rows
 
 
 @dataclass(frozen=True)
