@@ -48,6 +48,7 @@ class Job:
     """
 
     def __init__(self, command: str, common: CommonConfig, settings: Settings, out: Path) -> None:
+        """Set up a run with no results yet, and refuse a folder ``out`` that is not writable."""
         if common.workers == 0:
             raise FkreproError("workers=0 is not valid. Use 1 or more, or null for all cores.")
         folder.require_writable(out)
@@ -122,7 +123,10 @@ class Job:
             self.files["policy.npz"] = path.read_bytes()
 
     def finish(self) -> None:
-        """Write every file and the provenance, and remove this run's checkpoints."""
+        """Write every file and the provenance, say where, and remove this run's checkpoints.
+
+        ``reproduce`` also says whether its results agree with those that the folder held.
+        """
         self.engine.finish_deferred()
         record = provenance.record(
             self.command,
@@ -136,7 +140,8 @@ class Job:
         agreement = agreement_with(self.out, self.files) if self.command == "reproduce" else None
         written = folder.save(self.out, self.files, record, drawn_from=self.drawn_from)
         if written == self.out:
-            say(f"Wrote {len(self.files) + 1} files to {self.out}")
+            file_count = len(self.files) + 1  # with provenance.json
+            say(f"Wrote {file_count} files to {self.out}")
         else:
             say(f"The earlier results stay in {self.out}. The interrupted run's are in {written}")
         if checkpoints := self.engine.checkpoints:

@@ -82,7 +82,7 @@ def _planner(config: SweepConfig, job: Job) -> Callable[..., Study]:
         plan_sweep,
         job.problem(config.problem),
         estimators=config.estimators,
-        estimator=config.estimator,
+        estimator=config.estimator,  # the keys estimator.NAME.OPTION
         trials=config.trials,
         drifts=config.drifts,
         seed=job.seed,
@@ -94,7 +94,8 @@ def _planner(config: SweepConfig, job: Job) -> Callable[..., Study]:
 def _basis_of_comparison(config: CompareConfig, job: Job) -> Choice | None:
     """Return the user's ``basis``, or ``None`` if ``bases`` or the planner's default decides.
 
-    In those two cases, the job's record is corrected to say what is used.
+    In those two cases, the job's record is corrected to say what is used. The user is told if
+    ``basis`` has no effect, or if the default is not chebyshev.
     """
     if config.bases and not config.basis.options:
         job.settings["basis"] = None
