@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fkrepro as fk
-from fkrepro.core.paths import path_bytes
+from fkrepro.core import size
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -173,4 +173,4 @@ def test_the_estimate_of_memory_follows_the_form_of_the_noise(diffusion):
     paths = fk.sample_paths(problem, policy, drift="kick", samples=500)
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert held < path_bytes(problem, len(paths.states[0])) < 1.5 * held
+    assert held < size.of_paths(problem, len(paths.states[0])).memory < 1.5 * held

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.core.estimator import AnyEstimator, main_method, require_estimator
 from fkrepro.core.estimator_run import EstimatorRun, StepResult
 from fkrepro.core.fitting.basis import Basis, Regressor
-from fkrepro.core.fitting.evaluators import StructuredEvaluator
 from fkrepro.core.fitting.fit import Fitted
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.regressor import ModelRegression
@@ -29,9 +28,6 @@ from fkrepro.runtime.process import keep_freed_memory, one_blas_thread, short_bu
 
 Regress = Callable[[Space, int, Array], Regression]
 """``(space, i, x) -> regression``: how to regress on the states of step i."""
-
-# We cannot know a model's memory. This many numbers for each sample is what `network` needs.
-_MODEL_NUMBERS_PER_SAMPLE = 1000
 
 
 def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regressor) -> ValueFunction:
@@ -66,8 +62,8 @@ def backward_pass(paths: Paths, estimator: AnyEstimator, basis: Basis | Regresso
     space = Space(copy_object(basis), dim, problem=batch.problem)
     require_estimator(estimator, space)
     require_enough_samples(batch.samples, space)
-    validation.require_memory(
-        working_bytes(space, batch.samples, [estimator]),
+    own_fit = main_method(estimator) == "fit"
+    size.of_backward_pass(batch.problem, space, batch.samples, own_fit=own_fit).require(
         f"A fit of {space.size} basis functions to samples={batch.samples}",
         "Use fewer samples or a lower degree.",
     )
@@ -156,7 +152,10 @@ def require_enough_samples(samples: int, space: Space) -> None:
     """Raise if a regression has more unknowns than its samples and its penalty can fix."""
     if samples >= space.size:
         return
-    penalty_rank = 0 if space.penalty_root is None else space.penalty_root.shape[1]
+    penalty_rank = 0
+    # No penalty helps a basis that is too large to factorise, and finding its rank would not end.
+    if size.of_factorisation(space.size).fits_in_memory() and space.penalty_root is not None:
+        penalty_rank = space.penalty_root.shape[1]
     free_coefficients = space.size - penalty_rank
     if samples < free_coefficients:
         unpenalised = " that the penalty leaves free" if penalty_rank else ""
@@ -165,26 +164,3 @@ def require_enough_samples(samples: int, space: Space) -> None:
             f"{unpenalised}. Use at least {free_coefficients} samples, or a smaller basis: in many "
             "dimensions, 'additive'."
         )
-
-
-def working_bytes(space: Space, samples: int, estimators: Iterable[AnyEstimator] = ()) -> int:
-    """Estimate the bytes that one step of the pass needs for one trial, beside the paths.
-
-    The small factors count the arrays of each shape that are alive at once.
-    """
-    n = space.dim
-    size = space.size
-    tables = 6 * size * samples
-    factorisation = 8 * size**2
-    if isinstance(space.evaluator, StructuredEvaluator):
-        hessian_entries = space.evaluator.pattern.shape[1]
-        derivatives = 16 * samples * hessian_entries
-    else:
-        derivatives = 3 * samples * len(space.sizes) * (n + 1) ** 2 + n * size**2
-    numbers = tables + factorisation + derivatives
-    if space.is_regressor or any(main_method(estimator) == "fit" for estimator in estimators):
-        assert space.problem is not None
-        whole_hessians = 4 * n * n
-        kept_by_models = space.problem.steps * (n + 2)  # each step's model may keep its samples
-        numbers += samples * (whole_hessians + _MODEL_NUMBERS_PER_SAMPLE + kept_by_models)
-    return int(numbers * np.dtype(float).itemsize)

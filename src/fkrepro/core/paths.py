@@ -11,13 +11,13 @@ import math
 import pickle
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fkrepro import validation
+from fkrepro.core import size
 from fkrepro.core.correction import drift_correction
 from fkrepro.core.interfaces import Policy, SamplingDrift
 from fkrepro.core.problem import ON_POLICY, Problem
@@ -26,7 +26,7 @@ from fkrepro.core.vetting.policy import bounds_violation, is_built_in, vet_polic
 from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import DivergenceError, FkreproError, invalid, unknown_name
 from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec
-from fkrepro.numerics.diagonal import Diagonal, NoiseMatrix, broadcast, stored_rows
+from fkrepro.numerics.diagonal import NoiseMatrix, broadcast, stored_rows
 from fkrepro.numerics.limits import ESCAPED
 from fkrepro.runtime import pickling, seeds
 from fkrepro.runtime.copies import copy_data, copy_object
@@ -255,8 +255,7 @@ def sample_paths(
     """
     problem = vetted_problem(problem)
     samples = validation.count("samples", samples)
-    validation.require_memory(
-        path_bytes(problem, samples),
+    size.of_paths(problem, samples).require(
         f"samples={samples} over steps={problem.steps}",
         "Use fewer samples or steps.",
     )
@@ -469,26 +468,3 @@ def terminal_costs(batch: PathBatch) -> Array:
     with np.errstate(all="ignore"):
         costs = problem.terminal_value(final_states[:, 0])[:, None]
     return calls.require_finite("terminal_cost", problem.steps, costs, final_states)
-
-
-def path_bytes(problem: Problem, samples: int) -> int:
-    """Return the bytes that the stored paths of one trial take."""
-    n = problem.state_dim
-    numbers_per_step = 4 * n + problem.control_dim + 1  # X, W, F and K, then u, then L
-    numbers_per_step += noise_numbers(problem)
-    return int(samples * (problem.steps + 1) * numbers_per_step * np.dtype(float).itemsize)
-
-
-def noise_numbers(problem: Problem) -> int:
-    """Return how many numbers the Σ of each sample takes, by the form that σ has at x₀.
-
-    A constant σ takes none, since all samples share it.
-    """
-    if not callable(problem.diffusion):
-        return 0
-    n = problem.state_dim
-    starts = np.tile(problem.x0, (2, 1))  # one state alone would seem to have a shared σ
-    with suppress(FkreproError), np.errstate(all="ignore"):  # σ may refuse the resting control
-        if isinstance(problem.compact_noise_matrix(0, starts, problem.resting_control), Diagonal):
-            return n
-    return n * n

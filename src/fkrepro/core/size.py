@@ -11,8 +11,10 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
 import psutil
 
 from fkrepro import validation
@@ -20,6 +22,7 @@ from fkrepro.core.fitting.evaluators import StructuredEvaluator
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
+from fkrepro.numerics.diagonal import Diagonal
 
 _FLOAT_BYTES = 8
 _GIB = 2**30
@@ -120,8 +123,7 @@ def of_paths(problem: Problem, samples: int) -> Size:
     """Return the size of sampling and storing the paths of one trial."""
     n = problem.state_dim
     numbers_per_step = 4 * n + problem.control_dim + 1  # X, W, F and K, then u, then L
-    if callable(problem.diffusion):
-        numbers_per_step += n * n  # each sample may have a Σ of its own
+    numbers_per_step += _noise_numbers(problem)
     stored = of_floats(samples * (problem.steps + 1) * numbers_per_step)
     return Size(stored.memory, of_walk(problem, samples).nanoseconds)
 
@@ -229,6 +231,21 @@ def require_workers(workers: int) -> None:
     Size(memory=workers * _WORKER_BYTES).require(
         f"workers={workers}", "Use one for each core, which is the default.", processes=workers
     )
+
+
+def _noise_numbers(problem: Problem) -> int:
+    """Return how many numbers the Σ of each sample takes, by the form that σ has at x₀.
+
+    A constant σ takes none, since all samples share it.
+    """
+    if not callable(problem.diffusion):
+        return 0
+    n = problem.state_dim
+    starts = np.tile(problem.x0, (2, 1))  # one state alone would seem to have a shared σ
+    with suppress(FkreproError), np.errstate(all="ignore"):  # σ may refuse the resting control
+        if isinstance(problem.compact_noise_matrix(0, starts, problem.resting_control), Diagonal):
+            return n
+    return n * n
 
 
 def _free_bytes(processes: int) -> int:

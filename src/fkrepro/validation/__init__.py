@@ -5,7 +5,6 @@ Most take the ``key`` by which the user knows the argument, so that the error ca
 
 from fkrepro.validation.arrays import array, names, states
 from fkrepro.validation.boxes import box
-from fkrepro.validation.memory import require_memory
 from fkrepro.validation.scalars import (
     count,
     flag,
@@ -29,7 +28,6 @@ __all__ = [
     "number",
     "one_of",
     "positive",
-    "require_memory",
     "states",
     "step_index",
     "unquoted",
