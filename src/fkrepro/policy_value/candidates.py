@@ -32,7 +32,9 @@ _SPLINE_PENALTY = 1e-5
 def candidate_fits(problem: Problem, policy: Policy, seed: int) -> Iterator[Sequence[Fitted]]:
     """Yield Ṽ₀…Ṽ_N of the policy for each basis and Taylor estimator, the cheapest basis first."""
     fitting_seed = seeds.derive_seed(seed, "variate")
-    paths = sample_batch(problem, policy, None, _FITTING_PATHS, [fitting_seed])
+    paths = sample_batch(
+        problem, policy, drift=None, samples=_FITTING_PATHS, trial_seeds=[fitting_seed]
+    )
     estimators: dict[str, Estimator] = {
         "reestimate": TaylorReestimate(),
         "noiseless": TaylorNoiseless(),
@@ -52,11 +54,15 @@ def fitting_size(problem: Problem) -> size.Size:
 
 
 def _candidate_bases(dim: int) -> Iterator[Basis]:
-    """Yield the polynomials of degree 2 and 4 if they are few enough, and then additive splines."""
+    """Yield the bases in which to try fitting a value of ``dim`` states, the cheapest first.
+
+    They are the polynomials of degree 2 and of degree 4, if those are few enough, and then additive
+    splines without and with the terminal cost as one more function.
+    """
     for degree in (2, 4):
         polynomials = Chebyshev(degree)
         if polynomials.size(dim) <= _MAX_FUNCTIONS:
             yield polynomials
-    splines = max(2, min(_SPLINES, _MAX_FUNCTIONS // dim))
+    per_axis = max(2, min(_SPLINES, _MAX_FUNCTIONS // dim))  # two give each axis a quadratic
     for terminal_cost in (False, True):
-        yield Additive(splines, splines=True, terminal_cost=terminal_cost, penalty=_SPLINE_PENALTY)
+        yield Additive(per_axis, splines=True, terminal_cost=terminal_cost, penalty=_SPLINE_PENALTY)

@@ -44,7 +44,7 @@ class _Piece:
 
     @property
     def label(self) -> str:
-        """The entry of the ``method`` column."""
+        """What the tables call this run: its method, with its basis's degree if that is set."""
         return self.method if self.degree is None else f"{self.method} (degree {self.degree})"
 
     def __str__(self) -> str:
@@ -102,9 +102,9 @@ def closed_loop_table(problem: Problem, solution: Solution, paths: int, seed: in
 
     Step N has no control, and repeats the one before.
     """
-    shown = roll_out(problem, solution.policy, paths, seeds.derive_seed(seed, "shown"), keep=paths)
-    controls = np.concatenate([shown.controls, shown.controls[-1:]])
-    rows = path_rows(problem, np.dstack([shown.states, controls]))
+    run = roll_out(problem, solution.policy, paths, seeds.derive_seed(seed, "shown"), keep=paths)
+    controls = np.concatenate([run.controls, run.controls[-1:]])
+    rows = path_rows(problem, np.dstack([run.states, controls]))
     state_columns = component_names("x", problem.state_dim)
     control_columns = component_names("u", problem.control_dim)
     return Table(("path", "step", "time", *state_columns, *control_columns), rows)
@@ -157,7 +157,10 @@ def policy_study(
 
 
 def _pieces_of(problem: str, methods: Sequence[str], degrees: Sequence[int]) -> list[_Piece]:
-    """Return a piece for each distinct method on ``problem``, and for each degree of ``plain``."""
+    """Return the runs to make on ``problem``: one for each method, without repeats.
+
+    The method ``plain`` gets one for each of the ``degrees`` of its basis, if any are given.
+    """
     pieces = []
     for method in dict.fromkeys(methods):
         if method == "plain" and degrees:

@@ -73,7 +73,11 @@ def run_sweep(
 
 
 def score_sweep(sweep: Sweep, policy: Policy, region: Region, engine: Engine, title: str) -> Scores:
-    """Return the table of `run_sweep`, with the pieces that hold the costs of the timed passes."""
+    """Run ``sweep``, and return its table of errors on ``region`` with the arrays of each piece.
+
+    Those arrays also hold the time and the model calls of any pass that ran alone. The estimators
+    are vetted first, which may warn or raise.
+    """
     sweep.vet(policy)
     work = partial(_piece_errors, sweep, policy, region)
     results = engine.run_pieces(work, list(_pieces(sweep)), title)
@@ -88,13 +92,17 @@ def fits_models(sweep: Sweep, name: str, position: int) -> bool:
 
     It does if it has a function of its own, or if that basis is a regressor.
     """
-    if name not in sweep.entrants:
+    is_best_fit = name not in sweep.entrants
+    if is_best_fit:
         return False
     return main_method(sweep.estimators[name]) == "fit" or is_regressor(sweep.bases[position])
 
 
 def _pieces(sweep: Sweep) -> Iterator[Piece]:
-    """Yield the sweep's pieces. If any model is fitted, a first trial has a piece to itself."""
+    """Yield the sweep's pieces of work, with each first trial split off if any model is trained.
+
+    Training is too dear to repeat for its time, so the first trial is timed while it is scored.
+    """
     pairs = product(sweep.estimators, range(len(sweep.bases)))
     has_models = any(fits_models(sweep, name, position) for name, position in pairs)
     for piece in sweep.pieces():
@@ -152,11 +160,12 @@ def _outcomes(
             return _Outcome(
                 [name], positions, run.errors, seconds=run.seconds, model_calls=run.model_calls
             )
+        # We get here only if the attempt has suppressed a failure.
         return _Outcome([name], positions, errors={}, cause=attempt.cause)
 
     together: dict[str, AnyEstimator] = {}
     for name in sweep.estimators:
-        if name not in runnable:
+        if name not in runnable:  # the best fit, where rollouts stand for the true value
             yield _Outcome([name], family, _best_fit_of_rollouts(sweep, paths, space, region))
         elif piece.trials == FIRST_TRIAL and fits_models(sweep, name, family[0]):
             yield from (alone(name, [position]) for position in family)

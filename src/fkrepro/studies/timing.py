@@ -22,11 +22,12 @@ _COST_COLUMNS = ("seconds", "model_calls", "cause")
 
 
 def pass_costs(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, title: str) -> Table:
-    """Return a table of the ``seconds``, ``model_calls`` and ``cause`` of failure of each cell.
+    """Time one backward pass for each drift, estimator, basis and sample count of ``sweep``.
 
-    The calls are for each sample and step. Each estimator runs alone, on the first trial: inside
-    the sweep they share work, and whichever came first would be charged for it. One that fits
-    models has already run alone for the sweep's ``scores``, and does not run again.
+    Return a table of the ``seconds``, the ``model_calls`` for each sample and step, and the
+    ``cause`` of any failure. Each estimator runs alone, on the first trial: inside the sweep they
+    share work, and whichever came first would be charged for it. One that trains models has
+    already run alone for the sweep's ``scores``, and does not run again.
     """
     pieces = [
         Piece(drift, samples, trials=FIRST_TRIAL)
@@ -40,7 +41,7 @@ def pass_costs(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, tit
         for position, basis in enumerate(basis_labels):
             if fits_models(sweep, name, position):
                 arrays = scores.pieces[piece]
-                cause = arrays["cause"][row].item()
+                cause = arrays["cause"][row].item()  # the scores keep one cause for all bases
             else:
                 arrays = timed[piece]
                 cause = arrays["cause"][row, position].item()
@@ -52,9 +53,11 @@ def pass_costs(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, tit
 
 
 def _piece_costs(sweep: Sweep, policy: Policy, piece: Piece) -> Arrays:
-    """Return the ``seconds``, ``model_calls`` and ``cause`` on a piece, as ``(estimators, bases)``.
+    """Time each estimator's backward pass with each basis, on the paths of ``piece``.
 
-    Both numbers are NaN for a pass that fails, and for one that is not timed here.
+    Return the arrays ``seconds``, ``model_calls`` and ``cause``, each ``(estimators, bases)``. A
+    very short pass is repeated, and the median counts. Both numbers are NaN for a pass that fails,
+    for the best fit, and for a pass that trains models, which was timed when it was scored.
     """
     paths = sweep.paths(policy, piece)
     shape = (len(sweep.estimators), len(sweep.bases))
@@ -63,7 +66,8 @@ def _piece_costs(sweep: Sweep, policy: Policy, piece: Piece) -> Arrays:
     causes = np.full(shape, "", dtype=object)
     for row, (name, estimator) in enumerate(sweep.estimators.items()):
         for position in range(len(sweep.bases)):
-            if name not in sweep.entrants or fits_models(sweep, name, position):
+            is_best_fit = name not in sweep.entrants
+            if is_best_fit or fits_models(sweep, name, position):
                 continue
             with Attempt(piece) as attempt:
                 passes = [run_alone(sweep, name, estimator, paths, sweep.space([position]))]
