@@ -71,17 +71,20 @@ class Bookkeeping:
     tables: TableCopies = field(default_factory=TableCopies)
 
     def of_new_problem(self) -> Bookkeeping:
-        """Return the record for a user's copy, which is a problem of its own and may be changed."""
+        """Return the notes for a user's copy of the problem: no snapshot, and a new identity."""
         return replace(
             self, is_snapshot=False, original=None, identity=object(), tables=TableCopies()
         )
 
     def __deepcopy__(self, memo: Memo) -> Bookkeeping:
-        """Return the record for a deep copy, which is a new problem only if the user makes it."""
+        """Return the notes for a deep copy of the problem, without the link to an original.
+
+        A copy that fkrepro makes keeps the problem's identity. A user's copy is a new problem.
+        """
         return replace(self, original=None) if is_our_copy(memo) else self.of_new_problem()
 
     def __getstate__(self) -> dict[str, object]:
-        """Leave the user's problem out of every pickle of its snapshot."""
+        """Return the fields to pickle. A snapshot's link to the user's problem is left out."""
         return vars(self) | {"original": None}
 
 
@@ -154,6 +157,7 @@ class Problem:
         control_affine: bool = False,
         x0_spread: ArrayLike | None = None,
     ) -> None:
+        """Check each part of the control problem and keep it, or raise an error that names it."""
         self.x0 = validation.array("x0", x0, (None,))
         self.state_dim = len(self.x0)
         self.horizon: float = self._checked("horizon", horizon)
@@ -177,7 +181,11 @@ class Problem:
         self._is_built = True
 
     def __setattr__(self, name: str, value: object) -> None:
-        """Check a new value for an attribute of a built problem, and update what depends on it."""
+        """Check a new value for an attribute of a built problem, and update what depends on it.
+
+        The problem will be vetted again on its next use. A snapshot refuses to change, and an
+        option that was used up in building the problem gets a warning.
+        """
         if not self._is_built or name.startswith("_"):
             super().__setattr__(name, value)
             return
@@ -193,6 +201,7 @@ class Problem:
                 stacklevel=2,
             )
         value = self._checked(name, value)
+        # A ground truth that is a formula must be able to tell that the model has been replaced.
         if name in _MODEL_ATTRIBUTES and name not in self._as_built:
             self._as_built = {**self._as_built, name: getattr(self, name)}
         if not self.bookkeeping.is_snapshot:
@@ -229,7 +238,10 @@ class Problem:
         return mine.identity is theirs.identity and mine.is_snapshot != theirs.is_snapshot
 
     def __hash__(self) -> int:
-        """Return the hash of the class, which is all that is known of a key as a pickle loads."""
+        """Return a hash that depends only on the problem's class.
+
+        While a pickle loads, a problem can become a dictionary's key before it has any attributes.
+        """
         return hash(type(self))
 
     def __repr__(self) -> str:
@@ -255,7 +267,7 @@ class Problem:
 
     @property
     def as_built(self) -> Mapping[str, Attribute]:
-        """The first value of each function, and of the control bounds, that has been replaced."""
+        """The original values of those functions and control bounds that have been replaced."""
         return self._as_built
 
     @property
@@ -402,6 +414,7 @@ class View(Problem):
     """
 
     def __init__(self, whole: Problem) -> None:
+        """Wrap the problem ``whole``. The view counts as a snapshot, so that it is never vetted."""
         self.whole = whole
         self.bookkeeping = replace(whole.bookkeeping, is_snapshot=True)
 

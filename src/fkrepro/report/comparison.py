@@ -4,6 +4,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fkrepro import validation
+from fkrepro.core.fitting.basis import REGRESSOR_SIZE
 from fkrepro.errors import FkreproError
 from fkrepro.report import canvas, curves
 from fkrepro.report.convergence_picture import draw_study
@@ -42,7 +43,8 @@ def draw_comparison(ranked: Ranked, against: str | None = None, ax: Axes | None 
         x_columns = _x_columns_of_study(ranked)
         return draw_study(ranked, x_columns if ax is None else x_columns[:1], ax)
     if size_column is None:
-        page = _page_of_cells(ranked, x="", most_across=_MOST_WIDE_PANELS_ACROSS)
+        # Intervals lie across their panels, so the error itself is on the horizontal axis.
+        page = _page_of_cells(ranked, x=ranked.measure.name, most_across=_MOST_WIDE_PANELS_ACROSS)
         return page_of_intervals(page, ranked.labels, ranked.trials, ax=ax, measure=ranked.measure)
     page = _page_of_cells(ranked, x=size_column, most_across=_MOST_PANELS_ACROSS)
     return page_of_curves(page, ranked.labels, ranked.trials, ax=ax, measure=ranked.measure)
@@ -59,7 +61,7 @@ def _most_varied_size(ranking: Table) -> str | None:
     number_of_sample_counts = len(ranking.levels("samples"))
     if number_of_basis_sizes == number_of_sample_counts == 1:
         return None
-    has_regressor = 0 in ranking.levels("basis_size")
+    has_regressor = REGRESSOR_SIZE in ranking.levels("basis_size")
     if has_regressor or number_of_sample_counts >= number_of_basis_sizes:
         return "samples"
     return "basis_size"
@@ -67,7 +69,8 @@ def _most_varied_size(ranking: Table) -> str | None:
 
 def _x_columns_of_study(ranked: Ranked) -> list[str]:
     """Return those of ``steps``, ``samples`` and ``seconds`` against which errors can be drawn."""
-    return [*ranked.varied, "seconds"] if ranked.seconds.rows else ranked.varied
+    was_timed = bool(ranked.seconds.rows)
+    return [*ranked.varied, "seconds"] if was_timed else ranked.varied
 
 
 def _require_x_column(ranked: Ranked, against: str) -> None:
@@ -78,9 +81,13 @@ def _require_x_column(ranked: Ranked, against: str) -> None:
 
 
 def _page_of_cells(ranked: Ranked, x: str, most_across: int) -> Page:
-    """Return a panel for each drift and each combination of the sizes other than ``x``."""
+    """Return a panel for each drift and each combination of the sizes other than ``x``.
+
+    ``x`` is the column along the horizontal axis. A row holds at most ``most_across`` panels.
+    """
     fixed_columns = [column for column in _SIZE_COLUMNS if column != x]
-    if len(ranked.ranking.groups(*fixed_columns)) == 1:
+    has_one_panel_per_drift = len(ranked.ranking.groups(*fixed_columns)) == 1
+    if has_one_panel_per_drift:
         sharing_a_scale = [ranked.ranking]
     else:
         # Off-policy errors can be far larger, so each drift has its own rows and scale.

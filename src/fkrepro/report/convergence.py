@@ -61,7 +61,10 @@ class _MainTable:
 
 
 def study_as_text(ranked: Ranked) -> list[str]:
-    """Return the main tables and those of the fitted orders. Without times, reruns print alike."""
+    """Return a study of convergence as text: its tables of errors, then those of fitted orders.
+
+    The times are left out, so that a rerun prints the same.
+    """
     blocks = []
     for table in _main_tables(ranked, with_times=False):
         lines = aligned([["estimator", *table.header], *table.labelled_lines])
@@ -72,7 +75,7 @@ def study_as_text(ranked: Ranked) -> list[str]:
 
 
 def study_as_html(ranked: Ranked) -> list[str]:
-    """Return the main tables and those of the fitted orders, for a notebook."""
+    """Return a study of convergence as HTML: its tables of errors, then those of fitted orders."""
     blocks = []
     for table in _main_tables(ranked, with_times=True):
         caption = f"{ranked.table_title(table.cell)}. {ABOUT_MAIN_TABLE}"
@@ -83,7 +86,7 @@ def study_as_html(ranked: Ranked) -> list[str]:
 
 
 def main_tables_as_latex(ranked: Ranked) -> list[str]:
-    """Return the main tables as tabulars that need no package, and that each fit on a page."""
+    """Return a study's tables of errors as tabulars that need no package, and each fit a page."""
     tabulars = []
     for table in _main_tables(ranked, with_times=True):
         title = latex_text(ranked.table_title(table.cell, "{} drift"))
@@ -96,8 +99,12 @@ def main_tables_as_latex(ranked: Ranked) -> list[str]:
 
 
 def _main_tables(ranked: Ranked, *, with_times: bool) -> list[_MainTable]:
-    """Return a main table for each drift and basis, by the steps if they vary, or the samples."""
+    """Return for each drift and basis a table of Y₀, and of the errors with their orders.
+
+    Each estimator has a row for each number of steps or, if those do not vary, of samples.
+    """
     varied = ranked.main_varied
+    # The error of Z comes last, behind an error of the value, even if the ranking follows it.
     measures = [RAE if ranked.measure == GRADIENT_RAE else ranked.measure]
     if GRADIENT_RAE.name in ranked.convergence.columns:
         measures.append(GRADIENT_RAE)
@@ -119,8 +126,9 @@ def _main_tables(ranked: Ranked, *, with_times: bool) -> list[_MainTable]:
 
 
 def _lines_of_curve(points: Table, measures: list[Measure], *, with_times: bool) -> list[list[str]]:
-    """Return one estimator's rows of the main table.
+    """Return one estimator's rows of text in a table of convergence, one for each of ``points``.
 
+    A row has the number of steps or samples, Y₀ and its deviation, and each error with its order.
     An order is shown only between two errors that are neither round-off nor diverged.
     """
     lines = []
@@ -185,7 +193,10 @@ def _column_title_as_latex(title: str) -> str:
 
 
 def _tables_of_orders(ranked: Ranked) -> dict[str, list[list[str]]]:
-    """Return the rows of the fitted orders for each cell and each thing that varies, by title."""
+    """Return tables of the estimators' fitted orders of convergence, as rows of text by title.
+
+    There is one for the steps and one for the samples, if they vary, at each of the other settings.
+    """
     tables = {}
     for cell, rates in ranked.rates.groups("varied", *CELL_COLUMNS):
         title = f"Order in the {cell['varied']}: {ranked.table_title(cell)}"
@@ -205,7 +216,7 @@ def orders_as_latex(ranked: Ranked, varied: str) -> list[str]:
     points = ranked.convergence.where(varied=varied)
     counts = sorted(points.levels("value"))
     if len(counts) > _MOST_LATEX_COUNTS:
-        counts = []
+        counts = []  # the errors would not fit, so only the orders are shown
     header = ["Estimator", *map(str, counts), "Order"]
 
     tabulars = []
@@ -232,7 +243,10 @@ def orders_as_latex(ranked: Ranked, varied: str) -> list[str]:
 
 
 def order_text(rate: Row) -> str:
-    """Return an order with its interval and any mark for a note, as in ``1.02 (0.98 to 1.06)*``."""
+    """Return an order of convergence with its interval, as in ``1.02 (0.98 to 1.06)*``.
+
+    The asterisk is there only if this row of the rates has a note.
+    """
     interval = f" ({_interval_of_order(rate)})" if math.isfinite(rate["high"]) else ""
     return _order(rate) + interval + _footnote_mark(rate)
 

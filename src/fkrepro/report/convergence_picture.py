@@ -65,15 +65,16 @@ def draw_study(ranked: Ranked, x_columns: Sequence[str], ax: Axes | None) -> Fig
         band = Line2D([], [], color=curves.NOISE_FLOOR_GREY, linewidth=6, solid_capstyle="butt")
         keys["the grey band"] = LegendKey(band, "below the noise floor")
     panel_width = min(_MOST_PANEL_WIDTH, style.PAGE_WIDTH / len(page[0]))
-    letters = round(_LETTERS_PER_INCH * panel_width)
-    lines = sum(map(style.line_count, _legend_texts(keys, page[0][0], letters)))
-    is_crowded = len(page) > _MOST_ROWS_WITH_ORDERS or len(page) * lines > _MOST_LINES_OF_LEGENDS
+    line_width = round(_LETTERS_PER_INCH * panel_width)
+    lines_per_legend = sum(map(style.line_count, _legend_texts(keys, page[0][0], line_width)))
+    has_long_legends = len(page) * lines_per_legend > _MOST_LINES_OF_LEGENDS
+    is_crowded = len(page) > _MOST_ROWS_WITH_ORDERS or has_long_legends
     if ax is not None:
         figure = pages.figure_of(ax, page)
     elif is_crowded:
         figure = pages.figure_with_legend(list(keys.values()), len(page) * _CROWDED_PANEL_HEIGHT)
     else:
-        row_height = _PANEL_HEIGHT + _LEGEND_LINE_HEIGHT * (lines + 1)
+        row_height = _PANEL_HEIGHT + _LEGEND_LINE_HEIGHT * (lines_per_legend + 1)  # and its title
         figure = canvas.new_figure((len(page[0]) * panel_width, len(page) * row_height))
 
     for axes, panel, starts_row in pages.place_panels(figure, page, ax):
@@ -85,16 +86,17 @@ def draw_study(ranked: Ranked, x_columns: Sequence[str], ax: Axes | None) -> Fig
         axes.set_ylabel(ranked.measure.label if starts_row else "")
         axes.tick_params(labelleft=starts_row)
         if ax is not None:
-            _add_legend(axes, keys, panel, letters, is_below=False)
+            _add_legend(axes, keys, panel, line_width, is_below=False)
         elif not is_crowded and (panel.rates or starts_row):
-            _add_legend(axes, keys, panel, letters, is_below=True)
+            _add_legend(axes, keys, panel, line_width, is_below=True)
     return figure
 
 
 def _page(ranked: Ranked, x_columns: Sequence[str]) -> Page:
     """Return a row of panels for each drift and basis, with a panel for each of ``x_columns``.
 
-    Empty panels are left out. With just one of ``x_columns``, the panels stand side by side.
+    Empty panels are left out. With just one of ``x_columns``, the panels stand side by side. All
+    share one scale, which leaves room for the reference slopes.
     """
     page: list[Sequence[Panel]] = []
     for cell, rows in ranked.ranking.groups("drift", "basis", "basis_size"):
@@ -151,7 +153,7 @@ def _reference_slopes(panel: Panel, measure: Measure) -> list[_Slope]:
 
     If no curve has an order, the usual one is drawn below them all. A panel of times has none.
     """
-    if not panel.rates:
+    if not panel.rates:  # as in a panel of times
         return []
     names_by_order: dict[float, list[str]] = {}
     for name, rate in panel.rates.items():
@@ -166,9 +168,10 @@ def _reference_slopes(panel: Panel, measure: Measure) -> list[_Slope]:
     is_meaningful = (errors >= EXACT) & (errors <= DIVERGED)
     slopes = []
     for order, names in names_by_order.items():
-        is_above = is_meaningful & np.isin(panel.rows["estimator"], names)
-        if is_above.any():
-            constant = (errors[is_above] * counts[is_above] ** order).min() / _SLOPE_GAP
+        is_on_curves = is_meaningful & np.isin(panel.rows["estimator"], names)
+        if is_on_curves.any():
+            # The line is constant / count^order, and passes just below all those points.
+            constant = (errors[is_on_curves] * counts[is_on_curves] ** order).min() / _SLOPE_GAP
             slopes.append(_Slope(order=order, x=ends, y=constant / ends**order))
     return slopes
 
@@ -181,14 +184,17 @@ def _nearest_reference_order(order: float) -> float:
 def _draw_slope(axes: Axes, slope: _Slope) -> None:
     """Draw a reference slope as a thin grey line, with its label below its middle."""
     axes.plot(slope.x, slope.y, color=style.GREY, linewidth=0.6, zorder=1)
-    middle = (math.sqrt(slope.x.prod()), math.sqrt(slope.y.prod()))
+    middle = (math.sqrt(slope.x.prod()), math.sqrt(slope.y.prod()))  # on logarithmic axes
     text = f"slope \N{MINUS SIGN}{_REFERENCE_ORDERS[slope.order]}"
     label = axes.annotate(text, middle, (-1, -1), textcoords="offset points")
     label.set(ha="right", va="top", size=6.5, color=style.GREY, in_layout=False)
 
 
-def _legend_texts(keys: Mapping[str, LegendKey], panel: Panel, letters: int) -> list[str]:
-    """Return each key's text, and then any order: on the same line if that has ``letters`` left."""
+def _legend_texts(keys: Mapping[str, LegendKey], panel: Panel, line_width: int) -> list[str]:
+    """Return the texts of a panel's legend, where any order of convergence follows each label.
+
+    The order gets a line of its own if it would not fit into ``line_width`` letters.
+    """
     texts = []
     for name, key in keys.items():
         text = key.text
@@ -196,18 +202,18 @@ def _legend_texts(keys: Mapping[str, LegendKey], panel: Panel, letters: int) -> 
             rate = panel.rates[name]
             order = order_text(rate) if math.isfinite(rate["order"]) else "none"
             last_line = text.splitlines()[-1]
-            text += f": {order}" if len(last_line) + len(order) <= letters else f":\n{order}"
+            text += f": {order}" if len(last_line) + len(order) <= line_width else f":\n{order}"
         texts.append(text)
     return texts
 
 
 def _add_legend(
-    axes: Axes, keys: Mapping[str, LegendKey], panel: Panel, letters: int, *, is_below: bool
+    axes: Axes, keys: Mapping[str, LegendKey], panel: Panel, line_width: int, *, is_below: bool
 ) -> None:
     """Give a panel its legend of names and orders, inside its axes or below their title."""
     legend = axes.legend(
         [key.handle for key in keys.values()],
-        _legend_texts(keys, panel, letters),
+        _legend_texts(keys, panel, line_width),
         title="Fitted order (interval)" if panel.rates else None,
         loc="upper center" if is_below else "best",
         fontsize=6.5,

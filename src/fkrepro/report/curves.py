@@ -44,26 +44,28 @@ def error_limits(ranking: Table, measure: Measure = RAE) -> Limits:
     if best_fit_is_exact(ranking, measure):  # its round-off would flatten all other curves
         ranking = ranking.without(estimator=BEST_FIT)
     is_stable = ranking[measure.name] <= DIVERGED
-    if not is_stable.any():
+    if not is_stable.any():  # there are only crosses to draw, and any axis will do
         return 1.0, DIVERGED
 
     means = ranking[measure.name][is_stable].clip(FLOOR)
     intervals = np.array([ranking["low"][is_stable], ranking["high"][is_stable]])
     # An interval from a few wild trials can span many decades, and is cut off after one.
     ends = intervals.clip(means / 10, means * 10)
-    if (floor := noise_floor(ranking)) > EXACT:
+    if (floor := noise_floor(ranking)) > EXACT:  # the reference's noise floor is drawn too
         ends = np.append(ends, floor)
 
     margin = max(1.5, (ends.max() / ends.min()) ** 0.04)  # at least 4% of the axis
-    # Each estimator that diverged needs a line of text at the top.
+    # The top gets two margins, and two more for the line of text of each estimator that diverged.
     lines_of_text = len(set(ranking["estimator"][~is_stable]))
-    return ends.min() / margin, ends.max() * margin ** (2 + 2 * lines_of_text)
+    margins_on_top = 2 + 2 * lines_of_text
+    return ends.min() / margin, ends.max() * margin**margins_on_top
 
 
 def best_fit_is_exact(ranking: Table, measure: Measure) -> bool:
     """Return whether the best fit stands beside other estimators, and its error is round-off."""
     errors = ranking.where(estimator=BEST_FIT)[measure.name]
-    return 0 < len(errors) < len(ranking.rows) and bool(errors.max() < EXACT)
+    stands_beside_others = 0 < len(errors) < len(ranking.rows)
+    return stands_beside_others and bool(errors.max() < EXACT)
 
 
 def plain_ticks(axis: Axis, limits: Limits) -> None:
@@ -124,7 +126,8 @@ def draw_curves(
 ) -> None:
     """Draw the mean error of each estimator in ``names`` against the column ``x``, with its band.
 
-    A mean that diverged is a cross at the top edge, with its size written below it.
+    Both axes are logarithmic, and ``limits`` are the ends of the vertical one. A mean that diverged
+    is a cross at the top edge, with its size below it. Errors under the noise floor lie on grey.
     """
     levels = sorted(ranking.levels(x))
     span = max(levels[-1] / levels[0], 1.5)  # a single level still needs an axis of some width
@@ -162,7 +165,7 @@ def _set_axis_of_times(axes: Axes, seconds: Sequence[float], span: float) -> Non
 
 def _set_axis_of_levels(axes: Axes, levels: Sequence[float], span: float) -> None:
     """Fit the x axis to the sorted ``levels``, of which the last is ``span`` times the first."""
-    margin = span**0.1
+    margin = span**0.1  # a tenth of the levels' width on the logarithmic axis
     axes.set_xlim(levels[0] / margin, levels[-1] * margin)
     stride = math.ceil(len(levels) / _MOST_TICKS)
     ticks = levels[::stride]
@@ -185,7 +188,10 @@ def _curve(rows: Table, x: str, measure: Measure) -> _Curve:
 def _write_diverged_sizes(
     axes: Axes, curve: _Curve, colour: str, lines_at_level: Counter[float]
 ) -> None:
-    """Write each diverged mean below the top edge, and count that line in ``lines_at_level``."""
+    """Write the size of each of the curve's diverged means below the top edge of the axes.
+
+    ``lines_at_level`` counts the texts already at each x, so that they stack, and is updated.
+    """
     _, top = axes.get_ylim()
     has_diverged = curve.mean > DIVERGED
     for level, size in zip(curve.x[has_diverged], curve.mean[has_diverged], strict=True):
@@ -238,6 +244,7 @@ def draw_intervals(
     A mean that diverged is a cross at the right edge. A text there counts the diverged trials.
     """
     left, right = limits
+    # The estimators stand at y = 0, 1, …, on an axis that points down and has 0.6 to spare.
     axes.set(xscale="log", xlim=limits, ylim=(len(names) - 0.4, -0.6))
     plain_ticks(axes.xaxis, limits)
     axes.grid(axis="x")

@@ -33,6 +33,9 @@ _LETTERS_PER_INCH = 14.5
 _TITLE_HEIGHT = 0.3
 _SINGLE_ROW_HEIGHT = 2.7
 _ROW_HEIGHT = 2.1
+_PANEL_TITLES_HEIGHT = 0.85
+_LINE_OF_LABEL_HEIGHT = 0.13
+_GAP_BETWEEN_LABELS = 0.07
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Panel:
         title: The lines of its title.
         rows: The rows of a ranking.
         limits: The ends of the axis of errors.
-        x: The column against which the errors are drawn.
+        x: The column along the horizontal axis.
         rates: In a study, each estimator's order of convergence in ``x``, as a row of the rates.
     """
 
@@ -75,8 +78,8 @@ class PlacedPanel(NamedTuple):
 
 def in_rows(panels: Sequence[Panel], most: int) -> list[Sequence[Panel]]:
     """Split the panels evenly into the fewest rows that hold at most ``most`` each."""
-    rows = math.ceil(len(panels) / most)
-    across = math.ceil(len(panels) / rows)
+    row_count = math.ceil(len(panels) / most)
+    across = math.ceil(len(panels) / row_count)
     return [panels[first : first + across] for first in range(0, len(panels), across)]
 
 
@@ -98,7 +101,8 @@ def page_of_curves(
 ) -> Figure:
     """Draw the error curve of each estimator in ``labels`` on every panel, and return the figure.
 
-    If ``ax`` is given, the page must have one panel, which is drawn there.
+    The new figure gets a legend, and a title that starts with ``heading`` and names the number of
+    ``trials``. If ``ax`` is given, the page must have one panel, which is drawn there instead.
     """
     ranking = joined([panel.rows for row in page for panel in row])
     keys = list(legend_keys(ranking, labels, measure).values())
@@ -115,7 +119,8 @@ def page_of_curves(
     for axes, panel, starts_row in place_panels(figure, page, ax):
         curves.draw_curves(axes, panel.rows, panel.x, list(labels), panel.limits, measure=measure)
         axes.set(xlabel=AXIS_TITLES[panel.x], ylabel=measure.label if starts_row else "")
-        axes.tick_params(labelleft=starts_row or panel.limits != previous_limits)
+        shares_scale_with_left_panel = not starts_row and panel.limits == previous_limits
+        axes.tick_params(labelleft=not shares_scale_with_left_panel)
         previous_limits = panel.limits
     return figure
 
@@ -130,8 +135,9 @@ def page_of_intervals(
     names = list(labels)
     tick_labels = [style.plain(label) for label in labels.values()]
     if ax is None:
-        inches_per_estimator = 0.07 + 0.13 * max(map(style.line_count, tick_labels))
-        inches_per_row = 0.85 + inches_per_estimator * len(names)
+        lines_per_label = max(map(style.line_count, tick_labels))
+        inches_per_estimator = _GAP_BETWEEN_LABELS + _LINE_OF_LABEL_HEIGHT * lines_per_label
+        inches_per_row = _PANEL_TITLES_HEIGHT + inches_per_estimator * len(names)
         figure = canvas.new_figure((style.PAGE_WIDTH, _TITLE_HEIGHT + len(page) * inches_per_row))
         figure.suptitle(_error_title(page[0][0].rows, trials, measure), size=8)
     else:
@@ -161,11 +167,12 @@ def figure_of(ax: Axes, page: Page) -> Figure:
 def place_panels(figure: Figure, page: Page, ax: Axes | None) -> Iterator[PlacedPanel]:
     """Yield each panel with its titled axes, which are new ones unless the user gave ``ax``."""
     across = len(page[0])
-    letters = round(_LETTERS_PER_INCH * figure.get_figwidth()) // across
+    title_width = round(_LETTERS_PER_INCH * figure.get_figwidth()) // across
     for row, panels in enumerate(page):
         for column, panel in enumerate(panels):
             axes = ax or figure.add_subplot(len(page), across, row * across + column + 1)
-            axes.set_title("\n".join(style.plain(line, letters) for line in panel.title), pad=8)
+            title = "\n".join(style.plain(line, title_width) for line in panel.title)
+            axes.set_title(title, pad=8)
             yield PlacedPanel(axes, panel, starts_row=column == 0)
 
 
@@ -186,7 +193,10 @@ def _error_title(ranking: Table, trials: int, measure: Measure) -> str:
 def legend_keys(
     ranking: Table, labels: Mapping[str, str], measure: Measure
 ) -> dict[str, LegendKey]:
-    """Return each estimator's key by its name, and then a key for any crosses."""
+    """Return the legend's entry for each estimator in ``labels``, by its name.
+
+    If an error has diverged, the cross that marks it gets an entry too.
+    """
     looks = curves.looks_of_curves(list(labels))
     if curves.best_fit_is_exact(ranking, measure):
         labels = {**labels, BEST_FIT: f"{labels[BEST_FIT]} (exact)"}

@@ -43,7 +43,7 @@ class Ranked:
     @property
     def varied(self) -> list[str]:
         """Those of ``"samples"`` and ``"steps"`` that have several values, in that order."""
-        return self.rates.levels("varied")[::-1]
+        return [column for column in ("samples", "steps") if column in self.rates.levels("varied")]
 
     @property
     def main_varied(self) -> str:
@@ -52,9 +52,12 @@ class Ranked:
 
     @property
     def is_study(self) -> bool:
-        """Whether there are enough steps or sample counts to show the orders unasked."""
-        sample_counts = len(self.ranking.levels("samples"))
-        return "steps" in self.varied or sample_counts >= _SAMPLE_COUNTS_FOR_A_STUDY
+        """Whether this is a study of convergence: it varies the steps, or has many sample counts.
+
+        The orders of convergence are then shown without being asked for.
+        """
+        has_many_sample_counts = len(self.ranking.levels("samples")) >= _SAMPLE_COUNTS_FOR_A_STUDY
+        return "steps" in self.varied or has_many_sample_counts
 
     @property
     def shows_centred_rae(self) -> bool:
@@ -66,7 +69,8 @@ class Ranked:
 
         The drift ``optimal`` is called "On-policy" where it follows a policy that the user passed.
         """
-        if cell["drift"] == ON_POLICY and has_rollouts(self.ranking):
+        evaluates_users_policy = has_rollouts(self.ranking)
+        if cell["drift"] == ON_POLICY and evaluates_users_policy:
             return "On-policy"
         return template.format(cell["drift"])
 
@@ -76,7 +80,10 @@ class Ranked:
 
 
 def cell_title(cell: Row, word_for_functions: str = "functions") -> str:
-    """Return those sizes that ``cell`` has, as in ``radial, 5 functions, 256 samples``."""
+    """Return those sizes that ``cell`` has, as in ``radial, 5 functions, 256 samples``.
+
+    A regressor's basis size, which is stored as 0, is left out.
+    """
     templates = {
         "basis": "{}",
         "basis_size": "{} " + word_for_functions,

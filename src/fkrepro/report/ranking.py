@@ -73,7 +73,10 @@ def ranking_as_html(ranked: Ranked) -> str:
 
 
 def seconds_as_text(seconds: Table) -> str:
-    """Return a table of each estimator's time for one backward pass, in the largest cell."""
+    """Return a table of each estimator's time for one backward pass, at the largest sizes.
+
+    Those are the most steps, then the most samples, and then the largest basis.
+    """
     for column in ("steps", "samples", "basis_size"):
         if column in seconds.columns:
             seconds = seconds.where(**{column: max(seconds.levels(column), default=0)})
@@ -129,7 +132,7 @@ def _footnote(ranked: Ranked) -> str:
 
 
 def _rank(row: Row) -> str:
-    """Return the rank in a row of a ranking as text, or a dash if that estimator has none."""
+    """Return the rank in a row of a ranking as text. The best fit's rank, 0, becomes a dash."""
     return str(row["rank"] or "-")
 
 

@@ -29,8 +29,9 @@ _OUR_MARK = 0
 
 
 def copy_data(original: T, tables: TableCopies | None = None) -> T:
-    """Return a copy with its own data, whose functions read the copy in place of the original.
+    """Return a copy of an object with its own data, and with functions that refer to the copy.
 
+    A method, or a lambda that reads ``self``, is rebuilt to read the copy in place of the original.
     Any other callable is shared, since it may be compiled or hold a large table. So are read-only
     arrays, and what cannot be copied, such as a file or a lock.
 
@@ -46,7 +47,7 @@ def copy_data(original: T, tables: TableCopies | None = None) -> T:
 
 
 def copy_object(original: T) -> T:
-    """Return a deep copy, whose functions read the copy in place of the original.
+    """Return a deep copy, in which a lambda that reads ``self`` reads the copy, not the original.
 
     Only the smallest parts that ``deepcopy`` refuses are shared, such as a file or a lock, and
     never the model that holds them. An object that cannot even be created anew is its own copy.
@@ -55,7 +56,7 @@ def copy_object(original: T) -> T:
         return _deepcopy_and_rebind(original, _new_memo())
     with suppress(Exception):
         memo = _memo_of_refused_parts(original)
-        if id(original) in memo:
+        if id(original) in memo:  # deepcopy refuses the object itself, but may take its attributes
             return _copy_by_attributes(original, memo, deepcopy)
         return _deepcopy_and_rebind(original, memo)
     with suppress(Exception):
@@ -79,7 +80,7 @@ def copy_object_and_code(original: T) -> T:
 
 
 def refused_parts(original: object) -> list[Any]:
-    """Return the parts of an object that ``deepcopy`` refuses for their own sake."""
+    """Return the parts of an object that ``deepcopy`` refuses, but not those that only hold one."""
     refused = []
     for part in parts_of(original):
         # With its children taken as copied, a failure can only be the part's own.
@@ -92,17 +93,17 @@ def refused_parts(original: object) -> list[Any]:
 
 
 def is_our_copy(memo: Memo) -> bool:
-    """Return whether the ``__deepcopy__`` that has got ``memo`` serves a copy of this module."""
+    """Return whether the ``memo`` of a ``__deepcopy__`` call is from fkrepro, and not a user."""
     return _OUR_MARK in memo
 
 
 def _new_memo() -> Memo:
-    """Return a memo that holds no copy yet, and that `is_our_copy` recognises."""
+    """Return an empty memo for ``deepcopy``, with a mark that shows the copy to be fkrepro's."""
     return {_OUR_MARK: None}
 
 
 def _deepcopy_and_rebind(original: T, memo: Memo) -> T:
-    """Return the ``deepcopy`` of ``original``, with functions that read the copy."""
+    """Return the ``deepcopy`` of ``original``, with its closures rebuilt to refer to the copy."""
     duplicate = deepcopy(original, memo)
     _rebind_functions(memo)
     return duplicate
@@ -111,7 +112,11 @@ def _deepcopy_and_rebind(original: T, memo: Memo) -> T:
 def _copy_by_attributes(
     original: T, memo: Memo, copy_attributes: Callable[[Attributes, Memo], Attributes]
 ) -> T:
-    """Return a new object of the same class, with what ``copy_attributes`` makes of its own."""
+    """Return a copy of ``original`` that is built without its constructor or any copying hook.
+
+    ``copy_attributes`` copies the dictionary of its attributes, and ``memo`` records the copies.
+    Functions among them that refer to the original are rebuilt to refer to the copy.
+    """
     duplicate: T = object.__new__(type(original))
     memo[id(original)] = duplicate
     originals = attributes_of(original)  # the memo knows it by its id, so it must stay alive
@@ -123,7 +128,7 @@ def _copy_by_attributes(
 
 
 def _memo_of_refused_parts(original: object) -> Memo:
-    """Return a memo with a substitute for each of the `refused_parts` of ``original``.
+    """Return a memo for ``deepcopy``, with a substitute for each part that it would refuse.
 
     PyTorch refuses a tensor that it has computed from the parameters, such as the last loss. The
     substitute is that tensor without its history. Any other part stands for itself.
@@ -136,7 +141,10 @@ def _memo_of_refused_parts(original: object) -> Memo:
 
 
 def _copy_attributes(attributes: Attributes, memo: Memo) -> Attributes:
-    """Return a deep copy of a dictionary, except for the parts that `copy_data` shares."""
+    """Return a deep copy of a dictionary, which shares only callables and what cannot change.
+
+    What cannot be copied is shared too. ``memo`` records the copies, as in ``deepcopy``.
+    """
     duplicate: Attributes = {}
     memo[id(attributes)] = duplicate  # the dictionary may hold itself
     for key, value in attributes.items():
@@ -145,7 +153,10 @@ def _copy_attributes(attributes: Attributes, memo: Memo) -> Attributes:
 
 
 def _copy_unless_shared(value: object, memo: Memo) -> object:
-    """Return a deep copy of ``value``, except for the parts that `copy_data` shares."""
+    """Return a deep copy of ``value``, or itself if it is callable, read-only or cannot be copied.
+
+    The same choice is made for each item of a dictionary or a tuple.
+    """
     if id(value) in memo:
         return memo[id(value)]
     if type(value) is dict:
@@ -177,14 +188,20 @@ def _deepcopy_if_possible(value: object, memo: Memo) -> object:
         items = memo[id(value)] = []  # the list may hold itself
         items.extend(_deepcopy_if_possible(item, memo) for item in value)
         return items
-    memo.setdefault(id(memo), []).extend(scratch_memo.pop(id(scratch_memo), []))
+    # deepcopy keeps the originals alive in a list under the memo's own id, so that list moves too.
+    kept_alive = scratch_memo.pop(id(scratch_memo), [])
+    memo.setdefault(id(memo), []).extend(kept_alive)
     memo.update(scratch_memo)
     return duplicate
 
 
 def _rebind_functions(memo: Memo) -> None:
-    """Rebind in place each function that is an item or an attribute of a copy in ``memo``."""
-    # Under the memo's own id, deepcopy keeps the originals alive.
+    """Make the functions within the copies in ``memo`` refer to copies, and not to originals.
+
+    ``deepcopy`` shares a function such as ``lambda x: self.weight * x``, which would go on reading
+    the original. Each one that is an item or an attribute of a copy is replaced in place.
+    """
+    # An object under its own id is shared. Under the memo's id, deepcopy keeps the originals alive.
     copies = [value for key, value in memo.items() if key not in (id(value), id(memo))]
     candidates = copies + [getattr(duplicate, "__dict__", None) for duplicate in copies]
     containers: list[Any] = [part for part in candidates if isinstance(part, list | dict)]
@@ -199,7 +216,10 @@ def _rebind_functions(memo: Memo) -> None:
 
 
 def _rebind_if_function(value: object, memo: Memo) -> object:
-    """Apply `_rebind` to what can be called or may hold functions, and return all else as it is."""
+    """Return a function, or a container of some, rebuilt to refer to the copies in ``memo``.
+
+    Any other ``value`` is returned as it is.
+    """
     may_hold_function = callable(value) or type(value) in _REBUILDERS
     return _rebind(value, memo) if may_hold_function else value
 
@@ -238,7 +258,10 @@ def _rebind_partial(function: partial[object], memo: Memo) -> partial[object]:
 
 
 def _rebind_function(function: FunctionType, memo: Memo) -> FunctionType:
-    """Return the function with copies in its defaults and closure, or itself if there are none."""
+    """Return ``function`` rebuilt, so that its defaults and closure hold the copies in ``memo``.
+
+    It is ``function`` itself if they hold no object that was copied.
+    """
     old_defaults = function.__defaults__ or ()
     old_cells = function.__closure__ or ()
     old_keywords = function.__kwdefaults__ or {}
@@ -265,13 +288,19 @@ def _rebind_cell(cell: CellType, memo: Memo) -> CellType:
 
 
 def _rebind_sequence(items: list[object] | tuple[object, ...], memo: Memo) -> object:
-    """Return a list or tuple with its functions rebound, or itself if none of them changes."""
+    """Return a list or tuple whose functions refer to the copies in ``memo``.
+
+    It is ``items`` itself if none of them refers to an object that was copied.
+    """
     rebound = [_rebind_if_function(item, memo) for item in items]
     return items if _are_identical(list(items), rebound) else type(items)(rebound)
 
 
 def _rebind_dictionary(entries: Attributes, memo: Memo) -> Attributes:
-    """Return a dictionary with its functions rebound, or itself if none of them changes."""
+    """Return a dictionary whose functions refer to the copies in ``memo``.
+
+    It is ``entries`` itself if none of them refers to an object that was copied.
+    """
     rebound = {key: _rebind_if_function(value, memo) for key, value in entries.items()}
     return entries if _are_identical(list(entries.values()), list(rebound.values())) else rebound
 

@@ -121,7 +121,7 @@ def _paths_to_open_seeds(model: ModelPart) -> list[tuple[Hashable, ...]]:
         That is so if it or one of its holders occurs twice, or if it is a model of scikit-learn
         that a class of some other package holds.
         """
-        _whole_model, *inner_objects = (*part.holders, part.value)
+        inner_objects = (*part.holders, part.value)[1:]  # all but the whole model
         if any(occurrences[id(inner)] > 1 for inner in inner_objects):
             return True
         packages = {package_of(holder) for holder in part.holders if not is_standard(holder)}

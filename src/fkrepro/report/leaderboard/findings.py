@@ -14,6 +14,7 @@ def findings(standings: Standings) -> Iterator[str]:
     They say which leads in the score hold, how the Taylor estimators fare against those of Euler
     type in the single contests, and which estimators use the whole law of the noise.
     """
+    # An estimator that failed or diverged has no rank, and is left out.
     scores = {row["estimator"]: row for row in records(standings.scores) if row["rank"] > 0}
     for pair in _pairs_of_leaders(scores):
         better, worse = sorted((scores[name] for name in pair), key=lambda row: row["score"])

@@ -91,7 +91,7 @@ def draw_overview(standings: Standings, ax: Axes | None = None) -> Figure:
     These are two panels, so an ``ax`` is refused.
     """
     if ax is not None:
-        canvas.figure_of(ax, 2, "as with plot('scores', ax=ax)")
+        canvas.figure_of(ax, panels=2, remedy="as with plot('scores', ax=ax)")  # it raises
     names = [BEST_FIT, *standings.scores.levels("estimator")]
     heights = [_SCORES_HEIGHT, _TABLE_MARGINS_HEIGHT + _ROW_HEIGHT * len(standings.contests)]
     width = max(style.PAGE_WIDTH, _ROW_HEADINGS_WIDTH + _COLUMN_WIDTH * len(names))
@@ -121,10 +121,10 @@ def draw_overview(standings: Standings, ax: Axes | None = None) -> Figure:
 
 @canvas.styled
 def draw_scores(standings: Standings, ax: Axes | None = None) -> Figure:
-    """Draw each estimator's score against its cost, in ``ax`` or in a new figure."""
+    """Draw each estimator's score against the time of its pass, in ``ax`` or in a new figure."""
     if ax is None:
         ax = canvas.new_figure((style.PAGE_WIDTH, _SCORES_HEIGHT)).subplots()
-    figure = canvas.figure_of(ax, 1, "")
+    figure = canvas.figure_of(ax, panels=1, remedy="")  # one panel always fits, and needs no remedy
     _draw_scores(ax, standings)
     return figure
 
@@ -140,7 +140,7 @@ def _draw_scores(axes: Axes, standings: Standings) -> None:
     points = [
         _ScorePoint(estimator=row["estimator"], cost=cost, score=row["score"], track=row["track"])
         for cost, row in zip(costs, records(scores), strict=True)
-        if cost > 0
+        if cost > 0  # an unknown time is NaN, and gets no point
     ]
     looks = style.looks(list(standings.labels))
     for point in points:
@@ -152,10 +152,11 @@ def _draw_scores(axes: Axes, standings: Standings) -> None:
     _draw_level(axes, standings.constant_score, "a constant")
 
     axes.set(xscale="log", yscale="log", ylabel="score: error over the best fit's")
-    axes.set_title(style.plain(standings.title, 90))
+    axes.set_title(style.plain(standings.title, width=90))
     axes.set_ylim(min(1, *scores["score"]) / 1.5, 1.6 * max(standings.constant_score, 1))
     cheapest = np.nanmin(costs)
     dearest = np.nanmax(costs)
+    # The names stand to the right of the points, and get 40% of the points' own width there.
     room_for_names = max(2, dearest / cheapest) ** 0.4
     axes.set_xlim(cheapest / 1.2, dearest * room_for_names)
     curves.plain_ticks(axes.yaxis, axes.get_ylim())
@@ -194,6 +195,7 @@ def _name_points(axes: Axes, standings: Standings, points: Sequence[_ScorePoint]
     line = {"arrowstyle": "-", "lw": 0.4, "color": "#999999", "relpos": (0, 0.5), "shrinkB": 5}
     placed: list[tuple[float, float]] = []
     for k in np.argsort(ys, kind="stable"):
+        # The name starts to the right of all the points that it could cover.
         is_near = (abs(xs - xs[k]) < _NAME_WIDTH) & (abs(ys - ys[k]) < _NAME_HEIGHT)
         x = xs[is_near].max() + _NAME_OFFSET
         y = ys[k]
@@ -203,7 +205,7 @@ def _name_points(axes: Axes, standings: Standings, points: Sequence[_ScorePoint]
         placed.append((x, y))
 
         point = points[k]
-        label = style.plain(standings.labels[point.estimator], 40)
+        label = style.plain(standings.labels[point.estimator], width=40)
         name = axes.annotate(
             f"{label}: {number(point.score, 2)}",
             xy=(point.cost, point.score),
@@ -248,6 +250,7 @@ def _cell_look(contest: ContestResult, name: str, colours: ScalarMappable) -> _C
     text = error_text(rae).removeprefix("0")
     if name == contest.winner:
         text = f"★{text}"
+    # Two errors that are both round-off count as equal.
     ratio = max(rae, ROUND_OFF) / max(contest.rows[BEST_FIT]["rae"], ROUND_OFF)
     fill = colours.to_rgba(np.array([ratio]))[0]
     is_dark = ratio > _DARKEST_RATIO**0.5  # the upper half of a logarithmic scale
@@ -256,7 +259,7 @@ def _cell_look(contest: ContestResult, name: str, colours: ScalarMappable) -> _C
 
 def _column_heading(standings: Standings, name: str) -> str:
     """Return an estimator's label for the table, with a note if it is on the open track."""
-    label = style.plain(standings.labels[name], 26)
+    label = style.plain(standings.labels[name], width=26)
     return f"{label} (open)" if name in standings.open_track else label
 
 
@@ -264,7 +267,7 @@ def _row_heading(contest: ContestResult) -> str:
     """Return a contest's short name for the table, as in ``funnel, 10-D, kick``."""
     problem = contest.problem.replace("(", " (")  # so that a line can break before the options
     drift = "on-policy" if contest.drift == ON_POLICY else contest.drift
-    return f"{style.plain(problem, 30)}, {contest.dim}-D, {style.plain(drift, 16)}"
+    return f"{style.plain(problem, width=30)}, {contest.dim}-D, {style.plain(drift, width=16)}"
 
 
 @canvas.styled

@@ -80,7 +80,7 @@ def _about_contest(standings: Standings, contest: ContestResult) -> Iterator[str
     for policy in records(standings.policies.where(problem=contest.problem)):
         cost = policy["cost"]
         idle_cost = policy["idle_cost"]
-        if noise_floor:
+        if noise_floor:  # there is no known optimum, so a stored policy is evaluated
             stored = text.with_error(cost, policy["standard_error"], 3)
             yield f"The stored policy costs {stored}, and doing nothing costs {number(idle_cost)}."
             if cost > idle_cost:
@@ -140,7 +140,10 @@ def _gap_cells(row: Row) -> dict[str, str]:
 
 
 def _gap_text(gap: float, optimum: float, standard_error: float | None = None) -> str:
-    """Return a gap in cost as a percentage of the ``optimum``, such as ``1.2 ± 0.3%``."""
+    """Return a gap in cost as a percentage of the ``optimum``, such as ``1.2 ± 0.3%``.
+
+    It is "none" for round-off, and "over 100%" if the gap is infinite or the optimum is 0.
+    """
     if math.isinf(gap) or not optimum:
         return "over 100%"
     percent = 100 * gap / abs(optimum)

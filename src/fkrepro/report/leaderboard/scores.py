@@ -149,7 +149,7 @@ def _score_cells(standings: Standings, row: Row) -> _ScoreCells:
     if name in standings.failures.levels("estimator"):
         rank = "failed"
     else:
-        rank = rank_text(row["rank"]) or "diverged"
+        rank = rank_text(row["rank"]) or "diverged"  # the only other reason to have no rank
     winners = [contest.winner for contest in standings.contests]
     errors = [contest.rows[name]["rae"] for contest in standings.contests if name in contest.rows]
     diverged = [error for error in errors if error > DIVERGED]

@@ -107,9 +107,9 @@ class Standings:
     def curves(self) -> list[str]:
         """The names of the pictures of the error against a size, for the sizes that vary."""
         trends = [TREND_PICTURES[study] for study in self.trends.levels("study")]
-        if any(len(rows.levels("samples")) > 1 for _, rows in self.ranking.groups("problem")):
-            return ["samples", *trends]
-        return trends
+        by_problem = [rows for _, rows in self.ranking.groups("problem")]
+        samples_vary = any(len(rows.levels("samples")) > 1 for rows in by_problem)
+        return ["samples", *trends] if samples_vary else trends
 
     @property
     def open_track(self) -> list[str]:
@@ -128,7 +128,10 @@ class Standings:
         return results
 
     def _winner(self, rows: Mapping[str, Row]) -> str | None:
-        """Return the basis track's sole first rank in a contest's ``rows``, if its RAE is < 1."""
+        """Return the name of the estimator that wins a contest with these ``rows``, if one does.
+
+        It alone must have the first rank of the basis track, and beat a constant, whose RAE is 1.
+        """
         basis_track: list[str] = self.scores.where(track=BASIS).levels("estimator")
         first = [name for name in basis_track if name in rows and rows[name]["rank"] == 1]
         if len(first) == 1 and rows[first[0]]["rae"] < 1:

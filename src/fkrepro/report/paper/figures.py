@@ -53,6 +53,7 @@ def draw_surface(surface: Table, paths: Table) -> Figure:
         rows = paths.where(drift=drift)
         coordinates = [rows.cube(column, "path", "step") for column in ("time", "x1", "value")]
         for times, states, values in zip(*coordinates, strict=True):
+            # The paths lie above the surface, and those of the first drift on top.
             axes.plot(times, states, values, color=colour, linewidth=0.6, zorder=10 - index)
         handles.append(Line2D([], [], color=colour))
         labels.append(style.drift_title(drift))
@@ -74,12 +75,13 @@ def draw_time_series(
 ) -> Figure:
     """Draw Figure 3: (a) each state along the sampled paths, and (b) the errors at each step.
 
-    ``labels`` says what the legend calls each estimator, and ``states`` holds the panels' titles.
+    ``labels`` says what the legend calls each estimator. ``states`` holds the titles of the panels
+    in (a), which are otherwise numbered.
     """
     state_columns = [column for column in paths.columns if column.startswith("x")]
     titles = states or [title_of(column) for column in state_columns]
     legend_labels = [style.plain(labels.get(name, name)) for name in errors.levels("estimator")]
-    paths_height = 2.0 * time_rows(len(state_columns))
+    paths_height = 2.0 * time_rows(len(state_columns))  # in inches
     errors_height = 3.0 + style.legend_shape(legend_labels).height
 
     figure = Figure(figsize=(style.PAGE_WIDTH, paths_height + errors_height), layout="constrained")
@@ -127,7 +129,8 @@ def _draw_errors(figure: SubFigure, errors: Table, legend_labels: list[str], tim
             axes.fill_between(times, low, high, color=look["color"], alpha=0.18, linewidth=0)
             axes.plot(times, median, markevery=0.15 if len(times) > 1 else None, **look)
         worst_median = np.median(by_estimator, axis=1).max()
-        if DIVERGED < top < worst_median:
+        diverges_off_scale = DIVERGED < top < worst_median
+        if diverges_off_scale:
             _note_divergence(axes, worst_median)
     panels[0].set_ylabel("relative absolute error")
     style.legend_below(figure, panels[0].lines, legend_labels)
@@ -171,7 +174,7 @@ def draw_policy_gaps(table: Table) -> Figure:
     axes = figure.subplots()
     for index, policy in enumerate(table.levels("policy")):
         rows = table.where(policy=policy)
-        gaps = np.maximum(np.abs(rows["gap"]), np.finfo(float).eps)
+        gaps = np.maximum(np.abs(rows["gap"]), np.finfo(float).eps)  # a log axis cannot show 0
         look = style.series(2 * index)  # blue and then vermilion, as for Taylor and EM
         label = _POLICY_LABELS[policy]
         axes.loglog(rows["dt"], gaps, marker=style.marker(index), label=label, **look)

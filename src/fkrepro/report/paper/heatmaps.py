@@ -124,6 +124,7 @@ def _colour_scale(means: Array) -> ScalarMappable:
     """Return a log scale that is blue below an RAE of 1, red above it, and grey if diverged."""
     smallest = np.clip(means.min(), _LEAST_ERROR, 1.0)
     blue_decades = max(-math.floor(math.log10(smallest)), 1)
+    # The blues run from dark to light, so that the errors nearest to 1 are the palest.
     blues = colormaps["Blues"](np.linspace(0.95, 0.2, _SHADES_PER_DECADE * blue_decades))
     reds = colormaps["YlOrRd"](np.linspace(0.35, 1.0, _SHADES_PER_DECADE * _DIVERGED_POWER))
     colours = ListedColormap(np.vstack([blues, reds])).with_extremes(over=style.DIVERGED_GREY)
@@ -132,10 +133,11 @@ def _colour_scale(means: Array) -> ScalarMappable:
 
 def _draw_cells(axes: Axes, means: Array, scale: ScalarMappable) -> None:
     """Fill one panel with a coloured and numbered cell for each of ``means``, and no ticks."""
+    # Zero and infinity have no colour on a logarithmic scale. Anything above DIVERGED is grey.
     colours = scale.to_rgba(np.clip(means, _LEAST_ERROR, 10 * DIVERGED))
-    rows, columns = means.shape
-    x_edges = np.arange(columns + 1) - 0.5
-    y_edges = np.arange(rows + 1) - 0.5
+    row_count, column_count = means.shape
+    x_edges = np.arange(column_count + 1) - 0.5
+    y_edges = np.arange(row_count + 1) - 0.5
     axes.pcolormesh(x_edges, y_edges, colours, edgecolors="white", linewidth=0.3)
     is_dark = colours[..., :3] @ _LUMA_OF_RGB < 0.5
     for (row, column), mean in np.ndenumerate(means):
@@ -157,7 +159,10 @@ def _cell_text(mean: float) -> str:
 
 
 def _draw_colour_bar(figure: Figure, scale: ScalarMappable, trials: int) -> None:
-    """Draw the scale below the panels, with ticks at powers of ten."""
+    """Draw the colour bar of the RAE below the panels, with ticks at powers of ten.
+
+    Its label says over how many ``trials`` the errors are averaged.
+    """
     page_width, _ = figure.get_size_inches()
     width = min(page_width - 0.8, 4.5)
     # The shift centres the bar below the panels, which the left margin moves to the right.

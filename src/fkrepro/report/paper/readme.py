@@ -250,6 +250,7 @@ def _sentence_on_accuracy(fig2: Table, fig3: Table) -> str:
     """Say how far Taylor noiseless beats EM in Figure 2, and how exact it is in Figure 3."""
 
     def mean_log_errors(estimator: str) -> Array:
+        """Return the estimator's mean log RAE over the trials, in each cell of Figure 2."""
         rae = fig2.where(estimator=estimator).cube("rae", "drift", "basis_size", "samples", "trial")
         means: Array = log_errors(rae).mean(axis=-1)
         return means
@@ -268,6 +269,7 @@ def _sentences_on_refuted(claims: Table) -> str:
     """Say of each refuted claim that it is not true, and add its remark."""
     sentences = []
     for claim in records(claims.where(verdict="refuted")):
+        # A statement starts with its place in the paper, which moves to the sentence's end.
         place, _, assertion = markdown_text(claim["statement"]).partition(": ")
         place = place.replace("After", "after")
         sentences.append(f"It is not true that {assertion.rstrip('.')} ({place}).")
@@ -312,8 +314,8 @@ def _claim_list(claims: Table) -> str:
 
 
 def _claim_headline(claim: Row) -> str:
-    """Return HTML with a claim's mark and statement, and any remark or verdict against it."""
-    # Our own claims have a heading that says so, and start with their next word.
+    """Return HTML with a claim's mark, its statement, any remark, and its verdict unless passed."""
+    # Our own claims stand under a heading that says so, and lose their prefix "Ours: ".
     statement = re.sub(f"^{OURS}: (.)", lambda match: match[1].upper(), claim["statement"])
     verdict = claim["verdict"]
     headline = f"{_MARKS[verdict]} {escape(statement, quote=False)}"
@@ -342,7 +344,8 @@ def _measurement_html(value: float) -> str:
     """Write a measurement, but only the order of magnitude of round-off or of a divergence."""
     if not math.isfinite(value):
         return "diverged"
-    if value == 0 or ROUND_OFF <= abs(value) < 1 / ROUND_OFF:
+    has_meaningful_digits = ROUND_OFF <= abs(value) < 1 / ROUND_OFF
+    if value == 0 or has_meaningful_digits:
         return number(value)
     return f"about 10<sup>{round(math.log10(abs(value)))}</sup>"
 
