@@ -10,7 +10,7 @@ from fkrepro.registry.problem_files import problem_choice
 from fkrepro.registry.schema import Settings
 from fkrepro.report.console import say
 from fkrepro.report.leaderboard.scores import scores_as_text
-from fkrepro.studies.leaderboard.api import plan_leaderboard, recorded_rules
+from fkrepro.studies.leaderboard.api import plan_leaderboard, recorded_models, recorded_rules
 from fkrepro.studies.leaderboard.edition import SIZE_KEYS
 from fkrepro.studies.leaderboard.overrides import changed_rules
 from fkrepro.studies.leaderboard.result import LeaderboardRun
@@ -43,6 +43,7 @@ def _compute(config: LeaderboardConfig, job: Job) -> LeaderboardRun:
             problem_choice(choice).as_config() for choice in config.problems
         ]
     job.labels |= plan.labels
+    job.models += recorded_models(plan)
     job.keep_checkpoints(resume=config.resume)
     tables, seconds = run_contests(plan, job.engine)
     board = LeaderboardRun(

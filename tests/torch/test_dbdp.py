@@ -1,9 +1,11 @@
 """The example of deep backward dynamic programming finds a known value and its Z."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from support import ROOT, SMALL, rest, simple_problem
 
 import fkrepro as fk
@@ -58,9 +60,12 @@ def test_it_passes_the_conformance_check():
 
 
 @pytest.mark.usefixtures("no_pictures")
-def test_a_run_repeats_itself_on_two_workers(cli):
+def test_a_run_repeats_itself_on_two_workers_and_records_pytorch(cli):
     keys = [*SMALL, f"plugins=[{EXAMPLE}]", "estimators=[dbdp]", "estimator.dbdp.iterations=2"]
     for workers in (1, 2):
         status, _, error = cli("compare", *keys, f"workers={workers}", f"out=on{workers}")
         assert status == 0, error
     assert Path("on1/data/compare.csv").read_bytes() == Path("on2/data/compare.csv").read_bytes()
+    record = json.loads(Path("on1/provenance.json").read_text(encoding="utf-8"))
+    assert record["libraries"]["torch"] == torch.__version__
+    assert record["check_tolerances"] == {"estimator": {"dbdp": 0.1}}

@@ -21,6 +21,7 @@ from fkrepro.registry.schema import Choice, Settings
 from fkrepro.report.console import say
 from fkrepro.results import folder, provenance
 from fkrepro.results.changes import agreement_with
+from fkrepro.results.models import NamedModel
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
 
@@ -41,6 +42,7 @@ class Job:
         truth: Returns a problem's ground truth, which it computes only once.
         settings: What goes on record. A run may replace a setting by what it has made of it.
         labels: What figures call each estimator. They go on record too.
+        models: The estimators and regressors, whose libraries and tolerances go on record.
         tables: The data so far, by name.
         files: The content of each file to write, by its path within ``out``.
         drawn_from: In a redraw, the stored file that is drawn.
@@ -59,6 +61,7 @@ class Job:
         self.truth = cache(ground_truth)
         self.settings = {"seed": common.seed, **settings}
         self.labels: dict[str, str] = {}
+        self.models: list[NamedModel] = []
         self.tables: dict[str, Table] = {}
         self.files: dict[str, bytes] = {}
         self.drawn_from: str | None = None
@@ -134,6 +137,7 @@ class Job:
             plugins=self._plugins,
             labels=self.labels,
             workers=self.engine.environments,
+            models=self.models,
         )
         if self.interrupted:
             record["interrupted"] = True

@@ -13,6 +13,7 @@ from fkrepro.registry.schema import Choice
 from fkrepro.report.console import say
 from fkrepro.results.columns import PAPER
 from fkrepro.studies.bases import basis_of_size, built_basis, default_basis
+from fkrepro.studies.named_models import models_of_sweep
 from fkrepro.studies.study import Study, plan_sweep
 
 _UNSET_BASIS = Choice("chebyshev", {})
@@ -77,8 +78,11 @@ def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, Study]:
 
 
 def _planner(config: SweepConfig, job: Job) -> Callable[..., Study]:
-    """Return `plan_sweep` with the arguments that all sweeps share already given."""
-    return partial(
+    """Return `plan_sweep` with the arguments that all sweeps share already given.
+
+    It also puts the study's estimators and regressors on the job's record.
+    """
+    with_shared_arguments: Callable[..., Study] = partial(
         plan_sweep,
         job.problem(config.problem),
         estimators=config.estimators,
@@ -89,6 +93,13 @@ def _planner(config: SweepConfig, job: Job) -> Callable[..., Study]:
         region=config.region,
         region_paths=config.region_paths,
     )
+
+    def plan(**arguments: object) -> Study:
+        study = with_shared_arguments(**arguments)
+        job.models += models_of_sweep(study.sweep)
+        return study
+
+    return plan
 
 
 def _basis_of_comparison(config: CompareConfig, job: Job) -> Choice | None:

@@ -15,6 +15,7 @@ from fkrepro.report.console import encoding_of, legible, say
 from fkrepro.results import provenance
 from fkrepro.results.changes import changes
 from fkrepro.results.contents import read_folder
+from fkrepro.results.models import valid_tolerance
 from fkrepro.results.table import Table
 
 _SHOWN_PER_FILE = 40
@@ -30,10 +31,19 @@ def check_folders(arguments: list[str]) -> None:
     parser.add_argument("new", type=Path, metavar="NEW", help="the results to check")
     parser.add_argument("old", type=Path, metavar="OLD", help="the results that they should match")
     parser.add_argument("--all", action="store_true", help="list every change, however many")
+    parser.add_argument(
+        "--tolerance",
+        type=float,
+        metavar="SHARE",
+        help="how far every number may move, such as 0.05 for 5%%, in place of the usual shares",
+    )
     options = parser.parse_args(arguments)
+    if options.tolerance is not None:
+        valid_tolerance("--tolerance", options.tolerance)
     new_tables = _tables_in(options.new.expanduser())
     old_tables = _tables_in(options.old.expanduser())
-    differences = changes(new_tables, old_tables)
+    old_runs = provenance.runs(options.old.expanduser())
+    differences = changes(new_tables, old_tables, old_runs=old_runs, tolerance=options.tolerance)
 
     limit = None if options.all else _SHOWN_PER_FILE
     notes = differences.added if options.all else differences.notes()

@@ -17,7 +17,7 @@ from fkrepro.registry.discovery import FACTORY_HOOKS, Source
 from fkrepro.registry.entry import PluginObject, Registered
 from fkrepro.registry.loose_files import LooseFile, read_plugin
 from fkrepro.registry.truth_hooks import ask_for_truth
-from fkrepro.results.provenance import plugin_records
+from fkrepro.results.provenance import Record, plugin_records
 from fkrepro.runtime.process import one_blas_thread
 
 
@@ -119,8 +119,8 @@ class Registry:
         """Return the names of the plugins that are asked for a ground truth, in that order."""
         return [hook.plugin_name for hook in self._truth_hooks()]
 
-    def records(self) -> list[dict[str, str]]:
-        """Return each plugin's origin and the digest of its source, for provenance.json."""
+    def records(self) -> list[Record]:
+        """Return each plugin's origin, source digest and libraries, for provenance.json."""
         return plugin_records(dict(self._manager.list_name_plugin()), self.origins)
 
     def _truth_hooks(self) -> list[pluggy.HookImpl]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from fkrepro.results.columns import Layout, layout_of
 from fkrepro.results.contents import FORMULA_ROWS, read_files, read_folder
 from fkrepro.results.reader import describe_row
 from fkrepro.results.table import DIVERGED, Cell, Row, Table, records
+from fkrepro.results.tolerances import RelativeTolerances
 
 # The lines about each file at the end of a run. `fkrepro check` can list them all.
 _LINES_IN_A_VERDICT = 5
@@ -75,17 +76,27 @@ class _Difference:
     fails: bool = True
 
 
-def changes(new: Mapping[str, Table], old: Mapping[str, Table]) -> Changes:
+def changes(
+    new: Mapping[str, Table],
+    old: Mapping[str, Table],
+    *,
+    old_runs: Sequence[provenance.Record] = (),
+    tolerance: float | None = None,
+) -> Changes:
     """Return how the tables ``new`` differ from ``old``. Both go by the names of their files.
 
     ``new`` must still hold every result of ``old``, and may hold more, as a later release does.
+    The declared tolerances are those in ``old_runs``, the records of the folder that holds ``old``.
+    A ``tolerance`` takes the place of every relative one.
     """
     moved = [f"{file}: missing" for file in old if file not in new]
     added = [f"{file}: extra" for file in new if file not in old]
     for file in old:
         if file not in new:
             continue
-        for difference in _table_differences(file, new[file], old[file]):
+        declared = tolerances.stored_tolerances(file, old[file], old_runs)
+        relative = RelativeTolerances(declared, requested=tolerance)
+        for difference in _table_differences(file, new[file], old[file], relative):
             lines = moved if difference.fails else added
             lines.append(f"{file}: {difference.description}")
     return Changes(moved=moved, added=added)
@@ -99,7 +110,7 @@ def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
     try:
         old = read_folder(folder, only=files)
         new = read_files(files)
-        differences = changes(new, old)
+        differences = changes(new, old, old_runs=provenance.runs(folder))
     except FkreproError as error:
         return f"The earlier results could not be compared with the new ones: {error}"
     if not old:
@@ -116,7 +127,9 @@ def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
     return "\n".join(lines)
 
 
-def _table_differences(file: str, new: Table, old: Table) -> Iterator[_Difference]:
+def _table_differences(
+    file: str, new: Table, old: Table, relative: RelativeTolerances
+) -> Iterator[_Difference]:
     """Yield the differences between two versions of ``file``: in columns, rows and then cells."""
     if not set(old.columns) <= set(new.columns):
         before = ",".join(old.columns)
@@ -151,12 +164,13 @@ def _table_differences(file: str, new: Table, old: Table) -> Iterator[_Differenc
         if column not in label_columns + path_columns
     }
     for label in shared_labels:
-        for difference in _cell_differences(new_rows[label], old_rows[label], layout, absolute):
+        cells = _cell_differences(new_rows[label], old_rows[label], layout, relative, absolute)
+        for difference in cells:
             yield _Difference(f"{label}: {difference.description}", difference.fails)
     if path_columns and shared_labels:
         new_points = [new_rows[label] for label in shared_labels]
         old_points = [old_rows[label] for label in shared_labels]
-        yield from _path_differences(new_points, old_points, path_columns)
+        yield from _path_differences(new_points, old_points, path_columns, relative.of_solver_paths)
 
 
 def _final_costs(history: Table, cost_column: str) -> Table:
@@ -212,14 +226,14 @@ def _unmatched_rows(
 
 
 def _cell_differences(
-    new: Row, old: Row, layout: Layout, absolute: Mapping[str, float]
+    new: Row, old: Row, layout: Layout, relative: RelativeTolerances, absolute: Mapping[str, float]
 ) -> Iterator[_Difference]:
     """Yield a difference for each cell that moved between two versions of a row.
 
     ``absolute`` names the columns to compare, each with its absolute tolerance. If the file's
     ``layout`` gives each row a unit, the tolerance is round-off in that unit instead.
     """
-    relative = tolerances.relative_tolerance(new, is_from_solver=layout.solver_cost in old)
+    share = relative.of_row(old, is_from_solver=layout.solver_cost in old)
     if layout.unit is not None and layout.unit in old:
         absolute = dict.fromkeys(absolute, ROUND_OFF * abs(old[layout.unit]))
     for column in absolute:
@@ -227,12 +241,12 @@ def _cell_differences(
         if is_further_measure and old.get("rae", 0) > DIVERGED:
             continue  # beside a huge offset, the other errors are round-off
         if column == "measured":
-            has_moved = tolerances.have_measurements_moved(new, old)
+            has_moved = tolerances.have_measurements_moved(new, old, share)
         else:
             has_moved = tolerances.has_moved(
                 new[column],
                 old[column],
-                relative=relative,
+                relative=share,
                 absolute=absolute[column],
                 is_error=column in columns.ERRORS,
             )
@@ -244,17 +258,20 @@ def _cell_differences(
             yield _Difference(f"{column} moved from {_describe_move(new[column], old[column])}")
 
 
-def _path_differences(new: list[Row], old: list[Row], names: list[str]) -> Iterator[_Difference]:
+def _path_differences(
+    new: list[Row], old: list[Row], names: list[str], share: float
+) -> Iterator[_Difference]:
     """Yield a difference for each of the states and controls ``names`` that moved on average.
 
     ``new`` and ``old`` are the same points of a solver's paths. No single point can be checked, as
-    training amplifies round-off and a control can flip to its other bound.
+    training amplifies round-off and a control can flip to its other bound. On average, each may
+    move by this ``share`` of its range.
     """
     new_points = tolerances.finite_or_zero([[row[name] for name in names] for row in new])
     old_points = tolerances.finite_or_zero([[row[name] for name in names] for row in old])
     moves = np.abs(new_points - old_points).mean(axis=0)
     ranges = np.ptp(old_points, axis=0)
-    for k in np.flatnonzero(moves > tolerances.path_tolerances(old_points)):
+    for k in np.flatnonzero(moves > tolerances.path_tolerances(old_points, share)):
         yield _Difference(
             f"{names[k]} moved by {moves[k]:.3g} on average, and its range was {ranges[k]:.3g}"
         )

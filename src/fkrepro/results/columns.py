@@ -36,9 +36,6 @@ EXACT = 1e-7
 USE_THE_LAW = ("exact_expectation", "network", "weighted_control_variate")
 """The built-in estimators that need normal noise. The others use only its mean and covariance."""
 
-TRAINED = ("network",)
-"""The estimators whose training amplifies round-off, so that `check` lets them move further."""
-
 BASIS = "basis"
 """The leaderboard's track for estimators that fit the contest's basis from the samples alone."""
 

@@ -9,10 +9,14 @@ from fkrepro.core.measures import MEASURES, START_VALUE, Needs
 from fkrepro.core.region import MAX_START_NOISE
 from fkrepro.numerics.limits import TINY
 from fkrepro.results.columns import LIMITS
+from fkrepro.results.models import DeclaredTolerances
 from fkrepro.results.table import Row, Table, records
 
 # Release 0.1.0 ran the policy study at degree 4, or at degree 2 above two dimensions.
 _DEGREES_OF_0_1 = (4, 2)
+
+# Release 0.4.0 let the rows of `network` move by this share.
+_NETWORK_TOLERANCE_OF_0_4 = 0.05
 
 _FONT_COMMANDS = re.compile(
     r"\\providecommand\{.*?\}\{.*?\}+|\\(math[a-z]+|boldsymbol|operatorname|text|mbox|d?frac)\b"
@@ -108,6 +112,16 @@ def _with_start_in_units_of_noise(errors: Table) -> Table:
     """Return ``errors`` with each start_error divided by its noise, which cancels its scale."""
     ratios = errors["start_error"] / (errors["start_noise"] + TINY)
     return errors.with_column("start_error", ratios.tolist()).with_column("start_noise", 1.0)
+
+
+def tolerances_by_name(table: Table) -> DeclaredTolerances:
+    """Return the tolerances of a ``table`` for which none are on record.
+
+    Release 0.4.0 stored none, and knew ``network`` by its name, with any options in brackets.
+    """
+    names = table.levels("estimator") if "estimator" in table.columns else []
+    networks = [name for name in names if str(name).partition("(")[0] == "network"]
+    return {"estimator": dict.fromkeys(networks, _NETWORK_TOLERANCE_OF_0_4)}
 
 
 def latex_common_to_all_releases(lines: list[str]) -> list[str]:

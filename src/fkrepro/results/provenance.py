@@ -12,6 +12,7 @@ import platform
 import re
 import subprocess
 import sys
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
@@ -25,6 +26,8 @@ from threadpoolctl import threadpool_info
 
 from fkrepro.errors import FkreproError
 from fkrepro.files import decode
+from fkrepro.results.libraries import library_versions
+from fkrepro.results.models import NamedModel, declared_tolerances
 from fkrepro.runtime.pickling import own_modules
 
 FILE = "provenance.json"
@@ -42,7 +45,7 @@ Record = dict[str, Json]
 _DEPENDENCIES = ("hydra-core", "joblib", "matplotlib", "numpy", "omegaconf", "pluggy", "scipy")
 
 # These keys of a record describe the data, which a redraw leaves as they are.
-_KEYS_ABOUT_DATA = ("format_version", "seed", "config", "labels")
+_KEYS_ABOUT_DATA = ("format_version", "seed", "config", "labels", "check_tolerances")
 
 # What threadpoolctl tells of a BLAS, less its path.
 _BLAS_KEYS = ("internal_api", "version", "architecture")
@@ -54,16 +57,22 @@ def record(
     plugins: Sequence[Record] = (),
     labels: Mapping[str, str] = {},
     workers: Sequence[Record] = (),
+    *,
+    models: Sequence[NamedModel] = (),
 ) -> Record:
     """Return the record of a run of ``command``, with its settings and the versions that ran it.
 
     ``config`` must have the key ``seed``. The estimators' ``labels`` are kept so that a redraw
-    needs no plugin. ``workers`` has each distinct `environment` among the remote workers.
+    needs no plugin. ``workers`` has each distinct `environment` among the remote workers. Of the
+    estimators and regressors, ``models``, it keeps their libraries and tolerances for `check`.
     """
     run = {"format_version": FORMAT_VERSION, "command": command, **_commit(), **environment()}
     if workers:
         run["workers"] = list(workers)
     run["plugins"] = list(plugins)
+    run["libraries"] = library_versions(named.model for named in models)
+    # It is written even if it is empty, since its absence marks the record of an earlier release.
+    run["check_tolerances"] = declared_tolerances(models)
     run["seed"] = portable(config["seed"])
     run["config"] = portable(config)
     if labels:
@@ -149,9 +158,18 @@ def plugin_records(plugins: Mapping[str, object], origins: Mapping[str, str]) ->
     """Return a record of each package or file that ``plugins`` come from, with its source's digest.
 
     Both arguments go by the plugins' names. An origin is a package and its version, or a file.
+    If the plugins import libraries that we do not, the record has their versions too.
     """
-    digests = {(origins[name], source_digest(plugin)) for name, plugin in plugins.items()}
-    return [{"origin": origin, "source_sha256": source} for origin, source in sorted(digests)]
+    by_source = defaultdict(list)
+    for name, plugin in plugins.items():
+        by_source[origins[name], source_digest(plugin)].append(plugin)
+    records = []
+    for origin, source in sorted(by_source):
+        plugin_record: Record = {"origin": origin, "source_sha256": source}
+        if libraries := library_versions(by_source[origin, source]):
+            plugin_record["libraries"] = libraries
+        records.append(plugin_record)
+    return records
 
 
 def source_of(kind: type) -> dict[str, str]:

@@ -1,21 +1,25 @@
 """How far a result may move before `check` fails. Another CPU stays within these tolerances."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fkrepro.errors import invalid
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF
-from fkrepro.results import columns
+from fkrepro.results import columns, compat
 from fkrepro.results.columns import Layout
+from fkrepro.results.models import DeclaredTolerances, valid_tolerance
+from fkrepro.results.provenance import Record
 from fkrepro.results.table import DIVERGED, OVERFLOWED, Cell, Row, Table
 
 # Another CPU moves an error by up to 1e-5 of its size, and a change to the code by far more.
 _RELATIVE = 1e-3
 
-# Round-off can flip which candidate a solver keeps. Training amplifies it too: another CPU moved
-# the errors of `network` by up to 1%, and its gaps by 3%.
+# Round-off can flip which candidate a solver keeps, and its training amplifies round-off.
 _SOLVER_BAND = 0.05
 
 # Divergence amplifies round-off, so only the order of magnitude can be held.
@@ -28,17 +32,53 @@ _SHARE_OF_RANGE = 1e-4
 _PRINTED = 2e-3
 
 
-def relative_tolerance(row: Row, *, is_from_solver: bool) -> float:
-    """Return the share of their size by which the numbers in ``row`` may move and pass `check`.
+@dataclass(frozen=True)
+class RelativeTolerances:
+    """The share of their size by which the numbers of one file may move.
 
-    It is wider for a solver's results and for trained estimators, which amplify round-off.
+    Attributes:
+        declared: What the estimators and regressors of the reference's file declared.
+        requested: The user's ``--tolerance``, which takes the place of every other, or ``None``.
     """
-    if row.get("method") == "optimum":  # a ground truth, which stands among the solver's costs
-        return _RELATIVE
-    estimator, _, _ = str(row.get("estimator")).partition("(")  # its options follow in brackets
-    if is_from_solver or estimator in columns.TRAINED:
-        return _SOLVER_BAND
-    return _RELATIVE
+
+    declared: DeclaredTolerances
+    requested: float | None
+
+    def of_row(self, row: Row, *, is_from_solver: bool) -> float:
+        """Return the share for ``row``. If two of its models declare one, the larger holds."""
+        if self.requested is not None:
+            return self.requested
+        if is_from_solver and row.get("method") != "optimum":  # which is a ground truth
+            return _SOLVER_BAND
+        declared = [
+            by_name[str(row[column])]
+            for column, by_name in self.declared.items()
+            if column in row and str(row[column]) in by_name
+        ]
+        return max(declared, default=_RELATIVE)
+
+    @property
+    def of_solver_paths(self) -> float:
+        """The share of its range by which a coordinate of a solver's paths may move on average."""
+        return _SOLVER_BAND if self.requested is None else self.requested
+
+
+def stored_tolerances(file: str, table: Table, runs: Sequence[Record]) -> DeclaredTolerances:
+    """Return the tolerances that are on record for the ``table`` in ``file`` of a result folder.
+
+    ``runs`` are the records of that folder. Raise if an edit has spoilt the tolerances.
+    """
+    run = next((run for run in runs if file in run["files"]), {})
+    if "check_tolerances" not in run:
+        return compat.tolerances_by_name(table)
+    stored = run["check_tolerances"]
+    if not isinstance(stored, dict) or not all(isinstance(v, dict) for v in stored.values()):
+        form = 'Use the form {"estimator": {"NAME": 0.05}}.'
+        raise invalid("provenance.json: check_tolerances", stored, form)
+    for by_name in stored.values():
+        for name, tolerance in by_name.items():
+            valid_tolerance(f"provenance.json: the check_tolerance of {name}", tolerance)
+    return stored
 
 
 def absolute_tolerance(table: Table, column: str, layout: Layout) -> float:
@@ -57,15 +97,16 @@ def absolute_tolerance(table: Table, column: str, layout: Layout) -> float:
     return ROUND_OFF
 
 
-def path_tolerances(points: Array) -> Array:
+def path_tolerances(points: Array, share: float) -> Array:
     """Return how far each coordinate of a solver's paths may move, on average over ``points``.
 
-    ``points`` is ``(points, coordinates)``. The tolerance is a share of the coordinate's range, or
-    of its size if it is nearly constant, or round-off beside the others if it is nearly zero.
+    ``points`` is ``(points, coordinates)``. The tolerance is this ``share`` of the coordinate's
+    range, or a little of its size if it is nearly constant, or round-off beside the others if it is
+    nearly zero.
     """
     ranges = np.ptp(points, axis=0)
     sizes = np.abs(points).max(axis=0)
-    tolerances = np.maximum(_SOLVER_BAND * ranges, _RELATIVE * sizes)
+    tolerances = np.maximum(share * ranges, _RELATIVE * sizes)
     return np.asarray(np.maximum(tolerances, ROUND_OFF * sizes.max()))
 
 
@@ -89,12 +130,14 @@ def has_moved(new: Cell, old: Cell, *, relative: float, absolute: float, is_erro
     return not math.isclose(new, old, rel_tol=relative, abs_tol=absolute)
 
 
-def have_measurements_moved(new: Row, old: Row) -> bool:
+def have_measurements_moved(new: Row, old: Row, relative: float) -> bool:
     """Return whether a number that was measured for a claim has moved, or is missing from ``new``.
 
     ``new`` and ``old`` are the claim's rows. If its criterion has changed, it may measure other
     things, so a missing number then does not count.
+    The numbers may move by the share ``relative``, or by as much as their printing moves them.
     """
+    relative = max(relative, _PRINTED)
     now = _measurements(new["measured"])
     before = _measurements(old["measured"])
     has_same_criterion = new.get("criterion") == old.get("criterion")
@@ -102,7 +145,7 @@ def have_measurements_moved(new: Row, old: Row) -> bool:
     if has_same_criterion and missing_names:
         return True
     return any(
-        has_moved(now[name], before[name], relative=_PRINTED, absolute=ROUND_OFF, is_error=True)
+        has_moved(now[name], before[name], relative=relative, absolute=ROUND_OFF, is_error=True)
         for name in before.keys() & now.keys()
     )
 

@@ -22,6 +22,7 @@ from fkrepro.studies.arguments import Estimators, Options
 from fkrepro.studies.bases import Bases
 from fkrepro.studies.comparison import Comparison, require_measure
 from fkrepro.studies.given_policy import policy_of
+from fkrepro.studies.named_models import models_of_sweep
 from fkrepro.studies.study import Study, plan_sweep
 
 if TYPE_CHECKING:
@@ -124,6 +125,7 @@ def compare(  # noqa: PLR0917 (a released signature)
     if measure is None:
         measure = RAE.name
     require_measure(measure, has_policy=policy is not None)
+    models = models_of_sweep(plan.sweep)
     find_truth = ground_truth if truth is None else lambda _: truth
     with Engine(workers, scheduler) as engine:
         plan.require_size(engine)  # before any policy is solved for
@@ -134,7 +136,9 @@ def compare(  # noqa: PLR0917 (a released signature)
     if policy is not None:
         settings |= {"policy": policy, "rollouts": plan.rollouts}
     plugins = active_registry().records()
-    record = provenance.record("compare", settings, plugins, plan.labels, engine.environments)
+    record = provenance.record(
+        "compare", settings, plugins, plan.labels, engine.environments, models=models
+    )
     return Comparison(
         measured.errors, plan.labels, record=record, seconds=measured.seconds, measure=measure
     )

@@ -11,6 +11,7 @@ from fkrepro.core.paths import sample_paths
 from fkrepro.core.vetting.estimator import estimator_faults
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.plugins.truths.riccati import solve_riccati
+from fkrepro.results.models import check_tolerance_of
 from fkrepro.runtime.copies import copy_object
 from fkrepro.runtime.factories import specimen_of, with_factory
 from fkrepro.testing.assertions import (
@@ -45,6 +46,7 @@ def check_estimator(estimator: AnyEstimator) -> None:
     name = type(specimen_of(estimator)).__name__
     with failing_as_assertion(name):
         require_estimator(estimator)
+        check_tolerance_of(name, estimator)
         for attribute in ("label", "math_label", "formula"):
             text = getattr(estimator, attribute, None)
             require(isinstance(text, str | None), f"{name}.{attribute} must be a string.")

@@ -9,12 +9,14 @@ from typing import Any
 
 from fkrepro import validation
 from fkrepro.core.estimator import AnyEstimator
+from fkrepro.core.fitting.basis import is_regressor
 from fkrepro.core.interfaces import plain_signature
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.files import PathLike
 from fkrepro.registry.active import active_registry
+from fkrepro.registry.catalogue import built
 from fkrepro.registry.description import Description
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName, Choice, is_by_name
@@ -23,6 +25,7 @@ from fkrepro.report.labels import labels_of
 from fkrepro.report.leaderboard.standings import marked_as_added
 from fkrepro.results import provenance
 from fkrepro.results.columns import BEST_FIT
+from fkrepro.results.models import NamedModel
 from fkrepro.studies import arguments
 from fkrepro.studies.arguments import Estimators, Options
 from fkrepro.studies.leaderboard.contest import Programme
@@ -100,6 +103,7 @@ def leaderboard(
         seed=seed,
         reuse=reuse,
     )
+    models = recorded_models(plan)
     with Engine(workers, scheduler) as engine:
         tables, seconds = run_contests(plan, engine)
 
@@ -115,7 +119,9 @@ def leaderboard(
             entry.name: Description(entry.problem).as_record() for entry in scored
         }
     plugins = active_registry().records()
-    record = provenance.record("leaderboard", settings, plugins, plan.labels, engine.environments)
+    record = provenance.record(
+        "leaderboard", settings, plugins, plan.labels, engine.environments, models=models
+    )
     return Leaderboard(tables, seconds, plan.labels, plan.rules, record)
 
 
@@ -165,6 +171,16 @@ def plan_leaderboard(
         labels=labels,
         stored=stored,
     )
+
+
+def recorded_models(plan: Programme) -> list[NamedModel]:
+    """Return the entrants, and any regressor that is a problem's basis, for the provenance."""
+    models = [NamedModel("estimator", name, model) for name, model in plan.entrants.items()]
+    for entry in plan.entries:
+        basis = built("basis", entry.setting.basis)
+        if is_regressor(basis):
+            models.append(NamedModel("problem", entry.name, basis))
+    return models
 
 
 def recorded_rules(plan: Programme) -> dict[str, Any]:

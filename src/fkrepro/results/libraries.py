@@ -1,0 +1,105 @@
+"""Finds the installed libraries that a user's code comes from, so that provenance can name them."""
+
+import dis
+import inspect
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
+from importlib import metadata
+from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
+
+from fkrepro.runtime.parts import parts_of
+from fkrepro.runtime.pickling import own_modules
+
+# Every record has the versions of these packages already.
+_ALWAYS_ON_RECORD = frozenset(
+    {"fkrepro", "hydra", "joblib", "matplotlib", "numpy", "omegaconf", "pluggy", "scipy"}
+)
+
+
+def library_versions(subjects: Iterable[object]) -> dict[str, str]:
+    """Return the version of each library that ``subjects`` come from, by its name on PyPI.
+
+    A subject is an estimator, a model or a plugin. Its libraries are those that define it or any
+    of its parts, and those that the defining modules import, also through the user's other modules.
+    """
+    waiting = {name for subject in subjects for name in _defining_modules(subject)}
+    users_modules = {"__main__", *own_modules()}
+    modules = set(waiting)
+    while waiting:
+        name = waiting.pop()
+        if name not in sys.modules or not _is_third_party(name):
+            continue
+        imported = set(_modules_of_globals(sys.modules[name]))
+        if name in users_modules:  # what a library imports within a function is mostly optional
+            imported.update(_modules_imported_by(sys.modules[name]))
+        waiting |= (imported - modules) & users_modules
+        modules |= imported
+
+    packages = {name.partition(".")[0] for name in modules if _is_third_party(name)}
+    libraries = {library for package in packages for library in _libraries_with(package)}
+    return {library: metadata.version(library) for library in sorted(libraries)}
+
+
+def _is_third_party(module_name: str) -> bool:
+    """Return whether a module belongs neither to Python nor to a package that is on record."""
+    package, _, _ = module_name.partition(".")
+    return package not in _ALWAYS_ON_RECORD and package not in sys.stdlib_module_names
+
+
+def _defining_modules(subject: object) -> Iterator[str]:
+    """Yield the names of the modules that define ``subject``, its parts and the code they hold."""
+    if isinstance(subject, ModuleType):
+        yield subject.__name__
+        return
+    for part in parts_of(subject):
+        for cls in type(part.value).__mro__:
+            yield str(cls.__module__)
+        yield from _modules_of_globals(part.value)
+
+
+def _modules_of_globals(holder: object) -> Iterator[str]:
+    """Yield the module's name for each module, class or function among ``holder``'s attributes."""
+    for value in list(getattr(holder, "__dict__", {}).values()):
+        if issubclass(type(value), ModuleType):  # a lazy module would load on any other question
+            yield str(inspect.getattr_static(value, "__name__", ""))
+        elif issubclass(type(value), type | FunctionType | BuiltinFunctionType):
+            yield str(value.__module__)
+
+
+def _modules_imported_by(module: ModuleType) -> Iterator[str]:
+    """Yield the name of each module that a user's ``module`` imports, in its functions too.
+
+    They are read from the bytecode, since an import in a function may run only on the workers.
+    """
+    try:
+        # A loose file keeps the text with which it was loaded.
+        source = vars(module).get("__source__") or inspect.getsource(module)
+        codes = [compile(source, module.__name__, "exec")]
+    except (OSError, TypeError, SyntaxError):  # a notebook has no file, and a file may be mid-edit
+        classes = [value for value in vars(module).values() if inspect.isclass(value)]
+        members = [member for holder in (module, *classes) for member in vars(holder).values()]
+        functions = filter(inspect.isfunction, members)
+        codes = [f.__code__ for f in functions if f.__globals__ is vars(module)]
+    for code in codes:
+        yield from _imports_in(code)
+
+
+def _imports_in(code: CodeType) -> Iterator[str]:
+    """Yield the name of each module that ``code``, or a function within it, imports."""
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "IMPORT_NAME":
+            yield instruction.argval
+        elif isinstance(instruction.argval, CodeType):
+            yield from _imports_in(instruction.argval)
+
+
+def _libraries_with(package: str) -> list[str]:
+    """Return the installed libraries that provide a top-level package, as scikit-learn sklearn."""
+    return _libraries_by_package(tuple(sys.path)).get(package, [])
+
+
+@cache
+def _libraries_by_package(_search_path: tuple[str, ...]) -> Mapping[str, list[str]]:
+    """Return the libraries of each package. That is slow, so it is kept for each search path."""
+    return metadata.packages_distributions()
