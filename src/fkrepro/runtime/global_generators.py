@@ -4,39 +4,108 @@ These are the generators of Python, NumPy and PyTorch. A model draws from them w
 of its own, as for its first weights, its batches or its dropout.
 """
 
+import pickle
 import random
 import sys
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
+
+TorchObject = Any
+"""A generator or a tensor of PyTorch, which is no dependency of ours."""
 
 SEED_LIMIT = 2**32
 """NumPy's global generator and scikit-learn refuse a seed that is not below this."""
 
-# All threads of a process share the generators, so only one may seed them at a time.
-_LOCK = threading.RLock()
+# All threads of a process share the generators, so only the thread that holds this seeds them.
+# No thread waits for it, since a model's own threads may call us while that model holds it.
+_RIGHT_TO_SEED = threading.RLock()
+
+
+@dataclass
+class GeneratorUse:
+    """What a block of `seeded_globally` did. ``has_drawn`` is known once the block has ended."""
+
+    has_drawn: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _GlobalState:
+    """The states of the global generators. That of PyTorch is ``None`` if it is not imported."""
+
+    of_python: tuple[Any, ...]
+    of_numpy: dict[str, Any]
+    of_torch: TorchObject
+
+    @classmethod
+    def now(cls) -> Self:
+        """Return the present states."""
+        torch_generator = _torch_generator()
+        return cls(
+            of_python=random.getstate(),
+            of_numpy=dict(np.random.get_state(legacy=False)),  # noqa: NPY002
+            of_torch=None if torch_generator is None else torch_generator.get_state(),
+        )
+
+    def restore(self) -> None:
+        """Put the generators back into these states."""
+        random.setstate(self.of_python)
+        np.random.set_state(self.of_numpy)  # noqa: NPY002
+        if self.of_torch is not None:
+            _torch_generator().set_state(self.of_torch)
+
+    def as_bytes(self) -> bytes:
+        """Return the states in a form that can be compared."""
+        of_torch = None if self.of_torch is None else self.of_torch.numpy()
+        return pickle.dumps((self.of_python, self.of_numpy, of_torch))
 
 
 @contextmanager
-def seeded_globally(seed: int) -> Iterator[None]:
-    """Make the global generators follow ``seed`` within the block, and leave no trace in them."""
-    seed %= SEED_LIMIT
-    torch = sys.modules.get("torch")  # a model that uses it has imported it
-    with _LOCK, ExitStack() as restoring:
-        restoring.callback(random.setstate, random.getstate())
-        random.seed(seed)
-        restoring.callback(np.random.set_state, np.random.get_state(legacy=False))  # noqa: NPY002
-        np.random.seed(seed)  # noqa: NPY002
-        if generator := getattr(torch, "default_generator", None):
-            restoring.callback(generator.set_state, generator.get_state())
-            generator.manual_seed(seed)
-        yield
-    if torch is None and "torch" in sys.modules:
+def seeded_globally(seed: int) -> Iterator[GeneratorUse]:
+    """Make the global generators follow ``seed`` within the block, and leave no trace in them.
+
+    If another thread has them seeded already, the block runs as it is, and warns if it draws.
+    """
+    may_seed = _RIGHT_TO_SEED.acquire(blocking=False)
+    users_state = _GlobalState.now()
+    use = GeneratorUse()
+    try:
+        if may_seed:
+            _seed_all(seed % SEED_LIMIT)
+        state_at_start = _GlobalState.now().as_bytes()
+        yield use
+        use.has_drawn = _GlobalState.now().as_bytes() != state_at_start
+    finally:
+        if may_seed:
+            users_state.restore()
+            _RIGHT_TO_SEED.release()
+    if users_state.of_torch is None and _torch_generator() is not None:
         warnings.warn(
             "A model has imported PyTorch as it ran, which is too late for the seed to reach "
             "that call. Import torch at the top of your file.",
             stacklevel=1,
         )
+    elif use.has_drawn and not may_seed:
+        warnings.warn(
+            "Models in several threads share the global random generators, so no seed fixes what "
+            "they draw from those. Give each worker one thread, or each model its own generator.",
+            stacklevel=1,
+        )
+
+
+def _seed_all(seed: int) -> None:
+    """Seed the global generators."""
+    random.seed(seed)
+    np.random.seed(seed)  # noqa: NPY002
+    if (torch_generator := _torch_generator()) is not None:
+        torch_generator.manual_seed(seed)
+
+
+def _torch_generator() -> TorchObject:
+    """Return PyTorch's generator on the CPU, or ``None`` if no model has imported PyTorch."""
+    return getattr(sys.modules.get("torch"), "default_generator", None)

@@ -1,14 +1,19 @@
 """The conformance check of a regressor that serves in place of a basis."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fkrepro.core.backward import backward_pass
 from fkrepro.core.fitting.basis import Regressor
+from fkrepro.core.fitting.models import train
 from fkrepro.core.paths import sample_paths
+from fkrepro.core.vetting.calls import as_numbers
 from fkrepro.core.vetting.regressor import regressor_faults
+from fkrepro.numerics.arrays import spread_points
 from fkrepro.plugins.estimators.paper import EulerMaruyamaNoiseless
 from fkrepro.plugins.truths.riccati import solve_riccati
-from fkrepro.testing.assertions import require, require_no_faults
+from fkrepro.testing.assertions import are_close, require, require_no_faults
 from fkrepro.testing.fits import check_fitted_function, random_lq_problem
 
 # Enough for any regressor to learn something.
@@ -18,6 +23,7 @@ _SAMPLES = 100
 def check_regressor(name: str, model: Regressor, dim: int) -> None:
     """Check that a regressor can be copied and seeded, learns, and fits its own derivatives."""
     require_no_faults(regressor_faults(model, dim=dim, samples=_SAMPLES))
+    _require_fixed_predictions(name, model, dim)
     problem = random_lq_problem(dim)
     paths = sample_paths(problem, solve_riccati(problem).policy, samples=_SAMPLES)
     value = backward_pass(paths, EulerMaruyamaNoiseless(), model)
@@ -31,3 +37,17 @@ def check_regressor(name: str, model: Regressor, dim: int) -> None:
         "uses what fit has learnt, and that both work on X and y of about the size 1.",
     )
     check_fitted_function(f"{name}.predict", value, paths.states[1])
+
+
+def _require_fixed_predictions(name: str, model: Regressor, dim: int) -> None:
+    """Check that a trained model predicts the same under any seed."""
+    z = spread_points(_SAMPLES, dim)
+    trained = train(model, z, z[:, 0], seed=0)
+    predictions, under_other_seed = (
+        as_numbers(f"{name}.predict", 0, replace(trained, seed=seed).call("predict", z), copy=True)
+        for seed in (0, 1)
+    )
+    require(
+        are_close(predictions, under_other_seed),
+        f"{name}.predict draws random numbers. In PyTorch, call eval() to switch off dropout.",
+    )

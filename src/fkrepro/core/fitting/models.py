@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import cast
 
 import numpy as np
@@ -22,11 +22,17 @@ class TrainedModel:
 
     model: Regressor
     seed: int
+    _methods_that_draw_nothing: set[str] = field(default_factory=set, init=False)
 
     def call(self, method: str, z: Array) -> object:
         """Return the result of the model's ``method`` at z. Even under dropout, it repeats."""
-        with seeded_globally(seeds.derive_seed(self.seed, "predict")):
+        if method in self._methods_that_draw_nothing:  # seeding can cost more than the call
             return getattr(self.model, method)(z)
+        with seeded_globally(seeds.derive_seed(self.seed, "predict")) as use:
+            result = getattr(self.model, method)(z)
+        if not use.has_drawn:
+            self._methods_that_draw_nothing.add(method)
+        return result
 
 
 def train(
