@@ -8,6 +8,7 @@ from pathlib import Path
 import features_plugin as plugin
 import numpy as np
 import pytest
+import users_models
 from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 from support import rows
@@ -20,6 +21,7 @@ BASES = {
     "splines": {"name": "additive", "degree": 4, "splines": True, "pairs": "all"},
     "terminal_cost": {"name": "additive", "degree": 2, "pairs": "all", "terminal_cost": True},
     "regressor": {"name": "model"},
+    **{name: {"name": name} for name in users_models.MODELS},
 }
 NEED_DESIGN = ["implicit", "network", "remembering"]
 TAYLOR = "taylor_reestimate"
@@ -71,7 +73,7 @@ CASES = st.builds(
     noise=st.sampled_from(plugin.NOISES),
     spread=st.booleans(),
     drift=st.sampled_from(["optimal", "kick", "still"]),
-    basis=st.sampled_from(list(BASES)),
+    basis=st.sampled_from(["chebyshev", "splines", "terminal_cost", "regressor"]),
     penalty=st.sampled_from([0.0, 1e-4]),
     estimator=st.sampled_from(
         [
@@ -105,6 +107,7 @@ def alike(errors):
 @pytest.fixture(autouse=True)
 def _plugin(_own_plugins):
     fk.load_plugin(PLUGIN)
+    fk.load_plugin(users_models.__file__)
 
 
 @drawn(20)
@@ -119,6 +122,33 @@ def test_errors_depend_on_no_batch_and_no_unit_and_taylor_is_exact(case):
     assert case.errors(fk.make_problem("drawn", unit=1000.0, **case.options)) == alike(errors)
     if case.spans_quadratics and not case.coarse:
         assert errors[0].max() < 1e-7
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        replace(PLAIN, basis="pipeline", estimator="weighted", noise="of_control", drift="kick"),
+        replace(PLAIN, basis="ensemble", estimator="drawing", rollouts=True),
+        replace(PLAIN, basis="stack", estimator="own", spread=True),
+        replace(PLAIN, basis="search", estimator="weighted", drift="still", rollouts=True),
+        replace(PLAIN, basis="transformed", estimator="weighted_control_variate", drift="kick"),
+        replace(PLAIN, basis="warm", estimator="exact_expectation", noise="of_time", coarse=True),
+        replace(PLAIN, basis="logging", estimator="weighted", spread=True, rollouts=True),
+        replace(PLAIN, basis="compiled", estimator="drawing", noise="of_control", drift="still"),
+        replace(PLAIN, basis="closure", estimator="own", drift="kick", coarse=True),
+    ],
+    ids=lambda case: case.basis,
+)
+def test_a_users_model_gives_the_numbers_of_a_new_model_for_every_step(case):
+    problem = fk.make_problem("drawn", **case.options)
+    errors = case.errors(problem, trials=2)
+    assert errors == alike(replace(case, basis="regressor").errors(problem, trials=2))
+
+    build = users_models.MODELS[case.basis]
+    regressor = build() if case.basis in users_models.COPYABLE else build
+    paths = fk.sample_paths(problem, plugin.policy_for(problem), samples=40)
+    values = users_models.fitted_values(paths, fk.make_estimator("em_noiseless"), regressor)
+    assert values == alike(users_models.plain_values(paths, build))
 
 
 @drawn(20)
