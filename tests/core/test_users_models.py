@@ -309,6 +309,15 @@ def test_a_fit_that_magnifies_round_off_is_not_taken_to_mix_trials():
     check_estimator(Chaotic())
 
 
+def test_a_function_that_is_undefined_away_from_its_samples_is_named():
+    class Local:
+        def fit(self, step):
+            return lambda x: np.where(x[:, 0] > step.x.max(), np.nan, x[:, 0])
+
+    with pytest.warns(UserWarning, match=r"Local\.fit's function is finite on its samples"):
+        errors(Local(), region_paths=1000)
+
+
 class Threaded:
     """Its fit waits for a whole pass on the ``regressor``, which runs in another thread."""
 

@@ -6,6 +6,7 @@ one place in which an estimator's failure becomes a cause, so that the others ca
 """
 
 import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -18,12 +19,14 @@ import numpy as np
 from fkrepro.core.backward import backward_steps
 from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.fitting.fit import Fitted
+from fkrepro.core.fitting.functions import FunctionFit
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.measures import FitsAtStep, Measure, Needs, jackknife_measures
 from fkrepro.core.paths import PathBatch
 from fkrepro.core.region import Region
 from fkrepro.errors import describe
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import DIVERGED_VALUE
 from fkrepro.studies.sweep import Piece, Sweep
 
 # The problem's functions whose calls count, each with the position of x among its arguments.
@@ -82,8 +85,24 @@ class Scorecard:
         with np.errstate(all="ignore"):
             for measure in measures:
                 error = measure.compute(step)
+                if np.isnan(error).any():
+                    _warn_of_undefined_functions(step)
                 error = np.where(np.isnan(error), np.inf, error)  # the fit has overflowed
                 self.errors[measure.name][..., slot] += weight * error
+
+
+def _warn_of_undefined_functions(step: FitsAtStep) -> None:
+    """Warn of a user's function that is NaN at the reference's points without having diverged."""
+    for fit, residuals in zip(step.fits, step.residuals, strict=True):
+        if (
+            isinstance(fit, FunctionFit)
+            and np.isnan(residuals[fit.magnitudes < DIVERGED_VALUE]).any()
+        ):
+            warnings.warn(
+                f"{fit.name} is finite on its samples, but NaN at some points where errors are "
+                "measured, so it counts as diverged. Define it away from its samples too.",
+                stacklevel=1,
+            )
 
 
 def run_together(

@@ -16,6 +16,7 @@ from fkrepro.core import size
 from fkrepro.core.accuracy import REGIONS, with_slopes, with_start
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.measures import RAE, START_VALUE, Measure
+from fkrepro.core.probing.time_grids import warn_if_grid_matters
 from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.core.region import Region, every_step, on_coarser_grid
 from fkrepro.core.vetting.problem import vetted_problem
@@ -305,6 +306,7 @@ def plan_sweep(
         fewest = reference.FEWEST_PATHS if has_policy else 2
         region_paths = validation.count("region_paths", region_paths, minimum=fewest)
     grids = () if steps is None else _checked_grids(problem, steps)
+    warn_if_grid_matters(problem, [with_steps(problem, grid) for grid in grids])
     if rollouts is not None and len(sweep.entrants) < len(sweep.estimators):
         reference.require_best_fit(sweep.sizes, region_paths or reference.REGION_PATHS)
     return Study(
