@@ -57,7 +57,8 @@ def check_folders(arguments: list[str]) -> None:
         row_count = sum(len(table.rows) for table in old_tables.values())
         say(f"Nothing moved: {row_count} rows in {len(old_tables)} files.")
         return
-    hint = "" if listing == differences.listing(None) else " (--all lists every one)"
+    is_complete = listing == differences.listing(None)
+    hint = "" if is_complete else " (--all lists every one)"
     say(f"Changes from {options.old} to {options.new}: {len(differences.moved)}{hint}")
     raise SystemExit(1)
 
@@ -77,7 +78,7 @@ def list_plugins(arguments: list[str]) -> None:
     """Print each plugin with its options and origin. A name that is taken twice is an error."""
     parser = argparse.ArgumentParser("fkrepro list", description="Show every plugin.")
     parser.add_argument("plugins", nargs="?", metavar="plugins=[FILE,...]", help="loose plugins")
-    argument = parser.parse_args(arguments).plugins or "plugins="
+    argument = parser.parse_args(arguments).plugins or "plugins=[]"
     key, _, files = argument.partition("=")
     if key != "plugins":
         raise FkreproError(f"fkrepro list does not take {key!r}. Its one key is plugins=[FILE].")
@@ -102,8 +103,8 @@ def _entry_as_text(entry: Registered) -> str:
     summary = (entry.factory.__doc__ or "").strip().partition("\n")[0]
     options = []
     for key, default in entry.options.items():
-        shown = "<required>" if default is inspect.Parameter.empty else repr(default)
-        options.append(f"{key}={shown}".replace(" ", ""))  # so that no line breaks within it
+        default_text = "<required>" if default is inspect.Parameter.empty else repr(default)
+        options.append(f"{key}={default_text}".replace(" ", ""))  # so that no line breaks in it
 
     lines = [f"  {entry.name}  ({entry.origin})"]
     for paragraph in (summary, f"options: {' '.join(options) or 'none'}"):
