@@ -107,7 +107,7 @@ def compare(  # noqa: PLR0917 (a released signature)
     plan = plan_sweep(
         problem_of(problem),
         estimators=estimators,
-        estimator=estimator,
+        estimator=estimator,  # the options of the estimators, by name
         basis=basis,
         bases=bases,
         degrees=degrees,

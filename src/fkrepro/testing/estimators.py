@@ -57,7 +57,11 @@ def check_estimator(estimator: AnyEstimator) -> None:
 
 
 def _check_on_lq(name: str, estimator: AnyEstimator, dim: int, drift: str | None) -> None:
-    """Check the estimator's backward pass on a linear-quadratic problem with ``dim`` states."""
+    """Check the estimator's backward pass on a linear-quadratic problem with ``dim`` states.
+
+    The paths follow the sampling ``drift`` of this name, or the optimal policy if it is ``None``.
+    The fit must be finite and, if the estimator declares ``exact_on_lq``, equal Riccati's value.
+    """
     problem = random_lq_problem(dim)
     truth = solve_riccati(problem)
     basis = Chebyshev(2)
@@ -66,7 +70,7 @@ def _check_on_lq(name: str, estimator: AnyEstimator, dim: int, drift: str | None
 
     paths = sample_paths(problem, truth.policy, drift=drift, samples=_SAMPLES)
     value = backward_pass(paths, copy_object(estimator), basis)
-    x = paths.states[1]
+    x = paths.states[1]  # the first step at which the samples differ
     fitted = value(1, x)
     check_fitted_function(f"{name}.fit's function", value, x)
     last = problem.steps
