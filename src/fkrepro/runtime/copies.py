@@ -79,17 +79,9 @@ def copy_object_and_code(original: T) -> T:
     return duplicate
 
 
-def refused_parts(original: object) -> list[Any]:
-    """Return the parts of an object that ``deepcopy`` refuses, but not those that only hold one."""
-    refused = []
-    for part in parts_of(original):
-        # With its children taken as copied, a failure can only be the part's own.
-        children = {id(child): child for child in children_of(part.value).values()}
-        try:
-            deepcopy(part.value, _new_memo() | children)
-        except Exception:
-            refused.append(part.value)
-    return refused
+def shared_parts(original: object) -> list[object]:
+    """Return the parts of an object that `copy_object` has to share with its copy."""
+    return [part for part in _refused_parts(original) if not _is_tensor(part)]
 
 
 def is_our_copy(memo: Memo) -> bool:
@@ -127,6 +119,24 @@ def _copy_by_attributes(
     return duplicate
 
 
+def _refused_parts(original: object) -> list[Any]:
+    """Return the parts of an object that ``deepcopy`` refuses, but not those that only hold one."""
+    refused = []
+    for part in parts_of(original):
+        # With its children taken as copied, a failure can only be the part's own.
+        children = {id(child): child for child in children_of(part.value).values()}
+        try:
+            deepcopy(part.value, _new_memo() | children)
+        except Exception:
+            refused.append(part.value)
+    return refused
+
+
+def _is_tensor(part: object) -> bool:
+    """Return whether ``part`` is a tensor of PyTorch, which may have a history."""
+    return hasattr(type(part), "grad_fn")
+
+
 def _memo_of_refused_parts(original: object) -> Memo:
     """Return a memo for ``deepcopy``, with a substitute for each part that it would refuse.
 
@@ -134,9 +144,8 @@ def _memo_of_refused_parts(original: object) -> Memo:
     substitute is that tensor without its history. Any other part stands for itself.
     """
     memo = _new_memo()
-    for part in refused_parts(original):
-        is_tensor = hasattr(type(part), "grad_fn")
-        memo[id(part)] = part.detach().clone() if is_tensor else part
+    for part in _refused_parts(original):
+        memo[id(part)] = part.detach().clone() if _is_tensor(part) else part
     return memo
 
 

@@ -14,7 +14,7 @@ from fkrepro.errors import FkreproError, unknown_name
 from fkrepro.registry.active import active_registry
 from fkrepro.registry.schema import ByName, Choice, is_by_name
 from fkrepro.results.columns import BEST_FIT
-from fkrepro.runtime.copies import refused_parts
+from fkrepro.runtime.copies import shared_parts
 from fkrepro.runtime.factories import Factory, with_factory
 from fkrepro.studies import compat
 from fkrepro.studies.naming import checked_label, kind_of, name_estimators, with_options
@@ -132,7 +132,7 @@ def _is_built_anew(estimator: object) -> bool:
     if is_built_in(estimator):
         return False
     runs_own_regression = main_method(estimator) != "targets"
-    return runs_own_regression or bool(refused_parts(estimator))
+    return runs_own_regression or bool(shared_parts(estimator))
 
 
 def _is_best_fit(choice: Choice) -> bool:

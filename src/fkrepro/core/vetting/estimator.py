@@ -20,7 +20,7 @@ from fkrepro.core.vetting.policy import holds_generator, is_built_in
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.numerics.limits import ROUND_OFF
-from fkrepro.runtime.copies import copy_object_and_code, refused_parts
+from fkrepro.runtime.copies import copy_object_and_code, shared_parts
 from fkrepro.runtime.factories import specimen_of
 from fkrepro.runtime.parts import is_standard
 
@@ -120,7 +120,7 @@ def _shares_model(estimator: AnyEstimator, *, repeats_with_new_globals: bool) ->
     """
     if main_method(estimator) != "fit" or holds_generator(estimator):
         return False
-    is_copied_whole = all(is_standard(part) for part in refused_parts(estimator))
+    is_copied_whole = all(is_standard(part) for part in shared_parts(estimator))
     return repeats_with_new_globals or not is_copied_whole
 
 
