@@ -31,7 +31,7 @@ def run(config: CompareConfig, job: Job) -> None:
         _record_regressors(study, job)
         measure = config.measure or RAE.name
         require_measure(measure, has_policy=policy is not None)
-        job.keep_checkpoints(resume=config.resume)
+        job.keep_checkpoints(resume=config.resume, policy=policy)
         measured = study.errors_and_times(job.truth, policy, job.engine)
         errors = job.add_data("compare", measured.errors)
         seconds = measured.seconds

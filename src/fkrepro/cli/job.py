@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fkrepro.cli.configs import CommonConfig
+from fkrepro.core.interfaces import Policy
+from fkrepro.core.probing.fingerprint import digest_of_results
 from fkrepro.core.problem import Problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
@@ -77,13 +79,17 @@ class Job:
             self._problems[key] = problem_of(choice)
         return self._problems[key]
 
-    def keep_checkpoints(self, *, resume: bool) -> None:
+    def keep_checkpoints(self, *, resume: bool, policy: Policy | None = None) -> None:
         """Keep each finished piece of work on disk until `finish`.
 
         Call this once `settings` is complete, since a piece is reused only with equal settings.
+        The job's problems, and the ``policy`` of its reference, must also give what they gave then.
         """
         settings = {key: value for key, value in self.settings.items() if key != "resume"}
-        inputs = json.dumps([settings, self._plugins, provenance.environment()], default=repr)
+        results = [digest_of_results(problem, policy) for problem in self._problems.values()]
+        inputs = json.dumps(
+            [settings, self._plugins, results, provenance.environment()], default=repr
+        )
         fingerprint = provenance.digest(inputs.encode())
         pieces_folder = self.out / f".{self.command}-pieces"
         self.engine.checkpoints = Checkpoints(pieces_folder, fingerprint, resume)

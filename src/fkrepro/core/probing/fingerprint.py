@@ -1,15 +1,21 @@
 """Recognises a problem by what it computes, since functions cannot be stored or compared."""
 
+import hashlib
 from collections.abc import Mapping
+from contextlib import suppress
 from copy import copy
 
 import numpy as np
 
+from fkrepro.core.interfaces import Policy
 from fkrepro.core.problem import Problem, round_off
-from fkrepro.core.vetting.faults import probe_points
+from fkrepro.core.vetting import calls
+from fkrepro.core.vetting.faults import probe_points, probe_steps
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.core.vetting.problem import functions_of
+from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
+from fkrepro.runtime.copies import copy_object_and_code
 
 # Wide enough for another processor's round-off.
 _TOLERANCE = 1e-9
@@ -19,6 +25,9 @@ _SMALL_ENTRY = 1e-4
 # Two functions in one process are the same if they agree this closely at this many points.
 _SAME_FUNCTION_TOLERANCE = 1e-12
 _POINTS = 1000
+
+# A changed constant shows at nearly any point, so a digest needs only this many.
+_DIGEST_POINTS = 8
 
 
 def problem_fingerprint(problem: Problem, x: Array, u: Array) -> dict[str, Array]:
@@ -60,6 +69,25 @@ def problem_difference(problem: Problem, x: Array, u: Array, stored: Mapping[str
     tolerance = max(_TOLERANCE, round_off(problem))
     different = [name for name in current if not agree(current[name], stored[name], tolerance)]
     return f"they differ in {', '.join(different)}" if different else ""
+
+
+def digest_of_results(problem: Problem, policy: Policy | None = None) -> str:
+    """Return a digest of what a problem's functions, and any ``policy``, give at a few points.
+
+    Unlike a digest of their source, it follows the data and the other packages that they read. The
+    results are rounded to single precision, so that another processor's round-off seldom counts.
+    """
+    functions = list(functions_of(problem).values())
+    if policy is not None:
+        spare = copy_object_and_code(policy)  # the policy may remember its calls
+        functions.append(lambda i, x, _: calls.control("policy", spare, i, x, problem.control_dim))
+    digest = hashlib.sha256()
+    for i, wide in probe_steps(problem):
+        x, u = probe_points(problem, (_DIGEST_POINTS,), wide=wide)
+        for function in functions:
+            with suppress(FkreproError), np.errstate(all="ignore"):  # it need not be defined there
+                digest.update(function(i, x, u).astype(np.float32).tobytes())
+    return digest.hexdigest()
 
 
 def agree(current: Array, stored: Array, tolerance: float = _TOLERANCE) -> bool:
