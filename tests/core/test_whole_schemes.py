@@ -323,3 +323,18 @@ def test_check_estimator_takes_a_z_that_disagrees_with_the_values():
 def test_check_estimator_finds_a_faulty_z(z, message):
     with pytest.raises(AssertionError, match=message):
         check_estimator(Ending(lambda step: with_z(z)))
+
+
+def test_a_z_that_is_trained_in_place_is_scored_as_it_was_at_its_step_in_every_trial():
+    class InPlace(ExactWithZ):
+        def fit_terminal(self, step):
+            self.latest = super().fit_terminal(step)
+            return self.latest
+
+        def fit(self, step):
+            self.latest.factor = 0
+            self.latest = super().fit(step)
+            return self.latest
+
+    errors = wave_errors([InPlace(2)], wave_problem(dim=2))
+    assert_allclose(errors["gradient_rae"], 1, atol=1e-5)

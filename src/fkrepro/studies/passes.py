@@ -7,7 +7,8 @@ one place in which an estimator's failure becomes a cause, so that the others ca
 
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import wraps
@@ -155,26 +156,31 @@ def run_alone(
     """
     counter = CallCounter(paths) if sweep.is_contest else None
     observed = paths if counter is None else counter.paths
+    scorecard = None
+    if region is not None:
+        scorecard = Scorecard(
+            sweep, region, estimators=1, trials=len(paths.seeds), sizes=len(space.sizes)
+        )
+    fits: list[Fitted] = []
+    seconds = 0.0
     with sweep.rules():
         started = time.perf_counter()
-        fits = [fit for _, (fit,) in backward_steps(observed, {name: estimator}, space)]
-        seconds = time.perf_counter() - started
-        model_calls = 0
-        if counter is not None:
-            # The pass itself calls g once at the end of each path, for our regression.
-            model_calls = counter.states - len(paths.seeds) * paths.samples
-        fits.reverse()
-
-        errors: Errors = {}
-        if region is not None:
-            scorecard = Scorecard(
-                sweep, region, estimators=1, trials=len(paths.seeds), sizes=len(space.sizes)
-            )
-            # From step N down, as in `run_together`, so that the sums agree to the last bit.
-            for i in reversed(range(len(fits))):
-                scorecard.add(i, [fits[i]])
-            errors = scorecard.errors
-    return SoloPass(fits=fits, errors=errors, seconds=seconds, model_calls=model_calls)
+        for i, (fit,) in backward_steps(observed, {name: estimator}, space):
+            seconds += time.perf_counter() - started
+            fits.append(fit)
+            # As in `run_together` we score at once, since the next step may train a Z in place.
+            if scorecard is not None:
+                with nullcontext() if counter is None else counter.paused():
+                    scorecard.add(i, [fit])
+            started = time.perf_counter()
+    # The pass itself calls g once at the end of each path, for our regression.
+    our_calls = len(paths.seeds) * paths.samples
+    return SoloPass(
+        fits=fits[::-1],
+        errors={} if scorecard is None else scorecard.errors,
+        seconds=seconds,
+        model_calls=0 if counter is None else counter.states - our_calls,
+    )
 
 
 class CallCounter:
@@ -198,6 +204,13 @@ class CallCounter:
         problem.bookkeeping = replace(paths.problem.bookkeeping)
         policy = self._counted(paths.policy, x_position=1)
         self.paths = replace(paths, problem=problem, policy=policy)
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Leave the calls that are made in this block out of the count."""
+        states_before = self.states
+        yield
+        self.states = states_before
 
     def _counted(self, function: Callable[..., Any], x_position: int) -> Callable[..., Any]:
         """Return ``function``, wrapped so that each call counts the states in its argument x."""
