@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 from support import ROOT, SMALL, random_lq, rows
 
 import fkrepro as fk
-from fkrepro.testing import check_estimator
+from fkrepro.testing import check_basis, check_estimator
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 QUICK = {"samples": 40, "trials": 1, "workers": 1, "region_paths": 30, "drifts": ["optimal"]}
@@ -150,6 +150,8 @@ def test_a_bad_declaration_is_refused_before_any_work(tolerance):
         fk.leaderboard([Untouched()], workers=1)
     with pytest.raises(AssertionError, match="check_tolerance"):
         check_estimator(Untouched())
+    with pytest.raises(AssertionError, match="check_tolerance"):
+        check_basis(declaring(tolerance, LinearRegression()))
 
 
 def test_a_method_of_that_name_declares_nothing(passes):

@@ -33,7 +33,7 @@ class Estimator(Protocol):
     place of our regression of g. It is called first, with step N - 1, where ``later_targets`` is
     g(X_N). It may return ``step.problem.terminal_cost``. ``fit_terminal = None`` switches it off.
 
-    An estimator may declare how it is to be called, by the attributes below. All are optional.
+    An estimator may declare how it is to be called and checked, by these optional attributes.
 
     Attributes:
         main_method: Which of ``"targets"``, ``"coefficients"`` and ``"fit"`` to call.
@@ -43,6 +43,7 @@ class Estimator(Protocol):
         needs_design: Whether it needs basis functions, and so cannot run on a regressor.
         uses_curvature: Whether its targets use second derivatives of Ṽᵢ₊₁. If so, ``network``
             keeps the function that it fits to them smooth on the scale of the noise.
+        check_tolerance: The share by which ``fkrepro check`` lets its errors move, such as 0.05.
 
     Example:
         >>> class Plain:
@@ -67,7 +68,10 @@ class FittingEstimator(Protocol):
     """An estimator that brings its own kind of function."""
 
     def fit(self, step: Step) -> Callable[[Array], ArrayLike]:
-        """Return Ṽᵢ. It may have ``gradient(x)``, ``hessian(x)`` and ``expectation(x, sigma)``."""
+        """Return Ṽᵢ. It may have ``gradient(x)``, ``hessian(x)`` and ``expectation(x, sigma)``.
+
+        It may also have ``z(x)``, its own estimate of σᵀ∇V, which ``gradient_rae`` then measures.
+        """
 
 
 AnyEstimator = Estimator | RegressingEstimator | FittingEstimator

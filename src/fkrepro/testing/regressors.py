@@ -13,6 +13,7 @@ from fkrepro.core.vetting.regressor import regressor_faults
 from fkrepro.numerics.arrays import spread_points
 from fkrepro.plugins.estimators.paper import EulerMaruyamaNoiseless
 from fkrepro.plugins.truths.riccati import solve_riccati
+from fkrepro.results.models import check_tolerance_of
 from fkrepro.testing.assertions import are_close, require, require_no_faults
 from fkrepro.testing.fits import check_fitted_function, random_lq_problem
 
@@ -22,6 +23,7 @@ _SAMPLES = 100
 
 def check_regressor(name: str, model: Regressor, dim: int) -> None:
     """Check that a regressor can be copied and seeded, learns, and fits its own derivatives."""
+    check_tolerance_of(name, model)
     require_no_faults(regressor_faults(model, dim=dim, samples=_SAMPLES))
     _require_fixed_predictions(name, model, dim)
     problem = random_lq_problem(dim)
