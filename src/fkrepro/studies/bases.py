@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
-from fkrepro.core.fitting.basis import Basis, Regressor, basis_size, is_regressor
+from fkrepro.core.fitting.basis import REGRESSOR_SIZE, Basis, Regressor, basis_size, is_regressor
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.problem import Problem
 from fkrepro.core.size import require_basis
@@ -185,7 +185,8 @@ def _at_degrees(problem: Problem, choice: Choice, degrees: Sequence[int]) -> lis
     """Build the chosen basis at each of the ``degrees``. Raise if two of them give one size."""
     bases = [_at_degree(choice, degree) for degree in degrees]
     sizes = [basis_size(basis, problem.state_dim) for basis in bases]
-    if any(sizes) and len(set(sizes)) < len(sizes):  # regressors all have the size 0
+    are_regressors = all(size == REGRESSOR_SIZE for size in sizes)
+    if len(set(sizes)) < len(sizes) and not are_regressors:
         raise FkreproError(f"The degrees give the basis sizes {sizes}. Use degrees of other sizes.")
     return bases
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from fkrepro.core import backward, size
 from fkrepro.core.estimator import AnyEstimator, main_method, require_estimator
-from fkrepro.core.fitting.basis import Basis, basis_size
+from fkrepro.core.fitting.basis import REGRESSOR_SIZE, Basis, basis_size
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.measures import RAE, Measure
@@ -107,7 +107,8 @@ class Sweep:
         """The columns that tell the bases apart in a table, each with one entry for each basis."""
         kinds = self.kinds or [type(basis).__name__ for basis in self.bases]
         names = name_bases(kinds, self.bases, self.sizes)
-        if len(set(names)) > 1 or 0 in self.sizes:  # a regressor has no size to go by
+        has_regressor = REGRESSOR_SIZE in self.sizes  # it has no size to go by
+        if len(set(names)) > 1 or has_regressor:
             return {"basis": names, "basis_size": self.sizes}
         return {"basis_size": self.sizes}
 

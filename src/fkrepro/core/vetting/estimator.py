@@ -54,14 +54,16 @@ def vet_estimator(
     drift: Drift,
     may_refuse: bool = True,
 ) -> None:
-    """Refuse or warn of any `estimator_faults` of a user's estimator, by trying a copy of it.
+    """Try a copy of a user's estimator on one step, and refuse it or warn of any fault.
+
+    It may change its inputs, be random, share a model with its copies, or mix the fits of a batch.
+    Without ``may_refuse``, even a certain fault only gives a warning.
 
     An estimator that raises here is left to raise in the real pass, whose caller decides what
     that means.
     """
-    if is_built_in(specimen_of(estimator)) and is_built_in(
-        getattr(estimator, main_method(estimator))
-    ):
+    method = getattr(estimator, main_method(estimator))  # a user may have replaced one of ours
+    if is_built_in(specimen_of(estimator)) and is_built_in(method):
         return
     try:
         spare = copy_object_and_code(estimator)
@@ -85,6 +87,7 @@ def estimator_faults(
     Such an estimator may be right for one fit at a time, so the fault is certain only if its copies
     train one and the same model.
     """
+    # Fits of the terminal cost times these factors stand in for a batch's basis sizes.
     factors = [1.0] if space.is_regressor else [2.0, 1.0, 0.5]  # a regressor has one size
     untouched = copy_object_and_code(estimator)
     with np.errstate(all="ignore"):
@@ -92,7 +95,8 @@ def estimator_faults(
 
         def result_alone(tried: AnyEstimator) -> Array:
             """Return the result of ``tried`` for the middle fit, when it is shown no other."""
-            return _middle_result(EstimatorRun(name, tried), batch.select(1, len(factors) // 2))
+            middle_fit = batch.select(trial=1, position=len(factors) // 2)
+            return _middle_result(EstimatorRun(name, tried), middle_fit)
 
         inputs_before = _input_bytes(batch)
         first = result_alone(estimator)
@@ -147,7 +151,7 @@ def _last_step(
     terminal = regression_at(batch, repeated_space, i + 1, transition.x_next, transition.sigma)
     regression = regression_at(batch, repeated_space, i, transition.x, transition.sigma)
     terminal_targets = frozen(terminal_costs(batch) * np.array(factors)[:, None])
-    terminal_fit = terminal.refit(terminal_targets, None, None)
+    terminal_fit = terminal.refit(terminal_targets, weights=None, later=None)
     return StepInputs(
         transition=transition,
         later_fit=terminal_fit,
