@@ -31,7 +31,7 @@ steps, so its gap to that number is the error of the time step, and halves when 
 ABOUT_BERMUDAN_PUT = """\
 The value has a kink at the strike, and another where exercise begins. Taylor noiseless expands the
 fit to second order over a whole step, which fails at a kink: its price can be anything from the
-payoff, 4.0, to several times the true one. Use Taylor re-estimate or exact expectation there."""
+payoff, 4.0, to many times the true one. Use Taylor re-estimate or exact expectation there."""
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,10 @@ import pytest
 from support import SMALL, random_lq, rows, simple_problem
 
 import fkrepro as fk
-from fkrepro.core.accuracy import path_region, with_slopes
+from fkrepro.core.accuracy import path_region
 from fkrepro.core.measures import MEASURES, FitsAtStep, jackknife_measures
-from fkrepro.core.region import region_of, start_step, stored_points
+from fkrepro.core.region import region_of, stored_points
+from fkrepro.core.slopes import with_slopes
 from fkrepro.runtime import seeds
 from fkrepro.studies.passes import Scorecard
 from fkrepro.studies.sweep import Sweep
@@ -164,5 +165,6 @@ def test_where_the_value_is_constant_the_error_of_z_is_relative_to_the_nearest_z
 
 
 def test_the_error_at_the_start_is_relative_to_the_size_of_a_negative_value():
-    step = FitsAtStep([KnownFit([-5.0])], start_step(np.zeros(1), value=-4.0))
+    region = region_with([[1.0, 2.0]], weights={1: 1.0}).with_start(np.zeros(1), value=-4.0)
+    step = FitsAtStep([KnownFit([-5.0])], region.start)
     assert MEASURES["start_error"].compute(step).item() == pytest.approx(0.25)

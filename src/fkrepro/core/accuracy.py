@@ -15,16 +15,13 @@ import numpy as np
 from fkrepro import validation
 from fkrepro.core import size
 from fkrepro.core.interfaces import GroundTruth, Policy
-from fkrepro.core.measures import total_length
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
 from fkrepro.core.region import (
     Points,
     Region,
-    Slopes,
-    every_step,
+    equal_weights,
     region_of,
-    start_step,
     stored_points,
 )
 from fkrepro.core.vetting import calls
@@ -40,12 +37,6 @@ _POINTS_PER_AXIS = {1: 101, 2: 31, 3: 13, 4: 7}
 _MOST_POINTS = 7**4
 # A box this many times as wide as the paths, over the steps, is mostly a test of extrapolation.
 _TOO_WIDE = 3
-# The true Z is a central difference over this share of each column of Σ.
-_DIFFERENCE_STEP = 1e-3
-# At each point that takes 2n values of n numbers each, so Z is found at this many points over n².
-_SLOPE_WORK = 40_000
-# It is never found at fewer points than this, unless the region has fewer.
-_FEWEST_SLOPE_POINTS = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,16 +97,23 @@ def confidence_region(
 
 
 def box_region(
-    problem: Problem, truth: GroundTruth, *, paths: int = 20_000, seed: int = 0
+    problem: Problem,
+    truth: GroundTruth,
+    *,
+    paths: int = 20_000,
+    seed: int = 0,
+    steps: Sequence[int] | None = None,
 ) -> Region:
     """Return the confidence region of equation (90), Cᵢ = x̄ᵢ ± max(3σᵢ, 1) along each state.
 
-    The mean x̄ᵢ and the standard deviation σᵢ are those of Xᵢ on ``paths`` optimal paths.
+    The mean x̄ᵢ and the standard deviation σᵢ are those of Xᵢ on ``paths`` optimal paths. The
+    region holds only these ``steps``, or by default all of 1…N.
     """
     problem = vetted_problem(problem)
     vet_truth(problem, truth)
-    visited = visited_states(problem, truth.policy, paths, seed, kept_steps=0)
-    centers = np.empty((problem.steps, problem.state_dim))
+    steps = steps or range(1, problem.steps + 1)
+    visited = visited_states(problem, truth.policy, steps, paths=paths, seed=seed, are_kept=False)
+    centers = np.empty((len(steps), problem.state_dim))
     three_deviations = np.empty_like(centers)
     with one_blas_thread():
         for row, states in enumerate(visited):
@@ -131,21 +129,28 @@ def box_region(
         partial(_box_points, unit_points, center, radius)
         for center, radius in zip(centers, radii, strict=True)
     ]
-    return _with_true_values(points, truth)
+    return _with_true_values(steps, points, truth)
 
 
 def path_region(
-    problem: Problem, truth: GroundTruth, *, paths: int = 2000, seed: int = 0
+    problem: Problem,
+    truth: GroundTruth,
+    *,
+    paths: int = 2000,
+    seed: int = 0,
+    steps: Sequence[int] | None = None,
 ) -> Region:
     """Return the region whose points are the states of ``paths`` fresh optimal paths.
 
-    It suits many dimensions, where a box is nearly all corners.
+    It suits many dimensions, where a box is nearly all corners. The region holds only these
+    ``steps``, or by default all of 1…N.
     """
+    steps = steps or range(1, problem.steps + 1)
     with one_blas_thread():
         vet_truth(problem, truth)
-        visited = visited_states(problem, truth.policy, paths, seed, kept_steps=problem.steps)
+        visited = visited_states(problem, truth.policy, steps, paths=paths, seed=seed)
         points = [stored_points(states) for states in visited]
-    return _with_true_values(points, truth)
+    return _with_true_values(steps, points, truth)
 
 
 REGIONS = {"box": box_region, "paths": path_region}
@@ -155,69 +160,39 @@ REGIONS = {"box": box_region, "paths": path_region}
 def with_start(region: Region, problem: Problem, truth: GroundTruth) -> Region:
     """Return ``region`` with the true value at x₀."""
     value = calls.true_value(truth.value, 0, problem.x0).item()
-    return replace(region, start=start_step(problem.x0, value))
-
-
-def with_slopes(region: Region, problem: Problem, truth: GroundTruth) -> Region:
-    """Return ``region`` with the true Z at each step, or unchanged if Z is 0 at all of them."""
-    count = max(_FEWEST_SLOPE_POINTS, _SLOPE_WORK // problem.state_dim**2)
-    slopes = {
-        i: _true_slopes(problem, truth, i, step.points()[:count])
-        for i, step in region.steps.items()
-    }
-    denominators = {
-        i: slopes[step.denominator_step].denominator for i, step in region.steps.items()
-    }
-    if not any(denominators.values()):
-        return region
-    steps = {
-        i: replace(step, slopes=replace(slopes[i], denominator=denominators[i] or np.inf))
-        for i, step in region.steps.items()
-    }
-    return replace(region, steps=steps)
-
-
-def _true_slopes(problem: Problem, truth: GroundTruth, i: int, x: Array) -> Slopes:
-    """Return Z = Σᵀ∇V*ᵢ at the states ``x``, by a central difference along each column of Σ."""
-    noise_step = min(i, problem.steps - 1)  # step N has no noise of its own
-    u = None
-    if problem.has_controlled_noise:
-        u = calls.control(
-            "The ground truth's policy", truth.policy, noise_step, x, problem.control_dim
-        )
-    sigma = problem.compact_noise_matrix(noise_step, x, u)
-    n = problem.state_dim
-    matrices = np.broadcast_to(np.asarray(sigma), (len(x), n, n))
-    offsets = np.moveaxis(_DIFFERENCE_STEP * matrices, -1, 0)
-    above, below = calls.true_value(truth.value, i, np.stack([x + offsets, x - offsets]))
-    z = (above - below).T / (2 * _DIFFERENCE_STEP)
-    if sigma.ndim > 2:
-        sigma = sigma[None, None]  # the same for all trials and basis sizes
-    return Slopes(z=z, sigma=sigma, dt=problem.dt, denominator=float(total_length(z)))
+    return region.with_start(problem.x0, value)
 
 
 def visited_states(
-    problem: Problem, policy: Policy, paths: int, seed: int, *, kept_steps: int
+    problem: Problem,
+    policy: Policy,
+    steps: Sequence[int],
+    *,
+    paths: int,
+    seed: int,
+    are_kept: bool = True,
 ) -> Iterator[Array]:
-    """Yield X₁…X_N under ``policy``, each as ``(paths, n)``, on noise that no trial uses.
+    """Yield Xᵢ under ``policy`` at these ``steps``, as ``(paths, n)``, on noise that no trial uses.
 
-    Raise first if there is no memory for the ``kept_steps`` of them that the caller will store.
+    Raise first if there is no memory for the walk and, if they ``are_kept``, for all these states.
     """
+    kept_steps = len(steps) if are_kept else 0
     paths = validation.count("paths", paths, minimum=2)
     size.require_region(problem, paths, kept_steps)
     transitions = walk(problem, policy, None, paths, [seeds.derive_seed(seed, "region")])
-    return (frozen(transition.x_next[0, 0]) for transition in transitions)
+    wanted = set(steps)
+    return (frozen(step.x_next[0, 0]) for step in transitions if step.index + 1 in wanted)
 
 
-def _with_true_values(points: Sequence[Points], truth: GroundTruth) -> Region:
-    """Return the region that has these ``points`` at the steps 1…N, and the truth's values."""
+def _with_true_values(steps: Sequence[int], points: Sequence[Points], truth: GroundTruth) -> Region:
+    """Return the region that has these ``points`` at these ``steps``, and the truth's values."""
     values = []
     with one_blas_thread():
-        for i, points_of_step in enumerate(points, start=1):
+        for i, points_of_step in zip(steps, points, strict=True):
             x = points_of_step()
             value = calls.true_value(truth.value, i, x)
             values.append(calls.require_finite(calls.TRUE_VALUE, i, value, x))
-    region = region_of(points, np.array(values), every_step(len(points)))
+    region = region_of(points, np.array(values), equal_weights(steps))
     return replace(region, true_value=truth.value)
 
 

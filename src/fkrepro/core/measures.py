@@ -4,7 +4,7 @@ To add a measure, write its formula and put its record at the end of `MEASURES`.
 columns, the rankings, the orders, the pictures, ``redraw`` and ``check`` all read that table.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property, partial
@@ -83,6 +83,10 @@ class Measure:
             return region.start is not None
         return True
 
+    def weights_on(self, region: Region) -> Mapping[int, float]:
+        """Return the weight of each step in this measure's mean over the steps of ``region``."""
+        return region.slope_weights if self.needs is Needs.SLOPES else region.weights
+
 
 def relative_absolute_error(step: FitsAtStep) -> Array:
     """Return the RAE of the paper's equation (89), Σ|Ṽᵢ - V*ᵢ| / Σ|mean V*ᵢ - V*ᵢ|.
@@ -116,12 +120,14 @@ def fitted_z(fit: Fitted, at: Features, slopes: Slopes) -> Array:
 
     A function with a method ``z`` has its own estimate of σᵀ∇V. Since Σ = σ√Δt, Z̃ is then √Δt·z.
     """
-    if not isinstance(fit, FunctionFit) or not fit.has_z.any():
+    if not isinstance(fit, FunctionFit):
         return fit.gradient(at, slopes.sigma)
+    if not fit.has_z.any():
+        return fit.precise_gradient(at, slopes.sigma)
     z: Array = np.sqrt(slopes.dt) * fit.z(at)
     if fit.has_z.all():
         return z
-    return np.where(fit.has_z[..., None, None], z, fit.gradient(at, slopes.sigma))
+    return np.where(fit.has_z[..., None, None], z, fit.precise_gradient(at, slopes.sigma))
 
 
 def value_at_start(step: FitsAtStep) -> Array:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -51,14 +51,18 @@ class Slopes:
         z: Its value at each of those points, as ``(points, n)``.
         sigma: Σ there, as ``(n, n)`` or ``(1, 1, points, n, n)``.
         dt: The Δt of that Σ = σ√Δt. It is the reference's own, on every coarser grid too.
-        denominator: What a sum of errors of Z is divided by. It is infinite at a step without
-            noise, so that such a step adds no error.
+        denominator: What a sum of errors of Z is divided by. It is infinite where Z is 0 at all
+            points, as at the horizon of a digital payoff, so that such a step adds no error.
+        has_noise: Whether Σ is anything but 0. Without noise there is no Z to estimate.
+        floor: The relative error that the truth's round-off leaves in ``z``.
     """
 
     z: Array
     sigma: NoiseMatrix
     dt: float
     denominator: float
+    has_noise: bool
+    floor: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,10 +112,17 @@ class Region:
         """Whether the true values are the mean costs of rollouts."""
         return self.true_value is None
 
+    @cached_property
+    def slope_weights(self) -> dict[int, float]:
+        """The weights in the mean error of Z, which is over the steps that have a Z and noise."""
+        noisy = [i for i, step in self.steps.items() if step.slopes and step.slopes.has_noise]
+        total = sum(self.weights[i] for i in noisy)
+        return {i: self.weights[i] / total for i in noisy}
+
     @property
     def has_slopes(self) -> bool:
-        """Whether the true Z is known."""
-        return all(step.slopes is not None for step in self.steps.values())
+        """Whether the true Z is known, at some step with noise."""
+        return bool(self.slope_weights)
 
     @property
     def point_count(self) -> int:
@@ -181,21 +192,6 @@ def on_coarser_grid(
 def stored_points(states: Array) -> Points:
     """Return a function that returns ``states``, and that can be sent to a worker."""
     return partial(np.asarray, states)
-
-
-def start_step(x0: Array, value: float, uncertainty: float = 0.0) -> RegionStep:
-    """Return the reference at step 0, where V₀(x₀) is ``value`` to within ``uncertainty``.
-
-    One point has no spread, so errors there are relative to the size of the value, unless it is 0.
-    """
-    denominator = abs(value) or 1.0
-    return RegionStep(
-        points=stored_points(x0[None]),
-        values=np.array([value]),
-        denominator=denominator,
-        denominator_step=0,
-        noise=uncertainty / denominator,
-    )
 
 
 def region_of(

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from unicodedata import normalize
 
 from fkrepro.errors import FkreproError
@@ -319,7 +320,7 @@ def _require_each_row_once(table: Table, row_numbers: list[int], name: str) -> N
 
     for _, study in table.groups("study"):  # each has its own number of trials
         cases = dict.fromkeys(study.select(case_labels))
-        combinations = dict.fromkeys(study.select(crossed_labels))
+        combinations = list(product(*map(study.levels, crossed_labels)))
         for case in cases:
             for combination in combinations:
                 key = case + combination

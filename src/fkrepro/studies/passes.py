@@ -79,7 +79,9 @@ class Scorecard:
             if self._by_step:
                 self._add(self._at_steps, step, weight=1.0, slot=i - 1)  # the slots are steps 1…N
             else:
-                self._add(self._at_steps, step, weight=self._region.weights[i], slot=0)
+                for measure in self._at_steps:
+                    if weight := measure.weights_on(self._region).get(i):
+                        self._add([measure], step, weight=weight, slot=0)
 
     def _add(self, measures: Sequence[Measure], step: FitsAtStep, weight: float, slot: int) -> None:
         """Add ``weight`` times each measure to this ``slot`` of the errors' last axis."""

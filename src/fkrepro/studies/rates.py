@@ -29,6 +29,8 @@ _NEAR_FACTOR = 2
 _MIN_ORDER = 0.2
 # A grid near the reference's shares its error, which steepens the slope. We say so above this much.
 _MAX_STEEPENING = 0.25
+# A floor under the errors flattens the slope. We say so if that could be by more than this.
+_MAX_FLATTENING = 0.1
 # Errors that differ between trials by more than this share owe much to sampling.
 _MAX_SCATTER = 0.15
 # The order behind a steepened slope is interpolated between this many candidates.
@@ -96,6 +98,10 @@ def _rate(errors: Table, varied: str, measure: Measure) -> _Rate:
     if measure == RAE:  # a constant has an RAE of 1, whose logarithm is 0
         poor = [count for count, logs in curve.items() if logs.mean() > 0]
         notes += _notes_on_counts(dict.fromkeys(poor, "is worse than a constant"), varied)
+    above_floor = _order_above_floor(errors, curve, varied, measure)
+    rate = replace(rate, high=max(rate.high, above_floor))
+    if above_floor - rate.order > _MAX_FLATTENING:
+        notes.append("may be flattened by the basis's limit or the noise floor")
     if varied == "steps":
         reference_steps = errors["reference_steps"][0]  # it is the same in every row
         corrected = _corrected_order(rate.order, list(curve), reference_steps)
@@ -139,10 +145,14 @@ def _usable_curve(errors: Table, varied: str, measure: Measure) -> tuple[_Curve,
     """Return the log errors that can show an order in ``varied``, and notes on those left out."""
     curve: _Curve = {}
     reasons: dict[int, str] = {}
+    lacks_samples = False  # a grid that lacks them is followed by finer ones, which need more
     for count, trials in trials_by_count(errors, varied).items():
         if reason := _reason_to_leave_out(trials, varied, measure):
             reasons[count] = reason
-        elif varied == "steps" and _still_falls(errors.where(steps=count), "samples", measure):
+            continue
+        if varied == "steps" and _still_falls(errors.where(steps=count), "samples", measure):
+            lacks_samples = True
+        if lacks_samples:
             reasons[count] = "is limited by the samples"
         else:
             curve[count] = log_errors(trials[measure.name])
@@ -164,8 +174,8 @@ def _reason_to_leave_out(trials: Table, varied: str, measure: Measure) -> str | 
         return "has the reference's own grid"
     if error < _NEAR_FACTOR * noise_floor(trials):
         return "reaches the noise floor"
-    if trials["estimator"][0] == BEST_FIT:
-        return "has no error of the time step" if varied == "steps" else None
+    if varied == "steps" and trials["estimator"][0] == BEST_FIT:
+        return "has no error of the time step"
     if _is_at_basis_limit(trials, compat.measure_with_limit(trials, measure)):
         return "reaches the basis's limit"
     return None
@@ -176,11 +186,18 @@ def _is_at_basis_limit(trials: Table, measure: Measure) -> bool:
 
     An estimator with a function of its own can be far below that limit, and is not held by it.
     """
-    if LIMITS[measure.name] not in trials.columns:
-        return False
-    best_fit_error = trials[LIMITS[measure.name]][0]  # it is the same in every row
-    error = geometric_mean(trials[measure.name])
-    return bool(best_fit_error / _NEAR_FACTOR < error < _NEAR_FACTOR * best_fit_error)
+    limit = _basis_limit(trials, measure)
+    return limit / _NEAR_FACTOR < geometric_mean(trials[measure.name]) < _NEAR_FACTOR * limit
+
+
+def _basis_limit(trials: Table, measure: Measure) -> float:
+    """Return the best fit's error in the cell of these ``trials``, or 0 if that is no limit.
+
+    It is none if it was not measured, or if the trials are those of the best fit itself.
+    """
+    if LIMITS[measure.name] not in trials.columns or trials["estimator"][0] == BEST_FIT:
+        return 0.0
+    return float(trials[LIMITS[measure.name]][0])
 
 
 def _notes_on_counts(remarks: dict[int, str], varied: str) -> list[str]:
@@ -240,6 +257,22 @@ def _fitted_rate(curve: _Curve) -> _Rate:
     low = order + float(clear_bends.min(initial=-half_width))
     high = order + float(clear_bends.max(initial=half_width))
     return _Rate(order=order, low=low, high=high)
+
+
+def _order_above_floor(errors: Table, curve: _Curve, varied: str, measure: Measure) -> float:
+    """Return the order of ``curve`` once the basis's limit or the noise floor is taken off.
+
+    By the triangle inequality, a floor adds at most its own size to an error. The larger of the two
+    is taken off each mean error, unless the estimator is not held by it.
+    """
+    trials_at = trials_by_count(errors, varied)
+    remainders = []
+    for count in curve:
+        trials = trials_at[count]
+        error = geometric_mean(trials[measure.name])
+        floors = [noise_floor(trials), _basis_limit(trials, measure)]
+        remainders.append(error - max(floor for floor in floors if floor < error))
+    return float(-np.polyfit(np.log(list(curve)), np.log(remainders), deg=1)[0])
 
 
 def _corrected_order(fitted_order: float, steps: list[int], reference_steps: float) -> float:

@@ -86,8 +86,8 @@ def rollout_region(
     """
     weights = measured_steps(problem.steps) if steps is None else equal_weights(steps)
     with one_blas_thread():
-        visited = visited_states(problem, policy, paths, seed, kept_steps=len(weights))
-        states = {i: x for i, x in enumerate(visited, start=1) if i in weights}
+        visited = visited_states(problem, policy, list(weights), paths=paths, seed=seed)
+        states = dict(zip(weights, visited, strict=True))
         fits = quietest_fits(problem, policy, seed)
     if with_start:
         states[0] = np.tile(problem.x0, (paths, 1))

@@ -13,12 +13,13 @@ from functools import partial
 
 from fkrepro import validation
 from fkrepro.core import size
-from fkrepro.core.accuracy import REGIONS, with_slopes, with_start
+from fkrepro.core.accuracy import REGIONS, with_start
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.measures import RAE, START_VALUE, Measure
 from fkrepro.core.probing.time_grids import warn_if_grid_matters
 from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.core.region import Region, every_step, on_coarser_grid
+from fkrepro.core.slopes import with_slopes
 from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
@@ -175,12 +176,9 @@ class Study:
 
     def _region_of(self, truth: GroundTruth) -> Region:
         """Return the chosen kind of region, with the values of ``truth`` on it."""
-        build = partial(
-            REGIONS[self.region],
-            self.sweep.problem,
-            truth,
-            seed=self.sweep.seed,
-        )
+        steps = self._steps_of_reference()
+        problem = self.sweep.problem
+        build = partial(REGIONS[self.region], problem, truth, seed=self.sweep.seed, steps=steps)
         return build() if self.region_paths is None else build(paths=self.region_paths)
 
 

@@ -110,6 +110,23 @@ class FunctionFit:
         ]
         return np.stack(along_columns, axis=-1)
 
+    def precise_gradient(self, at: Features, sigma: NoiseMatrix) -> Array:
+        """Return Σᵀ∇Ṽ as `gradient` does, but for a smooth Ṽ without the error of differences.
+
+        Let D(h) be the central difference over hΣ. It errs by O(h²) for a smooth function, so each
+        halving of h changes it less, and Richardson's extrapolation (4D(¼) - D(½))/3 cancels that
+        error. A function with jumps, such as a tree, shows no such convergence and keeps D(1).
+        """
+        wide = self.gradient(at, sigma)
+        if self._all_have("gradient"):
+            return wide
+        half = 2 * self.gradient(at, sigma * (1 / 2))
+        quarter = 4 * self.gradient(at, sigma * (1 / 4))
+        first_change = np.abs(half - wide).sum(axis=(-2, -1), keepdims=True)
+        second_change = np.abs(quarter - half).sum(axis=(-2, -1), keepdims=True)
+        is_smooth = second_change < first_change / 2
+        return np.where(is_smooth, (4 * quarter - half) / 3, wide)
+
     def hessian(self, at: Features, sigma: NoiseMatrix | None = None) -> Array:
         """Return ∇²Ṽ, or Σᵀ∇²Ṽ Σ with ``sigma``, by the functions' own method or by differences."""
         if self._all_have("hessian"):

@@ -19,8 +19,12 @@ _ORDER = 7
 _LINE_LENGTH = 0.02
 # We take the median over this many lines, which passes over any that cross a kink.
 _LINES = 9
-# Round-off is about 3e-8 of a result in single precision, and 1e-16 in double.
-_MAX_DOUBLE_ROUND_OFF = 1e-10
+
+LINE_POINTS = _ORDER + 1
+"""The number of points on a line that `relative_noise` takes."""
+
+MAX_DOUBLE_ROUND_OFF = 1e-10
+"""Round-off is about 3e-8 of a result in single precision, and 1e-16 in double."""
 
 
 def is_single_precision(problem: Problem) -> bool:
@@ -36,8 +40,8 @@ def is_single_precision(problem: Problem) -> bool:
         results.append(problem.terminal_value(x)[..., None])
     if not results:
         return False
-    round_off = _relative_noise(np.concatenate(results, axis=-1))
-    return bool(np.median(round_off, axis=0).max() > _MAX_DOUBLE_ROUND_OFF)
+    round_off = relative_noise(np.concatenate(results, axis=-1))
+    return bool(np.median(round_off, axis=0).max() > MAX_DOUBLE_ROUND_OFF)
 
 
 def _points_on_lines(start: Array, end: Array) -> Array:
@@ -45,11 +49,11 @@ def _points_on_lines(start: Array, end: Array) -> Array:
 
     They lie along a new first axis.
     """
-    shares = np.linspace(0, _LINE_LENGTH, _ORDER + 1)
+    shares = np.linspace(0, _LINE_LENGTH, LINE_POINTS)
     return start + shares[:, None, None] * (end - start)
 
 
-def _relative_noise(values: Array) -> Array:
+def relative_noise(values: Array) -> Array:
     """Return the noise in evenly spaced ``values`` along the first axis, as a share of their size.
 
     This is the estimate of Moré and Wild (2011), "Estimating computational noise". Independent

@@ -1,0 +1,132 @@
+"""Finds the true Z = Σᵀ∇V* on a region, by differences of a ground truth's values.
+
+The differences are narrow. They widen if the truth has few digits, and never cross a jump.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fkrepro.core.interfaces import GroundTruth
+from fkrepro.core.measures import total_length
+from fkrepro.core.problem import Problem
+from fkrepro.core.region import Region, Slopes
+from fkrepro.core.vetting import calls
+from fkrepro.core.vetting.precision import LINE_POINTS, MAX_DOUBLE_ROUND_OFF, relative_noise
+from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.diagonal import NoiseMatrix, broadcast, columns_of
+
+# A difference spans at least this share of each column of Σ, to either side.
+_NARROWEST = 1e-3
+# At each point that takes 2n values of n numbers each, so Z is found at this many points over n².
+_SLOPE_WORK = 40_000
+# It is never found at fewer points than this, unless the region has fewer.
+_FEWEST_SLOPE_POINTS = 50
+# The truth's round-off is measured on this many short lines, and the median passes over any kinks.
+_LINES = 25
+# On a line, the points lie this share of the noise apart: enough to change a value's last digit.
+_LINE_SPACING = 0.05
+# We warn if round-off leaves the true Z a larger relative error than this.
+_MAX_SILENT_FLOOR = 1e-3
+
+_Value = Callable[[Array], Array]
+"""The true value of one step, as a function of states ``(..., n)``."""
+
+
+def with_slopes(region: Region, problem: Problem, truth: GroundTruth) -> Region:
+    """Return ``region`` with the true Z at each step, or unchanged if Z is 0 at all of them."""
+    count = max(_FEWEST_SLOPE_POINTS, _SLOPE_WORK // problem.state_dim**2)
+    slopes = {
+        i: _true_slopes(problem, truth, i, step.points()[:count])
+        for i, step in region.steps.items()
+    }
+    if not any(of_step.denominator for of_step in slopes.values()):
+        return region
+    _warn_of_round_off(float(np.mean([of_step.floor for of_step in slopes.values()])))
+
+    steps = {}
+    for i, step in region.steps.items():
+        denominator = slopes[step.denominator_step].denominator or slopes[i].denominator or np.inf
+        steps[i] = replace(step, slopes=replace(slopes[i], denominator=denominator))
+    return replace(region, steps=steps)
+
+
+def _true_slopes(problem: Problem, truth: GroundTruth, i: int, x: Array) -> Slopes:
+    """Return Z = Σᵀ∇V*ᵢ at the states ``x``, by a difference along each column of Σ.
+
+    If the values err by the share ε of Z, a central difference of the width h errs by about
+    ε/h + h². So we take h = ∛ε, at which the two are equal.
+    """
+    sigma = _noise_on_policy(problem, truth, i, x)
+    moves = np.array(list(columns_of(broadcast(sigma, (len(x),)))))
+    value = partial(calls.true_value, truth.value, i)
+    oblique_moves = moves.sum(axis=0) / len(moves) ** 0.5
+    round_off = _round_off(value, x[:_LINES], oblique_moves[:_LINES])
+    width = float(np.clip(np.cbrt(round_off), _NARROWEST, 1))
+    z = _differences(value, x, width * moves) / width
+    if sigma.ndim > 2:
+        sigma = sigma[None, None]  # the same for all trials and basis sizes
+    return Slopes(
+        z=z,
+        sigma=sigma,
+        dt=problem.dt,
+        denominator=float(total_length(z)),
+        has_noise=bool(moves.any()),
+        floor=round_off / width,
+    )
+
+
+def _noise_on_policy(problem: Problem, truth: GroundTruth, i: int, x: Array) -> NoiseMatrix:
+    """Return Σ at the states ``x`` of step i, under the truth's policy."""
+    noise_step = min(i, problem.steps - 1)  # step N has no noise of its own
+    u = None
+    if problem.has_controlled_noise:
+        name = "The ground truth's policy"
+        u = calls.control(name, truth.policy, noise_step, x, problem.control_dim)
+    return problem.compact_noise_matrix(noise_step, x, u)
+
+
+def _round_off(value: _Value, x: Array, moves: Array) -> float:
+    """Return the noise in ``value`` near the states ``x``, as a share of its change over ``moves``.
+
+    Both arrays are ``(points, n)``. The round-off of double precision counts as none.
+    """
+    shares = _LINE_SPACING * (np.arange(LINE_POINTS) - (LINE_POINTS - 1) / 2)
+    with np.errstate(all="ignore"):  # a line may leave the states at which the truth is defined
+        on_lines = np.nan_to_num(value(x + shares[:, None, None] * moves), posinf=0, neginf=0)
+    noise_shares = relative_noise(on_lines)
+    change = np.abs(on_lines[-1] - on_lines[0]).mean() / np.ptp(shares)
+    if np.median(noise_shares) <= MAX_DOUBLE_ROUND_OFF or not change:
+        return 0.0
+    return float(np.median(noise_shares * np.abs(on_lines).max(axis=0)) / change)
+
+
+def _differences(value: _Value, x: Array, moves: Array) -> Array:
+    """Return the change of ``value`` over each of the ``moves (n, points, n)``, as ``(points, n)``.
+
+    It is the mean of the changes on both sides of ``x``. Where these differ by more than a typical
+    change, a jump or a kink lies on one side, and only the smaller change counts.
+    """
+    above, below = value(np.stack([x + moves, x - moves]))
+    centre = value(x)
+    forward = (above - centre).T
+    backward = (centre - below).T
+    central = (above - below).T / 2
+    is_broken = np.abs(forward - backward) > total_length(central) / len(x)
+    smaller = np.where(np.abs(forward) < np.abs(backward), forward, backward)
+    changes: Array = np.where(is_broken, smaller, central)
+    return changes
+
+
+def _warn_of_round_off(floor: float) -> None:
+    """Warn if ``floor``, the relative error that round-off leaves in the true Z, could matter."""
+    if floor > _MAX_SILENT_FLOOR:
+        warnings.warn(
+            "The ground truth's value has few correct digits, as in single precision. So its Z is "
+            f"uncertain, and gradient_rae cannot fall below about {floor:.1g}. Compute the truth "
+            "in double precision.",
+            stacklevel=5,
+        )
