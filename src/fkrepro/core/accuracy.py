@@ -106,7 +106,9 @@ def box_region(
 ) -> Region:
     """Return the confidence region of equation (90), Cᵢ = x̄ᵢ ± max(3σᵢ, 1) along each state.
 
-    The mean x̄ᵢ and the standard deviation σᵢ are those of Xᵢ on ``paths`` optimal paths. The
+    The mean x̄ᵢ and the standard deviation σᵢ are those of Xᵢ on ``paths`` optimal paths. The region
+    holds points that fill each box, and the true values there. We warn if the box is far wider than
+    the paths, or reaches past the grid of the ``truth``. The
     region holds only these ``steps``, or by default all of 1…N.
     """
     problem = vetted_problem(problem)
@@ -120,8 +122,9 @@ def box_region(
             centers[row] = states.mean(axis=0)
             three_deviations[row] = 3 * states.std(axis=0)
     radii = np.maximum(three_deviations, 1)
-    # On the paper's own problems, its box is what we replicate.
-    if problem.bookkeeping.default_region != "box":
+    # Only the paper's problems default to its box. There we replicate it, however wide it is.
+    is_problem_of_paper = problem.bookkeeping.default_region == "box"
+    if not is_problem_of_paper:
         _warn_if_far_from_paths(three_deviations, radii)
     _warn_if_extrapolated(truth, (centers - radii).min(axis=0), (centers + radii).max(axis=0))
     unit_points = _unit_points(problem.state_dim)
@@ -197,8 +200,12 @@ def _with_true_values(steps: Sequence[int], points: Sequence[Points], truth: Gro
 
 
 def _unit_points(dim: int) -> Array:
-    """Return points that fill the box [-1, 1] in ``dim`` dimensions, as ``(points, dim)``."""
-    if dim not in _POINTS_PER_AXIS:
+    """Return points that fill the box [-1, 1] in ``dim`` dimensions, as ``(points, dim)``.
+
+    They form a lattice in few dimensions, and are spread evenly in more.
+    """
+    lattice_is_too_large = dim not in _POINTS_PER_AXIS
+    if lattice_is_too_large:
         return np.asfortranarray(spread_points(_MOST_POINTS, dim))
     axis = np.linspace(-1.0, 1.0, _POINTS_PER_AXIS[dim])
     return np.asfortranarray(lattice([axis] * dim).reshape(-1, dim))

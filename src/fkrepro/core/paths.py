@@ -143,6 +143,7 @@ class Paths:
     """
 
     def __init__(self, batch: PathBatch) -> None:
+        """Present a ``batch`` that holds the paths of a single trial to the user."""
         self.batch = batch
 
     def __reduce__(self) -> tuple[Callable[[bytes], Paths], tuple[bytes]]:

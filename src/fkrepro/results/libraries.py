@@ -23,6 +23,7 @@ def library_versions(subjects: Iterable[object]) -> dict[str, str]:
     A subject is an estimator, a model or a plugin. Its libraries are those that define it or any
     of its parts, and those that the defining modules import, also through the user's other modules.
     """
+    # From the modules that define the subjects, we follow imports, but only into the user's own.
     waiting = {name for subject in subjects for name in _defining_modules(subject)}
     users_modules = {"__main__", *own_modules()}
     modules = set(waiting)
@@ -42,7 +43,7 @@ def library_versions(subjects: Iterable[object]) -> dict[str, str]:
 
 
 def _is_third_party(module_name: str) -> bool:
-    """Return whether a module belongs neither to Python nor to a package that is on record."""
+    """Return whether a module belongs neither to Python, nor to fkrepro or its dependencies."""
     package, _, _ = module_name.partition(".")
     return package not in _ALWAYS_ON_RECORD and package not in sys.stdlib_module_names
 
@@ -95,11 +96,14 @@ def _imports_in(code: CodeType) -> Iterator[str]:
 
 
 def _libraries_with(package: str) -> list[str]:
-    """Return the installed libraries that provide a top-level package, as scikit-learn sklearn."""
+    """Return the PyPI names of what provides a top-level package, as scikit-learn does sklearn."""
     return _libraries_by_package(tuple(sys.path)).get(package, [])
 
 
 @cache
 def _libraries_by_package(_search_path: tuple[str, ...]) -> Mapping[str, list[str]]:
-    """Return the libraries of each package. That is slow, so it is kept for each search path."""
+    """Return, for each top-level package, the PyPI names of the installed libraries that have it.
+
+    That is slow, so it is cached. The argument only renews the cache when ``sys.path`` changes.
+    """
     return metadata.packages_distributions()

@@ -22,11 +22,15 @@ class NamedModel:
     model: object
 
     def __post_init__(self) -> None:
+        """Raise if the model declares a ``check_tolerance`` that is not valid."""
         check_tolerance_of(self.name, self.model)
 
 
 def declared_tolerances(models: Iterable[NamedModel]) -> DeclaredTolerances:
-    """Return the ``check_tolerance`` of each of ``models`` that declares one."""
+    """Return how far `check` may let the results of each of ``models`` move, where it says so.
+
+    These are their attributes ``check_tolerance``, as in ``{"estimator": {"network": 0.05}}``.
+    """
     declared: DeclaredTolerances = {}
     for named in models:
         tolerance = check_tolerance_of(named.name, named.model)

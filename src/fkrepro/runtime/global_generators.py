@@ -44,7 +44,7 @@ class _GlobalState:
 
     @classmethod
     def now(cls) -> Self:
-        """Return the present states."""
+        """Return the present states of the global random generators of Python, NumPy and torch."""
         torch_generator = _torch_generator()
         return cls(
             of_python=random.getstate(),
@@ -53,7 +53,7 @@ class _GlobalState:
         )
 
     def restore(self) -> None:
-        """Put the generators back into these states."""
+        """Put the global random generators back into these saved states."""
         random.setstate(self.of_python)
         np.random.set_state(self.of_numpy)  # noqa: NPY002
         if self.of_torch is not None:
@@ -69,7 +69,9 @@ class _GlobalState:
 def seeded_globally(seed: int) -> Iterator[GeneratorUse]:
     """Make the global generators follow ``seed`` within the block, and leave no trace in them.
 
-    If another thread has them seeded already, the block runs as it is, and warns if it draws.
+    They are those of Python, NumPy and PyTorch. The record that is yielded says afterwards whether
+    the block drew from them. If another thread has them seeded already, the block runs as it is,
+    and warns if it draws.
     """
     may_seed = _RIGHT_TO_SEED.acquire(blocking=False)
     users_state = _GlobalState.now()
@@ -99,7 +101,7 @@ def seeded_globally(seed: int) -> Iterator[GeneratorUse]:
 
 
 def _seed_all(seed: int) -> None:
-    """Seed the global generators."""
+    """Seed the global random generators of Python, NumPy and, if it is imported, PyTorch."""
     random.seed(seed)
     np.random.seed(seed)  # noqa: NPY002
     if (torch_generator := _torch_generator()) is not None:

@@ -26,14 +26,15 @@ class TableCopies:
     """The latest copies of one object's large arrays, while any result still holds them."""
 
     def __init__(self) -> None:
+        """Start with no array on record."""
         self._pairs: list[_Pair] = []
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        """Start afresh in a pickle or a deep copy, whose arrays are others."""
+        """Make a pickle or a deep copy of this record start empty, since its arrays are others."""
         return TableCopies, ()
 
     def unchanged(self) -> dict[int, Table]:
-        """Return each copy that still equals its original, by the original's id."""
+        """Return our copy of each large array that the user has not changed since, by its id."""
         living = [(pair.original(), pair.copy()) for pair in self._pairs]
         return {
             id(original): copy

@@ -9,6 +9,7 @@ import numpy as np
 from fkrepro.core import size
 from fkrepro.core.accuracy import visited_states
 from fkrepro.core.estimator import AnyEstimator
+from fkrepro.core.fitting.basis import REGRESSOR_SIZE
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.paths import walk
 from fkrepro.core.problem import Problem
@@ -133,7 +134,7 @@ def require_best_fit(sizes: Sequence[int], paths: int = REGION_PATHS) -> None:
     for a regressor, which can memorise any number of them.
     """
     enough_paths = _STATES_PER_FUNCTION * max(sizes)
-    has_regressor = 0 in sizes
+    has_regressor = REGRESSOR_SIZE in sizes
     if has_regressor or paths < enough_paths:
         alternative = "" if has_regressor else f", or use region_paths={enough_paths}"
         raise FkreproError(

@@ -25,7 +25,11 @@ class TrainedModel:
     _methods_that_draw_nothing: set[str] = field(default_factory=set, init=False)
 
     def call(self, method: str, z: Array) -> object:
-        """Return the result of the model's ``method`` at z. Even under dropout, it repeats."""
+        """Return the result of the model's ``method`` at the points z.
+
+        The global generators are seeded for the call, so that it repeats even under dropout. A
+        method that draws nothing from them is noted, and is not seeded again.
+        """
         if method in self._methods_that_draw_nothing:  # seeding can cost more than the call
             return getattr(self.model, method)(z)
         with seeded_globally(seeds.derive_seed(self.seed, "predict")) as use:
@@ -58,7 +62,10 @@ def train(
 
 
 def _starting_model(regressor: Regressor, later: TrainedModel | None) -> Regressor:
-    """Return the new or copied model that `train` is to fit."""
+    """Return a model to train: a copy of the ``later`` step's, or else of the user's ``regressor``.
+
+    A `Factory` builds a new model instead, unless it starts warm and there is a later one.
+    """
     if isinstance(regressor, Factory) and (later is None or not regressor.starts_warm):
         return cast("Regressor", regressor.new())
     return copy_object(regressor if later is None else later.model)

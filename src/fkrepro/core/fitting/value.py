@@ -57,11 +57,12 @@ class FittedFunction:
         return self._evaluate(lambda points: fit.m_bar(fit.at(points), sigma).trace() / 2, x)
 
     def taylor_mean(self, x: Array, sigma: NoiseMatrix) -> Array:
-        """Return Ṽ(x) plus its `noise_term`, from one table of the basis."""
+        """Return Ṽ(x) + ½tr(Σᵀ∇²Ṽ(x)Σ), which is E Ṽ(x + ΣW) to second order."""
         fit = self._fit
         sigma = _sigma_of_batch(sigma, x)
 
         def of_batch(points: Array) -> Array:
+            """Return Ṽ + ½tr(Σᵀ∇²Ṽ Σ) at the states ``points (1, 1, count, n)``."""
             at = fit.at(points)
             return fit.value(at) + fit.m_bar(at, sigma).trace() / 2
 
