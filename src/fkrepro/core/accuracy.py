@@ -107,14 +107,14 @@ def box_region(
     """Return the confidence region of equation (90), Cᵢ = x̄ᵢ ± max(3σᵢ, 1) along each state.
 
     The mean x̄ᵢ and the standard deviation σᵢ are those of Xᵢ on ``paths`` optimal paths. The region
-    holds points that fill each box, and the true values there. We warn if the box is far wider than
-    the paths, or reaches past the grid of the ``truth``. The
-    region holds only these ``steps``, or by default all of 1…N.
+    holds points that fill the box, and their true values, at these ``steps`` or by default at 1…N.
+    We warn if the box is far wider than the paths, or reaches past the grid of the ``truth``.
     """
     problem = vetted_problem(problem)
     vet_truth(problem, truth)
     steps = steps or range(1, problem.steps + 1)
     visited = visited_states(problem, truth.policy, steps, paths=paths, seed=seed, are_kept=False)
+    # Only the mean and the deviation of each step's states are stored.
     centers = np.empty((len(steps), problem.state_dim))
     three_deviations = np.empty_like(centers)
     with one_blas_thread():
@@ -182,8 +182,10 @@ def visited_states(
     kept_steps = len(steps) if are_kept else 0
     paths = validation.count("paths", paths, minimum=2)
     size.require_region(problem, paths, kept_steps)
-    transitions = walk(problem, policy, None, paths, [seeds.derive_seed(seed, "region")])
+    region_seed = seeds.derive_seed(seed, "region")
+    transitions = walk(problem, policy, drift=None, samples=paths, trial_seeds=[region_seed])
     wanted = set(steps)
+    # Transition i leads to Xᵢ₊₁, which has two leading axes of length 1, for trials and sizes.
     return (frozen(step.x_next[0, 0]) for step in transitions if step.index + 1 in wanted)
 
 

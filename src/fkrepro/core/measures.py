@@ -120,7 +120,7 @@ def fitted_z(fit: Fitted, at: Features, slopes: Slopes) -> Array:
 
     A function with a method ``z`` has its own estimate of σᵀ∇V. Since Σ = σ√Δt, Z̃ is then √Δt·z.
     """
-    if not isinstance(fit, FunctionFit):
+    if not isinstance(fit, FunctionFit):  # a combination of basis functions has exact derivatives
         return fit.gradient(at, slopes.sigma)
     if not fit.has_z.any():
         return fit.precise_gradient(at, slopes.sigma)

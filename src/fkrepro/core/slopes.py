@@ -49,6 +49,8 @@ def with_slopes(region: Region, problem: Problem, truth: GroundTruth) -> Region:
 
     steps = {}
     for i, step in region.steps.items():
+        # Z is judged against the same step as the value or, if Z is 0 there, against its own. If
+        # it is 0 at both, the infinite denominator lets this step add no error.
         denominator = slopes[step.denominator_step].denominator or slopes[i].denominator or np.inf
         steps[i] = replace(step, slopes=replace(slopes[i], denominator=denominator))
     return replace(region, steps=steps)
@@ -63,6 +65,7 @@ def _true_slopes(problem: Problem, truth: GroundTruth, i: int, x: Array) -> Slop
     sigma = _noise_on_policy(problem, truth, i, x)
     moves = np.array(list(columns_of(broadcast(sigma, (len(x),)))))
     value = partial(calls.true_value, truth.value, i)
+    # The round-off is measured along one direction, which mixes all the columns of Σ.
     oblique_moves = moves.sum(axis=0) / len(moves) ** 0.5
     round_off = _round_off(value, x[:_LINES], oblique_moves[:_LINES])
     width = float(np.clip(np.cbrt(round_off), _NARROWEST, 1))
