@@ -1,0 +1,122 @@
+"""An absurd job is refused before any work, and a large one that is meant is not."""
+
+import contextlib
+import json
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import psutil
+import pytest
+from support import rest, simple_problem
+
+import fkrepro as fk
+
+# Far beyond what the script needs anywhere. They only keep a fault from taking the suite down.
+MOST_BYTES = 2 * 2**30
+MOST_SECONDS = 600
+
+# These cost nothing: seeds, limits that a job need not reach, and paths that claims does not draw.
+NOT_A_SIZE = re.compile(r"(seed|deep_states|gap_trials|^solve iterations|^claims fig3.paths)=1e9$")
+
+
+def run_guarded(script, folder):
+    """Returns the lines that the script prints, and ends it if it grows or lasts too much."""
+    log = folder / "log"
+    deadline = time.monotonic() + MOST_SECONDS
+    with log.open("wb") as output:
+        process = psutil.Popen([sys.executable, str(script)], cwd=folder, stdout=output)
+        try:
+            while process.poll() is None and time.monotonic() < deadline:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    # On Windows, an environment's python.exe only starts the real one.
+                    family = [process, *process.children()]
+                    if sum(member.memory_info().rss for member in family) > MOST_BYTES:
+                        break
+                time.sleep(0.05)
+        finally:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
+            status = process.wait()
+    lines = log.read_text(encoding="utf-8").splitlines()
+    assert status == 0, f"It did not get past {lines[-1:]}"
+    return lines
+
+
+def test_1e9_is_refused_for_every_key_that_is_a_size(tmp_path):
+    lines = run_guarded(Path(__file__).with_name("absurd_sizes.py"), tmp_path)
+    outcomes = {outcome["case"]: outcome for outcome in map(json.loads, lines)}
+    assert {"reproduce fig3.paths=1e9", "mass_chain masses=1e9", "radial degree=1e9"} < set(
+        outcomes
+    )
+    for case, outcome in outcomes.items():
+        refusal = outcome["refusal"]
+        if outcome["is_count"] and not NOT_A_SIZE.search(case):
+            assert refusal, case
+            assert re.search("Use|Choose|Give|Remove|Set", refusal), (case, refusal)
+        assert "MemoryError" not in (refusal or ""), case
+
+
+@pytest.fixture
+def free_gib(monkeypatch):
+    def pretend(gib):
+        monkeypatch.setattr(
+            "psutil.virtual_memory",
+            lambda: SimpleNamespace(available=gib * 2**30, total=gib * 2**30),
+        )
+
+    return pretend
+
+
+@pytest.mark.parametrize(
+    "name", ["cartpole_lqr", "reaching", "hjb_log", "obstacle", "shallow_wells"]
+)
+def test_a_ground_truth_counts_its_steps(free_gib, name):
+    free_gib(0.01)
+    with pytest.raises(fk.FkreproError, match=r"ground truth .* steps=100000 needs"):
+        fk.ground_truth(fk.make_problem(name, steps=100_000))
+
+
+class Started(BaseException):
+    pass
+
+
+def truth_that_ends_the_run():
+    def start(*_):
+        raise Started
+
+    return SimpleNamespace(value=start, policy=start)
+
+
+def test_time_is_counted_where_memory_is_no_limit(free_gib):
+    free_gib(10**6)
+    study = {"truth": truth_that_ends_the_run(), "samples": 10**6, "workers": 1}
+    with pytest.raises(fk.FkreproError, match=r"trials=1000000.* would take more than .* days"):
+        fk.compare(simple_problem(steps=200), trials=10**6, **study)
+    with pytest.raises(Started):  # the work of a weekend
+        fk.compare(simple_problem(steps=200), trials=1000, **study)
+
+
+@pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="needs a limit on the address space")
+def test_a_limit_on_the_process_counts():
+    program = (
+        "import psutil, fkrepro as fk; from types import SimpleNamespace; fk.sample_paths\n"
+        "psutil.virtual_memory = lambda: SimpleNamespace(available=2**40)\n"
+        "process = psutil.Process()\n"
+        "process.rlimit(psutil.RLIMIT_AS, [process.memory_info().vms + 2**30] * 2)\n"
+        "fk.sample_paths(fk.make_problem('cartpole_lqr'), lambda i, x: x[:, :1], samples=500_000)"
+    )
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
+    assert b"samples=500000 over steps=200 needs about" in run.stderr
+
+
+def test_a_lack_of_memory_in_a_users_function_is_named():
+    def drift(t, x, u):
+        return np.empty(2**55) if len(x) == 77 else u
+
+    with pytest.raises(fk.FkreproError, match=r"out of memory.*shape.*Use fewer samples"):
+        fk.sample_paths(simple_problem(drift=drift), rest, samples=77)
