@@ -1,7 +1,7 @@
 """Measures fkrepro beside its baselines, in one run. Name parts to run only those.
 
 python benchmarks/speed.py [fig2] [workers] [additive] [diagonal] [grid] [dimensions] [growth]
-    [commands]
+    [waste] [commands]
 """
 
 import subprocess
@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 from unittest.mock import patch
 
 import discrete_dp
+import earlier_release
 import numpy as np
 import plain_loop
 import psutil
@@ -350,6 +351,13 @@ def growth() -> Iterator[Row]:
         )
 
 
+def waste() -> Iterator[Row]:
+    """Yield the cost of jobs that invite needless work, here and in another release."""
+    for work, arguments in earlier_release.PROGRAMS.items():
+        now, *earlier = earlier_release.median_costs(arguments)
+        yield Row(work=work, measured=str(now), against="".join(map(str, earlier)))
+
+
 def commands() -> Iterator[Row]:
     """Yield the time and memory of the commands ``reproduce`` and ``leaderboard``."""
     with tempfile.TemporaryDirectory() as out:
@@ -370,7 +378,9 @@ def chosen_parts(parts: Sequence[Part]) -> list[Part]:
 
 def main() -> None:
     """Run the chosen parts on one thread, and print their rows as a Markdown table."""
-    parts = chosen_parts([fig2, workers, additive, diagonal, grid, dimensions, growth, commands])
+    parts = chosen_parts(
+        [fig2, workers, additive, diagonal, grid, dimensions, growth, waste, commands]
+    )
     blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
     print(f"BLAS: {blas['internal_api']} {blas['version']}, kernel {blas.get('architecture')}\n")
     print("| Work | Measured | Against | Ratio |\n|---|---|---|---|")

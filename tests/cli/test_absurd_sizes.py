@@ -6,8 +6,10 @@ import re
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import psutil
@@ -37,7 +39,7 @@ def run_guarded(script, folder):
                     family = [process, *process.children()]
                     if sum(member.memory_info().rss for member in family) > MOST_BYTES:
                         break
-                time.sleep(0.05)
+                time.sleep(0.2)
         finally:
             with contextlib.suppress(psutil.NoSuchProcess):
                 process.kill()
@@ -85,20 +87,34 @@ class Started(BaseException):
     pass
 
 
-def truth_that_ends_the_run():
-    def start(*_):
-        raise Started
+@pytest.fixture
+def sweep(monkeypatch):
+    """Checks a sweep of a million samples, and raises Started in place of any work."""
+    monkeypatch.setattr("fkrepro.execution.engine.Engine.start", Mock(side_effect=Started))
+    return partial(fk.compare, simple_problem(steps=200), samples=10**6, workers=1)
 
-    return SimpleNamespace(value=start, policy=start)
 
-
-def test_time_is_counted_where_memory_is_no_limit(free_gib):
+def test_time_is_counted_where_memory_is_no_limit(free_gib, sweep):
     free_gib(10**6)
-    study = {"truth": truth_that_ends_the_run(), "samples": 10**6, "workers": 1}
     with pytest.raises(fk.FkreproError, match=r"trials=1000000.* would take more than .* days"):
-        fk.compare(simple_problem(steps=200), trials=10**6, **study)
-    with pytest.raises(Started):  # the work of a weekend
-        fk.compare(simple_problem(steps=200), trials=1000, **study)
+        sweep(trials=10**6)
+    with pytest.raises(Started):  # some days of real work
+        sweep(trials=10**4)
+
+
+def test_a_cluster_is_not_held_to_this_machines_memory_or_cores(free_gib, sweep):
+    free_gib(4)
+    with pytest.raises(fk.FkreproError, match="GiB"):
+        sweep(trials=1)
+    with pytest.raises(Started):
+        sweep(trials=10**6, scheduler="never.connected")
+    with pytest.raises(fk.FkreproError, match="any cluster"):
+        sweep(trials=10**9, scheduler="never.connected")
+
+
+def test_noise_that_is_wider_than_a_grid_is_refused_before_it_is_tabulated():
+    with pytest.raises(fk.FkreproError, match="leave the grid: the noise of one step"):
+        fk.ground_truth(fk.make_problem("obstacle", horizon=1e9))
 
 
 @pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="needs a limit on the address space")

@@ -30,8 +30,8 @@ _DAY_NANOSECONDS = 24 * 3600 * 10**9
 
 # A job that takes this long on a fast core, by our lower bound, takes months in practice.
 _MOST_DAYS = 7
-# So many calls of the drift take about an hour for a single path, and every job needs many paths.
-_MOST_DRIFT_CALLS = 10**8
+# Along even one path, so many calls of the drift take a quarter of an hour, and jobs need many.
+_TOO_MANY_DRIFT_CALLS = 10**8
 # A message gives no figure above this one, which says no less.
 _LARGEST_SHOWN = 10**12
 
@@ -105,8 +105,8 @@ def largest(sizes: Iterable[Size]) -> Size:
 def of_walk(problem: Problem, paths: int) -> Size:
     """Return the size of moving ``paths`` paths through every step, without storing them."""
     numbers = paths * problem.state_dim
-    per_substep = _CALL_NANOSECONDS + numbers
-    per_step = problem.substeps * per_substep + _DRAW_NANOSECONDS * numbers
+    per_call = _CALL_NANOSECONDS + numbers
+    per_step = _drift_calls_per_step(problem) * per_call + _DRAW_NANOSECONDS * numbers
     components = problem.state_dim + problem.control_dim
     return Size(
         memory=_FLOAT_BYTES * _ROLLOUT_ARRAYS * paths * components,
@@ -173,11 +173,11 @@ def of_table(rows: int, columns: int) -> Size:
 
 def require_steps(problem: Problem) -> None:
     """Raise if the problem has so many steps and substeps that no job on it could end."""
-    calls = problem.steps * problem.substeps
-    if calls > _MOST_DRIFT_CALLS:
+    calls = problem.steps * _drift_calls_per_step(problem)
+    if calls >= _TOO_MANY_DRIFT_CALLS:
         raise FkreproError(
             f"steps={problem.steps} with substeps={problem.substeps} calls the drift {calls:,} "
-            "times along each path, which takes hours for one path alone. Use fewer of them."
+            "times along each path, and no job could end in a sensible time. Use fewer of them."
         )
 
 
@@ -231,6 +231,12 @@ def require_workers(workers: int) -> None:
     Size(memory=workers * _WORKER_BYTES).require(
         f"workers={workers}", "Use one for each core, which is the default.", processes=workers
     )
+
+
+def _drift_calls_per_step(problem: Problem) -> int:
+    """Return how often the integrator calls the drift in one step."""
+    stages = 4 if problem.integrator == "rk4" else 1
+    return stages * problem.substeps
 
 
 def _noise_numbers(problem: Problem) -> int:

@@ -16,6 +16,7 @@ from fkrepro.core.fitting.basis import Basis
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.interfaces import Policy, plain_signature
 from fkrepro.core.problem import Problem
+from fkrepro.core.size import require_iterations
 from fkrepro.core.vetting.policy import bounded_control, vet_policy
 from fkrepro.errors import FkreproError
 from fkrepro.files import PathLike
@@ -103,6 +104,8 @@ def solve(
         iterations=validation.count("iterations", iterations),
         rollouts=validation.count("rollouts", rollouts, minimum=2),
     )
+    if method != "guarded":  # which ends as soon as it gains nothing
+        require_iterations(problem, task.iterations)
     keep_freed_memory()
     shows_progress = progress and is_watched()
     progress_line = tqdm(

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from fkrepro import validation
 from fkrepro.core.probing.fingerprint import is_as_built
 from fkrepro.core.problem import Problem
+from fkrepro.errors import FkreproError
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import TINY
@@ -80,6 +81,12 @@ def solve_by_envelopes(problem: Obstacle) -> EnvelopeSolution:
     Mᵢ(x) = min over y of ‖y - x‖²/(2Δt) + E V_{i+1}(y + ΣW).
     """
     grid = grid_for(problem, _POINTS)
+    deviations = np.linalg.norm(problem.noise_matrix(0, problem.x0), axis=1)
+    if (deviations > grid.high - grid.low).any():  # smoothing by it would fill the memory
+        raise FkreproError(
+            f"The paths leave the grid: the noise of one step is wider than {grid.as_argument}. "
+            "Widen the domain, or use less noise or a shorter horizon."
+        )
     value = problem.terminal_value(grid.nodes)
     envelopes = []
     for i in reversed(range(problem.steps)):
