@@ -4,7 +4,7 @@ import gc
 import pickle
 import threading
 import weakref
-from collections import OrderedDict
+from collections import OrderedDict, namedtuple
 from copy import copy, deepcopy
 from functools import partial
 from types import SimpleNamespace
@@ -233,6 +233,8 @@ def test_a_snapshot_reaches_functions_within_functions_and_keeps_a_marker():
         (lambda term: [term], lambda terms: terms[0]),
         (lambda term: (term,), lambda terms: terms[0]),
         (lambda term: [threading.Lock(), {"g": (term,)}], lambda terms: terms[1]["g"][0]),
+        (lambda term: (term, [2.0]), lambda terms: terms[0]),
+        (namedtuple("Terms", "g"), lambda terms: terms.g),
         (lambda term: OrderedDict(g=term), lambda terms: terms["g"]),
         (lambda term: SimpleNamespace(g=term), lambda terms: terms.g),
     ],

@@ -68,6 +68,31 @@ def test_a_model_that_copies_would_share_is_refused_and_its_factory_runs(name):
     assert_allclose(errors(basis=build, samples=[30, 40], workers=2), errors(samples=[30, 40]))
 
 
+def test_a_model_whose_copies_would_predict_by_the_original_is_refused():
+    layer = Layer()
+
+    class Split(Net):
+        def predict(self, X):
+            return layer(X)
+
+    with pytest.raises(fk.FkreproError, match="share a model"):
+        errors(basis=Split(lambda: layer))
+
+
+def test_a_function_in_a_slot_reads_the_copy():
+    class Slotted:
+        __slots__ = ("net", "predict")
+
+        def __init__(self):
+            self.net = Net()
+            self.predict = lambda X: self.net.predict(X)
+
+        def fit(self, X, y):
+            self.net.fit(X, y)
+
+    assert_allclose(errors(basis=Slotted()), errors())
+
+
 def test_a_factory_that_hands_out_one_model_gets_copies_unless_those_share_it_too():
     net = Net()
     assert_allclose(errors(basis=lambda: Averaged(net)), errors())

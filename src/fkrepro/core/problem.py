@@ -24,7 +24,8 @@ from fkrepro.core.vetting import calls, compat, noise
 from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.numerics.diagonal import NoiseMatrix, reshaped
-from fkrepro.runtime.copies import Memo, copy_data, is_our_copy
+from fkrepro.runtime.copies import copy_data, is_our_copy
+from fkrepro.runtime.rebinding import Memo
 from fkrepro.runtime.tables import TableCopies
 
 if TYPE_CHECKING:

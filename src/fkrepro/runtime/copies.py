@@ -9,20 +9,16 @@ import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from copy import deepcopy
-from functools import partial
-from types import CellType, FunctionType, MethodType
 from typing import Any, TypeVar
 
 import numpy as np
 
 from fkrepro.runtime import pickling
 from fkrepro.runtime.parts import Attributes, attributes_of, children_of, parts_of
+from fkrepro.runtime.rebinding import Memo, rebind_functions
 from fkrepro.runtime.tables import TableCopies
 
 T = TypeVar("T")
-
-Memo = dict[int, Any]
-"""The copy of each object that has been copied so far, by the original's id, as in ``deepcopy``."""
 
 # No object has this id, so as a key it marks the memos of this module.
 _OUR_MARK = 0
@@ -97,7 +93,7 @@ def _new_memo() -> Memo:
 def _deepcopy_and_rebind(original: T, memo: Memo) -> T:
     """Return the ``deepcopy`` of ``original``, with its closures rebuilt to refer to the copy."""
     duplicate = deepcopy(original, memo)
-    _rebind_functions(memo)
+    rebind_functions(memo)
     return duplicate
 
 
@@ -113,7 +109,7 @@ def _copy_by_attributes(
     memo[id(original)] = duplicate
     originals = attributes_of(original)  # the memo knows it by its id, so it must stay alive
     attributes = copy_attributes(originals, memo)
-    _rebind_functions(memo)
+    rebind_functions(memo)
     for name, value in attributes.items():
         object.__setattr__(duplicate, name, value)
     return duplicate
@@ -202,128 +198,3 @@ def _deepcopy_if_possible(value: object, memo: Memo) -> object:
     memo.setdefault(id(memo), []).extend(kept_alive)
     memo.update(scratch_memo)
     return duplicate
-
-
-def _rebind_functions(memo: Memo) -> None:
-    """Make the functions within the copies in ``memo`` refer to copies, and not to originals.
-
-    ``deepcopy`` shares a function such as ``lambda x: self.weight * x``, which would go on reading
-    the original. Each one that is an item or an attribute of a copy is replaced in place.
-    """
-    # An object under its own id is shared. Under the memo's id, deepcopy keeps the originals alive.
-    copies = [value for key, value in memo.items() if key not in (id(value), id(memo))]
-    candidates = copies + [getattr(duplicate, "__dict__", None) for duplicate in copies]
-    containers: list[Any] = [part for part in candidates if isinstance(part, list | dict)]
-    for container in containers:
-        memo[id(container)] = container  # it is a copy already, and is not to be rebuilt
-    for container in containers:
-        entries = container.items() if isinstance(container, dict) else enumerate(container)
-        for key, value in list(entries):
-            rebound = _rebind_if_function(value, memo)
-            if rebound is not value:
-                container[key] = rebound
-
-
-def _rebind_if_function(value: object, memo: Memo) -> object:
-    """Return a function, or a container of some, rebuilt to refer to the copies in ``memo``.
-
-    Any other ``value`` is returned as it is.
-    """
-    may_hold_function = callable(value) or type(value) in _REBUILDERS
-    return _rebind(value, memo) if may_hold_function else value
-
-
-def _rebind(value: object, memo: Memo) -> object:
-    """Return what stands for ``value`` in the copy, which is ``value`` if it holds no original.
-
-    A function such as ``lambda x: self.weight * x`` is rebuilt, so that it reads the copy of
-    ``self``. The same holds for bound methods, partial functions, and containers of functions.
-    """
-    if id(value) in memo:
-        return memo[id(value)]
-    rebuild = _REBUILDERS.get(type(value))
-    if rebuild is None:
-        return value
-    memo[id(value)] = value  # the function may call itself
-    memo[id(value)] = rebuild(value, memo)
-    return memo[id(value)]
-
-
-def _rebind_method(method: MethodType, memo: Memo) -> MethodType:
-    """Return the method bound to the copy of its object, or itself if that was not copied."""
-    owner = _rebind(method.__self__, memo)
-    return method if owner is method.__self__ else MethodType(method.__func__, owner)
-
-
-def _rebind_partial(function: partial[object], memo: Memo) -> partial[object]:
-    """Return the partial function with copies of its parts, or itself if none was copied."""
-    inner: Any = _rebind(function.func, memo)
-    arguments = [_rebind(argument, memo) for argument in function.args]
-    keywords = {name: _rebind(value, memo) for name, value in function.keywords.items()}
-    before = [function.func, *function.args, *function.keywords.values()]
-    if _are_identical(before, [inner, *arguments, *keywords.values()]):
-        return function
-    return partial(inner, *arguments, **keywords)
-
-
-def _rebind_function(function: FunctionType, memo: Memo) -> FunctionType:
-    """Return ``function`` rebuilt, so that its defaults and closure hold the copies in ``memo``.
-
-    It is ``function`` itself if they hold no object that was copied.
-    """
-    old_defaults = function.__defaults__ or ()
-    old_cells = function.__closure__ or ()
-    old_keywords = function.__kwdefaults__ or {}
-    defaults = tuple(_rebind(default, memo) for default in old_defaults)
-    cells = tuple(_rebind_cell(cell, memo) for cell in old_cells)
-    keywords = {name: _rebind(default, memo) for name, default in old_keywords.items()}
-    before = [*old_defaults, *old_cells, *old_keywords.values()]
-    if _are_identical(before, [*defaults, *cells, *keywords.values()]):
-        return function
-    rebuilt = FunctionType(function.__code__, function.__globals__, argdefs=defaults, closure=cells)
-    rebuilt.__kwdefaults__ = keywords
-    rebuilt.__dict__ = function.__dict__
-    return rebuilt
-
-
-def _rebind_cell(cell: CellType, memo: Memo) -> CellType:
-    """Return a closure's cell with the copy of its contents, or itself if there is no copy."""
-    try:
-        contents = cell.cell_contents
-    except ValueError:  # the variable has no value yet
-        return cell
-    replacement = _rebind(contents, memo)
-    return cell if replacement is contents else CellType(replacement)
-
-
-def _rebind_sequence(items: list[object] | tuple[object, ...], memo: Memo) -> object:
-    """Return a list or tuple whose functions refer to the copies in ``memo``.
-
-    It is ``items`` itself if none of them refers to an object that was copied.
-    """
-    rebound = [_rebind_if_function(item, memo) for item in items]
-    return items if _are_identical(list(items), rebound) else type(items)(rebound)
-
-
-def _rebind_dictionary(entries: Attributes, memo: Memo) -> Attributes:
-    """Return a dictionary whose functions refer to the copies in ``memo``.
-
-    It is ``entries`` itself if none of them refers to an object that was copied.
-    """
-    rebound = {key: _rebind_if_function(value, memo) for key, value in entries.items()}
-    return entries if _are_identical(list(entries.values()), list(rebound.values())) else rebound
-
-
-def _are_identical(before: list[object], after: list[object]) -> bool:
-    """Return whether two lists hold the very same objects, in the same order."""
-    return all(old is new for old, new in zip(before, after, strict=True))
-
-
-_REBUILDERS: dict[type, Callable[[Any, Memo], object]] = {
-    MethodType: _rebind_method,
-    partial: _rebind_partial,
-    FunctionType: _rebind_function,
-    list: _rebind_sequence,
-    tuple: _rebind_sequence,
-    dict: _rebind_dictionary,
-}

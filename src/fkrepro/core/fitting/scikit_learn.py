@@ -64,13 +64,16 @@ def restart_training(model: ModelPart) -> None:
     With a warm start, scikit-learn's networks carry both over from the later step. They would stop
     at once for not beating a score on other targets, and learn more slowly at each step.
     """
-    for part in parts_of(model):
-        network: ModelPart = part.value
-        if not _is_instance(network, "neural_network", "MLPRegressor"):
-            continue
+    parts = (part.value for part in parts_of(model))
+    networks: list[ModelPart] = [
+        part for part in parts if _is_instance(part, "neural_network", "MLPRegressor")
+    ]
+    # A user's own network may keep its best score under the same names.
+    for network in [_last_stage(model), *networks]:
         for name, initial_score in _INITIAL_BEST_SCORES.items():
             if getattr(network, name, None) is not None:
                 setattr(network, name, initial_score)
+    for network in networks:
         if hasattr(network, "t_"):
             network.t_ = 0  # the count of samples seen, by which the learning rate decays
 
@@ -96,6 +99,11 @@ def _is_warm_ensemble(part: ModelPart) -> bool:
     is_ensemble = any(_is_instance(part, "ensemble", name) for name in _ENSEMBLES)
     is_trained = hasattr(part, "n_features_in_") and hasattr(part, "predict")
     return is_ensemble and is_trained and bool(getattr(part, "warm_start", False))
+
+
+def _last_stage(model: ModelPart) -> ModelPart:
+    """Return the model at the end of a pipeline, or ``model`` itself if it is no pipeline."""
+    return _last_stage(model[-1]) if _is_instance(model, "pipeline", "Pipeline") else model
 
 
 def _wrapped_model(model: ModelPart) -> ModelPart | None:

@@ -20,6 +20,7 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.runtime.copies import copy_object_and_code
 from fkrepro.runtime.factories import Factory, specimen_of
+from fkrepro.runtime.global_generators import seeded_globally
 from fkrepro.runtime.process import one_blas_thread
 
 T = TypeVar("T")
@@ -85,6 +86,11 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
     # As in a pass, one model starts afresh for another trial, and one goes on to an earlier step.
     opposite = predictions(train(regressor, z, -y, seed=0))
     continued = train(regressor, z, -y, seed=0, later=first)
+    can_learn = _distance(opposite, at_first) > _TOLERATED_CHANGE
+    if not can_learn and not isinstance(regressor, Factory):
+        # Its copies may all predict by a part of the original, which nothing has trained yet.
+        with seeded_globally(0):
+            regressor.fit(z.copy(), y.copy())
 
     if _distance(predictions(first), at_first) > _TOLERATED_CHANGE + _NOISE_MARGIN * noise:
         return Fault(
@@ -92,7 +98,6 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
             "Its copies share what lies in a global, a class or a closure, and what cannot be "
             f"copied. {_USE_FACTORY}"
         )
-    can_learn = _distance(opposite, at_first) > _TOLERATED_CHANGE
     has_learnt = _distance(predictions(continued), at_first) > _TOLERATED_CHANGE
     if can_learn and (not has_learnt or scikit_learn.has_old_trees(continued.model, first.model)):
         return Fault(

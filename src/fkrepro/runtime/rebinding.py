@@ -1,0 +1,157 @@
+"""Rebuilds the functions within a copy, so that they read the copy and not the original."""
+
+from collections.abc import Callable
+from functools import partial
+from types import CellType, FunctionType, MethodType
+from typing import Any
+
+from fkrepro.runtime.parts import Attributes, attributes_of, is_standard
+
+Memo = dict[int, Any]
+"""The copy of each object that has been copied so far, by the original's id, as in ``deepcopy``."""
+
+
+def rebind_functions(memo: Memo) -> None:
+    """Make the functions within the copies in ``memo`` refer to copies, and not to originals.
+
+    ``deepcopy`` shares a function such as ``lambda x: self.weight * x``, which would go on reading
+    the original. Each one that is an item or an attribute of a copy is replaced in place.
+    """
+    # An object under its own id is shared. Under the memo's id, deepcopy keeps the originals alive.
+    copies = [value for key, value in memo.items() if key not in (id(value), id(memo))]
+    candidates = copies + [getattr(duplicate, "__dict__", None) for duplicate in copies]
+    containers: list[Any] = [part for part in candidates if isinstance(part, list | dict)]
+    for container in containers:
+        memo[id(container)] = container  # it is a copy already, and is not to be rebuilt
+    for container in containers:
+        entries = container.items() if isinstance(container, dict) else enumerate(container)
+        for key, value in list(entries):
+            rebound = _rebind_if_function(value, memo)
+            if rebound is not value:
+                container[key] = rebound
+    for duplicate in copies:
+        if hasattr(type(duplicate), "__slots__") and not is_standard(duplicate):
+            _rebind_slots(duplicate, memo)
+
+
+def _rebind_slots(duplicate: object, memo: Memo) -> None:
+    """Rebuild in place the functions of a copy that keeps its attributes in slots."""
+    for name, value in attributes_of(duplicate).items():
+        rebound = _rebind_if_function(value, memo)
+        if rebound is not value:
+            object.__setattr__(duplicate, name, rebound)
+
+
+def _rebind_if_function(value: object, memo: Memo) -> object:
+    """Return a function, or a container of some, rebuilt to refer to the copies in ``memo``.
+
+    Any other ``value`` is returned as it is.
+    """
+    may_hold_function = callable(value) or _rebuilder_of(value) is not None
+    return _rebind(value, memo) if may_hold_function else value
+
+
+def _rebind(value: object, memo: Memo) -> object:
+    """Return what stands for ``value`` in the copy, which is ``value`` if it holds no original.
+
+    A function such as ``lambda x: self.weight * x`` is rebuilt, so that it reads the copy of
+    ``self``. The same holds for bound methods, partial functions, and containers of functions.
+    """
+    if id(value) in memo:
+        duplicate = memo[id(value)]
+        # The deep copy of a tuple or of a partial function still holds the original's functions.
+        return value if duplicate is value else _rebind(duplicate, memo)
+    rebuild = _rebuilder_of(value)
+    if rebuild is None:
+        return value
+    memo[id(value)] = value  # the function may call itself
+    memo[id(value)] = rebuild(value, memo)
+    return memo[id(value)]
+
+
+def _rebuilder_of(value: object) -> Callable[[Any, Memo], object] | None:
+    """Return the function that rebuilds this kind of ``value``, or ``None`` if there is none."""
+    is_named_tuple = isinstance(value, tuple) and hasattr(value, "_make")
+    return _rebind_sequence if is_named_tuple else _REBUILDERS.get(type(value))
+
+
+def _rebind_method(method: MethodType, memo: Memo) -> MethodType:
+    """Return the method bound to the copy of its object, or itself if that was not copied."""
+    owner = _rebind(method.__self__, memo)
+    return method if owner is method.__self__ else MethodType(method.__func__, owner)
+
+
+def _rebind_partial(function: partial[object], memo: Memo) -> partial[object]:
+    """Return the partial function with copies of its parts, or itself if none was copied."""
+    inner: Any = _rebind(function.func, memo)
+    arguments = [_rebind(argument, memo) for argument in function.args]
+    keywords = {name: _rebind(value, memo) for name, value in function.keywords.items()}
+    before = [function.func, *function.args, *function.keywords.values()]
+    if _are_identical(before, [inner, *arguments, *keywords.values()]):
+        return function
+    return partial(inner, *arguments, **keywords)
+
+
+def _rebind_function(function: FunctionType, memo: Memo) -> FunctionType:
+    """Return ``function`` rebuilt, so that its defaults and closure hold the copies in ``memo``.
+
+    It is ``function`` itself if they hold no object that was copied.
+    """
+    old_defaults = function.__defaults__ or ()
+    old_cells = function.__closure__ or ()
+    old_keywords = function.__kwdefaults__ or {}
+    defaults = tuple(_rebind(default, memo) for default in old_defaults)
+    cells = tuple(_rebind_cell(cell, memo) for cell in old_cells)
+    keywords = {name: _rebind(default, memo) for name, default in old_keywords.items()}
+    before = [*old_defaults, *old_cells, *old_keywords.values()]
+    if _are_identical(before, [*defaults, *cells, *keywords.values()]):
+        return function
+    rebuilt = FunctionType(function.__code__, function.__globals__, argdefs=defaults, closure=cells)
+    rebuilt.__kwdefaults__ = keywords
+    rebuilt.__dict__ = function.__dict__
+    return rebuilt
+
+
+def _rebind_cell(cell: CellType, memo: Memo) -> CellType:
+    """Return a closure's cell with the copy of its contents, or itself if there is no copy."""
+    try:
+        contents = cell.cell_contents
+    except ValueError:  # the variable has no value yet
+        return cell
+    replacement = _rebind(contents, memo)
+    return cell if replacement is contents else CellType(replacement)
+
+
+def _rebind_sequence(items: list[object] | tuple[object, ...], memo: Memo) -> object:
+    """Return a list or tuple whose functions refer to the copies in ``memo``.
+
+    It is ``items`` itself if none of them refers to an object that was copied.
+    """
+    rebound = [_rebind_if_function(item, memo) for item in items]
+    if _are_identical(list(items), rebound):
+        return items
+    return getattr(type(items), "_make", type(items))(rebound)
+
+
+def _rebind_dictionary(entries: Attributes, memo: Memo) -> Attributes:
+    """Return a dictionary whose functions refer to the copies in ``memo``.
+
+    It is ``entries`` itself if none of them refers to an object that was copied.
+    """
+    rebound = {key: _rebind_if_function(value, memo) for key, value in entries.items()}
+    return entries if _are_identical(list(entries.values()), list(rebound.values())) else rebound
+
+
+def _are_identical(before: list[object], after: list[object]) -> bool:
+    """Return whether two lists hold the very same objects, in the same order."""
+    return all(old is new for old, new in zip(before, after, strict=True))
+
+
+_REBUILDERS: dict[type, Callable[[Any, Memo], object]] = {
+    MethodType: _rebind_method,
+    partial: _rebind_partial,
+    FunctionType: _rebind_function,
+    list: _rebind_sequence,
+    tuple: _rebind_sequence,
+    dict: _rebind_dictionary,
+}
