@@ -193,10 +193,12 @@ def test_a_commands_keys_are_no_options_of_an_included_problem_but_a_typo_is_ref
     files = {
         "base.yaml": f"# @package _global_\n{NESTED}",
         "run.yaml": "{defaults: [base], trials: 3, steps: [20, 40]}",
+        "study.yaml": "{defaults: [base], steps: [2, 5]}",
         "typo.yaml": "{defaults: [base], stpes: 20}",
     }
     assert "has the key trials, as a command's" in result(files, "problem=run.yaml")
     assert fk.load_problem("run.yaml").steps == 10
+    assert fk.load_problem("study.yaml").steps == 10
     assert "Did you mean 'steps'" in result({}, "problem=typo.yaml")
     with pytest.raises(fk.FkreproError, match="Did you mean 'steps'"):
         fk.load_problem("typo.yaml")

@@ -162,12 +162,15 @@ class Resolver:
             return None
         if group in self.read(path).content:
             return group
+        added = self._added_options(group, path)
+        if isinstance(added.get("steps"), list):  # a problem has one grid, and a study several
+            return "steps"
         name = self.selection(path, group).settings.get("name")
         keys = _keys_of_commands()
         for entry in active_registry().of_kind(group):
             if entry.name == name:
                 keys -= entry.options.keys()
-        return next((key for key in self._added_options(group, path) if key in keys), None)
+        return next((key for key in added if key in keys), None)
 
     def _added_options(self, group: str, path: Path) -> Settings:
         """Return the keys that a file and its includes add to a command's file that they build on.
