@@ -338,3 +338,11 @@ def test_a_z_that_is_trained_in_place_is_scored_as_it_was_at_its_step_in_every_t
 
     errors = wave_errors([InPlace(2)], wave_problem(dim=2))
     assert_allclose(errors["gradient_rae"], 1, atol=1e-5)
+
+
+def test_a_helper_named_z_is_passed_over_with_a_warning():
+    problem = wave_problem(dim=2)
+    expected = wave_errors([Ending(lambda step: with_z(None))], problem)
+    with pytest.warns(UserWarning, match="z cannot be called with the states alone"):
+        errors = wave_errors([Ending(lambda step: with_z(lambda x, scale: x))], problem)
+    assert list(errors["gradient_rae"]) == list(expected["gradient_rae"])

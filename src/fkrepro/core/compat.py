@@ -130,6 +130,28 @@ def warn_of_unused_fit_terminal(estimator: object) -> None:
         )
 
 
+def guess_has_z(function: object) -> bool:
+    """Return whether a fitted function has a method ``z(x)``. Warn of a ``z`` that takes no x.
+
+    Up to 0.4.0 the name was free, so it may hold an array or a helper.
+    """
+    z = getattr(function, "z", None)
+    if not callable(z):
+        return False
+    try:
+        inspect.signature(z).bind(None)
+    except ValueError:  # compiled code may have no signature
+        return True
+    except TypeError:
+        warnings.warn(
+            f"{type(function).__name__}.z cannot be called with the states alone, so gradient_rae "
+            "measures the gradient. Define it as z(self, x), or rename it.",
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
 def guess_has_weights(estimator: object) -> bool:
     """Return whether the estimator has a ``weights`` that can be called with one argument.
 

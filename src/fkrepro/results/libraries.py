@@ -97,7 +97,8 @@ def _imports_in(code: CodeType) -> Iterator[str]:
 
 def _libraries_with(package: str) -> list[str]:
     """Return the PyPI names of what provides a top-level package, as scikit-learn does sklearn."""
-    return _libraries_by_package(tuple(sys.path)).get(package, [])
+    libraries = _libraries_by_package(tuple(sys.path)).get(package, [])
+    return [name for name in libraries if name]  # an install that was cut short may have no name
 
 
 @cache

@@ -15,6 +15,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from fkrepro.core import compat
 from fkrepro.core.fitting.features import Features, Frame
 from fkrepro.core.fitting.fit import Curvature, DenseCurvature
 from fkrepro.core.fitting.space import Space
@@ -154,7 +155,7 @@ class FunctionFit:
     @cached_property
     def has_z(self) -> NDArray[np.bool_]:
         """Whether each function has a Z of its own, as ``(trials, sizes)``."""
-        flags = [callable(getattr(function, "z", None)) for function in self.functions.flat]
+        flags = [compat.guess_has_z(function) for function in self.functions.flat]
         return np.reshape(flags, self.functions.shape)
 
     def z(self, at: Features) -> Array:
