@@ -89,10 +89,11 @@ def rollout_region(
     with one_blas_thread():
         visited = visited_states(problem, policy, list(weights), paths=paths, seed=seed)
         states = dict(zip(weights, visited, strict=True))
-        fits = quietest_fits(problem, policy, seed)
+        fits = quietest_fits(problem, policy, seed)  # the rollouts' control variate
     if with_start:
         states[0] = np.tile(problem.x0, (paths, 1))
 
+    # A piece of work is one range of the rollouts, from all states of one step.
     per_block = max(1, _BLOCK_PATHS // paths)
     ranges = [range(rollouts)[first : first + per_block] for first in range(0, rollouts, per_block)]
     blocks = [Block(i, numbers) for i in states for numbers in ranges]
@@ -127,19 +128,21 @@ def require_size(problem: Problem, engine: Engine, *, paths: int, rollouts: int)
     )
 
 
-def require_best_fit(sizes: Sequence[int], paths: int = REGION_PATHS) -> None:
-    """Raise if a basis of one of these ``sizes`` could memorise a reference of ``paths`` states.
+def require_enough_states_for_best_fit(basis_sizes: Sequence[int], state_count: int) -> None:
+    """Raise if a basis of one of these sizes would overfit a reference with so few states.
 
-    With rollouts, the best fit is scored on the states that it was fitted to. The size 0 stands
-    for a regressor, which can memorise any number of them.
+    Where the true values come from rollouts, the estimator ``best_fit`` is fitted and scored on the
+    same states, so its error could be too low. A basis needs a few states for each function. A
+    regressor can memorise any number of them, and is always refused.
     """
-    enough_paths = _STATES_PER_FUNCTION * max(sizes)
-    has_regressor = REGRESSOR_SIZE in sizes
-    if has_regressor or paths < enough_paths:
-        alternative = "" if has_regressor else f", or use region_paths={enough_paths}"
+    enough_states = _STATES_PER_FUNCTION * max(basis_sizes)
+    has_regressor = REGRESSOR_SIZE in basis_sizes
+    if has_regressor or state_count < enough_states:
+        alternative = "" if has_regressor else f", or use region_paths={enough_states}"
         raise FkreproError(
-            f"With policy=, best_fit is a regression on the reference's {paths} states, which a "
-            f"regressor or so large a basis would memorise. Leave best_fit out{alternative}."
+            f"With policy=, best_fit is a regression on the reference's {state_count} states, "
+            "which a regressor or so large a basis would memorise. "
+            f"Leave best_fit out{alternative}."
         )
 
 
@@ -180,7 +183,15 @@ def _block_costs(
         costs = problem.terminal_value(starts)
     else:
         noise_seed = seeds.derive_seed(seed, "reference", i, block.rollouts[0])
-        transitions = walk(problem, policy, None, len(starts), [noise_seed], first=i, start=starts)
+        transitions = walk(
+            problem,
+            policy,
+            drift=None,
+            samples=len(starts),
+            trial_seeds=[noise_seed],
+            first=i,
+            start=starts,
+        )
         costs = remaining_costs(problem, transitions, fits)
     if not np.isfinite(costs).all():
         raise DivergenceError("A rollout's cost is not finite. Give a policy that holds the paths.")
@@ -212,10 +223,11 @@ class BestFit:
     label = "Best fit"
 
     def __deepcopy__(self, _: object) -> "BestFit":
-        return self  # it remembers nothing, and a truth can be large
+        """Return this very object, since it never changes and its truth can be large."""
+        return self
 
     def targets(self, step: Step) -> Array:
-        """Return V*ᵢ at the step's samples."""
+        """Return the true values V*ᵢ at the step's samples, even where a contest withholds them."""
         assert self.truth is not None
         with truth_allowed():
             return true_value(self.truth, step.index, step.x)
@@ -224,7 +236,10 @@ class BestFit:
 def with_truth(
     estimators: Mapping[str, AnyEstimator], truth: TrueValue | None
 ) -> dict[str, AnyEstimator]:
-    """Return the estimators, with the best fit given its ``truth``, or left out without one."""
+    """Return the ``estimators``, with any `BestFit` among them given the true value to regress.
+
+    If ``truth`` is ``None``, the best fit cannot run, and is left out.
+    """
     runnable: dict[str, AnyEstimator] = {}
     for name, estimator in estimators.items():
         if not isinstance(estimator, BestFit):

@@ -128,8 +128,8 @@ class Study:
             errors = errors.with_column("reference_steps", reference_steps)
             seconds = joined([grid.seconds for grid in grids])
         else:
-            has_orders = len(self.sweep.samples) > 1
-            measured = _measure(self.sweep, policy, region, engine, with_limits=has_orders)
+            samples_vary = len(self.sweep.samples) > 1  # only then is an order fitted
+            measured = _measure(self.sweep, policy, region, engine, with_limits=samples_vary)
             errors = measured.errors
             seconds = measured.seconds
         return Measurements(errors=errors.ending_with(_NEWEST_COLUMNS), seconds=seconds)
@@ -137,7 +137,10 @@ class Study:
     def _measure_on_grid(
         self, steps: int, policy: Policy, region: Region, engine: Engine
     ) -> Measurements:
-        """Run the sweep with ``steps`` time steps, on the policy and region of the finest grid."""
+        """Run the sweep on a coarser grid of ``steps`` time steps, and return its errors and times.
+
+        ``policy`` and ``region`` belong to the problem's own grid, and are read at the same times.
+        """
         problem = self.sweep.problem
         ratio = problem.steps // steps
         try:
@@ -159,19 +162,28 @@ class Study:
         """Return the steps at which the grid of ``steps`` steps is measured, with their weights.
 
         They lie at the times that all grids share. An error changes with the time, so means over
-        different times would bias the order. If only the horizon is shared, there is no choice.
+        different times would bias the order. If the grids share only the horizon, each uses its own
+        times. A reference of rollouts is dear, so it is measured at only a few of the times.
         """
-        shared = math.gcd(*self.steps)
-        times = shared if shared > 1 else steps
-        weights = every_step(times) if self.rollouts is None else measured_steps(times)
-        return {steps // times * i: weight for i, weight in weights.items()}
+        shared_time_count = math.gcd(*self.steps)
+        time_count = shared_time_count if shared_time_count > 1 else steps
+        has_rollouts = self.rollouts is not None
+        weights = measured_steps(time_count) if has_rollouts else every_step(time_count)
+        stride = steps // time_count
+        return {stride * i: weight for i, weight in weights.items()}
 
     def _steps_of_reference(self) -> list[int] | None:
-        """Return the problem's steps at which any grid is measured, or ``None`` without grids."""
+        """Return the steps of the problem's own time grid at which the coarser grids are measured.
+
+        Return ``None`` if the study has no coarser grids.
+        """
         if not self.steps:
             return None
         finest = self.sweep.problem.steps
-        used = {finest // steps * i for steps in self.steps for i in self._weights_on_grid(steps)}
+        used: set[int] = set()
+        for steps in self.steps:
+            ratio = finest // steps
+            used.update(ratio * i for i in self._weights_on_grid(steps))
         return sorted(used)
 
     def _region_of(self, truth: GroundTruth) -> Region:
@@ -194,7 +206,7 @@ def _warn_if_no_time_is_shared(grids: Sequence[int]) -> None:
             f"The grids steps={list(grids)} share no time between the start and the horizon. So "
             "each is measured at its own times, which biases every order but that of start_error. "
             "Choose numbers with a common factor, such as [4, 8, 16].",
-            stacklevel=4,
+            stacklevel=4,  # past `Study.errors_and_times` and `compare`, to the user's call
         )
 
 
@@ -212,7 +224,8 @@ def _measure(
 ) -> Measurements:
     """Run a sweep on one time grid, and return its errors and times.
 
-    ``with_limits`` adds the basis's limit in each measure, which a fit of orders needs.
+    ``with_limits`` adds columns with the best fit's errors, where it can be run. They tell a fit of
+    the order of convergence where the basis limits the error.
     """
     sweep = replace(sweep, measures=(*sweep.measures, START_VALUE))
     title = f"{sweep.problem.steps} steps"
@@ -232,16 +245,23 @@ def _measure(
 def _best_fit_errors(
     sweep: Sweep, policy: Policy, region: Region, engine: Engine, title: str
 ) -> Table:
-    """Return the errors of the best fit alone, on the first few trials of ``sweep``."""
+    """Return the errors of the best fit alone, on the first few trials of ``sweep``.
+
+    It raises if the region comes from rollouts, and has too few states for the sweep's bases.
+    """
     if region.has_rollouts:
-        reference.require_best_fit(sweep.sizes, region.point_count)
+        reference.require_enough_states_for_best_fit(sweep.sizes, region.point_count)
     trials = min(sweep.trials, _LIMIT_TRIALS)
     best_fit_alone = replace(sweep, estimators={BEST_FIT: BestFit()}, trials=trials)
     return run_sweep(best_fit_alone, policy, region, engine, title)
 
 
 def _with_basis_limits(errors: Table, best_errors: Table, sweep: Sweep) -> Table:
-    """Return ``errors`` with a column for each measure: the best fit's mean in a row's cell."""
+    """Return ``errors`` with one more column for each measure, which holds the basis's limit.
+
+    That limit is the geometric mean of ``best_errors``, the best fit's, over the trials that have
+    the row's drift, basis and sample count.
+    """
     cell_columns = ["drift", *sweep.basis_columns, "samples"]
     best_trials = {
         tuple(cell.values()): trials for cell, trials in best_errors.groups(*cell_columns)
@@ -277,7 +297,8 @@ def plan_sweep(
     """Check a study's arguments, and return its plan without running anything.
 
     ``by_step`` and ``measures`` are those of `Sweep`, and ``has_policy`` says that the reference is
-    made of rollouts. The other arguments are those of `compare`, with ``None`` for a default.
+    made of rollouts. The other arguments are those of `compare`, with ``None`` for a default. As
+    there, ``estimators`` chooses the estimators and ``estimator`` holds their options by name.
     """
     sample_counts = arguments.counts("samples", samples)
     if estimators is None:
@@ -301,12 +322,14 @@ def plan_sweep(
     region = _checked_region(problem, region, has_policy=has_policy)
     rollouts = _checked_rollouts(rollouts, has_policy=has_policy)
     if region_paths is not None:
-        fewest = reference.FEWEST_PATHS if has_policy else 2
+        fewest = reference.FEWEST_PATHS if has_policy else 2  # the RAE divides by their spread
         region_paths = validation.count("region_paths", region_paths, minimum=fewest)
     grids = () if steps is None else _checked_grids(problem, steps)
     warn_if_grid_matters(problem, [with_steps(problem, grid) for grid in grids])
-    if rollouts is not None and len(sweep.entrants) < len(sweep.estimators):
-        reference.require_best_fit(sweep.sizes, region_paths or reference.REGION_PATHS)
+    has_best_fit = any(isinstance(chosen, BestFit) for chosen in named_estimators.values())
+    if has_policy and has_best_fit:
+        state_count = region_paths or reference.REGION_PATHS
+        reference.require_enough_states_for_best_fit(sweep.sizes, state_count)
     return Study(
         sweep=sweep,
         region=region,

@@ -22,7 +22,11 @@ _SAMPLES = 100
 
 
 def check_regressor(name: str, model: Regressor, dim: int) -> None:
-    """Check that a regressor can be copied and seeded, learns, and fits its own derivatives."""
+    """Check a regressor in a backward pass on a linear-quadratic problem with ``dim`` states.
+
+    We must be able to copy and seed it. It must fit the terminal cost better than a constant does,
+    and any derivatives that it offers must agree with its predictions.
+    """
     check_tolerance_of(name, model)
     require_no_faults(regressor_faults(model, dim=dim, samples=_SAMPLES))
     _require_fixed_predictions(name, model, dim)
