@@ -31,6 +31,9 @@ def plain_signature(function: _Function) -> _Function:
 class GroundTruth(Protocol):
     """The optimal value V* and policy π* of a problem.
 
+    One without an error of the time step, such as a closed form, may have the attribute
+    ``continuous_time = True``. A study of convergence then uses the problem's own grid too.
+
     Example:
         >>> problem = fk.make_problem("cartpole_lqr")
         >>> fk.ground_truth(problem).policy(0, [problem.x0] * 3).shape

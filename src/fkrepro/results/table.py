@@ -89,6 +89,11 @@ class Table:
         ]
         return Table((*self.columns[:start], name, *self.columns[end:]), rows)
 
+    def without_column(self, name: str) -> "Table":
+        """Return the table without the column of this ``name``."""
+        kept = tuple(column for column in self.columns if column != name)
+        return Table(kept, self.select(kept))
+
     def ending_with(self, columns: Sequence[str]) -> "Table":
         """Return the table with those of ``columns`` that it has at its end, in that order."""
         first = [column for column in self.columns if column not in columns]

@@ -81,14 +81,16 @@ def compare(  # noqa: PLR0917 (a released signature)
             paper's two problems.
         region_paths: Optimal paths that make the region: 20,000 for a box, 250 with a
             ``policy``, and otherwise 2,000.
-        truth: The optimal value and policy. By default, `ground_truth` finds them.
+        truth: The optimal value and policy. By default, `ground_truth` finds them. A closed
+            form declares ``continuous_time = True``, since it has no error of the time step.
         policy: The policy whose value is to be fitted, so that no ground truth is needed. It is a
             function ``(i, x) -> u``, a solution or its file, ``"FILE.py:NAME"``, or ``"solve"``.
         rollouts: With a ``policy``, the rollouts from each state of the reference, 16 by default.
             Four times as many halve the result's ``noise_floor``.
         scheduler: The address of a Dask scheduler, to use in place of local workers.
         steps: Coarser time grids, each of which divides the problem's own. The reference stays that
-            of the problem as given, so the errors include that of the time step.
+            of the problem as given, so the errors include that of the time step. All grids are
+            measured at the times that they share, so give them a common factor.
         measure: The error that the ranking, the rates and the picture follow: ``"rae"`` by default,
             or ``"centred_rae"``, ``"gradient_rae"`` or ``"start_error"``.
 

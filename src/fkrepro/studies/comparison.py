@@ -235,17 +235,19 @@ def ranked(
 
 
 def derived_files(results: Ranked) -> dict[str, bytes]:
-    """Return the files of the picture, the ranking and the rates, by their names.
+    """Return the files of the picture, the ranking and the orders, by their names.
 
     They all follow from data/, and so lie outside it.
     """
     from fkrepro.report.canvas import render  # matplotlib is slow to import
     from fkrepro.report.comparison import draw_comparison
 
+    # The times have a file of their own, so that this one is the same in every run.
+    untimed = results.convergence.without_column("seconds")
     return render("compare", partial(draw_comparison, results)) | {
         "compare_ranking.txt": f"{ranking_as_text(results)}\n".encode(),
         "compare_ranking.csv": results.ranking.to_csv(),
         "compare_ranking.tex": ranking_as_latex(results).encode(),
         "compare_rates.csv": results.rates.to_csv(),
-        "compare_convergence.csv": results.convergence.to_csv(),
+        "compare_convergence.csv": untimed.to_csv(),
     }
