@@ -4,7 +4,7 @@ The picture has no caption, since a paper sets its own.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from fkrepro.core.measures import Measure
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.statistics import geometric_mean
 from fkrepro.report import canvas, curves, pages, style
 from fkrepro.report.convergence import order_text
 from fkrepro.report.pages import LegendKey, Page, Panel
@@ -153,7 +154,7 @@ def _reference_slopes(panel: Panel, measure: Measure) -> list[_Slope]:
 
     If no curve has an order, the usual one is drawn below them all. A panel of times has none.
     """
-    if not panel.rates:  # as in a panel of times
+    if not panel.rates:
         return []
     names_by_order: dict[float, list[str]] = {}
     for name, rate in panel.rates.items():
@@ -162,18 +163,37 @@ def _reference_slopes(panel: Panel, measure: Measure) -> list[_Slope]:
     if not names_by_order:
         names_by_order = {_USUAL_ORDER[panel.x]: list(panel.rates)}
 
-    counts = panel.rows[panel.x].astype(float)
-    errors = panel.rows[measure.name]
-    ends = np.array([counts.min(), counts.max()])
-    is_meaningful = (errors >= EXACT) & (errors <= DIVERGED)
+    ends = np.array([panel.rows[panel.x].min(), panel.rows[panel.x].max()], dtype=float)
     slopes = []
     for order, names in names_by_order.items():
-        is_on_curves = is_meaningful & np.isin(panel.rows["estimator"], names)
-        if is_on_curves.any():
-            # The line is constant / count^order, and passes just below all those points.
-            constant = (errors[is_on_curves] * counts[is_on_curves] ** order).min() / _SLOPE_GAP
+        constants = _constants_of_curves(panel, measure, order)
+        if lowest := [constants[name].min() for name in names if name in constants]:
+            constant = _clear_of_curves(min(lowest) / _SLOPE_GAP, constants.values())
             slopes.append(_Slope(order=order, x=ends, y=constant / ends**order))
     return slopes
+
+
+def _constants_of_curves(panel: Panel, measure: Measure, order: float) -> dict[str, Array]:
+    """Return the C in error = C·count⁻ᵖ, for p = ``order``, at the points of each curve.
+
+    Errors that are round-off or have diverged are left out, and so is a curve that has no others.
+    """
+    constants = {}
+    for curve, rows in panel.rows.groups("estimator"):
+        errors = rows[measure.name]
+        is_meaningful = (errors >= EXACT) & (errors <= DIVERGED)
+        if is_meaningful.any():
+            counts = rows[panel.x][is_meaningful]
+            constants[curve["estimator"]] = errors[is_meaningful] * counts**order
+    return constants
+
+
+def _clear_of_curves(constant: float, constants_of_curves: Iterable[Array]) -> float:
+    """Lower a line's ``constant`` until no curve runs along the line, or through its label."""
+    for constants in sorted(constants_of_curves, key=geometric_mean, reverse=True):
+        if constant / _SLOPE_GAP**2 < geometric_mean(constants) < constant * _SLOPE_GAP:
+            constant = constants.min() / _SLOPE_GAP
+    return constant
 
 
 def _nearest_reference_order(order: float) -> float:
