@@ -9,14 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-if TYPE_CHECKING:
-    from fkrepro.numerics.arrays import Array
-
+# This repeats the alias of `arrays`, since that module imports this one.
+Array: TypeAlias = NDArray[np.float64]
 _Index: TypeAlias = int | slice | np.bool_ | NDArray[np.bool_] | None
 
 
@@ -55,7 +54,7 @@ class Diagonal:
         return matrices
 
 
-NoiseMatrix: TypeAlias = NDArray[np.float64] | Diagonal
+NoiseMatrix: TypeAlias = Array | Diagonal
 """Σ: one array ``(n, n)`` for all states, or a matrix for each state, ``(..., n, n)``."""
 
 
