@@ -10,6 +10,7 @@ from support import fit, rest, simple_problem
 
 import fkrepro as fk
 from fkrepro.core.fitting.space import Space
+from fkrepro.core.problem import bookkeeping_of
 from fkrepro.core.vetting.estimator import vet_estimator
 from fkrepro.core.vetting.policy import vet_policy, vet_truth
 from fkrepro.core.vetting.problem import vetted_problem
@@ -68,7 +69,7 @@ def bounded_table(t, x, u):
 def test_sound_functions_pass_in_silence(changes):
     problem = simple_problem(**changes)
     vetted_problem(problem)
-    assert problem.bookkeeping.is_vetted
+    assert bookkeeping_of(problem).is_vetted
 
 
 def test_built_in_problems_pass_in_silence():

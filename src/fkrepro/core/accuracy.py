@@ -16,7 +16,7 @@ from fkrepro import validation
 from fkrepro.core import size
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.paths import walk
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, bookkeeping_of
 from fkrepro.core.region import (
     Points,
     Region,
@@ -123,7 +123,7 @@ def box_region(
             three_deviations[row] = 3 * states.std(axis=0)
     radii = np.maximum(three_deviations, 1)
     # Only the paper's problems default to its box. There we replicate it, however wide it is.
-    is_problem_of_paper = problem.bookkeeping.default_region == "box"
+    is_problem_of_paper = bookkeeping_of(problem).default_region == "box"
     if not is_problem_of_paper:
         _warn_if_far_from_paths(three_deviations, radii)
     _warn_if_extrapolated(truth, (centers - radii).min(axis=0), (centers + radii).max(axis=0))

@@ -18,7 +18,7 @@ from fkrepro.core.control import best_control
 from fkrepro.core.control.best_control import Algorithm, choose_algorithm
 from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.interfaces import Value
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, compact_noise_matrix, has_controlled_noise
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import FkreproError
@@ -68,7 +68,7 @@ def taylor_q(problem: Problem, value: Value, i: int, x: Array, u: Array) -> Arra
     Ȳ and M̄ are those of Ṽᵢ₊₁ at X̄ = x + F(x, u). ``x`` and ``u`` broadcast against each other.
     """
     x_mean = x + problem.displacement(i, x, u)
-    sigma = problem.compact_noise_matrix(i, x, u)
+    sigma = compact_noise_matrix(problem, i, x, u)
     return problem.step_cost(i, x, u) + taylor_mean(value, i + 1, x_mean, sigma)
 
 
@@ -124,7 +124,7 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
         if choose_algorithm("hamiltonian", problem) is Algorithm.CLOSED_FORM:
             return best_control.minimise_hamiltonian(problem, i, x, gradient)
         hessian = None
-        if problem.has_controlled_noise:
+        if has_controlled_noise(problem):
             hessian = np.broadcast_to(value.hessian(value_step, x), (*x.shape, x.shape[-1]))
 
         def hamiltonian(u: Array, rows: Indices) -> Array:

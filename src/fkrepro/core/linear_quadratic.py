@@ -95,7 +95,7 @@ class LinearQuadratic(Problem):
             control_affine=True,
             x0_spread=x0_spread,
         )
-        self.require_consistent()
+        self._require_consistent()
 
     def __setattr__(self, name: str, value: object) -> None:
         """Set an attribute, and keep each pair of names for one matrix in agreement.
@@ -130,9 +130,9 @@ class LinearQuadratic(Problem):
         matrix = (x + self.displacement(0, x, u)).T
         return matrix[:, :n], matrix[:, n:]
 
-    def require_consistent(self) -> None:
+    def _require_consistent(self) -> None:
         """Raise if the attributes disagree, or if N lets the running cost fall below zero."""
-        super().require_consistent()
+        super()._require_consistent()
         if self.cross_weight.any():
             joint = np.block([[self.Q, self.cross_weight], [self.cross_weight.T, self.R]])
             _require_positive("[[Q, N], [Nᵀ, R]]", joint, definite=False)

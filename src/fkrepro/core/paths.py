@@ -20,7 +20,7 @@ from fkrepro import validation
 from fkrepro.core import size
 from fkrepro.core.correction import drift_correction
 from fkrepro.core.interfaces import Policy, SamplingDrift
-from fkrepro.core.problem import ON_POLICY, Problem
+from fkrepro.core.problem import ON_POLICY, Problem, compact_noise_matrix
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.policy import bounds_violation, is_built_in, vet_policy
 from fkrepro.core.vetting.problem import vetted_problem
@@ -343,7 +343,7 @@ def _take_step(
     u = finite("policy", calls.control("policy", policy, i, x, problem.control_dim))
     policy_drift = finite("drift", problem.displacement(i, x, u))
     cost = finite("running_cost", problem.step_cost(i, x, u))
-    sigma = problem.compact_noise_matrix(i, x, u)
+    sigma = compact_noise_matrix(problem, i, x, u)
     if not np.isfinite(
         stored_rows(sigma)
     ).all():  # the error names a state, so it needs a Σ for each

@@ -3,6 +3,9 @@
 A user gives f, σ, ℓ and g. The rest of the package calls only their discrete forms: F is
 `Problem.displacement`, Σ is `noise_matrix`, L is `step_cost` and g is `terminal_value`. The
 equation numbers are those of the paper.
+
+Users subclass `Problem`, and any public name that it gained could clash with one of theirs. So
+what only fkrepro needs to know of a problem is a function of this module, and no attribute.
 """
 
 from __future__ import annotations
@@ -49,7 +52,7 @@ Attribute = Any
 
 @dataclass(eq=False)
 class Bookkeeping:
-    """What fkrepro notes about a problem. It is one record, to leave other names to subclasses.
+    """What fkrepro notes about a problem.
 
     Attributes:
         is_vetted: Whether its functions have passed our checks since it last changed.
@@ -178,7 +181,7 @@ class Problem:
         self.x0_spread: Array | None = self._checked("x0_spread", x0_spread)
         self._has_controlled_noise = compat.takes_control(diffusion)
         self._as_built: Mapping[str, Attribute] = {}
-        self.bookkeeping = Bookkeeping()
+        self._bookkeeping = Bookkeeping()
         self._is_built = True
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -190,12 +193,12 @@ class Problem:
         if not self._is_built or name.startswith("_"):
             super().__setattr__(name, value)
             return
-        if self.bookkeeping.is_snapshot and name in self._arguments():
+        if self._bookkeeping.is_snapshot and name in self._arguments():
             raise FkreproError(
                 f"This problem belongs to a result, so its {name} cannot change. Change your own "
                 "problem, or copy.copy(problem)."
             )
-        if name in self.bookkeeping.spent_options:
+        if name in self._bookkeeping.spent_options:
             warnings.warn(
                 f"Setting {name} has no effect, since that option was used up in building the "
                 f"problem. Build another with make_problem(NAME, {name}=...).",
@@ -205,8 +208,9 @@ class Problem:
         # A ground truth that is a formula must be able to tell that the model has been replaced.
         if name in _MODEL_ATTRIBUTES and name not in self._as_built:
             self._as_built = {**self._as_built, name: getattr(self, name)}
-        if not self.bookkeeping.is_snapshot:
-            self.bookkeeping.is_vetted = False
+        if not self._bookkeeping.is_snapshot:
+            # A new record, since a user's shallow copy of the problem may share the old one.
+            self._bookkeeping = replace(self._bookkeeping, is_vetted=False)
         super().__setattr__(name, value)
         if name == "diffusion":
             self._has_controlled_noise = compat.takes_control(value)
@@ -217,8 +221,7 @@ class Problem:
     def __copy__(self) -> Self:
         """Return a copy that may be changed. Functions that read this problem read the copy."""
         duplicate = copy_data(self)
-        bookkeeping = self.bookkeeping.of_new_problem()
-        vars(duplicate)["bookkeeping"] = bookkeeping  # an assignment would count as a change
+        set_bookkeeping(duplicate, self._bookkeeping.of_new_problem())
         return duplicate
 
     def __eq__(self, other: object) -> bool:
@@ -232,8 +235,8 @@ class Problem:
         if type(other) is not type(self):
             return NotImplemented
         # While a pickle loads, a problem can be a key before it has its attributes.
-        mine = vars(self).get("bookkeeping")
-        theirs = vars(other).get("bookkeeping")
+        mine = vars(self).get("_bookkeeping")
+        theirs = vars(other).get("_bookkeeping")
         if mine is None or theirs is None:
             return False
         return mine.identity is theirs.identity and mine.is_snapshot != theirs.is_snapshot
@@ -255,26 +258,6 @@ class Problem:
     def times(self) -> Array:
         """The times t₀…t_N of the steps."""
         return frozen(np.linspace(0, self.horizon, self.steps + 1))
-
-    @property
-    def resting_control(self) -> Array:
-        """The control within the bounds that is nearest to zero."""
-        return np.zeros(self.control_dim).clip(*self.control_bounds)
-
-    @property
-    def has_controlled_noise(self) -> bool:
-        """Whether σ depends on the control."""
-        return self._has_controlled_noise
-
-    @property
-    def as_built(self) -> Mapping[str, Attribute]:
-        """The original values of those functions and control bounds that have been replaced."""
-        return self._as_built
-
-    @property
-    def has_euler_steps(self) -> bool:
-        """Whether F = fΔt, as in the paper."""
-        return self.integrator == "euler" and self.substeps == 1
 
     def displacement(self, i: int, x: Array, u: Array) -> Array:
         """Return Fᵢ(x, u), which is how far the state moves in step i without noise.
@@ -305,11 +288,6 @@ class Problem:
         """
         return frozen(np.asarray(self._noise_of_step(i, x, u)))
 
-    def compact_noise_matrix(self, i: int, x: Array, u: Array | None = None) -> NoiseMatrix:
-        """Return `noise_matrix`, but as a `Diagonal` if σ gives each state its own deviations."""
-        is_overridden = type(self).noise_matrix is not Problem.noise_matrix
-        return self.noise_matrix(i, x, u) if is_overridden else self._noise_of_step(i, x, u)
-
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         """Return the cost of step i, Lᵢ(x, u) = ℓ(tᵢ, x, u)Δt, by equation (34)."""
         leading, x, u = _as_rows(x, u)
@@ -325,7 +303,7 @@ class Problem:
 
     final_cost = terminal_value  # its name in release 0.1
 
-    def require_consistent(self) -> None:
+    def _require_consistent(self) -> None:
         """Raise if ``dt``, ``state_dim`` or ``control_dim`` disagrees with the other attributes."""
         expected_values = {
             "dt": (self.horizon / self.steps, "Set horizon or steps, and dt follows."),
@@ -369,6 +347,13 @@ class Problem:
             "control_affine": lambda: validation.flag(name, value),
         }
         return checks[name]() if name in checks else value
+
+    def _compact_noise_matrix(self, i: int, x: Array, u: Array | None) -> NoiseMatrix:
+        """Return Σᵢ(x, u) in its smallest form, unless a user has replaced `noise_matrix`."""
+        is_overridden = type(self).noise_matrix is not Problem.noise_matrix
+        if is_overridden or "noise_matrix" in vars(self):
+            return self.noise_matrix(i, x, u)
+        return self._noise_of_step(i, x, u)
 
     def _noise_of_step(self, i: int, x: Array, u: Array | None) -> NoiseMatrix:
         """Return σ(tᵢ, x, u)√Δt, in the smallest form that holds what the diffusion gives."""
@@ -417,7 +402,7 @@ class View(Problem):
     def __init__(self, whole: Problem) -> None:
         """Wrap the problem ``whole``. The view counts as a snapshot, so that it is never vetted."""
         self.whole = whole
-        self.bookkeeping = replace(whole.bookkeeping, is_snapshot=True)
+        self._bookkeeping = replace(bookkeeping_of(whole), is_snapshot=True)
 
     def __getattr__(self, name: str) -> Attribute:
         """Return the attribute ``name`` of the wrapped problem."""
@@ -433,15 +418,58 @@ class View(Problem):
         return copy(self.whole)
 
 
+def bookkeeping_of(problem: Problem) -> Bookkeeping:
+    """Return the record of what fkrepro notes about ``problem``. Its fields may be changed."""
+    return problem._bookkeeping  # noqa: SLF001
+
+
+def set_bookkeeping(problem: Problem, bookkeeping: Bookkeeping) -> None:
+    """Replace the record of what fkrepro notes about ``problem``."""
+    problem._bookkeeping = bookkeeping  # noqa: SLF001
+
+
+def resting_control(problem: Problem) -> Array:
+    """Return the control within the problem's bounds that is nearest to zero."""
+    return np.zeros(problem.control_dim).clip(*problem.control_bounds)
+
+
+def has_controlled_noise(problem: Problem) -> bool:
+    """Return whether the problem's σ depends on the control."""
+    return problem._has_controlled_noise  # noqa: SLF001
+
+
+def has_euler_steps(problem: Problem) -> bool:
+    """Return whether the problem's F is fΔt, as in the paper."""
+    return problem.integrator == "euler" and problem.substeps == 1
+
+
+def parts_as_built(problem: Problem) -> Mapping[str, Attribute]:
+    """Return the original values of those functions and control bounds that have been replaced."""
+    return problem._as_built  # noqa: SLF001
+
+
+def compact_noise_matrix(problem: Problem, i: int, x: Array, u: Array | None = None) -> NoiseMatrix:
+    """Return Σᵢ(x, u), as a `Diagonal` if σ gives each state its own deviations."""
+    return problem._compact_noise_matrix(i, x, u)  # noqa: SLF001
+
+
+def require_consistent(problem: Problem) -> None:
+    """Raise if the problem's attributes contradict each other, as they may after assignments."""
+    problem._require_consistent()  # noqa: SLF001
+
+
 def copy_for_snapshot(problem: Problem) -> Problem:
     """Return a copy of ``problem`` that shares its unchanged large arrays with earlier snapshots.
 
-    A subclass that has its own ``__copy__`` decides for itself what is shared.
+    A subclass that has its own ``__copy__`` decides for itself what is shared, but the copy always
+    gets its own bookkeeping.
     """
-    if type(problem).__copy__ is not Problem.__copy__:
-        return copy(problem)
-    duplicate = copy_data(problem, problem.bookkeeping.tables)
-    vars(duplicate)["bookkeeping"] = problem.bookkeeping.of_new_problem()
+    bookkeeping = bookkeeping_of(problem)
+    if type(problem).__copy__ is Problem.__copy__:
+        duplicate = copy_data(problem, bookkeeping.tables)
+    else:
+        duplicate = copy(problem)
+    set_bookkeeping(duplicate, bookkeeping.of_new_problem())
     return duplicate
 
 
@@ -476,7 +504,7 @@ def _as_rows(x: Array, u: Array) -> tuple[tuple[int, ...], Array, Array]:
 
 def round_off(problem: Problem) -> float:
     """Return the relative error that round-off may cause in the problem's functions."""
-    return _SINGLE_ROUND_OFF if problem.bookkeeping.is_single_precision else _DOUBLE_ROUND_OFF
+    return _SINGLE_ROUND_OFF if bookkeeping_of(problem).is_single_precision else _DOUBLE_ROUND_OFF
 
 
 def difference_step(problem: Problem, usual: float, order: int) -> float:
@@ -485,6 +513,6 @@ def difference_step(problem: Problem, usual: float, order: int) -> float:
     It is ``usual``, unless the problem's functions work in single precision. It is then at least
     ε^(1/(order + 2)), at which the errors of round-off and of truncation balance.
     """
-    if not problem.bookkeeping.is_single_precision:
+    if not bookkeeping_of(problem).is_single_precision:
         return usual
     return max(usual, math.pow(_SINGLE_EPSILON, 1 / (order + 2)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.paths import draw_starts
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, compact_noise_matrix
 from fkrepro.core.vetting import calls
 from fkrepro.numerics.arrays import Array, empty_states, matvec, spread_points, transform
 from fkrepro.numerics.limits import ESCAPED
@@ -98,7 +98,7 @@ def roll_out(
             x_next = np.add(x, problem.displacement(i, x, u), out=np.empty_like(x))
             if noise != 0:
                 w = _draw_noise(stream, count, n, antithetic=antithetic)
-                x_next += matvec(problem.compact_noise_matrix(i, x, u) * noise, w)
+                x_next += matvec(compact_noise_matrix(problem, i, x, u) * noise, w)
             x = x_next
             states[i + 1] = x[:keep]
             controls[i] = u[:keep]

@@ -20,7 +20,7 @@ import psutil
 from fkrepro import validation
 from fkrepro.core.fitting.evaluators import StructuredEvaluator
 from fkrepro.core.fitting.space import Space
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, compact_noise_matrix, resting_control
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.diagonal import Diagonal
 
@@ -249,7 +249,7 @@ def _noise_numbers(problem: Problem) -> int:
     n = problem.state_dim
     starts = np.tile(problem.x0, (2, 1))  # one state alone would seem to have a shared σ
     with suppress(FkreproError), np.errstate(all="ignore"):  # σ may refuse the resting control
-        if isinstance(problem.compact_noise_matrix(0, starts, problem.resting_control), Diagonal):
+        if isinstance(compact_noise_matrix(problem, 0, starts, resting_control(problem)), Diagonal):
             return n
     return n * n
 

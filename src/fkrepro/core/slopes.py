@@ -12,7 +12,7 @@ import numpy as np
 
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.measures import total_length
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, compact_noise_matrix, has_controlled_noise
 from fkrepro.core.region import Region, Slopes
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.precision import LINE_POINTS, MAX_DOUBLE_ROUND_OFF, relative_noise
@@ -86,10 +86,10 @@ def _noise_on_policy(problem: Problem, truth: GroundTruth, i: int, x: Array) -> 
     """Return Σ at the states ``x`` of step i, under the truth's policy."""
     noise_step = min(i, problem.steps - 1)  # step N has no noise of its own
     u = None
-    if problem.has_controlled_noise:
+    if has_controlled_noise(problem):
         name = "The ground truth's policy"
         u = calls.control(name, truth.policy, noise_step, x, problem.control_dim)
-    return problem.compact_noise_matrix(noise_step, x, u)
+    return compact_noise_matrix(problem, noise_step, x, u)
 
 
 def _round_off(value: _Value, x: Array, moves: Array) -> float:

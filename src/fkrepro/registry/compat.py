@@ -1,6 +1,6 @@
 """What the registry does only so that plugins written for earlier releases keep working."""
 
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, bookkeeping_of
 from fkrepro.registry.entry import Registered
 from fkrepro.results.columns import PAPER
 
@@ -33,7 +33,7 @@ def problems_for_truth_hook(plugin_name: str, problem: Problem) -> list[Problem]
     Release 0.1.0 passed the user's own object, so a hook may recognise its problem by identity.
     If it has no answer for the vetted copy, it is asked again about the original.
     """
-    original = problem.bookkeeping.original
+    original = bookkeeping_of(problem).original
     is_built_in = plugin_name.startswith("fkrepro.")
     if original is None or is_built_in:
         return [problem]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from fkrepro import validation
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, bookkeeping_of
 from fkrepro.errors import FkreproError, describe, unknown_name
 
 PluginObject: TypeAlias = Any
@@ -92,7 +92,7 @@ class Registered:
             ) from error
         if isinstance(product, Problem):
             not_kept = [key for key in self.options if not hasattr(product, key)]
-            product.bookkeeping.spent_options = tuple(not_kept)
+            bookkeeping_of(product).spent_options = tuple(not_kept)
         return product
 
     def _lacks_spread(self) -> bool:

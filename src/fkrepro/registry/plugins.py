@@ -8,7 +8,7 @@ import pluggy
 
 from fkrepro import hooks
 from fkrepro.core.interfaces import GroundTruth
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, parts_as_built
 from fkrepro.core.vetting.fair_play import require_truth_allowed
 from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import FkreproError, describe, unknown_name
@@ -105,7 +105,7 @@ class Registry:
         """Return the first ground truth that a plugin offers, and raise an error if none does."""
         truth = self.find_ground_truth(problem)
         if truth is None:
-            changed = ", ".join(problem.as_built)
+            changed = ", ".join(parts_as_built(problem))
             remark = f", whose {changed} you have changed" if changed else ""
             raise FkreproError(
                 f"No plugin has a ground truth for {problem!r}{remark}. compare needs none if you "

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.core.paths import draw_starts
-from fkrepro.core.problem import Problem, difference_step
+from fkrepro.core.problem import Problem, difference_step, has_controlled_noise
 from fkrepro.numerics.arrays import Array, dot, matvec
 from fkrepro.numerics.limits import ESCAPED, HUGE
 from fkrepro.solvers.network import Layers, NetworkPolicy, Weights, add_weight_gradient
@@ -162,7 +162,7 @@ class Adjoint:
         It then moves that regression toward this batch. Under controlled noise it does neither,
         since the two paths of a pair already cancel that part.
         """
-        if self._problem.has_controlled_noise:
+        if has_controlled_noise(self._problem):
             return costate
         denoised: Array = costate - self._noise_responses[i] @ w
         self._noise_responses[i] += _FORGETTING * (denoised @ w.T) / w.shape[1]

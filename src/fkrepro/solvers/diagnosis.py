@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, resting_control
 from fkrepro.core.rollout import Rollouts
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
@@ -145,7 +145,7 @@ def _results_of_functions(
         return {"terminal_cost": problem.terminal_value(x)}
     u = policy(i, x)
     if not np.isfinite(u).all():
-        u = problem.resting_control
+        u = resting_control(problem)
     return {
         "diffusion": problem.noise_matrix(i, x, u),
         "drift": problem.displacement(i, x, u),

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from fkrepro.core.control.probes import Move, Probes
 from fkrepro.core.improvement import noise_term
-from fkrepro.core.problem import Problem, difference_step
+from fkrepro.core.problem import Problem, difference_step, has_controlled_noise
 from fkrepro.core.rollout import roll_out
 from fkrepro.numerics.arrays import Array, matvec, transform
 from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
@@ -188,7 +188,7 @@ class IterativeLQR:
         That is ½tr(ΣᵀHΣ) for each step, where H is the next value's Hessian in ``update``. It
         replaces any earlier price. Noise that no control changes is not priced.
         """
-        if not self.problem.has_controlled_noise:
+        if not has_controlled_noise(self.problem):
             return plans
         step_prices = (
             self._noise_price(hessian, i, plans.states[i], plans.controls[i])
@@ -295,7 +295,7 @@ class IterativeLQR:
 
     def _noise_price(self, next_hessian: Array, i: int, x: Array, u: Array) -> Array | float:
         """Return ½tr(ΣᵀHΣ) for the next value's Hessian H, or 0 if no control changes Σ."""
-        if not self.problem.has_controlled_noise:
+        if not has_controlled_noise(self.problem):
             return 0.0
         sigma = self.problem.noise_matrix(i, x, u)
         return noise_term(sigma @ sigma.swapaxes(-1, -2), next_hessian)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fkrepro.core.probing.scales import CostSize
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, has_controlled_noise
 from fkrepro.core.rollout import roll_out
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF
@@ -107,7 +107,7 @@ class Candidate:
         That happens to a strategy that doubles its stake after each loss. Only a control that sets
         the noise can play it, so we test no other.
         """
-        if not self.problem.has_controlled_noise:
+        if not has_controlled_noise(self.problem):
             return False
         highest_cost = self.costs.max() + ROUND_OFF * abs(self.mean)
         return bool(self.mean_by_splitting > highest_cost)

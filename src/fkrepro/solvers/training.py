@@ -11,7 +11,7 @@ import numpy as np
 
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.probing.scales import extent
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, has_controlled_noise
 from fkrepro.numerics.adam import RotatedAdam
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF, TINY
@@ -79,7 +79,7 @@ def round_lengths(problem: Problem, most_rounds: int) -> list[int]:
         has_room_for_two_more = remaining >= 2 * doubled
         length = doubled if has_room_for_two_more else remaining
     lengths = lengths[:most_rounds]
-    return [sum(lengths)] if problem.has_controlled_noise else lengths
+    return [sum(lengths)] if has_controlled_noise(problem) else lengths
 
 
 def _affordable_steps(problem: Problem) -> int:
@@ -115,7 +115,7 @@ def initial_network(
     errors = 2 * np.sqrt(share_of_cost / (curvatures + TINY))
     sizes = np.fmin(errors, probes.width / 2)
 
-    if problem.has_controlled_noise:
+    if has_controlled_noise(problem):
         # The gradient is then too noisy to fix the weights of the squares, or each step's own. With
         # one size for all steps, the shared weights can at least express a steady feedback.
         squared_states = np.array([], dtype=np.intp)
@@ -167,7 +167,7 @@ class Trainer:
             name: RotatedAdam(weight.shape) for name, weight in policy.weights._asdict().items()
         }
         # Under controlled noise a batch has hardly one pair for each step, too few to learn from.
-        self._rate_by_step = 0 if self._problem.has_controlled_noise else _RATE_BY_STEP
+        self._rate_by_step = 0 if has_controlled_noise(self._problem) else _RATE_BY_STEP
 
     def step(self, done: float) -> None:
         """Replace `policy` by the result of one gradient step of Adam, on a fresh batch of paths.

@@ -24,6 +24,7 @@ from fkrepro.core.fitting.functions import FunctionFit
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.measures import FitsAtStep, Measure, Needs, jackknife_measures
 from fkrepro.core.paths import PathBatch
+from fkrepro.core.problem import bookkeeping_of, set_bookkeeping
 from fkrepro.core.region import Region
 from fkrepro.errors import describe
 from fkrepro.numerics.arrays import Array
@@ -203,7 +204,7 @@ class CallCounter:
             if callable(function):  # the diffusion may be a matrix
                 # A plain assignment would have the problem vetted again.
                 object.__setattr__(problem, name, self._counted(function, x_position))
-        problem.bookkeeping = replace(paths.problem.bookkeeping)
+        set_bookkeeping(problem, replace(bookkeeping_of(paths.problem)))
         policy = self._counted(paths.policy, x_position=1)
         self.paths = replace(paths, problem=problem, policy=policy)
 

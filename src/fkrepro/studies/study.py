@@ -17,7 +17,7 @@ from fkrepro.core.accuracy import REGIONS, with_start
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.measures import RAE, START_VALUE, Measure
 from fkrepro.core.probing.time_grids import warn_if_grid_matters
-from fkrepro.core.problem import ON_POLICY, Problem
+from fkrepro.core.problem import ON_POLICY, Problem, bookkeeping_of
 from fkrepro.core.region import Region, every_step, on_coarser_grid
 from fkrepro.core.slopes import with_slopes
 from fkrepro.core.vetting.problem import vetted_problem
@@ -343,7 +343,7 @@ def plan_sweep(
 def _checked_region(problem: Problem, region: str | None, *, has_policy: bool) -> str:
     """Return the kind of region, or its default. Raise if the reference cannot have that kind."""
     if region is None:
-        region = "paths" if has_policy else problem.bookkeeping.default_region
+        region = "paths" if has_policy else bookkeeping_of(problem).default_region
     region = validation.one_of("region", region, REGIONS)
     if has_policy and region != "paths":
         raise FkreproError(

@@ -8,7 +8,13 @@ import numpy as np
 
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.interfaces import Value
-from fkrepro.core.problem import Problem, round_off
+from fkrepro.core.problem import (
+    Problem,
+    compact_noise_matrix,
+    has_controlled_noise,
+    has_euler_steps,
+    round_off,
+)
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import quadratic
 from fkrepro.numerics.arrays import Array
@@ -66,7 +72,7 @@ def choose_algorithm(
     passes those that it was made for.
     """
     if affine is None:
-        affine = problem.control_affine and not problem.has_controlled_noise
+        affine = problem.control_affine and not has_controlled_noise(problem)
     if many is None:
         many = problem.control_dim > FEW_CONTROLS
     if goal == "greedy":
@@ -127,7 +133,7 @@ def minimise_q_by_newton(
     probes = _probes_for(problem, x)
     if not _has_affine_displacement(probes, i, x):
         return None
-    sigma = probes.problem.compact_noise_matrix(i, x)
+    sigma = compact_noise_matrix(probes.problem, i, x)
     # The sum of many columns stands for them all, exactly so for an additive Ṽ and a diagonal Σ.
     has_many_columns = problem.state_dim > _MOST_COLUMNS
     columns = [stored_rows(sigma).sum(axis=-1)] if has_many_columns else list(columns_of(sigma))
@@ -227,7 +233,7 @@ def _has_affine_displacement(probes: Probes, i: int, x: Array) -> bool:
 
     One Euler step is fΔt, and so always is. Any other integrator is tested at the states ``x``.
     """
-    if probes.problem.has_euler_steps:
+    if has_euler_steps(probes.problem):
         return True
     displacement = probes.problem.displacement
     # A curved F nearly always shows at the first state, which spares us the test of all the others.

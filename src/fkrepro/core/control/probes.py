@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fkrepro.core.problem import Problem, difference_step, round_off
+from fkrepro.core.problem import Problem, difference_step, resting_control, round_off
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.numerics.arrays import Array, spread_points
 from fkrepro.numerics.limits import ROUND_OFF
@@ -69,7 +69,7 @@ class Probes:
         self._allowed_mismatch = max(ROUND_OFF, self._round_off)
 
         lower_bound, upper_bound = problem.control_bounds
-        self.rest = problem.resting_control
+        self.rest = resting_control(problem)
         self.low = np.fmax(lower_bound, self.rest - reach)
         self.high = np.fmin(upper_bound, self.rest + reach)
         self.width = np.where(self.high > self.low, self.high - self.low, 1.0)

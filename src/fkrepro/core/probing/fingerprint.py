@@ -8,7 +8,7 @@ from copy import copy
 import numpy as np
 
 from fkrepro.core.interfaces import Policy
-from fkrepro.core.problem import Problem, round_off
+from fkrepro.core.problem import Problem, parts_as_built, round_off
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.faults import probe_points, probe_steps
 from fkrepro.core.vetting.forgiving import Forgiving
@@ -105,7 +105,7 @@ def is_as_built(problem: Problem, but: str | None = None) -> bool:
     The attribute named ``but`` may differ. A new function counts as equal if it gives the same
     values, as one does that only wraps the old one.
     """
-    first_values = {name: value for name, value in problem.as_built.items() if name != but}
+    first_values = {name: value for name, value in parts_as_built(problem).items() if name != but}
     if not first_values:  # nothing has been replaced
         return True
     original = copy(problem)

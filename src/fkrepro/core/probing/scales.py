@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core.problem import Problem, round_off
+from fkrepro.core.problem import Problem, resting_control, round_off
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF
@@ -79,7 +79,7 @@ def cheapest_state(problem: Problem, directions: Array | None = None) -> Array:
 
 def _running_cost_at_rest(problem: Problem, x: Array) -> Array:
     """Return N times the middle step's cost, for states ``x`` and the resting control."""
-    return problem.steps * problem.step_cost(problem.steps // 2, x, problem.resting_control)
+    return problem.steps * problem.step_cost(problem.steps // 2, x, resting_control(problem))
 
 
 def _best_shifts(cost: Callable[[Array], Array], x: Array, directions: Array) -> Array:
@@ -107,7 +107,7 @@ def cost_size(problem: Problem) -> CostSize:
     """
     x = np.array([problem.x0, cheapest_state(problem)])
     problem = Forgiving(problem)
-    rest = problem.resting_control
+    rest = resting_control(problem)
     with np.errstate(all="ignore"):
         running = sum(problem.step_cost(i, x, rest) for i in range(problem.steps))
         totals = np.nan_to_num(running + problem.terminal_value(x), posinf=0, neginf=0)
@@ -149,7 +149,7 @@ def control_reach(problem: Problem) -> Array:
     size, at which the control begins to matter. With neither, it is 1.
     """
     low, high = problem.control_bounds
-    rest = problem.resting_control
+    rest = resting_control(problem)
     to_bound = np.maximum(high - rest, rest - low)
     natural = _natural_sizes(Forgiving(problem))
     with_size = np.where(to_bound < _REMOTE_BOUND * natural, to_bound, _UNBOUNDED_REACH * natural)
@@ -165,7 +165,7 @@ def _natural_sizes(problem: Problem) -> Array:
     the state is from the `cheapest_state`.
     """
     x0 = problem.x0
-    rest = problem.resting_control
+    rest = resting_control(problem)
     sizes = _SIZES[::2]  # a rough answer will do
     shifts = np.multiply.outer(np.outer(sizes, [1, -1]), np.eye(problem.control_dim))
     controls = np.clip(rest + shifts, *problem.control_bounds)  # (size, sign, control, m)

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from fkrepro.core.problem import Problem, round_off
+from fkrepro.core.problem import Problem, has_controlled_noise, round_off
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.faults import probe_points
 from fkrepro.errors import FkreproError
@@ -57,6 +57,6 @@ def _probed(problem: Problem, name: str, time: float) -> Array:
     arguments: tuple[object, ...] = (time, x, u)
     if name == "terminal_cost":
         arguments = (x,)
-    elif name == "diffusion" and not problem.has_controlled_noise:
+    elif name == "diffusion" and not has_controlled_noise(problem):
         arguments = (time, x)
     return calls.evaluate(name, round(time / problem.dt), getattr(problem, name), arguments)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, resting_control
 from fkrepro.core.vetting.advice import in_place_message
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
@@ -67,8 +67,8 @@ def probe_points(problem: Problem, leading: tuple[int, ...], *, wide: bool) -> t
 
     low, high = problem.control_bounds
     control_scale = np.where(high - low < _WIDEST_BOUNDS, high - low, 1.0)
-    lowest = np.maximum(low, problem.resting_control - control_scale)
-    highest = np.minimum(high, problem.resting_control + control_scale)
+    lowest = np.maximum(low, resting_control(problem) - control_scale)
+    highest = np.minimum(high, resting_control(problem) + control_scale)
     u = rng.uniform(lowest, highest, (*leading, problem.control_dim))
     return x, u
 

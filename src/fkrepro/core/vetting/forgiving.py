@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.core.problem import Problem, View
+from fkrepro.core.problem import Problem, View, compact_noise_matrix, has_controlled_noise
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.diagonal import NoiseMatrix
@@ -36,13 +36,13 @@ class Forgiving(View):
     def noise_matrix(self, i: int, x: Array, u: Array | None = None) -> Array:
         """Return Σᵢ(x, u), with NaN where the diffusion raises."""
         n = self.state_dim
-        arrays = (x, u) if u is not None and self.has_controlled_noise else (x,)
+        arrays = (x, u) if u is not None and has_controlled_noise(self) else (x,)
         return _result_or_nan(partial(self.whole.noise_matrix, i), (n, n), *arrays)
 
-    def compact_noise_matrix(self, i: int, x: Array, u: Array | None = None) -> NoiseMatrix:
+    def _compact_noise_matrix(self, i: int, x: Array, u: Array | None) -> NoiseMatrix:
         """Return Σᵢ(x, u) in its compact form or, if the diffusion raises, as `noise_matrix`."""
         try:
-            return self.whole.compact_noise_matrix(i, x, u)
+            return compact_noise_matrix(self.whole, i, x, u)
         except FkreproError:
             return self.noise_matrix(i, x, u)
 

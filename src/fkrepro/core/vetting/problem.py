@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from fkrepro.core import size
-from fkrepro.core.problem import Problem, copy_for_snapshot
+from fkrepro.core.problem import Problem, bookkeeping_of, copy_for_snapshot, require_consistent
 from fkrepro.core.vetting.calls import require_finite
 from fkrepro.core.vetting.faults import Fault, probe_points, probe_steps, refuse_or_warn, row_faults
 from fkrepro.core.vetting.forgiving import Forgiving
@@ -34,19 +34,19 @@ def vetted_problem(problem: Problem) -> Problem:
             f"problem={problem!r} is not a Problem. Build one with fkrepro.make_problem(name), "
             "fkrepro.Problem or fkrepro.LinearQuadratic."
         )
-    if problem.bookkeeping.is_snapshot:
+    if bookkeeping_of(problem).is_snapshot:
         return problem
-    if not problem.bookkeeping.is_vetted:
-        problem.require_consistent()
+    if not bookkeeping_of(problem).is_vetted:
+        require_consistent(problem)
         size.require_steps(problem)
         with np.errstate(all="ignore"):
             refuse_or_warn([*problem_faults(problem), *stability_faults(problem)])
-        problem.bookkeeping.is_single_precision = is_single_precision(problem)
-        problem.bookkeeping.is_vetted = True
+        bookkeeping_of(problem).is_single_precision = is_single_precision(problem)
+        bookkeeping_of(problem).is_vetted = True
     snapshot = copy_for_snapshot(problem)
-    snapshot.bookkeeping.is_snapshot = True
-    snapshot.bookkeeping.original = problem
-    snapshot.bookkeeping.identity = problem.bookkeeping.identity
+    bookkeeping_of(snapshot).is_snapshot = True
+    bookkeeping_of(snapshot).original = problem
+    bookkeeping_of(snapshot).identity = bookkeeping_of(problem).identity
     return snapshot
 
 

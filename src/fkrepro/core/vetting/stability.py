@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, resting_control
 from fkrepro.core.vetting.faults import Fault
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.numerics.arrays import Array
@@ -70,7 +70,7 @@ def _stable_eigenvalues(problem: Problem) -> Eigenvalues:
     There are none if Δt is plainly too short for any mode to become unstable.
     """
     x0 = problem.x0[None]
-    displacement = partial(problem.euler_displacement, 0, u=problem.resting_control)
+    displacement = partial(problem.euler_displacement, 0, u=resting_control(problem))
     h = _DIFFERENCE_STEP * np.where(x0 != 0, np.abs(x0), 1.0)
     slopes = jacobian(displacement, x0, h)[0] / problem.dt
     coarser_slopes = jacobian(displacement, x0, 2 * h)[0] / problem.dt

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fkrepro import validation
 from fkrepro.core.linear_quadratic import LinearQuadratic
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, bookkeeping_of
 from fkrepro.hooks import hookimpl
 from fkrepro.plugins.problems._shared import (
     ProblemFactory,
@@ -55,7 +55,7 @@ def scalar_nonlinear(
         control_affine=True,
         **options,
     )
-    problem.bookkeeping.default_region = "box"  # errors are measured as in equation (90)
+    bookkeeping_of(problem).default_region = "box"  # errors are measured as in equation (90)
     return problem
 
 
@@ -122,7 +122,7 @@ def cartpole_lqr(
         suboptimal_gain=[[0, 0, validation.number("k1", k1), validation.number("k2", k2)]],
         **options,
     )
-    problem.bookkeeping.default_region = "box"  # errors are measured as in equation (90)
+    bookkeeping_of(problem).default_region = "box"  # errors are measured as in equation (90)
     return problem
 
 

@@ -13,7 +13,7 @@ from fkrepro import validation
 from fkrepro.core import size
 from fkrepro.core.linear_quadratic import LinearQuadratic
 from fkrepro.core.probing.fingerprint import is_as_built
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, has_euler_steps
 from fkrepro.errors import FkreproError
 from fkrepro.hooks import hookimpl
 from fkrepro.numerics.arrays import Array, frozen, quadratic_form, transform
@@ -218,7 +218,7 @@ def fkrepro_ground_truth(problem: Problem) -> RiccatiSolution | MertonSolution |
 
     Return ``None`` for any other problem, or for one changed so that its closed form fails.
     """
-    if isinstance(problem, Merton) and problem.has_euler_steps and is_as_built(problem):
+    if isinstance(problem, Merton) and has_euler_steps(problem) and is_as_built(problem):
         return solve_merton(problem)
     if isinstance(problem, Reaching) and is_as_built(problem):
         return solve_reaching(problem)

@@ -12,7 +12,7 @@ import numpy as np
 from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.probing.scales import extent
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, resting_control
 from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.batch_axes import with_batch_axes
@@ -111,7 +111,7 @@ def normal_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
 
 def _noise_deviations(problem: Problem, matrix: Array, i: int, paths: Array) -> Array:
     """Return the deviation of step i's noise in each coordinate of matrix·x, on the first path."""
-    sigma = problem.noise_matrix(i, paths[i, 0], problem.resting_control)
+    sigma = problem.noise_matrix(i, paths[i, 0], resting_control(problem))
     deviations: Array = np.linalg.norm(matrix @ sigma, axis=1)
     return deviations
 

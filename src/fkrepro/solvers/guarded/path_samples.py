@@ -10,7 +10,7 @@ from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fit
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.probing.scales import extent
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, has_controlled_noise
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import DivergenceError
 from fkrepro.numerics.arrays import Array, matvec
@@ -115,7 +115,7 @@ def samples_around_paths(
         before = paths[i - 1]
         draws = rng.standard_normal((2, problem.state_dim, len(before)))
         noise_draws, scatter_draws = draws.swapaxes(1, 2)
-        u = policy(i - 1, before) if problem.has_controlled_noise else None
+        u = policy(i - 1, before) if has_controlled_noise(problem) else None
         noise = matvec(problem.noise_matrix(i - 1, before, u), noise_draws)
         x = paths[i] + _EXTRA_NOISE * noise + scatter * scatter_draws
         # The transposes keep the samples adjacent in memory, as the bases expect.

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, has_controlled_noise
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.guarded.designs import AnyDesign, Design, coarse_design, fine_design
 from fkrepro.solvers.guarded.path_samples import typical_paths
@@ -48,7 +48,7 @@ class GuardedRun:
     @property
     def last_diverged_under_controlled_noise(self) -> bool:
         """Whether the control sets the noise, and the last candidate diverged from the baseline."""
-        return self.problem.has_controlled_noise and self.search.last.diverges_from(self.baseline)
+        return has_controlled_noise(self.problem) and self.search.last.diverges_from(self.baseline)
 
     @cached_property
     def structure(self) -> Structure:

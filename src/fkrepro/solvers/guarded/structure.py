@@ -11,7 +11,7 @@ import numpy as np
 from fkrepro.core.control.best_control import FEW_CONTROLS
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.probing.scales import cheapest_state, extent
-from fkrepro.core.problem import Problem, round_off
+from fkrepro.core.problem import Problem, has_controlled_noise, round_off
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.guarded.axes import Axes, find_axes
 from fkrepro.solvers.guarded.greedy import Minimiser
@@ -75,15 +75,15 @@ def structure_of(probes: Probes, paths: Array, rng: np.random.Generator) -> Stru
 def _suitable_minimiser(probes: Probes, paths: Array) -> Minimiser:
     """Return the fastest minimiser whose assumptions hold along ``paths``."""
     m = probes.problem.control_dim
-    has_controlled_noise = probes.problem.has_controlled_noise
-    is_affine = not has_controlled_noise and all(
+    is_noise_controlled = has_controlled_noise(probes.problem)
+    is_affine = not is_noise_controlled and all(
         probes.is_control_affine(i, x[:_TESTED_STATES]) for i, x in enumerate(paths[:-1])
     )
     return Minimiser(
         probes,
         is_affine=is_affine,
-        has_many_controls=m > FEW_CONTROLS and not has_controlled_noise,
-        averages_noise=has_controlled_noise,
+        has_many_controls=m > FEW_CONTROLS and not is_noise_controlled,
+        averages_noise=is_noise_controlled,
         searches_near_zero=m == 1 and not is_affine,
     )
 
@@ -98,7 +98,7 @@ def is_linear_quadratic(probes: Probes, paths: Array, rng: np.random.Generator) 
     if np.isfinite(problem.control_bounds).any():
         return False
     ranges = extent(paths)
-    noise_degree = 2 if problem.has_controlled_noise else 0
+    noise_degree = 2 if has_controlled_noise(problem) else 0
     for i in range(problem.steps):
         x = _random_lines(paths[i, :_TESTED_STATES], _LINE_LENGTHS_IN_X * ranges, rng)
         u = _random_lines(probes.rest, _LINE_LENGTHS_IN_U * probes.width, rng)

@@ -11,6 +11,7 @@ from fkrepro.core import size
 from fkrepro.core.accuracy import path_region
 from fkrepro.core.estimator import AnyEstimator
 from fkrepro.core.interfaces import GroundTruth, Policy
+from fkrepro.core.problem import resting_control
 from fkrepro.core.region import Region
 from fkrepro.core.rollout import roll_out
 from fkrepro.errors import FkreproError
@@ -140,7 +141,7 @@ class Contest:
 
         def idle(i: int, x: Array) -> Array:
             """Return the problem's resting control at every step and state."""
-            return problem.resting_control
+            return resting_control(problem)
 
         with one_blas_thread():
             if self._truth is not None:

@@ -10,7 +10,7 @@ from fkrepro.core.fitting.value import ValueFunction
 from fkrepro.core.improvement import taylor_q_policy
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.paths import Paths, draw_starts
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, compact_noise_matrix
 from fkrepro.core.rollout import optimum, roll_out
 from fkrepro.core.vetting.calls import control, true_value
 from fkrepro.execution.checkpoints import Arrays
@@ -136,7 +136,7 @@ class Gaps:
                 u_policy = control("policy", policy, i, x, problem.control_dim)
                 u_optimal = control("policy", self.truth.policy, i, x, problem.control_dim)
                 u = np.stack([u_policy, u_optimal])  # what follows has a first axis for these two
-                sigma = problem.compact_noise_matrix(i, x, u)
+                sigma = compact_noise_matrix(problem, i, x, u)
                 noise = matvec(sigma, rng.standard_normal(x.shape))
                 next_mean = x + problem.displacement(i, x, u)
                 if not np.isfinite(next_mean).all():

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from fkrepro import validation
 from fkrepro.core.probing.scales import control_reach
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, has_controlled_noise, resting_control
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.core.vetting.problem import require_defined
@@ -122,7 +122,7 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
             control, value = _minimise_q(problem, grid, continuation, i, x)
             if not np.abs(value).max() < HUGE:
                 # The minimiser avoids NaN, so without this a NaN would pass for a blow-up.
-                require_defined(problem, i, x, problem.resting_control)
+                require_defined(problem, i, x, resting_control(problem))
                 raise FkreproError(
                     f"The value blows up on the grid at step {i}: the controls cannot hold the "
                     f"state near x={x[np.abs(value).argmax()].tolist()}. Widen control_bounds, "
@@ -159,7 +159,7 @@ def _continuation(
     then raises if that noise is wider than the grid.
     """
     unsmoothed = Continuation(next_values, is_smoothed=False, control_unit=control_unit)
-    if problem.has_controlled_noise:
+    if has_controlled_noise(problem):
         return unsmoothed
     sigmas = problem.noise_matrix(i, grid.nodes).reshape(-1, problem.state_dim, problem.state_dim)
     sigma = sigmas[0]
@@ -194,9 +194,9 @@ def _minimise_q(
         count = len(x[batch])
         q = _q_function(problem, continuation, interpolant, i, x[batch])
         controls[batch], values[batch] = minimise(q, low, high, count, _CONTROL_TOLERANCE)
-        if problem.has_controlled_noise:
+        if has_controlled_noise(problem):
             # Where the value is flat, round-off would choose the noise. So a tie goes to rest.
-            rest = np.tile(problem.resting_control / unit, (count, 1))
+            rest = np.tile(resting_control(problem) / unit, (count, 1))
             min_gain = _MIN_RELATIVE_GAIN * np.abs(continuation.table).mean()
             all_states = slice(None)
             stays_at_rest = q(rest, all_states) <= values[batch] + min_gain
@@ -238,7 +238,7 @@ def _noise_rule(problem: Problem) -> tuple[Array, Array]:
     A control that sets the noise would seek out the errors that a few Gauss-Hermite nodes make at
     a kink. So in 1-D such a problem gets many evenly spaced nodes.
     """
-    if problem.has_controlled_noise and problem.state_dim == 1:
+    if has_controlled_noise(problem) and problem.state_dim == 1:
         density = np.exp(-(_EVEN_NODES**2) / 2)
         return _EVEN_NODES[:, None], density / density.sum()
     return gauss_hermite(problem.state_dim, _HERMITE_NODES[problem.state_dim])

@@ -7,7 +7,7 @@ import numpy as np
 from fkrepro.core import size
 from fkrepro.core.interfaces import GroundTruth
 from fkrepro.core.paths import walk
-from fkrepro.core.problem import Problem
+from fkrepro.core.problem import Problem, resting_control
 from fkrepro.core.rollout import optimum
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.core.vetting.problem import functions_of
@@ -164,7 +164,7 @@ def _first_radius(problem: Problem) -> float:
     over the horizon and of a random start. If that sum is zero, the radius is 1.
     """
     (x0,) = problem.x0
-    sigma = problem.noise_matrix(0, problem.x0, problem.resting_control)
+    sigma = problem.noise_matrix(0, problem.x0, resting_control(problem))
     step_deviation = np.abs(sigma).max()  # Σ = σ√Δt is the noise of one step
     deviation = step_deviation * problem.steps**0.5  # the steps' variances add up
     if problem.x0_spread is not None:
@@ -188,7 +188,7 @@ def _nearest_singularity(problem: Problem, end: float, default: float) -> float:
     is_singular = np.zeros(len(x), dtype=bool)
     with np.errstate(all="ignore"):
         for function in functions_of(Forgiving(problem)).values():
-            values = function(problem.steps - 1, x[:, None], problem.resting_control)
+            values = function(problem.steps - 1, x[:, None], resting_control(problem))
             is_finite = np.isfinite(values.reshape(len(x)))
             if is_finite[0]:  # a function that is not finite at x₀ shows no boundary
                 is_singular |= ~is_finite
