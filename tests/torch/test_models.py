@@ -19,6 +19,12 @@ QUICK = {"samples": 40, "trials": 2, "workers": 1, "region_paths": 40}
 LSMC = fk.make_estimator("em_noiseless")
 
 
+@pytest.fixture(autouse=True)
+def _seeded():
+    """The tests build models themselves, whose first weights no study's seed reaches."""
+    torch.manual_seed(0)
+
+
 def errors(estimator="em_noiseless", basis="chebyshev", **changes):
     return fk.compare(PROBLEM, [estimator], basis=basis, **QUICK | changes).errors["rae"]
 
