@@ -163,13 +163,13 @@ class Resolver:
         if group in self.read(path).content:
             return group
         added = self._added_options(group, path)
-        if isinstance(added.get("steps"), list):  # a problem has one grid, and a study several
-            return "steps"
         name = self.selection(path, group).settings.get("name")
         keys = _keys_of_commands()
         for entry in active_registry().of_kind(group):
             if entry.name == name:
                 keys -= entry.options.keys()
+        if isinstance(added.get("steps"), list):  # a problem has one grid, and a study several
+            keys.add("steps")
         return next((key for key in added if key in keys), None)
 
     def _added_options(self, group: str, path: Path) -> Settings:
