@@ -18,7 +18,7 @@ import psutil
 RUNS = 3
 
 # A program is ended at either limit, since an earlier release may hang or fill the memory.
-MOST_SECONDS = 10
+MOST_SECONDS = 5
 MOST_MEGABYTES = 2000
 
 # Often enough to see the peak of a program that runs for a second.
@@ -30,7 +30,7 @@ import fkrepro as fk
 
 class Slow:
     def fit(self, step):
-        end = time.process_time() + len(step.x) / 10_000
+        end = time.process_time() + len(step.x) / 30_000
         while time.process_time() < end:
             pass
         return step.problem.terminal_cost
@@ -65,7 +65,7 @@ ABSURD_COMMANDS = [
 ]
 
 PROGRAMS = {
-    "`compare`, one trial of a `fit` that takes 3 s a pass": ["-c", SLOW_FIT],
+    "`compare`, one trial of a `fit` that takes 1 s a pass": ["-c", SLOW_FIT],
     "twenty `sample_paths` of a problem with a 50 MB table": ["-c", LARGE_TABLE],
     **{f"refusing `{line}`": ["-m", "fkrepro", *line.split()] for line in ABSURD_COMMANDS},
 }

@@ -97,7 +97,7 @@ class Sweep:
         """The estimators other than the best fit."""
         return with_truth(self.estimators, truth=None)
 
-    @property
+    @cached_property
     def sizes(self) -> list[int]:
         """The number of functions of each basis, which is 0 for a regressor."""
         return [basis_size(basis, self.problem.state_dim) for basis in self.bases]
