@@ -194,7 +194,11 @@ def test_the_memory_of_the_reference_is_counted_before_any_work(monkeypatch):
         fk.compare(simple_problem(), policy="solve", rollouts=1e9)
     with pytest.raises(fk.FkreproError, match="rollouts=100000000000 needs about"):
         fk.leaderboard(problems=["hjb_coarse"], rollouts=1e11, workers=1)
-    wide = simple_problem(x0=np.ones(20), steps=100, diffusion=lambda t, x: 1 + 0.1 * np.sin(x))
+
+    def full_matrix(t, x):
+        return np.eye(20) + 0.01 * np.sin(x)[..., None]
+
+    wide = simple_problem(x0=np.ones(20), steps=100, diffusion=full_matrix)
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=7e8, total=7e8))
     with pytest.raises(fk.FkreproError, match=r"A reference of .* needs about 0\.9 GiB"):
         fk.compare(wide, None, ["additive"], 100, 1, workers=1, policy=rest)

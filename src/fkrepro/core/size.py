@@ -71,9 +71,9 @@ class Size:
         """Return the size of both pieces of work, if the memory of each is held to the end."""
         return Size(self.memory + other.memory, self.nanoseconds + other.nanoseconds)
 
-    def repeated(self, times: int, *, at_once: int = 1) -> Size:
-        """Return the size of doing this work so many ``times``, with ``at_once`` in memory."""
-        return Size(self.memory * at_once, self.nanoseconds * times)
+    def repeated(self, times: int) -> Size:
+        """Return the size of doing this work so many ``times``, one after another."""
+        return Size(self.memory, self.nanoseconds * times)
 
     def fits_in_memory(self) -> bool:
         """Return whether this process can get the memory for the work."""

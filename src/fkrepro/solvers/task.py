@@ -70,7 +70,7 @@ class Task:
                 _check_basis(space)
 
     def _require_size(self) -> None:
-        """Refuse steps, a basis, rollouts or iterations that this machine cannot manage."""
+        """Refuse steps, a basis or rollouts that this machine cannot manage."""
         problem = self.problem
         size.of_paths(problem, _MIN_SAMPLES).require(
             f"A search over steps={problem.steps} and {problem.state_dim} states",
@@ -78,19 +78,18 @@ class Task:
         )
         for space in self.spaces:
             samples = sample_count(space)
-            one_pass = size.of_paths(problem, samples) + size.of_backward_pass(
-                problem, space, samples
-            )
-            one_pass.require(
+            paths = size.of_paths(problem, samples)
+            fit = size.of_backward_pass(problem, space, samples)
+            (paths + fit).require(
                 f"A basis of {space.size} functions", "Use a smaller basis or fewer steps."
             )
 
-        # A rollout also holds two tables of the basis, and the policy's own arrays.
+        # On each path, the policy holds two tables of the basis, and about eight arrays of its own.
         functions = max((space.size for space in self.spaces), default=0)
-        rollouts = size.of_walk(problem, self.rollouts).repeated(1, at_once=2)
-        (rollouts + size.of_floats(2 * functions * self.rollouts)).require(
-            f"rollouts={self.rollouts}", "Use fewer."
-        )
+        numbers_per_path = 2 * functions + 8 * (problem.state_dim + problem.control_dim)
+        policy = size.of_floats(self.rollouts * numbers_per_path)
+        rollouts = size.of_walk(problem, self.rollouts)
+        (rollouts + policy).require(f"rollouts={self.rollouts}", "Use fewer.")
 
 
 def sample_count(space: Space) -> int:
