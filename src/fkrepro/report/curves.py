@@ -150,7 +150,8 @@ def draw_curves(
         if not rows.rows:
             continue
         curve = _curve(rows, x, measure)
-        _write_diverged_sizes(axes, curve, looks[name]["color"], lines_at_level)
+        if x != "seconds":  # times can lie so close together that the texts would overlap
+            _write_diverged_sizes(axes, curve, looks[name]["color"], lines_at_level)
         _draw_curve(axes, curve, looks[name])
 
 

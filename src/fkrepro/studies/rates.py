@@ -14,7 +14,7 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval
 from fkrepro.results.columns import BEST_FIT, EXACT, LIMITS
 from fkrepro.results.compat import is_study_of_0_4
-from fkrepro.results.table import DIVERGED, Table, noise_floor
+from fkrepro.results.table import DIVERGED, Table, has_rollouts, noise_floor
 from fkrepro.studies import compat
 
 VARIED_COLUMNS = ("steps", "samples")
@@ -130,10 +130,10 @@ def _doubts_about_steps(
                 "is biased, since each grid was measured at its own times, so run it again"
             )
     if steepening > _MAX_STEEPENING:
-        notes.append(
-            "is steepened by the reference's own step, so give the problem more steps, or declare "
-            "continuous_time if the truth has none"
-        )
+        remedy = "give the problem more steps"
+        if not has_rollouts(errors):
+            remedy += ", or declare continuous_time if the truth is a closed form"
+        notes.append(f"is steepened by the reference's own step, so {remedy}")
     scatter = max(logs.std() for logs in curve.values())
     samples_vary = len(counts_in(errors, "samples")) > 1
     if scatter > _MAX_SCATTER and not samples_vary:
