@@ -79,3 +79,17 @@ def test_paths_follow_a_noise_matrix_that_is_replaced_on_the_instance():
     problem.noise_matrix = lambda i, x, u=None: np.zeros((1, 1))
     evaluation = fk.evaluate(problem, lambda i, x: -x, rollouts=20)
     assert evaluation.standard_error < 1e-12
+
+
+def test_a_function_that_has_been_given_targets_is_an_estimator_and_no_factory():
+    def holder():
+        raise AssertionError("It was called as a factory.")
+
+    holder.targets = lambda step: step.cost + step.y_next
+    paths = fk.sample_paths(fk.LinearQuadratic(**SPRING), lambda i, x: -x, samples=30)
+    basis = fk.make_basis("chebyshev")
+    ours, built_in = (
+        fk.backward_pass(paths, estimator, basis)(1, np.ones(1))
+        for estimator in (holder, fk.make_estimator("em_noiseless"))
+    )
+    np.testing.assert_allclose(ours, built_in)

@@ -75,6 +75,10 @@ def with_factory(candidate: T) -> T:
     """Return a `Factory` for a function or class that needs no arguments, and all else as it is."""
     if not isinstance(candidate, type | FunctionType | MethodType | partial):
         return candidate
+    # A function may itself serve as an estimator or a model, if it has been given their methods.
+    has_methods = any(hasattr(candidate, name) for name in ("targets", "coefficients", "fit"))
+    if has_methods and not isinstance(candidate, type):
+        return candidate
     try:
         inspect.signature(candidate).bind()
     except (TypeError, ValueError):
