@@ -13,7 +13,6 @@ from fkrepro.core.rollout import optimum
 from fkrepro.errors import FkreproError
 from fkrepro.registry.active import active_registry
 from fkrepro.report.console import say
-from fkrepro.report.policies import draw_solution
 from fkrepro.solvers import Solution, solve
 from fkrepro.studies import policies
 from fkrepro.studies.evaluation import evaluate
@@ -54,10 +53,13 @@ def run(config: SolveConfig, job: Job) -> None:
         optimal_cost = _report_gap(problem, solution, job)
 
     try:
+        from fkrepro.report.policies import draw_solution  # a refusal need not wait for matplotlib
+
         history = job.add_data("solve_history", policies.history_table(solution))
         closed_loop = policies.closed_loop_table(problem, solution, config.paths, job.seed)
         paths = job.add_data("solve_paths", closed_loop)
         job.add_figure("solve", partial(draw_solution, history, paths, optimal_cost))
+        job.engine.finish_deferred()  # so that Ctrl-C during the drawing arrives here
     except KeyboardInterrupt:
         job.interrupted = True
         warnings.warn("Interrupted, so the policy is saved without its picture.", stacklevel=1)
