@@ -73,7 +73,13 @@ def test_an_unknown_hook_is_accepted_only_if_it_is_marked_optional(load):
     assert start_value() == pytest.approx(built_in + 1)
 
 
-def test_a_wrapper_of_a_hook_that_gives_names_is_refused(load):
-    source = "@fk.hookimpl(wrapper=True)\ndef fkrepro_estimators():\n    return (yield)\n"
-    with pytest.raises(fk.FkreproError, match="fkrepro_estimators cannot be a wrapper, since"):
+def test_a_wrapper_of_a_hook_that_gives_names_runs_as_in_0_4_and_is_told_what_it_sees(load):
+    source = """
+@fk.hookimpl(wrapper=True)
+def fkrepro_estimators():
+    others = yield
+    return [{f"after_{len(others)}": lambda: fk.make_estimator("em_noisy")}]
+"""
+    with pytest.warns(UserWarning, match="fkrepro_estimators sees no other plugin's names"):
         load("mine.py", source)
+    assert fk.make_estimator("after_0").label == "EM noisy"

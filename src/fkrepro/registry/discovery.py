@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import pkgutil
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -87,14 +88,15 @@ def _check_hooks(manager: pluggy.PluginManager, plugin: object) -> None:
 
 
 def _check_marked_hook(function_name: str, options: pluggy.HookimplOpts) -> None:
-    """Refuse an unknown hook unless it is marked optional, and a wrapper of a factory hook."""
+    """Refuse an unknown hook unless it is marked optional, and warn of a factory hook's wrapper."""
     hook = options.get("specname") or function_name
     if hook not in _HOOKS and not options.get("optionalhook"):
         raise unknown_name("hook", hook, _HOOKS)
     is_wrapper = options.get("wrapper") or options.get("hookwrapper")
     if is_wrapper and hook in FACTORY_HOOKS.values():
-        raise FkreproError(
-            f"{hook} cannot be a wrapper, since results record the one plugin that each name comes "
-            "from. Return {name: factory} under a new name, and let that factory build the object "
-            "that you want to wrap."
+        warnings.warn(
+            f"The wrapper of {hook} sees no other plugin's names, since results record the one "
+            "plugin that each name comes from. Return {name: factory} under a new name, and let "
+            "that factory build the object that you want to wrap.",
+            stacklevel=1,
         )
