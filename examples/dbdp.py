@@ -7,7 +7,7 @@ This is their scheme DBDP1. From U_N = g, each step trains two networks U and Z 
 the residual of one Euler step of the BSDE. D corrects for paths that do not follow the policy.
 They draw new paths for each batch. Here the batches come from the paths that all estimators get.
 
-Run it with ``fkrepro compare plugins=[examples/dbdp.py] estimators=[dbdp,exact_expectation]``.
+Run it as ``fkrepro compare "plugins=[examples/dbdp.py]" "estimators=[dbdp,exact_expectation]"``.
 """
 
 from collections.abc import Callable
