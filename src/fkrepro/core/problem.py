@@ -40,12 +40,6 @@ ON_POLICY = "optimal"
 # A ground truth that is a formula for one kind of problem must know if any of these is replaced.
 _MODEL_ATTRIBUTES = ("drift", "diffusion", "running_cost", "terminal_cost", "control_bounds")
 
-# A user's functions may work in single precision, as those of JAX and PyTorch do by default.
-_SINGLE_EPSILON = float(np.finfo(np.float32).eps)
-# The relative round-off of a user's function, with room for that of several operations.
-_SINGLE_ROUND_OFF = 16 * _SINGLE_EPSILON
-_DOUBLE_ROUND_OFF = 1e-13
-
 Attribute = Any
 """The value of an attribute of a problem, whose type depends on the attribute's name."""
 
@@ -393,31 +387,6 @@ class Problem:
         return h / 6 * (k1 + 2 * (k2 + k3) + k4)
 
 
-class View(Problem):
-    """The base of classes that wrap the problem ``whole``, and override some of its methods.
-
-    A view cannot be changed. It reads from ``whole`` every attribute that it does not set itself.
-    """
-
-    def __init__(self, whole: Problem) -> None:
-        """Wrap the problem ``whole``. The view counts as a snapshot, so that it is never vetted."""
-        self.whole = whole
-        self._bookkeeping = replace(bookkeeping_of(whole), is_snapshot=True)
-
-    def __getattr__(self, name: str) -> Attribute:
-        """Return the attribute ``name`` of the wrapped problem."""
-        if name == "whole" or name.startswith("__"):  # unpickling asks before `whole` is set
-            raise AttributeError(name)
-        return getattr(self.whole, name)
-
-    def __repr__(self) -> str:
-        return repr(self.whole)
-
-    def __copy__(self) -> Problem:  # type: ignore[override]
-        """Return a copy of the wrapped problem, which may be changed."""
-        return copy(self.whole)
-
-
 def bookkeeping_of(problem: Problem) -> Bookkeeping:
     """Return the record of what fkrepro notes about ``problem``. Its fields may be changed."""
     return problem._bookkeeping  # noqa: SLF001
@@ -500,19 +469,3 @@ def _as_rows(x: Array, u: Array) -> tuple[tuple[int, ...], Array, Array]:
         x = np.broadcast_to(x, (*leading, x.shape[-1]))
         u = np.broadcast_to(u, (*leading, u.shape[-1]))
     return leading, calls.rows(x), calls.rows(u)
-
-
-def round_off(problem: Problem) -> float:
-    """Return the relative error that round-off may cause in the problem's functions."""
-    return _SINGLE_ROUND_OFF if bookkeeping_of(problem).is_single_precision else _DOUBLE_ROUND_OFF
-
-
-def difference_step(problem: Problem, usual: float, order: int) -> float:
-    """Return the relative step of a central difference for a derivative of this ``order``.
-
-    It is ``usual``, unless the problem's functions work in single precision. It is then at least
-    ε^(1/(order + 2)), at which the errors of round-off and of truncation balance.
-    """
-    if not bookkeeping_of(problem).is_single_precision:
-        return usual
-    return max(usual, math.pow(_SINGLE_EPSILON, 1 / (order + 2)))

@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fkrepro.core.paths import draw_starts
-from fkrepro.core.problem import Problem, difference_step, has_controlled_noise
+from fkrepro.core.problem import Problem, has_controlled_noise
+from fkrepro.core.round_off import difference_step
 from fkrepro.numerics.arrays import Array, dot, matvec
 from fkrepro.numerics.limits import ESCAPED, HUGE
 from fkrepro.solvers.network import Layers, NetworkPolicy, Weights, add_weight_gradient

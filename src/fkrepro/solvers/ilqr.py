@@ -18,8 +18,9 @@ from numpy.typing import NDArray
 
 from fkrepro.core.control.probes import Move, Probes
 from fkrepro.core.improvement import noise_term
-from fkrepro.core.problem import Problem, difference_step, has_controlled_noise
+from fkrepro.core.problem import Problem, has_controlled_noise
 from fkrepro.core.rollout import roll_out
+from fkrepro.core.round_off import difference_step
 from fkrepro.numerics.arrays import Array, matvec, transform
 from fkrepro.numerics.differences import Function, gradient_and_hessian, jacobian
 from fkrepro.numerics.limits import HUGE, ROUND_OFF

@@ -7,7 +7,8 @@ problem without such controls, and they are put back into the policy that it fin
 from dataclasses import dataclass
 
 from fkrepro.core.improvement import CheckedPolicy
-from fkrepro.core.problem import Problem, View
+from fkrepro.core.problem import Problem
+from fkrepro.core.problem_view import View
 from fkrepro.numerics.arrays import Array, empty_states
 from fkrepro.solvers.task import UncheckedPolicy
 

@@ -13,8 +13,8 @@ from fkrepro.core.problem import (
     compact_noise_matrix,
     has_controlled_noise,
     has_euler_steps,
-    round_off,
 )
+from fkrepro.core.round_off import round_off
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import quadratic
 from fkrepro.numerics.arrays import Array

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fkrepro.core.problem import Problem, difference_step, resting_control, round_off
+from fkrepro.core.problem import Problem, resting_control
+from fkrepro.core.round_off import difference_step, round_off
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.numerics.arrays import Array, spread_points
 from fkrepro.numerics.limits import ROUND_OFF

@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from fkrepro.core.problem import Problem, difference_step
+from fkrepro.core.problem import Problem
+from fkrepro.core.round_off import difference_step
 from fkrepro.numerics.arrays import Array, dot, transform
 from fkrepro.numerics.diagonal import Diagonal, NoiseMatrix
 from fkrepro.numerics.differences import AxisDerivatives, along_axes, gradient_and_hessian

@@ -8,7 +8,8 @@ from copy import copy
 import numpy as np
 
 from fkrepro.core.interfaces import Policy
-from fkrepro.core.problem import Problem, parts_as_built, round_off
+from fkrepro.core.problem import Problem, parts_as_built
+from fkrepro.core.round_off import round_off
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.faults import probe_points, probe_steps
 from fkrepro.core.vetting.forgiving import Forgiving

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core.problem import Problem, resting_control, round_off
+from fkrepro.core.problem import Problem, resting_control
+from fkrepro.core.round_off import round_off
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF

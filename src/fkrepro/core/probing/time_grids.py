@@ -6,7 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from fkrepro.core.problem import Problem, has_controlled_noise, round_off
+from fkrepro.core.problem import Problem, has_controlled_noise
+from fkrepro.core.round_off import round_off
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.faults import probe_points
 from fkrepro.errors import FkreproError

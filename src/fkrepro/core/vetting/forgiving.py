@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from fkrepro.core.problem import Problem, View, compact_noise_matrix, has_controlled_noise
+from fkrepro.core.problem import Problem, compact_noise_matrix, has_controlled_noise
+from fkrepro.core.problem_view import View
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.diagonal import NoiseMatrix

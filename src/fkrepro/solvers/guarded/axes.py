@@ -12,7 +12,7 @@ import numpy as np
 
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.probing.scales import extent
-from fkrepro.core.problem import difference_step
+from fkrepro.core.round_off import difference_step
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.differences import gradient_and_hessian, jacobian
 from fkrepro.numerics.limits import TINY

@@ -12,7 +12,7 @@ import numpy as np
 
 from fkrepro.core.control.best_control import Algorithm, choose_algorithm, newton_steps
 from fkrepro.core.control.probes import Probes
-from fkrepro.core.problem import difference_step
+from fkrepro.core.round_off import difference_step
 from fkrepro.numerics.arrays import Array, dot
 from fkrepro.numerics.differences import along_axes, gradient_and_hessian
 from fkrepro.numerics.limits import HUGE

@@ -11,7 +11,8 @@ import numpy as np
 from fkrepro.core.control.best_control import FEW_CONTROLS
 from fkrepro.core.control.probes import Probes
 from fkrepro.core.probing.scales import cheapest_state, extent
-from fkrepro.core.problem import Problem, has_controlled_noise, round_off
+from fkrepro.core.problem import Problem, has_controlled_noise
+from fkrepro.core.round_off import round_off
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.guarded.axes import Axes, find_axes
 from fkrepro.solvers.guarded.greedy import Minimiser
