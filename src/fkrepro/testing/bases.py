@@ -103,13 +103,15 @@ def _check_derivative(
     dim = z.shape[-1]
     label = f"{name}.derivative(z, {axes})"
     derivative = check_batched_function(label, partial(_tabulate, basis, axes), z, (size,))
-    slopes = _slopes_by_differences(partial(_tabulate, basis, axes[:-1]), z)
+    one_order_lower = partial(_tabulate, basis, axes[:-1])
+    slopes = _slopes_by_differences(one_order_lower, z)  # (..., K, n)
     require(
         are_close(derivative, slopes[..., axes[-1]], _DERIVATIVE_TOLERANCE),
         f"{label} disagrees with finite differences in {dim}-D. Differentiate with respect "
         "to z: fkrepro applies the scaling from x itself.",
     )
     if len(axes) == 1 and Offers.of(basis).differentiation:
+        # This matrix (K, K') writes each derivative as a combination of the first K' functions.
         matrix = np.asarray(basis.differentiation(dim))[axes[0]]
         leading_features = _tabulate(basis, (), z)[..., : matrix.shape[1]]
         require(

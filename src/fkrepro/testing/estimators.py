@@ -46,11 +46,11 @@ def check_estimator(estimator: AnyEstimator) -> None:
     name = type(specimen_of(estimator)).__name__
     with failing_as_assertion(name):
         require_estimator(estimator)
-        check_tolerance_of(name, estimator)
+        check_tolerance_of(name, estimator)  # it raises if a declared tolerance is invalid
         for attribute in ("label", "math_label", "formula"):
             text = getattr(estimator, attribute, None)
             require(isinstance(text, str | None), f"{name}.{attribute} must be a string.")
-        for dim in (1, 3):
+        for dim in (1, 3):  # a wrong transpose shows only with several states
             for drift in (None, "suboptimal"):
                 _check_on_lq(name, estimator, dim, drift)
     check_can_be_pickled(name, estimator)

@@ -61,21 +61,22 @@ def check_fitted_function(name: str, value: ValueFunction, states: Array, i: int
     x = states[:_POINTS]
     dim = x.shape[1]
     function = partial(value, i)
+    # Lesser faults pass: randomness, or states that affect each other within `_PRECISION`.
     faults = row_faults(name, function, [x], tolerated=_PRECISION)
     require_no_faults(fault for fault in faults if fault.is_certain)
     if fit.has_z.all():
         _check_z(f"The z of {name}", fit, x)
 
     gradient, hessian = gradient_and_hessian(function, x, np.full_like(x, _DIFFERENCE_STEP))
-    spread = _NOISE * np.tri(dim)  # it is not symmetric, so that a missing transpose shows
+    sigma = _NOISE * np.tri(dim)  # it is not symmetric, so that a missing transpose shows
     # We compare only what the noise adds to the mean, which the value itself would swamp.
     from_methods = {
-        "expectation": value.at_step(i).expectation(x, spread) - function(x),
+        "expectation": value.at_step(i).expectation(x, sigma) - function(x),
         "gradient": value.gradient(i, x),
         "hessian": value.hessian(i, x),
     }
     from_values = {
-        "expectation": mean_around(function, x, spread) - function(x),
+        "expectation": mean_around(function, x, sigma) - function(x),
         "gradient": gradient,
         "hessian": hessian,
     }
@@ -98,8 +99,10 @@ def _check_z(name: str, fit: FunctionFit, states: Array) -> None:
 
     def z(x: Array) -> Array:
         """Return Z at the states ``(points, n)``, in the same shape."""
-        return fit.z(fit.at(x[None, None])).reshape(x.shape)
+        batch = x[None, None]  # a fit takes leading axes for the trial and the basis size
+        return fit.z(fit.at(batch)).reshape(x.shape)
 
     require(np.isfinite(z(states)).all(), f"{name} returned NaN or infinity at its own samples.")
+    # Lesser faults pass: randomness, or states that affect each other within `_PRECISION`.
     faults = row_faults(name, z, [states], tolerated=_PRECISION)
     require_no_faults(fault for fault in faults if fault.is_certain)

@@ -53,11 +53,12 @@ def check_problem(
         problem = vetted_problem(problem)
         require_no_faults(problem_faults(problem))
         batch_shape = (5, 7)  # two axes of different lengths, so that confusing them shows
-        x, u = probe_points(problem, batch_shape, wide=False)
+        x, u = probe_points(problem, batch_shape, wide=False)  # the states stay near x₀
         for i in (0, problem.steps - 1):
             require_defined(problem, i, x, u)
+        states_of_one_trial = x[0]  # (samples, n), as a sampling drift gets them
         for name, drift in problem.sampling_drifts.items():
-            _check_sampling_drift(name, drift, x[0])
+            _check_sampling_drift(name, drift, states_of_one_trial)
         if truth is not None:
             _check_truths_functions(problem, truth, x)
             _check_truth_by_rollouts(problem, truth, tolerance)

@@ -10,7 +10,7 @@ from fkrepro.core.fitting.models import train
 from fkrepro.core.paths import sample_paths
 from fkrepro.core.vetting.calls import as_numbers
 from fkrepro.core.vetting.regressor import regressor_faults
-from fkrepro.numerics.arrays import spread_points
+from fkrepro.numerics.arrays import Array, spread_points
 from fkrepro.plugins.estimators.paper import EulerMaruyamaNoiseless
 from fkrepro.plugins.truths.riccati import solve_riccati
 from fkrepro.results.models import check_tolerance_of
@@ -48,12 +48,15 @@ def check_regressor(name: str, model: Regressor, dim: int) -> None:
 def _require_fixed_predictions(name: str, model: Regressor, dim: int) -> None:
     """Check that a trained model predicts the same under any seed."""
     z = spread_points(_SAMPLES, dim)
-    trained = train(model, z, z[:, 0], seed=0)
-    predictions, under_other_seed = (
-        as_numbers(f"{name}.predict", 0, replace(trained, seed=seed).call("predict", z), copy=True)
-        for seed in (0, 1)
-    )
+    targets = z[:, 0]  # any function of the points will do
+    trained = train(model, z, targets, seed=0)
+
+    def predict(seed: int) -> Array:
+        """Return a copy of the trained model's predictions at ``z``, made under this ``seed``."""
+        result = replace(trained, seed=seed).call("predict", z)
+        return as_numbers(f"{name}.predict", step=0, result=result, copy=True)
+
     require(
-        are_close(predictions, under_other_seed),
+        are_close(predict(seed=0), predict(seed=1)),
         f"{name}.predict draws random numbers. In PyTorch, call eval() to switch off dropout.",
     )

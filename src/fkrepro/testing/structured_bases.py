@@ -40,6 +40,7 @@ def check_structure(name: str, space: Space, z: Array, coefficients: Array) -> N
     hessian_entries = [(j, k) for j, k in evaluator.pattern.T.tolist()]
     uncoupled = set(combinations(range(dim), 2)) - set(hessian_entries)
     upper_triangle_size = dim * (dim + 1) // 2
+    # A pair that is listed twice, or as j > k, makes this sum too large.
     lists_each_once = len(hessian_entries) + len(uncoupled) == upper_triangle_size
     omits_a_coupling = any(from_table(j, k).any() for j, k in uncoupled)
     require(
@@ -52,8 +53,9 @@ def check_structure(name: str, space: Space, z: Array, coefficients: Array) -> N
     expected = [from_table(), gradient, hessian]
     for order in (0, 1, 2):
         derivatives = evaluator.combination(z, coefficients, order)
+        has_every_order = len(derivatives) > order  # it starts with the value, of the order 0
         require(
-            len(derivatives) > order and all(map(are_close, derivatives, expected)),
+            has_every_order and all(map(are_close, derivatives, expected)),
             f"{name}.combination(z, coefficients, {order}) disagrees with features and derivative "
             f"in {dim}-D. Return the value, the gradient, and the Hessian's diagonal "
             "followed by its entries at the couplings.",
@@ -86,15 +88,17 @@ def _check_expectation(
         return value
 
     dim = z.shape[-1]
-    spread = seeds.generator(0, "check_basis").uniform(-_NOISE, _NOISE, (dim, _NOISE_SOURCES))
+    rng = seeds.generator(0, "check_basis")
+    sigma = rng.uniform(-_NOISE, _NOISE, (dim, _NOISE_SOURCES))  # the noise is ΣW
     nodes, weights = gauss_hermite(_NOISE_SOURCES, _NODES_PER_SOURCE)
-    expected = np.tensordot(weights, [value_at(z + spread @ w) for w in nodes], axes=1)
+    expected = np.tensordot(weights, [value_at(z + sigma @ w) for w in nodes], axes=1)
     effect_of_noise = np.abs(expected - value_at(z)).max()
     tolerance = _QUADRATURE_TOLERANCE * effect_of_noise + ROUND_OFF
 
-    covariance = spread @ spread.T
-    rows, columns = evaluator.pattern
-    mean = evaluator.expectation(z, coefficients, covariance[None, rows, columns])
+    covariance = sigma @ sigma.T
+    rows, columns = evaluator.pattern  # the diagonal, and then the coupled pairs
+    entries = covariance[None, rows, columns]  # the new axis shares them among all samples
+    mean = evaluator.expectation(z, coefficients, entries)
     require(
         mean.shape == expected.shape and np.abs(mean - expected).max() <= tolerance,
         f"{name}.expectation disagrees with the mean of combination in {dim}-D. Its "

@@ -85,15 +85,17 @@ class Additive(PrintsAsCall):
         Polynomials get a ridge penalty.
         """
         if self.penalty == 0 or not self.splines:
-            return ridge(self.penalty, self.size(dim))
+            return ridge(self.penalty, self.size(dim))  # which is None for a penalty of zero
         from scipy.linalg import block_diag  # slow to import
 
+        # Each matrix of differences D has Dc = 0 just for a quadratic, and we penalise ‖Dc‖².
         axis_differences = self._axis_family.beyond_quadratics()
         axis_block = axis_differences.T @ axis_differences
 
         pair_differences = self._pair_family.beyond_quadratics()
         along_one_axis = pair_differences.T @ pair_differences
         identity = np.eye(self.pair_degree)
+        # A pair's coefficients form a square table, which is penalised along both of its axes.
         pair_block = np.kron(along_one_axis, identity) + np.kron(identity, along_one_axis)
 
         constant_block = np.zeros((1, 1))
@@ -137,7 +139,8 @@ class Additive(PrintsAsCall):
     def slope(self, z: Array, v: Array) -> Array:
         """Return vᵀ∇φ(z) for every function φ, as ``(..., K)``. Both z and v are ``(..., n)``."""
         *leading, dim = z.shape
-        slopes = [np.zeros((1, *leading))]  # the constant's
+        # Each block is (functions, ...), in the order of the basis. The first is the constant's.
+        slopes = [np.zeros((1, *leading))]
         for j in range(dim):
             slopes.append(self._axis_family.table(z[..., j], order=1) * v[..., j])
         for j, k in self.couplings(dim):
@@ -145,6 +148,7 @@ class Additive(PrintsAsCall):
             second = self._pair_family.table(z[..., k])
             first_slope = self._pair_family.table(z[..., j], order=1) * v[..., j]
             second_slope = self._pair_family.table(z[..., k], order=1) * v[..., k]
+            # The product rule, for every function of zⱼ with every function of zₖ.
             product_slope = first_slope[:, None] * second + first[:, None] * second_slope
             slopes.append(product_slope.reshape(-1, *leading))
         return np.moveaxis(np.concatenate(slopes), 0, -1)
@@ -160,18 +164,21 @@ class Additive(PrintsAsCall):
         by_axis = z.swapaxes(-1, -2)  # (..., n, samples), as are the derivatives until the end
         singles = self._axis_coefficients(coefficients, dim)
         terms, *derivatives = self._axis_family.sums(singles, by_axis, order)
-        value = coefficients[..., :1] + terms.sum(axis=-2)
+        constant_term = coefficients[..., :1]
+        value = constant_term + terms.sum(axis=-2)  # that sum is over the n axes
 
         couplings = self.couplings(dim)
         if couplings:
-            j, k = np.transpose(couplings)
+            j, k = np.transpose(couplings)  # the first axis of every pair, and the second
             products = self._pair_coefficients(coefficients, dim)
             if self.pair_degree == 1 and order < 2:
                 # The products zⱼzₖ make one quadratic form zᵀMz/2, which is faster to evaluate.
                 matrix = np.zeros((*coefficients.shape[:-1], dim, dim))
-                matrix[..., j, k] = matrix[..., k, j] = products[..., 0, 0]
+                coefficient_by_pair = products[..., 0, 0]  # each pair has only one product
+                matrix[..., j, k] = matrix[..., k, j] = coefficient_by_pair
                 form_gradient = matrix @ by_axis
                 value += (by_axis * form_gradient).sum(axis=-2) / 2
+                # The list holds only the gradient here, or at the order 0 nothing.
                 derivatives = [gradient + form_gradient for gradient in derivatives]
             else:
                 # partials[a][b] holds each pair's term, differentiated a times by zⱼ and b by zₖ.
@@ -196,14 +203,14 @@ class Additive(PrintsAsCall):
         one or two dimensions serves any n. It is exact for polynomials.
         """
         dim = z.shape[-1]
-        by_axis = z.swapaxes(-1, -2)
+        by_axis = z.swapaxes(-1, -2)  # below, the axis -2 runs over the n axes or over the pairs
         deviations = np.sqrt(covariance[..., :dim]).swapaxes(-1, -2)
-        mean = coefficients[..., :1]
+        mean = coefficients[..., :1]  # the constant term
 
         singles = self._axis_coefficients(coefficients, dim)
         node_count = _hermite_node_count(self._axis_family.cells, self.degree)
         for (w,), weight in zip(*gauss_hermite(1, node_count), strict=True):
-            terms = self._axis_family.sums(singles, by_axis + w * deviations, order=0)[0]
+            [terms] = self._axis_family.sums(singles, by_axis + w * deviations, order=0)
             mean = mean + weight * terms.sum(axis=-2)
 
         couplings = self.couplings(dim)
@@ -215,22 +222,25 @@ class Additive(PrintsAsCall):
         l21 = covariance[..., dim:].swapaxes(-1, -2) / np.where(l11 > 0, l11, 1)
         l22 = np.sqrt(np.maximum(deviations[..., k, :] ** 2 - l21**2, 0))
         products = self._pair_coefficients(coefficients, dim)
-        node_count = _hermite_node_count(self._pair_family.cells, 2 * self.pair_degree)
+        product_degree = 2 * self.pair_degree
+        node_count = _hermite_node_count(self._pair_family.cells, product_degree)
         for (w1, w2), weight in zip(*gauss_hermite(2, node_count), strict=True):
             z_j = by_axis[..., j, :] + w1 * l11
             z_k = by_axis[..., k, :] + (w1 * l21 + w2 * l22)
-            terms = self._pair_family.product_sums(products, z_j, z_k, order=0)[0][0]
+            partials = self._pair_family.product_sums(products, z_j, z_k, order=0)
+            terms = partials[0][0]  # differentiated by neither zⱼ nor zₖ
             mean += weight * terms.sum(axis=-2)
         return mean
 
     def _axis_coefficients(self, coefficients: Array, dim: int) -> Array:
         """Pick the coefficients of the functions of one axis: ``(..., K) -> (..., n, degree)``."""
-        singles = coefficients[..., 1 : 1 + dim * self.degree]
+        singles = coefficients[..., 1 : 1 + dim * self.degree]  # they follow the constant's
         return singles.reshape(*coefficients.shape[:-1], dim, self.degree)
 
     def _pair_coefficients(self, coefficients: Array, dim: int) -> Array:
         """Pick the products' coefficients, as ``(..., pairs, pair_degree, pair_degree)``."""
-        products = coefficients[..., 1 + dim * self.degree :]
+        first_product = 1 + dim * self.degree  # after the constant and the functions of one axis
+        products = coefficients[..., first_product:]
         return products.reshape(*coefficients.shape[:-1], -1, self.pair_degree, self.pair_degree)
 
 

@@ -55,6 +55,7 @@ class Chebyshev(PrintsAsCall):
         if self.degree > 0:
             table[1 : dim + 1] = z.transpose(-1, *range(z.ndim - 1))
         twice_z = 2 * table[1 : dim + 1]
+        # Even for a single point, table[row, ...] is a view that ``out`` can write into.
         for row, left, right, subtracted in _recurrences(dim, self.degree):
             if subtracted is None:
                 np.multiply(table[left], table[right], out=table[row, ...])

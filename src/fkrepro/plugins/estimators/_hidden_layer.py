@@ -129,12 +129,18 @@ class LayerRegression:
         """
         gram, coefficients = self.eliminate_basis(activations)
         ridge = _RIDGE * np.eye(activations.shape[1])
+        gram_of_units = gram[:-1, :-1]
         products_with_y = gram[:-1, -1]
-        a = np.linalg.solve(gram[:-1, :-1] + ridge, products_with_y).astype(float, copy=False)
+        loss_of_basis_alone = gram[-1, -1]
+        a = np.linalg.solve(gram_of_units + ridge, products_with_y).astype(float, copy=False)
+
+        # The basis fits what the units leave, y - activations·a, and its fit is linear in that.
+        coefficients_of_y = coefficients[:, -1]
+        coefficients_of_units = coefficients[:, :-1]
         return OutputFit(
-            coefficients=coefficients[:, -1] - coefficients[:, :-1] @ a,
+            coefficients=coefficients_of_y - coefficients_of_units @ a,
             output_weights=a,
-            loss=gram[-1, -1] - products_with_y @ a,
+            loss=loss_of_basis_alone - products_with_y @ a,
         )
 
     def squared_error(self, weights: Array, fit: OutputFit) -> float:
@@ -148,6 +154,7 @@ class LayerRegression:
         Each of ``columns`` is ``(samples, any number)``. Return the penalised Gram matrix of the
         residuals, and the coefficients of each regression. In both, y comes last.
         """
+        # These start as the weighted columns, and their fit is then subtracted in place.
         residuals = np.column_stack([*columns, self.y]) * self._row_scales
         c = self._inverse_gram @ (self._weighted_design.T @ residuals)
         residuals -= self._weighted_design @ c
@@ -169,7 +176,9 @@ class LayerRegression:
     def _inverse_gram(self) -> Array:
         """The inverse of the basis's penalised Gram matrix, made definite."""
         gram = self._weighted_design.T @ self._weighted_design + self.penalty
-        is_used = gram.any(axis=0)  # a function may be zero at every sample
+        # A function that is zero at every sample has a zero diagonal. A 1 there keeps the matrix
+        # invertible, and leaves that function's coefficient at 0.
+        is_used = gram.any(axis=0)
         jitter = np.where(is_used, _JITTER * gram.diagonal(), 1.0)
         return np.linalg.inv(gram + np.diag(jitter)).astype(float, copy=False)
 
@@ -194,6 +203,7 @@ def train_layer(regression: LayerRegression, weights: Array, initial: Array, rou
 
     A small penalty pulls them toward ``initial``. Training ends early if a round gains nothing.
     """
+    # The pull must not be toward units that are sharper than the noise allows.
     initial = _widened(initial, regression.noise_covariance)
     state = _layer_state(regression, weights, initial)
     for _ in range(rounds):
@@ -216,15 +226,18 @@ def _levenberg_marquardt_round(
     weights = state.weights
     units = weights.shape[1]
     z = regression.z
-    jacobian = (z[:, :, None] * state.input_slopes[:, None]).reshape(len(z), weights.size)
+    # By the chain rule, the model's slope in weights[k, j] is zₖ times its slope in unit j's input.
+    weight_slopes = z[:, :, None] * state.input_slopes[:, None, :]  # (samples, n + 1, units)
+    jacobian = weight_slopes.reshape(len(z), weights.size)
     gram = regression.eliminate_basis(state.activations, jacobian).gram
     pull = np.append(np.zeros(units), _PULL * (initial - weights))
-    right_side = gram[:-1, -1] + pull  # the last column holds the products with the targets
+    normal_matrix = gram[:-1, :-1]  # the last row and column hold the products with the targets
+    right_side = gram[:-1, -1] + pull
     for damping in _DAMPINGS:
         on_outputs = np.full(units, _RIDGE)
         on_move = np.full(weights.size, _PULL + damping * state.loss)
         diagonal = np.concatenate([on_outputs, on_move])
-        solution = np.linalg.solve(gram[:-1, :-1] + np.diag(diagonal), right_side)
+        solution = np.linalg.solve(normal_matrix + np.diag(diagonal), right_side)
         move = solution[units:].reshape(weights.shape)
         candidate = _layer_state(regression, weights + move, initial)
         if candidate.loss < state.loss:

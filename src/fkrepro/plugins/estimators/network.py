@@ -64,7 +64,8 @@ class Network(BuiltInEstimator):
         """Build the estimator whose ``targets`` are to be fitted, and take on its declarations."""
         source = _estimator_with_targets(targets)
         self._source_estimator = source
-        # An option that can be called would pass for a method named targets.
+        # We keep the option for the repr. If it is callable we keep only its text, or else the
+        # backward pass would take this attribute for the estimator's method ``targets``.
         self.targets = repr(targets) if callable(targets) else targets
         self.exact_on_lq = getattr(source, "exact_on_lq", False)
         self.formula = getattr(source, "formula", None)
@@ -101,10 +102,12 @@ class Network(BuiltInEstimator):
         noise_covariance = np.zeros((len(center), len(center)))
         if self._source.uses_curvature:
             noise_covariance = _noise_covariance(step, inverse_spread)
+        standardised_states = (step.x - center) * inverse_spread
+        bias_column = np.ones(len(targets))
         regression = LayerRegression(
-            z=np.column_stack([(step.x - center) * inverse_spread, np.ones(len(targets))]),
+            z=np.column_stack([standardised_states, bias_column]),
             design=step.design,
-            y=targets / basis_error,
+            y=targets / basis_error,  # the layer's penalties are set for an error of the size 1
             root_weights=root_weights,
             penalty=step.penalty_matrix,
             noise_covariance=noise_covariance,
@@ -117,11 +120,13 @@ class Network(BuiltInEstimator):
             return basis_alone
 
         activations = regression.activations(self._weights)
+        # The result is in the original units, so we undo the scaling of the targets and states.
         output_weights = basis_error * regression.fit_output(activations).output_weights
+        state_weights = self._weights[:-1]  # (n, units), above the row of the biases
         return NetworkFunction(
             linear=_fit_basis(step, targets - activations @ output_weights, root_weights),
             center=center,
-            input_weights=self._weights[:-1].T * inverse_spread,
+            input_weights=state_weights.T * inverse_spread,
             biases=self._weights[-1],
             output_weights=output_weights,
         )
@@ -174,7 +179,8 @@ def _standardisation(x: Array) -> tuple[Array, Array]:
     center = x.mean(axis=0)
     spread = x.std(axis=0)
     varies = spread > ROUND_OFF * np.abs(center)
-    return center, 1 / np.where(varies, spread, np.inf)
+    inverse_spread = 1 / np.where(varies, spread, np.inf)  # 1/∞ is 0, with no warning
+    return center, inverse_spread
 
 
 def _has_enough_samples(step: fk.Step) -> bool:
@@ -187,6 +193,7 @@ def _has_enough_samples(step: fk.Step) -> bool:
 def _noise_covariance(step: fk.Step, inverse_spread: Array) -> Array:
     """Return ΣΣᵀ in standardised states, as the mean over a few of the step's samples."""
     stride = math.ceil(len(step.x) / _NOISE_SAMPLES)
+    # Standardising a state scales its row of Σ. The shape is (samples, n, n).
     sigma = step.diffusion[::stride] * inverse_spread[:, None]
     covariance: Array = (sigma @ sigma.swapaxes(1, 2)).mean(axis=0)
     return covariance
@@ -235,7 +242,8 @@ class NetworkFunction:
         """Return ∇²Ṽ(x), as ``(points, n, n)``."""
         w = self.input_weights
         curvatures = smooth_ramp(self._unit_inputs(x)).curvature * self.output_weights
-        return self.linear.hessian(x) + (w.T * curvatures[:, None]) @ w
+        layer_hessian = (w.T * curvatures[:, None, :]) @ w  # Σⱼ curvatureⱼ·wⱼwⱼᵀ at each point
+        return self.linear.hessian(x) + layer_hessian
 
     def expectation(self, x: Array, sigma: NoiseMatrix) -> Array:
         """Return E Ṽ(x + ΣW), from E ψ(t + sW) = rψ(t/r) with r = √(1 + s²)."""

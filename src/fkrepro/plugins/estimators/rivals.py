@@ -123,6 +123,7 @@ class ZRegression(BuiltInEstimator):
         """Return Euler targets whose Z is the regression of the centred Ṽ(X') times W."""
         if step.on_policy:  # D = 0
             return step.y_next + step.cost
+        # Z = E[Ṽ(X')·W | X]. Since W has the mean 0, centring keeps that and lowers the variance.
         centred = step.y_next - step.project(step.y_next)
         z = step.project(centred[..., None] * step.noise)
         return step.y_next + step.cost + dot(z, step.correction)

@@ -93,6 +93,7 @@ def _log_normal_over_funnel(x: Array) -> Array:
     log_variance = x[..., 0]
     others = x[..., 1:]
     log_determinant = others.shape[-1] * log_variance
+    # The exponents of p and q differ by ‖others‖²·(1/variance - 1)/2. The terms in x₁ cancel.
     log_ratio: Array = (log_determinant + dot(others, others) * np.expm1(-log_variance)) / 2
     return log_ratio
 

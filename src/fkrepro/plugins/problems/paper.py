@@ -55,7 +55,8 @@ def scalar_nonlinear(
         control_affine=True,
         **options,
     )
-    bookkeeping_of(problem).default_region = "box"  # errors are measured as in equation (90)
+    # We note on the problem that, by default, errors are measured in the box of equation (90).
+    bookkeeping_of(problem).default_region = "box"
     return problem
 
 
@@ -122,7 +123,8 @@ def cartpole_lqr(
         suboptimal_gain=[[0, 0, validation.number("k1", k1), validation.number("k2", k2)]],
         **options,
     )
-    bookkeeping_of(problem).default_region = "box"  # errors are measured as in equation (90)
+    # We note on the problem that, by default, errors are measured in the box of equation (90).
+    bookkeeping_of(problem).default_region = "box"
     return problem
 
 

@@ -58,9 +58,10 @@ class Wells(Problem):
             terminal_cost = partial(_cost_for_either_well, terminal_weights)
         else:
             terminal_cost = partial(squared_distance, terminal_weights, 1.0)
+        stiffness = 4 * well_depths  # since ∂U/∂xⱼ = 4kⱼ·xⱼ(xⱼ² - 1)
         super().__init__(
             x0=np.full(n, validation.number("x0", x0)),
-            drift=partial(_independent_drift, 4 * well_depths),
+            drift=partial(_independent_drift, stiffness),
             diffusion=np.eye(n),
             running_cost=control_energy,
             terminal_cost=terminal_cost,

@@ -66,10 +66,11 @@ class EnvelopeSolution(BuiltInTruth):
         states = validation.states(x, 2)
         envelope = Cubic(self.grid, self.envelopes[i])
         at_states = envelope(states)
-        steps = _DIFFERENCE_STEP * self.grid.spacing
+        widths = _DIFFERENCE_STEP * self.grid.spacing
+        shifts = np.diag(widths)  # row j moves the state along the axis j
         controls = [
-            (at_states - envelope(states + shift)) / step
-            for step, shift in zip(steps, np.diag(steps), strict=True)
+            (at_states - envelope(states + shift)) / width
+            for width, shift in zip(widths, shifts, strict=True)
         ]
         return np.moveaxis(np.array(controls), 0, -1)
 
@@ -95,7 +96,8 @@ def solve_by_envelopes(problem: Obstacle) -> EnvelopeSolution:
         table = expected_value.reshape(_POINTS, _POINTS)
         # Each pass minimises along the last axis and transposes, so two restore the layout.
         for spacing in grid.spacing[::-1]:
-            table = _envelope_of_rows(table, weight=spacing**2 / (2 * problem.dt)).T
+            cost_of_one_cell = spacing**2 / (2 * problem.dt)  # ‖y - x‖²/(2Δt) for such a move
+            table = _envelope_of_rows(table, weight=cost_of_one_cell).T
         envelope = table.ravel()
         envelopes.append(envelope)
         value = envelope + _state_cost(problem, i, grid.nodes)
@@ -129,9 +131,9 @@ def _envelope_of_rows(table: Array, weight: float) -> Array:
         curvature = 2 * c2 + t * (6 * c3 + t * 12 * c4)
         # Where the cost is flat or concave, this limits the step to one cell downhill.
         safe_curvature = np.maximum(curvature, np.abs(slope) + TINY)
-        t = (t - slope / safe_curvature).clip(-2, 2)
+        t = (t - slope / safe_curvature).clip(-2, 2)  # it stays among the five nodes
     between_nodes = c0 + t * (c1 + t * (c2 + t * (c3 + t * c4)))
-    least: Array = np.minimum(between_nodes, c0)
+    least: Array = np.minimum(between_nodes, c0)  # c0 is the cost at the middle node
     return least
 
 

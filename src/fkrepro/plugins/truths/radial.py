@@ -80,7 +80,8 @@ def solve_radial(problem: HjbLog) -> RadialSolution:
     gains: list[Profile] = []
     for _ in range(problem.steps):
         u_bar = _value_at_radius(excesses[-1], after_noise) @ weights
-        du_bar_dz = CubicSpline(_NODES, u_bar)(_NODES, nu=1)
+        du_bar_dz = CubicSpline(_NODES, u_bar)(_NODES, nu=1)  # nu is the order of the derivative
+        # The nodes are z = ln(1 + ρ²), so the chain rule has dz/dρ = 2ρ/(1 + ρ²).
         slope_over_rho = 2 * du_bar_dz / (1 + rho_squared)  # Ū'(ρ)/ρ, which is finite at ρ = 0
         r_over_rho = 1 + 2 * dt * slope_over_rho
         z = np.log1p(rho_squared * r_over_rho**2)
@@ -103,9 +104,11 @@ def _squared_radii_after_noise(radii: Array, dim: int, deviation: float) -> tupl
 
     The noise along y is normal, and the squared length of the noise across y is chi-squared.
     """
-    order = 8 + math.ceil(32 * min(deviation, 3))  # wider noise meets more of g's curvature
+    # Each rule has 8 to 104 nodes: the more, the more of g's curvature the noise spans.
+    order = 8 + math.ceil(32 * min(deviation, 3))
     along, along_weights = gauss_hermite(1, order)
     across, across_weights = _chi_squared_rule(dim - 1, order)
+    # ``along`` is a column and ``across`` a row, so the shape is (radii, along, across).
     nodes = (radii[:, None, None] + deviation * along) ** 2 + deviation**2 * across
     weights = np.outer(along_weights, across_weights)
     return nodes.reshape(len(radii), -1), weights.ravel()
@@ -123,8 +126,10 @@ def _chi_squared_rule(degrees_of_freedom: int, order: int) -> tuple[Array, Array
     k = np.arange(order)
     diagonal = 2 * k + shape
     subdiagonal = np.sqrt(k[1:] * (k[:-1] + shape))
-    eigenvalues, eigenvectors = np.linalg.eigh(np.diag(diagonal) + np.diag(subdiagonal, -1))
-    return 2 * eigenvalues, eigenvectors[0] ** 2
+    lower_triangle = np.diag(diagonal) + np.diag(subdiagonal, -1)  # eigh reads no more than this
+    gamma_nodes, eigenvectors = np.linalg.eigh(lower_triangle)
+    first_components = eigenvectors[0]
+    return 2 * gamma_nodes, first_components**2
 
 
 @hookimpl

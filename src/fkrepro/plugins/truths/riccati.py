@@ -90,13 +90,15 @@ def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
             closed_loop = a - b @ gain
             step_cost = q + gain.T @ r @ gain - cross @ gain - gain.T @ cross.T
             p = step_cost + closed_loop.T @ p_next @ closed_loop
-        if not np.abs(p).max() < HUGE:
+        is_bounded = np.abs(p).max() < HUGE  # false for NaN too
+        if not is_bounded:
             raise FkreproError(
                 f"The optimal value blows up at step {i}: B cannot hold an unstable mode of A. "
                 "Check A and B, or use more steps or a shorter horizon."
             )
-        curvatures.append((p + p.T) / 2)
-        offsets.append(offsets[-1] + float(np.sum(p_next * covariance)))
+        curvatures.append((p + p.T) / 2)  # round-off makes P slightly asymmetric
+        noise_cost = float(np.sum(p_next * covariance))  # tr(P_{i+1}ΣΣᵀ)
+        offsets.append(offsets[-1] + noise_cost)
         gains.append(gain)
     return RiccatiSolution(
         curvatures=frozen(np.array(curvatures[::-1])),
@@ -117,9 +119,12 @@ def solve_reaching(problem: Reaching) -> RiccatiSolution:
     _require_size(problem)
     # One step is linear in (x, u), so the unit vectors give its matrices under any integrator.
     n = problem.state_dim
-    unit_x, unit_u = np.hsplit(np.eye(n + 1), [n])
-    moved = unit_x + problem.displacement(0, unit_x, unit_u)
-    a, b = np.hsplit(moved.T, [n])
+    unit_vectors = np.eye(n + 1)  # each row holds the n states, and then the one control
+    unit_x = unit_vectors[:, :n]
+    unit_u = unit_vectors[:, n:]
+    next_states = unit_x + problem.displacement(0, unit_x, unit_u)  # the rows of [A B]ᵀ
+    a = next_states[:n].T
+    b = next_states[n:].T
     # The cost is Ru² and the noise is Cu, so the control u = 1 gives R and C.
     r = problem.step_cost(0, np.zeros(n), np.ones(1))
     c = problem.noise_matrix(0, np.zeros(n), np.ones(1))
@@ -168,8 +173,9 @@ class MertonSolution(BuiltInTruth):
 
     def policy(self, i: int, x: ArrayLike) -> Array:
         """Return the best amount to hold of each asset, which is the same at every step."""
-        validation.step_index(i, self.problem.steps - 1)
-        factors = validation.states(x, self.problem.state_dim)[..., 1:]
+        validation.step_index(i, self.problem.steps - 1)  # it raises if there is no such step
+        states = validation.states(x, self.problem.state_dim)
+        factors = states[..., 1:]  # the first state is the wealth
         constants = self.problem.constants
         return constants.premiums * factors / constants.risk_aversion
 

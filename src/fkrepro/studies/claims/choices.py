@@ -221,11 +221,11 @@ def _variant_rows(evidence: Evidence, name: str) -> list[tuple[object, ...]]:
     errors = _errors_of(sweep, variant.problem_name).cube(
         "rae", "drift", "estimator", "trial", "step"
     )
-    medians = np.median(errors, axis=-1)
+    medians = np.median(errors, axis=-1)  # over the steps
     estimators = list(evidence.estimators)
     return [
-        (variant.problem_name, name, _DRIFTS[drift], estimators[estimator], trial, rae)
-        for (drift, estimator, trial), rae in np.ndenumerate(medians)
+        (variant.problem_name, name, _DRIFTS[drift_index], estimators[estimator_index], trial, rae)
+        for (drift_index, estimator_index, trial), rae in np.ndenumerate(medians)
     ]
 
 

@@ -84,6 +84,7 @@ def _y_converges_to_value(seed: int, drift: str | None) -> Finding:
 
     The paths follow the sampling ``drift`` of this name, or the optimal policy if it is ``None``.
     """
+    # The gaps are (time grids, groups of paths), and each group gives one estimate of the order.
     gaps = np.array([_largest_gaps(oscillator(steps), drift, seed) for steps in _STEPS])
     orders = _order_in_time(np.array(_STEPS), gaps)
     order, margin = mean_interval(orders, confidence=0.999)
@@ -124,14 +125,14 @@ def _largest_gaps(problem: LinearQuadratic, drift: str | None, seed: int) -> Arr
         seeds.derive_seed(seed, "feynman-kac", problem.steps, group) for group in range(_GROUPS)
     ]
     y = value(0, problem.x0)
-    largest_gap = np.zeros(())
+    largest_gap = np.zeros(())  # it broadcasts to one entry for each path
     for step in walk(problem, policy, drift, _PATHS_PER_GROUP, group_seeds):
         sigma = np.asarray(step.sigma)
         z = transform(2 * sigma.T @ curvature(step.index), step.x)  # since ∇V = 2Px
         y = y - step.cost + dot(z, step.noise - step.correction)
         gap = np.abs(y - value(step.index + 1, step.x_next))
         largest_gap = np.maximum(largest_gap, gap)
-    group_means: Array = largest_gap.mean(axis=(1, 2))  # the first axis holds the groups
+    group_means: Array = largest_gap.mean(axis=(1, 2))  # its shape is (groups, 1, paths)
     return group_means
 
 

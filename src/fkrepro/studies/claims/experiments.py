@@ -108,7 +108,10 @@ def where_taylor_beats_em(evidence: Evidence) -> Finding:
     # That no part of the grid passes refutes the claim only if a loss is shown somewhere.
     has_loss = any(paired.never_worse() is False for paired in _taylor_against_em(fig2).values())
     if_none_passes: Part = False if has_loss else None
-    parts = [if_none_passes if limit == _NONE_PASSES else True for limit in limits]
+    parts = [
+        if_none_passes if limit == _NONE_PASSES else True
+        for limit in (limits.most_functions, limits.fewest_samples)
+    ]
 
     regions = []
     if limits.most_functions != _NONE_PASSES:
@@ -243,7 +246,7 @@ def _wins_more_than_it_loses(fig2: Table, name: str, rival: str) -> Finding:
             f" Its error is from {1 - ratios.min():.0%} lower to {ratios.max() - 1:.0%} higher."
         )
     is_decided = paired.trials >= FEWEST_TRIALS and wins != losses
-    holds = wins > losses if is_decided else None
+    holds = (wins > losses) if is_decided else None
     return Finding(measured, [holds], remark)
 
 

@@ -124,6 +124,7 @@ def _cartpole(**options: int) -> LinearQuadratic:
 
 def _gains(problem: LinearQuadratic, policy: Policy) -> Array:
     """Return the matrix G of a linear policy u = -Gx at each step, as ``(steps, m, n)``."""
+    # At the unit state eⱼ, the policy gives minus column j of G. So all of them give -Gᵀ.
     unit_states = np.eye(problem.state_dim)
     return np.array([-np.transpose(policy(i, unit_states)) for i in range(problem.steps)])
 

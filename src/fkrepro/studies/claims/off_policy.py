@@ -45,7 +45,7 @@ def lemma_3_1(evidence: Evidence) -> Finding:
     weights = paths.girsanov_weights()[-1]  # those of the whole paths
     costs = paths.costs.sum(axis=0)
     optimum = truth.value(0, problem.x0)
-    shifted_noise = paths.noise - paths.corrections
+    shifted_noise = paths.noise - paths.corrections  # (steps, paths, n)
     # W^Q has one row for each step and component, and one column for each path.
     w_q = np.concatenate(np.swapaxes(shifted_noise, 1, 2))
 
@@ -101,7 +101,7 @@ def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
 def lemma_3_2(evidence: Evidence) -> Finding:
     """Compare the residual ΔY - ΔŶ of Taylor re-estimate with δ - E_Q δ, at every node."""
     step = QuadratureStep(evidence.seed, _DISTANCE)
-    noise_under_q = NOISE + step.correction
+    noise_under_q = NOISE + step.correction  # under Q, W is normal with the mean D
     stated = step.total_error(NOISE) - mean(step.total_error(noise_under_q))
     residual = step.residual(evidence.estimators["taylor_reestimate"])
     return finding_of_identities({"residual gap": np.abs(residual - stated).max()})

@@ -147,12 +147,13 @@ def bias_and_variance(step: QuadratureStep, evidence: Evidence) -> Finding:
     """
     noiseless = evidence.estimators["taylor_noiseless"]
     reestimate = evidence.estimators["taylor_reestimate"]
-    error = mean(step.total_error(NOISE + step.correction))
+    # Under Q, W is normal with the mean D.
+    error_under_q = mean(step.total_error(NOISE + step.correction))
     remainder = step.remainder(NOISE)
     gaps = {
-        "noiseless bias gap": step.bias(noiseless) - error,
+        "noiseless bias gap": step.bias(noiseless) - error_under_q,
         "noiseless variance": variance(step.targets(noiseless)),
-        "re-estimate bias gap": step.bias(reestimate) - (error - mean(remainder)),
+        "re-estimate bias gap": step.bias(reestimate) - (error_under_q - mean(remainder)),
         "re-estimate variance gap": variance(step.targets(reestimate)) - variance(remainder),
     }
     return finding_of_identities({name: abs(gap) for name, gap in gaps.items()})

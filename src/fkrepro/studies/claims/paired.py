@@ -57,8 +57,9 @@ class PairedErrors:
 
         errors_by_rival = np.array([errors_of(rival) for rival in rivals])
         mean_log_errors = log_errors(errors_by_rival).mean(axis=-1, keepdims=True)
-        best_rival = mean_log_errors.argmin(axis=0)
-        return cls(errors_of(name), rival_errors=np.choose(best_rival, errors_by_rival))
+        best_rival = mean_log_errors.argmin(axis=0)  # its index in each cell, alike for all trials
+        errors_of_best_rival = np.choose(best_rival, errors_by_rival)
+        return cls(errors_of(name), rival_errors=errors_of_best_rival)
 
     def within(self, mask: NDArray[np.bool_]) -> "PairedErrors":
         """Keep the cells that a mask over (basis size, sample count) chooses, under every drift."""

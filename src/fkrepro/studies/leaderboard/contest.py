@@ -109,8 +109,9 @@ class Contest:
             reference.require_size(problem, self.engine, paths=paths, rollouts=rollouts)
         else:
             size.require_region(problem, rules.region_paths, kept_steps=problem.steps)
-        gap = size.of_floats(rules.rollouts * problem.state_dim * _FLOATS_PER_STATE)
-        gap.require(f"rollouts={rules.rollouts}", "Use fewer rollouts.")
+        # To measure a policy's gap, we search for the best control at all its rollouts at once.
+        search_size = size.of_floats(rules.rollouts * problem.state_dim * _FLOATS_PER_STATE)
+        search_size.require(f"rollouts={rules.rollouts}", "Use fewer rollouts.")
 
     def prepare(self) -> None:
         """Compute the policy that the contest evaluates, and keep it."""
@@ -127,8 +128,8 @@ class Contest:
         A pass that was timed for the ``scores`` of the same ``names`` is not run again.
         """
         sweep = replace(self._sweep(names), samples=(self._most_samples,))
-        title = f"{self.entry}, {len(names)} times"
-        return pass_costs(sweep, self._policy, scores, self.engine, title)
+        progress_title = f"{self.entry}, {len(names)} times"
+        return pass_costs(sweep, self._policy, scores, self.engine, progress_title)
 
     def policy_costs(self) -> PolicyCosts:
         """Return what the evaluated policy costs, and what it costs to do nothing.
@@ -161,7 +162,8 @@ class Contest:
         if self._truth is None or self._gap_trials == 0:
             return []
         rules = self.programme.rules
-        # From a fixed start the first samples nearly coincide, and no policy could stay there.
+        # A confined policy is steered back into the box of its fit's samples. That needs a random
+        # start: from a fixed one, the first boxes are too small for any policy to stay in.
         confined = bool(rules.confined) and self.entry.problem.x0_spread is not None
         meter = Gaps(
             problem=self.entry.problem,
@@ -207,7 +209,8 @@ class Contest:
             if name in measured_names:
                 k = measured_names.index(name)
                 gap = mean_over_trials(np.array([trial["gaps"][k] for trial in trials]))
-                cause = max(str(trial["causes"][k]) for trial in trials)  # any that is not empty
+                # A success has the cause "", which sorts first. So this picks a failure's, if any.
+                cause = max(str(trial["causes"][k]) for trial in trials)
             elif np.isnan(rae):
                 gap = UNKNOWN_GAP
             else:

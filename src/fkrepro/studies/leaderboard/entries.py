@@ -165,6 +165,7 @@ def _points_of(trend: Trend, entry: Entry) -> list[Entry]:
     it has no variants in a trend over the dimension.
     """
     validation.one_of("trends.vary", trend.vary, ("steps", "dim"))
+    # An entry that names no problem runs the problem of its own name, with the default options.
     choice = entry.setting.problem or Choice(entry.name, {})
     is_built_in = entry.is_from_suite or _are_alike(entry.problem, make_problem(choice.name))
     if is_built_in:
@@ -187,7 +188,8 @@ def _are_alike(problem: Problem, other: Problem) -> bool:
     """Return whether two problems offer the same drifts, and agree at some probed points."""
     if problem.sampling_drifts.keys() != other.sampling_drifts.keys():
         return False
-    states, controls = probe_points(other, (other.steps + 1, _PROBES_PER_STEP), wide=True)
-    controls = controls[1:]  # there is one step fewer than there are times
+    batch_shape = (other.steps + 1, _PROBES_PER_STEP)
+    states, controls = probe_points(other, batch_shape, wide=True)  # ``wide`` goes far from x₀
+    controls = controls[1:]  # N + 1 times have states, but only N have controls
     fingerprint = problem_fingerprint(other, states, controls)
     return not problem_difference(problem, states, controls, fingerprint)

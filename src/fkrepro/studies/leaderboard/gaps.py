@@ -55,15 +55,15 @@ def mean_over_trials(gaps: Array) -> Gap:
     Its standard error includes the spread among the trials. If any trial's gap is NaN or infinite,
     so is the result.
     """
-    means, standard_errors, left = np.transpose(gaps)
+    means, standard_errors, shares_outside = np.transpose(gaps)  # the fields of `Gap`
     if len(means) == 1 or not np.isfinite(means).all():
         # There is no spread to estimate. The maximum is the only gap, or one that is not finite.
-        return Gap(float(means.max()), float(standard_errors.max()), float(left.max()))
+        return Gap(float(means.max()), float(standard_errors.max()), float(shares_outside.max()))
     variance_from_trials = means.var(ddof=1) / len(means)
     # All trials meet the same rollouts, so that part of the error does not average away.
     variance_from_rollouts = np.mean(standard_errors**2)
     standard_error = np.sqrt(variance_from_trials + variance_from_rollouts)
-    return Gap(float(means.mean()), float(standard_error), float(left.mean()))
+    return Gap(float(means.mean()), float(standard_error), float(shares_outside.mean()))
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,11 @@ class Gaps:
         causes = []
         for name, estimator in with_truth(sweep.estimators, self.truth.value).items():
             gap = UNKNOWN_GAP
-            with Attempt(piece) as attempt:
+            with Attempt(piece) as attempt:  # it catches a failure, which leaves the gap unknown
                 with np.errstate(all="ignore"):
                     fits = run_alone(sweep, name, estimator, paths, space).fits
-                # Even where the policy is not confined, this tells which paths leave the samples.
+                # `Confined` is the fit, made to rise outside the box of its samples. Even if the
+                # policy uses the plain fit, we need those boxes to count the paths that leave them.
                 with sweep.rules(), np.errstate(all="ignore"):
                     confined = Confined(fits, states)
                 value = confined if self.confined else ValueFunction(fits)
@@ -149,7 +150,8 @@ class Gaps:
                 if not abs(regret.mean()) <= largest_gap:  # which also catches NaN
                     return INFINITE_GAP
 
-                x, _ = next_mean + noise  # the paths follow the policy, and not the optimal control
+                # Of the next states under the two controls, the paths take the policy's.
+                x, _ = next_mean + noise
                 if fit is not None:
                     has_left |= fit.is_outside(i + 1, x)
         return Gap(

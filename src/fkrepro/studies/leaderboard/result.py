@@ -55,7 +55,8 @@ class LeaderboardRun:
     def standings(self) -> Standings:
         """The scores, the rankings and all else that the reports show."""
         errors = self.tables["leaderboard"]
-        studies = self.tables["leaderboard_trends"]
+        # This table holds the trends, and also the tests of exactness on linear-quadratic problems.
+        unscored = self.tables["leaderboard_trends"]
         failures = self.tables["leaderboard_failures"]
         rivals_of_each = len(self.rules.estimators) - 1
         test = PairedTest(self.rules.margin, rivals=rivals_of_each)
@@ -68,9 +69,9 @@ class LeaderboardRun:
             if setting.difficulty
         }
         return Standings(
-            scores=verdict.scores(studies.where(study=EXACTNESS), self.seconds),
+            scores=verdict.scores(unscored.where(study=EXACTNESS), self.seconds),
             ranking=verdict.ranking(errors),
-            trends=verdict.ranking(studies.without(study=EXACTNESS)),
+            trends=verdict.ranking(unscored.without(study=EXACTNESS)),
             leads=verdict.leads(),
             constant_score=verdict.constant_score,
             policies=self.tables["leaderboard_policies"],
@@ -127,15 +128,16 @@ class LeaderboardRun:
         # A problem of the user's own may have the name of an entry.
         suite_names = shipped.suite.keys() - set(config.get("outside", ()))
         from_suite = [problem for problem, _ in contests if problem in suite_names]
-        whole_suite = count_contests(shipped)
-        sizes = {key: config[key] for key in SIZE_KEYS if config.get(key) is not None}
-        changed = [key for key, size in sizes.items() if size != getattr(shipped, key)]
-        if config.get("suite"):
+        suite_size = count_contests(shipped)
+        # The numbers of trials and paths that the record of this run gives.
+        counts = {key: config[key] for key in SIZE_KEYS if config.get(key) is not None}
+        changed = [key for key, count in counts.items() if count != getattr(shipped, key)]
+        if config.get("suite"):  # the record holds only the user's changes to the suite
             changed.append("suite")
 
         departures = []
-        if len(from_suite) != whole_suite:
-            departures.append(f"{len(from_suite)} of {whole_suite} contests")
+        if len(from_suite) != suite_size:
+            departures.append(f"{len(from_suite)} of {suite_size} contests")
         if len(contests) > len(from_suite):
             departures.append(f"{len(contests) - len(from_suite)} from outside the suite")
         if changed:

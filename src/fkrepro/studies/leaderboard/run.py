@@ -82,7 +82,8 @@ def _measure(
     """Run the estimators ``names`` in ``contest``, and return their errors and failures.
 
     If the entry counts towards the score, their times and policy gaps are measured too.
-    ``spot_check`` names one more estimator to run, whose gap is not measured.
+    ``spot_check`` names one more estimator to run, so that the caller can compare its errors with
+    stored ones. Its gap is not measured.
     """
     entry = contest.entry
     all_names = list(names) if spot_check is None else [spot_check, *names]
@@ -90,7 +91,7 @@ def _measure(
     seconds = {}
     scores = contest.scores(all_names)
     errors = scores.errors
-    causes = errors.select(["estimator", "cause"])
+    causes = errors.select(["estimator", "cause"])  # why each fit failed, or "" if it did not
     if entry.is_scored:
         costs = contest.costs(all_names, scores)
         errors = _with_tracks(errors, costs, contest.programme.entrants)
@@ -180,7 +181,8 @@ def _results_with_stored_rows(contest: Contest) -> _EntryResults | None:
     stored = rows_of(contest.entry, programme.stored)
     if not stored:
         return None
-    # The user may have replaced built-in estimators, even the yardstick for times.
+    # We prefer the `YARDSTICK`, against which times are reported, but the user may have replaced
+    # it. Stored rows are used only if some built-in estimator is unchanged.
     unchanged = [name for name in (YARDSTICK, *programme.entrants) if name not in programme.added]
     spot_check = unchanged[0]
     fresh = _measure(contest, programme.added, spot_check)
@@ -224,7 +226,8 @@ def _gives_stored_errors(estimator: str, entry: Entry, fresh: Tables, stored: Ta
 def _merged(fresh: Table, stored: Table, programme: Programme) -> Table:
     """Return the ``fresh`` rows of the user's estimators, and the ``stored`` rows of the others.
 
-    They are ordered by drift and then by estimator, as if all had run.
+    The others include the best fit. The rows are ordered by drift and then by estimator, as if all
+    had run.
     """
     rows = []
     for name in [BEST_FIT, *programme.entrants]:

@@ -54,10 +54,11 @@ def rows_of(entry: Entry, tables: dict[str, Table] | None) -> dict[str, Table] |
     if not tables or not entry.is_from_suite:
         return None
     parts = {name: table.where(problem=entry.name) for name, table in tables.items()}
-    studies = parts.pop("leaderboard_trends")  # the only table about entries that are not scored
+    # A scored entry has rows in all tables but this one, and any other entry only in this one.
+    trends = parts.pop("leaderboard_trends")
     if entry.is_scored:
         return parts
-    point = studies.where(study=entry.study, dim=entry.problem.state_dim, steps=entry.problem.steps)
+    point = trends.where(study=entry.study, dim=entry.problem.state_dim, steps=entry.problem.steps)
     return {"leaderboard_trends": point}
 
 
@@ -70,6 +71,8 @@ def store(results: Path) -> None:
     config = runs[0]["config"] if runs else {}  # the latest run is the first
     rules_by_key = {key_of(rules, seed=0): rules for rules in map(rules_of, editions())}
     key = config.get("rules_sha256", "")
+    # The key is a digest of the run's version, seed and rules. It does not cover the user's
+    # choice of problems and estimators, so both of those must be empty.
     is_as_shipped = key in rules_by_key and not config["problems"] and not config["estimators"]
     if not is_as_shipped:
         raise FkreproError(f"{results} does not hold a run of 'fkrepro leaderboard' as it ships.")

@@ -88,10 +88,11 @@ class PairedTest:
         """
         logs = np.log(errors)
         log_ratios = logs[None, :] - logs[:, None]  # [a, b] is b's error over a's
-        lead, half_width = mean_interval(log_ratios, 1 - _SIGNIFICANCE / self.rivals)
+        mean_log_ratio, half_width = mean_interval(log_ratios, 1 - _SIGNIFICANCE / self.rivals)
         means = np.exp(logs.mean(axis=1))
-        is_significant = lead > half_width
-        exceeds_margin = lead > np.log1p(self.margin or 0)
+        margin = 0 if self.margin is None else self.margin  # an edition need not set one
+        is_significant = mean_log_ratio > half_width
+        exceeds_margin = mean_log_ratio > np.log1p(margin)
         exceeds_floor = means[None, :] - means[:, None] > floor
         return np.asarray(is_significant & exceeds_margin & exceeds_floor)
 
@@ -280,7 +281,8 @@ class Verdict:
         where_exact = [errors.estimators for errors in contests if errors.best_fit.max() < EXACT]
         if not where_exact:
             return ["not run"] * len(self._names)
-        worst_errors = np.hstack(where_exact).max(axis=1)
+        errors_by_estimator = np.hstack(where_exact)  # (estimators, trials of all those contests)
+        worst_errors = errors_by_estimator.max(axis=1)
         return ["yes" if error < EXACT else "no" for error in worst_errors]
 
     def _overall_ranks(self) -> dict[str, int]:

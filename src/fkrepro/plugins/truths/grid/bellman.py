@@ -100,7 +100,8 @@ class GridSolution(BuiltInTruth):
         else:
             rows = states.reshape(-1, self.problem.state_dim)
             controls, _ = _minimise_q(self.problem, self.grid, self.continuations[i], i, rows)
-            controls[np.isnan(rows).any(axis=1)] = np.nan
+            has_nan = np.isnan(rows).any(axis=1)
+            controls[has_nan] = np.nan  # a state with a NaN has no best control
         return controls.reshape(*states.shape[:-1], self.problem.control_dim)
 
 
@@ -118,10 +119,12 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
         continuations = []
         control_unit = _control_unit(problem)
         for i in reversed(range(problem.steps)):
-            continuation = _continuation(problem, grid, i, values[-1], control_unit)
+            next_values = values[-1]  # the lists grow backward in time
+            continuation = _continuation(problem, grid, i, next_values, control_unit)
             control, value = _minimise_q(problem, grid, continuation, i, x)
-            if not np.abs(value).max() < HUGE:
-                # The minimiser avoids NaN, so without this a NaN would pass for a blow-up.
+            is_bounded = np.abs(value).max() < HUGE  # false for NaN too
+            if not is_bounded:
+                # If the cause is a function of the problem that gives NaN, this raises and says so.
                 require_defined(problem, i, x, resting_control(problem))
                 raise FkreproError(
                     f"The value blows up on the grid at step {i}: the controls cannot hold the "
@@ -141,9 +144,10 @@ def solve_on_grid(problem: Problem, grid: Grid) -> GridSolution:
 
 
 def _control_unit(problem: Problem) -> Array:
-    """Return the unit in which the minimiser measures each control: its reach, but at most 1.
+    """Return the unit in which the minimiser measures each control, as ``(m,)``.
 
-    It is rounded up to a power of two, so that dividing by it causes no round-off.
+    It is the largest change of that control that is worth trying, but positive and at most 1. It is
+    rounded up to a power of two, so that dividing by it causes no round-off.
     """
     reach = control_reach(problem).clip(1 / HUGE, 1)
     unit: Array = 2 ** np.ceil(np.log2(reach))
@@ -195,12 +199,13 @@ def _minimise_q(
         q = _q_function(problem, continuation, interpolant, i, x[batch])
         controls[batch], values[batch] = minimise(q, low, high, count, _CONTROL_TOLERANCE)
         if has_controlled_noise(problem):
-            # Where the value is flat, round-off would choose the noise. So a tie goes to rest.
-            rest = np.tile(resting_control(problem) / unit, (count, 1))
+            # Where Q is flat in u, round-off would choose the control, and with it the noise. So we
+            # take the problem's resting control wherever the minimum is not clearly lower.
+            resting = np.tile(resting_control(problem) / unit, (count, 1))
             min_gain = _MIN_RELATIVE_GAIN * np.abs(continuation.table).mean()
             all_states = slice(None)
-            stays_at_rest = q(rest, all_states) <= values[batch] + min_gain
-            controls[batch][stays_at_rest] = rest[stays_at_rest]
+            is_tie = q(resting, all_states) <= values[batch] + min_gain
+            controls[batch][is_tie] = resting[is_tie]
     return controls * unit, values
 
 
@@ -218,7 +223,8 @@ def _q_function(
     def q(scaled_controls: Array, which: Indices) -> Array:
         """Return Qᵢ at the states that ``which`` picks, for controls in ``control_unit``."""
         u = scaled_controls * continuation.control_unit
-        # A slice means all states. Picking through the transpose keeps the samples adjacent.
+        # ``which`` is either a slice of all states, or an array of indices. For the latter,
+        # the transposes give states[which] with each column contiguous in memory, for speed.
         x = states if isinstance(which, slice) else states.T.take(which, axis=1).T
         cost = problem.step_cost(i, x, u)
         x_mean = x + problem.displacement(i, x, u)
@@ -251,8 +257,9 @@ def _interpolate_rows(table: Array, positions: Array) -> Array:
     """
     positions = positions.clip(0, len(table) - 1)
     row = np.fmax(positions, 0).astype(np.intp)  # a NaN gets row 0, and still gives NaN
-    columns = table.T
-    increments = np.diff(columns, append=columns[:, -1:])
+    columns = table.T  # (m, rows), so that each column of the result is contiguous in memory
+    increments = np.diff(columns, append=columns[:, -1:])  # to the next row, and 0 after the last
+    # This is table[row] + (positions - row)·increments[row]. "clip" only skips the bounds check.
     interpolated: Array = increments.take(row, axis=1, mode="clip")
     interpolated *= positions - row
     interpolated += columns.take(row, axis=1, mode="clip")

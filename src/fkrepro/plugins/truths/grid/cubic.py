@@ -73,6 +73,7 @@ class Grid:
         """All nodes, as ``(points**n, n)``. The last axis varies fastest."""
         ends = zip(self.low, self.high, strict=True)
         axes = [np.linspace(low, high, self.points) for low, high in ends]
+        # With each column contiguous in memory, a problem's functions read x[..., j] faster.
         return np.asfortranarray(lattice(axes).reshape(-1, self.dim))
 
     def in_cells(self, x: Array) -> Array:
@@ -106,11 +107,12 @@ class Cubic:
         # The kernel reaches past the edges, so we first extend the function by half its length.
         margins = [length // 2 for length in kernel.shape]
         axes = [np.arange(-margin, grid.points + margin, dtype=float) for margin in margins]
-        positions = lattice(axes)
-        padded = self._evaluate(positions.reshape(-1, grid.dim).T).reshape(positions.shape[:-1])
+        padded_shape = [len(axis) for axis in axes]
+        positions = lattice(axes).reshape(-1, grid.dim).T  # (n, count), in cells
+        padded = self._evaluate(positions).reshape(padded_shape)
         if grid.dim == 1:
             return np.correlate(padded, kernel, mode="valid")
-        windows = sliding_window_view(padded, kernel.shape)
+        windows = sliding_window_view(padded, kernel.shape)  # [i, j] is the patch around that node
         mean: Array = np.einsum("ijkl,kl->ij", windows, kernel).ravel()
         return mean
 
@@ -144,6 +146,7 @@ class Cubic:
         outward = positions - edge
         step_length = _EXTRAPOLATION_STEP * (self._grid.points - 1)
         steps_out = np.abs(outward).max(axis=0) / step_length
+        # One step along the outward line, or none for a position that is NaN or infinite.
         step = np.where(np.isfinite(steps_out), outward / steps_out, 0.0)
         inner_points = np.hstack([edge - step, edge - 2 * step])
         one_step_in, two_steps_in = self._interpolate(inner_points).reshape(2, -1)
@@ -167,15 +170,18 @@ def _cell_coefficients(grid: Grid, values: Array) -> Array:
     for _ in range(grid.dim):
         padded = _padded(table)
         stencils = np.array([padded[..., k : k + cells_per_axis] for k in range(_STENCIL_SIZE)])
-        by_power = _TO_POWERS @ stencils.reshape(_STENCIL_SIZE, -1)
-        table = by_power.reshape(4, *stencils.shape[1:]).swapaxes(-1, -grid.dim)
-    return np.ascontiguousarray(table).reshape(*table.shape[: grid.dim], -1)
+        flat_coefficients = _TO_POWERS @ stencils.reshape(_STENCIL_SIZE, -1)
+        by_power = flat_coefficients.reshape(len(_TO_POWERS), *stencils.shape[1:])
+        table = by_power.swapaxes(-1, -grid.dim)  # in 1-D this changes nothing
+    powers_shape = table.shape[: grid.dim]  # the other axes are the cells', and become one
+    return np.ascontiguousarray(table).reshape(*powers_shape, -1)
 
 
 def _padded(values: Array) -> Array:
     """Extend the last axis by two values at each end, on the parabola through the nearest three."""
     before = values[..., :3] @ _TO_OUTER_NODES
-    after = values[..., -3:] @ _TO_OUTER_NODES[::-1, ::-1]
+    mirrored = _TO_OUTER_NODES[::-1, ::-1]  # at the far end, inputs and outputs run the other way
+    after = values[..., -3:] @ mirrored
     return np.concatenate([before, values, after], axis=-1)
 
 
@@ -218,13 +224,16 @@ def _smoothing_kernel(sigma_in_cells: tuple[tuple[float, ...], ...]) -> Array:
     positions = w @ sigma.T
     corners = np.floor(positions)
     t = positions - corners
-    weights_by_axis = t[..., None] ** np.arange(4) @ _TO_POWERS  # (sample, axis, stencil's node)
+    powers = t[..., None] ** np.arange(4)  # 1, t, t² and t³
+    weights_by_axis = powers @ _TO_POWERS  # (sample, axis, stencil's node)
 
     # The kernel reaches the farthest cell, and the rest of that cell's stencil.
     margins = np.abs(corners).max(axis=0).astype(int) + _NODES_BEFORE + 1
     kernel = np.zeros(2 * margins + 1)
     for stencil_node in np.ndindex((_STENCIL_SIZE,) * dim):
+        # That node's index in the kernel, whose middle is at ``margins``, as (sample, axis).
         nodes = corners.astype(int) + margins + stencil_node - _NODES_BEFORE
+        # Its weight is the product of its weights along the axes.
         weights = weights_by_axis[:, range(dim), stencil_node].prod(axis=1)
         np.add.at(kernel, tuple(nodes.T), density * weights)
     normalised: Array = kernel / density.sum()

@@ -105,7 +105,8 @@ def verify(problem: Problem, grid: Grid, solution: GroundTruth) -> None:
     mean_cost = paths.costs.mean()
     sampling_margin = _STANDARD_ERRORS * paths.costs.std() / _ROLLOUTS**0.5
     grid_margin = _RELATIVE_TOLERANCE * np.abs(paths.costs).mean()
-    if not abs(value - mean_cost) <= sampling_margin + grid_margin + ROUND_OFF:
+    agrees = abs(value - mean_cost) <= sampling_margin + grid_margin + ROUND_OFF
+    if not agrees:  # also if the cost is NaN, because a path ran far away from the grid
         raise FkreproError(
             f"The grid gives the value {value:.6g}, but its policy costs {mean_cost:.6g}. Either "
             f"the value blows up inside {grid.as_argument}, or the grid is too coarse for it. "
@@ -120,7 +121,7 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
     domain stops short of any state where one of the problem's functions is not finite.
     """
     x0 = problem.x0[0]
-    # The nearest states below and above x₀ that we have found to be singular.
+    # The nearest states below and above x₀ that we have found, where the problem is not finite.
     singular_below = -np.inf
     singular_above = np.inf
 
@@ -134,6 +135,7 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
         high = min(x0 + radius, singular_above)
         singular_below = _nearest_singularity(problem, end=low, default=singular_below)
         singular_above = _nearest_singularity(problem, end=high, default=singular_above)
+        # Values are huge beside a pole, so we stop short of it by a share of its distance from x₀.
         low = max(low, x0 + (1 - _CLEARANCE) * (singular_below - x0))
         high = min(high, x0 + (1 - _CLEARANCE) * (singular_above - x0))
         return np.array([low]), np.array([high])
@@ -146,8 +148,8 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
         paths_have_room = _ROOM_FACTOR * farthest < radius
         if paths_have_room:
             if radius > _TINY_RADIUS:
-                # Errors are measured in the paper's box, equation (90), which is at least 1 either
-                # side of the paths. Only a tiny domain would be spoilt by holding it.
+                # Errors are measured in the box of equation (90), which reaches at least 1 either
+                # side of the paths, so we cover that too. On tiny paths it would cost the accuracy.
                 radius = max(radius, farthest + 1)
             return box(radius)
         radius *= 2
@@ -178,7 +180,8 @@ def _first_radius(problem: Problem) -> float:
 def _nearest_singularity(problem: Problem, end: float, default: float) -> float:
     """Return the first state from x₀ to ``end`` where a function of the problem stops being finite.
 
-    If there is none, return ``default``. The problem has one state.
+    If there is none, return ``default``. The problem has one state, and its functions are tried at
+    the last step and the resting control.
     """
     x0 = problem.x0[0]
     x = np.linspace(x0, end, _SCAN_POINTS)
