@@ -47,10 +47,11 @@ class Checkpoints:
             stored = self._path(name).read_bytes()
         except OSError:
             return None
-        # The header and the digest are right only if writing this archive gives the same file.
+        # A file is a header, a digest and an npz archive. An empty archive leaves the first two.
         prefix_length = len(self._file_content(name, archive=b""))
         archive = stored[prefix_length:]
-        if stored != self._file_content(name, archive):
+        is_intact = stored == self._file_content(name, archive)  # so header and digest are right
+        if not is_intact:
             return None
         return dict(np.load(io.BytesIO(archive)))
 

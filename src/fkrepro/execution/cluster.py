@@ -114,7 +114,7 @@ class _Run:
     def results(self) -> Iterator[tuple[int, Any]]:
         """Submit all pieces, and yield the index and the result of each as it finishes."""
         self._client.subscribe_topic(self._topic, self._reports.put)
-        # A worker's Python is checked before it gets work.
+        # Wait for a first worker, so that its version of Python is checked before it gets work.
         while self._pieces and not self._check_workers():
             time.sleep(_POLL_SECONDS / 10)
         for index in range(len(self._pieces)):
@@ -124,7 +124,8 @@ class _Run:
                 index = self._ready.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 self._check_workers()
-                while self._lost:  # Dask may have computed them again by now
+                # Look again at results that were lost with a worker, since Dask recomputes them.
+                while self._lost:
                     self._ready.put(self._lost.pop())
                 continue
             if outcome := self._fetch(index):
@@ -138,7 +139,8 @@ class _Run:
         The pickled work that all pieces share is sent first, if the cluster does not hold it.
         """
         if self._work is None or self._work.status == "error":
-            # A task and not scattered data, so that Dask can make it again when a worker is lost.
+            # The task bytes(payload) just returns the payload. Unlike scattered data, the result of
+            # a task is made again by Dask when its worker is lost.
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 self._work = self._client.submit(bytes, self._payload, pure=False)
@@ -146,7 +148,7 @@ class _Run:
         self._submissions[index] += 1
         # Earlier pieces go first. With pure=False, Dask never reuses an earlier attempt's outcome.
         self._pending[index] = self._client.submit(
-            _task(), self._topic, index, self._work, piece, pure=False, priority=-index
+            _worker_function(), self._topic, index, self._work, piece, pure=False, priority=-index
         )
         self._pending[index].add_done_callback(lambda _: self._ready.put(index))
 
@@ -159,8 +161,10 @@ class _Run:
         from distributed import KilledWorker
 
         future = self._pending[index]
-        try:  # future.result() would hang if the last worker took the result with it
+        try:
             if future.status not in ("lost", "pending"):
+                # This is future.result() with a time limit on the transfer too. Without one, it
+                # would hang if the last worker died and took the result with it.
                 gather = partial(self._client.gather, future, asynchronous=True)
                 outcome: _Outcome = self._client.sync(gather, callback_timeout=_ANSWER_SECONDS / 2)
                 return outcome
@@ -256,11 +260,12 @@ def _seconds_to_wait(deaths: int = 0) -> float:
     return seconds
 
 
-def _task() -> Callable[[str, int, bytes, bytes], _Outcome]:
+def _worker_function() -> Callable[[str, int, bytes, bytes], _Outcome]:
     """Return the function that computes one piece on a worker, and reports its start and its end.
 
-    It is local, so that it is sent by value, and it takes and gives only built-in types. Thus the
-    scheduler needs no fkrepro, and a worker that lacks it can still say so.
+    A nested function is pickled with its code, and not as a name to import from fkrepro. This one
+    also takes and returns only built-in types. So the scheduler does not need fkrepro, and a
+    worker without fkrepro can still report that it is missing.
     """
 
     def piece(topic: str, index: int, work: bytes, argument: bytes) -> _Outcome:
@@ -273,10 +278,16 @@ def _task() -> Callable[[str, int, bytes, bytes], _Outcome]:
 
         import distributed
 
-        # A client's event has arrived when this returns; a worker's own could die with it.
+        # We report through a client, whose `log_event` waits until the scheduler has the report.
+        # The worker's `log_event` only queues it, so a crash in the piece could lose it.
         client = distributed.get_client()
         worker = distributed.get_worker().address
-        client.log_event(topic, (index, worker, True))  # the flag says whether the piece is running
+
+        def report(*, is_running: bool) -> None:
+            """Tell the submitting process whether this piece is now running on this worker."""
+            client.log_event(topic, (index, worker, is_running))
+
+        report(is_running=True)
         status_on_error = "unloadable"
         try:
             function = pickle.loads(work)
@@ -285,7 +296,7 @@ def _task() -> Callable[[str, int, bytes, bytes], _Outcome]:
         except Exception as error:
             return status_on_error, (str(error), traceback.format_exc())
         finally:
-            client.log_event(topic, (index, worker, False))
+            report(is_running=False)
 
     return piece
 

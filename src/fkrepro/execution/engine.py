@@ -55,6 +55,7 @@ class Engine:
         ``workers`` of ``None`` or -1 means one process for each core. ``progress`` allows a bar.
         """
         self.workers = _worker_count(workers)
+        # More local workers than cores may be a mistake, so we check that memory can hold them.
         if scheduler is None and self.workers > joblib.cpu_count():
             size.require_workers(self.workers)
         self.scheduler = scheduler
@@ -177,7 +178,7 @@ class Engine:
             for index, (result, versions) in results:
                 if self.scheduler and versions not in self.environments:
                     self.environments.append(versions)
-                    self.environments.sort(key=str)  # whichever worker answers first
+                    self.environments.sort(key=str)  # so the order of answers does not matter
                 yield pieces[index], result
         except WorkersDiedError as error:
             if not error.suspects:

@@ -41,10 +41,11 @@ def remaining_costs(problem: Problem, steps: Iterable[Transition], fits: Fits) -
                 m_bar = later_fit.m_bar(at_mean, step.sigma)
                 w = step.noise
                 total = total - dot(z_bar, w) - (m_bar.form(w) - m_bar.trace()) / 2
-        final_states = step.x_next[0, 0]  # of the only trial and basis size
+        # `step` is now the last one. Its arrays start with axes for one trial and one basis size.
+        final_states = step.x_next[0, 0]
         g = problem.terminal_value(final_states)
     calls.require_finite("terminal_cost", problem.steps, g, final_states)
-    costs: Array = total[0, 0] + g
+    costs: Array = total[0, 0] + g  # of the only trial and basis size
     return costs
 
 

@@ -65,7 +65,8 @@ class CriticStep(Regression):
 
     def from_coefficients(self, coefficients: Array) -> Fit:
         """Return the previous fit after one step toward the function with these coefficients."""
-        return self.fit(super().from_coefficients(coefficients).value(self.features))
+        target_function = super().from_coefficients(coefficients)
+        return self.fit(target_function.value(self.features))
 
     def fit(self, targets: Array) -> Fit:
         """Return the previous fit after one step toward ``targets``."""
@@ -154,10 +155,10 @@ def _actor_step(actor: Actor, batch: PathBatch, critic: ValueFunction, rates: Ar
     for step, correction in zip(batch.transitions, actor.corrections, strict=True):
         x = without_batch_axes(step.x)
         q = partial(_q_within_bounds, batch.problem, critic, step.index, x)
-        difference_steps = np.broadcast_to(rates, (len(x), len(rates)))
-        q_jacobians = jacobian(q, actor(step.index, x), difference_steps)
-        slopes = q_jacobians[:, 0].T  # Q is a scalar, so each Jacobian has one row
-        table = without_batch_axes(correction.at(step.x).table)
+        du = np.broadcast_to(rates, (len(x), len(rates)))  # Q is differenced over one full move
+        q_jacobians = jacobian(q, actor(step.index, x), du)
+        slopes = q_jacobians.squeeze(axis=1).T  # (control, sample), since Q is a scalar
+        table = without_batch_axes(correction.at(step.x).table)  # (function, sample)
         # By the Cauchy-Schwarz inequality, dividing by these norms keeps each move within its rate.
         norms = np.sqrt(np.square(slopes).sum(axis=1, keepdims=True) * np.square(table).sum())
         change = rates[:, None] * (slopes @ table.T) / np.where(norms > 0, norms, 1)

@@ -93,18 +93,20 @@ def solve(
     free_problem = without_pinned(problem)
     if iterations is None:
         iterations = _DEFAULT_ITERATIONS
+    estimator = _checked_estimator(estimator, method)
+    first_policy = None
+    if initial is not None:
+        first_policy = free_policy(free_problem, _initial_policy(problem, initial))
     task = Task(
         free_problem,
         spaces=list(labels),
-        estimator=_checked_estimator(estimator, method),
-        initial=None
-        if initial is None
-        else free_policy(free_problem, _initial_policy(problem, initial)),
+        estimator=estimator,
+        initial=first_policy,
         seed=validation.count("seed", seed, minimum=0),
         iterations=validation.count("iterations", iterations),
         rollouts=validation.count("rollouts", rollouts, minimum=2),
     )
-    if method != "guarded":  # which ends as soon as it gains nothing
+    if method != "guarded":  # the default method ends early, however many iterations it may take
         require_iterations(problem, task.iterations)
     keep_freed_memory()
     shows_progress = progress and is_watched()

@@ -85,6 +85,7 @@ def read(path: PathLike) -> tuple[Header, dict[str, Array]]:
                 return dict(json.loads(str(labels["header"]))), arrays
     except Exception as error:  # zipfile and NumPy's parser raise a dozen kinds for bad bytes
         raise damaged(path, error) from error
+    # Only a newer version gets here. Within the `try`, this error would be reported as damage.
     raise FkreproError(
         f"path={str(path)!r} has format version {version}, and this fkrepro reads up to "
         f"{FORMAT_VERSION}. Upgrade fkrepro."

@@ -51,7 +51,7 @@ def _heavy_tail_warning(search: Search, chosen: Candidate) -> Iterator[str]:
     cheapest = min([search.first.mean, *(iteration.candidate for iteration in search.history)])
     if chosen.has_heavy_tail:
         yield f"The policy's cost cannot be trusted, since {reason}"
-    elif cheapest < search.best.mean:
+    elif cheapest < search.best.mean:  # a lower mean loses only through a heavy tail
         costs = f"{cheapest:.6g}, not {chosen.mean:.6g}"
         yield f"A cheaper candidate ({costs}) was rejected, as {reason}"
 
@@ -129,11 +129,12 @@ def _earliest_failure(paths: Rollouts, has_failed: NDArray[np.bool_]) -> tuple[i
     """
     # Once a path has escaped, all its coordinates are NaN, so it is enough to test the first.
     next_state_is_lost = np.isnan(paths.states[1:, :, 0])
-    steps = len(next_state_is_lost)
-    last_steps = np.where(next_state_is_lost.any(axis=0), next_state_is_lost.argmax(axis=0), steps)
+    horizon = len(next_state_is_lost)
+    first_lost = next_state_is_lost.argmax(axis=0)  # the first true step of each path
+    failure_steps = np.where(next_state_is_lost.any(axis=0), first_lost, horizon)
     failed_paths = np.flatnonzero(has_failed)
-    path = failed_paths[last_steps[failed_paths].argmin()]
-    i = int(last_steps[path])
+    path = failed_paths[failure_steps[failed_paths].argmin()]
+    i = int(failure_steps[path])
     return i, paths.states[i, [path]]
 
 

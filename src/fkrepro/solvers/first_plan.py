@@ -94,17 +94,18 @@ def starting_plans(optimiser: IterativeLQR, seed: int) -> Plans:
 
 
 def _random_controls(probes: Probes, count: int, rng: np.random.Generator) -> Array:
-    """Draw piecewise constant controls ``(N, count, m)``, of many sizes and lengths of a piece.
+    """Draw ``count`` plans of piecewise constant controls, as ``(N, count, m)``.
 
-    The first plan stays at rest.
+    The plans differ in their number of pieces and in the size of their controls, both drawn
+    log-uniformly. The first plan stays at rest.
     """
     problem = probes.problem
     piece_counts = 2 ** rng.uniform(*_LOG2_PIECES, count)
     first_piece_offsets = rng.random(count)
     times = np.arange(problem.steps)[:, None] / problem.steps
-    piece_at_step = (times * piece_counts + first_piece_offsets).astype(int)
+    piece_at_step = (times * piece_counts + first_piece_offsets).astype(int)  # (N, count)
     shape = (piece_at_step.max() + 1, count, problem.control_dim)
-    levels = rng.uniform(probes.low, probes.high, shape)
+    levels = rng.uniform(probes.low, probes.high, shape)  # (piece, plan, control)
     sizes = 10 ** rng.uniform(*_LOG10_SIZES, (count, 1))
     sizes[0] = 0
     level_at_step = levels[piece_at_step, np.arange(count)]
@@ -123,7 +124,7 @@ def _holding_plans(optimiser: IterativeLQR, goal: Array, controls: Array) -> tup
     # The infinite cost tells the sweep that these states need not obey the dynamics.
     at_goal = Plans(states, controls, costs=np.array([np.inf]), noise_costs=np.zeros(1))
     update = optimiser.update(at_goal, np.array([LEAST_DAMPING]), BLUR)
-    strengths = np.linspace(1, 0, _HOLDING_TRIED)[:, None]
+    strengths = np.linspace(1, 0, _HOLDING_TRIED)[:, None]  # (plan, 1), the same for all controls
     plans = optimiser.follow(controls + strengths * update.shifts, states, update.gains)
     return optimiser.priced(plans, update), update
 
@@ -178,12 +179,13 @@ def _next_damping(damping: Array, is_better: NDArray[np.bool_], step_lengths: Ar
 def _distinct(plans: Plans) -> NDArray[np.intp]:
     """Return the indices of the plans that repeat no cheaper one, in rising order of cost."""
     order = plans.costs.argsort()
-    paths = plans.states.swapaxes(0, 1)[order]
-    ranges = np.ptp(paths[0], axis=0)
+    paths = plans.states.swapaxes(0, 1)[order]  # (plan, step, state)
+    cheapest_path = paths[0]
+    ranges = np.ptp(cheapest_path, axis=0)
     tolerances = _SAME * ranges + ROUND_OFF * ranges.max()
     is_new = []
     for rank, path in enumerate(paths):
-        distances = np.abs(paths[:rank] - path).mean(axis=1)
+        distances = np.abs(paths[:rank] - path).mean(axis=1)  # (cheaper plan, state)
         is_same_as_cheaper = (distances <= tolerances).all(axis=1)
         is_new.append(not is_same_as_cheaper.any())
     return order.compress(is_new)
@@ -248,6 +250,7 @@ def _first_ranking(problem: Problem, candidates: _Candidates, seed: int) -> list
 
     def policy(i: int, x: Array) -> Array:
         """Return the controls of step i, with each candidate's feedback acting on its own paths."""
+        # The axes are (half, candidate, pair, state). A plan is the same for all of its pairs.
         offsets = x.reshape(*shape, -1) - plans.states[i, :, None]
         u: Array = plans.controls[i, :, None] + offsets @ candidates.gains[i].swapaxes(1, 2)
         return np.clip(u.reshape(len(x), -1), *problem.control_bounds)

@@ -35,14 +35,18 @@ class Merit(NamedTuple):
     """A score by which rollouts are sorted, lowest first: by their escapes, and then by cost."""
 
     escaped_paths: int
-    cost_of_the_rest: float
+    total_finite_cost: float
 
 
 def merit(costs: Array) -> Merit:
-    """Return how many of the paths with these ``costs`` escape, and what the others cost in all."""
+    """Return a sorting key for paths with these ``costs``: their escapes, then their total cost.
+
+    A rollout gives a path that escaped the cost +∞, and never NaN. The total leaves such paths
+    out, so that it can still rank two policies with equally many escapes.
+    """
+    has_escaped = np.isinf(costs)
     return Merit(
-        escaped_paths=int(np.isinf(costs).sum()),
-        cost_of_the_rest=float(costs[np.isfinite(costs)].sum()),
+        escaped_paths=int(has_escaped.sum()), total_finite_cost=float(costs[~has_escaped].sum())
     )
 
 
@@ -120,11 +124,15 @@ class Candidate:
         return self.mean - typical.mean > typical.cost_scale
 
     def gains_on(self, other: "Candidate", share: float = _NOTICEABLE_GAIN) -> bool:
-        """Return whether it is better than ``other`` by more than this share of the cost scale."""
+        """Return whether it is better than ``other`` by more than this share of the cost scale.
+
+        If a path of ``other`` escapes, any improvement counts.
+        """
         if not self < other:
             return False
         if not np.isfinite(other.mean):
             return True
+        # A cost that is large but hardly varies may be mostly unavoidable, so the scale has a cap.
         scale = min(other.cost_scale, _MAX_SCALE_IN_DEVIATIONS * other.costs.std())
         least_gain = max(share * scale, ROUND_OFF * abs(self.mean))
         is_close = abs(other.mean - self.mean) <= least_gain

@@ -102,7 +102,12 @@ class NetworkPolicy:
         return np.clip(self.layers(i, x).control.T, *self.plan.problem.control_bounds)
 
     def layers(self, i: int, x: Array) -> Layers:
-        """Run the network of step i at the states ``(paths, n)``, and return every layer."""
+        """Run the network of step i at the states ``(paths, n)``, and return every layer.
+
+        Each layer has a column for each path. The inputs are the standardised states, some of their
+        squares, and features of the time. The output is a gated product plus a linear term, and
+        is added to the plan's control.
+        """
         weights = self.weights
         z = ((x - self.centers[i]) / self.scales).T.clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
         clock = self.clock[i, :, None].repeat(len(x), axis=1)

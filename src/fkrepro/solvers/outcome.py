@@ -40,7 +40,7 @@ def measure_outcome(search: Search) -> Outcome:
         policies = [initial, best]  # the first wins a tie
 
     def escapes_and_cost(outcome: Outcome) -> tuple[int, float]:
-        """Return the number of paths that escaped and the mean cost, as a key for sorting."""
+        """Return a sorting key: how many paths escaped (at infinite cost), then the mean cost."""
         return int(np.isinf(outcome.rollouts.costs).sum()), outcome.rollouts.mean
 
     def measure() -> Outcome:

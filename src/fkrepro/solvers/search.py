@@ -131,6 +131,7 @@ class Search:
         if not self.interrupted:
             try:
                 sweeps = improved_plans(optimiser, starts, max_sweeps, self.cost_size)
+                # The loop leaves the latest sweep's result in `plans`, even after Ctrl-C.
                 for sweep, plans in enumerate(sweeps, start=1):
                     status = f"sweep {sweep}, noiseless cost {plans.costs.min():.6g}"
                     self.progress.set_postfix_str(status)
@@ -190,6 +191,7 @@ class Search:
         previous_best = self.best
         self.last_failed = policy is None
         if policy is None:
+            # A policy that could not be made counts as one on which every path escapes.
             self.last = replace(self.best, costs=self.best.costs + np.inf)
         else:
             self.last = self.judge(policy)

@@ -36,6 +36,7 @@ def mean_cost_by_splitting(problem: Problem, policy: UncheckedPolicy, seed: int)
         x = x + problem.displacement(i, x, u) + noise
         if not (np.abs(x) < ESCAPED).all():
             return np.inf
+        # A path's risk is its squared noise against the weighted mean, averaged over the states.
         mean_square = weights @ noise**2 / _PATHS
         relative_risk = (noise**2 / (mean_square + TINY)).mean(axis=1)
         importance = 1 + relative_risk  # a path that took no risk must keep a chance to go on
@@ -56,7 +57,8 @@ def _resample(
     """
     count = len(weights)
     cumulative = np.cumsum(weights * importance) / count
-    total = cumulative[-1]
-    evenly_spaced = (np.arange(count) + rng.random()) / count * total
+    mean_product = cumulative[-1]  # of weight and importance
+    evenly_spaced = (np.arange(count) + rng.random()) / count * mean_product
     chosen = cumulative.searchsorted(evenly_spaced)
-    return chosen, total / importance[chosen]
+    # A path is drawn weight·importance/mean_product times on average, so its weight is kept.
+    return chosen, mean_product / importance[chosen]

@@ -202,7 +202,9 @@ def _decode_greedy(
     kind: str, arrays: Arrays, problem: Problem, inner_fits: Sequence[Fit]
 ) -> GreedyPolicy:
     """Return the greedy policy of ``inner_fits``, with the options that its ``kind`` names."""
-    if "_cliff" not in kind:  # only that kind is sure to have "knees" and "nodes"
+    # "_cliff" marks a policy with a logarithmic fit or a larger quadrature rule. A file of any
+    # other kind may be older than the arrays "knees" and "nodes", which describe those two.
+    if "_cliff" not in kind:
         arrays = with_current_greedy_arrays(arrays)
     for name in ("slopes", "curvatures", "walls", "knees", "nodes"):
         if len(arrays[name]) != len(inner_fits):

@@ -110,8 +110,9 @@ def initial_network(
 
     mean_controls = np.array([plan(i, x).mean(axis=0) for i, x in enumerate(paths[:-1])])
     curvatures = IterativeLQR(probes).control_curvatures(paths.mean(axis=1), mean_controls)
-    # An error δ in one control at one step adds ½·curvature·δ², so this δ adds twice its share.
-    share_of_cost = cost_scale / curvatures.size
+    share_of_cost = cost_scale / curvatures.size  # for one control at one step
+    # An error δ there adds ½·curvature·δ² to the cost. For this δ, that is twice the share, which
+    # is near enough for a scale.
     errors = 2 * np.sqrt(share_of_cost / (curvatures + TINY))
     sizes = np.fmin(errors, probes.width / 2)
 

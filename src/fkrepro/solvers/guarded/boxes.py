@@ -59,12 +59,12 @@ def wide_frames(problem: Problem, axes: Axes, paths: Array, goals: Array) -> lis
 
     Each of the states ``goals (count, n)`` gets as much room as the paths take up at one step.
     """
-    y = paths @ axes.matrix.T
+    y = paths @ axes.matrix.T  # in the axes' coordinates, as (step, path, axis)
     lowest = y.min(axis=1)
     highest = y.max(axis=1)
-    room = (highest - lowest).max(axis=0) / 2
+    half_spread = (highest - lowest).max(axis=0) / 2  # for each axis, at its widest step
     goals_y = goals @ axes.matrix.T
-    corners = np.vstack([lowest, highest, goals_y - room, goals_y + room])
+    corners = np.vstack([lowest, highest, goals_y - half_spread, goals_y + half_spread])
     margin = _NOISE_MARGIN * _noise_deviations(problem, axes.matrix, i=0, paths=paths)
     margin += _WIDE_MARGIN * np.ptp(corners, axis=0)
     min_width = _MIN_WIDTH * np.abs(axes.matrix) @ extent(paths)
@@ -84,13 +84,14 @@ def close_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
     for i, x in enumerate(paths[1:]):
         matrix = axes.matrix
         if n == 2:
+            # Each state is measured in its `min_width`, so that its own units do not matter.
             _, principal_axes = np.linalg.eigh(np.cov((x / min_width).T))
             matrix = principal_axes.T / min_width
         y = x @ matrix.T
-        margin = np.ptp(y, axis=0) * margin_share
-        margin += np.abs(matrix * min_width).max(axis=1)
-        margin += _NOISE_MARGIN * _noise_deviations(problem, matrix, i, paths)
-        frames.append(_enclosing_frame(matrix, y, margin))
+        spread_margin = np.ptp(y, axis=0) * margin_share
+        min_width_in_y = np.abs(matrix * min_width).max(axis=1)  # for states that do not spread
+        noise_margin = _NOISE_MARGIN * _noise_deviations(problem, matrix, i, paths)
+        frames.append(_enclosing_frame(matrix, y, spread_margin + min_width_in_y + noise_margin))
     return frames
 
 
@@ -142,9 +143,10 @@ class Box:
         typical = typical_excess(median=np.median(excess), mean=excess.mean())
         regress = self._regression()
         # A few samples are enough for the quadratic that continues the fit outside the box.
-        odd_stride = 2 * (len(excess) // _CONTINUATION_SAMPLES) + 1
-        subset = slice(None, None, odd_stride)
+        stride = 1 + 2 * (len(excess) // _CONTINUATION_SAMPLES)  # a small design keeps them all
+        subset = slice(None, None, stride)
         z = self.design.z[:, subset]
+        # Low targets weigh most, since the paths seek them.
         weights = (_WEIGHT_FLOOR + excess[subset] / typical) ** -2
 
         def fit_with(log_threshold: float) -> TrustedFit:
@@ -159,7 +161,8 @@ class Box:
         n = len(z)
         if n > 2:  # the logarithm of a sum over the axes is no such sum
             return plain, regress
-        low_level = float(np.quantile(excess, _UNCOMPRESSED_SHARE**n))
+        uncompressed_volume = _UNCOMPRESSED_SHARE**n  # the share of the box, from that of each axis
+        low_level = float(np.quantile(excess, uncompressed_volume))
         threshold = max(low_level, _MIN_LOG_THRESHOLD * max(typical, excess.mean()))
 
         def relative_error(fit: TrustedFit) -> float:
@@ -177,6 +180,7 @@ class Box:
         """
         design = self.design
         space = design.space
+        # A basis with g always has a problem and a `Design`. Those tests are for the type checker.
         if not (space.has_terminal_cost and space.problem and isinstance(design, Design)):
             return lambda targets: with_batch_axes(design.regress(targets))
         g = np.nan_to_num(space.problem.terminal_value(self.x), posinf=0, neginf=0)

@@ -114,7 +114,9 @@ class TensorDesign:
     def regress(self, targets: Array) -> Array:
         """Return the coefficients that fit ``targets``, in the order of the `Additive` basis."""
         grid = targets.reshape(self._line.z.size, -1)
-        products = self._line.regress(self._line.regress(grid).T).T
+        # Each regression turns the points along the first axis of its argument into functions.
+        along_first_axis = self._line.regress(grid)
+        products = self._line.regress(along_first_axis.T).T  # (first axis's function, second's)
         # The function at index 0 of each axis is the constant.
         constant_and_first_axis = products[:, 0]
         second_axis = products[0, 1:]

@@ -55,9 +55,11 @@ class Ball:
     def fit(self, targets: Array) -> tuple[TrustedFit, Regress]:
         """Return the fit of ``targets`` less the lowest one, and the regression that made it.
 
-        A constant does not move a policy. Low targets weigh most, since the paths seek them.
+        Subtracting a constant changes no policy. Low targets weigh most, since the paths seek
+        them. A sample is left out if its target or a basis function is not finite there.
         """
-        table = without_batch_axes(self.space.at(self.frame, with_batch_axes(self.x)).table)
+        features = self.space.at(self.frame, with_batch_axes(self.x))
+        table = without_batch_axes(features.table)  # (function, sample)
         usable = np.isfinite(table).all(axis=0)
         table = np.where(usable, table, 0)
         usable &= np.abs(targets) < HUGE
@@ -66,7 +68,7 @@ class Ball:
         excess = np.where(usable, targets - targets[usable].min(), 0)
         typical = typical_excess(median=np.median(excess[usable]), mean=excess.mean())
         # A fit that is low where the target is high would lure the policy there, so a second
-        # round weights each sample by the lower of the two.
+        # round weights each sample by the lower of its target and its fitted value.
         level = excess
         for _ in range(2):
             weights = np.where(usable, (_WEIGHT_FLOOR + level / typical) ** -2, 0)
@@ -113,13 +115,14 @@ def samples_around_paths(
     def ball_of_step(i: int) -> Ball:
         """Draw samples around the paths' states at step i, and keep those in their unit ball."""
         before = paths[i - 1]
-        draws = rng.standard_normal((2, problem.state_dim, len(before)))
-        noise_draws, scatter_draws = draws.swapaxes(1, 2)
+        # Here and below, the transposes keep the samples adjacent in memory, as the bases expect.
+        noise_draws = rng.standard_normal((problem.state_dim, len(before))).T
+        scatter_draws = rng.standard_normal((problem.state_dim, len(before))).T
         u = policy(i - 1, before) if has_controlled_noise(problem) else None
         noise = matvec(problem.noise_matrix(i - 1, before, u), noise_draws)
         x = paths[i] + _EXTRA_NOISE * noise + scatter * scatter_draws
-        # The transposes keep the samples adjacent in memory, as the bases expect.
-        x = np.hstack([x.T, _uniform_in_ellipsoid(x, filling_count, rng).T]).T
+        filling = _uniform_in_ellipsoid(x, filling_count, rng)
+        x = np.hstack([x.T, filling.T]).T
         frame = _whitening_frame(x)
         z = without_batch_axes(frame.local(x))
         is_inside = np.square(z).sum(axis=1) <= 1
@@ -150,16 +153,17 @@ def typical_paths(
 def _whitening_frame(x: Array) -> Frame:
     """Return the frame in which states ``(count, n)`` are uncorrelated, and most in the ball."""
     is_inside = np.ones(len(x), dtype=bool)
-    rank = int(_SHARE_IN_BALL * (len(x) - 1))
+    edge_rank = int(_SHARE_IN_BALL * (len(x) - 1))  # of the state that will lie on the ball's edge
     for _ in range(2):  # the second round leaves out the outliers that the first one finds
         center = x[is_inside].mean(axis=0)
         offsets = (x - center).T
         covariance = (offsets * is_inside) @ offsets.T / is_inside.sum()
+        # We whiten by the Cholesky factor of the correlation, whose ridge is free of units.
         scale = 1 / np.sqrt(covariance.diagonal())
         correlation = covariance * scale * scale[:, None] + RIDGE * np.eye(len(scale))
         matrix = np.linalg.inv(np.linalg.cholesky(correlation)) * scale
         squared_norms = np.square(matrix @ offsets).sum(axis=0)
-        squared_radius = float(np.partition(squared_norms, rank)[rank])
+        squared_radius = float(np.partition(squared_norms, edge_rank)[edge_rank])
         if not squared_radius > 0:  # true of NaN too
             raise DivergenceError("The samples coincide or overflow.")
         is_inside = squared_norms <= squared_radius

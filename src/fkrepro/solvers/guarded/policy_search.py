@@ -31,7 +31,7 @@ def train_network(run: GuardedRun) -> None:
     """Train a network in rounds that double in length, and offer the search the result of each.
 
     It stops once a round gains too little. A round that loses is undone, and tried again with a
-    lower learning rate.
+    lower learning rate. If even the last round gains, the search is marked as still gaining.
     """
     search = run.search
     trainer = Trainer(_first_network(run), run.rng)
@@ -68,8 +68,8 @@ def train_network(run: GuardedRun) -> None:
 
 def _has_lost(before: Candidate, after: Candidate) -> bool:
     """Return whether a round diverged, or made the policy worse by more than sampling noise."""
-    loss = before.saving_on(after)
-    is_clear_loss = loss.mean > loss.error and before.gains_on(after, _MIN_GAIN)
+    loss = before.saving_on(after)  # what the earlier policy saves is what the round lost
+    is_clear_loss = loss.mean > loss.error and before.gains_on(after, share=_MIN_GAIN)
     return is_clear_loss or after.diverges_from(before)
 
 

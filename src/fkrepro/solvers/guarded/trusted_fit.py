@@ -118,15 +118,17 @@ class TrustedFit:
         projected: Array = z / np.sqrt(np.maximum((z * z).sum(axis=0), 1))
         return projected
 
-    def _missing_outward_slope(self, slope: Array, edge: Array, beyond: Array) -> Array:
-        """Return what to add to the fit's ``slope`` at the ``edge`` of the trusted region.
+    def _missing_outward_slope(self, gradient: Array, edge: Array, beyond: Array) -> Array:
+        """Return what to add to the fit's ``gradient`` at the ``edge`` of the trusted region.
 
         With it, the fit rises outward at least as fast as its nearest convex quadratic. ``beyond``
-        leads from the edge to the points outside.
+        leads from the edge to the points outside. All arrays are ``(n, count)``.
         """
-        missing = self.slope[:, None] + self.curvature @ edge - slope
+        gradient_of_quadratic = self.slope[:, None] + self.curvature @ edge
+        missing = gradient_of_quadratic - gradient
         if self.is_box:
-            return np.where(missing * beyond > 0, missing, 0)
+            points_outward = missing * beyond > 0  # for each axis separately
+            return np.where(points_outward, missing, 0)
         # On the unit sphere, a point is its own outward normal.
         radial: Array = edge * np.maximum((missing * edge).sum(axis=0), 0)
         return radial
@@ -139,12 +141,13 @@ class TrustedFit:
         # A basis may have the terminal cost g as its last function, which the evaluator leaves out.
         weight_of_g = coefficients[-1] if space.has_terminal_cost else 0
         if weight_of_g and space.problem:
-            to_states = np.linalg.inv(self.matrix)
-            radius = np.abs(to_states).max(axis=1)
+            dx_dz = np.linalg.inv(self.matrix)
+            radius = np.abs(dx_dz).max(axis=1)  # the region's size, which scales g's differences
             g = TerminalCost(space.problem, states_at(self.inner.frame, z), radius)
             value = value + weight_of_g * g.value
-            gradient = gradient + weight_of_g * to_states.T @ g.gradient.T
+            gradient = gradient + weight_of_g * dx_dz.T @ g.gradient.T  # the chain rule, to z
         if self.is_logarithmic:
+            # The inverse of y = k·log(1 + v/k) is v = k·(exp(y/k) - 1), with the slope exp(y/k).
             growth = np.expm1(value / self.log_threshold)
             return self.log_threshold * growth, (1 + growth) * gradient
         return value, gradient
@@ -197,8 +200,10 @@ def with_convex_continuation(
         fit, is_box, slope=np.zeros(n), curvature=np.zeros((n, n)), log_threshold=log_threshold
     )
     _, gradient = flat.value_and_gradient(z)
+    # These are the normal equations of gradient ≈ slope + hessian·z, with z centred on its mean.
     offsets = z - (z @ weights)[:, None]
     weighted = offsets * weights
     hessian = np.linalg.solve(weighted @ offsets.T, weighted @ gradient.T)
     curvature = absolute((hessian + hessian.T) / 2)
-    return replace(flat, slope=(gradient - curvature @ z) @ weights, curvature=curvature)
+    slope_at_zero = (gradient - curvature @ z) @ weights
+    return replace(flat, slope=slope_at_zero, curvature=curvature)

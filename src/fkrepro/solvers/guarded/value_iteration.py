@@ -103,7 +103,8 @@ def _fit_next_value(
     problem = minimiser.probes.problem
     value, regress = samples.fit(targets)
     if problem.state_dim == 1 and callable(problem.diffusion):
-        # A Σ that varies cannot be split into parts, so it gets a larger rule.
+        # A Σ that varies cannot be split into parts. Its Gauss-Hermite rule gets a pair of nodes
+        # for each part instead, beside the node at 0.
         value = replace(value, nodes=2 * parts + 1)
     if minimiser.averages_noise:
         return _NextValue(value, expectation=value)
@@ -133,7 +134,8 @@ def _bellman_terms(
         if noise_varies:
             z = fits.value.local((x + problem.displacement(i, x, u)).T)
             return cost, fits.value.value(z) + _added_by_noise(fits.value, z, sigma, rng)
-    return cost, minimiser.q(fits.expectation, i, x, u) - cost
+    expected_value = minimiser.q(fits.expectation, i, x, u) - cost  # since Q = L + E Ṽᵢ₊₁
+    return cost, expected_value
 
 
 def _added_by_noise(fit: TrustedFit, z: Array, sigma: Array, rng: np.random.Generator) -> Array:
@@ -144,7 +146,7 @@ def _added_by_noise(fit: TrustedFit, z: Array, sigma: Array, rng: np.random.Gene
     within one step's noise.
     """
     n = len(z)
-    sigma = fit.matrix @ sigma
+    sigma = fit.matrix @ sigma  # from here on, Σ moves z and not x
     noise_is_constant = sigma.ndim == 2
     if noise_is_constant and n > _MAX_STATES_FOR_QUADRATURE:
         # This is the same noise, but with its columns along the axes if it allows that.
@@ -154,7 +156,8 @@ def _added_by_noise(fit: TrustedFit, z: Array, sigma: Array, rng: np.random.Gene
     def remainder(direction: Array, length: float) -> Array:
         """Return half the second derivative, along Σ·direction, of the fit less its quadratic.
 
-        It is a central difference whose step is ``length``.
+        It is a central difference whose step is ``length``. The ``direction`` has a column for
+        each point of ``z``, or one for all.
         """
         move = length * matvec(sigma, direction.T)
         above = fit.value(z + move.T)
@@ -180,8 +183,9 @@ def _is_additive(fit: TrustedFit) -> bool:
     space = fit.inner.space
     if not isinstance(space.evaluator, StructuredEvaluator):
         return False
-    nonzero_hessian_entries = space.evaluator.pattern.shape[1]
-    return bool(nonzero_hessian_entries == space.dim)  # only those on the diagonal
+    # The pattern lists the Hessian's diagonal, and each other entry that can be nonzero.
+    entry_rows, _ = space.evaluator.pattern
+    return len(entry_rows) == space.dim
 
 
 def _typical_sigma(sigma: Array) -> Array:

@@ -103,8 +103,9 @@ def _wider_frames(run: GuardedRun, paths: Array) -> list[Frame]:
     last = run.search.last
     mirrored_end = 2 * run.problem.x0 - paths[-1].mean(axis=0)
     goals = np.array([run.structure.goal, mirrored_end])
-    if last.diverges_from(run.baseline) and last.mean < np.inf:
-        paths = np.hstack([paths, run.draw_paths(last.policy)])
+    has_escaped = last.mean == np.inf  # no box could hold such paths
+    if last.diverges_from(run.baseline) and not has_escaped:
+        paths = np.concatenate([paths, run.draw_paths(last.policy)], axis=1)  # (step, path, state)
     return wide_frames(run.problem, run.structure.axes, paths, goals)
 
 
