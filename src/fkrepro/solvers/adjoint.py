@@ -55,11 +55,14 @@ def controlled_noises(policy: NetworkPolicy, rng: np.random.Generator) -> NDArra
     It compares Σ under two random controls, at random states near the policy's paths.
     """
     problem = policy.plan.problem
+    low, high = problem.control_bounds
     masks = []
     for i, center in enumerate(policy.centers):
         x = center + policy.scales * rng.normal(size=(_PROBED_STATES, problem.state_dim))
-        changes = policy.sizes[i] * rng.normal(size=(2, _PROBED_STATES, problem.control_dim))
-        u, other_u = np.clip(policy(i, x) + changes, *problem.control_bounds)
+        usual_u = policy(i, x)
+        shape = (_PROBED_STATES, problem.control_dim)
+        u = np.clip(usual_u + policy.sizes[i] * rng.normal(size=shape), low, high)
+        other_u = np.clip(usual_u + policy.sizes[i] * rng.normal(size=shape), low, high)
         sigma = problem.noise_matrix(i, x, u)
         other_sigma = problem.noise_matrix(i, x, other_u)
         differs = ~np.isclose(sigma, other_sigma, atol=0, equal_nan=True)
@@ -78,15 +81,17 @@ def draw_batch(problem: Problem, controlled: NDArray[np.bool_], rng: np.random.G
     gives the curvature, and only that step counts.
     """
     start_seed = draw_seed(rng)
+    # The batch holds the first path of every pair, and then the second path of every pair.
     start = np.tile(draw_starts(problem, _PAIRS, start_seed), (2, 1))
     w = rng.standard_normal((problem.steps, problem.state_dim, _PAIRS))
+    # These say whether a pair's controls are differenced upward or downward at each step.
     difference_signs = np.tile(rng.choice([-1.0, 1.0], (problem.steps, _PAIRS)), 2)
     if not controlled.any():
         return Batch(start=start, noise=np.dstack([w, -w]), difference_signs=difference_signs)
 
     chosen_steps = rng.integers(problem.steps, size=_PAIRS)
-    is_chosen = chosen_steps == np.arange(problem.steps)[:, None]
-    is_flipped = is_chosen[:, None] & controlled[..., None]
+    is_chosen = chosen_steps == np.arange(problem.steps)[:, None]  # (step, pair)
+    is_flipped = is_chosen[:, None, :] & controlled[:, :, None]  # (step, entry of W, pair)
     first_noise = np.where(is_flipped, np.sign(w), w)
     second_noise = np.where(is_flipped, -np.sign(w), w)
     return Batch(
@@ -108,6 +113,7 @@ class Adjoint:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._state_step = difference_step(problem, _STATE_STEP, order=1)
+        # For each step i, this is the matrix of the regression of the costate λᵢ₊₁ on the noise Wᵢ.
         self._noise_responses = np.zeros((problem.steps, problem.state_dim, problem.state_dim))
 
     def gradient(self, policy: NetworkPolicy, batch: Batch, blur: float) -> Weights:
@@ -117,7 +123,8 @@ class Adjoint:
         the Hamiltonian. Each step adds (∂u/∂θ)ᵀ∂H/∂u to the gradient in the weights θ.
 
         Controls are differenced over the share ``blur`` of their size, so that jumps show. A path
-        that escapes adds nothing. Each call also updates the control variate.
+        that escapes adds nothing. Each call also updates the control variate. Arrays here have one
+        column for each path.
         """
         problem = self._problem
         n = problem.state_dim
@@ -135,12 +142,12 @@ class Adjoint:
             u = layers.control.clip(low, high)
             du = np.outer(blur * policy.sizes[i], batch.difference_signs[i])
             leaves_box = (u + du > high) | (u + du < low)
-            steps = np.vstack([dx, np.where(leaves_box, -du, du)])
-            points = _stencil(np.vstack([paths.states[i], u]), steps)
+            dx_and_du = np.vstack([dx, np.where(leaves_box, -du, du)])
+            points = _stencil(np.vstack([paths.states[i], u]), dx_and_du)
 
             denoised = self._denoise(i, costate, w) * paths.survives
             hamiltonians = self._hamiltonian(i, points, w, costate=costate, denoised=denoised)
-            slopes = _forward_differences(hamiltonians, steps) * paths.survives
+            slopes = _forward_differences(hamiltonians, dx_and_du) * paths.survives
             h_x, h_u = np.split(slopes, [n])
 
             # A control beyond its bound has no effect, but it should come back if that would gain.
@@ -151,7 +158,7 @@ class Adjoint:
             counted = slice(None) if batch.counted is None else batch.counted[i]
             add_weight_gradient(total, i, layers, gradients, counted)
 
-            # That pull is no true derivative, so it must not reach the earlier steps.
+            # The slope that brings a control back is no true derivative, so the costate omits it.
             is_true_slope = ~comes_back.any(axis=0)
             through_policy = policy.state_gradient(i, layers, h_u, gradients) * is_true_slope
             costate = denoised + h_x + through_policy
@@ -197,7 +204,10 @@ class _Paths:
 
 
 def _simulate(problem: Problem, policy: NetworkPolicy, batch: Batch) -> _Paths:
-    """Follow the policy under the batch's noise. A path that escapes is put back at its start."""
+    """Follow the policy under the batch's noise. A path that escapes is put back at its start.
+
+    The result has a column for each path, while the problem's functions take a row for each.
+    """
     start = np.ascontiguousarray(batch.start.T)
     states = [start]
     layers_by_step = []
@@ -214,21 +224,23 @@ def _simulate(problem: Problem, policy: NetworkPolicy, batch: Batch) -> _Paths:
     return _Paths(states=states, layers=layers_by_step, survives=survives)
 
 
-def _stencil(points: Array, steps: Array) -> Array:
-    """Return the ``points (d, paths)``, and then a copy with each axis moved by its step in turn.
+def _stencil(points: Array, increments: Array) -> Array:
+    """Return the ``points (d, paths)``, and then d copies, each moved along one of the axes.
 
-    The result is ``(1 + d, paths, d)``, as the problem's functions take it.
+    Copy 1 + j is moved by ``increments[j]`` along axis j. The result is ``(1 + d, paths, d)``, as
+    the problem's functions take it.
     """
     d = len(points)
-    copies = np.repeat(points[:, None], 1 + d, axis=1)
-    copies[np.arange(d), 1 + np.arange(d)] += steps
+    copies = np.repeat(points[:, None], 1 + d, axis=1)  # (axis, copy, path)
+    axes = np.arange(d)
+    copies[axes, 1 + axes] += increments
     return copies.transpose(1, 2, 0)
 
 
-def _forward_differences(values: Array, steps: Array) -> Array:
+def _forward_differences(values: Array, increments: Array) -> Array:
     """Return the slopes ``(d, paths)`` by forward differences, with 0 for NaN or any overflow.
 
     ``values (1 + d, paths)`` holds a function at the points, and then after a step along each axis.
     """
-    slopes = (values[1:] - values[0]) / steps
+    slopes = (values[1:] - values[0]) / increments
     return np.where(np.abs(slopes) < HUGE, slopes, 0)

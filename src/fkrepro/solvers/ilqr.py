@@ -157,7 +157,8 @@ class IterativeLQR:
     ) -> Plans:
         """Simulate ``controls (N, ..., m)`` without noise, and return the plans that they give.
 
-        With ``gains``, feedback acts on the distance from the states ``around``.
+        With ``gains``, feedback acts on the distance from the states ``around``. In the plans'
+        costs, each term in |uⱼ| is smoothed to a parabola.
         """
         problem = self.problem
         batch_shape = controls.shape[1:-1]
@@ -220,7 +221,8 @@ class IterativeLQR:
         state_ranges = self._state_ranges(plans)
         ranges = np.hstack([state_ranges, np.tile(self.probes.width, (len(plans), 1))])
 
-        # We first guess that a Hessian has no mixed derivatives, and later that it repeats.
+        # A right guess at a cost's Hessian spares the differences for its mixed derivatives. We
+        # first guess that all are zero, and then that each step has those of the step after it.
         guess = np.zeros(1)
         v_slope, v_hessian = gradient_and_hessian(
             problem.terminal_value, plans.states[-1], blur * state_ranges, guess
@@ -239,7 +241,8 @@ class IterativeLQR:
             model = self._step_model(i, cost, x, u, ranges=ranges, blur=blur, guess=guess)
             guess = model.cost_hessian
             if not np.isfinite(plans.costs).all():
-                # The dynamics may miss such a plan's next state, so V's slope is moved to theirs.
+                # In a plan of infinite cost, x + F may differ from the next state. V's slope is
+                # known at that state, and is extrapolated to x + F.
                 defect = x + problem.displacement(i, x, u) - plans.states[i + 1]
                 v_slope = v_slope + matvec(v_hessian, defect)
 
@@ -267,14 +270,16 @@ class IterativeLQR:
 
     def control_curvatures(self, states: Array, controls: Array) -> Array:
         """Return the diagonal of Q's Hessian in u along one path, as ``(N, m)`` and at least 0."""
-        path = Plans(
+        # The sweep takes a batch of plans, and of their costs it reads only that they are finite.
+        batch_of_one = Plans(
             states=states[:, None],
             controls=controls[:, None],
             costs=np.zeros(1),
             noise_costs=np.zeros(1),
         )
-        hessians = self.update(path, np.array([LEAST_DAMPING]), _ROUGH_BLUR).control_hessians
-        return np.diagonal(hessians[:, 0], axis1=1, axis2=2).clip(min=0)
+        update = self.update(batch_of_one, np.array([LEAST_DAMPING]), _ROUGH_BLUR)
+        hessians = update.control_hessians.squeeze(axis=1)  # (N, m, m), without the axis of plans
+        return np.diagonal(hessians, axis1=1, axis2=2).clip(min=0)
 
     def _state_ranges(self, plans: Plans) -> Array:
         """Return how far each state moves along each plan and with the noise, as ``(plans, n)``.
@@ -314,31 +319,33 @@ class IterativeLQR:
     ) -> _StepModel:
         """Return the derivatives of step i's dynamics and ``cost`` at (x, u), by differences.
 
-        ``ranges`` holds the range of each state and control, and ``guess`` the likely Hessians.
+        ``ranges (plans, n + m)`` holds the range of each state and control. The cost is differenced
+        over the share ``blur`` of each state's range, and ``guess`` holds its likely Hessians.
         No difference leaves the control box, where a user's functions need not be defined.
         """
         problem = self.problem
         n = problem.state_dim
         low, high = problem.control_bounds
 
-        def center_for(steps: Array) -> Array:
-            """Return (x, u), with u moved so far into the box that it has room for ``steps``."""
-            return np.hstack([x, np.clip(u, low + steps[:, n:], high - steps[:, n:])])
+        def center_for(dz: Array) -> Array:
+            """Return z = (x, u), with u moved so far into the box that z ± ``dz`` stays in it."""
+            du = dz[:, n:]
+            return np.hstack([x, np.clip(u, low + du, high - du)])
 
         def of_joint_vector(function: Move) -> Function:
             """Return a function of (i, x, u) as one of the vector z = (x, u)."""
             return lambda z: function(i, z[..., :n], np.clip(z[..., n:], low, high))
 
-        drift_steps = difference_step(problem, _SLOPE_STEP, order=1) * ranges
-        control_step = difference_step(problem, _CONTROL_STEP, order=2)
-        cost_steps = ranges * np.repeat([blur, control_step], [n, problem.control_dim])
+        drift_dz = difference_step(problem, _SLOPE_STEP, order=1) * ranges
+        control_blur = difference_step(problem, _CONTROL_STEP, order=2)
+        cost_dz = ranges * np.repeat([blur, control_blur], [n, problem.control_dim])
 
         displacement = of_joint_vector(problem.displacement)
-        dynamics = jacobian(displacement, center_for(drift_steps), drift_steps)
-        dynamics[..., :n] += np.eye(n)
+        dynamics = jacobian(displacement, center_for(drift_dz), drift_dz)
+        dynamics[..., :n] += np.eye(n)  # the next state is x + F, not F alone
 
-        center = center_for(cost_steps)
-        slope, hessian = gradient_and_hessian(of_joint_vector(cost), center, cost_steps, guess)
+        center = center_for(cost_dz)
+        slope, hessian = gradient_and_hessian(of_joint_vector(cost), center, cost_dz, guess)
         slope_at_plan = slope + matvec(hessian, np.hstack([x, u]) - center)
         return _StepModel(
             jacobian=_finite(dynamics),
@@ -352,6 +359,7 @@ class IterativeLQR:
         """Return the change of u that minimises the quadratic Q in the box, and its feedback gain.
 
         Inside the box they are -Q_uu⁻¹Q_u and -Q_uu⁻¹Q_ux. A control on a bound gets no feedback.
+        Each array has the plans on its first axis, and Q's derivatives are in (x, u).
         """
         n = self.problem.state_dim
         low, high = self.problem.control_bounds
@@ -362,11 +370,12 @@ class IterativeLQR:
 
         # As in Marquardt's method, each control is damped in proportion to its own curvature. The
         # slope's term stands in for that where Q is linear.
-        curvatures = np.einsum("sjj->sj", q_uu).clip(min=0)
+        curvatures = np.diagonal(q_uu, axis1=1, axis2=2).clip(min=0)
         scale = curvatures + np.abs(q_u) / self.probes.width
         added = np.where(scale > 0, damping[:, None] * scale, 1)  # 1 keeps a flat Q_uu regular
         q_uu = q_uu + identity * added[:, None]
 
+        # One solve serves both: its first column is the shift, and the others are the gain.
         solution = _solve(q_uu, -np.concatenate([q_u[..., None], q_ux], axis=-1))
         shift = solution[..., 0]
         gain = solution[..., 1:]
@@ -378,6 +387,7 @@ class IterativeLQR:
             slope=(q_u - matvec(q_uu, u)).T, curvature=q_uu.T, l1_weight=np.zeros_like(u.T)
         )
         best = model.convex_minimum(low[:, None], high[:, None], start=u.T).T
+        # A control on a bound gets the identity's row and column in Q_uu, and so a gain of zero.
         is_free = ((best > low) & (best < high))[..., None]
         free_q_uu = np.where(is_free & is_free.swapaxes(1, 2), q_uu, identity)
         return _finite(best - u), _solve(free_q_uu, -q_ux * is_free)
@@ -397,11 +407,15 @@ def _finite(array: Array) -> Array:
 
 
 def _convex(hessians: Array, ranges: Array) -> Array:
-    """Return the Hessians with their negative eigenvalues set to 0, in units of the ``ranges``."""
-    units = ranges[:, None] * ranges[..., None]
+    """Return the ``hessians (plans, d, d)`` with their negative eigenvalues set to 0.
+
+    The eigenvalues are taken with each variable measured in its range, from ``ranges (plans, d)``.
+    """
+    units = ranges[:, None, :] * ranges[:, :, None]
     scaled = _finite(hessians * units)
-    # By Gershgorin's theorem, a dominant diagonal spares most problems the eigenvalues.
-    diagonals = np.einsum("sjj->sj", scaled)
+    # By Gershgorin's theorem, a matrix is already convex if each diagonal entry outweighs the rest
+    # of its row. That test spares most problems the eigenvalues.
+    diagonals = np.diagonal(scaled, axis1=1, axis2=2)
     margins = 2 * diagonals - np.abs(scaled).sum(axis=-1)  # each row's sum includes its diagonal
     largest_entries = np.abs(scaled).max(axis=(1, 2))
     tolerances = 10 * ROUND_OFF * largest_entries[:, None]

@@ -95,7 +95,7 @@ def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
     Some rotation fits any few points, so we judge it on other paths than those that chose it.
     """
     ranges = extent(paths)
-    training = _derivatives_along(probes, paths, ranges)
+    training = _derivatives_along(probes, paths, ranges)  # which uses only the first few paths
     held_out = _derivatives_along(probes, paths[:, _PROBED_PATHS:], ranges)
     matrix = np.diag(1 / ranges)
     noise_covariance = training.covariances[0]  # ΣΣᵀ of the first step that was probed
@@ -109,6 +109,7 @@ def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
             matrix = rotated
     squares = np.square(held_out.in_axes(matrix)).mean(axis=0)
     off_diagonal = 1 - np.eye(len(matrix))
+    # The entries (j, k) and (k, j) both tie the same two axes.
     return Axes(matrix, coupling=(squares + squares.T) * off_diagonal)
 
 
@@ -116,21 +117,21 @@ def _derivatives_along(probes: Probes, paths: Array, ranges: Array) -> _Derivati
     """Return the problem's derivatives under the resting control, on the first few ``paths``."""
     problem = probes.problem
     n = problem.state_dim
-    steps = np.tile(
-        difference_step(problem, _DIFFERENCE_STEP, order=2) * ranges, (_PROBED_PATHS, 1)
-    )
+    relative_dx = difference_step(problem, _DIFFERENCE_STEP, order=2)
+    dx = np.tile(relative_dx * ranges, (_PROBED_PATHS, 1))
+    # Where the guess of no mixed derivatives proves right, it spares their n² differences.
     zero_guess = np.zeros((_PROBED_PATHS, n, n))
     final_states = paths[-1, :_PROBED_PATHS]
-    _, hessian = gradient_and_hessian(problem.terminal_value, final_states, steps, zero_guess)
+    _, hessian = gradient_and_hessian(problem.terminal_value, final_states, dx, zero_guess)
     hessians = [hessian]
     jacobians = []
     covariances = []
     probed_steps = np.linspace(problem.steps - 1, 0, _PROBED_STEPS, endpoint=False).astype(int)
     for i in probed_steps.tolist():
         x = paths[i, :_PROBED_PATHS]
-        jacobians.append(jacobian(partial(problem.euler_displacement, i, u=probes.rest), x, steps))
+        jacobians.append(jacobian(partial(problem.euler_displacement, i, u=probes.rest), x, dx))
         cost = partial(problem.step_cost, i, u=probes.rest)
-        _, hessian = gradient_and_hessian(cost, x, steps, zero_guess)
+        _, hessian = gradient_and_hessian(cost, x, dx, zero_guess)
         hessians.append(hessian)
         covariances.append(_noise_and_control_covariances(probes, i, x[0]))
     return _Derivatives(
@@ -172,10 +173,11 @@ def _joint_eigenvectors(matrices: Array, rng: np.random.Generator) -> Array:
         angles = _jacobi_angles(vectors.T @ matrices @ vectors)
         if np.abs(angles).max() < _SETTLED_ANGLE:
             break
-        # Cayley's transform makes a rotation of the angles, which are shortened if they are large.
         largest_angle = float(np.linalg.norm(angles, ord=2))
-        half = angles / (2 * max(1, largest_angle))
-        vectors = vectors @ np.linalg.solve(identity - half, identity + half)
+        # Cayley's transform (I - A/2)⁻¹(I + A/2) is a rotation by about the angles A, which are
+        # first shortened to at most one radian.
+        half_angles = angles / (2 * max(1, largest_angle))
+        vectors = vectors @ np.linalg.solve(identity - half_angles, identity + half_angles)
     return vectors
 
 
@@ -185,8 +187,8 @@ def _jacobi_angles(matrices: Array) -> Array:
     With g = Aₖₖ - Aⱼⱼ and h = 2Aⱼₖ, the angle θ has tan 4θ = 2∑gh / ∑(g² - h²), where the sums run
     over the matrices. The result is an antisymmetric matrix.
     """
-    diagonals = np.einsum("kjj->kj", matrices)
-    g = diagonals[:, None] - diagonals[..., None]
+    diagonals = np.diagonal(matrices, axis1=1, axis2=2)
+    g = diagonals[:, None, :] - diagonals[:, :, None]  # (matrix, j, k)
     h = 2 * matrices * (1 - np.eye(matrices.shape[-1]))
     numerator = 2 * (g * h).sum(axis=0)
     denominator = (g**2 - h**2).sum(axis=0)

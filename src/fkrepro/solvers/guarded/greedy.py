@@ -77,6 +77,7 @@ class Minimiser:
         algorithm = choose_algorithm(
             "greedy", self.probes.problem, affine=self.is_affine, many=self.has_many_controls
         )
+        # A block should be small enough for the cache, but have states enough to hide the overhead.
         block_count = min(x.size // _NUMBERS_PER_BLOCK, len(x) // _MIN_STATES_PER_BLOCK)
         blocks = np.array_split(x, max(1, block_count))
         controls = [methods[algorithm](fit, i, block) for block in blocks]
@@ -149,6 +150,8 @@ class Minimiser:
             tried = self._trust_region_step(q, i, u, reach=radius * width)
             tried_value = q(tried)
             is_better = (tried_value < value)[:, None]
+            # Lengths and radii are shares of each control's width. After a gain the next step may
+            # be longer than this one, and after a loss it must be shorter.
             length = (np.abs(tried - u) / width).max(axis=1, keepdims=True)
             wanted_radius = np.where(is_better, 2 * length, length / 3)
             radius = np.maximum(wanted_radius, radius / 8)  # one tiny step must not collapse it
@@ -161,7 +164,8 @@ class Minimiser:
         probes = self.probes
         m = probes.problem.control_dim
         scan = np.vstack([probes.rest, probes.scattered(_SCAN_PER_CONTROL * m)])
-        values = _nan_as_infinity(q(np.broadcast_to(scan[:, None], (len(scan), count, m))))
+        scan_at_each_state = np.broadcast_to(scan[:, None], (len(scan), count, m))
+        values = _nan_as_infinity(q(scan_at_each_state))  # (scanned control, state)
         return scan[values.argmin(axis=0)], values.min(axis=0)
 
     def _trust_region_step(
@@ -179,63 +183,88 @@ class Minimiser:
             inside = np.clip(controls, low, high)
             return np.asarray(q(inside) - np.abs(inside) @ l1_weight)
 
-        steps = np.minimum(reach, self.probes.width) * _DIFFERENCE_SHARE
-        center = np.clip(u, low + steps, high - steps)
-        slope, hessian = (part.T for part in gradient_and_hessian(smooth_part, center, steps))
+        du = np.minimum(reach, self.probes.width) * _DIFFERENCE_SHARE
+        center = np.clip(u, low + du, high - du)  # so that no difference leaves the bounds
+        slope, hessian = gradient_and_hessian(smooth_part, center, du)
+
+        # A `Quadratic` has the states on its last axis, which is the reason for each transpose.
+        slope = slope.T
+        hessian = hessian.T
         least_curvature = _MIN_CURVATURE * np.abs(slope) / reach.T
         diagonal = np.einsum("jjp->jp", hessian)  # a view, so the next line changes the Hessian
         diagonal[:] = np.abs(diagonal) + least_curvature + 1 / HUGE  # positive even if Q is flat
-        model = Quadratic(slope - times(hessian, center.T), hessian, l1_weight[:, None])
+        slope_at_zero = slope - times(hessian, center.T)
+        model = Quadratic(slope_at_zero, hessian, l1_weight[:, None])
         lowest = np.fmax(low, u - reach)
         highest = np.fmin(high, u + reach)
         best = model.convex_minimum(lowest.T, highest.T, start=u.T).T
         return np.where(np.isfinite(best), best, u)
 
     def _by_differenced_newton_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
-        """Minimise Q by Newton steps from rest, with the slope of L + Fᵀ∇fit by differences."""
+        """Minimise Q by Newton steps from the resting control, and return u as ``(count, m)``.
+
+        Q is split into the cost's L1 term in u, which each step treats exactly, and a smooth part,
+        whose slope comes from finite differences.
+        """
         probes = self.probes
         problem = probes.problem
-        steps = difference_step(problem, _DIFFERENCE_STEP, order=1) * probes.width
-        l1_weight = probes.l1_weights[i]
+        du = difference_step(problem, _DIFFERENCE_STEP, order=1) * probes.width
+        smooth_part = partial(self._smooth_q_and_slope, fit, i, x, du=du)
+        cost_curvature, value_curvature = self._curvatures_at_center(fit, i)
+        # `Composite` takes its L1 term as a `Quadratic`, so the other terms of that are zero. Both
+        # classes have a column for each state, or one column that all states share.
+        l1_term = Quadratic(
+            slope=np.zeros((problem.control_dim, 1)),
+            curvature=0 * cost_curvature,
+            l1_weight=probes.l1_weights[i][:, None],
+        )
         low, high = problem.control_bounds
+        q = Composite(l1_term, smooth_part, low[:, None], high[:, None])
+        start = np.repeat(probes.rest[:, None], len(x), axis=1)
+        return q.scaled_newton(start, cost_curvature + value_curvature, _NEWTON_STEPS_FROM_REST).T
 
-        def smooth_cost(u: Array) -> Array:
-            """Return the cost of the step less its terms in |uⱼ|."""
-            cost: Array = problem.step_cost(i, x, u) - np.abs(u) @ l1_weight
+    def _smooth_q_and_slope(
+        self, fit: TrustedFit, i: int, x: Array, u_columns: Array, *, du: Array
+    ) -> tuple[Array, Array]:
+        """Return Q less its L1 term in u, and its slope in u, at ``u_columns (m, count)``.
+
+        The slope is ``(m, count)`` too. It comes from central differences over ±``du`` of the
+        Hamiltonian L + Fᵀ∇fit, which has the same slope and needs no further values of the fit.
+        """
+        problem = self.probes.problem
+        l1_weight = self.probes.l1_weights[i]
+        u = u_columns.T
+        next_mean = x + problem.displacement(i, x, u)
+        next_value, gradient_in_z = fit.value_and_gradient(fit.local(next_mean.T))
+        gradient_in_x = gradient_in_z.T @ fit.matrix  # the chain rule, as z = matrix·(x - center)
+
+        def smooth_cost(controls: Array) -> Array:
+            """Return the cost L of the step less its L1 term."""
+            cost: Array = problem.step_cost(i, x, controls) - np.abs(controls) @ l1_weight
             return cost
 
-        def smooth_q_and_slope(columns: Array) -> tuple[Array, Array]:
-            """Return Q less its terms in |uⱼ|, and its slope, at the controls ``(m, count)``."""
-            u = columns.T
-            mean = x + problem.displacement(i, x, u)
-            value, gradient = fit.value_and_gradient(fit.local(mean.T))
-            costate = gradient.T @ fit.matrix
+        def hamiltonian(controls: Array) -> Array:
+            """Return the smooth cost plus Fᵀ∇fit, with ∇fit held fixed."""
+            return smooth_cost(controls) + dot(problem.displacement(i, x, controls), gradient_in_x)
 
-            def hamiltonian(controls: Array) -> Array:
-                """Return the smooth cost plus Fᵀ∇fit, which has the slope of the smooth Q at u."""
-                return smooth_cost(controls) + dot(problem.displacement(i, x, controls), costate)
-
-            slope, _ = along_axes(hamiltonian, np.clip(u, low + steps, high - steps), steps)
-            return smooth_cost(u) + value, slope.T
-
-        cost_curvature, value_curvature = self._curvatures_at_center(fit, i)
-        l1_cost = Quadratic(
-            slope=np.zeros((len(low), 1)),
-            curvature=0 * cost_curvature,
-            l1_weight=l1_weight[:, None],
-        )
-        q = Composite(l1_cost, smooth_q_and_slope, low[:, None], high[:, None])
-        rest = np.repeat(probes.rest[:, None], len(x), axis=1)
-        return q.scaled_newton(rest, cost_curvature + value_curvature, _NEWTON_STEPS_FROM_REST).T
+        low, high = problem.control_bounds
+        center = np.clip(u, low + du, high - du)  # so that no difference leaves the bounds
+        slope, _ = along_axes(hamiltonian, center, du)
+        return smooth_cost(u) + next_value, slope.T
 
     def _curvatures_at_center(self, fit: TrustedFit, i: int) -> tuple[Array, Array]:
-        """Return convex guesses at the Hessians in u of L and of fit(x + F), as ``(m, m, 1)``."""
+        """Return convex guesses at the Hessians in u of L and of fit(x + F), as ``(m, m, 1)``.
+
+        They are taken at one state, the centre of the fit's region. Of L's Hessian, only the
+        magnitudes of the diagonal are kept.
+        """
         problem = self.probes.problem
         center = fit.center[None]
         _, effect_on_x = self.probes.linearise(problem.displacement, i, center)
-        effect_on_z = np.tensordot(fit.matrix, effect_on_x, 1)
-        identity = np.eye(problem.control_dim)[..., None]
-        cost_curvature = np.abs(self.probes.cost(i, center).curvature) * identity
+        # That is ∂F/∂u, and the fit's curvature is in the coordinates z = matrix·(x - center).
+        effect_on_z = np.tensordot(fit.matrix, effect_on_x, axes=1)
+        diagonal_mask = np.eye(problem.control_dim)[..., None]
+        cost_curvature = np.abs(self.probes.cost(i, center).curvature) * diagonal_mask
         return cost_curvature, pulled_back(fit.curvature, effect_on_z)
 
 

@@ -26,12 +26,12 @@ _TIGHT_COUPLING = 0.4
 # Up to this many states, splines on all pairs of axes come near any value.
 _MAX_STATES_FOR_PAIRS = 3
 
-# The lengths of five kinds of test lines, as shares of the range of x and of u. They are short and
-# long, and move x, u or both, so that no large part of a cost hides a small one.
-_LINE_LENGTHS_IN_X = np.array([0.1, 2, 0, 0, 0.1])[:, None, None]
-_LINE_LENGTHS_IN_U = np.array([0, 0, 0.1, 2, 0.1])[:, None, None]
+# The lengths of five groups of test lines, as shares of the range of x and of u. They are short
+# and long, and move x, u or both, so that no large part of a cost hides a small one.
+_LINE_LENGTHS_IN_X = np.array([0.1, 2, 0, 0, 0.1])
+_LINE_LENGTHS_IN_U = np.array([0, 0, 0.1, 2, 0.1])
 # Four points on a line are enough for the third difference, which is zero for a quadratic.
-_POSITIONS_ON_LINE = np.linspace(-1.5, 1.5, 4)[:, None, None, None]
+_POSITIONS_ON_LINE = np.linspace(-1.5, 1.5, 4)
 # A difference counts as zero below this share of how much its function varies.
 _ZERO_DIFFERENCE = 1e-8
 
@@ -99,10 +99,12 @@ def is_linear_quadratic(probes: Probes, paths: Array, rng: np.random.Generator) 
     if np.isfinite(problem.control_bounds).any():
         return False
     ranges = extent(paths)
+    x_lengths = np.outer(_LINE_LENGTHS_IN_X, ranges)
+    u_lengths = np.outer(_LINE_LENGTHS_IN_U, probes.width)
     noise_degree = 2 if has_controlled_noise(problem) else 0
     for i in range(problem.steps):
-        x = _random_lines(paths[i, :_TESTED_STATES], _LINE_LENGTHS_IN_X * ranges, rng)
-        u = _random_lines(probes.rest, _LINE_LENGTHS_IN_U * probes.width, rng)
+        x = _random_lines(paths[i, :_TESTED_STATES], x_lengths, rng)
+        u = _random_lines(probes.rest, u_lengths, rng)
         if not _is_polynomial(problem, problem.displacement(i, x, u) / ranges, degree=1):
             return False
         if not _is_polynomial(problem, problem.step_cost(i, x, u), degree=2):
@@ -113,33 +115,37 @@ def is_linear_quadratic(probes: Probes, paths: Array, rng: np.random.Generator) 
         if noise_varies and not _is_polynomial(problem, covariance, degree=noise_degree):
             return False
     for _ in range(_TERMINAL_TESTS):
-        x = _random_lines(paths[-1, :_TESTED_STATES], _LINE_LENGTHS_IN_X * ranges, rng)
+        x = _random_lines(paths[-1, :_TESTED_STATES], x_lengths, rng)
         if not _is_polynomial(problem, problem.terminal_value(x), degree=2):
             return False
     return True
 
 
 def _random_lines(center: Array, lengths: Array, rng: np.random.Generator) -> Array:
-    """Return points on random lines near ``center``, as ``(position, kind, line, dim)``.
+    """Return evenly spaced points on random lines, as ``(position on line, group, line, dim)``.
 
-    ``lengths (kind, 1, dim)`` gives the size of each kind of line along each axis.
+    Each row of ``lengths (groups, dim)`` gives one group of lines its typical extent along each
+    axis. The lines pass near ``center``, which is one point or has a row for each line of a group.
     """
-    kind_count, _, dim = lengths.shape
-    offset, direction = lengths * rng.normal(size=(2, kind_count, _TESTED_STATES, dim))
-    points: Array = center + offset + _POSITIONS_ON_LINE * direction
-    return points
+    group_count, dim = lengths.shape
+    lines_per_group = _TESTED_STATES  # one line near each state that is tested
+    shape = (group_count, lines_per_group, dim)
+    midpoints = center + lengths[:, None] * rng.normal(size=shape)
+    directions = lengths[:, None] * rng.normal(size=shape)
+    return np.array([midpoints + position * directions for position in _POSITIONS_ON_LINE])
 
 
 def _is_polynomial(problem: Problem, values: Array, degree: int) -> bool:
     """Return whether a function is finite, and a polynomial of at most ``degree``, on each line.
 
-    ``values`` is ``(position, kind of line, ...)``, at evenly spaced positions along the lines. The
-    differences of order degree + 1 must vanish, up to round-off in the problem's functions.
+    ``values`` is ``(position on line, group of lines, ...)``, at evenly spaced positions. The
+    differences of order degree + 1 must vanish, up to round-off in the problem's functions. Each
+    group has its own tolerance, so that long lines hide nothing on short ones.
     """
-    position_count, kind_count = values.shape[:2]
-    by_kind = np.moveaxis(values, 1, 0).reshape(kind_count, position_count, -1)
-    differences = np.abs(np.diff(by_kind, degree + 1, axis=1)).max(axis=(1, 2))
-    allowed = _ZERO_DIFFERENCE * np.ptp(by_kind, axis=1).max(axis=1)
+    position_count, group_count = values.shape[:2]
+    by_group = np.moveaxis(values, 1, 0).reshape(group_count, position_count, -1)
+    differences = np.abs(np.diff(by_group, degree + 1, axis=1)).max(axis=(1, 2))
+    allowed = _ZERO_DIFFERENCE * np.ptp(by_group, axis=1).max(axis=1)
     # A difference sums several values, and so their errors too.
-    allowed += 10 * round_off(problem) * np.abs(by_kind).max(axis=(1, 2))
+    allowed += 10 * round_off(problem) * np.abs(by_group).max(axis=(1, 2))
     return bool(np.isfinite(values).all() and (differences <= allowed).all())
