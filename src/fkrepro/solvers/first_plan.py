@@ -169,7 +169,7 @@ def _next_damping(damping: Array, is_better: NDArray[np.bool_], step_lengths: Ar
 
     It falls after a long step, rises after a short one, and rises most if no step gained.
     """
-    factors = np.ones(len(damping))
+    factors = np.ones(len(damping))  # a step of medium length leaves the damping as it is
     factors[step_lengths >= _LONG_STEP] = 0.2
     factors[step_lengths <= _SHORT_STEP] = 3
     factors[~is_better] = 10
@@ -265,6 +265,7 @@ def exact_plan(probes: Probes, plan: Feedback) -> Feedback | None:
 
     It is ``None`` if the cost has no minimum.
     """
+    # The optimiser takes batches, whose second axis counts the plans.
     batch_of_one = IterativeLQR(probes).follow(
         plan.controls[:, None], around=plan.states[:, None], gains=plan.gains[:, None]
     )
