@@ -72,7 +72,7 @@ def figure_of(ax: object, panels: int, remedy: str) -> Figure:
             f"panel, {remedy}."
         )
     figure = ax.figure.figure  # ax.figure may be a subfigure, whose own figure is the whole one
-    # Without this, a notebook would show the returned figure twice.
+    # IPython calls this hook to show a cell's value. Without it, the figure would appear twice.
     vars(figure)["_ipython_display_"] = partial(_display_once, figure)
     return figure
 
@@ -124,6 +124,7 @@ def _display_once(figure: Figure) -> None:
     from matplotlib import pyplot
 
     formats = {"image/png": base64.b64encode(_png(figure)).decode(), "text/plain": repr(figure)}
-    import_module("IPython.display").publish_display_data(formats)  # only IPython calls this
-    if "inline" in matplotlib.get_backend():
+    # IPython is no dependency of ours, but it is installed whenever this function is called.
+    import_module("IPython.display").publish_display_data(formats)
+    if "inline" in matplotlib.get_backend():  # it shows every open figure at the end of a cell
         pyplot.close(figure)

@@ -91,7 +91,7 @@ def main_tables_as_latex(ranked: Ranked) -> list[str]:
     for table in _main_tables(ranked, with_times=True):
         title = latex_text(ranked.table_title(table.cell, "{} drift"))
         labels = list(table.lines)
-        lines_per_estimator = 1 + max(map(len, table.lines.values()))
+        lines_per_estimator = 1 + max(map(len, table.lines.values()))  # one line is its label
         per_page = max(1, _MOST_LATEX_LINES // lines_per_estimator)
         for first in range(0, len(labels), per_page):
             tabulars.append(_main_tabular(table, title, labels[first : first + per_page]))
@@ -104,8 +104,9 @@ def _main_tables(ranked: Ranked, *, with_times: bool) -> list[_MainTable]:
     Each estimator has a row for each number of steps or, if those do not vary, of samples.
     """
     varied = ranked.main_varied
-    # The error of Z comes last, behind an error of the value, even if the ranking follows it.
-    measures = [RAE if ranked.measure == GRADIENT_RAE else ranked.measure]
+    # An error of the value Y always comes first, even if the estimators are ranked by that of Z.
+    measure_of_value = RAE if ranked.measure == GRADIENT_RAE else ranked.measure
+    measures = [measure_of_value]
     if GRADIENT_RAE.name in ranked.convergence.columns:
         measures.append(GRADIENT_RAE)
     header = [varied, "Y0", "s.d."]
@@ -133,12 +134,15 @@ def _lines_of_curve(points: Table, measures: list[Measure], *, with_times: bool)
     """
     lines = []
     for position, point in enumerate(records(points)):
+        count = point["value"]  # of steps or of samples
+        deviation = point["start_deviation"]
         line = [
-            str(point["value"]),
+            str(count),
             _formatted(point[START_VALUE.name], "#.6g"),
-            _formatted(point["start_deviation"], ".1e") if point["start_deviation"] else "0",
+            "0" if deviation == 0 else _formatted(deviation, ".1e"),
         ]
         for measure in measures:
+            # These are the errors of this row and of the row before, if there is one.
             last_two = points[measure.name][max(position - 1, 0) : position + 1]
             has_order = last_two.min() >= ROUND_OFF and last_two.max() <= DIVERGED
             order = point[f"{measure.name}_order"] if has_order else math.nan
@@ -167,9 +171,11 @@ def _main_tabular(table: _MainTable, title: str, labels: list[str]) -> str:
     def across(text: str) -> str:
         """Return a row of text that runs across the table, and widens none of its columns."""
         paragraph = rf"\parbox[t]{{\linewidth}}{{\raggedright {text}\strut}}"
+        # \rlap gives the paragraph no width, and @{} removes the padding beside it.
         return rf"\multicolumn{{{len(table.header)}}}{{@{{}}l@{{}}}}{{\rlap{{{paragraph}}}}} \\"
 
     header = [_column_title_as_latex(column) for column in table.header]
+    # The columns are aligned on the right, and spread out to fill the line.
     layout = r"@{\extracolsep{\fill}}" + "r" * len(header) + "@{}"
     rule = r"\hline\noalign{\smallskip}"
     rows = [rf"\noindent{{\small\tabcolsep=2pt\begin{{tabular*}}{{\linewidth}}{{{layout}}}"]
@@ -214,13 +220,15 @@ def orders_as_latex(ranked: Ranked, varied: str) -> list[str]:
     The errors stand before each order, if they fit across a page.
     """
     points = ranked.convergence.where(varied=varied)
-    counts = sorted(points.levels("value"))
+    counts = sorted(points.levels("value"))  # the numbers of steps or of samples
     if len(counts) > _MOST_LATEX_COUNTS:
         counts = []  # the errors would not fit, so only the orders are shown
     header = ["Estimator", *map(str, counts), "Order"]
 
     tabulars = []
-    for cell, rows in points.groups(*(column for column in CELL_COLUMNS if column != varied)):
+    shared_columns = [column for column in CELL_COLUMNS if column != varied]
+    for cell, rows in points.groups(*shared_columns):
+        # The table of rates has no column for the count that is held at its largest.
         cell_of_rates = {key: value for key, value in cell.items() if key in ranked.rates.columns}
         lines = []
         notes = ""
@@ -230,13 +238,12 @@ def orders_as_latex(ranked: Ranked, varied: str) -> list[str]:
             errors = [error_number(error_at.get(count, math.nan)) for count in counts]
             lines.append([label, *map(latex_numbers, [*errors, order_text(rate)])])
             if rate["note"]:
-                notes += (
-                    f"\\noindent {_footnote_mark(rate)}{label} {latex_text(rate['note'])}.\\par\n"
-                )
+                note = f"{_footnote_mark(rate)}{label} {latex_text(rate['note'])}."
+                notes += f"\\noindent {note}\\par\n"
         subject = f"{capitalised(ranked.measure.label)} by {_NAME_OF_VARIED[varied]}"
         title = latex_text(f"{subject}: {ranked.table_title(cell, '{} drift')}")
         table = tabular(header, lines, {title: len(lines)})
-        if notes:
+        if notes:  # they stand in small print, pulled up close to their table
             table += f"\\vspace{{-\\medskipamount}}{{\\footnotesize\n{notes}}}\\bigskip\n"
         tabulars.append(table)
     return tabulars

@@ -65,9 +65,12 @@ def draw_study(ranked: Ranked, x_columns: Sequence[str], ax: Axes | None) -> Fig
     if noise_floor(rows) > EXACT:
         band = Line2D([], [], color=curves.NOISE_FLOOR_GREY, linewidth=6, solid_capstyle="butt")
         keys["the grey band"] = LegendKey(band, "below the noise floor")
-    panel_width = min(_MOST_PANEL_WIDTH, style.PAGE_WIDTH / len(page[0]))
-    line_width = round(_LETTERS_PER_INCH * panel_width)
-    lines_per_legend = sum(map(style.line_count, _legend_texts(keys, page[0][0], line_width)))
+    panels_across = len(page[0])
+    panel_width = min(_MOST_PANEL_WIDTH, style.PAGE_WIDTH / panels_across)
+    line_length = round(_LETTERS_PER_INCH * panel_width)
+    # The first panel's legend serves as an estimate of the height of all.
+    legend_texts = _legend_texts(keys, page[0][0], line_length)
+    lines_per_legend = sum(map(style.line_count, legend_texts))
     has_long_legends = len(page) * lines_per_legend > _MOST_LINES_OF_LEGENDS
     is_crowded = len(page) > _MOST_ROWS_WITH_ORDERS or has_long_legends
     if ax is not None:
@@ -75,8 +78,9 @@ def draw_study(ranked: Ranked, x_columns: Sequence[str], ax: Axes | None) -> Fig
     elif is_crowded:
         figure = pages.figure_with_legend(list(keys.values()), len(page) * _CROWDED_PANEL_HEIGHT)
     else:
-        row_height = _PANEL_HEIGHT + _LEGEND_LINE_HEIGHT * (lines_per_legend + 1)  # and its title
-        figure = canvas.new_figure((len(page[0]) * panel_width, len(page) * row_height))
+        legend_height = _LEGEND_LINE_HEIGHT * (lines_per_legend + 1)  # one line is its title
+        row_height = _PANEL_HEIGHT + legend_height
+        figure = canvas.new_figure((panels_across * panel_width, len(page) * row_height))
 
     for axes, panel, starts_row in pages.place_panels(figure, page, ax):
         names = list(ranked.labels)
@@ -87,9 +91,9 @@ def draw_study(ranked: Ranked, x_columns: Sequence[str], ax: Axes | None) -> Fig
         axes.set_ylabel(ranked.measure.label if starts_row else "")
         axes.tick_params(labelleft=starts_row)
         if ax is not None:
-            _add_legend(axes, keys, panel, line_width, is_below=False)
+            _add_legend(axes, keys, panel, line_length, is_below=False)
         elif not is_crowded and (panel.rates or starts_row):
-            _add_legend(axes, keys, panel, line_width, is_below=True)
+            _add_legend(axes, keys, panel, line_length, is_below=True)
     return figure
 
 
@@ -107,8 +111,9 @@ def _page(ranked: Ranked, x_columns: Sequence[str]) -> Page:
 
     low, high = curves.error_limits(joined([panel.rows for panel in panels]), ranked.measure)
     slopes = [slope for panel in panels for slope in _reference_slopes(panel, ranked.measure)]
-    ends_of_slopes = [slope.y[-1] / _SLOPE_GAP for slope in slopes]
-    limits = (min([low, *ends_of_slopes]), high)
+    # A slope falls to the right, so its last point is its lowest. The axis ends a gap below that.
+    levels_below_slopes = [slope.y[-1] / _SLOPE_GAP for slope in slopes]
+    limits = (min([low, *levels_below_slopes]), high)
     if len(x_columns) == 1:
         page = pages.in_rows(panels, _MOST_PANELS_ACROSS)
     return [[replace(panel, limits=limits) for panel in row] for row in page]
@@ -117,8 +122,8 @@ def _page(ranked: Ranked, x_columns: Sequence[str]) -> Page:
 def _panel(ranked: Ranked, cell: Row, rows: Table, x: str) -> Panel:
     """Return the panel that shows the ``rows`` of one drift and basis against the column ``x``.
 
-    ``cell`` names that drift and basis. Of the samples and the steps, one that does not vary along
-    ``x`` is at its largest.
+    ``cell`` names that drift and basis. A panel in which the steps vary shows only the largest
+    sample count, and one in which the samples vary shows only the most steps.
     """
     # Along the axis of time it is the steps that vary, or else the samples.
     varied = ranked.main_varied if x == "seconds" else x
@@ -152,7 +157,8 @@ def _with_seconds(ranking: Table, seconds: Table) -> Table:
 def _reference_slopes(panel: Panel, measure: Measure) -> list[_Slope]:
     """Return a line of each reference order, just below the curves whose order is nearest to it.
 
-    If no curve has an order, the usual one is drawn below them all. A panel of times has none.
+    If no curve has a fitted order, one line lies below them all, of order 1/2 in the samples or 1
+    in the steps. A panel against seconds gets no lines.
     """
     if not panel.rates:
         return []
@@ -166,9 +172,12 @@ def _reference_slopes(panel: Panel, measure: Measure) -> list[_Slope]:
     ends = np.array([panel.rows[panel.x].min(), panel.rows[panel.x].max()], dtype=float)
     slopes = []
     for order, names in names_by_order.items():
+        # The line is error = constant / x**order, so a smaller constant moves it down.
         constants = _constants_of_curves(panel, measure, order)
-        if lowest := [constants[name].min() for name in names if name in constants]:
-            constant = _clear_of_curves(min(lowest) / _SLOPE_GAP, constants.values())
+        least_constants = [constants[name].min() for name in names if name in constants]
+        if least_constants:
+            just_below_curves = min(least_constants) / _SLOPE_GAP
+            constant = _clear_of_curves(just_below_curves, constants.values())
             slopes.append(_Slope(order=order, x=ends, y=constant / ends**order))
     return slopes
 
@@ -189,9 +198,14 @@ def _constants_of_curves(panel: Panel, measure: Measure, order: float) -> dict[s
 
 
 def _clear_of_curves(constant: float, constants_of_curves: Iterable[Array]) -> float:
-    """Lower a line's ``constant`` until no curve runs along the line, or through its label."""
+    """Return the C of a line error = C·count⁻ᵖ, lowered from ``constant`` to clear every curve.
+
+    ``constants_of_curves`` has for each curve the C of such a line through each of its points.
+    """
     for constants in sorted(constants_of_curves, key=geometric_mean, reverse=True):
-        if constant / _SLOPE_GAP**2 < geometric_mean(constants) < constant * _SLOPE_GAP:
+        # The line needs one gap above it, and two below, where its label stands.
+        is_in_the_way = constant / _SLOPE_GAP**2 < geometric_mean(constants) < constant * _SLOPE_GAP
+        if is_in_the_way:
             constant = constants.min() / _SLOPE_GAP
     return constant
 
@@ -206,14 +220,14 @@ def _draw_slope(axes: Axes, slope: _Slope) -> None:
     axes.plot(slope.x, slope.y, color=style.GREY, linewidth=0.6, zorder=1)
     middle = (math.sqrt(slope.x.prod()), math.sqrt(slope.y.prod()))  # on logarithmic axes
     text = f"slope \N{MINUS SIGN}{_REFERENCE_ORDERS[slope.order]}"
-    label = axes.annotate(text, middle, (-1, -1), textcoords="offset points")
+    label = axes.annotate(text, middle, xytext=(-1, -1), textcoords="offset points")
     label.set(ha="right", va="top", size=6.5, color=style.GREY, in_layout=False)
 
 
-def _legend_texts(keys: Mapping[str, LegendKey], panel: Panel, line_width: int) -> list[str]:
+def _legend_texts(keys: Mapping[str, LegendKey], panel: Panel, line_length: int) -> list[str]:
     """Return the texts of a panel's legend, where any order of convergence follows each label.
 
-    The order gets a line of its own if it would not fit into ``line_width`` letters.
+    The order gets a line of its own if it would not fit into ``line_length`` letters.
     """
     texts = []
     for name, key in keys.items():
@@ -222,18 +236,18 @@ def _legend_texts(keys: Mapping[str, LegendKey], panel: Panel, line_width: int) 
             rate = panel.rates[name]
             order = order_text(rate) if math.isfinite(rate["order"]) else "none"
             last_line = text.splitlines()[-1]
-            text += f": {order}" if len(last_line) + len(order) <= line_width else f":\n{order}"
+            text += f": {order}" if len(last_line) + len(order) <= line_length else f":\n{order}"
         texts.append(text)
     return texts
 
 
 def _add_legend(
-    axes: Axes, keys: Mapping[str, LegendKey], panel: Panel, line_width: int, *, is_below: bool
+    axes: Axes, keys: Mapping[str, LegendKey], panel: Panel, line_length: int, *, is_below: bool
 ) -> None:
-    """Give a panel its legend of names and orders, inside its axes or below their title."""
+    """Give a panel its legend of names and orders, inside its axes or below its x label."""
     legend = axes.legend(
         [key.handle for key in keys.values()],
-        _legend_texts(keys, panel, line_width),
+        _legend_texts(keys, panel, line_length),
         title="Fitted order (interval)" if panel.rates else None,
         loc="upper center" if is_below else "best",
         fontsize=6.5,
@@ -242,5 +256,6 @@ def _add_legend(
         borderpad=0,
     )
     if is_below:
-        below = ScaledTranslation(0, -_AXIS_TITLE_HEIGHT, axes.figure.dpi_scale_trans)
-        legend.set_bbox_to_anchor((0.5, 0), axes.transAxes + below)
+        # The legend hangs from the middle of the bottom edge, moved down by a length in inches.
+        shift_down = ScaledTranslation(0, -_AXIS_TITLE_HEIGHT, axes.figure.dpi_scale_trans)
+        legend.set_bbox_to_anchor((0.5, 0), axes.transAxes + shift_down)

@@ -54,7 +54,8 @@ def error_limits(ranking: Table, measure: Measure = RAE) -> Limits:
     if (floor := noise_floor(ranking)) > EXACT:  # the reference's noise floor is drawn too
         ends = np.append(ends, floor)
 
-    margin = max(1.5, (ends.max() / ends.min()) ** 0.04)  # at least 4% of the axis
+    # On a logarithmic axis a margin is a factor. It is 4% of the data's height, and at least 1.5.
+    margin = max(1.5, (ends.max() / ends.min()) ** 0.04)
     # The top gets two margins, and two more for the line of text of each estimator that diverged.
     lines_of_text = len(set(ranking["estimator"][~is_stable]))
     margins_on_top = 2 + 2 * lines_of_text
@@ -134,7 +135,8 @@ def draw_curves(
     axes.set(xscale="log", yscale="log", ylim=limits)
     if x == "seconds":
         _set_axis_of_times(axes, levels, span)
-        axes.xaxis.set_major_formatter(_tick_format(limits))  # the same as for the errors
+        # The errors' limits choose the format of the times too, so that both axes look alike.
+        axes.xaxis.set_major_formatter(_tick_format(limits))
     else:
         _set_axis_of_levels(axes, levels, span)
     axes.set_xticks([], minor=True)
@@ -144,24 +146,31 @@ def draw_curves(
         axes.axhspan(limits[0], floor, **_BELOW_NOISE_FLOOR)
 
     looks = looks_of_curves(names)
-    lines_at_level = Counter[float]()
+    texts_at_x = Counter[float]()
     for name in names:
         rows = ranking.where(estimator=name)
         if not rows.rows:
             continue
         curve = _curve(rows, x, measure)
         if x != "seconds":  # times can lie so close together that the texts would overlap
-            _write_diverged_sizes(axes, curve, looks[name]["color"], lines_at_level)
+            _write_diverged_errors(axes, curve, looks[name]["color"], texts_at_x)
         _draw_curve(axes, curve, looks[name])
 
 
 def _set_axis_of_times(axes: Axes, seconds: Sequence[float], span: float) -> None:
     """Fit the x axis to the sorted ``seconds``, of which the last is ``span`` times the first."""
+    usual_margin = span**0.1  # a tenth of the times' width on the logarithmic axis
     # The axis gets at least a decade, since a narrower one would show only the noise of the times.
-    margin = max(span**0.1, (10 / span) ** 0.5)
+    margin_to_fill_decade = (10 / span) ** 0.5
+    margin = max(usual_margin, margin_to_fill_decade)
     axes.set_xlim(seconds[0] / margin, seconds[-1] * margin)
-    ticks_per_decade = (1, 3) if span < 100 else (1,)
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if span < 10 else ticks_per_decade))
+    if span < 10:
+        ticks_in_decade = [1, 2, 5]
+    elif span < 100:
+        ticks_in_decade = [1, 3]
+    else:
+        ticks_in_decade = [1]
+    axes.xaxis.set_major_locator(LogLocator(subs=ticks_in_decade))
 
 
 def _set_axis_of_levels(axes: Axes, levels: Sequence[float], span: float) -> None:
@@ -170,6 +179,7 @@ def _set_axis_of_levels(axes: Axes, levels: Sequence[float], span: float) -> Non
     axes.set_xlim(levels[0] / margin, levels[-1] * margin)
     stride = math.ceil(len(levels) / _MOST_TICKS)
     ticks = levels[::stride]
+    # A count is written in full, and a fraction such as Δt with two digits.
     axes.set_xticks(ticks, [_as_decimal(tick) if tick >= 1 else f"{tick:.2g}" for tick in ticks])
 
 
@@ -177,7 +187,8 @@ def _curve(rows: Table, x: str, measure: Measure) -> _Curve:
     """Return the curve through one estimator's rows, from the least work to the most."""
     # Measured times are noisy, so the sizes of the job put them in order.
     sort_by = ["samples", "steps"] if x == "seconds" else [x]
-    order = np.lexsort([rows[column] for column in sort_by if column in rows.columns])
+    keys = [rows[column] for column in sort_by if column in rows.columns]
+    order = np.lexsort(keys)  # the last key counts most, so the samples only break ties
     return _Curve(
         x=rows[x][order],
         mean=rows[measure.name][order],
@@ -186,33 +197,36 @@ def _curve(rows: Table, x: str, measure: Measure) -> _Curve:
     )
 
 
-def _write_diverged_sizes(
-    axes: Axes, curve: _Curve, colour: str, lines_at_level: Counter[float]
+def _write_diverged_errors(
+    axes: Axes, curve: _Curve, colour: str, texts_at_x: Counter[float]
 ) -> None:
-    """Write the size of each of the curve's diverged means below the top edge of the axes.
+    """Write each of the curve's diverged mean errors, as in 3e12, below the top edge of the axes.
 
-    ``lines_at_level`` counts the texts already at each x, so that they stack, and is updated.
+    ``texts_at_x`` counts the texts already at each x, so that they stack, and is updated.
     """
     _, top = axes.get_ylim()
     has_diverged = curve.mean > DIVERGED
-    for level, size in zip(curve.x[has_diverged], curve.mean[has_diverged], strict=True):
-        offset = (0, -5 - _LINE_HEIGHT * lines_at_level[level])
-        text = axes.annotate(magnitude(size), (level, top), offset, textcoords="offset points")
+    for x, error in zip(curve.x[has_diverged], curve.mean[has_diverged], strict=True):
+        # The first text starts 5 points down, clear of the cross on the edge.
+        offset = (0, -5 - _LINE_HEIGHT * texts_at_x[x])
+        text = axes.annotate(magnitude(error), (x, top), offset, textcoords="offset points")
         text.set(ha="center", va="top", size=6, color=colour, in_layout=False)
-        lines_at_level[level] += 1
+        texts_at_x[x] += 1
 
 
 def _draw_curve(axes: Axes, curve: _Curve, look: style.Look) -> None:
     """Draw a curve's markers, line and band, and a cross for each mean that diverged.
 
-    The line never turns back. A larger job can be timed as quicker, and its marker stands alone.
+    On an axis of seconds, noise can put a larger job to the left of a smaller one. Such a point
+    gets only a marker, so that the line never turns back.
     """
     bottom, top = axes.get_ylim()
     colour = look["color"]
     x = curve.x
     is_stable = curve.mean <= DIVERGED
     y = np.where(is_stable, curve.mean.clip(FLOOR), np.nan)
-    on_line = x == np.maximum.accumulate(x)
+    rightmost_so_far = np.maximum.accumulate(x)
+    on_line = x == rightmost_so_far
     axes.plot(x[on_line], y[on_line], **look)
     if not on_line.all():
         [lone_markers] = axes.plot(x[~on_line], y[~on_line], **look)
@@ -221,7 +235,9 @@ def _draw_curve(axes: Axes, curve: _Curve, look: style.Look) -> None:
     has_band = is_stable & np.isfinite(curve.high)
     low = curve.low.clip(bottom, top)
     high = curve.high.clip(bottom, top)
-    band = axes.fill_between(x[on_line], low[on_line], high[on_line], has_band[on_line].tolist())
+    band = axes.fill_between(
+        x[on_line], low[on_line], high[on_line], where=has_band[on_line].tolist()
+    )
     band.set(color=colour, alpha=0.15, linewidth=0)
     axes.vlines(x[has_band], low[has_band], high[has_band], color=colour, alpha=0.5, linewidth=0.5)
 
@@ -253,22 +269,22 @@ def draw_intervals(
         axes.axvspan(left, floor, **_BELOW_NOISE_FLOOR)
 
     looks = style.looks(names)
-    for line, name in enumerate(names):
+    for y, name in enumerate(names):
         row = records(ranking.where(estimator=name))[0]
         look = looks[name]
         mean = row[measure.name]
         is_stable = mean <= DIVERGED
         if is_stable and np.isfinite(row["high"]):
             ends = np.clip([row["low"], row["high"]], left, right)
-            axes.plot(ends, [line, line], color=look["color"])
+            axes.plot(ends, [y, y], color=look["color"])
         if is_stable:
-            axes.plot(max(mean, left), line, **look, clip_on=False)
+            axes.plot(max(mean, left), y, **look, clip_on=False)
         else:
-            axes.plot(right, line, "x", color=look["color"], clip_on=False)
+            axes.plot(right, y, "x", color=look["color"], clip_on=False)
 
         if row["diverged"]:
             text = f"{row['diverged']} of {trials} diverged"
             if not is_stable:
                 text += f", {measure.label} {magnitude(mean)}"
-            note = axes.annotate(text, (right, line), (-6, 1), textcoords="offset points")
+            note = axes.annotate(text, (right, y), xytext=(-6, 1), textcoords="offset points")
             note.set(ha="right", va="bottom" if is_stable else "center", size=6.5, color=style.GREY)

@@ -227,6 +227,7 @@ def _in_text_mode(letter: str) -> str:
     simpler = unicodedata.normalize("NFKC", base)  # as "fi" is for the ligature
     if simpler != base:
         return "".join(map(_in_text_mode, _letters(simpler)))
+    # A bare [ at the start of a table's row would be read as an option of the line break before it.
     return f"{{[}}U+{ord(letter[0]):04X}]"
 
 
@@ -249,6 +250,7 @@ def _in_math_mode(letter: str) -> str:
     for accent in accents:
         if accent.math:
             spelt = f"\\{accent.math}{{{spelt}}}"
+    # The spelling may be a bare command, if LaTeX lacks the letter's accents.
     has_marks = len(unicodedata.normalize("NFD", letter)) > 1
     return f"{spelt} " if has_marks else spelt
 

@@ -139,7 +139,8 @@ def page_of_intervals(
         inches_per_estimator = _GAP_BETWEEN_LABELS + _LINE_OF_LABEL_HEIGHT * lines_per_label
         inches_per_row = _PANEL_TITLES_HEIGHT + inches_per_estimator * len(names)
         figure = canvas.new_figure((style.PAGE_WIDTH, _TITLE_HEIGHT + len(page) * inches_per_row))
-        figure.suptitle(_error_title(page[0][0].rows, trials, measure), size=8)
+        first_panel = page[0][0]
+        figure.suptitle(_error_title(first_panel.rows, trials, measure), size=8)
     else:
         figure = figure_of(ax, page)
 
@@ -160,8 +161,10 @@ def figure_with_legend(keys: Sequence[tuple[Line2D, str]], height: float) -> Fig
 
 def figure_of(ax: Axes, page: Page) -> Figure:
     """Return the figure of the user's axes, or raise if the page has more than one panel."""
-    remedy = "as with drifts=['optimal'] and one kind of basis"
-    return canvas.figure_of(ax, sum(map(len, page)), remedy)
+    panel_count = sum(len(row) for row in page)
+    return canvas.figure_of(
+        ax, panel_count, remedy="as with drifts=['optimal'] and one kind of basis"
+    )
 
 
 def place_panels(figure: Figure, page: Page, ax: Axes | None) -> Iterator[PlacedPanel]:
@@ -185,7 +188,8 @@ def _error_title(ranking: Table, trials: int, measure: Measure) -> str:
         title = f"Relative {name} of one trial"
     if floor := noise_floor(ranking):
         title += "\nThe grey band lies below the noise floor of the reference"
-        if len(ranking.levels("noise_floor")) == 1:
+        all_rows_share_floor = len(ranking.levels("noise_floor")) == 1
+        if all_rows_share_floor:
             title += f", {number(floor, 2)}"
     return title
 
@@ -195,7 +199,8 @@ def legend_keys(
 ) -> dict[str, LegendKey]:
     """Return the legend's entry for each estimator in ``labels``, by its name.
 
-    If an error has diverged, the cross that marks it gets an entry too.
+    If an error has diverged, the cross that marks it gets an entry too, named "the crosses".
+    The label of a best fit whose error is round-off says that it is exact.
     """
     looks = curves.looks_of_curves(list(labels))
     if curves.best_fit_is_exact(ranking, measure):

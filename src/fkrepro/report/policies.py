@@ -96,7 +96,8 @@ def draw_solution(history: Table, paths: Table, optimum: float | None) -> Figure
         bottom.suptitle(note, size=8)
     panels = time_panels(bottom, [title_of(column) for column in columns])
     for axes, column in zip(panels, columns, strict=True):
-        colour = style.BLUE if column.startswith("x") else style.VERMILION
+        is_state = column.startswith("x")
+        colour = style.BLUE if is_state else style.VERMILION
         draw_paths(axes, paths, column, color=colour, alpha=0.7)
     return figure
 
@@ -108,7 +109,9 @@ def _columns_that_fit(columns: Sequence[str]) -> tuple[list[str], str]:
     """
     states = [column for column in columns if column.startswith("x")]
     controls = [column for column in columns if column.startswith("u")]
-    shown_controls = controls[: max(_PANELS_FOR_CONTROLS, _MOST_PANELS - len(states))]
+    # The controls get the panels that the states leave free, but at least one row.
+    panels_for_controls = max(_PANELS_FOR_CONTROLS, _MOST_PANELS - len(states))
+    shown_controls = controls[:panels_for_controls]
     shown_states = states[: _MOST_PANELS - len(shown_controls)]
     cuts = []
     if shown_states != states:
@@ -126,7 +129,9 @@ def _draw_history(axes: Axes, history: Table, optimum: float | None) -> None:
     """
     lowest, highest = _cost_range(history, optimum)
     by_method = {method: history.where(method=method) for method in history.levels("method")}
+    # A cost of NaN fails the comparison, and so counts as off the scale too.
     off_scale = [name for name, rows in by_method.items() if not (rows["cost"] <= highest).all()]
+    # The rows of crosses get thinner if they would take up too large a share of the panel.
     row_height = min(_ROW_OF_CROSSES, _ALL_ROWS_OF_CROSSES / max(len(off_scale), 1))
     _set_cost_axis(axes, lowest, highest, kept_free=row_height * len(off_scale))
 
@@ -135,8 +140,8 @@ def _draw_history(axes: Axes, history: Table, optimum: float | None) -> None:
         iterations = rows["iteration"]
         costs = rows["cost"]
         is_on_scale = costs <= highest
-        best = np.where(rows["best"] <= highest, rows["best"], np.nan)
-        axes.step(iterations, best, where="post", **look)
+        kept_costs = np.where(rows["best"] <= highest, rows["best"], np.nan)  # NaN is not drawn
+        axes.step(iterations, kept_costs, where="post", **look)
         axes.plot(
             iterations[is_on_scale],
             costs[is_on_scale],
@@ -163,14 +168,17 @@ def _cost_range(history: Table, optimum: float | None) -> tuple[float, float]:
     The range holds the ``optimum`` and the costs of the kept policies, with half their spread free
     above. Candidates do not count, since one that diverged would flatten all the others.
     """
-    costs = np.append(history["best"], [] if optimum is None else optimum)
+    kept_costs = history["best"]
+    costs = kept_costs if optimum is None else np.append(kept_costs, optimum)
     finite = costs[np.isfinite(costs)]
     if not finite.size:  # there is nothing to show, and any range will do
         finite = np.ones(1)
     lowest = float(finite.min())
-    start = float(finite.max())
-    room_above = max((start - lowest) / 2, 0.02 * abs(lowest), 1e-9)  # also for a flat history
-    return lowest, start + room_above
+    highest = float(finite.max())
+    # A flat history has no spread, and gets 2% of its cost, or a tiny range if that cost is 0.
+    least_room = max(0.02 * abs(lowest), 1e-9)
+    room_above = max((highest - lowest) / 2, least_room)
+    return lowest, highest + room_above
 
 
 def _set_cost_axis(axes: Axes, lowest: float, highest: float, kept_free: float) -> None:
@@ -178,7 +186,9 @@ def _set_cost_axis(axes: Axes, lowest: float, highest: float, kept_free: float) 
 
     The axis is logarithmic if the costs are positive and span a large factor.
     """
-    room_above = 1 / (1 - kept_free) - 1 + _MARGIN  # as a multiple of the costs' own height
+    # Both heights are multiples of the height that the costs take up.
+    axis_height = 1 / (1 - kept_free)
+    room_above = axis_height - 1 + _MARGIN
     if lowest > 0 and highest > _LOG_SCALE_FROM * lowest:
         ratio = highest / lowest
         axes.set(yscale="log", ylim=(lowest / ratio**_MARGIN, highest * ratio**room_above))

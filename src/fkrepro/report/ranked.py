@@ -90,6 +90,5 @@ def cell_title(cell: Row, word_for_functions: str = "functions") -> str:
         "samples": "{} samples",
         "steps": "{} steps",
     }
-    return ", ".join(
-        template.format(cell[column]) for column, template in templates.items() if cell.get(column)
-    )
+    columns = [column for column in templates if cell.get(column)]
+    return ", ".join(templates[column].format(cell[column]) for column in columns)

@@ -31,7 +31,10 @@ _ABOUT_FLOOR = (
 
 
 def ranking_as_text(ranked: Ranked) -> str:
-    """Return a table of the ranks in each cell, those of any study, and a note on the numbers."""
+    """Return a table of ranks for each drift and set of sizes, and a note on the numbers.
+
+    If the comparison is a study of convergence, the tables of that study stand before the note.
+    """
     header = ["rank", "estimator", "label", ranked.measure.label, "95% interval", "diverged"]
     if ranked.shows_centred_rae:
         header.append("centred")
@@ -49,20 +52,23 @@ def ranking_as_text(ranked: Ranked) -> str:
 
 
 def ranking_as_html(ranked: Ranked) -> str:
-    """Return the HTML tables of any study, and then one of the estimators' ranks in each cell."""
+    """Return an HTML table of errors and ranks, with a row for each drift and set of sizes.
+
+    If the comparison is a study of convergence, the tables of that study come first.
+    """
     columns = [column for column in CELL_COLUMNS if column in ranked.ranking.columns]
     header = [column.replace("_", " ") for column in columns] + list(ranked.labels.values())
 
     lines = []
     for cell, rows in ranked.ranking.groups(*columns):
-        titles = cell | {"drift": ranked.drift_text(cell)}
+        settings = cell | {"drift": ranked.drift_text(cell)}
         entries = {
             row["estimator"]: f"{error_number(row[ranked.measure.name])} ({_rank(row)})"
             for row in records(rows)
         }
-        lines.append(
-            [*map(str, titles.values()), *(entries.get(name, "") for name in ranked.labels)]
-        )
+        setting_texts = [str(setting) for setting in settings.values()]
+        estimator_texts = [entries.get(name, "") for name in ranked.labels]
+        lines.append(setting_texts + estimator_texts)
 
     label = ranked.measure.label
     caption = f"The {label} over {ranked.trials} trials, and its rank. print() adds the intervals."
@@ -79,7 +85,8 @@ def seconds_as_text(seconds: Table) -> str:
     """
     for column in ("steps", "samples", "basis_size"):
         if column in seconds.columns:
-            seconds = seconds.where(**{column: max(seconds.levels(column), default=0)})
+            largest = max(seconds.levels(column), default=0)  # the default is for an empty table
+            seconds = seconds.where(**{column: largest})
     times = dict(seconds.select(["estimator", "seconds"]))
     lines = aligned([(name, f"{number(time)} s") for name, time in times.items()])
     return f"time of one backward pass in the largest cell\n{lines}"
@@ -88,8 +95,8 @@ def seconds_as_text(seconds: Table) -> str:
 def ranking_as_latex(ranked: Ranked) -> str:
     """Return a comparison's tables as LaTeX that needs no package.
 
-    A study has its main tables, its fitted orders, and the ranks at the most steps and samples. Any
-    other comparison has the ranks in every cell, and then any orders.
+    A study of convergence has its tables of errors, its fitted orders, and the ranks at the most
+    steps and samples. Any other comparison has the ranks at every size, and then any orders.
     """
     comment = "".join(f"% {line}\n" for line in _footnote(ranked).splitlines())
     orders = []
@@ -115,7 +122,7 @@ def _ranks_as_latex(ranked: Ranked, ranking: Table) -> list[str]:
             label = latex_label(ranked.labels[row["estimator"]])
             lines.append([_rank(row), label, *map(latex_numbers, _errors(ranked, row))])
         title = latex_text(ranked.table_title(cell, "{} drift"))
-        tabulars.append(tabular(header, lines, {title: len(lines)}, label=1))
+        tabulars.append(tabular(header, lines, {title: len(lines)}, label_column=1))
     return tabulars
 
 

@@ -84,8 +84,9 @@ def _quantities(
         titles = {k: title_of(f"{letter}{k + 1}") for k in numbers}
     else:
         texts = validation.names(f"{kind}_names", names, count, len(numbers))
-        named = range(count) if len(texts) == count else numbers
-        titles = {k: style.plain(text) for k, text in zip(named, texts, strict=True)}
+        all_are_named = len(texts) == count
+        named_numbers = range(count) if all_are_named else numbers
+        titles = {k: style.plain(text) for k, text in zip(named_numbers, texts, strict=True)}
     return [Quantity(is_state=kind == "state", number=k, title=titles[k]) for k in numbers]
 
 
@@ -142,14 +143,14 @@ def _draw_quantity(
     axes: Axes, problem: Problem, runs: Sequence[PolicyPaths], quantity: Quantity
 ) -> None:
     """Draw one state or control over time for every policy, and a control's bounds."""
-    k = quantity.number
+    k = quantity.number  # on the last axis of arrays of the shape (times, paths, components)
     for index, run in enumerate(runs):
         if quantity.is_state:
             _draw_distribution(axes, problem.times, run.paths.states[..., k], index)
         else:
             # A control is held over its step, so it is drawn at both ends of that step.
-            step_ends = problem.times.repeat(2)[1:-1]
-            controls = run.paths.controls[..., k].repeat(2, axis=0)
+            step_ends = problem.times.repeat(2)[1:-1]  # t₀, t₁, t₁, t₂, t₂, …
+            controls = run.paths.controls[..., k].repeat(2, axis=0)  # u₀, u₀, u₁, u₁, …
             _draw_distribution(axes, step_ends, controls, index)
     if not quantity.is_state:
         _draw_nearby_bounds(axes, [bound[k] for bound in problem.control_bounds])
@@ -161,7 +162,7 @@ def _draw_distribution(axes: Axes, times: Array, values: Array, policy_index: in
     A path that escaped is NaN from then on, and is left out there.
     """
     is_finite = np.isfinite(values)
-    has_paths = is_finite.any(axis=1)
+    has_paths = is_finite.any(axis=1)  # at each time, whether any path is left
     if not has_paths.any():
         return
     times = times[has_paths]

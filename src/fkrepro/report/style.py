@@ -147,12 +147,13 @@ def plain(text: str, width: int = 28) -> str:
 
 def _wrap_around_formulas(text: str, width: int) -> str:
     """Wrap ``text`` to about ``width`` printed characters, and never within a pair of $ signs."""
-    formula = r"\$(?:\\.|[^$])*\$"
+    formula = r"\$(?:\\.|[^$])*\$"  # from one $ to the next that is not escaped
     # A word runs to the next space that is neither escaped nor within a formula.
     words = re.findall(rf"(?:\\.|{formula}|\S)+", text)
     lines = [""]
     for word in words:
-        if lines[-1] and _printed_length(lines[-1] + word) >= width:
+        length_with_word = _printed_length(lines[-1] + word) + 1  # and the space between them
+        if lines[-1] and length_with_word > width:
             lines.append("")
         lines[-1] = f"{lines[-1]} {word}".lstrip()
     return "\n".join(lines)
@@ -170,7 +171,7 @@ def inches(text: str) -> float:
     widest = 0.0
     for line in text.splitlines():
         has_formula = "$" in line.replace(r"\$", "")
-        width, _, _ = text_to_path.get_text_width_height_descent(line, font, has_formula)
+        width, _, _ = text_to_path.get_text_width_height_descent(line, font, ismath=has_formula)
         widest = max(widest, width)
     return widest / _POINTS_PER_INCH
 
@@ -199,8 +200,9 @@ def _users_look(name: str, taken_colours: Sequence[str]) -> Look:
     unreserved = palette[_distances(palette, _RESERVED_COLOURS) >= _LEAST_COLOUR_DISTANCE]
     colour = unreserved[colour_hash % len(unreserved)]
     if colour @ _LUMA_OF_RGB > _GLARING_LUMA:
-        colour = colour / 2
-    if _distances(colour[None], taken_colours) < _LEAST_COLOUR_DISTANCE:
+        colour = colour / 2  # half as bright, so that it does not outshine the others
+    [distance_to_taken] = _distances(np.array([colour]), taken_colours)
+    if distance_to_taken < _LEAST_COLOUR_DISTANCE:
         colour = palette[_distances(palette, taken_colours).argmax()]
     return {
         "color": to_hex(tuple(colour)),
@@ -224,7 +226,7 @@ def _distances(colours: Array, others: Sequence[str]) -> Array:
     White, the colour of the page, counts among the others. Distances are measured in Oklab.
     """
     others_rgb = np.array([to_rgb(colour) for colour in ("white", *others)])
-    differences = _oklab(colours)[:, None] - _oklab(others_rgb)
+    differences = _oklab(colours)[:, None] - _oklab(others_rgb)  # (colours, others, 3)
     distances: Array = np.linalg.norm(differences, axis=-1).min(axis=1)
     return distances
 
@@ -292,10 +294,12 @@ def legend_shape(labels: Sequence[str], width: float = PAGE_WIDTH) -> LegendShap
     If none fits, the legend has a single column.
     """
     for rows in range(1, len(labels) + 1):
-        columns = np.array_split(np.array(labels), math.ceil(len(labels) / rows))
+        column_count = math.ceil(len(labels) / rows)
+        columns = np.array_split(np.array(labels), column_count)
         column_widths = [max(map(inches, column)) + _LEGEND_HANDLE for column in columns]
         if sum(column_widths) <= width:
             break
+    # A label may have several lines, so the tallest column sets the height.
     lines = max(sum(map(line_count, column)) for column in columns)
     return LegendShape(len(columns), height=_LEGEND_MARGIN + _LEGEND_LINE * lines)
 

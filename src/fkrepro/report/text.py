@@ -152,7 +152,10 @@ def _without_dollars(formula: str) -> str:
 
 
 def tabular(
-    header: Sequence[str], rows: Iterable[Sequence[str]], sections: dict[str, int], label: int = 0
+    header: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    sections: dict[str, int],
+    label_column: int = 0,
 ) -> str:
     """Return a LaTeX tabular in titled sections, each of which repeats the header.
 
@@ -160,17 +163,18 @@ def tabular(
         header: The title of each column, in LaTeX.
         rows: The cells of all sections in order, in LaTeX.
         sections: How many of the rows stand under each title.
-        label: The index of the column of labels, whose text may wrap.
+        label_column: The index of the column of labels, whose text may wrap.
     """
 
     def latex_row(cells: Sequence[str]) -> str:
         """Return one row of the tabular, in which the label is not justified."""
         cells = list(cells)
-        cells[label] = rf"\raggedright {cells[label]}"
+        cells[label_column] = rf"\raggedright {cells[label_column]}"
         return " & ".join(cells) + r" \\"
 
-    columns_after_label = len(header) - label - 1
-    layout = "r" * label + r"p{0.2\linewidth}" + "l" * columns_after_label
+    columns_after_label = len(header) - label_column - 1
+    # Columns before the labels are aligned on the right, and those after them on the left.
+    layout = "r" * label_column + r"p{0.2\linewidth}" + "l" * columns_after_label
     across_all_columns = rf"\multicolumn{{{len(header)}}}{{@{{}}p{{0.8\linewidth}}@{{}}}}"
     lines = [rf"\noindent{{\small\tabcolsep=4pt\begin{{tabular}}{{@{{}}{layout}@{{}}}}"]
     remaining_rows = iter(rows)

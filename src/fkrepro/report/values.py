@@ -38,8 +38,8 @@ def draw_value(
 ) -> Figure:
     """Draw one column for each of ``steps``: Ṽᵢ and V*ᵢ above, and their difference below.
 
-    Each is drawn over the box that the step's ``states``, ``(N + 1, points, n)``, span. ``names``
-    are those of the states. Without a ``truth``, there is only the upper row.
+    ``states`` has the shape ``(N + 1, points, n)``, and step i is drawn over the box that
+    ``states[i]`` spans. ``names`` label the states. Without a ``truth``, there is only the top row.
     """
     dim = states.shape[-1]
     _require_drawable(dim, truth)
@@ -66,6 +66,7 @@ def draw_value(
             note = column[0].text(0.5, 0.5, "the fit overflowed", transform=column[0].transAxes)
             note.set(ha="center", color=style.VERMILION, backgroundcolor="white")
 
+    # Contours have the second state upwards in both rows. Without a truth, the lower row is absent.
     vertical_titles = ["value", _ERROR_TITLE] if dim == 1 else [state_titles[1]] * 2
     for axes, title in zip(columns[0], vertical_titles, strict=False):
         axes.set_ylabel(title)
@@ -114,23 +115,27 @@ def _empty_figure(
     if has_truth:
         looks["true value $V^*$"] = _TRUE_LOOK
     row_count = 2 if has_truth else 1
-    # The sizes are in inches, with room for the labels and the legend. Contours need taller rows.
+    # The sizes are in inches, with room for the labels (0.8) and for the legend (0.6).
     width = min(0.8 + 2.2 * column_count, style.PAGE_WIDTH)
-    row_height = 1.4 + 0.2 * dim
+    row_height = 1.4 + 0.2 * dim  # the contours of two states need taller rows than curves
     figure = canvas.new_figure((width, 0.6 + row_height * row_count))
     handles = [Line2D([], [], **look) for look in looks.values()]
     style.legend_below(figure, handles, list(looks))
     grid = figure.subplots(row_count, column_count, sharex="col", squeeze=False)
-    return figure, grid.T.tolist()
+    columns = grid.T.tolist()
+    return figure, columns
 
 
 def _grid_over(states: Array) -> Array:
     """Return a regular grid over the box that ``states`` span, with the state on its last axis."""
     low = states.min(axis=0)
     high = states.max(axis=0)
-    margin = np.where(high > low, 0, 0.5)  # an axis that the noise has not reached yet
-    ticks = np.linspace(low - margin, high + margin, _POINTS_ON_EACH_AXIS[len(low)])
-    return lattice(list(ticks.T))
+    dim = len(low)
+    # A state that the noise has not reached yet has just one value, and gets a range of width 1.
+    margin = np.where(high > low, 0, 0.5)
+    ticks = np.linspace(low - margin, high + margin, _POINTS_ON_EACH_AXIS[dim])  # (points, dim)
+    ticks_of_each_state = list(ticks.T)
+    return lattice(ticks_of_each_state)
 
 
 def _draw_curves(column: Sequence[Axes], x: Array, fitted: Array, true: Array | None) -> None:
@@ -138,18 +143,20 @@ def _draw_curves(column: Sequence[Axes], x: Array, fitted: Array, true: Array | 
 
     Without ``true`` values, the ``column`` has one panel, which gets only the fitted ones.
     """
+    state = x[:, 0]  # x has the shape (points, 1)
     if true is not None:
         upper, lower = column
-        upper.plot(x[:, 0], true, **_TRUE_LOOK)
+        upper.plot(state, true, **_TRUE_LOOK)
         lower.axhline(0, color="black", linewidth=0.6)
-        lower.plot(x[:, 0], fitted - true, color=style.VERMILION)
-    column[0].plot(x[:, 0], fitted, **_FITTED_LOOK)
+        lower.plot(state, fitted - true, color=style.VERMILION)
+    column[0].plot(state, fitted, **_FITTED_LOOK)
 
 
 def _draw_contours(column: Sequence[Axes], x: Array, fitted: Array, true: Array | None) -> None:
     """Draw the values of two states as contours, and below them the error as colours.
 
-    Both functions get the same levels, so that their lines coincide where the fit is right.
+    ``x`` is a grid of the shape ``(points, points, 2)``. The ``true`` values set the levels and get
+    the labels, or the ``fitted`` ones if there are none. The lines of a right fit coincide.
     """
     reference = fitted if true is None else true
     if not np.ma.count(reference):  # every value overflowed, and is masked
@@ -173,7 +180,10 @@ def _draw_contours(column: Sequence[Axes], x: Array, fitted: Array, true: Array 
 
 
 def _draw_error_map(axes: Axes, x: Array, error: Array) -> None:
-    """Colour a grid of two states by ``error``, with white for zero, and add the colour bar."""
+    """Colour a grid of two states by ``error``, with white for zero, and add the colour bar.
+
+    ``x`` has the shape ``(points, points, 2)``, with the two states on its last axis.
+    """
     look: style.Look = {"cmap": "RdBu_r", "norm": CenteredNorm(), "rasterized": True}
     mesh = axes.pcolormesh(x[..., 0], x[..., 1], error, shading="gouraud", **look)
     ticks = MaxNLocator(3, symmetric=True)

@@ -39,13 +39,13 @@ def findings(standings: Standings) -> Iterator[str]:
 def _pairs_of_leaders(scores: dict[str, Row]) -> list[tuple[str, str]]:
     """Return the pairs of estimators to set against each other, each the best of its group.
 
-    ``scores`` has the row of each ranked estimator by its name, best first. The open track meets
-    the basis track, that meets the Taylor estimators, and they meet each other and the Euler type.
+    ``scores`` has the row of each ranked estimator by its name, best first. A pair holds the
+    best of each of two groups. It is left out if a group is empty, or if both are one estimator.
     """
     open_track = [name for name, row in scores.items() if row["track"] == OPEN]
     basis_track = [name for name, row in scores.items() if row["track"] == BASIS]
     taylor = [name for name in scores if name in TAYLOR]
-    other_taylor = taylor[1:]
+    other_taylor = taylor[1:]  # all but the best of them
     euler = [name for name in scores if name in EULER_TYPE]
     pairs = []
     for group, rivals in [
@@ -73,10 +73,11 @@ def _about_lead(standings: Standings, better: Row, worse: Row) -> str:
         sentence = f"{first} leads {second} on this suite, but that is not shown to be general."
     for column, sampling in (("on_policy", "On-policy"), ("off_policy", "Off-policy")):
         # The scores are compared as they are printed, so that a reversal can be seen.
-        of_better = number(better[column], 2)
-        of_worse = number(worse[column], 2)
-        if float(of_better) > float(of_worse):
-            sentence += f" {sampling} the order is reversed, with {of_better} against {of_worse}."
+        leaders_score = number(better[column], 2)
+        rivals_score = number(worse[column], 2)
+        if float(leaders_score) > float(rivals_score):  # a lower score is better
+            scores = f"{leaders_score} against {rivals_score}"
+            sentence += f" {sampling} the order is reversed, with {scores}."
     return sentence
 
 

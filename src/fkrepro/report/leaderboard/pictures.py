@@ -91,12 +91,13 @@ def draw_overview(standings: Standings, ax: Axes | None = None) -> Figure:
     These are two panels, so an ``ax`` is refused.
     """
     if ax is not None:
-        canvas.figure_of(ax, panels=2, remedy="as with plot('scores', ax=ax)")  # it raises
+        # With two panels, this call always raises the error that explains the refusal.
+        canvas.figure_of(ax, panels=2, remedy="as with plot('scores', ax=ax)")
     names = [BEST_FIT, *standings.scores.levels("estimator")]
     heights = [_SCORES_HEIGHT, _TABLE_MARGINS_HEIGHT + _ROW_HEIGHT * len(standings.contests)]
     width = max(style.PAGE_WIDTH, _ROW_HEADINGS_WIDTH + _COLUMN_WIDTH * len(names))
     figure = canvas.new_figure((width, sum(heights)))
-    above, below = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
+    above, below = figure.subfigures(2, height_ratios=heights, squeeze=False).ravel()
 
     above.suptitle("(a) Accuracy against time", x=0.01, ha="left", weight="bold", size=9)
     _draw_scores(above.subplots(), standings)
@@ -153,11 +154,15 @@ def _draw_scores(axes: Axes, standings: Standings) -> None:
 
     axes.set(xscale="log", yscale="log", ylabel="score: error over the best fit's")
     axes.set_title(style.plain(standings.title, width=90))
-    axes.set_ylim(min(1, *scores["score"]) / 1.5, 1.6 * max(standings.constant_score, 1))
+    # The axis holds both dashed levels. Its margins are factors, since it is logarithmic.
+    lowest = min(1, *scores["score"])
+    highest = max(standings.constant_score, 1)
+    axes.set_ylim(lowest / 1.5, 1.6 * highest)
     cheapest = np.nanmin(costs)
     dearest = np.nanmax(costs)
+    span = max(2, dearest / cheapest)  # even a single point needs an axis of some width
     # The names stand to the right of the points, and get 40% of the points' own width there.
-    room_for_names = max(2, dearest / cheapest) ** 0.4
+    room_for_names = span**0.4
     axes.set_xlim(cheapest / 1.2, dearest * room_for_names)
     curves.plain_ticks(axes.yaxis, axes.get_ylim())
     curves.plain_ticks(axes.xaxis, axes.get_xlim())
@@ -190,8 +195,10 @@ def _name_points(axes: Axes, standings: Standings, points: Sequence[_ScorePoint]
 
     The names are placed from the bottom up, and one that would collide moves above the others.
     """
+    # Positions are shares of the axes, from 0 at the left or bottom to 1 at the right or top.
     to_shares_of_axes = axes.transScale + axes.transLimits
     xs, ys = to_shares_of_axes.transform([(point.cost, point.score) for point in points]).T
+    # The line starts at the middle of the name's left edge, and stops 5 points short of the marker.
     line = {"arrowstyle": "-", "lw": 0.4, "color": "#999999", "relpos": (0, 0.5), "shrinkB": 5}
     placed: list[tuple[float, float]] = []
     for k in np.argsort(ys, kind="stable"):
@@ -214,6 +221,7 @@ def _name_points(axes: Axes, standings: Standings, points: Sequence[_ScorePoint]
             textcoords="axes fraction",
             arrowprops=line,
         )
+        # Markers have a zorder of 2, so the name's white box never hides one.
         name.set(size=7, va="center", zorder=1.9, bbox={"fc": "white", "lw": 0, "pad": 0.5})
 
 
@@ -233,9 +241,10 @@ def _draw_table(
     headings = [_column_heading(standings, name) for name in names]
     axes.set_xticks(range(len(names)), headings, size=7, rotation=35, rotation_mode="anchor")
     axes.set_yticks(range(len(contests)), [_row_heading(contest) for contest in contests], size=7)
+    # The y axis points down. On the right, 0.3 of a cell is spare for the last slanted heading.
     axes.set(xlim=(-0.5, len(names) - 0.2), ylim=(len(contests) - 0.5, -0.5))
     axes.tick_params(length=0, labeltop=True, labelbottom=False)
-    for heading in axes.get_xticklabels():
+    for heading in axes.get_xticklabels():  # these are now the labels at the top
         heading.set(ha="left", rotation=35, rotation_mode="anchor")
     axes.spines[:].set_visible(False)
 
@@ -247,12 +256,12 @@ def _cell_look(contest: ContestResult, name: str, colours: ScalarMappable) -> _C
     rae = contest.rows[name]["rae"]
     if rae > DIVERGED:
         return _CellLook(magnitude(rae), fill=style.DIVERGED_GREY, ink="black")
-    text = error_text(rae).removeprefix("0")
+    text = error_text(rae).removeprefix("0")  # ".012" fits a narrow cell better than "0.012"
     if name == contest.winner:
         text = f"★{text}"
     # Two errors that are both round-off count as equal.
     ratio = max(rae, ROUND_OFF) / max(contest.rows[BEST_FIT]["rae"], ROUND_OFF)
-    fill = colours.to_rgba(np.array([ratio]))[0]
+    [fill] = colours.to_rgba(np.array([ratio]))
     is_dark = ratio > _DARKEST_RATIO**0.5  # the upper half of a logarithmic scale
     return _CellLook(text, fill=fill, ink="white" if is_dark else "black")
 
@@ -277,6 +286,7 @@ def draw_samples(standings: Standings, ax: Axes | None = None) -> Figure:
         (f"{key['problem']}, {key['dim']}-D", ranking)
         for key, ranking in standings.ranking.groups("problem", "dim")
     ]
+    # A problem has a panel for each of its drifts. With few problems, the panels can be wider.
     page = _page(rankings, x="samples", panels_per_row=4 if len(rankings) > 2 else 2)
     return page_of_curves(page, standings.labels, standings.trials, ax=ax, heading=standings.title)
 

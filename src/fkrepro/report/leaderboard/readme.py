@@ -74,23 +74,28 @@ def _about_contest(standings: Standings, contest: ContestResult) -> Iterator[str
     if difficulty := standings.difficulties.get(contest.problem):
         yield f"It tests {markdown_text(difficulty)}."
     noise_floor = contest.rows[BEST_FIT].get("noise_floor")
+    # Only a reference from rollouts has a noise floor. It is used where no optimum is known.
     if noise_floor:
         yield f"The reference comes from rollouts, with a noise floor of {number(noise_floor, 2)}."
         yield "The best fit is one regression of their means, on their own states."
     for policy in records(standings.policies.where(problem=contest.problem)):
         cost = policy["cost"]
         idle_cost = policy["idle_cost"]
-        if noise_floor:  # there is no known optimum, so a stored policy is evaluated
+        if noise_floor:  # a stored policy is evaluated in place of the optimal one
             stored = text.with_error(cost, policy["standard_error"], 3)
             yield f"The stored policy costs {stored}, and doing nothing costs {number(idle_cost)}."
             if cost > idle_cost:
                 yield "So it is a poor policy, but as fair a one to evaluate as any."
-        else:
+        else:  # the policy is optimal, so its cost is the optimum
             yield f"The gap of doing nothing is {_gap_text(idle_cost - cost, optimum=cost)}."
 
 
 def _table_of_contest(standings: Standings, contest: ContestResult) -> str:
-    """Return a Markdown table of one contest's ranks, errors and any policy gaps."""
+    """Return a Markdown table of one contest's ranks, errors and any policy gaps.
+
+    The column Left has the share of a policy's paths that left the samples of its fit. Estimators
+    that failed come last.
+    """
     gaps = standings.gaps.where(problem=contest.problem, drift=contest.drift)
     header = ["Rank", "Estimator", "RAE", "95% interval", "Diverged"]
     if gaps.rows:
@@ -99,16 +104,16 @@ def _table_of_contest(standings: Standings, contest: ContestResult) -> str:
             header.append("Left")
     gap_of = {row["estimator"]: row for row in records(gaps)}
 
-    lines = []
+    cells_of_rows = []
     for name, row in contest.rows.items():
         cells = _ranking_cells(standings, row)
         if name in gap_of:
             cells |= _gap_cells(gap_of[name])
-        lines.append(cells)
+        cells_of_rows.append(cells)
     for name, label in standings.labels.items():
         if name not in contest.rows:
-            lines.append({"Estimator": markdown_text(label), "RAE": "failed"})
-    rows = [[cells.get(heading, "") for heading in header] for cells in lines]
+            cells_of_rows.append({"Estimator": markdown_text(label), "RAE": "failed"})
+    rows = [[cells.get(heading, "") for heading in header] for cells in cells_of_rows]
     return markdown_table(header, rows)
 
 
@@ -130,7 +135,10 @@ def _ranking_cells(standings: Standings, row: Row) -> dict[str, str]:
 
 
 def _gap_cells(row: Row) -> dict[str, str]:
-    """Return the known numbers in one row of the gaps as Markdown cells, by their headings."""
+    """Return a policy's gap to the optimal cost as Markdown cells, by their headings.
+
+    Left is the share of its paths that left the samples of its fit. Unknown numbers get no cell.
+    """
     cells = {}
     if not math.isnan(row["gap"]):
         cells["Policy gap"] = _gap_text(row["gap"], row["optimum"], row["standard_error"])

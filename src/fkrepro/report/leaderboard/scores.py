@@ -101,7 +101,7 @@ def scores_as_latex(standings: Standings) -> str:
     note = "Suite and Problems are 95% intervals. On and Off are the on- and off-policy scores."
     explanation = textwrap.wrap(f"{about_scores(standings)} {note}", width=98)
     comment = "".join(f"% {line}\n" for line in explanation)
-    return comment + text.tabular(header, rows, section_lengths, label=1)
+    return comment + text.tabular(header, rows, section_lengths, label_column=1)
 
 
 def about_scores(standings: Standings) -> str:

@@ -105,7 +105,10 @@ class Standings:
 
     @property
     def curves(self) -> list[str]:
-        """The names of the pictures of the error against a size, for the sizes that vary."""
+        """The names of the pictures that have error curves to show, such as ``"samples"``.
+
+        A picture of the error against the samples, Δt or the dimension is listed if that varies.
+        """
         trends = [TREND_PICTURES[study] for study in self.trends.levels("study")]
         by_problem = [rows for _, rows in self.ranking.groups("problem")]
         samples_vary = any(len(rows.levels("samples")) > 1 for rows in by_problem)

@@ -78,6 +78,7 @@ def draw_time_series(
     ``labels`` says what the legend calls each estimator. ``states`` holds the titles of the panels
     in (a), which are otherwise numbered.
     """
+    # The states are in the columns x1, x2, and so on.
     state_columns = [column for column in paths.columns if column.startswith("x")]
     titles = states or [title_of(column) for column in state_columns]
     legend_labels = [style.plain(labels.get(name, name)) for name in errors.levels("estimator")]
@@ -102,7 +103,8 @@ def _draw_states(
     colours = style.drift_colours(paths.levels("drift"))
     for axes, column in zip(time_panels(figure, titles), columns, strict=True):
         for index, (drift, colour) in enumerate(colours.items()):
-            draw_paths(axes, paths.where(drift=drift), column, color=colour, zorder=9 - index)
+            zorder = 9 - index  # the paths of the first drift lie on top
+            draw_paths(axes, paths.where(drift=drift), column, color=colour, zorder=zorder)
     handles = [Line2D([], [], color=colour) for colour in colours.values()]
     style.legend_below(figure, handles, [style.drift_title(drift) for drift in colours])
 
@@ -113,23 +115,27 @@ def _draw_errors(figure: SubFigure, errors: Table, legend_labels: list[str], tim
     names = errors.levels("estimator")
     looks = style.looks(names)
     rae = errors.cube("rae", "drift", "estimator", "trial", "step").clip(FLOOR, OVERFLOWED)
+    # The axis reaches a decade beyond the errors at each end, unless its top is capped.
+    bottom = rae.min() / 10
     top = min(10 * rae.max(), _HIGHEST_ERROR_SHOWN)
 
     trials = len(errors.levels("trial"))
     title = f"(b) error of the fitted value: median and range of {trials} trials"
     figure.suptitle(title, x=0.01, ha="left", weight="bold", size=8)
-    panels = figure.subplots(1, len(drifts), sharey=True, squeeze=False)[0]
+    [panels] = figure.subplots(1, len(drifts), sharey=True, squeeze=False)
     for axes, drift, by_estimator in zip(panels, drifts, rae, strict=True):
-        axes.set(yscale="log", ylim=(rae.min() / 10, top), xlim=(0, times[-1]))
+        axes.set(yscale="log", ylim=(bottom, top), xlim=(0, times[-1]))
         axes.set(xlabel="time $t$", title=style.drift_title(drift))
         axes.grid(axis="y")
         for name, by_trial in zip(names, by_estimator, strict=True):
             low, median, high = np.quantile(by_trial, [0, 0.5, 1], axis=0)
             look = looks[name]
             axes.fill_between(times, low, high, color=look["color"], alpha=0.18, linewidth=0)
-            axes.plot(times, median, markevery=0.15 if len(times) > 1 else None, **look)
-        worst_median = np.median(by_estimator, axis=1).max()
-        diverges_off_scale = DIVERGED < top < worst_median
+            marker_spacing = 0.15 if len(times) > 1 else None  # a share of the panel's diagonal
+            axes.plot(times, median, markevery=marker_spacing, **look)
+        medians_over_trials = np.median(by_estimator, axis=1)  # (estimators, steps)
+        worst_median = medians_over_trials.max()
+        diverges_off_scale = top > DIVERGED and worst_median > top
         if diverges_off_scale:
             _note_divergence(axes, worst_median)
     panels[0].set_ylabel("relative absolute error")
@@ -156,7 +162,7 @@ def draw_bias_variance(table: Table, labels: Mapping[str, str]) -> Figure:
         label = style.plain(labels[name])
         bias_axes.plot(rows["distance"], np.abs(rows["bias"]), label=label, **look)
         variance_axes.plot(rows["distance"], rows["variance"], **look)
-    # The rows of every estimator hold the same bound.
+    # The rows of every estimator hold the same bound, so those of the last one serve.
     bias_axes.plot(
         rows["distance"], rows["bound"], color="black", lw=0.8, label="bound of Prop. 3.3"
     )
@@ -175,7 +181,8 @@ def draw_policy_gaps(table: Table) -> Figure:
     for index, policy in enumerate(table.levels("policy")):
         rows = table.where(policy=policy)
         gaps = np.maximum(np.abs(rows["gap"]), np.finfo(float).eps)  # a log axis cannot show 0
-        look = style.series(2 * index)  # blue and then vermilion, as for Taylor and EM
+        # Every second colour gives blue and then vermilion, as for Taylor and EM elsewhere.
+        look = style.series(2 * index)
         label = _POLICY_LABELS[policy]
         axes.loglog(rows["dt"], gaps, marker=style.marker(index), label=label, **look)
     axes.set_xticks(table.levels("dt"), [f"{dt:g}" for dt in table.levels("dt")])

@@ -58,10 +58,11 @@ def draw_heatmaps(errors: Table, labels: Mapping[str, str]) -> Figure:
     sizes = errors.levels("basis_size")
     samples = errors.levels("samples")
     rae = errors.cube("rae", "estimator", "drift", "basis_size", "samples", "trial")
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore"):  # the sum of errors that diverged may overflow
         means = rae.mean(axis=-1)
     scale = _colour_scale(means)
 
+    # These are the sizes of one panel. All lengths are in inches, from the lower left corner.
     width = max(len(samples) * _CELL_WIDTH, _LEAST_PANEL_WIDTH)
     height = max(len(sizes) * _CELL_HEIGHT, _LEAST_PANEL_HEIGHT)
     row_width = max(len(drifts) * (width + _PANEL_GAP), _LEAST_ROW_WIDTH)
@@ -94,7 +95,7 @@ def draw_heatmaps(errors: Table, labels: Mapping[str, str]) -> Figure:
 
 def _in_rising_order(errors: Table) -> Table:
     """Return the table with its rows sorted by basis size, and then by sample count."""
-    order = np.lexsort((errors["samples"], errors["basis_size"]))
+    order = np.lexsort((errors["samples"], errors["basis_size"]))  # the last key counts most
     return Table(errors.columns, [errors.rows[k] for k in order])
 
 
@@ -139,7 +140,9 @@ def _draw_cells(axes: Axes, means: Array, scale: ScalarMappable) -> None:
     x_edges = np.arange(column_count + 1) - 0.5
     y_edges = np.arange(row_count + 1) - 0.5
     axes.pcolormesh(x_edges, y_edges, colours, edgecolors="white", linewidth=0.3)
-    is_dark = colours[..., :3] @ _LUMA_OF_RGB < 0.5
+    rgb = colours[..., :3]  # without the opacity
+    brightness = rgb @ _LUMA_OF_RGB
+    is_dark = brightness < 0.5
     for (row, column), mean in np.ndenumerate(means):
         text = _cell_text(mean)
         ink = "white" if is_dark[row, column] else "black"
@@ -164,8 +167,8 @@ def _draw_colour_bar(figure: Figure, scale: ScalarMappable, trials: int) -> None
     Its label says over how many ``trials`` the errors are averaged.
     """
     page_width, _ = figure.get_size_inches()
-    width = min(page_width - 0.8, 4.5)
-    # The shift centres the bar below the panels, which the left margin moves to the right.
+    width = min(page_width - 0.8, 4.5)  # in inches, like all lengths here
+    # The left margin moves the panels to the right, and a shift of 0.2 centres the bar below them.
     left = (page_width - width) / 2 + 0.2
     axes = _add_axes(figure, left=left, bottom=0.55, width=width, height=0.1)
     bar = figure.colorbar(scale, axes, orientation="horizontal", extend="max")

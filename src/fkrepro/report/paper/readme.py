@@ -189,7 +189,7 @@ def _policy_study_cell(history: Table, final_costs: Table, problem: str, method:
         return text.with_error(cost, error)
     optimum = final_costs.where(problem=problem, method="optimum")["cost"][0]
     gap = ""
-    if optimum != 0:
+    if optimum != 0:  # a gap has no percentage of an optimum of 0
         gap = f"{(cost - optimum) / abs(optimum):+z.2%} ± {error / abs(optimum):.2%}"
     return f"{number(cost, 4)} ({gap}), {outcome(iterations)}"
 
@@ -209,7 +209,10 @@ def _bias_variance_figure(table: Table) -> str:
 
 
 def _sensitivity_table(table: Table, variants: Mapping[str, str]) -> str:
-    """Return a table of each estimator's median error in each variant, with its caption."""
+    """Return a Markdown table of each estimator's median error in each variant, with its caption.
+
+    A variant changes constants that we chose. ``variants`` has the text of its options by its name.
+    """
     names = table.levels("estimator")
     medians = np.median(table.cube("rae", "variant", "estimator", "drift", "trial"), axis=-1)
     rows = []
@@ -255,8 +258,9 @@ def _sentence_on_accuracy(fig2: Table, fig3: Table) -> str:
         means: Array = log_errors(rae).mean(axis=-1)
         return means
 
-    better_em = np.min([mean_log_errors(name) for name in EULER_MARUYAMA], axis=0)
-    factor = np.exp(np.median(better_em - mean_log_errors("taylor_noiseless")))
+    log_error_of_better_em = np.min([mean_log_errors(name) for name in EULER_MARUYAMA], axis=0)
+    log_ratios = log_error_of_better_em - mean_log_errors("taylor_noiseless")
+    factor = np.exp(np.median(log_ratios))
     worst = fig3.where(estimator="taylor_noiseless")["rae"].max()
     return (
         f"Taylor noiseless is {number(factor)} times as accurate as the better EM estimator in the "
@@ -329,6 +333,7 @@ def _claim_headline(claim: Row) -> str:
 def _claim_details(claim: Row) -> str:
     """Return HTML with a claim's id and criterion, and a list of its measurements."""
     items = ""
+    # The cell reads "name = value; name = value", and may be empty.
     for measurement in _text_in(claim, "measured").split("; "):
         if measurement:
             name, _, value = measurement.rpartition(" = ")
