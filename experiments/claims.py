@@ -25,7 +25,7 @@ def run(config: ClaimsConfig, job: Job) -> None:
         if figure not in job.tables:  # reproduce has computed it already
             job.add_data(figure, study.errors(job.truth, job.engine))
     estimators = {name: make_estimator(name) for name in PAPER}
-    evidence = Evidence(job.seed, estimators, job.tables)
+    evidence = Evidence(job.seed, estimators, job.tables)  # it also sees the tables added below
 
     moments = job.add_data("bias_variance", bias_variance_table(estimators, job.seed))
     job.add_figure("bias_variance", partial(draw_bias_variance, moments, labels_of(estimators)))

@@ -23,7 +23,9 @@ def run(config: CompareConfig, job: Job) -> None:
     study = planning.plan_compare(config, job)
     if config.redraw:
         errors = job.stored_data("compare")
-        seconds = None if compat.predates(job.out, SECONDS_FILE) else job.read(SECONDS_FILE)
+        is_from_release_without_times = compat.predates(job.out, SECONDS_FILE)
+        seconds = None if is_from_release_without_times else job.read(SECONDS_FILE)
+        # Rank by the measure that the user asks for now, else by the stored run's, else by the RAE.
         measure = config.measure or redraw.stored_settings(job).get("measure") or RAE.name
     else:
         study.require_size(job.engine)  # before any policy is solved for

@@ -36,6 +36,7 @@ def run(config: Fig1Config, job: Job) -> None:
         sampled = path_table(problem, truth, drifts, paths=config.paths, seed=job.seed)
         paths = job.add_data("fig1_paths", sampled)
 
+        # The surface spans the sampled states, whose column is x1, out to whole numbers.
         lowest = np.floor(paths["x1"].min())
         highest = np.ceil(paths["x1"].max())
         states = np.linspace(lowest, highest, _MESH_POINTS)

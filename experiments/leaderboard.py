@@ -27,7 +27,8 @@ def run(config: LeaderboardConfig, job: Job) -> None:
 def _compute(config: LeaderboardConfig, job: Job) -> LeaderboardRun:
     """Run the leaderboard's contests with checkpoints, and return their results.
 
-    ``job`` gets their settings, labels and data files.
+    The rules that were used, the estimators' labels and models, and the data files are added to
+    ``job``, which saves them.
     """
     plan = plan_leaderboard(
         changed_rules(config.edition, _changes_to_rules(config)),

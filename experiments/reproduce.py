@@ -22,7 +22,7 @@ from fkrepro.studies.policies import OPTIMUM, policy_study
 
 def run(config: ReproduceConfig, job: Job) -> None:
     """Run each of the paper's experiments and the policy study, and write the report."""
-    # Bad settings are refused before any long work.
+    # These calls only refuse bad settings before any long work. Each stage makes its own plan.
     planning.plan_evidence(config, job)
     for figure in (config.fig1, config.fig3):
         size.require_shown_paths(job.problem(figure.problem), figure.paths)

@@ -24,7 +24,7 @@ _GAP_ROLLOUTS = 10_000
 def run(config: SolveConfig, job: Job) -> None:
     """Solve the problem, print the policy's cost and gap, and save it with a picture of it."""
     problem = job.problem(config.problem)
-    size.require_shown_paths(problem, config.paths)
+    size.require_shown_paths(problem, config.paths)  # refuses too many to draw, before any work
     solution = solve(
         problem,
         method=config.method,
@@ -60,7 +60,7 @@ def run(config: SolveConfig, job: Job) -> None:
         paths = job.add_data("solve_paths", closed_loop)
         job.add_figure("solve", partial(draw_solution, history, paths, optimal_cost))
         job.engine.finish_deferred()  # so that Ctrl-C during the drawing arrives here
-    except KeyboardInterrupt:
+    except KeyboardInterrupt:  # the policy took long to find, so the job still ends normally
         job.interrupted = True
         warnings.warn("Interrupted, so the policy is saved without its picture.", stacklevel=1)
 

@@ -32,7 +32,7 @@ class WorkersDiedError(Exception):
     """Worker processes have died. ``suspects`` are the indices of the pieces they were running."""
 
     def __init__(self, cause: str, suspects: Collection[int]) -> None:
-        """Keep the ``cause`` of the deaths, and the indices of the pieces that were running."""
+        """Keep why the workers died, and the indices of the pieces of work that they had begun."""
         super().__init__(cause)
         self.suspects = sorted(suspects)
 

@@ -1,6 +1,7 @@
 """Reading text as people save it, and writing files so that a failure loses nothing."""
 
 import contextlib
+import errno
 import glob
 import json
 import os
@@ -63,8 +64,8 @@ def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {
 
     A symbolic link stays, and the file that it points to is written. A file keeps its mode.
 
-    For some of the paths, ``keep`` gives an unused name under which their earlier file stays. If
-    that is a link, the link itself moves there, and the file that it points to is left alone.
+    ``keep`` maps some of the paths to unused names, under which their earlier files are kept. If
+    such a path is a link, the link itself moves, and the file that it points to is left alone.
     """
     contents = {path if path in keep else _followed(path): data for path, data in contents.items()}
     staged = {path: temporary_name_for(path) for path in contents}
@@ -80,7 +81,8 @@ def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {
             attempted.append(path)
             _replace(path, by=staged[path])
     except BaseException as error:
-        # Another run may have deleted our temporary file, and written the path itself.
+        # We replaced a path if its temporary file is gone, and it holds our data. The second test
+        # is needed since another run may have deleted that file, and written the path itself.
         no_longer_staged = [target for target in attempted if not staged[target].exists()]
         replaced = [target for target in no_longer_staged if holds(target, contents[target])]
         unrestored = _restore(replaced, backups)
@@ -121,7 +123,8 @@ def locked(folder: Path) -> Iterator[None]:
     Where the system cannot lock a folder, as on Windows, the block runs at once.
     """
     with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):  # a folder that cannot be made fails later, by name
+        # If the folder cannot be made, the first write into it fails, with a clearer message.
+        with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             if sys.platform != "win32":
                 import fcntl
@@ -161,13 +164,14 @@ def _stage(path: Path, temporary: Path, data: bytes) -> None:
     """Write ``data`` to disk as the file ``temporary``, with the permissions of ``path``."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.is_dir():
-        raise IsADirectoryError(0, "a folder has that name")
-    mode = stat.S_IMODE(path.stat().st_mode) if path.is_file() else None
-    # A private file's content must not be readable by others even for a moment.
-    with open(temporary, "xb", opener=partial(os.open, mode=mode or _DEFAULT_MODE)) as file:
-        if mode is not None:
+        raise IsADirectoryError(errno.EISDIR, "a folder has that name")
+    existing_mode = stat.S_IMODE(path.stat().st_mode) if path.is_file() else None
+    # The mode is set at creation, so that others cannot read a private file even for a moment.
+    opener = partial(os.open, mode=existing_mode or _DEFAULT_MODE)
+    with open(temporary, "xb", opener=opener) as file:
+        if existing_mode is not None:  # it is set again, since the umask may have narrowed it
             with contextlib.suppress(OSError):  # some file systems have no modes
-                temporary.chmod(mode)
+                temporary.chmod(existing_mode)
         file.write(data)
         file.flush()
         os.fsync(file.fileno())

@@ -96,6 +96,7 @@ class Composition:
 
     def _store_primary(self, config_name: str | None) -> None:
         """Store the config that joins our defaults for the command with the user's main file."""
+        # The settings of all commands, then this call's result folder and help, then the command's.
         defaults = ["common", "invocation", self._command]
         if config_name or self._config_dir:
             path = self._find(ROOT_GROUP, config_name or self._command)
@@ -128,15 +129,19 @@ class Composition:
         key = override.key_or_group
         top_key = key.partition(".")[0]
         line = str(override.input_line)
-        if files := self._files_of_users_group(override):
+        if files := self._files_of_users_group(override):  # such as +study=a, for study/a.yaml
             stored_names = [self._store_file(key, path) for path in files]
-            return f"{line.partition('=')[0]}={','.join(stored_names)}"
+            left_side, _, _ = line.partition("=")
+            return f"{left_side}={','.join(stored_names)}"
         is_leaderboard_rule = key.startswith(("suite.", "trends.")) and top_key in self._keys
         if override.is_delete() and is_leaderboard_rule:
-            return f"++{key}='{REMOVED}'"  # it is in an edition's file, which Hydra never sees
+            # Hydra cannot delete a rule from the leaderboard's own file, which it never reads. So
+            # the key gets a marker as its value, and the leaderboard removes the rule.
+            return f"++{key}='{REMOVED}'"
         if key.startswith("hydra") or override.is_delete():
             return line
-        if top_key not in self._keys and not override.package:
+        names_own_destination = bool(override.package)  # as in GROUP@KEY=NAME
+        if top_key not in self._keys and not names_own_destination:
             raise unknown_name(f"key of {self._command}:", top_key, self._keys)
         if key in _CHOICE_KEYS and not isinstance(override.value(), dict):
             return self._choice_line(override)
@@ -240,7 +245,7 @@ class Composition:
         """Return what Hydra gets of a problem's or basis's file: its settings, fully resolved."""
         file = self._resolver.read(path)
         settings = self._resolver.file_settings(group, path)
-        if file.is_global:
+        if file.is_global:  # its keys go to the top level, so the settings need their own key
             content = {**self._resolver.content(path, group), group: settings}
         elif key := self._resolver.key_of_command(group, path):
             raise FkreproError(
@@ -249,7 +254,8 @@ class Composition:
             )
         else:
             content = dict(settings)
-        # A problem's file may also choose a basis in its defaults list.
+        # All includes are resolved by now. So the defaults list keeps only the file's own keys, and
+        # a choice of the other kind of plugin, as when a problem's file chooses a basis.
         defaults: list[Value] = [SELF]
         for entry in map(GroupEntry.of, defaults_of(path, file.content)):
             if entry and entry.chooses_plugin and entry.key != group:
@@ -261,7 +267,8 @@ class Composition:
         """Return what Hydra gets of a command's config file.
 
         Each problem or basis that it chooses becomes an override in its defaults list, so that
-        it replaces the command's default one, and does not merge with it.
+        it replaces the command's default one, and does not merge with it. The files that it
+        includes are stored under Hydra's config ``group``, as the file itself is.
         """
         content = deepcopy(self._resolver.read(path).content)
         chosen_keys = []
@@ -277,7 +284,7 @@ class Composition:
                 chosen_keys.append(key)
         defaults += [self._override_entry(path, key) for key in dict.fromkeys(chosen_keys)]
         self._adapt_hydra_settings(content)
-        # Hydra wants the overrides at the end of the list.
+        # Hydra wants the overrides at the end of the list. True sorts last, and the sort is stable.
         content["defaults"] = sorted(defaults, key=lambda entry: "override " in str(entry))
         return content
 
@@ -287,19 +294,20 @@ class Composition:
         If it names a user's file, that file is stored, and its stored name takes its place.
         """
         choice = GroupEntry.of(entry)
-        if choice is None:
+        if choice is None:  # the entry is a bare NAME, and not GROUP: NAME
             included = self._resolver.find(group, str(entry), named_in=path)
             return self._store_file(group, included) if included else entry
         included = self._resolver.find(choice.group, choice.choice, named_in=path)
         if included is None:
             return entry
-        [target] = entry
-        return {target: self._store_file(choice.group, included)}
+        [group_as_written] = entry.keys()  # with any "override" or @KEY
+        return {group_as_written: self._store_file(choice.group, included)}
 
     def _take_choice(self, path: Path, content: Settings, key: str) -> bool:
         """Take a choice of plugin under ``key`` out of ``content``, and return whether it had one.
 
-        Options without a name choose no plugin. They stay, and apply to whichever is chosen. A
+        ``content`` is that of the file ``path``, and is changed in place. Options without a name
+        choose no plugin. They stay in ``content``, and apply to whichever plugin is chosen. A
         plugin with options is stored, so that it keeps them if the command line names it too.
         """
         value = value_at(content, key)
@@ -307,20 +315,20 @@ class Composition:
             raise self._list_error(key, value)
         if not isinstance(value, str | dict):
             return False
-        figure, _, group = key.rpartition(".")
+        figure, _, group = key.rpartition(".")  # the key is such as "fig2.problem", or "problem"
         parent = content[figure] if figure else content
         if isinstance(value, str):
             del parent[group]
             return True
         selection = self._resolver.selection(path, key)
-        # Hydra applies these last, so they also win over the same options in an included file.
-        includes_files = "defaults" in value
+        nameless_options = selection.changes  # those of this file, and of the files it includes
+        # This file keeps those that it sets itself. If the value has a defaults list of its own,
+        # Hydra will not see that list, so all are kept.
+        keeps_all = "defaults" in value
         parent[group] = {
-            name: item
-            for name, item in selection.changes.items()
-            if name in value or includes_files
+            name: item for name, item in nameless_options.items() if name in value or keeps_all
         }
-        only_changes_options = value.keys() <= selection.changes.keys()
+        only_changes_options = value.keys() <= nameless_options.keys()
         is_choice = bool(selection.plugin) and not only_changes_options
         if is_choice:
             self._configured[key, str(selection.plugin["name"])] = self._store_selection(path, key)
@@ -335,10 +343,11 @@ class Composition:
         """Store the plugin that ``path`` chooses for ``key``, and return its stored name."""
         group = key.rpartition(".")[2]
         selection = self._resolver.selection(path, key)
-        if isinstance(selection.reference, Path):
+        if isinstance(selection.reference, Path):  # it names another file of the user's
             return self._store_file(group, selection.reference)
-        if isinstance(selection.reference, str):
+        if isinstance(selection.reference, str):  # it names a plugin
             return store_plugin(group, selection.reference.removesuffix(".yaml"))
+        # It writes out the plugin's name and options.
         return store(group, f"{self._stored_names[path]}_{key}", selection.plugin)
 
     def _adapt_hydra_settings(self, content: Settings) -> None:

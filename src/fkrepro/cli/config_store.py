@@ -32,7 +32,8 @@ def store_plugin(group: str, name: str) -> str:
     if packaged_file(group, name):
         return name
     shadowed = [(entry.kind, entry.name) for entry in active_registry().shadowed]
-    # Under the plugin's own name, Hydra would find our file, with the built-in's options.
+    # A user's plugin may replace a built-in of the same name. It is stored under another name,
+    # or Hydra would find the built-in's packaged file, with the built-in's options.
     stored_name = f"plugin_{name}" if (group, name) in shadowed else name
     return store(group, stored_name, {"name": name})
 

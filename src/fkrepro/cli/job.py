@@ -60,7 +60,7 @@ class Job:
         self.out = out
         self.seed = common.seed
         self.engine = Engine(common.workers, common.scheduler)
-        self.truth = cache(ground_truth)
+        self.truth = cache(ground_truth)  # job.truth(problem) solves each problem only once
         self.settings = {"seed": common.seed, **settings}
         self.labels: dict[str, str] = {}
         self.models: list[NamedModel] = []
@@ -82,13 +82,14 @@ class Job:
     def keep_checkpoints(self, *, resume: bool, policy: Policy | None = None) -> None:
         """Keep each finished piece of work on disk until `finish`.
 
-        Call this once `settings` is complete, since a piece is reused only with equal settings.
-        The job's problems, and the ``policy`` of its reference, must also give what they gave then.
+        With ``resume``, the pieces of an earlier run are reused if it had the same fingerprint.
+        That covers the settings, the plugins, the versions, and what the job's problems and the
+        reference ``policy`` compute. So call this only once `settings` is complete.
         """
         settings = {key: value for key, value in self.settings.items() if key != "resume"}
-        results = [digest_of_results(problem, policy) for problem in self._problems.values()]
+        behaviour = [digest_of_results(problem, policy) for problem in self._problems.values()]
         inputs = json.dumps(
-            [settings, self._plugins, results, provenance.environment()], default=repr
+            [settings, self._plugins, behaviour, provenance.environment()], default=repr
         )
         fingerprint = provenance.digest(inputs.encode())
         pieces_folder = self.out / f".{self.command}-pieces"

@@ -55,7 +55,8 @@ def launch(
     """Compose the config of ``command`` from the command line, and call ``run`` for each job."""
     if arguments is None:
         arguments = sys.argv[1:]
-    # Only the default settings may replace the committed results unasked.
+    # A run with no arguments writes to the repository's folder of results, such as figures/. Any
+    # other run has other settings, and must not replace those results unless the user says so.
     committed_folder = None if arguments else COMMANDS[command].committed
     experiment = _Experiment(
         command=command,
@@ -71,7 +72,7 @@ def launch(
                 _store_invocation(experiment)
                 _prepare_flags(flags, composition)
                 settings = _run_hydra(experiment, flags)
-            if settings is not None:
+            if settings is not None:  # else Hydra has done it all, as for --multirun or --help
                 _run_job(experiment, settings)
 
 
@@ -87,6 +88,7 @@ def _prepare_flags(flags: argparse.Namespace, composition: Composition) -> None:
         composition.prepare(flags.config_name, [])
     else:
         flags.overrides = composition.prepare(flags.config_name, flags.overrides)
+    # The files are in Hydra's store now, so Hydra must not look for them on disk.
     flags.config_dir = None
     flags.config_path = None
     flags.config_name = None
@@ -225,9 +227,11 @@ def _cause_in_one_line(error: Exception) -> str:
     """Return Hydra's message in one line, without its search path and its links."""
     if isinstance(error, RecursionError):
         return "they are nested too deeply, or a file includes itself"
-    message = f"{error}\n{error.__cause__ or ''}".partition("Config search path")[0]
+    with_cause = f"{error}\n{error.__cause__ or ''}"
+    message, _, _ = with_cause.partition("Config search path")
     lines = [line.strip() for line in message.splitlines() if "http" not in line]
-    return " ".join(line for line in lines if line) or type(error).__name__
+    one_line = " ".join(line for line in lines if line)
+    return one_line or type(error).__name__  # a failed assertion may have no message
 
 
 def _is_from_launcher(error: Exception) -> bool:

@@ -29,12 +29,14 @@ def parse(argument: str) -> Override:
     left, equals_sign, value = argument.partition("=")
     if not equals_sign:
         return _parse_strictly(argument)
-    rewritten = _in_hydra_grammar(left.lstrip("+~"), value)
+    key = left.lstrip("+~")  # without Hydra's prefixes for adding and deleting a key
+    rewritten = _in_hydra_grammar(key, value)
     if rewritten is not None:
         return _parse_strictly(f"{left}={rewritten}")
     try:
         return _parse_strictly(argument)
     except HydraException as first_error:
+        # Try again with the items of a list quoted. If that fails too, report what the user wrote.
         quoted = _ITEM_OF_NESTED_LIST.sub(_quote_if_needed, value)
         try:
             return _parse_strictly(f"{left}={quoted}")
@@ -64,7 +66,8 @@ def split_list(value: str) -> list[str]:
 
 def expand_home(path: object) -> str:
     """Return ``path`` with ``~`` expanded. Hydra would make a folder of that name."""
-    return os.path.expanduser(str(path))  # noqa: PTH111  (Path would also tidy an interpolation)
+    # Path would also rewrite the slashes, even those within an interpolation such as ${now:%Y/%m}.
+    return os.path.expanduser(str(path))  # noqa: PTH111
 
 
 def _in_hydra_grammar(key: str, value: str) -> str | None:

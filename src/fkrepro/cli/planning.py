@@ -1,15 +1,13 @@
 """Hands the config of each sweep to `plan_sweep`, the planner that `fkrepro.compare` uses."""
 
 import warnings
-from collections.abc import Callable
-from functools import partial
 
 from fkrepro.cli.configs import ClaimsConfig, CompareConfig, Fig2Config, Fig3Config, SweepConfig
 from fkrepro.cli.job import Job
 from fkrepro.core.measures import MEASURES
-from fkrepro.core.problem import ON_POLICY
+from fkrepro.core.problem import ON_POLICY, Problem
 from fkrepro.errors import FkreproError
-from fkrepro.registry.schema import Choice
+from fkrepro.registry.schema import Choice, Value
 from fkrepro.report.console import say
 from fkrepro.results.columns import PAPER
 from fkrepro.studies.bases import basis_of_size, built_basis, default_basis
@@ -27,20 +25,22 @@ def plan_fig2(config: Fig2Config, job: Job) -> Study:
     """Return the plan of the sweep over basis sizes and sample counts."""
     problem = job.problem(config.problem)
     bases = [basis_of_size(problem, config.basis, size) for size in config.basis_sizes]
-    plan = _planner(config, job)
-    return plan(samples=config.samples, bases=bases)
+    return _plan(problem, config, job, samples=config.samples, bases=bases)
 
 
 def plan_fig3(config: Fig3Config, job: Job) -> Study:
     """Return the plan of the sweep that keeps the error of each step."""
-    plan = _planner(config, job)
-    return plan(samples=config.samples, basis=built_basis(config.basis), by_step=True)
+    problem = job.problem(config.problem)
+    basis = built_basis(config.basis)
+    return _plan(problem, config, job, samples=config.samples, basis=basis, by_step=True)
 
 
 def plan_compare(config: CompareConfig, job: Job) -> Study:
     """Return the plan of the sweep over kinds of basis, degrees, sample counts and time grids."""
-    plan = _planner(config, job)
-    return plan(
+    return _plan(
+        job.problem(config.problem),
+        config,
+        job,
         samples=config.samples,
         basis=_basis_of_comparison(config, job),
         bases=config.bases,
@@ -77,14 +77,13 @@ def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, Study]:
     return studies
 
 
-def _planner(config: SweepConfig, job: Job) -> Callable[..., Study]:
-    """Return `plan_sweep` with the arguments that all sweeps share already given.
+def _plan(problem: Problem, config: SweepConfig, job: Job, **arguments: Value) -> Study:
+    """Return what `plan_sweep` makes of the settings that all sweeps share, and of ``arguments``.
 
     It also puts the study's estimators and regressors on the job's record.
     """
-    with_shared_arguments: Callable[..., Study] = partial(
-        plan_sweep,
-        job.problem(config.problem),
+    study = plan_sweep(
+        problem,
         estimators=config.estimators,
         estimator=config.estimator,  # the keys estimator.NAME.OPTION
         trials=config.trials,
@@ -92,14 +91,10 @@ def _planner(config: SweepConfig, job: Job) -> Callable[..., Study]:
         seed=job.seed,
         region=config.region,
         region_paths=config.region_paths,
+        **arguments,
     )
-
-    def plan(**arguments: object) -> Study:
-        study = with_shared_arguments(**arguments)
-        job.models += models_of_sweep(study.sweep)
-        return study
-
-    return plan
+    job.models += models_of_sweep(study.sweep)
+    return study
 
 
 def _basis_of_comparison(config: CompareConfig, job: Job) -> Choice | None:
@@ -108,17 +103,19 @@ def _basis_of_comparison(config: CompareConfig, job: Job) -> Choice | None:
     In those two cases, the job's record is corrected to say what is used. The user is told if
     ``basis`` has no effect, or if the default is not chebyshev.
     """
+    user_set_basis = config.basis != _UNSET_BASIS  # which is chebyshev with no options
     if config.bases and not config.basis.options:
         job.settings["basis"] = None
-        if config.basis != _UNSET_BASIS:
+        if user_set_basis:
             message = f"basis={config.basis.name} has no effect beside bases. Add it to that list."
             warnings.warn(message, stacklevel=1)
         return None
-    if config.basis != _UNSET_BASIS:
+    if user_set_basis:
         return config.basis
 
+    # The planner will choose. We work out its choice here only to record it, and to tell the user.
     if not config.degrees and not config.redraw:
-        default = default_basis(job.problem(config.problem), min(config.samples))
+        default = default_basis(job.problem(config.problem), most_functions=min(config.samples))
         if default.name != _UNSET_BASIS.name:
             job.settings["basis"] = default.as_config()
             keys = f"basis={default.name} basis.degree={default.options['degree']}"

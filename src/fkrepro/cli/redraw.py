@@ -38,8 +38,8 @@ def record_labels(job: Job, configured: Mapping[str, str]) -> dict[str, str]:
     """
     labels = dict(configured)
     if job.drawn_from:
-        errors = job.tables[Path(job.drawn_from).stem]
-        unlabelled = set(errors.levels("estimator")) - set(labels)
+        stored_table = job.tables[Path(job.drawn_from).stem]  # data/NAME.csv is the table NAME
+        unlabelled = set(stored_table.levels("estimator")) - set(labels)
         for entry in active_registry().of_kind("estimator"):
             if entry.name in unlabelled:
                 labels[entry.name] = str(getattr(entry.specimen(), "label", None) or entry.name)

@@ -41,9 +41,10 @@ def stored_leaderboard(job: Job) -> LeaderboardRun:
 
     entrants = [name for name in tables["leaderboard"].levels("estimator") if name != BEST_FIT]
     failures = set(tables["leaderboard_failures"].select(["problem", "estimator"]))
+    # The best fit is no entrant. It has rows in the tables of results, and none in that of times.
     with_best_fit = _Roster([BEST_FIT, *entrants], failures)
     for name, table in tables.items():
-        if name != _POLICIES:
+        if name != _POLICIES:  # the one table that has no rows for estimators
             _require_agreement(job.out / f"data/{name}.csv", table, with_best_fit)
     seconds = _read_seconds(job, _Roster(entrants, failures))
 
@@ -70,13 +71,13 @@ def _read_seconds(job: Job, roster: _Roster) -> dict[str, dict[str, float]]:
 def _read(job: Job, file: str) -> Table:
     """Return a stored table with our columns only, in our order. Refuse one that was emptied."""
     our_columns = layout_of(file).columns
-    if compat.predates(job.out, file):
+    if compat.predates(job.out, file):  # the folder is from a release that had no such file
         return Table(our_columns, [])
     stored = job.read(file)
     columns = tuple(column for column in our_columns if column in stored.columns)
     table = Table(columns, stored.select(columns))
 
-    # Some tables are empty from the start, which the digest on record shows.
+    # A run may itself write a table with no rows. The digest on record is then that of this table.
     digests = redraw.stored_record(job).get("files", {})
     if not table.rows and file in digests and digests[file] != provenance.digest(table.to_csv()):
         raise FkreproError(f"{job.out / file} has a header and no rows. {RECOMPUTE}")
@@ -97,14 +98,15 @@ def _require_agreement(path: Path, table: Table, roster: _Roster) -> None:
     if layout.may_repeat:  # it lists events, such as failures, so no row is required
         return
 
-    cell_columns = [column for column in label_columns if column not in ("estimator", "trial")]
-    for cell, rows in table.groups(*cell_columns):
+    # A contest is a problem with a drift and sizes, on which all estimators are compared.
+    contest_columns = [column for column in label_columns if column not in ("estimator", "trial")]
+    has_rows_for_failures = bool(layout.crossed)  # such a table has every combination of labels
+    for contest, rows in table.groups(*contest_columns):
         present = rows.levels("estimator")
         for name in roster.estimators:
-            # A crossed table has a row for every estimator, even one that failed.
-            is_excused = not layout.crossed and (cell["problem"], name) in roster.failures
+            is_excused = not has_rows_for_failures and (contest["problem"], name) in roster.failures
             if name not in present and not is_excused:
-                where = describe_row([*cell, "estimator"], [*cell.values(), name])
+                where = describe_row([*contest, "estimator"], [*contest.values(), name])
                 raise FkreproError(f"{path} lacks the row {where}. {REMEDY}")
 
 

@@ -95,7 +95,7 @@ def list_plugins(arguments: list[str]) -> None:
 
     # A name that is taken twice is refused last, so that the list shows both of its owners.
     for entry in registry.entries:
-        registry.find(entry.kind, entry.name)
+        registry.find(entry.kind, entry.name)  # called only to raise for such a name
 
 
 def _entry_as_text(entry: Registered) -> str:

@@ -33,7 +33,7 @@ def problems_for_truth_hook(plugin_name: str, problem: Problem) -> list[Problem]
     Release 0.1.0 passed the user's own object, so a hook may recognise its problem by identity.
     If it has no answer for the vetted copy, it is asked again about the original.
     """
-    original = bookkeeping_of(problem).original
+    original = bookkeeping_of(problem).original  # the user's object, if problem is a copy of one
     is_built_in = plugin_name.startswith("fkrepro.")
     if original is None or is_built_in:
         return [problem]

@@ -15,20 +15,23 @@ _KEYS_THAT_SET_DEGREE = {"degrees", "basis_sizes", "method"}
 def with_default_options(settings: Mapping[str, Value]) -> Settings:
     """Return a copy of a command's settings that also holds the options left at their defaults.
 
-    Defaults may change between versions, so a record needs them.
+    Defaults may change between versions, so a record needs them. They are added for each problem,
+    basis and estimator, also within a nested config such as ``fig2``.
     """
     full = dict(settings)
+    # A key such as degrees overrides the default degree of a basis, which is then not recorded.
     run_sets_degree = not _KEYS_THAT_SET_DEGREE.isdisjoint(settings)
     for key, value in settings.items():
         if key in ("problem", "basis"):
             full[key] = _spelt_out(key, value, run_sets_degree)
         elif key in _KIND_OF_LIST and value:
-            kind = _KIND_OF_LIST[key]
+            kind = _KIND_OF_LIST[key]  # "estimator" for the list estimators, and so on
             choices = value if isinstance(value, list) else [value]
             full[key] = [_spelt_out(kind, choice, run_sets_degree) for choice in choices]
+            # A bare name in the list has no place for options, so those go under another key.
             bare_names = [choice for choice in choices if isinstance(choice, str)]
             _add_options_of_names(full, kind, bare_names, run_sets_degree)
-        elif isinstance(value, Mapping) and key != "estimator":  # that key holds only options
+        elif isinstance(value, Mapping) and key != "estimator":  # which is no nested config
             full[key] = with_default_options(value)
     return full
 

@@ -61,7 +61,7 @@ class Description:
         subject_class = type(self.subject)
         record: dict[str, object] = {"class": subject_class.__qualname__}
         for key, value in self.settings.items():
-            is_estimator = hasattr(value, "targets")
+            is_estimator = hasattr(value, "targets")  # the method that every estimator has
             record[key] = Description(value).as_record() if is_estimator else value
         return {**record, **provenance.source_of(subject_class)}
 

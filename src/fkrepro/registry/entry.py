@@ -64,7 +64,8 @@ class Registered:
     def specimen(self) -> PluginObject:
         """Return an object to read a label or formula from: one with the default options.
 
-        If an option has no default, this is the factory itself.
+        If an option has no default, none can be built. The factory is returned instead, since a
+        class may have its label and formula as class attributes.
         """
         return self.factory if self.required else self.build({})
 
@@ -77,8 +78,8 @@ class Registered:
     def _call_factory(self, options: Mapping[str, object]) -> PluginObject:
         """Return the factory's product. If the factory fails, the error names its plugin.
 
-        A problem is told which options it does not keep as attributes, since setting one of those
-        later could have no effect.
+        For a problem, we also note the factory's options that did not become attributes. A later
+        ``problem.OPTION = value`` could have no effect for those, and the note lets it say so.
         """
         try:
             arguments = {key: self._checked_value(key, value) for key, value in options.items()}
@@ -129,6 +130,7 @@ class Registered:
         """
         default_type = type(self.options.get(key))
         parameter = self._parameters().get(key)
+        # A default of 1 may stand for a float, so only an annotation rules out a value of 1.5.
         must_be_whole = parameter is not None and parameter.annotation in (int, "int")
         expects_int = must_be_whole or default_type is int
         if isinstance(value, float) and expects_int and value.is_integer():
@@ -138,7 +140,8 @@ class Registered:
         elif isinstance(value, float) and math.isnan(value):
             wanted = "a number"
         elif default_type in (int, float) and isinstance(value, str | bool):
-            wanted = f"a number{validation.unquoted(value)}"
+            hint_about_quotes = validation.unquoted(value)  # empty, except for a text such as "3"
+            wanted = f"a number{hint_about_quotes}"
         elif default_type is bool and not isinstance(value, bool):
             wanted = "true or false"
         else:

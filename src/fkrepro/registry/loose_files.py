@@ -57,10 +57,14 @@ class LooseFile:
             return sys.modules[self.module_name]
 
     def _run(self) -> None:
-        """Run the text as a new module, and note the modules that it imports from its folder."""
+        """Run the text as a new module, which stays in ``sys.modules`` unless it raises.
+
+        The text of each module that it imports from its folder is noted, to detect a later edit.
+        """
         folder = self.path.parent
         imported_before = set(sys.modules)
         module = ModuleType(self.module_name)
+        # __source__ is our own attribute. It keeps the text that ran, whatever becomes of the file.
         vars(module).update(__file__=str(self.path), __source__=self.text)
         sys.modules[self.module_name] = module
         sys.path.insert(0, str(folder))  # as for a script, its own folder comes first
@@ -70,7 +74,7 @@ class LooseFile:
             del sys.modules[self.module_name]
             raise
         finally:
-            with suppress(ValueError):
+            with suppress(ValueError):  # the file may have changed sys.path itself
                 sys.path.remove(str(folder))
             for name, imported in own_modules().items():
                 if name not in imported_before and _is_in_folder(imported, folder):
@@ -90,6 +94,7 @@ def read_plugin(name: str | os.PathLike[str]) -> LooseFile:
 
 def named_in(pickled: bytes) -> list[LooseFile]:
     """Return the plugin files that a pickle refers to, even earlier versions of an edited one."""
+    # A pickle spells out the module name of each class and function, so we search its bytes.
     return [
         LooseFile(_file_of(module), module.__source__)
         for name, module in list(sys.modules.items())
@@ -98,11 +103,13 @@ def named_in(pickled: bytes) -> list[LooseFile]:
 
 
 def _prefer_helpers_in(folder: Path) -> None:
-    """Make an import find the module in ``folder``, and not its namesake beside another plugin.
+    """Make ``import NAME`` find the module in ``folder``, even if another plugin has a NAME too.
 
-    The folder goes before those of other plugins in ``sys.path``, and namesakes are unloaded.
+    The folder goes before those of other plugins in ``sys.path``. Any module of the user's that
+    was loaded from elsewhere is unloaded if ``folder`` has one of the same name.
     """
-    other_folders = {str(other) for other in _helper_texts if other != folder}
+    plugin_folders = _helper_texts.keys()
+    other_folders = {str(other) for other in plugin_folders if other != folder}
     positions = [index for index, entry in enumerate(sys.path) if entry in other_folders]
     first_other = min(positions, default=len(sys.path))
     if str(folder) not in sys.path[:first_other]:
@@ -121,17 +128,19 @@ def _reload_edited_helpers(folder: Path) -> None:
 
     The folder's plugin files are then unloaded, so that they run again with the new code.
     """
-    texts = _helper_texts[folder]
-    helpers = [module for module in texts if _file_of(module).exists()]
-    if all(_file_of(module).read_bytes() == texts[module] for module in helpers):
+    text_at_import = _helper_texts[folder]
+    helpers = [module for module in text_at_import if _file_of(module).exists()]
+    if all(_file_of(module).read_bytes() == text_at_import[module] for module in helpers):
         return
     for name, module in own_modules().items():
-        if name.startswith(_MODULE_PREFIX) and _file_of(module).parent == folder:
+        is_plugin_file = name.startswith(_MODULE_PREFIX)
+        if is_plugin_file and _file_of(module).parent == folder:
             del sys.modules[name]
     for module in helpers:
-        # Python trusts its bytecode after an edit of the same length within the same second.
+        # Delete the cached bytecode, which hides an edit of the same length within the same second.
         with suppress(OSError):
             Path(importlib.util.cache_from_source(str(_file_of(module)))).unlink()
+        # Another plugin's helper of the same name may have taken its place, and reload would fail.
         if sys.modules.get(module.__name__) is module:
             importlib.reload(module)
     _helper_texts[folder] = {module: _file_of(module).read_bytes() for module in helpers}
@@ -146,5 +155,5 @@ def _is_in_folder(module: ModuleType, folder: Path) -> bool:
     """Return whether ``module`` is ``folder/NAME.py``, or part of the package ``folder/NAME``."""
     top_level = folder / module.__name__.partition(".")[0]
     file = _file_of(module)
-    place = file.parent.resolve() / file.name
-    return place == top_level.with_suffix(".py") or top_level in place.parents
+    path = file.parent.resolve() / file.name  # a file that is a link counts where the link lies
+    return path == top_level.with_suffix(".py") or top_level in path.parents

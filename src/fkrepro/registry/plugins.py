@@ -96,7 +96,7 @@ class Registry:
 
     def find_ground_truth(self, problem: Problem) -> GroundTruth | None:
         """Return the first ground truth that a plugin offers, or ``None`` if none has one."""
-        require_truth_allowed()
+        require_truth_allowed()  # raises within a contest, whose entrants may not see the truth
         problem = vetted_problem(problem)
         with one_blas_thread():
             return ask_for_truth(self._truth_hooks(), problem)

@@ -71,10 +71,11 @@ def _choice_in(file: Path, options: Settings) -> Choice:
         raise invalid("problem", content["problem"], "Give a name, or lines of 'key: value'.")
     settings = resolver.file_settings("problem", file)
 
-    # An interpolation may be written as for a command, ${problem.steps}, or as ${steps}. It sees
-    # those of the options that are plain numbers, since OmegaConf cannot hold an array.
+    # An interpolation such as ${steps} must see the caller's options. Only the plain numbers among
+    # them join in here, since OmegaConf cannot hold an array. The others are added at the end.
     numbers = {key: value for key, value in options.items() if type(value) in (int, float, bool)}
     settings = settings | numbers
+    # The settings stand in two places, so that both ${steps} and ${problem.steps} find them.
     config = OmegaConf.create({**content, **settings, "problem": settings})
     interpolated: Value = OmegaConf.to_container(config.problem, resolve=True)
     return Choice.of("The problem", with_implied_name("problem", interpolated | options))

@@ -47,7 +47,7 @@ class GroupEntry:
             return None
         [(target, choice)] = entry.items()
         group, _, key = str(target).removeprefix("override ").lstrip("/").partition("@")
-        return cls(group=group, key=key or group, choice=str(choice))
+        return cls(group=group, key=key or group, choice=str(choice))  # KEY defaults to GROUP
 
     @property
     def chooses_plugin(self) -> bool:
@@ -114,8 +114,12 @@ class Resolver:
     def selection(self, path: Path, key: str) -> Selection:
         """Return the problem or basis that a command's config file and its includes choose.
 
-        ``key`` is where the choice stands, such as ``fig2.problem``. A later choice of a plugin
-        replaces an earlier one, but options that are written out under the same name add to it.
+        ``key`` is where the choice stands, such as ``fig2.problem``. Each file may set it in one of
+        three ways, and later files win:
+
+        - The name of a plugin or of a file, its ``reference``, replaces the plugin so far.
+        - Options with a ``name`` do so too, but add to the plugin's options if it has that name.
+        - Options without a name are ``changes``, which apply last, to whichever plugin is chosen.
         """
         group = key.rpartition(".")[2]
         plugin: Settings = {}
@@ -134,48 +138,54 @@ class Resolver:
                     is_same_plugin = options["name"] == plugin.get("name")
                     plugin = merged(plugin, options) if is_same_plugin else options
                     reference = None
-                    # The changes are applied last, so an earlier one must take the later value.
-                    options = {name: options[name] for name in changes if name in options}
-                changes = merged(changes, options)
+                    # An earlier change would undo this file's option, so it takes the new value.
+                    set_again = {name: options[name] for name in changes if name in options}
+                    changes = merged(changes, set_again)
+                else:
+                    changes = merged(changes, options)
         return Selection(plugin=plugin, changes=changes, reference=reference)
 
     def file_settings(self, group: str, path: Path) -> Settings:
         """Return the name and options of the problem or basis that a file describes.
 
-        They are all of its keys or, in a command's config file, those under the key ``group``. A
-        problem's or basis's file that includes a command's adds its own keys to those.
+        ``group`` is ``"problem"`` or ``"basis"``. In a plain file, they are all of its keys. In a
+        command's config file, they stand under the key ``group``. A plain file may also include a
+        command's config file, and then adds its own keys to the options from there.
         """
         if not self._has_key_for(group, path):
             return with_implied_name(group, self.content(path, group))
         settings = self.selection(path, group).settings
-        if self.key_of_command(group, path):
+        is_config_of_command = bool(self.key_of_command(group, path))
+        if is_config_of_command:
             return settings
         return merged(settings, self._added_options(group, path))
 
     def key_of_command(self, group: str, path: Path) -> str | None:
         """Return a key that marks a file as a command's config, and not a problem's or basis's.
 
-        It is ``group`` if the file has its plugin under that key. If it includes such a file, it
-        is any key that a command takes and the plugin does not, such as ``trials``.
+        ``group`` is ``"problem"`` or ``"basis"``, and is such a key if the file itself has it. If
+        only an included file has it, we look among the keys that ``path`` adds, for one such as
+        ``trials`` that a command takes and the plugin does not. Return ``None`` if there is none.
         """
         if not self._has_key_for(group, path):
             return None
         if group in self.read(path).content:
             return group
         added = self._added_options(group, path)
-        name = self.selection(path, group).settings.get("name")
-        keys = _keys_of_commands()
+        plugin_name = self.selection(path, group).settings.get("name")
+        command_only_keys = _keys_of_commands()
         for entry in active_registry().of_kind(group):
-            if entry.name == name:
-                keys -= entry.options.keys()
-        if isinstance(added.get("steps"), list):  # a problem has one grid, and a study several
-            keys.add("steps")
-        return next((key for key in added if key in keys), None)
+            if entry.name == plugin_name:
+                command_only_keys -= entry.options.keys()
+        if isinstance(added.get("steps"), list):  # both take steps, but only a command takes a list
+            command_only_keys.add("steps")
+        return next((key for key in added if key in command_only_keys), None)
 
     def _added_options(self, group: str, path: Path) -> Settings:
-        """Return the keys that a file and its includes add to a command's file that they build on.
+        """Return the keys of a problem's or basis's file, merged with those of its includes.
 
-        A file adds none if it has the key ``group``, or the header ``# @package _global_``.
+        Any command's config among these files is left out, with all that it includes. Such a file
+        has the key ``group``, which is "problem" or "basis", or the header ``# @package _global_``.
         """
         file = self.read(path)
         if file.is_global or group in file.content:
@@ -203,9 +213,28 @@ class Resolver:
     def matching_files(self, group: str, name: str, beside: Sequence[Path] = ()) -> list[Path]:
         """Return the user's files that ``name`` may stand for, with the one that wins first.
 
-        We look in the group's folder, within the config folder and next to the files ``beside``.
-        Unless a plugin has that name, we then look next to those files themselves. A path, and
-        the name of a command's config, may also start from the current folder.
+        We look in the `_search_folders` of ``group`` and of the files ``beside``. A name with a
+        YAML suffix is a path, which may also start from ``./GROUP`` or from the current folder.
+        """
+        folders = self._search_folders(group, name, beside)
+        if is_yaml_name(name):
+            places = [folder / name for folder in [*folders, Path(group)]]
+            places.append(Path(name).expanduser())
+        else:
+            is_config_of_command = group == ROOT_GROUP
+            if is_config_of_command and not self._config_dir:
+                folders.append(Path())  # the current folder
+            # The file of a problem or basis may also have no suffix.
+            endings = (*SUFFIXES, "") if group in PLUGIN_GROUPS else SUFFIXES
+            places = [folder / f"{name}{ending}" for folder in folders for ending in endings]
+        return [place for place in places if place.is_file()]
+
+    def _search_folders(self, group: str, name: str, beside: Sequence[Path]) -> list[Path]:
+        """Return the folders in which to look for the file ``name``, in the order of search.
+
+        First come the folders called ``group``, such as ``problem/``: that in the config folder,
+        and that which holds or lies next to each of the files ``beside``. The folders of those
+        files follow, unless a plugin is called ``name``, which a file there must not hide.
         """
         folders = [self._config_dir / group] if self._config_dir else []
         for file in beside:
@@ -213,16 +242,7 @@ class Resolver:
         is_plugin_name = group in PLUGIN_GROUPS and active_registry().has(group, name)
         if not is_plugin_name:
             folders += [file.parent for file in beside]
-        if is_yaml_name(name):
-            places = [folder / name for folder in [*folders, Path(group)]]
-            places.append(Path(name).expanduser())
-        else:
-            if group == ROOT_GROUP and not self._config_dir:
-                folders.append(Path())
-            # The file of a problem or basis may also have no suffix.
-            endings = (*SUFFIXES, "") if group in PLUGIN_GROUPS else SUFFIXES
-            places = [folder / f"{name}{ending}" for folder in folders for ending in endings]
-        return [place for place in places if place.is_file()]
+        return folders
 
     def _referenced_settings(self, group: str, reference: Path | str) -> Settings:
         """Return the name and options that a user's file or a plugin's name stands for."""
@@ -251,15 +271,18 @@ class Resolver:
     ) -> list[_Layer]:
         """Return the layers of ``content``, which stands in the file ``path``, earliest first.
 
-        A layer is a set of keys with its file: those of each included file, and the file's own.
-        ``including`` holds the files whose defaults lists have led to this one.
+        A layer is a set of keys with the file in which they stand. The layers follow the list
+        ``defaults`` of ``content``, whose entries are included files, plugins to build on, and
+        ``_self_`` for the keys of ``content`` itself. ``including`` holds the files whose defaults
+        lists have led to this one, so that a cycle is noticed.
         """
         if path.resolve() in including:
             raise FkreproError(f"{path} includes itself. Remove it from its defaults.")
         including = (*including, path.resolve())
         entries = defaults_of(path, content)
 
-        # The file's own keys win over a choice in its defaults list, wherever that is listed.
+        # An entry such as "problem: NAME" counts as a key of this file. Wherever it is listed, it
+        # goes just before the file's other keys, so that those win.
         own_layers = []
         for entry in map(GroupEntry.of, entries):
             if entry and entry.chooses_plugin:
@@ -310,7 +333,10 @@ def packaged_file(group: str, name: str) -> Path | None:
 
 
 def with_implied_name(group: str, options: Settings) -> Settings:
-    """Return ``options``, named linear-quadratic if they are a problem's nameless matrices."""
+    """Return ``options``, with the name linear_quadratic if they are a problem's and have no name.
+
+    That name is implied only by the option ``A``, the matrix of a linear drift.
+    """
     if group == "problem" and "A" in options:
         return {"name": "linear_quadratic", **options}
     return options
@@ -342,7 +368,7 @@ def _is_command(name: str) -> bool:
 
 def _keys_of_commands() -> set[str]:
     """Return the top-level keys that any command takes, as our packaged config files list them."""
-    keys = {"out", *PLUGIN_GROUPS}  # these are set in other ways
+    keys = {"out", *PLUGIN_GROUPS}  # a file need not list these as keys of its own
     for path in _PACKAGED_CONFIGS.glob("*.yaml"):
         keys.update(yaml.safe_load(path.read_text(encoding="utf-8")))
     return keys

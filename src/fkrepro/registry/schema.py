@@ -81,13 +81,13 @@ def _convert(key: str, hint: object, value: object) -> object:
     if origin in (types.UnionType, typing.Union):
         inner_hint, _ = typing.get_args(hint)  # the only unions are X | None
         return None if value is None else _convert(key, inner_hint, value)
-    if origin is Annotated:
+    if origin is Annotated:  # Annotated[int, minimum]
         _, minimum = typing.get_args(hint)
         return validation.count(key, value, minimum=minimum)
-    if origin is tuple:
+    if origin is tuple:  # tuple[item, ...]
         item_hint, _ = typing.get_args(hint)
         return _sequence(key, item_hint, value)
-    if origin is dict:
+    if origin is dict:  # dict[str, item], for which null stands for an empty one
         _, item_hint = typing.get_args(hint)
         items = _mapping(key, value or {}).items()
         return {name: _convert(f"{key}.{name}", item_hint, item) for name, item in items}
@@ -95,7 +95,7 @@ def _convert(key: str, hint: object, value: object) -> object:
         return Choice.of(key, value)
     if dataclasses.is_dataclass(hint):
         return fill(typing.cast(type, hint), value, f"{key}.")
-    if hint is Value:
+    if hint is Value:  # anything is allowed
         return value
     return _scalar(key, typing.cast(type, hint), value)
 

@@ -29,8 +29,9 @@ def ask_for_truth(
     first, *later = implementations
     if first.wrapper or first.hookwrapper:
         return _ask(first, problem, wrapped=later)
-    for offered in compat.problems_for_truth_hook(first.plugin_name, problem):
-        truth = _ask(first, offered, wrapped=[])
+    # An older plugin may know its problem only as the user's own object, so that is offered too.
+    for version in compat.problems_for_truth_hook(first.plugin_name, problem):
+        truth = _ask(first, version, wrapped=[])
         if truth is not None:
             return truth
     return ask_for_truth(later, problem)
@@ -41,7 +42,8 @@ def _ask(
 ) -> GroundTruth | None:
     """Return one hook's ground truth or ``None``, and name its plugin in an error if it fails.
 
-    If the hook is a wrapper, it runs around the ``wrapped`` ones.
+    If the hook is a pluggy wrapper, it runs around the ``wrapped`` hooks, and may change their
+    answer. For any other hook, ``wrapped`` is empty.
     """
 
     def ask_wrapped(problem: Problem) -> GroundTruth | None:

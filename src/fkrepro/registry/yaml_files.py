@@ -51,14 +51,18 @@ def is_yaml_name(name: str) -> bool:
 
 
 def read_config(path: Path) -> ConfigFile:
-    """Parse a config file in any Unicode encoding, or in a code page if only comments need it."""
+    """Return the checked keys of a YAML file, and the package in its ``# @package`` header.
+
+    The file may be in any Unicode encoding. Bytes that are not valid there may stand in comments.
+    """
     text = decode(read_bytes(path))
     text = text.replace("\N{NO-BREAK SPACE}", " ")  # pasted from a web page
-    text = "\n".join(text.splitlines())
+    text = "\n".join(text.splitlines())  # any system's line endings become \n
     content = _parse(path, text)
     if not isinstance(content, dict):
         raise FkreproError(f"{path} holds no settings. Write them as lines of 'key: value'.")
-    content = _checked_copy(content, path, key="", depth=0, counter=itertools.count())
+    value_counter = itertools.count()
+    content = _checked_copy(content, path, key="", depth=0, counter=value_counter)
     header = _PACKAGE_HEADER.match(text)
     return ConfigFile(content, header["package"] if header else None)
 
@@ -114,6 +118,7 @@ def _parse(path: Path, text: str) -> object:
     except RecursionError:
         raise _too_deep_error(path) from None
     except (yaml.YAMLError, ValueError, LookupError, AttributeError, TypeError) as error:
+        # PyYAML lets Python's own errors through, as for a value that does not suit its !!tag.
         raise FkreproError(f"{path} is not YAML text. Save it as plain text, in UTF-8.") from error
 
 

@@ -36,8 +36,12 @@ class Changes:
     added: list[str] = field(default_factory=list)
 
     def listing(self, per_file: int | None) -> list[str]:
-        """Return what moved, claims' verdicts first, with at most ``per_file`` lines on a file."""
+        """Return the lines of `moved` by file, with at most ``per_file`` each, or all for ``None``.
+
+        A changed verdict on one of the paper's claims matters most, so it comes first.
+        """
         by_file: dict[str, list[str]] = {}
+        # A line reads "FILE: ROW: COLUMN moved from OLD to NEW".
         verdicts = [line for line in self.moved if "verdict moved" in line]
         others = [line for line in self.moved if "verdict moved" not in line]
         for line in verdicts + others:
@@ -51,7 +55,8 @@ class Changes:
         return listed
 
     def notes(self) -> list[str]:
-        """Return what was added, with one line for all extra rows if there are several."""
+        """Return the lines of `added`, with one line for all extra rows if there are several."""
+        # A line about an extra row reads "FILE: extra row LABEL".
         row_lines = [line for line in self.added if f": {_EXTRA_ROW} " in line]
         if len(row_lines) < 2:
             return self.added
@@ -139,7 +144,7 @@ def _table_differences(
         if column not in old.columns:
             yield _Difference(f"extra column {column}", fails=False)
 
-    comparable = compat.on_equal_terms(new, old)
+    comparable = compat.on_equal_terms(new, old)  # old may be from an earlier release
     yield from (_Difference(note, fails=False) for note in comparable.notes)
     new = comparable.new
     old = comparable.old
@@ -152,16 +157,29 @@ def _table_differences(
     old_rows = _by_label(old, label_columns)
     new_rows = compat.with_earlier_labels(file, _by_label(new, label_columns), old_rows)
     yield from _unmatched_rows(file, new_rows, old_rows)
+    yield from _shared_row_differences(new_rows, old_rows, old, layout, relative)
 
+
+def _shared_row_differences(
+    new_rows: Mapping[str, Row],
+    old_rows: Mapping[str, Row],
+    old_table: Table,
+    layout: Layout,
+    relative: RelativeTolerances,
+) -> Iterator[_Difference]:
+    """Yield what moved within the rows, given by label, that both versions of a file have.
+
+    The states and controls on a solver's paths are compared on average, and all other measurements
+    cell by cell. The columns of ``old_table`` set the scale of the absolute tolerances.
+    """
     shared_labels = [label for label in old_rows if label in new_rows]
     path_columns = []
     if layout.has_solver_paths:
-        path_columns = [column for column in old.columns if columns.STATE.fullmatch(column)]
-    # A solver's paths are compared on average. All other measurements are compared cell by cell.
+        path_columns = [column for column in old_table.columns if columns.STATE.fullmatch(column)]
     absolute = {
-        column: tolerances.absolute_tolerance(old, column, layout)
-        for column in old.columns
-        if column not in label_columns + path_columns
+        column: tolerances.absolute_tolerance(old_table, column, layout)
+        for column in old_table.columns
+        if column not in columns.LABELS and column not in path_columns
     }
     for label in shared_labels:
         cells = _cell_differences(new_rows[label], old_rows[label], layout, relative, absolute)
@@ -231,16 +249,17 @@ def _cell_differences(
     """Yield a difference for each cell that moved between two versions of a row.
 
     ``absolute`` names the columns to compare, each with its absolute tolerance. If the file's
-    ``layout`` gives each row a unit, the tolerance is round-off in that unit instead.
+    ``layout`` names a column as its unit, such as the optimal cost, every absolute tolerance is
+    instead round-off relative to the row's value there. Reworded prose is noted, and does not fail.
     """
     share = relative.of_row(old, is_from_solver=layout.solver_cost in old)
     if layout.unit is not None and layout.unit in old:
         absolute = dict.fromkeys(absolute, ROUND_OFF * abs(old[layout.unit]))
     for column in absolute:
-        is_further_measure = column in (*columns.MEASURE_NAMES, "start_value") and column != "rae"
-        if is_further_measure and old.get("rae", 0) > DIVERGED:
-            continue  # beside a huge offset, the other errors are round-off
-        if column == "measured":
+        is_other_measure = column in (*columns.MEASURE_NAMES, "start_value") and column != "rae"
+        if is_other_measure and old.get("rae", 0) > DIVERGED:
+            continue  # a diverged fit has a huge offset, so its other measures are round-off
+        if column == "measured":  # a claim's numbers, as the text "name = value; name = value"
             has_moved = tolerances.have_measurements_moved(new, old, share)
         else:
             has_moved = tolerances.has_moved(

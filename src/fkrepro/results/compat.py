@@ -29,7 +29,8 @@ def with_earlier_labels(
     """Return the ``new`` rows of ``file`` by label, each under the label that it has in ``old``.
 
     Release 0.1.0 ran each method of the policy study at one degree, and did not say which. Later
-    releases add the degree to the method's name.
+    releases add the degree to the method's name. So the row ``problem=P method=M (degree 4)`` is
+    returned as ``problem=P method=M``, if ``old`` has that label.
     """
     rows = dict(new)
     if not file.startswith("data/policy_study"):
@@ -47,7 +48,8 @@ def is_study_of_0_4(errors: Table) -> bool:
 
     It averaged each grid's errors over that grid's own times, and wrote no ``start_value``.
     """
-    return "reference_steps" in errors.columns and START_VALUE.name not in errors.columns
+    has_several_grids = "reference_steps" in errors.columns
+    return has_several_grids and START_VALUE.name not in errors.columns
 
 
 @dataclass(frozen=True)
@@ -81,22 +83,25 @@ def on_equal_terms(new: Table, old: Table) -> Comparable:
 
 
 def _grids_measured_at_other_times(new: Table, old: Table) -> list[int]:
-    """Return the time grids whose means over time mean another thing in ``old`` than in ``new``.
+    """Return the step counts of the grids whose errors ``old`` and ``new`` average differently.
 
-    If the grids share no time, or a grid has only the shared ones, then nothing has changed.
+    Release 0.4.0 averaged over each grid's own times, and later ones over those that all grids
+    share. Nothing has changed if the grids share only the start, or for a grid with no other times.
     """
     if not is_study_of_0_4(old) or is_study_of_0_4(new):
         return []
     grids = old.levels("steps")
-    shared = math.gcd(*grids)
-    return [steps for steps in grids if 1 < shared < steps]
+    shared_time_count = math.gcd(*grids)  # grids of 20 and 30 steps share 10 times, with the start
+    return [steps for steps in grids if 1 < shared_time_count < steps]
 
 
 def _without_means_over_time(errors: Table, grids: list[int]) -> Table:
-    """Return ``errors`` with NaN in place of every mean over time on these time ``grids``."""
+    """Return ``errors`` with NaN for every mean over time, in the rows with steps in ``grids``."""
+    # Every measure is such a mean, except one that is taken at the start alone.
     measures = [name for name, measure in MEASURES.items() if measure.needs is not Needs.START]
-    means = {*measures, *(LIMITS[name] for name in measures), "noise_floor", "reference_error"}
-    blanks = dict.fromkeys(means.intersection(errors.columns), math.nan)
+    errors_of_best_fit = [LIMITS[name] for name in measures]
+    averaged_columns = {*measures, *errors_of_best_fit, "noise_floor", "reference_error"}
+    blanks = dict.fromkeys(averaged_columns.intersection(errors.columns), math.nan)
     rows = [row | blanks if row["steps"] in grids else row for row in records(errors)]
     return Table(errors.columns, [tuple(row.values()) for row in rows])
 

@@ -15,7 +15,7 @@ FORMULA_ROWS = {
 }
 """The files of Table 1, each with the pattern of a row: an estimator, and then its formula."""
 
-_LINE_BREAKING = re.compile(r"\\raggedright |\\allowbreak\{\}")
+_LATEX_LINE_BREAK_HINTS = re.compile(r"\\raggedright |\\allowbreak\{\}")
 
 
 def read_folder(folder: Path, only: Collection[str] | None = None) -> dict[str, Table]:
@@ -52,13 +52,16 @@ def _is_result(name: str) -> bool:
 def _read_result(name: str, data: bytes, *, shown_as: str) -> Table:
     """Return the table in the result file ``name``, which errors call ``shown_as``.
 
-    Table 1 is read as the columns ``estimator`` and ``formula``, without its spacing.
+    A result is a CSV file, or the paper's Table 1 in Markdown or LaTeX. The latter is read as the
+    columns ``estimator`` and ``formula``, without its spacing.
     """
-    if name not in FORMULA_ROWS:
+    is_table_1 = name in FORMULA_ROWS
+    if not is_table_1:
         return read_csv(data, shown_as)
     lines = [" ".join(line.split()) for line in decode(data).splitlines()]
-    lines = [_LINE_BREAKING.sub("", line) for line in lines]
+    lines = [_LATEX_LINE_BREAK_HINTS.sub("", line) for line in lines]
     if name.endswith(".tex"):
         lines = compat.latex_common_to_all_releases(lines)
-    matches = [FORMULA_ROWS[name].fullmatch(line) for line in lines]
+    row_pattern = FORMULA_ROWS[name]
+    matches = [row_pattern.fullmatch(line) for line in lines]
     return Table(("estimator", "formula"), [match.groups() for match in matches if match])

@@ -38,12 +38,12 @@ def save(
 ) -> Path:
     """Write ``files`` and provenance.json, all of them or none. Return the folder of ``files``.
 
-    A run replaces only what it supersedes, which is a file as an earlier run of the same command
-    left it. Any other that is in the way is kept under a new name. A run whose ``record`` says that
-    it was ``interrupted`` supersedes nothing, and writes into a new subfolder if it has to.
+    A file is overwritten only if an earlier run of the same command wrote it, and nobody has edited
+    it. Any other file in the way is renamed, with a warning. A run whose ``record`` says that it
+    was ``interrupted`` overwrites no result, and writes into a new subfolder if it has to.
 
-    ``files`` go by their names within the folder. For a redraw, ``drawn_from`` is the stored data
-    file, whose record stays on top.
+    ``files`` go by their names within the folder. For a redraw, ``drawn_from`` names the stored
+    data file, and provenance.json goes on describing the run that computed that file.
     """
     out = require_path(folder, "folder")
     with locked(out):
@@ -52,27 +52,40 @@ def save(
             (subfolder / name).as_posix(): content.encode() if isinstance(content, str) else content
             for name, content in files.items()
         }
-        runs = provenance.runs(out)
-        reasons = {
-            out / name: _reason_to_keep(out, name, runs, command=record.get("command"))
-            for name, content in contents.items()
-            if (out / name).exists() and not holds(out / name, content)
-        }
-        has_foreign_provenance = not runs and (out / provenance.FILE).exists()
-        if has_foreign_provenance:
-            reasons[out / provenance.FILE] = _NOT_OURS
-        backups = {path: backup_name_for(path) for path, reason in reasons.items() if reason}
+        reasons_to_keep = _files_to_keep(out, contents, record.get("command"))
+        backups = {path: backup_name_for(path) for path in reasons_to_keep}
         contents[provenance.FILE] = provenance.updated(out, record, contents, drawn_from)
         write_together({out / name: content for name, content in contents.items()}, keep=backups)
         remove_leftovers(out / name for name in contents)
     for path, backup in backups.items():
-        warnings.warn(f"{path} {reasons[path]}. It is now {backup}.", stacklevel=3)
+        # The warning points past a result's save method, to the user's call of it.
+        warnings.warn(f"{path} {reasons_to_keep[path]}. It is now {backup}.", stacklevel=3)
     return out / subfolder
+
+
+def _files_to_keep(
+    out: Path, contents: Mapping[str, bytes], command: str | None
+) -> dict[Path, str]:
+    """Return the files in ``out`` that ``command`` may not overwrite, each with the reason.
+
+    ``contents`` is what the command is about to write, beside provenance.json, by file name.
+    """
+    runs = provenance.runs(out)
+    reasons = {}
+    for name, content in contents.items():
+        would_change = (out / name).exists() and not holds(out / name, content)
+        if would_change and (reason := _reason_to_keep(out, name, runs, command)):
+            reasons[out / name] = reason
+    has_foreign_provenance = not runs and (out / provenance.FILE).exists()
+    if has_foreign_provenance:
+        reasons[out / provenance.FILE] = _NOT_OURS
+    return reasons
 
 
 def move_aside(path: Path) -> None:
     """Rename someone else's file to an unused name, and warn the user."""
     backup = path.rename(backup_name_for(path))
+    # As in `save`, the warning points past our caller, to the code that called that.
     warnings.warn(f"{path} {_NOT_OURS}. It is now {backup}.", stacklevel=3)
 
 
@@ -87,7 +100,7 @@ def require_writable(out: Path) -> None:
         if '"' in str(out):  # Windows reads the end of "my dir\" as a quotation mark in the name
             remedy = "Put no backslash before a closing quotation mark."
         raise FkreproError(f"out={out} cannot be written: {cause}. {remedy}") from error
-    provenance.runs(out)  # refuses a format that is too new
+    provenance.runs(out)  # called only to raise if the folder is from a later fkrepro
 
 
 def _try_writing_in(folder: Path) -> None:

@@ -23,23 +23,33 @@ def library_versions(subjects: Iterable[object]) -> dict[str, str]:
     A subject is an estimator, a model or a plugin. Its libraries are those that define it or any
     of its parts, and those that the defining modules import, also through the user's other modules.
     """
-    # From the modules that define the subjects, we follow imports, but only into the user's own.
-    waiting = {name for subject in subjects for name in _defining_modules(subject)}
-    users_modules = {"__main__", *own_modules()}
-    modules = set(waiting)
-    while waiting:
-        name = waiting.pop()
-        if name not in sys.modules or not _is_third_party(name):
-            continue
-        imported = set(_modules_of_globals(sys.modules[name]))
-        if name in users_modules:  # what a library imports within a function is mostly optional
-            imported.update(_modules_imported_by(sys.modules[name]))
-        waiting |= (imported - modules) & users_modules
-        modules |= imported
-
+    defining_modules = {name for subject in subjects for name in _defining_modules(subject)}
+    modules = _with_their_imports(defining_modules)
     packages = {name.partition(".")[0] for name in modules if _is_third_party(name)}
     libraries = {library for package in packages for library in _libraries_with(package)}
     return {library: metadata.version(library) for library in sorted(libraries)}
+
+
+def _with_their_imports(module_names: set[str]) -> set[str]:
+    """Return ``module_names`` together with the names of the modules that those import.
+
+    The search goes on through each imported module of the user's own, and stops at a library's.
+    """
+    users_modules = {"__main__", *own_modules()}
+    modules = set(module_names)
+    to_search = set(module_names)
+    while to_search:
+        name = to_search.pop()
+        if name not in sys.modules or not _is_third_party(name):
+            continue
+        imported = set(_modules_of_attributes(sys.modules[name]))
+        # Imports within functions count only in the user's code. A library's are mostly optional.
+        if name in users_modules:
+            imported.update(_modules_imported_by(sys.modules[name]))
+        newly_seen = imported - modules
+        to_search |= newly_seen & users_modules
+        modules |= newly_seen
+    return modules
 
 
 def _is_third_party(module_name: str) -> bool:
@@ -56,13 +66,14 @@ def _defining_modules(subject: object) -> Iterator[str]:
     for part in parts_of(subject):
         for cls in type(part.value).__mro__:
             yield str(cls.__module__)
-        yield from _modules_of_globals(part.value)
+        yield from _modules_of_attributes(part.value)
 
 
-def _modules_of_globals(holder: object) -> Iterator[str]:
+def _modules_of_attributes(holder: object) -> Iterator[str]:
     """Yield the module's name for each module, class or function among ``holder``'s attributes."""
     for value in list(getattr(holder, "__dict__", {}).values()):
-        if issubclass(type(value), ModuleType):  # a lazy module would load on any other question
+        # isinstance and getattr read an attribute of the value, which makes a lazy module load.
+        if issubclass(type(value), ModuleType):
             yield str(inspect.getattr_static(value, "__name__", ""))
         elif issubclass(type(value), type | FunctionType | BuiltinFunctionType):
             yield str(value.__module__)
@@ -74,16 +85,21 @@ def _modules_imported_by(module: ModuleType) -> Iterator[str]:
     They are read from the bytecode, since an import in a function may run only on the workers.
     """
     try:
-        # A loose file keeps the text with which it was loaded.
+        # A file from plugins=[...] keeps the text with which it was loaded as __source__.
         source = vars(module).get("__source__") or inspect.getsource(module)
         codes = [compile(source, module.__name__, "exec")]
     except (OSError, TypeError, SyntaxError):  # a notebook has no file, and a file may be mid-edit
-        classes = [value for value in vars(module).values() if inspect.isclass(value)]
-        members = [member for holder in (module, *classes) for member in vars(holder).values()]
-        functions = filter(inspect.isfunction, members)
-        codes = [f.__code__ for f in functions if f.__globals__ is vars(module)]
+        codes = [function.__code__ for function in _functions_defined_in(module)]
     for code in codes:
         yield from _imports_in(code)
+
+
+def _functions_defined_in(module: ModuleType) -> list[FunctionType]:
+    """Return the functions of ``module`` and the methods of its classes, but no imported ones."""
+    classes = [value for value in vars(module).values() if inspect.isclass(value)]
+    members = [member for holder in (module, *classes) for member in vars(holder).values()]
+    functions = filter(inspect.isfunction, members)
+    return [function for function in functions if function.__globals__ is vars(module)]
 
 
 def _imports_in(code: CodeType) -> Iterator[str]:

@@ -42,7 +42,7 @@ def declared_tolerances(models: Iterable[NamedModel]) -> DeclaredTolerances:
 def check_tolerance_of(name: str, model: object) -> float | None:
     """Return the checked ``check_tolerance`` of the model ``name``, or ``None`` if it has none."""
     tolerance = getattr(model, "check_tolerance", None)
-    # Up to release 0.4.0 the name was free for a method.
+    # A model written for release 0.4.0 or earlier may have an unrelated method of this name.
     if tolerance is None or callable(tolerance):
         return None
     return valid_tolerance(f"{name}.check_tolerance", tolerance)

@@ -63,15 +63,16 @@ def record(
     """Return the record of a run of ``command``, with its settings and the versions that ran it.
 
     ``config`` must have the key ``seed``. The estimators' ``labels`` are kept so that a redraw
-    needs no plugin. ``workers`` has each distinct `environment` among the remote workers. Of the
-    estimators and regressors, ``models``, it keeps their libraries and tolerances for `check`.
+    needs no plugin. ``workers`` has each distinct `environment` among the remote workers.
+    ``models`` are the run's estimators and regressors. The record names their libraries, and the
+    tolerances that they declare for `check`.
     """
     run = {"format_version": FORMAT_VERSION, "command": command, **_commit(), **environment()}
     if workers:
         run["workers"] = list(workers)
     run["plugins"] = list(plugins)
     run["libraries"] = library_versions(named.model for named in models)
-    # It is written even if it is empty, since its absence marks the record of an earlier release.
+    # This key is written even if empty, since its absence marks the record of an earlier release.
     run["check_tolerances"] = declared_tolerances(models)
     run["seed"] = portable(config["seed"])
     run["config"] = portable(config)
@@ -85,27 +86,29 @@ def updated(
 ) -> bytes:
     """Return the new provenance.json of ``folder``, once the run ``latest`` has written ``files``.
 
-    An earlier run stays on record while one of its files is still there. A redraw computes no
-    result, so it is noted within the record of the data file that it was ``drawn_from``.
+    The file holds one main record, and the others under its key ``earlier_runs``. An earlier run
+    stays on record while one of its files is still there. The main record is ``latest``, unless
+    that only redrew the data file ``drawn_from``. It is then the run that computed the data, with
+    the redraw noted under ``redrawn``.
     """
     digests = {name: digest(files[name]) for name in sorted(files)}
     earlier_runs = runs(folder)
-    for run in earlier_runs:
+    for run in earlier_runs:  # each gives up the files that are overwritten or gone
         run["files"] = {
             name: file_digest
             for name, file_digest in run["files"].items()
             if name not in files and (folder / name).is_file()
         }
-    top = {**latest, "files": digests}  # the file's outermost record, which holds the earlier ones
+    main_record = {**latest, "files": digests}
     data_run = next((run for run in earlier_runs if drawn_from in run["files"]), None)
     if data_run is not None:
         earlier_runs.remove(data_run)
         redraw = {key: value for key, value in latest.items() if key not in _KEYS_ABOUT_DATA}
-        top = {**data_run, "files": data_run["files"] | digests, "redrawn": redraw}
+        main_record = {**data_run, "files": data_run["files"] | digests, "redrawn": redraw}
     elif drawn_from:  # data of unknown origin, on which this run's settings had no effect
-        top |= {"seed": None, "config": {"redraw": True}}
-    top["earlier_runs"] = [run for run in earlier_runs if run["files"]]
-    text = json.dumps(top, indent=2, ensure_ascii=False) + "\n"
+        main_record |= {"seed": None, "config": {"redraw": True}}
+    main_record["earlier_runs"] = [run for run in earlier_runs if run["files"]]
+    text = json.dumps(main_record, indent=2, ensure_ascii=False) + "\n"
     return text.encode(errors="replace")
 
 
@@ -132,18 +135,24 @@ def runs(folder: Path) -> list[Record]:
 
 def environment(*packages: str) -> Record:
     """Return the versions that results depend on in this process, and those of ``packages``."""
-    libraries = [library for library in threadpool_info() if library["user_api"] == "blas"]
-    # SciPy loads a BLAS of its own, which only the solver uses and which may not be there yet.
-    outside_scipy = [
-        blas for blas in libraries if "scipy" not in Path(blas["filepath"]).parent.name
-    ]
     return {
         "package_version": _version("fkrepro"),
         "python": platform.python_version(),
         "platform": f"{platform.system()} {platform.machine()}",
         "dependencies": {name: _version(name) for name in _DEPENDENCIES + packages},
-        "blas": [{key: blas.get(key) for key in _BLAS_KEYS} for blas in outside_scipy or libraries],
+        "blas": [{key: blas.get(key) for key in _BLAS_KEYS} for blas in _blas_libraries()],
     }
+
+
+def _blas_libraries() -> list[Record]:
+    """Return threadpoolctl's description of each loaded BLAS, without the one that SciPy bundles.
+
+    SciPy's is loaded only once SciPy's linear algebra is imported. With it, two processes on one
+    machine could report different environments.
+    """
+    loaded = [library for library in threadpool_info() if library["user_api"] == "blas"]
+    outside_scipy = [blas for blas in loaded if "scipy" not in Path(blas["filepath"]).parent.name]
+    return outside_scipy or loaded  # if threadpoolctl sees no other, SciPy's is better than none
 
 
 def _version(package: str) -> str | None:
@@ -172,15 +181,16 @@ def plugin_records(plugins: Mapping[str, object], origins: Mapping[str, str]) ->
     return records
 
 
-def source_of(kind: type) -> dict[str, str]:
+def source_of(model_class: type) -> dict[str, str]:
     """Return ``{"source_sha256": digest}`` for the source of a user's class and of its parents.
 
     Classes that are installed are left out, since they have a version. If all are, return ``{}``.
     """
     users_modules = {"__main__", *own_modules()}
+    # A module that is no longer loaded, such as a plugin file before an edit, is the user's too.
     users_classes = [
         cls
-        for cls in kind.__mro__
+        for cls in model_class.__mro__
         if cls.__module__ in users_modules or cls.__module__ not in sys.modules
     ]
     if not users_classes:
@@ -209,15 +219,16 @@ def source_digest(plugin: object) -> str:
     That is its whole package or, if it is a single file, that file and the modules that were
     imported from beside it. A plugin that has no file gets the digest of no bytes.
     """
+    # A plugin may be a module, a class or an instance.
     module = inspect.getmodule(plugin) or inspect.getmodule(type(plugin))
     top_name, _, _ = getattr(module, "__name__", "").partition(".")
     top_module = sys.modules.get(top_name)
-    if folders := getattr(top_module, "__path__", None):
-        return _package_digest(tuple(folders))
+    if package_folders := getattr(top_module, "__path__", None):
+        return _package_digest(tuple(package_folders))
     file = getattr(top_module, "__file__", None)
     if not file:
         return digest(b"")
-    # A loose file counts as it was when it was loaded, even if it has been edited since.
+    # A file from plugins=[...] has the text that ran as __source__. It may have been edited since.
     source = getattr(top_module, "__source__", None) or Path(file).read_bytes()
     helpers = [path.read_bytes() for path in _imported_beside(Path(file))]
     return digest(b"\0".join([source, *helpers]))
@@ -225,13 +236,16 @@ def source_digest(plugin: object) -> str:
 
 def _imported_beside(plugin: Path) -> list[Path]:
     """Return the files of the modules that have been imported from the ``plugin`` file's folder."""
-    if plugin.stem in sys.modules:  # it is installed, and its neighbours are other packages
+    # A file from plugins=[...] is loaded under a name of our making, and not under its own.
+    is_installed = plugin.stem in sys.modules
+    if is_installed:  # its neighbours are then other packages, and not its helpers
         return []
     files = []
     for name, module in sorted(sys.modules.copy().items()):
         file = vars(module).get("__file__") if module else None
         top_name, _, _ = name.partition(".")
-        if file and file.startswith(str(plugin.parent / top_name)):
+        prefix_if_beside = str(plugin.parent / top_name)  # of both NAME.py and NAME/...
+        if file and file.startswith(prefix_if_beside):
             files.append(Path(file))
     return files
 

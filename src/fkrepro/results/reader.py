@@ -29,13 +29,13 @@ _LINES_SEARCHED = 20
 _DELIMITERS = ",;\t|"
 
 # Excel takes a first line such as "sep=;" to name the delimiter.
-_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\W*$', flags=re.IGNORECASE)
+_DECLARED_DELIMITER = re.compile(r'"?sep=(?P<delimiter>.)"?\W*$', flags=re.IGNORECASE)
 
 # What pandas and R call the column of row numbers that they add.
 _INDEX_COLUMN = re.compile(r"|Unnamed: \d+(\.\d+)?")
 
-# Digits in groups of three, such as 1,234 or 1 234 567. The pattern's first group is the separator.
-_GROUPED_DIGITS = re.compile(r"[-+]?[1-9]\d{0,2}([,.'’ \xa0\u202f])\d{3}(\1\d{3})*")
+# Digits in groups of three, such as 1,234 or 1 234 567.
+_GROUPED_DIGITS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<separator>[,.'’ \xa0\u202f])\d{3}(\1\d{3})*")
 
 # A number whose comma cannot be a separator of thousands.
 _DECIMAL_COMMA = re.compile(r"(0,\d+|\d+,\d{4,})([eE].\d+)?")
@@ -82,33 +82,40 @@ def _split_into_records(text: str, name: str) -> tuple[str, list[_Record]]:
 
     Raise an error with the file's ``name`` if it is empty or is not CSV.
     """
-    # Files that were joined keep their byte order marks, and DOS may add a mark at the end.
+    # Files that were joined keep their byte order marks, and DOS may end one with Ctrl-Z or NULs.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     first_lines = text.strip().splitlines()[:_LINES_SEARCHED] or [""]
     declared = _DECLARED_DELIMITER.match(first_lines[0])
-    delimiter = declared[1] if declared else _likeliest_delimiter(first_lines)
-    first_spellings: dict[str, str] = {}
-
-    def as_first_spelt(cell: str) -> str:
-        """Return ``cell`` in the form that it first had. macOS may store é as two characters."""
-        if cell.isascii():
-            return cell
-        return first_spellings.setdefault(normalize("NFC", cell), cell)
-
-    records = []
+    delimiter = declared["delimiter"] if declared else _likeliest_delimiter(first_lines)
     try:
-        rows = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-        for number, row in enumerate(rows, start=1):
-            cells = [as_first_spelt(cell.strip()) for cell in row]
-            if any(cells):
-                records.append(_Record(number, cells))
+        records = _filled_records(text, delimiter)
     except (ValueError, csv.Error):
         records = []  # which is refused below
     if declared:  # by a first line such as "sep=;", which is no row
         records = records[1:]
-    if not records or "\0" in text:
+    is_binary = "\0" in text
+    if not records or is_binary:
         raise FkreproError(f"{name} is empty or is not CSV. Save it as CSV, or compute it again.")
     return delimiter, records
+
+
+def _filled_records(text: str, delimiter: str) -> list[_Record]:
+    """Return the rows of the CSV ``text`` that are not blank, with their cells stripped.
+
+    Unicode can spell é as one character or, as macOS may, as two. Cells that differ only in that
+    way all get the spelling of the first of them, so that they compare equal.
+    """
+    first_spellings: dict[str, str] = {}
+    records = []
+    rows = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    for number, row in enumerate(rows, start=1):
+        cells = [cell.strip() for cell in row]
+        for position, cell in enumerate(cells):
+            if not cell.isascii():
+                cells[position] = first_spellings.setdefault(normalize("NFC", cell), cell)
+        if any(cells):
+            records.append(_Record(number, cells))
+    return records
 
 
 def _likeliest_delimiter(lines: list[str]) -> str:
@@ -116,25 +123,23 @@ def _likeliest_delimiter(lines: list[str]) -> str:
 
     The header is the line with the most such names. A tie goes to the more frequent delimiter.
     """
+    known_counts = [max(_count_known(line, mark) for mark in _DELIMITERS) for line in lines]
+    header = lines[known_counts.index(max(known_counts))]
+    return max(_DELIMITERS, key=lambda mark: (_count_known(header, mark), header.count(mark)))
 
-    def count_known(line: str, delimiter: str) -> int:
-        """Return how many of our columns' names ``line`` holds, if split at ``delimiter``."""
-        names = {cell.strip(' \t"').lower() for cell in line.split(delimiter)}
-        return len(names & _KNOWN_COLUMNS)
 
-    def most_known(line: str) -> int:
-        """Return the most names of our columns that any delimiter finds in ``line``."""
-        return max(count_known(line, mark) for mark in _DELIMITERS)
-
-    header = max(lines, key=most_known)
-    return max(_DELIMITERS, key=lambda mark: (count_known(header, mark), header.count(mark)))
+def _count_known(line: str, delimiter: str) -> int:
+    """Return how many of our columns' names ``line`` holds, if it is split at ``delimiter``."""
+    names = {cell.strip(' \t"').lower() for cell in line.split(delimiter)}
+    return len(names & _KNOWN_COLUMNS)
 
 
 def _header_and_body(records: list[_Record], name: str) -> tuple[dict[int, str], list[_Record]]:
     """Return the columns' names by their positions, and the records that hold data.
 
     The header is the first record with the most known names. Joined files repeat it, and those
-    repeats are dropped. Raise if a name occurs twice, or if a record does not fit the header.
+    repeats are dropped. So is the column of row numbers that pandas and R add. Raise if a name
+    occurs twice, or if a record does not fit the header.
     """
     known_counts = [
         len({cell.lower() for cell in record.cells} & _KNOWN_COLUMNS)
@@ -168,14 +173,16 @@ def _header_and_body(records: list[_Record], name: str) -> tuple[dict[int, str],
 def _column_name(heading: str) -> str:
     """Return our name for a heading such as ``Basis Size``. An unknown heading stays as it is."""
     name = heading.lower().replace(" ", "_")
-    is_ours = name in _KNOWN_COLUMNS or Layout().is_number(name)
+    is_number_in_any_file = Layout().is_number(name)  # such as the states x1, x2, …
+    is_ours = name in _KNOWN_COLUMNS or is_number_in_any_file
     return name if is_ours else heading
 
 
 def _drop_thousands_points(header: dict[int, str], body: list[_Record]) -> None:
-    """Rewrite a size such as 1.000 as 1000 in ``body``, where the point must separate thousands.
+    """Rewrite 1.000 as 1000 in ``body``, in the columns of whole sizes such as ``samples``.
 
-    That is so if the file has decimal commas, or if another size in the column has no point.
+    That could also be 1 with three decimals. So a column is rewritten only if the file has decimal
+    commas, or if another of the column's cells has no point.
     """
     rows = [record.cells for record in body]
     has_decimal_commas = any(_DECIMAL_COMMA.fullmatch(cell) for row in rows for cell in row)
@@ -217,7 +224,11 @@ class _RowParser:
         return tuple(row)
 
     def _value(self, cell: str, column: str) -> int | float | str:
-        """Return the value of a ``cell`` in ``column``, or raise a `ValueError` with its fault."""
+        """Return the value of a ``cell`` in ``column``, or raise a `ValueError` with its fault.
+
+        A blank number is NaN. If the table is read for a picture (``to_draw``), a blank number or
+        name is refused instead, except in a column that the layout allows to be NaN.
+        """
         if UNREADABLE in cell:
             raise ValueError(
                 "is in a legacy code page, and so ambiguous. Save the file as CSV UTF-8."
@@ -238,7 +249,7 @@ class _RowParser:
         Raise a `ValueError` for a value that cannot be right in that column.
         """
         must_be_number = self.layout.is_number(column)
-        is_count = column in columns.LABELS  # a number in a label is a size or a counter
+        is_count = column in columns.LABELS  # these identify a row, as samples and trial do
         number = _number(cell, decimal_comma=self.decimal_comma, is_count=is_count)
         if number is None:
             if must_be_number:
@@ -249,8 +260,9 @@ class _RowParser:
                 return int(number)
             if must_be_number:
                 raise ValueError(f"is not a whole number. {REMEDY}")
-        is_needed_error = column in columns.MEASURE_NAMES and column not in self.layout.may_be_nan
-        if self.to_draw and is_needed_error and math.isnan(number):
+        is_error_measure = column in columns.MEASURE_NAMES
+        must_be_drawn = self.to_draw and is_error_measure and column not in self.layout.may_be_nan
+        if must_be_drawn and math.isnan(number):
             raise ValueError(f"is as good as an empty cell. {REMEDY}")
         if column in columns.ERRORS and number < 0:
             raise ValueError(f"is negative, which no error can be. {REMEDY}")
@@ -267,15 +279,17 @@ def _number(cell: str, *, decimal_comma: bool, is_count: bool) -> int | float | 
     """
     if cell.isdecimal() and len(cell) <= _MOST_INTEGER_DIGITS:
         return int(cell)
-    cell = cell.removeprefix("'").replace("\N{MINUS SIGN}", "-").replace("∞", "inf")
-    if grouped := _GROUPED_DIGITS.fullmatch(cell):
-        separator = grouped[1]
+    cell = cell.removeprefix("'")  # with which a spreadsheet marks a cell as text
+    cell = cell.replace("\N{MINUS SIGN}", "-").replace("∞", "inf")
+    if grouped := _GROUPED_DIGITS.fullmatch(cell):  # such as 1,234 or 1 234 567
+        separator = grouped["separator"]
         # A count of 64.000 may be 64, shown with three decimals.
         may_be_decimals = separator in ",." and cell.endswith("000") and len(cell) <= len("999.000")
         if is_count and not may_be_decimals:
             return int(cell.replace(separator, ""))
         if separator == "," and not decimal_comma:
-            return int(cell.replace(",", "")) if is_count else None  # 1,234 could be 1.234
+            # A count of 64,000 is then 64000. Any other 1,234 could be 1234 or 1.234.
+            return int(cell.replace(",", "")) if is_count else None
     if "_" in cell:  # Python would read 1_000 as a number
         return None
     try:
@@ -297,13 +311,14 @@ def _require_columns_and_rows(header: dict[int, str], body: list[_Record], name:
 def _require_each_row_once(table: Table, row_numbers: list[int], name: str) -> None:
     """Raise if two rows of the file ``name`` have the same labels, or if a row is missing.
 
-    Each case of a study, such as an estimator at a sample count, must have a row for every
-    combination of the layout's ``crossed`` labels, such as every trial. An order needs its whole
-    curve, so in a study on several time grids each basis must have every combination of the rest.
+    Labels are the columns that identify a row. Each case of a study, such as an estimator at a
+    sample count, must have a row for every combination of the layout's ``crossed`` labels, such
+    as every trial. ``row_numbers`` are the rows' places in the file, for the message.
     """
     present = [column for column in table.columns if column in columns.LABELS or column == "dt"]
     crossed = layout_of(name).crossed
-    if "reference_steps" in table.columns:
+    has_several_time_grids = "reference_steps" in table.columns
+    if has_several_time_grids:  # an order of convergence is fitted to a curve with no point missing
         crossed += ("drift", "estimator", "samples", "steps")
     case_labels = [column for column in present if column not in crossed]
     crossed_labels = [column for column in present if column in crossed]
@@ -332,13 +347,16 @@ def _require_each_row_once(table: Table, row_numbers: list[int], name: str) -> N
 def _in_written_order(table: Table, usual_columns: Sequence[str]) -> Table:
     """Return ``table`` with any sorting of its rows undone, since lines are drawn from row to row.
 
-    ``usual_columns`` are those that such a file always has, in the order in which they nest. Names
-    keep their order of appearance. So do sizes, unless the rows have been moved.
+    We write rows in nested loops over the labels, which are the columns that identify a row.
+    ``usual_columns`` are those that such a file always has, with the outermost loop's first.
+    A table that still has such an order is returned as it is. In any other, counters (trial, step)
+    and sizes (samples, degree) are put in rising order, and names in their order of appearance.
     """
     if not usual_columns:
         return table
     labels = [column for column in table.columns if column in columns.LABELS]
-    if "basis" not in labels:  # with several bases, only the file's columns show the nesting
+    # With several bases, the loops follow the file's columns. Else added labels are outermost.
+    if "basis" not in labels:
         added_labels = [column for column in labels if column not in usual_columns]
         labels = added_labels + [column for column in usual_columns if column in labels]
     # Where a study adds the column of steps, each time grid has its own block of rows.
@@ -360,7 +378,7 @@ def _nested_rows(
     A label in ``ascending`` runs through its values in rising order, and any other in their order
     of appearance within the enclosing loops.
     """
-    appearance: dict[tuple[Cell, ...], int] = {}
+    rank_of_appearance: dict[tuple[Cell, ...], int] = {}
     sort_keys = []
     for values in table.select(labels):
         sort_key = []
@@ -368,7 +386,10 @@ def _nested_rows(
             if column in ascending:
                 sort_key.append(values[depth])
             else:
-                sort_key.append(appearance.setdefault(values[: depth + 1], len(appearance)))
+                with_outer_values = values[: depth + 1]
+                if with_outer_values not in rank_of_appearance:
+                    rank_of_appearance[with_outer_values] = len(rank_of_appearance)
+                sort_key.append(rank_of_appearance[with_outer_values])
         sort_keys.append(sort_key)
     order = sorted(range(len(table.rows)), key=lambda index: sort_keys[index])
     return [table.rows[index] for index in order]

@@ -128,7 +128,7 @@ class Table:
         cube = np.full(shape, np.nan)
         if len(self.rows) < cube.size:
             raise FkreproError(f"The data of {value} lacks rows. {RECOMPUTE}")
-        cube[tuple(indices)] = self[value]
+        cube[tuple(indices)] = self[value]  # row r goes to cube[indices[0][r], indices[1][r], …]
         return cube
 
     def to_csv(self) -> bytes:

@@ -45,15 +45,20 @@ class RelativeTolerances:
     requested: float | None
 
     def of_row(self, row: Row, *, is_from_solver: bool) -> float:
-        """Return the share for ``row``. If two of its models declare one, the larger holds."""
+        """Return the share of its size by which a number in ``row`` may move.
+
+        The user's ``--tolerance`` comes first, then the wide one for a solver's results. Otherwise
+        it is the larger of those that the row's estimator and regressor declare, or the default.
+        """
         if self.requested is not None:
             return self.requested
-        if is_from_solver and row.get("method") != "optimum":  # which is a ground truth
+        is_ground_truth = row.get("method") == "optimum"  # listed beside the solver's costs
+        if is_from_solver and not is_ground_truth:
             return _SOLVER_BAND
         declared = [
-            by_name[str(row[column])]
-            for column, by_name in self.declared.items()
-            if column in row and str(row[column]) in by_name
+            tolerance_by_model[str(row[column])]
+            for column, tolerance_by_model in self.declared.items()
+            if column in row and str(row[column]) in tolerance_by_model
         ]
         return max(declared, default=_RELATIVE)
 
@@ -68,24 +73,27 @@ def stored_tolerances(file: str, table: Table, runs: Sequence[Record]) -> Declar
 
     ``runs`` are the records of that folder. Raise if an edit has spoilt the tolerances.
     """
-    run = next((run for run in runs if file in run["files"]), {})
-    if "check_tolerances" not in run:
+    writer = next((run for run in runs if file in run["files"]), None)
+    if writer is None or "check_tolerances" not in writer:  # releases up to 0.4.0 stored none
         return compat.tolerances_by_name(table)
-    stored = run["check_tolerances"]
+    stored = writer["check_tolerances"]
     if not isinstance(stored, dict) or not all(isinstance(v, dict) for v in stored.values()):
-        form = 'Use the form {"estimator": {"NAME": 0.05}}.'
-        raise invalid("provenance.json: check_tolerances", stored, form)
+        remedy = 'Use the form {"estimator": {"NAME": 0.05}}.'
+        raise invalid("provenance.json: check_tolerances", stored, remedy)
     for by_name in stored.values():
         for name, tolerance in by_name.items():
-            valid_tolerance(f"provenance.json: the check_tolerance of {name}", tolerance)
+            valid_tolerance(
+                f"provenance.json: the check_tolerance of {name}", tolerance
+            )  # or raise
     return stored
 
 
 def absolute_tolerance(table: Table, column: str, layout: Layout) -> float:
     """Return the largest move in a ``column`` of ``table`` that is only round-off.
 
-    For a state or a control it is a share of the column's range, and for another number with a
-    unit, of the column's size. A solver's cost gets 0, as its relative tolerance is wide already.
+    For a state or a control it is a share of the column's range. For another number with a unit,
+    such as a time or a value, it is a share of the column's largest magnitude. A relative error or
+    an unknown column gets `ROUND_OFF`. A solver's cost gets 0, as its relative tolerance is wide.
     """
     if column == layout.solver_cost or not table.rows:
         return 0.0
@@ -101,13 +109,14 @@ def path_tolerances(points: Array, share: float) -> Array:
     """Return how far each coordinate of a solver's paths may move, on average over ``points``.
 
     ``points`` is ``(points, coordinates)``. The tolerance is this ``share`` of the coordinate's
-    range, or a little of its size if it is nearly constant, or round-off beside the others if it is
-    nearly zero.
+    range, with floors for a coordinate that is nearly constant or nearly zero.
     """
     ranges = np.ptp(points, axis=0)
-    sizes = np.abs(points).max(axis=0)
-    tolerances = np.maximum(share * ranges, _RELATIVE * sizes)
-    return np.asarray(np.maximum(tolerances, ROUND_OFF * sizes.max()))
+    magnitudes = np.abs(points).max(axis=0)
+    floor_if_constant = _RELATIVE * magnitudes
+    floor_if_zero = ROUND_OFF * magnitudes.max()  # round-off beside the largest coordinate
+    floors = np.maximum(floor_if_constant, floor_if_zero)
+    return np.asarray(np.maximum(share * ranges, floors))
 
 
 def has_moved(new: Cell, old: Cell, *, relative: float, absolute: float, is_error: bool) -> bool:
@@ -124,9 +133,9 @@ def has_moved(new: Cell, old: Cell, *, relative: float, absolute: float, is_erro
     if math.isnan(new) or math.isnan(old):
         return math.isnan(new) != math.isnan(old)
     if is_error and min(new, old) > DIVERGED:
-        smaller = min(new, old, OVERFLOWED)
-        larger = min(max(new, old), OVERFLOWED)
-        return bool(larger > _DIVERGED_FACTOR * smaller)
+        # Whether a huge error overflows to inf is a matter of round-off, so all such count alike.
+        capped = [min(error, OVERFLOWED) for error in (new, old)]
+        return bool(max(capped) > _DIVERGED_FACTOR * min(capped))
     return not math.isclose(new, old, rel_tol=relative, abs_tol=absolute)
 
 

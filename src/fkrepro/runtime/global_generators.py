@@ -60,7 +60,8 @@ class _GlobalState:
             _torch_generator().set_state(self.of_torch)
 
     def as_bytes(self) -> bytes:
-        """Return the states in a form that can be compared."""
+        """Return the states as bytes, which are equal whenever the states are."""
+        # The pickle of a tensor holds its address in memory, and that of an array does not.
         of_torch = None if self.of_torch is None else self.of_torch.numpy()
         return pickle.dumps((self.of_python, self.of_numpy, of_torch))
 
@@ -69,11 +70,11 @@ class _GlobalState:
 def seeded_globally(seed: int) -> Iterator[GeneratorUse]:
     """Make the global generators follow ``seed`` within the block, and leave no trace in them.
 
-    They are those of Python, NumPy and PyTorch. The record that is yielded says afterwards whether
-    the block drew from them. If another thread has them seeded already, the block runs as it is,
-    and warns if it draws.
+    These are the generators of Python, NumPy and PyTorch. After the block, ``has_drawn`` of the
+    yielded object says whether the block drew from them. A warning says when the seed had no hold:
+    if the block imported PyTorch, or drew while another thread was within such a block.
     """
-    may_seed = _RIGHT_TO_SEED.acquire(blocking=False)
+    may_seed = _RIGHT_TO_SEED.acquire(blocking=False)  # False while another thread has seeded them
     users_state = _GlobalState.now()
     use = GeneratorUse()
     try:
@@ -86,7 +87,8 @@ def seeded_globally(seed: int) -> Iterator[GeneratorUse]:
         if may_seed:
             users_state.restore()
             _RIGHT_TO_SEED.release()
-    if users_state.of_torch is None and _torch_generator() is not None:
+    block_imported_torch = users_state.of_torch is None and _torch_generator() is not None
+    if block_imported_torch:
         warnings.warn(
             "A model has imported PyTorch as it ran, which is too late for the seed to reach "
             "that call. Import torch at the top of your file.",

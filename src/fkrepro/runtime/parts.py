@@ -60,7 +60,7 @@ def children_of(holder: object) -> dict[Hashable, object]:
     A module has none here. Nor has an object of Python's own library, such as a queue or a logger,
     unless it is a plain container.
     """
-    children: Attributes = {}
+    children: Attributes
     if isinstance(holder, dict):
         children = holder
     elif isinstance(holder, list | tuple | deque):
@@ -69,15 +69,18 @@ def children_of(holder: object) -> dict[Hashable, object]:
         children = {"func": holder.func, "args": holder.args, "keywords": holder.keywords}
     elif isinstance(holder, MethodType):
         children = {"__self__": holder.__self__}
-    elif isinstance(holder, SimpleNamespace) or not (
-        is_standard(holder) or isinstance(holder, ModuleType)
-    ):
+    elif isinstance(holder, SimpleNamespace):
+        children = attributes_of(holder)
+    elif is_standard(holder) or isinstance(holder, ModuleType):
+        return {}
+    else:
         children = attributes_of(holder)
     return {key: child for key, child in children.items() if not isinstance(child, _ATOMS)}
 
 
 def attributes_of(holder: object) -> Attributes:
     """Return an object's attributes by name, both from its ``__dict__`` and from its slots."""
+    # This gives the __dict__, or None if that is empty. With filled slots, it gives a pair.
     state: Any = object.__getstate__(holder)
     if isinstance(state, tuple):
         in_dict, in_slots = state

@@ -35,7 +35,7 @@ _INSTALLATION_FOLDERS = (
 # Any environment keeps its packages in a folder of such a name. The second is Debian's.
 _PACKAGE_FOLDER_NAMES = ("site-packages", "dist-packages")
 # Workers import fkrepro, and cloudpickle stores a script's code without being asked.
-_NEVER_REGISTERED = ("fkrepro", "__main__", "__mp_main__")
+_FKREPRO_AND_MAIN_SCRIPT = ("fkrepro", "__main__", "__mp_main__")
 # What a relative import needs, or a search for a file beside the module.
 _MODULE_LOCATION = ("__name__", "__package__", "__path__", "__file__")
 
@@ -77,8 +77,9 @@ def own_modules() -> dict[str, ModuleType]:
     """Return, by name, the loaded modules that the user may be editing.
 
     Those are the modules of any package that is plain Python throughout, and is not installed.
+    fkrepro and the main script are left out.
     """
-    excluded_packages = set(_NEVER_REGISTERED)
+    excluded_packages = set(_FKREPRO_AND_MAIN_SCRIPT)
     candidates = {}
     for name, module in sys.modules.copy().items():
         package = _package_of(name)
@@ -89,7 +90,7 @@ def own_modules() -> dict[str, ModuleType]:
             continue
         if file.endswith(".py") and not _is_installed(file):
             candidates[name] = module
-        else:
+        else:  # one such module rules out its whole package, even the modules seen earlier
             excluded_packages.add(package)
     return {
         name: module
@@ -178,34 +179,38 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     ) -> None:
         """Prepare to pickle into ``file``, and to call ``visit`` with each object on the way.
 
-        Each of the ``modules``, which are stored by value, gets a placeholder that loads as an
-        empty module. The module's functions will share that one as their globals.
+        ``modules`` are those whose code goes into the pickle. Each gets a placeholder that loads as
+        an empty module, which its functions then share as their globals. A function knows only its
+        dictionary of globals, so the placeholders are looked up by the id of that.
         """
         super().__init__(file)
         self._visit = visit
-        self._blank_by_globals = {id(vars(module)): _blank_on_load(module) for module in modules}
+        self._placeholders = {id(vars(module)): _blank_on_load(module) for module in modules}
 
     def reducer_override(self, value: object) -> Reduction:
         """Return how to rebuild ``value``, or ``NotImplemented`` to leave it to pickle.
 
-        Unlike cloudpickle, we let a module that is stored by value share its globals with its
-        functions, and make a class load as a new class. Any visitor sees ``value`` first.
+        The result is cloudpickle's, with two changes for code that goes into the pickle. A module
+        and its functions load with the same globals, those of one placeholder module. A class
+        loads as a new class. The callback ``visit``, if there is one, sees ``value`` first.
         """
         if self._visit is not None:
             self._visit(value)
-        if isinstance(value, ModuleType) and id(vars(value)) in self._blank_by_globals:
-            blank = self._blank_by_globals[id(vars(value))]
+        if isinstance(value, ModuleType) and id(vars(value)) in self._placeholders:
+            placeholder = self._placeholders[id(vars(value))]
             contents = {**vars(value), "__builtins__": builtins}
-            # pickle wants a call that returns the module, and then fills it with the contents.
-            return itemgetter(0), ([blank],), contents
+            # pickle takes (function, arguments, state). It calls the function, which here only
+            # picks the placeholder out of a list, and then fills the result with the state.
+            return itemgetter(0), ([placeholder],), contents
         reduction = super().reducer_override(value)
-        if not _has_state(reduction):  # it is stored by name
+        if not _has_state(reduction):  # only the name of value goes into the pickle
             return reduction
-        if isinstance(value, type):  # with its id, it would be merged into the existing class
+        if isinstance(value, type):  # a tracked class would be merged into the existing one
             return _with_argument(reduction, "class_tracker_id", None)
-        if isinstance(value, FunctionType) and id(value.__globals__) in self._blank_by_globals:
-            blank = self._blank_by_globals[id(value.__globals__)]
-            return _with_argument(reduction, "globals", _CallOnLoad(vars, (blank,)))
+        if isinstance(value, FunctionType) and id(value.__globals__) in self._placeholders:
+            placeholder = self._placeholders[id(value.__globals__)]
+            globals_of_placeholder = _CallOnLoad(vars, (placeholder,))
+            return _with_argument(reduction, "globals", globals_of_placeholder)
         return reduction
 
 

@@ -43,13 +43,16 @@ class TableCopies:
         }
 
     def remember(self, originals: Iterable[object], copies: Mapping[int, Any]) -> None:
-        """Note the large arrays among ``originals``, whose ``copies`` go by the originals' ids."""
-        known = [pair.original() for pair in self._pairs]
-        tables = {id(table): table for table in (*known, *originals) if _is_large_table(table)}
+        """Record the copy of each large array that is among ``originals``, or on record already.
+
+        ``copies`` maps the id of an original to its copy. An array that it lacks is forgotten.
+        """
+        on_record = [pair.original() for pair in self._pairs]  # None for one that has been freed
+        arrays = {id(array): array for array in (*on_record, *originals) if _is_large_table(array)}
         self._pairs = [
-            _Pair(original=weakref.ref(table), copy=weakref.ref(copies[key]))
-            for key, table in tables.items()
-            if key in copies
+            _Pair(original=weakref.ref(array), copy=weakref.ref(copies[array_id]))
+            for array_id, array in arrays.items()
+            if array_id in copies
         ]
 
 
@@ -66,5 +69,6 @@ def _are_identical(first: Table, second: Table) -> bool:
     order: Literal["C", "F"] = "F" if first.flags.f_contiguous else "C"
     first_bytes = first.ravel(order).view(np.uint8)
     second_bytes = second.ravel(order).view(np.uint8)
+    # A comparison of the whole would make a temporary array as large as each of these.
     blocks = [slice(start, start + _BLOCK_BYTES) for start in range(0, first.nbytes, _BLOCK_BYTES)]
     return all(np.array_equal(first_bytes[block], second_bytes[block]) for block in blocks)

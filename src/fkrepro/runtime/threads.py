@@ -30,7 +30,7 @@ class Library(Protocol):
         """Set how many threads the library may use."""
 
 
-class _CallerState(threading.local):
+class _ThreadState(threading.local):
     """How many blocks one Python thread has open, and the thread counts before its first."""
 
     def __init__(self) -> None:
@@ -50,26 +50,29 @@ class ThreadLimit:
     def __init__(self) -> None:
         """Start with no ``with`` block open, and so with no limit in force."""
         self._lock = threading.RLock()
-        self._caller = _CallerState()
-        self._open_blocks = 0
-        self._counts_before: dict[str, int] = {}
+        self._this_thread = _ThreadState()
+        self._blocks_in_process = 0
+        self._process_counts_before: dict[str, int] = {}
         self._variables_before: dict[str, str] = {}
 
     def __enter__(self) -> None:
         """Limit each BLAS and OpenMP library to one thread, even one that loads later.
 
-        The outermost block notes the counts to restore, both for the calling Python thread and for
-        the whole process.
+        Some libraries keep a count for each Python thread, and others one for the whole process.
+        So the counts to restore are noted twice: by each Python thread's outermost ``with`` block,
+        and by the first block that opens in the process.
         """
         with self._lock:
             libraries = loaded_libraries()
-            if self._caller.open_blocks == 0:
-                self._caller.counts_before = {lib.filepath: lib.num_threads for lib in libraries}
-            if self._open_blocks == 0:
-                self._counts_before = self._caller.counts_before
+            if self._this_thread.open_blocks == 0:
+                self._this_thread.counts_before = {
+                    lib.filepath: lib.num_threads for lib in libraries
+                }
+            if self._blocks_in_process == 0:
+                self._process_counts_before = self._this_thread.counts_before
                 self._limit_environment()
-            self._caller.open_blocks += 1
-            self._open_blocks += 1
+            self._this_thread.open_blocks += 1
+            self._blocks_in_process += 1
             for library in libraries:
                 _set_thread_count(library, 1)
 
@@ -80,16 +83,16 @@ class ThreadLimit:
         of the whole process, and the environment, return only after the last block of any thread.
         """
         with self._lock:
-            self._caller.open_blocks -= 1
-            self._open_blocks -= 1
-            if self._caller.open_blocks > 0:
+            self._this_thread.open_blocks -= 1
+            self._blocks_in_process -= 1
+            if self._this_thread.open_blocks > 0:
                 return
             for library in loaded_libraries():
                 if _counts_per_thread(library):
-                    self._restore_count(library, self._caller.counts_before)
-                elif self._open_blocks == 0:
-                    self._restore_count(library, self._counts_before)
-            if self._open_blocks == 0:
+                    self._restore_count(library, self._this_thread.counts_before)
+                elif self._blocks_in_process == 0:
+                    self._restore_count(library, self._process_counts_before)
+            if self._blocks_in_process == 0:
                 self._restore_environment()
 
     def _limit_environment(self) -> None:
@@ -106,14 +109,14 @@ class ThreadLimit:
     def _restore_count(self, library: Library, counts_before: dict[str, int]) -> None:
         """Give a library the thread count that ``counts_before`` has for its file.
 
-        One that loaded within a block has no earlier count. It gets the largest that another
-        library had or, if there was none, 1 under a user's limit and else the number of cores.
+        A library that was loaded while the limit held has no earlier count, so we estimate what
+        it would have started with.
         """
         if library.filepath in counts_before:
             count = counts_before[library.filepath]
-        elif self._counts_before:
-            count = max(self._counts_before.values())
-        elif self._variables_before:  # the user has asked for some limit
+        elif self._process_counts_before:  # as many as the other libraries had
+            count = max(self._process_counts_before.values())
+        elif self._variables_before:  # the user had set a variable such as OMP_NUM_THREADS
             count = 1
         else:
             count = os.cpu_count() or 1
@@ -136,10 +139,12 @@ def _set_thread_count(library: Library, count: int) -> None:
     threadpoolctl lets the first thread that sets OpenBLAS's count control it, and ignores the
     others until that control is cleared.
     """
-    clear_control = getattr(library, "clear_controlling_thread", lambda force: None)
-    clear_control(force=True)
+    if not hasattr(library, "clear_controlling_thread"):
+        library.set_num_threads(count)
+        return
+    library.clear_controlling_thread(force=True)  # take the control from any other thread
     library.set_num_threads(count)
-    clear_control(force=True)
+    library.clear_controlling_thread(force=True)  # and leave it free for the next
 
 
 def loaded_libraries() -> list[Library]:
@@ -151,6 +156,7 @@ def loaded_libraries() -> list[Library]:
 def _search_libraries(module_count: int) -> list[Library]:
     """Return the loaded libraries, and search anew only if ``module_count`` has changed.
 
-    The search takes longer than a small backward pass, and a new library comes with an import.
+    The argument serves only as the key of this function's cache. The search takes longer than a
+    small backward pass, and a new library comes with an import.
     """
     return list(ThreadpoolController().lib_controllers)
