@@ -101,6 +101,40 @@ def test_a_factory_that_hands_out_one_model_gets_copies_unless_those_share_it_to
         errors(basis=lambda: compiled)
 
 
+class Trainer:
+    """Like an optimiser of PyTorch, it holds what it trains."""
+
+    def __init__(self, layer):
+        self.layer = layer
+
+
+SETTINGS = {"scale": 1.0}
+
+
+class HiddenTrainer(Net):
+    """Its trainer lies only in a closure, and all of its kind share their settings."""
+
+    def __init__(self):
+        super().__init__()
+        self.settings = SETTINGS
+        trainer = Trainer(self.layer)
+        self.fit = lambda X, y: trainer.layer.train(X, y)
+        self.outputs = [lambda X: self.scale * self.layer(X)]
+
+    def predict(self, X):
+        self.scale = self.settings["scale"]
+        return self.outputs[0](X)
+
+
+def test_a_model_whose_copies_would_train_the_original_is_refused_and_its_factory_runs():
+    with pytest.raises(fk.FkreproError, match=r"does not learn as the original.*basis=lambda"):
+        errors(basis=HiddenTrainer())
+    with pytest.raises(fk.FkreproError, match=r"a closure.*estimators=\[lambda"):
+        errors(Scheme(HiddenTrainer))
+    assert_allclose(fitted_values(PATHS, LSMC, HiddenTrainer), plain_values(PATHS, Net))
+    assert_allclose(errors(lambda: Scheme(HiddenTrainer)), errors(Scheme))
+
+
 def test_a_factory_is_named_after_its_model_and_its_failure_after_itself():
     def broken():
         raise KeyError("width")
@@ -223,11 +257,25 @@ def booster(warm_start=True):
             Net(), HistGradientBoostingRegressor(max_iter=2, min_samples_leaf=5, warm_start=True)
         ),
         make_pipeline(StandardScaler(), TrainsOnce()),
+        HistGradientBoostingRegressor(
+            learning_rate=0.5, min_samples_leaf=2, warm_start=True, early_stopping=True, tol=0.01
+        ),
     ],
 )
 def test_a_warm_start_that_learns_nothing_is_refused_wherever_it_lies(regressor):
     with pytest.raises(fk.FkreproError, match="Set warm_start=False"):
         fk.compare(PROBLEM, basis=regressor, truth="unusable")
+
+
+def test_a_warm_booster_that_stops_early_runs_until_it_has_all_of_its_trees():
+    def stopping_early(most_trees):
+        options = {"learning_rate": 1.0, "n_iter_no_change": 1, "tol": 0.5, "warm_start": True}
+        return GradientBoostingRegressor(n_estimators=most_trees, **options)
+
+    problem = fk.LinearQuadratic(x0=[1], horizon=1, steps=8, A=0.5, B=1, sigma=0.5, Q=3, R=1, Qf=1)
+    assert errors(basis=stopping_early(100), problem=problem).max() < 1
+    with pytest.raises(fk.FkreproError, match=r"stopped learning at step.*warm_start=False"):
+        errors(basis=stopping_early(6), problem=problem)
 
 
 def test_a_warm_booster_runs_if_it_is_built_or_cloned_for_each_step():
@@ -299,6 +347,18 @@ def test_an_estimator_whose_copies_share_a_model_is_refused_and_its_factory_runs
     assert_allclose(errors(lambda: Scheme(build), samples=[30, 40], workers=2), expected)
     fk.load_plugin(models.__file__)
     assert_allclose(errors(name, samples=[30, 40]), expected)
+
+
+def test_an_estimator_that_counts_its_seeds_in_its_class_shares_no_model():
+    class Reseeded:
+        seed = 0
+
+        def fit(self, step):
+            Reseeded.seed += 1
+            return ExtraTreeRegressor(max_depth=2, random_state=self.seed).fit(step.x, step.y_next)
+
+    with pytest.warns(UserWarning, match="Reseeded is not deterministic"):
+        errors(Reseeded())
 
 
 def test_an_estimators_model_follows_the_seed_without_asking_for_it():

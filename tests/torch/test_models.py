@@ -131,6 +131,23 @@ def test_dropout_and_first_weights_follow_the_seed_and_spare_the_users_generator
         check_basis(regressor, dims=[1])
 
 
+class Scheduled(Dropping):
+    def __init__(self):
+        super().__init__()
+        self.scheduler = torch.optim.lr_scheduler.ExponentialLR(self.optimiser, 0.1)
+
+    def fit(self, X, y):
+        super().fit(X, y)
+        self.scheduler.step()
+
+
+@pytest.mark.filterwarnings("ignore:Seems like")  # PyTorch says so of any copied scheduler
+def test_a_learning_rate_that_would_decay_from_step_to_step_gets_a_warning():
+    with pytest.warns(UserWarning, match="goes on lowering the learning rate.*basis=lambda"):
+        errors(basis=Scheduled())
+    assert errors(basis=Scheduled).max() < 1
+
+
 def test_a_network_in_a_class_attribute_is_refused():
     class Sharing(Dropping):
         net = nn.Linear(1, 1)
@@ -176,6 +193,36 @@ def test_a_trial_of_an_estimator_starts_from_the_users_network_and_not_from_anot
     del twin.loss_  # deepcopy accepts the twin
     assert_array_equal(errors(scheme), errors(twin))
     assert_array_equal(errors(WarmScheme), errors(WarmScheme))
+
+
+class HiddenOptimiser:
+    """Its optimiser lies only in a closure, and all of its kind share their ``dtype``."""
+
+    def __init__(self):
+        self.dtype = torch.float64
+        self.net = nn.Linear(1, 1, dtype=self.dtype)
+        optimiser = torch.optim.SGD(self.net.parameters(), lr=0.1)
+        self.update = lambda: (optimiser.step(), optimiser.zero_grad())
+
+    def fit(self, step):
+        centre = step.x.mean()
+        for _ in range(50):
+            values = self.net(torch.tensor(step.x - centre))[:, 0]
+            ((values - torch.tensor(step.cost + step.y_next)) ** 2).mean().backward()
+            self.update()
+        net = copy.deepcopy(self.net)
+        return lambda x: net(torch.tensor(x - centre))
+
+
+def test_an_optimiser_in_a_closure_is_refused_and_trains_the_network_of_a_factory():
+    def sharing_nothing():
+        scheme = HiddenOptimiser()
+        del scheme.dtype
+        return scheme
+
+    with pytest.raises(fk.FkreproError, match="does not learn as the original"):
+        errors(HiddenOptimiser())
+    assert_array_equal(errors(HiddenOptimiser), errors(sharing_nothing))
 
 
 def test_a_network_that_is_trained_by_l_bfgs_passes_the_checks():

@@ -6,7 +6,7 @@
 """
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from typing import Any, TypeVar
@@ -42,19 +42,21 @@ def copy_data(original: T, tables: TableCopies | None = None) -> T:
     return duplicate
 
 
-def copy_object(original: T) -> T:
+def copy_object(original: T, keep: Sequence[object] = ()) -> T:
     """Return a deep copy, in which a lambda that reads ``self`` reads the copy, not the original.
 
     Only the smallest parts that ``deepcopy`` refuses are shared, such as a file or a lock, and
     never the model that holds them. An object that cannot even be created anew is its own copy.
+
+    The parts in ``keep`` are handed over to the copy, and their lambdas then read the copy too.
     """
     with suppress(Exception):
-        return _deepcopy_and_rebind(original, _new_memo())
+        return _deepcopy_and_rebind(original, _new_memo(), keep)
     with suppress(Exception):
         memo = _memo_of_refused_parts(original)
         if id(original) in memo:  # deepcopy refuses the object itself, but may take its attributes
             return _copy_by_attributes(original, memo, deepcopy)
-        return _deepcopy_and_rebind(original, memo)
+        return _deepcopy_and_rebind(original, memo, keep)
     with suppress(Exception):
         return copy_data(original)
     return original
@@ -90,10 +92,14 @@ def _new_memo() -> Memo:
     return {_OUR_MARK: None}
 
 
-def _deepcopy_and_rebind(original: T, memo: Memo) -> T:
-    """Return the ``deepcopy`` of ``original``, with its closures rebuilt to refer to the copy."""
+def _deepcopy_and_rebind(original: T, memo: Memo, keep: Sequence[object]) -> T:
+    """Return the ``deepcopy`` of ``original``, with its closures rebuilt to refer to the copy.
+
+    The parts in ``keep`` are not copied, but handed over.
+    """
+    memo |= {id(part): part for part in keep}
     duplicate = deepcopy(original, memo)
-    rebind_functions(memo)
+    rebind_functions(memo, handed_over=keep)
     return duplicate
 
 

@@ -1,6 +1,7 @@
 """A user's function that builds a new estimator or regressor, for a model that no copy isolates."""
 
 import inspect
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
@@ -38,10 +39,17 @@ class Factory:
             return self._built()
 
     def new(self) -> Product:
-        """Return a new object from ``build()``, or a copy if it shares data with the first one."""
+        """Return a new object from ``build()``, with copies of any data that the first one has too.
+
+        Its other parts are not copied, since a closure may hold an optimiser that trains them.
+        """
         product = self._built()
-        is_new = _data_in(product).isdisjoint(_data_in(self.specimen))
-        return product if is_new else copy_object(product)
+        data = _data_in(product)
+        shared = data.keys() & _data_in(self.specimen).keys()
+        if not shared:
+            return product
+        to_copy = _with_holders(shared, product)
+        return copy_object(product, keep=[data[key] for key in data.keys() - to_copy])
 
     def __getattr__(self, name: str) -> Product:
         """Return the public attribute ``name`` of an object that ``build()`` has made."""
@@ -91,11 +99,26 @@ def specimen_of(candidate: T) -> T:
     return cast(T, candidate.specimen) if isinstance(candidate, Factory) else candidate
 
 
-def _data_in(product: object) -> set[int]:
-    """Return the ids of the parts of ``product`` that training could change."""
+def _data_in(product: object) -> dict[int, object]:
+    """Return, by their ids, the parts of ``product`` that training could change."""
     values = (part.value for part in parts_of(product))
     return {
-        id(value)
+        id(value): value
         for value in values
         if isinstance(value, list | dict | set) or not is_standard(value)
     }
+
+
+def _with_holders(ids: set[int], product: object) -> set[int]:
+    """Return these ``ids`` of parts of ``product``, and those of all parts that lead to one."""
+    holders_of = defaultdict(list)
+    for part in parts_of(product):
+        if part.holders:
+            holders_of[id(part.value)].append(id(part.holders[-1]))
+    reached = set(ids)
+    waiting = list(ids)
+    while waiting:
+        new_holders = set(holders_of[waiting.pop()]) - reached
+        reached |= new_holders
+        waiting.extend(new_holders)
+    return reached

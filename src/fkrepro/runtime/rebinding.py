@@ -1,6 +1,6 @@
 """Rebuilds the functions within a copy, so that they read the copy and not the original."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from types import CellType, FunctionType, MethodType
 from typing import Any
@@ -11,14 +11,16 @@ Memo = dict[int, Any]
 """The copy of each object that has been copied so far, by the original's id, as in ``deepcopy``."""
 
 
-def rebind_functions(memo: Memo) -> None:
+def rebind_functions(memo: Memo, handed_over: Sequence[object] = ()) -> None:
     """Make the functions within the copies in ``memo`` refer to copies, and not to originals.
 
     ``deepcopy`` shares a function such as ``lambda x: self.weight * x``, which would go on reading
-    the original. Each one that is an item or an attribute of a copy is replaced in place.
+    the original. Each one that is an item or an attribute of a copy is replaced in place. The
+    parts that the original has ``handed_over`` to its copy count as copies.
     """
     # An object under its own id is shared. Under the memo's id, deepcopy keeps the originals alive.
     copies = [value for key, value in memo.items() if key not in (id(value), id(memo))]
+    copies.extend(handed_over)
     candidates = copies + [getattr(duplicate, "__dict__", None) for duplicate in copies]
     containers: list[Any] = [part for part in candidates if isinstance(part, list | dict)]
     for container in containers:

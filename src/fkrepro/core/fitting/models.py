@@ -47,15 +47,17 @@ def train(
     seed: int,
     weights: Array | None = None,
     later: TrainedModel | None = None,
+    in_place: bool = False,
 ) -> TrainedModel:
     """Return a model of the user's ``regressor`` that has learnt the targets y at the points z.
 
     It starts as a copy of the ``later`` step's model, so that a warm start works. Without one, it
-    is a copy of the regressor. A `Factory` builds a new model in place of a copy.
+    is a copy of the regressor. A `Factory` builds a new model in place of a copy. With
+    ``in_place``, the regressor itself is trained.
     """
     seed %= SEED_LIMIT
     with seeded_globally(seeds.derive_seed(seed, "fit")):
-        model = _starting_model(regressor, later)
+        model = regressor if in_place else _starting_model(regressor, later)
         scikit_learn.set_open_seeds(model, untrained=specimen_of(regressor), seed=seed)
         scikit_learn.restart_training(model)
         return TrainedModel(_fitted(model, z, y, weights), seed)

@@ -9,6 +9,7 @@ from typing import cast
 
 import numpy as np
 
+from fkrepro.core.fitting import scikit_learn
 from fkrepro.core.fitting.basis import Regressor
 from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.fit import Fitted
@@ -115,6 +116,12 @@ class ModelRegression(Regression):
                 f"{describe(error).rstrip('.')}. It gets states in [-1, 1] and standardised "
                 "targets, of which some are always negative."
             ) from error
+        # A booster that stops early passes the checks before the work, and fills up only now.
+        if later is not None and scikit_learn.has_full_booster(trained.model, later.model):
+            raise FkreproError(
+                f"{self.space.name}.fit has stopped learning at step {self._index}, since with a "
+                "warm start it keeps the trees of all the later steps. Set warm_start=False."
+            )
         return prediction(trained=trained, scale=scale)
 
 

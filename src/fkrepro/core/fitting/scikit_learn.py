@@ -81,17 +81,37 @@ def restart_training(model: ModelPart) -> None:
 def has_old_trees(model: ModelPart, later_model: ModelPart) -> bool:
     """Return whether a forest or a booster in ``model`` is still that of ``later_model``.
 
-    With a warm start, those fit nothing once they have all of their trees.
+    With a warm start, those fit nothing once they have all of their trees. A histogram booster
+    that stops early is stuck sooner, since it must beat its score on the later step's targets.
     """
     for part in parts_of(model):
         ensemble: ModelPart = part.value
         if not _is_warm_ensemble(ensemble):
             continue
         later_ensemble: ModelPart = part_at(later_model, part.path)
+        is_same_kind = type(later_ensemble) is type(ensemble) and _is_warm_ensemble(later_ensemble)
+        if not is_same_kind or later_ensemble.n_features_in_ != ensemble.n_features_in_:
+            continue  # a search has chosen another model for each of the two steps
         points = spread_points(_PROBES, ensemble.n_features_in_)
         if np.array_equal(ensemble.predict(points), later_ensemble.predict(points)):
             return True
+        if getattr(ensemble, "do_early_stopping_", False):
+            first_stage = next(ensemble.staged_predict(points))
+            if np.array_equal(first_stage, next(later_ensemble.staged_predict(points))):
+                return True
     return False
+
+
+def has_full_booster(model: ModelPart, later_model: ModelPart) -> bool:
+    """Return whether a warm ``GradientBoostingRegressor`` in ``model`` has added no more trees.
+
+    It has gone on from the one in ``later_model``, which then had as many trees as it may.
+    """
+    return any(
+        has_old_trees(part.value, part_at(later_model, part.path))
+        for part in parts_of(model)
+        if _is_instance(part.value, "ensemble", "GradientBoostingRegressor")
+    )
 
 
 def _is_warm_ensemble(part: ModelPart) -> bool:

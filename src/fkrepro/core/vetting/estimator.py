@@ -4,6 +4,8 @@ We run the last step of a short pass twice for one fit alone and, if the estimat
 whole batches, once more for the same fit in the middle of a batch. All results must agree.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from fkrepro.core.backward import regression_at
@@ -20,19 +22,29 @@ from fkrepro.core.vetting.policy import holds_generator, is_built_in
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.numerics.limits import ROUND_OFF
+from fkrepro.runtime import pickling
 from fkrepro.runtime.copies import copy_object_and_code, shared_parts
-from fkrepro.runtime.factories import specimen_of
+from fkrepro.runtime.factories import Factory, specimen_of
 from fkrepro.runtime.parts import is_standard
 
 # Spare samples beyond the number of basis functions, so that the fit is well determined.
 _SPARE_SAMPLES = 16
+# A copy's fit may differ from the original's by this share of its spread, since training can
+# magnify round-off.
+_TOLERATED_DIFFERENCE_OF_COPY = 0.05
 
-_SHARES_MODEL = (
-    "One copy of the estimator {name} changes the results of another, so all trials would share a "
-    "model. Copies share what lies in a global, a class or a closure, and what cannot be copied. "
+_USE_FACTORY = (
     "Build the model in fit, or pass a function that builds a new estimator with all of its parts, "
     "as in estimators=[lambda: Estimator()]."
 )
+_COPY_DIFFERS = (
+    "A copy of the estimator {name} does not learn as the original does. It may still use the "
+    "original's optimiser or parameters, through a closure or a global. "
+) + _USE_FACTORY
+_SHARES_MODEL = (
+    "One copy of the estimator {name} changes the results of another, so all trials would share a "
+    "model. Copies share what lies in a global, a class or a closure, and what cannot be copied. "
+) + _USE_FACTORY
 _IS_RANDOM = (
     "The estimator {name} is not deterministic: two copies of it differ on one step, so no seed "
     "fixes its results. Keep its state in its own attributes, and take randomness from step.rng."
@@ -85,7 +97,7 @@ def estimator_faults(
     """Return a fault if the estimator changes its inputs, is random, or mixes the fits of a batch.
 
     Such an estimator may be right for one fit at a time, so the fault is certain only if its copies
-    train one and the same model.
+    train one and the same model, or do not learn as it does itself.
     """
     # Fits of the terminal cost times these factors stand in for a batch's basis sizes.
     factors = [1.0] if space.is_regressor else [2.0, 1.0, 0.5]  # a regressor has one size
@@ -93,20 +105,29 @@ def estimator_faults(
     with np.errstate(all="ignore"):
         batch = _last_step(problem, policy, drift, space, seeds=[1, 0, 2], factors=factors)
 
-        def result_alone(tried: AnyEstimator) -> Array:
-            """Return the result of ``tried`` for the middle fit, when it is shown no other."""
+        def result_alone(tried: AnyEstimator, *, in_place: bool = False) -> Array:
+            """Return the result of ``tried`` for the middle fit, when it is shown no other.
+
+            A copy of it runs, unless ``in_place``.
+            """
             middle_fit = batch.select(trial=1, position=len(factors) // 2)
-            return _middle_result(EstimatorRun(name, tried), middle_fit)
+            return _middle_result(EstimatorRun(name, tried, in_place=in_place), middle_fit)
 
         inputs_before = _input_bytes(batch)
         first = result_alone(estimator)
         if _input_bytes(batch) != inputs_before:
             return [Fault(in_place_message(f"The estimator {name}"), is_certain=False)]
         if not np.array_equal(result_alone(estimator), first, equal_nan=True):
-            repeats_with_new_globals = np.array_equal(result_alone(untouched), first)
-            if _shares_model(estimator, repeats_with_new_globals=repeats_with_new_globals):
+            has_trained = _real_arrays_in(estimator) != _real_arrays_in(untouched)
+            trains_global = has_trained and np.array_equal(result_alone(untouched), first)
+            if _shares_model(estimator, trains_global=trains_global):
                 return [Fault(_SHARES_MODEL.format(name=name))]
             return [Fault(_IS_RANDOM.format(name=name), is_certain=False)]
+        if main_method(estimator) == "fit" and not isinstance(estimator, Factory):
+            uncopied = result_alone(untouched, in_place=True)
+            spread = uncopied.std() + ROUND_OFF * np.abs(uncopied).max()
+            if np.abs(first - uncopied).mean() > _TOLERATED_DIFFERENCE_OF_COPY * spread:
+                return [Fault(_COPY_DIFFERS.format(name=name))]
         if main_method(estimator) != "targets":  # it never sees a batch
             return []
         batched = _middle_result(EstimatorRun(name, estimator), batch)
@@ -116,16 +137,36 @@ def estimator_faults(
     return []
 
 
-def _shares_model(estimator: AnyEstimator, *, repeats_with_new_globals: bool) -> bool:
+def _shares_model(estimator: AnyEstimator, *, trains_global: bool) -> bool:
     """Return whether two copies of an estimator differ because both train one model.
 
-    The other cause is chance. The model is then a part that cannot be copied, or it lies in a
-    global, a class or a closure, so that a copy with new globals repeats the first result.
+    The other cause is chance. A shared model is a part that cannot be copied, or it lies in a
+    global, a class or a closure. ``trains_global`` says whether the latter has been seen.
     """
     if main_method(estimator) != "fit" or holds_generator(estimator):
         return False
     is_copied_whole = all(is_standard(part) for part in shared_parts(estimator))
-    return repeats_with_new_globals or not is_copied_whole
+    return trains_global or not is_copied_whole
+
+
+def _real_arrays_in(estimator: AnyEstimator) -> set[bytes]:
+    """Return the bytes of each real array or tensor in an estimator and the globals that it reads.
+
+    Training changes these, whereas a counter or a random generator changes only integers. We look
+    inside by pickling, and so miss whatever follows a part that cannot be pickled.
+    """
+    arrays = set()
+
+    def record(part: object) -> None:
+        """Add the bytes of ``part`` to ``arrays``, if it is a real array or tensor."""
+        if hasattr(type(part), "dtype") and hasattr(part, "tolist"):
+            numbers = np.array(part.tolist())
+            if numbers.dtype.kind == "f":
+                arrays.add(numbers.tobytes())
+
+    with suppress(Exception):
+        pickling.dumps(estimator, visit=record)
+    return arrays
 
 
 def _last_step(

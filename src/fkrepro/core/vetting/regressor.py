@@ -7,7 +7,7 @@ a compiled library. So we train a few models as a pass would, and see whether on
 import warnings
 from contextlib import suppress
 from dataclasses import replace
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -20,10 +20,13 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.runtime.copies import copy_object_and_code
 from fkrepro.runtime.factories import Factory, specimen_of
-from fkrepro.runtime.global_generators import seeded_globally
+from fkrepro.runtime.parts import part_at, parts_of
 from fkrepro.runtime.process import one_blas_thread
 
 T = TypeVar("T")
+
+Scheduler = Any
+"""A part of a model that may be one of PyTorch's schedulers of the learning rate."""
 
 # Any model learns from this many samples, and the checks stay cheap beside a larger pass.
 _MOST_SAMPLES = 1000
@@ -31,6 +34,9 @@ _MOST_SAMPLES = 1000
 _TOLERATED_CHANGE = 1e-6
 # A model that predicts at random has changed only if it moves by this many times its own noise.
 _NOISE_MARGIN = 3
+# A copy's predictions of standardised targets may differ by this much from the original's, since
+# training can magnify round-off.
+_TOLERATED_DIFFERENCE_OF_COPY = 0.05
 
 _USE_FACTORY = (
     "Pass a function that builds a new model with all of its parts, as in basis=lambda: Model()."
@@ -67,9 +73,10 @@ def regressor_faults(regressor: Regressor, *, dim: int, samples: int) -> list[Fa
 
 
 def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
-    """Return a fault if the regressor's models share a part, learn nothing anew, or are random.
+    """Return a fault if the regressor's models share a part, do not learn anew, or are random.
 
     To see that, a few are trained at the points ``z``, on a standardised quadratic or its negative.
+    In the end ``regressor`` itself is trained too, so it must not be the user's own object.
     """
     y = z.sum(axis=1) + z[:, 0] ** 2
     y = (y - y.mean()) / y.std()
@@ -87,32 +94,68 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
     opposite = predictions(train(regressor, z, -y, seed=0))
     continued = train(regressor, z, -y, seed=0, later=first)
     can_learn = _distance(opposite, at_first) > _TOLERATED_CHANGE
-    if not can_learn and not isinstance(regressor, Factory):
-        # Its copies may all predict by a part of the original, which nothing has trained yet.
-        with seeded_globally(0):
-            regressor.fit(z.copy(), y.copy())
+    is_slowing = _learning_rate_decays(
+        specimen_of(regressor), first=first.model, continued=continued.model
+    )
+    change = _distance(predictions(first), at_first)
+    # Copies may predict by a part of the original, or train one, so the original is trained too.
+    uncopied = at_first
+    if not isinstance(regressor, Factory):
+        uncopied = predictions(train(regressor, z, y, seed=0, in_place=True))
+        change = max(change, _distance(predictions(first), at_first))
 
-    if _distance(predictions(first), at_first) > _TOLERATED_CHANGE + _NOISE_MARGIN * noise:
+    if change > _TOLERATED_CHANGE + _NOISE_MARGIN * noise:
         return Fault(
             f"Training one {name} changes another, so all steps and trials would share a model. "
             "Its copies share what lies in a global, a class or a closure, and what cannot be "
             f"copied. {_USE_FACTORY}"
         )
     has_learnt = _distance(predictions(continued), at_first) > _TOLERATED_CHANGE
+    is_repeatable = max(noise, _distance(repeated, at_first)) <= _TOLERATED_CHANGE
+    copy_differs = _distance(uncopied, at_first) > _TOLERATED_DIFFERENCE_OF_COPY
+    if copy_differs and (is_repeatable or not has_learnt):  # else it may differ by chance
+        return Fault(
+            f"A copy of {name} does not learn as the original does. It may still use the "
+            f"original's optimiser or parameters, through a closure or a global. {_USE_FACTORY}"
+        )
     if can_learn and (not has_learnt or scikit_learn.has_old_trees(continued.model, first.model)):
         return Fault(
             f"{name}.fit leaves the later step's model, or a part of it, as it was. With a warm "
             "start, a forest or a booster only adds trees. Set warm_start=False, or have a new "
             f"model for each step. {_USE_FACTORY}"
         )
-    if max(noise, _distance(repeated, at_first)) > _TOLERATED_CHANGE:
+    if not is_repeatable:
         return Fault(
             f"{name} is not deterministic: two fits with one seed differ, so no seed fixes its "
             "results. Keep its state in its own attributes. Take its randomness from an attribute "
             "random_state that is None by default, which fkrepro then sets from the seed.",
             is_certain=False,
         )
+    if is_slowing:
+        return Fault(
+            f"Each step trains a copy of the later step's {name}, so its scheduler goes on "
+            "lowering the learning rate, and the earlier steps learn less and less. Build the "
+            "scheduler and its optimiser in fit, or have a new model for each step. "
+            f"{_USE_FACTORY}",
+            is_certain=False,
+        )
     return None
+
+
+def _learning_rate_decays(untrained: Regressor, *, first: Regressor, continued: Regressor) -> bool:
+    """Return whether a PyTorch scheduler in the ``untrained`` model lowers its rate in each fit.
+
+    ``first`` is a model that has been fitted once, and ``continued`` has gone on from it.
+    """
+    for part in parts_of(untrained):
+        before: Scheduler = part_at(first, part.path)
+        after: Scheduler = part_at(continued, part.path)
+        if not all(hasattr(type(scheduler), "get_last_lr") for scheduler in (before, after)):
+            continue
+        has_gone_on = getattr(after, "last_epoch", 0) > getattr(before, "last_epoch", 0)
+        if has_gone_on and max(after.get_last_lr()) < max(before.get_last_lr()):
+            return True
+    return False
 
 
 def _distance(predictions: Array, others: Array) -> float:
