@@ -106,6 +106,7 @@ def _next_point(searches: _Searches, resolution: Array) -> Array:
     section of the bracket's wider side. No step is shorter than ``resolution``.
     """
     x, fx, w, fw, v, fv, a, b, last_step, step_before_last = searches
+    # The step from x to the parabola's vertex, with r and q as in Brent's own formula.
     r = (x - w) * (fx - fv)
     q = (x - v) * (fx - fw)
     to_vertex = ((x - w) * r - (x - v) * q) / (2 * (q - r))

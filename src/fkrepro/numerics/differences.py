@@ -42,8 +42,8 @@ def jacobian(function: Function, points: Array, steps: Array) -> Array:
 
     ``points`` is ``(count, d)``, and ``steps`` holds the step of the differences along each axis.
     """
-    shifts = np.eye(points.shape[1])[:, None] * steps
-    up, down = function(points + np.array([shifts, -shifts]))
+    shifts = np.eye(points.shape[1])[:, None] * steps  # shifts[j] moves every point along axis j
+    up, down = function(points + np.array([shifts, -shifts]))  # each is (d, count, p)
     slopes: Array = (up - down).transpose(1, 2, 0) / (2 * steps[..., None, :])
     return slopes
 
@@ -94,6 +94,7 @@ def gradient_and_hessian(
     identity = np.eye(dim)
     first, second = differences(identity)
     off_diagonal = 1 - identity
+    # Its diagonal is measured, and any guess fills the mixed derivatives for now.
     hessian = np.zeros((count, dim, dim)) if guess is None else guess * units * off_diagonal
     hessian[:, range(dim), range(dim)] = second
 
@@ -103,14 +104,14 @@ def gradient_and_hessian(
         # The directions point to corners of the cube. The first spread point, 0, is left out.
         directions = np.sign(spread_points(_TEST_DIRECTIONS + 1, dim)[1:])
         _, measured = differences(directions)
-        predicted = ((directions @ hessian) * directions).sum(axis=-1)
+        predicted = ((directions @ hessian) * directions).sum(axis=-1)  # vᵀHv for each direction
         allowed = _DIFFERENCE_TOLERANCE * np.abs(second).max(axis=1)
         allowed = allowed + _VALUE_TOLERANCE * dim * np.abs(centre)
         if (np.abs(measured - predicted) <= allowed[:, None]).all():
             return GradientAndHessian(first / steps, hessian / units)
 
     # The second difference along eⱼ + eₖ is Hⱼⱼ + 2Hⱼₖ + Hₖₖ.
-    pairs_per_block = max(1, _BLOCK // (count * dim))
+    pairs_per_block = max(1, _BLOCK // (count * dim))  # blocks of pairs (j, k) bound the memory
     for start in range(0, len(rows), pairs_per_block):
         j = rows[start : start + pairs_per_block]
         k = columns[start : start + pairs_per_block]

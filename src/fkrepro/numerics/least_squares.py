@@ -57,10 +57,12 @@ class LeastSquares:
         gram = _gram(design)
         # A one on the diagonal for each row of zeros keeps both Gram matrices definite.
         filler = identity * (gram == 0)
+        # A slightly raised diagonal lets Cholesky's method succeed even for dependent functions.
         r1_inverse = _inverse_cholesky(gram * (1 + _SHIFT * identity) + filler)
         self._q1_rows = r1_inverse.swapaxes(1, 2) @ design
 
         gram = _gram(self._q1_rows) + filler
+        # Q₁ is orthogonal just when this second Gram matrix, Q₁ᵀQ₁, is the identity.
         squared_distances = ((gram - identity) ** 2).sum(axis=(1, 2))
         ill_conditioned = np.flatnonzero(squared_distances > _NEARLY_ORTHOGONAL**2)
         gram[ill_conditioned] = identity
@@ -85,8 +87,10 @@ class LeastSquares:
         # All the targets of a trial go through each matrix product together.
         y = targets.reshape(trials, -1, self._sample_count)
         # With Q = Q₁R₂⁻¹, the coefficients are R⁻¹Qᵀy. Each size keeps its first entries of Qᵀy.
+        # Targets are rows here, so each product is transposed. A penalty's targets are zero.
         q1 = self._q1_rows[..., : self._sample_count].swapaxes(1, 2)
-        projections = ((y @ q1) @ self._r2_inverse).reshape(trials, size_count, -1, function_count)
+        y_times_q = (y @ q1) @ self._r2_inverse
+        projections = y_times_q.reshape(trials, size_count, -1, function_count)
         truncated = (projections * self._is_in_size[:, None]).reshape(trials, -1, function_count)
         coefficients: Array = (truncated @ self._r_inverse_transposed).reshape(projections.shape)
         for trial, r in self._householder_r.items():
@@ -99,7 +103,8 @@ class LeastSquares:
         The ``projections`` Qᵀy and ``out`` are ``(len(sizes), targets, K)``.
         """
         # Singular values below this share of the largest are round-off, and count as zero.
-        cutoff = _EPSILON * self._q1_rows.shape[2]
+        equation_count = self._q1_rows.shape[2]  # the samples, and any penalty or padding
+        cutoff = _EPSILON * equation_count
         for s, size in enumerate(self._sizes):
             right_sides = projections[s, :, :size]
             finite = np.isfinite(right_sides).all(axis=1)

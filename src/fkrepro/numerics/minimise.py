@@ -133,32 +133,33 @@ def _newton_step(objective: Objective, low: Array, high: Array, u: Array) -> Arr
     h = _DIFFERENCE_STEP * (np.abs(u) + np.minimum(1.0, high - low))
     is_free = (u - h > low) & (u + h < high) & (np.abs(u) > h)
     h = np.where(is_free, h, 0.0)
-    gradient, hessian = _derivatives_in_steps(objective, u, h)
+    gradient, hessian = _scaled_derivatives(objective, u, h)
 
     eigenvalues, axes = np.linalg.eigh(hessian)
     curvatures = np.abs(eigenvalues)
     is_curved = curvatures > _LEAST_CURVATURE * curvatures.max(axis=-1, keepdims=True)
+    # Along each eigenvector the step is -slope/curvature. It is then rotated back, and scaled by h.
     slopes = np.einsum("pji,pj->pi", axes, gradient)
     along_axes = np.where(is_curved, slopes / curvatures, 0)
     step = -np.einsum("pij,pj->pi", axes, along_axes) * h
 
     # The quadratic model holds up to the first bound or zero on the way, so we try that point too.
     kinks = np.array([low, high, np.zeros_like(low)])
-    lengths_to_kinks = (kinks[:, None] - u) / step
+    lengths_to_kinks = (kinks[:, None] - u) / step  # (3, count, m), in multiples of the step
     lengths_ahead = np.where(lengths_to_kinks > 0, lengths_to_kinks, np.inf)
     length_to_first_kink = lengths_ahead.min(axis=(0, 2)).clip(max=1)
     fixed_lengths = np.outer(_STEP_LENGTHS, np.ones(len(u)))
-    lengths = np.vstack([fixed_lengths, length_to_first_kink])
+    lengths = np.vstack([fixed_lengths, length_to_first_kink])  # (candidates, count)
     candidates = np.clip(u + lengths[..., None] * step, low, high)
     best = objective(candidates, _ALL).argmin(axis=0)
     chosen: Array = candidates[best, np.arange(len(u))]
     return chosen
 
 
-def _derivatives_in_steps(objective: Objective, u: Array, h: Array) -> GradientAndHessian:
+def _scaled_derivatives(objective: Objective, u: Array, h: Array) -> GradientAndHessian:
     """Return the derivatives of z ↦ objective(u + h·z) at z = 0, or zeros if not finite."""
     gradient, hessian = gradient_and_hessian(
-        lambda z: objective(u + z * h, _ALL), np.zeros_like(u), np.ones_like(u)
+        lambda z: objective(u + z * h, _ALL), points=np.zeros_like(u), steps=np.ones_like(u)
     )
     is_finite = np.isfinite(hessian.sum(axis=(1, 2)))
     return GradientAndHessian(

@@ -53,19 +53,22 @@ class PiecewiseFamily:
         """Return a matrix D ``(rows, count)`` with Dc = 0 just when Σₖ cₖfₖ is a quadratic."""
         if self.cells == 1:
             return np.eye(self.count)[2:]  # it picks the coefficients above the degree 2
-        # A spline's third derivative is the third difference of its coefficients. That of f₀ is 0.
+        # A spline's third derivative is the third difference of its coefficients. The first column
+        # is dropped, since it is for f₀, which is no member of the family.
         return np.diff(np.eye(self.count + 1), 3, axis=0)[:, 1:]
 
     def table(self, z: Array, order: int = 0) -> Array:
         """Return every function's derivative of this ``order`` at z, as ``(count, *z.shape)``."""
         cell, t, dt_dz = self._locate(z)
         # Only one window of functions is not zero on a cell, so only those are evaluated.
-        by_power = np.expand_dims(self.window.T, tuple(range(2, 2 + z.ndim)))
+        axes_of_z = tuple(range(2, 2 + z.ndim))
+        by_power = np.expand_dims(self.window.T, axes_of_z)  # (powers, functions, 1, …, 1)
         nonzero = _horner(by_power, t, dt_dz, order)[order]
         # Row 0 belongs to f₀, which is no member of the family and is dropped.
         if cell is None:  # there is a single cell
             return nonzero[1:]
         table = np.zeros((self.count + 1, z.size))
+        # On cell c, the window's functions are f_c, f_(c+1), and so on.
         rows = cell.ravel() + np.arange(len(nonzero))[:, None]
         table[rows, np.arange(z.size)] = nonzero.reshape(len(nonzero), -1)
         return table[1:].reshape(-1, *z.shape)
@@ -76,7 +79,7 @@ class PiecewiseFamily:
         The coefficients are ``(..., count)``. The points z and each result are ``(..., samples)``.
         """
         cell, t, dt_dz = self._locate(z)
-        by_power = np.moveaxis(self._cell_polynomials(coefficients), -1, 0)
+        by_power = np.moveaxis(self._cell_polynomials(coefficients), -1, 0)  # (powers, ..., cells)
         return _horner(_at_cells(by_power, cell, power_axes=1), t, dt_dz, order)
 
     def product_sums(
@@ -89,6 +92,7 @@ class PiecewiseFamily:
         """
         y_cell, y_t, dt_dz = self._locate(y)
         z_cell, z_t, _ = self._locate(z)
+        # The sum over l becomes a polynomial on each cell of z, and then that over k one in y.
         in_z = self._cell_polynomials(coefficients)  # (..., k, z's cell, z's power)
         in_both = self._cell_polynomials(np.moveaxis(in_z, -3, -1))
         by_powers = np.moveaxis(in_both, (-1, -3), (0, 1))  # (y's power, z's, ..., z's cell, y's)
@@ -96,10 +100,12 @@ class PiecewiseFamily:
         # A pair of cells counts as one cell of the plane.
         by_powers = by_powers.reshape(*by_powers.shape[:-2], -1)
         cell = None if y_cell is None or z_cell is None else z_cell * self.cells + y_cell
-        of_samples = _at_cells(by_powers, cell, power_axes=2)
+        power_axes = 2
+        of_samples = _at_cells(by_powers, cell, power_axes=power_axes)
         # The points may have more leading axes than the coefficients.
-        missing_axes = y.ndim + 2 - of_samples.ndim
-        of_samples = np.expand_dims(of_samples, tuple(range(2, 2 + missing_axes)))
+        missing_axes = y.ndim + power_axes - of_samples.ndim
+        of_samples = np.expand_dims(of_samples, tuple(range(power_axes, power_axes + missing_axes)))
+        # Horner's rule in y leaves the coefficients of polynomials in z, for a second such rule.
 
         y_derivatives = _horner(of_samples, y_t, dt_dz, order)
         return [
@@ -154,6 +160,7 @@ def _at_cells(by_power: Array, cell: NDArray[np.intp] | None, *, power_axes: int
     # One `take` along a flat axis is much faster than `take_along_axis`.
     flat: Array = by_power.reshape(*by_power.shape[:power_axes], -1)
     first_cell = cells * np.arange(math.prod(batch)).reshape(*batch, 1)
+    # Every index is in range, so mode="clip" changes nothing but how NumPy checks them.
     of_samples: Array = flat.take(first_cell + cell, axis=-1, mode="clip")
     return of_samples
 

@@ -191,6 +191,7 @@ def solve_definite(matrix: Array, right: Array) -> Array:
     """
     if len(matrix) > 1:
         for j in range(len(matrix)):
+            # Multiples of row j clear column j in every other row, so only a diagonal is left.
             factors = matrix[:, j] / matrix[j, j]
             factors[j] = 0
             right = right - factors * right[..., j, None, :]
@@ -259,14 +260,15 @@ class Composite:
         """
         value, slope = self._value_and_smooth_slope(u)
         first_value = value
-        length = np.ones(u.shape[-1])
+        length = np.ones(u.shape[-1])  # each sample's multiple of the Newton step, or 0 once done
         for _ in range(steps):
             newton_step = self.model_minimum(u, slope, hessian) - u
             tried = np.clip(u + length * newton_step, self.low, self.high)
             tried_value, tried_slope = self._value_and_smooth_slope(tried)
             gained = tried_value <= value
 
-            # The next length makes up for the model's error in the curvature along this step.
+            # The next length is the ratio of the curvature along this step that the Hessian
+            # predicts to the curvature that the change of the gradient shows.
             step = tried - u
             change_of_cost_slope = times(self.cost.curvature, step)
             modelled = (step * (change_of_cost_slope + times(hessian, step))).sum(axis=0)
@@ -306,8 +308,9 @@ def _bfgs_update(
     modelled = (step * modelled_change).sum(axis=0)  # sᵀHs
     measured = (step * slope_change).sum(axis=0)  # sᵀy
     floor = np.where(gained, _LEAST_CURVATURE_AFTER_GAIN, _LEAST_CURVATURE_AFTER_LOSS)
+    # Where the floor applies, y is replaced by the change of slope that would just meet it.
     y = np.where(measured < floor * modelled, floor * modelled_change, slope_change)
     added = y * y[:, None] / np.maximum(measured, floor * modelled)
     removed = modelled_change * modelled_change[:, None] / modelled
-    is_nonzero_step = modelled > HUGE**-2
+    is_nonzero_step = modelled > HUGE**-2  # below that, dividing by sᵀHs is not safe
     return np.where(is_nonzero_step, hessian + added - removed, hessian)

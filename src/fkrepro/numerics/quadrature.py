@@ -65,7 +65,10 @@ def for_smooth_functions(dim: int) -> Quadrature:
     # Each draw is paired with its mirror image. Whitening needs clearly more draws than axes.
     pairs = max(_DRAWS // 2, 2 * dim)
     quantiles = [NormalDist().inv_cdf((k + 0.5) / pairs) for k in range(pairs)]
-    draws = np.random.default_rng(0).permuted(np.tile(quantiles, (dim, 1)), axis=1).T
+    # In a Latin hypercube, every axis has the same quantiles, each in a random order of its own.
+    quantiles_by_axis = np.tile(quantiles, (dim, 1))
+    draws = np.random.default_rng(0).permuted(quantiles_by_axis, axis=1).T  # (pairs, dim)
+    # Whitening multiplies them by the inverse square root of their second moments.
     variances, axes = np.linalg.eigh(draws.T @ draws / pairs)
     whitened = draws @ (axes / np.sqrt(variances)) @ axes.T
     return Quadrature(np.vstack([whitened, -whitened]), np.full(2 * pairs, 0.5 / pairs))
@@ -81,7 +84,7 @@ def for_polynomials(dim: int, degree: int, most_nodes: int) -> Quadrature:
     """
     level = degree // 2  # level + 1 nodes on an axis are exact to the degree 2·level + 1
     product_size = (level + 1) ** dim
-    sparse_size = math.comb(2 * dim + level, level)
+    sparse_size = math.comb(2 * dim + level, level)  # a bound on the number of Smolyak's nodes
     if product_size <= min(sparse_size, most_nodes):
         return gauss_hermite(dim, level + 1)
     if sparse_size <= most_nodes:
@@ -112,9 +115,11 @@ def _sum_of_products(dim: int, terms: list[_ProductTerm]) -> Quadrature:
     for term in terms:
         axes = list(term.extra_nodes) or [0]  # a lattice needs at least one axis
         rules = [gauss_hermite(1, 1 + term.extra_nodes.get(axis, 0)) for axis in axes]
-        weights = term.factor * lattice([rule.weights for rule in rules]).prod(axis=-1).ravel()
-        nodes = np.zeros((len(weights), dim))
-        nodes[:, axes] = lattice([rule.nodes[:, 0] for rule in rules]).reshape(len(weights), -1)
+        weights_by_axis = lattice([rule.weights for rule in rules])
+        weights = term.factor * weights_by_axis.prod(axis=-1).ravel()
+        nodes_on_axes = lattice([rule.nodes.ravel() for rule in rules])
+        nodes = np.zeros((len(weights), dim))  # along any other axis, the only node is 0
+        nodes[:, axes] = nodes_on_axes.reshape(len(weights), -1)
         for node, weight in zip(map(tuple, nodes.tolist()), weights, strict=True):
             weight_of_node[node] = weight_of_node.get(node, 0.0) + weight
     return Quadrature(np.array(list(weight_of_node)), np.array(list(weight_of_node.values())))

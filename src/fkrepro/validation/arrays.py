@@ -14,8 +14,9 @@ Shape = tuple[int | None, ...]
 def array(key: str, value: object, shape: Shape, *, finite: bool = True) -> Array:
     """Return a read-only array of floats from ``value``, or raise unless it has this ``shape``.
 
-    ``None`` in ``shape`` allows any length, and a single number gets as many axes as it has. NaN
-    is always refused, and infinity is refused if ``finite``. Errors call the argument ``key``.
+    ``None`` in ``shape`` allows any length. A single number is reshaped to the number of axes in
+    ``shape``. NaN is always refused, and infinity is refused if ``finite``. Errors call the
+    argument ``key``.
     """
     entries = value.tolist() if isinstance(value, np.ndarray) else value
     argument = f"{key}={reprlib.repr(entries)}"
@@ -65,7 +66,10 @@ def states(x: object, dim: int) -> Array:
 
 
 def names(key: str, value: object, *counts: int) -> list[str]:
-    """Return ``value`` as a flat list of texts, or raise unless its length is one of ``counts``."""
+    """Return ``value`` as a flat list of texts, or raise unless its length is one of ``counts``.
+
+    The first of the ``counts`` is the usual one, which the error asks for.
+    """
     texts = [str(text) for text in np.asarray(value).ravel().tolist()]
     if len(texts) not in counts:
         raise FkreproError(f"{key}={value!r} has {len(texts)} names. Give {counts[0]}.")

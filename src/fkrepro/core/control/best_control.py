@@ -106,7 +106,9 @@ def minimise_hamiltonian(problem: Problem, i: int, x: Array, slope: Array) -> Ar
     """
     probes = _probes_for(problem, x)
     effect = probes.linearise(problem.euler_displacement, i, x).effect
-    hamiltonian = probes.cost(i, x).plus(times(effect.swapaxes(0, 1), slope.T))
+    # With the displacement a + Bu, the second term has the slope Bᵀ·slope in u.
+    effect_transposed = effect.swapaxes(0, 1)
+    hamiltonian = probes.cost(i, x).plus(times(effect_transposed, slope.T))
     return _minimiser(problem, hamiltonian)
 
 
@@ -134,7 +136,8 @@ def minimise_q_by_newton(
     if not _has_affine_displacement(probes, i, x):
         return None
     sigma = compact_noise_matrix(probes.problem, i, x)
-    # The sum of many columns stands for them all, exactly so for an additive Ṽ and a diagonal Σ.
+    # Below we take differences along each column of Σ. If there are many, we take just one, along
+    # their sum. That gives the same result if Σ is diagonal and Ṽ is a sum over the states.
     has_many_columns = problem.state_dim > _MOST_COLUMNS
     columns = [stored_rows(sigma).sum(axis=-1)] if has_many_columns else list(columns_of(sigma))
 
@@ -195,7 +198,8 @@ def newton_steps(
     if frame is not None:
         center, matrix = frame
         z_uncontrolled = matrix @ (z_uncontrolled - center[:, None])
-        effect = (matrix @ effect.reshape(len(effect), -1)).reshape(effect.shape)
+        effect_as_matrix = effect.reshape(len(effect), -1)  # (n, m, count) becomes (n, m·count)
+        effect = (matrix @ effect_as_matrix).reshape(effect.shape)
     effect_transposed = effect.swapaxes(0, 1)
     hessian = quadratic.pulled_back(curvature, effect)
 
@@ -211,7 +215,8 @@ def newton_steps(
     if slope is None:
         start = np.repeat(probes.rest[:, None], len(x), axis=1)
     else:
-        slope_at_zero = times(effect_transposed, slope[:, None] + curvature @ z_uncontrolled)
+        slope_in_z = slope[:, None] + curvature @ z_uncontrolled  # of the approximation, at u = 0
+        slope_at_zero = times(effect_transposed, slope_in_z)
         start = q.model_minimum(np.zeros_like(slope_at_zero), slope_at_zero, hessian)
     if quasi_newton:
         return q.quasi_newton(start, hessian, steps).T
@@ -253,10 +258,12 @@ def _quadratic_q(probes: Probes, value: Value, i: int, x: Array) -> Quadratic | 
     x_uncontrolled = x + offset.T
     # The Hessian must also be the same at the next states to which some trial controls lead.
     controls = np.vstack([probes.rest, probes.low, probes.high, probes.scattered(1)])
-    reached = x_uncontrolled + times(effect, controls[..., None]).swapaxes(1, 2)
+    pushes = times(effect, controls[..., None])  # Bu for each control, as (controls, n, count)
+    reached = x_uncontrolled + pushes.swapaxes(1, 2)
     if not _all_match(value.hessian(i + 1, reached), hessian):
         return None
     gradient = np.broadcast_to(value.gradient(i + 1, x_uncontrolled), x.shape)
+    # With F = a + Bu, the chain rule gives Ṽ the slope Bᵀ∇Ṽ and the curvature Bᵀ∇²Ṽ B in u.
     effect_transposed = effect.swapaxes(0, 1)
     return probes.cost(i, x).plus(
         slope=times(effect_transposed, gradient.T),
@@ -279,6 +286,7 @@ def _minimiser(problem: Problem, q: Quadratic) -> Array:
     diagonal = np.abs(quadratic.diagonals(q.curvature))
     # Each term of a control is judged against the total size of that control's coefficients.
     size = np.abs(q.slope) + np.abs(q.l1_weight) + diagonal
+    # The threshold is well below the bound on round-off, so that a small real curvature stays.
     q = _without_round_off(q, size, share=round_off(problem) / 10)
 
     off_diagonal = np.abs(q.curvature) * (1 - np.eye(len(low)))[..., None]
@@ -305,9 +313,10 @@ def _without_round_off(q: Quadratic, size: Array, *, share: float) -> Quadratic:
     ``size (m, count)`` is that of each control's coefficients. Probing leaves round-off where a
     curvature is zero, and its sign would decide the control.
     """
-    if q.curvature.shape[-1] == 1:  # one curvature serves all samples
+    if q.curvature.shape[-1] == 1:  # all samples share it, so it must be negligible for them all
         size = size.min(axis=1, keepdims=True)
-    is_zero = np.abs(q.curvature) < share * np.minimum(size, size[:, None])
+    smaller_of_pair = np.minimum(size, size[:, None])  # entry (j, k) is for the controls j and k
+    is_zero = np.abs(q.curvature) < share * smaller_of_pair
     return Quadratic(q.slope, np.where(is_zero, 0, q.curvature), q.l1_weight)
 
 
@@ -315,5 +324,5 @@ def _is_positive_definite(matrices: Array) -> bool:
     """Return whether all ``matrices (m, m, count)`` are positive definite, and safe to invert."""
     if not np.isfinite(matrices).all():
         return False
-    eigenvalues = np.linalg.eigvalsh(matrices.T)
+    eigenvalues = np.linalg.eigvalsh(matrices.T)  # (count, m), since NumPy wants the samples first
     return bool((eigenvalues.min(axis=1) > eigenvalues.max(axis=1) / SINGULAR).all())

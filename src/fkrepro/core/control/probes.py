@@ -70,14 +70,16 @@ class Probes:
         self._allowed_mismatch = max(ROUND_OFF, self._round_off)
 
         lower_bound, upper_bound = problem.control_bounds
-        self.rest = resting_control(problem)
+        self.rest = resting_control(problem)  # the control nearest to zero, where probes start
         self.low = np.fmax(lower_bound, self.rest - reach)
         self.high = np.fmin(upper_bound, self.rest + reach)
-        self.width = np.where(self.high > self.low, self.high - self.low, 1.0)
+        is_free = self.high > self.low
+        self.width = np.where(is_free, self.high - self.low, 1.0)  # a scale, so never zero
         if not np.isfinite(self.problem.step_cost(0, problem.x0, self.rest)):
             self.rest = (self.low + self.high) / 2  # as under a logarithm, whose pole is at zero
 
-        # We read along each control to its far end and, if a kink can lie between, to its near end.
+        # Each control is probed toward the end of its range that is further from rest. A range that
+        # spans zero may hold the kink of a term |u|, so then the nearer end is probed too.
         self._spans_zero = (self.low < 0) & (self.high > 0)
         far_end = np.where(self.high - self.rest >= self.rest - self.low, self.high, self.low)
         near_end = self.low + self.high - far_end
@@ -102,10 +104,12 @@ class Probes:
         problem = self.problem
         room = np.where(self._spans_zero, np.minimum(-self.low, self.high), 0)
         h = difference_step(problem, _KINK_STEP, order=2) * room
-        controls = self.rest + np.multiply.outer([0, 1, -1, 2, -2], np.diag(h))
+        # A fourth difference cancels any cubic, and leaves 4·weight·h of a term weight·|u|.
+        multiples_of_h = [0, 1, -1, 2, -2]
+        stencil = [-6, 4, 4, -1, -1]
+        controls = self.rest + np.multiply.outer(multiples_of_h, np.diag(h))
         costs = np.array([problem.step_cost(i, problem.x0, controls) for i in range(problem.steps)])
-        # This fourth difference cancels any cubic, and leaves weight·h of a term weight·|u|.
-        kinks = np.einsum("k,ikj->ij", [-6, 4, 4, -1, -1], costs) / 4
+        kinks = np.einsum("k,ikj->ij", stencil, costs) / 4  # step i, multiple k, control j
         noise = self._round_off * np.abs(costs).max(axis=1)
         is_real = kinks > np.maximum(noise, _LEAST_KINK * np.ptp(costs, axis=1))
         return np.where(is_real, kinks, 0) / np.where(h > 0, h, 1)
@@ -132,14 +136,19 @@ class Probes:
         """Return whether move(i, x, u) is affine in u, by a test at a few scattered controls."""
         u = self.scattered(_AFFINE_TESTS)
         offset, effect = self.linearise(move, i, x)
+        # Every control is tried at every state, so both arrays are (controls, n, states).
         moves = move(i, x, u[:, None]).swapaxes(1, 2)
-        return self._is_constant(moves - times(effect, u[..., None]) - offset, moves)
+        residuals = moves - times(effect, u[..., None]) - offset
+        return self._is_constant(residuals, moves)
 
     def is_quadratic(self, i: int, x: Array) -> bool:
         """Return whether Lᵢ(x, u) is quadratic in u plus an L1 term, by a test at some controls."""
         u = self.scattered(_QUADRATIC_TESTS)
         costs = self.problem.step_cost(i, x, u[:, None])
-        return self._is_constant(costs - self.cost(i, x)(u[..., None]), costs)
+        quadratic = self.cost(i, x)
+        # The quadratic lacks the part that is free of u, so the residuals need only be constant.
+        residuals = costs - quadratic(u[..., None])  # (controls, states)
+        return self._is_constant(residuals, costs)
 
     def is_control_affine(self, i: int, x: Array) -> bool:
         """Return whether at ``x`` the drift is affine in u, and the cost quadratic plus L1 in u."""
@@ -167,8 +176,8 @@ class Probes:
 
         It is a difference along each control, from the move ``at_rest`` under the resting control.
         """
-        controls = self.rest + np.diag(self._to_far_end)
-        change = move(i, x, controls[:, None]) - at_rest
+        controls = self.rest + np.diag(self._to_far_end)  # row j moves only control j
+        change = move(i, x, controls[:, None]) - at_rest  # (m, count, n)
         return change.transpose(2, 0, 1) * _reciprocal(self._to_far_end)[:, None]
 
     def _cost_by_shortcut(self, i: int, x: Array, at_rest: Array) -> Quadratic | None:
@@ -180,6 +189,7 @@ class Probes:
         """
         u = self._test_controls
         costs = self.problem.step_cost(i, x, u[:, None])
+        # Coefficients that all states share are read at one state. The cheapest reading is first.
         for state_count, coupled in ((1, False), (1, True), (len(x), False)):
             reading = self._read_cost(i, x[:state_count], at_rest[:state_count], coupled=coupled)
             predicted_change = reading(u[..., None]) - reading(self.rest[:, None])
@@ -202,7 +212,8 @@ class Probes:
         offsets = np.vstack([far_steps, far_steps / 2, np.diag(self._to_near_end)])
         far_rise, halfway_rise, near_rise = np.split(rise(offsets), 3)
 
-        # Toward the far end the cost is a parabola, with this curvature and this slope at rest.
+        # Toward the far end, the rise is slope·d + ½·curvature·d² at the distance d. Its values at
+        # the end and halfway there give both coefficients.
         per_step = _reciprocal(self._to_far_end)[:, None]
         diagonal = 4 * (far_rise - 2 * halfway_rise) * per_step**2
         far_slope = (4 * halfway_rise - far_rise) * per_step
@@ -214,9 +225,11 @@ class Probes:
 
         curvature = np.eye(m)[..., None] * diagonal
         if coupled:
+            # Moving two controls together raises the cost by their two rises and by their product.
             for j in range(1, m):
                 mixed = rise(far_steps[j] + far_steps[:j]) - far_rise[j] - far_rise[:j]
                 curvature[j, :j] = curvature[:j, j] = mixed * per_step[j] * per_step[:j]
+        # The slope loses the L1 term's part, and is carried from the resting control to u = 0.
         return Quadratic(
             slope=far_slope - half_jump - times(curvature, self.rest[:, None]),
             curvature=curvature,
@@ -244,6 +257,6 @@ def _is_within(errors: Array, allowed: Array) -> bool:
     return bool(np.isfinite(errors).all() and (np.abs(errors) <= allowed).all())
 
 
-def _reciprocal(steps: Array) -> Array:
-    """Return 1/steps, but zero for a step of zero, as along a control that is held fixed."""
-    return np.divide(1, steps, out=np.zeros_like(steps), where=steps != 0)
+def _reciprocal(offsets: Array) -> Array:
+    """Return 1/offsets, but zero for an offset of zero, as along a control that is held fixed."""
+    return np.divide(1, offsets, out=np.zeros_like(offsets), where=offsets != 0)

@@ -58,13 +58,15 @@ class TableEvaluator:
 
     def value(self, coefficients: Array, at: Features) -> Array:
         """Return Σₖ cₖφₖ at every sample, with the terminal cost if that is the last function."""
-        single_row = coefficients[:, :, None]
+        single_row = coefficients[:, :, None]  # (trials, sizes, 1, K), for just one combination
         return _combine(single_row, at.table)[..., 0, :]
 
     def gradient(self, coefficients: Array, at: Features, chain: Array) -> Array:
         """Return C·∇(Σₖ cₖφₖ) at every sample, where ∇ is in z and C is ``chain``."""
         partials = [self._partial_derivative(coefficients, at, (j,)) for j in range(self._dim)]
-        return transform(chain, np.stack(partials, axis=-2).swapaxes(-1, -2))
+        # The gradient is (..., samples, n), but is stacked so that samples are adjacent in memory.
+        gradient_in_z = np.stack(partials, axis=-2).swapaxes(-1, -2)
+        return transform(chain, gradient_in_z)
 
     def hessian(self, coefficients: Array, at: Features, chain: Array) -> Array:
         """Return C·∇²(Σₖ cₖφₖ)·Cᵀ at every sample, where ∇ is in z and C is ``chain``."""
@@ -74,7 +76,8 @@ class TableEvaluator:
             for axes in combinations_with_replacement(range(n), 2)
         }
         entries = [upper_triangle[min(j, k), max(j, k)] for j in range(n) for k in range(n)]
-        flat = _transform_hessians(chain, np.stack(entries, axis=-2)).swapaxes(-1, -2)
+        in_z = np.stack(entries, axis=-2)  # (..., n², samples)
+        flat = _transform_hessians(chain, in_z).swapaxes(-1, -2)  # (..., samples, n²)
         return flat.reshape(*flat.shape[:-1], n, n)
 
     def value_and_gradient(self, coefficients: Array, z: Array) -> tuple[Array, Array]:
@@ -82,9 +85,9 @@ class TableEvaluator:
 
         Here the coefficients are ``(K,)``, and the points z are ``(count, n)``.
         """
-        of_basis = coefficients[: self._size]  # without that of any terminal cost
-        gradient = np.array([of_basis @ self.table(z, (j,)) for j in range(self._dim)])
-        return of_basis @ self.table(z), gradient
+        basis_coefficients = coefficients[: self._size]  # without that of any terminal cost
+        gradient = np.array([basis_coefficients @ self.table(z, (j,)) for j in range(self._dim)])
+        return basis_coefficients @ self.table(z), gradient
 
     def _partial_derivative(
         self, coefficients: Array, at: Features, axes: tuple[int, ...]
@@ -139,18 +142,20 @@ class DifferentiationEvaluator(TableEvaluator):
         """
         first = self.first_derivatives
         # A first derivative is a combination of the first K' functions, so we differentiate those.
-        of_used_functions = _without_unused_functions(first[: first.shape[-1]])
+        used_count = first.shape[-1]  # K'
+        of_used_functions = _without_unused_functions(first[:used_count])
         return _without_unused_functions(np.tensordot(first, of_used_functions, axes=1))
 
     def gradient(self, coefficients: Array, at: Features, chain: Array) -> Array:
         """Return C·∇(Σₖ cₖφₖ) at every sample, where ∇ is in z and C is ``chain``."""
-        of_gradient = chain @ _differentiate(coefficients, self.first_derivatives)
-        return self._at_samples(of_gradient, at)
+        gradient_coefficients = chain @ _differentiate(coefficients, self.first_derivatives)
+        return self._at_samples(gradient_coefficients, at)
 
     def hessian(self, coefficients: Array, at: Features, chain: Array) -> Array:
         """Return C·∇²(Σₖ cₖφₖ)·Cᵀ at every sample, where ∇ is in z and C is ``chain``."""
-        of_local_hessian = _differentiate(coefficients, self.second_derivatives)
-        flat = self._at_samples(_transform_hessians(chain, of_local_hessian), at)
+        # Each of the Hessian's n² entries is itself a combination of the basis functions.
+        hessian_coefficients = _differentiate(coefficients, self.second_derivatives)
+        flat = self._at_samples(_transform_hessians(chain, hessian_coefficients), at)
         return flat.reshape(*flat.shape[:-1], self._dim, self._dim)
 
     def value_and_gradient(self, coefficients: Array, z: Array) -> tuple[Array, Array]:
@@ -158,11 +163,12 @@ class DifferentiationEvaluator(TableEvaluator):
 
         Here the coefficients are ``(K,)``, and the points z are ``(count, n)``.
         """
-        of_gradient = _differentiate(coefficients[None, None], self.first_derivatives)[0, 0]
+        as_batch = coefficients[None, None]  # of one trial and one basis size
+        gradient_coefficients = _differentiate(as_batch, self.first_derivatives)[0, 0]
         # The value and the gradient go through one matrix product, as the rows 0 and 1…n.
         rows = np.zeros((1 + self._dim, self._size))
         rows[0] = coefficients[: self._size]
-        rows[1:, : of_gradient.shape[-1]] = of_gradient
+        rows[1:, : gradient_coefficients.shape[-1]] = gradient_coefficients
         evaluated = rows @ self.table(z)
         return evaluated[0], evaluated[1:]
 
@@ -174,14 +180,16 @@ class DifferentiationEvaluator(TableEvaluator):
         trials, sizes, count, function_count = rows.shape
         if function_count == 1 and self._first_function_is_one:
             # The Hessian of a quadratic is one matrix, which all samples can see without a copy.
-            shape = (*at.z.shape[:-4], trials, sizes, at.z.shape[-2], count)
+            *leading, _, _, samples, _ = at.z.shape  # (..., trials, 1 or sizes, samples, n)
+            shape = (*leading, trials, sizes, samples, count)
             return np.broadcast_to(rows.swapaxes(-1, -2), shape)
         return _combine(rows, at.table[..., :function_count, :]).swapaxes(-1, -2)
 
     @cached_property
     def _first_function_is_one(self) -> bool:
         """Whether φ₁ is the constant 1."""
-        at_origin = self.table(np.zeros((1, self._dim)))[0, 0]
+        origin = np.zeros((1, self._dim))
+        at_origin = self.table(origin)[0, 0]  # the first function, at the only point
         is_constant = not self.first_derivatives[0].any()
         return bool(at_origin == 1 and is_constant)
 
@@ -240,7 +248,8 @@ class StructuredEvaluator(TableEvaluator):
         local = np.zeros((*entries.shape[:-1], self._dim, self._dim))
         local[..., rows, columns] = entries
         local[..., columns, rows] = entries
-        return chain[:, :, None] @ local @ chain[:, :, None].swapaxes(-1, -2)
+        chain = chain[:, :, None]  # (trials, 1, 1, n, n), with an axis for the samples
+        return chain @ local @ chain.swapaxes(-1, -2)
 
     def derivative(self, z: Array, coefficients: Array, order: int) -> Array:
         """Return Σₖ cₖφₖ(z), its gradient, or its sparse Hessian, for the ``order`` 0, 1 or 2."""
@@ -304,6 +313,8 @@ def _transform_hessians(chain: Array, flat: Array) -> Array:
         return chain * chain * flat
     leading = flat.shape[:-2]
     chain_times_h = (chain @ flat.reshape(*leading, n, -1)).reshape(*leading, n, n, -1)
+    # The axes are (..., row, column, count), so a product from the left now acts on the columns of
+    # C·H. That multiplies it by Cᵀ from the right. The new axis of C runs over the rows.
     return (chain[:, :, None] @ chain_times_h).reshape(flat.shape)
 
 

@@ -53,9 +53,10 @@ class Frame:
 
         The matrix must be diagonal. The corners are equal in a state where the samples coincide.
         """
-        scale = self.matrix[0, 0].diagonal()
+        first_trial = (0, 0)  # the second axis is for the basis sizes, which share the frame
+        scale = self.matrix[first_trial].diagonal()
         radius = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
-        corners: Array = self.center[0, 0] + np.outer([-1, 1], radius)
+        corners: Array = self.center[first_trial] + np.outer([-1, 1], radius)
         return corners
 
 
@@ -105,9 +106,9 @@ class TerminalCost:
     def hessian(self) -> Array:
         """Return ∇²g(x), as ``(..., n, n)``. It takes about n² evaluations of g."""
         n = self.x.shape[-1]
-        x, steps = np.broadcast_arrays(self.x, self._relative_step * self.radius)
+        x, widths = np.broadcast_arrays(self.x, self._relative_step * self.radius)
         derivatives = gradient_and_hessian(
-            self.problem.terminal_value, x.reshape(-1, n), steps.reshape(-1, n)
+            self.problem.terminal_value, x.reshape(-1, n), widths.reshape(-1, n)
         )
         return derivatives.hessian.reshape(*x.shape, n)
 
@@ -125,7 +126,9 @@ class TerminalCost:
         """Return tr(Σᵀ∇²g(x)Σ). It takes 2n evaluations, which a diagonal Σ shares with ∇g."""
         if isinstance(sigma, Diagonal):
             return dot(self._axis_derivatives.hessian_diagonal, sigma.entries**2)
-        if sigma.ndim == 2 and np.count_nonzero(sigma) == np.count_nonzero(sigma.diagonal()):
+        is_one_matrix = sigma.ndim == 2
+        if is_one_matrix and np.count_nonzero(sigma) == np.count_nonzero(sigma.diagonal()):
+            # It is diagonal, though it is stored in full.
             return self._axis_derivatives.hessian_diagonal @ sigma.diagonal() ** 2
         along_columns = [self.form(sigma[..., k]) for k in range(sigma.shape[-1])]
         total: Array = np.sum(along_columns, axis=0)
@@ -139,7 +142,8 @@ class TerminalCost:
     @cached_property
     def _axis_derivatives(self) -> AxisDerivatives:
         """The first and second derivatives of g along each state."""
-        steps = self._relative_step * self.radius
-        # Each trial has its own steps, so it needs its own copy of states that the trials share.
-        x = self.x + np.zeros_like(steps)
-        return along_axes(self.problem.terminal_value, x, steps)
+        widths = self._relative_step * self.radius
+        # Each trial has its own widths of differences. Adding zeros of their shape gives it its own
+        # copy of any states that the trials share.
+        x = self.x + np.zeros_like(widths)
+        return along_axes(self.problem.terminal_value, x, widths)

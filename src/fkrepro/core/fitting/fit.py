@@ -99,7 +99,7 @@ class Fit:
         return Fit(
             space=self.space.of_one_size(position),
             frame=self.frame.of_trial(trial),
-            coefficients=self.coefficients[trial, position][None, None],
+            coefficients=self.coefficients[trial, position][None, None],  # as (1, 1, K)
         )
 
     def value(self, at: Features) -> Array:
@@ -211,8 +211,9 @@ class SparseCurvature:
         move = matvec(self.sigma, v)
         dz = transform(self.frame.matrix, np.atleast_2d(move))
         # vᵀM̄v is dzᵀH·dz, for the sparse Hessian H in the local z, plus any terminal cost's part.
-        is_diagonal = len(rows) == dz.shape[-1]
-        total = self._inner_product(dz * dz if is_diagonal else dz[..., rows] * dz[..., columns])
+        is_diagonal = len(rows) == dz.shape[-1]  # the pattern always holds the n diagonal entries
+        outer_product = dz * dz if is_diagonal else dz[..., rows] * dz[..., columns]
+        total = self._inner_product(outer_product)
         if self.terminal_cost is None:
             return total
         return total + self.terminal_coefficient * self.terminal_cost.form(move)
@@ -242,7 +243,7 @@ def _local_covariance(frame: Frame, sigma: NoiseMatrix, pattern: NDArray[np.intp
     if isinstance(sigma, Diagonal):  # entry (j, k) is Σₗ AⱼₗAₖₗσₗ², for the frame's matrix A
         products = frame.matrix[..., rows, :] * frame.matrix[..., columns, :]
         return transform(products, sigma.entries**2)
-    local_sigma = frame.matrix[:, :, None] @ sigma
+    local_sigma = frame.matrix[:, :, None] @ sigma  # AΣ, where A gets an axis for the samples
     return dot(local_sigma[..., rows, :], local_sigma[..., columns, :])
 
 
@@ -268,7 +269,8 @@ def _expectation_of_basis(fit: Fit, x: Array, sigma: NoiseMatrix) -> Array:
     degree = space.polynomial_degree
     if degree is None:  # the basis is not polynomial
         return quadrature.mean_around(value, x, sigma)
-    if sigma.ndim == 2 and isinstance(evaluator, DifferentiationEvaluator):
+    samples_share_sigma = sigma.ndim == 2
+    if samples_share_sigma and isinstance(evaluator, DifferentiationEvaluator):
         smoothed = _smoothed(fit, evaluator.second_derivatives, np.asarray(sigma), degree)
         return smoothed.value(basis_at(x))
     if degree <= 3:  # odd moments vanish, so the second-order expansion is exact
@@ -285,8 +287,10 @@ def _smoothed(fit: Fit, second_derivatives: Array, sigma: Array, degree: int) ->
     It solves the heat equation by the series Σₖ AᵏṼ/k!, with the generator A = ½tr(Σᵀ∇²Σ). Each A
     lowers the degree by 2, so the series ends. ``second_derivatives`` are those of the basis.
     """
-    local_sigma = fit.frame.matrix[:, 0] @ sigma
+    local_sigma = fit.frame.matrix.squeeze(axis=1) @ sigma  # (trials, n, n)
     covariance = local_sigma @ local_sigma.swapaxes(-1, -2)
+    # A acts on coefficients as a matrix (trials, K, K''), where the first K'' functions span the
+    # second derivatives. So each term of the series has only the coefficients of those functions.
     generator = np.tensordot(covariance, second_derivatives, axes=([1, 2], [1, 2])) / 2
     total = fit.coefficients.copy()
     term = fit.coefficients

@@ -83,13 +83,15 @@ class FunctionFit:
 
     def select(self, trial: int, position: int) -> FunctionFit:
         """Return a batch that holds only this trial, and the basis size at this ``position``."""
+        trials_share_sigma = self.sigma.ndim == 2
+        # Each None puts back, with the length 1, a batch axis that an index has removed.
         return replace(
             self,
             functions=self.functions[trial, position, None, None],
             space=self.space.of_one_size(position),
             frame=self.frame.of_trial(trial),
             samples=self.samples[trial, None],
-            sigma=self.sigma[trial, None] if self.sigma.ndim > 2 else self.sigma,
+            sigma=self.sigma if trials_share_sigma else self.sigma[trial, None],
         )
 
     def value(self, at: Features) -> Array:
@@ -118,15 +120,16 @@ class FunctionFit:
         halving of h changes it less, and Richardson's extrapolation (4D(¼) - D(½))/3 cancels that
         error. A function with jumps, such as a tree, shows no such convergence and keeps D(1).
         """
-        wide = self.gradient(at, sigma)
+        whole = self.gradient(at, sigma)  # D(1)
         if self._all_have("gradient"):
-            return wide
+            return whole
+        # With hΣ in place of Σ, `gradient` gives h·D(h).
         half = 2 * self.gradient(at, sigma * (1 / 2))
         quarter = 4 * self.gradient(at, sigma * (1 / 4))
-        first_change = np.abs(half - wide).sum(axis=(-2, -1), keepdims=True)
+        first_change = np.abs(half - whole).sum(axis=(-2, -1), keepdims=True)
         second_change = np.abs(quarter - half).sum(axis=(-2, -1), keepdims=True)
         is_smooth = second_change < first_change / 2
-        return np.where(is_smooth, (4 * quarter - half) / 3, wide)
+        return np.where(is_smooth, (4 * quarter - half) / 3, whole)
 
     def hessian(self, at: Features, sigma: NoiseMatrix | None = None) -> Array:
         """Return ∇²Ṽ, or Σᵀ∇²Ṽ Σ with ``sigma``, by the functions' own method or by differences."""
@@ -186,7 +189,9 @@ class FunctionFit:
         The result is NaN where the fit has diverged, and at states that have overflowed, which the
         functions never see. Only an expectation takes ``sigma``.
         """
-        *points_shape, n = np.broadcast_shapes(x.shape, (*self.functions.shape, 1, 1))
+        # States that the trials or sizes share are repeated, as (..., trials, sizes, samples, n).
+        trials, sizes = self.functions.shape
+        *points_shape, n = np.broadcast_shapes(x.shape, (trials, sizes, 1, 1))
         x = np.broadcast_to(x, (*points_shape, n))
         if sigma is not None and sigma.ndim > 2:
             sigma = broadcast(sigma, tuple(points_shape))
@@ -195,16 +200,18 @@ class FunctionFit:
         for (trial, position), function in np.ndenumerate(self.functions):
             if quantity == "z" and not self.has_z[trial, position]:
                 continue
-            of_fit = (*leading_axes, trial, position)
-            is_finite = (np.abs(x[of_fit]) < DIVERGED_VALUE).all(axis=-1)
+            fit_index = (*leading_axes, trial, position)
+            is_finite = (np.abs(x[fit_index]) < DIVERGED_VALUE).all(axis=-1)
             if function is None or not is_finite.any():
                 continue
-            noise = []
-            if sigma is not None:
-                at_points = sigma if sigma.ndim == 2 else sigma[of_fit][is_finite]
-                noise.append(_in_form_for(function, at_points))
-            points = x[of_fit][is_finite]
-            results[of_fit][is_finite] = self._checked_call(function, quantity, points, *noise)
+            points = x[fit_index][is_finite]
+            if sigma is None:
+                result = self._checked_call(function, quantity, points)
+            else:
+                sigma_at_points = sigma if sigma.ndim == 2 else sigma[fit_index][is_finite]
+                sigma_argument = _in_form_for(function, sigma_at_points)
+                result = self._checked_call(function, quantity, points, sigma_argument)
+            results[fit_index][is_finite] = result
         return results
 
     def _checked_call(
@@ -256,8 +263,9 @@ class DifferencedCurvature:
     def form(self, v: Array) -> Array:
         """Return vᵀM̄v, for one vector v at each sample."""
         squared_length = dot(v, v)
-        if not squared_length.any():  # as for D on-policy, where we spare the two calls
+        if not squared_length.any():  # this spares two calls on-policy, where the drift gap is 0
             return squared_length * self._at_centre  # zeros in the shape of the result
+        # The difference is taken one deviation of the noise wide, and then scaled to v's length.
         unit = v / np.sqrt(np.where(squared_length > 0, squared_length, 1))[..., None]
         return squared_length * self._second_difference(matvec(self.sigma, unit))
 

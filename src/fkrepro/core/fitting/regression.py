@@ -76,7 +76,7 @@ class Regression:
             solver = self.solver_for(self._design * roots, self.space.sizes, total_weights[:, 0])
             return Fit(self.space, self.frame, solver.solve(scaled_targets))
         coefficients = np.zeros((*targets.shape[:2], self.space.size))
-        for s, size in enumerate(self.space.sizes):
+        for s, size in enumerate(self.space.sizes):  # the index [s] keeps the axis of the sizes
             scaled_design = self._design[:, :size] * roots[:, [s]]
             solver = self.solver_for(scaled_design, (size,), total_weights[:, s])
             coefficients[:, [s], :size] = solver.solve(scaled_targets[:, [s]])
@@ -99,7 +99,8 @@ class Regression:
         The gradient is by the state x, and not by the local point z.
         """
         at = self.features
-        slopes = self.space.evaluator.slopes(at.z, transform(self.frame.matrix, v))
+        v_in_z = transform(self.frame.matrix, v)  # a move by v in x is this move in z
+        slopes = self.space.evaluator.slopes(at.z, v_in_z)
         if at.terminal_cost is None:
             return slopes
         slope_of_g = dot(at.terminal_cost.gradient, v)
@@ -114,9 +115,10 @@ class Regression:
         """
         if self.space.has_terminal_cost and self._basis_spans_terminal_cost():
             is_kept = np.ones((self.space.size, 1))
-            is_kept[-1] = 0
+            is_kept[-1] = 0  # the solver gives a row of zeros the coefficient zero
             design = design * is_kept
-        return self.solver_for(design, (design.shape[1],)).solve(values)
+        function_count = design.shape[1]
+        return self.solver_for(design, sizes=(function_count,)).solve(values)
 
     def solver_for(
         self, design: Array, sizes: tuple[int, ...], total_weights: Array | None = None
@@ -137,8 +139,10 @@ class Regression:
 
     def _basis_spans_terminal_cost(self) -> bool:
         """Return whether the terminal cost g lies in the basis's span, on the first trial."""
-        # In the design's QR factors, the last entry of g's column is what the others leave of it.
-        column_of_g = np.asarray(np.linalg.qr(self._design[0].T, mode="r"))[:, -1]
+        # g is the last function. In the design's factor R, the last entry of its column is the
+        # length of the residual that is left when g is regressed on the other functions.
+        r = np.asarray(np.linalg.qr(self._design[0].T, mode="r"))
+        column_of_g = r[:, -1]
         if len(column_of_g) < self.space.size:  # there are too few samples to tell
             return False
         return bool(abs(column_of_g[-1]) < ROUND_OFF * np.linalg.norm(column_of_g))
@@ -155,12 +159,13 @@ class Regression:
         If the samples coincide along an axis, several functions may be constant on them, and all
         but one of those are set to zero. Reading it raises if the basis is not finite.
         """
-        design = self.features.table[:, 0]
+        design = self.features.table.squeeze(axis=1)  # all basis sizes share one table
         if not np.isfinite(design).all():
             raise FkreproError(
                 f"{type(self.space.basis).__name__}.features returned NaN or infinity at step "
                 f"{self._index}. Make it finite on [-1, 1]ⁿ, edges included."
             )
+        # The frame's matrix has a row of zeros for each local axis on which the samples coincide.
         spreads_along_every_axis = self.frame.matrix.any(axis=-1).all()
         return design if spreads_along_every_axis else _without_repeated_constants(design)
 

@@ -130,10 +130,10 @@ class Space:
         coefficients = self._largest_series_coefficients()
         largest_from_here = np.maximum.accumulate(coefficients[::-1])[::-1]
         for degree in range(_SERIES_TERMS - _LEAST_TRAILING_ZEROS):
-            rest = largest_from_here[degree + 1]
+            largest_beyond = largest_from_here[degree + 1]
             # The series of a smooth function also reaches round-off, but gradually.
-            drops_abruptly = largest_from_here[degree] > _LEAST_DROP * rest
-            if rest < _ZERO_COEFFICIENT and drops_abruptly:
+            drops_abruptly = largest_from_here[degree] > _LEAST_DROP * largest_beyond
+            if largest_beyond < _ZERO_COEFFICIENT and drops_abruptly:
                 return degree
         return None
 
@@ -142,13 +142,16 @@ class Space:
 
         Each function is first scaled to the size 1.
         """
+        # The cosines of these angles are the Chebyshev nodes in [-1, 1].
         angles = np.pi * (np.arange(_SERIES_TERMS) + 0.5) / _SERIES_TERMS
         # The line is near the diagonal. It goes a little past the edges, to 1.05 ± 0.05, where a
         # spline would show its last knot.
-        direction = 1.05 + spread_points(2, self.dim)[1] / 20
+        _, irregular_point = spread_points(2, self.dim)  # the first point is the origin
+        direction = 1.05 + irregular_point / 20
         z = np.outer(np.cos(angles), direction)
         with np.errstate(all="ignore"):
-            table = self.tabulate(z[None, None])[0, 0]
+            as_batch = z[None, None]  # of one trial and one basis size
+            table = self.tabulate(as_batch)[0, 0]  # (functions, nodes)
             table = table / (np.abs(table).max(axis=1, keepdims=True) + TINY)
         chebyshev_polynomials = np.cos(np.outer(angles, np.arange(_SERIES_TERMS)))
         largest: Array = np.abs(table @ chebyshev_polynomials).max(axis=0) / _SERIES_TERMS

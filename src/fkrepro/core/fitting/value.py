@@ -76,7 +76,8 @@ class FittedFunction:
         states = validation.states(x, self._fit.space.dim)
         with np.errstate(all="ignore"):
             result = of_batch(states.reshape(1, 1, -1, states.shape[-1]))
-        shape = states.shape[:-1] + result.shape[3:]
+        shape_at_a_point = result.shape[3:]  # what follows the axes (1, 1, points)
+        shape = states.shape[:-1] + shape_at_a_point
         return np.array(result).reshape(shape)[()]  # a single number becomes a scalar
 
 
@@ -107,7 +108,8 @@ class ValueFunction:
         space = self.fits[0].space
         has_default_repr = " at 0x" in repr(space.basis)
         basis = space.name if has_default_repr else repr(space.basis)
-        form = f"on {space.size} functions" if isinstance(self.fits[0], Fit) else "a function"
+        is_linear_combination = isinstance(self.fits[0], Fit)
+        form = f"on {space.size} functions" if is_linear_combination else "a function"
         last = len(self.fits) - 1
         return f"<ValueFunction: steps 0 to {last}, each {form} of {space.dim} states from {basis}>"
 

@@ -80,11 +80,13 @@ def digest_of_results(problem: Problem, policy: Policy | None = None) -> str:
     """
     functions = list(functions_of(problem).values())
     if policy is not None:
-        spare = copy_object_and_code(policy)  # the policy may remember its calls
-        functions.append(lambda i, x, _: calls.control("policy", spare, i, x, problem.control_dim))
+        duplicate = copy_object_and_code(policy)  # the policy may remember its calls
+        functions.append(
+            lambda i, x, _: calls.control("policy", duplicate, i, x, problem.control_dim)
+        )
     digest = hashlib.sha256()
-    for i, wide in probe_steps(problem):
-        x, u = probe_points(problem, (_DIGEST_POINTS,), wide=wide)
+    for i, far_from_x0 in probe_steps(problem):
+        x, u = probe_points(problem, (_DIGEST_POINTS,), wide=far_from_x0)
         for function in functions:
             with suppress(FkreproError), np.errstate(all="ignore"):  # it need not be defined there
                 digest.update(function(i, x, u).astype(np.float32).tobytes())

@@ -49,7 +49,7 @@ def extent(paths: Array) -> Array:
     That is the range of its mean over time, plus its largest standard deviation.
     """
     ranges = np.ptp(paths.mean(axis=1), axis=0) + paths.std(axis=1).max(axis=0)
-    start = np.abs(paths[0, 0])
+    start = np.abs(paths[0, 0])  # |x₀|, from step 0 of the first path
     return np.asarray(np.where(ranges > ROUND_OFF * start, ranges, 1 + start))
 
 
@@ -72,6 +72,7 @@ def cheapest_state(problem: Problem, directions: Array | None = None) -> Array:
     with np.errstate(all="ignore"):
         for _ in range(_ROUNDS):
             moves = _best_shifts(cost, x, directions)[:, None] * directions
+            # Made together the moves may overshoot, so shares of their sum compete with each alone.
             joint_moves = np.outer(_JOINT_SHARES, moves.sum(axis=0))
             candidates = x + np.vstack([joint_moves, moves])
             x = candidates[cost(candidates).argmin()]
@@ -94,7 +95,7 @@ def _best_shifts(cost: Callable[[Array], Array], x: Array, directions: Array) ->
     gains = cost_here - costs_on_lines
     best_gains = gains.max(axis=1)
     is_sufficient = gains >= _SUFFICIENT_GAIN * best_gains[:, None]
-    nearest = _SHIFTS[is_sufficient.argmax(axis=1)]
+    nearest = _SHIFTS[is_sufficient.argmax(axis=1)]  # the first, since shifts are sorted by length
     has_gain = best_gains > ROUND_OFF * np.abs(cost_here)
     falls_without_end = np.abs(nearest) >= _MAX_SHIFT
     return np.where(has_gain & ~falls_without_end, nearest, 0)
@@ -111,6 +112,7 @@ def cost_size(problem: Problem) -> CostSize:
     rest = resting_control(problem)
     with np.errstate(all="ignore"):
         running = sum(problem.step_cost(i, x, rest) for i in range(problem.steps))
+        # A total that is not finite gives no level to count from, so zero takes its place.
         totals = np.nan_to_num(running + problem.terminal_value(x), posinf=0, neginf=0)
     cost_at_start, cost_at_cheapest = totals
 
@@ -153,10 +155,11 @@ def control_reach(problem: Problem) -> Array:
     rest = resting_control(problem)
     to_bound = np.maximum(high - rest, rest - low)
     natural = _natural_sizes(Forgiving(problem))
-    with_size = np.where(to_bound < _REMOTE_BOUND * natural, to_bound, _UNBOUNDED_REACH * natural)
-    without_size = np.where(np.isfinite(to_bound), to_bound, 1.0)
+    is_bound_near = to_bound < _REMOTE_BOUND * natural
+    bound_or_natural = np.where(is_bound_near, to_bound, _UNBOUNDED_REACH * natural)
+    bound_or_one = np.where(np.isfinite(to_bound), to_bound, 1.0)
     never_matters = np.isnan(natural)
-    return np.where(never_matters, without_size, with_size)
+    return np.where(never_matters, bound_or_one, bound_or_natural)
 
 
 def _natural_sizes(problem: Problem) -> Array:
@@ -168,7 +171,8 @@ def _natural_sizes(problem: Problem) -> Array:
     x0 = problem.x0
     rest = resting_control(problem)
     sizes = _SIZES[::2]  # a rough answer will do
-    shifts = np.multiply.outer(np.outer(sizes, [1, -1]), np.eye(problem.control_dim))
+    signed_sizes = np.outer(sizes, [1, -1])
+    shifts = np.multiply.outer(signed_sizes, np.eye(problem.control_dim))  # one control at a time
     controls = np.clip(rest + shifts, *problem.control_bounds)  # (size, sign, control, m)
     sign_and_state = (1, 3)
 
@@ -178,7 +182,8 @@ def _natural_sizes(problem: Problem) -> Array:
     for i in sampled_steps.tolist():
         uncontrolled = problem.euler_displacement(i, x0, rest)
         push = np.abs(problem.euler_displacement(i, x0, controls) - uncontrolled)
-        effects = np.fmax(effects, np.fmax.reduce(push, axis=sign_and_state) * problem.steps)
+        largest_push = np.fmax.reduce(push, axis=sign_and_state)  # `fmax` passes over NaN
+        effects = np.fmax(effects, largest_push * problem.steps)
         # Σ and the displacement are those of one step. Over N steps, noise adds up as √N.
         by_noise = np.abs(problem.noise_matrix(i, x0, rest)).max() * problem.steps**0.5
         by_drift = np.abs(uncontrolled).max() * problem.steps
@@ -186,4 +191,5 @@ def _natural_sizes(problem: Problem) -> Array:
 
     matters = effects > distance
     has_size = matters.any(axis=0) & (distance > 0)
-    return np.where(has_size, sizes[matters.argmax(axis=0)], np.nan)
+    first_that_matters = matters.argmax(axis=0)
+    return np.where(has_size, sizes[first_that_matters], np.nan)

@@ -105,7 +105,7 @@ def accepts(function: UserFunction, count: int) -> bool:
     except (TypeError, ValueError):
         return True
     try:
-        signature.bind(*range(count))
+        signature.bind(*range(count))  # any values will do, since only their number is checked
     except TypeError:
         return False
     return True

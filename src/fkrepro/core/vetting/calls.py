@@ -126,14 +126,15 @@ def is_constant(
 ) -> bool:
     """Return whether the batch's last point, on its own, gives the same ``result`` as the batch.
 
-    That tells a true constant from a sum that lacks axis=-1. An empty batch passes, and so does a
-    random function, whose generator a second call would advance.
+    The ``result`` of ``function(*arguments)`` had no batch axes. So it is either a true constant,
+    or a sum over the whole batch that lacks axis=-1. An empty batch counts as constant, and so does
+    a random function, whose generator a second call would advance.
     """
     x = next(argument for argument in arguments if isinstance(argument, np.ndarray))
     is_random = any(isinstance(argument, np.random.Generator) for argument in arguments)
     if x.size == 0 or is_random:
         return True
-    last_point = (slice(-1, None),) * (x.ndim - 1)
+    last_point = (slice(-1, None),) * (x.ndim - 1)  # [-1:] along each batch axis, which keeps it
     arguments_of_last_point = [
         argument[last_point] if isinstance(argument, np.ndarray) else argument
         for argument in arguments
@@ -150,7 +151,8 @@ def require_finite(name: str, step: int, result: Array, x: Array) -> Array:
     if np.isfinite(result).all():
         return result
     first_bad_entry = tuple(np.argwhere(~np.isfinite(result))[0])
-    state = x[first_bad_entry[: x.ndim - 1]]
+    index_of_state = first_bad_entry[: x.ndim - 1]  # the result has the leading axes of x
+    state = x[index_of_state]
     place = f"at step {step}, for x={state.tolist()}"
     if np.isnan(result[first_bad_entry]):
         raise DivergenceError(f"{name} returned NaN {place}. Make it return a finite number there.")

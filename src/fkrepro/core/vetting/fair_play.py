@@ -14,7 +14,7 @@ _requests: ContextVar[list[str] | None] = ContextVar("requests", default=None)
 @contextmanager
 def truth_withheld() -> Iterator[None]:
     """Raise if the code in this block asks for a ground truth, even if it catches the refusal."""
-    requests: list[str] = []
+    requests: list[str] = []  # `require_truth_allowed` adds to it each time that it refuses
     token = _requests.set(requests)
     try:
         yield
@@ -26,8 +26,11 @@ def truth_withheld() -> Iterator[None]:
 
 @contextmanager
 def truth_allowed() -> Iterator[None]:
-    """Lift `truth_withheld` for this block, as the best fit needs when it runs among entrants."""
-    token = _requests.set(None)
+    """Let this block use the ground truth, even inside `truth_withheld`.
+
+    The best fit, a reference that regresses the true value itself, needs that on the leaderboard.
+    """
+    token = _requests.set(None)  # with no list to note them in, requests are not refused
     try:
         yield
     finally:

@@ -54,7 +54,7 @@ def probe_points(problem: Problem, leading: tuple[int, ...], *, wide: bool) -> t
     the first are far, where saturations and branches show. Stored fingerprints rest on these
     points, so they must never change.
     """
-    rng = np.random.default_rng(leading)
+    rng = np.random.default_rng(seed=leading)  # so each shape of a batch has its own fixed points
     x0 = problem.x0
     near_scale = np.where(x0 != 0, x0, 0.1)  # a state that starts at zero has no scale of its own
     x = x0 + near_scale * rng.uniform(-_NEAR_SHARE, _NEAR_SHARE, (*leading, len(x0)))
@@ -108,9 +108,10 @@ def row_faults(
     inputs = _column_major_copies(arrays)
     with np.errstate(all="ignore"):
         result = np.array(function(*inputs))
-    if not np.array_equal(inputs[0], arrays[0]):
+    states_are_intact, *controls_are_intact = map(np.array_equal, inputs, arrays)
+    if not states_are_intact:
         yield Fault(in_place_message(name))
-    if not all(map(np.array_equal, inputs[1:], arrays[1:])):
+    if not all(controls_are_intact):
         yield Fault(
             f"{name} modifies its input u in place, so other functions may see another control. "
             "Work on a copy: u = u.copy().",
@@ -165,6 +166,7 @@ def _coupling(
     count = math.prod(leading)
     flat_arrays = [array.reshape(count, -1) for array in arrays]
     in_batch = result.reshape(count, -1)
+    # Gaps are also set against the median result, so that a result near zero does not inflate them.
     magnitudes = np.where(np.isfinite(in_batch), np.abs(in_batch), 0)
     median_magnitude = np.sort(magnitudes, axis=0)[count // 2]
 
@@ -175,12 +177,13 @@ def _coupling(
         return function(inputs).reshape(len(rows), -1)
 
     coupling = 0.0
-    for row in {0, count // 2, count - 1}:
+    first_middle_and_last = {0, count // 2, count - 1}
+    for row in first_middle_and_last:
         # A function need not work on a batch of one, say if it squeezes. That is no evidence.
         with suppress(FkreproError):
             among_copies = result_for([row] * count)[row]
             coupling = max(coupling, _relative_gap(among_copies, in_batch[row], median_magnitude))
-            alone = result_for([row])[0]
+            (alone,) = result_for([row])
             # Unless the rows are known to mix, allow for single precision, whose sums depend on
             # the size of the batch.
             allowed = ROUND_OFF if coupling > ROUND_OFF else _SINGLE_PRECISION_GAP
@@ -192,5 +195,6 @@ def _coupling(
 def _relative_gap(a: Array, b: Array, floor: Array) -> float:
     """Return the largest |a - b| / (|a| + |b| + floor). It is 1 where only one is not finite."""
     are_same = (a == b) | (np.isnan(a) & np.isnan(b))
+    # Where an entry is not finite the quotient is NaN, which `fmin` replaces by 1.
     gaps = np.fmin(np.abs(a - b) / (np.abs(a) + np.abs(b) + floor), 1)
     return float(gaps.max(initial=0.0, where=~are_same))

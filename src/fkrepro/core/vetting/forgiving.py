@@ -23,8 +23,9 @@ class Forgiving(View):
     """
 
     def __init__(self, problem: Problem) -> None:
-        """Wrap ``problem`` so that it gives NaN where its functions raise, but never twice."""
-        super().__init__(problem.whole if isinstance(problem, Forgiving) else problem)
+        """Wrap ``problem`` so that it gives NaN where its functions raise."""
+        unwrapped = problem.whole if isinstance(problem, Forgiving) else problem
+        super().__init__(unwrapped)
 
     def displacement(self, i: int, x: Array, u: Array) -> Array:
         """Return Fᵢ(x, u), with NaN where the drift raises."""
@@ -65,6 +66,8 @@ def _result_or_nan(
     """
     with suppress(FkreproError):
         return function(*arrays)
+
+    # It raised on the whole batch, so we lay the points out as rows and try them in parts.
     leading = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     flat_arrays = []
     for array in arrays:

@@ -16,15 +16,20 @@ from fkrepro.numerics.diagonal import Diagonal, NoiseMatrix
 
 
 def constant(key: str, value: ArrayLike, n: int) -> Array:
-    """Return the n × n matrix for a constant σ in any form, or raise an error about ``key``."""
+    """Return the n × n matrix for a constant σ, or raise an error about the argument ``key``.
+
+    The ``value`` may be one standard deviation, n of them, or a matrix ``(n, k)`` for k noises.
+    """
+    any_matrix = (None, None)  # None allows an axis any length
     try:
-        axes = min(np.ndim(value), 2)
+        axis_count = np.ndim(value)
     except ValueError:  # rows of unequal length, which `validation.array` reports
-        axes = 2
-    sigma = validation.array(key, value, (None,) * axes)
-    if not _is_form(sigma.shape, n):
+        axis_count = 2
+    any_number_or_vector = (None,) * axis_count
+    sigma = validation.array(key, value, any_number_or_vector if axis_count < 2 else any_matrix)
+    if not _is_shape_of_sigma(sigma.shape, n):
         raise FkreproError(
-            f"{key}={sigma.tolist()} has the shape {sigma.shape}. Give it {_describe_forms(n)}."
+            f"{key}={sigma.tolist()} has the shape {sigma.shape}. Give it {_describe_shapes(n)}."
         )
     return frozen(_as_square(sigma, sigma.shape, n))
 
@@ -32,42 +37,45 @@ def constant(key: str, value: ArrayLike, n: int) -> Array:
 def at_states(diffusion: UserFunction, i: int, t: float, x: Array, *u: Array) -> NoiseMatrix:
     """Return σ(t, x) or σ(t, x, u) as ``(..., n, n)``, or ``(n, n)`` if all states share it.
 
-    Deviations that differ between the states stay a `Diagonal`.
+    If ``diffusion`` gives standard deviations that differ between the states, the result is a
+    `Diagonal`. Raise if it gives a shape that σ cannot have.
     """
     leading = x.shape[:-1]
     n = x.shape[-1]
     arguments = (t, x, *u)
     sigma = calls.evaluate("diffusion", i, diffusion, arguments, copy=False)
-    may_be_constant = _is_form(sigma.shape, n)
+    may_be_constant = _is_shape_of_sigma(sigma.shape, n)
     if may_be_constant:
-        # With n states in the batch, a matrix looks like n vectors. One state alone tells.
+        # In a batch of n states, a shared matrix has the same shape as a vector for each state.
+        # A second call, on one state alone, tells them apart. It may refill the array.
         sigma = sigma.copy()
         if not leading or calls.is_constant("diffusion", i, diffusion, arguments, sigma):
             return _as_square(sigma, sigma.shape, n)
 
-    form = sigma.shape[len(leading) :]
-    if sigma.shape[: len(leading)] != leading or not _is_form(form, n):
+    shape_at_state = sigma.shape[len(leading) :]
+    if sigma.shape[: len(leading)] != leading or not _is_shape_of_sigma(shape_at_state, n):
         raise FkreproError(
             f"diffusion returned the shape {sigma.shape} at step {i}, for x of the shape "
-            f"{x.shape}. Keep the leading axes of x, and give each state {_describe_forms(n)}. "
+            f"{x.shape}. Keep the leading axes of x, and give each state {_describe_shapes(n)}. "
             "Index with x[..., 0], and sum with axis=-1."
         )
     is_broadcast_over_states = not any(sigma.strides[: len(leading)])
     if sigma.size > 0 and is_broadcast_over_states:
-        return _as_square(sigma[(0,) * len(leading)], form, n)
-    is_deviations = len(form) < 2
+        first_state = (0,) * len(leading)
+        return _as_square(sigma[first_state], shape_at_state, n)
+    is_deviations = len(shape_at_state) < 2
     if is_deviations:
-        return _diagonal(sigma, form, n)
-    return _as_square(sigma, form, n)
+        return _diagonal(sigma, shape_at_state, n)
+    return _as_square(sigma, shape_at_state, n)
 
 
-def _is_form(shape: tuple[int, ...], n: int) -> bool:
+def _is_shape_of_sigma(shape: tuple[int, ...], n: int) -> bool:
     """Return whether σ at one state may have this shape: one or n deviations, or n × k."""
     return shape in ((), (1,), (n,)) or (len(shape) == 2 and shape[0] == n)
 
 
-def _describe_forms(n: int) -> str:
-    """Return the words that list the forms of σ in an error."""
+def _describe_shapes(n: int) -> str:
+    """Return the words that list, for an error message, the shapes that σ may have."""
     return f"the shape ({n}, k) for k sources of noise, or ({n},) or () for independent deviations"
 
 

@@ -93,8 +93,8 @@ def _batch_faults(
     It is tried as a copy, at a few steps. A step at which it raises gives no fault.
     """
     duplicate = copy_object_and_code(function)
-    for i, wide in probe_steps(problem):
-        x, _ = probe_points(problem, (_POINTS,), wide=wide)
+    for i, far_from_x0 in probe_steps(problem):
+        x, _ = probe_points(problem, (_POINTS,), wide=far_from_x0)
         at_step = partial(calls.on_rows, name, duplicate, i, point_shape=point_shape)
         with suppress(FkreproError):
             yield from row_faults(
@@ -118,7 +118,8 @@ def _repetition_faults(problem: Problem, name: str, policy: Policy) -> Iterator[
         first_run = run(reused)
         if run(reused) == first_run:
             return
-        # Two copies of a generator agree, so a fresh copy alone cannot tell chance from memory.
+        # The second run differs. If memory is the cause, a fresh copy repeats the first run. But
+        # so does a copy of a random generator, which we must therefore look for.
         if run(fresh) != first_run or holds_generator(policy):
             message = (
                 f"{name} is random, so no seed fixes the results. Each worker draws from its own "

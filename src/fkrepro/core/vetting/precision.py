@@ -33,7 +33,7 @@ def is_single_precision(problem: Problem) -> bool:
     x_ends, u_ends = probe_points(problem, (2, _LINES), wide=False)
     x = _points_on_lines(*x_ends)
     u = _points_on_lines(*u_ends)
-    results = []
+    results = []  # each is (points, lines, outputs), and a function that raises ends the list
     with suppress(FkreproError), np.errstate(all="ignore"):
         results.append(problem.step_cost(0, x, u)[..., None])
         results.append(problem.euler_displacement(0, x, u))
@@ -41,7 +41,8 @@ def is_single_precision(problem: Problem) -> bool:
     if not results:
         return False
     round_off = relative_noise(np.concatenate(results, axis=-1))
-    return bool(np.median(round_off, axis=0).max() > MAX_DOUBLE_ROUND_OFF)
+    median_over_lines = np.median(round_off, axis=0)  # this ignores a line that crosses a kink
+    return bool(median_over_lines.max() > MAX_DOUBLE_ROUND_OFF)
 
 
 def _points_on_lines(start: Array, end: Array) -> Array:

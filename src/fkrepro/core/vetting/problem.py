@@ -27,7 +27,8 @@ _POINTS = 15
 def vetted_problem(problem: Problem) -> Problem:
     """Return a frozen copy of ``problem``, after vetting it if it is new or has changed.
 
-    Every entry point works on such a snapshot, which the user's later changes do not reach.
+    Every entry point works on such a snapshot, which the user's later changes do not reach. The
+    outcome of the vetting is noted in the problem's `Bookkeeping`, so that it need not be repeated.
     """
     if not isinstance(problem, Problem):
         raise FkreproError(
@@ -68,20 +69,24 @@ def functions_of(problem: Problem) -> dict[str, StepFunction]:
 
 
 def problem_faults(problem: Problem) -> Iterator[Fault]:
-    """Yield a fault for each of the problem's functions that writes, mixes rows or is random.
+    """Yield a fault for each function of the problem that alters inputs, mixes rows or is random.
 
-    Raise if one fails at x₀, or if RK4 cannot read the drift at t = T. A function that raises only
-    for our choice of points passes, since real paths will tell.
+    Raise if a function fails at x₀, or if RK4 cannot read the drift at t = T. A function that fails
+    only at other trial points is accepted, since real paths may never go there.
     """
     for name, function in functions_of(problem).items():
-        for i, wide in probe_steps(problem):
-            x, u = probe_points(problem, (_POINTS,), wide=wide)
+        for i, far_from_x0 in probe_steps(problem):
+            x, u = probe_points(problem, (_POINTS,), wide=far_from_x0)
             at_step = partial(function, i)
             try:
                 yield from row_faults(name, at_step, [x, u], tolerated=_TOLERATED_COUPLING)
             except FkreproError:
-                if not wide:  # at x₀ itself it must work, or its error stands
-                    at_step(np.tile(problem.x0, (_POINTS, 1)), np.tile(u[0], (_POINTS, 1)))
+                if far_from_x0:
+                    continue
+                # It failed near x₀. We call it at x₀ itself, only to let it raise if it fails too.
+                copies_of_x0 = np.tile(problem.x0, (_POINTS, 1))
+                copies_of_one_control = np.tile(u[0], (_POINTS, 1))
+                at_step(copies_of_x0, copies_of_one_control)
     if problem.integrator == "rk4":
         _require_drift_at_horizon(problem)
 
@@ -89,8 +94,9 @@ def problem_faults(problem: Problem) -> Iterator[Fault]:
 def _require_drift_at_horizon(problem: Problem) -> None:
     """Raise if the drift works at the start but fails at t = T, where RK4's last step reads it."""
     x, u = probe_points(problem, (_POINTS,), wide=False)
-    if np.isfinite(Forgiving(problem).displacement(0, x, u)).all():
-        problem.displacement(problem.steps - 1, x, u)  # it raises the error, with its remedy
+    works_at_start = np.isfinite(Forgiving(problem).displacement(0, x, u)).all()
+    if works_at_start:
+        problem.displacement(problem.steps - 1, x, u)  # called only to raise if it fails
 
 
 def require_defined(problem: Problem, i: int, x: Array, u: Array) -> None:

@@ -69,7 +69,7 @@ def _stable_eigenvalues(problem: Problem) -> Eigenvalues:
 
     There are none if Δt is plainly too short for any mode to become unstable.
     """
-    x0 = problem.x0[None]
+    x0 = problem.x0[None]  # a batch of one point, which has one Jacobian
     displacement = partial(problem.euler_displacement, 0, u=resting_control(problem))
     h = _DIFFERENCE_STEP * np.where(x0 != 0, np.abs(x0), 1.0)
     slopes = jacobian(displacement, x0, h)[0] / problem.dt
@@ -78,12 +78,14 @@ def _stable_eigenvalues(problem: Problem) -> Eigenvalues:
     is_smooth = np.abs(slopes - coarser_slopes) < _MAX_SLOPE_CHANGE * np.abs(slopes)
     slopes = np.where(is_smooth, slopes, 0)
 
-    # No |λ| exceeds the largest row sum, and Euler's steps add about ½|λ|²TΔt to the log growth.
+    # Over the horizon T, Euler's steps add about ½|λ|²TΔt to the logarithm of a mode's growth.
+    # No |λ| exceeds the Jacobian's largest row sum, so that sum can show them all to be harmless.
     largest_rate = np.abs(slopes).sum(axis=1).max()
     if largest_rate**2 * problem.horizon * problem.dt < 1:
         return np.zeros(0, complex)
     eigenvalues: Eigenvalues = np.linalg.eigvals(slopes).astype(complex)
-    return eigenvalues.compress(eigenvalues.real <= _UNDAMPED_SHARE * np.abs(eigenvalues))
+    does_not_grow = eigenvalues.real <= _UNDAMPED_SHARE * np.abs(eigenvalues)
+    return eigenvalues.compress(does_not_grow)
 
 
 def _spurious_growth(problem: Problem, eigenvalues: Eigenvalues, substeps: int) -> Array:
@@ -99,8 +101,9 @@ def _spurious_growth(problem: Problem, eigenvalues: Eigenvalues, substeps: int) 
     log_growth = np.log(np.abs(factor_per_step)) * problem.steps * substeps
     exact_log_growth = eigenvalues.real * problem.horizon
     is_too_large = log_growth - exact_log_growth > math.log(_TOLERATED_GROWTH)
-    # A factor of -1 never decays, so it is no better than one just beyond. But a neutral mode that
-    # short steps follow is the swing of a model written in discrete time, and does not grow.
+    # A log growth near zero counts as growth only for long steps, whose factor of about -1 keeps
+    # alive a mode that should decay. For short steps, it is the intended oscillation of a model
+    # that is written in discrete time.
     is_step_long = np.abs(z) > 1
     grows = log_growth > np.where(is_step_long, -_NEUTRAL_GROWTH, _NEUTRAL_GROWTH)
     return np.where(is_too_large & grows, log_growth + 1, 0.0)
