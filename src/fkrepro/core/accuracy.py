@@ -68,7 +68,8 @@ class ConfidenceRegion:
         errors = []
         with np.errstate(all="ignore"):
             for i, step in self._region.steps.items():
-                fitted = calls.on_rows("value", value, i, step.points(), ())
+                shape_at_one_point = ()
+                fitted = calls.on_rows("value", value, i, step.points(), shape_at_one_point)
                 errors.append(np.abs(fitted - step.values).sum() / step.denominator)
         return np.where(np.isnan(errors), np.inf, errors)
 
@@ -204,7 +205,8 @@ def _with_true_values(steps: Sequence[int], points: Sequence[Points], truth: Gro
 def _unit_points(dim: int) -> Array:
     """Return points that fill the box [-1, 1] in ``dim`` dimensions, as ``(points, dim)``.
 
-    They form a lattice in few dimensions, and are spread evenly in more.
+    They form a lattice in few dimensions, and are spread evenly in more. They are in Fortran order,
+    which is the layout in which a user's functions get their states.
     """
     lattice_is_too_large = dim not in _POINTS_PER_AXIS
     if lattice_is_too_large:
@@ -231,7 +233,7 @@ def _warn_if_far_from_paths(three_deviations: Array, radii: Array) -> None:
             f"reaches far past the paths, which spread by only ±{typical:.2g} "
             "at a typical step. So the errors show how the fits extrapolate, and depend on your "
             "units. Measure on the paths themselves, with region='paths'.",
-            stacklevel=4,
+            stacklevel=4,  # the caller of `confidence_region`
         )
 
 
@@ -246,5 +248,5 @@ def _warn_if_extrapolated(truth: GroundTruth, low: Array, high: Array) -> None:
             f"Errors are measured from {low.round(2).tolist()} to {high.round(2).tolist()}, which "
             "reaches past the grid, where the true value is only extrapolated. Measure on the "
             "paths themselves, with region='paths'.",
-            stacklevel=4,
+            stacklevel=4,  # the caller of `confidence_region`
         )

@@ -101,13 +101,15 @@ def backward_steps(
     terminal_targets = np.broadcast_to(terminal_costs(batch), shape)
     terminal_fit = regression.refit(terminal_targets, weights=None, later=None)
     terminal = StepResult(terminal_targets, terminal_fit)
-    latest = [terminal for _ in runs]
+    latest = [terminal for _ in runs]  # each estimator's result at the step that was fitted last
 
     for stored in reversed(batch.transitions):
         transition = replace(stored)  # a copy, so that what it caches is freed after this step
         i = transition.index
-        at_next = regression.features  # the later regression was on Xᵢ₊₁
-        at_mean = latest[0].fit.at(transition.x_mean)  # all the fits have the same frame
+        # The later step's basis at Xᵢ₊₁ and at X̄. All the estimators' fits scale the states alike,
+        # so the first one's tables serve them all.
+        at_next = regression.features
+        at_mean = latest[0].fit.at(transition.x_mean)
         regression = regression_at(batch, space, i, transition.x, transition.sigma, regress=regress)
         inputs = {
             run: StepInputs(
@@ -125,7 +127,7 @@ def backward_steps(
             with np.errstate(all="ignore"):
                 inputs = {run: run.with_terminal_fit(inputs[run]) for run in runs}
             yield i + 1, [inputs[run].later_fit for run in runs]
-        with np.errstate(all="ignore"), short_buffers():  # divergence is a result
+        with np.errstate(all="ignore"), short_buffers():  # a fit that overflows is no error
             latest = [run.fit_step(inputs[run]) for run in runs]
         yield i, [result.fit for result in latest]
 
@@ -153,9 +155,10 @@ def require_enough_samples(samples: int, space: Space) -> None:
     if samples >= space.size:
         return
     penalty_rank = 0
-    # No penalty helps a basis that is too large to factorise, and finding its rank would not end.
+    # A basis that is too large to factorise counts as unpenalised, since finding the rank of its
+    # penalty needs a factorisation too.
     if size.of_factorisation(space.size).fits_in_memory() and space.penalty_root is not None:
-        penalty_rank = space.penalty_root.shape[1]
+        _, penalty_rank = space.penalty_root.shape
     free_coefficients = space.size - penalty_rank
     if samples < free_coefficients:
         unpenalised = " that the penalty leaves free" if penalty_rank else ""

@@ -25,9 +25,13 @@ _CURVATURE_ATTRIBUTES = ("m_bar", "trace_m_bar", "m_bar_form", "hessian")
 def declaration(estimator: object, name: str) -> object:
     """Return the attribute ``name`` if the estimator declares it about itself, and else ``None``.
 
-    A program for 0.1.0 to 0.4.0 may subclass or patch a built-in estimator, or forward to one with
-    ``__getattr__``. What the built-in declares need not hold for that program's methods. It may
-    also use the name for something else, which we can tell if the value could be no declaration.
+    A declaration is the name of a method for ``main_method``, and True or False for any other name.
+    For the sake of programs for 0.1.0 to 0.4.0, an attribute counts as no declaration if:
+
+    - it comes from a built-in estimator to which the user's forwards, or in which the user has
+      replaced a method, since it need not hold for the user's code;
+    - its value is of another kind, since the program then uses the name for something else;
+    - it promises a method that is missing, which also gives a warning.
     """
     # A static look-up passes over what the estimator only forwards with __getattr__.
     has_attribute = inspect.getattr_static(estimator, name, None) is not None
@@ -102,7 +106,7 @@ def warn_of_unused_coefficients(estimator: object) -> None:
         warnings.warn(
             f"{type(estimator).__name__} has both targets and coefficients, and only targets is "
             "used. To run your own regression, declare main_method = 'coefficients'.",
-            stacklevel=4,
+            stacklevel=4,  # the caller of `backward_pass`
         )
 
 
@@ -126,7 +130,7 @@ def warn_of_unused_fit_terminal(estimator: object) -> None:
         warnings.warn(
             f"{type(estimator).__name__}.fit_terminal cannot be called with a step, so the pass "
             "starts from our regression of g. Define it as fit_terminal(self, step), or rename it.",
-            stacklevel=4,
+            stacklevel=4,  # the caller of `backward_pass`
         )
 
 
@@ -139,7 +143,7 @@ def guess_has_z(function: object) -> bool:
     if not callable(z):
         return False
     try:
-        inspect.signature(z).bind(None)
+        inspect.signature(z).bind(None)  # raises TypeError unless one argument is enough
     except ValueError:  # compiled code may have no signature
         return True
     except TypeError:
@@ -173,8 +177,9 @@ def weights_may_be_helper(estimator: object) -> bool:
 def excuse_failed_weights(estimator: object, error: FkreproError) -> None:
     """Raise the ``error`` of an estimator's ``weights``, or only warn if that is a mere helper.
 
-    A program for release 0.1.0 may have a helper of that name. We know it by being called from the
-    estimator's other methods, or by failing for being given a step at all.
+    A program for release 0.1.0 may have a helper of that name, which is not meant to weight the
+    regression. We take the method for a helper if the estimator's other methods call it, or if it
+    failed with a TypeError that names the class `Step`.
     """
     if not weights_may_be_helper(estimator):
         raise error
@@ -208,7 +213,8 @@ def _only_argument(estimator: object, method: str) -> str | None:
     It is ``None`` if there is no such method, or if that cannot be called with just one argument.
     """
     try:
-        call = inspect.signature(getattr(estimator, method)).bind(None)
+        signature = inspect.signature(getattr(estimator, method))
+        call = signature.bind(None)  # None stands for any one argument
     except (AttributeError, TypeError, ValueError):
         return None
     return next(iter(call.arguments))

@@ -29,7 +29,8 @@ def drift_correction(
     difference = policy_drift - sampling_drift
     if isinstance(inverse, Diagonal) or inverse.ndim == 2:
         return matvec(inverse, difference)
-    return (inverse @ difference[..., None])[..., 0]
+    columns = difference[..., None]  # each sample has a full matrix of its own
+    return (inverse @ columns).squeeze(axis=-1)
 
 
 def _inverse(sigma: NoiseMatrix) -> NoiseMatrix | None:
@@ -40,8 +41,10 @@ def _inverse(sigma: NoiseMatrix) -> NoiseMatrix | None:
         inverse: Array = np.linalg.inv(sigma).astype(float, copy=False)
     except np.linalg.LinAlgError:
         return None
-    # This is about the condition number of Σ, once each of its rows is scaled to the size 1.
-    condition = np.abs(inverse * _row_sizes(sigma).swapaxes(-1, -2)).max()
+    # Dividing each row of Σ by its size multiplies that column of Σ⁻¹ by it. The scaled Σ has the
+    # size 1, so the largest entry of its inverse is roughly its condition number.
+    scaled_inverse = inverse * _row_sizes(sigma).swapaxes(-1, -2)
+    condition = np.abs(scaled_inverse).max()
     return inverse if condition < SINGULAR else None
 
 
@@ -55,10 +58,12 @@ def _correction_for_singular_noise(
     # ΣD must give F - K back, up to the round-off of the terms in that equation.
     residual = np.abs(matvec(sigma, correction) - difference)
     size_of_terms = np.abs(policy_drift) + np.abs(sampling_drift)
-    size_of_terms += _row_sizes(sigma)[..., 0] * np.abs(correction).max(axis=-1, keepdims=True)
+    largest_correction = np.abs(correction).max(axis=-1, keepdims=True)
+    size_of_terms += _row_sizes(sigma).squeeze(axis=-1) * largest_correction
     is_unreachable = residual > ROUND_OFF * size_of_terms
     if is_unreachable.any():
-        state = np.argwhere(is_unreachable)[0, -1]
+        first_unreachable = np.argwhere(is_unreachable)[0]
+        state = first_unreachable[-1]  # the last axis holds the components of the state
         raise FkreproError(
             f"The diffusion sigma is singular at step {i}, and the sampling drift "
             f"departs from the policy's along state {state} in a way that "
@@ -71,11 +76,12 @@ def _correction_for_singular_noise(
 def _pseudo_inverse(sigma: NoiseMatrix) -> NoiseMatrix:
     """Return Σ⁺, which inverts Σ along the directions that have noise and is 0 along the others."""
     if isinstance(sigma, Diagonal):
-        return Diagonal(1 / np.where(sigma.entries != 0, sigma.entries, np.inf))
+        return Diagonal(1 / np.where(sigma.entries != 0, sigma.entries, np.inf))  # 1/∞ is 0
     # The rows are scaled to the size 1 first, so that small units do not pass for no noise.
     row_sizes = _row_sizes(sigma)
     divisors = np.where(row_sizes > 0, row_sizes, 1)
     scaled_inverse = np.linalg.pinv(sigma / divisors, rcond=_NEGLIGIBLE_SINGULAR_VALUE)
+    # To undo the scaling of the rows of Σ, we divide the columns of its inverse.
     return np.asarray(scaled_inverse / divisors.swapaxes(-1, -2), dtype=float)
 
 

@@ -90,11 +90,12 @@ class EstimatorCaller:
         name = f"{self.name}.{method}"
         values = as_numbers(name, step.index, result, copy=False)
         full_shape = step.cost.shape
-        # What does not use the fitted value is the same for all basis sizes.
+        # A result that does not depend on the later fit may be (trials, 1, samples).
         shape_without_sizes = step.x.shape[:-1]
         if values.shape in (full_shape, shape_without_sizes):
             return frozen(values.view())
         samples = full_shape[-1]
+        # Weights may also be one number, or one row that all trials share.
         if method == "weights" and values.shape in ((), (samples,)):
             return np.broadcast_to(values, shape_without_sizes)
         raise FkreproError(
@@ -128,7 +129,8 @@ class TargetSource:
         """
         if self._later_targets is not None:
             step = cast(Step, _StepOfSource(step, self._later_targets))
-        if self._caller.declarations.uses_curvature is None:
+        is_curvature_undeclared = self._caller.declarations.uses_curvature is None
+        if is_curvature_undeclared:  # so we watch whether it reads a second derivative
             watch = compat.CurvatureWatch(step)
             result = self._caller.weighted_targets(cast(Step, watch))
             self.uses_curvature = watch.curvature_was_read

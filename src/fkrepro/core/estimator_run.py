@@ -79,7 +79,8 @@ class EstimatorRun:
 
         def checked(result: object, _size: int) -> object:
             """Return ``result`` if it is a function or a model, and raise otherwise."""
-            # A problem's g has freedoms that a fit lacks, such as one number for all states.
+            # The user's g may return one number for all states, which a fitted function may not.
+            # So g itself is replaced by its wrapper, which gives one number for each state.
             if result is problem.terminal_cost:
                 return problem.terminal_value
             return self._require_function(result, "fit_terminal", transition.index)
@@ -115,7 +116,8 @@ class EstimatorRun:
         else:
             fit = self._functions(inputs)
             targets = frozen(fit.at_samples)
-        if not np.isfinite(fit.magnitudes).all():
+        all_fits_are_finite = np.isfinite(fit.magnitudes).all()
+        if not all_fits_are_finite:
             self._require_only_divergence(inputs, targets, weights)
         return StepResult(targets, fit)
 
@@ -141,13 +143,17 @@ class EstimatorRun:
             return self._weighted_targets_by_fit(inputs)
 
     def _caller(self, inputs: StepInputs, place: tuple[int, int] | None = None) -> EstimatorCaller:
-        """Return the caller of the estimator for the fit at ``place``, which is (trial, position).
+        """Return the caller of the estimator that serves one fit, or the whole batch for ``None``.
 
-        ``None`` stands for the whole batch. Each place gets its own estimator, made on first use.
+        The fit's ``place`` in the batch is (trial, position of its basis size). Each place gets its
+        own estimator, made on first use.
         """
         if place not in self._callers:
-            # What serves a whole batch must not depend on which trials are in it.
-            seed = 0 if place is None else inputs.batch.seeds[place[0]]
+            if place is None:
+                seed = 0  # what serves a whole batch must not depend on which trials are in it
+            else:
+                trial, _ = place
+                seed = inputs.batch.seeds[trial]
             self._callers[place] = EstimatorCaller(self.name, self._new_estimator(seed))
         return self._callers[place]
 
@@ -180,15 +186,17 @@ class EstimatorRun:
     ) -> NDArray[np.object_]:
         """Call ``method`` for each fit, and return the results as ``(trials, sizes)``.
 
-        Each goes through ``checked(result, basis size)``. A fit that has diverged gets ``None``.
-        The global generators follow the seed meanwhile, for a model that has no seed of its own.
+        Each result goes through ``checked(result, basis size)``. It is ``None`` if the later fit
+        has overflowed, or if the call fails on a later fit that is finite but has diverged. A
+        user's method runs with the global generators seeded, for a model without a seed of its own.
         """
         later_fit = inputs.later_fit
         not_diverged = _not_diverged(inputs)
-        is_ours = is_built_in(getattr(self._estimator, method))  # those draw from step.rng
+        is_ours = is_built_in(getattr(self._estimator, method))  # ours draw only from step.rng
         results = np.full(later_fit.magnitudes.shape, None)
         for (trial, position), magnitude in np.ndenumerate(later_fit.magnitudes):
-            if not np.isfinite(magnitude):
+            has_overflowed = not np.isfinite(magnitude)
+            if has_overflowed:
                 continue
             try:
                 step = UnbatchedStep(Step(inputs.select(trial, position)))
@@ -226,11 +234,17 @@ class EstimatorRun:
         return table
 
     def _functions(self, inputs: StepInputs) -> FunctionFit:
-        """Return the functions that the estimator's ``fit`` gives, as one batch."""
+        """Return the functions that the estimator's ``fit`` gives, as one batch.
+
+        Raise if fitting them has changed the functions of the later step.
+        """
         transition = inputs.transition
-        functions = self._call_for_each_fit(
-            "fit", inputs, lambda result, _: self._require_function(result, "fit", transition.index)
-        )
+
+        def checked(result: object, _size: int) -> object:
+            """Return ``result`` if it is a function or a model, and raise otherwise."""
+            return self._require_function(result, "fit", transition.index)
+
+        functions = self._call_for_each_fit("fit", inputs, checked)
         if isinstance(inputs.later_fit, FunctionFit):
             self._require_unchanged(inputs.later_fit)
         return FunctionFit(
@@ -280,7 +294,8 @@ class EstimatorRun:
         not_diverged = _not_diverged(inputs)
         if np.isnan(targets[not_diverged]).any():
             if isinstance(later_fit, Fit):  # the basis may be to blame
-                later_fit.space.require_defined(later_fit.at(inputs.transition.x_mean).z, i)
+                scaled_states = later_fit.at(inputs.transition.x_mean).z
+                later_fit.space.require_defined(scaled_states, i)
             message = (
                 f"{self.name}.{self.method} returned NaN at step {i}, from finite inputs. "
                 "Look for 0/0, or for a root or logarithm of a negative number."

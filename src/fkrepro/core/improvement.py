@@ -46,7 +46,10 @@ class CheckedPolicy:
         return f"<Policy (i, x) -> u for {self.problem!r}>"
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
-        """Return the controls ``(..., m)`` at step i for the states ``(..., n)``."""
+        """Return the controls ``(..., m)`` at step i for the states ``(..., n)``.
+
+        A state that is not finite gets NaN as its control.
+        """
         i = validation.step_index(i, self.problem.steps - 1)
         points = validation.states(x, self.problem.state_dim)
         leading = points.shape[:-1]
@@ -197,7 +200,8 @@ def _search_control_box(problem: Problem, objective: Objective, count: int) -> A
     """
     low, high = problem.control_bounds
     controls, minima = minimise(objective, low, high, count)
-    return np.where(minima[:, None] < np.inf, controls, np.nan)
+    has_minimum = minima < np.inf
+    return np.where(has_minimum[:, None], controls, np.nan)
 
 
 def _checked_value(value: Value) -> Value:

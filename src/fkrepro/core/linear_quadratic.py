@@ -108,9 +108,11 @@ class LinearQuadratic(Problem):
         # An older program may keep a count under the name N, and that is set like any attribute.
         if name == "N" and not compat.is_count_named_n(self, value):
             name = "cross_weight"
-        has_cached_matrix = name == "cross_weight" and np.ndim(vars(self).get("N", 0)) == 2
-        if has_cached_matrix:
-            del self.N  # so that it is read anew from cross_weight
+        if name == "cross_weight":
+            stored_n = vars(self).get("N", 0)
+            is_cached_matrix = np.ndim(stored_n) == 2  # and not such a count
+            if is_cached_matrix:
+                del self.N  # so that it is read anew from cross_weight
         super().__setattr__(name, value)
         if name == "sigma":
             super().__setattr__("diffusion", value)
@@ -205,7 +207,8 @@ def _require_positive(key: str, matrix: Array, *, definite: bool) -> None:
         f"{key}={matrix.tolist()} is not positive {kind}: it has the eigenvalue "
         f"{lowest:.3g}. Make every eigenvalue {bound}, so that the cost has a minimum."
     )
-    # A diagonal entry that should be zero may hold round-off, which the scaling has magnified.
+    # Scaling to a unit diagonal magnifies any round-off in a diagonal entry that should be zero.
+    # So a semidefinite matrix is refused only if it also fails without that scaling.
     is_beyond_round_off = lowest < -_DOUBLE_ROUND_OFF * size * eigenvalues.max()
     if definite or is_beyond_round_off:
         raise FkreproError(message)

@@ -43,7 +43,7 @@ class FitsAtStep:
 
     @cached_property
     def features(self) -> Features:
-        """The reference's points, ready for any of the fits, since these share their frame."""
+        """The reference's points in the form that a fit takes, which is the same for all fits."""
         return self.fits[0].at(self.reference.points())
 
     @cached_property
@@ -127,11 +127,12 @@ def fitted_z(fit: Fitted, at: Features, slopes: Slopes) -> Array:
     z: Array = np.sqrt(slopes.dt) * fit.z(at)
     if fit.has_z.all():
         return z
-    return np.where(fit.has_z[..., None, None], z, fit.precise_gradient(at, slopes.sigma))
+    has_z = fit.has_z[..., None, None]  # one flag for each fit, against (trials, sizes, points, n)
+    return np.where(has_z, z, fit.precise_gradient(at, slopes.sigma))
 
 
 def value_at_start(step: FitsAtStep) -> Array:
-    """Return Ṽ₀(x₀), from the fits of step 0."""
+    """Return Ṽ₀(x₀) of each fit of step 0, where x₀ is the first and only point."""
     return np.array([fit.value(step.features)[..., 0] for fit in step.fits])
 
 

@@ -84,13 +84,14 @@ class Transition:
             """Keep one trial and its axis."""
             return array[trial, None]
 
+        is_sigma_shared = self.sigma.ndim == 2  # one (n, n) matrix for all trials
         return replace(
             self,
             x=select(self.x),
             x_next=select(self.x_next),
             policy_drift=select(self.policy_drift),
             sampling_drift=select(self.sampling_drift),
-            sigma=self.sigma[trial, None] if self.sigma.ndim > 2 else self.sigma,
+            sigma=self.sigma if is_sigma_shared else self.sigma[trial, None],
             noise=select(self.noise),
             cost=select(self.cost),
             control=select(self.control),
@@ -130,7 +131,8 @@ class PathBatch:
     @property
     def samples(self) -> int:
         """The number of paths in each trial."""
-        return int(self.transitions[0].x.shape[-2])
+        *_, samples, _state_dim = self.transitions[0].x.shape
+        return int(samples)
 
 
 class Paths:
@@ -212,7 +214,8 @@ class Paths:
         """
         d = self.corrections
         increments = dot(d, self.noise - d / 2)
-        logarithms = np.concatenate([np.zeros_like(increments[:1]), increments.cumsum(axis=0)])
+        at_start = np.zeros_like(increments[:1])  # Θ₀ = 1
+        logarithms = np.concatenate([at_start, increments.cumsum(axis=0)])
         return logarithms if log else np.exp(logarithms)
 
 
@@ -344,10 +347,9 @@ def _take_step(
     policy_drift = finite("drift", problem.displacement(i, x, u))
     cost = finite("running_cost", problem.step_cost(i, x, u))
     sigma = compact_noise_matrix(problem, i, x, u)
-    if not np.isfinite(
-        stored_rows(sigma)
-    ).all():  # the error names a state, so it needs a Σ for each
-        finite("diffusion", stored_rows(broadcast(sigma, x.shape[:-1])))
+    if not np.isfinite(stored_rows(sigma)).all():
+        sigma_of_each_state = broadcast(sigma, x.shape[:-1])
+        finite("diffusion", stored_rows(sigma_of_each_state))  # raises, and names the state
 
     if sampling is None:
         sampling_drift = policy_drift
@@ -360,6 +362,7 @@ def _take_step(
             f"The paths escape to infinity: a state passes {ESCAPED:g} at step {i + 1}. Sample "
             "with a policy or drift that holds them, or use more steps or a shorter horizon."
         )
+    is_sigma_shared = sigma.ndim == 2
     # Each array gets an axis of length 1, where the backward pass puts its basis sizes.
     return Transition(
         index=i,
@@ -367,7 +370,7 @@ def _take_step(
         x_next=frozen(x_next[:, None]),
         policy_drift=frozen(policy_drift[:, None]),
         sampling_drift=frozen(sampling_drift[:, None]),
-        sigma=sigma if sigma.ndim == 2 else sigma[:, None],
+        sigma=sigma if is_sigma_shared else sigma[:, None],
         noise=frozen(noise[:, None]),
         cost=frozen(cost[:, None]),
         on_policy=sampling is None,
@@ -391,7 +394,8 @@ def _standard_normal_like(x: Array, streams: Streams) -> Array:
     """Draw standard normals in the shape of ``x``, ``(trials, samples, n)``, trial by trial."""
     draws = np.empty_like(x)
     for stream, draws_of_trial in zip(streams, draws, strict=True):
-        stream.standard_normal(out=draws_of_trial.T)  # the samples are adjacent in memory
+        # `out` is filled in the order of memory, where the samples of one component are adjacent.
+        stream.standard_normal(out=draws_of_trial.T)
     return draws
 
 
@@ -421,8 +425,9 @@ def _sampling_at_rate(rate: SamplingDrift, dt: float) -> Sampling:
     ) -> Array:
         """Return K = rate(tᵢ, x, rng)·Δt at the states ``x``, with each trial's own stream."""
         rates = np.empty_like(x)
+        state_shape = x.shape[2:]  # x is (trials, samples, n)
         for trial, rng in enumerate(streams):
-            rates[trial] = calls.call(name, i, x[trial], x.shape[2:], rate, i * dt, x[trial], rng)
+            rates[trial] = calls.call(name, i, x[trial], state_shape, rate, i * dt, x[trial], rng)
         return calls.require_finite(name, i, rates, x) * dt
 
     return sampling
@@ -465,7 +470,8 @@ def batch_of(paths: Paths) -> PathBatch:
 def terminal_costs(batch: PathBatch) -> Array:
     """Return g(X_N) as ``(trials, 1, samples)``. Raise if it is not finite."""
     problem = batch.problem
-    final_states = batch.transitions[-1].x_next
+    final_states = batch.transitions[-1].x_next  # (trials, 1, samples, n)
     with np.errstate(all="ignore"):
-        costs = problem.terminal_value(final_states[:, 0])[:, None]
+        costs_by_trial = problem.terminal_value(final_states.squeeze(axis=1))
+    costs = np.expand_dims(costs_by_trial, axis=1)
     return calls.require_finite("terminal_cost", problem.steps, costs, final_states)

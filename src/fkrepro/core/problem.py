@@ -40,6 +40,9 @@ ON_POLICY = "optimal"
 # A ground truth that is a formula for one kind of problem must know if any of these is replaced.
 _MODEL_ATTRIBUTES = ("drift", "diffusion", "running_cost", "terminal_cost", "control_bounds")
 
+# The shape of a cost at one state.
+_SCALAR = ()
+
 Attribute = Any
 """The value of an attribute of a problem, whose type depends on the attribute's name."""
 
@@ -69,15 +72,16 @@ class Bookkeeping:
     tables: TableCopies = field(default_factory=TableCopies)
 
     def of_new_problem(self) -> Bookkeeping:
-        """Return the notes for a user's copy of the problem: no snapshot, and a new identity."""
+        """Return this record for a user's copy, which is no snapshot and has a new identity."""
         return replace(
             self, is_snapshot=False, original=None, identity=object(), tables=TableCopies()
         )
 
     def __deepcopy__(self, memo: Memo) -> Bookkeeping:
-        """Return the notes for a deep copy of the problem, without the link to an original.
+        """Return this record for a deep copy of the problem, without the link to an original.
 
-        A copy that fkrepro makes keeps the problem's identity. A user's copy is a new problem.
+        If ``memo`` shows that fkrepro makes the copy, it keeps the problem's identity. A copy that
+        a user makes counts as a new problem.
         """
         return replace(self, original=None) if is_our_copy(memo) else self.of_new_problem()
 
@@ -233,7 +237,8 @@ class Problem:
         theirs = vars(other).get("_bookkeeping")
         if mine is None or theirs is None:
             return False
-        return mine.identity is theirs.identity and mine.is_snapshot != theirs.is_snapshot
+        exactly_one_is_snapshot = mine.is_snapshot != theirs.is_snapshot
+        return mine.identity is theirs.identity and exactly_one_is_snapshot
 
     def __hash__(self) -> int:
         """Return a hash that depends only on the problem's class.
@@ -270,7 +275,8 @@ class Problem:
         """Return f(tᵢ, x, u)Δt under any integrator. Unlike F, it is affine in u whenever f is."""
         leading, x, u = _as_rows(x, u)
         t = i * self.dt
-        f = calls.call("drift", i, x, x.shape[1:], self.drift, t, x, u, copy=False)
+        state_shape = x.shape[1:]
+        f = calls.call("drift", i, x, state_shape, self.drift, t, x, u, copy=False)
         return (f * self.dt).reshape(*leading, self.state_dim)
 
     def noise_matrix(self, i: int, x: Array, u: Array | None = None) -> Array:
@@ -286,13 +292,13 @@ class Problem:
         """Return the cost of step i, Lᵢ(x, u) = ℓ(tᵢ, x, u)Δt, by equation (34)."""
         leading, x, u = _as_rows(x, u)
         t = i * self.dt
-        rate = calls.call("running_cost", i, x, (), self.running_cost, t, x, u, copy=False)
+        rate = calls.call("running_cost", i, x, _SCALAR, self.running_cost, t, x, u, copy=False)
         return rate.reshape(leading) * self.dt
 
     def terminal_value(self, x: Array) -> Array:
         """Return the terminal cost g(x), which is the value V_N(x) at the last step."""
         rows = calls.rows(x)
-        g = calls.call("terminal_cost", self.steps, rows, (), self.terminal_cost, rows)
+        g = calls.call("terminal_cost", self.steps, rows, _SCALAR, self.terminal_cost, rows)
         return g.reshape(x.shape[:-1])
 
     final_cost = terminal_value  # its name in release 0.1
@@ -314,7 +320,8 @@ class Problem:
     @classmethod
     def _arguments(cls) -> set[str]:
         """Return the names of the attributes that define a problem, which a snapshot freezes."""
-        return set(Problem.__init__.__annotations__) | {"dt", "state_dim", "control_dim"}
+        arguments_of_init = set(Problem.__init__.__annotations__)
+        return arguments_of_init | {"dt", "state_dim", "control_dim"}
 
     def _checked(self, name: str, value: Attribute) -> Attribute:
         """Return ``value`` in the form that the attribute ``name`` keeps, or raise if it is wrong.
@@ -350,7 +357,10 @@ class Problem:
         return self._noise_of_step(i, x, u)
 
     def _noise_of_step(self, i: int, x: Array, u: Array | None) -> NoiseMatrix:
-        """Return σ(tᵢ, x, u)√Δt, in the smallest form that holds what the diffusion gives."""
+        """Return Σ = σ(tᵢ, x, u)√Δt, as one ``(n, n)`` matrix if all states share it.
+
+        Otherwise it has the leading axes of the states, and is a `Diagonal` if σ gives deviations.
+        """
         root_dt = self.dt**0.5
         if not callable(self.diffusion):
             return frozen(self.diffusion * root_dt)
@@ -363,7 +373,8 @@ class Problem:
         else:
             leading, x, u = _as_rows(x, u)
             sigma = noise.at_states(self.diffusion, i, t, x, u) * root_dt
-        return frozen(np.asarray(sigma)) if sigma.ndim == 2 else reshaped(sigma, leading)
+        is_shared = sigma.ndim == 2
+        return frozen(np.asarray(sigma)) if is_shared else reshaped(sigma, leading)
 
     def _substep(self, i: int, t: float, h: float, x: Array, u: Array) -> Array:
         """Return how far dx/dt = f(t, x, u) moves the rows ``x`` from the time t to t + h.
@@ -375,7 +386,8 @@ class Problem:
         def f(t: float, x: Array, *, copy: bool = True) -> Array:
             """Call the drift. It may reuse its array, so ``copy`` what must outlast a call."""
             x = calls.rows(x)
-            return calls.call("drift", i, x, x.shape[1:], self.drift, t, x, u, copy=copy)
+            state_shape = x.shape[1:]
+            return calls.call("drift", i, x, state_shape, self.drift, t, x, u, copy=copy)
 
         if self.integrator == "euler":
             return h * f(t, x, copy=False)

@@ -140,16 +140,19 @@ class Region:
         One point has no spread, so errors there are relative to |V₀(x₀)|. If that is as good as 0,
         they are relative to the value's widest spread at a later step, with a warning.
         """
+        # A step's denominator is a sum over its points, and x₀ is only one point.
         spread = max(step.denominator for step in self.steps.values()) / self.point_count
         denominator = abs(value)
-        is_within_noise = uncertainty > MAX_START_NOISE * abs(value) and abs(value) < spread
-        if is_within_noise or abs(value) < _MIN_RELATIVE_START * spread:
+        is_within_noise = uncertainty > MAX_START_NOISE * abs(value)
+        is_below_spread = abs(value) < spread
+        is_negligible = abs(value) < _MIN_RELATIVE_START * spread
+        if is_negligible or (is_within_noise and is_below_spread):
             denominator = spread
             warnings.warn(
                 f"The true value at x0 is {value:.2g}, which is too near 0 to divide by. So "
                 f"start_error is relative to {spread:.3g}, the value's largest mean absolute "
                 "deviation at a later step. The column start_value has the fitted value itself.",
-                stacklevel=5,
+                stacklevel=5,  # the caller of `compare`
             )
         start = RegionStep(
             points=stored_points(x0[None]),
@@ -202,8 +205,9 @@ def region_of(
 ) -> Region:
     """Return the region that has these true values, with the RAE's denominator at each step.
 
-    That is the spread of the step's values, or of another step's if its own hardly vary. Without
-    noise all points coincide, and it is the size of the values, with a warning.
+    The denominator is the spread of the step's values, or of another step's if its own hardly vary.
+    On a problem without noise all points coincide, and the size of the values serves instead, with
+    a warning.
 
     Args:
         points: The states of each measured step.
@@ -212,11 +216,11 @@ def region_of(
         noise: For values that are means of rollouts, Σ|their error| at each step. The region then
             has the subsets for a jackknife.
     """
-    indices = list(weights)
+    step_of_row = list(weights)
     absolute_noise = np.zeros(len(values)) if noise is None else noise
     subsets: list[Array] = []
-    # The denominator of each row of the values comes from the row that `source_rows` names for it.
     states_vary = any(np.ptp(states(), axis=0).any() for states in points)
+    # The denominator of each row of the values comes from the row that `source_rows` names for it.
     if values.any() and not states_vary:
         _warn_of_one_path()
         source_rows = np.arange(len(values))
@@ -226,17 +230,18 @@ def region_of(
         denominators = _spreads(values)[source_rows]
         if noise is not None:
             subsets = _jackknife_subsets(values.shape[1])
-    subset_denominators = [_spreads(values[:, subset > 0])[source_rows] for subset in subsets]
+    values_on_subsets = [values[:, mask > 0] for mask in subsets]
+    subset_denominators = [_spreads(on_subset)[source_rows] for on_subset in values_on_subsets]
     steps = {
         i: RegionStep(
             points=points[row],
             values=values[row],
             denominator=denominators[row],
-            denominator_step=indices[source_rows[row]],
+            denominator_step=step_of_row[source_rows[row]],
             noise=absolute_noise[row] / denominators[row],
             subset_denominators=[by_step[row] for by_step in subset_denominators],
         )
-        for row, i in enumerate(indices)
+        for row, i in enumerate(step_of_row)
     }
     return Region(steps, weights, subsets=subsets)
 
@@ -246,7 +251,7 @@ def _warn_of_one_path() -> None:
     warnings.warn(
         "The problem has no noise, so all optimal paths coincide. Errors are measured on that "
         "one path, relative to the size of the true value. Give it noise for a real test.",
-        stacklevel=6,
+        stacklevel=6,  # the caller of `confidence_region`
     )
 
 
@@ -270,12 +275,13 @@ def _denominator_rows(values: Array, noise: Array) -> NDArray[np.intp]:
     spread, with a warning. ``values`` is ``(steps, points)``, and ``noise`` is Σ|their error|.
     """
     rows = np.arange(len(values))
-    nearest = _nearest_varying_rows(values)
+    nearest = _nearest_varying_rows(values)  # a constant row borrows a neighbour's spread
     spreads = _spreads(values)[nearest]
     widest_later = np.array([row + spreads[row:].argmax() for row in rows])
     shares = spreads / spreads[widest_later]
     is_small = shares < _SMALL_RELATIVE_SPREAD
-    is_mostly_noise = spreads < 2 * noise
+    is_mostly_noise = spreads < 2 * noise  # the noise is more than half of the spread
+    # Small spreads are replaced only if one of them all but vanishes, or is mostly noise.
     no_spread_vanishes = shares.min() >= _MIN_RELATIVE_SPREAD
     if no_spread_vanishes and not (is_small & is_mostly_noise).any():
         return nearest
@@ -283,9 +289,10 @@ def _denominator_rows(values: Array, noise: Array) -> NDArray[np.intp]:
         f"At {is_small.sum()} of {len(rows)} measured steps the true value hardly varies "
         f"with the state: its spread falls to {shares.min():.0e} of that at a later step. Errors "
         "there are taken relative to that later spread, so that they do not decide the mean.",
-        stacklevel=6,
+        stacklevel=6,  # the caller of `confidence_region`
     )
-    return np.asarray(nearest[np.where(is_small, widest_later, rows)])
+    chosen_rows = np.where(is_small, widest_later, rows)
+    return np.asarray(nearest[chosen_rows])
 
 
 def _nearest_varying_rows(values: Array) -> NDArray[np.intp]:

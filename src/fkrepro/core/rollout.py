@@ -65,6 +65,8 @@ def roll_out(
 ) -> Rollouts:
     """Simulate ``count`` paths under ``policy``, by equation (31), and add up the cost of each.
 
+    A path that escapes to infinity, or meets NaN, gets an infinite cost.
+
     Args:
         problem: The dynamics and costs.
         policy: The policy that the paths follow.
@@ -81,7 +83,8 @@ def roll_out(
     keep = min(keep, count)
     stream = seeds.generator(seed, "rollout")
     if start is None:
-        start = problem.x0 + noise * (draw_starts(problem, count, seed) - problem.x0)
+        offsets = draw_starts(problem, count, seed) - problem.x0
+        start = problem.x0 + noise * offsets
         if antithetic:
             start[count // 2 :] = 2 * problem.x0 - start[: count // 2]  # mirrored in x₀
 
@@ -95,7 +98,8 @@ def roll_out(
         for i in range(problem.steps):
             u = calls.control("policy", policy, i, x, m)
             costs += problem.step_cost(i, x, u)
-            x_next = np.add(x, problem.displacement(i, x, u), out=np.empty_like(x))
+            x_next = np.empty_like(x)  # keeps the memory layout of x
+            np.add(x, problem.displacement(i, x, u), out=x_next)
             if noise != 0:
                 w = _draw_noise(stream, count, n, antithetic=antithetic)
                 x_next += matvec(compact_noise_matrix(problem, i, x, u) * noise, w)
@@ -117,6 +121,7 @@ def roll_out(
 
 def _draw_noise(stream: np.random.Generator, count: int, n: int, *, antithetic: bool) -> Array:
     """Draw W as ``(count, n)``. If ``antithetic``, its second half is minus its first."""
+    # Drawn as (n, count) and transposed, the samples are adjacent in memory, as those of x are.
     if not antithetic:
         return stream.standard_normal((n, count)).T
     half = stream.standard_normal((n, count // 2))
@@ -133,8 +138,9 @@ def optimum(problem: Problem, truth: GroundTruth) -> float:
         return calls.true_value(truth.value, 0, problem.x0).item()
     from scipy.special import ndtri  # slow to import
 
-    uniform = (spread_points(_QUADRATURE_STARTS, problem.state_dim) + 1) / 2
+    uniform = (spread_points(_QUADRATURE_STARTS, problem.state_dim) + 1) / 2  # [-1, 1] to [0, 1]
     normal = ndtri(uniform)  # the inverse of the normal distribution function
+    # Whitening makes the second moments exactly the identity, and mirror images make the mean 0.
     covariance = normal.T @ normal / _QUADRATURE_STARTS
     whitened = transform(np.linalg.inv(np.linalg.cholesky(covariance)), normal)
     offsets = transform(problem.x0_spread, np.vstack([whitened, -whitened]))

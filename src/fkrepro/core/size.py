@@ -105,7 +105,7 @@ def largest(sizes: Iterable[Size]) -> Size:
 def of_walk(problem: Problem, paths: int) -> Size:
     """Return the size of moving ``paths`` paths through every step, without storing them."""
     numbers = paths * problem.state_dim
-    per_call = _CALL_NANOSECONDS + numbers
+    per_call = _CALL_NANOSECONDS + numbers  # we count one nanosecond for each number
     per_step = _drift_calls_per_step(problem) * per_call + _DRAW_NANOSECONDS * numbers
     components = problem.state_dim + problem.control_dim
     return Size(
@@ -150,17 +150,19 @@ def of_backward_pass(
     functions = space.size
     tables = 6 * functions * samples
     if isinstance(space.evaluator, StructuredEvaluator):
-        hessian_entries = space.evaluator.pattern.shape[1]
+        hessian_entries = space.evaluator.pattern.shape[1]  # those that can be other than zero
         derivatives = 16 * samples * hessian_entries
     else:
-        derivatives = 3 * samples * len(space.sizes) * (n + 1) ** 2 + n * functions**2
+        per_fit_and_sample = (n + 1) ** 2  # room for a value, a gradient and a Hessian
+        differentiation_matrices = n * functions**2
+        derivatives = 3 * samples * len(space.sizes) * per_fit_and_sample + differentiation_matrices
     numbers = tables + derivatives
     if space.is_regressor or own_fit:
         whole_hessians = 4 * n * n
         kept_by_models = problem.steps * (n + 2)  # each step's model may keep its samples
         numbers += samples * (whole_hessians + _MODEL_NUMBERS_PER_SAMPLE + kept_by_models)
 
-    products = samples * functions**2
+    products = samples * functions**2  # the multiplications of a least-squares fit
     per_step = _FIT_NANOSECONDS + samples * functions + products // _PRODUCTS_PER_NANOSECOND
     time = Size(nanoseconds=problem.steps * per_step)
     return of_floats(numbers) + of_factorisation(functions) + time

@@ -38,6 +38,7 @@ _Value = Callable[[Array], Array]
 
 def with_slopes(region: Region, problem: Problem, truth: GroundTruth) -> Region:
     """Return ``region`` with the true Z at each step, or unchanged if Z is 0 at all of them."""
+    # Z costs about n² operations at each point, so in many dimensions only the first few get one.
     count = max(_FEWEST_SLOPE_POINTS, _SLOPE_WORK // problem.state_dim**2)
     slopes = {
         i: _true_slopes(problem, truth, i, step.points()[:count])
@@ -63,15 +64,17 @@ def _true_slopes(problem: Problem, truth: GroundTruth, i: int, x: Array) -> Slop
     ε/h + h². So we take h = ∛ε, at which the two are equal.
     """
     sigma = _noise_on_policy(problem, truth, i, x)
-    moves = np.array(list(columns_of(broadcast(sigma, (len(x),)))))
+    sigma_of_each_state = broadcast(sigma, (len(x),))
+    moves = np.array(list(columns_of(sigma_of_each_state)))  # (columns, points, n)
     value = partial(calls.true_value, truth.value, i)
     # The round-off is measured along one direction, which mixes all the columns of Σ.
     oblique_moves = moves.sum(axis=0) / len(moves) ** 0.5
     round_off = _round_off(value, x[:_LINES], oblique_moves[:_LINES])
     width = float(np.clip(np.cbrt(round_off), _NARROWEST, 1))
     z = _differences(value, x, width * moves) / width
-    if sigma.ndim > 2:
-        sigma = sigma[None, None]  # the same for all trials and basis sizes
+    varies_by_state = sigma.ndim > 2
+    if varies_by_state:
+        sigma = sigma[None, None]  # with the axes of a fit's trials and basis sizes
     return Slopes(
         z=z,
         sigma=sigma,
@@ -97,14 +100,18 @@ def _round_off(value: _Value, x: Array, moves: Array) -> float:
 
     Both arrays are ``(points, n)``. The round-off of double precision counts as none.
     """
-    shares = _LINE_SPACING * (np.arange(LINE_POINTS) - (LINE_POINTS - 1) / 2)
+    # Through each state runs a short line of evenly spaced points, at these multiples of its move.
+    offsets = _LINE_SPACING * (np.arange(LINE_POINTS) - (LINE_POINTS - 1) / 2)
     with np.errstate(all="ignore"):  # a line may leave the states at which the truth is defined
-        on_lines = np.nan_to_num(value(x + shares[:, None, None] * moves), posinf=0, neginf=0)
+        lines = x + offsets[:, None, None] * moves  # (offsets, points, n)
+        on_lines = np.nan_to_num(value(lines), posinf=0, neginf=0)
     noise_shares = relative_noise(on_lines)
-    change = np.abs(on_lines[-1] - on_lines[0]).mean() / np.ptp(shares)
-    if np.median(noise_shares) <= MAX_DOUBLE_ROUND_OFF or not change:
+    change_over_line = np.abs(on_lines[-1] - on_lines[0]).mean()
+    change_over_move = change_over_line / np.ptp(offsets)
+    if np.median(noise_shares) <= MAX_DOUBLE_ROUND_OFF or change_over_move == 0:
         return 0.0
-    return float(np.median(noise_shares * np.abs(on_lines).max(axis=0)) / change)
+    absolute_noise = noise_shares * np.abs(on_lines).max(axis=0)
+    return float(np.median(absolute_noise) / change_over_move)
 
 
 def _differences(value: _Value, x: Array, moves: Array) -> Array:
@@ -113,14 +120,15 @@ def _differences(value: _Value, x: Array, moves: Array) -> Array:
     It is the mean of the changes on both sides of ``x``. Where these differ by more than a typical
     change, a jump or a kink lies on one side, and only the smaller change counts.
     """
-    above, below = value(np.stack([x + moves, x - moves]))
+    above, below = value(np.stack([x + moves, x - moves]))  # each is (n, points)
     centre = value(x)
     forward = (above - centre).T
     backward = (centre - below).T
     central = (above - below).T / 2
-    is_broken = np.abs(forward - backward) > total_length(central) / len(x)
+    typical_change = total_length(central) / len(x)
+    has_jump_or_kink = np.abs(forward - backward) > typical_change
     smaller = np.where(np.abs(forward) < np.abs(backward), forward, backward)
-    changes: Array = np.where(is_broken, smaller, central)
+    changes: Array = np.where(has_jump_or_kink, smaller, central)
     return changes
 
 
@@ -131,5 +139,5 @@ def _warn_of_round_off(floor: float) -> None:
             "The ground truth's value has few correct digits, as in single precision. So its Z is "
             f"uncertain, and gradient_rae cannot fall below about {floor:.1g}. Compute the truth "
             "in double precision.",
-            stacklevel=5,
+            stacklevel=5,  # the caller of `compare`
         )

@@ -298,7 +298,8 @@ class Step:
             )
         shape = (trials, sizes, samples, *values.shape[3:])
         components = np.broadcast_to(values, shape).reshape(trials, sizes, samples, -1)
-        projected = self._pass_inputs.regression.projection(components.swapaxes(-1, -2))
+        component_rows = components.swapaxes(-1, -2)  # a regression takes the samples last
+        projected = self._pass_inputs.regression.projection(component_rows)
         return projected.swapaxes(-1, -2).reshape(shape)
 
     def least_squares(self, rows: ArrayLike, values: ArrayLike) -> Array:
@@ -320,7 +321,9 @@ class Step:
             )
         if rows.size == 0 or not np.isfinite(rows).all():
             raise FkreproError("step.least_squares got no rows, or rows with NaN or infinity.")
-        return self._basis_regression.least_squares(rows[:, 0].swapaxes(1, 2), values)
+        rows_of_only_size = rows[:, 0]
+        design = rows_of_only_size.swapaxes(1, 2)  # a regression takes (trials, K, rows)
+        return self._basis_regression.least_squares(design, values)
 
     @property
     def _pass_inputs(self) -> StepInputs:
@@ -356,16 +359,18 @@ class Step:
         sizes = np.array(self._later_fit.space.sizes)
         columns = table[..., : sizes.max(), :].swapaxes(-1, -2)
         if len(sizes) > 1:
-            is_within_size = np.arange(sizes.max()) < sizes[:, None, None]
+            is_within_size = np.arange(sizes.max()) < sizes[:, None, None]  # (sizes, 1, K)
             columns = columns * np.where(is_within_size, 1.0, 0.0)
         return frozen(columns)
 
     def _evaluate(self, method: Callable[[Features], Array], x: ArrayLike) -> Array:
         """Apply a ``method`` of the later fit to a user's points, whatever extra axes they have."""
         points = validation.states(x, self.x.shape[-1])
-        if points.ndim <= 2:  # the same points for every trial
-            return method(self._later_fit.at(points.reshape(1, 1, -1, points.shape[-1])))
-        # A fit takes extra axes only in front, so those behind the batch axes go there and back.
+        if points.ndim <= 2:  # without batch axes, the points serve every trial and basis size
+            shared_points = points.reshape(1, 1, -1, points.shape[-1])
+            return method(self._later_fit.at(shared_points))
+        # A fit takes extra axes only in front of (trials, sizes, samples). So we move those that
+        # follow the samples to the front, and move them back in the result.
         extra_axes = list(range(self._end_of_batch_axes(points.shape), points.ndim - 1))
         front_axes = list(range(len(extra_axes)))
         result = method(self._later_fit.at(np.moveaxis(points, extra_axes, front_axes)))
@@ -377,10 +382,12 @@ class Step:
         The axes of the sizes and of the samples may have the length 1. Raise if nothing matches.
         """
         trials, sizes, samples = self.cost.shape
-        # A match with all the samples goes first, and among equals the one nearest to the end.
-        for length in (samples, 1):
-            for end in reversed(range(3, len(shape))):
-                if shape[end - 3 : end] in ((trials, 1, length), (trials, sizes, length)):
+        batch_ndim = self.cost.ndim
+        # We prefer a match that has all the samples, and then the one nearest to the last axis.
+        for sample_count in (samples, 1):
+            batch_shapes = ((trials, 1, sample_count), (trials, sizes, sample_count))
+            for end in reversed(range(batch_ndim, len(shape))):
+                if shape[end - batch_ndim : end] in batch_shapes:
                     return end
         raise FkreproError(
             f"step.value, gradient and hessian cannot match points of the shape {shape} to the "
@@ -410,8 +417,9 @@ class UnbatchedStep:
         if name.startswith("_"):
             raise AttributeError(name)
         attribute = getattr(self._step, name)
+        # An array of the samples is (trials, sizes, samples, ...), and a mere matrix has two axes.
         has_batch_axes = isinstance(attribute, np.ndarray) and attribute.ndim > 2
-        return attribute[0, 0] if has_batch_axes else attribute
+        return attribute[0, 0] if has_batch_axes else attribute  # the one trial and basis size
 
     def value(self, x: ArrayLike) -> Array:
         """Return Ṽᵢ₊₁(x) at any points: ``(..., n) -> (...)``."""
@@ -448,8 +456,10 @@ class UnbatchedStep:
     def _at_any_points(self, method: Callable[[Array], Array], x: ArrayLike) -> Array:
         """Apply a ``method`` of the step to the points ``(..., n)``, keeping their leading axes."""
         points = validation.states(x, self._step.x.shape[-1])
-        result = _unbatched(method(points.reshape(-1, points.shape[-1])))
-        return result.reshape(points.shape[:-1] + result.shape[1:])
+        rows = points.reshape(-1, points.shape[-1])
+        result = _unbatched(method(rows))
+        shape_at_one_point = result.shape[1:]
+        return result.reshape(points.shape[:-1] + shape_at_one_point)
 
 
 def _batched(array: ArrayLike) -> Array:

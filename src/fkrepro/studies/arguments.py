@@ -77,7 +77,7 @@ def estimators(
     built = [_build(entry, options) if is_by_name(entry) else entry for entry in entries]
 
     kinds = [kind_of("estimator", entry) for entry in entries]
-    # Every entry gets a title. Those that the user wrote are also its label in figures.
+    # Every entry gets a title: the user's label for it, or else its plugin's name with its options.
     if isinstance(chosen, Mapping):
         titles = [checked_label("estimators", key) for key in chosen]
         users_labels = {title for title, kind in zip(titles, kinds, strict=True) if title != kind}

@@ -148,8 +148,10 @@ def built_basis(entry: BasisEntry) -> Basis:
         return cast(Basis, entry)
     choice = Choice.of("basis", entry)
     build = partial(active_registry().find("basis", choice.name).build, choice.options)
-    factory = Factory(build, starts_warm=True)
-    return cast(Basis, factory if is_regressor(factory) else factory.specimen)
+    factory = Factory(build, starts_warm=True)  # each step goes on from the later step's model
+    if is_regressor(factory):
+        return cast(Basis, factory)
+    return cast(Basis, factory.specimen)  # a basis is never trained, so one object is enough
 
 
 def _bases_of_one_kind(

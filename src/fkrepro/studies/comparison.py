@@ -99,12 +99,20 @@ class Comparison(Printable):
         seconds: Table | None = None,
         measure: str = "rae",
     ) -> None:
-        """Rank the estimators by one ``measure`` of their ``errors``, and fit their orders."""
+        """Rank the estimators by their errors, and fit their orders of convergence.
+
+        Args:
+            errors: The table of each trial's errors, with a column for each measure.
+            labels: What figures call each estimator, by its name in the tables.
+            record: The provenance that `save` writes, if there is any.
+            seconds: The table of the time of each backward pass, or ``None`` if none was timed.
+            measure: The name of the column of ``errors`` by which to rank.
+        """
         self._errors = errors
         self._labels = labels
         self._record = record or {}
         self._ranked = ranked(errors, labels, seconds, measure)
-        self._seconds = self._ranked.seconds
+        self._seconds = self._ranked.seconds  # an empty table in place of None
         self.noise_floor = noise_floor(self._ranked.ranking)
 
     def __repr__(self) -> str:
@@ -242,9 +250,10 @@ def derived_files(results: Ranked) -> dict[str, bytes]:
     from fkrepro.report.canvas import render  # matplotlib is slow to import
     from fkrepro.report.comparison import draw_comparison
 
-    # The times have a file of their own, so that this one is the same in every run.
+    # Times differ between runs, so we keep them out of compare_convergence.csv.
     untimed = results.convergence.without_column("seconds")
-    return render("compare", partial(draw_comparison, results)) | {
+    pictures = render("compare", partial(draw_comparison, results))
+    return pictures | {
         "compare_ranking.txt": f"{ranking_as_text(results)}\n".encode(),
         "compare_ranking.csv": results.ranking.to_csv(),
         "compare_ranking.tex": ranking_as_latex(results).encode(),

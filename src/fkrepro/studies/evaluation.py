@@ -101,7 +101,7 @@ class Evaluation(Printable):
         problem = self._problem
         panels = rollouts.chosen_quantities(problem, states, controls, state_names, control_names)
         policies = {
-            name: rollouts.PolicyPaths(run, run.mean, run.standard_error)
+            name: rollouts.PolicyPaths(paths=run, cost=run.mean, standard_error=run.standard_error)
             for name, run in self._runs.items()
         }
         return rollouts.draw_rollouts(problem, policies, panels, policy_names, ax)
@@ -145,6 +145,7 @@ def evaluate(  # noqa: PLR0917 (a released signature)
     problem = problem_of(problem)
     count = validation.count("rollouts", rollouts, minimum=2)
     start = None if x0 is None else validation.array("x0", x0, (problem.state_dim,))
+    # The paths that are kept for `Evaluation.plot` are counted like a region with every step.
     kept_for_plot = size.of_region(problem, min(count, SHOWN_PATHS), kept_steps=problem.steps)
     total_size = size.of_walk(problem, count) + kept_for_plot
     total_size.require(

@@ -81,8 +81,9 @@ class Scorecard:
                 self._add(self._at_steps, step, weight=1.0, slot=i - 1)  # the slots are steps 1…N
             else:
                 for measure in self._at_steps:
-                    if weight := measure.weights_on(self._region).get(i):
-                        self._add([measure], step, weight=weight, slot=0)
+                    weight = measure.weights_on(self._region).get(i, 0.0)
+                    if weight:  # the error of Z leaves out the steps without noise
+                        self._add([measure], step, weight=weight, slot=0)  # the only slot
 
     def _add(self, measures: Sequence[Measure], step: FitsAtStep, weight: float, slot: int) -> None:
         """Add ``weight`` times each measure to this ``slot`` of the errors' last axis."""
@@ -98,10 +99,10 @@ class Scorecard:
 def _warn_of_undefined_functions(step: FitsAtStep) -> None:
     """Warn of a user's function that is NaN at the reference's points without having diverged."""
     for fit, residuals in zip(step.fits, step.residuals, strict=True):
-        if (
-            isinstance(fit, FunctionFit)
-            and np.isnan(residuals[fit.magnitudes < DIVERGED_VALUE]).any()
-        ):
+        if not isinstance(fit, FunctionFit):
+            continue
+        not_diverged = fit.magnitudes < DIVERGED_VALUE
+        if np.isnan(residuals[not_diverged]).any():
             warnings.warn(
                 f"{fit.name} is finite on its samples, but NaN at some points where errors are "
                 "measured, so it counts as diverged. Define it away from its samples too.",
@@ -171,7 +172,8 @@ def run_alone(
         for i, (fit,) in backward_steps(observed, {name: estimator}, space):
             seconds += time.perf_counter() - started
             fits.append(fit)
-            # As in `run_together` we score at once, since the next step may train a Z in place.
+            # We score at once, off the clock, since the next step may train this fit's model of Z
+            # further in place.
             if scorecard is not None:
                 with nullcontext() if counter is None else counter.paused():
                     scorecard.add(i, [fit])
@@ -204,7 +206,9 @@ class CallCounter:
             if callable(function):  # the diffusion may be a matrix
                 # A plain assignment would have the problem vetted again.
                 object.__setattr__(problem, name, self._counted(function, x_position))
-        set_bookkeeping(problem, replace(bookkeeping_of(paths.problem)))
+        # `copy` has given the problem a new identity, but it is to count as the original.
+        copy_of_record = replace(bookkeeping_of(paths.problem))
+        set_bookkeeping(problem, copy_of_record)
         policy = self._counted(paths.policy, x_position=1)
         self.paths = replace(paths, problem=problem, policy=policy)
 
@@ -218,11 +222,13 @@ class CallCounter:
     def _counted(self, function: Callable[..., Any], x_position: int) -> Callable[..., Any]:
         """Return ``function``, wrapped so that each call counts the states in its argument x."""
 
-        @wraps(function, updated=())
+        @wraps(function, updated=())  # keeps its signature, without copying its attributes
         def count_and_call(*arguments: Any, **keywords: Any) -> object:
             """Add the states in x to the count, or one if there is no x, and call the function."""
-            x = arguments[x_position] if x_position < len(arguments) else keywords.get("x", 0)
-            self.states += max(1, np.size(x) // self._state_dim)
+            is_positional = x_position < len(arguments)
+            x = arguments[x_position] if is_positional else keywords.get("x", ())
+            state_count = np.size(x) // self._state_dim
+            self.states += max(1, state_count)
             return function(*arguments, **keywords)
 
         return count_and_call

@@ -104,7 +104,8 @@ def closed_loop_table(problem: Problem, solution: Solution, paths: int, seed: in
     """
     run = roll_out(problem, solution.policy, paths, seeds.derive_seed(seed, "shown"), keep=paths)
     controls = np.concatenate([run.controls, run.controls[-1:]])
-    rows = path_rows(problem, np.dstack([run.states, controls]))
+    states_and_controls = np.dstack([run.states, controls])  # (N + 1, paths, n + m)
+    rows = path_rows(problem, states_and_controls)
     state_columns = component_names("x", problem.state_dim)
     control_columns = component_names("u", problem.control_dim)
     return Table(("path", "step", "time", *state_columns, *control_columns), rows)
@@ -128,7 +129,7 @@ def policy_study(
     plans = dict(engine.run(partial(_plan_of, seed, iterations), list(pieces), "first plans"))
     queue = [_Piece(problem, OPTIMUM) for problem in pieces]
     queue += [piece for problem in pieces for piece in pieces[problem]]
-    queue.sort(key=lambda piece: _LONGEST_FIRST.index(piece.method))
+    queue.sort(key=lambda piece: _LONGEST_FIRST.index(piece.method))  # so workers finish together
     optima = {}
     histories = {}
     work = partial(_run_piece, seed, iterations, plans)

@@ -52,7 +52,7 @@ def _ranked_cell(errors: Table, measure: Measure) -> list[Row]:
     """Return a row of the ranking for each estimator of one cell, from the best to the worst."""
     floor = noise_floor(errors)
     trials = {name: errors.where(estimator=name) for name in errors.levels("estimator")}
-    ranks = {BEST_FIT: 0} if BEST_FIT in trials else {}
+    ranks = {BEST_FIT: 0} if BEST_FIT in trials else {}  # it shows a limit, and does not compete
     rivals = {name: table[measure.name] for name, table in trials.items() if name != BEST_FIT}
     if rivals:
         ranks |= _shared_ranks(rivals, floor)
@@ -91,7 +91,8 @@ def _estimate(trials: Table, measure: Measure, floor: float) -> Estimate:
     quantile = round(student_quantile(JACKKNIFE_GROUPS), 2)
     half_width = np.hypot(half_width, quantile * reference_error)
     with np.errstate(over="ignore"):
-        mean, low, high = np.exp(log_mean + np.array([0, -half_width, half_width])).tolist()
+        logs = log_mean + np.array([0, -half_width, half_width])
+        mean, low, high = np.exp(logs).tolist()
     has_jackknife = reference_error != 0
     if not has_jackknife:
         high += floor
@@ -106,7 +107,8 @@ def _shared_ranks(errors: Mapping[str, Array], floor: float) -> dict[str, int]:
     ``floor``, the noise of the reference, is never clear.
     """
     names = list(errors)
-    above_round_off = np.maximum(np.array(list(errors.values())), ROUND_OFF)
+    # Errors below round-off count as equal, and equals keep their order on every machine.
+    above_round_off = np.maximum(np.array(list(errors.values())), ROUND_OFF)  # (estimators, trials)
     mean_logs = log_errors(above_round_off).mean(axis=-1).round(_SORTED_DECIMALS)
     best_first = [names[row] for row in np.argsort(mean_logs, kind="stable")]
 

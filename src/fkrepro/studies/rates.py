@@ -98,11 +98,13 @@ def _rate(errors: Table, varied: str, measure: Measure) -> _Rate:
     if measure == RAE:  # a constant has an RAE of 1, whose logarithm is 0
         poor = [count for count, logs in curve.items() if logs.mean() > 0]
         notes += _notes_on_counts(dict.fromkeys(poor, "is worse than a constant"), varied)
-    above_floor = _order_above_floor(errors, curve, varied, measure)
-    rate = replace(rate, high=max(rate.high, above_floor))
-    if above_floor - rate.order > _MAX_FLATTENING:
+    # A floor under the errors flattens the curve, so the true order may be higher.
+    order_above_floor = _order_above_floor(errors, curve, varied, measure)
+    rate = replace(rate, high=max(rate.high, order_above_floor))
+    if order_above_floor - rate.order > _MAX_FLATTENING:
         notes.append("may be flattened by the basis's limit or the noise floor")
     if varied == "steps":
+        # The reference's own time step steepens the curve, so the true order may be lower.
         reference_steps = errors["reference_steps"][0]  # it is the same in every row
         corrected = _corrected_order(rate.order, list(curve), reference_steps)
         rate = replace(rate, low=min(rate.low, corrected))
@@ -145,7 +147,7 @@ def _usable_curve(errors: Table, varied: str, measure: Measure) -> tuple[_Curve,
     """Return the log errors that can show an order in ``varied``, and notes on those left out."""
     curve: _Curve = {}
     reasons: dict[int, str] = {}
-    lacks_samples = False  # a grid that lacks them is followed by finer ones, which need more
+    lacks_samples = False  # once true it stays so, since finer grids need still more samples
     for count, trials in trials_by_count(errors, varied).items():
         if reason := _reason_to_leave_out(trials, varied, measure):
             reasons[count] = reason
@@ -184,20 +186,22 @@ def _reason_to_leave_out(trials: Table, varied: str, measure: Measure) -> str | 
 def _is_at_basis_limit(trials: Table, measure: Measure) -> bool:
     """Return whether the mean error of the ``trials`` is near that of the best fit, if it is known.
 
-    An estimator with a function of its own can be far below that limit, and is not held by it.
+    Near means within `_NEAR_FACTOR` on either side, since an estimator that fits a function of its
+    own can be far below the best fit's error.
     """
-    limit = _basis_limit(trials, measure)
+    limit = _basis_limit(trials, measure)  # 0 if it is unknown, and no error is near that
     return limit / _NEAR_FACTOR < geometric_mean(trials[measure.name]) < _NEAR_FACTOR * limit
 
 
 def _basis_limit(trials: Table, measure: Measure) -> float:
-    """Return the best fit's error in the cell of these ``trials``, or 0 if that is no limit.
+    """Return the best fit's error for the basis, drift and samples that these ``trials`` share.
 
-    It is none if it was not measured, or if the trials are those of the best fit itself.
+    Return 0 if that error was not measured, or if the trials are those of the best fit itself.
     """
-    if LIMITS[measure.name] not in trials.columns or trials["estimator"][0] == BEST_FIT:
+    column = LIMITS[measure.name]
+    if column not in trials.columns or trials["estimator"][0] == BEST_FIT:
         return 0.0
-    return float(trials[LIMITS[measure.name]][0])
+    return float(trials[column][0])  # it is the same in every row
 
 
 def _notes_on_counts(remarks: dict[int, str], varied: str) -> list[str]:
@@ -252,8 +256,10 @@ def _fitted_rate(curve: _Curve) -> _Rate:
     if is_flat or may_be_zero:
         return _Rate(note="is too noisy for an order, so use more trials")
 
+    # A bend is how far the order between two neighbouring counts lies from the line's.
     bends = mean_interval(_local_orders(curve) - trial_orders)
     clear_bends = bends.mean[np.abs(bends.mean) > bends.half_width]
+    # The interval is order ± half_width, and reaches further only where a clear bend does.
     low = order + float(clear_bends.min(initial=-half_width))
     high = order + float(clear_bends.max(initial=half_width))
     return _Rate(order=order, low=low, high=high)
@@ -263,7 +269,7 @@ def _order_above_floor(errors: Table, curve: _Curve, varied: str, measure: Measu
     """Return the order of ``curve`` once the basis's limit or the noise floor is taken off.
 
     By the triangle inequality, a floor adds at most its own size to an error. The larger of the two
-    is taken off each mean error, unless the estimator is not held by it.
+    is taken off each mean error, but only a floor that lies below that error counts.
     """
     trials_at = trials_by_count(errors, varied)
     remainders = []
@@ -271,8 +277,10 @@ def _order_above_floor(errors: Table, curve: _Curve, varied: str, measure: Measu
         trials = trials_at[count]
         error = geometric_mean(trials[measure.name])
         floors = [noise_floor(trials), _basis_limit(trials, measure)]
-        remainders.append(error - max(floor for floor in floors if floor < error))
-    return float(-np.polyfit(np.log(list(curve)), np.log(remainders), deg=1)[0])
+        highest_floor = max(floor for floor in floors if floor < error)
+        remainders.append(error - highest_floor)
+    slope, _ = np.polyfit(np.log(list(curve)), np.log(remainders), deg=1)
+    return float(-slope)
 
 
 def _corrected_order(fitted_order: float, steps: list[int], reference_steps: float) -> float:
@@ -286,8 +294,8 @@ def _corrected_order(fitted_order: float, steps: list[int], reference_steps: flo
         return fitted_order
     # We compute how each true order would appear, from just above zero up, and invert that.
     candidates = np.linspace(fitted_order / 100, fitted_order, _CANDIDATE_ORDERS)
-    step_ratios = reference_steps / np.array(steps)[:, None]
-    measured_errors = step_ratios**candidates - 1
+    step_ratios = reference_steps / np.array(steps)[:, None]  # Δt/Δt_ref, in a row for each grid
+    measured_errors = step_ratios**candidates - 1  # in units of C·Δt_refᵖ
     slopes, _ = np.polyfit(np.log(steps), np.log(measured_errors), deg=1)
     apparent_orders = -slopes
     return float(np.interp(fitted_order, apparent_orders, candidates))

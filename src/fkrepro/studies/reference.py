@@ -95,16 +95,18 @@ def rollout_region(
 
     # A piece of work is one range of the rollouts, from all states of one step.
     per_block = max(1, _BLOCK_PATHS // paths)
-    ranges = [range(rollouts)[first : first + per_block] for first in range(0, rollouts, per_block)]
-    blocks = [Block(i, numbers) for i in states for numbers in ranges]
+    all_rollouts = range(rollouts)
+    ranges = [all_rollouts[first : first + per_block] for first in all_rollouts[::per_block]]
+    blocks = [Block(i, rollout_range) for i in states for rollout_range in ranges]
     work = partial(_block_costs, problem, policy, fits, states, seed=seed)
     results = engine.run_pieces(work, blocks, title)
 
     def costs_from(i: int) -> Array:
         """Return the costs from the states of step i, as ``(rollouts, paths)``."""
-        return np.concatenate([results[Block(i, numbers)]["costs"] for numbers in ranges])
+        blocks_of_step = [block for block in blocks if block.step == i]
+        return np.concatenate([results[block]["costs"] for block in blocks_of_step])
 
-    costs = np.array([costs_from(i) for i in weights])
+    costs = np.array([costs_from(i) for i in weights])  # (steps, rollouts, paths)
     points = [stored_points(states[i]) for i in weights]
     region = region_of(points, costs.mean(axis=1), weights, noise=_error_of_means(costs))
     if not with_start:
@@ -119,7 +121,8 @@ def require_size(problem: Problem, engine: Engine, *, paths: int, rollouts: int)
     copies = 3  # the costs are held in pieces, joined, and in two halves
     costs = size.of_floats(copies * _MEASURED_STEPS * paths * rollouts)
     # A rollout covers half of the horizon on average, and only one of each state runs at a time.
-    whole_walks = rollouts * min(_MEASURED_STEPS, problem.steps) // 2
+    measured_step_count = min(_MEASURED_STEPS, problem.steps)
+    whole_walks = rollouts * measured_step_count // 2
     walks = size.of_walk(problem, paths).repeated(whole_walks)
     (costs + walks + fitting_size(problem)).require(
         f"A reference of rollouts={rollouts} from region_paths={paths} over steps={problem.steps}",
@@ -161,7 +164,11 @@ def measured_steps(steps: int) -> dict[int, float]:
     # The middle cut falls on a whole or a half step. A quarter keeps round-off from deciding it.
     ends = np.arange(1, _MEASURED_STEPS) + np.floor(cuts * spare_steps + 0.25)
     parts = np.split(np.arange(1, steps + 1), ends.astype(int))
-    return {int(part[(len(part) - 1) // 2]): len(part) / steps for part in parts}
+    weights = {}
+    for part in parts:
+        middle_step = int(part[(len(part) - 1) // 2])
+        weights[middle_step] = len(part) / steps
+    return weights
 
 
 def _block_costs(

@@ -127,12 +127,14 @@ def _piece_errors(sweep: Sweep, policy: Policy, region: Region, piece: Piece) ->
     causes = dict.fromkeys(sweep.estimators, "")
     for family in sweep.families:  # the positions of nested bases, which one pass fits together
         for outcome in _outcomes(sweep, region, piece, paths, family):
-            rows = [list(sweep.estimators).index(name) for name in outcome.estimators]
-            places = np.ix_(rows, range(len(piece.trials)), outcome.positions)
+            estimator_rows = [list(sweep.estimators).index(name) for name in outcome.estimators]
+            all_trials = range(len(piece.trials))
+            error_block = np.ix_(estimator_rows, all_trials, outcome.positions)
             for measure_name, values in outcome.errors.items():
-                errors[measure_name][places] = values
-            seconds[np.ix_(rows, outcome.positions)] = outcome.seconds
-            model_calls[np.ix_(rows, outcome.positions)] = outcome.model_calls
+                errors[measure_name][error_block] = values
+            cost_block = np.ix_(estimator_rows, outcome.positions)
+            seconds[cost_block] = outcome.seconds
+            model_calls[cost_block] = outcome.model_calls
             if outcome.cause:
                 causes |= dict.fromkeys(outcome.estimators, outcome.cause)
     costs = {"seconds": seconds, "model_calls": model_calls}
@@ -144,9 +146,10 @@ def _outcomes(
 ) -> Iterator[_Outcome]:
     """Score each of the sweep's estimators on a piece's ``paths``, with one ``family`` of bases.
 
-    Those that have a backward pass run together, unless they are timed here. If that fails in a
-    contest, each runs alone, so that one failure costs the others nothing. Fits never mix, so their
-    numbers stay the same.
+    A family is the positions of nested bases. The estimators share one backward pass, except that
+    one which trains models runs alone on the first trial, so that it can be timed. If the shared
+    pass fails in a contest, each estimator runs alone, so that one failure costs the others
+    nothing. An estimator's errors are the same either way.
     """
     space = sweep.space(family)
     runnable = with_truth(sweep.estimators, region.true_value)
@@ -193,12 +196,13 @@ def _best_fit_of_rollouts(sweep: Sweep, paths: PathBatch, space: Space, region: 
     The true value is unknown at the samples, so the region's values are fitted on its own points.
     """
     scorecard = Scorecard(sweep, region, estimators=1, trials=1, sizes=len(space.sizes))
+    # Only a regressor reads these two, for its seed and for the width of its differences.
     one_trial = replace(paths, seeds=(0,))
     no_noise = np.zeros((space.dim, space.dim))
     for i, step in region.steps.items():
         points = step.points()[None, None]  # with the axes for the trials and the basis sizes
         regression = regression_at(one_trial, space, i, points, no_noise)
-        targets = np.tile(step.values, (1, len(space.sizes), 1))
+        targets = np.tile(step.values, (1, len(space.sizes), 1))  # (1 trial, sizes, points)
         scorecard.add(i, [regression.refit(targets, weights=None, later=None)])
     # At x₀ the best fit is the reference itself, so its error is the reference's noise.
     for measure in sweep.measures:
@@ -223,13 +227,15 @@ def _error_table(sweep: Sweep, region: Region, results: _Results) -> Table:
 
     # There is a row for each combination of labels, in the order in which the arrays flatten.
     axes = _label_axes(sweep)
+    label_columns = [name for axis in axes for name in axis]
+    # One axis can have several columns, such as basis and basis_size, so its labels are tuples.
     labels_by_axis = [zip(*axis.values(), strict=True) for axis in axes]
-    numbers = np.stack(np.broadcast_arrays(*columns.values()), axis=-1).reshape(-1, len(columns))
-    rows = [
-        (*chain(*labels), *errors)
-        for labels, errors in zip(product(*labels_by_axis), numbers.tolist(), strict=True)
-    ]
-    return Table((*chain(*axes), *columns), rows)
+    label_rows = [tuple(chain.from_iterable(labels)) for labels in product(*labels_by_axis)]
+
+    full_columns = np.broadcast_arrays(*columns.values())
+    number_rows = np.stack(full_columns, axis=-1).reshape(-1, len(columns)).tolist()
+    rows = [(*labels, *numbers) for labels, numbers in zip(label_rows, number_rows, strict=True)]
+    return Table((*label_columns, *columns), rows)
 
 
 def _label_axes(sweep: Sweep) -> list[Mapping[str, Sequence[object]]]:
@@ -253,6 +259,7 @@ def _gathered(sweep: Sweep, results: _Results, measure: str) -> Array:
         drift = sweep.drifts.index(piece.drift)
         samples = sweep.samples.index(piece.samples)
         trials = slice(piece.trials.start, piece.trials.stop)
+        # A piece's errors are (estimators, trials, bases, errors_per_trial).
         bases_before_trials = arrays[measure].swapaxes(1, 2)
         errors[drift, :, :, samples, trials] = bases_before_trials
     return errors
@@ -268,7 +275,8 @@ def _reference_error(sweep: Sweep, region: Region, results: _Results) -> Array:
     if not region.subsets:
         return np.zeros(())
     on_subsets = [_gathered(sweep, results, measure.name) for measure in jackknife_measures(region)]
-    mean_over_trials = log_errors(np.array(on_subsets)).mean(axis=-2, keepdims=True)
+    logs = log_errors(np.array(on_subsets))  # (subsets, ..., trials, errors_per_trial)
+    mean_over_trials = logs.mean(axis=-2, keepdims=True)
     widening = student_quantile(len(region.subsets)) / student_quantile(JACKKNIFE_GROUPS)
     return widening * jackknife_error(mean_over_trials)
 

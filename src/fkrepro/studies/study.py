@@ -77,11 +77,15 @@ class Study:
         problem = self.sweep.problem
         most_steps = max(self.steps, default=problem.steps)
         replace(self.sweep, problem=with_steps(problem, most_steps)).require_size(engine)
-        paths = self.region_paths or reference.REGION_PATHS  # the other defaults are larger
+        # This default is the smallest of any region's, so we never refuse a job that would fit.
+        paths = self.region_paths or reference.REGION_PATHS
         if self.rollouts is not None:
             reference.require_size(problem, engine, paths=paths, rollouts=self.rollouts)
+        elif self.region == "box":  # a box keeps none of its paths' states
+            size.require_region(problem, paths, kept_steps=0)
         else:
-            kept_steps = 0 if self.region == "box" else math.gcd(*self.steps) or problem.steps
+            # Coarser grids are measured at the times that they share.
+            kept_steps = math.gcd(*self.steps) if self.steps else problem.steps
             size.require_region(problem, paths, kept_steps)
 
     def errors(self, find_truth: FindTruth, engine: Engine) -> Table:
@@ -122,7 +126,8 @@ class Study:
                 steps=self._steps_of_reference(),
                 with_start=True,
             )
-        if self.steps:
+        has_coarser_grids = bool(self.steps)
+        if has_coarser_grids:
             grids = [self._measure_on_grid(steps, policy, region, engine) for steps in self.steps]
             errors = joined([grid.errors for grid in grids])
             errors = errors.with_column("reference_steps", reference_steps)
@@ -132,7 +137,8 @@ class Study:
             measured = _measure(self.sweep, policy, region, engine, with_limits=samples_vary)
             errors = measured.errors
             seconds = measured.seconds
-        return Measurements(errors=errors.ending_with(_NEWEST_COLUMNS), seconds=seconds)
+        errors = errors.ending_with(_NEWEST_COLUMNS)  # so that older columns keep their positions
+        return Measurements(errors=errors, seconds=seconds)
 
     def _measure_on_grid(
         self, steps: int, policy: Policy, region: Region, engine: Engine
@@ -224,8 +230,8 @@ def _measure(
 ) -> Measurements:
     """Run a sweep on one time grid, and return its errors and times.
 
-    ``with_limits`` adds columns with the best fit's errors, where it can be run. They tell a fit of
-    the order of convergence where the basis limits the error.
+    ``with_limits`` adds columns with the best fit's errors, if the best fit can be run. They show
+    where the basis limits the error, and such points are left out of the order of convergence.
     """
     sweep = replace(sweep, measures=(*sweep.measures, START_VALUE))
     title = f"{sweep.problem.steps} steps"
@@ -371,8 +377,10 @@ def _checked_grids(problem: Problem, steps: int | Sequence[int]) -> tuple[int, .
     grids = arguments.counts("steps", steps)
     for grid in grids:
         if problem.steps % grid != 0:
-            small = [n for n in range(1, math.isqrt(problem.steps) + 1) if problem.steps % n == 0]
-            divisors = sorted({*small, *(problem.steps // n for n in small)})
+            up_to_root = range(1, math.isqrt(problem.steps) + 1)
+            small_divisors = [n for n in up_to_root if problem.steps % n == 0]
+            large_divisors = [problem.steps // n for n in small_divisors]
+            divisors = sorted(set(small_divisors + large_divisors))
             raise FkreproError(
                 f"steps={grid} does not divide the problem's own {problem.steps} steps. Choose "
                 f"from {divisors}, or give the problem more steps."

@@ -35,6 +35,8 @@ _BATCH_STATES = 16_384
 _BATCH_BYTES = 2**28
 # A row of the table of errors has about this many cells.
 _ERROR_COLUMNS = 8
+# Functions that agree at this many random points are taken to be the same.
+_NESTING_POINTS = 8
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class Sweep:
                     f"drifts holds {drift!r}. Give names: add a function to the problem's "
                     "sampling_drifts first."
                 )
-            sampling_of(self.problem, drift)
+            sampling_of(self.problem, drift)  # called only to raise for an unknown name
         for position in range(len(self.bases)):
             space = self.space([position])
             backward.require_enough_samples(min(self.samples), space)
@@ -95,7 +97,7 @@ class Sweep:
     @property
     def entrants(self) -> dict[str, AnyEstimator]:
         """The estimators other than the best fit."""
-        return with_truth(self.estimators, truth=None)
+        return with_truth(self.estimators, truth=None)  # without a truth, it drops the best fit
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -139,7 +141,8 @@ class Sweep:
     def space(self, family: Sequence[int]) -> Space:
         """Return the space that fits the nested bases at these positions, all in one pass."""
         sizes = tuple(self.sizes[position] for position in family)
-        largest = self.bases[family[sizes.index(max(sizes))]]
+        position_of_largest = family[sizes.index(max(sizes))]
+        largest = self.bases[position_of_largest]
         return Space(largest, self.problem.state_dim, sizes, self.problem)
 
     def pieces(self) -> Iterator[Piece]:
@@ -165,8 +168,12 @@ class Sweep:
         return sample_batch(self.problem, policy, piece.drift, piece.samples, trial_seeds)
 
     def vet(self, policy: Policy) -> None:
-        """Refuse an estimator whose trials share a model, and warn of its other faults."""
-        cheapest = int(np.argmin([size or np.inf for size in self.sizes]))  # a regressor is last
+        """Try each estimator on one step, with the cheapest basis, and warn of its faults.
+
+        Except in a contest, raise if its copies for different trials share one model.
+        """
+        costs = [np.inf if size == REGRESSOR_SIZE else size for size in self.sizes]
+        cheapest = int(np.argmin(costs))
         space = self.space([cheapest])
         # In a contest, the real pass reports an entrant that breaks the rules.
         forgiven = [FkreproError] if self.is_contest else []
@@ -178,7 +185,7 @@ class Sweep:
                     self.problem,
                     policy,
                     space,
-                    drift=self.drifts[-1],
+                    drift=self.drifts[-1],  # by default an off-policy one, if there is any
                     may_refuse=not self.is_contest,  # one entrant must not stop the others
                 )
 
@@ -205,6 +212,7 @@ class Sweep:
             batch = self._trials_per_piece(samples)
             piece_memory = max(piece_memory, batch * self._trial_size(samples).memory)
             pieces = len(self.drifts) * (self.trials // batch)
+            # A batch of trials takes about as long as one trial with all of their paths.
             nanoseconds += pieces * self._trial_size(batch * samples).nanoseconds
         work = size.Size(memory=workers * piece_memory if is_local else 0, nanoseconds=nanoseconds)
         where = f"workers={workers}" if is_local else "any cluster"
@@ -244,5 +252,6 @@ def _is_nested(smaller: Space, within: Space) -> bool:
     size = smaller.size
     if not np.array_equal(within.penalty_matrix[:size, :size], smaller.penalty_matrix):
         return False
-    z = seeds.generator(0, "nested").uniform(-1, 1, (8, within.dim))
+    rng = seeds.generator(0, "nested")  # a fixed seed, so that the answer never varies
+    z = rng.uniform(-1, 1, (_NESTING_POINTS, within.dim))
     return np.allclose(within.tabulate(z)[:size], smaller.tabulate(z), rtol=1e-10, atol=1e-12)

@@ -29,7 +29,8 @@ def path_table(
             seed=seeds.derive_seed(seed, "shown", drift),
         )
         values = np.array([truth.value(i, x) for i, x in enumerate(sampled.states)])
-        rows += [(drift, *row) for row in path_rows(problem, np.dstack([sampled.states, values]))]
+        states_and_value = np.dstack([sampled.states, values])  # (N + 1, paths, n + 1)
+        rows += [(drift, *row) for row in path_rows(problem, states_and_value)]
     state_columns = component_names("x", problem.state_dim)
     return Table(("drift", "path", "step", "time", *state_columns, "value"), rows)
 
@@ -40,10 +41,11 @@ def surface_table(problem: Problem, truth: GroundTruth, x: Array, times: int) ->
     There are ``times`` such steps from 0 to N, or fewer if the problem has too few.
     """
     steps = np.linspace(0, problem.steps, times).round().astype(int)
+    states = x[:, None]  # (nodes, 1), since a value takes states (..., n)
     rows = [
         (i, node, *_rounded([i * problem.dt, x[node], value]))
         for i in np.unique(steps).tolist()
-        for node, value in enumerate(truth.value(i, x[:, None]))
+        for node, value in enumerate(truth.value(i, states))
     ]
     return Table(("step", "node", "time", "x1", "value"), rows)
 
