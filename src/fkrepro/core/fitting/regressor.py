@@ -24,6 +24,9 @@ from fkrepro.numerics.diagonal import NoiseMatrix
 from fkrepro.numerics.limits import ALIKE, DIVERGED_VALUE
 from fkrepro.runtime import seeds
 
+# A batch has an axis for the basis sizes. For a regressor, this is the only index along it.
+_ONLY_SIZE = 0
+
 
 class ModelRegression(Regression):
     """The regression of step ``i`` by the space's regressor, with one model for each trial.
@@ -44,12 +47,16 @@ class ModelRegression(Regression):
         self._trial_seeds = trial_seeds
 
     def select(self, trial: int, position: int) -> ModelRegression:
-        """Return the regression of only this trial. A regressor has a single ``position``."""
+        """Return the regression of only this trial.
+
+        ``position`` would choose among the basis sizes, but a regressor has only one.
+        """
+        trials_share_sigma = self._sigma.ndim == 2
         return ModelRegression(
             space=self.space,
             i=self._index,
             x=self._x[trial, None],
-            sigma=self._sigma[trial, None] if self._sigma.ndim > 2 else self._sigma,
+            sigma=self._sigma if trials_share_sigma else self._sigma[trial, None],
             trial_seeds=[self._trial_seeds[trial]],
         )
 
@@ -60,11 +67,12 @@ class ModelRegression(Regression):
         """
         functions = np.full(targets.shape[:2], None)
         for trial in range(len(functions)):
-            functions[trial, 0] = self._fit_trial(
+            fit = (trial, _ONLY_SIZE)
+            functions[fit] = self._fit_trial(
                 trial,
                 later=_model_in(later, trial),
-                targets=targets[trial, 0],
-                weights=None if weights is None else weights[trial, 0] / weights[trial, 0].mean(),
+                targets=targets[fit],
+                weights=None if weights is None else weights[fit] / weights[fit].mean(),
             )
         return FunctionFit(
             functions=functions,
@@ -96,7 +104,7 @@ class ModelRegression(Regression):
         has_usable_weights = weights is None or np.isfinite(weights).all()
         if not np.isfinite(scale) or not has_usable_weights:
             return None
-        z = self.features.z[trial, 0]
+        z = self.features.z[trial, _ONLY_SIZE]
         mean = float(np.average(targets, weights=weights))
         prediction = partial(
             Prediction, frame=self.frame.of_trial(trial), mean=mean, index=self._index
@@ -171,17 +179,20 @@ class Prediction:
         shape = (points,) + (n,) * order
         if self.trained is None or self.scale == 0:  # the fit is its constant mean
             return np.zeros(shape)
-        z = np.ascontiguousarray(self.frame.local(x)[0, 0].clip(-DIVERGED_VALUE, DIVERGED_VALUE))
+        only_fit = (0, 0)  # the frame is that of a batch with one trial and one basis size
+        z = self.frame.local(x)[only_fit]
+        z = np.ascontiguousarray(z.clip(-DIVERGED_VALUE, DIVERGED_VALUE))
         name = f"{type(self.model).__name__}.{method}"
         output = self.trained.call(method, z)
         result = as_numbers(name, self.index, output, copy=False).reshape(shape)
         if np.isnan(result).any():
-            state = x[np.argwhere(np.isnan(result))[0, 0]]
+            first_bad_point, *_ = np.argwhere(np.isnan(result))[0]
+            state = x[first_bad_point]
             raise FkreproError(
                 f"{name} returned NaN for the state {state.tolist()}. Its training may have "
                 "diverged, or it is not defined away from its samples"
             )
-        dz_dx = self.frame.matrix[0, 0].diagonal()
+        dz_dx = self.frame.matrix[only_fit].diagonal()
         if order == 1:
             result = result * dz_dx
         elif order == 2:
@@ -191,5 +202,5 @@ class Prediction:
 
 def _model_in(later: Fitted | None, trial: int) -> TrainedModel | None:
     """Return this trial's model in the ``later`` fit, or ``None`` if that holds no such model."""
-    function = later.functions[trial, 0] if isinstance(later, FunctionFit) else None
+    function = later.functions[trial, _ONLY_SIZE] if isinstance(later, FunctionFit) else None
     return function.trained if isinstance(function, Prediction) else None

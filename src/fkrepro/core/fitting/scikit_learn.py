@@ -53,7 +53,7 @@ def set_open_seeds(model: ModelPart, *, untrained: ModelPart, seed: int) -> None
     """
     for number, path in enumerate(_paths_to_open_seeds(untrained)):
         part: ModelPart = part_at(model, path)
-        seed_of_part = seeds.derive_seed(seed, number) if number else seed
+        seed_of_part = seed if number == 0 else seeds.derive_seed(seed, number)
         with suppress(AttributeError):  # the part is frozen, or training has removed it
             part.random_state = seed_of_part % SEED_LIMIT
 

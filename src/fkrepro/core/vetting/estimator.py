@@ -101,16 +101,18 @@ def estimator_faults(
     """
     # Fits of the terminal cost times these factors stand in for a batch's basis sizes.
     factors = [1.0] if space.is_regressor else [2.0, 1.0, 0.5]  # a regressor has one size
+    # We compare the middle fit alone and in the batch. It has the seed 0 and the factor 1.
+    seeds = [1, 0, 2]
     untouched = copy_object_and_code(estimator)
     with np.errstate(all="ignore"):
-        batch = _last_step(problem, policy, drift, space, seeds=[1, 0, 2], factors=factors)
+        batch = _last_step(problem, policy, drift, space, seeds=seeds, factors=factors)
 
         def result_alone(tried: AnyEstimator, *, in_place: bool = False) -> Array:
             """Return the result of ``tried`` for the middle fit, when it is shown no other.
 
             A copy of it runs, unless ``in_place``.
             """
-            middle_fit = batch.select(trial=1, position=len(factors) // 2)
+            middle_fit = batch.select(trial=len(seeds) // 2, position=len(factors) // 2)
             return _middle_result(EstimatorRun(name, tried, in_place=in_place), middle_fit)
 
         inputs_before = _input_bytes(batch)
@@ -180,7 +182,8 @@ def _last_step(
 ) -> StepInputs:
     """Return the inputs of step N - 1 for a small batch, with one trial for each of ``seeds``.
 
-    Where a real batch has its basis sizes, this one has the fit of g times each of ``factors``.
+    A real batch holds one later fit for each basis size. To get as many different fits from a
+    single size, this one fits the terminal cost g times each of ``factors``.
     """
     # The paths take one step before the last, so that their states are spread out.
     first_step = max(problem.steps - 2, 0)

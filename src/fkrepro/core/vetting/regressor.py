@@ -44,7 +44,7 @@ _USE_FACTORY = (
 
 
 def vetted_basis(basis: T, *, dim: int, samples: int) -> T:
-    """Return ``basis``, after refusing a regressor whose steps would not be fitted apart.
+    """Return ``basis``, but refuse a regressor that would not give each step a model of its own.
 
     A `Factory` of regressors that is refused with a warm start is tried again, and returned,
     without one. A factory of a real basis gives the basis that it builds.
@@ -78,7 +78,7 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
     To see that, a few are trained at the points ``z``, on a standardised quadratic or its negative.
     In the end ``regressor`` itself is trained too, so it must not be the user's own object.
     """
-    y = z.sum(axis=1) + z[:, 0] ** 2
+    y = z.sum(axis=1) + z[:, 0] ** 2  # an arbitrary target, which nearly any model can learn
     y = (y - y.mean()) / y.std()
 
     def predictions(trained: TrainedModel) -> Array:
@@ -87,22 +87,22 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
         return as_numbers(f"{name}.predict", step=0, result=result, copy=True)
 
     first = train(regressor, z, y, seed=0)
-    at_first = predictions(first)
-    noise = _distance(predictions(first), at_first)  # a model may predict at random
+    first_predictions = predictions(first)
+    noise = _distance(predictions(first), first_predictions)  # a model may predict at random
     repeated = predictions(train(regressor, z, y, seed=0))
     # As in a pass, one model starts afresh for another trial, and one goes on to an earlier step.
     opposite = predictions(train(regressor, z, -y, seed=0))
     continued = train(regressor, z, -y, seed=0, later=first)
-    can_learn = _distance(opposite, at_first) > _TOLERATED_CHANGE
+    can_learn = _distance(opposite, first_predictions) > _TOLERATED_CHANGE
     is_slowing = _learning_rate_decays(
         specimen_of(regressor), first=first.model, continued=continued.model
     )
-    change = _distance(predictions(first), at_first)
+    change = _distance(predictions(first), first_predictions)
     # Copies may predict by a part of the original, or train one, so the original is trained too.
-    uncopied = at_first
+    uncopied = first_predictions
     if not isinstance(regressor, Factory):
         uncopied = predictions(train(regressor, z, y, seed=0, in_place=True))
-        change = max(change, _distance(predictions(first), at_first))
+        change = max(change, _distance(predictions(first), first_predictions))
 
     if change > _TOLERATED_CHANGE + _NOISE_MARGIN * noise:
         return Fault(
@@ -110,9 +110,9 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
             "Its copies share what lies in a global, a class or a closure, and what cannot be "
             f"copied. {_USE_FACTORY}"
         )
-    has_learnt = _distance(predictions(continued), at_first) > _TOLERATED_CHANGE
-    is_repeatable = max(noise, _distance(repeated, at_first)) <= _TOLERATED_CHANGE
-    copy_differs = _distance(uncopied, at_first) > _TOLERATED_DIFFERENCE_OF_COPY
+    has_learnt = _distance(predictions(continued), first_predictions) > _TOLERATED_CHANGE
+    is_repeatable = max(noise, _distance(repeated, first_predictions)) <= _TOLERATED_CHANGE
+    copy_differs = _distance(uncopied, first_predictions) > _TOLERATED_DIFFERENCE_OF_COPY
     if copy_differs and (is_repeatable or not has_learnt):  # else it may differ by chance
         return Fault(
             f"A copy of {name} does not learn as the original does. It may still use the "
