@@ -158,7 +158,7 @@ class LinearQuadratic(Problem):
             case "R":
                 return _cost_matrix(name, value, m, definite=True)
             case "sigma":
-                return noise.constant(name, value, n)
+                return noise.constant_matrix(name, value, n)
         return super()._checked(name, value)
 
     def _drift(self, t: float, x: Array, u: Array) -> Array:

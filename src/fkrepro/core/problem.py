@@ -331,11 +331,13 @@ class Problem:
         n = self.state_dim
         checks: dict[str, Callable[[], object]] = {
             "x0": lambda: validation.array(name, value, (n,)),
-            "x0_spread": lambda: None if value is None else noise.constant(name, value, n),
+            "x0_spread": lambda: None if value is None else noise.constant_matrix(name, value, n),
             "horizon": lambda: validation.positive(name, value),
             "steps": lambda: validation.count(name, value),
             "drift": lambda: validation.function(name, value, "f(t, x, u)"),
-            "diffusion": lambda: value if callable(value) else noise.constant(name, value, n),
+            "diffusion": lambda: (
+                value if callable(value) else noise.constant_matrix(name, value, n)
+            ),
             "running_cost": lambda: validation.function(name, value, "l(t, x, u)"),
             "terminal_cost": lambda: validation.function(name, value, "g(x)"),
             "control_bounds": lambda: validation.box(name, value, self.control_dim, finite=False),

@@ -96,8 +96,8 @@ def estimator_faults(
 ) -> list[Fault]:
     """Return a fault if the estimator changes its inputs, is random, or mixes the fits of a batch.
 
-    Such an estimator may be right for one fit at a time, so the fault is certain only if its copies
-    train one and the same model, or do not learn as it does itself.
+    Those three faults only warn, since the estimator may be right for one fit at a time. Two more
+    are certain: that its copies train one and the same model, or do not learn as it does itself.
     """
     # Fits of the terminal cost times these factors stand in for a batch's basis sizes.
     factors = [1.0] if space.is_regressor else [2.0, 1.0, 0.5]  # a regressor has one size
@@ -120,6 +120,8 @@ def estimator_faults(
         if _input_bytes(batch) != inputs_before:
             return [Fault(in_place_message(f"The estimator {name}"), is_certain=False)]
         if not np.array_equal(result_alone(estimator), first, equal_nan=True):
+            # A second copy differs. The cause is a global model if some arrays have changed, and
+            # `untouched`, which has globals of its own, repeats the first result with no NaN.
             has_trained = _real_arrays_in(estimator) != _real_arrays_in(untouched)
             trains_global = has_trained and np.array_equal(result_alone(untouched), first)
             if _shares_model(estimator, trains_global=trains_global):
@@ -142,7 +144,7 @@ def estimator_faults(
 def _shares_model(estimator: AnyEstimator, *, trains_global: bool) -> bool:
     """Return whether two copies of an estimator differ because both train one model.
 
-    The other cause is chance. A shared model is a part that cannot be copied, or it lies in a
+    Otherwise they differ by chance. A shared model is a part that cannot be copied, or it lies in a
     global, a class or a closure. ``trains_global`` says whether the latter has been seen.
     """
     if main_method(estimator) != "fit" or holds_generator(estimator):

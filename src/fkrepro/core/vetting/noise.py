@@ -15,7 +15,7 @@ from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.numerics.diagonal import Diagonal, NoiseMatrix
 
 
-def constant(key: str, value: ArrayLike, n: int) -> Array:
+def constant_matrix(key: str, value: ArrayLike, n: int) -> Array:
     """Return the n × n matrix for a constant σ, or raise an error about the argument ``key``.
 
     The ``value`` may be one standard deviation, n of them, or a matrix ``(n, k)`` for k noises.
