@@ -28,7 +28,7 @@ def copy_data(original: T, tables: TableCopies | None = None) -> T:
     """Return a copy of an object with its own data, and with functions that refer to the copy.
 
     A method, or a lambda that reads ``self``, is rebuilt to read the copy in place of the original.
-    Any other callable is shared, since it may be compiled or hold a large table. So are read-only
+    Any other callable is shared, since it may be compiled or hold a large array. So are read-only
     arrays, and what cannot be copied, such as a file or a lock.
 
     Copies that are made with the same ``tables`` share a large array with each other, though not
@@ -36,9 +36,10 @@ def copy_data(original: T, tables: TableCopies | None = None) -> T:
     """
     if tables is None:
         tables = TableCopies()
-    memo = _new_memo() | tables.unchanged()
+    memo = _new_memo() | tables.unchanged()  # an array that is in the memo is not copied again
     duplicate = _copy_by_attributes(original, memo, _copy_attributes)
-    tables.remember(originals=memo.get(id(memo), []), copies=memo)
+    originals = memo.get(id(memo), [])  # deepcopy lists all that it copied under the memo's own id
+    tables.remember(originals, copies=memo)
     return duplicate
 
 
@@ -50,23 +51,25 @@ def copy_object(original: T, keep: Sequence[object] = ()) -> T:
 
     The parts in ``keep`` are handed over to the copy, and their lambdas then read the copy too.
     """
-    with suppress(Exception):
+    # A user's object may fail to copy with any error, so we try three ways, from the most thorough.
+    with suppress(Exception):  # copy everything
         return _deepcopy_and_rebind(original, _new_memo(), keep)
-    with suppress(Exception):
+    with suppress(Exception):  # copy all but the parts that deepcopy refuses
         memo = _memo_of_refused_parts(original)
         if id(original) in memo:  # deepcopy refuses the object itself, but may take its attributes
             return _copy_by_attributes(original, memo, deepcopy)
         return _deepcopy_and_rebind(original, memo, keep)
-    with suppress(Exception):
+    with suppress(Exception):  # copy the data, and share whatever can be called
         return copy_data(original)
     return original
 
 
 def copy_object_and_code(original: T) -> T:
-    """Return a copy to try calls on, which reach none of the user's global logs or generators.
+    """Return a copy that also has its own copy of the user's code, and of that code's globals.
 
-    If the user wrote its class, that is a copy too, and so ``isinstance`` does not know it. An
-    object that cannot be pickled gets `copy_object`.
+    Trial calls on it therefore leave the user's global lists or random generators untouched. If
+    the user wrote the object's class, the copy is no instance of the original class. An object
+    that cannot be pickled is copied by `copy_object` instead, and shares its code.
     """
     try:
         duplicate: T = pickle.loads(pickling.dumps(original))
@@ -88,7 +91,7 @@ def is_our_copy(memo: Memo) -> bool:
 
 
 def _new_memo() -> Memo:
-    """Return an empty memo for ``deepcopy``, with a mark that shows the copy to be fkrepro's."""
+    """Return a memo for ``deepcopy`` that holds only the mark by which `is_our_copy` knows it."""
     return {_OUR_MARK: None}
 
 
@@ -135,15 +138,15 @@ def _refused_parts(original: object) -> list[Any]:
 
 
 def _is_tensor(part: object) -> bool:
-    """Return whether ``part`` is a tensor of PyTorch, which may have a history."""
+    """Return whether ``part`` is a tensor of PyTorch, without importing PyTorch."""
     return hasattr(type(part), "grad_fn")
 
 
 def _memo_of_refused_parts(original: object) -> Memo:
     """Return a memo for ``deepcopy``, with a substitute for each part that it would refuse.
 
-    PyTorch refuses a tensor that it has computed from the parameters, such as the last loss. The
-    substitute is that tensor without its history. Any other part stands for itself.
+    ``deepcopy`` refuses a PyTorch tensor that was computed from parameters, such as the last loss.
+    Its substitute is a clone without the autograd graph. Any other part stands for itself.
     """
     memo = _new_memo()
     for part in _refused_parts(original):
@@ -174,12 +177,12 @@ def _copy_unless_shared(value: object, memo: Memo) -> object:
         return _copy_attributes(value, memo)
     if type(value) is tuple:
         return tuple(_copy_unless_shared(part, memo) for part in value)
-    if _is_shared(value):
+    if _needs_no_copy(value):
         return value
     return _deepcopy_if_possible(value, memo)
 
 
-def _is_shared(value: object) -> bool:
+def _needs_no_copy(value: object) -> bool:
     """Return whether ``value`` is a callable, a read-only array, or a sentinel ``object()``."""
     is_read_only = isinstance(value, np.ndarray) and not value.flags.writeable
     return callable(value) or is_read_only or type(value) is object
@@ -196,10 +199,12 @@ def _deepcopy_if_possible(value: object, memo: Memo) -> object:
     except Exception:
         if type(value) is not list:
             return value
-        items = memo[id(value)] = []  # the list may hold itself
+        items: list[object] = []
+        memo[id(value)] = items  # noted before it is filled, since the list may hold itself
         items.extend(_deepcopy_if_possible(item, memo) for item in value)
         return items
-    # deepcopy keeps the originals alive in a list under the memo's own id, so that list moves too.
+    # The copy worked, so memo takes over the scratch entries. One is special: under a memo's own
+    # id, deepcopy lists the originals, to keep them alive. That list moves to the id of memo.
     kept_alive = scratch_memo.pop(id(scratch_memo), [])
     memo.setdefault(id(memo), []).extend(kept_alive)
     memo.update(scratch_memo)

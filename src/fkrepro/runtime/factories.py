@@ -35,7 +35,7 @@ class Factory:
     @cached_property
     def specimen(self) -> Product:
         """One object that ``build()`` has made, for reading its label or settings only."""
-        with seeded_globally(0):
+        with seeded_globally(0):  # any seed will do: this only leaves the user's generators unmoved
             return self._built()
 
     def new(self) -> Product:
@@ -88,7 +88,7 @@ def with_factory(candidate: T) -> T:
     if has_methods and not isinstance(candidate, type):
         return candidate
     try:
-        inspect.signature(candidate).bind()
+        inspect.signature(candidate).bind()  # raises if it needs arguments, or has no signature
     except (TypeError, ValueError):
         return candidate
     return cast(T, Factory(candidate))
@@ -100,7 +100,11 @@ def specimen_of(candidate: T) -> T:
 
 
 def _data_in(product: object) -> dict[int, object]:
-    """Return, by their ids, the parts of ``product`` that training could change."""
+    """Return, by their ids, the parts of ``product`` that training could change.
+
+    Those are its lists, dictionaries and sets, and all objects whose class is not from Python's own
+    library, such as arrays and models.
+    """
     values = (part.value for part in parts_of(product))
     return {
         id(value): value

@@ -18,22 +18,37 @@ def rebind_functions(memo: Memo, handed_over: Sequence[object] = ()) -> None:
     the original. Each one that is an item or an attribute of a copy is replaced in place. The
     parts that the original has ``handed_over`` to its copy count as copies.
     """
-    # An object under its own id is shared. Under the memo's id, deepcopy keeps the originals alive.
-    copies = [value for key, value in memo.items() if key not in (id(value), id(memo))]
+    copies = _copies_in(memo)
     copies.extend(handed_over)
-    candidates = copies + [getattr(duplicate, "__dict__", None) for duplicate in copies]
-    containers: list[Any] = [part for part in candidates if isinstance(part, list | dict)]
+    attribute_dicts = [getattr(duplicate, "__dict__", None) for duplicate in copies]
+    containers = [part for part in copies + attribute_dicts if isinstance(part, list | dict)]
     for container in containers:
         memo[id(container)] = container  # it is a copy already, and is not to be rebuilt
     for container in containers:
-        entries = container.items() if isinstance(container, dict) else enumerate(container)
-        for key, value in list(entries):
-            rebound = _rebind_if_function(value, memo)
-            if rebound is not value:
-                container[key] = rebound
+        _rebind_items(container, memo)
     for duplicate in copies:
         if hasattr(type(duplicate), "__slots__") and not is_standard(duplicate):
             _rebind_slots(duplicate, memo)
+
+
+def _copies_in(memo: Memo) -> list[object]:
+    """Return the copies in a memo of ``deepcopy``, which maps each original's id to its copy."""
+    copies = []
+    for original_id, value in memo.items():
+        is_shared_with_original = original_id == id(value)
+        is_list_of_originals = original_id == id(memo)  # with which deepcopy keeps them alive
+        if not is_shared_with_original and not is_list_of_originals:
+            copies.append(value)
+    return copies
+
+
+def _rebind_items(container: list[object] | Attributes, memo: Memo) -> None:
+    """Rebuild in place the functions in a list or dictionary, so that they refer to copies."""
+    entries = container.items() if isinstance(container, dict) else enumerate(container)
+    for key, value in list(entries):
+        rebound = _rebind_if_function(value, memo)
+        if rebound is not value:
+            container[key] = rebound
 
 
 def _rebind_slots(duplicate: object, memo: Memo) -> None:
@@ -54,8 +69,9 @@ def _rebind_if_function(value: object, memo: Memo) -> object:
 
 
 def _rebind(value: object, memo: Memo) -> object:
-    """Return what stands for ``value`` in the copy, which is ``value`` if it holds no original.
+    """Return the version of ``value`` that refers to the copies in ``memo``, and to no original.
 
+    That is its copy if it has one, and ``value`` itself if it refers to nothing that was copied.
     A function such as ``lambda x: self.weight * x`` is rebuilt, so that it reads the copy of
     ``self``. The same holds for bound methods, partial functions, and containers of functions.
     """
@@ -66,7 +82,7 @@ def _rebind(value: object, memo: Memo) -> object:
     rebuild = _rebuilder_of(value)
     if rebuild is None:
         return value
-    memo[id(value)] = value  # the function may call itself
+    memo[id(value)] = value  # for now, which ends the recursion if a function refers to itself
     memo[id(value)] = rebuild(value, memo)
     return memo[id(value)]
 
@@ -132,7 +148,9 @@ def _rebind_sequence(items: list[object] | tuple[object, ...], memo: Memo) -> ob
     rebound = [_rebind_if_function(item, memo) for item in items]
     if _are_identical(list(items), rebound):
         return items
-    return getattr(type(items), "_make", type(items))(rebound)
+    # A named tuple is built from a list by its _make, and a plain list or tuple by its class.
+    build_from_list = getattr(type(items), "_make", type(items))
+    return build_from_list(rebound)
 
 
 def _rebind_dictionary(entries: Attributes, memo: Memo) -> Attributes:
