@@ -83,6 +83,15 @@ def test_a_ground_truth_counts_its_steps(free_gib, name):
         fk.ground_truth(fk.make_problem(name, steps=100_000))
 
 
+@pytest.mark.parametrize(
+    ("name", "options"), [("hjb_log", {"dim": 1000}), ("mass_chain", {"masses": 500})]
+)
+def test_a_problem_that_could_be_built_but_not_vetted_is_refused_first(free_gib, name, options):
+    free_gib(0.04)  # five matrices of 1,000 states
+    with pytest.raises(fk.FkreproError, match=r"A problem with .* needs about"):
+        fk.make_problem(name, **options)
+
+
 class Started(BaseException):
     pass
 

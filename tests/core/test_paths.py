@@ -103,6 +103,7 @@ class Returns:
     [
         (lambda: sample(running_cost=lambda t, x, u: np.sum(x**2)), "running_cost.*axis=-1"),
         (lambda: sample(x0=[True]), "x0=.*not an array of numbers"),
+        (lambda: sample(x0=np.ones(9, bool)), r"x0=\[(True, ){6}\.\.\.\] is not an array"),
         (lambda: fk.confidence_region(simple_problem(), None), "truth=None"),
         (lambda: fk.make_estimator("taylor_noisless"), "Did you mean 'taylor_noiseless'"),
         (lambda: fk.make_basis("chebyshev", degre=3), "'degre'. Did you mean 'degree'"),

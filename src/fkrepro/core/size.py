@@ -50,8 +50,8 @@ _PRODUCTS_PER_NANOSECOND = 50
 _ROLLOUT_ARRAYS = 8
 # Factorising a regression holds about this many matrices of the basis's size squared.
 _FACTORISATION_MATRICES = 8
-# Building a problem holds at least this many matrices of the number of states squared.
-_PROBLEM_MATRICES = 3
+# Building and vetting a problem holds at least this many matrices of the number of states squared.
+_PROBLEM_MATRICES = 12
 # We cannot know a model's memory. This many numbers for each sample is what `network` needs.
 _MODEL_NUMBERS_PER_SAMPLE = 1000
 # One cell of a table takes this much, as a Python object and then as text.
@@ -183,10 +183,14 @@ def require_steps(problem: Problem) -> None:
         )
 
 
-def state_count(key: str, value: object, minimum: int = 1) -> int:
-    """Return the option ``key``, which sets a problem's number of states, if its matrices fit."""
+def state_count(key: str, value: object, minimum: int = 1, *, states_each: int = 1) -> int:
+    """Return the option ``key``, which sets a problem's number of states, if its matrices fit.
+
+    The option may count parts that have ``states_each`` states, as a mass has two.
+    """
     count = validation.count(key, value, minimum)
-    of_floats(_PROBLEM_MATRICES * count**2).require(f"A problem with {key}={count}", "Use fewer.")
+    n = states_each * count
+    of_floats(_PROBLEM_MATRICES * n**2).require(f"A problem with {key}={count}", "Use fewer.")
     return count
 
 

@@ -18,8 +18,7 @@ def array(key: str, value: object, shape: Shape, *, finite: bool = True) -> Arra
     ``shape``. NaN is always refused, and infinity is refused if ``finite``. Errors call the
     argument ``key``.
     """
-    entries = value.tolist() if isinstance(value, np.ndarray) else value
-    argument = f"{key}={reprlib.repr(entries)}"
+    argument = f"{key}={_abridged(value)}"
     result = _as_floats(value)
     if result is None:
         raise FkreproError(
@@ -36,15 +35,31 @@ def array(key: str, value: object, shape: Shape, *, finite: bool = True) -> Arra
     return frozen(result)
 
 
+def _abridged(value: object) -> str:
+    """Return ``value`` as a message shows it, with only the first entries of each axis."""
+    if not isinstance(value, np.ndarray):
+        return reprlib.repr(value)
+    # Listing a large array whole is slow. One entry more than is shown brings the ellipsis.
+    first_entries = slice(reprlib.aRepr.maxlist + 1)
+    corner = value[(first_entries,) * value.ndim]
+    return reprlib.repr(np.asarray(corner).tolist())
+
+
 def _as_floats(value: object) -> Array | None:
     """Return ``value`` as a new array of floats, or ``None`` unless it holds only real numbers."""
     try:
-        result = np.array(value).astype(float, casting="same_kind")
-        entries = np.array(value, dtype=object).flat
+        result = np.asarray(value).astype(float, casting="same_kind")
     except (TypeError, ValueError):
         return None
     # YAML reads yes, no, on and off as truth values, which NumPy would take for 1 and 0.
-    return None if any(isinstance(entry, bool) for entry in entries) else result
+    return None if _holds_truth_values(value) else result
+
+
+def _holds_truth_values(value: object) -> bool:
+    """Return whether any entry of an array, or of nested lists, is ``True`` or ``False``."""
+    if isinstance(value, np.ndarray):  # its type tells, without a Python object for each entry
+        return np.issubdtype(value.dtype, np.bool_)
+    return any(isinstance(entry, bool) for entry in np.array(value, dtype=object).flat)
 
 
 def _has_shape(values: Array, shape: Shape) -> bool:

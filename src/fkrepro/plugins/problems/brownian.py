@@ -35,7 +35,7 @@ def hjb_log(*, dim: int, **options: Any) -> HjbLog:
     problem = HjbLog(
         x0=np.zeros(n),
         drift=_hjb_drift,
-        diffusion=np.sqrt(2) * np.eye(n),
+        diffusion=np.sqrt(2),
         running_cost=_hjb_running_cost,
         terminal_cost=_hjb_terminal_cost,
         control_bounds=unbounded(n),

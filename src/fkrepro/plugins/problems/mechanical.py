@@ -31,7 +31,7 @@ def mass_chain(*, masses: int, **options: Any) -> LinearQuadratic:
     The noise is σ = I, and the costs are ℓ = (‖x‖² + ‖u‖²)/2 and g = ‖x‖²/2. The constants are
     those of github.com/YuhangMeiUW/LS-TR-BSDE.
     """
-    m = size.state_count("masses", masses)
+    m = size.state_count("masses", masses, states_each=2)
     identity = np.eye(m)
     zero = np.zeros((m, m))
     stiffness = 2 * identity - np.eye(m, k=1) - np.eye(m, k=-1)
