@@ -72,6 +72,13 @@ def test_the_main_table_comes_first_in_latex_and_in_a_notebook():
     ]
 
 
+def test_a_deviation_that_is_only_round_off_is_shown_as_zero():
+    errors, seconds = measurements()
+    rows = [(*row[:-1], 3 + 1e-14 * row[-1]) for row in errors.rows]
+    text = ranking_as_latex(ranked(Table(errors.columns, rows), LABELS, seconds, "rae"))
+    assert "16 & 3.00000 & 0 & " in text
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_the_latex_of_many_estimators_compiles_within_the_page(tmp_path):
     labels = {f"e{k}": f"Scheme_{k} at 5% & $1" for k in range(13)}

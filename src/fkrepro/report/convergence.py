@@ -135,11 +135,11 @@ def _lines_of_curve(points: Table, measures: list[Measure], *, with_times: bool)
     lines = []
     for position, point in enumerate(records(points)):
         count = point["value"]  # of steps or of samples
-        deviation = point["start_deviation"]
+        start_value = point[START_VALUE.name]
         line = [
             str(count),
-            _formatted(point[START_VALUE.name], "#.6g"),
-            "0" if deviation == 0 else _formatted(deviation, ".1e"),
+            _formatted(start_value, "#.6g"),
+            _deviation_text(point["start_deviation"], mean=start_value),
         ]
         for measure in measures:
             # These are the errors of this row and of the row before, if there is one.
@@ -151,6 +151,12 @@ def _lines_of_curve(points: Table, measures: list[Measure], *, with_times: bool)
             line.append(_formatted(point["seconds"], ".3f"))
         lines.append(line)
     return lines
+
+
+def _deviation_text(deviation: float, mean: float) -> str:
+    """Return a standard deviation with two digits, or 0 if it is only round-off of the ``mean``."""
+    is_round_off = deviation <= ROUND_OFF * abs(mean)
+    return "0" if is_round_off else _formatted(deviation, ".1e")
 
 
 def _error_text(error: float) -> str:
