@@ -55,6 +55,16 @@ def test_steps_without_noise_are_left_out_of_the_mean():
     assert error_of_z(case, lambda t, x: x[..., 0] / 2, steps=8) == pytest.approx(0.5)
 
 
+@pytest.mark.parametrize("steps", [2, 8])
+def test_the_horizon_of_a_digital_payoff_is_left_out_of_the_mean(steps):
+    def digital(t, x):
+        return ndtr(x[..., 0] / (1 - t) ** 0.5) if t < 1 else 1.0 * (x[..., 0] > 0)
+
+    case = Case(np.zeros_like, 1.0, [0.0], digital)
+    error = error_of_z(case, lambda t, x: digital(t, x) / 2, steps=steps)
+    assert error == pytest.approx(0.5, abs=1e-3)
+
+
 @pytest.mark.parametrize(("case", "floor"), [(QUARTIC, 1e-6), (ORNSTEIN_UHLENBECK, 1e-5)])
 def test_an_exact_fit_without_a_gradient_has_next_to_no_error(case, floor):
     assert error_of_z(case, case.value) < floor

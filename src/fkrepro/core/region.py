@@ -51,8 +51,8 @@ class Slopes:
         z: Its value at each of those points, as ``(points, n)``.
         sigma: Σ there, as ``(n, n)`` or ``(1, 1, points, n, n)``.
         dt: The Δt of that Σ = σ√Δt. It is the reference's own, on every coarser grid too.
-        denominator: What a sum of errors of Z is divided by. It is infinite where Z is 0 at all
-            points, as at the horizon of a digital payoff, so that such a step adds no error.
+        denominator: What a sum of errors of Z is divided by. It is 0 where no error can be
+            relative, since Z is 0 at all points, as at the horizon of a digital payoff.
         has_noise: Whether Σ is anything but 0. Without noise there is no Z to estimate.
         floor: The relative error that the truth's round-off leaves in ``z``.
     """
@@ -63,6 +63,11 @@ class Slopes:
     denominator: float
     has_noise: bool
     floor: float
+
+    @property
+    def is_measurable(self) -> bool:
+        """Whether an estimate of this Z has a relative error, which needs noise and a scale."""
+        return self.has_noise and self.denominator != 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,14 +119,14 @@ class Region:
 
     @cached_property
     def slope_weights(self) -> dict[int, float]:
-        """The weights in the mean error of Z, which is over the steps that have a Z and noise."""
-        noisy = [i for i, step in self.steps.items() if step.slopes and step.slopes.has_noise]
-        total = sum(self.weights[i] for i in noisy)
-        return {i: self.weights[i] / total for i in noisy}
+        """The weights in the mean error of Z, which is over the steps where it can be measured."""
+        steps = [i for i, step in self.steps.items() if step.slopes and step.slopes.is_measurable]
+        total = sum(self.weights[i] for i in steps)
+        return {i: self.weights[i] / total for i in steps}
 
     @property
     def has_slopes(self) -> bool:
-        """Whether the true Z is known, at some step with noise."""
+        """Whether the true Z is known, at some step where its error can be measured."""
         return bool(self.slope_weights)
 
     @property

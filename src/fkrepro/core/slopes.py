@@ -50,9 +50,8 @@ def with_slopes(region: Region, problem: Problem, truth: GroundTruth) -> Region:
 
     steps = {}
     for i, step in region.steps.items():
-        # Z is judged against the same step as the value or, if Z is 0 there, against its own. If
-        # it is 0 at both, the infinite denominator lets this step add no error.
-        denominator = slopes[step.denominator_step].denominator or slopes[i].denominator or np.inf
+        # Z is judged against the same step as the value or, if Z is 0 there, against its own.
+        denominator = slopes[step.denominator_step].denominator or slopes[i].denominator
         steps[i] = replace(step, slopes=replace(slopes[i], denominator=denominator))
     return replace(region, steps=steps)
 

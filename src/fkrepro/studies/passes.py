@@ -82,7 +82,7 @@ class Scorecard:
             else:
                 for measure in self._at_steps:
                     weight = measure.weights_on(self._region).get(i, 0.0)
-                    if weight:  # the error of Z leaves out the steps without noise
+                    if weight:  # the error of Z leaves out the steps that have no Z
                         self._add([measure], step, weight=weight, slot=0)  # the only slot
 
     def _add(self, measures: Sequence[Measure], step: FitsAtStep, weight: float, slot: int) -> None:
