@@ -221,8 +221,8 @@ def ranked(
     require_measure(measure_name, has_policy=has_rollouts(errors))
     if measure_name not in errors.columns:
         raise FkreproError(
-            f"This result has no {measure_name}, since its problem has no noise at the measured "
-            "times or an earlier release made it. Choose another measure."
+            f"This result has no {measure_name}, since its problem has no noise or no Z at a "
+            "grid's measured times, or an earlier release made it. Choose another measure."
         )
     measure = MEASURES[measure_name]
     if measure.needs is Needs.START and has_rollouts(errors):
