@@ -17,8 +17,9 @@ import psutil
 
 RUNS = 3
 
-# A program is ended at either limit, since an earlier release may hang or fill the memory.
-MOST_SECONDS = 5
+# A program is ended at these limits, since an earlier release may hang or fill the memory.
+MOST_SECONDS = 60
+MOST_SECONDS_TO_REFUSE = 5
 MOST_MEGABYTES = 2000
 
 # Often enough to see the peak of a program that runs for a second.
@@ -56,6 +57,13 @@ problem = WithTable()
 results = [fk.sample_paths(problem, lambda i, x: 0 * x, samples=100) for _ in range(20)]
 """
 
+FINE_REFERENCE = """
+import fkrepro as fk
+
+problem = fk.make_problem("mass_chain", masses=2, steps=6400)
+fk.compare(problem, ["taylor_noiseless"], steps=[10, 20], trials=1, workers=1)
+"""
+
 ABSURD_COMMANDS = [
     "compare problem=hjb_log degrees=4",
     "compare problem=cartpole_lqr problem.steps=1e9 steps=[10,20]",
@@ -64,12 +72,24 @@ ABSURD_COMMANDS = [
     "solve problem=pendulum_l1 paths=1e9",
 ]
 
+
+class Program(NamedTuple):
+    """Python's ``arguments`` for a program, and the CPU time after which we end it."""
+
+    arguments: list[str]
+    most_seconds: float = MOST_SECONDS
+
+
 PROGRAMS = {
-    "`compare`, one trial of a `fit` that takes 1 s a pass": ["-c", SLOW_FIT],
-    "twenty `sample_paths` of a problem with a 50 MB table": ["-c", LARGE_TABLE],
-    **{f"refusing `{line}`": ["-m", "fkrepro", *line.split()] for line in ABSURD_COMMANDS},
+    "`compare`, one trial of a `fit` that takes 1 s a pass": Program(["-c", SLOW_FIT]),
+    "twenty `sample_paths` of a problem with a 50 MB table": Program(["-c", LARGE_TABLE]),
+    "`compare` on 10 and 20 steps, against a truth on 6,400": Program(["-c", FINE_REFERENCE]),
+    **{
+        f"refusing `{line}`": Program(["-m", "fkrepro", *line.split()], MOST_SECONDS_TO_REFUSE)
+        for line in ABSURD_COMMANDS
+    },
 }
-"""Python's arguments for each program, by what the table calls it."""
+"""Each program, by what the table calls it."""
 
 
 class Cost(NamedTuple):
@@ -84,18 +104,19 @@ class Cost(NamedTuple):
         return f"ended at {text}" if self.was_ended else text
 
 
-def cost_of(python: str, arguments: list[str]) -> Cost:
-    """Run ``python`` with these ``arguments`` in an empty folder, and return what it took."""
+def cost_of(python: str, program: Program) -> Cost:
+    """Run the ``program`` with ``python`` in an empty folder, and return what it took."""
     seconds = 0.0
     megabytes = 0.0
     with tempfile.TemporaryDirectory() as folder:
-        process = psutil.Popen([python, *arguments], cwd=folder, stderr=subprocess.PIPE)
+        command = [python, *program.arguments]
+        process = psutil.Popen(command, cwd=folder, stderr=subprocess.PIPE)
         while process.poll() is None:
             with suppress(psutil.Error):  # it may end while we look at it
                 times = process.cpu_times()
                 seconds = times.user + times.system
                 megabytes = max(megabytes, process.memory_info().rss / 1e6)
-            if seconds > MOST_SECONDS or megabytes > MOST_MEGABYTES:
+            if seconds > program.most_seconds or megabytes > MOST_MEGABYTES:
                 process.kill()
                 process.communicate()
                 return Cost(seconds, megabytes, was_ended=True)
@@ -106,12 +127,12 @@ def cost_of(python: str, arguments: list[str]) -> Cost:
     return Cost(seconds, megabytes, was_ended=False)
 
 
-def median_costs(arguments: list[str]) -> list[Cost]:
+def median_costs(program: Program) -> list[Cost]:
     """Return a program's median cost here and then under any earlier release, from paired runs."""
     pythons = [sys.executable]
     if earlier := os.environ.get("FKREPRO_EARLIER_PYTHON"):
         pythons.append(earlier)
-    pairs = [[cost_of(python, arguments) for python in pythons] for _ in range(RUNS)]
+    pairs = [[cost_of(python, program) for python in pythons] for _ in range(RUNS)]
     return [
         Cost(
             seconds=median(run.seconds for run in runs),

@@ -353,8 +353,8 @@ def growth() -> Iterator[Row]:
 
 def waste() -> Iterator[Row]:
     """Yield the cost of jobs that invite needless work, here and in another release."""
-    for work, arguments in earlier_release.PROGRAMS.items():
-        now, *earlier = earlier_release.median_costs(arguments)
+    for work, program in earlier_release.PROGRAMS.items():
+        now, *earlier = earlier_release.median_costs(program)
         yield Row(work=work, measured=str(now), against="".join(map(str, earlier)))
 
 
