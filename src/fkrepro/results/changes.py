@@ -90,9 +90,10 @@ def changes(
 ) -> Changes:
     """Return how the tables ``new`` differ from ``old``. Both go by the names of their files.
 
-    ``new`` must still hold every result of ``old``, and may hold more, as a later release does.
-    The declared tolerances are those in ``old_runs``, the records of the folder that holds ``old``.
-    A ``tolerance`` takes the place of every relative one.
+    ``new`` must still hold every result of ``old``, and may hold more, as a later release does. The
+    declared tolerances are those in ``old_runs``, the records of the folder that holds ``old``. A
+    ``tolerance`` takes the place of every relative one. The result lists the differences that fail
+    the check as ``moved``, and the harmless ones as ``added``.
     """
     moved = [f"{file}: missing" for file in old if file not in new]
     added = [f"{file}: extra" for file in new if file not in old]
@@ -252,20 +253,20 @@ def _cell_differences(
     ``layout`` names a column as its unit, such as the optimal cost, every absolute tolerance is
     instead round-off relative to the row's value there. Reworded prose is noted, and does not fail.
     """
-    share = relative.of_row(old, is_from_solver=layout.solver_cost in old)
+    relative_tolerance = relative.of_row(old, is_from_solver=layout.solver_cost in old)
     if layout.unit is not None and layout.unit in old:
         absolute = dict.fromkeys(absolute, ROUND_OFF * abs(old[layout.unit]))
     for column in absolute:
         is_other_measure = column in (*columns.MEASURE_NAMES, "start_value") and column != "rae"
         if is_other_measure and old.get("rae", 0) > DIVERGED:
-            continue  # a diverged fit has a huge offset, so its other measures are round-off
+            continue  # a diverged fit's values are so large that round-off rules all but its RAE
         if column == "measured":  # a claim's numbers, as the text "name = value; name = value"
-            has_moved = tolerances.have_measurements_moved(new, old, share)
+            has_moved = tolerances.have_measurements_moved(new, old, relative_tolerance)
         else:
             has_moved = tolerances.has_moved(
                 new[column],
                 old[column],
-                relative=share,
+                relative=relative_tolerance,
                 absolute=absolute[column],
                 is_error=column in columns.ERRORS,
             )

@@ -91,7 +91,9 @@ def _grids_measured_at_other_times(new: Table, old: Table) -> list[int]:
     if not is_study_of_0_4(old) or is_study_of_0_4(new):
         return []
     grids = old.levels("steps")
-    shared_time_count = math.gcd(*grids)  # grids of 20 and 30 steps share 10 times, with the start
+    # Counting the start but not the end, a grid of N steps has N times, and those of 20 and 30
+    # steps share 10.
+    shared_time_count = math.gcd(*grids)
     return [steps for steps in grids if 1 < shared_time_count < steps]
 
 

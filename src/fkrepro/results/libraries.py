@@ -40,6 +40,7 @@ def _with_their_imports(module_names: set[str]) -> set[str]:
     to_search = set(module_names)
     while to_search:
         name = to_search.pop()
+        # Third-party means all but Python, fkrepro and its dependencies, so the user's code too.
         if name not in sys.modules or not _is_third_party(name):
             continue
         imported = set(_modules_of_attributes(sys.modules[name]))
@@ -72,7 +73,7 @@ def _defining_modules(subject: object) -> Iterator[str]:
 def _modules_of_attributes(holder: object) -> Iterator[str]:
     """Yield the module's name for each module, class or function among ``holder``'s attributes."""
     for value in list(getattr(holder, "__dict__", {}).values()):
-        # isinstance and getattr read an attribute of the value, which makes a lazy module load.
+        # We avoid isinstance and getattr: they read an attribute, which makes a lazy module load.
         if issubclass(type(value), ModuleType):
             yield str(inspect.getattr_static(value, "__name__", ""))
         elif issubclass(type(value), type | FunctionType | BuiltinFunctionType):

@@ -235,8 +235,12 @@ def source_digest(plugin: object) -> str:
 
 
 def _imported_beside(plugin: Path) -> list[Path]:
-    """Return the files of the modules that have been imported from the ``plugin`` file's folder."""
-    # A file from plugins=[...] is loaded under a name of our making, and not under its own.
+    """Return the files of the modules that have been imported from the ``plugin`` file's folder.
+
+    There are none for an installed plugin.
+    """
+    # Only an installed plugin is imported under its file's name. We load a file that the user
+    # lists in plugins=[...] under a name that we make up.
     is_installed = plugin.stem in sys.modules
     if is_installed:  # its neighbours are then other packages, and not its helpers
         return []

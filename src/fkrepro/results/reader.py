@@ -288,7 +288,8 @@ def _number(cell: str, *, decimal_comma: bool, is_count: bool) -> int | float | 
         if is_count and not may_be_decimals:
             return int(cell.replace(separator, ""))
         if separator == "," and not decimal_comma:
-            # A count of 64,000 is then 64000. Any other 1,234 could be 1234 or 1.234.
+            # Where the comma is not known to be the decimal mark, we read the count 64,000 as
+            # 64000. A number that need not be whole is ambiguous: 1,234 may be 1234 or 1.234.
             return int(cell.replace(",", "")) if is_count else None
     if "_" in cell:  # Python would read 1_000 as a number
         return None
@@ -355,7 +356,8 @@ def _in_written_order(table: Table, usual_columns: Sequence[str]) -> Table:
     if not usual_columns:
         return table
     labels = [column for column in table.columns if column in columns.LABELS]
-    # With several bases, the loops follow the file's columns. Else added labels are outermost.
+    # We put ``labels`` in the order of the loops. A file that compares several bases has its
+    # columns in that order already. In any other, labels beyond the usual ones are outermost.
     if "basis" not in labels:
         added_labels = [column for column in labels if column not in usual_columns]
         labels = added_labels + [column for column in usual_columns if column in labels]
@@ -363,6 +365,7 @@ def _in_written_order(table: Table, usual_columns: Sequence[str]) -> Table:
     if "steps" in labels and "steps" not in usual_columns:
         labels.remove("steps")
         labels.insert(0, "steps")
+    # A run may list its sizes in any order, so only the counters must rise in this test.
     is_as_written = _nested_rows(table, labels, ascending=columns.COUNTERS) == table.rows
     if is_as_written:
         return table

@@ -186,6 +186,7 @@ def _csv_field(value: Cell) -> str:
     if not isinstance(value, str):
         return str(value)
     # An apostrophe keeps a spreadsheet from running text that starts like a formula.
+    # The pattern matches the empty place before such text, so the apostrophe is only inserted.
     text = re.sub(f"{_CELL_START}(?={_FORMULA})", "'", value)
     if not _NEEDS_QUOTES.search(text):
         return text

@@ -55,6 +55,7 @@ class RelativeTolerances:
         is_ground_truth = row.get("method") == "optimum"  # listed beside the solver's costs
         if is_from_solver and not is_ground_truth:
             return _SOLVER_BAND
+        # self.declared goes by column and then by model, as in {"estimator": {"network": 0.05}}.
         declared = [
             tolerance_by_model[str(row[column])]
             for column, tolerance_by_model in self.declared.items()
@@ -82,9 +83,8 @@ def stored_tolerances(file: str, table: Table, runs: Sequence[Record]) -> Declar
         raise invalid("provenance.json: check_tolerances", stored, remedy)
     for by_name in stored.values():
         for name, tolerance in by_name.items():
-            valid_tolerance(
-                f"provenance.json: the check_tolerance of {name}", tolerance
-            )  # or raise
+            key = f"provenance.json: the check_tolerance of {name}"
+            valid_tolerance(key, tolerance)  # called only to raise
     return stored
 
 

@@ -114,6 +114,8 @@ def em_noisy_floor_is_its_bias(evidence: Evidence) -> Finding:
     # Each margin is the half-width of a 95% interval over the trials.
     fall, fall_margin = mean_interval(log_errors(few) - log_errors(many))
     gain, gain_margin = mean_interval(log_errors(many) - log_errors(restored))
+    # The error has a floor if 16 times the samples are shown to help little. The bias is the
+    # cause if removing it is shown to help much.
     has_floor = fall + fall_margin < np.log(_FLOOR_FACTOR)
     bias_is_cause = gain - gain_margin > np.log(_CAUSE_FACTOR)
     measured = {
@@ -136,6 +138,7 @@ def robust_to_cartpole_constants(evidence: Evidence) -> Finding:
     taylor = _errors_by_variant(rows, TAYLOR)
     em_on_policy = _errors_by_variant(rows.where(drift="optimal"), EULER_MARUYAMA)
     em_off_policy = _errors_by_variant(rows.where(drift="suboptimal"), EULER_MARUYAMA)
+    # Each array has a row for each variant, and a column for each estimator, drift and trial.
     holds_in_trial = {
         "Taylor is exact": taylor <= ROUND_OFF,
         "EM is mediocre": (em_on_policy >= MEDIOCRE.low) & (em_on_policy <= MEDIOCRE.high),

@@ -72,7 +72,7 @@ def first_order_in_time(evidence: Evidence) -> Finding:
     x0 = problems[0].x0
     value_at = _solve_riccati_ode(problems[0])  # in continuous time, all four are one problem
     start = value_at(0.0)
-    exact = x0 @ start.curvature @ x0 + start.offset
+    exact = x0 @ start.curvature @ x0 + start.offset  # V(0, x₀) = x₀ᵀPx₀ + c
     errors = np.abs([solve_riccati(problem).value(0, x0) / exact - 1 for problem in problems])
     order = float(_order_in_time(steps, errors))
     is_first_order = abs(order - 1) <= 0.05
@@ -129,6 +129,8 @@ def _largest_gaps(problem: LinearQuadratic, drift: str | None, seed: int) -> Arr
     for step in walk(problem, policy, drift, _PATHS_PER_GROUP, group_seeds):
         sigma = np.asarray(step.sigma)
         z = transform(2 * sigma.T @ curvature(step.index), step.x)  # since ∇V = 2Px
+        # Here step.cost is ℓΔt, and noise and correction are ΔW and DΔt, both divided by √Δt.
+        # Since sigma is σ√Δt, it puts that factor into z.
         y = y - step.cost + dot(z, step.noise - step.correction)
         gap = np.abs(y - value(step.index + 1, step.x_next))
         largest_gap = np.maximum(largest_gap, gap)
@@ -151,7 +153,7 @@ def _solve_riccati_ode(problem: LinearQuadratic) -> Callable[[float], _Quadratic
     from scipy.integrate import solve_ivp  # slow to import
 
     a = problem.A
-    steering = problem.B @ np.linalg.solve(problem.R, problem.B.T)
+    steering = problem.B @ np.linalg.solve(problem.R, problem.B.T)  # BR⁻¹Bᵀ
 
     def unpacked(y: Array) -> _QuadraticValue:
         """Read P and c from the ODE's state, which holds the entries of P and then c."""
@@ -162,6 +164,7 @@ def _solve_riccati_ode(problem: LinearQuadratic) -> Callable[[float], _Quadratic
         p = unpacked(y).curvature
         p = (p + p.T) / 2  # round-off in the antisymmetric part would grow
         noise_cost = np.trace(problem.sigma.T @ p @ problem.sigma)
+        # np.append flattens the matrix. The equations give -dP/dt and -dc/dt, hence the sign.
         return -np.append(problem.Q + a.T @ p + p @ a - p @ steering @ p, noise_cost)
 
     solution = solve_ivp(

@@ -105,7 +105,8 @@ def where_taylor_beats_em(evidence: Evidence) -> Finding:
         "fewest samples in plain means": plain_limits.fewest_samples,
     }
 
-    # That no part of the grid passes refutes the claim only if a loss is shown somewhere.
+    # If no part of the grid passes, the claim is refuted (False) only if Taylor is shown to lose
+    # in some cell. Otherwise it is undecided (None).
     has_loss = any(paired.never_worse() is False for paired in _taylor_against_em(fig2).values())
     if_none_passes: Part = False if has_loss else None
     parts = [
@@ -165,6 +166,7 @@ def em_mediocre_on_policy(evidence: Evidence) -> Finding:
     """Measure the EM estimators' errors in Figure 3 under the optimal drift, against Taylor's."""
     on_policy = evidence.tables["fig3"].where(drift="optimal")
     worst_taylor = max(_median_by_trial(on_policy, name).max() for name in TAYLOR)
+    # In every trial, EM's error must lie in the range MEDIOCRE, and far above Taylor's worst.
     lower_limit = max(MEDIOCRE.low, _ORDERS_OF_MAGNITUDE * worst_taylor)
     medians = {name: _median_by_trial(on_policy, name) for name in EULER_MARUYAMA}
     measured = {f"median RAE of {name}": np.median(rae) for name, rae in medians.items()}
@@ -208,7 +210,9 @@ class _Limits(NamedTuple):
 def _widest_limits(fig2: Table, test: Callable[[PairedErrors], Part]) -> _Limits:
     """Return how much of the grid can be kept, so that both Taylor estimators pass ``test``.
 
-    The grid is cut once above a basis size, and once below a sample count.
+    The grid is Figure 2's, of basis sizes by sample counts. One limit is the largest size such that
+    the cells up to it pass. The other is the smallest count such that the cells from it on pass.
+    A limit is `_NONE_PASSES` if there is no such size or count.
     """
     pairs = _taylor_against_em(fig2).values()
     sizes, samples = np.meshgrid(fig2.levels("basis_size"), fig2.levels("samples"), indexing="ij")

@@ -38,6 +38,7 @@ def proposition_4_1(evidence: Evidence) -> Finding:
     problem = step.as_problem()
     # The Q-function of step 0 reads only Ṽ₁, so the same fit can stand in for Ṽ₀.
     value = ValueFunction([step.fit, step.fit])
+    # This problem's control is the move itself, so the policy's drift serves as the control.
     estimate = taylor_q(problem, value, 0, problem.x0, step.policy_drift)
     gap = abs(step.true_value - estimate - mean(step.total_error(NOISE)))
     return finding_of_identities({"gap": gap})
@@ -130,7 +131,10 @@ def _gains(problem: LinearQuadratic, policy: Policy) -> Array:
 
 
 def _expected_cost(problem: LinearQuadratic, gains: Array) -> float:
-    """Return the exact expected cost of the policy u = -Gx, from the second moments E[xxᵀ]."""
+    """Return the exact expected cost of the policy u = -Gx, from the second moments E[xxᵀ].
+
+    ``gains`` holds the matrix G of each step.
+    """
     a, b = problem.discrete_dynamics()
     noise_covariance = problem.sigma @ problem.sigma.T * problem.dt
     moments = np.outer(problem.x0, problem.x0)

@@ -47,8 +47,11 @@ def lemma_3_1(evidence: Evidence) -> Finding:
     optimum = truth.value(0, problem.x0)
     shifted_noise = paths.noise - paths.corrections  # (steps, paths, n)
     # W^Q has one row for each step and component, and one column for each path.
-    w_q = np.concatenate(np.swapaxes(shifted_noise, 1, 2))
+    paths_last = np.swapaxes(shifted_noise, 1, 2)  # (steps, n, paths)
+    w_q = np.concatenate(paths_last)
 
+    # If the lemma holds, each weighted quantity has the mean 0. A z-score is the distance of its
+    # sample mean from 0, in standard errors.
     scores = {
         "z of the weights": [z_score(weights - 1)],
         "largest z of any moment": [z_score(weights * m) for m in _centred_moments(w_q)],
@@ -76,9 +79,10 @@ def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
     The lemma says that W₀ has the mean 0 under Girsanov's weights, if D₁ is independent of W₁.
     """
     nodes, masses = _normal_rule_split_at_zero()
+    # Rows go by W₀ and columns by W₁. So `masses @` takes the mean over W₀, and `@ masses` over W₁.
     w0, w1 = np.meshgrid(nodes, nodes, indexing="ij")
     d1 = np.sign(w0 * w1)
-    weights = np.exp(d1 * w1 - d1**2 / 2)
+    weights = np.exp(d1 * w1 - d1**2 / 2)  # Girsanov's, to which step 0 adds nothing
     # D₁ is ±1, so it is independent of W₁ if its mean over W₀ is zero at every W₁.
     dependence = np.abs(masses @ d1).max()
     weighted_mean = masses @ (weights * w0) @ masses
@@ -126,14 +130,14 @@ def proposition_3_3(evidence: Evidence) -> Finding:
     """Check that the bound on the bias holds for Taylor noiseless, and that one δ attains it."""
     ratios = []
     gaps = []
-    for distance in np.linspace(0, 3, 7):
+    for distance in np.linspace(0, 3, 7):  # ‖D‖, the size of the drift correction
         step = QuadratureStep(evidence.seed, distance)
         bias = step.bias(evidence.estimators["taylor_noiseless"])
         ratios.append(abs(bias) / _bias_bound(step, step.total_error(NOISE)))
 
         # The bound is Cauchy and Schwarz's inequality, so it is tight for δ = dQ/dP.
         d = step.correction
-        tight_bias = mean(_likelihood_ratio(NOISE + d, d))
+        tight_bias = mean(_likelihood_ratio(NOISE + d, d))  # E_Q δ, as W has the mean D under Q
         tight_bound = _bias_bound(step, _likelihood_ratio(NOISE, d))
         gaps.append(abs(tight_bias / tight_bound - 1))
     measured = {"largest bias over bound": max(ratios), "gap for the likelihood ratio": max(gaps)}

@@ -69,6 +69,8 @@ def remark_3_1(evidence: Evidence) -> Finding:
     Euler-Maruyama residuals add a term in W, and the curvature term ½(WᵀM̄W - tr M̄).
     """
     step = QuadratureStep(evidence.seed, degree=2)
+    # Z̄ = Σᵀ∇Ṽ and M̄ = Σᵀ∇²ṼΣ at the mean next state. NOISE holds the quadrature nodes of W, one
+    # in each row, so a sum over the last axis is a dot product at each node.
     z_bar = step.expansion.z_bar
     m_bar = step.expansion.m_bar
     z_next = z_bar + NOISE @ m_bar  # Z̃ = Σᵀ∇Ṽ(X'), which is linear in W for a quadratic
@@ -118,6 +120,7 @@ def theorem_3_2(evidence: Evidence) -> Finding:
 )
 def reestimate_has_less_bias(evidence: Evidence) -> Finding:
     """Compare the biases of the two Taylor targets, for three sizes of the fit's own error."""
+    # The misfit is the factor by which the fit's own error is scaled.
     unit_step = QuadratureStep(evidence.seed, misfit=1)
     # At this misfit, the fit's error has the same mean as the Taylor remainder.
     equal_misfit = mean(unit_step.remainder(NOISE)) / mean(unit_step.fit_error(NOISE))
@@ -147,7 +150,9 @@ def bias_and_variance(step: QuadratureStep, evidence: Evidence) -> Finding:
     """
     noiseless = evidence.estimators["taylor_noiseless"]
     reestimate = evidence.estimators["taylor_reestimate"]
-    # Under Q, W is normal with the mean D.
+    # NOISE holds the quadrature nodes of W under P, and `mean` integrates over them. The remainder
+    # is δ^hot, the Taylor expansion's higher-order terms. The total error δ^ΔY adds the fit's
+    # error. Under Q, W is normal with the mean D, so the nodes are shifted by D.
     error_under_q = mean(step.total_error(NOISE + step.correction))
     remainder = step.remainder(NOISE)
     gaps = {

@@ -84,7 +84,10 @@ class QuadratureStep:
 
     @cached_property
     def expansion(self) -> Expansion:
-        """The second-order expansion of Ṽ around X̄, from the polynomial's exact derivatives."""
+        """The second-order expansion of Ṽ around X̄, from the polynomial's exact derivatives.
+
+        Its terms are Ȳ = Ṽ, Z̄ = Σᵀ∇Ṽ and M̄ = Σᵀ∇²ṼΣ, all at the mean next state X̄.
+        """
         axes = (0, 1)
         gradient = np.array([self._derivative(j) for j in axes])
         hessian = np.array([[self._derivative(j, k) for k in axes] for j in axes])
@@ -99,7 +102,7 @@ class QuadratureStep:
         By Isserlis's theorem it is ⅛ Σ CᵢⱼCₖₘ ∂ᵢⱼₖₘṼ(X̄), where C = ΣΣᵀ.
         """
         c = _SIGMA @ _SIGMA.T
-        axes = product((0, 1), repeat=4)
+        axes = product((0, 1), repeat=4)  # each of i, j, k and m is one of the two coordinates
         terms = (c[i, j] * c[k, m] * self._derivative(i, j, k, m) for i, j, k, m in axes)
         return float(sum(terms) / 8)
 
@@ -175,6 +178,7 @@ class QuadratureStep:
 
         def batched(values: Array) -> Array:
             """Return vectors at every node, behind the axes for one trial and one basis size."""
+            # NOISE is (nodes, 2): the quadrature nodes of the two-dimensional W.
             return np.broadcast_to(values, (1, 1, *NOISE.shape))
 
         transition = Transition(

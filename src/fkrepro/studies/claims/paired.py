@@ -55,6 +55,7 @@ class PairedErrors:
             rows = fig2.where(estimator=estimator)
             return rows.cube("rae", "drift", "basis_size", "samples", "trial")
 
+        # This has a first axis for the rivals, before the four of `errors_of`.
         errors_by_rival = np.array([errors_of(rival) for rival in rivals])
         mean_log_errors = log_errors(errors_by_rival).mean(axis=-1, keepdims=True)
         best_rival = mean_log_errors.argmin(axis=0)  # its index in each cell, alike for all trials
@@ -134,6 +135,7 @@ class PairedErrors:
         needed = MAJORITY * self.cells
         if self.wins() >= needed:
             return True
+        # A win must be significant. To be ahead, a lower geometric mean error is enough.
         cells_ahead = np.count_nonzero(self.mean_log_ratio < 0)
         if cells_ahead >= needed and self.trials < PAPER_TRIALS:
             return None
@@ -144,7 +146,7 @@ class PairedErrors:
 
         These are arithmetic means over the trials, as Figure 2 shows them.
         """
-        # The way through the logarithm makes an error that has overflowed finite.
+        # `log_errors` caps an error that has overflowed, so exp gives back finite errors.
         means = np.exp(log_errors(self.errors)).mean(axis=-1)
         rival_means = np.exp(log_errors(self.rival_errors)).mean(axis=-1)
         return bool((means < SIGNIFICANT * rival_means).all())

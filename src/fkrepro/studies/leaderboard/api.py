@@ -215,6 +215,7 @@ def _problems_by_name(problems: _Problems) -> dict[str, Problem | str]:
         names = [_name_of(source) for source in sources]
     by_name: dict[str, Problem | str] = {}
     for name, source in zip(arguments.distinct("problems", names), sources, strict=True):
+        # A name is bare if it comes with no options and no other label, as text or as a `Choice`.
         is_bare_name = source in (name, Choice(name, options={}))
         by_name[name] = name if is_bare_name else problem_of(source)
     return by_name

@@ -32,7 +32,9 @@ class Confined(ValueFunction):
         self._fitted = ValueFunction(fits).without_warnings()
         self._lows = [x.min(axis=0) for x in states]
         self._highs = [x.max(axis=0) for x in states]
-        # At the distance of the box's own radius, the bowl has risen by the fit's whole range.
+        # At an offset d beyond the box, the bowl Σⱼ steepnessⱼ·dⱼ² is added to Ṽ. Each step has
+        # one steepness per coordinate, such that an offset of the fit's radius in that coordinate
+        # adds the whole range of Ṽ over the samples.
         self._steepness = [
             np.ptp(self._fitted(i, states[i])) / fit.frame.radius.ravel() ** 2
             for i, fit in enumerate(fits)
@@ -45,10 +47,10 @@ class Confined(ValueFunction):
         """
         edge = self._nearest_in_box(i, x)
         beyond = np.asarray(x) - edge
-        value = np.array(self._fitted(i, edge))
+        value = np.array(self._fitted(i, edge))  # a copy, since it is changed below
         is_outside = beyond.any(axis=-1)
         if is_outside.any():
-            d = beyond[is_outside]
+            d = beyond[is_outside]  # (points outside, n)
             mean_slope = self._fitted.gradient(i, edge[is_outside]) + self._steepness[i] * d
             value[is_outside] += dot(mean_slope, d)
         return value

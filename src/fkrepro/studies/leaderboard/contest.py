@@ -173,12 +173,13 @@ class Contest:
             confined=confined,
         )
         gaps = []
-        for key, rows in errors.where(samples=self._most_samples).groups("drift"):
+        # Gaps are measured only at the largest sample count, and only in the first trials.
+        for labels, rows in errors.where(samples=self._most_samples).groups("drift"):
             worst_errors = {}
             for name in names:
                 rae_by_trial = rows.where(estimator=name)["rae"]
                 worst_errors[name] = rae_by_trial[: self._gap_trials].max()
-            gaps += self._gaps_under(key["drift"], meter, worst_errors)
+            gaps += self._gaps_under(labels["drift"], meter, worst_errors)
         return gaps
 
     def _gaps_under(
@@ -188,12 +189,15 @@ class Contest:
 
         ``worst_errors`` has each one's largest RAE in those trials. If that is NaN, the estimator
         failed and its gap is unknown. If it diverged, its gap is infinite. ``meter`` measures the
-        gaps of the others.
+        gaps of the others. A gap is what the policy from an estimator's fit costs above the
+        optimum.
         """
+        # A NaN fails this comparison too, so failed estimators are left out with diverged ones.
         sweep = self._sweep([name for name, rae in worst_errors.items() if rae <= DIVERGED])
         measured_names = list(sweep.estimators)
         trials = []
         if measured_names:
+            # A piece is a unit of work for the engine. Here each is one trial.
             pieces = [
                 Piece(drift, self._most_samples, trials=range(trial, trial + 1))
                 for trial in range(self._gap_trials)

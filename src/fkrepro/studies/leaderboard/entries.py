@@ -147,7 +147,8 @@ def _trends_of(rules: Edition, entry: Entry) -> list[Trend]:
     """Return the trends that name ``entry`` or its problem.
 
     Trends that the user has set apply to any entry. The edition's own apply only to its suite, and
-    an entry from outside it gets those of release 0.2.0 instead.
+    an entry from outside it gets those of release 0.2.0 instead. A trend is a curve of the error
+    against the number of steps or the dimension.
     """
     trends = rules.trends or ()
     if not entry.is_from_suite:
@@ -161,10 +162,11 @@ def _points_of(trend: Trend, entry: Entry) -> list[Entry]:
     """Return one variant of ``entry`` for each value of the option that ``trend`` varies.
 
     A built-in problem is built again, since the drifts that it offers can depend on its steps. Of
-    any other problem we can vary only the steps, by changing its time grid as `compare` does. So
-    it has no variants in a trend over the dimension.
+    any other problem we can vary only the steps, by changing its time grid as `compare` does. So it
+    has no variants in a trend over the dimension. A trend is a curve of the error against the
+    number of steps or the dimension.
     """
-    validation.one_of("trends.vary", trend.vary, ("steps", "dim"))
+    validation.one_of("trends.vary", trend.vary, ("steps", "dim"))  # called only to raise
     # An entry that names no problem runs the problem of its own name, with the default options.
     choice = entry.setting.problem or Choice(entry.name, {})
     is_built_in = entry.is_from_suite or _are_alike(entry.problem, make_problem(choice.name))

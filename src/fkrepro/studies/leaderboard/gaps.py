@@ -57,7 +57,8 @@ def mean_over_trials(gaps: Array) -> Gap:
     """
     means, standard_errors, shares_outside = np.transpose(gaps)  # the fields of `Gap`
     if len(means) == 1 or not np.isfinite(means).all():
-        # There is no spread to estimate. The maximum is the only gap, or one that is not finite.
+        # There is no spread to estimate. Of one trial, max returns that trial's numbers. Of
+        # several, it passes on the NaN or the infinity.
         return Gap(float(means.max()), float(standard_errors.max()), float(shares_outside.max()))
     variance_from_trials = means.var(ddof=1) / len(means)
     # All trials meet the same rollouts, so that part of the error does not average away.
@@ -93,12 +94,13 @@ class Gaps:
         """Fit each estimator of ``sweep``, and measure the gap of its Taylor Q-function policy.
 
         The sweep has one basis, and ``piece`` one trial. Return the arrays ``gaps``, with one `Gap`
-        for each estimator, and ``causes``, which say why one failed and are otherwise empty.
+        for each estimator, and ``causes``, which say why one failed and are otherwise empty. A
+        piece is a unit of the sweep's work, and a gap is a policy's cost above the optimum.
         """
         paths = sweep.paths(self.truth.policy, piece)
         states = list(Paths(paths).states)  # by step, without the axes of a batch
-        space = sweep.space([0])  # that of the only basis
-        limited = self._with_limited_controls()
+        space = sweep.space([0])  # the functions to fit: those of the only basis, number 0
+        limited_problem = self._with_limited_controls()
         gaps = []
         causes = []
         for name, estimator in with_truth(sweep.estimators, self.truth.value).items():
@@ -111,7 +113,7 @@ class Gaps:
                 with sweep.rules(), np.errstate(all="ignore"):
                     confined = Confined(fits, states)
                 value = confined if self.confined else ValueFunction(fits)
-                gap = self.of_policy(taylor_q_policy(limited, value), confined)
+                gap = self.of_policy(taylor_q_policy(limited_problem, value), confined)
             gaps.append(gap)
             causes.append(attempt.cause)
         return {"gaps": np.array(gaps), "causes": np.array(causes)}
@@ -136,13 +138,17 @@ class Gaps:
             for i in range(problem.steps):
                 u_policy = control("policy", policy, i, x, problem.control_dim)
                 u_optimal = control("policy", self.truth.policy, i, x, problem.control_dim)
-                u = np.stack([u_policy, u_optimal])  # what follows has a first axis for these two
+                # Both controls are tried at once, with the same draw. So u is (2, rollouts, m),
+                # and noise and next_mean are (2, rollouts, n) or broadcast to it.
+                u = np.stack([u_policy, u_optimal])
                 sigma = compact_noise_matrix(problem, i, x, u)
                 noise = matvec(sigma, rng.standard_normal(x.shape))
                 next_mean = x + problem.displacement(i, x, u)
                 if not np.isfinite(next_mean).all():
                     return INFINITE_GAP
 
+                # Q* is the step's cost plus E V*(X'), which we estimate from the noise and its
+                # negative.
                 antithetic_pair = np.stack([next_mean + noise, next_mean - noise])
                 next_value = true_value(self.truth.value, i + 1, antithetic_pair).mean(axis=0)
                 q_policy, q_optimal = problem.step_cost(i, x, u) + next_value

@@ -58,6 +58,7 @@ class LeaderboardRun:
         # This table holds the trends, and also the tests of exactness on linear-quadratic problems.
         unscored = self.tables["leaderboard_trends"]
         failures = self.tables["leaderboard_failures"]
+        # This counts only the edition's estimators, so that adding one does not change the test.
         rivals_of_each = len(self.rules.estimators) - 1
         test = PairedTest(self.rules.margin, rivals=rivals_of_each)
         verdict = Verdict(
@@ -125,9 +126,9 @@ class LeaderboardRun:
         shipped = rules_of(self.rules.edition)
         config = self.record.get("config", {})
         contests = set(self.tables["leaderboard"].select(["problem", "drift"]))
-        # A problem of the user's own may have the name of an entry.
+        # "outside" lists the user's own problems, which may share a name with one of the suite.
         suite_names = shipped.suite.keys() - set(config.get("outside", ()))
-        from_suite = [problem for problem, _ in contests if problem in suite_names]
+        from_suite = [(problem, drift) for problem, drift in contests if problem in suite_names]
         suite_size = count_contests(shipped)
         # The numbers of trials and paths that the record of this run gives.
         counts = {key: config[key] for key in SIZE_KEYS if config.get(key) is not None}

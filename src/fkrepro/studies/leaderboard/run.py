@@ -101,8 +101,8 @@ def _measure(
             tables["leaderboard_gaps"].rows.append(_row_of_gap(entry, result))
             causes.append((result.estimator, result.cause))
 
-    table = tables[_table_of_errors(entry)]
-    table.rows.extend(_with_entry_columns(errors, entry).select(table.columns))
+    error_table = tables[_table_of_errors(entry)]
+    error_table.rows.extend(_with_entry_columns(errors, entry).select(error_table.columns))
     for name, cause in _first_failures(causes):
         tables["leaderboard_failures"].rows.append((entry.name, name, cause))
     return _EntryResults(tables, seconds)
@@ -158,15 +158,18 @@ def _with_tracks(errors: Table, costs: Table, entrants: Mapping[str, AnyEstimato
     """Return ``errors`` with the columns ``model_calls``, taken from ``costs``, and ``track``.
 
     An estimator is on the open track where it calls the model, or if it fits its own function.
+    Otherwise it is on the basis track. Estimators are ranked only within their track.
     """
     calls_by_case = {(row["drift"], row["estimator"]): row["model_calls"] for row in records(costs)}
-    has_function = {name for name, estimator in entrants.items() if main_method(estimator) == "fit"}
+    fits_own_function = {
+        name for name, estimator in entrants.items() if main_method(estimator) == "fit"
+    }
     model_calls = []
     tracks = []
     for drift, name in errors.select(["drift", "estimator"]):
         calls = calls_by_case.get((drift, name), 0.0)  # the best fit is not timed
         model_calls.append(calls)
-        tracks.append(OPEN if calls > 0 or name in has_function else BASIS)
+        tracks.append(OPEN if calls > 0 or name in fits_own_function else BASIS)
     return errors.with_column("model_calls", model_calls).with_column("track", tracks)
 
 
@@ -183,6 +186,7 @@ def _results_with_stored_rows(contest: Contest) -> _EntryResults | None:
         return None
     # We prefer the `YARDSTICK`, against which times are reported, but the user may have replaced
     # it. Stored rows are used only if some built-in estimator is unchanged.
+    # ``programme.added`` names the user's estimators.
     unchanged = [name for name in (YARDSTICK, *programme.entrants) if name not in programme.added]
     spot_check = unchanged[0]
     fresh = _measure(contest, programme.added, spot_check)

@@ -54,7 +54,8 @@ def rows_of(entry: Entry, tables: dict[str, Table] | None) -> dict[str, Table] |
     if not tables or not entry.is_from_suite:
         return None
     parts = {name: table.where(problem=entry.name) for name, table in tables.items()}
-    # A scored entry has rows in all tables but this one, and any other entry only in this one.
+    # Entries that are not scored, such as the points of a trend, have rows only in the table of
+    # trends. Scored entries have theirs in the other tables.
     trends = parts.pop("leaderboard_trends")
     if entry.is_scored:
         return parts

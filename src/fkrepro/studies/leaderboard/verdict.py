@@ -87,13 +87,15 @@ class PairedTest:
         than ``floor``, which is the noise of the reference.
         """
         logs = np.log(errors)
-        log_ratios = logs[None, :] - logs[:, None]  # [a, b] is b's error over a's
-        mean_log_ratio, half_width = mean_interval(log_ratios, 1 - _SIGNIFICANCE / self.rivals)
-        means = np.exp(logs.mean(axis=1))
+        # The entry [a, b, r] is the logarithm of b's error over a's, in the repeat r.
+        log_ratios = logs[None, :] - logs[:, None]
+        confidence = 1 - _SIGNIFICANCE / self.rivals  # Bonferroni's correction
+        mean_log_ratio, half_width = mean_interval(log_ratios, confidence)  # over the repeats
+        geometric_means = np.exp(logs.mean(axis=1))
         margin = 0 if self.margin is None else self.margin  # an edition need not set one
         is_significant = mean_log_ratio > half_width
         exceeds_margin = mean_log_ratio > np.log1p(margin)
-        exceeds_floor = means[None, :] - means[:, None] > floor
+        exceeds_floor = geometric_means[None, :] - geometric_means[:, None] > floor
         return np.asarray(is_significant & exceeds_margin & exceeds_floor)
 
     def ranks(self, errors: Array, floor: float = 0.0) -> list[int]:
@@ -103,11 +105,12 @@ class PairedTest:
         new entrant moves only those that it passes. ``errors`` is ``(estimators, repeats)``, and
         a difference below ``floor`` is a tie.
         """
-        beats = self.beats(errors, floor)
-        means = np.log(errors).mean(axis=1)
+        beats = self.beats(errors, floor)  # [a, b] says whether a beats b
+        mean_log_errors = np.log(errors).mean(axis=1)
         ranks = []
-        for mean in means:
-            is_no_worse = means <= mean
+        for mean_log_error in mean_log_errors:
+            # Both masks run over all estimators, and compare them with the one being ranked.
+            is_no_worse = mean_log_errors <= mean_log_error
             is_ahead = beats[:, is_no_worse].any(axis=1)
             ranks.append(1 + int(np.count_nonzero(is_ahead)))
         return ranks
@@ -134,7 +137,8 @@ class Verdict:
         the best fit's. ``exactness`` holds further errors on linear-quadratic problems, and
         ``seconds`` the time of a pass by problem and estimator.
         """
-        # There are two 95% intervals: over the trials on this suite, and over its problems.
+        # There are two 95% intervals: over the trials on this suite, and over its problems. Each
+        # width is a half-width on the log scale. All these arrays have one entry per estimator.
         log_score, suite_width = mean_interval(self._log_ratios_by_trial)
         problem_count = self._log_ratios_by_problem.shape[1]
         if problem_count > 1:
@@ -186,7 +190,11 @@ class Verdict:
         return Table(empty_ranking.columns, rows)
 
     def leads(self) -> Leads:
-        """Return who beats whom in each contest, in the score, and across the problems."""
+        """Return who beats whom in each contest, in the score, and across the problems.
+
+        Within a contest, all fits that failed or diverged count as equally bad, and a difference
+        below the noise of the reference is a tie.
+        """
         by_contest = {}
         for key, contest in self._contests.items():
             errors = _clipped(_TrialErrors.of(contest, self._names).estimators, DIVERGED)
@@ -288,12 +296,13 @@ class Verdict:
     def _overall_ranks(self) -> dict[str, int]:
         """Return the rank of each estimator's score within its track.
 
-        One that failed anywhere, or diverged everywhere, is left out.
+        One that failed anywhere, or diverged everywhere, is left out. A track is a group of
+        estimators that are ranked only against each other.
         """
-        scores_by_trial = np.exp(self._log_ratios_by_trial)
+        scores_by_trial = np.exp(self._log_ratios_by_trial)  # (estimators, trials)
         eligible = {}
         for k, name in enumerate(self._names):
-            errors = self._estimator_errors[:, k]
+            errors = self._estimator_errors[:, k]  # (contests, trials)
             has_failed = name in self.failed or np.isnan(errors).any()
             always_diverged = (errors > DIVERGED).all()
             if not has_failed and not always_diverged:
@@ -303,9 +312,10 @@ class Verdict:
     def _rank_cell(self, cell: Table) -> Table:
         """Return the ranking of the estimators that did not fail in one cell.
 
-        In an edition without a margin, the ranks are those of `compare`. With one, they follow
-        from the `PairedTest` within each track. The best fit then has the rank 0, and an estimator
-        that diverged has the rank NaN.
+        In an edition without a margin, the ranks are those of `compare`. With one, they follow from
+        the `PairedTest` within each track. The best fit then has the rank 0, and an estimator that
+        diverged has the rank NaN. A cell is one problem, drift and size. The margin is the share by
+        which a winner's error must be lower.
         """
         finished = [rows for _, rows in cell.groups("estimator") if not np.isnan(rows["rae"]).any()]
         ranking = rank(joined(finished))
@@ -324,7 +334,11 @@ class Verdict:
     def _ranks_within_tracks(
         self, errors: Mapping[str, Array], floor: float = 0.0
     ) -> dict[str, int]:
-        """Return each estimator's rank among those of its track, from its repeated ``errors``."""
+        """Return each estimator's rank among those of its track, from its repeated ``errors``.
+
+        A track is a group of estimators that are ranked only against each other. A difference in
+        error below ``floor`` is a tie.
+        """
         ranks: dict[str, int] = {}
         for track in TRACKS:
             names = [name for name in errors if self._tracks[name] == track]
