@@ -101,6 +101,7 @@ def render(name: str, draw: Callable[[], Figure]) -> dict[str, bytes]:
     The bytes are the same in every run, whatever the user's matplotlib settings are.
     """
     files = {suffix: io.BytesIO() for suffix in _METADATA}
+    # While this flag is set, new figures are made without pyplot, which would keep them open.
     token = _for_file.set(True)
     try:
         with matplotlib.style.context(["default", RC]):

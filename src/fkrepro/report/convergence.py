@@ -101,7 +101,9 @@ def main_tables_as_latex(ranked: Ranked) -> list[str]:
 def _main_tables(ranked: Ranked, *, with_times: bool) -> list[_MainTable]:
     """Return for each drift and basis a table of Y₀, and of the errors with their orders.
 
-    Each estimator has a row for each number of steps or, if those do not vary, of samples.
+    Each estimator has a row for each number of steps or, if those do not vary, of samples. Y is the
+    value, Y₀ its estimate at the start, and Z its gradient term. ``with_times`` adds a column of
+    seconds.
     """
     varied = ranked.main_varied
     # An error of the value Y always comes first, even if the estimators are ranked by that of Z.
@@ -134,6 +136,7 @@ def _lines_of_curve(points: Table, measures: list[Measure], *, with_times: bool)
     """
     lines = []
     for position, point in enumerate(records(points)):
+        previous_position = max(position - 1, 0)
         count = point["value"]  # of steps or of samples
         start_value = point[START_VALUE.name]
         line = [
@@ -143,7 +146,7 @@ def _lines_of_curve(points: Table, measures: list[Measure], *, with_times: bool)
         ]
         for measure in measures:
             # These are the errors of this row and of the row before, if there is one.
-            last_two = points[measure.name][max(position - 1, 0) : position + 1]
+            last_two = points[measure.name][previous_position : position + 1]
             has_order = last_two.min() >= ROUND_OFF and last_two.max() <= DIVERGED
             order = point[f"{measure.name}_order"] if has_order else math.nan
             line += [_error_text(point[measure.name]), _formatted(order, "z.2f")]
@@ -172,7 +175,10 @@ def _formatted(value: float, specification: str) -> str:
 
 
 def _main_tabular(table: _MainTable, title: str, labels: list[str]) -> str:
-    """Return the LaTeX of the part of a main table that holds the estimators with these labels."""
+    """Return the LaTeX of the part of a main table that holds the estimators with these labels.
+
+    Below the title and the header, each estimator has a rule, its label, and its rows of numbers.
+    """
 
     def across(text: str) -> str:
         """Return a row of text that runs across the table, and widens none of its columns."""
@@ -184,6 +190,7 @@ def _main_tabular(table: _MainTable, title: str, labels: list[str]) -> str:
     # The columns are aligned on the right, and spread out to fill the line.
     layout = r"@{\extracolsep{\fill}}" + "r" * len(header) + "@{}"
     rule = r"\hline\noalign{\smallskip}"
+    # The table is in small print with narrow gaps between columns, and is as wide as the text.
     rows = [rf"\noindent{{\small\tabcolsep=2pt\begin{{tabular*}}{{\linewidth}}{{{layout}}}"]
     rows += [across(title), rule, " & ".join(header) + r" \\"]
     for label in labels:
@@ -207,7 +214,8 @@ def _column_title_as_latex(title: str) -> str:
 def _tables_of_orders(ranked: Ranked) -> dict[str, list[list[str]]]:
     """Return tables of the estimators' fitted orders of convergence, as rows of text by title.
 
-    There is one for the steps and one for the samples, if they vary, at each of the other settings.
+    Each drift and basis has a table for the order in the steps, if they vary, and likewise one for
+    the samples. A row holds the estimator's name, its order, that order's interval, and any note.
     """
     tables = {}
     for cell, rates in ranked.rates.groups("varied", *CELL_COLUMNS):
@@ -222,8 +230,8 @@ def _tables_of_orders(ranked: Ranked) -> dict[str, list[list[str]]]:
 def orders_as_latex(ranked: Ranked, varied: str) -> list[str]:
     """Return a tabular of the fitted orders in ``varied`` for each drift and basis, with its notes.
 
-    ``varied`` is ``"steps"`` or ``"samples"``, and the other of the two is at its largest value.
-    The errors stand before each order, if they fit across a page.
+    ``varied`` is ``"steps"`` or ``"samples"``, and the other count is held at its largest. An
+    estimator's row has its error at each count, if those fit across a page, and then its order.
     """
     points = ranked.convergence.where(varied=varied)
     counts = sorted(points.levels("value"))  # the numbers of steps or of samples
@@ -246,8 +254,8 @@ def orders_as_latex(ranked: Ranked, varied: str) -> list[str]:
             if rate["note"]:
                 note = f"{_footnote_mark(rate)}{label} {latex_text(rate['note'])}."
                 notes += f"\\noindent {note}\\par\n"
-        subject = f"{capitalised(ranked.measure.label)} by {_NAME_OF_VARIED[varied]}"
-        title = latex_text(f"{subject}: {ranked.table_title(cell, '{} drift')}")
+        title_start = f"{capitalised(ranked.measure.label)} by {_NAME_OF_VARIED[varied]}"
+        title = latex_text(f"{title_start}: {ranked.table_title(cell, '{} drift')}")
         table = tabular(header, lines, {title: len(lines)})
         if notes:  # they stand in small print, pulled up close to their table
             table += f"\\vspace{{-\\medskipamount}}{{\\footnotesize\n{notes}}}\\bigskip\n"

@@ -93,6 +93,7 @@ def draw_study(ranked: Ranked, x_columns: Sequence[str], ax: Axes | None) -> Fig
         if ax is not None:
             _add_legend(axes, keys, panel, line_length, is_below=False)
         elif not is_crowded and (panel.rates or starts_row):
+            # A panel without orders needs a legend only as the first of its row, for the names.
             _add_legend(axes, keys, panel, line_length, is_below=True)
     return figure
 
@@ -105,8 +106,8 @@ def _page(ranked: Ranked, x_columns: Sequence[str]) -> Page:
     """
     page: list[Sequence[Panel]] = []
     for cell, rows in ranked.ranking.groups("drift", "basis", "basis_size"):
-        panels = [_panel(ranked, cell, rows, x) for x in x_columns]
-        page.append([panel for panel in panels if panel.rows.rows])
+        panels_of_row = [_panel(ranked, cell, rows, x) for x in x_columns]
+        page.append([panel for panel in panels_of_row if panel.rows.rows])
     panels = [panel for row in page for panel in row]
 
     low, high = curves.error_limits(joined([panel.rows for panel in panels]), ranked.measure)
@@ -123,9 +124,10 @@ def _panel(ranked: Ranked, cell: Row, rows: Table, x: str) -> Panel:
     """Return the panel that shows the ``rows`` of one drift and basis against the column ``x``.
 
     ``cell`` names that drift and basis. A panel in which the steps vary shows only the largest
-    sample count, and one in which the samples vary shows only the most steps.
+    sample count, and one in which the samples vary shows only the most steps. ``x`` is ``"steps"``,
+    ``"samples"`` or ``"seconds"``.
     """
-    # Along the axis of time it is the steps that vary, or else the samples.
+    # A curve against seconds runs through the steps if the study varies them, or else the samples.
     varied = ranked.main_varied if x == "seconds" else x
     fixed = {
         column: max(rows.levels(column))
@@ -157,8 +159,9 @@ def _with_seconds(ranking: Table, seconds: Table) -> Table:
 def _reference_slopes(panel: Panel, measure: Measure) -> list[_Slope]:
     """Return a line of each reference order, just below the curves whose order is nearest to it.
 
-    If no curve has a fitted order, one line lies below them all, of order 1/2 in the samples or 1
-    in the steps. A panel against seconds gets no lines.
+    The reference orders are 1/2, 1 and 2. If no curve has a fitted order, one line lies below them
+    all, of order 1/2 in the samples or 1 in the steps. A panel against seconds has no fitted orders
+    at all, and gets no lines.
     """
     if not panel.rates:
         return []
@@ -169,7 +172,7 @@ def _reference_slopes(panel: Panel, measure: Measure) -> list[_Slope]:
     if not names_by_order:
         names_by_order = {_USUAL_ORDER[panel.x]: list(panel.rates)}
 
-    ends = np.array([panel.rows[panel.x].min(), panel.rows[panel.x].max()], dtype=float)
+    x_ends = np.array([panel.rows[panel.x].min(), panel.rows[panel.x].max()], dtype=float)
     slopes = []
     for order, names in names_by_order.items():
         # The line is error = constant / x**order, so a smaller constant moves it down.
@@ -178,7 +181,7 @@ def _reference_slopes(panel: Panel, measure: Measure) -> list[_Slope]:
         if least_constants:
             just_below_curves = min(least_constants) / _SLOPE_GAP
             constant = _clear_of_curves(just_below_curves, constants.values())
-            slopes.append(_Slope(order=order, x=ends, y=constant / ends**order))
+            slopes.append(_Slope(order=order, x=x_ends, y=constant / x_ends**order))
     return slopes
 
 
@@ -200,8 +203,11 @@ def _constants_of_curves(panel: Panel, measure: Measure, order: float) -> dict[s
 def _clear_of_curves(constant: float, constants_of_curves: Iterable[Array]) -> float:
     """Return the C of a line error = C·count⁻ᵖ, lowered from ``constant`` to clear every curve.
 
-    ``constants_of_curves`` has for each curve the C of such a line through each of its points.
+    ``constants_of_curves`` has for each curve the C of such a line through each of its points. A
+    curve is clear if, on average, it lies a factor ``_SLOPE_GAP`` above the line, or that factor
+    squared below it.
     """
+    # The highest curve comes first, since lowering the line can bring it near a lower one.
     for constants in sorted(constants_of_curves, key=geometric_mean, reverse=True):
         # The line needs one gap above it, and two below, where its label stands.
         is_in_the_way = constant / _SLOPE_GAP**2 < geometric_mean(constants) < constant * _SLOPE_GAP

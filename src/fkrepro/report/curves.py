@@ -40,7 +40,11 @@ Limits = tuple[float, float]
 
 
 def error_limits(ranking: Table, measure: Measure = RAE) -> Limits:
-    """Return the ends of a logarithmic axis that holds every mean error which has not diverged."""
+    """Return the ends of a logarithmic axis that holds every mean error which has not diverged.
+
+    The axis also holds the intervals of those means and any noise floor. It ignores a best fit that
+    is exact.
+    """
     if best_fit_is_exact(ranking, measure):  # its round-off would flatten all other curves
         ranking = ranking.without(estimator=BEST_FIT)
     is_stable = ranking[measure.name] <= DIVERGED
@@ -48,7 +52,7 @@ def error_limits(ranking: Table, measure: Measure = RAE) -> Limits:
         return 1.0, DIVERGED
 
     means = ranking[measure.name][is_stable].clip(FLOOR)
-    intervals = np.array([ranking["low"][is_stable], ranking["high"][is_stable]])
+    intervals = np.array([ranking["low"][is_stable], ranking["high"][is_stable]])  # (2, means)
     # An interval from a few wild trials can span many decades, and is cut off after one.
     ends = intervals.clip(means / 10, means * 10)
     if (floor := noise_floor(ranking)) > EXACT:  # the reference's noise floor is drawn too
@@ -70,7 +74,10 @@ def best_fit_is_exact(ranking: Table, measure: Measure) -> bool:
 
 
 def plain_ticks(axis: Axis, limits: Limits) -> None:
-    """Give a logarithmic axis a few ticks in one format: without exponents, if that is short."""
+    """Give a logarithmic axis a few ticks in one format: without exponents, if that is short.
+
+    An axis of many decades keeps matplotlib's ticks at the powers of ten.
+    """
     low, high = limits
     decades = math.log10(high / low)
     if decades < 1:
@@ -174,7 +181,11 @@ def _set_axis_of_times(axes: Axes, seconds: Sequence[float], span: float) -> Non
 
 
 def _set_axis_of_levels(axes: Axes, levels: Sequence[float], span: float) -> None:
-    """Fit the x axis to the sorted ``levels``, of which the last is ``span`` times the first."""
+    """Fit the x axis to the sorted ``levels``, of which the last is ``span`` times the first.
+
+    The levels are the distinct x values of the curves, such as sample counts. They become the
+    ticks, thinned out if there are too many.
+    """
     margin = span**0.1  # a tenth of the levels' width on the logarithmic axis
     axes.set_xlim(levels[0] / margin, levels[-1] * margin)
     stride = math.ceil(len(levels) / _MOST_TICKS)
@@ -184,7 +195,10 @@ def _set_axis_of_levels(axes: Axes, levels: Sequence[float], span: float) -> Non
 
 
 def _curve(rows: Table, x: str, measure: Measure) -> _Curve:
-    """Return the curve through one estimator's rows, from the least work to the most."""
+    """Return the curve through one estimator's rows, in rising order of the column ``x``.
+
+    A curve against seconds is instead ordered by its steps, and then by its samples.
+    """
     # Measured times are noisy, so the sizes of the job put them in order.
     sort_by = ["samples", "steps"] if x == "seconds" else [x]
     keys = [rows[column] for column in sort_by if column in rows.columns]
@@ -218,12 +232,14 @@ def _draw_curve(axes: Axes, curve: _Curve, look: style.Look) -> None:
     """Draw a curve's markers, line and band, and a cross for each mean that diverged.
 
     On an axis of seconds, noise can put a larger job to the left of a smaller one. Such a point
-    gets only a marker, so that the line never turns back.
+    gets only a marker, so that the line never turns back. The band joins the means' intervals, each
+    of which is also drawn as a thin vertical line.
     """
     bottom, top = axes.get_ylim()
     colour = look["color"]
     x = curve.x
     is_stable = curve.mean <= DIVERGED
+    # NaN leaves a gap in the line, and FLOOR stands in for 0, which a log axis cannot show.
     y = np.where(is_stable, curve.mean.clip(FLOOR), np.nan)
     rightmost_so_far = np.maximum.accumulate(x)
     on_line = x == rightmost_so_far
@@ -258,7 +274,8 @@ def draw_intervals(
 ) -> None:
     """Draw one line for each estimator in ``names``, from the top, with its mean and interval.
 
-    A mean that diverged is a cross at the right edge. A text there counts the diverged trials.
+    A mean that diverged is a cross at the right edge. A text there counts the diverged trials. The
+    errors run across, between the ``limits``, and those under the noise floor lie on grey.
     """
     left, right = limits
     # The estimators stand at y = 0, 1, …, on an axis that points down and has 0.6 to spare.

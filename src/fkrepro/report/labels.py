@@ -25,7 +25,8 @@ def labels_of(
     """Return a distinct label for each estimator, by its name.
 
     It is the one in ``chosen``, or else the estimator's attribute ``label``, or else its name.
-    Estimators that would share a label also show their names, or just the options in those.
+    Estimators that would share a label also show their names, or just the options in those. Each is
+    a `Label`, which also carries the estimator's ``math_label`` if that is unique.
     """
     texts = {}
     math_labels = {}

@@ -144,7 +144,11 @@ def latex_text(text: str) -> str:
 
 
 def latex_label(label: str) -> str:
-    """Return a label as LaTeX. If it has a ``math`` form, its formulas between $ signs are kept."""
+    """Return a label as LaTeX. If it has a ``math`` form, its formulas between $ signs are kept.
+
+    A `Label` has that form as an attribute, and a plain string does not. Without it, or if its $
+    signs do not pair up, the label is escaped as plain text.
+    """
     parts = _UNESCAPED_DOLLAR.split(getattr(label, "math", None) or "")
     dollar_count = len(parts) - 1
     has_closed_formulas = dollar_count > 0 and dollar_count % 2 == 0
@@ -172,7 +176,8 @@ def latex_math(formula: str) -> str:
 def _fallback_definitions(formula: str) -> str:
     """Return LaTeX that defines the signs in ``formula`` that perhaps only matplotlib knows.
 
-    Each definition takes effect only if the document lacks that command.
+    Each definition takes effect only if the document lacks that command. A sign is a command that
+    stands for one character, such as a Greek letter or an arrow.
     """
     from matplotlib.mathtext import get_unicode_index  # slow to import, and seldom needed
 
@@ -239,7 +244,7 @@ def _in_math_mode(letter: str) -> str:
     if letter in _AS_MATH:
         return f"{_AS_MATH[letter]} "
     base, accents = _base_and_accents(letter)
-    if script := script_of(base):
+    if script := script_of(base):  # "^" for a superscript, and "_" for a subscript
         full_size = unicodedata.normalize("NFKC", base)
         content = "".join(map(_in_math_mode, full_size))
         return "{}" + script + "{" + content + "}"  # as {}^{2} is for ²

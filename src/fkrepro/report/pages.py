@@ -168,13 +168,18 @@ def figure_of(ax: Axes, page: Page) -> Figure:
 
 
 def place_panels(figure: Figure, page: Page, ax: Axes | None) -> Iterator[PlacedPanel]:
-    """Yield each panel with its titled axes, which are new ones unless the user gave ``ax``."""
-    across = len(page[0])
-    title_width = round(_LETTERS_PER_INCH * figure.get_figwidth()) // across
+    """Yield each panel with its titled axes, which are new ones unless the user gave ``ax``.
+
+    A ``page`` is a list of rows of panels, and its first row sets the number of columns.
+    """
+    column_count = len(page[0])
+    letters_per_line = round(_LETTERS_PER_INCH * figure.get_figwidth()) // column_count
     for row, panels in enumerate(page):
         for column, panel in enumerate(panels):
-            axes = ax or figure.add_subplot(len(page), across, row * across + column + 1)
-            title = "\n".join(style.plain(line, title_width) for line in panel.title)
+            axes = ax or figure.add_subplot(
+                len(page), column_count, row * column_count + column + 1
+            )
+            title = "\n".join(style.plain(line, letters_per_line) for line in panel.title)
             axes.set_title(title, pad=8)
             yield PlacedPanel(axes, panel, starts_row=column == 0)
 
@@ -186,6 +191,7 @@ def _error_title(ranking: Table, trials: int, measure: Measure) -> str:
         title = f"Relative {name}: geometric mean of {trials} trials, and its 95% interval"
     else:
         title = f"Relative {name} of one trial"
+    # The floor is 0 if the errors were measured against a ground truth.
     if floor := noise_floor(ranking):
         title += "\nThe grey band lies below the noise floor of the reference"
         all_rows_share_floor = len(ranking.levels("noise_floor")) == 1

@@ -48,9 +48,9 @@ _ALL_ROWS_OF_CROSSES = 0.5
 def outcome(history: Table) -> str:
     """Return a few words on how one method's candidates end on one problem, such as "settles".
 
-    It diverges if the last is infinite, or the last four all cost over twice the first policy.
-    A run of at least eight iterations settles if those four no longer fall at every step, and are
-    within 1% of its least cost.
+    It "diverges" if the last cost is not finite, or the last four are all over twice the first.
+    Otherwise a run of under eight iterations only "stops". A longer one "still improves" if those
+    four fall at every step, and else "settles" if they are within 1% of its least cost.
     """
     costs = history["cost"]
     first = costs[0]
@@ -125,7 +125,9 @@ def _columns_that_fit(columns: Sequence[str]) -> tuple[list[str], str]:
 def _draw_history(axes: Axes, history: Table, optimum: float | None) -> None:
     """Draw each method's candidates as points, and the cost of its kept policy as a line.
 
-    A method whose candidates leave the scale gets a row of crosses at the top.
+    A method whose candidates leave the scale gets a row of crosses at the top. Each iteration
+    proposes a candidate policy, whose cost is in the column "cost". The column "best" has the cost
+    of the policy that is kept so far.
     """
     lowest, highest = _cost_range(history, optimum)
     by_method = {method: history.where(method=method) for method in history.levels("method")}
@@ -186,7 +188,8 @@ def _set_cost_axis(axes: Axes, lowest: float, highest: float, kept_free: float) 
 
     The axis is logarithmic if the costs are positive and span a large factor.
     """
-    # Both heights are multiples of the height that the costs take up.
+    # Both heights are multiples of the height that the costs take up, which is 1 - kept_free of
+    # the axis. On a logarithmic axis, such a multiple becomes a power of highest / lowest.
     axis_height = 1 / (1 - kept_free)
     room_above = axis_height - 1 + _MARGIN
     if lowest > 0 and highest > _LOG_SCALE_FROM * lowest:

@@ -54,7 +54,8 @@ def ranking_as_text(ranked: Ranked) -> str:
 def ranking_as_html(ranked: Ranked) -> str:
     """Return an HTML table of errors and ranks, with a row for each drift and set of sizes.
 
-    If the comparison is a study of convergence, the tables of that study come first.
+    If the comparison is a study of convergence, the tables of that study come first. Each estimator
+    has a column, whose entries read "error (rank)".
     """
     columns = [column for column in CELL_COLUMNS if column in ranked.ranking.columns]
     header = [column.replace("_", " ") for column in columns] + list(ranked.labels.values())
@@ -72,6 +73,7 @@ def ranking_as_html(ranked: Ranked) -> str:
 
     label = ranked.measure.label
     caption = f"The {label} over {ranked.trials} trials, and its rank. print() adds the intervals."
+    # The floor is 0 if the errors were measured against a ground truth.
     if floor := noise_floor(ranked.ranking):
         caption += f" The reference's noise floor is {number(floor, 2)}."
     study = convergence.study_as_html(ranked) if ranked.is_study else []
@@ -110,7 +112,11 @@ def ranking_as_latex(ranked: Ranked) -> str:
 
 
 def _ranks_as_latex(ranked: Ranked, ranking: Table) -> list[str]:
-    """Return a tabular for each cell in ``ranking``, so that pages can break between them."""
+    """Return a tabular for each cell in ``ranking``, so that pages can break between them.
+
+    A cell is one combination of drift, basis, samples and steps. Its tabular is in LaTeX, and has a
+    row for each estimator.
+    """
     header = ["Rank", "Estimator", capitalised(ranked.measure.label), r"95\% interval", "Diverged"]
     if ranked.shows_centred_rae:
         header.append("Centred")
@@ -133,6 +139,7 @@ def _footnote(ranked: Ranked) -> str:
         paragraphs.append(_ABOUT_CENTRED)
     if ranked.is_study:
         paragraphs.append(convergence.ABOUT_MAIN_TABLE)
+    # The floor is 0 if the errors were measured against a ground truth.
     if floor := noise_floor(ranked.ranking):
         paragraphs.append(_ABOUT_FLOOR.format(number(floor, 2)))
     return "\n".join(paragraphs)

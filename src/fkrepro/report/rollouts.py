@@ -73,21 +73,21 @@ def _quantities(
     ``names`` may give a title to each of the ``count``, or only to each that is chosen.
     """
     if chosen is None:
-        numbers = list(range(min(count, _DEFAULT_PANELS[kind])))
+        indices = list(range(min(count, _DEFAULT_PANELS[kind])))
     else:
-        numbers = [validation.count(f"{kind}s", k, minimum=0) for k in np.ravel(chosen).tolist()]
-    if any(k >= count for k in numbers):
+        indices = [validation.count(f"{kind}s", k, minimum=0) for k in np.ravel(chosen).tolist()]
+    if any(k >= count for k in indices):
         raise invalid(f"{kind}s", chosen, f"Use numbers from 0 to {count - 1}.")
 
     if names is None:
         letter = "x" if kind == "state" else "u"
-        titles = {k: title_of(f"{letter}{k + 1}") for k in numbers}
+        titles = {k: title_of(f"{letter}{k + 1}") for k in indices}
     else:
-        texts = validation.names(f"{kind}_names", names, count, len(numbers))
+        texts = validation.names(f"{kind}_names", names, count, len(indices))
         all_are_named = len(texts) == count
-        named_numbers = range(count) if all_are_named else numbers
-        titles = {k: style.plain(text) for k, text in zip(named_numbers, texts, strict=True)}
-    return [Quantity(is_state=kind == "state", number=k, title=titles[k]) for k in numbers]
+        named_indices = range(count) if all_are_named else indices
+        titles = {k: style.plain(text) for k, text in zip(named_indices, texts, strict=True)}
+    return [Quantity(is_state=kind == "state", number=k, title=titles[k]) for k in indices]
 
 
 @canvas.styled
@@ -100,7 +100,8 @@ def draw_rollouts(
 ) -> Figure:
     """Draw one panel for each of ``quantities``, with the paths of every policy in each.
 
-    The legend calls the policies by their keys, unless the user gives other ``names``.
+    The legend calls the policies by their keys, unless the user gives other ``names``. If ``ax`` is
+    given, there must be one quantity, which is drawn there.
     """
     texts = list(policies) if names is None else names
     texts = validation.names("policy_names", texts, len(policies))

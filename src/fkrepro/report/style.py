@@ -195,11 +195,14 @@ def _users_look(name: str, taken_colours: Sequence[str]) -> Look:
 
     If that colour is too near one of ``taken_colours``, the one farthest from them replaces it.
     """
+    # Each of the hash's first three bytes is a number from 0 to 255, and makes one choice.
     colour_hash, marker_hash, dashes_hash = hashlib.sha256(name.encode()).digest()[:3]
     palette = _dark_colours()
+    # The reserved colours are kept for built-in estimators. Each row here is one RGB colour.
     unreserved = palette[_distances(palette, _RESERVED_COLOURS) >= _LEAST_COLOUR_DISTANCE]
     colour = unreserved[colour_hash % len(unreserved)]
-    if colour @ _LUMA_OF_RGB > _GLARING_LUMA:
+    brightness = colour @ _LUMA_OF_RGB
+    if brightness > _GLARING_LUMA:
         colour = colour / 2  # half as bright, so that it does not outshine the others
     [distance_to_taken] = _distances(np.array([colour]), taken_colours)
     if distance_to_taken < _LEAST_COLOUR_DISTANCE:
@@ -293,6 +296,7 @@ def legend_shape(labels: Sequence[str], width: float = PAGE_WIDTH) -> LegendShap
 
     If none fits, the legend has a single column.
     """
+    # The loop leaves in `columns` the first layout that fits, or else the last: a single column.
     for rows in range(1, len(labels) + 1):
         column_count = math.ceil(len(labels) / rows)
         columns = np.array_split(np.array(labels), column_count)

@@ -127,7 +127,11 @@ def _empty_figure(
 
 
 def _grid_over(states: Array) -> Array:
-    """Return a regular grid over the box that ``states`` span, with the state on its last axis."""
+    """Return a regular grid over the box that ``states`` span, with the state on its last axis.
+
+    ``states`` has the shape ``(samples, dim)``. The grid has the shape ``(points, 1)`` for one
+    state, and ``(points, points, 2)`` for two.
+    """
     low = states.min(axis=0)
     high = states.max(axis=0)
     dim = len(low)
@@ -155,8 +159,9 @@ def _draw_curves(column: Sequence[Axes], x: Array, fitted: Array, true: Array | 
 def _draw_contours(column: Sequence[Axes], x: Array, fitted: Array, true: Array | None) -> None:
     """Draw the values of two states as contours, and below them the error as colours.
 
-    ``x`` is a grid of the shape ``(points, points, 2)``. The ``true`` values set the levels and get
-    the labels, or the ``fitted`` ones if there are none. The lines of a right fit coincide.
+    ``column`` holds the upper and lower axes, and ``x`` is a grid of the shape ``(points, points,
+    2)``. The ``true`` values set the contour levels and carry the labels. If ``true`` is ``None``,
+    the ``fitted`` values do, and no error is drawn.
     """
     reference = fitted if true is None else true
     if not np.ma.count(reference):  # every value overflowed, and is masked

@@ -41,7 +41,8 @@ def _abridged(value: object) -> str:
         return reprlib.repr(value)
     # Listing a large array whole is slow. One entry more than is shown brings the ellipsis.
     first_entries = slice(reprlib.aRepr.maxlist + 1)
-    corner = value[(first_entries,) * value.ndim]
+    on_every_axis = (first_entries,) * value.ndim
+    corner = value[on_every_axis]
     return reprlib.repr(np.asarray(corner).tolist())
 
 

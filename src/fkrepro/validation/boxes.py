@@ -22,7 +22,7 @@ def box(key: str, value: UsersBox, dim: int | None, *, finite: bool) -> tuple[Ar
     The box may be ``(low, high)``, a ``scipy.optimize.Bounds``, or one pair for each axis, as in
     SciPy. Two pairs could be either layout. They are read as ``(low, high)``, with a warning if
     SciPy's reading is more likely. ``dim=None`` allows any number of axes, and ``finite`` refuses
-    infinite bounds.
+    infinite bounds. Errors call the argument ``key``.
     """
     if hasattr(value, "lb") and hasattr(value, "ub"):
         # SciPy lets one number bound every axis, and the zeros stretch it to ``dim`` entries.
@@ -31,6 +31,7 @@ def box(key: str, value: UsersBox, dim: int | None, *, finite: bool) -> tuple[Ar
     scipy_reading = _corners_of_pairs(value)
     if scipy_reading is None:
         return _checked_corners(key, value, dim, finite=finite)
+    # Our layout has exactly two entries, so any other number of pairs must be SciPy's.
     is_ambiguous = len(value) == 2
     if not is_ambiguous:
         return _checked_corners(key, scipy_reading, dim, finite=finite)

@@ -27,8 +27,9 @@ def warn_if_meant_as_in_scipy(
 def _looks_transposed(two_pairs: object, low: Array, high: Array) -> bool:
     """Return whether ``two_pairs``, read by us as (low, high), more likely bound one axis each.
 
-    In that reading, which is SciPy's, ``low`` is the range of the first axis and ``high`` that of
-    the second. A likely box leaves every axis room to move, and holds zero.
+    ``((a, b), (c, d))`` is read by us as the box [a, c] × [b, d], and by SciPy as [a, b] × [c, d],
+    where ``low`` is (a, b) and ``high`` is (c, d). A reading is unlikely if it pins an axis to a
+    single value, and likely if its box holds zero.
     """
     scipys_pins_an_axis = low[0] == low[1] or high[0] == high[1]
     if scipys_pins_an_axis:

@@ -61,7 +61,11 @@ def _pairs_of_leaders(scores: dict[str, Row]) -> list[tuple[str, str]]:
 
 
 def _about_lead(standings: Standings, better: Row, worse: Row) -> str:
-    """Say whether the lead of one row of the scores over another holds, and where it reverses."""
+    """Say whether the lead of one row of the scores over another holds, and where it reverses.
+
+    A lead holds on this suite if it passes a paired test over the trials, and is general if it also
+    passes one over the problems.
+    """
     first = f"{standings.labels[better['estimator']]} ({number(better['score'], 2)})"
     second = f"{standings.labels[worse['estimator']]} ({number(worse['score'], 2)})"
     pair = (better["estimator"], worse["estimator"])
@@ -86,17 +90,18 @@ def _record_against_euler(
 ) -> str:
     """Say how often the best of ``names`` beats, ties with and loses to the best of Euler type.
 
-    Both are chosen anew in each of the ``contests``. The sentence calls the first ``subject``.
+    The best on each side is chosen anew in each of the ``contests``. ``subject`` is what the
+    sentence calls the side of ``names``.
     """
     won = []
     lost = []
     for contest in contests:
         contender = contest.best_of(names)
         rival = contest.best_of(EULER_TYPE)
-        wins = standings.leads.by_contest[contest.problem, contest.drift]
-        if (contender, rival) in wins:
+        winner_loser_pairs = standings.leads.by_contest[contest.problem, contest.drift]
+        if (contender, rival) in winner_loser_pairs:
             won.append(contest.title)
-        elif (rival, contender) in wins:
+        elif (rival, contender) in winner_loser_pairs:
             lost.append(contest.title)
     ties = len(contests) - len(won) - len(lost)
     where_lost = f": {'; '.join(lost)}" if lost else ""

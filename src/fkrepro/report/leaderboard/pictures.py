@@ -133,7 +133,9 @@ def draw_scores(standings: Standings, ax: Axes | None = None) -> Figure:
 def _draw_scores(axes: Axes, standings: Standings) -> None:
     """Fill ``axes`` with one named point for each estimator, at its cost and its score.
 
-    If no times are known, the points stand in the order of their ranks.
+    The cost is the time of a pass as a multiple of Taylor noiseless's, and the score is the error
+    as a multiple of the best fit's. If no times are known, the points stand in the order of their
+    ranks.
     """
     scores = standings.scores
     has_costs = not np.isnan(scores["cost"]).all()
@@ -195,9 +197,9 @@ def _name_points(axes: Axes, standings: Standings, points: Sequence[_ScorePoint]
 
     The names are placed from the bottom up, and one that would collide moves above the others.
     """
-    # Positions are shares of the axes, from 0 at the left or bottom to 1 at the right or top.
-    to_shares_of_axes = axes.transScale + axes.transLimits
-    xs, ys = to_shares_of_axes.transform([(point.cost, point.score) for point in points]).T
+    # Positions are fractions of the axes, from 0 at the left or bottom to 1 at the right or top.
+    data_to_axes_fractions = axes.transScale + axes.transLimits
+    xs, ys = data_to_axes_fractions.transform([(point.cost, point.score) for point in points]).T
     # The line starts at the middle of the name's left edge, and stops 5 points short of the marker.
     line = {"arrowstyle": "-", "lw": 0.4, "color": "#999999", "relpos": (0, 0.5), "shrinkB": 5}
     placed: list[tuple[float, float]] = []
@@ -206,6 +208,7 @@ def _name_points(axes: Axes, standings: Standings, points: Sequence[_ScorePoint]
         is_near = (abs(xs - xs[k]) < _NAME_WIDTH) & (abs(ys - ys[k]) < _NAME_HEIGHT)
         x = xs[is_near].max() + _NAME_OFFSET
         y = ys[k]
+        # The name moves above every earlier one that it overlaps horizontally.
         for other_x, other_y in placed:
             if abs(other_x - x) < _NAME_WIDTH:
                 y = max(y, other_y + _NAME_HEIGHT)

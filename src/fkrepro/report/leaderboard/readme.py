@@ -69,7 +69,11 @@ def _table_of_failures(standings: Standings) -> str:
 
 
 def _about_contest(standings: Standings, contest: ContestResult) -> Iterator[str]:
-    """Yield the sentences that introduce a contest: its size, its reference and its policy."""
+    """Yield the sentences that introduce a contest: its size, its reference and its policy.
+
+    A contest is one problem under one sampling drift. Its reference is what the errors are measured
+    against, and its policy is the one whose value is fitted.
+    """
     yield f"{contest.dim}-D, {contest.basis_size} basis functions, {contest.samples} samples."
     if difficulty := standings.difficulties.get(contest.problem):
         yield f"It tests {markdown_text(difficulty)}."
@@ -118,7 +122,11 @@ def _table_of_contest(standings: Standings, contest: ContestResult) -> str:
 
 
 def _ranking_cells(standings: Standings, row: Row) -> dict[str, str]:
-    """Return one row of a contest's ranking as Markdown cells, by their headings."""
+    """Return one row of a contest's ranking as Markdown cells, by their headings.
+
+    The open track is ranked apart, so its ranks read "open 1" and so on. An error that is round-off
+    or has diverged gets no interval.
+    """
     name = row["estimator"]
     rank = rank_text(row["rank"])
     cells = {
@@ -127,8 +135,9 @@ def _ranking_cells(standings: Standings, row: Row) -> dict[str, str]:
         "RAE": text.error_text(row["rae"]),
         "Diverged": f"{row['diverged']}/{standings.trials}",
     }
-    # The best fit of rollouts is one regression, and the same in every trial.
-    is_single_fit = name == BEST_FIT and row.get("noise_floor")
+    reference_is_rollouts = bool(row.get("noise_floor"))  # a ground truth has no noise floor
+    # The best fit to rollouts is one regression, the same in every trial, so it has no interval.
+    is_single_fit = name == BEST_FIT and reference_is_rollouts
     if ROUND_OFF <= row["rae"] <= DIVERGED and not is_single_fit:
         cells["95% interval"] = interval_text(row["low"], row["high"], digits=2)
     return cells

@@ -144,7 +144,10 @@ def _lines_by_track(standings: Standings) -> dict[str, list[_ScoreCells]]:
 
 
 def _score_cells(standings: Standings, row: Row) -> _ScoreCells:
-    """Format one row of ``standings.scores``, and add its counts of wins and of divergences."""
+    """Format one row of ``standings.scores``, and add its counts of wins and of divergences.
+
+    Both count contests. Only the basis track has winners, so the open track's wins are blank.
+    """
     name = row["estimator"]
     if name in standings.failures.levels("estimator"):
         rank = "failed"

@@ -121,7 +121,11 @@ class Standings:
 
     @cached_property
     def contests(self) -> list[ContestResult]:
-        """The result of each contest, in the order of the ranking."""
+        """The result of each contest, in the order of the ranking.
+
+        A contest is one problem under one sampling drift, and is judged at its largest sample
+        count.
+        """
         results = []
         for key, ranking in self.ranking.groups("problem", "dim", "drift", "basis_size"):
             samples = max(ranking.levels("samples"))
@@ -136,9 +140,9 @@ class Standings:
         It alone must have the first rank of the basis track, and beat a constant, whose RAE is 1.
         """
         basis_track: list[str] = self.scores.where(track=BASIS).levels("estimator")
-        first = [name for name in basis_track if name in rows and rows[name]["rank"] == 1]
-        if len(first) == 1 and rows[first[0]]["rae"] < 1:
-            return first[0]
+        ranked_first = [name for name in basis_track if name in rows and rows[name]["rank"] == 1]
+        if len(ranked_first) == 1 and rows[ranked_first[0]]["rae"] < 1:
+            return ranked_first[0]
         return None
 
 

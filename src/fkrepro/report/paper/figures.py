@@ -33,6 +33,7 @@ def draw_surface(surface: Table, paths: Table) -> Figure:
     """Draw Figure 1: the optimal value V*(t, x) as a surface, with the sampled paths on it."""
     figure = Figure(figsize=(5.2, 4.0))
     axes: _Axes3D = figure.add_axes((0.04, 0.0, 1.0, 1.0), projection="3d", computed_zorder=False)
+    # The surface's t, x and value each have the shape (time steps, nodes of the grid in x).
     t = surface.cube("time", "step", "node")
     x = surface.cube("x1", "step", "node")
     axes.plot_surface(
@@ -51,6 +52,7 @@ def draw_surface(surface: Table, paths: Table) -> Figure:
 
     for index, (drift, colour) in enumerate(style.drift_colours(paths.levels("drift")).items()):
         rows = paths.where(drift=drift)
+        # Three arrays of the shape (paths, time steps), so each turn of the loop draws one path.
         coordinates = [rows.cube(column, "path", "step") for column in ("time", "x1", "value")]
         for times, states, values in zip(*coordinates, strict=True):
             # The paths lie above the surface, and those of the first drift on top.
@@ -110,7 +112,11 @@ def _draw_states(
 
 
 def _draw_errors(figure: SubFigure, errors: Table, legend_labels: list[str], times: Array) -> None:
-    """Draw one panel for each drift, with each estimator's median and range over the trials."""
+    """Draw one panel for each drift, with each estimator's median and range over the trials.
+
+    ``times`` has the time of each step in ``errors``. A note marks a panel whose median diverges
+    beyond the top of the axis.
+    """
     drifts = errors.levels("drift")
     names = errors.levels("estimator")
     looks = style.looks(names)
@@ -128,7 +134,7 @@ def _draw_errors(figure: SubFigure, errors: Table, legend_labels: list[str], tim
         axes.set(xlabel="time $t$", title=style.drift_title(drift))
         axes.grid(axis="y")
         for name, by_trial in zip(names, by_estimator, strict=True):
-            low, median, high = np.quantile(by_trial, [0, 0.5, 1], axis=0)
+            low, median, high = np.quantile(by_trial, [0, 0.5, 1], axis=0)  # each is (steps,)
             look = looks[name]
             axes.fill_between(times, low, high, color=look["color"], alpha=0.18, linewidth=0)
             marker_spacing = 0.15 if len(times) > 1 else None  # a share of the panel's diagonal
@@ -153,7 +159,11 @@ def _note_divergence(axes: Axes, worst_error: float) -> None:
 
 
 def draw_bias_variance(table: Table, labels: Mapping[str, str]) -> Figure:
-    """Draw each target's bias and variance against ‖D‖, with the bound of Proposition 3.3."""
+    """Draw each target's bias and variance against ‖D‖, with the bound of Proposition 3.3.
+
+    D = Σ⁻¹(F − K) is how far the sampling drift K is from the policy's drift F, in units of the
+    noise.
+    """
     figure = Figure(figsize=(style.PAGE_WIDTH, 3.0), layout="constrained")
     bias_axes, variance_axes = figure.subplots(1, 2, sharex=True)
     for index, name in enumerate(table.levels("estimator")):

@@ -59,7 +59,7 @@ def draw_heatmaps(errors: Table, labels: Mapping[str, str]) -> Figure:
     samples = errors.levels("samples")
     rae = errors.cube("rae", "estimator", "drift", "basis_size", "samples", "trial")
     with np.errstate(over="ignore"):  # the sum of errors that diverged may overflow
-        means = rae.mean(axis=-1)
+        means = rae.mean(axis=-1)  # (estimators, drifts, basis sizes, sample counts)
     scale = _colour_scale(means)
 
     # These are the sizes of one panel. All lengths are in inches, from the lower left corner.
@@ -68,9 +68,9 @@ def draw_heatmaps(errors: Table, labels: Mapping[str, str]) -> Figure:
     row_width = max(len(drifts) * (width + _PANEL_GAP), _LEAST_ROW_WIDTH)
     heading_letters = int(row_width * _LETTERS_PER_INCH)
     headings = [style.plain(labels.get(name, name), heading_letters) for name in names]
-    titles = _drift_titles(drifts, width)
+    drift_titles = _drift_titles(drifts, width)
     row_height = height + _height_of_tallest(headings)
-    figure_height = _BOTTOM_MARGIN + len(names) * row_height + _height_of_tallest(titles)
+    figure_height = _BOTTOM_MARGIN + len(names) * row_height + _height_of_tallest(drift_titles)
     figure = Figure(figsize=(_LEFT_MARGIN + row_width, figure_height))
 
     for row, column in np.ndindex(len(names), len(drifts)):
@@ -87,7 +87,8 @@ def draw_heatmaps(errors: Table, labels: Mapping[str, str]) -> Figure:
             axes.set_xticks(range(len(samples)), map(str, samples))
             axes.set_xlabel("samples")
         if row == 0:
-            title = figure.text(left + width / 2, bottom + row_height, titles[column])
+            title = figure.text(left + width / 2, bottom + row_height, drift_titles[column])
+            # This transform makes the title's position one in inches.
             title.set(transform=figure.dpi_scale_trans, ha="center", va="bottom")
     _draw_colour_bar(figure, scale, trials=len(errors.levels("trial")))
     return figure
@@ -124,7 +125,8 @@ def _add_axes(figure: Figure, *, left: float, bottom: float, width: float, heigh
 def _colour_scale(means: Array) -> ScalarMappable:
     """Return a log scale that is blue below an RAE of 1, red above it, and grey if diverged."""
     smallest = np.clip(means.min(), _LEAST_ERROR, 1.0)
-    blue_decades = max(-math.floor(math.log10(smallest)), 1)
+    lowest_power = math.floor(math.log10(smallest))  # -3 for 0.002, and never positive
+    blue_decades = max(-lowest_power, 1)
     # The blues run from dark to light, so that the errors nearest to 1 are the palest.
     blues = colormaps["Blues"](np.linspace(0.95, 0.2, _SHADES_PER_DECADE * blue_decades))
     reds = colormaps["YlOrRd"](np.linspace(0.35, 1.0, _SHADES_PER_DECADE * _DIVERGED_POWER))

@@ -116,9 +116,14 @@ def _paper_figures(tables: Mapping[str, Table]) -> dict[str, str]:
 
 
 def _sentence_on_printed_drift(sensitivity: Table) -> str:
-    """Say how well the best estimator does if the drift K is read as the paper prints it."""
+    """Say how well the best estimator does if the drift K is read as the paper prints it.
+
+    The paper prints the suboptimal drift as K = -0.2·X, without Δt. The variant "K per step" of the
+    ``sensitivity`` study takes that literally.
+    """
     rows = sensitivity.where(variant="K per step", drift="suboptimal")
-    least = np.median(rows.cube("rae", "estimator", "trial"), axis=-1).min()
+    rae = rows.cube("rae", "estimator", "trial")
+    least = np.median(rae, axis=1).min()  # of the estimators' medians over the trials
     verdict = ", so all are worse than a constant" if least > 1 else ""
     return (
         "[As printed](#do-our-constants-matter), the best estimator's off-policy RAE with 5 "
@@ -178,7 +183,11 @@ def _policy_study(history: Table, final_costs: Table) -> str:
 
 
 def _policy_study_cell(history: Table, final_costs: Table, problem: str, method: str) -> str:
-    """Describe one method's result on one problem, as in "2.345 (+0.12% ± 0.01%), settles"."""
+    """Describe one method's result on one problem, as in "2.345 (+0.12% ± 0.01%), settles".
+
+    The brackets hold the cost's gap to the optimum with its standard error, and are left out if the
+    optimum is 0.
+    """
     final = final_costs.where(problem=problem, method=method)
     cost = final["cost"][0]
     error = final["standard_error"][0]
@@ -190,8 +199,8 @@ def _policy_study_cell(history: Table, final_costs: Table, problem: str, method:
     optimum = final_costs.where(problem=problem, method="optimum")["cost"][0]
     gap = ""
     if optimum != 0:  # a gap has no percentage of an optimum of 0
-        gap = f"{(cost - optimum) / abs(optimum):+z.2%} ± {error / abs(optimum):.2%}"
-    return f"{number(cost, 4)} ({gap}), {outcome(iterations)}"
+        gap = f" ({(cost - optimum) / abs(optimum):+z.2%} ± {error / abs(optimum):.2%})"
+    return f"{number(cost, 4)}{gap}, {outcome(iterations)}"
 
 
 def _bias_variance_figure(table: Table) -> str:
@@ -214,7 +223,8 @@ def _sensitivity_table(table: Table, variants: Mapping[str, str]) -> str:
     A variant changes constants that we chose. ``variants`` has the text of its options by its name.
     """
     names = table.levels("estimator")
-    medians = np.median(table.cube("rae", "variant", "estimator", "drift", "trial"), axis=-1)
+    errors = table.cube("rae", "variant", "estimator", "drift", "trial")
+    medians = np.median(errors, axis=-1)  # (variants, estimators, drifts)
     rows = []
     for variant, by_estimator in zip(table.levels("variant"), medians, strict=True):
         problem = table.where(variant=variant)["problem"][0]
@@ -250,7 +260,10 @@ def summary(tables: Mapping[str, Table]) -> str:
 
 
 def _sentence_on_accuracy(fig2: Table, fig3: Table) -> str:
-    """Say how far Taylor noiseless beats EM in Figure 2, and how exact it is in Figure 3."""
+    """Say how far Taylor noiseless beats EM in Figure 2, and how exact it is in Figure 3.
+
+    EM is Euler-Maruyama. A cell of Figure 2 is one drift, basis size and sample count.
+    """
 
     def mean_log_errors(estimator: str) -> Array:
         """Return the estimator's mean log RAE over the trials, in each cell of Figure 2."""
@@ -275,7 +288,7 @@ def _sentences_on_refuted(claims: Table) -> str:
     for claim in records(claims.where(verdict="refuted")):
         # A statement starts with its place in the paper, which moves to the sentence's end.
         place, _, assertion = markdown_text(claim["statement"]).partition(": ")
-        place = place.replace("After", "after")
+        place = place.replace("After", "after")  # the place no longer starts a sentence
         sentences.append(f"It is not true that {assertion.rstrip('.')} ({place}).")
         if remark := _text_in(claim, "remark"):
             sentences.append(markdown_text(remark))
