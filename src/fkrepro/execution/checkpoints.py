@@ -47,7 +47,8 @@ class Checkpoints:
             stored = self._path(name).read_bytes()
         except OSError:
             return None
-        # A file is a header, a digest and an npz archive. An empty archive leaves the first two.
+        # A file is a header, a digest and an npz archive. The first two have fixed lengths, so the
+        # content for an empty archive shows where the archive starts.
         prefix_length = len(self._file_content(name, archive=b""))
         archive = stored[prefix_length:]
         is_intact = stored == self._file_content(name, archive)  # so header and digest are right

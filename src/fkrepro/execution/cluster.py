@@ -116,7 +116,7 @@ class _Run:
         self._client.subscribe_topic(self._topic, self._reports.put)
         # Wait for a first worker, so that its version of Python is checked before it gets work.
         while self._pieces and not self._check_workers():
-            time.sleep(_POLL_SECONDS / 10)
+            time.sleep(_POLL_SECONDS / 10)  # briefly, so that work starts soon after one comes
         for index in range(len(self._pieces)):
             self._submit(index)
         while self._pending:
@@ -128,6 +128,7 @@ class _Run:
                 while self._lost:
                     self._ready.put(self._lost.pop())
                 continue
+            # There is no outcome if the result was lost, and the piece then stays pending.
             if outcome := self._fetch(index):
                 del self._pending[index]
                 self._last_saw_worker = time.monotonic()
@@ -138,6 +139,7 @@ class _Run:
 
         The pickled work that all pieces share is sent first, if the cluster does not hold it.
         """
+        # self._work is the future of the pickled work, which has failed if its status is "error".
         if self._work is None or self._work.status == "error":
             # The task bytes(payload) just returns the payload. Unlike scattered data, the result of
             # a task is made again by Dask when its worker is lost.
@@ -194,9 +196,11 @@ class _Run:
         # A worker that started a piece, never ended it and is now gone has died on that piece.
         deaths = {index: len(self._running_on[index] - workers) for index in self._pending}
         most_deaths = max(deaths.values(), default=0)
-        suspects = [index for index, count in deaths.items() if count > 0 and count == most_deaths]
+        deadliest_pieces = [
+            index for index, count in deaths.items() if count > 0 and count == most_deaths
+        ]
         if most_deaths >= _MOST_DEATHS:
-            raise WorkersDiedError(f"That has now ended {most_deaths} workers.", suspects)
+            raise WorkersDiedError(f"That has now ended {most_deaths} workers.", deadliest_pieces)
         if workers:
             self._last_saw_worker = time.monotonic()
             return workers
@@ -206,8 +210,9 @@ class _Run:
             raise WorkersDiedError(
                 f"The Dask cluster has had no workers for {waited:.0f} s. Start some or, to wait "
                 "longer for a queue, set FKREPRO_WORKER_WAIT to a number of seconds.",
-                suspects,
+                deadliest_pieces,
             )
+        # A brief wait is usual while a worker restarts, and is not worth a message.
         if waited > _ANSWER_SECONDS / 2 and not self._has_announced_wait:
             self._has_announced_wait = True
             print("Waiting for a Dask worker.", file=sys.stderr)

@@ -53,6 +53,9 @@ class Engine:
         """Note where the work will run, and start nothing yet.
 
         ``workers`` of ``None`` or -1 means one process for each core. ``progress`` allows a bar.
+
+        ``scheduler`` is the address of a Dask cluster to use in place of local workers. Raise if
+        there are more local workers than cores, and memory cannot hold them.
         """
         self.workers = _worker_count(workers)
         # More local workers than cores may be a mistake, so we check that memory can hold them.
@@ -63,7 +66,7 @@ class Engine:
         self.checkpoints: Checkpoints | None = None
         self.logs_progress = False
         self._progress = progress
-        self._deferred: deque[Callable[[], None]] = deque()
+        self._deferred: deque[Callable[[], None]] = deque()  # tasks to do while workers are busy
         self._pool: Pool | None = None
 
     def __enter__(self) -> Self:

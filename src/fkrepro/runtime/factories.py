@@ -45,10 +45,11 @@ class Factory:
         """
         product = self._built()
         data = _data_in(product)
+        # The specimen is the first object built. Data that it has too would be trained by both.
         shared = data.keys() & _data_in(self.specimen).keys()
         if not shared:
             return product
-        to_copy = _with_holders(shared, product)
+        to_copy = _with_holders(shared, product)  # the ids of that data, and of all that holds it
         return copy_object(product, keep=[data[key] for key in data.keys() - to_copy])
 
     def __getattr__(self, name: str) -> Product:
@@ -80,7 +81,10 @@ class Factory:
 
 
 def with_factory(candidate: T) -> T:
-    """Return a `Factory` for a function or class that needs no arguments, and all else as it is."""
+    """Return a `Factory` for a function or class that needs no arguments, and all else as it is.
+
+    A function that has the methods of an estimator or a model is returned as it is too.
+    """
     if not isinstance(candidate, type | FunctionType | MethodType | partial):
         return candidate
     # A function may itself serve as an estimator or a model, if it has been given their methods.

@@ -87,6 +87,7 @@ def seeded_globally(seed: int) -> Iterator[GeneratorUse]:
         if may_seed:
             users_state.restore()
             _RIGHT_TO_SEED.release()
+    # PyTorch has no state or generator here (None) until something has imported it.
     block_imported_torch = users_state.of_torch is None and _torch_generator() is not None
     if block_imported_torch:
         warnings.warn(

@@ -179,9 +179,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     ) -> None:
         """Prepare to pickle into ``file``, and to call ``visit`` with each object on the way.
 
-        ``modules`` are those whose code goes into the pickle. Each gets a placeholder that loads as
-        an empty module, which its functions then share as their globals. A function knows only its
-        dictionary of globals, so the placeholders are looked up by the id of that.
+        ``modules`` are those whose code goes into the pickle. Each module gets a placeholder, which
+        loads as an empty module and gives that module's functions their shared globals. A function
+        knows its dictionary of globals but not its module, so the id of that dictionary is the key.
         """
         super().__init__(file)
         self._visit = visit

@@ -17,9 +17,12 @@ def rebind_functions(memo: Memo, handed_over: Sequence[object] = ()) -> None:
     ``deepcopy`` shares a function such as ``lambda x: self.weight * x``, which would go on reading
     the original. Each one that is an item or an attribute of a copy is replaced in place. The
     parts that the original has ``handed_over`` to its copy count as copies.
+
+    ``memo`` is that of ``deepcopy``, which maps each original's id to its copy.
     """
     copies = _copies_in(memo)
     copies.extend(handed_over)
+    # An attribute is an item of its object's __dict__, or else lies in one of its __slots__.
     attribute_dicts = [getattr(duplicate, "__dict__", None) for duplicate in copies]
     containers = [part for part in copies + attribute_dicts if isinstance(part, list | dict)]
     for container in containers:
@@ -78,6 +81,7 @@ def _rebind(value: object, memo: Memo) -> object:
     if id(value) in memo:
         duplicate = memo[id(value)]
         # The deep copy of a tuple or of a partial function still holds the original's functions.
+        # A value that the memo maps to itself is finished or under way, and ends the recursion.
         return value if duplicate is value else _rebind(duplicate, memo)
     rebuild = _rebuilder_of(value)
     if rebuild is None:

@@ -116,7 +116,7 @@ class ThreadLimit:
             count = counts_before[library.filepath]
         elif self._process_counts_before:  # as many as the other libraries had
             count = max(self._process_counts_before.values())
-        elif self._variables_before:  # the user had set a variable such as OMP_NUM_THREADS
+        elif self._variables_before:  # the user set OMP_NUM_THREADS or the like, so keep it low
             count = 1
         else:
             count = os.cpu_count() or 1

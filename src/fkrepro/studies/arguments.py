@@ -76,15 +76,18 @@ def estimators(
     _require_options_used(options, entries)
     built = [_build(entry, options) if is_by_name(entry) else entry for entry in entries]
 
-    kinds = [kind_of("estimator", entry) for entry in entries]
+    plugin_names = [kind_of("estimator", entry) for entry in entries]
     # Every entry gets a title: the user's label for it, or else its plugin's name with its options.
     if isinstance(chosen, Mapping):
         titles = [checked_label("estimators", key) for key in chosen]
-        users_labels = {title for title, kind in zip(titles, kinds, strict=True) if title != kind}
+        # A key that only repeats its plugin's name is no label.
+        users_labels = {
+            title for title, plugin in zip(titles, plugin_names, strict=True) if title != plugin
+        }
     else:
         titles = [
             _title_of(entry) if isinstance(entry, Choice) else name
-            for entry, name in zip(entries, name_estimators(kinds, built), strict=True)
+            for entry, name in zip(entries, name_estimators(plugin_names, built), strict=True)
         ]
         users_labels = {_label_of(entry) for entry in entries if isinstance(entry, Choice)}
 
@@ -93,6 +96,7 @@ def estimators(
         BEST_FIT if isinstance(estimator, BestFit) else title
         for title, estimator in zip(titles, built, strict=True)
     ]
+    # This raises if two estimators would share a name.
     distinct("estimators", names, " To compare settings of one estimator, give each a label.")
     labels = {
         name: title for name, title in zip(names, titles, strict=True) if title in users_labels
@@ -119,6 +123,7 @@ def _build(entry: ByName, shared_options: Options) -> AnyEstimator:
         return BestFit()
     options = {**shared_options.get(choice.name, {}), **_plugin_options(choice)}
     factory = Factory(partial(active_registry().find("estimator", choice.name).build, options))
+    # The specimen is the one estimator that a factory builds to be inspected.
     estimator: AnyEstimator = factory if _is_built_anew(factory.specimen) else factory.specimen
     return estimator
 
@@ -141,7 +146,11 @@ def _is_best_fit(choice: Choice) -> bool:
 
 
 def _plugin_options(choice: Choice) -> dict[str, object]:
-    """Return a choice's options without ``label``, unless its plugin has an option of that name."""
+    """Return a choice's options without ``label``, unless its plugin has an option of that name.
+
+    Otherwise ``label`` only names the estimator in tables and figures, and its plugin would refuse
+    it.
+    """
     options = dict(choice.options)
     takes_label = False
     if not _is_best_fit(choice):

@@ -83,11 +83,16 @@ def _unvetted_bases(
 
     The user gives one kind of ``basis``, or several ``bases``, or neither for a default that suits
     ``fewest_samples``. Those that are given by name are built at each of the ``degrees``.
+
+    With ``degrees`` alone, the basis is Chebyshev's. An entry of ``bases`` is a name, a basis or a
+    regressor, and is called by its key in a mapping, or else by its plugin or class. Raise if both
+    ``basis`` and ``bases`` are given, or if ``bases`` is empty.
     """
     if degrees is not None:
         degrees = counts("degrees", degrees, minimum=0)
     if bases is None:
         if basis is None:
+            # The default comes with a degree of its own, so it cannot take the user's.
             basis = "chebyshev" if degrees else default_basis(problem, fewest_samples)
         return _bases_of_one_kind(problem, with_factory(basis), degrees)
     if basis is not None:
@@ -99,13 +104,14 @@ def _unvetted_bases(
     entries = [with_factory(entry) for entry in entries]
     if not entries:
         raise FkreproError("bases is empty. Give at least one, or None for the default.")
-    names = [kind_of("basis", entry) for entry in entries]
     if isinstance(bases, Mapping):
         names = [checked_label("bases", key) for key in bases]
+    else:
+        names = [kind_of("basis", entry) for entry in entries]
     return [
-        NamedBasis(name, one_basis)
+        NamedBasis(name, built_at_degree)
         for name, entry in zip(names, entries, strict=True)
-        for one_basis in _bases_of_entry(problem, entry, degrees)
+        for built_at_degree in _bases_of_entry(problem, entry, degrees)
     ]
 
 
@@ -131,6 +137,7 @@ def basis_of_size(problem: Problem, choice: Choice, size: int) -> Basis:
         offered_sizes.append(offered_size)
         if offered_size > size:
             break
+    # If the plugin refused every degree, its own error says best what is wrong.
     if refusal and not offered_sizes:
         raise refusal
     raise FkreproError(
@@ -187,6 +194,7 @@ def _at_degrees(problem: Problem, choice: Choice, degrees: Sequence[int]) -> lis
     """Build the chosen basis at each of the ``degrees``. Raise if two of them give one size."""
     bases = [_at_degree(choice, degree) for degree in degrees]
     sizes = [basis_size(basis, problem.state_dim) for basis in bases]
+    # A regressor has no count of functions, and reports one stand-in size at every degree.
     are_regressors = all(size == REGRESSOR_SIZE for size in sizes)
     if len(set(sizes)) < len(sizes) and not are_regressors:
         raise FkreproError(f"The degrees give the basis sizes {sizes}. Use degrees of other sizes.")

@@ -30,6 +30,8 @@ def measure_with_limit(errors: Table, measure: Measure) -> Measure:
 
     That is the measure itself. But release 0.4.0 stored only the limit of the RAE, which then
     stands for the other means over time.
+
+    The basis's limit is the error of the best fit, the regression of the true value on that basis.
     """
     has_own_limit = LIMITS[measure.name] in errors.columns
     is_mean_over_time = measure.needs is not Needs.START

@@ -60,6 +60,7 @@ def _curve(errors: Table, seconds: Table, varied: str, measure_names: list[str])
             point[f"{name}_order"] = math.nan
         points.append(point)
 
+    # If error = C·count^(-order), the order is the fall of log error over the rise of log count.
     for before, point in pairwise(points):
         refinement = math.log(point["value"] / before["value"])
         for name in measure_names:

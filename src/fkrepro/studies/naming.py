@@ -56,6 +56,8 @@ def name_bases(kinds: Sequence[str], bases: Sequence[Basis], sizes: Sequence[int
 
     Bases that differ only in their degree share a name, since a table has their sizes too. Any
     that would share both a name and a size are numbered, as in ``radial 2``.
+
+    A kind is what the basis is called without its settings, such as "radial".
     """
     settings = [_settings_for_name(basis) for basis in bases]
     for basis, basis_settings in zip(bases, settings, strict=True):
@@ -75,6 +77,8 @@ def _told_apart(kinds: Sequence[str], settings: Sequence[Mapping[str, object]]) 
     """Return a name such as ``radial(width=3)`` for each plugin, from its kind and its settings.
 
     A name shows only the settings in which plugins of the same kind differ.
+
+    A kind is the name of a plugin or class, such as "radial".
     """
     settings_by_kind: dict[str, list[Mapping[str, object]]] = {}
     for kind, options in zip(kinds, settings, strict=True):

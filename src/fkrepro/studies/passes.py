@@ -74,26 +74,33 @@ class Scorecard:
         region's weights. A step at which the region has no reference is skipped.
         """
         if i == 0 and self._region.start is not None:
-            self._add(self._at_start, FitsAtStep(fits, self._region.start), weight=1.0, slot=0)
+            self._add(self._at_start, FitsAtStep(fits, self._region.start), weight=1.0, column=0)
         elif i in self._region.steps:
             step = FitsAtStep(fits, self._region.steps[i])
             if self._by_step:
-                self._add(self._at_steps, step, weight=1.0, slot=i - 1)  # the slots are steps 1…N
+                self._add(self._at_steps, step, weight=1.0, column=i - 1)  # step 1 comes first
             else:
                 for measure in self._at_steps:
                     weight = measure.weights_on(self._region).get(i, 0.0)
                     if weight:  # the error of Z leaves out the steps that have no Z
-                        self._add([measure], step, weight=weight, slot=0)  # the only slot
+                        self._add([measure], step, weight=weight, column=0)  # the sum over steps
 
-    def _add(self, measures: Sequence[Measure], step: FitsAtStep, weight: float, slot: int) -> None:
-        """Add ``weight`` times each measure to this ``slot`` of the errors' last axis."""
-        with np.errstate(all="ignore"):
+    def _add(
+        self, measures: Sequence[Measure], step: FitsAtStep, weight: float, column: int
+    ) -> None:
+        """Add ``weight`` times each measure of one step's fits to `errors`, at this ``column``.
+
+        The errors are ``(estimators, trials, sizes, columns)``. A sweep ``by_step`` has a column
+        for each step 1…N, and any other has a single one for their weighted sum. An error of NaN
+        counts as infinite, with a warning if a user's function is undefined at the region's points.
+        """
+        with np.errstate(all="ignore"):  # a diverged fit may overflow
             for measure in measures:
                 error = measure.compute(step)
                 if np.isnan(error).any():
                     _warn_of_undefined_functions(step)
-                error = np.where(np.isnan(error), np.inf, error)  # the fit has overflowed
-                self.errors[measure.name][..., slot] += weight * error
+                error = np.where(np.isnan(error), np.inf, error)  # so it counts as diverged
+                self.errors[measure.name][..., column] += weight * error
 
 
 def _warn_of_undefined_functions(step: FitsAtStep) -> None:
@@ -101,6 +108,7 @@ def _warn_of_undefined_functions(step: FitsAtStep) -> None:
     for fit, residuals in zip(step.fits, step.residuals, strict=True):
         if not isinstance(fit, FunctionFit):
             continue
+        # A magnitude is a function's largest absolute value on its samples, as (trials, sizes).
         not_diverged = fit.magnitudes < DIVERGED_VALUE
         if np.isnan(residuals[not_diverged]).any():
             warnings.warn(
@@ -157,6 +165,8 @@ def run_alone(
     """Run one estimator's backward pass, and return its fits, errors, time and model calls.
 
     Only a contest counts the calls. Elsewhere the estimator sees the problem's own functions.
+
+    Errors are measured only if a ``region`` is given. The fits are returned from step 0 to step N.
     """
     counter = CallCounter(paths) if sweep.is_contest else None
     observed = paths if counter is None else counter.paths
@@ -178,13 +188,13 @@ def run_alone(
                 with nullcontext() if counter is None else counter.paused():
                     scorecard.add(i, [fit])
             started = time.perf_counter()
-    # The pass itself calls g once at the end of each path, for our regression.
-    our_calls = len(paths.seeds) * paths.samples
+    # The pass itself calls the terminal cost once for each path, which is no call of the estimator.
+    terminal_cost_calls = len(paths.seeds) * paths.samples
     return SoloPass(
         fits=fits[::-1],
         errors={} if scorecard is None else scorecard.errors,
         seconds=seconds,
-        model_calls=0 if counter is None else counter.states - our_calls,
+        model_calls=0 if counter is None else counter.states - terminal_cost_calls,
     )
 
 
@@ -206,10 +216,11 @@ class CallCounter:
             if callable(function):  # the diffusion may be a matrix
                 # A plain assignment would have the problem vetted again.
                 object.__setattr__(problem, name, self._counted(function, x_position))
-        # `copy` has given the problem a new identity, but it is to count as the original.
+        # The bookkeeping is our record of a problem, with a token that identifies it. `copy` has
+        # made a new token, but this problem is to count as the original, so it takes that record.
         copy_of_record = replace(bookkeeping_of(paths.problem))
         set_bookkeeping(problem, copy_of_record)
-        policy = self._counted(paths.policy, x_position=1)
+        policy = self._counted(paths.policy, x_position=1)  # a policy takes (i, x)
         self.paths = replace(paths, problem=problem, policy=policy)
 
     @contextmanager

@@ -102,6 +102,7 @@ def closed_loop_table(problem: Problem, solution: Solution, paths: int, seed: in
 
     Step N has no control, and repeats the one before.
     """
+    # "shown" names the random stream of the paths that figures show.
     run = roll_out(problem, solution.policy, paths, seeds.derive_seed(seed, "shown"), keep=paths)
     controls = np.concatenate([run.controls, run.controls[-1:]])
     states_and_controls = np.dstack([run.states, controls])  # (N + 1, paths, n + m)
@@ -125,7 +126,9 @@ def policy_study(
     Whether ``plain`` settles depends on its basis, so it runs once for each of ``degrees``. The
     table of final costs also has each problem's optimum.
     """
+    # A piece is one run of a method on a problem, or the computation of a problem's optimum.
     pieces = {problem: _pieces_of(problem, methods, degrees) for problem in problems}
+    # Each problem's first plan is made once, and is handed to all of its runs.
     plans = dict(engine.run(partial(_plan_of, seed, iterations), list(pieces), "first plans"))
     queue = [_Piece(problem, OPTIMUM) for problem in pieces]
     queue += [piece for problem in pieces for piece in pieces[problem]]
@@ -145,6 +148,7 @@ def policy_study(
         optimal = optima[problem]
         for piece in pieces[problem]:
             for number, iteration in enumerate(histories[piece]):
+                # The expected costs of this iteration's policy, and of the best one so far.
                 candidate = optimal.estimate(iteration.candidate)
                 best = optimal.estimate(iteration.best)
                 history_rows.append((problem, piece.label, number, candidate.mean, best.mean))
@@ -179,7 +183,11 @@ def _plan_of(seed: int, iterations: int, name: str) -> PlanArrays:
 def _run_piece(
     seed: int, iterations: int, plans: Mapping[str, PlanArrays], piece: _Piece
 ) -> _Optimum | list[_Iteration]:
-    """Return the problem's optimum if the piece is that, and else each iteration of its method."""
+    """Return the problem's optimum if the piece is that, and else each iteration of its method.
+
+    A piece is one task of the study. An iteration holds the costs, on fresh paths, of its candidate
+    policy and of the best policy so far. ``plans`` has each problem's first plan.
+    """
     problem = make_problem(piece.problem)
     if piece.method == OPTIMUM:
         truth = ground_truth(problem)

@@ -34,6 +34,8 @@ def rank(errors: Table, measure: Measure = RAE) -> Table:
     After those that name the cell, the columns are ``rank``, ``estimator``, the measure, ``low``,
     ``high`` and ``diverged``, and then ``centred_rae`` and ``noise_floor`` if ``errors`` has them.
     Diverged trials are counted, and stay in the mean. The best fit has the rank 0.
+
+    A cell is one setting of all but the estimator, such as the drift, basis and sample count.
     """
     cell_columns = [column for column in errors.columns if column in _CELL_COLUMNS]
     columns = [*cell_columns, "rank", "estimator", measure.name, "low", "high", "diverged"]
@@ -49,7 +51,11 @@ def rank(errors: Table, measure: Measure = RAE) -> Table:
 
 
 def _ranked_cell(errors: Table, measure: Measure) -> list[Row]:
-    """Return a row of the ranking for each estimator of one cell, from the best to the worst."""
+    """Return a row of the ranking for each estimator of one cell, from the best to the worst.
+
+    A cell is one setting of all but the estimator, such as the drift, basis and sample count.
+    ``errors`` holds its trials. The best fit, if it is there, comes first with the rank 0.
+    """
     floor = noise_floor(errors)
     trials = {name: errors.where(estimator=name) for name in errors.levels("estimator")}
     ranks = {BEST_FIT: 0} if BEST_FIT in trials else {}  # it shows a limit, and does not compete
@@ -83,17 +89,18 @@ def _estimate(trials: Table, measure: Measure, floor: float) -> Estimate:
     the reference can also add up to ``floor`` to an error, by the triangle inequality, which
     lowers the lower end. Without a jackknife, ``floor`` raises the upper end too.
     """
-    log_mean, half_width = mean_interval(log_errors(trials[measure.name]))
-    reference_error = 0.0
+    log_mean, trials_half_width = mean_interval(log_errors(trials[measure.name]))
+    reference_error = 0.0  # the jackknife's standard error of log_mean
     if "reference_error" in trials.columns:
         reference_error = trials["reference_error"].max()
     # Stored rankings were made with the quantile at two decimals, and must come out the same.
     quantile = round(student_quantile(JACKKNIFE_GROUPS), 2)
-    half_width = np.hypot(half_width, quantile * reference_error)
+    reference_half_width = quantile * reference_error
+    total_half_width = np.hypot(trials_half_width, reference_half_width)
     with np.errstate(over="ignore"):
-        logs = log_mean + np.array([0, -half_width, half_width])
+        logs = log_mean + np.array([0, -total_half_width, total_half_width])
         mean, low, high = np.exp(logs).tolist()
-    has_jackknife = reference_error != 0
+    has_jackknife = reference_error != 0  # a table stores 0 where no jackknife was made
     if not has_jackknife:
         high += floor
     return Estimate(mean=mean, low=max(low - floor, 0.0), high=high)
@@ -113,12 +120,12 @@ def _shared_ranks(errors: Mapping[str, Array], floor: float) -> dict[str, int]:
     best_first = [names[row] for row in np.argsort(mean_logs, kind="stable")]
 
     ranks: dict[str, int] = {}
-    place = 1
+    current_rank = 1
     for position, name in enumerate(best_first, start=1):
-        tied = [other for other in ranks if ranks[other] == place]
+        tied = [other for other in ranks if ranks[other] == current_rank]
         if any(_is_clearly_worse(errors[name], errors[other], floor) for other in tied):
-            place = position
-        ranks[name] = place
+            current_rank = position
+        ranks[name] = current_rank
     return ranks
 
 

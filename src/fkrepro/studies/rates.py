@@ -98,7 +98,8 @@ def _rate(errors: Table, varied: str, measure: Measure) -> _Rate:
     if measure == RAE:  # a constant has an RAE of 1, whose logarithm is 0
         poor = [count for count, logs in curve.items() if logs.mean() > 0]
         notes += _notes_on_counts(dict.fromkeys(poor, "is worse than a constant"), varied)
-    # A floor under the errors flattens the curve, so the true order may be higher.
+    # The errors cannot fall below the basis's limit or the reference's noise. Such a floor flattens
+    # the curve, so the true order may be higher, and the interval's upper end rises to hold it.
     order_above_floor = _order_above_floor(errors, curve, varied, measure)
     rate = replace(rate, high=max(rate.high, order_above_floor))
     if order_above_floor - rate.order > _MAX_FLATTENING:
@@ -136,6 +137,7 @@ def _doubts_about_steps(
         if not has_rollouts(errors):
             remedy += ", or declare continuous_time if the truth is a closed form"
         notes.append(f"is steepened by the reference's own step, so {remedy}")
+    # The standard deviation of log errors is about the relative spread between the trials.
     scatter = max(logs.std() for logs in curve.values())
     samples_vary = len(counts_in(errors, "samples")) > 1
     if scatter > _MAX_SCATTER and not samples_vary:
@@ -144,7 +146,11 @@ def _doubts_about_steps(
 
 
 def _usable_curve(errors: Table, varied: str, measure: Measure) -> tuple[_Curve, list[str]]:
-    """Return the log errors that can show an order in ``varied``, and notes on those left out."""
+    """Return the log errors that can show an order in ``varied``, and notes on those left out.
+
+    ``varied`` is "steps" or "samples", and the result has each trial's log error by that count. A
+    time grid whose error still falls with more samples is left out, and so is every finer one.
+    """
     curve: _Curve = {}
     reasons: dict[int, str] = {}
     lacks_samples = False  # once true it stays so, since finer grids need still more samples
@@ -219,8 +225,9 @@ def _local_orders(curve: _Curve) -> Array:
 
     ``curve`` holds each trial's log error, by the count of steps or samples.
     """
-    falls = -np.diff(list(curve.values()), axis=0)
-    orders: Array = falls / np.diff(np.log(list(curve)))[:, None]
+    log_error_falls = -np.diff(list(curve.values()), axis=0)  # (pairs, trials)
+    log_count_rises = np.diff(np.log(list(curve)))  # (pairs,)
+    orders: Array = log_error_falls / log_count_rises[:, None]
     return orders
 
 
@@ -244,11 +251,14 @@ def _fitted_rate(curve: _Curve) -> _Rate:
     neighbouring points that a paired t-test tells from the line's. If the error does not fall, or
     is too noisy to tell, the result has only a note.
     """
-    slopes, _ = np.polyfit(np.log(list(curve)), list(curve.values()), deg=1)
-    trial_orders = -slopes
+    log_counts = np.log(list(curve))
+    logs_of_errors = list(curve.values())  # (counts, trials)
+    slopes, _ = np.polyfit(log_counts, logs_of_errors, deg=1)
+    trial_orders = -slopes  # the model is error = C·count^(-order)
     order, half_width = map(float, mean_interval(trial_orders))
     is_flat = order < _MIN_ORDER
-    is_surely_low = order + half_width < 2 * _MIN_ORDER  # even at the interval's upper end
+    # A flat line may be due to noise, unless even the interval's upper end is near _MIN_ORDER.
+    is_surely_low = order + half_width < 2 * _MIN_ORDER
     if is_flat and is_surely_low:
         return _Rate(note="does not fall, so another error dominates")
     # A single trial has an infinite interval, and still gets its order.
@@ -257,7 +267,7 @@ def _fitted_rate(curve: _Curve) -> _Rate:
         return _Rate(note="is too noisy for an order, so use more trials")
 
     # A bend is how far the order between two neighbouring counts lies from the line's.
-    bends = mean_interval(_local_orders(curve) - trial_orders)
+    bends = mean_interval(_local_orders(curve) - trial_orders)  # over the trials, for each pair
     clear_bends = bends.mean[np.abs(bends.mean) > bends.half_width]
     # The interval is order ± half_width, and reaches further only where a clear bend does.
     low = order + float(clear_bends.min(initial=-half_width))
@@ -280,7 +290,7 @@ def _order_above_floor(errors: Table, curve: _Curve, varied: str, measure: Measu
         highest_floor = max(floor for floor in floors if floor < error)
         remainders.append(error - highest_floor)
     slope, _ = np.polyfit(np.log(list(curve)), np.log(remainders), deg=1)
-    return float(-slope)
+    return float(-slope)  # the model is remainder = C·count^(-order)
 
 
 def _corrected_order(fitted_order: float, steps: list[int], reference_steps: float) -> float:
@@ -295,7 +305,7 @@ def _corrected_order(fitted_order: float, steps: list[int], reference_steps: flo
     # We compute how each true order would appear, from just above zero up, and invert that.
     candidates = np.linspace(fitted_order / 100, fitted_order, _CANDIDATE_ORDERS)
     step_ratios = reference_steps / np.array(steps)[:, None]  # Δt/Δt_ref, in a row for each grid
-    measured_errors = step_ratios**candidates - 1  # in units of C·Δt_refᵖ
+    measured_errors = step_ratios**candidates - 1  # (grids, candidates), in units of C·Δt_refᵖ
     slopes, _ = np.polyfit(np.log(steps), np.log(measured_errors), deg=1)
-    apparent_orders = -slopes
+    apparent_orders = -slopes  # since an error of order p goes as steps^(-p)
     return float(np.interp(fitted_order, apparent_orders, candidates))

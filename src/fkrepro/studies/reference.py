@@ -89,14 +89,18 @@ def rollout_region(
     with one_blas_thread():
         visited = visited_states(problem, policy, list(weights), paths=paths, seed=seed)
         states = dict(zip(weights, visited, strict=True))
-        fits = quietest_fits(problem, policy, seed)  # the rollouts' control variate
+        fits = quietest_fits(problem, policy, seed)  # fitted values, as a control variate
     if with_start:
+        # Step 0 is rolled out like the others, with x₀ as the state of every path.
         states[0] = np.tile(problem.x0, (paths, 1))
 
     # A piece of work is one range of the rollouts, from all states of one step.
-    per_block = max(1, _BLOCK_PATHS // paths)
+    rollouts_per_block = max(1, _BLOCK_PATHS // paths)
     all_rollouts = range(rollouts)
-    ranges = [all_rollouts[first : first + per_block] for first in all_rollouts[::per_block]]
+    ranges = [
+        all_rollouts[first : first + rollouts_per_block]
+        for first in all_rollouts[::rollouts_per_block]
+    ]
     blocks = [Block(i, rollout_range) for i in states for rollout_range in ranges]
     work = partial(_block_costs, problem, policy, fits, states, seed=seed)
     results = engine.run_pieces(work, blocks, title)
@@ -120,7 +124,8 @@ def require_size(problem: Problem, engine: Engine, *, paths: int, rollouts: int)
     """Raise if a reference of ``rollouts`` from each of ``paths`` states is too large to make."""
     copies = 3  # the costs are held in pieces, joined, and in two halves
     costs = size.of_floats(copies * _MEASURED_STEPS * paths * rollouts)
-    # A rollout covers half of the horizon on average, and only one of each state runs at a time.
+    # A walk is one simulation of all the paths over the whole horizon. Each measured step needs
+    # ``rollouts`` of them, one after another, but they cover only half of the horizon on average.
     measured_step_count = min(_MEASURED_STEPS, problem.steps)
     whole_walks = rollouts * measured_step_count // 2
     walks = size.of_walk(problem, paths).repeated(whole_walks)
@@ -161,8 +166,11 @@ def measured_steps(steps: int) -> dict[int, float]:
     angles = np.linspace(0, np.pi, _MEASURED_STEPS + 1)[1:-1]
     cuts = (1 - np.cos(angles)) / 2
     spare_steps = steps - _MEASURED_STEPS
-    # The middle cut falls on a whole or a half step. A quarter keeps round-off from deciding it.
-    ends = np.arange(1, _MEASURED_STEPS) + np.floor(cuts * spare_steps + 0.25)
+    # The middle cut falls on a whole or a half step, where round-off could tip a plain floor or a
+    # rounding either way. So we add a quarter, and then round down.
+    spare_before_cuts = np.floor(cuts * spare_steps + 0.25)
+    parts_before_cuts = np.arange(1, _MEASURED_STEPS)
+    ends = parts_before_cuts + spare_before_cuts  # the last step of each part but the final one
     parts = np.split(np.arange(1, steps + 1), ends.astype(int))
     weights = {}
     for part in parts:
@@ -183,9 +191,11 @@ def _block_costs(
     """Return the ``costs`` of a block's rollouts up to the horizon, as ``(rollouts, states)``.
 
     ``states`` holds the starts at each step, and ``fits`` give the control variates.
+
+    A block is a range of rollouts from all states of one step. Raise if a cost is not finite.
     """
     i = block.step
-    starts = np.tile(states[i], (len(block.rollouts), 1))
+    starts = np.tile(states[i], (len(block.rollouts), 1))  # (rollouts·states, n)
     if i == problem.steps:
         costs = problem.terminal_value(starts)
     else:
@@ -214,7 +224,8 @@ def _error_of_means(costs: Array) -> Array:
     first_half, second_half = np.array_split(costs, 2, axis=1)
     a = first_half.shape[1]
     b = second_half.shape[1]
-    distance = np.abs(first_half.mean(axis=1) - second_half.mean(axis=1)).sum(axis=1)
+    difference = first_half.mean(axis=1) - second_half.mean(axis=1)  # (steps, states)
+    distance = np.abs(difference).sum(axis=1)  # Σ over the states
     error: Array = distance * np.sqrt(a * b) / (a + b)
     return error
 

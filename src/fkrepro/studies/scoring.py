@@ -101,7 +101,8 @@ def fits_models(sweep: Sweep, name: str, position: int) -> bool:
 def _pieces(sweep: Sweep) -> Iterator[Piece]:
     """Yield the sweep's pieces of work, with each first trial split off if any model is trained.
 
-    Training is too dear to repeat for its time, so the first trial is timed while it is scored.
+    A piece is a batch of trials. Training a model again only to time it would take too long, so the
+    first trial becomes a piece of its own, which is timed while it is scored.
     """
     pairs = product(sweep.estimators, range(len(sweep.bases)))
     has_models = any(fits_models(sweep, name, position) for name, position in pairs)
@@ -118,6 +119,8 @@ def _piece_errors(sweep: Sweep, policy: Policy, region: Region, piece: Piece) ->
 
     The errors are ``(estimators, trials, bases, errors_per_trial)``, and NaN after a failure. The
     ``seconds`` and ``model_calls`` are ``(estimators, bases)``, and NaN unless a pass ran alone.
+
+    A piece is a batch of trials of one drift and sample count.
     """
     paths = sweep.paths(policy, piece)
     shape = (len(sweep.estimators), len(piece.trials), len(sweep.bases), sweep.errors_per_trial)
@@ -129,6 +132,7 @@ def _piece_errors(sweep: Sweep, policy: Policy, region: Region, piece: Piece) ->
         for outcome in _outcomes(sweep, region, piece, paths, family):
             estimator_rows = [list(sweep.estimators).index(name) for name in outcome.estimators]
             all_trials = range(len(piece.trials))
+            # An outcome covers some estimators and some bases, so it fills a block of each array.
             error_block = np.ix_(estimator_rows, all_trials, outcome.positions)
             for measure_name, values in outcome.errors.items():
                 errors[measure_name][error_block] = values
@@ -196,15 +200,17 @@ def _best_fit_of_rollouts(sweep: Sweep, paths: PathBatch, space: Space, region: 
     The true value is unknown at the samples, so the region's values are fitted on its own points.
     """
     scorecard = Scorecard(sweep, region, estimators=1, trials=1, sizes=len(space.sizes))
-    # Only a regressor reads these two, for its seed and for the width of its differences.
+    # `regression_at` asks for paths and a noise matrix. Only a regressor reads them, for its seed
+    # and for the width of its finite differences, so stand-ins will do.
     one_trial = replace(paths, seeds=(0,))
     no_noise = np.zeros((space.dim, space.dim))
     for i, step in region.steps.items():
-        points = step.points()[None, None]  # with the axes for the trials and the basis sizes
+        points = step.points()[None, None]  # (1 trial, 1 for all sizes, points, n)
         regression = regression_at(one_trial, space, i, points, no_noise)
         targets = np.tile(step.values, (1, len(space.sizes), 1))  # (1 trial, sizes, points)
         scorecard.add(i, [regression.refit(targets, weights=None, later=None)])
-    # At x₀ the best fit is the reference itself, so its error is the reference's noise.
+    # At x₀ the best fit is the reference itself. So START_VALUE, which records Ṽ₀(x₀) and is no
+    # error, gets the reference's value, and an error at x₀ gets the reference's noise.
     for measure in sweep.measures:
         if measure.needs is Needs.START and region.start is not None:
             at_start = region.start.values if measure is START_VALUE else region.start.noise
@@ -213,7 +219,12 @@ def _best_fit_of_rollouts(sweep: Sweep, paths: PathBatch, space: Space, region: 
 
 
 def _error_table(sweep: Sweep, region: Region, results: _Results) -> Table:
-    """Return the errors of all pieces as rows, beside estimates of the reference's own error."""
+    """Return the errors of all pieces as rows, beside estimates of the reference's own error.
+
+    ``noise_floor`` is the RAE of the reference itself, ``reference_error`` the jackknife's standard
+    error of the mean log RAE, and ``start_noise`` the reference's noise at x₀. A column is left out
+    where it does not apply.
+    """
     columns: dict[str, Array] = {
         measure.name: _gathered(sweep, results, measure.name)
         for measure in sweep.measures
@@ -232,6 +243,8 @@ def _error_table(sweep: Sweep, region: Region, results: _Results) -> Table:
     labels_by_axis = [zip(*axis.values(), strict=True) for axis in axes]
     label_rows = [tuple(chain.from_iterable(labels)) for labels in product(*labels_by_axis)]
 
+    # The errors are (drifts, estimators, bases, sample counts, trials, errors_per_trial). The
+    # reference's columns lack some or all of those axes, and are repeated along them.
     full_columns = np.broadcast_arrays(*columns.values())
     number_rows = np.stack(full_columns, axis=-1).reshape(-1, len(columns)).tolist()
     rows = [(*labels, *numbers) for labels, numbers in zip(label_rows, number_rows, strict=True)]
@@ -274,6 +287,7 @@ def _reference_error(sweep: Sweep, region: Region, results: _Results) -> Array:
     """
     if not region.subsets:
         return np.zeros(())
+    # Each subset is the region without one group of points, and has its RAE as a measure.
     on_subsets = [_gathered(sweep, results, measure.name) for measure in jackknife_measures(region)]
     logs = log_errors(np.array(on_subsets))  # (subsets, ..., trials, errors_per_trial)
     mean_over_trials = logs.mean(axis=-2, keepdims=True)

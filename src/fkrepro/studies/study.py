@@ -77,14 +77,15 @@ class Study:
         problem = self.sweep.problem
         most_steps = max(self.steps, default=problem.steps)
         replace(self.sweep, problem=with_steps(problem, most_steps)).require_size(engine)
-        # This default is the smallest of any region's, so we never refuse a job that would fit.
+        # Each kind of region has its own default number of paths. We assume the smallest, that of
+        # rollouts, so that we never refuse a job that would fit.
         paths = self.region_paths or reference.REGION_PATHS
         if self.rollouts is not None:
             reference.require_size(problem, engine, paths=paths, rollouts=self.rollouts)
         elif self.region == "box":  # a box keeps none of its paths' states
             size.require_region(problem, paths, kept_steps=0)
         else:
-            # Coarser grids are measured at the times that they share.
+            # Coarser grids are measured at the times that they share, which are gcd(steps) many.
             kept_steps = math.gcd(*self.steps) if self.steps else problem.steps
             size.require_region(problem, paths, kept_steps)
 
@@ -101,11 +102,15 @@ class Study:
         """Run the sweep on each time grid, and return its errors and the time of each cell.
 
         The reference is the rollouts of ``policy`` or, if that is ``None``, the optimal value.
+
+        ``find_truth`` returns a problem's ground truth, and is called only in the latter case. A
+        cell is one drift, estimator, basis and sample count. Raise first if the study is too large.
         """
         self.require_size(engine)
         engine.start()
         _warn_if_no_time_is_shared(self.steps)
         problem = self.sweep.problem
+        # The reference's own number of time steps, which is infinite for one in continuous time.
         reference_steps: float = problem.steps
         if policy is None:
             truth = find_truth(problem)
@@ -175,6 +180,7 @@ class Study:
         time_count = shared_time_count if shared_time_count > 1 else steps
         has_rollouts = self.rollouts is not None
         weights = measured_steps(time_count) if has_rollouts else every_step(time_count)
+        # The weights are by the number of the time, and time i is this grid's step stride·i.
         stride = steps // time_count
         return {stride * i: weight for i, weight in weights.items()}
 
@@ -182,6 +188,8 @@ class Study:
         """Return the steps of the problem's own time grid at which the coarser grids are measured.
 
         Return ``None`` if the study has no coarser grids.
+
+        For example, step i of a grid with a quarter of the steps is the problem's own step 4i.
         """
         if not self.steps:
             return None
@@ -232,6 +240,8 @@ def _measure(
 
     ``with_limits`` adds columns with the best fit's errors, if the best fit can be run. They show
     where the basis limits the error, and such points are left out of the order of convergence.
+
+    The fitted value at x₀ is always recorded too, beside the sweep's own measures.
     """
     sweep = replace(sweep, measures=(*sweep.measures, START_VALUE))
     title = f"{sweep.problem.steps} steps"
@@ -272,11 +282,12 @@ def _with_basis_limits(errors: Table, best_errors: Table, sweep: Sweep) -> Table
     best_trials = {
         tuple(cell.values()): trials for cell, trials in best_errors.groups(*cell_columns)
     }
-    cells = errors.select(cell_columns)
+    cell_of_each_row = errors.select(cell_columns)
     for measure, limit_column in LIMITS.items():
         if measure in errors.columns:
             limits = {cell: geometric_mean(trials[measure]) for cell, trials in best_trials.items()}
-            errors = errors.with_column(limit_column, [limits[cell] for cell in cells])
+            limit_of_each_row = [limits[cell] for cell in cell_of_each_row]
+            errors = errors.with_column(limit_column, limit_of_each_row)
     return errors
 
 
@@ -347,7 +358,10 @@ def plan_sweep(
 
 
 def _checked_region(problem: Problem, region: str | None, *, has_policy: bool) -> str:
-    """Return the kind of region, or its default. Raise if the reference cannot have that kind."""
+    """Return the kind of region, or its default. Raise if the reference cannot have that kind.
+
+    With a policy the default is ``"paths"``, and otherwise the problem declares it.
+    """
     if region is None:
         region = "paths" if has_policy else bookkeeping_of(problem).default_region
     region = validation.one_of("region", region, REGIONS)
@@ -360,7 +374,11 @@ def _checked_region(problem: Problem, region: str | None, *, has_policy: bool) -
 
 
 def _checked_rollouts(rollouts: int | None, *, has_policy: bool) -> int | None:
-    """Return the number of rollouts from each state, which is ``None`` against a ground truth."""
+    """Return the number of rollouts from each state, which is ``None`` against a ground truth.
+
+    With a policy, ``None`` stands for the default. Raise if fewer than two are asked for, or if a
+    number is given without a policy.
+    """
     if not has_policy:
         if rollouts is not None:
             raise FkreproError(

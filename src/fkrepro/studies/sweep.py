@@ -106,7 +106,10 @@ class Sweep:
 
     @property
     def basis_columns(self) -> dict[str, Sequence[object]]:
-        """The columns that tell the bases apart in a table, each with one entry for each basis."""
+        """The columns that tell the bases apart in a table, each with one entry for each basis.
+
+        They are ``basis_size`` and, if the names differ or one basis is a regressor, ``basis``.
+        """
         kinds = self.kinds or [type(basis).__name__ for basis in self.bases]
         names = name_bases(kinds, self.bases, self.sizes)
         has_regressor = REGRESSOR_SIZE in self.sizes  # it has no size to go by
@@ -171,7 +174,10 @@ class Sweep:
         """Try each estimator on one step, with the cheapest basis, and warn of its faults.
 
         Except in a contest, raise if its copies for different trials share one model.
+
+        A contest is a run under the leaderboard's rules, in which no entrant may stop the others.
         """
+        # A basis costs more the more functions it has, and a regressor counts as the dearest.
         costs = [np.inf if size == REGRESSOR_SIZE else size for size in self.sizes]
         cheapest = int(np.argmin(costs))
         space = self.space([cheapest])
@@ -202,18 +208,20 @@ class Sweep:
         is_local = engine.scheduler is None
         if is_local:  # this comes first, since grouping the bases tabulates them
             size.require_basis(max(self.sizes))
-        path_sets = len(self.drifts) * len(self.samples) * self.trials
-        rows = path_sets * len(self.estimators) * len(self.bases) * self.errors_per_trial
-        workers = min(engine.most_processes, path_sets)
+        trials_in_all = len(self.drifts) * len(self.samples) * self.trials
+        rows = trials_in_all * len(self.estimators) * len(self.bases) * self.errors_per_trial
+        workers = min(engine.most_processes, trials_in_all)
 
+        # A worker holds one piece, a batch of trials, at a time. So the largest piece sets the
+        # memory, while the times of all pieces add up.
         piece_memory = 0
         nanoseconds = 0
         for samples in self.samples:
-            batch = self._trials_per_piece(samples)
-            piece_memory = max(piece_memory, batch * self._trial_size(samples).memory)
-            pieces = len(self.drifts) * (self.trials // batch)
+            trials_per_piece = self._trials_per_piece(samples)
+            piece_memory = max(piece_memory, trials_per_piece * self._trial_size(samples).memory)
+            piece_count = len(self.drifts) * (self.trials // trials_per_piece)
             # A batch of trials takes about as long as one trial with all of their paths.
-            nanoseconds += pieces * self._trial_size(batch * samples).nanoseconds
+            nanoseconds += piece_count * self._trial_size(trials_per_piece * samples).nanoseconds
         work = size.Size(memory=workers * piece_memory if is_local else 0, nanoseconds=nanoseconds)
         where = f"workers={workers}" if is_local else "any cluster"
         (work + size.of_table(rows, _ERROR_COLUMNS)).require(
@@ -224,7 +232,8 @@ class Sweep:
         )
 
     def _trial_size(self, samples: int) -> size.Size:
-        """Return the size of one trial's paths and of its largest backward pass."""
+        """Return the memory and time of one trial's paths, plus its largest backward pass's."""
+        # An estimator with the method ``fit`` trains a function of its own, beside the basis.
         own_fit = any(main_method(estimator) == "fit" for estimator in self.estimators.values())
         passes = [
             size.of_backward_pass(self.problem, self.space(family), samples, own_fit=own_fit)
@@ -247,6 +256,7 @@ def _is_nested(smaller: Space, within: Space) -> bool:
     """
     if type(within.basis) is not type(smaller.basis) or within.size == smaller.size:
         return False
+    # Both must declare themselves nested, and neither may add the terminal cost to its functions.
     if any(space.has_terminal_cost or not space.offers.nested for space in (within, smaller)):
         return False
     size = smaller.size
@@ -254,4 +264,5 @@ def _is_nested(smaller: Space, within: Space) -> bool:
         return False
     rng = seeds.generator(0, "nested")  # a fixed seed, so that the answer never varies
     z = rng.uniform(-1, 1, (_NESTING_POINTS, within.dim))
+    # The tables are (functions, points), at the scaled states z.
     return np.allclose(within.tabulate(z)[:size], smaller.tabulate(z), rtol=1e-10, atol=1e-12)

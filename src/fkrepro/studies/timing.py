@@ -36,19 +36,22 @@ def pass_costs(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, tit
     timed = engine.run_pieces(partial(_piece_costs, sweep, policy), pieces, title)
     basis_labels = list(zip(*sweep.basis_columns.values(), strict=True))
     rows = []
+    # The entrants are the estimators other than the best fit, which is not timed.
     for piece, name in product(pieces, sweep.entrants):
-        entrant = list(sweep.estimators).index(name)  # the arrays are (estimators, bases)
-        for position, basis in enumerate(basis_labels):
+        row = list(sweep.estimators).index(name)  # the arrays are (estimators, bases)
+        for position, basis_label in enumerate(basis_labels):
             if fits_models(sweep, name, position):
                 arrays = scores.pieces[piece]
-                cause = arrays["cause"][entrant].item()  # the scores keep one cause for all bases
+                cause = arrays["cause"][row].item()  # the scores keep one cause for all bases
             else:
                 arrays = timed[piece]
-                cause = arrays["cause"][entrant, position].item()
-            seconds = arrays["seconds"][entrant, position].item()
-            calls = arrays["model_calls"][entrant, position].item()
+                cause = arrays["cause"][row, position].item()
+            seconds = arrays["seconds"][row, position].item()
+            calls = arrays["model_calls"][row, position].item()
             calls_per_state = calls / (piece.samples * sweep.problem.steps)
-            rows.append((piece.drift, name, *basis, piece.samples, seconds, calls_per_state, cause))
+            rows.append(
+                (piece.drift, name, *basis_label, piece.samples, seconds, calls_per_state, cause)
+            )
     return Table(("drift", "estimator", *sweep.basis_columns, "samples", *_COST_COLUMNS), rows)
 
 

@@ -21,6 +21,7 @@ def path_table(
     """Return the states of ``paths`` paths under each drift, with the optimal value along them."""
     rows = []
     for drift in drifts:
+        # "shown" names the random stream of the paths that figures show.
         sampled = sample_paths(
             problem,
             truth.policy,
