@@ -81,8 +81,8 @@ def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {
             attempted.append(path)
             _replace(path, by=staged[path])
     except BaseException as error:
-        # We replaced a path if its temporary file is gone, and it holds our data. The second test
-        # is needed since another run may have deleted that file, and written the path itself.
+        # A path counts as replaced if its temporary file is gone and the path holds our data. Both
+        # are tested, since another run may have deleted our temporary file and written the path.
         no_longer_staged = [target for target in attempted if not staged[target].exists()]
         replaced = [target for target in no_longer_staged if holds(target, contents[target])]
         unrestored = _restore(replaced, backups)
@@ -90,6 +90,7 @@ def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {
         _remove(backup for backup in backups.values() if backup not in unrestored)
         if not isinstance(error, OSError):
             raise
+        # ``path`` is still the loop variable, so it is the file at which the failure arose.
         raise FkreproError(
             f"Cannot write {path}: {error.strerror or error}. Close any program that has it open, "
             "make room there, or choose another place."
@@ -161,7 +162,11 @@ def _followed(path: Path) -> Path:
 
 
 def _stage(path: Path, temporary: Path, data: bytes) -> None:
-    """Write ``data`` to disk as the file ``temporary``, with the permissions of ``path``."""
+    """Write ``data`` to disk as the file ``temporary``, with the permissions of ``path``.
+
+    ``path`` is the file that ``temporary`` will replace. Its folder is created if need be, and the
+    default permissions apply if it does not exist yet.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.is_dir():
         raise IsADirectoryError(errno.EISDIR, "a folder has that name")

@@ -25,6 +25,7 @@ from fkrepro.registry.resolver import (
     GroupEntry,
     Resolver,
     defaults_of,
+    group_of,
     value_at,
 )
 from fkrepro.registry.schema import Settings, Value
@@ -50,14 +51,17 @@ class Composition:
     """
 
     def __init__(self, command: str, keys: Collection[str], config_dir: str | None) -> None:
+        """Start with no files read, and refuse a ``config_dir`` that is not a folder."""
         self._command = command
         self._keys = keys
         self._config_dir = None if config_dir is None else Path(config_dir).expanduser()
         if self._config_dir is not None and not self._config_dir.is_dir():
             raise FkreproError(f"--config-dir {self._config_dir} is not a folder. Check the path.")
         self._resolver = Resolver(self._config_dir)
+        # The name under which Hydra's store holds each of the user's files.
         self._stored_names: dict[Path, str] = {}
-        # The stored name of each plugin whose options a file writes out, by its key and name.
+        # The stored name of each plugin that a file gives options for. It is found by the config
+        # key and the plugin's name, such as ("fig2.problem", "cartpole_lqr").
         self._configured: dict[tuple[str, str], str] = {}
         self._command_line_names_plugins = False
 
@@ -69,11 +73,13 @@ class Composition:
     def prepare(self, config_name: str | None, arguments: Sequence[str]) -> list[str]:
         """Put the command's config and the user's files into Hydra's store, and return overrides.
 
-        They are the ``arguments`` in Hydra's grammar, with each file under its stored name. The
-        plugin files that are named are imported, so that their problems and bases can be chosen.
+        The overrides are the ``arguments`` in Hydra's grammar, with each file under its stored
+        name. Any plugin files that are named are imported, so that their problems and bases can be
+        chosen. A ``--config-dir`` of which no file is used is refused.
         """
         parsed = [overrides.parse(argument) for argument in arguments]
-        with using(plugins=()):  # it starts with no plugin files, and gets those that are named
+        # Plugin files that are loaded within this block are active only until it ends.
+        with using(plugins=()):
             self._load_command_line_plugins(parsed)
             self._store_primary(config_name)
             lines = self._override_lines(parsed)
@@ -125,7 +131,11 @@ class Composition:
         return [lines[position] for position in sorted(lines)]
 
     def _override_line(self, override: Override) -> str:
-        """Return an override as Hydra needs it, and store the files that it names."""
+        """Return an override as Hydra needs it, and store the files that it names.
+
+        An override is one ``key=value`` of the command line. A key that the command does not have
+        is refused.
+        """
         key = override.key_or_group
         top_key = key.partition(".")[0]
         line = str(override.input_line)
@@ -167,8 +177,8 @@ class Composition:
 
     def _choice_line(self, override: Override) -> str:
         """Store what an override such as ``problem=NAME`` chooses, and return Hydra's line."""
-        group = override.key_or_group.rpartition(".")[2]
-        key = override.package or override.key_or_group
+        group = group_of(override.key_or_group)
+        key = override.package or override.key_or_group  # the package is KEY in GROUP@KEY=NAME
         value = override.value()
         if isinstance(value, list) and not override.is_sweep_override():
             raise self._list_error(key, value)
@@ -259,7 +269,7 @@ class Composition:
         defaults: list[Value] = [SELF]
         for entry in map(GroupEntry.of, defaults_of(path, file.content)):
             if entry and entry.chooses_plugin and entry.key != group:
-                content.pop(entry.key, None)
+                content.pop(entry.key, None)  # the entry of the defaults list takes its place
                 defaults.append(self._override_entry(path, entry.key))
         return {**content, "defaults": defaults}
 
@@ -282,7 +292,8 @@ class Composition:
         for key in _CHOICE_KEYS:
             if self._take_choice(path, content, key):
                 chosen_keys.append(key)
-        defaults += [self._override_entry(path, key) for key in dict.fromkeys(chosen_keys)]
+        distinct_keys = dict.fromkeys(chosen_keys)  # unlike a set, this keeps their order
+        defaults += [self._override_entry(path, key) for key in distinct_keys]
         self._adapt_hydra_settings(content)
         # Hydra wants the overrides at the end of the list. True sorts last, and the sort is stable.
         content["defaults"] = sorted(defaults, key=lambda entry: "override " in str(entry))
@@ -304,11 +315,15 @@ class Composition:
         return {group_as_written: self._store_file(choice.group, included)}
 
     def _take_choice(self, path: Path, content: Settings, key: str) -> bool:
-        """Take a choice of plugin under ``key`` out of ``content``, and return whether it had one.
+        """Remove the choice of a plugin from ``content[key]``, and return whether there was one.
 
-        ``content`` is that of the file ``path``, and is changed in place. Options without a name
-        choose no plugin. They stay in ``content``, and apply to whichever plugin is chosen. A
-        plugin with options is stored, so that it keeps them if the command line names it too.
+        ``content`` holds the keys of the file ``path``, and is changed in place. The value may be:
+
+        - A name, as in ``problem: NAME``. That is a choice, and the key is deleted.
+        - A mapping with a name, as in ``problem: {name: NAME, steps: 5}``. That is a choice too. It
+          goes into Hydra's store, so that ``problem=NAME`` on the command line keeps its options.
+        - A mapping with no name, as in ``problem: {steps: 5}``. That is no choice. These options
+          stay in ``content``, and apply to whichever plugin is chosen.
         """
         value = value_at(content, key)
         if isinstance(value, list):
@@ -322,12 +337,10 @@ class Composition:
             return True
         selection = self._resolver.selection(path, key)
         nameless_options = selection.changes  # those of this file, and of the files it includes
-        # This file keeps those that it sets itself. If the value has a defaults list of its own,
-        # Hydra will not see that list, so all are kept.
-        keeps_all = "defaults" in value
-        parent[group] = {
-            name: item for name, item in nameless_options.items() if name in value or keeps_all
-        }
+        if "defaults" in value:  # Hydra will not see this nested list, so its options are copied in
+            parent[group] = dict(nameless_options)
+        else:  # only the options that this file itself sets stay in it
+            parent[group] = {name: item for name, item in nameless_options.items() if name in value}
         only_changes_options = value.keys() <= nameless_options.keys()
         is_choice = bool(selection.plugin) and not only_changes_options
         if is_choice:
@@ -336,18 +349,18 @@ class Composition:
 
     def _override_entry(self, path: Path, key: str) -> dict[str, str]:
         """Store the plugin that ``path`` chooses for ``key``, and return its defaults entry."""
-        group = key.rpartition(".")[2]
+        group = group_of(key)
         return {f"override /{_group_at(key, group)}": self._store_selection(path, key)}
 
     def _store_selection(self, path: Path, key: str) -> str:
         """Store the plugin that ``path`` chooses for ``key``, and return its stored name."""
-        group = key.rpartition(".")[2]
+        group = group_of(key)
         selection = self._resolver.selection(path, key)
-        if isinstance(selection.reference, Path):  # it names another file of the user's
+        if isinstance(selection.reference, Path):  # the choice is another file of the user's
             return self._store_file(group, selection.reference)
-        if isinstance(selection.reference, str):  # it names a plugin
+        if isinstance(selection.reference, str):  # the choice is a plugin's bare name
             return store_plugin(group, selection.reference.removesuffix(".yaml"))
-        # It writes out the plugin's name and options.
+        # The file itself writes out the plugin's name and options.
         return store(group, f"{self._stored_names[path]}_{key}", selection.plugin)
 
     def _adapt_hydra_settings(self, content: Settings) -> None:

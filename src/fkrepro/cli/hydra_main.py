@@ -52,18 +52,20 @@ def run(task: Callable[[DictConfig], None], flags: argparse.Namespace) -> None:
     """
     # With this, our config files can write ${fkrepro.home:PATH} to expand a ~.
     OmegaConf.register_new_resolver("fkrepro.home", expand_home, replace=True)
-    as_main = hydra.main(config_path="pkg://fkrepro.conf", config_name=PRIMARY, version_base="1.3")
+    decorate = hydra.main(config_path="pkg://fkrepro.conf", config_name=PRIMARY, version_base="1.3")
     with (
-        _replaced(os.environ, "HYDRA_FULL_ERROR", "1"),
-        _replaced(vars(sys), "argv", _command_line(flags)),
+        _replaced(os.environ, "HYDRA_FULL_ERROR", "1"),  # makes Hydra raise its errors
+        _replaced(vars(sys), "argv", _command_line(flags)),  # Hydra reads its flags from sys.argv
         _repaired_parser(),
     ):
-        as_main(task)()
+        hydra_program = decorate(task)
+        hydra_program()
 
 
 def _command_line(flags: argparse.Namespace) -> list[str]:
     """Return the ``sys.argv`` that Hydra's parser would turn into ``flags``."""
     words = ["fkrepro", *flags.overrides]
+    # Other values add no flag: None and False mean that it was not given, and a list is overrides.
     for name, value in vars(flags).items():
         flag = "--" + name.replace("_", "-")
         if value is True:

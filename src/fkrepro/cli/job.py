@@ -66,10 +66,11 @@ class Job:
         self.models: list[NamedModel] = []
         self.tables: dict[str, Table] = {}
         self.files: dict[str, bytes] = {}
-        self.drawn_from: str | None = None
+        self.drawn_from: str | None = None  # in a redraw, the stored file that is drawn
         self.interrupted = False
         self._problems: dict[str, Problem] = {}
-        # The digests are taken now, since the user may edit a plugin while the job runs.
+        # These records hold digests of the plugins' code. They are taken now, since the user may
+        # edit a plugin while the job runs.
         self._plugins = active_registry().records()
 
     def problem(self, choice: Choice) -> Problem:
@@ -80,11 +81,11 @@ class Job:
         return self._problems[key]
 
     def keep_checkpoints(self, *, resume: bool, policy: Policy | None = None) -> None:
-        """Keep each finished piece of work on disk until `finish`.
+        """Save the result of each piece of work (one task of the engine) on disk until `finish`.
 
         With ``resume``, the pieces of an earlier run are reused if it had the same fingerprint.
-        That covers the settings, the plugins, the versions, and what the job's problems and the
-        reference ``policy`` compute. So call this only once `settings` is complete.
+        The fingerprint is a digest of the settings, the plugins, the versions, and what the job's
+        problems and the reference ``policy`` compute. So call this only once `settings` is final.
         """
         settings = {key: value for key, value in self.settings.items() if key != "resume"}
         behaviour = [digest_of_results(problem, policy) for problem in self._problems.values()]
@@ -137,7 +138,7 @@ class Job:
 
         ``reproduce`` also says whether its results agree with those that the folder held.
         """
-        self.engine.finish_deferred()
+        self.engine.finish_deferred()  # draws the figures that are still to be drawn
         record = provenance.record(
             self.command,
             with_default_options(self.settings),
@@ -149,12 +150,16 @@ class Job:
         if self.interrupted:
             record["interrupted"] = True
         agreement = agreement_with(self.out, self.files) if self.command == "reproduce" else None
-        written = folder.save(self.out, self.files, record, drawn_from=self.drawn_from)
-        if written == self.out:
+        # An interrupted run is saved elsewhere if it would replace earlier results.
+        saved_folder = folder.save(self.out, self.files, record, drawn_from=self.drawn_from)
+        if saved_folder == self.out:
             file_count = len(self.files) + 1  # with provenance.json
             say(f"Wrote {file_count} files to {self.out}")
         else:
-            say(f"The earlier results stay in {self.out}. The interrupted run's are in {written}")
+            say(
+                f"The earlier results stay in {self.out}. "
+                f"The interrupted run's are in {saved_folder}"
+            )
         if checkpoints := self.engine.checkpoints:
             checkpoints.clear()
             if checkpoints.has_pieces_of_other_runs():

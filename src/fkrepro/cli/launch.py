@@ -121,9 +121,13 @@ def _run_hydra(experiment: _Experiment[Config], flags: argparse.Namespace) -> Se
 
 
 def _run_job_of_multirun(experiment: _Experiment[Config], composed: DictConfig) -> None:
-    """Run one job, and report a failure at once. Hydra raises only the first, at the end."""
+    """Run one job of a multirun, and print its error at once if it fails.
+
+    Hydra itself raises only the first job's error, and only after all jobs have run.
+    """
     hydra_config = HydraConfig.get()
-    with contextlib.chdir(hydra_config.runtime.cwd):  # despite hydra.job.chdir
+    # Run in the folder from which the command was called, even if hydra.job.chdir has left it.
+    with contextlib.chdir(hydra_config.runtime.cwd):
         settings = _job_settings(composed, experiment.default_out)
         try:
             was_interrupted = _run_job(experiment, settings)
@@ -132,8 +136,8 @@ def _run_job_of_multirun(experiment: _Experiment[Config], composed: DictConfig) 
             # A launcher pickles the error, which keeps its notes but not its cause or traceback.
             error.add_note(_JOB_NOTE + traceback.format_exc())
             raise
-    if was_interrupted:
-        raise KeyboardInterrupt  # its results are saved, but no other job starts
+    if was_interrupted:  # the job caught Ctrl-C and saved its results
+        raise KeyboardInterrupt  # so that no further job starts
 
 
 def _job_settings(composed: DictConfig, default_out: str) -> Settings:
@@ -145,14 +149,15 @@ def _job_settings(composed: DictConfig, default_out: str) -> Settings:
 def _job_folder(out: object, default_out: str) -> object:
     """Return the current job's result folder: ``out``, unless the user set only Hydra's folder.
 
-    Each job of a multirun has a folder of its own within that.
+    Hydra's folder is ``hydra.run.dir``, or ``hydra.sweep.dir`` in a multirun. Each job of a
+    multirun gets a subfolder of its own.
     """
     hydra_config = HydraConfig.get()
     user_set_out = out != default_out
     if hydra_config.mode == RunMode.MULTIRUN:
         parent = out if user_set_out else hydra_config.sweep.dir
         return f"{parent}/{hydra_config.sweep.subdir}"
-    user_set_run_dir = hydra_config.run.dir != "."  # conf/common.yaml has "."
+    user_set_run_dir = hydra_config.run.dir != "."  # our default, in conf/common.yaml, is "."
     if user_set_out or not user_set_run_dir:
         return out
     return hydra_config.run.dir
@@ -180,7 +185,8 @@ def _run_job(experiment: _Experiment[Config], settings: Settings) -> bool:
 def _settle_unset_basis(settings: Settings) -> None:
     """Replace a basis whose name is null in ``settings``, as it is by default for ``solve``.
 
-    It becomes chebyshev if the user gave it options, and otherwise ``None``, so the solver chooses.
+    If the user gave options, the name becomes chebyshev. Otherwise the whole basis becomes
+    ``None``, which lets the solver choose one. ``settings`` is changed in place.
     """
     basis = settings.get("basis")
     if isinstance(basis, dict) and "name" in basis and basis["name"] is None:

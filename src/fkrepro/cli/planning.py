@@ -61,7 +61,8 @@ def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, Study]:
     }
     for figure, study in studies.items():
         study.require_size(job.engine)
-        missing = sorted(_NEEDED_BY_CLAIMS.difference(study.sweep.estimators, study.sweep.drifts))
+        estimators_and_drifts = {*study.sweep.estimators, *study.sweep.drifts}
+        missing = sorted(_NEEDED_BY_CLAIMS - estimators_and_drifts)
         if missing:
             raise FkreproError(
                 f"The claims need {', '.join(missing)} in {figure}.estimators and {figure}.drifts. "
@@ -100,10 +101,12 @@ def _plan(problem: Problem, config: SweepConfig, job: Job, **arguments: Value) -
 def _basis_of_comparison(config: CompareConfig, job: Job) -> Choice | None:
     """Return the user's ``basis``, or ``None`` if ``bases`` or the planner's default decides.
 
-    In those two cases, the job's record is corrected to say what is used. The user is told if
-    ``basis`` has no effect, or if the default is not chebyshev.
+    ``bases`` is the list of kinds of basis to compare. It decides unless ``basis`` has options.
+    Where ``None`` is returned, the job's record is corrected to say what is used. The user is told
+    if ``basis`` has no effect, or if the default is not chebyshev.
     """
-    user_set_basis = config.basis != _UNSET_BASIS  # which is chebyshev with no options
+    # The key basis defaults to chebyshev with no options, so any other value is the user's.
+    user_set_basis = config.basis != _UNSET_BASIS
     if config.bases and not config.basis.options:
         job.settings["basis"] = None
         if user_set_basis:

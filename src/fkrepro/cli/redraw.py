@@ -37,7 +37,7 @@ def record_labels(job: Job, configured: Mapping[str, str]) -> dict[str, str]:
     one and over a plugin's, so the plugin need not be loaded.
     """
     labels = dict(configured)
-    if job.drawn_from:
+    if job.drawn_from:  # only a redraw has this file
         stored_table = job.tables[Path(job.drawn_from).stem]  # data/NAME.csv is the table NAME
         unlabelled = set(stored_table.levels("estimator")) - set(labels)
         for entry in active_registry().of_kind("estimator"):

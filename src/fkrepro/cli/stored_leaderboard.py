@@ -41,7 +41,8 @@ def stored_leaderboard(job: Job) -> LeaderboardRun:
 
     entrants = [name for name in tables["leaderboard"].levels("estimator") if name != BEST_FIT]
     failures = set(tables["leaderboard_failures"].select(["problem", "estimator"]))
-    # The best fit is no entrant. It has rows in the tables of results, and none in that of times.
+    # The entrants are the estimators that compete. BEST_FIT is a baseline beside them, which has
+    # rows in the tables of results, and none in the table of times.
     with_best_fit = _Roster([BEST_FIT, *entrants], failures)
     for name, table in tables.items():
         if name != _POLICIES:  # the one table that has no rows for estimators
@@ -69,15 +70,19 @@ def _read_seconds(job: Job, roster: _Roster) -> dict[str, dict[str, float]]:
 
 
 def _read(job: Job, file: str) -> Table:
-    """Return a stored table with our columns only, in our order. Refuse one that was emptied."""
+    """Return a stored table, with only the columns of its layout and in the layout's order.
+
+    A table is refused if it has lost all its rows since it was written. If the folder is from a
+    release that had no such file, the result is an empty table.
+    """
     our_columns = layout_of(file).columns
-    if compat.predates(job.out, file):  # the folder is from a release that had no such file
+    if compat.predates(job.out, file):
         return Table(our_columns, [])
     stored = job.read(file)
     columns = tuple(column for column in our_columns if column in stored.columns)
     table = Table(columns, stored.select(columns))
 
-    # A run may itself write a table with no rows. The digest on record is then that of this table.
+    # An empty table is no fault if the run wrote it so, which the digest on record then shows.
     digests = redraw.stored_record(job).get("files", {})
     if not table.rows and file in digests and digests[file] != provenance.digest(table.to_csv()):
         raise FkreproError(f"{job.out / file} has a header and no rows. {RECOMPUTE}")
@@ -87,7 +92,8 @@ def _read(job: Job, file: str) -> Table:
 def _require_agreement(path: Path, table: Table, roster: _Roster) -> None:
     """Refuse a stored table that has a faulty row, or lacks a row for an estimator of ``roster``.
 
-    An estimator that failed on a problem needs no numbers for it.
+    ``roster`` lists the expected estimators, and the (problem, estimator) pairs that failed. Such a
+    pair needs no numbers.
     """
     layout = layout_of(path.name)
     label_columns = [column for column in table.columns if column in LABELS]
@@ -111,7 +117,11 @@ def _require_agreement(path: Path, table: Table, roster: _Roster) -> None:
 
 
 def _fault_of_row(path: Path, row: Mapping[str, object], roster: _Roster) -> str | None:
-    """Return what is wrong with one row of the file ``path``, or ``None`` if nothing is."""
+    """Return what is wrong with one row of the file ``path``, or ``None`` if nothing is.
+
+    ``roster`` lists the expected estimators, and the (problem, estimator) pairs that failed. Only
+    the row of such a pair may lack numbers that the file's layout needs.
+    """
     if row["estimator"] not in roster.estimators:
         return "its estimator is no entrant of leaderboard.csv"
     if "track" in row and row["track"] not in TRACKS:

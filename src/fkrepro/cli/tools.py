@@ -26,7 +26,10 @@ _LINE_WIDTH = 100
 
 
 def check_folders(arguments: list[str]) -> None:
-    """Print what moved between two result folders, and exit with the status 1 if anything did."""
+    """Print what moved between two result folders, and exit with the status 1 if anything did.
+
+    A number has moved if it differs by more than its tolerance.
+    """
     parser = argparse.ArgumentParser("fkrepro check", description="Compare two result folders.")
     parser.add_argument("new", type=Path, metavar="NEW", help="the results to check")
     parser.add_argument("old", type=Path, metavar="OLD", help="the results that they should match")
@@ -46,6 +49,7 @@ def check_folders(arguments: list[str]) -> None:
     differences = changes(new_tables, old_tables, old_runs=old_runs, tolerance=options.tolerance)
 
     limit = None if options.all else _SHOWN_PER_FILE
+    # Additions are only noted. notes() sums up several extra rows in one line.
     notes = differences.added if options.all else differences.notes()
     for note in notes:
         say(f"note: {note}")
@@ -67,7 +71,7 @@ def _tables_in(folder: Path) -> dict[str, Table]:
     """Return the tables of a result folder by file, and refuse a folder that has none."""
     if not folder.is_dir():
         raise FkreproError(f"{folder} is not a folder. Give the folder that out= named.")
-    provenance.runs(folder)  # refuses a format that is too new
+    provenance.runs(folder)  # called only to raise if the folder's format is too new
     tables = read_folder(folder)
     if not tables:
         raise FkreproError(f"{folder} holds no data/*.csv. Give the folder that out= named.")

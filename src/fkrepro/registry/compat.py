@@ -28,10 +28,11 @@ def yields_its_name(built_in: Registered) -> bool:
 
 
 def problems_for_truth_hook(plugin_name: str, problem: Problem) -> list[Problem]:
-    """Return the versions of a vetted ``problem`` to offer to a ground-truth hook, in order.
+    """Return the versions of ``problem`` to offer to a plugin's ground-truth hook, in order.
 
+    ``problem`` is the checked, frozen copy that `vetted_problem` makes of the user's object.
     Release 0.1.0 passed the user's own object, so a hook may recognise its problem by identity.
-    If it has no answer for the vetted copy, it is asked again about the original.
+    So a hook that is not built in is offered the copy first, and then the original.
     """
     original = bookkeeping_of(problem).original  # the user's object, if problem is a copy of one
     is_built_in = plugin_name.startswith("fkrepro.")

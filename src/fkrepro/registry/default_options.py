@@ -31,7 +31,8 @@ def with_default_options(settings: Mapping[str, Value]) -> Settings:
             # A bare name in the list has no place for options, so those go under another key.
             bare_names = [choice for choice in choices if isinstance(choice, str)]
             _add_options_of_names(full, kind, bare_names, run_sets_degree)
-        elif isinstance(value, Mapping) and key != "estimator":  # which is no nested config
+        elif isinstance(value, Mapping) and key != "estimator":
+            # It is a nested config. The mapping under "estimator" holds only estimators' options.
             full[key] = with_default_options(value)
     return full
 
@@ -41,17 +42,18 @@ def _add_options_of_names(
 ) -> None:
     """Add to ``settings`` the options of the plugins that a list gives by their names alone.
 
-    Those of an estimator go under ``estimator.NAME`` if the config has that key, where a user
-    would set them. All others go under ``options.KIND.NAME``.
+    An estimator's options go under ``estimator.NAME``, where a user would set them, if the config
+    has the key ``estimator``. All others go under ``options.KIND.NAME``. If ``run_sets_degree``, a
+    basis gets no default degree, since the run does not use that.
     """
-    has_own_key = kind == "estimator" and "estimator" in settings
-    configured = (settings["estimator"] or {}) if has_own_key else {}
+    has_estimator_key = kind == "estimator" and "estimator" in settings
+    configured = (settings["estimator"] or {}) if has_estimator_key else {}
     options_by_name = {}
     for name in names:
         options = _all_options(kind, name, configured.get(name) or {}, run_sets_degree)
         if options:
             options_by_name[name] = options
-    if has_own_key:
+    if has_estimator_key:
         settings["estimator"] = {**configured, **options_by_name}
     elif options_by_name:
         settings.setdefault("options", {})[kind] = options_by_name

@@ -33,9 +33,9 @@ class Description:
 
     @property
     def settings(self) -> dict[str, object]:
-        """The arguments of the subject's class that it keeps as attributes of the same name.
+        """The constructor's arguments that the described object keeps as attributes, by name.
 
-        For a scikit-learn model, these are its parameters and those of its parts.
+        For a scikit-learn model, these are its parameters and those of the models within it.
         """
         subject = self.subject
         if is_regressor(subject) and hasattr(subject, "get_params"):
@@ -44,9 +44,10 @@ class Description:
         return {key: getattr(subject, key) for key in arguments if hasattr(subject, key)}
 
     def as_choice(self) -> Choice | None:
-        """Return the registered name and the options that would build the subject again.
+        """Return the registered name and the options that would build the described object again.
 
-        It is ``None`` unless the class is registered, and keeps each option as a plain attribute.
+        Return ``None`` if its class is not registered, or if it does not keep every option as an
+        attribute that is a number, a text or a tuple.
         """
         entry = self._entry()
         if entry is None:
@@ -57,7 +58,11 @@ class Description:
         return None
 
     def as_record(self) -> dict[str, object]:
-        """Return the subject's class and settings, and a digest of a user's source."""
+        """Return the described object's class name and settings, as provenance.json holds them.
+
+        A setting that is itself an estimator is described in the same way. A user's class also
+        gets a digest of its source code.
+        """
         subject_class = type(self.subject)
         record: dict[str, object] = {"class": subject_class.__qualname__}
         for key, value in self.settings.items():

@@ -59,7 +59,7 @@ def register(manager: pluggy.PluginManager, source: Source) -> None:
     except (Exception, SystemExit) as error:
         raise FkreproError(f"it cannot be imported ({describe(error)}).") from error
     _check_hooks(manager, plugin)
-    if manager.is_registered(plugin):
+    if manager.is_registered(plugin):  # pluggy would refuse the same object under a second name
         return
     try:
         manager.register(plugin, source.name)

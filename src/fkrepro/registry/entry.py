@@ -48,7 +48,8 @@ class Registered:
     def build(self, options: Mapping[str, object]) -> PluginObject:
         """Check the names and types of the options, and return what the factory makes of them.
 
-        If a problem's factory does not take ``x0_spread``, we set it on a copy of the product.
+        Every problem has the option ``x0_spread``, the spread of its initial state. If the factory
+        does not take that option, we set it on a copy of the problem that the factory returns.
         """
         self._check_names(options)
         must_set_spread = _SPREAD in options and self._lacks_spread()
@@ -56,7 +57,7 @@ class Registered:
             return self._call_factory(options)
         factory_options = dict(options)
         spread: PluginObject = factory_options.pop(_SPREAD)
-        problem = copy(self._call_factory(factory_options))  # the factory may keep its own
+        problem = copy(self._call_factory(factory_options))  # the factory may reuse its object
         if spread is not None and isinstance(problem, Problem):
             problem.x0_spread = spread
         return problem
@@ -78,8 +79,9 @@ class Registered:
     def _call_factory(self, options: Mapping[str, object]) -> PluginObject:
         """Return the factory's product. If the factory fails, the error names its plugin.
 
-        For a problem, we also note the factory's options that did not become attributes. A later
-        ``problem.OPTION = value`` could have no effect for those, and the note lets it say so.
+        A problem also gets a note of its *spent* options, which the factory takes but does not keep
+        as attributes. Assigning ``problem.OPTION = value`` later could have no effect for those,
+        and the note lets the problem tell the user so.
         """
         try:
             arguments = {key: self._checked_value(key, value) for key, value in options.items()}

@@ -105,10 +105,11 @@ def named_in(pickled: bytes) -> list[LooseFile]:
 def _prefer_helpers_in(folder: Path) -> None:
     """Make ``import NAME`` find the module in ``folder``, even if another plugin has a NAME too.
 
-    The folder goes before those of other plugins in ``sys.path``. Any module of the user's that
-    was loaded from elsewhere is unloaded if ``folder`` has one of the same name.
+    A helper is a module that a plugin file imports from its own folder. ``folder`` goes before the
+    folders of other plugins in ``sys.path``. Any module of the user's that was loaded from
+    elsewhere is unloaded if ``folder`` has one of the same name.
     """
-    plugin_folders = _helper_texts.keys()
+    plugin_folders = _helper_texts.keys()  # that table is keyed by the folders of plugin files
     other_folders = {str(other) for other in plugin_folders if other != folder}
     positions = [index for index, entry in enumerate(sys.path) if entry in other_folders]
     first_other = min(positions, default=len(sys.path))
@@ -117,7 +118,8 @@ def _prefer_helpers_in(folder: Path) -> None:
     importlib.invalidate_caches()
 
     for name, module in own_modules().items():
-        namesake = folder / name.partition(".")[0]
+        top_level_name, _, _ = name.partition(".")
+        namesake = folder / top_level_name
         has_namesake = namesake.with_suffix(".py").is_file() or (namesake / "__init__.py").is_file()
         if has_namesake and not _is_in_folder(module, folder):
             del sys.modules[name]

@@ -45,8 +45,8 @@ class Registry:
         self._manager = pluggy.PluginManager("fkrepro")
         self._manager.add_hookspecs(hooks)
         self._quiet = quiet
-        self._failures: list[str] = []
-        self.origins: dict[str, str] = {}
+        self._failures: list[str] = []  # a message for each installed plugin that is broken
+        self.origins: dict[str, str] = {}  # the package or file of each plugin, by its name
         self.entries: list[Registered] = []
 
         for source in discovery.built_in_sources():
@@ -66,6 +66,7 @@ class Registry:
         )
         for file in self.files:
             self._add(Source(name=str(file.path), origin=file.path.name, load=file.load))
+        # The built-in entries that a user's plugin replaces, by taking the same name.
         self.shadowed = self._remove_shadowed_built_ins()
 
     def of_kind(self, kind: str) -> list[Registered]:
@@ -81,7 +82,8 @@ class Registry:
         matches = [entry for entry in self.of_kind(kind) if entry.name == name]
         if not matches:
             names = {entry.name for entry in self.of_kind(kind)}
-            raise unknown_name(kind, name, names, " ".join(self._failures))
+            # The name may belong to an installed plugin that failed to load, so those are listed.
+            raise unknown_name(kind, name, names, hint=" ".join(self._failures))
         if len(matches) > 1:
             origins = " and by ".join(entry.origin for entry in matches)
             raise FkreproError(
@@ -105,6 +107,7 @@ class Registry:
         """Return the first ground truth that a plugin offers, and raise an error if none does."""
         truth = self.find_ground_truth(problem)
         if truth is None:
+            # These are the names of the functions and bounds that the user has replaced.
             changed = ", ".join(parts_as_built(problem))
             remark = f", whose {changed} you have changed" if changed else ""
             raise FkreproError(
@@ -164,8 +167,11 @@ class Registry:
         return entries
 
     def _remove_shadowed_built_ins(self) -> list[Registered]:
-        """Remove and return the built-in entries whose name a plugin takes, and warn of each."""
-        added = self.entries[len(self.built_in) :]
+        """Remove and return the built-in entries whose name a plugin takes, and warn of each.
+
+        The built-ins of release 0.1.0 never yield their names, so they stay.
+        """
+        added = self.entries[len(self.built_in) :]  # the built-in entries come first
         origins = {(entry.kind, entry.name): entry.origin for entry in added}
         shadowed = []
         for entry in self.built_in:

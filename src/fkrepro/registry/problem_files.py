@@ -65,7 +65,8 @@ def _choice_in(file: Path, options: Settings) -> Choice:
     """Return the problem that ``file`` describes, with ``options`` in place of its own values."""
     resolver = Resolver()
     content = resolver.content(file, "problem")
-    # Beside a name, the key "problem" would be one of the plugin's options, which may be anything.
+    # In a file that has the key "name", a key "problem" is just one of that plugin's options. It
+    # may then have any value, so it is not checked.
     has_problem_key = "problem" in content and "name" not in content
     if has_problem_key and not isinstance(content["problem"], str | dict):
         raise invalid("problem", content["problem"], "Give a name, or lines of 'key: value'.")
@@ -78,7 +79,8 @@ def _choice_in(file: Path, options: Settings) -> Choice:
     # The settings stand in two places, so that both ${steps} and ${problem.steps} find them.
     config = OmegaConf.create({**content, **settings, "problem": settings})
     interpolated: Value = OmegaConf.to_container(config.problem, resolve=True)
-    return Choice.of("The problem", with_implied_name("problem", interpolated | options))
+    name_and_options = with_implied_name("problem", interpolated | options)
+    return Choice.of("The problem", name_and_options)  # error messages start with "The problem"
 
 
 @contextmanager

@@ -121,13 +121,14 @@ class Resolver:
         - Options with a ``name`` do so too, but add to the plugin's options if it has that name.
         - Options without a name are ``changes``, which apply last, to whichever plugin is chosen.
         """
-        group = key.rpartition(".")[2]
+        group = group_of(key)
         plugin: Settings = {}
         changes: Settings = {}
         reference: Path | str | None = None
         for layer in self._layers(path, self.read(path).content, ROOT_GROUP):
             value = value_at(layer.content, key)
             if isinstance(value, str):
+                # The text is the name of a user's file if there is one, and else of a plugin.
                 reference = self.find(group, value, named_in=layer.file) or value
                 plugin = self._referenced_settings(group, reference)
             elif isinstance(value, dict):
@@ -138,7 +139,8 @@ class Resolver:
                     is_same_plugin = options["name"] == plugin.get("name")
                     plugin = merged(plugin, options) if is_same_plugin else options
                     reference = None
-                    # An earlier change would undo this file's option, so it takes the new value.
+                    # Changes apply last, so one from an earlier file would undo this file's value
+                    # for the same option. Such a change is therefore given this file's value.
                     set_again = {name: options[name] for name in changes if name in options}
                     changes = merged(changes, set_again)
                 else:
@@ -163,9 +165,10 @@ class Resolver:
     def key_of_command(self, group: str, path: Path) -> str | None:
         """Return a key that marks a file as a command's config, and not a problem's or basis's.
 
-        ``group`` is ``"problem"`` or ``"basis"``, and is such a key if the file itself has it. If
-        only an included file has it, we look among the keys that ``path`` adds, for one such as
-        ``trials`` that a command takes and the plugin does not. Return ``None`` if there is none.
+        Say that ``group`` is "problem"; it may also be "basis". If the file ``path`` itself has the
+        key ``problem``, that key is returned. If only an included file has it, the result is the
+        first key that ``path`` adds which a command takes and the chosen problem does not, such as
+        ``trials``. In all other cases, the result is ``None``.
         """
         if not self._has_key_for(group, path):
             return None
@@ -213,8 +216,9 @@ class Resolver:
     def matching_files(self, group: str, name: str, beside: Sequence[Path] = ()) -> list[Path]:
         """Return the user's files that ``name`` may stand for, with the one that wins first.
 
-        We look in the `_search_folders` of ``group`` and of the files ``beside``. A name with a
-        YAML suffix is a path, which may also start from ``./GROUP`` or from the current folder.
+        ``group`` is Hydra's config group, such as "problem". We look in the config folder and near
+        the files ``beside``, as `_search_folders` says. A name with a YAML suffix is a path, which
+        may also start from ``./GROUP`` or from the current folder.
         """
         folders = self._search_folders(group, name, beside)
         if is_yaml_name(name):
@@ -232,9 +236,12 @@ class Resolver:
     def _search_folders(self, group: str, name: str, beside: Sequence[Path]) -> list[Path]:
         """Return the folders in which to look for the file ``name``, in the order of search.
 
-        First come the folders called ``group``, such as ``problem/``: that in the config folder,
-        and that which holds or lies next to each of the files ``beside``. The folders of those
-        files follow, unless a plugin is called ``name``, which a file there must not hide.
+        ``beside`` lists files near which to look. For the ``group`` "problem", the order is:
+
+        1. ``problem/`` in the config folder.
+        2. The ``problem/`` that holds each of those files, or else the one next to it.
+        3. The folder of each of those files. This is left out if a plugin is called ``name``, so
+           that a file there cannot hide the plugin.
         """
         folders = [self._config_dir / group] if self._config_dir else []
         for file in beside:
@@ -247,6 +254,7 @@ class Resolver:
     def _referenced_settings(self, group: str, reference: Path | str) -> Settings:
         """Return the name and options that a user's file or a plugin's name stands for."""
         if isinstance(reference, Path):
+            # _being_resolved lists the files whose references led here, so a repeat is a cycle.
             if reference.resolve() in self._being_resolved:
                 raise FkreproError(f"{reference} leads back to itself. Write out its {group}.")
             self._being_resolved.append(reference.resolve())
@@ -340,6 +348,12 @@ def with_implied_name(group: str, options: Settings) -> Settings:
     if group == "problem" and "A" in options:
         return {"name": "linear_quadratic", **options}
     return options
+
+
+def group_of(key: str) -> str:
+    """Return the config group that a dotted key chooses from: "problem" for ``fig2.problem``."""
+    _, _, group = key.rpartition(".")
+    return group
 
 
 def value_at(content: Settings, key: str) -> Value:

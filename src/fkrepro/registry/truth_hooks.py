@@ -22,7 +22,7 @@ def ask_for_truth(
 
     Args:
         implementations: Those of ``fkrepro_ground_truth``, in the order of asking.
-        problem: A vetted problem.
+        problem: The checked, frozen copy of a problem that `vetted_problem` makes.
     """
     if not implementations:
         return None
@@ -56,6 +56,7 @@ def _ask(
     manager.register(SimpleNamespace(fkrepro_ground_truth=implementation.function))
     culprit = f"fkrepro_ground_truth of the plugin {implementation.plugin_name}"
     try:
+        # call_extra adds ask_wrapped to this one call, which gives a wrapper something to wrap.
         truth = manager.hook.fkrepro_ground_truth.call_extra([ask_wrapped], {"problem": problem})
     except FkreproError:
         raise

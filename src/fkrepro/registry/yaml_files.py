@@ -125,7 +125,7 @@ def _parse(path: Path, text: str) -> object:
 def _checked_copy(
     value: object, path: Path, *, key: str, depth: int, counter: Iterator[int]
 ) -> Value:
-    """Return a copy of a parsed value in which no two places share an object, as anchors do.
+    """Return a deep copy of a parsed value, with a separate object for each use of an anchor.
 
     It refuses a value that is too large, that would import code, or whose text is ambiguous.
 
@@ -146,7 +146,7 @@ def _checked_copy(
             )
         copy = {}
         for name, item in value.items():
-            # The key needs the same checks, but no copy.
+            # This call only checks the mapping's key in the same way, so its result is dropped.
             _checked_copy(name, path, key=key, depth=depth, counter=counter)
             item_key = f"{key}.{name}".lstrip(".")
             copy[name] = _checked_copy(item, path, key=item_key, depth=depth + 1, counter=counter)
@@ -155,7 +155,7 @@ def _checked_copy(
         return [
             _checked_copy(item, path, key=key, depth=depth + 1, counter=counter) for item in value
         ]
-    if isinstance(value, str) and UNREADABLE in value:
+    if isinstance(value, str) and UNREADABLE in value:  # it marks a byte that was not decoded
         raise FkreproError(
             f"{path} is saved in a legacy code page, so {key}={value!r} is ambiguous. "
             "Save the file as UTF-8."
