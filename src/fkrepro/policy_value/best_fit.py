@@ -49,6 +49,7 @@ def _with_spread_start(problem: Problem, policy: Policy, seed: int) -> Problem:
     if spread is None:
         n = problem.state_dim
         # All paths have the same start, so the first one's state and control will do.
+        # Both arrays are (step, path, component).
         sigma = problem.noise_matrix(0, paths.states[0, :1], paths.controls[0, :1])
         spread = _START_SPREAD * sigma.reshape(n, n)
     spread_of_each_state = np.diag(_MIN_SPREAD * extent(paths.states))
@@ -64,6 +65,7 @@ def _best_candidate(problem: Problem, policy: Policy, seed: int) -> ValueFunctio
         problem, policy, drift=None, samples=HELD_OUT_PATHS, trial_seeds=[held_out_seed]
     )
     steps = held_out.transitions
+    # A few evenly spaced steps from 0 on. The set drops the repeats of a short horizon.
     tested_steps = {k * len(steps) // _TESTED_STEPS for k in range(_TESTED_STEPS)}
 
     def mean_squared_error(fits: Sequence[Fitted]) -> float:

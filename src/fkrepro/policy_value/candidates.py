@@ -42,7 +42,8 @@ def candidate_fits(problem: Problem, policy: Policy, seed: int) -> Iterator[Sequ
     for basis in _candidate_bases(problem.state_dim):
         space = Space(basis, problem.state_dim, problem=problem)
         last_step_first = [fits for _, fits in backward_steps(paths, estimators, space)]
-        # Each step has a fit for each estimator, and a candidate has one estimator's for each step.
+        # The list is indexed [step][estimator]. We put it in time order, and `zip` transposes it
+        # into one sequence of fits for each estimator.
         yield from zip(*reversed(last_step_first), strict=True)
 
 

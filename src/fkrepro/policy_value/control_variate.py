@@ -29,6 +29,8 @@ def remaining_costs(problem: Problem, steps: Iterable[Transition], fits: Fits) -
     The result is g(X_N) + Σᵢ [Lᵢ - Z̄ᵀW - ½(WᵀM̄W - tr M̄)], with Z̄ and M̄ from ``fits``. The terms
     in W have the mean zero for any fit that does not depend on the paths. So the result is
     unbiased, and a poor fit only leaves more noise. If ``fits`` is ``None``, it is the plain cost.
+
+    Here Z̄ = Σᵀ∇Ṽ and M̄ = Σᵀ∇²ṼΣ, for the next step's fit Ṽ at the mean of the next state.
     """
     total = np.zeros(())
     with np.errstate(all="ignore"):
@@ -40,7 +42,8 @@ def remaining_costs(problem: Problem, steps: Iterable[Transition], fits: Fits) -
                 z_bar = later_fit.gradient(at_mean, step.sigma)
                 m_bar = later_fit.m_bar(at_mean, step.sigma)
                 w = step.noise
-                total = total - dot(z_bar, w) - (m_bar.form(w) - m_bar.trace()) / 2
+                second_order_term = (m_bar.form(w) - m_bar.trace()) / 2  # form(w) is WᵀM̄W
+                total = total - dot(z_bar, w) - second_order_term
         # `step` is now the last one. Its arrays start with axes for one trial and one basis size.
         final_states = step.x_next[0, 0]
         g = problem.terminal_value(final_states)
@@ -73,6 +76,7 @@ def quietest_fits(problem: Problem, policy: Policy, seed: int) -> Fits:
     def noise_left_by(fits: Fits) -> float:
         """Return the deviation of the costs among paths that share a start, with this variate."""
         with np.errstate(all="ignore"):
+            # The paths cycle through the starts, so each column holds the costs of one start.
             costs_by_start = remaining_costs(problem, held_out, fits).reshape(-1, start_count)
             return float(costs_by_start.var(axis=0).mean() ** 0.5)
 
@@ -84,6 +88,6 @@ def quietest_fits(problem: Problem, policy: Policy, seed: int) -> Fits:
         if noise < _REQUIRED_NOISE_RATIO * least_noise:
             best_fits = fits
             least_noise = noise
-        if least_noise <= ROUND_OFF * typical_cost:
+        if least_noise <= ROUND_OFF * typical_cost:  # no noise is left for a later fit to remove
             break
     return best_fits

@@ -76,6 +76,7 @@ def _check_linear_basis(name: str, basis: UsersBasis, offers: Offers, dim: int) 
     rng = seeds.generator(0, "check_basis", dim)
     batch_shape = (4, 5)  # two axes of different lengths, so that confusing them shows
     z = rng.uniform(-_WIDEST_POINT, _WIDEST_POINT, (*batch_shape, dim))
+    # The points (-1, …, -1), (0, …, 0) and (1, …, 1), which random draws would never hit.
     corners_and_centre = np.outer([-1.0, 0.0, 1.0], np.ones(dim))
     check_batched_function(f"{name}.features", basis.features, corners_and_centre, (size,))
     check_batched_function(f"{name}.features", basis.features, z, (size,))
@@ -85,12 +86,12 @@ def _check_linear_basis(name: str, basis: UsersBasis, offers: Offers, dim: int) 
     if offers.combination or offers.couplings:
         coefficients = rng.normal(size=(2, len(z), size))  # two fits for each row of points
         check_structure(name, space, z, coefficients)
-    many_points = (_POINTS_PER_FUNCTION * size, dim)
-    _check_penalty(name, space, rng.uniform(-1, 1, many_points))
+    regression_shape = (_POINTS_PER_FUNCTION * size, dim)  # more points than functions
+    _check_penalty(name, space, rng.uniform(-1, 1, regression_shape))
     if offers.nested:
         _check_nested(name, basis, z)
     if offers.exact_degree is not None:
-        _check_span(name, basis, offers.exact_degree, rng.uniform(-1, 1, many_points))
+        _check_span(name, basis, offers.exact_degree, rng.uniform(-1, 1, regression_shape))
 
 
 def _check_derivative(
@@ -154,14 +155,14 @@ def _check_penalty(name: str, space: Space, z: Array) -> None:
     """Check that a basis that can fit a constant still fits it exactly under its own penalty."""
     if space.penalty_root is None:
         return
-    design = space.tabulate(z).T
+    design = space.tabulate(z).T  # (points, functions)
     ones = np.ones(len(z))
     can_fit_constant = are_close(_projection(design, ones), ones)
     if not can_fit_constant:
         return
     # A penalty ‖Rᵀc‖² is least squares on the further rows Rᵀ, with targets of zero. We scale R
     # to the size 1, so that even a light penalty shows.
-    root = space.penalty_root[: space.basis_size]
+    root = space.penalty_root[: space.basis_size]  # R, without any row for the terminal cost
     penalised_design = np.vstack([design, root.T / np.abs(root).max()])
     targets = np.concatenate([ones, np.zeros(root.shape[1])])
     require(

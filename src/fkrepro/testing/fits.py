@@ -61,10 +61,11 @@ def check_fitted_function(name: str, value: ValueFunction, states: Array, i: int
     x = states[:_POINTS]
     dim = x.shape[1]
     function = partial(value, i)
-    # Lesser faults pass: randomness, or states that affect each other within `_PRECISION`.
+    # Only faults that are certain fail the check. Random results do not, and neither do states
+    # that affect each other's results by less than `_PRECISION`.
     faults = row_faults(name, function, [x], tolerated=_PRECISION)
     require_no_faults(fault for fault in faults if fault.is_certain)
-    if fit.has_z.all():
+    if fit.has_z.all():  # the user's function has its own estimate of Z = Σᵀ∇V
         _check_z(f"The z of {name}", fit, x)
 
     gradient, hessian = gradient_and_hessian(function, x, np.full_like(x, _DIFFERENCE_STEP))
@@ -103,6 +104,7 @@ def _check_z(name: str, fit: FunctionFit, states: Array) -> None:
         return fit.z(fit.at(batch)).reshape(x.shape)
 
     require(np.isfinite(z(states)).all(), f"{name} returned NaN or infinity at its own samples.")
-    # Lesser faults pass: randomness, or states that affect each other within `_PRECISION`.
+    # Only faults that are certain fail the check. Random results do not, and neither do states
+    # that affect each other's results by less than `_PRECISION`.
     faults = row_faults(name, z, [states], tolerated=_PRECISION)
     require_no_faults(fault for fault in faults if fault.is_certain)

@@ -42,6 +42,7 @@ def check_regressor(name: str, model: Regressor, dim: int) -> None:
         f"{name} fits a quadratic in {dim}-D no better than a constant does. Check that predict "
         "uses what fit has learnt, and that both work on X and y of about the size 1.",
     )
+    # This checks the fit of step 1, the first at which the samples differ.
     check_fitted_function(f"{name}.predict", value, paths.states[1])
 
 
@@ -54,6 +55,7 @@ def _require_fixed_predictions(name: str, model: Regressor, dim: int) -> None:
     def predict(seed: int) -> Array:
         """Return a copy of the trained model's predictions at ``z``, made under this ``seed``."""
         result = replace(trained, seed=seed).call("predict", z)
+        # The step is only for error messages. We copy in case the model reuses its output array.
         return as_numbers(f"{name}.predict", step=0, result=result, copy=True)
 
     require(

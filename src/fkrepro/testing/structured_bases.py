@@ -36,7 +36,8 @@ def check_structure(name: str, space: Space, z: Array, coefficients: Array) -> N
         return _combine(coefficients, space.tabulate(z, axes))
 
     dim = space.dim
-    # The pattern lists the Hessian's diagonal, and then the pairs that the basis says are coupled.
+    # The pattern (2, entries) has a column (j, k) for each entry of the Hessian that is kept: first
+    # the diagonal, and then the pairs that the basis says are coupled.
     hessian_entries = [(j, k) for j, k in evaluator.pattern.T.tolist()]
     uncoupled = set(combinations(range(dim), 2)) - set(hessian_entries)
     upper_triangle_size = dim * (dim + 1) // 2
@@ -55,6 +56,7 @@ def check_structure(name: str, space: Space, z: Array, coefficients: Array) -> N
         derivatives = evaluator.combination(z, coefficients, order)
         has_every_order = len(derivatives) > order  # it starts with the value, of the order 0
         require(
+            # `map` stops at the shorter list, so only the orders that were returned are compared.
             has_every_order and all(map(are_close, derivatives, expected)),
             f"{name}.combination(z, coefficients, {order}) disagrees with features and derivative "
             f"in {dim}-D. Return the value, the gradient, and the Hessian's diagonal "

@@ -98,6 +98,7 @@ class Additive(PrintsAsCall):
         # A pair's coefficients form a square table, which is penalised along both of its axes.
         pair_block = np.kron(along_one_axis, identity) + np.kron(identity, along_one_axis)
 
+        # The blocks follow the basis: the constant, which is free, then the axes, then the pairs.
         constant_block = np.zeros((1, 1))
         blocks = [axis_block] * dim + [pair_block] * len(self.couplings(dim))
         return self.penalty * block_diag(constant_block, *blocks)
@@ -113,7 +114,7 @@ class Additive(PrintsAsCall):
         single axes, and then the products for pairs of axes.
         """
         *leading, dim = z.shape
-        table = np.zeros((self.size(dim), *leading))
+        table = np.zeros((self.size(dim), *leading))  # the functions' axis moves last at the end
         if not axes:
             table[0] = 1
 
@@ -122,7 +123,7 @@ class Additive(PrintsAsCall):
         first_product = 1 + dim * self.degree
         singles = table[1:first_product].reshape(dim, self.degree, *leading)
         for j in range(dim):
-            if set(axes) <= {j}:
+            if set(axes) <= {j}:  # every derivative is along j, so their number is the order
                 singles[j] = self._axis_family.table(z[..., j], len(axes))
 
         couplings = self.couplings(dim)
@@ -130,9 +131,11 @@ class Additive(PrintsAsCall):
             len(couplings), self.pair_degree, self.pair_degree, *leading
         )
         paired_axes = {j for pair in couplings for j in pair}
+        # Each axis's functions, differentiated as often as ``axes`` names it: (pair_degree, ...).
         factors = {j: self._pair_family.table(z[..., j], axes.count(j)) for j in paired_axes}
         for product, (j, k) in zip(products, couplings, strict=True):
             if set(axes) <= {j, k}:
+                # Every function of zⱼ times every one of zₖ: (pair_degree, pair_degree, ...).
                 np.multiply(factors[j][:, None], factors[k], out=product)
         return np.moveaxis(table, 0, -1)
 
@@ -163,6 +166,8 @@ class Additive(PrintsAsCall):
         dim = z.shape[-1]
         by_axis = z.swapaxes(-1, -2)  # (..., n, samples), as are the derivatives until the end
         singles = self._axis_coefficients(coefficients, dim)
+        # Each axis's own term fⱼ(zⱼ), and then its derivatives up to ``order``. The first
+        # derivatives make the gradient, and the second ones the Hessian's diagonal.
         terms, *derivatives = self._axis_family.sums(singles, by_axis, order)
         constant_term = coefficients[..., :1]
         value = constant_term + terms.sum(axis=-2)  # that sum is over the n axes
@@ -176,7 +181,7 @@ class Additive(PrintsAsCall):
                 matrix = np.zeros((*coefficients.shape[:-1], dim, dim))
                 coefficient_by_pair = products[..., 0, 0]  # each pair has only one product
                 matrix[..., j, k] = matrix[..., k, j] = coefficient_by_pair
-                form_gradient = matrix @ by_axis
+                form_gradient = matrix @ by_axis  # Mz, as (..., n, samples)
                 value += (by_axis * form_gradient).sum(axis=-2) / 2
                 # The list holds only the gradient here, or at the order 0 nothing.
                 derivatives = [gradient + form_gradient for gradient in derivatives]
@@ -186,7 +191,8 @@ class Additive(PrintsAsCall):
                     products, by_axis[..., j, :], by_axis[..., k, :], order
                 )
                 value += partials[0][0].sum(axis=-2)
-                # The columns of the identity add each pair's derivative to that of its axis.
+                # eye[:, j] is (n, pairs), with a 1 at each pair's first axis. So a product with it
+                # sums the pairs' derivatives (..., pairs, samples) by axis, into (..., n, samples).
                 for times in range(1, order + 1):
                     along_j = np.eye(dim)[:, j] @ partials[times][0]
                     along_k = np.eye(dim)[:, k] @ partials[0][times]
@@ -208,6 +214,7 @@ class Additive(PrintsAsCall):
         mean = coefficients[..., :1]  # the constant term
 
         singles = self._axis_coefficients(coefficients, dim)
+        # First come the terms of single axes, each with the noise w·deviation of its own axis.
         node_count = _hermite_node_count(self._axis_family.cells, self.degree)
         for (w,), weight in zip(*gauss_hermite(1, node_count), strict=True):
             [terms] = self._axis_family.sums(singles, by_axis + w * deviations, order=0)
@@ -218,11 +225,12 @@ class Additive(PrintsAsCall):
             return mean
         j, k = np.transpose(couplings)
         # [[l11, 0], [l21, l22]] is the Cholesky factor of each pair's covariance, singular or not.
+        # Each entry is (..., pairs, samples). Where l11 is 0 so is the covariance, and l21 is 0.
         l11 = deviations[..., j, :]
         l21 = covariance[..., dim:].swapaxes(-1, -2) / np.where(l11 > 0, l11, 1)
         l22 = np.sqrt(np.maximum(deviations[..., k, :] ** 2 - l21**2, 0))
         products = self._pair_coefficients(coefficients, dim)
-        product_degree = 2 * self.pair_degree
+        product_degree = 2 * self.pair_degree  # in w1, which moves both factors
         node_count = _hermite_node_count(self._pair_family.cells, product_degree)
         for (w1, w2), weight in zip(*gauss_hermite(2, node_count), strict=True):
             z_j = by_axis[..., j, :] + w1 * l11

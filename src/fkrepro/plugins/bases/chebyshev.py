@@ -53,9 +53,10 @@ class Chebyshev(PrintsAsCall):
         table = np.empty((self.size(dim), *z.shape[:-1]))
         table[0] = 1
         if self.degree > 0:
-            table[1 : dim + 1] = z.transpose(-1, *range(z.ndim - 1))
+            table[1 : dim + 1] = z.transpose(-1, *range(z.ndim - 1))  # (..., n) -> (n, ...)
         twice_z = 2 * table[1 : dim + 1]
         # Even for a single point, table[row, ...] is a view that ``out`` can write into.
+        # Each ``row`` is left·right, or 2·left·right - subtracted, where all four are row numbers.
         for row, left, right, subtracted in _recurrences(dim, self.degree):
             if subtracted is None:
                 np.multiply(table[left], table[right], out=table[row, ...])
@@ -63,13 +64,14 @@ class Chebyshev(PrintsAsCall):
                 axis = left - 1  # here ``left`` is the row of zⱼ, which is j + 1
                 np.multiply(twice_z[axis], table[right], out=table[row, ...])
                 np.subtract(table[row], table[subtracted], out=table[row, ...])
-        return table.transpose(*range(1, z.ndim), 0)
+        return table.transpose(*range(1, z.ndim), 0)  # (K, ...) -> (..., K)
 
     def derivative(self, z: Array, axes: tuple[int, ...]) -> Array:
         """Return every function's derivative along ``axes``: ``(..., n) -> (..., K)``."""
         table = self.features(z)
         for axis in axes:
             # A derivative is a combination of the functions of lower degree, which come first.
+            # The matrix (K, K') holds each derivative's coefficients on those first K' functions.
             matrix = self.differentiation(z.shape[-1])[axis]
             table = table[..., : matrix.shape[1]] @ matrix.T
         return table
@@ -143,7 +145,11 @@ def _recurrences(dim: int, degree: int) -> list[_Recurrence]:
 
 @cache
 def _differentiation_matrices(dim: int, degree: int) -> Array:
-    """Return D ``(dim, K, K')``, where D[j, k, l] is the coefficient of φₗ in ∂φₖ/∂zⱼ."""
+    """Return D ``(dim, K, K')``, where D[j, k, l] is the coefficient of φₗ in ∂φₖ/∂zⱼ.
+
+    Each φₖ is a product of one T_a for each axis. Its derivative along an axis replaces that axis's
+    factor by T_a', which is a sum of the T_b with b < a, and keeps the other factors.
+    """
     rows = _row_numbers(dim, degree)
     one_axis = chebder(np.eye(degree + 1))  # T_a' = Σ_b one_axis[b, a]·T_b
     lower_size = math.comb(dim + max(degree - 1, 0), dim)  # K', the size at one degree less

@@ -59,6 +59,8 @@ def random_weights(dim: int, rng: np.random.Generator) -> Array:
     """Draw the weights ``(dim + 1, units)`` of an untrained layer: w for each state, and then b.
 
     The more states there are, the fewer units the layer has.
+
+    A unit computes ψ(wᵀz + b) from the ``dim`` standardised states z. Its column holds w above b.
     """
     weights_per_unit = dim + 2  # w, the bias b and the output weight a
     units = max(1, min(_MAX_UNITS, _MAX_WEIGHTS // weights_per_unit))
@@ -156,8 +158,10 @@ class LayerRegression:
         """
         # These start as the weighted columns, and their fit is then subtracted in place.
         residuals = np.column_stack([*columns, self.y]) * self._row_scales
+        # The penalised least-squares coefficients, as (basis functions, all columns and y).
         c = self._inverse_gram @ (self._weighted_design.T @ residuals)
         residuals -= self._weighted_design @ c
+        # With the term cᵀPc, a diagonal entry is the whole penalised loss of that column's fit.
         gram = residuals.T @ residuals + c.T @ (self.penalty @ c)
         return _BasisResiduals(gram=gram, coefficients=c)
 
@@ -174,7 +178,11 @@ class LayerRegression:
 
     @cached_property
     def _inverse_gram(self) -> Array:
-        """The inverse of the basis's penalised Gram matrix, made definite."""
+        """The inverse of the basis's penalised Gram matrix, made definite.
+
+        That matrix is ΦᵀΦ + P, for the weighted design Φ and the penalty P. A tiny multiple of its
+        own diagonal is added, so that collinear functions do not make it singular.
+        """
         gram = self._weighted_design.T @ self._weighted_design + self.penalty
         # A function that is zero at every sample has a zero diagonal. A 1 there keeps the matrix
         # invertible, and leaves that function's coefficient at 0.
@@ -225,11 +233,14 @@ def _levenberg_marquardt_round(
     """
     weights = state.weights
     units = weights.shape[1]
-    z = regression.z
+    z = regression.z  # (samples, n + 1): the standardised states, and a 1 for the bias
     # By the chain rule, the model's slope in weights[k, j] is zₖ times its slope in unit j's input.
     weight_slopes = z[:, :, None] * state.input_slopes[:, None, :]  # (samples, n + 1, units)
     jacobian = weight_slopes.reshape(len(z), weights.size)
+    # With the basis regressed out, this is the Gram matrix of [activations, Jacobian, targets].
     gram = regression.eliminate_basis(state.activations, jacobian).gram
+    # The penalty's term on the right side. It is zero for the output weights, and `append` flattens
+    # the rest in the order of the Jacobian's columns.
     pull = np.append(np.zeros(units), _PULL * (initial - weights))
     normal_matrix = gram[:-1, :-1]  # the last row and column hold the products with the targets
     right_side = gram[:-1, -1] + pull
@@ -250,14 +261,18 @@ def _layer_state(regression: LayerRegression, weights: Array, initial: Array) ->
 
     Any unit of ``weights`` that is sharper than the noise allows is widened first. The loss
     includes a penalty on the distance from the ``initial`` weights.
+
+    A unit is too sharp if one step's noise moves its input too far. Widening scales its weights
+    down.
     """
     weights = _widened(weights, regression.noise_covariance)
-    units = smooth_ramp(regression.z @ weights)
+    units = smooth_ramp(regression.z @ weights)  # ψ and its derivatives, as (samples, units)
     fit = regression.fit_output(units.value)
     return _LayerState(
         weights=weights,
         loss=fit.loss + _PULL * np.sum((weights - initial) ** 2),
         activations=units.value,
+        # The model is Σⱼ aⱼψ(inputⱼ) plus the basis, so its slope in inputⱼ is aⱼψ'(inputⱼ).
         input_slopes=units.slope * fit.output_weights,
     )
 

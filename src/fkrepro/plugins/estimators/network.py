@@ -90,15 +90,14 @@ class Network(BuiltInEstimator):
         basis_alone = _fit_basis(step, targets, root_weights)
         basis_error = np.std(root_weights * (targets - basis_alone(step.x)))
         center, inverse_spread = _standardisation(step.x)
-        is_worth_training = (
-            inverse_spread.any()
-            and _has_enough_samples(step)
-            and basis_error > ROUND_OFF * np.abs(targets).max()
-        )
+        samples_differ = inverse_spread.any()  # it is 0 for a state that all samples share
+        basis_leaves_error = basis_error > ROUND_OFF * np.abs(targets).max()
+        is_worth_training = samples_differ and _has_enough_samples(step) and basis_leaves_error
         if not is_worth_training:
             return basis_alone
 
-        # Targets that use the curvature need units that are no sharper than the noise.
+        # Targets that use the curvature amplify features narrower than the noise, so training
+        # widens the units to that scale. For other targets, a covariance of zero sets no limit.
         noise_covariance = np.zeros((len(center), len(center)))
         if self._source.uses_curvature:
             noise_covariance = _noise_covariance(step, inverse_spread)
@@ -149,7 +148,10 @@ class Network(BuiltInEstimator):
 
 
 def _estimator_with_targets(option: fk.Estimator | str | dict[str, Any]) -> fk.Estimator:
-    """Return the estimator that the option ``targets`` names. Raise if it has no targets."""
+    """Return the estimator that the option ``targets`` names. Raise if it has no targets.
+
+    The option is an estimator's name, a dict of its ``name`` and options, or an instance.
+    """
     estimator: fk.Estimator
     if option == "exact_expectation":  # a plugin that takes this name must not change the default
         estimator = ExactExpectation()
@@ -157,6 +159,7 @@ def _estimator_with_targets(option: fk.Estimator | str | dict[str, Any]) -> fk.E
         estimator = fk.make_estimator(option)
     elif isinstance(option, dict):
         options = dict(option)
+        # A missing name becomes the empty one, which `make_estimator` refuses as unknown.
         estimator = fk.make_estimator(options.pop("name", ""), **options)
     else:
         estimator = option
@@ -206,7 +209,7 @@ def _layer_helps(weights: Array, training: LayerRegression, held_out: LayerRegre
         """Return the held-out squared error of a ``layer`` whose output is fitted on the rest."""
         return held_out.squared_error(layer, training.fit_output(training.activations(layer)))
 
-    no_units = weights[:, :0]
+    no_units = weights[:, :0]  # a layer with no columns, which leaves the basis alone
     return held_out_error(weights) < _CLEAR_GAIN * held_out_error(no_units)
 
 

@@ -124,6 +124,7 @@ class ZRegression(BuiltInEstimator):
         if step.on_policy:  # D = 0
             return step.y_next + step.cost
         # Z = E[Ṽ(X')·W | X]. Since W has the mean 0, centring keeps that and lowers the variance.
+        # `project` estimates such a mean given X, by regression on the basis.
         centred = step.y_next - step.project(step.y_next)
         z = step.project(centred[..., None] * step.noise)
         return step.y_next + step.cost + dot(z, step.correction)

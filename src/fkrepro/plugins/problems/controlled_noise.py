@@ -73,6 +73,9 @@ def merton(
 
     The costs are ℓ = 0 and g = exp(-ηX). The constants are those of
     github.com/MaxGermain/MultistepBSDE.
+
+    Here λ are the ``premiums``, θ the ``means``, κ the ``reversions`` and ν the ``volatilities``,
+    and η is the ``risk_aversion``.
     """
     lam = validation.array("premiums", premiums, (None,))
     theta = validation.array("means", means, lam.shape)

@@ -82,7 +82,8 @@ def double_pendulum_l1(
         base += motor * u[..., 0] - damping * omega
         elbow = outer_gravity - half_sin_beta * omega**2 - damping * psi
 
-        # The mass matrix is [[m11, m12], [m12, 1/3]].
+        # We solve [[m11, m12], [m12, 1/3]]·(ω̇, ψ̇) = (base, elbow). Cramer's rule gives ω̇, and the
+        # second equation then gives ψ̇.
         m11 = 5 / 3 + cos_beta
         m12 = 1 / 3 + cos_beta / 2
         omega_rate = (base / 3 - m12 * elbow) / (m11 / 3 - m12**2)

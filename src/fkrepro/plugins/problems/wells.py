@@ -92,6 +92,7 @@ class Wells(Problem):
 
     def along(self, axis: int) -> Problem:
         """Return the problem in one dimension that the state on this ``axis`` solves by itself."""
+        # Indexing with the list [axis] keeps each array one-dimensional, with a single entry.
         alone = Wells(
             self._depths[[axis]],
             self._weights[[axis]],
@@ -182,9 +183,10 @@ def coupled_wells(
     rng = np.random.RandomState(validation.count("coupling_seed", coupling_seed, minimum=0))
     c = np.eye(n) + validation.number("coupling", coupling) * rng.randn(n, n)
     weights = np.full(n, validation.positive("weight", weight))
+    stiffness = 2 * (c + c.T)  # since ∂U/∂xⱼ = 2xⱼ·Σₖ(Cⱼₖ + Cₖⱼ)(xₖ² - 1)
     problem = Problem(
         x0=np.full(n, validation.number("x0", x0)),
-        drift=partial(_coupled_drift, 2 * (c + c.T)),
+        drift=partial(_coupled_drift, stiffness),
         diffusion=np.eye(n),
         running_cost=control_energy,
         terminal_cost=partial(squared_distance, weights, 1.0),

@@ -82,6 +82,7 @@ def solve_by_envelopes(problem: Obstacle) -> EnvelopeSolution:
     Mᵢ(x) = min over y of ‖y - x‖²/(2Δt) + E V_{i+1}(y + ΣW).
     """
     grid = grid_for(problem, _POINTS)
+    # The deviation of one step's noise along each axis is the length of that row of Σ.
     deviations = np.linalg.norm(problem.noise_matrix(0, problem.x0), axis=1)
     if (deviations > grid.high - grid.low).any():  # smoothing by it would fill the memory
         raise FkreproError(
@@ -123,6 +124,7 @@ def _envelope_of_rows(table: Array, weight: float) -> Array:
     # The quartic needs two nodes on either side, so its middle stays that far from the ends.
     best_node = costs.argmin(axis=-1, keepdims=True).clip(2, len(y) - 3)
     nearby_costs = np.take_along_axis(costs, best_node + np.arange(-2, 3), axis=-1)
+    # The coefficients of the quartic through those five costs, each as (row, x).
     c0, c1, c2, c3, c4 = np.moveaxis(nearby_costs @ _TO_QUARTIC.T, -1, 0)
     # Newton's method minimises c0 + c1·t + … + c4·t⁴, where t is the offset from the best node.
     t = np.zeros_like(c0)

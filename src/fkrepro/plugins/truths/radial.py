@@ -54,6 +54,7 @@ class RadialSolution(BuiltInTruth):
         i = validation.step_index(i, self.problem.steps - 1)
         states = validation.states(x, self.problem.state_dim)
         r_squared = dot(states, states)
+        # The gains are splines in z = ln(1 + r²). Beyond their last node we use the value there.
         z = np.minimum(np.log1p(r_squared), _MAX_Z)
         gain = self.gains[i](z) / (1 + r_squared)  # the table holds the gain times 1 + r²
         return -gain[..., None] * states
@@ -79,14 +80,15 @@ def solve_radial(problem: HjbLog) -> RadialSolution:
     excesses: list[Profile] = [np.zeros_like]  # an excess is V - g, and V_N = g
     gains: list[Profile] = []
     for _ in range(problem.steps):
+        # Ū at each ρ. The lists grow backward in time, so their last entry is of the next step.
         u_bar = _value_at_radius(excesses[-1], after_noise) @ weights
         du_bar_dz = CubicSpline(_NODES, u_bar)(_NODES, nu=1)  # nu is the order of the derivative
         # The nodes are z = ln(1 + ρ²), so the chain rule has dz/dρ = 2ρ/(1 + ρ²).
         slope_over_rho = 2 * du_bar_dz / (1 + rho_squared)  # Ū'(ρ)/ρ, which is finite at ρ = 0
         r_over_rho = 1 + 2 * dt * slope_over_rho
-        z = np.log1p(rho_squared * r_over_rho**2)
+        z = np.log1p(rho_squared * r_over_rho**2)  # ln(1 + r²), where the step to each ρ starts
         value = dt * slope_over_rho**2 * rho_squared + u_bar
-        g = z - math.log(2)
+        g = z - math.log(2)  # the terminal cost ln((1 + r²)/2)
         excesses.append(CubicSpline(z, value - g))
         # The control is -(Ū'(ρ)/r)·x. That gain is tabulated times exp(z) = 1 + r².
         gains.append(CubicSpline(z, slope_over_rho / r_over_rho * np.exp(z)))
@@ -103,6 +105,9 @@ def _squared_radii_after_noise(radii: Array, dim: int, deviation: float) -> tupl
     """Return quadrature nodes ``(radii, count)`` and weights for ‖y + deviation·W‖², by ‖y‖.
 
     The noise along y is normal, and the squared length of the noise across y is chi-squared.
+
+    W is standard normal in ``dim`` dimensions. With ‖y‖ one of the ``radii``, the squared length is
+    (‖y‖ + deviation·along)² + deviation²·across. The weights ``(count,)`` serve every radius.
     """
     # Each rule has 8 to 104 nodes: the more, the more of g's curvature the noise spans.
     order = 8 + math.ceil(32 * min(deviation, 3))
@@ -120,10 +125,12 @@ def _chi_squared_rule(degrees_of_freedom: int, order: int) -> tuple[Array, Array
     By the method of Golub and Welsch, the nodes come from the eigenvalues of the Jacobi matrix, and
     the weights from its eigenvectors. SciPy's own weights overflow past 340 states.
     """
-    if degrees_of_freedom == 0:
+    if degrees_of_freedom == 0:  # a sum of no squares is always 0, so one node is exact
         return np.zeros(1), np.ones(1)
     shape = degrees_of_freedom / 2  # χ²/2 has the gamma law of this shape
     k = np.arange(order)
+    # The Jacobi matrix of the Laguerre polynomials for that law has 2k + shape on its diagonal, and
+    # √(k(k - 1 + shape)) beside it for k ≥ 1.
     diagonal = 2 * k + shape
     subdiagonal = np.sqrt(k[1:] * (k[:-1] + shape))
     lower_triangle = np.diag(diagonal) + np.diag(subdiagonal, -1)  # eigh reads no more than this

@@ -73,6 +73,9 @@ def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
     The textbook update Q + AᵀPA - … cancels large terms, and loses 8 digits on the cart-pole.
     This form adds two positive semidefinite terms: the step's own cost, and the rest. It raises if
     P blows up.
+
+    The value is Vᵢ(x) = xᵀPᵢx + cᵢ, and the control is -Gᵢx. As a matrix, N is the weight of the
+    cost's cross term 2xᵀNu. As a subscript, it is the last step.
     """
     _require_size(problem)
     a, b = problem.discrete_dynamics()
@@ -115,6 +118,9 @@ def solve_reaching(problem: Reaching) -> RiccatiSolution:
 
         Gᵢ = BᵀP_{i+1}A/(R̃ + BᵀP_{i+1}B)
         Pᵢ = R̃·GᵢᵀGᵢ + (A - BGᵢ)ᵀP_{i+1}(A - BGᵢ)
+
+    The value is Vᵢ(x) = eᵀPᵢe and the control is -Gᵢe, with e = x - target. R̃ is a scalar, since
+    there is one control.
     """
     _require_size(problem)
     # One step is linear in (x, u), so the unit vectors give its matrices under any integrator.
@@ -123,13 +129,13 @@ def solve_reaching(problem: Reaching) -> RiccatiSolution:
     unit_x = unit_vectors[:, :n]
     unit_u = unit_vectors[:, n:]
     next_states = unit_x + problem.displacement(0, unit_x, unit_u)  # the rows of [A B]ᵀ
-    a = next_states[:n].T
-    b = next_states[n:].T
+    a = next_states[:n].T  # (n, n)
+    b = next_states[n:].T  # (n, 1)
     # The cost is Ru² and the noise is Cu, so the control u = 1 gives R and C.
     r = problem.step_cost(0, np.zeros(n), np.ones(1))
     c = problem.noise_matrix(0, np.zeros(n), np.ones(1))
 
-    curvatures = [np.diag(problem.weights)]
+    curvatures = [np.diag(problem.weights)]  # P_N, from g. The lists grow backward in time.
     gains = []
     for _ in range(problem.steps):
         p_next = curvatures[-1]
@@ -190,12 +196,16 @@ def solve_merton(problem: Merton) -> MertonSolution:
         E exp(-aV'² - bV') = exp(-(am² + bm)/d + b²s²/(2d))/√d,
 
     so the exponent stays a quadratic in V.
+
+    That is, V*ᵢ(x) = exp(-ηX - Σⱼ [aⱼVⱼ² + bⱼVⱼ + cⱼ]) for the wealth X and the factors Vⱼ, with
+    the risk aversion η and the premiums λⱼ. The recursion finds a, b and c for each step.
     """
     constants = problem.constants
     dt = problem.dt
     decay = 1 - constants.reversions * dt
     shift = constants.reversions * constants.means * dt
     variance = constants.volatilities**2 * dt
+    # The rows are a, b and c, with a column for each asset. They start at 0, since g = exp(-ηX).
     exponents = [np.zeros((3, problem.control_dim))]
     for _ in range(problem.steps):
         a_next, b_next, c_next = exponents[-1]

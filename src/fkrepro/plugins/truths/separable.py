@@ -72,10 +72,11 @@ def solve_wells(problem: Wells) -> SeparableSolution:
     constants = [problem.depths, problem.weights, problem.x0, problem.spreads]
     if problem.domain is not None:
         constants.extend(problem.domain)
-    wells = np.column_stack(constants)  # one row for each axis
+    wells = np.column_stack(constants)  # row j holds every constant of the well on the axis j
     parts = []
     for well in np.unique(wells, axis=0):
         axes = np.flatnonzero((wells == well).all(axis=1))
+        # All these axes have the same 1-D problem, so we solve it on the first of them.
         solution = solve_verified(problem.along(axes[0]), _POINTS)
         solution = replace(solution, continuations=())  # only a policy in 2-D needs them
         parts.append(SolvedWell(solution, axes))

@@ -95,10 +95,11 @@ class GridSolution(BuiltInTruth):
         i = validation.step_index(i, self.problem.steps - 1)
         states = validation.states(x, self.problem.state_dim)
         if self.problem.state_dim == 1:
-            (positions,) = self.grid.in_cells(states)
-            controls = _interpolate_rows(self.controls[i], positions)
+            (node_numbers,) = self.grid.in_cells(states)  # fractional, as (count,)
+            controls = _interpolate_rows(self.controls[i], node_numbers)
         else:
             rows = states.reshape(-1, self.problem.state_dim)
+            # continuations[i] holds V_{i+1} at the nodes, as prepared for the search of step i.
             controls, _ = _minimise_q(self.problem, self.grid, self.continuations[i], i, rows)
             has_nan = np.isnan(rows).any(axis=1)
             controls[has_nan] = np.nan  # a state with a NaN has no best control
@@ -165,12 +166,13 @@ def _continuation(
     unsmoothed = Continuation(next_values, is_smoothed=False, control_unit=control_unit)
     if has_controlled_noise(problem):
         return unsmoothed
+    # This is (nodes, n, n), or (1, n, n) if the problem gives one Σ for all states.
     sigmas = problem.noise_matrix(i, grid.nodes).reshape(-1, problem.state_dim, problem.state_dim)
     sigma = sigmas[0]
     depends_on_state = (sigmas != sigma).any()
     if depends_on_state:
         return unsmoothed
-    noise_by_axis = np.abs(sigma).max(axis=1)
+    noise_by_axis = np.abs(sigma).max(axis=1)  # (n,), since row j of Σ moves the state j
     if (noise_by_axis > grid.high - grid.low).any():
         raise FkreproError(
             f"The paths leave the grid: the noise of step {i} alone is wider than "
@@ -183,12 +185,15 @@ def _continuation(
 def _minimise_q(
     problem: Problem, grid: Grid, continuation: Continuation, i: int, x: Array
 ) -> tuple[Array, Array]:
-    """Minimise Qᵢ(x, u) over u at the states ``(count, n)``.
+    """Minimise Qᵢ(x, u) = L + E V_{i+1} over u at the states ``(count, n)``.
+
+    ``continuation`` holds V_{i+1} at the nodes. If the control sets the noise, a near tie goes to
+    the resting control, which is the one within the bounds that is nearest to zero.
 
     Returns:
         The optimal controls ``(count, m)``, and the values ``(count,)`` that they attain.
     """
-    unit = continuation.control_unit
+    unit = continuation.control_unit  # (m,). Until the return, all controls are divided by it.
     low, high = (bound / unit for bound in problem.control_bounds)
     interpolant = Cubic(grid, continuation.table)
     controls = np.empty((len(x), problem.control_dim))
@@ -216,6 +221,9 @@ def _q_function(
 
     ``interpolant`` gives V_{i+1} between the nodes or, if the ``continuation`` is smoothed, its
     mean over the noise.
+
+    The ``continuation`` is the table of V_{i+1} behind that interpolant. The objective takes the
+    controls divided by its ``control_unit``, and the indices of the states that they are for.
     """
     noises, weights = _noise_rule(problem)
     problem = Forgiving(problem)  # the search tries controls of any size
@@ -231,6 +239,7 @@ def _q_function(
         if continuation.is_smoothed:
             return cost + interpolant(x_mean)
         sigma = problem.noise_matrix(i, x, u)
+        # The mean over W is still to be taken, so we add it to the cost by quadrature.
         for w, weight in zip(noises, weights, strict=True):
             cost += weight * interpolant(x_mean + matvec(sigma, w))
         return cost
@@ -258,8 +267,10 @@ def _interpolate_rows(table: Array, positions: Array) -> Array:
     positions = positions.clip(0, len(table) - 1)
     row = np.fmax(positions, 0).astype(np.intp)  # a NaN gets row 0, and still gives NaN
     columns = table.T  # (m, rows), so that each column of the result is contiguous in memory
-    increments = np.diff(columns, append=columns[:, -1:])  # to the next row, and 0 after the last
-    # This is table[row] + (positions - row)·increments[row]. "clip" only skips the bounds check.
+    last_row = columns[:, -1:]
+    increments = np.diff(columns, append=last_row)  # to the next row, and 0 after the last
+    # We compute table[row] + (positions - row)·increments[row] in place, as (m, count).
+    # Every row is in range already, so mode="clip" only skips the bounds check.
     interpolated: Array = increments.take(row, axis=1, mode="clip")
     interpolated *= positions - row
     interpolated += columns.take(row, axis=1, mode="clip")

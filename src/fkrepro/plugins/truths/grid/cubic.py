@@ -100,7 +100,11 @@ class Cubic:
         return self._evaluate(self._grid.in_cells(x)).reshape(x.shape[:-1])
 
     def smoothed(self, sigma: Array) -> Array:
-        """Return E f(x + ΣW) at every node x, for this function f and a constant Σ ``(n, n)``."""
+        """Return E f(x + ΣW) at every node x, for this function f and a constant Σ ``(n, n)``.
+
+        The result is ``(nodes,)``, in the order of the grid's nodes. Each entry is the same
+        weighted sum of f at the nodes around x, and the kernel holds those weights.
+        """
         grid = self._grid
         sigma_in_cells = sigma / grid.spacing[:, None]
         kernel = _smoothing_kernel(tuple(map(tuple, sigma_in_cells)))  # the cache needs tuples
@@ -117,8 +121,12 @@ class Cubic:
         return mean
 
     def _evaluate(self, positions: Array) -> Array:
-        """Return the function at ``positions (n, count)`` in cells, on the grid or beyond it."""
-        # Unlike clip, fmin and fmax take a NaN onto the grid too.
+        """Return the values at ``positions (n, count)``, on the grid or beyond it.
+
+        Positions are measured in cell widths from the grid's low corner, so the nodes are at
+        integers.
+        """
+        # The grid's nearest points. Unlike clip, fmax turns a NaN into the valid position 0.
         nearest = np.fmin(np.fmax(positions, 0), self._grid.points - 1)
         values = self._interpolate(nearest)
         outside = np.flatnonzero((nearest != positions).any(axis=0))
@@ -129,8 +137,13 @@ class Cubic:
         return values
 
     def _interpolate(self, positions: Array) -> Array:
-        """Return the function at ``positions (n, count)`` in cells, which are all on the grid."""
+        """Return the function at ``positions (n, count)`` in cells, which are all on the grid.
+
+        Positions are measured in cell widths from the grid's low corner. The result is
+        ``(count,)``.
+        """
         cells_per_axis = self._grid.points - 1
+        # The low corner of each point's cell, as (n, count). The last node is in the last cell.
         corner = np.floor(positions.clip(0.0, cells_per_axis - 1.0))
         cell_number = corner[0]  # the cells are numbered with the last axis varying fastest
         for index in corner[1:]:
@@ -144,6 +157,8 @@ class Cubic:
         from there, Newton's backward differences give a parabola, which is kept from curving down.
         """
         outward = positions - edge
+        # The differences are taken over steps of this many cells, along the axis that is farthest
+        # out.
         step_length = _EXTRAPOLATION_STEP * (self._grid.points - 1)
         steps_out = np.abs(outward).max(axis=0) / step_length
         # One step along the outward line, or none for a position that is NaN or infinite.
@@ -152,7 +167,9 @@ class Cubic:
         one_step_in, two_steps_in = self._interpolate(inner_points).reshape(2, -1)
         first_difference = at_edge - one_step_in
         second_difference = np.maximum(at_edge - 2 * one_step_in + two_steps_in, 0)
+        # Newton's formula for s steps beyond the edge is f + s·∇f + s(s + 1)/2·∇²f.
         rise = steps_out * (first_difference + second_difference * (steps_out + 1) / 2)
+        # The floor is the least value at any node in 2-D, and -∞ in 1-D.
         values: Array = np.maximum(at_edge + rise, self._floor)
         return values
 
@@ -168,6 +185,8 @@ def _cell_coefficients(grid: Grid, values: Array) -> Array:
     # Each pass turns the last axis from nodes into cells, and adds an axis of powers in front.
     # It then swaps the grid's axes, so that the next pass meets the other one.
     for _ in range(grid.dim):
+        # A cell's stencil is the run of nodes that determine its cubic. The cells at the ends need
+        # extra nodes for that, and stencils[k, ..., cell] is then the value at its kth node.
         padded = _padded(table)
         stencils = np.array([padded[..., k : k + cells_per_axis] for k in range(_STENCIL_SIZE)])
         flat_coefficients = _TO_POWERS @ stencils.reshape(_STENCIL_SIZE, -1)
@@ -193,6 +212,8 @@ def _horner(coefficients: Array, cell_number: NDArray[np.intp], t: Array) -> Arr
     """
     if coefficients.ndim == 1:  # no axis of powers is left
         return coefficients.take(cell_number, mode="clip")  # that mode skips the bounds check
+    # This is ((c₃t + c₂)t + c₁)t + c₀ in the first state's t, which is t[0]. Each cₚ is itself a
+    # polynomial in the other states' t[1:].
     total = _horner(coefficients[3], cell_number, t[1:])
     for power in (2, 1, 0):
         total *= t[0]
@@ -207,6 +228,9 @@ def _smoothing_kernel(sigma_in_cells: tuple[tuple[float, ...], ...]) -> Array:
     The result has one axis of odd length for each state, with x in the middle. Sampling the
     Gaussian at the nodes would fail for noise smaller than a cell. So we sample W finely, and
     share each sample's density among the nodes of its stencil, by their interpolation weights.
+
+    ``sigma_in_cells`` is Σ in units of cell widths. A sample's stencil is the block of nodes whose
+    values determine the cubic of the cell in which it lands.
     """
     sigma = np.array(sigma_in_cells)
     dim = len(sigma)
@@ -217,13 +241,13 @@ def _smoothing_kernel(sigma_in_cells: tuple[tuple[float, ...], ...]) -> Array:
         samples_per_deviation = _SAMPLES_PER_CELL * max(1.0, np.abs(column).max())
         samples_per_side = math.ceil(_DEVIATIONS * samples_per_deviation)
         axes.append(np.linspace(-_DEVIATIONS, _DEVIATIONS, 2 * samples_per_side + 1))
-    w = lattice(axes).reshape(-1, dim)
+    w = lattice(axes).reshape(-1, dim)  # (sample, axis), as are positions, corners and t below
     density = np.exp(-(w**2).sum(axis=1) / 2)
 
     # Each sample lands in a cell, whose cubic is a weighted sum of the nodes around it.
     positions = w @ sigma.T
     corners = np.floor(positions)
-    t = positions - corners
+    t = positions - corners  # the position within the cell, from 0 to 1
     powers = t[..., None] ** np.arange(4)  # 1, t, t² and t³
     weights_by_axis = powers @ _TO_POWERS  # (sample, axis, stencil's node)
 
@@ -235,6 +259,7 @@ def _smoothing_kernel(sigma_in_cells: tuple[tuple[float, ...], ...]) -> Array:
         nodes = corners.astype(int) + margins + stencil_node - _NODES_BEFORE
         # Its weight is the product of its weights along the axes.
         weights = weights_by_axis[:, range(dim), stencil_node].prod(axis=1)
+        # Unlike +=, add.at counts every sample when several have the same node.
         np.add.at(kernel, tuple(nodes.T), density * weights)
     normalised: Array = kernel / density.sum()
     return normalised

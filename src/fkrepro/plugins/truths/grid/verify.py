@@ -76,7 +76,7 @@ def grid_for(problem: Problem, points: int) -> Grid:
     floats_per_node = 2 + problem.control_dim  # a value, a continuation and the controls
     floats_per_step = points**problem.state_dim * floats_per_node
     size.require_truth(problem, 2 * floats_per_step)  # stacking the steps makes a second copy
-    low, high = problem.domain or _find_domain(problem)
+    low, high = _find_domain(problem) if problem.domain is None else problem.domain
     grid = Grid(low, high, points)
     if not ((low < problem.x0) & (problem.x0 < high)).all():
         raise FkreproError(
@@ -119,6 +119,9 @@ def _find_domain(problem: Problem) -> tuple[Array, Array]:
 
     We solve on a coarse grid around x₀, and double its radius until the paths have room. The
     domain stops short of any state where one of the problem's functions is not finite.
+
+    The paths have room when the radius exceeds their greatest distance from x₀ by a set factor. It
+    raises if no radius that is tried gives them room.
     """
     x0 = problem.x0[0]
     # The nearest states below and above x₀ that we have found, where the problem is not finite.
@@ -181,7 +184,7 @@ def _nearest_singularity(problem: Problem, end: float, default: float) -> float:
     """Return the first state from x₀ to ``end`` where a function of the problem stops being finite.
 
     If there is none, return ``default``. The problem has one state, and its functions are tried at
-    the last step and the resting control.
+    the last step, with the control within the bounds that is nearest to zero.
     """
     x0 = problem.x0[0]
     x = np.linspace(x0, end, _SCAN_POINTS)
@@ -193,7 +196,8 @@ def _nearest_singularity(problem: Problem, end: float, default: float) -> float:
         for function in functions_of(Forgiving(problem)).values():
             values = function(problem.steps - 1, x[:, None], resting_control(problem))
             is_finite = np.isfinite(values.reshape(len(x)))
-            if is_finite[0]:  # a function that is not finite at x₀ shows no boundary
+            is_finite_at_x0 = is_finite[0]
+            if is_finite_at_x0:  # otherwise there is no point at which it stops being finite
                 is_singular |= ~is_finite
     if not is_singular.any():
         return default
@@ -206,7 +210,7 @@ def _roll_out(problem: Problem, grid: Grid, solution: GroundTruth) -> _OptimalPa
 
     If a path gets lost far from the ``grid``, we stop there and all costs are NaN.
     """
-    lowest = highest = problem.x0
+    lowest = highest = problem.x0  # each path's extremes so far, which broadcast to (paths, n)
     costs = np.zeros(_ROLLOUTS)
     for step in walk(problem, solution.policy, drift=None, samples=_ROLLOUTS, trial_seeds=[0]):
         # The arrays have two leading axes for batches, and here each has one entry.
