@@ -78,6 +78,7 @@ class CriticStep(Regression):
         errors = weights * (targets - self.previous.value(self.features))
         coefficients = self.previous.coefficients
         penalty = weights.sum() * self.space.penalty_matrix
+        # This is minus the gradient in c of ½∑ weight·(target - cᵀφ)² + ½cᵀ·penalty·c.
         descent = errors @ table.T - coefficients @ penalty
         # The trace of the Hessian bounds its eigenvalues, so this step never overshoots.
         hessian_trace = (weights * np.square(table)).sum() + penalty.trace()
@@ -101,7 +102,7 @@ def _improving_actors(search: Search) -> Iterator[Actor]:
     actor = _as_actor(search.first.policy, batch, task.spaces[0])
     # The coefficients are (trial, control, function), and we take function 0 for the constant.
     constant_terms = [fit.coefficients[0, :, 0] for fit in actor.corrections]
-    typical_controls = actor.plan.controls + constant_terms
+    typical_controls = actor.plan.controls + constant_terms  # (N, m)
     root_mean_square = np.sqrt(np.square(typical_controls).mean(axis=0))
     control_sizes = root_mean_square + _MIN_CONTROL_SIZE * search.probes.width
     for step in count(1):
@@ -113,7 +114,11 @@ def _improving_actors(search: Search) -> Iterator[Actor]:
 
 
 def _as_actor(policy: UncheckedPolicy, batch: PathBatch, space: Space) -> Actor:
-    """Return an actor that imitates ``policy``, by regression on ``space`` along ``batch``."""
+    """Return an actor that imitates ``policy``, by regression on ``space`` along ``batch``.
+
+    An actor is a plan with linear feedback, plus a fitted correction at each step. The correction
+    is fitted to what ``policy`` adds to that plan.
+    """
     problem = batch.problem
     plan = _plan_within(policy, problem)
     # A fit holds one function for each basis size, so we repeat the size once for each control.
@@ -123,10 +128,10 @@ def _as_actor(policy: UncheckedPolicy, batch: PathBatch, space: Space) -> Actor:
     for step in batch.transitions:
         x = without_batch_axes(step.x)
         if policy is plan:
-            missing = np.zeros((len(x), problem.control_dim))
+            wanted_correction = np.zeros((len(x), problem.control_dim))
         else:
-            missing = policy(step.index, x) - plan.unclipped(step.index, x)
-        targets = missing.T[None]  # (trial, control, sample)
+            wanted_correction = policy(step.index, x) - plan.unclipped(step.index, x)
+        targets = wanted_correction.T[None]  # (trial, control, sample)
         corrections.append(Regression(control_space, step.index, step.x).fit(targets))
     return Actor(plan, corrections)
 

@@ -66,6 +66,7 @@ def controlled_noises(policy: NetworkPolicy, rng: np.random.Generator) -> NDArra
         sigma = problem.noise_matrix(i, x, u)
         other_sigma = problem.noise_matrix(i, x, other_u)
         differs = ~np.isclose(sigma, other_sigma, atol=0, equal_nan=True)
+        # Σ is (..., n, n), so this looks down each column, at all the probed states.
         column_differs = differs.reshape(-1, problem.state_dim).any(axis=0)
         masks.append(column_differs)
     return np.array(masks)
@@ -78,7 +79,7 @@ def draw_batch(problem: Problem, controlled: NDArray[np.bool_], rng: np.random.G
     are any, the gradient depends on the value's curvature. One path measures that so poorly that
     training drifts toward policies whose ruin is too rare to be drawn. So a pair then shares all
     its noise but the controlled entries of one step, which are ±1. The difference of its costates
-    gives the curvature, and only that step counts.
+    gives the curvature, and only that step enters the gradient.
     """
     start_seed = draw_seed(rng)
     # The batch holds the first path of every pair, and then the second path of every pair.
@@ -122,9 +123,9 @@ class Adjoint:
         The costate λ runs backward from λ_N = ∇g by λᵢ = λᵢ₊₁ + ∂H/∂x + (∂u/∂x)ᵀ∂H/∂u, where H is
         the Hamiltonian. Each step adds (∂u/∂θ)ᵀ∂H/∂u to the gradient in the weights θ.
 
-        Controls are differenced over the share ``blur`` of their size, so that jumps show. A path
-        that escapes adds nothing. Each call also updates the control variate. Arrays here have one
-        column for each path.
+        ``blur`` is the step of the finite differences in each control, as a share of its size. A
+        wide step lets jumps in the cost show. A path that escapes adds nothing. Each call also
+        updates the regression of λ on the noise, which serves to reduce the variance.
         """
         problem = self._problem
         n = problem.state_dim
@@ -133,6 +134,8 @@ class Adjoint:
         paths = _simulate(problem, policy, batch)
         total = Weights(*(np.zeros_like(weight) for weight in policy.weights))
 
+        # The arrays in x (dx, costate, h_x) are (n, paths), and those in u (du, h_u) are (m,
+        # paths).
         dx = np.outer(self._state_step * policy.scales, np.ones(path_count))
         terminal_costs = problem.terminal_value(_stencil(paths.states[-1], dx))
         costate = _forward_differences(terminal_costs, dx) * paths.survives
@@ -141,7 +144,7 @@ class Adjoint:
             w = batch.noise[i]
             u = layers.control.clip(low, high)
             du = np.outer(blur * policy.sizes[i], batch.difference_signs[i])
-            leaves_box = (u + du > high) | (u + du < low)
+            leaves_box = (u + du > high) | (u + du < low)  # these differences go the other way
             dx_and_du = np.vstack([dx, np.where(leaves_box, -du, du)])
             points = _stencil(np.vstack([paths.states[i], u]), dx_and_du)
 
@@ -152,7 +155,7 @@ class Adjoint:
 
             # A control beyond its bound has no effect, but it should come back if that would gain.
             is_inside = layers.control == u
-            comes_back = (layers.control - u) * h_u > 0
+            comes_back = (layers.control - u) * h_u > 0  # descent moves it toward the box
             h_u = h_u * (is_inside | comes_back)
             gradients = policy.backpropagate(i, layers, h_u)
             counted = slice(None) if batch.counted is None else batch.counted[i]
@@ -173,6 +176,8 @@ class Adjoint:
         if has_controlled_noise(self._problem):
             return costate
         denoised: Array = costate - self._noise_responses[i] @ w
+        # The regression is λ ≈ R·W. As W has unit covariance, the mean of residual·Wᵀ over the
+        # paths estimates the error in the n × n matrix R.
         self._noise_responses[i] += _FORGETTING * (denoised @ w.T) / w.shape[1]
         return denoised
 
@@ -181,8 +186,11 @@ class Adjoint:
     ) -> Array:
         """Return H = L + λᵀ(F + ΣW) at ``points``, which hold x and then u on their last axis.
 
-        F meets the ``denoised`` λ. The mean of λᵀΣW comes from what W does to λ, so that term
-        needs the whole ``costate``. It is left out if Σ is constant, since it then has no slope.
+        The term λᵀF takes ``denoised``, which is λ less the part that W predicts. The term λᵀΣW
+        takes the whole ``costate``, since its mean comes from that very part. If Σ is constant,
+        this term has no slope in x or u, and is left out.
+
+        ``points`` is ``(copies, paths, n + m)``, and the other arrays are ``(n, paths)``.
         """
         problem = self._problem
         x, u = np.split(points, [problem.state_dim], axis=-1)

@@ -106,9 +106,9 @@ def solve(
         iterations=validation.count("iterations", iterations),
         rollouts=validation.count("rollouts", rollouts, minimum=2),
     )
-    if method != "guarded":  # the default method ends early, however many iterations it may take
+    if method != "guarded":  # that one stops by itself, so no number of iterations is too large
         require_iterations(problem, task.iterations)
-    keep_freed_memory()
+    keep_freed_memory()  # or glibc would release and fetch each step's arrays again, which is slow
     shows_progress = progress and is_watched()
     progress_line = tqdm(
         desc="starting", bar_format=_PROGRESS_FORMAT, leave=False, disable=not shows_progress
@@ -119,7 +119,7 @@ def solve(
         progress_line.set_description_str("measuring the cost")
         outcome = measure_outcome(search)
         for message in warnings_about(search, outcome):
-            warnings.warn(message, stacklevel=2)
+            warnings.warn(message, stacklevel=2)  # at the line that called `solve`
     return _solution(search, outcome, method, _basis_label(outcome.policy, labels, initial))
 
 
@@ -154,6 +154,7 @@ def _file_record(search: Search, outcome: Outcome, basis: BasisLabel | None) -> 
     paths = outcome.rollouts
     has_escaped = np.isnan(paths.states)
     states = np.where(has_escaped, problem.x0, paths.states)
+    # `resize` repeats the scattered controls, to give one for each step and path.
     controls = np.resize(search.probes.scattered(RECORDED_PATHS), paths.controls.shape)
     if isinstance(problem, FreePart):
         controls = problem.with_pinned(controls)

@@ -79,7 +79,11 @@ def _steep_penalty_warning(search: Search, chosen: Candidate) -> Iterator[str]:
 
 
 def _no_gain_warning(search: Search, chosen: Candidate) -> Iterator[str]:
-    """Yield a warning if a completed search does not surely beat leaving the controls at rest."""
+    """Yield a warning if a completed search does not surely beat leaving the controls at rest.
+
+    At rest means the constant control that is nearest to zero, or a central one if the cost is not
+    finite there. Surely means with 95% confidence.
+    """
     if search.interrupted:
         return
     at_rest = search.judge(lambda i, x: np.tile(search.probes.rest, (len(x), 1)))

@@ -66,6 +66,9 @@ def starting_plans(optimiser: IterativeLQR, seed: int) -> Plans:
 
     First come those whose feedback holds x₀, then those that hold the cheapest state, and last the
     cheapest of many random plans.
+
+    To hold a state is to steer toward it by LQR feedback. The cheapest state is the one in which it
+    would cost least to stay. If no plan has a finite cost, this raises `FkreproError`.
     """
     problem = optimiser.problem
     work_per_start = (problem.state_dim + problem.control_dim) ** 2
@@ -74,14 +77,15 @@ def starting_plans(optimiser: IterativeLQR, seed: int) -> Plans:
     controls = _random_controls(optimiser.probes, _RANDOM_PER_START * count, rng)
     resting_controls = controls[:, :1]  # the first random plan stays at rest
 
-    at_cheapest, _ = _holding_plans(optimiser, cheapest_state(problem), resting_controls)
-    at_start, update_at_start = _holding_plans(optimiser, problem.x0, resting_controls)
-    random = optimiser.priced(optimiser.follow(controls), update_at_start)
+    holding_cheapest, _ = _holding_plans(optimiser, cheapest_state(problem), resting_controls)
+    holding_x0, update_at_x0 = _holding_plans(optimiser, problem.x0, resting_controls)
+    # Random plans have no sweep of their own yet, so the value's Hessians at x₀ price their noise.
+    random_plans = optimiser.priced(optimiser.follow(controls), update_at_x0)
     holding_count = min(_HOLDING_KEPT, count)
     plans = Plans.joined(
-        at_start.cheapest(holding_count),
-        at_cheapest.cheapest(holding_count),
-        random.cheapest(count),
+        holding_x0.cheapest(holding_count),
+        holding_cheapest.cheapest(holding_count),
+        random_plans.cheapest(count),
     )
     is_finite = np.isfinite(plans.costs)
     if not is_finite.any():
@@ -97,7 +101,8 @@ def _random_controls(probes: Probes, count: int, rng: np.random.Generator) -> Ar
     """Draw ``count`` plans of piecewise constant controls, as ``(N, count, m)``.
 
     The plans differ in their number of pieces and in the size of their controls, both drawn
-    log-uniformly. The first plan stays at rest.
+    log-uniformly. A size scales the distance from the resting control, which is normally the one
+    nearest to zero. The first plan has the size 0, and so applies that control throughout.
     """
     problem = probes.problem
     piece_counts = 2 ** rng.uniform(*_LOG2_PIECES, count)
@@ -149,10 +154,12 @@ def improved_plans(
         stalls = np.where(has_stalled, stalls + 1, 0)
         damping = _next_damping(damping, is_better, step_lengths)
 
-        old_places = np.arange(len(plans))
-        stepped_places = len(plans) + old_places
-        better_places = np.where(is_better, stepped_places, old_places)
-        plans = Plans.joined(plans, stepped)[better_places]
+        # Each plan is replaced by its stepped version if that is better. We choose by index from
+        # one batch, which holds the old plans and then the stepped ones.
+        old_indices = np.arange(len(plans))
+        stepped_indices = len(plans) + old_indices
+        better_indices = np.where(is_better, stepped_indices, old_indices)
+        plans = Plans.joined(plans, stepped)[better_indices]
         yield plans
 
         cheaper_half = plans.costs.argsort()[: max(1, len(plans) // 2)]
@@ -211,10 +218,15 @@ class _Candidates:
 def best_feedback(optimiser: IterativeLQR, plans: Plans, starts: Plans, seed: int) -> Feedback:
     """Return the plan, with its feedback, that does best under noise.
 
-    Each plan competes four times: with the gains for a narrow and for a wide view of the cost,
-    after one step on the true curvature, since the convex one can mislead, and with no feedback.
-    Optimising without noise can do harm, so two constant controls compete too: rest, and the mean
-    of the first of the ``starts``.
+    Each plan competes four times:
+
+    1. With the gains from narrow finite differences of the cost.
+    2. With the gains from wide ones, which show the curvature that noise will meet.
+    3. After one Newton step on the true Hessians, since iLQR's convex ones can mislead.
+    4. With no feedback.
+
+    Optimising without noise can do harm, so two constant controls compete too: the resting control
+    (normally the one nearest to zero), and the mean over time of the first plan in ``starts``.
     """
     problem = optimiser.problem
     plans = plans[_distinct(plans)]
@@ -234,7 +246,8 @@ def best_feedback(optimiser: IterativeLQR, plans: Plans, starts: Plans, seed: in
 
     ranking_seed = seeds.derive_seed(seed, "ranking")
     finalists = _first_ranking(problem, candidates, ranking_seed)[:_FINALISTS]
-    # Luck can crowd a plan out of the first ranking, so the cheapest plan's step always goes on.
+    # The first ranking is noisy, so the cheapest plan after its Newton step is always a finalist.
+    # `_distinct` has sorted that plan first.
     first_stepped = 2 * len(plans)  # after the plans with narrow gains and those with wide gains
     if first_stepped not in finalists:
         finalists.append(first_stepped)
@@ -245,12 +258,13 @@ def best_feedback(optimiser: IterativeLQR, plans: Plans, starts: Plans, seed: in
 def _first_ranking(problem: Problem, candidates: _Candidates, seed: int) -> list[int]:
     """Return the candidates' indices from best to worst, by a few noisy paths for each."""
     plans = candidates.plans
-    # One rollout serves all. Its paths are ordered by antithetic half, candidate and pair.
+    # One simulation serves all candidates. Its paths come in pairs with opposite noise, and are
+    # ordered as (member of the pair, candidate, pair).
     shape = (2, len(plans), _FIRST_PATHS // 2)
 
     def policy(i: int, x: Array) -> Array:
         """Return the controls of step i, with each candidate's feedback acting on its own paths."""
-        # The axes are (half, candidate, pair, state). A plan is the same for all of its pairs.
+        # The offsets are (member, candidate, pair, n), and the gains (candidate, m, n).
         offsets = x.reshape(*shape, -1) - plans.states[i, :, None]
         u: Array = plans.controls[i, :, None] + offsets @ candidates.gains[i].swapaxes(1, 2)
         return np.clip(u.reshape(len(x), -1), *problem.control_bounds)

@@ -94,7 +94,7 @@ class Plans:
 
     def __getitem__(self, chosen: NDArray[np.intp] | tuple[NDArray[np.intp], ...]) -> Plans:
         """Return the plans at these indices. A batch with two axes takes two arrays of them."""
-        index = np.index_exp[chosen]
+        index = np.index_exp[chosen]  # always a tuple, so that it can follow the axis of time
         return Plans(
             states=self.states[:, *index],
             controls=self.controls[:, *index],
@@ -159,6 +159,9 @@ class IterativeLQR:
 
         With ``gains``, feedback acts on the distance from the states ``around``. In the plans'
         costs, each term in |uⱼ| is smoothed to a parabola.
+
+        The axes ``...`` count the plans. Step i applies controls[i] + gains[i]·(x - around[i]),
+        clipped to the bounds.
         """
         problem = self.problem
         batch_shape = controls.shape[1:-1]
@@ -173,7 +176,8 @@ class IterativeLQR:
 
         count = math.prod(batch_shape)
         paths = roll_out(problem, policy, count, seed=0, keep=count, noise=0)
-        # A path that has escaped is NaN from then on. Its infinite cost is enough to mark it.
+        # A path that has escaped is NaN from then on. Its infinite cost is enough to mark it, so
+        # x₀ and 0 replace its NaN states and controls.
         states = np.where(np.isnan(paths.states), problem.x0, paths.states)
         applied = np.nan_to_num(paths.controls)
         costs = paths.costs + sum(self._smoothing(i, u) for i, u in enumerate(applied))
@@ -197,8 +201,8 @@ class IterativeLQR:
             for i, hessian in enumerate(update.value_hessians)
         )
         noise_costs = np.asarray(sum(step_prices))
-        costs = plans.costs - plans.noise_costs + noise_costs
-        costs = np.where(np.isfinite(costs), costs, np.inf)
+        costs = plans.costs - plans.noise_costs + noise_costs  # the new price for the old
+        costs = np.where(np.isfinite(costs), costs, np.inf)  # a NaN must rank last
         return replace(plans, costs=costs, noise_costs=noise_costs)
 
     def line_search(self, plans: Plans, update: Update) -> tuple[Plans, Array]:
@@ -212,21 +216,23 @@ class IterativeLQR:
     def update(self, plans: Plans, damping: Array, blur: float) -> Update:
         """Make one backward Riccati sweep around ``plans``, and return the update that it gives.
 
-        Each plan has its own ``damping``. Costs are differenced over the share ``blur`` of the
-        range of each state. A plan of infinite cost need not obey the dynamics.
+        Each plan has its own ``damping``. ``blur`` is the step of the costs' finite differences, as
+        a share of each state's range. A plan of infinite cost need not obey the dynamics.
         """
         problem = self.problem
         n = problem.state_dim
-        blur = difference_step(problem, blur, order=2)
-        state_ranges = self._state_ranges(plans)
+        relative_dx = difference_step(problem, blur, order=2)  # may be wider in single precision
+        state_ranges = self._state_ranges(plans)  # (plans, n)
         ranges = np.hstack([state_ranges, np.tile(self.probes.width, (len(plans), 1))])
 
         # A right guess at a cost's Hessian spares the differences for its mixed derivatives. We
         # first guess that all are zero, and then that each step has those of the step after it.
-        guess = np.zeros(1)
+        hessian_guess = np.zeros(1)
         v_slope, v_hessian = gradient_and_hessian(
-            problem.terminal_value, plans.states[-1], blur * state_ranges, guess
+            problem.terminal_value, plans.states[-1], relative_dx * state_ranges, hessian_guess
         )
+        # The value V has the slope (plans, n) and the Hessian (plans, n, n). Each round of the loop
+        # starts with those of step i + 1, and ends with those of step i.
         v_slope = _finite(v_slope)
         v_hessian = self._usable_hessians(v_hessian, state_ranges)
 
@@ -238,8 +244,10 @@ class IterativeLQR:
             x = plans.states[i]
             u = plans.controls[i]
             cost = partial(self._step_cost, v_hessian)
-            model = self._step_model(i, cost, x, u, ranges=ranges, blur=blur, guess=guess)
-            guess = model.cost_hessian
+            model = self._step_model(
+                i, cost, x, u, ranges=ranges, blur=relative_dx, guess=hessian_guess
+            )
+            hessian_guess = model.cost_hessian
             if not np.isfinite(plans.costs).all():
                 # In a plan of infinite cost, x + F may differ from the next state. V's slope is
                 # known at that state, and is extrapolated to x + F.
@@ -247,16 +255,18 @@ class IterativeLQR:
                 v_slope = v_slope + matvec(v_hessian, defect)
 
             # Q(x, u) = L + V(x + F), to second order in (x, u), with F taken as linear.
-            transposed = model.jacobian.swapaxes(1, 2)
-            q_slope = _finite(model.cost_slope + matvec(transposed, v_slope))
-            q_hessian = _finite(model.cost_hessian + transposed @ v_hessian @ model.jacobian)
+            jacobian_transposed = model.jacobian.swapaxes(1, 2)  # (plans, n + m, n)
+            q_slope = _finite(model.cost_slope + matvec(jacobian_transposed, v_slope))
+            q_hessian = _finite(
+                model.cost_hessian + jacobian_transposed @ v_hessian @ model.jacobian
+            )
             shifts[i], gains[i] = self._shift_and_gain(u, q_slope, q_hessian, damping)
             value_hessians.append(v_hessian)
             control_hessians.append(q_hessian[:, n:, n:].copy())
 
             # V(x) = Q(x, u + shift + gain·δx), so (δx, δu) follows δx by the matrix [I; gain].
             identity = np.broadcast_to(np.eye(n), v_hessian.shape)
-            closed_loop = np.concatenate([identity, gains[i]], axis=1)
+            closed_loop = np.concatenate([identity, gains[i]], axis=1)  # (plans, n + m, n)
             shifted_slope = q_slope + matvec(q_hessian[..., n:], shifts[i])
             v_slope = matvec(closed_loop.swapaxes(1, 2), shifted_slope)
             v_hessian = closed_loop.swapaxes(1, 2) @ q_hessian @ closed_loop
@@ -337,8 +347,9 @@ class IterativeLQR:
             return lambda z: function(i, z[..., :n], np.clip(z[..., n:], low, high))
 
         drift_dz = difference_step(problem, _SLOPE_STEP, order=1) * ranges
-        control_blur = difference_step(problem, _CONTROL_STEP, order=2)
-        cost_dz = ranges * np.repeat([blur, control_blur], [n, problem.control_dim])
+        relative_du = difference_step(problem, _CONTROL_STEP, order=2)
+        # The n states take the relative step `blur`, and the m controls take their own.
+        cost_dz = ranges * np.repeat([blur, relative_du], [n, problem.control_dim])
 
         displacement = of_joint_vector(problem.displacement)
         dynamics = jacobian(displacement, center_for(drift_dz), drift_dz)
@@ -346,6 +357,7 @@ class IterativeLQR:
 
         center = center_for(cost_dz)
         slope, hessian = gradient_and_hessian(of_joint_vector(cost), center, cost_dz, guess)
+        # Near a bound the centre differs from (x, u), so the slope is extrapolated back to (x, u).
         slope_at_plan = slope + matvec(hessian, np.hstack([x, u]) - center)
         return _StepModel(
             jacobian=_finite(dynamics),
@@ -368,12 +380,13 @@ class IterativeLQR:
         q_ux = q_hessian[:, n:, :n]
         q_uu = q_hessian[:, n:, n:]
 
-        # As in Marquardt's method, each control is damped in proportion to its own curvature. The
-        # slope's term stands in for that where Q is linear.
+        # As in Marquardt's method, each control is damped in proportion to its own curvature.
+        # |Q_u|/width has the units of a curvature, and keeps the damping where Q is linear in u.
         curvatures = np.diagonal(q_uu, axis1=1, axis2=2).clip(min=0)
         scale = curvatures + np.abs(q_u) / self.probes.width
-        added = np.where(scale > 0, damping[:, None] * scale, 1)  # 1 keeps a flat Q_uu regular
-        q_uu = q_uu + identity * added[:, None]
+        # Where Q is flat in a control, a 1 on the diagonal keeps Q_uu regular.
+        added_diagonal = np.where(scale > 0, damping[:, None] * scale, 1)
+        q_uu = q_uu + identity * added_diagonal[:, None]
 
         # One solve serves both: its first column is the shift, and the others are the gain.
         solution = _solve(q_uu, -np.concatenate([q_u[..., None], q_ux], axis=-1))
@@ -388,7 +401,7 @@ class IterativeLQR:
         )
         best = model.convex_minimum(low[:, None], high[:, None], start=u.T).T
         # A control on a bound gets the identity's row and column in Q_uu, and so a gain of zero.
-        is_free = ((best > low) & (best < high))[..., None]
+        is_free = ((best > low) & (best < high))[..., None]  # (plans, m, 1)
         free_q_uu = np.where(is_free & is_free.swapaxes(1, 2), q_uu, identity)
         return _finite(best - u), _solve(free_q_uu, -q_ux * is_free)
 
@@ -422,5 +435,6 @@ def _convex(hessians: Array, ranges: Array) -> Array:
     if (margins >= -tolerances).all():
         return scaled / units
     curvatures, axes = np.linalg.eigh(scaled)
+    # This is V·max(Λ, 0)·Vᵀ for the eigenvectors V and the eigenvalues Λ, in the original units.
     convex: Array = (axes * curvatures.clip(min=0)[:, None]) @ axes.swapaxes(1, 2) / units
     return convex

@@ -134,8 +134,8 @@ class Candidate:
             return True
         # A cost that is large but hardly varies may be mostly unavoidable, so the scale has a cap.
         scale = min(other.cost_scale, _MAX_SCALE_IN_DEVIATIONS * other.costs.std())
-        least_gain = max(share * scale, ROUND_OFF * abs(self.mean))
-        is_close = abs(other.mean - self.mean) <= least_gain
+        least_noticeable_gain = max(share * scale, ROUND_OFF * abs(self.mean))
+        is_close = abs(other.mean - self.mean) <= least_noticeable_gain
         return not is_close
 
     def diverges_from(self, other: "Candidate") -> bool:

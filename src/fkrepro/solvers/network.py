@@ -110,7 +110,7 @@ class NetworkPolicy:
         """
         weights = self.weights
         z = ((x - self.centers[i]) / self.scales).T.clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
-        clock = self.clock[i, :, None].repeat(len(x), axis=1)
+        clock = self.clock[i, :, None].repeat(len(x), axis=1)  # (time feature, path)
         squares = (z[self.squared] / 2) ** 2  # halved first, to be about as large as z
         inputs = np.concatenate([z, squares, clock])
         hidden = np.maximum(weights.hidden @ inputs, 0)
@@ -161,7 +161,12 @@ def add_weight_gradient(
     gradients: LayerGradients,
     paths: NDArray[np.bool_] | slice,
 ) -> None:
-    """Add to ``total`` what the chosen ``paths`` of step i give to the gradient in the weights."""
+    """Add to ``total`` what the chosen ``paths`` of step i give to the gradient in the weights.
+
+    Each layer is ``(units, paths)``. A weight matrix gets the gradient in its output times its
+    input transposed, which sums over the paths. ``total.by_step[i]`` is set and not added to, since
+    no other step contributes to it.
+    """
     layers = Layers(*(layer[:, paths] for layer in layers))
     gradients = LayerGradients(*(gradient[:, paths] for gradient in gradients))
     total.hidden[:] += gradients.hidden @ layers.inputs.T

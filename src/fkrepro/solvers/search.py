@@ -192,18 +192,19 @@ class Search:
         self.last_failed = policy is None
         if policy is None:
             # A policy that could not be made counts as one on which every path escapes.
-            self.last = replace(self.best, costs=self.best.costs + np.inf)
+            self.last = replace(self.best, costs=self.best.costs + np.inf)  # all infinite
         else:
             self.last = self.judge(policy)
         if self.is_exact and self.task.initial is None:
-            # The exact plan takes the first one's place, or luck could prefer the rougher of them.
+            # The policy is the exact optimum of a linear-quadratic problem. It replaces iLQR's
+            # approximate plan outright, since that could win on the sampled costs by luck.
             self.first = self.last
             self.best = self.last
         elif self.last < self.best:
             self.best = self.last
         has_gained = self.last.gains_on(previous_best)
         if has_gained:
-            self.diverged_phases.clear()
+            self.diverged_phases.clear()  # after a gain, earlier divergences need no warning
         else:
             self._note_divergence(phase, fault)
         self._record(phase, policy)

@@ -36,8 +36,9 @@ def mean_cost_by_splitting(problem: Problem, policy: UncheckedPolicy, seed: int)
         x = x + problem.displacement(i, x, u) + noise
         if not (np.abs(x) < ESCAPED).all():
             return np.inf
-        # A path's risk is its squared noise against the weighted mean, averaged over the states.
-        mean_square = weights @ noise**2 / _PATHS
+        # A path's risk is its squared noise divided by the weighted mean of that over all paths,
+        # and then averaged over the n coordinates.
+        mean_square = weights @ noise**2 / _PATHS  # (n,), from the noise (paths, n)
         relative_risk = (noise**2 / (mean_square + TINY)).mean(axis=1)
         importance = 1 + relative_risk  # a path that took no risk must keep a chance to go on
         chosen, weights = _resample(weights, importance, rng)

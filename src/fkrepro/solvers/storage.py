@@ -185,6 +185,9 @@ def _encode_greedy(policy: GreedyPolicy) -> Arrays:
     """Return the arrays of a greedy policy, by their names in a file.
 
     All but the controls' ``reach`` have one row for the fit of each step.
+
+    The names are fixed by the file format: ``walls`` is the extra curvature outside a fit's region,
+    and ``knees`` the value above which a fit is logarithmic.
     """
     fits = policy.fits
     return {

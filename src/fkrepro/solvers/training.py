@@ -104,17 +104,17 @@ def initial_network(
     """
     problem = probes.problem
     ranges = extent(paths)
-    spreads = paths.std(axis=1).max(axis=0)
+    spreads = paths.std(axis=1).max(axis=0)  # (n,), each state's largest deviation at any step
     is_reached_by_noise = spreads > ROUND_OFF**0.5 * ranges
     scales = np.where(is_reached_by_noise, spreads, ranges)
 
     mean_controls = np.array([plan(i, x).mean(axis=0) for i, x in enumerate(paths[:-1])])
     curvatures = IterativeLQR(probes).control_curvatures(paths.mean(axis=1), mean_controls)
     share_of_cost = cost_scale / curvatures.size  # for one control at one step
-    # An error δ there adds ½·curvature·δ² to the cost. For this δ, that is twice the share, which
-    # is near enough for a scale.
+    # An error δ in one control at one step adds ½·curvature·δ² to the cost. The δ below, which is
+    # (N, m), adds 2·share_of_cost. Only its order of magnitude matters.
     errors = 2 * np.sqrt(share_of_cost / (curvatures + TINY))
-    sizes = np.fmin(errors, probes.width / 2)
+    sizes = np.fmin(errors, probes.width / 2)  # at most half of each control's range
 
     if has_controlled_noise(problem):
         # The gradient is then too noisy to fix the weights of the squares, or each step's own. With
@@ -180,10 +180,13 @@ class Trainer:
         warm_up = min(1, self._steps / _WARM_UP_STEPS)
         slowing = (1 + self._steps / _SLOWING_STEPS) ** 0.5
         rate = _RATE * annealing * warm_up / slowing * self.rate_factor
+        # The finite differences in the controls start wide, so that a jump in the cost shows, and
+        # narrow as the rate falls.
         gradient = self._clipped_gradient(blur=max(_BLUR * annealing, _LEAST_BLUR))
 
         weights = self.policy.weights._asdict()
         for name, slope in gradient._asdict().items():
+            # The weights of a single time step see less data than the others, so they learn slower.
             layer_rate = rate * self._rate_by_step if name == "by_step" else rate
             weights[name] = weights[name] - layer_rate * self._optimisers[name].direction(slope)
         # Weight decay keeps the nonlinear part from holding on to noise.
@@ -191,12 +194,21 @@ class Trainer:
         self.policy = replace(self.policy, weights=Weights(**weights))
 
     def _clipped_gradient(self, blur: float) -> Weights:
-        """Return a finite gradient from a fresh batch, cut down if it dwarfs the recent ones."""
+        """Return a finite gradient from a fresh batch, cut down if it dwarfs the recent ones.
+
+        Its norm is recorded, and is then limited to a fixed multiple of the recent norms' median.
+        ``blur`` is the step of the finite differences in each control, as a share of its size.
+        """
         batch = draw_batch(self._problem, self._controlled, self._rng)
         gradient = self._adjoint.gradient(self.policy, batch, blur)
         squared_norm = sum(np.square(part).sum() for part in gradient)
+        # The median needs numbers, so a NaN norm counts as 0 and an infinite one as the largest
+        # float. A gradient with a NaN thus passes as a short one.
         norm = float(np.nan_to_num(np.sqrt(squared_norm)))
         self._recent_norms.append(norm)
-        longest = _MOST_NORM_RATIO * float(np.median(self._recent_norms))
-        share = min(1, longest / (norm + TINY))
-        return Weights(*(np.nan_to_num(share * part, posinf=0, neginf=0) for part in gradient))
+        max_norm = _MOST_NORM_RATIO * float(np.median(self._recent_norms))
+        shrink_factor = min(1, max_norm / (norm + TINY))
+        # An entry that is NaN or infinite gives no direction, so it becomes 0.
+        return Weights(
+            *(np.nan_to_num(shrink_factor * part, posinf=0, neginf=0) for part in gradient)
+        )

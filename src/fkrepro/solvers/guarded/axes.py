@@ -73,7 +73,11 @@ class _Derivatives:
     covariances: Array
 
     def in_axes(self, matrix: Array) -> Array:
-        """Return all the matrices in the coordinates matrix·x, each scaled to unit norm."""
+        """Return all the matrices in the coordinates matrix·x, each scaled to unit norm.
+
+        With M for ``matrix``, a Jacobian J becomes MJM⁻¹, a Hessian H becomes M⁻ᵀHM⁻¹, and a
+        covariance C becomes MCMᵀ. The result stacks them as ``(count, n, n)``.
+        """
         inverse = np.linalg.inv(matrix)
         stack = np.concatenate(
             [
@@ -99,6 +103,7 @@ def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
     held_out = _derivatives_along(probes, paths[:, _PROBED_PATHS:], ranges)
     matrix = np.diag(1 / ranges)
     noise_covariance = training.covariances[0]  # ΣΣᵀ of the first step that was probed
+    # These are the noise's principal axes, with each state measured in its range.
     variances, directions = np.linalg.eigh(matrix @ noise_covariance @ matrix)
     if variances.min() > RIDGE * variances.max():  # noise that misses a direction has no whitening
         whitening = (directions / np.sqrt(variances)).T @ matrix
@@ -107,6 +112,7 @@ def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
         coupling_after = _off_diagonal_share(held_out.in_axes(rotated))
         if coupling_after < coupling_before / 2 - _MAX_SPURIOUS_COUPLING:
             matrix = rotated
+    # Each derivative matrix has unit norm, so this (n, n) mean holds each entry's share.
     squares = np.square(held_out.in_axes(matrix)).mean(axis=0)
     off_diagonal = 1 - np.eye(len(matrix))
     # The entries (j, k) and (k, j) both tie the same two axes.
@@ -114,7 +120,12 @@ def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
 
 
 def _derivatives_along(probes: Probes, paths: Array, ranges: Array) -> _Derivatives:
-    """Return the problem's derivatives under the resting control, on the first few ``paths``."""
+    """Return the problem's derivatives under the resting control, on the first few ``paths``.
+
+    They are the Hessians in x of both costs, the Jacobians in x of the Euler displacement, and the
+    covariances of noise and control, at a few steps. The finite differences in each state take a
+    fixed share of its entry in ``ranges (n,)``.
+    """
     problem = probes.problem
     n = problem.state_dim
     relative_dx = difference_step(problem, _DIFFERENCE_STEP, order=2)
@@ -149,8 +160,9 @@ def _noise_and_control_covariances(probes: Probes, i: int, x: Array) -> Array:
     """
     sigma = probes.problem.noise_matrix(i, x, probes.rest)
     _, effects = probes.linearise(probes.problem.euler_displacement, i, x[None])
-    b = effects[..., 0]  # the probes put the states on the last axis
-    r = np.nan_to_num(probes.cost(i, x[None]).curvature[..., 0])
+    # The probes' results have a last axis for the samples, of which x is the only one.
+    b = effects[..., 0]  # (n, m)
+    r = np.nan_to_num(probes.cost(i, x[None]).curvature[..., 0])  # (m, m), with NaN as 0
     return np.array([sigma @ sigma.T, b @ np.linalg.pinv(r) @ b.T])
 
 

@@ -87,7 +87,7 @@ def close_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
             # Each state is measured in its `min_width`, so that its own units do not matter.
             _, principal_axes = np.linalg.eigh(np.cov((x / min_width).T))
             matrix = principal_axes.T / min_width
-        y = x @ matrix.T
+        y = x @ matrix.T  # (path, axis), in the coordinates of the box
         spread_margin = np.ptp(y, axis=0) * margin_share
         min_width_in_y = np.abs(matrix * min_width).max(axis=1)  # for states that do not spread
         noise_margin = _NOISE_MARGIN * _noise_deviations(problem, matrix, i, paths)
@@ -143,7 +143,8 @@ class Box:
         typical = typical_excess(median=np.median(excess), mean=excess.mean())
         regress = self._regression()
         # A few samples are enough for the quadratic that continues the fit outside the box.
-        stride = 1 + 2 * (len(excess) // _CONTINUATION_SAMPLES)  # a small design keeps them all
+        # The stride is odd, and is 1 for a small design.
+        stride = 1 + 2 * (len(excess) // _CONTINUATION_SAMPLES)
         subset = slice(None, None, stride)
         z = self.design.z[:, subset]
         # Low targets weigh most, since the paths seek them.
@@ -159,8 +160,10 @@ class Box:
 
         plain = fit_with(log_threshold=np.inf)
         n = len(z)
-        if n > 2:  # the logarithm of a sum over the axes is no such sum
+        if n > 2:  # the basis then sums terms of few axes, and a logarithm spoils that form
             return plain, regress
+        # The logarithm sets in above the lowest targets, which fill a fixed share of each axis. If
+        # those are all near 0, it sets in at a small share of a typical target instead.
         uncompressed_volume = _UNCOMPRESSED_SHARE**n  # the share of the box, from that of each axis
         low_level = float(np.quantile(excess, uncompressed_volume))
         threshold = max(low_level, _MIN_LOG_THRESHOLD * max(typical, excess.mean()))
@@ -184,13 +187,15 @@ class Box:
         if not (space.has_terminal_cost and space.problem and isinstance(design, Design)):
             return lambda targets: with_batch_axes(design.regress(targets))
         g = np.nan_to_num(space.problem.terminal_value(self.x), posinf=0, neginf=0)
-        missed = design.residuals(g)
-        is_useful = missed.var() > _MIN_MISSED_VARIANCE * g.var()
-        divisor = missed @ g if is_useful else np.inf  # which gives g the weight 0
+        g_residuals = design.residuals(g)
+        is_useful = g_residuals.var() > _MIN_MISSED_VARIANCE * g.var()
+        # The weight of g is rᵀtargets / rᵀg for its residuals r. If the splines already match g,
+        # an infinite divisor makes that weight 0.
+        divisor = g_residuals @ g if is_useful else np.inf
 
         def regress(targets: Array) -> Array:
             """Return the coefficients of the splines, and then that of the terminal cost g."""
-            weight_of_g = missed @ targets / divisor
+            weight_of_g = g_residuals @ targets / divisor
             spline_coefficients = design.regress(targets - weight_of_g * g)
             return with_batch_axes(np.append(spline_coefficients, weight_of_g))
 

@@ -81,7 +81,8 @@ class Design:
         """
         self.space = space
         self.z = z
-        table = space.tabulate(z.T)
+        table = space.tabulate(z.T)  # (function, point)
+        # The Gram matrix sums over the points, so the penalty is scaled by their number too.
         penalty = _ROUGHNESS_WEIGHT * z.shape[1] * _roughness_matrix(space, cell, rng)
         gram = table @ table.T + penalty
         self._factor = cho_factor(gram + RIDGE * np.diag(gram.diagonal()), check_finite=False)
@@ -127,7 +128,11 @@ AnyDesign = Design | TensorDesign
 
 
 def fine_design(axes: Axes, rng: np.random.Generator, *, has_jump: bool = False) -> AnyDesign:
-    """Return many splines on points that fill the box evenly, for a value that they can match."""
+    """Return many splines on points that fill the box evenly, for a value that they can match.
+
+    ``has_jump`` says that a cost jumps. An axis then gets more splines, so that the jump spoils
+    less of it. Two states always get the same tensor-product design.
+    """
     n = len(axes.matrix)
     if n == 2:
         return _plane_design(rng)
@@ -171,6 +176,8 @@ def coarse_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Des
     )
     space = Space(basis, n, problem=problem)
     samples = max(_MIN_COARSE_SAMPLES, _COARSE_SAMPLES_PER_FUNCTION * space.size)
+    # The normal quantile function turns even points of [0, 1] into normal ones. The edge of the box
+    # [-1, 1] then lies at `NORMAL_DEVIATIONS` standard deviations.
     quantiles = (_even_points(samples, n, rng) + 1) / 2
     z = ndtri(quantiles) / NORMAL_DEVIATIONS
     return Design(space, z.clip(-1, 1), _COARSE_CELL, rng)

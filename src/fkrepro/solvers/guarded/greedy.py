@@ -101,6 +101,7 @@ class Minimiser:
                 for node, weight in fit.positive_nodes():
                     above = value(mean + node * column)
                     below = value(mean - node * column)
+                    # The weights sum to 1, so the nodes ±node add only their change from the mean.
                     expected = expected + weight * (above + below - 2 * at_mean)
         return problem.step_cost(i, x, u) + expected
 
@@ -160,7 +161,11 @@ class Minimiser:
         return u
 
     def _best_of_scan(self, q: Callable[[Array], Array], count: int) -> tuple[Array, Array]:
-        """Return the best of a few scattered controls for each of ``count`` states, and its Q."""
+        """Return the best of a few scattered controls for each of ``count`` states, and its Q.
+
+        ``q`` maps controls ``(tried, count, m)`` to values ``(tried, count)``. The resting control
+        is tried too. The results are ``(count, m)`` and ``(count,)``.
+        """
         probes = self.probes
         m = probes.problem.control_dim
         scan = np.vstack([probes.rest, probes.scattered(_SCAN_PER_CONTROL * m)])
@@ -188,17 +193,19 @@ class Minimiser:
         slope, hessian = gradient_and_hessian(smooth_part, center, du)
 
         # A `Quadratic` has the states on its last axis, which is the reason for each transpose.
-        slope = slope.T
-        hessian = hessian.T
+        slope = slope.T  # (m, count)
+        hessian = hessian.T  # (m, m, count)
+        # A curvature of |slope|/reach would end a Newton step at the reach. We add a share of it.
         least_curvature = _MIN_CURVATURE * np.abs(slope) / reach.T
         diagonal = np.einsum("jjp->jp", hessian)  # a view, so the next line changes the Hessian
         diagonal[:] = np.abs(diagonal) + least_curvature + 1 / HUGE  # positive even if Q is flat
+        # A `Quadratic` is expanded about u = 0, and the differences were taken about `center`.
         slope_at_zero = slope - times(hessian, center.T)
         model = Quadratic(slope_at_zero, hessian, l1_weight[:, None])
         lowest = np.fmax(low, u - reach)
         highest = np.fmin(high, u + reach)
         best = model.convex_minimum(lowest.T, highest.T, start=u.T).T
-        return np.where(np.isfinite(best), best, u)
+        return np.where(np.isfinite(best), best, u)  # where the model fails, u stays
 
     def _by_differenced_newton_steps(self, fit: TrustedFit, i: int, x: Array) -> Array:
         """Minimise Q by Newton steps from the resting control, and return u as ``(count, m)``.

@@ -57,6 +57,8 @@ class Ball:
 
         Subtracting a constant changes no policy. Low targets weigh most, since the paths seek
         them. A sample is left out if its target or a basis function is not finite there.
+
+        If fewer samples remain than there are functions, this raises `DivergenceError`.
         """
         features = self.space.at(self.frame, with_batch_axes(self.x))
         table = without_batch_axes(features.table)  # (function, sample)
@@ -69,12 +71,12 @@ class Ball:
         typical = typical_excess(median=np.median(excess[usable]), mean=excess.mean())
         # A fit that is low where the target is high would lure the policy there, so a second
         # round weights each sample by the lower of its target and its fitted value.
-        level = excess
+        weighting_values = excess
         for _ in range(2):
-            weights = np.where(usable, (_WEIGHT_FLOOR + level / typical) ** -2, 0)
+            weights = np.where(usable, (_WEIGHT_FLOOR + weighting_values / typical) ** -2, 0)
             regress = _weighted_regression(table, weights, self.space.penalty_matrix)
             coefficients = regress(excess)
-            level = np.clip(without_batch_axes(coefficients) @ table, 0, excess)
+            weighting_values = np.clip(without_batch_axes(coefficients) @ table, 0, excess)
         z = without_batch_axes(self.frame.local(self.x)).T
         inner = Fit(self.space, self.frame, coefficients)
         fit = with_convex_continuation(inner, z, weights, is_box=False)
@@ -110,17 +112,17 @@ def samples_around_paths(
     """
     filling_count = int(_FILLING_SHARE * count)
     paths = typical_paths(problem, policy, count - filling_count, rng)
-    scatter = _SCATTER * extent(paths)
+    jitter = _SCATTER * extent(paths)  # (n,), which reaches the directions that Σ does not
 
     def ball_of_step(i: int) -> Ball:
         """Draw samples around the paths' states at step i, and keep those in their unit ball."""
-        before = paths[i - 1]
+        previous_states = paths[i - 1]
         # Here and below, the transposes keep the samples adjacent in memory, as the bases expect.
-        noise_draws = rng.standard_normal((problem.state_dim, len(before))).T
-        scatter_draws = rng.standard_normal((problem.state_dim, len(before))).T
-        u = policy(i - 1, before) if has_controlled_noise(problem) else None
-        noise = matvec(problem.noise_matrix(i - 1, before, u), noise_draws)
-        x = paths[i] + _EXTRA_NOISE * noise + scatter * scatter_draws
+        noise_draws = rng.standard_normal((problem.state_dim, len(previous_states))).T
+        jitter_draws = rng.standard_normal((problem.state_dim, len(previous_states))).T
+        u = policy(i - 1, previous_states) if has_controlled_noise(problem) else None
+        noise = matvec(problem.noise_matrix(i - 1, previous_states, u), noise_draws)
+        x = paths[i] + _EXTRA_NOISE * noise + jitter * jitter_draws
         filling = _uniform_in_ellipsoid(x, filling_count, rng)
         x = np.hstack([x.T, filling.T]).T
         frame = _whitening_frame(x)
@@ -136,7 +138,8 @@ def typical_paths(
 ) -> Array:
     """Return states ``(N + 1, count, n)`` under ``policy``, without the few paths that cost most.
 
-    Repeats of other paths take their place. If half the paths escape, the noise is reduced.
+    Repeats of other paths take their place. If half the paths escape, the noise is reduced. If they
+    escape even without noise, this raises `DivergenceError`.
     """
     for noise_share in _NOISE_SHARES:
         seed = draw_seed(rng)
@@ -144,19 +147,23 @@ def typical_paths(
         kept_count = min(int(TYPICAL_SHARE * count), np.isfinite(paths.costs).sum())
         if kept_count > count / 2:
             cheapest = np.sort(paths.costs.argsort()[:kept_count])
-            chosen = np.resize(cheapest, count)
+            chosen = np.resize(cheapest, count)  # repeats them in turn, up to `count`
             # This is states[:, chosen], but it keeps the paths adjacent in memory.
             return paths.states.swapaxes(1, 2).take(chosen, axis=2).swapaxes(1, 2)
     raise DivergenceError("The paths escape even without noise.")
 
 
 def _whitening_frame(x: Array) -> Frame:
-    """Return the frame in which states ``(count, n)`` are uncorrelated, and most in the ball."""
+    """Return the frame in which states ``(count, n)`` are uncorrelated, and most in the ball.
+
+    The frame is z = matrix·(x - center), scaled so that a fixed share of the states have |z| ≤ 1.
+    If the states coincide or overflow, this raises `DivergenceError`.
+    """
     is_inside = np.ones(len(x), dtype=bool)
     edge_rank = int(_SHARE_IN_BALL * (len(x) - 1))  # of the state that will lie on the ball's edge
     for _ in range(2):  # the second round leaves out the outliers that the first one finds
         center = x[is_inside].mean(axis=0)
-        offsets = (x - center).T
+        offsets = (x - center).T  # (n, count)
         covariance = (offsets * is_inside) @ offsets.T / is_inside.sum()
         # We whiten by the Cholesky factor of the correlation, whose ridge is free of units.
         scale = 1 / np.sqrt(covariance.diagonal())

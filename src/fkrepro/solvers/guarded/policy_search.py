@@ -36,33 +36,36 @@ def train_network(run: GuardedRun) -> None:
     search = run.search
     trainer = Trainer(_first_network(run), run.rng)
     untrained = search.judge(trainer.policy)
-    before = untrained
+    before_round = untrained
     lengths = round_lengths(search.task.problem, search.task.iterations)
     retries_left = _MAX_RETRIES
     rounds_done = 0
     while rounds_done < len(lengths):
-        start = trainer.policy
+        policy_at_start = trainer.policy
         length = lengths[rounds_done]
         search.attempt("network", partial(_train_one_round, search, trainer, length))
-        after = search.last
-        if retries_left > 0 and _has_lost(before, after):
-            trainer = Trainer(start, run.rng, _RATE_AFTER_LOSS * trainer.rate_factor)
+        after_round = search.last
+        if retries_left > 0 and _has_lost(before_round, after_round):
+            trainer = Trainer(policy_at_start, run.rng, _RATE_AFTER_LOSS * trainer.rate_factor)
             retries_left -= 1
             lengths[-1] = max(lengths[-1] - length, length)  # the last round pays for the retry
             continue
         rounds_done += 1
-        splines_lead = isinstance(search.best.policy, GreedyPolicy) and run.has_gained
-        if splines_lead:
-            # The last round is half of all the work and only polishes, so it cannot catch up.
+        splines_are_best = isinstance(search.best.policy, GreedyPolicy) and run.has_gained
+        if splines_are_best:
+            # The network must overtake the splines before the last round, which is half of all the
+            # work and only polishes.
             next_is_last = rounds_done >= len(lengths) - 1
-            goes_on = after.gains_on(before, _MIN_GAIN_BEHIND_SPLINES) and not next_is_last
+            gained_enough = after_round.gains_on(before_round, _MIN_GAIN_BEHIND_SPLINES)
+            goes_on = gained_enough and not next_is_last
         elif rounds_done < min(_MIN_ROUNDS, len(lengths)):
-            goes_on = after.gains_on(untrained)
+            # In the first rounds, it is enough to beat the untrained network.
+            goes_on = after_round.gains_on(untrained)
         else:
-            goes_on = after.gains_on(before, _MIN_GAIN)
+            goes_on = after_round.gains_on(before_round, _MIN_GAIN)
         if not goes_on:
             return
-        before = after
+        before_round = after_round
     search.ending = STILL_GAINING
 
 

@@ -74,7 +74,11 @@ def structure_of(probes: Probes, paths: Array, rng: np.random.Generator) -> Stru
 
 
 def _suitable_minimiser(probes: Probes, paths: Array) -> Minimiser:
-    """Return the fastest minimiser whose assumptions hold along ``paths``."""
+    """Return the fastest minimiser whose assumptions hold along ``paths``.
+
+    It tests whether the control sets the noise, and if not, whether the problem is control-affine
+    on the first few of the ``paths (N + 1, count, n)`` at each step.
+    """
     m = probes.problem.control_dim
     is_noise_controlled = has_controlled_noise(probes.problem)
     is_affine = not is_noise_controlled and all(

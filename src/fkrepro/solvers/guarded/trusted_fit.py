@@ -80,7 +80,11 @@ class TrustedFit:
         return list(zip(nodes[first_positive:, 0], weights[first_positive:], strict=True))
 
     def raised_by(self, rise: Array, z: Array, regress: Regress) -> "TrustedFit":
-        """Return this fit plus the regression of ``rise``, which is given at its samples ``z``."""
+        """Return this fit plus the regression of ``rise``, which is given at its samples ``z``.
+
+        A logarithmic fit stores the logarithm of the value, so the rise is first converted to the
+        change that it makes in that logarithm.
+        """
         if self.is_logarithmic:
             value, _ = self._inner_value_and_gradient(z)
             raised = log_compressed(value + rise, self.log_threshold)
@@ -102,6 +106,8 @@ class TrustedFit:
         value, gradient = self._inner_value_and_gradient(nearest)
         outside = np.flatnonzero((z != nearest).any(axis=0))
         if outside.size:
+            # At the offset d = `beyond` from the edge, the value rises by slopeᵀd + ½dᵀHd. H is the
+            # curvature, with the extra curvature added to its diagonal.
             edge = nearest[:, outside]
             beyond = z[:, outside] - edge
             slope = gradient[:, outside]
@@ -192,18 +198,22 @@ def with_convex_continuation(
 
     That quadratic comes from a weighted linear regression of the fit's gradient at the points
     ``z``. Any negative eigenvalue of its Hessian then changes sign.
+
+    ``z`` is ``(n, count)`` and ``weights`` is ``(count,)``. The region is the box [-1, 1]ⁿ if
+    ``is_box``, and else the unit ball. A finite ``log_threshold`` says that ``fit`` holds values
+    that `log_compressed` has compressed with it.
     """
     n = len(z)
     weights = weights / weights.sum()
     # The quadratic is not known yet, but it has no effect within the region.
-    flat = TrustedFit(
+    without_continuation = TrustedFit(
         fit, is_box, slope=np.zeros(n), curvature=np.zeros((n, n)), log_threshold=log_threshold
     )
-    _, gradient = flat.value_and_gradient(z)
+    _, gradient = without_continuation.value_and_gradient(z)
     # These are the normal equations of gradient ≈ slope + hessian·z, with z centred on its mean.
     offsets = z - (z @ weights)[:, None]
     weighted = offsets * weights
     hessian = np.linalg.solve(weighted @ offsets.T, weighted @ gradient.T)
     curvature = absolute((hessian + hessian.T) / 2)
     slope_at_zero = (gradient - curvature @ z) @ weights
-    return replace(flat, slope=slope_at_zero, curvature=curvature)
+    return replace(without_continuation, slope=slope_at_zero, curvature=curvature)

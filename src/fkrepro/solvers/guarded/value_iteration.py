@@ -62,17 +62,18 @@ def value_iteration(
     samples = samples_of_step(problem.steps)
     targets = problem.terminal_value(samples.x)
     for i in reversed(range(problem.steps)):
+        # The step's noise is averaged as a sum of this many smaller noises, which is more accurate.
         parts = _PARTS_OF_LAST_STEP if has_jump else _noise_parts(steps_left=problem.steps - i)
-        fits = _fit_next_value(minimiser, i, samples, targets, parts=parts, rng=rng)
-        expectations.append(fits.expectation)
+        next_value = _fit_next_value(minimiser, i, samples, targets, parts=parts, rng=rng)
+        expectations.append(next_value.expectation)
         if i == 0:
             break  # no control depends on Ṽ₀
         samples = samples_of_step(i)
-        cost, future = _bellman_terms(minimiser, fits, i, samples.x, rng)
-        if fits.value.is_logarithmic:
+        cost, expected_value = _bellman_terms(minimiser, next_value, i, samples.x, rng)
+        if next_value.value.is_logarithmic:
             target_range = np.ptp(targets[np.isfinite(targets)])
-            future = future.clip(0, max(target_range, min_ceiling))
-        targets = cost + future
+            expected_value = expected_value.clip(0, max(target_range, min_ceiling))
+        targets = cost + expected_value  # Bellman's equation, for the fit of Ṽᵢ
     return GreedyPolicy(minimiser, expectations[::-1])
 
 
@@ -109,7 +110,7 @@ def _fit_next_value(
     if minimiser.averages_noise:
         return _NextValue(value, expectation=value)
     z = value.local(samples.x.T)
-    sigma_of_part = _typical_sigma(problem.noise_matrix(i, samples.x)) / parts**0.5
+    sigma_of_part = _typical_sigma(problem.noise_matrix(i, samples.x)) / parts**0.5  # variances add
     expectation = value
     for _ in range(parts):
         rise = _added_by_noise(expectation, z, sigma_of_part, rng)
@@ -122,8 +123,8 @@ def _bellman_terms(
 ) -> tuple[Array, Array]:
     """Return L and E Ṽᵢ₊₁ at the states ``x``, under the control that minimises their sum.
 
-    If Σ varies with the state, the expectation under a typical Σ only chooses that control. The
-    result then comes from each state's own Σ.
+    ``fits`` holds Ṽᵢ₊₁ and its expectation under one typical Σ, which chooses the control. If Σ
+    varies with the state, the E Ṽᵢ₊₁ that is returned is computed anew with each state's own Σ.
     """
     problem = minimiser.probes.problem
     u = minimiser(fits.expectation, i, x)
@@ -144,12 +145,14 @@ def _added_by_noise(fit: TrustedFit, z: Array, sigma: Array, rng: np.random.Gene
     Taylor's term ½tr(ΣᵀHΣ) is exact for the quadratic nearest to the fit, and a quadrature rule
     adds the remainder. Taylor's term for the fit itself would be unstable where the fit curves
     within one step's noise.
+
+    ``z`` is ``(n, count)``. ``sigma`` is ``(n, n)`` if it is constant, and else ``(count, n, n)``.
     """
     n = len(z)
     sigma = fit.matrix @ sigma  # from here on, Σ moves z and not x
     noise_is_constant = sigma.ndim == 2
     if noise_is_constant and n > _MAX_STATES_FOR_QUADRATURE:
-        # This is the same noise, but with its columns along the axes if it allows that.
+        # The symmetric root has the same covariance, and is diagonal if the covariance is.
         sigma = _symmetric_root(sigma @ sigma.T)
     at_mean = fit.value(z)
 
@@ -166,14 +169,16 @@ def _added_by_noise(fit: TrustedFit, z: Array, sigma: Array, rng: np.random.Gene
 
     taylor = noise_term(sigma @ sigma.swapaxes(-1, -2), fit.curvature)
     if n <= _MAX_STATES_FOR_QUADRATURE:
-        # Each positive node stands for its negative too, and `remainder` has divided by node².
+        # This is a Gauss-Hermite rule along each column of Σ. The factor 2 adds the negative of
+        # each node, and node² undoes the division in `remainder`.
         return taylor + sum(
             2 * weight * node**2 * remainder(axis[:, None], node)
             for axis in np.eye(n)
             for node, weight in fit.positive_nodes()
         )
-    # We take one antithetic pair of random signs. The length √3 matches each E Wⱼ⁴, which is all
-    # that an additive fit sees of the fourth moments. The length 1 matches each E Wⱼ²Wₖ².
+    # With many states, each point gets one difference along a direction of random signs. Its step
+    # decides which fourth moments of W are exact: √3 gives E Wⱼ⁴ = 3, the only ones that matter to
+    # a sum of functions of one axis each, and 1 gives the mixed moments E Wⱼ²Wₖ² = 1.
     signs = rng.choice(np.array([-1.0, 1.0]), z.shape)
     return taylor + remainder(signs, 3**0.5 if _is_additive(fit) else 1)
 
@@ -193,8 +198,8 @@ def _typical_sigma(sigma: Array) -> Array:
     noise_is_constant = sigma.ndim == 2
     if noise_is_constant:
         return sigma
-    finite = sigma[np.isfinite(sigma.sum(axis=(1, 2)))]
-    mean_covariance = np.einsum("pjk,plk->jl", finite, finite) / len(finite)
+    finite = sigma[np.isfinite(sigma.sum(axis=(1, 2)))]  # (count, n, n)
+    mean_covariance = np.einsum("pjk,plk->jl", finite, finite) / len(finite)  # the mean of ΣΣᵀ
     return _symmetric_root(mean_covariance)
 
 

@@ -96,9 +96,10 @@ def _deserves_second_pass(run: GuardedRun) -> bool:
 
 
 def _wider_frames(run: GuardedRun, paths: Array) -> list[Frame]:
-    """Return wide boxes that also hold the far side of x₀, where an equally near goal would lie.
+    """Return wide boxes that also hold the mirror image in x₀ of the paths' mean final state.
 
-    If the last candidate diverged, they hold its paths too, since the cause lay outside its box.
+    An equally near goal could lie there, in the opposite direction. If the last candidate diverged,
+    the boxes hold its paths too, since the cause lay outside its box.
     """
     last = run.search.last
     mirrored_end = 2 * run.problem.x0 - paths[-1].mean(axis=0)
@@ -124,6 +125,8 @@ def _pass_along_paths(run: GuardedRun) -> GreedyPolicy:
     """Return the policy of one pass on splines, in boxes around new paths of the best policy."""
     structure = run.structure
     paths = run.draw_paths()
+    # A logarithmic fit is clipped to the range of its targets. A box close to the paths holds only
+    # low ones, so this keeps the cap high enough that leaving the box stays costly.
     min_ceiling = _CEILING_IN_COST_RANGES * np.ptp(run.search.best.costs)
     if structure.splines_can_match:
         return _fine_pass(run, close_frames(run.problem, structure.axes, paths), min_ceiling)
