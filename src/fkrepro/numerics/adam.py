@@ -33,14 +33,17 @@ class RotatedAdam:
         self._mean = np.zeros(shape)
         # Unlike the mean, this is kept in the rotated coordinates.
         self._mean_square = np.zeros(shape)
-        # For each index k that is rotated, these hold the axes as columns, and the second moment.
+        # For each dimension k of the weights, these hold the principal axes as columns, and the
+        # gradients' second moment. Long dimensions are left out, since they would cost too much.
         self._axes = {k: np.eye(size) for k, size in enumerate(shape) if size <= _LONGEST_ROTATED}
         self._moments = {k: np.zeros_like(axes) for k, axes in self._axes.items()}
 
     def direction(self, gradient: Array) -> Array:
         """Take in a new gradient, and return the uphill direction for this step.
 
-        Along the principal axes, its entries are about ±1 where recent gradients agree.
+        It is Adam's mean/√(mean square), taken along the principal axes of recent gradients and
+        then rotated back. Along those axes, its entries are about ±1 where recent gradients agree.
+        The axes themselves are found anew every few steps.
         """
         self._steps += 1
         self._mean += (1 - _MOMENTUM) * (gradient - self._mean)
@@ -49,8 +52,8 @@ class RotatedAdam:
 
         # The divisors undo the bias of running means that start at zero.
         mean = _rotated(self._mean, self._axes) / (1 - _MOMENTUM**self._steps)
-        size = np.sqrt(self._mean_square / (1 - _MEMORY**self._steps))
-        scaled = mean / (size + _NEGLIGIBLE * size.max() + TINY)
+        rms = np.sqrt(self._mean_square / (1 - _MEMORY**self._steps))
+        scaled = mean / (rms + _NEGLIGIBLE * rms.max() + TINY)
         direction = _rotated(scaled, {k: axes.T for k, axes in self._axes.items()})
 
         self._update_moments(gradient)

@@ -57,8 +57,10 @@ def matvec(matrix: Array | Diagonal, x: Array) -> Array:
 
 def quadratic_form(matrix: Array, x: Array) -> Array:
     """Return xᵀMx for vectors ``(..., n)``, with one matrix ``(n, n)`` or one for each vector."""
-    if matrix.shape[-1] == 1:  # x is often the smaller array, so it is squared first
+    if matrix.shape[-1] == 1:
+        # For n = 1 it is M·x². We square first, since x often has fewer entries than M.
         return matrix[..., 0, 0] * np.square(x[..., 0])
+    # In (..., samples, n, n), a stride of 0 along the samples means that one M is repeated.
     is_broadcast_over_samples = matrix.ndim > 2 and matrix.strides[-3] == 0
     if is_broadcast_over_samples and x.ndim > 1:  # the samples share M, so one product does all
         return dot(x, transform(matrix[..., 0, :, :], x))

@@ -60,6 +60,7 @@ def brent_minimum(
     ``tolerance``·(|x| + ``least_scale``), and its function is then no longer evaluated.
     """
     width = right.points - left.points
+    # In Brent's letters, x is the best point, w and v are the next best, and [a, b] is the bracket.
     start = _Searches(
         x=best.points,
         fx=best.values,
@@ -80,6 +81,8 @@ def brent_minimum(
     for _ in range(_MOST_STEPS):
         resolution = tolerance * (np.abs(searches.x) + least_scale)
         uncertainty = np.maximum(searches.x - searches.a, searches.b - searches.x)
+        # Brent's test ends a search once its bracket is within two resolutions of x. A search whose
+        # best value is not finite ends too.
         goes_on = (uncertainty > 2 * resolution) & np.isfinite(searches.fx)
         if not goes_on.all():
             minimum.points[active] = searches.x

@@ -85,30 +85,32 @@ def gradient_and_hessian(
 
     def differences(directions: Array) -> tuple[Array, Array]:
         """Return the first and second differences ``(count, k)`` along ``directions (k, d)``."""
-        shifts = directions[:, None] * steps
+        shifts = directions[:, None] * steps  # (k, count or 1, d)
         up, down = function(points + np.array([shifts, -shifts]))
         return (up - down).T / 2, (up + down - 2 * centre).T
 
-    # Until it is returned, the Hessian is in units of the steps.
-    units = steps[..., None] * steps[..., None, :]
+    # Until it is returned, `hessian` holds Hⱼₖhⱼhₖ, for the steps h of the differences.
+    step_products = steps[..., None] * steps[..., None, :]
     identity = np.eye(dim)
     first, second = differences(identity)
     off_diagonal = 1 - identity
     # Its diagonal is measured, and any guess fills the mixed derivatives for now.
-    hessian = np.zeros((count, dim, dim)) if guess is None else guess * units * off_diagonal
+    hessian = np.zeros((count, dim, dim)) if guess is None else guess * step_products * off_diagonal
     hessian[:, range(dim), range(dim)] = second
 
     rows, columns = np.triu_indices(dim, 1)
+    # Measuring takes one direction for each pair of axes, and testing the guess a fixed number.
     is_cheaper_to_test = len(rows) > _TEST_DIRECTIONS
     if guess is not None and is_cheaper_to_test:
         # The directions point to corners of the cube. The first spread point, 0, is left out.
         directions = np.sign(spread_points(_TEST_DIRECTIONS + 1, dim)[1:])
         _, measured = differences(directions)
         predicted = ((directions @ hessian) * directions).sum(axis=-1)  # vᵀHv for each direction
+        # We allow for a small error of the second differences, and for round-off in the values.
         allowed = _DIFFERENCE_TOLERANCE * np.abs(second).max(axis=1)
         allowed = allowed + _VALUE_TOLERANCE * dim * np.abs(centre)
         if (np.abs(measured - predicted) <= allowed[:, None]).all():
-            return GradientAndHessian(first / steps, hessian / units)
+            return GradientAndHessian(first / steps, hessian / step_products)
 
     # The second difference along eⱼ + eₖ is Hⱼⱼ + 2Hⱼₖ + Hₖₖ.
     pairs_per_block = max(1, _BLOCK // (count * dim))  # blocks of pairs (j, k) bound the memory
@@ -117,4 +119,4 @@ def gradient_and_hessian(
         k = columns[start : start + pairs_per_block]
         _, along_both = differences(identity[j] + identity[k])
         hessian[:, j, k] = hessian[:, k, j] = (along_both - second[:, j] - second[:, k]) / 2
-    return GradientAndHessian(first / steps, hessian / units)
+    return GradientAndHessian(first / steps, hessian / step_products)

@@ -41,7 +41,10 @@ class LeastSquares:
         """Factorise each trial's design as Φ = QR, once for all the targets that `solve` gets.
 
         Cholesky QR is applied twice: Φ = Q₁R₁, and then Q₁ = QR₂. A trial whose Q₁ comes out far
-        from orthogonal gets Householder QR instead.
+        from orthogonal gets Householder QR instead. ``design`` holds Φᵀ, as
+        ``(trials, K, samples)``. ``sizes`` are the numbers of leading functions to fit side by
+        side. A ``penalty`` P ``(trials, K, rank)`` adds |Pᵀc|² to the squared errors of the
+        coefficients c.
         """
         _, function_count, samples = design.shape
         self._sizes = sizes
@@ -65,7 +68,7 @@ class LeastSquares:
         # Q₁ is orthogonal just when this second Gram matrix, Q₁ᵀQ₁, is the identity.
         squared_distances = ((gram - identity) ** 2).sum(axis=(1, 2))
         ill_conditioned = np.flatnonzero(squared_distances > _NEARLY_ORTHOGONAL**2)
-        gram[ill_conditioned] = identity
+        gram[ill_conditioned] = identity  # so that Cholesky's method cannot fail on them
         self._r2_inverse = _inverse_cholesky(gram)
         self._r_inverse_transposed = (r1_inverse @ self._r2_inverse).swapaxes(1, 2)
 
@@ -100,7 +103,8 @@ class LeastSquares:
     def _solve_ill_conditioned(self, r: Array, projections: Array, *, out: Array) -> None:
         """Write the solutions of Rc = Qᵀy of least norm into ``out``, for one trial and all sizes.
 
-        The ``projections`` Qᵀy and ``out`` are ``(len(sizes), targets, K)``.
+        The ``projections`` Qᵀy and ``out`` are ``(len(sizes), targets, K)``. For a target whose
+        projections are not finite, ``out`` stays as it is.
         """
         # Singular values below this share of the largest are round-off, and count as zero.
         equation_count = self._q1_rows.shape[2]  # the samples, and any penalty or padding
@@ -122,7 +126,7 @@ def _gram(rows: Array) -> Array:
     # rows. Without the first row, it sees a general product.
     gram = np.empty((trials, count, count))
     gram[:, 1:] = rows[:, 1:] @ rows.swapaxes(1, 2)
-    gram[:, 0, 1:] = gram[:, 1:, 0]
+    gram[:, 0, 1:] = gram[:, 1:, 0]  # the first row follows by symmetry, but for its corner
     gram[:, :1, :1] = rows[:, :1] @ rows[:, :1].swapaxes(1, 2)
     return gram
 

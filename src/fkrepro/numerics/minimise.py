@@ -133,15 +133,16 @@ def _newton_step(objective: Objective, low: Array, high: Array, u: Array) -> Arr
     h = _DIFFERENCE_STEP * (np.abs(u) + np.minimum(1.0, high - low))
     is_free = (u - h > low) & (u + h < high) & (np.abs(u) > h)
     h = np.where(is_free, h, 0.0)
-    gradient, hessian = _scaled_derivatives(objective, u, h)
+    gradient, hessian = _scaled_derivatives(objective, u, h)  # in units of h
 
-    eigenvalues, axes = np.linalg.eigh(hessian)
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian)
     curvatures = np.abs(eigenvalues)
     is_curved = curvatures > _LEAST_CURVATURE * curvatures.max(axis=-1, keepdims=True)
     # Along each eigenvector the step is -slope/curvature. It is then rotated back, and scaled by h.
-    slopes = np.einsum("pji,pj->pi", axes, gradient)
-    along_axes = np.where(is_curved, slopes / curvatures, 0)
-    step = -np.einsum("pij,pj->pi", axes, along_axes) * h
+    # In both einsums p is the sample, and the eigenvectors are the columns.
+    slopes = np.einsum("pji,pj->pi", eigenvectors, gradient)
+    slopes_over_curvatures = np.where(is_curved, slopes / curvatures, 0)
+    step = -np.einsum("pij,pj->pi", eigenvectors, slopes_over_curvatures) * h
 
     # The quadratic model holds up to the first bound or zero on the way, so we try that point too.
     kinks = np.array([low, high, np.zeros_like(low)])
@@ -183,12 +184,13 @@ def line_search(
     A scan of the interval finds the best basin, and Brent's method then finds its bottom to the
     relative ``tolerance``. The points ``start (count,)`` compete with those of the scan. A ``fine``
     scan also finds a basin near zero that is far narrower than the interval.
+    ``line(points, which)`` returns the values of the functions with the indices ``which``.
     """
     # Near zero a relative tolerance cannot be met, so there it is relative to this scale.
     least_scale = min(1.0, high - low)
     scan = _scan_points(low, high, tolerance * least_scale, fine=fine)
     values = line(np.broadcast_to(scan[:, None], (len(scan), count)), _ALL)
-    functions = np.arange(count)
+    function_indices = np.arange(count)
 
     def scanned(indices: NDArray[np.intp]) -> ValuedPoints:
         """Return for each function the scanned point with its index in ``indices``, and its value.
@@ -196,10 +198,11 @@ def line_search(
         An index beyond either end of the scan gives that end.
         """
         indices = indices.clip(0, len(scan) - 1)
-        return ValuedPoints(scan[indices], values[indices, functions])
+        return ValuedPoints(scan[indices], values[indices, function_indices])
 
     lowest = values.argmin(axis=0)
     best = scanned(lowest)
+    # The scanned points on either side of the best point bracket the minimum.
     below = lowest - 1
     above = lowest + 1
     if start is not None:

@@ -60,7 +60,8 @@ class PiecewiseFamily:
     def table(self, z: Array, order: int = 0) -> Array:
         """Return every function's derivative of this ``order`` at z, as ``(count, *z.shape)``."""
         cell, t, dt_dz = self._locate(z)
-        # Only one window of functions is not zero on a cell, so only those are evaluated.
+        # On a cell, only a few consecutive functions are not zero, and only those are evaluated.
+        # The rows of `window` hold their coefficients of 1, t, t², ….
         axes_of_z = tuple(range(2, 2 + z.ndim))
         by_power = np.expand_dims(self.window.T, axes_of_z)  # (powers, functions, 1, …, 1)
         nonzero = _horner(by_power, t, dt_dz, order)[order]
@@ -94,8 +95,10 @@ class PiecewiseFamily:
         z_cell, z_t, _ = self._locate(z)
         # The sum over l becomes a polynomial on each cell of z, and then that over k one in y.
         in_z = self._cell_polynomials(coefficients)  # (..., k, z's cell, z's power)
-        in_both = self._cell_polynomials(np.moveaxis(in_z, -3, -1))
-        by_powers = np.moveaxis(in_both, (-1, -3), (0, 1))  # (y's power, z's, ..., z's cell, y's)
+        k_last = np.moveaxis(in_z, -3, -1)  # (..., z's cell, z's power, k)
+        in_both = self._cell_polynomials(k_last)  # (..., z's cell, z's power, y's cell, y's power)
+        # The powers go first: (y's power, z's power, ..., z's cell, y's cell).
+        by_powers = np.moveaxis(in_both, (-1, -3), (0, 1))
 
         # A pair of cells counts as one cell of the plane.
         by_powers = by_powers.reshape(*by_powers.shape[:-2], -1)
@@ -105,8 +108,8 @@ class PiecewiseFamily:
         # The points may have more leading axes than the coefficients.
         missing_axes = y.ndim + power_axes - of_samples.ndim
         of_samples = np.expand_dims(of_samples, tuple(range(power_axes, power_axes + missing_axes)))
-        # Horner's rule in y leaves the coefficients of polynomials in z, for a second such rule.
 
+        # Horner's rule in y leaves the coefficients of polynomials in z, for a second such rule.
         y_derivatives = _horner(of_samples, y_t, dt_dz, order)
         return [
             _horner(by_z_power, z_t, dt_dz, order - y_order)
@@ -159,6 +162,7 @@ def _at_cells(by_power: Array, cell: NDArray[np.intp] | None, *, power_axes: int
     *batch, cells = by_power.shape[power_axes:]
     # One `take` along a flat axis is much faster than `take_along_axis`.
     flat: Array = by_power.reshape(*by_power.shape[:power_axes], -1)
+    # This is where the cells of each batch entry begin on the flat axis, as (*batch, 1).
     first_cell = cells * np.arange(math.prod(batch)).reshape(*batch, 1)
     # Every index is in range, so mode="clip" changes nothing but how NumPy checks them.
     of_samples: Array = flat.take(first_cell + cell, axis=-1, mode="clip")
@@ -166,7 +170,10 @@ def _at_cells(by_power: Array, cell: NDArray[np.intp] | None, *, power_axes: int
 
 
 def _horner(by_power: Array, t: Array, dt_dz: float, order: int) -> list[Array]:
-    """Return Σₚ by_power[p]·tᵖ by Horner's rule, and then its derivatives in z up to ``order``."""
+    """Return Σₚ by_power[p]·tᵖ by Horner's rule, and then its derivatives in z up to ``order``.
+
+    t is a linear function of z, with the slope ``dt_dz``. There must be at least two powers.
+    """
     # Entry k collects the Taylor coefficient of the order k, which is the derivative in t over k!.
     # The two highest powers come before the loop, which can then work in place.
     taylor = [by_power[-1] * t]
@@ -176,6 +183,7 @@ def _horner(by_power: Array, t: Array, dt_dz: float, order: int) -> list[Array]:
     taylor[0] += by_power[-2]
     for coefficient in by_power[:-2][::-1]:
         for k in range(order, 0, -1):
+            # The product rule: if p becomes p·t + c, its entry k becomes pₖ·t + pₖ₋₁.
             taylor[k] *= t
             taylor[k] += taylor[k - 1]
         taylor[0] *= t

@@ -74,12 +74,13 @@ class Quadratic:
         coordinate is best at a bound, at zero, or at the vertex of one of its two parabolas.
         """
         diagonal = diagonals(self.curvature)
+        # |u| is u on the positive side and -u on the negative, so each side has its own parabola.
         positive_vertex = -(self.slope + self.l1_weight) / diagonal
         negative_vertex = -(self.slope - self.l1_weight) / diagonal
         low = low[:, None]
         high = high[:, None]
         candidates = np.broadcast_arrays(0.0, positive_vertex, negative_vertex, low, high)
-        u = np.clip(candidates, low, high)
+        u = np.clip(candidates, low, high)  # (candidates, m, count)
 
         # With |u| as a common factor, q has the right limit at an infinite bound, and not NaN.
         from_curvature = np.where(diagonal == 0, 0, diagonal * np.abs(u) / 2)
@@ -92,7 +93,7 @@ class Quadratic:
         """Return a point ``(m, count)`` near the minimiser, for a positive definite curvature.
 
         It is exact for one coordinate. With several, coordinate descent from ``start`` finds those
-        that rest on a bound or at zero, and Newton steps move the others together. The bounds are
+        that lie on a bound or at zero, and Newton steps move the others together. The bounds are
         ``(m, 1)`` or ``(m, count)``.
         """
         dim, count = start.shape
@@ -103,6 +104,8 @@ class Quadratic:
             return self._minimum_with_shared_curvature(low, high, start)
         u = self._coordinate_descent(low, high, start)
         for _ in range(_NEWTON_ROUNDS):
+            # A Newton step is clipped to the box and may cross a kink, so it can do harm. Each
+            # sample keeps it only if it ends no higher than plain descent does.
             with_newton = self._coordinate_descent(low, high, self._newton_step(low, high, u))
             without = self._coordinate_descent(low, high, u)
             u = np.where(self(with_newton) <= self(without), with_newton, without)
@@ -114,11 +117,12 @@ class Quadratic:
         No matrix is then formed for each sample. The result is exact if the curvature is diagonal,
         or if neither a bound nor the L1 term is in play.
         """
-        matrix = self.curvature[..., 0]
+        matrix = self.curvature[..., 0]  # (m, m), without the samples' axis of length 1
         diagonal = matrix.diagonal()[:, None]
         coupling = np.abs(matrix - np.diagflat(diagonal))
         is_diagonal = (coupling <= ROUND_OFF * np.sqrt(diagonal * diagonal.T)).all()
         if is_diagonal:
+            # Each coordinate is minimised alone, by soft thresholding of its slope.
             return np.clip(_descent_slope(self.slope, self.l1_weight) / diagonal, low, high)
 
         unconstrained: Array = -np.linalg.inv(matrix) @ self.slope
@@ -127,6 +131,7 @@ class Quadratic:
         has_no_l1_term = (self.l1_weight <= ROUND_OFF * diagonal * np.abs(u).max()).all()
         if is_inside and has_no_l1_term:
             return u
+        # Coordinate descent goes on from the better of the clipped point and ``start``.
         u = np.where(self(u) <= self(start), u, start)
         for _ in range(_DESCENT_ROUNDS):
             u = self._coordinate_descent(low, high, u)
@@ -189,11 +194,12 @@ def solve_definite(matrix: Array, right: Array) -> Array:
     The matrices must be positive definite, and a singular one gives NaN. Gauss-Jordan elimination
     takes all samples at once, where LAPACK would visit each in turn.
     """
-    if len(matrix) > 1:
+    if len(matrix) > 1:  # a single equation is diagonal already
         for j in range(len(matrix)):
             # Multiples of row j clear column j in every other row, so only a diagonal is left.
-            factors = matrix[:, j] / matrix[j, j]
+            factors = matrix[:, j] / matrix[j, j]  # (m, count): one for each row
             factors[j] = 0
+            # Row j of the right side, and of the matrix, is broadcast over all rows.
             right = right - factors * right[..., j, None, :]
             matrix = matrix - factors[:, None] * matrix[j]
     return right / diagonals(matrix)
@@ -205,7 +211,8 @@ def pulled_back(hessian: Array, effect: Array) -> Array:
     The ``effect`` B is ``(n, m, count)``. The result ``(m, m, count)`` has its diagonal raised by
     round-off, so that it is definite if H is semidefinite.
     """
-    h_times_b = (hessian @ effect.reshape(len(effect), -1)).reshape(effect.shape)
+    h_times_b = (hessian @ effect.reshape(len(effect), -1)).reshape(effect.shape)  # (n, m, count)
+    # The index a is a state, j and k are controls, and p is the sample.
     product: Array = np.einsum("ajp,akp->jkp", effect, h_times_b)
     lift = ROUND_OFF * diagonals(product) + 1 / HUGE  # the second term lifts a diagonal of zero
     product += np.eye(len(product))[..., None] * lift
@@ -236,8 +243,9 @@ class Composite:
     def quasi_newton(self, u: Array, hessian: Array, steps: int) -> Array:
         """Return ``u`` after so many proximal quasi-Newton ``steps`` down cost(u) + smooth(u).
 
-        ``hessian`` is a positive definite guess at that of ``smooth``, and each sample improves
-        its own by BFGS. That suits few coordinates. A step that loses is not taken.
+        ``u`` is ``(m, count)``. ``hessian`` is a positive definite guess at that of ``smooth``, and
+        each sample improves its own by BFGS. That suits few coordinates. A step that raises the sum
+        is not taken.
         """
         value, slope = self._value_and_smooth_slope(u)
         for step in range(steps):
@@ -254,9 +262,9 @@ class Composite:
     def scaled_newton(self, u: Array, hessian: Array, steps: int) -> Array:
         """Return ``u`` after at most so many proximal Newton ``steps`` down cost(u) + smooth(u).
 
-        ``hessian`` is a positive definite guess at that of ``smooth``, and stays as it is. Each
-        sample learns only the length of its steps, which suits many coordinates. A step that loses
-        is not taken.
+        ``u`` is ``(m, count)``. ``hessian`` is a positive definite guess at that of ``smooth``, and
+        stays as it is. Each sample adapts only the length of its steps, which suits many
+        coordinates. A step that raises the sum is not taken, and is tried again shorter.
         """
         value, slope = self._value_and_smooth_slope(u)
         first_value = value
@@ -271,11 +279,13 @@ class Composite:
             # predicts to the curvature that the change of the gradient shows.
             step = tried - u
             change_of_cost_slope = times(self.cost.curvature, step)
-            modelled = (step * (change_of_cost_slope + times(hessian, step))).sum(axis=0)
-            measured = (step * (change_of_cost_slope + tried_slope - slope)).sum(axis=0)
-            learnt = np.clip(modelled / np.maximum(measured, TINY), _SHORTEST_STEP, _LONGEST_STEP)
+            modelled_curvature = (step * (change_of_cost_slope + times(hessian, step))).sum(axis=0)
+            measured_curvature = (step * (change_of_cost_slope + tried_slope - slope)).sum(axis=0)
+            ratio = modelled_curvature / np.maximum(measured_curvature, TINY)
+            new_length = np.clip(ratio, _SHORTEST_STEP, _LONGEST_STEP)
+            # A sample is done once a step changes its value by a tiny part of all its gains.
             has_converged = np.abs(value - tried_value) <= _CONVERGED * (first_value - value)
-            length = np.where(gained, learnt, length / _BACK_OFF)
+            length = np.where(gained, new_length, length / _BACK_OFF)
             length = np.where(has_converged, 0.0, length)
 
             u = np.where(gained, tried, u)
@@ -301,8 +311,10 @@ def _bfgs_update(
 ) -> Array:
     """Return H + yyᵀ/sᵀy - HssᵀH/sᵀHs, the BFGS update for a step s that changed the slope by y.
 
-    The new curvature along the step has a floor, which is a multiple of the old one: a small one
-    where the step ``gained``, and a large one where it lost. A step of zero changes nothing.
+    H is ``(m, m, count)``, and s and y are ``(m, count)``. The new curvature sᵀy has a floor, which
+    is a multiple of the old one sᵀHs. Where the step ``gained`` (lowered the objective), a small
+    multiple keeps H definite. Elsewhere a multiple above 1 shortens the next step. A step of zero
+    changes nothing.
     """
     modelled_change = times(hessian, step)
     modelled = (step * modelled_change).sum(axis=0)  # sᵀHs

@@ -102,7 +102,8 @@ def minimise_hamiltonian(problem: Problem, i: int, x: Array, slope: Array) -> Ar
     """Return the controls ``(count, m)`` that minimise ℓ + fᵀ·slope, as in equation (82).
 
     The problem must be control-affine. The states ``x`` and the value's ``slope`` are
-    ``(count, n)``.
+    ``(count, n)``. We minimise Δt times that sum, which has the same minimiser: the step's cost
+    ℓΔt, plus the ``slope`` times the Euler displacement fΔt.
     """
     probes = _probes_for(problem, x)
     effect = probes.linearise(problem.euler_displacement, i, x).effect
@@ -131,6 +132,8 @@ def minimise_q_by_newton(
     """Return controls ``(count, m)`` at a local minimum of Q̃ᵢ, or ``None`` if F is not affine in u.
 
     Q̃ is L + ``expected(X̄, Σ)``, where that function gives Ṽᵢ₊₁(X̄) + ½tr(M̄) for the ``value`` Ṽ.
+    X̄ = x + F is the mean of the next state, and M̄ = Σᵀ∇²Ṽᵢ₊₁Σ. The Newton steps use one Hessian
+    for all states: that of Ṽᵢ₊₁ at x₀, with its eigenvalues made nonnegative.
     """
     probes = _probes_for(problem, x)
     if not _has_affine_displacement(probes, i, x):
@@ -265,6 +268,7 @@ def _quadratic_q(probes: Probes, value: Value, i: int, x: Array) -> Quadratic | 
     gradient = np.broadcast_to(value.gradient(i + 1, x_uncontrolled), x.shape)
     # With F = a + Bu, the chain rule gives Ṽ the slope Bᵀ∇Ṽ and the curvature Bᵀ∇²Ṽ B in u.
     effect_transposed = effect.swapaxes(0, 1)
+    # In the einsum, j and k are controls, a and b are states, and p is the sample.
     return probes.cost(i, x).plus(
         slope=times(effect_transposed, gradient.T),
         curvature=np.einsum("jap,ab,bkp->jkp", effect_transposed, hessian, effect),
@@ -279,7 +283,8 @@ def _all_match(hessians: Array, reference: Array) -> bool:
 def _minimiser(problem: Problem, q: Quadratic) -> Array:
     """Return the controls ``(count, m)`` that minimise ``q`` within the problem's bounds.
 
-    They have a closed form, unless the controls are coupled and a bound or a kink is in play.
+    They have a closed form, unless the controls are coupled and either q is not strictly convex, or
+    a bound or an L1 term is in play. A numerical search then finds them.
     """
     low, high = problem.control_bounds
     negligible = max(_NEGLIGIBLE, round_off(problem))
@@ -287,9 +292,10 @@ def _minimiser(problem: Problem, q: Quadratic) -> Array:
     # Each term of a control is judged against the total size of that control's coefficients.
     size = np.abs(q.slope) + np.abs(q.l1_weight) + diagonal
     # The threshold is well below the bound on round-off, so that a small real curvature stays.
-    q = _without_round_off(q, size, share=round_off(problem) / 10)
+    q = _without_round_off(q, size, threshold=round_off(problem) / 10)
 
     off_diagonal = np.abs(q.curvature) * (1 - np.eye(len(low)))[..., None]
+    # Two controls are coupled if |Cⱼₖ| is not negligible beside √|CⱼⱼCₖₖ|, for the curvature C.
     is_coupled = (off_diagonal > negligible * np.sqrt(diagonal * diagonal[:, None])).any()
     if not is_coupled:
         return q.separable_minimum(low, high).T
@@ -307,16 +313,18 @@ def _minimiser(problem: Problem, q: Quadratic) -> Array:
     return minimise(objective, low, high, count=size.shape[1]).points
 
 
-def _without_round_off(q: Quadratic, size: Array, *, share: float) -> Quadratic:
-    """Return ``q`` with zero for each curvature below this ``share`` of its controls' ``size``.
+def _without_round_off(q: Quadratic, size: Array, *, threshold: float) -> Quadratic:
+    """Return ``q`` with zero for each entry of its curvature that is only round-off.
 
-    ``size (m, count)`` is that of each control's coefficients. Probing leaves round-off where a
-    curvature is zero, and its sign would decide the control.
+    ``size (m, count)`` is the total magnitude of each control's coefficients. Entry (j, k) is
+    round-off if it is below ``threshold`` times the smaller of the sizes of uⱼ and uₖ. Finite
+    differences leave such entries where the curvature is zero, and their sign would decide the
+    control.
     """
     if q.curvature.shape[-1] == 1:  # all samples share it, so it must be negligible for them all
         size = size.min(axis=1, keepdims=True)
     smaller_of_pair = np.minimum(size, size[:, None])  # entry (j, k) is for the controls j and k
-    is_zero = np.abs(q.curvature) < share * smaller_of_pair
+    is_zero = np.abs(q.curvature) < threshold * smaller_of_pair
     return Quadratic(q.slope, np.where(is_zero, 0, q.curvature), q.l1_weight)
 
 

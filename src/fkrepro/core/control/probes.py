@@ -76,7 +76,8 @@ class Probes:
         is_free = self.high > self.low
         self.width = np.where(is_free, self.high - self.low, 1.0)  # a scale, so never zero
         if not np.isfinite(self.problem.step_cost(0, problem.x0, self.rest)):
-            self.rest = (self.low + self.high) / 2  # as under a logarithm, whose pole is at zero
+            # A cost such as -log(u) has a pole at zero, so we start mid-range instead.
+            self.rest = (self.low + self.high) / 2
 
         # Each control is probed toward the end of its range that is further from rest. A range that
         # spans zero may hold the kink of a term |u|, so then the nearer end is probed too.
@@ -84,6 +85,7 @@ class Probes:
         far_end = np.where(self.high - self.rest >= self.rest - self.low, self.high, self.low)
         near_end = self.low + self.high - far_end
         self._to_far_end = far_end - self.rest
+        # If the range spans zero, rest is normally 0, so the near end is also the offset to it.
         self._to_near_end = np.where(self._spans_zero, near_end, 0)
         self._test_controls = self.scattered(2)
 
@@ -102,26 +104,34 @@ class Probes:
         It is measured as a kink at zero, so the cost may have any form. It is 0 if there is none.
         """
         problem = self.problem
-        room = np.where(self._spans_zero, np.minimum(-self.low, self.high), 0)
-        h = difference_step(problem, _KINK_STEP, order=2) * room
-        # A fourth difference cancels any cubic, and leaves 4·weight·h of a term weight·|u|.
+        distance_to_nearer_end = np.where(self._spans_zero, np.minimum(-self.low, self.high), 0)
+        h = difference_step(problem, _KINK_STEP, order=2) * distance_to_nearer_end
+        # The stencil is minus a fourth difference, so it cancels any cubic. Of a term w·|u| it
+        # leaves w·(4h + 4h - 2h - 2h) = 4wh. Where the range does not span zero, h is 0.
         multiples_of_h = [0, 1, -1, 2, -2]
         stencil = [-6, 4, 4, -1, -1]
+        # controls[k, j] moves only uⱼ, by the k-th multiple of hⱼ. The costs are (N, multiples, m).
         controls = self.rest + np.multiply.outer(multiples_of_h, np.diag(h))
         costs = np.array([problem.step_cost(i, problem.x0, controls) for i in range(problem.steps)])
-        kinks = np.einsum("k,ikj->ij", stencil, costs) / 4  # step i, multiple k, control j
-        noise = self._round_off * np.abs(costs).max(axis=1)
-        is_real = kinks > np.maximum(noise, _LEAST_KINK * np.ptp(costs, axis=1))
-        return np.where(is_real, kinks, 0) / np.where(h > 0, h, 1)
+        weights_times_h = np.einsum("k,ikj->ij", stencil, costs) / 4
+        round_off_of_costs = self._round_off * np.abs(costs).max(axis=1)
+        # A kink must stand out from round-off, and from the smooth variation of the cost.
+        threshold = np.maximum(round_off_of_costs, _LEAST_KINK * np.ptp(costs, axis=1))
+        is_kink = weights_times_h > threshold
+        return np.where(is_kink, weights_times_h, 0) / np.where(h > 0, h, 1)
 
     def linearise(self, move: Move, i: int, x: Array) -> Linearisation:
-        """Return a and B with move(i, x, u) = a + Bu, for a ``move`` that is affine in u."""
+        """Return a and B with move(i, x, u) = a + Bu, for a ``move`` that is affine in u.
+
+        The states ``x`` are ``(count, n)``. The offset a is ``(n, count)``, and the effect B is
+        ``(n, m, count)``. Both come from differences around `rest`, the probes' first control.
+        """
         at_rest = move(i, x, self.rest)
         effect = self._shared_effect(move, i, x, at_rest) if self._has_many_controls else None
         if effect is None:
             effect = self._read_effect(move, i, x, at_rest)
         offset = at_rest.T
-        if self.rest.any():  # a is the move at u = 0, which then differs from the one at rest
+        if self.rest.any():  # a = move(rest) - B·rest, where rest is usually zero
             offset = offset - times(effect, self.rest[:, None])
         return Linearisation(offset, effect)
 
@@ -164,7 +174,7 @@ class Probes:
         """Return the matrix B of a ``move`` a + Bu if all states ``x`` share it, or else ``None``.
 
         B is read at the first state, and tested at the others with one control. ``at_rest`` is the
-        move of each state under the resting control.
+        move of each state under `rest`, the control from which the probes start.
         """
         effect = self._read_effect(move, i, x[:1], at_rest[:1])
         u = self._test_controls[0]
@@ -174,7 +184,8 @@ class Probes:
     def _read_effect(self, move: Move, i: int, x: Array, at_rest: Array) -> Array:
         """Return the matrix B ``(n, m, count)`` of a ``move`` a + Bu, at each of the states ``x``.
 
-        It is a difference along each control, from the move ``at_rest`` under the resting control.
+        Column j is a difference quotient along uⱼ, from the probes' starting control `rest` to the
+        further end of the range of uⱼ. ``at_rest (count, n)`` is the move under `rest`.
         """
         controls = self.rest + np.diag(self._to_far_end)  # row j moves only control j
         change = move(i, x, controls[:, None]) - at_rest  # (m, count, n)
@@ -185,22 +196,26 @@ class Probes:
 
         The shortcuts assume that all states share the coefficients, or that there are no products
         of two controls, or both. The first that predicts the cost at some test controls is taken.
-        ``at_rest`` is the cost of each state under the resting control.
+        ``at_rest`` is the cost of each state under `rest`, the control from which probes start.
         """
         u = self._test_controls
-        costs = self.problem.step_cost(i, x, u[:, None])
-        # Coefficients that all states share are read at one state. The cheapest reading is first.
+        costs = self.problem.step_cost(i, x, u[:, None])  # (controls, states)
+        # Coefficients that all states share are read at one state. The cheapest shortcut is first.
         for state_count, coupled in ((1, False), (1, True), (len(x), False)):
-            reading = self._read_cost(i, x[:state_count], at_rest[:state_count], coupled=coupled)
-            predicted_change = reading(u[..., None]) - reading(self.rest[:, None])
+            model = self._read_cost(i, x[:state_count], at_rest[:state_count], coupled=coupled)
+            # A `Quadratic` takes controls as (..., m, states), so they get an axis for the states.
+            predicted_change = model(u[..., None]) - model(self.rest[:, None])
             if self._is_predicted(predicted_change, costs, at_rest):
-                return reading
+                return model
         return None
 
     def _read_cost(self, i: int, x: Array, at_rest: Array, *, coupled: bool) -> Quadratic:
-        """Return the cost as a `Quadratic`, from its value at rest and three more along each uⱼ.
+        """Return the cost at the states ``x`` as the `Quadratic` sᵀu + ½uᵀCu + wᵀ|u|.
 
-        If ``coupled``, one more value for each pair of controls gives the weight of their product.
+        ``at_rest (count,)`` is the cost under `rest`, the control from which the probes start. From
+        there, each uⱼ moves alone to the further end of its range, halfway to that end, and to the
+        nearer end. That gives sⱼ, Cⱼⱼ and wⱼ. If ``coupled``, moving two controls together gives
+        Cⱼₖ, which is otherwise taken as 0.
         """
 
         def rise(offsets: Array) -> Array:
@@ -212,28 +227,31 @@ class Probes:
         offsets = np.vstack([far_steps, far_steps / 2, np.diag(self._to_near_end)])
         far_rise, halfway_rise, near_rise = np.split(rise(offsets), 3)
 
-        # Toward the far end, the rise is slope·d + ½·curvature·d² at the distance d. Its values at
-        # the end and halfway there give both coefficients.
-        per_step = _reciprocal(self._to_far_end)[:, None]
-        diagonal = 4 * (far_rise - 2 * halfway_rise) * per_step**2
-        far_slope = (4 * halfway_rise - far_rise) * per_step
+        # With the signed offset d to the far end, and the slope b on that side of rest,
+        #     far_rise = bd + ½Cⱼⱼd²   and   halfway_rise = ½bd + ⅛Cⱼⱼd².
+        # We solve these for Cⱼⱼ and b, each as (m, count).
+        inverse_d = _reciprocal(self._to_far_end)[:, None]
+        diagonal = 4 * (far_rise - 2 * halfway_rise) * inverse_d**2
+        far_slope = (4 * halfway_rise - far_rise) * inverse_d
 
-        # On the other side of zero, the slope differs by twice the weight of |u|.
+        # The same parabola, with its own b, holds toward the near end. If the range spans zero,
+        # far_slope = s + w·sign(d) and near_slope = s - w·sign(d), so half_jump = w·sign(d).
+        # Otherwise |u| is linear on the range, and counts as a part of s.
         near_step = self._to_near_end[:, None]
         near_slope = near_rise * _reciprocal(near_step) - diagonal * near_step / 2
         half_jump = (far_slope - near_slope) / 2 * self._spans_zero[:, None]
 
         curvature = np.eye(m)[..., None] * diagonal
         if coupled:
-            # Moving two controls together raises the cost by their two rises and by their product.
+            # Moving uⱼ and uₖ together adds Cⱼₖdⱼdₖ to their two rises. Each pass takes all k < j.
             for j in range(1, m):
                 mixed = rise(far_steps[j] + far_steps[:j]) - far_rise[j] - far_rise[:j]
-                curvature[j, :j] = curvature[:j, j] = mixed * per_step[j] * per_step[:j]
-        # The slope loses the L1 term's part, and is carried from the resting control to u = 0.
+                curvature[j, :j] = curvature[:j, j] = mixed * inverse_d[j] * inverse_d[:j]
+        # Without the L1 term's part, the slope at rest is s + C·rest, from which s follows.
         return Quadratic(
             slope=far_slope - half_jump - times(curvature, self.rest[:, None]),
             curvature=curvature,
-            l1_weight=half_jump * np.sign(per_step),
+            l1_weight=half_jump * np.sign(inverse_d),
         )
 
     def _is_predicted(self, change: Array, values: Array, at_rest: Array) -> bool:
@@ -248,6 +266,7 @@ class Probes:
         They may differ by the round-off of the ``values`` that the model is meant to match.
         """
         sizes = np.abs(values).max(axis=0)
+        # We allow a tiny fraction of how much the values vary, plus the round-off of their size.
         allowed = self._allowed_mismatch * np.ptp(values, axis=0) + self._round_off * sizes
         return _is_within(np.ptp(residuals, axis=0), allowed)
 

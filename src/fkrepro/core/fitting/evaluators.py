@@ -69,7 +69,11 @@ class TableEvaluator:
         return transform(chain, gradient_in_z)
 
     def hessian(self, coefficients: Array, at: Features, chain: Array) -> Array:
-        """Return C·∇²(Σₖ cₖφₖ)·Cᵀ at every sample, where ∇ is in z and C is ``chain``."""
+        """Return C·∇²(Σₖ cₖφₖ)·Cᵀ at every sample, where ∇ is in z and C is ``chain``.
+
+        C ``(trials, 1, n, n)`` is the chain rule's matrix from the local coordinates z to the
+        caller's variables. The result is ``(..., samples, n, n)``.
+        """
         n = self._dim
         upper_triangle = {
             axes: self._partial_derivative(coefficients, at, axes)
@@ -140,10 +144,10 @@ class DifferentiationEvaluator(TableEvaluator):
 
         For quadratics K'' is 1.
         """
-        first = self.first_derivatives
+        first = self.first_derivatives  # (K, n, K')
         # A first derivative is a combination of the first K' functions, so we differentiate those.
         used_count = first.shape[-1]  # K'
-        of_used_functions = _without_unused_functions(first[:used_count])
+        of_used_functions = _without_unused_functions(first[:used_count])  # (K', n, K'')
         return _without_unused_functions(np.tensordot(first, of_used_functions, axes=1))
 
     def gradient(self, coefficients: Array, at: Features, chain: Array) -> Array:
@@ -152,7 +156,11 @@ class DifferentiationEvaluator(TableEvaluator):
         return self._at_samples(gradient_coefficients, at)
 
     def hessian(self, coefficients: Array, at: Features, chain: Array) -> Array:
-        """Return C·∇²(Σₖ cₖφₖ)·Cᵀ at every sample, where ∇ is in z and C is ``chain``."""
+        """Return C·∇²(Σₖ cₖφₖ)·Cᵀ at every sample, where ∇ is in z and C is ``chain``.
+
+        C ``(trials, 1, n, n)`` is the chain rule's matrix from the local coordinates z to the
+        caller's variables. The result is ``(..., samples, n, n)``.
+        """
         # Each of the Hessian's n² entries is itself a combination of the basis functions.
         hessian_coefficients = _differentiate(coefficients, self.second_derivatives)
         flat = self._at_samples(_transform_hessians(chain, hessian_coefficients), at)
@@ -179,7 +187,8 @@ class DifferentiationEvaluator(TableEvaluator):
         """
         trials, sizes, count, function_count = rows.shape
         if function_count == 1 and self._first_function_is_one:
-            # The Hessian of a quadratic is one matrix, which all samples can see without a copy.
+            # Only φ₀ = 1 is used, as in the Hessian of a quadratic. Each combination then equals
+            # its coefficient at every sample, so a broadcast view will do.
             *leading, _, _, samples, _ = at.z.shape  # (..., trials, 1 or sizes, samples, n)
             shape = (*leading, trials, sizes, samples, count)
             return np.broadcast_to(rows.swapaxes(-1, -2), shape)
@@ -242,14 +251,18 @@ class StructuredEvaluator(TableEvaluator):
         return transform(chain, self.derivative(at.z, coefficients, order=1))
 
     def hessian(self, coefficients: Array, at: Features, chain: Array) -> Array:
-        """Return C·∇²(Σₖ cₖφₖ)·Cᵀ at every sample, where ∇ is in z and C is ``chain``."""
+        """Return C·∇²(Σₖ cₖφₖ)·Cᵀ at every sample, where ∇ is in z and C is ``chain``.
+
+        C ``(trials, 1, n, n)`` is the chain rule's matrix from the local coordinates z to the
+        caller's variables. The result is ``(..., samples, n, n)``.
+        """
         entries = self.derivative(at.z, coefficients, order=2)
         rows, columns = self.pattern
-        local = np.zeros((*entries.shape[:-1], self._dim, self._dim))
-        local[..., rows, columns] = entries
-        local[..., columns, rows] = entries
-        chain = chain[:, :, None]  # (trials, 1, 1, n, n), with an axis for the samples
-        return chain @ local @ chain.swapaxes(-1, -2)
+        in_z = np.zeros((*entries.shape[:-1], self._dim, self._dim))
+        in_z[..., rows, columns] = entries
+        in_z[..., columns, rows] = entries
+        c_for_each_sample = chain[:, :, None]  # (trials, 1, 1, n, n)
+        return c_for_each_sample @ in_z @ c_for_each_sample.swapaxes(-1, -2)
 
     def derivative(self, z: Array, coefficients: Array, order: int) -> Array:
         """Return Σₖ cₖφₖ(z), its gradient, or its sparse Hessian, for the ``order`` 0, 1 or 2."""
@@ -281,10 +294,12 @@ def evaluator_of(basis: Basis | Regressor, dim: int, size: int) -> TableEvaluato
 def _differentiate(coefficients: Array, derivatives: Array) -> Array:
     """Return the coefficients of R derivatives of Σₖ cₖφₖ, as ``(trials, sizes, R, K')``.
 
-    ``derivatives (K, ..., K')`` holds the coefficients of the same R derivatives of each φₖ.
+    The ``coefficients`` c are ``(trials, sizes, K)``, and any further one is ignored.
+    ``derivatives (K, ..., K')`` writes each derivative of each φₖ as a combination of the first K'
+    functions. Its middle axes list the R derivatives, and are flattened.
     """
     size = len(derivatives)
-    flat = coefficients[..., :size] @ derivatives.reshape(size, -1)
+    flat = coefficients[..., :size] @ derivatives.reshape(size, -1)  # (trials, sizes, R·K')
     return flat.reshape(*flat.shape[:2], -1, derivatives.shape[-1])
 
 
@@ -304,18 +319,20 @@ def _combine(rows: Array, table: Array) -> Array:
 
 
 def _transform_hessians(chain: Array, flat: Array) -> Array:
-    """Return C·H·Cᵀ for C = ``chain``, and for each matrix H that is a column of ``flat``.
+    """Return C·H·Cᵀ for each Hessian H, which is the chain rule for a linear change of variables.
 
-    Both ``flat`` and the result are ``(..., n², count)``.
+    C is ``chain (trials, 1, n, n)``. Each column of ``flat (..., trials, sizes, n², count)`` holds
+    one H, row after row. The result has the same layout.
     """
     n = chain.shape[-1]
-    if n == 1:
+    if n == 1:  # the matrices are numbers, which need no matrix product
         return chain * chain * flat
     leading = flat.shape[:-2]
-    chain_times_h = (chain @ flat.reshape(*leading, n, -1)).reshape(*leading, n, n, -1)
-    # The axes are (..., row, column, count), so a product from the left now acts on the columns of
-    # C·H. That multiplies it by Cᵀ from the right. The new axis of C runs over the rows.
-    return (chain[:, :, None] @ chain_times_h).reshape(flat.shape)
+    side_by_side = flat.reshape(*leading, n, -1)  # (..., row, column·count)
+    c_times_h = (chain @ side_by_side).reshape(*leading, n, n, -1)  # (..., row, column, count)
+    # Each row of C·H·Cᵀ, as a vector, is C times that row of C·H.
+    c_for_each_row = chain[:, :, None]  # (trials, 1, 1, n, n)
+    return (c_for_each_row @ c_times_h).reshape(flat.shape)
 
 
 def _without_unused_functions(coefficients: Array) -> Array:

@@ -115,6 +115,7 @@ class TerminalCost:
     def form(self, v: Array) -> Array:
         """Return vᵀ∇²g(x)v for the vectors ``v (..., n)``. It takes two evaluations of g."""
         # We take a second difference over one short step along v, and scale it up to v's length.
+        # The step is v/length_in_steps, whose largest entry is `_relative_step` of the radius.
         length_in_steps = np.abs(v / self.radius).max(axis=-1) / self._relative_step
         step = v / np.where(length_in_steps > 0, length_in_steps, 1)[..., None]
         up = self.problem.terminal_value(self.x + step)
@@ -123,7 +124,10 @@ class TerminalCost:
         return form
 
     def trace(self, sigma: NoiseMatrix) -> Array:
-        """Return tr(Σᵀ∇²g(x)Σ). It takes 2n evaluations, which a diagonal Σ shares with ∇g."""
+        """Return tr(Σᵀ∇²g(x)Σ). It takes 2n evaluations, which a diagonal Σ shares with ∇g.
+
+        It is the sum of σᵀ∇²g(x)σ over the columns σ of Σ.
+        """
         if isinstance(sigma, Diagonal):
             return dot(self._axis_derivatives.hessian_diagonal, sigma.entries**2)
         is_one_matrix = sigma.ndim == 2

@@ -110,18 +110,22 @@ class Fit:
         """Return ∇Ṽ at the points, or Σᵀ∇Ṽ if ``sigma`` is given."""
         if sigma is not None and not _can_act_on_coefficients(sigma, at):
             return matvec(transposed(sigma), self.gradient(at))
+        # `_chain` turns the gradient in the local z into that in x, and applies any Σᵀ too.
         gradient = self.space.evaluator.gradient(self.coefficients, at, self._chain(sigma))
         if at.terminal_cost is None:
             return gradient
+        # Ṽ also has a multiple of the terminal cost. Here sigma is None, by the first test.
         return gradient + self._terminal_coefficient[..., None] * at.terminal_cost.gradient
 
     def hessian(self, at: Features, sigma: NoiseMatrix | None = None) -> Array:
         """Return ∇²Ṽ at the points, or Σᵀ∇²Ṽ Σ if ``sigma`` is given."""
         if sigma is not None and not _can_act_on_coefficients(sigma, at):
             return congruence(sigma, self.hessian(at))
+        # `_chain` turns the Hessian in the local z into that in x, and applies any Σ too.
         hessian = self.space.evaluator.hessian(self.coefficients, at, self._chain(sigma))
         if at.terminal_cost is None:
             return hessian
+        # Ṽ also has a multiple of the terminal cost. Here sigma is None, by the first test.
         return hessian + self._terminal_coefficient[..., None, None] * at.terminal_cost.hessian()
 
     def m_bar(self, at: Features, sigma: NoiseMatrix) -> Curvature:
@@ -209,7 +213,7 @@ class SparseCurvature:
         """Return vᵀM̄v, for one vector v at each sample."""
         rows, columns = self.pattern
         move = matvec(self.sigma, v)
-        dz = transform(self.frame.matrix, np.atleast_2d(move))
+        dz = transform(self.frame.matrix, np.atleast_2d(move))  # the move Σv, in the local z
         # vᵀM̄v is dzᵀH·dz, for the sparse Hessian H in the local z, plus any terminal cost's part.
         is_diagonal = len(rows) == dz.shape[-1]  # the pattern always holds the n diagonal entries
         outer_product = dz * dz if is_diagonal else dz[..., rows] * dz[..., columns]
@@ -238,7 +242,11 @@ def _can_act_on_coefficients(sigma: NoiseMatrix, at: Features) -> bool:
 
 
 def _local_covariance(frame: Frame, sigma: NoiseMatrix, pattern: NDArray[np.intp]) -> Array:
-    """Return the covariance of the noise ΣW in local coordinates, at the entries ``pattern``."""
+    """Return the covariance of the noise ΣW in local coordinates, at the entries ``pattern``.
+
+    It is AΣΣᵀAᵀ, for the frame's matrix A. ``pattern`` holds the row indices and the column indices
+    of the wanted entries, which lie along the result's last axis.
+    """
     rows, columns = pattern
     if isinstance(sigma, Diagonal):  # entry (j, k) is Σₗ AⱼₗAₖₗσₗ², for the frame's matrix A
         products = frame.matrix[..., rows, :] * frame.matrix[..., columns, :]
@@ -285,9 +293,10 @@ def _smoothed(fit: Fit, second_derivatives: Array, sigma: Array, degree: int) ->
     """Return the function x ↦ E Ṽ(x + ΣW), for a polynomial Ṽ of this ``degree`` and a constant Σ.
 
     It solves the heat equation by the series Σₖ AᵏṼ/k!, with the generator A = ½tr(Σᵀ∇²Σ). Each A
-    lowers the degree by 2, so the series ends. ``second_derivatives`` are those of the basis.
+    lowers the degree by 2, so the series ends. ``second_derivatives`` are those of the basis. They
+    are ``(K, n, n, K'')``: each ∂²φₖ/∂zⱼ∂zₗ as a combination of the first K'' functions.
     """
-    local_sigma = fit.frame.matrix.squeeze(axis=1) @ sigma  # (trials, n, n)
+    local_sigma = fit.frame.matrix.squeeze(axis=1) @ sigma  # Σ in the local z, as (trials, n, n)
     covariance = local_sigma @ local_sigma.swapaxes(-1, -2)
     # A acts on coefficients as a matrix (trials, K, K''), where the first K'' functions span the
     # second derivatives. So each term of the series has only the coefficients of those functions.
@@ -295,6 +304,7 @@ def _smoothed(fit: Fit, second_derivatives: Array, sigma: Array, degree: int) ->
     total = fit.coefficients.copy()
     term = fit.coefficients
     for k in range(1, degree // 2 + 1):
+        # AᵏṼ/k! follows from the term before, by the rows of A for the functions that it uses.
         term = term @ generator[:, : term.shape[-1]] / k
         total[..., : term.shape[-1]] += term
     return replace(fit, coefficients=total)

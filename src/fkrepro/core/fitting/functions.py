@@ -128,6 +128,8 @@ class FunctionFit:
         quarter = 4 * self.gradient(at, sigma * (1 / 4))
         first_change = np.abs(half - whole).sum(axis=(-2, -1), keepdims=True)
         second_change = np.abs(quarter - half).sum(axis=(-2, -1), keepdims=True)
+        # Under an O(h²) error the second change is a quarter of the first, and we accept up to a
+        # half. Each fit is judged as a whole, by the sums over its samples and components.
         is_smooth = second_change < first_change / 2
         return np.where(is_smooth, (4 * quarter - half) / 3, whole)
 
@@ -169,7 +171,8 @@ class FunctionFit:
     def _difference_widths(self) -> Array:
         """The step of the finite differences along each state, as ``(trials, 1, 1, n)``.
 
-        It is the deviation of the noise, but at least a small share of the samples' radius.
+        It is the noise's standard deviation √(ΣΣᵀ)ⱼⱼ, as a root mean square over the samples, but
+        at least a small fraction of the samples' half-range.
         """
         rows = stored_rows(self.sigma)
         variances = np.broadcast_to(dot(rows, rows), self.samples.shape)
@@ -187,31 +190,33 @@ class FunctionFit:
         """Return the ``quantity`` of each function, at the points of its own trial and size.
 
         The result is NaN where the fit has diverged, and at states that have overflowed, which the
-        functions never see. Only an expectation takes ``sigma``.
+        functions never see. Only an expectation takes ``sigma``. The quantity ``"z"`` is a
+        function's own estimate of the BSDE's Z, and is NaN if it has none.
         """
         # States that the trials or sizes share are repeated, as (..., trials, sizes, samples, n).
         trials, sizes = self.functions.shape
         *points_shape, n = np.broadcast_shapes(x.shape, (trials, sizes, 1, 1))
         x = np.broadcast_to(x, (*points_shape, n))
+        # A Σ that differs between points gets the same leading axes as x.
         if sigma is not None and sigma.ndim > 2:
             sigma = broadcast(sigma, tuple(points_shape))
         results = np.full((*points_shape, *_shape_at_a_point(quantity, n)), np.nan)
         leading_axes = (slice(None),) * (x.ndim - 4)  # those before (trials, sizes, samples, n)
-        for (trial, position), function in np.ndenumerate(self.functions):
-            if quantity == "z" and not self.has_z[trial, position]:
+        for (trial, size_index), function in np.ndenumerate(self.functions):
+            if quantity == "z" and not self.has_z[trial, size_index]:
                 continue
-            fit_index = (*leading_axes, trial, position)
-            is_finite = (np.abs(x[fit_index]) < DIVERGED_VALUE).all(axis=-1)
-            if function is None or not is_finite.any():
+            fit_index = (*leading_axes, trial, size_index)
+            is_in_range = (np.abs(x[fit_index]) < DIVERGED_VALUE).all(axis=-1)
+            if function is None or not is_in_range.any():
                 continue
-            points = x[fit_index][is_finite]
+            points = x[fit_index][is_in_range]
             if sigma is None:
                 result = self._checked_call(function, quantity, points)
             else:
-                sigma_at_points = sigma if sigma.ndim == 2 else sigma[fit_index][is_finite]
+                sigma_at_points = sigma if sigma.ndim == 2 else sigma[fit_index][is_in_range]
                 sigma_argument = _in_form_for(function, sigma_at_points)
                 result = self._checked_call(function, quantity, points, sigma_argument)
-            results[fit_index][is_finite] = result
+            results[fit_index][is_in_range] = result
         return results
 
     def _checked_call(
@@ -261,9 +266,12 @@ class DifferencedCurvature:
         return sum(self._diagonal, start=np.zeros(()))
 
     def form(self, v: Array) -> Array:
-        """Return vᵀM̄v, for one vector v at each sample."""
+        """Return vᵀM̄v, for one vector v at each sample.
+
+        Since M̄ = Σᵀ∇²Ṽ Σ, it is |v|² times the second difference of Ṽ along Σv/|v|.
+        """
         squared_length = dot(v, v)
-        if not squared_length.any():  # this spares two calls on-policy, where the drift gap is 0
+        if not squared_length.any():  # this spares two calls on-policy, where every v is 0
             return squared_length * self._at_centre  # zeros in the shape of the result
         # The difference is taken one deviation of the noise wide, and then scaled to v's length.
         unit = v / np.sqrt(np.where(squared_length > 0, squared_length, 1))[..., None]

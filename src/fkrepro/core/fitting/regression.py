@@ -66,10 +66,11 @@ class Regression:
         Weights that are not finite spoil their own fit and no other.
         """
         # Weighted least squares is the plain one, with each sample scaled by its weight's root.
+        # Only the ratios of the weights matter, so the largest is scaled to 1.
         roots = np.sqrt(weights / weights.max(axis=-1, keepdims=True))
         # A bad weight moves to the target as NaN, since the design must stay finite.
         scaled_targets = np.where(np.isfinite(roots), targets * roots, np.nan)
-        roots = np.nan_to_num(roots, nan=1.0)
+        roots = np.nan_to_num(roots, nan=1.0)  # any finite stand-in will do
         total_weights = np.square(roots).sum(axis=-1)
 
         if roots.shape[1] == 1:  # all sizes share the weights, and so one factorisation
@@ -127,6 +128,7 @@ class Regression:
 
         The penalty is set against the mean of the squared errors, and the solver minimises their
         sum. So it is scaled by each trial's ``total_weights``, by default the number of samples.
+        ``sizes`` are the numbers of leading functions that are fitted side by side.
         """
         penalty_root = self.space.penalty_root
         if penalty_root is None:
@@ -134,6 +136,7 @@ class Regression:
         trials, function_count, samples = design.shape
         if total_weights is None:
             total_weights = np.full(trials, samples)
+        # The solver takes a root R of the penalty matrix RRᵀ, so the scale enters by its root.
         penalty = np.sqrt(total_weights)[:, None, None] * penalty_root[:function_count]
         return LeastSquares(design, sizes, penalty)
 

@@ -63,16 +63,17 @@ class ModelRegression(Regression):
     def refit(self, targets: Array, weights: Array | None, later: Fitted | None) -> FunctionFit:
         """Return Ṽᵢ, the fit of ``targets (trials, 1, samples)``, with ``weights`` if any.
 
-        Each trial trains a copy of its model in ``later``, Ṽᵢ₊₁, so that a warm start works.
+        Each trial trains a copy of its model in ``later``, Ṽᵢ₊₁, so that a warm start works. Each
+        trial's weights are scaled to the mean 1.
         """
         functions = np.full(targets.shape[:2], None)
         for trial in range(len(functions)):
-            fit = (trial, _ONLY_SIZE)
-            functions[fit] = self._fit_trial(
+            index = (trial, _ONLY_SIZE)
+            functions[index] = self._fit_trial(
                 trial,
                 later=_model_in(later, trial),
-                targets=targets[fit],
-                weights=None if weights is None else weights[fit] / weights[fit].mean(),
+                targets=targets[index],
+                weights=None if weights is None else weights[index] / weights[index].mean(),
             )
         return FunctionFit(
             functions=functions,
@@ -97,8 +98,10 @@ class ModelRegression(Regression):
     ) -> Prediction | None:
         """Return the function that the user's regressor learns from one trial's ``targets``.
 
-        It sees them standardised, and may start from ``later``, the model of step i + 1. The
-        result is ``None`` if the targets or the weights overflowed.
+        It sees them standardised, and may start from ``later``, the model of step i + 1. The result
+        is ``None`` if the targets or the weights overflowed. If the targets or the samples all
+        coincide, it is the constant mean. Raise if the training fails, or if a warm-started booster
+        can add no more trees.
         """
         scale = float(targets.std())
         has_usable_weights = weights is None or np.isfinite(weights).all()
@@ -111,7 +114,8 @@ class ModelRegression(Regression):
         )
         targets_coincide = scale <= ALIKE * abs(mean)
         samples_coincide = not z.any()
-        if targets_coincide or samples_coincide:  # the fit is the constant mean, with no training
+        if targets_coincide or samples_coincide:
+            # The scale 0 makes the fit its mean. The later model is kept for the next warm start.
             return prediction(trained=later, scale=0.0)
 
         y = (targets - mean) / scale

@@ -102,6 +102,7 @@ class Space:
         if hasattr(matrix, "toarray"):  # a matrix of scipy.sparse
             matrix = matrix.toarray()
         dense = validation.array(name, matrix, (self.basis_size, self.basis_size))
+        # Only the symmetric part affects cᵀPc. Any terminal cost gets a row and column of zeros.
         return np.pad((dense + dense.T) / 2, (0, self.size - self.basis_size))
 
     @cached_property
@@ -125,9 +126,11 @@ class Space:
     def polynomial_degree(self) -> int | None:
         """The highest total degree of the basis's functions, or ``None`` if one is no polynomial.
 
-        We read it from their Chebyshev series along a generic line, which for polynomials ends.
+        Along a generic line, a polynomial of degree d has no Chebyshev coefficients beyond d. So we
+        look for the first degree after which all coefficients drop abruptly to round-off.
         """
         coefficients = self._largest_series_coefficients()
+        # Entry d is the largest coefficient of any degree from d on.
         largest_from_here = np.maximum.accumulate(coefficients[::-1])[::-1]
         for degree in range(_SERIES_TERMS - _LEAST_TRAILING_ZEROS):
             largest_beyond = largest_from_here[degree + 1]
@@ -153,6 +156,8 @@ class Space:
             as_batch = z[None, None]  # of one trial and one basis size
             table = self.tabulate(as_batch)[0, 0]  # (functions, nodes)
             table = table / (np.abs(table).max(axis=1, keepdims=True) + TINY)
+        # Tₖ(cos θ) = cos kθ, as (nodes, degrees). The mean of f·Tₖ over the nodes is the
+        # coefficient of Tₖ in f, up to a factor 2 that does not matter here.
         chebyshev_polynomials = np.cos(np.outer(angles, np.arange(_SERIES_TERMS)))
         largest: Array = np.abs(table @ chebyshev_polynomials).max(axis=0) / _SERIES_TERMS
         return largest

@@ -106,12 +106,15 @@ class ValueFunction:
 
     def __repr__(self) -> str:
         space = self.fits[0].space
-        has_default_repr = " at 0x" in repr(space.basis)
+        has_default_repr = " at 0x" in repr(space.basis)  # as in <Basis object at 0x7f…>
         basis = space.name if has_default_repr else repr(space.basis)
         is_linear_combination = isinstance(self.fits[0], Fit)
-        form = f"on {space.size} functions" if is_linear_combination else "a function"
-        last = len(self.fits) - 1
-        return f"<ValueFunction: steps 0 to {last}, each {form} of {space.dim} states from {basis}>"
+        description = f"on {space.size} functions" if is_linear_combination else "a function"
+        last_step = len(self.fits) - 1
+        return (
+            f"<ValueFunction: steps 0 to {last_step}, "
+            f"each {description} of {space.dim} states from {basis}>"
+        )
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
         """Return Ṽᵢ(x), as ``(...)``, at the states ``x (..., n)``."""
