@@ -222,7 +222,11 @@ def _box_points(unit_points: Array, center: Array, radius: Array) -> Array:
 
 
 def _warn_if_far_from_paths(three_deviations: Array, radii: Array) -> None:
-    """Warn if the box is far wider than the paths along some state. Both are ``(steps, n)``."""
+    """Warn if the box is far wider than the paths along some state.
+
+    ``radii`` holds the box's half-widths, and ``three_deviations`` three times the standard
+    deviation of the paths. Both are ``(steps, n)``.
+    """
     with np.errstate(divide="ignore"):
         width_ratios = (radii / three_deviations).mean(axis=0)
     if width_ratios.max() > _TOO_WIDE:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -84,52 +84,100 @@ def backward_steps(
 ) -> Iterator[tuple[int, list[Fitted]]]:
     """Yield ``(i, Ṽᵢ of each estimator)`` for i = N…0, for all trials and basis sizes at once.
 
-    The estimators share each step's basis tables and its factorisation. Copies of them run,
-    unless ``in_place``. ``regress(space, i, x)`` builds the regression on the states of step i.
+    Ṽ_N is fitted to the terminal cost g, and each earlier Ṽᵢ is fitted from the same estimator's
+    Ṽᵢ₊₁. The estimators share the work of evaluating and factorising each step's basis.
+
+    Args:
+        batch: The sampled paths of all trials.
+        estimators: The estimators, by the names that errors call them.
+        space: The basis or regressor in which Ṽᵢ is sought.
+        regress: ``(space, i, x)`` builds the regression on the states ``x`` of step i.
+        in_place: Whether to call the given estimators themselves. By default we call copies.
     """
     runs = [
         EstimatorRun(name, estimator, in_place=in_place) for name, estimator in estimators.items()
     ]
-    keep_freed_memory()
+    keep_freed_memory()  # for speed: each step can then reuse the memory of the one before
+    step_count = len(batch.transitions)  # N
 
-    # All estimators start from Ŷ_N = g(X_N), and from its regression Ṽ_N.
-    last = batch.transitions[-1]
-    regression = regression_at(
+    # `inputs` holds, for each estimator, all that it needs to fit the next step of the pass.
+    inputs = _inputs_of_last_step(batch, space, regress, runs)
+    yield step_count, [run_inputs.later_fit for run_inputs in inputs]
+
+    for i in reversed(range(step_count)):
+        # A fit that overflows is a result, and no error. Short buffers only speed NumPy up.
+        with np.errstate(all="ignore"), short_buffers():
+            results = [
+                run.fit_step(run_inputs) for run, run_inputs in zip(runs, inputs, strict=True)
+            ]
+        yield i, [result.fit for result in results]
+        if i > 0:
+            regression = inputs[0].regression  # that of step i, which all estimators share
+            inputs = _inputs_of_step(
+                batch, space, regress, i - 1, later_regression=regression, later_results=results
+            )
+
+
+def _inputs_of_last_step(
+    batch: PathBatch, space: Space, regress: Regress, runs: Sequence[EstimatorRun]
+) -> list[StepInputs]:
+    """Fit Ṽ_N, and return each estimator's inputs for step N - 1, with Ṽ_N as their later fit.
+
+    Ṽ_N is the regression of Ŷ_N = g(X_N), unless the estimator makes its own by ``fit_terminal``.
+    """
+    last = batch.transitions[-1]  # from X_{N-1} to X_N
+    terminal_regression = regression_at(
         batch, space, last.index + 1, last.x_next, last.sigma, regress=regress
     )
-    shape = (len(batch.seeds), len(space.sizes), batch.samples)
+    shape = (len(batch.seeds), len(space.sizes), batch.samples)  # (trials, sizes, samples)
     terminal_targets = np.broadcast_to(terminal_costs(batch), shape)
-    terminal_fit = regression.refit(terminal_targets, weights=None, later=None)
-    terminal = StepResult(terminal_targets, terminal_fit)
-    latest = [terminal for _ in runs]  # each estimator's result at the step that was fitted last
+    terminal_fit = terminal_regression.refit(terminal_targets, weights=None, later=None)
+    inputs = _inputs_of_step(
+        batch,
+        space,
+        regress,
+        last.index,
+        later_regression=terminal_regression,
+        later_results=[StepResult(terminal_targets, terminal_fit) for _ in runs],
+    )
+    with np.errstate(all="ignore"):  # a fit that overflows is a result, and no error
+        return [
+            run.with_terminal_fit(run_inputs) for run, run_inputs in zip(runs, inputs, strict=True)
+        ]
 
-    for stored in reversed(batch.transitions):
-        transition = replace(stored)  # a copy, so that what it caches is freed after this step
-        i = transition.index
-        # The later step's basis at Xᵢ₊₁ and at X̄. All the estimators' fits scale the states alike,
-        # so the first one's tables serve them all.
-        at_next = regression.features
-        at_mean = latest[0].fit.at(transition.x_mean)
-        regression = regression_at(batch, space, i, transition.x, transition.sigma, regress=regress)
-        inputs = {
-            run: StepInputs(
-                transition=transition,
-                later_fit=later.fit,
-                later_targets=later.targets,
-                at_next=at_next,
-                at_mean=at_mean,
-                batch=batch,
-                regression=regression,
-            )
-            for run, later in zip(runs, latest, strict=True)
-        }
-        if stored is last:  # an estimator with fit_terminal now puts its own Ṽ_N in place of ours
-            with np.errstate(all="ignore"):
-                inputs = {run: run.with_terminal_fit(inputs[run]) for run in runs}
-            yield i + 1, [inputs[run].later_fit for run in runs]
-        with np.errstate(all="ignore"), short_buffers():  # a fit that overflows is no error
-            latest = [run.fit_step(inputs[run]) for run in runs]
-        yield i, [result.fit for result in latest]
+
+def _inputs_of_step(
+    batch: PathBatch,
+    space: Space,
+    regress: Regress,
+    i: int,
+    *,
+    later_regression: Regression,
+    later_results: Sequence[StepResult],
+) -> list[StepInputs]:
+    """Return what each estimator needs to fit Ṽᵢ: the samples of step i, and its own Ṽᵢ₊₁.
+
+    ``later_regression`` is the regression on Xᵢ₊₁, and ``later_results`` holds each estimator's
+    targets and fit at step i + 1.
+    """
+    transition = replace(batch.transitions[i])  # a copy, so that its caches go with these inputs
+    # We evaluate the basis of step i + 1 at Xᵢ₊₁ and at its mean X̄. All the estimators' fits scale
+    # the states alike, so the first one's values of the basis serve them all.
+    at_next = later_regression.features
+    at_mean = later_results[0].fit.at(transition.x_mean)
+    regression = regression_at(batch, space, i, transition.x, transition.sigma, regress=regress)
+    return [
+        StepInputs(
+            transition=transition,
+            later_fit=later.fit,
+            later_targets=later.targets,
+            at_next=at_next,
+            at_mean=at_mean,
+            batch=batch,
+            regression=regression,
+        )
+        for later in later_results
+    ]
 
 
 def regression_at(
@@ -158,7 +206,7 @@ def require_enough_samples(samples: int, space: Space) -> None:
     # A basis that is too large to factorise counts as unpenalised, since finding the rank of its
     # penalty needs a factorisation too.
     if size.of_factorisation(space.size).fits_in_memory() and space.penalty_root is not None:
-        _, penalty_rank = space.penalty_root.shape
+        _, penalty_rank = space.penalty_root.shape  # the root is (coefficients, rank)
     free_coefficients = space.size - penalty_rank
     if samples < free_coefficients:
         unpenalised = " that the penalty leaves free" if penalty_rank else ""

@@ -41,8 +41,9 @@ def _inverse(sigma: NoiseMatrix) -> NoiseMatrix | None:
         inverse: Array = np.linalg.inv(sigma).astype(float, copy=False)
     except np.linalg.LinAlgError:
         return None
-    # Dividing each row of Σ by its size multiplies that column of Σ⁻¹ by it. The scaled Σ has the
-    # size 1, so the largest entry of its inverse is roughly its condition number.
+    # We judge Σ with each row divided by its largest entry, so that units do not matter. That
+    # multiplies the matching column of Σ⁻¹ by the same number. The scaled Σ has entries up to 1, so
+    # the largest entry of its inverse is roughly its condition number.
     scaled_inverse = inverse * _row_sizes(sigma).swapaxes(-1, -2)
     condition = np.abs(scaled_inverse).max()
     return inverse if condition < SINGULAR else None
@@ -59,6 +60,7 @@ def _correction_for_singular_noise(
     residual = np.abs(matvec(sigma, correction) - difference)
     size_of_terms = np.abs(policy_drift) + np.abs(sampling_drift)
     largest_correction = np.abs(correction).max(axis=-1, keepdims=True)
+    # A term of ΣD is at most the largest entry in its row of Σ, times the largest entry of D.
     size_of_terms += _row_sizes(sigma).squeeze(axis=-1) * largest_correction
     is_unreachable = residual > ROUND_OFF * size_of_terms
     if is_unreachable.any():
@@ -77,7 +79,8 @@ def _pseudo_inverse(sigma: NoiseMatrix) -> NoiseMatrix:
     """Return Σ⁺, which inverts Σ along the directions that have noise and is 0 along the others."""
     if isinstance(sigma, Diagonal):
         return Diagonal(1 / np.where(sigma.entries != 0, sigma.entries, np.inf))  # 1/∞ is 0
-    # The rows are scaled to the size 1 first, so that small units do not pass for no noise.
+    # Each row is first divided by its largest entry, so that a state in small units does not seem
+    # to have no noise.
     row_sizes = _row_sizes(sigma)
     divisors = np.where(row_sizes > 0, row_sizes, 1)
     scaled_inverse = np.linalg.pinv(sigma / divisors, rcond=_NEGLIGIBLE_SINGULAR_VALUE)

@@ -56,7 +56,8 @@ class EstimatorRun:
     def __init__(self, name: str, estimator: AnyEstimator, *, in_place: bool = False) -> None:
         """Prepare to run ``estimator`` through one backward pass. Errors call it ``name``.
 
-        Copies of it are called, unless ``in_place``, which is only for a batch of one fit.
+        By default we call copies of the estimator. With ``in_place`` we call the object itself,
+        which suits only a batch of one fit: one trial and one basis size.
         """
         declarations = declarations_of(estimator)
         self.name = name
@@ -103,7 +104,10 @@ class EstimatorRun:
         return replace(inputs, later_fit=fit)
 
     def fit_step(self, inputs: StepInputs) -> StepResult:
-        """Return Ŷᵢ and Ṽᵢ. For an estimator without targets, Ŷᵢ is Ṽᵢ at the samples."""
+        """Return Ŷᵢ and Ṽᵢ. For an estimator without targets, Ŷᵢ is Ṽᵢ at the samples.
+
+        A fit may diverge. Raise if it is not finite because of NaN targets or unusable weights.
+        """
         regression = inputs.regression
         weights = None
         fit: Fitted
@@ -172,12 +176,13 @@ class EstimatorRun:
         targets = np.empty(inputs.shape)
         weights = np.ones(inputs.shape)
         is_weighted = False
-        for trial, position in np.ndindex(inputs.later_fit.magnitudes.shape):
-            step = Step(inputs.select(trial, position))
-            result = self._caller(inputs, (trial, position)).weighted_targets(step)
-            targets[trial, position] = result.targets
+        trials_and_sizes = inputs.later_fit.magnitudes.shape
+        for trial, size_index in np.ndindex(trials_and_sizes):
+            step = Step(inputs.select(trial, size_index))
+            result = self._caller(inputs, (trial, size_index)).weighted_targets(step)
+            targets[trial, size_index] = result.targets
             if result.weights is not None:
-                weights[trial, position] = result.weights
+                weights[trial, size_index] = result.weights
                 is_weighted = True
         return WeightedTargets(frozen(targets), weights if is_weighted else None)
 
@@ -194,19 +199,19 @@ class EstimatorRun:
         not_diverged = _not_diverged(inputs)
         is_ours = is_built_in(getattr(self._estimator, method))  # ours draw only from step.rng
         results = np.full(later_fit.magnitudes.shape, None)
-        for (trial, position), magnitude in np.ndenumerate(later_fit.magnitudes):
+        for (trial, size_index), magnitude in np.ndenumerate(later_fit.magnitudes):
             has_overflowed = not np.isfinite(magnitude)
             if has_overflowed:
                 continue
             try:
-                step = UnbatchedStep(Step(inputs.select(trial, position)))
-                caller = self._caller(inputs, (trial, position))
+                step = UnbatchedStep(Step(inputs.select(trial, size_index)))
+                caller = self._caller(inputs, (trial, size_index))
                 seed = seeds.derive_seed(inputs.batch.seeds[trial], method, inputs.transition.index)
                 with nullcontext() if is_ours else seeded_globally(seed):
                     result = caller.call(method, step)
-                results[trial, position] = checked(result, later_fit.space.sizes[position])
+                results[trial, size_index] = checked(result, later_fit.space.sizes[size_index])
             except FkreproError:  # on a later fit that has diverged, a failure is a result
-                if not_diverged[trial, position]:
+                if not_diverged[trial, size_index]:
                     raise
         return results
 
@@ -226,11 +231,11 @@ class EstimatorRun:
                 )
             return np.pad(coefficients, (0, largest_size - size))
 
-        rows = self._call_for_each_fit("coefficients", inputs, padded)
-        table = np.full((*rows.shape, largest_size), np.nan)
-        for place, row in np.ndenumerate(rows):
-            if row is not None:
-                table[place] = row
+        vectors = self._call_for_each_fit("coefficients", inputs, padded)  # (trials, sizes) objects
+        table = np.full((*vectors.shape, largest_size), np.nan)
+        for trial_and_size, vector in np.ndenumerate(vectors):
+            if vector is not None:  # None stands for a fit that has diverged
+                table[trial_and_size] = vector
         return table
 
     def _functions(self, inputs: StepInputs) -> FunctionFit:
@@ -267,7 +272,7 @@ class EstimatorRun:
         return result
 
     def _require_unchanged(self, later_fit: FunctionFit) -> None:
-        """Raise if the later step's functions no longer give the values that they gave then.
+        """Raise if the later step's functions give other values now than when they were fitted.
 
         A model that is trained further in place would leave every step with the last one.
         """
@@ -311,8 +316,9 @@ class EstimatorRun:
 def _not_diverged(inputs: StepInputs) -> NDArray[np.bool_]:
     """Return which of the later fits have not diverged, as ``(trials, sizes)``.
 
-    At the last step the later fit is that of the terminal cost g, and need only be finite, however
-    large the problem's costs are.
+    A fit has diverged once its magnitude (its largest coefficient or value) reaches
+    `DIVERGED_VALUE`. At the last step the later fit is that of the terminal cost g, and need only
+    be finite, however large the problem's costs are.
     """
     is_last_step = inputs.transition.index == inputs.batch.problem.steps - 1
     return inputs.later_fit.magnitudes < (np.inf if is_last_step else DIVERGED_VALUE)

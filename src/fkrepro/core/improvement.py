@@ -116,7 +116,7 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
     """
     problem = vetted_problem(problem)
     value = _checked_value(value)
-    best_control.check_declaration(problem)
+    best_control.check_declaration(problem)  # raises if control_affine=True is plainly false
     forgiving = Forgiving(problem)  # a search may try controls at which the model is undefined
     lacks_slope_at_start = isinstance(value, ValueFunction) and not value.has_spread_start
 
@@ -132,6 +132,7 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
 
         def hamiltonian(u: Array, rows: Indices) -> Array:
             """Return Δt times the Hamiltonian, for the controls ``u`` at the states ``x[rows]``."""
+            # Each term already holds Δt: the cost is ℓΔt, the displacement fΔt, and Σ = σ√Δt.
             displacement = forgiving.euler_displacement(i, x[rows], u)
             total = forgiving.step_cost(i, x[rows], u) + dot(displacement, gradient[rows])
             if hessian is not None:
@@ -169,7 +170,7 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
     """
     problem = vetted_problem(problem)
     value = _checked_value(value)
-    best_control.check_declaration(problem)
+    best_control.check_declaration(problem)  # raises if control_affine=True is plainly false
     forgiving = Forgiving(problem)  # a search may try controls at which the model is undefined
 
     def rule(i: int, x: Array) -> Array:

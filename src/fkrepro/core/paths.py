@@ -290,6 +290,8 @@ def walk(
 ) -> Iterator[Transition]:
     """Sample paths, and yield their steps one at a time, so that none need be kept.
 
+    Warn once if the policy leaves its bounds, and raise if a path escapes to infinity.
+
     Args:
         problem: The dynamics and costs.
         policy: The policy μ.

@@ -145,9 +145,10 @@ class Region:
         One point has no spread, so errors there are relative to |V₀(x₀)|. If that is as good as 0,
         they are relative to the value's widest spread at a later step, with a warning.
         """
-        # A step's denominator is a sum over its points, and x₀ is only one point.
+        # A step's denominator is a sum over its points. We need it per point, since x₀ is only one.
         spread = max(step.denominator for step in self.steps.values()) / self.point_count
         denominator = abs(value)
+        # |V₀(x₀)| is as good as 0 if it is tiny beside the spread, or both uncertain and below it.
         is_within_noise = uncertainty > MAX_START_NOISE * abs(value)
         is_below_spread = abs(value) < spread
         is_negligible = abs(value) < _MIN_RELATIVE_START * spread
@@ -235,6 +236,7 @@ def region_of(
         denominators = _spreads(values)[source_rows]
         if noise is not None:
             subsets = _jackknife_subsets(values.shape[1])
+    # A subset is a mask over the points. Each subset needs denominators of its own, one per step.
     values_on_subsets = [values[:, mask > 0] for mask in subsets]
     subset_denominators = [_spreads(on_subset)[source_rows] for on_subset in values_on_subsets]
     steps = {
@@ -278,22 +280,25 @@ def _denominator_rows(values: Array, noise: Array) -> NDArray[np.intp]:
     That is the row itself, unless its value hardly varies. A step inherits the errors of the later
     steps, so a tiny denominator would let it decide the mean. It then takes the widest later
     spread, with a warning. ``values`` is ``(steps, points)``, and ``noise`` is Σ|their error|.
+    A row is one step, and its spread is Σ|V* - mean V*| over the points.
     """
     rows = np.arange(len(values))
     nearest = _nearest_varying_rows(values)  # a constant row borrows a neighbour's spread
     spreads = _spreads(values)[nearest]
+    # For each row, the row from it onwards that has the largest spread.
     widest_later = np.array([row + spreads[row:].argmax() for row in rows])
-    shares = spreads / spreads[widest_later]
-    is_small = shares < _SMALL_RELATIVE_SPREAD
+    relative_spreads = spreads / spreads[widest_later]
+    is_small = relative_spreads < _SMALL_RELATIVE_SPREAD
     is_mostly_noise = spreads < 2 * noise  # the noise is more than half of the spread
     # Small spreads are replaced only if one of them all but vanishes, or is mostly noise.
-    no_spread_vanishes = shares.min() >= _MIN_RELATIVE_SPREAD
+    no_spread_vanishes = relative_spreads.min() >= _MIN_RELATIVE_SPREAD
     if no_spread_vanishes and not (is_small & is_mostly_noise).any():
         return nearest
     warnings.warn(
         f"At {is_small.sum()} of {len(rows)} measured steps the true value hardly varies "
-        f"with the state: its spread falls to {shares.min():.0e} of that at a later step. Errors "
-        "there are taken relative to that later spread, so that they do not decide the mean.",
+        f"with the state: its spread falls to {relative_spreads.min():.0e} of that at a later "
+        "step. Errors there are taken relative to that later spread, so that they do not decide "
+        "the mean.",
         stacklevel=6,  # the caller of `confidence_region`
     )
     chosen_rows = np.where(is_small, widest_later, rows)

@@ -115,6 +115,7 @@ def roll_out(
                 states[i + 1, has_escaped[:keep]] = np.nan
                 controls[i, has_escaped[:keep]] = np.nan
         costs += problem.terminal_value(x)
+        # A cost that is NaN or huge also counts as an escape.
         costs = np.where(np.abs(costs) < _ESCAPED_COST, costs, np.inf)
     return Rollouts(costs=costs, states=states, controls=controls)
 
@@ -142,6 +143,7 @@ def optimum(problem: Problem, truth: GroundTruth) -> float:
     normal = ndtri(uniform)  # the inverse of the normal distribution function
     # Whitening makes the second moments exactly the identity, and mirror images make the mean 0.
     covariance = normal.T @ normal / _QUADRATURE_STARTS
+    # With the Cholesky factor L of that covariance, each point z becomes L⁻¹z.
     whitened = transform(np.linalg.inv(np.linalg.cholesky(covariance)), normal)
     offsets = transform(problem.x0_spread, np.vstack([whitened, -whitened]))
     return float(np.mean(truth.value(0, problem.x0 + offsets)))

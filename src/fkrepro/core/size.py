@@ -141,14 +141,14 @@ def of_factorisation(functions: int) -> Size:
 def of_backward_pass(
     problem: Problem, space: Space, samples: int, *, own_fit: bool = False
 ) -> Size:
-    """Return the size of one trial's backward pass, beside its paths.
+    """Return the memory and time that one trial's backward pass needs, apart from its paths.
 
     ``own_fit`` says that an estimator fits a function of its own. The small factors count the
     arrays of each shape that are alive at once.
     """
     n = space.dim
-    functions = space.size
-    tables = 6 * functions * samples
+    functions = space.size  # the number of basis functions
+    basis_values = 6 * functions * samples
     if isinstance(space.evaluator, StructuredEvaluator):
         hessian_entries = space.evaluator.pattern.shape[1]  # those that can be other than zero
         derivatives = 16 * samples * hessian_entries
@@ -156,16 +156,17 @@ def of_backward_pass(
         per_fit_and_sample = (n + 1) ** 2  # room for a value, a gradient and a Hessian
         differentiation_matrices = n * functions**2
         derivatives = 3 * samples * len(space.sizes) * per_fit_and_sample + differentiation_matrices
-    numbers = tables + derivatives
+    floats = basis_values + derivatives
     if space.is_regressor or own_fit:
         whole_hessians = 4 * n * n
         kept_by_models = problem.steps * (n + 2)  # each step's model may keep its samples
-        numbers += samples * (whole_hessians + _MODEL_NUMBERS_PER_SAMPLE + kept_by_models)
+        floats += samples * (whole_hessians + _MODEL_NUMBERS_PER_SAMPLE + kept_by_models)
 
     products = samples * functions**2  # the multiplications of a least-squares fit
+    # In nanoseconds: a fixed overhead, one for each value of the basis, and the multiplications.
     per_step = _FIT_NANOSECONDS + samples * functions + products // _PRODUCTS_PER_NANOSECOND
     time = Size(nanoseconds=problem.steps * per_step)
-    return of_floats(numbers) + of_factorisation(functions) + time
+    return of_floats(floats) + of_factorisation(functions) + time
 
 
 def of_table(rows: int, columns: int) -> Size:

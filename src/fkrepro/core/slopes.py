@@ -44,13 +44,15 @@ def with_slopes(region: Region, problem: Problem, truth: GroundTruth) -> Region:
         i: _true_slopes(problem, truth, i, step.points()[:count])
         for i, step in region.steps.items()
     }
-    if not any(of_step.denominator for of_step in slopes.values()):
+    is_z_always_zero = not any(of_step.denominator for of_step in slopes.values())  # each is Σ‖Z‖
+    if is_z_always_zero:
         return region
     _warn_of_round_off(float(np.mean([of_step.floor for of_step in slopes.values()])))
 
     steps = {}
     for i, step in region.steps.items():
-        # Z is judged against the same step as the value or, if Z is 0 there, against its own.
+        # The value's error may borrow its denominator from another step. Z's error then borrows
+        # from that step too, unless Z is 0 there.
         denominator = slopes[step.denominator_step].denominator or slopes[i].denominator
         steps[i] = replace(step, slopes=replace(slopes[i], denominator=denominator))
     return replace(region, steps=steps)
@@ -66,7 +68,8 @@ def _true_slopes(problem: Problem, truth: GroundTruth, i: int, x: Array) -> Slop
     sigma_of_each_state = broadcast(sigma, (len(x),))
     moves = np.array(list(columns_of(sigma_of_each_state)))  # (columns, points, n)
     value = partial(calls.true_value, truth.value, i)
-    # The round-off is measured along one direction, which mixes all the columns of Σ.
+    # The round-off ε is measured at a few states, along one direction: the sum of the n columns of
+    # Σ, divided by √n to be about as long as one of them.
     oblique_moves = moves.sum(axis=0) / len(moves) ** 0.5
     round_off = _round_off(value, x[:_LINES], oblique_moves[:_LINES])
     width = float(np.clip(np.cbrt(round_off), _NARROWEST, 1))
@@ -80,7 +83,7 @@ def _true_slopes(problem: Problem, truth: GroundTruth, i: int, x: Array) -> Slop
         dt=problem.dt,
         denominator=float(total_length(z)),
         has_noise=bool(moves.any()),
-        floor=round_off / width,
+        floor=round_off / width,  # ε/h, the relative error that round-off leaves in Z
     )
 
 
@@ -95,7 +98,7 @@ def _noise_on_policy(problem: Problem, truth: GroundTruth, i: int, x: Array) -> 
 
 
 def _round_off(value: _Value, x: Array, moves: Array) -> float:
-    """Return the noise in ``value`` near the states ``x``, as a share of its change over ``moves``.
+    """Return the noise in ``value`` near the states ``x``, divided by its change over ``moves``.
 
     Both arrays are ``(points, n)``. The round-off of double precision counts as none.
     """
@@ -104,27 +107,28 @@ def _round_off(value: _Value, x: Array, moves: Array) -> float:
     with np.errstate(all="ignore"):  # a line may leave the states at which the truth is defined
         lines = x + offsets[:, None, None] * moves  # (offsets, points, n)
         on_lines = np.nan_to_num(value(lines), posinf=0, neginf=0)
-    noise_shares = relative_noise(on_lines)
+    relative_noises = relative_noise(on_lines)  # (points,), relative to each line's largest value
     change_over_line = np.abs(on_lines[-1] - on_lines[0]).mean()
     change_over_move = change_over_line / np.ptp(offsets)
-    if np.median(noise_shares) <= MAX_DOUBLE_ROUND_OFF or change_over_move == 0:
+    if np.median(relative_noises) <= MAX_DOUBLE_ROUND_OFF or change_over_move == 0:
         return 0.0
-    absolute_noise = noise_shares * np.abs(on_lines).max(axis=0)
+    absolute_noise = relative_noises * np.abs(on_lines).max(axis=0)
     return float(np.median(absolute_noise) / change_over_move)
 
 
 def _differences(value: _Value, x: Array, moves: Array) -> Array:
-    """Return the change of ``value`` over each of the ``moves (n, points, n)``, as ``(points, n)``.
+    """Return the change of ``value`` over each of the ``moves``, as ``(points, directions)``.
 
-    It is the mean of the changes on both sides of ``x``. Where these differ by more than a typical
-    change, a jump or a kink lies on one side, and only the smaller change counts.
+    ``x`` is ``(points, n)``, and ``moves`` is ``(directions, points, n)``. The change is the mean
+    of those on both sides of ``x``. Where these differ by more than a typical change, a jump or a
+    kink lies on one side, and only the smaller change counts.
     """
-    above, below = value(np.stack([x + moves, x - moves]))  # each is (n, points)
+    above, below = value(np.stack([x + moves, x - moves]))  # each is (directions, points)
     centre = value(x)
     forward = (above - centre).T
     backward = (centre - below).T
     central = (above - below).T / 2
-    typical_change = total_length(central) / len(x)
+    typical_change = total_length(central) / len(x)  # the mean Euclidean length over the points
     has_jump_or_kink = np.abs(forward - backward) > typical_change
     smaller = np.where(np.abs(forward) < np.abs(backward), forward, backward)
     changes: Array = np.where(has_jump_or_kink, smaller, central)

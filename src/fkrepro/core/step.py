@@ -297,6 +297,7 @@ class Step:
                 "Give it the shape of step.cost, or of step.noise."
             )
         shape = (trials, sizes, samples, *values.shape[3:])
+        # Any further axes become one axis of components, and each component is regressed alone.
         components = np.broadcast_to(values, shape).reshape(trials, sizes, samples, -1)
         component_rows = components.swapaxes(-1, -2)  # a regression takes the samples last
         projected = self._pass_inputs.regression.projection(component_rows)
@@ -321,7 +322,7 @@ class Step:
             )
         if rows.size == 0 or not np.isfinite(rows).all():
             raise FkreproError("step.least_squares got no rows, or rows with NaN or infinity.")
-        rows_of_only_size = rows[:, 0]
+        rows_of_only_size = rows[:, 0]  # (trials, 1, rows, K) has just one basis size
         design = rows_of_only_size.swapaxes(1, 2)  # a regression takes (trials, K, rows)
         return self._basis_regression.least_squares(design, values)
 
@@ -358,7 +359,7 @@ class Step:
         """
         sizes = np.array(self._later_fit.space.sizes)
         columns = table[..., : sizes.max(), :].swapaxes(-1, -2)
-        if len(sizes) > 1:
+        if len(sizes) > 1:  # a single size has no columns past it
             is_within_size = np.arange(sizes.max()) < sizes[:, None, None]  # (sizes, 1, K)
             columns = columns * np.where(is_within_size, 1.0, 0.0)
         return frozen(columns)
@@ -367,7 +368,7 @@ class Step:
         """Apply a ``method`` of the later fit to a user's points, whatever extra axes they have."""
         points = validation.states(x, self.x.shape[-1])
         if points.ndim <= 2:  # without batch axes, the points serve every trial and basis size
-            shared_points = points.reshape(1, 1, -1, points.shape[-1])
+            shared_points = points.reshape(1, 1, -1, points.shape[-1])  # (1, 1, points, n)
             return method(self._later_fit.at(shared_points))
         # A fit takes extra axes only in front of (trials, sizes, samples). So we move those that
         # follow the samples to the front, and move them back in the result.

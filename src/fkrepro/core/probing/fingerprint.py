@@ -108,9 +108,11 @@ def is_as_built(problem: Problem, but: str | None = None) -> bool:
     The attribute named ``but`` may differ. A new function counts as equal if it gives the same
     values, as one does that only wraps the old one.
     """
+    # `parts_as_built` holds the first value of each attribute that has since been replaced.
     first_values = {name: value for name, value in parts_as_built(problem).items() if name != but}
     if not first_values:  # nothing has been replaced
         return True
+    # Arrays are compared at once. Functions are put back into a copy, and compared by their values.
     original = copy(problem)
     for name, value in first_values.items():
         if not callable(value) and not np.array_equal(getattr(problem, name), value):

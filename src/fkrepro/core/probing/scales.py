@@ -72,7 +72,8 @@ def cheapest_state(problem: Problem, directions: Array | None = None) -> Array:
     with np.errstate(all="ignore"):
         for _ in range(_ROUNDS):
             moves = _best_shifts(cost, x, directions)[:, None] * directions
-            # Made together the moves may overshoot, so shares of their sum compete with each alone.
+            # Each row of `moves` is the best move along one direction. Their sum may overshoot, so
+            # we try several fractions of that sum, and also each move alone.
             joint_moves = np.outer(_JOINT_SHARES, moves.sum(axis=0))
             candidates = x + np.vstack([joint_moves, moves])
             x = candidates[cost(candidates).argmin()]
@@ -88,11 +89,12 @@ def _best_shifts(cost: Callable[[Array], Array], x: Array, directions: Array) ->
     """Return how far to move from ``x`` along each direction alone, to lower the ``cost``.
 
     It is the shortest shift that has most of the best gain. It is 0 if no shift gains, or if the
-    cost falls without end.
+    cost falls without end. ``x`` is ``(n,)``, ``directions`` is ``(count, n)``, and the result is
+    ``(count,)``.
     """
     cost_here = cost(x[None])
     costs_on_lines = np.array([cost(x + np.outer(_SHIFTS, direction)) for direction in directions])
-    gains = cost_here - costs_on_lines
+    gains = cost_here - costs_on_lines  # (directions, shifts)
     best_gains = gains.max(axis=1)
     is_sufficient = gains >= _SUFFICIENT_GAIN * best_gains[:, None]
     nearest = _SHIFTS[is_sufficient.argmax(axis=1)]  # the first, since shifts are sorted by length
@@ -104,14 +106,14 @@ def _best_shifts(cost: Callable[[Array], Array], x: Array, directions: Array) ->
 def cost_size(problem: Problem) -> CostSize:
     """Return a function that says how large a total cost is, whatever constant it includes.
 
-    It counts from the cost of staying at the `cheapest_state`. That may be out of all reach, so
-    the size is at most a multiple of the distance from the cost of staying at x₀.
+    The size is |cost - cost of staying at the `cheapest_state`|. No policy may be able to get near
+    that state, so the size is capped at a multiple of |cost - cost of staying at x₀|.
     """
     x = np.array([problem.x0, cheapest_state(problem)])
     problem = Forgiving(problem)
-    rest = resting_control(problem)
+    u = resting_control(problem)  # the admissible control nearest to zero
     with np.errstate(all="ignore"):
-        running = sum(problem.step_cost(i, x, rest) for i in range(problem.steps))
+        running = sum(problem.step_cost(i, x, u) for i in range(problem.steps))
         # A total that is not finite gives no level to count from, so zero takes its place.
         totals = np.nan_to_num(running + problem.terminal_value(x), posinf=0, neginf=0)
     cost_at_start, cost_at_cheapest = totals
@@ -133,8 +135,10 @@ def jump_height(problem: Problem, centre: Array, offsets: Array) -> float:
     """Return the height of the largest jump in the costs on the lines centre ± offsets, or 0.
 
     A jump is a change between neighbouring points that a finer spacing does not shrink.
+    ``centre`` is a state, and each row of ``offsets (lines, n)`` gives one line through it.
     """
-    x = centre + np.linspace(-1, 1, _POINTS_PER_LINE)[:, None, None] * offsets
+    x = centre + np.linspace(-1, 1, _POINTS_PER_LINE)[:, None, None] * offsets  # (points, lines, n)
+    # The running and the terminal cost are judged apart, so `costs` is (2, points, lines).
     costs = np.array([_running_cost_at_rest(problem, x), problem.terminal_value(x)])
     points_and_lines = (1, 2)
     fine_change = np.abs(np.diff(costs, axis=1)).max(axis=points_and_lines)
@@ -153,6 +157,7 @@ def control_reach(problem: Problem) -> Array:
     """
     low, high = problem.control_bounds
     rest = resting_control(problem)
+    # The resting value is the admissible one nearest to zero. We measure to the further bound.
     to_bound = np.maximum(high - rest, rest - low)
     natural = _natural_sizes(Forgiving(problem))
     is_bound_near = to_bound < _REMOTE_BOUND * natural
@@ -171,12 +176,14 @@ def _natural_sizes(problem: Problem) -> Array:
     x0 = problem.x0
     rest = resting_control(problem)
     sizes = _SIZES[::2]  # a rough answer will do
-    signed_sizes = np.outer(sizes, [1, -1])
+    signed_sizes = np.outer(sizes, [1, -1])  # (size, sign)
     shifts = np.multiply.outer(signed_sizes, np.eye(problem.control_dim))  # one control at a time
     controls = np.clip(rest + shifts, *problem.control_bounds)  # (size, sign, control, m)
-    sign_and_state = (1, 3)
+    sign_and_state = (1, 3)  # axes of the displacements, which are (size, sign, control, n)
 
+    # How far each size of each control would move the state over the horizon.
     effects = np.zeros((len(sizes), problem.control_dim))
+    # The distance that a control must beat. The loop raises it to that of the drift or the noise.
     distance = np.abs(cheapest_state(problem) - x0).max()
     sampled_steps = np.unique(np.linspace(0, problem.steps - 1, _STEPS_SAMPLED).astype(int))
     for i in sampled_steps.tolist():
@@ -189,7 +196,7 @@ def _natural_sizes(problem: Problem) -> Array:
         by_drift = np.abs(uncontrolled).max() * problem.steps
         distance = max(distance, by_noise, by_drift)
 
-    matters = effects > distance
+    matters = effects > distance  # (size, control)
     has_size = matters.any(axis=0) & (distance > 0)
     first_that_matters = matters.argmax(axis=0)
     return np.where(has_size, sizes[first_that_matters], np.nan)

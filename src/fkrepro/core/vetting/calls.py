@@ -80,6 +80,7 @@ def rows(points: Array) -> Array:
     A user's function always gets this one kind of array, so a compiler compiles it only once.
     """
     if points.ndim != 2:
+        # We flatten as (n, count) and transpose, which leaves each column adjacent in memory.
         columns = points.transpose(-1, *range(points.ndim - 1))  # np.moveaxis is slower
         points = columns.reshape(len(columns), -1).T
     is_ready = points.flags.f_contiguous and points.flags.writeable

@@ -128,12 +128,14 @@ def estimator_faults(
                 return [Fault(_SHARES_MODEL.format(name=name))]
             return [Fault(_IS_RANDOM.format(name=name), is_certain=False)]
         if main_method(estimator) == "fit" and not isinstance(estimator, Factory):
+            # A copy must learn as the object itself does, to within a fraction of the fit's spread.
             uncopied = result_alone(untouched, in_place=True)
             spread = uncopied.std() + ROUND_OFF * np.abs(uncopied).max()
             if np.abs(first - uncopied).mean() > _TOLERATED_DIFFERENCE_OF_COPY * spread:
                 return [Fault(_COPY_DIFFERS.format(name=name))]
         if main_method(estimator) != "targets":  # it never sees a batch
             return []
+        # The middle fit must get the same result among the others as it got alone.
         batched = _middle_result(EstimatorRun(name, estimator), batch)
         tolerance = ROUND_OFF * np.abs(first).max(axis=-1, keepdims=True)
         if (np.abs(first - batched) > tolerance).any():
@@ -145,8 +147,10 @@ def _shares_model(estimator: AnyEstimator, *, trains_global: bool) -> bool:
     """Return whether two copies of an estimator differ because both train one model.
 
     Otherwise they differ by chance. A shared model is a part that cannot be copied, or it lies in a
-    global, a class or a closure. ``trains_global`` says whether the latter has been seen.
+    global, a class or a closure. ``trains_global`` says that we have seen the estimator train a
+    model in one of those three places.
     """
+    # Only `fit` trains a model, and a random generator explains a difference by itself.
     if main_method(estimator) != "fit" or holds_generator(estimator):
         return False
     is_copied_whole = all(is_standard(part) for part in shared_parts(estimator))
@@ -190,12 +194,13 @@ def _last_step(
     # The paths take one step before the last, so that their states are spread out.
     first_step = max(problem.steps - 2, 0)
     samples = space.size + _SPARE_SAMPLES
-    *_, transition = walk(problem, policy, drift, samples, seeds, first=first_step)
+    *_, transition = walk(problem, policy, drift, samples, seeds, first=first_step)  # step N - 1
     batch = PathBatch(problem, (transition,), policy, tuple(seeds))
     repeated_space = Space(space.basis, space.dim, (space.size,) * len(factors), problem)
     i = transition.index
     terminal = regression_at(batch, repeated_space, i + 1, transition.x_next, transition.sigma)
     regression = regression_at(batch, repeated_space, i, transition.x, transition.sigma)
+    # (trials, 1, samples) times (factors, 1) gives (trials, factors, samples).
     terminal_targets = frozen(terminal_costs(batch) * np.array(factors)[:, None])
     terminal_fit = terminal.refit(terminal_targets, weights=None, later=None)
     return StepInputs(

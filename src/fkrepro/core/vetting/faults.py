@@ -66,6 +66,8 @@ def probe_points(problem: Problem, leading: tuple[int, ...], *, wide: bool) -> t
             x = np.clip(x, *problem.domain)
 
     low, high = problem.control_bounds
+    # Controls are drawn within the bounds, and at most one scale from the resting control. The
+    # scale is the width of the bounds, or 1 if they are very far apart.
     control_scale = np.where(high - low < _WIDEST_BOUNDS, high - low, 1.0)
     lowest = np.maximum(low, resting_control(problem) - control_scale)
     highest = np.minimum(high, resting_control(problem) + control_scale)
@@ -108,6 +110,7 @@ def row_faults(
     inputs = _column_major_copies(arrays)
     with np.errstate(all="ignore"):
         result = np.array(function(*inputs))
+    # The function has changed an input if that no longer equals the array that it was copied from.
     states_are_intact, *controls_are_intact = map(np.array_equal, inputs, arrays)
     if not states_are_intact:
         yield Fault(in_place_message(name))
@@ -184,8 +187,8 @@ def _coupling(
             among_copies = result_for([row] * count)[row]
             coupling = max(coupling, _relative_gap(among_copies, in_batch[row], median_magnitude))
             (alone,) = result_for([row])
-            # Unless the rows are known to mix, allow for single precision, whose sums depend on
-            # the size of the batch.
+            # In single precision, a sum depends a little on the size of the batch. We allow for
+            # that only as long as no row has been seen to depend on the others.
             allowed = ROUND_OFF if coupling > ROUND_OFF else _SINGLE_PRECISION_GAP
             if _relative_gap(alone, among_copies, median_magnitude) > allowed:
                 return 1.0

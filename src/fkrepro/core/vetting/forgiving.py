@@ -86,6 +86,7 @@ def _evaluate_by_halves(
     That soon parts the points outside a table's range from those inside. The rows of a part that
     still raises after a few halvings get NaN.
     """
+    # These coordinates serve only to split the batches, for which they must be finite.
     points = np.nan_to_num(np.hstack(arrays))
     values = np.full((len(points), *point_shape), np.nan)
     failing_batches = [np.arange(len(points))]

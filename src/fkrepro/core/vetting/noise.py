@@ -90,10 +90,12 @@ def _as_square(sigma: Array, form: tuple[int, ...], n: int) -> Array:
     _, sources = form
     if sources == n:
         return sigma
-    if sources < n:
+    if sources < n:  # columns of zeros leave σσᵀ as it is
         padding = np.zeros((*sigma.shape[:-1], n - sources))
         return np.concatenate([sigma, padding], axis=-1)
-    # σᵀ = QR gives σσᵀ = RᵀR with no squaring. A positive diagonal keeps R continuous in x.
+    # There are more sources than states. σᵀ = QR gives σσᵀ = RᵀR, so the n × n matrix Rᵀ serves.
+    # The sign of each row of R is arbitrary. We make the diagonal positive, so that R is continuous
+    # in x.
     upper = np.linalg.qr(sigma.swapaxes(-1, -2), mode="r")
     signs = np.where(np.diagonal(upper, axis1=-2, axis2=-1) < 0, -1.0, 1.0)
     lower: Array = (signs[..., None] * upper).swapaxes(-1, -2)

@@ -56,11 +56,12 @@ def bounds_violation(problem: Problem, i: int, u: Array) -> str | None:
     low, high = problem.control_bounds
     if low.max() <= u.min() and u.max() <= high.min():  # the usual case, and quick to see
         return None
+    # How far each control lies outside its bounds, less an allowance for round-off.
     excess = np.maximum(low - u, u - high) - _RELATIVE_SLACK * np.abs(u)
     if not (excess > _ABSOLUTE_SLACK).any():
         return None
     worst = np.unravel_index(np.nanargmax(excess), excess.shape)
-    j = worst[-1]
+    j = worst[-1]  # the last axis of u holds the components of the control
     return (
         f"The policy leaves its bounds: at step {i} it sets control {j} to {u[worst]:.6g}, outside "
         f"[{low[j]:g}, {high[j]:g}]. Return np.clip(u, *problem.control_bounds)."

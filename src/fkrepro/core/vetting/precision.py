@@ -61,6 +61,7 @@ def relative_noise(values: Array) -> Array:
     errors of the deviation ε give a k-th difference the deviation ε·√C(2k, k).
     """
     with np.errstate(all="ignore"):
-        difference = np.diff(values, _ORDER, axis=0)[0]
+        difference = np.diff(values, _ORDER, axis=0)[0]  # k + 1 values have one k-th difference
         noise = np.abs(difference) / math.comb(2 * _ORDER, _ORDER) ** 0.5
+        # Values that are all zero, or not finite, give NaN here. That counts as no noise.
         return np.asarray(np.nan_to_num(noise / np.abs(values).max(axis=0)))

@@ -86,6 +86,7 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
         result = trained.call("predict", z.copy())
         return as_numbers(f"{name}.predict", step=0, result=result, copy=True)
 
+    # Each call of `train` fits a new copy, unless it is told to work in place.
     first = train(regressor, z, y, seed=0)
     first_predictions = predictions(first)
     noise = _distance(predictions(first), first_predictions)  # a model may predict at random
@@ -97,6 +98,7 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
     is_slowing = _learning_rate_decays(
         specimen_of(regressor), first=first.model, continued=continued.model
     )
+    # Training the other models must not have changed what the first one predicts.
     change = _distance(predictions(first), first_predictions)
     # Copies may predict by a part of the original, or train one, so the original is trained too.
     uncopied = first_predictions

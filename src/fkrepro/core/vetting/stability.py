@@ -55,7 +55,11 @@ def stability_faults(problem: Problem) -> Iterator[Fault]:
 
 
 def _stable_substeps(problem: Problem, eigenvalues: Eigenvalues) -> int:
-    """Return the problem's substeps, doubled until none of these modes grows spuriously."""
+    """Return the problem's substeps, doubled until none of these modes grows spuriously.
+
+    A mode grows spuriously if the integrator makes it grow, and the drift does not. The substeps
+    are doubled at least once, and at most `_MAX_DOUBLINGS` times.
+    """
     substeps = problem.substeps
     for _ in range(_MAX_DOUBLINGS):
         substeps *= 2
@@ -72,6 +76,7 @@ def _stable_eigenvalues(problem: Problem) -> Eigenvalues:
     x0 = problem.x0[None]  # a batch of one point, which has one Jacobian
     displacement = partial(problem.euler_displacement, 0, u=resting_control(problem))
     h = _DIFFERENCE_STEP * np.where(x0 != 0, np.abs(x0), 1.0)
+    # The displacement is fΔt, so its Jacobian over Δt is ∂f/∂x, as (n, n).
     slopes = jacobian(displacement, x0, h)[0] / problem.dt
     coarser_slopes = jacobian(displacement, x0, 2 * h)[0] / problem.dt
     # At a jump, such as dry friction at rest, there is no linearisation.
@@ -81,7 +86,7 @@ def _stable_eigenvalues(problem: Problem) -> Eigenvalues:
     # Over the horizon T, Euler's steps add about ½|λ|²TΔt to the logarithm of a mode's growth.
     # No |λ| exceeds the Jacobian's largest row sum, so that sum can show them all to be harmless.
     largest_rate = np.abs(slopes).sum(axis=1).max()
-    if largest_rate**2 * problem.horizon * problem.dt < 1:
+    if largest_rate**2 * problem.horizon * problem.dt < 1:  # the added growth is below √e
         return np.zeros(0, complex)
     eigenvalues: Eigenvalues = np.linalg.eigvals(slopes).astype(complex)
     does_not_grow = eigenvalues.real <= _UNDAMPED_SHARE * np.abs(eigenvalues)
