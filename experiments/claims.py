@@ -22,10 +22,11 @@ from fkrepro.studies.claims.verdicts import Evidence
 def run(config: ClaimsConfig, job: Job) -> None:
     """Gather the evidence, judge every claim on it, and print the verdicts."""
     for figure, study in planning.plan_evidence(config, job).items():
-        if figure not in job.tables:  # reproduce has computed it already
+        if figure not in job.tables:  # within reproduce, an earlier stage has added it
             job.add_data(figure, study.errors(job.truth, job.engine))
     estimators = {name: make_estimator(name) for name in PAPER}
-    evidence = Evidence(job.seed, estimators, job.tables)  # it also sees the tables added below
+    # The evidence shares the dictionary job.tables, so it also gets the tables added below.
+    evidence = Evidence(job.seed, estimators, job.tables)
 
     moments = job.add_data("bias_variance", bias_variance_table(estimators, job.seed))
     job.add_figure("bias_variance", partial(draw_bias_variance, moments, labels_of(estimators)))

@@ -85,10 +85,10 @@ def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:
         warnings.warn(f"The gap is unknown. {str(error) or 'Interrupted.'}", stacklevel=1)
         return None
 
-    # With against= given, neither of these is None.
+    # With against= given, neither of these is None. The "or 0.0" is only for the type checker.
     gap = evaluation.gap or 0.0
     gap_error = evaluation.gap_error or 0.0
-    if optimal_cost == 0:
+    if optimal_cost == 0:  # the gap cannot be given as a percentage of it
         gap_text = f"{gap:+.3g}"
     else:
         gap_text = f"{gap / abs(optimal_cost):+.3%} ± {gap_error / abs(optimal_cost):.3%}"

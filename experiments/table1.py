@@ -14,8 +14,9 @@ from fkrepro.results.columns import PAPER
 def run(config: Table1Config, job: Job) -> None:
     """Write the estimators' labels and formulas as tables in Markdown and in LaTeX."""
     names = config.estimators or _default_estimators()
+    # A specimen is the estimator with its default options, or its factory if some have no default.
     estimators = {name: active_registry().find("estimator", name).specimen() for name in names}
-    # An estimator may have no formula, or an empty one.
+    # The formula of each label. It is None if the estimator has no formula, or an empty one.
     formulas = {
         label: getattr(estimators[name], "formula", None) or None
         for name, label in labels_of(estimators).items()
