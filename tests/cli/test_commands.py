@@ -84,6 +84,7 @@ def test_a_cell_does_not_depend_on_the_rest_of_the_sweep(cli):
         "centred_rae",
         "gradient_rae",
         "start_error",
+        "start_value",
     ]
     for row in some:
         assert float(row["rae"]) == pytest.approx(float(everything[tuple(row.values())[:5]]), 1e-9)

@@ -29,13 +29,14 @@ FROZEN = {1: "351ca570fe32", 2: "970c940fe3a9"}
 @pytest.fixture
 def measured(monkeypatch):
     """The names that each contest was asked to measure."""
-    asked, errors = [], contest.Contest.errors
+    asked = []
+    scores = contest.Contest.scores
 
     def spy(self, names):
         asked.append(list(names))
-        return errors(self, names)
+        return scores(self, names)
 
-    monkeypatch.setattr(contest.Contest, "errors", spy)
+    monkeypatch.setattr(contest.Contest, "scores", spy)
     return asked
 
 
@@ -85,14 +86,15 @@ def test_a_newcomer_gets_the_same_board_without_running_the_built_ins(measured):
 
 
 def test_stored_times_are_rescaled_to_this_machine(monkeypatch):
-    # Every pass takes 1,000 s by this clock, since it is read once at each end.
+    # Every step takes 1,000 s by this clock, since it is read once at each end.
     ticks = itertools.count(step=1000.0)
     monkeypatch.setattr(passes, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
     board = fk.leaderboard({"mine": fk.make_estimator("em_noisy")}, ["scalar_coarse"], workers=1)
     times = stored_rows(rules_of(2), seed=0)["leaderboard_seconds"].where(problem="scalar_coarse")
     stored = dict(times.select(["estimator", "seconds"]))
-    expected = {name: 1000 * time / stored["taylor_noiseless"] for name, time in stored.items()}
-    assert board.seconds["scalar_coarse"] == pytest.approx(expected | {"mine": 1000})
+    here = 1000 * (25 + 1)  # the problem's steps, and the fit of g
+    expected = {name: here * time / stored["taylor_noiseless"] for name, time in stored.items()}
+    assert board.seconds["scalar_coarse"] == pytest.approx(expected | {"mine": here})
 
 
 def test_only_a_whole_run_is_stored():

@@ -7,6 +7,7 @@ from support import contents, random_lq, rows
 
 import fkrepro as fk
 from fkrepro.studies.bases import default_basis
+from fkrepro.studies.leaderboard.contest import Contest
 from fkrepro.studies.leaderboard.edition import rules_of
 from fkrepro.studies.leaderboard.entries import MOST_FUNCTIONS, entries_of
 from fkrepro.studies.leaderboard.gaps import Gap, Gaps, mean_over_trials
@@ -165,16 +166,27 @@ def test_a_redraw_writes_the_same_page(cli, no_pictures):
     assert contents("r") == before
 
 
-class Squeezing:
+class Brittle:
+    is_broken = False
+
     def targets(self, step):
-        return step.cost + np.squeeze(step.y_next)[:, None, :]
+        if self.is_broken:
+            raise IndexError
+        return step.cost + step.y_next
 
 
-def test_an_entrant_that_fails_only_in_the_gaps_does_not_end_the_run():
-    board = fk.leaderboard([Squeezing()], {"lq": random_lq(0, 1)}, trials=2, workers=1)
+def test_an_entrant_that_fails_only_in_the_gaps_does_not_end_the_run(monkeypatch):
+    gaps = Contest.gaps
+
+    def gaps_with_a_broken_entrant(*arguments):
+        monkeypatch.setattr(Brittle, "is_broken", True)
+        return gaps(*arguments)
+
+    monkeypatch.setattr(Contest, "gaps", gaps_with_a_broken_entrant)
+    board = fk.leaderboard([Brittle()], {"lq": random_lq(0, 1)}, trials=2, workers=1)
     assert np.isfinite(board.errors["rae"]).all()
-    assert board.failures["estimator"].tolist() == ["Squeezing"]
-    assert board.gaps["estimator"][np.isnan(board.gaps["gap"])].tolist() == ["Squeezing"]
+    assert board.failures["estimator"].tolist() == ["Brittle"]
+    assert board.gaps["estimator"][np.isnan(board.gaps["gap"])].tolist() == ["Brittle"]
     assert "IndexError" in repr(board)
 
 

@@ -84,7 +84,11 @@ class Measure:
         return True
 
     def weights_on(self, region: Region) -> Mapping[int, float]:
-        """Return the weight of each step in this measure's mean over the steps of ``region``."""
+        """Return the weight of each step in this measure's mean over the steps of ``region``.
+
+        A measure of Z leaves out the steps at which Z cannot be measured, such as those without
+        noise, and so has weights of its own.
+        """
         return region.slope_weights if self.needs is Needs.SLOPES else region.weights
 
 

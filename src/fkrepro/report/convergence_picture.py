@@ -151,9 +151,13 @@ def _with_seconds(ranking: Table, seconds: Table) -> Table:
     """Return those rows of the ranking that were timed, with their time in a new column."""
     key_columns = [column for column in seconds.columns if column in LABELS]
     time_of = dict(zip(seconds.select(key_columns), seconds["seconds"].tolist(), strict=True))
-    not_timed = 0.0
-    times = [time_of.get(key, not_timed) for key in ranking.select(key_columns)]
-    return ranking.with_column("seconds", times).without(seconds=not_timed)
+    keys = ranking.select(key_columns)
+    timed_rows = [
+        (*row, time_of[key])
+        for row, key in zip(ranking.rows, keys, strict=True)
+        if time_of.get(key, 0.0) > 0
+    ]
+    return Table((*ranking.columns, "seconds"), timed_rows)
 
 
 def _reference_slopes(panel: Panel, measure: Measure) -> list[_Slope]:

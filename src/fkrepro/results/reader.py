@@ -173,8 +173,9 @@ def _header_and_body(records: list[_Record], name: str) -> tuple[dict[int, str],
 def _column_name(heading: str) -> str:
     """Return our name for a heading such as ``Basis Size``. An unknown heading stays as it is."""
     name = heading.lower().replace(" ", "_")
-    is_number_in_any_file = Layout().is_number(name)  # such as the states x1, x2, …
-    is_ours = name in _KNOWN_COLUMNS or is_number_in_any_file
+    # A layout without columns of its own still knows the numbered ones, such as x1, x2, …
+    is_common_column = Layout().is_number(name)
+    is_ours = name in _KNOWN_COLUMNS or is_common_column
     return name if is_ours else heading
 
 

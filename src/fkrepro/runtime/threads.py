@@ -52,8 +52,9 @@ class ThreadLimit:
         self._lock = threading.RLock()
         self._this_thread = _ThreadState()
         self._blocks_in_process = 0
-        self._process_counts_before: dict[str, int] = {}
-        self._variables_before: dict[str, str] = {}
+        # What to restore at the end: each library's thread count, and the user's variables.
+        self._shared_thread_counts: dict[str, int] = {}
+        self._users_environment: dict[str, str] = {}
 
     def __enter__(self) -> None:
         """Limit each BLAS and OpenMP library to one thread, even one that loads later.
@@ -69,7 +70,7 @@ class ThreadLimit:
                     lib.filepath: lib.num_threads for lib in libraries
                 }
             if self._blocks_in_process == 0:
-                self._process_counts_before = self._this_thread.counts_before
+                self._shared_thread_counts = self._this_thread.counts_before
                 self._limit_environment()
             self._this_thread.open_blocks += 1
             self._blocks_in_process += 1
@@ -91,20 +92,20 @@ class ThreadLimit:
                 if _counts_per_thread(library):
                     self._restore_count(library, self._this_thread.counts_before)
                 elif self._blocks_in_process == 0:
-                    self._restore_count(library, self._process_counts_before)
+                    self._restore_count(library, self._shared_thread_counts)
             if self._blocks_in_process == 0:
                 self._restore_environment()
 
     def _limit_environment(self) -> None:
         """Set variables such as OMP_NUM_THREADS to 1, and remember the user's values of them."""
-        self._variables_before = {key: os.environ[key] for key in ONE_THREAD if key in os.environ}
+        self._users_environment = {key: os.environ[key] for key in ONE_THREAD if key in os.environ}
         os.environ.update(ONE_THREAD)
 
     def _restore_environment(self) -> None:
         """Give variables such as OMP_NUM_THREADS the user's values again, or unset them."""
         for key in ONE_THREAD:
             os.environ.pop(key, None)
-        os.environ.update(self._variables_before)
+        os.environ.update(self._users_environment)
 
     def _restore_count(self, library: Library, counts_before: dict[str, int]) -> None:
         """Give a library the thread count that ``counts_before`` has for its file.
@@ -114,9 +115,9 @@ class ThreadLimit:
         """
         if library.filepath in counts_before:
             count = counts_before[library.filepath]
-        elif self._process_counts_before:  # as many as the other libraries had
-            count = max(self._process_counts_before.values())
-        elif self._variables_before:  # the user set OMP_NUM_THREADS or the like, so keep it low
+        elif self._shared_thread_counts:  # as many as the other libraries had
+            count = max(self._shared_thread_counts.values())
+        elif self._users_environment:  # the user set OMP_NUM_THREADS or the like, so keep it low
             count = 1
         else:
             count = os.cpu_count() or 1

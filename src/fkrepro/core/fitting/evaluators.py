@@ -87,10 +87,12 @@ class TableEvaluator:
     def value_and_gradient(self, coefficients: Array, z: Array) -> tuple[Array, Array]:
         """Return the values ``(count,)`` and the gradients in z ``(n, count)`` of a single fit.
 
-        Here the coefficients are ``(K,)``, and the points z are ``(count, n)``.
+        Here the coefficients are ``(K,)``, and the points z are ``(count, n)``. If the fit has the
+        terminal cost as a further function, that term is left out.
         """
-        basis_coefficients = coefficients[: self._size]  # without that of any terminal cost
-        gradient = np.array([basis_coefficients @ self.table(z, (j,)) for j in range(self._dim)])
+        basis_coefficients = coefficients[: self._size]
+        slope_tables = (self.table(z, (axis,)) for axis in range(self._dim))  # ∂φₖ/∂z, by axis
+        gradient = np.array([basis_coefficients @ table for table in slope_tables])
         return basis_coefficients @ self.table(z), gradient
 
     def _partial_derivative(

@@ -54,7 +54,8 @@ class Forgiving(View):
 
     def terminal_value(self, x: Array) -> Array:
         """Return g(x), with NaN where the terminal cost raises."""
-        return _result_or_nan(self.whole.terminal_value, (), x)
+        shape_at_one_state = ()  # a number
+        return _result_or_nan(self.whole.terminal_value, shape_at_one_state, x)
 
 
 def _result_or_nan(

@@ -27,7 +27,9 @@ _DIFFERENCE_STEP = 1e-4
 # Slopes from two step lengths that differ by more than this share belong to a jump.
 _MAX_SLOPE_CHANGE = 0.1
 # A mode whose real part is below this share of its size is an undamped oscillation.
-_UNDAMPED_SHARE = 1e-6
+_REAL_PART_TOLERANCE = 1e-6
+# Growth by less than the factor √e over the whole horizon deserves no warning.
+_HARMLESS_LOG_GROWTH = 0.5
 # A mode whose logarithm changes by less than this over the horizon neither grows nor decays.
 _NEUTRAL_GROWTH = 0.1
 # The search for enough substeps ends here, far beyond what anyone could run.
@@ -73,24 +75,28 @@ def _stable_eigenvalues(problem: Problem) -> Eigenvalues:
 
     There are none if Δt is plainly too short for any mode to become unstable.
     """
+    slopes = _drift_jacobian(problem)
+    largest_rate = np.abs(slopes).sum(axis=1).max()  # no |λ| exceeds the largest row sum
+    # Over the horizon T, Euler's steps make a mode grow by a further exp(½|λ|²TΔt).
+    added_log_growth = largest_rate**2 * problem.horizon * problem.dt / 2
+    if added_log_growth < _HARMLESS_LOG_GROWTH:
+        return np.zeros(0, complex)
+    eigenvalues: Eigenvalues = np.linalg.eigvals(slopes).astype(complex)
+    does_not_grow = eigenvalues.real <= _REAL_PART_TOLERANCE * np.abs(eigenvalues)
+    return eigenvalues.compress(does_not_grow)
+
+
+def _drift_jacobian(problem: Problem) -> Array:
+    """Return ∂f/∂x at x₀ under the resting control, as ``(n, n)``, with 0 where f jumps."""
     x0 = problem.x0[None]  # a batch of one point, which has one Jacobian
     displacement = partial(problem.euler_displacement, 0, u=resting_control(problem))
     h = _DIFFERENCE_STEP * np.where(x0 != 0, np.abs(x0), 1.0)
-    # The displacement is fΔt, so its Jacobian over Δt is ∂f/∂x, as (n, n).
+    # The displacement is fΔt, so its Jacobian over Δt is ∂f/∂x.
     slopes = jacobian(displacement, x0, h)[0] / problem.dt
     coarser_slopes = jacobian(displacement, x0, 2 * h)[0] / problem.dt
-    # At a jump, such as dry friction at rest, there is no linearisation.
+    # At a jump, such as dry friction at rest, the two differ, and there is no linearisation.
     is_smooth = np.abs(slopes - coarser_slopes) < _MAX_SLOPE_CHANGE * np.abs(slopes)
-    slopes = np.where(is_smooth, slopes, 0)
-
-    # Over the horizon T, Euler's steps add about ½|λ|²TΔt to the logarithm of a mode's growth.
-    # No |λ| exceeds the Jacobian's largest row sum, so that sum can show them all to be harmless.
-    largest_rate = np.abs(slopes).sum(axis=1).max()
-    if largest_rate**2 * problem.horizon * problem.dt < 1:  # the added growth is below √e
-        return np.zeros(0, complex)
-    eigenvalues: Eigenvalues = np.linalg.eigvals(slopes).astype(complex)
-    does_not_grow = eigenvalues.real <= _UNDAMPED_SHARE * np.abs(eigenvalues)
-    return eigenvalues.compress(does_not_grow)
+    return np.where(is_smooth, slopes, 0)
 
 
 def _spurious_growth(problem: Problem, eigenvalues: Eigenvalues, substeps: int) -> Array:

@@ -57,6 +57,7 @@ class SeparableSolution(BuiltInTruth):
         """Return π*ᵢ(x), in which uⱼ depends on xⱼ alone: ``(..., n) -> (..., n)``."""
         by_axis = self._by_axis(x)
         controls = np.empty(by_axis.shape)  # (n, ..., 1), since each axis has one control
+        # Equal axes share one solution in one dimension, to which they are a batch of points.
         for solution, axes in self.parts:
             controls[axes] = solution.policy(i, by_axis[axes])
         return np.moveaxis(controls[..., 0], 0, -1)

@@ -56,7 +56,7 @@ class _TrialErrors:
 
     @classmethod
     def of(cls, contest: Table, names: Sequence[str]) -> "_TrialErrors":
-        """Gather the errors of the best fit and of ``names`` from the rows of one contest."""
+        """Gather the errors of the best fit and of ``names`` at a contest's most samples."""
         largest = contest.where(samples=max(contest.levels("samples")))
         return cls(
             best_fit=largest.where(estimator=BEST_FIT)["rae"],
