@@ -13,7 +13,7 @@ from fkrepro.studies.claims import continuous, improvement, off_policy, on_polic
 
 # Coarser than the report's, to save time. The right versions must pass with them too.
 COARSE = (25, 50, 100)
-REMAINDER = "(error - mean(remainder))"
+REMAINDER = "(error_under_q - mean(remainder))"
 W_Q = "paths.noise - paths.corrections"
 
 WRONG = {
@@ -42,7 +42,7 @@ WRONG = {
         "Z̃ - Z̄": ("(z_bar - z_next)", "(z_next - z_bar)"),
     },
     on_policy.theorem_3_2: {
-        "both have one bias": (REMAINDER, "error"),
+        "both have one bias": (REMAINDER, "error_under_q"),
         "the variance is δ's": ("variance(remainder)", "variance(step.total_error(NOISE))"),
     },
     off_policy.lemma_3_1: {
@@ -59,7 +59,7 @@ WRONG = {
         "the bias is under P": ("NOISE + step.correction", "NOISE"),
         "the remainder's mean is under Q": (
             REMAINDER,
-            "(error - mean(step.remainder(NOISE + step.correction)))",
+            "(error_under_q - mean(step.remainder(NOISE + step.correction)))",
         ),
     },
     off_policy.proposition_3_3: {
