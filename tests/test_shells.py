@@ -89,6 +89,10 @@ def test_a_real_shell_passes_on_the_same_arguments(shell, tmp_path):
         pytest.skip("on Windows, bash may start a Linux system that has another Python")
     if not (program := shutil.which(shell)):
         pytest.skip(f"{shell} is not installed")
+    probe = f"echo works{os.linesep}exit{os.linesep}".encode()
+    answer = subprocess.run([program, *SHELLS[shell]], input=probe, capture_output=True)
+    if b"works" not in answer.stdout:
+        pytest.skip(f"{shell} runs no commands here, as is the case with Wine's stand-in")
     lines = sorted({line for page in PAGES for line in commands(page.read_text("utf-8"))})
     words = " ".join(lines)  # one call is enough, since no line has more than plain words
     (tmp_path / "show.py").write_text(

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +69,8 @@ def test_policy_files_of_format_4_keep_their_controls(name):
     loaded = fk.load_solution(file, program_0_4.STORED_POLICIES[name])
     expected = json.loads((STORED / "policies" / "controls.json").read_text("utf-8"))[name]
     controls = np.array([loaded.policy(i, expected["states"]) for i in range(2)])
-    assert controls == pytest.approx(np.array(expected["controls"]), abs=1e-6)
+    # A search by differences finds the control under tanh, and magnifies another system's last bit.
+    tolerance = 1e-4 if name == "bent" and sys.platform != "linux" else 1e-6
+    assert controls == pytest.approx(np.array(expected["controls"]), abs=tolerance)
     assert loaded.cost == expected["cost"]
     assert repr(loaded) == expected["summary"]
