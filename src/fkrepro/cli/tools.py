@@ -50,7 +50,7 @@ def check_folders(arguments: list[str]) -> None:
 
     limit = None if options.all else _SHOWN_PER_FILE
     # Additions are only noted. notes() sums up several extra rows in one line.
-    notes = differences.added if options.all else differences.notes()
+    notes = map(str, differences.added) if options.all else differences.notes()
     for note in notes:
         say(f"note: {note}")
     listing = differences.listing(limit)

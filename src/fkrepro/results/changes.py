@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,49 +20,66 @@ from fkrepro.results.tolerances import RelativeTolerances
 # The lines about each file at the end of a run. `fkrepro check` can list them all.
 _LINES_IN_A_VERDICT = 5
 
-_EXTRA_ROW = "extra row"
+
+@dataclass(frozen=True)
+class Difference:
+    """One way in which two versions of a result file differ.
+
+    Attributes:
+        description: What differs, in words.
+        fails: Whether a check fails on it.
+        is_verdict: Whether it is a changed verdict on one of the paper's claims.
+        is_extra_row: Whether it is a row that only the new version has.
+        file: The file's name, which `changes` fills in.
+    """
+
+    description: str
+    fails: bool = True
+    is_verdict: bool = False
+    is_extra_row: bool = False
+    file: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.file}: {self.description}"
 
 
 @dataclass(frozen=True)
 class Changes:
-    """The differences between new results and old ones, one line for each.
+    """The differences between new results and old ones.
 
     Attributes:
         moved: The missing files, columns and rows, and the cells that moved. They fail a check.
         added: What only the new results have, and text that was reworded. They do not.
     """
 
-    moved: list[str] = field(default_factory=list)
-    added: list[str] = field(default_factory=list)
+    moved: list[Difference]
+    added: list[Difference]
 
     def listing(self, per_file: int | None) -> list[str]:
-        """Return the lines of `moved` by file, with at most ``per_file`` each, or all for ``None``.
+        """Return a line for each of `moved`, with at most ``per_file`` for a file unless ``None``.
 
         A changed verdict on one of the paper's claims matters most, so it comes first.
         """
-        by_file: dict[str, list[str]] = {}
-        # A line reads "FILE: ROW: COLUMN moved from OLD to NEW".
-        verdicts = [line for line in self.moved if "verdict moved" in line]
-        others = [line for line in self.moved if "verdict moved" not in line]
-        for line in verdicts + others:
-            file, _, _ = line.partition(": ")
-            by_file.setdefault(file, []).append(line)
+        verdicts = [difference for difference in self.moved if difference.is_verdict]
+        others = [difference for difference in self.moved if not difference.is_verdict]
+        lines_by_file: dict[str, list[str]] = {}
+        for difference in verdicts + others:
+            lines_by_file.setdefault(difference.file, []).append(str(difference))
         listed = []
-        for file, lines in by_file.items():
+        for file, lines in lines_by_file.items():
             listed += lines[:per_file]
             if per_file is not None and len(lines) > per_file:
                 listed.append(f"{file}: {len(lines) - per_file} more")
         return listed
 
     def notes(self) -> list[str]:
-        """Return the lines of `added`, with one line for all extra rows if there are several."""
-        # A line about an extra row reads "FILE: extra row LABEL".
-        row_lines = [line for line in self.added if f": {_EXTRA_ROW} " in line]
-        if len(row_lines) < 2:
-            return self.added
-        other_lines = [line for line in self.added if f": {_EXTRA_ROW} " not in line]
-        files = dict.fromkeys(line.partition(": ")[0] for line in row_lines)
-        return [*other_lines, f"{len(row_lines)} extra rows in {', '.join(files)}"]
+        """Return a line for each of `added`, but one for all extra rows if there are several."""
+        extra_rows = [difference for difference in self.added if difference.is_extra_row]
+        if len(extra_rows) < 2:
+            return [str(difference) for difference in self.added]
+        lines = [str(difference) for difference in self.added if not difference.is_extra_row]
+        files = dict.fromkeys(difference.file for difference in extra_rows)
+        return [*lines, f"{len(extra_rows)} extra rows in {', '.join(files)}"]
 
     def as_verdict(self) -> str:
         """Return the text that tells the user whether a rerun agrees with the earlier results."""
@@ -71,14 +88,6 @@ class Changes:
             return f"The new results agree with {against}."
         summary = f"The new results do not agree with {against}. Changes: {len(self.moved)}"
         return "\n".join([*self.listing(per_file=_LINES_IN_A_VERDICT), summary])
-
-
-@dataclass(frozen=True)
-class _Difference:
-    """One way in which two tables differ, and whether a check fails on it."""
-
-    description: str
-    fails: bool = True
 
 
 def changes(
@@ -95,17 +104,19 @@ def changes(
     ``tolerance`` takes the place of every relative one. The result lists the differences that fail
     the check as ``moved``, and the harmless ones as ``added``.
     """
-    moved = [f"{file}: missing" for file in old if file not in new]
-    added = [f"{file}: extra" for file in new if file not in old]
+    differences = [Difference("missing", file=file) for file in old if file not in new]
+    differences += [Difference("extra", fails=False, file=file) for file in new if file not in old]
     for file in old:
         if file not in new:
             continue
         declared = tolerances.stored_tolerances(file, old[file], old_runs)
         relative = RelativeTolerances(declared, requested=tolerance)
         for difference in _table_differences(file, new[file], old[file], relative):
-            lines = moved if difference.fails else added
-            lines.append(f"{file}: {difference.description}")
-    return Changes(moved=moved, added=added)
+            differences.append(replace(difference, file=file))
+    return Changes(
+        moved=[difference for difference in differences if difference.fails],
+        added=[difference for difference in differences if not difference.fails],
+    )
 
 
 def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
@@ -135,18 +146,18 @@ def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
 
 def _table_differences(
     file: str, new: Table, old: Table, relative: RelativeTolerances
-) -> Iterator[_Difference]:
+) -> Iterator[Difference]:
     """Yield the differences between two versions of ``file``: in columns, rows and then cells."""
     if not set(old.columns) <= set(new.columns):
         before = ",".join(old.columns)
-        yield _Difference(f"the columns changed from {before} to {','.join(new.columns)}")
+        yield Difference(f"the columns changed from {before} to {','.join(new.columns)}")
         return
     for column in new.columns:
         if column not in old.columns:
-            yield _Difference(f"extra column {column}", fails=False)
+            yield Difference(f"extra column {column}", fails=False)
 
     comparable = compat.on_equal_terms(new, old)  # old may be from an earlier release
-    yield from (_Difference(note, fails=False) for note in comparable.notes)
+    yield from (Difference(note, fails=False) for note in comparable.notes)
     new = comparable.new
     old = comparable.old
 
@@ -167,7 +178,7 @@ def _shared_row_differences(
     old_table: Table,
     layout: Layout,
     relative: RelativeTolerances,
-) -> Iterator[_Difference]:
+) -> Iterator[Difference]:
     """Yield what moved within the rows, given by label, that both versions of a file have.
 
     The states and controls on a solver's paths are compared on average, and all other measurements
@@ -185,7 +196,7 @@ def _shared_row_differences(
     for label in shared_labels:
         cells = _cell_differences(new_rows[label], old_rows[label], layout, relative, absolute)
         for difference in cells:
-            yield _Difference(f"{label}: {difference.description}", difference.fails)
+            yield replace(difference, description=f"{label}: {difference.description}")
     if path_columns and shared_labels:
         new_points = [new_rows[label] for label in shared_labels]
         old_points = [old_rows[label] for label in shared_labels]
@@ -225,7 +236,7 @@ def _by_label(table: Table, label_columns: list[str]) -> dict[str, Row]:
 
 def _unmatched_rows(
     file: str, new: Mapping[str, Row], old: Mapping[str, Row]
-) -> Iterator[_Difference]:
+) -> Iterator[Difference]:
     """Yield a difference for each label that only one version of ``file`` has.
 
     A missing row always fails. An extra one passes only in Table 1, or in a file to which a release
@@ -234,19 +245,19 @@ def _unmatched_rows(
     layout = layout_of(file)
     for label in old:
         if label not in new:
-            yield _Difference(f"missing row {label}")
+            yield Difference(f"missing row {label}")
     for label in new:
         if label in old:
             continue
         without_number, _, _ = label.rpartition(" #")  # a repeated label ends in #2, #3, …
         is_duplicate = without_number in new and not layout.may_repeat
         is_allowed = file in FORMULA_ROWS or (layout.may_grow and not is_duplicate)
-        yield _Difference(f"{_EXTRA_ROW} {label}", fails=not is_allowed)
+        yield Difference(f"extra row {label}", fails=not is_allowed, is_extra_row=True)
 
 
 def _cell_differences(
     new: Row, old: Row, layout: Layout, relative: RelativeTolerances, absolute: Mapping[str, float]
-) -> Iterator[_Difference]:
+) -> Iterator[Difference]:
     """Yield a difference for each cell that moved between two versions of a row.
 
     ``absolute`` names the columns to compare, each with its absolute tolerance. If the file's
@@ -273,14 +284,15 @@ def _cell_differences(
         if not has_moved:
             continue
         if column in columns.WORDING and new[column] and old[column]:
-            yield _Difference(f"{column} reworded", fails=False)
+            yield Difference(f"{column} reworded", fails=False)
         else:
-            yield _Difference(f"{column} moved from {_describe_move(new[column], old[column])}")
+            move = _describe_move(new[column], old[column])
+            yield Difference(f"{column} moved from {move}", is_verdict=column == "verdict")
 
 
 def _path_differences(
     new: list[Row], old: list[Row], names: list[str], share: float
-) -> Iterator[_Difference]:
+) -> Iterator[Difference]:
     """Yield a difference for each of the states and controls ``names`` that moved on average.
 
     ``new`` and ``old`` are the same points of a solver's paths. No single point can be checked, as
@@ -292,7 +304,7 @@ def _path_differences(
     moves = np.abs(new_points - old_points).mean(axis=0)
     ranges = np.ptp(old_points, axis=0)
     for k in np.flatnonzero(moves > tolerances.path_tolerances(old_points, share)):
-        yield _Difference(
+        yield Difference(
             f"{names[k]} moved by {moves[k]:.3g} on average, and its range was {ranges[k]:.3g}"
         )
 
