@@ -6,11 +6,12 @@ from fkrepro.cli import planning, redraw
 from fkrepro.cli.configs import Fig2Config
 from fkrepro.cli.job import Job
 from fkrepro.cli.launch import launch
+from fkrepro.report.paper.headline import draw_headline
 from fkrepro.report.paper.heatmaps import draw_heatmaps
 
 
 def run(config: Fig2Config, job: Job) -> None:
-    """Measure each estimator's error for every basis size and sample count, and draw heat maps."""
+    """Measure each estimator's error for every basis size and sample count, and draw the errors."""
     study = planning.plan_fig2(config, job)
     if config.redraw:
         errors = job.stored_data("fig2")
@@ -21,6 +22,7 @@ def run(config: Fig2Config, job: Job) -> None:
 
     labels = redraw.record_labels(job, study.labels)
     job.add_figure("fig2_heatmaps", partial(draw_heatmaps, errors, labels))
+    job.add_figure("headline", partial(draw_headline, errors, labels))
 
 
 main = partial(launch, "fig2", Fig2Config, run)

@@ -53,7 +53,8 @@ def test_reruns_and_redraws_give_the_same_bytes_with_any_number_of_workers(cli):
     run += ["samples=[16,32]", "basis_sizes=[3,4]", "trials=2", "region_paths=50"]
     assert cli(*run, "workers=1", "out=a")[0] == cli(*run, "workers=2", "out=b")[0] == 0
     first = contents("a")
-    assert set(first) == {"data/fig2.csv", "fig2_heatmaps.png", "fig2_heatmaps.pdf"}
+    pictures = {"fig2_heatmaps.png", "fig2_heatmaps.pdf", "headline.png", "headline.pdf"}
+    assert set(first) == {"data/fig2.csv", *pictures}
     assert first == contents("b")
     Path("b/fig2_heatmaps.png").unlink()
     assert cli(*run, "redraw=true", "seed=9", "out=b")[0] == 0

@@ -7,6 +7,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 import fkrepro as fk
 from fkrepro.report import canvas, style
 from fkrepro.report.labels import labels_of
+from fkrepro.report.paper.headline import draw_headline
 from fkrepro.report.paper.heatmaps import draw_heatmaps
 from fkrepro.results.table import Table
 from fkrepro.studies.comparison import Comparison
@@ -56,6 +57,15 @@ def test_a_diverged_cell_of_figure_2_says_how_large_it_was():
     wild = [(*row[:-1], 4e17) if row[0] == "wild" else row for row in table.rows]
     figure = draw_heatmaps(Table(table.columns, wild), {})
     assert [text.get_text() for axes in figure.axes for text in axes.texts] == [".094", "4e17"]
+
+
+def test_the_headline_is_the_median_over_every_basis_size_and_trial_in_order_of_samples():
+    table = errors(["mine"], sizes=[3, 4, 50], samples=[64, 16])
+    by_size = [(*row[:-1], row[-1] * row[2]) for row in table.rows]
+    figure = draw_headline(Table(table.columns, by_size), {})
+    [line] = figure.axes[0].lines
+    assert list(line.get_xdata()) == [16, 64]
+    assert line.get_ydata() == pytest.approx([7 / 16, 7 / 64])  # of 3, 4, 6, 8, 50 and 100
 
 
 def test_mathematics_is_by_choice_and_is_checked_at_once():
