@@ -152,3 +152,22 @@ def test_each_track_has_its_own_ranks():
     for ranked in (verdict.scores(NO_ROWS, {}), verdict.ranking(table)):
         ranks = dict(ranked.without(estimator="best_fit").select(["estimator", "rank"]))
         assert ranks == {"a": 1, "b": 2, "c": 1, "d": 2}
+
+
+def test_the_scores_for_few_and_many_states_show_a_reversal():
+    few = errors(p={"best_fit": 0.01, "a": 0.02, "b": 0.04}).with_column("dim", 9)
+    many = errors(q={"best_fit": 0.01, "a": 0.08, "b": 0.01}).with_column("dim", 10)
+    scores = Verdict(Table(few.columns, few.rows + many.rows), TEST).scores(NO_ROWS, {})
+    assert scores.columns[-2:] == ("few_states", "many_states")
+    by_size = scores.select(["score", "few_states", "many_states"])
+    assert np.array(by_size) == pytest.approx(np.array([[2, 4, 1], [4, 2, 8]]))
+    assert np.isnan(Verdict(few, TEST).scores(NO_ROWS, {})["many_states"]).all()
+
+
+def test_an_estimator_that_always_fails_is_on_no_track():
+    table = errors(
+        p={"best_fit": 0.01, "a": 0.02, "never": np.nan, "once": 0.1},
+        q={"best_fit": 0.01, "a": 0.02, "never": np.nan, "once": np.nan},
+    )
+    tracks = dict(Verdict(table, TEST).scores(NO_ROWS, {}).select(["estimator", "track"]))
+    assert tracks == {"a": "basis", "never": "none", "once": "basis"}

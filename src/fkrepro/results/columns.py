@@ -44,6 +44,12 @@ OPEN = "open"
 
 TRACKS = (BASIS, OPEN)
 
+NO_TRACK = "none"
+"""What stands for the track of an estimator that failed before it showed which is its own."""
+
+MANY_STATES = 10
+"""On the leaderboard, a problem has many states if it has at least this many, and else few."""
+
 YARDSTICK = TAYLOR[0]
 """The leaderboard gives every cost as a multiple of this estimator's."""
 

@@ -34,6 +34,17 @@ class Leads:
 
 
 @dataclass(frozen=True)
+class Development:
+    """The ``problems`` of a suite that a built-in estimator saw while it was being developed.
+
+    Its score there may flatter it. The ``note`` says in a sentence or two what was chosen on them.
+    """
+
+    problems: tuple[str, ...]
+    note: str
+
+
+@dataclass(frozen=True)
 class ContestResult:
     """The ranking of one contest at its largest number of ``samples``.
 
@@ -77,6 +88,7 @@ class Standings:
         failures: Which estimator failed on which problem, and why.
         labels: What to call the best fit and each estimator. Those that the user added are marked.
         difficulties: What makes each entry of the suite hard.
+        development: What each built-in estimator that has tuned constants was developed on.
         trials: The number of repeats of each fit.
         title: The edition, and how this run departs from it.
         margin: The share by which an error must be larger before it counts as worse, if any.
@@ -92,6 +104,7 @@ class Standings:
     failures: Table
     labels: Mapping[str, str]
     difficulties: Mapping[str, str]
+    development: Mapping[str, Development]
     trials: int
     title: str
     margin: float | None

@@ -1,7 +1,8 @@
 """The leaderboard's editions, each of which is a frozen suite of contests with its rules.
 
 An edition is one folder in ``editions/``, named by its number. It holds ``rules.yaml``, the
-policies that this file names, and in ``rows/`` any results that ship with the package. No code
+policies that this file names, and in ``rows/`` any results that ship with the package. Its
+``development.yaml`` says which of its problems the built-in estimators were developed on. No code
 lists the editions, so adding a folder adds an edition.
 """
 
@@ -15,9 +16,11 @@ import yaml
 from fkrepro import validation
 from fkrepro.errors import FkreproError
 from fkrepro.registry.schema import Choice, Count, Natural, fill
+from fkrepro.report.leaderboard.standings import Development
 
 EDITIONS_FOLDER = Path(__file__).parent / "editions"
 _RULES_FILE = "rules.yaml"
+_DEVELOPMENT_FILE = "development.yaml"
 
 SIZE_KEYS = ("trials", "region_paths", "rollouts")
 """The numbers among an edition's rules that a user may change."""
@@ -117,6 +120,14 @@ class Edition:
     def folder(self) -> Path:
         """The folder that holds this edition's rules, policies and stored rows."""
         return EDITIONS_FOLDER / str(self.edition)
+
+    def development(self) -> dict[str, Development]:
+        """Return what each built-in estimator was developed on, if the edition's folder says."""
+        file = self.folder / _DEVELOPMENT_FILE
+        if not file.is_file():
+            return {}
+        records = yaml.safe_load(file.read_text("utf-8"))
+        return {name: fill(Development, record, f"{name}.") for name, record in records.items()}
 
 
 def editions() -> list[int]:

@@ -69,6 +69,11 @@ class LeaderboardRun:
             for name, setting in self.rules.suite.items()
             if setting.difficulty
         }
+        development = {
+            name: record
+            for name, record in self.rules.development().items()
+            if name in errors.levels("estimator")
+        }
         return Standings(
             scores=verdict.scores(unscored.where(study=EXACTNESS), self.seconds),
             ranking=verdict.ranking(errors),
@@ -80,6 +85,7 @@ class LeaderboardRun:
             failures=failures,
             labels={BEST_FIT: "Best fit", **self.labels},
             difficulties=difficulties,
+            development=development,
             trials=len(errors.levels("trial")),
             title=self._title(),
             margin=self.rules.margin,
@@ -156,7 +162,8 @@ class Leaderboard(Printable):
             95% interval on this suite. A cost is a time, as a multiple of Taylor noiseless's.
             Then come the scores ``on_policy`` and ``off_policy``, the interval over problems from
             ``problems_low`` to ``problems_high``, the ``model_calls``, and the ``track`` within
-            which the rank holds.
+            which the rank holds. Last are the scores on problems with ``few_states``, which is
+            fewer than ten, and on those with ``many_states``.
         errors: Each trial's RAE: ``problem, dim, drift, estimator, basis_size, samples, trial,
             rae, noise_floor``. It is NaN where the estimator failed.
         ranking: As that of a `Comparison`, for each problem. ``best_fit`` has the rank 0, and an

@@ -13,7 +13,17 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.numerics.statistics import geometric_mean, mean_interval
 from fkrepro.report.leaderboard.standings import Leads, Wins
-from fkrepro.results.columns import BASIS, BEST_FIT, EXACT, LABELS, OPEN, TRACKS, YARDSTICK
+from fkrepro.results.columns import (
+    BASIS,
+    BEST_FIT,
+    EXACT,
+    LABELS,
+    MANY_STATES,
+    NO_TRACK,
+    OPEN,
+    TRACKS,
+    YARDSTICK,
+)
 from fkrepro.results.table import DIVERGED, Table, joined, noise_floor
 from fkrepro.studies.ranks import rank
 
@@ -40,6 +50,8 @@ class _Score(NamedTuple):
     problems_high: float
     model_calls: float
     track: str
+    few_states: float
+    many_states: float
 
 
 @dataclass(frozen=True)
@@ -148,6 +160,9 @@ class Verdict:
         is_on_policy = np.array([drift == ON_POLICY for _, drift in self._scored])
         on_policy = self._scores_within(is_on_policy)
         off_policy = self._scores_within(~is_on_policy)
+        dims = np.array([self._contests[key]["dim"].max() for key in self._scored])
+        few_states = self._scores_within(dims < MANY_STATES)
+        many_states = self._scores_within(dims >= MANY_STATES)
         ranks = self._overall_ranks()
         exact_on_lq = self._exact_on_lq(exactness)
         rows = [
@@ -165,6 +180,8 @@ class Verdict:
                 problems_high=float(np.exp(log_score[k] + problems_width[k])),
                 model_calls=float(self.errors.where(estimator=name)["model_calls"].mean()),
                 track=self._tracks[name],
+                few_states=float(few_states[k]),
+                many_states=float(many_states[k]),
             )
             for k, name in enumerate(self._names)
         ]
@@ -212,9 +229,18 @@ class Verdict:
 
     @cached_property
     def _tracks(self) -> dict[str, str]:
-        """Each estimator's track, which is the open one if it was open in any contest."""
-        open_track = self.errors.where(track=OPEN).levels("estimator")
-        return {name: OPEN if name in open_track else BASIS for name in self._names}
+        """Each estimator's track, which is the open one if it was open in any contest.
+
+        One that failed in every trial is on no track.
+        """
+        tracks = {}
+        for name in self._names:
+            rows = self.errors.where(estimator=name)
+            if np.isnan(rows["rae"]).all():
+                tracks[name] = NO_TRACK
+            else:
+                tracks[name] = OPEN if OPEN in rows.levels("track") else BASIS
+        return tracks
 
     @cached_property
     def _contests(self) -> dict[tuple[str, str], Table]:

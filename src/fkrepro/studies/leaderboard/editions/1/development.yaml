@@ -1,0 +1,9 @@
+# The problems of this suite that each built-in estimator saw while it was being developed.
+# An estimator of the edition that is not listed is a formula with no constant to tune.
+taylor_lambda:
+  problems:
+    [scalar_nonlinear, obstacle, cartpole_lqr, metastable_wells, symmetric_wells, mass_chain,
+     shallow_wells, hjb_log]
+  note: >-
+    Its λ = 0.7 was set along with this edition. How it was chosen is not on record, so every
+    problem counts as seen.
