@@ -13,3 +13,7 @@ weight: 1.0 # ν in g = Σ ν(x² - 1)²
 
 # Our choice: the ends of the ground truth's grid, along every axis.
 domain: [-4.0, 4.0]
+
+# The seed of a random rotation of states and controls, or null for none. x0 and domain are those
+# of the wells' own axes.
+rotation: null

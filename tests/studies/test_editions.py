@@ -5,6 +5,7 @@ import itertools
 import json
 import shutil
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -23,7 +24,7 @@ from fkrepro.studies.leaderboard.overrides import changed_rules
 from fkrepro.studies.leaderboard.stored import rows_of, store, stored_rows
 
 COMMITTED = ROOT / "figures/leaderboard"
-FROZEN = {1: "351ca570fe32", 2: "970c940fe3a9"}
+FROZEN = {1: "351ca570fe32", 2: "970c940fe3a9", 3: "2e8af9acc5c3"}
 
 
 @pytest.fixture
@@ -47,6 +48,29 @@ def test_an_editions_contests_are_frozen(edition):
     rules = {key: rules[key] for key in rules if key not in ("estimators", "confined")}
     digest = hashlib.sha256(b"".join([json.dumps(rules).encode(), *policies]))
     assert digest.hexdigest()[:12] == FROZEN[edition]
+
+
+def test_edition_3_is_edition_2_and_three_more_entries():
+    old = rules_of(2)
+    new = rules_of(3)
+    assert list(new.suite) == [*old.suite, "rotated", "tracking", "max_call"]
+    assert {name: new.suite[name] for name in old.suite} == old.suite
+    assert (
+        replace(new, edition=2, estimators=old.estimators, estimator_options={}, suite=old.suite)
+        == old
+    )
+    for policy in old.folder.glob("*.npz"):
+        assert policy.read_bytes() == (new.folder / policy.name).read_bytes()
+
+
+@pytest.mark.parametrize("edition", editions())
+def test_the_record_of_development_names_problems_of_the_suite(edition):
+    rules = rules_of(edition)
+    seen = {name for record in rules.development().values() for name in record.problems}
+    assert rules.suite.keys() - seen == (
+        {"rotated", "tracking", "max_call"} if edition == 3 else set()
+    )
+    assert seen <= rules.suite.keys()
 
 
 def test_every_contest_keeps_the_rule_on_the_best_fit():
@@ -111,7 +135,7 @@ def test_every_file_of_every_edition_is_package_data():
     assert set(EDITIONS_FOLDER.rglob("*")) <= shipped
 
 
-@pytest.mark.parametrize(("edition", "contests"), [(1, 16), (2, 26)])
+@pytest.mark.parametrize(("edition", "contests"), [(1, 16), (2, 26), (3, 32)])
 def test_an_entry_makes_a_contest_of_each_drift(edition, contests):
     assert count_contests(rules_of(edition)) == contests
 

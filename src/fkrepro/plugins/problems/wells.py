@@ -3,6 +3,8 @@
 All have dX = (u - ∇U(X)) dt + dW and ℓ = ‖u‖²/2.
 """
 
+from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -114,7 +116,50 @@ class Wells(Problem):
         return alone
 
 
-def shallow_wells(*, dim: int, depth: float, weight: float, **options: Any) -> Wells:
+class RotatedWells(Problem):
+    """Independent wells in the states y and controls v, seen in x = Ry and u = Rv.
+
+    R is a random orthogonal matrix. It changes neither ‖u‖ nor the law of the noise, so the optimum
+    is that of the upright wells. But the value is no longer a sum over the axes of x.
+    """
+
+    def __init__(self, upright: Wells, seed: int) -> None:
+        """Rotate the ``upright`` wells by the matrix that this ``seed`` gives."""
+        n = upright.state_dim
+        rng = np.random.default_rng(validation.count("rotation", seed, minimum=0))
+        self._rotation = np.linalg.qr(rng.normal(size=(n, n))).Q
+        self._upright = upright
+        super().__init__(
+            x0=self._rotation @ upright.x0,
+            horizon=upright.horizon,
+            steps=upright.steps,
+            drift=partial(_rotated_drift, self._rotation, upright.drift),
+            diffusion=np.eye(n),
+            running_cost=control_energy,
+            terminal_cost=partial(_rotated_cost, self._rotation, upright.terminal_cost),
+            control_bounds=unbounded(n),
+            control_affine=True,
+        )
+        _offer_zero_control_if_stable(self, upright.depths.max())
+
+    @property
+    def rotation_matrix(self) -> Array:
+        """The orthogonal matrix R, whose columns are the axes of the wells."""
+        return self._rotation
+
+    def upright(self) -> Wells:
+        """Return this problem in the states y = Rᵀx, with its present start and steps."""
+        wells = copy(self._upright)
+        wells.x0 = self._rotation.T @ self.x0
+        wells.x0_spread = None if self.x0_spread is None else self._rotation.T @ self.x0_spread
+        wells.horizon = self.horizon
+        wells.steps = self.steps
+        wells.integrator = self.integrator
+        wells.substeps = self.substeps
+        return wells
+
+
+def shallow_wells(*, dim: int, depth: float, weight: float, **options: Any) -> Problem:
     """Richter, Sallandt and Nüsken: equal shallow wells, to be left for those at +1.
 
     Build the problem dX = (u - ∇U) dt + dW with U = depth·Σⱼ(xⱼ² - 1)², ℓ = ‖u‖²/2 and
@@ -123,10 +168,10 @@ def shallow_wells(*, dim: int, depth: float, weight: float, **options: Any) -> W
     n = size.state_count("dim", dim)
     depths = np.full(n, validation.positive("depth", depth))
     weights = np.full(n, validation.positive("weight", weight))
-    return Wells(depths, weights, either_well=False, **options)
+    return _independent_wells(depths, weights, either_well=False, **options)
 
 
-def metastable_wells(**options: Any) -> Wells:
+def metastable_wells(**options: Any) -> Problem:
     """Nüsken and Richter: cross barriers that uncontrolled paths almost never cross.
 
     Build the problem dX = (u - ∇U) dt + dW with U = Σⱼ kⱼ(xⱼ² - 1)², ℓ = ‖u‖²/2 and
@@ -136,7 +181,7 @@ def metastable_wells(**options: Any) -> Wells:
     return _wells_of_two_depths(either_well=False, **options)
 
 
-def symmetric_wells(**options: Any) -> Wells:
+def symmetric_wells(**options: Any) -> Problem:
     """Domingo-Enrich and others: from the top of each barrier, settle in either well.
 
     Build the problem dX = (u - ∇U) dt + dW with U = Σⱼ kⱼ(xⱼ² - 1)², ℓ = ‖u‖²/2 and
@@ -155,7 +200,7 @@ def _wells_of_two_depths(
     depth: float,
     weight: float,
     **options: Any,
-) -> Wells:
+) -> Problem:
     """Build ``dim`` independent wells, of which the first ``deep_states`` are deep.
 
     Those have ``deep_depth`` and ``deep_weight``, and the others ``depth`` and ``weight``.
@@ -166,7 +211,15 @@ def _wells_of_two_depths(
     depths[:deep_states] = validation.positive("deep_depth", deep_depth)
     weights = np.full(n, validation.positive("weight", weight))
     weights[:deep_states] = validation.positive("deep_weight", deep_weight)
-    return Wells(depths, weights, **options)
+    return _independent_wells(depths, weights, **options)
+
+
+def _independent_wells(
+    depths: Array, weights: Array, *, rotation: int | None, **options: Any
+) -> Problem:
+    """Build independent wells, and rotate them if ``rotation`` gives a seed."""
+    wells = Wells(depths, weights, **options)
+    return wells if rotation is None else RotatedWells(wells, seed=rotation)
 
 
 def coupled_wells(
@@ -222,6 +275,19 @@ def _independent_drift(stiffness: Array, t: float, x: Array, u: Array) -> Array:
     rate *= -stiffness
     rate += u
     return rate
+
+
+def _rotated_drift(
+    rotation: Array, drift: Callable[..., Array], t: float, x: Array, u: Array
+) -> Array:
+    """Return R·f(t, Rᵀx, Rᵀu), for the ``rotation`` R and the upright ``drift`` f."""
+    upright_rate = drift(t, transform(rotation.T, x), transform(rotation.T, u))
+    return transform(rotation, upright_rate)
+
+
+def _rotated_cost(rotation: Array, terminal_cost: Callable[..., Array], x: Array) -> Array:
+    """Return g(Rᵀx), for the ``rotation`` R and the upright ``terminal_cost`` g."""
+    return terminal_cost(transform(rotation.T, x))
 
 
 def _coupled_drift(stiffness: Array, t: float, x: Array, u: Array) -> Array:

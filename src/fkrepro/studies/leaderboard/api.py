@@ -74,7 +74,8 @@ def leaderboard(
         suite: Changes to a problem's ``basis`` or ``samples``, laid out as the command's key is.
         trends: The curves against Δt and the dimension, likewise. An empty list leaves them out.
         scheduler: The address of a Dask scheduler, to use in place of local workers.
-        edition: The suite and its rules. Edition 1 is that of release 0.2.
+        edition: The suite and its rules. Edition 1 is that of release 0.2. Edition 3 adds problems
+            with many states whose values are no sum over the axes.
         reuse: Whether a run with ``estimators`` may take the built-ins' rows from those that ship
             with the package. It does so only for the same seed, rules and version.
 
@@ -146,7 +147,7 @@ def plan_leaderboard(
         added, chosen_labels = arguments.estimators(estimators or [], options)
     if BEST_FIT in added:
         raise FkreproError(f"The leaderboard has its own {BEST_FIT}. Rename your estimator.")
-    built_in = _built_in_estimators(rules.estimators)
+    built_in = _built_in_estimators(rules)
     entrants = built_in | added
     labels = labels_of(entrants, chosen_labels)
     for name, estimator in added.items():
@@ -196,10 +197,11 @@ def recorded_rules(plan: Programme) -> dict[str, Any]:
     }
 
 
-def _built_in_estimators(names: Sequence[str]) -> dict[str, AnyEstimator]:
-    """Build our own estimators of these ``names``, even where a plugin has taken such a name."""
+def _built_in_estimators(rules: Edition) -> dict[str, AnyEstimator]:
+    """Build the estimators that ``rules`` enter. They are ours, even if a plugin has their name."""
     ours = {item.name: item for item in active_registry().built_in if item.kind == "estimator"}
-    return {name: ours[name].build(options={}) for name in names}
+    options = rules.estimator_options
+    return {name: ours[name].build(options.get(name, {})) for name in rules.estimators}
 
 
 def _problems_by_name(problems: _Problems) -> dict[str, Problem | str]:

@@ -15,7 +15,7 @@ import yaml
 
 from fkrepro import validation
 from fkrepro.errors import FkreproError
-from fkrepro.registry.schema import Choice, Count, Natural, fill
+from fkrepro.registry.schema import Choice, Count, Natural, Settings, fill
 from fkrepro.report.leaderboard.standings import Development
 
 EDITIONS_FOLDER = Path(__file__).parent / "editions"
@@ -96,6 +96,7 @@ class Edition:
         suite: The entries that make the score, by name.
         linear_quadratic: The entries that show only whether an estimator is exact on them.
         trends: The studies of the error against Δt and against the dimension.
+        estimator_options: The options with which built-in estimators take part, by their names.
     """
 
     edition: Count
@@ -109,6 +110,7 @@ class Edition:
     suite: dict[str, Setting]
     linear_quadratic: dict[str, Setting]
     trends: tuple[Trend, ...] | None
+    estimator_options: dict[str, Settings]
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Edition":

@@ -30,7 +30,10 @@ _RESULT_FILES = (
 
 def key_of(rules: Edition, seed: int) -> str:
     """Return a digest of all that a run's rows depend on: our version, the seed and the rules."""
-    inputs = [metadata.version("fkrepro"), seed, asdict(rules)]
+    fields = asdict(rules)
+    if not rules.estimator_options:  # editions 1 and 2 had their digests before this field came
+        del fields["estimator_options"]
+    inputs = [metadata.version("fkrepro"), seed, fields]
     return provenance.digest(json.dumps(inputs).encode())
 
 
