@@ -16,6 +16,7 @@ from fkrepro.registry.entry import Registered
 from fkrepro.results.columns import EULER_TYPE
 
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/*/README.md")]
+README = (ROOT / "README.md").read_text("utf-8")
 PUBLIC = {name: getattr(module, name) for module in (fk, testing) for name in module.__all__}
 del PUBLIC["hookimpl"]  # pluggy's
 
@@ -87,23 +88,48 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
 
 
-def test_the_readme_sums_up_the_committed_leaderboard():
-    scores = rows(ROOT / "figures/leaderboard/leaderboard_scores.csv")
-    score = {row["estimator"]: f"{float(row['score']):.2g}" for row in scores}
-    readme = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    rival = next(name for name in score if name in EULER_TYPE)
-    page = (ROOT / "figures/leaderboard/README.md").read_text("utf-8")
-    assert re.search(
-        rf"re-estimate \S+ leads [^(]*\({score[rival]}\), and that lead is general", page
+def test_the_readme_shows_what_its_example_prints(capsys):
+    code, shown = re.findall(r"```(?:python|text)\n(.*?)```", README, re.DOTALL)
+    exec(code, {})
+    printed = capsys.readouterr().out.partition("\n\n")[0]  # the table, without its note
+    number = r"\d+\.\d+"
+    assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
+    # Another processor may round the last of the three digits the other way.
+    np.testing.assert_allclose(
+        np.array(re.findall(number, printed), float),
+        np.array(re.findall(number, shown), float),
+        rtol=0.011,
     )
-    for sentence in (
-        f"network scores {score['network']}.",
-        f"exact expectation scores {score['exact_expectation']}, ",
-        f"re-estimate {score['taylor_reestimate']}, ",
-        f"Taylor noiseless {score['taylor_noiseless']}, ",
-        f"Euler type {score[rival]}.",
-    ):
-        assert sentence in readme
+
+
+def mean_log_error(trials, estimator):
+    """The leaderboard counts no trial as worse than a constant, whose error is 1."""
+    return np.mean([np.log(min(float(t["rae"]), 1)) for t in trials if t["estimator"] == estimator])
+
+
+def test_the_readme_sums_up_the_committed_leaderboard():
+    trials = rows(ROOT / "figures/leaderboard/data/leaderboard.csv")
+    scores = {r["estimator"]: r for r in rows(ROOT / "figures/leaderboard/leaderboard_scores.csv")}
+    contests = {(trial["problem"], trial["drift"]) for trial in trials}
+    assert f"has {len(scores)} estimators and {len(contests)} contests" in README
+
+    few = [trial for trial in trials if int(trial["dim"]) < 10]
+    many = [trial for trial in trials if int(trial["dim"]) >= 10]
+    table = dict(re.findall(r"^\| `(\w+)` \|[^|]+\| (.*) \|$", README, re.MULTILINE))
+    for name, cells in table.items():
+        by_size = [
+            np.exp(mean_log_error(part, name) - mean_log_error(part, "best_fit"))
+            for part in (few, many)
+        ]
+        expected = [*by_size, float(scores[name]["score"]), float(scores[name]["cost"])]
+        assert [float(cell) for cell in cells.split("|")] == [float(f"{x:.2g}") for x in expected]
+
+    rival = next(name for name in scores if name in EULER_TYPE)
+    assert rival in table
+    assert f"Taylor re-estimate is ahead of `{rival}` on every problem" in README
+    for problem in {trial["problem"] for trial in trials}:
+        part = [trial for trial in trials if trial["problem"] == problem]
+        assert mean_log_error(part, "taylor_reestimate") < mean_log_error(part, rival), problem
 
 
 @each_name
