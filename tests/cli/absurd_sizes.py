@@ -15,6 +15,7 @@ from functools import partial
 from types import SimpleNamespace
 from unittest.mock import patch
 
+import yaml
 from hydra.core.config_store import ConfigStore
 
 import fkrepro as fk
@@ -46,6 +47,13 @@ COMBINED = [
     ["compare", "basis.degree=1e9", "samples=1e10"],
     ["solve", "basis=additive", "basis.splines=true", "basis.degree=1e9"],
     ["solve", "method=plain", "iterations=1e9"],
+    ["solve", "basis=chebyshev", "basis.degree=1e9"],
+    ["solve", "problem=hjb_log", "problem.dim=1e9"],
+    ["solve", "problem=pendulum_l1", "problem.substeps=1e9"],
+    ["fig3", "basis.degree=1e9"],
+    ["reproduce", "fig3.basis.degree=1e9"],
+    ["leaderboard", "suite.funnel.basis.degree=1e9"],
+    ["leaderboard", "suite.funnel.problem={name:funnel,dim:1e9}"],
 ]
 
 
@@ -68,10 +76,28 @@ def numeric_keys(schema, prefix=""):
             yield from numeric_keys(annotation, f"{prefix}{name}.")
 
 
+def whole_number_keys(config, prefix=""):
+    for name, value in config.items():
+        if isinstance(value, dict):
+            yield from whole_number_keys(value, f"{prefix}{name}.")
+        elif type(value) is int:
+            yield prefix + name
+
+
+def default_config(command):
+    printed = io.StringIO()
+    with contextlib.redirect_stdout(printed), contextlib.suppress(SystemExit):
+        main([command, "--cfg", "job"])
+    return yaml.safe_load(printed.getvalue())
+
+
 def command_lines():
     for command in COMMANDS:
         _, schema, _ = experiment(command).main.args
-        for key in [*numeric_keys(CommonConfig), *numeric_keys(schema)]:
+        keys = [*numeric_keys(CommonConfig), *numeric_keys(schema)]
+        # A schema does not list the options of the command's problem and basis.
+        keys += whole_number_keys(default_config(command))
+        for key in dict.fromkeys(keys):
             yield [command, f"{key}=1e9"]
     for prefix, schema in PARTS_OF_THE_RULES.items():
         for key in numeric_keys(schema, prefix):

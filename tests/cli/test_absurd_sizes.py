@@ -17,6 +17,7 @@ import pytest
 from support import rest, simple_problem
 
 import fkrepro as fk
+from fkrepro.cli import main
 
 # Far beyond what the script needs anywhere. They only keep a fault from taking the suite down.
 MOST_BYTES = 2 * 2**30
@@ -52,9 +53,13 @@ def run_guarded(script, folder):
 def test_1e9_is_refused_for_every_key_that_is_a_size(tmp_path):
     lines = run_guarded(Path(__file__).with_name("absurd_sizes.py"), tmp_path)
     outcomes = {outcome["case"]: outcome for outcome in map(json.loads, lines)}
-    assert {"reproduce fig3.paths=1e9", "mass_chain masses=1e9", "radial degree=1e9"} < set(
-        outcomes
-    )
+    one_of_each_kind = [
+        "reproduce fig3.paths=1e9",
+        "solve problem.steps=1e9",
+        "mass_chain masses=1e9",
+        "radial degree=1e9",
+    ]
+    assert set(one_of_each_kind) < set(outcomes)
     for case, outcome in outcomes.items():
         refusal = outcome["refusal"]
         if outcome["is_count"] and not NOT_A_SIZE.search(case):
@@ -90,6 +95,16 @@ def test_a_problem_that_could_be_built_but_not_vetted_is_refused_first(free_gib,
     free_gib(0.04)  # five matrices of 1,000 states
     with pytest.raises(fk.FkreproError, match=r"A problem with .* needs about"):
         fk.make_problem(name, **options)
+
+
+def test_too_few_samples_are_refused_before_the_problem_is_vetted(monkeypatch, tmp_path, capsys):
+    vetting = Mock(side_effect=AssertionError)
+    monkeypatch.setattr("fkrepro.core.vetting.problem.problem_faults", vetting)
+    with pytest.raises(fk.FkreproError, match="samples=256 is fewer than the 401 basis"):
+        fk.compare(fk.make_problem("mass_chain", masses=100))
+    with pytest.raises(SystemExit):
+        main(["compare", "problem=hjb_log", "problem.dim=200", f"out={tmp_path}"])
+    assert "samples=256 is fewer than the 401 basis" in capsys.readouterr().err
 
 
 class Started(BaseException):

@@ -204,6 +204,34 @@ def test_an_unstable_step_of_a_stable_drift_gets_a_warning_with_a_cure(a, integr
     assert fk.ground_truth(cured).value(0, cured.x0) < 1e5
 
 
+def test_only_a_stiff_problem_of_many_states_pays_for_its_jacobian():
+    n = 200
+    batch_sizes = []
+
+    def with_fastest_rate(fastest):
+        rates = np.append(np.ones(n - 1), fastest)
+
+        def drift(t, x, u):
+            batch_sizes.append(len(x))
+            return -rates * x
+
+        return fk.Problem(
+            x0=np.geomspace(1e-3, 1e3, n),
+            horizon=1,
+            steps=100,
+            drift=drift,
+            diffusion=1,
+            running_cost=lambda t, x, u: u[..., 0] ** 2,
+            terminal_cost=lambda x: x[..., 0],
+            control_bounds=([-1], [1]),
+        )
+
+    vetted_problem(with_fastest_rate(5))
+    assert max(batch_sizes) < n
+    with pytest.warns(UserWarning, match="eigenvalue -210"):
+        vetted_problem(with_fastest_rate(210))
+
+
 def test_a_swing_that_its_steps_keep_exactly_is_not_called_unstable():
     """Symplectic Euler, written as a drift: its Jacobian looks damped, but each step is neutral."""
     h = 0.05

@@ -11,6 +11,7 @@ from fkrepro.cli.configs import CommonConfig
 from fkrepro.core.interfaces import Policy
 from fkrepro.core.probing.fingerprint import digest_of_results
 from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.problem import vetted_problem
 from fkrepro.errors import FkreproError
 from fkrepro.execution.checkpoints import Checkpoints
 from fkrepro.execution.engine import Engine
@@ -18,7 +19,7 @@ from fkrepro.files import read_bytes
 from fkrepro.registry.active import active_registry
 from fkrepro.registry.catalogue import ground_truth
 from fkrepro.registry.default_options import with_default_options
-from fkrepro.registry.problem_files import problem_of
+from fkrepro.registry.problem_files import unvetted_problem_of
 from fkrepro.registry.schema import Choice, Settings
 from fkrepro.report.console import say
 from fkrepro.results import folder, provenance
@@ -69,15 +70,23 @@ class Job:
         self.drawn_from: str | None = None  # in a redraw, the stored file that is drawn
         self.interrupted = False
         self._problems: dict[str, Problem] = {}
+        self._vetted_problems: dict[str, Problem] = {}
         # These records hold digests of the plugins' code. They are taken now, since the user may
         # edit a plugin while the job runs.
         self._plugins = active_registry().records()
 
     def problem(self, choice: Choice) -> Problem:
-        """Return the chosen problem. It is built only once, however many figures choose it."""
+        """Return the chosen problem, vetted. All figures that choose it get the same object."""
+        key = repr(choice)
+        if key not in self._vetted_problems:
+            self._vetted_problems[key] = vetted_problem(self.unvetted_problem(choice))
+        return self._vetted_problems[key]
+
+    def unvetted_problem(self, choice: Choice) -> Problem:
+        """Return the chosen problem as it was built. That is done only once."""
         key = repr(choice)
         if key not in self._problems:
-            self._problems[key] = problem_of(choice)
+            self._problems[key] = unvetted_problem_of(choice)
         return self._problems[key]
 
     def keep_checkpoints(self, *, resume: bool, policy: Policy | None = None) -> None:

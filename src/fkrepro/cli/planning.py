@@ -38,7 +38,7 @@ def plan_fig3(config: Fig3Config, job: Job) -> Study:
 def plan_compare(config: CompareConfig, job: Job) -> Study:
     """Return the plan of the sweep over kinds of basis, degrees, sample counts and time grids."""
     return _plan(
-        job.problem(config.problem),
+        job.unvetted_problem(config.problem),
         config,
         job,
         samples=config.samples,
@@ -118,7 +118,8 @@ def _basis_of_comparison(config: CompareConfig, job: Job) -> Choice | None:
 
     # The planner will choose. We work out its choice here only to record it, and to tell the user.
     if not config.degrees and not config.redraw:
-        default = default_basis(job.problem(config.problem), most_functions=min(config.samples))
+        problem = job.unvetted_problem(config.problem)
+        default = default_basis(problem, most_functions=min(config.samples))
         if default.name != _UNSET_BASIS.name:
             job.settings["basis"] = default.as_config()
             keys = f"basis={default.name} basis.degree={default.options['degree']}"

@@ -194,6 +194,9 @@ def _require_positive(key: str, matrix: Array, *, definite: bool) -> None:
     If round-off alone may keep it from being semidefinite, only warn.
     """
     size = len(matrix)
+    # A positive diagonal matrix needs no eigenvalues, which take seconds for thousands of states.
+    if np.count_nonzero(matrix) == size and (matrix.diagonal() > 0).all():
+        return
     # A definite matrix must clear round-off. A semidefinite one may fall short by round-off, even
     # by that of single precision.
     threshold = _DOUBLE_ROUND_OFF if definite else -_SINGLE_ROUND_OFF

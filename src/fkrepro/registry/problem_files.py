@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fkrepro.core.problem import Problem
-from fkrepro.core.vetting.problem import vetted_problem
+from fkrepro.core.vetting.problem import require_problem, vetted_problem
 from fkrepro.errors import FkreproError, invalid
 from fkrepro.files import require_path
 from fkrepro.registry.catalogue import make_problem
@@ -43,10 +43,15 @@ def load_problem(path: str | os.PathLike[str], /, **options: Value) -> Problem:
 
 def problem_of(problem: Value) -> Problem:
     """Return the vetted problem for a `Problem`, a registered name or the path of a YAML file."""
+    return vetted_problem(unvetted_problem_of(problem))
+
+
+def unvetted_problem_of(problem: Value) -> Problem:
+    """Return a `Problem` as it is, or build the one that a name or a YAML file's path describes."""
     if isinstance(problem, os.PathLike) or is_by_name(problem):
         choice = problem_choice(problem)
         problem = make_problem(choice.name, **choice.options)
-    return vetted_problem(problem)
+    return require_problem(problem)
 
 
 def problem_choice(problem: object) -> Choice:

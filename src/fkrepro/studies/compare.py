@@ -15,7 +15,7 @@ from fkrepro.files import PathLike
 from fkrepro.registry.active import active_registry
 from fkrepro.registry.catalogue import ground_truth
 from fkrepro.registry.description import Description
-from fkrepro.registry.problem_files import problem_of
+from fkrepro.registry.problem_files import unvetted_problem_of
 from fkrepro.registry.schema import ByName
 from fkrepro.results import provenance
 from fkrepro.studies.arguments import Estimators, Options
@@ -107,7 +107,7 @@ def compare(  # noqa: PLR0917 (a released signature)
     if truth is not None and policy is not None:
         raise FkreproError("truth and policy each choose the reference. Give only one of them.")
     plan = plan_sweep(
-        problem_of(problem),
+        unvetted_problem_of(problem),
         estimators=estimators,
         estimator=estimator,  # the options of the estimators, by name
         basis=basis,

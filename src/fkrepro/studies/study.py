@@ -104,9 +104,9 @@ class Study:
         The reference is the rollouts of ``policy`` or, if that is ``None``, the optimal value.
 
         ``find_truth`` returns a problem's ground truth, and is called only in the latter case. A
-        cell is one drift, estimator, basis and sample count. Raise first if the study is too large.
+        cell is one drift, estimator, basis and sample count. Call `require_size` first, before any
+        ``policy`` is solved for.
         """
-        self.require_size(engine)
         engine.start()
         _warn_if_no_time_is_shared(self.steps)
         problem = self.sweep.problem
@@ -316,6 +316,8 @@ def plan_sweep(
     ``by_step`` and ``measures`` are those of `Sweep`, and ``has_policy`` says that the reference is
     made of rollouts. The other arguments are those of `compare`, with ``None`` for a default. As
     there, ``estimators`` chooses the estimators and ``estimator`` holds their options by name.
+
+    The problem is vetted after the other arguments, since with thousands of states that is slow.
     """
     sample_counts = arguments.counts("samples", samples)
     if estimators is None:
@@ -342,13 +344,14 @@ def plan_sweep(
         fewest = reference.FEWEST_PATHS if has_policy else 2  # the RAE divides by their spread
         region_paths = validation.count("region_paths", region_paths, minimum=fewest)
     grids = () if steps is None else _checked_grids(problem, steps)
-    warn_if_grid_matters(problem, [with_steps(problem, grid) for grid in grids])
     has_best_fit = any(isinstance(chosen, BestFit) for chosen in named_estimators.values())
     if has_policy and has_best_fit:
         state_count = region_paths or reference.REGION_PATHS
         reference.require_enough_states_for_best_fit(sweep.sizes, state_count)
+    snapshot = vetted_problem(problem)
+    warn_if_grid_matters(snapshot, [with_steps(snapshot, grid) for grid in grids])
     return Study(
-        sweep=sweep,
+        sweep=replace(sweep, problem=snapshot),
         region=region,
         region_paths=region_paths,
         rollouts=rollouts,

@@ -30,11 +30,7 @@ def vetted_problem(problem: Problem) -> Problem:
     Every entry point works on such a snapshot, which the user's later changes do not reach. The
     outcome of the vetting is noted in the problem's `Bookkeeping`, so that it need not be repeated.
     """
-    if not isinstance(problem, Problem):
-        raise FkreproError(
-            f"problem={problem!r} is not a Problem. Build one with fkrepro.make_problem(name), "
-            "fkrepro.Problem or fkrepro.LinearQuadratic."
-        )
+    require_problem(problem)
     if bookkeeping_of(problem).is_snapshot:
         return problem
     if not bookkeeping_of(problem).is_vetted:
@@ -49,6 +45,16 @@ def vetted_problem(problem: Problem) -> Problem:
     bookkeeping_of(snapshot).original = problem
     bookkeeping_of(snapshot).identity = bookkeeping_of(problem).identity
     return snapshot
+
+
+def require_problem(problem: object) -> Problem:
+    """Return the argument ``problem`` as it is, or raise if it is no `Problem`."""
+    if not isinstance(problem, Problem):
+        raise FkreproError(
+            f"problem={problem!r} is not a Problem. Build one with fkrepro.make_problem(name), "
+            "fkrepro.Problem or fkrepro.LinearQuadratic."
+        )
+    return problem
 
 
 def functions_of(problem: Problem) -> dict[str, StepFunction]:

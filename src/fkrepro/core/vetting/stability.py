@@ -17,6 +17,7 @@ from fkrepro.core.vetting.faults import Fault
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.differences import jacobian
+from fkrepro.runtime import seeds
 
 Eigenvalues = NDArray[np.complex128]
 
@@ -30,6 +31,8 @@ _MAX_SLOPE_CHANGE = 0.1
 _REAL_PART_TOLERANCE = 1e-6
 # Growth by less than the factor √e over the whole horizon deserves no warning.
 _HARMLESS_LOG_GROWTH = 0.5
+# So many steps of the power method do, since a harmless |λ| is under half of one that we warn of.
+_POWER_STEPS = 20
 # A mode whose logarithm changes by less than this over the horizon neither grows nor decays.
 _NEUTRAL_GROWTH = 0.1
 # The search for enough substeps ends here, far beyond what anyone could run.
@@ -73,24 +76,53 @@ def _stable_substeps(problem: Problem, eigenvalues: Eigenvalues) -> int:
 def _stable_eigenvalues(problem: Problem) -> Eigenvalues:
     """Return those eigenvalues of the drift's Jacobian ∂f/∂x at x₀ whose modes do not grow.
 
-    There are none if Δt is plainly too short for any mode to become unstable.
+    There are none if Δt is plainly too short for any mode to become unstable. That test needs no
+    Jacobian, which with thousands of states would delay every refusal of the job by many seconds.
     """
-    slopes = _drift_jacobian(problem)
-    largest_rate = np.abs(slopes).sum(axis=1).max()  # no |λ| exceeds the largest row sum
     # Over the horizon T, Euler's steps make a mode grow by a further exp(½|λ|²TΔt).
-    added_log_growth = largest_rate**2 * problem.horizon * problem.dt / 2
+    added_log_growth = np.square(_spectral_radius(problem)) * problem.horizon * problem.dt / 2
     if added_log_growth < _HARMLESS_LOG_GROWTH:
         return np.zeros(0, complex)
-    eigenvalues: Eigenvalues = np.linalg.eigvals(slopes).astype(complex)
+    eigenvalues: Eigenvalues = np.linalg.eigvals(_drift_jacobian(problem)).astype(complex)
     does_not_grow = eigenvalues.real <= _REAL_PART_TOLERANCE * np.abs(eigenvalues)
     return eigenvalues.compress(does_not_grow)
+
+
+def _spectral_radius(problem: Problem) -> float:
+    """Estimate the largest |λ| of the drift's Jacobian J at x₀, by the power method.
+
+    It is the factor by which J lengthens a vector v on average, when it is applied again and again.
+    Each product Jv is a central difference of the drift. The result is NaN if one is undefined.
+    """
+    displacement = partial(problem.euler_displacement, 0, u=resting_control(problem))
+    h = _difference_steps(problem)
+    # Each entry of v is in units of its own h, which changes no eigenvalue.
+    v = seeds.generator(0, "stability").uniform(-1, 1, problem.state_dim)
+    log_factors = []
+    for _ in range(_POWER_STEPS):
+        up, down = displacement(problem.x0 + np.array([h * v, -h * v]))
+        product = (up - down) / (2 * h * problem.dt)
+        factor = np.abs(product).max()
+        if factor == 0:
+            return 0.0
+        if not np.isfinite(factor):
+            return math.nan
+        log_factors.append(np.log(factor))
+        v = product / factor
+    # In the first half of the steps, the fastest mode has yet to outgrow the others.
+    return float(np.exp(np.mean(log_factors[_POWER_STEPS // 2 :])))
+
+
+def _difference_steps(problem: Problem) -> Array:
+    """Return the step of the differences along each axis at x₀, as ``(n,)``."""
+    return _DIFFERENCE_STEP * np.where(problem.x0 != 0, np.abs(problem.x0), 1.0)
 
 
 def _drift_jacobian(problem: Problem) -> Array:
     """Return ∂f/∂x at x₀ under the resting control, as ``(n, n)``, with 0 where f jumps."""
     x0 = problem.x0[None]  # a batch of one point, which has one Jacobian
     displacement = partial(problem.euler_displacement, 0, u=resting_control(problem))
-    h = _DIFFERENCE_STEP * np.where(x0 != 0, np.abs(x0), 1.0)
+    h = _difference_steps(problem)
     # The displacement is fΔt, so its Jacobian over Δt is ∂f/∂x.
     slopes = jacobian(displacement, x0, h)[0] / problem.dt
     coarser_slopes = jacobian(displacement, x0, 2 * h)[0] / problem.dt
