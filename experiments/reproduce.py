@@ -13,8 +13,8 @@ from fkrepro.core import size
 from fkrepro.errors import unknown_name
 from fkrepro.registry.catalogue import make_basis, make_problem
 from fkrepro.report.console import say
+from fkrepro.report.paper.policy_study import draw_policy_study
 from fkrepro.report.paper.readme import report
-from fkrepro.report.policies import draw_policy_study
 from fkrepro.solvers import METHODS
 from fkrepro.studies.claims.choices import variant_options
 from fkrepro.studies.policies import OPTIMUM, policy_study
@@ -46,7 +46,7 @@ def run(config: ReproduceConfig, job: Job) -> None:
         run_stage(job)
 
     formulas = job.files["table1_estimators.md"].decode()
-    job.files["README.md"] = report(job.tables, formulas, variant_options()).encode()
+    job.files["README.md"] = report(job.tables, formulas, variant_options(), job.labels).encode()
 
 
 def _check_policy_study(config: PolicyStudyConfig) -> None:

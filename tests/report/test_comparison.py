@@ -52,11 +52,11 @@ def test_long_labels_do_not_collide_in_figure_2():
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
 
 
-def test_a_diverged_cell_of_figure_2_says_how_large_it_was():
+def test_a_diverged_cell_of_figure_2_says_only_that_it_diverged():
     table = errors(["em_noisy"], [3], [16])
     wild = [(*row[:-1], 4e17) if row[0] == "wild" else row for row in table.rows]
     figure = draw_heatmaps(Table(table.columns, wild), {})
-    assert [text.get_text() for axes in figure.axes for text in axes.texts] == [".094", "4e17"]
+    assert [axes.texts[0].get_text() for axes in figure.axes[:2]] == [".094", "div."]
 
 
 def test_the_headline_is_the_median_over_every_basis_size_and_trial_in_order_of_samples():

@@ -6,8 +6,10 @@ import pytest
 from support import ROOT
 
 from fkrepro.report.paper import readme
+from fkrepro.report.paper.policy_study import draw_policy_study
 from fkrepro.report.paper.readme import report, summary
-from fkrepro.report.policies import draw_policy_study, draw_solution, outcome
+from fkrepro.report.policies import draw_solution, outcome
+from fkrepro.report.text import with_error
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
 from fkrepro.studies.claims.choices import variant_options
@@ -52,13 +54,20 @@ def test_the_readmes_figures_are_those_of_the_report(tables):
 
 
 def test_the_report_counts_the_papers_claims_apart_from_ours(tables):
-    claims, text = tables["claims"], report(tables, "", variant_options())
+    claims, text = tables["claims"], report(tables, "", variant_options(), {"em_noisy": "Noisy"})
     ours = sum(statement.startswith("Ours") for statement in claims["statement"])
     opening, theirs, own = re.split(r"\n## (?:Verdicts|Our own findings)\n", text)
-    assert f"We examined {len(claims.rows) - ours} of their claims" in opening
-    assert len(summary(tables).splitlines()) == 5
+    assert f"We examined {len(claims.rows) - ours} of the paper's claims" in opening
+    assert "<li>Noisy bias: " in theirs
     assert (theirs.count("<code>"), own.count("<code>")) == (len(claims.rows) - ours, ours)
     assert not re.search(r"\de[+-]\d{3}|\de\+", text)
+
+
+def test_the_summary_says_whether_the_result_needs_our_reading_of_the_drift(tables):
+    assert "holds only after one change" in summary(tables)
+    sensitivity = tables["sensitivity"]
+    accurate = sensitivity.with_column("rae", list(sensitivity["rae"] / 1000))
+    assert "holds only after" not in summary({**tables, "sensitivity": accurate})
 
 
 def test_the_summary_follows_the_policy_study(tables):
@@ -96,10 +105,27 @@ def test_the_policy_studys_lines_end_at_the_costs_of_its_table(tables):
 
 
 def test_a_candidate_off_the_scale_says_what_it_cost():
-    axes = draw_policy_study(history([2, 1.5, 60, 3e12, float("inf")]), {"p": 1}).axes[0]
+    paths = Table(("path", "step", "time", "x1"), [(0, 0, 0.0, 1.0), (0, 1, 1.0, 1.0)])
+    axes = draw_solution(history([2, 1.5, 60, 3e12, INF]), paths, optimum=1).axes[0]
     assert axes.get_ylim()[1] < 60
     labels = {text.xy[0]: text.get_text() for text in axes.texts}
-    assert labels == {2: "60", 3: "3e12", 4: "inf"}
+    assert labels == {2: "60", 3: "3e12", 4: "∞"}
+
+
+@pytest.mark.parametrize(("optimum", "excess"), [(2, [50, 25]), (-2, [250, 225]), (0, [3, 2.5])])
+def test_the_policy_study_shows_the_excess_over_the_optimum_until_it_diverges(optimum, excess):
+    axes = draw_policy_study(history([3, 2.5, INF, INF]), {"p": optimum}).axes[0]
+    assert axes.lines[0].get_ydata()[:2] == pytest.approx(excess)
+    assert ("%" in axes.get_ylabel()) == (optimum != 0)
+    assert [(text.get_text(), text.xyann[0]) for text in axes.texts] == [("diverged", 2)]
+
+
+@pytest.mark.parametrize(
+    ("mean", "error", "text"),
+    [(0.58247, 0.00123, "0.5825 ± 0.0012"), (1234.5678, 21.3, "1235 ± 21"), (2.29598, 0, "2.296")],
+)
+def test_a_mean_ends_at_the_last_digit_of_its_standard_error(mean, error, text):
+    assert with_error(mean, error) == text
 
 
 @pytest.mark.parametrize(

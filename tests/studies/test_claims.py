@@ -172,8 +172,16 @@ def test_one_failing_trial_takes_its_variant_out_of_the_count():
     table = Table(("problem", "variant", "drift", "estimator", "trial", "rae"), data)
     finding = choices.robust_to_cartpole_constants(evidence(sensitivity=table))
     assert finding.verdict == "partly"
-    counts = "Taylor is exact in 1, EM is mediocre in 2, EM diverges in 2"
-    assert finding.remark == f"Of 2 variants, {counts}."
+    counts = ["2 variants", "exact in 1.", "mediocre on-policy in 2,", "diverge off-policy in 2."]
+    assert all(count in finding.remark for count in counts)
+
+
+def test_the_bias_with_an_exact_fit_is_that_of_a_step_whose_fit_has_no_error():
+    estimators = evidence().estimators
+    table = off_policy.bias_variance_table(estimators, seed=0).where(distance=1.5)
+    exact_step = QuadratureStep(0, distance=1.5, misfit=0)
+    expected = [exact_step.bias(estimator) for estimator in estimators.values()]
+    assert table["bias_with_exact_fit"] == pytest.approx(expected)
 
 
 def test_the_limits_of_section_5_1_are_where_its_claims_stop():

@@ -67,17 +67,6 @@ def outcome(history: Table) -> str:
     return "settles" if late.max() - least <= _SETTLED_WITHIN * abs(least) else "does not settle"
 
 
-def draw_policy_study(history: Table, optima: dict[str, float]) -> Figure:
-    """Draw the costs by iteration, with one panel for each problem and one line for each method."""
-    figure = Figure(figsize=(style.PAGE_WIDTH, 3.5), layout="constrained")
-    problems = history.levels("problem")
-    panels = time_panels(figure, [style.plain(problem) for problem in problems])
-    for axes, problem in zip(panels, problems, strict=True):
-        _draw_history(axes, history.where(problem=problem), optima[problem])
-    _add_legend(figure, history.levels("method"), has_optimum=True)
-    return figure
-
-
 def draw_solution(history: Table, paths: Table, optimum: float | None) -> Figure:
     """Draw one solve: its costs by iteration above, and its first states and controls below."""
     columns, note = _columns_that_fit(paths.columns)
@@ -209,7 +198,7 @@ def _draw_crosses(axes: Axes, iterations: Array, costs: Array, height: float, co
     axes.plot(iterations, np.full(len(iterations), height), "x", color=colour, transform=transform)
     for iteration, cost in zip(iterations, costs, strict=True):
         axes.annotate(
-            number(cost, 2) if abs(cost) < DIVERGED else magnitude(cost),
+            number(cost, 2) if abs(cost) < DIVERGED else magnitude(cost).replace("inf", "∞"),
             xy=(iteration, height),
             xycoords=transform,
             xytext=(0, -4),

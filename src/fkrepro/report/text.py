@@ -41,9 +41,17 @@ def error_text(rae: float, digits: int = 2) -> str:
 
 
 def with_error(mean: float, standard_error: float, digits: int = 4) -> str:
-    """Write a mean with its standard error, as in 25.34 ± 0.012. An error of 0 is left out."""
-    text = number(mean, digits)
-    return f"{text} ± {number(standard_error, 2)}" if standard_error else text
+    """Write a mean with its standard error, both to the same decimal, as in 25.342 ± 0.012.
+
+    The error gets two significant digits. If it is 0, the mean stands alone with ``digits``.
+    """
+    if not standard_error:
+        return number(mean, digits)
+    error = number(standard_error, 2)
+    if "e" in error or not math.isfinite(standard_error):  # it has no last decimal to follow
+        return f"{number(mean, digits)} ± {error}"
+    _, _, decimals = error.partition(".")
+    return f"{mean:.{len(decimals)}f} ± {error}"
 
 
 def magnitude(error: float) -> str:
@@ -110,6 +118,11 @@ def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """Return a Markdown table of cells that are Markdown already."""
     rule = ["---"] * len(header)
     return "".join(f"| {' | '.join(row)} |\n" for row in [header, rule, *rows])
+
+
+def folded(title: str, body: str) -> str:
+    """Return HTML that shows ``title``, and opens to the Markdown ``body`` when it is clicked."""
+    return f"<details><summary>{title}</summary>\n\n{body}\n</details>\n"
 
 
 def formulas_as_markdown(formulas: Mapping[str, str | None]) -> str:

@@ -159,26 +159,23 @@ def _note_divergence(axes: Axes, worst_error: float) -> None:
 
 
 def draw_bias_variance(table: Table, labels: Mapping[str, str]) -> Figure:
-    """Draw each target's bias and variance against ‖D‖, with the bound of Proposition 3.3.
+    """Draw each target's bias and variance against ‖D‖, if the fit at the next step is exact.
 
     D = Σ⁻¹(F − K) is how far the sampling drift K is from the policy's drift F, in units of the
     noise.
     """
-    figure = Figure(figsize=(style.PAGE_WIDTH, 3.0), layout="constrained")
+    figure = Figure(figsize=(style.PAGE_WIDTH, 2.8), layout="constrained")
     bias_axes, variance_axes = figure.subplots(1, 2, sharex=True)
     for index, name in enumerate(table.levels("estimator")):
         rows = table.where(estimator=name)
         look = style.series(index)
         label = style.plain(labels[name])
-        bias_axes.plot(rows["distance"], np.abs(rows["bias"]), label=label, **look)
+        bias_axes.plot(rows["distance"], rows["bias_with_exact_fit"], label=label, **look)
         variance_axes.plot(rows["distance"], rows["variance"], **look)
-    # The rows of every estimator hold the same bound, so those of the last one serve.
-    bias_axes.plot(
-        rows["distance"], rows["bound"], color="black", lw=0.8, label="bound of Prop. 3.3"
-    )
-    bias_axes.set_yscale("log")
-    for axes, title in ((bias_axes, "(a) size of the bias"), (variance_axes, "(b) variance")):
-        axes.set(xlabel=r"distance from the policy, $\|D\|$", title=title)
+    bias_axes.set_ylabel("bias: true value less mean target")
+    variance_axes.set_ylabel("variance of the target")
+    for axes in (bias_axes, variance_axes):
+        axes.set_xlabel(r"size of the drift correction, $\|D\|$")
         axes.margins(x=0)
     style.legend_below(figure, *bias_axes.get_legend_handles_labels())
     return figure
@@ -198,6 +195,6 @@ def draw_policy_gaps(table: Table) -> Figure:
     axes.set_xticks(table.levels("dt"), [f"{dt:g}" for dt in table.levels("dt")])
     axes.minorticks_off()
     axes.grid(axis="y")
-    axes.set(xlabel=r"time step $\Delta t$", ylabel="relative gap to the optimal cost")
+    axes.set(xlabel=r"time step $\Delta t$", ylabel="relative excess over the optimal cost")
     axes.legend(loc="center right", frameon=True, edgecolor="none", framealpha=1)
     return figure

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from fkrepro.numerics.arrays import Array
 from fkrepro.report import style
-from fkrepro.report.text import magnitude, number
+from fkrepro.report.text import number
 from fkrepro.results.table import DIVERGED, Table
 
 # A cell has room for five characters.
@@ -29,7 +29,7 @@ _LEAST_PANEL_HEIGHT = 1.2
 _LEAST_ROW_WIDTH = 4.0
 # The left margin holds the basis sizes, and the bottom one the sample counts and the colour bar.
 _LEFT_MARGIN = 0.55
-_BOTTOM_MARGIN = 1.15
+_BOTTOM_MARGIN = 1.0
 _PANEL_GAP = 0.12
 _LINE_HEIGHT = 0.14
 # This many letters of a bold heading fit into an inch. A drift's title is lighter, so more fit.
@@ -155,9 +155,9 @@ def _draw_cells(axes: Axes, means: Array, scale: ScalarMappable) -> None:
 
 
 def _cell_text(mean: float) -> str:
-    """Write an error in about five characters, as in "3e-5" or ".012"."""
+    """Write an error in about five characters, as in "3e-5", ".012" or "div."."""
     if mean > DIVERGED:
-        return magnitude(mean)
+        return "div."  # its digits would mean nothing
     if mean < 1e-3:
         return f"{mean:.0e}".replace("e-0", "e-")
     return number(mean, 2).removeprefix("0")
@@ -169,10 +169,9 @@ def _draw_colour_bar(figure: Figure, scale: ScalarMappable, trials: int) -> None
     Its label says over how many ``trials`` the errors are averaged.
     """
     page_width, _ = figure.get_size_inches()
-    width = min(page_width - 0.8, 4.5)  # in inches, like all lengths here
-    # The left margin moves the panels to the right, and a shift of 0.2 centres the bar below them.
-    left = (page_width - width) / 2 + 0.2
-    axes = _add_axes(figure, left=left, bottom=0.55, width=width, height=0.1)
+    width = min(page_width - 2.0, 4.0)  # in inches, with room for the text beside its end
+    left = (page_width - width) / 2
+    axes = _add_axes(figure, left=left, bottom=0.4, width=width, height=0.1)
     bar = figure.colorbar(scale, axes, orientation="horizontal", extend="max")
     bar.minorticks_off()
 
@@ -182,4 +181,6 @@ def _draw_colour_bar(figure: Figure, scale: ScalarMappable, trials: int) -> None
     ticks = [10.0**power for power in powers if power % stride == 0]
     bar.set_ticks(ticks, labels=[f"{tick:g}" for tick in ticks])
     averaged = f"steps and {trials} trials" if trials > 1 else "steps"
-    bar.set_label(f"RAE, mean over {averaged}\n(blue: better than a constant; grey: diverged)")
+    bar.set_label(f"relative absolute error, mean over {averaged}")
+    # The grey tip of the bar ends at 1.05, in fractions of its length.
+    axes.text(1.07, 0.5, "diverged (div.)", size=7, va="center", transform=axes.transAxes)

@@ -1,10 +1,7 @@
 """The report on a full run, as Markdown. Every number and verdict in it comes from the tables."""
 
-import math
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from html import escape
 
 import numpy as np
 
@@ -12,26 +9,61 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.numerics.statistics import log_errors
 from fkrepro.report import text
+from fkrepro.report.names import method_title, problem_title
+from fkrepro.report.paper.claims import OURS, claim_list, refuted_list, verdict_counts
 from fkrepro.report.policies import outcome
-from fkrepro.report.text import listed, markdown_table, markdown_text, number
+from fkrepro.report.text import folded, listed, markdown_table, markdown_text, number
 from fkrepro.results.columns import EULER_MARUYAMA, VARIANT_SAMPLES
-from fkrepro.results.table import DIVERGED, Row, Table, records
+from fkrepro.results.table import DIVERGED, Table
 
-_KEY_TO_MARKS = """\
-Open a line for its criterion and measurements. ✓ is reproduced: every part of the criterion holds.
-◐ is partly reproduced, and ✗ is refuted. ○ cannot be tested as stated, and ? lacks data.
-Ṽ is the fitted value, δ its error plus its Taylor remainder, and D how far the sampled drift is
-from the policy's.
+_ABOUT_PAPER = """\
+Hawkins, Pakniyat and Tsiotras ([arXiv 2103.14246](https://arxiv.org/abs/2103.14246)) fit a value
+function by regression on sampled paths, backward in time. They propose two Taylor estimators of the
+regression target, to replace two Euler-Maruyama (EM) ones. We rebuilt their experiments from the
+paper's text alone, so every figure and number on this page is ours.
+
+We measure a fitted value by the paper's relative absolute error (RAE). It is 0 for an exact fit,
+and 1 for a fit that is no better than a constant.
+"""
+_KEY_TO_CLAIMS = """\
+Click on a claim to see how we tested it, and what we measured. The marks mean:
+
+- ✓ The claim passes every test.
+- ◐ It passes some tests and fails others, for example for one estimator of two.
+- ✗ It fails.
+- ○ It cannot be tested as it is stated.
+- ? The data are too few to tell.
+
+The symbols are the paper's. V is the true value function, and Ṽ is the fitted one. W is the noise
+of one step, and Σ is the matrix that scales it. The drift correction D = Σ⁻¹(F - K) is how far the
+policy's drift F lies from the drift K of the sampled paths. M̄ = Σᵀ∇²ṼΣ is the curvature of the fit.
+δ is the error of Ṽ plus the remainder of its second-order Taylor expansion.
+"""
+_ABOUT_ITERATION = """\
+The paper reports no experiment that applies its policy update again and again. Its conclusion warns
+that the iteration can diverge where the fit extrapolates, and sketches a remedy in two phases. We
+iterate the update with polynomials of a fixed degree (the method `plain`), and with that remedy
+(`two_phase`). For comparison we run our own solver (`guarded`), which uses the paper's Q-function
+but none of its four estimators. All start from the same policy, found by iterative LQR.
+"""
+_ABOUT_ENDINGS = """\
+The table gives the cost of the policy that each method returns. A method replaces its best policy
+only by one that costs clearly less, so it may return the one that it started from. In brackets is
+the excess over the optimal cost, with its standard error. We measure that excess on fresh paths,
+with the same noise for all policies. The last words say how the iteration ends:
+
+- It *diverges* if the last cost is infinite, or the last four are all over twice the first.
+- It *stops* if it ends before the eighth iteration, because it gains no more or its paths blow up.
+- It *still improves* if each of the last four costs is lower than the one before.
+- Otherwise it *settles* if the last four costs are within 1% of the lowest.
+- In any other case it *does not settle*.
 """
 _ORIGIN = """\
-`fkrepro reproduce` writes this folder, and [provenance.json](provenance.json) says with what. The
-verdicts are also in [claims.csv](data/claims.csv). The paper's authors are not involved.
+`fkrepro reproduce` wrote this folder, with the settings and versions in
+[provenance.json](provenance.json). The verdicts are also in [claims.csv](data/claims.csv). The
+paper's authors are not involved.
 """
 
-OURS = "Ours"
-"""What the column ``section`` holds for a claim that the paper does not make."""
-
-_MARKS = {"reproduced": "✓", "partly": "◐", "refuted": "✗", "inconclusive": "?", "untestable": "○"}
 _SECTION_TITLES = {
     "Section 2": "Section 2: continuous time",
     "Section 3": "Section 3: the estimators",
@@ -40,32 +72,42 @@ _SECTION_TITLES = {
 }
 
 
-def report(tables: Mapping[str, Table], formulas: str, variants: Mapping[str, str]) -> str:
+def report(
+    tables: Mapping[str, Table],
+    formulas: str,
+    variants: Mapping[str, str],
+    labels: Mapping[str, str],
+) -> str:
     """Return the report's README.md: a summary, the figures, the verdicts and our own studies.
 
     ``formulas`` is Table 1, and ``variants`` says what each one of the sensitivity study changes.
+    ``labels`` says what to call each estimator.
     """
     paper_claims = tables["claims"].without(section=OURS)
     our_claims = tables["claims"].where(section=OURS)
     verdicts_by_section = {
-        _SECTION_TITLES.get(section, section): _claim_list(paper_claims.where(section=section))
+        _SECTION_TITLES.get(section, section): claim_list(
+            paper_claims.where(section=section), labels
+        )
         for section in paper_claims.levels("section")
     }
-    table1 = f"{formulas}\n[LaTeX](table1_estimators.tex).\n"
+    table1 = f"{formulas}\nThe table is also [in LaTeX](table1_estimators.tex).\n"
     parts = [
-        f"# Replication report\n\n{summary(tables)}",
+        f"# Replication report\n\n{_ABOUT_PAPER}",
+        "## Summary\n",
+        _headline_figure(tables["fig2"]),
+        summary(tables),
         "## The paper's figures\n",
         _subsections(_paper_figures(tables)),
-        _fold("Table 1: each estimator's regression target", table1),
+        folded("Table 1: each estimator's regression target", table1),
         "## Verdicts\n",
-        f"The paper's {len(paper_claims.rows)} claims: {verdict_counts(paper_claims)}.",
-        _KEY_TO_MARKS,
+        _KEY_TO_CLAIMS,
         _subsections(verdicts_by_section),
         "## Our own findings\n",
-        f"The paper makes none of these {len(our_claims.rows)} claims: "
-        f"{verdict_counts(our_claims)}.\n",
-        _claim_list(our_claims),
-        _subsections(_our_studies(tables, variants)),
+        f"These {len(our_claims.rows)} statements are ours, and not the paper's. We test and mark "
+        "them in the same way.\n",
+        claim_list(our_claims, labels),
+        _subsections(_our_studies(tables, variants, labels)),
         f"---\n\n{_ORIGIN}",
     ]
     return "\n".join(parts)
@@ -76,15 +118,25 @@ def _subsections(bodies: Mapping[str, str]) -> str:
     return "\n".join(f"### {title}\n\n{body}" for title, body in bodies.items())
 
 
-def _fold(title: str, body: str) -> str:
-    """Return HTML that shows ``title``, and opens to ``body`` when it is clicked."""
-    return f"<details><summary>{title}</summary>\n\n{body}\n</details>\n"
+def _figure(name: str, title: str, caption: str, data: Sequence[str]) -> str:
+    """Return the picture ``name`` above its caption, with links to its PDF and its data tables.
 
-
-def _figure(name: str, caption: str, data: Sequence[str]) -> str:
-    """Return the picture ``name`` with its caption, and links to its PDF and its data tables."""
+    The caption starts with the ``title``, which also stands in for a picture that cannot be shown.
+    """
     links = ", ".join(f"[{table}.csv](data/{table}.csv)" for table in data)
-    return f"![{name.replace('_', ' ')}]({name}.png)\n\n{caption} [PDF]({name}.pdf), {links}.\n"
+    return f"![{title}]({name}.png)\n\n**{title}.** {caption} ([PDF]({name}.pdf), {links})\n"
+
+
+def _headline_figure(fig2: Table) -> str:
+    """Return the picture of the main result, with its caption."""
+    return _figure(
+        "headline",
+        "The error of each estimator on the paper's scalar problem",
+        f"A point is the median RAE over {len(fig2.levels('trial'))} trials and all "
+        f"{len(fig2.levels('basis_size'))} basis sizes of our Figure 2. A line that leaves the top "
+        "has diverged.",
+        data=["fig2"],
+    )
 
 
 def _paper_figures(tables: Mapping[str, Table]) -> dict[str, str]:
@@ -93,93 +145,81 @@ def _paper_figures(tables: Mapping[str, Table]) -> dict[str, str]:
     return {
         "Figure 1: the scalar problem": _figure(
             "fig1_value_function",
-            "The optimal value, from the Bellman equation on a grid. On it are paths under the "
-            "optimal drift (cyan) and under the suboptimal one (orange).",
+            "The optimal value function, with sampled paths",
+            "We compute the value by solving Bellman's equation on a grid. The cyan paths follow "
+            "the optimal policy, and the orange ones follow the suboptimal drift.",
             data=["fig1_surface", "fig1_paths"],
         ),
         "Figure 2: error by basis size and sample count": _figure(
             "fig2_heatmaps",
-            "The relative absolute error (RAE) is 0 for an exact fit, and 1 for one no better than "
-            f"a constant. Cells are plain means over steps and {trials} trials on shared paths. "
-            "The grid is ours, and reaches into breakdown on purpose. We read the suboptimal drift "
-            "as a rate, K = -0.2·X·Δt, while the paper prints it without Δt. "
-            f"{_sentence_on_printed_drift(tables['sensitivity'])}",
+            "The RAE on the scalar problem, in every setting",
+            "A setting is one drift, basis size and sample count, and has one cell for each "
+            f"estimator. A cell shows the mean over all steps and {trials} trials, in which the "
+            "estimators share their paths. Blue is better than a constant, and grey has diverged, "
+            f"with an RAE above {DIVERGED:,.0f}. The paper's text does not list its settings, so "
+            "we chose these. They include some with too few samples for their basis, to show where "
+            "each estimator fails. Column (b) uses the drift multiplied by Δt, as the "
+            "[summary](#summary) explains.",
             data=["fig2"],
         ),
         "Figure 3: the cart-pole": _figure(
             "fig3_cartpole",
-            "(a) The four states under both drifts. (b) RAE at each step. The pass runs from right "
-            "to left, and starts exact because the terminal cost is quadratic.",
+            "Paths and errors on the linearised cart-pole",
+            "(a) The four coordinates of the state, under both drifts. (b) The RAE at each time. "
+            "The backward pass runs from right to left. Every estimator starts with an exact fit, "
+            "because the terminal cost is quadratic.",
             data=["fig3_paths", "fig3"],
         ),
     }
 
 
-def _sentence_on_printed_drift(sensitivity: Table) -> str:
-    """Say how well the best estimator does if the drift K is read as the paper prints it.
-
-    The paper prints the suboptimal drift as K = -0.2·X, without Δt. The variant "K per step" of the
-    ``sensitivity`` study takes that literally.
-    """
-    rows = sensitivity.where(variant="K per step", drift="suboptimal")
-    rae = rows.cube("rae", "estimator", "trial")
-    least = np.median(rae, axis=1).min()  # of the estimators' medians over the trials
-    verdict = ", so all are worse than a constant" if least > 1 else ""
-    return (
-        "[As printed](#do-our-constants-matter), the best estimator's off-policy RAE with 5 "
-        f"functions and {VARIANT_SAMPLES} samples is {number(least, 2)}{verdict}."
-    )
-
-
-def _our_studies(tables: Mapping[str, Table], variants: Mapping[str, str]) -> dict[str, str]:
+def _our_studies(
+    tables: Mapping[str, Table], variants: Mapping[str, str], labels: Mapping[str, str]
+) -> dict[str, str]:
     """Return the sections on the experiments that the paper does not have, by their headings."""
+    bias_variance_figure = _figure(
+        "bias_variance",
+        "The bias and variance of each target in one step",
+        "At ‖D‖ = 0 the paths are on-policy. The value at the next step is one random quintic in "
+        "two dimensions, and is known exactly. An error in its fit would shift all four "
+        "biases by the same amount. The curves come from quadrature, and so have no "
+        "sampling error.",
+        data=["bias_variance"],
+    )
     gaps_figure = _figure(
         "policy_gaps",
-        "The exact cost on the cart-pole of each update of Section 4, given the exact value. "
-        "Gaps below machine precision are drawn at it.",
+        "The cost of the two policy updates of Section 4",
+        "Each policy is derived from the cart-pole's exact value function, and its cost is "
+        "computed exactly. An excess near 10⁻¹⁵ is round-off.",
         data=["policy_gaps"],
     )
     one_step_folds = [
-        _fold("Bias and variance off-policy", _bias_variance_figure(tables["bias_variance"])),
-        _fold("The two policy updates", gaps_figure),
+        folded("Bias and variance off-policy", bias_variance_figure),
+        folded("The two policy updates", gaps_figure),
     ]
     return {
         "Iterating the update": _policy_study(tables["policy_study"], tables["policy_study_final"]),
         "One step at a time": "\n".join(one_step_folds),
-        "Do our constants matter?": _fold(
-            "Each estimator's error when the constants that we chose are varied",
-            _sensitivity_table(tables["sensitivity"], variants),
-        ),
+        "Do our constants matter?": _sensitivity_table(tables["sensitivity"], variants, labels),
     }
 
 
 def _policy_study(history: Table, final_costs: Table) -> str:
     """Return the policy study's figure, and a table of how each method ends on each problem."""
     problems = final_costs.levels("problem")
+    header = ["Method", *(markdown_text(problem_title(problem)) for problem in problems)]
     rows = []
     for method in final_costs.levels("method"):
         cells = [_policy_study_cell(history, final_costs, problem, method) for problem in problems]
-        rows.append((markdown_text(method), *cells))
+        rows.append((markdown_text(method_title(method)), *cells))
     figure = _figure(
         "policy_study",
-        "`plain` repeats the paper's backward pass and policy update. The paper reports no such "
-        "experiment, and its conclusion warns that the iteration can diverge where the fit "
-        "extrapolates. `two_phase` is the remedy that it sketches, here with its default basis. "
-        "`guarded` is ours: fitted value iteration on the paper's Q-function, with none of the "
-        "four estimators. All start from one iLQR plan.",
+        "The cost of the policy that each iteration produces",
+        "The vertical axis is linear up to 1, and logarithmic above. Each method ran once, so "
+        "another seed can give another outcome.",
         data=["policy_study", "policy_study_final"],
     )
-    return (
-        f"{figure}\n{markdown_table(('Method', *map(markdown_text, problems)), rows)}\n"
-        "Each method ran once, and another seed can end otherwise. A method stops early if its "
-        "paths escape or it no longer gains. A cell has the cost of the policy that it kept, which "
-        "is the first plan if none was cheaper, and its distance from the optimum with a standard "
-        "error. Every cost here and in the figure is the optimum plus the mean excess over the "
-        "optimal policy, on the same fresh rollouts. A method settles if it ran for at least eight "
-        "iterations, and its last four candidates no longer fall at every step and are within 1% "
-        "of its cheapest. It diverges if all four cost over twice the first plan, or the last is "
-        "infinite.\n"
-    )
+    return "\n".join([_ABOUT_ITERATION, figure, markdown_table(header, rows), _ABOUT_ENDINGS])
 
 
 def _policy_study_cell(history: Table, final_costs: Table, problem: str, method: str) -> str:
@@ -203,26 +243,13 @@ def _policy_study_cell(history: Table, final_costs: Table, problem: str, method:
     return f"{number(cost, 4)}{gap}, {outcome(iterations)}"
 
 
-def _bias_variance_figure(table: Table) -> str:
-    """Return the figure of bias and variance, with a caption that compares the Taylor biases."""
-    noiseless = np.abs(table.where(estimator="taylor_noiseless")["bias"])
-    reestimate = np.abs(table.where(estimator="taylor_reestimate")["bias"])
-    return _figure(
-        "bias_variance",
-        "One step's targets, by quadrature, for one random quintic fit of a value that is not a "
-        "polynomial. The bound concerns Taylor noiseless. Re-estimate has the larger bias at "
-        f"{(reestimate > noiseless).sum()} of {len(noiseless)} points. That depends on whether "
-        "this fit's error cancels its Taylor remainder, and is no ranking of the two.",
-        data=["bias_variance"],
-    )
-
-
-def _sensitivity_table(table: Table, variants: Mapping[str, str]) -> str:
+def _sensitivity_table(table: Table, variants: Mapping[str, str], labels: Mapping[str, str]) -> str:
     """Return a Markdown table of each estimator's median error in each variant, with its caption.
 
     A variant changes constants that we chose. ``variants`` has the text of its options by its name.
     """
     names = table.levels("estimator")
+    header = ["Problem", "Variant", *(markdown_text(labels.get(name, name)) for name in names)]
     errors = table.cube("rae", "variant", "estimator", "drift", "trial")
     medians = np.median(errors, axis=-1)  # (variants, estimators, drifts)
     rows = []
@@ -233,33 +260,33 @@ def _sensitivity_table(table: Table, variants: Mapping[str, str]) -> str:
         cells = [
             " / ".join(text.error_text(rae, 3) for rae in by_drift) for by_drift in by_estimator
         ]
-        rows.append((problem, description, *cells))
+        rows.append((problem_title(problem), description, *cells))
     return (
-        f"{markdown_table(('Problem', 'Variant', *names), rows)}\n"
-        "Median RAE over steps and trials, on-policy / off-policy. These fits have "
-        f"{VARIANT_SAMPLES} samples. Figure 3 and its verdicts have their own number, by default "
-        "1,024, so their EM errors differ from these. Exact is an RAE of at most "
-        f"{ROUND_OFF:g}, and diverged one above {DIVERGED:g}. [Data](data/sensitivity.csv).\n"
+        "The paper leaves some constants open, so we varied those that we chose. On the scalar "
+        'problem, "K per step" is the sampling drift as the paper prints it, and "K as a rate" is '
+        "that drift multiplied by Δt.\n\n"
+        f"{markdown_table(header, rows)}\n"
+        "Each cell gives the median RAE over steps and trials, first on-policy and then "
+        f'off-policy. "Exact" means at most {ROUND_OFF:g}, and "diverged" means above '
+        f"{DIVERGED:,.0f}. These fits use {VARIANT_SAMPLES} samples, while Figure 3 uses 1,024 by "
+        "default, so its EM errors differ. ([sensitivity.csv](data/sensitivity.csv))\n"
     )
 
 
 def summary(tables: Mapping[str, Table]) -> str:
-    """Return the paragraph that opens the report, with one sentence on each line."""
+    """Return the paragraphs that sum up the accuracy, the verdicts and the policy study."""
     paper_claims = tables["claims"].without(section=OURS)
-    sentences = [
-        "Hawkins, Pakniyat and Tsiotras ([arXiv 2103.14246](https://arxiv.org/abs/2103.14246)) fit "
-        "a value function backward in time, and propose two Taylor estimators to replace two "
-        "Euler-Maruyama (EM) ones.",
-        f"We examined {len(paper_claims.rows)} of their claims, and found "
-        f"[{verdict_counts(paper_claims)}](#verdicts).",
-        _sentence_on_accuracy(tables["fig2"], tables["fig3"]),
-        _sentences_on_refuted(paper_claims),
+    paragraphs = [
+        _sentences_on_accuracy(tables["fig2"], tables["fig3"]),
+        _sentences_on_printed_drift(tables["sensitivity"]),
+        f"We examined {len(paper_claims.rows)} of the paper's claims, and our "
+        f"[verdicts](#verdicts) are {verdict_counts(paper_claims)}. {refuted_list(paper_claims)}",
         _sentence_on_iteration(tables["policy_study"]),
     ]
-    return "".join(f"{sentence}\n" for sentence in sentences)
+    return "\n\n".join(paragraphs) + "\n"
 
 
-def _sentence_on_accuracy(fig2: Table, fig3: Table) -> str:
+def _sentences_on_accuracy(fig2: Table, fig3: Table) -> str:
     """Say how far Taylor noiseless beats EM in Figure 2, and how exact it is in Figure 3.
 
     EM is Euler-Maruyama. A cell of Figure 2 is one drift, basis size and sample count.
@@ -276,23 +303,34 @@ def _sentence_on_accuracy(fig2: Table, fig3: Table) -> str:
     factor = np.exp(np.median(log_ratios))
     worst = fig3.where(estimator="taylor_noiseless")["rae"].max()
     return (
-        f"Taylor noiseless is {number(factor)} times as accurate as the better EM estimator in the "
-        f"median cell of Figure 2, and its largest relative error in Figure 3 is "
-        f"{number(worst, 2)}."
+        "On the scalar problem, the error of the better EM estimator is typically "
+        f"{number(factor, 2)} times that of Taylor noiseless. This is the median over both drifts "
+        "and all basis sizes and sample counts. On the cart-pole, the RAE of Taylor noiseless "
+        f"never exceeds {number(worst, 2)}."
     )
 
 
-def _sentences_on_refuted(claims: Table) -> str:
-    """Say of each refuted claim that it is not true, and add its remark."""
-    sentences = []
-    for claim in records(claims.where(verdict="refuted")):
-        # A statement starts with its place in the paper, which moves to the sentence's end.
-        place, _, assertion = markdown_text(claim["statement"]).partition(": ")
-        place = place.replace("After", "after")  # the place no longer starts a sentence
-        sentences.append(f"It is not true that {assertion.rstrip('.')} ({place}).")
-        if remark := _text_in(claim, "remark"):
-            sentences.append(markdown_text(remark))
-    return " ".join(sentences) or "None is refuted."
+def _sentences_on_printed_drift(sensitivity: Table) -> str:
+    """Say that we multiply the sampling drift K by Δt, and how the estimators do if we do not.
+
+    The paper prints the suboptimal drift as K = -0.2·X, without Δt. The variant "K per step" of the
+    ``sensitivity`` study takes that literally.
+    """
+    rows = sensitivity.where(variant="K per step", drift="suboptimal")
+    rae = rows.cube("rae", "estimator", "trial")
+    least = np.median(rae, axis=1).min()  # of the estimators' medians over the trials
+    if least > 1:
+        lead = "Off-policy on the scalar problem, the paper's result holds only after one change."
+        finding = "every estimator is worse than a constant: the best"
+    else:
+        lead = "Off-policy on the scalar problem, we made one change."
+        finding = "the best estimator"
+    return (
+        f"**{lead}** The paper prints the sampling drift of one step as K = -0.2·X. We take that "
+        "for a rate, and multiply it by Δt. With the drift "
+        f"[as printed](#do-our-constants-matter), {finding} has an RAE of {number(least, 2)}, with "
+        f"5 basis functions and {VARIANT_SAMPLES} samples."
+    )
 
 
 def _sentence_on_iteration(history: Table) -> str:
@@ -311,64 +349,7 @@ def _sentence_on_iteration(history: Table) -> str:
         for ending, degrees in degrees_by_ending.items()
     ]
     return (
-        f"In [one run](#iterating-the-update) on the problem {markdown_text(problem)}, the paper's "
-        f"iterated policy update {listed(clauses)}."
+        "We also repeated the policy update, which the paper does not do. In "
+        f"[one run](#iterating-the-update) on the {markdown_text(problem_title(problem).lower())}, "
+        f"the iterated policy update {listed(clauses)}."
     )
-
-
-def verdict_counts(claims: Table) -> str:
-    """Say how many claims have each verdict, as in "22 reproduced, 3 partly and 2 refuted"."""
-    counts = Counter(claims["verdict"].tolist())
-    return listed([f"{counts[verdict]} {verdict}" for verdict in _MARKS if counts[verdict]])
-
-
-def _claim_list(claims: Table) -> str:
-    """Return HTML with one line for each claim, which opens to its criterion and measurements."""
-    return "".join(
-        f"<details><summary>{_claim_headline(claim)}</summary>\n{_claim_details(claim)}</details>\n"
-        for claim in records(claims)
-    )
-
-
-def _claim_headline(claim: Row) -> str:
-    """Return HTML with a claim's mark, its statement, any remark, and its verdict unless passed."""
-    # Our own claims stand under a heading that says so, and lose their prefix "Ours: ".
-    statement = re.sub(f"^{OURS}: (.)", lambda match: match[1].upper(), claim["statement"])
-    verdict = claim["verdict"]
-    headline = f"{_MARKS[verdict]} {escape(statement, quote=False)}"
-    if verdict != "reproduced":
-        headline += f" <b>{verdict.capitalize()}.</b>"
-    if remark := _text_in(claim, "remark"):
-        headline += f" <i>{escape(remark, quote=False)}</i>"
-    return headline
-
-
-def _claim_details(claim: Row) -> str:
-    """Return HTML with a claim's id and criterion, and a list of its measurements."""
-    items = ""
-    # The cell reads "name = value; name = value", and may be empty.
-    for measurement in _text_in(claim, "measured").split("; "):
-        if measurement:
-            name, _, value = measurement.rpartition(" = ")
-            items += f"<li>{escape(name, quote=False)}: {_measurement_html(float(value))}</li>\n"
-    return (
-        "<blockquote>\n"
-        f"<p><code>{claim['id']}</code>: {escape(claim['criterion'], quote=False)}</p>\n"
-        f"<ul>\n{items}</ul>\n</blockquote>\n"
-    )
-
-
-def _measurement_html(value: float) -> str:
-    """Write a measurement, but only the order of magnitude of round-off or of a divergence."""
-    if not math.isfinite(value):
-        return "diverged"
-    has_meaningful_digits = ROUND_OFF <= abs(value) < 1 / ROUND_OFF
-    if value == 0 or has_meaningful_digits:
-        return number(value)
-    return f"about 10<sup>{round(math.log10(abs(value)))}</sup>"
-
-
-def _text_in(row: Row, column: str) -> str:
-    """Return the text in a cell, or "" for an empty one, which may have been read as NaN."""
-    cell = row[column]
-    return cell if isinstance(cell, str) else ""

@@ -76,6 +76,8 @@ _VARIANTS = {
     "strong gains": _cartpole(k1=-40.0, k2=-6.0),
 }
 
+_READINGS_OF_DRIFT = {"K as a rate": "K multiplied by Δt", "K per step": "K as the paper prints it"}
+
 
 @dataclass(frozen=True)
 class _TraceRestored:
@@ -90,9 +92,10 @@ class _TraceRestored:
 
 
 @claim(
-    "Ours: the bias -tr(M̄) is what keeps EM noisy at an error floor.",
-    "On-policy with 5 functions, from 256 to 4,096 samples, its RAE falls by less than 10%. With "
-    "tr(M̄) added back it is over 10 times lower. Both with 95% confidence over 10 trials.",
+    "Ours: more samples do not help EM noisy, because of its bias tr(M̄).",
+    "We run EM noisy on the scalar problem, on-policy, with 5 basis functions. From 256 to 4,096 "
+    "samples, its RAE must fall by less than 10%. With tr(M̄) added to its targets, the RAE must be "
+    "over 10 times smaller. Both must hold with 95% confidence over 10 trials.",
 )
 def em_noisy_floor_is_its_bias(evidence: Evidence) -> Finding:
     """Measure what EM noisy gains from more samples, and what it gains from losing its bias."""
@@ -128,9 +131,11 @@ def em_noisy_floor_is_its_bias(evidence: Evidence) -> Finding:
 
 @claim(
     "Ours: the LQR conclusions do not depend on the plant, cost, horizon or gains that we chose.",
-    "In every trial of every variant, by the median RAE over steps: Taylor is at most "
-    f"{ROUND_OFF:g}; on-policy EM is from {MEDIOCRE.low:g} to {MEDIOCRE.high:g}; "
-    f"off-policy EM is above {DIVERGED:g}. Each of the three is one part.",
+    "We vary the cart-pole's constants, and take the median RAE over the steps. Three conclusions "
+    "must hold in every trial of every variant. The Taylor estimators are exact, with an RAE of at "
+    f"most {ROUND_OFF:g}. On-policy, the EM estimators are mediocre, with an RAE between "
+    f"{MEDIOCRE.low:g} and {MEDIOCRE.high:g}. Off-policy they diverge, with an RAE above "
+    f"{DIVERGED:,.0f}.",
 )
 def robust_to_cartpole_constants(evidence: Evidence) -> Finding:
     """Count the variants of the cart-pole in which each conclusion of Section 5.2 holds."""
@@ -150,15 +155,21 @@ def robust_to_cartpole_constants(evidence: Evidence) -> Finding:
     measured = {f"variants where {name}": count for name, count in counts.items()}
     measured["variants"] = variants
     parts = [count == variants for count in counts.values()]
-    summary = ", ".join(f"{name} in {count}" for name, count in counts.items())
-    return Finding(measured, parts, f"Of {variants} variants, {summary}.")
+    remark = (
+        f"Of {variants} variants, the Taylor estimators are exact in {counts['Taylor is exact']}. "
+        f"The EM estimators are mediocre on-policy in {counts['EM is mediocre']}, and diverge "
+        f"off-policy in {counts['EM diverges']}."
+    )
+    return Finding(measured, parts, remark)
 
 
 @claim(
-    "Ours: the scalar problem's conclusions hold under both readings of the suboptimal drift.",
-    "Off-policy with 5 functions, in every trial, the median RAE of Taylor noiseless is below 1 "
-    "and below that of both EM estimators. Each reading is one part. The paper prints K per "
-    "step. Coverage is the share of sampled states inside the region where errors are measured.",
+    "Ours: off-policy on the scalar problem, Taylor noiseless beats EM and a constant, whether or "
+    "not the sampling drift K is multiplied by Δt.",
+    "The paper prints K = -0.2·X, which we call K per step. We also try K = -0.2·X·Δt, which we "
+    "call K as a rate. For each, we take the median RAE over the steps, with 5 basis functions. In "
+    "every trial, that of Taylor noiseless must be below 1, and below that of both EM estimators. "
+    "The coverage is the share of the sampled states that lie where the error is measured.",
 )
 def robust_to_reading_of_drift(evidence: Evidence) -> Finding:
     """Check that Taylor noiseless beats both EM estimators off-policy on the scalar problem.
@@ -177,8 +188,8 @@ def robust_to_reading_of_drift(evidence: Evidence) -> Finding:
         beats_em = (taylor < better_em).all()
         beats_constant = (taylor < 1).all()  # a constant fit has the RAE 1
         holds[reading] = beats_em and beats_constant
-    failing = [reading for reading in holds if not holds[reading]]
-    remark = f"They do not with {' or '.join(failing)}." if failing else ""
+    failing = [_READINGS_OF_DRIFT[reading] for reading in holds if not holds[reading]]
+    remark = f"It fails with {' and with '.join(failing)}." if failing else ""
     return Finding(measured, list(holds.values()), remark)
 
 

@@ -24,8 +24,9 @@ _PATHS_PER_GROUP = 200
 _MIN_ORDER = 0.4
 
 _VANISHES = (
-    "Y is integrated along the paths from V(0, x₀), with V from the Riccati ODE. Its largest "
-    "distance from V(t, X) vanishes with Δt at order 1/2: the order's 99.9% interval is above 0.4."
+    "We integrate Y along each path from V(0, x₀), on an oscillator whose V follows from the "
+    "Riccati ODE. The largest distance between Y and V(t, X) should shrink with the order 1/2 in "
+    f"Δt. We require the measured order, less its 99.9% margin, to exceed {_MIN_ORDER}."
 )
 
 
@@ -62,8 +63,8 @@ def feynman_kac_drifted(evidence: Evidence) -> Finding:
 
 @claim(
     "Section 3.1: with a constant σ, the error of discretising time is of first order in Δt.",
-    "The paper says so of the paths, and we measure the value. On the cart-pole, against the "
-    "Riccati ODE, the order from 400 to 3,200 steps is 1 ± 0.05.",
+    "The paper says this of the paths, and we measure it on the cart-pole's optimal cost, against "
+    "the Riccati ODE. From 400 to 3,200 steps, the order must be within 0.05 of 1.",
 )
 def first_order_in_time(evidence: Evidence) -> Finding:
     """Measure the order at which the discrete optimal cost approaches the continuous one."""

@@ -20,12 +20,15 @@ from fkrepro.studies.claims.paired import (
 from fkrepro.studies.claims.verdicts import MEDIOCRE, Evidence, Finding, Part, claim
 
 _PAIRED = (
-    "Errors are compared on a log scale, though Figure 2 shows plain means, and are paired over "
-    f"at least {FEWEST_TRIALS} trials, with 95% confidence for all cells together."
+    "In each setting of our Figure 2, a paired t-test over the trials compares the logarithms of "
+    "two estimators' errors. An estimator wins or loses a setting if the difference is "
+    "significant, with 95% confidence for all settings together. The test needs at least "
+    f"{FEWEST_TRIALS} trials."
 )
 _UNSEEN = (
-    "The sentence describes the authors' own Figure 2. We could not see that figure, and the text "
-    "does not give its grid. What we found on our grid is among our own findings."
+    "This sentence describes the authors' Figure 2. We had only the paper's text, which does not "
+    "give that figure's basis sizes and sample counts. We test the same statement on our own "
+    "Figure 2, among our own findings below."
 )
 _NO_EVIDENCE = Finding({}, [], "It describes a figure that we could not see.")
 # The limit that we report if no part of the grid passes a test.
@@ -40,18 +43,22 @@ def never_worse_on_their_grid(evidence: Evidence) -> Finding:
     return _NO_EVIDENCE
 
 
-@claim("Section 5.1: in the vast majority of cases they do significantly better.", _UNSEEN)
+@claim(
+    "Section 5.1: in the vast majority of cases the Taylor estimators do significantly better.",
+    _UNSEEN,
+)
 def mostly_better_on_their_grid(evidence: Evidence) -> Finding:
     """Record that this claim cannot be tested without the paper's grid."""
     return _NO_EVIDENCE
 
 
 @claim(
-    "Ours: in every cell of our grid, the Taylor estimators do as well as the EM ones.",
-    f"{_PAIRED} Against the better EM estimator, every cell is shown to be less than "
-    f"{SIGNIFICANT:g} times worse (non-inferiority), and none is shown to be over "
-    f"{TOLERATED - 1:.0%} worse. Each Taylor estimator is one part. We chose the factor "
-    f"{SIGNIFICANT:g} after seeing the data, so the counts at {TOLERATED:g} are given too.",
+    "Ours: in every setting of our Figure 2, the Taylor estimators do as well as the EM ones.",
+    f"{_PAIRED} We compare each Taylor estimator with the better EM estimator of the setting. Its "
+    f"error must nowhere be significantly more than {TOLERATED - 1:.0%} larger. It must also be "
+    f"significantly less than {SIGNIFICANT:g} times as large everywhere (a test of "
+    f"non-inferiority). We chose the factor {SIGNIFICANT:g} after seeing the data, so we also give "
+    f"the counts for the factor {TOLERATED:g}.",
 )
 def taylor_never_worse(evidence: Evidence) -> Finding:
     """Count the cells of Figure 2 in which a Taylor estimator is, or may be, worse than EM."""
@@ -68,9 +75,10 @@ def taylor_never_worse(evidence: Evidence) -> Finding:
 
 
 @claim(
-    "Ours: in the vast majority of those cells, they do significantly better.",
-    f"{_PAIRED} At least {MAJORITY:.0%} of the cells beat the better EM estimator, and the median "
-    f"cell does so by a factor of {SIGNIFICANT:g} or more. Each Taylor estimator is one part.",
+    "Ours: in the vast majority of those settings, the Taylor estimators do significantly better.",
+    f"{_PAIRED} Each Taylor estimator must win at least {MAJORITY:.0%} of the settings against the "
+    "better EM estimator. In the median setting, its error must be smaller by a factor of at "
+    f"least {SIGNIFICANT:g}.",
 )
 def taylor_mostly_better(evidence: Evidence) -> Finding:
     """Measure in what share of Figure 2's cells each Taylor estimator beats EM, and by how much."""
@@ -84,11 +92,12 @@ def taylor_mostly_better(evidence: Evidence) -> Finding:
 
 
 @claim(
-    "Ours: both of those hold with few enough functions, and with enough samples.",
-    "The criteria of those claims hold for both Taylor estimators on the grid up to some basis "
-    "size, and on the grid from some sample count. Each is one part. The limits are the widest "
-    "that pass, so they describe these data; 0 means that none does. In plain means, the limit is "
-    f"where a cell is first {SIGNIFICANT:g} times worse than the better EM estimator.",
+    "Ours: the last two statements hold if the basis is small enough, or there are enough samples.",
+    "We look for the largest basis size up to which both Taylor estimators pass the last two "
+    "tests. We also look for the smallest sample count from which they pass. Both limits must "
+    "exist, and a missing one is shown as 0. They describe these data, and are no general rule. "
+    "The limits in plain means come from a simpler test on the numbers that Figure 2 prints: a "
+    f"Taylor estimator's error must be less than {SIGNIFICANT:g} times the better EM estimator's.",
 )
 def where_taylor_beats_em(evidence: Evidence) -> Finding:
     """Find up to which basis size, and from which sample count, Taylor beats EM in Figure 2.
@@ -119,13 +128,13 @@ def where_taylor_beats_em(evidence: Evidence) -> Finding:
         regions.append(f"at most {limits.most_functions} functions")
     if limits.fewest_samples != _NONE_PASSES:
         regions.append(f"at least {limits.fewest_samples:,} samples")
-    remark = f"They hold with {', or '.join(regions)}." if regions else ""
+    remark = f"They hold with {', and also with '.join(regions)}." if regions else ""
     return Finding(measured, parts, remark)
 
 
 @claim(
     "Section 5.1: with few samples, Taylor noiseless seems to beat re-estimate.",
-    f"{_PAIRED} It wins more cells than it loses at the lowest sample count.",
+    f"{_PAIRED} With the fewest samples, Taylor noiseless must win more settings than it loses.",
 )
 def noiseless_wins_with_few_samples(evidence: Evidence) -> Finding:
     """Compare the two Taylor estimators in the cells of Figure 2 that have the fewest samples."""
@@ -136,7 +145,7 @@ def noiseless_wins_with_few_samples(evidence: Evidence) -> Finding:
 
 @claim(
     "Section 5.1: with many samples, Taylor re-estimate seems to beat noiseless.",
-    f"{_PAIRED} It wins more cells than it loses at the highest sample count.",
+    f"{_PAIRED} With the most samples, Taylor re-estimate must win more settings than it loses.",
 )
 def reestimate_wins_with_many_samples(evidence: Evidence) -> Finding:
     """Compare the two Taylor estimators in the cells of Figure 2 that have the most samples."""
@@ -147,8 +156,8 @@ def reestimate_wins_with_many_samples(evidence: Evidence) -> Finding:
 
 @claim(
     "Section 5.2: on the LQR problem, the Taylor estimators are near machine precision.",
-    f"The RAE is at most {ROUND_OFF:g} at every step of every trial, under both drifts. "
-    "Each Taylor estimator is one part.",
+    f"In our Figure 3, the RAE of each Taylor estimator must be at most {ROUND_OFF:g} at every "
+    "step of every trial, under both drifts.",
 )
 def taylor_exact_on_lqr(evidence: Evidence) -> Finding:
     """Measure the largest error of each Taylor estimator in Figure 3."""
@@ -159,8 +168,9 @@ def taylor_exact_on_lqr(evidence: Evidence) -> Finding:
 
 @claim(
     "Section 5.2: on-policy, the EM estimators are mediocre, and orders of magnitude behind.",
-    f"In every trial, the median RAE over the steps is from {MEDIOCRE.low:g} to {MEDIOCRE.high:g}, "
-    "and over 1,000 times that of Taylor. Each EM estimator is one part.",
+    "We take each EM estimator's median RAE over the steps of our Figure 3. In every trial it must "
+    f"lie between {MEDIOCRE.low:g} and {MEDIOCRE.high:g}, and be over 1,000 times that of the "
+    "Taylor estimators.",
 )
 def em_mediocre_on_policy(evidence: Evidence) -> Finding:
     """Measure the EM estimators' errors in Figure 3 under the optimal drift, against Taylor's."""
@@ -176,8 +186,8 @@ def em_mediocre_on_policy(evidence: Evidence) -> Finding:
 
 @claim(
     "Section 5.2: off-policy, the EM estimators diverge quickly.",
-    f"In every trial, the median RAE over the steps is above {DIVERGED:g}. "
-    "Each EM estimator is one part.",
+    "We take each EM estimator's median RAE over the steps of our Figure 3. In every trial it must "
+    f"be above {DIVERGED:,.0f}.",
 )
 def em_diverges_off_policy(evidence: Evidence) -> Finding:
     """Check that each EM estimator diverges in Figure 3's off-policy trials, even in its best."""
@@ -197,7 +207,10 @@ def _remark_on_failures(evidence: Evidence, holds: Mapping[str, Part]) -> str:
     failing = [evidence.label(name) for name, part in holds.items() if part is False]
     if not failing:
         return ""
-    return f"It fails for {' and '.join(failing)}, on a grid that we pushed into breakdown."
+    return (
+        f"It fails for {' and '.join(failing)}. Our settings include some with too few samples "
+        "for their basis, on purpose."
+    )
 
 
 class _Limits(NamedTuple):
@@ -244,10 +257,13 @@ def _wins_more_than_it_loses(fig2: Table, name: str, rival: str) -> Finding:
         "highest error ratio": ratios.max(),
     }
 
-    remark = f"Of {paired.cells} cells it wins {wins} and loses {losses}."
+    remark = (
+        f"It is significantly better in {wins} of {paired.cells} settings, and significantly worse "
+        f"in {losses or 'none'}."
+    )
     if wins > 0 and losses > 0:
         remark += (
-            f" Its error is from {1 - ratios.min():.0%} lower to {ratios.max() - 1:.0%} higher."
+            f" Its error ranges from {1 - ratios.min():.0%} lower to {ratios.max() - 1:.0%} higher."
         )
     is_decided = paired.trials >= FEWEST_TRIALS and wins != losses
     holds = (wins > losses) if is_decided else None

@@ -46,8 +46,8 @@ def proposition_4_1(evidence: Evidence) -> Finding:
 
 @claim(
     "Section 4: on an LQR problem, minimising the Taylor Q-function gives the optimal policy.",
-    "On the cart-pole, from one off-policy backward pass, the gains at every step are Riccati's "
-    f"within {ROUND_OFF:g}, relative to the largest.",
+    "We fit the cart-pole's value in one off-policy backward pass, and derive the policy. At every "
+    f"step, its gains must match Riccati's to within {ROUND_OFF:g} of the largest gain.",
 )
 def taylor_q_recovers_riccati(evidence: Evidence) -> Finding:
     """Compare the gains of the Taylor Q-function's policy with Riccati's, on the cart-pole."""
@@ -63,8 +63,8 @@ def taylor_q_recovers_riccati(evidence: Evidence) -> Finding:
 
 @claim(
     "Section 4: the Hamiltonian policy is only an approximation, even from the exact value.",
-    "On the cart-pole, by exact evaluation, its cost is above the optimum by more than round-off "
-    "at every Δt, and the gap shrinks with Δt.",
+    "We compute the policy's exact cost on the cart-pole. The gap is its excess over the optimal "
+    "cost, as a share of that cost. It must exceed round-off at every Δt, and shrink with Δt.",
 )
 def hamiltonian_policy_is_inexact(evidence: Evidence) -> Finding:
     """Check that the Hamiltonian policy's gap to the optimal cost is positive, and shrinks."""

@@ -28,13 +28,13 @@ _POINTS_PER_UNIT = 20
 
 
 @claim(
-    "Ours: Lemma 3.1 holds under a stronger hypothesis. If each D depends on the past alone, "
-    "W - D is Brownian under the weights.",
-    "On 50,000 weighted paths: the weights have mean 1; every component of W - D at every step "
-    "has the normal moments up to the fourth; every pair, within and across steps, is "
-    "uncorrelated, as are their squares; and the cost is the on-policy one. Each z-score is below "
-    f"a limit that all would meet with {1 - _FALSE_ALARM:.1%} confidence, and that of the "
-    "unweighted cost is not.",
+    "Ours: Lemma 3.1 holds if each D depends only on the past. Then W - D is standard normal "
+    "noise under Girsanov's weights.",
+    "We weight 50,000 off-policy paths, and test four things. The weights have mean 1. Each "
+    "component of W - D has the first four moments of a standard normal. Any two components are "
+    "uncorrelated, and so are their squares. The mean cost is the on-policy one. Each test gives a "
+    "z-score, which must be below a limit that a true lemma would meet in all tests with "
+    f"{1 - _FALSE_ALARM:.1%} probability. Without the weights, the cost must fail its test.",
 )
 def lemma_3_1(evidence: Evidence) -> Finding:
     """Test by Monte Carlo that W - D is standard normal noise under Girsanov's weights."""
@@ -69,9 +69,11 @@ def lemma_3_1(evidence: Evidence) -> Finding:
 
 
 @claim(
-    "Lemma 3.1: discrete Girsanov needs only each D to be independent of its step's W.",
-    "D₀ = 0 and D₁ = sign(W₀W₁) meet that hypothesis: D₁ has mean zero given W₁. By quadrature, "
-    f"W₀ has a mean of at most {ROUND_OFF:g} under the weights.",
+    "Lemma 3.1: the discrete Girsanov theorem holds if each drift correction D is independent of "
+    "the noise W of the same step.",
+    "We take two steps, with D₀ = 0 and D₁ = sign(W₀W₁). This meets the hypothesis, because D₁ is "
+    "±1 and has mean zero given W₁. By the lemma, W₀ then has mean zero under Girsanov's weights. "
+    f"We compute that mean by quadrature, and it must be at most {ROUND_OFF:g}.",
 )
 def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
     """Test Lemma 3.1 on a counterexample of two steps, with D₀ = 0 and D₁ = sign(W₀W₁).
@@ -91,8 +93,8 @@ def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
     meets_hypothesis = dependence <= ROUND_OFF
     holds = abs(weighted_mean) <= ROUND_OFF
     remedy = (
-        "Its hypothesis needs strengthening: D may depend only on the past, as it does in "
-        "the proof and in every experiment."
+        "We found a counterexample with two steps. The lemma needs each D to depend only on the "
+        "past, which is so in its proof and in every experiment."
     )
     part = holds if meets_hypothesis else None  # an example outside the hypothesis decides nothing
     return Finding(measured, [part], remark="" if holds else remedy)
@@ -100,7 +102,8 @@ def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
 
 @claim(
     "Lemma 3.2: off-policy, the Taylor backward difference has the stated residual.",
-    BY_QUADRATURE + f" The residual is δ - E_Q δ, and ‖D‖ = {_DISTANCE}.",
+    BY_QUADRATURE + f" Here ‖D‖ = {_DISTANCE}. The stated residual is δ less its mean under the "
+    "policy's own drift.",
 )
 def lemma_3_2(evidence: Evidence) -> Finding:
     """Compare the residual ΔY - ΔŶ of Taylor re-estimate with δ - E_Q δ, at every node."""
@@ -113,7 +116,7 @@ def lemma_3_2(evidence: Evidence) -> Finding:
 
 @claim(
     "Theorem 3.3: off-policy, the two Taylor targets have the stated bias and variance.",
-    BY_QUADRATURE + f" Ṽ is a quintic, V is not a polynomial, and ‖D‖ = {_DISTANCE}.",
+    BY_QUADRATURE + f" Here Ṽ is a quintic, V is not a polynomial, and ‖D‖ = {_DISTANCE}.",
 )
 def theorem_3_3(evidence: Evidence) -> Finding:
     """Compare the Taylor targets' bias and variance with their formulas, off-policy."""
@@ -122,9 +125,10 @@ def theorem_3_3(evidence: Evidence) -> Finding:
 
 @claim(
     "Proposition 3.3: the bias is at most exp(‖D‖²/2) times the root mean square of δ.",
-    "By quadrature, at every ‖D‖ from 0 to 3, the bias of Taylor noiseless is within the bound, "
-    f"and δ equal to the likelihood ratio attains it within {ROUND_OFF:g}. So no other factor "
-    "would pass.",
+    "We compute the bias of Taylor noiseless by quadrature, for ‖D‖ from 0 to 3, and it must stay "
+    "within the bound. A bound that is too large would pass that test too. So we also take for δ "
+    "Girsanov's likelihood ratio, for which the bound should be exact. The gap between the bias "
+    f"and the bound must then be at most {ROUND_OFF:g} of the bound.",
 )
 def proposition_3_3(evidence: Evidence) -> Finding:
     """Check that the bound on the bias holds for Taylor noiseless, and that one δ attains it."""
@@ -145,9 +149,9 @@ def proposition_3_3(evidence: Evidence) -> Finding:
 
 
 @claim(
-    "Ours: for a quadratic Ṽ, EM noisy targets are low by tr(M̄), and off-policy both EM "
-    "targets are low by a further DᵀM̄D/2.",
-    BY_QUADRATURE + f" ‖D‖ = {_DISTANCE}.",
+    "Ours: for a quadratic Ṽ, the targets of EM noisy are too low by tr(M̄) on average. "
+    "Off-policy, those of both EM estimators are too low by a further DᵀM̄D/2.",
+    BY_QUADRATURE + f" Here ‖D‖ = {_DISTANCE}.",
 )
 def em_bias_formula(evidence: Evidence) -> Finding:
     """Compare the biases of the two Euler-Maruyama targets with our formulas, for a quadratic Ṽ.
@@ -167,16 +171,24 @@ def em_bias_formula(evidence: Evidence) -> Finding:
 
 
 def bias_variance_table(estimators: Mapping[str, Estimator], seed: int) -> Table:
-    """Tabulate each target's exact bias and variance against ‖D‖, with Proposition 3.3's bound."""
+    """Tabulate each target's exact bias and variance against ‖D‖, with Proposition 3.3's bound.
+
+    The error of the fit Ṽ adds its mean under Q to every estimator's bias. The last column leaves
+    that out, and so is the bias that the estimator itself causes.
+    """
     rows = []
     for point in range(_CURVE_POINTS):
         step = QuadratureStep(seed, distance=point / _POINTS_PER_UNIT)
         bound = _bias_bound(step, step.total_error(NOISE))
+        mean_fit_error = mean(step.fit_error(NOISE + step.correction))
         for name, estimator in estimators.items():
             bias = step.bias(estimator)
             target_variance = variance(step.targets(estimator))
-            rows.append((name, point, step.distance, bias, target_variance, bound))
-    return Table(("estimator", "point", "distance", "bias", "variance", "bound"), rows)
+            rows.append(
+                (name, point, step.distance, bias, target_variance, bound, bias - mean_fit_error)
+            )
+    columns = ("estimator", "point", "distance", "bias", "variance", "bound", "bias_with_exact_fit")
+    return Table(columns, rows)
 
 
 def _bias_bound(step: QuadratureStep, error: Array) -> float:

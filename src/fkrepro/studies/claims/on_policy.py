@@ -8,13 +8,16 @@ from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.studies.claims.one_step import NOISE, QuadratureStep, mean, variance
 from fkrepro.studies.claims.verdicts import Evidence, Finding, claim, finding_of_identities
 
-BY_QUADRATURE = f"Each gap is at most {ROUND_OFF:g}, by quadrature."
+BY_QUADRATURE = (
+    "We compute both sides of each equation by quadrature. The gap between them must be at most "
+    f"{ROUND_OFF:g}."
+)
 """The criterion that most theorems share."""
 
 
 @claim(
     "Theorem 3.1: the Taylor backward difference is unbiased, with the stated residual.",
-    BY_QUADRATURE + " The residual is δ - E δ.",
+    BY_QUADRATURE + " The stated residual is δ - E δ.",
 )
 def theorem_3_1(evidence: Evidence) -> Finding:
     """Compare the residual ΔY - ΔŶ of Taylor re-estimate with δ - E δ, at every node."""
@@ -27,8 +30,8 @@ def theorem_3_1(evidence: Evidence) -> Finding:
 
 @claim(
     "Proposition 3.1: the odd-order terms of the Taylor remainder have mean zero.",
-    BY_QUADRATURE + " With an exact Ṽ, Taylor noiseless has no bias from a cubic, and its bias "
-    "from a quintic is the closed-form mean of the fourth-order term alone.",
+    BY_QUADRATURE + " We take Ṽ = V. If V is a cubic, Taylor noiseless must have no bias. If V is "
+    "a quintic, its bias must equal the mean of the fourth-order term alone.",
 )
 def proposition_3_1(evidence: Evidence) -> Finding:
     """Check that only the even terms of the Taylor remainder bias Taylor noiseless.
@@ -46,7 +49,7 @@ def proposition_3_1(evidence: Evidence) -> Finding:
 
 @claim(
     "Proposition 3.2: a quadratic Ṽ leaves no Taylor remainder.",
-    BY_QUADRATURE + " So the two Taylor targets coincide at every node.",
+    BY_QUADRATURE + " The remainder must vanish, and the two Taylor targets must be equal.",
 )
 def proposition_3_2(evidence: Evidence) -> Finding:
     """Measure the remainder of a quadratic Ṽ, and the gap between the two Taylor targets."""
@@ -60,7 +63,7 @@ def proposition_3_2(evidence: Evidence) -> Finding:
 
 @claim(
     "Remark 3.1: even for a quadratic Ṽ, the Euler-Maruyama differences leave a residual.",
-    BY_QUADRATURE + " The residuals have terms in Z̄, Z̃ and M̄ that Taylor's lacks.",
+    BY_QUADRATURE + " The equations are the remark's formulas for the three residuals.",
 )
 def remark_3_1(evidence: Evidence) -> Finding:
     """Compare the residual ΔY - ΔŶ of each backward difference with its formula in Remark 3.1.
@@ -87,7 +90,7 @@ def remark_3_1(evidence: Evidence) -> Finding:
 
 @claim(
     "After Remark 3.1: all three backward differences are unbiased.",
-    f"Every bias is at most {ROUND_OFF:g}, by quadrature on a quadratic Ṽ.",
+    f"We compute each bias by quadrature, for a quadratic Ṽ. It must be at most {ROUND_OFF:g}.",
 )
 def all_differences_unbiased(evidence: Evidence) -> Finding:
     """Measure the mean residual of each of the three backward differences, for a quadratic Ṽ."""
@@ -97,16 +100,16 @@ def all_differences_unbiased(evidence: Evidence) -> Finding:
         for name in ("taylor_reestimate", "em_noiseless", "em_noisy")
     }
     biased = [name for name, bias in biases.items() if bias > ROUND_OFF]
-    sentences = [f"{evidence.label(name)} is biased." for name in biased]
+    sentences = [f"The difference of {evidence.label(name)} is biased." for name in biased]
     if biased and "taylor_reestimate" not in biased:
-        sentences.append("That strengthens the paper's case for Taylor.")
+        sentences.append("This only strengthens the paper's case for the Taylor estimators.")
     gaps = {f"{name} bias": bias for name, bias in biases.items()}
     return finding_of_identities(gaps, remark=" ".join(sentences))
 
 
 @claim(
     "Theorem 3.2: on-policy, the two Taylor targets have the stated bias and variance.",
-    BY_QUADRATURE + " Ṽ is a quintic, and V is not a polynomial.",
+    BY_QUADRATURE + " Here Ṽ is a quintic, and V is not a polynomial.",
 )
 def theorem_3_2(evidence: Evidence) -> Finding:
     """Compare the Taylor targets' bias and variance with their formulas, at D = 0."""
@@ -115,8 +118,9 @@ def theorem_3_2(evidence: Evidence) -> Finding:
 
 @claim(
     "After Theorem 3.2: Taylor re-estimate has less bias than Taylor noiseless.",
-    "By quadrature, on-policy, for three fits: an exact one, one whose mean error equals the "
-    "Taylor remainder's, and one whose mean error cancels it. Each fit is one part.",
+    "We compute both biases by quadrature, on-policy, for three fits Ṽ. The first has no error. "
+    "The error of the second adds to the mean Taylor remainder, and that of the third cancels it. "
+    "Re-estimate must have the smaller bias for each of the three.",
 )
 def reestimate_has_less_bias(evidence: Evidence) -> Finding:
     """Compare the biases of the two Taylor targets, for three sizes of the fit's own error."""
@@ -138,7 +142,10 @@ def reestimate_has_less_bias(evidence: Evidence) -> Finding:
 
     remark = ""
     if holds["is zero"] and holds["adds"] and not holds["cancels"]:
-        remark = "True of a good fit, but a fit's own error can cancel the bias of noiseless."
+        remark = (
+            "It holds for an exact fit. But the error of a fit can cancel the bias of Taylor "
+            "noiseless, which then has the smaller one."
+        )
     return Finding(measured, list(holds.values()), remark)
 
 
