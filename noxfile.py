@@ -15,8 +15,12 @@ ROOT = Path(__file__).parent.resolve()
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
 GROUPS = PROJECT["dependency-groups"]
 WITH_EXTRAS = ".[dask,launchers]"
-# Between them they have polynomials, splines, controlled noise, kicks and a rollout reference.
-CHECKED_CONTESTS = "scalar_coarse,volatility,obstacle_few,hjb_coarse,funnel"
+# The edition that figures/leaderboard/ and the README show. It is not the command's default.
+SHOWN_EDITION = 3
+EDITIONS = ROOT / "src" / "fkrepro" / "studies" / "leaderboard" / "editions"
+# Between them they have polynomials, splines, controlled noise, kicks, a rollout reference and
+# rotated axes.
+CHECKED_CONTESTS = "scalar_coarse,volatility,obstacle_few,hjb_coarse,funnel,rotated"
 
 
 def install(session: nox.Session, *requirements: str) -> None:
@@ -37,6 +41,16 @@ def at_its_floor(requirement: str) -> str:
     return lower_bound.replace(">=", "==")
 
 
+def renew_rows(session: nox.Session, edition: int) -> None:
+    """Run a whole edition of the leaderboard, and store its rows in that edition's folder.
+
+    Only the shown edition writes to figures/.
+    """
+    out = "figures/leaderboard" if edition == SHOWN_EDITION else f"build/edition_{edition}"
+    session.run("fkrepro", "leaderboard", f"edition={edition}", f"out={out}")
+    session.run("python", "-m", "fkrepro.studies.leaderboard.stored", out)
+
+
 @nox.session
 def reproduce(session: nox.Session) -> None:
     """Rebuild figures/ from scratch. Overrides such as seed=1 out=mine follow --."""
@@ -46,12 +60,21 @@ def reproduce(session: nox.Session) -> None:
 
 @nox.session
 def leaderboard(session: nox.Session) -> None:
-    """Rebuild figures/leaderboard/. Overrides such as seed=1 out=mine follow --."""
+    """Rebuild figures/leaderboard/ and its rows. Overrides such as seed=1 out=mine follow --."""
     install(session, "--editable", ".")
-    session.run("fkrepro", "leaderboard", *session.posargs)
-    # A run of a whole edition, as it stands, also renews the rows that ship in its folder.
-    if all(argument.startswith("edition=") for argument in session.posargs):
-        session.run("python", "-m", "fkrepro.studies.leaderboard.stored", "figures/leaderboard")
+    if session.posargs:  # of two values for the edition, the later one holds
+        session.run("fkrepro", "leaderboard", f"edition={SHOWN_EDITION}", *session.posargs)
+    else:
+        renew_rows(session, SHOWN_EDITION)
+
+
+@nox.session
+def rows(session: nox.Session) -> None:
+    """Renew the stored rows of every edition that has them, or of those numbered after --."""
+    install(session, "--editable", ".")
+    with_rows = sorted(folder.parent.name for folder in EDITIONS.glob("*/rows"))
+    for edition in session.posargs or with_rows:
+        renew_rows(session, int(edition))
 
 
 @nox.session
@@ -63,7 +86,8 @@ def regression(session: nox.Session) -> None:
     session.run("fkrepro", "reproduce", f"out={out}")
     session.run("fkrepro", "check", str(out), "figures")
     part = out / "leaderboard"
-    session.run("fkrepro", "leaderboard", f"problems=[{CHECKED_CONTESTS}]", f"out={part}")
+    contests = [f"edition={SHOWN_EDITION}", f"problems=[{CHECKED_CONTESTS}]"]
+    session.run("fkrepro", "leaderboard", *contests, f"out={part}")
     # The part is the reference, since `check` allows rows to be added and not to be lost.
     session.run("fkrepro", "check", "figures/leaderboard", str(part))
 

@@ -15,6 +15,8 @@ import yaml
 from support import ROOT, contents
 
 import fkrepro as fk
+from fkrepro.registry.yaml_files import REMOVED
+from fkrepro.results.changes import changes
 from fkrepro.results.reader import read_csv
 from fkrepro.studies import passes
 from fkrepro.studies.leaderboard import contest
@@ -76,27 +78,55 @@ def test_the_record_of_development_names_problems_of_the_suite(edition):
 def test_every_contest_keeps_the_rule_on_the_best_fit():
     errors = read_csv((COMMITTED / "data/leaderboard.csv").read_bytes(), "leaderboard.csv")
     contests = list(errors.where(estimator="best_fit").groups("problem", "drift"))
-    assert len(contests) == sum(len(setting.drifts) for setting in rules_of(2).suite.values()) >= 12
+    assert len(contests) == sum(len(setting.drifts) for setting in rules_of(3).suite.values()) >= 12
     for key, trials in contests:
         assert 1e-7 < np.exp(np.log(trials["rae"]).mean()) < 0.25, key
 
 
+@pytest.mark.parametrize("edition", [2, 3])
+def test_the_rows_that_ship_are_those_of_this_version(edition):
+    assert stored_rows(rules_of(edition), seed=0), "Run: nox -s rows"
+
+
+def test_edition_3_repeats_the_errors_of_edition_2_where_nothing_differs():
+    old, new = (stored_rows(rules_of(edition), seed=0)["leaderboard"] for edition in (2, 3))
+    shared = old.without(estimator="network")  # which fits g only in edition 3
+    found = changes({"leaderboard": new}, {"leaderboard": shared})
+    assert not found.moved
+
+
 def test_the_rows_that_ship_are_the_committed_results():
-    assert stored_rows(rules_of(2), seed=0), "Run: nox -s leaderboard"
-    files = list(rules_of(2).folder.glob("rows/*.csv"))
+    files = list(rules_of(3).folder.glob("rows/*.csv"))
     assert len(files) == 4
     for file in files:
         assert file.read_bytes() == next(COMMITTED.rglob(file.name)).read_bytes()
 
 
-def test_stored_rows_serve_no_other_seed_suite_or_version(monkeypatch):
+def test_stored_rows_serve_no_other_seed_rules_or_version(monkeypatch):
     assert stored_rows(rules_of(2), seed=1) is None
     assert stored_rows(rules_of(1), seed=0) is None
-    assert stored_rows(changed_rules(2, {"suite": {"scalar": {"samples": [9]}}}), 0) is None
+    assert stored_rows(changed_rules(2, {"trials": 9}), seed=0) is None
     (mine, *_) = entries_of(rules_of(2), {"scalar": fk.make_problem("scalar_nonlinear")})
     assert rows_of(mine, stored_rows(rules_of(2), seed=0)) is None
     monkeypatch.setattr("importlib.metadata.version", lambda _: "9.0")
     assert stored_rows(rules_of(2), seed=0) is None
+
+
+@pytest.mark.parametrize(
+    ("overrides", "computed"),
+    [
+        ({"suite": {"hjb_100": REMOVED}}, set()),
+        ({"suite": {"scalar": {"samples": [9]}}}, {("scalar", None), ("scalar", "steps")}),
+        ({"suite": {"hjb_log": {"samples": [9]}}}, {("hjb_log", None)}),
+        ({"trends": {"0": REMOVED}}, set()),
+        ({"trends": {"0": {"samples": 9}}}, {("scalar", "steps"), ("shallow", "dim")}),
+    ],
+)
+def test_a_change_to_one_entry_keeps_the_stored_rows_of_the_others(overrides, computed):
+    rules = changed_rules(2, overrides)
+    stored = stored_rows(rules, seed=0)
+    entries = entries_of(rules, None)
+    assert {(e.name, e.study) for e in entries if rows_of(e, stored) is None} == computed
 
 
 def test_a_newcomer_gets_the_same_board_without_running_the_built_ins(measured):

@@ -9,6 +9,7 @@ from support import random_lq, rest, simple_problem
 
 import fkrepro as fk
 from fkrepro.plugins.truths.radial import solve_radial
+from fkrepro.runtime.seeds import derive_seed
 from fkrepro.studies import passes
 from fkrepro.studies.leaderboard.confined import Confined
 
@@ -16,6 +17,8 @@ TAYLOR = fk.make_estimator("taylor_noiseless")
 SMALL = {"hjb_coarse": {"problem": {"dim": 1, "steps": 8}, "samples": [40], "gap_trials": 1}}
 PROBLEM = fk.make_problem("hjb_log", dim=1, steps=8, x0_spread=0.35)
 PAUSES = []
+REMEMBERED = set()
+FIRST_SEEDS = {derive_seed(0, drift, 40, 0) for drift in ("optimal", "kick_0.25")}
 
 
 class Pausing:
@@ -34,6 +37,45 @@ class Rolling:
             x = np.stack([step.x] * 3)
             step.problem.drift(step.time, x, step.policy(x))
         return TAYLOR.targets(step)
+
+
+class Remembering:
+    """It calls the drift once for each sample, and never again on the same samples."""
+
+    def targets(self, step):
+        for x in step.x.reshape(-1, *step.x.shape[-2:]):
+            if (step.index, x.tobytes()) not in REMEMBERED:
+                REMEMBERED.add((step.index, x.tobytes()))
+                step.problem.drift(step.time, x, x)
+        return TAYLOR.targets(step)
+
+
+class Late:
+    """It calls the drift once for each sample, except in the trial that is timed."""
+
+    needs_rng = True  # so that it sees one trial at a time
+
+    def targets(self, step):
+        is_first_trial = step._inputs.batch.seeds[0] in FIRST_SEEDS
+        if not is_first_trial:
+            step.problem.drift(step.time, step.x, step.x)
+        return TAYLOR.targets(step)
+
+
+class Broadcasting:
+    def targets(self, step):
+        step.problem.running_cost(step.time, step.x, u=np.stack([step.control] * 5))
+        return TAYLOR.targets(step)
+
+
+class Ending:
+    """It takes g for the last value, and reads the later value once for each sample."""
+
+    def fit_terminal(self, step):
+        return step.problem.terminal_cost
+
+    def fit(self, step):
+        return step.function_of(step.least_squares(step.design, step.cost + step.y_next))
 
 
 class Importing:
@@ -57,6 +99,7 @@ def board():
         clock = type("Clock", (), {"perf_counter": lambda: time.perf_counter() + sum(PAUSES)})
         patch.setattr(passes, "time", clock)
         entrants = [Pausing(), Rolling(), Importing(), Prepared()]
+        entrants += [Remembering(), Late(), Broadcasting(), Ending()]
         sizes = {"trials": 2, "workers": 1, "region_paths": 50, "rollouts": 8}
         return fk.leaderboard(entrants, ["hjb_coarse"], suite=SMALL, **sizes)
 
@@ -79,6 +122,24 @@ def test_one_that_calls_the_model_or_has_a_function_is_in_the_open_track(board):
     # It takes the mean of g, but only because the basis holds that function.
     assert score(board, "exact_expectation")["track"] == "basis"
     assert min(board.scores["rank"][board.scores["track"] == "open"]) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "calls"), [("Remembering", 1), ("Late", 1 / 2), ("Broadcasting", 5), ("Ending", 1 / 8)]
+)
+def test_every_call_of_an_entrant_in_a_scored_pass_counts_and_none_of_ours(board, name, calls):
+    assert (score(board, name)["model_calls"], score(board, name)["track"]) == (calls, "open")
+
+
+def test_one_that_always_fails_is_on_no_track_and_its_folder_can_be_redrawn(
+    board, cli, no_pictures
+):
+    assert score(board, "Prepared")["track"] == "none"
+    assert set(board.errors["track"][board.errors["estimator"] == "Prepared"]) == {"none"}
+    board.save("board")
+    status, printed, error = cli("leaderboard", "redraw=true", "out=board")
+    assert status == 0, error
+    assert "Prepared failed on hjb_coarse" in printed
 
 
 @pytest.mark.parametrize("name", ["Importing", "Prepared"])

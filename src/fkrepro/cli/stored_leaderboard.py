@@ -9,7 +9,7 @@ from fkrepro.cli import compat, redraw
 from fkrepro.cli.job import Job
 from fkrepro.errors import FkreproError
 from fkrepro.results import provenance
-from fkrepro.results.columns import BEST_FIT, LABELS, LEADERBOARD, TRACKS, layout_of
+from fkrepro.results.columns import BEST_FIT, LABELS, LEADERBOARD, NO_TRACK, TRACKS, layout_of
 from fkrepro.results.reader import REMEDY, describe_row
 from fkrepro.results.table import RECOMPUTE, Table, records
 from fkrepro.studies.leaderboard.edition import rules_of
@@ -124,9 +124,11 @@ def _fault_of_row(path: Path, row: Mapping[str, object], roster: _Roster) -> str
     """
     if row["estimator"] not in roster.estimators:
         return "its estimator is no entrant of leaderboard.csv"
-    if "track" in row and row["track"] not in TRACKS:
-        return f"its track is not one of {', '.join(TRACKS)}"
-    if (row["problem"], row["estimator"]) in roster.failures:
+    has_failed = (row["problem"], row["estimator"]) in roster.failures
+    tracks = (*TRACKS, NO_TRACK) if has_failed else TRACKS
+    if "track" in row and row["track"] not in tracks:
+        return f"its track is not one of {', '.join(tracks)}"
+    if has_failed:
         return None
     for column in layout_of(path.name).needed:
         value = row[column]

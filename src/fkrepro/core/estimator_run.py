@@ -23,6 +23,7 @@ from fkrepro.core.fitting.fit import Fit, Fitted
 from fkrepro.core.fitting.functions import FunctionFit
 from fkrepro.core.step import Step, StepInputs, UnbatchedStep
 from fkrepro.core.vetting.calls import as_numbers
+from fkrepro.core.vetting.fair_play import calls_uncounted
 from fkrepro.core.vetting.policy import is_built_in
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
@@ -96,7 +97,9 @@ class EstimatorRun:
             samples=transition.x_next,
             sigma=transition.sigma,
         )
-        if np.isnan(fit.at_samples[_not_diverged(inputs)]).any():
+        with calls_uncounted():
+            values = fit.at_samples
+        if np.isnan(values[_not_diverged(inputs)]).any():
             raise FkreproError(
                 f"{fit.name} returned NaN at some of the final states, step.x_next, where g is "
                 "finite. Look for 0/0, or for a training that has diverged."
@@ -119,7 +122,8 @@ class EstimatorRun:
             targets = frozen(fit.value(regression.features))
         else:
             fit = self._functions(inputs)
-            targets = frozen(fit.at_samples)
+            with calls_uncounted():
+                targets = frozen(fit.at_samples)
         all_fits_are_finite = np.isfinite(fit.magnitudes).all()
         if not all_fits_are_finite:
             self._require_only_divergence(inputs, targets, weights)
@@ -278,7 +282,8 @@ class EstimatorRun:
         """
         samples = later_fit.samples[..., :_RECHECKED_SAMPLES, :]
         values_then = later_fit.at_samples[..., :_RECHECKED_SAMPLES]
-        values_now = later_fit.value(later_fit.at(samples))
+        with calls_uncounted():
+            values_now = later_fit.value(later_fit.at(samples))
         change = np.abs(values_now - values_then).max(axis=-1)
         if (change > _TOLERATED_CHANGE * later_fit.magnitudes).any():
             raise FkreproError(

@@ -5,10 +5,10 @@ One that is `run_alone` also gives its time, its calls of the model and its fits
 one place in which an estimator's failure becomes a cause, so that the others can go on.
 """
 
+import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import wraps
@@ -26,6 +26,7 @@ from fkrepro.core.measures import FitsAtStep, Measure, Needs, jackknife_measures
 from fkrepro.core.paths import PathBatch
 from fkrepro.core.problem import bookkeeping_of, set_bookkeeping
 from fkrepro.core.region import Region
+from fkrepro.core.vetting.fair_play import are_calls_counted, calls_uncounted
 from fkrepro.errors import describe
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import DIVERGED_VALUE
@@ -185,7 +186,7 @@ def run_alone(
             # We score at once, off the clock, since the next step may train this fit's model of Z
             # further in place.
             if scorecard is not None:
-                with nullcontext() if counter is None else counter.paused():
+                with calls_uncounted():
                     scorecard.add(i, [fit])
             started = time.perf_counter()
     # The pass itself calls the terminal cost once for each path, which is no call of the estimator.
@@ -223,26 +224,36 @@ class CallCounter:
         policy = self._counted(paths.policy, x_position=1)  # a policy takes (i, x)
         self.paths = replace(paths, problem=problem, policy=policy)
 
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Leave the calls that are made in this block out of the count."""
-        states_before = self.states
-        yield
-        self.states = states_before
-
     def _counted(self, function: Callable[..., Any], x_position: int) -> Callable[..., Any]:
-        """Return ``function``, wrapped so that each call counts the states in its argument x."""
+        """Return ``function``, wrapped so that each call counts the points that it is made at.
+
+        Its arguments broadcast, so one state with five controls makes five points.
+        """
 
         @wraps(function, updated=())  # keeps its signature, without copying its attributes
         def count_and_call(*arguments: Any, **keywords: Any) -> object:
-            """Add the states in x to the count, or one if there is no x, and call the function."""
-            is_positional = x_position < len(arguments)
-            x = arguments[x_position] if is_positional else keywords.get("x", ())
-            state_count = np.size(x) // self._state_dim
-            self.states += max(1, state_count)
+            """Add the call's points to the count, unless the call is ours, and make the call."""
+            if are_calls_counted():
+                is_positional = x_position < len(arguments)
+                x = arguments[x_position] if is_positional else keywords.get("x", ())
+                # With one state, a user's function may also take a flat array of points.
+                state_count = np.size(x) // self._state_dim
+                self.states += max(state_count, _point_count([*arguments, *keywords.values()]))
             return function(*arguments, **keywords)
 
         return count_and_call
+
+
+def _point_count(arguments: Sequence[Any]) -> int:
+    """Return the number of points to which the ``arguments`` t, x and u of a call broadcast.
+
+    The last axis of each holds its components. If they do not broadcast, the largest counts.
+    """
+    leading_shapes = [np.shape(argument)[:-1] for argument in arguments]
+    try:
+        return math.prod(np.broadcast_shapes(*leading_shapes))
+    except ValueError:  # the function may ignore one of them
+        return max(math.prod(shape) for shape in leading_shapes)
 
 
 class Attempt:

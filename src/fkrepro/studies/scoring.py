@@ -1,7 +1,8 @@
 """Runs a sweep, and gathers the errors of its pieces into one table.
 
 A model can be slow to fit. So in the first trial, each estimator that fits one runs alone, and is
-timed as it is scored. `timing.py` times the others, whose passes cost little.
+timed as it is scored. `timing.py` times the others, whose passes cost little. In a contest, an
+estimator that may call the model runs alone in every trial, so that its calls can be counted.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,11 +21,13 @@ from fkrepro.core.interfaces import Policy
 from fkrepro.core.measures import START_VALUE, Needs, jackknife_measures
 from fkrepro.core.paths import PathBatch
 from fkrepro.core.region import JACKKNIFE_GROUPS, Region
+from fkrepro.core.vetting.policy import is_built_in
 from fkrepro.execution.checkpoints import Arrays
 from fkrepro.execution.engine import Engine
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.statistics import jackknife_error, log_errors, student_quantile
 from fkrepro.results.table import Table
+from fkrepro.runtime.factories import specimen_of
 from fkrepro.studies.passes import Attempt, Errors, Scorecard, measures_on, run_alone, run_together
 from fkrepro.studies.reference import with_truth
 from fkrepro.studies.sweep import Piece, Sweep
@@ -49,8 +52,8 @@ class Scores:
 class _Outcome:
     """The errors of the named ``estimators`` on the bases at these ``positions``.
 
-    After a failure there are no errors, but a ``cause``. Only a pass that ran alone has
-    ``seconds`` and ``model_calls``.
+    After a failure there are no errors and no ``model_calls``, but a ``cause``. Only a pass that
+    ran alone has ``seconds``.
     """
 
     estimators: Sequence[str]
@@ -58,7 +61,7 @@ class _Outcome:
     errors: Errors
     cause: str = ""
     seconds: float = np.nan
-    model_calls: float = np.nan
+    model_calls: float = 0.0
 
 
 def run_sweep(
@@ -67,7 +70,8 @@ def run_sweep(
     """Return the table of the sweep's errors on ``region``, with a column for each measure.
 
     It has a row for each drift, estimator, basis, sample count and trial or, in a sweep
-    ``by_step``, for each drift, estimator, trial and step. A contest's rows end with a ``cause``.
+    ``by_step``, for each drift, estimator, trial and step. A contest's rows end with the
+    ``model_calls`` and a ``cause``.
     """
     return score_sweep(sweep, policy, region, engine, title).errors
 
@@ -75,7 +79,7 @@ def run_sweep(
 def score_sweep(sweep: Sweep, policy: Policy, region: Region, engine: Engine, title: str) -> Scores:
     """Run ``sweep``, and return its table of errors on ``region`` with the arrays of each piece.
 
-    Those arrays also hold the time and the model calls of any pass that ran alone. The estimators
+    Those arrays also hold the time of any pass that ran alone. The estimators
     are vetted first, which may warn or raise.
     """
     sweep.vet(policy)
@@ -83,6 +87,7 @@ def score_sweep(sweep: Sweep, policy: Policy, region: Region, engine: Engine, ti
     results = engine.run_pieces(work, list(_pieces(sweep)), title)
     table = _error_table(sweep, region, results)
     if sweep.is_contest:
+        table = _with_model_calls(table, sweep, results)
         table = _with_causes(table, sweep, results)
     return Scores(errors=table, pieces=results)
 
@@ -96,6 +101,16 @@ def fits_models(sweep: Sweep, name: str, position: int) -> bool:
     if is_best_fit:
         return False
     return main_method(sweep.estimators[name]) == "fit" or is_regressor(sweep.bases[position])
+
+
+def _may_call_model(estimator: AnyEstimator) -> bool:
+    """Return whether an estimator may run a user's code, and so call the problem or the policy.
+
+    Ours make no such calls. But one with ``fit`` may take its targets from a user's estimator.
+    """
+    method = main_method(estimator)
+    is_ours = is_built_in(specimen_of(estimator)) and is_built_in(getattr(estimator, method))
+    return method == "fit" or not is_ours
 
 
 def _pieces(sweep: Sweep) -> Iterator[Piece]:
@@ -118,7 +133,8 @@ def _piece_errors(sweep: Sweep, policy: Policy, region: Region, piece: Piece) ->
     """Return a piece's errors by each measure's name, and each estimator's ``cause`` of failure.
 
     The errors are ``(estimators, trials, bases, errors_per_trial)``, and NaN after a failure. The
-    ``seconds`` and ``model_calls`` are ``(estimators, bases)``, and NaN unless a pass ran alone.
+    ``seconds`` and ``model_calls`` are ``(estimators, bases)``. A time is NaN unless its pass ran
+    alone, and the calls are NaN after a failure.
 
     A piece is a batch of trials of one drift and sample count.
     """
@@ -151,9 +167,9 @@ def _outcomes(
     """Score each of the sweep's estimators on a piece's ``paths``, with one ``family`` of bases.
 
     A family is the positions of nested bases. The estimators share one backward pass, except that
-    one which trains models runs alone on the first trial, so that it can be timed. If the shared
-    pass fails in a contest, each estimator runs alone, so that one failure costs the others
-    nothing. An estimator's errors are the same either way.
+    one which trains models runs alone on the first trial, so that it can be timed. In a contest,
+    one that may call the model always runs alone. So do all if their shared pass fails there, so
+    that one failure costs the others nothing. An estimator's errors are the same either way.
     """
     space = sweep.space(family)
     runnable = with_truth(sweep.estimators, region.true_value)
@@ -168,7 +184,7 @@ def _outcomes(
                 [name], positions, run.errors, seconds=run.seconds, model_calls=run.model_calls
             )
         # We get here only if the attempt has suppressed a failure.
-        return _Outcome([name], positions, errors={}, cause=attempt.cause)
+        return _Outcome([name], positions, errors={}, cause=attempt.cause, model_calls=np.nan)
 
     together: dict[str, AnyEstimator] = {}
     for name in sweep.estimators:
@@ -176,6 +192,8 @@ def _outcomes(
             yield _Outcome([name], family, _best_fit_of_rollouts(sweep, paths, space, region))
         elif piece.trials == FIRST_TRIAL and fits_models(sweep, name, family[0]):
             yield from (alone(name, [position]) for position in family)
+        elif sweep.is_contest and name in sweep.entrants and _may_call_model(runnable[name]):
+            yield alone(name, family)
         else:
             together[name] = runnable[name]
     if not together:
@@ -293,6 +311,25 @@ def _reference_error(sweep: Sweep, region: Region, results: _Results) -> Array:
     mean_over_trials = logs.mean(axis=-2, keepdims=True)
     widening = student_quantile(len(region.subsets)) / student_quantile(JACKKNIFE_GROUPS)
     return widening * jackknife_error(mean_over_trials)
+
+
+def _with_model_calls(table: Table, sweep: Sweep, results: _Results) -> Table:
+    """Return a contest's ``table`` with each estimator's ``model_calls`` for each sample and step.
+
+    That is the mean over all its scored passes under the row's drift. It is NaN if they all failed.
+    """
+    mean_calls = {}
+    for drift, (row, name) in product(sweep.drifts, enumerate(sweep.estimators)):
+        calls = 0.0
+        sample_steps = 0
+        for piece, arrays in results.items():
+            (piece_calls,) = arrays["model_calls"][row]  # a contest has one basis
+            if piece.drift == drift and not np.isnan(piece_calls):
+                calls += float(piece_calls)
+                sample_steps += len(piece.trials) * piece.samples * sweep.problem.steps
+        mean_calls[drift, name] = calls / sample_steps if sample_steps else np.nan
+    keys = table.select(["drift", "estimator"])
+    return table.with_column("model_calls", [mean_calls[key] for key in keys])
 
 
 def _with_causes(table: Table, sweep: Sweep, results: _Results) -> Table:

@@ -1,4 +1,4 @@
-"""What one backward pass of each estimator costs: its time, and its calls of the model."""
+"""The time that one backward pass of each estimator takes."""
 
 from functools import partial
 from itertools import product
@@ -18,16 +18,14 @@ _SHORT_SECONDS = 0.03
 # So a pass that short runs this many times in all, and the median counts.
 _SHORT_REPEATS = 3
 
-_COST_COLUMNS = ("seconds", "model_calls", "cause")
-
 
 def pass_costs(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, title: str) -> Table:
     """Time one backward pass for each drift, estimator, basis and sample count of ``sweep``.
 
-    Return a table of the ``seconds``, the ``model_calls`` for each sample and step, and the
-    ``cause`` of any failure. Each estimator runs alone, on the first trial: inside the sweep they
-    share work, and whichever came first would be charged for it. One that trains models has
-    already run alone for the sweep's ``scores``, and does not run again.
+    Return a table of the ``seconds``, and the ``cause`` of any failure. Each estimator runs alone,
+    on the first trial: inside the sweep they share work, and whichever came first would be charged
+    for it. One that trains models has already run alone for the sweep's ``scores``, and does not
+    run again.
     """
     pieces = [
         Piece(drift, samples, trials=FIRST_TRIAL)
@@ -47,25 +45,20 @@ def pass_costs(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, tit
                 arrays = timed[piece]
                 cause = arrays["cause"][row, position].item()
             seconds = arrays["seconds"][row, position].item()
-            calls = arrays["model_calls"][row, position].item()
-            calls_per_state = calls / (piece.samples * sweep.problem.steps)
-            rows.append(
-                (piece.drift, name, *basis_label, piece.samples, seconds, calls_per_state, cause)
-            )
-    return Table(("drift", "estimator", *sweep.basis_columns, "samples", *_COST_COLUMNS), rows)
+            rows.append((piece.drift, name, *basis_label, piece.samples, seconds, cause))
+    return Table(("drift", "estimator", *sweep.basis_columns, "samples", "seconds", "cause"), rows)
 
 
 def _piece_costs(sweep: Sweep, policy: Policy, piece: Piece) -> Arrays:
     """Time each estimator's backward pass with each basis, on the paths of ``piece``.
 
-    Return the arrays ``seconds``, ``model_calls`` and ``cause``, each ``(estimators, bases)``. A
-    very short pass is repeated, and the median counts. Both numbers are NaN for a pass that fails,
-    for the best fit, and for a pass that trains models, which was timed when it was scored.
+    Return the arrays ``seconds`` and ``cause``, each ``(estimators, bases)``. A very short pass is
+    repeated, and the median counts. The time is NaN for a pass that fails, for the best fit, and
+    for a pass that trains models, which was timed when it was scored.
     """
     paths = sweep.paths(policy, piece)
     shape = (len(sweep.estimators), len(sweep.bases))
     seconds = np.full(shape, np.nan)
-    model_calls = np.full(shape, np.nan)
     causes = np.full(shape, "", dtype=object)
     for row, (name, estimator) in enumerate(sweep.estimators.items()):
         for position in range(len(sweep.bases)):
@@ -77,6 +70,5 @@ def _piece_costs(sweep: Sweep, policy: Policy, piece: Piece) -> Arrays:
                 while passes[0].seconds < _SHORT_SECONDS and len(passes) < _SHORT_REPEATS:
                     passes.append(run_alone(sweep, name, estimator, paths, sweep.space([position])))
                 seconds[row, position] = np.median([run.seconds for run in passes])
-                model_calls[row, position] = np.median([run.model_calls for run in passes])
             causes[row, position] = attempt.cause
-    return {"seconds": seconds, "model_calls": model_calls, "cause": causes.astype(str)}
+    return {"seconds": seconds, "cause": causes.astype(str)}

@@ -1,4 +1,4 @@
-"""The guard that keeps the ground truth from an estimator that is being judged against it."""
+"""Fair play in a contest: an estimator gets no ground truth, and pays only for its own calls."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +9,7 @@ from fkrepro.errors import FkreproError
 _REFUSAL = "It asked for the ground truth during a pass, which the leaderboard's rules forbid."
 # The refused requests so far. It is None wherever the truth may be used.
 _requests: ContextVar[list[str] | None] = ContextVar("requests", default=None)
+_are_calls_counted: ContextVar[bool] = ContextVar("are_calls_counted", default=True)
 
 
 @contextmanager
@@ -46,3 +47,22 @@ def require_truth_allowed() -> None:
     if requests is not None:
         requests.append(_REFUSAL)
         raise FkreproError(_REFUSAL)
+
+
+@contextmanager
+def calls_uncounted() -> Iterator[None]:
+    """Charge no estimator for the calls of the model in this block.
+
+    A fitted function may call the model, as g itself does. We evaluate such functions to check and
+    to score them, and those calls are ours.
+    """
+    token = _are_calls_counted.set(False)
+    try:
+        yield
+    finally:
+        _are_calls_counted.reset(token)
+
+
+def are_calls_counted() -> bool:
+    """Return whether a call of the model is now the estimator's, as it is by default."""
+    return _are_calls_counted.get()

@@ -77,7 +77,7 @@ def leaderboard(
         edition: The suite and its rules. Edition 1 is that of release 0.2. Edition 3 adds problems
             with many states whose values are no sum over the axes.
         reuse: Whether a run with ``estimators`` may take the built-ins' rows from those that ship
-            with the package. It does so only for the same seed, rules and version.
+            with the package. It does so for the same seed and version, in each unchanged contest.
 
     Returns:
         The scores, the errors, the ranking and the policies' gaps, which can be plotted and saved.
@@ -153,7 +153,8 @@ def plan_leaderboard(
     for name, estimator in added.items():
         # A built-in estimator with other options still goes by its own label.
         is_built_in = name in built_in and type(estimator) is type(built_in[name])
-        if not is_built_in:
+        # But where the edition sets options, that label would claim them.
+        if not is_built_in or name in rules.estimator_options:
             labels[name] = marked_as_added(labels[name])
 
     entries = entries_of(rules, None if problems is None else _problems_by_name(problems))

@@ -118,12 +118,12 @@ class Contest:
         _ = self._policy
 
     def scores(self, names: Collection[str]) -> Scores:
-        """Return the RAE of each of ``names`` in every trial, with the ``cause`` of any failure."""
+        """Return the RAE of each of ``names`` in every trial, with its calls and failures."""
         title = f"{self.entry}, {len(names)} estimators"
         return score_sweep(self._sweep(names), self._policy, self._region, self.engine, title)
 
     def costs(self, names: Collection[str], scores: Scores) -> Table:
-        """Return the time and model calls of a pass at the most samples, by drift and estimator.
+        """Return the time of a pass at the most samples, by drift and estimator.
 
         A pass that was timed for the ``scores`` of the same ``names`` is not run again.
         """

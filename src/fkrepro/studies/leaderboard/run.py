@@ -1,5 +1,6 @@
 """Runs a leaderboard's contests in turn, and gathers their results into its tables."""
 
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,8 +10,8 @@ from fkrepro.core.estimator import AnyEstimator, main_method
 from fkrepro.errors import FkreproError
 from fkrepro.execution.engine import Engine
 from fkrepro.results.changes import changes
-from fkrepro.results.columns import BASIS, BEST_FIT, LEADERBOARD, OPEN, YARDSTICK
-from fkrepro.results.table import Cell, Table, records
+from fkrepro.results.columns import BASIS, BEST_FIT, LEADERBOARD, NO_TRACK, OPEN, YARDSTICK
+from fkrepro.results.table import Cell, Table
 from fkrepro.studies.leaderboard.contest import Contest, EstimatorGap, Programme, Tables
 from fkrepro.studies.leaderboard.entries import Entry
 from fkrepro.studies.leaderboard.stored import rows_of
@@ -94,7 +95,7 @@ def _measure(
     causes = errors.select(["estimator", "cause"])  # why each fit failed, or "" if it did not
     if entry.is_scored:
         costs = contest.costs(all_names, scores)
-        errors = _with_tracks(errors, costs, contest.programme.entrants)
+        errors = _with_tracks(errors, contest.programme.entrants)
         seconds = _mean_seconds(costs)
         causes += costs.select(["estimator", "cause"])
         for result in contest.gaps(names, errors):
@@ -154,23 +155,22 @@ def _with_entry_columns(errors: Table, entry: Entry) -> Table:
     )
 
 
-def _with_tracks(errors: Table, costs: Table, entrants: Mapping[str, AnyEstimator]) -> Table:
-    """Return ``errors`` with the columns ``model_calls``, taken from ``costs``, and ``track``.
+def _with_tracks(errors: Table, entrants: Mapping[str, AnyEstimator]) -> Table:
+    """Return ``errors`` with the column ``track``. Estimators are ranked only within their track.
 
     An estimator is on the open track where it calls the model, or if it fits its own function.
-    Otherwise it is on the basis track. Estimators are ranked only within their track.
+    Otherwise it is on the basis track, unless it failed in every trial and so is on none.
     """
-    calls_by_case = {(row["drift"], row["estimator"]): row["model_calls"] for row in records(costs)}
     fits_own_function = {
         name for name, estimator in entrants.items() if main_method(estimator) == "fit"
     }
-    model_calls = []
     tracks = []
-    for drift, name in errors.select(["drift", "estimator"]):
-        calls = calls_by_case.get((drift, name), 0.0)  # the best fit is not timed
-        model_calls.append(calls)
-        tracks.append(OPEN if calls > 0 or name in fits_own_function else BASIS)
-    return errors.with_column("model_calls", model_calls).with_column("track", tracks)
+    for name, calls in errors.select(["estimator", "model_calls"]):
+        if math.isnan(calls):
+            tracks.append(NO_TRACK)
+        else:
+            tracks.append(OPEN if calls > 0 or name in fits_own_function else BASIS)
+    return errors.with_column("track", tracks)
 
 
 def _results_with_stored_rows(contest: Contest) -> _EntryResults | None:

@@ -6,7 +6,7 @@ A run that enters a new estimator reuses them, and so need not run the built-in 
 
 import json
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib import metadata
 from pathlib import Path
 
@@ -16,10 +16,12 @@ from fkrepro.results import provenance
 from fkrepro.results.reader import read_csv
 from fkrepro.results.table import Table
 from fkrepro.studies.leaderboard.edition import Edition, editions, rules_of
-from fkrepro.studies.leaderboard.entries import Entry
+from fkrepro.studies.leaderboard.entries import EXACTNESS, Entry
 
 _ROWS_FOLDER = "rows"
 _KEY_FILE = "key.txt"
+# The one table with rows for entries that are not scored, such as the points of a trend.
+_UNSCORED = "leaderboard_trends"
 _RESULT_FILES = (
     "data/leaderboard.csv",
     "data/leaderboard_trends.csv",
@@ -38,32 +40,39 @@ def key_of(rules: Edition, seed: int) -> str:
 
 
 def stored_rows(rules: Edition, seed: int) -> dict[str, Table] | None:
-    """Return the tables that ship with the edition of ``rules``, by the stems of their files.
+    """Return those rows of an edition that hold under ``rules``, by the stems of their files.
 
-    Return ``None`` if it has none, or if they come from another seed, version or rules.
+    They are the rows of each entry that the user has left as it ships. Return ``None`` if the
+    edition has no rows, if they come from another seed or version, or if a rule has changed that
+    applies to all entries.
     """
+    shipped = rules_of(rules.edition)
+    if replace(rules, suite=shipped.suite, trends=shipped.trends) != shipped:
+        return None
     folder = rules.folder / _ROWS_FOLDER
     key_file = folder / _KEY_FILE
-    if not key_file.is_file() or key_file.read_text("ascii").strip() != key_of(rules, seed):
+    if not key_file.is_file() or key_file.read_text("ascii").strip() != key_of(shipped, seed):
         return None
-    return {file.stem: read_csv(file.read_bytes(), file.name) for file in folder.glob("*.csv")}
+    tables = {file.stem: read_csv(file.read_bytes(), file.name) for file in folder.glob("*.csv")}
+    for name, setting in rules.suite.items():
+        if setting != shipped.suite.get(name):
+            tables = {stem: table.without(problem=name) for stem, table in tables.items()}
+    if not all(trend in (shipped.trends or ()) for trend in rules.trends or ()):
+        tables[_UNSCORED] = tables[_UNSCORED].where(study=EXACTNESS)
+    return tables
 
 
 def rows_of(entry: Entry, tables: dict[str, Table] | None) -> dict[str, Table] | None:
-    """Return the part of the stored ``tables`` that is about ``entry``.
-
-    Return ``None`` if there are no tables, or if the entry is from outside the suite.
-    """
+    """Return the part of the stored ``tables`` that is about ``entry``, or ``None`` if none is."""
     if not tables or not entry.is_from_suite:
         return None
     parts = {name: table.where(problem=entry.name) for name, table in tables.items()}
-    # Entries that are not scored, such as the points of a trend, have rows only in the table of
-    # trends. Scored entries have theirs in the other tables.
-    trends = parts.pop("leaderboard_trends")
-    if entry.is_scored:
-        return parts
-    point = trends.where(study=entry.study, dim=entry.problem.state_dim, steps=entry.problem.steps)
-    return {"leaderboard_trends": point}
+    unscored = parts.pop(_UNSCORED)
+    if not entry.is_scored:
+        problem = entry.problem
+        point = unscored.where(study=entry.study, dim=problem.state_dim, steps=problem.steps)
+        parts = {_UNSCORED: point}
+    return parts if any(table.rows for table in parts.values()) else None
 
 
 def store(results: Path) -> None:
