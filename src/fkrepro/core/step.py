@@ -236,6 +236,15 @@ class Step:
         """Z̃ = Σᵀ∇Ṽᵢ₊₁(Xᵢ₊₁), by equation (47)."""
         return frozen(self._later_fit.gradient(self._inputs.at_next, self._sigma))
 
+    @property
+    def later_function(self) -> FittedFunction:
+        """Ṽᵢ₊₁ as a function. By returning it, ``fit_terminal`` keeps our regression of g."""
+        if not self._inputs.is_one_fit:
+            raise FkreproError(
+                "step.later_function serves fit(step) and fit_terminal(step). Use step.value."
+            )
+        return FittedFunction(self._later_fit)
+
     def value(self, x: ArrayLike) -> Array:
         """Return Ṽᵢ₊₁(x). ``x`` may have extra axes before or after the batch axes."""
         return self._evaluate(self._later_fit.value, x)

@@ -8,7 +8,6 @@ Of a step it uses only what any plugin may.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import fkrepro as fk
-from fkrepro.core.estimator_calls import TargetSource
+from fkrepro import validation
 from fkrepro.core.fitting.value import FittedFunction
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.diagonal import NoiseMatrix, variances_along
@@ -27,17 +26,18 @@ from fkrepro.plugins.estimators._hidden_layer import (
     smooth_ramp,
     train_layer,
 )
-from fkrepro.plugins.estimators._shared import BuiltInEstimator
-from fkrepro.plugins.estimators.rivals import ExactExpectation
+from fkrepro.plugins.estimators._on_targets import (
+    HOLD_OUT_EVERY,
+    SPARE_SAMPLES,
+    EstimatorOnTargets,
+    fit_basis,
+    held_out_paths,
+    standardisation,
+    starts_backward_pass,
+)
 
-# Only the rough size of the noise matters, so it is averaged over at most this many samples.
-_NOISE_SAMPLES = 16
-# One path in this many is held out from training, to judge the layer.
-_HOLD_OUT_EVERY = 5
 # The layer must cut the held-out squared error to this share, since a smaller gain may be luck.
 _CLEAR_GAIN = 0.8
-# With fewer samples than this beyond the basis functions, a gain could not be told from luck.
-_SPARE_SAMPLES = 20
 # The first training starts from random weights, and so needs many rounds.
 _FIRST_ROUNDS = 20
 # Each later one goes on from the last one's weights, so the steps of a pass share this many.
@@ -46,31 +46,33 @@ _ROUNDS_PER_PASS = 60
 _MIN_ROUNDS = 2
 
 
-class Network(BuiltInEstimator):
+class Network(EstimatorOnTargets):
     """The basis plus one hidden layer, fitted to the targets of another estimator.
 
     Where held-out samples show no gain from the layer, a step has the basis alone.
 
     Args:
         targets: That estimator, its name, or ``{"name": NAME, OPTION: VALUE}``.
+        terminal: Whether the layer fits g too. Otherwise Ṽ_N is the basis's fit of g.
     """
 
-    main_method = "fit"
-    needs_design = True
+    label = "Network"
     # Training amplifies round-off: another CPU moved its errors by up to 1%, and its gaps by 3%.
     check_tolerance = 0.05
 
-    def __init__(self, targets: fk.Estimator | str | dict[str, Any] = "exact_expectation") -> None:
-        """Build the estimator whose ``targets`` are to be fitted, and take on its declarations."""
-        source = _estimator_with_targets(targets)
-        self._source_estimator = source
-        # We keep the option for the repr. If it is callable we keep only its text, or else the
-        # backward pass would take this attribute for the estimator's method ``targets``.
-        self.targets = repr(targets) if callable(targets) else targets
-        self.exact_on_lq = getattr(source, "exact_on_lq", False)
-        self.formula = getattr(source, "formula", None)
-        source_label = getattr(source, "label", type(source).__name__)
-        self.label = "Network" if targets == "exact_expectation" else f"Network on {source_label}"
+    def __init__(
+        self,
+        targets: fk.Estimator | str | dict[str, Any] = "exact_expectation",
+        terminal: bool = False,
+    ) -> None:
+        """Build the estimator whose ``targets`` are to be fitted, and check ``terminal``."""
+        super().__init__(targets)
+        self.terminal = validation.flag("terminal", terminal)
+
+    @property
+    def fit_terminal(self) -> Callable[[fk.Step], FittedFunction | NetworkFunction] | None:
+        """The method that fits Ṽ_N, or ``None``, which leaves that to the backward pass."""
+        return self._fit_terminal_cost if self.terminal else None
 
     def fit(self, step: fk.Step) -> FittedFunction | NetworkFunction:
         """Return Ṽᵢ, fitted to another estimator's targets by the basis and a hidden layer.
@@ -78,41 +80,53 @@ class Network(BuiltInEstimator):
         The layer's training goes on from the later step's weights. If the layer does not clearly
         help on held-out samples, the result is the fit by the basis alone.
         """
-        starts_backward_pass = step.index == step.problem.steps - 1
-        if starts_backward_pass:
+        if starts_backward_pass(step) and not self.terminal:  # or the fit of g has started it
             self._start_pass(step)
-        targets, sample_weights = self._source.weighted_targets(step)
-        if sample_weights is None:
-            root_weights = np.ones_like(targets)
-        else:
-            root_weights = np.sqrt(sample_weights / sample_weights.mean())
+        targets, sample_weights = self._targets_and_weights(step)
+        return self._fit_samples(step, step.x, step.design, targets, sample_weights)
 
-        basis_alone = _fit_basis(step, targets, root_weights)
-        basis_error = np.std(root_weights * (targets - basis_alone(step.x)))
-        center, inverse_spread = _standardisation(step.x)
+    def _fit_terminal_cost(self, step: fk.Step) -> FittedFunction | NetworkFunction:
+        """Return Ṽ_N: g fitted by the basis and the layer, or by the basis if that is as good."""
+        self._start_pass(step)
+        x = step.x_next
+        g = step.later_targets
+        # The step's basis is scaled to the states one step earlier, which are much like these.
+        unit_coefficients = np.eye(step.design.shape[1])
+        design = np.column_stack([step.function_of(c)(x) for c in unit_coefficients])
+        function = self._fit_samples(step, x, design, g, sample_weights=np.ones_like(g))
+        has_layer = isinstance(function, NetworkFunction)
+        if has_layer and np.std(g - function(x)) < np.std(g - step.y_next):
+            return function
+        return step.later_function
+
+    def _fit_samples(
+        self, step: fk.Step, x: Array, design: Array, targets: Array, sample_weights: Array
+    ) -> FittedFunction | NetworkFunction:
+        """Train the layer on ``targets`` at the states ``x``, where the basis has this ``design``.
+
+        Return the fit by the basis and the layer or, unless the layer helps, by the basis alone.
+        """
+        root_weights = np.sqrt(sample_weights)
+        basis_alone = fit_basis(step, design, targets, sample_weights)
+        basis_error = np.std(root_weights * (targets - basis_alone(x)))
+        center, inverse_spread = standardisation(x)
         samples_differ = inverse_spread.any()  # it is 0 for a state that all samples share
         basis_leaves_error = basis_error > ROUND_OFF * np.abs(targets).max()
         is_worth_training = samples_differ and _has_enough_samples(step) and basis_leaves_error
         if not is_worth_training:
             return basis_alone
 
-        # Targets that use the curvature amplify features narrower than the noise, so training
-        # widens the units to that scale. For other targets, a covariance of zero sets no limit.
-        noise_covariance = np.zeros((len(center), len(center)))
-        if self._source.uses_curvature:
-            noise_covariance = _noise_covariance(step, inverse_spread)
-        standardised_states = (step.x - center) * inverse_spread
+        standardised_states = (x - center) * inverse_spread
         bias_column = np.ones(len(targets))
         regression = LayerRegression(
             z=np.column_stack([standardised_states, bias_column]),
-            design=step.design,
+            design=design,
             y=targets / basis_error,  # the layer's penalties are set for an error of the size 1
             root_weights=root_weights,
             penalty=step.penalty_matrix,
-            noise_covariance=noise_covariance,
+            noise_covariance=self._amplified_noise(step, scales=inverse_spread),
         )
-        # The same paths are held out at every step, so the layer has never been trained on them.
-        is_held_out = np.arange(len(targets)) % _HOLD_OUT_EVERY == 0
+        is_held_out = held_out_paths(len(targets))
         training = regression.subset(~is_held_out)
         self._train(training, step.problem.steps)
         if not _layer_helps(self._weights, training, regression.subset(is_held_out)):
@@ -123,7 +137,7 @@ class Network(BuiltInEstimator):
         output_weights = basis_error * regression.fit_output(activations).output_weights
         state_weights = self._weights[:-1]  # (n, units), above the row of the biases
         return NetworkFunction(
-            linear=_fit_basis(step, targets - activations @ output_weights, root_weights),
+            linear=fit_basis(step, design, targets - activations @ output_weights, sample_weights),
             center=center,
             input_weights=state_weights.T * inverse_spread,
             biases=self._weights[-1],
@@ -132,7 +146,7 @@ class Network(BuiltInEstimator):
 
     def _start_pass(self, step: fk.Step) -> None:
         """Forget any earlier pass, and draw the weights of a new layer."""
-        self._source = TargetSource(self._source_estimator)
+        self._start_source()
         self._initial_weights = random_weights(step.x.shape[1], step.rng)
         self._weights = self._initial_weights
         self._is_trained = False
@@ -147,59 +161,11 @@ class Network(BuiltInEstimator):
         self._is_trained = True
 
 
-def _estimator_with_targets(option: fk.Estimator | str | dict[str, Any]) -> fk.Estimator:
-    """Return the estimator that the option ``targets`` names. Raise if it has no targets.
-
-    The option is an estimator's name, a dict of its ``name`` and options, or an instance.
-    """
-    estimator: fk.Estimator
-    if option == "exact_expectation":  # a plugin that takes this name must not change the default
-        estimator = ExactExpectation()
-    elif isinstance(option, str):
-        estimator = fk.make_estimator(option)
-    elif isinstance(option, dict):
-        options = dict(option)
-        # A missing name becomes the empty one, which `make_estimator` refuses as unknown.
-        estimator = fk.make_estimator(options.pop("name", ""), **options)
-    else:
-        estimator = option
-    if isinstance(estimator, type) or not callable(getattr(estimator, "targets", None)):
-        raise fk.FkreproError(
-            f"targets={option!r} has no targets for the network to fit. Use an estimator "
-            "that has, such as 'taylor_reestimate'."
-        )
-    return estimator
-
-
-def _fit_basis(step: fk.Step, values: Array, root_weights: Array) -> FittedFunction:
-    """Return the weighted least-squares fit of ``values`` on the step's basis alone."""
-    rows = step.design * root_weights[:, None]
-    return step.function_of(step.least_squares(rows, values * root_weights))
-
-
-def _standardisation(x: Array) -> tuple[Array, Array]:
-    """Return the mean of each state, and 1 over its deviation or 0 where the samples coincide."""
-    center = x.mean(axis=0)
-    spread = x.std(axis=0)
-    varies = spread > ROUND_OFF * np.abs(center)
-    inverse_spread = 1 / np.where(varies, spread, np.inf)  # 1/∞ is 0, with no warning
-    return center, inverse_spread
-
-
 def _has_enough_samples(step: fk.Step) -> bool:
     """Return whether the samples that are not held out outnumber the basis functions enough."""
     samples, size = step.design.shape
-    training_samples = samples - samples // _HOLD_OUT_EVERY
-    return bool(training_samples >= size + _SPARE_SAMPLES)
-
-
-def _noise_covariance(step: fk.Step, inverse_spread: Array) -> Array:
-    """Return ΣΣᵀ in standardised states, as the mean over a few of the step's samples."""
-    stride = math.ceil(len(step.x) / _NOISE_SAMPLES)
-    # Standardising a state scales its row of Σ. The shape is (samples, n, n).
-    sigma = step.diffusion[::stride] * inverse_spread[:, None]
-    covariance: Array = (sigma @ sigma.swapaxes(1, 2)).mean(axis=0)
-    return covariance
+    training_samples = samples - samples // HOLD_OUT_EVERY
+    return bool(training_samples >= size + SPARE_SAMPLES)
 
 
 def _layer_helps(weights: Array, training: LayerRegression, held_out: LayerRegression) -> bool:
