@@ -15,5 +15,5 @@ taylor_lambda:
     [scalar, scalar_coarse, obstacle, obstacle_few, metastable, symmetric, shallow, hjb_coarse,
      hjb_100]
   note: >-
-    Its λ = 0.7 was set along with edition 1 and has not changed. How it was chosen is not on
+    Its λ = 0.7 was set just before edition 1 and has not changed. How it was chosen is not on
     record, so every problem that recurs from that edition counts as seen.
