@@ -85,6 +85,36 @@ def paired(first: Callable[[], object], second: Callable[[], object], pairs: int
     )
 
 
+def peak_megabytes(work: Callable[[], object]) -> float:
+    """Return the most memory that Python and NumPy hold at one time for a call of ``work``."""
+    tracemalloc.start()
+    work()
+    _, peak_bytes = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak_bytes / 1e6
+
+
+def time_and_memory(
+    title: str,
+    work: Callable[[], object],
+    baseline: Callable[[], object],
+    baseline_repeats: int = 1,
+) -> Row:
+    """Return the row that compares the time and the memory of ``work`` with a ``baseline``'s.
+
+    A short baseline is timed over ``baseline_repeats`` calls, so that both sides last as long.
+    """
+    times = paired(work, partial(timeit, baseline, number=baseline_repeats), pairs=7)
+    memory = peak_megabytes(work)
+    baseline_memory = peak_megabytes(baseline)
+    return Row(
+        work=title,
+        measured=f"{times.first:.2f} s, {memory:.0f} MB",
+        against=f"{times.second / baseline_repeats:.2f} s, {baseline_memory:.0f} MB",
+        ratio=f"time {times.ratio * baseline_repeats:.1f}×, memory {memory / baseline_memory:.1f}×",
+    )
+
+
 def run_command(*arguments: str) -> Usage:
     """Run ``fkrepro`` with these arguments in a new process, and return its time and memory."""
     start = time.perf_counter()
@@ -211,15 +241,8 @@ def diagonal() -> Iterator[Row]:
     for estimator in ("taylor_noiseless", "exact_expectation"):
         proportional = partial(sample_and_fit, lambda t, x: 0.2 * x, estimator)
         constant = partial(sample_and_fit, 0.2, estimator)
-        times = paired(proportional, constant, pairs=7)
-        memory = peak_megabytes(proportional)
-        constant_memory = peak_megabytes(constant)
-        yield Row(
-            work=f"`{estimator}` with σ(x) = 0.2x in 100-D, with its paths",
-            measured=f"{times.first:.2f} s, {memory:.0f} MB",
-            against=f"a constant σ, {times.second:.2f} s, {constant_memory:.0f} MB",
-            ratio=f"time {times.ratio:.1f}×, memory {memory / constant_memory:.1f}×",
-        )
+        title = f"`{estimator}` in 100-D with its paths, σ(x) = 0.2x against a constant σ"
+        yield time_and_memory(title, proportional, baseline=constant)
 
 
 def grid() -> Iterator[Row]:
@@ -325,30 +348,12 @@ def sweep_of(samples: int = 8192, steps: int = 20, trials: int = 2) -> Callable[
     return partial(run_sweep, sweep, truth.policy, region, Engine(progress=False))
 
 
-def peak_megabytes(work: Callable[[], object]) -> float:
-    """Return the most memory that Python and NumPy hold at one time for a call of ``work``."""
-    tracemalloc.start()
-    work()
-    _, peak_bytes = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    return peak_bytes / 1e6
-
-
 def growth() -> Iterator[Row]:
     """Yield how a sweep's time and memory grow with ten times the samples, steps or trials."""
     small = sweep_of()
     for key, size in {"samples": 81_920, "steps": 200, "trials": 20}.items():
         large = sweep_of(**{key: size})
-        # Ten small runs take turns with one large one, so that both sides last as long.
-        times = paired(large, partial(timeit, small, number=10), pairs=7)
-        small_memory = peak_megabytes(small)
-        large_memory = peak_megabytes(large)
-        yield Row(
-            work=f"a sweep with 10× the {key}",
-            measured=f"{times.first:.2f} s, {large_memory:.0f} MB",
-            against=f"{times.second / 10:.2f} s, {small_memory:.0f} MB",
-            ratio=f"time {10 * times.ratio:.1f}×, memory {large_memory / small_memory:.1f}×",
-        )
+        yield time_and_memory(f"a sweep with 10× the {key}", large, small, baseline_repeats=10)
 
 
 def waste() -> Iterator[Row]:
