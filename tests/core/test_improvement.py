@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 
 import fkrepro as fk
 from fkrepro.core import improvement
+from fkrepro.core.control.best_control import has_affine_step_at_start
 
 
 class Bowl:
@@ -101,6 +102,14 @@ def test_only_the_taylor_q_policy_recovers_the_riccati_gains(n, m, integrator):
     start = problem.x0
     expected = -np.linalg.solve(2 * problem.R, problem.B.T @ value.gradient(1, start))
     assert fk.hamiltonian_policy(problem, value)(0, start) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "is_affine"),
+    [("scalar_nonlinear", True), ("double_integrator_l1", True), ("pendulum_l1", False)],
+)
+def test_only_a_curved_drift_under_rk4_makes_the_step_curved_in_the_control(name, is_affine):
+    assert has_affine_step_at_start(fk.make_problem(name)) is is_affine
 
 
 def test_without_bounds_a_fuel_cost_gives_rest_or_no_minimum():

@@ -52,6 +52,19 @@ def test_a_deferred_task_runs_while_the_workers_are_busy(tmp_path):
         assert engine.map(sees_signal, [0, 1], "") == [True, True]
 
 
+def test_a_deferred_task_does_not_hold_up_short_pieces(monkeypatch):
+    monkeypatch.setattr("fkrepro.execution.pool._POLL_SECONDS", 0.01)
+    monkeypatch.setattr("fkrepro.execution.pool._LONG_PIECE_SECONDS", 600)
+    finished = []
+    finished_before_task = []
+    with Engine(2) as engine:
+        engine.defer(lambda: finished_before_task.append(len(finished)))
+        for piece, _ in engine.run(time.sleep, [0.05] * 6, ""):
+            finished.append(piece)
+        engine.finish_deferred()
+    assert finished_before_task[0] >= 5
+
+
 def test_deferred_tasks_that_are_left_run_once_and_in_order():
     done = []
     engine = Engine()

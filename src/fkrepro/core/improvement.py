@@ -172,10 +172,12 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
     value = _checked_value(value)
     best_control.check_declaration(problem)  # raises if control_affine=True is plainly false
     forgiving = Forgiving(problem)  # a search may try controls at which the model is undefined
+    algorithm = choose_algorithm("taylor_q", problem)
+    if algorithm is not Algorithm.SEARCH and not best_control.has_affine_step_at_start(problem):
+        algorithm = Algorithm.SEARCH
 
     def rule(i: int, x: Array) -> Array:
         """Return the control that minimises Q̃ᵢ at each of the states ``x``."""
-        algorithm = choose_algorithm("taylor_q", problem)
         controls = None
         if algorithm is Algorithm.CLOSED_FORM:
             controls = best_control.minimise_quadratic_q(problem, value, i, x)

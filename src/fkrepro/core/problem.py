@@ -25,7 +25,7 @@ from fkrepro import validation
 from fkrepro.core.interfaces import SamplingDrift, plain_signature
 from fkrepro.core.vetting import calls, compat, noise
 from fkrepro.errors import FkreproError, invalid
-from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.numerics.arrays import Array, broadcast_rows, frozen
 from fkrepro.numerics.diagonal import NoiseMatrix, reshaped
 from fkrepro.runtime.copies import copy_data, is_our_copy
 from fkrepro.runtime.rebinding import Memo
@@ -478,8 +478,7 @@ def _as_rows(x: Array, u: Array) -> tuple[tuple[int, ...], Array, Array]:
         The shape of their common leading axes, x as ``(rows, n)``, and u as ``(rows, m)``.
     """
     leading = x.shape[:-1]
-    if leading != u.shape[:-1]:
-        leading = np.broadcast_shapes(leading, u.shape[:-1])
-        x = np.broadcast_to(x, (*leading, x.shape[-1]))
-        u = np.broadcast_to(u, (*leading, u.shape[-1]))
-    return leading, calls.rows(x), calls.rows(u)
+    if leading == u.shape[:-1]:
+        return leading, calls.rows(x), calls.rows(u)
+    leading = np.broadcast_shapes(leading, u.shape[:-1])
+    return leading, broadcast_rows(x, leading), broadcast_rows(u, leading)

@@ -24,6 +24,9 @@ Result = TypeVar("Result")
 
 # Short enough that Ctrl-C, or the death of the parent, seems to take effect at once.
 _POLL_SECONDS = 0.5
+# A worker gets no new piece while the parent does other work, such as drawing a figure. So such
+# work waits for pieces that last this long, which is about the time of one drawing.
+_LONG_PIECE_SECONDS = 2
 
 
 class Pool:
@@ -55,11 +58,12 @@ class Pool:
         """Yield the index of each piece, with ``work(piece)``, as it finishes.
 
         A worker gets one piece at a time, so that a crash can raise a `WorkersDiedError` with the
-        indices of the pieces that were running. Whenever no piece has finished for a moment, this
-        process calls ``while_waiting``.
+        indices of the pieces that were running. This process calls ``while_waiting`` whenever no
+        piece has finished for some seconds, or for a moment if a worker has nothing left to do.
         """
         waiting = enumerate(pieces)
         running: dict[Future[Result], int] = {}
+        last_result_time = time.monotonic()
         try:
             while True:
                 idle_workers = self._size - len(running)
@@ -70,7 +74,10 @@ class Pool:
                     return
                 # On Windows, Ctrl-C does not end a wait that has no time limit.
                 finished, _ = wait(running, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED)
-                if not finished:
+                has_idle_worker = len(running) < self._size
+                if finished:
+                    last_result_time = time.monotonic()
+                elif has_idle_worker or time.monotonic() - last_result_time >= _LONG_PIECE_SECONDS:
                     while_waiting()
                 for future in finished:
                     result = future.result()  # a piece that crashed must still count as running

@@ -5,6 +5,8 @@ memory: n is small, and NumPy is fast only when its inner loop is long. For the 
 functions here use plain products when n is 1.
 """
 
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -26,6 +28,17 @@ def empty_states(*shape: int) -> Array:
     """Return an unfilled array ``(..., samples, n)`` whose samples are adjacent in memory."""
     *leading, samples, n = shape
     return np.empty((*leading, n, samples)).swapaxes(-1, -2)
+
+
+def broadcast_rows(points: Array, leading: tuple[int, ...]) -> Array:
+    """Return ``points (..., n)``, broadcast to these ``leading`` axes, as new rows ``(count, n)``.
+
+    Each column is adjacent in memory.
+    """
+    n = points.shape[-1]
+    by_column = np.empty((n, *leading))
+    by_column.transpose(*range(1, by_column.ndim), 0)[...] = points  # that view is (*leading, n)
+    return by_column.reshape(n, -1).T
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -110,10 +123,16 @@ def spread_points(count: int, dim: int) -> Array:
     They are a Kronecker sequence: the multiples of (1/r, 1/r², …), modulo 1. Here r is the root of
     r^(dim+1) = r + 1, which in one dimension is the golden ratio.
     """
-    ratio = 2.0
-    for _ in range(_RATIO_ITERATIONS):  # a fixed-point iteration, which converges to r
-        ratio = (1 + ratio) ** (1 / (dim + 1))
-    stride = ratio ** -np.arange(1.0, dim + 1)
+    stride = _golden_ratio(dim) ** -np.arange(1.0, dim + 1)
     # Starting at 0.5, the centre of the unit cube, makes the first point the origin.
     in_unit_cube = (0.5 + np.arange(count)[:, None] * stride) % 1
     return 2 * in_unit_cube - 1
+
+
+@cache
+def _golden_ratio(dim: int) -> float:
+    """Return the generalised golden ratio, which is the positive root r of r^(dim+1) = r + 1."""
+    ratio = 2.0
+    for _ in range(_RATIO_ITERATIONS):  # a fixed-point iteration, which converges to r
+        ratio = (1 + ratio) ** (1 / (dim + 1))
+    return ratio

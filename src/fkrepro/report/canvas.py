@@ -108,6 +108,7 @@ def render(name: str, draw: Callable[[], Figure]) -> dict[str, bytes]:
             figure = draw()
             for suffix, file in files.items():
                 figure.savefig(file, format=suffix, metadata=_METADATA[suffix])
+                figure.set_layout_engine(None)  # the layout is slow to find, and now stays as it is
     finally:
         _for_file.reset(token)
     return {f"{name}.{suffix}": file.getvalue() for suffix, file in files.items()}

@@ -126,12 +126,12 @@ def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
     """
     try:
         old = read_folder(folder, only=files)
+        if not old:
+            return None
         new = read_files(files)
         differences = changes(new, old, old_runs=provenance.runs(folder))
     except FkreproError as error:
         return f"The earlier results could not be compared with the new ones: {error}"
-    if not old:
-        return None
     lines = [differences.as_verdict()]
     only_round_off = not differences.moved and not differences.added
     if only_round_off and any(new[name].to_csv() != old[name].to_csv() for name in old):

@@ -15,6 +15,7 @@ from fkrepro.core.problem import (
     has_euler_steps,
 )
 from fkrepro.core.round_off import round_off
+from fkrepro.core.vetting.faults import probe_points
 from fkrepro.errors import FkreproError
 from fkrepro.numerics import quadratic
 from fkrepro.numerics.arrays import Array
@@ -28,6 +29,8 @@ FEW_CONTROLS = 4
 
 # A term this small beside the others does not move a control within its first ten digits.
 _NEGLIGIBLE = 1e-11
+# A curved step nearly always shows at one state, and surely at one of this many.
+_START_POINTS = 4
 
 # Stored policies depend on the next three constants: a change would move their controls.
 # A sample stops before this many Newton steps if it has converged.
@@ -98,6 +101,17 @@ def check_declaration(problem: Problem) -> None:
         )
 
 
+def has_affine_step_at_start(problem: Problem) -> bool:
+    """Return whether the displacement F of a control-affine problem is affine in u near x₀.
+
+    Under RK4 or substeps, a drift that is curved in x makes F curved in u. A policy that knows this
+    need not try the fast ways to the minimum of Q̃ at each call.
+    """
+    x, _ = probe_points(problem, (_START_POINTS,), wide=False)
+    with np.errstate(all="ignore"):
+        return _has_affine_displacement(_probes_for(problem, x), 0, x)
+
+
 def minimise_hamiltonian(problem: Problem, i: int, x: Array, slope: Array) -> Array:
     """Return the controls ``(count, m)`` that minimise ℓ + fᵀ·slope, as in equation (82).
 
@@ -118,7 +132,7 @@ def minimise_quadratic_q(problem: Problem, value: Value, i: int, x: Array) -> Ar
 
     The result is ``(count, m)``, or ``None`` if Q̃ is not a quadratic in u with an L1 term.
     """
-    q = _quadratic_q(_probes_for(problem, x), value, i, x)
+    q = _quadratic_q(problem, value, i, x)
     return None if q is None else _minimiser(problem, q)
 
 
@@ -241,21 +255,20 @@ def _has_affine_displacement(probes: Probes, i: int, x: Array) -> bool:
 
     One Euler step is fΔt, and so always is. Any other integrator is tested at the states ``x``.
     """
-    if has_euler_steps(probes.problem):
-        return True
-    displacement = probes.problem.displacement
-    # A curved F nearly always shows at the first state, which spares us the test of all the others.
-    return probes.is_affine(displacement, i, x[:1]) and probes.is_affine(displacement, i, x)
+    return has_euler_steps(probes.problem) or probes.is_affine(probes.problem.displacement, i, x)
 
 
-def _quadratic_q(probes: Probes, value: Value, i: int, x: Array) -> Quadratic | None:
+def _quadratic_q(problem: Problem, value: Value, i: int, x: Array) -> Quadratic | None:
     """Return Q̃ᵢ at the states ``x`` as a `Quadratic` in u, or ``None`` if it is not one.
 
     It is one if F is affine in u, and Ṽᵢ₊₁ has one Hessian wherever the controls can lead.
     """
     hessians = np.broadcast_to(value.hessian(i + 1, x), (*x.shape, x.shape[-1]))
     hessian = hessians[0]
-    if not (_all_match(hessians, hessian) and _has_affine_displacement(probes, i, x)):
+    if not _all_match(hessians, hessian):
+        return None
+    probes = _probes_for(problem, x)
+    if not _has_affine_displacement(probes, i, x):
         return None
     offset, effect = probes.linearise(probes.problem.displacement, i, x)
     x_uncontrolled = x + offset.T

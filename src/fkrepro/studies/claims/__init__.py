@@ -16,8 +16,9 @@ def claims_table(evidence: Evidence, engine: Engine) -> Table:
     claims = _load_claims()
     from_paper = [claim for claim in claims if claim.section != OURS]
     ours = [claim for claim in claims if claim.section == OURS]
-    rows = engine.map(partial(judge, evidence), from_paper + ours, "claims")
-    return Table(ClaimRow._fields, [tuple(row) for row in rows])
+    # Ours include the slowest. They start first, so that the workers finish together.
+    rows = dict(engine.run(partial(judge, evidence), ours + from_paper, "claims"))
+    return Table(ClaimRow._fields, [tuple(rows[claim]) for claim in from_paper + ours])
 
 
 def _load_claims() -> list[Claim]:
