@@ -257,6 +257,7 @@ def booster(warm_start=True):
             Net(), HistGradientBoostingRegressor(max_iter=2, min_samples_leaf=5, warm_start=True)
         ),
         make_pipeline(StandardScaler(), TrainsOnce()),
+        make_pipeline(StandardScaler(), booster()).fit([[0], [1]], [0, 1]),
         HistGradientBoostingRegressor(
             learning_rate=0.5, min_samples_leaf=2, warm_start=True, early_stopping=True, tol=0.01
         ),
@@ -306,10 +307,23 @@ class UndefinedFarOut(Net):
         return np.where(np.abs(X[:, 0]) > 1.001, np.nan, super().predict(X))
 
 
+class Predicting(Net):
+    def __init__(self, rule):
+        super().__init__()
+        self.rule = rule
+
+    def predict(self, X):
+        return self.rule(X)
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("estimator", "regressor", "cause"),
     [
-        (LSMC, UndefinedFarOut(), r"UndefinedFarOut\.predict returned NaN for the state"),
+        (LSMC, UndefinedFarOut(), r"^UndefinedFarOut\.predict returned NaN for the state"),
+        (LSMC, Predicting(lambda X: X * np.nan), r"^Predicting\.predict returned NaN"),
+        (LSMC, Predicting(lambda X: None), r"^Predicting\.predict returned None"),
+        (LSMC, Predicting(lambda X: X[1:]), r"^Predicting\.predict returned the shape"),
         (LSMC, PoissonRegressor(), "standardised targets, of which some are always negative"),
         (Weighted(), TransformedTargetRegressor(KNeighborsRegressor()), "takes no sample_weight"),
     ],
@@ -317,6 +331,27 @@ class UndefinedFarOut(Net):
 def test_the_cause_of_a_failure_is_named(estimator, regressor, cause):
     with pytest.raises(fk.FkreproError, match=cause):
         errors(estimator, regressor)
+
+
+def test_a_regressors_gradient_must_have_the_points_along_its_first_axis():
+    class Transposed:
+        def fit(self, X, y):
+            self.model = make_pipeline(PolynomialFeatures(2), LinearRegression()).fit(X, y)
+
+        def predict(self, X):
+            return self.model.predict(X)
+
+        def gradient(self, X):
+            return np.array([self.predict(X + e) - self.predict(X - e) for e in np.eye(2)]) / 2
+
+    class Right(Transposed):
+        def gradient(self, X):
+            return super().gradient(X).T
+
+    problem = fk.make_problem("mass_chain", masses=1, steps=3, horizon=0.3)
+    assert errors("taylor_noiseless", Right(), problem, drifts="kick").max() < 1e-9
+    with pytest.raises(fk.FkreproError, match=r"gradient returned the shape \(2, 40\)"):
+        errors("taylor_noiseless", Transposed(), problem, drifts="kick")
 
 
 def test_huge_costs_are_no_divergence():

@@ -141,11 +141,18 @@ class Scheduled(Dropping):
         self.scheduler.step()
 
 
+class ScheduledLate(Scheduled):
+    def __init__(self):
+        super().__init__()
+        self.scheduler = torch.optim.lr_scheduler.StepLR(self.optimiser, step_size=3)
+
+
 @pytest.mark.filterwarnings("ignore:Seems like")  # PyTorch says so of any copied scheduler
-def test_a_learning_rate_that_would_decay_from_step_to_step_gets_a_warning():
-    with pytest.warns(UserWarning, match="goes on lowering the learning rate.*basis=lambda"):
-        errors(basis=Scheduled())
-    assert errors(basis=Scheduled).max() < 1
+@pytest.mark.parametrize("build", [Scheduled, ScheduledLate])
+def test_a_learning_rate_that_would_decay_from_step_to_step_gets_a_warning(build):
+    with pytest.warns(UserWarning, match="goes on where that step stopped.*basis=lambda"):
+        errors(basis=build())
+    assert errors(basis=build).max() < 1
 
 
 def test_a_network_in_a_class_attribute_is_refused():

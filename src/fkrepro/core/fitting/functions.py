@@ -19,7 +19,7 @@ from fkrepro.core import compat
 from fkrepro.core.fitting.features import Features, Frame
 from fkrepro.core.fitting.fit import Curvature, DenseCurvature
 from fkrepro.core.fitting.space import Space
-from fkrepro.core.vetting.calls import as_numbers
+from fkrepro.core.vetting.calls import as_point_results
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array, dot, matvec
 from fkrepro.numerics.diagonal import (
@@ -234,20 +234,15 @@ class FunctionFit:
             method = quantity
         try:
             result = getattr(function, method)(x, *more)
+        except FkreproError:  # it already names its cause and remedy
+            raise
         except Exception as error:
             raise FkreproError(
                 f"{name} of step {self.index} failed with {describe(error).rstrip('.')}. It gets a "
                 f"NumPy array of doubles, here of the shape {x.shape}."
             ) from error
-        values = as_numbers(name, self.index, result, copy=False)
-        shape = (len(x), *_shape_at_a_point(quantity, x.shape[-1]))
-        # Axes of length 1 do not count, so that a column of values will do.
-        if values.squeeze().shape != tuple(length for length in shape if length != 1):
-            raise FkreproError(
-                f"{name} returned the shape {values.shape} at step {self.index}, for x of the "
-                f"shape {x.shape}. Make it return {shape}."
-            )
-        return values.reshape(shape)
+        point_shape = _shape_at_a_point(quantity, x.shape[-1])
+        return as_point_results(name, self.index, result, x, point_shape)
 
 
 @dataclass(frozen=True, eq=False)

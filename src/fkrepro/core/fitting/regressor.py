@@ -17,7 +17,7 @@ from fkrepro.core.fitting.functions import FunctionFit
 from fkrepro.core.fitting.models import TrainedModel, train
 from fkrepro.core.fitting.regression import Regression
 from fkrepro.core.fitting.space import Space
-from fkrepro.core.vetting.calls import as_numbers
+from fkrepro.core.vetting.calls import as_point_results
 from fkrepro.errors import FkreproError, describe
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.diagonal import NoiseMatrix
@@ -177,24 +177,25 @@ class Prediction:
         """Return the result of the model's ``method`` at ``x``, in the units of Ṽ and of x.
 
         That method gives the model's derivative of this ``order`` in the local z. The targets' mean
-        is not added. Raise if the result holds NaN.
+        is not added. Raise if the result has the wrong shape or holds NaN.
         """
         points, n = x.shape
-        shape = (points,) + (n,) * order
+        point_shape = (n,) * order
         if self.trained is None or self.scale == 0:  # the fit is its constant mean
-            return np.zeros(shape)
+            return np.zeros((points, *point_shape))
         only_fit = (0, 0)  # the frame is that of a batch with one trial and one basis size
         z = self.frame.local(x)[only_fit]
         z = np.ascontiguousarray(z.clip(-DIVERGED_VALUE, DIVERGED_VALUE))
         name = f"{type(self.model).__name__}.{method}"
         output = self.trained.call(method, z)
-        result = as_numbers(name, self.index, output, copy=False).reshape(shape)
+        result = as_point_results(name, self.index, output, x, point_shape)
         if np.isnan(result).any():
             first_bad_point, *_ = np.argwhere(np.isnan(result))[0]
             state = x[first_bad_point]
             raise FkreproError(
-                f"{name} returned NaN for the state {state.tolist()}. Its training may have "
-                "diverged, or it is not defined away from its samples"
+                f"{name} returned NaN for the state {state.tolist()} at step {self.index}. Its "
+                "training may have diverged, or it is not defined away from its samples. Make it "
+                "return a finite number there."
             )
         dz_dx = self.frame.matrix[only_fit].diagonal()
         if order == 1:

@@ -3,6 +3,7 @@
 Throughout, ``name`` is what an error calls the function, and ``step`` is the step that it names.
 """
 
+import math
 import reprlib
 from collections.abc import Sequence
 
@@ -120,6 +121,25 @@ def as_numbers(name: str, step: int, result: object, *, copy: bool) -> Array:
         remedy = "Return one array of numbers. Join columns with np.stack([a, b], axis=-1)."
     excerpt = reprlib.repr(result).replace("\n", " ")
     raise FkreproError(f"{name} returned {excerpt} at step {step}. {remedy}")
+
+
+def as_point_results(
+    name: str, step: int, result: object, x: Array, point_shape: tuple[int, ...]
+) -> Array:
+    """Return a fitted function's ``result`` at ``x (points, n)``, with ``point_shape`` for each.
+
+    Raise unless it has the right number of entries, and the points run along its first axis. Axes
+    of length 1 do not count, so that a column of values will do.
+    """
+    values = as_numbers(name, step, result, copy=False)
+    shape = (len(x), *point_shape)
+    has_points_first = len(x) == 1 or values.squeeze().shape[:1] == (len(x),)
+    if not has_points_first or values.size != math.prod(shape):
+        raise FkreproError(
+            f"{name} returned the shape {values.shape} at step {step}, for x of the "
+            f"shape {x.shape}. Make it return {shape}."
+        )
+    return values.reshape(shape)
 
 
 def is_constant(

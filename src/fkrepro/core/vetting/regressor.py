@@ -89,15 +89,18 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
     # Each call of `train` fits a new copy, unless it is told to work in place.
     first = train(regressor, z, y, seed=0)
     first_predictions = predictions(first)
+    if not np.isfinite(first_predictions).all():  # no distance would mean anything
+        return None
+    untrained = specimen_of(regressor)
+    # A forest or a booster may come with all of its trees, from an earlier fit by the user.
+    came_with_trees = scikit_learn.has_old_trees(first.model, untrained)
     noise = _distance(predictions(first), first_predictions)  # a model may predict at random
     repeated = predictions(train(regressor, z, y, seed=0))
     # As in a pass, one model starts afresh for another trial, and one goes on to an earlier step.
     opposite = predictions(train(regressor, z, -y, seed=0))
     continued = train(regressor, z, -y, seed=0, later=first)
     can_learn = _distance(opposite, first_predictions) > _TOLERATED_CHANGE
-    is_slowing = _learning_rate_decays(
-        specimen_of(regressor), first=first.model, continued=continued.model
-    )
+    schedule_goes_on = _schedule_goes_on(untrained, first=first.model, continued=continued.model)
     # Training the other models must not have changed what the first one predicts.
     change = _distance(predictions(first), first_predictions)
     # Copies may predict by a part of the original, or train one, so the original is trained too.
@@ -120,6 +123,11 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
             f"A copy of {name} does not learn as the original does. It may still use the "
             f"original's optimiser or parameters, through a closure or a global. {_USE_FACTORY}"
         )
+    if came_with_trees:
+        return Fault(
+            f"{name} has been fitted before, and with a warm start it keeps those trees in place "
+            "of learning. Set warm_start=False."
+        )
     if can_learn and (not has_learnt or scikit_learn.has_old_trees(continued.model, first.model)):
         return Fault(
             f"{name}.fit leaves the later step's model, or a part of it, as it was. With a warm "
@@ -133,29 +141,29 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
             "random_state that is None by default, which fkrepro then sets from the seed.",
             is_certain=False,
         )
-    if is_slowing:
+    if schedule_goes_on:
         return Fault(
             f"Each step trains a copy of the later step's {name}, so its scheduler goes on "
-            "lowering the learning rate, and the earlier steps learn less and less. Build the "
-            "scheduler and its optimiser in fit, or have a new model for each step. "
-            f"{_USE_FACTORY}",
+            "where that step stopped. If it lowers the learning rate, the earlier steps learn less "
+            "and less. Build the scheduler and its optimiser in fit, or have a new model for each "
+            f"step. {_USE_FACTORY}",
             is_certain=False,
         )
     return None
 
 
-def _learning_rate_decays(untrained: Regressor, *, first: Regressor, continued: Regressor) -> bool:
-    """Return whether a PyTorch scheduler in the ``untrained`` model lowers its rate in each fit.
+def _schedule_goes_on(untrained: Regressor, *, first: Regressor, continued: Regressor) -> bool:
+    """Return whether a PyTorch scheduler in the ``untrained`` model counts on from fit to fit.
 
-    ``first`` is a model that has been fitted once, and ``continued`` has gone on from it.
+    ``first`` is a model that has been fitted once, and ``continued`` has gone on from it. The rates
+    are not compared, since a schedule may first lower them after many fits.
     """
     for part in parts_of(untrained):
         before: Scheduler = part_at(first, part.path)
         after: Scheduler = part_at(continued, part.path)
         if not all(hasattr(type(scheduler), "get_last_lr") for scheduler in (before, after)):
             continue
-        has_gone_on = getattr(after, "last_epoch", 0) > getattr(before, "last_epoch", 0)
-        if has_gone_on and max(after.get_last_lr()) < max(before.get_last_lr()):
+        if getattr(after, "last_epoch", 0) > getattr(before, "last_epoch", 0):
             return True
     return False
 
