@@ -18,9 +18,9 @@ LABELS = {"first": "First & best", "second": "Second"}
 CELL = ("drift", "estimator", "basis_size", "samples", "steps")
 
 
-def measurements(labels=LABELS, scale=1.0):
+def measurements(labels=LABELS, scale=1.0, grids=GRIDS):
     """Return errors and times. Y has the order 1 and Z the order ½, and Y₀ is -2 ± 0.1."""
-    cells = list(product(["optimal", "kick"], labels, [5], [64], GRIDS))
+    cells = list(product(["optimal", "kick"], labels, [5], [64], grids))
     rows = []
     for cell, trial in product(cells, range(3)):
         drift, *_, steps = cell
@@ -30,7 +30,7 @@ def measurements(labels=LABELS, scale=1.0):
         )
     columns = (*CELL, "trial", "rae", "gradient_rae", "reference_steps", "start_value")
     seconds_by_steps = {4: 0.02, 8: 0.01, 16: 0.04}  # the second was timed as the quickest
-    seconds = [(*cell, seconds_by_steps[cell[-1]]) for cell in cells]
+    seconds = [(*cell, seconds_by_steps.get(cell[-1], 1.0)) for cell in cells]
     return Table(columns, rows), Table((*CELL, "seconds"), seconds)
 
 
@@ -87,6 +87,26 @@ def test_the_latex_of_many_estimators_compiles_within_the_page(tmp_path):
     command = ["pdflatex", "-halt-on-error", "study.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True)
     assert b"Overfull" not in run.stdout
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_errors_of_any_size_on_any_number_of_grids_fit_the_line(tmp_path):
+    tables = ""
+    for scale, last_grid in product([0, 1e-11, 1e-4, 1, 1e9], [5, 6]):
+        errors, seconds = measurements(scale=scale, grids=[2**k for k in range(2, last_grid + 1)])
+        rae = errors.columns.index("rae")
+        rows = [(*row, row[rae]) for row in errors.rows]
+        errors = Table((*errors.columns, "centred_rae"), rows)
+        tables += ranking_as_latex(ranked(errors, LABELS, seconds, "rae"))
+    document = rf"\documentclass{{article}}\begin{{document}}{tables}\end{{document}}"
+    (tmp_path / "study.tex").write_text(document, encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "study.tex"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True)
+    assert b"Overfull" not in run.stdout
+
+
+def test_an_error_of_zero_is_printed_as_zero():
+    assert re.search(r"First & best +0 +- +0/3", str(study(scale=0)))
 
 
 def test_the_picture_has_true_positions_a_reference_slope_one_scale_and_no_caption():

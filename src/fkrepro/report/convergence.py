@@ -15,7 +15,6 @@ from fkrepro.report.ranked import CELL_COLUMNS, Ranked
 from fkrepro.report.text import (
     aligned,
     capitalised,
-    error_number,
     html_table,
     latex_numbers,
     tabular,
@@ -32,8 +31,8 @@ _NAME_OF_VARIED = {"samples": "sample count", "steps": "time steps"}
 _ORDERS_HEADER = ("estimator", "order", "95% interval", "note")
 # A tabular cannot break across pages, and a page of an article holds this many of its lines.
 _MOST_LATEX_LINES = 42
-# So many errors fit across that page, between a label and an order.
-_MOST_LATEX_COUNTS = 5
+# So many errors with powers of ten fit across that page, between a label and an order.
+_MOST_LATEX_COUNTS = 4
 
 
 @dataclass(frozen=True)
@@ -166,7 +165,7 @@ def _error_text(error: float) -> str:
     """Return an error with three digits and an exponent, or a word where digits mean nothing."""
     if error > DIVERGED:
         return "diverged"
-    return "exact" if error < ROUND_OFF else f"{error:.2e}"
+    return "exact" if error < ROUND_OFF else _formatted(error, ".2e")
 
 
 def _formatted(value: float, specification: str) -> str:
@@ -249,7 +248,7 @@ def orders_as_latex(ranked: Ranked, varied: str) -> list[str]:
         for rate in records(ranked.rates.where(varied=varied, **cell_of_rates)):
             label = latex_label(ranked.labels[rate["estimator"]])
             error_at = dict(rows.where(estimator=rate["estimator"]).select(["value", "error"]))
-            errors = [error_number(error_at.get(count, math.nan)) for count in counts]
+            errors = [_error_text(error_at.get(count, math.nan)) for count in counts]
             lines.append([label, *map(latex_numbers, [*errors, order_text(rate)])])
             if rate["note"]:
                 note = f"{_footnote_mark(rate)}{label} {latex_text(rate['note'])}."

@@ -8,6 +8,7 @@ from fkrepro.report import convergence
 from fkrepro.report.latex import latex_label, latex_text
 from fkrepro.report.ranked import CELL_COLUMNS, Ranked
 from fkrepro.report.text import (
+    ZERO_ERROR,
     aligned,
     capitalised,
     error_number,
@@ -126,7 +127,9 @@ def _ranks_as_latex(ranked: Ranked, ranking: Table) -> list[str]:
         lines = []
         for row in records(rows):
             label = latex_label(ranked.labels[row["estimator"]])
-            lines.append([_rank(row), label, *map(latex_numbers, _errors(ranked, row))])
+            # With a dash in place of "to", even an interval of two powers of ten fits the line.
+            errors = [latex_numbers(text).replace(" to ", "--") for text in _errors(ranked, row)]
+            lines.append([_rank(row), label, *errors])
         title = latex_text(ranked.table_title(cell, "{} drift"))
         tabulars.append(tabular(header, lines, {title: len(lines)}, label_column=1))
     return tabulars
@@ -153,7 +156,7 @@ def _rank(row: Row) -> str:
 def _errors(ranked: Ranked, row: Row) -> list[str]:
     """Return the texts of a row's error, its interval, its diverged trials and any centred RAE."""
     error = row[ranked.measure.name]
-    has_interval = ranked.trials > 1 and error <= DIVERGED
+    has_interval = ranked.trials > 1 and ZERO_ERROR <= error <= DIVERGED
     interval = f"{number(row['low'])} to {number(row['high'])}" if has_interval else "-"
     texts = [error_number(error), interval, f"{row['diverged']}/{ranked.trials}"]
     if ranked.shows_centred_rae:

@@ -13,6 +13,9 @@ from fkrepro.results.table import DIVERGED, OVERFLOWED
 _EXPONENT_FROM = 1e6
 """From this size on, an exponent is easier to read than all the digits."""
 
+ZERO_ERROR = 1e-25
+"""No round-off is this small. Only errors of 0, clipped for their logarithm, give such a mean."""
+
 
 def number(value: float, digits: int = 3) -> str:
     """Write ``value`` with so many significant digits, as in 0.0500, 1.23 and 3.10e-06.
@@ -30,6 +33,8 @@ def error_number(error: float) -> str:
     """Write an error with three digits, as "inf" if it overflowed, or as a dash if it is NaN."""
     if math.isnan(error):
         return "-"
+    if error < ZERO_ERROR:
+        return "0"
     return number(error) if error < OVERFLOWED else "inf"
 
 
@@ -201,11 +206,11 @@ def tabular(
 
 
 def latex_numbers(text: str) -> str:
-    """Typeset the powers of ten, a leading minus and "inf" in text that `number` wrote."""
+    """Typeset the powers of ten, the minus signs and "inf" in text that `number` wrote."""
     if text == "-":  # it stands for a missing number, and is no minus
         return "--"
     text = re.sub(r"(?P<digits>[\d.]+)e(?P<exponent>[-+]\d+)", _with_power_of_ten, text)
-    text = re.sub(r"^-", "$-$", text)
+    text = re.sub(r"(^|[ (])-", r"\1$-$", text)
     return text.replace("inf", r"$\infty$")
 
 
