@@ -10,6 +10,7 @@ import users_models as models
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import (
     GradientBoostingRegressor,
     HistGradientBoostingRegressor,
@@ -331,6 +332,24 @@ class Predicting(Net):
 def test_the_cause_of_a_failure_is_named(estimator, regressor, cause):
     with pytest.raises(fk.FkreproError, match=cause):
         errors(estimator, regressor)
+
+
+class Rescaling(Net):
+    def predict(self, X):
+        return super().predict(StandardScaler().fit_transform(X))
+
+
+@pytest.mark.parametrize(
+    ("regressor", "cause"),
+    [(Rescaling(), "depends on the other rows"), (Predicting(np.sin), "learns nothing")],
+)
+def test_a_model_that_mixes_rows_or_ignores_its_targets_is_refused(regressor, cause):
+    with pytest.raises(fk.FkreproError, match=cause):
+        fk.compare(PROBLEM, basis=regressor, truth="unusable")
+
+
+def test_a_constant_model_runs_as_a_baseline():
+    assert errors(basis=DummyRegressor()).min() > 0.5
 
 
 def test_a_regressors_gradient_must_have_the_points_along_its_first_axis():

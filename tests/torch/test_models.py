@@ -155,6 +155,18 @@ def test_a_learning_rate_that_would_decay_from_step_to_step_gets_a_warning(build
     assert errors(basis=build).max() < 1
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_a_scripted_network_whose_copy_cannot_learn_is_refused_and_its_factory_runs():
+    class Scripted(Dropping):
+        def __init__(self):
+            self.net = torch.jit.script(nn.Linear(1, 1))
+            self.optimiser = torch.optim.Adam(self.net.parameters(), lr=0.05)
+
+    with pytest.raises(fk.FkreproError, match=r"learns nothing.*basis=lambda"):
+        errors(basis=Scripted())
+    assert errors(basis=Scripted).max() < 1
+
+
 def test_a_network_in_a_class_attribute_is_refused():
     class Sharing(Dropping):
         net = nn.Linear(1, 1)

@@ -7,6 +7,7 @@ a compiled library. So we train a few models as a pass would, and see whether on
 import warnings
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from fkrepro.core.fitting import scikit_learn
 from fkrepro.core.fitting.basis import Regressor, is_regressor
 from fkrepro.core.fitting.models import TrainedModel, train
-from fkrepro.core.vetting.calls import as_numbers
+from fkrepro.core.vetting.calls import as_point_results
 from fkrepro.core.vetting.faults import Fault, refuse_or_warn
 from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
@@ -73,18 +74,14 @@ def regressor_faults(regressor: Regressor, *, dim: int, samples: int) -> list[Fa
 
 
 def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
-    """Return a fault if the regressor's models share a part, do not learn anew, or are random.
+    """Return a fault if the regressor's models mix rows, share a part, do not learn or are random.
 
     To see that, a few are trained at the points ``z``, on a standardised quadratic or its negative.
     In the end ``regressor`` itself is trained too, so it must not be the user's own object.
     """
     y = z.sum(axis=1) + z[:, 0] ** 2  # an arbitrary target, which nearly any model can learn
     y = (y - y.mean()) / y.std()
-
-    def predictions(trained: TrainedModel) -> Array:
-        """Return what a trained model predicts now at the points z, as a new array."""
-        result = trained.call("predict", z.copy())
-        return as_numbers(f"{name}.predict", step=0, result=result, copy=True)
+    predictions = partial(_predictions, name, z=z)
 
     # Each call of `train` fits a new copy, unless it is told to work in place.
     first = train(regressor, z, y, seed=0)
@@ -92,9 +89,9 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
     if not np.isfinite(first_predictions).all():  # no distance would mean anything
         return None
     untrained = specimen_of(regressor)
-    # A forest or a booster may come with all of its trees, from an earlier fit by the user.
-    came_with_trees = scikit_learn.has_old_trees(first.model, untrained)
     noise = _distance(predictions(first), first_predictions)  # a model may predict at random
+    if fault := _fault_of_one_model(name, first, untrained=untrained, z=z, noise=noise):
+        return fault
     repeated = predictions(train(regressor, z, y, seed=0))
     # As in a pass, one model starts afresh for another trial, and one goes on to an earlier step.
     opposite = predictions(train(regressor, z, -y, seed=0))
@@ -123,10 +120,12 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
             f"A copy of {name} does not learn as the original does. It may still use the "
             f"original's optimiser or parameters, through a closure or a global. {_USE_FACTORY}"
         )
-    if came_with_trees:
+    is_constant = np.ptp(first_predictions) <= _TOLERATED_CHANGE  # as a baseline may be, on purpose
+    if not can_learn and not is_constant:
         return Fault(
-            f"{name} has been fitted before, and with a warm start it keeps those trees in place "
-            "of learning. Set warm_start=False."
+            f"{name}.fit learns nothing: it predicts the same whatever the targets. It may be "
+            "frozen, or its optimiser may not reach its parameters, as in a copy of a TorchScript "
+            f"module. {_USE_FACTORY}"
         )
     if can_learn and (not has_learnt or scikit_learn.has_old_trees(continued.model, first.model)):
         return Fault(
@@ -150,6 +149,39 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
             is_certain=False,
         )
     return None
+
+
+def _fault_of_one_model(
+    name: str, trained: TrainedModel, *, untrained: Regressor, z: Array, noise: float
+) -> Fault | None:
+    """Return a fault if a model has kept the trees that the user gave it, or if it mixes rows.
+
+    ``untrained`` is the user's model. Two predictions at the points z differ by ``noise`` anyway.
+    """
+    if scikit_learn.has_old_trees(trained.model, untrained):
+        return Fault(
+            f"{name} has been fitted before, and with a warm start it keeps those trees in place "
+            "of learning. Set warm_start=False."
+        )
+    # The second half of the rows moves. The shape stays, so that seeded dropout draws the same.
+    half = (len(z) + 1) // 2
+    moved = z.copy()
+    moved[half:] = z[0]
+    before = _predictions(name, trained, z)[:half]
+    after = _predictions(name, trained, moved)[:half]
+    if _distance(before, after) > _TOLERATED_CHANGE + _NOISE_MARGIN * noise:
+        return Fault(
+            f"What {name}.predict gives for one row depends on the other rows. Make it treat each "
+            "row alone: call eval() on a network that has batch normalisation, and fit any scaler "
+            "only in fit."
+        )
+    return None
+
+
+def _predictions(name: str, trained: TrainedModel, z: Array) -> Array:
+    """Return what a trained model predicts now at the points z, as a new array ``(points,)``."""
+    result = trained.call("predict", z.copy())
+    return as_point_results(f"{name}.predict", step=0, result=result, x=z, point_shape=()).copy()
 
 
 def _schedule_goes_on(untrained: Regressor, *, first: Regressor, continued: Regressor) -> bool:
