@@ -14,8 +14,6 @@ from fkrepro.numerics.quadrature import gauss_hermite
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.testing import check_estimator
 
-RIVALS = ["exact_expectation", "multi_step", "control_variate", "taylor_lambda"]
-
 
 class Spy:
     """Keeps each step, and what ``estimator`` made of it."""
@@ -43,11 +41,6 @@ def wavy(n, diffusion):
         diffusion=diffusion,
         terminal_cost=lambda x: np.cos(x.sum(axis=-1)) + x[..., 0] ** 4,
     )
-
-
-@pytest.mark.parametrize("name", RIVALS)
-def test_rivals_conform(name):
-    check_estimator(fk.make_estimator(name))
 
 
 def test_a_step_knows_its_time_control_and_later_targets():

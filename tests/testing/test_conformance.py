@@ -2,13 +2,14 @@ import itertools
 
 import numpy as np
 import pytest
-from support import ESTIMATORS, random_lq, simple_problem
+from support import random_lq, simple_problem
 
 import fkrepro as fk
 from fkrepro.plugins.bases.chebyshev import Chebyshev
 from fkrepro.registry.plugins import Registry
 from fkrepro.testing import check_basis, check_estimator, check_problem
 
+ESTIMATORS = [e.name for e in Registry().entries if e.kind == "estimator"]
 PROBLEMS = [e.name for e in Registry().entries if e.kind == "problem" and not e.required]
 
 
