@@ -127,6 +127,19 @@ def test_a_run_neither_replaces_nor_removes_the_pieces_of_another(cli, trouble):
     assert not Path("r/.compare-pieces").exists()
 
 
+@pytest.mark.usefixtures("no_pictures", "trouble")
+def test_a_run_that_cannot_write_its_results_says_how_to_keep_its_work(cli):
+    def held_open(*_):
+        raise PermissionError("Access denied")
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Path, "replace", held_open)
+        status, _, error = cli(*RUN, "out=r")
+    assert status == 2
+    assert "resume=true reuses the work" in error
+    assert "4 of 4 pieces" in cli(*RUN, "resume=true", "out=r")[1]
+
+
 @pytest.mark.parametrize(("kind", "cause"), [("raise", "out of luck"), ("die", "worker died")])
 def test_trouble_in_a_worker_ends_the_run_and_names_the_cell(cli, trouble, kind, cause):
     trouble.write_text(kind, encoding="utf-8")

@@ -160,7 +160,14 @@ class Job:
             record["interrupted"] = True
         agreement = agreement_with(self.out, self.files) if self.command == "reproduce" else None
         # An interrupted run is saved elsewhere if it would replace earlier results.
-        saved_folder = folder.save(self.out, self.files, record, drawn_from=self.drawn_from)
+        try:
+            saved_folder = folder.save(self.out, self.files, record, drawn_from=self.drawn_from)
+        except FkreproError as error:
+            if self.engine.checkpoints is None:
+                raise
+            raise FkreproError(
+                f"{error} With the same out, resume=true reuses the work that is finished."
+            ) from error
         if saved_folder == self.out:
             file_count = len(self.files) + 1  # with provenance.json
             say(f"Wrote {file_count} files to {self.out}")
