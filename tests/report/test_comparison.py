@@ -34,7 +34,8 @@ def test_an_estimator_keeps_its_look_whatever_else_is_in_the_run():
     def looks(names):
         legend = Comparison(errors(names, sizes=[3], samples=[16, 64]), {}).plot().legends[0]
         keys = zip(legend.get_texts(), legend.legend_handles, strict=True)
-        return {text.get_text(): (key.get_color(), key.get_marker()) for text, key in keys}
+        by_text = {text.get_text(): (key.get_color(), key.get_marker()) for text, key in keys}
+        return {name: by_text[name] for name in names}
 
     few, many = looks(["mine", "em_noisy"]), looks(["em_noisy", "multi_step", "other", "mine"])
     assert few.items() < many.items()

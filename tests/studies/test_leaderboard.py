@@ -71,8 +71,9 @@ def test_the_errors_are_those_of_compare_and_the_best_fit_is_a_plain_regression(
         errors.append(np.abs(fitted - value).sum() / np.abs(value - value.mean()).sum())
     best = board.errors["rae"][board.errors["estimator"] == "best_fit"]
     assert best[2] == pytest.approx(np.mean(errors), rel=0.3)
-    shown = [text.get_text() for text in board.plot().axes[1].texts]
-    assert (len(shown), float(shown[0])) == (2 * 13, float(f"{best[2]:.2g}"))
+    shown = [text.get_text() for text in board.plot("contests").axes[0].texts]
+    leaders = board.errors["rae"][board.errors["estimator"] == board.scores["estimator"][0]]
+    assert (len(shown), float(shown[0])) == (2 * 12, float(f"{leaders[2] / best[2]:.2g}"))
     assert board.plot("samples").axes[0].lines[0].get_ydata() == pytest.approx(best[:3])
 
 

@@ -65,7 +65,7 @@ def test_rollouts_rank_as_the_truth_does_whoever_else_is_entered(wavy):
     alone = fk.compare(problem, ["em_noisy"], policy=truth, workers=1, **many)
     assert alone.errors["rae"] == pytest.approx(found.errors["rae"][-6:])
     assert "noise floor" in repr(found)
-    assert "noise floor" in found.plot().get_suptitle()
+    assert "noise floor" in found.plot().legends[0].get_texts()[-1].get_text()
 
 
 def test_the_value_of_any_policy_is_measured_in_six_dimensions():

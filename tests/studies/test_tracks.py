@@ -156,7 +156,7 @@ def test_a_part_of_the_suite_and_changed_rules_are_in_the_first_line_everywhere(
     board.save("board")
     page = Path("board/README.md").read_text("utf-8")
     assert page.startswith(f"# {title}\n")
-    assert "The gap of doing nothing is" in page
+    assert "the policy gap of using no control is" in page
     assert "2 of 26 contests" in Path("board/leaderboard_scores.tex").read_text("utf-8")
     assert not Path("board/leaderboard_samples.png").exists()
 

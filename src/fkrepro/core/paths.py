@@ -413,7 +413,7 @@ def sampling_of(problem: Problem, drift: Drift) -> Sampling | None:
         if drift in problem.sampling_drifts:
             return _sampling_at_rate(problem.sampling_drifts[drift], problem.dt)
         if drift == KICK or drift.startswith(f"{KICK}_"):
-            return _sampling_with_kicks(_kick_size(drift))
+            return _sampling_with_kicks(kick_size(drift))
     hint = f"Use {ON_POLICY!r} for on-policy paths, and 'kick_0.2' for a random kick of that size."
     raise unknown_name("sampling drift", drift, [ON_POLICY, *problem.sampling_drifts, KICK], hint)
 
@@ -447,7 +447,7 @@ def _sampling_with_kicks(size: float) -> Sampling:
     return sampling
 
 
-def _kick_size(name: str) -> float:
+def kick_size(name: str) -> float:
     """Return the size in a name such as "kick_0.2", or the default for "kick" alone."""
     if name == KICK:
         return _DEFAULT_KICK_SIZE

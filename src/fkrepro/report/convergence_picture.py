@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
 from fkrepro.core.measures import Measure
@@ -21,7 +20,7 @@ from fkrepro.report.convergence import order_text
 from fkrepro.report.pages import LegendKey, Page, Panel
 from fkrepro.report.ranked import Ranked
 from fkrepro.results.columns import EXACT, LABELS
-from fkrepro.results.table import DIVERGED, Row, Table, joined, noise_floor, records
+from fkrepro.results.table import DIVERGED, Row, Table, joined, records
 
 # The orders of Monte Carlo, of Euler's scheme and of a second-order scheme, as labels write them.
 _REFERENCE_ORDERS = {0.5: "1/2", 1.0: "1", 2.0: "2"}
@@ -62,9 +61,6 @@ def draw_study(ranked: Ranked, x_columns: Sequence[str], ax: Axes | None) -> Fig
     page = _page(ranked, x_columns)
     rows = joined([panel.rows for row in page for panel in row])
     keys = pages.legend_keys(rows, ranked.labels, ranked.measure)
-    if noise_floor(rows) > EXACT:
-        band = Line2D([], [], color=curves.NOISE_FLOOR_GREY, linewidth=6, solid_capstyle="butt")
-        keys["the grey band"] = LegendKey(band, "below the noise floor")
     panels_across = len(page[0])
     panel_width = min(_MOST_PANEL_WIDTH, style.PAGE_WIDTH / panels_across)
     line_length = round(_LETTERS_PER_INCH * panel_width)
@@ -88,7 +84,7 @@ def draw_study(ranked: Ranked, x_columns: Sequence[str], ax: Axes | None) -> Fig
         for slope in _reference_slopes(panel, ranked.measure):
             _draw_slope(axes, slope)
         axes.set_xlabel(pages.AXIS_TITLES[panel.x])
-        axes.set_ylabel(ranked.measure.label if starts_row else "")
+        axes.set_ylabel(pages.error_axis_title(ranked.measure) if starts_row else "")
         axes.tick_params(labelleft=starts_row)
         if ax is not None:
             _add_legend(axes, keys, panel, line_length, is_below=False)
@@ -242,9 +238,8 @@ def _legend_texts(keys: Mapping[str, LegendKey], panel: Panel, line_length: int)
     texts = []
     for name, key in keys.items():
         text = key.text
-        if name in panel.rates:
-            rate = panel.rates[name]
-            order = order_text(rate) if math.isfinite(rate["order"]) else "none"
+        if name in panel.rates and math.isfinite(panel.rates[name]["order"]):
+            order = order_text(panel.rates[name])
             last_line = text.splitlines()[-1]
             text += f": {order}" if len(last_line) + len(order) <= line_length else f":\n{order}"
         texts.append(text)
@@ -255,10 +250,14 @@ def _add_legend(
     axes: Axes, keys: Mapping[str, LegendKey], panel: Panel, line_length: int, *, is_below: bool
 ) -> None:
     """Give a panel its legend of names and orders, inside its axes or below its x label."""
+    texts = _legend_texts(keys, panel, line_length)
+    title = "Fitted order (interval)"
+    if any(text.endswith("*") for text in texts):
+        title += ", with * if in doubt"
     legend = axes.legend(
         [key.handle for key in keys.values()],
-        _legend_texts(keys, panel, line_length),
-        title="Fitted order (interval)" if panel.rates else None,
+        texts,
+        title=title if panel.rates else None,
         loc="upper center" if is_below else "best",
         fontsize=6.5,
         title_fontsize=6.5,

@@ -1,9 +1,9 @@
-"""Lays out panels of errors as one figure, with its title and legend."""
+"""Lays out panels of errors as one figure, with its legend."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,8 +12,7 @@ from matplotlib.lines import Line2D
 from fkrepro.core.measures import RAE, Measure
 from fkrepro.report import canvas, curves, style
 from fkrepro.report.ranked import cell_title
-from fkrepro.report.text import number
-from fkrepro.results.columns import BEST_FIT
+from fkrepro.results.columns import BEST_FIT, EXACT
 from fkrepro.results.table import DIVERGED, Row, Table, has_rollouts, joined, noise_floor
 
 AXIS_TITLES = {
@@ -101,16 +100,17 @@ def page_of_curves(
 ) -> Figure:
     """Draw the error curve of each estimator in ``labels`` on every panel, and return the figure.
 
-    The new figure gets a legend, and a title that starts with ``heading`` and names the number of
-    ``trials``. If ``ax`` is given, the page must have one panel, which is drawn there instead.
+    The new figure gets a legend that names the number of ``trials``, and any ``heading`` as its
+    title. If ``ax`` is given, the page must have one panel, which is drawn there instead.
     """
     ranking = joined([panel.rows for row in page for panel in row])
     keys = list(legend_keys(ranking, labels, measure).values())
     if ax is None:
         row_height = _SINGLE_ROW_HEIGHT if len(page) == 1 else _ROW_HEIGHT
+        keys += _keys_for_intervals(trials, linewidth=6, alpha=0.3)
         figure = figure_with_legend(keys, _TITLE_HEIGHT + len(page) * row_height)
-        title = [heading, _error_title(ranking, trials, measure)]
-        figure.suptitle("\n".join(filter(None, title)), size=8)
+        if heading:
+            figure.suptitle(style.plain(heading, width=110), size=9, weight="bold")
     else:
         figure = figure_of(ax, page)
         ax.legend([key.handle for key in keys], [key.text for key in keys])
@@ -118,7 +118,9 @@ def page_of_curves(
     previous_limits = None
     for axes, panel, starts_row in place_panels(figure, page, ax):
         curves.draw_curves(axes, panel.rows, panel.x, list(labels), panel.limits, measure=measure)
-        axes.set(xlabel=AXIS_TITLES[panel.x], ylabel=measure.label if starts_row else "")
+        axes.set(
+            xlabel=AXIS_TITLES[panel.x], ylabel=error_axis_title(measure) if starts_row else ""
+        )
         shares_scale_with_left_panel = not starts_row and panel.limits == previous_limits
         axes.tick_params(labelleft=not shares_scale_with_left_panel)
         previous_limits = panel.limits
@@ -138,21 +140,23 @@ def page_of_intervals(
         lines_per_label = max(map(style.line_count, tick_labels))
         inches_per_estimator = _GAP_BETWEEN_LABELS + _LINE_OF_LABEL_HEIGHT * lines_per_label
         inches_per_row = _PANEL_TITLES_HEIGHT + inches_per_estimator * len(names)
-        figure = canvas.new_figure((style.PAGE_WIDTH, _TITLE_HEIGHT + len(page) * inches_per_row))
-        first_panel = page[0][0]
-        figure.suptitle(_error_title(first_panel.rows, trials, measure), size=8)
+        ranking = joined([panel.rows for row in page for panel in row])
+        keys = _keys_for_intervals(trials) + _keys_for_noise_floor(ranking)
+        figure = figure_with_legend(keys, len(page) * inches_per_row)
     else:
         figure = figure_of(ax, page)
 
     for axes, panel, starts_row in place_panels(figure, page, ax):
         curves.draw_intervals(axes, panel.rows, names, panel.limits, trials=trials, measure=measure)
         axes.set_yticks(range(len(names)), tick_labels if starts_row else [""] * len(names))
-        axes.set_xlabel(measure.label)
+        axes.set_xlabel(error_axis_title(measure))
     return figure
 
 
 def figure_with_legend(keys: Sequence[tuple[Line2D, str]], height: float) -> Figure:
     """Return a new figure that has a legend at the bottom, and ``height`` inches above it."""
+    if not keys:
+        return canvas.new_figure((style.PAGE_WIDTH, height))
     handles, texts = zip(*keys, strict=True)
     figure = canvas.new_figure((style.PAGE_WIDTH, height + style.legend_shape(texts).height))
     style.legend_below(figure, handles, texts)
@@ -184,20 +188,25 @@ def place_panels(figure: Figure, page: Page, ax: Axes | None) -> Iterator[Placed
             yield PlacedPanel(axes, panel, starts_row=column == 0)
 
 
-def _error_title(ranking: Table, trials: int, measure: Measure) -> str:
-    """Return a title that says what the markers, the intervals and any grey band stand for."""
-    name = "absolute error (RAE)" if measure == RAE else measure.label.replace("RAE", "error")
-    if trials > 1:
-        title = f"Relative {name}: geometric mean of {trials} trials, and its 95% interval"
-    else:
-        title = f"Relative {name} of one trial"
-    # The floor is 0 if the errors were measured against a ground truth.
-    if floor := noise_floor(ranking):
-        title += "\nThe grey band lies below the noise floor of the reference"
-        all_rows_share_floor = len(ranking.levels("noise_floor")) == 1
-        if all_rows_share_floor:
-            title += f", {number(floor, 2)}"
-    return title
+def error_axis_title(measure: Measure) -> str:
+    """Return the title of an axis of errors, in which RAE is spelt out."""
+    return measure.label.replace("RAE", "relative absolute error")
+
+
+def _keys_for_intervals(trials: int, **look: Any) -> list[LegendKey]:
+    """Return the legend's entry for the 95% intervals, drawn with ``look``, if there are any."""
+    if trials == 1:
+        return []
+    line = Line2D([], [], color=style.GREY, solid_capstyle="butt", **look)
+    return [LegendKey(line, f"95% interval of the geometric\nmean of {trials} trials")]
+
+
+def _keys_for_noise_floor(ranking: Table) -> list[LegendKey]:
+    """Return the legend's entry for the grey band, which only a reference from rollouts has."""
+    if noise_floor(ranking) <= EXACT:
+        return []
+    band = Line2D([], [], color=curves.NOISE_FLOOR_GREY, linewidth=6, solid_capstyle="butt")
+    return [LegendKey(band, "below the noise floor")]
 
 
 def legend_keys(
@@ -205,8 +214,9 @@ def legend_keys(
 ) -> dict[str, LegendKey]:
     """Return the legend's entry for each estimator in ``labels``, by its name.
 
-    If an error has diverged, the cross that marks it gets an entry too, named "the crosses".
-    The label of a best fit whose error is round-off says that it is exact.
+    If an error has diverged, the cross that marks it gets an entry too, named "the crosses". So
+    does "the grey band" below a noise floor. The label of a best fit whose error is round-off says
+    that it is exact.
     """
     looks = curves.looks_of_curves(list(labels))
     if curves.best_fit_is_exact(ranking, measure):
@@ -218,4 +228,6 @@ def legend_keys(
     if (ranking[measure.name] > DIVERGED).any():
         cross = Line2D([], [], color=style.GREY, marker="x", linestyle="none")
         keys["the crosses"] = LegendKey(cross, "diverged")
+    for key in _keys_for_noise_floor(ranking):
+        keys["the grey band"] = key
     return keys

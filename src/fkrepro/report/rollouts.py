@@ -110,13 +110,10 @@ def draw_rollouts(
     labels = [_label_with_cost(text, run) for text, run in zip(texts, runs, strict=True)]
 
     if ax is None:
-        title_height = 0.3
-        height = title_height + TIME_ROW_HEIGHT * time_rows(len(quantities))
-        figure = pages.figure_with_legend(list(zip(handles, labels, strict=True)), height)
-        panels = time_panels(figure, [quantity.title for quantity in quantities])
         _, path_count, _ = runs[0].paths.states.shape
-        title = f"Median and middle 90% of {path_count} paths, and a few single ones"
-        figure.suptitle(title, size=8)
+        keys = [*zip(handles, labels, strict=True), *_keys_for_lines(path_count)]
+        figure = pages.figure_with_legend(keys, TIME_ROW_HEIGHT * time_rows(len(quantities)))
+        panels = time_panels(figure, [quantity.title for quantity in quantities])
     else:
         figure = canvas.figure_of(ax, len(quantities), "as with states=[0], controls=[]")
         ax.set(xlabel="time $t$", title=quantities[0].title)
@@ -125,6 +122,19 @@ def draw_rollouts(
     for axes, quantity in zip(panels, quantities, strict=True):
         _draw_quantity(axes, problem, runs, quantity)
     return figure
+
+
+def _keys_for_lines(path_count: int) -> list[pages.LegendKey]:
+    """Return the legend's entries for the thick lines, the bands and the thin lines."""
+    looks: dict[str, style.Look] = {
+        f"median of {path_count} paths": {},
+        "their middle 90%": {"linewidth": 6, "alpha": 0.25, "solid_capstyle": "butt"},
+        "single paths": {"linewidth": 0.3},
+    }
+    return [
+        pages.LegendKey(Line2D([], [], color=style.GREY, **look), text)
+        for text, look in looks.items()
+    ]
 
 
 def _look_of_policy(index: int) -> style.Look:

@@ -61,13 +61,14 @@ _BUILT_IN_LOOKS: dict[str, Look] = {
     "em_noisy": {"color": PURPLE, "marker": "D", "linestyle": _DOTTED},
     "exact_expectation": {"color": _BLACK, "marker": "v", "linestyle": _DASHED},
     "multi_step": {"color": ORANGE, "marker": "p", "linestyle": _SOLID},
-    "control_variate": {"color": _SKY_BLUE, "marker": "<", "linestyle": _DASH_DOTTED},
+    "control_variate": {"color": "#003F6B", "marker": "<", "linestyle": _DASH_DOTTED},
     "taylor_lambda": {"color": "#7B3294", "marker": ">", "linestyle": _DOTTED},
     "implicit": {"color": "#8C510A", "marker": "P", "linestyle": _SOLID},
     "z_regression": {"color": "#A6A600", "marker": "X", "linestyle": _DOTTED},
     "best_fit": {"color": "#888888", "marker": "|", "linestyle": _SOLID},
-    "weighted_control_variate": {"color": "#003F6B", "marker": "h", "linestyle": _DASHED},
+    "weighted_control_variate": {"color": _SKY_BLUE, "marker": "h", "linestyle": _DASH_DOTTED},
     "network": {"color": "#B2182B", "marker": "*", "linestyle": _SOLID},
+    "additive_model": {"color": "#882255", "marker": "d", "linestyle": _SOLID},
 }
 
 _RESERVED_COLOURS = (*_SERIES_COLOURS, "#7B3294", "#8C510A", "#A6A600", "#888888")
@@ -76,14 +77,15 @@ _RESERVED_COLOURS = (*_SERIES_COLOURS, "#7B3294", "#8C510A", "#A6A600", "#888888
 _USERS_MARKERS = "osD^v<>pPX"
 
 _HUES = np.arange(24) / 24
+_PREFERRED_HUES = np.arange(-7, 2) / 24 % 1
+"""These run from violet to red. A blue looks like Taylor's, and to a colour-blind reader a dark
+green looks like our vermilion."""
+
 _SATURATIONS = (1, 0.55)
 _BRIGHTNESSES = (0.9, 0.65, 0.4)
 _LUMA_OF_RGB = (0.3, 0.6, 0.1)
 _MOST_LUMA = 0.55
 """A paler colour would not show as a thin line or as small text."""
-
-_GLARING_LUMA = 0.5
-"""A colour as bright as neon green would outshine the others, and so gets half its brightness."""
 
 _LEAST_COLOUR_DISTANCE = 0.15
 """In Oklab, this is about the distance between our orange and our vermilion."""
@@ -197,15 +199,13 @@ def _users_look(name: str, taken_colours: Sequence[str]) -> Look:
     """
     # Each of the hash's first three bytes is a number from 0 to 255, and makes one choice.
     colour_hash, marker_hash, dashes_hash = hashlib.sha256(name.encode()).digest()[:3]
-    palette = _dark_colours()
+    preferred = _dark_colours(_PREFERRED_HUES)
     # The reserved colours are kept for built-in estimators. Each row here is one RGB colour.
-    unreserved = palette[_distances(palette, _RESERVED_COLOURS) >= _LEAST_COLOUR_DISTANCE]
+    unreserved = preferred[_distances(preferred, _RESERVED_COLOURS) >= _LEAST_COLOUR_DISTANCE]
     colour = unreserved[colour_hash % len(unreserved)]
-    brightness = colour @ _LUMA_OF_RGB
-    if brightness > _GLARING_LUMA:
-        colour = colour / 2  # half as bright, so that it does not outshine the others
     [distance_to_taken] = _distances(np.array([colour]), taken_colours)
     if distance_to_taken < _LEAST_COLOUR_DISTANCE:
+        palette = _dark_colours(_HUES)
         colour = palette[_distances(palette, taken_colours).argmax()]
     return {
         "color": to_hex(tuple(colour)),
@@ -217,9 +217,9 @@ def _users_look(name: str, taken_colours: Sequence[str]) -> Look:
     }
 
 
-def _dark_colours() -> Array:
-    """Return colours of every hue that show well on white, as rows of red, green and blue."""
-    colours: Array = hsv_to_rgb(list(product(_HUES, _SATURATIONS, _BRIGHTNESSES)))
+def _dark_colours(hues: Array) -> Array:
+    """Return colours of these ``hues`` that show well on white, as rows of red, green and blue."""
+    colours: Array = hsv_to_rgb(list(product(hues, _SATURATIONS, _BRIGHTNESSES)))
     return colours[colours @ _LUMA_OF_RGB < _MOST_LUMA]
 
 

@@ -1,39 +1,55 @@
-"""The sentences that sum up a leaderboard. Each follows from its tables and its paired tests."""
+"""What follows from a leaderboard's paired tests: which leads hold, and who wins the contests."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-from fkrepro.report.leaderboard.standings import ContestResult, Standings
-from fkrepro.report.text import listed, number
-from fkrepro.results.columns import BASIS, BEST_FIT, EULER_TYPE, EXACT, OPEN, TAYLOR, USE_THE_LAW
+from fkrepro.report.leaderboard.standings import Standings
+from fkrepro.report.text import capitalised, listed, markdown_table, markdown_text, number
+from fkrepro.results.columns import BASIS, EULER_TYPE, MANY_STATES, OPEN, TAYLOR
 from fkrepro.results.table import Row, records
 
+_ABOUT_LEADS = (
+    "We compare the best estimators of each kind in two paired t-tests. A lead that is significant "
+    "over the trials would show again with other random paths. A lead that is significant over the "
+    "problems is also consistent from one problem to the next. We chose the problems ourselves, so "
+    "even that does not prove it for yours."
+)
 
-def findings(standings: Standings) -> Iterator[str]:
-    """Yield the findings, each as a sentence or two of plain text.
+_PARTS_OF_SUITE = {
+    "on_policy": "on-policy",
+    "off_policy": "off-policy",
+    "few_states": f"under {MANY_STATES} dimensions",
+    "many_states": f"in {MANY_STATES} or more dimensions",
+}
+"""The columns of the scores that cover a part of the contests, each with the words for it."""
 
-    They say which leads in the score hold, how the Taylor estimators fare against those of Euler
-    type in the single contests, and which estimators use the whole law of the noise.
-    """
+
+def findings(standings: Standings) -> list[str]:
+    """Return the blocks of Markdown on the leads in the score, and on Taylor against Euler."""
     # An estimator that failed or diverged has no rank, and is left out.
     scores = {row["estimator"]: row for row in records(standings.scores) if row["rank"] > 0}
-    for pair in _pairs_of_leaders(scores):
-        better, worse = sorted((scores[name] for name in pair), key=lambda row: row["score"])
-        yield _about_lead(standings, better, worse)
+    blocks = []
+    if pairs := _pairs_of_leaders(scores):
+        header = ("Ahead", "Behind", "Significant over the trials", "Over the problems", "But")
+        rows = []
+        for pair in pairs:
+            better, worse = sorted((scores[name] for name in pair), key=lambda row: row["score"])
+            rows.append(_lead_cells(standings, better, worse))
+        blocks += ["## Which leads are significant?", _ABOUT_LEADS, markdown_table(header, rows)]
 
-    # Where the basis is exact, the errors are round-off and a win would mean nothing.
-    contests = [contest for contest in standings.contests if contest.rows[BEST_FIT]["rae"] >= EXACT]
-    if contests and any(name in scores for name in EULER_TYPE):
-        yield _record_against_euler(standings, contests, "the better Taylor estimator", TAYLOR)
-        for name in scores:
-            if name in TAYLOR:
-                yield _record_against_euler(standings, contests, standings.labels[name], [name])
-
-    users_of_law = [standings.labels[name] for name in USE_THE_LAW if name in standings.labels]
-    if users_of_law:
-        yield (
-            "Of the built-in estimators, these use the whole law of the noise: "
-            f"{listed(users_of_law)}. The others use at most its mean and covariance."
-        )
+    taylor = [name for name in scores if name in TAYLOR]
+    has_euler_type = any(name in scores for name in EULER_TYPE)
+    if standings.inexact_contests and taylor and has_euler_type:
+        rows = [_record_against_euler(standings, standings.labels[name], [name]) for name in taylor]
+        if len(taylor) > 1:
+            rows.append(_record_against_euler(standings, "The better of the two", taylor))
+        blocks += [
+            "## Does the paper's result carry over?",
+            "The paper finds that its Taylor estimators beat two estimators of Euler type. Here we "
+            f"set them, in each of {len(standings.inexact_contests)} contests, against whichever "
+            "estimator of Euler type does best there. A tie means that neither is clearly ahead.",
+            markdown_table(("Estimator", "Wins", "Ties", "Losses", "Contests lost"), rows),
+        ]
+    return blocks
 
 
 def _pairs_of_leaders(scores: dict[str, Row]) -> list[tuple[str, str]]:
@@ -60,39 +76,33 @@ def _pairs_of_leaders(scores: dict[str, Row]) -> list[tuple[str, str]]:
     return list(dict.fromkeys(pairs))
 
 
-def _about_lead(standings: Standings, better: Row, worse: Row) -> str:
-    """Say whether the lead of one row of the scores over another holds, and where it reverses.
-
-    A lead holds on this suite if it passes a paired test over the trials, and is general if it also
-    passes one over the problems.
-    """
-    first = f"{standings.labels[better['estimator']]} ({number(better['score'], 2)})"
-    second = f"{standings.labels[worse['estimator']]} ({number(worse['score'], 2)})"
+def _lead_cells(standings: Standings, better: Row, worse: Row) -> list[str]:
+    """Return the cells that say which tests a lead in the score passes, and where it reverses."""
+    estimators = [
+        f"{markdown_text(standings.labels[row['estimator']])} ({number(row['score'], 2)})"
+        for row in (better, worse)
+    ]
     pair = (better["estimator"], worse["estimator"])
-    if pair not in standings.leads.on_suite:
-        sentence = f"{first} and {second} cannot be told apart."
-    elif pair in standings.leads.across_problems:
-        sentence = f"{first} leads {second}, and that lead is general."
-    else:
-        sentence = f"{first} leads {second} on this suite, but that is not shown to be general."
-    for column, sampling in (("on_policy", "On-policy"), ("off_policy", "Off-policy")):
-        # The scores are compared as they are printed, so that a reversal can be seen.
-        leaders_score = number(better[column], 2)
-        rivals_score = number(worse[column], 2)
-        if float(leaders_score) > float(rivals_score):  # a lower score is better
-            scores = f"{leaders_score} against {rivals_score}"
-            sentence += f" {sampling} the order is reversed, with {scores}."
-    return sentence
+    holds_over_trials = pair in standings.leads.on_suite
+    holds_over_problems = holds_over_trials and pair in standings.leads.across_problems
+    answers = ["yes" if holds else "no" for holds in (holds_over_trials, holds_over_problems)]
+    # The scores are compared as they are printed, so that a reversal can be seen.
+    reversals = [
+        words
+        for column, words in _PARTS_OF_SUITE.items()
+        if float(number(better[column], 2)) > float(number(worse[column], 2))
+    ]
+    exception = f"{capitalised(listed(reversals))}, the order is reversed." if reversals else ""
+    return [*estimators, *answers, exception]
 
 
-def _record_against_euler(
-    standings: Standings, contests: Sequence[ContestResult], subject: str, names: Sequence[str]
-) -> str:
-    """Say how often the best of ``names`` beats, ties with and loses to the best of Euler type.
+def _record_against_euler(standings: Standings, subject: str, names: Sequence[str]) -> list[str]:
+    """Return cells with the wins, ties and losses of the best of ``names`` against Euler type.
 
-    The best on each side is chosen anew in each of the ``contests``. ``subject`` is what the
-    sentence calls the side of ``names``.
+    The best on each side is chosen anew in each contest. ``subject`` fills the first cell, and the
+    last one names the contests that were lost.
     """
+    contests = standings.inexact_contests
     won = []
     lost = []
     for contest in contests:
@@ -100,12 +110,9 @@ def _record_against_euler(
         rival = contest.best_of(EULER_TYPE)
         winner_loser_pairs = standings.leads.by_contest[contest.problem, contest.drift]
         if (contender, rival) in winner_loser_pairs:
-            won.append(contest.title)
+            won.append(contest)
         elif (rival, contender) in winner_loser_pairs:
-            lost.append(contest.title)
-    ties = len(contests) - len(won) - len(lost)
-    where_lost = f": {'; '.join(lost)}" if lost else ""
-    return (
-        f"Against the strongest estimator of Euler type in each contest, {subject} wins {len(won)} "
-        f"of {len(contests)}, ties {ties} and loses {len(lost)}{where_lost}."
-    )
+            lost.append(contest)
+    counts = (len(won), len(contests) - len(won) - len(lost), len(lost))
+    where_lost = "<br>".join(markdown_text(standings.contest_title(contest)) for contest in lost)
+    return [markdown_text(subject), *map(str, counts), where_lost]

@@ -2,61 +2,193 @@
 
 import math
 from collections.abc import Iterator
+from html import escape
 
 from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.report import text
+from fkrepro.report.leaderboard.caveats import caveats
 from fkrepro.report.leaderboard.findings import findings
 from fkrepro.report.leaderboard.scores import (
-    about_scores,
+    details_as_markdown,
     interval_text,
     rank_text,
     scores_as_markdown,
 )
-from fkrepro.report.leaderboard.standings import ContestResult, Standings
-from fkrepro.report.text import markdown_table, markdown_text, number
-from fkrepro.results.columns import BEST_FIT
+from fkrepro.report.leaderboard.standings import ContestResult, Standings, sampling_text
+from fkrepro.report.text import capitalised, folded, markdown_table, markdown_text, number
+from fkrepro.results.columns import BEST_FIT, EULER_TYPE, MANY_STATES
 from fkrepro.results.table import DIVERGED, Row, records
 
-_CURVE_AXES = {"samples": "number of samples", "time_step": "time step", "dimension": "dimension"}
+_INTRODUCTION = """\
+How accurately does each estimator fit the value function of a given policy? We test that in
+**contests**. A contest is one control problem with its policy, one basis of functions, and one way
+to sample paths. All estimators fit from the same paths. We measure each fit on fresh paths, by its
+relative absolute error (RAE), which is 0 for the true value and 1 for a constant.
+
+The yardstick is the **best fit**: the least-squares fit of the true value, on the same paths and
+basis. An estimator's **score** is its RAE divided by the best fit's, averaged geometrically over
+all contests. Lower is better. Estimators on the **basis track** fit the contest's basis from the
+samples alone, so they seldom score below 1. Those on the **open track** may fit a function of their
+own, or evaluate the problem's dynamics and costs at new points."""
+
+_DESCRIPTIONS = {
+    "taylor_noiseless": "The paper's second-order expansion of the later fit, with no random term.",
+    "taylor_reestimate": "The paper's later fit at the next state, less its noise to second order.",
+    "em_noiseless": "The paper's Euler-Maruyama (EM) step, without its noise term.",
+    "em_noisy": "The paper's Euler-Maruyama (EM) step, with its noise term.",
+    "exact_expectation": "The mean of the later fit over the noise, as in Bellman's equation.",
+    "taylor_lambda": "A mix of Taylor re-estimate and the cost of the rest of the path.",
+    "multi_step": "The cost of the rest of the path.",
+    "control_variate": "The later fit at the next state, less its noise to first order.",
+    "weighted_control_variate": "The control variate, with Girsanov's weights on the samples.",
+    "z_regression": "An Euler step that finds the value's slope Z by a second regression.",
+    "implicit": "An Euler step that takes the slope from the function that is being fitted.",
+    "network": "The basis plus one hidden layer, fitted to the exact expectation.",
+    "additive_model": "A function of a sum of splines, fitted to the exact expectation.",
+}
+
+_ABOUT_GAPS = (
+    "Where the optimal policy is known, we also derive a policy from each fit, by minimising the "
+    "paper's Taylor Q-function. The **policy gap** is what that policy costs above the optimum, "
+    "with its standard error. **Paths outside** is the share of its paths that at some step leave "
+    "the range of the fit's samples. If that share is large, the gap depends on how the fit is "
+    "extrapolated, and says less about the estimator."
+)
+
+_CURVE_CAPTIONS = {
+    "samples": ("The error against the number of samples", "Each panel is one contest."),
+    "time_step": (
+        "The error against the time step",
+        "Each Δt gives a discrete problem of its own, and the error is measured against that "
+        "problem's value. So this shows how an estimator copes with coarse steps, and not how it "
+        "converges to continuous time.",
+    ),
+    "dimension": (
+        "The error against the dimension",
+        "The number of samples stays the same, while the basis grows with the dimension.",
+    ),
+}
+"""The title and the caption of each picture of curves."""
 
 
 def readme(standings: Standings) -> str:
     """Return the README.md of a leaderboard's result folder."""
-    margin = f", and by at least {standings.margin:.0%}" if standings.margin else ""
     blocks = [
         f"# {standings.title}",
-        "The task is to evaluate a given policy. Each estimator fits that policy's value from the "
-        "same paths, and we measure its relative absolute error (RAE) on fresh ones. The best fit "
-        "is a regression of the true value, so it shows what the basis allows. `fkrepro "
-        "leaderboard` wrote this page.",
-        "## Scores",
-        about_scores(standings),
-        *scores_as_markdown(standings),
-        "A rank is one more than the number of estimators of its track that are ahead, in a paired "
-        f"test that is corrected for the number of rivals{margin}. It holds for this suite. We "
-        "call a lead general only if it passes the same test over the problems.",
-        "## Findings",
-        "\n".join(f"- {markdown_text(finding)}" for finding in findings(standings)),
-        "![Score against time, and every error in every contest](leaderboard_overview.png)",
+        _INTRODUCTION,
+        *_section_on_scores(standings),
+        "## What the scores hide",
+        caveats(standings),
+        *_section_on_estimators(standings),
+        *findings(standings),
     ]
     if standings.failures.rows:
         blocks += ["## Failures", _table_of_failures(standings)]
-    if standings.curves:
-        blocks.append("## Curves")
-    for curve in standings.curves:
-        blocks.append(f"![The error against the {_CURVE_AXES[curve]}](leaderboard_{curve}.png)")
-    blocks += [
-        "## Each contest",
-        f"The RAE is the geometric mean over trials, of which there are {standings.trials}. A "
-        f"trial has diverged if its RAE is above {DIVERGED:g}. The policy gap is what the fit's "
-        "Taylor Q-function policy costs above the optimum, with its standard error. Left is the "
-        "share of that policy's paths that were outside the samples at some step.",
-    ]
-    for contest in standings.contests:
-        blocks.append(f"### {markdown_text(contest.title)}")
-        blocks.append(" ".join(_about_contest(standings, contest)))
-        blocks.append(_table_of_contest(standings, contest))
+    blocks += _section_on_curves(standings)
+    blocks += _section_on_contests(standings)
+    blocks.append("---\n\n`fkrepro leaderboard` wrote this page, from the tables in [data](data).")
     return "\n\n".join(block.rstrip("\n") for block in blocks) + "\n"
+
+
+def _picture(name: str, title: str, caption: str) -> str:
+    """Return the leaderboard's picture ``name``, above a caption that starts with its ``title``."""
+    file = f"leaderboard_{name}"
+    return f"![{title}]({file}.png)\n\n**{title}.** {caption} ([PDF]({file}.pdf))"
+
+
+def _section_on_scores(standings: Standings) -> list[str]:
+    """Return the blocks with the main picture, the tables of scores, and how to read them."""
+    margin = ""
+    if standings.margin:
+        margin = f", and the other's error is at least {standings.margin:.0%} larger"
+    return [
+        "## Scores",
+        _picture(
+            "overview",
+            "Each estimator's score and time",
+            "The dashed line is the best fit, whose score is 1. The time is that of one backward "
+            f"pass, as a multiple of Taylor noiseless's.{standings.note_on_mark}",
+        ),
+        *scores_as_markdown(standings),
+        f"Each contest ran {_trials_text(standings)}, on independent paths. The interval over "
+        "trials says how far a score could move with other random paths. The interval over "
+        "problems says how far it could move with other problems like these. The next two columns "
+        f"are the scores on the problems with under {MANY_STATES} dimensions, and on the others.",
+        "One estimator is **clearly ahead** of another if a paired t-test finds its error lower, "
+        f"at the 5% level with Bonferroni's correction{margin}. A **rank** is 1 plus the number of "
+        "estimators on the same track that are clearly ahead. So the ranks 1, 1, 1, 3 mean that "
+        "three estimators tie, and that only two of them are clearly ahead of the fourth.",
+        folded("More about each estimator's results", details_as_markdown(standings)),
+    ]
+
+
+def _trials_text(standings: Standings) -> str:
+    """Return the number of trials in words, as in "10 trials" or "one trial"."""
+    return f"{standings.trials} trials" if standings.trials > 1 else "one trial"
+
+
+def _section_on_estimators(standings: Standings) -> list[str]:
+    """Return the blocks that say in a line what each of the edition's estimators fits."""
+    rows = []
+    for name, description in _DESCRIPTIONS.items():
+        if name in standings.labels:
+            is_euler_type = "yes" if name in EULER_TYPE else ""
+            label = markdown_text(standings.labels[name])
+            rows.append((label, f"`{name}`", description, is_euler_type))
+    return [
+        "## The estimators",
+        "Each works backward in time, so it makes a step's fit from the **later fit**, which is "
+        "that of the next step. An estimator is "
+        "**of Euler type** if it rests on an Euler step of the backward equation, and so ignores "
+        "the value's curvature. The manual's page `docs/estimators.md` has the equations.",
+        markdown_table(("Estimator", "Name", "What it fits", "Euler type"), rows),
+    ]
+
+
+def _section_on_curves(standings: Standings) -> list[str]:
+    """Return the blocks with each picture of curves and its caption, if there are any."""
+    if not standings.curves:
+        return []
+    return [
+        "## How the errors scale",
+        "These pictures show the best fit and a few estimators: the best of each track, the better "
+        "Taylor estimator, the best of Euler type, and any that was added to this run. The data "
+        "files have them all.",
+        *(_picture(curve, *_CURVE_CAPTIONS[curve]) for curve in standings.curves),
+    ]
+
+
+def _section_on_contests(standings: Standings) -> list[str]:
+    """Return the blocks with the picture of all contests, and a folded part for each problem."""
+    blocks = [
+        "## Each contest",
+        "**On-policy** paths follow the policy that is evaluated. **Off-policy** paths follow "
+        "another drift: a suboptimal one that comes with the problem, that of no control, or the "
+        "policy's own plus random **kicks**. Kicks of 0.5 have half the standard deviation of the "
+        "noise in each step.",
+        _picture(
+            "contests",
+            "The error in each contest",
+            "A row has its problem on the left, and its sampling on the right. Blue is better than "
+            'the best fit, and red is worse. "div." means that the RAE has diverged to over '
+            f"{DIVERGED:,.0f}.",
+        ),
+        "Click on a problem for its tables. Their RAE is the geometric mean over "
+        f"{_trials_text(standings)}, and Diverged counts trials.",
+    ]
+    if standings.gaps.rows:
+        blocks.append(_ABOUT_GAPS)
+    for problem in standings.ranking.levels("problem"):
+        contests = [contest for contest in standings.contests if contest.problem == problem]
+        parts = [" ".join(_about_problem(standings, contests[0])) + "\n"]
+        for contest in contests:
+            parts.append(f"**{markdown_text(capitalised(sampling_text(contest.drift)))}**\n")
+            parts.append(_table_of_contest(standings, contest))
+        title = escape(standings.problem_title(problem), quote=False)
+        if problem in standings.suite_problems:  # its name is what problems= takes
+            title += f" (<code>{escape(problem, quote=False)}</code>)"
+        blocks.append(folded(title, "\n".join(parts)))
+    return blocks
 
 
 def _table_of_failures(standings: Standings) -> str:
@@ -68,44 +200,52 @@ def _table_of_failures(standings: Standings) -> str:
     return markdown_table(("Estimator", "Failed on", "Cause"), rows)
 
 
-def _about_contest(standings: Standings, contest: ContestResult) -> Iterator[str]:
-    """Yield the sentences that introduce a contest: its size, its reference and its policy.
+def _about_problem(standings: Standings, contest: ContestResult) -> Iterator[str]:
+    """Yield sentences on the problem of a ``contest``: its size, its reference and its policy.
 
-    A contest is one problem under one sampling drift. Its reference is what the errors are measured
-    against, and its policy is the one whose value is fitted.
+    The reference is what the errors are measured against, and the policy is the one whose value is
+    fitted.
     """
-    yield f"{contest.dim}-D, {contest.basis_size} basis functions, {contest.samples} samples."
-    if difficulty := standings.difficulties.get(contest.problem):
-        yield f"It tests {markdown_text(difficulty)}."
+    yield (
+        f"The state is {contest.dim}-dimensional. Each fit has {contest.basis_size} basis "
+        f"functions and {contest.samples:,} samples."
+    )
+    difficulty = standings.difficulties.get(contest.problem)
+    if difficulty and contest.problem in standings.suite_problems:
+        yield f"What makes it hard: {markdown_text(difficulty)}."
     noise_floor = contest.rows[BEST_FIT].get("noise_floor")
     # Only a reference from rollouts has a noise floor. It is used where no optimum is known.
     if noise_floor:
-        yield f"The reference comes from rollouts, with a noise floor of {number(noise_floor, 2)}."
-        yield "The best fit is one regression of their means, on their own states."
+        yield (
+            "The optimal policy is unknown, so we evaluate a stored one, and estimate its value by "
+            f"simulation. That estimate has an RAE of about {number(noise_floor, 2)} itself, so "
+            "smaller errors cannot be told apart. The best fit is one regression of that estimate, "
+            "and has no interval."
+        )
     for policy in records(standings.policies.where(problem=contest.problem)):
         cost = policy["cost"]
         idle_cost = policy["idle_cost"]
         if noise_floor:  # a stored policy is evaluated in place of the optimal one
             stored = text.with_error(cost, policy["standard_error"], 3)
-            yield f"The stored policy costs {stored}, and doing nothing costs {number(idle_cost)}."
+            yield f"The stored policy costs {stored}. Using no control costs {number(idle_cost)}."
             if cost > idle_cost:
-                yield "So it is a poor policy, but as fair a one to evaluate as any."
+                yield "So it is a poor policy, and results for a good one could differ."
         else:  # the policy is optimal, so its cost is the optimum
-            yield f"The gap of doing nothing is {_gap_text(idle_cost - cost, optimum=cost)}."
+            gap = _gap_text(idle_cost - cost, optimum=cost)
+            yield f"For comparison, the policy gap of using no control is {gap}."
 
 
 def _table_of_contest(standings: Standings, contest: ContestResult) -> str:
     """Return a Markdown table of one contest's ranks, errors and any policy gaps.
 
-    The column Left has the share of a policy's paths that left the samples of its fit. Estimators
-    that failed come last.
+    Estimators that failed come last.
     """
     gaps = standings.gaps.where(problem=contest.problem, drift=contest.drift)
-    header = ["Rank", "Estimator", "RAE", "95% interval", "Diverged"]
+    header = ["Track", "Rank", "Estimator", "RAE", "95% interval", "Diverged"]
     if gaps.rows:
         header.append("Policy gap")
         if "left" in gaps.columns:
-            header.append("Left")
+            header.append("Paths outside")
     gap_of = {row["estimator"]: row for row in records(gaps)}
 
     cells_of_rows = []
@@ -124,13 +264,13 @@ def _table_of_contest(standings: Standings, contest: ContestResult) -> str:
 def _ranking_cells(standings: Standings, row: Row) -> dict[str, str]:
     """Return one row of a contest's ranking as Markdown cells, by their headings.
 
-    The open track is ranked apart, so its ranks read "open 1" and so on. An error that is round-off
-    or has diverged gets no interval.
+    An error that is round-off or has diverged gets no interval.
     """
     name = row["estimator"]
-    rank = rank_text(row["rank"])
+    track_of = dict(standings.scores.select(["estimator", "track"]))  # the best fit has none
     cells = {
-        "Rank": f"open {rank}" if name in standings.open_track else rank,
+        "Track": track_of.get(name, ""),
+        "Rank": rank_text(row["rank"]),
         "Estimator": markdown_text(standings.labels[name]),
         "RAE": text.error_text(row["rae"]),
         "Diverged": f"{row['diverged']}/{standings.trials}",
@@ -146,26 +286,27 @@ def _ranking_cells(standings: Standings, row: Row) -> dict[str, str]:
 def _gap_cells(row: Row) -> dict[str, str]:
     """Return a policy's gap to the optimal cost as Markdown cells, by their headings.
 
-    Left is the share of its paths that left the samples of its fit. Unknown numbers get no cell.
+    "Paths outside" is the share of its paths that left the samples of its fit. Unknown numbers get
+    no cell.
     """
     cells = {}
     if not math.isnan(row["gap"]):
         cells["Policy gap"] = _gap_text(row["gap"], row["optimum"], row["standard_error"])
     if not math.isnan(row.get("left", math.nan)):
-        cells["Left"] = f"{row['left']:.0%}"
+        cells["Paths outside"] = f"{row['left']:.0%}"
     return cells
 
 
 def _gap_text(gap: float, optimum: float, standard_error: float | None = None) -> str:
     """Return a gap in cost as a percentage of the ``optimum``, such as ``1.2 ± 0.3%``.
 
-    It is "none" for round-off, and "over 100%" if the gap is infinite or the optimum is 0.
+    It is "0%" for round-off, and "over 100%" if the gap is infinite or the optimum is 0.
     """
     if math.isinf(gap) or not optimum:
         return "over 100%"
     percent = 100 * gap / abs(optimum)
     if abs(percent) < 100 * ROUND_OFF:
-        return "none"
+        return "0%"
     decimals = max(0, 1 - math.floor(math.log10(abs(percent))))  # for two significant digits
     if standard_error is None:
         return f"{percent:.{decimals}f}%"

@@ -6,7 +6,8 @@ from functools import cached_property
 
 from fkrepro.core.problem import ON_POLICY
 from fkrepro.report.labels import Label
-from fkrepro.results.columns import BASIS, OPEN
+from fkrepro.report.names import drift_words, problem_title
+from fkrepro.results.columns import BASIS, BEST_FIT, EULER_TYPE, EXACT, OPEN, TAYLOR
 from fkrepro.results.table import Row, Table, records
 
 _ADDED_MARK = "†"
@@ -62,11 +63,6 @@ class ContestResult:
     rows: Mapping[str, Row]
     winner: str | None
 
-    @property
-    def title(self) -> str:
-        """The contest's problem and its sampling, as in ``funnel, off-policy (kick)``."""
-        return f"{self.problem}, {sampling_text(self.drift)}"
-
     def best_of(self, names: Iterable[str]) -> str | None:
         """Return whichever of ``names`` has the lowest error here, or ``None`` if none has one."""
         ranked = [name for name in names if name in self.rows]
@@ -87,6 +83,7 @@ class Standings:
         gaps: What the policy of each fit costs above the optimum.
         failures: Which estimator failed on which problem, and why.
         labels: What to call the best fit and each estimator. Those that the user added are marked.
+        suite_problems: Those problems of the run that are the edition's, and not the user's own.
         difficulties: What makes each entry of the suite hard.
         development: What each built-in estimator that has tuned constants was developed on.
         trials: The number of repeats of each fit.
@@ -103,18 +100,47 @@ class Standings:
     gaps: Table
     failures: Table
     labels: Mapping[str, str]
+    suite_problems: Collection[str]
     difficulties: Mapping[str, str]
     development: Mapping[str, Development]
     trials: int
     title: str
     margin: float | None
 
+    def problem_title(self, problem: str) -> str:
+        """Return the readable name of a problem of the suite, or a user's problem's own name."""
+        return problem_title(problem) if problem in self.suite_problems else problem
+
+    def contest_title(self, contest: ContestResult) -> str:
+        """Return a contest's problem and sampling, as in "Funnel, off-policy (kicks of 0.5)"."""
+        return f"{self.problem_title(contest.problem)}, {sampling_text(contest.drift)}"
+
+    @property
+    def added(self) -> list[str]:
+        """The names of the estimators that the user added to those of the edition."""
+        return [name for name, label in self.labels.items() if label.endswith(_ADDED_MARK)]
+
     @property
     def note_on_mark(self) -> str:
         """A space and a sentence that explains the mark †, or nothing if no label has that mark."""
-        if any(label.endswith(_ADDED_MARK) for label in self.labels.values()):
-            return f" {_ADDED_MARK} marks an estimator that is not built in."
-        return ""
+        return (
+            f" {_ADDED_MARK} marks an estimator that was added to this run." if self.added else ""
+        )
+
+    @property
+    def featured(self) -> list[str]:
+        """The few estimators that get a curve, best first.
+
+        They are those that the user added, and the best of the edition's in four groups: each
+        track, the Taylor estimators, and those of Euler type.
+        """
+        names: list[str] = self.scores.levels("estimator")
+        basis_track = self.scores.where(track=BASIS).levels("estimator")
+        chosen = set(self.added)
+        for group in (self.open_track, basis_track, TAYLOR, EULER_TYPE):
+            members = [name for name in names if name in group and name not in self.added]
+            chosen.update(members[:1])
+        return [name for name in names if name in chosen]
 
     @property
     def curves(self) -> list[str]:
@@ -147,6 +173,11 @@ class Standings:
             results.append(ContestResult(**key, samples=samples, rows=rows, winner=winner))
         return results
 
+    @property
+    def inexact_contests(self) -> list[ContestResult]:
+        """The contests whose basis cannot fit the value exactly. Others measure round-off."""
+        return [contest for contest in self.contests if contest.rows[BEST_FIT]["rae"] >= EXACT]
+
     def _winner(self, rows: Mapping[str, Row]) -> str | None:
         """Return the name of the estimator that wins a contest with these ``rows``, if one does.
 
@@ -161,7 +192,7 @@ class Standings:
 
 def sampling_text(drift: str) -> str:
     """Return "on-policy" for the drift that follows the policy, or else "off-policy (DRIFT)"."""
-    return "on-policy" if drift == ON_POLICY else f"off-policy ({drift})"
+    return "on-policy" if drift == ON_POLICY else f"off-policy ({drift_words(drift)})"
 
 
 def marked_as_added(label: str) -> Label:

@@ -84,6 +84,7 @@ class LeaderboardRun:
             gaps=self.tables["leaderboard_gaps"],
             failures=failures,
             labels={BEST_FIT: "Best fit", **self.labels},
+            suite_problems=self._suite_names() & set(errors.levels("problem")),
             difficulties=difficulties,
             development=development,
             trials=len(errors.levels("trial")),
@@ -120,9 +121,14 @@ class LeaderboardRun:
             "leaderboard_scores.tex": scores_as_latex(standings).encode(),
             "README.md": readme(standings).encode(),
         }
-        for kind in ("overview", *standings.curves):
+        for kind in ("overview", "contests", *standings.curves):
             files |= render(f"leaderboard_{kind}", self.drawings[kind])
         return files
+
+    def _suite_names(self) -> set[str]:
+        """Return the names of the edition's problems, but none that a user's own problem took."""
+        outside = self.record.get("config", {}).get("outside", ())
+        return rules_of(self.rules.edition).suite.keys() - set(outside)
 
     def _title(self) -> str:
         """Return a title that names the edition, and each way in which this run departs from it.
@@ -132,8 +138,7 @@ class LeaderboardRun:
         shipped = rules_of(self.rules.edition)
         config = self.record.get("config", {})
         contests = set(self.tables["leaderboard"].select(["problem", "drift"]))
-        # "outside" lists the user's own problems, which may share a name with one of the suite.
-        suite_names = shipped.suite.keys() - set(config.get("outside", ()))
+        suite_names = self._suite_names()
         from_suite = [(problem, drift) for problem, drift in contests if problem in suite_names]
         suite_size = count_contests(shipped)
         # The numbers of trials and paths that the record of this run gives.
@@ -212,8 +217,9 @@ class Leaderboard(Printable):
         """Draw one of the leaderboard's pictures.
 
         Args:
-            kind: ``"overview"``, its upper panel ``"scores"``, or the error against ``"samples"``,
-                ``"time_step"`` or ``"dimension"``. The last two need a problem with such a trend.
+            kind: ``"overview"``, its first panel ``"scores"``, the errors in all ``"contests"``, or
+                the error against ``"samples"``, ``"time_step"`` or ``"dimension"``. The last two
+                need a problem with such a trend. Curves show your estimators and a few leaders.
             ax: Your own axes, if the picture has one panel.
 
         Returns:

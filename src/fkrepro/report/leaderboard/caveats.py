@@ -1,0 +1,106 @@
+"""What a leaderboard's scores hide. Each caveat is given only if it applies to the run."""
+
+import math
+from collections.abc import Iterator
+
+from fkrepro.report.leaderboard.standings import Development, Standings
+from fkrepro.report.text import listed, markdown_text, number
+from fkrepro.results.columns import BASIS, MANY_STATES, OPEN, USE_THE_LAW
+from fkrepro.results.table import Row, records
+
+_SYMMETRIC = "symmetric"
+_ABOUT_SYMMETRIC = (
+    "The contests on the symmetric wells mostly measure a constant offset. At the first step their "
+    "value is about 2.28, and varies between states by about 0.005. The RAE divides by that "
+    "variation, so a small offset gives a large error, although it does not change the policy."
+)
+_ABOUT_SUMS = (
+    "In most of the suite's large problems, the value is a sum with one term for each axis, or a "
+    "function of such a sum. The additive model assumes that form, so it may gain far less on "
+    "other problems. Edition 3 adds three that lack it: the rotated wells, tracking and the "
+    "max-call option."
+)
+
+
+def caveats(standings: Standings) -> str:
+    """Return a Markdown list of the caveats, each with its subject in bold."""
+    return "\n".join(
+        f"- **{markdown_text(subject)}.** {markdown_text(sentences)}"
+        for subject, sentences in _subjects_and_sentences(standings)
+    )
+
+
+def _subjects_and_sentences(standings: Standings) -> Iterator[tuple[str, str]]:
+    """Yield each caveat as its subject and its sentences, in plain text."""
+    for row in records(standings.scores.where(track=OPEN)):
+        if row["rank"] > 0:  # one that failed or diverged has no rank
+            label = standings.labels[row["estimator"]]
+            yield f"{label}: where it gains, and at what price", _about_gain(standings, row)
+
+    for name, development in standings.development.items():
+        if sentences := _about_development(standings, development):
+            yield f"{standings.labels[name]}: what it was developed on", sentences
+
+    if "additive_model" in standings.labels and standings.suite_problems:
+        yield "Many of the values are sums", _ABOUT_SUMS
+    if _SYMMETRIC in standings.suite_problems:
+        yield "One problem measures little but an offset", _ABOUT_SYMMETRIC
+
+    yield (
+        "Large errors are capped",
+        "A trial whose RAE is above 1 counts as 1, so that one divergence cannot decide a score. "
+        "This flatters the worst estimators. No overall score can exceed "
+        f"{number(standings.constant_score, 2)}, which is what a constant would score.",
+    )
+    if standings.gaps.rows:
+        yield (
+            "A more accurate value need not give a better policy",
+            "A policy depends on the derivatives of the fit, and the score only on its values. The "
+            "tables of the single contests show both.",
+        )
+    if need_normal := [standings.labels[name] for name in USE_THE_LAW if name in standings.labels]:
+        yield (
+            "The noise is normal in every contest",
+            f"That favours the estimators that rely on it, such as {listed(need_normal)}. The "
+            "paper's estimators use only the mean and covariance of the noise.",
+        )
+
+
+def _about_gain(standings: Standings, row: Row) -> str:
+    """Say how one ``row`` of the open track's scores depends on the dimension, and what it costs.
+
+    Also count the contests in which it is not clearly ahead of the leader of the basis track.
+    """
+    sentences = []
+    if math.isfinite(row["few_states"]) and math.isfinite(row["many_states"]):
+        sentences.append(
+            f"It scores {number(row['few_states'], 2)} on the problems with under {MANY_STATES} "
+            f"dimensions, and {number(row['many_states'], 2)} on the others."
+        )
+    contests = standings.inexact_contests
+    basis_track = standings.scores.where(track=BASIS).levels("estimator")
+    if contests and basis_track:
+        leader = basis_track[0]
+        wins = [standings.leads.by_contest[contest.problem, contest.drift] for contest in contests]
+        count = len([pairs for pairs in wins if (row["estimator"], leader) in pairs])
+        sentences.append(
+            f"It is clearly ahead of {standings.labels[leader]}, the best of the basis track, in "
+            f"{count} of {len(contests)} contests."
+        )
+    if math.isfinite(row["cost"]):
+        sentences.append(f"It takes {number(row['cost'], 2)} times as long as Taylor noiseless.")
+    return " ".join(sentences)
+
+
+def _about_development(standings: Standings, development: Development) -> str:
+    """Say which of the run's problems an estimator was developed on, or return "" if on none."""
+    problems = standings.ranking.levels("problem")
+    seen = set(development.problems) & set(standings.suite_problems)
+    if not seen:
+        return ""
+    unseen = [standings.problem_title(problem) for problem in problems if problem not in seen]
+    if not unseen:
+        return f"{development.note} No problem here is new to it, so its score may flatter it."
+    return (
+        f"{development.note} The problems that are new to it are a fairer test: {listed(unseen)}."
+    )
