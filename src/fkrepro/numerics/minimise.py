@@ -50,23 +50,36 @@ _POWERS_OF_TEN = 10.0 ** np.array([-1, 0, 1, 2, 3, 4, 6, 9])
 
 
 def minimise(
-    objective: Objective, low: Array, high: Array, count: int, tolerance: float = 1e-6
+    objective: Objective,
+    low: Array,
+    high: Array,
+    count: int,
+    tolerance: float = 1e-6,
+    *,
+    candidates: Array | None = None,
 ) -> ValuedPoints:
     """Return the minimisers ``(count, m)`` of ``count`` functions in a box, and their values.
 
     The bounds ``low`` and ``high`` are ``(m,)``, and may be infinite. ``tolerance`` is the relative
     accuracy of each coordinate. A value of NaN counts as infinitely bad.
+
+    The search scans only a few points by itself, and so can miss a narrow basin. Any ``candidates
+    (k, m)`` in the box are scanned too, and the result is no worse than the best of them.
     """
 
     def without_nan(u: Array, which: Indices) -> Array:
         """Return the objective's values, with infinity in place of NaN."""
         return np.fmin(objective(u, which), np.inf)
 
-    origin = np.clip(np.zeros((count, len(low))), low, high)
+    start = np.clip(np.zeros((count, len(low))), low, high)
+    is_coupled = np.count_nonzero(low < high) > 1
     with np.errstate(all="ignore"):
-        u, values = _coordinate_descent(without_nan, low, high, origin, tolerance, warm=False)
-        free_coordinates = np.count_nonzero(low < high)
-        if free_coordinates <= 1:  # nothing is coupled, so one descent has found the minimum
+        if candidates is not None and is_coupled:
+            start = _best_candidates(without_nan, np.vstack([start[0], candidates]), count)
+        u, values = _coordinate_descent(
+            without_nan, low, high, start, tolerance, warm=False, candidates=candidates
+        )
+        if not is_coupled:  # one descent has then found the minimum
             return ValuedPoints(u, values)
         active = np.flatnonzero(np.isfinite(values))
         for _ in range(_MOST_ROUNDS):
@@ -83,18 +96,36 @@ def minimise(
     return ValuedPoints(u, values)
 
 
+def _best_candidates(objective: Objective, candidates: Array, count: int) -> Array:
+    """Return the best of the ``candidates (k, m)`` for each of ``count`` functions, as (count, m).
+
+    A value of NaN counts as infinitely bad.
+    """
+    k, m = candidates.shape
+    values = objective(np.broadcast_to(candidates[:, None], (k, count, m)), _ALL)
+    best: Array = candidates[np.fmin(values, np.inf).argmin(axis=0)]
+    return best
+
+
 def _restricted(objective: Objective, chosen: NDArray[np.intp]) -> Objective:
     """Return the ``objective`` of a smaller batch, whose function k is function ``chosen[k]``."""
     return lambda u, which: objective(u, chosen[which])
 
 
 def _coordinate_descent(
-    objective: Objective, low: Array, high: Array, u: Array, tolerance: float, *, warm: bool
+    objective: Objective,
+    low: Array,
+    high: Array,
+    u: Array,
+    tolerance: float,
+    *,
+    warm: bool,
+    candidates: Array | None = None,
 ) -> ValuedPoints:
     """Minimise over each coordinate of ``u (count, m)`` in turn, in place, and return the result.
 
     Each coordinate gets a line search over its whole range. With ``warm``, its present value is a
-    candidate too, so that the objective cannot rise.
+    candidate too, so that the objective cannot rise. So are its values in ``candidates (k, m)``.
     """
     for j in range(len(low)):
         u[:, j], values = line_search(
@@ -104,6 +135,7 @@ def _coordinate_descent(
             count=len(u),
             tolerance=tolerance,
             start=u[:, j] if warm else None,
+            candidates=None if candidates is None else candidates[:, j],
         )
     return ValuedPoints(u, values)
 
@@ -178,17 +210,21 @@ def line_search(
     tolerance: float,
     start: Array | None = None,
     fine: bool = False,
+    candidates: Array | None = None,
 ) -> ValuedPoints:
     """Return the minimiser in [low, high] of each of ``count`` functions, and its value.
 
     A scan of the interval finds the best basin, and Brent's method then finds its bottom to the
     relative ``tolerance``. The points ``start (count,)`` compete with those of the scan. A ``fine``
-    scan also finds a basin near zero that is far narrower than the interval.
+    scan also finds a basin near zero that is far narrower than the interval. Any ``candidates`` are
+    further points for the scan, which all functions share.
     ``line(points, which)`` returns the values of the functions with the indices ``which``.
     """
     # Near zero a relative tolerance cannot be met, so there it is relative to this scale.
     least_scale = min(1.0, high - low)
     scan = _scan_points(low, high, tolerance * least_scale, fine=fine)
+    if candidates is not None:
+        scan = np.union1d(scan, candidates)
     values = line(np.broadcast_to(scan[:, None], (len(scan), count)), _ALL)
     function_indices = np.arange(count)
 

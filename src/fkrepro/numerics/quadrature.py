@@ -18,6 +18,9 @@ from fkrepro.numerics.diagonal import Diagonal, NoiseMatrix
 _NODES_PER_AXIS = {1: 15, 2: 7, 3: 5, 4: 3}
 # In 5 to 20 dimensions, this many draws err about ten times less than the corners of a cube.
 _DRAWS = 256
+# By dimension, an even rule reaches this many deviations. Beyond lies a mass of 2e-9, or of 1e-6.
+_EVEN_REACH = {1: 6, 2: 5}
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Quadrature(NamedTuple):
@@ -48,6 +51,24 @@ def gauss_hermite(dim: int, order: int) -> Quadrature:
     nodes = lattice([axis_nodes] * dim).reshape(-1, dim)
     weights = lattice([probabilities] * dim).prod(axis=-1).ravel()
     return Quadrature(frozen(nodes), frozen(weights))
+
+
+def evenly_spaced(dim: int, count: int) -> Quadrature:
+    """Return a rule for a function with kinks or jumps, in one or two dimensions.
+
+    Its ``count`` nodes are evenly spaced, and are weighted by the normal density. In two dimensions
+    they form a Fibonacci lattice, so that no two share a coordinate. ``count`` should then be a
+    Fibonacci number. The error at a jump falls as 1/count.
+    """
+    if dim == 1:
+        nodes = np.linspace(-_EVEN_REACH[dim], _EVEN_REACH[dim], count)[:, None]
+    else:
+        k = np.arange(count)
+        stride = round(count / _GOLDEN_RATIO)  # the Fibonacci number before ``count``
+        in_unit_square = (np.column_stack([k, k * stride % count]) + 0.5) / count
+        nodes = _EVEN_REACH[dim] * (2 * in_unit_square - 1)
+    density = np.exp(-(nodes**2).sum(axis=1) / 2)
+    return Quadrature(nodes, density / density.sum())
 
 
 @cache

@@ -20,7 +20,8 @@ from fkrepro.numerics.limits import TINY
 from fkrepro.plugins.problems.mechanical import Obstacle
 from fkrepro.plugins.truths._shared import BuiltInTruth
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
-from fkrepro.plugins.truths.grid.verify import grid_for, verify
+from fkrepro.plugins.truths.grid.domain import grid_for
+from fkrepro.plugins.truths.grid.rollouts import optimal_paths, require_confirmed
 
 # The value is smooth, so this many nodes along each axis give it five digits.
 _POINTS = 101
@@ -103,7 +104,7 @@ def solve_by_envelopes(problem: Obstacle) -> EnvelopeSolution:
         envelopes.append(envelope)
         value = envelope + _state_cost(problem, i, grid.nodes)
     solution = EnvelopeSolution(problem, grid, np.array(envelopes[::-1]))
-    verify(problem, grid, solution)
+    require_confirmed(problem, grid, solution, optimal_paths(problem, grid, solution))
     return solution
 
 

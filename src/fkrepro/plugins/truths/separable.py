@@ -46,6 +46,15 @@ class SeparableSolution(BuiltInTruth):
         """The box outside which the value is only extrapolated."""
         return self.problem.domain
 
+    @property
+    def absolute_error(self) -> Array:
+        """An estimate of the mean error of V₀…V_N on the optimal paths, summed over the axes."""
+        total: Array = np.sum(
+            [len(axes) * np.asarray(solution.absolute_error) for solution, axes in self.parts],
+            axis=0,
+        )
+        return total
+
     def _value(self, i: int, x: ArrayLike) -> Array:
         """Return V*ᵢ(x), the sum of the axes' own values."""
         by_axis = self._by_axis(x)

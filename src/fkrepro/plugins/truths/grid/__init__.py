@@ -1,7 +1,9 @@
 """The ground truth of any problem in one or two dimensions, from Bellman's equation on a grid.
 
-`bellman` is the backward recursion, `cubic` interpolates between the nodes, and `verify` chooses
-the grid and checks the result.
+`bellman` is the backward recursion. It takes the mean over the noise with `expectation`, the
+minimum over the controls with `search`, and the value between the nodes with `cubic`. `domain`
+chooses the grid, `rollouts` follows a solution's policy, and `check` estimates its error on those
+paths. `verify` refines the grid and the `scheme` until that error is small.
 """
 
 from fkrepro.core.problem import Problem

@@ -80,6 +80,12 @@ class Grid:
         """Return each state's position in cells from ``low``: ``(..., n) -> (n, count)``."""
         return ((x - self.low) / self.spacing).reshape(-1, self.dim).T
 
+    def nearest_nodes(self, x: Array) -> NDArray[np.intp]:
+        """Return the number of the node nearest to each state: ``(count, n) -> (count,)``."""
+        indices = self.in_cells(x).round().clip(0, self.points - 1).astype(np.intp)
+        numbers: NDArray[np.intp] = np.ravel_multi_index(tuple(indices), (self.points,) * self.dim)
+        return numbers
+
 
 class Cubic:
     """The piecewise cubic function through ``values`` at the nodes of ``grid``.

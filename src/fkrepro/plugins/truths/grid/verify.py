@@ -1,225 +1,130 @@
-"""Chooses the grid for a problem, and checks a solution by rolling out its own policy."""
+"""Solves a problem on a grid, and refines until the check finds the error small, or else warns."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import replace
 
 import numpy as np
 
-from fkrepro.core import size
-from fkrepro.core.interfaces import GroundTruth
-from fkrepro.core.paths import walk
-from fkrepro.core.problem import Problem, resting_control
-from fkrepro.core.rollout import optimum
-from fkrepro.core.vetting.forgiving import Forgiving
-from fkrepro.core.vetting.problem import functions_of
-from fkrepro.errors import FkreproError
-from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.limits import ROUND_OFF
+from fkrepro.core.problem import Problem
 from fkrepro.plugins.truths.grid.bellman import GridSolution, solve_on_grid
-from fkrepro.plugins.truths.grid.cubic import Grid
+from fkrepro.plugins.truths.grid.check import ErrorEstimate, estimate_error
+from fkrepro.plugins.truths.grid.domain import grid_for
+from fkrepro.plugins.truths.grid.expectation import LATTICE_NODES
+from fkrepro.plugins.truths.grid.rollouts import optimal_paths, require_confirmed
+from fkrepro.plugins.truths.grid.scheme import FOR_SMOOTH_PROBLEMS, Scheme
 
-# Nodes along each axis, by dimension. docs/problems.md gives the accuracy that they buy.
+# Nodes along each axis at first, by dimension. docs/problems.md gives the accuracy that they buy.
 _POINTS = {1: 2001, 2: 201}
 
-# The search for a domain needs only to see where the paths go, so it has fewer nodes.
-_SEARCH_POINTS = 301
-# Its first box reaches this many deviations of the whole horizon's noise.
-_FIRST_DEVIATIONS = 4
-# It doubles the box until that is this many times as wide as the paths need.
-_ROOM_FACTOR = 1.5
-# It gives up after so many boxes, the last of which is millions of times as wide as the first.
-_MAX_BOXES = 24
-# It looks for singular states at this many points either side of x₀, as many as a 1-D grid has.
-_SCAN_POINTS = _POINTS[1]
-# A domain ends this share of the way before a state where a function has a pole, or is undefined.
-_CLEARANCE = 1 / 16
-# A domain with a smaller radius would lose its accuracy if it had to hold the paper's box.
-_TINY_RADIUS = 0.05
-
-# The number of optimal paths that check a solution.
-_ROLLOUTS = 1000
-# A path this many widths of the grid away is lost, and following it further would overflow.
-_LOST_WIDTHS = 1e3
-# The share of the paths that may stray past the edge, where the value is extrapolated.
-_MAX_SHARE_OUTSIDE = 0.005
-# Their mean cost may miss V₀(x₀) by this many standard errors, which chance never exceeds.
-_STANDARD_ERRORS = 6.0
-# It may miss by this share of the cost besides, which leaves room for the grid's own error.
-_RELATIVE_TOLERANCE = 0.02
-
-
-@dataclass(frozen=True, eq=False)
-class _OptimalPaths:
-    """The ``lowest`` and ``highest`` states ``(paths, n)`` along each rollout, and its cost."""
-
-    lowest: Array
-    highest: Array
-    costs: Array
+# We warn if the error is more than this share of the value's scale.
+_TOLERANCE = 0.005
+# We refine while one of its three causes is worth more than this share, by dimension. In 2-D that
+# takes a minute, and is done only to meet the tolerance.
+_TARGET = {1: _TOLERANCE / 3, 2: _TOLERANCE}
+# The first scan has this many controls. That is about 25 to a power of ten, if they have one sign.
+_FIRST_SCAN = 128
+# A refinement multiplies the scanned controls, or the nodes of the grid, by this factor.
+_REFINEMENT = 4
+# Past these limits a refinement would take minutes, or hundreds of megabytes.
+_MOST_SCANNED = 2048
+_MOST_POINTS = {1: 32_001, 2: 401}
+_MOST_EVALUATIONS = 5e8
+# The minimiser evaluates Q about this often at a node, apart from a scan.
+_EVALUATIONS_PER_SEARCH = 30
 
 
 def solve_verified(problem: Problem, points: int | None = None) -> GridSolution:
-    """Solve ``problem`` on a grid, and raise unless rollouts confirm the solution.
+    """Solve ``problem`` on a grid, and return the solution with an estimate of its error.
 
-    ``points`` is the number of nodes along each axis. A smooth value can do with fewer than the
-    default.
+    We start with the scheme for smooth problems, and refine whatever the check finds wanting. It
+    warns if the error stays large, and raises if rollouts contradict the solution. ``points`` is
+    the first number of nodes along each axis. A smooth value can do with fewer than the default.
     """
-    grid = grid_for(problem, points or _POINTS[problem.state_dim])
-    solution = solve_on_grid(problem, grid)
-    verify(problem, grid, solution)
-    return solution
+    points = points or _POINTS[problem.state_dim]
+    scheme = FOR_SMOOTH_PROBLEMS
+    while True:
+        grid = grid_for(problem, points, scheme)
+        solution = solve_on_grid(problem, grid, scheme)
+        paths = optimal_paths(problem, grid, solution)
+        if paths.are_lost:
+            require_confirmed(problem, grid, solution, paths)  # it raises, and says why
+        estimate = estimate_error(solution, paths)
+        finer_points, finer_scheme = _refined(solution, scheme, estimate)
+        if finer_points == points and finer_scheme == scheme:
+            break
+        points = finer_points
+        scheme = finer_scheme
+    require_confirmed(problem, grid, solution, paths)
+    _warn_if_inaccurate(solution, estimate)
+    return replace(solution, absolute_error=estimate.total)
 
 
-def grid_for(problem: Problem, points: int) -> Grid:
-    """Return a grid on the problem's domain or, in 1-D without one, on a domain that we find.
+def _refined(solution: GridSolution, scheme: Scheme, estimate: ErrorEstimate) -> tuple[int, Scheme]:
+    """Return the nodes along each axis and the scheme with which to solve again.
 
-    It raises if x₀ is outside the grid, or if a solution on it would not fit in memory.
+    Each cause of a large error gets its own remedy, unless that would be too much work. So the
+    result is the solution's own ``grid.points`` and ``scheme`` if nothing more is to be done.
     """
-    floats_per_node = 2 + problem.control_dim  # a value, a continuation and the controls
-    floats_per_step = points**problem.state_dim * floats_per_node
-    size.require_truth(problem, 2 * floats_per_step)  # stacking the steps makes a second copy
-    low, high = _find_domain(problem) if problem.domain is None else problem.domain
-    grid = Grid(low, high, points)
-    if not ((low < problem.x0) & (problem.x0 < high)).all():
-        raise FkreproError(
-            f"The paths start outside the grid: x0={problem.x0.tolist()} is not inside "
-            f"{grid.as_argument}. Widen the domain."
+    grid = solution.grid
+    allowed = _TARGET[grid.dim] * estimate.scale
+    points = grid.points
+
+    missed_gain = estimate.search.max()
+    if not scheme.scanned_controls:
+        missed_gain = max(missed_gain, estimate.search_elsewhere.max())
+    if missed_gain > allowed:
+        finer = replace(
+            scheme, scanned_controls=_REFINEMENT * scheme.scanned_controls or _FIRST_SCAN
         )
-    return grid
+        if _is_affordable(solution, points, finer):
+            scheme = finer
+
+    mean_is_wrong = estimate.quadrature.max() > allowed
+    grid_is_coarse = estimate.interpolation.max() > allowed
+    if mean_is_wrong and scheme.resolves_jumps and grid.dim == 1:
+        grid_is_coarse = True  # a heat table is as accurate as its grid
+    if mean_is_wrong or (grid_is_coarse and grid.dim == 1):
+        finer = replace(scheme, resolves_jumps=True)
+        if _is_affordable(solution, points, finer):
+            scheme = finer
+    if grid_is_coarse:
+        finer_points = round((points - 1) * _REFINEMENT ** (1 / grid.dim)) + 1
+        if _is_affordable(solution, finer_points, scheme):
+            points = finer_points
+    return points, scheme
 
 
-def verify(problem: Problem, grid: Grid, solution: GroundTruth) -> None:
-    """Roll out a solution's policy, and raise if its paths leave the grid or miss its value.
-
-    A small share of the paths may leave. Their mean cost may differ from the value at the start by
-    the sampling error, and by a small share for the grid's own error.
-    """
-    paths = _roll_out(problem, grid, solution)
-    leaves_grid = ((paths.lowest < grid.low) | (paths.highest > grid.high)).any(axis=-1)
-    share_outside = np.mean(leaves_grid)
-    if share_outside > _MAX_SHARE_OUTSIDE:
-        raise FkreproError(
-            f"The paths leave the grid: {share_outside:.1%} of the optimal paths go outside "
-            f"{grid.as_argument}. Widen the domain or, if the value blows up because the controls "
-            "cannot hold the state, widen control_bounds."
-        )
-    value = optimum(problem, solution)
-    mean_cost = paths.costs.mean()
-    sampling_margin = _STANDARD_ERRORS * paths.costs.std() / _ROLLOUTS**0.5
-    grid_margin = _RELATIVE_TOLERANCE * np.abs(paths.costs).mean()
-    agrees = abs(value - mean_cost) <= sampling_margin + grid_margin + ROUND_OFF
-    if not agrees:  # also if the cost is NaN, because a path ran far away from the grid
-        raise FkreproError(
-            f"The grid gives the value {value:.6g}, but its policy costs {mean_cost:.6g}. Either "
-            f"the value blows up inside {grid.as_argument}, or the grid is too coarse for it. "
-            "Widen control_bounds, or narrow the domain."
-        )
+def _is_affordable(solution: GridSolution, points: int, scheme: Scheme) -> bool:
+    """Return whether the problem of ``solution`` may be solved again on so many ``points``."""
+    problem = solution.problem
+    if points > _MOST_POINTS[problem.state_dim] or scheme.scanned_controls > _MOST_SCANNED:
+        return False
+    low, high = problem.control_bounds
+    free_controls = np.count_nonzero(low < high)
+    per_node = 1 + free_controls**2 * (_EVALUATIONS_PER_SEARCH + scheme.scanned_controls)
+    has_constant_noise = all(step.is_smoothed for step in solution.continuations)
+    if problem.state_dim > 1 and scheme.resolves_jumps and not has_constant_noise:
+        per_node *= LATTICE_NODES
+    return bool(problem.steps * points**problem.state_dim * per_node <= _MOST_EVALUATIONS)
 
 
-def _find_domain(problem: Problem) -> tuple[Array, Array]:
-    """Return a domain ``(low, high)`` that holds the optimal paths of a problem with one state.
-
-    We solve on a coarse grid around x₀, and double its radius until the paths have room. The
-    domain stops short of any state where one of the problem's functions is not finite.
-
-    The paths have room when the radius exceeds their greatest distance from x₀ by a set factor. It
-    raises if no radius that is tried gives them room.
-    """
-    x0 = problem.x0[0]
-    # The nearest states below and above x₀ that we have found, where the problem is not finite.
-    singular_below = -np.inf
-    singular_above = np.inf
-
-    def box(radius: float) -> tuple[Array, Array]:
-        """Return the interval x₀ ± ``radius``, cut short of where the problem is not finite.
-
-        It scans the interval for such states, and remembers the nearest for later calls.
-        """
-        nonlocal singular_below, singular_above
-        low = max(x0 - radius, singular_below)
-        high = min(x0 + radius, singular_above)
-        singular_below = _nearest_singularity(problem, end=low, default=singular_below)
-        singular_above = _nearest_singularity(problem, end=high, default=singular_above)
-        # Values are huge beside a pole, so we stop short of it by a share of its distance from x₀.
-        low = max(low, x0 + (1 - _CLEARANCE) * (singular_below - x0))
-        high = min(high, x0 + (1 - _CLEARANCE) * (singular_above - x0))
-        return np.array([low]), np.array([high])
-
-    radius = _first_radius(problem)
-    for _ in range(_MAX_BOXES):
-        grid = Grid(*box(radius), _SEARCH_POINTS)
-        paths = _roll_out(problem, grid, solve_on_grid(problem, grid))
-        farthest = max(paths.highest.max() - x0, x0 - paths.lowest.min())
-        paths_have_room = _ROOM_FACTOR * farthest < radius
-        if paths_have_room:
-            if radius > _TINY_RADIUS:
-                # Errors are measured in the box of equation (90), which reaches at least 1 either
-                # side of the paths, so we cover that too. On tiny paths it would cost the accuracy.
-                radius = max(radius, farthest + 1)
-            return box(radius)
-        radius *= 2
-    raise FkreproError(
-        "The paths leave every grid that was tried. Give the problem domain=(low, high), "
-        "or control_bounds that let the controls hold the state."
+def _warn_if_inaccurate(solution: GridSolution, estimate: ErrorEstimate) -> None:
+    """Warn if the estimated error is large, and give its size, its main cause and the remedy."""
+    error = estimate.total.max()
+    if error <= _TOLERANCE * estimate.scale:
+        return
+    sizes_of_causes = {
+        "the best control lies in a basin too narrow for the search. Narrow control_bounds": (
+            estimate.search.max()
+        ),
+        "the mean over the noise meets a jump or a kink. Smooth it": estimate.quadrature.max(),
+        f"the value jumps or bends within a cell of {solution.grid.as_argument}. Give a narrower "
+        "domain, or smooth the jump": estimate.interpolation.max(),
+    }
+    cause = max(sizes_of_causes, key=sizes_of_causes.__getitem__)
+    warnings.warn(
+        f"The ground truth may be off by {error:.2g}, which is {error / estimate.scale:.1%} of the "
+        f"value's spread along the optimal paths. Most likely {cause}, or compare with policy=, "
+        "which needs no ground truth.",
+        stacklevel=2,
     )
-
-
-def _first_radius(problem: Problem) -> float:
-    """Return the radius around x₀ at which to start the search for a domain, for one state.
-
-    It is |x₀|, so that it reaches the origin, plus a few deviations of the noise that builds up
-    over the horizon and of a random start. If that sum is zero, the radius is 1.
-    """
-    (x0,) = problem.x0
-    sigma = problem.noise_matrix(0, problem.x0, resting_control(problem))
-    step_deviation = np.abs(sigma).max()  # Σ = σ√Δt is the noise of one step
-    deviation = step_deviation * problem.steps**0.5  # the steps' variances add up
-    if problem.x0_spread is not None:
-        deviation += np.abs(problem.x0_spread).max()
-    # A user's σ may be NaN at x₀. That counts as no noise here, and the solver reports it.
-    noise_reach = np.nan_to_num(_FIRST_DEVIATIONS * deviation)
-    radius = float(noise_reach + abs(x0))
-    return radius or 1.0
-
-
-def _nearest_singularity(problem: Problem, end: float, default: float) -> float:
-    """Return the first state from x₀ to ``end`` where a function of the problem stops being finite.
-
-    If there is none, return ``default``. The problem has one state, and its functions are tried at
-    the last step, with the control within the bounds that is nearest to zero.
-    """
-    x0 = problem.x0[0]
-    x = np.linspace(x0, end, _SCAN_POINTS)
-    crosses_origin = x0 * end < 0
-    if crosses_origin:
-        x = np.append(x, 0.0)  # the usual place of a pole, which the scan could step over
-    is_singular = np.zeros(len(x), dtype=bool)
-    with np.errstate(all="ignore"):
-        for function in functions_of(Forgiving(problem)).values():
-            values = function(problem.steps - 1, x[:, None], resting_control(problem))
-            is_finite = np.isfinite(values.reshape(len(x)))
-            is_finite_at_x0 = is_finite[0]
-            if is_finite_at_x0:  # otherwise there is no point at which it stops being finite
-                is_singular |= ~is_finite
-    if not is_singular.any():
-        return default
-    singular = x[is_singular]
-    return float(singular[np.abs(singular - x0).argmin()])
-
-
-def _roll_out(problem: Problem, grid: Grid, solution: GroundTruth) -> _OptimalPaths:
-    """Follow the policy of ``solution``, and return the range and the cost of each path.
-
-    If a path gets lost far from the ``grid``, we stop there and all costs are NaN.
-    """
-    lowest = highest = problem.x0  # each path's extremes so far, which broadcast to (paths, n)
-    costs = np.zeros(_ROLLOUTS)
-    for step in walk(problem, solution.policy, drift=None, samples=_ROLLOUTS, trial_seeds=[0]):
-        # The arrays have two leading axes for batches, and here each has one entry.
-        x_next = step.x_next[0, 0]
-        for states in (step.x[0, 0], x_next):
-            lowest = np.minimum(lowest, states)
-            highest = np.maximum(highest, states)
-        costs += step.cost[0, 0]
-        is_lost = np.abs(x_next - problem.x0) > _LOST_WIDTHS * (grid.high - grid.low)
-        if is_lost.any():
-            return _OptimalPaths(lowest, highest, costs=np.full(_ROLLOUTS, np.nan))
-    return _OptimalPaths(lowest, highest, costs=costs + problem.terminal_value(x_next))
