@@ -27,6 +27,7 @@ from fkrepro.core.region import (
 from fkrepro.core.vetting import calls
 from fkrepro.core.vetting.policy import vet_truth
 from fkrepro.core.vetting.problem import vetted_problem
+from fkrepro.errors import invalid
 from fkrepro.numerics.arrays import Array, frozen, lattice, spread_points
 from fkrepro.runtime import seeds
 from fkrepro.runtime.process import one_blas_thread
@@ -162,9 +163,32 @@ REGIONS = {"box": box_region, "paths": path_region}
 
 
 def with_start(region: Region, problem: Problem, truth: GroundTruth) -> Region:
-    """Return ``region`` with the true value at x₀."""
+    """Return ``region`` with the true value at x₀, and with the error that ``truth`` declares."""
     value = calls.true_value(truth.value, 0, problem.x0).item()
-    return region.with_start(problem.x0, value)
+    return region.with_start(problem.x0, value, _declared_errors(problem, truth)[0])
+
+
+def with_declared_error(region: Region, problem: Problem, truth: GroundTruth) -> Region:
+    """Return ``region`` with the error that ``truth`` declares as the noise of each step."""
+    errors = _declared_errors(problem, truth)
+    steps = {
+        i: replace(step, noise=errors[i] * region.point_count / step.denominator)
+        for i, step in region.steps.items()
+    }
+    return replace(region, steps=steps)
+
+
+def _declared_errors(problem: Problem, truth: GroundTruth) -> Array:
+    """Return the ``absolute_error`` of ``truth`` at the steps 0…N, which is 0 if it has none."""
+    key = "The truth's absolute_error"
+    declared = getattr(truth, "absolute_error", None)
+    if declared is None:
+        declared = 0.0
+    is_one_number = np.ndim(declared) == 0
+    errors = validation.array(key, declared, (1 if is_one_number else problem.steps + 1,))
+    if (errors < 0).any():
+        raise invalid(key, declared, "Give the size of the error, which is not negative.")
+    return np.broadcast_to(errors, problem.steps + 1)
 
 
 def visited_states(

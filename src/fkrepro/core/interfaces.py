@@ -34,6 +34,10 @@ class GroundTruth(Protocol):
     One without an error of the time step, such as a closed form, may have the attribute
     ``continuous_time = True``. A study of convergence then uses the problem's own grid too.
 
+    One that is only approximate may have the attribute ``absolute_error``. That is the mean error
+    of its value on the optimal paths, as one number or one for each step 0…N. `compare` then does
+    not rank errors that differ by less.
+
     Example:
         >>> problem = fk.make_problem("cartpole_lqr")
         >>> fk.ground_truth(problem).policy(0, [problem.x0] * 3).shape

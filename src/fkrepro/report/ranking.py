@@ -17,7 +17,7 @@ from fkrepro.report.text import (
     number,
     tabular,
 )
-from fkrepro.results.table import DIVERGED, Row, Table, noise_floor, records
+from fkrepro.results.table import DIVERGED, Row, Table, has_rollouts, noise_floor, records
 
 _ABOUT_RANKS = (
     "{0} is the geometric mean over trials. Estimators share a rank when a paired test\n"
@@ -28,6 +28,10 @@ _ABOUT_FLOOR = (
     "The reference is the mean of rollouts, with a noise floor of {}. Errors that differ\n"
     "by less share a rank. Four times as many rollouts halve the floor. The intervals include\n"
     "the reference's own error, which more region_paths reduce."
+)
+_ABOUT_TRUTH_FLOOR = (
+    "The ground truth's own error makes a noise floor of {}. Errors that differ\n"
+    "by less share a rank."
 )
 
 
@@ -74,7 +78,7 @@ def ranking_as_html(ranked: Ranked) -> str:
 
     label = ranked.measure.label
     caption = f"The {label} over {ranked.trials} trials, and its rank. print() adds the intervals."
-    # The floor is 0 if the errors were measured against a ground truth.
+    # The floor is 0 if the errors were measured against an exact ground truth.
     if floor := noise_floor(ranked.ranking):
         caption += f" The reference's noise floor is {number(floor, 2)}."
     study = convergence.study_as_html(ranked) if ranked.is_study else []
@@ -142,9 +146,10 @@ def _footnote(ranked: Ranked) -> str:
         paragraphs.append(_ABOUT_CENTRED)
     if ranked.is_study:
         paragraphs.append(convergence.ABOUT_MAIN_TABLE)
-    # The floor is 0 if the errors were measured against a ground truth.
+    # The floor is 0 if the errors were measured against an exact ground truth.
     if floor := noise_floor(ranked.ranking):
-        paragraphs.append(_ABOUT_FLOOR.format(number(floor, 2)))
+        about_floor = _ABOUT_FLOOR if has_rollouts(ranked.ranking) else _ABOUT_TRUTH_FLOOR
+        paragraphs.append(about_floor.format(number(floor, 2)))
     return "\n".join(paragraphs)
 
 

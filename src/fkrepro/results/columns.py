@@ -79,7 +79,9 @@ MEASURE_NAMES = {name: measure.label for name, measure in MEASURES.items()}
 LIMITS = {name: f"{name}_limit" for name in MEASURES} | {RAE.name: "basis_limit"}
 """For each measure, the column that holds the basis's limit, which is the best fit's error."""
 
-ERRORS = frozenset({*MEASURES, *LIMITS.values(), "noise_floor", "reference_error", "start_noise"})
+_ERRORS_OF_REFERENCE = ("noise_floor", "reference_error", "start_noise", "truth_floor")
+
+ERRORS = frozenset({*MEASURES, *LIMITS.values(), *_ERRORS_OF_REFERENCE})
 """The columns of relative errors."""
 
 STATE = re.compile(r"[xu]\d+")

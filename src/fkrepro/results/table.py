@@ -16,6 +16,9 @@ Cell: TypeAlias = Any
 Row = dict[str, Any]
 """A row of a table, by its columns."""
 
+TRUTH_FLOOR = "truth_floor"
+"""The column for the noise floor of a ground truth. The column noise_floor marks rollouts."""
+
 DIVERGED = 1e3
 """An RAE above this counts as diverged: a thousand times worse than a constant."""
 
@@ -162,13 +165,14 @@ def has_rollouts(comparison: Table) -> bool:
 
 
 def noise_floor(errors: Table) -> float:
-    """Return the largest noise floor in a table: the RAE that a reference of rollouts has itself.
+    """Return the largest noise floor in a table, which is the RAE that the reference has itself.
 
-    It is 0 if the errors were measured against a ground truth.
+    It is 0 if the errors were measured against a ground truth whose own error is negligible.
     """
-    if not has_rollouts(errors):
+    column = "noise_floor" if has_rollouts(errors) else TRUTH_FLOOR
+    if column not in errors.columns:
         return 0.0
-    return float(errors["noise_floor"].max(initial=0))
+    return float(errors[column].max(initial=0))
 
 
 def unescaped(cell: str) -> str:

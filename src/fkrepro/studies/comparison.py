@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fkrepro import validation
 from fkrepro.core.interfaces import plain_signature
-from fkrepro.core.measures import MEASURES, Needs
+from fkrepro.core.measures import MEASURES, Measure, Needs
 from fkrepro.errors import FkreproError
 from fkrepro.report.console import Printable
 from fkrepro.report.ranked import Ranked
@@ -21,7 +21,7 @@ from fkrepro.report.ranking import ranking_as_html, ranking_as_latex, ranking_as
 from fkrepro.report.text import aligned, html_table
 from fkrepro.results.columns import layout_of
 from fkrepro.results.folder import save
-from fkrepro.results.table import Table, has_rollouts, noise_floor
+from fkrepro.results.table import TRUTH_FLOOR, Table, has_rollouts, noise_floor
 from fkrepro.studies.convergence import convergence
 from fkrepro.studies.ranks import rank
 from fkrepro.studies.rates import rates
@@ -80,8 +80,8 @@ class Comparison(Printable):
     """Estimators' errors on shared paths, as `compare` returns them. It prints as its ranking.
 
     Attributes:
-        noise_floor: The RAE of the reference itself, which is 0 for a ground truth. Estimators
-            whose errors differ by less share a rank.
+        noise_floor: The RAE of the reference itself, which is 0 for a ground truth whose own error
+            is negligible. Estimators whose errors differ by less share a rank.
 
     Example:
         >>> problem = fk.make_problem("cartpole_lqr", steps=5, horizon=0.1)
@@ -225,10 +225,7 @@ def ranked(
             "grid's measured times, or an earlier release made it. Choose another measure."
         )
     measure = MEASURES[measure_name]
-    if measure.needs is Needs.START and has_rollouts(errors):
-        # The reference at x₀ has rollouts of its own, and no sample of states that could err.
-        errors = errors.with_column("noise_floor", errors["start_noise"].tolist())
-        errors = errors.with_column("reference_error", 0.0)
+    errors = _with_floor_of(measure, errors)
     if seconds is None:
         seconds = Table(layout_of(SECONDS_FILE).columns, [])
     return Ranked(
@@ -240,6 +237,19 @@ def ranked(
         trials=len(errors.levels("trial")),
         measure=measure,
     )
+
+
+def _with_floor_of(measure: Measure, errors: Table) -> Table:
+    """Return ``errors`` with the noise floor that lies under this ``measure``."""
+    if measure.needs is Needs.VALUES:
+        return errors
+    if has_rollouts(errors):
+        # The reference at x₀ has rollouts of its own, and no sample of states that could err.
+        errors = errors.with_column("noise_floor", errors["start_noise"].tolist())
+        return errors.with_column("reference_error", 0.0)
+    if measure.needs is Needs.START and "start_noise" in errors.columns:
+        return errors.with_column(TRUTH_FLOOR, errors["start_noise"].tolist())
+    return errors.without_column(TRUTH_FLOOR)  # a truth declares no error of its slope
 
 
 def derived_files(results: Ranked) -> dict[str, bytes]:

@@ -31,6 +31,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# To beat a ground truth, a policy must gain this many standard errors, which is beyond chance.
+_STANDARD_ERRORS = 5
+# It must gain this share of the cost besides, since a grid's policy is only interpolated.
+_LEAST_RELATIVE_GAIN = 1e-4
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Printable):
@@ -129,7 +134,8 @@ def evaluate(  # noqa: PLR0917 (a released signature)
 
     Returns:
         The cost and the gap, each with its standard error. If a path escapes to infinity, the
-        cost is infinite and a warning says so.
+        cost is infinite and a warning says so. Another warning says when one of the two policies
+        is a ground truth's, and the other clearly beats it.
 
     Raises:
         FkreproError: If a policy leaves the problem's ``control_bounds``, since its cost could
@@ -168,6 +174,10 @@ def evaluate(  # noqa: PLR0917 (a released signature)
     gap_error = None
     if against is not None:
         gap, gap_error = paired_gap(run.costs, runs["against"].costs)
+        if _claims_to_be_optimal(against):
+            _warn_if_beaten("against", runs["against"], rival=run)
+        if _claims_to_be_optimal(policy):
+            _warn_if_beaten("policy", run, rival=runs["against"])
     return Evaluation(
         cost=run.mean,
         standard_error=run.standard_error,
@@ -188,6 +198,31 @@ def paired_gap(costs: Array, other_costs: Array) -> tuple[float, float]:
         return float(costs.mean()) - float(other_costs.mean()), np.inf
     excess = costs - other_costs
     return float(excess.mean()), float(excess.std(ddof=1) / len(excess) ** 0.5)
+
+
+def _claims_to_be_optimal(source: object) -> bool:
+    """Return whether a policy was given as a ground truth, or as the method ``policy`` of one.
+
+    A solver's solution makes no such claim, and is known by its ``cost``. Nor does a truth in
+    continuous time, whose policy a better one for the problem's own steps may beat.
+    """
+    owner = getattr(source, "__self__", source)
+    if hasattr(owner, "cost") or getattr(owner, "continuous_time", False):
+        return False
+    return hasattr(owner, "policy") and hasattr(owner, "value")
+
+
+def _warn_if_beaten(key: str, optimal: Rollouts, rival: Rollouts) -> None:
+    """Warn if the ``rival`` clearly costs less than the ground truth that ``key`` was given."""
+    gain, gain_error = paired_gap(optimal.costs, rival.costs)
+    margin = _STANDARD_ERRORS * gain_error + _LEAST_RELATIVE_GAIN * abs(optimal.mean)
+    if gain > margin:
+        warnings.warn(
+            f"The ground truth in {key}= is not optimal: the other policy costs {gain:.3g} ± "
+            f"{gain_error:.2g} less. Either it belongs to another problem, or it is wrong, and so "
+            "is every error measured against it. compare with policy= needs no ground truth.",
+            stacklevel=3,  # the caller of `evaluate`
+        )
 
 
 def _warn_of_escapes(key: str, run: Rollouts) -> None:

@@ -11,7 +11,7 @@ from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.numerics.statistics import geometric_mean, log_errors, mean_interval, student_quantile
 from fkrepro.results.columns import BEST_FIT, LABELS
-from fkrepro.results.table import DIVERGED, Row, Table, noise_floor
+from fkrepro.results.table import DIVERGED, TRUTH_FLOOR, Row, Table, noise_floor
 
 # The rows that agree in these columns form a cell, within which estimators are ranked.
 _CELL_COLUMNS = (LABELS | {"dt"}) - {"estimator", "trial"}
@@ -32,14 +32,15 @@ def rank(errors: Table, measure: Measure = RAE) -> Table:
     """Return the estimators of each cell, in the order of the geometric mean of their errors.
 
     After those that name the cell, the columns are ``rank``, ``estimator``, the measure, ``low``,
-    ``high`` and ``diverged``, and then ``centred_rae`` and ``noise_floor`` if ``errors`` has them.
-    Diverged trials are counted, and stay in the mean. The best fit has the rank 0.
+    ``high`` and ``diverged``, and then those of ``centred_rae``, ``noise_floor`` and
+    ``truth_floor`` that ``errors`` has. Diverged trials are counted, and stay in the mean. The best
+    fit has the rank 0.
 
     A cell is one setting of all but the estimator, such as the drift, basis and sample count.
     """
     cell_columns = [column for column in errors.columns if column in _CELL_COLUMNS]
     columns = [*cell_columns, "rank", "estimator", measure.name, "low", "high", "diverged"]
-    for optional in (CENTRED_RAE.name, "noise_floor"):
+    for optional in (CENTRED_RAE.name, "noise_floor", TRUTH_FLOOR):
         if optional in errors.columns and optional not in columns:
             columns.append(optional)
     rows = [
@@ -74,6 +75,7 @@ def _ranked_cell(errors: Table, measure: Measure) -> list[Row]:
             "high": estimate.high,
             "diverged": int(np.count_nonzero(trials[name][measure.name] > DIVERGED)),
             "noise_floor": floor,
+            TRUTH_FLOOR: floor,
         }
         if measure != CENTRED_RAE and CENTRED_RAE.name in errors.columns:
             row[CENTRED_RAE.name] = geometric_mean(trials[name][CENTRED_RAE.name])

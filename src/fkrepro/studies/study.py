@@ -13,7 +13,7 @@ from functools import partial
 
 from fkrepro import validation
 from fkrepro.core import size
-from fkrepro.core.accuracy import REGIONS, with_start
+from fkrepro.core.accuracy import REGIONS, with_declared_error, with_start
 from fkrepro.core.interfaces import GroundTruth, Policy
 from fkrepro.core.measures import RAE, START_VALUE, Measure
 from fkrepro.core.probing.time_grids import warn_if_grid_matters
@@ -26,7 +26,7 @@ from fkrepro.execution.engine import Engine
 from fkrepro.numerics.statistics import geometric_mean
 from fkrepro.report.labels import labels_of
 from fkrepro.results.columns import BEST_FIT, LIMITS, PAPER
-from fkrepro.results.table import Table, joined
+from fkrepro.results.table import TRUTH_FLOOR, Table, joined
 from fkrepro.runtime.process import one_blas_thread
 from fkrepro.studies import arguments, reference
 from fkrepro.studies.arguments import Estimators, Options
@@ -40,6 +40,8 @@ FindTruth = Callable[[Problem], GroundTruth]
 
 # The best fit hardly varies between trials, so these few show the limit of a basis.
 _LIMIT_TRIALS = 3
+# A ground truth's own error is left out if it is below this share of the least error measured.
+_NEGLIGIBLE_FLOOR = 0.01
 # These come last in the table of errors, so that the columns of release 0.4.0 keep their places.
 _NEWEST_COLUMNS = (*(LIMITS[name] for name in LIMITS if name != RAE.name), START_VALUE.name)
 
@@ -119,6 +121,7 @@ class Study:
             with one_blas_thread():
                 region = with_slopes(self._region_of(truth), problem, truth)
                 region = with_start(region, problem, truth)
+            region = with_declared_error(region, problem, truth)
             policy = truth.policy
         else:
             region = rollout_region(
@@ -143,6 +146,8 @@ class Study:
             errors = measured.errors
             seconds = measured.seconds
         errors = errors.ending_with(_NEWEST_COLUMNS)  # so that older columns keep their positions
+        if not region.has_rollouts:
+            errors = _without_negligible_floor(errors)
         return Measurements(errors=errors, seconds=seconds)
 
     def _measure_on_grid(
@@ -255,7 +260,22 @@ def _measure(
         with suppress(FkreproError):
             best_errors = _best_fit_errors(sweep, policy, region, engine, f"{title}, best fit")
             errors = _with_basis_limits(errors, best_errors, sweep)
+    if not region.has_rollouts and region.start is not None:
+        errors = errors.with_column(TRUTH_FLOOR, region.noise_floor)
+        errors = errors.with_column("start_noise", float(region.start.noise))
     return Measurements(errors=errors, seconds=seconds)
+
+
+def _without_negligible_floor(errors: Table) -> Table:
+    """Return ``errors`` without each column of the truth's own error that could change no rank.
+
+    That is so if it is far below all the errors under which it lies, as it is for an exact truth.
+    """
+    for floor, measure in ((TRUTH_FLOOR, RAE.name), ("start_noise", "start_error")):
+        is_measured = measure in errors.columns
+        if not is_measured or errors[floor].max() <= _NEGLIGIBLE_FLOOR * errors[measure].min():
+            errors = errors.without_column(floor)
+    return errors.ending_with([TRUTH_FLOOR, "start_noise"])
 
 
 def _best_fit_errors(
