@@ -28,6 +28,7 @@ from fkrepro.errors import DivergenceError, FkreproError, invalid, unknown_name
 from fkrepro.numerics.arrays import Array, dot, empty_states, frozen, matvec
 from fkrepro.numerics.diagonal import NoiseMatrix, broadcast, stored_rows
 from fkrepro.numerics.limits import ESCAPED
+from fkrepro.numerics.times import step_time
 from fkrepro.runtime import pickling, seeds
 from fkrepro.runtime.copies import copy_data, copy_object
 
@@ -406,19 +407,19 @@ def sampling_of(problem: Problem, drift: Drift) -> Sampling | None:
     if drift is None:
         return None
     if callable(drift):
-        return _sampling_at_rate(drift, problem.dt)
+        return _sampling_at_rate(drift, problem)
     if isinstance(drift, str):
         if drift == ON_POLICY:
             return None
         if drift in problem.sampling_drifts:
-            return _sampling_at_rate(problem.sampling_drifts[drift], problem.dt)
+            return _sampling_at_rate(problem.sampling_drifts[drift], problem)
         if drift == KICK or drift.startswith(f"{KICK}_"):
             return _sampling_with_kicks(kick_size(drift))
     hint = f"Use {ON_POLICY!r} for on-policy paths, and 'kick_0.2' for a random kick of that size."
     raise unknown_name("sampling drift", drift, [ON_POLICY, *problem.sampling_drifts, KICK], hint)
 
 
-def _sampling_at_rate(rate: SamplingDrift, dt: float) -> Sampling:
+def _sampling_at_rate(rate: SamplingDrift, problem: Problem) -> Sampling:
     """Return the rule K = rate(tᵢ, x, rng)·Δt, which calls ``rate`` once for each trial."""
     name = "The sampling drift"
 
@@ -426,11 +427,12 @@ def _sampling_at_rate(rate: SamplingDrift, dt: float) -> Sampling:
         i: int, x: Array, _policy_drift: Array, _sigma: NoiseMatrix, streams: Streams
     ) -> Array:
         """Return K = rate(tᵢ, x, rng)·Δt at the states ``x``, with each trial's own stream."""
+        t = step_time(i, problem.horizon, problem.steps)
         rates = np.empty_like(x)
         state_shape = x.shape[2:]  # x is (trials, samples, n)
         for trial, rng in enumerate(streams):
-            rates[trial] = calls.call(name, i, x[trial], state_shape, rate, i * dt, x[trial], rng)
-        return calls.require_finite(name, i, rates, x) * dt
+            rates[trial] = calls.call(name, i, x[trial], state_shape, rate, t, x[trial], rng)
+        return calls.require_finite(name, i, rates, x) * problem.dt
 
     return sampling
 

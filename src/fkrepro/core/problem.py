@@ -27,6 +27,7 @@ from fkrepro.core.vetting import calls, compat, noise
 from fkrepro.errors import FkreproError, invalid
 from fkrepro.numerics.arrays import Array, broadcast_rows, frozen
 from fkrepro.numerics.diagonal import NoiseMatrix, reshaped
+from fkrepro.numerics.times import step_time
 from fkrepro.runtime.copies import copy_data, is_our_copy
 from fkrepro.runtime.rebinding import Memo
 from fkrepro.runtime.tables import TableCopies
@@ -256,7 +257,7 @@ class Problem:
     @cached_property
     def times(self) -> Array:
         """The times t₀…t_N of the steps."""
-        return frozen(np.linspace(0, self.horizon, self.steps + 1))
+        return frozen(np.array([self._time(i) for i in range(self.steps + 1)]))
 
     def displacement(self, i: int, x: Array, u: Array) -> Array:
         """Return Fᵢ(x, u), which is how far the state moves in step i without noise.
@@ -264,7 +265,7 @@ class Problem:
         With the default integrator it is f(tᵢ, x, u)Δt, by equation (32).
         """
         leading, x, u = _as_rows(x, u)
-        t = i * self.dt
+        t = self._time(i)
         h = self.dt / self.substeps
         moved = self._substep(i, t, h, x, u)
         for k in range(1, self.substeps):
@@ -274,7 +275,7 @@ class Problem:
     def euler_displacement(self, i: int, x: Array, u: Array) -> Array:
         """Return f(tᵢ, x, u)Δt under any integrator. Unlike F, it is affine in u whenever f is."""
         leading, x, u = _as_rows(x, u)
-        t = i * self.dt
+        t = self._time(i)
         state_shape = x.shape[1:]
         f = calls.call("drift", i, x, state_shape, self.drift, t, x, u, copy=False)
         return (f * self.dt).reshape(*leading, self.state_dim)
@@ -291,7 +292,7 @@ class Problem:
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         """Return the cost of step i, Lᵢ(x, u) = ℓ(tᵢ, x, u)Δt, by equation (34)."""
         leading, x, u = _as_rows(x, u)
-        t = i * self.dt
+        t = self._time(i)
         rate = calls.call("running_cost", i, x, _SCALAR, self.running_cost, t, x, u, copy=False)
         return rate.reshape(leading) * self.dt
 
@@ -302,6 +303,10 @@ class Problem:
         return g.reshape(x.shape[:-1])
 
     final_cost = terminal_value  # its name in release 0.1
+
+    def _time(self, i: int) -> float:
+        """Return the time tᵢ = i·T/N that the problem's functions get at step i."""
+        return step_time(i, self.horizon, self.steps)
 
     def _require_consistent(self) -> None:
         """Raise if ``dt``, ``state_dim`` or ``control_dim`` disagrees with the other attributes."""
@@ -366,7 +371,7 @@ class Problem:
         root_dt = self.dt**0.5
         if not callable(self.diffusion):
             return frozen(self.diffusion * root_dt)
-        t = i * self.dt
+        t = self._time(i)
         if not self._has_controlled_noise:
             leading = x.shape[:-1]
             sigma = noise.at_states(self.diffusion, i, t, calls.rows(x)) * root_dt

@@ -24,6 +24,7 @@ from fkrepro.core.problem import Problem
 from fkrepro.core.vetting import calls
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
+from fkrepro.numerics.times import step_time
 from fkrepro.runtime import seeds
 
 
@@ -147,7 +148,7 @@ class Step:
     @property
     def time(self) -> float:
         """The time tᵢ."""
-        return self.index * self.dt
+        return step_time(self.index, self.problem.horizon, self.problem.steps)
 
     @property
     def dt(self) -> float:

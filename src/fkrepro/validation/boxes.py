@@ -53,10 +53,19 @@ def _checked_corners(
     They must have ``dim`` entries, unless that is ``None``, and the box must not be empty. With
     ``finite``, infinite bounds are refused too.
     """
+    remedy = "Use a pair (low, high)."
+    if key == "control_bounds" and _holds_function(corners):
+        raise invalid(
+            key,
+            corners,
+            f"{remedy} Both are constant. For a bound that depends on the state or the time, give "
+            "the widest bounds here, and clip u inside the drift, the diffusion and the running "
+            "cost, as in c = np.minimum(u, np.maximum(x, 0)).",
+        )
     try:
         low, high = corners
     except (TypeError, ValueError):
-        raise invalid(key, corners, "Use a pair (low, high).") from None
+        raise invalid(key, corners, remedy) from None
     low = array(f"{key}[0]", low, (dim,), finite=finite)
     high = array(f"{key}[1]", high, low.shape, finite=finite)
     is_empty = (low > high) | (low == np.inf) | (high == -np.inf)
@@ -65,6 +74,13 @@ def _checked_corners(
             f"{key}=({low.tolist()}, {high.tolist()}) is empty. Put each low bound below its high."
         )
     return low, high
+
+
+def _holds_function(value: UsersBox) -> bool:
+    """Return whether ``value`` is a function, or holds one in its nested lists and tuples."""
+    if isinstance(value, list | tuple):
+        return any(_holds_function(entry) for entry in value)
+    return callable(value)
 
 
 def _corners_of_pairs(pairs: UsersBox) -> tuple[list[float], list[float]] | None:

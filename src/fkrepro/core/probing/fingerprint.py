@@ -65,11 +65,28 @@ def problem_difference(problem: Problem, x: Array, u: Array, stored: Mapping[str
             return f"it has {name}={size}, not {getattr(problem, name)}"
     # Only a random start has an entry for its spread.
     no_spread = {"x0_spread": np.zeros((problem.state_dim, problem.state_dim))}
-    current = no_spread | problem_fingerprint(problem, x, u)
     stored = no_spread | dict(stored)
     tolerance = max(_TOLERANCE, round_off(problem))
-    different = [name for name in current if not agree(current[name], stored[name], tolerance)]
-    return f"they differ in {', '.join(different)}" if different else ""
+
+    def different_parts(version: Problem) -> list[str]:
+        """Return the names of the parts in which this ``version`` differs from the stored one."""
+        current = no_spread | problem_fingerprint(version, x, u)
+        return [name for name in current if not agree(current[name], stored[name], tolerance)]
+
+    different = different_parts(problem)
+    if not different or not different_parts(_with_times_of_0_4(problem)):
+        return ""
+    return f"they differ in {', '.join(different)}"
+
+
+def _with_times_of_0_4(problem: Problem) -> Problem:
+    """Return a copy of ``problem`` whose functions get the times i·Δt, as up to release 0.4.0.
+
+    A function that jumps at a step's time has another fingerprint at those times.
+    """
+    earlier = copy(problem)
+    vars(earlier)["_time"] = lambda i: i * problem.dt
+    return earlier
 
 
 def digest_of_results(problem: Problem, policy: Policy | None = None) -> str:

@@ -121,18 +121,41 @@ def row_faults(
             is_certain=False,
         )
 
-    is_deterministic = np.array_equal(result, call_on_copies(arrays), equal_nan=True)
-    if is_deterministic:
-        with np.errstate(all="ignore"):
-            coupling = _coupling(call_on_copies, arrays, result)
-        if coupling > ROUND_OFF:
-            yield _coupling_fault(name, is_certain=coupling > tolerated)
-    elif not may_be_random:
-        yield Fault(
-            f"{name} is not deterministic: two calls differ, so no seed fixes the results. "
-            "Keep no state, and put any randomness into the diffusion.",
-            is_certain=False,
+    calls_made = [(arrays, result)]
+
+    def call_and_record(inputs: Sequence[Array]) -> Array:
+        """Return the function's result on copies of ``inputs``, and note the call."""
+        output = call_on_copies(inputs)
+        calls_made.append((inputs, output))
+        return output
+
+    def calls_repeat() -> bool:
+        """Return whether each call so far gives the same result when it is made again."""
+        return all(
+            np.array_equal(output, call_on_copies(inputs), equal_nan=True)
+            for inputs, output in calls_made
         )
+
+    if calls_repeat():
+        with np.errstate(all="ignore"):
+            coupling = _coupling(call_and_record, arrays, result)
+        if coupling <= ROUND_OFF:
+            return
+        # A rare random event in one of those calls would look just like mixed rows.
+        if calls_repeat():
+            yield _coupling_fault(name, is_certain=coupling > tolerated)
+            return
+    if not may_be_random:
+        yield randomness_fault(name)
+
+
+def randomness_fault(name: str) -> Fault:
+    """Return the fault of a function that gives two results for the same input."""
+    return Fault(
+        f"{name} is not deterministic: two calls differ, so no seed fixes the results. "
+        "Keep no state, and put any randomness into the diffusion.",
+        is_certain=False,
+    )
 
 
 def _column_major_copies(arrays: Sequence[Array]) -> list[Array]:

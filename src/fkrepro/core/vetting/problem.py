@@ -6,11 +6,14 @@ from functools import partial
 import numpy as np
 
 from fkrepro.core import size
+from fkrepro.core.probing.time_grids import step_time_faults
 from fkrepro.core.problem import Problem, bookkeeping_of, copy_for_snapshot, require_consistent
 from fkrepro.core.vetting.calls import require_finite
 from fkrepro.core.vetting.faults import Fault, probe_points, probe_steps, refuse_or_warn, row_faults
 from fkrepro.core.vetting.forgiving import Forgiving
+from fkrepro.core.vetting.policy import is_built_in
 from fkrepro.core.vetting.precision import is_single_precision
+from fkrepro.core.vetting.randomness import rare_randomness_faults
 from fkrepro.core.vetting.stability import stability_faults
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
@@ -77,6 +80,8 @@ def functions_of(problem: Problem) -> dict[str, StepFunction]:
 def problem_faults(problem: Problem) -> Iterator[Fault]:
     """Yield a fault for each function of the problem that alters inputs, mixes rows or is random.
 
+    A function that jumps just after the time of a step has a fault too.
+
     Raise if a function fails at x₀, or if RK4 cannot read the drift at t = T. A function that fails
     only at other trial points is accepted, since real paths may never go there.
     """
@@ -93,6 +98,9 @@ def problem_faults(problem: Problem) -> Iterator[Fault]:
                 copies_of_x0 = np.tile(problem.x0, (_POINTS, 1))
                 copies_of_one_control = np.tile(u[0], (_POINTS, 1))
                 at_step(copies_of_x0, copies_of_one_control)
+        if not is_built_in(getattr(problem, name)):
+            yield from rare_randomness_faults(problem, name, function)
+            yield from step_time_faults(problem, name)
     if problem.integrator == "rk4":
         _require_drift_at_horizon(problem)
 

@@ -1,0 +1,49 @@
+"""Finds a function of a problem that is only rarely random, as one is that draws a jump."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from fkrepro.core.problem import Problem
+from fkrepro.core.vetting.faults import Fault, probe_points, randomness_fault
+from fkrepro.core.vetting.policy import holds_generator
+from fkrepro.errors import FkreproError
+from fkrepro.numerics.arrays import Array
+from fkrepro.runtime.global_generators import seeded_globally
+
+# Two calls on a batch with this many numbers see an event that has the chance 1e-3 in each.
+_BATCH_NUMBERS = 4096
+# A function that has a generator is called so many more times, since it may draw once for a batch.
+_REPEATS = 4096
+# Those calls have at least this many rows.
+_FEWEST_ROWS = 15
+
+
+def rare_randomness_faults(
+    problem: Problem, name: str, function: Callable[[int, Array, Array], Array]
+) -> Iterator[Fault]:
+    """Yield a fault if ``function(i, x, u)`` gives two results on the same points near x₀.
+
+    ``function`` calls the problem's own function of this ``name``. We repeat one large batch. If
+    the function has a random generator, we then repeat a small batch many times, at all steps.
+    """
+    rows = max(_FEWEST_ROWS, _BATCH_NUMBERS // problem.state_dim)
+    x, u = probe_points(problem, (rows,), wide=False)
+
+    def varies(i: int, count: int, repeats: int) -> bool:
+        """Return whether any of so many ``repeats`` differs, on the first ``count`` points."""
+        results = (function(i, x[:count].copy(), u[:count].copy()) for _ in range(1 + repeats))
+        first = np.array(next(results))
+        return any(not np.array_equal(first, result, equal_nan=True) for result in results)
+
+    # A function that fails on our points is left to the real paths.
+    with suppress(FkreproError):
+        with seeded_globally(0) as global_generators:
+            is_random = varies(problem.steps // 2, rows, repeats=1)
+        if global_generators.has_drawn or holds_generator(getattr(problem, name)):
+            steps = np.unique(np.linspace(0, problem.steps - 1, _REPEATS).astype(int)).tolist()
+            repeats = _REPEATS // len(steps)
+            is_random = is_random or any(varies(i, _FEWEST_ROWS, repeats) for i in steps)
+        if is_random:
+            yield randomness_fault(name)
