@@ -6,6 +6,7 @@ from support import rest, simple_problem
 import fkrepro as fk
 from fkrepro.numerics.differences import gradient_and_hessian
 from fkrepro.numerics.quadrature import gauss_hermite
+from fkrepro.testing import check_estimator
 
 QUADRATICS = fk.make_basis("chebyshev", degree=2)
 WAVY = simple_problem(
@@ -138,3 +139,30 @@ def test_its_default_targets_are_the_built_in_ones_even_if_a_plugin_takes_their_
         fk.load_plugin(plugin)
     assert_array_equal(fitted_values("exact_expectation"), expected)
     assert_array_equal(fitted_values({"name": "exact_expectation"}), fitted_values("em_noisy"))
+
+
+def cone(x):
+    return np.sqrt(0.05 + (x * x).sum(axis=-1))
+
+
+def test_with_terminal_the_layer_fits_g_too():
+    problem = simple_problem(x0=[0.5, 0.0], x0_spread=0.5, diffusion=0.5, terminal_cost=cone)
+    paths = fk.sample_paths(problem, rest, samples=300)
+    x = np.random.default_rng(0).normal(0, 0.4, (200, 2))
+    with_g, without_g = (
+        fk.backward_pass(paths, fk.make_estimator("network", terminal=terminal), QUADRATICS)(5, x)
+        for terminal in (True, False)
+    )
+    assert np.abs(with_g - cone(x)).mean() < np.abs(without_g - cone(x)).mean() / 10
+
+
+def test_with_terminal_it_keeps_the_fit_of_a_g_that_the_basis_spans():
+    with_g, without_g = (
+        fk.backward_pass(PATHS, fk.make_estimator("network", terminal=terminal), QUADRATICS)
+        for terminal in (True, False)
+    )
+    assert_array_equal(with_g(5, PATHS.states[5]), without_g(5, PATHS.states[5]))
+
+
+def test_with_terminal_it_conforms():
+    check_estimator(fk.make_estimator("network", terminal=True))

@@ -72,6 +72,12 @@ class Link:
 
     spline: CubicSpline
 
+    @property
+    def is_monotone(self) -> bool:
+        """Whether h only rises, or only falls, from each knot to the next."""
+        changes = np.diff(self.spline(self.spline.x))
+        return bool((changes > 0).all() or (changes < 0).all())
+
     def __call__(self, index: Array, order: int = 0) -> Array:
         """Return h or its derivative of this ``order``, at each value of the ``index``."""
         knots = self.spline.x
@@ -105,7 +111,7 @@ class AdditiveFunction:
 
     def __call__(self, x: Array) -> Array:
         """Return Ṽ(x), as ``(points,)``."""
-        index = self._index(self.coordinates(x))
+        index = self.index(self.coordinates(x))
         return index if self.link is None else self.link(index)
 
     def gradient(self, x: Array) -> Array:
@@ -113,7 +119,7 @@ class AdditiveFunction:
         z = self.coordinates(x)
         if self.link is None:
             return self._index_gradient(z)
-        return self.link(self._index(z), order=1)[:, None] * self._index_gradient(z)
+        return self.link(self.index(z), order=1)[:, None] * self._index_gradient(z)
 
     def hessian(self, x: Array) -> Array:
         """Return ∇²Ṽ = h'(S)∇²S + h''(S)∇S∇Sᵀ, as ``(points, n, n)``."""
@@ -123,7 +129,7 @@ class AdditiveFunction:
         hessian = (axes.T * curvatures[:, None, :]) @ axes  # ∇²S = Σⱼ sⱼ''aⱼaⱼᵀ
         if self.link is None:
             return hessian
-        index = self._index(z)
+        index = self.index(z)
         gradient = self._index_gradient(z)
         scaled_gradient = self.link(index, order=2)[:, None] * gradient
         hessian *= self.link(index, order=1)[:, None, None]
@@ -150,7 +156,7 @@ class AdditiveFunction:
         of_sum = _cumulants_of_sum(at_nodes, _cross_correlations(axes, sigma, deviations))
         return _mean_of_link(self.link, of_sum._replace(mean=self.constant + of_sum.mean))
 
-    def _index(self, z: Array) -> Array:
+    def index(self, z: Array) -> Array:
         """Return S at the coordinates ``z (terms, points)``, as ``(points,)``."""
         index: Array = self.constant + self.terms.derivatives(z, order=0).sum(axis=0)
         return index

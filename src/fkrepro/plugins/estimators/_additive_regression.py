@@ -1,8 +1,7 @@
 """The fitting of Ṽ(x) = h(Σⱼ sⱼ(aⱼᵀx)) to one step's samples, for ``additive_model``.
 
-The terms sⱼ and the link h come from one linear regression, as in the alternating conditional
-expectations (ACE) of Breiman and Friedman (1985). The axes aⱼ come from Gauss-Newton steps, as in
-the projection pursuit of Friedman and Stuetzle (1981).
+The axes aⱼ are given. The terms sⱼ and the inverse of the link h come from one linear regression,
+as in the alternating conditional expectations (ACE) of Breiman and Friedman (1985).
 """
 
 from __future__ import annotations
@@ -36,11 +35,6 @@ _KNOTS = 10
 _SAMPLES_PER_KNOT = 10
 # For the same reason, and as it makes the mean inexact, a link must cut the error to this share.
 _LINK_GAIN = 0.5
-# The penalty on a move of the axes, as a multiple of the squared error that is left.
-_DAMPING = 0.05
-# The search for axes ends once this many rounds in a row have not cut the error to this share.
-_PATIENCE = 6
-_PROGRESS = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +44,16 @@ class Samples:
     x: Array
     y: Array
     weights: Array
+
+    @property
+    def effective_count(self) -> float:
+        """Kish's effective number of samples, (Σ weights)² / Σ weights²."""
+        return float(self.weights.sum() ** 2 / np.sum(self.weights**2))
+
+    @property
+    def targets_differ(self) -> bool:
+        """Whether the targets that have weight differ by more than round-off."""
+        return bool(np.ptp(self.y[self.weights > 0]) > ROUND_OFF * np.abs(self.y).max())
 
     def subset(self, chosen: NDArray[np.bool_]) -> Samples:
         """Return only the ``chosen`` samples."""
@@ -64,21 +68,21 @@ class LinearSmoother:
         from scipy.linalg import cholesky  # slow to import
 
         self._design = design
-        self._row_scales = np.sqrt(weights / len(weights))[:, None]
-        self._rows = design * self._row_scales
+        self._row_scales = np.sqrt(weights / len(weights))
+        self._rows = design * self._row_scales[:, None]
         gram = self._rows.T @ self._rows + penalty
         gram += _JITTER * gram.max() * np.eye(len(gram))
         self._factor = cholesky(gram, lower=True, check_finite=False)
 
     def coefficients(self, y: Array) -> Array:
-        """Return the coefficients ``(K, columns)`` that fit each column of ``y``."""
+        """Return the coefficients that fit ``y``, which is ``(samples,)`` or has columns."""
         from scipy.linalg import cho_solve  # slow to import
 
-        products = self._rows.T @ (y * self._row_scales)
+        products = self._rows.T @ (y.T * self._row_scales).T
         return np.asarray(cho_solve((self._factor, True), products, check_finite=False))
 
     def left_out_residuals(self, y: Array) -> Array:
-        """Return by how much a fit without each sample would miss it, for each column of ``y``.
+        """Return by how much a fit without each sample would miss it, in the shape of ``y``.
 
         That is the plain residual divided by 1 - leverage, as in Allen's PRESS (1974).
         """
@@ -87,7 +91,7 @@ class LinearSmoother:
         whitened = solve_triangular(self._factor, self._rows.T, lower=True, check_finite=False)
         leverages = np.einsum("ks,ks->s", whitened, whitened)
         residuals = y - self._design @ self.coefficients(y)
-        left_out: Array = residuals / np.maximum(1 - leverages, ROUND_OFF)[:, None]
+        left_out: Array = (residuals.T / np.maximum(1 - leverages, ROUND_OFF)).T
         return left_out
 
 
@@ -125,12 +129,12 @@ def coordinates_of(x: Array, axes: Array) -> Coordinates:
 def fit_additive(samples: Samples, axes: Array, family: PiecewiseFamily) -> AdditiveFit:
     """Fit terms of one ``family`` along these ``axes``, with a link if that clearly helps."""
     coordinates = coordinates_of(samples.x, axes)
-    design, penalty = _design_and_penalty(coordinates(samples.x), family)
+    design, penalty = design_and_penalty(coordinates(samples.x), family)
     smoother = LinearSmoother(design, samples.weights, penalty)
 
     def fit_to(response: Array, link: Link | None, residuals: Array) -> AdditiveFit:
         """Return the fit whose index is the regression of ``response``."""
-        coefficients = smoother.coefficients(response[:, None]).ravel()
+        coefficients = smoother.coefficients(response)
         terms = Terms(family, coefficients[1:].reshape(-1, family.count))
         function = AdditiveFunction(
             coordinates=coordinates, constant=coefficients[0], terms=terms, link=link
@@ -142,19 +146,21 @@ def fit_additive(samples: Samples, axes: Array, family: PiecewiseFamily) -> Addi
     all_residuals = smoother.left_out_residuals(np.column_stack([y, transforms]))
     without_link = fit_to(y, None, all_residuals[:, 0])
     has_several_terms = len(coordinates.axes) > 1  # a single term needs no link
-    if not has_several_terms or len(y) < _SAMPLES_PER_KNOT * _KNOTS:
+    if not has_several_terms or samples.effective_count < _SAMPLES_PER_KNOT * _KNOTS:
         return without_link
 
     transform_residuals = all_residuals[:, 1:]
     mixture = _most_additive_mixture(transforms, transform_residuals, samples.weights)
     response = transforms @ mixture
-    link = _fit_link(design @ smoother.coefficients(response[:, None]).ravel(), samples)
     left_out_index = response - transform_residuals @ mixture
-    with_link = fit_to(response, link, y - link(left_out_index))
-    return with_link if with_link.error < _LINK_GAIN * without_link.error else without_link
+    link, link_residuals = _fit_link(left_out_index, samples)
+    with_link = fit_to(response, link, link_residuals)
+    # A link that turns back is no inverse of any transform. It has been fitted to outliers.
+    link_helps = link.is_monotone and with_link.error < _LINK_GAIN * without_link.error
+    return with_link if link_helps else without_link
 
 
-def _design_and_penalty(z: Array, family: PiecewiseFamily) -> tuple[Array, Array]:
+def design_and_penalty(z: Array, family: PiecewiseFamily) -> tuple[Array, Array]:
     """Return the design ``(samples, K)`` at ``z (terms, samples)``, and its penalty ``(K, K)``.
 
     The constant comes first, and then each term's functions. Only splines are penalised.
@@ -204,65 +210,12 @@ def _most_additive_mixture(transforms: Array, residuals: Array, weights: Array) 
     return scaled
 
 
-def _fit_link(index: Array, samples: Samples) -> Link:
-    """Return the natural cubic spline of the ``index`` that fits the targets best."""
+def _fit_link(index: Array, samples: Samples) -> tuple[Link, Array]:
+    """Return the natural cubic spline of the ``index`` that fits the targets, and its left-out residuals."""
     from scipy.interpolate import CubicSpline  # slow to import
 
     splines = _natural_splines(index)
     smoother = LinearSmoother(splines(index), samples.weights, np.zeros((_KNOTS, _KNOTS)))
-    at_knots = smoother.coefficients(samples.y[:, None]).ravel()
-    return Link(CubicSpline(splines.x, at_knots, bc_type="natural"))
-
-
-def pursue_axes(samples: Samples, axes: Array, family: PiecewiseFamily, rounds: int) -> Array:
-    """Return the best axes on a path from ``axes``, of at most ``rounds`` Gauss-Newton steps.
-
-    The path goes on through steps that lose. A large turn of the axes spoils the fit of the
-    targets' quadratic part, and the next step mends that.
-    """
-    fit = fit_additive(samples, axes, family)
-    best = fit
-    rounds_without_progress = 0
-    for _ in range(rounds):
-        fit = fit_additive(samples, _gauss_newton_axes(samples, fit), family)
-        rounds_without_progress += 1
-        if fit.error < _PROGRESS * best.error:
-            rounds_without_progress = 0
-        if fit.error < best.error:
-            best = fit
-        if rounds_without_progress == _PATIENCE:
-            break
-    return best.function.coordinates.axes
-
-
-def _gauss_newton_axes(samples: Samples, fit: AdditiveFit) -> Array:
-    """Return the axes of ``fit`` after one damped Gauss-Newton step.
-
-    Let u be the coordinates, standardised. If uⱼ becomes uⱼ + Σₖ Mⱼₖuₖ, the index changes by
-    Σⱼₖ Mⱼₖuₖ·∂sⱼ/∂uⱼ. We regress on those products beside the terms, and apply exp(M), which unlike
-    I + M is a rotation if M is antisymmetric.
-    """
-    from scipy.linalg import block_diag, expm  # slow to import
-
-    function = fit.function
-    z = function.coordinates(samples.x)  # (terms, samples)
-    spreads = z.std(axis=1, keepdims=True)
-    u = (z - z.mean(axis=1, keepdims=True)) / spreads
-    slopes = function.terms.derivatives(z, order=1)
-    index = function.constant + function.terms.derivatives(z, order=0).sum(axis=0)
-    residuals = fit.response - index
-    scale = np.sqrt(np.mean(samples.weights * residuals**2)) + ROUND_OFF * fit.response.std()
-    # The terms' own linear parts absorb a constant slope, so only its variation counts.
-    slopes = (slopes - slopes.mean(axis=1, keepdims=True)) * spreads
-    j, k = np.nonzero(1 - np.eye(len(z)))
-    jacobian = (slopes[j] * u[k]).T / fit.response.std()
-
-    design, penalty = _design_and_penalty(z, function.terms.family)
-    damping = _DAMPING * (scale / fit.response.std()) ** 2 * np.eye(len(j))
-    smoother = LinearSmoother(
-        np.hstack([design, jacobian]), samples.weights, block_diag(penalty, damping)
-    )
-    solution = smoother.coefficients(residuals[:, None] / fit.response.std()).ravel()
-    move = np.zeros((len(z), len(z)))
-    move[j, k] = solution[design.shape[1] :]
-    return np.asarray(expm(move) @ (function.coordinates.axes / spreads))
+    at_knots = smoother.coefficients(samples.y)
+    link = Link(CubicSpline(splines.x, at_knots, bc_type="natural"))
+    return link, smoother.left_out_residuals(samples.y)

@@ -22,9 +22,6 @@ _NOISE_SAMPLES = 16
 HOLD_OUT_EVERY = 5
 """One path in this many is held out from training, to judge what was trained."""
 
-SPARE_SAMPLES = 20
-"""With fewer samples than this beyond the functions, a gain could not be told from luck."""
-
 
 class EstimatorOnTargets(BuiltInEstimator):
     """An estimator whose ``fit`` takes its targets from another, the source.
@@ -75,6 +72,16 @@ class EstimatorOnTargets(BuiltInEstimator):
 def starts_backward_pass(step: fk.Step) -> bool:
     """Return whether this is step N - 1, at which an estimator forgets any earlier pass."""
     return step.index == step.problem.steps - 1
+
+
+def have_overflowed(targets: Array) -> bool:
+    """Return whether some ``targets`` are infinite, which is divergence, and none is NaN."""
+    return bool(np.isinf(targets).any() and not np.isnan(targets).any())
+
+
+def infinite_value(x: Array) -> Array:
+    """Return the Ṽ(x) of targets that have overflowed. Their regression would be NaN, an error."""
+    return np.full(len(x), np.inf)
 
 
 def held_out_paths(count: int) -> NDArray[np.bool_]:

@@ -28,16 +28,19 @@ from fkrepro.plugins.estimators._hidden_layer import (
 )
 from fkrepro.plugins.estimators._on_targets import (
     HOLD_OUT_EVERY,
-    SPARE_SAMPLES,
     EstimatorOnTargets,
     fit_basis,
+    have_overflowed,
     held_out_paths,
+    infinite_value,
     standardisation,
     starts_backward_pass,
 )
 
 # The layer must cut the held-out squared error to this share, since a smaller gain may be luck.
 _CLEAR_GAIN = 0.8
+# With fewer samples than this beyond the basis functions, a gain could not be told from luck.
+_SPARE_SAMPLES = 20
 # The first training starts from random weights, and so needs many rounds.
 _FIRST_ROUNDS = 20
 # Each later one goes on from the last one's weights, so the steps of a pass share this many.
@@ -74,7 +77,7 @@ class Network(EstimatorOnTargets):
         """The method that fits Ṽ_N, or ``None``, which leaves that to the backward pass."""
         return self._fit_terminal_cost if self.terminal else None
 
-    def fit(self, step: fk.Step) -> FittedFunction | NetworkFunction:
+    def fit(self, step: fk.Step) -> Callable[[Array], Array]:
         """Return Ṽᵢ, fitted to another estimator's targets by the basis and a hidden layer.
 
         The layer's training goes on from the later step's weights. If the layer does not clearly
@@ -83,6 +86,8 @@ class Network(EstimatorOnTargets):
         if starts_backward_pass(step) and not self.terminal:  # or the fit of g has started it
             self._start_pass(step)
         targets, sample_weights = self._targets_and_weights(step)
+        if have_overflowed(targets):
+            return infinite_value
         return self._fit_samples(step, step.x, step.design, targets, sample_weights)
 
     def _fit_terminal_cost(self, step: fk.Step) -> FittedFunction | NetworkFunction:
@@ -165,7 +170,7 @@ def _has_enough_samples(step: fk.Step) -> bool:
     """Return whether the samples that are not held out outnumber the basis functions enough."""
     samples, size = step.design.shape
     training_samples = samples - samples // HOLD_OUT_EVERY
-    return bool(training_samples >= size + SPARE_SAMPLES)
+    return bool(training_samples >= size + _SPARE_SAMPLES)
 
 
 def _layer_helps(weights: Array, training: LayerRegression, held_out: LayerRegression) -> bool:
