@@ -220,7 +220,7 @@ class Spoilt:
 
 
 def test_nan_targets_are_an_error_and_infinite_ones_diverge():
-    with pytest.raises(fk.FkreproError, match="AdditiveModel.fit returned NaN at step 2"):
+    with pytest.raises(fk.FkreproError, match=r"AdditiveModel\.fit returned NaN at step 2"):
         model_and_basis(diffusion_problem(waves), Spoilt(np.nan))
     model, basis, states = model_and_basis(diffusion_problem(waves), Spoilt(np.inf))
     assert not np.isfinite(basis(1, states[1])).any()

@@ -31,7 +31,7 @@ _ROUGHNESS_PENALTY = 1e-7
 _JITTER = 1e-12
 # The link and its inverse are natural cubic splines with this many knots.
 _KNOTS = 10
-# Leave-one-out errors do not count what the link has learnt, so each knot needs this many samples.
+# Leave-one-out errors do not count the choice of that inverse, so a knot needs this many samples.
 _SAMPLES_PER_KNOT = 10
 # For the same reason, and as it makes the mean inexact, a link must cut the error to this share.
 _LINK_GAIN = 0.5
@@ -133,7 +133,7 @@ def fit_additive(samples: Samples, axes: Array, family: PiecewiseFamily) -> Addi
     smoother = LinearSmoother(design, samples.weights, penalty)
 
     def fit_to(response: Array, link: Link | None, residuals: Array) -> AdditiveFit:
-        """Return the fit whose index is the regression of ``response``."""
+        """Return the fit whose index regresses ``response``, with its left-out ``residuals``."""
         coefficients = smoother.coefficients(response)
         terms = Terms(family, coefficients[1:].reshape(-1, family.count))
         function = AdditiveFunction(
@@ -211,7 +211,7 @@ def _most_additive_mixture(transforms: Array, residuals: Array, weights: Array) 
 
 
 def _fit_link(index: Array, samples: Samples) -> tuple[Link, Array]:
-    """Return the natural cubic spline of the ``index`` that fits the targets, and its left-out residuals."""
+    """Return the spline of the ``index`` that fits the targets, and its leave-one-out residuals."""
     from scipy.interpolate import CubicSpline  # slow to import
 
     splines = _natural_splines(index)
