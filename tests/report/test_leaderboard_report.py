@@ -1,5 +1,6 @@
 """The leaderboard's page and pictures follow its tables, for any edition and any entrant."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -68,12 +69,13 @@ def test_an_entrant_that_failed_everywhere_is_still_listed():
 
 
 def test_the_overview_shows_few_and_many_dimensions_on_one_scale_and_clips_nothing():
-    figure = run_of().drawings["overview"](None)
+    departures = {"outside": ["rotated"], "trials": 4, "region_paths": 9, "rollouts": 2}
+    figure = replace(run_of(), record={"config": departures}).drawings["overview"](None)
     *scores, times = figure.axes
     assert [axes.texts[0].get_text() for axes in figure.axes] == ["1.0", "0.25", "2.0", "8.0"]
     assert len({axes.get_xlim() for axes in scores}) == 1
     FigureCanvasAgg(figure).draw()
-    for text in [*scores[0].get_yticklabels(), *times.texts, times.xaxis.label]:
+    for text in [*figure.texts, *scores[0].get_yticklabels(), *times.texts, times.xaxis.label]:
         box = text.get_window_extent()
         assert 0 <= box.x0 < box.x1 <= figure.bbox.width
 

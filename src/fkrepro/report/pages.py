@@ -110,7 +110,7 @@ def page_of_curves(
         keys += _keys_for_intervals(trials, linewidth=6, alpha=0.3)
         figure = figure_with_legend(keys, _TITLE_HEIGHT + len(page) * row_height)
         if heading:
-            figure.suptitle(style.plain(heading, width=110), size=9, weight="bold")
+            style.add_title(figure, heading)
     else:
         figure = figure_of(ax, page)
         ax.legend([key.handle for key in keys], [key.text for key in keys])

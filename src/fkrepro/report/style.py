@@ -278,6 +278,11 @@ def drift_title(drift: str, width: int = 44) -> str:
     return plain(drift_name(drift), width)
 
 
+def add_title(figure: Figure, text: str) -> None:
+    """Write ``text`` in bold above all panels, in lines that fit across a page."""
+    figure.suptitle(plain(text, width=85), size=9, weight="bold")
+
+
 class LegendShape(NamedTuple):
     """A legend's number of columns, and its height in inches."""
 

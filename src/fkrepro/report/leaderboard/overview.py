@@ -38,7 +38,7 @@ _SCORE_PANELS = {
 _PAPERS_TAYLOR = "the paper's Taylor"
 _PAPERS_EM = "the paper's EM"
 _BUILT_IN = "other built-in"
-_ADDED = "added to this run (†)"
+_ADDED = "added to this run"
 _LOOKS: dict[str, style.Look] = {
     _PAPERS_TAYLOR: {"color": style.BLUE, "marker": "o"},
     _PAPERS_EM: {"color": style.VERMILION, "marker": "^"},
@@ -70,7 +70,7 @@ def draw_overview(standings: Standings, ax: Axes | None = None) -> Figure:
 
     lines = _lines(standings)
     figure = _new_figure(_line_titles(standings, lines))
-    figure.suptitle(style.plain(standings.title, width=110), size=9, weight="bold")
+    style.add_title(figure, standings.title)
     [panels] = figure.subplots(1, len(widths), sharey=True, squeeze=False, width_ratios=widths)
     limits = _limits(standings, columns)
     for axes, column in zip(panels, columns, strict=False):  # the panel of times comes after these

@@ -83,6 +83,7 @@ class Standings:
         gaps: What the policy of each fit costs above the optimum.
         failures: Which estimator failed on which problem, and why.
         labels: What to call the best fit and each estimator. Those that the user added are marked.
+        added: The names of the estimators that the user added to those of the edition.
         suite_problems: Those problems of the run that are the edition's, and not the user's own.
         difficulties: What makes each entry of the suite hard.
         development: What each built-in estimator that has tuned constants was developed on.
@@ -100,6 +101,7 @@ class Standings:
     gaps: Table
     failures: Table
     labels: Mapping[str, str]
+    added: Collection[str]
     suite_problems: Collection[str]
     difficulties: Mapping[str, str]
     development: Mapping[str, Development]
@@ -116,16 +118,11 @@ class Standings:
         return f"{self.problem_title(contest.problem)}, {sampling_text(contest.drift)}"
 
     @property
-    def added(self) -> list[str]:
-        """The names of the estimators that the user added to those of the edition."""
-        return [name for name, label in self.labels.items() if label.endswith(_ADDED_MARK)]
-
-    @property
     def note_on_mark(self) -> str:
         """A space and a sentence that explains the mark †, or nothing if no label has that mark."""
-        return (
-            f" {_ADDED_MARK} marks an estimator that was added to this run." if self.added else ""
-        )
+        if any(label.endswith(_ADDED_MARK) for label in self.labels.values()):
+            return f" {_ADDED_MARK} marks an estimator that was added to this run."
+        return ""
 
     @property
     def featured(self) -> list[str]:

@@ -84,6 +84,7 @@ class LeaderboardRun:
             gaps=self.tables["leaderboard_gaps"],
             failures=failures,
             labels={BEST_FIT: "Best fit", **self.labels},
+            added=set(errors.levels("estimator")) - {BEST_FIT, *self.rules.estimators},
             suite_problems=self._suite_names() & set(errors.levels("problem")),
             difficulties=difficulties,
             development=development,
