@@ -11,16 +11,24 @@ from functools import partial
 from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from speed import chosen_parts, run_command
 
 import fkrepro as fk
+from fkrepro.plugins.estimators import network
 from fkrepro.report.text import error_text, markdown_table, number
+from fkrepro.results import provenance
 from fkrepro.results.columns import PAPER, TAYLOR
+from fkrepro.results.folder import save
+from fkrepro.results.models import NamedModel
+from fkrepro.results.table import Table
 
 Rows = Iterator[Sequence[str]]
 """The header of a table, and then its rows."""
+
+OTHER_FITS_FOLDER = Path(__file__).parent / "other_fits"
 
 SAMPLES = 2000
 TRIALS = 5
@@ -65,28 +73,74 @@ def penalty() -> Rows:
 
 
 def other_fits() -> Rows:
-    """Yield the errors of Taylor and of EM when the fit is a network or a Gaussian process."""
+    """Yield the errors of Taylor and of EM when the fit is a network or a Gaussian process.
+
+    Within a row only the targets differ. Each trial's error and the ranking are saved in
+    `OTHER_FITS_FOLDER`, with their provenance.
+    """
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 
     names = [*TAYLOR, "em_noiseless"]
-    networks = {name: fk.make_estimator("network", targets=name) for name in names}
+    networks = {name: _NetworkWithLayer(name) for name in names}
     quadratics = {"name": "additive", "degree": 2}
     process = GaussianProcessRegressor(RBF() + WhiteKernel(1e-2, (1e-8, 1e1)))
-    drifts = ["optimal", "kick"]
-    compare = partial(fk.compare, trials=TRIALS, drifts=drifts, region="paths")
+    samples = {"network": 1000, "Gaussian process": 100}
+    settings: dict[str, Any] = {
+        "seed": 0,
+        "trials": TRIALS,
+        "drifts": ["optimal", "kick"],
+        "region": "paths",
+    }
     comparisons = {
-        "network": partial(compare, estimators=networks, bases=[quadratics], samples=1000),
-        "Gaussian process": partial(compare, estimators=names, bases=[process], samples=100),
+        "network": partial(fk.compare, estimators=networks, bases=[quadratics]),
+        "Gaussian process": partial(fk.compare, estimators=names, bases=[process]),
     }
     problems = {"network": list(SMALLER), "Gaussian process": ["scalar_nonlinear", "obstacle"]}
+    errors = Table(("fit", "problem", "drift", "estimator", "trial", "rae"), [])
+    ranking = Table(("fit", "problem", "drift", "estimator", "rae", "rank"), [])
     yield "Fit", "Problem", "Drift", "Taylor noiseless", "Re-estimate", "EM noiseless"
-    for fit, run in comparisons.items():
-        for problem in problems[fit]:
-            ranking = run(fk.make_problem(problem, **SMALLER[problem])).ranking
-            for drift in drifts:
-                cells = [_error_cell(ranking, drift, name) for name in names]
-                yield fit, f"`{problem}`", f"`{drift}`", *cells
+    for fit, compare in comparisons.items():
+        for name in problems[fit]:
+            problem = fk.make_problem(name, **SMALLER[name])
+            result = compare(problem, samples=samples[fit], **settings)
+            for table, columns in ((errors, result.errors), (ranking, result.ranking)):
+                cells = [columns[column].tolist() for column in table.columns if column in columns]
+                table.rows.extend((fit, name, *row) for row in zip(*cells, strict=True))
+            for drift in settings["drifts"]:
+                texts = [_error_cell(result.ranking, drift, estimator) for estimator in names]
+                yield fit, f"`{name}`", f"`{drift}`", *texts
+
+    config = {**settings, "samples": samples, "problems": SMALLER, "network_basis": quadratics}
+    models = [NamedModel("basis", "Gaussian process", process)]
+    record = provenance.record("benchmarks/estimators.py other_fits", config, models=models)
+    files = {"errors.csv": errors.to_csv(), "ranking.csv": ranking.to_csv()}
+    save(OTHER_FITS_FOLDER, files, record)
+
+
+class _NetworkWithLayer:
+    """The estimator ``network``, made to treat the targets of every estimator alike.
+
+    As it ships, it drops its hidden layer where held-out samples show no gain, which under EM's
+    noisy targets is nearly always. It also widens the units only for targets that use the
+    curvature. Here every step has the layer, and the units are always widened.
+    """
+
+    needs_design = True
+
+    def __init__(self, targets: str) -> None:
+        """Build the network that fits the targets of the estimator named ``targets``."""
+        source: Any = fk.make_estimator(targets)
+        source.uses_curvature = True
+        self.network: Any = fk.make_estimator("network", targets=source)
+
+    def fit(self, step: fk.Step) -> network.NetworkFunction:
+        """Return the network's fit with its hidden layer, or raise if it has none."""
+        with mock.patch.object(network, "_layer_helps", return_value=True):
+            function = self.network.fit(step)
+        if not isinstance(function, network.NetworkFunction):
+            raise RuntimeError(f"The hidden layer is off at step {step.index}.")
+        return function
 
 
 def _error_cell(ranking: fk.Columns, drift: str, estimator: str) -> str:
