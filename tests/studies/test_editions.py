@@ -6,6 +6,7 @@ import json
 import shutil
 import tomllib
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,6 +21,7 @@ from fkrepro.results.changes import changes
 from fkrepro.results.reader import read_csv
 from fkrepro.studies import passes
 from fkrepro.studies.leaderboard import contest
+from fkrepro.studies.leaderboard.api import plan_leaderboard
 from fkrepro.studies.leaderboard.edition import EDITIONS_FOLDER, config_of, editions, rules_of
 from fkrepro.studies.leaderboard.entries import count_contests, entries_of
 from fkrepro.studies.leaderboard.overrides import changed_rules
@@ -63,6 +65,20 @@ def test_edition_3_is_edition_2_and_three_more_entries():
     )
     for policy in old.folder.glob("*.npz"):
         assert policy.read_bytes() == (new.folder / policy.name).read_bytes()
+
+
+@pytest.mark.parametrize(("edition", "fits_g"), [(2, False), (3, True)])
+def test_the_network_fits_g_from_edition_3_on_and_a_users_own_is_then_marked(edition, fits_g):
+    plan = partial(
+        plan_leaderboard,
+        rules_of(edition),
+        options=None,
+        problems=["tracking"],
+        seed=0,
+        reuse=False,
+    )
+    assert callable(plan(estimators=None).entrants["network"].fit_terminal) == fits_g
+    assert plan(estimators=["network"]).labels["network"].endswith("†") == fits_g
 
 
 @pytest.mark.parametrize("edition", editions())
