@@ -33,7 +33,7 @@ EULER_TYPE = (
 EXACT = 1e-7
 """An RAE below this is round-off. Off-policy samples of the cart-pole amplify that to 1e-9."""
 
-USE_THE_LAW = ("exact_expectation", "network", "weighted_control_variate")
+USE_THE_LAW = ("exact_expectation", "network", "additive_model", "weighted_control_variate")
 """The built-in estimators that need normal noise. The others use only its mean and covariance."""
 
 BASIS = "basis"
