@@ -203,6 +203,19 @@ def test_it_falls_back_on_the_basis(case):
         assert_allclose(model(i, x), basis(i, x), atol=1e-9)
 
 
+def test_it_falls_back_where_one_far_sample_cannot_be_predicted():
+    def escape(t, x, rng):
+        is_largest = x == x.max(axis=-2, keepdims=True)
+        return np.where(is_largest, 3.0, 0.0) * [1, 0, 0]
+
+    def g(x):
+        return waves(x) + np.exp(x[..., 0] ** 2 / 4)
+
+    problem = diffusion_problem(g, sampling_drifts={"escape": escape})
+    model, basis, states = model_and_basis(problem, drift="escape")
+    assert_allclose(model(3, states[3]), basis(3, states[3]))
+
+
 def test_a_constant_state_and_a_fixed_start_get_no_slope():
     problem = diffusion_problem(waves, x0_spread=None, diffusion=np.diag([0.6, 0, 0.6]))
     model, _, states = model_and_basis(problem)

@@ -42,6 +42,8 @@ _SAMPLES_PER_FUNCTION = 25
 _MIN_CELL_DEVIATIONS = 2
 # The model must cut the basis's held-out error to this share, since a smaller gain may be luck.
 _CLEAR_GAIN = 0.8
+# A model that misses a left-out sample by this share of the targets' range may be wild near it.
+_WILD_ERROR = 0.5
 # Axes of its own must cut the error along the states to this share. Fewer samples judge them.
 _AXES_GAIN = 0.7
 # The value changes fastest near the horizon. So the family and the axes are chosen afresh in this
@@ -104,11 +106,12 @@ class ModelChooser:
         fit = min(fits, key=lambda fit: fit.error)
         self._family = fit.function.terms.family
 
-        helps = fit.error < _CLEAR_GAIN * basis_errors.mean()
+        helps = _is_clearly_better(fit.errors, basis_errors)
         if helps and self._has_own_axes:  # they have learnt from all paths but those held out
             is_held_out = held_out_paths(len(samples.y))
-            helps = fit.errors[is_held_out].mean() < _CLEAR_GAIN * basis_errors[is_held_out].mean()
-        return fit.function if helps else None
+            helps = _is_clearly_better(fit.errors[is_held_out], basis_errors[is_held_out])
+        is_wild = fit.errors.max() > _WILD_ERROR * np.ptp(samples.y)
+        return fit.function if helps and not is_wild else None
 
     @property
     def _has_own_axes(self) -> bool:
@@ -172,6 +175,15 @@ def _leaves_room(samples: Samples, basis_errors: Array) -> bool:
     size = np.abs(samples.y).max()
     basis_is_inexact = basis_errors.mean() > ROUND_OFF * size
     return bool(size < DIVERGED_VALUE and samples.targets_differ and basis_is_inexact)
+
+
+def _is_clearly_better(errors: Array, basis_errors: Array) -> bool:
+    """Return whether the ``errors`` are clearly smaller in the mean, and smaller in the median.
+
+    One far sample can decide the mean alone.
+    """
+    gains_in_mean = errors.mean() < _CLEAR_GAIN * basis_errors.mean()
+    return bool(gains_in_mean and np.median(errors) < np.median(basis_errors))
 
 
 def _usable_families(samples: Samples, axes: Array, noise: Array) -> list[PiecewiseFamily]:
