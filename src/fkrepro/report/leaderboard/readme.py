@@ -44,7 +44,7 @@ _DESCRIPTIONS = {
     "z_regression": "An Euler step that finds the value's slope Z by a second regression.",
     "implicit": "An Euler step that takes the slope from the function that is being fitted.",
     "network": "The basis plus one hidden layer, fitted to the exact expectation.",
-    "additive_model": "A function of a sum of splines, fitted to the exact expectation.",
+    "additive_model": "A function of a sum of curves, fitted to the exact expectation.",
 }
 
 _ABOUT_GAPS = (
@@ -86,7 +86,7 @@ def readme(standings: Standings) -> str:
         blocks += ["## Failures", _table_of_failures(standings)]
     blocks += _section_on_curves(standings)
     blocks += _section_on_contests(standings)
-    blocks.append("---\n\n`fkrepro leaderboard` wrote this page, from the tables in [data](data).")
+    blocks.append("---\n\n`fkrepro leaderboard` wrote this page, from the tables in `data/`.")
     return "\n\n".join(block.rstrip("\n") for block in blocks) + "\n"
 
 
