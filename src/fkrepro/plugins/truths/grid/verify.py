@@ -31,6 +31,8 @@ _MOST_POINTS = {1: 32_001, 2: 401}
 _MOST_EVALUATIONS = 5e8
 # The minimiser evaluates Q about this often at a node, apart from a scan.
 _EVALUATIONS_PER_SEARCH = 30
+# A heat table or a convolution takes about as long as this many evaluations at each node.
+_EVALUATIONS_PER_TABLE = 40
 
 
 def solve_verified(problem: Problem, points: int | None = None) -> GridSolution:
@@ -77,7 +79,7 @@ def _refined(solution: GridSolution, scheme: Scheme, estimate: ErrorEstimate) ->
             scheme, scanned_controls=_REFINEMENT * scheme.scanned_controls or _FIRST_SCAN
         )
         if _is_affordable(solution, points, finer):
-            scheme = finer
+            return points, finer  # a missed control makes false jumps, so we mend that first
 
     mean_is_wrong = estimate.quadrature.max() > allowed
     grid_is_coarse = estimate.interpolation.max() > allowed
@@ -105,6 +107,7 @@ def _is_affordable(solution: GridSolution, points: int, scheme: Scheme) -> bool:
     has_constant_noise = all(step.is_smoothed for step in solution.continuations)
     if problem.state_dim > 1 and scheme.resolves_jumps and not has_constant_noise:
         per_node *= LATTICE_NODES
+    per_node += _EVALUATIONS_PER_TABLE
     return bool(problem.steps * points**problem.state_dim * per_node <= _MOST_EVALUATIONS)
 
 
