@@ -84,6 +84,16 @@ def test_the_domain_reaches_a_reward_far_from_the_start():
     assert -0.64 < fk.ground_truth(problem).value(0, [0]) < -0.62
 
 
+def test_a_reward_that_no_control_reaches_does_not_stretch_the_domain():
+    problem = simple_problem(
+        terminal_cost=lambda x: np.abs(x[..., 0] - 1e4),
+        running_cost=lambda t, x, u: u[..., 0] ** 2,
+        control_bounds=([-1], [1]),
+    )
+    low, high = fk.ground_truth(problem).domain
+    assert high - low < 20
+
+
 @pytest.mark.parametrize("seed", [0, 3, 5, 9, 11])
 def test_random_rough_problems_agree_with_brute_force(seed):
     error, warnings = error_of_truth(seed)

@@ -17,7 +17,7 @@ def truth_with(**attributes):
     return SimpleNamespace(**{"value": exact.value, "policy": exact.policy} | attributes)
 
 
-def test_errors_that_the_truth_cannot_resolve_share_a_rank(tmp_path):
+def test_errors_that_the_truth_cannot_resolve_share_a_rank():
     exact = fk.compare(PROBLEM, truth=truth_with(), **SMALL)
     assert exact.noise_floor == 0
     assert "truth_floor" not in exact.errors
@@ -57,8 +57,6 @@ def test_evaluate_says_when_a_policy_beats_a_ground_truth():
     optimal = fk.ground_truth(PROBLEM).policy
     with pytest.warns(UserWarning, match="against= is not optimal"):
         fk.evaluate(PROBLEM, optimal, 2000, against=truth_with(policy=rest))
-    with pytest.warns(UserWarning, match="policy= is not optimal"):
-        fk.evaluate(PROBLEM, truth_with(policy=rest), 2000, against=optimal)
 
 
 @pytest.mark.filterwarnings("error")

@@ -182,9 +182,9 @@ def _declared_errors(problem: Problem, truth: GroundTruth) -> Array:
     """Return the ``absolute_error`` of ``truth`` at the steps 0…N, which is 0 if it has none."""
     key = "The truth's absolute_error"
     declared = getattr(truth, "absolute_error", None)
-    if declared is None:
+    if declared is None or callable(declared):  # an older truth may have a method of that name
         declared = 0.0
-    is_one_number = np.ndim(declared) == 0
+    is_one_number = np.array(declared, dtype=object).ndim == 0
     errors = validation.array(key, declared, (1 if is_one_number else problem.steps + 1,))
     if (errors < 0).any():
         raise invalid(key, declared, "Give the size of the error, which is not negative.")

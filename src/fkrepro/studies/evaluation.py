@@ -134,8 +134,8 @@ def evaluate(  # noqa: PLR0917 (a released signature)
 
     Returns:
         The cost and the gap, each with its standard error. If a path escapes to infinity, the
-        cost is infinite and a warning says so. Another warning says when one of the two policies
-        is a ground truth's, and the other clearly beats it.
+        cost is infinite and a warning says so. Another warning says when ``against`` is a ground
+        truth, and ``policy`` clearly beats it.
 
     Raises:
         FkreproError: If a policy leaves the problem's ``control_bounds``, since its cost could
@@ -175,9 +175,7 @@ def evaluate(  # noqa: PLR0917 (a released signature)
     if against is not None:
         gap, gap_error = paired_gap(run.costs, runs["against"].costs)
         if _claims_to_be_optimal(against):
-            _warn_if_beaten("against", runs["against"], rival=run)
-        if _claims_to_be_optimal(policy):
-            _warn_if_beaten("policy", run, rival=runs["against"])
+            _warn_if_beaten(runs["against"], rival=run)
     return Evaluation(
         cost=run.mean,
         standard_error=run.standard_error,
@@ -212,13 +210,13 @@ def _claims_to_be_optimal(source: object) -> bool:
     return hasattr(owner, "policy") and hasattr(owner, "value")
 
 
-def _warn_if_beaten(key: str, optimal: Rollouts, rival: Rollouts) -> None:
-    """Warn if the ``rival`` clearly costs less than the ground truth that ``key`` was given."""
+def _warn_if_beaten(optimal: Rollouts, rival: Rollouts) -> None:
+    """Warn if the ``rival`` clearly costs less than the ``optimal`` policy of a ground truth."""
     gain, gain_error = paired_gap(optimal.costs, rival.costs)
     margin = _STANDARD_ERRORS * gain_error + _LEAST_RELATIVE_GAIN * abs(optimal.mean)
     if gain > margin:
         warnings.warn(
-            f"The ground truth in {key}= is not optimal: the other policy costs {gain:.3g} ± "
+            f"The ground truth in against= is not optimal: the policy costs {gain:.3g} ± "
             f"{gain_error:.2g} less. Either it belongs to another problem, or it is wrong, and so "
             "is every error measured against it. compare with policy= needs no ground truth.",
             stacklevel=3,  # the caller of `evaluate`

@@ -10,11 +10,12 @@ from fkrepro.core.vetting.faults import Fault, probe_points, randomness_fault
 from fkrepro.core.vetting.policy import holds_generator
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
+from fkrepro.runtime import pickling
 from fkrepro.runtime.global_generators import seeded_globally
 
 # Two calls on a batch with this many numbers see an event that has the chance 1e-3 in each.
 _BATCH_NUMBERS = 4096
-# A function that has a generator is called so many more times, since it may draw once for a batch.
+# A function that draws is called so many more times, since it may draw only once for a batch.
 _REPEATS = 4096
 # Those calls have at least this many rows.
 _FEWEST_ROWS = 15
@@ -26,7 +27,7 @@ def rare_randomness_faults(
     """Yield a fault if ``function(i, x, u)`` gives two results on the same points near x₀.
 
     ``function`` calls the problem's own function of this ``name``. We repeat one large batch. If
-    the function has a random generator, we then repeat a small batch many times, at all steps.
+    that draws from a random generator, we then repeat a small batch many times, at all steps.
     """
     rows = max(_FEWEST_ROWS, _BATCH_NUMBERS // problem.state_dim)
     x, u = probe_points(problem, (rows,), wide=False)
@@ -37,13 +38,16 @@ def rare_randomness_faults(
         first = np.array(next(results))
         return any(not np.array_equal(first, result, equal_nan=True) for result in results)
 
+    users_function = getattr(problem, name)
+    has_generator = holds_generator(users_function)
+    pickled_before = pickling.dumps(users_function) if has_generator else None
     # A function that fails on our points is left to the real paths.
     with suppress(FkreproError):
         with seeded_globally(0) as global_generators:
             is_random = varies(problem.steps // 2, rows, repeats=1)
-        if global_generators.has_drawn or holds_generator(getattr(problem, name)):
+        used_own_generator = has_generator and pickling.dumps(users_function) != pickled_before
+        if not is_random and (global_generators.has_drawn or used_own_generator):
             steps = np.unique(np.linspace(0, problem.steps - 1, _REPEATS).astype(int)).tolist()
-            repeats = _REPEATS // len(steps)
-            is_random = is_random or any(varies(i, _FEWEST_ROWS, repeats) for i in steps)
+            is_random = any(varies(i, _FEWEST_ROWS, _REPEATS // len(steps)) for i in steps)
         if is_random:
             yield randomness_fault(name)

@@ -88,12 +88,13 @@ def _find_domain(problem: Problem, scheme: Scheme) -> tuple[Array, Array]:
 
     radius = _first_radius(problem)
     # A grid knows nothing of a reward beyond its edge. So we first try one that holds the cheapest
-    # state, and start from there if its paths go that way.
+    # state, and skip the radii that its paths pass on their way there.
     to_cheapest = abs(cheapest_state(problem)[0] - x0)
     if to_cheapest > radius:
         with suppress(FkreproError):  # the value may blow up so far out
-            if farthest_path(2 * to_cheapest) > radius:
-                radius = 2 * to_cheapest
+            reached = min(farthest_path(2 * to_cheapest), to_cheapest)
+            while radius < reached:
+                radius *= 2
     for _ in range(_MAX_BOXES):
         farthest = farthest_path(radius)
         paths_have_room = _ROOM_FACTOR * farthest < radius

@@ -69,31 +69,33 @@ def _refined(solution: GridSolution, scheme: Scheme, estimate: ErrorEstimate) ->
     """
     grid = solution.grid
     allowed = _TARGET[grid.dim] * estimate.scale
-    points = grid.points
-
     missed_gain = estimate.search.max()
     if not scheme.scanned_controls:
         missed_gain = max(missed_gain, estimate.search_elsewhere.max())
-    if missed_gain > allowed:
-        finer = replace(
-            scheme, scanned_controls=_REFINEMENT * scheme.scanned_controls or _FIRST_SCAN
-        )
-        if _is_affordable(solution, points, finer):
-            return points, finer  # a missed control makes false jumps, so we mend that first
-
     mean_is_wrong = estimate.quadrature.max() > allowed
     grid_is_coarse = estimate.interpolation.max() > allowed
-    if mean_is_wrong and scheme.resolves_jumps and grid.dim == 1:
-        grid_is_coarse = True  # a heat table is as accurate as its grid
-    if mean_is_wrong or (grid_is_coarse and grid.dim == 1):
-        finer = replace(scheme, resolves_jumps=True)
-        if _is_affordable(solution, points, finer):
-            scheme = finer
-    if grid_is_coarse:
-        finer_points = round((points - 1) * _REFINEMENT ** (1 / grid.dim)) + 1
-        if _is_affordable(solution, finer_points, scheme):
-            points = finer_points
-    return points, scheme
+    if grid.dim == 1:
+        # A heat table is as accurate as its grid, and on a fine grid it is also the fastest mean.
+        needs_finer_grid = grid_is_coarse or (mean_is_wrong and scheme.resolves_jumps)
+        needs_better_mean = mean_is_wrong or grid_is_coarse
+    else:
+        needs_finer_grid = grid_is_coarse
+        needs_better_mean = mean_is_wrong
+
+    if needs_better_mean:
+        with_better_mean = replace(scheme, resolves_jumps=True)
+        if _is_affordable(solution, grid.points, with_better_mean):
+            scheme = with_better_mean
+    if missed_gain > allowed:
+        scanned_controls = max(_FIRST_SCAN, _REFINEMENT * scheme.scanned_controls)
+        with_finer_scan = replace(scheme, scanned_controls=scanned_controls)
+        if _is_affordable(solution, grid.points, with_finer_scan):
+            # A missed control makes false jumps, so the grid waits for the next check.
+            return grid.points, with_finer_scan
+    finer_points = round((grid.points - 1) * _REFINEMENT ** (1 / grid.dim)) + 1
+    if needs_finer_grid and _is_affordable(solution, finer_points, scheme):
+        return finer_points, scheme
+    return grid.points, scheme
 
 
 def _is_affordable(solution: GridSolution, points: int, scheme: Scheme) -> bool:
