@@ -146,7 +146,8 @@ def test_a_jump_is_avoided_where_the_control_sets_the_noise():
     moves, value = np.diff(below, prepend=0, append=1), problem.terminal_value(x[:, None])
     for _ in range(4):
         value = (moves @ value).min(axis=0)
-    found = solve(problem, rollouts=10_000)
+    with pytest.warns(UserWarning, match="The cost jumps and the control sets the noise"):
+        found = solve(problem, rollouts=10_000)
     assert found.cost == pytest.approx(np.interp(1, x, value), abs=3 * found.standard_error + 0.03)
 
 
@@ -303,7 +304,7 @@ def measured(problem):
 def test_it_finds_the_hidden_axes_and_the_goal():
     mixing = np.random.default_rng(0).normal(size=(6, 6))
     problem, own = wells(6, mixing=mixing, shift=50.0)
-    found = structure_of(*measured(problem))
+    found = structure_of(*measured(problem), has_jump=False)
     recovered = np.abs(found.axes.matrix @ mixing)
     assert_allclose(np.sort(recovered, axis=1)[:, :-1], 0, atol=1e-4 * recovered.max())
     assert found.splines_can_match

@@ -28,10 +28,10 @@ from fkrepro.solvers.actor_critic import two_phase
 from fkrepro.solvers.bases import BasisLabel, label_of, labelled_spaces
 from fkrepro.solvers.diagnosis import warnings_about
 from fkrepro.solvers.guarded.method import guarded
-from fkrepro.solvers.outcome import RECORDED_PATHS, Outcome, measure_outcome
+from fkrepro.solvers.outcome import Outcome, measure_outcome
 from fkrepro.solvers.pinned import FreePart, free_policy, whole_policy, without_pinned
 from fkrepro.solvers.policy_iteration import plain
-from fkrepro.solvers.search import DIVERGED, PlanArrays, Search
+from fkrepro.solvers.search import PlanArrays, Search
 from fkrepro.solvers.solution import FileRecord, Solution, saved_as
 from fkrepro.solvers.storage import space_of
 from fkrepro.solvers.task import WHY_ONLY_BASES, Task, UncheckedPolicy
@@ -41,6 +41,8 @@ METHODS = {"plain": plain, "two_phase": two_phase, "guarded": guarded}
 
 # A limit for a method that goes on gaining a little. Most runs end by themselves before it.
 _DEFAULT_ITERATIONS = 25
+# A policy file keeps this many paths, along which it recognises its problem.
+_RECORDED_PATHS = 4
 _PROGRESS_FORMAT = "{desc}: {n} candidates in {elapsed}{postfix}"
 
 
@@ -120,7 +122,7 @@ def solve(
         outcome = measure_outcome(search)
         for message in warnings_about(search, outcome):
             warnings.warn(message, stacklevel=2)  # at the line that called `solve`
-    return _solution(search, outcome, method, _basis_label(outcome.policy, labels, initial))
+        return _solution(search, outcome, method, _basis_label(outcome.policy, labels, initial))
 
 
 def _solution(search: Search, outcome: Outcome, method: str, basis: BasisLabel | None) -> Solution:
@@ -140,7 +142,7 @@ def _solution(search: Search, outcome: Outcome, method: str, basis: BasisLabel |
         file_record=_file_record(search, outcome, basis),
         phases=tuple(search.phases),
         _gain_error=gain_error,
-        _ending=DIVERGED if search.diverged_phases else search.ending,
+        _ending=search.verdict,
     )
 
 
@@ -151,11 +153,11 @@ def _file_record(search: Search, outcome: Outcome, basis: BasisLabel | None) -> 
     problem where the policy does not go.
     """
     problem = search.task.problem
-    paths = outcome.rollouts
-    has_escaped = np.isnan(paths.states)
-    states = np.where(has_escaped, problem.x0, paths.states)
+    states = outcome.rollouts.states[:, :_RECORDED_PATHS]
+    states = np.where(np.isnan(states), problem.x0, states)  # a path that has escaped is NaN
+    controls_shape = outcome.rollouts.controls[:, :_RECORDED_PATHS].shape
     # `resize` repeats the scattered controls, to give one for each step and path.
-    controls = np.resize(search.probes.scattered(RECORDED_PATHS), paths.controls.shape)
+    controls = np.resize(search.probes.scattered(_RECORDED_PATHS), controls_shape)
     if isinstance(problem, FreePart):
         controls = problem.with_pinned(controls)
     return FileRecord(basis, states, controls)

@@ -5,13 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from fkrepro.core.problem import Problem, resting_control
+from fkrepro.core.problem import Problem, has_controlled_noise, resting_control
 from fkrepro.core.rollout import Rollouts
 from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
+from fkrepro.runtime import seeds
 from fkrepro.solvers.merit import Candidate
 from fkrepro.solvers.outcome import Outcome, fresh_rollouts
-from fkrepro.solvers.search import Search
+from fkrepro.solvers.search import PLAN_UNBEATEN, Search
+from fkrepro.solvers.sharp_costs import has_large_jump, pays_narrow_penalty
 from fkrepro.solvers.task import UncheckedPolicy
 
 # A function that fails on a state this many times the size of most has only overflowed.
@@ -29,18 +31,18 @@ def warnings_about(search: Search, outcome: Outcome) -> Iterator[str]:
         yield _why_cost_is_infinite(search.task.problem, outcome.policy, paths)
     elif not search.is_exact:
         chosen = search.best if outcome.policy is search.best.policy else search.first
-        yield from search.despite_interrupt(lambda: _doubts(search, chosen))
+        yield from search.despite_interrupt(lambda: _doubts(search, chosen, outcome.rollouts))
     if search.interrupted:
         done = len(search.history)
         yield f"Interrupted after {done} iterations. The solution holds the best policy so far."
 
 
-def _doubts(search: Search, chosen: Candidate) -> list[str]:
-    """Return the warnings about a ``chosen`` policy whose cost is finite."""
+def _doubts(search: Search, chosen: Candidate, paths: Rollouts) -> list[str]:
+    """Return the warnings about a ``chosen`` policy whose fresh ``paths`` have a finite cost."""
     return [
         *_heavy_tail_warning(search, chosen),
         *_divergence_warnings(search),
-        *_steep_penalty_warning(search, chosen),
+        *_sharp_cost_warning(search, chosen, paths),
         *_no_gain_warning(search, chosen),
     ]
 
@@ -65,34 +67,57 @@ def _divergence_warnings(search: Search) -> Iterator[str]:
         )
 
 
-def _steep_penalty_warning(search: Search, chosen: Candidate) -> Iterator[str]:
-    """Yield a warning if the cost jumps, or comes mostly from a few paths.
+def _sharp_cost_warning(search: Search, chosen: Candidate, paths: Rollouts) -> Iterator[str]:
+    """Yield at most one warning, if the cost has a feature that is too sharp for the search.
 
-    There is none for one or two states after the exploration phase, whose fine splines see both.
+    The fine splines for one or two states see a jump and a rare penalty. They do not see a penalty
+    that is narrower than their cells. Nor do they see a jump well if the control sets the noise,
+    since the minimiser can then place the few nodes of its quadrature just clear of the jump.
     """
-    had_fine_splines = "exploration" in search.phases and search.task.problem.state_dim <= 2
+    problem = search.probes.problem
+    had_fine_splines = "exploration" in search.phases and problem.state_dim <= 2
+    cost_scale = chosen.typical.cost_scale  # a rare, high penalty would inflate the whole one
+    rng = seeds.generator(search.task.seed, "narrow penalty")
     if (search.has_jump or chosen.is_dominated_by_outliers) and not had_fine_splines:
         yield (
             "The cost jumps, or comes mostly from a few paths. Only the default splines for one or "
             "two states see that well, so the policy may be poor. Smooth or widen the penalty."
         )
+    elif has_controlled_noise(problem) and has_large_jump(problem, paths.states, cost_scale):
+        yield (
+            "The cost jumps and the control sets the noise. The search then misjudges the risk of "
+            "crossing the jump, so the policy may be poor. Smooth the jump."
+        )
+    elif pays_narrow_penalty(problem, paths.states, paths.controls, cost_scale, rng):
+        yield (
+            "The policy still pays a penalty that is too narrow for the search to see well, so it "
+            "may be poor. Make the penalty wider and lower."
+        )
 
 
 def _no_gain_warning(search: Search, chosen: Candidate) -> Iterator[str]:
-    """Yield a warning if a completed search does not surely beat leaving the controls at rest.
+    """Yield a warning if a completed search is no better than doing nothing, or is stuck.
 
-    At rest means the constant control that is nearest to zero, or a central one if the cost is not
-    finite there. Surely means with 95% confidence.
+    The policy must beat doing nothing with 95% confidence. A stuck search warns if iLQR's plan
+    beats every candidate with that confidence, unless their divergence has its own warning.
     """
     if search.interrupted:
         return
-    at_rest = search.judge(lambda i, x: np.tile(search.probes.rest, (len(x), 1)))
-    if not chosen.surely_beats(at_rest):
-        saving = chosen.saving_on(at_rest)
+    attempt = search.cheapest_attempt
+    is_stuck_at_plan = search.is_stuck and chosen.policy is not search.task.initial
+    is_unreported = is_stuck_at_plan and not search.diverged_phases
+    if not chosen.surely_beats(search.at_rest):
+        saving = chosen.saving_on(search.at_rest)
         yield (
             "The search could not tell its policy from doing nothing: it saves "
             f"{saving.mean:.3g} ± {saving.error:.2g}. Unless rest is best, give initial= or a cost "
             "that leads to the goal."
+        )
+    elif is_unreported and attempt and chosen.surely_beats(attempt):
+        yield (
+            f"The search {PLAN_UNBEATEN}, which is only an approximation. Every candidate clearly "
+            f"lost to it ({attempt.mean:.6g} at best, against {chosen.mean:.6g}), so the policy "
+            "may be poor. Try more iterations, another seed, tighter control_bounds or initial=."
         )
 
 

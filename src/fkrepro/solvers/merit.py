@@ -116,12 +116,16 @@ class Candidate:
         highest_cost = self.costs.max() + ROUND_OFF * abs(self.mean)
         return bool(self.mean_by_splitting > highest_cost)
 
+    @cached_property
+    def typical(self) -> "Candidate":
+        """This candidate without the few paths that cost most. Its costs are no longer in pairs."""
+        typical_count = int(TYPICAL_SHARE * len(self.costs))
+        return replace(self, costs=np.sort(self.costs)[:typical_count])
+
     @property
     def is_dominated_by_outliers(self) -> bool:
         """Whether most of the mean cost comes from the few paths that cost most."""
-        typical_count = int(TYPICAL_SHARE * len(self.costs))
-        typical = replace(self, costs=np.sort(self.costs)[:typical_count])
-        return self.mean - typical.mean > typical.cost_scale
+        return self.mean - self.typical.mean > self.typical.cost_scale
 
     def gains_on(self, other: "Candidate", share: float = _NOTICEABLE_GAIN) -> bool:
         """Return whether it is better than ``other`` by more than this share of the cost scale.

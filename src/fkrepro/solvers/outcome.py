@@ -12,16 +12,17 @@ from fkrepro.runtime import seeds
 from fkrepro.solvers.search import Search
 from fkrepro.solvers.task import UncheckedPolicy
 
-RECORDED_PATHS = 4
-"""A policy file keeps this many paths, along which it recognises its problem."""
-
+# The warnings inspect as many paths as fit into this many numbers, which take 16 MB.
+_KEPT_NUMBERS = 2**21
+# However long a path is, they get this many, which is enough to show where the policy goes.
+_MIN_KEPT_PATHS = 64
 # After Ctrl-C the user is waiting, so the cost is measured on at most this many rollouts.
 _MAX_ROLLOUTS_AFTER_INTERRUPT = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A policy with its fresh rollouts, which keep the states of `RECORDED_PATHS` paths."""
+    """A policy with its fresh rollouts, which keep the states and controls of many paths."""
 
     policy: UncheckedPolicy
     rollouts: Rollouts
@@ -38,6 +39,9 @@ def measure_outcome(search: Search) -> Outcome:
     policies = [best]
     if initial is not None and initial is not best:
         policies = [initial, best]  # the first wins a tie
+    problem = search.task.problem
+    numbers_per_path = problem.steps * (problem.state_dim + problem.control_dim)
+    keep = max(_MIN_KEPT_PATHS, _KEPT_NUMBERS // numbers_per_path)
 
     def escapes_and_cost(outcome: Outcome) -> tuple[int, float]:
         """Return a sorting key: how many paths escaped (at infinite cost), then the mean cost."""
@@ -45,9 +49,7 @@ def measure_outcome(search: Search) -> Outcome:
 
     def measure() -> Outcome:
         """Simulate each policy on the fresh rollouts, and return the outcome of the best."""
-        outcomes = [
-            Outcome(policy, fresh_rollouts(search, policy, RECORDED_PATHS)) for policy in policies
-        ]
+        outcomes = [Outcome(policy, fresh_rollouts(search, policy, keep)) for policy in policies]
         return min(outcomes, key=escapes_and_cost)
 
     return search.despite_interrupt(measure)

@@ -31,6 +31,11 @@ CONVERGED = "converged"
 DIVERGED = "diverged"
 OUT_OF_BUDGET = "ran out of budget"
 STILL_GAINING = "ran out of budget while it still gained"
+PLAN_UNBEATEN = "found nothing better than its first plan"
+INITIAL_UNBEATEN = "found nothing better than the initial policy"
+
+PLAN_PHASE = "plan"
+"""The phase that offers iLQR's plan itself. Every other phase tries to improve on it."""
 
 # With more states times steps than this, half as many rollouts compare the candidates.
 _LONG_PATH = 1500
@@ -40,6 +45,9 @@ _MIN_SWEEPS = 10
 _SWEEPS_PER_ITERATION = 2
 # The paper's methods wander, so they may go this long without a gain, or a third of the budget.
 _MIN_PATIENCE = 8
+# A candidate comes close to a policy if it gives up at most this share of that policy's gain over
+# doing nothing. One that has found the same optimum loses less, by the noise of its fit.
+_CLOSE_SHARE = 0.01
 
 
 class Iteration(NamedTuple):
@@ -76,12 +84,14 @@ class Search:
         first: The user's initial policy, or else iLQR's plan.
         best: The best candidate so far.
         last: The latest candidate. Its costs are infinite if it could not be made.
+        cheapest_attempt: The candidate of least mean cost, other than iLQR's plan, if there is any.
         last_failed: Whether the latest candidate could not be made.
         history: The costs of each iteration.
         phases: The phase that made the candidate of each iteration.
         diverged_phases: The phases whose candidates all diverged with no gain since, each with a
             sentence on its last candidate.
-        ending: How the search ended, if it ends now.
+        ending: Why the method stopped, if it stops now. `verdict` also says how it went.
+        has_improved: Whether any candidate has beaten both the first policy and iLQR's plan.
         interrupted: Whether Ctrl-C has come.
         is_exact: Whether the problem is linear-quadratic, so that iLQR's plan is optimal.
         has_jump: Whether a cost was found to jump.
@@ -96,11 +106,13 @@ class Search:
     first: Candidate = field(init=False)
     best: Candidate = field(init=False)
     last: Candidate = field(init=False)
+    cheapest_attempt: Candidate | None = None
     last_failed: bool = False
     history: list[Iteration] = field(default_factory=list)
     phases: list[str] = field(default_factory=list)
     diverged_phases: dict[str, str] = field(default_factory=dict)
     ending: str = CONVERGED
+    has_improved: bool = False
     interrupted: bool = False
     is_exact: bool = False
     has_jump: bool = False
@@ -138,6 +150,33 @@ class Search:
             except KeyboardInterrupt:
                 self.interrupted = True
         return self.despite_interrupt(lambda: best_feedback(optimiser, plans, starts, seed))
+
+    @cached_property
+    def at_rest(self) -> Candidate:
+        """Doing nothing, which is to keep the probes' resting control, as a candidate."""
+        return self.judge(lambda i, x: np.tile(self.probes.rest, (len(x), 1)))
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether all candidates lost to the policy from which they started, and none came close.
+
+        One that came close would confirm that policy, since it was found in another way.
+        """
+        if self.cheapest_attempt is None or self.has_improved:
+            return False
+        # Doing nothing can be so bad that any loss would vanish beside it, so the gain has a cap.
+        gain = min(self.at_rest.mean - self.best.mean, self.best.cost_scale)
+        comes_close = self.cheapest_attempt.mean - self.best.mean <= _CLOSE_SHARE * gain
+        return not comes_close  # also for the NaN of two infinite costs
+
+    @property
+    def verdict(self) -> str:
+        """How the search went, in the words of the summary."""
+        if self.diverged_phases or self.ending == DIVERGED:
+            return DIVERGED
+        if self.interrupted or not self.is_stuck:
+            return self.ending
+        return INITIAL_UNBEATEN if self.best.policy is self.task.initial else PLAN_UNBEATEN
 
     def run(self, method: Callable[[Search], None]) -> None:
         """Let ``method`` offer candidates until it ends, the budget does, or Ctrl-C comes."""
@@ -202,6 +241,8 @@ class Search:
             self.best = self.last
         elif self.last < self.best:
             self.best = self.last
+        if phase != PLAN_PHASE:
+            self._note_attempt()
         has_gained = self.last.gains_on(previous_best)
         if has_gained:
             self.diverged_phases.clear()  # after a gain, earlier divergences need no warning
@@ -213,6 +254,13 @@ class Search:
                 self.ending = STILL_GAINING if has_gained else OUT_OF_BUDGET
             raise _SearchOver
         return has_gained
+
+    def _note_attempt(self) -> None:
+        """Update `cheapest_attempt` and `has_improved` for the latest candidate."""
+        if self.cheapest_attempt is None or self.last.mean < self.cheapest_attempt.mean:
+            self.cheapest_attempt = self.last
+        if self.last is self.best:
+            self.has_improved = True
 
     def _note_divergence(self, phase: str, fault: str) -> None:
         """Update `diverged_phases` for the latest candidate, which ``phase`` made.

@@ -14,7 +14,7 @@ from fkrepro.core.probing.scales import extent
 from fkrepro.core.problem import Problem, has_controlled_noise
 from fkrepro.numerics.adam import RotatedAdam
 from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.limits import ROUND_OFF, TINY
+from fkrepro.numerics.limits import HUGE, ROUND_OFF, TINY
 from fkrepro.solvers.adjoint import Adjoint, controlled_noises, draw_batch
 from fkrepro.solvers.ilqr import Feedback, IterativeLQR
 from fkrepro.solvers.network import NetworkPolicy, Weights
@@ -200,15 +200,11 @@ class Trainer:
         ``blur`` is the step of the finite differences in each control, as a share of its size.
         """
         batch = draw_batch(self._problem, self._controlled, self._rng)
-        gradient = self._adjoint.gradient(self.policy, batch, blur)
-        squared_norm = sum(np.square(part).sum() for part in gradient)
-        # The median needs numbers, so a NaN norm counts as 0 and an infinite one as the largest
-        # float. A gradient with a NaN thus passes as a short one.
-        norm = float(np.nan_to_num(np.sqrt(squared_norm)))
+        raw_gradient = self._adjoint.gradient(self.policy, batch, blur)
+        # An entry that is NaN or about to overflow gives no direction, so it becomes 0.
+        gradient = [np.where(np.abs(part) < HUGE, part, 0) for part in raw_gradient]
+        norm = float(np.sqrt(sum(np.square(part).sum() for part in gradient)))
         self._recent_norms.append(norm)
         max_norm = _MOST_NORM_RATIO * float(np.median(self._recent_norms))
         shrink_factor = min(1, max_norm / (norm + TINY))
-        # An entry that is NaN or infinite gives no direction, so it becomes 0.
-        return Weights(
-            *(np.nan_to_num(shrink_factor * part, posinf=0, neginf=0) for part in gradient)
-        )
+        return Weights(*(shrink_factor * part for part in gradient))

@@ -85,8 +85,7 @@ class Probes:
         far_end = np.where(self.high - self.rest >= self.rest - self.low, self.high, self.low)
         near_end = self.low + self.high - far_end
         self._to_far_end = far_end - self.rest
-        # If the range spans zero, rest is normally 0, so the near end is also the offset to it.
-        self._to_near_end = np.where(self._spans_zero, near_end, 0)
+        self._to_near_end = np.where(self._spans_zero, near_end - self.rest, 0)
         self._test_controls = self.scattered(2)
 
     def cost(self, i: int, x: Array) -> Quadratic:

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fkrepro.core.problem import Problem, resting_control
+from fkrepro.core.problem import Problem, has_controlled_noise, resting_control
 from fkrepro.core.round_off import round_off
 from fkrepro.core.vetting.forgiving import Forgiving
 from fkrepro.numerics.arrays import Array
-from fkrepro.numerics.limits import ROUND_OFF
+from fkrepro.numerics.limits import HUGE, ROUND_OFF
 
 CostSize = Callable[[ArrayLike], Array]
 """A function from total costs to their sizes, against which a gain can be judged."""
@@ -99,7 +99,8 @@ def _best_shifts(cost: Callable[[Array], Array], x: Array, directions: Array) ->
     is_sufficient = gains >= _SUFFICIENT_GAIN * best_gains[:, None]
     nearest = _SHIFTS[is_sufficient.argmax(axis=1)]  # the first, since shifts are sorted by length
     has_gain = best_gains > ROUND_OFF * np.abs(cost_here)
-    falls_without_end = np.abs(nearest) >= _MAX_SHIFT
+    # A cost such as -exp(x) overflows long before the largest shift, and so seems to have a bottom.
+    falls_without_end = (np.abs(nearest) >= _MAX_SHIFT) | (best_gains >= HUGE)
     return np.where(has_gain & ~falls_without_end, nearest, 0)
 
 
@@ -170,8 +171,8 @@ def control_reach(problem: Problem) -> Array:
 def _natural_sizes(problem: Problem) -> Array:
     """Return the least size at which each control matters over the horizon, or NaN if none does.
 
-    It matters once it moves the state further than the drift or the noise would, and further than
-    the state is from the `cheapest_state`.
+    It matters once it moves the state further than the drift or the noise would at rest, and
+    further than the state is from the `cheapest_state`. It may do so by the noise that it sets.
     """
     x0 = problem.x0
     rest = resting_control(problem)
@@ -192,11 +193,18 @@ def _natural_sizes(problem: Problem) -> Array:
         largest_push = np.fmax.reduce(push, axis=sign_and_state)  # `fmax` passes over NaN
         effects = np.fmax(effects, largest_push * problem.steps)
         # Σ and the displacement are those of one step. Over N steps, noise adds up as √N.
-        by_noise = np.abs(problem.noise_matrix(i, x0, rest)).max() * problem.steps**0.5
+        sigma_at_rest = problem.noise_matrix(i, x0, rest)
+        if has_controlled_noise(problem):
+            added_noise = np.abs(problem.noise_matrix(i, x0, controls) - sigma_at_rest).max(axis=-1)
+            largest_noise = np.fmax.reduce(added_noise, axis=sign_and_state)
+            effects = np.fmax(effects, largest_noise * problem.steps**0.5)
+        by_noise = np.abs(sigma_at_rest).max() * problem.steps**0.5
         by_drift = np.abs(uncontrolled).max() * problem.steps
         distance = max(distance, by_noise, by_drift)
 
+    if distance == 0:  # as for idle wealth. The state's own size must serve, as it does in `extent`
+        distance = 1 + np.abs(x0).max()
+
     matters = effects > distance  # (size, control)
-    has_size = matters.any(axis=0) & (distance > 0)
     first_that_matters = matters.argmax(axis=0)
-    return np.where(has_size, sizes[first_that_matters], np.nan)
+    return np.where(matters.any(axis=0), sizes[first_that_matters], np.nan)

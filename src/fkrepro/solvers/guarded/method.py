@@ -6,20 +6,14 @@
 3. Direct policy search trains a network, where splines cannot do the job (``network``).
 """
 
-from fkrepro.core.probing.scales import jump_height
-from fkrepro.numerics.arrays import Array
 from fkrepro.runtime import seeds
 from fkrepro.solvers.first_plan import exact_plan
 from fkrepro.solvers.guarded.policy_search import train_network
 from fkrepro.solvers.guarded.state import GuardedRun
 from fkrepro.solvers.guarded.structure import is_linear_quadratic
 from fkrepro.solvers.guarded.value_phases import explore, iterate_on_users_basis, refine_splines
-from fkrepro.solvers.search import Search
-
-# We look for a jump in the cost on lines through the ends of this many paths.
-_JUMP_LINES = 16
-# A jump below this share of the cost's scale cannot cost much.
-_NEGLIGIBLE_JUMP = 0.05
+from fkrepro.solvers.search import PLAN_PHASE, Search
+from fkrepro.solvers.sharp_costs import has_large_jump
 
 
 def guarded(search: Search) -> None:
@@ -35,8 +29,9 @@ def guarded(search: Search) -> None:
     if run.structure.splines_can_approach:
         explore(run)
     can_match = run.structure.splines_can_match
-    # After a divergence under controlled noise, passes in closer boxes diverge too.
-    closer_boxes_may_gain = can_match and not run.last_diverged_under_controlled_noise
+    # Splines that double their stake after each loss in a wide box do so in closer boxes too. Any
+    # other failure may come from the box's width alone.
+    closer_boxes_may_gain = can_match and not search.last.has_heavy_tail
     if run.has_gained or closer_boxes_may_gain:
         refine_splines(run)
     splines_sufficed = can_match and run.has_gained and not search.diverged_phases
@@ -52,20 +47,11 @@ def _offer_plan(run: GuardedRun) -> None:
     """
     search = run.search
     paths = run.draw_paths()
-    search.has_jump = _has_large_jump(search, paths)
+    search.has_jump = has_large_jump(search.probes.problem, paths, search.best.cost_scale)
     exact = None
     if is_linear_quadratic(search.probes, paths, run.rng) and not search.has_jump:
         exact = exact_plan(search.probes, search.plan)
     search.is_exact = exact is not None
     if search.is_exact or search.task.initial is not None:
-        search.offer("plan", exact or search.plan)
+        search.offer(PLAN_PHASE, exact or search.plan)
         run.baseline = search.best
-
-
-def _has_large_jump(search: Search, paths: Array) -> bool:
-    """Return whether a cost has a jump that matters, near the ends of ``paths``."""
-    ends = paths[-1]
-    center = ends.mean(axis=0)
-    half_lines = 2 * (ends[:_JUMP_LINES] - center)  # each line goes twice as far out as its path
-    height = jump_height(search.probes.problem, center, half_lines)
-    return height > _NEGLIGIBLE_JUMP * search.best.cost_scale

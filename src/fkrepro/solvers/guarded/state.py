@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fkrepro.core.problem import Problem, has_controlled_noise
+from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.guarded.designs import AnyDesign, Design, coarse_design, fine_design
 from fkrepro.solvers.guarded.path_samples import typical_paths
@@ -45,15 +45,11 @@ class GuardedRun:
         """Whether the best policy so far is noticeably better than the baseline."""
         return self.search.best.gains_on(self.baseline)
 
-    @property
-    def last_diverged_under_controlled_noise(self) -> bool:
-        """Whether the control sets the noise, and the last candidate diverged from the baseline."""
-        return has_controlled_noise(self.problem) and self.search.last.diverges_from(self.baseline)
-
     @cached_property
     def structure(self) -> Structure:
         """The problem's structure, as it shows along the best policy's paths at its first use."""
-        return structure_of(self.search.probes, self.draw_paths(), self.rng)
+        search = self.search
+        return structure_of(search.probes, self.draw_paths(), self.rng, has_jump=search.has_jump)
 
     @cached_property
     def coarse_design(self) -> Design:

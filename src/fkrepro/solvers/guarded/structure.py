@@ -44,33 +44,41 @@ class Structure:
         minimiser: The way to the best control that suits the problem.
         axes: The coordinates along which the splines lie.
         goal: The state at which it would be cheapest to stay.
+        has_jump: Whether a cost was found to jump.
     """
 
     minimiser: Minimiser
     axes: Axes
     goal: Array
+    has_jump: bool
 
     @property
     def splines_can_match(self) -> bool:
         """Whether splines can match the value: it has at most two states, or uncoupled axes."""
         state_dim = len(self.goal)
-        return state_dim <= 2 or (self.splines_can_approach and not self.axes.coupled_pairs)
+        return self.splines_can_approach and (state_dim <= 2 or not self.axes.coupled_pairs)
 
     @property
     def splines_can_approach(self) -> bool:
         """Whether splines can come near the value, in a time that we can afford."""
         state_dim = len(self.goal)
-        if self.minimiser.averages_noise:  # that is too slow for more than two states
-            return state_dim <= 2
+        if self.minimiser.averages_noise:
+            # Each control that the minimiser tries then costs an average over the noise, and it
+            # tries about m² at a time. With many controls the network is far quicker, unless a cost
+            # jumps, which its gradients hardly see.
+            has_few_controls = self.minimiser.probes.problem.control_dim <= FEW_CONTROLS
+            return state_dim <= 2 and (has_few_controls or self.has_jump)
         return state_dim <= _MAX_STATES_FOR_PAIRS or self.axes.coupling.sum() < _TIGHT_COUPLING
 
 
-def structure_of(probes: Probes, paths: Array, rng: np.random.Generator) -> Structure:
+def structure_of(
+    probes: Probes, paths: Array, rng: np.random.Generator, *, has_jump: bool
+) -> Structure:
     """Return the structure of the problem of ``probes``, as it shows along ``paths``."""
     axes = find_axes(probes, paths, rng)
     axis_directions = np.linalg.inv(axes.matrix).T.astype(float)
     goal = cheapest_state(probes.problem, axis_directions)
-    return Structure(_suitable_minimiser(probes, paths), axes, goal)
+    return Structure(_suitable_minimiser(probes, paths), axes, goal, has_jump)
 
 
 def _suitable_minimiser(probes: Probes, paths: Array) -> Minimiser:

@@ -12,6 +12,7 @@ import numpy as np
 from fkrepro.core.fitting.features import Frame
 from fkrepro.core.fitting.space import Space
 from fkrepro.core.probing.scales import jump_height
+from fkrepro.core.problem import has_controlled_noise
 from fkrepro.numerics.arrays import Array
 from fkrepro.solvers.batch_axes import without_batch_axes
 from fkrepro.solvers.guarded.boxes import (
@@ -88,10 +89,10 @@ def _deserves_second_pass(run: GuardedRun) -> bool:
         return False
     if run.problem.state_dim > _MAX_STATES_FOR_SECOND_PASS:
         return False
-    if not run.last_diverged_under_controlled_noise:
+    last = run.search.last
+    if not (has_controlled_noise(run.problem) and last.diverges_from(run.baseline)):
         return True
     # No box can hold the paths of a policy whose losses are unbounded.
-    last = run.search.last
     return not (last.has_heavy_tail or last.mean == np.inf)
 
 
