@@ -10,8 +10,8 @@ from fkrepro.numerics.diagonal import Diagonal
 from fkrepro.numerics.differences import gradient_and_hessian
 from fkrepro.numerics.piecewise import cubic_splines, polynomials
 from fkrepro.numerics.quadrature import gauss_hermite
-from fkrepro.plugins.estimators._additive_axes import axes_of_drift, pursue_axes
-from fkrepro.plugins.estimators._additive_regression import LinearSmoother, Samples, fit_additive
+from fkrepro.plugins.estimators._additive.axes import axes_of_drift, pursue_axes
+from fkrepro.plugins.estimators._additive.regression import LinearSmoother, Samples, fit_additive
 from fkrepro.testing import check_estimator
 
 QUADRATICS = fk.make_basis("additive", degree=2)

@@ -15,9 +15,9 @@ import numpy as np
 import fkrepro as fk
 from fkrepro.core.fitting.value import FittedFunction
 from fkrepro.numerics.arrays import Array
-from fkrepro.plugins.estimators._additive_choice import ModelChooser
-from fkrepro.plugins.estimators._additive_function import AdditiveFunction
-from fkrepro.plugins.estimators._additive_regression import LinearSmoother, Samples
+from fkrepro.plugins.estimators._additive.choice import ModelChooser
+from fkrepro.plugins.estimators._additive.function import AdditiveFunction
+from fkrepro.plugins.estimators._additive.regression import LinearSmoother, Samples
 from fkrepro.plugins.estimators._on_targets import (
     EstimatorOnTargets,
     fit_basis,

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.numerics.piecewise import PiecewiseFamily
-from fkrepro.plugins.estimators._additive_function import (
+from fkrepro.plugins.estimators._additive.function import (
     AdditiveFunction,
     Coordinates,
     Link,

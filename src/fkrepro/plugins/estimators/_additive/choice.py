@@ -11,9 +11,9 @@ import fkrepro as fk
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import DIVERGED_VALUE, ROUND_OFF
 from fkrepro.numerics.piecewise import PiecewiseFamily, cubic_splines, polynomials
-from fkrepro.plugins.estimators._additive_axes import axes_of_drift, pursue_axes
-from fkrepro.plugins.estimators._additive_function import AdditiveFunction
-from fkrepro.plugins.estimators._additive_regression import (
+from fkrepro.plugins.estimators._additive.axes import axes_of_drift, pursue_axes
+from fkrepro.plugins.estimators._additive.function import AdditiveFunction
+from fkrepro.plugins.estimators._additive.regression import (
     Samples,
     coordinates_of,
     fit_additive,
@@ -44,6 +44,8 @@ _MIN_CELL_DEVIATIONS = 2
 _CLEAR_GAIN = 0.8
 # A model that misses a left-out sample by this share of the targets' range may be wild near it.
 _WILD_ERROR = 0.5
+# Fresh paths often pass the outermost sample by this share of the samples' half-width.
+_OVERSHOOT = 0.15
 # Axes of its own must cut the error along the states to this share. Fewer samples judge them.
 _AXES_GAIN = 0.7
 # The value changes fastest near the horizon. So the family and the axes are chosen afresh in this
@@ -103,7 +105,8 @@ class ModelChooser:
         if self._family in families and not chooses_afresh:
             families = [self._family]
         fits = [fit_additive(samples, self._axes, family) for family in families]
-        fit = min(fits, key=lambda fit: fit.error)
+        steady_fits = [fit for fit in fits if _is_steady_past_samples(fit.function, samples)]
+        fit = min(steady_fits or fits, key=lambda fit: fit.error)
         self._family = fit.function.terms.family
 
         helps = _is_clearly_better(fit.errors, basis_errors)
@@ -184,6 +187,20 @@ def _is_clearly_better(errors: Array, basis_errors: Array) -> bool:
     """
     gains_in_mean = errors.mean() < _CLEAR_GAIN * basis_errors.mean()
     return bool(gains_in_mean and np.median(errors) < np.median(basis_errors))
+
+
+def _is_steady_past_samples(function: AdditiveFunction, samples: Samples) -> bool:
+    """Return whether Ṽ moves by less than the targets' range just past the samples on each axis.
+
+    A rich term can turn sharply at its outermost samples, which no left-out sample shows.
+    """
+    z = function.coordinates(samples.x)  # (terms, samples)
+    outermost = z[:, np.concatenate([z.argmin(axis=1), z.argmax(axis=1)])]
+    is_at_end = np.tile(np.eye(len(z), dtype=bool), 2)
+    beyond = np.where(is_at_end, (1 + _OVERSHOOT) * outermost, outermost)
+    indices = np.array([function.index(outermost), function.index(beyond)])
+    at_ends, past_ends = indices if function.link is None else function.link(indices)
+    return bool(np.abs(past_ends - at_ends).max() < np.ptp(samples.y))
 
 
 def _usable_families(samples: Samples, axes: Array, noise: Array) -> list[PiecewiseFamily]:

@@ -12,7 +12,7 @@ import numpy as np
 from fkrepro.numerics.arrays import Array
 from fkrepro.numerics.limits import ROUND_OFF, TINY
 from fkrepro.numerics.piecewise import PiecewiseFamily
-from fkrepro.plugins.estimators._additive_regression import (
+from fkrepro.plugins.estimators._additive.regression import (
     AdditiveFit,
     LinearSmoother,
     Samples,

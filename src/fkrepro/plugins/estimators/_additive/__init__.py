@@ -1,0 +1,1 @@
+"""The parts of ``additive_model``: its function, its fit, and its choice of terms and axes."""
