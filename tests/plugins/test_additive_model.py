@@ -157,6 +157,25 @@ def test_the_link_fits_a_terminal_cost_that_is_no_sum():
     assert error < basis_error / 10
 
 
+def test_terms_that_turn_sharply_beyond_the_samples_do_not_spoil_fresh_paths():
+    """On these samples, the family of least left-out error would lose all gain over the basis."""
+
+    def cosines(x):
+        return np.cos(x).prod(axis=-1)
+
+    problem = diffusion_problem(cosines, dim=4, steps=5, diffusion=0.4)
+    paths = fk.sample_paths(problem, rest, samples=500, seed=3)
+    fresh_states = fk.sample_paths(problem, rest, samples=4000, seed=999).states
+
+    def error(name):
+        value = fk.backward_pass(paths, fk.make_estimator(name), QUADRATICS)
+        decays = np.exp(-4 * 0.4**2 / 2 * np.linspace(1, 0, 6))
+        fitted_values = np.array([value(i, x) for i, x in enumerate(fresh_states)])
+        return np.abs(fitted_values - decays[:, None] * cosines(fresh_states)).mean()
+
+    assert error("additive_model") < error("exact_expectation") / 2
+
+
 def test_taylors_targets_do_not_amplify_the_terms_at_a_kink():
     problem = fk.make_problem("scalar_nonlinear", steps=20)
     entered = [fk.make_estimator("additive_model", targets="taylor_noiseless"), "taylor_noiseless"]
