@@ -102,11 +102,11 @@ def digest_of_results(problem: Problem, policy: Policy | None = None) -> str:
             lambda i, x, _: calls.control("policy", duplicate, i, x, problem.control_dim)
         )
     digest = hashlib.sha256()
-    for i, far_from_x0 in probe_steps(problem):
-        x, u = probe_points(problem, (_DIGEST_POINTS,), wide=far_from_x0)
+    for step in probe_steps(problem):
+        x, u = probe_points(problem, (_DIGEST_POINTS,), wide=step.is_far_from_x0)
         for function in functions:
             with suppress(FkreproError), np.errstate(all="ignore"):  # it need not be defined there
-                digest.update(function(i, x, u).astype(np.float32).tobytes())
+                digest.update(function(step.index, x, u).astype(np.float32).tobytes())
     return digest.hexdigest()
 
 

@@ -75,12 +75,21 @@ def probe_points(problem: Problem, leading: tuple[int, ...], *, wide: bool) -> t
     return x, u
 
 
-def probe_steps(problem: Problem) -> tuple[tuple[int, bool], ...]:
-    """Return the steps at which to try a user's function, which are the first, middle and last.
+@dataclass(frozen=True)
+class ProbeStep:
+    """A step at which to try a user's function, and whether its states lie far from x₀."""
 
-    Each is a pair ``(i, wide)``. Only the middle one is ``wide``, and so gets states far from x₀.
-    """
-    return (0, False), (problem.steps // 2, True), (problem.steps - 1, False)
+    index: int
+    is_far_from_x0: bool
+
+
+def probe_steps(problem: Problem) -> tuple[ProbeStep, ...]:
+    """Return the steps at which to try a user's function, which are the first, middle and last."""
+    return (
+        ProbeStep(index=0, is_far_from_x0=False),
+        ProbeStep(index=problem.steps // 2, is_far_from_x0=True),
+        ProbeStep(index=problem.steps - 1, is_far_from_x0=False),
+    )
 
 
 def row_faults(

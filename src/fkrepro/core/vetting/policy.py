@@ -94,9 +94,9 @@ def _batch_faults(
     It is tried as a copy, at a few steps. A step at which it raises gives no fault.
     """
     duplicate = copy_object_and_code(function)
-    for i, far_from_x0 in probe_steps(problem):
-        x, _ = probe_points(problem, (_POINTS,), wide=far_from_x0)
-        at_step = partial(calls.on_rows, name, duplicate, i, point_shape=point_shape)
+    for step in probe_steps(problem):
+        x, _ = probe_points(problem, (_POINTS,), wide=step.is_far_from_x0)
+        at_step = partial(calls.on_rows, name, duplicate, step.index, point_shape=point_shape)
         with suppress(FkreproError):
             yield from row_faults(
                 name, at_step, [x], tolerated=_TOLERATED_COUPLING, may_be_random=True

@@ -86,13 +86,13 @@ def problem_faults(problem: Problem) -> Iterator[Fault]:
     only at other trial points is accepted, since real paths may never go there.
     """
     for name, function in functions_of(problem).items():
-        for i, far_from_x0 in probe_steps(problem):
-            x, u = probe_points(problem, (_POINTS,), wide=far_from_x0)
-            at_step = partial(function, i)
+        for step in probe_steps(problem):
+            x, u = probe_points(problem, (_POINTS,), wide=step.is_far_from_x0)
+            at_step = partial(function, step.index)
             try:
                 yield from row_faults(name, at_step, [x, u], tolerated=_TOLERATED_COUPLING)
             except FkreproError:
-                if far_from_x0:
+                if step.is_far_from_x0:
                     continue
                 # It failed near x₀. We call it at x₀ itself, only to let it raise if it fails too.
                 copies_of_x0 = np.tile(problem.x0, (_POINTS, 1))
