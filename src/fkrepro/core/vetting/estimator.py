@@ -5,6 +5,7 @@ whole batches, once more for the same fit in the middle of a batch. All results 
 """
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -94,10 +95,11 @@ def estimator_faults(
     *,
     drift: Drift,
 ) -> list[Fault]:
-    """Return a fault if the estimator changes its inputs, is random, or mixes the fits of a batch.
+    """Return the faults that a copy of the estimator shows on one step.
 
-    Those three faults only warn, since the estimator may be right for one fit at a time. Two more
-    are certain: that its copies train one and the same model, or do not learn as it does itself.
+    An estimator that changes its inputs, is random or mixes the fits of a batch only gets a
+    warning, since it may be right for one fit at a time. Two faults are certain: that its copies
+    train one and the same model, or do not learn as it does itself.
     """
     # Fits of the terminal cost times these factors stand in for a batch's basis sizes.
     factors = [1.0] if space.is_regressor else [2.0, 1.0, 0.5]  # a regressor has one size
@@ -106,41 +108,92 @@ def estimator_faults(
     untouched = copy_object_and_code(estimator)
     with np.errstate(all="ignore"):
         batch = _last_step(problem, policy, drift, space, seeds=seeds, factors=factors)
+        fault = _first_fault(_LastStep(name, batch), estimator, untouched=untouched)
+    return [] if fault is None else [fault]
 
-        def result_alone(tried: AnyEstimator, *, in_place: bool = False) -> Array:
-            """Return the result of ``tried`` for the middle fit, when it is shown no other.
 
-            A copy of it runs, unless ``in_place``.
-            """
-            middle_fit = batch.select(trial=len(seeds) // 2, position=len(factors) // 2)
-            return _middle_result(EstimatorRun(name, tried, in_place=in_place), middle_fit)
+@dataclass(frozen=True, eq=False)
+class _LastStep:
+    """Step N - 1 of a small ``batch`` of fits, on which we try the estimator called ``name``."""
 
-        inputs_before = _input_bytes(batch)
-        first = result_alone(estimator)
-        if _input_bytes(batch) != inputs_before:
-            return [Fault(in_place_message(f"The estimator {name}"), is_certain=False)]
-        if not np.array_equal(result_alone(estimator), first, equal_nan=True):
-            # A second copy differs. The cause is a global model if some arrays have changed, and
-            # `untouched`, which has globals of its own, repeats the first result with no NaN.
-            has_trained = _real_arrays_in(estimator) != _real_arrays_in(untouched)
-            trains_global = has_trained and np.array_equal(result_alone(untouched), first)
-            if _shares_model(estimator, trains_global=trains_global):
-                return [Fault(_SHARES_MODEL.format(name=name))]
-            return [Fault(_IS_RANDOM.format(name=name), is_certain=False)]
-        if main_method(estimator) == "fit" and not isinstance(estimator, Factory):
-            # A copy must learn as the object itself does, to within a fraction of the fit's spread.
-            uncopied = result_alone(untouched, in_place=True)
-            spread = uncopied.std() + ROUND_OFF * np.abs(uncopied).max()
-            if np.abs(first - uncopied).mean() > _TOLERATED_DIFFERENCE_OF_COPY * spread:
-                return [Fault(_COPY_DIFFERS.format(name=name))]
-        if main_method(estimator) != "targets":  # it never sees a batch
-            return []
-        # The middle fit must get the same result among the others as it got alone.
-        batched = _middle_result(EstimatorRun(name, estimator), batch)
-        tolerance = ROUND_OFF * np.abs(first).max(axis=-1, keepdims=True)
-        if (np.abs(first - batched) > tolerance).any():
-            return [Fault(_MIXES_FITS.format(name=name), is_certain=False)]
-    return []
+    name: str
+    batch: StepInputs
+
+    def result_alone(self, estimator: AnyEstimator, *, in_place: bool = False) -> Array:
+        """Return the estimator's result for the middle fit, when it is shown no other.
+
+        A copy of it runs, unless ``in_place``.
+        """
+        trials, sizes, _ = self.batch.shape
+        middle_fit = self.batch.select(trial=trials // 2, position=sizes // 2)
+        return _middle_result(EstimatorRun(self.name, estimator, in_place=in_place), middle_fit)
+
+    def result_in_batch(self, estimator: AnyEstimator) -> Array:
+        """Return the result of a copy of the estimator for the middle fit, among all the others."""
+        return _middle_result(EstimatorRun(self.name, estimator), self.batch)
+
+
+def _first_fault(
+    step: _LastStep, estimator: AnyEstimator, *, untouched: AnyEstimator
+) -> Fault | None:
+    """Run copies of the estimator on ``step``, and return the first fault that they show, if any.
+
+    ``untouched`` is a copy with globals of its own, which has never run. It may be trained here.
+    """
+    inputs_before = _input_bytes(step.batch)
+    first_result = step.result_alone(estimator)
+    if _input_bytes(step.batch) != inputs_before:
+        return Fault(in_place_message(f"The estimator {step.name}"), is_certain=False)
+    return (
+        _repetition_fault(step, estimator, first_result, untouched=untouched)
+        or _copy_fault(step, untouched, result_of_copy=first_result)
+        or _batch_fault(step, estimator, result_alone=first_result)
+    )
+
+
+def _repetition_fault(
+    step: _LastStep, estimator: AnyEstimator, first_result: Array, *, untouched: AnyEstimator
+) -> Fault | None:
+    """Return a fault if a second copy of the estimator does not repeat the ``first_result``.
+
+    The fault says whether the copies share a model, or differ by chance.
+    """
+    if np.array_equal(step.result_alone(estimator), first_result, equal_nan=True):
+        return None
+    # The cause is a global model if some arrays have changed, and `untouched`, which has globals of
+    # its own, repeats the first result with no NaN.
+    has_trained = _real_arrays_in(estimator) != _real_arrays_in(untouched)
+    trains_global = has_trained and np.array_equal(step.result_alone(untouched), first_result)
+    if _shares_model(estimator, trains_global=trains_global):
+        return Fault(_SHARES_MODEL.format(name=step.name))
+    return Fault(_IS_RANDOM.format(name=step.name), is_certain=False)
+
+
+def _copy_fault(step: _LastStep, original: AnyEstimator, *, result_of_copy: Array) -> Fault | None:
+    """Train ``original`` itself, and return a fault if its copy has learnt something else."""
+    if not _trains_copies(original):
+        return None
+    uncopied = step.result_alone(original, in_place=True)
+    spread = uncopied.std() + ROUND_OFF * np.abs(uncopied).max()
+    if np.abs(result_of_copy - uncopied).mean() > _TOLERATED_DIFFERENCE_OF_COPY * spread:
+        return Fault(_COPY_DIFFERS.format(name=step.name))
+    return None
+
+
+def _batch_fault(step: _LastStep, estimator: AnyEstimator, *, result_alone: Array) -> Fault | None:
+    """Return a fault if the middle fit gets another result in the batch than it got alone."""
+    sees_batches = main_method(estimator) == "targets"
+    if not sees_batches:
+        return None
+    tolerance = ROUND_OFF * np.abs(result_alone).max(axis=-1, keepdims=True)
+    if (np.abs(result_alone - step.result_in_batch(estimator)) > tolerance).any():
+        return Fault(_MIXES_FITS.format(name=step.name), is_certain=False)
+    return None
+
+
+def _trains_copies(estimator: AnyEstimator) -> bool:
+    """Return whether a pass trains copies of the estimator: it has ``fit``, and is no factory."""
+    return main_method(estimator) == "fit" and not isinstance(estimator, Factory)
 
 
 def _shares_model(estimator: AnyEstimator, *, trains_global: bool) -> bool:

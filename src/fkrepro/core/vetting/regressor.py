@@ -6,7 +6,7 @@ a compiled library. So we train a few models as a pass would, and see whether on
 
 import warnings
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -81,99 +81,198 @@ def _first_fault(name: str, regressor: Regressor, z: Array) -> Fault | None:
     """
     y = z.sum(axis=1) + z[:, 0] ** 2  # an arbitrary target, which nearly any model can learn
     y = (y - y.mean()) / y.std()
-    predictions = partial(_predictions, name, z=z)
-
-    # Each call of `train` fits a new copy, unless it is told to work in place.
-    first = train(regressor, z, y, seed=0)
-    first_predictions = predictions(first)
-    if not np.isfinite(first_predictions).all():  # no distance would mean anything
+    trained = train(regressor, z, y, seed=0)
+    predictions = _predictions(name, trained, z)
+    if not np.isfinite(predictions).all():  # no distance would mean anything
         return None
-    untrained = specimen_of(regressor)
-    noise = _distance(predictions(first), first_predictions)  # a model may predict at random
-    if fault := _fault_of_one_model(name, first, untrained=untrained, z=z, noise=noise):
+    noise = _distance(_predictions(name, trained, z), predictions)
+    first = _FirstFit(name=name, z=z, y=y, trained=trained, predictions=predictions, noise=noise)
+    if fault := _old_trees_fault(first, specimen_of(regressor)) or _mixed_rows_fault(first):
         return fault
-    repeated = predictions(train(regressor, z, y, seed=0))
-    # As in a pass, one model starts afresh for another trial, and one goes on to an earlier step.
-    opposite = predictions(train(regressor, z, -y, seed=0))
-    continued = train(regressor, z, -y, seed=0, later=first)
-    can_learn = _distance(opposite, first_predictions) > _TOLERATED_CHANGE
-    schedule_goes_on = _schedule_goes_on(untrained, first=first.model, continued=continued.model)
-    # Training the other models must not have changed what the first one predicts.
-    change = _distance(predictions(first), first_predictions)
-    # Copies may predict by a part of the original, or train one, so the original is trained too.
-    uncopied = first_predictions
-    if not isinstance(regressor, Factory):
-        uncopied = predictions(train(regressor, z, y, seed=0, in_place=True))
-        change = max(change, _distance(predictions(first), first_predictions))
 
-    if change > _TOLERATED_CHANGE + _NOISE_MARGIN * noise:
+    evidence = _train_further_models(regressor, first)
+    return (
+        _shared_model_fault(first, evidence)
+        or _copy_fault(name, evidence)
+        or _learning_fault(first, evidence)
+        or _randomness_fault(name, evidence)
+        or _schedule_fault(name, evidence)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _FirstFit:
+    """The first model that the checks train, with which all the others are compared.
+
+    Attributes:
+        name: What faults call the regressor.
+        z: The points at which it was trained, as ``(points, n)``.
+        y: Its standardised targets, as ``(points,)``.
+        trained: The model.
+        predictions: What it predicted at ``z`` just after its training.
+        noise: The distance between two such predictions, since a model may predict at random.
+    """
+
+    name: str
+    z: Array
+    y: Array
+    trained: TrainedModel
+    predictions: Array
+    noise: float
+
+    @property
+    def tolerated_change(self) -> float:
+        """The distance by which the model's predictions may move without a cause."""
+        return _TOLERATED_CHANGE + _NOISE_MARGIN * self.noise
+
+    def distance_to(self, model: TrainedModel) -> float:
+        """Return how far what ``model`` predicts now lies from the first `predictions`."""
+        return _distance(_predictions(self.name, model, self.z), self.predictions)
+
+
+@dataclass(frozen=True, eq=False)
+class _Evidence:
+    """What the training of further models has shown.
+
+    Attributes:
+        continued: A copy of the first model that was trained on, with the opposite targets.
+        change_of_first: How far the first model's predictions moved while the others were trained.
+        can_learn: Whether a new model predicts something else for the opposite targets.
+        goes_on_learning: Whether ``continued`` predicts something else than the first model.
+        is_repeatable: Whether the same targets and seed give the same predictions.
+        copy_differs: Whether the regressor itself learns something else than its copy did.
+        schedule_goes_on: Whether a scheduler of the learning rate counts on from fit to fit.
+    """
+
+    continued: TrainedModel
+    change_of_first: float
+    can_learn: bool
+    goes_on_learning: bool
+    is_repeatable: bool
+    copy_differs: bool
+    schedule_goes_on: bool
+
+
+def _train_further_models(regressor: Regressor, first: _FirstFit) -> _Evidence:
+    """Train copies of ``regressor`` as a pass would, then itself, and compare them to ``first``."""
+    train_at_z = partial(train, regressor, first.z, seed=0)  # it trains a copy, unless in place
+    distance_of_repeat = first.distance_to(train_at_z(first.y))
+    # As in a pass, one model starts afresh for another trial, and one goes on to an earlier step.
+    distance_of_opposite = first.distance_to(train_at_z(-first.y))
+    continued = train_at_z(-first.y, later=first.trained)
+    schedule_goes_on = _schedule_goes_on(
+        specimen_of(regressor), first=first.trained.model, continued=continued.model
+    )
+    change_of_first = first.distance_to(first.trained)
+
+    # Copies may predict by a part of the original, or train one, so the original is trained too.
+    distance_of_original = 0.0
+    if not isinstance(regressor, Factory):
+        distance_of_original = first.distance_to(train_at_z(first.y, in_place=True))
+        change_of_first = max(change_of_first, first.distance_to(first.trained))
+    return _Evidence(
+        continued=continued,
+        change_of_first=change_of_first,
+        can_learn=distance_of_opposite > _TOLERATED_CHANGE,
+        goes_on_learning=first.distance_to(continued) > _TOLERATED_CHANGE,
+        is_repeatable=max(first.noise, distance_of_repeat) <= _TOLERATED_CHANGE,
+        copy_differs=distance_of_original > _TOLERATED_DIFFERENCE_OF_COPY,
+        schedule_goes_on=schedule_goes_on,
+    )
+
+
+def _old_trees_fault(first: _FirstFit, users_model: Regressor) -> Fault | None:
+    """Return a fault if the first model has kept the trees that the user's model came with."""
+    if scikit_learn.has_old_trees(first.trained.model, users_model):
         return Fault(
-            f"Training one {name} changes another, so all steps and trials would share a model. "
-            "Its copies share what lies in a global, a class or a closure, and what cannot be "
-            f"copied. {_USE_FACTORY}"
+            f"{first.name} has been fitted before, and with a warm start it keeps those trees in "
+            "place of learning. Set warm_start=False."
         )
-    has_learnt = _distance(predictions(continued), first_predictions) > _TOLERATED_CHANGE
-    is_repeatable = max(noise, _distance(repeated, first_predictions)) <= _TOLERATED_CHANGE
-    copy_differs = _distance(uncopied, first_predictions) > _TOLERATED_DIFFERENCE_OF_COPY
-    if copy_differs and (is_repeatable or not has_learnt):  # else it may differ by chance
+    return None
+
+
+def _mixed_rows_fault(first: _FirstFit) -> Fault | None:
+    """Return a fault if the predictions for half of the rows change when the other rows move."""
+    # The shape stays, so that seeded dropout draws the same.
+    half = (len(first.z) + 1) // 2
+    moved = first.z.copy()
+    moved[half:] = first.z[0]
+    before = _predictions(first.name, first.trained, first.z)[:half]
+    after = _predictions(first.name, first.trained, moved)[:half]
+    if _distance(before, after) > first.tolerated_change:
+        return Fault(
+            f"What {first.name}.predict gives for one row depends on the other rows. Make it treat "
+            "each row alone: call eval() on a network that has batch normalisation, and fit any "
+            "scaler only in fit."
+        )
+    return None
+
+
+def _shared_model_fault(first: _FirstFit, evidence: _Evidence) -> Fault | None:
+    """Return a fault if training other models has changed what the first one predicts."""
+    if evidence.change_of_first > first.tolerated_change:
+        return Fault(
+            f"Training one {first.name} changes another, so all steps and trials would share a "
+            "model. Its copies share what lies in a global, a class or a closure, and what cannot "
+            f"be copied. {_USE_FACTORY}"
+        )
+    return None
+
+
+def _copy_fault(name: str, evidence: _Evidence) -> Fault | None:
+    """Return a fault if a copy learns something else than the original, and not by chance."""
+    may_differ_by_chance = evidence.goes_on_learning and not evidence.is_repeatable
+    if evidence.copy_differs and not may_differ_by_chance:
         return Fault(
             f"A copy of {name} does not learn as the original does. It may still use the "
             f"original's optimiser or parameters, through a closure or a global. {_USE_FACTORY}"
         )
-    is_constant = np.ptp(first_predictions) <= _TOLERATED_CHANGE  # as a baseline may be, on purpose
-    if not can_learn and not is_constant:
+    return None
+
+
+def _learning_fault(first: _FirstFit, evidence: _Evidence) -> Fault | None:
+    """Return a fault if the regressor ignores its targets, either always or after a warm start."""
+    if not evidence.can_learn:
+        is_constant = np.ptp(first.predictions) <= _TOLERATED_CHANGE
+        if is_constant:  # a baseline may be so on purpose
+            return None
         return Fault(
-            f"{name}.fit learns nothing: it predicts the same whatever the targets. It may be "
-            "frozen, or its optimiser may not reach its parameters, as in a copy of a TorchScript "
-            f"module. {_USE_FACTORY}"
+            f"{first.name}.fit learns nothing: it predicts the same whatever the targets. It may "
+            "be frozen, or its optimiser may not reach its parameters, as in a copy of a "
+            f"TorchScript module. {_USE_FACTORY}"
         )
-    if can_learn and (not has_learnt or scikit_learn.has_old_trees(continued.model, first.model)):
+    if not evidence.goes_on_learning or scikit_learn.has_old_trees(
+        evidence.continued.model, first.trained.model
+    ):
         return Fault(
-            f"{name}.fit leaves the later step's model, or a part of it, as it was. With a warm "
-            "start, a forest or a booster only adds trees. Set warm_start=False, or have a new "
-            f"model for each step. {_USE_FACTORY}"
+            f"{first.name}.fit leaves the later step's model, or a part of it, as it was. With a "
+            "warm start, a forest or a booster only adds trees. Set warm_start=False, or have a "
+            f"new model for each step. {_USE_FACTORY}"
         )
-    if not is_repeatable:
+    return None
+
+
+def _randomness_fault(name: str, evidence: _Evidence) -> Fault | None:
+    """Return a fault, which only warns, if two fits with one seed differ."""
+    if not evidence.is_repeatable:
         return Fault(
             f"{name} is not deterministic: two fits with one seed differ, so no seed fixes its "
             "results. Keep its state in its own attributes. Take its randomness from an attribute "
             "random_state that is None by default, which fkrepro then sets from the seed.",
             is_certain=False,
         )
-    if schedule_goes_on:
+    return None
+
+
+def _schedule_fault(name: str, evidence: _Evidence) -> Fault | None:
+    """Return a fault, which only warns, if a schedule of the learning rate spans several steps."""
+    if evidence.schedule_goes_on:
         return Fault(
             f"Each step trains a copy of the later step's {name}, so its scheduler goes on "
             "where that step stopped. If it lowers the learning rate, the earlier steps learn less "
             "and less. Build the scheduler and its optimiser in fit, or have a new model for each "
             f"step. {_USE_FACTORY}",
             is_certain=False,
-        )
-    return None
-
-
-def _fault_of_one_model(
-    name: str, trained: TrainedModel, *, untrained: Regressor, z: Array, noise: float
-) -> Fault | None:
-    """Return a fault if a model has kept the trees that the user gave it, or if it mixes rows.
-
-    ``untrained`` is the user's model. Two predictions at the points z differ by ``noise`` anyway.
-    """
-    if scikit_learn.has_old_trees(trained.model, untrained):
-        return Fault(
-            f"{name} has been fitted before, and with a warm start it keeps those trees in place "
-            "of learning. Set warm_start=False."
-        )
-    # The second half of the rows moves. The shape stays, so that seeded dropout draws the same.
-    half = (len(z) + 1) // 2
-    moved = z.copy()
-    moved[half:] = z[0]
-    before = _predictions(name, trained, z)[:half]
-    after = _predictions(name, trained, moved)[:half]
-    if _distance(before, after) > _TOLERATED_CHANGE + _NOISE_MARGIN * noise:
-        return Fault(
-            f"What {name}.predict gives for one row depends on the other rows. Make it treat each "
-            "row alone: call eval() on a network that has batch normalisation, and fit any scaler "
-            "only in fit."
         )
     return None
 
