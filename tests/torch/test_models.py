@@ -250,3 +250,31 @@ def test_a_network_that_is_trained_by_l_bfgs_passes_the_checks():
             return WarmScheme(step.x.shape[1]).fit(step)
 
     check_estimator(Scheme())
+
+
+class ScriptedScheme(HiddenOptimiser):
+    def __init__(self):
+        self.net = torch.jit.script(nn.Linear(1, 1, dtype=torch.float64))
+        self.optimiser = torch.optim.SGD(self.net.parameters(), lr=0.1)
+
+    def update(self):
+        self.optimiser.step()
+        self.optimiser.zero_grad()
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_an_estimator_whose_copy_cannot_train_a_scripted_network_is_refused_and_its_factory_runs():
+    with pytest.raises(fk.FkreproError, match=r"cannot train its TorchScript.*estimators=\[lambda"):
+        errors(ScriptedScheme())
+    assert_allclose(errors(ScriptedScheme), errors(HiddenOptimiser))
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_a_scripted_network_without_an_optimiser_gets_a_warning_until_it_is_frozen():
+    scheme = WarmScheme()
+    scheme.features = torch.jit.script(nn.Linear(1, 1))
+    with pytest.warns(UserWarning, match="cannot train its TorchScript"):
+        warned = errors(scheme)
+    for parameter in scheme.features.parameters():
+        parameter.requires_grad = False
+    assert_array_equal(errors(scheme), warned)

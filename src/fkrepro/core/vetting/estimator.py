@@ -24,9 +24,10 @@ from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array, frozen
 from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.runtime import pickling
-from fkrepro.runtime.copies import copy_object_and_code, shared_parts
+from fkrepro.runtime.copies import copy_object, copy_object_and_code, shared_parts
 from fkrepro.runtime.factories import Factory, specimen_of
 from fkrepro.runtime.parts import is_standard
+from fkrepro.runtime.torch_parts import has_optimiser_for, untrainable_parameters
 
 # Spare samples beyond the number of basis functions, so that the fit is well determined.
 _SPARE_SAMPLES = 16
@@ -41,6 +42,11 @@ _USE_FACTORY = (
 _COPY_DIFFERS = (
     "A copy of the estimator {name} does not learn as the original does. It may still use the "
     "original's optimiser or parameters, through a closure or a global. "
+) + _USE_FACTORY
+_COPY_CANNOT_LEARN = (
+    "A copy of the estimator {name} cannot train its TorchScript module, since PyTorch cuts a "
+    "copied module off from its optimiser. If the module is not meant to learn, set "
+    "requires_grad to False in its parameters. "
 ) + _USE_FACTORY
 _SHARES_MODEL = (
     "One copy of the estimator {name} changes the results of another, so all trials would share a "
@@ -95,12 +101,16 @@ def estimator_faults(
     *,
     drift: Drift,
 ) -> list[Fault]:
-    """Return the faults that a copy of the estimator shows on one step.
+    """Return the faults that a copy of the estimator shows, by its parts or on one step.
 
     An estimator that changes its inputs, is random or mixes the fits of a batch only gets a
     warning, since it may be right for one fit at a time. Two faults are certain: that its copies
     train one and the same model, or do not learn as it does itself.
     """
+    faults = _scripted_module_faults(name, estimator)
+    if any(fault.is_certain for fault in faults):
+        return faults
+
     # Fits of the terminal cost times these factors stand in for a batch's basis sizes.
     factors = [1.0] if space.is_regressor else [2.0, 1.0, 0.5]  # a regressor has one size
     # We compare the middle fit alone and in the batch. It has the seed 0 and the factor 1.
@@ -109,7 +119,7 @@ def estimator_faults(
     with np.errstate(all="ignore"):
         batch = _last_step(problem, policy, drift, space, seeds=seeds, factors=factors)
         fault = _first_fault(_LastStep(name, batch), estimator, untouched=untouched)
-    return [] if fault is None else [fault]
+    return faults if fault is None else [*faults, fault]
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +199,22 @@ def _batch_fault(step: _LastStep, estimator: AnyEstimator, *, result_alone: Arra
     if (np.abs(result_alone - step.result_in_batch(estimator)) > tolerance).any():
         return Fault(_MIXES_FITS.format(name=step.name), is_certain=False)
     return None
+
+
+def _scripted_module_faults(name: str, estimator: AnyEstimator) -> list[Fault]:
+    """Return a fault if a copy of the estimator has parameters of PyTorch that it cannot train.
+
+    The fault is certain if the estimator holds an optimiser for them. No run would show it, since
+    we never train the user's own object, and all copies fail alike.
+    """
+    if not _trains_copies(estimator):
+        return []
+    duplicate = copy_object(estimator)
+    parameters = untrainable_parameters(duplicate)
+    if not parameters:
+        return []
+    is_meant_to_learn = has_optimiser_for(duplicate, parameters)
+    return [Fault(_COPY_CANNOT_LEARN.format(name=name), is_certain=is_meant_to_learn)]
 
 
 def _trains_copies(estimator: AnyEstimator) -> bool:
