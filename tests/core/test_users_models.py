@@ -448,6 +448,7 @@ def test_a_fit_that_magnifies_round_off_is_not_taken_to_mix_trials():
     check_estimator(Chaotic())
 
 
+@pytest.mark.filterwarnings("ignore:.*its gradient is NaN")
 def test_a_function_that_is_undefined_away_from_its_samples_is_named():
     class Local:
         def fit(self, step):

@@ -308,6 +308,39 @@ def test_a_z_of_the_wrong_shape_is_named():
         wave_errors([Ending(lambda step: with_z(lambda x: x[:, 0]))], wave_problem(dim=2))
 
 
+class WithUndefinedSlope:
+    """The exact value times ``factor``, with a ``method`` that is NaN wherever x₁ is positive."""
+
+    def __init__(self, method, factor=1.0):
+        self.method = method
+        self.factor = factor
+
+    def fit(self, step):
+        function = Wave(step.problem, step.time)
+        function.amplitude *= self.factor
+        setattr(function, self.method, lambda x: np.where(x[:, :1] > 0, np.nan, x))
+        return function
+
+    def fit_terminal(self, step):
+        return step.problem.terminal_cost
+
+
+@pytest.mark.parametrize("method", ["z", "gradient"])
+def test_a_slope_that_is_nan_is_named_and_only_the_error_of_z_counts_as_diverged(method):
+    with pytest.warns(UserWarning, match=rf"Slope\.fit's function .* its {method} is NaN"):
+        errors = wave_errors([WithUndefinedSlope(method)], wave_problem(dim=2))
+    assert np.isinf(errors["gradient_rae"]).all()
+    assert_allclose(errors["rae"], 0, atol=1e-14)
+
+
+@pytest.mark.filterwarnings("error:.*is NaN")
+@pytest.mark.parametrize("factor", [1e40, np.inf])
+def test_the_slope_of_a_function_that_has_diverged_is_not_blamed(factor):
+    errors = wave_errors([WithUndefinedSlope("gradient", factor)], wave_problem(dim=2))
+    assert np.isinf(errors["gradient_rae"]).all()
+    assert (errors["rae"] > 1e30).all()
+
+
 def test_check_estimator_takes_a_z_that_disagrees_with_the_values():
     check_estimator(Ending(lambda step: with_z(np.cos)))
 

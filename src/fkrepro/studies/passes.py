@@ -93,13 +93,15 @@ class Scorecard:
 
         The errors are ``(estimators, trials, sizes, columns)``. A sweep ``by_step`` has a column
         for each step 1…N, and any other has a single one for their weighted sum. An error of NaN
-        counts as infinite, with a warning if a user's function is undefined at the region's points.
+        counts as infinite, with a warning if a function or its slope is undefined at some point.
         """
         with np.errstate(all="ignore"):  # a diverged fit may overflow
             for measure in measures:
                 error = measure.compute(step)
                 if np.isnan(error).any():
                     _warn_of_undefined_functions(step)
+                    if measure.needs is Needs.SLOPES:
+                        _warn_of_undefined_slopes(step, error)
                 error = np.where(np.isnan(error), np.inf, error)  # so it counts as diverged
                 self.errors[measure.name][..., column] += weight * error
 
@@ -115,6 +117,27 @@ def _warn_of_undefined_functions(step: FitsAtStep) -> None:
             warnings.warn(
                 f"{fit.name} is finite on its samples, but NaN at some points where errors are "
                 "measured, so it counts as diverged. Define it away from its samples too.",
+                stacklevel=1,
+            )
+
+
+def _warn_of_undefined_slopes(step: FitsAtStep, errors_of_z: Array) -> None:
+    """Warn of a function whose error of Z is NaN, although its values have not diverged.
+
+    ``errors_of_z`` is ``(estimators, trials, sizes)``.
+    """
+    for fit, errors, distances in zip(step.fits, errors_of_z, step.absolute_residuals, strict=True):
+        if not isinstance(fit, FunctionFit):
+            continue
+        # The slope of a fit that has diverged may overflow to NaN, which is no fault of its code.
+        largest_values = np.maximum(fit.magnitudes, distances.max(axis=-1))  # (trials, sizes)
+        is_undefined = np.isnan(errors) & (largest_values < DIVERGED_VALUE)
+        if is_undefined.any():
+            slope = "z" if fit.has_z[is_undefined].any() else "gradient"
+            warnings.warn(
+                f"{fit.name} is finite, but its {slope} is NaN at some points where errors are "
+                "measured, so its error of Z counts as diverged. Look for 0/0, for a training that "
+                "has diverged, or for states at which it is not defined.",
                 stacklevel=1,
             )
 
