@@ -132,3 +132,17 @@ def test_errors_and_times_have_one_format_of_ticks(scale, pattern):
     axes = study(scale).plot(against="seconds").axes[0]
     for tick in axes.get_xticklabels() + axes.get_yticklabels():
         assert re.fullmatch(pattern, tick.get_text())
+
+
+@pytest.mark.parametrize("exact_grids", [GRIDS, [16]])
+def test_exact_errors_lie_on_the_bottom_edge_and_do_not_stretch_the_axis(exact_grids):
+    errors, seconds = measurements()
+    is_exact = (errors["estimator"] == "second") & np.isin(errors["steps"], exact_grids)
+    errors = errors.with_column("rae", np.where(is_exact, 1e-16, errors["rae"]).tolist())
+    axes, *_ = Comparison(errors, LABELS, seconds=seconds).plot().axes
+
+    bottom, top = axes.get_ylim()
+    assert top / bottom < 1e3
+    on_edge = [x for line in axes.lines for x, y in line.get_xydata() if y <= bottom]
+    assert on_edge == exact_grids
+    assert axes.get_legend().texts[-1].get_text() == "Markers on the x axis are exact"

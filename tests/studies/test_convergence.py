@@ -139,7 +139,7 @@ def test_the_picture_has_three_panels_with_orders_and_the_latex_a_table_by_sampl
         **rate(study, "em_noiseless", "samples")
     )
     keys = [text.get_text().rstrip("*") for text in samples.get_legend().texts]
-    assert keys == ["Taylor noiseless", key, "Best fit (exact)"]
+    assert keys == ["Taylor noiseless", key, "Best fit (exact)", "Markers on the x axis are exact"]
     assert len(study.seconds["seconds"]) == 2 * 9
     assert (study.seconds["seconds"] > 0).all()
     latex = (study.save(tmp_path) / "compare_ranking.tex").read_text("utf-8")

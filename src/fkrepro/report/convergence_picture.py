@@ -6,10 +6,12 @@ The picture has no caption, since a paper sets its own.
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
 from fkrepro.core.measures import Measure
@@ -59,8 +61,7 @@ def draw_study(ranked: Ranked, x_columns: Sequence[str], ax: Axes | None) -> Fig
     legend of names instead. If ``ax`` is given, there must be one panel, which is drawn there.
     """
     page = _page(ranked, x_columns)
-    rows = joined([panel.rows for row in page for panel in row])
-    keys = pages.legend_keys(rows, ranked.labels, ranked.measure)
+    keys = _legend_keys(ranked, page)
     panels_across = len(page[0])
     panel_width = min(_MOST_PANEL_WIDTH, style.PAGE_WIDTH / panels_across)
     line_length = round(_LETTERS_PER_INCH * panel_width)
@@ -80,7 +81,15 @@ def draw_study(ranked: Ranked, x_columns: Sequence[str], ax: Axes | None) -> Fig
 
     for axes, panel, starts_row in pages.place_panels(figure, page, ax):
         names = list(ranked.labels)
-        curves.draw_curves(axes, panel.rows, panel.x, names, panel.limits, measure=ranked.measure)
+        curves.draw_curves(
+            axes,
+            panel.rows,
+            panel.x,
+            names,
+            panel.limits,
+            measure=ranked.measure,
+            marks_bottom_edge=True,
+        )
         for slope in _reference_slopes(panel, ranked.measure):
             _draw_slope(axes, slope)
         axes.set_xlabel(pages.AXIS_TITLES[panel.x])
@@ -106,7 +115,7 @@ def _page(ranked: Ranked, x_columns: Sequence[str]) -> Page:
         page.append([panel for panel in panels_of_row if panel.rows.rows])
     panels = [panel for row in page for panel in row]
 
-    low, high = curves.error_limits(joined([panel.rows for panel in panels]), ranked.measure)
+    low, high = _limits_without_round_off(joined([panel.rows for panel in panels]), ranked.measure)
     slopes = [slope for panel in panels for slope in _reference_slopes(panel, ranked.measure)]
     # A slope falls to the right, so its last point is its lowest. The axis ends a gap below that.
     levels_below_slopes = [slope.y[-1] / _SLOPE_GAP for slope in slopes]
@@ -114,6 +123,17 @@ def _page(ranked: Ranked, x_columns: Sequence[str]) -> Page:
     if len(x_columns) == 1:
         page = pages.in_rows(panels, _MOST_PANELS_ACROSS)
     return [[replace(panel, limits=limits) for panel in row] for row in page]
+
+
+def _limits_without_round_off(rows: Table, measure: Measure) -> curves.Limits:
+    """Return the ends of an axis that holds the errors above round-off, or all if there are none.
+
+    An exact estimator would otherwise stretch the axis so far that no slope could be seen.
+    """
+    is_exact = rows[measure.name] < EXACT
+    inexact_rows = list(compress(rows.rows, ~is_exact))
+    shown = Table(rows.columns, inexact_rows) if inexact_rows else rows
+    return curves.error_limits(shown, measure)
 
 
 def _panel(ranked: Ranked, cell: Row, rows: Table, x: str) -> Panel:
@@ -228,6 +248,17 @@ def _draw_slope(axes: Axes, slope: _Slope) -> None:
     text = f"slope \N{MINUS SIGN}{_REFERENCE_ORDERS[slope.order]}"
     label = axes.annotate(text, middle, xytext=(-1, -1), textcoords="offset points")
     label.set(ha="right", va="top", size=6.5, color=style.GREY, in_layout=False)
+
+
+def _legend_keys(ranked: Ranked, page: Page) -> dict[str, LegendKey]:
+    """Return the legend's entries, with one for the exact errors if any lie below the axis."""
+    rows = joined([panel.rows for row in page for panel in row])
+    keys = pages.legend_keys(rows, ranked.labels, ranked.measure)
+    bottom, _ = page[0][0].limits  # all panels share one scale
+    if (rows[ranked.measure.name] < bottom).any():
+        no_symbol = Line2D([], [], linestyle="none")
+        keys["the bottom edge"] = LegendKey(no_symbol, "Markers on the x axis are exact")
+    return keys
 
 
 def _legend_texts(keys: Mapping[str, LegendKey], panel: Panel, line_length: int) -> list[str]:

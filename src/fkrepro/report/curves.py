@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from numpy.typing import NDArray
 
 from fkrepro.core.measures import RAE, Measure
 from fkrepro.numerics.arrays import Array
@@ -116,6 +117,15 @@ class _Curve:
     low: Array
     high: Array
 
+    def at(self, is_kept: NDArray[np.bool_]) -> "_Curve":
+        """Return the curve through only those points that ``is_kept`` marks."""
+        return _Curve(
+            x=self.x[is_kept],
+            mean=self.mean[is_kept],
+            low=self.low[is_kept],
+            high=self.high[is_kept],
+        )
+
 
 def looks_of_curves(names: Sequence[str]) -> dict[str, style.Look]:
     """Return each estimator's look with an open marker, through which a tied one still shows."""
@@ -131,11 +141,13 @@ def draw_curves(
     limits: Limits,
     *,
     measure: Measure = RAE,
+    marks_bottom_edge: bool = False,
 ) -> None:
     """Draw the mean error of each estimator in ``names`` against the column ``x``, with its band.
 
     Both axes are logarithmic, and ``limits`` are the ends of the vertical one. A mean that diverged
     is a cross at the top edge, with its size below it. Errors under the noise floor lie on grey.
+    With ``marks_bottom_edge``, a mean below the ``limits`` is a lone marker on that edge.
     """
     levels = sorted(ranking.levels(x))
     span = max(levels[-1] / levels[0], 1.5)  # a single level still needs an axis of some width
@@ -161,6 +173,10 @@ def draw_curves(
         curve = _curve(rows, x, measure)
         if x != "seconds":  # times can lie so close together that the texts would overlap
             _write_diverged_errors(axes, curve, looks[name]["color"], texts_at_x)
+        is_below_axis = curve.mean < limits[0]
+        if marks_bottom_edge and is_below_axis.any():
+            _mark_on_bottom_edge(axes, curve.x[is_below_axis], looks[name])
+            curve = curve.at(~is_below_axis)
         _draw_curve(axes, curve, looks[name])
 
 
@@ -226,6 +242,13 @@ def _write_diverged_errors(
         text = axes.annotate(magnitude(error), (x, top), offset, textcoords="offset points")
         text.set(ha="center", va="top", size=6, color=colour, in_layout=False)
         texts_at_x[x] += 1
+
+
+def _mark_on_bottom_edge(axes: Axes, x: Array, look: style.Look) -> None:
+    """Draw a curve's marker on the bottom edge of the axes at each ``x``, with no line."""
+    bottom, _ = axes.get_ylim()
+    [markers] = axes.plot(x, np.full(len(x), bottom), **look, clip_on=False, in_layout=False)
+    markers.set_linestyle("none")
 
 
 def _draw_curve(axes: Axes, curve: _Curve, look: style.Look) -> None:
