@@ -64,7 +64,7 @@ class Portfolio:
             return u @ self.volatility.T
 
         def drift(t: float, x: Array, u: Array) -> Array:
-            mean = u @ self.returns[round(t * steps)]
+            mean: Array = u @ self.returns[round(t * steps)]
             if self.utility == "power":
                 mean = mean - np.square(exposure(u)).sum(axis=-1) / 2  # by Itô's formula
             return mean[..., None] + 0 * x
@@ -86,7 +86,8 @@ class Portfolio:
         The step is Gaussian, so it multiplies E exp(γX) by exactly exp(γ·growth).
         """
         variance = np.square(u @ self.volatility.T).sum(axis=-1)
-        return (u @ self.returns[i] - self.risk_aversion * variance / 2) / len(self.returns)
+        rate: Array = u @ self.returns[i] - self.risk_aversion * variance / 2
+        return rate / len(self.returns)
 
     def best_holding(self, i: int) -> Array:
         """Return the optimal control of step i, which is the same in every state.
