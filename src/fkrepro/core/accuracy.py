@@ -1,6 +1,7 @@
-"""Where a fit is held against a ground truth: on the paper's box, or on optimal paths (Section 5).
+"""Where a fit is compared with a ground truth: on the paper's box, or on optimal paths (Section 5).
 
-The functions here build a `Region`. The errors on it are in `core/measures.py`.
+The functions here build a `Region`, which holds some states of each step and their true values.
+The errors on a region are in `core/measures.py`.
 """
 
 from __future__ import annotations
@@ -110,7 +111,9 @@ def box_region(
 
     The mean x̄ᵢ and the standard deviation σᵢ are those of Xᵢ on ``paths`` optimal paths. The region
     holds points that fill the box, and their true values, at these ``steps`` or by default at 1…N.
-    We warn if the box is far wider than the paths, or reaches past the grid of the ``truth``.
+
+    We warn if the box reaches past the grid on which the ``truth`` was solved. Except on the
+    paper's own problems, we also warn if the box is far wider than the paths.
     """
     problem = vetted_problem(problem)
     vet_truth(problem, truth)
@@ -124,17 +127,19 @@ def box_region(
             centers[row] = states.mean(axis=0)
             three_deviations[row] = 3 * states.std(axis=0)
     radii = np.maximum(three_deviations, 1)
-    # Only the paper's problems default to its box. There we replicate it, however wide it is.
+    # The paper measures its own problems on this box, so on those we accept any width. They are
+    # the only problems whose default region is "box".
     is_problem_of_paper = bookkeeping_of(problem).default_region == "box"
     if not is_problem_of_paper:
         _warn_if_far_from_paths(three_deviations, radii)
     _warn_if_extrapolated(truth, (centers - radii).min(axis=0), (centers + radii).max(axis=0))
     unit_points = _unit_points(problem.state_dim)
-    points = [
+    # To save memory, a region holds for each step a function that makes the step's points.
+    point_makers = [
         partial(_box_points, unit_points, center, radius)
         for center, radius in zip(centers, radii, strict=True)
     ]
-    return _with_true_values(steps, points, truth)
+    return _with_true_values(steps, point_makers, truth)
 
 
 def path_region(
@@ -147,15 +152,15 @@ def path_region(
 ) -> Region:
     """Return the region whose points are the states of ``paths`` fresh optimal paths.
 
-    It suits many dimensions, where a box is nearly all corners. The region holds only these
-    ``steps``, or by default all of 1…N.
+    The region holds these ``steps``, or by default all of 1…N. It suits many dimensions, where
+    most of a box lies in its corners, far from any path.
     """
     steps = steps or range(1, problem.steps + 1)
     with one_blas_thread():
         vet_truth(problem, truth)
         visited = visited_states(problem, truth.policy, steps, paths=paths, seed=seed)
-        points = [stored_points(states) for states in visited]
-    return _with_true_values(steps, points, truth)
+        point_makers = [stored_points(states) for states in visited]
+    return _with_true_values(steps, point_makers, truth)
 
 
 REGIONS = {"box": box_region, "paths": path_region}
@@ -163,14 +168,21 @@ REGIONS = {"box": box_region, "paths": path_region}
 
 
 def with_start(region: Region, problem: Problem, truth: GroundTruth) -> Region:
-    """Return ``region`` with the true value at x₀, and with the error that ``truth`` declares."""
+    """Return ``region`` with step 0 added, which has the single point x₀ and its true value.
+
+    That value is uncertain by any ``absolute_error`` that ``truth`` declares for step 0.
+    """
     value = calls.true_value(truth.value, 0, problem.x0).item()
-    return region.with_start(problem.x0, value, _declared_errors(problem, truth)[0])
+    return region.with_start(problem.x0, value, uncertainty=_declared_errors(problem, truth)[0])
 
 
 def with_declared_error(region: Region, problem: Problem, truth: GroundTruth) -> Region:
-    """Return ``region`` with the error that ``truth`` declares as the noise of each step."""
+    """Return ``region`` with each step's ``noise`` set to the relative error of ``truth`` itself.
+
+    That comes from the truth's attribute ``absolute_error``, and is 0 if there is none.
+    """
     errors = _declared_errors(problem, truth)
+    # A declared error is a mean over the points, whereas the denominator is a sum over them.
     steps = {
         i: replace(step, noise=errors[i] * region.point_count / step.denominator)
         for i, step in region.steps.items()
@@ -184,6 +196,7 @@ def _declared_errors(problem: Problem, truth: GroundTruth) -> Array:
     declared = getattr(truth, "absolute_error", None)
     if declared is None or callable(declared):  # an older truth may have a method of that name
         declared = 0.0
+    # With dtype=object even a ragged list converts, and `validation.array` can then report it.
     is_one_number = np.array(declared, dtype=object).ndim == 0
     errors = validation.array(key, declared, (1 if is_one_number else problem.steps + 1,))
     if (errors < 0).any():
@@ -200,9 +213,10 @@ def visited_states(
     seed: int,
     are_kept: bool = True,
 ) -> Iterator[Array]:
-    """Yield Xᵢ under ``policy`` at these ``steps``, as ``(paths, n)``, on noise that no trial uses.
+    """Simulate paths under ``policy``, and yield their states ``(paths, n)`` at these ``steps``.
 
-    Raise first if there is no memory for the walk and, if they ``are_kept``, for all these states.
+    The noise is independent of that of every trial. Raise first if memory is too small.
+    ``are_kept`` says that the caller will keep all the states, so that they count toward that.
     """
     kept_steps = len(steps) if are_kept else 0
     paths = validation.count("paths", paths, minimum=2)
@@ -214,22 +228,27 @@ def visited_states(
     return (frozen(step.x_next[0, 0]) for step in transitions if step.index + 1 in wanted)
 
 
-def _with_true_values(steps: Sequence[int], points: Sequence[Points], truth: GroundTruth) -> Region:
-    """Return the region that has these ``points`` at these ``steps``, and the truth's values."""
+def _with_true_values(
+    steps: Sequence[int], point_makers: Sequence[Points], truth: GroundTruth
+) -> Region:
+    """Evaluate ``truth`` at the points of each of the ``steps``, and return the resulting region.
+
+    ``point_makers`` has one function for each step, which returns that step's points.
+    """
     values = []
     with one_blas_thread():
-        for i, points_of_step in zip(steps, points, strict=True):
-            x = points_of_step()
+        for i, make_points in zip(steps, point_makers, strict=True):
+            x = make_points()
             value = calls.true_value(truth.value, i, x)
             values.append(calls.require_finite(calls.TRUE_VALUE, i, value, x))
-    region = region_of(points, np.array(values), equal_weights(steps))
+    region = region_of(point_makers, np.array(values), equal_weights(steps))
     return replace(region, true_value=truth.value)
 
 
 def _unit_points(dim: int) -> Array:
     """Return points that fill the box [-1, 1] in ``dim`` dimensions, as ``(points, dim)``.
 
-    They form a lattice in few dimensions, and are spread evenly in more. They are in Fortran order,
+    They form a lattice in few dimensions, and are quasi-random in more. They are in Fortran order,
     which is the layout in which a user's functions get their states.
     """
     lattice_is_too_large = dim not in _POINTS_PER_AXIS
@@ -266,7 +285,10 @@ def _warn_if_far_from_paths(three_deviations: Array, radii: Array) -> None:
 
 
 def _warn_if_extrapolated(truth: GroundTruth, low: Array, high: Array) -> None:
-    """Warn if the box from ``low`` to ``high`` reaches past the ``domain`` of a truth on a grid."""
+    """Warn if the box from ``low`` to ``high`` reaches past the grid on which ``truth`` was solved.
+
+    A truth that has no attribute ``domain``, such as a closed form, has no grid.
+    """
     domain = getattr(truth, "domain", None)
     if domain is None:
         return

@@ -105,7 +105,8 @@ def backward_steps(
     yield step_count, [run_inputs.later_fit for run_inputs in inputs]
 
     for i in reversed(range(step_count)):
-        # A fit that overflows is a result, and no error. Short buffers only speed NumPy up.
+        # A fit that overflows is reported as diverged, so NumPy need not warn. `short_buffers`
+        # only makes NumPy's broadcasting faster.
         with np.errstate(all="ignore"), short_buffers():
             results = [
                 run.fit_step(run_inputs) for run, run_inputs in zip(runs, inputs, strict=True)
@@ -121,7 +122,7 @@ def backward_steps(
 def _inputs_of_last_step(
     batch: PathBatch, space: Space, regress: Regress, runs: Sequence[EstimatorRun]
 ) -> list[StepInputs]:
-    """Fit Ṽ_N, and return each estimator's inputs for step N - 1, with Ṽ_N as their later fit.
+    """Fit Ṽ_N, and return for each estimator what it needs to fit Ṽ_{N-1}, which includes Ṽ_N.
 
     Ṽ_N is the regression of Ŷ_N = g(X_N), unless the estimator makes its own by ``fit_terminal``.
     """
@@ -140,7 +141,7 @@ def _inputs_of_last_step(
         later_regression=terminal_regression,
         later_results=[StepResult(terminal_targets, terminal_fit) for _ in runs],
     )
-    with np.errstate(all="ignore"):  # a fit that overflows is a result, and no error
+    with np.errstate(all="ignore"):  # a fit that overflows is reported as diverged
         return [
             run.with_terminal_fit(run_inputs) for run, run_inputs in zip(runs, inputs, strict=True)
         ]
@@ -160,9 +161,10 @@ def _inputs_of_step(
     ``later_regression`` is the regression on Xᵢ₊₁, and ``later_results`` holds each estimator's
     targets and fit at step i + 1.
     """
-    transition = replace(batch.transitions[i])  # a copy, so that its caches go with these inputs
-    # We evaluate the basis of step i + 1 at Xᵢ₊₁ and at its mean X̄. All the estimators' fits scale
-    # the states alike, so the first one's values of the basis serve them all.
+    # A transition caches arrays such as D. We use a copy, so that they are freed after this step.
+    transition = replace(batch.transitions[i])
+    # We evaluate the basis of step i + 1 at Xᵢ₊₁ and at its mean X̄. All the estimators' fits have
+    # the same basis and local coordinates, so the first fit can do that for them all.
     at_next = later_regression.features
     at_mean = later_results[0].fit.at(transition.x_mean)
     regression = regression_at(batch, space, i, transition.x, transition.sigma, regress=regress)
@@ -189,9 +191,10 @@ def regression_at(
     *,
     regress: Regress = Regression,
 ) -> Regression:
-    """Return the regression on the states ``x`` of step i, with a basis or with a regressor.
+    """Return an object that can fit any targets on the states ``x`` of step i.
 
-    A regressor takes its seeds from ``batch``, and the width of its differences from ``sigma``.
+    For a basis it is ``regress(space, i, x)``. For a regressor it trains a model for each trial of
+    ``batch``, and the step's ``sigma`` sets the width of any finite differences of those models.
     """
     if space.is_regressor:
         return ModelRegression(space, i, x, sigma, batch.seeds)
@@ -199,7 +202,10 @@ def regression_at(
 
 
 def require_enough_samples(samples: int, space: Space) -> None:
-    """Raise if a regression has more unknowns than its samples and its penalty can fix."""
+    """Raise if there are fewer ``samples`` than coefficients that the basis's penalty leaves free.
+
+    Without a penalty, all the coefficients are free.
+    """
     if samples >= space.size:
         return
     penalty_rank = 0

@@ -25,13 +25,13 @@ _CURVATURE_ATTRIBUTES = ("m_bar", "trace_m_bar", "m_bar_form", "hessian")
 def declaration(estimator: object, name: str) -> object:
     """Return the attribute ``name`` if the estimator declares it about itself, and else ``None``.
 
-    A declaration is the name of a method for ``main_method``, and True or False for any other name.
-    For the sake of programs for 0.1.0 to 0.4.0, an attribute counts as no declaration if:
+    ``main_method`` is declared as the name of a method, and any other attribute as True or False.
+    So that programs for the releases 0.1.0 to 0.4.0 keep working, we ignore an attribute that:
 
-    - it comes from a built-in estimator to which the user's forwards, or in which the user has
-      replaced a method, since it need not hold for the user's code;
-    - its value is of another kind, since the program then uses the name for something else;
-    - it promises a method that is missing, which also gives a warning.
+    - belongs to a built-in estimator which the user has wrapped, or subclassed with new methods,
+      since it need not hold for the user's code;
+    - has a value of another type, since the program then uses the name for something else;
+    - promises a method that is missing. In this case we also warn.
     """
     # A static look-up passes over what the estimator only forwards with __getattr__.
     has_attribute = inspect.getattr_static(estimator, name, None) is not None
@@ -67,7 +67,7 @@ def _has_promised_method(estimator: object, name: str, method: str) -> bool:
 
 
 def _is_inherited_from_built_in(estimator: object, name: str) -> bool:
-    """Return whether the estimator's attribute ``name`` comes from a class of ours."""
+    """Return whether the estimator inherits its attribute ``name`` from a class of fkrepro."""
     if name in getattr(estimator, "__dict__", ()):
         return False
     declaring_class = next(cls for cls in type(estimator).__mro__ if name in vars(cls))
@@ -83,8 +83,9 @@ def _has_users_method(estimator: object) -> bool:
 def guess_main_method(estimator: object) -> str | None:
     """Return the first of "targets", "coefficients" and "fit" that the estimator has, or ``None``.
 
-    The order lets a program keep a helper named ``coefficients`` (up to 0.2.0) or ``fit`` (up to
-    0.3.0). As in 0.4.0, a ``fit`` whose argument is named X is taken for a regressor's.
+    ``targets`` comes first, since an older estimator may have an unrelated method by one of the
+    other names. ``fit`` counts only if it takes one argument, and if that is not named X, as it is
+    in a regressor.
     """
     for method in ("targets", "coefficients"):
         if callable(getattr(estimator, method, None)):
@@ -95,7 +96,7 @@ def guess_main_method(estimator: object) -> str | None:
 
 
 def warn_of_unused_coefficients(estimator: object) -> None:
-    """Warn if an estimator has both ``targets`` and ``coefficients(step)``, and declares neither.
+    """Warn if an estimator has ``targets`` and ``coefficients(step)``, but no ``main_method``.
 
     Only ``targets`` is then called, as in releases 0.3.0 and 0.4.0.
     """
@@ -113,8 +114,9 @@ def warn_of_unused_coefficients(estimator: object) -> None:
 def guess_has_fit_terminal(estimator: object, *, main_method: str) -> bool:
     """Return whether the estimator's ``fit_terminal`` is meant for a backward pass to call.
 
-    Up to 0.4.0 the name was free, so it may hold an option or a helper. We take it for ours if it
-    can be called with one argument and stands beside ``fit``, or if that argument is named step.
+    Up to release 0.4.0 we did not use that name, so a user's attribute may be unrelated. If the
+    ``main_method`` is ``fit``, any method that takes one argument counts. Otherwise that argument
+    must also be named ``step``.
     """
     argument = _only_argument(estimator, "fit_terminal")
     if main_method == "fit":
@@ -137,7 +139,7 @@ def warn_of_unused_fit_terminal(estimator: object) -> None:
 def guess_has_z(function: object) -> bool:
     """Return whether a fitted function has a method ``z(x)``. Warn of a ``z`` that takes no x.
 
-    Up to 0.4.0 the name was free, so it may hold an array or a helper.
+    Up to release 0.4.0 we did not use the name ``z``, so a user's attribute may be unrelated.
     """
     z = getattr(function, "z", None)
     if not callable(z):
@@ -159,16 +161,16 @@ def guess_has_z(function: object) -> bool:
 def guess_has_weights(estimator: object) -> bool:
     """Return whether the estimator has a ``weights`` that can be called with one argument.
 
-    In 0.1.0 the name was free, so it may hold an array or a helper.
+    Release 0.1.0 did not use that name, so a user's ``weights`` may be an array or another method.
     """
     return _only_argument(estimator, "weights") is not None
 
 
 def weights_may_be_helper(estimator: object) -> bool:
-    """Return whether the estimator's ``weights`` may be a helper, not meant for the regression.
+    """Return whether the estimator's method ``weights`` may be unrelated to the regression.
 
-    A program for release 0.1.0 may have one, such as ``weights(self, dim)``. It is no helper if the
-    estimator declares ``has_weights``, or if its argument is named ``step``.
+    Release 0.1.0 did not use that name, so a program may have a helper such as ``weights(dim)``.
+    We rule that out if the estimator declares ``has_weights``, or if the argument is named step.
     """
     is_declared = declaration(estimator, "has_weights") is not None
     return not is_declared and _only_argument(estimator, "weights") != "step"
@@ -223,28 +225,30 @@ def _only_argument(estimator: object, method: str) -> str | None:
 class RngOfBatch(BaseException):
     """An estimator has read ``step.rng`` on a batch of fits, which has no single generator.
 
-    In 0.4.0 that is how it asks for one fit at a time. This is no ``Exception``, so that the
-    estimator's own ``except Exception`` cannot swallow it.
+    `Step.rng` raises this signal. `EstimatorRun.weighted_targets` catches it, and calls the
+    estimator again for one fit at a time. It does not derive from ``Exception``, so that an
+    ``except Exception`` in the estimator cannot swallow it.
     """
 
 
 def require_can_leave_batch(name: str, used: object, unused: object, step: int, last: int) -> None:
     """Raise unless an estimator can switch, within a pass, from whole batches to one fit at a time.
 
-    It must switch when it first reads ``step.rng``, which belongs to one fit. It cannot if it
-    remembers later steps, since the copies that take over would have forgotten them.
+    The switch comes when the estimator first reads ``step.rng``, since each fit has a generator of
+    its own. Fresh copies of the estimator then take over, one for each fit. So we refuse an
+    estimator that has stored something from the steps so far, which those copies would lack.
 
     Args:
         name: What errors call the estimator.
         used: The copy of it that has served the whole batch so far.
-        unused: A fresh copy. It differs from ``used`` if the estimator remembers later steps.
+        unused: A fresh copy. It differs from ``used`` if the estimator has stored something.
         step: The step at which it read ``step.rng``.
         last: The step N - 1, at which the pass began.
     """
     has_memory = False
     with suppress(Exception):  # a user's object may refuse to be pickled
         has_memory = pickling.dumps(used) != pickling.dumps(unused)
-    if has_memory and step < last:
+    if has_memory and step < last:  # at the pass's first step there is nothing to lose yet
         raise FkreproError(
             f"{name} remembers later steps, and first reads step.rng at step {step}. "
             "Declare needs_rng = True, so that each fit has its own memory from the start."
@@ -272,22 +276,26 @@ class CurvatureWatch:
 
 
 def is_count_named_n(problem: Problem, value: object) -> bool:
-    """Return whether a value for ``LinearQuadratic.N`` is a user's count, and no cross weight.
+    """Return whether ``problem.N = value`` stores a count, and not the matrix of the cost 2xᵀNu.
 
-    In 0.1.0 the name was free. A program may keep the paper's N under it, and a subclass's own
-    methods may keep any whole number there.
+    In release 0.1.0 `LinearQuadratic` had no such matrix, so a program may use the name N for a
+    count. We take a whole number for a count if N already holds one, if it is the number of steps,
+    or if one of the problem's own methods assigns it.
     """
     if not isinstance(value, int | np.integer):
         return False
-    if value == 0:  # it counts nothing, and is the usual cross weight
+    if value == 0:  # zero is an unlikely count, and the usual value of the matrix
         return False
     already_holds_count = isinstance(vars(problem).get("N"), int | np.integer)
-    is_number_of_steps = bool(value == problem.steps and value != 1)  # 1 is a likely weight too
+    is_number_of_steps = bool(value == problem.steps and value != 1)  # 1 is a likely matrix too
     return already_holds_count or is_number_of_steps or _is_setting_own_attribute(problem)
 
 
 def _is_setting_own_attribute(problem: Problem) -> bool:
-    """Return whether the assignment to ``problem`` that is under way is made by its own method."""
+    """Return whether the current assignment to an attribute of ``problem`` is in its own method.
+
+    It is to be called during ``problem.__setattr__``, and finds the answer on the call stack.
+    """
     frame = inspect.currentframe()
     # We go up the call stack, past this module and every __setattr__, to the assignment itself.
     while frame and (frame.f_globals is globals() or frame.f_code.co_name == "__setattr__"):

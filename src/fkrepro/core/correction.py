@@ -19,9 +19,10 @@ _NEGLIGIBLE_SINGULAR_VALUE = 10 / SINGULAR
 def drift_correction(
     i: int, sigma: NoiseMatrix, policy_drift: Array, sampling_drift: Array
 ) -> Array:
-    """Return the shortest D with ΣD = F - K at step i, or raise if there is none.
+    """Return D = Σ⁻¹(F - K), for the ``policy_drift`` F and the ``sampling_drift`` K of step i.
 
-    The drifts and D are ``(..., n)``. ``sigma`` is ``(n, n)`` or ``(..., n, n)``.
+    If Σ is singular, return the shortest D with ΣD = F - K, or raise if there is none. The drifts
+    and D are ``(..., n)``. ``sigma`` is ``(n, n)`` or ``(..., n, n)``.
     """
     inverse = _inverse(sigma)
     if inverse is None:
@@ -36,7 +37,7 @@ def drift_correction(
 def _inverse(sigma: NoiseMatrix) -> NoiseMatrix | None:
     """Return Σ⁻¹, or ``None`` if Σ is singular or nearly so at any sample."""
     if isinstance(sigma, Diagonal):
-        return _pseudo_inverse(sigma) if sigma.entries.all() else None
+        return _pseudo_inverse(sigma) if sigma.entries.all() else None  # without zeros, Σ⁺ = Σ⁻¹
     try:
         inverse: Array = np.linalg.inv(sigma).astype(float, copy=False)
     except np.linalg.LinAlgError:

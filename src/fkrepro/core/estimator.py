@@ -93,8 +93,11 @@ class Declarations:
 
 
 def declarations_of(estimator: object) -> Declarations:
-    """Return how ``estimator`` is to be called. Raise if it is no estimator."""
-    estimator = specimen_of(estimator)
+    """Return which methods ``estimator`` has and what it needs. Raise if it is no estimator.
+
+    What it does not declare by an attribute is guessed from its methods.
+    """
+    estimator = specimen_of(estimator)  # in place of a factory, an estimator that it has built
     method = main_method(estimator)
     has_weights = _declared_flag(estimator, "has_weights")
     if has_weights is None:
@@ -114,7 +117,7 @@ def main_method(estimator: object) -> str:
 
     Raise if it is no estimator.
     """
-    estimator = specimen_of(estimator)
+    estimator = specimen_of(estimator)  # in place of a factory, an estimator that it has built
     method = compat.declaration(estimator, "main_method") or compat.guess_main_method(estimator)
     if method is None or isinstance(estimator, type):
         hint = " A regressor goes in place of the basis." if is_regressor(estimator) else ""
@@ -127,12 +130,13 @@ def main_method(estimator: object) -> str:
 
 
 def require_estimator(estimator: object, space: Space | None = None, name: str = "") -> None:
-    """Raise if ``estimator`` is no estimator, or cannot work on the basis of ``space``.
+    """Raise if ``estimator`` is no estimator, or needs something that a regressor lacks.
 
-    Also warn of any ``coefficients`` or ``fit_terminal`` that a pass will not call. Errors call the
+    If ``space`` holds a regressor, that has no basis functions, and may take no weights. We also
+    warn of any ``coefficients`` or ``fit_terminal`` that a pass will not call. Errors call the
     estimator ``name``, or by its class if that is empty.
     """
-    estimator = specimen_of(estimator)
+    estimator = specimen_of(estimator)  # in place of a factory, an estimator that it has built
     declarations = declarations_of(estimator)
     compat.warn_of_unused_coefficients(estimator)
     if declarations.main_method == "fit":
@@ -153,7 +157,10 @@ def require_estimator(estimator: object, space: Space | None = None, name: str =
 
 
 def _has_fit_terminal(estimator: object, method: str) -> bool:
-    """Return whether the estimator fits Ṽ_N itself. Raise if its main ``method`` rules that out."""
+    """Return whether the estimator has a method ``fit_terminal``, by which it fits Ṽ_N itself.
+
+    Raise if it has one although its main ``method`` is not ``fit``.
+    """
     has_fit_terminal = compat.guess_has_fit_terminal(estimator, main_method=method)
     if has_fit_terminal and method != "fit":
         raise FkreproError(

@@ -39,14 +39,17 @@ class EstimatorCaller:
     """
 
     def __init__(self, name: str, estimator: AnyEstimator) -> None:
-        """Read how ``estimator`` is to be called, or raise if it is none. Errors use ``name``."""
+        """Prepare to call ``estimator``, or raise if it is no estimator. Errors use ``name``."""
         self.name = name
         self.estimator = estimator
         self.declarations = declarations_of(estimator)
         self._has_weights = self.declarations.has_weights
 
     def call(self, method: str, step: Step | UnbatchedStep) -> object:
-        """Return what the estimator's ``method`` gives for ``step``, without checking it."""
+        """Return what the estimator's ``method`` gives for ``step``, without checking the result.
+
+        Any exception becomes an `FkreproError` that names the estimator, the method and the step.
+        """
         try:
             return getattr(self.estimator, method)(step)
         except Exception as error:
@@ -65,7 +68,8 @@ class EstimatorCaller:
     def _weights(self, step: Step) -> Array | None:
         """Return the estimator's checked weights for ``step``, or ``None`` if it gives none.
 
-        If its ``weights`` fails and proves to be a mere helper, we warn and never call it again.
+        An older estimator may have a method ``weights`` that is unrelated to the regression. If
+        such a method fails, we only warn, and never call it again. Any other failure is an error.
         """
         if not self._has_weights:
             return None
@@ -75,7 +79,7 @@ class EstimatorCaller:
                 return None
             weights = self._per_sample("weights", result, step)
         except FkreproError as error:
-            compat.excuse_failed_weights(self.estimator, error)
+            compat.excuse_failed_weights(self.estimator, error)  # raises, unless it is unrelated
             self._has_weights = False
             return None
         if (weights < 0).any():
@@ -86,7 +90,10 @@ class EstimatorCaller:
         return weights
 
     def _per_sample(self, method: str, result: object, step: Step) -> Array:
-        """Return the ``result`` of ``method`` as one read-only number for each sample, or raise."""
+        """Return the ``result`` of the estimator's ``method`` as a read-only array of floats.
+
+        Raise unless it has one number for each sample. All basis sizes may share those numbers.
+        """
         name = f"{self.name}.{method}"
         values = as_numbers(name, step.index, result, copy=False)
         full_shape = step.cost.shape
@@ -125,8 +132,10 @@ class TargetSource:
         """Return the wrapped estimator's targets and weights for a step of one fit.
 
         Both are ``(samples,)``. The targets are kept, and the estimator gets them back as
-        ``later_targets`` at the next call. `uses_curvature` is updated, unless it was declared.
+        ``later_targets`` at the next call. Unless the estimator declares ``uses_curvature``, we
+        set our attribute of that name by whether this call reads a second derivative.
         """
+        # The casts are for the type checker: each stand-in offers all the attributes of a `Step`.
         if self._later_targets is not None:
             step = cast(Step, _StepOfSource(step, self._later_targets))
         is_curvature_undeclared = self._caller.declarations.uses_curvature is None

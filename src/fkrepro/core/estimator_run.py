@@ -3,6 +3,9 @@
 A pass works on a batch of fits, with one for each trial and basis size. ``targets`` serves the
 whole batch in one call. ``coefficients``, ``fit`` and ``fit_terminal`` are called for one fit at a
 time, and so are the ``targets`` of an estimator that needs random numbers.
+
+The later fit is Ṽᵢ₊₁, which the pass has made just before Ṽᵢ. A fit has diverged if its numbers
+have grown huge or overflowed. That is an outcome to report, so it raises no error.
 """
 
 from __future__ import annotations
@@ -49,9 +52,10 @@ class StepResult(NamedTuple):
 class EstimatorRun:
     """An estimator during one backward pass, under the ``name`` that errors give it.
 
-    Each sequence of calls goes to a copy of its own, which may remember the later steps. With
-    ``in_place``, the batch has only one fit, and the estimator itself is called. A `Factory`
-    builds a new estimator in place of either.
+    An estimator may store things from one step to the next. So we call one copy of it for the
+    whole batch or, if it is called fit by fit, one copy for each fit. With ``in_place``, the batch
+    has only one fit, and the estimator itself is called. A `Factory` builds a new estimator in
+    place of either.
     """
 
     def __init__(self, name: str, estimator: AnyEstimator, *, in_place: bool = False) -> None:
@@ -70,9 +74,10 @@ class EstimatorRun:
         self._callers: dict[tuple[int, int] | None, EstimatorCaller] = {}
 
     def with_terminal_fit(self, inputs: StepInputs) -> StepInputs:
-        """Return the ``inputs`` of step N - 1, with the estimator's own Ṽ_N if it fits one.
+        """Return the ``inputs`` of step N - 1, with Ṽ_N from the estimator's ``fit_terminal``.
 
-        They come with our regression of g as their later fit, which ``fit_terminal`` may read.
+        On entry their ``later_fit`` is the regression of the terminal cost g. If the estimator has
+        no such method, the inputs come back unchanged. Raise if its Ṽ_N gives NaN.
         """
         if not self._has_fit_terminal:
             return inputs
@@ -87,6 +92,7 @@ class EstimatorRun:
                 return problem.terminal_value
             return self._require_function(result, "fit_terminal", transition.index)
 
+        # Its step.rng must draw other numbers than in the call of `fit` on the same step.
         terminal_inputs = replace(inputs, rng_stream="terminal")
         fit = FunctionFit(
             functions=self._call_for_each_fit("fit_terminal", terminal_inputs, checked),
@@ -97,7 +103,7 @@ class EstimatorRun:
             samples=transition.x_next,
             sigma=transition.sigma,
         )
-        with calls_uncounted():
+        with calls_uncounted():  # this check may call g, and the estimator is not charged for that
             values = fit.at_samples
         if np.isnan(values[_not_diverged(inputs)]).any():
             raise FkreproError(
@@ -107,9 +113,11 @@ class EstimatorRun:
         return replace(inputs, later_fit=fit)
 
     def fit_step(self, inputs: StepInputs) -> StepResult:
-        """Return Ŷᵢ and Ṽᵢ. For an estimator without targets, Ŷᵢ is Ṽᵢ at the samples.
+        """Run the estimator on one step, and return its targets Ŷᵢ and its fit Ṽᵢ.
 
-        A fit may diverge. Raise if it is not finite because of NaN targets or unusable weights.
+        For an estimator without the method ``targets``, Ŷᵢ is Ṽᵢ at the samples. A fit that has
+        diverged is returned like any other. But we raise if NaN targets or unusable weights have
+        spoilt a fit.
         """
         regression = inputs.regression
         weights = None
@@ -122,24 +130,25 @@ class EstimatorRun:
             targets = frozen(fit.value(regression.features))
         else:
             fit = self._functions(inputs)
-            with calls_uncounted():
+            with calls_uncounted():  # the estimator is not charged for any calls of the model here
                 targets = frozen(fit.at_samples)
         all_fits_are_finite = np.isfinite(fit.magnitudes).all()
         if not all_fits_are_finite:
-            self._require_only_divergence(inputs, targets, weights)
+            self._refuse_nan_targets_or_bad_weights(inputs, targets, weights)
         return StepResult(targets, fit)
 
     def weighted_targets(self, inputs: StepInputs) -> WeightedTargets:
         """Return the targets of the whole batch, as ``(trials, sizes, samples)``, and any weights.
 
-        One call of the estimator serves the batch. From the moment that it needs random numbers,
-        it is called for one fit at a time.
+        Usually one call of the estimator serves the batch. But each fit has a random generator of
+        its own. So an estimator that declares ``needs_rng`` is called for one fit at a time, and
+        so is any other from the moment that it reads ``step.rng``.
         """
         if self._needs_rng and not inputs.is_one_fit:
             return self._weighted_targets_by_fit(inputs)
         try:
             return self._caller(inputs).weighted_targets(Step(inputs))
-        except compat.RngOfBatch:  # it has read step.rng without declaring needs_rng
+        except compat.RngOfBatch:  # raised by `Step.rng`, which the estimator has just read
             compat.require_can_leave_batch(
                 self.name,
                 used=self._caller(inputs).estimator,
@@ -151,14 +160,14 @@ class EstimatorRun:
             return self._weighted_targets_by_fit(inputs)
 
     def _caller(self, inputs: StepInputs, place: tuple[int, int] | None = None) -> EstimatorCaller:
-        """Return the caller of the estimator that serves one fit, or the whole batch for ``None``.
+        """Return the `EstimatorCaller` for the fit at this ``place``, and make it on first use.
 
-        The fit's ``place`` in the batch is (trial, position of its basis size). Each place gets its
-        own estimator, made on first use.
+        The place is (trial, position of the basis size), or ``None`` for calls on the whole batch.
+        Each place has its own copy of the estimator.
         """
         if place not in self._callers:
             if place is None:
-                seed = 0  # what serves a whole batch must not depend on which trials are in it
+                seed = 0  # a trial's result must not depend on which other trials are in its batch
             else:
                 trial, _ = place
                 seed = inputs.batch.seeds[trial]
@@ -166,9 +175,10 @@ class EstimatorRun:
         return self._callers[place]
 
     def _new_estimator(self, seed: int) -> AnyEstimator:
-        """Return a copy of the estimator or, in a run in place, the estimator itself.
+        """Return a copy of the estimator or, if this run is ``in_place``, the estimator itself.
 
-        If it is a `Factory`, that builds a new one, while the global generators follow ``seed``.
+        If the user gave a `Factory`, return a newly built estimator instead. Building it may draw
+        random weights, so the global generators are seeded from ``seed`` meanwhile.
         """
         if isinstance(self._estimator, Factory):
             with seeded_globally(seeds.derive_seed(seed, "factory")):
@@ -193,15 +203,15 @@ class EstimatorRun:
     def _call_for_each_fit(
         self, method: str, inputs: StepInputs, checked: Callable[[object, int], object]
     ) -> NDArray[np.object_]:
-        """Call ``method`` for each fit, and return the results as ``(trials, sizes)``.
+        """Call the estimator's ``method`` once for each fit, and return a table of the results.
 
-        Each result goes through ``checked(result, basis size)``. It is ``None`` if the later fit
-        has overflowed, or if the call fails on a later fit that is finite but has diverged. A
-        user's method runs with the global generators seeded, for a model without a seed of its own.
+        The table is ``(trials, sizes)``, and holds ``checked(result, basis size)``. An entry is
+        ``None`` if its Ṽᵢ₊₁ is not finite, or if its Ṽᵢ₊₁ has diverged and the call fails.
         """
         later_fit = inputs.later_fit
         not_diverged = _not_diverged(inputs)
-        is_ours = is_built_in(getattr(self._estimator, method))  # ours draw only from step.rng
+        # A user's model may draw from the global generators. Built-in methods use only step.rng.
+        needs_global_seed = not is_built_in(getattr(self._estimator, method))
         results = np.full(later_fit.magnitudes.shape, None)
         for (trial, size_index), magnitude in np.ndenumerate(later_fit.magnitudes):
             has_overflowed = not np.isfinite(magnitude)
@@ -211,10 +221,10 @@ class EstimatorRun:
                 step = UnbatchedStep(Step(inputs.select(trial, size_index)))
                 caller = self._caller(inputs, (trial, size_index))
                 seed = seeds.derive_seed(inputs.batch.seeds[trial], method, inputs.transition.index)
-                with nullcontext() if is_ours else seeded_globally(seed):
+                with seeded_globally(seed) if needs_global_seed else nullcontext():
                     result = caller.call(method, step)
                 results[trial, size_index] = checked(result, later_fit.space.sizes[size_index])
-            except FkreproError:  # on a later fit that has diverged, a failure is a result
+            except FkreproError:  # if Ṽᵢ₊₁ has diverged, the estimator is not to blame
                 if not_diverged[trial, size_index]:
                     raise
         return results
@@ -243,9 +253,9 @@ class EstimatorRun:
         return table
 
     def _functions(self, inputs: StepInputs) -> FunctionFit:
-        """Return the functions that the estimator's ``fit`` gives, as one batch.
+        """Call the estimator's ``fit`` for each trial and basis size, and return the functions Ṽᵢ.
 
-        Raise if fitting them has changed the functions of the later step.
+        Raise if those calls have changed the functions Ṽᵢ₊₁ that it returned before.
         """
         transition = inputs.transition
 
@@ -267,7 +277,7 @@ class EstimatorRun:
         )
 
     def _require_function(self, result: object, method: str, i: int) -> object:
-        """Return what ``method`` gave at step i. Raise unless it is a function or a model."""
+        """Return the ``result`` of ``method`` at step i. Raise unless it is a function or model."""
         if not (callable(result) or hasattr(result, "predict")):
             raise FkreproError(
                 f"{self.name}.{method} returned {reprlib.repr(result)} at step {i}. "
@@ -278,11 +288,12 @@ class EstimatorRun:
     def _require_unchanged(self, later_fit: FunctionFit) -> None:
         """Raise if the later step's functions give other values now than when they were fitted.
 
-        A model that is trained further in place would leave every step with the last one.
+        That happens if ``fit`` goes on training the model that it has already returned as Ṽᵢ₊₁.
+        All steps would then end up with the model of step 0.
         """
         samples = later_fit.samples[..., :_RECHECKED_SAMPLES, :]
         values_then = later_fit.at_samples[..., :_RECHECKED_SAMPLES]
-        with calls_uncounted():
+        with calls_uncounted():  # the estimator is not charged for any calls of the model here
             values_now = later_fit.value(later_fit.at(samples))
         change = np.abs(values_now - values_then).max(axis=-1)
         if (change > _TOLERATED_CHANGE * later_fit.magnitudes).any():
@@ -292,18 +303,18 @@ class EstimatorRun:
                 "fit. It must also treat each row alone, and draw nothing at random."
             )
 
-    def _require_only_divergence(
+    def _refuse_nan_targets_or_bad_weights(
         self, inputs: StepInputs, targets: Array, weights: Array | None
     ) -> None:
-        """Raise if a fit that had not diverged has got NaN as a target, or unusable weights.
+        """Raise if a fit has NaN ``targets`` or unusable ``weights``, though its Ṽᵢ₊₁ is sound.
 
-        Divergence is a result, but these are faults of the estimator or of the basis.
+        The estimator or the basis is then at fault. Fits whose Ṽᵢ₊₁ has diverged are not checked.
         """
         later_fit = inputs.later_fit
         i = inputs.transition.index
         not_diverged = _not_diverged(inputs)
         if np.isnan(targets[not_diverged]).any():
-            if isinstance(later_fit, Fit):  # the basis may be to blame
+            if isinstance(later_fit, Fit):  # if the basis gives NaN, we raise an error about that
                 scaled_states = later_fit.at(inputs.transition.x_mean).z
                 later_fit.space.require_defined(scaled_states, i)
             message = (

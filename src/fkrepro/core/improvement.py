@@ -85,7 +85,10 @@ def taylor_mean(value: Value, i: int, x_mean: Array, sigma: NoiseMatrix) -> Arra
 
 
 def noise_term(covariance: Array, hessian: Array) -> Array:
-    """Return ½tr(ΣΣᵀH), which noise with the ``covariance`` ΣΣᵀ adds to a quadratic's mean."""
+    """Return ½tr(ΣΣᵀH), for the noise's ``covariance`` ΣΣᵀ and the ``hessian`` H of a function.
+
+    If that function is quadratic, this is how much the noise adds to its mean.
+    """
     trace: Array = np.einsum("...jk,...jk->...", covariance, hessian)
     return trace / 2
 
@@ -94,8 +97,8 @@ def hamiltonian_policy(problem: Problem, value: Value) -> CheckedPolicy:
     """Return the policy that minimises ℓ(tᵢ, x, u) + f(tᵢ, x, u)ᵀ∇Ṽᵢ(x) over the control box.
 
     That is the Hamiltonian of equation (82). If σ depends on u, it also has the term
-    ½tr(σᵀ∇²Ṽᵢ(x)σ). Unless the start is spread in every direction, a backward pass knows no slope
-    at step 0. The policy then uses Ṽ₁.
+    ½tr(σᵀ∇²Ṽᵢ(x)σ). A backward pass can fit the slope of Ṽ₀ only if the start is random in every
+    direction. Otherwise the policy uses Ṽ₁ at step 0.
 
     Args:
         problem: The dynamics and costs.
@@ -173,6 +176,7 @@ def taylor_q_policy(problem: Problem, value: Value) -> CheckedPolicy:
     best_control.check_declaration(problem)  # raises if control_affine=True is plainly false
     forgiving = Forgiving(problem)  # a search may try controls at which the model is undefined
     algorithm = choose_algorithm("taylor_q", problem)
+    # The faster algorithms need a displacement F that is affine in u.
     if algorithm is not Algorithm.SEARCH and not best_control.has_affine_step_at_start(problem):
         algorithm = Algorithm.SEARCH
 
@@ -208,7 +212,11 @@ def _search_control_box(problem: Problem, objective: Objective, count: int) -> A
 
 
 def _checked_value(value: Value) -> Value:
-    """Return ``value`` without its warnings of a missing slope. Raise if it is no `Value`."""
+    """Return ``value`` for use in a policy. Raise unless it can be called and has two derivatives.
+
+    A `ValueFunction` warns when it is differentiated at a step whose samples coincide. A policy
+    must work at such steps too, so we return a copy that does not warn.
+    """
     if not (callable(value) and hasattr(value, "gradient") and hasattr(value, "hessian")):
         raise FkreproError(
             f"value={value!r} is not a value function. Use the result of backward_pass, or an "

@@ -21,10 +21,13 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def plain_signature(function: _Function) -> _Function:
-    """Let ``help`` show a long signature without its types, which the docstring gives in words."""
+    """Decorate ``function`` so that ``help`` shows its signature without the type annotations.
+
+    They make a long signature hard to read, and the docstring gives the types in words.
+    """
     parameters = inspect.signature(function).parameters.values()
     untyped = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
-    function.__dict__["__signature__"] = inspect.Signature(untyped)
+    function.__dict__["__signature__"] = inspect.Signature(untyped)  # `help` reads this attribute
     return function
 
 

@@ -73,7 +73,7 @@ class LinearQuadratic(Problem):
         self.state_dim = n
         self.B = validation.array("B", B, (n, None))
         m = self.B.shape[1]
-        self.control_dim = m
+        self.control_dim = m  # `_checked` needs both dimensions before `Problem` sets them
         self.A: Array = self._checked("A", A)
         self.sigma: Array = self._checked("sigma", sigma)
         self.Q: Array = self._checked("Q", Q)
@@ -105,14 +105,14 @@ class LinearQuadratic(Problem):
         if not self._is_built:
             super().__setattr__(name, value)
             return
-        # An older program may keep a count under the name N, and that is set like any attribute.
+        # An older program may store a count as N. That stays a plain attribute, and is no matrix.
         if name == "N" and not compat.is_count_named_n(self, value):
             name = "cross_weight"
         if name == "cross_weight":
-            stored_n = vars(self).get("N", 0)
-            is_cached_matrix = np.ndim(stored_n) == 2  # and not such a count
-            if is_cached_matrix:
-                del self.N  # so that it is read anew from cross_weight
+            # The property N may have cached the old matrix, which must go. A count there stays.
+            holds_old_matrix = np.ndim(vars(self).get("N", 0)) == 2
+            if holds_old_matrix:
+                del self.N
         super().__setattr__(name, value)
         if name == "sigma":
             super().__setattr__("diffusion", value)
@@ -121,7 +121,7 @@ class LinearQuadratic(Problem):
 
     @cached_property
     def N(self) -> Array:
-        """The matrix of the cost 2xᵀNu. Our own code reads it as ``cross_weight``."""
+        """The matrix N of the cost 2xᵀNu, which is also named ``cross_weight``."""
         return self.cross_weight
 
     def discrete_dynamics(self) -> tuple[Array, Array]:
@@ -145,7 +145,10 @@ class LinearQuadratic(Problem):
         return super()._arguments() | {"A", "B", "sigma", "Q", "R", "Qf", "cross_weight"}
 
     def _checked(self, name: str, value: Attribute) -> Attribute:
-        """Return ``value`` as the attribute ``name`` keeps it, or raise if it is wrong."""
+        """Return ``value``, checked and converted for the attribute ``name``. Raise if it is wrong.
+
+        The matrices are checked here, and every other attribute by `Problem`.
+        """
         n = self.state_dim
         m = self.control_dim
         match name:
@@ -223,5 +226,6 @@ def _with_unit_diagonal(matrix: Array) -> Array:
     roots = np.sqrt(np.abs(matrix.diagonal()))
     with np.errstate(all="ignore"):
         scaled = np.where(matrix == 0, 0, matrix / roots / roots[:, None])
-    # A zero on the diagonal gives infinities. Any entry beyond ±1 already shows the fault.
+    # A zero on the diagonal gives infinities, which have no eigenvalues. Any entry beyond ±1 makes
+    # the matrix indefinite, so clipping at ±2 changes no verdict.
     return scaled.clip(-2, 2)

@@ -76,7 +76,7 @@ class Measure:
     compute: Callable[[FitsAtStep], Array]
 
     def is_available_on(self, region: Region) -> bool:
-        """Return whether ``region`` knows what this measure needs."""
+        """Return whether ``region`` has the true Z or the true V₀(x₀), if this measure needs it."""
         if self.needs is Needs.SLOPES:
             return region.has_slopes
         if self.needs is Needs.START:
@@ -102,16 +102,22 @@ def relative_absolute_error(step: FitsAtStep) -> Array:
 
 
 def centred_error(step: FitsAtStep) -> Array:
-    """Return the RAE without the residuals' mean, since a constant offset changes no policy."""
+    """Return the RAE of each fit after its mean error over the points has been subtracted.
+
+    A constant offset in Ṽ changes no policy, so this measure ignores it.
+    """
     offset = step.residuals.mean(axis=-1, keepdims=True)
     error: Array = np.abs(step.residuals - offset).sum(axis=-1) / step.reference.denominator
     return error
 
 
 def gradient_error(step: FitsAtStep) -> Array:
-    """Return the sum of ‖Z̃ - Z‖ over the points, divided by that of ‖Z‖, where Z = Σᵀ∇V*ᵢ."""
+    """Return each fit's relative error in Z = Σᵀ∇V*ᵢ: the sum of ‖Z̃ - Z‖ over the sum of ‖Z‖.
+
+    Z̃ is the fit's estimate, and the sums are over the points at which the true Z is known.
+    """
     slopes = step.reference.slopes
-    assert slopes is not None
+    assert slopes is not None  # this measure is taken only at steps that have the true Z
     features = step.features
     if len(slopes.z) < len(step.reference.values):  # the true Z is known only at the first points
         features = step.fits[0].at(features.x[: len(slopes.z)])
@@ -122,7 +128,8 @@ def gradient_error(step: FitsAtStep) -> Array:
 def fitted_z(fit: Fitted, at: Features, slopes: Slopes) -> Array:
     """Return a fit's estimate Z̃ of the true ``slopes``, which is Σᵀ∇Ṽᵢ.
 
-    A function with a method ``z`` has its own estimate of σᵀ∇V. Since Σ = σ√Δt, Z̃ is then √Δt·z.
+    A fitted function may have a method ``z``, which gives its own estimate of σᵀ∇V. Z̃ is then
+    √Δt·z, since Σ = σ√Δt. In one batch, some functions may have that method and others not.
     """
     if not isinstance(fit, FunctionFit):  # a combination of basis functions has exact derivatives
         return fit.gradient(at, slopes.sigma)
@@ -171,10 +178,10 @@ MEASURES = {
 
 
 def jackknife_measures(region: Region) -> list[Measure]:
-    """Return one measure for each subset of the region's points: the RAE on that subset alone.
+    """Return one measure for each of the region's ``subsets``: the RAE on those points alone.
 
-    Each subset leaves out one group of points, so that a jackknife can estimate the error that a
-    reference of rollouts has itself. No table shows these measures.
+    Each subset leaves out one group of points. If the true values are means of rollouts, the
+    scatter of these measures tells how uncertain the RAE is (a jackknife). No table shows them.
     """
     return [
         Measure(f"rae_on_subset_{k}", RAE.label, Needs.VALUES, partial(_rae_on_subset, k, subset))

@@ -154,9 +154,9 @@ class Paths:
         return _unpickled, (pickling.dumps(self.batch),)
 
     def __copy__(self) -> Paths:
-        """Return paths that share everything with these.
+        """Return a shallow copy, which shares the samples, the problem and the policy.
 
-        The default would copy through a pickle, and so give the problem a copy of its class.
+        Python's default would use `__reduce__`, whose pickle duplicates a class that a user wrote.
         """
         return Paths(self.batch)
 
@@ -187,7 +187,7 @@ class Paths:
 
     @property
     def controls(self) -> Array:
-        """The policy's μᵢ(Xᵢ) at each step, off-policy too, as ``(N, samples, m)``."""
+        """The policy's controls μᵢ(Xᵢ), as ``(N, samples, m)``, whichever drift moved the paths."""
         return _stack_over_time([step.control for step in self.batch.transitions])
 
     @property
@@ -226,7 +226,7 @@ def _stack_over_time(arrays: list[Array]) -> Array:
 
 
 def _unpickled(batch: bytes) -> Paths:
-    """Return the paths that `Paths.__reduce__` has stored."""
+    """Rebuild `Paths` from the pickled ``batch`` that `Paths.__reduce__` has written."""
     return Paths(pickle.loads(batch))
 
 
@@ -403,7 +403,10 @@ def _standard_normal_like(x: Array, streams: Streams) -> Array:
 
 
 def sampling_of(problem: Problem, drift: Drift) -> Sampling | None:
-    """Return the rule for K that a user's ``drift`` stands for, or ``None`` for on-policy paths."""
+    """Turn a user's ``drift``, a name or a rate function, into a function that gives the move K.
+
+    Return ``None`` for on-policy paths, where K = F. Raise if the name is unknown.
+    """
     if drift is None:
         return None
     if callable(drift):
@@ -450,7 +453,7 @@ def _sampling_with_kicks(size: float) -> Sampling:
 
 
 def kick_size(name: str) -> float:
-    """Return the size in a name such as "kick_0.2", or the default for "kick" alone."""
+    """Return the number in a drift's name such as "kick_0.2", or the default for "kick" alone."""
     if name == KICK:
         return _DEFAULT_KICK_SIZE
     try:

@@ -6,6 +6,8 @@ equation numbers are those of the paper.
 
 Users subclass `Problem`, and any public name that it gained could clash with one of theirs. So
 what only fkrepro needs to know of a problem is a function of this module, and no attribute.
+
+A snapshot is the frozen copy of a user's problem on which fkrepro works, and which results keep.
 """
 
 from __future__ import annotations
@@ -73,16 +75,16 @@ class Bookkeeping:
     tables: TableCopies = field(default_factory=TableCopies)
 
     def of_new_problem(self) -> Bookkeeping:
-        """Return this record for a user's copy, which is no snapshot and has a new identity."""
+        """Return the notes for a copy of the problem, which is no snapshot and equals no other."""
         return replace(
             self, is_snapshot=False, original=None, identity=object(), tables=TableCopies()
         )
 
     def __deepcopy__(self, memo: Memo) -> Bookkeeping:
-        """Return this record for a deep copy of the problem, without the link to an original.
+        """Return the notes for a deep copy of the problem, without the link to an ``original``.
 
-        If ``memo`` shows that fkrepro makes the copy, it keeps the problem's identity. A copy that
-        a user makes counts as a new problem.
+        A copy that fkrepro makes, as ``memo`` shows, keeps the ``identity`` by which problems are
+        compared. A copy that a user makes counts as a new problem.
         """
         return replace(self, original=None) if is_our_copy(memo) else self.of_new_problem()
 
@@ -186,8 +188,8 @@ class Problem:
     def __setattr__(self, name: str, value: object) -> None:
         """Check a new value for an attribute of a built problem, and update what depends on it.
 
-        The problem will be vetted again on its next use. A snapshot refuses to change, and an
-        option that was used up in building the problem gets a warning.
+        The problem will be vetted again on its next use. A snapshot refuses to change. We warn if
+        ``name`` is an option of the problem's factory that did not become an attribute.
         """
         if not self._is_built or name.startswith("_"):
             super().__setattr__(name, value)
@@ -204,7 +206,7 @@ class Problem:
                 stacklevel=2,
             )
         value = self._checked(name, value)
-        # A ground truth that is a formula must be able to tell that the model has been replaced.
+        # We keep the first value, so that a closed-form truth can tell whether it still applies.
         if name in _MODEL_ATTRIBUTES and name not in self._as_built:
             self._as_built = {**self._as_built, name: getattr(self, name)}
         if not self._bookkeeping.is_snapshot:
@@ -218,7 +220,7 @@ class Problem:
             vars(self).pop("times", None)  # it is cached
 
     def __copy__(self) -> Self:
-        """Return a copy that may be changed. Functions that read this problem read the copy."""
+        """Return a copy that may be changed, and whose methods and lambdas read the copy's data."""
         duplicate = copy_data(self)
         set_bookkeeping(duplicate, self._bookkeeping.of_new_problem())
         return duplicate
@@ -226,8 +228,8 @@ class Problem:
     def __eq__(self, other: object) -> bool:
         """Return whether ``other`` is this problem, or one of the two is a snapshot of the other.
 
-        So ``step.problem`` finds the user's problem among the keys of a dictionary. Two snapshots
-        are never equal, since the problem may have changed between them.
+        An estimator can thus look up the snapshot ``step.problem`` in a dictionary of the user's
+        problems. Two snapshots are never equal, since the problem may have changed between them.
         """
         if self is other:
             return True
@@ -244,7 +246,7 @@ class Problem:
     def __hash__(self) -> int:
         """Return a hash that depends only on the problem's class.
 
-        While a pickle loads, a problem can become a dictionary's key before it has any attributes.
+        It can use no attribute, since unpickling may hash a problem before it has set them.
         """
         return hash(type(self))
 
@@ -325,11 +327,11 @@ class Problem:
     @classmethod
     def _arguments(cls) -> set[str]:
         """Return the names of the attributes that define a problem, which a snapshot freezes."""
-        arguments_of_init = set(Problem.__init__.__annotations__)
+        arguments_of_init = set(Problem.__init__.__annotations__)  # every argument is annotated
         return arguments_of_init | {"dt", "state_dim", "control_dim"}
 
     def _checked(self, name: str, value: Attribute) -> Attribute:
-        """Return ``value`` in the form that the attribute ``name`` keeps, or raise if it is wrong.
+        """Return ``value``, checked and converted for the attribute ``name``. Raise if it is wrong.
 
         The value of an attribute that a subclass has added is returned as it is.
         """
@@ -357,7 +359,10 @@ class Problem:
         return checks[name]() if name in checks else value
 
     def _compact_noise_matrix(self, i: int, x: Array, u: Array | None) -> NoiseMatrix:
-        """Return Σᵢ(x, u) in its smallest form, unless a user has replaced `noise_matrix`."""
+        """Return Σᵢ(x, u), as a `Diagonal` if σ gives each state its own deviations.
+
+        If a user has replaced the method `noise_matrix`, return what that gives instead.
+        """
         is_overridden = type(self).noise_matrix is not Problem.noise_matrix
         if is_overridden or "noise_matrix" in vars(self):
             return self.noise_matrix(i, x, u)
@@ -391,7 +396,7 @@ class Problem:
         """
 
         def f(t: float, x: Array, *, copy: bool = True) -> Array:
-            """Call the drift. It may reuse its array, so ``copy`` what must outlast a call."""
+            """Return the drift. Without ``copy``, its next call may overwrite the result."""
             x = calls.rows(x)
             state_shape = x.shape[1:]
             return calls.call("drift", i, x, state_shape, self.drift, t, x, u, copy=copy)
@@ -407,12 +412,12 @@ class Problem:
 
 
 def bookkeeping_of(problem: Problem) -> Bookkeeping:
-    """Return the record of what fkrepro notes about ``problem``. Its fields may be changed."""
+    """Return fkrepro's notes on ``problem``, such as whether it is vetted. They may be changed."""
     return problem._bookkeeping  # noqa: SLF001
 
 
 def set_bookkeeping(problem: Problem, bookkeeping: Bookkeeping) -> None:
-    """Replace the record of what fkrepro notes about ``problem``."""
+    """Replace fkrepro's notes on ``problem``, such as whether it is vetted or is a snapshot."""
     problem._bookkeeping = bookkeeping  # noqa: SLF001
 
 
@@ -432,7 +437,7 @@ def has_euler_steps(problem: Problem) -> bool:
 
 
 def parts_as_built(problem: Problem) -> Mapping[str, Attribute]:
-    """Return the original values of those functions and control bounds that have been replaced."""
+    """Return, by name, the first value of each function or control bound that a user replaced."""
     return problem._as_built  # noqa: SLF001
 
 
@@ -447,10 +452,10 @@ def require_consistent(problem: Problem) -> None:
 
 
 def copy_for_snapshot(problem: Problem) -> Problem:
-    """Return a copy of ``problem`` that shares its unchanged large arrays with earlier snapshots.
+    """Return a copy of ``problem``, with fresh bookkeeping, for the caller to make a snapshot of.
 
-    A subclass that has its own ``__copy__`` decides for itself what is shared, but the copy always
-    gets its own bookkeeping.
+    To save memory, it shares any unchanged large array with the earlier snapshots. A subclass that
+    has its own ``__copy__`` is copied by that method instead.
     """
     bookkeeping = bookkeeping_of(problem)
     if type(problem).__copy__ is Problem.__copy__:

@@ -13,7 +13,7 @@ class View(Problem):
     """
 
     def __init__(self, whole: Problem) -> None:
-        """Wrap the problem ``whole``. The view counts as a snapshot, so that it is never vetted."""
+        """Wrap the problem ``whole``, and mark the view as a frozen copy that needs no vetting."""
         self.whole = whole
         self._bookkeeping = replace(bookkeeping_of(whole), is_snapshot=True)
 

@@ -2,6 +2,9 @@
 
 The true values come from a ground truth (`core/accuracy.py`), or are the mean costs of rollouts
 (`studies/reference.py`). Either is called the reference.
+
+The spread of a step is Σ|V* - mean V*| over its points. It is the usual denominator of the paper's
+relative absolute error (RAE), equation (89).
 """
 
 from __future__ import annotations
@@ -66,7 +69,7 @@ class Slopes:
 
     @property
     def is_measurable(self) -> bool:
-        """Whether an estimate of this Z has a relative error, which needs noise and a scale."""
+        """Whether a relative error of Z is defined: neither Σ nor the denominator may be 0."""
         return self.has_noise and self.denominator != 0
 
 
@@ -79,7 +82,7 @@ class RegionStep:
         values: The true value at each of those states.
         denominator: What a sum of absolute errors is divided by, to make it relative.
         denominator_step: The step of the reference's own grid whose values gave the denominator.
-        noise: The relative error of ``values`` themselves, which is 0 for a ground truth.
+        noise: The relative error of ``values`` themselves, which is 0 for an exact ground truth.
         subset_denominators: The denominator on each of the region's ``subsets``.
         slopes: The true Z, if it is known.
     """
@@ -119,7 +122,10 @@ class Region:
 
     @cached_property
     def slope_weights(self) -> dict[int, float]:
-        """The weights in the mean error of Z, which is over the steps where it can be measured."""
+        """The weight of each step in the mean error of Z, by the step's index.
+
+        Steps at which that error is not defined are left out, and the other weights sum to 1.
+        """
         steps = [i for i, step in self.steps.items() if step.slopes and step.slopes.is_measurable]
         total = sum(self.weights[i] for i in steps)
         return {i: self.weights[i] / total for i in steps}
@@ -136,19 +142,19 @@ class Region:
 
     @property
     def noise_floor(self) -> float:
-        """The RAE of the reference itself, which is 0 for a ground truth."""
+        """The mean relative error of the true values themselves, which is 0 for an exact truth."""
         return float(sum(self.steps[i].noise * weight for i, weight in self.weights.items()))
 
     def with_start(self, x0: Array, value: float, uncertainty: float = 0.0) -> Region:
         """Return this region with step 0, where V₀(x₀) is ``value`` to within ``uncertainty``.
 
-        One point has no spread, so errors there are relative to |V₀(x₀)|. If that is as good as 0,
-        they are relative to the value's widest spread at a later step, with a warning.
+        One point has no spread, so errors there are divided by |V₀(x₀)|. If that is too near 0, we
+        warn, and divide by the value's largest mean absolute deviation at a later step instead.
         """
         # A step's denominator is a sum over its points. We need it per point, since x₀ is only one.
         spread = max(step.denominator for step in self.steps.values()) / self.point_count
         denominator = abs(value)
-        # |V₀(x₀)| is as good as 0 if it is tiny beside the spread, or both uncertain and below it.
+        # |V₀(x₀)| is too near 0 if it is tiny beside the spread, or both uncertain and below it.
         is_within_noise = uncertainty > MAX_START_NOISE * abs(value)
         is_below_spread = abs(value) < spread
         is_negligible = abs(value) < _MIN_RELATIVE_START * spread
@@ -199,7 +205,10 @@ def on_coarser_grid(
 
 
 def stored_points(states: Array) -> Points:
-    """Return a function that returns ``states``, and that can be sent to a worker."""
+    """Return a function without arguments that returns ``states``, as a `RegionStep` needs.
+
+    Unlike a lambda, it can be pickled and sent to a worker process.
+    """
     return partial(np.asarray, states)
 
 
@@ -216,11 +225,11 @@ def region_of(
     a warning.
 
     Args:
-        points: The states of each measured step.
+        points: For each measured step, a function that returns its states.
         values: The true values at those states, as ``(steps, points)``.
         weights: The weight of each measured step, by its index.
-        noise: For values that are means of rollouts, Σ|their error| at each step. The region then
-            has the subsets for a jackknife.
+        noise: If the values are means of rollouts, the sum of their absolute errors at each step.
+            The region then has the subsets for a jackknife.
     """
     step_of_row = list(weights)
     absolute_noise = np.zeros(len(values)) if noise is None else noise
@@ -263,7 +272,10 @@ def _warn_of_one_path() -> None:
 
 
 def _jackknife_subsets(points: int) -> list[Array]:
-    """Return, for each group of the points, an array that is 0 in that group and 1 elsewhere."""
+    """Deal the points into groups, and return for each group a mask that leaves it out.
+
+    A mask has one entry for each point, which is 0 within the group and 1 elsewhere.
+    """
     groups = np.arange(points) % JACKKNIFE_GROUPS
     return [np.where(groups == group, 0.0, 1.0) for group in np.unique(groups)]
 
@@ -277,10 +289,12 @@ def _spreads(values: Array) -> Array:
 def _denominator_rows(values: Array, noise: Array) -> NDArray[np.intp]:
     """Return, for each row of ``values``, the row whose spread is its RAE's denominator.
 
-    That is the row itself, unless its value hardly varies. A step inherits the errors of the later
-    steps, so a tiny denominator would let it decide the mean. It then takes the widest later
-    spread, with a warning. ``values`` is ``(steps, points)``, and ``noise`` is Σ|their error|.
-    A row is one step, and its spread is Σ|V* - mean V*| over the points.
+    A row holds the true values of one step, and its spread is Σ|V* - mean V*| over the points.
+    ``noise`` holds the sum of the absolute errors of each row.
+
+    A row usually serves itself. But a fit inherits the errors of the later steps, so a step with a
+    tiny spread would get a huge RAE and dominate the mean. In that case we warn, and each row with
+    a small spread takes the later row with the widest spread.
     """
     rows = np.arange(len(values))
     nearest = _nearest_varying_rows(values)  # a constant row borrows a neighbour's spread

@@ -46,7 +46,7 @@ class Rollouts:
 
     @property
     def standard_error(self) -> float:
-        """The standard error of `mean`."""
+        """The standard error of the mean cost, which is infinite if any path escaped."""
         if not np.isfinite(self.mean):
             return np.inf
         return float(self.costs.std(ddof=1) / np.sqrt(len(self.costs)))
@@ -132,8 +132,8 @@ def _draw_noise(stream: np.random.Generator, count: int, n: int, *, antithetic: 
 def optimum(problem: Problem, truth: GroundTruth) -> float:
     """Return the least expected cost: V*₀(x₀) or, with a random start, the mean of V*₀(X₀).
 
-    That mean is taken by quasi-Monte Carlo, over starts with exactly the right mean and covariance.
-    It is therefore exact for a quadratic value.
+    That mean is taken by quasi-Monte Carlo. The starts are adjusted to have exactly the mean and
+    the covariance of X₀, so the result is exact for a quadratic value.
     """
     if problem.x0_spread is None:
         return calls.true_value(truth.value, 0, problem.x0).item()

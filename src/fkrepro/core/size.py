@@ -68,11 +68,11 @@ class Size:
     nanoseconds: int = 0
 
     def __add__(self, other: Size) -> Size:
-        """Return the size of both pieces of work, if the memory of each is held to the end."""
+        """Return the sum of both memories and of both times, as for work that frees nothing."""
         return Size(self.memory + other.memory, self.nanoseconds + other.nanoseconds)
 
     def repeated(self, times: int) -> Size:
-        """Return the size of doing this work so many ``times``, one after another."""
+        """Return the size of this work done ``times`` times in a row, in the same memory."""
         return Size(self.memory, self.nanoseconds * times)
 
     def fits_in_memory(self) -> bool:
@@ -103,7 +103,7 @@ def largest(sizes: Iterable[Size]) -> Size:
 
 
 def of_walk(problem: Problem, paths: int) -> Size:
-    """Return the size of moving ``paths`` paths through every step, without storing them."""
+    """Return the memory and time needed to simulate ``paths`` paths, without storing them."""
     numbers = paths * problem.state_dim
     per_call = _CALL_NANOSECONDS + numbers  # we count one nanosecond for each number
     per_step = _drift_calls_per_step(problem) * per_call + _DRAW_NANOSECONDS * numbers
@@ -115,12 +115,12 @@ def of_walk(problem: Problem, paths: int) -> Size:
 
 
 def of_floats(count: int) -> Size:
-    """Return the size of storing ``count`` floats in arrays."""
+    """Return the memory needed to store ``count`` floats in arrays."""
     return Size(memory=_FLOAT_BYTES * count)
 
 
 def of_paths(problem: Problem, samples: int) -> Size:
-    """Return the size of sampling and storing the paths of one trial."""
+    """Return the memory and time needed to sample and store the paths of one trial."""
     n = problem.state_dim
     numbers_per_step = 4 * n + problem.control_dim + 1  # X, W, F and K, then u, then L
     numbers_per_step += _noise_numbers(problem)
@@ -129,12 +129,12 @@ def of_paths(problem: Problem, samples: int) -> Size:
 
 
 def of_region(problem: Problem, paths: int, kept_steps: int) -> Size:
-    """Return the size of a region that keeps the states of ``paths`` paths at ``kept_steps``."""
+    """Return the memory and time to simulate ``paths`` paths, and store ``kept_steps`` steps."""
     return of_walk(problem, paths) + of_floats(paths * problem.state_dim * kept_steps)
 
 
 def of_factorisation(functions: int) -> Size:
-    """Return the size of the square matrices of a regression on so many ``functions``."""
+    """Return the memory needed to factorise a regression on this number of basis ``functions``."""
     return of_floats(_FACTORISATION_MATRICES * functions**2)
 
 
@@ -143,9 +143,9 @@ def of_backward_pass(
 ) -> Size:
     """Return the memory and time that one trial's backward pass needs, apart from its paths.
 
-    ``own_fit`` says that an estimator fits a function of its own. The small factors count the
-    arrays of each shape that are alive at once.
+    ``own_fit`` says that an estimator has the method ``fit``, and so may keep a model of its own.
     """
+    # The factors 6, 16, 3 and 4 below count the arrays of each shape that are in memory at once.
     n = space.dim
     functions = space.size  # the number of basis functions
     basis_values = 6 * functions * samples
@@ -170,12 +170,12 @@ def of_backward_pass(
 
 
 def of_table(rows: int, columns: int) -> Size:
-    """Return the size of a table of results."""
+    """Return the memory needed for a table of results with so many ``rows`` and ``columns``."""
     return Size(memory=_CELL_BYTES * rows * columns)
 
 
 def require_steps(problem: Problem) -> None:
-    """Raise if the problem has so many steps and substeps that no job on it could end."""
+    """Raise if the problem has so many steps and substeps that even one path takes too long."""
     calls = problem.steps * _drift_calls_per_step(problem)
     if calls >= _TOO_MANY_DRIFT_CALLS:
         raise FkreproError(
@@ -185,9 +185,10 @@ def require_steps(problem: Problem) -> None:
 
 
 def state_count(key: str, value: object, minimum: int = 1, *, states_each: int = 1) -> int:
-    """Return the option ``key``, which sets a problem's number of states, if its matrices fit.
+    """Return the checked ``value`` of the option ``key``, which sets a problem's number of states.
 
-    The option may count parts that have ``states_each`` states, as a mass has two.
+    Raise unless it is a whole number of at least ``minimum``, and the problem's n × n matrices fit
+    in memory. n is ``states_each`` times the value: a chain of masses has two states for each mass.
     """
     count = validation.count(key, value, minimum)
     n = states_each * count
@@ -204,7 +205,7 @@ def require_basis(functions: int) -> None:
 
 
 def require_region(problem: Problem, paths: int, kept_steps: int) -> None:
-    """Raise if ``paths`` paths cannot be walked, with their states kept at ``kept_steps`` steps."""
+    """Raise if memory or time is too short to simulate ``paths`` paths and store ``kept_steps``."""
     of_region(problem, paths, kept_steps).require(
         f"A region from region_paths={paths} over steps={problem.steps}", "Use fewer of them."
     )
@@ -219,7 +220,10 @@ def require_truth(problem: Problem, floats_per_step: int) -> None:
 
 
 def require_shown_paths(problem: Problem, paths: int, drifts: int = 1) -> None:
-    """Raise if the table of ``paths`` paths to draw, under each of ``drifts``, cannot be made."""
+    """Raise if memory cannot hold the table behind a picture of paths.
+
+    The picture shows ``paths`` paths under each of so many sampling ``drifts``.
+    """
     rows = drifts * paths * (problem.steps + 1)
     columns = len(("path", "step", "time", "value")) + problem.state_dim
     of_table(rows, columns).require(
@@ -228,13 +232,13 @@ def require_shown_paths(problem: Problem, paths: int, drifts: int = 1) -> None:
 
 
 def require_iterations(problem: Problem, iterations: int) -> None:
-    """Raise if a method that goes on without any gain could not end so many ``iterations``."""
+    """Raise if so many ``iterations`` of the solver would take longer than `_MOST_DAYS` days."""
     one_iteration = Size(nanoseconds=_ITERATION_NANOSECONDS + problem.steps * _FIT_NANOSECONDS)
     one_iteration.repeated(iterations).require(f"iterations={iterations}", "Use fewer.")
 
 
 def require_workers(workers: int) -> None:
-    """Raise if so many worker processes cannot even start."""
+    """Raise if memory is too small even to start so many worker processes."""
     Size(memory=workers * _WORKER_BYTES).require(
         f"workers={workers}", "Use one for each core, which is the default.", processes=workers
     )
@@ -247,15 +251,16 @@ def _drift_calls_per_step(problem: Problem) -> int:
 
 
 def _noise_numbers(problem: Problem) -> int:
-    """Return how many numbers the Σ of each sample takes, by the form that σ has at x₀.
+    """Return how many floats we store for the Σ of one sample: n if it is diagonal, and else n².
 
-    A constant σ takes none, since all samples share it.
+    We call σ at x₀ to see its form. A constant σ needs none, since all samples share it.
     """
     if not callable(problem.diffusion):
         return 0
     n = problem.state_dim
     starts = np.tile(problem.x0, (2, 1))  # one state alone would seem to have a shared σ
-    with suppress(FkreproError), np.errstate(all="ignore"):  # σ may refuse the resting control
+    # If σ raises at this trial control, we assume a full matrix.
+    with suppress(FkreproError), np.errstate(all="ignore"):
         if isinstance(compact_noise_matrix(problem, 0, starts, resting_control(problem)), Diagonal):
             return n
     return n * n
@@ -267,7 +272,7 @@ def _free_bytes(processes: int) -> int:
     It is what the machine has available, or less under a limit such as that of ``ulimit -v``.
     """
     memory = psutil.virtual_memory()
-    # macOS calls little available, and yet makes room by dropping caches and compressing pages.
+    # macOS reports little memory as available, but makes room on demand. So we count all of it.
     free = int(memory.total if sys.platform == "darwin" else memory.available)
     if not hasattr(psutil, "RLIMIT_AS"):  # only Linux and FreeBSD tell that limit
         return free

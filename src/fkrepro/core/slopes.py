@@ -37,7 +37,10 @@ _Value = Callable[[Array], Array]
 
 
 def with_slopes(region: Region, problem: Problem, truth: GroundTruth) -> Region:
-    """Return ``region`` with the true Z at each step, or unchanged if Z is 0 at all of them."""
+    """Return ``region`` with the true Z = Σᵀ∇V* added at each step, or unchanged if Z is always 0.
+
+    We warn if the truth has so few correct digits that its Z is uncertain.
+    """
     # Z costs about n² operations at each point, so in many dimensions only the first few get one.
     count = max(_FEWEST_SLOPE_POINTS, _SLOPE_WORK // problem.state_dim**2)
     slopes = {
@@ -51,8 +54,8 @@ def with_slopes(region: Region, problem: Problem, truth: GroundTruth) -> Region:
 
     steps = {}
     for i, step in region.steps.items():
-        # The value's error may borrow its denominator from another step. Z's error then borrows
-        # from that step too, unless Z is 0 there.
+        # Where the true value hardly varies, its RAE is divided by the spread of another step.
+        # The error of Z is then divided by that step's Σ‖Z‖ too, unless that is 0.
         denominator = slopes[step.denominator_step].denominator or slopes[i].denominator
         steps[i] = replace(step, slopes=replace(slopes[i], denominator=denominator))
     return replace(region, steps=steps)
@@ -61,8 +64,8 @@ def with_slopes(region: Region, problem: Problem, truth: GroundTruth) -> Region:
 def _true_slopes(problem: Problem, truth: GroundTruth, i: int, x: Array) -> Slopes:
     """Return Z = Σᵀ∇V*ᵢ at the states ``x``, by a difference along each column of Σ.
 
-    If the values err by the share ε of Z, a central difference of the width h errs by about
-    ε/h + h². So we take h = ∛ε, at which the two are equal.
+    Let ε be the round-off of the true values, relative to Z. A central difference over h times a
+    column then errs by about ε/h + h². So we take h = ∛ε, within fixed limits.
     """
     sigma = _noise_on_policy(problem, truth, i, x)
     sigma_of_each_state = broadcast(sigma, (len(x),))
@@ -88,7 +91,7 @@ def _true_slopes(problem: Problem, truth: GroundTruth, i: int, x: Array) -> Slop
 
 
 def _noise_on_policy(problem: Problem, truth: GroundTruth, i: int, x: Array) -> NoiseMatrix:
-    """Return Σ at the states ``x`` of step i, under the truth's policy."""
+    """Return Σ at the states ``x`` of step i. If σ depends on u, the optimal control is used."""
     noise_step = min(i, problem.steps - 1)  # step N has no noise of its own
     u = None
     if has_controlled_noise(problem):
@@ -98,9 +101,10 @@ def _noise_on_policy(problem: Problem, truth: GroundTruth, i: int, x: Array) -> 
 
 
 def _round_off(value: _Value, x: Array, moves: Array) -> float:
-    """Return the noise in ``value`` near the states ``x``, divided by its change over ``moves``.
+    """Return the round-off of ``value`` near the states ``x``, relative to its change over a move.
 
-    Both arrays are ``(points, n)``. The round-off of double precision counts as none.
+    Each state has one of the ``moves``, and both arrays are ``(points, n)``. The result is one
+    typical number for all states. It is 0 if the values are as accurate as double precision.
     """
     # Through each state runs a short line of evenly spaced points, at these multiples of its move.
     offsets = _LINE_SPACING * (np.arange(LINE_POINTS) - (LINE_POINTS - 1) / 2)

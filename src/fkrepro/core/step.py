@@ -1,6 +1,7 @@
 """What an estimator sees of one step of the backward pass (Section 3).
 
-The equation numbers are those of the paper.
+The equation numbers are those of the paper. A pass makes a batch of fits side by side, one for each
+trial (an independent set of paths) and basis size. The later fit is Ṽᵢ₊₁.
 """
 
 from __future__ import annotations
@@ -128,7 +129,7 @@ class Step:
         self.policy_drift = transition.policy_drift
         self.sampling_drift = transition.sampling_drift
         self.noise = transition.noise
-        # It has every batch axis, so that a copy of it can collect a sum.
+        # The cost has the full shape, so that an estimator can add to a copy of it in place.
         self.cost = np.broadcast_to(transition.cost, inputs.shape)
 
     def __repr__(self) -> str:
@@ -168,16 +169,17 @@ class Step:
 
     @cached_property
     def rng(self) -> np.random.Generator:
-        """A generator that depends only on the seed, the cell, the trial and the step.
+        """A random generator, seeded by the seed of this trial's paths and by the step's index.
 
-        It belongs to one fit. An estimator whose ``targets`` or ``weights`` read it declares
-        ``needs_rng = True``, and is then called for one fit at a time. In ``fit_terminal`` it
-        draws other numbers than in the ``fit`` of the same step.
+        Each fit has its own. So an estimator whose ``targets`` or ``weights`` read it declares
+        ``needs_rng = True``, and is then called for one fit at a time.
         """
         if not self._inputs.is_one_fit:
+            # `EstimatorRun.weighted_targets` catches this, and repeats the call for each fit.
             raise compat.RngOfBatch
         [seed] = self._pass_inputs.batch.seeds
-        return seeds.generator(seed, self._pass_inputs.rng_stream, self.index)
+        stream = self._pass_inputs.rng_stream  # `fit_terminal` gets other numbers than `fit`
+        return seeds.generator(seed, stream, self.index)
 
     @property
     def later_targets(self) -> Array:
@@ -239,7 +241,7 @@ class Step:
 
     @property
     def later_function(self) -> FittedFunction:
-        """Ṽᵢ₊₁ as a function. By returning it, ``fit_terminal`` keeps our regression of g."""
+        """Ṽᵢ₊₁ as a function of states, for ``fit`` or ``fit_terminal`` to build on or return."""
         if not self._inputs.is_one_fit:
             raise FkreproError(
                 "step.later_function serves fit(step) and fit_terminal(step). Use step.value."
@@ -251,11 +253,11 @@ class Step:
         return self._evaluate(self._later_fit.value, x)
 
     def gradient(self, x: ArrayLike) -> Array:
-        """Return ∇Ṽᵢ₊₁(x), for the same points as `value`."""
+        """Return ∇Ṽᵢ₊₁(x), as ``(..., n)``, for points of any shape that `value` takes."""
         return self._evaluate(self._later_fit.gradient, x)
 
     def hessian(self, x: ArrayLike) -> Array:
-        """Return ∇²Ṽᵢ₊₁(x), for the same points as `value`."""
+        """Return ∇²Ṽᵢ₊₁(x), as ``(..., n, n)``, for points of any shape that `value` takes."""
         return self._evaluate(self._later_fit.hessian, x)
 
     def expected_value(self, x: ArrayLike) -> Array:
@@ -270,7 +272,7 @@ class Step:
         return self._as_columns(self._basis_regression.features.table)
 
     def design_slope(self, v: ArrayLike) -> Array:
-        """Return vᵀ∇φₖ(Xᵢ) in the units of x, for one vector on each sample, shaped as `design`."""
+        """Return vᵀ∇φₖ(Xᵢ), shaped as `design`, where each sample has a vector v and ∇ is in x."""
         vectors = self._for_each_sample(v)
         return self._as_columns(self._basis_regression.slopes(vectors))
 
@@ -290,7 +292,7 @@ class Step:
                 "step.function_of serves fit(step). Give it one coefficient for each column of "
                 "step.design."
             )
-        padded = np.pad(coefficients, (0, regression.space.size - size))
+        padded = np.pad(coefficients, (0, regression.space.size - size))  # to the largest basis
         return FittedFunction(Fit(regression.space, regression.frame, _batched(padded)))
 
     def project(self, values: ArrayLike) -> Array:
@@ -316,8 +318,8 @@ class Step:
     def least_squares(self, rows: ArrayLike, values: ArrayLike) -> Array:
         """Return the c that minimises the mean of (rows·c - values)², plus the basis's penalty.
 
-        It serves an estimator's ``coefficients``. ``rows`` has the columns of `design`, and one row
-        for each of any number of ``values``.
+        An estimator's ``coefficients`` or ``fit`` can run its own regression with it. ``rows`` has
+        the columns of `design`, and one row for each of any number of ``values``.
         """
         rows = np.asarray(rows, dtype=float)
         values = np.asarray(values, dtype=float)
@@ -338,7 +340,7 @@ class Step:
 
     @property
     def _pass_inputs(self) -> StepInputs:
-        """What the backward pass around this step knows. Reading it raises if there is none."""
+        """The inputs with the paths and the regression. Only a step of a backward pass has them."""
         if not isinstance(self._inputs, StepInputs):
             raise FkreproError(
                 "This step stands alone, with no paths around it. Use backward_pass."
@@ -388,9 +390,9 @@ class Step:
         return np.moveaxis(result, front_axes, extra_axes)
 
     def _end_of_batch_axes(self, shape: tuple[int, ...]) -> int:
-        """Return the index of the axis that follows (trials, sizes, samples) in ``shape``.
+        """Find the axes (trials, sizes, samples) in ``shape``, and return the next axis's index.
 
-        The axes of the sizes and of the samples may have the length 1. Raise if nothing matches.
+        They are known by their lengths, of which the last two may be 1. Raise if nothing matches.
         """
         trials, sizes, samples = self.cost.shape
         batch_ndim = self.cost.ndim

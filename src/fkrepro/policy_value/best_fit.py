@@ -26,10 +26,10 @@ _START_SPREAD = 0.25
 
 
 def fitted_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
-    """Return the best of several fits of the policy's value, by the Taylor estimators.
+    """Fit the policy's value with several bases and Taylor estimators, and return the best fit.
 
-    The paths start from a slightly spread x₀, so that the fit has a slope along every state even at
-    step 0. If the problem is not defined on those paths, they start as the problem says.
+    The paths start at random points close to x₀, so that even Ṽ₀ has a slope along every state. If
+    a function of the problem fails on those paths, we fit again from the problem's own start.
     """
     fitting_size(problem).require("A fit of the value", "Use fewer steps.")
     try:
@@ -39,10 +39,11 @@ def fitted_value(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
 
 
 def _with_spread_start(problem: Problem, policy: Policy, seed: int) -> Problem:
-    """Return a copy of the problem whose start is random along every state, so slopes can be fit.
+    """Return a copy of the problem whose initial state is random along every component.
 
-    A start that is fixed gets a share of one step's noise as its spread. That noise may miss some
-    states, so each also gets independent noise, of a small share of its range along the paths.
+    The spread of the start has two parts. One is the problem's ``x0_spread`` or, if it has none, a
+    share of the first step's Σ. That part may miss some components. So each component also gets
+    independent noise, whose size is a small share of its range along the policy's paths.
     """
     paths = roll_out(problem, policy, HELD_OUT_PATHS, seed, keep=HELD_OUT_PATHS)
     spread = problem.x0_spread
@@ -59,7 +60,7 @@ def _with_spread_start(problem: Problem, policy: Policy, seed: int) -> Problem:
 
 
 def _best_candidate(problem: Problem, policy: Policy, seed: int) -> ValueFunction:
-    """Return the candidate fit that best predicts the remaining costs of held-out paths."""
+    """Return the one of the `candidate_fits` that best predicts the cost-to-go of fresh paths."""
     held_out_seed = seeds.derive_seed(seed, "held out")
     held_out = sample_batch(
         problem, policy, drift=None, samples=HELD_OUT_PATHS, trial_seeds=[held_out_seed]

@@ -30,7 +30,10 @@ _SPLINE_PENALTY = 1e-5
 
 
 def candidate_fits(problem: Problem, policy: Policy, seed: int) -> Iterator[Sequence[Fitted]]:
-    """Yield Ṽ₀…Ṽ_N of the policy for each basis and Taylor estimator, the cheapest basis first."""
+    """Yield fits Ṽ₀…Ṽ_N of the policy's value, one for each candidate basis and Taylor estimator.
+
+    All are fitted on the same on-policy paths, and the cheapest basis comes first.
+    """
     fitting_seed = seeds.derive_seed(seed, "variate")
     paths = sample_batch(
         problem, policy, drift=None, samples=_FITTING_PATHS, trial_seeds=[fitting_seed]
@@ -48,7 +51,7 @@ def candidate_fits(problem: Problem, policy: Policy, seed: int) -> Iterator[Sequ
 
 
 def fitting_size(problem: Problem) -> size.Size:
-    """Return the size of fitting the largest candidate, and of choosing among all of them."""
+    """Return the memory and time that all the paths and the largest candidate's fit will need."""
     spaces = (Space(basis, problem.state_dim) for basis in _candidate_bases(problem.state_dim))
     passes = (size.of_backward_pass(problem, space, _FITTING_PATHS) for space in spaces)
     return size.of_paths(problem, _FITTING_PATHS + HELD_OUT_PATHS) + size.largest(passes)
@@ -57,13 +60,14 @@ def fitting_size(problem: Problem) -> size.Size:
 def _candidate_bases(dim: int) -> Iterator[Basis]:
     """Yield the bases in which to try fitting a value of ``dim`` states, the cheapest first.
 
-    They are the polynomials of degree 2 and of degree 4, if those are few enough, and then additive
-    splines without and with the terminal cost as one more function.
+    First come the polynomials of degree 2 and of degree 4, each unless it has too many functions.
+    Then come additive splines, without and with the terminal cost as one more function.
     """
     for degree in (2, 4):
         polynomials = Chebyshev(degree)
         if polynomials.size(dim) <= _MAX_FUNCTIONS:
             yield polynomials
-    per_axis = max(2, min(_SPLINES, _MAX_FUNCTIONS // dim))  # two give each axis a quadratic
+    # Each axis gets at least two functions, which with the constant span its quadratics.
+    per_axis = max(2, min(_SPLINES, _MAX_FUNCTIONS // dim))
     for terminal_cost in (False, True):
         yield Additive(per_axis, splines=True, terminal_cost=terminal_cost, penalty=_SPLINE_PENALTY)

@@ -55,11 +55,12 @@ def remaining_costs(problem: Problem, steps: Iterable[Transition], fits: Fits) -
 def quietest_fits(problem: Problem, policy: Policy, seed: int) -> Fits:
     """Return the fit of the policy's value that makes the best control variate for its rollouts.
 
-    That is the candidate that leaves their costs the least noise, though a dearer one must be
-    clearly better to be taken. Return ``None`` if none clearly helps. The candidates are fitted and
-    chosen on paths of their own, so they bias no other rollouts.
+    We go through the `candidate_fits` from the cheapest on, and take one if it clearly lowers the
+    standard deviation of `remaining_costs`. Return ``None`` if none beats the plain costs. The
+    candidates are fitted and chosen on paths of their own, so they bias no other rollouts.
     """
-    # The cost varies with the start too, and that is no noise. So paths share their starts.
+    # No control variate removes the scatter that a random start causes. So several paths share
+    # each start, and we measure only the scatter among those.
     start_count = 1 if problem.x0_spread is None else HELD_OUT_PATHS // _PATHS_PER_START
     starts = np.tile(draw_starts(problem, start_count, seed), (HELD_OUT_PATHS // start_count, 1))
     held_out_seed = seeds.derive_seed(seed, "held out")

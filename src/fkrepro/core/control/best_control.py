@@ -1,4 +1,8 @@
-"""Which way to the best control suits a problem, and the fast ways for a control-affine one."""
+"""Chooses the algorithm that minimises over the controls, and holds the fast ones.
+
+Those need a control-affine problem: its drift is affine in u, and its running cost is a quadratic
+in u plus multiples of |uⱼ|. Throughout, ``count`` is the number of states.
+"""
 
 from collections.abc import Callable
 from enum import Enum, auto
@@ -69,10 +73,13 @@ def choose_algorithm(
 ) -> Algorithm:
     """Return the algorithm by which to find the best control for this ``goal`` and ``problem``.
 
-    The goal is the paper's Hamiltonian (82), its Taylor Q-function (88), or the solver's rougher
-    ``"greedy"`` objective. The choice depends on whether the problem is control-``affine``, and on
-    whether it has ``many`` controls. With ``None``, both are read from the problem. A stored policy
-    passes those that it was made for.
+    Args:
+        goal: What to minimise: the paper's Hamiltonian (82), its Taylor Q-function (88), or the
+            solver's ``"greedy"`` objective L + E Ṽᵢ₊₁, for which a rough minimum will do.
+        problem: The dynamics and costs.
+        affine: Whether the problem is control-affine, with noise that does not depend on u.
+        many: Whether it has many controls. By default we read both flags from the problem. The
+            solver's policies pass their own, so that a saved policy keeps its algorithm.
     """
     if affine is None:
         affine = problem.control_affine and not has_controlled_noise(problem)
@@ -92,7 +99,7 @@ def choose_algorithm(
 
 
 def check_declaration(problem: Problem) -> None:
-    """Refuse a problem that is declared control-affine, and is plainly not."""
+    """Raise if the problem has ``control_affine=True``, but a test at x₀ shows that to be false."""
     start = problem.x0[None]
     if problem.control_affine and not _probes_for(problem, start).is_control_affine(0, start):
         raise FkreproError(
@@ -104,8 +111,8 @@ def check_declaration(problem: Problem) -> None:
 def has_affine_step_at_start(problem: Problem) -> bool:
     """Return whether the displacement F of a control-affine problem is affine in u near x₀.
 
-    Under RK4 or substeps, a drift that is curved in x makes F curved in u. A policy that knows this
-    need not try the fast ways to the minimum of Q̃ at each call.
+    Under RK4 or substeps, a drift that is nonlinear in x makes F nonlinear in u. The fast
+    algorithms then do not apply, and a policy that knows this need not try them at each call.
     """
     x, _ = probe_points(problem, (_START_POINTS,), wide=False)
     with np.errstate(all="ignore"):
@@ -120,8 +127,8 @@ def minimise_hamiltonian(problem: Problem, i: int, x: Array, slope: Array) -> Ar
     ℓΔt, plus the ``slope`` times the Euler displacement fΔt.
     """
     probes = _probes_for(problem, x)
+    # The displacement is a + Bu, where B is the `effect`. So slopeᵀfΔt adds (Bᵀ·slope)ᵀu.
     effect = probes.linearise(problem.euler_displacement, i, x).effect
-    # With the displacement a + Bu, the second term has the slope Bᵀ·slope in u.
     effect_transposed = effect.swapaxes(0, 1)
     hamiltonian = probes.cost(i, x).plus(times(effect_transposed, slope.T))
     return _minimiser(problem, hamiltonian)
@@ -202,11 +209,11 @@ def newton_steps(
         i: The time step.
         x: The states, as ``(count, n)``.
         phi: Gives φ ``(count,)`` and its gradient ``(n, count)`` at points z ``(n, count)``.
-        curvature: A positive semidefinite guess at the Hessian of φ.
+        curvature: A positive semidefinite guess at the Hessian of φ, as ``(n, n)``.
         steps: The most steps to take.
         frame: ``(center, matrix)``, if z is matrix·(x + F - center) and not x + F itself.
         slope: If given, slopeᵀz + ½zᵀ·curvature·z approximates φ, and the steps start from the
-            control that is best for that. Otherwise they start from the control at rest.
+            control that is best for that. Otherwise they start from ``probes.rest``.
         quasi_newton: Whether each sample learns a Hessian of its own, which suits few controls.
     """
     # The point at which φ is taken is z = z_uncontrolled + effect·u.
@@ -218,7 +225,7 @@ def newton_steps(
         effect_as_matrix = effect.reshape(len(effect), -1)  # (n, m, count) becomes (n, m·count)
         effect = (matrix @ effect_as_matrix).reshape(effect.shape)
     effect_transposed = effect.swapaxes(0, 1)
-    hessian = quadratic.pulled_back(curvature, effect)
+    hessian = quadratic.pulled_back(curvature, effect)  # of φ in u: effectᵀ·curvature·effect
 
     def phi_of_control(u: Array) -> tuple[Array, Array]:
         """Return φ at the point to which the controls ``u`` lead, and its gradient in u."""
@@ -241,10 +248,10 @@ def newton_steps(
 
 
 def _probes_for(problem: Problem, x: Array) -> Probes:
-    """Return `Probes` that try controls as large as the largest state in ``x``, or as 1.
+    """Return `Probes`, which read off how ``problem`` depends on u, for use at the states ``x``.
 
-    With smaller controls, the part of the cost that depends on u would be lost in the round-off of
-    the part that depends on x.
+    Their trial controls reach as far as the largest entry of ``x``, and at least 1. With smaller
+    ones, the cost's dependence on u would be lost in the round-off of its part that depends on x.
     """
     size = np.abs(x).max(initial=1.0, where=np.isfinite(x))
     return Probes(problem, reach=np.full(problem.control_dim, size))
@@ -259,9 +266,10 @@ def _has_affine_displacement(probes: Probes, i: int, x: Array) -> bool:
 
 
 def _quadratic_q(problem: Problem, value: Value, i: int, x: Array) -> Quadratic | None:
-    """Return Q̃ᵢ at the states ``x`` as a `Quadratic` in u, or ``None`` if it is not one.
+    """Return the Taylor Q-function Q̃ᵢ at the states ``x`` as a `Quadratic` in u, if it is one.
 
-    It is one if F is affine in u, and Ṽᵢ₊₁ has one Hessian wherever the controls can lead.
+    Return ``None`` unless the displacement F is affine in u, and Ṽᵢ₊₁ has the same Hessian at all
+    the states to which the controls can lead. Terms that do not depend on u are left out.
     """
     hessians = np.broadcast_to(value.hessian(i + 1, x), (*x.shape, x.shape[-1]))
     hessian = hessians[0]
@@ -296,8 +304,9 @@ def _all_match(hessians: Array, reference: Array) -> bool:
 def _minimiser(problem: Problem, q: Quadratic) -> Array:
     """Return the controls ``(count, m)`` that minimise ``q`` within the problem's bounds.
 
-    They have a closed form, unless the controls are coupled and either q is not strictly convex, or
-    a bound or an L1 term is in play. A numerical search then finds them.
+    If q has no product of two controls, each control has a closed form of its own. Otherwise we
+    solve for the unconstrained minimum, provided that q is strictly convex and has no L1 term. If
+    that is impossible or leaves the bounds, a numerical search finds the controls.
     """
     low, high = problem.control_bounds
     negligible = max(_NEGLIGIBLE, round_off(problem))

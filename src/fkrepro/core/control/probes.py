@@ -89,7 +89,7 @@ class Probes:
         self._test_controls = self.scattered(2)
 
     def cost(self, i: int, x: Array) -> Quadratic:
-        """Return the cost Lᵢ(x, u) as a `Quadratic` in u, without its part that is free of u."""
+        """Return the cost Lᵢ(x, u) as a `Quadratic` in u, without the term that has no u in it."""
         at_rest = self.problem.step_cost(i, x, self.rest)
         shortcut = self._cost_by_shortcut(i, x, at_rest) if self._has_many_controls else None
         if shortcut is not None:
@@ -98,9 +98,10 @@ class Probes:
 
     @cached_property
     def l1_weights(self) -> Array:
-        """The weight of each term |uⱼ| in each step's cost Lᵢ at x₀, as ``(N, m)``.
+        """The weight w of the term w·|uⱼ| in the cost Lᵢ at x₀, for all i and j, as ``(N, m)``.
 
-        It is measured as a kink at zero, so the cost may have any form. It is 0 if there is none.
+        We measure w from the cost's kink at uⱼ = 0, so the rest of the cost may be any smooth
+        function. The weight is 0 where there is no kink.
         """
         problem = self.problem
         distance_to_nearer_end = np.where(self._spans_zero, np.minimum(-self.low, self.high), 0)
@@ -123,7 +124,7 @@ class Probes:
         """Return a and B with move(i, x, u) = a + Bu, for a ``move`` that is affine in u.
 
         The states ``x`` are ``(count, n)``. The offset a is ``(n, count)``, and the effect B is
-        ``(n, m, count)``. Both come from differences around `rest`, the probes' first control.
+        ``(n, m, count)``. Both come from differences around the control `rest`.
         """
         at_rest = move(i, x, self.rest)
         effect = self._shared_effect(move, i, x, at_rest) if self._has_many_controls else None
@@ -135,7 +136,7 @@ class Probes:
         return Linearisation(offset, effect)
 
     def scattered(self, count: int) -> Array:
-        """Return ``(count, m)`` fixed controls that are spread evenly over the probes' box."""
+        """Return ``(count, m)`` fixed controls that are spread evenly between `low` and `high`."""
         points = spread_points(count + 1, len(self.rest))[1:]  # the first is the box's centre
         shares = (points + 1) / 2  # from [-1, 1] to [0, 1]
         controls: Array = self.low + shares * (self.high - self.low)
@@ -155,7 +156,7 @@ class Probes:
         u = self.scattered(_QUADRATIC_TESTS)
         costs = self.problem.step_cost(i, x, u[:, None])
         quadratic = self.cost(i, x)
-        # The quadratic lacks the part that is free of u, so the residuals need only be constant.
+        # The quadratic lacks the term without u, so the residuals need only be constant in u.
         residuals = costs - quadratic(u[..., None])  # (controls, states)
         return self._is_constant(residuals, costs)
 
@@ -166,7 +167,7 @@ class Probes:
 
     @property
     def _has_many_controls(self) -> bool:
-        """Whether there are enough controls that it pays to try reading them at just one state."""
+        """Whether m is so large that we first test if all states share the coefficients of u."""
         return len(self.rest) > _MOST_CONTROLS_READ_AT_ALL_STATES
 
     def _shared_effect(self, move: Move, i: int, x: Array, at_rest: Array) -> Array | None:
@@ -191,15 +192,16 @@ class Probes:
         return change.transpose(2, 0, 1) * _reciprocal(self._to_far_end)[:, None]
 
     def _cost_by_shortcut(self, i: int, x: Array, at_rest: Array) -> Quadratic | None:
-        """Return the cost as a `Quadratic` in u from few evaluations, or ``None`` if that fails.
+        """Return the cost as a `Quadratic` in u if it has a simple form, and else ``None``.
 
-        The shortcuts assume that all states share the coefficients, or that there are no products
-        of two controls, or both. The first that predicts the cost at some test controls is taken.
+        In a simple form, all states share the coefficients, or no two controls are multiplied, or
+        both. Such a form takes few evaluations. We return the first that matches the true cost at
+        some test controls.
         ``at_rest`` is the cost of each state under `rest`, the control from which probes start.
         """
         u = self._test_controls
         costs = self.problem.step_cost(i, x, u[:, None])  # (controls, states)
-        # Coefficients that all states share are read at one state. The cheapest shortcut is first.
+        # Shared coefficients are read at one state. `coupled` allows products of two controls.
         for state_count, coupled in ((1, False), (1, True), (len(x), False)):
             model = self._read_cost(i, x[:state_count], at_rest[:state_count], coupled=coupled)
             # A `Quadratic` takes controls as (..., m, states), so they get an axis for the states.

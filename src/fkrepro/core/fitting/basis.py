@@ -79,9 +79,9 @@ class FullBasis(StructuredBasis, Protocol):
         """Return the matrix P ``(K, K)`` of the penalty cᵀPc, or ``None`` for no penalty."""
 
     def expectation(self, z: Array, coefficients: Array, covariance: Array) -> ArrayLike:
-        """Return the mean of a structured basis's combination under Gaussian noise around z.
+        """Return the mean of Σₖ cₖφₖ(z + ε) over Gaussian noise ε, for a structured basis.
 
-        The noise's ``covariance`` is laid out like the Hessian in `combination`.
+        ``covariance`` holds the diagonal of ε's covariance, and then its entries at `couplings`.
         """
 
     def slope(self, z: Array, v: Array) -> ArrayLike:
@@ -118,9 +118,10 @@ class Offers:
 
     @classmethod
     def of(cls, basis: object) -> Offers:
-        """Return what ``basis`` offers. A regressor offers nothing."""
+        """Return which optional methods and attributes ``basis`` has. A regressor has none."""
         if is_regressor(basis):
-            basis = None  # its attributes may have our names by chance
+            # A regressor may use one of these names by chance. Looking at None finds nothing.
+            basis = None
         return cls(
             differentiation=hasattr(basis, "differentiation"),
             nested=bool(getattr(basis, "nested", False)),
@@ -135,13 +136,13 @@ class Offers:
 
     @property
     def structure(self) -> bool:
-        """Whether the basis is a `StructuredBasis`."""
+        """Whether the basis has both methods of a `StructuredBasis`, whose Hessians are sparse."""
         return self.couplings and self.combination
 
 
 def is_regressor(basis: object) -> bool:
     """Return whether ``basis`` is a `Regressor`: it has fit and predict, and is no `Basis`."""
-    basis = specimen_of(basis)
+    basis = specimen_of(basis)  # in place of a factory, an object that it has built
     # Some models of scikit-learn hide the predict of their class until they are fitted.
     can_predict = _has_methods(basis, "predict") or _has_methods(type(basis), "predict")
     is_basis = _has_methods(basis, "size", "features")

@@ -104,9 +104,9 @@ class TableEvaluator:
 
     @cached_property
     def _reuses_its_table(self) -> bool:
-        """Whether ``features`` refills and returns one array, so that we must copy each result.
+        """Whether the basis's ``features`` overwrites and returns the same array at each call.
 
-        Copying the tables of every basis would be too slow.
+        We must then copy each result. We test for it, since to copy always would be too slow.
         """
         z = np.zeros((1, 1, 2, self._dim))  # any small batch of points will do
         try:
@@ -117,7 +117,10 @@ class TableEvaluator:
 
     @contextmanager
     def _naming_failures(self, method: str) -> Iterator[str]:
-        """Turn any exception into an error that names the basis's ``method``. Yield that name."""
+        """Turn any exception in the block into an error that names the basis's ``method``.
+
+        The block gets that name, such as "Chebyshev.features", for its own messages.
+        """
         name = f"{type(self._basis).__name__}.{method}"
         try:
             yield name
@@ -136,15 +139,18 @@ class DifferentiationEvaluator(TableEvaluator):
 
     @cached_property
     def first_derivatives(self) -> Array:
-        """The coefficients of each ∂φₖ/∂zⱼ in the first K' functions, as ``(K, n, K')``."""
+        """The array D ``(K, n, K')`` with ∂φₖ/∂zⱼ = Σₗ D[k, j, l]·φₗ.
+
+        The derivatives need only the first K' functions, as those of polynomials lose a degree.
+        """
         matrices = np.asarray(self._basis.differentiation(self._dim), dtype=float)
         return _without_unused_functions(matrices.swapaxes(0, 1))
 
     @cached_property
     def second_derivatives(self) -> Array:
-        """The coefficients of each ∂²φₖ/∂zⱼ∂zₗ in the first K'' functions, as ``(K, n, n, K'')``.
+        """The array D ``(K, n, n, K'')`` with ∂²φₖ/∂zᵢ∂zⱼ = Σₗ D[k, i, j, l]·φₗ.
 
-        For quadratics K'' is 1.
+        The second derivatives need only the first K'' functions. For quadratics K'' is 1.
         """
         first = self.first_derivatives  # (K, n, K')
         # A first derivative is a combination of the first K' functions, so we differentiate those.
@@ -183,13 +189,13 @@ class DifferentiationEvaluator(TableEvaluator):
         return evaluated[0], evaluated[1:]
 
     def _at_samples(self, rows: Array, at: Features) -> Array:
-        """Return R combinations of the first K' functions, as ``(..., samples, R)``.
+        """Evaluate R linear combinations of the basis at the samples, as ``(..., samples, R)``.
 
-        Their coefficients are the ``rows (trials, sizes, R, K')``.
+        ``rows (trials, sizes, R, K')`` holds their coefficients, for the first K' functions only.
         """
         trials, sizes, count, function_count = rows.shape
         if function_count == 1 and self._first_function_is_one:
-            # Only φ₀ = 1 is used, as in the Hessian of a quadratic. Each combination then equals
+            # Only φ₁ = 1 is used, as in the Hessian of a quadratic. Each combination then equals
             # its coefficient at every sample, so a broadcast view will do.
             *leading, _, _, samples, _ = at.z.shape  # (..., trials, 1 or sizes, samples, n)
             shape = (*leading, trials, sizes, samples, count)
@@ -267,7 +273,10 @@ class StructuredEvaluator(TableEvaluator):
         return c_for_each_sample @ in_z @ c_for_each_sample.swapaxes(-1, -2)
 
     def derivative(self, z: Array, coefficients: Array, order: int) -> Array:
-        """Return Σₖ cₖφₖ(z), its gradient, or its sparse Hessian, for the ``order`` 0, 1 or 2."""
+        """Return Σₖ cₖφₖ(z), its gradient, or its Hessian, for the ``order`` 0, 1 or 2.
+
+        The Hessian is sparse, and holds only the entries that `pattern` lists.
+        """
         return self.combination(z, coefficients, order)[order]
 
     def value_and_gradient(self, coefficients: Array, z: Array) -> tuple[Array, Array]:
@@ -280,12 +289,12 @@ class StructuredEvaluator(TableEvaluator):
 
 
 def evaluator_of(basis: Basis | Regressor, dim: int, size: int) -> TableEvaluator:
-    """Return the cheapest way to evaluate combinations of the ``size`` functions of ``basis``.
+    """Return the fastest evaluator of Σₖ cₖφₖ that the optional methods of ``basis`` allow.
 
-    A regressor has no functions, so the evaluator that it gets is never called.
+    The basis has ``size`` functions. A regressor has none, so its evaluator is never called.
     """
     offers = Offers.of(basis)
-    basis = cast("FullBasis", basis)
+    basis = cast("FullBasis", basis)  # each evaluator calls only the methods that `offers` found
     if offers.structure:
         return StructuredEvaluator(basis, dim, size)
     if offers.differentiation:

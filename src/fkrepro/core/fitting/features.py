@@ -114,8 +114,8 @@ class TerminalCost:
 
     def form(self, v: Array) -> Array:
         """Return vᵀ∇²g(x)v for the vectors ``v (..., n)``. It takes two evaluations of g."""
-        # We take a second difference over one short step along v, and scale it up to v's length.
-        # The step is v/length_in_steps, whose largest entry is `_relative_step` of the radius.
+        # We shrink v to a short step, take a second difference over it, and scale that up again.
+        # Measured in the samples' radius, the step's largest entry is `_relative_step`.
         length_in_steps = np.abs(v / self.radius).max(axis=-1) / self._relative_step
         step = v / np.where(length_in_steps > 0, length_in_steps, 1)[..., None]
         up = self.problem.terminal_value(self.x + step)
@@ -124,9 +124,9 @@ class TerminalCost:
         return form
 
     def trace(self, sigma: NoiseMatrix) -> Array:
-        """Return tr(Σᵀ∇²g(x)Σ). It takes 2n evaluations, which a diagonal Σ shares with ∇g.
+        """Return tr(Σᵀ∇²g(x)Σ), which is the sum of σᵀ∇²g(x)σ over the columns σ of Σ.
 
-        It is the sum of σᵀ∇²g(x)σ over the columns σ of Σ.
+        That takes 2n evaluations of g. For a diagonal Σ, those made for the gradient are reused.
         """
         if isinstance(sigma, Diagonal):
             return dot(self._axis_derivatives.hessian_diagonal, sigma.entries**2)
@@ -140,7 +140,7 @@ class TerminalCost:
 
     @property
     def _relative_step(self) -> float:
-        """The step of the differences, as a share of the radius, that suits the precision of g."""
+        """The finite differences' step as a share of `radius`. It is wider in single precision."""
         return difference_step(self.problem, _DIFFERENCE_STEP, order=2)
 
     @cached_property

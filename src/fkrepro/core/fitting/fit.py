@@ -39,7 +39,7 @@ class Fitted(Protocol):
 
     @property
     def magnitudes(self) -> Array:
-        """Roughly how large each function is, as ``(trials, sizes)``. It may have overflowed."""
+        """The rough size of each function, as ``(trials, sizes)``, which shows if it diverged."""
 
     def at(self, x: Array) -> Features:
         """Return the states ``x`` in the form that `value` and the derivatives take."""
@@ -114,7 +114,7 @@ class Fit:
         gradient = self.space.evaluator.gradient(self.coefficients, at, self._chain(sigma))
         if at.terminal_cost is None:
             return gradient
-        # Ṽ also has a multiple of the terminal cost. Here sigma is None, by the first test.
+        # Ṽ also has a multiple of g. A fit with g and a `sigma` has returned above, so no Σ enters.
         return gradient + self._terminal_coefficient[..., None] * at.terminal_cost.gradient
 
     def hessian(self, at: Features, sigma: NoiseMatrix | None = None) -> Array:
@@ -125,11 +125,14 @@ class Fit:
         hessian = self.space.evaluator.hessian(self.coefficients, at, self._chain(sigma))
         if at.terminal_cost is None:
             return hessian
-        # Ṽ also has a multiple of the terminal cost. Here sigma is None, by the first test.
+        # Ṽ also has a multiple of g. A fit with g and a `sigma` has returned above, so no Σ enters.
         return hessian + self._terminal_coefficient[..., None, None] * at.terminal_cost.hessian()
 
     def m_bar(self, at: Features, sigma: NoiseMatrix) -> Curvature:
-        """Return M̄ = Σᵀ∇²Ṽ Σ at the points. A structured basis forms no matrix for it."""
+        """Return M̄ = Σᵀ∇²Ṽ Σ at the points, as an object that gives its trace and vᵀM̄v.
+
+        For a structured basis, that object holds only the Hessian's entries that may be nonzero.
+        """
         evaluator = self.space.evaluator
         if not isinstance(evaluator, StructuredEvaluator):
             return DenseCurvature(self.hessian(at, sigma))
@@ -149,13 +152,13 @@ class Fit:
         mean = _expectation_of_basis(without_g, x, sigma)
         if not space.has_terminal_cost:
             return mean
-        assert space.problem is not None
+        assert space.problem is not None  # a space takes its terminal cost from its problem
         mean_of_g = quadrature.mean_around(space.problem.terminal_value, x, sigma)
         return mean + self._terminal_coefficient * mean_of_g
 
     @property
     def _terminal_coefficient(self) -> Array:
-        """The coefficient of the terminal cost, with an axis for the samples."""
+        """The last coefficient, as ``(trials, sizes, 1)``. It is that of g, if the space has g."""
         return self.coefficients[..., -1:]
 
     def _chain(self, sigma: NoiseMatrix | None) -> Array:
@@ -233,10 +236,10 @@ class SparseCurvature:
 
 
 def _can_act_on_coefficients(sigma: NoiseMatrix, at: Features) -> bool:
-    """Return whether Σ can be applied to a fit's coefficients, once for all the samples.
+    """Return whether Σ can be applied once to a fit's coefficients, and not at each sample.
 
-    All samples must share it, and the fit must have no terminal cost, whose derivatives are no
-    combination of the basis.
+    For that, all samples must share one Σ. The fit must also have no term in the terminal cost,
+    since the derivatives of that term cannot be written in the basis.
     """
     return sigma.ndim == 2 and at.terminal_cost is None
 

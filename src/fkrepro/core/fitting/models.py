@@ -55,18 +55,18 @@ def train(
     is a copy of the regressor. A `Factory` builds a new model in place of a copy. With
     ``in_place``, the regressor itself is trained.
     """
-    seed %= SEED_LIMIT
+    seed %= SEED_LIMIT  # scikit-learn refuses a larger seed
     with seeded_globally(seeds.derive_seed(seed, "fit")):
         model = regressor if in_place else _starting_model(regressor, later)
         scikit_learn.set_open_seeds(model, untrained=specimen_of(regressor), seed=seed)
-        scikit_learn.restart_training(model)
+        scikit_learn.restart_training(model)  # a copied network must forget its best score
         return TrainedModel(_fitted(model, z, y, weights), seed)
 
 
 def _starting_model(regressor: Regressor, later: TrainedModel | None) -> Regressor:
     """Return a model to train: a copy of the ``later`` step's, or else of the user's ``regressor``.
 
-    A `Factory` builds a new model instead, unless it starts warm and there is a later one.
+    A `Factory` builds a new model instead, unless it has ``starts_warm`` and there is a later one.
     """
     if isinstance(regressor, Factory) and (later is None or not regressor.starts_warm):
         return cast("Regressor", regressor.new())
@@ -76,7 +76,7 @@ def _starting_model(regressor: Regressor, later: TrainedModel | None) -> Regress
 def _fitted(model: Regressor, z: Array, y: Array, weights: Array | None) -> Regressor:
     """Fit ``model`` to the targets y at the points z, and return the model that now predicts them.
 
-    That is the result of its ``fit`` if that is a model, and otherwise ``model`` itself.
+    If ``model.fit`` returns an object with ``predict``, we take that, and otherwise ``model``.
     """
     weighting = {}
     if weights is not None:
@@ -84,5 +84,6 @@ def _fitted(model: Regressor, z: Array, y: Array, weights: Array | None) -> Regr
         if keyword is None:
             raise TypeError("it takes no sample_weight.")
         weighting[keyword] = weights
-    result = model.fit(np.array(z, order="C"), y.copy(), **weighting)  # it may change both
+    # The model gets copies, since it may write into its inputs.
+    result = model.fit(np.array(z, order="C"), y.copy(), **weighting)
     return cast("Regressor", result) if hasattr(result, "predict") else model

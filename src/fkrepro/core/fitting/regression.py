@@ -110,10 +110,11 @@ class Regression:
     def least_squares(self, design: Array, values: Array) -> Array:
         """Return the coefficients that fit ``values`` on an estimator's ``design (1, K, rows)``.
 
-        If the last function is a terminal cost g that the others already span, it is left out. The
-        design may hold slopes of g, which come from differences, and their round-off would make g
-        seem independent of the others.
+        If the last function is a terminal cost g that the others already span, g gets the
+        coefficient zero.
         """
+        # The solver cannot be left to notice that. The design may hold slopes of g from finite
+        # differences, whose errors would make g seem independent of the other functions.
         if self.space.has_terminal_cost and self._basis_spans_terminal_cost():
             is_kept = np.ones((self.space.size, 1))
             is_kept[-1] = 0  # the solver gives a row of zeros the coefficient zero
@@ -152,7 +153,7 @@ class Regression:
 
     @cached_property
     def _solver(self) -> LeastSquares:
-        """The factorised design, which all estimators and basis sizes share."""
+        """The solver on this step's design matrix, which all estimators and basis sizes share."""
         return self.solver_for(self._design, self.space.sizes)
 
     @cached_property

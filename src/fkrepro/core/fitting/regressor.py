@@ -98,10 +98,10 @@ class ModelRegression(Regression):
     ) -> Prediction | None:
         """Return the function that the user's regressor learns from one trial's ``targets``.
 
-        It sees them standardised, and may start from ``later``, the model of step i + 1. The result
-        is ``None`` if the targets or the weights overflowed. If the targets or the samples all
-        coincide, it is the constant mean. Raise if the training fails, or if a warm-started booster
-        can add no more trees.
+        The regressor gets standardised targets, and may start from ``later``, the model of step
+        i + 1. If the targets or the samples all coincide, the function is the targets' mean. Return
+        ``None`` if the targets or the weights have overflowed. Raise if the training fails, or if a
+        warm-started booster can add no more trees.
         """
         scale = float(targets.std())
         has_usable_weights = weights is None or np.isfinite(weights).all()
@@ -128,7 +128,8 @@ class ModelRegression(Regression):
                 f"{describe(error).rstrip('.')}. It gets states in [-1, 1] and standardised "
                 "targets, of which some are always negative."
             ) from error
-        # A booster that stops early passes the checks before the work, and fills up only now.
+        # A booster that stops early adds few trees at each step. So it may reach its limit of trees
+        # only deep in the pass, where the vetting before the pass cannot see it.
         if later is not None and scikit_learn.has_full_booster(trained.model, later.model):
             raise FkreproError(
                 f"{self.space.name}.fit has stopped learning at step {self._index}, since with a "
@@ -156,7 +157,7 @@ class Prediction:
 
     @property
     def model(self) -> Regressor | None:
-        """The user's trained model."""
+        """The user's trained model, or ``None`` if this function is a constant that has none."""
         return None if self.trained is None else self.trained.model
 
     @property
@@ -174,10 +175,10 @@ class Prediction:
         return partial(self._rescaled, method="hessian", order=2)
 
     def _rescaled(self, x: Array, *, method: str, order: int) -> Array:
-        """Return the result of the model's ``method`` at ``x``, in the units of Ṽ and of x.
+        """Return Ṽ - mean, ∇Ṽ or ∇²Ṽ at the states ``x``, for the ``order`` 0, 1 or 2.
 
-        That method gives the model's derivative of this ``order`` in the local z. The targets' mean
-        is not added. Raise if the result has the wrong shape or holds NaN.
+        We call the model's ``method`` for that order. It works with local points z and standardised
+        targets, so we convert its units. Raise if its result has the wrong shape or holds NaN.
         """
         points, n = x.shape
         point_shape = (n,) * order
@@ -185,6 +186,7 @@ class Prediction:
             return np.zeros((points, *point_shape))
         only_fit = (0, 0)  # the frame is that of a batch with one trial and one basis size
         z = self.frame.local(x)[only_fit]
+        # A model may refuse a point that overflows in single precision, or need rows in C order.
         z = np.ascontiguousarray(z.clip(-DIVERGED_VALUE, DIVERGED_VALUE))
         name = f"{type(self.model).__name__}.{method}"
         output = self.trained.call(method, z)

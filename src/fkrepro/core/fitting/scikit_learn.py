@@ -1,6 +1,9 @@
 """What we know of scikit-learn's conventions: where a model takes its weights and its seeds.
 
 scikit-learn is never imported here. Whoever has one of its models has imported that model's module.
+
+A part of a model is any object within it, such as a stage of a pipeline, and a path leads from the
+model to a part. With a warm start, each step trains a copy of the later step's model further.
 """
 
 import inspect
@@ -35,6 +38,7 @@ def weight_keyword(model: ModelPart) -> str | None:
         return "sample_weight"
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         return None
+    # Its fit takes **kwargs, which a pipeline or a search passes on to a model within it.
     if _is_instance(model, "pipeline", "Pipeline"):
         name, last_stage = model.steps[-1]
         keyword = weight_keyword(last_stage)
@@ -47,9 +51,10 @@ def weight_keyword(model: ModelPart) -> str | None:
 
 
 def set_open_seeds(model: ModelPart, *, untrained: ModelPart, seed: int) -> None:
-    """Give a seed of its own to each part of ``model`` whose ``random_state`` is left open.
+    """Seed each part of ``model`` whose ``random_state`` the user has left open, as ``None``.
 
-    It is open if it is ``None`` in the ``untrained`` model. The first such part gets ``seed``.
+    We find those parts in the user's ``untrained`` model, since ``model`` may hold the seeds of a
+    later step. The first gets ``seed``, and the others get seeds that are derived from it.
     """
     for number, path in enumerate(_paths_to_open_seeds(untrained)):
         part: ModelPart = part_at(model, path)
@@ -79,10 +84,11 @@ def restart_training(model: ModelPart) -> None:
 
 
 def has_old_trees(model: ModelPart, later_model: ModelPart) -> bool:
-    """Return whether a forest or a booster in ``model`` is still that of ``later_model``.
+    """Return whether a forest or a booster in ``model`` has kept the trees of ``later_model``.
 
-    With a warm start, those fit nothing once they have all of their trees. A histogram booster
-    that stops early is stuck sooner, since it must beat its score on the later step's targets.
+    With a warm start, such an ensemble learns nothing once it has all of its trees. We detect that
+    by equal predictions at a few points. A histogram booster that stops early is stuck sooner,
+    since it must beat its score on the later step's targets. For it, the same first tree is enough.
     """
     for part in parts_of(model):
         ensemble: ModelPart = part.value
@@ -105,7 +111,8 @@ def has_old_trees(model: ModelPart, later_model: ModelPart) -> bool:
 def has_full_booster(model: ModelPart, later_model: ModelPart) -> bool:
     """Return whether a warm ``GradientBoostingRegressor`` in ``model`` has added no more trees.
 
-    It has gone on from the one in ``later_model``, which then had as many trees as it may.
+    ``model`` is a copy of ``later_model`` that was trained further. If a booster in it still
+    predicts as before, it had already reached its limit of trees.
     """
     return any(
         has_old_trees(part.value, part_at(later_model, part.path))
@@ -127,7 +134,10 @@ def _last_stage(model: ModelPart) -> ModelPart:
 
 
 def _wrapped_model(model: ModelPart) -> ModelPart | None:
-    """Return the model to which a search or a transformer of targets passes its keywords."""
+    """Return the model inside a parameter search or a ``TransformedTargetRegressor``, or ``None``.
+
+    Those wrappers pass the keywords of their ``fit`` on to that model.
+    """
     if _is_instance(model, "compose", "TransformedTargetRegressor"):
         return model.regressor
     is_search = hasattr(model, "param_grid") or hasattr(model, "param_distributions")
@@ -135,10 +145,11 @@ def _wrapped_model(model: ModelPart) -> ModelPart | None:
 
 
 def _paths_to_open_seeds(model: ModelPart) -> list[tuple[Hashable, ...]]:
-    """Return the paths to the parts of ``model`` that need a seed, and can be given one.
+    """Return the paths to those parts of ``model`` that have ``random_state=None``, for seeding.
 
-    The members of an ensemble must differ, so a part that may be cloned several times gets none.
-    It draws from NumPy's global generator, which is seeded too.
+    We leave out any part that training may clone several times, as for an ensemble, since clones
+    with one seed would all be alike. Such a part draws from NumPy's global generator, which we
+    also seed.
     """
     parts = list(parts_of(model))
     occurrences = Counter(id(part.value) for part in parts)
@@ -146,8 +157,8 @@ def _paths_to_open_seeds(model: ModelPart) -> list[tuple[Hashable, ...]]:
     def may_be_cloned(part: Part) -> bool:
         """Return whether training may make several clones of this part of the model.
 
-        That is so if it or one of its holders occurs twice, or if it is a model of scikit-learn
-        that a class of some other package holds.
+        That is so if the part, or an object that holds it, occurs twice in the model. It is also so
+        for a model of scikit-learn within another package's class, whose habits we cannot know.
         """
         inner_objects = (*part.holders, part.value)[1:]  # all but the whole model
         if any(occurrences[id(inner)] > 1 for inner in inner_objects):
@@ -163,5 +174,5 @@ def _paths_to_open_seeds(model: ModelPart) -> list[tuple[Hashable, ...]]:
 
 def _is_instance(part: object, module: str, name: str) -> bool:
     """Return whether ``part`` is an instance of the class ``sklearn.module.name``."""
-    imported = sys.modules.get(f"sklearn.{module}")
+    imported = sys.modules.get(f"sklearn.{module}")  # if nobody imported it, it has no instances
     return imported is not None and isinstance(part, getattr(imported, name))

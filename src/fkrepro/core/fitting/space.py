@@ -67,10 +67,10 @@ class Space:
         self.evaluator = evaluator_of(basis, dim, self.basis_size)
 
     def at(self, frame: Frame, x: Array) -> Features:
-        """Return the functions at the states ``x``, in the local coordinates ``frame``."""
+        """Return `Features`, which evaluate the basis at the states ``x`` in this ``frame``."""
         terminal_cost = None
         if self.has_terminal_cost:
-            assert self.problem is not None
+            assert self.problem is not None  # a space that is used for fitting is given its problem
             terminal_cost = TerminalCost(self.problem, x, frame.radius)
         return Features(self.tabulate, x, frame.local(x), terminal_cost)
 
@@ -147,8 +147,8 @@ class Space:
         """
         # The cosines of these angles are the Chebyshev nodes in [-1, 1].
         angles = np.pi * (np.arange(_SERIES_TERMS) + 0.5) / _SERIES_TERMS
-        # The line is near the diagonal. It goes a little past the edges, to 1.05 ± 0.05, where a
-        # spline would show its last knot.
+        # The line runs near the diagonal of [-1, 1]ⁿ, but in an irregular direction. It ends a
+        # little outside, at 1.05 ± 0.05, so that it crosses even a spline's knots on the edges.
         _, irregular_point = spread_points(2, self.dim)  # the first point is the origin
         direction = 1.05 + irregular_point / 20
         z = np.outer(np.cos(angles), direction)

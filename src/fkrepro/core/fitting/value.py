@@ -69,9 +69,9 @@ class FittedFunction:
         return self._evaluate(of_batch, x)
 
     def _evaluate(self, of_batch: Callable[[Array], Array], x: ArrayLike) -> Array:
-        """Return the values of ``of_batch`` at states ``x (..., n)``, with the same leading axes.
+        """Apply ``of_batch`` to a user's states ``x (..., n)``, and keep their leading axes.
 
-        That function gets them as a batch of one trial and one basis size, ``(1, 1, points, n)``.
+        That function takes states as a batch of one trial and basis size, ``(1, 1, points, n)``.
         """
         states = validation.states(x, self._fit.space.dim)
         with np.errstate(all="ignore"):
@@ -156,8 +156,8 @@ class ValueFunction:
         from fkrepro.report.values import draw_value  # matplotlib is slow to import
 
         problem = self.fits[0].space.problem
-        assert problem is not None
-        corners = np.array([fit.frame.corners() for fit in self.fits])
+        assert problem is not None  # a backward pass always gives its space the problem
+        corners = np.array([fit.frame.corners() for fit in self.fits])  # of each step's samples
         return draw_value(
             self, truth, corners, problem.times, steps=steps, names=state_names, ax=ax
         )

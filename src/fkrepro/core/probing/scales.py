@@ -1,4 +1,8 @@
-"""How far a problem's states and controls have to go, whatever their units and origin."""
+"""Finds the typical sizes of a problem's states, controls and costs, whatever their units.
+
+The resting control is the one within the bounds that is nearest to zero. The cost of staying at a
+state is the running cost there under that control, over the whole horizon, plus the terminal cost.
+"""
 
 from collections.abc import Callable
 
@@ -44,9 +48,10 @@ _UNBOUNDED_REACH = 3
 
 
 def extent(paths: Array) -> Array:
-    """Return the range of each state along ``paths (N + 1, count, n)``, or 1 + |x₀| if it is fixed.
+    """Return how widely each component of the state varies along ``paths (N + 1, count, n)``.
 
-    That is the range of its mean over time, plus its largest standard deviation.
+    That is the range of its mean over time, plus its largest standard deviation. A component that
+    never moves gets 1 + |x₀| instead, so that the result can always serve as a scale.
     """
     ranges = np.ptp(paths.mean(axis=1), axis=0) + paths.std(axis=1).max(axis=0)
     start = np.abs(paths[0, 0])  # |x₀|, from step 0 of the first path
@@ -81,16 +86,19 @@ def cheapest_state(problem: Problem, directions: Array | None = None) -> Array:
 
 
 def _running_cost_at_rest(problem: Problem, x: Array) -> Array:
-    """Return N times the middle step's cost, for states ``x`` and the resting control."""
+    """Estimate the total running cost of staying at the states ``x`` under the resting control.
+
+    The middle step stands for all N steps.
+    """
     return problem.steps * problem.step_cost(problem.steps // 2, x, resting_control(problem))
 
 
 def _best_shifts(cost: Callable[[Array], Array], x: Array, directions: Array) -> Array:
     """Return how far to move from ``x`` along each direction alone, to lower the ``cost``.
 
-    It is the shortest shift that has most of the best gain. It is 0 if no shift gains, or if the
-    cost falls without end. ``x`` is ``(n,)``, ``directions`` is ``(count, n)``, and the result is
-    ``(count,)``.
+    We try shifts of all sizes, and take the shortest that lowers the cost nearly as much as the
+    best one does. The shift is 0 if none lowers the cost, or if the cost falls without end. ``x``
+    is ``(n,)``, ``directions`` is ``(count, n)``, and the result is ``(count,)``.
     """
     cost_here = cost(x[None])
     costs_on_lines = np.array([cost(x + np.outer(_SHIFTS, direction)) for direction in directions])
@@ -105,10 +113,11 @@ def _best_shifts(cost: Callable[[Array], Array], x: Array, directions: Array) ->
 
 
 def cost_size(problem: Problem) -> CostSize:
-    """Return a function that says how large a total cost is, whatever constant it includes.
+    """Return a function that gives the size of a total cost, as a scale for judging gains.
 
-    The size is |cost - cost of staying at the `cheapest_state`|. No policy may be able to get near
-    that state, so the size is capped at a multiple of |cost - cost of staying at x₀|.
+    |cost| will not do, since a user may add any constant to the costs. So the size is the distance
+    from the cost of staying at the `cheapest_state`. That state may be out of every policy's reach,
+    so the size is capped at a multiple of the distance from the cost of staying at x₀.
     """
     x = np.array([problem.x0, cheapest_state(problem)])
     problem = Forgiving(problem)
@@ -151,14 +160,14 @@ def jump_height(problem: Problem, centre: Array, offsets: Array) -> float:
 
 
 def control_reach(problem: Problem) -> Array:
-    """Return how far from its resting value each control is worth trying, as ``(m,)``.
+    """Return how far from the resting control each control is worth trying, as ``(m,)``.
 
-    That is as far as its bound. If the bound is remote or missing, it is a few times the natural
-    size, at which the control begins to matter. With neither, it is 1.
+    Usually that is the distance to its further bound. If that bound is remote or missing, we take
+    a few times the control's natural size, at which it begins to move the state noticeably. A
+    control that has neither a bound nor a natural size gets 1.
     """
     low, high = problem.control_bounds
     rest = resting_control(problem)
-    # The resting value is the admissible one nearest to zero. We measure to the further bound.
     to_bound = np.maximum(high - rest, rest - low)
     natural = _natural_sizes(Forgiving(problem))
     is_bound_near = to_bound < _REMOTE_BOUND * natural
@@ -169,10 +178,11 @@ def control_reach(problem: Problem) -> Array:
 
 
 def _natural_sizes(problem: Problem) -> Array:
-    """Return the least size at which each control matters over the horizon, or NaN if none does.
+    """Return for each control the least size at which it matters, or NaN if it never does.
 
-    It matters once it moves the state further than the drift or the noise would at rest, and
-    further than the state is from the `cheapest_state`. It may do so by the noise that it sets.
+    A control matters once, held over the horizon, it would move the state further than three
+    distances: the move by the uncontrolled drift, the move by the uncontrolled noise, and the way
+    from x₀ to the `cheapest_state`. If σ depends on u, the noise that the control adds counts too.
     """
     x0 = problem.x0
     rest = resting_control(problem)
@@ -202,7 +212,8 @@ def _natural_sizes(problem: Problem) -> Array:
         by_drift = np.abs(uncontrolled).max() * problem.steps
         distance = max(distance, by_noise, by_drift)
 
-    if distance == 0:  # as for idle wealth. The state's own size must serve, as it does in `extent`
+    # The uncontrolled state may stand still, as uninvested wealth does. Its own size then serves.
+    if distance == 0:
         distance = 1 + np.abs(x0).max()
 
     matters = effects > distance  # (size, control)

@@ -1,4 +1,8 @@
-"""Checks that a problem does not depend on its time grid, or on the round-off of its times."""
+"""Checks that a problem does not depend on its time grid, or on the round-off of its times.
+
+The checks call its functions at a few trial states near x₀. They ignore any error there, since the
+paths may never visit those states, and the simulation reports the error if they do.
+"""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -25,10 +29,14 @@ _MOST_STEPS = 512
 
 
 def warn_if_grid_matters(problem: Problem, coarse_copies: Iterable[Problem]) -> None:
-    """Warn if a function of a coarse copy differs from that of ``problem`` at an equal time."""
+    """Warn once if a function of ``problem`` changes when the problem is given fewer steps.
+
+    ``coarse_copies`` are the problem with fewer steps. A function that reads ``dt`` or ``steps``
+    gives other values in such a copy, even at the same time and state.
+    """
     for coarse in coarse_copies:
         for name in ("drift", "diffusion", "running_cost", "terminal_cost"):
-            time = _first_difference(name, problem, coarse)
+            time = _first_time_of_difference(name, problem, coarse)
             if time is None:
                 continue
             warnings.warn(
@@ -44,32 +52,34 @@ def warn_if_grid_matters(problem: Problem, coarse_copies: Iterable[Problem]) -> 
 def step_time_faults(problem: Problem, name: str) -> Iterator[Fault]:
     """Yield a fault if the function ``name`` jumps within round-off after the time of a step.
 
-    That step then gets the piece of the function that ends as it begins, as when 252·t falls just
-    short of a whole number. A time that needs no rounding, such as 0.5, leaves no doubt.
+    The step then gets the value from before the jump, which the user hardly intends. For example,
+    ``table[int(252 * t)]`` reads the previous day if 252·t falls just short of a whole number. We
+    skip a time such as 0.5 that a float holds exactly, since round-off plays no part there.
     """
-    if name == "terminal_cost":
+    if name == "terminal_cost":  # it does not depend on the time
         return
-    points = _points(problem)
+    points = _trial_points(problem)
 
     def around(time: float) -> Array:
         """Return the function's values at this ``time`` and just after it."""
         later = time * (1 + _TIME_ROUND_OFF)
-        return np.array([_probed(problem, name, t, points) for t in (time, later)])
+        return np.array([_values_at(problem, name, t, points) for t in (time, later)])
 
     for i in np.unique(np.linspace(0, problem.steps - 1, _MOST_STEPS).astype(int)).tolist():
         exact = exact_time(i, problem.horizon, problem.steps)
         time = float(exact)
         if time == exact:
             continue
-        # A function may fail on our points, or change its shape. That is left to the real paths.
+        # We skip a time at which the function raises, or gives two results of different shapes.
         with suppress(FkreproError, ValueError):
             values = around(time)
             change = np.ptp(values, axis=0).max()
             if change <= _LEAST_JUMP * np.abs(values).max():
                 continue
-            # Where a smooth function crosses zero, its own size says nothing.
+            # Where a smooth function crosses zero, any change is large beside its value. So the
+            # change must also be large beside the value half a step later.
             is_jump = change > _LEAST_JUMP * np.abs(around(time + problem.dt / 2)).max()
-            if is_jump and np.array_equal(values, around(time)):  # or else it is merely random
+            if is_jump and np.array_equal(values, around(time)):  # a random change would not repeat
                 yield Fault(
                     f"{name} jumps within round-off after t={time!r}, the time of step {i}, so "
                     "that step gets the value from before the jump. If it should get the later "
@@ -80,17 +90,22 @@ def step_time_faults(problem: Problem, name: str) -> Iterator[Fault]:
                 return
 
 
-def _first_difference(name: str, problem: Problem, coarse: Problem) -> float | None:
-    """Return the first coarse time at which the two problems' function ``name`` differs, if any."""
-    if not callable(getattr(problem, name)):
+def _first_time_of_difference(name: str, problem: Problem, coarse: Problem) -> float | None:
+    """Return the first time at which the function ``name`` differs between the two problems.
+
+    ``coarse`` is ``problem`` with fewer steps. We compare the functions at a few trial states, at
+    the time of each coarse step or, for the terminal cost, at T. Return ``None`` if they agree.
+    """
+    if not callable(getattr(problem, name)):  # the diffusion may be a constant matrix
         return None
-    points = _points(problem)
+    points = _trial_points(problem)
     *step_times, horizon = coarse.times.tolist()
-    for time in [horizon] if name == "terminal_cost" else step_times:
-        # A function that fails on our points is left to the real paths.
+    times = [horizon] if name == "terminal_cost" else step_times
+    for time in times:
+        # We skip a time at which a function raises. If that matters, the simulation reports it.
         with suppress(FkreproError), np.errstate(all="ignore"):
-            values = _probed(problem, name, time, points)
-            coarse_values = _probed(coarse, name, time, points)
+            values = _values_at(problem, name, time, points)
+            coarse_values = _values_at(coarse, name, time, points)
             is_same = values.shape == coarse_values.shape and np.allclose(
                 coarse_values, values, rtol=round_off(problem), atol=0, equal_nan=True
             )
@@ -99,17 +114,18 @@ def _first_difference(name: str, problem: Problem, coarse: Problem) -> float | N
     return None
 
 
-def _points(problem: Problem) -> tuple[Array, Array]:
+def _trial_points(problem: Problem) -> tuple[Array, Array]:
     """Return a few fixed states near x₀, and controls for them."""
     return probe_points(problem, (_POINTS,), wide=False)
 
 
-def _probed(problem: Problem, name: str, time: float, points: tuple[Array, Array]) -> Array:
-    """Return the problem's function ``name`` at this ``time``, on these states and controls."""
-    x, u = (calls.rows(array.copy()) for array in points)
+def _values_at(problem: Problem, name: str, time: float, points: tuple[Array, Array]) -> Array:
+    """Call the problem's function ``name`` at this ``time``, on the ``points`` (x, u)."""
+    x, u = (calls.rows(array.copy()) for array in points)  # the function may write into them
     arguments: tuple[object, ...] = (time, x, u)
     if name == "terminal_cost":
         arguments = (x,)
     elif name == "diffusion" and not has_controlled_noise(problem):
         arguments = (time, x)
-    return calls.evaluate(name, round(time / problem.dt), getattr(problem, name), arguments)
+    step = round(time / problem.dt)  # only for the message of an error
+    return calls.evaluate(name, step, getattr(problem, name), arguments)
