@@ -9,7 +9,7 @@ from support import ROOT
 
 from fkrepro.cli.configs import CommonConfig
 from fkrepro.cli.job import Job
-from fkrepro.results.changes import agreement_with
+from fkrepro.results.changes import agreement_with, changes
 from fkrepro.results.folder import save
 from fkrepro.results.table import Table
 
@@ -69,7 +69,7 @@ def test_round_off_and_resaving_pass(check, change):
         ("partly", "refuted", "id=first: verdict moved from 'partly' to 'refuted'"),
         ("1.007", "1.02", "id=first: measured moved"),
         ("5.0,5.0", "6.0,6.0", "method=m: best moved"),
-        (",rae", ",error", "the columns changed"),
+        (",rae", ",error", "missing column rae"),
     ],
 )
 def test_a_move_fails_and_is_named(check, before, after, message):
@@ -85,6 +85,28 @@ def passes(cli, name, new, old):
     status, _, error = cli("check", "new", "old")
     assert status in (0, 1), error
     return status == 0
+
+
+def differences(new, old):
+    found = changes({"data/compare.csv": new}, {"data/compare.csv": old})
+    return [difference.description for difference in found.moved]
+
+
+@pytest.mark.parametrize("lost", ["start_noise", "start_error", "start_value"])
+def test_a_lost_column_hides_no_move_in_the_others(lost):
+    names = ("trial", "rae", "start_error", "start_value", "start_noise")
+    old = Table(names, [(0, 0.025, 1.0, 400.0, 0.75)])
+    new = old.with_column("rae", 0.5).without_column(lost)
+    assert differences(new, old) == [
+        f"missing column {lost}",
+        "trial=0: rae moved from 0.025 to 0.5 (20 times)",
+    ]
+
+
+def test_rows_that_lost_a_label_are_not_paired_by_chance():
+    old = Table(("basis", "trial", "rae"), [("radial", 0, 0.1), ("additive", 0, 0.2)])
+    new = Table(("trial", "rae"), [(0, 0.2)])
+    assert differences(new, old) == ["missing column basis"]
 
 
 GAPS = "problem,drift,estimator,gap,standard_error,optimum\np,optimal,a,{},0,{}\n"

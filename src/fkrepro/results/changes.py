@@ -148,13 +148,15 @@ def _table_differences(
     file: str, new: Table, old: Table, relative: RelativeTolerances
 ) -> Iterator[Difference]:
     """Yield the differences between two versions of ``file``: in columns, rows and then cells."""
-    if not set(old.columns) <= set(new.columns):
-        before = ",".join(old.columns)
-        yield Difference(f"the columns changed from {before} to {','.join(new.columns)}")
-        return
+    missing_columns = [column for column in old.columns if column not in new.columns]
+    for column in missing_columns:
+        yield Difference(f"missing column {column}")
+        old = old.without_column(column)
     for column in new.columns:
         if column not in old.columns:
             yield Difference(f"extra column {column}", fails=False)
+    if not columns.LABELS.isdisjoint(missing_columns):
+        return  # without all of their labels, the rows cannot be paired
 
     comparable = compat.on_equal_terms(new, old)  # old may be from an earlier release
     yield from (Difference(note, fails=False) for note in comparable.notes)

@@ -110,7 +110,8 @@ def _without_means_over_time(errors: Table, grids: list[int]) -> Table:
 
 def _has_start_within_noise(old: Table) -> bool:
     """Return whether release 0.4.0 divided by a V₀(x₀) that its rollouts could not tell from 0."""
-    if "start_noise" not in old.columns or START_VALUE.name in old.columns:
+    has_start_error = {"start_error", "start_noise"} <= set(old.columns)
+    if not has_start_error or START_VALUE.name in old.columns:
         return False
     return bool(old["start_noise"].max(initial=0) > MAX_START_NOISE)
 
