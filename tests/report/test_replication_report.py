@@ -104,12 +104,22 @@ def test_the_policy_studys_lines_end_at_the_costs_of_its_table(tables):
         assert run["best"][-1] == finals.where(**key)["cost"][0]
 
 
-def test_a_candidate_off_the_scale_says_what_it_cost():
+def test_a_solves_picture_shows_the_kept_costs_and_no_control_at_the_horizon():
+    rows = [(0, step, step / 2, 1.0, 0.5) for step in range(3)]
+    paths = Table(("path", "step", "time", "x1", "u1"), rows)
+    costs, state, control = draw_solution(history([2, 1.5, 60, INF]), paths, optimum=1).axes
+    kept, optimum = costs.lines
+    assert kept.get_ydata().tolist() == [2, 1.5, 1.5, 1.5]
+    assert optimum.get_ydata() == [1, 1]
+    assert costs.get_ylim()[1] < 3
+    assert state.lines[0].get_xdata().tolist() == [0, 0.5, 1]
+    assert control.lines[0].get_xdata().tolist() == [0, 0.5]
+
+
+def test_a_solves_picture_says_why_an_iteration_has_no_point():
     paths = Table(("path", "step", "time", "x1"), [(0, 0, 0.0, 1.0), (0, 1, 1.0, 1.0)])
-    axes = draw_solution(history([2, 1.5, 60, 3e12, INF]), paths, optimum=1).axes[0]
-    assert axes.get_ylim()[1] < 60
-    labels = {text.xy[0]: text.get_text() for text in axes.texts}
-    assert labels == {2: "60", 3: "3e12", 4: "∞"}
+    costs = draw_solution(history([INF, INF]), paths, optimum=None).axes[0]
+    assert "no policy of finite cost" in costs.get_title()
 
 
 @pytest.mark.parametrize(("optimum", "excess"), [(2, [50, 25]), (-2, [250, 225]), (0, [3, 2.5])])
@@ -142,4 +152,4 @@ def test_a_large_solution_shows_its_first_panels_and_says_so(states, controls, n
     figure = draw_solution(history([2, 1]), Table(("path", "step", "time", *names), rows), None)
     panels = figure.subfigs[1]
     assert len(panels.axes) == 12
-    assert panels.get_suptitle() == note
+    assert panels.get_suptitle().partition(". ")[2] == note
