@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
+from fkrepro.report.leaderboard.overview import draw_overview
 from fkrepro.report.leaderboard.readme import _DESCRIPTIONS, readme
 from fkrepro.report.leaderboard.scores import scores_as_text
 from fkrepro.report.leaderboard.standings import marked_as_added
@@ -78,6 +79,22 @@ def test_the_overview_shows_few_and_many_dimensions_on_one_scale_and_clips_nothi
     for text in [*figure.texts, *scores[0].get_yticklabels(), *times.texts, times.xaxis.label]:
         box = text.get_window_extent()
         assert 0 <= box.x0 < box.x1 <= figure.bbox.width
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "arrowheads"),
+    [(1, 9, {}), (1, 900, {">": 30}), (0.01, 900, {"<": 0.3, ">": 30})],
+)
+def test_the_overview_marks_each_end_at_which_it_cuts_an_interval(low, high, arrowheads):
+    standings = run_of().standings
+    scores = standings.scores.where(estimator="taylor_noiseless").with_column("score", 3.0)
+    scores = scores.with_column("problems_low", low).with_column("problems_high", high)
+    figure = draw_overview(replace(standings, scores=scores))
+    lines = [line for axes in figure.axes for line in axes.lines]
+    drawn = {line.get_marker(): line.get_xdata()[0] for line in lines if line.get_marker() in "<>"}
+    assert drawn == pytest.approx(arrowheads)
+    legend = [text.get_text() for text in figure.legends[0].texts]
+    assert ("the interval goes further" in legend) == bool(arrowheads)
 
 
 def test_the_overview_of_a_part_of_the_suite_repeats_no_panel():

@@ -49,8 +49,8 @@ def _subjects_and_sentences(standings: Standings) -> Iterator[tuple[str, str]]:
     yield (
         "Large errors are capped",
         "A trial whose RAE is above 1 counts as 1, so that one divergence cannot decide a score. "
-        "This flatters the worst estimators. No overall score can exceed "
-        f"{number(standings.constant_score, 2)}, which is what a constant would score.",
+        "This flatters the worst estimators. One that reached the cap in every trial would score "
+        f"{number(standings.constant_score, 2)} on all problems together.",
     )
     if standings.gaps.rows:
         yield (
@@ -61,8 +61,9 @@ def _subjects_and_sentences(standings: Standings) -> Iterator[tuple[str, str]]:
     if need_normal := [standings.labels[name] for name in USE_THE_LAW if name in standings.labels]:
         yield (
             "The noise is normal in every contest",
-            f"That favours the estimators that rely on it, such as {listed(need_normal)}. The "
-            "paper's estimators use only the mean and covariance of the noise.",
+            f"That favours {listed(need_normal)}, whose formulas assume a normal density. The "
+            "paper's estimators assume only the mean and covariance of the noise, so they would "
+            "work with other noise too.",
         )
 
 

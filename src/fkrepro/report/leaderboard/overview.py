@@ -46,6 +46,7 @@ _LOOKS: dict[str, style.Look] = {
     _ADDED: {"color": style.PURPLE, "marker": "D"},
 }
 _GUIDE_GREY = "#E4E4E4"  # for the lines that lead the eye from a name to its point
+_ARROWHEAD: style.Look = {"linestyle": "none", "markersize": 4, "markeredgewidth": 0}
 _BEST_FIT_LINE: style.Look = {"color": "black", "linewidth": 0.6, "linestyle": (0, (4, 2))}
 
 Lines = Sequence[str | Row]
@@ -122,6 +123,17 @@ def _interval(row: Row, column: str) -> tuple[float, float]:
     return low, high
 
 
+def _cut_ends(row: Row) -> list[tuple[float, str]]:
+    """Return each end at which the main score's interval is cut, with an arrowhead's marker."""
+    left, right = _interval(row, "score")
+    ends = []
+    if row["problems_low"] < left:
+        ends.append((left, "<"))
+    if row["problems_high"] > right:
+        ends.append((right, ">"))
+    return ends
+
+
 def _limits(standings: Standings, columns: Sequence[str]) -> curves.Limits:
     """Return the ends of a logarithmic axis for 1, and for these ``columns`` of the scores."""
     ends = [1.0]
@@ -161,6 +173,9 @@ def _draw_points(
         left, right = _interval(line, column)
         axes.plot([low, left], [y, y], color=_GUIDE_GREY, linewidth=0.5, zorder=0)
         axes.plot([left, right], [y, y], color=look["color"], linewidth=0.9)
+        if column == "score":
+            for end, marker in _cut_ends(line):
+                axes.plot(end, y, marker=marker, color=look["color"], **_ARROWHEAD)
         axes.plot(line[column], y, markersize=4, **look)
         text = axes.annotate(
             number(line[column], 2), (right, y), (4.5, 0), textcoords="offset points"
@@ -216,5 +231,9 @@ def _legend_keys(standings: Standings) -> dict[str, Line2D]:
     }
     if np.isfinite(standings.scores["problems_high"]).any():
         keys["95% interval over problems"] = Line2D([], [], color=style.GREY, linewidth=0.9)
+    if any(_cut_ends(row) for row in records(standings.scores)):
+        keys["the interval goes further"] = Line2D(
+            [], [], marker=">", color=style.GREY, **_ARROWHEAD
+        )
     keys["best fit"] = Line2D([], [], **_BEST_FIT_LINE)
     return keys

@@ -32,10 +32,10 @@ samples alone, so they seldom score below 1. Those on the **open track** may fit
 own, or evaluate the problem's dynamics and costs at new points."""
 
 _DESCRIPTIONS = {
-    "taylor_noiseless": "The paper's second-order expansion of the later fit, with no random term.",
-    "taylor_reestimate": "The paper's later fit at the next state, less its noise to second order.",
-    "em_noiseless": "The paper's Euler-Maruyama (EM) step, without its noise term.",
-    "em_noisy": "The paper's Euler-Maruyama (EM) step, with its noise term.",
+    "taylor_noiseless": "The mean of a second-order expansion of the later fit.",
+    "taylor_reestimate": "The later fit at the next state, less its noise to second order.",
+    "em_noiseless": "An Euler-Maruyama (EM) step, without its noise term.",
+    "em_noisy": "An Euler-Maruyama (EM) step, with its noise term.",
     "exact_expectation": "The mean of the later fit over the noise, as in Bellman's equation.",
     "taylor_lambda": "A mix of Taylor re-estimate and the cost of the rest of the path.",
     "multi_step": "The cost of the rest of the path.",
@@ -106,8 +106,9 @@ def _section_on_scores(standings: Standings) -> list[str]:
         _picture(
             "overview",
             "Each estimator's score and time",
-            "The dashed line is the best fit, whose score is 1. The time is that of one backward "
-            f"pass, as a multiple of Taylor noiseless's.{standings.note_on_mark}",
+            "Each number is the value of the point to its left. The dashed line is the best fit, "
+            "whose score is 1. The time is that of one backward pass, as a multiple of Taylor "
+            f"noiseless's.{standings.note_on_mark}",
         ),
         *scores_as_markdown(standings),
         f"Each contest ran {_trials_text(standings)}, on independent paths. The interval over "
@@ -116,8 +117,7 @@ def _section_on_scores(standings: Standings) -> list[str]:
         f"are the scores on the problems with under {MANY_STATES} dimensions, and on the others.",
         "One estimator is **clearly ahead** of another if a paired t-test finds its error lower, "
         f"at the 5% level with Bonferroni's correction{margin}. A **rank** is 1 plus the number of "
-        "estimators on the same track that are clearly ahead. So the ranks 1, 1, 1, 3 mean that "
-        "three estimators tie, and that only two of them are clearly ahead of the fourth.",
+        "estimators on the same track that are clearly ahead. So estimators that tie share a rank.",
         folded("More about each estimator's results", details_as_markdown(standings)),
     ]
 
@@ -137,8 +137,8 @@ def _section_on_estimators(standings: Standings) -> list[str]:
             rows.append((label, f"`{name}`", description, is_euler_type))
     return [
         "## The estimators",
-        "Each works backward in time, so it makes a step's fit from the **later fit**, which is "
-        "that of the next step. An estimator is "
+        "The first four are the paper's. Each estimator works backward in time, so it makes a "
+        "step's fit from the **later fit**, which is that of the next step. An estimator is "
         "**of Euler type** if it rests on an Euler step of the backward equation, and so ignores "
         "the value's curvature. The manual's page `docs/estimators.md` has the equations.",
         markdown_table(("Estimator", "Name", "What it fits", "Euler type"), rows),
@@ -173,8 +173,9 @@ def _section_on_contests(standings: Standings) -> list[str]:
             'the best fit, and red is worse. "div." means that the RAE has diverged to over '
             f"{DIVERGED:,.0f}.",
         ),
-        "Click on a problem for its tables. Their RAE is the geometric mean over "
-        f"{_trials_text(standings)}, and Diverged counts trials.",
+        "Click on a problem for its tables. They give the geometric mean of the RAE over "
+        f"{_trials_text(standings)}, and the number of trials that diverged. The manual's page "
+        "`docs/leaderboard.md` says how each of the edition's problems is set up.",
     ]
     if standings.gaps.rows:
         blocks.append(_ABOUT_GAPS)

@@ -301,11 +301,15 @@ def _sentences_on_accuracy(fig2: Table, fig3: Table) -> str:
     log_error_of_better_em = np.min([mean_log_errors(name) for name in EULER_MARUYAMA], axis=0)
     log_ratios = log_error_of_better_em - mean_log_errors("taylor_noiseless")
     factor = np.exp(np.median(log_ratios))
+    sample_counts = fig2.levels("samples")
+    most_samples = max(sample_counts)
+    factor_at_most_samples = np.exp(np.median(log_ratios[..., sample_counts.index(most_samples)]))
     worst = fig3.where(estimator="taylor_noiseless")["rae"].max()
     return (
         "On the scalar problem, the error of the better EM estimator is typically "
         f"{number(factor, 2)} times that of Taylor noiseless. This is the median over both drifts "
-        "and all basis sizes and sample counts. On the cart-pole, the RAE of Taylor noiseless "
+        f"and all basis sizes and sample counts. With {most_samples:,} samples alone, the factor "
+        f"is {number(factor_at_most_samples, 2)}. On the cart-pole, the RAE of Taylor noiseless "
         f"never exceeds {number(worst, 2)}."
     )
 
