@@ -62,9 +62,10 @@ class RotatedAdam:
         return direction
 
     def _update_moments(self, gradient: Array) -> None:
-        """Move the running second moment along each index of the weights toward GGᵀ.
+        """Add the ``gradient`` to the running second moments, from which the principal axes come.
 
-        G is the ``gradient`` as a matrix, with one row for each value of that index.
+        Each dimension k of the weights has its own moment. That is the running mean of GGᵀ, where
+        G is the gradient as a matrix, with one row for each index along k.
         """
         for k, moment in self._moments.items():
             rows = np.moveaxis(gradient, k, 0).reshape(len(moment), -1)
@@ -83,7 +84,10 @@ class RotatedAdam:
 
 
 def _rotated(array: Array, matrices: Mapping[int, Array]) -> Array:
-    """Return ``array`` with each index k multiplied from the right by ``matrices[k]``."""
+    """Return ``array`` with each vector v along its dimension k replaced by v @ ``matrices[k]``.
+
+    A dimension that has no entry in ``matrices`` stays as it is.
+    """
     for k, matrix in matrices.items():
         array = (array.swapaxes(k, -1) @ matrix).swapaxes(k, -1)
     return array

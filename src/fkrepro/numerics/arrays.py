@@ -31,9 +31,9 @@ def empty_states(*shape: int) -> Array:
 
 
 def broadcast_rows(points: Array, leading: tuple[int, ...]) -> Array:
-    """Return ``points (..., n)``, broadcast to these ``leading`` axes, as new rows ``(count, n)``.
+    """Broadcast ``points (..., n)`` to ``(*leading, n)``, and return a flat copy ``(count, n)``.
 
-    Each column is adjacent in memory.
+    The entries of each column are adjacent in memory, as in all our arrays of states.
     """
     n = points.shape[-1]
     by_column = np.empty((n, *leading))
@@ -43,7 +43,7 @@ def broadcast_rows(points: Array, leading: tuple[int, ...]) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """Return aᵀb, as ``(...)``, for stacks of vectors ``(..., n)``."""
-    if a.shape[-1] == 1:
+    if a.shape[-1] == 1:  # a plain product is faster
         return a[..., 0] * b[..., 0]
     product: Array = np.einsum("...i,...i->...", a, b)
     return product
@@ -82,7 +82,7 @@ def quadratic_form(matrix: Array, x: Array) -> Array:
 
 def trace(matrix: Array) -> Array:
     """Return tr M, as ``(...)``, for a stack of matrices ``(..., n, n)``."""
-    if matrix.shape[-1] == 1:
+    if matrix.shape[-1] == 1:  # a view is faster than a sum of one entry
         return matrix[..., 0, 0]
     total: Array = np.einsum("...ii->...", matrix)
     return total

@@ -44,7 +44,7 @@ class Diagonal:
         return Diagonal(self.entries * factor)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
-        """Return the full matrices, as a new array."""
+        """Return the full matrices for ``np.asarray``, as a new array whatever ``copy`` says."""
         *leading, n = self.entries.shape
         # The samples are adjacent in memory, which makes products with these matrices fast.
         storage = np.zeros((n, n, *leading), dtype)
@@ -95,9 +95,9 @@ def columns_of(sigma: NoiseMatrix) -> Iterator[Array]:
 
 
 def stored_rows(sigma: NoiseMatrix) -> Array:
-    """Return the rows of Σ without the zeros that are not stored, as ``(..., n, n or 1)``.
+    """Return a full Σ as it is, and a `Diagonal` as the column ``(..., n, 1)`` of its entries.
 
-    That is enough for the length of a row, or its largest entry.
+    Either way, each row has the same length and the same largest magnitude as that row of Σ.
     """
     return sigma.entries[..., None] if isinstance(sigma, Diagonal) else sigma
 

@@ -51,8 +51,8 @@ def jacobian(function: Function, points: Array, steps: Array) -> Array:
 def along_axes(function: Function, points: Array, steps: Array) -> AxisDerivatives:
     """Return the gradient and the Hessian's diagonal of a scalar function at ``points (..., d)``.
 
-    They are central differences, with the step ``steps[..., j]`` along axis j. It takes one axis
-    at a time, so that a large batch in many dimensions is held only once.
+    They are central differences, with the step ``steps[..., j]`` along axis j. We move along one
+    axis at a time, so that we need only one copy of the points, however many axes there are.
     """
     moved = points.copy(order="K")
     centre = function(points)
@@ -76,9 +76,9 @@ def gradient_and_hessian(
     """Return the gradient and the Hessian of a scalar function at ``points (count, d)``.
 
     They are central differences, with the step ``steps[..., j]`` along axis j. The mixed
-    derivatives take about d² values of the function. A ``guess`` at the Hessians can spare them,
-    as for a quadratic or a sum over the axes: if its mixed derivatives predict the function in a
-    few oblique directions, they are taken as they are.
+    derivatives take about d² values of the function. A ``guess`` at the Hessians can spare that
+    work, as it does for a quadratic or a sum over the axes. We test the guess in a few oblique
+    directions, and keep its mixed derivatives if they predict the second differences there.
     """
     count, dim = points.shape
     centre = function(points)
@@ -94,7 +94,7 @@ def gradient_and_hessian(
     identity = np.eye(dim)
     first, second = differences(identity)
     off_diagonal = 1 - identity
-    # Its diagonal is measured, and any guess fills the mixed derivatives for now.
+    # The diagonal is always measured. Any guess fills the mixed derivatives until it is tested.
     hessian = np.zeros((count, dim, dim)) if guess is None else guess * step_products * off_diagonal
     hessian[:, range(dim), range(dim)] = second
 

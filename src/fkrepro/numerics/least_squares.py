@@ -41,10 +41,11 @@ class LeastSquares:
         """Factorise each trial's design as Φ = QR, once for all the targets that `solve` gets.
 
         Cholesky QR is applied twice: Φ = Q₁R₁, and then Q₁ = QR₂. A trial whose Q₁ comes out far
-        from orthogonal gets Householder QR instead. ``design`` holds Φᵀ, as
-        ``(trials, K, samples)``. ``sizes`` are the numbers of leading functions to fit side by
-        side. A ``penalty`` P ``(trials, K, rank)`` adds |Pᵀc|² to the squared errors of the
-        coefficients c.
+        from orthogonal gets Householder QR instead.
+
+        ``design`` holds Φᵀ, as ``(trials, K, samples)``. For each of ``sizes`` there will be a fit
+        by only that many of the first functions. A ``penalty`` P ``(trials, K, rank)`` adds ‖Pᵀc‖²
+        to the sum of squared errors, where c are the coefficients.
         """
         _, function_count, samples = design.shape
         self._sizes = sizes
@@ -58,7 +59,8 @@ class LeastSquares:
 
         identity = np.eye(function_count)
         gram = _gram(design)
-        # A one on the diagonal for each row of zeros keeps both Gram matrices definite.
+        # A function that is zero at every sample has a zero on the diagonal. A one in its place
+        # keeps both Gram matrices definite.
         filler = identity * (gram == 0)
         # A slightly raised diagonal lets Cholesky's method succeed even for dependent functions.
         r1_inverse = _inverse_cholesky(gram * (1 + _SHIFT * identity) + filler)
@@ -82,8 +84,9 @@ class LeastSquares:
     def solve(self, targets: Array) -> Array:
         """Return the coefficients that fit ``targets (trials, len(sizes), ..., samples)``.
 
-        They are ``(trials, len(sizes), ..., K)``, with zeros past each size. Targets that are not
-        finite spoil their own coefficients and no others.
+        The targets at position s of the second axis are fitted by the first ``sizes[s]`` functions.
+        The result is ``(trials, len(sizes), ..., K)``, with zeros for the other functions. Targets
+        that are not finite spoil their own coefficients and no others.
         """
         trials, size_count = targets.shape[:2]
         function_count = self._q1_rows.shape[1]

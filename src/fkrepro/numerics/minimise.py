@@ -72,8 +72,9 @@ def minimise(
         return np.fmin(objective(u, which), np.inf)
 
     start = np.clip(np.zeros((count, len(low))), low, high)
-    is_coupled = np.count_nonzero(low < high) > 1
+    is_coupled = np.count_nonzero(low < high) > 1  # more than one coordinate is free to move
     with np.errstate(all="ignore"):
+        # A descent tries the candidates one coordinate at a time, so we first try each as a whole.
         if candidates is not None and is_coupled:
             start = _best_candidates(without_nan, np.vstack([start[0], candidates]), count)
         u, values = _coordinate_descent(
@@ -81,6 +82,7 @@ def minimise(
         )
         if not is_coupled:  # one descent has then found the minimum
             return ValuedPoints(u, values)
+        # Newton steps and descents then alternate, for each function whose value still falls.
         active = np.flatnonzero(np.isfinite(values))
         for _ in range(_MOST_ROUNDS):
             if not active.size:
@@ -124,8 +126,8 @@ def _coordinate_descent(
 ) -> ValuedPoints:
     """Minimise over each coordinate of ``u (count, m)`` in turn, in place, and return the result.
 
-    Each coordinate gets a line search over its whole range. With ``warm``, its present value is a
-    candidate too, so that the objective cannot rise. So are its values in ``candidates (k, m)``.
+    Each coordinate j gets a line search over its whole range, which also tries column j of any
+    ``candidates (k, m)``. With ``warm`` it tries the present uⱼ too, so the objective cannot rise.
     """
     for j in range(len(low)):
         u[:, j], values = line_search(
@@ -190,7 +192,11 @@ def _newton_step(objective: Objective, low: Array, high: Array, u: Array) -> Arr
 
 
 def _scaled_derivatives(objective: Objective, u: Array, h: Array) -> GradientAndHessian:
-    """Return the derivatives of z ↦ objective(u + h·z) at z = 0, or zeros if not finite."""
+    """Return the gradient and the Hessian of z ↦ objective(u + h·z) at z = 0, by differences.
+
+    Both ``u`` and the steps ``h`` are ``(count, m)``. A function whose Hessian is not finite gets
+    zeros for both, so that it takes no Newton step.
+    """
     gradient, hessian = gradient_and_hessian(
         lambda z: objective(u + z * h, _ALL), points=np.zeros_like(u), steps=np.ones_like(u)
     )
@@ -266,7 +272,9 @@ def _scan_points(low: float, high: float, resolution: float, *, fine: bool) -> A
     """Return the sorted points of [low, high] at which a line search first looks.
 
     The bounds and zero are common minimisers, so each gets neighbours at the distance
-    ``resolution``, which confirm it at once. A ``fine`` scan has more points near zero.
+    ``resolution``. If such a point beats its neighbours, no further search is needed. A finite
+    interval also gets evenly spaced points, and more near zero if the scan is ``fine``. A very wide
+    one gets powers of ten.
     """
     origin = min(max(0.0, low), high)  # the point of the interval that is nearest to zero
     width = high - low

@@ -1,7 +1,8 @@
 """Families of piecewise polynomials on [-1, 1], and fast linear combinations of them.
 
-A combination of a family's functions is one polynomial on each cell. So we find those polynomials
-from the few coefficients first, and each of the many samples then evaluates only its own.
+The cells are the equal intervals into which a family divides [-1, 1]. A combination of the family's
+functions is one polynomial on each cell. So we find those polynomials from the few coefficients
+first, and each of the many samples then evaluates only the polynomial of its own cell.
 """
 
 import math
@@ -45,14 +46,18 @@ class PiecewiseFamily:
     @property
     def count(self) -> int:
         """The number of functions f₁…f_count in the family."""
-        # The first cell has a whole window of functions, and each further cell adds one.
+        # The first cell has one function for each row of `window`, and each further cell adds one.
+        # The very first function, f₀, is left out of the family.
         with_f0 = len(self.window) + self.cells - 1
         return with_f0 - 1
 
     def beyond_quadratics(self) -> Array:
-        """Return a matrix D ``(rows, count)`` with Dc = 0 just when Σₖ cₖfₖ is a quadratic."""
+        """Return a matrix D ``(rows, count)`` with Dc = 0 just when Σₖ cₖfₖ is a quadratic.
+
+        So ‖Dc‖² is a penalty on roughness that leaves quadratics free.
+        """
         if self.cells == 1:
-            return np.eye(self.count)[2:]  # it picks the coefficients above the degree 2
+            return np.eye(self.count)[2:]  # fₖ has the degree k, so this picks c₃, c₄ and so on
         # A spline's third derivative is the third difference of its coefficients. The first column
         # is dropped, since it is for f₀, which is no member of the family.
         return np.diff(np.eye(self.count + 1), 3, axis=0)[:, 1:]
@@ -125,26 +130,31 @@ class PiecewiseFamily:
             return _CellPosition(cell=None, t=z, dt_dz=1.0)
         dt_dz = self.cells / 2  # [-1, 1] has the length 2
         position = (z + 1) * dt_dz
-        cell = np.floor(np.fmin(np.fmax(position, 0), self.cells - 1))  # NaN gets a cell too
+        # Unlike `clip`, `fmax` turns NaN into 0, so that the cell is always a valid index.
+        cell = np.floor(np.fmin(np.fmax(position, 0), self.cells - 1))
         return _CellPosition(cell.astype(np.intp), position - cell, dt_dz)
 
     def _cell_polynomials(self, coefficients: Array) -> Array:
         """Return Σₖ cₖfₖ as a polynomial on each cell: ``(..., count) -> (..., cells, powers)``."""
-        # The windows count from f₀, which is no member of the family and gets the coefficient 0.
+        # On cell c only f_c, f_(c+1), … are not zero, and the rows of `window` are their
+        # polynomials. Cell 0 begins with f₀, which the family leaves out, so its coefficient is 0.
         with_f0 = np.concatenate([np.zeros_like(coefficients[..., :1]), coefficients], axis=-1)
         return sliding_window_view(with_f0, len(self.window), axis=-1) @ self.window
 
 
 def polynomials(degree: int) -> PiecewiseFamily:
     """Return the Chebyshev polynomials T₁…T_degree, as a family with one cell."""
-    window = np.zeros((degree + 1, degree + 1))
+    window = np.zeros((degree + 1, degree + 1))  # row k will hold Tₖ's coefficients of 1, t, t², …
     for k, t_k in enumerate(np.eye(degree + 1)):
         window[k, : k + 1] = cheb2poly(t_k)
     return PiecewiseFamily(window, cells=1)
 
 
 def cubic_splines(count: int) -> PiecewiseFamily:
-    """Return ``count`` cubic B-splines on count - 2 cells. Fewer than 4 are plain polynomials."""
+    """Return the family of ``count`` cubic B-splines on count - 2 equal cells of [-1, 1].
+
+    A ``count`` below 4 is too small for two cells, and gives the polynomials up to that degree.
+    """
     if count < 4:
         return polynomials(count)
     return PiecewiseFamily(_B_SPLINES, cells=count - 2)

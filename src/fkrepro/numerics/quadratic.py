@@ -59,7 +59,7 @@ class Quadratic:
         return Quadratic(self.slope + slope, self.curvature + curvature, self.l1_weight)
 
     def of_samples(self, which: NDArray[np.intp] | slice) -> Quadratic:
-        """Return the quadratics of only the samples ``which``."""
+        """Return this function for only the samples with the indices ``which``."""
 
         def chosen(part: Array) -> Array:
             """Return the entries of those samples, unless all samples share one entry."""
@@ -85,7 +85,8 @@ class Quadratic:
         # With |u| as a common factor, q has the right limit at an infinite bound, and not NaN.
         from_curvature = np.where(diagonal == 0, 0, diagonal * np.abs(u) / 2)
         values = np.abs(u) * (from_curvature + self.slope * np.sign(u) + self.l1_weight)
-        best = np.fmin(values, np.inf).argmin(axis=0)  # a vertex of 0/0 is NaN, and must lose
+        # A vertex of 0/0 is NaN. `fmin` makes its value infinite, so that it is never chosen.
+        best = np.fmin(values, np.inf).argmin(axis=0)
         minimiser: Array = np.take_along_axis(u, best[None], axis=0)[0]
         return minimiser
 
@@ -97,7 +98,7 @@ class Quadratic:
         ``(m, 1)`` or ``(m, count)``.
         """
         dim, count = start.shape
-        if dim == 1:
+        if dim == 1:  # one pass of descent is then exact
             return self._coordinate_descent(low, high, start)
         has_shared_curvature = count > 1 and self.curvature.shape[-1] == 1
         if has_shared_curvature:
@@ -153,7 +154,10 @@ class Quadratic:
         return u
 
     def _newton_step(self, low: Array, high: Array, u: Array) -> Array:
-        """Return ``u`` after a Newton step in the coordinates that are on no bound and no kink."""
+        """Return ``u`` after a Newton step in its free coordinates, clipped to the bounds.
+
+        A coordinate is free unless it lies on a bound, or at the kink of its L1 term at zero.
+        """
         is_off_kink = (u != 0) | (self.l1_weight == 0)
         is_free = (u > low) & (u < high) & is_off_kink
         gradient = self.slope + times(self.curvature, u) + self.l1_weight * np.sign(u)
@@ -206,10 +210,10 @@ def solve_definite(matrix: Array, right: Array) -> Array:
 
 
 def pulled_back(hessian: Array, effect: Array) -> Array:
-    """Return BᵀHB, the Hessian in u of a function of Bu whose own Hessian is H ``(n, n)``.
+    """Return BᵀHB, which is the Hessian of u ↦ f(Bu) if f has the ``hessian`` H ``(n, n)``.
 
-    The ``effect`` B is ``(n, m, count)``. The result ``(m, m, count)`` has its diagonal raised by
-    round-off, so that it is definite if H is semidefinite.
+    The ``effect`` B is ``(n, m, count)``. We raise the diagonal of the result ``(m, m, count)`` by
+    a tiny share, so that the result is definite even if H is only semidefinite.
     """
     h_times_b = (hessian @ effect.reshape(len(effect), -1)).reshape(effect.shape)  # (n, m, count)
     # The index a is a state, j and k are controls, and p is the sample.
@@ -241,11 +245,11 @@ class Composite:
     high: Array
 
     def quasi_newton(self, u: Array, hessian: Array, steps: int) -> Array:
-        """Return ``u`` after so many proximal quasi-Newton ``steps`` down cost(u) + smooth(u).
+        """Lower cost(u) + smooth(u) by so many proximal quasi-Newton ``steps``, and return u.
 
-        ``u`` is ``(m, count)``. ``hessian`` is a positive definite guess at that of ``smooth``, and
-        each sample improves its own by BFGS. That suits few coordinates. A step that raises the sum
-        is not taken.
+        The start ``u`` is ``(m, count)``. ``hessian`` is a positive definite guess at the Hessian
+        of ``smooth``, which BFGS updates for each sample separately. That suits few coordinates. A
+        step that raises the sum is not taken.
         """
         value, slope = self._value_and_smooth_slope(u)
         for step in range(steps):
@@ -260,10 +264,10 @@ class Composite:
         return u
 
     def scaled_newton(self, u: Array, hessian: Array, steps: int) -> Array:
-        """Return ``u`` after at most so many proximal Newton ``steps`` down cost(u) + smooth(u).
+        """Lower cost(u) + smooth(u) by at most so many proximal Newton ``steps``, and return u.
 
-        ``u`` is ``(m, count)``. ``hessian`` is a positive definite guess at that of ``smooth``, and
-        stays as it is. Each sample adapts only the length of its steps, which suits many
+        The start ``u`` is ``(m, count)``. ``hessian`` is a fixed, positive definite guess at the
+        Hessian of ``smooth``. Each sample adapts only the length of its steps, which suits many
         coordinates. A step that raises the sum is not taken, and is tried again shorter.
         """
         value, slope = self._value_and_smooth_slope(u)
@@ -296,7 +300,11 @@ class Composite:
         return u
 
     def model_minimum(self, u: Array, slope: Array, hessian: Array) -> Array:
-        """Return the minimiser if ``smooth`` were a quadratic with this slope and Hessian at u."""
+        """Return the point in the bounds that minimises ``cost`` plus a model of ``smooth``.
+
+        The model is the quadratic that has this ``slope`` and ``hessian`` at the point ``u``.
+        """
+        # A `Quadratic` is given by its slope at zero, which for the model is slope - hessian·u.
         model = self.cost.plus(slope - times(hessian, u), hessian)
         return model.convex_minimum(self.low, self.high, u)
 

@@ -54,7 +54,7 @@ def gauss_hermite(dim: int, order: int) -> Quadrature:
 
 
 def evenly_spaced(dim: int, count: int) -> Quadrature:
-    """Return a rule for a function with kinks or jumps, in one or two dimensions.
+    """Return a rule for the normal mean of a function with kinks or jumps, in 1 or 2 dimensions.
 
     Its ``count`` nodes are evenly spaced, and are weighted by the normal density. In two dimensions
     they form a Fibonacci lattice, so that no two share a coordinate. ``count`` should then be a
@@ -75,10 +75,10 @@ def evenly_spaced(dim: int, count: int) -> Quadrature:
 def for_smooth_functions(dim: int) -> Quadrature:
     """Return a rule of modest size for any smooth function of ``dim`` standard normal variables.
 
-    Up to four dimensions it is a Gauss-Hermite product. Above, it is a fixed Latin hypercube and
-    its mirror image. That has exactly the unit covariance, so it is exact to degree 3. Beyond that
-    it errs as a good random sample does, where a rule with fewer nodes has a bias that adds up over
-    the steps.
+    Up to four dimensions it is a Gauss-Hermite product. Above, its nodes are a fixed Latin
+    hypercube and its mirror image. They have exactly the unit covariance, so the rule is exact to
+    degree 3. At higher degrees it errs like a good random sample. A rule with fewer nodes would
+    have a bias there, which adds up over the steps of a backward pass.
     """
     product_rule_is_small = dim in _NODES_PER_AXIS
     if product_rule_is_small:
@@ -125,16 +125,22 @@ def _smolyak(dim: int, level: int) -> Quadrature:
     terms = []
     for q in range(min(level, dim - 1) + 1):
         factor = (-1) ** q * math.comb(dim - 1, q)
+        # Each choice names an axis once for every extra node that the axis gets.
         for axes in combinations_with_replacement(range(dim), level - q):
             terms.append(_ProductTerm(factor, extra_nodes=Counter(axes)))
     return _sum_of_products(dim, terms)
 
 
 def _sum_of_products(dim: int, terms: list[_ProductTerm]) -> Quadrature:
-    """Return the sum of the product rules ``terms`` as one rule, with equal nodes merged."""
+    """Return one rule that is the sum of the Gauss-Hermite product rules ``terms``.
+
+    Each term's weights are multiplied by its factor. A node that several terms share appears once,
+    with the sum of their weights.
+    """
     weight_of_node: dict[tuple[float, ...], float] = {}
     for term in terms:
-        axes = list(term.extra_nodes) or [0]  # a lattice needs at least one axis
+        # These are the axes with more than one node. If there is none, axis 0 gives the origin.
+        axes = list(term.extra_nodes) or [0]
         rules = [gauss_hermite(1, 1 + term.extra_nodes.get(axis, 0)) for axis in axes]
         weights_by_axis = lattice([rule.weights for rule in rules])
         weights = term.factor * weights_by_axis.prod(axis=-1).ravel()
@@ -158,7 +164,9 @@ def mean_around(
     node at a time, so that the memory does not grow with their number.
     """
     if not isinstance(sigma, Diagonal) and sigma.ndim == 2 and sigma.any():
-        sigma = sigma[:, sigma.any(axis=0)]  # a column of zeros needs no axis in the rule
+        # All points share this Σ. A column of zeros is a noise that moves nothing, so we drop it
+        # and get a smaller rule. A Σ of all zeros stays whole, since a rule needs an axis.
+        sigma = sigma[:, sigma.any(axis=0)]
     nodes, weights = rule(sigma.shape[-1])
     mean: Array = np.zeros(())
     for w, weight in zip(nodes, weights, strict=True):

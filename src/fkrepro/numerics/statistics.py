@@ -40,7 +40,10 @@ def mean_interval(samples: Array, confidence: float = 0.95) -> MeanInterval:
 
 
 def student_quantile(count: int, confidence: float = 0.95) -> float:
-    """Return the half-width of the interval of a mean of ``count`` samples, in standard errors."""
+    """Return the t for which mean ± t·(standard error) is Student's ``confidence`` interval.
+
+    The mean is taken over ``count`` samples, so there are count - 1 degrees of freedom.
+    """
     from scipy.special import stdtrit  # slow to import, and most commands never need it
 
     return float(stdtrit(count - 1, (1 + confidence) / 2))

@@ -12,8 +12,13 @@ _KEPT_TIMES = 2**14
 
 
 def exact_time(i: int, horizon: float, steps: int) -> Fraction:
-    """Return i·T/N without round-off. The ``horizon`` T counts as the decimal that a user types."""
-    return int(i) * Fraction(repr(float(horizon))) / int(steps)
+    """Return the time i·T/N as an exact fraction, for the ``horizon`` T and N ``steps``.
+
+    T is read as the decimal that a user types, so 0.1 means 1/10 and not the nearest float.
+    """
+    # NumPy's scalars become Python's, whose repr is a plain decimal and whose ints cannot overflow.
+    decimal_horizon = Fraction(repr(float(horizon)))
+    return int(i) * decimal_horizon / int(steps)
 
 
 @lru_cache(maxsize=_KEPT_TIMES)

@@ -65,11 +65,14 @@ class Additive(PrintsAsCall):
         self._pair_family = family(self.pair_degree)
 
     def size(self, dim: int) -> int:
-        """Return the number of functions K in ``dim`` dimensions."""
+        """Return the number of functions K: the constant, those of each axis, and the products."""
         return 1 + dim * self.degree + len(self.couplings(dim)) * self.pair_degree**2
 
     def couplings(self, dim: int) -> Sequence[tuple[int, int]]:
-        """Return the pairs of axes j < k that have products, in ``dim`` dimensions."""
+        """Return the pairs of axes (j, k) for which the basis has products f(zⱼ)·f(zₖ).
+
+        Each has j < k. Raise if the option ``pairs`` names an axis beyond the ``dim`` states.
+        """
         if isinstance(self.pairs, str):  # which can only be "all"
             return list(combinations(range(dim), 2))
         if any(k >= dim for _, k in self.pairs):
@@ -183,8 +186,8 @@ class Additive(PrintsAsCall):
                 matrix[..., j, k] = matrix[..., k, j] = coefficient_by_pair
                 form_gradient = matrix @ by_axis  # Mz, as (..., n, samples)
                 value += (by_axis * form_gradient).sum(axis=-2) / 2
-                # The list holds only the gradient here, or at the order 0 nothing.
-                derivatives = [gradient + form_gradient for gradient in derivatives]
+                if order == 1:
+                    derivatives[0] = derivatives[0] + form_gradient
             else:
                 # partials[a][b] holds each pair's term, differentiated a times by zⱼ and b by zₖ.
                 partials = self._pair_family.product_sums(
@@ -253,7 +256,7 @@ class Additive(PrintsAsCall):
 
 
 def _hermite_node_count(cells: int, degree: int) -> int:
-    """Return the Gauss-Hermite nodes along each axis, for the mean of a piecewise polynomial.
+    """Return how many Gauss-Hermite nodes each axis gets, for the mean of a piecewise polynomial.
 
     With one cell it is a plain polynomial of this total ``degree``, and the count makes the mean
     exact, since k nodes are exact up to the degree 2k - 1. A spline gets a fixed count.
@@ -265,6 +268,7 @@ def _checked_pairs(pairs: Sequence[Sequence[int]] | str) -> tuple[tuple[int, int
     """Return the option ``pairs`` as "all" or as distinct pairs j < k. Raise if it is neither."""
     if isinstance(pairs, str) and pairs == "all":
         return pairs
+    # Anything but a list of pairs fails below, when it is iterated or unpacked.
     refusal = invalid("pairs", pairs, "Use 'all', or pairs of different axes: [[0, 1]].")
     ordered_pairs = []
     try:
@@ -275,7 +279,7 @@ def _checked_pairs(pairs: Sequence[Sequence[int]] | str) -> tuple[tuple[int, int
         raise refusal from None
     if any(j == k for j, k in ordered_pairs):
         raise refusal
-    return tuple(dict.fromkeys(ordered_pairs))
+    return tuple(dict.fromkeys(ordered_pairs))  # this drops repeats, and keeps the order
 
 
 @hookimpl

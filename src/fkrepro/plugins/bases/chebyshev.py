@@ -29,9 +29,10 @@ class Chebyshev(PrintsAsCall):
     nested = True
 
     def __init__(self, degree: int = 2, penalty: float = 0.0) -> None:
+        """Check the highest total ``degree`` and the weight ``penalty`` of a ridge penalty."""
         self.degree = validation.count("degree", degree, minimum=0)
         self.penalty = validation.not_negative("penalty", penalty)
-        self.exact_degree = self.degree
+        self.exact_degree = self.degree  # the basis spans every polynomial up to this degree
 
     def size(self, dim: int) -> int:
         """Return the number of functions K in ``dim`` dimensions."""
@@ -98,9 +99,13 @@ class _Recurrence(NamedTuple):
 
 @cache
 def _row_numbers(dim: int, degree: int) -> dict[MultiIndex, int]:
-    """Return the position of each function in the basis, by its degrees along the axes."""
+    """Return a dict from each basis function's degrees along the axes to its position in the basis.
+
+    The functions come in the order of their total degree.
+    """
     rows: dict[MultiIndex, int] = {}
     for total_degree in range(degree + 1):
+        # Each choice names an axis once for every degree along it: (0, 0, 1) is T₂(z₁)·T₁(z₂).
         for axes in combinations_with_replacement(range(dim), total_degree):
             degrees = tuple(axes.count(axis) for axis in range(dim))
             rows[degrees] = len(rows)
@@ -114,7 +119,11 @@ def _with_degree(degrees: MultiIndex, axis: int, degree: int) -> MultiIndex:
 
 @cache
 def _recurrences(dim: int, degree: int) -> list[_Recurrence]:
-    """List how to compute each function of total degree 2 or more from earlier ones, in order."""
+    """Return a rule for each basis function of total degree 2 or more, in the basis's order.
+
+    A rule gives its function as a product of two earlier ones, or by Chebyshev's recurrence. It
+    names the functions by their rows, which are their positions in the basis.
+    """
     rows = _row_numbers(dim, degree)
 
     def row_of_single(axis: int, a: int) -> int:
@@ -125,6 +134,7 @@ def _recurrences(dim: int, degree: int) -> list[_Recurrence]:
     for degrees, row in rows.items():
         if sum(degrees) < 2:
             continue
+        # We split off the factor T_a of the first axis that the function depends on.
         axis, *other_axes = (j for j in range(dim) if degrees[j] > 0)
         a = degrees[axis]
         if other_axes:  # T_a(z_axis) times the other factors

@@ -24,12 +24,13 @@ class Radial(PrintsAsCall):
     exact_degree = 0
 
     def __init__(self, degree: int = 4, width: float = 2.0, penalty: float = 0.0) -> None:
+        """Check the options, of which ``degree`` sets the number of functions."""
         self.degree = validation.count("degree", degree, minimum=1)
         self.width = validation.positive("width", width)
         self.penalty = validation.not_negative("penalty", penalty)
 
     def size(self, dim: int) -> int:
-        """Return the number of functions K in ``dim`` dimensions."""
+        """Return the number of functions K, which is that of the polynomials up to ``degree``."""
         return math.comb(dim + self.degree, dim)
 
     def penalty_matrix(self, dim: int) -> Array | None:
@@ -58,7 +59,7 @@ class Radial(PrintsAsCall):
 
         phi = np.sqrt(1 + sum(d(axis) ** 2 for axis in range(dim)))
         table = np.empty((*z.shape[:-1], 1 + len(centres)))
-        table[..., 0] = 0.0 if axes else 1.0
+        table[..., 0] = 0.0 if axes else 1.0  # the constant function, whose derivatives are zero
         match axes:
             case (j,):
                 table[..., 1:] = d(j) / (phi * w)

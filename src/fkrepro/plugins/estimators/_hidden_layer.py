@@ -3,7 +3,9 @@
 The model is Σₖ cₖφₖ + Σⱼ aⱼψ(wⱼᵀz + bⱼ). It is linear in c and a, so least squares gives those
 exactly. Only w and b are searched for, by the Levenberg-Marquardt method.
 
-The ``weights`` of a layer are ``(n + 1, units)``, with one column for each unit: w, and then b.
+The ``weights`` of a layer are ``(n + 1, units)``, with one column for each unit: w, and then b. A
+unit's input is wᵀz + b, and its sharpness is the standard deviation that one step's noise gives
+that input. Widening a unit scales its weights down, which makes it less sharp.
 """
 
 from __future__ import annotations
@@ -56,11 +58,10 @@ def smooth_ramp(t: Array) -> SmoothRamp:
 
 
 def random_weights(dim: int, rng: np.random.Generator) -> Array:
-    """Draw the weights ``(dim + 1, units)`` of an untrained layer: w for each state, and then b.
+    """Draw the weights ``(dim + 1, units)`` of an untrained layer.
 
-    The more states there are, the fewer units the layer has.
-
-    A unit computes ψ(wᵀz + b) from the ``dim`` standardised states z. Its column holds w above b.
+    A unit computes ψ(wᵀz + b) from the ``dim`` standardised states z, and its column holds w above
+    b. The more states there are, the fewer units the layer has.
     """
     weights_per_unit = dim + 2  # w, the bias b and the output weight a
     units = max(1, min(_MAX_UNITS, _MAX_WEIGHTS // weights_per_unit))
@@ -99,7 +100,8 @@ class LayerRegression:
         y: The targets, scaled so that the basis alone leaves a squared error of 1.
         root_weights: The square root of each sample's weight.
         penalty: P in the basis's penalty cᵀPc.
-        noise_covariance: That of one step in z, or zero if the units may be sharper than the noise.
+        noise_covariance: The covariance of one step's noise in z, which limits the units'
+            sharpness. It is zero if there is no limit.
     """
 
     z: Array
@@ -126,9 +128,10 @@ class LayerRegression:
     def fit_output(self, activations: Array) -> OutputFit:
         """Fit y by the basis and by hidden units with these ``activations (samples, units)``.
 
-        The basis is eliminated first, which leaves a ridge regression for the units' output
-        weights a. The last row and column of its Gram matrix, and the last coefficients, are y's.
+        The activations and y are first regressed on the basis. A ridge regression of y's residual
+        on theirs then gives the units' output weights a.
         """
+        # In both results, the units come first and y comes last.
         gram, coefficients = self.eliminate_basis(activations)
         ridge = _RIDGE * np.eye(activations.shape[1])
         gram_of_units = gram[:-1, :-1]
@@ -146,15 +149,19 @@ class LayerRegression:
         )
 
     def squared_error(self, weights: Array, fit: OutputFit) -> float:
-        """Return the weighted sum of squared errors of the model with ``weights`` and ``fit``."""
+        """Return the model's weighted sum of squared errors on these samples.
+
+        ``weights`` are the hidden units' w and b, and ``fit`` holds the coefficients c and a.
+        """
         fitted = self.design @ fit.coefficients + self.activations(weights) @ fit.output_weights
         return float(np.sum((self.root_weights * (fitted - self.y)) ** 2))
 
     def eliminate_basis(self, *columns: Array) -> _BasisResiduals:
-        """Regress the ``columns`` and y on the basis, which leaves a problem in the columns alone.
+        """Regress the ``columns`` and y on the basis, and return the residuals' Gram matrix.
 
-        Each of ``columns`` is ``(samples, any number)``. Return the penalised Gram matrix of the
-        residuals, and the coefficients of each regression. In both, y comes last.
+        A least-squares problem in the basis and the columns then reduces to one in the columns
+        alone. Each of ``columns`` is ``(samples, any number)``. The result also has the basis's
+        coefficients for each regression. There and in the Gram matrix, y comes last.
         """
         # These start as the weighted columns, and their fit is then subtracted in place.
         residuals = np.column_stack([*columns, self.y]) * self._row_scales
@@ -209,9 +216,10 @@ class _LayerState(NamedTuple):
 def train_layer(regression: LayerRegression, weights: Array, initial: Array, rounds: int) -> Array:
     """Return ``weights`` after at most this many ``rounds`` of the Levenberg-Marquardt method.
 
-    A small penalty pulls them toward ``initial``. Training ends early if a round gains nothing.
+    A small penalty pulls the weights toward ``initial``. Training ends early if a round fails to
+    lower the loss.
     """
-    # The pull must not be toward units that are sharper than the noise allows.
+    # The trained units are kept from being too sharp, so the penalty must not pull them back there.
     initial = _widened(initial, regression.noise_covariance)
     state = _layer_state(regression, weights, initial)
     for _ in range(rounds):
@@ -225,11 +233,11 @@ def train_layer(regression: LayerRegression, weights: Array, initial: Array, rou
 def _levenberg_marquardt_round(
     regression: LayerRegression, state: _LayerState, initial: Array
 ) -> _LayerState | None:
-    """Return the first damped Gauss-Newton step from ``state`` that lowers the loss, if any does.
+    """Return the layer after one Gauss-Newton step that lowers its loss, or ``None`` if none does.
 
-    The unknowns of the linearised problem are the output weights, one for each unit, and then the
-    move of the layer's weights. Only that move is taken, and the output weights are fitted afresh.
-    A penalty pulls the weights toward ``initial``.
+    The step is tried with ever more damping. The unknowns of the linearised problem are the output
+    weights, one for each unit, and then the move of the layer's weights. Only that move is taken,
+    and the output weights are fitted afresh. A penalty pulls the weights toward ``initial``.
     """
     weights = state.weights
     units = weights.shape[1]
@@ -259,11 +267,8 @@ def _levenberg_marquardt_round(
 def _layer_state(regression: LayerRegression, weights: Array, initial: Array) -> _LayerState:
     """Return the loss, activations and slopes of a layer, with the best output weights for it.
 
-    Any unit of ``weights`` that is sharper than the noise allows is widened first. The loss
-    includes a penalty on the distance from the ``initial`` weights.
-
-    A unit is too sharp if one step's noise moves its input too far. Widening scales its weights
-    down.
+    First, any unit whose input one step's noise would move too far has its ``weights`` scaled down.
+    The loss includes a penalty on the distance from the ``initial`` weights.
     """
     weights = _widened(weights, regression.noise_covariance)
     units = smooth_ramp(regression.z @ weights)  # ψ and its derivatives, as (samples, units)

@@ -1,4 +1,8 @@
-"""What the estimators share that fit a function of their own to the targets of another."""
+"""The common parts of the estimators ``network`` and ``additive_model``.
+
+Neither computes targets. Each takes those of another estimator, which we call its source, and fits
+to them a function that is richer than the step's basis.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +38,10 @@ class EstimatorOnTargets(BuiltInEstimator):
     needs_design = True
 
     def __init__(self, targets: fk.Estimator | str | dict[str, Any] = "exact_expectation") -> None:
-        """Build the estimator whose ``targets`` are to be fitted, and take on its declarations."""
+        """Build the source that the option ``targets`` names, and copy what describes it.
+
+        The source's ``formula`` and ``exact_on_lq`` hold for this estimator too.
+        """
         source = _estimator_with_targets(targets)
         self._source_estimator = source
         # We keep the option for the repr. If it is callable we keep only its text, or else the
@@ -45,20 +52,25 @@ class EstimatorOnTargets(BuiltInEstimator):
         if targets != "exact_expectation":
             self.label = f"{self.label} on {getattr(source, 'label', type(source).__name__)}"
 
-    def _start_source(self) -> None:
-        """Let the source forget any earlier pass. Both ``fit_terminal`` and ``fit`` begin so."""
+    def _reset_source(self) -> None:
+        """Prepare the source for a new backward pass, with no targets kept from an earlier one."""
         self._source = TargetSource(self._source_estimator)
 
     def _targets_and_weights(self, step: fk.Step) -> tuple[Array, Array]:
-        """Return the source's targets, and their weights with the mean 1. Call it once a step."""
+        """Return the source's targets at this step, and their weights, scaled to a mean of 1.
+
+        Call it once a step, since the source gets these targets back as ``later_targets`` at the
+        next call.
+        """
         targets, weights = self._source.weighted_targets(step)
         return targets, np.ones_like(targets) if weights is None else weights / weights.mean()
 
-    def _amplified_noise(self, step: fk.Step, scales: Array) -> Array:
-        """Return the covariance of the noise if the source's targets amplify narrower features.
+    def _limiting_noise(self, step: fk.Step, scales: Array) -> Array:
+        """Return the noise covariance ``(n, n)`` that limits how sharply the fit may bend.
 
-        Targets that use the curvature do. For others the result is zero, which sets no limit. It
-        is ΣΣᵀ in the states times their ``scales``, as the mean over a few of the step's samples.
+        Targets that use ∇²Ṽ amplify any feature of Ṽ that is narrower than one step's noise. For
+        them the result is ΣΣᵀ, averaged over a few samples, in the coordinates ``scales``·x. For
+        other targets it is zero, which sets no limit.
         """
         if not self._source.uses_curvature:
             return np.zeros((len(scales), len(scales)))
@@ -75,12 +87,20 @@ def starts_backward_pass(step: fk.Step) -> bool:
 
 
 def have_overflowed(targets: Array) -> bool:
-    """Return whether some ``targets`` are infinite, which is divergence, and none is NaN."""
+    """Return whether some ``targets`` are infinite and none is NaN.
+
+    An infinite target means that the pass has diverged. NaN may be a fault in a user's code, so we
+    let it reach the fit, where the backward pass reports it.
+    """
     return bool(np.isinf(targets).any() and not np.isnan(targets).any())
 
 
 def infinite_value(x: Array) -> Array:
-    """Return the Ṽ(x) of targets that have overflowed. Their regression would be NaN, an error."""
+    """Return infinity at each of the states ``x``.
+
+    This function stands for Ṽᵢ once the targets have overflowed. A regression on such targets would
+    give NaN, which the backward pass would report as an error and not as divergence.
+    """
     return np.full(len(x), np.inf)
 
 
@@ -91,7 +111,10 @@ def held_out_paths(count: int) -> NDArray[np.bool_]:
 
 
 def standardisation(x: Array) -> tuple[Array, Array]:
-    """Return the mean of each state, and 1 over its deviation or 0 where the samples coincide."""
+    """Return the mean of each state over ``x (samples, n)``, and 1 over its standard deviation.
+
+    For a state that is the same in all samples, the second result is 0.
+    """
     center = x.mean(axis=0)
     spread = x.std(axis=0)
     varies = spread > ROUND_OFF * np.abs(center)
@@ -100,7 +123,10 @@ def standardisation(x: Array) -> tuple[Array, Array]:
 
 
 def fit_basis(step: fk.Step, design: Array, values: Array, weights: Array) -> FittedFunction:
-    """Return the weighted least-squares fit of ``values``, by the step's basis with this design."""
+    """Return the function in the step's basis that fits ``values`` by weighted least squares.
+
+    ``design (samples, K)`` holds the basis functions at the states to which the values belong.
+    """
     root_weights = np.sqrt(weights)
     rows = design * root_weights[:, None]
     return step.function_of(step.least_squares(rows, values * root_weights))
@@ -112,7 +138,8 @@ def _estimator_with_targets(option: fk.Estimator | str | dict[str, Any]) -> fk.E
     The option is an estimator's name, a dict of its ``name`` and options, or an instance.
     """
     estimator: fk.Estimator
-    if option == "exact_expectation":  # a plugin that takes this name must not change the default
+    # The default bypasses the registry, where a user's plugin may have taken the same name.
+    if option == "exact_expectation":
         estimator = ExactExpectation()
     elif isinstance(option, str):
         estimator = fk.make_estimator(option)
@@ -122,7 +149,8 @@ def _estimator_with_targets(option: fk.Estimator | str | dict[str, Any]) -> fk.E
         estimator = fk.make_estimator(options.pop("name", ""), **options)
     else:
         estimator = option
-    if isinstance(estimator, type) or not callable(getattr(estimator, "targets", None)):
+    is_class = isinstance(estimator, type)  # a class has the method too, but we need an instance
+    if is_class or not callable(getattr(estimator, "targets", None)):
         raise fk.FkreproError(
             f"targets={option!r} has no targets to fit. Use an estimator that has, such as "
             "'taylor_reestimate'."

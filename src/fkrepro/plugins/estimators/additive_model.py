@@ -48,25 +48,31 @@ class AdditiveModel(EstimatorOnTargets):
     check_tolerance = 0.05
 
     def fit_terminal(self, step: fk.Step) -> FittedFunction | AdditiveFunction:
-        """Return Ṽ_N: the model fitted to g if it clearly beats the basis, or else the basis's."""
-        self._start_source()
+        """Return Ṽ_N, the additive model fitted to the terminal cost g at the final states.
+
+        If the model does not clearly beat the basis, return the basis's fit of g instead.
+        """
+        self._reset_source()
+        # This is step N - 1. So `later_targets` is g(X_N), `later_function` is the basis's fit of
+        # it, and `y_next` holds the values of that fit.
         g = step.later_targets
         samples = Samples(step.x_next, g, weights=np.ones_like(g))
         # The basis is judged on the samples that it was fitted to, which is in its favour.
         basis_errors = np.abs(g - step.y_next)
         dim = step.x.shape[1]
-        noise = self._amplified_noise(step, scales=np.ones(dim))
+        noise = self._limiting_noise(step, scales=np.ones(dim))
         model = ModelChooser(dim).model(step, samples, basis_errors, noise)
         return model or step.later_function
 
     def fit(self, step: fk.Step) -> Callable[[Array], Array]:
-        """Return Ṽᵢ: the model if it clearly beats the basis, or else the basis's fit.
+        """Return Ṽᵢ, the additive model fitted to the source estimator's targets.
 
-        The basis also serves where the policy drifts away from the samples.
+        Return the basis's fit instead if the model does not clearly beat it, or if the policy
+        drifts away from the samples. If the targets have overflowed, Ṽᵢ is infinite.
         """
         dim = step.x.shape[1]
         if starts_backward_pass(step):
-            self._start_source()
+            self._reset_source()
             self._chooser = ModelChooser(dim)
         targets, weights = self._targets_and_weights(step)
         if have_overflowed(targets):
@@ -76,15 +82,20 @@ class AdditiveModel(EstimatorOnTargets):
 
         basis = LinearSmoother(step.design, weights, step.penalty_matrix)
         basis_errors = weights * np.abs(basis.left_out_residuals(targets))
-        noise = self._amplified_noise(step, scales=np.ones(dim))
+        noise = self._limiting_noise(step, scales=np.ones(dim))
         model = self._chooser.model(step, Samples(step.x, targets, weights), basis_errors, noise)
         return model or fit_basis(step, step.design, targets, weights)
 
 
 def _policy_leaves_samples(step: fk.Step) -> bool:
-    """Return whether N steps with this one's mean of F - K would lead out of the samples."""
+    """Return whether the policy's paths would drift out of the region that the samples cover.
+
+    At each step the policy moves a state by F, and the sampled paths move by K. We take this step's
+    mean of F - K for all N steps, and compare the total with the spread of the samples.
+    """
     differences = step.policy_drift - step.sampling_drift  # (samples, n)
     standard_errors = differences.std(axis=0) / len(differences) ** 0.5
+    # Only the part of the mean that sampling error cannot explain counts.
     departure = np.abs(differences.mean(axis=0)) - _STANDARD_ERRORS * standard_errors
     _, inverse_spread = standardisation(step.x_next)
     return bool(step.problem.steps * np.max(departure * inverse_spread) > _MAX_DEPARTURE)

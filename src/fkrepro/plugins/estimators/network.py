@@ -68,13 +68,16 @@ class Network(EstimatorOnTargets):
         targets: fk.Estimator | str | dict[str, Any] = "exact_expectation",
         terminal: bool = False,
     ) -> None:
-        """Build the estimator whose ``targets`` are to be fitted, and check ``terminal``."""
+        """Take the targets from the estimator ``targets``. With ``terminal``, also fit g."""
         super().__init__(targets)
         self.terminal = validation.flag("terminal", terminal)
 
     @property
     def fit_terminal(self) -> Callable[[fk.Step], FittedFunction | NetworkFunction] | None:
-        """The method that fits Ṽ_N, or ``None``, which leaves that to the backward pass."""
+        """The method that the backward pass calls to fit Ṽ_N, if the option ``terminal`` is set.
+
+        Otherwise it is ``None``, and the backward pass fits the terminal cost by the basis.
+        """
         return self._fit_terminal_cost if self.terminal else None
 
     def fit(self, step: fk.Step) -> Callable[[Array], Array]:
@@ -83,7 +86,8 @@ class Network(EstimatorOnTargets):
         The layer's training goes on from the later step's weights. If the layer does not clearly
         help on held-out samples, the result is the fit by the basis alone.
         """
-        if starts_backward_pass(step) and not self.terminal:  # or the fit of g has started it
+        # With the option ``terminal``, `_fit_terminal_cost` has started the pass already.
+        if starts_backward_pass(step) and not self.terminal:
             self._start_pass(step)
         targets, sample_weights = self._targets_and_weights(step)
         if have_overflowed(targets):
@@ -91,11 +95,17 @@ class Network(EstimatorOnTargets):
         return self._fit_samples(step, step.x, step.design, targets, sample_weights)
 
     def _fit_terminal_cost(self, step: fk.Step) -> FittedFunction | NetworkFunction:
-        """Return Ṽ_N: g fitted by the basis and the layer, or by the basis if that is as good."""
+        """Return Ṽ_N, the terminal cost g fitted by the basis and the hidden layer.
+
+        If that fits g no better than the basis alone, return the basis's fit instead.
+        """
         self._start_pass(step)
+        # This is step N - 1. So `later_targets` is g(X_N), `later_function` is the basis's fit of
+        # it, and `y_next` holds the values of that fit.
         x = step.x_next
         g = step.later_targets
-        # The step's basis is scaled to the states one step earlier, which are much like these.
+        # `step.design` is at X_{N-1}, so we evaluate each basis function at X_N. The basis stays
+        # scaled to the earlier states, which are much like the final ones.
         unit_coefficients = np.eye(step.design.shape[1])
         design = np.column_stack([step.function_of(c)(x) for c in unit_coefficients])
         function = self._fit_samples(step, x, design, g, sample_weights=np.ones_like(g))
@@ -129,7 +139,7 @@ class Network(EstimatorOnTargets):
             y=targets / basis_error,  # the layer's penalties are set for an error of the size 1
             root_weights=root_weights,
             penalty=step.penalty_matrix,
-            noise_covariance=self._amplified_noise(step, scales=inverse_spread),
+            noise_covariance=self._limiting_noise(step, scales=inverse_spread),
         )
         is_held_out = held_out_paths(len(targets))
         training = regression.subset(~is_held_out)
@@ -151,15 +161,16 @@ class Network(EstimatorOnTargets):
 
     def _start_pass(self, step: fk.Step) -> None:
         """Forget any earlier pass, and draw the weights of a new layer."""
-        self._start_source()
+        self._reset_source()
         self._initial_weights = random_weights(step.x.shape[1], step.rng)
         self._weights = self._initial_weights
         self._is_trained = False
 
     def _train(self, training: LayerRegression, steps: int) -> None:
-        """Update the layer's weights by some rounds of training on the samples of one step.
+        """Improve the layer's weights by Levenberg-Marquardt rounds on the ``training`` samples.
 
-        The first training gets many rounds. The later ones share a budget among the ``steps``.
+        The first call of a pass starts from random weights, and gets many rounds. Each later call
+        gets an equal share of a budget for the whole pass, which has so many time ``steps``.
         """
         rounds = max(_MIN_ROUNDS, _ROUNDS_PER_PASS // steps) if self._is_trained else _FIRST_ROUNDS
         self._weights = train_layer(training, self._weights, self._initial_weights, rounds)
@@ -167,14 +178,18 @@ class Network(EstimatorOnTargets):
 
 
 def _has_enough_samples(step: fk.Step) -> bool:
-    """Return whether the samples that are not held out outnumber the basis functions enough."""
+    """Return whether the training samples outnumber the basis functions by a safe margin."""
     samples, size = step.design.shape
     training_samples = samples - samples // HOLD_OUT_EVERY
     return bool(training_samples >= size + _SPARE_SAMPLES)
 
 
 def _layer_helps(weights: Array, training: LayerRegression, held_out: LayerRegression) -> bool:
-    """Return whether the layer clearly beats the basis alone on the ``held_out`` samples."""
+    """Return whether adding the layer with these ``weights`` clearly lowers the held-out error.
+
+    The basis is fitted on the ``training`` samples with the layer and without it, and both fits are
+    judged on the ``held_out`` samples.
+    """
 
     def held_out_error(layer: Array) -> float:
         """Return the held-out squared error of a ``layer`` whose output is fitted on the rest."""

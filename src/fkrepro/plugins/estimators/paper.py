@@ -24,7 +24,7 @@ class TaylorNoiseless(BuiltInEstimator):
     uses_curvature = True
 
     def targets(self, step: Step) -> Array:
-        """Return the targets Ŷᵢ of equation (76)."""
+        """Return the targets Ŷᵢ = L + Ȳ + Z̄ᵀD + ½(tr M̄ + DᵀM̄D) of equation (76)."""
         d = step.correction
         curvature = step.trace_m_bar + step.m_bar_form(d)
         return step.cost + step.y_bar + dot(step.z_bar, d) + curvature / 2
@@ -42,7 +42,10 @@ class TaylorReestimate(BuiltInEstimator):
     uses_curvature = True
 
     def targets(self, step: Step) -> Array:
-        """Return the targets Ŷᵢ = Ṽ(X') - ΔŶᵢ, with the Taylor difference of equation (68)."""
+        """Return the targets Ŷᵢ = Ṽ(X') + L + Z̄ᵀ(D - W) + ½(tr M̄ + DᵀM̄D - WᵀM̄W).
+
+        That is Ṽ(X') - ΔŶᵢ, with the Taylor difference ΔŶᵢ of equation (68).
+        """
         d = step.correction
         w = step.noise
         curvature = step.trace_m_bar + step.m_bar_form(d) - step.m_bar_form(w)
@@ -56,7 +59,7 @@ class EulerMaruyamaNoiseless(BuiltInEstimator):
     formula = r"\tilde{V}_{i+1}(X_{i+1}) + L_i + \tilde{Z}_{i+1}^\top D_i"
 
     def targets(self, step: Step) -> Array:
-        """Return the targets Ŷᵢ = Ṽ(X') - ΔŶᵢ, with the noiseless difference of equation (30)."""
+        """Return the targets Ŷᵢ = Ṽ(X') + L + Z̃ᵀD, which is Ṽ(X') - ΔŶᵢ by equation (30)."""
         return step.y_next + step.cost + dot(step.z_next, step.correction)
 
 
@@ -69,7 +72,7 @@ class EulerMaruyamaNoisy(BuiltInEstimator):
     )
 
     def targets(self, step: Step) -> Array:
-        """Return the targets Ŷᵢ = Ṽ(X') - ΔŶᵢ, with the noisy difference of equation (29)."""
+        """Return the targets Ŷᵢ = Ṽ(X') + L + Z̃ᵀ(D - W), which is Ṽ(X') - ΔŶᵢ by equation (29)."""
         return step.y_next + step.cost + dot(step.z_next, step.correction - step.noise)
 
 

@@ -36,7 +36,10 @@ class MultiStep(BuiltInEstimator):
     formula = r"\hat{Y}_{i+1} + L_i + \tilde{Z}_{i+1}^\top D_i"
 
     def targets(self, step: Step) -> Array:
-        """Return the realised cost from step i on, corrected for the sampling drift."""
+        """Return the targets Ŷ' + L + Z̃ᵀD: each path's cost from step i on, corrected by Z̃ᵀD.
+
+        That term makes up for the difference between the sampling drift and the policy's.
+        """
         return step.later_targets + step.cost + dot(step.z_next, step.correction)
 
 
@@ -68,6 +71,7 @@ class WeightedControlVariate(ControlVariate):
         if step.on_policy:
             return None
         logarithms = dot(step.correction, step.noise - step.correction / 2)
+        # A common factor does not change a weighted fit, and this one keeps exp from overflowing.
         weights: Array = np.exp(logarithms - logarithms.max(axis=-1, keepdims=True))
         return weights
 
@@ -86,6 +90,7 @@ class TaylorLambda(TaylorReestimate):
     )
 
     def __init__(self, lam: float = 0.7) -> None:
+        """Check that ``lam`` lies between 0 and 1, and put its value into the label."""
         self.lam = validation.number("lam", lam)
         if not 0 <= self.lam <= 1:
             raise invalid("lam", lam, "Use a number from 0 to 1.")
@@ -106,6 +111,7 @@ class Implicit(BuiltInEstimator):
     def coefficients(self, step: Step) -> Array:
         """Return the least-squares coefficients of Ṽᵢ in Ṽᵢ(X) + ∇Ṽᵢ(X)ᵀΣ(W - D) ≈ L + Ṽᵢ₊₁(X')."""
         innovation = step.x_next - step.x - step.policy_drift  # Σ(W - D), with no need for D
+        # The column of each basis function φ holds φ(X) + ∇φ(X)ᵀ·innovation.
         rows = step.design + step.design_slope(innovation)
         return step.least_squares(rows, step.cost + step.y_next)
 

@@ -25,7 +25,7 @@ def _with_config_defaults(factory: ProblemFactory) -> ProblemFactory:
     """Return ``factory`` with the options and defaults of the config file that has its name."""
     path = files("fkrepro.conf") / "problem" / f"{factory.__name__}.yaml"
     defaults = yaml.safe_load(path.read_text(encoding="utf-8"))
-    del defaults["name"]  # it chooses the problem, and is none of its options
+    del defaults["name"]  # this key says which problem to build, and is no option of the factory
     return with_options(factory, defaults)
 
 
@@ -34,13 +34,14 @@ def with_options(
 ) -> ProblemFactory:
     """Return ``factory`` with ``defaults`` filled in, and a signature that lists every option.
 
-    The registry reads a plugin's options from its signature. That of ``factory`` would hide the
-    options that it only passes on, so the new one has exactly ``required`` and ``defaults``.
+    The registry reads a plugin's options from its signature, and cannot see those that ``factory``
+    takes as ``**options``. So the new signature names each of ``required`` and ``defaults``.
     """
     parameters = [Parameter(name, Parameter.KEYWORD_ONLY) for name in required]
     for name, default in defaults.items():
         parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=default))
     with_defaults = update_wrapper(partial(factory, **defaults), factory)
+    # `inspect.signature` reads this attribute. Type checkers would refuse a plain assignment.
     vars(with_defaults)["__signature__"] = Signature(parameters)
     return with_defaults
 
@@ -61,11 +62,12 @@ def drift_under_feedback(
 ) -> ArrayLike:
     """Return f(t, x, u) for the feedback u = gain·x, or for u = 0 if ``gain`` is ``None``.
 
-    With the first two arguments bound, this is a sampling drift. It looks up ``problem.drift`` at
-    each call, so that it follows if the user assigns a new one.
+    With the first two arguments bound, this is a sampling drift. Every sampling drift is passed an
+    ``rng``, which this one does not need. We look up ``problem.drift`` at each call, since the user
+    may assign a new drift to the problem.
     """
     if gain is None:
-        u = np.zeros_like(x, shape=(*x.shape[:-1], problem.control_dim))
+        u = np.zeros_like(x, shape=(*x.shape[:-1], problem.control_dim))  # in x's memory layout
     else:
         u = transform(gain, x)
     rate: ArrayLike = problem.drift(t, x, u)

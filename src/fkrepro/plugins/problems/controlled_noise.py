@@ -40,8 +40,8 @@ class Merton(Problem):
     def with_constants(cls, constants: MertonConstants, **options: Any) -> Self:
         """Build the problem from the ``options`` of `Problem`, and keep ``constants`` with it.
 
-        An ``__init__`` of our own would hide those options from a run's provenance, which records
-        the arguments of that method.
+        We do not override ``__init__`` for this, since a stored run describes a problem by the
+        parameters that its ``__init__`` names.
         """
         problem = cls(**options)
         problem._constants = constants
@@ -118,8 +118,8 @@ def uncertain_volatility(
 
     Build the problem dX = -u²/2 dt + u dW from x₀ = 0, where S = spot·exp(X) is the price and the
     control u is its volatility, between the two ``volatilities``. With the ``strikes`` K₁ < K₂, the
-    costs are ℓ = 0 and g = (S - K₂)⁺ - (S - K₁)⁺, which is minus the payoff. We have the constants
-    at second hand.
+    costs are ℓ = 0 and g = (S - K₂)⁺ - (S - K₁)⁺, which is minus the payoff. The constants come
+    from a secondary source, and not from the authors.
     """
     spot = validation.positive("spot", spot)
     low_strike, high_strike = validation.array("strikes", strikes, (2,))
@@ -159,8 +159,8 @@ class Reaching(Problem):
     def with_target(cls, weights: Array, target: Array, **options: Any) -> Self:
         """Build the problem with g = Σⱼ weightsⱼ(xⱼ - targetⱼ)², and keep both arrays with it.
 
-        The other ``options`` are those of `Problem`. An ``__init__`` of our own would hide them
-        from a run's provenance, which records the arguments of that method.
+        The other ``options`` are those of `Problem`. We do not override ``__init__`` for this,
+        since a stored run describes a problem by the parameters that its ``__init__`` names.
         """
         problem = cls(terminal_cost=partial(squared_distance, weights, target), **options)
         problem._weights = weights

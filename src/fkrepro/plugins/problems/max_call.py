@@ -33,7 +33,7 @@ class CallTerms:
     volatility: float
 
     def drift(self, t: float, x: Array, u: Array) -> Array:
-        """Return f, which is the same for every asset and state."""
+        """Return the drift f of the log prices ``x``, which is the constant ``log_drift``."""
         return np.full_like(x, self.log_drift)
 
     def payoff(self, x: Array) -> Array:
@@ -61,7 +61,7 @@ class MaxCall(Problem):
 
     @property
     def terms(self) -> CallTerms:
-        """The assets and the payoff."""
+        """The constants of the call: its spot, strike, discount, and the assets' dynamics."""
         return self._terms
 
 

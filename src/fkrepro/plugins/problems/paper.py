@@ -133,8 +133,9 @@ def linear_quadratic(
 ) -> LinearQuadratic:
     """Your own matrices. The feedback u = suboptimal_gain·x adds the drift ``suboptimal``.
 
-    Build the problem with f = Ax + Bu, ℓ = xᵀQx + 2xᵀNu + uᵀRu and g = xᵀQf·x. The other
-    ``options`` are the arguments of `LinearQuadratic`.
+    Build the problem with f = Ax + Bu, ℓ = xᵀQx + 2xᵀNu + uᵀRu and g = xᵀQf·x from ``options``,
+    which are the arguments of `LinearQuadratic`. With a ``suboptimal_gain``, the problem also gets
+    a sampling drift named ``suboptimal``, which is f under that feedback.
     """
     problem = LinearQuadratic(**options)
     if suboptimal_gain is not None:

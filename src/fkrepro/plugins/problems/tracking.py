@@ -37,12 +37,16 @@ class Targets:
     directions: Array
 
     def phases(self, x: Array) -> Array:
-        """Return θ at the states ``x``, as ``(..., followers)``."""
-        factors = x[..., len(self.directions) :]
+        """Return each target's phase θⱼ = ω·dⱼᵀz at the states ``x``, as ``(..., followers)``."""
+        factors = x[..., len(self.directions) :]  # z, which comes after the followers
         return self.frequency * transform(self.directions, factors)
 
     def misses(self, x: Array, amplitude: float) -> Array:
-        """Return yⱼ - amplitude·sin θⱼ at the states ``x``, as ``(..., followers)``."""
+        """Return by how much each follower misses its target, yⱼ - amplitude·sin θⱼ.
+
+        The result is ``(..., followers)``. The ``amplitude`` is an argument because the optimal
+        value uses a smaller one than the terminal cost does.
+        """
         followers = x[..., : len(self.directions)]
         return followers - amplitude * np.sin(self.phases(x))
 
@@ -51,7 +55,10 @@ class Tracking(Problem):
     """The problem that `tracking` builds. Its ground truth recognises it by this type."""
 
     def __init__(self, targets: Targets, weight: float, **options: Any) -> None:
-        """Build dy = u dt + dW and dz = dW from 0, with g = weight/2·Σⱼ(yⱼ - a·sin θⱼ)²."""
+        """Build the problem of followers dy = u dt + dW and factors dz = dW, which start at 0.
+
+        The costs are ℓ = ‖u‖²/2 and g = weight/2·Σⱼ(yⱼ - a·sin θⱼ)², for the ``targets`` a·sin θⱼ.
+        """
         self._targets = targets
         self._weight = weight
         followers, factors = targets.directions.shape

@@ -1,6 +1,7 @@
 """Four published problems that steer a particle through double-well potentials U.
 
-All have dX = (u - ∇U(X)) dt + dW and ℓ = ‖u‖²/2.
+All have dX = (u - ∇U(X)) dt + dW and ℓ = ‖u‖²/2. Wells are independent if U is a sum over the axes.
+Such wells can be rotated, and we call them upright before the rotation.
 """
 
 from collections.abc import Callable
@@ -93,7 +94,7 @@ class Wells(Problem):
         return deviations
 
     def along(self, axis: int) -> Problem:
-        """Return the problem in one dimension that the state on this ``axis`` solves by itself."""
+        """Return the problem of the single well on this ``axis``, which has one state."""
         # Indexing with the list [axis] keeps each array one-dimensional, with a single entry.
         alone = Wells(
             self._depths[[axis]],
@@ -104,7 +105,7 @@ class Wells(Problem):
             steps=self.steps,
             integrator=self.integrator,
             substeps=self.substeps,
-            domain=(0, 0),  # it is set below, since the constructor does not take None
+            domain=(0, 0),  # a placeholder, since the true domain may be None, which this refuses
         )
         if self.domain is None:
             alone.domain = None
@@ -124,7 +125,7 @@ class RotatedWells(Problem):
     """
 
     def __init__(self, upright: Wells, seed: int) -> None:
-        """Rotate the ``upright`` wells by the matrix that this ``seed`` gives."""
+        """Build the ``upright`` wells as seen after a random rotation R, drawn from ``seed``."""
         n = upright.state_dim
         rng = np.random.default_rng(validation.count("rotation", seed, minimum=0))
         self._rotation = np.linalg.qr(rng.normal(size=(n, n))).Q
@@ -148,7 +149,10 @@ class RotatedWells(Problem):
         return self._rotation
 
     def upright(self) -> Wells:
-        """Return this problem in the states y = Rᵀx, with its present start and steps."""
+        """Return this problem without its rotation, as independent wells in the states y = Rᵀx.
+
+        We copy the start and the time steps anew, since a user may have assigned other ones.
+        """
         wells = copy(self._upright)
         wells.x0 = self._rotation.T @ self.x0
         wells.x0_spread = None if self.x0_spread is None else self._rotation.T @ self.x0_spread
@@ -257,8 +261,8 @@ def _offer_zero_control_if_stable(problem: Problem, depth: float) -> None:
     """Give ``problem`` the sampling drift ``zero_control``, unless its paths would escape.
 
     In a well of this ``depth`` k, an uncontrolled Euler step takes x to x - 4kx(x² - 1)Δt. Beyond
-    x² = 1 + 1/(2kΔt), each step overshoots further than the last. That state must be out of the
-    noise's reach from the bottom of the well, at x = 1.
+    x² = 1 + 1/(2kΔt), each step overshoots further than the last. We offer the drift only if that
+    state lies many deviations of one step's noise away from the bottom of the well, at x = 1.
     """
     unstable_state = np.sqrt(1 + 1 / (2 * depth * problem.dt))
     step_deviation = problem.dt**0.5  # since σ = I
@@ -268,7 +272,7 @@ def _offer_zero_control_if_stable(problem: Problem, depth: float) -> None:
 
 def _independent_drift(stiffness: Array, t: float, x: Array, u: Array) -> Array:
     """Return f = u - 4k·x(x² - 1) for independent wells, where ``stiffness`` is 4k."""
-    # It works in place, since a solver calls it millions of times.
+    # We compute in place, since a solver calls this function millions of times.
     rate = x * x
     rate -= 1
     rate *= x
@@ -280,13 +284,13 @@ def _independent_drift(stiffness: Array, t: float, x: Array, u: Array) -> Array:
 def _rotated_drift(
     rotation: Array, drift: Callable[..., Array], t: float, x: Array, u: Array
 ) -> Array:
-    """Return R·f(t, Rᵀx, Rᵀu), for the ``rotation`` R and the upright ``drift`` f."""
+    """Return R·f(t, Rᵀx, Rᵀu), for the ``rotation`` R and the unrotated wells' ``drift`` f."""
     upright_rate = drift(t, transform(rotation.T, x), transform(rotation.T, u))
     return transform(rotation, upright_rate)
 
 
 def _rotated_cost(rotation: Array, terminal_cost: Callable[..., Array], x: Array) -> Array:
-    """Return g(Rᵀx), for the ``rotation`` R and the upright ``terminal_cost`` g."""
+    """Return g(Rᵀx), for the ``rotation`` R and the unrotated wells' ``terminal_cost`` g."""
     return terminal_cost(transform(rotation.T, x))
 
 

@@ -15,18 +15,22 @@ class BuiltInTruth:
     """
 
     def __new__(cls, *args: object, **options: object) -> Self:
-        """Create the ground truth, or raise if an entrant of the leaderboard is running."""
+        """Create the ground truth, or raise while a method competes on the leaderboard.
+
+        The check is here because subclasses are dataclasses, which write their own ``__init__``.
+        """
         require_truth_allowed()
         return super().__new__(cls)
 
     def value(self, i: int, x: ArrayLike) -> Array:
         """Return the optimal value V*ᵢ(x) for i in 0…N: ``(..., n) -> (...)``.
 
-        It raises while an entrant of the leaderboard is running, since none may see the answer.
+        Raise if a method that competes on the leaderboard is running, since it could otherwise
+        copy the answer.
         """
         require_truth_allowed()
         return self._value(i, x)
 
     def _value(self, i: int, x: ArrayLike) -> Array:
-        """Return V*ᵢ(x). A subclass implements this, and `value` first checks who is asking."""
+        """Return the optimal value V*ᵢ(x). Each subclass implements this method for `value`."""
         raise NotImplementedError

@@ -50,11 +50,11 @@ class EnvelopeSolution(BuiltInTruth):
         return self.grid.low, self.grid.high
 
     def _value(self, i: int, x: ArrayLike) -> Array:
-        """Return V*ᵢ(x): the state's own cost, plus the envelope interpolated at ``x``."""
+        """Return V*ᵢ(x) = c(x)Δt + Mᵢ(x), with Mᵢ interpolated on the grid. At step N it is g."""
         i = validation.step_index(i, self.problem.steps)
         states = validation.states(x, 2)
         if i == self.problem.steps:
-            return self.problem.terminal_value(states)[()]  # a scalar, for a single state
+            return self.problem.terminal_value(states)[()]  # [()] makes a 0-d array a scalar
         envelope = Cubic(self.grid, self.envelopes[i])
         return _state_cost(self.problem, i, states) + envelope(states)
 
@@ -85,7 +85,7 @@ def solve_by_envelopes(problem: Obstacle) -> EnvelopeSolution:
     grid = grid_for(problem, _POINTS)
     # The deviation of one step's noise along each axis is the length of that row of Σ.
     deviations = np.linalg.norm(problem.noise_matrix(0, problem.x0), axis=1)
-    if (deviations > grid.high - grid.low).any():  # smoothing by it would fill the memory
+    if (deviations > grid.high - grid.low).any():  # a mean over such noise would fill the memory
         raise FkreproError(
             f"The paths leave the grid: the noise of one step is wider than {grid.as_argument}. "
             "Widen the domain, or use less noise or a shorter horizon."
@@ -93,10 +93,11 @@ def solve_by_envelopes(problem: Obstacle) -> EnvelopeSolution:
     value = problem.terminal_value(grid.nodes)
     envelopes = []
     for i in reversed(range(problem.steps)):
-        sigma = problem.noise_matrix(i, problem.x0)  # it is the same at every state
+        sigma = problem.noise_matrix(i, problem.x0)  # Σ is the same at every state
         expected_value = Cubic(grid, value).smoothed(sigma)
         table = expected_value.reshape(_POINTS, _POINTS)
-        # Each pass minimises along the last axis and transposes, so two restore the layout.
+        # ‖y - x‖² is a sum over the axes, so we can minimise along one axis at a time. Each pass
+        # takes the last axis and then transposes the table, so two passes restore its layout.
         for spacing in grid.spacing[::-1]:
             cost_of_one_cell = spacing**2 / (2 * problem.dt)  # ‖y - x‖²/(2Δt) for such a move
             table = _envelope_of_rows(table, weight=cost_of_one_cell).T
@@ -116,8 +117,8 @@ def _state_cost(problem: Problem, i: int, x: Array) -> Array:
 def _envelope_of_rows(table: Array, weight: float) -> Array:
     """Return the Moreau envelope of each row of ``table``, min over y of weight·(y - x)² + row(y).
 
-    Both x and y count cells. We find the best node y, and then minimise the quartic through the
-    five nodes around it.
+    Both x and y are positions along the row, in units of the grid's spacing. For each node x we
+    find the best node y, and then minimise the quartic through the five nodes around that y.
     """
     y = np.arange(table.shape[1])
     x = y[:, None]

@@ -52,7 +52,7 @@ class MaxCallSolution(BuiltInTruth):
 
     def policy(self, i: int, x: ArrayLike) -> Array:
         """Return the only control that is allowed, which is zero: ``(..., n) -> (..., 1)``."""
-        validation.step_index(i, self.problem.steps - 1)  # called only to raise
+        validation.step_index(i, self.problem.steps - 1)  # it raises if there is no such step
         states = validation.states(x, self.problem.state_dim)
         return np.zeros((*states.shape[:-1], 1))
 
@@ -64,8 +64,9 @@ def _mean_excess_of_maximum(means: Array, deviation: float, log_strike: float) -
     """
     from scipy.special import ndtr  # Φ. It is slow to import, and only needed here.
 
-    # P(M > y) is 1 below `low`, where the integral is elementary, and the integrand is 0 above
-    # `high`. The factor exp(y) moves its upper tail out by the variance.
+    # The mean is ∫ exp(y)·P(M > y) dy, from log_strike to ∞. Below `low`, P(M > y) is 1 and the
+    # integral is elementary. Above `high` the integrand is 0, where we allow for the factor exp(y),
+    # which moves the upper tail out by the variance. Gauss-Legendre quadrature does the rest.
     largest_mean = means.max(axis=-1)
     low = np.maximum(log_strike, largest_mean - _TAIL_DEVIATIONS * deviation)
     high = np.maximum(low, largest_mean + deviation**2 + _TAIL_DEVIATIONS * deviation)

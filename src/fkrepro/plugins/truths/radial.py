@@ -96,20 +96,24 @@ def solve_radial(problem: HjbLog) -> RadialSolution:
 
 
 def _value_at_radius(excess: Profile, r_squared: Array) -> Array:
-    """Return V = g + excess(z) where ‖x‖² = ``r_squared``, for z = ln(1 + ‖x‖²), g = z - ln 2."""
+    """Return the value V at the states with ‖x‖² = ``r_squared``.
+
+    ``excess`` gives V - g as a function of z = ln(1 + ‖x‖²), where g is the terminal cost.
+    """
     z = np.log1p(r_squared)
-    return z - math.log(2) + excess(np.minimum(z, _MAX_Z))
+    g = z - math.log(2)
+    return g + excess(np.minimum(z, _MAX_Z))  # the excess is constant beyond its table
 
 
 def _squared_radii_after_noise(radii: Array, dim: int, deviation: float) -> tuple[Array, Array]:
-    """Return quadrature nodes ``(radii, count)`` and weights for ‖y + deviation·W‖², by ‖y‖.
+    """Return quadrature nodes and weights for ‖y + deviation·W‖², with each of ``radii`` as ‖y‖.
 
-    The noise along y is normal, and the squared length of the noise across y is chi-squared.
-
-    W is standard normal in ``dim`` dimensions. With ‖y‖ one of the ``radii``, the squared length is
-    (‖y‖ + deviation·along)² + deviation²·across. The weights ``(count,)`` serve every radius.
+    W is standard normal in ``dim`` dimensions. Its component along y is normal, and the squared
+    length of its part across y is chi-squared. So the squared radius after the noise is
+    (‖y‖ + deviation·along)² + deviation²·across. The nodes are ``(radii, count)``, and the weights
+    ``(count,)`` serve every radius.
     """
-    # Each rule has 8 to 104 nodes: the more, the more of g's curvature the noise spans.
+    # A wider noise spans more of the bend in the terminal cost, so the nodes grow from 8 to 104.
     order = 8 + math.ceil(32 * min(deviation, 3))
     along, along_weights = gauss_hermite(1, order)
     across, across_weights = _chi_squared_rule(dim - 1, order)

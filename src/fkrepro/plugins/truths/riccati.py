@@ -71,8 +71,8 @@ def solve_riccati(problem: LinearQuadratic) -> RiccatiSolution:
         cᵢ = c_{i+1} + tr(P_{i+1}ΣΣᵀ)
 
     The textbook update Q + AᵀPA - … cancels large terms, and loses 8 digits on the cart-pole.
-    This form adds two positive semidefinite terms: the step's own cost, and the rest. It raises if
-    P blows up.
+    The Joseph form only adds two positive semidefinite terms: the cost of this step, and that of
+    the later ones. Raise if P blows up.
 
     The value is Vᵢ(x) = xᵀPᵢx + cᵢ, and the control is -Gᵢx. As a matrix, N is the weight of the
     cost's cross term 2xᵀNu. As a subscript, it is the last step.
@@ -178,7 +178,7 @@ class MertonSolution(BuiltInTruth):
         return value
 
     def policy(self, i: int, x: ArrayLike) -> Array:
-        """Return the best amount to hold of each asset, which is the same at every step."""
+        """Return the best amount uⱼ = λⱼVⱼ/η to hold of each asset, by one rule at every step."""
         validation.step_index(i, self.problem.steps - 1)  # it raises if there is no such step
         states = validation.states(x, self.problem.state_dim)
         factors = states[..., 1:]  # the first state is the wealth
@@ -189,6 +189,9 @@ class MertonSolution(BuiltInTruth):
 def solve_merton(problem: Merton) -> MertonSolution:
     """Solve `merton` with Euler steps, by a recursion for the quadratic in the value's exponent.
 
+    The value is V*ᵢ(x) = exp(-ηX - Σⱼ [aⱼVⱼ² + bⱼVⱼ + cⱼ]), for the wealth X, the factors Vⱼ and
+    the risk aversion η. The recursion finds a, b and c for each step. The λⱼ are the premiums.
+
     One step multiplies the mean of exp(-ηX) by exp Σⱼ(η²uⱼ²/2 - ηuⱼλⱼVⱼ)Δt. That is least at
     uⱼ = λⱼVⱼ/η, where it is exp(-Σⱼ λⱼ²Vⱼ²Δt/2). Each factor's next value V' is normal, with the
     mean m = decay·V + shift and the variance s². With d = 1 + 2as²,
@@ -196,9 +199,6 @@ def solve_merton(problem: Merton) -> MertonSolution:
         E exp(-aV'² - bV') = exp(-(am² + bm)/d + b²s²/(2d))/√d,
 
     so the exponent stays a quadratic in V.
-
-    That is, V*ᵢ(x) = exp(-ηX - Σⱼ [aⱼVⱼ² + bⱼVⱼ + cⱼ]) for the wealth X and the factors Vⱼ, with
-    the risk aversion η and the premiums λⱼ. The recursion finds a, b and c for each step.
     """
     constants = problem.constants
     dt = problem.dt
@@ -214,7 +214,7 @@ def solve_merton(problem: Merton) -> MertonSolution:
         a_in_m = a_next / d
         b_in_m = b_next / d
         c_in_m = c_next + np.log(d) / 2 - b_next**2 * variance / (2 * d)
-        # We write it in V, and add what the best control gains.
+        # We substitute m = decay·V + shift, and add the best control's term λ²V²Δt/2.
         a = a_in_m * decay**2 + constants.premiums**2 * dt / 2
         b = (2 * a_in_m * shift + b_in_m) * decay
         c = c_in_m + (a_in_m * shift + b_in_m) * shift
@@ -223,9 +223,11 @@ def solve_merton(problem: Merton) -> MertonSolution:
 
 
 def _require_size(problem: Problem) -> None:
-    """Raise if the P and G of all steps cannot fit in memory. Stacking the steps copies them."""
+    """Raise if the Riccati matrices P and the gains G of all steps cannot fit in memory."""
     n = problem.state_dim
-    size.require_truth(problem, 2 * n * (n + problem.control_dim) + _OVERHEAD_FLOATS)
+    floats_per_step = n * (n + problem.control_dim)  # P is (n, n), and G is (m, n)
+    # They are held twice, while the lists of the steps are stacked into arrays.
+    size.require_truth(problem, 2 * floats_per_step + _OVERHEAD_FLOATS)
 
 
 @hookimpl

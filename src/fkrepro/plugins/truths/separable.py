@@ -48,7 +48,10 @@ class SeparableSolution(BuiltInTruth):
 
     @property
     def absolute_error(self) -> Array:
-        """An estimate of the mean error of V₀…V_N on the optimal paths, summed over the axes."""
+        """An estimate of the mean error of V₀…V_N on the optimal paths, summed over the axes.
+
+        A well that several axes share counts once for each of them.
+        """
         total: Array = np.sum(
             [len(axes) * np.asarray(solution.absolute_error) for solution, axes in self.parts],
             axis=0,
@@ -56,8 +59,9 @@ class SeparableSolution(BuiltInTruth):
         return total
 
     def _value(self, i: int, x: ArrayLike) -> Array:
-        """Return V*ᵢ(x), the sum of the axes' own values."""
+        """Return V*ᵢ(x) = Σⱼ Vᵢʲ(xⱼ), where Vʲ is the value of the well on axis j alone."""
         by_axis = self._by_axis(x)
+        # Axes with equal wells share one solution, which takes all their states in one call.
         terms = [solution.value(i, by_axis[axes]).sum(axis=0) for solution, axes in self.parts]
         total: Array = np.sum(terms, axis=0)
         return total
@@ -66,7 +70,7 @@ class SeparableSolution(BuiltInTruth):
         """Return π*ᵢ(x), in which uⱼ depends on xⱼ alone: ``(..., n) -> (..., n)``."""
         by_axis = self._by_axis(x)
         controls = np.empty(by_axis.shape)  # (n, ..., 1), since each axis has one control
-        # Equal axes share one solution in one dimension, to which they are a batch of points.
+        # Axes with equal wells share one solution, which takes all their states in one call.
         for solution, axes in self.parts:
             controls[axes] = solution.policy(i, by_axis[axes])
         return np.moveaxis(controls[..., 0], 0, -1)
@@ -88,7 +92,8 @@ def solve_wells(problem: Wells) -> SeparableSolution:
         axes = np.flatnonzero((wells == well).all(axis=1))
         # All these axes have the same 1-D problem, so we solve it on the first of them.
         solution = solve_verified(problem.along(axes[0]), _POINTS)
-        solution = replace(solution, continuations=())  # only a policy in 2-D needs them
+        # To save memory we drop the tables of the next step's value, which only a 2-D policy reads.
+        solution = replace(solution, continuations=())
         parts.append(SolvedWell(solution, axes))
     return SeparableSolution(problem, tuple(parts))
 

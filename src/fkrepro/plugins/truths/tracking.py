@@ -39,8 +39,10 @@ class _Coefficients:
     def one_step_earlier(self, dt: float, frequency: float) -> "_Coefficients":
         """Return the coefficients that Bellman's equation gives for the step before this one.
 
-        With ρ = exp(-ω²Δt/2), the next phase θ' has E sin θ' = ρ·sin θ, E cos 2θ' = ρ⁴·cos 2θ and
-        Var sin θ' = (1 - ρ²)(1 + ρ²·cos 2θ)/2. The gain follows Riccati's recursion.
+        Let ρ = exp(-ω²Δt/2), for the ``frequency`` ω. The next phase θ' has E sin θ' = ρ·sin θ,
+        E cos 2θ' = ρ⁴·cos 2θ and Var sin θ' = (1 - ρ²)(1 + ρ²·cos 2θ)/2. The cost of that variance
+        goes to α where it is constant, and to β where it follows cos 2θ. The follower's own noise
+        adds PΔt/2 to α, and the gain P follows Riccati's recursion.
         """
         rho = math.exp(-(frequency**2) * dt / 2)
         mean_target_variance = self.amplitude**2 * (1 - rho**2) / 2
@@ -63,7 +65,10 @@ class TrackingSolution(BuiltInTruth):
         return f"<TrackingSolution: a closed form in {self.problem.state_dim} dimensions>"
 
     def _value(self, i: int, x: ArrayLike) -> Array:
-        """Return V*ᵢ(x) = Σⱼ [P/2·(yⱼ - A·sin θⱼ)² + α + β·cos 2θⱼ]."""
+        """Return V*ᵢ(x) = Σⱼ [P/2·(yⱼ - A·sin θⱼ)² + α + β·cos 2θⱼ], a sum over the followers yⱼ.
+
+        θⱼ is the phase of a follower's target. The gain P, the amplitude A, α and β are step i's.
+        """
         step = self.coefficients[validation.step_index(i, self.problem.steps)]
         states = validation.states(x, self.problem.state_dim)
         misses = self.problem.targets.misses(states, step.amplitude)

@@ -38,10 +38,11 @@ _FREE_ROUNDS = 6
 
 
 def pursue_axes(samples: Samples, axes: Array, family: PiecewiseFamily, rounds: int) -> Array:
-    """Return the best axes on a path from ``axes``, of at most ``rounds`` Gauss-Newton steps.
+    """Turn ``axes`` by at most ``rounds`` Gauss-Newton steps, and return those that fitted best.
 
-    The path goes on through steps that lose. A large turn of the axes spoils the fit of the
-    targets' quadratic part, and the next step mends that.
+    We go on even after a step that raises the error. A large turn of the axes spoils the fit of the
+    targets' quadratic part, and the next step mends that. We stop once several steps in a row have
+    made little progress.
     """
     fit = fit_additive(samples, axes, family)
     best = fit
@@ -61,9 +62,10 @@ def pursue_axes(samples: Samples, axes: Array, family: PiecewiseFamily, rounds: 
 def _gauss_newton_axes(samples: Samples, fit: AdditiveFit) -> Array:
     """Return the axes of ``fit`` after one damped Gauss-Newton step.
 
-    Let u be the coordinates, standardised. If uⱼ becomes uⱼ + Σₖ Mⱼₖuₖ, the index changes by
-    Σⱼₖ Mⱼₖuₖ·∂sⱼ/∂uⱼ. We regress on those products beside the terms, and apply exp(M), which unlike
-    I + M is a rotation if M is antisymmetric.
+    Let u be the coordinates, standardised. If uⱼ becomes uⱼ + Σₖ Mⱼₖuₖ, the index Σⱼ sⱼ changes by
+    Σⱼₖ Mⱼₖuₖ·∂sⱼ/∂uⱼ. To find M, we regress the fit's residuals on the products uₖ·∂sⱼ/∂uⱼ and on
+    the terms' own design. We then multiply the axes by exp(M), which unlike I + M is a rotation if
+    M is antisymmetric.
     """
     from scipy.linalg import block_diag, expm  # slow to import
 
@@ -76,7 +78,7 @@ def _gauss_newton_axes(samples: Samples, fit: AdditiveFit) -> Array:
     residuals = (fit.response - function.index(z)) / scale
     slopes = function.terms.derivatives(z, order=1) * spreads / scale
     slopes -= slopes.mean(axis=1, keepdims=True)  # the terms' linear parts absorb a constant slope
-    j, k = np.nonzero(1 - np.eye(len(z)))
+    j, k = np.nonzero(1 - np.eye(len(z)))  # all j ≠ k, since Mⱼⱼ would only rescale an axis
     jacobian = (slopes[j] * u[k]).T
 
     design, penalty = design_and_penalty(z, function.terms.family)
@@ -84,17 +86,17 @@ def _gauss_newton_axes(samples: Samples, fit: AdditiveFit) -> Array:
     smoother = LinearSmoother(
         np.hstack([design, jacobian]), samples.weights, block_diag(penalty, damping)
     )
-    move = np.zeros((len(z), len(z)))
+    move = np.zeros((len(z), len(z)))  # M, whose entries follow the design's coefficients
     move[j, k] = smoother.coefficients(residuals)[design.shape[1] :]
     return np.asarray(expm(move) @ (function.coordinates.axes / spreads))
 
 
 def axes_of_drift(x: Array, drift: Array) -> Array | None:
-    """Return axes in which the nonlinear part of each component of ``drift`` depends on its own.
+    """Return a matrix A whose rows are axes along which the ``drift`` acts independently.
 
-    Both arrays are ``(samples, n)``. If the policy moves n coordinates z = Ax independently, then
-    A·drift = f(z) with one function fⱼ(zⱼ) for each. So we fit those functions and A in turn. As in
-    Hyvärinen's FastICA (1999), the states are whitened first, which makes A nearly orthogonal.
+    ``x`` and ``drift`` are ``(samples, n)``. In the coordinates z = Ax, the component j of A·drift
+    should be a function fⱼ(zⱼ), apart from linear terms. We fit those functions and A in turn. As
+    in Hyvärinen's FastICA (1999), the states are whitened first, which makes A nearly orthogonal.
 
     The result is ``None`` if the drift is linear or not finite, or if the samples are too few or
     do not fill every direction.
@@ -112,33 +114,39 @@ def axes_of_drift(x: Array, drift: Array) -> Array | None:
     if np.abs(nonlinear_drift).max() <= ROUND_OFF * np.abs(drift @ whitening).max():
         return None
 
+    # The right axes satisfy A = (Eᵀ)⁻¹, for the directions E in which the fⱼ move the states. The
+    # first rounds take the orthogonal matrix nearest to E instead, so that no two axes merge.
     axes = np.eye(dim)
     for _ in range(_ORTHOGONAL_ROUNDS):
-        left, _, right = np.linalg.svd(_effects(states, nonlinear_drift, axes))
+        left, _, right = np.linalg.svd(_move_directions(states, nonlinear_drift, axes))
         nearest_orthogonal = left @ right
         cosines = np.abs(np.sum(nearest_orthogonal * axes, axis=1))
         axes = nearest_orthogonal
         if cosines.min() > _SETTLED_COSINE:
             break
     for _ in range(_FREE_ROUNDS):
-        effects = _effects(states, nonlinear_drift, axes)
-        if np.linalg.cond(effects) > 1 / ROUND_OFF:  # the drift is linear along some axis
+        moves = _move_directions(states, nonlinear_drift, axes)
+        if np.linalg.cond(moves) > 1 / ROUND_OFF:  # the drift is linear along some axis
             break
-        axes = np.linalg.inv(effects.T).astype(float, copy=False)
+        axes = np.linalg.inv(moves.T).astype(float, copy=False)
     return np.asarray(axes @ whitening)
 
 
 def _nonlinear_part(columns: Array, states: Array) -> Array:
-    """Return the ``columns`` less their regressions on a constant and on the white ``states``."""
+    """Return the residuals of ``columns`` after a linear regression on the ``states``.
+
+    The states must be whitened, to the mean 0 and the covariance I, so that no matrix is inverted.
+    """
     centred: Array = columns - columns.mean(axis=0)
     return centred - states @ (states.T @ centred / len(states))
 
 
-def _effects(states: Array, drift: Array, axes: Array) -> Array:
-    """Fit a quartic fⱼ(zⱼ) to the drift along each axis, and regress the drift on all of them.
+def _move_directions(states: Array, drift: Array, axes: Array) -> Array:
+    """Return unit vectors eⱼ, as rows, such that the ``drift`` is about a sum of fⱼ(zⱼ)·eⱼ.
 
-    Row j of the result is the unit vector along which fⱼ moves the white ``states``. If the axes
-    are right, those vectors are the columns of their inverse. Only nonlinear parts take part.
+    zⱼ is the coordinate of the whitened ``states`` along axis j. Each fⱼ is a quartic, fitted to
+    the drift's component along that axis. The eⱼ then come from a regression of the whole drift on
+    all the fⱼ. The drift must have had its linear part removed, and we remove that of each fⱼ.
     """
     z = states @ axes.T
     z /= z.std(axis=0)
@@ -148,6 +156,6 @@ def _effects(states: Array, drift: Array, axes: Array) -> Array:
     along_axes = (axes @ drift.T)[:, :, None]  # (axes, samples, 1)
     coefficients = np.linalg.pinv(powers @ powers.swapaxes(1, 2)) @ (powers @ along_axes)
     f = np.sum(coefficients * powers, axis=1)  # (axes, samples)
-    f /= np.linalg.norm(f, axis=1, keepdims=True) + TINY
-    effects = np.linalg.pinv(f @ f.T, hermitian=True) @ (f @ drift)
-    return np.asarray(effects / (np.linalg.norm(effects, axis=1, keepdims=True) + TINY))
+    f /= np.linalg.norm(f, axis=1, keepdims=True) + TINY  # so that `pinv` drops no fⱼ as small
+    moves = np.linalg.pinv(f @ f.T, hermitian=True) @ (f @ drift)  # (axes, n)
+    return np.asarray(moves / (np.linalg.norm(moves, axis=1, keepdims=True) + TINY))

@@ -1,4 +1,9 @@
-"""The choice of the terms' family and of their axes, at each step of ``additive_model``."""
+"""The choice of the terms' family and of their axes, at each step of ``additive_model``.
+
+The model is Ṽ(x) = h(Σⱼ sⱼ(aⱼᵀx)). Its terms sⱼ all come from one family, of polynomials or of
+splines. Its axes aⱼ are the rows of a matrix. They start as the state axes, which are the rows of
+the identity, and projection pursuit may turn them to fit the targets better.
+"""
 
 from __future__ import annotations
 
@@ -42,11 +47,11 @@ _SAMPLES_PER_FUNCTION = 25
 _MIN_CELL_DEVIATIONS = 2
 # The model must cut the basis's held-out error to this share, since a smaller gain may be luck.
 _CLEAR_GAIN = 0.8
-# A model that misses a left-out sample by this share of the targets' range may be wild near it.
-_WILD_ERROR = 0.5
+# A model that misses a left-out sample by this share of the targets' range is unsafe near it.
+_GROSS_ERROR = 0.5
 # Fresh paths often pass the outermost sample by this share of the samples' half-width.
 _OVERSHOOT = 0.15
-# Axes of its own must cut the error along the states to this share. Fewer samples judge them.
+# Turned axes must cut the error of the state axes to this share. Only held-out samples judge them.
 _AXES_GAIN = 0.7
 # The value changes fastest near the horizon. So the family and the axes are chosen afresh in this
 # many steps at the start of a pass, and then about this many times over the whole of it.
@@ -55,7 +60,7 @@ _LATER_CHOICES = 6
 # The first choices pursue the axes for at most this many rounds, and the later ones for this many.
 _FIRST_ROUNDS = 30
 _LATER_ROUNDS = 4
-# Between choices, axes of its own follow the changing value with about this many single rounds.
+# Between choices, turned axes follow the changing value with about this many single rounds.
 _FOLLOWING_ROUNDS = 25
 
 
@@ -70,9 +75,9 @@ class ModelChooser:
     """Fits the model at the steps of one pass, and remembers its family and axes between them."""
 
     def __init__(self, dim: int) -> None:
-        """Start a pass over ``dim`` states, with those states as the axes."""
-        self._states = np.eye(dim)
-        self._axes = self._states
+        """Start a backward pass with quartic terms, one along each of the ``dim`` state axes."""
+        self._state_axes = np.eye(dim)
+        self._axes = self._state_axes
         self._family = _QUARTICS
 
     def model(
@@ -80,13 +85,16 @@ class ModelChooser:
     ) -> AdditiveFunction | None:
         """Return the model fitted to ``samples``, or ``None`` unless it clearly beats the basis.
 
+        The axes and the family are chosen afresh near the horizon, and then at intervals. In
+        between, the last family is kept if it is usable, and turned axes are adjusted now and then.
+
         Args:
-            step: The step of the pass, which tells what is due to be chosen again.
-            samples: What is to be fitted.
+            step: The step of the backward pass.
+            samples: The states, targets and weights to fit.
             basis_errors: The weighted size of the basis's residual at each sample.
-            noise: The covariance of a noise that a spline's cells must exceed, or zero.
+            noise: A covariance ``(n, n)``. A spline's cells must be wider than that noise.
         """
-        if not _leaves_room(samples, basis_errors):
+        if not _can_improve_on_basis(samples, basis_errors):
             return None
         steps = step.problem.steps
         steps_done = steps - 1 - step.index
@@ -96,7 +104,7 @@ class ModelChooser:
             rounds = _FIRST_ROUNDS if is_near_horizon else _LATER_ROUNDS
             drift_axes = axes_of_drift(step.x, step.policy_drift)
             self._axes = self._best_axes(samples, drift_axes, rounds)
-        elif self._has_own_axes and steps_done % math.ceil(steps / _FOLLOWING_ROUNDS) == 0:
+        elif self._has_turned_axes and steps_done % math.ceil(steps / _FOLLOWING_ROUNDS) == 0:
             self._axes = self._best_axes(samples, drift_axes=None, rounds=1)
 
         families = _usable_families(samples, self._axes, noise)
@@ -110,26 +118,29 @@ class ModelChooser:
         self._family = fit.function.terms.family
 
         helps = _is_clearly_better(fit.errors, basis_errors)
-        if helps and self._has_own_axes:  # they have learnt from all paths but those held out
+        if helps and self._has_turned_axes:
+            # The axes were fitted to the other paths, so only the held-out ones judge them fairly.
             is_held_out = held_out_paths(len(samples.y))
             helps = _is_clearly_better(fit.errors[is_held_out], basis_errors[is_held_out])
-        is_wild = fit.errors.max() > _WILD_ERROR * np.ptp(samples.y)
-        return fit.function if helps and not is_wild else None
+        has_gross_error = fit.errors.max() > _GROSS_ERROR * np.ptp(samples.y)
+        return fit.function if helps and not has_gross_error else None
 
     @property
-    def _has_own_axes(self) -> bool:
-        """Whether the axes are other than the states."""
-        return self._axes is not self._states
+    def _has_turned_axes(self) -> bool:
+        """Whether the terms lie along axes that a search has found, and not the state axes."""
+        return self._axes is not self._state_axes
 
     def _best_axes(self, samples: Samples, drift_axes: Array | None, rounds: int) -> Array:
-        """Return the states, or other axes that clearly fit the held-out paths better.
+        """Return the axes that fit the held-out paths best, as the rows of a matrix.
 
-        The better of the present axes and the drift's is pursued for at most so many ``rounds``.
+        Projection pursuit starts from the present axes or from any ``drift_axes``, whichever fit
+        better, and runs for at most so many ``rounds``. Unless the best axes clearly beat the state
+        axes, the result is the state axes.
         """
-        terms = len(coordinates_of(samples.x, self._states).axes)
-        family = self._search_family(terms, samples, more_per_term=0)
+        terms = _term_count(samples, self._state_axes)
+        family = self._family_for_search(terms, samples, extra_unknowns=0)
         if terms < 2 or family is None:
-            return self._states
+            return self._state_axes
         is_held_out = held_out_paths(len(samples.y))
 
         def judged(axes: Array) -> _JudgedAxes:
@@ -137,53 +148,65 @@ class ModelChooser:
             fit = fit_additive(samples, axes, family)
             return _JudgedAxes(axes, error=fit.errors[is_held_out].mean())
 
-        upright = judged(self._states)
-        candidates = [judged(self._axes) if self._has_own_axes else upright]
+        unturned = judged(self._state_axes)
+        candidates = [judged(self._axes) if self._has_turned_axes else unturned]
         if drift_axes is not None:
             candidates.append(judged(drift_axes))
         start = min(candidates, key=lambda candidate: candidate.error)
         pursued = judged(self._pursued_axes(samples, start.axes, rounds))
         best = min(start, pursued, key=lambda candidate: candidate.error)
-        return best.axes if best.error < _AXES_GAIN * upright.error else self._states
+        return best.axes if best.error < _AXES_GAIN * unturned.error else self._state_axes
 
     def _pursued_axes(self, samples: Samples, axes: Array, rounds: int) -> Array:
-        """Return ``axes`` after some ``rounds`` of pursuit on the paths that are not held out.
+        """Return ``axes`` after ``rounds`` of projection pursuit on all but the held-out paths.
 
-        They stay as they are if there is only one, or if the samples are too few to turn them.
+        The axes come back unchanged if there is only one term, if the samples are too few, or if
+        the targets are all equal.
         """
         training = samples.subset(~held_out_paths(len(samples.y)))
-        terms = len(coordinates_of(training.x, axes).axes)
-        # Each axis can turn toward each of the others.
-        family = self._search_family(terms, training, more_per_term=terms - 1)
+        terms = _term_count(training, axes)
+        # Each axis can turn toward each of the others, and every such turn is one more unknown.
+        family = self._family_for_search(terms, training, extra_unknowns=terms - 1)
         if terms < 2 or family is None or not training.targets_differ:
             return axes
         return pursue_axes(training, axes, family, rounds)
 
-    def _search_family(
-        self, terms: int, samples: Samples, more_per_term: int
+    def _family_for_search(
+        self, terms: int, samples: Samples, extra_unknowns: int
     ) -> PiecewiseFamily | None:
-        """Return the present family for a search for axes, or quartics, or ``None``.
+        """Return the family in which to fit the terms during a search for axes.
 
-        The ``samples`` must be enough for its functions and ``more_per_term`` other unknowns.
+        It is the present family if that is at least as rich as quartics, and otherwise quartics.
+        A family counts only if the ``samples`` can fit so many ``terms`` of it, each with
+        ``extra_unknowns`` besides its coefficients. If neither does, the result is ``None``.
         """
         for family in (self._family, _QUARTICS):
             is_rich_enough = family.count >= _QUARTICS.count
-            if is_rich_enough and _can_fit(samples, terms, family, more_per_term):
+            if is_rich_enough and _can_fit(samples, terms, family, extra_unknowns):
                 return family
         return None
 
 
-def _leaves_room(samples: Samples, basis_errors: Array) -> bool:
-    """Return whether the targets are finite, and the basis misses them by more than round-off."""
+def _term_count(samples: Samples, axes: Array) -> int:
+    """Return the number of terms: one for each of ``axes`` along which the samples vary."""
+    return len(coordinates_of(samples.x, axes).axes)
+
+
+def _can_improve_on_basis(samples: Samples, basis_errors: Array) -> bool:
+    """Return whether a model could fit the targets better than the basis does.
+
+    For that, the targets must neither have diverged nor be all equal, and the basis must miss them
+    by more than round-off.
+    """
     size = np.abs(samples.y).max()
     basis_is_inexact = basis_errors.mean() > ROUND_OFF * size
     return bool(size < DIVERGED_VALUE and samples.targets_differ and basis_is_inexact)
 
 
 def _is_clearly_better(errors: Array, basis_errors: Array) -> bool:
-    """Return whether the ``errors`` are clearly smaller in the mean, and smaller in the median.
+    """Return whether the model's ``errors`` are clearly smaller than the basis's in the mean.
 
-    One far sample can decide the mean alone.
+    Their median must be smaller too, since a single outlier can decide the mean.
     """
     gains_in_mean = errors.mean() < _CLEAR_GAIN * basis_errors.mean()
     return bool(gains_in_mean and np.median(errors) < np.median(basis_errors))
@@ -192,10 +215,13 @@ def _is_clearly_better(errors: Array, basis_errors: Array) -> bool:
 def _is_steady_past_samples(function: AdditiveFunction, samples: Samples) -> bool:
     """Return whether Ṽ moves by less than the targets' range just past the samples on each axis.
 
-    A rich term can turn sharply at its outermost samples, which no left-out sample shows.
+    A term of high degree can bend sharply at its outermost samples, and leave-one-out errors do not
+    show that.
     """
     z = function.coordinates(samples.x)  # (terms, samples)
+    # These points (terms, 2·terms) are the lowest sample on each axis, and then the highest.
     outermost = z[:, np.concatenate([z.argmin(axis=1), z.argmax(axis=1)])]
+    # Each point moves outward only along the axis on which it is at an end, where z is ±1.
     is_at_end = np.tile(np.eye(len(z), dtype=bool), 2)
     beyond = np.where(is_at_end, (1 + _OVERSHOOT) * outermost, outermost)
     indices = np.array([function.index(outermost), function.index(beyond)])
@@ -204,10 +230,14 @@ def _is_steady_past_samples(function: AdditiveFunction, samples: Samples) -> boo
 
 
 def _usable_families(samples: Samples, axes: Array, noise: Array) -> list[PiecewiseFamily]:
-    """Return the families that the samples can fit along ``axes``, and that ``noise`` allows."""
-    scaled_axes = coordinates_of(samples.x, axes).axes
-    if not scaled_axes.size:
+    """Return the families of terms that the ``samples`` are enough to fit along ``axes``.
+
+    Splines are left out if their cells are narrow beside a noise with the covariance ``noise``.
+    """
+    scaled_axes = coordinates_of(samples.x, axes).axes  # the samples fill [-1, 1] along each
+    if not scaled_axes.size:  # all samples coincide
         return []
+    # The noise has the variance aᵀ·noise·a along the axis a.
     largest_variance = np.sum((scaled_axes @ noise) * scaled_axes, axis=1).max()
     families = []
     for family in _FAMILIES:
@@ -219,13 +249,16 @@ def _usable_families(samples: Samples, axes: Array, noise: Array) -> list[Piecew
     return families
 
 
-def _can_fit(samples: Samples, terms: int, family: PiecewiseFamily, more_per_term: int = 0) -> bool:
-    """Return whether the ``samples`` are enough to fit and judge so many ``terms`` of a family.
+def _can_fit(
+    samples: Samples, terms: int, family: PiecewiseFamily, extra_unknowns: int = 0
+) -> bool:
+    """Return whether the ``samples`` are enough to fit so many ``terms`` of this ``family``.
 
-    Each term may have ``more_per_term`` unknowns besides its coefficients.
+    Each term may have ``extra_unknowns`` besides its coefficients. A fit with so many unknowns that
+    it would be slow is refused too.
     """
     count = samples.effective_count
     if count < _SAMPLES_PER_FUNCTION * family.count:
         return False
-    unknowns = terms * (family.count + more_per_term)
+    unknowns = terms * (family.count + extra_unknowns)
     return unknowns <= min(_UNKNOWNS_PER_SAMPLE * count, _MAX_UNKNOWNS)

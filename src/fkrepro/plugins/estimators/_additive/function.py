@@ -56,11 +56,14 @@ class Terms:
         """Return the derivative of this ``order`` of each sⱼ, at ``z (terms, points)``."""
         nearest = z.clip(-1, 1)
         result = self.family.sums(self.coefficients, nearest, order)[order]
+
+        # Outside [-1, 1], `result` holds the derivative at the nearest end so far. We add the rest
+        # of the Taylor polynomial around that end.
         term, point = np.nonzero(z != nearest)
         excess = z[term, point] - nearest[term, point]
-        end = np.where(excess < 0, 0, 1)
+        end = np.where(excess < 0, 0, 1)  # the column of `ends` that is nearest
         ends = np.tile([-1.0, 1.0], (len(z), 1))
-        at_ends = self.family.sums(self.coefficients, ends, order=2)
+        at_ends = self.family.sums(self.coefficients, ends, order=2)  # sⱼ, sⱼ' and sⱼ''
         for power, derivative in enumerate(at_ends[order + 1 :], start=1):
             result[term, point] += derivative[term, end] * excess**power / math.factorial(power)
         return result
@@ -79,12 +82,17 @@ class Link:
         return bool((changes > 0).all() or (changes < 0).all())
 
     def __call__(self, index: Array, order: int = 0) -> Array:
-        """Return h or its derivative of this ``order``, at each value of the ``index``."""
+        """Return h or its derivative of this ``order``, at each value of the ``index``.
+
+        Past its outer knots h is a straight line. The derivatives there are those at the nearest
+        knot, since a natural spline ends with no curvature.
+        """
         knots = self.spline.x
         nearest = index.clip(knots[0], knots[-1])
-        result: Array = self.spline(nearest, order)  # a natural spline ends with no curvature
+        result: Array = self.spline(nearest, order)
         if order == 0:
-            result += self.spline(nearest, 1) * (index - nearest)
+            slope = self.spline(nearest, 1)
+            result += slope * (index - nearest)
         return result
 
 
@@ -139,8 +147,9 @@ class AdditiveFunction:
     def expectation(self, x: Array, sigma: NoiseMatrix) -> Array:
         """Return E Ṽ(x + ΣW), as ``(points,)``.
 
-        Each term sees a noise of one dimension, so the mean of S needs only quadrature along each
-        axis. The mean of h(S) is taken under a law that has the first three cumulants of S.
+        For few states we integrate over the whole noise. For more, we use that each term sⱼ sees a
+        noise of one dimension, so that the mean of their sum S needs only quadrature along each
+        axis. The mean of h(S) is then taken under a law that has the first three cumulants of S.
         """
         if x.shape[-1] <= _FEW_STATES:
             return mean_around(self, x, sigma)
@@ -148,16 +157,18 @@ class AdditiveFunction:
         z = self.coordinates(x)
         deviations = np.sqrt(variances_along(axes, sigma))  # (terms,) or (points, terms)
         nodes, weights = gauss_hermite(1, _NODES)
-        moves = np.atleast_2d(deviations).T
+        moves = np.atleast_2d(deviations).T  # (terms, 1 or points), to broadcast against z
+        # The value of each term with its own noise at each node, as (nodes, terms, points).
         at_nodes = np.array([self.terms.derivatives(z + w * moves, order=0) for (w,) in nodes])
         if self.link is None:
             means_of_terms: Array = np.tensordot(weights, at_nodes, 1).sum(axis=0)
             return self.constant + means_of_terms
-        of_sum = _cumulants_of_sum(at_nodes, _cross_correlations(axes, sigma, deviations))
-        return _mean_of_link(self.link, of_sum._replace(mean=self.constant + of_sum.mean))
+        of_terms = _cumulants_of_sum(at_nodes, _cross_correlations(axes, sigma, deviations))
+        of_index = of_terms._replace(mean=self.constant + of_terms.mean)
+        return _mean_of_link(self.link, of_index)
 
     def index(self, z: Array) -> Array:
-        """Return S at the coordinates ``z (terms, points)``, as ``(points,)``."""
+        """Return S = constant + Σⱼ sⱼ(zⱼ) at ``z (terms, points)``, as ``(points,)``."""
         index: Array = self.constant + self.terms.derivatives(z, order=0).sum(axis=0)
         return index
 
@@ -169,11 +180,13 @@ class AdditiveFunction:
 def _cross_correlations(axes: Array, sigma: NoiseMatrix, deviations: Array) -> Array | None:
     """Return the correlations ``(..., terms, terms)`` of the noises aⱼᵀΣW, with a zero diagonal.
 
-    ``deviations`` are those of the noises. The result is ``None`` if each axis has a state of its
-    own and Σ is diagonal, since the noises are then independent.
+    The aⱼ are the rows of ``axes``, and ``deviations`` are the noises' standard deviations. The
+    result is ``None`` if Σ is diagonal and no state enters two axes, since the noises are then
+    independent.
     """
     if isinstance(sigma, Diagonal) and np.count_nonzero(axes, axis=0).max() == 1:
         return None
+    # Row j is the unit vector along Σᵀaⱼ, or zero if that axis has no noise.
     loadings = axes @ np.asarray(sigma) / np.where(deviations > 0, deviations, 1)[..., None]
     return (loadings @ loadings.swapaxes(-1, -2)) * (1 - np.eye(len(axes)))
 
@@ -203,15 +216,17 @@ def _cumulants_of_sum(at_nodes: Array, correlations: Array | None) -> Cumulants:
 
 
 def _mean_of_link(link: Link, index: Cumulants) -> Array:
-    """Return E h(S) for S = mean + deviation·(√(1 - c²)·W + c(W² - 1)/√2), with a normal W.
+    """Return E h(S) approximately, for the ``link`` h and the first three cumulants of the index S.
 
-    That S has the mean and the variance of the ``index``. Its skewness is √2(3c - c³), which is
-    that of the index for c = 2 sin(arcsin(skewness/√8)/3).
+    We replace S by mean + deviation·(√(1 - c²)·W + c(W² - 1)/√2), with a standard normal W. That
+    has the mean and the variance of S. Its skewness is √2(3c - c³), which equals the skewness of S
+    for c = 2 sin(arcsin(skewness/√8)/3).
     """
     deviation = np.sqrt(index.variance)
     cubed_deviation = deviation**3
     skewness = index.third / np.where(cubed_deviation > 0, cubed_deviation, 1)
     c = 2 * np.sin(np.arcsin((skewness / _MAX_SKEWNESS).clip(-1, 1)) / 3)
     w, weights = gauss_hermite(1, _NODES)  # w is a column, so the result below is (nodes, points)
+    # |c| is at most 1, and `abs` only guards against round-off.
     standardised = np.sqrt(np.abs(1 - c**2)) * w + c * (w**2 - 1) / 2**0.5
     return weights @ link(index.mean + deviation * standardised)

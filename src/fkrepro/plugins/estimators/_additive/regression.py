@@ -1,7 +1,8 @@
 """The fitting of Ṽ(x) = h(Σⱼ sⱼ(aⱼᵀx)) to one step's samples, for ``additive_model``.
 
 The axes aⱼ are given. The terms sⱼ and the inverse of the link h come from one linear regression,
-as in the alternating conditional expectations (ACE) of Breiman and Friedman (1985).
+as in the alternating conditional expectations (ACE) of Breiman and Friedman (1985). The sum of the
+terms is called the index.
 """
 
 from __future__ import annotations
@@ -75,11 +76,13 @@ class LinearSmoother:
         self._factor = cholesky(gram, lower=True, check_finite=False)
 
     def coefficients(self, y: Array) -> Array:
-        """Return the coefficients that fit ``y``, which is ``(samples,)`` or has columns."""
+        """Return the coefficients ``(K,)`` that fit ``y (samples,)``, or those of each column."""
         from scipy.linalg import cho_solve  # slow to import
 
-        products = self._rows.T @ (y.T * self._row_scales).T
-        return np.asarray(cho_solve((self._factor, True), products, check_finite=False))
+        weighted_y = (y.T * self._row_scales).T  # the transposes let y have columns
+        is_lower = True  # the Cholesky factor is lower triangular
+        products = self._rows.T @ weighted_y
+        return np.asarray(cho_solve((self._factor, is_lower), products, check_finite=False))
 
     def left_out_residuals(self, y: Array) -> Array:
         """Return by how much a fit without each sample would miss it, in the shape of ``y``.
@@ -88,6 +91,7 @@ class LinearSmoother:
         """
         from scipy.linalg import solve_triangular  # slow to import
 
+        # With the Gram matrix LLᵀ, the sample with the weighted row r has the leverage ‖L⁻¹r‖².
         whitened = solve_triangular(self._factor, self._rows.T, lower=True, check_finite=False)
         leverages = np.einsum("ks,ks->s", whitened, whitened)
         residuals = y - self._design @ self.coefficients(y)
@@ -127,13 +131,20 @@ def coordinates_of(x: Array, axes: Array) -> Coordinates:
 
 
 def fit_additive(samples: Samples, axes: Array, family: PiecewiseFamily) -> AdditiveFit:
-    """Fit terms of one ``family`` along these ``axes``, with a link if that clearly helps."""
+    """Fit Ṽ(x) = h(Σⱼ sⱼ(aⱼᵀx)) to the samples, for the ``axes`` aⱼ and terms sⱼ of one ``family``.
+
+    The link h is left out unless it clearly lowers the leave-one-out error. To find h, we seek the
+    transform of the targets that a sum of terms predicts best, and regress the targets on that sum.
+    """
     coordinates = coordinates_of(samples.x, axes)
     design, penalty = design_and_penalty(coordinates(samples.x), family)
     smoother = LinearSmoother(design, samples.weights, penalty)
 
     def fit_to(response: Array, link: Link | None, residuals: Array) -> AdditiveFit:
-        """Return the fit whose index regresses ``response``, with its left-out ``residuals``."""
+        """Fit the sum of terms to ``response``, and return it with this ``link`` and its errors.
+
+        ``residuals`` are the leave-one-out residuals of the whole function, with any link.
+        """
         coefficients = smoother.coefficients(response)
         terms = Terms(family, coefficients[1:].reshape(-1, family.count))
         function = AdditiveFunction(
@@ -142,7 +153,8 @@ def fit_additive(samples: Samples, axes: Array, family: PiecewiseFamily) -> Addi
         return AdditiveFit(function, samples.weights * np.abs(residuals), response)
 
     y = samples.y
-    transforms = _natural_splines(y)(y)  # (samples, knots)
+    # h⁻¹(y) is sought among the mixtures of these splines of y, which are (samples, knots).
+    transforms = _natural_splines(y)(y)
     all_residuals = smoother.left_out_residuals(np.column_stack([y, transforms]))
     without_link = fit_to(y, None, all_residuals[:, 0])
     has_several_terms = len(coordinates.axes) > 1  # a single term needs no link
@@ -152,6 +164,7 @@ def fit_additive(samples: Samples, axes: Array, family: PiecewiseFamily) -> Addi
     transform_residuals = all_residuals[:, 1:]
     mixture = _most_additive_mixture(transforms, transform_residuals, samples.weights)
     response = transforms @ mixture
+    # This is each sample's sum of terms, as a fit without that sample would predict it.
     left_out_index = response - transform_residuals @ mixture
     link, link_residuals = _fit_link(left_out_index, samples)
     with_link = fit_to(response, link, link_residuals)
@@ -193,16 +206,17 @@ def _natural_splines(values: Array) -> CubicSpline:
 
 
 def _most_additive_mixture(transforms: Array, residuals: Array, weights: Array) -> Array:
-    """Return the mixture of the targets' ``transforms`` that a sum of terms predicts best.
+    """Return the coefficients of the mixture of ``transforms`` that a sum of terms predicts best.
 
-    Both they and their leave-one-out ``residuals`` are ``(samples, transforms)``. The mixture has
-    the least squared residual for its variance, so it solves a generalised eigenproblem.
+    Each column of ``transforms`` is a function of the targets. That column of ``residuals`` holds
+    its leave-one-out residuals under the sum of terms. The best mixture has the least squared
+    residual for its variance, so it solves a generalised eigenproblem.
     """
     from scipy.linalg import eigh  # slow to import
 
     variance = np.cov(transforms, rowvar=False, aweights=weights, ddof=0)
     unexplained = (residuals.T * weights) @ residuals / len(weights)
-    # A constant has neither variance nor residual. With this jitter it counts as unexplained.
+    # A constant mixture has neither variance nor residual. The jitter turns its ratio 0/0 into 0.
     unexplained += _JITTER * max(1, unexplained.max()) * np.eye(len(variance))
     _, mixtures = eigh(variance, unexplained)
     best = mixtures[:, -1]  # the eigenvalues rise
@@ -211,11 +225,15 @@ def _most_additive_mixture(transforms: Array, residuals: Array, weights: Array) 
 
 
 def _fit_link(index: Array, samples: Samples) -> tuple[Link, Array]:
-    """Return the spline of the ``index`` that fits the targets, and its leave-one-out residuals."""
+    """Return the link h with h(index) ≈ the targets, and the leave-one-out residuals of that fit.
+
+    ``index`` holds the sum of the terms at each sample, and h is a natural cubic spline.
+    """
     from scipy.interpolate import CubicSpline  # slow to import
 
     splines = _natural_splines(index)
     smoother = LinearSmoother(splines(index), samples.weights, np.zeros((_KNOTS, _KNOTS)))
+    # Each spline is 1 at its own knot and 0 at the others, so its coefficient is h at that knot.
     at_knots = smoother.coefficients(samples.y)
     link = Link(CubicSpline(splines.x, at_knots, bc_type="natural"))
     return link, smoother.left_out_residuals(samples.y)
