@@ -1,4 +1,8 @@
-"""Reads the lists and the estimators among a study's arguments. `bases.py` reads the bases."""
+"""Reads the lists and the estimators among a study's arguments. `bases.py` reads the bases.
+
+An entry is one item of the argument ``estimators``: an estimator, or the name of a plugin that
+builds one. A `Choice` is such a name together with options for the plugin.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -40,7 +44,10 @@ def listed(value: object) -> list[Any]:
 
 
 def distinct(key: str, items: Sequence[_Item], hint: str = "") -> tuple[_Item, ...]:
-    """Return the ``items`` of the argument ``key``. Raise if there are none, or if one repeats."""
+    """Return the ``items`` of the argument ``key``. Raise if there are none, or if one repeats.
+
+    ``hint`` is added to the message about a repeat.
+    """
     if not items:
         raise FkreproError(f"{key} is empty. Give at least one entry.")
     for item in items:
@@ -64,7 +71,8 @@ def estimators(
         options: ``{NAME: options}``, for every entry that is chosen by that name.
 
     Returns:
-        The estimators by their names in tables, and the labels that the user gave to any of them.
+        Two dictionaries, whose keys are the names that tables give the estimators. The first holds
+        the estimators. The second holds a label for each estimator to which the user gave one.
     """
     options = options or {}
     entries = listed(chosen.values() if isinstance(chosen, Mapping) else chosen)
@@ -91,7 +99,8 @@ def estimators(
         ]
         users_labels = {_label_of(entry) for entry in entries if isinstance(entry, Choice)}
 
-    # Tables know the best fit by its name, whatever its label.
+    # A title is also the name in tables. But other code looks for the best fit's rows under the
+    # name BEST_FIT, so it keeps that name whatever its label.
     names = [
         BEST_FIT if isinstance(estimator, BestFit) else title
         for title, estimator in zip(titles, built, strict=True)
@@ -105,7 +114,10 @@ def estimators(
 
 
 def _require_options_used(options: Options, entries: Sequence[object]) -> None:
-    """Raise if ``options`` are for an estimator that none of the ``entries`` chooses by name."""
+    """Raise if a key of ``options`` is not the name of an estimator among the ``entries``.
+
+    An estimator that is already built can take no options, so only entries given by name count.
+    """
     names = [kind_of("estimator", entry) for entry in entries if is_by_name(entry)]
     for name in options:
         if name not in names:
@@ -114,30 +126,35 @@ def _require_options_used(options: Options, entries: Sequence[object]) -> None:
 
 
 def _build(entry: ByName, shared_options: Options) -> AnyEstimator:
-    """Return the estimator that ``entry`` names, whose own options override the shared ones.
+    """Build the estimator that ``entry`` names, or a `Factory` for it if each fit needs a new one.
 
-    If each fit needs a newly built estimator, the result is a `Factory` that stands for it.
+    ``shared_options`` holds options by the estimator's name. The entry's own options override them.
     """
     choice = Choice.of("estimators", entry)
-    if _is_best_fit(choice):
+    if _is_best_fit(choice):  # it is no plugin, so the registry cannot build it
         return BestFit()
     options = {**shared_options.get(choice.name, {}), **_plugin_options(choice)}
-    factory = Factory(partial(active_registry().find("estimator", choice.name).build, options))
-    # The specimen is the one estimator that a factory builds to be inspected.
-    estimator: AnyEstimator = factory if _is_built_anew(factory.specimen) else factory.specimen
+    plugin = active_registry().find("estimator", choice.name)
+    factory = Factory(partial(plugin.build, options))
+    estimator: AnyEstimator = factory.specimen  # the first estimator that the factory builds
+    if _needs_factory(estimator):
+        return factory  # it has the estimator's attributes, and so can be used in its place
     return estimator
 
 
-def _is_built_anew(estimator: object) -> bool:
-    """Return whether a plugin's factory is to build each fit's estimator, in place of a copy.
+def _needs_factory(estimator: object) -> bool:
+    """Return whether each fit needs a newly built ``estimator``, because a copy would not do.
 
-    That is so for a user's estimator that may hold a trained model: one that runs its own
-    regression in place of giving targets, or that has parts which cannot be copied.
+    Copies of a user's estimator could share a trained model. That can happen if it runs its own
+    regression in place of giving targets, or if it has parts that cannot be copied.
     """
     if is_built_in(estimator):
         return False
     runs_own_regression = main_method(estimator) != "targets"
-    return runs_own_regression or bool(shared_parts(estimator))
+    if runs_own_regression:
+        return True
+    uncopyable_parts = shared_parts(estimator)
+    return bool(uncopyable_parts)
 
 
 def _is_best_fit(choice: Choice) -> bool:
@@ -146,14 +163,14 @@ def _is_best_fit(choice: Choice) -> bool:
 
 
 def _plugin_options(choice: Choice) -> dict[str, object]:
-    """Return a choice's options without ``label``, unless its plugin has an option of that name.
+    """Return the options of ``choice`` that are passed to the plugin which builds the estimator.
 
-    Otherwise ``label`` only names the estimator in tables and figures, and its plugin would refuse
-    it.
+    That leaves out ``label``, which only names the estimator in tables and figures, unless the
+    plugin has an option of that name.
     """
     options = dict(choice.options)
     takes_label = False
-    if not _is_best_fit(choice):
+    if not _is_best_fit(choice):  # the best fit has no plugin to ask
         takes_label = "label" in active_registry().find("estimator", choice.name).options
     if not takes_label:
         options.pop("label", None)
@@ -161,7 +178,7 @@ def _plugin_options(choice: Choice) -> dict[str, object]:
 
 
 def _label_of(choice: Choice) -> str:
-    """Return the ``label`` among a choice's options on one line, which is empty if it has none."""
+    """Return the option ``label`` of ``choice`` with single spaces, or "" if it has none."""
     label = choice.options.get("label")
     return "" if label is None else " ".join(str(label).split())
 

@@ -1,4 +1,9 @@
-"""Builds the bases that a study's arguments choose, and the default one if they choose none."""
+"""Builds the bases that a study's arguments choose, and the default one if they choose none.
+
+An entry is what the user gave for one basis: a basis, a regressor, or the name of a plugin that
+builds either. A `Choice` is such a name together with options. A regressor is a model with the
+methods ``fit`` and ``predict``, as in scikit-learn, which takes the place of a basis.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -35,15 +40,16 @@ class NamedBasis:
 
 
 def default_degree(problem: Problem) -> int:
-    """Return the default degree of a basis: 2 if that holds the value exactly, and otherwise 4."""
+    """Return 2 for a linear-quadratic problem, whose value is quadratic, and 4 for any other."""
     return 2 if isinstance(problem, LinearQuadratic) else 4
 
 
 def default_basis(problem: Problem, most_functions: int) -> Choice:
-    """Return the choice of all polynomials of the default degree, if they are few enough.
+    """Return the name and the degree of the basis to use on ``problem`` if the user chooses none.
 
-    With up to four states they always are. With more, they can exceed ``most_functions``. The
-    choice is then the richest additive basis that does not, or else the smallest.
+    That is Chebyshev's, of the `default_degree`. But with more than four states, it is used only if
+    it has at most ``most_functions`` functions. Otherwise the choice is the additive basis of the
+    highest degree that keeps to this limit, or of degree 2 if none does.
     """
     polynomials = Choice("chebyshev", {"degree": default_degree(problem)})
     if problem.state_dim <= _MOST_STATES_FOR_QUARTICS:
@@ -64,8 +70,9 @@ def chosen_bases(
 ) -> list[NamedBasis]:
     """Build the bases that the arguments ``basis``, ``bases`` and ``degrees`` of `compare` choose.
 
-    If they choose none, the default has no more functions than ``fewest_samples``, if it can.
-    Raise if a regressor among them cannot give each step a model of its own.
+    If they choose none, it is the `default_basis` for ``fewest_samples``, the study's smallest
+    sample count. Each regressor is then vetted, which raises if all time steps would share one
+    model.
     """
     chosen = _unvetted_bases(problem, basis, bases, degrees, fewest_samples)
     vetted = partial(vetted_basis, dim=problem.state_dim, samples=fewest_samples)
@@ -79,14 +86,14 @@ def _unvetted_bases(
     degrees: int | Sequence[int] | None,
     fewest_samples: int,
 ) -> list[NamedBasis]:
-    """Build and name the bases that a study's arguments choose, without trying any regressor.
+    """Build and name the bases that a study's arguments choose. `chosen_bases` then vets them.
 
-    The user gives one kind of ``basis``, or several ``bases``, or neither for a default that suits
-    ``fewest_samples``. Those that are given by name are built at each of the ``degrees``.
+    The user gives one ``basis`` or several ``bases``, and those given by name are built at each of
+    the ``degrees``. With neither, the basis is Chebyshev's if there are ``degrees``, and otherwise
+    the `default_basis` for ``fewest_samples``.
 
-    With ``degrees`` alone, the basis is Chebyshev's. An entry of ``bases`` is a name, a basis or a
-    regressor, and is called by its key in a mapping, or else by its plugin or class. Raise if both
-    ``basis`` and ``bases`` are given, or if ``bases`` is empty.
+    A result is named by its key if ``bases`` is a mapping, and otherwise by its plugin or class.
+    Raise if both ``basis`` and ``bases`` are given, or if ``bases`` is empty.
     """
     if degrees is not None:
         degrees = counts("degrees", degrees, minimum=0)
@@ -94,7 +101,8 @@ def _unvetted_bases(
         if basis is None:
             # The default comes with a degree of its own, so it cannot take the user's.
             basis = "chebyshev" if degrees else default_basis(problem, fewest_samples)
-        return _bases_of_one_kind(problem, with_factory(basis), degrees)
+        # `with_factory` wraps a class or a function that builds a basis, and changes nothing else.
+        return _bases_of_only_entry(problem, with_factory(basis), degrees)
     if basis is not None:
         raise FkreproError(
             "basis has no effect beside bases. Give each of bases its options, as in "
@@ -120,7 +128,7 @@ def basis_of_size(problem: Problem, choice: Choice, size: int) -> Basis:
 
     A plugin decides how degrees map to sizes, and may refuse low degrees, so we try each in turn.
     """
-    _require_open_degree(choice, "basis_sizes")
+    _choice_without_degree(choice, "basis_sizes")  # called only to raise
     require_basis(size)
     offered_sizes = []
     refusal = None
@@ -147,28 +155,36 @@ def basis_of_size(problem: Problem, choice: Choice, size: int) -> Basis:
 
 
 def built_basis(entry: BasisEntry) -> Basis:
-    """Return the basis that ``entry`` is or names.
+    """Return the basis or regressor that ``entry`` names, or ``entry`` itself if it is built.
 
-    For a named regressor, the result is a `Factory` that stands for it and can build new ones.
+    A named regressor is returned as a `Factory`, which builds a new one whenever a fit needs it.
     """
+    # The casts are there because a sweep keeps regressors among its bases, under the same type.
     if not is_by_name(entry):
         return cast(Basis, entry)
     choice = Choice.of("basis", entry)
     build = partial(active_registry().find("basis", choice.name).build, choice.options)
-    factory = Factory(build, starts_warm=True)  # each step goes on from the later step's model
-    if is_regressor(factory):
+    # With starts_warm, the training at step i starts from a copy of the model of step i + 1.
+    factory = Factory(build, starts_warm=True)
+    if is_regressor(factory):  # a factory has the attributes of what it builds
         return cast(Basis, factory)
-    return cast(Basis, factory.specimen)  # a basis is never trained, so one object is enough
+    # A basis is never trained, so the first object that the factory builds serves every fit.
+    return cast(Basis, factory.specimen)
 
 
-def _bases_of_one_kind(
+def _bases_of_only_entry(
     problem: Problem, entry: BasisEntry, degrees: Sequence[int] | None
 ) -> list[NamedBasis]:
-    """Build the argument ``basis`` at each of the ``degrees``, or once if there are none."""
+    """Build the study's only basis, ``entry``, at each of the ``degrees``, or once without any.
+
+    Each result is named by the entry's plugin or class. If there are ``degrees``, raise unless the
+    entry is a name that sets no degree of its own.
+    """
     if is_by_name(entry):
+        # As a `Choice`, a bare name gets the problem's default degree, and not its plugin's.
         entry = Choice.of("basis", entry)
     if degrees:
-        bases = _at_degrees(problem, _require_open_degree(entry, "degrees"), degrees)
+        bases = _at_degrees(problem, _choice_without_degree(entry, "degrees"), degrees)
     else:
         bases = _bases_of_entry(problem, entry, degrees=None)
     return [NamedBasis(kind_of("basis", entry), basis) for basis in bases]
@@ -177,9 +193,11 @@ def _bases_of_one_kind(
 def _bases_of_entry(
     problem: Problem, entry: BasisEntry, degrees: Sequence[int] | None
 ) -> list[Basis]:
-    """Build one entry at each of the ``degrees``, or at the problem's default degree.
+    """Return the bases that one ``entry`` gives, which is one for each of the ``degrees``.
 
-    An entry that is built already, has a degree of its own, or takes none, gives a single basis.
+    Without ``degrees`` there is one basis. It has the problem's default degree, or its plugin's if
+    the entry is a bare name. There is also just one if the entry is already built, sets its own
+    degree, or names a plugin that takes no degree.
     """
     if not is_by_name(entry) or compat.keeps_degree_of_plugin(entry, degrees):
         return [built_basis(entry)]
@@ -191,7 +209,10 @@ def _bases_of_entry(
 
 
 def _at_degrees(problem: Problem, choice: Choice, degrees: Sequence[int]) -> list[Basis]:
-    """Build the chosen basis at each of the ``degrees``. Raise if two of them give one size."""
+    """Build the chosen basis at each of the ``degrees``.
+
+    Raise if two have the same number of functions, since tables tell them apart by that number.
+    """
     bases = [_at_degree(choice, degree) for degree in degrees]
     sizes = [basis_size(basis, problem.state_dim) for basis in bases]
     # A regressor has no count of functions, and reports one stand-in size at every degree.
@@ -206,7 +227,7 @@ def _at_degree(choice: Choice, degree: int) -> Basis:
     return built_basis(Choice(choice.name, {**choice.options, "degree": degree}))
 
 
-def _require_open_degree(entry: BasisEntry, key: str) -> Choice:
+def _choice_without_degree(entry: BasisEntry, key: str) -> Choice:
     """Return ``entry`` if it chooses a basis by name and gives no degree, and otherwise raise.
 
     ``key`` is the argument that is to set the degree, for the message.

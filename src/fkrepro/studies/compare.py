@@ -128,9 +128,10 @@ def compare(  # noqa: PLR0917 (a released signature)
         measure = RAE.name
     require_measure(measure, has_policy=policy is not None)
     models = models_of_sweep(plan.sweep)
+    # The study asks this function for the problem's ground truth, unless there is a policy.
     find_truth = ground_truth if truth is None else lambda _: truth
     with Engine(workers, scheduler) as engine:
-        plan.require_size(engine)  # before any policy is solved for
+        plan.require_size(engine)  # first, since policy="solve" makes the next line slow
         control_law = None if policy is None else policy_of(plan.sweep.problem, policy, seed=seed)
         measured = plan.errors_and_times(find_truth, control_law, engine)
 
@@ -147,7 +148,7 @@ def compare(  # noqa: PLR0917 (a released signature)
 
 
 def _settings(plan: Study) -> dict[str, object]:
-    """Return what the provenance records of a study's plan."""
+    """Return the settings of a planned study as plain data, for provenance.json."""
     sweep = plan.sweep
     return {
         "seed": sweep.seed,

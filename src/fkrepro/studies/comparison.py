@@ -57,11 +57,12 @@ class Columns(Printable, dict[str, NDArray[Any]]):
         return f"{table}\n[{self._row_count} rows]"
 
     def _repr_html_(self) -> str:
+        """Return the first rows as an HTML table, which a notebook shows."""
         return html_table(list(self), self._first_rows(), f"{self._row_count} rows")
 
     @property
     def _row_count(self) -> int:
-        """The number of whole rows, which is the length of the shortest column."""
+        """The length of the shortest column, since a user may have added one of another length."""
         return min(map(len, self.values()), default=0)
 
     def _first_rows(self) -> list[list[str]]:
@@ -119,6 +120,7 @@ class Comparison(Printable):
         return ranking_as_text(self._ranked)
 
     def _repr_html_(self) -> str:
+        """Return the ranking as HTML, which a notebook shows."""
         return ranking_as_html(self._ranked)
 
     def by(self, measure: str) -> Comparison:
@@ -141,10 +143,12 @@ class Comparison(Printable):
 
     @cached_property
     def ranking(self) -> Columns:
-        """For each cell, ``rank, estimator, rae, low, high, diverged, centred_rae``.
+        """The estimators from best to worst, for each drift, basis, sample count and time grid.
 
-        ``rae``, or the chosen measure in its place, is the geometric mean over trials. ``low`` and
-        ``high`` are its 95% interval, and ``diverged`` counts the trials above 1000.
+        After the columns that name those come ``rank, estimator, rae, low, high, diverged,
+        centred_rae``. ``rae``, or the chosen measure in its place, is the geometric mean over
+        trials. ``low`` and ``high`` are its 95% interval, and ``diverged`` counts the trials above
+        1000.
         """
         return Columns.of(self._ranked.ranking)
 
@@ -159,12 +163,14 @@ class Comparison(Printable):
 
     @cached_property
     def convergence(self) -> Columns:
-        """The errors of a study, as ``estimator, drift, varied, value, error, order``.
+        """The mean error at each number of steps or samples, and the order at which it falls.
 
-        Each ``value`` of the ``varied`` steps or samples has a row, in rising order, while the
-        other is at its largest. ``error`` is the geometric mean of the chosen measure, and
-        ``order`` is that from the row before. After the sizes come the mean ``start_value``, its
-        standard deviation ``start_deviation``, the ``seconds``, and every measure with its order.
+        The first columns are ``estimator, drift, varied, value, error, order``. ``varied`` is
+        "steps" or "samples", and ``value`` is their number, while the other of the two is at its
+        largest. ``error`` is the geometric mean of the chosen measure over the trials, and
+        ``order`` is measured from the row before. Then come the sizes of the fit, the mean
+        ``start_value``, its standard deviation ``start_deviation``, the ``seconds``, and every
+        measure with its order.
         """
         return Columns.of(self._ranked.convergence)
 
@@ -214,9 +220,11 @@ def require_measure(measure: str, *, has_policy: bool) -> None:
 def ranked(
     errors: Table, labels: Mapping[str, str], seconds: Table | None, measure_name: str
 ) -> Ranked:
-    """Return all that is shown of a comparison: its ranking and orders by a measure, and its times.
+    """Rank the estimators and fit their orders of convergence, in the measure of this name.
 
-    ``seconds`` is ``None`` for the data of a release that kept no times.
+    The result also keeps the ``labels`` and the ``seconds``, so it holds all that the reports show.
+    ``seconds`` is ``None`` for the data of a release that kept no times. Raise if ``errors`` lacks
+    the measure.
     """
     require_measure(measure_name, has_policy=has_rollouts(errors))
     if measure_name not in errors.columns:
@@ -240,22 +248,30 @@ def ranked(
 
 
 def _with_floor_of(measure: Measure, errors: Table) -> Table:
-    """Return ``errors`` with the noise floor that lies under this ``measure``."""
+    """Return ``errors`` with its noise floor set to the reference's own error in ``measure``.
+
+    The floor is the column ``noise_floor`` against rollouts, and `TRUTH_FLOOR` against a ground
+    truth. It comes as the reference's RAE, which suits the measures of the values at all steps. For
+    the error at x₀, the column ``start_noise`` takes its place. The error of the slopes has no
+    floor.
+    """
     if measure.needs is Needs.VALUES:
         return errors
     if has_rollouts(errors):
-        # The reference at x₀ has rollouts of its own, and no sample of states that could err.
+        # Rollouts give no slopes, so the measure is the error at x₀. The column reference_error is
+        # the error from sampling the states, and x₀ is not sampled.
         errors = errors.with_column("noise_floor", errors["start_noise"].tolist())
         return errors.with_column("reference_error", 0.0)
     if measure.needs is Needs.START and "start_noise" in errors.columns:
         return errors.with_column(TRUTH_FLOOR, errors["start_noise"].tolist())
-    return errors.without_column(TRUTH_FLOOR)  # a truth declares no error of its slope
+    # A ground truth declares no error of its slopes, and a negligible one at x₀ is not stored.
+    return errors.without_column(TRUTH_FLOOR)
 
 
 def derived_files(results: Ranked) -> dict[str, bytes]:
-    """Return the files of the picture, the ranking and the orders, by their names.
+    """Return the contents of a comparison's picture, ranking and orders, by their file names.
 
-    They all follow from data/, and so lie outside it.
+    They can all be made again from the files in the folder data/, and so are saved outside it.
     """
     from fkrepro.report.canvas import render  # matplotlib is slow to import
     from fkrepro.report.comparison import draw_comparison

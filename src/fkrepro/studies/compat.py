@@ -26,15 +26,15 @@ def keeps_degree_of_plugin(entry: object, degrees: Sequence[int] | None) -> bool
 
 
 def measure_with_limit(errors: Table, measure: Measure) -> Measure:
-    """Return the measure by which to judge whether ``measure`` has reached the basis's limit.
+    """Return ``measure``, or the RAE if ``errors`` lacks the best fit's error in ``measure``.
 
-    That is the measure itself. But release 0.4.0 stored only the limit of the RAE, which then
-    stands for the other means over time.
-
-    The basis's limit is the error of the best fit, the regression of the true value on that basis.
+    The caller compares an estimator with the best fit in the returned measure, to see whether the
+    basis limits its error. Release 0.4.0 stored only the best fit's RAE, which then stands in for
+    the other means over the time steps. The error at x₀ is no such mean, and is always returned as
+    it is.
     """
-    has_own_limit = LIMITS[measure.name] in errors.columns
+    has_best_fit_column = LIMITS[measure.name] in errors.columns
     is_mean_over_time = measure.needs is not Needs.START
-    if is_mean_over_time and not has_own_limit:
+    if is_mean_over_time and not has_best_fit_column:
         return RAE
     return measure

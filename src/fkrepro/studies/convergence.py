@@ -21,9 +21,12 @@ _SIZE_COLUMNS = ("basis", "basis_size", "samples", "steps")
 def convergence(errors: Table, seconds: Table, measure: Measure) -> Table:
     """Tabulate each estimator's mean error at every number of steps, and at every sample count.
 
-    While one of the two varies, the other is at its largest. A row also has the order from the row
-    before, the fitted value at x₀ and the time. Its ``error`` and ``order`` are by ``measure``, and
-    every measure has two such columns of its own.
+    While one of the two varies, the other is at its largest. A row also has the order of
+    convergence since the row before, the fitted value at x₀, and the time of a pass from
+    ``seconds``.
+
+    Each measure in ``errors`` gets two columns, NAME and NAME_order. The columns ``error`` and
+    ``order`` repeat those of ``measure``.
     """
     names = [name for name in MEASURES if name in errors.columns]
     columns = [*_FIRST_COLUMNS, *(column for column in _SIZE_COLUMNS if column in errors.columns)]
@@ -46,8 +49,9 @@ def convergence(errors: Table, seconds: Table, measure: Measure) -> Table:
 def _curve(errors: Table, seconds: Table, varied: str, measure_names: list[str]) -> list[Row]:
     """Return one estimator's row at each number of ``varied`` steps or samples, in rising order.
 
-    A row has the geometric mean of each measure, and the order at which that fell from the row
-    before. The first row's orders are NaN.
+    For each of the measures, a row has the geometric mean over the trials, and the order at which
+    that fell from the row before. The first row's orders are NaN. A row also has the fitted value
+    at x₀, the time of a pass from ``seconds``, and the number of steps or samples as its ``value``.
     """
     points = []
     for count, trials in trials_by_count(errors, varied).items():
@@ -82,6 +86,10 @@ def _start_value(trials: Table) -> Row:
 
 
 def _time_of(labels: Row, seconds: Table) -> float:
-    """Return the time of the pass that has these ``labels``, or NaN if it was not timed."""
+    """Return the time of one backward pass from the table ``seconds``, or NaN if it has none.
+
+    ``labels`` gives the pass's estimator, drift and sizes. A label for which the table has no
+    column, such as the trial, is ignored.
+    """
     timed = seconds.where(**{key: labels[key] for key in seconds.columns if key in labels})
     return float(timed["seconds"][0]) if timed.rows else math.nan

@@ -68,6 +68,7 @@ class Evaluation(Printable):
         return f"<Evaluation: {estimates}, on {len(self.costs):,} rollouts>"
 
     def _repr_html_(self) -> str:
+        """Return the cost and any gap as an HTML table, which a notebook shows."""
         rows = self._estimates() | {"rollouts": f"{len(self.costs):,}"}
         return html_table([], list(rows.items()))
 
@@ -164,6 +165,7 @@ def evaluate(  # noqa: PLR0917 (a released signature)
     noise_seed = seeds.derive_seed(seed, "evaluate")
     runs = {}
     for key, control_law in policies.items():
+        # This is the same policy, but it raises if a control leaves the problem's bounds.
         bounded = partial(bounded_control, problem, key, control_law)
         with one_blas_thread():
             runs[key] = roll_out(problem, bounded, count, noise_seed, keep=SHOWN_PATHS, start=start)
@@ -188,9 +190,10 @@ def evaluate(  # noqa: PLR0917 (a released signature)
 
 
 def paired_gap(costs: Array, other_costs: Array) -> tuple[float, float]:
-    """Return the mean of ``costs - other_costs``, which met the same noise, and its standard error.
+    """Return the mean of ``costs - other_costs``, and the standard error of that mean.
 
-    That error is infinite if any cost is.
+    The arrays hold two policies' costs on each path, under the same noise. If any cost is not
+    finite, the standard error is infinite.
     """
     if not np.isfinite([costs, other_costs]).all():
         return float(costs.mean()) - float(other_costs.mean()), np.inf
@@ -199,13 +202,15 @@ def paired_gap(costs: Array, other_costs: Array) -> tuple[float, float]:
 
 
 def _claims_to_be_optimal(source: object) -> bool:
-    """Return whether a policy was given as a ground truth, or as the method ``policy`` of one.
+    """Return whether no policy should be able to beat ``source``, a policy as the user gave it.
 
-    A solver's solution makes no such claim, and is known by its ``cost``. Nor does a truth in
-    continuous time, whose policy a better one for the problem's own steps may beat.
+    That is so for a ground truth, and for the method ``policy`` of one. A truth in continuous time
+    is the exception, since a policy that is made for the problem's discrete steps may beat it.
     """
-    owner = getattr(source, "__self__", source)
-    if hasattr(owner, "cost") or getattr(owner, "continuous_time", False):
+    owner = getattr(source, "__self__", source)  # for a method, the object that it belongs to
+    # A solver's solution also has a policy and a value, but unlike a truth it has a cost.
+    is_solution = hasattr(owner, "cost")
+    if is_solution or getattr(owner, "continuous_time", False):
         return False
     return hasattr(owner, "policy") and hasattr(owner, "value")
 

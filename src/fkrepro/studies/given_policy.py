@@ -66,9 +66,9 @@ def policy_file_record(source: str) -> dict[str, str]:
 
 
 def _script_and_name(source: object) -> tuple[Path, str] | None:
-    """Return the file and the name in ``FILE.py:NAME``, or ``None`` if ``source`` is not so.
+    """Split ``FILE.py:NAME`` into the file and the name. Return ``None`` for any other ``source``.
 
-    A bare ``FILE.py`` has the name ``policy``.
+    For a bare ``FILE.py``, the name is ``policy``.
     """
     if not isinstance(source, str | os.PathLike):
         return None
@@ -109,11 +109,12 @@ def _load_from_script(key: str, path: Path, name: str) -> object:
 
 
 def _warn_of_other_time_grid(problem: Problem, key: str, policy: Policy) -> None:
-    """Warn if one of our policies was made for another number of steps or another horizon.
+    """Warn if ``policy`` was made for a problem with another number of steps or another horizon.
 
     Other dynamics or costs are a fair test of robustness, but another grid is most often a slip.
+    ``key`` is the argument that gave the policy, for the message.
     """
-    if not isinstance(policy, CheckedPolicy):
+    if not isinstance(policy, CheckedPolicy):  # a user's plain function records no problem
         return
     made_for = policy.problem
     if made_for.steps != problem.steps or made_for.horizon != problem.horizon:

@@ -1,4 +1,8 @@
-"""Names a study's estimators and bases in its tables."""
+"""Names a study's estimators and bases in its tables.
+
+The kind of an estimator or a basis is the name of its plugin or class, such as "radial". Its
+settings are its options, such as ``width=3``.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -46,18 +50,19 @@ def with_options(name: str, options: Mapping[str, object]) -> str:
 def name_estimators(kinds: Sequence[str], estimators: Sequence[object]) -> list[str]:
     """Return a name for each estimator, such as ``taylor_lambda(lam=0.3)``.
 
-    It is the estimator's entry in ``kinds``, with any settings in which those of that kind differ.
+    ``kinds`` has the name of each estimator's plugin or class. Where several share that name, the
+    settings in which they differ follow in brackets.
     """
     return _told_apart(kinds, [_settings_for_name(estimator) for estimator in estimators])
 
 
 def name_bases(kinds: Sequence[str], bases: Sequence[Basis], sizes: Sequence[int]) -> list[str]:
-    """Return a name for each basis: its kind, with any settings in which those of that kind differ.
+    """Return a name for each basis, such as ``radial`` or ``radial(width=3)``.
 
-    Bases that differ only in their degree share a name, since a table has their sizes too. Any
-    that would share both a name and a size are numbered, as in ``radial 2``.
-
-    A kind is what the basis is called without its settings, such as "radial".
+    ``kinds`` has what each basis is called without its settings, and ``sizes`` its number of
+    functions. Where several share a kind, the settings in which they differ follow in brackets. The
+    degree is left out, since a table shows the sizes too. Bases that would still share both a name
+    and a size are numbered, as in ``radial 2``.
     """
     settings = [_settings_for_name(basis) for basis in bases]
     for basis, basis_settings in zip(bases, settings, strict=True):
@@ -74,11 +79,10 @@ def name_bases(kinds: Sequence[str], bases: Sequence[Basis], sizes: Sequence[int
 
 
 def _told_apart(kinds: Sequence[str], settings: Sequence[Mapping[str, object]]) -> list[str]:
-    """Return a name such as ``radial(width=3)`` for each plugin, from its kind and its settings.
+    """Return a name such as ``radial(width=3)`` for each of several estimators or bases.
 
-    A name shows only the settings in which plugins of the same kind differ.
-
-    A kind is the name of a plugin or class, such as "radial".
+    Each has a name such as "radial" in ``kinds``, and its options in ``settings``. The brackets
+    show only the options that differ among those of the same kind.
     """
     settings_by_kind: dict[str, list[Mapping[str, object]]] = {}
     for kind, options in zip(kinds, settings, strict=True):
@@ -86,6 +90,7 @@ def _told_apart(kinds: Sequence[str], settings: Sequence[Mapping[str, object]]) 
 
     names = []
     for kind, options in zip(kinds, settings, strict=True):
+        # Options are compared as text, since that is how a name would show them.
         varying = {
             key: value
             for key, value in options.items()

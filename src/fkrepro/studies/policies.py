@@ -1,4 +1,8 @@
-"""What the solvers achieve, as tables: one solution's history and paths, and a study of methods."""
+"""What the solvers achieve, as tables: one solution's history and paths, and a study of methods.
+
+In the study, every method starts from the same plan, which is the path and the feedback gains that
+iLQR finds. Costs are reported on fresh paths, which are paths that no method has seen.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -67,10 +71,11 @@ class _Optimum:
     path_costs: Array
 
     def estimate(self, path_costs: Array | None) -> _Cost:
-        """Return the expected cost of a policy that has these costs on the fresh paths.
+        """Estimate a policy's expected cost, from its ``path_costs`` on the paths of this optimum.
 
-        It is the optimum plus the mean excess over the optimal policy on the same noise, which has
-        a far smaller error than a plain mean. It is infinite for a diverged candidate's ``None``.
+        The estimate is the optimal cost plus the policy's mean excess over the optimal policy, path
+        by path. That has a far smaller error than a plain mean. ``path_costs`` is ``None`` if an
+        iteration gave no policy, and the cost is then infinite.
         """
         if path_costs is None:
             return _Cost(mean=np.inf, standard_error=np.inf)
@@ -90,7 +95,10 @@ class _Iteration:
 
 
 def history_table(solution: Solution) -> Table:
-    """Return each iteration's cost and the best cost so far. Iteration 0 is the first policy."""
+    """Tabulate the cost of each iteration's policy in a solver's search, and the best so far.
+
+    Iteration 0 is the policy from which the search started.
+    """
     rows = [(solution.method, 0, solution.initial_cost, solution.initial_cost)]
     for number, iteration in enumerate(solution.history, start=1):
         rows.append((solution.method, number, iteration.candidate, iteration.best))
@@ -121,14 +129,15 @@ def policy_study(
     seed: int,
     engine: Engine,
 ) -> tuple[Table, Table]:
-    """Run each method on each problem, and return the tables of its history and of its final cost.
+    """Run each solver method on each problem, and return two tables of expected costs.
 
-    Whether ``plain`` settles depends on its basis, so it runs once for each of ``degrees``. The
-    table of final costs also has each problem's optimum.
+    The first has the cost at every iteration. The second has each method's final cost, and each
+    problem's optimum. Whether the method ``plain`` converges depends on its basis, so it runs once
+    for each of the ``degrees``.
     """
     # A piece is one run of a method on a problem, or the computation of a problem's optimum.
     pieces = {problem: _pieces_of(problem, methods, degrees) for problem in problems}
-    # Each problem's first plan is made once, and is handed to all of its runs.
+    # All methods start from iLQR's solution of the problem, so we compute that plan only once.
     plans = dict(engine.run(partial(_plan_of, seed, iterations), list(pieces), "first plans"))
     queue = [_Piece(problem, OPTIMUM) for problem in pieces]
     queue += [piece for problem in pieces for piece in pieces[problem]]
@@ -176,24 +185,24 @@ def _pieces_of(problem: str, methods: Sequence[str], degrees: Sequence[int]) -> 
 
 
 def _plan_of(seed: int, iterations: int, name: str) -> PlanArrays:
-    """Return the plan from which all methods start on the named problem."""
+    """Return iLQR's path and gains on the named problem, from which every method starts."""
     return shared_plan(make_problem(name), seed=seed, iterations=iterations, paths=_SELECTION_PATHS)
 
 
 def _run_piece(
     seed: int, iterations: int, plans: Mapping[str, PlanArrays], piece: _Piece
 ) -> _Optimum | list[_Iteration]:
-    """Return the problem's optimum if the piece is that, and else each iteration of its method.
+    """Do one task of the policy study: find a problem's optimum, or run one method on the problem.
 
-    A piece is one task of the study. An iteration holds the costs, on fresh paths, of its candidate
-    policy and of the best policy so far. ``plans`` has each problem's first plan.
+    For a method, return what each iteration's policy and the best one so far cost on each of the
+    fresh paths. The method starts from the problem's entry in ``plans``, which is iLQR's solution.
     """
     problem = make_problem(piece.problem)
     if piece.method == OPTIMUM:
         truth = ground_truth(problem)
         return _Optimum(optimum(problem, truth), _fresh_costs(problem, truth.policy, seed))
 
-    @cache
+    @cache  # the best policy often stays the same for many iterations
     def costs_of(policy: Policy | None) -> Array | None:
         """Return a policy's costs on the fresh paths, or ``None`` if it could not be made."""
         return None if policy is None else _fresh_costs(problem, policy, seed)
@@ -211,5 +220,8 @@ def _run_piece(
 
 
 def _fresh_costs(problem: Problem, policy: Policy, seed: int) -> Array:
-    """Return the policy's cost on each of the paths that no method has seen."""
+    """Return the policy's cost on each of the fresh paths, which no method has used in its search.
+
+    The same ``seed`` gives every policy the same noise.
+    """
     return roll_out(problem, policy, _FRESH_PATHS, seeds.derive_seed(seed, "report")).costs

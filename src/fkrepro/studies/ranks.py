@@ -1,4 +1,8 @@
-"""Ranks estimators by their mean error on shared paths, and gives each mean its interval."""
+"""Ranks estimators by their mean error on shared paths, and gives each mean its interval.
+
+Estimators are ranked within each cell, which is one combination of drift, basis, sample count and
+any other settings. The reference gives the true values, and its own error is the noise floor.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,14 +33,15 @@ class Estimate:
 
 
 def rank(errors: Table, measure: Measure = RAE) -> Table:
-    """Return the estimators of each cell, in the order of the geometric mean of their errors.
+    """Rank the estimators by the geometric mean of their errors over the trials.
 
-    After those that name the cell, the columns are ``rank``, ``estimator``, the measure, ``low``,
-    ``high`` and ``diverged``, and then those of ``centred_rae``, ``noise_floor`` and
-    ``truth_floor`` that ``errors`` has. Diverged trials are counted, and stay in the mean. The best
+    Each cell is ranked on its own. A cell is one combination of the drift, basis, sample count and
+    any other settings in ``errors``. Diverged trials are counted, and stay in the mean. The best
     fit has the rank 0.
 
-    A cell is one setting of all but the estimator, such as the drift, basis and sample count.
+    The result has the cell's columns, then ``rank``, ``estimator``, the measure, ``low``, ``high``
+    and ``diverged``, and then those of ``centred_rae``, ``noise_floor`` and ``truth_floor`` that
+    ``errors`` has.
     """
     cell_columns = [column for column in errors.columns if column in _CELL_COLUMNS]
     columns = [*cell_columns, "rank", "estimator", measure.name, "low", "high", "diverged"]
@@ -52,10 +57,10 @@ def rank(errors: Table, measure: Measure = RAE) -> Table:
 
 
 def _ranked_cell(errors: Table, measure: Measure) -> list[Row]:
-    """Return a row of the ranking for each estimator of one cell, from the best to the worst.
+    """Return a row of the ranking for each estimator in ``errors``, from the best to the worst.
 
-    A cell is one setting of all but the estimator, such as the drift, basis and sample count.
-    ``errors`` holds its trials. The best fit, if it is there, comes first with the rank 0.
+    ``errors`` holds the trials of one cell, which is a single drift, basis and sample count. The
+    best fit, if it is there, comes first with the rank 0.
     """
     floor = noise_floor(errors)
     trials = {name: errors.where(estimator=name) for name in errors.levels("estimator")}
@@ -74,6 +79,7 @@ def _ranked_cell(errors: Table, measure: Measure) -> list[Row]:
             "low": estimate.low,
             "high": estimate.high,
             "diverged": int(np.count_nonzero(trials[name][measure.name] > DIVERGED)),
+            # `rank` keeps whichever of these two columns the table of errors has.
             "noise_floor": floor,
             TRUTH_FLOOR: floor,
         }
@@ -84,22 +90,23 @@ def _ranked_cell(errors: Table, measure: Measure) -> list[Row]:
 
 
 def _estimate(trials: Table, measure: Measure, floor: float) -> Estimate:
-    """Return the geometric mean of one estimator's errors, with an interval for the true error.
+    """Return the geometric mean of one estimator's errors over its ``trials``, with a 95% interval.
 
-    The interval is Student's on the log errors. All trials share one reference, whose sampling
-    error their spread cannot show, so its jackknife estimate is added in quadrature. The noise of
-    the reference can also add up to ``floor`` to an error, by the triangle inequality, which
-    lowers the lower end. Without a jackknife, ``floor`` raises the upper end too.
+    The interval allows for three things. The spread of the log errors gives Student's interval. The
+    sampling error of the reference's states, which all trials share, is added in quadrature. And
+    the reference's own error, ``floor``, lowers the lower end. If the sampling error is unknown,
+    ``floor`` raises the upper end too.
     """
     log_mean, trials_half_width = mean_interval(log_errors(trials[measure.name]))
-    reference_error = 0.0  # the jackknife's standard error of log_mean
+    # The reference's sampling error is a jackknife's standard error of log_mean.
+    reference_error = 0.0
     if "reference_error" in trials.columns:
-        reference_error = trials["reference_error"].max()
+        reference_error = trials["reference_error"].max()  # it is the same in every trial
     # Stored rankings were made with the quantile at two decimals, and must come out the same.
     quantile = round(student_quantile(JACKKNIFE_GROUPS), 2)
     reference_half_width = quantile * reference_error
     total_half_width = np.hypot(trials_half_width, reference_half_width)
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore"):  # the upper end may be infinite
         logs = log_mean + np.array([0, -total_half_width, total_half_width])
         mean, low, high = np.exp(logs).tolist()
     has_jackknife = reference_error != 0  # a table stores 0 where no jackknife was made
@@ -111,9 +118,9 @@ def _estimate(trials: Table, measure: Measure, floor: float) -> Estimate:
 def _shared_ranks(errors: Mapping[str, Array], floor: float) -> dict[str, int]:
     """Return each estimator's rank, best first, from its ``errors`` in each trial.
 
-    An estimator shares the rank above it, unless it is clearly worse than one of that rank. As in
-    sport, two that share the rank 1 are followed by the rank 3. A difference of less than
-    ``floor``, the noise of the reference, is never clear.
+    Going down by geometric mean error, an estimator ties with those just before it, unless it is
+    clearly worse than one of them. As in sport, two that share the rank 1 are followed by the rank
+    3. Mean errors that differ by less than ``floor``, the reference's own error, count as a tie.
     """
     names = list(errors)
     # Errors below round-off count as equal, and equals keep their order on every machine.

@@ -1,7 +1,10 @@
 """Fits the order at which an error falls with the number of samples or of time steps.
 
-The order is the p in error ≈ C·n⁻ᵖ, for n samples or steps. A count at which the error has reached
-a known floor is left out of the fit, and a note names it. `studies/convergence.py` shows them all.
+The order is the p in error ≈ C·n⁻ᵖ, where the count n is the number of samples or steps. An error
+stops falling at two floors. The basis's limit is the error of the best fit, which is the regression
+of the true value on that basis. The noise floor is the error of the reference that gives the true
+values. A count at which the error has reached a floor is left out of the fit, and a note names it.
+`studies/convergence.py` tabulates the errors at all counts.
 """
 
 import math
@@ -51,10 +54,11 @@ class _Rate:
 
 
 def rates(errors: Table, measure: Measure) -> Table:
-    """Return each estimator's order of convergence in the steps and in the samples, if they vary.
+    """Tabulate the order at which each estimator's error falls with the steps and with the samples.
 
-    While one of the two varies, the other is held at its largest. After those that name the curve,
-    the columns are ``varied``, ``order``, ``low``, ``high`` and ``note``.
+    Each of the two gets an order only if it varies in ``errors``, and the other is then held at its
+    largest. There is a row for each estimator, drift and basis. The columns that name those are
+    followed by ``varied``, ``order``, the interval from ``low`` to ``high``, and a ``note``.
     """
     curve_columns = [column for column in CURVE_COLUMNS if column in errors.columns]
     rows = []
@@ -91,7 +95,7 @@ def _rate(errors: Table, varied: str, measure: Measure) -> _Rate:
     only the note.
     """
     curve, notes = _usable_curve(errors, varied, measure)
-    rate = _fitted_rate(curve) if len(curve) > 1 else _Rate()
+    rate = _fitted_rate(curve) if len(curve) > 1 else _Rate()  # a line needs two points
     if np.isnan(rate.order):
         return _Rate(note="; ".join(filter(None, [*notes, rate.note])))
 
@@ -118,13 +122,16 @@ def _rate(errors: Table, varied: str, measure: Measure) -> _Rate:
 def _doubts_about_steps(
     errors: Table, curve: _Curve, measure: Measure, steepening: float
 ) -> list[str]:
-    """Return a note for each reason to doubt the order in the steps that was fitted to ``curve``.
+    """Return a note for each reason to doubt the order at which ``curve`` falls with the steps.
 
-    ``steepening`` is how much of that order the reference's own time step could explain.
+    ``curve`` holds the log errors by the number of steps, and ``errors`` is the table that it came
+    from. ``steepening`` is by how much the reference's own time step may have raised the fitted
+    order.
     """
     notes = []
     is_mean_over_time = measure.needs is not Needs.START
     if is_mean_over_time:
+        # Grids of coprime numbers of steps meet only at the start and at the horizon.
         grids_share_no_time = math.gcd(*errors.levels("steps")) == 1
         if grids_share_no_time:
             notes.append("is biased, since the grids share no time, so give them a common factor")
@@ -146,10 +153,11 @@ def _doubts_about_steps(
 
 
 def _usable_curve(errors: Table, varied: str, measure: Measure) -> tuple[_Curve, list[str]]:
-    """Return the log errors that can show an order in ``varied``, and notes on those left out.
+    """Return the log errors to which an order in ``varied`` can be fitted, and notes on the rest.
 
-    ``varied`` is "steps" or "samples", and the result has each trial's log error by that count. A
-    time grid whose error still falls with more samples is left out, and so is every finer one.
+    ``varied`` is "steps" or "samples", and the curve holds each trial's log error by that count. A
+    count is left out if `_reason_to_leave_out` gives a reason. A number of steps is also left out
+    if more samples would still lower its error, and so is every larger number.
     """
     curve: _Curve = {}
     reasons: dict[int, str] = {}
@@ -190,10 +198,10 @@ def _reason_to_leave_out(trials: Table, varied: str, measure: Measure) -> str | 
 
 
 def _is_at_basis_limit(trials: Table, measure: Measure) -> bool:
-    """Return whether the mean error of the ``trials`` is near that of the best fit, if it is known.
+    """Return whether the mean error of the ``trials`` is within `_NEAR_FACTOR` of the best fit's.
 
-    Near means within `_NEAR_FACTOR` on either side, since an estimator that fits a function of its
-    own can be far below the best fit's error.
+    An error far below the best fit's does not count, since an estimator that fits a function of its
+    own is not limited by the basis. If the best fit's error is unknown, return ``False``.
     """
     limit = _basis_limit(trials, measure)  # 0 if it is unknown, and no error is near that
     return limit / _NEAR_FACTOR < geometric_mean(trials[measure.name]) < _NEAR_FACTOR * limit
@@ -244,12 +252,12 @@ def _still_falls(errors: Table, varied: str, measure: Measure) -> bool:
 
 
 def _fitted_rate(curve: _Curve) -> _Rate:
-    """Return the order of a least-squares line through the log errors against the log counts.
+    """Return the order at which the errors of ``curve`` fall, with a 95% interval.
 
-    Each trial gives one line, and Student's 95% interval of their slopes is the order's. A curve
-    that bends has no single order. So the interval is widened to hold each order between two
-    neighbouring points that a paired t-test tells from the line's. If the error does not fall, or
-    is too noisy to tell, the result has only a note.
+    For each trial we fit a line to the log errors against the log counts. The order is minus the
+    mean slope, and the interval is Student's. A curve that bends has no single order, so the
+    interval is widened to hold the order of each segment that differs significantly from the
+    line's. If the error does not fall, or is too noisy to tell, the result has a note and no order.
     """
     log_counts = np.log(list(curve))
     logs_of_errors = list(curve.values())  # (counts, trials)
@@ -269,17 +277,18 @@ def _fitted_rate(curve: _Curve) -> _Rate:
     # A bend is how far the order between two neighbouring counts lies from the line's.
     bends = mean_interval(_local_orders(curve) - trial_orders)  # over the trials, for each pair
     clear_bends = bends.mean[np.abs(bends.mean) > bends.half_width]
-    # The interval is order ± half_width, and reaches further only where a clear bend does.
+    # With ``initial``, the interval is at least order ± half_width, even if no bend is clear.
     low = order + float(clear_bends.min(initial=-half_width))
     high = order + float(clear_bends.max(initial=half_width))
     return _Rate(order=order, low=low, high=high)
 
 
 def _order_above_floor(errors: Table, curve: _Curve, varied: str, measure: Measure) -> float:
-    """Return the order of ``curve`` once the basis's limit or the noise floor is taken off.
+    """Return the order at which the mean errors fall, once each has had its floor subtracted.
 
-    By the triangle inequality, a floor adds at most its own size to an error. The larger of the two
-    is taken off each mean error, but only a floor that lies below that error counts.
+    The errors are those at the counts of ``curve``. The floor is the reference's own error or the
+    best fit's, whichever is larger while still below the error. By the triangle inequality, a floor
+    adds at most its own size to an error.
     """
     trials_at = trials_by_count(errors, varied)
     remainders = []
@@ -294,11 +303,12 @@ def _order_above_floor(errors: Table, curve: _Curve, varied: str, measure: Measu
 
 
 def _corrected_order(fitted_order: float, steps: list[int], reference_steps: float) -> float:
-    """Return the true order p that would show as ``fitted_order`` on grids with these ``steps``.
+    """Return ``fitted_order`` in Δt, corrected for the reference's own error of the time step.
 
-    It assumes that the reference errs by C·Δtᵖ too, so that we measure C·(Δtᵖ - Δt_refᵖ). That
-    falls faster than Δtᵖ as the grids approach the reference's. A reference in continuous time has
-    infinitely many steps, and needs no correction.
+    Let a grid's error be C·Δtᵖ, and the reference's C·Δt_refᵖ. We then measure only their
+    difference, which falls faster than Δtᵖ. The result is the p for which that difference has the
+    ``fitted_order`` on grids with these ``steps``. A reference in continuous time has infinitely
+    many ``reference_steps``, and needs no correction.
     """
     if math.isinf(reference_steps):
         return fitted_order

@@ -1,4 +1,9 @@
-"""What errors are held against: the best fit and, where there is no ground truth, rollouts."""
+"""What errors are compared with: the best fit and, where there is no ground truth, rollouts.
+
+The reference gives the true values on a region, which is a set of states at each measured step.
+Without a ground truth, the true value of a state is the mean cost of a policy's rollouts from it.
+The best fit regresses the true values on the basis, so its error is that of the basis alone.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -89,7 +94,8 @@ def rollout_region(
     with one_blas_thread():
         visited = visited_states(problem, policy, list(weights), paths=paths, seed=seed)
         states = dict(zip(weights, visited, strict=True))
-        fits = quietest_fits(problem, policy, seed)  # fitted values, as a control variate
+        # A fit of the policy's value, which lowers the rollouts' noise as a control variate.
+        fits = quietest_fits(problem, policy, seed)
     if with_start:
         # Step 0 is rolled out like the others, with x₀ as the state of every path.
         states[0] = np.tile(problem.x0, (paths, 1))
@@ -112,7 +118,8 @@ def rollout_region(
 
     costs = np.array([costs_from(i) for i in weights])  # (steps, rollouts, paths)
     points = [stored_points(states[i]) for i in weights]
-    region = region_of(points, costs.mean(axis=1), weights, noise=_error_of_means(costs))
+    values = costs.mean(axis=1)  # over the rollouts
+    region = region_of(points, values, weights, noise=_error_of_means(costs))
     if not with_start:
         return region
     from_x0 = costs_from(0)
@@ -121,8 +128,12 @@ def rollout_region(
 
 
 def require_size(problem: Problem, engine: Engine, *, paths: int, rollouts: int) -> None:
-    """Raise if a reference of ``rollouts`` from each of ``paths`` states is too large to make."""
-    copies = 3  # the costs are held in pieces, joined, and in two halves
+    """Raise if ``rollouts`` from each of ``paths`` states at each measured step would not fit.
+
+    The limits are on memory and on time. The estimate includes the fit of the control variate.
+    """
+    # `rollout_region` holds the costs by block, then in one array, and then split into halves.
+    copies = 3
     costs = size.of_floats(copies * _MEASURED_STEPS * paths * rollouts)
     # A walk is one simulation of all the paths over the whole horizon. Each measured step needs
     # ``rollouts`` of them, one after another, but they cover only half of the horizon on average.
@@ -155,10 +166,11 @@ def require_enough_states_for_best_fit(basis_sizes: Sequence[int], state_count: 
 
 
 def measured_steps(steps: int) -> dict[int, float]:
-    """Return the few steps that stand for 1…``steps``, each with its weight in the mean.
+    """Choose a few of the steps 1…``steps`` at which to measure an error, and return their weights.
 
-    The steps are cut into parts, which are shortest at both ends, where an error changes fastest.
-    The middle step of each part is measured, and its weight is that part's share of all steps.
+    The weighted sum of the errors at these steps approximates the mean over all steps. We cut
+    1…``steps`` into parts, which are shortest at both ends, where an error changes fastest. The
+    middle step of each part is measured, and its weight is that part's share of all steps.
     """
     if steps <= _MEASURED_STEPS:
         return every_step(steps)
@@ -188,11 +200,11 @@ def _block_costs(
     *,
     seed: int,
 ) -> Arrays:
-    """Return the ``costs`` of a block's rollouts up to the horizon, as ``(rollouts, states)``.
+    """Roll out ``policy`` from every state of one time step to the horizon, and return the costs.
 
-    ``states`` holds the starts at each step, and ``fits`` give the control variates.
-
-    A block is a range of rollouts from all states of one step. Raise if a cost is not finite.
+    ``block`` gives that step and the numbers of the rollouts, and ``states`` the states at each
+    step. ``fits`` of the policy's value lower the noise as a control variate. The result has the
+    one array ``costs``, as ``(rollouts, states)``. Raise if a cost is not finite.
     """
     i = block.step
     starts = np.tile(states[i], (len(block.rollouts), 1))  # (rollouts·states, n)
@@ -216,10 +228,11 @@ def _block_costs(
 
 
 def _error_of_means(costs: Array) -> Array:
-    """Estimate each step's Σ|error of the mean cost|, from costs ``(steps, rollouts, states)``.
+    """Estimate the error of each state's mean cost, and return its absolute sum at each step.
 
-    The means of two halves with a and b rollouts differ with the variance σ²(a + b)/ab, and the
-    mean of all has the variance σ²/(a + b). So its error is √(ab)/(a + b) times their distance.
+    ``costs`` is ``(steps, rollouts, states)``. We split the rollouts into halves of a and b. The
+    means of the halves differ with the variance σ²(a + b)/ab, and the mean of all has the variance
+    σ²/(a + b). So the error of that mean is √(ab)/(a + b) times the distance between the two.
     """
     first_half, second_half = np.array_split(costs, 2, axis=1)
     a = first_half.shape[1]
@@ -245,9 +258,9 @@ class BestFit:
         return self
 
     def targets(self, step: Step) -> Array:
-        """Return the true values V*ᵢ at the step's samples, even where a contest withholds them."""
-        assert self.truth is not None
-        with truth_allowed():
+        """Return the true values V*ᵢ at the step's samples, as the targets of the regression."""
+        assert self.truth is not None  # `with_truth` supplies it before any pass
+        with truth_allowed():  # the leaderboard forbids the ground truth to all other estimators
             return true_value(self.truth, step.index, step.x)
 
 

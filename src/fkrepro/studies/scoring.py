@@ -1,8 +1,12 @@
 """Runs a sweep, and gathers the errors of its pieces into one table.
 
-A model can be slow to fit. So in the first trial, each estimator that fits one runs alone, and is
-timed as it is scored. `timing.py` times the others, whose passes cost little. In a contest, an
-estimator that may call the model runs alone in every trial, so that its calls can be counted.
+A piece is a batch of trials of one drift and sample count. A contest is a sweep under the
+leaderboard's rules, where an estimator's failure is recorded as a ``cause`` and the run goes on.
+
+The estimators normally share one backward pass. But a model such as a network is slow to train. So
+in the first trial, an estimator that trains one runs alone, and is timed while it is scored.
+`timing.py` times the others. In a contest, an estimator that may call the problem's functions runs
+alone in every trial, so that those ``model_calls`` can be counted.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -67,20 +71,21 @@ class _Outcome:
 def run_sweep(
     sweep: Sweep, policy: Policy, region: Region, engine: Engine, title: str = "sweep"
 ) -> Table:
-    """Return the table of the sweep's errors on ``region``, with a column for each measure.
+    """Run ``sweep``, and return the table of its errors on ``region``, with a column per measure.
 
-    It has a row for each drift, estimator, basis, sample count and trial or, in a sweep
-    ``by_step``, for each drift, estimator, trial and step. A contest's rows end with the
-    ``model_calls`` and a ``cause``.
+    The table has a row for each drift, estimator, basis, sample count and trial. If the sweep is
+    ``by_step``, it has one for each drift, estimator, trial and step. A sweep of the leaderboard
+    adds the columns ``model_calls`` and ``cause``, which says why an estimator failed.
     """
     return score_sweep(sweep, policy, region, engine, title).errors
 
 
 def score_sweep(sweep: Sweep, policy: Policy, region: Region, engine: Engine, title: str) -> Scores:
-    """Run ``sweep``, and return its table of errors on ``region`` with the arrays of each piece.
+    """Run ``sweep``, and return its table of errors on ``region`` with the raw arrays behind it.
 
-    Those arrays also hold the time of any pass that ran alone. The estimators
-    are vetted first, which may warn or raise.
+    The arrays are kept because they hold the time of each pass that ran alone, which `pass_costs`
+    reuses. The estimators are vetted first, which may warn or raise. ``title`` names the progress
+    bar.
     """
     sweep.vet(policy)
     work = partial(_piece_errors, sweep, policy, region)
@@ -92,10 +97,13 @@ def score_sweep(sweep: Sweep, policy: Policy, region: Region, engine: Engine, ti
     return Scores(errors=table, pieces=results)
 
 
-def fits_models(sweep: Sweep, name: str, position: int) -> bool:
-    """Return whether the estimator ``name`` fits models, when its basis is that at ``position``.
+def trains_model(sweep: Sweep, name: str, position: int) -> bool:
+    """Return whether the estimator ``name`` trains a model when run with ``sweep.bases[position]``.
 
-    It does if it has a function of its own, or if that basis is a regressor.
+    A model is a function such as a network, which is slower to fit than a basis. An estimator with
+    the method ``fit`` trains one of its own, and every estimator trains one if the basis is a
+    regressor. The caller uses the answer to time the pass. The best fit is never timed, so its
+    answer is no.
     """
     is_best_fit = name not in sweep.entrants
     if is_best_fit:
@@ -103,24 +111,26 @@ def fits_models(sweep: Sweep, name: str, position: int) -> bool:
     return main_method(sweep.estimators[name]) == "fit" or is_regressor(sweep.bases[position])
 
 
-def _may_call_model(estimator: AnyEstimator) -> bool:
-    """Return whether an estimator may run a user's code, and so call the problem or the policy.
+def _may_call_problem(estimator: AnyEstimator) -> bool:
+    """Return whether an estimator may call the problem's functions or the policy.
 
-    Ours make no such calls. But one with ``fit`` may take its targets from a user's estimator.
+    Any code of the user's may. Our own estimators make no such calls, but one with the method
+    ``fit`` may take its targets from a user's estimator.
     """
     method = main_method(estimator)
+    # We check the method as well as the object, since a user may have replaced it on one of ours.
     is_ours = is_built_in(specimen_of(estimator)) and is_built_in(getattr(estimator, method))
     return method == "fit" or not is_ours
 
 
 def _pieces(sweep: Sweep) -> Iterator[Piece]:
-    """Yield the sweep's pieces of work, with each first trial split off if any model is trained.
+    """Yield the sweep's batches of trials. If any estimator trains a model, trial 0 is on its own.
 
-    A piece is a batch of trials. Training a model again only to time it would take too long, so the
-    first trial becomes a piece of its own, which is timed while it is scored.
+    Training a model again only to time it would take too long. So we time it while it is scored,
+    and that needs a batch with a single trial.
     """
     pairs = product(sweep.estimators, range(len(sweep.bases)))
-    has_models = any(fits_models(sweep, name, position) for name, position in pairs)
+    has_models = any(trains_model(sweep, name, position) for name, position in pairs)
     for piece in sweep.pieces():
         if has_models and 0 in piece.trials and len(piece.trials) > 1:
             yield replace(piece, trials=piece.trials[1:])
@@ -130,13 +140,11 @@ def _pieces(sweep: Sweep) -> Iterator[Piece]:
 
 
 def _piece_errors(sweep: Sweep, policy: Policy, region: Region, piece: Piece) -> Arrays:
-    """Return a piece's errors by each measure's name, and each estimator's ``cause`` of failure.
+    """Run every estimator with every basis on one batch of trials, and return the results by name.
 
-    The errors are ``(estimators, trials, bases, errors_per_trial)``, and NaN after a failure. The
-    ``seconds`` and ``model_calls`` are ``(estimators, bases)``. A time is NaN unless its pass ran
-    alone, and the calls are NaN after a failure.
-
-    A piece is a batch of trials of one drift and sample count.
+    Each measure's errors are ``(estimators, trials, bases, errors_per_trial)``. The ``seconds`` and
+    ``model_calls`` are ``(estimators, bases)``, and a time is NaN unless its pass ran alone.
+    ``cause`` says why each estimator failed, or is empty. A failure leaves NaN in the other arrays.
     """
     paths = sweep.paths(policy, piece)
     shape = (len(sweep.estimators), len(piece.trials), len(sweep.bases), sweep.errors_per_trial)
@@ -164,18 +172,17 @@ def _piece_errors(sweep: Sweep, policy: Policy, region: Region, piece: Piece) ->
 def _outcomes(
     sweep: Sweep, region: Region, piece: Piece, paths: PathBatch, family: Sequence[int]
 ) -> Iterator[_Outcome]:
-    """Score each of the sweep's estimators on a piece's ``paths``, with one ``family`` of bases.
+    """Run the sweep's estimators on ``paths``, and yield the outcome of each backward pass.
 
-    A family is the positions of nested bases. The estimators share one backward pass, except that
-    one which trains models runs alone on the first trial, so that it can be timed. In a contest,
-    one that may call the model always runs alone. So do all if their shared pass fails there, so
-    that one failure costs the others nothing. An estimator's errors are the same either way.
+    ``family`` has the positions in ``sweep.bases`` of nested bases, which one pass can fit
+    together. The estimators share a pass too, except for those that must be timed or have their
+    calls counted. An estimator's errors are the same whether it runs alone or with others.
     """
     space = sweep.space(family)
     runnable = with_truth(sweep.estimators, region.true_value)
 
     def alone(name: str, positions: Sequence[int]) -> _Outcome:
-        """Return the errors and the cost of one estimator on the bases at these ``positions``."""
+        """Run one estimator on the bases at these ``positions``, and return its outcome."""
         with _attempt(sweep, piece) as attempt:
             run = run_alone(
                 sweep, name, runnable[name], paths, sweep.space(positions), region=region
@@ -183,39 +190,47 @@ def _outcomes(
             return _Outcome(
                 [name], positions, run.errors, seconds=run.seconds, model_calls=run.model_calls
             )
-        # We get here only if the attempt has suppressed a failure.
+        # We get here only if the pass raised an error, and `_attempt` caught it.
         return _Outcome([name], positions, errors={}, cause=attempt.cause, model_calls=np.nan)
 
     together: dict[str, AnyEstimator] = {}
     for name in sweep.estimators:
-        if name not in runnable:  # the best fit, where rollouts stand for the true value
+        if name not in runnable:
+            # This is the best fit. It cannot run without a ground truth to give its targets.
             yield _Outcome([name], family, _best_fit_of_rollouts(sweep, paths, space, region))
-        elif piece.trials == FIRST_TRIAL and fits_models(sweep, name, family[0]):
+        elif piece.trials == FIRST_TRIAL and trains_model(sweep, name, family[0]):
+            # The first trial is timed, which needs a pass of its own for each basis.
             yield from (alone(name, [position]) for position in family)
-        elif sweep.is_contest and name in sweep.entrants and _may_call_model(runnable[name]):
-            yield alone(name, family)
+        elif sweep.is_contest and name in sweep.entrants and _may_call_problem(runnable[name]):
+            yield alone(name, family)  # so that the calls that are counted are its own
         else:
             together[name] = runnable[name]
     if not together:
         return
     with _attempt(sweep, piece) as shared_pass:
         errors = run_together(sweep, together, paths, space, region)
-    if shared_pass.cause:
+    if shared_pass.cause:  # one failed, so each runs again alone, and the others get their errors
         yield from (alone(name, family) for name in together)
     else:
         yield _Outcome(list(together), family, errors)
 
 
 def _attempt(sweep: Sweep, piece: Piece) -> AbstractContextManager[Attempt]:
-    """Return a block in which a failure becomes a cause in a contest, and else ends the run."""
+    """Return a context manager that catches an estimator's failure if the sweep is a contest.
+
+    It gives an `Attempt`, whose ``cause`` then holds the error's message. In any other sweep the
+    error is raised as usual, and ends the run.
+    """
     attempt = Attempt(piece)
     return attempt if sweep.is_contest else nullcontext(attempt)
 
 
 def _best_fit_of_rollouts(sweep: Sweep, paths: PathBatch, space: Space, region: Region) -> Errors:
-    """Return the best fit's errors on a region of rollouts, as one trial that stands for all.
+    """Return the best fit's errors where the true values are known only at the region's points.
 
-    The true value is unknown at the samples, so the region's values are fitted on its own points.
+    That is so when they come from rollouts. We regress those values on the same points, and measure
+    the error there. No sampled path plays a part, so the result has one trial, which serves for
+    all.
     """
     scorecard = Scorecard(sweep, region, estimators=1, trials=1, sizes=len(space.sizes))
     # `regression_at` asks for paths and a noise matrix. Only a regressor reads them, for its seed
@@ -227,8 +242,8 @@ def _best_fit_of_rollouts(sweep: Sweep, paths: PathBatch, space: Space, region: 
         regression = regression_at(one_trial, space, i, points, no_noise)
         targets = np.tile(step.values, (1, len(space.sizes), 1))  # (1 trial, sizes, points)
         scorecard.add(i, [regression.refit(targets, weights=None, later=None)])
-    # At x₀ the best fit is the reference itself. So START_VALUE, which records Ṽ₀(x₀) and is no
-    # error, gets the reference's value, and an error at x₀ gets the reference's noise.
+    # At the single point x₀, the best fit equals the reference. So Ṽ₀(x₀), which START_VALUE
+    # records, is the reference's value, and the error there is the reference's own noise.
     for measure in sweep.measures:
         if measure.needs is Needs.START and region.start is not None:
             at_start = region.start.values if measure is START_VALUE else region.start.noise
@@ -270,11 +285,15 @@ def _error_table(sweep: Sweep, region: Region, results: _Results) -> Table:
 
 
 def _label_axes(sweep: Sweep) -> list[Mapping[str, Sequence[object]]]:
-    """Return the columns that label each axis of the table of errors, the slowest axis first."""
+    """Return the labels along each axis of the array of errors, from the first axis to the last.
+
+    An axis is given as ``{column: labels}``, such as ``{"samples": (256, 1024)}``. The axis of the
+    bases can have two columns, for their names and their sizes.
+    """
     drifts = {"drift": sweep.drifts}
     estimators = {"estimator": list(sweep.estimators)}
     trials = {"trial": range(sweep.trials)}
-    if sweep.by_step:  # it has only one basis and one sample count
+    if sweep.by_step:  # such a sweep has one basis and one sample count, which need no labels
         return [drifts, estimators, trials, {"step": range(1, sweep.problem.steps + 1)}]
     return [drifts, estimators, sweep.basis_columns, {"samples": sweep.samples}, trials]
 
@@ -297,11 +316,11 @@ def _gathered(sweep: Sweep, results: _Results, measure: str) -> Array:
 
 
 def _reference_error(sweep: Sweep, region: Region, results: _Results) -> Array:
-    """Return the standard error that the region's points leave in each cell's mean log RAE.
+    """Return the standard error of each mean log RAE that comes from sampling the region's states.
 
-    It is a jackknife over groups of points, and broadcasts against what `_gathered` returns. It is
-    0 for a ground truth. With fewer groups than `JACKKNIFE_GROUPS` it is itself less certain, and
-    is raised by the ratio of Student's quantiles, so that one quantile serves every table.
+    The mean is over the trials of one drift, estimator, basis and sample count. The error is
+    estimated by a jackknife over groups of states, and is 0 for a ground truth. The result
+    broadcasts against the errors that `_gathered` returns.
     """
     if not region.subsets:
         return np.zeros(())
@@ -309,14 +328,18 @@ def _reference_error(sweep: Sweep, region: Region, results: _Results) -> Array:
     on_subsets = [_gathered(sweep, results, measure.name) for measure in jackknife_measures(region)]
     logs = log_errors(np.array(on_subsets))  # (subsets, ..., trials, errors_per_trial)
     mean_over_trials = logs.mean(axis=-2, keepdims=True)
+    # The ranking multiplies this error by Student's quantile for JACKKNIFE_GROUPS. A small region
+    # has fewer groups, and needs a larger quantile, so we put the ratio of the two in here.
     widening = student_quantile(len(region.subsets)) / student_quantile(JACKKNIFE_GROUPS)
     return widening * jackknife_error(mean_over_trials)
 
 
 def _with_model_calls(table: Table, sweep: Sweep, results: _Results) -> Table:
-    """Return a contest's ``table`` with each estimator's ``model_calls`` for each sample and step.
+    """Return ``table`` with a column ``model_calls``, of calls per sample and time step.
 
-    That is the mean over all its scored passes under the row's drift. It is NaN if they all failed.
+    It counts the states at which the row's estimator called the problem's functions or the policy.
+    The number is the mean over all of that estimator's passes under the row's drift, or NaN if all
+    failed.
     """
     mean_calls = {}
     for drift, (row, name) in product(sweep.drifts, enumerate(sweep.estimators)):

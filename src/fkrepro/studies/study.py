@@ -1,6 +1,10 @@
 """Turns a study's arguments into a checked plan, and runs that plan against its reference.
 
 `compare` and the commands ``compare``, ``fig2`` and ``fig3`` all come this way.
+
+The reference gives the true values. It is a ground truth, or else the mean costs of a policy's
+rollouts. A region holds the states at which errors are measured, with the true values there. A grid
+is a number of time steps. The best fit is the regression of the true values on the basis.
 """
 
 import math
@@ -48,7 +52,7 @@ _NEWEST_COLUMNS = (*(LIMITS[name] for name in LIMITS if name != RAE.name), START
 
 @dataclass(frozen=True)
 class Measurements:
-    """The table of each trial's ``errors``, and that of the ``seconds`` of each cell's pass."""
+    """The table of each trial's ``errors``, and the table of each backward pass's ``seconds``."""
 
     errors: Table
     seconds: Table
@@ -78,7 +82,8 @@ class Study:
         """Raise if the sweep or its reference needs more memory or time than ``engine`` has."""
         problem = self.sweep.problem
         most_steps = max(self.steps, default=problem.steps)
-        replace(self.sweep, problem=with_steps(problem, most_steps)).require_size(engine)
+        on_finest_grid = replace(self.sweep, problem=with_steps(problem, most_steps))
+        on_finest_grid.require_size(engine)
         # Each kind of region has its own default number of paths. We assume the smallest, that of
         # rollouts, so that we never refuse a job that would fit.
         paths = self.region_paths or reference.REGION_PATHS
@@ -92,7 +97,10 @@ class Study:
             size.require_region(problem, paths, kept_steps)
 
     def errors(self, find_truth: FindTruth, engine: Engine) -> Table:
-        """Run the sweep, and return its errors against the optimal value."""
+        """Run the sweep, and return its errors against the ground truth that ``find_truth`` gives.
+
+        Raise first if the work is too large for ``engine``.
+        """
         self.require_size(engine)
         engine.start()
         truth = find_truth(self.sweep.problem)
@@ -101,13 +109,11 @@ class Study:
     def errors_and_times(
         self, find_truth: FindTruth, policy: Policy | None, engine: Engine
     ) -> Measurements:
-        """Run the sweep on each time grid, and return its errors and the time of each cell.
+        """Run the sweep on each time grid, and return its errors and the times of its passes.
 
-        The reference is the rollouts of ``policy`` or, if that is ``None``, the optimal value.
-
-        ``find_truth`` returns a problem's ground truth, and is called only in the latter case. A
-        cell is one drift, estimator, basis and sample count. Call `require_size` first, before any
-        ``policy`` is solved for.
+        With a ``policy``, the true values are the mean costs of its rollouts. With ``None``, they
+        come from the ground truth that ``find_truth`` returns for the problem. Unlike `errors`,
+        this does not check the size of the work, so call `require_size` first.
         """
         engine.start()
         _warn_if_no_time_is_shared(self.steps)
@@ -118,6 +124,7 @@ class Study:
             truth = find_truth(problem)
             if _is_in_continuous_time(truth):
                 reference_steps = math.inf
+            # The region gets the true values and Z, then V₀(x₀), and then the truth's own error.
             with one_blas_thread():
                 region = with_slopes(self._region_of(truth), problem, truth)
                 region = with_start(region, problem, truth)
@@ -141,7 +148,8 @@ class Study:
             errors = errors.with_column("reference_steps", reference_steps)
             seconds = joined([grid.seconds for grid in grids])
         else:
-            samples_vary = len(self.sweep.samples) > 1  # only then is an order fitted
+            # The best fit's errors serve only to fit an order, which needs several sample counts.
+            samples_vary = len(self.sweep.samples) > 1
             measured = _measure(self.sweep, policy, region, engine, with_limits=samples_vary)
             errors = measured.errors
             seconds = measured.seconds
@@ -155,7 +163,8 @@ class Study:
     ) -> Measurements:
         """Run the sweep on a coarser grid of ``steps`` time steps, and return its errors and times.
 
-        ``policy`` and ``region`` belong to the problem's own grid, and are read at the same times.
+        ``policy`` and ``region`` belong to the problem's own, finer grid. Step i of the coarse grid
+        uses their step that falls at the same time. Both tables get a column ``steps``.
         """
         problem = self.sweep.problem
         ratio = problem.steps // steps
@@ -168,6 +177,7 @@ class Study:
                 with_limits=True,
             )
         except FkreproError as error:
+            # The new error keeps the class of the old one, which may be `DivergenceError`.
             raise type(error)(f"On the grid with steps={steps}: {error}") from error
         return Measurements(
             errors=coarse.errors.with_column("steps", steps, after="samples"),
@@ -175,26 +185,27 @@ class Study:
         )
 
     def _weights_on_grid(self, steps: int) -> dict[int, float]:
-        """Return the steps at which the grid of ``steps`` steps is measured, with their weights.
+        """Return the steps at which errors are measured on a grid of ``steps``, with their weights.
 
-        They lie at the times that all grids share. An error changes with the time, so means over
-        different times would bias the order. If the grids share only the horizon, each uses its own
-        times. A reference of rollouts is dear, so it is measured at only a few of the times.
+        An error changes with the time, so all of the study's grids are measured at the times that
+        they share. If they share only the horizon, each grid uses its own times. Rollouts are slow,
+        so with them only a few of the times are measured. The weights are those of the mean over
+        time.
         """
-        shared_time_count = math.gcd(*self.steps)
+        shared_time_count = math.gcd(*self.steps)  # grids of 20 and 30 steps share 10 times
         time_count = shared_time_count if shared_time_count > 1 else steps
         has_rollouts = self.rollouts is not None
         weights = measured_steps(time_count) if has_rollouts else every_step(time_count)
-        # The weights are by the number of the time, and time i is this grid's step stride·i.
+        # The keys of weights count the times from 1, and the i-th time is the grid's step stride·i.
         stride = steps // time_count
         return {stride * i: weight for i, weight in weights.items()}
 
     def _steps_of_reference(self) -> list[int] | None:
-        """Return the steps of the problem's own time grid at which the coarser grids are measured.
+        """Return the steps of the problem's own time grid at which the true values are needed.
 
-        Return ``None`` if the study has no coarser grids.
-
-        For example, step i of a grid with a quarter of the steps is the problem's own step 4i.
+        They fall at the times at which the coarser grids are measured. For example, step i of a
+        grid with a quarter of the steps is the problem's step 4i. Return ``None`` if there are no
+        coarser grids.
         """
         if not self.steps:
             return None
@@ -206,11 +217,16 @@ class Study:
         return sorted(used)
 
     def _region_of(self, truth: GroundTruth) -> Region:
-        """Return the chosen kind of region, with the values of ``truth`` on it."""
+        """Return the states at which to measure errors, with the values of ``truth`` at them.
+
+        They lie on optimal paths or in a box around those, as the attribute ``region`` says.
+        """
         steps = self._steps_of_reference()
         problem = self.sweep.problem
         build = partial(REGIONS[self.region], problem, truth, seed=self.sweep.seed, steps=steps)
-        return build() if self.region_paths is None else build(paths=self.region_paths)
+        if self.region_paths is None:  # each kind of region has its own default
+            return build()
+        return build(paths=self.region_paths)
 
 
 def _is_in_continuous_time(truth: GroundTruth) -> bool:
@@ -243,10 +259,10 @@ def _measure(
 ) -> Measurements:
     """Run a sweep on one time grid, and return its errors and times.
 
-    ``with_limits`` adds columns with the best fit's errors, if the best fit can be run. They show
-    where the basis limits the error, and such points are left out of the order of convergence.
-
-    The fitted value at x₀ is always recorded too, beside the sweep's own measures.
+    The table of errors also gets the fitted value at x₀ and, against a ground truth, that truth's
+    own errors. ``with_limits`` adds columns with the best fit's errors, if the best fit can be run.
+    They show where the basis limits the error, and such points are left out of an order of
+    convergence.
     """
     sweep = replace(sweep, measures=(*sweep.measures, START_VALUE))
     title = f"{sweep.problem.steps} steps"
@@ -256,7 +272,8 @@ def _measure(
     time_columns = ("drift", "estimator", *sweep.basis_columns, "samples", "seconds")
     seconds = Table(time_columns, costs.select(time_columns))
     if with_limits:
-        # There may be no best fit: a user's truth need not be defined where off-policy paths go.
+        # If the best fit fails, we go on without its columns. A user's truth need not be defined
+        # where off-policy paths go, and a region of rollouts may have too few states.
         with suppress(FkreproError):
             best_errors = _best_fit_errors(sweep, policy, region, engine, f"{title}, best fit")
             errors = _with_basis_limits(errors, best_errors, sweep)
@@ -267,11 +284,14 @@ def _measure(
 
 
 def _without_negligible_floor(errors: Table) -> Table:
-    """Return ``errors`` without each column of the truth's own error that could change no rank.
+    """Return ``errors`` without the columns of a ground truth's own error, if that is negligible.
 
-    That is so if it is far below all the errors under which it lies, as it is for an exact truth.
+    `TRUTH_FLOOR` holds the truth's own RAE, and ``start_noise`` its error at x₀. Each is dropped if
+    it is far below every estimator's error of that kind, or if that kind was not measured. A column
+    that stays is moved to the end.
     """
-    for floor, measure in ((TRUTH_FLOOR, RAE.name), ("start_noise", "start_error")):
+    measure_by_floor = {TRUTH_FLOOR: RAE.name, "start_noise": "start_error"}
+    for floor, measure in measure_by_floor.items():
         is_measured = measure in errors.columns
         if not is_measured or errors[floor].max() <= _NEGLIGIBLE_FLOOR * errors[measure].min():
             errors = errors.without_column(floor)
@@ -281,9 +301,9 @@ def _without_negligible_floor(errors: Table) -> Table:
 def _best_fit_errors(
     sweep: Sweep, policy: Policy, region: Region, engine: Engine, title: str
 ) -> Table:
-    """Return the errors of the best fit alone, on the first few trials of ``sweep``.
+    """Run only the best fit on the first few trials of ``sweep``, and return its errors.
 
-    It raises if the region comes from rollouts, and has too few states for the sweep's bases.
+    Raise if the region's values come from rollouts, at too few states for the sweep's bases.
     """
     if region.has_rollouts:
         reference.require_enough_states_for_best_fit(sweep.sizes, region.point_count)
@@ -293,11 +313,12 @@ def _best_fit_errors(
 
 
 def _with_basis_limits(errors: Table, best_errors: Table, sweep: Sweep) -> Table:
-    """Return ``errors`` with one more column for each measure, which holds the basis's limit.
+    """Return ``errors`` with one more column for each measure, which holds the best fit's error.
 
-    That limit is the geometric mean of ``best_errors``, the best fit's, over the trials that have
-    the row's drift, basis and sample count.
+    That error is called the basis's limit. In each row, it is the geometric mean of ``best_errors``
+    over the trials that have the row's drift, basis and sample count.
     """
+    # A cell is one combination of the values in these columns.
     cell_columns = ["drift", *sweep.basis_columns, "samples"]
     best_trials = {
         tuple(cell.values()): trials for cell, trials in best_errors.groups(*cell_columns)
@@ -361,14 +382,15 @@ def plan_sweep(
     region = _checked_region(problem, region, has_policy=has_policy)
     rollouts = _checked_rollouts(rollouts, has_policy=has_policy)
     if region_paths is not None:
-        fewest = reference.FEWEST_PATHS if has_policy else 2  # the RAE divides by their spread
+        # The RAE divides by the spread of the true values, which needs two states.
+        fewest = reference.FEWEST_PATHS if has_policy else 2
         region_paths = validation.count("region_paths", region_paths, minimum=fewest)
     grids = () if steps is None else _checked_grids(problem, steps)
     has_best_fit = any(isinstance(chosen, BestFit) for chosen in named_estimators.values())
     if has_policy and has_best_fit:
         state_count = region_paths or reference.REGION_PATHS
         reference.require_enough_states_for_best_fit(sweep.sizes, state_count)
-    snapshot = vetted_problem(problem)
+    snapshot = vetted_problem(problem)  # a frozen copy, which the user's later changes do not reach
     warn_if_grid_matters(snapshot, [with_steps(snapshot, grid) for grid in grids])
     return Study(
         sweep=replace(sweep, problem=snapshot),
@@ -381,9 +403,10 @@ def plan_sweep(
 
 
 def _checked_region(problem: Problem, region: str | None, *, has_policy: bool) -> str:
-    """Return the kind of region, or its default. Raise if the reference cannot have that kind.
+    """Return where errors are measured, "paths" or "box". Raise for a box if there is a policy.
 
-    With a policy the default is ``"paths"``, and otherwise the problem declares it.
+    A ``region`` of ``None`` stands for "paths" with a policy, and else for the problem's own
+    default.
     """
     if region is None:
         region = "paths" if has_policy else bookkeeping_of(problem).default_region
@@ -397,10 +420,10 @@ def _checked_region(problem: Problem, region: str | None, *, has_policy: bool) -
 
 
 def _checked_rollouts(rollouts: int | None, *, has_policy: bool) -> int | None:
-    """Return the number of rollouts from each state, which is ``None`` against a ground truth.
+    """Return the checked number of rollouts from each state, or ``None`` if there is no policy.
 
-    With a policy, ``None`` stands for the default. Raise if fewer than two are asked for, or if a
-    number is given without a policy.
+    With a policy, ``rollouts=None`` gives the default number. Raise if fewer than two are asked
+    for, or if a number is given without a policy.
     """
     if not has_policy:
         if rollouts is not None:

@@ -1,6 +1,10 @@
 """The plan of a sweep: its estimators, bases, drifts, sample counts and trials, cut into pieces.
 
 All estimators and bases of a trial share its paths. `studies/scoring.py` runs the plan.
+
+A piece is a batch of trials that one worker computes at once. A position is an index into
+``bases``. Bases are nested if the smaller consist of the first functions of the largest. A family
+is a group of nested bases, which one backward pass can fit together.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -96,7 +100,7 @@ class Sweep:
 
     @property
     def entrants(self) -> dict[str, AnyEstimator]:
-        """The estimators other than the best fit."""
+        """The estimators that compete, which are all but the best fit, by their names."""
         return with_truth(self.estimators, truth=None)  # without a truth, it drops the best fit
 
     @cached_property
@@ -119,18 +123,19 @@ class Sweep:
 
     @property
     def errors_per_trial(self) -> int:
-        """The number of rows that one backward pass leaves in the table of errors."""
+        """The number of errors that a backward pass gives: one for each step, or one mean."""
         return self.problem.steps if self.by_step else 1
 
     @cached_property
     def families(self) -> list[list[int]]:
-        """The positions of the bases, in groups that one backward pass can fit together.
+        """The indices of the ``bases``, in groups that one backward pass can fit together.
 
         In each group, every basis consists of the first functions of the largest.
         """
         spaces = [self.space([position]) for position in range(len(self.bases))]
         largest_first = sorted(range(len(spaces)), key=lambda position: -spaces[position].size)
         families: list[list[int]] = []
+        # Each basis joins the first family within which it is nested, or else starts a new one.
         for position in largest_first:
             for family in families:
                 smallest_so_far = spaces[family[-1]]
@@ -142,7 +147,11 @@ class Sweep:
         return [sorted(family) for family in families]
 
     def space(self, family: Sequence[int]) -> Space:
-        """Return the space that fits the nested bases at these positions, all in one pass."""
+        """Return the `Space` of functions with which one backward pass fits a ``family`` of bases.
+
+        ``family`` holds indices into ``bases``. Each of those bases consists of the first functions
+        of the largest, so the space needs only that one, and the size of each.
+        """
         sizes = tuple(self.sizes[position] for position in family)
         position_of_largest = family[sizes.index(max(sizes))]
         largest = self.bases[position_of_largest]
@@ -171,20 +180,20 @@ class Sweep:
         return sample_batch(self.problem, policy, piece.drift, piece.samples, trial_seeds)
 
     def vet(self, policy: Policy) -> None:
-        """Try each estimator on one step, with the cheapest basis, and warn of its faults.
+        """Try each of the user's estimators on one step, and warn of any fault that it shows.
 
-        Except in a contest, raise if its copies for different trials share one model.
-
-        A contest is a run under the leaderboard's rules, in which no entrant may stop the others.
+        A certain fault raises instead, such as one model that all trials would share. But in a
+        contest of the leaderboard nothing raises, since one estimator must not stop the others.
         """
         # A basis costs more the more functions it has, and a regressor counts as the dearest.
         costs = [np.inf if size == REGRESSOR_SIZE else size for size in self.sizes]
         cheapest = int(np.argmin(costs))
         space = self.space([cheapest])
-        # In a contest, the real pass reports an entrant that breaks the rules.
-        forgiven = [FkreproError] if self.is_contest else []
+        # In a contest, `rules` raises if an estimator asks for the ground truth. We ignore that
+        # here, since it will raise again in the real pass, and be recorded as a failure.
+        ignored_errors = [FkreproError] if self.is_contest else []
         for name, estimator in self.entrants.items():
-            with one_blas_thread(), suppress(*forgiven), self.rules():
+            with one_blas_thread(), suppress(*ignored_errors), self.rules():
                 vet_estimator(
                     name,
                     estimator,
@@ -196,17 +205,22 @@ class Sweep:
                 )
 
     def rules(self) -> AbstractContextManager[None]:
-        """Return the context in which estimators run. A contest withholds the ground truth."""
+        """Return a context manager in which to run estimators.
+
+        In a contest of the leaderboard, it raises if the code within asks for the ground truth.
+        Otherwise it does nothing.
+        """
         return truth_withheld() if self.is_contest else nullcontext()
 
     def require_size(self, engine: Engine) -> None:
         """Raise if the sweep needs more memory or time than ``engine`` has.
 
-        Of a cluster we know neither the memory nor the workers, so there we refuse only a table of
-        errors that this machine cannot hold, and work that no cluster could end.
+        On a cluster, we do not know the workers' memory or their number. So there we check only
+        that the table of errors fits on this machine, and that a very large cluster could finish
+        the work.
         """
         is_local = engine.scheduler is None
-        if is_local:  # this comes first, since grouping the bases tabulates them
+        if is_local:  # first, since `_trial_size` evaluates the bases, and a huge one would not fit
             size.require_basis(max(self.sizes))
         trials_in_all = len(self.drifts) * len(self.samples) * self.trials
         rows = trials_in_all * len(self.estimators) * len(self.bases) * self.errors_per_trial
@@ -232,7 +246,7 @@ class Sweep:
         )
 
     def _trial_size(self, samples: int) -> size.Size:
-        """Return the memory and time of one trial's paths, plus its largest backward pass's."""
+        """Estimate the memory and time of one trial's paths and of its largest backward pass."""
         # An estimator with the method ``fit`` trains a function of its own, beside the basis.
         own_fit = any(main_method(estimator) == "fit" for estimator in self.estimators.values())
         passes = [
@@ -249,10 +263,11 @@ class Sweep:
 
 
 def _is_nested(smaller: Space, within: Space) -> bool:
-    """Return whether ``smaller`` has the first functions of ``within``, with the same penalty.
+    """Return whether the functions of ``smaller`` are the first few of ``within``.
 
-    A basis that declares itself ``nested`` speaks only of its degree. Two of them may differ in
-    other options too, so we also compare their functions at a few random points.
+    The two must also be of one class, differ in size, and have the same penalty. A basis that
+    declares itself ``nested`` promises this only if nothing but the degree differs. These two may
+    differ in other options too, so we also compare their functions at a few random points.
     """
     if type(within.basis) is not type(smaller.basis) or within.size == smaller.size:
         return False

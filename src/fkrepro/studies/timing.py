@@ -10,7 +10,7 @@ from fkrepro.execution.checkpoints import Arrays
 from fkrepro.execution.engine import Engine
 from fkrepro.results.table import Table
 from fkrepro.studies.passes import Attempt, run_alone
-from fkrepro.studies.scoring import FIRST_TRIAL, Scores, fits_models
+from fkrepro.studies.scoring import FIRST_TRIAL, Scores, trains_model
 from fkrepro.studies.sweep import Piece, Sweep
 
 # One hiccup of the machine would decide a time of fewer seconds than this.
@@ -22,10 +22,10 @@ _SHORT_REPEATS = 3
 def pass_costs(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, title: str) -> Table:
     """Time one backward pass for each drift, estimator, basis and sample count of ``sweep``.
 
-    Return a table of the ``seconds``, and the ``cause`` of any failure. Each estimator runs alone,
-    on the first trial: inside the sweep they share work, and whichever came first would be charged
-    for it. One that trains models has already run alone for the sweep's ``scores``, and does not
-    run again.
+    Return a table of the ``seconds``, and the ``cause`` of any failure. Each estimator runs alone
+    on the first trial, since in a shared pass the first estimator would be charged for the work of
+    all. A pass that trains a model was timed when the sweep ran, so its time is taken from
+    ``scores``.
     """
     pieces = [
         Piece(drift, samples, trials=FIRST_TRIAL)
@@ -38,7 +38,7 @@ def pass_costs(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, tit
     for piece, name in product(pieces, sweep.entrants):
         row = list(sweep.estimators).index(name)  # the arrays are (estimators, bases)
         for position, basis_label in enumerate(basis_labels):
-            if fits_models(sweep, name, position):
+            if trains_model(sweep, name, position):
                 arrays = scores.pieces[piece]
                 cause = arrays["cause"][row].item()  # the scores keep one cause for all bases
             else:
@@ -52,9 +52,10 @@ def pass_costs(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, tit
 def _piece_costs(sweep: Sweep, policy: Policy, piece: Piece) -> Arrays:
     """Time each estimator's backward pass with each basis, on the paths of ``piece``.
 
-    Return the arrays ``seconds`` and ``cause``, each ``(estimators, bases)``. A very short pass is
-    repeated, and the median counts. The time is NaN for a pass that fails, for the best fit, and
-    for a pass that trains models, which was timed when it was scored.
+    Return the arrays ``seconds`` and ``cause`` of failure, each ``(estimators, bases)``. A very
+    short pass is repeated, and the median counts. The time is NaN if the pass fails or is skipped.
+    We skip the best fit, and any pass that trains a model, since `score_sweep` has already timed
+    that.
     """
     paths = sweep.paths(policy, piece)
     shape = (len(sweep.estimators), len(sweep.bases))
@@ -63,9 +64,9 @@ def _piece_costs(sweep: Sweep, policy: Policy, piece: Piece) -> Arrays:
     for row, (name, estimator) in enumerate(sweep.estimators.items()):
         for position in range(len(sweep.bases)):
             is_best_fit = name not in sweep.entrants
-            if is_best_fit or fits_models(sweep, name, position):
+            if is_best_fit or trains_model(sweep, name, position):
                 continue
-            with Attempt(piece) as attempt:
+            with Attempt(piece) as attempt:  # it catches a failure, and keeps it as its cause
                 passes = [run_alone(sweep, name, estimator, paths, sweep.space([position]))]
                 while passes[0].seconds < _SHORT_SECONDS and len(passes) < _SHORT_REPEATS:
                     passes.append(run_alone(sweep, name, estimator, paths, sweep.space([position])))

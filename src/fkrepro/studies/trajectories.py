@@ -70,5 +70,5 @@ def component_names(letter: str, count: int) -> list[str]:
 
 
 def _rounded(numbers: list[float]) -> list[float]:
-    """Return the ``numbers`` with only as many significant digits as the files keep."""
+    """Return the ``numbers`` rounded to `_DIGITS` significant digits, to keep the files small."""
     return [float(f"{number:.{_DIGITS}g}") for number in numbers]
