@@ -1,4 +1,8 @@
-"""Our own claims about Section 5: the cause of EM noisy's floor, and what our constants decide."""
+"""Our own claims about Section 5: why EM noisy's error stops falling, and what our choices decide.
+
+The paper leaves some constants of its problems open. A variant is one of those problems with other
+values for them, so that we can see whether the conclusions depend on our choice.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -56,7 +60,7 @@ def _scalar(**options: float) -> _Variant:
 
 
 def _cartpole(**options: float) -> _Variant:
-    """Return a variant of the cart-pole, to be fitted with the quadratics, which hold its value."""
+    """Return the cart-pole with these ``options``, as a variant to be fitted by quadratics."""
     return _Variant("cartpole_lqr", options, degree=2)
 
 
@@ -211,7 +215,10 @@ def variant_options() -> Mapping[str, str]:
 
 
 def _errors_by_variant(sensitivity: Table, estimators: tuple[str, ...]) -> Array:
-    """Return one row for each variant, with these estimators' errors in every drift and trial."""
+    """Return the RAEs of these ``estimators`` as a matrix, with one row for each variant.
+
+    Its columns run through every estimator, drift and trial.
+    """
     cubes = [
         sensitivity.where(estimator=name).cube("rae", "variant", "drift", "trial")
         for name in estimators
@@ -262,8 +269,11 @@ def _coverage(variant: _Variant, seed: int) -> float:
 
 
 def _errors_of(sweep: Sweep, problem_name: str) -> Table:
-    """Run a sweep on a variant of the named problem, and return its errors against the truth."""
-    if problem_name == "scalar_nonlinear":
+    """Run ``sweep`` in this process, and return its errors against the ground truth.
+
+    ``problem_name`` says which of the paper's problems the sweep's problem is a variant of.
+    """
+    if problem_name == "scalar_nonlinear":  # its ground truth is slow, and all variants share it
         policy, region = _scalar_policy_and_region(sweep.seed)
     else:
         policy, region = _optimal_policy_and_region(sweep.problem, sweep.seed)
@@ -272,9 +282,9 @@ def _errors_of(sweep: Sweep, problem_name: str) -> Table:
 
 @lru_cache(maxsize=1)
 def _scalar_policy_and_region(seed: int) -> tuple[Policy, Region]:
-    """Return the scalar problem's optimal policy and region, which a process finds only once.
+    """Return the scalar problem's optimal policy, and the region where errors are measured.
 
-    All of its variants share them, since those differ only in their sampling drift.
+    The result is cached. It serves every variant, since those differ only in their sampling drift.
     """
     return _optimal_policy_and_region(make_problem("scalar_nonlinear"), seed)
 

@@ -104,7 +104,7 @@ def _order_in_time(steps: Array, errors: Array) -> Array:
 
 
 def _largest_gaps(problem: LinearQuadratic, drift: str | None, seed: int) -> Array:
-    """Return the mean over each group of paths of the largest |Y - V(t, X)| along a path.
+    """Return the largest |Y - V(t, X)| along a path, averaged within each of `_GROUPS` groups.
 
     Y starts at V(0, x₀), and follows Theorem 2.2's dY = -(ℓ + ZᵀD)dt + ZᵀdW, with Z = σᵀ∇V.
     """

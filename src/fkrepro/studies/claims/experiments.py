@@ -1,4 +1,8 @@
-"""Section 5, sentence by sentence, on the data of Figures 2 and 3."""
+"""Section 5, sentence by sentence, on the data of Figures 2 and 3.
+
+A cell of Figure 2 is one drift, basis size and sample count. The criteria call it a setting. EM is
+short for Euler-Maruyama, and the RAE is the paper's relative absolute error.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -39,7 +43,7 @@ _ORDERS_OF_MAGNITUDE = 1e3
 
 @claim("Section 5.1: in all cases the Taylor estimators do as well as the EM ones.", _UNSEEN)
 def never_worse_on_their_grid(evidence: Evidence) -> Finding:
-    """Record that this claim cannot be tested without the paper's grid."""
+    """Return "untestable", since we do not know the sizes in the paper's own Figure 2."""
     return _NO_EVIDENCE
 
 
@@ -48,7 +52,7 @@ def never_worse_on_their_grid(evidence: Evidence) -> Finding:
     _UNSEEN,
 )
 def mostly_better_on_their_grid(evidence: Evidence) -> Finding:
-    """Record that this claim cannot be tested without the paper's grid."""
+    """Return "untestable", since we do not know the sizes in the paper's own Figure 2."""
     return _NO_EVIDENCE
 
 
@@ -61,7 +65,11 @@ def mostly_better_on_their_grid(evidence: Evidence) -> Finding:
     f"the counts for the factor {TOLERATED:g}.",
 )
 def taylor_never_worse(evidence: Evidence) -> Finding:
-    """Count the cells of Figure 2 in which a Taylor estimator is, or may be, worse than EM."""
+    """Check that each Taylor estimator does as well as EM at every drift and size of Figure 2.
+
+    We count the cells in which it is shown to be worse, and those in which that cannot be ruled
+    out.
+    """
     measured = {}
     holds = {}
     for name, paired in _taylor_against_em(evidence.tables["fig2"]).items():
@@ -81,7 +89,10 @@ def taylor_never_worse(evidence: Evidence) -> Finding:
     f"least {SIGNIFICANT:g}.",
 )
 def taylor_mostly_better(evidence: Evidence) -> Finding:
-    """Measure in what share of Figure 2's cells each Taylor estimator beats EM, and by how much."""
+    """Check that each Taylor estimator beats EM at most drifts and sizes of Figure 2.
+
+    We measure the share of the cells that it wins, and the ratio of the errors in the median cell.
+    """
     measured = {}
     holds = {}
     for name, paired in _taylor_against_em(evidence.tables["fig2"]).items():
@@ -198,12 +209,19 @@ def em_diverges_off_policy(evidence: Evidence) -> Finding:
 
 
 def _taylor_against_em(fig2: Table) -> dict[str, PairedErrors]:
-    """Pair each Taylor estimator's errors with those of the better EM estimator in each cell."""
+    """Return each Taylor estimator's errors in Figure 2, paired with those of the better EM one.
+
+    Which of the two EM estimators is better is decided for each drift, basis size and sample count.
+    """
     return {name: PairedErrors.from_table(fig2, name, rivals=EULER_MARUYAMA) for name in TAYLOR}
 
 
 def _remark_on_failures(evidence: Evidence, holds: Mapping[str, Part]) -> str:
-    """Return a sentence that names the estimators for which a claim fails, or "" if none does."""
+    """Return a remark that names the estimators for which a claim fails, or "" if there are none.
+
+    ``holds`` says whether the claim holds for each estimator. ``None`` is undecided, and no
+    failure.
+    """
     failing = [evidence.label(name) for name, part in holds.items() if part is False]
     if not failing:
         return ""
@@ -221,11 +239,11 @@ class _Limits(NamedTuple):
 
 
 def _widest_limits(fig2: Table, test: Callable[[PairedErrors], Part]) -> _Limits:
-    """Return how much of the grid can be kept, so that both Taylor estimators pass ``test``.
+    """Return the largest basis size, and the smallest sample count, that let Taylor pass ``test``.
 
-    The grid is Figure 2's, of basis sizes by sample counts. One limit is the largest size such that
-    the cells up to it pass. The other is the smallest count such that the cells from it on pass.
-    A limit is `_NONE_PASSES` if there is no such size or count.
+    The test compares a Taylor estimator with EM on a part of Figure 2, and both Taylor estimators
+    must pass. For the size, that part is all bases up to it, at every sample count. For the count,
+    it is all counts from it on, with every basis. A limit is `_NONE_PASSES` if no such part passes.
     """
     pairs = _taylor_against_em(fig2).values()
     sizes, samples = np.meshgrid(fig2.levels("basis_size"), fig2.levels("samples"), indexing="ij")
@@ -243,11 +261,15 @@ def _widest_limits(fig2: Table, test: Callable[[PairedErrors], Part]) -> _Limits
 
 
 def _wins_more_than_it_loses(fig2: Table, name: str, rival: str) -> Finding:
-    """Return the finding on whether the estimator ``name`` wins more cells than ``rival`` does."""
+    """Test whether the estimator ``name`` beats ``rival`` more often than it loses to it.
+
+    There is one paired test for each drift, basis size and sample count in ``fig2``. The finding is
+    undecided if the wins equal the losses, or if there are too few trials.
+    """
     paired = PairedErrors.from_table(fig2, name, rivals=(rival,))
     wins = paired.wins()
     losses = paired.losses()
-    # Beside a diverged rival, the size of a ratio means nothing.
+    # If either estimator diverged, the size of the ratio means nothing, so we cap it.
     ratios = np.exp(paired.mean_log_ratio.clip(-np.log(DIVERGED), np.log(DIVERGED)))
     measured = {
         "wins": wins,

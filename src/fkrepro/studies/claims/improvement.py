@@ -87,7 +87,11 @@ def policy_gaps_table(engine: Engine) -> Table:
 
 
 def _gap_rows(steps: int) -> list[tuple[object, ...]]:
-    """Return the rows of `policy_gaps_table` for the time grid with this many ``steps``."""
+    """Return a row for each policy update, with its cost on the cart-pole with so many ``steps``.
+
+    A row is the update's name, the steps, Δt, the exact cost, and that cost's relative excess over
+    the optimum.
+    """
     problem = _cartpole(steps=steps)
     value = _ExactValue(solve_riccati(problem))
     optimum = value(0, problem.x0)
@@ -120,6 +124,7 @@ class _ExactValue:
 
 def _cartpole(**options: int) -> LinearQuadratic:
     """Return the paper's linearised cart-pole, with these options."""
+    # `make_problem` is declared to return any `Problem`, and our callers need the matrices.
     return cast(LinearQuadratic, make_problem("cartpole_lqr", **options))
 
 

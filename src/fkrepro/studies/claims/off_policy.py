@@ -173,8 +173,9 @@ def em_bias_formula(evidence: Evidence) -> Finding:
 def bias_variance_table(estimators: Mapping[str, Estimator], seed: int) -> Table:
     """Tabulate each target's exact bias and variance against ‖D‖, with Proposition 3.3's bound.
 
-    The error of the fit Ṽ adds its mean under Q to every estimator's bias. The last column leaves
-    that out, and so is the bias that the estimator itself causes.
+    Every estimator's bias includes the mean, under Q, of the error of the next step's fit Ṽ. The
+    column ``bias_with_exact_fit`` subtracts that, and so is the bias that the estimator itself
+    causes.
     """
     rows = []
     for point in range(_CURVE_POINTS):
@@ -213,7 +214,10 @@ def _centred_moments(variables: Array) -> Iterator[Array]:
 
 
 def _centred_pairs(variables: Array) -> Iterator[Array]:
-    """Yield products of two rows that have mean zero if the rows are independent normals."""
+    """Yield ab and (a² - 1)(b² - 1) for each pair of rows a and b of ``variables``.
+
+    Both have the mean zero if a and b are independent standard normals.
+    """
     for a, b in combinations(variables, 2):
         yield a * b
         yield (a**2 - 1) * (b**2 - 1)

@@ -152,7 +152,7 @@ class QuadratureStep:
         return true_difference - estimated_difference
 
     def as_problem(self) -> Problem:
-        """Return a problem with this one step. Its control is the move, such as `policy_drift`."""
+        """Return a problem of this one step, whose control is the drift: X' = X + u + ΣW."""
         return Problem(
             x0=_X,
             horizon=1,
@@ -166,7 +166,11 @@ class QuadratureStep:
 
     @cached_property
     def fit(self) -> Fit:
-        """The polynomial Ṽ, as the regression of the backward pass recovers it from the nodes."""
+        """The polynomial Ṽ as a `Fit`, which is the form in which estimators read it.
+
+        It is a regression on Ṽ's values at the nodes. The basis has Ṽ's degree, so the fit is
+        exact.
+        """
         space = Space(Chebyshev(self.degree), dim=2)
         # The two new axes are the backward pass's: one trial, and one basis size.
         regression = Regression(space, i=1, x=_next_state(NOISE)[None, None])
@@ -202,7 +206,7 @@ class QuadratureStep:
         return Step(inputs)
 
     def _derivative(self, *axes: int) -> float:
-        """Return Ṽ at X̄, differentiated once along each of ``axes``."""
+        """Return the derivative of Ṽ at X̄ along each of ``axes`` in turn, or Ṽ(X̄) for no axes."""
         coefficients = self._coefficients
         for axis in axes:
             coefficients = polyder(coefficients, axis=axis).astype(float)

@@ -45,9 +45,10 @@ class PairedErrors:
 
     @classmethod
     def from_table(cls, fig2: Table, name: str, rivals: tuple[str, ...]) -> "PairedErrors":
-        """Pair the estimator ``name`` with whichever of ``rivals`` is best in each cell.
+        """Pair the estimator ``name``'s errors in Figure 2 with those of the best of ``rivals``.
 
-        The axes are (drift, basis size, sample count, trial).
+        The best rival is chosen for each drift, basis size and sample count, by its mean log error.
+        The result has the axes (drift, basis size, sample count, trial).
         """
 
         def errors_of(estimator: str) -> Array:
@@ -63,7 +64,10 @@ class PairedErrors:
         return cls(errors_of(name), rival_errors=errors_of_best_rival)
 
     def within(self, mask: NDArray[np.bool_]) -> "PairedErrors":
-        """Keep the cells that a mask over (basis size, sample count) chooses, under every drift."""
+        """Return the errors at only some basis sizes and sample counts, under every drift.
+
+        ``mask`` is ``(basis sizes, sample counts)``, and is true for those to keep.
+        """
         return PairedErrors(self.errors[:, mask], self.rival_errors[:, mask])
 
     @property
@@ -84,34 +88,35 @@ class PairedErrors:
 
     @property
     def median_factor(self) -> float:
-        """How many times lower than the rival's the error is in the median cell."""
+        """The rival's error divided by the estimator's, in the median over the cells."""
         return float(np.exp(-np.median(self.mean_log_ratio)))
 
     def wins(self) -> int:
-        """Count the cells in which the error is shown to be below the rival's."""
+        """Count the cells in which the estimator's error is significantly below the rival's."""
         upper_limits = self.mean_log_ratio + self._joint_margin
         return int(np.count_nonzero(upper_limits < 0))
 
     def losses(self, factor: float = 1.0) -> int:
-        """Count the cells in which the error is shown to be over ``factor`` times the rival's."""
+        """Count the cells where the error is significantly above ``factor`` times the rival's."""
         lower_limits = self.mean_log_ratio - self._joint_margin
         return int(np.count_nonzero(lower_limits > np.log(factor)))
 
     def not_shown_within(self, factor: float) -> int:
-        """Count the cells that fail a one-sided 95% test of being under ``factor`` times worse.
+        """Count the cells in which we cannot rule out an error of ``factor`` times the rival's.
 
-        A claim needs every cell to pass, so these tests need no correction for their number.
+        Each cell has a one-sided t-test at 95%. A claim needs every cell to pass, so these tests
+        need no correction for their number.
         """
-        # Each end of a two-sided interval takes half of its false alarms.
+        # The upper end of a two-sided 90% interval is a one-sided 95% bound.
         mean, margin = mean_interval(self._log_ratios, confidence=1 - 2 * _FALSE_ALARM)
         return int(np.count_nonzero(mean + margin >= np.log(factor)))
 
     def never_worse(self) -> Part:
         """Test that the estimator does as well as its rival in every cell (non-inferiority).
 
-        It fails if one cell is shown to be worse than `TOLERATED`. Finding no such loss is not
-        enough to pass: every cell must be shown to be within the factor `SIGNIFICANT`. Otherwise,
-        or with too few trials, it is undecided, and the result is ``None``.
+        Return ``False`` if in some cell its error is significantly above `TOLERATED` times the
+        rival's. Return ``True`` if in every cell it is significantly below `SIGNIFICANT` times the
+        rival's. Otherwise, or with too few trials, the test is undecided and returns ``None``.
         """
         if self.trials < FEWEST_TRIALS:
             return None
@@ -122,11 +127,11 @@ class PairedErrors:
         return True
 
     def mostly_better(self) -> Part:
-        """Test that the estimator beats its rival in a `MAJORITY` of the cells.
+        """Test that the estimator significantly beats its rival in the share `MAJORITY` of cells.
 
-        In the median cell it must do so by the factor `SIGNIFICANT`. The result is ``None`` if the
-        trials are too few to tell: fewer than `FEWEST_TRIALS`, or fewer than the paper's while
-        enough cells are ahead but not yet shown to be.
+        In the median cell, its error must also be lower by the factor `SIGNIFICANT`. Return
+        ``None`` if there are fewer than `FEWEST_TRIALS` trials. Return ``None`` also if it leads in
+        enough cells, but not significantly, and we ran fewer trials than the paper did.
         """
         if self.trials < FEWEST_TRIALS:
             return None
@@ -158,6 +163,9 @@ class PairedErrors:
 
     @property
     def _joint_margin(self) -> Array:
-        """The half-widths of 95% intervals for all cells together, by Bonferroni's correction."""
+        """The half-width of the interval around each cell's `mean_log_ratio`.
+
+        By Bonferroni's correction, the intervals of all cells hold together with 95% confidence.
+        """
         _, margin = mean_interval(self._log_ratios, confidence=1 - _FALSE_ALARM / self.cells)
         return margin

@@ -55,7 +55,7 @@ class Finding:
 
     @property
     def verdict(self) -> str:
-        """The verdict that follows from the parts.
+        """The verdict on the claim, from which ``parts`` of its criterion hold.
 
         It is "partly" if one part holds and another fails. Otherwise it is "inconclusive" if any
         part is undecided, "reproduced" if all hold, and "refuted" if all fail. With no parts, it is
@@ -111,10 +111,10 @@ CLAIMS: list[Claim] = []
 
 
 def claim(statement: str, criterion: str) -> Callable[[Measure], Measure]:
-    """Register a function as a claim. Its name is the claim's id.
+    """Return a decorator that registers a function as a claim, with the function's name as its id.
 
-    The ``statement`` reads "PLACE: what is claimed.", where PLACE is in the paper or is "Ours".
-    The ``criterion`` says how the verdict follows from the measurements.
+    The ``statement`` reads "PLACE: what is claimed.", where PLACE is in the paper or is "Ours". The
+    ``criterion`` says how the verdict follows from the measurements.
     """
 
     def register(measure: Measure) -> Measure:

@@ -151,16 +151,17 @@ def plan_leaderboard(
     entrants = built_in | added
     labels = labels_of(entrants, chosen_labels)
     for name, estimator in added.items():
-        # A built-in estimator with other options still goes by its own label.
+        # Reports mark the user's estimators as added. One that is a built-in estimator with other
+        # options is not marked, unless the edition sets options for it: readers would assume those.
         is_built_in = name in built_in and type(estimator) is type(built_in[name])
-        # But where the edition sets options, that label would claim them.
         if not is_built_in or name in rules.estimator_options:
             labels[name] = marked_as_added(labels[name])
 
     entries = entries_of(rules, None if problems is None else _problems_by_name(problems))
     seed = validation.count("seed", seed, minimum=0)
     reuse = validation.flag("reuse", reuse)
-    # One built-in estimator must be left as it is, to show that the stored rows still hold.
+    # Stored results are checked by running one built-in estimator again, so the user must not have
+    # replaced them all. A run that adds no estimator always computes everything.
     has_unchanged_built_in = any(name not in added for name in built_in)
     may_reuse = reuse and bool(added) and has_unchanged_built_in
     stored = stored_rows(rules, seed) if may_reuse else None
@@ -176,7 +177,10 @@ def plan_leaderboard(
 
 
 def recorded_models(plan: Programme) -> list[NamedModel]:
-    """Return the entrants, and any regressor that is a problem's basis, for the provenance."""
+    """Return every estimator of the run, and any regressor that is a problem's basis.
+
+    provenance.json names the libraries that they come from, and the tolerances that they declare.
+    """
     models = [NamedModel("estimator", name, model) for name, model in plan.entrants.items()]
     for entry in plan.entries:
         basis = built("basis", entry.setting.basis)
@@ -186,7 +190,10 @@ def recorded_models(plan: Programme) -> list[NamedModel]:
 
 
 def recorded_rules(plan: Programme) -> dict[str, Any]:
-    """Return what provenance.json says of a run's rules, with the edition's defaults spelt out."""
+    """Return a run's seed, edition, sizes and digest of its rules, for provenance.json.
+
+    The key ``outside`` lists the user's problems that are not from the edition's suite.
+    """
     sizes = {key: getattr(plan.rules, key) for key in SIZE_KEYS}
     scored = [entry for entry in plan.entries if entry.is_scored]
     return {
@@ -199,16 +206,20 @@ def recorded_rules(plan: Programme) -> dict[str, Any]:
 
 
 def _built_in_estimators(rules: Edition) -> dict[str, AnyEstimator]:
-    """Build the estimators that ``rules`` enter. They are ours, even if a plugin has their name."""
+    """Build the estimators that the edition's ``rules`` list, each with the options set there.
+
+    We look only among fkrepro's own, so that a plugin of the same name cannot take one's place.
+    """
     ours = {item.name: item for item in active_registry().built_in if item.kind == "estimator"}
     options = rules.estimator_options
     return {name: ours[name].build(options.get(name, {})) for name in rules.estimators}
 
 
 def _problems_by_name(problems: _Problems) -> dict[str, Problem | str]:
-    """Return the user's ``problems``, built, by the names that the tables will give them.
+    """Build the user's ``problems``, and return them by the names that the tables will give them.
 
-    A bare name is left as text, since it may pick entries of the suite.
+    A problem that is given by its name alone is not built, and stays a string. That is because
+    `entries_of` first looks for that name in the edition's suite.
     """
     if isinstance(problems, Mapping):
         sources = list(problems.values())
@@ -218,16 +229,17 @@ def _problems_by_name(problems: _Problems) -> dict[str, Problem | str]:
         names = [_name_of(source) for source in sources]
     by_name: dict[str, Problem | str] = {}
     for name, source in zip(arguments.distinct("problems", names), sources, strict=True):
-        # A name is bare if it comes with no options and no other label, as text or as a `Choice`.
+        # A bare name has no options and no other label. The command line gives it as a `Choice`.
         is_bare_name = source in (name, Choice(name, options={}))
         by_name[name] = name if is_bare_name else problem_of(source)
     return by_name
 
 
 def _name_of(source: object) -> str:
-    """Return a name for one item of the list ``problems``, with any options that it sets.
+    """Return what the tables call one item of the list ``problems``, as in ``funnel(steps=4)``.
 
-    A file goes by its stem. A problem that is already built has no name, and is refused.
+    A file is called by its name without the suffix. Raise for a problem that is already built,
+    since it has no name.
     """
     if isinstance(source, os.PathLike):
         return Path(source).stem

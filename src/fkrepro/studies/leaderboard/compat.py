@@ -18,10 +18,11 @@ _EDITIONS_THAT_FALL_BACK = (1, 2)
 
 
 def fallback_config(edition: int, name: str) -> dict[str, Any]:
-    """Return the config that ``suite.NAME.KEY=...`` changes if ``edition`` has no such entry.
+    """Return edition 1's settings for the problem ``name``, as plain data from its rules.yaml.
 
-    That key is an override such as ``suite.funnel.samples=[100]``. For programs of 0.2.0, it starts
-    from edition 1's entry of that ``name``. Without one, or after edition 2, the config is empty.
+    A program of release 0.2.0 may change a problem that today's suite no longer lists, as in
+    ``suite.funnel.samples=[100]``. That change is applied to these settings. They are empty if
+    edition 1 has no such problem, or if the run's ``edition`` is later than 2.
     """
     if edition not in _EDITIONS_THAT_FALL_BACK:
         return {}
@@ -29,9 +30,10 @@ def fallback_config(edition: int, name: str) -> dict[str, Any]:
 
 
 def fallback_setting(edition: int, name: str) -> Setting | None:
-    """Return the setting that release 0.2.0, which is edition 1, gave to a problem of this name.
+    """Return the basis and the sample counts that edition 1 gave to the problem ``name``.
 
-    Return ``None`` if it had none, or if ``edition`` is too new to fall back on it.
+    Programs of release 0.2.0 rely on them. Return ``None`` if edition 1 has no such problem, or if
+    the run's ``edition`` is later than 2, which no such program can use.
     """
     if edition not in _EDITIONS_THAT_FALL_BACK:
         return None
@@ -39,9 +41,10 @@ def fallback_setting(edition: int, name: str) -> Setting | None:
 
 
 def fallback_trends(edition: int) -> tuple[Trend, ...]:
-    """Return the trends of release 0.2.0, which is edition 1, for problems outside the suite.
+    """Return edition 1's trends, which are its studies of the error against Δt or the dimension.
 
-    There are none if ``edition`` is too new to fall back on them.
+    Programs of release 0.2.0 expect them for problems that today's suite no longer lists. Return
+    none if the run's ``edition`` is later than 2, which no such program can use.
     """
     if edition not in _EDITIONS_THAT_FALL_BACK:
         return ()
@@ -49,9 +52,10 @@ def fallback_trends(edition: int) -> tuple[Trend, ...]:
 
 
 def with_track_columns(errors: Table) -> Table:
-    """Return a leaderboard's ``errors`` with the columns that 0.2.0 and 0.3.0 did not write.
+    """Return a leaderboard's ``errors`` with ``model_calls`` and ``track``, if it lacks them.
 
-    Those releases had one track, and did not count the calls of the model.
+    Releases 0.2.0 and 0.3.0 wrote neither column. They counted no calls, so those are NaN. They
+    ranked all estimators in one group, which is now the track `BASIS`.
     """
     if "model_calls" not in errors.columns:
         errors = errors.with_column("model_calls", np.nan)

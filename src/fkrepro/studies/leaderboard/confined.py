@@ -1,4 +1,7 @@
-"""A fitted value whose policy stays where the fit has samples."""
+"""A fitted value whose policy stays where the fit has samples.
+
+A step's box is the smallest one, with sides along the axes, that holds that step's samples.
+"""
 
 from collections.abc import Sequence
 
@@ -41,9 +44,10 @@ class Confined(ValueFunction):
         ]
 
     def __call__(self, i: int, x: ArrayLike) -> Array:
-        """Return the fitted value at step i, continued as a bowl outside the box of its samples.
+        """Return the fitted value at step i, which rises quadratically outside the box of samples.
 
-        With the box's nearest point e and d = x − e, that is Ṽᵢ(e) + (∇Ṽᵢ(e) + steepness·d)ᵀd.
+        Let e be the point of the box that is nearest to x, and d = x − e, which is 0 inside the
+        box. The value is Ṽᵢ(e) + (∇Ṽᵢ(e) + steepness·d)ᵀd.
         """
         edge = self._nearest_in_box(i, x)
         beyond = np.asarray(x) - edge
@@ -72,8 +76,14 @@ class Confined(ValueFunction):
         return self._fitted.hessian(i, self._nearest_in_box(i, x))
 
     def taylor_mean(self, i: int, x: Array, sigma: NoiseMatrix) -> Array:
-        """Return the value at ``x``, plus the fit's ½tr(Σᵀ∇²ṼᵢΣ) at the box's nearest point."""
-        return self(i, x) + self._fitted.at_step(i).noise_term(self._nearest_in_box(i, x), sigma)
+        """Return Taylor's estimate of the mean value at x + ΣW, which is V(x) + ½tr(Σᵀ∇²ṼᵢΣ).
+
+        V is this confined value. The Hessian is the fit's, at the point of the box nearest to
+        ``x``.
+        """
+        value = self(i, x)
+        half_trace = self._fitted.at_step(i).noise_term(self._nearest_in_box(i, x), sigma)
+        return value + half_trace
 
     def is_outside(self, i: int, x: Array) -> NDArray[np.bool_]:
         """Return whether each of the states ``x`` lies outside the box of step i's samples."""

@@ -1,4 +1,9 @@
-"""Measures the estimators on one entry of the leaderboard, with the sweep that `compare` runs."""
+"""Measures the estimators on one entry of the leaderboard, with the sweep that `compare` runs.
+
+An entry is a problem with its basis, sample counts and drifts. The estimators fit the value of the
+optimal policy or, if the problem has no ground truth, of a policy that is stored with the edition.
+An estimator's gap is how much more than the optimum it costs to follow the policy from its fit.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -99,7 +104,7 @@ class Contest:
     engine: Engine
 
     def require_size(self) -> None:
-        """Raise if the sweep, its reference or the rollouts of a gap are too large to run."""
+        """Raise if the fits, the true values or the policies' gaps need too much memory or time."""
         problem = self.entry.problem
         rules = self.programme.rules
         self._sweep(self.programme.entrants).require_size(self.engine)
@@ -114,38 +119,43 @@ class Contest:
         search_size.require(f"rollouts={rules.rollouts}", "Use fewer rollouts.")
 
     def prepare(self) -> None:
-        """Compute the policy that the contest evaluates, and keep it."""
-        _ = self._policy
+        """Find the ground truth or load the stored policy now, so that any error shows early."""
+        _ = self._policy  # reading this cached property computes it
 
     def scores(self, names: Collection[str]) -> Scores:
-        """Return the RAE of each of ``names`` in every trial, with its calls and failures."""
+        """Run the estimators ``names``, and return each one's RAE in every trial.
+
+        The table also counts each one's calls of the problem's functions, and says why any failed.
+        """
         title = f"{self.entry}, {len(names)} estimators"
         return score_sweep(self._sweep(names), self._policy, self._region, self.engine, title)
 
     def costs(self, names: Collection[str], scores: Scores) -> Table:
-        """Return the time of a pass at the most samples, by drift and estimator.
+        """Time a backward pass of each of the estimators ``names``, at the largest sample count.
 
-        A pass that was timed for the ``scores`` of the same ``names`` is not run again.
+        Return a table with a row for each drift and estimator. ``scores`` is the result of the
+        method `scores` for the same names. A pass that was already timed there is not run again.
         """
         sweep = replace(self._sweep(names), samples=(self._most_samples,))
         progress_title = f"{self.entry}, {len(names)} times"
         return pass_costs(sweep, self._policy, scores, self.engine, progress_title)
 
     def policy_costs(self) -> PolicyCosts:
-        """Return what the evaluated policy costs, and what it costs to do nothing.
+        """Return the expected cost of the policy whose value is fitted, and of applying no control.
 
-        With a ground truth that policy is optimal, and its cost is known. Otherwise it is the
-        entry's stored policy, and both costs are estimated by rollouts.
+        With a ground truth that policy is the optimal one, whose cost is known without error.
+        Otherwise it is the entry's stored policy, and both costs are estimated by rollouts.
         """
         problem = self.entry.problem
         seed = self.programme.seed
 
         def idle(i: int, x: Array) -> Array:
-            """Return the problem's resting control at every step and state."""
+            """Return the control that is nearest to zero within the problem's bounds."""
             return resting_control(problem)
 
         with one_blas_thread():
             if self._truth is not None:
+                # The optimum plus a policy's gap is its cost, with less noise than a plain mean.
                 gaps = Gaps(problem, self._truth, rollouts=_IDLE_GAP_ROLLOUTS, seed=seed)
                 idle_cost = gaps.optimum + gaps.of_policy(idle).mean
                 return PolicyCosts(cost=gaps.optimum, standard_error=0.0, idle_cost=idle_cost)
@@ -162,10 +172,10 @@ class Contest:
         if self._truth is None or self._gap_trials == 0:
             return []
         rules = self.programme.rules
-        # A confined policy is steered back into the box of its fit's samples. That needs a random
-        # start: from a fixed one, the first boxes are too small for any policy to stay in.
+        # A confined policy is steered back towards the samples of its fit. That needs a random
+        # start. From a fixed one, the first steps' samples cover too little for any policy.
         confined = bool(rules.confined) and self.entry.problem.x0_spread is not None
-        meter = Gaps(
+        gap_meter = Gaps(
             problem=self.entry.problem,
             truth=self._truth,
             rollouts=rules.rollouts,
@@ -179,31 +189,31 @@ class Contest:
             for name in names:
                 rae_by_trial = rows.where(estimator=name)["rae"]
                 worst_errors[name] = rae_by_trial[: self._gap_trials].max()
-            gaps += self._gaps_under(labels["drift"], meter, worst_errors)
+            gaps += self._gaps_under(labels["drift"], gap_meter, worst_errors)
         return gaps
 
     def _gaps_under(
-        self, drift: str, meter: Gaps, worst_errors: Mapping[str, float]
+        self, drift: str, gap_meter: Gaps, worst_errors: Mapping[str, float]
     ) -> list[EstimatorGap]:
-        """Return each estimator's gap under one ``drift``, in the mean over the first trials.
+        """Return what the policy from each estimator's fit costs above the optimum, under a drift.
 
-        ``worst_errors`` has each one's largest RAE in those trials. If that is NaN, the estimator
-        failed and its gap is unknown. If it diverged, its gap is infinite. ``meter`` measures the
-        gaps of the others. A gap is what the policy from an estimator's fit costs above the
-        optimum.
+        That gap is a mean over the first few trials, and ``worst_errors`` has each estimator's
+        largest RAE in them. If the RAE is NaN, the estimator failed and its gap is unknown. If it
+        diverged, its gap is infinite. Each of the others is fitted again, and ``gap_meter``
+        measures its policy.
         """
         # A NaN fails this comparison too, so failed estimators are left out with diverged ones.
         sweep = self._sweep([name for name, rae in worst_errors.items() if rae <= DIVERGED])
         measured_names = list(sweep.estimators)
         trials = []
         if measured_names:
-            # A piece is a unit of work for the engine. Here each is one trial.
+            # The engine gets one piece of work for each trial.
             pieces = [
                 Piece(drift, self._most_samples, trials=range(trial, trial + 1))
                 for trial in range(self._gap_trials)
             ]
             title = f"{self.entry}, {len(worst_errors)} gaps"
-            work = partial(meter.of_fits, sweep)
+            work = partial(gap_meter.of_fits, sweep)
             # Each trial gives a gap and a cause of failure for each of the measured names.
             trials = list(self.engine.run_pieces(work, pieces, title).values())
 
@@ -213,23 +223,24 @@ class Contest:
             if name in measured_names:
                 k = measured_names.index(name)
                 gap = mean_over_trials(np.array([trial["gaps"][k] for trial in trials]))
-                # A success has the cause "", which sorts first. So this picks a failure's, if any.
-                cause = max(str(trial["causes"][k]) for trial in trials)
+                causes = [str(trial["causes"][k]) for trial in trials]
+                cause = max(causes)  # a success has the cause "", so any failure's is larger
             elif np.isnan(rae):
                 gap = UNKNOWN_GAP
             else:
-                gap = INFINITE_GAP  # a diverged fit's policy is chaotic
+                gap = INFINITE_GAP  # the fit diverged, and its policy's cost would be chaotic
             gaps.append(
                 EstimatorGap(
-                    drift=drift, estimator=name, gap=gap, optimum=meter.optimum, cause=cause
+                    drift=drift, estimator=name, gap=gap, optimum=gap_meter.optimum, cause=cause
                 )
             )
         return gaps
 
     def _sweep(self, names: Collection[str]) -> Sweep:
-        """Return the sweep of the estimators ``names`` over this entry's drifts and sample counts.
+        """Return the plan for running the estimators ``names`` on this entry's problem.
 
-        It has the edition's number of trials, but one trial is enough for a test of exactness.
+        It has the entry's basis, drifts and sample counts, and the edition's number of trials. An
+        entry that only tests whether an estimator is exact needs just one trial.
         """
         setting = self.entry.setting
         everyone: dict[str, AnyEstimator] = {BEST_FIT: BestFit(), **self.programme.entrants}
@@ -256,7 +267,7 @@ class Contest:
 
     @property
     def _gap_trials(self) -> int:
-        """The number of trials whose policy gap is measured, which is one unless the entry says."""
+        """The number of trials in which policies' gaps are measured. By default it is one."""
         wanted = self.entry.setting.gap_trials
         return 1 if wanted is None else min(wanted, self.programme.rules.trials)
 
@@ -287,7 +298,11 @@ class Contest:
 
     @cached_property
     def _region(self) -> Region:
-        """The states at which errors are measured, with the policy's true value there."""
+        """The states at which errors are measured, with the policy's true value at each.
+
+        They lie on that policy's paths. The values come from the ground truth, or else from
+        rollouts.
+        """
         problem = self.entry.problem
         rules = self.programme.rules
         seed = self.programme.seed

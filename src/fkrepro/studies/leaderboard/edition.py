@@ -124,7 +124,11 @@ class Edition:
         return EDITIONS_FOLDER / str(self.edition)
 
     def development(self) -> dict[str, Development]:
-        """Return what each built-in estimator was developed on, if the edition's folder says."""
+        """Return which problems each built-in estimator was developed on, by the estimator's name.
+
+        This is read from the edition's ``development.yaml``. Without that file, the result is
+        empty.
+        """
         file = self.folder / _DEVELOPMENT_FILE
         if not file.is_file():
             return {}

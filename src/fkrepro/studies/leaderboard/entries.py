@@ -1,4 +1,10 @@
-"""The problems that a leaderboard runs, which follow from its rules and the user's choice."""
+"""The problems that a leaderboard runs, which follow from its rules and the user's choice.
+
+An entry is one problem with its setting, which is its basis, sample counts and drifts. The suite is
+the entries that an edition lists for the score. Two kinds of study run beside it, and are not
+scored. A trend measures the error as a problem's number of steps or dimension varies. The study of
+exactness asks whether an estimator is exact on linear-quadratic problems.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -48,27 +54,29 @@ class Entry:
     study: str | None = None
 
     def __str__(self) -> str:
-        """Name the entry for messages, with its sizes if it is one of a study's variants."""
+        """Name the entry for messages. A study may run it at several sizes, so add those there."""
         if self.is_scored:
             return f"problem={self.name}"
         return f"problem={self.name}, dim={self.problem.state_dim}, steps={self.problem.steps}"
 
     @property
     def is_scored(self) -> bool:
-        """Whether the entry counts towards the score, which those of a study do not."""
+        """Whether the entry counts towards the score. Trends and tests of exactness do not."""
         return self.study is None
 
     @property
     def drifts(self) -> tuple[str, ...]:
-        """The names of the drifts that sample the problem. Each makes one contest."""
+        """The names of the sampling drifts: those of the setting, or else all of the problem's."""
         return self.setting.drifts or (ON_POLICY, *self.problem.sampling_drifts)
 
 
 def entries_of(rules: Edition, chosen: Mapping[str, Problem | str] | None) -> list[Entry]:
-    """Return the entries of a run: first those that are scored, and then those of the studies.
+    """Return every problem that a run measures, each with its setting.
 
-    ``chosen`` holds the user's problems, or their bare names, by label. ``None`` stands for the
-    whole suite, and only then do the linear-quadratic entries run.
+    First come the entries that count towards the score. ``chosen`` holds the user's problems, or
+    their names, by label, and ``None`` stands for the whole suite. Only the whole suite is followed
+    by the linear-quadratic tests of exactness. Last come the variants of the scored problems with
+    other numbers of steps or dimensions, which the edition's trends ask for.
     """
     if chosen is None:
         scored = [_listed_entry(name, setting) for name, setting in rules.suite.items()]
@@ -87,25 +95,29 @@ def entries_of(rules: Edition, chosen: Mapping[str, Problem | str] | None) -> li
 
 
 def count_contests(rules: Edition) -> int:
-    """Return the number of contests in the whole suite, which is one for each entry and drift."""
+    """Return the number of contests in the whole suite, which is one for each problem and drift."""
     count = 0
     for name, setting in rules.suite.items():
-        # A problem is built only if it must be asked for its drifts.
-        count += len(setting.drifts or _listed_entry(name, setting).drifts)
+        # If the setting lists no drifts, we must build the problem to see which it offers.
+        drifts = setting.drifts or _listed_entry(name, setting).drifts
+        count += len(drifts)
     return count
 
 
 def _listed_entry(name: str, setting: Setting, study: str | None = None) -> Entry:
-    """Build the problem of an entry that the rules list under ``name``, and return that entry."""
+    """Build the entry that the edition's rules list under ``name``, with this ``setting``.
+
+    Its problem is the one that the setting names, or else the one called ``name``.
+    """
     problem = problem_of(setting.problem or name)
     return Entry(name, problem, setting, is_from_suite=True, study=study)
 
 
 def _chosen_entries(rules: Edition, chosen: Mapping[str, Problem | str]) -> list[Entry]:
-    """Return the entries for the user's problems, with none twice.
+    """Return the entries for the problems that the user has ``chosen``, with none twice.
 
-    A bare name picks all entries of the suite that have that name or that problem. Any other
-    problem makes one entry from outside the suite.
+    A string picks each entry of the suite that has this name, or that runs the problem of this
+    name. A built problem, or a string that picks nothing, makes one entry from outside the suite.
     """
     entries = {}
     for label, problem in chosen.items():
@@ -122,20 +134,23 @@ def _chosen_entries(rules: Edition, chosen: Mapping[str, Problem | str]) -> list
 
 
 def _names(name: str, setting: Setting) -> list[str]:
-    """Return the names by which an entry can be chosen: its own ``name``, and its problem's."""
+    """Return the names by which a user can choose an entry: its ``name``, and its problem's.
+
+    The two differ for an entry that runs a registered problem under a name of its own.
+    """
     if setting.problem is None:
         return [name]
     return [name, setting.problem.name]
 
 
 def _outside_entry(rules: Edition, name: str, problem: Problem) -> Entry:
-    """Return the entry for a problem of the user's own.
+    """Return an entry for a user's ``problem``, by finding a basis and sample counts for it.
 
-    It takes the basis and sample counts of the suite's entry of that ``name``, unless that entry
-    says which problem it runs. Failing that, it takes those that release 0.2.0 had for the name,
-    and otherwise the defaults.
+    We take those of the suite's entry of the same ``name``, if there is one. Failing that, we take
+    those that release 0.2.0 had for the name, and otherwise the defaults.
     """
     setting = rules.suite.get(name)
+    # A setting that names its own problem was chosen for that one, and may not suit the user's.
     if setting is None or setting.problem is not None:
         setting = compat.fallback_setting(rules.edition, name)
     if setting is None:
@@ -144,11 +159,11 @@ def _outside_entry(rules: Edition, name: str, problem: Problem) -> Entry:
 
 
 def _trends_of(rules: Edition, entry: Entry) -> list[Trend]:
-    """Return the trends that name ``entry`` or its problem.
+    """Return the studies of the error against the steps or the dimension to run on ``entry``.
 
-    Trends that the user has set apply to any entry. The edition's own apply only to its suite, and
-    an entry from outside it gets those of release 0.2.0 instead. A trend is a curve of the error
-    against the number of steps or the dimension.
+    They are the trends in ``rules`` that name the entry or its problem. But the trends that ship
+    with an edition are meant for its suite. So unless the user has changed them, an entry from
+    outside the suite looks among the trends of release 0.2.0 instead.
     """
     trends = rules.trends or ()
     if not entry.is_from_suite:
@@ -159,16 +174,16 @@ def _trends_of(rules: Edition, entry: Entry) -> list[Trend]:
 
 
 def _points_of(trend: Trend, entry: Entry) -> list[Entry]:
-    """Return one variant of ``entry`` for each value of the option that ``trend`` varies.
+    """Return a copy of ``entry`` for each number of steps, or each dimension, in ``trend``.
 
-    A built-in problem is built again, since the drifts that it offers can depend on its steps. Of
-    any other problem we can vary only the steps, by changing its time grid as `compare` does. So it
-    has no variants in a trend over the dimension. A trend is a curve of the error against the
-    number of steps or the dimension.
+    A built-in problem is built again with that option, since the drifts that it offers can depend
+    on its steps. A user's own problem has no options that we know. We can still give it another
+    number of steps, as `compare` does, but for a trend in the dimension the result is empty.
     """
     validation.one_of("trends.vary", trend.vary, ("steps", "dim"))  # called only to raise
     # An entry that names no problem runs the problem of its own name, with the default options.
     choice = entry.setting.problem or Choice(entry.name, {})
+    # A user may also have passed a built-in problem as an object, under its usual name.
     is_built_in = entry.is_from_suite or _are_alike(entry.problem, make_problem(choice.name))
     if is_built_in:
         fixed_options = choice.options | trend.options
@@ -187,11 +202,15 @@ def _points_of(trend: Trend, entry: Entry) -> list[Entry]:
 
 
 def _are_alike(problem: Problem, other: Problem) -> bool:
-    """Return whether two problems offer the same drifts, and agree at some probed points."""
+    """Return whether two problems seem to be the same.
+
+    They must offer sampling drifts of the same names, and their functions must give the same
+    results at a few states and controls of each step.
+    """
     if problem.sampling_drifts.keys() != other.sampling_drifts.keys():
         return False
     batch_shape = (other.steps + 1, _PROBES_PER_STEP)
     states, controls = probe_points(other, batch_shape, wide=True)  # ``wide`` goes far from x₀
     controls = controls[1:]  # N + 1 times have states, but only N have controls
-    fingerprint = problem_fingerprint(other, states, controls)
-    return not problem_difference(problem, states, controls, fingerprint)
+    results_of_other = problem_fingerprint(other, states, controls)
+    return not problem_difference(problem, states, controls, results_of_other)

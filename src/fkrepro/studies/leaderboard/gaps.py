@@ -50,9 +50,9 @@ UNKNOWN_GAP = Gap(mean=np.nan, standard_error=np.nan, left=np.nan)
 
 
 def mean_over_trials(gaps: Array) -> Gap:
-    """Return the mean of the ``gaps`` of several trials, which have one `Gap` in each row.
+    """Return the mean of several trials' ``gaps``, an array with a `Gap` in each row.
 
-    Its standard error includes the spread among the trials. If any trial's gap is NaN or infinite,
+    The standard error includes the spread among the trials. If any trial's gap is NaN or infinite,
     so is the result.
     """
     means, standard_errors, shares_outside = np.transpose(gaps)  # the fields of `Gap`
@@ -91,18 +91,19 @@ class Gaps:
         return optimum(self.problem, self.truth)
 
     def of_fits(self, sweep: Sweep, piece: Piece) -> Arrays:
-        """Fit each estimator of ``sweep``, and measure the gap of its Taylor Q-function policy.
+        """Fit each estimator of ``sweep``, and measure what its policy costs above the optimum.
 
-        The sweep has one basis, and ``piece`` one trial. Return the arrays ``gaps``, with one `Gap`
-        for each estimator, and ``causes``, which say why one failed and are otherwise empty. A
-        piece is a unit of the sweep's work, and a gap is a policy's cost above the optimum.
+        The policy minimises the fit's Taylor Q-function. The sweep has one basis, and ``piece``
+        gives the drift, the sample count and a single trial. The result has two arrays: ``gaps``
+        has a `Gap` for each estimator, and ``causes`` says why each one failed, or holds "".
         """
         paths = sweep.paths(self.truth.policy, piece)
         states = list(Paths(paths).states)  # by step, without the axes of a batch
-        space = sweep.space([0])  # the functions to fit: those of the only basis, number 0
+        space = sweep.space([0])  # the functions of the sweep's only basis
         limited_problem = self._with_limited_controls()
         gaps = []
         causes = []
+        # `with_truth` gives the best fit its targets, and leaves the other estimators as they are.
         for name, estimator in with_truth(sweep.estimators, self.truth.value).items():
             gap = UNKNOWN_GAP
             with Attempt(piece) as attempt:  # it catches a failure, which leaves the gap unknown
@@ -119,14 +120,17 @@ class Gaps:
         return {"gaps": np.array(gaps), "causes": np.array(causes)}
 
     def of_policy(self, policy: Policy, fit: Confined | None = None) -> Gap:
-        """Return the gap of ``policy``, with the share of paths that left the samples of ``fit``.
+        """Estimate how much more than the optimum ``policy`` costs, which is its gap.
 
         The gap is E Σᵢ [Q*ᵢ(Xᵢ, uᵢ) − Q*ᵢ(Xᵢ, π*ᵢ(Xᵢ))] along the policy's paths. That sum
         telescopes to the policy's cost less the optimum. Each term is of second order in the
         control's error, so a few paths do what thousands of paired costs would.
 
-        A gap above the optimum itself is returned as infinite: such paths can be chaotic, and
-        their cost would differ between machines. Stopping there is why this is no `roll_out`.
+        Once the gap exceeds the size of the optimum, we stop and return it as infinite. Such paths
+        can be chaotic, and their cost would differ between machines.
+
+        ``fit`` is the fitted value that the policy comes from. If it is given, the result also has
+        the share of paths that left the box around that fit's samples.
         """
         problem = self.problem
         rng = seeds.generator(self.seed, "gap")
@@ -167,10 +171,10 @@ class Gaps:
         )
 
     def _with_limited_controls(self) -> Problem:
-        """Return the problem with its controls held to twice the largest that optimal paths use.
+        """Return the problem with its controls bounded by twice the largest on optimal paths.
 
-        A polynomial can fall without bound far from its samples, and then even the best fit's
-        Q̃ has no minimum over all controls.
+        A polynomial can fall without bound far from its samples. Without bounds on the control,
+        even the best fit's Q-function might then have no minimum.
         """
         seed = seeds.derive_seed(self.seed, "reach")
         optimal = roll_out(

@@ -24,7 +24,7 @@ def changed_rules(edition: int, changes: Mapping[str, object]) -> Edition:
         raise invalid("suite", suite_changes, "Set suite.NAME.samples=[...] instead.")
     for name, change in suite_changes.items():
         adds_entry = name not in config["suite"] and not _is_removal(change)
-        if adds_entry:
+        if adds_entry:  # it starts empty, or with the settings that release 0.2.0 had for it
             config["suite"][name] = compat.fallback_config(config["edition"], name)
     for key, change in changes.items():
         config[key] = _merged(key, config.get(key), change)
@@ -33,11 +33,15 @@ def changed_rules(edition: int, changes: Mapping[str, object]) -> Edition:
 
 
 def _merged(key: str, original: object, change: object) -> object:
-    """Return the value of the dotted ``key`` once ``change`` is applied to its ``original``.
+    """Return the setting ``original`` with the user's ``change`` applied to it.
 
-    A mapping changes a mapping key by key, and a list index by index. Any other change replaces
-    the original, and so does a mapping that names another plugin, whose options would not fit.
-    It warns if the change removes a key that has no value.
+    A change that is a mapping is merged into a mapping key by key, and into a list index by index.
+    Any other change replaces the original. So does a mapping with another plugin's ``name``, since
+    the old options would not suit that plugin.
+
+    The marker `REMOVED` is returned like any value, and `_without_removed` acts on it later. We
+    warn if there is nothing to remove. ``key`` is the setting's path, such as ``suite.funnel``, for
+    messages.
     """
     if _is_removal(change) and original is None:
         warnings.warn(f"This edition has no {key} to remove.", stacklevel=1)

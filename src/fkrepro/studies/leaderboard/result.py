@@ -53,12 +53,13 @@ class LeaderboardRun:
 
     @cached_property
     def standings(self) -> Standings:
-        """The scores, the rankings and all else that the reports show."""
+        """The scores, rankings and other facts that the reports show, computed from the tables."""
         errors = self.tables["leaderboard"]
         # This table holds the trends, and also the tests of exactness on linear-quadratic problems.
         unscored = self.tables["leaderboard_trends"]
         failures = self.tables["leaderboard_failures"]
-        # This counts only the edition's estimators, so that adding one does not change the test.
+        # Bonferroni's correction counts only the edition's estimators. So when a user adds one,
+        # the test between any two others stays the same.
         rivals_of_each = len(self.rules.estimators) - 1
         test = PairedTest(self.rules.margin, rivals=rivals_of_each)
         verdict = Verdict(
@@ -127,9 +128,12 @@ class LeaderboardRun:
         return files
 
     def _suite_names(self) -> set[str]:
-        """Return the names of the edition's problems, but none that a user's own problem took."""
-        outside = self.record.get("config", {}).get("outside", ())
-        return rules_of(self.rules.edition).suite.keys() - set(outside)
+        """Return the names of the problems in the edition's suite.
+
+        If the user ran a problem of their own under one of those names, that name is left out.
+        """
+        users_problems = self.record.get("config", {}).get("outside", ())
+        return rules_of(self.rules.edition).suite.keys() - set(users_problems)
 
     def _title(self) -> str:
         """Return a title that names the edition, and each way in which this run departs from it.

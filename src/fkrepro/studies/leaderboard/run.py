@@ -1,4 +1,8 @@
-"""Runs a leaderboard's contests in turn, and gathers their results into its tables."""
+"""Runs a leaderboard's contests in turn, and gathers their results into its tables.
+
+An entry is one problem with its basis, sample counts and drifts, and a `Contest` measures the
+estimators on it. Stored rows are the results of the built-in estimators that ship with the package.
+"""
 
 import math
 import warnings
@@ -31,21 +35,22 @@ class _EntryResults:
 def run_contests(programme: Programme, engine: Engine) -> tuple[Tables, Seconds]:
     """Run all contests of ``programme``, and return the leaderboard's tables and times.
 
-    They run one at a time, so that the workers hold only one problem's reference.
+    Where stored results of the built-in estimators apply, only the user's estimators run. Contests
+    run one at a time, so that only one problem's true values are in memory.
     """
     pending = [Contest(entry, programme, engine) for entry in programme.entries]
-    # All contests are checked first, so that no fault waits behind the work of others.
+    # We check all contests before we run any, so that an error does not come after long work.
     for contest in pending:
-        with _naming(contest.entry):
+        with _errors_naming(contest.entry):
             contest.require_size()
     engine.start()
     for contest in pending:
-        with _naming(contest.entry):
+        with _errors_naming(contest.entry):
             contest.prepare()
     tables = _empty_tables()
     seconds = {}
     while pending:
-        contest = pending.pop(0)  # so that its reference is freed
+        contest = pending.pop(0)  # off the list, so that its memory is freed once it has run
         results = _results_with_stored_rows(contest)
         if results is None:
             results = _measure(contest, [BEST_FIT, *programme.entrants])
@@ -59,7 +64,7 @@ def run_contests(programme: Programme, engine: Engine) -> tuple[Tables, Seconds]
 
 
 @contextmanager
-def _naming(entry: Entry) -> Iterator[None]:
+def _errors_naming(entry: Entry) -> Iterator[None]:
     """Add the name of ``entry`` to an error that arises within this block."""
     try:
         yield
@@ -80,11 +85,12 @@ def _table_of_errors(entry: Entry) -> str:
 def _measure(
     contest: Contest, names: Sequence[str], spot_check: str | None = None
 ) -> _EntryResults:
-    """Run the estimators ``names`` in ``contest``, and return their errors and failures.
+    """Run the estimators ``names`` in ``contest``, and return their rows of each table.
 
-    If the entry counts towards the score, their times and policy gaps are measured too.
-    ``spot_check`` names one more estimator to run, so that the caller can compare its errors with
-    stored ones. Its gap is not measured.
+    Those hold their errors and failures. If the entry counts towards the score, we also measure
+    their times, and what their policies cost above the optimum (their gaps). ``spot_check`` names
+    one more estimator to run, so that the caller can compare its errors with stored ones. Its gap
+    is not measured.
     """
     entry = contest.entry
     all_names = list(names) if spot_check is None else [spot_check, *names]
@@ -122,7 +128,10 @@ def _first_failures(causes: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
 
 
 def _mean_seconds(costs: Table) -> dict[str, float]:
-    """Return each estimator's time in the mean over the drifts, unless it failed under one."""
+    """Return each estimator's time for a pass, averaged over the drifts, by its name.
+
+    An estimator that failed under any drift is left out.
+    """
     means = {
         key["estimator"]: rows["seconds"].mean().item() for key, rows in costs.groups("estimator")
     }
@@ -156,10 +165,11 @@ def _with_entry_columns(errors: Table, entry: Entry) -> Table:
 
 
 def _with_tracks(errors: Table, entrants: Mapping[str, AnyEstimator]) -> Table:
-    """Return ``errors`` with the column ``track``. Estimators are ranked only within their track.
+    """Return ``errors`` with the column ``track``, the group within which an estimator is ranked.
 
-    An estimator is on the open track where it calls the model, or if it fits its own function.
-    Otherwise it is on the basis track, unless it failed in every trial and so is on none.
+    An estimator is on the open track if it called the problem's functions or the policy, or if it
+    fits a function of its own. Otherwise it is on the basis track. One that failed in every trial
+    has NaN for its calls, and is on no track.
     """
     fits_own_function = {
         name for name, estimator in entrants.items() if main_method(estimator) == "fit"
@@ -174,19 +184,19 @@ def _with_tracks(errors: Table, entrants: Mapping[str, AnyEstimator]) -> Table:
 
 
 def _results_with_stored_rows(contest: Contest) -> _EntryResults | None:
-    """Run only the user's estimators, and take the results of the others from the stored rows.
+    """Run only the user's estimators, and add the others' results that ship with the package.
 
     One built-in estimator runs too, as a spot check. If it does not give its stored errors, warn
-    and return ``None``. Return ``None`` also if the entry has no stored rows. The stored times are
-    scaled to this machine's speed.
+    and return ``None``. Return ``None`` also if nothing is stored for this contest. The stored
+    times are scaled to this machine's speed.
     """
     programme = contest.programme
     stored = rows_of(contest.entry, programme.stored)
     if not stored:
         return None
-    # We prefer the `YARDSTICK`, against which times are reported, but the user may have replaced
-    # it. Stored rows are used only if some built-in estimator is unchanged.
-    # ``programme.added`` names the user's estimators.
+    # The spot check is the `YARDSTICK`, against which times are reported. If one of the user's
+    # estimators has replaced that, it is another built-in one. `plan_leaderboard` saw to it that
+    # there is one.
     unchanged = [name for name in (YARDSTICK, *programme.entrants) if name not in programme.added]
     spot_check = unchanged[0]
     fresh = _measure(contest, programme.added, spot_check)
@@ -204,7 +214,7 @@ def _results_with_stored_rows(contest: Contest) -> _EntryResults | None:
         for name, table in fresh.tables.items()
     }
     seconds = fresh.seconds
-    if spot_check in fresh.seconds:
+    if spot_check in fresh.seconds:  # only the entries that count towards the score are timed
         stored_seconds = dict(stored["leaderboard_seconds"].select(["estimator", "seconds"]))
         # The spot check shows how much longer a pass takes here than where the times were stored.
         slowdown = fresh.seconds[spot_check] / stored_seconds[spot_check]
@@ -224,7 +234,8 @@ def _gives_stored_errors(estimator: str, entry: Entry, fresh: Tables, stored: Ta
     before = stored[table_name].where(estimator=estimator)
     if len(now.rows) != len(before.rows):
         return False
-    return not changes({table_name: now}, {table_name: before}).moved
+    differences = changes({table_name: now}, {table_name: before})  # as in 'fkrepro check'
+    return not differences.moved
 
 
 def _merged(fresh: Table, stored: Table, programme: Programme) -> Table:

@@ -40,14 +40,16 @@ def key_of(rules: Edition, seed: int) -> str:
 
 
 def stored_rows(rules: Edition, seed: int) -> dict[str, Table] | None:
-    """Return those rows of an edition that hold under ``rules``, by the stems of their files.
+    """Return the results that ship with the edition, as far as they apply under ``rules``.
 
-    They are the rows of each entry that the user has left as it ships. Return ``None`` if the
-    edition has no rows, if they come from another seed or version, or if a rule has changed that
-    applies to all entries.
+    The tables go by the stems of their files. They leave out any problem whose setting the user has
+    changed, and all trends if the user has changed or added one. Return ``None`` if the edition
+    ships no results, if they come from another seed or version, or if the user has changed a rule
+    for all problems, such as the number of trials.
     """
     shipped = rules_of(rules.edition)
-    if replace(rules, suite=shipped.suite, trends=shipped.trends) != shipped:
+    has_general_change = replace(rules, suite=shipped.suite, trends=shipped.trends) != shipped
+    if has_general_change:
         return None
     folder = rules.folder / _ROWS_FOLDER
     key_file = folder / _KEY_FILE
@@ -57,28 +59,35 @@ def stored_rows(rules: Edition, seed: int) -> dict[str, Table] | None:
     for name, setting in rules.suite.items():
         if setting != shipped.suite.get(name):
             tables = {stem: table.without(problem=name) for stem, table in tables.items()}
-    if not all(trend in (shipped.trends or ()) for trend in rules.trends or ()):
+    shipped_trends = shipped.trends or ()
+    has_new_trend = any(trend not in shipped_trends for trend in rules.trends or ())
+    if has_new_trend:  # that table holds the trends and the tests of exactness
         tables[_UNSCORED] = tables[_UNSCORED].where(study=EXACTNESS)
     return tables
 
 
 def rows_of(entry: Entry, tables: dict[str, Table] | None) -> dict[str, Table] | None:
-    """Return the part of the stored ``tables`` that is about ``entry``, or ``None`` if none is."""
+    """Return the rows of the stored ``tables`` that belong to ``entry``, or ``None`` if none do.
+
+    An entry that is not scored, such as one point of a trend, has its rows in the table
+    `_UNSCORED`. A scored entry has its rows in the other tables. A user's own problem has none.
+    """
     if not tables or not entry.is_from_suite:
         return None
     parts = {name: table.where(problem=entry.name) for name, table in tables.items()}
     unscored = parts.pop(_UNSCORED)
     if not entry.is_scored:
         problem = entry.problem
-        point = unscored.where(study=entry.study, dim=problem.state_dim, steps=problem.steps)
-        parts = {_UNSCORED: point}
+        rows = unscored.where(study=entry.study, dim=problem.state_dim, steps=problem.steps)
+        parts = {_UNSCORED: rows}
     return parts if any(table.rows for table in parts.values()) else None
 
 
 def store(results: Path) -> None:
-    """Copy the rows of the result folder ``results`` into the folder of the edition that it ran.
+    """Copy a leaderboard's tables from the folder ``results`` into the package, to ship with it.
 
-    Raise unless its latest run was of a whole edition, with no other argument.
+    They go to the folder of the edition that was run. Raise unless the latest run in ``results``
+    was of a whole edition, with the seed 0 and no other change.
     """
     runs = provenance.runs(results)
     config = runs[0]["config"] if runs else {}  # the latest run is the first

@@ -1,4 +1,10 @@
-"""From each trial's error to ranks that a reader can rely on, and one score for each estimator."""
+"""Turns each trial's error into ranks, and into one score for each estimator.
+
+A contest is one problem under one sampling drift. The best fit is the regression of the true value
+on the contest's basis. An estimator's score is its RAE over the best fit's, in the geometric mean
+over contests and trials. Estimators are ranked only within their track: `BASIS` for those that fit
+the basis from the samples alone, and `OPEN` for the others.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -113,9 +119,9 @@ class PairedTest:
     def ranks(self, errors: Array, floor: float = 0.0) -> list[int]:
         """Return each estimator's rank, which is one more than the number that are ahead of it.
 
-        A is ahead of B if it beats B, or beats any estimator whose mean error is below B's. So a
-        new entrant moves only those that it passes. ``errors`` is ``(estimators, repeats)``, and
-        a difference below ``floor`` is a tie.
+        A is ahead of B if A significantly beats B, or any estimator whose mean error is below B's.
+        So a new estimator changes the ranks only of those that it is ahead of. ``errors`` is
+        ``(estimators, repeats)``, and a difference below ``floor`` is a tie.
         """
         beats = self.beats(errors, floor)  # [a, b] says whether a beats b
         mean_log_errors = np.log(errors).mean(axis=1)
@@ -194,11 +200,12 @@ class Verdict:
         return float(np.exp(-np.log(self._best_fit_errors).mean()))
 
     def ranking(self, errors: Table) -> Table:
-        """Return the ranking in each cell of ``errors``, in the columns that `rank` gives.
+        """Rank the estimators in ``errors``, for each problem, drift and size on its own.
 
-        A cell is one problem, drift and size. An estimator that failed in it has no row there.
+        The columns are those that `rank` gives. An estimator has no row where it failed.
         """
-        cell_labels = LABELS - {"estimator", "trial"}  # LABELS are the columns that identify a row
+        # LABELS are the columns that identify a row. A cell is the rows that are ranked together.
+        cell_labels = LABELS - {"estimator", "trial"}
         cell_columns = [name for name in errors.columns if name in cell_labels]
         rows = []
         for _, cell in errors.groups(*cell_columns):
@@ -207,10 +214,11 @@ class Verdict:
         return Table(empty_ranking.columns, rows)
 
     def leads(self) -> Leads:
-        """Return who beats whom in each contest, in the score, and across the problems.
+        """Return the pairs (winner, loser) in which one estimator significantly beats another.
 
-        Within a contest, all fits that failed or diverged count as equally bad, and a difference
-        below the noise of the reference is a tie.
+        There are three tests: in each contest over its trials, in the score over the trials, and in
+        the score over the problems. Within a contest, all fits that failed or diverged count as
+        equally bad, and a difference below the reference's own error is a tie.
         """
         by_contest = {}
         for key, contest in self._contests.items():
@@ -229,9 +237,10 @@ class Verdict:
 
     @cached_property
     def _tracks(self) -> dict[str, str]:
-        """Each estimator's track, which is the open one if it was open in any contest.
+        """The group within which each estimator is ranked: `OPEN`, `BASIS` or `NO_TRACK`.
 
-        One that failed in every trial is on no track.
+        One that was on the open track in any contest is on it overall. One that failed in every
+        trial is on no track.
         """
         tracks = {}
         for name in self._names:
@@ -252,8 +261,8 @@ class Verdict:
     def _scored(self) -> dict[tuple[str, str], _TrialErrors]:
         """The errors of the contests that count towards the score, by problem and drift.
 
-        Where the basis is exact, a ratio to the best fit's error would measure round-off. So such
-        contests count only if there are no others.
+        A contest is left out if its best fit is exact, since a ratio to that error would measure
+        only round-off. But if that would leave out every contest, all are kept.
         """
         contests = {key: _TrialErrors.of(rows, self._names) for key, rows in self._contests.items()}
         inexact = {
@@ -275,7 +284,7 @@ class Verdict:
     def _log_ratios(self) -> Array:
         """The logarithm of each RAE over the best fit's, as ``(contests, estimators, trials)``.
 
-        A trial counts as no worse than a constant, so that one divergence cannot decide a score.
+        An RAE is capped at 1, that of a constant fit, so that one divergence cannot decide a score.
         """
         capped = _clipped(self._estimator_errors, 1.0)
         return np.asarray(np.log(capped / self._best_fit_errors[:, None, :]))
@@ -304,10 +313,11 @@ class Verdict:
         return np.asarray(log_ratios.mean(axis=(0, 2)))
 
     def _exact_on_lq(self, exactness: Table) -> list[str]:
-        """Return "yes" for each estimator that is exact wherever the best fit is, and else "no".
+        """Return "yes" or "no" for each estimator: is it exact wherever the best fit is exact?
 
-        That covers the leaderboard's contests, and the linear-quadratic ones in ``exactness``. If
-        the best fit is exact in none of them, every answer is "not run".
+        That happens on linear-quadratic problems. We look at the leaderboard's own contests, and at
+        the further ones whose errors are in ``exactness``. If the best fit is exact in none of
+        them, every answer is "not run".
         """
         tables = list(self._contests.values())
         tables += [rows for _, rows in exactness.groups("problem", "drift")]
@@ -320,10 +330,9 @@ class Verdict:
         return ["yes" if error < EXACT else "no" for error in worst_errors]
 
     def _overall_ranks(self) -> dict[str, int]:
-        """Return the rank of each estimator's score within its track.
+        """Return each estimator's rank by its score, among the estimators of its track.
 
-        One that failed anywhere, or diverged everywhere, is left out. A track is a group of
-        estimators that are ranked only against each other.
+        An estimator gets no rank if it failed in any trial, or diverged in all of them.
         """
         scores_by_trial = np.exp(self._log_ratios_by_trial)  # (estimators, trials)
         eligible = {}
@@ -336,12 +345,11 @@ class Verdict:
         return self._ranks_within_tracks(eligible)
 
     def _rank_cell(self, cell: Table) -> Table:
-        """Return the ranking of the estimators that did not fail in one cell.
+        """Rank the estimators on one problem, drift and size, whose errors are in ``cell``.
 
-        In an edition without a margin, the ranks are those of `compare`. With one, they follow from
-        the `PairedTest` within each track. The best fit then has the rank 0, and an estimator that
-        diverged has the rank NaN. A cell is one problem, drift and size. The margin is the share by
-        which a winner's error must be lower.
+        Those that failed are left out. If the edition sets no margin by which a winner must lead,
+        the ranks are those of `compare`. Otherwise they follow from the `PairedTest` within each
+        track. The best fit then has the rank 0, and an estimator that diverged has the rank NaN.
         """
         finished = [rows for _, rows in cell.groups("estimator") if not np.isnan(rows["rae"]).any()]
         ranking = rank(joined(finished))
@@ -388,9 +396,10 @@ def _clipped(errors: Array, cap: float) -> Array:
 
 
 def _relative_cost(seconds: Mapping[str, Mapping[str, float]], name: str) -> float:
-    """Return an estimator's time over the `YARDSTICK`'s, in the geometric mean over problems.
+    """Return the time of the estimator ``name``, as a multiple of Taylor noiseless's (`YARDSTICK`).
 
-    It is NaN if no problem has both times.
+    ``seconds`` goes by problem and then by estimator. The result is the geometric mean over the
+    problems that have both times, or NaN if none has.
     """
     ratios = [
         times[name] / times[YARDSTICK]
