@@ -20,7 +20,11 @@ from fkrepro.studies.claims.verdicts import Evidence
 
 
 def run(config: ClaimsConfig, job: Job) -> None:
-    """Gather the evidence, judge every claim on it, and print the verdicts."""
+    """Compute the data that the paper's claims rest on, judge every claim, and print the verdicts.
+
+    The data are those of Figures 2 and 3, and three further tables. Two of the tables are also
+    drawn.
+    """
     for figure, study in planning.plan_evidence(config, job).items():
         if figure not in job.tables:  # within reproduce, an earlier stage has added it
             job.add_data(figure, study.errors(job.truth, job.engine))

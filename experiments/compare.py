@@ -28,7 +28,7 @@ def run(config: CompareConfig, job: Job) -> None:
         # Rank by the measure that the user asks for now, else by the stored run's, else by the RAE.
         measure = config.measure or redraw.stored_settings(job).get("measure") or RAE.name
     else:
-        study.require_size(job.engine)  # before any policy is solved for
+        study.require_size(job.engine)  # first, since policy=solve makes the next line slow
         policy = _reference_policy(config, job)
         _record_regressors(study, job)
         measure = config.measure or RAE.name
@@ -48,9 +48,10 @@ def run(config: CompareConfig, job: Job) -> None:
 
 
 def _reference_policy(config: CompareConfig, job: Job) -> Policy | None:
-    """Return the policy whose rollouts take the place of a ground truth, if the config has one.
+    """Return the policy whose rollouts give the true values, or ``None`` to use a ground truth.
 
-    A policy that is solved for here is saved with the results. A file's digest goes on record.
+    With ``policy=solve`` we solve the problem, and save that policy with the results. For a policy
+    from a file, provenance.json gets the file's name and digest.
     """
     if config.policy is None:
         return None
@@ -65,7 +66,10 @@ def _reference_policy(config: CompareConfig, job: Job) -> Policy | None:
 
 
 def _record_regressors(study: Study, job: Job) -> None:
-    """Put all parameters of each regressor on record, beyond the options of its plugin."""
+    """Add the parameters of each regressor among the study's bases to the settings of ``job``.
+
+    provenance.json then has them all, and not only the options that the user set.
+    """
     regressors = [basis for basis in study.sweep.bases if is_regressor(basis)]
     if regressors:
         records = [Description(regressor).as_record() for regressor in regressors]

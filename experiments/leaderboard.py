@@ -39,7 +39,7 @@ def _compute(config: LeaderboardConfig, job: Job) -> LeaderboardRun:
         reuse=config.reuse,
     )
     job.settings |= recorded_rules(plan)
-    if config.problems:  # a file's content goes on record, and not just its name
+    if config.problems:  # for a problem's file, provenance.json gets its content, not just its name
         job.settings["problems"] = [
             problem_choice(choice).as_config() for choice in config.problems
         ]
@@ -59,10 +59,11 @@ def _compute(config: LeaderboardConfig, job: Job) -> LeaderboardRun:
 
 
 def _changes_to_rules(config: LeaderboardConfig) -> Settings:
-    """Return the settings with which ``config`` overrides the rules of its edition.
+    """Return the user's changes to the edition's rules, in the form that `changed_rules` takes.
 
-    ``trends`` is "edition" to keep the edition's, null for none, or else the user's own list or
-    changes to single trends.
+    A value of ``None`` there keeps the edition's own. But on the command line, ``trends=null``
+    means that no trends are to run, and the word "edition" keeps them. Trends are the studies of
+    the error against Δt and against the dimension.
     """
     changes = {key: getattr(config, key) for key in (*SIZE_KEYS, "suite")}
     keeps_trends_of_edition = config.trends == "edition"

@@ -50,7 +50,11 @@ def run(config: ReproduceConfig, job: Job) -> None:
 
 
 def _check_policy_study(config: PolicyStudyConfig) -> None:
-    """Refuse an unknown method, a problem that needs options, and an absurd size."""
+    """Raise if the policy study's settings are wrong, so that the user hears before any work.
+
+    That covers an unknown method, a problem that cannot be built from its name alone, and far too
+    many iterations or basis functions.
+    """
     for method in config.methods:
         if method not in METHODS:
             raise unknown_name("method", method, METHODS)

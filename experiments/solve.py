@@ -53,13 +53,14 @@ def run(config: SolveConfig, job: Job) -> None:
         optimal_cost = _report_gap(problem, solution, job)
 
     try:
-        from fkrepro.report.policies import draw_solution  # a refusal need not wait for matplotlib
+        from fkrepro.report.policies import draw_solution  # matplotlib is slow to import
 
         history = job.add_data("solve_history", policies.history_table(solution))
         closed_loop = policies.closed_loop_table(problem, solution, config.paths, job.seed)
         paths = job.add_data("solve_paths", closed_loop)
         job.add_figure("solve", partial(draw_solution, history, paths, optimal_cost))
-        job.engine.finish_deferred()  # so that Ctrl-C during the drawing arrives here
+        # `add_figure` only queues the drawing. We do it now, so that Ctrl-C is caught below.
+        job.engine.finish_deferred()
     except KeyboardInterrupt:  # the policy took long to find, so the job still ends normally
         job.interrupted = True
         warnings.warn("Interrupted, so the policy is saved without its picture.", stacklevel=1)

@@ -14,7 +14,8 @@ from fkrepro.results.columns import PAPER
 def run(config: Table1Config, job: Job) -> None:
     """Write the estimators' labels and formulas as tables in Markdown and in LaTeX."""
     names = config.estimators or _default_estimators()
-    # A specimen is the estimator with its default options, or its factory if some have no default.
+    # `specimen` builds an estimator with its default options. If some have no default, it returns
+    # the plugin's class or function instead, which may still have a label and a formula.
     estimators = {name: active_registry().find("estimator", name).specimen() for name in names}
     # The formula of each label. It is None if the estimator has no formula, or an empty one.
     formulas = {

@@ -87,6 +87,7 @@ ERRORS = frozenset({*MEASURES, *LIMITS.values(), *_ERRORS_OF_REFERENCE})
 STATE = re.compile(r"[xu]\d+")
 """The name of a column that holds one coordinate of a state or a control, such as x1 or u2."""
 
+# These columns hold numbers in any file, whatever its layout.
 _NUMBERS = (
     COUNTERS
     | ERRORS
@@ -103,12 +104,13 @@ class Layout:
         needed: The columns that every release wrote. Those outside `TEXT` hold numbers.
         optional: Those that follow them, and that an older file lacks. A new column belongs here.
         may_be_nan: The columns in which a blank is no mistake, since pandas writes NaN so.
-        crossed: Each combination of these labels has a row for every cell of a study.
+        crossed: The columns, such as ``trial``, whose every combination of values must have a row
+            for each case in the file, such as an estimator at one sample count.
         may_be_empty: Whether a run can leave it without rows.
         may_repeat: Whether two rows can have the same labels.
         may_grow: Whether a release can add rows. Those of other files follow from the settings.
-        unit: The column against which a row's numbers are large or small.
-        solver_cost: In a solver's history, the one column that `check` can hold.
+        unit: The column that sets the scale of a row's numbers, and so of their round-off.
+        solver_cost: In a solver's history, the column of costs, which is all that `check` compares.
         has_solver_paths: Whether its states and controls are those of a solver's policy.
     """
 
@@ -129,9 +131,10 @@ class Layout:
         return self.needed + self.optional
 
     def is_number(self, column: str) -> bool:
-        """Return whether ``column`` must hold numbers. One that we do not know may hold text."""
-        is_ours = column in self.columns and column not in TEXT
-        return is_ours or column in _NUMBERS or bool(STATE.fullmatch(column))
+        """Return whether ``column`` must hold numbers. An unknown column may hold text."""
+        is_our_number = column in self.columns and column not in TEXT
+        is_state_or_control = bool(STATE.fullmatch(column))  # such as x1 or u2
+        return is_our_number or column in _NUMBERS or is_state_or_control
 
 
 _SWEEP_COLUMNS = ("drift", "estimator", "basis_size", "samples", "trial", "rae")

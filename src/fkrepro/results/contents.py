@@ -19,7 +19,11 @@ _LATEX_LINE_BREAK_HINTS = re.compile(r"\\raggedright |\\allowbreak\{\}")
 
 
 def read_folder(folder: Path, only: Collection[str] | None = None) -> dict[str, Table]:
-    """Return the results in ``folder`` by their names within it, or ``only`` some of them."""
+    """Read the files in ``folder`` that `check` compares, and return a table for each.
+
+    Those are data/*.csv and the paper's Table 1. The keys are paths within the folder, such as
+    ``data/fig2.csv``. If ``only`` is given, just the files that it lists are read.
+    """
     data_files = sorted(folder.glob("data/*.csv"))
     formula_files = [folder / name for name in FORMULA_ROWS]
     tables = {}
@@ -32,7 +36,10 @@ def read_folder(folder: Path, only: Collection[str] | None = None) -> dict[str, 
 
 
 def read_files(files: Mapping[str, bytes]) -> dict[str, Table]:
-    """Return the results among ``files``, which go by their names within a result folder."""
+    """Return a table for each of the ``files`` that `check` compares, and ignore the others.
+
+    ``files`` holds contents by their paths within a result folder, such as ``data/fig2.csv``.
+    """
     return {
         name: _read_result(name, data, shown_as=name)
         for name, data in files.items()

@@ -66,9 +66,10 @@ def save(
 def _files_to_keep(
     out: Path, contents: Mapping[str, bytes], command: str | None
 ) -> dict[Path, str]:
-    """Return the files in ``out`` that ``command`` may not overwrite, each with the reason.
+    """Return the files in ``out`` that ``command`` would change but may not, each with the reason.
 
-    ``contents`` is what the command is about to write, beside provenance.json, by file name.
+    ``contents`` is what the command is about to write, by file name. It writes provenance.json too,
+    so that file is listed if it is there and is not one of ours.
     """
     runs = provenance.runs(out)
     reasons = {}
@@ -83,7 +84,7 @@ def _files_to_keep(
 
 
 def move_aside(path: Path) -> None:
-    """Rename someone else's file to an unused name, and warn the user."""
+    """Rename a file that fkrepro may not overwrite to an unused name, and warn the user."""
     backup = path.rename(backup_name_for(path))
     # As in `save`, the warning points past our caller, to the code that called that.
     warnings.warn(f"{path} {_NOT_OURS}. It is now {backup}.", stacklevel=3)
@@ -104,17 +105,18 @@ def require_writable(out: Path) -> None:
 
 
 def _try_writing_in(folder: Path) -> None:
-    """Raise the error that making ``folder`` and writing in it would raise, and leave nothing.
+    """Raise the error that making ``folder`` and writing in it would raise, and leave no trace.
 
-    The folders that do not exist yet are made inside a temporary one. That tries their names, and
-    does not disturb another run that is making the same folders.
+    Any missing folders of the path are made inside a temporary folder, which is then removed. That
+    tests their names, and does not disturb another run that is making the real ones.
     """
     folder = Path(os.path.realpath(folder))
     existing = [path for path in (folder, *folder.parents) if path.exists()]
     if not existing:
         raise FileNotFoundError(errno.ENOENT, f"there is no drive {folder.drive}")
     nearest = existing[0]
-    # On Windows, tempfile takes a lack of permission for a taken name, and tries for ever.
+    # We avoid tempfile. On Windows it mistakes a lack of permission for a name that is in use, and
+    # tries other names for ever.
     scratch = temporary_name_for(nearest / "probe")
     try:
         scratch.mkdir()
@@ -124,9 +126,10 @@ def _try_writing_in(folder: Path) -> None:
 
 
 def _subfolder_for(out: Path, names: Iterable[str], record: Mapping[str, Json]) -> Path:
-    """Return where within ``out`` a run writes its files, as a relative path.
+    """Return the folder in which a run writes its files, as a path relative to ``out``.
 
-    It is ``out`` itself, unless the run was interrupted and one of these ``names`` is taken.
+    That is normally ``out`` itself. But an interrupted run must not replace complete results. So if
+    a file of one of these ``names`` exists, it gets a new folder such as ``interrupted-1``.
     """
     if record.get("interrupted") and any(os.path.lexists(out / name) for name in names):
         unused = first_unused(out / f"interrupted-{number}" for number in count(1))
@@ -137,8 +140,9 @@ def _subfolder_for(out: Path, names: Iterable[str], record: Mapping[str, Json]) 
 def _reason_to_keep(out: Path, name: str, runs: list[Record], command: str | None) -> str | None:
     """Return why a run of ``command`` may not replace the file ``name``, or ``None`` if it may.
 
-    It may if one of the ``runs`` on record in ``out`` left the file as it is now, and that run had
-    the same command. The commands that make the paper's report count as one.
+    It may replace a file that an earlier run of the same command wrote, if nobody has edited the
+    file since. ``runs`` are the records of the earlier runs in ``out``. The commands that make the
+    paper's report count as one command.
     """
     try:
         present = (out / name).read_bytes()

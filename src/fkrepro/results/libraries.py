@@ -18,10 +18,11 @@ _ALWAYS_ON_RECORD = frozenset(
 
 
 def library_versions(subjects: Iterable[object]) -> dict[str, str]:
-    """Return the version of each library that ``subjects`` come from, by its name on PyPI.
+    """Return the version of each library that ``subjects`` depend on, by its name on PyPI.
 
-    A subject is an estimator, a model or a plugin. Its libraries are those that define it or any
-    of its parts, and those that the defining modules import, also through the user's other modules.
+    A subject is an estimator, a model or a plugin. We find the modules that define it and the
+    objects that it holds, and add the modules that those import. Python itself, fkrepro and
+    fkrepro's own dependencies are left out.
     """
     defining_modules = {name for subject in subjects for name in _defining_modules(subject)}
     modules = _with_their_imports(defining_modules)
@@ -33,18 +34,20 @@ def library_versions(subjects: Iterable[object]) -> dict[str, str]:
 def _with_their_imports(module_names: set[str]) -> set[str]:
     """Return ``module_names`` together with the names of the modules that those import.
 
-    The search goes on through each imported module of the user's own, and stops at a library's.
+    If an imported module is the user's own, we add its imports too, and so on. We do not follow an
+    imported library any further, and never search Python, fkrepro or fkrepro's dependencies.
     """
     users_modules = {"__main__", *own_modules()}
     modules = set(module_names)
     to_search = set(module_names)
     while to_search:
         name = to_search.pop()
-        # Third-party means all but Python, fkrepro and its dependencies, so the user's code too.
+        # The user's own modules count as third-party, and so are searched.
         if name not in sys.modules or not _is_third_party(name):
             continue
+        # An import at the top of a module leaves an attribute there. One within a function does
+        # not, and we look for those only in the user's code, since a library's are mostly optional.
         imported = set(_modules_of_attributes(sys.modules[name]))
-        # Imports within functions count only in the user's code. A library's are mostly optional.
         if name in users_modules:
             imported.update(_modules_imported_by(sys.modules[name]))
         newly_seen = imported - modules
@@ -60,7 +63,11 @@ def _is_third_party(module_name: str) -> bool:
 
 
 def _defining_modules(subject: object) -> Iterator[str]:
-    """Yield the names of the modules that define ``subject``, its parts and the code they hold."""
+    """Yield the names of the modules whose code ``subject`` uses, or its own if it is a module.
+
+    For ``subject`` and every object within it, those are the modules of its class and base classes,
+    and of any function, class or module among its attributes.
+    """
     if isinstance(subject, ModuleType):
         yield subject.__name__
         return
@@ -71,7 +78,10 @@ def _defining_modules(subject: object) -> Iterator[str]:
 
 
 def _modules_of_attributes(holder: object) -> Iterator[str]:
-    """Yield the module's name for each module, class or function among ``holder``'s attributes."""
+    """Yield the module that each function, class or module among ``holder``'s attributes is from.
+
+    The modules are given by their names. Other attributes are ignored.
+    """
     for value in list(getattr(holder, "__dict__", {}).values()):
         # We avoid isinstance and getattr: they read an attribute, which makes a lazy module load.
         if issubclass(type(value), ModuleType):
@@ -113,7 +123,10 @@ def _imports_in(code: CodeType) -> Iterator[str]:
 
 
 def _libraries_with(package: str) -> list[str]:
-    """Return the PyPI names of what provides a top-level package, as scikit-learn does sklearn."""
+    """Return the PyPI names of the installed libraries that provide a top-level ``package``.
+
+    For example, "sklearn" gives ``["scikit-learn"]``.
+    """
     libraries = _libraries_by_package(tuple(sys.path)).get(package, [])
     return [name for name in libraries if name]  # an install that was cut short may have no name
 

@@ -1,4 +1,8 @@
-"""What provenance.json says of the estimators and regressors of a run, beyond their settings."""
+"""What provenance.json says of the estimators and regressors of a run, beyond their settings.
+
+Both are called models here. A model may have the attribute ``check_tolerance``, which is the share
+by which its results may move before `check` fails.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -27,9 +31,10 @@ class NamedModel:
 
 
 def declared_tolerances(models: Iterable[NamedModel]) -> DeclaredTolerances:
-    """Return how far `check` may let the results of each of ``models`` move, where it says so.
+    """Return the ``check_tolerance`` of each of the ``models`` that has this attribute.
 
-    These are their attributes ``check_tolerance``, as in ``{"estimator": {"network": 0.05}}``.
+    That is the share by which its results may move before `check` fails. The result goes by the
+    column that names the model and then by its name, as in ``{"estimator": {"network": 0.05}}``.
     """
     declared: DeclaredTolerances = {}
     for named in models:
@@ -40,7 +45,10 @@ def declared_tolerances(models: Iterable[NamedModel]) -> DeclaredTolerances:
 
 
 def check_tolerance_of(name: str, model: object) -> float | None:
-    """Return the checked ``check_tolerance`` of the model ``name``, or ``None`` if it has none."""
+    """Return the attribute ``check_tolerance`` of ``model``, or ``None`` if it has none.
+
+    Raise if the value is not a valid tolerance. ``name`` is what the message calls the model.
+    """
     tolerance = getattr(model, "check_tolerance", None)
     # A model written for release 0.4.0 or earlier may have an unrelated method of this name.
     if tolerance is None or callable(tolerance):

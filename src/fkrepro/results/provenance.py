@@ -60,12 +60,16 @@ def record(
     *,
     models: Sequence[NamedModel] = (),
 ) -> Record:
-    """Return the record of a run of ``command``, with its settings and the versions that ran it.
+    """Return what provenance.json says of a run of ``command``: its settings and its software.
 
-    ``config`` must have the key ``seed``. The estimators' ``labels`` are kept so that a redraw
-    needs no plugin. ``workers`` has each distinct `environment` among the remote workers.
-    ``models`` are the run's estimators and regressors. The record names their libraries, and the
-    tolerances that they declare for `check`.
+    Args:
+        command: The name of the command or function that ran.
+        config: Its settings, which must include ``seed``.
+        plugins: The `plugin_records` of the plugins that were loaded.
+        labels: What figures call each estimator. With these, a redraw needs no plugin.
+        workers: Each distinct `environment` among the remote workers.
+        models: The run's estimators and regressors. We record the libraries that they use, and the
+            tolerances that they declare for `check`.
     """
     run = {"format_version": FORMAT_VERSION, "command": command, **_commit(), **environment()}
     if workers:
@@ -86,14 +90,16 @@ def updated(
 ) -> bytes:
     """Return the new provenance.json of ``folder``, once the run ``latest`` has written ``files``.
 
-    The file holds one main record, and the others under its key ``earlier_runs``. An earlier run
-    stays on record while one of its files is still there. The main record is ``latest``, unless
-    that only redrew the data file ``drawn_from``. It is then the run that computed the data, with
-    the redraw noted under ``redrawn``.
+    The file holds one main record, which is normally ``latest``. Under the key ``earlier_runs`` it
+    keeps the record of each earlier run that still has a file in the folder.
+
+    If ``latest`` only redrew figures, ``drawn_from`` names the data file that it read. The main
+    record is then that of the run which computed this file, and ``latest`` is noted under
+    ``redrawn``.
     """
     digests = {name: digest(files[name]) for name in sorted(files)}
     earlier_runs = runs(folder)
-    for run in earlier_runs:  # each gives up the files that are overwritten or gone
+    for run in earlier_runs:  # its list of files loses those that are overwritten now, or gone
         run["files"] = {
             name: file_digest
             for name, file_digest in run["files"].items()
@@ -105,11 +111,11 @@ def updated(
         earlier_runs.remove(data_run)
         redraw = {key: value for key, value in latest.items() if key not in _KEYS_ABOUT_DATA}
         main_record = {**data_run, "files": data_run["files"] | digests, "redrawn": redraw}
-    elif drawn_from:  # data of unknown origin, on which this run's settings had no effect
+    elif drawn_from:  # no record lists the data, and this run's settings did not produce them
         main_record |= {"seed": None, "config": {"redraw": True}}
     main_record["earlier_runs"] = [run for run in earlier_runs if run["files"]]
     text = json.dumps(main_record, indent=2, ensure_ascii=False) + "\n"
-    return text.encode(errors="replace")
+    return text.encode(errors="replace")  # a file's name may hold bytes that are no valid text
 
 
 def runs(folder: Path) -> list[Record]:
@@ -164,10 +170,11 @@ def _version(package: str) -> str | None:
 
 
 def plugin_records(plugins: Mapping[str, object], origins: Mapping[str, str]) -> list[Record]:
-    """Return a record of each package or file that ``plugins`` come from, with its source's digest.
+    """Return a record of each package or file that the ``plugins`` come from.
 
-    Both arguments go by the plugins' names. An origin is a package and its version, or a file.
-    If the plugins import libraries that we do not, the record has their versions too.
+    ``origins`` gives that package with its version, or that file, by each plugin's name. A record
+    has the origin, a digest of its source code, and the versions of any further libraries that it
+    imports.
     """
     by_source = defaultdict(list)
     for name, plugin in plugins.items():
@@ -182,9 +189,10 @@ def plugin_records(plugins: Mapping[str, object], origins: Mapping[str, str]) ->
 
 
 def source_of(model_class: type) -> dict[str, str]:
-    """Return ``{"source_sha256": digest}`` for the source of a user's class and of its parents.
+    """Return ``{"source_sha256": digest}`` for the source of a user's class and its base classes.
 
-    Classes that are installed are left out, since they have a version. If all are, return ``{}``.
+    Classes from installed libraries are left out, since a version identifies them. If no class is
+    the user's own, return ``{}``.
     """
     users_modules = {"__main__", *own_modules()}
     # A module that is no longer loaded, such as a plugin file before an edit, is the user's too.
@@ -200,9 +208,10 @@ def source_of(model_class: type) -> dict[str, str]:
 
 
 def _sources(definition: type | FunctionType) -> list[str]:
-    """Return the source of a class or function, or the nearest thing to it that Python has kept.
+    """Return the source code of a class or function, as a list of texts for a digest.
 
-    A notebook keeps the source of methods but not of classes. A prompt keeps only their bytecode.
+    In a notebook, Python keeps no source of a class, so we take that of each method. At the
+    interactive prompt it keeps none at all, so we take a function's bytecode, names and constants.
     """
     with suppress(OSError, TypeError):
         return [inspect.getsource(definition)]
@@ -235,9 +244,9 @@ def source_digest(plugin: object) -> str:
 
 
 def _imported_beside(plugin: Path) -> list[Path]:
-    """Return the files of the modules that have been imported from the ``plugin`` file's folder.
+    """Return the files of the loaded modules that lie in the same folder as the ``plugin`` file.
 
-    There are none for an installed plugin.
+    These are the user's helper modules and packages. An installed plugin has none.
     """
     # Only an installed plugin is imported under its file's name. We load a file that the user
     # lists in plugins=[...] under a name that we make up.

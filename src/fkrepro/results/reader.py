@@ -1,4 +1,8 @@
-"""Reads a result file as we wrote it, or as a spreadsheet, pandas or Windows saved it again."""
+"""Reads a result file as we wrote it, or as a spreadsheet, pandas or Windows saved it again.
+
+A record is one row of the file, still as text. A layout says which columns a file of that name has.
+Labels are the columns that identify a row, such as the estimator and the trial.
+"""
 
 import csv
 import io
@@ -53,10 +57,13 @@ class _Record:
 
 
 def read_csv(data: bytes, name: str, *, to_draw: bool = False) -> Table:
-    """Return the table in ``data``, or raise an error with the file's ``name``, the row and cell.
+    """Parse the CSV file whose content is ``data``, and return its table.
 
-    With ``to_draw``, also refuse a table whose picture would mislead, because a row is repeated or
-    missing or a number is blank, and undo any sorting of its rows.
+    ``name`` is the file's name, which tells us what columns to expect. An error gives that name,
+    with the row and the column at fault.
+
+    With ``to_draw``, we also refuse a table whose picture would mislead, because a row is repeated
+    or missing or a number is blank. And if the user has sorted the rows, we restore their order.
     """
     layout = layout_of(name)
     delimiter, records = _split_into_records(decode(data), name)
@@ -64,9 +71,10 @@ def read_csv(data: bytes, name: str, *, to_draw: bool = False) -> Table:
     if to_draw:
         _require_columns_and_rows(header, body, name)
     _drop_thousands_points(header, body)
-    parser = _RowParser(file=name, layout=layout, decimal_comma=delimiter == ";", to_draw=to_draw)
+    decimal_comma = delimiter == ";"  # spreadsheets use a semicolon where the comma is in numbers
+    parser = _RowParser(file=name, layout=layout, decimal_comma=decimal_comma, to_draw=to_draw)
     table = Table(tuple(header.values()), [parser.parse(record, header) for record in body])
-    if not to_draw or layout.may_repeat:
+    if not to_draw or layout.may_repeat:  # both steps below need labels that identify each row
         return table
     _require_each_row_once(table, [record.number for record in body], name)
     return _in_written_order(table, layout.needed)
@@ -129,17 +137,17 @@ def _likeliest_delimiter(lines: list[str]) -> str:
 
 
 def _count_known(line: str, delimiter: str) -> int:
-    """Return how many of our columns' names ``line`` holds, if it is split at ``delimiter``."""
+    """Split ``line`` at ``delimiter``, and count the parts that are names of our columns."""
     names = {cell.strip(' \t"').lower() for cell in line.split(delimiter)}
     return len(names & _KNOWN_COLUMNS)
 
 
 def _header_and_body(records: list[_Record], name: str) -> tuple[dict[int, str], list[_Record]]:
-    """Return the columns' names by their positions, and the records that hold data.
+    """Split a file's ``records`` into its column names, by position, and its rows of data.
 
-    The header is the first record with the most known names. Joined files repeat it, and those
-    repeats are dropped. So is the column of row numbers that pandas and R add. Raise if a name
-    occurs twice, or if a record does not fit the header.
+    The header is the first record with the most names of our columns. Where files were joined it
+    occurs again, and those repeats are dropped. So is the column of row numbers that pandas and R
+    add. Raise if a name occurs twice, or if a row has too few or too many cells.
     """
     known_counts = [
         len({cell.lower() for cell in record.cells} & _KNOWN_COLUMNS)
@@ -173,17 +181,17 @@ def _header_and_body(records: list[_Record], name: str) -> tuple[dict[int, str],
 def _column_name(heading: str) -> str:
     """Return our name for a heading such as ``Basis Size``. An unknown heading stays as it is."""
     name = heading.lower().replace(" ", "_")
-    # A layout without columns of its own still knows the numbered ones, such as x1, x2, …
+    # The empty layout knows only the numeric columns that any file may have, such as x1 or cost.
     is_common_column = Layout().is_number(name)
     is_ours = name in _KNOWN_COLUMNS or is_common_column
     return name if is_ours else heading
 
 
 def _drop_thousands_points(header: dict[int, str], body: list[_Record]) -> None:
-    """Rewrite 1.000 as 1000 in ``body``, in the columns of whole sizes such as ``samples``.
+    """Rewrite "1.000" as "1000" within ``body``, in columns of whole sizes such as ``samples``.
 
-    That could also be 1 with three decimals. So a column is rewritten only if the file has decimal
-    commas, or if another of the column's cells has no point.
+    "1.000" could also be 1, shown with three decimals. So a column is rewritten only if the file
+    writes decimals with a comma, or if another cell of the column has no point.
     """
     rows = [record.cells for record in body]
     has_decimal_commas = any(_DECIMAL_COMMA.fullmatch(cell) for row in rows for cell in row)
@@ -225,12 +233,13 @@ class _RowParser:
         return tuple(row)
 
     def _value(self, cell: str, column: str) -> int | float | str:
-        """Return the value of a ``cell`` in ``column``, or raise a `ValueError` with its fault.
+        """Return the number or text in a ``cell`` of ``column``, or raise a `ValueError`.
 
-        A blank number is NaN. If the table is read for a picture (``to_draw``), a blank number or
-        name is refused instead, except in a column that the layout allows to be NaN.
+        The error's message says what is wrong, and `parse` puts the cell's place before it. A blank
+        number is NaN. But if the table is read ``to_draw`` a picture, a blank number or name is
+        refused, except in a column that may hold NaN.
         """
-        if UNREADABLE in cell:
+        if UNREADABLE in cell:  # `decode` puts this mark in place of bytes that it cannot read
             raise ValueError(
                 "is in a legacy code page, and so ambiguous. Save the file as CSV UTF-8."
             )
@@ -250,7 +259,8 @@ class _RowParser:
         Raise a `ValueError` for a value that cannot be right in that column.
         """
         must_be_number = self.layout.is_number(column)
-        is_count = column in columns.LABELS  # these identify a row, as samples and trial do
+        # A number that identifies a row, such as that of the samples or the trial, is whole.
+        is_count = column in columns.LABELS
         number = _number(cell, decimal_comma=self.decimal_comma, is_count=is_count)
         if number is None:
             if must_be_number:
@@ -311,11 +321,12 @@ def _require_columns_and_rows(header: dict[int, str], body: list[_Record], name:
 
 
 def _require_each_row_once(table: Table, row_numbers: list[int], name: str) -> None:
-    """Raise if two rows of the file ``name`` have the same labels, or if a row is missing.
+    """Raise if the table of the file ``name`` has a row twice, or lacks one.
 
-    Labels are the columns that identify a row. Each case of a study, such as an estimator at a
-    sample count, must have a row for every combination of the layout's ``crossed`` labels, such
-    as every trial. ``row_numbers`` are the rows' places in the file, for the message.
+    A row is identified by its labels, such as its estimator, sample count and trial. The file's
+    layout says which labels are ``crossed``, such as the trial. Each case in the file, which is a
+    combination of the other labels, needs a row for every combination of the crossed ones.
+    ``row_numbers`` are the rows' places in the file, for the message.
     """
     present = [column for column in table.columns if column in columns.LABELS or column == "dt"]
     crossed = layout_of(name).crossed
@@ -335,7 +346,8 @@ def _require_each_row_once(table: Table, row_numbers: list[int], name: str) -> N
             )
         first_rows[key] = number
 
-    for _, study in table.groups("study"):  # each has its own number of trials
+    # The leaderboard keeps several studies in one file, and each has its own number of trials.
+    for _, study in table.groups("study"):
         cases = dict.fromkeys(study.select(case_labels))
         combinations = list(product(*map(study.levels, crossed_labels)))
         for case in cases:
@@ -347,14 +359,17 @@ def _require_each_row_once(table: Table, row_numbers: list[int], name: str) -> N
 
 
 def _in_written_order(table: Table, usual_columns: Sequence[str]) -> Table:
-    """Return ``table`` with any sorting of its rows undone, since lines are drawn from row to row.
+    """Return ``table`` in the order in which we write rows, in case the user has sorted them.
 
-    We write rows in nested loops over the labels, which are the columns that identify a row.
-    ``usual_columns`` are those that such a file always has, with the outermost loop's first.
-    A table that still has such an order is returned as it is. In any other, counters (trial, step)
-    and sizes (samples, degree) are put in rising order, and names in their order of appearance.
+    The order matters because a picture draws lines from row to row. We write rows in nested loops
+    over the columns that identify them. ``usual_columns`` are those that such a file always has,
+    from the outermost loop to the innermost.
+
+    A table that is still in such an order is returned as it is. In any other, counters (trial,
+    step) and sizes (samples, degree) are put in rising order, and names in their order of
+    appearance.
     """
-    if not usual_columns:
+    if not usual_columns:  # we do not know the loops of such a file
         return table
     labels = [column for column in table.columns if column in columns.LABELS]
     # We put ``labels`` in the order of the loops. A file that compares several bases has its
@@ -382,6 +397,7 @@ def _nested_rows(
     A label in ``ascending`` runs through its values in rising order, and any other in their order
     of appearance within the enclosing loops.
     """
+    # A key is a label's value together with those of the outer labels. The first seen gets 0.
     rank_of_appearance: dict[tuple[Cell, ...], int] = {}
     sort_keys = []
     for values in table.select(labels):

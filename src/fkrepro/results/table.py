@@ -98,7 +98,7 @@ class Table:
         return Table(kept, self.select(kept))
 
     def ending_with(self, columns: Sequence[str]) -> "Table":
-        """Return the table with those of ``columns`` that it has at its end, in that order."""
+        """Return the table with these ``columns`` moved to its end, ignoring any that it lacks."""
         first = [column for column in self.columns if column not in columns]
         last = [column for column in columns if column in self.columns]
         return Table((*first, *last), self.select(first + last))
@@ -160,14 +160,18 @@ def joined(tables: Sequence[Table]) -> Table:
 
 
 def has_rollouts(comparison: Table) -> bool:
-    """Return whether the errors were measured against a policy's rollouts, not a ground truth."""
+    """Return whether the errors were measured against a policy's rollouts, not a ground truth.
+
+    Only then does the table of a comparison have the column ``noise_floor``.
+    """
     return "noise_floor" in comparison.columns
 
 
 def noise_floor(errors: Table) -> float:
-    """Return the largest noise floor in a table, which is the RAE that the reference has itself.
+    """Return the RAE of the reference that the ``errors`` were measured against.
 
-    It is 0 if the errors were measured against a ground truth whose own error is negligible.
+    The reference is a ground truth or the mean of rollouts. If its RAE differs between the rows, we
+    return the largest. A table has no column for it if it is negligible, and the result is then 0.
     """
     column = "noise_floor" if has_rollouts(errors) else TRUTH_FLOOR
     if column not in errors.columns:

@@ -47,8 +47,9 @@ class RelativeTolerances:
     def of_row(self, row: Row, *, is_from_solver: bool) -> float:
         """Return the share of its size by which a number in ``row`` may move.
 
-        The user's ``--tolerance`` comes first, then the wide one for a solver's results. Otherwise
-        it is the larger of those that the row's estimator and regressor declare, or the default.
+        It is the user's ``--tolerance``, if they gave one. Otherwise a solver's cost gets the wide
+        `_SOLVER_BAND`. Any other row gets the largest tolerance that its estimator or regressor
+        declares, or the default if neither declares one.
         """
         if self.requested is not None:
             return self.requested
@@ -70,9 +71,11 @@ class RelativeTolerances:
 
 
 def stored_tolerances(file: str, table: Table, runs: Sequence[Record]) -> DeclaredTolerances:
-    """Return the tolerances that are on record for the ``table`` in ``file`` of a result folder.
+    """Return the tolerances that estimators and regressors declared in the run that wrote ``file``.
 
-    ``runs`` are the records of that folder. Raise if an edit has spoilt the tolerances.
+    ``runs`` are the records in that folder's provenance.json. If none has tolerances for the file,
+    we apply the rule of release 0.4.0 to the names in ``table``, the file's content. Raise if the
+    recorded tolerances are not valid, as after an edit by hand.
     """
     writer = next((run for run in runs if file in run["files"]), None)
     if writer is None or "check_tolerances" not in writer:  # releases up to 0.4.0 stored none
@@ -122,8 +125,8 @@ def path_tolerances(points: Array, share: float) -> Array:
 def has_moved(new: Cell, old: Cell, *, relative: float, absolute: float, is_error: bool) -> bool:
     """Return whether two cells differ by more than both the ``relative`` and ``absolute`` bounds.
 
-    Text must be equal. If the cells hold errors and both have diverged, they need only agree in
-    their order of magnitude.
+    Text must be equal, and NaN equals only NaN. If the cells hold errors (``is_error``) and both
+    have diverged, they need only agree in their order of magnitude.
     """
     if new == old:
         return False
@@ -142,9 +145,10 @@ def has_moved(new: Cell, old: Cell, *, relative: float, absolute: float, is_erro
 def have_measurements_moved(new: Row, old: Row, relative: float) -> bool:
     """Return whether a number that was measured for a claim has moved, or is missing from ``new``.
 
-    ``new`` and ``old`` are the claim's rows. If its criterion has changed, it may measure other
-    things, so a missing number then does not count.
-    The numbers may move by the share ``relative``, or by as much as their printing moves them.
+    ``new`` and ``old`` are the claim's rows in claims.csv. A number may move by the share
+    ``relative``, or by `_PRINTED` if that is more, since the file keeps only four digits. A missing
+    number does not count if the claim's criterion has changed, since it may then measure other
+    things.
     """
     relative = max(relative, _PRINTED)
     now = _measurements(new["measured"])
