@@ -38,7 +38,7 @@ def decode(data: bytes) -> str:
 
     Bytes that are not valid in that encoding become the replacement character.
     """
-    encoding = json.detect_encoding(data)  # it tells these encodings apart for any text
+    encoding = json.detect_encoding(data)  # it looks only at the first bytes, and needs no JSON
     return data.decode(encoding, errors="replace").lstrip("\ufeff")
 
 
@@ -81,8 +81,8 @@ def write_together(contents: Mapping[Path, bytes], keep: Mapping[Path, Path] = {
             attempted.append(path)
             _replace(path, by=staged[path])
     except BaseException as error:
-        # A path counts as replaced if its temporary file is gone and the path holds our data. Both
-        # are tested, since another run may have deleted our temporary file and written the path.
+        # We undo the renames that took place. After one, the temporary file is gone and the path
+        # holds our data. Both are tested, since another run may have deleted our temporary file.
         no_longer_staged = [target for target in attempted if not staged[target].exists()]
         replaced = [target for target in no_longer_staged if holds(target, contents[target])]
         unrestored = _restore(replaced, backups)
@@ -145,7 +145,7 @@ def temporary_name_for(path: Path) -> Path:
 def backup_name_for(path: Path) -> Path:
     """Return the first of ``NAME.1.bak``, ``NAME.2.bak``, … beside ``path`` that is free.
 
-    The suffix changes, so that `check` does not take a kept CSV file for a result.
+    The name ends in .bak, so that ``fkrepro check`` does not read an old CSV file as a result.
     """
     return first_unused(path.with_name(f"{path.name}.{number}.bak") for number in count(1))
 
@@ -174,7 +174,7 @@ def _stage(path: Path, temporary: Path, data: bytes) -> None:
     # The mode is set at creation, so that others cannot read a private file even for a moment.
     opener = partial(os.open, mode=existing_mode or _DEFAULT_MODE)
     with open(temporary, "xb", opener=opener) as file:
-        if existing_mode is not None:  # it is set again, since the umask may have narrowed it
+        if existing_mode is not None:  # the umask may have removed some of those permissions
             with contextlib.suppress(OSError):  # some file systems have no modes
                 temporary.chmod(existing_mode)
         file.write(data)
@@ -183,9 +183,9 @@ def _stage(path: Path, temporary: Path, data: bytes) -> None:
 
 
 def _back_up(path: Path, backup: Path) -> None:
-    """Make the file ``path`` also available as ``backup``.
+    """Make ``backup`` a hard link to the file ``path``, or else a copy of it.
 
-    It is not moved, so that even a killed run leaves no path empty.
+    The file is not moved, so that ``path`` still exists if the run is killed.
     """
     # Windows could not delete a hard link to a file that another program, such as Excel, has open.
     if sys.platform != "win32":
@@ -196,13 +196,13 @@ def _back_up(path: Path, backup: Path) -> None:
 
 
 def _replace(path: Path, *, by: Path) -> None:
-    """Rename the file ``by`` to ``path``. On Windows, retry for a second if one is in use."""
-    for seconds in _WAITS_FOR_A_READER:
+    """Rename the file ``by`` to ``path``. On Windows, retry for a second while either is in use."""
+    for seconds in _WAITS_FOR_A_READER:  # there are none on other systems
         with contextlib.suppress(PermissionError):
             by.replace(path)
             return
         time.sleep(seconds)
-    by.replace(path)
+    by.replace(path)  # the last try, whose error is raised
 
 
 def _restore(replaced: list[Path], backups: Mapping[Path, Path]) -> list[Path]:

@@ -24,7 +24,7 @@ hookimpl = pluggy.HookimplMarker("fkrepro")
 
 @hookspec
 def fkrepro_estimators() -> Mapping[str, Callable[..., AnyEstimator]] | None:
-    """Return the factories of the plugin's estimators, by the names that users choose them by."""
+    """Return the plugin's estimators, as a mapping from each one's name to its factory."""
 
 
 @hookspec

@@ -38,7 +38,7 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
         arguments = sys.argv[1:]
     command, *rest = arguments or ["--help"]
-    # Results use one BLAS thread anyway, and starting the others costs time.
+    # We compute on one BLAS thread anyway. Saying so before NumPy loads saves starting the others.
     for variable in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
 
@@ -75,8 +75,9 @@ def _complete_in_shell(arguments: list[str]) -> None:
 
     That script calls ``fkrepro -sc query=SHELL``, with the line so far in ``COMP_LINE``.
     """
-    if not any(argument.startswith("query=") for argument in arguments):
-        experiment("compare").main(arguments)  # any command prints the same script
+    wants_setup_script = not any(argument.startswith("query=") for argument in arguments)
+    if wants_setup_script:
+        experiment("compare").main(arguments)  # Hydra prints it, the same for every command
         return
     program, _, line = os.environ.get("COMP_LINE", "").partition(" ")
     command, space, rest = line.lstrip().partition(" ")
@@ -84,5 +85,5 @@ def _complete_in_shell(arguments: list[str]) -> None:
     if is_typing_command:
         print(" ".join(name for name in [*COMMANDS, *_TOOLS] if name.startswith(command)))
     elif command in COMMANDS:
-        os.environ["COMP_LINE"] = f"{program} {rest}"  # Hydra knows nothing of our commands
-        experiment(command).main(arguments)
+        os.environ["COMP_LINE"] = f"{program} {rest}"  # Hydra expects no command in the line
+        experiment(command).main(arguments)  # Hydra prints the completions of the keys

@@ -21,7 +21,7 @@ _INTERRUPTED_STATUS = 130
 
 @dataclass(frozen=True)
 class Command:
-    """An experiment's line of help, and the folder of its committed results if it has any."""
+    """An experiment's line of help, and where the repository keeps its results, if it does."""
 
     summary: str
     committed: str | None = "figures"
@@ -44,7 +44,10 @@ COMMANDS = {
 
 
 def experiment(command: str) -> ModuleType:
-    """Return the script of a command. It has ``run(config, job)`` and ``main(arguments)``."""
+    """Import and return the module ``experiments/COMMAND.py``.
+
+    It has the functions ``run(config, job)`` and ``main(arguments)``.
+    """
     return import_module(f"fkrepro.experiments.{command}")
 
 

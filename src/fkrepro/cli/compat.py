@@ -12,7 +12,10 @@ _LATER_FILES = (
 
 
 def predates(folder: Path, file: str) -> bool:
-    """Return whether ``folder`` lacks ``file``, and may be from a release that never wrote it."""
+    """Return whether ``file`` is missing from ``folder``, and is one that older releases lack.
+
+    Such a file is no sign of damage, since an older release may have written the folder.
+    """
     return file in _LATER_FILES and not (folder / file).exists()
 
 

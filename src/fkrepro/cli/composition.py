@@ -2,8 +2,15 @@
 
 Hydra reads only clean UTF-8, takes no path as a choice, passes over a user's file that has the
 name of a packaged one, and refuses an option that no YAML file lists. So we read the user's files
-into its store, and point the overrides at them. Which problem or basis a file chooses is decided
-by the `Resolver`, as it is for `fkrepro.load_problem`.
+ourselves, and hand Hydra their content. Which problem or basis a file chooses is decided by the
+`Resolver`, as it is for `fkrepro.load_problem`. These are the terms that the module uses:
+
+- An *override* is one ``key=value`` of the command line.
+- A *group* is a folder of alternative configs, such as ``problem``. A *choice* picks one of them.
+- A *sweep* is an override with several values, as in ``--multirun seed=1,2``.
+- A *defaults list* is a file's key ``defaults``, which names the configs that the file includes.
+- To *store* a config is to put it into Hydra's ``ConfigStore``, a table in memory. Overrides and
+  defaults lists then refer to the config by its *stored name*, and no longer by its path.
 """
 
 from collections.abc import Collection, Iterable, Sequence
@@ -94,15 +101,22 @@ class Composition:
         return lines
 
     def _load_command_line_plugins(self, parsed: Sequence[Override]) -> None:
-        """Load the files of ``plugins=[...]``, or those of all its lists if it is a sweep."""
+        """Load the plugin files that an override ``plugins=[...]`` names, if there is one.
+
+        A sweep such as ``plugins=[a.py],[b.py]`` loads the files of all its lists.
+        """
         for override in parsed:
             if override.key_or_group == "plugins" and not override.is_delete():
                 _load_plugins(overrides.listed_paths(override))
-                self._command_line_names_plugins = True
+                self._command_line_names_plugins = True  # so a config file's list is not loaded
 
     def _store_primary(self, config_name: str | None) -> None:
-        """Store the config that joins our defaults for the command with the user's main file."""
-        # The settings of all commands, then this call's result folder and help, then the command's.
+        """Store the primary config, from which Hydra starts to compose.
+
+        It includes our defaults for the command, and then the user's main file, if there is one.
+        That file is ``--config-name``, or else the command's own name in ``--config-dir``.
+        """
+        # "common" holds the keys of all commands, and "invocation" the result folder and the help.
         defaults = ["common", "invocation", self._command]
         if config_name or self._config_dir:
             path = self._find(ROOT_GROUP, config_name or self._command)
@@ -119,9 +133,10 @@ class Composition:
     # The command line
 
     def _override_lines(self, parsed: Sequence[Override]) -> list[str]:
-        """Return the line for Hydra of each override, in the order in which they were given."""
+        """Return each override as the text that Hydra will get, in the order of ``parsed``."""
         lines = {}
-        # Problems and bases come last, since a file that another override names may add plugins.
+        # The choices of a problem or basis are rewritten last. Another override may name a config
+        # file that loads plugins, and a choice may need one of those.
         for position, override in enumerate(parsed):
             if override.key_or_group not in _CHOICE_KEYS:
                 lines[position] = self._override_line(override)
@@ -131,10 +146,10 @@ class Composition:
         return [lines[position] for position in sorted(lines)]
 
     def _override_line(self, override: Override) -> str:
-        """Return an override as Hydra needs it, and store the files that it names.
+        """Return an override as the text that Hydra will get, and store the files that it names.
 
-        An override is one ``key=value`` of the command line. A key that the command does not have
-        is refused.
+        In that text, a file or a plugin has its stored name, and a dotted key has the prefix
+        ``++``. A key that the command does not have is refused.
         """
         key = override.key_or_group
         top_key = key.partition(".")[0]
@@ -145,8 +160,8 @@ class Composition:
             return f"{left_side}={','.join(stored_names)}"
         is_leaderboard_rule = key.startswith(("suite.", "trends.")) and top_key in self._keys
         if override.is_delete() and is_leaderboard_rule:
-            # Hydra cannot delete a rule from the leaderboard's own file, which it never reads. So
-            # the key gets a marker as its value, and the leaderboard removes the rule.
+            # The leaderboard's rules come from a file that Hydra never reads, so ~key would find
+            # nothing to delete. We set the key to a marker, and the leaderboard removes that rule.
             return f"++{key}='{REMOVED}'"
         if key.startswith("hydra") or override.is_delete():
             return line
@@ -176,13 +191,16 @@ class Composition:
         return files if len(files) == len(paths) else []
 
     def _choice_line(self, override: Override) -> str:
-        """Store what an override such as ``problem=NAME`` chooses, and return Hydra's line."""
+        """Return an override such as ``problem=NAME``, with a stored name in place of each NAME.
+
+        A NAME is that of a plugin or of a user's file, which is stored here if need be.
+        """
         group = group_of(override.key_or_group)
         key = override.package or override.key_or_group  # the package is KEY in GROUP@KEY=NAME
         value = override.value()
         if isinstance(value, list) and not override.is_sweep_override():
             raise self._list_error(key, value)
-        # Naming the plugin that a file has configured keeps that file's options.
+        # If a config file gave options to the plugin NAME, we reuse the config that holds them.
         stored_names = [
             self._configured.get((key, name)) or self._store_choice(group, name)
             for name in self._chosen_names(group, override)
@@ -192,9 +210,10 @@ class Composition:
         return f"{_group_at(key, group)}={','.join(stored_names)}"
 
     def _chosen_names(self, group: str, override: Override) -> list[str]:
-        """Return the names that an override chooses from ``group``.
+        """Return the names in ``GROUP=a`` or ``GROUP=a,b``, or those that ``GROUP=glob(a*)`` fits.
 
-        A glob is matched against the user's files, and against the plugins, which it also stores.
+        A glob is matched against the user's files in the folder of ``group``, and against the
+        plugins that need no options. All those plugins are stored on the way.
         """
         pattern = override.value()
         if not isinstance(pattern, Glob):
@@ -231,9 +250,10 @@ class Composition:
     # The user's files
 
     def _store_file(self, group: str, path: Path) -> str:
-        """Put a user's file and those that it includes into Hydra's store, and return its name.
+        """Store a user's file and those that it includes, and return the file's stored name.
 
-        The files of its key ``plugins`` are loaded, unless the command line names others.
+        If the file has the key ``plugins``, those Python files are loaded, unless the command line
+        has that key too.
         """
         if path in self._stored_names:
             return self._stored_names[path]
@@ -252,7 +272,11 @@ class Composition:
         return store(group, name, content, file.package)
 
     def _plugin_file_content(self, group: str, path: Path) -> Settings:
-        """Return what Hydra gets of a problem's or basis's file: its settings, fully resolved."""
+        """Return the config to store for a file that describes one problem or one basis.
+
+        It holds the plugin's name and options, with those of the included files merged in. A
+        command's config file is refused here, unless it has the header ``# @package _global_``.
+        """
         file = self._resolver.read(path)
         settings = self._resolver.file_settings(group, path)
         if file.is_global:  # its keys go to the top level, so the settings need their own key
@@ -264,8 +288,8 @@ class Composition:
             )
         else:
             content = dict(settings)
-        # All includes are resolved by now. So the defaults list keeps only the file's own keys, and
-        # a choice of the other kind of plugin, as when a problem's file chooses a basis.
+        # The included files are merged in already, so they leave the defaults list. What stays is
+        # any choice of a plugin for another key, as when a problem's file chooses a basis.
         defaults: list[Value] = [SELF]
         for entry in map(GroupEntry.of, defaults_of(path, file.content)):
             if entry and entry.chooses_plugin and entry.key != group:
@@ -274,20 +298,20 @@ class Composition:
         return {**content, "defaults": defaults}
 
     def _config_file_content(self, group: str, path: Path) -> Settings:
-        """Return what Hydra gets of a command's config file.
+        """Return the config to store for a command's config file: its keys, adapted for Hydra.
 
-        Each problem or basis that it chooses becomes an override in its defaults list, so that
-        it replaces the command's default one, and does not merge with it. The files that it
-        includes are stored under Hydra's config ``group``, as the file itself is.
+        Each problem or basis that the file chooses moves to its defaults list, as an entry
+        ``override /GROUP: NAME``. Such a choice replaces the command's default plugin, where a
+        plain key would merge with it. The included files are stored too, in the same ``group``.
         """
         content = deepcopy(self._resolver.read(path).content)
-        chosen_keys = []
+        chosen_keys = []  # such as "problem" or "fig2.basis"
         defaults = []
         for entry in defaults_of(path, content):
             choice = GroupEntry.of(entry)
             if choice and choice.chooses_plugin:
                 chosen_keys.append(choice.key)
-            elif entry != self._command:  # the primary config has included that already
+            elif entry != self._command:  # `_store_primary` includes our defaults for the command
                 defaults.append(self._stored_entry(path, group, entry))
         for key in _CHOICE_KEYS:
             if self._take_choice(path, content, key):
@@ -300,9 +324,10 @@ class Composition:
         return content
 
     def _stored_entry(self, path: Path, group: str, entry: Value) -> Value:
-        """Return an entry of the defaults of ``path``, as Hydra needs it.
+        """Return an ``entry`` of a defaults list, with a stored name in place of a file's name.
 
-        If it names a user's file, that file is stored, and its stored name takes its place.
+        ``path`` is the file that has the list. The user's file that ``entry`` names is stored
+        here. An entry that names no file of the user's is returned unchanged.
         """
         choice = GroupEntry.of(entry)
         if choice is None:  # the entry is a bare NAME, and not GROUP: NAME
@@ -335,20 +360,28 @@ class Composition:
         if isinstance(value, str):
             del parent[group]
             return True
+
+        # The value is a mapping, of which only the options that belong to no named plugin stay.
         selection = self._resolver.selection(path, key)
         nameless_options = selection.changes  # those of this file, and of the files it includes
-        if "defaults" in value:  # Hydra will not see this nested list, so its options are copied in
+        if "defaults" in value:  # Hydra ignores a nested defaults list, so we copy its options in
             parent[group] = dict(nameless_options)
-        else:  # only the options that this file itself sets stay in it
+        else:  # the included files will bring their own options
             parent[group] = {name: item for name, item in nameless_options.items() if name in value}
-        only_changes_options = value.keys() <= nameless_options.keys()
-        is_choice = bool(selection.plugin) and not only_changes_options
-        if is_choice:
-            self._configured[key, str(selection.plugin["name"])] = self._store_selection(path, key)
-        return is_choice
+
+        # The selected plugin may be an included file's choice, to which this file only adds.
+        has_only_nameless_options = value.keys() <= nameless_options.keys()
+        if not selection.plugin or has_only_nameless_options:
+            return False
+        plugin_name = str(selection.plugin["name"])
+        self._configured[key, plugin_name] = self._store_selection(path, key)
+        return True
 
     def _override_entry(self, path: Path, key: str) -> dict[str, str]:
-        """Store the plugin that ``path`` chooses for ``key``, and return its defaults entry."""
+        """Return the entry ``override /GROUP: NAME`` for the plugin that ``path`` has at ``key``.
+
+        The entry goes into a defaults list. The plugin is stored here, and NAME is its stored name.
+        """
         group = group_of(key)
         return {f"override /{_group_at(key, group)}": self._store_selection(path, key)}
 
@@ -364,10 +397,10 @@ class Composition:
         return store(group, f"{self._stored_names[path]}_{key}", selection.plugin)
 
     def _adapt_hydra_settings(self, content: Settings) -> None:
-        """Change the settings under ``hydra`` in a file's ``content``, in place.
+        """Rewrite the paths under the key ``hydra`` of a file's ``content``, in place.
 
-        ``~`` is expanded in the output folders. Each of ``hydra.sweeper.params`` is rewritten as an
-        override on the command line is, which stores the files that it names.
+        ``~`` is expanded in the output folders. ``hydra.sweeper.params`` holds the overrides of a
+        multirun, so each goes through `_override_line`, which stores any file that it names.
         """
         for mode in ("run", "sweep"):
             folder = value_at(content, f"hydra.{mode}.dir")
@@ -381,11 +414,17 @@ class Composition:
 
 
 def _group_at(key: str, group: str) -> str:
-    """Return Hydra's name for a choice from ``group`` that goes under ``key`` in the config."""
+    """Return ``GROUP@KEY``, by which Hydra puts a choice from ``group`` under ``key``.
+
+    If the two are the same, the result is just ``GROUP``.
+    """
     return group if key == group else f"{group}@{key}"
 
 
 def _load_plugins(files: Iterable[object]) -> None:
-    """Activate the plugins in ``files``, in silence: the run loads them again, and reports."""
+    """Activate a registry with the plugins in ``files``, so that their names can be chosen.
+
+    Errors and warnings are suppressed here. The job loads the same files again, and reports them.
+    """
     with suppress(FkreproError):
         activate(Registry([str(file) for file in files], quiet=True))

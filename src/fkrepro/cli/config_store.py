@@ -1,4 +1,7 @@
-"""Puts configs and plugins into Hydra's store, which travels with the jobs of every launcher."""
+"""Puts configs and plugins into Hydra's ``ConfigStore``, which is what *to store* means here.
+
+That is a table of configs in memory. Every launcher passes it on to its jobs.
+"""
 
 import re
 
@@ -29,12 +32,11 @@ def store_plugin(group: str, name: str) -> str:
 
     An unknown name is stored too. The run then refuses it, and offers the known ones.
     """
-    if packaged_file(group, name):
+    if packaged_file(group, name):  # Hydra finds a built-in's YAML file by itself
         return name
-    shadowed = [(entry.kind, entry.name) for entry in active_registry().shadowed]
-    # A user's plugin may replace a built-in of the same name. It is stored under another name,
-    # or Hydra would find the built-in's packaged file, with the built-in's options.
-    stored_name = f"plugin_{name}" if (group, name) in shadowed else name
+    # If a user's plugin replaces a built-in of the same name, we store it under another name.
+    # Otherwise Hydra would find the built-in's YAML file, with the built-in's options.
+    stored_name = f"plugin_{name}" if active_registry().replaces_built_in(group, name) else name
     return store(group, stored_name, {"name": name})
 
 

@@ -33,7 +33,8 @@ class KeepForeignFile(Callback):
     def on_multirun_start(self, config: DictConfig, **_: object) -> None:
         """Move aside a multirun.yaml that no run of ours wrote, before Hydra overwrites it."""
         path = Path(config.hydra.sweep.dir, "multirun.yaml")
-        if path.is_file() and f"config_name: {PRIMARY}".encode() not in path.read_bytes():
+        our_mark = f"config_name: {PRIMARY}".encode()  # Hydra writes this line for our runs
+        if path.is_file() and our_mark not in path.read_bytes():
             move_aside(path)
 
 
@@ -46,9 +47,10 @@ def flag_parser(command: str) -> argparse.ArgumentParser:
 
 
 def run(task: Callable[[DictConfig], None], flags: argparse.Namespace) -> None:
-    """Compose the config `PRIMARY` and call ``task`` for each job, or do what else ``flags`` ask.
+    """Let Hydra compose the primary config with the overrides, and call ``task`` for each job.
 
-    Errors are raised, where Hydra would print them.
+    With one of the ``flags`` such as ``--help``, Hydra prints its answer and runs no job. Errors
+    are raised, where Hydra by itself would print them and exit.
     """
     # With this, our config files can write ${fkrepro.home:PATH} to expand a ~.
     OmegaConf.register_new_resolver("fkrepro.home", expand_home, replace=True)
@@ -65,7 +67,7 @@ def run(task: Callable[[DictConfig], None], flags: argparse.Namespace) -> None:
 def _command_line(flags: argparse.Namespace) -> list[str]:
     """Return the ``sys.argv`` that Hydra's parser would turn into ``flags``."""
     words = ["fkrepro", *flags.overrides]
-    # Other values add no flag: None and False mean that it was not given, and a list is overrides.
+    # A flag that was not given is None or False, and adds no word. Nor does the list of overrides.
     for name, value in vars(flags).items():
         flag = "--" + name.replace("_", "-")
         if value is True:
@@ -87,8 +89,12 @@ class _TextHelpParser(argparse.ArgumentParser):
 
 @contextmanager
 def _repaired_parser() -> Iterator[None]:
-    """Within this block, Hydra builds its parser of flags from a class that suits Python 3.14."""
+    """Within this block, make Hydra build its parser of flags from `_TextHelpParser`.
+
+    Hydra gives one flag a help that is no string, which the argparse of Python 3.14 refuses.
+    """
     our_argparse = SimpleNamespace(ArgumentParser=_TextHelpParser)
+    # Only Hydra's module ``utils`` sees the substitute. The real argparse is left as it is.
     with _replaced(vars(utils), "argparse", our_argparse):
         yield
 

@@ -76,21 +76,21 @@ class Job:
         self._plugins = active_registry().records()
 
     def problem(self, choice: Choice) -> Problem:
-        """Return the chosen problem, vetted. All figures that choose it get the same object."""
+        """Return a checked, frozen copy of the chosen problem. Each choice is copied once."""
         key = repr(choice)
         if key not in self._vetted_problems:
             self._vetted_problems[key] = vetted_problem(self.unvetted_problem(choice))
         return self._vetted_problems[key]
 
     def unvetted_problem(self, choice: Choice) -> Problem:
-        """Return the chosen problem as it was built. That is done only once."""
+        """Return the chosen problem without checking its functions. Each choice is built once."""
         key = repr(choice)
         if key not in self._problems:
             self._problems[key] = unvetted_problem_of(choice)
         return self._problems[key]
 
     def keep_checkpoints(self, *, resume: bool, policy: Policy | None = None) -> None:
-        """Save the result of each piece of work (one task of the engine) on disk until `finish`.
+        """Make the engine save each piece of work on disk as it finishes. `finish` deletes them.
 
         With ``resume``, the pieces of an earlier run are reused if it had the same fingerprint.
         The fingerprint is a digest of the settings, the plugins, the versions, and what the job's
@@ -159,7 +159,7 @@ class Job:
         if self.interrupted:
             record["interrupted"] = True
         agreement = agreement_with(self.out, self.files) if self.command == "reproduce" else None
-        # An interrupted run is saved elsewhere if it would replace earlier results.
+        # `folder.save` picks another folder if an interrupted run would replace earlier results.
         try:
             saved_folder = folder.save(self.out, self.files, record, drawn_from=self.drawn_from)
         except FkreproError as error:

@@ -55,8 +55,8 @@ def launch(
     """Compose the config of ``command`` from the command line, and call ``run`` for each job."""
     if arguments is None:
         arguments = sys.argv[1:]
-    # A run with no arguments writes to the repository's folder of results, such as figures/. Any
-    # other run has other settings, and must not replace those results unless the user says so.
+    # A run with no arguments writes to the results that the repository keeps, such as figures/.
+    # Any other run has other settings, and must not replace those results unless the user says so.
     committed_folder = None if arguments else COMMANDS[command].committed
     experiment = _Experiment(
         command=command,
@@ -77,14 +77,20 @@ def launch(
 
 
 def _store_invocation(experiment: _Experiment[Config]) -> None:
-    """Store the config that gives Hydra the command's default folder, and its help."""
+    """Give Hydra a config named "invocation", with the default ``out`` and the text of ``--help``.
+
+    It is built here and is no YAML file, since the default folder depends on the command line.
+    """
     help_text = {"app_name": experiment.command, "header": COMMANDS[experiment.command].summary}
     store(ROOT_GROUP, "invocation", {"out": experiment.default_out, "hydra": {"help": help_text}})
 
 
 def _prepare_flags(flags: argparse.Namespace, composition: Composition) -> None:
-    """Store the user's files, and change ``flags`` so that Hydra uses the stored ones."""
-    if flags.shell_completion:  # the overrides are then words such as install=bash
+    """Put the user's config files into Hydra's store, and point ``flags`` at them, in place.
+
+    ``flags`` is the parsed command line. Its overrides are rewritten to name the stored configs.
+    """
+    if flags.shell_completion:  # the "overrides" are then words such as install=bash, which stay
         composition.prepare(flags.config_name, [])
     else:
         flags.overrides = composition.prepare(flags.config_name, flags.overrides)
@@ -95,16 +101,16 @@ def _prepare_flags(flags: argparse.Namespace, composition: Composition) -> None:
 
 
 def _run_hydra(experiment: _Experiment[Config], flags: argparse.Namespace) -> Settings | None:
-    """Let Hydra do what ``flags`` ask, and return the settings if they ask for a single job.
+    """Run Hydra, and return the composed settings of a single job, for the caller to run.
 
-    The jobs of a multirun run here, under Hydra's launcher. A single job is left to the caller,
-    and an error in its settings is raised afterwards, since Hydra would add a line to any error.
+    Return ``None`` if Hydra leaves nothing to do: it has run all jobs of a ``--multirun`` under its
+    launcher, or it has answered a flag such as ``--help``.
     """
     settings: Settings | None = None
     failure: OmegaConfBaseException | None = None
 
     def task(composed: DictConfig) -> None:
-        """Run a job of a multirun, or else only note a single job's settings or their error."""
+        """Take one job's config from Hydra. In a multirun, run the job. Else note its settings."""
         nonlocal settings, failure
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             _run_job_of_multirun(experiment, composed)
@@ -112,7 +118,7 @@ def _run_hydra(experiment: _Experiment[Config], flags: argparse.Namespace) -> Se
         try:
             settings = _job_settings(composed, experiment.default_out)
         except OmegaConfBaseException as error:
-            failure = error
+            failure = error  # raised below, since Hydra would add a line of its own to the message
 
     hydra_main.run(task, flags)
     if failure is not None:
@@ -141,7 +147,10 @@ def _run_job_of_multirun(experiment: _Experiment[Config], composed: DictConfig) 
 
 
 def _job_settings(composed: DictConfig, default_out: str) -> Settings:
-    """Return the current job's settings as plain values, with its own result folder as ``out``."""
+    """Return Hydra's ``composed`` config as a plain dictionary, with interpolations filled in.
+
+    The key ``out`` is set to the result folder of the job that Hydra is running.
+    """
     settings: Value = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     return {**settings, "out": _job_folder(settings.get("out"), default_out)}
 
@@ -171,7 +180,7 @@ def _run_job(experiment: _Experiment[Config], settings: Settings) -> bool:
     common_keys = keys_of(CommonConfig)
     common = fill(CommonConfig, {key: settings.get(key) for key in common_keys})
     command_settings = {key: value for key, value in settings.items() if key not in common_keys}
-    _settle_unset_basis(command_settings)
+    _replace_nameless_basis(command_settings)
     config = fill(experiment.schema, command_settings)
 
     with using(Registry(common.plugins)):
@@ -182,7 +191,7 @@ def _run_job(experiment: _Experiment[Config], settings: Settings) -> bool:
     return job.interrupted
 
 
-def _settle_unset_basis(settings: Settings) -> None:
+def _replace_nameless_basis(settings: Settings) -> None:
     """Replace a basis whose name is null in ``settings``, as it is by default for ``solve``.
 
     If the user gave options, the name becomes chebyshev. Otherwise the whole basis becomes
@@ -218,6 +227,7 @@ def _explaining_hydra_errors() -> Iterator[None]:
         raise
     except Exception as error:
         notes = getattr(error, "__notes__", ())
+        # `_run_job_of_multirun` adds this note to an error of the job itself, which we leave alone.
         arose_in_job = any(note.startswith(_JOB_NOTE) for note in notes)
         if arose_in_job:
             raise
@@ -241,7 +251,10 @@ def _cause_in_one_line(error: Exception) -> str:
 
 
 def _is_from_launcher(error: Exception) -> bool:
-    """Return whether ``error`` arose in a launcher plugin, which starts once settings are read."""
+    """Return whether the traceback of ``error`` passes through one of Hydra's launcher plugins.
+
+    A launcher starts only after the settings are read, so such an error is not about them.
+    """
     frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
     return any(frame.f_globals["__name__"].startswith("hydra_plugins.") for frame in frames)
 

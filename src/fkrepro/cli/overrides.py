@@ -1,4 +1,7 @@
-"""Reads ``key=value`` with Hydra's parser, after quoting the paths and accents that it rejects."""
+"""Reads ``key=value`` with Hydra's parser, after quoting the paths and accents that it rejects.
+
+Hydra calls one ``key=value`` an *override*. In a *sweep* it has several values, as in ``seed=1,2``.
+"""
 
 import os
 import re
@@ -45,28 +48,34 @@ def parse(argument: str) -> Override:
 
 
 def values(override: Override) -> list[object]:
-    """Return each value of an override's sweep, or its one value, with text unquoted."""
+    """Return the values of an override: one for ``key=a``, and two for the sweep ``key=a,b``.
+
+    A quoted text comes without its quotes.
+    """
     swept = override.sweep_iterator() if override.is_sweep_override() else [override.value()]
     return [_plain(value) for value in swept]
 
 
 def listed_paths(override: Override) -> list[object]:
-    """Return the items of an override's list, or those of all the lists of its sweep."""
+    """Return the paths in ``key=[a,b]``, or those of all the lists in a sweep ``key=[a],[b]``."""
     lists = [value for value in values(override) if isinstance(value, list)]
     return [_plain(item) for items in lists for item in items]
 
 
 def split_list(value: str) -> list[str]:
-    """Return the paths in ``[a, 'b, c']``, which may hold spaces, brackets and accents."""
+    """Return the paths in a list that is written as text: "a" and "b, c" for ``[a, 'b, c']``.
+
+    A path may hold spaces, brackets and accents.
+    """
     inner = value.strip().removeprefix("[").removesuffix("]")
-    if _is_existing_file(inner):  # its name may even hold a comma
+    if _is_existing_file(inner):  # then it is one file, even if its name holds a comma
         return [inner]
     return [_unquote(item.strip()) for item in _QUOTED_OR_BARE_ITEM.findall(inner)]
 
 
 def expand_home(path: object) -> str:
-    """Return ``path`` with ``~`` expanded. Hydra would make a folder of that name."""
-    # Path would also rewrite the slashes, even those within an interpolation such as ${now:%Y/%m}.
+    """Return ``path`` with a leading ``~`` expanded, which Hydra would take as a folder's name."""
+    # We avoid pathlib, which would rewrite the slashes within an interpolation like ${now:%Y/%m}.
     return os.path.expanduser(str(path))  # noqa: PTH111
 
 
@@ -79,13 +88,13 @@ def _in_hydra_grammar(key: str, value: str) -> str | None:
         return _quote(_unquote(value))
     if key in _HYDRA_FOLDER_KEYS and value != "null":
         return _quote(expand_home(_unquote(value)))
-    is_sweep_over_lists = _BETWEEN_LISTS_OF_SWEEP.search(value) is not None
+    is_sweep_over_lists = _BETWEEN_LISTS_OF_SWEEP.search(value) is not None  # as in [a],[b]
     if key == "plugins" and not is_sweep_over_lists:
         paths = [_quote(path) for path in split_list(value)]
         return f"[{','.join(paths)}]"
     if _is_existing_file(value):
         return _quote(value)
-    if _PADDED_NUMBER.fullmatch(value):  # a job array gives 007, which Hydra takes as text
+    if _PADDED_NUMBER.fullmatch(value):  # a cluster's job number may be 007, which is text to Hydra
         return str(int(value))
     return None
 

@@ -22,14 +22,14 @@ _NEEDED_BY_CLAIMS = {*PAPER, ON_POLICY, "suboptimal"}
 
 
 def plan_fig2(config: Fig2Config, job: Job) -> Study:
-    """Return the plan of the sweep over basis sizes and sample counts."""
+    """Return the plan of Figure 2's study, which has the error by basis size and sample count."""
     problem = job.problem(config.problem)
     bases = [basis_of_size(problem, config.basis, size) for size in config.basis_sizes]
     return _plan(problem, config, job, samples=config.samples, bases=bases)
 
 
 def plan_fig3(config: Fig3Config, job: Job) -> Study:
-    """Return the plan of the sweep that keeps the error of each step."""
+    """Return the plan of Figure 3's study, which has one basis and the error at each time step."""
     problem = job.problem(config.problem)
     basis = built_basis(config.basis)
     return _plan(problem, config, job, samples=config.samples, basis=basis, by_step=True)
@@ -38,7 +38,7 @@ def plan_fig3(config: Fig3Config, job: Job) -> Study:
 def plan_compare(config: CompareConfig, job: Job) -> Study:
     """Return the plan of the sweep over kinds of basis, degrees, sample counts and time grids."""
     return _plan(
-        job.unvetted_problem(config.problem),
+        job.unvetted_problem(config.problem),  # `plan_sweep` checks the problem itself
         config,
         job,
         samples=config.samples,
@@ -60,8 +60,8 @@ def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, Study]:
         "fig3": config.fig3.redraw,
     }
     for figure, study in studies.items():
-        study.require_size(job.engine)
-        estimators_and_drifts = {*study.sweep.estimators, *study.sweep.drifts}
+        study.require_size(job.engine)  # raises if it needs too much memory or time
+        estimators_and_drifts = {*study.sweep.estimators, *study.sweep.drifts}  # their names
         missing = sorted(_NEEDED_BY_CLAIMS - estimators_and_drifts)
         if missing:
             raise FkreproError(
@@ -79,9 +79,10 @@ def plan_evidence(config: ClaimsConfig, job: Job) -> dict[str, Study]:
 
 
 def _plan(problem: Problem, config: SweepConfig, job: Job, **arguments: Value) -> Study:
-    """Return what `plan_sweep` makes of the settings that all sweeps share, and of ``arguments``.
+    """Call `plan_sweep` with the settings in ``config`` and the further ``arguments``.
 
-    It also puts the study's estimators and regressors on the job's record.
+    Return the planned study. Its estimators and regressors are noted in ``job.models``, from which
+    provenance.json lists their libraries.
     """
     study = plan_sweep(
         problem,
@@ -99,11 +100,11 @@ def _plan(problem: Problem, config: SweepConfig, job: Job, **arguments: Value) -
 
 
 def _basis_of_comparison(config: CompareConfig, job: Job) -> Choice | None:
-    """Return the user's ``basis``, or ``None`` if ``bases`` or the planner's default decides.
+    """Return the argument ``basis`` for `plan_sweep`: the user's choice, or else ``None``.
 
-    ``bases`` is the list of kinds of basis to compare. It decides unless ``basis`` has options.
-    Where ``None`` is returned, the job's record is corrected to say what is used. The user is told
-    if ``basis`` has no effect, or if the default is not chebyshev.
+    With ``None``, `plan_sweep` takes the list ``bases``, or chooses a default if there is none. A
+    ``basis`` without options has no effect beside ``bases``, and gets a warning. ``job.settings``,
+    which go into provenance.json, are corrected to name the basis that is really used.
     """
     # The key basis defaults to chebyshev with no options, so any other value is the user's.
     user_set_basis = config.basis != _UNSET_BASIS
@@ -116,7 +117,8 @@ def _basis_of_comparison(config: CompareConfig, job: Job) -> Choice | None:
     if user_set_basis:
         return config.basis
 
-    # The planner will choose. We work out its choice here only to record it, and to tell the user.
+    # `plan_sweep` will choose. We work out its choice only to record it, and to tell the user.
+    # With degrees it takes chebyshev, and a redraw computes nothing.
     if not config.degrees and not config.redraw:
         problem = job.unvetted_problem(config.problem)
         default = default_basis(problem, most_functions=min(config.samples))

@@ -1,4 +1,8 @@
-"""What a redraw takes from the stored data's record, which knows better than the config."""
+"""Reads the settings and labels of stored data, for a run that only draws those data again.
+
+Such a run is a *redraw*. A *record* is the entry of one run in provenance.json. It says how the
+stored data were made, which the config of the redraw may not.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,23 +22,30 @@ def stored_record(job: Job) -> provenance.Record:
 
 
 def stored_settings(job: Job) -> Settings:
-    """Return the settings of the run whose data ``job`` redraws, if they are on record."""
+    """Return the settings of the run that computed the data that ``job`` redraws.
+
+    They come from provenance.json. The result is empty if that file does not list the run.
+    """
     settings: Settings = stored_record(job).get("config", {})
     return settings
 
 
 def problem_name(job: Job, configured: str) -> str:
-    """Return the name of the stored data's problem, or ``configured`` if none is on record."""
+    """Return the name of the problem for which the data that ``job`` redraws were computed.
+
+    If provenance.json does not say, return ``configured``, the name in the present config.
+    """
     settings = stored_settings(job)
-    settings = settings.get(job.command, settings)  # reproduce has a part for each figure
+    settings = settings.get(job.command, settings)  # reproduce nests them under fig2 and so on
     return str(settings.get("problem", {}).get("name", configured))
 
 
 def record_labels(job: Job, configured: Mapping[str, str]) -> dict[str, str]:
-    """Return what figures call each estimator, and put that on the job's record.
+    """Return the label of each estimator in the figures, by name, and add them to ``job.labels``.
 
-    Call this once the job has its data. In a redraw, a stored label wins over the ``configured``
-    one and over a plugin's, so the plugin need not be loaded.
+    They are the ``configured`` labels, unless the job redraws stored data, which it must have read
+    by now. Then a label in provenance.json comes first, so that the plugin need not be loaded. A
+    configured one comes second, and the ``label`` of a loaded plugin last.
     """
     labels = dict(configured)
     if job.drawn_from:  # only a redraw has this file

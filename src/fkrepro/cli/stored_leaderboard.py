@@ -60,7 +60,10 @@ def stored_leaderboard(job: Job) -> LeaderboardRun:
 
 
 def _read_seconds(job: Job, roster: _Roster) -> dict[str, dict[str, float]]:
-    """Return the stored times by problem and then by estimator, checked against ``roster``."""
+    """Return the stored run times, as ``seconds[problem][estimator]``.
+
+    The file is refused if its rows do not match the estimators that ``roster`` expects.
+    """
     table = _read(job, SECONDS_FILE)
     _require_agreement(job.out / SECONDS_FILE, table, roster)
     seconds: dict[str, dict[str, float]] = {}
@@ -70,10 +73,10 @@ def _read_seconds(job: Job, roster: _Roster) -> dict[str, dict[str, float]]:
 
 
 def _read(job: Job, file: str) -> Table:
-    """Return a stored table, with only the columns of its layout and in the layout's order.
+    """Return the table in the job's ``file``, with the columns that we write and in our order.
 
-    A table is refused if it has lost all its rows since it was written. If the folder is from a
-    release that had no such file, the result is an empty table.
+    Columns that a user has added are dropped. A table is refused if it has lost all its rows since
+    it was written. If the folder is from a release that had no such file, the table is empty.
     """
     our_columns = layout_of(file).columns
     if compat.predates(job.out, file):
@@ -82,7 +85,8 @@ def _read(job: Job, file: str) -> Table:
     columns = tuple(column for column in our_columns if column in stored.columns)
     table = Table(columns, stored.select(columns))
 
-    # An empty table is no fault if the run wrote it so, which the digest on record then shows.
+    # A run may write an empty table, as when nothing failed. It then has the digest that
+    # provenance.json lists for the file.
     digests = redraw.stored_record(job).get("files", {})
     if not table.rows and file in digests and digests[file] != provenance.digest(table.to_csv()):
         raise FkreproError(f"{job.out / file} has a header and no rows. {RECOMPUTE}")
@@ -96,6 +100,7 @@ def _require_agreement(path: Path, table: Table, roster: _Roster) -> None:
     pair needs no numbers.
     """
     layout = layout_of(path.name)
+    # Labels are the columns that say what a row is about, such as the problem and the estimator.
     label_columns = [column for column in table.columns if column in LABELS]
     for row in records(table):
         if fault := _fault_of_row(path, row, roster):
@@ -106,7 +111,8 @@ def _require_agreement(path: Path, table: Table, roster: _Roster) -> None:
 
     # A contest is a problem with a drift and sizes, on which all estimators are compared.
     contest_columns = [column for column in label_columns if column not in ("estimator", "trial")]
-    has_rows_for_failures = bool(layout.crossed)  # such a table has every combination of labels
+    # A "crossed" table has a row for every combination of labels, even where an estimator failed.
+    has_rows_for_failures = bool(layout.crossed)
     for contest, rows in table.groups(*contest_columns):
         present = rows.levels("estimator")
         for name in roster.estimators:
@@ -125,6 +131,7 @@ def _fault_of_row(path: Path, row: Mapping[str, object], roster: _Roster) -> str
     if row["estimator"] not in roster.estimators:
         return "its estimator is no entrant of leaderboard.csv"
     has_failed = (row["problem"], row["estimator"]) in roster.failures
+    # A track is a class of estimators that are ranked together. One that failed may have none.
     tracks = (*TRACKS, NO_TRACK) if has_failed else TRACKS
     if "track" in row and row["track"] not in tracks:
         return f"its track is not one of {', '.join(tracks)}"

@@ -49,7 +49,7 @@ def check_folders(arguments: list[str]) -> None:
     differences = changes(new_tables, old_tables, old_runs=old_runs, tolerance=options.tolerance)
 
     limit = None if options.all else _SHOWN_PER_FILE
-    # Additions are only noted. notes() sums up several extra rows in one line.
+    # What NEW has beyond OLD is no failure. Without --all, several such rows share one note.
     notes = map(str, differences.added) if options.all else differences.notes()
     for note in notes:
         say(f"note: {note}")
@@ -89,7 +89,8 @@ def list_plugins(arguments: list[str]) -> None:
     registry = Registry(split_list(files))
 
     for kind, hook in FACTORY_HOOKS.items():
-        say(hook.removeprefix("fkrepro_").capitalize())
+        heading = hook.removeprefix("fkrepro_").capitalize()  # Estimators, Bases or Problems
+        say(heading)
         for entry in registry.of_kind(kind):
             say(_entry_as_text(entry))
         say("")
@@ -108,7 +109,8 @@ def _entry_as_text(entry: Registered) -> str:
     options = []
     for key, default in entry.options.items():
         default_text = "<required>" if default is inspect.Parameter.empty else repr(default)
-        options.append(f"{key}={default_text}".replace(" ", ""))  # so that no line breaks in it
+        # Without spaces, an option cannot be wrapped over two lines.
+        options.append(f"{key}={default_text}".replace(" ", ""))
 
     lines = [f"  {entry.name}  ({entry.origin})"]
     for paragraph in (summary, f"options: {' '.join(options) or 'none'}"):

@@ -40,7 +40,10 @@ class Checkpoints:
     resume: bool
 
     def load(self, name: str) -> Arrays | None:
-        """Return the arrays of the piece ``name``, if we may resume and its file can be trusted."""
+        """Return the stored arrays of the piece ``name``, or ``None`` if it must be computed.
+
+        That is so if ``resume`` is off, or if the file is missing, damaged or from another run.
+        """
         if not self.resume:
             return None
         try:
@@ -60,7 +63,7 @@ class Checkpoints:
         """Store the ``arrays`` of the finished piece ``name``."""
         self.folder.mkdir(parents=True, exist_ok=True)
         archive = io.BytesIO()
-        np.savez(archive, **cast(Any, arrays))
+        np.savez(archive, **cast(Any, arrays))  # mypy fears that a key could be savez's own option
         self._path(name).write_bytes(self._file_content(name, archive.getvalue()))
 
     def clear(self) -> None:
@@ -72,20 +75,26 @@ class Checkpoints:
             self.folder.rmdir()
 
     def has_pieces_of_other_runs(self) -> bool:
-        """Return whether the folder holds a piece with another fingerprint."""
+        """Return whether the folder also holds checkpoints of a run with other settings or code."""
         return any(not path.name.startswith(self._prefix) for path in self.folder.glob("*.piece"))
 
     @property
     def _prefix(self) -> str:
-        """The start of the name of each of this run's files."""
+        """The start of the name of each of this run's files, which comes from its fingerprint."""
         return f"{_short_digest(self.fingerprint)}-"
 
     def _path(self, name: str) -> Path:
-        """Return the file of the piece ``name``, which may hold characters that no path can."""
+        """Return the path of the file for the piece ``name``.
+
+        It holds a digest of the name, since the name may have characters that no path can.
+        """
         return self.folder / f"{self._prefix}{_short_digest(name)}.piece"
 
     def _file_content(self, name: str, archive: bytes) -> bytes:
-        """Return the bytes of the file for the piece ``name``, from its arrays as an npz."""
+        """Return what the file of the piece ``name`` holds: a header, a digest, and ``archive``.
+
+        ``archive`` is the piece's arrays in NumPy's npz format.
+        """
         digest = hashlib.sha256(f"{self.fingerprint}\0{name}\0".encode() + archive).digest()
         return _HEADER + digest + archive
 

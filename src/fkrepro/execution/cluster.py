@@ -45,7 +45,7 @@ and "unloadable" come with an error's message and its traceback."""
 
 def connect(address: str) -> Client:
     """Return a client of the scheduler at ``address``, which need not have a worker yet."""
-    _seconds_to_wait()  # so that an invalid setting fails before the work
+    _seconds_to_wait()  # called only to refuse an invalid FKREPRO_WORKER_WAIT before any work
     try:
         from distributed import Client
     except ImportError as error:
@@ -113,6 +113,7 @@ class _Run:
 
     def results(self) -> Iterator[tuple[int, Any]]:
         """Submit all pieces, and yield the index and the result of each as it finishes."""
+        # Each piece reports its start and its end under this topic. `_read_reports` reads them.
         self._client.subscribe_topic(self._topic, self._reports.put)
         # Wait for a first worker, so that its version of Python is checked before it gets work.
         while self._pieces and not self._check_workers():
@@ -121,9 +122,9 @@ class _Run:
             self._submit(index)
         while self._pending:
             try:
-                index = self._ready.get(timeout=_POLL_SECONDS)
+                index = self._ready.get(timeout=_POLL_SECONDS)  # a callback of `_submit` fills it
             except queue.Empty:
-                self._check_workers()
+                self._check_workers()  # raises if the run should be given up
                 # Look again at results that were lost with a worker, since Dask recomputes them.
                 while self._lost:
                     self._ready.put(self._lost.pop())
@@ -139,10 +140,9 @@ class _Run:
 
         The pickled work that all pieces share is sent first, if the cluster does not hold it.
         """
-        # self._work is the future of the pickled work, which has failed if its status is "error".
         if self._work is None or self._work.status == "error":
-            # The task bytes(payload) just returns the payload. Unlike scattered data, the result of
-            # a task is made again by Dask when its worker is lost.
+            # We send the pickle as the task bytes(payload), which just returns it. Dask repeats a
+            # task whose worker is lost, while data sent by client.scatter would be gone for good.
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
                 self._work = self._client.submit(bytes, self._payload, pure=False)
@@ -155,10 +155,11 @@ class _Run:
         self._pending[index].add_done_callback(lambda _: self._ready.put(index))
 
     def _fetch(self, index: int) -> _Outcome | None:
-        """Return the outcome of a finished piece, or ``None`` if it was lost with its worker.
+        """Return what a worker sent for the finished piece ``index``, or ``None`` if that is lost.
 
-        A piece that Dask has given up is submitted again, and any other lost piece is noted for a
-        later look. Raise if Dask has given up the same piece too often.
+        A result is lost when its worker dies. Dask usually computes it again, and the piece joins
+        `_lost` to be fetched later. If Dask has given up on the piece, we submit it again, and
+        raise if that has happened too often.
         """
         from distributed import KilledWorker
 
@@ -172,8 +173,8 @@ class _Run:
                 return outcome
         except TimeoutError:
             pass  # the result counts as lost
-        except KilledWorker as error:
-            self._check_workers()
+        except KilledWorker as error:  # Dask has given up on the piece
+            self._check_workers()  # may raise with a more exact cause
             if self._submissions[index] >= _MOST_DEATHS:
                 raise WorkersDiedError(f"Dask reports: {error}", [index]) from error
             self._submit(index)
@@ -184,8 +185,8 @@ class _Run:
     def _check_workers(self) -> set[str]:
         """Return the addresses of the live workers, or raise if the run should be given up.
 
-        That is so if one piece keeps killing them, if there have been none for too long, or if a
-        new one runs another Python. While there are none, the user is told once that we wait.
+        We give up if one piece keeps killing workers, if there has been no worker for too long, or
+        if a new one runs another version of Python. While we wait for a worker, we say so once.
         """
         if self._client.status != "running":
             raise ConnectionError("the connection is lost")
@@ -219,7 +220,7 @@ class _Run:
         return workers
 
     def _read_reports(self) -> None:
-        """Note on which workers the pieces have started or ended since the last call."""
+        """Update `_running_on` from the reports of starts and ends that the workers have sent."""
         while not self._reports.empty():
             _timestamp, (index, worker, is_running) = self._reports.get()
             if is_running:
@@ -247,11 +248,12 @@ class _Run:
 
 
 def _seconds_to_wait(deaths: int = 0) -> float:
-    """Return how long to wait for a worker, once ``deaths`` of them have died on the same piece.
+    """Return how many seconds the cluster may have no worker before we give up.
 
-    The environment variable FKREPRO_WORKER_WAIT overrides it. Raise if that is not valid.
+    ``deaths`` is the most workers that have died on one piece. From two on, the wait is short. The
+    environment variable FKREPRO_WORKER_WAIT overrides the result, and is refused if it is invalid.
     """
-    # A piece that was running on two lost workers is more likely a crash than a queue.
+    # Two deaths on one piece suggest a crash, and not new workers that wait in a job queue.
     default = _ANSWER_SECONDS if deaths > 1 else _WAIT_SECONDS
     text = os.environ.get("FKREPRO_WORKER_WAIT")
     if not text:
@@ -260,7 +262,7 @@ def _seconds_to_wait(deaths: int = 0) -> float:
         seconds = float(text)
     except ValueError:
         seconds = math.nan  # which is refused below, as zero is
-    if not seconds > 0:
+    if not seconds > 0:  # unlike seconds <= 0, this holds for NaN
         raise FkreproError(f"FKREPRO_WORKER_WAIT={text} is not valid. Use seconds, or inf.")
     return seconds
 

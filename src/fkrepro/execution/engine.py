@@ -52,10 +52,11 @@ class Engine:
     ) -> None:
         """Note where the work will run, and start nothing yet.
 
-        ``workers`` of ``None`` or -1 means one process for each core. ``progress`` allows a bar.
-
-        ``scheduler`` is the address of a Dask cluster to use in place of local workers. Raise if
-        there are more local workers than cores, and memory cannot hold them.
+        Args:
+            workers: The number of local processes. ``None`` and -1 mean one for each core. More
+                than there are cores are refused if memory cannot hold them.
+            scheduler: The address of a Dask cluster, to use in place of local processes.
+            progress: Whether a run may show a progress bar.
         """
         self.workers = _worker_count(workers)
         # More local workers than cores may be a mistake, so we check that memory can hold them.
@@ -70,6 +71,7 @@ class Engine:
         self._pool: Pool | None = None
 
     def __enter__(self) -> Self:
+        """Return the engine. Its workers start only when they are needed."""
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -80,7 +82,7 @@ class Engine:
 
     @property
     def most_processes(self) -> int:
-        """The greatest number of processes that may share the work."""
+        """The number of local workers, or a generous bound on the number in a cluster."""
         return self.workers if self.scheduler is None else _MOST_CLUSTER_WORKERS
 
     def start(self) -> None:
@@ -88,14 +90,15 @@ class Engine:
         if self.scheduler is not None:
             cluster.connect(self.scheduler).close()  # a wrong address fails before the work
         elif self.workers > 1:
-            self._local_pool()
+            self._local_pool()  # the first call starts the processes
 
     def run(
         self, work: Callable[[Piece], Result], pieces: Sequence[Piece], title: str
     ) -> Iterator[tuple[Piece, Result]]:
-        """Yield each piece with ``work(piece)`` as it finishes, under a progress bar's ``title``.
+        """Compute ``work(piece)`` for all ``pieces``, and yield each pair (piece, result).
 
-        An error ends the run, and its message names the piece by ``str(piece)``.
+        They come in the order in which they finish. ``title`` labels the progress bar. An error
+        ends the run, and its message names the piece by ``str(piece)``.
         """
         can_share_locally = self.workers > 1 and len(pieces) > 1
         if self.scheduler is not None or can_share_locally:
@@ -119,9 +122,10 @@ class Engine:
     def run_pieces(
         self, work: Callable[[Piece], Arrays], pieces: Sequence[Piece], title: str
     ) -> dict[Piece, Arrays]:
-        """Return ``work(piece)`` by piece, in the order of ``pieces``, and use the checkpoints.
+        """Return a dictionary from each of the ``pieces`` to ``work(piece)``, in their order.
 
-        A piece that is found there is not computed again, and any other is saved as it finishes.
+        If `checkpoints` is set, a piece that is stored there is not computed again, and any other
+        is saved there as it finishes.
         """
         if self.checkpoints is None:
             return dict(zip(pieces, self.map(work, pieces, title), strict=True))
@@ -139,11 +143,15 @@ class Engine:
         return {piece: finished[piece] for piece in pieces}
 
     def defer(self, task: Callable[[], None]) -> None:
-        """Put off a ``task`` until this process waits for local workers, or `finish_deferred`."""
+        """Queue a ``task``, such as drawing a figure, for when this process would be idle.
+
+        It runs while this process waits for its local workers, or at the latest in
+        `finish_deferred`.
+        """
         self._deferred.append(task)
 
     def finish_deferred(self) -> None:
-        """Do the deferred tasks that are left, in their order."""
+        """Run all tasks that `defer` has queued and that have not run yet, oldest first."""
         while self._deferred:
             self._do_next_deferred()
 
@@ -170,7 +178,7 @@ class Engine:
         """
         payload = _dumps(work)
         plugin_files = active.active_files()
-        referenced_files = named_in(payload)
+        referenced_files = named_in(payload)  # plugin files that define a class or function in it
         on_worker = partial(_attempt_on_worker, plugin_files, referenced_files, payload)
         pickled_pieces = [_dumps(piece) for piece in pieces]
         if self.scheduler:
@@ -212,7 +220,7 @@ def _worker_count(workers: int | None) -> int:
 
 
 def _dumps(work: object) -> bytes:
-    """Return ``work`` pickled for a worker, or raise an error that says how to allow that."""
+    """Return ``work`` pickled for a worker, or raise an error with a remedy if it cannot be."""
     try:
         return pickling.dumps(work)
     except Exception as error:
@@ -252,12 +260,15 @@ def _attempt_on_worker(
 
 @cache
 def _worker_environment() -> Record:
-    """Return the versions of the libraries in this process, with those of Dask."""
+    """Return this process's versions of Python, our libraries and Dask, for provenance.json."""
     return environment("dask", "distributed")
 
 
 def _attempt(work: Callable[[Piece], Result], piece: Piece) -> Result:
-    """Return ``work(piece)``, computed on one thread. A failure's message names the piece."""
+    """Return ``work(piece)``, computed with one BLAS thread.
+
+    Any failure is raised as a `FkreproError` whose message names the piece.
+    """
     try:
         with one_blas_thread():
             return work(piece)

@@ -47,7 +47,7 @@ class Pool:
     def start(self) -> None:
         """Start every process, and do not wait for them."""
         with _ctrl_c_held_back():
-            self._executor.submit(int)  # any task makes loky start them all
+            self._executor.submit(int)  # int() is a dummy task: the first one starts all processes
 
     def run(
         self,
@@ -55,11 +55,13 @@ class Pool:
         pieces: Sequence[bytes],
         while_waiting: Callable[[], None] = lambda: None,
     ) -> Iterator[tuple[int, Result]]:
-        """Yield the index of each piece, with ``work(piece)``, as it finishes.
+        """Compute ``work(piece)`` for all ``pieces``, and yield each index with its result.
 
         A worker gets one piece at a time, so that a crash can raise a `WorkersDiedError` with the
-        indices of the pieces that were running. This process calls ``while_waiting`` whenever no
-        piece has finished for some seconds, or for a moment if a worker has nothing left to do.
+        indices of the pieces that were running.
+
+        ``while_waiting`` does other work in this process, during which no piece is handed out. So
+        it is called only if there is none left to hand out, or if the pieces take seconds anyway.
         """
         waiting = enumerate(pieces)
         running: dict[Future[Result], int] = {}
@@ -80,7 +82,8 @@ class Pool:
                 elif has_idle_worker or time.monotonic() - last_result_time >= _LONG_PIECE_SECONDS:
                     while_waiting()
                 for future in finished:
-                    result = future.result()  # a piece that crashed must still count as running
+                    # This raises after a crash, so the piece must still be listed in ``running``.
+                    result = future.result()
                     yield running.pop(future), result
         except BrokenExecutor as error:
             raise WorkersDiedError(_cause_of_crash(error), running.values()) from error
@@ -114,7 +117,9 @@ def _ctrl_c_held_back() -> Iterator[None]:
         finally:
             set_handler(None, 0)
     else:
-        resource_tracker.ensure_running()  # starting it later would undo the mask
+        # Python starts this helper process with the first worker, and unblocks Ctrl-C as it does.
+        # So we start it before we block the signal.
+        resource_tracker.ensure_running()
         usual_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
             yield
@@ -123,8 +128,9 @@ def _ctrl_c_held_back() -> Iterator[None]:
 
 
 def _prepare_worker(parent_id: int) -> None:
-    """Make a new worker leave Ctrl-C to its parent process, and end when that one does."""
-    tqdm.set_lock(threading.RLock())  # its usual lock is a semaphore, which a killed worker leaks
+    """Set up a new worker process: it ignores Ctrl-C, and exits when its parent process dies."""
+    # The usual lock of tqdm is a semaphore of the system, which a killed worker would leave behind.
+    tqdm.set_lock(threading.RLock())
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, args=(parent_id,), daemon=True).start()
 

@@ -1,8 +1,10 @@
 """The active registry, in which every name of an estimator, basis or problem is looked up.
 
 It is the process's own, to which `fkrepro.load_plugin` adds, except within a block of `using`.
-A command runs in such a block, and so does each piece of work on a worker. A registry travels
-to the workers as its loose files, since they find the other plugins for themselves.
+A command runs in such a block, and so does each piece of work on a worker.
+
+A *loose file* is a plugin in a user's .py file, which is not installed. A worker needs only the
+loose files to build the same registry, since it finds the other plugins for itself.
 """
 
 from collections.abc import Iterator, Sequence
@@ -33,6 +35,7 @@ def active_registry() -> Registry:
     """Return the registry that names refer to at present. The first call imports its plugins."""
     scope = _scope.get()
     if scope.registry is None:
+        # The files run before the registry is built, since one may look up a name as it runs.
         for file in scope.files:
             load_file(file)
         scope.registry = Registry(scope.files, quiet=scope.quiet)
@@ -40,12 +43,15 @@ def active_registry() -> Registry:
 
 
 def active_files() -> tuple[LooseFile, ...]:
-    """Return the loose files of the active registry, from which a worker can build it again."""
+    """Return the user's plugin files in the active registry, which a worker needs to rebuild it."""
     return _scope.get().files
 
 
 def activate(registry: Registry) -> None:
-    """Replace the active registry, until the end of the enclosing `using` block if there is one."""
+    """Make ``registry`` the active one, in which all names are looked up from now on.
+
+    Within a block of `using`, the change ends with that block.
+    """
     scope = _scope.get()
     scope.files = registry.files
     scope.registry = registry
@@ -53,10 +59,11 @@ def activate(registry: Registry) -> None:
 
 @contextmanager
 def using(plugins: Registry | Sequence[LooseFile]) -> Iterator[None]:
-    """Make a registry the active one within this block.
+    """Make a registry the active one within this block, and restore the earlier one afterwards.
 
-    A worker passes the `active_files` of the process that sent the work. Their registry is built
-    only if the work looks up a name, and does not repeat the warnings that the sender has given.
+    ``plugins`` is that registry, or only the user's plugin files for it, as a worker gets them.
+    From files, the registry is built when a name is first looked up. It then gives no warnings,
+    since the process that sent the files has given them.
     """
     if isinstance(plugins, Registry):
         scope = _Scope(files=plugins.files, registry=plugins)

@@ -16,7 +16,10 @@ from fkrepro.registry.schema import Choice, Value, is_by_name
 
 
 def built(kind: str, candidate: object) -> PluginObject:
-    """Return the estimator or basis that ``candidate`` names, or ``candidate`` if it is one."""
+    """Build the estimator or basis (``kind``) that ``candidate`` names.
+
+    ``candidate`` is a name, or a name with options. Any other object is returned as it is.
+    """
     if not is_by_name(candidate):
         return candidate
     choice = Choice.of(kind, candidate)
@@ -49,7 +52,7 @@ def load_plugin(path: str | os.PathLike[str]) -> None:
     registry = Registry([*other_files, file])
     for entry in registry.entries:
         if entry.origin == file.path.name:
-            registry.find(entry.kind, entry.name)  # refuses a name that is taken twice
+            registry.find(entry.kind, entry.name)  # called only to raise if a name is taken twice
     activate(registry)
 
 

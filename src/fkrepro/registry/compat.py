@@ -19,10 +19,11 @@ FIRST_NAMES = {
 """The built-ins of release 0.1.0. No plugin can ever have had these names, so none may."""
 
 
-def yields_its_name(built_in: Registered) -> bool:
-    """Return whether a plugin may use the name of this built-in, and so replace it.
+def may_be_replaced(built_in: Registered) -> bool:
+    """Return whether a user's plugin of the same name replaces this built-in.
 
-    A plugin written for release 0.1.0 or later may have chosen a name before we did.
+    That holds for each built-in that came after release 0.1.0, since a plugin may have had the name
+    first. Taking the name of an older one is an error.
     """
     return built_in.name not in FIRST_NAMES[built_in.kind]
 

@@ -23,11 +23,11 @@ def with_default_options(settings: Mapping[str, Value]) -> Settings:
     run_sets_degree = not _KEYS_THAT_SET_DEGREE.isdisjoint(settings)
     for key, value in settings.items():
         if key in ("problem", "basis"):
-            full[key] = _spelt_out(key, value, run_sets_degree)
+            full[key] = _choice_with_defaults(key, value, run_sets_degree)
         elif key in _KIND_OF_LIST and value:
             kind = _KIND_OF_LIST[key]  # "estimator" for the list estimators, and so on
             choices = value if isinstance(value, list) else [value]
-            full[key] = [_spelt_out(kind, choice, run_sets_degree) for choice in choices]
+            full[key] = [_choice_with_defaults(kind, choice, run_sets_degree) for choice in choices]
             # A bare name in the list has no place for options, so those go under another key.
             bare_names = [choice for choice in choices if isinstance(choice, str)]
             _add_options_of_names(full, kind, bare_names, run_sets_degree)
@@ -40,11 +40,12 @@ def with_default_options(settings: Mapping[str, Value]) -> Settings:
 def _add_options_of_names(
     settings: Settings, kind: str, names: Sequence[str], run_sets_degree: bool
 ) -> None:
-    """Add to ``settings`` the options of the plugins that a list gives by their names alone.
+    """Write the options of the plugins ``names``, with their defaults, into ``settings``.
 
-    An estimator's options go under ``estimator.NAME``, where a user would set them, if the config
-    has the key ``estimator``. All others go under ``options.KIND.NAME``. If ``run_sets_degree``, a
-    basis gets no default degree, since the run does not use that.
+    The names come from a list such as ``estimators=[a,b]``, which has no place for options. An
+    estimator's go under ``estimator.NAME``, where a user would set them, if the config has the key
+    ``estimator``. All others go under ``options.KIND.NAME``. If ``run_sets_degree``, a basis gets
+    no default degree, since the run does not use that.
     """
     has_estimator_key = kind == "estimator" and "estimator" in settings
     configured = (settings["estimator"] or {}) if has_estimator_key else {}
@@ -59,7 +60,7 @@ def _add_options_of_names(
         settings.setdefault("options", {})[kind] = options_by_name
 
 
-def _spelt_out(kind: str, choice: object, run_sets_degree: bool) -> object:
+def _choice_with_defaults(kind: str, choice: object, run_sets_degree: bool) -> object:
     """Return a choice ``{name: NAME, ...}`` with its plugin's defaults added, or a name as it is.
 
     If ``run_sets_degree``, a basis gets no default degree, since the run does not use that.
@@ -72,9 +73,10 @@ def _spelt_out(kind: str, choice: object, run_sets_degree: bool) -> object:
 def _all_options(
     kind: str, name: object, options: Mapping[str, object], run_sets_degree: bool
 ) -> dict[str, object]:
-    """Return ``options`` with the defaults of the plugin ``name``, if there is such a plugin.
+    """Return ``options`` together with the defaults of the plugin ``name`` for all the others.
 
-    If ``run_sets_degree``, a basis gets no default degree, since the run does not use that.
+    An unknown plugin adds no defaults. If ``run_sets_degree``, the run tries degrees of its own, so
+    the default degree of a basis is left out.
     """
     entries = [entry for entry in active_registry().of_kind(kind) if entry.name == name]
     values = entries[0].with_defaults(options) if entries else dict(options)

@@ -22,8 +22,8 @@ class Description:
     subject: object
 
     def __post_init__(self) -> None:
-        """Replace a ``subject`` that is a factory by the object that it builds."""
-        object.__setattr__(self, "subject", specimen_of(self.subject))
+        """Replace a ``subject`` that is a `Factory` by an object that the factory has built."""
+        object.__setattr__(self, "subject", specimen_of(self.subject))  # the dataclass is frozen
 
     @property
     def name(self) -> str:

@@ -35,7 +35,7 @@ class Source:
 
 
 def built_in_sources() -> Iterator[Source]:
-    """Yield the modules in the folders of `fkrepro.plugins`, but for the private ones."""
+    """Yield a `Source` for each built-in plugin, which is a public module in `fkrepro.plugins`."""
     origin = f"fkrepro {metadata.version('fkrepro')}"
     for folder in _BUILT_IN_FOLDERS:
         package = importlib.import_module(f"fkrepro.plugins.{folder}")
@@ -46,14 +46,20 @@ def built_in_sources() -> Iterator[Source]:
 
 
 def installed_sources() -> Iterator[Source]:
-    """Yield the entry points of the group ``fkrepro``, in an order that is the same everywhere."""
+    """Yield a `Source` for each plugin that an installed package announces as an entry point.
+
+    They are sorted, so that their order is the same on every machine.
+    """
     for entry in sorted(metadata.entry_points(group="fkrepro"), key=lambda entry: entry.value):
         origin = f"{entry.dist.name} {entry.dist.version}" if entry.dist else entry.name
         yield Source(entry.value, origin, entry.load)
 
 
 def register(manager: pluggy.PluginManager, source: Source) -> None:
-    """Import a plugin and add it to ``manager``, or raise an error that says what is wrong."""
+    """Import a plugin and add it to ``manager``, or raise an error that says what is wrong.
+
+    The message is a clause, which the registry puts after "The plugin NAME is broken:".
+    """
     try:
         plugin = source.load()
     except (Exception, SystemExit) as error:
@@ -68,7 +74,10 @@ def register(manager: pluggy.PluginManager, source: Source) -> None:
 
 
 def _check_hooks(manager: pluggy.PluginManager, plugin: object) -> None:
-    """Refuse a plugin with an unmarked or misspelt hook, or none, which pluggy would accept."""
+    """Raise if a plugin has no hook, a misspelt one, or one that lacks ``@hookimpl``.
+
+    pluggy would accept all three in silence.
+    """
     has_hook = False
     for name in dir(plugin):
         if not inspect.isroutine(getattr(plugin, name, None)):
@@ -88,7 +97,11 @@ def _check_hooks(manager: pluggy.PluginManager, plugin: object) -> None:
 
 
 def _check_marked_hook(function_name: str, options: pluggy.HookimplOpts) -> None:
-    """Refuse an unknown hook unless it is marked optional, and warn of a factory hook's wrapper."""
+    """Check a function that is marked ``@hookimpl``, with these ``options`` of the marker.
+
+    Raise if it names no hook of ours, unless it is marked optional. Warn if it is a pluggy wrapper
+    around a hook that returns factories, since such a wrapper cannot see other plugins' answers.
+    """
     hook = options.get("specname") or function_name
     if hook not in _HOOKS and not options.get("optionalhook"):
         raise unknown_name("hook", hook, _HOOKS)

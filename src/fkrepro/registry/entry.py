@@ -63,7 +63,7 @@ class Registered:
         return problem
 
     def specimen(self) -> PluginObject:
-        """Return an object to read a label or formula from: one with the default options.
+        """Return an object built with the default options, from which to read a label or formula.
 
         If an option has no default, none can be built. The factory is returned instead, since a
         class may have its label and formula as class attributes.
@@ -77,11 +77,9 @@ class Registered:
         return {**defaults, **options}
 
     def _call_factory(self, options: Mapping[str, object]) -> PluginObject:
-        """Return the factory's product. If the factory fails, the error names its plugin.
+        """Check the values of the ``options``, call the factory with them, and return its result.
 
-        A problem also gets a note of its *spent* options, which the factory takes but does not keep
-        as attributes. Assigning ``problem.OPTION = value`` later could have no effect for those,
-        and the note lets the problem tell the user so.
+        If the factory fails, the error names its plugin.
         """
         try:
             arguments = {key: self._checked_value(key, value) for key, value in options.items()}
@@ -94,12 +92,14 @@ class Registered:
                 f"options {dict(options)}: {describe(error)}"
             ) from error
         if isinstance(product, Problem):
+            # Assigning problem.OPTION = value later has no effect if the problem does not keep
+            # that option as an attribute. With this list, the problem can warn the user of it.
             not_kept = [key for key in self.options if not hasattr(product, key)]
             bookkeeping_of(product).spent_options = tuple(not_kept)
         return product
 
     def _lacks_spread(self) -> bool:
-        """Return whether this is a problem whose factory has no argument for a random start."""
+        """Return whether this is a problem whose factory does not take the option ``x0_spread``."""
         return self.kind == "problem" and _SPREAD not in self._parameters()
 
     def _parameters(self) -> Mapping[str, inspect.Parameter]:
@@ -142,8 +142,7 @@ class Registered:
         elif isinstance(value, float) and math.isnan(value):
             wanted = "a number"
         elif default_type in (int, float) and isinstance(value, str | bool):
-            hint_about_quotes = validation.unquoted(value)  # empty, except for a text such as "3"
-            wanted = f"a number{hint_about_quotes}"
+            wanted = f"a number{validation.hint_about_quotes(value)}"
         elif default_type is bool and not isinstance(value, bool):
             wanted = "true or false"
         else:

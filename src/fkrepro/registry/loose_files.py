@@ -39,7 +39,10 @@ class LooseFile:
 
     @property
     def module_name(self) -> str:
-        """A name that follows from the path and the text, so an edited file is a new module."""
+        """The name of this file's module in ``sys.modules``.
+
+        It holds a digest of the path and the text, so an edited file becomes a new module.
+        """
         path_and_text = os.fsencode(self.path) + self.text
         return _MODULE_PREFIX + digest(path_and_text)[:_DIGITS_IN_MODULE_NAME]
 
@@ -57,9 +60,10 @@ class LooseFile:
             return sys.modules[self.module_name]
 
     def _run(self) -> None:
-        """Run the text as a new module, which stays in ``sys.modules`` unless it raises.
+        """Execute the file's text as a new module in ``sys.modules``, and remove it if that fails.
 
-        The text of each module that it imports from its folder is noted, to detect a later edit.
+        Any module that it imports from its own folder is a *helper*. The source of each is kept in
+        `_helper_texts`, so that `_reload_edited_helpers` can notice a later edit.
         """
         folder = self.path.parent
         imported_before = set(sys.modules)
@@ -82,7 +86,7 @@ class LooseFile:
 
 
 def read_plugin(name: str | os.PathLike[str]) -> LooseFile:
-    """Read the file that ``plugins=[...]`` or `load_plugin` names."""
+    """Return the path and present text of a user's plugin file. Raise unless it is a .py file."""
     path = Path(name).expanduser()
     if not path.is_file() or path.suffix != ".py":
         raise FkreproError(
@@ -96,7 +100,7 @@ def named_in(pickled: bytes) -> list[LooseFile]:
     """Return the plugin files that a pickle refers to, even earlier versions of an edited one."""
     # A pickle spells out the module name of each class and function, so we search its bytes.
     return [
-        LooseFile(_file_of(module), module.__source__)
+        LooseFile(_file_of(module), module.__source__)  # `LooseFile._run` has set that attribute
         for name, module in list(sys.modules.items())
         if name.startswith(_MODULE_PREFIX) and name.encode() in pickled
     ]
@@ -109,7 +113,7 @@ def _prefer_helpers_in(folder: Path) -> None:
     folders of other plugins in ``sys.path``. Any module of the user's that was loaded from
     elsewhere is unloaded if ``folder`` has one of the same name.
     """
-    plugin_folders = _helper_texts.keys()  # that table is keyed by the folders of plugin files
+    plugin_folders = _helper_texts.keys()  # the folder of each plugin file that has been loaded
     other_folders = {str(other) for other in plugin_folders if other != folder}
     positions = [index for index, entry in enumerate(sys.path) if entry in other_folders]
     first_other = min(positions, default=len(sys.path))
@@ -117,6 +121,7 @@ def _prefer_helpers_in(folder: Path) -> None:
         sys.path.insert(first_other, str(folder))
     importlib.invalidate_caches()
 
+    # An import takes what sys.modules holds, so a namesake from another folder must leave it.
     for name, module in own_modules().items():
         top_level_name, _, _ = name.partition(".")
         namesake = folder / top_level_name
@@ -157,5 +162,6 @@ def _is_in_folder(module: ModuleType, folder: Path) -> bool:
     """Return whether ``module`` is ``folder/NAME.py``, or part of the package ``folder/NAME``."""
     top_level = folder / module.__name__.partition(".")[0]
     file = _file_of(module)
-    path = file.parent.resolve() / file.name  # a file that is a link counts where the link lies
+    # We resolve only the folder, so that a file that is a symbolic link is not followed elsewhere.
+    path = file.parent.resolve() / file.name
     return path == top_level.with_suffix(".py") or top_level in path.parents

@@ -77,8 +77,12 @@ class Registry:
         """Return whether a plugin offers an estimator, basis or problem of this name."""
         return any(entry.name == name for entry in self.of_kind(kind))
 
+    def replaces_built_in(self, kind: str, name: str) -> bool:
+        """Return whether a user's plugin has taken the place of the built-in of this name."""
+        return any(entry.kind == kind and entry.name == name for entry in self.shadowed)
+
     def find(self, kind: str, name: str) -> Registered:
-        """Return the entry of this kind and name, and refuse a name that is unknown or shared."""
+        """Return the entry of this kind and name. Raise if no plugin has it, or if several do."""
         matches = [entry for entry in self.of_kind(kind) if entry.name == name]
         if not matches:
             names = {entry.name for entry in self.of_kind(kind)}
@@ -98,7 +102,8 @@ class Registry:
 
     def find_ground_truth(self, problem: Problem) -> GroundTruth | None:
         """Return the first ground truth that a plugin offers, or ``None`` if none has one."""
-        require_truth_allowed()  # raises within a contest, whose entrants may not see the truth
+        # This raises if the caller is an estimator on the leaderboard, which may not see the truth.
+        require_truth_allowed()
         problem = vetted_problem(problem)
         with one_blas_thread():
             return ask_for_truth(self._truth_hooks(), problem)
@@ -107,8 +112,9 @@ class Registry:
         """Return the first ground truth that a plugin offers, and raise an error if none does."""
         truth = self.find_ground_truth(problem)
         if truth is None:
-            # These are the names of the functions and bounds that the user has replaced.
-            changed = ", ".join(parts_as_built(problem))
+            # A problem may have lost its truth because the user replaced a function or a bound.
+            replaced_parts = parts_as_built(problem).keys()
+            changed = ", ".join(replaced_parts)
             remark = f", whose {changed} you have changed" if changed else ""
             raise FkreproError(
                 f"No plugin has a ground truth for {problem!r}{remark}. compare needs none if you "
@@ -119,7 +125,7 @@ class Registry:
         return truth
 
     def ground_truth_plugins(self) -> list[str]:
-        """Return the names of the plugins that are asked for a ground truth, in that order."""
+        """Return the names of the plugins that have a ground-truth hook, in the order of asking."""
         return [hook.plugin_name for hook in self._truth_hooks()]
 
     def records(self) -> list[Record]:
@@ -131,7 +137,10 @@ class Registry:
         return list(reversed(self._manager.hook.fkrepro_ground_truth.get_hookimpls()))
 
     def _add(self, source: Source) -> None:
-        """Load a plugin and add its entries. A broken one is an error, and adds nothing."""
+        """Load a plugin and add its entries, unless it is loaded already.
+
+        If the plugin is broken, raise an error that names it, and leave the registry unchanged.
+        """
         if source.name in self.origins:
             return
         try:
@@ -152,7 +161,8 @@ class Registry:
         plugins = self._manager.list_name_plugin()
         other_plugins = [plugin for name, plugin in plugins if name != source.name]
         try:
-            answers = self._manager.subset_hook_caller(hook, remove_plugins=other_plugins)()
+            call_hook = self._manager.subset_hook_caller(hook, remove_plugins=other_plugins)
+            answers = call_hook()  # a list, which is empty if the plugin lacks the hook
         except Exception as error:
             raise FkreproError(f"{hook} raised {describe(error)}.") from error
         entries = []
@@ -167,16 +177,16 @@ class Registry:
         return entries
 
     def _remove_shadowed_built_ins(self) -> list[Registered]:
-        """Remove and return the built-in entries whose name a plugin takes, and warn of each.
+        """Remove and return each built-in entry whose name a user's plugin takes, with a warning.
 
-        The built-ins of release 0.1.0 never yield their names, so they stay.
+        A built-in of release 0.1.0 is never removed, so `find` refuses its name as taken twice.
         """
         added = self.entries[len(self.built_in) :]  # the built-in entries come first
         origins = {(entry.kind, entry.name): entry.origin for entry in added}
         shadowed = []
         for entry in self.built_in:
             origin = origins.get((entry.kind, entry.name))
-            if origin is not None and compat.yields_its_name(entry):
+            if origin is not None and compat.may_be_replaced(entry):
                 self.entries.remove(entry)
                 shadowed.append(entry)
                 self._warn(

@@ -42,7 +42,7 @@ def load_problem(path: str | os.PathLike[str], /, **options: Value) -> Problem:
 
 
 def problem_of(problem: Value) -> Problem:
-    """Return the vetted problem for a `Problem`, a registered name or the path of a YAML file."""
+    """Return a checked, frozen copy of a problem, given as a `Problem`, a name or a YAML path."""
     return vetted_problem(unvetted_problem_of(problem))
 
 
@@ -70,15 +70,15 @@ def _choice_in(file: Path, options: Settings) -> Choice:
     """Return the problem that ``file`` describes, with ``options`` in place of its own values."""
     resolver = Resolver()
     content = resolver.content(file, "problem")
-    # In a file that has the key "name", a key "problem" is just one of that plugin's options. It
-    # may then have any value, so it is not checked.
+    # A command's config file describes the problem under the key "problem". A file with the key
+    # "name" is a problem's own file, in which "problem" would be an option and may have any value.
     has_problem_key = "problem" in content and "name" not in content
     if has_problem_key and not isinstance(content["problem"], str | dict):
         raise invalid("problem", content["problem"], "Give a name, or lines of 'key: value'.")
     settings = resolver.file_settings("problem", file)
 
-    # An interpolation such as ${steps} must see the caller's options. Only the plain numbers among
-    # them join in here, since OmegaConf cannot hold an array. The others are added at the end.
+    # OmegaConf now fills in references such as ${steps}, which must see the caller's options. It
+    # cannot hold an array, so it gets only those that are numbers. The rest are added afterwards.
     numbers = {key: value for key, value in options.items() if type(value) in (int, float, bool)}
     settings = settings | numbers
     # The settings stand in two places, so that both ${steps} and ${problem.steps} find them.

@@ -1,8 +1,15 @@
-"""The one resolver of a user's YAML file: which problem or basis does it choose, and how set up?
+"""Reads a user's YAML file with those that it includes, to find the problem or basis it chooses.
 
-`fkrepro.load_problem` and the commands both ask it, and Hydra gets only its answer. A file is
-read as a list of *layers*, of which a later one wins. They are the files that its ``defaults``
-list includes and its own keys, which come last unless ``_self_`` places them.
+`fkrepro.load_problem` and the commands both ask the `Resolver`, and Hydra gets only its answer.
+There are two kinds of file:
+
+- A *plain file* describes one problem or basis, as in ``{name: cartpole_lqr, steps: 5}``.
+- A *command's config file* has such a description under the key ``problem`` or ``basis``, beside
+  keys such as ``trials``.
+
+Either may have a *defaults list*, the key ``defaults``, which names the files that it includes.
+A file is read as a list of *layers*, of which a later one wins. They are the included files and
+the file's own keys, which come last unless the entry ``_self_`` places them.
 """
 
 from collections.abc import Sequence
@@ -51,7 +58,7 @@ class GroupEntry:
 
     @property
     def chooses_plugin(self) -> bool:
-        """Whether it chooses a problem or a basis, and not a file from a group of the user's."""
+        """Whether the entry's group is "problem" or "basis", and not a folder of the user's."""
         return self.group in PLUGIN_GROUPS
 
 
@@ -73,7 +80,7 @@ class Selection:
 
     @property
     def settings(self) -> Settings:
-        """The plugin's name and options, overridden by those that are set without a name."""
+        """The chosen plugin's name and options, with the options in ``changes`` applied on top."""
         return merged(self.plugin, self.changes)
 
 
@@ -89,9 +96,10 @@ class Resolver:
     """Finds, reads and merges a user's files. ``config_dir`` is a command's ``--config-dir``."""
 
     def __init__(self, config_dir: Path | None = None) -> None:
+        """Start with no file read."""
         self._config_dir = config_dir
         self._files: dict[Path, ConfigFile] = {}
-        self._being_resolved: list[Path] = []
+        self._being_resolved: list[Path] = []  # a chain of files, of which each names the next
 
     @property
     def files(self) -> list[Path]:
@@ -107,19 +115,21 @@ class Resolver:
     def content(self, path: Path, group: str) -> Settings:
         """Return the keys of a file, merged with those of the files that it includes.
 
-        ``group`` is ``"problem"`` or ``"basis"``, and says what kind of plugin it may build on.
+        ``group`` is "problem" or "basis". If the file's defaults list names a plugin of that kind,
+        the plugin's name and options are merged in too.
         """
         return self._merged_layers(path, self.read(path).content, group)
 
     def selection(self, path: Path, key: str) -> Selection:
         """Return the problem or basis that a command's config file and its includes choose.
 
-        ``key`` is where the choice stands, such as ``fig2.problem``. Each file may set it in one of
-        three ways, and later files win:
+        ``key`` is where the choice stands, such as ``fig2.problem``. The files are taken in order,
+        and each may set that key in one of three ways:
 
-        - The name of a plugin or of a file, its ``reference``, replaces the plugin so far.
-        - Options with a ``name`` do so too, but add to the plugin's options if it has that name.
-        - Options without a name are ``changes``, which apply last, to whichever plugin is chosen.
+        - ``problem: NAME``, with the name of a plugin or a file, replaces the plugin so far.
+        - ``problem: {name: NAME, steps: 5}`` does so too, but only adds options if the plugin so
+          far has that name.
+        - ``problem: {steps: 5}`` goes into ``changes``, which apply last, to the final plugin.
         """
         group = group_of(key)
         plugin: Settings = {}
@@ -139,8 +149,8 @@ class Resolver:
                     is_same_plugin = options["name"] == plugin.get("name")
                     plugin = merged(plugin, options) if is_same_plugin else options
                     reference = None
-                    # Changes apply last, so one from an earlier file would undo this file's value
-                    # for the same option. Such a change is therefore given this file's value.
+                    # ``changes`` apply last, so an earlier file's {steps: 5} would beat this
+                    # file's {name: NAME, steps: 9}. We prevent that by updating it to 9.
                     set_again = {name: options[name] for name in changes if name in options}
                     changes = merged(changes, set_again)
                 else:
@@ -154,7 +164,7 @@ class Resolver:
         command's config file, they stand under the key ``group``. A plain file may also include a
         command's config file, and then adds its own keys to the options from there.
         """
-        if not self._has_key_for(group, path):
+        if not self._describes_under_key(group, path):
             return with_implied_name(group, self.content(path, group))
         settings = self.selection(path, group).settings
         is_config_of_command = bool(self.key_of_command(group, path))
@@ -163,14 +173,14 @@ class Resolver:
         return merged(settings, self._added_options(group, path))
 
     def key_of_command(self, group: str, path: Path) -> str | None:
-        """Return a key that marks a file as a command's config, and not a problem's or basis's.
+        """Return a key that shows ``path`` to be a command's config file, or ``None`` if none does.
 
-        Say that ``group`` is "problem"; it may also be "basis". If the file ``path`` itself has the
-        key ``problem``, that key is returned. If only an included file has it, the result is the
-        first key that ``path`` adds which a command takes and the chosen problem does not, such as
-        ``trials``. In all other cases, the result is ``None``.
+        Say that ``group`` is "problem"; it may also be "basis". A file that has the key ``problem``
+        is a command's, and that key is returned. A file that only includes such a file may still be
+        a plain one, which adds options to the problem. It is a command's if it adds a key that a
+        command takes and the problem does not, such as ``trials``. The first of those is returned.
         """
-        if not self._has_key_for(group, path):
+        if not self._describes_under_key(group, path):
             return None
         if group in self.read(path).content:
             return group
@@ -185,10 +195,10 @@ class Resolver:
         return next((key for key in added if key in command_only_keys), None)
 
     def _added_options(self, group: str, path: Path) -> Settings:
-        """Return the keys of a problem's or basis's file, merged with those of its includes.
+        """Return the keys of ``path`` and of the files that it includes, from plain files only.
 
-        Any command's config among these files is left out, with all that it includes. Such a file
-        has the key ``group``, which is "problem" or "basis", or the header ``# @package _global_``.
+        A command's config file is left out, with all that it includes. Such a file has the key
+        ``group``, which is "problem" or "basis", or the header ``# @package _global_``.
         """
         file = self.read(path)
         if file.is_global or group in file.content:
@@ -199,9 +209,12 @@ class Resolver:
                 options = merged(options, self._added_options(group, included))
         return merged(options, _without_defaults(file.content))
 
-    def _has_key_for(self, group: str, path: Path) -> bool:
-        """Return whether a file has its problem or basis under a key, as a command's does."""
-        if "name" in self.read(path).content:  # such a key would be one of the plugin's options
+    def _describes_under_key(self, group: str, path: Path) -> bool:
+        """Return whether a file describes its plugin under the key ``group``, such as ``problem``.
+
+        That key may come from an included file. A plain file has the description at its top level.
+        """
+        if "name" in self.read(path).content:  # a plain file, where ``group`` could be an option
             return False
         return isinstance(self.content(path, group).get(group), str | dict)
 
@@ -268,7 +281,10 @@ class Resolver:
         return {"name": reference}
 
     def _merged_layers(self, path: Path, content: Settings, group: str) -> Settings:
-        """Return ``content``, which stands in the file ``path``, merged with its defaults."""
+        """Return ``content`` merged with all that its defaults list includes.
+
+        ``content`` is all or part of the file ``path``, near which included files are looked for.
+        """
         result: Settings = {}
         for layer in self._layers(path, content, group):
             result = merged(result, layer.content)
@@ -309,14 +325,14 @@ class Resolver:
         return layers
 
     def _included_file(self, path: Path, entry: object, group: str) -> Path | None:
-        """Return the user's file whose keys an entry of the defaults of ``path`` brings in, if any.
+        """Return the user's file that an ``entry`` of the defaults list of ``path`` includes.
 
-        An entry ``GROUP: NAME`` does so only for a file with the header ``# @package _global_``,
-        since Hydra puts the keys of any other under GROUP.
+        Return ``None`` if the entry names no such file. An entry ``GROUP: NAME`` counts only if its
+        file has the header ``# @package _global_``, since the keys of any other go under GROUP.
         """
         if isinstance(entry, str):
             if group == ROOT_GROUP and _is_command(entry):
-                return None  # it stands for our defaults, even beside a user's file of that name
+                return None  # an entry such as fig2 always means our own config of that command
             return self.find(group, _plain_name(group, entry), named_in=path)
         choice = GroupEntry.of(entry)
         if choice is None or choice.chooses_plugin:
@@ -334,16 +350,20 @@ def defaults_of(path: Path, content: Settings) -> list[Value]:
 
 
 def packaged_file(group: str, name: str) -> Path | None:
-    """Return our file for the built-in problem or basis ``name``, unless a plugin replaces it."""
+    """Return the YAML file that ships with fkrepro for the built-in problem or basis ``name``.
+
+    Return ``None`` if there is none, or if a user's plugin of that name replaces the built-in.
+    """
     path = _PACKAGED_CONFIGS / group / f"{name}.yaml"
-    shadowed = [(entry.kind, entry.name) for entry in active_registry().shadowed]
-    return path if path.is_file() and (group, name) not in shadowed else None
+    is_replaced = active_registry().replaces_built_in(group, name)
+    return path if path.is_file() and not is_replaced else None
 
 
 def with_implied_name(group: str, options: Settings) -> Settings:
-    """Return ``options``, with the name linear_quadratic if they are a problem's and have no name.
+    """Return ``options``, with ``name: linear_quadratic`` added if they imply that problem.
 
-    That name is implied only by the option ``A``, the matrix of a linear drift.
+    They do if ``group`` is "problem" and they hold ``A``, the matrix of a linear drift. A name that
+    they have already is kept.
     """
     if group == "problem" and "A" in options:
         return {"name": "linear_quadratic", **options}
@@ -382,7 +402,7 @@ def _is_command(name: str) -> bool:
 
 def _keys_of_commands() -> set[str]:
     """Return the top-level keys that any command takes, as our packaged config files list them."""
-    keys = {"out", *PLUGIN_GROUPS}  # a file need not list these as keys of its own
+    keys = {"out", *PLUGIN_GROUPS}  # these come from the command line or from a defaults list
     for path in _PACKAGED_CONFIGS.glob("*.yaml"):
         keys.update(yaml.safe_load(path.read_text(encoding="utf-8")))
     return keys
@@ -394,7 +414,7 @@ def _without_defaults(content: Settings) -> Settings:
 
 
 def _nested(key: str, value: object) -> Settings:
-    """Return the mapping in which the dotted ``key`` has ``value``."""
+    """Return nested mappings for a dotted ``key``: ``{"a": {"b": value}}`` for "a.b"."""
     head, _, rest = key.partition(".")
     return {head: _nested(rest, value) if rest else value}
 

@@ -52,7 +52,7 @@ ByName = str | Mapping[str, Value] | Choice
 
 
 def is_by_name(value: object) -> bool:
-    """Return whether ``value`` names an estimator, basis or problem, and is not one itself."""
+    """Return whether ``value`` is a plugin's name, alone or with options, and no built object."""
     return isinstance(value, str | Mapping | Choice)
 
 
@@ -76,7 +76,10 @@ def fill(schema: type[Config], values: object, prefix: str = "") -> Config:
 
 
 def _convert(key: str, hint: object, value: object) -> object:
-    """Return the ``value`` of ``key`` as the type ``hint`` asks for it, or refuse it."""
+    """Return the setting ``value`` converted to the type annotation ``hint``, or raise.
+
+    An error names the setting as ``key``.
+    """
     origin = typing.get_origin(hint)
     if origin in (types.UnionType, typing.Union):
         inner_hint, _ = typing.get_args(hint)  # the only unions are X | None
@@ -95,13 +98,16 @@ def _convert(key: str, hint: object, value: object) -> object:
         return Choice.of(key, value)
     if dataclasses.is_dataclass(hint):
         return fill(typing.cast(type, hint), value, f"{key}.")
-    if hint is Value:  # anything is allowed
+    if hint is Value:  # this is our name for Any
         return value
     return _scalar(key, typing.cast(type, hint), value)
 
 
 def _scalar(key: str, expected: type[Scalar], value: object) -> Scalar:
-    """Return ``value``, and refuse it unless it is the ``expected`` bool or non-empty text."""
+    """Return ``value``, or raise unless it has the ``expected`` type, which is bool or str.
+
+    An empty text is refused too.
+    """
     if not isinstance(value, expected) or value == "":
         wanted = "true or false" if expected is bool else "a name or path, as text"
         raise invalid(key, value, f"Use {wanted}.")

@@ -40,10 +40,11 @@ def ask_for_truth(
 def _ask(
     implementation: pluggy.HookImpl, problem: Problem, wrapped: Sequence[pluggy.HookImpl]
 ) -> GroundTruth | None:
-    """Return one hook's ground truth or ``None``, and name its plugin in an error if it fails.
+    """Call one plugin's ground-truth hook, and return its answer, which may be ``None``.
 
-    If the hook is a pluggy wrapper, it runs around the ``wrapped`` hooks, and may change their
-    answer. For any other hook, ``wrapped`` is empty.
+    If the hook fails or returns no ground truth, the error names its plugin. A hook that is a
+    pluggy *wrapper* gets the answer of the ``wrapped`` hooks from its ``yield``, and may replace
+    it. For any other hook, ``wrapped`` is empty.
     """
 
     def ask_wrapped(problem: Problem) -> GroundTruth | None:
@@ -56,7 +57,8 @@ def _ask(
     manager.register(SimpleNamespace(fkrepro_ground_truth=implementation.function))
     culprit = f"fkrepro_ground_truth of the plugin {implementation.plugin_name}"
     try:
-        # call_extra adds ask_wrapped to this one call, which gives a wrapper something to wrap.
+        # call_extra adds ask_wrapped as a second hook, whose answer a wrapper receives. Beside an
+        # ordinary hook it answers None, since ``wrapped`` is empty.
         truth = manager.hook.fkrepro_ground_truth.call_extra([ask_wrapped], {"problem": problem})
     except FkreproError:
         raise

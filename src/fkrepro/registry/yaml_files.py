@@ -51,9 +51,10 @@ def is_yaml_name(name: str) -> bool:
 
 
 def read_config(path: Path) -> ConfigFile:
-    """Return the checked keys of a YAML file, and the package in its ``# @package`` header.
+    """Read and check a user's YAML file, and return its keys and any ``# @package`` header.
 
-    The file may be in any Unicode encoding. Bytes that are not valid there may stand in comments.
+    That header tells Hydra where in a config the keys belong. The file may be in UTF-8, UTF-16 or
+    UTF-32. Bytes that cannot be decoded are refused, except in comments.
     """
     text = decode(read_bytes(path))
     text = text.replace("\N{NO-BREAK SPACE}", " ")  # pasted from a web page
@@ -74,7 +75,10 @@ class _Loader(yaml.SafeLoader):
     """
 
     def compose_mapping_node(self, anchor: Value) -> yaml.MappingNode:
-        """Return the next mapping, and refuse it if a key other than the merge ``<<`` repeats."""
+        """Parse a mapping as PyYAML does, but raise if a key repeats. Only ``<<`` may do so.
+
+        PyYAML calls this for each mapping of a document.
+        """
         node = super().compose_mapping_node(anchor)
         earlier_keys = []
         for key, _ in node.value:
@@ -86,9 +90,10 @@ class _Loader(yaml.SafeLoader):
 
 
 def _implicit_resolvers() -> dict[str, list[tuple[str, re.Pattern[str]]]]:
-    """Return PyYAML's table for typing an unquoted value, with decimal numbers and no dates.
+    """Return the table from which our loader decides the type of an unquoted value.
 
-    For each first character of a value, it lists the tags and patterns to try.
+    It maps a value's first character to the (type tag, pattern) pairs to try. We keep PyYAML's
+    rules for truth values, null and ``<<``, use our own for numbers, and have none for dates.
     """
     kept_tags = [_TAG_PREFIX + name for name in ("bool", "null", "merge")]
     resolvers = {
@@ -146,7 +151,7 @@ def _checked_copy(
             )
         copy = {}
         for name, item in value.items():
-            # This call only checks the mapping's key in the same way, so its result is dropped.
+            # A key may have undecoded bytes too. We call this only for its checks.
             _checked_copy(name, path, key=key, depth=depth, counter=counter)
             item_key = f"{key}.{name}".lstrip(".")
             copy[name] = _checked_copy(item, path, key=item_key, depth=depth + 1, counter=counter)

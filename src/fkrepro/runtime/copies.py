@@ -3,6 +3,10 @@
 - `copy_data` copies the data in its attributes, and shares whatever can be called.
 - `copy_object` also copies its callable parts, such as a model, and shares classes and globals.
 - `copy_object_and_code` also copies the user's classes and functions, and the globals they read.
+
+A *part* is an attribute or an item of the object, at any depth. It is *shared* if the copy holds
+the very same object as the original. A *memo* is the dictionary in which ``copy.deepcopy`` maps
+the id of each original to its copy. ``deepcopy`` does not copy an object that the memo has already.
 """
 
 import pickle
@@ -37,8 +41,9 @@ def copy_data(original: T, tables: TableCopies | None = None) -> T:
     if tables is None:
         tables = TableCopies()
     memo = _new_memo() | tables.unchanged()  # an array that is in the memo is not copied again
-    duplicate = _copy_by_attributes(original, memo, _copy_attributes)
-    originals = memo.get(id(memo), [])  # deepcopy lists all that it copied under the memo's own id
+    duplicate = _copy_by_attributes(original, memo, _copy_dictionary)
+    # Under the memo's own id, deepcopy keeps a list of all the originals that it has copied.
+    originals = memo.get(id(memo), [])
     tables.remember(originals, copies=memo)
     return duplicate
 
@@ -46,10 +51,11 @@ def copy_data(original: T, tables: TableCopies | None = None) -> T:
 def copy_object(original: T, keep: Sequence[object] = ()) -> T:
     """Return a deep copy, in which a lambda that reads ``self`` reads the copy, not the original.
 
-    Only the smallest parts that ``deepcopy`` refuses are shared, such as a file or a lock, and
-    never the model that holds them. An object that cannot even be created anew is its own copy.
+    A part that cannot be copied, such as a file or a lock, is shared, but the model that holds it
+    is still copied. If no way of copying works, ``original`` itself is returned.
 
-    The parts in ``keep`` are handed over to the copy, and their lambdas then read the copy too.
+    The parts in ``keep`` are not copied. The copy takes them over, and their lambdas then read the
+    copy too.
     """
     # A user's object may fail to copy with any error, so we try three ways, from the most thorough.
     with suppress(Exception):  # copy everything
@@ -81,26 +87,33 @@ def copy_object_and_code(original: T) -> T:
 
 
 def shared_parts(original: object) -> list[object]:
-    """Return the parts of an object that `copy_object` has to share with its copy."""
+    """Return the parts of an object that cannot be copied, such as a file or a lock.
+
+    `copy_object` shares these between the original and its copy.
+    """
+    # A tensor that deepcopy refuses is not shared, since `copy_object` clones it.
     return [part for part in _refused_parts(original) if not _is_tensor(part)]
 
 
 def is_our_copy(memo: Memo) -> bool:
-    """Return whether the ``memo`` of a ``__deepcopy__`` call is from fkrepro, and not a user."""
+    """Return whether the ``deepcopy`` that uses this ``memo`` was started by this module.
+
+    With it, a ``__deepcopy__`` method can tell our internal copies from those that a user makes.
+    """
     return _OUR_MARK in memo
 
 
 def _new_memo() -> Memo:
-    """Return a memo for ``deepcopy`` that holds only the mark by which `is_our_copy` knows it."""
+    """Return an empty memo for ``deepcopy``, marked so that `is_our_copy` recognises it."""
     return {_OUR_MARK: None}
 
 
 def _deepcopy_and_rebind(original: T, memo: Memo, keep: Sequence[object]) -> T:
     """Return the ``deepcopy`` of ``original``, with its closures rebuilt to refer to the copy.
 
-    The parts in ``keep`` are not copied, but handed over.
+    The parts in ``keep`` are not copied, so the copy holds those very objects.
     """
-    memo |= {id(part): part for part in keep}
+    memo |= {id(part): part for part in keep}  # deepcopy takes each for its own finished copy
     duplicate = deepcopy(original, memo)
     rebind_functions(memo, handed_over=keep)
     return duplicate
@@ -116,7 +129,8 @@ def _copy_by_attributes(
     """
     duplicate: T = object.__new__(type(original))
     memo[id(original)] = duplicate
-    originals = attributes_of(original)  # the memo knows it by its id, so it must stay alive
+    # The memo will hold this dictionary's id. The variable keeps it alive, so no other gets the id.
+    originals = attributes_of(original)
     attributes = copy_attributes(originals, memo)
     rebind_functions(memo)
     for name, value in attributes.items():
@@ -125,10 +139,13 @@ def _copy_by_attributes(
 
 
 def _refused_parts(original: object) -> list[Any]:
-    """Return the parts of an object that ``deepcopy`` refuses, but not those that only hold one."""
+    """Return the parts of an object on which ``deepcopy`` fails, such as a lock.
+
+    A part that fails only because it holds such a part is not listed.
+    """
     refused = []
     for part in parts_of(original):
-        # With its children taken as copied, a failure can only be the part's own.
+        # A memo that maps each child to itself makes deepcopy skip them, and try this part alone.
         children = {id(child): child for child in children_of(part.value).values()}
         try:
             deepcopy(part.value, _new_memo() | children)
@@ -143,10 +160,10 @@ def _is_tensor(part: object) -> bool:
 
 
 def _memo_of_refused_parts(original: object) -> Memo:
-    """Return a memo for ``deepcopy``, with a substitute for each part that it would refuse.
+    """Return a memo with which ``deepcopy`` skips the parts of ``original`` that it cannot copy.
 
-    ``deepcopy`` refuses a PyTorch tensor that was computed from parameters, such as the last loss.
-    Its substitute is a clone without the autograd graph. Any other part stands for itself.
+    Each such part is mapped to itself, so the copy will share it. The exception is a PyTorch tensor
+    that was computed from parameters, such as the last loss. It is mapped to a detached clone.
     """
     memo = _new_memo()
     for part in _refused_parts(original):
@@ -154,10 +171,11 @@ def _memo_of_refused_parts(original: object) -> Memo:
     return memo
 
 
-def _copy_attributes(attributes: Attributes, memo: Memo) -> Attributes:
-    """Return a deep copy of a dictionary, which shares only callables and what cannot change.
+def _copy_dictionary(attributes: Attributes, memo: Memo) -> Attributes:
+    """Return a new dictionary, with each value copied by `_copy_unless_shared`.
 
-    What cannot be copied is shared too. ``memo`` records the copies, as in ``deepcopy``.
+    So callables, read-only arrays and what cannot be copied are shared with the original. ``memo``
+    records the copies, as in ``deepcopy``.
     """
     duplicate: Attributes = {}
     memo[id(attributes)] = duplicate  # the dictionary may hold itself
@@ -174,7 +192,7 @@ def _copy_unless_shared(value: object, memo: Memo) -> object:
     if id(value) in memo:
         return memo[id(value)]
     if type(value) is dict:
-        return _copy_attributes(value, memo)
+        return _copy_dictionary(value, memo)
     if type(value) is tuple:
         return tuple(_copy_unless_shared(part, memo) for part in value)
     if _needs_no_copy(value):
@@ -193,7 +211,7 @@ def _deepcopy_if_possible(value: object, memo: Memo) -> object:
 
     Of a list, only the items that cannot be copied are shared.
     """
-    scratch_memo = memo.copy()  # a failure leaves half-made copies in it
+    scratch_memo = memo.copy()  # a failure would leave half-made copies in ``memo`` itself
     try:
         duplicate = deepcopy(value, scratch_memo)
     except Exception:
@@ -203,8 +221,8 @@ def _deepcopy_if_possible(value: object, memo: Memo) -> object:
         memo[id(value)] = items  # noted before it is filled, since the list may hold itself
         items.extend(_deepcopy_if_possible(item, memo) for item in value)
         return items
-    # The copy worked, so memo takes over the scratch entries. One is special: under a memo's own
-    # id, deepcopy lists the originals, to keep them alive. That list moves to the id of memo.
+    # The copy worked, so its entries go into ``memo``. Under the memo's own id, deepcopy also keeps
+    # a list of the originals, so that they stay alive. That list must move to the id of ``memo``.
     kept_alive = scratch_memo.pop(id(scratch_memo), [])
     memo.setdefault(id(memo), []).extend(kept_alive)
     memo.update(scratch_memo)

@@ -34,35 +34,41 @@ class Factory:
 
     @cached_property
     def specimen(self) -> Product:
-        """One object that ``build()`` has made, for reading its label or settings only."""
-        with seeded_globally(0):  # any seed will do: this only leaves the user's generators unmoved
+        """An object from ``build()``, made once, which only serves to read labels and settings."""
+        # Building may draw from the global random generators, which this block puts back.
+        with seeded_globally(0):
             return self._built()
 
     def new(self) -> Product:
-        """Return a new object from ``build()``, with copies of any data that the first one has too.
+        """Return a new object from ``build()``, with its own copy of any data that calls share.
 
-        Its other parts are not copied, since a closure may hold an optimiser that trains them.
+        ``build()`` may put the same array or model into each object, and training one would then
+        change them all. Only such data are copied. Copying the rest could separate a model from an
+        optimiser that a closure holds.
         """
         product = self._built()
-        data = _data_in(product)
-        # The specimen is the first object built. Data that it has too would be trained by both.
-        shared = data.keys() & _data_in(self.specimen).keys()
-        if not shared:
+        data_by_id = _data_in(product)
+        # The specimen comes from another call of build(), so what both hold is reused by each call.
+        shared_ids = data_by_id.keys() & _data_in(self.specimen).keys()
+        if not shared_ids:
             return product
-        to_copy = _with_holders(shared, product)  # the ids of that data, and of all that holds it
-        return copy_object(product, keep=[data[key] for key in data.keys() - to_copy])
+        ids_to_copy = _with_holders(shared_ids, product)
+        ids_to_keep = data_by_id.keys() - ids_to_copy
+        return copy_object(product, keep=[data_by_id[key] for key in ids_to_keep])
 
     def __getattr__(self, name: str) -> Product:
         """Return the public attribute ``name`` of an object that ``build()`` has made."""
-        if name.startswith("_") or name == "specimen":  # looking for the specimen must not recur
+        # Python also comes here if `specimen` raises an AttributeError, which must not recurse.
+        if name.startswith("_") or name == "specimen":
             raise AttributeError(name)
         return getattr(self.specimen, name)
 
     def __repr__(self) -> str:
+        """Return the repr of an object that ``build()`` has made."""
         return repr(self.specimen)
 
     def __getstate__(self) -> dict[str, object]:
-        """Leave the specimen out of a pickle, since it may hold a file or a lock."""
+        """Return the fields to pickle. The cached `specimen` is left out, as it may hold a lock."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __deepcopy__(self, _: object) -> Self:
@@ -81,13 +87,13 @@ class Factory:
 
 
 def with_factory(candidate: T) -> T:
-    """Return a `Factory` for a function or class that needs no arguments, and all else as it is.
+    """Wrap ``candidate`` in a `Factory` if it is a function or class that takes no arguments.
 
-    A function that has the methods of an estimator or a model is returned as it is too.
+    Anything else is returned as it is. So is a function that itself has the methods of an estimator
+    or a model.
     """
     if not isinstance(candidate, type | FunctionType | MethodType | partial):
         return candidate
-    # A function may itself serve as an estimator or a model, if it has been given their methods.
     has_methods = any(hasattr(candidate, name) for name in ("targets", "coefficients", "fit"))
     if has_methods and not isinstance(candidate, type):
         return candidate
@@ -95,11 +101,14 @@ def with_factory(candidate: T) -> T:
         inspect.signature(candidate).bind()  # raises if it needs arguments, or has no signature
     except (TypeError, ValueError):
         return candidate
-    return cast(T, Factory(candidate))
+    return cast(T, Factory(candidate))  # it has the attributes of what it builds, and stands for it
 
 
 def specimen_of(candidate: T) -> T:
-    """Return an object that ``candidate`` has built if it is a `Factory`, and else itself."""
+    """Return the object from which to read the class, label and settings of ``candidate``.
+
+    That is ``candidate`` itself, unless it is a `Factory`. Then it is an object that it has built.
+    """
     return cast(T, candidate.specimen) if isinstance(candidate, Factory) else candidate
 
 
@@ -118,8 +127,11 @@ def _data_in(product: object) -> dict[int, object]:
 
 
 def _with_holders(ids: set[int], product: object) -> set[int]:
-    """Return these ``ids`` of parts of ``product``, and those of all parts that lead to one."""
-    holders_of = defaultdict(list)
+    """Return the ``ids`` of some parts of ``product``, with the ids of all that contain them.
+
+    If an array lies in a list within a model, the array's id brings those of the list and model.
+    """
+    holders_of = defaultdict(list)  # from a part's id to the ids of those that directly contain it
     for part in parts_of(product):
         if part.holders:
             holders_of[id(part.value)].append(id(part.holders[-1]))

@@ -68,11 +68,13 @@ class _GlobalState:
 
 @contextmanager
 def seeded_globally(seed: int) -> Iterator[GeneratorUse]:
-    """Make the global generators follow ``seed`` within the block, and leave no trace in them.
+    """Seed the global random generators within the block, and restore their states afterwards.
 
     These are the generators of Python, NumPy and PyTorch. After the block, ``has_drawn`` of the
-    yielded object says whether the block drew from them. A warning says when the seed had no hold:
-    if the block imported PyTorch, or drew while another thread was within such a block.
+    yielded object says whether the block drew from them.
+
+    The seed cannot take effect if the block is the first to import PyTorch, or if another thread is
+    within such a block. The first case gets a warning, and so does the second if the block draws.
     """
     may_seed = _RIGHT_TO_SEED.acquire(blocking=False)  # False while another thread has seeded them
     users_state = _GlobalState.now()
@@ -87,7 +89,7 @@ def seeded_globally(seed: int) -> Iterator[GeneratorUse]:
         if may_seed:
             users_state.restore()
             _RIGHT_TO_SEED.release()
-    # PyTorch has no state or generator here (None) until something has imported it.
+    # Both of these are None until something has imported PyTorch.
     block_imported_torch = users_state.of_torch is None and _torch_generator() is not None
     if block_imported_torch:
         warnings.warn(

@@ -1,4 +1,7 @@
-"""Looks inside a user's object: at its attributes and items, and at theirs in turn."""
+"""Looks inside a user's object: at its attributes and items, and at theirs in turn.
+
+An object's own attributes and items are its *children*. Its *parts* are those at any depth.
+"""
 
 import sys
 from collections import deque
@@ -32,9 +35,10 @@ class Part:
 def parts_of(whole: object) -> Iterator[Part]:
     """Yield ``whole`` and every object within it, depth first, but no numbers, text or code.
 
-    An object that occurs twice is yielded twice, and its own parts only the first time.
+    An object that occurs twice is yielded twice, but we look inside it only the first time.
     """
-    opened: dict[int, object] = {}  # it keeps each object alive, so that no id is used again
+    # The objects that we have looked inside. Holding them keeps Python from reusing their ids.
+    opened: dict[int, object] = {}
     waiting = [Part(whole)]
     while waiting:
         part = waiting.pop()
@@ -43,22 +47,25 @@ def parts_of(whole: object) -> Iterator[Part]:
             continue
         opened[id(part.value)] = part.value
         holders = (*part.holders, part.value)
-        for key, child in reversed(children_of(part.value).items()):
+        for key, child in reversed(children_of(part.value).items()):  # so the first is popped first
             waiting.append(Part(child, (*part.path, key), holders))
 
 
 def part_at(whole: object, path: tuple[Hashable, ...]) -> object:
-    """Return the object within ``whole`` to which a part's ``path`` leads, or ``None``."""
+    """Return the object within ``whole`` that ``path`` leads to, or ``None`` if there is none.
+
+    ``path`` lists an attribute's name or an item's key for each level, as `Part.path` does.
+    """
     for key in path:
         whole = children_of(whole).get(key)
     return whole
 
 
 def children_of(holder: object) -> dict[Hashable, object]:
-    """Return the items or the attributes of an object, without numbers, text and code.
+    """Return the items or attributes of an object, by key or name, without numbers, text and code.
 
-    A module has none here. Nor has an object of Python's own library, such as a queue or a logger,
-    unless it is a plain container.
+    We do not look inside a module, or inside an object of the standard library such as a queue or a
+    logger. The exceptions are plain containers, partial functions and bound methods.
     """
     children: Attributes
     if isinstance(holder, dict):
@@ -80,7 +87,8 @@ def children_of(holder: object) -> dict[Hashable, object]:
 
 def attributes_of(holder: object) -> Attributes:
     """Return an object's attributes by name, both from its ``__dict__`` and from its slots."""
-    # This gives the __dict__, or None if that is empty. With filled slots, it gives a pair.
+    # The state is the __dict__, or None if that is empty. If any slot is filled, the state is a
+    # pair of that and a dictionary of the slots. We bypass any __getstate__ of the object's class.
     state: Any = object.__getstate__(holder)
     if isinstance(state, tuple):
         in_dict, in_slots = state

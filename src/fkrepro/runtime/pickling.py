@@ -1,4 +1,8 @@
-"""Carries a user's objects, as they are in memory now, to a worker or into a copy."""
+"""Carries a user's objects, as they are in memory now, to a worker or into a copy.
+
+A pickle holds a class or function either *by name*, so that loading imports it, or *by value*, with
+its code. We store the user's own code by value.
+"""
 
 import builtins
 import inspect
@@ -67,17 +71,20 @@ def dumps(value: object, visit: Visitor | None = None) -> bytes:
 
 
 def holds_instance(value: object, classes: tuple[type, ...]) -> bool:
-    """Return whether a pickle of ``value``, with its code, holds an instance of ``classes``."""
+    """Return whether an instance of ``classes`` is reached when ``value`` is pickled.
+
+    That covers its attributes at any depth, and the globals and closures of the user's functions.
+    """
     types_seen: set[type] = set()
     dumps(value, visit=lambda part: types_seen.add(type(part)))
     return any(issubclass(seen, classes) for seen in types_seen)
 
 
 def own_modules() -> dict[str, ModuleType]:
-    """Return, by name, the loaded modules that the user may be editing.
+    """Return, by name, the loaded modules that the user wrote and may be editing.
 
-    Those are the modules of any package that is plain Python throughout, and is not installed.
-    fkrepro and the main script are left out.
+    A module counts if no loaded module of its package is compiled or installed. fkrepro and the
+    main script are left out.
     """
     excluded_packages = set(_FKREPRO_AND_MAIN_SCRIPT)
     candidates = {}
@@ -144,7 +151,10 @@ def _registered_by_value(modules: Mapping[str, ModuleType]) -> Iterator[None]:
 
 
 def _pickle(value: object, modules: Iterable[ModuleType], visit: Visitor | None) -> bytes:
-    """Return the pickle of ``value``, where ``modules`` are those that are stored by value."""
+    """Return the pickle of ``value``, which holds the code of ``modules`` and not only their names.
+
+    ``visit``, if it is given, is called with each object as it is pickled.
+    """
     file = io.BytesIO()
     _Pickler(file, modules, visit).dump(value)
     return file.getvalue()
@@ -179,33 +189,33 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     ) -> None:
         """Prepare to pickle into ``file``, and to call ``visit`` with each object on the way.
 
-        ``modules`` are those whose code goes into the pickle. Each module gets a placeholder, which
-        loads as an empty module and gives that module's functions their shared globals. A function
-        knows its dictionary of globals but not its module, so the id of that dictionary is the key.
+        ``modules`` are those whose code goes into the pickle. Each gets a placeholder, which loads
+        as an empty module. `reducer_override` makes that the globals of the module's functions.
         """
         super().__init__(file)
         self._visit = visit
+        # The key is the id of a module's globals, since a function knows those, but not its module.
         self._placeholders = {id(vars(module)): _blank_on_load(module) for module in modules}
 
     def reducer_override(self, value: object) -> Reduction:
-        """Return how to rebuild ``value``, or ``NotImplemented`` to leave it to pickle.
+        """Return how to rebuild ``value`` on loading, or ``NotImplemented`` for the usual way.
 
-        The result is cloudpickle's, with two changes for code that goes into the pickle. A module
-        and its functions load with the same globals, those of one placeholder module. A class
-        loads as a new class. The callback ``visit``, if there is one, sees ``value`` first.
+        pickle calls this for each object. We return cloudpickle's answer, with two changes for code
+        that is stored by value. A module and its functions share one dictionary of globals, that of
+        the module's placeholder. A class loads as a new class, even where the original exists.
         """
         if self._visit is not None:
             self._visit(value)
         if isinstance(value, ModuleType) and id(vars(value)) in self._placeholders:
             placeholder = self._placeholders[id(vars(value))]
             contents = {**vars(value), "__builtins__": builtins}
-            # pickle takes (function, arguments, state). It calls the function, which here only
-            # picks the placeholder out of a list, and then fills the result with the state.
+            # The module must load as its placeholder, filled with these contents. pickle wants
+            # (function, arguments, state), so we give a function that only returns the placeholder.
             return itemgetter(0), ([placeholder],), contents
         reduction = super().reducer_override(value)
         if not _has_state(reduction):  # only the name of value goes into the pickle
             return reduction
-        if isinstance(value, type):  # a tracked class would be merged into the existing one
+        if isinstance(value, type):  # with a tracker id, loading would reuse the existing class
             return _with_argument(reduction, "class_tracker_id", None)
         if isinstance(value, FunctionType) and id(value.__globals__) in self._placeholders:
             placeholder = self._placeholders[id(value.__globals__)]
@@ -215,14 +225,18 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def _has_state(reduction: Reduction) -> bool:
-    """Return whether a result of ``__reduce__`` has a state, after a constructor and arguments."""
+    """Return whether a ``reduction`` has a third entry, the state, as code stored by value does.
+
+    A reduction is what ``__reduce__`` returns: a constructor, its arguments, and perhaps a state.
+    """
     return reduction is not NotImplemented and len(reduction) > 2
 
 
 def _with_argument(reduction: Reduction, name: str, value: object) -> Reduction:
-    """Return cloudpickle's ``reduction``, with ``value`` for its constructor's argument ``name``.
+    """Return cloudpickle's ``reduction``, with the constructor's argument ``name`` replaced.
 
-    A reduction is what ``__reduce__`` returns. Raise if this cloudpickle passes no such argument.
+    A reduction is what ``__reduce__`` returns: a constructor, its arguments, and perhaps a state.
+    Raise if the installed cloudpickle passes no argument of that name.
     """
     constructor, arguments, *state = reduction
     names = _parameter_names(constructor)
@@ -243,13 +257,16 @@ def _parameter_names(function: Callable[..., object]) -> tuple[str, ...]:
 
 
 def _blank_on_load(module: ModuleType) -> _CallOnLoad:
-    """Return a placeholder that loads as an empty module with the name and location of this one."""
+    """Return an object that unpickles as an empty module with the name and path of ``module``."""
     location = {key: vars(module)[key] for key in _MODULE_LOCATION if key in vars(module)}
     return _CallOnLoad(_blank_module, (location,))
 
 
 def _blank_module(location: dict[str, Any]) -> ModuleType:
-    """Return a new module that has only these attributes. Stored pickles call it by this name."""
+    """Return a new, empty module with the attributes in ``location``, such as ``__name__``.
+
+    Saved pickles refer to this function by its name, so it must not be renamed or moved.
+    """
     module = ModuleType(location["__name__"])
     vars(module).update(location)
     return module

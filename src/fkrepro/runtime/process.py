@@ -18,9 +18,10 @@ _LARGE_BLOCK_BYTES = 31 * 2**20
 
 
 def one_blas_thread() -> AbstractContextManager[None]:
-    """Return a context in which BLAS and OpenMP use one thread, so that the last bits repeat.
+    """Return a context manager within which BLAS and OpenMP use one thread.
 
-    The limit also holds for a library that is first loaded within the context.
+    Results then repeat to the last bit, whatever the number of cores. The limit also holds for a
+    library that is first loaded within the block.
     """
     return _THREAD_LIMIT
 
@@ -40,12 +41,13 @@ def short_buffers() -> Iterator[None]:
 
 @cache
 def keep_freed_memory() -> None:
-    """Stop glibc from returning each step's arrays to the system, only to fault them in again.
+    """Make the C allocator keep freed arrays for reuse, which halves the time of a sweep.
 
-    Freeing one large block raises its threshold for that (see M_MMAP_THRESHOLD in mallopt(3)),
-    and halves the time of a sweep. The block is never touched, so elsewhere this costs nothing.
+    glibc returns each block above a threshold to the system, and must fetch it again at the next
+    step. Allocating and freeing one large block raises that threshold (see M_MMAP_THRESHOLD in
+    mallopt(3)). The block is never written, so this costs nothing with other allocators.
     """
-    np.empty(_LARGE_BLOCK_BYTES, dtype=np.uint8)
+    np.empty(_LARGE_BLOCK_BYTES, dtype=np.uint8)  # nothing keeps it, so it is freed at once
 
 
 def is_watched() -> bool:
@@ -54,5 +56,5 @@ def is_watched() -> bool:
     is_notebook = hasattr(shell, "kernel")
     if is_notebook:
         return True
-    isatty = getattr(sys.stderr, "isatty", None)  # an adapter to `logging` has none
+    isatty = getattr(sys.stderr, "isatty", None)  # a program's substitute for stderr may lack it
     return isatty is not None and bool(isatty())

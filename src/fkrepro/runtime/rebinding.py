@@ -1,4 +1,9 @@
-"""Rebuilds the functions within a copy, so that they read the copy and not the original."""
+"""Rebuilds the functions within a copy, so that they read the copy and not the original.
+
+``deepcopy`` does not copy a function. So in the copy of an object, ``lambda x: self.weight * x``
+still reads the original ``self``. To *rebind* the function is to build one with the same code that
+reads the copy of ``self``. A *memo* maps the id of each copied object to its copy.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -15,10 +20,12 @@ def rebind_functions(memo: Memo, handed_over: Sequence[object] = ()) -> None:
     """Make the functions within the copies in ``memo`` refer to copies, and not to originals.
 
     ``deepcopy`` shares a function such as ``lambda x: self.weight * x``, which would go on reading
-    the original. Each one that is an item or an attribute of a copy is replaced in place. The
-    parts that the original has ``handed_over`` to its copy count as copies.
+    the original. Each such function that is an item or an attribute of a copy is replaced in place.
 
-    ``memo`` is that of ``deepcopy``, which maps each original's id to its copy.
+    Args:
+        memo: That of a finished ``deepcopy``, which maps each original's id to its copy.
+        handed_over: Objects that were moved into the copy without being copied. Their functions are
+            replaced too.
     """
     copies = _copies_in(memo)
     copies.extend(handed_over)
@@ -26,7 +33,7 @@ def rebind_functions(memo: Memo, handed_over: Sequence[object] = ()) -> None:
     attribute_dicts = [getattr(duplicate, "__dict__", None) for duplicate in copies]
     containers = [part for part in copies + attribute_dicts if isinstance(part, list | dict)]
     for container in containers:
-        memo[id(container)] = container  # it is a copy already, and is not to be rebuilt
+        memo[id(container)] = container  # so `_rebind` keeps it, and we can change it in place
     for container in containers:
         _rebind_items(container, memo)
     for duplicate in copies:
@@ -39,7 +46,7 @@ def _copies_in(memo: Memo) -> list[object]:
     copies = []
     for original_id, value in memo.items():
         is_shared_with_original = original_id == id(value)
-        is_list_of_originals = original_id == id(memo)  # with which deepcopy keeps them alive
+        is_list_of_originals = original_id == id(memo)  # deepcopy's own entry, which is no copy
         if not is_shared_with_original and not is_list_of_originals:
             copies.append(value)
     return copies
@@ -55,11 +62,14 @@ def _rebind_items(container: list[object] | Attributes, memo: Memo) -> None:
 
 
 def _rebind_slots(duplicate: object, memo: Memo) -> None:
-    """Rebuild in place the functions of a copy that keeps its attributes in slots."""
+    """Make the functions in the attributes of ``duplicate`` refer to the copies in ``memo``.
+
+    ``duplicate`` is a copy whose class has ``__slots__``. It is changed in place.
+    """
     for name, value in attributes_of(duplicate).items():
         rebound = _rebind_if_function(value, memo)
         if rebound is not value:
-            object.__setattr__(duplicate, name, rebound)
+            object.__setattr__(duplicate, name, rebound)  # this works on a frozen class too
 
 
 def _rebind_if_function(value: object, memo: Memo) -> object:
@@ -80,9 +90,10 @@ def _rebind(value: object, memo: Memo) -> object:
     """
     if id(value) in memo:
         duplicate = memo[id(value)]
+        if duplicate is value:  # it needs no change, or is being rebuilt further up the recursion
+            return value
         # The deep copy of a tuple or of a partial function still holds the original's functions.
-        # A value that the memo maps to itself is finished or under way, and ends the recursion.
-        return value if duplicate is value else _rebind(duplicate, memo)
+        return _rebind(duplicate, memo)
     rebuild = _rebuilder_of(value)
     if rebuild is None:
         return value
@@ -92,19 +103,25 @@ def _rebind(value: object, memo: Memo) -> object:
 
 
 def _rebuilder_of(value: object) -> Callable[[Any, Memo], object] | None:
-    """Return the function that rebuilds this kind of ``value``, or ``None`` if there is none."""
+    """Return the `_rebind_...` function for the type of ``value``, or ``None`` if it has none.
+
+    There is one for functions, methods, partial functions, lists, tuples and dictionaries.
+    """
     is_named_tuple = isinstance(value, tuple) and hasattr(value, "_make")
     return _rebind_sequence if is_named_tuple else _REBUILDERS.get(type(value))
 
 
 def _rebind_method(method: MethodType, memo: Memo) -> MethodType:
-    """Return the method bound to the copy of its object, or itself if that was not copied."""
+    """Return ``method`` bound to the copy of its ``self``, or unchanged if ``memo`` has no copy."""
     owner = _rebind(method.__self__, memo)
     return method if owner is method.__self__ else MethodType(method.__func__, owner)
 
 
 def _rebind_partial(function: partial[object], memo: Memo) -> partial[object]:
-    """Return the partial function with copies of its parts, or itself if none was copied."""
+    """Return ``function`` rebuilt, so that what it wraps and its arguments refer to the copies.
+
+    It is ``function`` itself if none of them refers to an object that ``memo`` has a copy of.
+    """
     inner: Any = _rebind(function.func, memo)
     arguments = [_rebind(argument, memo) for argument in function.args]
     keywords = {name: _rebind(value, memo) for name, value in function.keywords.items()}
@@ -135,7 +152,10 @@ def _rebind_function(function: FunctionType, memo: Memo) -> FunctionType:
 
 
 def _rebind_cell(cell: CellType, memo: Memo) -> CellType:
-    """Return a closure's cell with the copy of its contents, or itself if there is no copy."""
+    """Return a cell that holds the copy of what ``cell`` holds, or ``cell`` if there is no copy.
+
+    A cell is where a closure keeps one variable of the enclosing function.
+    """
     try:
         contents = cell.cell_contents
     except ValueError:  # the variable has no value yet

@@ -1,4 +1,7 @@
-"""Lets the copies of a user's object share each large array for as long as it is unchanged."""
+"""Lets the copies of a user's object share each large array for as long as it is unchanged.
+
+A *table* here is such an array, as a user's problem may hold one to look values up in.
+"""
 
 import weakref
 from collections.abc import Iterable, Mapping
@@ -30,11 +33,17 @@ class TableCopies:
         self._pairs: list[_Pair] = []
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        """Make a pickle or a deep copy of this record start empty, since its arrays are others."""
+        """Make a pickle or a deep copy of this record start empty.
+
+        The record is about particular arrays in memory, which a copy of their owner does not hold.
+        """
         return TableCopies, ()
 
     def unchanged(self) -> dict[int, Table]:
-        """Return our copy of each large array that the user has not changed since, by its id."""
+        """Return our copies of the large arrays that still equal them, keyed by each original's id.
+
+        The result can serve as a memo for ``deepcopy``, which then reuses these copies.
+        """
         living = [(pair.original(), pair.copy()) for pair in self._pairs]
         return {
             id(original): copy
@@ -43,9 +52,12 @@ class TableCopies:
         }
 
     def remember(self, originals: Iterable[object], copies: Mapping[int, Any]) -> None:
-        """Record the copy of each large array that is among ``originals``, or on record already.
+        """Note the latest copy of each large array, so that `unchanged` can offer it next time.
 
-        ``copies`` maps the id of an original to its copy. An array that it lacks is forgotten.
+        Args:
+            originals: The objects that were just copied. Only the large arrays among them count.
+            copies: The copy of each original, by its id. An array that was noted earlier stays
+                only if it is in here too.
         """
         on_record = [pair.original() for pair in self._pairs]  # None for one that has been freed
         arrays = {id(array): array for array in (*on_record, *originals) if _is_large_table(array)}
@@ -57,7 +69,10 @@ class TableCopies:
 
 
 def _is_large_table(value: object) -> TypeGuard[Table]:
-    """Return whether ``value`` is a large plain array whose bytes are all that it holds."""
+    """Return whether ``value`` is an array of a megabyte or more that can be compared by its bytes.
+
+    That rules out a subclass of ``ndarray``, and an array of Python objects.
+    """
     return type(value) is np.ndarray and value.nbytes >= _FEWEST_BYTES and not value.dtype.hasobject
 
 
@@ -65,7 +80,7 @@ def _are_identical(first: Table, second: Table) -> bool:
     """Return whether two arrays have the same shape, type and bytes. So NaN equals NaN here."""
     if first.shape != second.shape or first.dtype != second.dtype:
         return False
-    # In its own order, an array is flattened without a copy.
+    # Flattening an array in the order in which it lies in memory needs no copy.
     order: Literal["C", "F"] = "F" if first.flags.f_contiguous else "C"
     first_bytes = first.ravel(order).view(np.uint8)
     second_bytes = second.ravel(order).view(np.uint8)

@@ -34,7 +34,7 @@ class _ThreadState(threading.local):
     """How many blocks one Python thread has open, and the thread counts before its first."""
 
     def __init__(self) -> None:
-        """Start a Python thread with no open block, and so with no thread counts to restore."""
+        """Start with no block of `ThreadLimit` open. This runs once in each Python thread."""
         self.open_blocks = 0
         self.counts_before: dict[str, int] = {}
 
@@ -78,10 +78,11 @@ class ThreadLimit:
                 _set_thread_count(library, 1)
 
     def __exit__(self, *_: object) -> None:
-        """Leave a block, and restore those libraries' thread counts that no open block needs.
+        """Leave a ``with`` block, and restore each thread count that no open block holds at 1.
 
-        A count that belongs to the calling Python thread returns after its outermost block. A count
-        of the whole process, and the environment, return only after the last block of any thread.
+        A library that counts for each Python thread is restored when this thread leaves its
+        outermost block. Any other library, and the environment variables, are restored when the
+        last block in the whole process ends.
         """
         with self._lock:
             self._this_thread.open_blocks -= 1
@@ -89,7 +90,7 @@ class ThreadLimit:
             if self._this_thread.open_blocks > 0:
                 return
             for library in loaded_libraries():
-                if _counts_per_thread(library):
+                if _has_count_for_each_thread(library):
                     self._restore_count(library, self._this_thread.counts_before)
                 elif self._blocks_in_process == 0:
                     self._restore_count(library, self._shared_thread_counts)
@@ -124,8 +125,11 @@ class ThreadLimit:
         _set_thread_count(library, count)
 
 
-def _counts_per_thread(library: Library) -> bool:
-    """Return whether threadpoolctl sets the library's count for the calling thread alone."""
+def _has_count_for_each_thread(library: Library) -> bool:
+    """Return whether a library keeps a separate thread count for each Python thread.
+
+    Otherwise it keeps one for the whole process, and a change reaches every thread.
+    """
     if library.internal_api == "openmp":
         return library.prefix != "vcomp"  # Microsoft's keeps one count for the process
     if library.internal_api == "openblas":
@@ -137,15 +141,15 @@ def _counts_per_thread(library: Library) -> bool:
 def _set_thread_count(library: Library, count: int) -> None:
     """Set how many threads a BLAS or OpenMP library may use, from any Python thread.
 
-    threadpoolctl lets the first thread that sets OpenBLAS's count control it, and ignores the
-    others until that control is cleared.
+    For OpenBLAS, threadpoolctl makes the first Python thread that sets the count its *controlling
+    thread*, and ignores all others. So we clear that role before and after.
     """
     if not hasattr(library, "clear_controlling_thread"):
         library.set_num_threads(count)
         return
-    library.clear_controlling_thread(force=True)  # take the control from any other thread
+    library.clear_controlling_thread(force=True)
     library.set_num_threads(count)
-    library.clear_controlling_thread(force=True)  # and leave it free for the next
+    library.clear_controlling_thread(force=True)
 
 
 def loaded_libraries() -> list[Library]:

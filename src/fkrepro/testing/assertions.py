@@ -28,9 +28,9 @@ def require_no_faults(faults: Iterable[Fault]) -> None:
 
 
 def are_close(actual: ArrayLike, expected: ArrayLike, tolerance: float = 10 * ROUND_OFF) -> bool:
-    """Return whether two arrays have one shape, and differ by ``tolerance`` of their scale at most.
+    """Return whether two arrays have the same shape, and agree within a relative ``tolerance``.
 
-    The scale is 1 plus the largest magnitude in ``expected``.
+    The tolerance is relative to 1 plus the largest magnitude in ``expected``.
     """
     actual = np.asarray(actual)
     expected = np.asarray(expected)
@@ -75,6 +75,7 @@ def check_batched_function(
         require(np.isfinite(result).all(), f"{name} returned NaN or infinity. Make it finite.")
         return np.broadcast_to(result, shape)
 
+    # This tries the function for randomness, for changing its input, and for mixing the points.
     require_no_faults(row_faults(name, checked_call, [points]))
     return checked_call(points.copy())
 

@@ -84,7 +84,7 @@ def _check_linear_basis(name: str, basis: UsersBasis, offers: Offers, dim: int) 
         for axes in product(range(dim), repeat=order):
             _check_derivative(name, basis, z, axes, size)
     if offers.combination or offers.couplings:
-        coefficients = rng.normal(size=(2, len(z), size))  # two fits for each row of points
+        coefficients = rng.normal(size=(2, len(z), size))  # two random functions for each row of z
         check_structure(name, space, z, coefficients)
     regression_shape = (_POINTS_PER_FUNCTION * size, dim)  # more points than functions
     _check_penalty(name, space, rng.uniform(-1, 1, regression_shape))
@@ -123,7 +123,10 @@ def _check_derivative(
 
 
 def _tabulate(basis: Basis, axes: tuple[int, ...], z: Array) -> Array:
-    """Return the derivatives of the basis functions along ``axes``, or with none their values."""
+    """Return the derivative of each basis function at ``z`` along ``axes``, as ``(..., K)``.
+
+    ``axes=(0, 1)`` gives ∂²φ/∂z₀∂z₁, and ``axes=()`` gives the values φ(z).
+    """
     return np.asarray(basis.derivative(z, axes) if axes else basis.features(z))
 
 
@@ -135,7 +138,7 @@ def _slopes_by_differences(functions: Callable[[Array], Array], z: Array) -> Arr
 
 
 def _check_nested(name: str, basis: UsersBasis, z: Array) -> None:
-    """Check that the basis's functions are the first ones of the same basis, a degree higher.
+    """Check that raising the basis's degree by one only appends functions to those it has.
 
     Nothing is checked if its class cannot be built from a degree alone.
     """
@@ -160,9 +163,9 @@ def _check_penalty(name: str, space: Space, z: Array) -> None:
     can_fit_constant = are_close(_projection(design, ones), ones)
     if not can_fit_constant:
         return
-    # A penalty ‖Rᵀc‖² is least squares on the further rows Rᵀ, with targets of zero. We scale R
-    # to the size 1, so that even a light penalty shows.
-    root = space.penalty_root[: space.basis_size]  # R, without any row for the terminal cost
+    # The penalty matrix is RRᵀ. Adding ‖Rᵀc‖² to a least-squares loss is the same as adding the
+    # rows Rᵀ to the design, with targets of zero. We scale R to 1, so that a light penalty shows.
+    root = space.penalty_root[: space.basis_size]  # R may end in a row for the terminal cost
     penalised_design = np.vstack([design, root.T / np.abs(root).max()])
     targets = np.concatenate([ones, np.zeros(root.shape[1])])
     require(

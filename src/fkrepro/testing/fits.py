@@ -1,5 +1,6 @@
 """What the checks of estimators and regressors share: a problem to fit, and a check of the fit."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -49,11 +50,11 @@ def random_lq_problem(dim: int) -> LinearQuadratic:
 
 
 def check_fitted_function(name: str, value: ValueFunction, states: Array, i: int = 1) -> None:
-    """Check the fit of step i in ``value``, if it is a user's function and no sum over a basis.
+    """Check the fit of step ``i`` in ``value``, if it is a function that the user's code returned.
 
     Any gradient, Hessian or expectation that the function offers must agree with finite differences
     or quadrature of its values. It must also treat each of the ``states`` separately, and so must
-    any ``z`` that it has.
+    any ``z`` that it has. A fit that is a linear combination of basis functions is not checked.
     """
     fit = value.fits[i]
     if not isinstance(fit, FunctionFit):
@@ -61,10 +62,7 @@ def check_fitted_function(name: str, value: ValueFunction, states: Array, i: int
     x = states[:_POINTS]
     dim = x.shape[1]
     function = partial(value, i)
-    # Only faults that are certain fail the check. Random results do not, and neither do states
-    # that affect each other's results by less than `_PRECISION`.
-    faults = row_faults(name, function, [x], tolerated=_PRECISION)
-    require_no_faults(fault for fault in faults if fault.is_certain)
+    _require_separate_states(name, function, x)
     if fit.has_z.all():  # the user's function has its own estimate of Z = Σᵀ∇V
         _check_z(f"The z of {name}", fit, x)
 
@@ -93,9 +91,9 @@ def check_fitted_function(name: str, value: ValueFunction, states: Array, i: int
 
 
 def _check_z(name: str, fit: FunctionFit, states: Array) -> None:
-    """Check that a function's own Z is finite, and treats each of the ``states`` separately.
+    """Check that a fitted function's own Z = Σᵀ∇V is finite, and treats each state separately.
 
-    It is a separate estimate, and so need not agree with the function's values.
+    The user's code estimates Z apart from V, so Z need not agree with the function's values.
     """
 
     def z(x: Array) -> Array:
@@ -104,7 +102,13 @@ def _check_z(name: str, fit: FunctionFit, states: Array) -> None:
         return fit.z(fit.at(batch)).reshape(x.shape)
 
     require(np.isfinite(z(states)).all(), f"{name} returned NaN or infinity at its own samples.")
-    # Only faults that are certain fail the check. Random results do not, and neither do states
-    # that affect each other's results by less than `_PRECISION`.
-    faults = row_faults(name, z, [states], tolerated=_PRECISION)
+    _require_separate_states(name, z, states)
+
+
+def _require_separate_states(name: str, function: Callable[[Array], Array], states: Array) -> None:
+    """Check that the result for one of the ``states`` does not depend on the others in its batch.
+
+    A dependence below `_PRECISION` is allowed, and so is a function that draws random numbers.
+    """
+    faults = row_faults(name, function, [states], tolerated=_PRECISION)
     require_no_faults(fault for fault in faults if fault.is_certain)

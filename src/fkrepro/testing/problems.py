@@ -55,7 +55,7 @@ def check_problem(
         batch_shape = (5, 7)  # two axes of different lengths, so that confusing them shows
         x, u = probe_points(problem, batch_shape, wide=False)  # the states stay near x₀
         for i in (0, problem.steps - 1):
-            require_defined(problem, i, x, u)
+            require_defined(problem, i, x, u)  # raises if one of its functions gives NaN here
         states_of_one_trial = x[0]  # (samples, n), as a sampling drift gets them
         for name, drift in problem.sampling_drifts.items():
             _check_sampling_drift(name, drift, states_of_one_trial)
@@ -86,9 +86,12 @@ def _check_sampling_drift(name: str, drift: SamplingDrift, x: Array) -> None:
 
 
 def _check_truths_functions(problem: Problem, truth: GroundTruth, x: Array) -> None:
-    """Check a ground truth's policy and value on a batch of states, and that V_N is g."""
+    """Check that a ground truth's policy and value work on the batch of states ``x``.
+
+    Its value at the last step N must also equal the terminal cost g.
+    """
     first_policy = partial(truth.policy, 0)
-    few_states = x[:2, :2]  # each may need a search for the best control
+    few_states = x[:2, :2]  # a policy may be slow, if it searches for the best control at each
     check_batched_function("truth.policy", first_policy, few_states, (problem.control_dim,))
     last_value = partial(truth.value, problem.steps)
     last_values = check_batched_function("truth.value", last_value, x, point_shape=())
@@ -99,7 +102,10 @@ def _check_truths_functions(problem: Problem, truth: GroundTruth, x: Array) -> N
 
 
 def _check_truth_by_rollouts(problem: Problem, truth: GroundTruth, tolerance: float) -> None:
-    """Check that the truth's policy costs its value, up to sampling error and ``tolerance``."""
+    """Check that the mean cost of simulating ``truth.policy`` equals ``truth.value`` at the start.
+
+    They may differ by a few standard errors, plus the share ``tolerance`` of the value.
+    """
     costs = sample_paths(problem, truth.policy, samples=_ROLLOUTS).costs.sum(axis=0)
     value = optimum(problem, truth)
     standard_error = costs.std() / _ROLLOUTS**0.5

@@ -27,7 +27,7 @@ def check_regressor(name: str, model: Regressor, dim: int) -> None:
     We must be able to copy and seed it. It must fit the terminal cost better than a constant does,
     and any derivatives that it offers must agree with its predictions.
     """
-    check_tolerance_of(name, model)
+    check_tolerance_of(name, model)  # it raises if the model declares an invalid tolerance
     require_no_faults(regressor_faults(model, dim=dim, samples=_SAMPLES))
     _require_fixed_predictions(name, model, dim)
     problem = random_lq_problem(dim)
@@ -42,8 +42,8 @@ def check_regressor(name: str, model: Regressor, dim: int) -> None:
         f"{name} fits a quadratic in {dim}-D no better than a constant does. Check that predict "
         "uses what fit has learnt, and that both work on X and y of about the size 1.",
     )
-    # This checks the fit of step 1, the first at which the samples differ.
-    check_fitted_function(f"{name}.predict", value, paths.states[1])
+    # All paths start at x₀, so step 1 is the first at which the samples differ.
+    check_fitted_function(f"{name}.predict", value, paths.states[1], i=1)
 
 
 def _require_fixed_predictions(name: str, model: Regressor, dim: int) -> None:
@@ -54,7 +54,8 @@ def _require_fixed_predictions(name: str, model: Regressor, dim: int) -> None:
 
     def predict(seed: int) -> Array:
         """Return a copy of the trained model's predictions at ``z``, made under this ``seed``."""
-        result = replace(trained, seed=seed).call("predict", z)
+        reseeded = replace(trained, seed=seed)  # its calls seed the global generators with this
+        result = reseeded.call("predict", z)
         # The step is only for error messages. We copy in case the model reuses its output array.
         return as_numbers(f"{name}.predict", step=0, result=result, copy=True)
 

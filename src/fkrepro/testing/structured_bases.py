@@ -1,4 +1,9 @@
-"""Checks the fast methods of a structured basis against its plain tables of functions."""
+"""Checks the fast methods of a structured basis against its plain tables of functions.
+
+A *table* holds every basis function, or a derivative of each, at every point. A *structured* basis
+can evaluate a sum Σₖ cₖφₖ and its derivatives without one. Two axes are *coupled* if a function
+has a mixed derivative along them.
+"""
 
 from itertools import combinations
 
@@ -41,7 +46,8 @@ def check_structure(name: str, space: Space, z: Array, coefficients: Array) -> N
     hessian_entries = [(j, k) for j, k in evaluator.pattern.T.tolist()]
     uncoupled = set(combinations(range(dim), 2)) - set(hessian_entries)
     upper_triangle_size = dim * (dim + 1) // 2
-    # A pair that is listed twice, or as j > k, makes this sum too large.
+    # Each entry of the upper triangle is either listed or uncoupled. The count comes out too large
+    # if the basis lists a pair twice, or lists one with j > k.
     lists_each_once = len(hessian_entries) + len(uncoupled) == upper_triangle_size
     omits_a_coupling = any(from_table(j, k).any() for j, k in uncoupled)
     require(
@@ -75,14 +81,17 @@ def check_structure(name: str, space: Space, z: Array, coefficients: Array) -> N
 
 
 def _combine(coefficients: Array, table: Array) -> Array:
-    """Return Σₖ αₖφₖ at each point, for coefficients ``(..., K)`` and a table ``(..., K, P)``."""
+    """Return Σₖ cₖφₖ at P points, from coefficients ``(..., K)`` and a table ``(..., K, P)``."""
     return (coefficients[..., None, :] @ table)[..., 0, :]
 
 
 def _check_expectation(
     name: str, evaluator: StructuredEvaluator, z: Array, coefficients: Array
 ) -> None:
-    """Check the basis's mean under small Gaussian noise against Gauss-Hermite quadrature."""
+    """Check the basis's method ``expectation`` against Gauss-Hermite quadrature.
+
+    That method gives E[f(z + ΣW)] for f = Σₖ cₖφₖ and a standard normal W. We try a small Σ.
+    """
 
     def value_at(points: Array) -> Array:
         """Return Σₖ cₖφₖ at the ``points``, by the basis's own ``combination``."""
@@ -98,8 +107,9 @@ def _check_expectation(
     tolerance = _QUADRATURE_TOLERANCE * effect_of_noise + ROUND_OFF
 
     covariance = sigma @ sigma.T
-    rows, columns = evaluator.pattern  # the diagonal, and then the coupled pairs
-    entries = covariance[None, rows, columns]  # the new axis shares them among all samples
+    # The method takes only these entries of the covariance: the diagonal, then the coupled pairs.
+    rows, columns = evaluator.pattern
+    entries = covariance[None, rows, columns]  # the axis of samples has the length 1, to broadcast
     mean = evaluator.expectation(z, coefficients, entries)
     require(
         mean.shape == expected.shape and np.abs(mean - expected).max() <= tolerance,

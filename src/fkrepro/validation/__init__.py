@@ -9,12 +9,12 @@ from fkrepro.validation.scalars import (
     count,
     flag,
     function,
+    hint_about_quotes,
     not_negative,
     number,
     one_of,
     positive,
     step_index,
-    unquoted,
 )
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "count",
     "flag",
     "function",
+    "hint_about_quotes",
     "names",
     "not_negative",
     "number",
@@ -30,5 +31,4 @@ __all__ = [
     "positive",
     "states",
     "step_index",
-    "unquoted",
 ]

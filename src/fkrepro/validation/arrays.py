@@ -39,7 +39,8 @@ def _abridged(value: object) -> str:
     """Return ``value`` as a message shows it, with only the first entries of each axis."""
     if not isinstance(value, np.ndarray):
         return reprlib.repr(value)
-    # Listing a large array whole is slow. One entry more than is shown brings the ellipsis.
+    # Turning a large array into lists is slow, so we cut it first. We keep one entry more than
+    # reprlib shows, so that it still prints "...".
     first_entries = slice(reprlib.aRepr.maxlist + 1)
     on_every_axis = (first_entries,) * value.ndim
     corner = value[on_every_axis]
@@ -58,7 +59,7 @@ def _as_floats(value: object) -> Array | None:
 
 def _holds_truth_values(value: object) -> bool:
     """Return whether any entry of an array, or of nested lists, is ``True`` or ``False``."""
-    if isinstance(value, np.ndarray):  # its type tells, without a Python object for each entry
+    if isinstance(value, np.ndarray):  # the dtype answers this, with no loop over the entries
         return np.issubdtype(value.dtype, np.bool_)
     return any(isinstance(entry, bool) for entry in np.array(value, dtype=object).flat)
 
@@ -82,9 +83,9 @@ def states(x: object, dim: int) -> Array:
 
 
 def names(key: str, value: object, *counts: int) -> list[str]:
-    """Return ``value`` as a flat list of texts, or raise unless its length is one of ``counts``.
+    """Return ``value`` as a flat list of strings, or raise unless it has an allowed length.
 
-    The first of the ``counts`` is the usual one, which the error asks for.
+    ``counts`` are the allowed lengths. The error asks for the first of them.
     """
     texts = [str(text) for text in np.asarray(value).ravel().tolist()]
     if len(texts) not in counts:

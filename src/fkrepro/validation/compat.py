@@ -25,11 +25,11 @@ def warn_if_meant_as_in_scipy(
 
 
 def _looks_transposed(two_pairs: object, low: Array, high: Array) -> bool:
-    """Return whether ``two_pairs``, read by us as (low, high), more likely bound one axis each.
+    """Return whether ``two_pairs`` were more likely meant in SciPy's layout than in ours.
 
-    ``((a, b), (c, d))`` is read by us as the box [a, c] × [b, d], and by SciPy as [a, b] × [c, d],
-    where ``low`` is (a, b) and ``high`` is (c, d). A reading is unlikely if it pins an axis to a
-    single value, and likely if its box holds zero.
+    Let them be ``(low, high) = ((a, b), (c, d))``. Our layout gives the box [a, c] × [b, d], and
+    SciPy's gives [a, b] × [c, d]. A box is unlikely if one of its axes is pinned to a single value,
+    and likely if it contains the origin.
     """
     scipys_pins_an_axis = low[0] == low[1] or high[0] == high[1]
     if scipys_pins_an_axis:

@@ -18,24 +18,30 @@ def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def unquoted(value: object) -> str:
-    """Return the hint ", with no quotes" for an error about a text such as "3", and else ""."""
+def hint_about_quotes(value: object) -> str:
+    """Return words to add to an error's remedy if ``value`` looks like a number in quotes.
+
+    They are ", with no quotes" for a text such as "3". For any other value the result is empty.
+    """
     looks_like_quoted_number = isinstance(value, str) and value[-1:].isdigit()
     return ", with no quotes" if looks_like_quoted_number else ""
 
 
 def count(key: str, value: object, minimum: int = 1) -> int:
-    """Return ``value`` as an int, or raise unless it is whole (1e3 is) and ``minimum`` or more."""
+    """Return ``value`` as an int, or raise unless it is a whole number of at least ``minimum``.
+
+    A float such as 1e3 counts as whole.
+    """
     if is_number(value) and minimum <= value < math.inf and value == int(value):
         return int(value)
-    raise invalid(key, value, f"Use a whole number, {minimum} or more{unquoted(value)}.")
+    raise invalid(key, value, f"Use a whole number, {minimum} or more{hint_about_quotes(value)}.")
 
 
 def number(key: str, value: object) -> float:
     """Return ``value`` as a float, or raise unless it is a finite number."""
     if is_number(value) and math.isfinite(value):
         return float(value)
-    raise invalid(key, value, f"Use a finite number{unquoted(value)}.")
+    raise invalid(key, value, f"Use a finite number{hint_about_quotes(value)}.")
 
 
 def positive(key: str, value: object) -> float:
@@ -76,7 +82,10 @@ def one_of(key: str, value: object, names: Collection[str]) -> str:
 
 
 def function(key: str, value: Function, signature: str) -> Function:
-    """Return ``value``, or raise an error that shows ``signature`` unless it can be called."""
+    """Return ``value``, or raise unless it is callable.
+
+    The error shows ``signature``, the arguments that the user's function should take.
+    """
     if not callable(value):
         raise FkreproError(f"{key}={reprlib.repr(value)} is not valid. Use a function {signature}.")
     return value
