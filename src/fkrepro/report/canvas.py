@@ -31,7 +31,10 @@ class StyledFigure(Figure):
     """A figure that keeps our style when it is drawn later, and shows itself in a notebook."""
 
     def draw(self, renderer: RendererBase) -> None:
-        """Draw the figure under our settings, since its ticks are made only now."""
+        """Draw the figure under our matplotlib settings.
+
+        Matplotlib makes the ticks only now, and they would otherwise get the user's style.
+        """
         with matplotlib.rc_context(RC):
             super().draw(renderer)
 
@@ -50,10 +53,13 @@ class StyledFigure(Figure):
 
 
 def new_figure(size: tuple[float, float]) -> Figure:
-    """Return an empty figure of ``size`` inches. Outside `render`, ``plt.show()`` will show it."""
+    """Return an empty figure in our style, whose width and height in inches are ``size``.
+
+    It is made through pyplot, so that ``plt.show()`` shows it, unless `render` is drawing a file.
+    """
     if _for_file.get():  # within `render`, so pyplot must not keep the figure
         return StyledFigure(size, layout="constrained")
-    from matplotlib import pyplot  # the commands never need it, or a backend
+    from matplotlib import pyplot  # imported late, since our commands only write files
 
     return pyplot.figure(figsize=size, layout="constrained", FigureClass=StyledFigure)
 
@@ -78,7 +84,7 @@ def figure_of(ax: object, panels: int, remedy: str) -> Figure:
 
 
 def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
-    """Decorate a drawing function, so that it uses our style and leaves the user's alone."""
+    """Decorate ``draw`` to run under our matplotlib settings, and then restore the user's."""
 
     @wraps(draw)
     def in_style(*arguments: Arguments.args, **options: Arguments.kwargs) -> Figure:
@@ -87,7 +93,8 @@ def styled(draw: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
         if is_for_screen:
             from matplotlib import pyplot
 
-            # This loads the backend. Inside the context, the settings that it makes would be lost.
+            # We call this only to load pyplot's backend, which changes some settings as it loads.
+            # If it first loaded inside the context below, those changes would be undone at the end.
             pyplot.draw_if_interactive()  # type: ignore[no-untyped-call]
         with matplotlib.style.context(["default", RC]):
             return draw(*arguments, **options)
@@ -122,11 +129,11 @@ def _png(figure: Figure) -> bytes:
 
 
 def _display_once(figure: Figure) -> None:
-    """Show the figure in a notebook and close it, or the notebook would show it a second time."""
+    """Show the figure in a notebook, and close it if the backend would show it a second time."""
     from matplotlib import pyplot
 
     formats = {"image/png": base64.b64encode(_png(figure)).decode(), "text/plain": repr(figure)}
     # IPython is no dependency of ours, but it is installed whenever this function is called.
     import_module("IPython.display").publish_display_data(formats)
-    if "inline" in matplotlib.get_backend():  # it shows every open figure at the end of a cell
+    if "inline" in matplotlib.get_backend():  # this one shows every open figure when a cell ends
         pyplot.close(figure)

@@ -29,9 +29,10 @@ _MOST_WIDE_PANELS_ACROSS = 3
 def draw_comparison(ranked: Ranked, against: str | None = None, ax: Axes | None = None) -> Figure:
     """Draw a comparison's errors against what it varied, or as intervals if it varied nothing.
 
-    A study of convergence gets panels against the samples, the steps and the time. It gets only
-    the one that ``against`` names or, to fit into the user's ``ax``, only the first. Any other
-    comparison is drawn against the sample count or the basis size, whichever has more values.
+    If ``against`` names the samples, the steps or the seconds, the errors are drawn against that.
+    Otherwise a study of convergence gets a panel for each of those that it has, or only for the
+    first if the user gave ``ax``. Any other comparison is drawn against the sample count or the
+    basis size, whichever has more values.
     """
     if against is not None:
         _require_x_column(ranked, against)
@@ -44,17 +45,18 @@ def draw_comparison(ranked: Ranked, against: str | None = None, ax: Axes | None 
         return draw_study(ranked, x_columns if ax is None else x_columns[:1], ax)
     if size_column is None:
         # Intervals lie across their panels, so the error itself is on the horizontal axis.
-        page = _page_of_cells(ranked, x=ranked.measure.name, most_across=_MOST_WIDE_PANELS_ACROSS)
+        page = _page_of_panels(ranked, x=ranked.measure.name, most_across=_MOST_WIDE_PANELS_ACROSS)
         return page_of_intervals(page, ranked.labels, ranked.trials, ax=ax, measure=ranked.measure)
-    page = _page_of_cells(ranked, x=size_column, most_across=_MOST_PANELS_ACROSS)
+    page = _page_of_panels(ranked, x=size_column, most_across=_MOST_PANELS_ACROSS)
     return page_of_curves(page, ranked.labels, ranked.trials, ax=ax, measure=ranked.measure)
 
 
 def _most_varied_size(ranking: Table) -> str | None:
-    """Return ``"samples"`` or ``"basis_size"``, whichever has more values, or ``None`` if one each.
+    """Return the column to draw the errors against: ``"samples"``, ``"basis_size"`` or ``None``.
 
-    The sizes of each kind of basis are counted apart. The samples win a tie, and they also win if
-    there is a regressor, which has no size to put on an axis.
+    It is whichever has more values, and ``None`` if both have only one. We count the sizes of each
+    kind of basis separately. The samples are chosen in a tie, and also if there is a regressor,
+    which has no basis size to put on an axis.
     """
     rows_of_each_basis = [rows for _, rows in ranking.groups("basis")]
     number_of_basis_sizes = max(len(rows.levels("basis_size")) for rows in rows_of_each_basis)
@@ -80,21 +82,22 @@ def _require_x_column(ranked: Ranked, against: str) -> None:
     validation.one_of("against", against, _x_columns_of_study(ranked))
 
 
-def _page_of_cells(ranked: Ranked, x: str, most_across: int) -> Page:
-    """Return a panel for each drift and each combination of the sizes other than ``x``.
+def _page_of_panels(ranked: Ranked, x: str, most_across: int) -> Page:
+    """Return rows of panels, with at most ``most_across`` in a row, that show the errors against x.
 
-    ``x`` is the column along the horizontal axis. A row holds at most ``most_across`` panels.
+    There is a panel for each combination of drift, basis, basis size, samples and steps, except
+    that the column ``x`` varies within a panel.
     """
     fixed_columns = [column for column in _SIZE_COLUMNS if column != x]
     has_one_panel_per_drift = len(ranked.ranking.groups(*fixed_columns)) == 1
     if has_one_panel_per_drift:
-        sharing_a_scale = [ranked.ranking]
+        rankings_with_own_scale = [ranked.ranking]
     else:
         # Off-policy errors can be far larger, so each drift has its own rows and scale.
-        sharing_a_scale = [rows for _, rows in ranked.ranking.groups("drift")]
+        rankings_with_own_scale = [rows for _, rows in ranked.ranking.groups("drift")]
 
     page = []
-    for ranking in sharing_a_scale:
+    for ranking in rankings_with_own_scale:
         limits = curves.error_limits(ranking, ranked.measure)
         panels = [
             Panel(panel_title(ranking, cell), rows, limits, x)

@@ -84,11 +84,13 @@ def legible(text: str, encoding: str) -> str:
 
 def script_of(character: str) -> str:
     """Return ``^`` for a superscript character, ``_`` for a subscript, and "" for any other."""
+    # Unicode's decomposition starts with a tag for its kind, as in "<super> 0032" for ².
     kind = unicodedata.decomposition(character).partition(" ")[0]
     return _MARK_FOR_DECOMPOSITION.get(kind, "")
 
 
 def _can_encode(text: str, encoding: str) -> bool:
+    """Return whether ``encoding`` has every character of ``text``."""
     try:
         text.encode(encoding)
     except UnicodeEncodeError:
@@ -106,6 +108,7 @@ def _legible_character(character: str, encoding: str) -> str:
         return character
     if character in _ASCII_FOR_SIGN:
         return _ASCII_FOR_SIGN[character]
+    # This splits a letter from its accents, and gives a superscript or subscript its full size.
     decomposed = unicodedata.normalize("NFKD", character)
     if decomposed != character:
         return script_of(character) + legible(decomposed, encoding)

@@ -3,6 +3,9 @@
 Its main table is the one that papers on BSDEs print. For each estimator and time grid, it has Y₀
 with its standard deviation, the errors of Y and Z with their orders, and the time. If only the
 samples vary, they take the place of the grids. A second table has the fitted orders.
+
+A ``rate`` is one row of the table of rates. It has one estimator's fitted ``order``, the ends
+``low`` and ``high`` of that order's 95% interval, and a ``note`` if the order is in doubt.
 """
 
 import math
@@ -51,7 +54,7 @@ class _MainTable:
 
     @property
     def labelled_lines(self) -> list[list[str]]:
-        """All rows, behind a first column that names each estimator once."""
+        """All rows, with a new first column that has each estimator's label in its first row."""
         return [
             [label if position == 0 else "", *line]
             for label, lines in self.lines.items()
@@ -85,7 +88,10 @@ def study_as_html(ranked: Ranked) -> list[str]:
 
 
 def main_tables_as_latex(ranked: Ranked) -> list[str]:
-    """Return a study's tables of errors as tabulars that need no package, and each fit a page."""
+    """Return a study's tables of errors in LaTeX that needs no package.
+
+    A table that is too long for a page is split between estimators, into several tabulars.
+    """
     tabulars = []
     for table in _main_tables(ranked, with_times=True):
         title = latex_text(ranked.table_title(table.cell, "{} drift"))
@@ -227,10 +233,11 @@ def _tables_of_orders(ranked: Ranked) -> dict[str, list[list[str]]]:
 
 
 def orders_as_latex(ranked: Ranked, varied: str) -> list[str]:
-    """Return a tabular of the fitted orders in ``varied`` for each drift and basis, with its notes.
+    """Return a LaTeX table of the fitted orders of convergence for each drift and basis.
 
-    ``varied`` is ``"steps"`` or ``"samples"``, and the other count is held at its largest. An
-    estimator's row has its error at each count, if those fit across a page, and then its order.
+    ``varied`` says whether the orders are in the ``"steps"`` or the ``"samples"``. The other of the
+    two is held at its largest. An estimator's row has its error at each count, if those fit across
+    a page, and then its order. Notes on doubtful orders stand below the table.
     """
     points = ranked.convergence.where(varied=varied)
     counts = sorted(points.levels("value"))  # the numbers of steps or of samples
@@ -265,19 +272,19 @@ def orders_as_latex(ranked: Ranked, varied: str) -> list[str]:
 def order_text(rate: Row) -> str:
     """Return an order of convergence with its interval, as in ``1.02 (0.98 to 1.06)*``.
 
-    The asterisk is there only if this row of the rates has a note.
+    An asterisk marks an order that has a note of doubt. An unknown interval is left out.
     """
     interval = f" ({_interval_of_order(rate)})" if math.isfinite(rate["high"]) else ""
     return _order(rate) + interval + _footnote_mark(rate)
 
 
 def _footnote_mark(rate: Row) -> str:
-    """Return an asterisk if this row of the rates has an order with a note, and else nothing."""
+    """Return "*" if ``rate`` has a fitted order and a note that puts it in doubt, and else ""."""
     return "*" if rate["note"] and math.isfinite(rate["order"]) else ""
 
 
 def _order(rate: Row) -> str:
-    """Return the order in a row of the rates as text, or a dash if there is none."""
+    """Return the fitted order of convergence with two decimals, or a dash if there is none."""
     return _formatted(rate["order"], ".2f")
 
 

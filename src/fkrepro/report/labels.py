@@ -24,9 +24,10 @@ def labels_of(
 ) -> dict[str, str]:
     """Return a distinct label for each estimator, by its name.
 
-    It is the one in ``chosen``, or else the estimator's attribute ``label``, or else its name.
-    Estimators that would share a label also show their names, or just the options in those. Each is
-    a `Label`, which also carries the estimator's ``math_label`` if that is unique.
+    The label is the one in ``chosen``, or else the estimator's attribute ``label``, or else its
+    name. If two labels would be equal, each gains its estimator's name in brackets, or just the
+    options of a name such as ``mine(scale=2)``. A label also carries the estimator's
+    ``math_label``, unless another estimator has the same one.
     """
     texts = {}
     math_labels = {}
@@ -39,7 +40,6 @@ def labels_of(
     for name, text in texts.items():
         distinct_text = text if _occurs_once(text, texts) else f"{text} ({_options_in(name)})"
         math = math_labels[name]
-        # A form with formulas is of use only if it too tells the estimator apart.
         labels[name] = Label(distinct_text, math if _occurs_once(math, math_labels) else None)
     return labels
 

@@ -174,10 +174,11 @@ def latex_math(formula: str) -> str:
 
 
 def _fallback_definitions(formula: str) -> str:
-    """Return LaTeX that defines the signs in ``formula`` that perhaps only matplotlib knows.
+    r"""Return a ``\providecommand`` for each sign in ``formula`` that plain LaTeX may not know.
 
-    Each definition takes effect only if the document lacks that command. A sign is a command that
-    stands for one character, such as a Greek letter or an arrow.
+    A sign is a command that stands for one character, such as a Greek letter or an arrow. The
+    formula was written for matplotlib, which knows signs that LaTeX has only in packages. Each
+    definition takes effect only if the document lacks that command.
     """
     from matplotlib.mathtext import get_unicode_index  # slow to import, and seldom needed
 
@@ -255,7 +256,7 @@ def _in_math_mode(letter: str) -> str:
     for accent in accents:
         if accent.math:
             spelt = f"\\{accent.math}{{{spelt}}}"
-    # The spelling may be a bare command, if LaTeX lacks the letter's accents.
+    # If LaTeX lacks all of the letter's accents, `spelt` may be a bare command and need its space.
     has_marks = len(unicodedata.normalize("NFD", letter)) > 1
     return f"{spelt} " if has_marks else spelt
 

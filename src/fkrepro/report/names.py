@@ -57,7 +57,7 @@ def problem_title(name: str) -> str:
 
 def drift_words(drift: str) -> str:
     """Return a few words for a sampling drift, such as "no control" or "kicks of 0.25"."""
-    if re.fullmatch(rf"{KICK}(_[\d.]+)?", drift):
+    if re.fullmatch(rf"{KICK}(_[\d.]+)?", drift):  # "kick", or with its size as in "kick_0.25"
         return f"kicks of {kick_size(drift):g}"
     return _DRIFT_WORDS.get(drift, drift)
 

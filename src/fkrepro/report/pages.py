@@ -1,4 +1,7 @@
-"""Lays out panels of errors as one figure, with its legend."""
+"""Lays out panels of errors as one figure, with its legend.
+
+A page is a list of rows of panels, and a key is one entry of a legend.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -83,8 +86,11 @@ def in_rows(panels: Sequence[Panel], most: int) -> list[Sequence[Panel]]:
 
 
 def panel_title(ranking: Table, cell: Row) -> list[str]:
-    """Return the two lines of a panel's title, which name the cell's drift and its sizes."""
-    # Rollouts are the reference only for a user's own policy, which we do not call optimal.
+    """Return the two lines of a panel's title: the drift in ``cell``, and then its basis and sizes.
+
+    ``ranking`` only tells whether the on-policy drift may be called optimal.
+    """
+    # Errors are measured against rollouts only for a user's own policy, which need not be optimal.
     is_optimal = not has_rollouts(ranking)
     return [style.drift_name(cell["drift"], is_optimal=is_optimal), cell_title(cell)]
 
@@ -130,8 +136,9 @@ def page_of_curves(
 def page_of_intervals(
     page: Page, labels: Mapping[str, str], trials: int, *, ax: Axes | None, measure: Measure
 ) -> Figure:
-    """Draw the interval of each estimator in ``labels`` on every panel, and return the figure.
+    """Draw each estimator's mean error and its 95% interval on every panel, and return the figure.
 
+    Each estimator in ``labels`` has a line of its own, with its label on the left of the page.
     If ``ax`` is given, the page must have one panel, which is drawn there.
     """
     names = list(labels)
@@ -172,9 +179,10 @@ def figure_of(ax: Axes, page: Page) -> Figure:
 
 
 def place_panels(figure: Figure, page: Page, ax: Axes | None) -> Iterator[PlacedPanel]:
-    """Yield each panel with its titled axes, which are new ones unless the user gave ``ax``.
+    """Add axes to ``figure`` for each panel of the ``page``, set their title, and yield both.
 
-    A ``page`` is a list of rows of panels, and its first row sets the number of columns.
+    A page is a list of rows of panels, and its first row sets the number of columns. If the user
+    gave ``ax``, the page has just one panel, which gets those axes.
     """
     column_count = len(page[0])
     letters_per_line = round(_LETTERS_PER_INCH * figure.get_figwidth()) // column_count
@@ -194,7 +202,10 @@ def error_axis_title(measure: Measure) -> str:
 
 
 def _keys_for_intervals(trials: int, **look: Any) -> list[LegendKey]:
-    """Return the legend's entry for the 95% intervals, drawn with ``look``, if there are any."""
+    """Return a list of the legend's one entry for the 95% intervals, drawn with ``look``.
+
+    The list is empty for a single trial, which has no intervals.
+    """
     if trials == 1:
         return []
     line = Line2D([], [], color=style.GREY, solid_capstyle="butt", **look)
@@ -202,7 +213,10 @@ def _keys_for_intervals(trials: int, **look: Any) -> list[LegendKey]:
 
 
 def _keys_for_noise_floor(ranking: Table) -> list[LegendKey]:
-    """Return the legend's entry for the grey band, which only a reference from rollouts has."""
+    """Return a list of the legend's one entry for the grey band below the noise floor.
+
+    The noise floor is the error of the reference itself. If that is round-off, the list is empty.
+    """
     if noise_floor(ranking) <= EXACT:
         return []
     band = Line2D([], [], color=curves.NOISE_FLOOR_GREY, linewidth=6, solid_capstyle="butt")
@@ -214,9 +228,9 @@ def legend_keys(
 ) -> dict[str, LegendKey]:
     """Return the legend's entry for each estimator in ``labels``, by its name.
 
-    If an error has diverged, the cross that marks it gets an entry too, named "the crosses". So
-    does "the grey band" below a noise floor. The label of a best fit whose error is round-off says
-    that it is exact.
+    If the best fit's error in ``ranking`` is only round-off, its label gains "(exact)". Two more
+    entries are added where they apply: one for the crosses that mark diverged errors, and one for
+    the grey band below a noise floor.
     """
     looks = curves.looks_of_curves(list(labels))
     if curves.best_fit_is_exact(ranking, measure):
@@ -225,9 +239,10 @@ def legend_keys(
         name: LegendKey(Line2D([], [], **looks[name]), style.plain(label))
         for name, label in labels.items()
     }
+    # The names of the two further entries are never shown. They only differ from any estimator's.
     if (ranking[measure.name] > DIVERGED).any():
         cross = Line2D([], [], color=style.GREY, marker="x", linestyle="none")
         keys["the crosses"] = LegendKey(cross, "diverged")
-    for key in _keys_for_noise_floor(ranking):
+    for key in _keys_for_noise_floor(ranking):  # there is one or none
         keys["the grey band"] = key
     return keys

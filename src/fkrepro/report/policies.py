@@ -38,17 +38,20 @@ _LOG_SCALE_FROM = 5
 
 
 def outcome(history: Table) -> str:
-    """Return a few words on how one method's candidates end on one problem, such as "settles".
+    """Return a few words on how a search for a policy ends, such as "settles".
 
-    It "diverges" if the last cost is not finite, or the last four are all over twice the first.
-    Otherwise a run of under eight iterations only "stops". A longer one "still improves" if those
-    four fall at every step, and else "settles" if they are within 1% of its least cost.
+    ``history`` has the cost of each iteration's policy, for one method on one problem. The search
+    "diverges" if the last cost is not finite, or if the last four are all over twice the first.
+    Otherwise a search of under eight iterations is too short to judge, and only "stops". A longer
+    one "still improves" if its last four costs keep falling, "settles" if they are within 1% of its
+    least cost, and else "does not settle".
     """
     costs = history["cost"]
     first = costs[0]
     late = costs[-_LATE_ITERATIONS:]
     iterations = len(costs) - 1
-    has_doubled = late.min() - first > abs(first)  # in this form, it holds for negative costs too
+    # This says late.min() > 2·first, in a form that also makes sense if the first cost is negative.
+    has_doubled = late.min() - first > abs(first)
     if not np.isfinite(costs[-1]) or has_doubled:
         return "diverges"
     if iterations < _ITERATIONS_TO_JUDGE:
@@ -60,7 +63,11 @@ def outcome(history: Table) -> str:
 
 
 def draw_solution(history: Table, paths: Table, optimum: float | None) -> Figure:
-    """Draw one solve: its costs by iteration above, and its first states and controls below."""
+    """Draw the result of a search for a policy, and return the figure.
+
+    The upper panel shows the costs in ``history`` by iteration, with any known ``optimum``. The
+    lower ones show the states and controls along ``paths``, as many as fit on a page.
+    """
     columns, note = _columns_that_fit(paths.columns)
     paths_height = TIME_ROW_HEIGHT * time_rows(len(columns))
     size = (style.PAGE_WIDTH, _HISTORY_HEIGHT + paths_height)

@@ -43,11 +43,15 @@ class Ranked:
     @property
     def varied(self) -> list[str]:
         """Those of ``"samples"`` and ``"steps"`` that have several values, in that order."""
+        # The table of rates has orders of convergence in each of them, and names it in "varied".
         return [column for column in ("samples", "steps") if column in self.rates.levels("varied")]
 
     @property
     def main_varied(self) -> str:
-        """What a study chiefly varies: ``"steps"`` if it has several, and else ``"samples"``."""
+        """The column whose values make the rows of a study's main table.
+
+        It is ``"steps"`` if the comparison has several numbers of steps, and else ``"samples"``.
+        """
         return "steps" if "steps" in self.varied else "samples"
 
     @property
@@ -61,13 +65,18 @@ class Ranked:
 
     @property
     def shows_centred_rae(self) -> bool:
-        """Whether the centred RAE stands beside the RAE. Data from before release 0.3 has none."""
+        """Whether the tables show the centred RAE, which ignores a constant offset, beside the RAE.
+
+        They do if the estimators are ranked by the RAE, unless the data are from before release 0.3
+        and so lack that column.
+        """
         return self.measure == RAE and CENTRED_RAE.name in self.ranking.columns
 
     def drift_text(self, cell: Row, template: str = "{}") -> str:
-        """Return the name of the cell's drift, put into ``template``.
+        """Return the name of the ``cell``'s drift in ``template``, as in "drift=kick".
 
-        The drift ``optimal`` is called "On-policy" where it follows a policy that the user passed.
+        If the user's own policy is evaluated, the drift ``optimal`` follows that policy. It need
+        not be optimal then, so the result is just "On-policy".
         """
         evaluates_users_policy = has_rollouts(self.ranking)
         if cell["drift"] == ON_POLICY and evaluates_users_policy:
@@ -75,14 +84,17 @@ class Ranked:
         return template.format(cell["drift"])
 
     def table_title(self, cell: Row, drift_template: str = "drift={}") -> str:
-        """Return the title of a cell's table, which names its drift and then its sizes."""
+        """Return a table's title, as in "drift=kick, 5 basis functions, 256 samples".
+
+        ``cell`` holds the drift and the sizes that all rows of the table share.
+        """
         return f"{self.drift_text(cell, drift_template)}, {cell_title(cell, 'basis functions')}"
 
 
 def cell_title(cell: Row, word_for_functions: str = "functions") -> str:
-    """Return those sizes that ``cell`` has, as in ``radial, 5 functions, 256 samples``.
+    """Describe the basis and the sizes in ``cell``, as in "radial, 5 functions, 256 samples".
 
-    A regressor's basis size, which is stored as 0, is left out.
+    A key that ``cell`` lacks is left out. So is a basis size of 0, which stands for a regressor.
     """
     templates = {
         "basis": "{}",

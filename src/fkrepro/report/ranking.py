@@ -1,6 +1,8 @@
 """Writes a comparison as terminal text, as HTML and as LaTeX.
 
 The tables of ranks are made here, and those of a study of convergence in `report/convergence.py`.
+The estimators are ranked within each cell, which is one combination of drift, basis, basis size,
+sample count and time steps.
 """
 
 from fkrepro.core.measures import CENTRED_RAE
@@ -47,7 +49,12 @@ def ranking_as_text(ranked: Ranked) -> str:
     blocks = []
     for cell, rows in ranked.ranking.groups(*CELL_COLUMNS):
         lines = [
-            [_rank(row), row["estimator"], ranked.labels[row["estimator"]], *_errors(ranked, row)]
+            [
+                _rank(row),
+                row["estimator"],
+                ranked.labels[row["estimator"]],
+                *_error_cells(ranked, row),
+            ]
             for row in records(rows)
         ]
         blocks.append(f"{ranked.table_title(cell)}\n{aligned([header, *lines])}")
@@ -117,10 +124,10 @@ def ranking_as_latex(ranked: Ranked) -> str:
 
 
 def _ranks_as_latex(ranked: Ranked, ranking: Table) -> list[str]:
-    """Return a tabular for each cell in ``ranking``, so that pages can break between them.
+    """Return a LaTeX table of ranks for each combination of drift, basis, samples and steps.
 
-    A cell is one combination of drift, basis, samples and steps. Its tabular is in LaTeX, and has a
-    row for each estimator.
+    ``ranking`` holds those rows of ``ranked.ranking`` that are to be shown. Each table has a row
+    for each estimator, and is a tabular of its own, so that pages can break between them.
     """
     header = ["Rank", "Estimator", capitalised(ranked.measure.label), r"95\% interval", "Diverged"]
     if ranked.shows_centred_rae:
@@ -132,7 +139,9 @@ def _ranks_as_latex(ranked: Ranked, ranking: Table) -> list[str]:
         for row in records(rows):
             label = latex_label(ranked.labels[row["estimator"]])
             # With a dash in place of "to", even an interval of two powers of ten fits the line.
-            errors = [latex_numbers(text).replace(" to ", "--") for text in _errors(ranked, row)]
+            errors = [
+                latex_numbers(text).replace(" to ", "--") for text in _error_cells(ranked, row)
+            ]
             lines.append([_rank(row), label, *errors])
         title = latex_text(ranked.table_title(cell, "{} drift"))
         tabulars.append(tabular(header, lines, {title: len(lines)}, label_column=1))
@@ -140,7 +149,10 @@ def _ranks_as_latex(ranked: Ranked, ranking: Table) -> list[str]:
 
 
 def _footnote(ranked: Ranked) -> str:
-    """Return the sentences that explain a ranking's numbers."""
+    """Return the note below a comparison's tables, which explains its errors and ranks.
+
+    It also explains any centred RAE, tables of convergence and noise floor.
+    """
     paragraphs = [capitalised(_ABOUT_RANKS.format(ranked.measure.label))]
     if ranked.shows_centred_rae:
         paragraphs.append(_ABOUT_CENTRED)
@@ -158,8 +170,11 @@ def _rank(row: Row) -> str:
     return str(row["rank"] or "-")
 
 
-def _errors(ranked: Ranked, row: Row) -> list[str]:
-    """Return the texts of a row's error, its interval, its diverged trials and any centred RAE."""
+def _error_cells(ranked: Ranked, row: Row) -> list[str]:
+    """Return the texts of a row's error, its interval, its diverged trials and any centred RAE.
+
+    The interval is a dash if there is only one trial, or if the error is zero or has diverged.
+    """
     error = row[ranked.measure.name]
     has_interval = ranked.trials > 1 and ZERO_ERROR <= error <= DIVERGED
     interval = f"{number(row['low'])} to {number(row['high'])}" if has_interval else "-"

@@ -68,9 +68,10 @@ def _quantities(
     names: Sequence[str] | None,
     count: int,
 ) -> list[Quantity]:
-    """Return the ``chosen`` ones among ``count`` states or controls, by default the first few.
+    """Return the states or the controls to plot, each with the title of its panel.
 
-    ``names`` may give a title to each of the ``count``, or only to each that is chosen.
+    The problem has ``count`` of this ``kind``. ``chosen`` holds the indices to plot, by default the
+    first few. ``names`` may hold a title for each of the ``count``, or only for each chosen one.
     """
     if chosen is None:
         indices = list(range(min(count, _DEFAULT_PANELS[kind])))
@@ -110,7 +111,7 @@ def draw_rollouts(
     labels = [_label_with_cost(text, run) for text, run in zip(texts, runs, strict=True)]
 
     if ax is None:
-        _, path_count, _ = runs[0].paths.states.shape
+        _, path_count, _ = runs[0].paths.states.shape  # (times, paths, n), for every policy
         keys = [*zip(handles, labels, strict=True), *_keys_for_lines(path_count)]
         figure = pages.figure_with_legend(keys, TIME_ROW_HEIGHT * time_rows(len(quantities)))
         panels = time_panels(figure, [quantity.title for quantity in quantities])
@@ -186,7 +187,10 @@ def _draw_distribution(axes: Axes, times: Array, values: Array, policy_index: in
 
 
 def _draw_nearby_bounds(axes: Axes, bounds: Sequence[float]) -> None:
-    """Draw those bounds that lie within the axis's range. A far one would flatten the curves."""
+    """Draw a dotted line at each of a control's ``bounds`` that lies within the axis's range.
+
+    A line at a distant bound would stretch the axis, and so flatten the curves.
+    """
     bottom, top = axes.get_ylim()
     for bound in bounds:
         if bottom <= bound <= top:
@@ -211,7 +215,7 @@ def time_panels(figure: style.AnyFigure, titles: Sequence[str]) -> list[Axes]:
 
 
 def time_rows(panels: int) -> int:
-    """Return the number of rows that so many panels need on a page."""
+    """Return the number of rows in which `time_panels` lays out so many ``panels``."""
     return math.ceil(panels / _PANELS_ACROSS)
 
 

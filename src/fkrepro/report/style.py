@@ -172,7 +172,7 @@ def inches(text: str) -> float:
     font = FontProperties(size=RC["font.size"])
     widest = 0.0
     for line in text.splitlines():
-        has_formula = "$" in line.replace(r"\$", "")
+        has_formula = "$" in line.replace(r"\$", "")  # an escaped $ starts none
         width, _, _ = text_to_path.get_text_width_height_descent(line, font, ismath=has_formula)
         widest = max(widest, width)
     return widest / _POINTS_PER_INCH
@@ -181,8 +181,8 @@ def inches(text: str) -> float:
 def looks(estimators: Sequence[str]) -> dict[str, Look]:
     """Return the colour, marker and dashes of each of the estimators in one figure, by name.
 
-    A look follows from the name, so that it is the same in every figure. Only if two colours
-    would be hard to tell apart does the later estimator get another.
+    A look follows from the name, so that it is the same in every figure. The exception is a user's
+    estimator whose colour is too near one that is taken already, which then gets another.
     """
     chosen = {name: dict(_BUILT_IN_LOOKS[name]) for name in estimators if name in _BUILT_IN_LOOKS}
     for name in estimators:

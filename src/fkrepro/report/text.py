@@ -30,10 +30,10 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def error_number(error: float) -> str:
-    """Write an error with three digits, as "inf" if it overflowed, or as a dash if it is NaN."""
+    """Write a mean error with three digits, or as "0", "inf" or "-" if it is zero, huge or NaN."""
     if math.isnan(error):
         return "-"
-    if error < ZERO_ERROR:
+    if error < ZERO_ERROR:  # a geometric mean of zeros comes out tiny, since they are clipped
         return "0"
     return number(error) if error < OVERFLOWED else "inf"
 
@@ -48,12 +48,14 @@ def error_text(rae: float, digits: int = 2) -> str:
 def with_error(mean: float, standard_error: float, digits: int = 4) -> str:
     """Write a mean with its standard error, both to the same decimal, as in 25.342 ± 0.012.
 
-    The error gets two significant digits. If it is 0, the mean stands alone with ``digits``.
+    The error gets two significant digits. If it is 0, the mean stands alone. Then, and also if the
+    error needs an exponent, the mean gets so many significant ``digits``.
     """
     if not standard_error:
         return number(mean, digits)
     error = number(standard_error, 2)
-    if "e" in error or not math.isfinite(standard_error):  # it has no last decimal to follow
+    # An error such as "1.2e-07" or "inf" has no decimals for the mean to match.
+    if "e" in error or not math.isfinite(standard_error):
         return f"{number(mean, digits)} ± {error}"
     _, _, decimals = error.partition(".")
     return f"{mean:.{len(decimals)}f} ± {error}"
@@ -96,7 +98,10 @@ def _printable(text: str) -> str:
 
 
 def html_table(header: Sequence[str], rows: Iterable[Sequence[str]], caption: str = "") -> str:
-    """Return an HTML table for a notebook. Its cells are plain text, so MathJax skips them."""
+    """Return an HTML table for a notebook, whose cells and ``caption`` are plain text.
+
+    The table's CSS classes keep MathJax from typesetting any $ signs in that text.
+    """
     parts = []
     if caption:
         parts.append(f'<caption style="caption-side: bottom">{html.escape(caption)}</caption>')
@@ -131,13 +136,16 @@ def folded(title: str, body: str) -> str:
 
 
 def formulas_as_markdown(formulas: Mapping[str, str | None]) -> str:
-    """Return the paper's Table 1 in Markdown, from the LaTeX formula under each label."""
+    """Return the paper's Table 1 in Markdown, from each estimator's LaTeX formula by its label."""
     rows = [(markdown_text(label), _markdown_math(formula)) for label, formula in formulas.items()]
     return markdown_table(("Estimator", r"Target $`\hat{Y}_i`$"), rows)
 
 
 def _markdown_math(formula: str | None) -> str:
-    """Return a LaTeX formula as a cell of a Markdown table, which a bar or a backtick would end."""
+    """Return a LaTeX ``formula`` as mathematics for a cell of a Markdown table, or "not given".
+
+    A bar would end the cell and a backtick the formula, so we spell out bars and drop backticks.
+    """
     if formula is None:
         return "not given"
     one_line = " ".join(_without_dollars(formula).split())
@@ -146,13 +154,17 @@ def _markdown_math(formula: str | None) -> str:
 
 
 def formulas_as_latex(formulas: Mapping[str, str | None]) -> str:
-    """Return the paper's Table 1 as a tabular that needs no package, and wraps its cells."""
+    """Return the paper's Table 1 in LaTeX, from each estimator's formula by its label.
+
+    The tabular needs no package, and wraps its cells.
+    """
 
     def row(label: str, target: str) -> str:
         """Return one row of the tabular, from two cells of LaTeX."""
         return rf"\raggedright {label} & \raggedright {target} \tabularnewline[3pt]"
 
-    # It is narrow enough to fit beside a paragraph's indent, in one column of two as well.
+    # The widths add up to 93% of the line, which leaves room for a paragraph's indent even on a
+    # page of two columns.
     columns = r"@{}p{0.27\linewidth}@{\hspace{0.02\linewidth}}p{0.64\linewidth}@{}"
     rule = r"\hline\noalign{\smallskip}"
     header = row("Estimator", r"Target $\hat{Y}_i$")
@@ -210,7 +222,7 @@ def latex_numbers(text: str) -> str:
     if text == "-":  # it stands for a missing number, and is no minus
         return "--"
     text = re.sub(r"(?P<digits>[\d.]+)e(?P<exponent>[-+]\d+)", _with_power_of_ten, text)
-    text = re.sub(r"(^|[ (])-", r"\1$-$", text)
+    text = re.sub(r"(^|[ (])-", r"\1$-$", text)  # a hyphen that starts a number is a minus
     return text.replace("inf", r"$\infty$")
 
 

@@ -87,7 +87,7 @@ def _require_drawable(dim: int, truth: object) -> None:
 def _shown_steps(steps: Sequence[int] | None, last: int) -> list[int]:
     """Return the user's ``steps`` after checking them or, by default, four that are evenly spaced.
 
-    Step 0 cannot be drawn, since all of its samples sit on x₀.
+    They must lie between 1 and ``last``. Step 0 cannot be drawn, since all its samples sit on x₀.
     """
     if steps is None:
         return sorted({math.ceil(last * fifths / 5) for fifths in (1, 2, 3, 4)})
@@ -107,9 +107,10 @@ def _state_titles(names: Sequence[str] | None, dim: int) -> list[str]:
 def _empty_figure(
     column_count: int, dim: int, *, has_truth: bool
 ) -> tuple[Figure, list[list[Axes]]]:
-    """Return a figure with its legend, and the axes of each column from top to bottom.
+    """Return a new figure with a legend and empty panels, and those panels column by column.
 
-    A column has a second panel, for the error, only if there is a truth.
+    Each column has a panel for the values. If the true value is known, a second panel below it is
+    for the error. ``dim`` is the number of states.
     """
     looks = {r"fitted value $\tilde{V}$": _FITTED_LOOK}
     if has_truth:
@@ -157,7 +158,7 @@ def _draw_curves(column: Sequence[Axes], x: Array, fitted: Array, true: Array | 
 
 
 def _draw_contours(column: Sequence[Axes], x: Array, fitted: Array, true: Array | None) -> None:
-    """Draw the values of two states as contours, and below them the error as colours.
+    """Draw the value over a plane of two states as contours, and below that its error as colours.
 
     ``column`` holds the upper and lower axes, and ``x`` is a grid of the shape ``(points, points,
     2)``. The ``true`` values set the contour levels and carry the labels. If ``true`` is ``None``,

@@ -31,7 +31,7 @@ def caveats(standings: Standings) -> str:
 
 
 def _subjects_and_sentences(standings: Standings) -> Iterator[tuple[str, str]]:
-    """Yield each caveat as its subject and its sentences, in plain text."""
+    """Yield each caveat on the scores that applies to this run, as a heading and its sentences."""
     for row in records(standings.scores.where(track=OPEN)):
         if row["rank"] > 0:  # one that failed or diverged has no rank
             label = standings.labels[row["estimator"]]
@@ -58,6 +58,7 @@ def _subjects_and_sentences(standings: Standings) -> Iterator[tuple[str, str]]:
             "A policy depends on the derivatives of the fit, and the score only on its values. The "
             "tables of the single contests show both.",
         )
+    # These estimators use the whole normal law of the noise, and not just its first two moments.
     if need_normal := [standings.labels[name] for name in USE_THE_LAW if name in standings.labels]:
         yield (
             "The noise is normal in every contest",
@@ -68,9 +69,10 @@ def _subjects_and_sentences(standings: Standings) -> Iterator[tuple[str, str]]:
 
 
 def _about_gain(standings: Standings, row: Row) -> str:
-    """Say how one ``row`` of the open track's scores depends on the dimension, and what it costs.
+    """Return sentences on where an estimator of the open track gains, from its ``row`` of scores.
 
-    Also count the contests in which it is not clearly ahead of the leader of the basis track.
+    They give its scores in few and in many dimensions, the number of contests in which it is
+    clearly ahead of the basis track's best, and its time. Whatever is unknown is left out.
     """
     sentences = []
     if math.isfinite(row["few_states"]) and math.isfinite(row["many_states"]):
@@ -82,19 +84,24 @@ def _about_gain(standings: Standings, row: Row) -> str:
     basis_track = standings.scores.where(track=BASIS).levels("estimator")
     if contests and basis_track:
         leader = basis_track[0]
+        # For each contest, these are the pairs of names in which the first beats the second.
         wins = [standings.leads.by_contest[contest.problem, contest.drift] for contest in contests]
         count = len([pairs for pairs in wins if (row["estimator"], leader) in pairs])
         sentences.append(
             f"It is clearly ahead of {standings.labels[leader]}, the best of the basis track, in "
             f"{count} of {len(contests)} contests."
         )
-    if math.isfinite(row["cost"]):
+    if math.isfinite(row["cost"]):  # an estimator's "cost" is its time
         sentences.append(f"It takes {number(row['cost'], 2)} times as long as Taylor noiseless.")
     return " ".join(sentences)
 
 
 def _about_development(standings: Standings, development: Development) -> str:
-    """Say which of the run's problems an estimator was developed on, or return "" if on none."""
+    """Return a caveat for an estimator whose constants were tuned on some of the run's problems.
+
+    It has the note in ``development``, and then names the problems that are new to the estimator.
+    If the estimator saw none of the run's problems, the result is "".
+    """
     problems = standings.ranking.levels("problem")
     seen = set(development.problems) & set(standings.suite_problems)
     if not seen:

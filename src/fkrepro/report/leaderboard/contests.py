@@ -46,6 +46,7 @@ def draw_contests(standings: Standings, ax: Axes | None = None) -> Figure:
     a multiple of the best fit's.
     """
     names = standings.scores.levels("estimator")
+    # Contests that the basis fits exactly are not scored, and are shown only if there is no other.
     contests = sorted(standings.inexact_contests or standings.contests, key=lambda c: c.dim)
     labels = [style.plain(standings.labels[name], width=60) for name in names]
     if ax is None:
@@ -57,6 +58,7 @@ def draw_contests(standings: Standings, ax: Axes | None = None) -> Figure:
     ax.set_title(style.plain(standings.title, width=70), size=9, weight="bold")
 
     scale = ScalarMappable(LogNorm(1 / _STRONGEST_RATIO, _STRONGEST_RATIO), colormaps["RdBu_r"])
+    # `_write_cell` writes each cell's text, and returns the colour with which we then fill it.
     fills = [
         [_write_cell(ax, (x, y), contest, name, scale) for x, name in enumerate(names)]
         for y, contest in enumerate(contests)
@@ -78,7 +80,11 @@ def draw_contests(standings: Standings, ax: Axes | None = None) -> Figure:
 def _write_cell(
     axes: Axes, position: tuple[int, int], contest: ContestResult, name: str, scale: ScalarMappable
 ) -> tuple[float, ...]:
-    """Write the error of the estimator ``name`` at ``position``, and return its cell's colour."""
+    """Write one cell's text at ``position``, and return the RGBA colour to fill that cell with.
+
+    The text is the error of the estimator ``name`` in the ``contest``, as a multiple of the best
+    fit's. If the estimator failed or diverged, the text says so and the colour is grey.
+    """
     ink = "black"
     fill: tuple[float, ...] = to_rgba(style.DIVERGED_GREY)
     if name not in contest.rows:
@@ -106,7 +112,10 @@ def _name_columns(axes: Axes, labels: Sequence[str]) -> None:
 
 
 def _name_rows(axes: Axes, standings: Standings, contests: Sequence[ContestResult]) -> None:
-    """Write each contest's sampling on the right, and each problem once on the left of its rows."""
+    """Label the rows with each contest's drift on the right, and with its problem on the left.
+
+    The contests of one problem are adjacent. They share one label, and a white line ends them.
+    """
     middles = []
     titles = []
     first_row = 0

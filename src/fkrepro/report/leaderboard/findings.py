@@ -24,7 +24,12 @@ _PARTS_OF_SUITE = {
 
 
 def findings(standings: Standings) -> list[str]:
-    """Return the blocks of Markdown on the leads in the score, and on Taylor against Euler."""
+    """Return the Markdown blocks of two sections of the leaderboard's README.
+
+    The first says which differences between the best scores are significant. The second counts the
+    contests that the Taylor estimators win against those of Euler type. A section is left out if
+    the run lacks the estimators for it.
+    """
     # An estimator that failed or diverged has no rank, and is left out.
     scores = {row["estimator"]: row for row in records(standings.scores) if row["rank"] > 0}
     blocks = []
@@ -53,10 +58,11 @@ def findings(standings: Standings) -> list[str]:
 
 
 def _pairs_of_leaders(scores: dict[str, Row]) -> list[tuple[str, str]]:
-    """Return the pairs of estimators to set against each other, each the best of its group.
+    """Return the pairs of estimators' names whose scores the README compares.
 
-    ``scores`` has the row of each ranked estimator by its name, best first. A pair holds the
-    best of each of two groups. It is left out if a group is empty, or if both are one estimator.
+    ``scores`` has the row of each ranked estimator by its name, best first. A pair holds the best
+    of each of two groups, such as the open track and the basis track. A pair is left out if a group
+    is empty, if one estimator leads both groups, or if the pair is listed already.
     """
     open_track = [name for name, row in scores.items() if row["track"] == OPEN]
     basis_track = [name for name, row in scores.items() if row["track"] == BASIS]
@@ -77,7 +83,11 @@ def _pairs_of_leaders(scores: dict[str, Row]) -> list[tuple[str, str]]:
 
 
 def _lead_cells(standings: Standings, better: Row, worse: Row) -> list[str]:
-    """Return the cells that say which tests a lead in the score passes, and where it reverses."""
+    """Return a row of Markdown cells that compares the ``better`` estimator with the ``worse``.
+
+    The cells name both with their scores, and say whether the difference is significant over the
+    trials and over the problems. The last names any kinds of contest on which the order reverses.
+    """
     estimators = [
         f"{markdown_text(standings.labels[row['estimator']])} ({number(row['score'], 2)})"
         for row in (better, worse)
@@ -86,7 +96,7 @@ def _lead_cells(standings: Standings, better: Row, worse: Row) -> list[str]:
     holds_over_trials = pair in standings.leads.on_suite
     holds_over_problems = holds_over_trials and pair in standings.leads.across_problems
     answers = ["yes" if holds else "no" for holds in (holds_over_trials, holds_over_problems)]
-    # The scores are compared as they are printed, so that a reversal can be seen.
+    # We compare the scores as they are printed, so that we name no reversal that rounding hides.
     reversals = [
         words
         for column, words in _PARTS_OF_SUITE.items()
@@ -97,10 +107,10 @@ def _lead_cells(standings: Standings, better: Row, worse: Row) -> list[str]:
 
 
 def _record_against_euler(standings: Standings, subject: str, names: Sequence[str]) -> list[str]:
-    """Return cells with the wins, ties and losses of the best of ``names`` against Euler type.
+    """Return a table's row that counts the wins, ties and losses of ``names`` in the contests.
 
-    The best on each side is chosen anew in each contest. ``subject`` fills the first cell, and the
-    last one names the contests that were lost.
+    In each contest, the best of ``names`` meets the best estimator of Euler type. It is a tie
+    unless one is clearly ahead. The first cell is ``subject``, and the last lists the losses.
     """
     contests = standings.inexact_contests
     won = []

@@ -1,4 +1,7 @@
-"""The leaderboard's main picture: one row for each estimator, with its scores and its time."""
+"""The leaderboard's main picture: one line for each estimator, with its scores and its time.
+
+The estimators are grouped by track, and the title of each track takes a line of its own.
+"""
 
 import math
 from collections.abc import Sequence
@@ -55,10 +58,10 @@ Lines = Sequence[str | Row]
 
 @canvas.styled
 def draw_overview(standings: Standings, ax: Axes | None = None) -> Figure:
-    """Draw the scores on all problems, in few and in many dimensions, and then the times.
+    """Draw panels of each estimator's overall score, its scores by dimension, and its time.
 
-    The panels of scores share one scale. One that has no data is left out, and so is one that
-    would repeat the first. There are several panels, so an ``ax`` is refused.
+    The scores in few and in many dimensions get panels only if the run has problems of both kinds,
+    and the times only if they were measured. The picture has several panels, so ``ax`` is refused.
     """
     if ax is not None:
         # With several panels, this call always raises the error that explains the refusal.
@@ -66,7 +69,7 @@ def draw_overview(standings: Standings, ax: Axes | None = None) -> Figure:
     scores = standings.scores
     has_both_sizes = all(np.isfinite(scores[column]).any() for column in _SCORE_PANELS)
     columns = list(_SCORE_PANELS) if has_both_sizes else ["score"]
-    has_times = bool(np.isfinite(scores["cost"]).any())
+    has_times = bool(np.isfinite(scores["cost"]).any())  # an estimator's "cost" is its time
     widths = [1.0] * len(columns) + ([0.7] if has_times else [])
 
     lines = _lines(standings)
@@ -102,7 +105,10 @@ def draw_scores(standings: Standings, ax: Axes | None = None) -> Figure:
 
 
 def _lines(standings: Standings) -> Lines:
-    """Return the title of each track that has an estimator, followed by its rows of the scores."""
+    """Return the picture's lines from the top: each track's title, and then its estimators' scores.
+
+    A track that has no estimator is left out.
+    """
     lines: list[str | Row] = []
     for track, title in TRACK_TITLES.items():
         if rows := records(standings.scores.where(track=track)):
@@ -111,9 +117,10 @@ def _lines(standings: Standings) -> Lines:
 
 
 def _interval(row: Row, column: str) -> tuple[float, float]:
-    """Return the ends of the line through one value of a ``row`` of the scores.
+    """Return the ends of the error bar for one estimator's value in a ``column`` of the scores.
 
-    For the main score it is the 95% interval over problems, if known. Else both are the value.
+    Only the overall score has a bar, which is its 95% interval over problems, cut short if it is
+    very long. Where there is no bar, both ends are the value itself.
     """
     value = row[column]
     if column != "score" or math.isnan(row["problems_high"]):
@@ -135,8 +142,11 @@ def _cut_ends(row: Row) -> list[tuple[float, str]]:
 
 
 def _limits(standings: Standings, columns: Sequence[str]) -> curves.Limits:
-    """Return the ends of a logarithmic axis for 1, and for these ``columns`` of the scores."""
-    ends = [1.0]
+    """Return the ends of a logarithmic axis that holds these ``columns`` of the scores.
+
+    The axis also holds their error bars and the value 1, and has room for numbers on the right.
+    """
+    ends = [1.0]  # the best fit's score, or the time of Taylor noiseless
     for row in records(standings.scores):
         for column in columns:
             ends += _interval(row, column)
@@ -157,7 +167,11 @@ def _draw_score_panel(
 def _draw_points(
     axes: Axes, standings: Standings, lines: Lines, column: str, limits: curves.Limits
 ) -> None:
-    """Draw each estimator's value in ``column`` as a point, with any interval and its number."""
+    """Draw each estimator's value in ``column`` as a point on its line, on a logarithmic axis.
+
+    A faint guide leads from the left edge to the point. Any error bar runs through the point, and
+    the value is written on its right. The lines that hold a track's title stay empty.
+    """
     low, high = limits
     axes.set(xscale="log", xlim=limits)
     decades = range(math.ceil(math.log10(low)), math.floor(math.log10(high)) + 1)
@@ -181,7 +195,8 @@ def _draw_points(
             number(line[column], 2), (right, y), (4.5, 0), textcoords="offset points"
         )
         text.set(size=7, va="center_baseline", in_layout=False)
-        text.set_bbox({"facecolor": "white", "linewidth": 0, "pad": 0.5})  # it may cross a line
+        # The number gets a white ground, since it may lie on the best fit's dashed line.
+        text.set_bbox({"facecolor": "white", "linewidth": 0, "pad": 0.5})
 
 
 def _new_figure(line_titles: Sequence[str]) -> Figure:
@@ -213,7 +228,10 @@ def _name_lines(axes: Axes, standings: Standings, lines: Lines) -> None:
 
 
 def _family(standings: Standings, name: str) -> str:
-    """Return the group whose colour and marker an estimator has, as the legend names it."""
+    """Return the legend's name for the estimator's family, which sets its colour and marker.
+
+    The families are the added estimators, the paper's Taylor and EM ones, and all the others.
+    """
     if name in standings.added:
         return _ADDED
     if name in TAYLOR:
@@ -222,7 +240,11 @@ def _family(standings: Standings, name: str) -> str:
 
 
 def _legend_keys(standings: Standings) -> dict[str, Line2D]:
-    """Return the overview's legend: the groups of estimators that it shows, and its lines."""
+    """Return the handles of the overview's legend, by their texts.
+
+    There is one for each family of estimators that is shown, for any error bars, and for the dashed
+    line of the best fit.
+    """
     families = {_family(standings, name) for name in standings.scores.levels("estimator")}
     keys = {
         family: Line2D([], [], linestyle="none", markersize=4, **look)

@@ -69,8 +69,8 @@ def _draw_curves(
 ) -> Figure:
     """Draw the error against the column ``x``, for the best fit and the featured estimators.
 
-    Each of the titled ``rankings`` gives one panel for each of its drifts, and those panels share
-    their scale.
+    ``rankings`` holds pairs of a title and a table of errors. Each table gives one panel for each
+    of its drifts, and those panels share their scale.
     """
     have_errors = {name for _, ranking in rankings for name in ranking.levels("estimator")}
     names = [name for name in (BEST_FIT, *standings.featured) if name in have_errors]

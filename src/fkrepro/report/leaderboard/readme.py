@@ -1,4 +1,8 @@
-"""The README.md of a leaderboard's folder: the scores, the findings, and every contest."""
+"""The README.md of a leaderboard's folder: the scores, the findings, and every contest.
+
+The page is a list of blocks of Markdown, each a heading, a paragraph, a table or a picture. A
+contest is one problem under one sampling drift.
+"""
 
 import math
 from collections.abc import Iterator
@@ -91,13 +95,13 @@ def readme(standings: Standings) -> str:
 
 
 def _picture(name: str, title: str, caption: str) -> str:
-    """Return the leaderboard's picture ``name``, above a caption that starts with its ``title``."""
+    """Return Markdown for the picture ``name``, above a caption that starts with its ``title``."""
     file = f"leaderboard_{name}"
     return f"![{title}]({file}.png)\n\n**{title}.** {caption} ([PDF]({file}.pdf))"
 
 
 def _section_on_scores(standings: Standings) -> list[str]:
-    """Return the blocks with the main picture, the tables of scores, and how to read them."""
+    """Return the Markdown blocks on the scores: their picture, tables, and how to read them."""
     margin = ""
     if standings.margin:
         margin = f", and the other's error is at least {standings.margin:.0%} larger"
@@ -128,7 +132,7 @@ def _trials_text(standings: Standings) -> str:
 
 
 def _section_on_estimators(standings: Standings) -> list[str]:
-    """Return the blocks that say in a line what each of the edition's estimators fits."""
+    """Return the Markdown blocks with a table of what each built-in estimator of the run fits."""
     rows = []
     for name, description in _DESCRIPTIONS.items():
         if name in standings.labels:
@@ -146,7 +150,7 @@ def _section_on_estimators(standings: Standings) -> list[str]:
 
 
 def _section_on_curves(standings: Standings) -> list[str]:
-    """Return the blocks with each picture of curves and its caption, if there are any."""
+    """Return the Markdown blocks with the pictures of error curves, or none if the run has none."""
     if not standings.curves:
         return []
     return [
@@ -159,7 +163,11 @@ def _section_on_curves(standings: Standings) -> list[str]:
 
 
 def _section_on_contests(standings: Standings) -> list[str]:
-    """Return the blocks with the picture of all contests, and a folded part for each problem."""
+    """Return the Markdown blocks on the single contests.
+
+    A picture shows them all. Each problem then has a part that opens on a click, with a table for
+    each of its contests.
+    """
     blocks = [
         "## Each contest",
         "**On-policy** paths follow the policy that is evaluated. **Off-policy** paths follow "
@@ -186,7 +194,7 @@ def _section_on_contests(standings: Standings) -> list[str]:
             parts.append(f"**{markdown_text(capitalised(sampling_text(contest.drift)))}**\n")
             parts.append(_table_of_contest(standings, contest))
         title = escape(standings.problem_title(problem), quote=False)
-        if problem in standings.suite_problems:  # its name is what problems= takes
+        if problem in standings.suite_problems:  # we add the name that the option `problems` takes
             title += f" (<code>{escape(problem, quote=False)}</code>)"
         blocks.append(folded(title, "\n".join(parts)))
     return blocks
@@ -223,7 +231,7 @@ def _about_problem(standings: Standings, contest: ContestResult) -> Iterator[str
             "smaller errors cannot be told apart. The best fit is one regression of that estimate, "
             "and has no interval."
         )
-    for policy in records(standings.policies.where(problem=contest.problem)):
+    for policy in records(standings.policies.where(problem=contest.problem)):  # at most one
         cost = policy["cost"]
         idle_cost = policy["idle_cost"]
         if noise_floor:  # a stored policy is evaluated in place of the optimal one
@@ -245,7 +253,7 @@ def _table_of_contest(standings: Standings, contest: ContestResult) -> str:
     header = ["Track", "Rank", "Estimator", "RAE", "95% interval", "Diverged"]
     if gaps.rows:
         header.append("Policy gap")
-        if "left" in gaps.columns:
+        if "left" in gaps.columns:  # the share of a policy's paths that left the samples of its fit
             header.append("Paths outside")
     gap_of = {row["estimator"]: row for row in records(gaps)}
 
@@ -265,7 +273,7 @@ def _table_of_contest(standings: Standings, contest: ContestResult) -> str:
 def _ranking_cells(standings: Standings, row: Row) -> dict[str, str]:
     """Return one row of a contest's ranking as Markdown cells, by their headings.
 
-    An error that is round-off or has diverged gets no interval.
+    An error that is round-off or has diverged gets no interval, nor does a best fit to rollouts.
     """
     name = row["estimator"]
     track_of = dict(standings.scores.select(["estimator", "track"]))  # the best fit has none
@@ -287,8 +295,8 @@ def _ranking_cells(standings: Standings, row: Row) -> dict[str, str]:
 def _gap_cells(row: Row) -> dict[str, str]:
     """Return a policy's gap to the optimal cost as Markdown cells, by their headings.
 
-    "Paths outside" is the share of its paths that left the samples of its fit. Unknown numbers get
-    no cell.
+    A second cell, "Paths outside", has the share of the policy's paths that left the region in
+    which its value was fitted. A number that is unknown gets no cell.
     """
     cells = {}
     if not math.isnan(row["gap"]):

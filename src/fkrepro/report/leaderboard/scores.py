@@ -117,7 +117,7 @@ def scores_as_markdown(standings: Standings) -> list[str]:
 
 
 def details_as_markdown(standings: Standings) -> str:
-    """Return the columns that `scores_as_markdown` leaves out, as one table with its key."""
+    """Return the columns that `scores_as_markdown` leaves out, as a table with a note above it."""
     all_lines = [line for lines in _lines_by_track(standings).values() for line in lines]
     return f"{_ABOUT_DETAILS}\n\n{_markdown_table(all_lines, _DETAIL_FIELDS)}"
 
@@ -141,7 +141,7 @@ def scores_as_latex(standings: Standings) -> str:
 
 
 def about_scores(standings: Standings) -> str:
-    """Return the paragraph that tells a reader what the columns of the scores mean."""
+    """Return the paragraph that tells a reader what a score and a time mean."""
     return (
         "A score is an estimator's error as a multiple of the best fit's, averaged geometrically "
         "over contests and trials. Lower is better. The best fit is the least-squares fit of the "
@@ -151,7 +151,7 @@ def about_scores(standings: Standings) -> str:
 
 
 def rank_text(rank: float) -> str:
-    """Return a rank as text, or nothing for NaN and for the best fit's rank of 0."""
+    """Return a rank as text, or "" for NaN (no rank) and for 0 (the best fit, which has none)."""
     return str(int(rank)) if rank > 0 else ""
 
 
@@ -189,9 +189,10 @@ def _lines_by_track(standings: Standings) -> dict[str, list[_ScoreCells]]:
 
 
 def _score_cells(standings: Standings, row: Row) -> _ScoreCells:
-    """Format one row of ``standings.scores``, and add its counts of wins and of divergences.
+    """Return one estimator's line in the table of scores, from its ``row`` of ``standings.scores``.
 
-    Both count contests. Only the basis track has winners, so the open track's wins are blank.
+    We also count the contests that it won, and those in which it diverged. Only the basis track has
+    winners, so the wins of any other estimator are blank.
     """
     name = row["estimator"]
     if name in standings.failures.levels("estimator"):
@@ -221,6 +222,7 @@ def _score_cells(standings: Standings, row: Row) -> _ScoreCells:
 
 def _latex_cells(line: _ScoreCells) -> list[str]:
     """Return those cells of ``line`` that the LaTeX table shows, typeset."""
+    # An interval "1.1 to 1.3" gets a dash instead, which is narrower.
     numbers = [getattr(line, field).replace(" to ", "--") for field in _LATEX_HEADINGS]
     return [line.rank, latex_label(line.estimator), *map(text.latex_numbers, numbers)]
 

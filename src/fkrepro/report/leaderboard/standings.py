@@ -1,4 +1,11 @@
-"""The records from which the leaderboard is written and drawn."""
+"""The records from which the leaderboard is written and drawn.
+
+An edition of the leaderboard fixes a suite of problems and a list of estimators, and a user may add
+to both. A contest is one problem under one sampling drift. Its best fit is the least-squares fit of
+the true value, and a score is an estimator's error as a multiple of the best fit's. Estimators on
+the basis track fit the contest's basis from the samples alone, and the others are on the open
+track.
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -74,7 +81,8 @@ class Standings:
     """All that the reports of a leaderboard show.
 
     Attributes:
-        scores: One row for each estimator, best first.
+        scores: One row for each estimator, best first. Its column "cost" is the estimator's time,
+            as a multiple of that of Taylor noiseless.
         ranking: The ranking in each contest. An estimator that failed there has no row.
         trends: The ranking at each point of the trends, likewise.
         leads: Which estimators beat which.
@@ -110,7 +118,7 @@ class Standings:
     margin: float | None
 
     def problem_title(self, problem: str) -> str:
-        """Return the readable name of a problem of the suite, or a user's problem's own name."""
+        """Return the readable title of one of the suite's problems. A user's keeps its name."""
         return problem_title(problem) if problem in self.suite_problems else problem
 
     def contest_title(self, contest: ContestResult) -> str:
@@ -119,24 +127,28 @@ class Standings:
 
     @property
     def note_on_mark(self) -> str:
-        """A space and a sentence that explains the mark †, or nothing if no label has that mark."""
+        """A sentence to append to a caption, which explains the † on an added estimator.
+
+        It starts with a space. If no label has that mark, it is empty.
+        """
         if any(label.endswith(_ADDED_MARK) for label in self.labels.values()):
             return f" {_ADDED_MARK} marks an estimator that was added to this run."
         return ""
 
     @property
     def featured(self) -> list[str]:
-        """The few estimators that get a curve, best first.
+        """The names of the few estimators that the pictures of error curves show, best first.
 
-        They are those that the user added, and the best of the edition's in four groups: each
-        track, the Taylor estimators, and those of Euler type.
+        They are all that the user added, and the best of the others in each of four groups: the
+        open track, the basis track, the Taylor estimators, and those of Euler type.
         """
         names: list[str] = self.scores.levels("estimator")
         basis_track = self.scores.where(track=BASIS).levels("estimator")
         chosen = set(self.added)
         for group in (self.open_track, basis_track, TAYLOR, EULER_TYPE):
             members = [name for name in names if name in group and name not in self.added]
-            chosen.update(members[:1])
+            if members:
+                chosen.add(members[0])  # the names are in the order of their scores
         return [name for name in names if name in chosen]
 
     @property
@@ -172,13 +184,17 @@ class Standings:
 
     @property
     def inexact_contests(self) -> list[ContestResult]:
-        """The contests whose basis cannot fit the value exactly. Others measure round-off."""
+        """The contests in which the basis cannot fit the true value exactly.
+
+        In the others the best fit's error is round-off, so a multiple of it would mean nothing.
+        """
         return [contest for contest in self.contests if contest.rows[BEST_FIT]["rae"] >= EXACT]
 
     def _winner(self, rows: Mapping[str, Row]) -> str | None:
         """Return the name of the estimator that wins a contest with these ``rows``, if one does.
 
-        It alone must have the first rank of the basis track, and beat a constant, whose RAE is 1.
+        The winner must be the only estimator of the basis track with the rank 1. It must also beat
+        a constant fit, whose RAE is 1.
         """
         basis_track: list[str] = self.scores.where(track=BASIS).levels("estimator")
         ranked_first = [name for name in basis_track if name in rows and rows[name]["rank"] == 1]
@@ -194,5 +210,5 @@ def sampling_text(drift: str) -> str:
 
 def marked_as_added(label: str) -> Label:
     """Return ``label`` with the mark † of an estimator that the user added."""
-    math = getattr(label, "math", None)
+    math = getattr(label, "math", None)  # a `Label` may have a second form, with formulas
     return Label(f"{label} {_ADDED_MARK}", f"{math} {_ADDED_MARK}" if math else None)

@@ -53,7 +53,10 @@ def claim_list(claims: Table, labels: Mapping[str, str]) -> str:
 
 
 def _headline(claim: Row) -> str:
-    """Return HTML with a claim's mark, its statement, any remark, and its verdict unless passed."""
+    """Return the HTML of a claim's one line: a mark such as ✓, its statement, and any remark.
+
+    Unless the claim is reproduced, its verdict is also given in words.
+    """
     # Our own claims stand under a heading that says so, and lose their prefix.
     statement = capitalised(claim["statement"].removeprefix(f"{OURS}: "))
     verdict = claim["verdict"]
@@ -67,10 +70,11 @@ def _headline(claim: Row) -> str:
 
 def _details(claim: Row, labels: Mapping[str, str]) -> str:
     """Return HTML with a claim's criterion, a list of its measurements, and its id."""
-    # The stored names of measurements stay as they are, since `check` matches them by name.
+    # A measurement's stored name cannot change, since `fkrepro check` matches it between runs. So
+    # we reword it only here, with each estimator's label for its name and "settings" for "cells".
     wording = {"cells": "settings", **labels}
     items = ""
-    # The cell reads "name = value; name = value", and may be empty.
+    # The column "measured" reads "name = value; name = value", and may be empty.
     for measurement in filter(None, _text_in(claim, "measured").split("; ")):
         stored_name, _, value = measurement.rpartition(" = ")
         name = re.sub(r"\w+", lambda word: wording.get(word[0], word[0]), stored_name)
@@ -83,7 +87,10 @@ def _details(claim: Row, labels: Mapping[str, str]) -> str:
 
 
 def _measurement_html(value: float) -> str:
-    """Write a measurement, but only the order of magnitude of round-off or of a divergence."""
+    """Write a measurement in HTML with three digits, or as "diverged" if it is not finite.
+
+    A tiny value is round-off and a huge one a divergence, so each gets only its power of ten.
+    """
     if not math.isfinite(value):
         return "diverged"
     has_meaningful_digits = ROUND_OFF <= abs(value) < 1 / ROUND_OFF

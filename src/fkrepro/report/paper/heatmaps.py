@@ -110,7 +110,7 @@ def _drift_titles(drifts: Sequence[str], panel_width: float) -> list[str]:
 
 
 def _height_of_tallest(texts: list[str]) -> float:
-    """Return the inches that the text with the most lines needs, with a gap above it."""
+    """Return the height in inches of the tallest of ``texts``, plus a gap above it."""
     return _PANEL_GAP + _LINE_HEIGHT * max(style.line_count(text) for text in texts)
 
 
@@ -135,7 +135,10 @@ def _colour_scale(means: Array) -> ScalarMappable:
 
 
 def _draw_cells(axes: Axes, means: Array, scale: ScalarMappable) -> None:
-    """Fill one panel with a coloured and numbered cell for each of ``means``, and no ticks."""
+    """Draw the mean errors ``means (rows, columns)`` as a heatmap, with each cell's number in it.
+
+    The ticks are removed, and the caller adds them to the outer panels.
+    """
     # Zero and infinity have no colour on a logarithmic scale. Anything above DIVERGED is grey.
     colours = scale.to_rgba(np.clip(means, _LEAST_ERROR, 10 * DIVERGED))
     row_count, column_count = means.shape
@@ -155,7 +158,7 @@ def _draw_cells(axes: Axes, means: Array, scale: ScalarMappable) -> None:
 
 
 def _cell_text(mean: float) -> str:
-    """Write an error in about five characters, as in "3e-5", ".012" or "div."."""
+    """Write an error in about five characters, as "3e-5" or ".012", or "div." if it diverged."""
     if mean > DIVERGED:
         return "div."  # its digits would mean nothing
     if mean < 1e-3:

@@ -54,12 +54,16 @@ def draw_policy_study(history: Table, optima: Mapping[str, float]) -> Figure:
 
 
 def _draw_method(axes: Axes, iterations: Array, excess: Array, look: style.Look) -> None:
-    """Draw one method's ``excess`` cost by iteration, and an arrow where it first diverges."""
+    """Draw one method's ``excess`` cost over the optimum against the iteration.
+
+    Costs that are too large for the axis are left out, and an arrow points to where the first one
+    would be.
+    """
     is_on_scale = excess <= _LARGEST_EXCESS  # NaN fails this too
     axes.plot(iterations, np.where(is_on_scale, excess, np.nan), **look)
-    first_off_scale = int(is_on_scale.argmin())
-    if first_off_scale == 0:  # no cost is off the scale, or there is none to start an arrow from
+    if is_on_scale.all() or not is_on_scale[0]:  # an arrow needs a point to start from
         return
+    first_off_scale = np.flatnonzero(~is_on_scale)[0]
     last_on_scale = first_off_scale - 1
     axes.annotate(
         "diverged",

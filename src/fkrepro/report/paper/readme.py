@@ -80,7 +80,8 @@ def report(
 ) -> str:
     """Return the report's README.md: a summary, the figures, the verdicts and our own studies.
 
-    ``formulas`` is Table 1, and ``variants`` says what each one of the sensitivity study changes.
+    ``tables`` holds the run's results by name, and ``formulas`` is the paper's Table 1 in Markdown.
+    ``variants`` has, for each variant in the sensitivity study, the options that it changes.
     ``labels`` says what to call each estimator.
     """
     paper_claims = tables["claims"].without(section=OURS)
@@ -119,7 +120,7 @@ def _subsections(bodies: Mapping[str, str]) -> str:
 
 
 def _figure(name: str, title: str, caption: str, data: Sequence[str]) -> str:
-    """Return the picture ``name`` above its caption, with links to its PDF and its data tables.
+    """Return Markdown for the picture ``name`` and its caption, with links to its PDF and ``data``.
 
     The caption starts with the ``title``, which also stands in for a picture that cannot be shown.
     """
@@ -128,7 +129,10 @@ def _figure(name: str, title: str, caption: str, data: Sequence[str]) -> str:
 
 
 def _headline_figure(fig2: Table) -> str:
-    """Return the picture of the main result, with its caption."""
+    """Return Markdown that shows the picture of the main result, with its caption.
+
+    The caption takes its counts of trials and basis sizes from ``fig2``, the data of Figure 2.
+    """
     return _figure(
         "headline",
         "The error of each estimator on the paper's scalar problem",
@@ -140,7 +144,7 @@ def _headline_figure(fig2: Table) -> str:
 
 
 def _paper_figures(tables: Mapping[str, Table]) -> dict[str, str]:
-    """Return the paper's three figures with their captions, by their headings."""
+    """Return the Markdown of the paper's three figures with their captions, by their headings."""
     trials = len(tables["fig2"].levels("trial"))
     return {
         "Figure 1: the scalar problem": _figure(
@@ -205,7 +209,10 @@ def _our_studies(
 
 
 def _policy_study(history: Table, final_costs: Table) -> str:
-    """Return the policy study's figure, and a table of how each method ends on each problem."""
+    """Return the Markdown section on iterating the policy update, with a figure and a table.
+
+    The table gives each method's final cost on each problem, and says how its iterations end.
+    """
     problems = final_costs.levels("problem")
     header = ["Method", *(markdown_text(problem_title(problem)) for problem in problems)]
     rows = []
@@ -226,7 +233,8 @@ def _policy_study_cell(history: Table, final_costs: Table, problem: str, method:
     """Describe one method's result on one problem, as in "2.345 (+0.12% ± 0.01%), settles".
 
     The brackets hold the cost's gap to the optimum with its standard error, and are left out if the
-    optimum is 0.
+    optimum is 0. A cost that is not finite gives "diverged", and the optimal policy gets only its
+    cost.
     """
     final = final_costs.where(problem=problem, method=method)
     cost = final["cost"][0]
@@ -287,13 +295,15 @@ def summary(tables: Mapping[str, Table]) -> str:
 
 
 def _sentences_on_accuracy(fig2: Table, fig3: Table) -> str:
-    """Say how far Taylor noiseless beats EM in Figure 2, and how exact it is in Figure 3.
+    """Return sentences on the accuracy of Taylor noiseless in the paper's two experiments.
 
-    EM is Euler-Maruyama. A cell of Figure 2 is one drift, basis size and sample count.
+    From ``fig2`` they give the median factor by which it beats the better Euler-Maruyama (EM)
+    estimator, over all drifts, basis sizes and sample counts. From ``fig3`` they give its largest
+    error.
     """
 
     def mean_log_errors(estimator: str) -> Array:
-        """Return the estimator's mean log RAE over the trials, in each cell of Figure 2."""
+        """Return the estimator's mean log RAE over the trials, as ``(drifts, sizes, samples)``."""
         rae = fig2.where(estimator=estimator).cube("rae", "drift", "basis_size", "samples", "trial")
         means: Array = log_errors(rae).mean(axis=-1)
         return means
@@ -338,7 +348,11 @@ def _sentences_on_printed_drift(sensitivity: Table) -> str:
 
 
 def _sentence_on_iteration(history: Table) -> str:
-    """Say how the paper's iterated update ends on the first problem of the policy study."""
+    """Return sentences on how the paper's policy update ends when it is repeated, as in "settles".
+
+    They cover the first problem in ``history``, where that update is the method "plain". If it ran
+    with bases of several degrees, they say which degree ends in which way.
+    """
     methods = [method for method in history.levels("method") if method.startswith("plain")]
     if not methods:
         return "This run does not iterate the paper's policy update."
@@ -346,8 +360,8 @@ def _sentence_on_iteration(history: Table) -> str:
     degrees_by_ending: dict[str, list[str]] = {}
     for method in methods:
         ending = outcome(history.where(problem=problem, method=method))
-        # A method is named "plain", or with the degree of its basis, as in "plain (degree 2)".
-        degrees_by_ending.setdefault(ending, []).extend(re.findall(r"\d+", method))
+        degrees = re.findall(r"\d+", method)  # ["2"] for "plain (degree 2)", and [] for "plain"
+        degrees_by_ending.setdefault(ending, []).extend(degrees)
     clauses = [
         f"{ending} with a basis of degree {' or '.join(degrees)}" if degrees else ending
         for ending, degrees in degrees_by_ending.items()
