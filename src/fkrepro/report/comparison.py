@@ -83,10 +83,10 @@ def _require_x_column(ranked: Ranked, against: str) -> None:
 
 
 def _page_of_panels(ranked: Ranked, x: str, most_across: int) -> Page:
-    """Return rows of panels, with at most ``most_across`` in a row, that show the errors against x.
+    """Split a comparison's errors into panels, and return them in rows of at most ``most_across``.
 
     There is a panel for each combination of drift, basis, basis size, samples and steps, except
-    that the column ``x`` varies within a panel.
+    that the column ``x`` runs along the horizontal axis of every panel.
     """
     fixed_columns = [column for column in _SIZE_COLUMNS if column != x]
     has_one_panel_per_drift = len(ranked.ranking.groups(*fixed_columns)) == 1

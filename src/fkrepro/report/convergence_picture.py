@@ -1,6 +1,7 @@
 """Draws a study of convergence as a journal prints it: on log-log axes, with reference slopes.
 
-The picture has no caption, since a paper sets its own.
+A reference slope is a thin line error = C·count⁻ᵖ, for a count of steps or samples and an order p
+of 1/2, 1 or 2. The picture has no caption, since a paper sets its own.
 """
 
 import math
@@ -57,8 +58,9 @@ class _Slope:
 def draw_study(ranked: Ranked, x_columns: Sequence[str], ax: Axes | None) -> Figure:
     """Draw the errors against each of ``x_columns``, in panels that all share one scale.
 
-    A legend below each panel gives the estimators' names and orders. A crowded picture has one
-    legend of names instead. If ``ax`` is given, there must be one panel, which is drawn there.
+    A legend below each panel gives the estimators' names and their orders of convergence. If those
+    legends would take too much room, the picture has one legend of names instead. If ``ax`` is
+    given, there must be one panel, which is drawn there.
     """
     page = _page(ranked, x_columns)
     keys = _legend_keys(ranked, page)
@@ -164,14 +166,15 @@ def _panel(ranked: Ranked, cell: Row, rows: Table, x: str) -> Panel:
 
 
 def _with_seconds(ranking: Table, seconds: Table) -> Table:
-    """Return those rows of the ranking that were timed, with their time in a new column."""
+    """Return the rows of ``ranking`` that have a time in ``seconds``, with it in a new column."""
+    # The two tables are matched on the columns that identify a row, such as estimator and steps.
     key_columns = [column for column in seconds.columns if column in LABELS]
     time_of = dict(zip(seconds.select(key_columns), seconds["seconds"].tolist(), strict=True))
     keys = ranking.select(key_columns)
     timed_rows = [
         (*row, time_of[key])
         for row, key in zip(ranking.rows, keys, strict=True)
-        if time_of.get(key, 0.0) > 0
+        if time_of.get(key, 0.0) > 0  # a logarithmic axis cannot show a time of 0
     ]
     return Table((*ranking.columns, "seconds"), timed_rows)
 
@@ -206,9 +209,10 @@ def _reference_slopes(panel: Panel, measure: Measure) -> list[_Slope]:
 
 
 def _constants_of_curves(panel: Panel, measure: Measure, order: float) -> dict[str, Array]:
-    """Return the C in error = C·count⁻ᵖ, for p = ``order``, at the points of each curve.
+    """Return, by estimator, the C of the line error = C·count⁻ᵖ through each point of its curve.
 
-    Errors that are round-off or have diverged are left out, and so is a curve that has no others.
+    Here p is the ``order``, and the count is the panel's x. Errors that are round-off or have
+    diverged are left out, and so is an estimator that has no others.
     """
     constants = {}
     for curve, rows in panel.rows.groups("estimator"):
@@ -221,11 +225,10 @@ def _constants_of_curves(panel: Panel, measure: Measure, order: float) -> dict[s
 
 
 def _clear_of_curves(constant: float, constants_of_curves: Iterable[Array]) -> float:
-    """Return the C of a line error = C·count⁻ᵖ, lowered from ``constant`` to clear every curve.
+    """Lower the line error = ``constant``·count⁻ᵖ until no curve is near, and return the constant.
 
-    ``constants_of_curves`` has for each curve the C of such a line through each of its points. A
-    curve is clear if, on average, it lies a factor ``_SLOPE_GAP`` above the line, or that factor
-    squared below it.
+    ``constants_of_curves`` has, for each curve, the constant of such a line through each of its
+    points. If a curve lies near the line on average, the line moves below that whole curve.
     """
     # The highest curve comes first, since lowering the line can bring it near a lower one.
     for constants in sorted(constants_of_curves, key=geometric_mean, reverse=True):
@@ -237,7 +240,7 @@ def _clear_of_curves(constant: float, constants_of_curves: Iterable[Array]) -> f
 
 
 def _nearest_reference_order(order: float) -> float:
-    """Return the one among the reference orders that is nearest to a fitted ``order``."""
+    """Return whichever of 1/2, 1 and 2 is nearest to a fitted ``order`` of convergence."""
     return min(_REFERENCE_ORDERS, key=lambda reference: abs(order - reference))
 
 
@@ -283,7 +286,7 @@ def _add_legend(
     """Give a panel its legend of names and orders, inside its axes or below its x label."""
     texts = _legend_texts(keys, panel, line_length)
     title = "Fitted order (interval)"
-    if any(text.endswith("*") for text in texts):
+    if any(text.endswith("*") for text in texts):  # `order_text` marks a doubtful order so
         title += ", with * if in doubt"
     legend = axes.legend(
         [key.handle for key in keys.values()],

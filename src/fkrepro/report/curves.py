@@ -1,4 +1,9 @@
-"""Draws the rows of a ranking on one pair of axes, as curves with bands or as intervals."""
+"""Draws the rows of a ranking on one pair of axes, as curves with bands or as intervals.
+
+A row of a ranking has one estimator's mean error over the trials, and the ends ``low`` and ``high``
+of its 95% interval. The noise floor is the error of the reference that the errors are measured
+against. The best fit, which is the least-squares fit of the true value, has rows too.
+"""
 
 import math
 from collections import Counter
@@ -68,10 +73,13 @@ def error_limits(ranking: Table, measure: Measure = RAE) -> Limits:
 
 
 def best_fit_is_exact(ranking: Table, measure: Measure) -> bool:
-    """Return whether the best fit stands beside other estimators, and its error is round-off."""
+    """Return whether the best fit's errors in ``ranking`` are all round-off.
+
+    It is false if the ranking has no rows of the best fit, or no other rows.
+    """
     errors = ranking.where(estimator=BEST_FIT)[measure.name]
-    stands_beside_others = 0 < len(errors) < len(ranking.rows)
-    return stands_beside_others and bool(errors.max() < EXACT)
+    has_best_fit_and_others = 0 < len(errors) < len(ranking.rows)
+    return has_best_fit_and_others and bool(errors.max() < EXACT)
 
 
 def plain_ticks(axis: Axis, limits: Limits) -> None:
@@ -90,19 +98,28 @@ def plain_ticks(axis: Axis, limits: Limits) -> None:
 
 
 def _tick_format(limits: Limits) -> FuncFormatter:
-    """Return the format of ticks within ``limits``: decimals if they are short, else powers."""
+    """Return a formatter that writes the ticks of an axis as decimals, or as powers of ten.
+
+    It uses decimals unless one of the axis's ``limits`` is very small or very large.
+    """
     low, high = limits
     is_short = _SMALLEST_PLAIN_NUMBER < low < high < _LARGEST_PLAIN_NUMBER
     return FuncFormatter(_as_decimal if is_short else _as_power_of_ten)
 
 
 def _as_decimal(tick: float, _position: int | None = None) -> str:
-    """Return the label of a tick without an exponent, as in 0.00005 or 1000000."""
+    """Return the label of a tick without an exponent, as in 0.00005 or 1000000.
+
+    Matplotlib passes every formatter the tick's position too, which we do not need.
+    """
     return np.format_float_positional(tick, precision=12, trim="-")
 
 
 def _as_power_of_ten(tick: float, _position: int | None = None) -> str:
-    """Return the label of a tick with an exponent, as in 10⁻⁸ or 2·10⁻⁸."""
+    """Return the label of a tick with an exponent, as in 10⁻⁸ or 2·10⁻⁸.
+
+    Matplotlib passes every formatter the tick's position too, which we do not need.
+    """
     digits, exponent = f"{tick:e}".split("e")
     factor = "" if float(digits) == 1 else rf"{float(digits):g}{{\cdot}}"
     return f"${factor}10^{{{int(exponent)}}}$"
@@ -128,7 +145,10 @@ class _Curve:
 
 
 def looks_of_curves(names: Sequence[str]) -> dict[str, style.Look]:
-    """Return each estimator's look with an open marker, through which a tied one still shows."""
+    """Return each estimator's colour, dashes and marker by its name, with the marker made hollow.
+
+    Two estimators with equal errors then both stay visible.
+    """
     open_marker = {"markerfacecolor": "none", "markeredgewidth": 0.8, "markersize": 5.5}
     return {name: look | open_marker for name, look in style.looks(names).items()}
 
@@ -165,7 +185,7 @@ def draw_curves(
         axes.axhspan(limits[0], floor, **_BELOW_NOISE_FLOOR)
 
     looks = looks_of_curves(names)
-    texts_at_x = Counter[float]()
+    texts_at_x = Counter[float]()  # how many diverged errors are written at each x so far
     for name in names:
         rows = ranking.where(estimator=name)
         if not rows.rows:
@@ -181,7 +201,10 @@ def draw_curves(
 
 
 def _set_axis_of_times(axes: Axes, seconds: Sequence[float], span: float) -> None:
-    """Fit the x axis to the sorted ``seconds``, of which the last is ``span`` times the first."""
+    """Set the limits and the ticks of a logarithmic x axis that holds the sorted ``seconds``.
+
+    ``span`` is the ratio of the last time to the first, or a little more if they nearly coincide.
+    """
     usual_margin = span**0.1  # a tenth of the times' width on the logarithmic axis
     # The axis gets at least a decade, since a narrower one would show only the noise of the times.
     margin_to_fill_decade = (10 / span) ** 0.5
@@ -197,10 +220,11 @@ def _set_axis_of_times(axes: Axes, seconds: Sequence[float], span: float) -> Non
 
 
 def _set_axis_of_levels(axes: Axes, levels: Sequence[float], span: float) -> None:
-    """Fit the x axis to the sorted ``levels``, of which the last is ``span`` times the first.
+    """Set the limits and the ticks of a logarithmic x axis that holds the sorted ``levels``.
 
     The levels are the distinct x values of the curves, such as sample counts. They become the
-    ticks, thinned out if there are too many.
+    ticks, thinned out if there are too many. ``span`` is the ratio of the last level to the first,
+    or a little more if they nearly coincide.
     """
     margin = span**0.1  # a tenth of the levels' width on the logarithmic axis
     axes.set_xlim(levels[0] / margin, levels[-1] * margin)
@@ -215,7 +239,7 @@ def _curve(rows: Table, x: str, measure: Measure) -> _Curve:
 
     A curve against seconds is instead ordered by its steps, and then by its samples.
     """
-    # Measured times are noisy, so the sizes of the job put them in order.
+    # Measured times are noisy, so we order them by the amount of work instead.
     sort_by = ["samples", "steps"] if x == "seconds" else [x]
     keys = [rows[column] for column in sort_by if column in rows.columns]
     order = np.lexsort(keys)  # the last key counts most, so the samples only break ties
@@ -254,9 +278,9 @@ def _mark_on_bottom_edge(axes: Axes, x: Array, look: style.Look) -> None:
 def _draw_curve(axes: Axes, curve: _Curve, look: style.Look) -> None:
     """Draw a curve's markers, line and band, and a cross for each mean that diverged.
 
-    On an axis of seconds, noise can put a larger job to the left of a smaller one. Such a point
-    gets only a marker, so that the line never turns back. The band joins the means' intervals, each
-    of which is also drawn as a thin vertical line.
+    The band joins the means' intervals, each of which is also drawn as a thin vertical line. On an
+    axis of seconds, noisy timings can put a point to the left of the one before. Such a point gets
+    only a marker, so that the line never turns back.
     """
     bottom, top = axes.get_ylim()
     colour = look["color"]
@@ -295,10 +319,11 @@ def draw_intervals(
     trials: int,
     measure: Measure,
 ) -> None:
-    """Draw one line for each estimator in ``names``, from the top, with its mean and interval.
+    """Draw each estimator's mean error as a point, and its interval as a horizontal bar.
 
-    A mean that diverged is a cross at the right edge. A text there counts the diverged trials. The
-    errors run across, between the ``limits``, and those under the noise floor lie on grey.
+    The estimators in ``names`` run down the panel. The errors run across it between the ``limits``,
+    and those under the noise floor lie on grey. A mean that diverged is a cross at the right edge.
+    If any of an estimator's ``trials`` diverged, a note at that edge counts them.
     """
     left, right = limits
     # The estimators stand at y = 0, 1, …, on an axis that points down and has 0.6 to spare.

@@ -83,7 +83,8 @@ def draw_solution(history: Table, paths: Table, optimum: float | None) -> Figure
     bottom.suptitle(f"{title}. {note}" if note else title, size=9)
     panels = time_panels(bottom, [title_of(column) for column in columns])
     for axes, column in zip(panels, columns, strict=True):
-        rows = paths if column.startswith("x") else _steps_with_controls(paths)
+        is_state = column.startswith("x")
+        rows = paths if is_state else _steps_with_controls(paths)
         draw_paths(axes, rows, column, color=style.BLUE, alpha=0.7)
     for axes in panels[1:]:
         axes.sharex(panels[0])
@@ -134,6 +135,7 @@ def _draw_history(axes: Axes, history: Table, optimum: float | None) -> None:
     if optimum is not None:
         axes.axhline(optimum, color="black", linewidth=0.6, linestyle="--", label="optimum")
         shown_costs = np.append(shown_costs, optimum)
+    # The axis is logarithmic if the costs are positive and span a large factor.
     if shown_costs.size and 0 < _LOG_SCALE_FROM * shown_costs.min() < shown_costs.max():
         axes.set_yscale("log")
     else:
