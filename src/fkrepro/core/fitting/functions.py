@@ -114,7 +114,7 @@ class FunctionFit:
         return np.stack(along_columns, axis=-1)
 
     def precise_gradient(self, at: Features, sigma: NoiseMatrix) -> Array:
-        """Return Σᵀ∇Ṽ as `gradient` does, but for a smooth Ṽ without the error of differences.
+        """Return Σᵀ∇Ṽ as `gradient` does, but with more accurate differences if Ṽ is smooth.
 
         Let D(h) be the central difference over hΣ. It errs by O(h²) for a smooth function, so each
         halving of h changes it less, and Richardson's extrapolation (4D(¼) - D(½))/3 cancels that
@@ -159,7 +159,7 @@ class FunctionFit:
 
     @cached_property
     def has_z(self) -> NDArray[np.bool_]:
-        """Whether each function has a Z of its own, as ``(trials, sizes)``."""
+        """Whether each function has a method ``z(x)`` to estimate σᵀ∇V, as ``(trials, sizes)``."""
         flags = [compat.guess_has_z(function) for function in self.functions.flat]
         return np.reshape(flags, self.functions.shape)
 
@@ -187,11 +187,11 @@ class FunctionFit:
     def _evaluate(
         self, x: Array, quantity: Quantity = "value", sigma: NoiseMatrix | None = None
     ) -> Array:
-        """Return the ``quantity`` of each function, at the points of its own trial and size.
+        """Call each function at the states ``x`` of its trial and size, and gather the results.
 
-        The result is NaN where the fit has diverged, and at states that have overflowed, which the
-        functions never see. Only an expectation takes ``sigma``. The quantity ``"z"`` is a
-        function's own estimate of the BSDE's Z, and is NaN if it has none.
+        ``quantity`` is "value", or else names the method to call. Only "expectation" takes
+        ``sigma``. The result is NaN for a fit that has diverged, for a function that lacks the
+        method ``z``, and at huge or infinite states, which we never pass to a function.
         """
         # States that the trials or sizes share are repeated, as (..., trials, sizes, samples, n).
         trials, sizes = self.functions.shape
@@ -286,7 +286,7 @@ class DifferencedCurvature:
 
     @cached_property
     def _at_centre(self) -> Array:
-        """The values Ṽ(x)."""
+        """The values Ṽ(x) at the points themselves, which all the second differences share."""
         return self.function(self.x)
 
     @cached_property
@@ -309,6 +309,5 @@ def _in_form_for(function: object, sigma: NoiseMatrix) -> NoiseMatrix:
 
 def _shape_at_a_point(quantity: Quantity, n: int) -> tuple[int, ...]:
     """Return the shape of a ``quantity`` at a single point in n dimensions."""
-    return {"value": (), "expectation": (), "gradient": (n,), "z": (n,), "hessian": (n, n)}[
-        quantity
-    ]
+    shapes = {"value": (), "expectation": (), "gradient": (n,), "z": (n,), "hessian": (n, n)}
+    return shapes[quantity]

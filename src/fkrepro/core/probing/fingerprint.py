@@ -1,4 +1,7 @@
-"""Recognises a problem by what it computes, since functions cannot be stored or compared."""
+"""Recognises a problem by what it computes, since functions cannot be stored or compared.
+
+A problem's fingerprint holds its constants, and the values of its functions at some fixed points.
+"""
 
 import hashlib
 from collections.abc import Mapping
@@ -55,15 +58,16 @@ def problem_fingerprint(problem: Problem, x: Array, u: Array) -> dict[str, Array
 
 
 def problem_difference(problem: Problem, x: Array, u: Array, stored: Mapping[str, Array]) -> str:
-    """Return a clause on how the problem with the fingerprint ``stored`` differs, or "" if not.
+    """Compare ``problem`` with the ``stored`` fingerprint of another, and say how they differ.
 
-    ``x`` and ``u`` are the points at which that fingerprint was taken.
+    The result is a clause for a message, such as "they differ in drift", or "" if they agree.
+    ``x`` and ``u`` are the points at which the stored fingerprint was taken.
     """
     stored_sizes = {"steps": len(u), "state_dim": x.shape[-1], "control_dim": u.shape[-1]}
     for name, size in stored_sizes.items():
         if getattr(problem, name) != size:
             return f"it has {name}={size}, not {getattr(problem, name)}"
-    # Only a random start has an entry for its spread.
+    # A fingerprint has the entry x0_spread only if the start is random. Zeros fill in for it.
     no_spread = {"x0_spread": np.zeros((problem.state_dim, problem.state_dim))}
     stored = no_spread | dict(stored)
     tolerance = max(_TOLERANCE, round_off(problem))
@@ -74,6 +78,7 @@ def problem_difference(problem: Problem, x: Array, u: Array, stored: Mapping[str
         return [name for name in current if not agree(current[name], stored[name], tolerance)]
 
     different = different_parts(problem)
+    # A fingerprint from release 0.4.0 was taken at times that differ from ours by round-off.
     if not different or not different_parts(_with_times_of_0_4(problem)):
         return ""
     return f"they differ in {', '.join(different)}"
@@ -82,18 +87,19 @@ def problem_difference(problem: Problem, x: Array, u: Array, stored: Mapping[str
 def _with_times_of_0_4(problem: Problem) -> Problem:
     """Return a copy of ``problem`` whose functions get the times i·Δt, as up to release 0.4.0.
 
-    A function that jumps at a step's time has another fingerprint at those times.
+    Those times differ from today's only by round-off. But that changes the fingerprint of a
+    function that jumps exactly at a step's time.
     """
     earlier = copy(problem)
-    vars(earlier)["_time"] = lambda i: i * problem.dt
+    vars(earlier)["_time"] = lambda i: i * problem.dt  # this hides the method `Problem._time`
     return earlier
 
 
 def digest_of_results(problem: Problem, policy: Policy | None = None) -> str:
-    """Return a digest of what a problem's functions, and any ``policy``, give at a few points.
+    """Return a hash of what a problem's functions, and any ``policy``, give at a few fixed points.
 
-    Unlike a digest of their source, it follows the data and the other packages that they read. The
-    results are rounded to single precision, so that another processor's round-off seldom counts.
+    Unlike a hash of their source, it also changes with any data or package that they read. We round
+    the results to single precision, so that another processor's round-off seldom changes the hash.
     """
     functions = list(functions_of(problem).values())
     if policy is not None:
@@ -105,7 +111,8 @@ def digest_of_results(problem: Problem, policy: Policy | None = None) -> str:
     for step in probe_steps(problem):
         x, u = probe_points(problem, (_DIGEST_POINTS,), wide=step.is_far_from_x0)
         for function in functions:
-            with suppress(FkreproError), np.errstate(all="ignore"):  # it need not be defined there
+            # A function need not be defined at these points. If it raises, it adds nothing.
+            with suppress(FkreproError), np.errstate(all="ignore"):
                 digest.update(function(step.index, x, u).astype(np.float32).tobytes())
     return digest.hexdigest()
 
@@ -123,7 +130,7 @@ def is_as_built(problem: Problem, but: str | None = None) -> bool:
     """Return whether a problem's functions and bounds still equal those that it was built with.
 
     The attribute named ``but`` may differ. A new function counts as equal if it gives the same
-    values, as one does that only wraps the old one.
+    values, so a user may wrap a function, for example to count its calls.
     """
     # `parts_as_built` holds the first value of each attribute that has since been replaced.
     first_values = {name: value for name, value in parts_as_built(problem).items() if name != but}

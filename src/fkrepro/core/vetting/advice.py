@@ -34,7 +34,11 @@ _WRONG_SHAPE = re.compile("shape|dimension|broadcast|axis|unpack|indices|sequenc
 def remedy_for(
     error: Exception, name: str, function: UserFunction, arguments: Sequence[Any]
 ) -> str:
-    """Return the likeliest remedy for the ``error`` that ``function(*arguments)`` has raised."""
+    """Return advice on how to mend the ``error`` that ``function(*arguments)`` has raised.
+
+    ``name`` says which function it is, such as "drift". We may call the function once more, at the
+    time 0, to see whether the time is to blame.
+    """
     if isinstance(error, MemoryError):
         return LESS_MEMORY
     signature = PROBLEM_SIGNATURES.get(name, _POLICY_SIGNATURE)  # such as "t, x, u"
@@ -58,7 +62,7 @@ def remedy_for(
 
 
 def _works_at_time_zero(function: UserFunction, arguments: Sequence[Any]) -> bool:
-    """Return whether a call that failed at a later time or step succeeds at zero."""
+    """Return whether a failed call succeeds if its first argument, a time or step, is set to 0."""
     time, *others = arguments
     if time <= 0:
         return False
@@ -96,11 +100,15 @@ def in_place_message(name: str) -> str:
 
 
 def accepts(function: UserFunction, count: int) -> bool:
-    """Return whether ``function`` takes ``count`` arguments, or has no signature to tell by."""
+    """Return whether ``function`` can be called with ``count`` positional arguments.
+
+    If Python cannot read its signature, as for some compiled code, we assume that it can.
+    """
     try:
         signature = inspect.signature(function, follow_wrapped=False)
         kinds = [parameter.kind for parameter in signature.parameters.values()]
-        if inspect.Parameter.VAR_POSITIONAL in kinds:  # a decorator that passes everything on
+        # A decorator that takes *args passes them on, so the function that it wraps decides.
+        if inspect.Parameter.VAR_POSITIONAL in kinds:
             signature = inspect.signature(function)
     except (TypeError, ValueError):
         return True

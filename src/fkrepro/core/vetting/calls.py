@@ -27,13 +27,15 @@ def call(
     *arguments: object,
     copy: bool = True,
 ) -> Array:
-    """Return ``function(*arguments)`` as floats, with ``point_shape`` for each of the states ``x``.
+    """Call a user's ``function(*arguments)``, and return its result as floats of a checked shape.
 
-    The function may give a single result if that is the same for all states. A policy with one
-    control may leave out the last axis, as a regressor does. Any other shape is an error.
+    The arguments include the states ``x``, and the result has ``point_shape`` for each of them. The
+    function may also give a single result if that is the same for all states. A policy with one
+    control may leave out the last axis. Any other shape is an error, which gives the function's
+    ``name`` and the ``step``.
 
-    A function may fill and return the same array each time. So pass ``copy=False`` only if the
-    result is used up before the next call. Errors give the function's ``name`` and the ``step``.
+    A function may overwrite and return the same array at each call. So pass ``copy=False`` only if
+    you are done with the result before the next call.
     """
     shape = (*x.shape[:-1], *point_shape)
     result = evaluate(name, step, function, arguments, copy=copy)
@@ -72,7 +74,7 @@ def control(name: str, policy: UserFunction, i: int, x: Array, m: int) -> Array:
 
 def true_value(value: UserFunction, i: int, x: Array) -> Array:
     """Return what the method ``value`` of a ground truth gives at step i for each state."""
-    return on_rows(TRUE_VALUE, value, i, x, ())
+    return on_rows(TRUE_VALUE, value, i, x, point_shape=())
 
 
 def rows(points: Array) -> Array:
@@ -91,7 +93,10 @@ def rows(points: Array) -> Array:
 def evaluate(
     name: str, step: int, function: UserFunction, arguments: Sequence[object], *, copy: bool = True
 ) -> Array:
-    """Return ``function(*arguments)`` as floats of any shape. Its exceptions gain a remedy."""
+    """Call a user's ``function(*arguments)``, and return its result as floats of any shape.
+
+    Any exception becomes an error that gives the function's ``name``, the ``step`` and a remedy.
+    """
     try:
         result = function(*arguments)
     except FkreproError:
@@ -126,10 +131,10 @@ def as_numbers(name: str, step: int, result: object, *, copy: bool) -> Array:
 def as_point_results(
     name: str, step: int, result: object, x: Array, point_shape: tuple[int, ...]
 ) -> Array:
-    """Return a fitted function's ``result`` at ``x (points, n)``, with ``point_shape`` for each.
+    """Return a fitted function's ``result`` at ``x (points, n)`` as ``(points, *point_shape)``.
 
-    Raise unless it has the right number of entries, and the points run along its first axis. Axes
-    of length 1 do not count, so that a column of values will do.
+    Raise unless it has that many entries, with the points along its first axis. Axes of length 1
+    are ignored, so that a model may return its values as a column.
     """
     values = as_numbers(name, step, result, copy=False)
     shape = (len(x), *point_shape)
@@ -147,9 +152,9 @@ def is_constant(
 ) -> bool:
     """Return whether the batch's last point, on its own, gives the same ``result`` as the batch.
 
-    The ``result`` of ``function(*arguments)`` had no batch axes. So it is either a true constant,
-    or a sum over the whole batch that lacks axis=-1. An empty batch counts as constant, and so does
-    a random function, whose generator a second call would advance.
+    We ask this when ``function(*arguments)`` has given one result for a whole batch of points. That
+    is either a true constant, or a sum over the batch in which the user forgot axis=-1. An empty
+    batch passes untested. So does a function that gets a generator, which a test would advance.
     """
     x = next(argument for argument in arguments if isinstance(argument, np.ndarray))
     is_random = any(isinstance(argument, np.random.Generator) for argument in arguments)

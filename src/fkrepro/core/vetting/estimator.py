@@ -75,13 +75,13 @@ def vet_estimator(
 ) -> None:
     """Try a copy of a user's estimator on one step, and refuse it or warn of any fault.
 
-    It may change its inputs, be random, share a model with its copies, or mix the fits of a batch.
-    Without ``may_refuse``, even a certain fault only gives a warning.
+    The faults are that it changes its inputs, is random, shares a model with its copies, or mixes
+    the fits of a batch. Without ``may_refuse``, even a certain fault only gives a warning.
 
-    An estimator that raises here is left to raise in the real pass, whose caller decides what
-    that means.
+    We ignore any error that the estimator raises here, since the backward pass will report it.
     """
-    method = getattr(estimator, main_method(estimator))  # a user may have replaced one of ours
+    # A built-in estimator needs no vetting, unless a user has replaced its method.
+    method = getattr(estimator, main_method(estimator))
     if is_built_in(specimen_of(estimator)) and is_built_in(method):
         return
     try:
@@ -170,8 +170,8 @@ def _repetition_fault(
     """
     if np.array_equal(step.result_alone(estimator), first_result, equal_nan=True):
         return None
-    # The cause is a global model if some arrays have changed, and `untouched`, which has globals of
-    # its own, repeats the first result with no NaN.
+    # Only copies have run. If the estimator's arrays have changed even so, the copies may have
+    # trained a global. `untouched` has globals of its own, so it would then repeat the first run.
     has_trained = _real_arrays_in(estimator) != _real_arrays_in(untouched)
     trains_global = has_trained and np.array_equal(step.result_alone(untouched), first_result)
     if _shares_model(estimator, trains_global=trains_global):
@@ -237,15 +237,15 @@ def _shares_model(estimator: AnyEstimator, *, trains_global: bool) -> bool:
 
 
 def _real_arrays_in(estimator: AnyEstimator) -> set[bytes]:
-    """Return the bytes of each real array or tensor in an estimator and the globals that it reads.
+    """Return the bytes of each array or tensor of floats in an estimator, or in globals it reads.
 
-    Training changes these, whereas a counter or a random generator changes only integers. We look
-    inside by pickling, and so miss whatever follows a part that cannot be pickled.
+    A change in these shows training, since a counter or a random generator changes only integers.
+    We find the arrays by pickling the estimator, which ends early at a part that cannot be pickled.
     """
     arrays = set()
 
     def record(part: object) -> None:
-        """Add the bytes of ``part`` to ``arrays``, if it is a real array or tensor."""
+        """Add the bytes of ``part`` to ``arrays``, if it is an array or tensor of floats."""
         if hasattr(type(part), "dtype") and hasattr(part, "tolist"):
             numbers = np.array(part.tolist())
             if numbers.dtype.kind == "f":
@@ -265,10 +265,10 @@ def _last_step(
     seeds: list[int],
     factors: list[float],
 ) -> StepInputs:
-    """Return the inputs of step N - 1 for a small batch, with one trial for each of ``seeds``.
+    """Sample a few short paths, and return the inputs of step N - 1, on which to try an estimator.
 
-    A real batch holds one later fit for each basis size. To get as many different fits from a
-    single size, this one fits the terminal cost g times each of ``factors``.
+    The batch has one trial for each of ``seeds``. In a sweep, each trial has several fits Ṽ_N, one
+    for each basis size. We imitate that by fitting the terminal cost g times each of ``factors``.
     """
     # The paths take one step before the last, so that their states are spread out.
     first_step = max(problem.steps - 2, 0)
@@ -315,8 +315,9 @@ def _input_bytes(inputs: StepInputs) -> list[bytes]:
 def _middle_result(run: EstimatorRun, inputs: StepInputs) -> Array:
     """Run one step, and return the result for the middle fit of the batch, ``(1 or 2, samples)``.
 
-    The first row holds the targets or fitted values. A second holds any weights, scaled to at
-    most 1, since their scale does not matter.
+    The middle fit is that of the middle trial and the middle basis size. The first row holds its
+    targets or fitted values. A second holds any weights, scaled to at most 1, since their scale
+    does not matter.
     """
     trials, sizes, _ = inputs.shape
     middle = (trials // 2, sizes // 2)

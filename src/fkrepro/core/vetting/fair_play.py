@@ -1,4 +1,7 @@
-"""Fair play in a contest: an estimator gets no ground truth, and pays only for its own calls."""
+"""Fair play on the leaderboard: an estimator gets no ground truth, and pays only for its own calls.
+
+The leaderboard counts how often an estimator calls the model, which means the problem's functions.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +32,7 @@ def truth_withheld() -> Iterator[None]:
 def truth_allowed() -> Iterator[None]:
     """Let this block use the ground truth, even inside `truth_withheld`.
 
-    The best fit, a reference that regresses the true value itself, needs that on the leaderboard.
+    The leaderboard needs this for its baseline "best fit", which regresses the true value itself.
     """
     token = _requests.set(None)  # with no list to note them in, requests are not refused
     try:
@@ -39,9 +42,10 @@ def truth_allowed() -> Iterator[None]:
 
 
 def require_truth_allowed() -> None:
-    """Raise, and note the request, if this is called inside `truth_withheld`.
+    """Raise if the ground truth may not be used now, that is, inside `truth_withheld`.
 
-    The registry calls it, and so does every built-in truth when it is made or read.
+    We also note the request, so that `truth_withheld` raises even if the caller catches our error.
+    The registry calls this function, and so does every built-in truth when it is made or read.
     """
     requests = _requests.get()
     if requests is not None:
@@ -51,10 +55,10 @@ def require_truth_allowed() -> None:
 
 @contextmanager
 def calls_uncounted() -> Iterator[None]:
-    """Charge no estimator for the calls of the model in this block.
+    """Do not count this block's calls of the problem's functions against any estimator.
 
-    A fitted function may call the model, as g itself does. We evaluate such functions to check and
-    to score them, and those calls are ours.
+    A function that an estimator has fitted may call them, for example if it adds the terminal cost.
+    When we evaluate such a function to check or score it, the estimator should not pay for that.
     """
     token = _are_calls_counted.set(False)
     try:
@@ -64,5 +68,8 @@ def calls_uncounted() -> Iterator[None]:
 
 
 def are_calls_counted() -> bool:
-    """Return whether a call of the model is now the estimator's, as it is by default."""
+    """Return whether a call of the problem's functions would now count against the estimator.
+
+    It always does, except inside `calls_uncounted`.
+    """
     return _are_calls_counted.get()

@@ -50,9 +50,9 @@ def refuse_or_warn(faults: Iterable[Fault]) -> None:
 def probe_points(problem: Problem, leading: tuple[int, ...], *, wide: bool) -> tuple[Array, Array]:
     """Return states and admissible controls to try functions on, with these ``leading`` axes.
 
-    The states are near x₀, since a function need not be defined far away. If ``wide``, all but
-    the first are far, where saturations and branches show. Stored fingerprints rest on these
-    points, so they must never change.
+    The states are near x₀, since a function need not be defined far away. If ``wide``, all but the
+    first lie far from x₀, to reach a function's other branches. Saved files identify their problem
+    by its values at these points, so the points must never change.
     """
     rng = np.random.default_rng(seed=leading)  # so each shape of a batch has its own fixed points
     x0 = problem.x0
@@ -170,7 +170,8 @@ def randomness_fault(name: str) -> Fault:
 def _column_major_copies(arrays: Sequence[Array]) -> list[Array]:
     """Return column-major copies of ``arrays``.
 
-    A problem hands that layout to a user's function uncopied, so any write by the function shows.
+    A `Problem` passes arrays of that layout to a user's function without copying them. So if the
+    function writes into its input, we can see that in these copies.
     """
     return [array.copy(order="F") for array in arrays]
 
@@ -193,9 +194,12 @@ def _coupling(
 ) -> float:
     """Return how much a row's result depends on the other rows of a batch, from 0 to 1.
 
-    ``result`` is ``function(arrays)``. For three rows, we replace all the others by copies of that
-    row, and take the largest relative change in its result. It is 1 if the row gives another result
-    alone than among its copies, which no tolerance of a solver inside the function can explain.
+    ``result`` is ``function(arrays)``. We test the first, middle and last row. For each, we replace
+    all other rows by copies of it, and measure the relative change in its result. The largest
+    change is returned.
+
+    An iterative solver inside the function can cause small changes. But it cannot make a row's
+    result alone differ from that among its own copies, so in that case we return 1.
     """
     leading = arrays[0].shape[:-1]
     count = math.prod(leading)
@@ -214,7 +218,7 @@ def _coupling(
     coupling = 0.0
     first_middle_and_last = {0, count // 2, count - 1}
     for row in first_middle_and_last:
-        # A function need not work on a batch of one, say if it squeezes. That is no evidence.
+        # We ignore an error here, since a sound function may fail on one row, as by np.squeeze.
         with suppress(FkreproError):
             among_copies = result_for([row] * count)[row]
             coupling = max(coupling, _relative_gap(among_copies, in_batch[row], median_magnitude))

@@ -1,4 +1,4 @@
-"""A problem for probes, which go where no path does and where its functions may be undefined."""
+"""A wrapper for trying a problem at points where no path goes, and where its functions may fail."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -17,9 +17,10 @@ _HALVINGS = 6
 
 
 class Forgiving(View):
-    """A problem that gives NaN where its functions raise, as a table does that is read too far out.
+    """A wrapper of the problem ``whole`` that gives NaN wherever one of its functions raises.
 
-    Vetting and the final rollouts use the problem itself, so a real fault is still named.
+    A function may raise if it reads a table outside its range, for example. Vetting and the final
+    rollouts use the problem itself, so a real fault is still reported.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -42,7 +43,7 @@ class Forgiving(View):
         return _result_or_nan(partial(self.whole.noise_matrix, i), (n, n), *arrays)
 
     def _compact_noise_matrix(self, i: int, x: Array, u: Array | None) -> NoiseMatrix:
-        """Return Σᵢ(x, u) in its compact form or, if the diffusion raises, as `noise_matrix`."""
+        """Return Σᵢ(x, u), as a `Diagonal` if it can be. If σ raises, return matrices with NaN."""
         try:
             return compact_noise_matrix(self.whole, i, x, u)
         except FkreproError:
@@ -50,7 +51,8 @@ class Forgiving(View):
 
     def step_cost(self, i: int, x: Array, u: Array) -> Array:
         """Return Lᵢ(x, u), with NaN where the running cost raises."""
-        return _result_or_nan(partial(self.whole.step_cost, i), (), x, u)
+        shape_at_one_state = ()  # a number
+        return _result_or_nan(partial(self.whole.step_cost, i), shape_at_one_state, x, u)
 
     def terminal_value(self, x: Array) -> Array:
         """Return g(x), with NaN where the terminal cost raises."""

@@ -16,7 +16,7 @@ from fkrepro.numerics.diagonal import Diagonal, NoiseMatrix
 
 
 def constant_matrix(key: str, value: ArrayLike, n: int) -> Array:
-    """Return the n × n matrix for a constant σ, or raise an error about the argument ``key``.
+    """Turn a user's constant σ into an n × n matrix, or raise an error about the argument ``key``.
 
     The ``value`` may be one standard deviation, n of them, or a matrix ``(n, k)`` for k noises.
     """
@@ -47,7 +47,8 @@ def at_states(diffusion: UserFunction, i: int, t: float, x: Array, *u: Array) ->
     may_be_constant = _is_shape_of_sigma(sigma.shape, n)
     if may_be_constant:
         # In a batch of n states, a shared matrix has the same shape as a vector for each state.
-        # A second call, on one state alone, tells them apart. It may refill the array.
+        # A second call, on one state alone, tells them apart. We copy first, since that call may
+        # overwrite the array.
         sigma = sigma.copy()
         if not leading or calls.is_constant("diffusion", i, diffusion, arguments, sigma):
             return _as_square(sigma, sigma.shape, n)
@@ -59,6 +60,7 @@ def at_states(diffusion: UserFunction, i: int, t: float, x: Array, *u: Array) ->
             f"{x.shape}. Keep the leading axes of x, and give each state {_describe_shapes(n)}. "
             "Index with x[..., 0], and sum with axis=-1."
         )
+    # After np.broadcast_to, the strides along the states are 0, and all states share one σ.
     is_broadcast_over_states = not any(sigma.strides[: len(leading)])
     if sigma.size > 0 and is_broadcast_over_states:
         first_state = (0,) * len(leading)
@@ -105,7 +107,7 @@ def _as_square(sigma: Array, form: tuple[int, ...], n: int) -> Array:
 def _diagonal(deviations: Array, form: tuple[int, ...], n: int) -> Diagonal:
     """Return diagonal n × n matrices, from ``deviations`` with the shape ``form`` at each state.
 
-    That is ``(n,)``, or ``()`` or ``(1,)`` for one deviation that serves all n components.
+    The form is ``(n,)``, or else ``()`` or ``(1,)`` for one deviation that all n components share.
     """
     if len(form) == 0:
         deviations = deviations[..., None]

@@ -31,9 +31,10 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerato
 
 
 def vet_policy(problem: Problem, policy: Policy, *, name: str = "policy") -> None:
-    """Refuse a policy that changes or mixes its states, and warn of one that does not repeat.
+    """Raise if a policy writes into its states, or if one state's control depends on the others.
 
-    A policy that raises is left to fail on real states, where the error can say more.
+    Warn if two runs give different controls. We ignore any error that the policy raises here, since
+    the simulation will report it with the step at which it matters.
     """
     if is_built_in(policy):
         return
@@ -43,12 +44,15 @@ def vet_policy(problem: Problem, policy: Policy, *, name: str = "policy") -> Non
 
 
 def vet_truth(problem: Problem, truth: GroundTruth) -> None:
-    """Refuse a ground truth that lacks a policy or a value, or where either mixes its states."""
+    """Raise if ``truth`` lacks a policy or a value, or if either fails the checks of a policy.
+
+    Neither may write into its states, or let the result for one state depend on the others.
+    """
     if not (hasattr(truth, "value") and hasattr(truth, "policy")):
         raise invalid("truth", truth, "Use fkrepro.ground_truth(problem).")
     vet_policy(problem, truth.policy, name="The ground truth's policy")
     if not is_built_in(truth.value):
-        refuse_or_warn(_batch_faults(problem, calls.TRUE_VALUE, truth.value, ()))
+        refuse_or_warn(_batch_faults(problem, calls.TRUE_VALUE, truth.value, point_shape=()))
 
 
 def bounds_violation(problem: Problem, i: int, u: Array) -> str | None:
@@ -69,9 +73,10 @@ def bounds_violation(problem: Problem, i: int, u: Array) -> str | None:
 
 
 def bounded_control(problem: Problem, key: str, policy: Policy, i: int, x: Array) -> Array:
-    """Return the policy's controls, or raise an error about ``key`` if they leave their bounds.
+    """Return the policy's controls at step i, or raise if they leave the problem's bounds.
 
-    A policy whose cost is judged must keep to them, or it could beat the optimum.
+    A policy that left the bounds could seem to beat the optimum. The error names ``key``, the
+    argument by which the user passed the policy.
     """
     u = calls.control(key, policy, i, x, problem.control_dim)
     if violation := bounds_violation(problem, i, u):
@@ -91,7 +96,7 @@ def _batch_faults(
 ) -> Iterator[Fault]:
     """Yield a fault if a policy or a value ``function(i, x)`` changes its states or mixes its rows.
 
-    It is tried as a copy, at a few steps. A step at which it raises gives no fault.
+    We try a copy of the function at a few steps, and skip any step at which it raises.
     """
     duplicate = copy_object_and_code(function)
     for step in probe_steps(problem):
@@ -104,7 +109,10 @@ def _batch_faults(
 
 
 def _repetition_faults(problem: Problem, name: str, policy: Policy) -> Iterator[Fault]:
-    """Yield a fault if a second run from step 0 gives other controls, by chance or by memory."""
+    """Yield a fault if the policy gives other controls when its first steps are run a second time.
+
+    The fault says whether the policy is random, or remembers its earlier calls.
+    """
     x, _ = probe_points(problem, (_POINTS,), wide=False)
     steps = min(problem.steps, _STEPS_PER_RUN)
 
@@ -139,5 +147,5 @@ def holds_generator(users_object: object) -> bool:
     """Return whether a user's object, or a global that it reads, holds a NumPy random generator."""
     try:
         return pickling.holds_instance(users_object, _GENERATORS)
-    except Exception:  # it cannot be pickled, which is how we look inside
+    except Exception:  # we look inside an object by pickling it, and some cannot be pickled
         return False

@@ -46,9 +46,9 @@ def is_single_precision(problem: Problem) -> bool:
 
 
 def _points_on_lines(start: Array, end: Array) -> Array:
-    """Return evenly spaced points from each ``start`` a short way toward its ``end``.
+    """Return evenly spaced points on a short line from each row of ``start`` toward ``end``.
 
-    They lie along a new first axis.
+    Both arrays are ``(lines, n)``, and the result is ``(points, lines, n)``.
     """
     shares = np.linspace(0, _LINE_LENGTH, LINE_POINTS)
     return start + shares[:, None, None] * (end - start)

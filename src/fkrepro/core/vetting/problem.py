@@ -61,7 +61,10 @@ def require_problem(problem: object) -> Problem:
 
 
 def functions_of(problem: Problem) -> dict[str, StepFunction]:
-    """Return each function that the user wrote, by its argument's name, as ``(i, x, u)``."""
+    """Return the problem's functions by their names, such as "drift", each as ``f(i, x, u)``.
+
+    They give the quantities of one step: fΔt, ℓΔt, Σ and g. A constant diffusion is left out.
+    """
 
     def diffusion(i: int, x: Array, u: Array) -> Array:
         """Return Σᵢ as ``(..., n, n)``, with a matrix for each state even if they share one."""
@@ -108,6 +111,7 @@ def problem_faults(problem: Problem) -> Iterator[Fault]:
 def _require_drift_at_horizon(problem: Problem) -> None:
     """Raise if the drift works at the start but fails at t = T, where RK4's last step reads it."""
     x, u = probe_points(problem, (_POINTS,), wide=False)
+    # If the drift fails at these points even at step 0, the points are to blame, and not the time.
     works_at_start = np.isfinite(Forgiving(problem).displacement(0, x, u)).all()
     if works_at_start:
         problem.displacement(problem.steps - 1, x, u)  # called only to raise if it fails

@@ -1,4 +1,4 @@
-"""Finds a function of a problem that is only rarely random, as one is that draws a jump."""
+"""Finds a function of a problem that is only rarely random, such as a drift with random jumps."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -26,22 +26,24 @@ def rare_randomness_faults(
 ) -> Iterator[Fault]:
     """Yield a fault if ``function(i, x, u)`` gives two results on the same points near x₀.
 
-    ``function`` calls the problem's own function of this ``name``. We repeat one large batch. If
-    that draws from a random generator, we then repeat a small batch many times, at all steps.
+    ``function`` wraps the problem's function of this ``name``. We first call it twice on a large
+    batch. If the results agree although it has drawn random numbers, the event may be rarer still.
+    We then call it many times on a small batch, at steps all over the horizon.
     """
     rows = max(_FEWEST_ROWS, _BATCH_NUMBERS // problem.state_dim)
     x, u = probe_points(problem, (rows,), wide=False)
 
     def varies(i: int, count: int, repeats: int) -> bool:
-        """Return whether any of so many ``repeats`` differs, on the first ``count`` points."""
+        """Return whether a call on ``count`` points changes its result in so many ``repeats``."""
         results = (function(i, x[:count].copy(), u[:count].copy()) for _ in range(1 + repeats))
         first = np.array(next(results))
         return any(not np.array_equal(first, result, equal_nan=True) for result in results)
 
     users_function = getattr(problem, name)
     has_generator = holds_generator(users_function)
+    # If the function draws from a generator of its own, its pickle changes.
     pickled_before = pickling.dumps(users_function) if has_generator else None
-    # A function that fails on our points is left to the real paths.
+    # We ignore an error at our trial points. If it matters, the simulation reports it.
     with suppress(FkreproError):
         with seeded_globally(0) as global_generators:
             is_random = varies(problem.steps // 2, rows, repeats=1)

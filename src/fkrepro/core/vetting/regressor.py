@@ -45,10 +45,11 @@ _USE_FACTORY = (
 
 
 def vetted_basis(basis: T, *, dim: int, samples: int) -> T:
-    """Return ``basis``, but refuse a regressor that would not give each step a model of its own.
+    """Return the basis or regressor to use. Raise if a regressor fails a few trial fits.
 
-    A `Factory` of regressors that is refused with a warm start is tried again, and returned,
-    without one. A factory of a real basis gives the basis that it builds.
+    A real basis is not tested. If it comes as a `Factory`, we return the basis that this builds.
+    A factory of regressors may fail only because each step starts from a copy of the later model.
+    We then test and return it with ``starts_warm=False``, so that each step builds a new model.
     """
     if not is_regressor(basis):
         return specimen_of(basis)
@@ -61,9 +62,10 @@ def vetted_basis(basis: T, *, dim: int, samples: int) -> T:
 
 
 def regressor_faults(regressor: Regressor, *, dim: int, samples: int) -> list[Fault]:
-    """Return any fault that a few fits show, on up to ``samples`` points in ``dim`` dimensions.
+    """Train copies of ``regressor`` on made-up data, and return a list of at most one fault.
 
-    A model that raises here is left to raise in the real pass, where the error can name the step.
+    The data have up to ``samples`` points in ``dim`` dimensions. We ignore any error that a model
+    raises here, since the backward pass will report it, and can name the step.
     """
     name = type(specimen_of(regressor)).__name__
     z = seeds.generator(0, "regressor").uniform(-1, 1, (min(samples, _MOST_SAMPLES), dim))
@@ -122,7 +124,7 @@ class _FirstFit:
 
     @property
     def tolerated_change(self) -> float:
-        """The distance by which the model's predictions may move without a cause."""
+        """How far the model's predictions may move through round-off and their own randomness."""
         return _TOLERATED_CHANGE + _NOISE_MARGIN * self.noise
 
     def distance_to(self, model: TrainedModel) -> float:
@@ -193,7 +195,7 @@ def _old_trees_fault(first: _FirstFit, users_model: Regressor) -> Fault | None:
 
 def _mixed_rows_fault(first: _FirstFit) -> Fault | None:
     """Return a fault if the predictions for half of the rows change when the other rows move."""
-    # The shape stays, so that seeded dropout draws the same.
+    # We move rows and remove none, so that a model with dropout draws the same random numbers.
     half = (len(first.z) + 1) // 2
     moved = first.z.copy()
     moved[half:] = first.z[0]
@@ -284,14 +286,16 @@ def _predictions(name: str, trained: TrainedModel, z: Array) -> Array:
 
 
 def _schedule_goes_on(untrained: Regressor, *, first: Regressor, continued: Regressor) -> bool:
-    """Return whether a PyTorch scheduler in the ``untrained`` model counts on from fit to fit.
+    """Return whether a PyTorch scheduler of the learning rate keeps counting from fit to fit.
 
-    ``first`` is a model that has been fitted once, and ``continued`` has gone on from it. The rates
-    are not compared, since a schedule may first lower them after many fits.
+    We look for schedulers in the ``untrained`` model. ``first`` has been fitted once, and
+    ``continued`` is a copy of it that was fitted again. We compare their counts of epochs and not
+    their rates, since a schedule may first lower the rate after many fits.
     """
     for part in parts_of(untrained):
         before: Scheduler = part_at(first, part.path)
         after: Scheduler = part_at(continued, part.path)
+        # We know a scheduler by this method, so that PyTorch need not be imported.
         if not all(hasattr(type(scheduler), "get_last_lr") for scheduler in (before, after)):
             continue
         if getattr(after, "last_epoch", 0) > getattr(before, "last_epoch", 0):

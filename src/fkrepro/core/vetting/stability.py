@@ -40,7 +40,10 @@ _MAX_DOUBLINGS = 39
 
 
 def stability_faults(problem: Problem) -> Iterator[Fault]:
-    """Yield a fault if the integrator makes a mode grow that the drift at x₀ does not."""
+    """Yield a fault if the time step is so long that the integrator is unstable at x₀.
+
+    That is so if the integrator makes a mode grow that does not grow under the linearised drift.
+    """
     eigenvalues = _stable_eigenvalues(Forgiving(problem))
     growth = _spurious_growth(problem, eigenvalues, problem.substeps)
     if not growth.any():
@@ -76,8 +79,8 @@ def _stable_substeps(problem: Problem, eigenvalues: Eigenvalues) -> int:
 def _stable_eigenvalues(problem: Problem) -> Eigenvalues:
     """Return those eigenvalues of the drift's Jacobian ∂f/∂x at x₀ whose modes do not grow.
 
-    There are none if Δt is plainly too short for any mode to become unstable. That test needs no
-    Jacobian, which with thousands of states would delay every refusal of the job by many seconds.
+    With thousands of states, the eigenvalues take many seconds. So we first estimate the largest
+    |λ|, and return none if Δt is too short for the integrator to make any mode unstable.
     """
     # Over the horizon T, Euler's steps make a mode grow by a further exp(½|λ|²TΔt).
     added_log_growth = np.square(_spectral_radius(problem)) * problem.horizon * problem.dt / 2
@@ -114,7 +117,7 @@ def _spectral_radius(problem: Problem) -> float:
 
 
 def _difference_steps(problem: Problem) -> Array:
-    """Return the step of the differences along each axis at x₀, as ``(n,)``."""
+    """Return the step ``(n,)`` for finite differences at x₀: a share of |x₀|, or of 1 at zero."""
     return _DIFFERENCE_STEP * np.where(problem.x0 != 0, np.abs(problem.x0), 1.0)
 
 
@@ -144,9 +147,9 @@ def _spurious_growth(problem: Problem, eigenvalues: Eigenvalues, substeps: int) 
     log_growth = np.log(np.abs(factor_per_step)) * problem.steps * substeps
     exact_log_growth = eigenvalues.real * problem.horizon
     is_too_large = log_growth - exact_log_growth > math.log(_TOLERATED_GROWTH)
-    # A log growth near zero counts as growth only for long steps, whose factor of about -1 keeps
-    # alive a mode that should decay. For short steps, it is the intended oscillation of a model
-    # that is written in discrete time.
+    # A mode may neither grow nor decay. With a long step we count that as growth, since a factor
+    # near -1 keeps alive a mode that should decay. With a short step we accept it, since a model
+    # that is written in discrete time may be meant to oscillate.
     is_step_long = np.abs(z) > 1
     grows = log_growth > np.where(is_step_long, -_NEUTRAL_GROWTH, _NEUTRAL_GROWTH)
     return np.where(is_too_large & grows, log_growth + 1, 0.0)
