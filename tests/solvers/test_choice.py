@@ -138,6 +138,17 @@ def test_a_penalty_that_the_search_hardly_sees_is_reported(problem, basis):
     assert any("The cost jumps, or comes mostly from a few" in str(each.message) for each in said)
 
 
+def test_a_narrow_penalty_that_the_policy_still_pays_is_reported():
+    """A strip of width 0.02, one deviation out, makes nearly all of the cost."""
+
+    def terminal_cost(x):
+        return x[..., 0] ** 2 / 10 + 100 * (abs(x[..., 0] - 0.5) < 0.01)
+
+    with pytest.warns(UserWarning, match=".") as said:
+        fk.solve(penalised(1, 0, terminal_cost=terminal_cost), iterations=1)
+    assert any("too narrow for the search" in str(each.message) for each in said)
+
+
 def test_a_constant_in_the_cost_changes_neither_the_plan_nor_the_verdict(monkeypatch):
     def solved(constant):
         problem = scalar_problem(terminal_cost=lambda x: constant + 3 * (x[..., 0] - 1) ** 2)

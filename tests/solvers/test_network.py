@@ -155,3 +155,21 @@ def test_ctrl_c_keeps_what_the_network_has_learnt(monkeypatch):
     with pytest.warns(UserWarning, match="Interrupted"):
         solution = fk.solve(fk.make_problem("merton", steps=4), iterations=3)
     assert solution.history[-1].best < solution.initial_cost
+
+
+def test_a_gradient_with_a_nan_is_clipped_like_any_other(monkeypatch):
+    problem, rng = coupled(), np.random.default_rng(0)
+    plan = Feedback(problem, np.zeros((4, 4)), np.zeros((4, 4)), np.zeros((4, 4, 4)))
+    paths = roll_out(problem, plan, 50, 0, keep=50).states
+    policy = initial_network(Probes(problem, control_reach(problem)), plan, paths, 0.1, rng)
+    ordinary = Weights(*(np.ones_like(weight) for weight in policy.weights))
+    spoilt = Weights(*(1e9 * part for part in ordinary))
+    spoilt.output.flat[:2] = [np.nan, np.inf]
+    gradients = iter([ordinary, ordinary, spoilt])
+    monkeypatch.setattr(Adjoint, "gradient", lambda *_: next(gradients))
+
+    trainer = Trainer(policy, rng)
+    *_, clipped = (trainer._clipped_gradient(blur=0.1) for _ in range(3))
+    assert clipped.output.flat[:2].tolist() == [0, 0]
+    for part in clipped._replace(output=clipped.output.flat[2:]):
+        assert part == pytest.approx(10, rel=0.01)  # ten times the median of the recent ones
