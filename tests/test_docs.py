@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import snippets
+import yaml
 from support import ROOT, rows
 
 import fkrepro as fk
@@ -130,6 +131,18 @@ def test_the_readme_sums_up_the_committed_leaderboard():
     for problem in {trial["problem"] for trial in trials}:
         part = [trial for trial in trials if trial["problem"] == problem]
         assert mean_log_error(part, "taylor_reestimate") < mean_log_error(part, rival), problem
+
+
+def test_the_manual_says_which_problem_each_entry_of_the_leaderboard_is():
+    page = (ROOT / "docs/leaderboard.md").read_text("utf-8")
+    rules = ROOT / "src/fkrepro/studies/leaderboard/editions/3/rules.yaml"
+    for name, entry in yaml.safe_load(rules.read_text("utf-8"))["suite"].items():
+        options = dict(entry["problem"])
+        problem = fk.make_problem(options.pop("name"), **options)
+        drifts = ", ".join(f"`{drift}`" for drift in entry["drifts"])
+        [row] = [line for line in page.splitlines() if line.startswith(f"| `{name}` |")]
+        assert row.startswith(f"| `{name}` | `{entry['problem']['name']}`")
+        assert row.endswith(f"| {problem.state_dim} | {problem.steps} | {drifts} |")
 
 
 @each_name
