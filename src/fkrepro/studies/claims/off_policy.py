@@ -93,8 +93,8 @@ def lemma_3_1_as_printed(evidence: Evidence) -> Finding:
     meets_hypothesis = dependence <= ROUND_OFF
     holds = abs(weighted_mean) <= ROUND_OFF
     remedy = (
-        "We found a counterexample with two steps. The lemma needs each D to depend only on the "
-        "past, which is so in its proof and in every experiment."
+        "We found a counterexample with two steps. The lemma does hold if each D depends only on "
+        "the past, as it does in every experiment."
     )
     part = holds if meets_hypothesis else None  # an example outside the hypothesis decides nothing
     return Finding(measured, [part], remark="" if holds else remedy)
