@@ -7,6 +7,10 @@ then offers candidates to that search, which keeps the best. There are three met
 - `policy_iteration.py` is the paper's iteration, ``plain``.
 - `actor_critic.py` is the proposal in the paper's conclusion, ``two_phase``.
 
+Throughout, a *plan* is a path without noise and its controls, as iterative LQR (iLQR) finds them. A
+*candidate* is a policy that the search tries. A path *escapes* if its state grows without bound or
+becomes NaN, and its cost is then infinite.
+
 `outcome.py` measures the winner, `diagnosis.py` words the warnings, and `solution.py` holds the
 result.
 """

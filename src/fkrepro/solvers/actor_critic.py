@@ -60,16 +60,20 @@ class CriticStep(Regression):
     """A regression that only moves ``fits[i]`` one step down the gradient of its squared error."""
 
     def __init__(self, fits: Sequence[Fit], space: Space, i: int, x: Array) -> None:
+        """Prepare a step for ``fits[i]`` on the states ``x``, in that fit's own coordinates."""
         super().__init__(space, i, x, fits[i].frame)
         self.previous = fits[i]
 
     def from_coefficients(self, coefficients: Array) -> Fit:
-        """Return the previous fit after one step toward the function with these coefficients."""
+        """Return the previous fit after one gradient step toward the one with ``coefficients``.
+
+        A backward pass calls this for an estimator that gives coefficients in place of targets.
+        """
         target_function = super().from_coefficients(coefficients)
         return self.fit(target_function.value(self.features))
 
     def fit(self, targets: Array) -> Fit:
-        """Return the previous fit after one step toward ``targets``."""
+        """Return the previous fit after one gradient step on its squared error at ``targets``."""
         return self.weighted_fit(targets, np.ones_like(targets))
 
     def weighted_fit(self, targets: Array, weights: Array) -> Fit:
@@ -86,7 +90,7 @@ class CriticStep(Regression):
 
 
 def two_phase(search: Search) -> None:
-    """Run the actor-critic method, which offers one candidate for every few gradient steps."""
+    """Run the actor-critic method, and offer ``search`` the actor every few gradient steps."""
     actors = _improving_actors(search)
     search.iterate("two_phase", lambda: next(actors))
 
@@ -100,13 +104,16 @@ def _improving_actors(search: Search) -> Iterator[Actor]:
     batch = on_policy_paths(task, search.first.policy, batch_index=0)
     critic = fit_value(task, batch)
     actor = _as_actor(search.first.policy, batch, task.spaces[0])
-    # The coefficients are (trial, control, function), and we take function 0 for the constant.
+    # The step size of each control is a share of its typical size under the first policy. That is
+    # the plan's control plus the correction's constant term, which we take to be function 0 of the
+    # coefficients (trial, control, function).
     constant_terms = [fit.coefficients[0, :, 0] for fit in actor.corrections]
     typical_controls = actor.plan.controls + constant_terms  # (N, m)
     root_mean_square = np.sqrt(np.square(typical_controls).mean(axis=0))
     control_sizes = root_mean_square + _MIN_CONTROL_SIZE * search.probes.width
     for step in count(1):
         batch = on_policy_paths(task, actor, batch_index=step, samples=_PATHS_PER_STEP)
+        # In this pass, a gradient step from the old critic takes the place of each regression.
         critic = fit_value(task, batch, partial(CriticStep, critic))
         actor = _actor_step(actor, batch, ValueFunction(critic), _ACTOR_RATE * control_sizes)
         if step % _STEPS_PER_CANDIDATE == 0:
@@ -120,8 +127,9 @@ def _as_actor(policy: UncheckedPolicy, batch: PathBatch, space: Space) -> Actor:
     is fitted to what ``policy`` adds to that plan.
     """
     problem = batch.problem
-    plan = _plan_within(policy, problem)
-    # A fit holds one function for each basis size, so we repeat the size once for each control.
+    plan = _underlying_plan(policy, problem)
+    # One `Fit` can hold several functions, one for each basis size in its space. We need one for
+    # each control, so we list the same size that many times.
     sizes = (space.size,) * problem.control_dim
     control_space = Space(space.basis, space.dim, sizes, problem)
     corrections = []
@@ -136,8 +144,12 @@ def _as_actor(policy: UncheckedPolicy, batch: PathBatch, space: Space) -> Actor:
     return Actor(plan, corrections)
 
 
-def _plan_within(policy: UncheckedPolicy, problem: Problem) -> Feedback:
-    """Return the plan that ``policy`` is or corrects, or else one whose controls are all zero."""
+def _underlying_plan(policy: UncheckedPolicy, problem: Problem) -> Feedback:
+    """Return the plan with linear feedback on which ``policy`` is built.
+
+    That is the policy itself if it is a plan, or an actor's plan. Any other policy has none, and
+    gets a plan whose controls and gains are all zero.
+    """
     if isinstance(policy, Feedback):
         return policy
     if isinstance(policy, Actor):

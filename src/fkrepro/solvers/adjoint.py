@@ -50,9 +50,10 @@ class Batch:
 
 
 def controlled_noises(policy: NetworkPolicy, rng: np.random.Generator) -> NDArray[np.bool_]:
-    """Return a mask ``(N, n)`` of the entries of W whose column of Σ changes with the control.
+    """Return a mask ``(N, n)`` that is true where the control changes the effect of a noise Wⱼ.
 
-    It compares Σ under two random controls, at random states near the policy's paths.
+    That effect is column j of Σ. We compare Σ under two random controls, at random states near the
+    policy's paths.
     """
     problem = policy.plan.problem
     low, high = problem.control_bounds
@@ -73,13 +74,15 @@ def controlled_noises(policy: NetworkPolicy, rng: np.random.Generator) -> NDArra
 
 
 def draw_batch(problem: Problem, controlled: NDArray[np.bool_], rng: np.random.Generator) -> Batch:
-    """Draw the random numbers for one gradient, as pairs of paths that meet opposite noise.
+    """Draw the starts and the noise of the paths for one gradient, which come in pairs.
 
-    The mask ``controlled (N, n)`` marks the entries of W whose effect the control sets. If there
-    are any, the gradient depends on the value's curvature. One path measures that so poorly that
-    training drifts toward policies whose ruin is too rare to be drawn. So a pair then shares all
-    its noise but the controlled entries of one step, which are ±1. The difference of its costates
-    gives the curvature, and only that step enters the gradient.
+    The mask ``controlled (N, n)`` marks the entries of W whose effect depends on the control. If
+    there are none, the two paths of a pair meet opposite noise throughout.
+
+    Otherwise the gradient depends on the value's curvature, which a single path estimates poorly.
+    Training would then drift toward policies with huge but rare losses. So the two paths share all
+    their noise, except at one random step, where the controlled entries are +1 in one and -1 in the
+    other. The difference between the two reveals the curvature, and only that step is ``counted``.
     """
     start_seed = draw_seed(rng)
     # The batch holds the first path of every pair, and then the second path of every pair.
@@ -112,6 +115,7 @@ class Adjoint:
     """
 
     def __init__(self, problem: Problem) -> None:
+        """Start with no knowledge of how the noise moves the costate."""
         self._problem = problem
         self._state_step = difference_step(problem, _STATE_STEP, order=1)
         # For each step i, this is the matrix of the regression of the costate λᵢ₊₁ on the noise Wᵢ.
@@ -153,15 +157,16 @@ class Adjoint:
             slopes = _forward_differences(hamiltonians, dx_and_du) * paths.survives
             h_x, h_u = np.split(slopes, [n])
 
-            # A control beyond its bound has no effect, but it should come back if that would gain.
+            # Where the control is clipped, its true slope is 0, and training could never free it.
+            # So we keep ∂H/∂u there too, if descent would move the control back toward its bounds.
             is_inside = layers.control == u
-            comes_back = (layers.control - u) * h_u > 0  # descent moves it toward the box
+            comes_back = (layers.control - u) * h_u > 0
             h_u = h_u * (is_inside | comes_back)
             gradients = policy.backpropagate(i, layers, h_u)
             counted = slice(None) if batch.counted is None else batch.counted[i]
             add_weight_gradient(total, i, layers, gradients, counted)
 
-            # The slope that brings a control back is no true derivative, so the costate omits it.
+            # Such a kept slope is no true derivative, so its path passes none on to the costate.
             is_true_slope = ~comes_back.any(axis=0)
             through_policy = policy.state_gradient(i, layers, h_u, gradients) * is_true_slope
             costate = denoised + h_x + through_policy
@@ -170,8 +175,9 @@ class Adjoint:
     def _denoise(self, i: int, costate: Array, w: Array) -> Array:
         """Return the costate λᵢ₊₁ less the part that a linear regression on the noise Wᵢ predicts.
 
-        It then moves that regression toward this batch. Under controlled noise it does neither,
-        since the two paths of a pair already cancel that part.
+        That regression was learnt on earlier batches, and is updated here with this one. If the
+        control changes the noise, λ is returned unchanged, since the pairs of `draw_batch` already
+        cancel that part.
         """
         if has_controlled_noise(self._problem):
             return costate

@@ -108,7 +108,8 @@ def solve(
         iterations=validation.count("iterations", iterations),
         rollouts=validation.count("rollouts", rollouts, minimum=2),
     )
-    if method != "guarded":  # that one stops by itself, so no number of iterations is too large
+    # The paper's methods may use every iteration, so we refuse a number that would take too long.
+    if method != "guarded":
         require_iterations(problem, task.iterations)
     keep_freed_memory()  # or glibc would release and fetch each step's arrays again, which is slow
     shows_progress = progress and is_watched()
@@ -126,8 +127,8 @@ def solve(
 
 
 def _solution(search: Search, outcome: Outcome, method: str, basis: BasisLabel | None) -> Solution:
-    """Return what the user gets from a finished search and its measured outcome."""
-    gain_error = None
+    """Return the `Solution` of a finished search, whose policy and cost are in ``outcome``."""
+    gain_error = None  # the sampling error of the best policy's gain on the first, if it has one
     returns_best = outcome.policy is search.best.policy  # or else the user's initial policy won
     if returns_best and search.first.mean < np.inf:
         gain_error = search.best.saving_on(search.first).error
@@ -147,10 +148,11 @@ def _solution(search: Search, outcome: Outcome, method: str, basis: BasisLabel |
 
 
 def _file_record(search: Search, outcome: Outcome, basis: BasisLabel | None) -> FileRecord:
-    """Return the points at which a file will recognise its problem, with the ``basis`` label.
+    """Return what a saved policy needs to check that it is loaded with the right problem and basis.
 
-    The states lie on the policy's paths. The controls are scattered, so that they also test the
-    problem where the policy does not go.
+    That is the ``basis`` label, and some states and controls at which the file will hold the values
+    of the problem's functions. The states lie on the policy's paths. The controls are scattered, so
+    that they also test the problem where the policy does not go.
     """
     problem = search.task.problem
     states = outcome.rollouts.states[:, :_RECORDED_PATHS]
@@ -166,7 +168,11 @@ def _file_record(search: Search, outcome: Outcome, basis: BasisLabel | None) -> 
 def _basis_label(
     policy: UncheckedPolicy, labels: dict[Space, BasisLabel], initial: Policy | Solution | None
 ) -> BasisLabel | None:
-    """Return the label of the basis in which ``policy`` is written, or ``None`` if it has none."""
+    """Return how a saved file names the basis of ``policy``, or ``None`` if it uses no basis.
+
+    ``labels`` has the bases that the user asked for. The policy may instead use that of the earlier
+    solution ``initial``, or splines that the default method has built.
+    """
     space = space_of(policy)
     if space is None:
         return None
@@ -183,11 +189,14 @@ class CandidateAndBest(NamedTuple):
 
 
 def shared_plan(problem: Problem, *, seed: int, iterations: int, paths: int) -> PlanArrays:
-    """Return iLQR's plan, from which every method starts, for `candidates` with these settings."""
+    """Return the policy from which every method starts: iLQR's plan, with its linear feedback.
+
+    A study computes it once, and passes it to `candidates` for each method, with the same settings.
+    """
     task = _task_of_study(problem, "guarded", None, seed=seed, iterations=iterations, paths=paths)
     with one_blas_thread(), np.errstate(all="ignore"):
-        search = Search(task, tqdm(disable=True))
-    if search.interrupted:
+        search = Search(task, tqdm(disable=True))  # the constructor computes the plan
+    if search.interrupted:  # the search has caught Ctrl-C, but a study should stop
         raise KeyboardInterrupt
     return PlanArrays(search.plan.states, search.plan.controls, search.plan.gains)
 
@@ -202,25 +211,36 @@ def candidates(
     iterations: int,
     paths: int,
 ) -> list[CandidateAndBest]:
-    """Return the first ``plan`` and each policy that ``method`` tries, for a study of its progress.
+    """Run ``method``, and return the policy that each iteration tried, with the best one so far.
 
-    The search compares them on ``paths`` rollouts. Unlike `solve`, this gives no warnings, and
-    does not survive Ctrl-C, since a study that was cut short is no result.
+    This serves a study of how the methods progress. The first entry is the starting policy. Unlike
+    `solve`, this gives no warnings, and Ctrl-C ends it with no result.
+
+    Args:
+        problem: The problem to solve.
+        method: A name in `METHODS`.
+        basis: The basis to fit on, or ``None`` for the method's default.
+        plan: The starting policy, from `shared_plan`.
+        seed: The seed from which all random numbers derive.
+        iterations: The most policies to try.
+        paths: The number of rollouts on which the policies are compared.
     """
     task = _task_of_study(problem, method, basis, seed=seed, iterations=iterations, paths=paths)
-    # A policy that comes up again is wrapped only once, so that a study measures it only once.
-    policy_of = cache(partial(whole_policy, task.problem))
+    # The search's policies lack any control whose two bounds are equal, which `whole_policy` adds.
+    # With the cache, a best policy that stays is one object, which the study then simulates once.
+    with_all_controls = cache(partial(whole_policy, task.problem))
     tried = []
 
     def observe(policy: UncheckedPolicy | None, best: UncheckedPolicy) -> None:
         """Add one iteration's candidate and the best policy so far to the result."""
-        candidate = None if policy is None else policy_of(policy)
-        tried.append(CandidateAndBest(candidate, policy_of(best)))
+        candidate = None if policy is None else with_all_controls(policy)
+        tried.append(CandidateAndBest(candidate, with_all_controls(best)))
 
     with one_blas_thread(), np.errstate(all="ignore"):
+        # The constructor calls `observe` with the plan, and `run` calls it after each iteration.
         search = Search(task, tqdm(disable=True), observer=observe, known_plan=plan)
         search.run(METHODS[method])
-    if search.interrupted:
+    if search.interrupted:  # the search has caught Ctrl-C, but a study should stop
         raise KeyboardInterrupt
     return tried
 
@@ -228,7 +248,10 @@ def candidates(
 def _task_of_study(
     problem: Problem, method: str, basis: Basis | None, *, seed: int, iterations: int, paths: int
 ) -> Task:
-    """Return the task of running ``method`` from iLQR's plan, with ``paths`` rollouts to judge."""
+    """Return the `Task` for `shared_plan` and `candidates`, which take no policy from the user.
+
+    It has the default estimator, and compares policies on ``paths`` rollouts.
+    """
     return Task(
         without_pinned(problem),
         spaces=list(labelled_spaces(method, basis, problem)),
@@ -252,7 +275,7 @@ def _checked_estimator(requested: AnyEstimator | ByName | None, method: str) -> 
         )
     estimator: AnyEstimator = built("estimator", requested)
     require_estimator(estimator)
-    if main_method(estimator) == "fit":
+    if main_method(estimator) == "fit":  # it returns a fitted function, and not regression targets
         raise FkreproError(f"estimator= has a function of its own. {WHY_ONLY_BASES}")
     return estimator
 
@@ -263,6 +286,7 @@ def _initial_policy(problem: Problem, initial: Policy | Solution) -> UncheckedPo
     Unless it is a solution of this very problem, its controls are checked at each call.
     """
     if not isinstance(initial, Solution):
+        # A ground truth is not callable, and has its policy as an attribute.
         policy = initial if callable(initial) else getattr(initial, "policy", initial)
         validation.function("initial", policy, "(i, x) -> u, or a result of solve or ground_truth")
         vet_policy(problem, policy, name="initial")
@@ -275,5 +299,5 @@ def _initial_policy(problem: Problem, initial: Policy | Solution) -> UncheckedPo
                 "function (i, x) -> u that adapts its policy."
             )
     if initial.solves(problem):
-        return initial.policy.rule  # unwrapped, so that it can still be saved
+        return initial.policy.rule  # the bare policy, which unlike a wrapper can be saved to a file
     return partial(bounded_control, problem, "initial", initial.policy)

@@ -29,12 +29,14 @@ _DEGREE_FOR_MANY_STATES = 2
 def labelled_spaces(
     method: str, basis: Basis | ByName | None, problem: Problem
 ) -> dict[Space, BasisLabel]:
-    """Return the spaces that ``method`` may fit on, smallest first, each with its label.
+    """Return the bases that ``method`` may fit on, smallest first, for the argument ``basis=``.
 
-    A name alone gives the default method several degrees, and the paper's methods one. With no
-    basis at all, the default method gets none, since it builds its own splines.
+    Each is a `Space`, mapped to the label by which a saved file names it. For a basis that is given
+    by its name alone, "guarded" gets several degrees, and the paper's methods get one. With no
+    basis, "guarded" gets none, since it builds its own splines, and the others get chebyshev.
     """
     dim = problem.state_dim
+    # A basis may include the terminal cost, which should give NaN where it fails, and not raise.
     forgiving = Forgiving(problem)
     if basis is None and method == "guarded":
         return {}

@@ -30,8 +30,8 @@ class BoxedActor(Actor):
 def with_current_keys(header: Header, iterations: int) -> Header:
     """Return a file's ``header`` with a value for each key that its release did not yet write.
 
-    Release 0.1.0 wrote no ``phases``, so the method's name stands for each. Releases 0.1.0 to 0.3.0
-    wrote no ``gain_error`` and no ``ending``, so a solution's summary leaves those out.
+    Release 0.1.0 wrote no ``phases``, so each of the ``iterations`` gets the method's name as its
+    phase. Releases 0.1.0 to 0.3.0 wrote no ``gain_error`` and no ``ending``, which become ``None``.
     """
     defaults = {"phases": [header["method"]] * iterations, "gain_error": None, "ending": None}
     return {**defaults, **header}

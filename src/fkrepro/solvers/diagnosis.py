@@ -27,6 +27,7 @@ def warnings_about(search: Search, outcome: Outcome) -> Iterator[str]:
         FkreproError: If the cost is not finite because a function of the problem returned NaN.
     """
     if not np.isfinite(outcome.rollouts.mean):
+        # We repeat the same rollouts and keep the states of all, to find the one that fails first.
         paths = fresh_rollouts(search, outcome.policy, keep=len(outcome.rollouts.costs))
         yield _why_cost_is_infinite(search.task.problem, outcome.policy, paths)
     elif not search.is_exact:
@@ -48,7 +49,10 @@ def _doubts(search: Search, chosen: Candidate, paths: Rollouts) -> list[str]:
 
 
 def _heavy_tail_warning(search: Search, chosen: Candidate) -> Iterator[str]:
-    """Yield a warning if a heavy tail spoils the chosen policy, or ruled out a cheaper one."""
+    """Yield a warning if losses too rare to be sampled (a *heavy tail*) have affected the result.
+
+    Either the ``chosen`` policy has them, or a candidate that seemed cheaper was rejected for them.
+    """
     reason = "a rare ruin hides behind it. Bound the controls, or give them a cost."
     cheapest = min([search.first.mean, *(iteration.candidate for iteration in search.history)])
     if chosen.has_heavy_tail:
@@ -59,7 +63,10 @@ def _heavy_tail_warning(search: Search, chosen: Candidate) -> Iterator[str]:
 
 
 def _divergence_warnings(search: Search) -> Iterator[str]:
-    """Yield a warning for each phase whose candidates all diverged, with no gain since."""
+    """Yield a warning for each phase of the method whose candidates all diverged.
+
+    The search has already dropped from its list any phase after which a later candidate gained.
+    """
     for phase, fault in search.diverged_phases.items():
         yield (
             f"Every candidate of {phase!r} diverged and none gained later, so the policy may be "
@@ -68,15 +75,20 @@ def _divergence_warnings(search: Search) -> Iterator[str]:
 
 
 def _sharp_cost_warning(search: Search, chosen: Candidate, paths: Rollouts) -> Iterator[str]:
-    """Yield at most one warning, if the cost has a feature that is too sharp for the search.
+    """Yield at most one warning, if the cost has a jump or a peak that the search handles poorly.
 
-    The fine splines for one or two states see a jump and a rare penalty. They do not see a penalty
-    that is narrower than their cells. Nor do they see a jump well if the control sets the noise,
-    since the minimiser can then place the few nodes of its quadrature just clear of the jump.
+    There are three cases:
+
+    1. The cost jumps or comes from rare paths. Only the fine splines for one or two states resolve
+       that, so we warn if they were not used.
+    2. The cost jumps and the control sets the noise. The minimiser can then place the few nodes of
+       its quadrature just clear of the jump, and so underrates the risk.
+    3. The policy pays a penalty that is narrower than the spacing of the splines.
     """
     problem = search.probes.problem
     had_fine_splines = "exploration" in search.phases and problem.state_dim <= 2
-    cost_scale = chosen.typical.cost_scale  # a rare, high penalty would inflate the whole one
+    # We leave out the dearest paths, on which a rare, high penalty would inflate the scale.
+    cost_scale = chosen.typical.cost_scale
     rng = seeds.generator(search.task.seed, "narrow penalty")
     if (search.has_jump or chosen.is_dominated_by_outliers) and not had_fine_splines:
         yield (
@@ -96,10 +108,11 @@ def _sharp_cost_warning(search: Search, chosen: Candidate, paths: Rollouts) -> I
 
 
 def _no_gain_warning(search: Search, chosen: Candidate) -> Iterator[str]:
-    """Yield a warning if a completed search is no better than doing nothing, or is stuck.
+    """Yield a warning if the ``chosen`` policy is no better than doing nothing, or is unconfirmed.
 
-    The policy must beat doing nothing with 95% confidence. A stuck search warns if iLQR's plan
-    beats every candidate with that confidence, unless their divergence has its own warning.
+    It must beat the constant resting control with 95% confidence. It is unconfirmed if it is still
+    iLQR's approximate plan, and every other candidate was clearly worse. That gets no warning here
+    if `_divergence_warnings` gives one. An interrupted search gets none at all.
     """
     if search.interrupted:
         return
@@ -125,7 +138,8 @@ def _why_cost_is_infinite(problem: Problem, policy: UncheckedPolicy, paths: Roll
     """Return a warning that says where the earliest failure of ``paths`` lies, and what to do.
 
     Raises:
-        FkreproError: If a function returned NaN on an ordinary state, which is a fault in it.
+        FkreproError: If a function of the problem returned NaN at a state of ordinary size. That is
+            a fault of the function, and no overflow on a path that was escaping anyway.
     """
     has_failed = ~np.isfinite(paths.costs)
     i, x = _earliest_failure(paths, has_failed)
@@ -174,7 +188,7 @@ def _results_of_functions(
     if i == problem.steps:
         return {"terminal_cost": problem.terminal_value(x)}
     u = policy(i, x)
-    if not np.isfinite(u).all():
+    if not np.isfinite(u).all():  # the functions would pass this NaN on, and be blamed for it
         u = resting_control(problem)
     return {
         "diffusion": problem.noise_matrix(i, x, u),

@@ -62,13 +62,13 @@ _FINAL_PATHS = 1024
 
 
 def starting_plans(optimiser: IterativeLQR, seed: int) -> Plans:
-    """Return plans of finite cost from which to start iLQR.
+    """Return several plans of finite cost from which to start iLQR, or raise if there is none.
 
-    First come those whose feedback holds x₀, then those that hold the cheapest state, and last the
-    cheapest of many random plans.
+    They are of three kinds, in this order:
 
-    To hold a state is to steer toward it by LQR feedback. The cheapest state is the one in which it
-    would cost least to stay. If no plan has a finite cost, this raises `FkreproError`.
+    1. Plans that stay near x₀, by LQR feedback.
+    2. Plans that steer in that way to the state in which it would cost least to stay.
+    3. The cheapest of many plans with random controls.
     """
     problem = optimiser.problem
     work_per_start = (problem.state_dim + problem.control_dim) ** 2
@@ -79,7 +79,8 @@ def starting_plans(optimiser: IterativeLQR, seed: int) -> Plans:
 
     holding_cheapest, _ = _holding_plans(optimiser, cheapest_state(problem), resting_controls)
     holding_x0, update_at_x0 = _holding_plans(optimiser, problem.x0, resting_controls)
-    # Random plans have no sweep of their own yet, so the value's Hessians at x₀ price their noise.
+    # Adding the cost of the noise takes the value's Hessians. Random plans have had no Riccati
+    # sweep yet, so we use those from the sweep at x₀.
     random_plans = optimiser.priced(optimiser.follow(controls), update_at_x0)
     holding_count = min(_HOLDING_KEPT, count)
     plans = Plans.joined(
@@ -119,10 +120,10 @@ def _random_controls(probes: Probes, count: int, rng: np.random.Generator) -> Ar
 
 
 def _holding_plans(optimiser: IterativeLQR, goal: Array, controls: Array) -> tuple[Plans, Update]:
-    """Return plans that follow the LQR feedback around the state ``goal``, and that LQR's update.
+    """Return plans that steer to the state ``goal`` by LQR feedback, and that LQR's `Update`.
 
-    The LQR is linearised at the one plan ``controls (N, 1, m)``. The plans differ in how much of
-    its open-loop shift they take, from all to none.
+    The problem is linearised at ``goal``, under the ``controls (N, 1, m)``. The LQR gives a gain
+    and a constant change of the controls. The plans take from all of that change down to none.
     """
     problem = optimiser.problem
     states = np.broadcast_to(goal, (problem.steps + 1, 1, problem.state_dim))
@@ -137,10 +138,11 @@ def _holding_plans(optimiser: IterativeLQR, goal: Array, controls: Array) -> tup
 def improved_plans(
     optimiser: IterativeLQR, plans: Plans, sweeps: int, size: CostSize
 ) -> Iterator[Plans]:
-    """Yield the plans after each of up to ``sweeps`` sweeps of iLQR.
+    """Yield the batch of plans after each of up to ``sweeps`` iterations of iLQR.
 
-    It ends once the cheaper half have converged. ``size`` gives the size of a cost, against which
-    its change is measured. Of plans that have become the same, only one goes on.
+    We stop once the cheaper half of the plans have converged, by *stalling* several times in a row.
+    A plan stalls if a step changes its cost by a tiny share of ``size(cost)``. Of plans that have
+    become the same, only one goes on.
     """
     damping = np.full(len(plans), _FIRST_DAMPING)
     stalls = np.zeros(len(plans))
@@ -149,7 +151,7 @@ def improved_plans(
         plans = optimiser.priced(plans, update)
         stepped, step_lengths = optimiser.line_search(plans, update)
         is_better = stepped.costs < plans.costs
-        # A step that loses much is no stall, since it only lacks damping.
+        # A step that raises the cost by much is no stall, since more damping may still find a gain.
         has_stalled = np.abs(plans.costs - stepped.costs) <= _STALLED * size(plans.costs)
         stalls = np.where(has_stalled, stalls + 1, 0)
         damping = _next_damping(damping, is_better, step_lengths)
@@ -184,7 +186,10 @@ def _next_damping(damping: Array, is_better: NDArray[np.bool_], step_lengths: Ar
 
 
 def _distinct(plans: Plans) -> NDArray[np.intp]:
-    """Return the indices of the plans that repeat no cheaper one, in rising order of cost."""
+    """Return the indices of the plans in rising order of cost, without duplicates.
+
+    A plan is a duplicate if its path nearly equals that of a cheaper one.
+    """
     order = plans.costs.argsort()
     paths = plans.states.swapaxes(0, 1)[order]  # (plan, step, state)
     cheapest_path = paths[0]
@@ -236,7 +241,8 @@ def best_feedback(optimiser: IterativeLQR, plans: Plans, starts: Plans, seed: in
     stepped, newton_update = _newton_step(optimiser.probes, plans)
     constants = [optimiser.probes.rest, starts.controls[:, 0].mean(axis=0)]
     constant_plans = optimiser.follow(np.tile(constants, (problem.steps, 1, 1)))
-    # A cost that is sharp only at the plan asks for feedback that is worse than none.
+    # If a cost curves sharply only at the plan, the gains are too high, and the plan does better
+    # without them.
     open_loop = Plans.joined(plans, constant_plans)
     no_gains = np.zeros((*open_loop.controls.shape, problem.state_dim))
     candidates = _Candidates(
@@ -292,7 +298,10 @@ def exact_plan(probes: Probes, plan: Feedback) -> Feedback | None:
 
 
 def _newton_step(probes: Probes, plans: Plans) -> tuple[Plans, Update]:
-    """Return the plans after one whole step on the cost's true curvature, and its update."""
+    """Return the plans after one full iLQR step, and the `Update` that gave the step.
+
+    Unlike the usual step, it keeps any negative curvature of the costs, and has no line search.
+    """
     optimiser = IterativeLQR(probes, convexify=False)
     update = optimiser.update(plans, np.full(len(plans), LEAST_DAMPING), BLUR)
     return optimiser.follow(plans.controls + update.shifts, plans.states, update.gains), update

@@ -90,6 +90,7 @@ class Plans:
         )
 
     def __len__(self) -> int:
+        """Return the number of plans."""
         return len(self.costs)
 
     def __getitem__(self, chosen: NDArray[np.intp] | tuple[NDArray[np.intp], ...]) -> Plans:
@@ -140,6 +141,7 @@ class IterativeLQR:
     """
 
     def __init__(self, probes: Probes, *, convexify: bool = True) -> None:
+        """Prepare to plan for the problem of ``probes``, and estimate how far its noise spreads."""
         problem = probes.problem
         self.probes = probes
         self.problem = problem
@@ -189,10 +191,11 @@ class IterativeLQR:
         )
 
     def priced(self, plans: Plans, update: Update) -> Plans:
-        """Return the same plans, with costs that include what their noise would add.
+        """Return the same plans, with the expected cost of the noise added to their costs.
 
         That is ½tr(ΣᵀHΣ) for each step, where H is the next value's Hessian in ``update``. It
-        replaces any earlier price. Noise that no control changes is not priced.
+        replaces any such term from an earlier call. If no control changes the noise, the term would
+        be about the same for all controls, and the plans are returned unchanged.
         """
         if not has_controlled_noise(self.problem):
             return plans
@@ -206,7 +209,10 @@ class IterativeLQR:
         return replace(plans, costs=costs, noise_costs=noise_costs)
 
     def line_search(self, plans: Plans, update: Update) -> tuple[Plans, Array]:
-        """Return the cheapest step of each plan along its update, and the length of that step."""
+        """Try several step lengths along ``update``, and return each plan's cheapest result.
+
+        The second result holds the step length that each plan took.
+        """
         # The axes are (time step, step length, plan, control).
         controls = plans.controls[:, None] + _STEP_LENGTHS[:, None, None] * update.shifts[:, None]
         candidates = self.priced(self.follow(controls, plans.states, update.gains), update)
@@ -217,7 +223,8 @@ class IterativeLQR:
         """Make one backward Riccati sweep around ``plans``, and return the update that it gives.
 
         Each plan has its own ``damping``. ``blur`` is the step of the costs' finite differences, as
-        a share of each state's range. A plan of infinite cost need not obey the dynamics.
+        a share of each state's range. A caller may also pass states that no controls give, such as
+        a fixed goal, and marks those by an infinite cost.
         """
         problem = self.problem
         n = problem.state_dim
@@ -225,8 +232,8 @@ class IterativeLQR:
         state_ranges = self._state_ranges(plans)  # (plans, n)
         ranges = np.hstack([state_ranges, np.tile(self.probes.width, (len(plans), 1))])
 
-        # A right guess at a cost's Hessian spares the differences for its mixed derivatives. We
-        # first guess that all are zero, and then that each step has those of the step after it.
+        # `gradient_and_hessian` tests a guess at the mixed derivatives, and skips their differences
+        # if it holds. We first guess zero, and then that each step has those of the step after it.
         hessian_guess = np.zeros(1)
         v_slope, v_hessian = gradient_and_hessian(
             problem.terminal_value, plans.states[-1], relative_dx * state_ranges, hessian_guess
@@ -280,7 +287,7 @@ class IterativeLQR:
 
     def control_curvatures(self, states: Array, controls: Array) -> Array:
         """Return the diagonal of Q's Hessian in u along one path, as ``(N, m)`` and at least 0."""
-        # The sweep takes a batch of plans, and of their costs it reads only that they are finite.
+        # `update` takes a batch of plans. It only tests that their costs are finite, so 0 will do.
         batch_of_one = Plans(
             states=states[:, None],
             controls=controls[:, None],
@@ -301,11 +308,18 @@ class IterativeLQR:
         return np.where(ranges > 0, ranges, 1.0)
 
     def _usable_hessians(self, hessians: Array, ranges: Array) -> Array:
-        """Return a cost's Hessians with finite entries, and convex if this optimiser wants that."""
+        """Return a cost's Hessians with 0 for any entry that is not finite.
+
+        If the optimiser was built with ``convexify``, their negative eigenvalues become 0 too.
+        """
         return _convex(hessians, ranges) if self._convexify else _finite(hessians)
 
     def _step_cost(self, next_hessian: Array, i: int, x: Array, u: Array) -> Array:
-        """Return the smoothed cost of step i, with the price of its noise."""
+        """Return the cost of step i that iLQR minimises, in place of the problem's own.
+
+        Each |uⱼ| in it is smoothed to a parabola, and the expected cost of the noise is added. That
+        depends on ``next_hessian``, the Hessian of the next step's value.
+        """
         smoothed = self.problem.step_cost(i, x, u) + self._smoothing(i, u)
         return smoothed + self._noise_price(next_hessian, i, x, u)
 
@@ -409,8 +423,10 @@ class IterativeLQR:
 def _solve(matrices: Array, right: Array) -> Array:
     """Solve a stack of linear systems, by least squares if one is singular, with finite results."""
     try:
-        return _finite(np.linalg.solve(matrices, right).astype(float, copy=False))
-    except np.linalg.LinAlgError:  # one plan has gone astray, and the others must go on
+        # The cast changes no value, and is for the type checker.
+        solutions = np.linalg.solve(matrices, right).astype(float, copy=False)
+        return _finite(solutions)
+    except np.linalg.LinAlgError:  # one plan's singular matrix must not stop the other plans
         return _finite(np.linalg.pinv(matrices) @ right)
 
 

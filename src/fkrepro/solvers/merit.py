@@ -1,7 +1,11 @@
 """Which of two policies is better, from their costs on the same rollouts.
 
 The rollouts are common random numbers: each policy meets the same noise, so most of the sampling
-error cancels in the difference of their costs.
+error cancels in the difference of their costs. They come in *antithetic pairs*, whose two paths
+meet opposite noise.
+
+A path *escapes* if its state grows without bound or becomes NaN, and its cost is then infinite. A
+policy has a *heavy tail* if huge losses that are too rare to be sampled dominate its true mean.
 """
 
 from dataclasses import dataclass, replace
@@ -77,10 +81,11 @@ class Candidate:
     cost_size: CostSize
 
     def __lt__(self, other: "Candidate") -> bool:
-        """Return whether it is better: fewer paths escape, or as many and it costs less.
+        """Return whether this candidate is better than ``other``.
 
-        If the one that seems cheaper has a heavy tail, its sampled cost misleads. The means from a
-        simulation that also finds very rare losses then decide.
+        The one with fewer escaped paths is better. With equally many, the one that costs less is.
+        But if that one has a heavy tail, its sampled cost is too low, and we compare both by
+        `mean_by_splitting` instead.
         """
         our_merit = merit(self.costs)
         other_merit = merit(other.costs)
@@ -96,20 +101,23 @@ class Candidate:
 
     @cached_property
     def mean_by_splitting(self) -> float:
-        """The mean cost again, from a simulation that also finds very rare losses."""
+        """The mean cost from a second simulation, which also finds very rare losses."""
         return mean_cost_by_splitting(self.problem, self.policy, self.seed)
 
     @property
     def cost_scale(self) -> float:
-        """The yardstick for gains and losses: the size of the cost, or its deviation if larger."""
+        """The scale against which a change of the mean cost counts as small or large.
+
+        It is the size of the mean, or the standard deviation of the paths' costs if that is larger.
+        """
         return float(max(self.cost_size(self.mean), self.costs.std()))
 
     @property
     def has_heavy_tail(self) -> bool:
         """Whether losses too rare to be sampled put the true mean above every sampled cost.
 
-        That happens to a strategy that doubles its stake after each loss. Only a control that sets
-        the noise can play it, so we test no other.
+        That happens to a policy that takes more risk after each loss, like a gambler who doubles
+        the stake. It needs a control that sets the noise, so without one the answer is no.
         """
         if not has_controlled_noise(self.problem):
             return False
@@ -118,7 +126,10 @@ class Candidate:
 
     @cached_property
     def typical(self) -> "Candidate":
-        """This candidate without the few paths that cost most. Its costs are no longer in pairs."""
+        """This candidate with only the costs of its typical paths, and not the few dearest.
+
+        Those costs are sorted, so they can no longer be compared path by path with another's.
+        """
         typical_count = int(TYPICAL_SHARE * len(self.costs))
         return replace(self, costs=np.sort(self.costs)[:typical_count])
 
@@ -128,7 +139,7 @@ class Candidate:
         return self.mean - self.typical.mean > self.typical.cost_scale
 
     def gains_on(self, other: "Candidate", share: float = _NOTICEABLE_GAIN) -> bool:
-        """Return whether it is better than ``other`` by more than this share of the cost scale.
+        """Return whether this candidate beats ``other`` by more than a ``share`` of its cost scale.
 
         If a path of ``other`` escapes, any improvement counts.
         """
@@ -136,30 +147,35 @@ class Candidate:
             return False
         if not np.isfinite(other.mean):
             return True
-        # A cost that is large but hardly varies may be mostly unavoidable, so the scale has a cap.
+        # A cost that is large but hardly varies may be mostly a constant that no policy changes,
+        # and would hide real gains. So we cap the scale at a few standard deviations.
         scale = min(other.cost_scale, _MAX_SCALE_IN_DEVIATIONS * other.costs.std())
         least_noticeable_gain = max(share * scale, ROUND_OFF * abs(self.mean))
         is_close = abs(other.mean - self.mean) <= least_noticeable_gain
         return not is_close
 
     def diverges_from(self, other: "Candidate") -> bool:
-        """Return whether it is far worse: much dearer, or cheaper only through a heavy tail."""
+        """Return whether this candidate is far worse than ``other``.
+
+        That is so if it costs much more, or if it only seems cheaper because of a heavy tail.
+        """
         allowed_loss = _DIVERGENT_LOSS * other.cost_scale + ROUND_OFF * abs(other.mean)
         is_only_slightly_dearer = 0 <= self.mean - other.mean <= allowed_loss
         is_worse = other < self
         return is_worse and not is_only_slightly_dearer
 
     def saving_on(self, other: "Candidate") -> Saving:
-        """Return how much less it costs than ``other``, with the error of that estimate."""
+        """Return how much less this candidate costs than ``other``, with a 95% margin of error."""
         savings = self._savings_by_pair(other)
         error = _Z_95 * savings.std(ddof=1) / len(savings) ** 0.5
         return Saving(mean=float(savings.mean()), error=float(error))
 
     def surely_beats(self, other: "Candidate") -> bool:
-        """Return whether it costs less than ``other``, with 95% confidence.
+        """Return whether this candidate costs less than ``other``, with 95% confidence.
 
-        The test uses the lower semivariance, since a rare, large saving is no reason for doubt.
-        Nor is an infinite saving, as when a path of ``other`` escapes.
+        The margin of error counts only the savings below their mean (the lower semivariance), since
+        a rare, large saving is no reason for doubt. If only ``other`` has an escaped path, the
+        answer is yes.
         """
         savings = self._savings_by_pair(other)
         shortfalls = np.minimum(savings - savings.mean(), 0)
@@ -169,7 +185,10 @@ class Candidate:
         return not is_in_doubt
 
     def _savings_by_pair(self, other: "Candidate") -> Array:
-        """Return its mean saving on ``other`` in each antithetic pair. Pairs are independent."""
+        """Return how much less this candidate costs than ``other``, in each antithetic pair.
+
+        The two paths of a pair are averaged, which makes the results independent of each other.
+        """
         halves = (other.costs - self.costs).reshape(2, -1)  # the second met the opposite noise
         savings: Array = halves.mean(axis=0)
         return savings

@@ -17,6 +17,7 @@ class FreePart(View):
     """A problem as a function of its free controls alone. ``is_free`` marks those controls."""
 
     def __init__(self, problem: Problem) -> None:
+        """Wrap ``problem``, and keep only the controls whose lower bound is below the upper one."""
         super().__init__(problem)
         low, high = problem.control_bounds
         self.is_free = low < high
@@ -27,7 +28,7 @@ class FreePart(View):
         """Return the controls of the whole problem, from the free controls ``u``."""
         pinned_values, _ = self.whole.control_bounds  # a pinned control equals both its bounds
         rows = u.reshape(-1, u.shape[-1])
-        whole = empty_states(len(rows), self.whole.control_dim)
+        whole = empty_states(len(rows), self.whole.control_dim)  # np.empty, in our memory layout
         whole[:] = pinned_values
         whole[:, self.is_free] = rows
         return whole.reshape(*u.shape[:-1], self.whole.control_dim)
@@ -88,21 +89,26 @@ def without_pinned(problem: Problem) -> Problem:
 
 
 def free_policy(part: Problem, policy: UncheckedPolicy) -> UncheckedPolicy:
-    """Return a ``policy`` for all controls as one that gives only the free controls of ``part``.
+    """Turn a ``policy`` that gives all controls into one that gives only the free ones.
 
-    ``part`` is a result of `without_pinned`. If that left out no control, nothing changes.
+    ``part`` is the problem that `without_pinned` returned. If no control is pinned, the policy is
+    returned unchanged.
     """
     if not isinstance(part, FreePart):
         return policy
-    return policy.policy if isinstance(policy, WholePolicy) else FreePolicy(part, policy)
+    if isinstance(policy, WholePolicy):  # it wraps a policy of the free controls already
+        return policy.policy
+    return FreePolicy(part, policy)
 
 
 def whole_policy(part: Problem, policy: UncheckedPolicy) -> CheckedPolicy:
-    """Return a checked policy for all controls, from a ``policy`` for the free ones of ``part``.
+    """Turn a ``policy`` that gives the free controls into a `CheckedPolicy` that gives all.
 
-    ``part`` is a result of `without_pinned`. The controls that it left out are put back.
+    ``part`` is the problem that `without_pinned` returned. The pinned controls that it left out,
+    if there are any, get their fixed values.
     """
     if not isinstance(part, FreePart):
         return CheckedPolicy(part, policy)
-    with_pinned = policy.policy if isinstance(policy, FreePolicy) else WholePolicy(part, policy)
-    return CheckedPolicy(part.whole, with_pinned)
+    if isinstance(policy, FreePolicy):  # it wraps a policy of all controls already
+        return CheckedPolicy(part.whole, policy.policy)
+    return CheckedPolicy(part.whole, WholePolicy(part, policy))

@@ -26,6 +26,7 @@ class TaylorQPolicy:
     """The Taylor Q-function policy of the ``fits`` Ṽ₀…Ṽ_N, which it keeps for saving."""
 
     def __init__(self, problem: Problem, fits: Sequence[Fit]) -> None:
+        """Build the policy of equation (88) from ``fits``, the fitted value of each step."""
         self.fits = fits
         self._policy = taylor_q_policy(problem, ValueFunction(fits))
 
@@ -35,7 +36,10 @@ class TaylorQPolicy:
 
 
 def plain(search: Search) -> None:
-    """Run policy iteration, in which each policy follows from the one before, better or not."""
+    """Run the paper's policy iteration, and offer ``search`` each policy that it makes.
+
+    Each policy is derived from the one before, even if that one was worse than the best so far.
+    """
     task = search.task
 
     def next_policy() -> UncheckedPolicy:
@@ -49,9 +53,9 @@ def plain(search: Search) -> None:
 def on_policy_paths(
     task: Task, policy: UncheckedPolicy, batch_index: int, samples: int | None = None
 ) -> PathBatch:
-    """Return paths of ``policy``, by default enough for a full fit.
+    """Sample paths that follow ``policy``, with a separate noise for each ``batch_index``.
 
-    Each ``batch_index`` has its own noise.
+    By default there are as many ``samples`` as a regression on the task's basis needs.
     """
     seed = seeds.derive_seed(task.seed, "paths", batch_index)
     checked = CheckedPolicy(task.problem, policy)
@@ -65,9 +69,13 @@ def on_policy_paths(
 def fit_value(
     task: Task, batch: PathBatch, regress: Callable[[Space, int, Array], Regression] = Regression
 ) -> list[Fit]:
-    """Return Ṽ₀…Ṽ_N of the policy that ``batch`` follows, from a pass of the task's estimator."""
+    """Return Ṽ₀…Ṽ_N of the policy that ``batch`` follows, by a backward pass of ``task.estimator``.
+
+    ``regress`` builds the regression of each step, which is least squares by default.
+    """
     estimators = {type(task.estimator).__name__: task.estimator}
     steps = backward_steps(batch, estimators, task.spaces[0], regress, in_place=True)
-    # Each step yields its index and one fit for each estimator, of which we have only one.
+    # Each step yields its index and one fit for each estimator, of which we have only one. It is
+    # a `Fit` on the basis, since `solve` refuses every other kind.
     latest_first = [cast(Fit, fit) for _, (fit,) in steps]
     return latest_first[::-1]

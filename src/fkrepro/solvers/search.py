@@ -1,7 +1,8 @@
 """The search that all methods share: it makes the first policy, and keeps the best candidate.
 
-A method only proposes policies. The search measures each on the same rollouts, records how it went,
-and ends the method when the budget is spent or Ctrl-C comes.
+A method only proposes policies, which we call *candidates*. The search measures each on the same
+rollouts, records how it went, and ends the method when the budget is spent or Ctrl-C comes. The
+*budget* is the number of candidates allowed. A *phase* is a named part of a method.
 """
 
 from __future__ import annotations
@@ -118,11 +119,14 @@ class Search:
     has_jump: bool = False
 
     def __post_init__(self) -> None:
-        """Probe the problem, and measure the first policy: the user's, or else iLQR's plan."""
+        """Make the first policy, which is the user's or else iLQR's plan, and measure its cost.
+
+        The observer, if there is one, is shown that policy as both the candidate and the best.
+        """
         problem = self.task.problem
         self.probes = self.despite_interrupt(lambda: Probes(problem, control_reach(problem)))
         self.cost_size = self.despite_interrupt(lambda: cost_size(problem))
-        start = self.plan if self.task.initial is None else self.task.initial
+        start = self.plan if self.task.initial is None else self.task.initial  # `plan` runs iLQR
         self.first = self.despite_interrupt(lambda: self.judge(start))
         self.best = self.first
         self.last = self.first
@@ -131,7 +135,10 @@ class Search:
 
     @cached_property
     def plan(self) -> Feedback:
-        """The best of iLQR's plans, with its linear feedback. Ctrl-C cuts the sweeps short."""
+        """The best of iLQR's plans, with its linear feedback. The first use computes it.
+
+        After Ctrl-C, the best is chosen among the plans as they are at that moment.
+        """
         if self.known_plan is not None:
             return Feedback(self.probes.problem, **self.known_plan._asdict())
         self.show("planning")
@@ -153,25 +160,29 @@ class Search:
 
     @cached_property
     def at_rest(self) -> Candidate:
-        """Doing nothing, which is to keep the probes' resting control, as a candidate."""
+        """The candidate that does nothing: it keeps the resting control, which is normally 0."""
         return self.judge(lambda i, x: np.tile(self.probes.rest, (len(x), 1)))
 
     @property
     def is_stuck(self) -> bool:
-        """Whether all candidates lost to the policy from which they started, and none came close.
+        """Whether no candidate has beaten the starting policy, and none has even come close to it.
 
-        One that came close would confirm that policy, since it was found in another way.
+        One that came close would suggest that the starting policy is near the optimum, since two
+        methods then agree. Close means within a small share of what it gains over doing nothing.
         """
         if self.cheapest_attempt is None or self.has_improved:
             return False
-        # Doing nothing can be so bad that any loss would vanish beside it, so the gain has a cap.
+        # If doing nothing is ruinous, every candidate would count as close. So we cap that gain.
         gain = min(self.at_rest.mean - self.best.mean, self.best.cost_scale)
         comes_close = self.cheapest_attempt.mean - self.best.mean <= _CLOSE_SHARE * gain
         return not comes_close  # also for the NaN of two infinite costs
 
     @property
     def verdict(self) -> str:
-        """How the search went, in the words of the summary."""
+        """The words of a solution's summary on how the search ended, such as "converged".
+
+        They are `ending`, unless a phase diverged, or no candidate came close to the first policy.
+        """
         if self.diverged_phases or self.ending == DIVERGED:
             return DIVERGED
         if self.interrupted or not self.is_stuck:
@@ -179,12 +190,12 @@ class Search:
         return INITIAL_UNBEATEN if self.best.policy is self.task.initial else PLAN_UNBEATEN
 
     def run(self, method: Callable[[Search], None]) -> None:
-        """Let ``method`` offer candidates until it ends, the budget does, or Ctrl-C comes."""
+        """Call ``method``, which offers candidates until it or the budget ends, or Ctrl-C comes."""
         if self.interrupted:
             return
         try:
             method(self)
-        except _SearchOver:
+        except _SearchOver:  # `offer` raises this to stop the method, wherever that has got to
             pass
         except KeyboardInterrupt:
             self.interrupted = True
@@ -203,9 +214,10 @@ class Search:
             self.ending = DIVERGED
 
     def attempt(self, phase: str, make_policy: Callable[[], UncheckedPolicy]) -> bool:
-        """Offer the policy that ``make_policy`` returns, and return whether it gained noticeably.
+        """Call ``make_policy``, `offer` the result, and return whether it was a noticeable gain.
 
-        If the paths or fits from which it is made are not finite, it counts as having diverged.
+        If ``make_policy`` fails because its paths or fits are not finite, the failure is offered as
+        a candidate of infinite cost. As `offer` does, this ends the method if the budget is spent.
         """
         self.show(phase)
         try:
@@ -217,10 +229,10 @@ class Search:
     def offer(
         self, phase: str, policy: UncheckedPolicy | None, fault: str = "It met NaN or escaped."
     ) -> bool:
-        """Keep ``policy`` if it is the best so far, and return whether it gained noticeably.
+        """Measure ``policy``, keep it if it is the best, and return whether it gained noticeably.
 
-        This spends one iteration, and adds it to the history. After the last one or after Ctrl-C,
-        it ends the method by an exception that `run` catches.
+        This uses one iteration of the budget. After the last one, or after Ctrl-C, it does not
+        return. It raises `_SearchOver` instead, which ends the method and is caught in `run`.
 
         Args:
             phase: The name of the phase that made the policy.
@@ -256,7 +268,10 @@ class Search:
         return has_gained
 
     def _note_attempt(self) -> None:
-        """Update `cheapest_attempt` and `has_improved` for the latest candidate."""
+        """Note if the latest candidate is the cheapest attempt so far, and if it is the new best.
+
+        An *attempt* is any candidate but iLQR's plan. `is_stuck` reads both notes.
+        """
         if self.cheapest_attempt is None or self.last.mean < self.cheapest_attempt.mean:
             self.cheapest_attempt = self.last
         if self.last is self.best:
@@ -265,13 +280,14 @@ class Search:
     def _note_divergence(self, phase: str, fault: str) -> None:
         """Update `diverged_phases` for the latest candidate, which ``phase`` made.
 
-        A phase is listed only while all of its candidates have diverged. Its entry is ``fault`` if
-        a path of the latest one escaped, and otherwise gives the cost.
+        A candidate has diverged if it is far worse than the first policy. A phase is listed only
+        while all of its candidates have. Its entry is a sentence for the warning: ``fault`` if a
+        path of the latest candidate escaped, and otherwise that candidate's cost.
         """
         has_escaped = self.last.mean == np.inf
         has_diverged = self.last.diverges_from(self.first)
         if self.task.initial is not None and not has_escaped:
-            has_diverged = False  # to trail a user's own policy is no divergence
+            has_diverged = False  # the user's policy may be far better than any that we can find
         is_first_of_phase = phase not in self.phases
         if not has_diverged:
             self.diverged_phases.pop(phase, None)
@@ -279,7 +295,7 @@ class Search:
             self.diverged_phases[phase] = fault if has_escaped else f"It cost {self.last.mean:.3g}."
 
     def _record(self, phase: str, policy: UncheckedPolicy | None) -> None:
-        """Add the latest candidate to the history, and show it to whoever is watching."""
+        """Add the latest candidate to the history, and show it to the observer and the user."""
         self.history.append(Iteration(candidate=self.last.mean, best=self.best.mean))
         self.phases.append(phase)
         if self.observer:
@@ -296,9 +312,10 @@ class Search:
         return judged(problem, policy, count, seed, self.cost_size)
 
     def despite_interrupt(self, work: Callable[[], Result]) -> Result:
-        """Return the result of short ``work`` without which there is no solution.
+        """Return ``work()``, and start it again if a first Ctrl-C interrupts it.
 
-        The first Ctrl-C is noted and the work starts again. Only a second one gives it up.
+        This is for short work without which there would be no solution to return. The Ctrl-C is
+        noted in `interrupted`, so the search ends soon after. A second one is raised.
         """
         try:
             return work()

@@ -22,7 +22,10 @@ _NARROW_SHARE = 1 / 40
 
 
 def has_large_jump(problem: Problem, paths: Array, cost_scale: float) -> bool:
-    """Return whether a cost has a jump that matters, near the ends of ``paths``."""
+    """Return whether a cost jumps by a noticeable share of ``cost_scale``, near the paths' ends.
+
+    We look along a few lines, each through the mean of the final states and one of those states.
+    """
     ends = paths[-1]
     center = ends.mean(axis=0)
     half_lines = 2 * (ends[:_JUMP_LINES] - center)  # each line goes twice as far out as its path

@@ -92,6 +92,7 @@ class Solution(Printable):
     _ending: str | None = None
 
     def __repr__(self) -> str:
+        """Return the summary in one line."""
         summary = "; ".join(f"{key} {text}" for key, text in self.summary_lines().items())
         return f"<Solution: {summary}>"
 
@@ -100,9 +101,10 @@ class Solution(Printable):
         return html_table([], list(self.summary_lines().items()))  # with no header
 
     def summary_lines(self) -> dict[str, str]:
-        """Return the lines of the summary, by their headings.
+        """Return the lines of the printed summary, by their headings: cost, method and search.
 
-        The search's gain was measured on other rollouts than ``cost``, so it has its own line.
+        The cost comes from fresh rollouts. The line "search" gives the gain over the first policy,
+        on the other rollouts that served to compare the candidates.
         """
         best = self.history[-1].best if self.history else self.initial_cost
         search = f"from {self.initial_cost:.6g} to {best:.6g} on its own rollouts"
@@ -153,7 +155,11 @@ class Solution(Printable):
         return rollouts.draw_rollouts(problem, policies, quantities, policy_names, ax)
 
     def solves(self, problem: Problem) -> bool:
-        """Return whether ``problem`` computes what the solved one does, along a few paths."""
+        """Return whether this is a solution of ``problem``.
+
+        That is so if its settings are those of the solved problem, and its functions give the same
+        values along a few stored paths.
+        """
         x = self.file_record.states
         u = self.file_record.controls
         fingerprint = problem_fingerprint(self.policy.problem, x, u)
@@ -162,7 +168,7 @@ class Solution(Printable):
     def save(self, path: PathLike) -> None:
         """Write a ``.npz`` file for `fkrepro.load_solution`, whole or not at all.
 
-        An interrupted solution keeps a file that is in its way, as ``NAME.1.bak``.
+        If the search was interrupted, an existing file at ``path`` is kept as ``NAME.1.bak``.
         """
         record = self.file_record
         kind, policy_arrays = encode(self.policy.rule)
@@ -228,7 +234,8 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
         unchecked = decode(header["policy"], _with_prefix(arrays, "policy."), problem, space)
         policy = CheckedPolicy(problem, unchecked)
         last_step = problem.steps - 1
-        policy(last_step, record.states[last_step])  # fails here, not later, on missing rows
+        # A trial call, so that a file whose arrays have too few steps fails here, and not in use.
+        policy(last_step, record.states[last_step])
         cost, standard_error, initial_cost = arrays["costs"].tolist()
         return Solution(
             policy=policy,
@@ -250,7 +257,10 @@ def load_solution(path: PathLike, problem: Problem, *, basis: Basis | None = Non
 
 
 def saved_as(key: str, path: PathLike, problem: Problem) -> Solution:
-    """Load the solution in a file that was given as the argument ``key``, which an error names."""
+    """Load the solution of ``problem`` from ``path``, which the user gave as the argument ``key``.
+
+    This is `load_solution`, with an error that names that argument, such as ``initial=``.
+    """
     try:
         return load_solution(path, problem)
     except FkreproError as error:

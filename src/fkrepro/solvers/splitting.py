@@ -21,9 +21,10 @@ _PATHS = 1024
 
 
 def mean_cost_by_splitting(problem: Problem, policy: UncheckedPolicy, seed: int) -> float:
-    """Return the policy's mean cost, from weighted paths that multiply where the noise is large.
+    """Return the policy's mean cost, from a simulation that also reaches very rare, large losses.
 
-    The result is infinite if a path escapes or meets NaN.
+    After each step the paths are resampled, so that those with large noise are copied more often.
+    Weights undo that bias. The result is infinite if a path escapes or meets NaN.
     """
     rng = seeds.generator(seed, "stress")
     x = draw_starts(problem, _PATHS, seed)
@@ -51,15 +52,16 @@ def mean_cost_by_splitting(problem: Problem, policy: UncheckedPolicy, seed: int)
 def _resample(
     weights: Array, importance: Array, rng: np.random.Generator
 ) -> tuple[NDArray[np.intp], Array]:
-    """Return the indices and new weights of paths drawn by their weight times ``importance``.
+    """Draw as many paths as there are, each with a chance in proportion to weight × ``importance``.
 
-    The new weights undo the importance, so that weighted means stay unbiased. This is systematic
-    resampling, which takes one random number for all paths.
+    Return their indices and new weights. Those weights undo the importance, so that weighted means
+    stay unbiased. This is systematic resampling, which takes one random number for all paths.
     """
     count = len(weights)
     cumulative = np.cumsum(weights * importance) / count
     mean_product = cumulative[-1]  # of weight and importance
     evenly_spaced = (np.arange(count) + rng.random()) / count * mean_product
     chosen = cumulative.searchsorted(evenly_spaced)
-    # A path is drawn weight·importance/mean_product times on average, so its weight is kept.
+    # A path is drawn weight·importance/mean_product times on average, so the new weights of its
+    # copies add up to its old weight.
     return chosen, mean_product / importance[chosen]

@@ -62,7 +62,10 @@ def version_of(kind: str) -> int:
 
 
 def encode(policy: UncheckedPolicy) -> tuple[str, Arrays]:
-    """Return the kind of ``policy`` and its arrays. A policy that is a user's code is refused."""
+    """Return the name of the policy's kind, such as "network", and the arrays that a file stores.
+
+    A policy that is a user's function is refused, since a file holds no code.
+    """
     match policy:
         case WholePolicy():
             kind, arrays = encode(policy.policy)
@@ -147,7 +150,7 @@ def _encode_network(network: NetworkPolicy) -> Arrays:
         **_encode_plan(network.plan),
         "centers": network.centers,
         "scales": network.scales,
-        "squared": cast(Array, network.squared),
+        "squared": cast(Array, network.squared),  # these are indices, the one array of integers
         "clock": network.clock,
         "sizes": network.sizes,
         **{f"weights.{name}": array for name, array in network.weights._asdict().items()},
@@ -204,9 +207,12 @@ def _encode_greedy(policy: GreedyPolicy) -> Arrays:
 def _decode_greedy(
     kind: str, arrays: Arrays, problem: Problem, inner_fits: Sequence[Fit]
 ) -> GreedyPolicy:
-    """Return the greedy policy of ``inner_fits``, with the options that its ``kind`` names."""
-    # "_cliff" marks a policy with a logarithmic fit or a larger quadrature rule. A file of any
-    # other kind may be older than the arrays "knees" and "nodes", which describe those two.
+    """Return the greedy policy that a file's ``arrays`` hold, around the decoded ``inner_fits``.
+
+    The suffixes of ``kind``, as in "greedy_affine_box", give its options. See `_greedy_kind`.
+    """
+    # The array "knees" holds each fit's log threshold, and "nodes" the size of its quadrature. Old
+    # files lack both. A kind with "_cliff" needs them, and for any other the defaults are right.
     if "_cliff" not in kind:
         arrays = with_current_greedy_arrays(arrays)
     for name in ("slopes", "curvatures", "walls", "knees", "nodes"):

@@ -29,8 +29,8 @@ _SAMPLES_PER_FUNCTION = 32
 _MIN_SAMPLES = 1024
 # A rollout holds this many tables of the basis at once.
 _TABLES_PER_ROLLOUT = 2
-# It also holds about this many arrays of states and controls.
-_ARRAYS_PER_ROLLOUT = 16
+# It also holds about this many arrays of states, and as many of controls.
+_ARRAYS_PER_ROLLOUT = 8
 # A basis is tested at this many points before the search begins.
 _TESTED_POINTS = 16
 
@@ -65,12 +65,15 @@ class Task:
         self._require_size()
         with np.errstate(all="ignore"):
             _check_functions(self.problem)
-            check_declaration(self.problem)
+            check_declaration(self.problem)  # raises if control_affine=True is plainly false
             for space in self.spaces:
                 _check_basis(space)
 
     def _require_size(self) -> None:
-        """Refuse steps, a basis or rollouts that this machine cannot manage."""
+        """Raise if the paths, a backward pass or the rollouts would take too much memory or time.
+
+        Each ``size.of_...`` estimates both, and its ``require`` raises with this cause and remedy.
+        """
         problem = self.problem
         size.of_paths(problem, _MIN_SAMPLES).require(
             f"A search over steps={problem.steps} and {problem.state_dim} states",
@@ -84,9 +87,9 @@ class Task:
                 f"A basis of {space.size} functions", "Use a smaller basis or fewer steps."
             )
 
-        # On each path, the policy holds two tables of the basis, and about eight arrays of its own.
         functions = max((space.size for space in self.spaces), default=0)
-        numbers_per_path = 2 * functions + 8 * (problem.state_dim + problem.control_dim)
+        variables = problem.state_dim + problem.control_dim
+        numbers_per_path = _TABLES_PER_ROLLOUT * functions + _ARRAYS_PER_ROLLOUT * variables
         policy = size.of_floats(self.rollouts * numbers_per_path)
         rollouts = size.of_walk(problem, self.rollouts)
         (rollouts + policy).require(f"rollouts={self.rollouts}", "Use fewer.")
@@ -116,7 +119,7 @@ def _check_basis(space: Space) -> None:
 def _check_functions(problem: Problem) -> None:
     """Refuse a problem whose functions are not defined at x₀, at any of its steps.
 
-    During the search, NaN counts as an escape. At x₀ it can only be a mistake.
+    The search takes a NaN for a path that has gone too far out. At x₀ it can only be a mistake.
     """
     x = np.tile(problem.x0, (2, 1))  # two rows, since the search calls the functions on batches
     low, high = problem.control_bounds

@@ -65,8 +65,8 @@ def round_lengths(problem: Problem, most_rounds: int) -> list[int]:
     """Return the number of gradient steps in each round, for at most ``most_rounds`` rounds.
 
     Each round is twice as long as the one before, and the last takes what is left of the budget.
-    Under controlled noise they make one long round. Sampled costs are too noisy there to tell
-    which of two rounds is better.
+    If the control sets the noise, all are joined into one round, since the sampled costs are then
+    too noisy to tell which of two rounds did better.
     """
     remaining = _affordable_steps(problem)
     # Even the smallest budget holds three rounds, whose lengths are as 1, 2 and 4.
@@ -97,10 +97,11 @@ def _affordable_steps(problem: Problem) -> int:
 def initial_network(
     probes: Probes, plan: Feedback, paths: Array, cost_scale: float, rng: np.random.Generator
 ) -> NetworkPolicy:
-    """Return a network policy that acts as ``plan`` does, and is scaled for training.
+    """Return an untrained network policy, which acts as ``plan`` does.
 
-    Its inputs are scaled to the plan's ``paths (N + 1, count, n)``. Each control's size is the
-    error that, made by all of them, would add about ``cost_scale`` to the cost.
+    Its inputs are standardised along the plan's ``paths (N + 1, count, n)``. Its outputs are scaled
+    by ``sizes``, such that an output of 1 for every control and step would add about ``cost_scale``
+    to the cost.
     """
     problem = probes.problem
     ranges = extent(paths)
@@ -117,8 +118,8 @@ def initial_network(
     sizes = np.fmin(errors, probes.width / 2)  # at most half of each control's range
 
     if has_controlled_noise(problem):
-        # The gradient is then too noisy to fix the weights of the squares, or each step's own. With
-        # one size for all steps, the shared weights can at least express a steady feedback.
+        # The gradient is then too noisy to learn many weights, so the network gets no squared
+        # inputs. With one size for all steps, its shared weights can express a constant feedback.
         squared_states = np.array([], dtype=np.intp)
         sizes[:] = np.median(sizes, axis=0)
     else:
@@ -136,7 +137,7 @@ def initial_network(
 
 
 def _time_features(steps: int) -> Array:
-    """Return the cosines by which the network knows the time, as ``(steps, cosines)``."""
+    """Return the inputs that tell the network the time, as cosines ``(steps, frequencies)``."""
     angles = np.pi * (np.arange(steps) + 0.5) / steps  # as in the discrete cosine transform
     frequencies = np.arange(_COSINES)
     cosines = np.cos(np.outer(angles, frequencies))
@@ -156,6 +157,7 @@ class Trainer:
     def __init__(
         self, policy: NetworkPolicy, rng: np.random.Generator, rate_factor: float = 1
     ) -> None:
+        """Prepare to train from ``policy``, with a fresh Adam optimiser for each of its weights."""
         self.policy = policy
         self.rate_factor = rate_factor
         self._problem = policy.plan.problem
@@ -167,7 +169,8 @@ class Trainer:
         self._optimisers = {
             name: RotatedAdam(weight.shape) for name, weight in policy.weights._asdict().items()
         }
-        # Under controlled noise a batch has hardly one pair for each step, too few to learn from.
+        # If the control sets the noise, each pair of paths counts at one time step only. That is
+        # too little data for the weights of a single step, so those are not trained.
         self._rate_by_step = 0 if has_controlled_noise(self._problem) else _RATE_BY_STEP
 
     def step(self, done: float) -> None:
@@ -194,9 +197,9 @@ class Trainer:
         self.policy = replace(self.policy, weights=Weights(**weights))
 
     def _clipped_gradient(self, blur: float) -> Weights:
-        """Return a finite gradient from a fresh batch, cut down if it dwarfs the recent ones.
+        """Return the gradient of the mean cost on a fresh batch of paths, with its norm clipped.
 
-        Its norm is recorded, and is then limited to a fixed multiple of the recent norms' median.
+        The limit is a fixed multiple of the median of recent norms, among which this one is noted.
         ``blur`` is the step of the finite differences in each control, as a share of its size.
         """
         batch = draw_batch(self._problem, self._controlled, self._rng)

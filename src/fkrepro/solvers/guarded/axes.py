@@ -93,10 +93,11 @@ class _Derivatives:
 def find_axes(probes: Probes, paths: Array, rng: np.random.Generator) -> Axes:
     """Return linear coordinates in which the problem's states are coupled least.
 
-    They are the states themselves, scaled by their ranges along ``paths``, unless a rotation of
-    the coordinates that whiten the noise halves the coupling.
+    Coupling is the share of the problem's derivative matrices that lies off their diagonals. By
+    default the coordinates are the states, each divided by its range along ``paths``. We also try
+    whitening the noise and then rotating, and take that if it at least halves the coupling.
 
-    Some rotation fits any few points, so we judge it on other paths than those that chose it.
+    A rotation can overfit the few paths that chose it, so we judge it on other paths.
     """
     ranges = extent(paths)
     training = _derivatives_along(probes, paths, ranges)  # which uses only the first few paths
@@ -130,7 +131,7 @@ def _derivatives_along(probes: Probes, paths: Array, ranges: Array) -> _Derivati
     n = problem.state_dim
     relative_dx = difference_step(problem, _DIFFERENCE_STEP, order=2)
     dx = np.tile(relative_dx * ranges, (_PROBED_PATHS, 1))
-    # Where the guess of no mixed derivatives proves right, it spares their n² differences.
+    # `gradient_and_hessian` tests this guess at the mixed derivatives. If it holds, it skips them.
     zero_guess = np.zeros((_PROBED_PATHS, n, n))
     final_states = paths[-1, :_PROBED_PATHS]
     _, hessian = gradient_and_hessian(problem.terminal_value, final_states, dx, zero_guess)

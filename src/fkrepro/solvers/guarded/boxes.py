@@ -55,9 +55,10 @@ _MIN_MISSED_VARIANCE = 1e-6
 
 
 def wide_frames(problem: Problem, axes: Axes, paths: Array, goals: Array) -> list[Frame]:
-    """Return the same box for each of the steps 1…N, which holds all the paths and the ``goals``.
+    """Return one box that holds all ``paths`` and ``goals``, repeated for each of the steps 1…N.
 
-    Each of the states ``goals (count, n)`` gets as much room as the paths take up at one step.
+    Around each of the states ``goals (count, n)``, it leaves as much room as the paths spread over
+    at their widest step.
     """
     y = paths @ axes.matrix.T  # in the axes' coordinates, as (step, path, axis)
     lowest = y.min(axis=1)
@@ -74,8 +75,8 @@ def wide_frames(problem: Problem, axes: Axes, paths: Array, goals: Array) -> lis
 def close_frames(problem: Problem, axes: Axes, paths: Array) -> list[Frame]:
     """Return a box for each of the steps 1…N, which holds that step's states with a margin.
 
-    With two states the box lies along the principal axes of those states, since the splines of a
-    plane include all products and so need no particular axes.
+    Its sides follow ``axes``, unless there are two states. The basis is then a full tensor product,
+    which works in any coordinates, so we take the principal axes of the states, for a tighter box.
     """
     n = problem.state_dim
     min_width = _MIN_CLOSE_WIDTH * extent(paths)
@@ -133,7 +134,9 @@ class Box:
     x: Array
 
     def fit(self, targets: Array) -> tuple[TrustedFit, Regress]:
-        """Return the fit of ``targets`` less the lowest one, and the regression that made it.
+        """Fit splines to ``targets`` less their minimum, and return the fit and its regression.
+
+        The regression is a function that fits other targets on the same samples.
 
         Beside a steep rise, splines oscillate by a share of its height (Gibbs' phenomenon), which
         swamps the low values where the paths go. A fit of the logarithm errs only by a share of
@@ -143,7 +146,7 @@ class Box:
         typical = typical_excess(median=np.median(excess), mean=excess.mean())
         regress = self._regression()
         # A few samples are enough for the quadratic that continues the fit outside the box.
-        # The stride is odd, and is 1 for a small design.
+        # We take every stride-th sample, which in a small design is every one.
         stride = 1 + 2 * (len(excess) // _CONTINUATION_SAMPLES)
         subset = slice(None, None, stride)
         z = self.design.z[:, subset]
@@ -176,10 +179,11 @@ class Box:
         return min(plain, fit_with(threshold), key=relative_error), regress
 
     def _regression(self) -> Regress:
-        """Return the regression on the design's splines, and on g if the basis includes it.
+        """Return a function from targets at this box's samples to their least-squares coefficients.
 
-        The terminal cost g differs from box to box, so it cannot join the shared factorisation. By
-        the Frisch-Waugh-Lovell theorem, its coefficient follows from the part that splines miss.
+        The basis is the design's splines, and may also include the terminal cost g. The values of g
+        differ from box to box, so they cannot join the factorisation that all boxes share. By the
+        Frisch-Waugh-Lovell theorem, the coefficient of g follows from the part that splines miss.
         """
         design = self.design
         space = design.space

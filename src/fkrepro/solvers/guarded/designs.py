@@ -1,6 +1,8 @@
 """Spline bases with fixed sample points in [-1, 1]ⁿ, on which value iteration regresses.
 
-Such a design is mapped into the box of each time step, so one factorisation serves all steps.
+We call a basis with its points a *design*. It is mapped into the box of each time step, so one
+factorisation serves all steps. A *fine* design has many splines, for a value function that they can
+represent closely. A *coarse* one has few, for any other. A *cell* is the spacing of the splines.
 """
 
 import math
@@ -128,10 +130,11 @@ AnyDesign = Design | TensorDesign
 
 
 def fine_design(axes: Axes, rng: np.random.Generator, *, has_jump: bool = False) -> AnyDesign:
-    """Return many splines on points that fill the box evenly, for a value that they can match.
+    """Return a design with many splines, on points that fill the box [-1, 1]ⁿ evenly.
 
-    ``has_jump`` says that a cost jumps. An axis then gets more splines, so that the jump spoils
-    less of it. Two states always get the same tensor-product design.
+    It suits a value function that splines can represent closely. If a cost jumps (``has_jump``),
+    each axis gets more splines, so that the ripples from the jump cover less of it. Two states
+    always get the same tensor-product design.
     """
     n = len(axes.matrix)
     if n == 2:
@@ -158,9 +161,10 @@ def _plane_design(rng: np.random.Generator) -> TensorDesign:
 
 
 def coarse_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Design:
-    """Return a few splines on normally spread points, for a value that they cannot match.
+    """Return a design with few splines, on points that are normally distributed in [-1, 1]ⁿ.
 
-    The points are then dense where the paths are, so the fit makes its errors elsewhere.
+    It suits a value function that splines cannot represent closely. The points are dense where the
+    paths are, so the fit makes its errors elsewhere.
     """
     n = problem.state_dim
     affordable = max(_MIN_COARSE_PER_AXIS, _SPLINES_ON_AXES // (_COARSENING * n))
@@ -184,7 +188,10 @@ def coarse_design(problem: Problem, axes: Axes, rng: np.random.Generator) -> Des
 
 
 def _pair_degree(pair_count: int, at_most: int) -> int:
-    """Return how many splines each axis of a pair gets, if all pairs share one budget."""
+    """Return the number d of splines on each axis of a pair of axes, which has d² products.
+
+    It is ``at_most``, or less if the products of all ``pair_count`` pairs would be too many.
+    """
     affordable = math.isqrt(_SPLINES_ON_PAIRS // max(pair_count, 1))
     return max(1, min(at_most, affordable))
 

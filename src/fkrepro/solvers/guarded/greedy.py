@@ -77,7 +77,8 @@ class Minimiser:
         algorithm = choose_algorithm(
             "greedy", self.probes.problem, affine=self.is_affine, many=self.has_many_controls
         )
-        # A block should be small enough for the cache, but have states enough to hide the overhead.
+        # We take the states in blocks, small enough for the CPU's cache, but not so small that
+        # Python's overhead dominates.
         block_count = min(x.size // _NUMBERS_PER_BLOCK, len(x) // _MIN_STATES_PER_BLOCK)
         blocks = np.array_split(x, max(1, block_count))
         controls = [methods[algorithm](fit, i, block) for block in blocks]
@@ -106,7 +107,10 @@ class Minimiser:
         return problem.step_cost(i, x, u) + expected
 
     def _by_newton_steps(self, fit: TrustedFit, i: int, x: Array, *, quasi_newton: bool) -> Array:
-        """Minimise Q by Newton steps, from the best control for the fit's nearest quadratic."""
+        """Minimise Q by Newton steps, for a control-affine problem, and return u as ``(count, m)``.
+
+        The steps start from the control that is best for the quadratic approximation of ``fit``.
+        """
         return newton_steps(
             self.probes,
             i,
@@ -195,7 +199,8 @@ class Minimiser:
         # A `Quadratic` has the states on its last axis, which is the reason for each transpose.
         slope = slope.T  # (m, count)
         hessian = hessian.T  # (m, m, count)
-        # A curvature of |slope|/reach would end a Newton step at the reach. We add a share of it.
+        # With the curvature |slope|/reach, a Newton step would be exactly ``reach`` long. We add a
+        # small share of that to the diagonal, so that a flat direction still has a minimum.
         least_curvature = _MIN_CURVATURE * np.abs(slope) / reach.T
         diagonal = np.einsum("jjp->jp", hessian)  # a view, so the next line changes the Hessian
         diagonal[:] = np.abs(diagonal) + least_curvature + 1 / HUGE  # positive even if Q is flat

@@ -17,7 +17,11 @@ from fkrepro.solvers.sharp_costs import has_large_jump
 
 
 def guarded(search: Search) -> None:
-    """Run the default method: offer ``search`` the candidates of each phase that may gain."""
+    """Run the default method, whose phases offer their candidate policies to ``search``.
+
+    After iLQR's plan come value iteration on splines and then a network, each only where it may
+    gain. With a basis from the user, value iteration on that basis takes the place of both.
+    """
     run = GuardedRun(search, seeds.generator(search.task.seed, "guarded"), baseline=search.best)
     _offer_plan(run)
     if search.is_exact:
@@ -29,8 +33,8 @@ def guarded(search: Search) -> None:
     if run.structure.splines_can_approach:
         explore(run)
     can_match = run.structure.splines_can_match
-    # Splines that double their stake after each loss in a wide box do so in closer boxes too. Any
-    # other failure may come from the box's width alone.
+    # If exploration failed, its wide box may be the cause, and closer boxes may do better. But a
+    # policy with huge, rare losses (a heavy tail) would come out of those too.
     closer_boxes_may_gain = can_match and not search.last.has_heavy_tail
     if run.has_gained or closer_boxes_may_gain:
         refine_splines(run)
@@ -40,10 +44,11 @@ def guarded(search: Search) -> None:
 
 
 def _offer_plan(run: GuardedRun) -> None:
-    """Offer iLQR's plan if it is exact, or if the search began with a user's policy.
+    """Offer ``search`` the plan from iLQR, unless it has that plan as its first policy already.
 
-    The best candidate then becomes the baseline of the later phases. This also records in the
-    search whether a cost jumps, and whether the plan is exact.
+    For a linear-quadratic problem, the exact optimum is offered instead, and ``search.is_exact`` is
+    set. After an offer, the best candidate becomes the baseline that later phases try to beat. This
+    also sets ``search.has_jump``, which says whether a cost jumps.
     """
     search = run.search
     paths = run.draw_paths()

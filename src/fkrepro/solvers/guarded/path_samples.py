@@ -53,12 +53,13 @@ class Ball:
     x: Array
 
     def fit(self, targets: Array) -> tuple[TrustedFit, Regress]:
-        """Return the fit of ``targets`` less the lowest one, and the regression that made it.
+        """Fit the basis to ``targets`` less their minimum, and return the fit and its regression.
 
-        Subtracting a constant changes no policy. Low targets weigh most, since the paths seek
-        them. A sample is left out if its target or a basis function is not finite there.
+        The regression is a function that fits other targets with the same samples and weights.
 
-        If fewer samples remain than there are functions, this raises `DivergenceError`.
+        Subtracting a constant changes no policy. Low targets weigh most, since a good policy goes
+        where the value is low. A sample is left out if its target or a basis function is not finite
+        there. If fewer samples remain than there are functions, this raises `DivergenceError`.
         """
         features = self.space.at(self.frame, with_batch_axes(self.x))
         table = without_batch_axes(features.table)  # (function, sample)
@@ -106,9 +107,10 @@ def _weighted_regression(table: Array, weights: Array, penalty: Array) -> Regres
 def samples_around_paths(
     problem: Problem, policy: UncheckedPolicy, space: Space, count: int, rng: np.random.Generator
 ) -> Callable[[int], Ball]:
-    """Return a function that draws about ``count`` samples near the policy's paths at a step.
+    """Return a function that, given a step, draws about ``count`` states near the policy's paths.
 
-    Most are the paths' own states with further noise. The others fill the ellipsoid of those.
+    Most are the paths' own states at that step, with further noise. The rest are spread uniformly
+    over the ellipsoid that holds those.
     """
     filling_count = int(_FILLING_SHARE * count)
     paths = typical_paths(problem, policy, count - filling_count, rng)
@@ -138,8 +140,8 @@ def typical_paths(
 ) -> Array:
     """Return states ``(N + 1, count, n)`` under ``policy``, without the few paths that cost most.
 
-    Repeats of other paths take their place. If half the paths escape, the noise is reduced. If they
-    escape even without noise, this raises `DivergenceError`.
+    Other paths are repeated in their place. If half the paths or more have an infinite cost, we try
+    again with less noise. If that happens even without noise, this raises `DivergenceError`.
     """
     for noise_share in _NOISE_SHARES:
         seed = draw_seed(rng)
@@ -154,10 +156,10 @@ def typical_paths(
 
 
 def _whitening_frame(x: Array) -> Frame:
-    """Return the frame in which states ``(count, n)`` are uncorrelated, and most in the ball.
+    """Return local coordinates z = matrix·(x - center) that whiten the states ``x (count, n)``.
 
-    The frame is z = matrix·(x - center), scaled so that a fixed share of the states have |z| ≤ 1.
-    If the states coincide or overflow, this raises `DivergenceError`.
+    They are scaled so that a fixed, large share of the states lie in the unit ball |z| ≤ 1. If the
+    states coincide or overflow, this raises `DivergenceError`.
     """
     is_inside = np.ones(len(x), dtype=bool)
     edge_rank = int(_SHARE_IN_BALL * (len(x) - 1))  # of the state that will lie on the ball's edge

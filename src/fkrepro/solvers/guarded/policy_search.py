@@ -48,13 +48,14 @@ def train_network(run: GuardedRun) -> None:
         if retries_left > 0 and _has_lost(before_round, after_round):
             trainer = Trainer(policy_at_start, run.rng, _RATE_AFTER_LOSS * trainer.rate_factor)
             retries_left -= 1
-            lengths[-1] = max(lengths[-1] - length, length)  # the last round pays for the retry
+            # The last round is shortened by the length of the retry, to stay within the budget.
+            lengths[-1] = max(lengths[-1] - length, length)
             continue
         rounds_done += 1
         splines_are_best = isinstance(search.best.policy, GreedyPolicy) and run.has_gained
         if splines_are_best:
-            # The network must overtake the splines before the last round, which is half of all the
-            # work and only polishes.
+            # A network that still trails the splines must gain fast. It never gets the last round,
+            # which takes half of all the work, and gains too little to catch up.
             next_is_last = rounds_done >= len(lengths) - 1
             gained_enough = after_round.gains_on(before_round, _MIN_GAIN_BEHIND_SPLINES)
             goes_on = gained_enough and not next_is_last
@@ -70,7 +71,10 @@ def train_network(run: GuardedRun) -> None:
 
 
 def _has_lost(before: Candidate, after: Candidate) -> bool:
-    """Return whether a round diverged, or made the policy worse by more than sampling noise."""
+    """Return whether a round of training made the policy worse, by more than sampling error.
+
+    ``before`` and ``after`` are the policy at the start of the round and at its end.
+    """
     loss = before.saving_on(after)  # what the earlier policy saves is what the round lost
     is_clear_loss = loss.mean > loss.error and before.gains_on(after, share=_MIN_GAIN)
     return is_clear_loss or after.diverges_from(before)
@@ -88,7 +92,10 @@ def _train_one_round(search: Search, trainer: Trainer, length: int) -> NetworkPo
 
 
 def _first_network(run: GuardedRun) -> NetworkPolicy:
-    """Return the user's earlier network if there is one, or else the plan with no correction."""
+    """Return the network from which training starts.
+
+    It is the user's initial policy if that is a network, and else one that acts as iLQR's plan.
+    """
     search = run.search
     if isinstance(search.task.initial, NetworkPolicy):
         return search.task.initial

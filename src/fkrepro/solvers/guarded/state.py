@@ -37,7 +37,7 @@ class GuardedRun:
 
     @property
     def problem(self) -> Problem:
-        """The problem, in a form that lets its functions fail on states that have escaped."""
+        """The problem, wrapped so that its functions give NaN where they would raise an error."""
         return self.search.probes.problem
 
     @property
@@ -47,17 +47,23 @@ class GuardedRun:
 
     @cached_property
     def structure(self) -> Structure:
-        """The problem's structure, as it shows along the best policy's paths at its first use."""
+        """What value iteration needs to know of the problem, such as the axes for its splines.
+
+        It is measured once, along new paths of the policy that is best when it is first needed.
+        """
         search = self.search
         return structure_of(search.probes, self.draw_paths(), self.rng, has_jump=search.has_jump)
 
     @cached_property
     def coarse_design(self) -> Design:
-        """The design for a value that splines cannot match."""
+        """A basis of few splines with its sample points, for a value that they fit roughly."""
         return coarse_design(self.problem, self.structure.axes, self.rng)
 
     def fine_design(self, *, has_jump: bool) -> AnyDesign:
-        """Return the design for a value that splines can match, which is built only once."""
+        """Return a basis of many splines with its sample points, for a value that they fit closely.
+
+        There are more splines if a cost jumps (``has_jump``). Each of the two is built only once.
+        """
         if has_jump not in self._fine_designs:
             design = fine_design(self.structure.axes, self.rng, has_jump=has_jump)
             self._fine_designs[has_jump] = design

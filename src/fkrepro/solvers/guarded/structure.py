@@ -54,13 +54,21 @@ class Structure:
 
     @property
     def splines_can_match(self) -> bool:
-        """Whether splines can match the value: it has at most two states, or uncoupled axes."""
+        """Whether our splines can represent the value function closely.
+
+        They are sums of functions of one or two axes. So this needs `splines_can_approach`, and
+        either at most two states or axes that are not coupled at all.
+        """
         state_dim = len(self.goal)
         return self.splines_can_approach and (state_dim <= 2 or not self.axes.coupled_pairs)
 
     @property
     def splines_can_approach(self) -> bool:
-        """Whether splines can come near the value, in a time that we can afford."""
+        """Whether our splines can represent the value function at least roughly, and soon enough.
+
+        That needs few states, or axes that are only weakly coupled. If the control sets the noise,
+        it needs at most two states, and either few controls or a cost that jumps.
+        """
         state_dim = len(self.goal)
         if self.minimiser.averages_noise:
             # Each control that the minimiser tries then costs an average over the noise, and it
@@ -74,18 +82,26 @@ class Structure:
 def structure_of(
     probes: Probes, paths: Array, rng: np.random.Generator, *, has_jump: bool
 ) -> Structure:
-    """Return the structure of the problem of ``probes``, as it shows along ``paths``."""
+    """Measure what value iteration needs to know about the problem, near the sampled ``paths``.
+
+    That is how to find the best control, the coordinates in which the states are coupled least, and
+    the state in which it is cheapest to stay. ``probes`` holds the problem. ``has_jump`` says
+    whether a cost jumps, and is only passed on to the result.
+    """
     axes = find_axes(probes, paths, rng)
-    axis_directions = np.linalg.inv(axes.matrix).T.astype(float)
-    goal = cheapest_state(probes.problem, axis_directions)
-    return Structure(_suitable_minimiser(probes, paths), axes, goal, has_jump)
+    # The coordinates are y = matrix·x, so column j of the inverse is the move of x that changes
+    # only yⱼ. The search for the cheapest state takes these moves as rows.
+    inverse = np.linalg.inv(axes.matrix).astype(float)  # the cast is for the type checker
+    goal = cheapest_state(probes.problem, directions=inverse.T)
+    minimiser = _suitable_minimiser(probes, paths)
+    return Structure(minimiser=minimiser, axes=axes, goal=goal, has_jump=has_jump)
 
 
 def _suitable_minimiser(probes: Probes, paths: Array) -> Minimiser:
-    """Return the fastest minimiser whose assumptions hold along ``paths``.
+    """Return the fastest way to find the best control whose assumptions hold along ``paths``.
 
-    It tests whether the control sets the noise, and if not, whether the problem is control-affine
-    on the first few of the ``paths (N + 1, count, n)`` at each step.
+    It depends on the number of controls, on whether they set the noise, and on whether the problem
+    is control-affine. We test the last at each step, on a few of the ``paths (N + 1, count, n)``.
     """
     m = probes.problem.control_dim
     is_noise_controlled = has_controlled_noise(probes.problem)
@@ -113,7 +129,7 @@ def is_linear_quadratic(probes: Probes, paths: Array, rng: np.random.Generator) 
     ranges = extent(paths)
     x_lengths = np.outer(_LINE_LENGTHS_IN_X, ranges)
     u_lengths = np.outer(_LINE_LENGTHS_IN_U, probes.width)
-    noise_degree = 2 if has_controlled_noise(problem) else 0
+    noise_degree = 2 if has_controlled_noise(problem) else 0  # of ΣΣᵀ, where 0 means constant
     for i in range(problem.steps):
         x = _random_lines(paths[i, :_TESTED_STATES], x_lengths, rng)
         u = _random_lines(probes.rest, u_lengths, rng)

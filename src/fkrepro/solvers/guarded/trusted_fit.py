@@ -80,10 +80,10 @@ class TrustedFit:
         return list(zip(nodes[first_positive:, 0], weights[first_positive:], strict=True))
 
     def raised_by(self, rise: Array, z: Array, regress: Regress) -> "TrustedFit":
-        """Return this fit plus the regression of ``rise``, which is given at its samples ``z``.
+        """Return this fit with the function ``rise`` added, which is given at the samples ``z``.
 
-        A logarithmic fit stores the logarithm of the value, so the rise is first converted to the
-        change that it makes in that logarithm.
+        ``regress`` fits values at those samples. A logarithmic fit stores the logarithm of the
+        value, so the rise is first converted to the change that it makes in that logarithm.
         """
         if self.is_logarithmic:
             value, _ = self._inner_value_and_gradient(z)
@@ -146,7 +146,7 @@ class TrustedFit:
         value, gradient = space.evaluator.value_and_gradient(coefficients, z.T)
         # A basis may have the terminal cost g as its last function, which the evaluator leaves out.
         weight_of_g = coefficients[-1] if space.has_terminal_cost else 0
-        if weight_of_g and space.problem:
+        if weight_of_g and space.problem:  # the second test is only for the type checker
             dx_dz = np.linalg.inv(self.matrix)
             radius = np.abs(dx_dz).max(axis=1)  # the region's size, which scales g's differences
             g = TerminalCost(space.problem, states_at(self.inner.frame, z), radius)
@@ -178,7 +178,7 @@ def typical_excess(*, median: float, mean: float) -> float:
 
 
 def frame_of(center: Array, matrix: Array) -> Frame:
-    """Return the frame z = matrix·(x - center) of a single fit."""
+    """Return the `Frame` of the local coordinates z = matrix·(x - center), as a batch of one."""
     center_as_row = center[None]
     return Frame(with_batch_axes(center_as_row), with_batch_axes(matrix))
 

@@ -52,8 +52,8 @@ def value_iteration(
         minimiser: The way to the best control, which also holds the problem.
         samples_of_step: The states on which to fit the value, for each of the steps 1…N.
         rng: The source of the random directions that average the noise of many states.
-        min_ceiling: A logarithmic fit is clipped to the range of its targets, but never to less
-            than this. Unclipped, its dips and its continuation would grow from step to step.
+        min_ceiling: The least upper limit at which to clip the values of a logarithmic fit. They
+            are clipped to the range of the targets, or the fit's errors would grow at each step.
         has_jump: Whether a cost jumps. The value may then do so at any step, so the noise of each
             is averaged as finely as that of the last.
     """
@@ -72,15 +72,17 @@ def value_iteration(
         cost, expected_value = _bellman_terms(minimiser, next_value, i, samples.x, rng)
         if next_value.value.is_logarithmic:
             target_range = np.ptp(targets[np.isfinite(targets)])
-            expected_value = expected_value.clip(0, max(target_range, min_ceiling))
+            ceiling = max(target_range, min_ceiling)
+            expected_value = expected_value.clip(0, ceiling)  # each fit has its lowest target at 0
         targets = cost + expected_value  # Bellman's equation, for the fit of Ṽᵢ
     return GreedyPolicy(minimiser, expectations[::-1])
 
 
 def _noise_parts(steps_left: int) -> int:
-    """Return into how many independent parts we split a step's noise, to average over each.
+    """Return into how many smaller, independent noises we split that of a step.
 
-    The last two steps get several, since little noise has yet smoothed the value that they meet.
+    Averaging over each in turn is more accurate. The last two steps get several, since the value
+    there may still have the sharp features of the terminal cost. Any other step gets one.
     """
     if steps_left == 1:
         return _PARTS_OF_LAST_STEP
@@ -104,8 +106,8 @@ def _fit_next_value(
     problem = minimiser.probes.problem
     value, regress = samples.fit(targets)
     if problem.state_dim == 1 and callable(problem.diffusion):
-        # A Σ that varies cannot be split into parts. Its Gauss-Hermite rule gets a pair of nodes
-        # for each part instead, beside the node at 0.
+        # Σ may depend on the state here. `_bellman_terms` or the minimiser then averages over each
+        # state's own noise at once, so we refine that Gauss-Hermite rule by two nodes per part.
         value = replace(value, nodes=2 * parts + 1)
     if minimiser.averages_noise:
         return _NextValue(value, expectation=value)
@@ -131,7 +133,7 @@ def _bellman_terms(
     cost = problem.step_cost(i, x, u)
     if not minimiser.averages_noise:
         sigma = problem.noise_matrix(i, x)
-        noise_varies = sigma.ndim > 2
+        noise_varies = sigma.ndim > 2  # a constant Σ is one matrix for all states
         if noise_varies:
             z = fits.value.local((x + problem.displacement(i, x, u)).T)
             return cost, fits.value.value(z) + _added_by_noise(fits.value, z, sigma, rng)

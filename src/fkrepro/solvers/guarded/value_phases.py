@@ -1,7 +1,8 @@
 """The three phases that run fitted value iteration. They differ in where they put their samples.
 
 ``exploration`` fills one wide box, ``splines`` fills boxes that follow the best policy's paths, and
-``basis`` samples around those paths for a basis of the user's. Each pass makes one candidate.
+``basis`` samples around those paths for a basis of the user's. A *pass* is one run of value
+iteration from step N back to step 0, and makes one candidate policy.
 """
 
 from dataclasses import replace
@@ -41,10 +42,11 @@ _BASIS_PATIENCE = 3
 
 
 def explore(run: GuardedRun) -> None:
-    """Offer the policy of value iteration in one box that holds the paths and the cheapest state.
+    """Run value iteration in one wide box, and offer the search the policy that it gives.
 
-    iLQR is local, so this is the phase that finds a route across a barrier. A second pass may
-    take a wider box.
+    The box holds the best policy's paths, and the state in which it is cheapest to stay. iLQR only
+    improves a path locally, so this is the phase that can find a route across a barrier. A second
+    pass may follow in a still wider box.
     """
     search = run.search
     structure = run.structure
@@ -57,7 +59,7 @@ def explore(run: GuardedRun) -> None:
         is_same_size = np.array_equal(frames[0].matrix, wider[0].matrix)  # all steps share one box
         if not is_same_size:
             search.attempt("exploration", partial(_fine_pass, run, wider))
-    # Exploration often fails, and another phase always follows. So its failure needs no warning.
+    # Exploration often diverges, and another phase always follows. So we withdraw that warning.
     search.diverged_phases.pop("exploration", None)
 
 
@@ -75,7 +77,11 @@ def _switch_to_line_search_after_overshoot(run: GuardedRun) -> None:
 
 
 def _hits_steep_penalty(candidate: Candidate) -> bool:
-    """Return whether the candidate's fits rise steeply, and a path costs far more than most."""
+    """Return whether a policy from value iteration seems to run into a steep penalty on some paths.
+
+    There must be two signs. A fit of its value needed the logarithm, as it does beside a steep
+    rise, and its dearest path costs far more than the mean.
+    """
     if not isinstance(candidate.policy, GreedyPolicy):
         return False
     rises_steeply = any(fit.is_logarithmic for fit in candidate.policy.fits)
@@ -84,23 +90,28 @@ def _hits_steep_penalty(candidate: Candidate) -> bool:
 
 
 def _deserves_second_pass(run: GuardedRun) -> bool:
-    """Return whether a wider box could do better than the first one, in a time we can afford."""
+    """Return whether to explore again in a wider box, after the search's latest candidate.
+
+    That needs splines that represent the value closely, and few enough states. It is also useless
+    if the control sets the noise, and that candidate diverged with unbounded losses.
+    """
     if not run.structure.splines_can_match:
         return False
     if run.problem.state_dim > _MAX_STATES_FOR_SECOND_PASS:
         return False
     last = run.search.last
-    if not (has_controlled_noise(run.problem) and last.diverges_from(run.baseline)):
-        return True
-    # No box can hold the paths of a policy whose losses are unbounded.
-    return not (last.has_heavy_tail or last.mean == np.inf)
+    if has_controlled_noise(run.problem) and last.diverges_from(run.baseline):
+        has_unbounded_losses = last.has_heavy_tail or last.mean == np.inf
+        return not has_unbounded_losses  # no box could hold the paths of such a policy
+    return True
 
 
 def _wider_frames(run: GuardedRun, paths: Array) -> list[Frame]:
-    """Return wide boxes that also hold the mirror image in x₀ of the paths' mean final state.
+    """Return the box of each step for a second pass of exploration, wider than in the first.
 
-    An equally near goal could lie there, in the opposite direction. If the last candidate diverged,
-    the boxes hold its paths too, since the cause lay outside its box.
+    It also holds the paths' mean final state mirrored in x₀, since an equally good goal could lie
+    in the opposite direction, as when a pendulum swings up the other way. If the last candidate
+    diverged, it holds that one's paths too, since they probably left the first box.
     """
     last = run.search.last
     mirrored_end = 2 * run.problem.x0 - paths[-1].mean(axis=0)
@@ -123,11 +134,11 @@ def refine_splines(run: GuardedRun) -> None:
 
 
 def _pass_along_paths(run: GuardedRun) -> GreedyPolicy:
-    """Return the policy of one pass on splines, in boxes around new paths of the best policy."""
+    """Return the policy from value iteration on splines, in boxes around the best one's paths."""
     structure = run.structure
     paths = run.draw_paths()
-    # A logarithmic fit is clipped to the range of its targets. A box close to the paths holds only
-    # low ones, so this keeps the cap high enough that leaving the box stays costly.
+    # `value_iteration` clips a logarithmic fit to the range of its targets. Close to the paths all
+    # targets are low, and leaving the box would look cheap. So we set a higher limit for the clip.
     min_ceiling = _CEILING_IN_COST_RANGES * np.ptp(run.search.best.costs)
     if structure.splines_can_match:
         return _fine_pass(run, close_frames(run.problem, structure.axes, paths), min_ceiling)
@@ -137,10 +148,10 @@ def _pass_along_paths(run: GuardedRun) -> GreedyPolicy:
 
 
 def _fine_pass(run: GuardedRun, frames: list[Frame], min_ceiling: float = 0) -> GreedyPolicy:
-    """Return the policy of one pass on fine splines, in the boxes ``frames``.
+    """Return the policy from value iteration on many splines, in each step's box in ``frames``.
 
-    With one state, we can afford more splines and finer averages where a cost jumps. A logarithmic
-    fit is never clipped to less than ``min_ceiling``, as in `value_iteration`.
+    With one state, we can afford still more splines and finer averages if a cost jumps within the
+    last box. ``min_ceiling`` is passed on to `value_iteration`.
     """
     problem = run.problem
     last_box = frames[-1]
@@ -169,7 +180,7 @@ def iterate_on_users_basis(run: GuardedRun) -> None:
 
 
 def _pass_on_basis(run: GuardedRun, space: Space) -> GreedyPolicy:
-    """Return the policy of one pass on ``space``, with samples around the best policy's paths."""
+    """Return the policy from value iteration on the basis ``space``, near the best one's paths."""
     policy = run.search.best.policy
     samples = samples_around_paths(run.problem, policy, space, sample_count(space), run.rng)
     return value_iteration(run.structure.minimiser, samples, run.rng)
