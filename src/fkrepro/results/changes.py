@@ -1,4 +1,8 @@
-"""Finds what moved between two sets of results, row by row. This is the work of `check`."""
+"""Finds what moved between two sets of results, row by row. This is the work of `check`.
+
+A number has moved if it changed by more than its tolerance. Rows are matched by their labels, which
+are their values in the columns that identify a row, as in ``drift=optimal trial=0``.
+"""
 
 import math
 from collections import Counter
@@ -56,9 +60,10 @@ class Changes:
     added: list[Difference]
 
     def listing(self, per_file: int | None) -> list[str]:
-        """Return a line for each of `moved`, with at most ``per_file`` for a file unless ``None``.
+        """Return a line of text for each difference that fails the check, grouped by file.
 
-        A changed verdict on one of the paper's claims matters most, so it comes first.
+        Each file gets at most ``per_file`` lines and a count of the rest, or all lines for
+        ``None``. A changed verdict on one of the paper's claims matters most, so it comes first.
         """
         verdicts = [difference for difference in self.moved if difference.is_verdict]
         others = [difference for difference in self.moved if not difference.is_verdict]
@@ -73,7 +78,7 @@ class Changes:
         return listed
 
     def notes(self) -> list[str]:
-        """Return a line for each of `added`, but one for all extra rows if there are several."""
+        """Return a line of text for each harmless difference. Several extra rows share one line."""
         extra_rows = [difference for difference in self.added if difference.is_extra_row]
         if len(extra_rows) < 2:
             return [str(difference) for difference in self.added]
@@ -97,12 +102,14 @@ def changes(
     old_runs: Sequence[provenance.Record] = (),
     tolerance: float | None = None,
 ) -> Changes:
-    """Return how the tables ``new`` differ from ``old``. Both go by the names of their files.
+    """Compare the tables ``new`` with ``old``, both by their file names, and list the differences.
 
-    ``new`` must still hold every result of ``old``, and may hold more, as a later release does. The
-    declared tolerances are those in ``old_runs``, the records of the folder that holds ``old``. A
-    ``tolerance`` takes the place of every relative one. The result lists the differences that fail
-    the check as ``moved``, and the harmless ones as ``added``.
+    A difference fails the check, and is listed as ``moved``, if a result of ``old`` is missing or
+    has changed beyond its tolerance. Harmless ones, such as a column that a later release adds, are
+    listed as ``added``.
+
+    ``old_runs`` are the records in the provenance.json of ``old``, which hold any tolerances that
+    estimators declared. A ``tolerance`` takes the place of every relative one.
     """
     differences = [Difference("missing", file=file) for file in old if file not in new]
     differences += [Difference("extra", fails=False, file=file) for file in new if file not in old]
@@ -120,9 +127,10 @@ def changes(
 
 
 def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
-    """Return the lines that say whether ``files`` match the results in ``folder``, if it has any.
+    """Return a message that says whether the new ``files`` agree with the results in ``folder``.
 
-    Call it before ``files`` replace those results.
+    Return ``None`` if the folder holds no results of those names. Call this before ``files``
+    replace them.
     """
     try:
         old = read_folder(folder, only=files)
@@ -147,7 +155,11 @@ def agreement_with(folder: Path, files: Mapping[str, bytes]) -> str | None:
 def _table_differences(
     file: str, new: Table, old: Table, relative: RelativeTolerances
 ) -> Iterator[Difference]:
-    """Yield the differences between two versions of ``file``: in columns, rows and then cells."""
+    """Yield the differences between two versions of ``file``: in columns, rows and then cells.
+
+    If a column that identifies the rows is missing, only the columns are compared. In a solver's
+    history, only the final costs are.
+    """
     missing_columns = [column for column in old.columns if column not in new.columns]
     for column in missing_columns:
         yield Difference(f"missing column {column}")
@@ -181,10 +193,11 @@ def _shared_row_differences(
     layout: Layout,
     relative: RelativeTolerances,
 ) -> Iterator[Difference]:
-    """Yield what moved within the rows, given by label, that both versions of a file have.
+    """Yield a difference for each value that moved, in the rows that both versions of a file have.
 
-    The states and controls on a solver's paths are compared on average, and all other measurements
-    cell by cell. The columns of ``old_table`` set the scale of the absolute tolerances.
+    The rows go by labels such as ``drift=optimal trial=0``. Values are compared one by one, except
+    for the states and controls on a solver's paths, which are compared on average. The absolute
+    tolerance of a column follows from the size of its values in ``old_table``.
     """
     shared_labels = [label for label in old_rows if label in new_rows]
     path_columns = []
@@ -239,10 +252,11 @@ def _by_label(table: Table, label_columns: list[str]) -> dict[str, Row]:
 def _unmatched_rows(
     file: str, new: Mapping[str, Row], old: Mapping[str, Row]
 ) -> Iterator[Difference]:
-    """Yield a difference for each label that only one version of ``file`` has.
+    """Yield a difference for each row that only one version of ``file`` has.
 
-    A missing row always fails. An extra one passes only in Table 1, or in a file to which a release
-    may add rows, and there only if it is no accidental repeat of another row.
+    The rows go by labels such as ``drift=optimal trial=0``. A missing row always fails the check.
+    An extra row is harmless in the paper's Table 1. It is also harmless in a file to which a
+    release may add rows, unless it repeats another row's label where that is not allowed.
     """
     layout = layout_of(file)
     for label in old:
@@ -262,17 +276,19 @@ def _cell_differences(
 ) -> Iterator[Difference]:
     """Yield a difference for each cell that moved between two versions of a row.
 
-    ``absolute`` names the columns to compare, each with its absolute tolerance. If the file's
-    ``layout`` names a column as its unit, such as the optimal cost, every absolute tolerance is
-    instead round-off relative to the row's value there. Reworded prose is noted, and does not fail.
+    ``absolute`` names the columns to compare, each with its absolute tolerance. A change of wording
+    is yielded too, but does not fail the check. If the row's RAE had diverged, its other error
+    measures are not compared.
     """
-    relative_tolerance = relative.of_row(old, is_from_solver=layout.solver_cost in old)
+    has_solver_cost = layout.solver_cost in old
+    relative_tolerance = relative.of_row(old, is_from_solver=has_solver_cost)
+    # In some files, one column sets the scale of each row, as the optimal cost does for a gap.
     if layout.unit is not None and layout.unit in old:
         absolute = dict.fromkeys(absolute, ROUND_OFF * abs(old[layout.unit]))
     for column in absolute:
         is_other_measure = column in (*columns.MEASURE_NAMES, "start_value") and column != "rae"
         if is_other_measure and old.get("rae", 0) > DIVERGED:
-            continue  # a diverged fit's values are so large that round-off rules all but its RAE
+            continue  # after a divergence, these measures are mostly round-off
         if column == "measured":  # a claim's numbers, as the text "name = value; name = value"
             has_moved = tolerances.have_measurements_moved(new, old, relative_tolerance)
         else:
@@ -295,11 +311,12 @@ def _cell_differences(
 def _path_differences(
     new: list[Row], old: list[Row], names: list[str], share: float
 ) -> Iterator[Difference]:
-    """Yield a difference for each of the states and controls ``names`` that moved on average.
+    """Yield a difference for each state or control of a solver's paths that moved on average.
 
-    ``new`` and ``old`` are the same points of a solver's paths. No single point can be checked, as
-    training amplifies round-off and a control can flip to its other bound. On average, each may
-    move by this ``share`` of its range.
+    ``new`` and ``old`` have a row for each point on the paths, and ``names`` are the columns to
+    compare. Single points cannot be checked, since training amplifies round-off and a control can
+    flip to its other bound. So we require that a column's mean move is within this ``share`` of its
+    range.
     """
     new_points = tolerances.finite_or_zero([[row[name] for name in names] for row in new])
     old_points = tolerances.finite_or_zero([[row[name] for name in names] for row in old])

@@ -26,11 +26,11 @@ _FONT_COMMANDS = re.compile(
 def with_earlier_labels(
     file: str, new: Mapping[str, Row], old: Mapping[str, Row]
 ) -> dict[str, Row]:
-    """Return the ``new`` rows of ``file`` by label, each under the label that it has in ``old``.
+    """Return the ``new`` rows, with those of the policy study relabelled as release 0.1.0 had them.
 
-    Release 0.1.0 ran each method of the policy study at one degree, and did not say which. Later
-    releases add the degree to the method's name. So the row ``problem=P method=M (degree 4)`` is
-    returned as ``problem=P method=M``, if ``old`` has that label.
+    That release ran each method at one degree, and did not say which. Later releases add the degree
+    to the method's name. So the row ``problem=P method=M (degree 4)`` is returned as ``problem=P
+    method=M``, if ``old`` has that label. The rows of any other ``file`` are unchanged.
     """
     rows = dict(new)
     if not file.startswith("data/policy_study"):
@@ -44,9 +44,10 @@ def with_earlier_labels(
 
 
 def is_study_of_0_4(errors: Table) -> bool:
-    """Return whether release 0.4.0 made these ``errors`` on several time grids.
+    """Return whether ``errors`` is a study of several time grids that release 0.4.0 made.
 
-    It averaged each grid's errors over that grid's own times, and wrote no ``start_value``.
+    We know that release by its lack of the column ``start_value``. It matters because it averaged
+    each grid's errors over that grid's own times, which biased the orders.
     """
     has_several_grids = "reference_steps" in errors.columns
     return has_several_grids and START_VALUE.name not in errors.columns
@@ -62,7 +63,12 @@ class Comparable:
 
 
 def on_equal_terms(new: Table, old: Table) -> Comparable:
-    """Return both tables without the differences that come from corrections since release 0.4.0."""
+    """Return two versions of a table in a form that can be compared, with a note on each change.
+
+    Two kinds of error were corrected after release 0.4.0, and so differ in an ``old`` table of that
+    release. Where that applies, we rescale ``start_error`` in both tables, and blank the means over
+    time. Any other tables are returned as they are.
+    """
     notes = []
     if _has_start_within_noise(old):
         new = _with_start_in_units_of_noise(new)
@@ -83,10 +89,11 @@ def on_equal_terms(new: Table, old: Table) -> Comparable:
 
 
 def _grids_measured_at_other_times(new: Table, old: Table) -> list[int]:
-    """Return the step counts of the grids whose errors ``old`` and ``new`` average differently.
+    """Return the numbers of steps at which ``old`` and ``new`` average errors over different times.
 
-    Release 0.4.0 averaged over each grid's own times, and later ones over those that all grids
-    share. Nothing has changed if the grids share only the start, or for a grid with no other times.
+    Release 0.4.0 averaged over each grid's own times, and later releases use the times that all
+    grids share. So the list is empty unless only ``old`` is from 0.4.0. The two ways also agree for
+    a grid that has only the shared times, and for all grids if they share only the start.
     """
     if not is_study_of_0_4(old) or is_study_of_0_4(new):
         return []
@@ -98,7 +105,10 @@ def _grids_measured_at_other_times(new: Table, old: Table) -> list[int]:
 
 
 def _without_means_over_time(errors: Table, grids: list[int]) -> Table:
-    """Return ``errors`` with NaN for every mean over time, in the rows with steps in ``grids``."""
+    """Return ``errors`` with NaN for each error that is a mean over time, on the given ``grids``.
+
+    A grid is a value in the column ``steps``. The rows of other grids are unchanged.
+    """
     # Every measure is such a mean, except one that is taken at the start alone.
     measures = [name for name, measure in MEASURES.items() if measure.needs is not Needs.START]
     errors_of_best_fit = [LIMITS[name] for name in measures]
@@ -109,23 +119,32 @@ def _without_means_over_time(errors: Table, grids: list[int]) -> Table:
 
 
 def _has_start_within_noise(old: Table) -> bool:
-    """Return whether release 0.4.0 divided by a V₀(x₀) that its rollouts could not tell from 0."""
+    """Return whether ``old`` is from release 0.4.0, with a V₀(x₀) that noise could not tell from 0.
+
+    That release divided ``start_error`` by this value all the same, and later ones do not.
+    """
     has_start_error = {"start_error", "start_noise"} <= set(old.columns)
-    if not has_start_error or START_VALUE.name in old.columns:
+    is_from_later_release = START_VALUE.name in old.columns
+    if not has_start_error or is_from_later_release:
         return False
+    # start_noise is the uncertainty of V₀(x₀), as a share of that value.
     return bool(old["start_noise"].max(initial=0) > MAX_START_NOISE)
 
 
 def _with_start_in_units_of_noise(errors: Table) -> Table:
-    """Return ``errors`` with each start_error divided by its noise, which cancels its scale."""
+    """Return ``errors`` with ``start_error`` as a multiple of ``start_noise``, which becomes 1.
+
+    Both columns were divided by the same number, so their ratio does not depend on that number.
+    """
     ratios = errors["start_error"] / (errors["start_noise"] + TINY)
     return errors.with_column("start_error", ratios.tolist()).with_column("start_noise", 1.0)
 
 
 def tolerances_by_name(table: Table) -> DeclaredTolerances:
-    """Return the tolerances of a ``table`` for which none are on record.
+    """Return the tolerances that release 0.4.0 applied to ``table``, which it did not record.
 
-    Release 0.4.0 stored none, and knew ``network`` by its name, with any options in brackets.
+    It gave a wider one only to the estimator ``network``, also where options follow that name in
+    brackets. The result is like ``{"estimator": {"network": 0.05}}``.
     """
     names = table.levels("estimator") if "estimator" in table.columns else []
     networks = [name for name in names if str(name).partition("(")[0] == "network"]
@@ -133,10 +152,10 @@ def tolerances_by_name(table: Table) -> DeclaredTolerances:
 
 
 def latex_common_to_all_releases(lines: list[str]) -> list[str]:
-    """Return the lines of Table 1 in LaTeX, without what releases write in different ways.
+    """Return the lines of Table 1 in LaTeX, without the parts that differ between releases.
 
-    Release 0.1.0 left Unicode as it was, so lines that hold any are dropped. Releases up to 0.4.0
-    also differ in the commands that stand for a font, so those are removed. Nothing escapes the
-    check, since the table's Markdown form has every formula as the user wrote it.
+    Release 0.1.0 did not translate Unicode, so lines that hold any are dropped. Releases up to
+    0.4.0 also differ in their font commands, so those are removed. A changed formula is still
+    noticed, because the table's Markdown form is checked in full.
     """
     return [_FONT_COMMANDS.sub("", line) for line in lines if line.isascii()]

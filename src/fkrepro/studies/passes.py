@@ -1,8 +1,11 @@
 """Runs and observes the backward passes of a sweep.
 
 Estimators that `run_together` share the work of each step, so only their errors can be told apart.
-One that is `run_alone` also gives its time, its calls of the model and its fits. `Attempt` is the
-one place in which an estimator's failure becomes a cause, so that the others can go on.
+One that is `run_alone` also gives its time, its fits, and its model calls, which are its calls of
+the problem's functions and of the policy. `Attempt` catches an estimator's failure and records the
+cause, so that the others can go on.
+
+A region holds the states at which errors are measured, with the true values there.
 """
 
 import math
@@ -42,8 +45,9 @@ Errors = dict[str, Array]
 def measures_on(region: Region, sweep: Sweep) -> list[Measure]:
     """Return the error measures to compute on ``region``.
 
-    They are those of the sweep for which the region has a reference, and then the RAE on each
-    subset of its points that a jackknife needs.
+    They are the sweep's measures, except any whose true values the region lacks. If those values
+    come from rollouts, we add the RAE on each subset of the region's points, for a jackknife's
+    estimate of the region's own error.
     """
     available = [measure for measure in sweep.measures if measure.is_available_on(region)]
     return available + jackknife_measures(region)
@@ -69,10 +73,11 @@ class Scorecard:
         self.errors: Errors = {measure.name: np.zeros(shape) for measure in measures}
 
     def add(self, i: int, fits: Sequence[Fitted]) -> None:
-        """Measure each estimator's fit of step i against the region, and add that to `errors`.
+        """Measure the error of each estimator's fit of step i, and add it to `errors`.
 
         A sweep ``by_step`` keeps each step's errors apart, and any other sums them with the
-        region's weights. A step at which the region has no reference is skipped.
+        region's weights. Step 0 gives the errors at x₀. A step at which the region has no true
+        values is skipped.
         """
         if i == 0 and self._region.start is not None:
             self._add(self._at_start, FitsAtStep(fits, self._region.start), weight=1.0, column=0)
@@ -89,11 +94,12 @@ class Scorecard:
     def _add(
         self, measures: Sequence[Measure], step: FitsAtStep, weight: float, column: int
     ) -> None:
-        """Add ``weight`` times each measure of one step's fits to `errors`, at this ``column``.
+        """Compute each measure of one step's fits, and add it to `errors` with a ``weight``.
 
-        The errors are ``(estimators, trials, sizes, columns)``. A sweep ``by_step`` has a column
-        for each step 1…N, and any other has a single one for their weighted sum. An error of NaN
-        counts as infinite, with a warning if a function or its slope is undefined at some point.
+        The errors are ``(estimators, trials, sizes, columns)``, and ``column`` is the index to add
+        at. A sweep ``by_step`` has a column for each step 1…N, and any other has one for their
+        weighted sum. An error of NaN counts as infinite, with a warning if a user's function or its
+        slope is undefined.
         """
         with np.errstate(all="ignore"):  # a diverged fit may overflow
             for measure in measures:
@@ -107,9 +113,12 @@ class Scorecard:
 
 
 def _warn_of_undefined_functions(step: FitsAtStep) -> None:
-    """Warn of a user's function that is NaN at the reference's points without having diverged."""
+    """Warn if a function that an estimator fitted is NaN at a point where errors are measured.
+
+    A function that has diverged gives no warning, since its NaN is only an overflow.
+    """
     for fit, residuals in zip(step.fits, step.residuals, strict=True):
-        if not isinstance(fit, FunctionFit):
+        if not isinstance(fit, FunctionFit):  # it is a fit on a basis, and no function of its own
             continue
         # A magnitude is a function's largest absolute value on its samples, as (trials, sizes).
         not_diverged = fit.magnitudes < DIVERGED_VALUE
@@ -153,7 +162,7 @@ def run_together(
     scorecard = Scorecard(
         sweep, region, estimators=len(estimators), trials=len(paths.seeds), sizes=len(space.sizes)
     )
-    with sweep.rules():
+    with sweep.rules():  # on the leaderboard, this forbids the use of the ground truth
         for i, fits in backward_steps(paths, estimators, space):
             scorecard.add(i, fits)
     return scorecard.errors
@@ -188,11 +197,12 @@ def run_alone(
 ) -> SoloPass:
     """Run one estimator's backward pass, and return its fits, errors, time and model calls.
 
-    Only a contest counts the calls. Elsewhere the estimator sees the problem's own functions.
-
-    Errors are measured only if a ``region`` is given. The fits are returned from step 0 to step N.
+    The fits go from step 0 to step N. Errors are measured only if a ``region`` is given. The model
+    calls are the estimator's calls of the problem's functions and of the policy. They are counted
+    only in a contest of the leaderboard, and are otherwise 0.
     """
     counter = CallCounter(paths) if sweep.is_contest else None
+    # The counter's paths are the same, but their problem and policy count each call.
     observed = paths if counter is None else counter.paths
     scorecard = None
     if region is not None:
@@ -201,13 +211,13 @@ def run_alone(
         )
     fits: list[Fitted] = []
     seconds = 0.0
-    with sweep.rules():
+    with sweep.rules():  # on the leaderboard, this forbids the use of the ground truth
         started = time.perf_counter()
         for i, (fit,) in backward_steps(observed, {name: estimator}, space):
             seconds += time.perf_counter() - started
             fits.append(fit)
-            # We score at once, off the clock, since the next step may train this fit's model of Z
-            # further in place.
+            # We measure the errors now, since the next step may go on training this fit's model of
+            # Z in place. That work counts towards neither the time nor the calls.
             if scorecard is not None:
                 with calls_uncounted():
                     scorecard.add(i, [fit])
@@ -240,8 +250,8 @@ class CallCounter:
             if callable(function):  # the diffusion may be a matrix
                 # A plain assignment would have the problem vetted again.
                 object.__setattr__(problem, name, self._counted(function, x_position))
-        # The bookkeeping is our record of a problem, with a token that identifies it. `copy` has
-        # made a new token, but this problem is to count as the original, so it takes that record.
+        # `copy` gave the problem a new identity in its `Bookkeeping`. We restore the original's,
+        # so that other code still takes the two for the same problem.
         copy_of_record = replace(bookkeeping_of(paths.problem))
         set_bookkeeping(problem, copy_of_record)
         policy = self._counted(paths.policy, x_position=1)  # a policy takes (i, x)
@@ -255,11 +265,12 @@ class CallCounter:
 
         @wraps(function, updated=())  # keeps its signature, without copying its attributes
         def count_and_call(*arguments: Any, **keywords: Any) -> object:
-            """Add the call's points to the count, unless the call is ours, and make the call."""
+            """Call the function, and count its points unless we are within `calls_uncounted`."""
             if are_calls_counted():
                 is_positional = x_position < len(arguments)
                 x = arguments[x_position] if is_positional else keywords.get("x", ())
-                # With one state, a user's function may also take a flat array of points.
+                # If the state is a scalar, x may be a flat array of points. `_point_count` would
+                # take that for a single point, so we also count by the size of x.
                 state_count = np.size(x) // self._state_dim
                 self.states += max(state_count, _point_count([*arguments, *keywords.values()]))
             return function(*arguments, **keywords)
@@ -289,7 +300,7 @@ class Attempt:
     """
 
     def __init__(self, piece: Piece) -> None:
-        """Begin with no failure. ``piece`` is the drift, samples and trials that a cause names."""
+        """Start with no failure. A failure's message will name the trials of ``piece``."""
         self._location = str(piece)
         self.cause = ""
 

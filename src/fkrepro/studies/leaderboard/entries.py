@@ -54,7 +54,7 @@ class Entry:
     study: str | None = None
 
     def __str__(self) -> str:
-        """Name the entry for messages. A study may run it at several sizes, so add those there."""
+        """Name the entry for messages, with its dimension and steps if it is not scored."""
         if self.is_scored:
             return f"problem={self.name}"
         return f"problem={self.name}, dim={self.problem.state_dim}, steps={self.problem.steps}"
