@@ -59,6 +59,50 @@ def test_a_barrier_call_is_within_its_declared_error():
     assert abs(truth.value(0, [100]) - 2.217) < truth.absolute_error[0] < 0.005
 
 
+@pytest.mark.parametrize(
+    ("problem", "exact"), [(capped_spending(20), -1.9953), (barrier_call(), 2.217)]
+)
+def test_a_constant_in_the_cost_hides_no_error(problem, exact):
+    payoff = problem.terminal_cost
+    problem.terminal_cost = lambda x: payoff(x) + 1e6
+    assert fk.ground_truth(problem).value(0, problem.x0) - 1e6 == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.parametrize(("constant", "lowest"), [(1e6, -1), (0, -4)])
+def test_a_control_that_sets_the_noise_is_found_beside_large_values(constant, lowest):
+    """With the cost exp(-γx), the best investment is μ/(γσ²) at every state and step."""
+    problem = simple_problem(
+        steps=2,
+        drift=lambda t, x, u: 0.1 * u,
+        diffusion=lambda t, x, u: 0.3 * u,
+        running_cost=lambda t, x, u: 0.0,
+        terminal_cost=lambda x: np.exp(-5 * x[..., 0]) + constant,
+        control_bounds=([0], [1]),
+        x0=[1.0],
+        domain=([lowest], [3]),
+    )
+    assert fk.ground_truth(problem).policy(0, [1]) == pytest.approx(0.1 / (5 * 0.3**2), rel=0.02)
+
+
+@pytest.mark.parametrize(("x0", "unit"), [(0.03, 0.004), (300, 1), (1e4, 1)])
+def test_paths_that_fill_little_of_the_domain_get_a_narrower_one(x0, unit):
+    problem = uncontrolled(
+        x0=[x0],
+        steps=2,
+        diffusion=unit,
+        terminal_cost=lambda x: 1.0 * (np.abs((x[..., 0] - x0) / unit - 0.5) < 0.1),
+    )
+    truth = fk.ground_truth(problem)
+    assert truth.value(0, [x0]) == pytest.approx(ndtr(0.6) - ndtr(0.4), abs=5e-4)
+    low, high = truth.domain
+    assert high - low < 20 * unit
+
+
+def test_a_grid_in_tiny_units_shows_its_corners():
+    grid = Grid(np.array([-2e-6]), np.array([1e-6 / 3]), 11)
+    assert str(grid) == "11 nodes from [-2e-06] to [3.33333e-07]"
+
+
 def test_a_digital_payoff_under_noise_that_depends_on_the_state():
     problem = uncontrolled(
         x0=[100.0], diffusion=lambda t, x: 0.2 * x, terminal_cost=lambda x: 1.0 * (x[..., 0] > 100)

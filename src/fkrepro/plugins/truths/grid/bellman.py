@@ -43,7 +43,7 @@ def solve_on_grid(problem: Problem, grid: Grid, scheme: Scheme) -> "GridSolution
             next_values = values[-1]  # the lists grow backward in time
             continuation = continuation_of(problem, grid, scheme, i, next_values)
             q = q_function(problem, i, continuation)
-            control, value = search.minimum(q, x, continuation.typical_value)
+            control, value = search.minimum(q, x, continuation)
             _require_bounded(problem, i, x, value)
             values.append(value)
             controls.append(control)
@@ -139,7 +139,7 @@ class GridSolution(BuiltInTruth):
             rows = states.reshape(-1, self.problem.state_dim)
             continuation = self.continuations[i]
             q = q_function(self.problem, i, continuation)
-            controls, _ = self.search.minimum(q, rows, continuation.typical_value)
+            controls, _ = self.search.minimum(q, rows, continuation)
             has_nan = np.isnan(rows).any(axis=1)
             controls[has_nan] = np.nan  # a state with a NaN has no best control
         return controls.reshape(*states.shape[:-1], self.problem.control_dim)

@@ -11,7 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fkrepro.core.probing.scales import cost_size
+from fkrepro.core.problem import Problem
 from fkrepro.numerics.arrays import Array, spread_points
+from fkrepro.numerics.limits import ROUND_OFF, TINY
 from fkrepro.numerics.quadrature import evenly_spaced
 from fkrepro.plugins.truths.grid.bellman import GridSolution, q_function
 from fkrepro.plugins.truths.grid.cubic import Cubic, Grid
@@ -25,16 +28,17 @@ _CHECKED_STATES = 256
 _FEWEST_STATES = 3
 # The check tries this many controls, and twice as many more as the solver has scanned.
 _CHECKED_CONTROLS = 128
-# In 1-D the check's quadrature has a node in each cell that it spans, and at least a hundred.
+# In 1-D the check's quadrature spans this many deviations, with a node in each cell of the grid.
 _SPANNED_DEVIATIONS = 12
+# Noise that spans only a few cells still gets this many nodes.
 _FEWEST_NODES = 100
 # In 2-D it has this many nodes, which is a Fibonacci number.
 _LATTICE_NODES = 1597
 # Differences of this order all but vanish wherever the cubics are accurate.
 _DIFFERENCE_ORDER = 8
-# In 1-D hardly any path lands in the very cell of a jump, so each sees this share of the grid.
+# In 1-D few paths land in the very cell of a jump, so we average over this share of the grid.
 _WINDOW_SHARE = 0.01
-# Paths with little noise have little spread, so the scale is at least this share of the value.
+# Paths with little noise have little spread, so the scale is at least this share of their cost.
 _LEAST_RELATIVE_SCALE = 0.05
 
 
@@ -48,8 +52,8 @@ class ErrorEstimate:
         interpolation: The error from knowing the value only at the nodes.
         search_elsewhere: The error from missing the best control, over the whole grid. A policy
             avoids the states where its search has failed, so its paths need not show them.
-        scale: The mean absolute deviation of the value, over all paths and steps. It is at least a
-            small share of the value's size.
+        scale: The size against which an error is judged. It is usually the mean absolute deviation
+            of the value, over all paths and steps.
     """
 
     search: Array
@@ -70,30 +74,45 @@ def estimate_error(solution: GridSolution, paths: OptimalPaths) -> ErrorEstimate
     The paths must reach the horizon.
     """
     grid = solution.grid
-    steps = solution.problem.steps
     visited = np.array([grid.nearest_nodes(states) for states in paths.states])  # (N + 1, paths)
-    values = np.take_along_axis(solution.values, visited, axis=1)
-    spread = np.abs(values - values.mean()).mean()
-    scale = max(spread, _LEAST_RELATIVE_SCALE * np.abs(values).mean())
-
-    # Each step has its own quantiles of the visited nodes, and of all nodes, as (N, count).
-    count = max(_FEWEST_STATES, _CHECKED_STATES // steps)
-    quantiles = (spread_points(steps * count, 1).reshape(steps, count) + 1) / 2
-    ranks = (quantiles * len(paths.costs)).astype(int)
-    on_paths = np.take_along_axis(np.sort(visited[:-1]), ranks, axis=1)
-    elsewhere = (quantiles * len(grid.nodes)).astype(int)
+    values_on_paths = np.take_along_axis(solution.values, visited, axis=1)
+    on_paths, elsewhere = _checked_nodes(grid, visited[:-1])
     with np.errstate(all="ignore"):
         gains = _gains_of_other_controls(solution, np.hstack([on_paths, elsewhere]))
         gains_on_paths, gains_elsewhere = np.hsplit(gains, 2)
+        quadrature_residuals = _quadrature_residuals(solution, on_paths)
         return ErrorEstimate(
             search=_accumulated(gains_on_paths, may_cancel=False),
-            quadrature=_accumulated(
-                _quadrature_residuals(solution, on_paths), may_cancel=grid.dim > 1
-            ),
+            quadrature=_accumulated(quadrature_residuals, may_cancel=grid.dim > 1),
             interpolation=_interpolation_error(solution, paths, visited),
             search_elsewhere=_accumulated(gains_elsewhere, may_cancel=False),
-            scale=float(scale),
+            scale=_scale(solution.problem, values_on_paths, paths.costs),
         )
+
+
+def _scale(problem: Problem, values: Array, costs: Array) -> float:
+    """Return the size against which errors are judged, from the ``values`` and ``costs`` of paths.
+
+    A constant in the cost changes no error, so it must not change the scale, beyond round-off.
+    """
+    spread = np.abs(values - values.mean()).mean()
+    size_of_cost = cost_size(problem)(costs.mean())
+    round_off = ROUND_OFF * np.abs(values).mean()
+    return float(max(spread, _LEAST_RELATIVE_SCALE * float(size_of_cost), round_off, TINY))
+
+
+def _checked_nodes(grid: Grid, visited: Nodes) -> tuple[Nodes, Nodes]:
+    """Return some of the ``visited (N, paths)`` nodes, and as many from all over the ``grid``.
+
+    Both are ``(N, count)``. They are quantiles, and each step has different ones.
+    """
+    steps, path_count = visited.shape
+    count = max(_FEWEST_STATES, _CHECKED_STATES // steps)
+    shares = (spread_points(steps * count, 1).reshape(steps, count) + 1) / 2  # from 0 to 1
+    ranks = (shares * path_count).astype(np.intp)
+    on_paths = np.take_along_axis(np.sort(visited), ranks, axis=1)
+    elsewhere = (shares * len(grid.nodes)).astype(np.intp)
+    return on_paths, elsewhere
 
 
 def _accumulated(residuals: Array, *, may_cancel: bool) -> Array:
@@ -118,10 +137,11 @@ def _gains_of_other_controls(solution: GridSolution, nodes: Nodes) -> Array:
     controls = solution.search.spread_controls(_CHECKED_CONTROLS + 2 * scanned, skip=scanned)
     at_each_node = np.repeat(controls[:, None], nodes.shape[1], axis=1)  # (controls, count, m)
     gains = np.empty(nodes.shape)
-    for i, of_step in enumerate(nodes):
+    for i, step_nodes in enumerate(nodes):
         q = q_function(solution.problem, i, solution.continuations[i])
-        by_control = solution.values[i, of_step] - q(solution.grid.nodes[of_step], at_each_node)
-        gains[i] = np.fmax.reduce(by_control, initial=0)  # `fmax` passes over NaN
+        q_by_control = q(solution.grid.nodes[step_nodes], at_each_node)
+        gain_by_control = solution.values[i, step_nodes] - q_by_control
+        gains[i] = np.fmax.reduce(gain_by_control, initial=0)  # `fmax` passes over NaN
     return gains
 
 
@@ -133,17 +153,17 @@ def _quadrature_residuals(solution: GridSolution, nodes: Nodes) -> Array:
     problem = solution.problem
     grid = solution.grid
     residuals = np.zeros(nodes.shape)
-    for i, of_step in enumerate(nodes):
+    for i, step_nodes in enumerate(nodes):
         if solution.continuations[i].is_smoothed:
             continue
-        x = grid.nodes[of_step]
-        u = solution.controls[i, of_step]
+        x = grid.nodes[step_nodes]
+        u = solution.controls[i, step_nodes]
         sigma = problem.noise_matrix(i, x, u)
         w, weights = evenly_spaced(grid.dim, _quadrature_size(grid, sigma))
         x_mean = x + problem.displacement(i, x, u)
         x_next = x_mean[:, None] + w @ sigma.swapaxes(-1, -2)  # (count, nodes of the rule, n)
         q = problem.step_cost(i, x, u) + Cubic(grid, solution.values[i + 1])(x_next) @ weights
-        residuals[i] = solution.values[i, of_step] - q
+        residuals[i] = solution.values[i, step_nodes] - q
     return residuals
 
 
@@ -176,7 +196,8 @@ def _interpolation_error(solution: GridSolution, paths: OptimalPaths, visited: N
     waves[has_stopped] = 0
     if grid.dim == 1:
         return _accumulated(waves, may_cancel=False)
-    # A wave can run along either axis or along the diagonal. We undo its changes of sign.
+    # A wave can change its sign along either axis or along both. We undo each pattern in turn, and
+    # the right one leaves residuals that add up.
     row, column = np.divmod(later_nodes, grid.points)
     by_direction = [
         _accumulated(waves * (-1) ** phase, may_cancel=True)

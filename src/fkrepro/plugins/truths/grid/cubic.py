@@ -51,7 +51,7 @@ class Grid:
 
     def __str__(self) -> str:
         nodes = " x ".join([str(self.points)] * self.dim)
-        return f"{nodes} nodes from {self.low.round(3).tolist()} to {self.high.round(3).tolist()}"
+        return f"{nodes} nodes from {_rounded(self.low)} to {_rounded(self.high)}"
 
     @property
     def dim(self) -> int:
@@ -61,7 +61,7 @@ class Grid:
     @property
     def as_argument(self) -> str:
         """The box as a user would type it, as in ``domain=([-1.0], [1.0])``."""
-        return f"domain=({self.low.tolist()}, {self.high.tolist()})"
+        return f"domain=({_rounded(self.low)}, {_rounded(self.high)})"
 
     @cached_property
     def spacing(self) -> Array:
@@ -85,6 +85,11 @@ class Grid:
         indices = self.in_cells(x).round().clip(0, self.points - 1).astype(np.intp)
         numbers: NDArray[np.intp] = np.ravel_multi_index(tuple(indices), (self.points,) * self.dim)
         return numbers
+
+
+def _rounded(corner: Array) -> list[float]:
+    """Return a ``corner`` of a grid with six significant digits, which suit any units."""
+    return [float(f"{coordinate:.6g}") for coordinate in corner]
 
 
 class Cubic:

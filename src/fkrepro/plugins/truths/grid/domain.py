@@ -13,7 +13,7 @@ from fkrepro.errors import FkreproError
 from fkrepro.numerics.arrays import Array
 from fkrepro.plugins.truths.grid.bellman import solve_on_grid
 from fkrepro.plugins.truths.grid.cubic import Grid
-from fkrepro.plugins.truths.grid.rollouts import optimal_paths
+from fkrepro.plugins.truths.grid.rollouts import OptimalPaths, optimal_paths
 from fkrepro.plugins.truths.grid.scheme import FOR_SMOOTH_PROBLEMS, Scheme
 
 # The search for a domain needs only to see where the paths go, so it has fewer nodes.
@@ -30,6 +30,10 @@ _SCAN_POINTS = 2001
 _CLEARANCE = 1 / 16
 # A domain with a smaller radius would lose its accuracy if it had to hold the paper's box.
 _TINY_RADIUS = 0.05
+# A narrowed grid reaches past the paths by this share of their range, to hold the rarer ones too.
+_MARGIN = 1 / 2
+# It is worth another solution only if its cells are at most this share as wide as before.
+_LEAST_NARROWING = 2 / 3
 
 
 def grid_for(problem: Problem, points: int, scheme: Scheme = FOR_SMOOTH_PROBLEMS) -> Grid:
@@ -49,6 +53,21 @@ def grid_for(problem: Problem, points: int, scheme: Scheme = FOR_SMOOTH_PROBLEMS
             f"{grid.as_argument}. Widen the domain."
         )
     return grid
+
+
+def narrowed_to_paths(grid: Grid, paths: OptimalPaths) -> Grid | None:
+    """Return a grid of as many nodes on the part of a 1-D ``grid`` that the ``paths`` need.
+
+    The domain that we find reaches the origin and holds the paper's box, so the paths may fill only
+    a small part of it. Return ``None`` if they need most of it, or never move.
+    """
+    margin = _MARGIN * np.ptp(paths.states)
+    low = np.maximum(grid.low, paths.states.min() - margin)
+    high = np.minimum(grid.high, paths.states.max() + margin)
+    share_needed = ((high - low) / (grid.high - grid.low)).item()
+    if 0 < share_needed <= _LEAST_NARROWING:
+        return Grid(low, high, grid.points)
+    return None
 
 
 def _find_domain(problem: Problem, scheme: Scheme) -> tuple[Array, Array]:

@@ -59,11 +59,6 @@ class Continuation:
     is_smoothed: bool
     resolves_jumps: bool
 
-    @property
-    def typical_value(self) -> float:
-        """The mean size of the values at the nodes."""
-        return float(np.abs(self.table).mean())
-
     def expectation(self, problem: Problem, i: int) -> Expectation:
         """Return the function E V_{i+1}(x + F + ΣW) of the state and the control at step i."""
         if self.is_smoothed:
@@ -151,14 +146,8 @@ class HeatTable:
         self._margin = math.ceil(_DEVIATIONS * deviation) + 1
         positions = np.arange(-self._margin, grid.points + self._margin)
 
-        shifts = []
-        variances = [0.0]
-        while variances[-1] <= deviation**2:
-            shift = max(1, int(_RELATIVE_SHIFT * variances[-1] ** 0.5))
-            shifts.append(shift)
-            variances.append(variances[-1] + shift**2 / 3)
-        self._variances = np.array(variances)
-        self._table = np.empty((len(variances), len(positions)))
+        shifts, self._variances = _shifts_and_variances(deviation**2)
+        self._table = np.empty((len(self._variances), len(positions)))
         self._table[0] = self._interpolant(grid.low + spacing * positions[:, None])
         for row, d in enumerate(shifts):
             h = self._table[row]
@@ -173,9 +162,8 @@ class HeatTable:
         deviation = np.abs(sigma.ravel()) / self._grid.spacing
         last_column = self._table.shape[1] - 1
         to_nearer_end = np.minimum(position, last_column - position)
-        is_covered = (_DEVIATIONS * deviation < to_nearer_end) & (
-            deviation**2 < self._variances[-1]
-        )
+        is_far_from_ends = _DEVIATIONS * deviation < to_nearer_end
+        is_covered = is_far_from_ends & (deviation**2 < self._variances[-1])
 
         means = np.empty(len(position))
         means[is_covered] = self._look_up(position[is_covered], deviation[is_covered] ** 2)
@@ -207,3 +195,17 @@ class HeatTable:
         lower = along(row)
         means: Array = lower + (fractional_row - row) * (along(row + 1) - lower)
         return means
+
+
+def _shifts_and_variances(largest_variance: float) -> tuple[list[int], Array]:
+    """Return the shift d from each row of a `HeatTable` to the next, and each row's variance v.
+
+    Both are in cells. The first row has no variance, and the last exceeds ``largest_variance``.
+    """
+    shifts = []
+    variances = [0.0]
+    while variances[-1] <= largest_variance:
+        shift = max(1, int(_RELATIVE_SHIFT * variances[-1] ** 0.5))
+        shifts.append(shift)
+        variances.append(variances[-1] + shift**2 / 3)
+    return shifts, np.array(variances)

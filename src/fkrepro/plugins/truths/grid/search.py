@@ -9,8 +9,9 @@ import numpy as np
 from fkrepro.core.probing.scales import control_reach
 from fkrepro.core.problem import Problem, has_controlled_noise, resting_control
 from fkrepro.numerics.arrays import Array, spread_points
-from fkrepro.numerics.limits import HUGE
+from fkrepro.numerics.limits import ALIKE, HUGE
 from fkrepro.numerics.minimise import Indices, Objective, minimise
+from fkrepro.plugins.truths.grid.expectation import Continuation
 from fkrepro.plugins.truths.grid.scheme import Scheme
 
 QFunction = Callable[[Array, Array], Array]
@@ -26,10 +27,12 @@ _BATCH_SIZE = 8192
 _SCANNED_PAIRS = 2**17
 # A control that sets the noise must gain this share of the typical value, or it stays at rest.
 _MIN_RELATIVE_GAIN = 1e-7
+# A value more than this many times that at x₀ is not typical, except where it is itself attained.
+_TYPICAL_RANGE = 100
 # A control's reach is only a guess at its size, so a scan goes this factor below it and above it.
 _SIZE_RANGE = 1e3
-# One in so many of the scanned controls is spread evenly. The others are spread by their size.
-_EVEN_STRIDE = 4
+# This share of the scanned controls is spread evenly. The others are spread by their size.
+_EVEN_SHARE = 1 / 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +54,11 @@ class ControlSearch:
         """Return the search that the ``scheme`` asks for."""
         return cls(problem, control_reach(problem).clip(min=1 / HUGE), scheme.scanned_controls)
 
-    def minimum(self, q: QFunction, x: Array, typical_value: float) -> tuple[Array, Array]:
+    def minimum(self, q: QFunction, x: Array, continuation: Continuation) -> tuple[Array, Array]:
         """Minimise q(x, u) over u at the states ``x (count, n)``.
 
         If the control sets the noise, the resting control wins wherever the gain from any other is
-        negligible beside the ``typical_value``. That is the control nearest to zero.
+        negligible beside the values in ``continuation``. That is the control nearest to zero.
 
         Returns:
             The optimal controls ``(count, m)``, and the values ``(count,)`` that they attain.
@@ -84,9 +87,21 @@ class ControlSearch:
         if has_controlled_noise(self.problem):
             # Where Q is flat in u, round-off would choose the control, and with it the noise.
             resting = np.tile(resting_control(self.problem), (len(x), 1))
-            is_tie = q(x, resting) <= values + _MIN_RELATIVE_GAIN * typical_value
+            is_tie = q(x, resting) <= values + self._negligible_gain(values, continuation)
             controls[is_tie] = resting[is_tie]
         return controls, values
+
+    def _negligible_gain(self, values: Array, continuation: Continuation) -> Array:
+        """Return the gain that is too small to count, at states that have these ``values``."""
+        next_values = continuation.table
+        # A large constant in the cost adds to the size of the values, but not to their range.
+        over_grid = min(np.abs(next_values).mean(), np.ptp(next_values))
+        # A value that grows exponentially is huge at an edge, which says nothing of other states.
+        at_start = next_values[continuation.grid.nearest_nodes(self.problem.x0[None])]
+        nearby = np.maximum(np.abs(values), _TYPICAL_RANGE * np.abs(at_start))
+        typical_value = np.minimum(over_grid, nearby)
+        gain: Array = np.maximum(_MIN_RELATIVE_GAIN * typical_value, ALIKE * np.abs(values))
+        return gain
 
     def spread_controls(self, count: int, *, skip: int = 0) -> Array:
         """Return up to ``count`` distinct controls of all sizes within the bounds, as ``(k, m)``.
@@ -105,7 +120,7 @@ class ControlSearch:
         largest = self.reach.clip(min=1) * _SIZE_RANGE
         start = np.arcsinh(np.maximum(low - rest, -largest) / epsilon)
         end = np.arcsinh(np.minimum(high - rest, largest) / epsilon)
-        even_count = count // _EVEN_STRIDE
+        even_count = int(_EVEN_SHARE * count)
         by_size = rest + epsilon * np.sinh(start + shares[even_count:] * (end - start))
 
         lowest = np.maximum(low, rest - self.reach)
