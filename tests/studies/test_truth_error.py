@@ -1,5 +1,6 @@
 """What studies make of a ground truth that is not exact."""
 
+from copy import copy
 from types import SimpleNamespace
 
 import numpy as np
@@ -53,10 +54,13 @@ def test_a_declared_error_that_is_no_size_is_refused(declared):
         fk.compare(PROBLEM, truth=truth_with(absolute_error=declared), **SMALL)
 
 
-def test_evaluate_says_when_a_policy_beats_a_ground_truth():
+@pytest.mark.parametrize("constant", [0, 1e6])
+def test_evaluate_says_when_a_policy_beats_a_ground_truth(constant):
+    problem = copy(PROBLEM)
+    problem.terminal_cost = lambda x: PROBLEM.terminal_cost(x) + constant
     optimal = fk.ground_truth(PROBLEM).policy
     with pytest.warns(UserWarning, match="against= is not optimal"):
-        fk.evaluate(PROBLEM, optimal, 2000, against=truth_with(policy=rest))
+        fk.evaluate(problem, optimal, 2000, against=truth_with(policy=rest))
 
 
 @pytest.mark.filterwarnings("error")

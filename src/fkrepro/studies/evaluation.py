@@ -14,11 +14,13 @@ from numpy.typing import ArrayLike
 from fkrepro import validation
 from fkrepro.core import size
 from fkrepro.core.interfaces import Policy, plain_signature
+from fkrepro.core.probing.scales import cost_size
 from fkrepro.core.problem import Problem
 from fkrepro.core.rollout import SHOWN_PATHS, Rollouts, roll_out
 from fkrepro.core.vetting.policy import bounded_control
 from fkrepro.files import PathLike
 from fkrepro.numerics.arrays import Array
+from fkrepro.numerics.limits import ROUND_OFF
 from fkrepro.registry.problem_files import problem_of
 from fkrepro.registry.schema import ByName
 from fkrepro.report.console import Printable
@@ -33,7 +35,7 @@ if TYPE_CHECKING:
 
 # To beat a ground truth, a policy must gain this many standard errors, which is beyond chance.
 _STANDARD_ERRORS = 5
-# It must gain this share of the cost besides, since a grid's policy is only interpolated.
+# It must gain this share of the cost's size too, since a grid's policy is only interpolated.
 _LEAST_RELATIVE_GAIN = 1e-4
 
 
@@ -177,7 +179,7 @@ def evaluate(  # noqa: PLR0917 (a released signature)
     if against is not None:
         gap, gap_error = paired_gap(run.costs, runs["against"].costs)
         if _claims_to_be_optimal(against):
-            _warn_if_beaten(runs["against"], rival=run)
+            _warn_if_beaten(problem, runs["against"], rival=run)
     return Evaluation(
         cost=run.mean,
         standard_error=run.standard_error,
@@ -215,11 +217,11 @@ def _claims_to_be_optimal(source: object) -> bool:
     return hasattr(owner, "policy") and hasattr(owner, "value")
 
 
-def _warn_if_beaten(optimal: Rollouts, rival: Rollouts) -> None:
+def _warn_if_beaten(problem: Problem, optimal: Rollouts, rival: Rollouts) -> None:
     """Warn if the ``rival`` clearly costs less than the ``optimal`` policy of a ground truth."""
     gain, gain_error = paired_gap(optimal.costs, rival.costs)
-    margin = _STANDARD_ERRORS * gain_error + _LEAST_RELATIVE_GAIN * abs(optimal.mean)
-    if gain > margin:
+    by_chance = _STANDARD_ERRORS * gain_error + ROUND_OFF * abs(optimal.mean)
+    if gain > by_chance and gain > _LEAST_RELATIVE_GAIN * cost_size(problem)(optimal.mean):
         warnings.warn(
             f"The ground truth in against= is not optimal: the policy costs {gain:.3g} ± "
             f"{gain_error:.2g} less. Either it belongs to another problem, or it is wrong, and so "
