@@ -1,5 +1,7 @@
 """The times that a problem's functions get, and functions that jump in time or at random."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from support import rest, simple_problem
@@ -77,6 +79,14 @@ def test_a_drift_that_rarely_draws_a_jump_is_called_random(seed, one_for_all_pat
     with pytest.warns(UserWarning, match="drift is not deterministic") as caught:
         vetted_problem(simple_problem(steps=50, drift=drift))
     assert len(caught) == 1
+
+
+def test_a_partial_of_a_rarely_random_drift_is_called_random():
+    def drift(rng, t, x, u):
+        return 0 * x + rng.poisson(1e-3, x.shape)
+
+    with pytest.warns(UserWarning, match="drift is not deterministic"):
+        vetted_problem(simple_problem(drift=partial(drift, np.random.default_rng(0))))
 
 
 def test_a_function_as_a_bound_is_told_how_to_bound_by_the_state():

@@ -101,11 +101,19 @@ def problem_faults(problem: Problem) -> Iterator[Fault]:
                 copies_of_x0 = np.tile(problem.x0, (_POINTS, 1))
                 copies_of_one_control = np.tile(u[0], (_POINTS, 1))
                 at_step(copies_of_x0, copies_of_one_control)
-        if not is_built_in(getattr(problem, name)):
+        if _holds_users_code(getattr(problem, name)):
             yield from rare_randomness_faults(problem, name, function)
             yield from step_time_faults(problem, name)
     if problem.integrator == "rk4":
         _require_drift_at_horizon(problem)
+
+
+def _holds_users_code(function: object) -> bool:
+    """Return whether a problem's function is a user's, or a ``partial`` with a user's function."""
+    if not isinstance(function, partial):
+        return not is_built_in(function)
+    parts = (function.func, *function.args, *function.keywords.values())
+    return any(_holds_users_code(part) for part in parts if callable(part))
 
 
 def _require_drift_at_horizon(problem: Problem) -> None:
