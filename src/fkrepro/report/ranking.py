@@ -103,7 +103,7 @@ def seconds_as_text(seconds: Table) -> str:
             seconds = seconds.where(**{column: largest})
     times = dict(seconds.select(["estimator", "seconds"]))
     lines = aligned([(name, f"{number(time)} s") for name, time in times.items()])
-    return f"time of one backward pass in the largest cell\n{lines}"
+    return f"time of one backward pass at the largest sizes\n{lines}"
 
 
 def ranking_as_latex(ranked: Ranked) -> str:

@@ -283,10 +283,11 @@ class _RowParser:
 
 
 def _number(cell: str, *, decimal_comma: bool, is_count: bool) -> int | float | None:
-    """Return the number in ``cell``, in any locale's form, or ``None`` if it is not clearly one.
+    """Return the number that a spreadsheet wrote in ``cell``, or ``None`` if it is not clear.
 
-    With ``decimal_comma``, a comma is known to be the decimal mark. With ``is_count``, the number
-    is known to be whole.
+    The decimal mark may be a point or a comma. With ``decimal_comma``, a comma is known to be that
+    mark. With ``is_count``, the number is known to be whole, and only then may it have separators
+    between its thousands.
     """
     if cell.isdecimal() and len(cell) <= _MOST_INTEGER_DIGITS:
         return int(cell)
@@ -294,14 +295,16 @@ def _number(cell: str, *, decimal_comma: bool, is_count: bool) -> int | float | 
     cell = cell.replace("\N{MINUS SIGN}", "-").replace("∞", "inf")
     if grouped := _GROUPED_DIGITS.fullmatch(cell):  # such as 1,234 or 1 234 567
         separator = grouped["separator"]
-        # A count of 64.000 may be 64, shown with three decimals.
-        may_be_decimals = separator in ",." and cell.endswith("000") and len(cell) <= len("999.000")
-        if is_count and not may_be_decimals:
+        # We write a decimal point ourselves, so a point can always be the decimal mark.
+        may_be_decimal_mark = separator == "." or (separator == "," and decimal_comma)
+        # The count 64.000 is then 64 with three decimals. But 64.001 is whole only as 64001.
+        has_zero_decimals = (
+            may_be_decimal_mark and cell.count(separator) == 1 and cell.endswith("000")
+        )
+        if is_count and not has_zero_decimals:
             return int(cell.replace(separator, ""))
-        if separator == "," and not decimal_comma:
-            # Where the comma is not known to be the decimal mark, we read the count 64,000 as
-            # 64000. A number that need not be whole is ambiguous: 1,234 may be 1234 or 1.234.
-            return int(cell.replace(",", "")) if is_count else None
+        if not may_be_decimal_mark:
+            return None  # 1,234 may mean 1234 or 1.234
     if "_" in cell:  # Python would read 1_000 as a number
         return None
     try:

@@ -83,7 +83,7 @@ def run_sweep(
 def score_sweep(sweep: Sweep, policy: Policy, region: Region, engine: Engine, title: str) -> Scores:
     """Run ``sweep``, and return its table of errors on ``region`` with the raw arrays behind it.
 
-    The arrays are kept because they hold the time of each pass that ran alone, which `pass_costs`
+    The arrays are kept because they hold the time of each pass that ran alone, which `pass_times`
     reuses. The estimators are vetted first, which may warn or raise. ``title`` names the progress
     bar.
     """

@@ -38,7 +38,7 @@ from fkrepro.studies.bases import Bases, BasisEntry, chosen_bases
 from fkrepro.studies.reference import BestFit, measured_steps, rollout_region
 from fkrepro.studies.scoring import run_sweep, score_sweep
 from fkrepro.studies.sweep import Sweep
-from fkrepro.studies.timing import pass_costs
+from fkrepro.studies.timing import pass_times
 
 FindTruth = Callable[[Problem], GroundTruth]
 
@@ -268,9 +268,9 @@ def _measure(
     title = f"{sweep.problem.steps} steps"
     scores = score_sweep(sweep, policy, region, engine, title)
     errors = scores.errors
-    costs = pass_costs(sweep, policy, scores, engine, f"{title}, times")
+    times = pass_times(sweep, policy, scores, engine, f"{title}, timing")
     time_columns = ("drift", "estimator", *sweep.basis_columns, "samples", "seconds")
-    seconds = Table(time_columns, costs.select(time_columns))
+    seconds = Table(time_columns, times.select(time_columns))
     if with_limits:
         # If the best fit fails, we go on without its columns. A user's truth need not be defined
         # where off-policy paths go, and a region of rollouts may have too few states.

@@ -19,7 +19,7 @@ _SHORT_SECONDS = 0.03
 _SHORT_REPEATS = 3
 
 
-def pass_costs(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, title: str) -> Table:
+def pass_times(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, title: str) -> Table:
     """Time one backward pass for each drift, estimator, basis and sample count of ``sweep``.
 
     Return a table of the ``seconds``, and the ``cause`` of any failure. Each estimator runs alone
@@ -31,7 +31,7 @@ def pass_costs(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, tit
         Piece(drift, samples, trials=FIRST_TRIAL)
         for drift, samples in product(sweep.drifts, sweep.samples)
     ]
-    timed = engine.run_pieces(partial(_piece_costs, sweep, policy), pieces, title)
+    timed = engine.run_pieces(partial(_piece_times, sweep, policy), pieces, title)
     basis_labels = list(zip(*sweep.basis_columns.values(), strict=True))
     rows = []
     # The entrants are the estimators other than the best fit, which is not timed.
@@ -49,7 +49,7 @@ def pass_costs(sweep: Sweep, policy: Policy, scores: Scores, engine: Engine, tit
     return Table(("drift", "estimator", *sweep.basis_columns, "samples", "seconds", "cause"), rows)
 
 
-def _piece_costs(sweep: Sweep, policy: Policy, piece: Piece) -> Arrays:
+def _piece_times(sweep: Sweep, policy: Policy, piece: Piece) -> Arrays:
     """Time each estimator's backward pass with each basis, on the paths of ``piece``.
 
     Return the arrays ``seconds`` and ``cause`` of failure, each ``(estimators, bases)``. A very

@@ -33,10 +33,11 @@ def guarded(search: Search) -> None:
     if run.structure.splines_can_approach:
         explore(run)
     can_match = run.structure.splines_can_match
-    # If exploration failed, its wide box may be the cause, and closer boxes may do better. But a
-    # policy with huge, rare losses (a heavy tail) would come out of those too.
-    closer_boxes_may_gain = can_match and not search.last.has_heavy_tail
-    if run.has_gained or closer_boxes_may_gain:
+    # Exploration fits the value over one wide box of states, and refinement only near the best
+    # policy's paths. So refinement improves on any gain, and may succeed where exploration failed.
+    # But if exploration led to huge, rare losses (a heavy tail), refinement would do so too.
+    deserves_second_try = can_match and not search.last.has_heavy_tail
+    if run.has_gained or deserves_second_try:
         refine_splines(run)
     splines_sufficed = can_match and run.has_gained and not search.diverged_phases
     if not splines_sufficed:

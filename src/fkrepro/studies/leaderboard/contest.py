@@ -35,7 +35,7 @@ from fkrepro.studies.leaderboard.gaps import INFINITE_GAP, UNKNOWN_GAP, Gap, Gap
 from fkrepro.studies.reference import BestFit, rollout_region
 from fkrepro.studies.scoring import Scores, score_sweep
 from fkrepro.studies.sweep import Piece, Sweep
-from fkrepro.studies.timing import pass_costs
+from fkrepro.studies.timing import pass_times
 
 # A search for the best control tries many at once for each state of a gap's rollouts.
 _FLOATS_PER_STATE = 1024
@@ -130,15 +130,15 @@ class Contest:
         title = f"{self.entry}, {len(names)} estimators"
         return score_sweep(self._sweep(names), self._policy, self._region, self.engine, title)
 
-    def costs(self, names: Collection[str], scores: Scores) -> Table:
+    def pass_times(self, names: Collection[str], scores: Scores) -> Table:
         """Time a backward pass of each of the estimators ``names``, at the largest sample count.
 
         Return a table with a row for each drift and estimator. ``scores`` is the result of the
         method `scores` for the same names. A pass that was already timed there is not run again.
         """
         sweep = replace(self._sweep(names), samples=(self._most_samples,))
-        progress_title = f"{self.entry}, {len(names)} times"
-        return pass_costs(sweep, self._policy, scores, self.engine, progress_title)
+        progress_title = f"{self.entry}, timing {len(names)} estimators"
+        return pass_times(sweep, self._policy, scores, self.engine, progress_title)
 
     def policy_costs(self) -> PolicyCosts:
         """Return the expected cost of the policy whose value is fitted, and of applying no control.

@@ -100,10 +100,10 @@ def _measure(
     errors = scores.errors
     causes = errors.select(["estimator", "cause"])  # why each fit failed, or "" if it did not
     if entry.is_scored:
-        costs = contest.costs(all_names, scores)
+        times = contest.pass_times(all_names, scores)
         errors = _with_tracks(errors, contest.programme.entrants)
-        seconds = _mean_seconds(costs)
-        causes += costs.select(["estimator", "cause"])
+        seconds = _mean_seconds(times)
+        causes += times.select(["estimator", "cause"])
         for result in contest.gaps(names, errors):
             tables["leaderboard_gaps"].rows.append(_row_of_gap(entry, result))
             causes.append((result.estimator, result.cause))
@@ -127,13 +127,13 @@ def _first_failures(causes: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
     return sorted(first_causes.items())
 
 
-def _mean_seconds(costs: Table) -> dict[str, float]:
+def _mean_seconds(times: Table) -> dict[str, float]:
     """Return each estimator's time for a pass, averaged over the drifts, by its name.
 
     An estimator that failed under any drift is left out.
     """
     means = {
-        key["estimator"]: rows["seconds"].mean().item() for key, rows in costs.groups("estimator")
+        key["estimator"]: rows["seconds"].mean().item() for key, rows in times.groups("estimator")
     }
     # A failure's time is NaN, and so is not above zero.
     return {name: mean for name, mean in means.items() if mean > 0}
