@@ -173,7 +173,7 @@ def package(session: nox.Session) -> None:
 def benchmarks(session: nox.Session) -> None:
     """Measure speed, estimators and the solver. Choose one after --, then its arguments."""
     install(session, "--editable", ".", *GROUPS["benchmarks"])
-    for script in session.posargs[:1] or ["speed", "estimators", "solver"]:
+    for script in session.posargs[:1] or ["speed", "estimators", "solver", "portfolios"]:
         session.run("python", f"benchmarks/{script}.py", *session.posargs[1:])
 
 

@@ -39,7 +39,7 @@ FUNNEL_OPTIMUM = 0.0388
 # A phase of the solver is listed if it saves this share of the cost.
 LEAST_GAIN = 1e-5
 
-COLUMNS = {"zero": "Zero control", "plan": "First plan", "solve": "`solve`", "peer": "The peer"}
+COLUMNS = {"zero": "Doing nothing", "plan": "First plan", "solve": "`solve`", "peer": "The peer"}
 EXTRA_PROBLEMS = {
     "rotated_wells": rotated_wells.problem,
     "microgrid": microgrid.problem,
