@@ -127,10 +127,18 @@ def test_the_readme_sums_up_the_committed_leaderboard():
 
     rival = next(name for name in scores if name in EULER_TYPE)
     assert rival in table
-    assert f"Taylor re-estimate is ahead of `{rival}` on every problem" in README
-    for problem in {trial["problem"] for trial in trials}:
+    problems = {trial["problem"] for trial in trials}
+
+    def ratio(problem, name, other):
         part = [trial for trial in trials if trial["problem"] == problem]
-        assert mean_log_error(part, "taylor_reestimate") < mean_log_error(part, rival), problem
+        return np.exp(mean_log_error(part, name) - mean_log_error(part, other))
+
+    won = [problem for problem in problems if ratio(problem, rival, "taylor_reestimate") > 1.1]
+    [lost] = [problem for problem in problems if ratio(problem, "taylor_reestimate", rival) > 1.1]
+    assert f"beats `{rival}` on {len(won)} of the {len(problems)} problems" in README
+    assert f"It loses on `{lost}`" in README
+    for problem in ("tracking", "max_call"):
+        assert ratio(problem, "additive_model", "exact_expectation") == pytest.approx(1, abs=0.01)
 
 
 def test_the_manual_says_which_problem_each_entry_of_the_leaderboard_is():

@@ -54,6 +54,7 @@ def test_the_page_says_where_an_estimator_gains_and_what_it_was_developed_on():
     assert "the best of the basis track, in 2 of 6 contests. It takes 8.0 times as long" in page
     assert "a fairer test: Rotated wells." in page
     assert "constant offset" in page
+    assert "has kinks" not in page  # that caveat is for a problem that this run leaves out
     assert "off-policy (kicks of 1)" in page.lower()
 
 

@@ -14,6 +14,12 @@ _ABOUT_SYMMETRIC = (
     "value is about 2.28, and varies between states by about 0.005. The RAE divides by that "
     "variation, so a small offset gives a large error, although it does not change the policy."
 )
+_MAX_CALL = "max_call"
+_ABOUT_MAX_CALL = (
+    "The basis of the max-call option includes the payoff, which has kinks. A second-order "
+    "expansion cannot see a kink that the noise will cross, so the Taylor estimators do badly "
+    "there. Without the payoff in the basis they tie with Exact expectation, but at a larger error."
+)
 _ABOUT_SUMS = (
     "In most of the suite's large problems, the value is a sum with one term for each axis, or a "
     "function of such a sum. The additive model assumes that form, so it may gain far less on "
@@ -45,6 +51,8 @@ def _subjects_and_sentences(standings: Standings) -> Iterator[tuple[str, str]]:
         yield "Many of the values are sums", _ABOUT_SUMS
     if _SYMMETRIC in standings.suite_problems:
         yield "One problem measures little but an offset", _ABOUT_SYMMETRIC
+    if _MAX_CALL in standings.suite_problems:
+        yield "One basis is not smooth", _ABOUT_MAX_CALL
 
     yield (
         "Large errors are capped",
