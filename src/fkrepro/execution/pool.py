@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import contextmanager, suppress
@@ -39,6 +40,9 @@ class Pool:
 
     def __init__(self, size: int) -> None:
         """Prepare a pool of ``size`` processes, none of which starts before the first task."""
+        # Loky replaces a worker whose memory has grown, between two pieces. Nothing is lost, but it
+        # warns of a leak. It does so from its own thread, so the filter must outlast this call.
+        warnings.filterwarnings("ignore", "A worker stopped while", module=".*loky")
         self._size = size
         self._executor = ProcessPoolExecutor(
             size, initializer=_prepare_worker, initargs=(os.getpid(),), env=ONE_THREAD
