@@ -138,11 +138,12 @@ def test_a_penalty_that_the_search_hardly_sees_is_reported(problem, basis):
     assert any("The cost jumps, or comes mostly from a few" in str(each.message) for each in said)
 
 
-def test_a_narrow_penalty_that_the_policy_still_pays_is_reported():
-    """A strip of width 0.02, one deviation out, makes nearly all of the cost."""
+@pytest.mark.parametrize("width", [0.02, 0.04])
+def test_a_narrow_penalty_that_the_policy_still_pays_is_reported(width):
+    """A strip one standard deviation out makes nearly all of the cost."""
 
     def terminal_cost(x):
-        return x[..., 0] ** 2 / 10 + 100 * (abs(x[..., 0] - 0.5) < 0.01)
+        return x[..., 0] ** 2 / 10 + 100 * (abs(x[..., 0] - 0.5) < width / 2)
 
     with pytest.warns(UserWarning, match=".") as said:
         fk.solve(penalised(1, 0, terminal_cost=terminal_cost), iterations=1)

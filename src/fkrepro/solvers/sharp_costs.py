@@ -17,8 +17,9 @@ from fkrepro.numerics.arrays import Array
 _JUMP_LINES = 16
 # A feature that adds less than this share of the cost's scale cannot cost much.
 _NEGLIGIBLE_SHARE = 0.05
-# A penalty is narrow if it ends within this share of the paths' range, about one spline's cell.
-_NARROW_SHARE = 1 / 40
+# A penalty is narrow if it ends within this share of the paths' `extent`. The splines resolve one
+# that is twice as wide.
+_NARROW_SHARE = 1 / 20
 
 
 def has_large_jump(problem: Problem, paths: Array, cost_scale: float) -> bool:
