@@ -138,7 +138,7 @@ def test_a_penalty_that_the_search_hardly_sees_is_reported(problem, basis):
     assert any("The cost jumps, or comes mostly from a few" in str(each.message) for each in said)
 
 
-@pytest.mark.parametrize("width", [0.02, 0.04])
+@pytest.mark.parametrize("width", [0.02, 0.04, 0.15])
 def test_a_narrow_penalty_that_the_policy_still_pays_is_reported(width):
     """A strip one standard deviation out makes nearly all of the cost."""
 

@@ -17,9 +17,11 @@ from fkrepro.numerics.arrays import Array
 _JUMP_LINES = 16
 # A feature that adds less than this share of the cost's scale cannot cost much.
 _NEGLIGIBLE_SHARE = 0.05
-# A penalty is narrow if it ends within this share of the paths' `extent`. The splines resolve one
-# that is twice as wide.
+# A penalty is narrow if it ends within this share of the paths' `extent`. Over a longer distance,
+# an ordinary smooth barrier would count too.
 _NARROW_SHARE = 1 / 20
+# The search also misjudges a much wider penalty if its edges are jumps.
+_NARROW_SHARE_WITH_JUMPS = 2 / 5
 
 
 def has_large_jump(problem: Problem, paths: Array, cost_scale: float) -> bool:
@@ -42,7 +44,9 @@ def pays_narrow_penalty(
     short, so a smooth cost has almost none, and neither has a single jump. ``controls`` are those
     along the paths, as ``(N, count, m)``.
     """
-    offsets = _NARROW_SHARE * extent(paths) * rng.choice([-1, 1], paths[0].shape)
+    has_jump = has_large_jump(problem, paths, cost_scale)
+    share = _NARROW_SHARE_WITH_JUMPS if has_jump else _NARROW_SHARE
+    offsets = share * extent(paths) * rng.choice([-1, 1], paths[0].shape)
 
     def mean_peak(cost: Callable[[Array], Array], x: Array) -> float:
         """Return the mean peak of ``cost`` at the states ``x``. An undefined one counts as 0."""
