@@ -123,8 +123,8 @@ def _no_gain_warning(search: Search, chosen: Candidate) -> Iterator[str]:
         saving = chosen.saving_on(search.at_rest)
         yield (
             "The search could not tell its policy from doing nothing: it saves "
-            f"{saving.mean:.3g} ± {saving.error:.2g}. Unless rest is best, give initial= or a cost "
-            "that leads to the goal."
+            f"{saving.mean:.3g} ± {saving.error:.2g}. That is fine if doing nothing is optimal. "
+            "Otherwise pass a better policy as initial=, or add a cost that rewards progress."
         )
     elif is_unreported and attempt and chosen.surely_beats(attempt):
         yield (
