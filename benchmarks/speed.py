@@ -366,10 +366,11 @@ def waste() -> Iterator[Row]:
 def commands() -> Iterator[Row]:
     """Yield the time and memory of the commands ``reproduce`` and ``leaderboard``."""
     with tempfile.TemporaryDirectory() as out:
-        for name in ("reproduce", "leaderboard"):
-            usage = run_command(name, f"out={out}/{name}")
+        for command in ("reproduce", "leaderboard edition=3"):
+            name, *settings = command.split()
+            usage = run_command(name, *settings, f"out={out}/{name}")
             measured = f"{usage.seconds:.0f} s, {usage.gigabytes:.2f} GB"
-            yield Row(work=f"`{name}`, two cores", measured=measured)
+            yield Row(work=f"`{command}`, two cores", measured=measured)
 
 
 def chosen_parts(parts: Sequence[Part]) -> list[Part]:
