@@ -83,7 +83,7 @@ def _sharp_cost_warning(search: Search, chosen: Candidate, paths: Rollouts) -> I
        that, so we warn if they were not used.
     2. The cost jumps and the control sets the noise. The minimiser can then place the few nodes of
        its quadrature just clear of the jump, and so underrates the risk.
-    3. The policy pays a penalty that is narrower than the spacing of the splines.
+    3. The policy pays a penalty that is narrow beside the spread of its paths.
     """
     problem = search.probes.problem
     had_fine_splines = "exploration" in search.phases and problem.state_dim <= 2
@@ -95,12 +95,17 @@ def _sharp_cost_warning(search: Search, chosen: Candidate, paths: Rollouts) -> I
             "The cost jumps, or comes mostly from a few paths. Only the default splines for one or "
             "two states see that well, so the policy may be poor. Smooth or widen the penalty."
         )
-    elif has_controlled_noise(problem) and has_large_jump(problem, paths.states, cost_scale):
+        return
+    # The search looked for a jump only around its first plan, and these paths may run elsewhere.
+    has_jump = has_large_jump(problem, paths.states, cost_scale)
+    if has_controlled_noise(problem) and has_jump:
         yield (
             "The cost jumps and the control sets the noise. The search then misjudges the risk of "
             "crossing the jump, so the policy may be poor. Smooth the jump."
         )
-    elif pays_narrow_penalty(problem, paths.states, paths.controls, cost_scale, rng):
+    elif pays_narrow_penalty(
+        problem, paths.states, paths.controls, cost_scale, rng, has_jump=has_jump
+    ):
         yield (
             "The policy still pays a penalty that is too narrow for the search to see well, so it "
             "may be poor. Make the penalty wider and lower."

@@ -36,15 +36,21 @@ def has_large_jump(problem: Problem, paths: Array, cost_scale: float) -> bool:
 
 
 def pays_narrow_penalty(
-    problem: Problem, paths: Array, controls: Array, cost_scale: float, rng: np.random.Generator
+    problem: Problem,
+    paths: Array,
+    controls: Array,
+    cost_scale: float,
+    rng: np.random.Generator,
+    *,
+    has_jump: bool,
 ) -> bool:
     """Return whether a noticeable part of the paths' mean cost comes from narrow peaks of a cost.
 
     A cost c has the peak c(x) - max(c(x - δ), c(x + δ)) at x, if that is positive. The offset δ is
-    short, so a smooth cost has almost none, and neither has a single jump. ``controls`` are those
-    along the paths, as ``(N, count, m)``.
+    short, so that a smooth cost has almost none. It is longer if a cost jumps (``has_jump``), to
+    find a strip between two jumps. A single jump has no peak. ``controls`` are those along the
+    paths, as ``(N, count, m)``.
     """
-    has_jump = has_large_jump(problem, paths, cost_scale)
     share = _NARROW_SHARE_WITH_JUMPS if has_jump else _NARROW_SHARE
     offsets = share * extent(paths) * rng.choice([-1, 1], paths[0].shape)
 
