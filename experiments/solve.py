@@ -92,7 +92,7 @@ def _report_gap(problem: Problem, solution: Solution, job: Job) -> float | None:
     if optimal_cost == 0:  # the gap cannot be given as a percentage of it
         gap_text = f"{gap:+.3g}"
     else:
-        gap_text = f"{gap / abs(optimal_cost):+.3%} ± {gap_error / abs(optimal_cost):.3%}"
+        gap_text = f"{gap / abs(optimal_cost):+z.3%} ± {gap_error / abs(optimal_cost):.3%}"
     remark = f"the optimum is {optimal_cost:.6g}"
     say(f"Gap to the optimal policy on shared rollouts: {gap_text} ({remark})")
     return optimal_cost
