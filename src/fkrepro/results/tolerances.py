@@ -1,4 +1,4 @@
-"""How far a result may move before `check` fails. Another CPU stays within these tolerances."""
+"""How far a result may move before `check` fails. The tolerances allow for another CPU."""
 
 import math
 from collections.abc import Sequence

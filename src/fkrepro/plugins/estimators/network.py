@@ -60,7 +60,7 @@ class Network(EstimatorOnTargets):
     """
 
     label = "Network"
-    # Training amplifies round-off: another CPU moved its errors by up to 1%, and its gaps by 3%.
+    # Training amplifies round-off. This allows for another CPU in all but a few long passes.
     check_tolerance = 0.05
 
     def __init__(
