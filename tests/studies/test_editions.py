@@ -85,9 +85,7 @@ def test_the_network_fits_g_from_edition_3_on_and_a_users_own_is_then_marked(edi
 def test_the_record_of_development_names_problems_of_the_suite(edition):
     rules = rules_of(edition)
     seen = {name for record in rules.development().values() for name in record.problems}
-    assert rules.suite.keys() - seen == (
-        {"rotated", "tracking", "max_call"} if edition == 3 else set()
-    )
+    assert rules.suite.keys() - seen == ({"tracking", "max_call"} if edition == 3 else set())
     assert seen <= rules.suite.keys()
 
 

@@ -18,7 +18,8 @@ _MAX_CALL = "max_call"
 _ABOUT_MAX_CALL = (
     "The basis of the max-call option includes the payoff, which has kinks. A second-order "
     "expansion cannot see a kink that the noise will cross, so the Taylor estimators do badly "
-    "there. Without the payoff in the basis they tie with Exact expectation, but at a larger error."
+    "there. Without the payoff in the basis, their error falls and that of Exact expectation "
+    "rises, until they tie."
 )
 _ABOUT_SUMS = (
     "In most of the suite's large problems, the value is a sum with one term for each axis, or a "
@@ -57,8 +58,8 @@ def _subjects_and_sentences(standings: Standings) -> Iterator[tuple[str, str]]:
     yield (
         "Large errors are capped",
         "A trial whose RAE is above 1 counts as 1, so that one divergence cannot decide a score. "
-        "This flatters the worst estimators. One that reached the cap in every trial would score "
-        f"{number(standings.constant_score, 2)} on all problems together.",
+        "This flatters the worst estimators. The worst possible score is "
+        f"{number(standings.constant_score, 2)}, for an RAE of 1 in every trial.",
     )
     if standings.gaps.rows:
         yield (

@@ -110,7 +110,7 @@ def _section_on_scores(standings: Standings) -> list[str]:
         _picture(
             "overview",
             "Each estimator's score and time",
-            "Each number is the value of the point to its left. The dashed line is the best fit, "
+            "Each point has its number printed beside it. The dashed line is the best fit, "
             "whose score is 1. The time is that of one backward pass, as a multiple of Taylor "
             f"noiseless's.{standings.note_on_mark}",
         ),

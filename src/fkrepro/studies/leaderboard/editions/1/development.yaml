@@ -5,5 +5,5 @@ taylor_lambda:
     [scalar_nonlinear, obstacle, cartpole_lqr, metastable_wells, symmetric_wells, mass_chain,
      shallow_wells, hjb_log]
   note: >-
-    Its λ = 0.7 was set just before this edition. How it was chosen is not on record, so every
-    problem counts as seen.
+    Its λ = 0.7 was set just before this edition. We have no record of how it was chosen, so it may
+    have been tuned on these problems.

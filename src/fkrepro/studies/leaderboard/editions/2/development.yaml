@@ -8,12 +8,12 @@ network:
 additive_model:
   problems: *all
   note: >-
-    Its design and its constants were chosen on the contests of edition 2, and its search for axes
-    on rotated wells.
+    Its design and its constants were chosen on the contests of edition 2. It was also tuned on
+    rotated wells.
 taylor_lambda:
   problems:
     [scalar, scalar_coarse, obstacle, obstacle_few, metastable, symmetric, shallow, hjb_coarse,
      hjb_100]
   note: >-
-    Its λ = 0.7 was set just before edition 1 and has not changed. How it was chosen is not on
-    record, so every problem that recurs from that edition counts as seen.
+    Its λ = 0.7 was set just before edition 1 and has not changed. We have no record of how it was
+    chosen, so it may have been tuned on that edition's problems.
